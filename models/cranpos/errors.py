@@ -1,0 +1,59 @@
+"""The two ways a job can fail, and the one kind of warning."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+
+class CranposError(Exception):
+    """Base of every error that cranpos raises on purpose."""
+
+
+class InputError(CranposError, ValueError):
+    """The input is wrong. Commands exit with status 2."""
+
+
+class SolveError(CranposError, RuntimeError):
+    """There is no acceptable solution. Commands exit with status 3.
+
+    `design` is the last feasible design, where there is one. Its status names the failure.
+    """
+
+    def __init__(self, message: str, design: Any = None) -> None:
+        super().__init__(message)
+        self.design = design
+
+
+class CranposWarning(UserWarning):
+    """The job went on, but the user should know something about it."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, CranposWarning, stacklevel=3)
+
+
+def suggest(word: object, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest choice, or else lists them."""
+    known = list(choices)
+    word = str(word)
+    close = difflib.get_close_matches(word, known, n=1) or [c for c in known if c.startswith(word)]
+    if close:
+        return f"Did you mean {close[0]!r}?"
+    return f"Choose from: {', '.join(known[:20])}{', ...' if len(known) > 20 else ''}."
+
+
+def require_choice(what: str, word: object, choices: Iterable[str]) -> None:
+    known = list(choices)
+    if word not in known:
+        raise InputError(f"unknown {what} {word!r}. {suggest(word, known)}")
+
+
+def require_count(what: str, value: object, least: int, most: int) -> None:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or not least <= value.__index__() <= most:
+        raise InputError(f"{what} is {value!r}, but must be a whole number from {least} to {most:,}")
+
+
+def require_positive(what: str, value: Any) -> None:
+    if isinstance(value, bool) or not hasattr(value, "__float__") or not 0 < value < float("inf"):
+        raise InputError(f"{what} is {value!r}, but must be a finite number above 0")

@@ -1,0 +1,1 @@
+"""Designs and models in other tools' formats."""

@@ -1,0 +1,1 @@
+"""Ways from a scenario to a design."""

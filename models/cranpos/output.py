@@ -1,0 +1,67 @@
+"""Writing files so that a crash loses nothing, and text so that it stays text."""
+
+import csv
+import os
+import unicodedata
+import uuid
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from cranpos.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+@contextmanager
+def atomic(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path, which replaces `path` in one step if the block ends well."""
+    target = Path(path)
+    if target.is_symlink():
+        target = target.resolve()
+    scratch = target.parent / f".{uuid.uuid4().hex}.part"
+    try:
+        if target.exists() and not target.is_file():
+            raise InputError(f"cannot write {path}: it is not a regular file. Give a file name.")
+        target.parent.mkdir(parents=True, exist_ok=True)
+        yield scratch
+        scratch.replace(target)
+    except BaseException as error:
+        with suppress(OSError):
+            scratch.unlink()
+        if isinstance(error, OSError):
+            raise InputError(f"cannot write {path}: {error.strerror or error}") from None
+        raise
+
+
+def require_writable(path: PathLike) -> None:
+    """Fail before long work, rather than after it, if `path` cannot be written."""
+    target = Path(path).absolute()
+    folder = next(parent for parent in target.parents or [target] if parent.exists())
+    if target.exists() and not target.is_file():
+        raise InputError(f"cannot write {path}: it is not a regular file. Give a file name.")
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise InputError(f"cannot write {path}: {folder} is not a writable folder")
+
+
+def printable(text: str) -> str:
+    """`text` with control characters spelt out, so that it cannot drive a terminal."""
+    return "".join(
+        c.encode("unicode_escape").decode() if unicodedata.category(c) in ("Cc", "Cf", "Cs") else c
+        for c in text
+    )
+
+
+def _cell(value: object) -> object:
+    # A leading apostrophe stops spreadsheets from running text as a formula.
+    if isinstance(value, str) and (value.lstrip()[:1] in tuple("=+-@") or value[:1] in tuple("\t\r")):
+        return "'" + value
+    return value
+
+
+def write_table(path: PathLike, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Write CSV, a row at a time. None becomes an empty cell."""
+    with atomic(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as stream:
+        writer = csv.writer(stream)
+        writer.writerow(map(_cell, columns))
+        writer.writerows(map(_cell, row) for row in rows)

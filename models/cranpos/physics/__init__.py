@@ -1,0 +1,1 @@
+"""Array mathematics: rate, information, position error, covers and proofs. No solver."""

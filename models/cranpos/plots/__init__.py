@@ -1,0 +1,1 @@
+"""Pictures of designs, plans, studies and simulations."""

@@ -1,0 +1,1 @@
+"""What the user states: schema, overrides, and readers for their files."""

@@ -1,0 +1,92 @@
+"""Checks that span several tables of a scenario."""
+
+import numpy as np
+import shapely
+
+from cranpos import limits
+from cranpos.errors import InputError
+from cranpos.scenario import quantities
+from cranpos.scenario.schema import Scenario, Spectrum
+
+# A radius typed as 70.7 for 50 sqrt(2) is meant to cover its square.
+_ROUNDED_RADIUS = 1e-3
+
+
+def check(scenario: Scenario) -> None:
+    """Raise InputError unless the tables agree with each other and fit the size limits."""
+    _check_sizes(scenario)
+    for table, stem in (("fronthaul", "capacity"), ("plan", "ceiling"), ("plan", "cost_per")):
+        quantities.site_rates(scenario, table, stem)
+    noise = scenario.noise
+    lists = {"noise.interferers": noise.interferers, "noise.measured": noise.measured, "plan.groups": scenario.plan.groups}
+    for key, entries in lists.items():
+        for index, entry in enumerate(entries):
+            quantities.select_sites(scenario, entry.sites, f"{key}[{index}].sites")
+    half_band = scenario.signal.bandwidth_hz / 2
+    for index, interferer in enumerate(noise.interferers):
+        if interferer.offset_hz > 20 * half_band + interferer.bandwidth_hz and scenario.signal.center_frequency_hz:
+            raise InputError(
+                f"noise.interferers[{index}].offset_hz is {interferer.offset_hz:g}, far outside the band. "
+                "Give its distance from the centre frequency, not its radio frequency."
+            )
+    for key, source in [("signal", scenario.signal), ("noise", noise), *(("noise.measured", m) for m in noise.measured)]:
+        _check_span(key, source.spectrum, half_band)
+    _check_region(scenario)
+
+
+def _check_sizes(scenario: Scenario) -> None:
+    sites, bins = len(scenario.sites.positions_m or ()), scenario.grid.bins
+    if sites > limits.SITES:
+        raise InputError(f"{sites:,} sites is past the limit of {limits.SITES:,}. Split the area into parts.")
+    if sites * bins > limits.SITE_BINS:
+        raise InputError(
+            f"{sites:,} sites by {bins:,} bins is past the limit of {limits.SITE_BINS:,}. "
+            f"Set grid.bins to {limits.SITE_BINS // sites:,} or fewer."
+        )
+    if scenario.sites.names is not None and len(scenario.sites.names) != sites:
+        raise InputError(f"sites.names has {len(scenario.sites.names)} names for {sites} sites")
+    rings = [ring for part in scenario.region.parts_m or () for ring in part] or [scenario.region.polygon_m or ()]
+    if (vertices := sum(map(len, rings))) > limits.REGION_VERTICES:
+        raise InputError(
+            f"the region has {vertices:,} corners, past the limit of {limits.REGION_VERTICES:,}. Simplify its outline."
+        )
+
+
+def _check_span(key: str, spectrum: Spectrum | None, half_band: float) -> None:
+    if spectrum is None:
+        return
+    if min(-spectrum.edges_hz[0], spectrum.edges_hz[-1]) < half_band * (1 - 1e-9):
+        raise InputError(f"{key}.spectrum does not span the band, {-half_band:g} to {half_band:g} Hz")
+
+
+def _check_region(scenario: Scenario) -> None:
+    region = quantities.region_shape(scenario)
+    sites = quantities.site_positions(scenario)[:, :2]
+    if len(sites) < 3 or region.area == 0:
+        return  # That cannot locate anything, which solving reports.
+    spread = float(np.hypot(*np.ptp(sites, axis=0)))
+    distance = region.distance(shapely.multipoints(sites))
+    if spread and distance > max(100 * spread, 1e4):
+        raise InputError(
+            f"the region lies {distance / 1e3:,.0f} km from sites that span {spread:,.0f} m. "
+            "Give both in the same coordinate frame."
+        )
+    cover = scenario.cover
+    if cover.centers_m and cover.radius_m:
+        needed = covering_radius(region, np.array(cover.centers_m))
+        if needed > cover.radius_m * (1 + _ROUNDED_RADIUS):
+            raise InputError(
+                f"the cover leaves part of the region out: cover.radius_m is {cover.radius_m:g}, and these "
+                f"centres need {needed:.6g}. Raise it, or remove the cover (--set cover=null) to have one chosen."
+            )
+
+
+def covering_radius(region: shapely.Geometry, centers: np.ndarray) -> float:
+    """The least radius at which circles at `centers`, `(circles, 2)`, cover the region."""
+    centers = np.unique(centers, axis=0)
+    cells = [region]
+    if len(centers) > 1:
+        diagram = shapely.voronoi_polygons(shapely.multipoints(centers), extend_to=region, ordered=True)
+        cells = shapely.intersection(shapely.make_valid(shapely.get_parts(diagram)), region)
+    corners, owner = shapely.get_coordinates(cells, return_index=True)
+    return float(np.hypot(*(corners - centers[owner]).T).max())

@@ -1,0 +1,85 @@
+"""Scenario keys as arrays and shapes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import shapely
+
+from cranpos.errors import InputError, suggest
+from cranpos.scenario.schema import Scenario
+
+
+def site_names(scenario: Scenario) -> tuple[str, ...]:
+    return scenario.sites.names or tuple(str(n + 1) for n in range(len(scenario.sites.positions_m or ())))
+
+
+def site_positions(scenario: Scenario) -> np.ndarray:
+    """`(sites, 3)`, metres."""
+    rows = [(*row, scenario.sites.height_m)[:3] for row in scenario.sites.positions_m or ()]
+    return np.array(rows, dtype=float).reshape(-1, 3)
+
+
+def select_sites(scenario: Scenario, chosen: Sequence[str | int] | None, key: str) -> np.ndarray:
+    """`(sites,)` mask of the sites named, or numbered from 1. None selects all."""
+    names = np.array(site_names(scenario), dtype=object)
+    mask = np.full(len(names), chosen is None)
+    for site in chosen or ():
+        matches = names == str(site)
+        if not matches.any() and isinstance(site, int):
+            matches = np.arange(1, len(names) + 1) == site
+        if not matches.any():
+            raise InputError(f"{key} names the site {site!r}, which does not exist. {suggest(site, names)}")
+        mask |= matches
+    return mask
+
+
+def per_site(scenario: Scenario, value: float | Sequence[float], key: str) -> np.ndarray:
+    """`(sites,)` from one number, or one a site."""
+    count = len(scenario.sites.positions_m or ())
+    if isinstance(value, Sequence) and len(value) != count:
+        raise InputError(f"{key} has {len(value)} values for {count} sites. Give one number, or one a site.")
+    return np.broadcast_to(np.asarray(value, dtype=float), count).copy()
+
+
+def mbps_per_bps_hz(scenario: Scenario) -> float:
+    return scenario.signal.bandwidth_hz / 1e6
+
+
+def site_rates(scenario: Scenario, table: str, stem: str) -> np.ndarray | None:
+    """`(sites,)`, bit/s/Hz, from whichever of `<stem>_bps_hz` and `<stem>_mbps` the table has."""
+    for key, scale in ((f"{stem}_bps_hz", 1.0), (f"{stem}_mbps", mbps_per_bps_hz(scenario))):
+        if (value := getattr(getattr(scenario, table), key)) is not None:
+            return per_site(scenario, value, f"{table}.{key}") / scale
+    return None
+
+
+def region_shape(scenario: Scenario) -> shapely.Geometry:
+    """The region in metres. The default, the sites' convex hull, is a line or a point for poor layouts."""
+    region = scenario.region
+    parts = region.parts_m or (((region.polygon_m,),) if region.polygon_m else None)
+    if parts is None:
+        return shapely.multipoints(site_positions(scenario)[:, :2]).convex_hull
+    polygons = [shapely.Polygon(rings[0], rings[1:]) for rings in parts]
+    for polygon in polygons:
+        if not polygon.is_valid or polygon.area == 0:
+            key = "region.polygon_m" if region.polygon_m else "region"
+            raise InputError(
+                f"{key} is not a simple polygon with an area ({shapely.is_valid_reason(polygon)}). "
+                "List its corners in order around the outline."
+            )
+    return polygons[0] if len(polygons) == 1 else shapely.union_all(polygons)
+
+
+def band_edges(scenario: Scenario) -> np.ndarray:
+    """`(bins + 1,)`, Hz from the centre frequency."""
+    bins = scenario.grid.bins
+    return (np.arange(bins + 1) - bins / 2) * (scenario.signal.bandwidth_hz / bins)
+
+
+def average_over(edges: np.ndarray, density: np.ndarray, bin_edges: np.ndarray) -> np.ndarray:
+    """The mean in each bin of a linear density that is constant between `edges`, which must span the bins."""
+    # Summing pieces, not differencing a running integral, keeps a quiet bin exact beside a loud one.
+    cuts = np.union1d(bin_edges, edges[(edges > bin_edges[0]) & (edges < bin_edges[-1])])
+    step = np.clip(np.searchsorted(edges, (cuts[1:] + cuts[:-1]) / 2) - 1, 0, len(density) - 1)
+    power = np.add.reduceat(density[step] * np.diff(cuts), np.searchsorted(cuts, bin_edges[:-1]))
+    return power / np.diff(bin_edges)

@@ -1,0 +1,78 @@
+"""Cells as numbers, with a decimal point or a decimal comma."""
+
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from cranpos.errors import InputError
+
+_GROUPING = " \u00a0\u202f\u2009'\u2019"
+
+
+def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"(?:\d*|[1-9]\d{{0,2}}(?:[{thousands}{_GROUPING}]\d{{3}})+)"
+    return re.compile(rf"[-+]?(?=[{decimal}]?\d){whole}(?:[{decimal}]\d*)?(?:e[-+]?\d+)?", re.IGNORECASE | re.ASCII)
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_NO_POWER = re.compile(r"-(inf(inity)?|1\.#(inf|j)0*|\u221e)", re.IGNORECASE)
+
+
+def _tidy(text: str) -> str:
+    return text.replace("\u2212", "-").replace("\u2013", "-").lstrip("'").removesuffix("\u00b0")
+
+
+def looks_numeric(cell: str | float) -> bool:
+    if not isinstance(cell, str):
+        return True
+    text = _tidy(cell)
+    return any(pattern.fullmatch(text) for pattern in (*_PATTERNS.values(), _NO_POWER))
+
+
+@dataclass(frozen=True)
+class NumberReader:
+    """Reads every number of one file by the same convention."""
+
+    label: str
+    decimal: str
+
+    @classmethod
+    def for_cells(
+        cls, cells: Iterable[str | float], label: str, separator: str, stated: str | None, key: str
+    ) -> "NumberReader":
+        """Find the decimal mark from the cells that can be read only one way."""
+        if stated:
+            return cls(label, stated)
+        # These readings are the rule with such a separator, so 1.234 or 1,234 alone raises no doubt.
+        usual = "," if separator == ";" else "."
+        doubtful = None
+        for cell in cells:
+            if isinstance(cell, str) and ("." in cell or "," in cell):
+                marks = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(_tidy(cell))]
+                if len(marks) == 1:
+                    return cls(label, marks[0])
+                if marks and usual not in cell:
+                    doubtful = cell
+        if doubtful:
+            raise InputError(
+                f"{label}: {doubtful!r} could hold a decimal mark or a thousands mark. "
+                f'Set {key}.decimal to "." or ",".'
+            )
+        return cls(label, usual)
+
+    def read(self, cell: str | float, place: str, what: str, allow_no_power: bool = False) -> float:
+        """A finite number or, where allowed, minus infinity."""
+        value = math.nan
+        if not isinstance(cell, str):
+            value = cell
+        elif _PATTERNS[self.decimal].fullmatch(text := _tidy(cell)):
+            value = float(re.sub(rf"[^-+\deE{self.decimal}]", "", text).replace(",", "."))
+        elif _NO_POWER.fullmatch(text):
+            value = -math.inf
+        if math.isfinite(value) or (allow_no_power and value == -math.inf):
+            return value
+        problem = "is empty" if cell == "" else f"is {cell!r}, which is not a finite number"
+        if isinstance(cell, str) and any(pattern.fullmatch(_tidy(cell)) for pattern in _PATTERNS.values()):
+            problem += f" with this file's decimal mark, {self.decimal!r}"
+        raise InputError(f"{self.label}, {place}: {what} {problem}. Correct it, or remove the row.")

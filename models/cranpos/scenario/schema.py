@@ -1,0 +1,227 @@
+"""The keys of a scenario. docs/scenario.md describes each one."""
+
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag, model_validator
+
+from cranpos import limits
+
+Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
+Positive = Annotated[Number, Field(gt=0, le=1e15)]
+NonNegative = Annotated[Number, Field(ge=0, le=1e15)]
+# Wide enough for any radio, and narrow enough that products of levels stay within a float.
+Level = Annotated[Number, Field(ge=-400, le=200)]
+Coordinate = Annotated[Number, Field(ge=-1e8, le=1e8)]
+Text = Annotated[str, Field(strict=True)]
+Whole = Annotated[int, Field(strict=True)]
+Point = Annotated[tuple[Coordinate, ...], Field(min_length=2, max_length=2)]
+Ring = Annotated[tuple[Point, ...], Field(min_length=3)]
+SiteNames = Annotated[tuple[Text | Whole, ...], Field(min_length=1)]
+PerSite = Annotated[
+    Annotated[NonNegative, Tag("one")] | Annotated[tuple[NonNegative, ...], Tag("each")],
+    Discriminator(lambda value: "each" if isinstance(value, list | tuple) else "one"),
+]
+
+
+class Table(BaseModel):
+    """An immutable table that rejects unknown keys."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+    # Pairs of keys that say the same thing. An override of one removes the other.
+    rivals: ClassVar[tuple[tuple[str, str], ...]] = ()
+
+    @model_validator(mode="after")
+    def _no_rivals(self) -> Self:
+        for first, second in self.rivals:
+            if getattr(self, first) is not None and getattr(self, second) is not None:
+                raise ValueError(f"give {first} or {second}, not both")
+        return self
+
+    def require_any(self, *keys: str) -> None:
+        if all(getattr(self, key) is None for key in keys):
+            raise ValueError(f"give {', '.join(keys[:-1])} or {keys[-1]}")
+
+
+class FromFile(Table):
+    file: Text | None = None
+    encoding: Text | None = None
+
+
+class FromTable(FromFile):
+    sheet: Text | None = None
+    decimal: Literal[".", ","] | None = None
+
+
+class SiteColumns(Table):
+    x: Text | Whole | None = None
+    y: Text | Whole | None = None
+    longitude: Text | Whole | None = None
+    latitude: Text | Whole | None = None
+    height: Text | Whole | None = None
+    name: Text | Whole | None = None
+    capacity_bps_hz: Text | Whole | None = None
+    capacity_mbps: Text | Whole | None = None
+    rivals = (("x", "longitude"), ("y", "latitude"), ("capacity_bps_hz", "capacity_mbps"))
+
+
+class Sites(FromTable):
+    positions_m: tuple[Annotated[tuple[Coordinate, ...], Field(min_length=2, max_length=3)], ...] | None = None
+    names: tuple[Text, ...] | None = None
+    height_m: Coordinate = 0.0
+    columns: SiteColumns | None = None
+    units: Literal["m", "degrees"] | None = None
+    origin_deg: tuple[Annotated[Number, Field(ge=-180, le=180)], Annotated[Number, Field(ge=-90, le=90)]] | None = None
+    rivals = (("positions_m", "file"),)
+
+    @model_validator(mode="after")
+    def _given(self) -> Self:
+        self.require_any("positions_m", "file")
+        return self
+
+
+class Region(FromFile):
+    polygon_m: Ring | None = None
+    parts_m: Annotated[tuple[Annotated[tuple[Ring, ...], Field(min_length=1)], ...], Field(min_length=1)] | None = None
+    height_m: Coordinate = 0.0
+    keep_out_m: Annotated[Coordinate, Field(ge=1e-3)] = 1.0
+    rivals = (("polygon_m", "file"), ("parts_m", "file"), ("polygon_m", "parts_m"))
+
+
+class Cover(Table):
+    radius_m: Positive | None = None
+    centers_m: Annotated[tuple[Point, ...], Field(min_length=1, max_length=limits.CIRCLES)] | None = None
+
+
+class Spectrum(Table):
+    """A density that is constant between neighbouring edges. None is a gap."""
+
+    edges_hz: tuple[Number, ...]
+    psd_dbm_hz: Annotated[tuple[Level | None, ...], Field(min_length=1)]
+
+    @model_validator(mode="after")
+    def _stepped(self) -> Self:
+        edges = self.edges_hz
+        if len(edges) != len(self.psd_dbm_hz) + 1 or list(edges) != sorted(set(edges)):
+            raise ValueError("edges_hz must ascend, and hold one more number than psd_dbm_hz")
+        return self
+
+
+class SpectrumColumns(Table):
+    frequency: Text | Whole | None = None
+    level: Text | Whole | None = None
+
+
+class FromSpectrum(FromTable):
+    spectrum: Spectrum | None = None
+    columns: SpectrumColumns | None = None
+    unit: Text | None = None
+    frequency_unit: Text | None = None
+    rbw_hz: Positive | None = None
+    calibration_db: Level | None = None
+    rivals: ClassVar[tuple[tuple[str, str], ...]] = (("file", "spectrum"),)
+
+
+class Signal(FromSpectrum):
+    bandwidth_hz: Annotated[Positive, Field(ge=1e-3)]
+    psd_dbm_hz: Level | None = None
+    power_dbm: Level | None = None
+    duration_s: Annotated[Positive, Field(ge=1e-15)] = 1.0
+    center_frequency_hz: NonNegative | None = None
+    rivals = (*FromSpectrum.rivals, *(("psd_dbm_hz", key) for key in ("power_dbm", "file", "spectrum")))
+
+    @model_validator(mode="after")
+    def _given(self) -> Self:
+        if self.spectrum is None:
+            self.require_any("psd_dbm_hz", "power_dbm", "file")
+        return self
+
+
+class Interferer(Table):
+    offset_hz: Number
+    bandwidth_hz: Positive
+    psd_dbm_hz: Level
+    sites: SiteNames | None = None
+
+
+class Measured(FromSpectrum):
+    sites: SiteNames | None = None
+
+    @model_validator(mode="after")
+    def _given(self) -> Self:
+        self.require_any("file", "spectrum")
+        return self
+
+
+class Noise(FromSpectrum):
+    psd_dbm_hz: Level = -174.0
+    figure_db: Annotated[Level, Field(ge=0)] = 0.0
+    ar1_rho: Annotated[Number, Field(gt=-1, lt=1)] = 0.0
+    interferers: tuple[Interferer, ...] = ()
+    measured: tuple[Measured, ...] = ()
+
+
+class Channel(Table):
+    path_loss_exponent: Annotated[Number, Field(ge=0, le=10)]
+    loss_at_1m_db: Annotated[Number, Field(ge=-200, le=300)] = 0.0
+    clock: Literal["known", "unknown"] = "known"
+    sync_error_ns: NonNegative = 0.0
+
+
+class Fronthaul(Table):
+    capacity_bps_hz: PerSite | None = None
+    capacity_mbps: PerSite | None = None
+    quantizer_loss_db: Annotated[Number, Field(ge=0, le=60)] = 0.0
+    rivals = (("capacity_bps_hz", "capacity_mbps"),)
+
+
+class Grid(Table):
+    bins: Annotated[Whole, Field(ge=2)] = 100
+    rule: Literal["midpoint", "paper"] = "midpoint"
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        if self.bins > limits.BINS:
+            raise ValueError(f"bins is {self.bins:,}, past the limit of {limits.BINS:,}. Use fewer, wider bins")
+        if self.rule == "paper" and self.bins % 2:
+            raise ValueError(f'bins is {self.bins}, but rule = "paper" needs an even number')
+        return self
+
+
+class Group(Table):
+    name: Text | None = None
+    sites: SiteNames
+    limit_bps_hz: NonNegative | None = None
+    limit_mbps: NonNegative | None = None
+    rivals = (("limit_bps_hz", "limit_mbps"),)
+
+    @model_validator(mode="after")
+    def _given(self) -> Self:
+        self.require_any("limit_bps_hz", "limit_mbps")
+        return self
+
+
+class Planning(Table):
+    cost_per_bps_hz: PerSite | None = None
+    cost_per_mbps: PerSite | None = None
+    ceiling_bps_hz: PerSite | None = None
+    ceiling_mbps: PerSite | None = None
+    groups: tuple[Group, ...] = ()
+    rivals = (("cost_per_bps_hz", "cost_per_mbps"), ("ceiling_bps_hz", "ceiling_mbps"))
+
+
+class Scenario(Table):
+    """A deployment. `load_scenario` returns one in which every file is replaced by its contents."""
+
+    sites: Sites
+    region: Region = Region()
+    cover: Cover = Cover()
+    signal: Signal
+    noise: Noise = Noise()
+    channel: Channel
+    fronthaul: Fronthaul = Fronthaul()
+    grid: Grid = Grid()
+    plan: Planning = Planning()
+
+    def to_dict(self) -> dict[str, Any]:
+        """The scenario as plain data, which `load_scenario` accepts."""
+        return self.model_dump(mode="json", exclude_none=True)

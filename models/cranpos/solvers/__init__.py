@@ -1,0 +1,1 @@
+"""Finding and driving solvers. Every solver quirk lives here."""
