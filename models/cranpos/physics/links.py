@@ -1,0 +1,185 @@
+"""What each site hears across frequency, and what a choice of quantization costs and yields."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from cranpos.errors import InputError
+from cranpos.scenario import quantities
+from cranpos.scenario.schema import Scenario, Spectrum
+
+SPEED_OF_LIGHT = 299_792_458.0
+LN2 = float(np.log(2))
+_BLOCK = 2**16  # Array elements that stay in the processor's cache.
+
+
+def from_db(level: float | np.ndarray) -> np.ndarray:
+    return np.power(10.0, np.divide(level, 10))
+
+
+def blocks(rows: int, width: int) -> list[slice]:
+    """Slices of `rows` that keep work on `(rows, width)` arrays in cache, and its memory flat."""
+    step = max(1, _BLOCK // max(width, 1))
+    return [slice(start, start + step) for start in range(0, rows, step)]
+
+
+def softplus(x: np.ndarray) -> np.ndarray:
+    """ln(1 + e^x), at any x, and several times as fast as `numpy.logaddexp`."""
+    return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
+
+
+def logistic(x: np.ndarray) -> np.ndarray:
+    small = np.exp(-np.abs(x))
+    return np.where(x > 0, 1.0, small) / (1 + small)
+
+
+def inverse_softplus(y: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        return y + np.log(-np.expm1(-y))
+
+
+class Allocation(NamedTuple):
+    """How sites spend their bits. Both arrays are `(sites, bins)`.
+
+    `fineness` is ln(Sz / Sq), and minus infinity in a dropped bin. As a logarithm it stays exact at any rate.
+    """
+
+    share: np.ndarray
+    fineness: np.ndarray
+
+    def rows(self, which: slice | np.ndarray) -> "Allocation":
+        return Allocation(self.share[which], self.fineness[which])
+
+    @classmethod
+    def silent(cls, shape: tuple[int, ...]) -> "Allocation":
+        return cls(np.zeros(shape), np.full(shape, -np.inf))
+
+    def assign(self, which: slice | np.ndarray, other: "Allocation") -> None:
+        self.share[which], self.fineness[which] = other
+
+
+@dataclass(frozen=True, eq=False)
+class Links:
+    frequency_hz: np.ndarray  # (bins,)
+    signal: np.ndarray  # (bins,), mW/Hz as sent
+    noise: np.ndarray  # (sites, bins), mW/Hz
+    peak_gain: np.ndarray  # (sites,), the most power gain that a link must carry
+    quantizer_loss: float
+    information_scale: float  # 8 pi^2 T / c^2 times the width of a bin
+
+    def rows(self, which: slice | np.ndarray) -> "Links":
+        return replace(self, noise=self.noise[which], peak_gain=self.peak_gain[which])
+
+    @property
+    def blocks(self) -> list[slice]:
+        return blocks(*self.noise.shape)
+
+    @property
+    def snr(self) -> np.ndarray:
+        """`(sites, bins)`: Sx / Sz, at a gain of 1."""
+        return self.signal / self.noise
+
+    @property
+    def load(self) -> np.ndarray:
+        """`(sites, bins)`: s = L (1 + G_peak Sx / Sz) - 1. A bin's rate is convex in u only where s <= 1."""
+        return self.quantizer_loss * self.peak_gain[:, None] * self.snr + (self.quantizer_loss - 1)
+
+    @cached_property
+    def symmetric(self) -> bool:
+        """Whether every spectrum is even, so that one half of the band stands for both."""
+        spectra = [self.signal[None], *(self.noise[block] for block in self.blocks)]
+        return all(np.allclose(s, s[:, ::-1], rtol=1e-11, atol=0) for s in spectra)
+
+    def bits(self, allocation: Allocation) -> np.ndarray:
+        """`(sites, bins)`: bits for each complex sample that is forwarded."""
+        return softplus(allocation.fineness + np.log1p(self.load)) / LN2
+
+    def rate(self, allocation: Allocation) -> np.ndarray:
+        """`(sites,)`, bit/s/Hz, at the peak gain."""
+        parts = ((self.rows(block), allocation.rows(block)) for block in self.blocks)
+        return np.concatenate([(part.share * links.bits(part)).mean(axis=1) for links, part in parts])
+
+    def kept_snr(self, allocation: Allocation) -> np.ndarray:
+        """`(sites, bins)`: share Sx / (Sz + Sq), at a gain of 1."""
+        return allocation.share * self.snr * logistic(allocation.fineness)
+
+    def moments(self, kept_snr: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each `(sites,)`: the total of `kept_snr`, its mean frequency, and its second moment about that mean."""
+        total = kept_snr.sum(axis=1)
+        mean = (kept_snr * self.frequency_hz).sum(axis=1) / np.where(total > 0, total, 1)
+        return total, mean, (kept_snr * (self.frequency_hz - mean[:, None]) ** 2).sum(axis=1)
+
+    def information(self, allocation: Allocation) -> np.ndarray:
+        """`(sites,)`, 1/m^2: Fisher information about range at a gain of 1, with the gain's phase unknown."""
+        kept = (self.rows(block).kept_snr(allocation.rows(block)) for block in self.blocks)
+        return self.information_scale * np.concatenate([self.moments(part)[2] for part in kept])
+
+    def unquantized(self) -> Allocation:
+        shape = self.noise.shape
+        return Allocation(np.broadcast_to(1.0, shape), np.broadcast_to(np.inf, shape))
+
+
+def bin_frequencies(scenario: Scenario) -> np.ndarray:
+    """`(bins,)`, Hz, ascending: bin centres or, by the paper's rule, their outer edges."""
+    edges = quantities.band_edges(scenario)
+    if scenario.grid.rule == "paper":
+        return np.delete(edges, len(edges) // 2)
+    return (edges[1:] + edges[:-1]) / 2
+
+
+def _binned(spectrum: Spectrum, edges: np.ndarray) -> np.ndarray:
+    levels = np.array([-np.inf if level is None else level for level in spectrum.psd_dbm_hz])
+    return quantities.average_over(np.array(spectrum.edges_hz), from_db(levels), edges)
+
+
+def signal_density(scenario: Scenario) -> np.ndarray:
+    """`(bins,)`, mW/Hz."""
+    signal = scenario.signal
+    density = np.full(scenario.grid.bins, from_db(signal.psd_dbm_hz or 0.0))
+    if signal.spectrum:
+        density = _binned(signal.spectrum, quantities.band_edges(scenario))
+    if np.count_nonzero(density) < 2:
+        raise InputError("the signal has power in fewer than two bins, so it says nothing about delay. Raise grid.bins.")
+    if signal.power_dbm is not None:
+        density *= from_db(signal.power_dbm) / (density.mean() * signal.bandwidth_hz)
+    return density
+
+
+def noise_density(scenario: Scenario) -> np.ndarray:
+    """`(sites, bins)`, mW/Hz, read-only: the receiver's floor or a louder measurement, plus interferers."""
+    noise, edges = scenario.noise, quantities.band_edges(scenario)
+    rho = noise.ar1_rho
+    half_angle = np.pi * bin_frequencies(scenario) / scenario.signal.bandwidth_hz
+    colour = (1 - rho**2) / ((1 - rho) ** 2 * np.cos(half_angle) ** 2 + (1 + rho) ** 2 * np.sin(half_angle) ** 2)
+    floor = from_db(noise.psd_dbm_hz + noise.figure_db) * colour
+    shape = (len(scenario.sites.positions_m or ()), len(floor))
+    density = np.broadcast_to(np.maximum(floor, _binned(noise.spectrum, edges)) if noise.spectrum else floor, shape)
+    if not (noise.measured or noise.interferers):
+        return density
+    density = density.copy()
+    # A measurement for some sites overrules one for all.
+    for measured in sorted(noise.measured, key=lambda entry: entry.sites is not None):
+        assert measured.spectrum, "load_scenario reads every file"
+        sites = quantities.select_sites(scenario, measured.sites, "noise.measured")
+        density[sites] = np.maximum(floor, _binned(measured.spectrum, edges))
+    for source in noise.interferers:
+        low, high = source.offset_hz - source.bandwidth_hz / 2, source.offset_hz + source.bandwidth_hz / 2
+        overlap = np.diff(np.clip(edges, low, high)) / np.diff(edges)
+        density[quantities.select_sites(scenario, source.sites, "noise.interferers")] += overlap * from_db(source.psd_dbm_hz)
+    density.flags.writeable = False
+    return density
+
+
+def make_links(scenario: Scenario, peak_gain: np.ndarray) -> Links:
+    signal = scenario.signal
+    bin_width = signal.bandwidth_hz / scenario.grid.bins
+    return Links(
+        frequency_hz=bin_frequencies(scenario),
+        signal=signal_density(scenario),
+        noise=noise_density(scenario),
+        peak_gain=peak_gain,
+        quantizer_loss=float(from_db(scenario.fronthaul.quantizer_loss_db)),
+        information_scale=8 * np.pi**2 * signal.duration_s / SPEED_OF_LIGHT**2 * bin_width,
+    )
