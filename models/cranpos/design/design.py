@@ -1,0 +1,186 @@
+"""The result of every method."""
+
+import math
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pydantic_core import to_json
+
+from cranpos._version import __version__
+from cranpos.design.records import PlanReport, Round
+from cranpos.output import PathLike, atomic
+from cranpos.physics import worst_case
+from cranpos.physics.error import position_error, precision_tangent
+from cranpos.physics.links import Allocation
+from cranpos.physics.problem import Problem
+from cranpos.scenario import quantities
+from cranpos.scenario.schema import Scenario
+
+FORMAT_VERSION = 1
+_DB = 10 / math.log(10)
+
+
+def finite(value: float) -> float | None:
+    """Strict JSON has no infinity."""
+    return float(value) if math.isfinite(value) else None
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """One site of a design. Its arrays are `(bins,)`, and the noise is infinite in a dropped bin."""
+
+    name: str
+    position_m: tuple[float, ...]
+    capacity_bps_hz: float
+    rate_bps_hz: float
+    shadow_price_m_per_bps_hz: float
+    share: np.ndarray
+    quantization_noise_dbm_hz: np.ndarray
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design:
+    """How every site quantizes. Every figure is computed from the spectra, on first use."""
+
+    scenario: Scenario
+    share: np.ndarray  # (sites, bins)
+    quantization_noise_dbm_hz: np.ndarray  # (sites, bins), infinite in a dropped bin
+    method: str
+    status: str
+    solver: str | None = None
+    iterations: int = 0
+    history: tuple[Round, ...] = ()
+    message: str | None = None
+    spread: float = 0.0
+    plan: PlanReport | None = None
+
+    def __post_init__(self) -> None:
+        self.share.flags.writeable = self.quantization_noise_dbm_hz.flags.writeable = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), tuple(getattr(self, field.name) for field in fields(self))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Design) and all(
+            np.array_equal(mine, theirs) if isinstance(mine, np.ndarray) else mine == theirs
+            for mine, theirs in zip(self.__reduce__()[1], other.__reduce__()[1], strict=True)
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.scenario, self.method))
+
+    def __repr__(self) -> str:
+        return f"<Design: {self.method}, {self.status}, {self.share.shape[0]} sites by {self.share.shape[1]} bins>"
+
+    @cached_property
+    def _problem(self) -> Problem:
+        return Problem(self.scenario)
+
+    @property
+    def _allocation(self) -> Allocation:
+        return Allocation(self.share, np.log(self._problem.links.noise) - self.quantization_noise_dbm_hz / _DB)
+
+    @cached_property
+    def _information(self) -> np.ndarray:
+        return self._problem.links.information(self._allocation)
+
+    @cached_property
+    def _rates(self) -> np.ndarray:
+        return self._problem.links.rate(self._allocation)
+
+    @cached_property
+    def _worst(self) -> worst_case.WorstCase:
+        tolerance = self.plan.proof_tolerance if self.plan else worst_case.TOLERANCE
+        return worst_case.worst_case(self._problem.layout, self._information, tolerance)
+
+    @property
+    def frequency_hz(self) -> np.ndarray:
+        """`(bins,)`, from the centre of the band, ascending."""
+        return self._problem.links.frequency_hz.copy()
+
+    @property
+    def worst_case_m(self) -> float:
+        """A proven ceiling on the error bound over the region, within 1% of its value at `worst_point_m`."""
+        return float(self._worst.ceiling_m)
+
+    @property
+    def worst_point_m(self) -> tuple[float, float]:
+        return self._worst.point_m
+
+    @cached_property
+    def cover_bound_m(self) -> float | None:
+        """The root of the paper's objective. None where no cover within the limit on circles gives a bound."""
+        return finite(np.sqrt(self._problem.circle_bounds(self._information).max()))
+
+    @cached_property
+    def gap(self) -> float:
+        """How far the error can be above that of the best design, as a ratio less one."""
+        if self.plan:
+            if self.plan.floor_m:
+                return max(self.worst_case_m / self.plan.floor_m - 1, 0.0)
+            return max(self.plan.cost / self.plan.floor_cost - 1, 0.0) if self.plan.floor_cost else 0.0
+        problem = self._problem
+        gap = problem.gap(self._information)
+        if math.isinf(gap):  # A site with capacity sends nothing, so compare worst cases instead.
+            best = position_error(problem.layout, problem.optimum.ceiling, np.array([self.worst_point_m]))
+            gap = self.worst_case_m / float(best[0]) - 1
+        return gap
+
+    @cached_property
+    def sites(self) -> tuple[Site, ...]:
+        problem, information = self._problem, self._information
+        precision, gradient = precision_tangent(problem.layout, information, np.array([self.worst_point_m]))
+        # A design short of the ceiling is taken to stay short by the same factor.
+        ceiling = problem.optimum.ceiling
+        reached = np.divide(information, ceiling, out=np.ones_like(ceiling), where=ceiling > 0)
+        prices = 0.5 * precision[0] ** -1.5 * gradient[0] * problem.optimum.slope * reached
+        columns = (
+            quantities.site_names(self.scenario),
+            map(tuple, quantities.site_positions(self.scenario).tolist()),
+            problem.capacity.tolist(),
+            self._rates.tolist(),
+            prices.tolist(),
+            self.share,
+            self.quantization_noise_dbm_hz,
+        )
+        return tuple(Site(*row) for row in zip(*columns, strict=True))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The contents of the design file."""
+        noise = self.quantization_noise_dbm_hz.astype(object)
+        noise[np.isinf(self.quantization_noise_dbm_hz)] = None
+        return {
+            "format_version": FORMAT_VERSION,
+            "cranpos_version": __version__,
+            **{key: getattr(self, key) for key in ("method", "solver", "status", "message", "iterations", "spread")},
+            "worst_case_m": self.worst_case_m,
+            "worst_point_m": list(self.worst_point_m),
+            "cover_bound_m": self.cover_bound_m,
+            "gap": self.gap,
+            "plan": self.plan and self.plan.model_dump(mode="json"),
+            "history": [entry.model_dump() for entry in self.history],
+            "scenario": self.scenario.to_dict(),
+            "frequency_hz": self.frequency_hz.tolist(),
+            "sites": [
+                vars(site)
+                | {"position_m": list(site.position_m), "share": site.share.tolist(), "quantization_noise_dbm_hz": row}
+                for site, row in zip(self.sites, noise.tolist(), strict=True)
+            ],
+        }
+
+    def save(self, path: PathLike) -> None:
+        """Write the design file, atomically."""
+        content = to_json(self.to_dict(), inf_nan_mode="null")
+        with atomic(path) as scratch:
+            scratch.write_bytes(content)
+
+
+def make_design(problem: Problem, allocation: Allocation, method: str, status: str, **details: Any) -> Design:
+    noise_dbm_hz = _DB * (np.log(problem.links.noise) - allocation.fineness)
+    share = np.where(np.isinf(noise_dbm_hz), 0.0, allocation.share)
+    noise_dbm_hz[share == 0] = np.inf
+    design = Design(problem.scenario, share, noise_dbm_hz, method, status, **details)
+    vars(design)["_problem"] = problem  # It already holds the cover and the ceilings.
+    return design

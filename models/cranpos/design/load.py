@@ -1,0 +1,81 @@
+"""Reading a design file. Only the spectra are trusted: every figure is computed again."""
+
+from os import PathLike as OsPath
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import ConfigDict, Field
+
+from cranpos import limits
+from cranpos.design.design import FORMAT_VERSION, Design
+from cranpos.design.records import PlanReport, Round
+from cranpos.errors import InputError
+from cranpos.output import PathLike
+from cranpos.scenario import quantities
+from cranpos.scenario.load import ScenarioSource
+from cranpos.scenario.readers.documents import parse_json
+from cranpos.scenario.readers.text import read_text
+from cranpos.scenario.schema import Number, Table, Text, Whole
+from cranpos.scenario.validation import validate
+
+DesignLike = Design | PathLike
+_Fraction = Annotated[Number, Field(ge=0, le=1)]
+
+
+class _SavedSite(Table):
+    model_config = ConfigDict(extra="ignore")
+    share: list[_Fraction]
+    quantization_noise_dbm_hz: list[Number | None]
+
+
+class _Saved(Table):
+    model_config = ConfigDict(extra="ignore")
+    scenario: dict[str, Any]
+    sites: list[_SavedSite]
+    method: Text
+    status: Text
+    solver: Text | None = None
+    iterations: Whole = 0
+    history: tuple[Round, ...] = ()
+    message: Text | None = None
+    spread: _Fraction = 0.0
+    plan: PlanReport | None = None
+
+
+def load_design(path: PathLike) -> Design:
+    """Open a file that `Design.save` or a command wrote."""
+    if not isinstance(path, str | OsPath):
+        raise InputError(f"a design is a Design or the path of its file, not {type(path).__name__}")
+    advice = f"{path} is not a design file. Make one with `cranpos solve`."
+    text = read_text(Path(path), most=limits.DESIGN_BYTES)
+    document = parse_json(text, Path(path)) if text.lstrip().startswith("{") else {}
+    if "format_version" not in document:
+        raise InputError(advice)
+    if document["format_version"] != FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format_version {document['format_version']!r}, and this cranpos reads {FORMAT_VERSION}. "
+            "Upgrade cranpos."
+        )
+    saved = validate(_Saved, document, str(path))
+    scenario = ScenarioSource(saved.scenario, f"{path}, scenario").vary({})
+    sites, bins = len(quantities.site_names(scenario)), scenario.grid.bins
+    lengths = {len(values) for site in saved.sites for values in (site.share, site.quantization_noise_dbm_hz)}
+    if len(saved.sites) != sites or lengths != {bins}:
+        raise InputError(f"{path}: the spectra do not fit its scenario's {sites} sites and {bins} bins")
+    share = np.array([site.share for site in saved.sites], dtype=float)
+    noise = np.array([site.quantization_noise_dbm_hz for site in saved.sites], dtype=float)
+    dropped = np.isnan(noise) | (share == 0)
+    details = {key: value for key, value in saved if key not in ("scenario", "sites")}
+    design = Design(scenario, np.where(dropped, 0.0, share), np.where(dropped, np.inf, noise), **details)
+    rates, capacity = design._rates, design._problem.capacity
+    if len(over := np.flatnonzero(rates > capacity * (1 + 1e-9))):
+        raise InputError(
+            f"{path}: site {quantities.site_names(scenario)[over[0]]!r} sends {rates[over[0]]:.9g} bit/s/Hz, over its "
+            f"capacity of {capacity[over[0]]:.9g}. The file was changed after it was saved; solve again."
+        )
+    return design
+
+
+def as_design(source: DesignLike) -> Design:
+    return source if isinstance(source, Design) else load_design(source)

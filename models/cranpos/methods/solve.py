@@ -1,0 +1,111 @@
+"""`solve` and `build_model`. Pyomo is imported only by the methods that need it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from cranpos.design.design import Design, make_design
+from cranpos.design.load import DesignLike
+from cranpos.errors import InputError, SolveError, require_choice, require_count
+from cranpos.methods.starts import check_start, starting_allocation
+from cranpos.physics.allocations import spread_over_band, white
+from cranpos.physics.links import Allocation
+from cranpos.physics.problem import Problem
+from cranpos.scenario.load import ScenarioLike, as_scenario, load_scenario
+
+METHODS = ("dc", "direct", "global", "white")
+OPTIMAL_GAP = 1e-4
+MAX_ROUNDS = 200
+
+
+def _build(problem: Problem, start: DesignLike, fold: bool) -> Any:
+    from cranpos.formulation.model import build
+    from cranpos.formulation.scaling import check_size, make_scaling
+
+    check_size(problem)
+    return build(make_scaling(problem, starting_allocation(problem, start), fold))
+
+
+def build_model(scenario: ScenarioLike, *, start: DesignLike = "auto") -> Any:
+    """The Pyomo model, unsolved, with every bin of the band. Extend it, then pass it to `solve`."""
+    import cranpos.solvers.casadi_ipopt  # noqa: F401  So that SolverFactory("ipopt_casadi") works on it.
+
+    return _build(Problem(as_scenario(scenario)), start, fold=False)
+
+
+def check_spread(spread: Any) -> None:
+    if isinstance(spread, bool) or not isinstance(spread, int | float) or not 0 <= spread < 1:
+        raise InputError(f"spread is {spread!r}, but must be a fraction of the rate, from 0 to below 1")
+
+
+def _reduced(problem: Problem, spread: float) -> Problem:
+    """The problem with only the capacity that the method may place."""
+    if not spread:
+        return problem
+    capacity = problem.capacity * (1 - spread)
+    return Problem(load_scenario(problem.scenario, {"fronthaul.capacity_bps_hz": capacity}))
+
+
+def _design(problem: Problem, allocation: Allocation, method: str, spread: float, status: str | None = None, **details: Any) -> Design:
+    if spread:
+        allocation = spread_over_band(problem.links, allocation, problem.capacity, problem.capacity * spread)
+    if status is None:
+        status = "local_optimum" if method in ("dc", "direct") and not spread else "feasible"
+        if problem.gap(problem.links.information(allocation)) <= OPTIMAL_GAP:
+            status = "optimal"
+    return make_design(problem, allocation, method, status, spread=float(spread), **details)
+
+
+def solve(
+    scenario: Any,
+    method: str = "dc",
+    solver: Any = "ipopt",
+    *,
+    start: DesignLike = "auto",
+    spread: float = 0.0,
+    solver_options: Mapping[str, Any] | None = None,
+    time_limit_s: float | None = None,
+    solver_log: bool = False,
+    max_rounds: int = MAX_ROUNDS,
+    warm_start: bool = True,
+) -> Design:
+    """Design the quantization for a scenario, or for a model from `build_model`.
+
+    Raises InputError for bad input, and SolveError, which holds the last feasible design, for a failed solve.
+    docs/python.md describes the arguments.
+    """
+    require_choice("method", method, METHODS)
+    require_count("max_rounds", max_rounds, 1, 10**6)
+    check_spread(spread)
+    check_start(start)
+    model = scenario if hasattr(scenario, "_scaling") else None
+    if model is not None and (method not in ("dc", "direct") or spread or start != "auto"):
+        raise InputError(
+            'a model is solved by "dc" or "direct", without spread, since anything else would ignore its '
+            "constraints. Give its start to build_model."
+        )
+    problem = Problem(as_scenario(scenario)) if model is None else model._scaling.problem
+    if method == "white":
+        return _design(problem, white(problem.links, problem.capacity), method, 0.0, "feasible")
+    if method == "global":
+        return _design(problem, _reduced(problem, spread).optimum.allocation, method, spread)
+
+    from pyomo.common.gc_manager import PauseGC
+
+    from cranpos.methods import local
+    from cranpos.methods.iterates import Iterates, UserIterates
+    from cranpos.solvers.discovery import open_solver
+
+    driver = open_solver(solver, solver_options, time_limit_s, solver_log)
+    with PauseGC():  # A model is a great many small objects, none of them garbage until the end.
+        iterates = Iterates(_build(_reduced(problem, spread), start, fold=True)) if model is None else UserIterates(model)
+        outcome = local.run(iterates, driver, method, max_rounds, warm_start)
+    allocation = iterates.finish()
+    details = {"solver": driver.label, "iterations": iterates.iterations, "history": tuple(iterates.history)}
+    if outcome.status == "solved" and allocation is not None:
+        return _design(problem, allocation, method, spread, **details)
+    cause = f"{driver.name} stopped with status {outcome.status} ({outcome.message})"
+    if allocation is None:
+        raise SolveError(f"{cause}, and no design met the model's constraints")
+    message = f"{cause}. This is the last feasible design, not a solution."
+    last = _design(problem, allocation, method, spread, outcome.status, message=message, **details)
+    raise SolveError(f"{cause}. The last feasible design is kept.", last)

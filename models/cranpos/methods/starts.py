@@ -1,0 +1,38 @@
+"""Where the Pyomo methods begin."""
+
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from cranpos.design.design import Design
+from cranpos.design.load import DesignLike, as_design
+from cranpos.errors import InputError, suggest
+from cranpos.physics.allocations import fit_capacity, white
+from cranpos.physics.links import Allocation
+from cranpos.physics.problem import Problem
+
+STARTS = ("auto", "white", "global")
+
+
+def check_start(start: DesignLike) -> None:
+    if not (isinstance(start, Design) or start in STARTS or (isinstance(start, str | PathLike) and Path(start).is_file())):
+        raise InputError(f"the start {str(start)!r} is neither a design file nor a known start. {suggest(start, STARTS)}")
+
+
+def starting_allocation(problem: Problem, start: DesignLike) -> Allocation:
+    """A feasible start. "auto" is the paper's white start where that is sure to reach the optimum."""
+    check_start(start)
+    if start == "white" or (start == "auto" and problem.convex):
+        return white(problem.links, problem.capacity)
+    if start in STARTS:
+        return problem.optimum.allocation
+    design = as_design(start)
+    if design.share.shape != problem.links.noise.shape:
+        found, needed = (" sites by ".join(map(str, a.shape)) for a in (design.share, problem.links.noise))
+        raise InputError(f"the start has {found} bins, but the scenario has {needed}")
+    allocation = fit_capacity(problem.links, design._allocation, problem.capacity)
+    # A site that the start leaves silent, or all but silent, has no shape to begin from.
+    useless = np.flatnonzero(problem.links.information(allocation) < 1e-12 * problem.optimum.ceiling)
+    allocation.assign(useless, white(problem.links.rows(useless), problem.capacity[useless]))
+    return allocation

@@ -1,0 +1,37 @@
+"""Options that suit this model, by solver family. The user's own options overrule them."""
+
+from typing import Any
+
+_IPOPT = {
+    "tol": 1e-9,
+    "constr_viol_tol": 1e-8,
+    "acceptable_constr_viol_tol": 1e-7,
+    # With relaxed bounds m can go negative, where log(1 + s m) fails, and a link can end over capacity.
+    "bound_relax_factor": 0.0,
+    # The model is scaled. Scaling by gradient would loosen the rate limit of a loud site by up to 1e9.
+    "nlp_scaling_method": "none",
+    # The default push of 0.01 off each bound can spend thousands of times a thin link's capacity.
+    "bound_push": 1e-8,
+    "mu_init": 1e-3,
+}
+_IPOPT_WARM = {
+    "warm_start_init_point": "yes",
+    "warm_start_bound_push": 1e-14,
+    "warm_start_slack_bound_push": 1e-12,
+    "warm_start_mult_bound_push": 1e-12,
+    "mu_init": 1e-8,
+}
+# MUMPS: QAMD ordering copes with the dense rows, and a scaled model needs no scaling or matching of its own.
+_MUMPS = {"mumps_pivot_order": 6, "mumps_permuting_scaling": 0, "mumps_scaling": 0}
+_SCIP = {"limits/gap": 1e-6, "numerics/feastol": 1e-8}
+
+
+def takes_ipopt_options(name: str) -> bool:
+    return "ipopt" in name or "pounce" in name
+
+
+def default_options(name: str, warm: bool) -> dict[str, Any]:
+    if takes_ipopt_options(name):
+        # An executable may be built without MUMPS, and then rejects its options.
+        return {**_IPOPT, **(_MUMPS if name == "ipopt_casadi" else {}), **(_IPOPT_WARM if warm else {})}
+    return dict(_SCIP) if "scip" in name else {}
