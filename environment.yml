@@ -6,6 +6,7 @@ dependencies:
   - ipopt
   - casadi>=3.7
   - filelock>=3.15
+  - highspy>=1.8
   - matplotlib>=3.9
   - numpy>=2.0
   - openpyxl>=3.1

@@ -14,6 +14,10 @@ class InputError(CranposError, ValueError):
     """The input is wrong. Commands exit with status 2."""
 
 
+class Misspelling(InputError):
+    """A key or a choice that does not exist. It stops a study, where a bad value costs only a row."""
+
+
 class SolveError(CranposError, RuntimeError):
     """There is no acceptable solution. Commands exit with status 3.
 
@@ -46,7 +50,7 @@ def suggest(word: object, choices: Iterable[str]) -> str:
 def require_choice(what: str, word: object, choices: Iterable[str]) -> None:
     known = list(choices)
     if word not in known:
-        raise InputError(f"unknown {what} {word!r}. {suggest(word, known)}")
+        raise Misspelling(f"unknown {what} {word!r}. {suggest(word, known)}")
 
 
 def require_count(what: str, value: object, least: int, most: int) -> None:

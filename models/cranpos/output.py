@@ -47,8 +47,7 @@ def require_writable(path: PathLike) -> None:
 def printable(text: str) -> str:
     """`text` with control characters spelt out, so that it cannot drive a terminal."""
     return "".join(
-        c.encode("unicode_escape").decode() if unicodedata.category(c) in ("Cc", "Cf", "Cs") else c
-        for c in text
+        c.encode("unicode_escape").decode() if unicodedata.category(c) in ("Cc", "Cf", "Cs") else c for c in text
     )
 
 

@@ -68,7 +68,9 @@ class Iterates:
                 gap=finite(problem.gap(information)),
                 change=change,
                 iterations=iterations,
-                most_load=float((problem.links.rate(allocation)[problem.active] / problem.capacity[problem.active]).max()),
+                most_load=float(
+                    (problem.links.rate(allocation)[problem.active] / problem.capacity[problem.active]).max()
+                ),
             )
         )
 

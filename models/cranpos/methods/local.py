@@ -20,7 +20,9 @@ def scaled_change(before: np.ndarray, after: np.ndarray) -> float:
     return float((np.abs(after - before).sum(axis=1) / np.maximum(after.sum(axis=1), 1e-300)).max())
 
 
-def _rounds(iterates: Iterates, driver: Driver, convexify: bool, max_rounds: int, warm_start: bool, step: Callable[[str], None]) -> Outcome:
+def _rounds(
+    iterates: Iterates, driver: Driver, convexify: bool, max_rounds: int, warm_start: bool, step: Callable[[str], None]
+) -> Outcome:
     model, warm = iterates.model, False
     for _ in range(max_rounds):
         before = values_of(model, model.m)

@@ -45,7 +45,9 @@ def _reduced(problem: Problem, spread: float) -> Problem:
     return Problem(load_scenario(problem.scenario, {"fronthaul.capacity_bps_hz": capacity}))
 
 
-def _design(problem: Problem, allocation: Allocation, method: str, spread: float, status: str | None = None, **details: Any) -> Design:
+def _design(
+    problem: Problem, allocation: Allocation, method: str, spread: float, status: str | None = None, **details: Any
+) -> Design:
     if spread:
         allocation = spread_over_band(problem.links, allocation, problem.capacity, problem.capacity * spread)
     if status is None:
@@ -97,10 +99,16 @@ def solve(
 
     driver = open_solver(solver, solver_options, time_limit_s, solver_log)
     with PauseGC():  # A model is a great many small objects, none of them garbage until the end.
-        iterates = Iterates(_build(_reduced(problem, spread), start, fold=True)) if model is None else UserIterates(model)
+        iterates = (
+            Iterates(_build(_reduced(problem, spread), start, fold=True)) if model is None else UserIterates(model)
+        )
         outcome = local.run(iterates, driver, method, max_rounds, warm_start)
     allocation = iterates.finish()
-    details = {"solver": driver.label, "iterations": iterates.iterations, "history": tuple(iterates.history)}
+    details: dict[str, Any] = {
+        "solver": driver.label,
+        "iterations": iterates.iterations,
+        "history": tuple(iterates.history),
+    }
     if outcome.status == "solved" and allocation is not None:
         return _design(problem, allocation, method, spread, **details)
     cause = f"{driver.name} stopped with status {outcome.status} ({outcome.message})"

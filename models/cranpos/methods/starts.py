@@ -16,8 +16,12 @@ STARTS = ("auto", "white", "global")
 
 
 def check_start(start: DesignLike) -> None:
-    if not (isinstance(start, Design) or start in STARTS or (isinstance(start, str | PathLike) and Path(start).is_file())):
-        raise InputError(f"the start {str(start)!r} is neither a design file nor a known start. {suggest(start, STARTS)}")
+    if not (
+        isinstance(start, Design) or start in STARTS or (isinstance(start, str | PathLike) and Path(start).is_file())
+    ):
+        raise InputError(
+            f"the start {str(start)!r} is neither a design file nor a known start. {suggest(start, STARTS)}"
+        )
 
 
 def starting_allocation(problem: Problem, start: DesignLike) -> Allocation:

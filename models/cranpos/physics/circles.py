@@ -82,7 +82,9 @@ def too_coarse(circles: Circles, unknown_clock: bool) -> np.ndarray:
     return np.isinf(_assess(circles, _even_count(circles), unknown_clock)[0])
 
 
-def tighten(circles: Circles, weight: np.ndarray, unknown_clock: bool, steps: int, enough: float | np.ndarray = 0.0) -> tuple[np.ndarray, np.ndarray]:
+def tighten(
+    circles: Circles, weight: np.ndarray, unknown_clock: bool, steps: int, enough: float | np.ndarray = 0.0
+) -> tuple[np.ndarray, np.ndarray]:
     """How much of each site's weight to count, and the squared bound, m^2, that this gives.
 
     Q is indefinite, so a site can loosen the bound. Any amount up to its weight is valid, and multiplicative
@@ -113,7 +115,9 @@ def tighten(circles: Circles, weight: np.ndarray, unknown_clock: bool, steps: in
 def rough_bounds(layout: Layout, circles: Circles, information: np.ndarray, enough: float = 0.0) -> np.ndarray:
     """`(circles,)`, m^2: valid bounds, found quickly, that may be a little loose."""
     parts = (circles.rows(block) for block in blocks(*circles.site.shape))
-    return np.concatenate([tighten(c, c.weight(layout, information), layout.unknown_clock, 20, enough)[1] for c in parts])
+    return np.concatenate(
+        [tighten(c, c.weight(layout, information), layout.unknown_clock, 20, enough)[1] for c in parts]
+    )
 
 
 def circle_bounds(layout: Layout, circles: Circles, information: np.ndarray) -> np.ndarray:

@@ -141,7 +141,9 @@ def signal_density(scenario: Scenario) -> np.ndarray:
     if signal.spectrum:
         density = _binned(signal.spectrum, quantities.band_edges(scenario))
     if np.count_nonzero(density) < 2:
-        raise InputError("the signal has power in fewer than two bins, so it says nothing about delay. Raise grid.bins.")
+        raise InputError(
+            "the signal has power in fewer than two bins, so it says nothing about delay. Raise grid.bins."
+        )
     if signal.power_dbm is not None:
         density *= from_db(signal.power_dbm) / (density.mean() * signal.bandwidth_hz)
     return density
@@ -167,7 +169,9 @@ def noise_density(scenario: Scenario) -> np.ndarray:
     for source in noise.interferers:
         low, high = source.offset_hz - source.bandwidth_hz / 2, source.offset_hz + source.bandwidth_hz / 2
         overlap = np.diff(np.clip(edges, low, high)) / np.diff(edges)
-        density[quantities.select_sites(scenario, source.sites, "noise.interferers")] += overlap * from_db(source.psd_dbm_hz)
+        density[quantities.select_sites(scenario, source.sites, "noise.interferers")] += overlap * from_db(
+            source.psd_dbm_hz
+        )
     density.flags.writeable = False
     return density
 

@@ -22,7 +22,9 @@ class Problem:
         self.links = make_links(scenario, peak_gain(scenario, self.layout))
         capacity = quantities.site_rates(scenario, "fronthaul", "capacity")
         if capacity is None:
-            raise InputError("the scenario gives no capacities. Set fronthaul.capacity_bps_hz or fronthaul.capacity_mbps.")
+            raise InputError(
+                "the scenario gives no capacities. Set fronthaul.capacity_bps_hz or fronthaul.capacity_mbps."
+            )
         if not capacity.any():
             raise SolveError("no link has any capacity, so the centre hears nothing. Raise the fronthaul capacity.")
         if not 1e-12 <= capacity[capacity > 0].min() <= capacity.max() <= 1e6:

@@ -50,7 +50,9 @@ class _Bins:
         self.bend = 4 * load / (1 + load)
         self.entry = _log_entry_price(load, self.log_load)
 
-    def fill(self, rows: np.ndarray, value: np.ndarray, budget: np.ndarray) -> tuple[Allocation, np.ndarray, np.ndarray]:
+    def fill(
+        self, rows: np.ndarray, value: np.ndarray, budget: np.ndarray
+    ) -> tuple[Allocation, np.ndarray, np.ndarray]:
         """The allocation that spends `budget` nats best, the dual value, and the price of a nat."""
         unit = value.max(axis=1)
         with np.errstate(divide="ignore"):

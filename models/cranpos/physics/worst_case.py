@@ -152,4 +152,6 @@ def worst_case(layout: Layout, information: np.ndarray, tolerance: float = TOLER
         raise layout.all_kept_out()
     seen = np.concatenate(search.seen)
     point = (float(search.point[0]), float(search.point[1]))
-    return WorstCase(max(proven, search.worst) ** 0.5, point, search.worst**0.5, seen[seen[:, 2] > 0.98 * search.worst, :2])
+    return WorstCase(
+        max(proven, search.worst) ** 0.5, point, search.worst**0.5, seen[seen[:, 2] > 0.98 * search.worst, :2]
+    )

@@ -1,12 +1,14 @@
 """Checks that span several tables of a scenario."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import shapely
 
 from cranpos import limits
 from cranpos.errors import InputError
 from cranpos.scenario import quantities
-from cranpos.scenario.schema import Scenario, Spectrum
+from cranpos.scenario.schema import Group, Interferer, Measured, Scenario, Spectrum
 
 # A radius typed as 70.7 for 50 sqrt(2) is meant to cover its square.
 _ROUNDED_RADIUS = 1e-3
@@ -18,7 +20,11 @@ def check(scenario: Scenario) -> None:
     for table, stem in (("fronthaul", "capacity"), ("plan", "ceiling"), ("plan", "cost_per")):
         quantities.site_rates(scenario, table, stem)
     noise = scenario.noise
-    lists = {"noise.interferers": noise.interferers, "noise.measured": noise.measured, "plan.groups": scenario.plan.groups}
+    lists: dict[str, Sequence[Interferer | Measured | Group]] = {
+        "noise.interferers": noise.interferers,
+        "noise.measured": noise.measured,
+        "plan.groups": scenario.plan.groups,
+    }
     for key, entries in lists.items():
         for index, entry in enumerate(entries):
             quantities.select_sites(scenario, entry.sites, f"{key}[{index}].sites")
@@ -29,7 +35,11 @@ def check(scenario: Scenario) -> None:
                 f"noise.interferers[{index}].offset_hz is {interferer.offset_hz:g}, far outside the band. "
                 "Give its distance from the centre frequency, not its radio frequency."
             )
-    for key, source in [("signal", scenario.signal), ("noise", noise), *(("noise.measured", m) for m in noise.measured)]:
+    for key, source in [
+        ("signal", scenario.signal),
+        ("noise", noise),
+        *(("noise.measured", m) for m in noise.measured),
+    ]:
         _check_span(key, source.spectrum, half_band)
     _check_region(scenario)
 

@@ -75,12 +75,16 @@ class Inliner:
         )
         lowest = min((row[2] for row in found.positions_m if len(row) == 3), default=0)
         if lowest > _TALLEST_MAST_M and "height_m" not in region.model_fields_set:
-            warn(f"{path}: every site is at least {lowest:g} m above the target. Set region.height_m on the same datum.")
+            warn(
+                f"{path}: every site is at least {lowest:g} m above the target. Set region.height_m on the same datum."
+            )
         if found.capacity_key is None:
             return
         if scenario.fronthaul.capacity_bps_hz is not None or scenario.fronthaul.capacity_mbps is not None:
             warn(f"{path}: its capacities are not used, since the fronthaul table gives some")
         elif None in found.capacities:
-            raise InputError(f"{path}: site {found.capacities.index(None) + 1} has no capacity. Write 0 for a silent site.")
+            raise InputError(
+                f"{path}: site {found.capacities.index(None) + 1} has no capacity. Write 0 for a silent site."
+            )
         else:
             document["fronthaul"][found.capacity_key] = found.capacities

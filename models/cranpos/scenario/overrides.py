@@ -9,7 +9,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from cranpos.errors import InputError
+from cranpos.errors import InputError, Misspelling
 from cranpos.scenario.schema import Scenario
 from cranpos.scenario.validation import subtable, unknown_key
 
@@ -54,9 +54,9 @@ def check_key(key: str) -> type[BaseModel] | None:
         if step.isdecimal() and depth:
             parent = None
         elif table is None:
-            raise InputError(f"unknown key {key!r}: {'.'.join(steps[:depth])} is not a table")
+            raise Misspelling(f"unknown key {key!r}: {'.'.join(steps[:depth])} is not a table")
         elif step not in table.model_fields:
-            raise InputError(unknown_key(Scenario, table, ".".join(steps[:depth]), step))
+            raise Misspelling(unknown_key(Scenario, table, ".".join(steps[:depth]), step))
         else:
             parent, table = table, subtable(table, step)
     return parent

@@ -6,7 +6,7 @@ from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
 
-from cranpos.errors import InputError, suggest
+from cranpos.errors import InputError, Misspelling, suggest
 
 Model = TypeVar("Model", bound=BaseModel)
 _TOML_WORDS = {"a valid tuple": "a list", "Tuple": "the list", " after validation": "", "Input should": "it should"}
@@ -60,7 +60,8 @@ def validate(root: type[Model], document: object, source: str) -> Model:
         errors = sorted(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
         causes = [e for e in errors if not _follows_from_another(e["loc"], errors[:50])] or errors
         messages = list(dict.fromkeys(_describe(root, error) for error in causes[:3]))
-        raise InputError(f"{source}: " + "; ".join(messages)) from None
+        kind = Misspelling if any(e["type"] in ("extra_forbidden", "literal_error") for e in errors) else InputError
+        raise kind(f"{source}: " + "; ".join(messages)) from None
 
 
 def _follows_from_another(place: tuple[Any, ...], errors: Sequence[Mapping[str, Any]]) -> bool:

@@ -116,7 +116,9 @@ class Graph:
 
     def is_current(self) -> bool:
         """False once a named expression or a fixed exponent has been changed."""
-        return all(value(node) == held if isinstance(held, int | float) else node.expr is held for node, held in self.named)
+        return all(
+            value(node) == held if isinstance(held, int | float) else node.expr is held for node, held in self.named
+        )
 
     def outputs(self, x: casadi.MX, p: casadi.MX) -> casadi.MX:
         place = np.zeros(len(self._depth), dtype=int)  # Of each node in the pool of values so far.
@@ -140,7 +142,9 @@ class Graph:
                 result = combine(operands)
             else:
                 arguments = [combine([[term] for term in side]) for side in zip(*operands, strict=True)]
-                result = arguments[0] ** operation if isinstance(operation, float) else _OPERATIONS[operation](*arguments)
+                result = (
+                    arguments[0] ** operation if isinstance(operation, float) else _OPERATIONS[operation](*arguments)
+                )
             place[[node for node, _ in steps]] = pool.numel() + np.arange(len(steps))
             pool = casadi.vertcat(pool, casadi.densify(result))
         return casadi.densify(combine([[term] for term in self._results]))

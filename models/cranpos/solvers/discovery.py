@@ -44,7 +44,11 @@ def _executable(name: str) -> str | None:
         idaes = Path(os.environ.get("LOCALAPPDATA", ""), "idaes")
     else:
         idaes = Path("~/.idaes").expanduser()
-    folders = [os.environ.get("PATH", ""), sysconfig.get_path("scripts"), Path(os.environ.get("IDAES_DATA", idaes), "bin")]
+    folders = [
+        os.environ.get("PATH", ""),
+        sysconfig.get_path("scripts"),
+        Path(os.environ.get("IDAES_DATA", idaes), "bin"),
+    ]
     return shutil.which(name, path=os.pathsep.join(map(str, folders)))
 
 
@@ -53,7 +57,9 @@ def _banner(path: str) -> tuple[str, str]:
     """The program's own name for itself, in lower case, and its version."""
     with suppress(OSError, subprocess.SubprocessError):
         ran = subprocess.run([path, "-v"], capture_output=True, stdin=subprocess.DEVNULL, timeout=20, check=False)
-        if found := re.search(r"([a-z]+)\D{1,12}(\d+(?:\.\d+)+)", (ran.stdout + ran.stderr).decode(errors="replace").lower()):
+        if found := re.search(
+            r"([a-z]+)\D{1,12}(\d+(?:\.\d+)+)", (ran.stdout + ran.stderr).decode(errors="replace").lower()
+        ):
             return found[1], found[2]
     return "", ""
 
@@ -99,7 +105,9 @@ def _from_name(name: str) -> Driver:
         advice = _INSTALL.get(name.removesuffix("_direct"), "Install it, or see `cranpos solvers` for those that work.")
         raise MissingSolver(f"the solver {name!r} is not installed here. {advice}")
     if Path(name).name != name:
-        raise InputError(f"the solver {name!r} is not an executable file. Give the path of an AMPL solver, or use ipopt.")
+        raise InputError(
+            f"the solver {name!r} is not an executable file. Give the path of an AMPL solver, or use ipopt."
+        )
     raise InputError(
         f"unknown solver {name!r}. {suggest(name, ['ipopt', *_LISTED, *_ALSO_TRIED])} "
         "`cranpos solvers` lists those that work here."
@@ -184,5 +192,7 @@ def survey() -> list[dict[str, Any]]:
         result = "solved the test model" if works else f"failed: {outcome.message}"
         if not works and _try_tiny(driver, linear=True).status == "solved":
             result = "linear models only: it can plan, but not solve"
-        rows.append({"name": name, "version": driver.version, "works": works, "default": name == default, "result": result})
+        rows.append(
+            {"name": name, "version": driver.version, "works": works, "default": name == default, "result": result}
+        )
     return rows

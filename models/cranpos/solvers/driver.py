@@ -107,7 +107,9 @@ class Driver:
                 model.component(f"ipopt_z{side}_in").update(model.component(f"ipopt_z{side}_out") if warm else {})
             if not warm:
                 model.dual.clear()
-        own = self.solver.config.solver_options.value() if self._is_modern else dict(getattr(self.solver, "options", {}))
+        own = (
+            self.solver.config.solver_options.value() if self._is_modern else dict(getattr(self.solver, "options", {}))
+        )
         warm = warm and (self._warms_by_suffix or self.name == "ipopt_casadi")
         options = {**default_options(self.name, warm), **own, **self.options}
         try:

@@ -21,8 +21,8 @@ _IPOPT_WARM = {
     "warm_start_mult_bound_push": 1e-12,
     "mu_init": 1e-8,
 }
-# MUMPS: QAMD ordering copes with the dense rows, and a scaled model needs no scaling or matching of its own.
-_MUMPS = {"mumps_pivot_order": 6, "mumps_permuting_scaling": 0, "mumps_scaling": 0}
+# MUMPS: AMD ordering is the fastest here, and a scaled model needs no scaling or matching of its own.
+_MUMPS = {"mumps_pivot_order": 0, "mumps_permuting_scaling": 0, "mumps_scaling": 0}
 _SCIP = {"limits/gap": 1e-6, "numerics/feastol": 1e-8}
 
 

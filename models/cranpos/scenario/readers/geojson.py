@@ -29,7 +29,9 @@ def shapes(node: Any, label: str, place: str = "feature 1", properties: Any = No
     """Every single point, line and polygon, with the properties of its feature."""
     kind, members = _members(node)
     properties = properties if isinstance(properties, dict) else {}
-    content = members.get({"featurecollection": "features", "geometrycollection": "geometries"}.get(kind, "coordinates"))
+    content = members.get(
+        {"featurecollection": "features", "geometrycollection": "geometries"}.get(kind, "coordinates")
+    )
     if kind == "feature":
         own = members.get("properties")
         own = {"feature id": members.get("id"), **(own if isinstance(own, dict) else {})}

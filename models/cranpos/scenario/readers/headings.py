@@ -22,6 +22,7 @@ _FILLER = {
     *("site", "station", "anchor", "cell", "node", "ru", "ap", "tower", "link", "fronthaul", "in"),
     *("pos", "position", "coord", "coordinate", "utm", "gps", "wgs84", "point", "local", "decimal", "agl"),
 }
+_RUN_TOGETHER = {"sitename": "name", "siteid": "id", "cellid": "id", "posx": "x", "posy": "y", "posz": "z"}
 _METRES = {
     **dict.fromkeys(("m", "metre", "metres", "meter", "meters"), 1.0),
     **dict.fromkeys(("ft", "feet", "foot"), 0.3048),
@@ -50,7 +51,7 @@ def _stem(heading: Cell) -> str:
     parts = words(heading)
     parts = parts[:1] + [word for word in parts[1:] if word not in _METRES and word not in _DEGREES]
     stem = "".join(word for word in parts if word not in _FILLER) or "".join(parts[:1])
-    return stem[-4:].removeprefix("te") if stem in ("sitename", "siteid") else stem.replace("cellid", "id")
+    return _RUN_TOGETHER.get(stem, stem)
 
 
 def find_columns(headings: Sequence[Cell], stated: SiteColumns, label: str) -> dict[str, Column]:
@@ -64,7 +65,9 @@ def find_columns(headings: Sequence[Cell], stated: SiteColumns, label: str) -> d
             matches = next((found for name in names if (found := [n for n, s in enumerate(stems) if s == name])), [])
             if len(matches) > 1 and role != "name":
                 twins = " and ".join(repr(headings[n]) for n in matches[:2])
-                raise InputError(f"{label}: the columns {twins} could both be {role}. Choose with sites.columns.{role}.")
+                raise InputError(
+                    f"{label}: the columns {twins} could both be {role}. Choose with sites.columns.{role}."
+                )
             position = matches[0] if matches else None
         if position is not None:
             columns[role] = _column(headings, position, role)

@@ -22,7 +22,9 @@ _DECIBELS = {
 _MILLIWATTS = {"w": 1e3, "mw": 1.0, "uw": 1e-3, "nw": 1e-6, "pw": 1e-9}
 _POWERS = "|".join([*_DECIBELS, *_MILLIWATTS])
 _LEVEL_UNIT = re.compile(rf"(?<![a-z])({_POWERS})(?![a-z])(?:(?:/| per | )(\d*) ?([kmg]?hz)\b)?(?! ?/)")
-_RBW = re.compile(r"(?:^|, )(?:rbw|res(?:olution)?\.? ?(?:bw|bandwidth))\b([^\d/]{0,16}?)(\d[\d.,]*(?:e[-+]?\d+)?)(?:,? ?([kmg]?hz))?")
+_RBW = re.compile(
+    r"(?:^|, )(?:rbw|res(?:olution)?\.? ?(?:bw|bandwidth))\b([^\d/]{0,16}?)(\d[\d.,]*(?:e[-+]?\d+)?)(?:,? ?([kmg]?hz))?"
+)
 
 
 def _folded(text: str) -> str:
@@ -57,13 +59,21 @@ def stated_rbw(header: Sequence[Row], numbers: NumberReader) -> float | None:
 
 
 def to_density(
-    levels: np.ndarray, unit: re.Match[str] | None, rbw_hz: float | None, options: FromSpectrum, key: str, label: str, shape_only: bool
+    levels: np.ndarray,
+    unit: re.Match[str] | None,
+    rbw_hz: float | None,
+    options: FromSpectrum,
+    key: str,
+    label: str,
+    shape_only: bool,
 ) -> np.ndarray:
     """Levels as mW/Hz. The scenario's keys overrule what the file says. A shape needs no absolute level."""
     if options.unit is not None:
         unit = _LEVEL_UNIT.fullmatch(_folded(options.unit))
         if unit is None:
-            raise InputError(f"{key}.unit is {options.unit!r}. Use dBm, dBW, dBuV, dB, W or mW, with /Hz for a density.")
+            raise InputError(
+                f"{key}.unit is {options.unit!r}. Use dBm, dBW, dBuV, dB, W or mW, with /Hz for a density."
+            )
     if unit is None:
         raise InputError(f'{label} does not say the unit of its levels. Set {key}.unit, such as "dBm" or "dBm/Hz".')
     power, count, per = unit.groups()

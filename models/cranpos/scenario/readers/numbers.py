@@ -56,8 +56,7 @@ class NumberReader:
                     doubtful = cell
         if doubtful:
             raise InputError(
-                f"{label}: {doubtful!r} could hold a decimal mark or a thousands mark. "
-                f'Set {key}.decimal to "." or ",".'
+                f'{label}: {doubtful!r} could hold a decimal mark or a thousands mark. Set {key}.decimal to "." or ",".'
             )
         return cls(label, usual)
 

@@ -24,7 +24,9 @@ def _polygon(shape: Shape, path: Path) -> shapely.Polygon:
     raise InputError(f"{path}, {shape.place}: a polygon needs rings of three or more [x, y] corners")
 
 
-def _into_site_frame(points: np.ndarray, system: Any, origin: frames.Origin | None, units: str | None, path: Path) -> np.ndarray:
+def _into_site_frame(
+    points: np.ndarray, system: Any, origin: frames.Origin | None, units: str | None, path: Path
+) -> np.ndarray:
     if origin:
         advice = "The sites are geographic, so the region must be [longitude, latitude] too."
         return frames.to_metres(frames.from_system(points, system) if system else points, origin, str(path), advice)

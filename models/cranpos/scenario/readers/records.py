@@ -54,7 +54,9 @@ def record_sheets(node: Any, label: str, depth: int = 0) -> Iterator[Sheet]:
     records = [(key, child) for key, child in entries if isinstance(node, list) or isinstance(child, list | dict)]
     if sum(bool(_flat(child)) for _, child in records[:100]) >= 2:
         named = isinstance(node, dict)
-        yield _sheet(label, [(f"record {key}", _flat(child) | ({"key": key} if named else {})) for key, child in records])
+        yield _sheet(
+            label, [(f"record {key}", _flat(child) | ({"key": key} if named else {})) for key, child in records]
+        )
 
 
 def point_sheet(document: Any, label: str) -> Sheet:

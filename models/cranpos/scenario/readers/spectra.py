@@ -60,7 +60,9 @@ def _read_sweep(sheet: Sheet, options: FromSpectrum, key: str, shape_only: bool)
             )
         edges.append(np.linspace(low, high, count + 1))
         unit = levels.level_unit_in("dB")
-        densities.append(levels.to_density(np.array(values[:count]), unit, width, options, key, sheet.label, shape_only))
+        densities.append(
+            levels.to_density(np.array(values[:count]), unit, width, options, key, sheet.label, shape_only)
+        )
     lows, highs = np.concatenate([e[:-1] for e in edges]), np.concatenate([e[1:] for e in edges])
     return Trace.from_cells(sheet.label, key, lows, highs, np.concatenate(densities))
 
@@ -97,7 +99,9 @@ def _pick(role: str, headings: Sequence[Cell], options: FromSpectrum, found: lis
             raise InputError(f"{label} has no column {wanted!r} for {key}.columns.{role}. {suggest(wanted, names)}")
         return column
     if len(found) != 1:
-        raise InputError(f"{label}: cannot tell which column is the {role}. Give its name or number in {key}.columns.{role}.")
+        raise InputError(
+            f"{label}: cannot tell which column is the {role}. Give its name or number in {key}.columns.{role}."
+        )
     return found[0]
 
 
@@ -105,7 +109,7 @@ def _read_table(sheet: Sheet, options: FromSpectrum, key: str, shape_only: bool)
     header, body, numeric = _split_header(sheet)
     # Headings can take two rows: names, then units.
     labels = [row for row in header[-2:] if len(row.cells) > numeric[1] and not any(map(looks_numeric, row.cells))]
-    if len(labels) == 2 and not levels.frequency_unit_in(" ".join(words(labels[1].get(n))[0] for n in numeric if words(labels[1].get(n)))):
+    if len(labels) == 2 and not any("".join(words(labels[1].get(n))) in levels.HERTZ for n in numeric):
         labels = labels[1:]
     headings = [" ".join(text_of(row.get(n)) for row in labels).strip() for n in range(numeric[-1] + 1)]
 
@@ -128,7 +132,9 @@ def _read_table(sheet: Sheet, options: FromSpectrum, key: str, shape_only: bool)
     declared = levels.unit_lines(header)
     unit = next(filter(None, map(levels.level_unit_in, [*headings[of : of + 1], *declared])), None)
     density = levels.to_density(values, unit, levels.stated_rbw(header, numbers), options, key, sheet.label, shape_only)
-    return Trace.from_points(sheet.label, key, frequency * _hertz([*headings[at : at + 1], *declared], options, key), density)
+    return Trace.from_points(
+        sheet.label, key, frequency * _hertz([*headings[at : at + 1], *declared], options, key), density
+    )
 
 
 def _hertz(texts: Sequence[str], options: FromSpectrum, key: str) -> float:

@@ -71,7 +71,9 @@ def _rows(numbered: Iterable[tuple[str, Iterable[Any]]], label: str, most: int) 
         if cells:
             rows.append(Row(place, cells))
         if len(rows) > most:
-            raise InputError(f"{label} has more than {most:,} rows, which is past the limit. Keep only the part needed.")
+            raise InputError(
+                f"{label} has more than {most:,} rows, which is past the limit. Keep only the part needed."
+            )
     return rows
 
 

@@ -69,7 +69,8 @@ class Trace:
         if first > band[0] + slack or last < band[-1] - slack:
             raise InputError(
                 f"{self.label} runs from {first:.9g} to {last:.9g} Hz, and does not span the band, {band[0]:.9g} to "
-                f"{band[-1]:.9g} Hz. Check signal.center_frequency_hz, signal.bandwidth_hz and {self.key}.frequency_unit."
+                f"{band[-1]:.9g} Hz. Check signal.center_frequency_hz, signal.bandwidth_hz "
+                f"and {self.key}.frequency_unit."
             )
         missing = np.isnan(self.density)
         holes = missing & (self.edges_hz[1:] > band[0] + slack) & (self.edges_hz[:-1] < band[-1] - slack)
