@@ -19,17 +19,19 @@ class Round(Table):
 
 
 class Price(Table):
-    """What one more bit/s/Hz on a binding limit saves: metres under a budget, cost under a target."""
+    """What one unit more of a binding limit saves: metres under a budget, cost under a target."""
 
     limit: Text
-    limit_bps_hz: Number
+    value: Number
     price: Number
+    unit: Text
 
 
 class PlanReport(Table):
     """What `plan` was asked, and what it proved."""
 
     budget_bps_hz: Number | None
+    budget_cost: Number | None
     target_m: Number | None
     total_bps_hz: Number
     cost: Number

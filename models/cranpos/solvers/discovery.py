@@ -40,10 +40,7 @@ class MissingSolver(InputError):
 
 def _executable(name: str) -> str | None:
     """On PATH, beside this Python, or where IDAES puts its solvers."""
-    if os.name == "nt":
-        idaes = Path(os.environ.get("LOCALAPPDATA", ""), "idaes")
-    else:
-        idaes = Path("~/.idaes").expanduser()
+    idaes = Path(os.environ.get("LOCALAPPDATA", ""), "idaes") if os.name == "nt" else Path("~/.idaes").expanduser()
     folders = [
         os.environ.get("PATH", ""),
         sysconfig.get_path("scripts"),
@@ -142,8 +139,24 @@ def _try_tiny(driver: Driver, linear: bool) -> Outcome:
     return outcome
 
 
+def _check_highs_options(driver: Driver) -> None:
+    """Pyomo's interface passes over an option that HiGHS refuses."""
+    import highspy
+
+    probe = highspy.Highs()
+    probe.silent()
+    for key, value in driver.options.items():
+        if (
+            probe.setOptionValue(key, value if isinstance(value, int | float) else str(value))
+            != highspy.HighsStatus.kOk
+        ):
+            raise InputError(f"highs rejects the solver option {key}={value!r}. Check its spelling and its value.")
+
+
 def _check(driver: Driver, linear: bool) -> None:
     """Tell a bad option, or a solver of the wrong kind, from a hard problem before any long work."""
+    if "highs" in driver.name:
+        _check_highs_options(driver)
     if (outcome := _try_tiny(driver, linear)).status != "solver_error":
         return
     if driver.options and _try_tiny(replace(driver, options={}), linear).status == "solved":

@@ -1,0 +1,1 @@
+"""Choosing the capacities as well as the spectra."""
