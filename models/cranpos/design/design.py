@@ -12,6 +12,7 @@ from cranpos._version import __version__
 from cranpos.design.records import PlanReport, Round
 from cranpos.output import PathLike, atomic
 from cranpos.physics import worst_case
+from cranpos.physics.ambiguity import worst_outlier_risk
 from cranpos.physics.error import position_error, precision_tangent
 from cranpos.physics.links import Allocation
 from cranpos.physics.problem import Problem
@@ -129,6 +130,11 @@ class Design:
         return gap
 
     @cached_property
+    def outlier_risk(self) -> float:
+        """The chance, at the worst of several points, that an estimator picks a wrong peak and misses the bound."""
+        return worst_outlier_risk(self._problem, self._allocation, self.worst_point_m)
+
+    @cached_property
     def sites(self) -> tuple[Site, ...]:
         problem, information = self._problem, self._information
         precision, gradient = precision_tangent(problem.layout, information, np.array([self.worst_point_m]))
@@ -170,9 +176,12 @@ class Design:
             ],
         }
 
+    def _encoded(self) -> bytes:
+        return to_json(self.to_dict(), inf_nan_mode="null")
+
     def save(self, path: PathLike) -> None:
         """Write the design file, atomically."""
-        content = to_json(self.to_dict(), inf_nan_mode="null")
+        content = self._encoded()
         with atomic(path) as scratch:
             scratch.write_bytes(content)
 

@@ -1,0 +1,73 @@
+"""The chance that an estimator picks a wrong peak of the likelihood, which the Cramér-Rao bound ignores.
+
+It is a union bound: each side peak of the noiseless likelihood adds the chance that noise lifts it above the
+true one. docs/simulation.md compares it with simulation.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cranpos.physics.allocations import fit_capacity
+from cranpos.physics.correlation import ACCURACY, OVERSAMPLING, Correlations, Correlator
+from cranpos.physics.error import position_error
+from cranpos.physics.links import SPEED_OF_LIGHT, Allocation
+from cranpos.physics.problem import Problem
+from cranpos.physics.search import Likelihood, Space
+
+OUTLIER = 4.0  # An error of this many times the bound. A Gaussian estimate passes it once in 15,000 at the most.
+AT_RISK = 0.01
+_FRAME_BITS = 80  # What a real frame loses to its header and its entropy coder. It matters on the thinnest links.
+_SITES = 32  # Only the strongest are counted, which can only raise the risk.
+_REACH = 40  # In c / B. Nearer peaks than these are the higher ones.
+_SIGMAS, _BEAM, _PEAKS, _POINTS = 4.5, 3000, 300, 8
+
+
+def outlier_risk(problem: Problem, allocation: Allocation, point: np.ndarray) -> float:
+    """For a target at `point`, `(2,)`, under line of sight and at the mean gain."""
+    from scipy.special import ndtr
+
+    signal, layout = problem.scenario.signal, problem.layout
+    gain = layout.gain(layout.sightlines(point).distance)
+    heard = problem.active[np.argsort(-gain[problem.active], kind="stable")[: 4 * _SITES]]
+    links, allocation = replace(problem.links.rows(heard), peak_gain=gain[heard]), allocation.rows(heard)
+    capacity = problem.capacity[heard]
+    room = np.maximum(capacity - _FRAME_BITS / (signal.bandwidth_hz * signal.duration_s), capacity / 100)
+    allocation = fit_capacity(links, allocation, np.minimum(links.rate(allocation), room))
+    # The signal's energy over the noise's density, that each bin brings to the centre.
+    energy = links.kept_snr(allocation) * gain[heard, None] * signal.duration_s
+    energy *= signal.bandwidth_hz / energy.shape[1]
+    chosen = np.argsort(-energy.sum(axis=1), kind="stable")[: min(_SITES, np.count_nonzero(energy.sum(axis=1)))]
+    energy, layout = energy[chosen], layout.only(heard[chosen])
+    total, mean, second = links.moments(energy)
+    bound = position_error(layout, links.information(allocation)[chosen], point[None])[0]
+
+    lobe = SPEED_OF_LIGHT / signal.bandwidth_hz
+    low, high = np.reshape(layout.region.bounds, (2, 2))
+    space = Space(layout, np.array([np.maximum(low, point - _REACH * lobe), np.minimum(high, point + _REACH * lobe)]))
+    true = layout.sightlines(point).distance
+    near, far = space.window(lobe / OVERSAMPLING)
+    repeats = int(2 * (far - near) / lobe / energy.shape[1]) + 1  # Tones in a bin, so that no alias is in the window.
+    tones = repeats * energy.shape[1]
+    wavenumber = 2 * np.pi / lobe * (np.arange(tones) - (tones - 1) / 2) / tones
+    correlator = Correlator(tones, signal.bandwidth_hz, near, far)
+    shapes = np.repeat(energy / np.sqrt(total)[:, None] / repeats, repeats, axis=1)
+    values = np.array([correlator(shape * np.exp(-1j * wavenumber * r)) for shape, r in zip(shapes, true, strict=True)])
+    correlations = Correlations(values, correlator.start_m, correlator.step_m, mean, np.sqrt(second / total))
+
+    likelihood = Likelihood(space, correlations)
+    most_loss = _SIGMAS**2 + _SIGMAS * np.sqrt(_SIGMAS**2 + 2 * len(total))
+    peaks = likelihood.refine(likelihood.cells(total.sum() * (1 - ACCURACY) - most_loss, _BEAM), _PEAKS)
+    distinct = np.unique(np.round((peaks.ranges_m - true) / lobe), axis=0, return_index=True)[1]
+    astray = np.hypot(*(peaks.state[distinct, :2] - point).T) > OUTLIER * bound
+    wrong = distinct[astray & (np.abs(peaks.ranges_m[distinct] - true).max(axis=1, initial=0) > lobe / 2)]
+    loss = np.maximum(total.sum() - peaks.score[wrong], 1e-12)
+    # Each site's score is a squared magnitude, so its noise adds a variance of its own to that of the cross term.
+    unlike = np.clip(1 - correlations.at(peaks.ranges_m[wrong])[0] / total, 0, 1).sum(axis=1)
+    return min(float(ndtr(-loss / np.sqrt(2 * (loss + unlike))).sum()), 1.0)
+
+
+def worst_outlier_risk(problem: Problem, allocation: Allocation, worst_point: tuple[float, float]) -> float:
+    """The most at the worst point and at a few seeded points of the region."""
+    points = np.vstack([worst_point, problem.layout.sample(_POINTS, np.random.default_rng(0))])
+    return max(outlier_risk(problem, allocation, point) for point in points)

@@ -1,0 +1,105 @@
+"""One trial of the whole chain: waveform, codec, bytes, position."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cranpos.design.design import Design
+from cranpos.errors import InputError
+from cranpos.physics.allocations import white
+from cranpos.physics.links import Allocation
+from cranpos.scenario.quantities import site_names
+from cranpos.simulation import waveforms
+from cranpos.simulation.band import Band, make_band
+from cranpos.simulation.baselines import ArrivalTime, BlockFloatingPoint, Uncompressed
+from cranpos.simulation.centre import Centre, Match
+from cranpos.simulation.codec import Codec
+
+BASELINES = ("white", "none", "bfp", "two-step")
+
+
+@dataclass(frozen=True)
+class Setup:
+    design: Design
+    point: tuple[float, float]
+    schemes: tuple[str, ...]  # "design", then baselines
+    channel: waveforms.Channel
+    seed: int
+
+
+def make_codecs(design: Design, band: Band, allocation: Allocation) -> list[Codec]:
+    """One for each site with capacity."""
+    problem, names = design._problem, site_names(design.scenario)
+    rows = ((site, slice(site, site + 1)) for site in problem.active)
+    return [
+        Codec(names[j], band, problem.links.rows(row), allocation.rows(row), problem.capacity[j]) for j, row in rows
+    ]
+
+
+class Chain:
+    """Only sites with capacity take part, in every scheme."""
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup, problem = setup, setup.design._problem
+        self.band = band = make_band(problem.scenario)
+        self.layout, self.links = problem.active_layout, problem.links.rows(problem.active)
+        self.snr = self.links.snr
+        self.codecs: dict[str, Sequence[Codec | Uncompressed]] = {}
+        for scheme in setup.schemes:
+            if scheme in ("design", "white"):
+                self.codecs[scheme] = make_codecs(setup.design, band, self.allocation(scheme))
+            else:
+                kind = BlockFloatingPoint if scheme == "bfp" else Uncompressed
+                self.codecs[scheme] = [kind(band, self.links.rows(slice(j, j + 1))) for j in range(len(self.snr))]
+        training = waveforms.training_signal(band, setup.seed)
+        self.sent = training * band.per_tone(np.sqrt(self.links.signal / self.links.signal.max()))
+        self.centre = Centre(self.layout, band, training)
+        windows = zip(*self.centre.space.windows(), problem.capacity[problem.active], strict=True)
+        self.reports = [ArrivalTime((low, high), capacity * band.samples) for low, high, capacity in windows]
+        self.distance = self.layout.sightlines(np.array(setup.point)).distance
+        self.amplitude = np.sqrt(
+            self.layout.gain(self.distance) * self.links.signal.max() / self.links.noise.mean(axis=1)
+        )
+        if self.amplitude.max() > 1e7:
+            raise InputError("the signal is over 140 dB above the noise here, which the simulation cannot represent")
+
+    def allocation(self, scheme: str) -> Allocation:
+        """Of all sites."""
+        design = self.setup.design
+        if scheme == "white":
+            return white(design._problem.links, design._problem.capacity)
+        return design._allocation if scheme == "design" else design._problem.links.unquantized()
+
+    def trial(self, number: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each scheme's estimate, `(schemes, 2)`, and its frames' sizes in bytes, `(schemes, sites)`."""
+        setup, layout, centre = self.setup, self.layout, self.centre
+        random = np.random.default_rng([setup.seed, 1, number])
+        clock_m = 0.8 * centre.space.clock_m * random.uniform(-1, 1)
+        ranges = self.distance + clock_m + layout.sync_error_m * random.standard_normal(len(self.distance))
+        matches: list[list[Match]] = [[] for _ in setup.schemes]
+        sizes = np.zeros((len(setup.schemes), len(ranges)))
+        for site, noise in enumerate(self.links.noise):  # A site at a time, so that memory holds one signal.
+            gains, extra_m = waveforms.paths(setup.channel, random)
+            gains, noise = gains * self.amplitude[site], noise / noise.mean()
+            samples = waveforms.received(self.band, self.sent, noise, gains, ranges[site] + extra_m, random)
+            for row, codecs in enumerate(self.codecs.values()):
+                frame = codecs[site].encode(samples)
+                sizes[row, site] = len(frame)
+                matches[row].append(centre.match(codecs[site].decode(frame), self.snr[site]))
+        estimates = np.empty((len(setup.schemes), 2))
+        for row, scheme in enumerate(setup.schemes):
+            if scheme != "two-step":
+                estimates[row] = centre.locate(matches[row])
+                continue
+            # Here the matched filter ran at the site, and only its result crosses the link.
+            found = zip(self.reports, *centre.arrivals(matches[row]), strict=True)
+            frames = [(report, report.encode(range_m, precision)) for report, range_m, precision in found]
+            sizes[row] = [len(frame) for _, frame in frames]
+            estimates[row] = centre.trilaterate(*np.array([report.decode(frame) for report, frame in frames]).T)
+        return estimates, sizes
+
+    def run(self, numbers: range) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The estimates, `(trials, schemes, 2)`, and the largest and the total size of each site's frames."""
+        estimates, sizes = map(np.array, zip(*map(self.trial, numbers), strict=True))
+        return estimates, sizes.max(axis=0), sizes.sum(axis=0)

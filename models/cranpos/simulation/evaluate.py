@@ -1,0 +1,101 @@
+"""`evaluate`: a design's bound over the region, at chosen points, and under the paper's fading."""
+
+from typing import Any
+
+import numpy as np
+
+from cranpos.design.design import Design, finite
+from cranpos.design.load import DesignLike, as_design
+from cranpos.errors import InputError, require_count, warn
+from cranpos.physics.error import position_error
+from cranpos.physics.fading import average_rate, faded_squared_errors
+from cranpos.progress import progress
+from cranpos.simulation.records import AverageRate, Evaluation, PointError
+
+_PERCENTILES = (50, 80, 90, 95, 99)
+_AREA_SAMPLES = 4000
+# With fewer sites the squared error's variance, or even its mean, is all but infinite: two can fade at once.
+_STEADY_SITES = 5
+_STEADY_ERROR = 0.05
+
+
+def as_points(points: Any) -> np.ndarray:
+    """`(points, 2)`, from one point or several."""
+    try:
+        array = np.array(points, dtype=float)
+    except (TypeError, ValueError):
+        array = np.array(np.nan)
+    if array.size and (array.ndim not in (1, 2) or array.shape[-1] != 2 or not (np.abs(array) <= 1e8).all()):
+        raise InputError(f"{points!r} is not a position. Give x and y, as two finite numbers in metres.")
+    return array.reshape(-1, 2)
+
+
+def rayleigh_worst(design: Design, positions: int = 400, draws: int = 2000, seed: int = 0) -> tuple[float, float]:
+    """The root of the worst mean squared error over seeded positions, and its standard error."""
+    layout, information = design._problem.active_layout, design._information[design._problem.active]
+    random = np.random.default_rng(seed)
+    points = layout.sample(positions, random)
+    # One set of draws serves all positions. With a set each, the worst would be the unluckiest.
+    fading = random.exponential(size=(draws, len(information)))
+    worst, spread = 0.0, 0.0
+    with progress("Averaging over fading", positions) as step:
+        for point in points:
+            squared = faded_squared_errors(layout, information, point, fading)
+            if squared.mean() > worst:
+                worst, spread = float(squared.mean()), float(squared.std())
+            step("")
+    return worst**0.5, spread / (4 * worst * draws) ** 0.5
+
+
+def _fading_warnings(design: Design, error: float, standard_error: float) -> list[str]:
+    sites, needed = len(design._problem.active), _STEADY_SITES + design._problem.layout.unknown_clock
+    if sites < needed:
+        return [
+            f"with only {sites} sites the fading average is unreliable: rare deep fades dominate it, and it changes "
+            f"with the seed. It takes {needed} sites to settle. Use worst_case_m and the percentiles instead."
+        ]
+    if standard_error > _STEADY_ERROR * error:
+        return [
+            f"the fading average is unreliable, at +-{standard_error / error:.0%}: few sites matter. Use more draws."
+        ]
+    return []
+
+
+def evaluate(
+    design: DesignLike, at: Any = (), *, positions: int = 400, draws: int | None = None, seed: int = 0
+) -> Evaluation:
+    """Figures for a design or its file. `at` is a point, or several, in the region or outside it."""
+    chosen = as_points(at)
+    design = as_design(design)
+    problem = design._problem
+    # Many sites average the fading out between them, and need fewer draws.
+    draws = int(np.clip(50_000 // len(problem.active), 100, 2000)) if draws is None else draws
+    require_count("positions", positions, 1, 10**6)
+    require_count("draws", draws, 2, 50_000_000 // len(problem.active))
+    require_count("seed", seed, 0, 2**63)
+    layout, information = problem.active_layout, design._information[problem.active]
+    rayleigh, standard_error = rayleigh_worst(design, positions, draws, seed)
+    over_area = position_error(layout, information, layout.sample(_AREA_SAMPLES, np.random.default_rng(seed)))
+    notes = _fading_warnings(design, rayleigh, standard_error)
+    for note in notes:
+        warn(note)
+    found = zip(chosen.tolist(), position_error(layout, information, chosen), layout.allows(chosen), strict=True)
+    links = problem.links
+    averages = np.concatenate([average_rate(links.rows(b), design._allocation.rows(b)) for b in links.blocks])
+    return Evaluation(
+        worst_case_m=design.worst_case_m,
+        worst_point_m=design.worst_point_m,
+        rayleigh_worst_m=rayleigh,
+        rayleigh_standard_error_m=standard_error,
+        percentiles_m={str(p): float(np.percentile(over_area, p)) for p in _PERCENTILES},
+        outlier_risk=design.outlier_risk,
+        points=tuple(PointError((x, y), finite(error), bool(inside)) for (x, y), error, inside in found),
+        sites=tuple(
+            AverageRate(site.name, site.capacity_bps_hz, site.rate_bps_hz, float(average))
+            for site, average in zip(design.sites, averages, strict=True)
+        ),
+        positions=int(positions),
+        draws=int(draws),
+        seed=int(seed),
+        warnings=tuple(notes),
+    )

@@ -1,0 +1,66 @@
+"""A ladder of uniform quantizers for a unit Gaussian, each decoded to its cells' centroids."""
+
+from functools import cache, lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from cranpos.errors import InputError
+
+# Steps, in standard deviations. The finest is 83 dB below the signal, and the coarsest all but never fires.
+STEPS = 2.0 ** (np.arange(-12 * 64, 3 * 64 + 17) / 64)
+DROPPED = len(STEPS)
+_REACH = 8.0  # Standard deviations. Echoes can make a bin louder than its model.
+_FINE = 1 / 8
+
+
+class Quantizer(NamedTuple):
+    step: float
+    most: int  # Symbol `most` stands for 0.
+    centroids: np.ndarray
+    model: Any
+
+
+def entropy_library() -> Any:
+    try:
+        import constriction
+    except ImportError:
+        raise InputError("simulate needs an entropy coder. Run `pip install constriction`.") from None
+    return constriction.stream
+
+
+def _cells(step: float) -> tuple[np.ndarray, np.ndarray]:
+    """The probability and the centroid of each cell."""
+    lower = (np.arange(max(round(_REACH / step), 1)) + 0.5) * step
+    # One tail only, where differences of the distribution function keep their digits.
+    tail, density = np.append(ndtr(-lower), 0), np.append(np.exp(-(lower**2) / 2) / np.sqrt(2 * np.pi), 0)
+    mass = -np.diff(tail)
+    centroid = -np.diff(density) / mass
+    return np.concatenate([mass[::-1], [1 - 2 * tail[0]], mass]), np.concatenate([-centroid[::-1], [0], centroid])
+
+
+@cache
+def performance() -> tuple[np.ndarray, np.ndarray]:
+    """For each rung, and last for a dropped sample: bits for a complex sample, and noise over the input's power.
+
+    The noise is what is left once the decoder has undone the centroids' shrinkage.
+    """
+    bits, noise = np.log2(2 * np.pi * np.e * (1 / STEPS**2 + 1 / 12)), STEPS**2 / 12
+    for rung in np.flatnonzero(STEPS > _FINE):
+        mass, centroid = _cells(STEPS[rung])
+        bits[rung], noise[rung] = -2 * mass @ np.log2(mass), 1 / (mass @ centroid**2) - 1
+    return np.append(bits, 0), np.append(noise, np.inf)
+
+
+def rung_for(log_noise: np.ndarray) -> np.ndarray:
+    """The rung whose noise, over the input's power, is nearest to exp(`log_noise`)."""
+    ladder = np.log(performance()[1][:-1])
+    return np.searchsorted(np.append((ladder[1:] + ladder[:-1]) / 2, ladder[-1]), log_noise)
+
+
+@lru_cache(maxsize=DROPPED)
+def quantizer(rung: int) -> Quantizer:
+    mass, centroid = _cells(STEPS[rung])
+    model = entropy_library().model.Categorical(mass, perfect=False)
+    return Quantizer(float(STEPS[rung]), len(mass) // 2, (centroid / (mass @ centroid**2)).astype(np.float32), model)

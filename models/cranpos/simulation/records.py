@@ -1,0 +1,77 @@
+"""What `evaluate` and `simulate` return. docs/commands.md describes the fields."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class PointError:
+    position_m: tuple[float, float]
+    error_m: float | None
+    in_region: bool
+
+
+@dataclass(frozen=True)
+class AverageRate:
+    name: str
+    capacity_bps_hz: float
+    rate_bps_hz: float
+    average_rate_bps_hz: float
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    worst_case_m: float
+    worst_point_m: tuple[float, float]
+    rayleigh_worst_m: float
+    rayleigh_standard_error_m: float
+    percentiles_m: dict[str, float]
+    outlier_risk: float
+    points: tuple[PointError, ...]
+    sites: tuple[AverageRate, ...]
+    positions: int
+    draws: int
+    seed: int
+    warnings: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+@dataclass(frozen=True)
+class MeasuredRate:
+    name: str
+    capacity_bps_hz: float
+    measured_bps_hz: float  # The most in any trial.
+    mean_bps_hz: float
+
+
+@dataclass(frozen=True)
+class Trials:
+    """One scheme's results."""
+
+    rmse_m: float
+    rmse_interval_m: tuple[float, float]
+    percentiles_m: dict[str, float]
+    outlier_share: float
+    bound_m: float
+    sites: tuple[MeasuredRate, ...]
+    estimates_m: np.ndarray = field(repr=False, compare=False)  # (trials, 2)
+    bound_covariance_m2: np.ndarray = field(repr=False, compare=False)  # (2, 2)
+
+
+@dataclass(frozen=True)
+class Simulation(Trials):
+    position_m: tuple[float, float]
+    trials: int
+    seed: int
+    fading: bool
+    echoes: int
+    outlier_risk: float
+    baselines: dict[str, Trials]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything but the arrays."""
+        return asdict(self, dict_factory=lambda pairs: {k: v for k, v in pairs if not isinstance(v, np.ndarray)})
