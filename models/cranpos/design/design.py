@@ -130,7 +130,7 @@ class Design:
         return gap
 
     @cached_property
-    def outlier_risk(self) -> float:
+    def outlier_risk(self) -> float | None:
         """The chance, at the worst of several points, that an estimator picks a wrong peak and misses the bound."""
         return worst_outlier_risk(self._problem, self._allocation, self.worst_point_m)
 

@@ -12,7 +12,7 @@ from cranpos.design.design import FORMAT_VERSION, Design
 from cranpos.design.records import PlanReport, Round
 from cranpos.errors import InputError
 from cranpos.output import PathLike
-from cranpos.scenario import quantities
+from cranpos.scenario import bundled, quantities
 from cranpos.scenario.load import ScenarioSource
 from cranpos.scenario.readers.documents import parse_json
 from cranpos.scenario.readers.text import read_text
@@ -48,6 +48,8 @@ def load_design(path: PathLike) -> Design:
     if not isinstance(path, str | OsPath):
         raise InputError(f"a design is a Design or the path of its file, not {type(path).__name__}")
     advice = f"{path} is not a design file. Make one with `cranpos solve`."
+    if str(path) in bundled.names("scenario") and not Path(path).is_file():
+        raise InputError(advice)
     text = read_text(Path(path), most=limits.DESIGN_BYTES)
     document = parse_json(text, Path(path)) if text.lstrip().startswith("{") else {}
     if "format_version" not in document:
@@ -75,6 +77,10 @@ def load_design(path: PathLike) -> Design:
             f"capacity of {capacity[over[0]]:.9g}. The file was changed after it was saved; solve again."
         )
     return design
+
+
+def is_design_file(path: PathLike) -> bool:
+    return Path(path).is_file() and '"format_version"' in read_text(Path(path), most=limits.DESIGN_BYTES)
 
 
 def as_design(source: DesignLike) -> Design:

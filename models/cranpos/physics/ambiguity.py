@@ -67,7 +67,9 @@ def outlier_risk(problem: Problem, allocation: Allocation, point: np.ndarray) ->
     return min(float(ndtr(-loss / np.sqrt(2 * (loss + unlike))).sum()), 1.0)
 
 
-def worst_outlier_risk(problem: Problem, allocation: Allocation, worst_point: tuple[float, float]) -> float:
-    """The most at the worst point and at a few seeded points of the region."""
+def worst_outlier_risk(problem: Problem, allocation: Allocation, worst_point: tuple[float, float]) -> float | None:
+    """The most at the worst point and at a few seeded points. None where the timing error spans too many peaks."""
+    if problem.layout.sync_error_m * problem.scenario.signal.bandwidth_hz > _REACH * SPEED_OF_LIGHT:
+        return None
     points = np.vstack([worst_point, problem.layout.sample(_POINTS, np.random.default_rng(0))])
     return max(outlier_risk(problem, allocation, point) for point in points)

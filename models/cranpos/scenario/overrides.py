@@ -88,12 +88,6 @@ def _assign(document: dict[str, Any], key: str, value: Any, given: Mapping[str, 
             holder.pop(rival, None)
 
 
-def is_table(key: str) -> bool:
-    """Whether `key` names a table of keys, not a value."""
-    parent = check_key(key)
-    return parent is not None and subtable(parent, key.rpartition(".")[2]) is not None
-
-
 def flatten(overrides: Mapping[str, Any]) -> dict[str, Any]:
     """Overrides with `{"signal": {"duration_s": 1}}` spelt as `{"signal.duration_s": 1}`."""
     flat: dict[str, Any] = {}

@@ -28,7 +28,7 @@ class Evaluation:
     rayleigh_worst_m: float
     rayleigh_standard_error_m: float
     percentiles_m: dict[str, float]
-    outlier_risk: float
+    outlier_risk: float | None
     points: tuple[PointError, ...]
     sites: tuple[AverageRate, ...]
     positions: int

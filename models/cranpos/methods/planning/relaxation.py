@@ -78,7 +78,7 @@ class Relaxation:
     def drop_idle_cuts(self, solution: Solution) -> None:
         """Dense rows that have long been slack only slow the solver."""
         information, precision = solution.information / self.information_unit, solution.precision / self.precision_unit
-        kept = []
+        kept: list[tuple[InformationCut | PrecisionCut, Any, int]] = []
         for cut, row, idle in self.cuts:
             if isinstance(cut, PrecisionCut) and cut.intercept + cut.slope @ information > 1.01 * precision:
                 if idle < _IDLE_ROUNDS:

@@ -1,0 +1,3 @@
+from cranpos.cli import main
+
+main()

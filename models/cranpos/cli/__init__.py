@@ -1,0 +1,67 @@
+"""Thin commands over the public API. Each imports what it needs only when it runs."""
+
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+from cranpos._version import __version__
+from cranpos.cli import assessing, designing, files
+from cranpos.cli.console import JsonOutput, complain, say_json
+from cranpos.errors import CranposError, CranposWarning, InputError
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in (
+    files.init,
+    designing.solve,
+    designing.compare,
+    designing.plan,
+    assessing.evaluate,
+    assessing.simulate,
+    assessing.sweep,
+    files.plot,
+    files.export,
+    designing.solvers,
+):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"cranpos {__version__}")
+        raise typer.Exit
+
+
+@app.callback(context_settings={"help_option_names": ["-h", "--help"]})
+def _root(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show it.")] = False,
+) -> None:
+    """Design how radio sites quantize for their fronthaul, so that the worst position error is least.
+
+    Try `cranpos solve paper`. Exit status: 0 done, 2 bad input, 3 no acceptable solution.
+    """
+
+
+def _show_warning(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
+    # A font that lacks a site's name is the only other warning that a user can act on.
+    if issubclass(category, CranposWarning) or "missing from font" in str(message):
+        complain("warning", str(message))
+
+
+def main(arguments: list[str] | None = None) -> None:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    JsonOutput.used = False
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            app(arguments, prog_name="cranpos")
+    except (CranposError, MemoryError) as error:
+        cause = str(error) if isinstance(error, CranposError) else "out of memory. Use fewer sites, bins or workers."
+        complain("error", cause)
+        if "--json" in arguments:
+            say_json({"status": "bad_input" if isinstance(error, InputError) else "no_solution", "error": cause})
+        sys.exit(2 if isinstance(error, InputError) else 3)

@@ -1,0 +1,130 @@
+"""Commands that put designs to the test."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import cranpos
+from cranpos.cli import options as o
+from cranpos.cli.console import place, say, say_json, say_table
+from cranpos.errors import SolveError, warn
+
+_MOST_SITE_ROWS = 24
+
+
+def _opened(path: Path) -> "cranpos.Design":
+    design = cranpos.load_design(path)
+    if design.message:
+        warn(f"{path}: {design.message}")
+    return design
+
+
+def _say_sites(rows: list[tuple[object, ...]]) -> None:
+    say()
+    say_table(rows[: _MOST_SITE_ROWS + 1])
+    if rows[_MOST_SITE_ROWS + 1 :]:
+        say(f"and {len(rows) - _MOST_SITE_ROWS - 1} more sites, which --json lists")
+
+
+def evaluate(
+    design: o.DesignFile,
+    at: Annotated[list[str] | None, typer.Option(metavar="X,Y", help="A point, in metres. Repeatable.")] = None,
+    positions: Annotated[int, typer.Option(help="Random positions for the fading average.")] = 400,
+    draws: Annotated[int | None, typer.Option(help="Fading draws at each. Default: up to 2000.")] = None,
+    seed: o.Seed = 0,
+    json: o.Json = False,
+) -> None:
+    """A design's error over the region, at points and under fading."""
+    points = [o.position(text) for text in at or []]
+    found = cranpos.evaluate(_opened(design), points, positions=positions, draws=draws, seed=seed)
+    if json:
+        return say_json(found.to_dict())
+    rows = [
+        ("Worst error", f"{found.worst_case_m:.4g} m at {place(found.worst_point_m)}"),
+        ("Over the region", ", ".join(f"{p}% within {value:.3g} m" for p, value in found.percentiles_m.items())),
+        ("Rayleigh worst", f"{found.rayleigh_worst_m:.3g} +- {found.rayleigh_standard_error_m:.1g} m"),
+        ("Outlier risk", "not known" if found.outlier_risk is None else f"{found.outlier_risk:.1%}"),
+    ]
+    for point in found.points:
+        error = "no bound" if point.error_m is None else f"{point.error_m:.4g} m"
+        rows.append((f"At {place(point.position_m)}", error + ("" if point.in_region else ", outside the region")))
+    say_table(rows)
+    rates = [(s.name, s.capacity_bps_hz, s.rate_bps_hz, s.average_rate_bps_hz) for s in found.sites]
+    return _say_sites([("site", "capacity (bit/s/Hz)", "rate (Jensen bound)", "true average rate"), *rates])
+
+
+def simulate(
+    design: o.DesignFile,
+    at: Annotated[str, typer.Option(metavar="X,Y", help="The target's position, in metres.")],
+    trials: Annotated[int, typer.Option(help="Fixes to simulate.")] = 200,
+    seed: o.Seed = 0,
+    baselines: Annotated[str, typer.Option(metavar="LIST", help="all, or any of: white,none,bfp,two-step.")] = "",
+    fading: Annotated[bool, typer.Option("--fading", help="Rayleigh fading on the direct path.")] = False,
+    echoes: Annotated[int, typer.Option(help="Delayed echoes at each site.")] = 0,
+    echo_power_db: Annotated[float, typer.Option(help="Of all echoes, over the direct path.")] = -10.0,
+    echo_delay_ns: Annotated[float, typer.Option(help="Their mean delay.")] = 30.0,
+    workers: o.Workers = None,
+    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the estimates and their errors.")] = None,
+    json: o.Json = False,
+) -> None:
+    """Run waveforms through a real codec and position estimator."""
+    if plot:
+        from cranpos.plots.simulation import plot_simulation
+        from cranpos.plots.style import check_picture
+
+        check_picture(plot)
+    found = cranpos.simulate(
+        _opened(design),
+        o.position(at),
+        trials,
+        seed,
+        baselines=baselines.replace(",", " ").split(),
+        fading=fading,
+        echoes=echoes,
+        echo_power_db=echo_power_db,
+        echo_delay_ns=echo_delay_ns,
+        workers=workers,
+    )
+    if json:
+        say_json(found.to_dict())
+    else:
+        say(f"{trials} trials at {place(found.position_m)}. Errors are in metres, and rates in bit/s/Hz.")
+        rows: list[tuple[object, ...]] = [
+            ("scheme", "RMSE", "95% interval", "bound", "50%", "80%", "90%", "outliers", "rate")
+        ]
+        for name, one in {"design": found, **found.baselines}.items():
+            interval, rate = "{:.3g} to {:.3g}".format(*one.rmse_interval_m), max(s.measured_bps_hz for s in one.sites)
+            rows.append(
+                (name, one.rmse_m, interval, one.bound_m, *one.percentiles_m.values(), f"{one.outlier_share:.1%}", rate)
+            )
+        say_table(rows)
+        rates = [(s.name, s.capacity_bps_hz, s.measured_bps_hz, s.mean_bps_hz) for s in found.sites]
+        _say_sites([("site", "capacity", "largest frame", "mean frame"), *rates])
+    if plot:
+        plot_simulation(found, plot)
+
+
+def sweep(
+    study: Annotated[str, typer.Argument(metavar="STUDY", help="A TOML file, or: paper-capacity.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Keeps results.csv and the designs. Run again to resume.")],
+    workers: o.Workers = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
+    timeout_s: Annotated[float | None, typer.Option(help="Stop a point that takes longer. Default: 1800.")] = None,
+    json: o.Json = False,
+) -> None:
+    """Run a parameter study."""
+    from cranpos.studies.sweep import finished_study
+
+    with finished_study(study, out, workers, scheduler, timeout_s) as (_, store):
+        summary = store.summary()
+    if json:
+        say_json(summary)
+    else:
+        say(
+            "{points} points, of which {reused} were done before and {failed} failed. Saved {results}".format(**summary)
+        )
+    if summary["failed"] == summary["points"]:
+        raise SolveError(f"every point failed. The first, {summary['first_failure']}")
+    if summary["failed"]:
+        warn(f"the first failure is {summary['first_failure']}")

@@ -1,0 +1,51 @@
+"""Plain text for people. Results go to standard output, and everything else to standard error."""
+
+import json
+import sys
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+from cranpos.output import printable
+
+
+def say(line: str = "") -> None:
+    print(printable(line))
+
+
+def complain(kind: str, message: str) -> None:
+    print(f"{kind}: {printable(message)}", file=sys.stderr, flush=True)
+
+
+class JsonOutput:
+    """Standard output gets one object: a result or, failing that, an error."""
+
+    used = False
+
+
+def say_json(document: object) -> None:
+    if not JsonOutput.used:
+        JsonOutput.used = True
+        print(json.dumps(document, allow_nan=False))
+
+
+def _width(text: str) -> int:
+    return sum(0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
+
+
+def _text(value: object) -> str:
+    return "-" if value is None else f"{value:.4g}" if isinstance(value, float) else printable(str(value))
+
+
+def say_table(rows: Iterable[Sequence[object]]) -> None:
+    cells = [[_text(value) for value in row] for row in rows]
+    widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        print("  ".join(cell + " " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True)).rstrip())
+
+
+def place(point: Sequence[float]) -> str:
+    return f"({round(point[0], 2) + 0.0:.10g}, {round(point[1], 2) + 0.0:.10g})"
+
+
+def listed(names: Sequence[str], most: int = 12) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

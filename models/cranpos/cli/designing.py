@@ -1,0 +1,137 @@
+"""Commands that make designs."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import cranpos
+from cranpos.cli import options as o
+from cranpos.cli.console import say, say_json, say_table
+from cranpos.errors import SolveError
+
+if TYPE_CHECKING:
+    from cranpos.design.design import Design
+
+_COMPARED = ("worst_case_m", "cover_bound_m", "gap", "status", "rounds", "iterations", "seconds")
+
+
+def _deliver(make: Callable[[], "Design"], path: Path, json: bool, start: str = "auto") -> None:
+    """Save and report a design. A failed solve's last feasible one is saved too, and the error passed on."""
+    from cranpos.cli import summaries
+
+    failure = None
+    try:
+        design = make()
+    except SolveError as error:
+        if error.design is None:
+            raise
+        design, failure = error.design, error
+    design.save(path)
+    if json:
+        say_json(design.to_dict())
+    elif design.plan:
+        summaries.describe_plan(design, path)
+    else:
+        summaries.describe_design(design, path, start)
+    if failure:
+        raise failure
+    summaries.warn_of_outliers(design)
+
+
+def solve(
+    scenario: o.ScenarioName,
+    method: Annotated[str, typer.Option(metavar="dc|direct|global|white", help="global needs no solver.")] = "dc",
+    solver: o.Solver = "ipopt",
+    solver_option: o.SolverOptions = None,
+    start: o.Start = "auto",
+    spread: Annotated[float, typer.Option(help="Part of the rate to spread over the band, against outliers.")] = 0.0,
+    max_rounds: Annotated[int, typer.Option(help="The most rounds of dc.")] = 200,
+    time_limit_s: o.TimeLimit = None,
+    solver_log: o.SolverLog = False,
+    set_: o.Set = None,
+    out: o.DesignOut = None,
+    json: o.Json = False,
+) -> None:
+    """Design each site's quantization, for the capacities given."""
+    loaded, path = o.scenario_from(scenario, set_), o.output_path(out, scenario, ".design.json")
+    settings = o.solver_settings(solver, solver_option, time_limit_s, solver_log)
+    settings |= {"start": start, "spread": spread, "max_rounds": max_rounds}
+    _deliver(lambda: cranpos.solve(loaded, method, **settings), path, json, start)
+
+
+def plan(
+    scenario: o.ScenarioName,
+    budget_bps_hz: Annotated[float | None, typer.Option(help="Least error for this total capacity.")] = None,
+    budget_mbps: Annotated[float | None, typer.Option(help="The same, in Mbit/s.")] = None,
+    budget_cost: Annotated[float | None, typer.Option(help="Least error for this total of the links' costs.")] = None,
+    target_m: Annotated[float | None, typer.Option(help="Least total, or cost, for this worst error.")] = None,
+    solver: o.Solver = "highs",
+    solver_option: o.SolverOptions = None,
+    time_limit_s: o.TimeLimit = None,
+    solver_log: o.SolverLog = False,
+    set_: o.Set = None,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Default: NAME-plan.design.json, here.")] = None,
+    json: o.Json = False,
+) -> None:
+    """Choose the capacities too, for one budget or one target."""
+    asked = {
+        "budget_bps_hz": budget_bps_hz,
+        "budget_mbps": budget_mbps,
+        "budget_cost": budget_cost,
+        "target_m": target_m,
+    }
+    if sum(value is not None for value in asked.values()) != 1:
+        raise cranpos.InputError(f"give exactly one of {', '.join('--' + key.replace('_', '-') for key in asked)}")
+    loaded, path = o.scenario_from(scenario, set_), o.output_path(out, scenario, "-plan.design.json")
+    settings: dict[str, Any] = asked | o.solver_settings(solver, solver_option, time_limit_s, solver_log)
+    _deliver(lambda: cranpos.plan(loaded, **settings), path, json)
+
+
+def _compared(scenario: Any, method: str, settings: dict[str, Any]) -> dict[str, Any]:
+    started = time.perf_counter()
+    try:
+        design = cranpos.solve(scenario, method, **settings)
+    except SolveError as error:
+        if error.design is None:
+            raise
+        return {"method": method, **dict.fromkeys(_COMPARED), "status": error.design.status, "message": str(error)}
+    effort = (max(len(design.history) - 1, 0), design.iterations, time.perf_counter() - started)
+    figures = (design.worst_case_m, design.cover_bound_m, design.gap, design.status, *effort)
+    return {"method": method, **dict(zip(_COMPARED, figures, strict=True)), "solver": design.solver}
+
+
+def compare(
+    scenario: o.ScenarioName,
+    solver: o.Solver = "ipopt",
+    solver_option: o.SolverOptions = None,
+    start: o.Start = "auto",
+    time_limit_s: o.TimeLimit = None,
+    set_: o.Set = None,
+    json: o.Json = False,
+) -> None:
+    """Solve by every method, and show them side by side."""
+    loaded = o.scenario_from(scenario, set_)
+    settings = o.solver_settings(solver, solver_option, time_limit_s, False)
+    # A small solve first, so that loading the solver is not counted against whichever method comes first.
+    _compared(cranpos.load_scenario("paper", {"grid.bins": 2}), "direct", settings)
+    rows = [_compared(loaded, method, settings | {"start": start}) for method in ("white", "dc", "direct", "global")]
+    if json:
+        say_json({"methods": rows})
+    else:
+        say_table([("method", *_COMPARED), *([row[key] for key in ("method", *_COMPARED)] for row in rows)])
+    if failed := [f"{row['method']}: {row['message'].partition('. ')[0]}" for row in rows if "message" in row]:
+        raise SolveError("; ".join(failed))
+
+
+def solvers(json: o.Json = False) -> None:
+    """Solve a tiny model with each solver that is found here."""
+    from cranpos.solvers.discovery import survey
+
+    rows = survey()
+    if json:
+        return say_json({"solvers": rows})
+    say_table([("solver", "version", "result"), *((row["name"], row["version"], row["result"]) for row in rows)])
+    return say(f"Here --solver ipopt means {next(row['name'] for row in rows if row['default'])}.")

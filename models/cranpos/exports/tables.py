@@ -1,0 +1,45 @@
+"""A design as tidy tables, with a row for each site and bin."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from cranpos.design.design import Design, finite
+from cranpos.output import PathLike, write_table
+
+
+def write_spectra(design: Design, path: PathLike) -> None:
+    links, allocation, frequency = design._problem.links, design._allocation, design.frequency_hz.tolist()
+
+    def rows() -> Iterator[tuple[Any, ...]]:
+        for index, site in enumerate(design.sites):
+            row = slice(index, index + 1)
+            bits = links.rows(row).bits(allocation.rows(row))[0].tolist()
+            noise = map(finite, site.quantization_noise_dbm_hz.tolist())
+            yield from ((site.name, *cells) for cells in zip(frequency, site.share.tolist(), bits, noise, strict=True))
+
+    write_table(path, ("site", "frequency_hz", "share", "bits", "quantization_noise_dbm_hz"), rows())
+
+
+def write_steps(design: Design, path: PathLike) -> None:
+    """The codec's steps for a target at the peak gain, the hardest case for the link."""
+    from cranpos.simulation.band import make_band
+    from cranpos.simulation.chain import make_codecs
+    from cranpos.simulation.quantizer import DROPPED, STEPS, performance
+
+    problem, frequency = design._problem, design.frequency_hz
+    codecs = make_codecs(design, make_band(design.scenario), design._allocation)
+
+    def rows() -> Iterator[tuple[Any, ...]]:
+        for site, codec in zip(problem.active, codecs, strict=True):
+            links = problem.links.rows(slice(site, site + 1))
+            level = codec.level_of(links.peak_gain[0] * links.snr.max())
+            rungs = codec.rungs(level, codec.least_back_off(level))
+            sent, relative = rungs != DROPPED, np.append(STEPS, np.inf)[rungs]
+            step = relative * np.sqrt(codec.power(level) * links.noise[0] / 2)
+            columns = (frequency, codec.band.counts, codec.kept * sent, relative, step, performance()[0][rungs])
+            for *start, sigmas, absolute, bits in zip(*(column.tolist() for column in columns), strict=True):
+                yield codec.name, *start, finite(sigmas), finite(absolute), bits
+
+    write_table(path, ("site", "frequency_hz", "tones", "tones_sent", "step_sigma", "step_sqrt_mw_hz", "bits"), rows())

@@ -1,0 +1,104 @@
+"""The picture of a design."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from cranpos.design.design import Design
+from cranpos.errors import require_choice
+from cranpos.output import PathLike
+from cranpos.plots import maps
+from cranpos.plots.style import COLOURS, DASHES, legend_below, line_style, log_if_wide, picture, short
+from cranpos.scenario.quantities import band_edges
+
+
+def _frequency_axis(axes: Any, design: Design) -> np.ndarray:
+    edges = band_edges(design.scenario)
+    unit, name = next((u, n) for u, n in ((1e6, "MHz"), (1e3, "kHz"), (1, "Hz")) if edges[-1] >= u / 2 or u == 1)
+    axes.set(xlabel=f"frequency from the centre ({name})", xlim=(1.02 * edges[0] / unit, 1.02 * edges[-1] / unit))
+    axes.grid()
+    return edges / unit
+
+
+def _shown_sites(design: Design, sites: Sequence[int] | None) -> list[int]:
+    return list(design._problem.active[:3] if sites is None else sites)
+
+
+def draw_spectra(axes: Any, design: Design, sites: Sequence[int] | None = None) -> None:
+    """Quantization noise where a bin is sent, over the receiver's own noise."""
+    edges, shown = _frequency_axis(axes, design), _shown_sites(design, sites)
+    noise = 10 * np.log10(design._problem.links.noise[shown])
+    shared = np.allclose(noise, noise[0])
+    for n, site in enumerate(shown):
+        name, level = short(design.sites[site].name, 14), design.quantization_noise_dbm_hz[site]
+        style = line_style(n) | {"markersize": 2.5, "marker": line_style(n)["marker"] if len(level) <= 200 else None}
+        axes.plot((edges[1:] + edges[:-1]) / 2, np.where(np.isinf(level), np.nan, level), label=f"site {name}", **style)
+        if not (shared and n):
+            label = "receiver noise" if shared else f"receiver noise, site {name}"
+            colour = "grey" if shared else COLOURS[n]
+            axes.stairs(noise[n], edges, baseline=None, color=colour, alpha=0.6, linewidth=1, label=label)
+    axes.set(ylabel="noise density (dBm/Hz)", title="Quantization noise (a gap is a dropped bin)")
+    legend_below(axes, 4 if shared else 3)
+
+
+def draw_bits(axes: Any, design: Design, sites: Sequence[int] | None = None) -> None:
+    edges, links = _frequency_axis(axes, design), design._problem.links
+    for n, site in enumerate(_shown_sites(design, sites)):
+        row = slice(site, site + 1)
+        bits = design.share[site] * links.rows(row).bits(design._allocation.rows(row))[0]
+        label = f"site {short(design.sites[site].name, 14)}"
+        axes.stairs(bits, edges, color=COLOURS[n], linestyle=DASHES[n % len(DASHES)], linewidth=1.4, label=label)
+    axes.set(ylabel="rate (bit/s/Hz)", title="Where the bits go")
+    legend_below(axes)
+
+
+def draw_convergence(axes: Any, design: Design) -> None:
+    rounds = [entry for entry in design.history if entry.cover_bound_m is not None]
+    axes.set(xlabel="round (0 is the start)", ylabel="cover bound (m)", title="Convergence")
+    if not rounds:
+        axes.text(0.5, 0.5, f"the method {design.method!r} has no rounds", ha="center", transform=axes.transAxes)
+        return
+    bounds = [entry.cover_bound_m or 0.0 for entry in rounds]
+    axes.plot([entry.round for entry in rounds], bounds, **line_style(0))
+    axes.set_ylim(0, 1.1 * max(bounds))
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.grid()
+
+
+def draw_trade_off(axes: Any, design: Design) -> None:
+    from cranpos.methods.planning.curve import trade_off
+
+    total = float(design._problem.capacity.sum())
+    totals, errors = trade_off(design.scenario, total * np.geomspace(1 / 8, 8, 7))
+    for n, (name, values) in enumerate(errors.items()):
+        axes.plot(totals, values, label=name, **line_style(n))
+    axes.plot(total, design.worst_case_m, "*", color="black", markersize=11, label="this design")
+    axes.set(xlabel="total fronthaul (bit/s/Hz)", ylabel="worst-case error bound (m)", title="Error against fronthaul")
+    log_if_wide(axes, "x", totals)
+    log_if_wide(axes, "y", list(errors.values()), 4)
+    axes.grid()
+    legend_below(axes, 4)
+
+
+PANELS: dict[str, Callable[[Any, Design], None]] = {
+    "layout": maps.draw_layout,
+    "error": maps.draw_error,
+    "spectra": draw_spectra,
+    "bits": draw_bits,
+    "convergence": draw_convergence,
+    "capacities": maps.draw_capacities,
+    "trade-off": draw_trade_off,
+}
+
+
+def plot_design(design: Design, path: PathLike, panels: Sequence[str] = ()) -> None:
+    for name in panels:
+        require_choice("panel", name, PANELS)
+    if not panels and design.plan:
+        panels = ("capacities", "error", "bits", "trade-off")
+    panels = panels or ("layout", "error", "spectra", "convergence" if design.history else "bits")
+    title = f"Not a solution: the solver stopped with status {short(design.status)}" if design.message else ""
+    with picture(path, len(panels), title) as all_axes:
+        for axes, name in zip(all_axes, panels, strict=True):
+            PANELS[name](axes, design)

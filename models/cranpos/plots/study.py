@@ -1,0 +1,79 @@
+"""A column of a study's table against the keys that it varied."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas
+
+from cranpos.errors import InputError, require_choice
+from cranpos.output import PathLike
+from cranpos.plots.style import legend_below, line_style, log_if_wide, picture, short
+
+_MOST_LINES, _MOST_PANELS = 12, 8
+_UNITS = {
+    "_dbm_hz": "dBm/Hz",
+    "_bps_hz": "bit/s/Hz",
+    "_mbps": "Mbit/s",
+    "_dbm": "dBm",
+    "_db": "dB",
+    "_hz": "Hz",
+    "_ns": "ns",
+    "_m": "m",
+    "_s": "s",
+}
+
+
+def _label(column: str) -> str:
+    suffix = next((suffix for suffix in _UNITS if column.endswith(suffix)), None)
+    return short(f"{column.removesuffix(suffix)} ({_UNITS[suffix]})" if suffix else column, 60)
+
+
+def read_results(source: PathLike) -> pandas.DataFrame:
+    path = Path(source, "results.csv") if Path(source).is_dir() else Path(source)
+    try:
+        table = pandas.read_csv(path, keep_default_na=False, na_values=[""])
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read {path} as a study's results: {getattr(error, 'strerror', error)}") from None
+    if list(table.columns[:1]) != ["point"] or "status" not in table.columns:
+        raise InputError(f"{path} is not a study's results. Make some with `cranpos sweep`.")
+    return table
+
+
+def _draw(axes: Any, table: pandas.DataFrame, x: str, y: str, others: list[str]) -> None:
+    """A line for each combination of the other keys, or just the points where those are too many."""
+    numeric = pandas.api.types.is_numeric_dtype
+    table = table.assign(**{c: table[c].map(short) for c in (x, y) if not numeric(table[c])})
+    lines = table.groupby(others, sort=False, dropna=False) if others else [((), table)]
+    if len(lines) > _MOST_LINES or len(lines) == len(table):
+        axes.plot(table[x], table[y], **line_style(0) | {"linestyle": "none", "markersize": 3})
+    else:
+        for n, (values, rows) in enumerate(lines):
+            names = (f"{key.rpartition('.')[2]} = {short(value)}" for key, value in zip(others, values, strict=True))
+            rows, style = (rows.sort_values(x), {}) if numeric(table[x]) else (rows, {"linestyle": "none"})
+            axes.plot(rows[x], rows[y], label=", ".join(names), **line_style(n) | style)
+        if others:
+            legend_below(axes, 2 if len(others) == 1 else 1)
+    for name, column in (("x", x), ("y", y)):
+        if numeric(table[column]):
+            log_if_wide(axes, name, table[column], 20)
+    if not numeric(table[x]):
+        axes.margins(x=0.2)
+        axes.tick_params("x", labelrotation=30 * (table[x].nunique() > 4))
+    axes.set(xlabel=_label(x), ylabel=_label(y))
+    axes.grid()
+
+
+def plot_study(table: pandas.DataFrame, path: PathLike, y: str = "worst_case_m", x: str | None = None) -> None:
+    """A panel for `x`, or else for each varied key that is a number."""
+    for column in (y, *([x] if x else [])):
+        require_choice("column", column, table.columns)
+    keys = list(table.columns[1 : table.columns.get_loc("status")])
+    missing, table = int(table[y].isna().sum()), table.dropna(subset=[y])
+    if table.empty:
+        raise InputError(f"no point of the study has a value for {y}. See the message column of its results.")
+    keys = [key for key in keys if table[key].nunique(dropna=False) > 1] or keys
+    across = [x] if x else [key for key in keys if pandas.api.types.is_numeric_dtype(table[key])] or keys[:1]
+    title = f"{missing:,} of {missing + len(table):,} points have no value" if missing else ""
+    with picture(path, min(len(across), _MOST_PANELS), title) as all_axes:
+        for axes, key in zip(all_axes, across, strict=False):
+            _draw(axes, table, key, y, [other for other in keys if other != key])

@@ -1,0 +1,79 @@
+"""What every picture shares. Figures are made without pyplot, so they need no display and leave no state."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from cranpos.errors import InputError
+from cranpos.output import PathLike, atomic, printable, require_writable
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart. Lines differ in marker or dash as well.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+MARKERS = "os^Dv*P"
+DASHES = ("-", "--", "-.", ":")
+_FORMATS = ("png", "pdf", "svg")
+_STYLE: Any = {"text.parse_math": False, "font.size": 9, "axes.titlesize": 10, "grid.alpha": 0.3, "legend.fontsize": 8}
+
+
+def check_picture(path: PathLike) -> str:
+    kind = Path(path).suffix.lower().lstrip(".")
+    if kind not in _FORMATS:
+        raise InputError(f"cannot draw {path}: its name must end in .png, .pdf or .svg")
+    require_writable(path)
+    return kind
+
+
+@contextmanager
+def picture(path: PathLike, panels: int = 1, title: str = "") -> Iterator[list[Any]]:
+    """Yield axes, two to a row, and then save them."""
+    kind, columns, rows = check_picture(path), min(panels, 2), (panels + 1) // 2
+    with matplotlib.rc_context(_STYLE):
+        figure = Figure((5.8 * columns, 4.4 * rows), layout="constrained")
+        yield [figure.add_subplot(rows, columns, n + 1) for n in range(panels)]
+        if title:
+            figure.suptitle(title)
+        with atomic(path) as scratch:
+            figure.savefig(scratch, format=kind, dpi=130)
+
+
+def line_style(number: int) -> dict[str, Any]:
+    return {
+        "color": COLOURS[number % len(COLOURS)],
+        "marker": MARKERS[(number + number // len(COLOURS)) % len(MARKERS)],
+        "linestyle": DASHES[number % len(DASHES)],
+        "markersize": 4,
+    }
+
+
+def short(text: object, most: int = 24) -> str:
+    shown = printable(str(text))
+    return shown if len(shown) <= most else shown[: most - 1] + "\u2026"
+
+
+def plain_log(axis: Any) -> None:
+    """Label a log axis with ordinary numbers. Text is never parsed as mathematics here, so the default would break."""
+    low, high = sorted(axis.get_view_interval())
+    decades = np.log10(high / low)
+    steps = (1,) if decades > 3 else (1, 2, 5) if decades > 0.9 else (1, 1.5, 2, 3, 4, 5, 7)
+    axis.set_major_locator(LogLocator(subs=steps))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def log_if_wide(axes: Any, name: str, values: Any, ratio: float = 10) -> None:
+    """Make the "x" or "y" axis logarithmic where its positive values span `ratio`."""
+    values = np.asarray(values, dtype=float)
+    values = values[np.isfinite(values)]
+    if len(values) and values.min() > 0 and values.max() >= ratio * values.min():
+        axes.set(**{f"{name}scale": "log"})
+        plain_log(getattr(axes, f"{name}axis"))
+
+
+def legend_below(axes: Any, columns: int = 3) -> None:
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=4.2, ncols=columns, frameon=False)

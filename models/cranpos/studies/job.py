@@ -1,0 +1,78 @@
+"""One point of a study, as a worker sees it: complete, and with no file to read."""
+
+import hashlib
+import time
+from typing import Any, NamedTuple
+
+from cranpos._version import __version__
+from cranpos.design.design import Design
+from cranpos.errors import InputError, SolveError
+from cranpos.methods.solve import solve
+from cranpos.scenario.schema import Scenario
+from cranpos.studies.schema import Settings
+
+COLUMNS = ("status", "worst_case_m", "cover_bound_m", "gap", "iterations", "solver_used", "total_bps_hz")
+PLAN_COLUMNS = ("cost", "floor_m", "floor_cost", "saving")
+
+
+class Job(NamedTuple):
+    scenario: Scenario
+    settings: Settings
+    version: str = __version__
+
+    def key(self) -> str:
+        """Equal only for jobs that must give the same result. The scenario holds its data files' contents."""
+        content = self.scenario.model_dump_json() + self.settings.model_dump_json() + self.version
+        return hashlib.sha256(content.encode()).hexdigest()[:24]
+
+
+class Result(NamedTuple):
+    row: dict[str, Any]
+    design: bytes | None = None
+    final: bool = True  # Otherwise the cause may pass, and the next run tries again.
+    seconds: float = 0.0  # Of solving and proving.
+
+
+def failure(status: str, cause: object, final: bool) -> Result:
+    return Result({"status": status, "message": str(cause)}, None, final)
+
+
+def _design(scenario: Scenario, settings: Settings) -> Design:
+    shared: dict[str, Any] = {"solver_options": settings.solver_options, "time_limit_s": settings.time_limit_s}
+    if settings.question:
+        from cranpos.methods.planning.plan import plan
+
+        return plan(scenario, solver=settings.solver_name, **(shared | settings.question))
+    return solve(
+        scenario, settings.method, settings.solver_name, start=settings.start, spread=settings.spread, **shared
+    )
+
+
+def _figures(design: Design, rayleigh: bool) -> dict[str, Any]:
+    row = {key: getattr(design, key) for key in ("status", "worst_case_m", "cover_bound_m", "gap", "iterations")}
+    row |= {"solver_used": design.solver, "total_bps_hz": sum(site.capacity_bps_hz for site in design.sites)}
+    if design.plan:
+        row |= {key: getattr(design.plan, key) for key in PLAN_COLUMNS}
+    if rayleigh:
+        from cranpos.simulation.evaluate import rayleigh_worst
+
+        row["rayleigh_worst_m"] = rayleigh_worst(design)[0]
+    return row
+
+
+def run(job: Job) -> Result:
+    if job.version != __version__:
+        return failure("crashed", f"the worker has cranpos {__version__}, and the study needs {job.version}", False)
+    started = time.perf_counter()
+    try:
+        design = _design(job.scenario, job.settings)
+        row = _figures(design, job.settings.rayleigh)
+    except InputError as error:  # Perhaps a solver that this worker lacks.
+        return failure("bad_input", error, False)
+    except SolveError as error:
+        if error.design is None:
+            return failure("no_solution", error, True)
+        status = error.design.status
+        return failure(status, error, status == "iteration_limit")._replace(design=error.design._encoded())
+    seconds = time.perf_counter() - started
+    return Result(row, design._encoded(), True, seconds)

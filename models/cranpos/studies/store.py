@@ -1,0 +1,112 @@
+"""A study's folder: a journal of finished points, their designs, and the table made from them."""
+
+import json
+import sqlite3
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from cranpos.errors import InputError, warn
+from cranpos.output import atomic, require_writable, write_table
+from cranpos.studies.job import Result
+
+RESULTS = "results.csv"
+# The lock is exclusive, so the write-ahead log needs no shared memory, and works on a network drive.
+_SET_UP = """
+    PRAGMA locking_mode = EXCLUSIVE;
+    PRAGMA journal_mode = WAL;
+    PRAGMA synchronous = NORMAL;
+    CREATE TABLE IF NOT EXISTS results (key TEXT PRIMARY KEY, row TEXT, final INTEGER, seconds REAL);
+    CREATE TEMPORARY TABLE points (number INTEGER PRIMARY KEY, key TEXT, varied TEXT, reused INTEGER);
+    DELETE FROM results WHERE NOT final;
+"""
+
+
+def _cell(value: Any) -> Any:
+    return json.dumps(value) if isinstance(value, list | dict) else value
+
+
+class Store:
+    def __init__(self, folder: Path, journal: sqlite3.Connection) -> None:
+        self.folder, self._journal = folder, journal
+
+    def enter(self, number: int, key: str, varied: Sequence[Any]) -> bool:
+        """Make `key` the result of a point of this run. Returns whether that result is already here, whole."""
+        found = self._journal.execute("SELECT row FROM results WHERE key = ? AND final", (key,)).fetchone()
+        design = found and json.loads(found[0]).get("design")
+        finished = bool(found) and (design is None or (self.folder / design).is_file())
+        if found and not finished:
+            self._journal.execute("DELETE FROM results WHERE key = ?", (key,))
+        shown = json.dumps([_cell(value) for value in varied], default=repr)
+        self._journal.execute("INSERT INTO points VALUES (?, ?, ?, ?)", (number, key, shown, finished))
+        return finished
+
+    def record(self, key: str, result: Result) -> None:
+        """The design first, so that a journal entry always has its file."""
+        row = result.row
+        if result.design is not None:
+            row = row | {"design": f"designs/{key}.json"}
+            with atomic(self.folder / row["design"]) as scratch:
+                scratch.write_bytes(result.design)
+        entry = (key, json.dumps(row), result.final, result.seconds)
+        self._journal.execute("INSERT OR REPLACE INTO results VALUES (?, ?, ?, ?)", entry)
+
+    def _finished(self) -> Iterator[tuple[int, str, str, float, int]]:
+        return self._journal.execute(
+            "SELECT number, varied, row, seconds, reused FROM points JOIN results USING (key) ORDER BY number"
+        )
+
+    def rows(self, columns: Sequence[str]) -> Iterator[list[Any]]:
+        for number, varied, row, _, _ in self._finished():
+            yield [number, *json.loads(varied), *map(json.loads(row).get, columns)]
+
+    def write(self, keys: Sequence[str], columns: Sequence[str]) -> None:
+        write_table(self.folder / RESULTS, ["point", *keys, *columns], self.rows(columns))
+        # Apart, so that the results are the same on any machine and any number of workers.
+        write_table(self.folder / "timings.csv", ["point", "seconds"], ((r[0], r[3]) for r in self._finished()))
+
+    def summary(self) -> dict[str, Any]:
+        points = failed = reused = 0
+        first_failure = None
+        for number, _, row, _, old in self._finished():
+            message = json.loads(row).get("message")
+            points, failed, reused = points + 1, failed + bool(message), reused + old
+            first_failure = first_failure or (message and f"point {number}: {message}")
+        results = str(self.folder / RESULTS)
+        return {
+            "points": points,
+            "reused": reused,
+            "failed": failed,
+            "first_failure": first_failure,
+            "results": results,
+        }
+
+
+@contextmanager
+def open_store(folder: Path) -> Iterator[Store]:
+    """One run has the folder at a time. A second waits, and then finds the work done."""
+    require_writable(folder / RESULTS)
+    lock, path = FileLock(folder / ".lock"), folder / "journal.sqlite"
+    try:
+        (folder / "designs").mkdir(parents=True, exist_ok=True)
+        try:
+            lock.acquire(timeout=0)
+        except Timeout:
+            warn(f"another study is running in {folder}. Waiting for it to end.")
+            lock.acquire()
+        for scratch in (folder / "designs").glob(".*.part"):  # Left by a run that was killed.
+            scratch.unlink()
+        with closing(sqlite3.connect(path, isolation_level=None)) as journal:
+            journal.executescript(_SET_UP)
+            yield Store(folder, journal)
+    except sqlite3.Error as error:
+        raise InputError(
+            f"cannot use {path}: {error}. If it is damaged, delete it to solve every point again."
+        ) from None
+    except OSError as error:
+        raise InputError(f"cannot use the folder {folder}: {error.strerror or error}") from None
+    finally:
+        lock.release()
