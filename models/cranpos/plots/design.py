@@ -32,14 +32,13 @@ def draw_spectra(axes: Any, design: Design, sites: Sequence[int] | None = None) 
     shared = np.allclose(noise, noise[0])
     for n, site in enumerate(shown):
         name, level = short(design.sites[site].name, 14), design.quantization_noise_dbm_hz[site]
-        style = line_style(n) | {"markersize": 2.5, "marker": line_style(n)["marker"] if len(level) <= 200 else None}
+        style = line_style(n) | {"markersize": 2.5, "markevery": max(1, np.isfinite(level).sum() // 100)}
         axes.plot((edges[1:] + edges[:-1]) / 2, np.where(np.isinf(level), np.nan, level), label=f"site {name}", **style)
-        if not (shared and n):
-            label = "receiver noise" if shared else f"receiver noise, site {name}"
-            colour = "grey" if shared else COLOURS[n]
-            axes.stairs(noise[n], edges, baseline=None, color=colour, alpha=0.6, linewidth=1, label=label)
+        thin = {"color": "grey"} if shared else {"color": COLOURS[n], "linestyle": DASHES[n % len(DASHES)]}
+        axes.stairs(noise[n], edges, baseline=None, linewidth=0.7, **thin)
+    axes.plot([], [], color="grey", linewidth=0.7, label="receiver noise (thin)")
     axes.set(ylabel="noise density (dBm/Hz)", title="Quantization noise (a gap is a dropped bin)")
-    legend_below(axes, 4 if shared else 3)
+    legend_below(axes, 2)
 
 
 def draw_bits(axes: Any, design: Design, sites: Sequence[int] | None = None) -> None:
@@ -48,7 +47,9 @@ def draw_bits(axes: Any, design: Design, sites: Sequence[int] | None = None) -> 
         row = slice(site, site + 1)
         bits = design.share[site] * links.rows(row).bits(design._allocation.rows(row))[0]
         label = f"site {short(design.sites[site].name, 14)}"
-        axes.stairs(bits, edges, color=COLOURS[n], linestyle=DASHES[n % len(DASHES)], linewidth=1.4, label=label)
+        axes.stairs(
+            bits, edges, color=COLOURS[n], linestyle=DASHES[n % len(DASHES)], linewidth=2.2 - 0.5 * n, label=label
+        )
     axes.set(ylabel="rate (bit/s/Hz)", title="Where the bits go")
     legend_below(axes)
 

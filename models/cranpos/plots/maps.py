@@ -89,7 +89,7 @@ def draw_error(axes: Any, design: Design) -> None:
     star = {"marker": "*", "markersize": 13, "color": COLOURS[1], "markeredgecolor": "white", "linestyle": "none"}
     axes.plot(*design.worst_point_m, label="worst point", zorder=4, **star)
     axes.set(xlim=(low[0] - margin, high[0] + margin), ylim=(low[1] - margin, high[1] + margin))
-    axes.set_title(f"Error bound: at most {design.worst_case_m:.3g} m")
+    axes.set_title(f"Error bound: {design.worst_case_m:.3g} m at worst")
     legend_below(axes)
 
 

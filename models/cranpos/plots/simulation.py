@@ -29,7 +29,8 @@ def _draw_estimates(axes: Any, result: Simulation) -> None:
 def _draw_distributions(axes: Any, result: Simulation) -> None:
     for n, (name, trials) in enumerate({"design": result, **result.baselines}.items()):
         errors = np.hypot(*(trials.estimates_m - result.position_m).T)
-        axes.ecdf(errors, color=COLOURS[n], linestyle=DASHES[n % len(DASHES)], label=name)
+        # Later lines are thinner, so that schemes which agree can all be seen.
+        axes.ecdf(errors, color=COLOURS[n], linestyle=DASHES[n % len(DASHES)], linewidth=3.2 - 0.6 * n, label=name)
     axes.axvline(result.bound_m, color="grey", linewidth=1, label="the design's bound")
     axes.set(xscale="log", xlabel="position error (m)", ylabel="share of trials within it", title="Error distribution")
     plain_log(axes.xaxis)

@@ -48,7 +48,7 @@ class Settings(Table):
     rayleigh: Annotated[bool, Field(strict=True)] = False
 
     @property
-    def question(self) -> dict[str, float]:
+    def question(self) -> dict[str, Any]:
         """What `plan` is asked. It is empty for a point that is only solved."""
         return {key: value for key in PLAN_KEYS if (value := getattr(self, key)) is not None}
 

@@ -28,7 +28,7 @@ def _into_site_frame(
     points: np.ndarray, system: Any, origin: frames.Origin | None, units: str | None, path: Path
 ) -> np.ndarray:
     if origin:
-        advice = "The sites are geographic, so the region must be [longitude, latitude] too."
+        advice = "The sites are geographic, so the region must be [longitude, latitude] too, and near them."
         return frames.to_metres(frames.from_system(points, system) if system else points, origin, str(path), advice)
     if system.is_geographic if system else units != "m" and frames.looks_like_degrees(points):
         raise InputError(

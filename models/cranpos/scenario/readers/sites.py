@@ -14,12 +14,13 @@ from cranpos.scenario.readers.geojson import is_geojson
 from cranpos.scenario.readers.headings import Column, find_columns, unread_headings
 from cranpos.scenario.readers.numbers import NumberReader, looks_numeric
 from cranpos.scenario.readers.records import POINT_AXES, point_sheet, record_sheets
-from cranpos.scenario.readers.tables import Row, Sheet, only_sheet, read_sheets, text_of
+from cranpos.scenario.readers.tables import Row, Sheet, only_sheet, read_sheets, text_of, words
 from cranpos.scenario.readers.text import read_text
 from cranpos.scenario.schema import SiteColumns, Sites
 
 _TITLE_ROWS = 100
 _METRIC, _GEOGRAPHIC = ("x", "y"), ("longitude", "latitude")
+_SUMMARIES = {"total", "totals", "grand total", "subtotal", "sum", "summe", "gesamt", "average", "mean"}
 _CAPACITIES = ("capacity_bps_hz", "capacity_mbps")
 
 
@@ -92,6 +93,8 @@ def _site_rows(table: _Table) -> list[Row]:
                 f"{table.sheet.label}, {row.place}: {len(row.cells)} cells under {len(table.header.cells)} headings. "
                 "Give every column a heading, and quote any cell that holds the separator."
             )
+        if any(" ".join(words(cell)) in _SUMMARIES for cell in row.cells if isinstance(cell, str)):
+            raise InputError(f"{table.sheet.label}, {row.place}: this looks like a total, not a site. Remove the row.")
         rows.append(row)
     if not rows:
         raise InputError(f"{table.sheet.label} has headings but no sites")

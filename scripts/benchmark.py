@@ -1,0 +1,171 @@
+"""Speed and memory, as ratios within one run: python scripts/benchmark.py [PART ...]
+
+The parts are methods, scale, memory, studies, plan and simulate. Each runs in a new process, on one thread, so
+that its peak memory is its own. Things compared are timed in turn, and the least of several times counts.
+"""
+
+import csv
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import cranpos
+from cranpos.physics.worst_case import worst_case
+
+CAPACITY = "fronthaul.capacity_bps_hz"
+HALLS = ("indoor-office", "factory-sparse", "factory-dense")
+
+
+def timed(*jobs: Callable[[], object], repeats: int = 5) -> list[float]:
+    times = np.empty((repeats, len(jobs)))
+    for repeat, n in np.ndindex(times.shape):
+        started = time.perf_counter()
+        jobs[n]()
+        times[repeat, n] = time.perf_counter() - started
+    return times.min(axis=0).tolist()
+
+
+def peak_mb() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def hall(across: int, along: int, **changes: Any) -> cranpos.Scenario:
+    """The dense factory's radios, on a jittered grid 20 m apart."""
+    grid = np.stack(np.meshgrid(np.arange(across), np.arange(along)), axis=-1).reshape(-1, 2) * 20 + 10
+    outline = [[0, 0], [20 * across, 0], [20 * across, 20 * along], [0, 20 * along]]
+    sites = grid + np.random.default_rng(1).uniform(-4, 4, grid.shape)
+    return cranpos.load_scenario("factory-dense", {"sites.positions_m": sites, "region.polygon_m": outline, **changes})
+
+
+def methods() -> None:
+    import cvxpy_baseline
+
+    warnings.simplefilter("ignore")  # CVXPY's, about accuracy. The bounds are compared below.
+    for bins, repeats in ((100, 15), (1000, 2)):
+        scenario = cranpos.load_scenario("paper", {CAPACITY: 1, "grid.bins": bins})
+        theirs, ours = cvxpy_baseline.solve(scenario)[0], cranpos.solve(scenario).cover_bound_m
+        solves = [partial(cranpos.solve, scenario, method) for method in ("dc", "direct", "global")]
+        baseline, *times = timed(partial(cvxpy_baseline.solve, scenario), *solves, repeats=repeats)
+        times[-1] = min(times[-1], *timed(solves[-1], repeats=20))
+        print(f"{bins} bins: baseline {baseline:.3g} s, cover bound {theirs:.6f} m against dc's {ours:.6f} m")
+        for method, seconds in zip(("dc", "direct", "global"), times, strict=True):
+            print(f"  {method}: {seconds:.3g} s, {baseline / seconds:.3g}x")
+    warm, cold = (cranpos.solve("paper", warm_start=warm).iterations for warm in (True, False))
+    print(f"IPOPT iterations at capacity 0.1: {warm} warm, {cold} cold")
+
+
+def scale() -> None:
+    jammer = [{"offset_hz": 3e7, "bandwidth_hz": 2e7, "psd_dbm_hz": -140}]
+    for label, changes in (("even", {}), ("lopsided", {"noise.interferers": jammer})):
+        small, large = (hall(*shape, **{"grid.bins": 3276}, **changes) for shape in ((10, 10), (40, 25)))
+        array = np.random.default_rng(0).random((1000, 3276)) + 1
+        jobs = (
+            partial(cranpos.solve, small, "global"),
+            partial(cranpos.solve, large, "global"),
+            partial(np.log, array),
+        )
+        tenth, whole, log = timed(*jobs, repeats=3)
+        print(
+            f"global, {label} spectra, 1000 x 3276: {whole:.3g} s, {whole / tenth:.1f}x a tenth of the sites, ", end=""
+        )
+        print(f"{whole / log:.0f} log passes, peak {peak_mb():.0f} MB")
+    designs = [cranpos.solve(scenario, "global") for scenario in ("paper", small, large)]
+    proofs = timed(*(partial(worst_case, d._problem.layout, d._information) for d in designs), repeats=2)
+    print("proof at 16, 100 and 1000 sites: {:.3g}, {:.3g} and {:.3g} s".format(*proofs), f"peak {peak_mb():.0f} MB")
+
+
+def memory() -> None:
+    for method in ("global", "dc"):
+        peaks = []
+        for count in range(1, 1001):
+            scenario = cranpos.load_scenario("paper", {CAPACITY: 0.1 + count / 1000, "grid.bins": 20})
+            assert cranpos.solve(scenario, method).worst_case_m > 0
+            peaks.append(peak_mb())
+        print(f"{method}: peak {peaks[99]:.0f} MB after 100 solves, and {peaks[-1]:.0f} MB after 1000")
+
+
+def _study(method: str, count: int, workers: int) -> tuple[float, float]:
+    """The study's time, and the part of it spent solving and proving."""
+    from cranpos.studies.sweep import finished_study
+
+    study = {"scenario": "paper", "method": method, "grid": {CAPACITY: {"start": 0.1, "stop": 5, "count": count}}}
+    with tempfile.TemporaryDirectory() as folder:
+        started = time.perf_counter()
+        with finished_study(study, folder, workers, None, None):
+            seconds = time.perf_counter() - started
+        with Path(folder, "timings.csv").open() as stream:
+            return seconds, sum(float(row["seconds"]) for row in csv.DictReader(stream))
+
+
+def studies() -> None:
+    for count in (1000, 10_000):
+        seconds, solving = _study("global", count, 1)
+        print(
+            f"{count} global points: {seconds:.3g} s, {1 - solving / seconds:.1%} bookkeeping, peak {peak_mb():.0f} MB"
+        )
+    one, two = timed(partial(_study, "dc", 200, 1), partial(_study, "dc", 200, 2), repeats=2)
+    print(f"200 dc points: {one:.3g} s on one worker, {two:.3g} s on two, {one / two:.2f}x")
+
+
+def plan() -> None:
+    for name in HALLS:
+        for question in ({"budget_bps_hz": 1e-3}, {"target_m": 1.7}):
+            job = partial(cranpos.plan, name, **question)  # type: ignore[arg-type]
+            print(f"{name}, {question}: gap {job().gap:.2%}, {timed(job, repeats=2)[0]:.2g} s")
+    for label, changes in (
+        ("as the dense factory", {}),
+        ("at -40 dBm", {"signal.power_dbm": -40}),
+        ("no timing error", {"channel.sync_error_ns": 0}),
+        ("no timing error, known clock", {"channel.sync_error_ns": 0, "channel.clock": "known"}),
+    ):
+        jobs = [partial(cranpos.plan, hall(x, y, **changes), budget_bps_hz=x * y / 2) for x, y in ((5, 4), (20, 10))]
+        small, large = timed(*jobs, repeats=2)
+        print(
+            f"{label}: 20 sites {small:.2g} s, 200 sites {large:.2g} s, {large / small:.0f}x, peak {peak_mb():.0f} MB"
+        )
+
+
+def simulate() -> None:
+    from cranpos.simulation.chain import Chain, Setup
+    from cranpos.simulation.waveforms import Channel, complex_noise
+
+    def draw_and_transform(chain: Chain, trials: int) -> None:
+        random = np.random.default_rng(0)
+        for _ in range(trials * len(chain.distance)):
+            chain.band.to_tones(complex_noise(random, chain.band.samples))
+
+    for name, changes, trials in (("paper", {}, 1), ("paper", {CAPACITY: 1}, 1), *((name, {}, 20) for name in HALLS)):
+        design = cranpos.solve(cranpos.load_scenario(name, changes), "global")
+        chain = Chain(Setup(design, (47, 22), ("design",), Channel(False, 0, -10, 30), 0))
+        whole, least = timed(partial(chain.run, range(trials)), partial(draw_and_transform, chain, trials), repeats=3)
+        print(f"{name} {changes or ''}: {whole / trials:.3g} s a trial, {whole / least:.1f}x drawing and transforming")
+    for trials in (40, 400):
+        tracemalloc.start()
+        cranpos.simulate(design, (47, 22), trials, workers=1)
+        print(f"{trials} trials: {tracemalloc.get_traced_memory()[1] / 1e6:.1f} MB allocated at the peak")
+        tracemalloc.stop()
+
+
+PARTS = {part.__name__: part for part in (methods, scale, memory, studies, plan, simulate)}
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--here"]:
+        PARTS[sys.argv[2]]()
+        sys.exit()
+    if unknown := set(sys.argv[1:]) - set(PARTS):
+        sys.exit(f"{__doc__}\nUnknown: {', '.join(unknown)}")
+    one_thread = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+    for wanted in sys.argv[1:] or PARTS:
+        print(f"== {wanted}", flush=True)
+        subprocess.run([sys.executable, __file__, "--here", wanted], env=one_thread, check=True)
