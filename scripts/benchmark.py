@@ -40,7 +40,7 @@ def peak_mb() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
 
 
-def hall(across: int, along: int, **changes: Any) -> cranpos.Scenario:
+def hall(across: int, along: int, changes: dict[str, Any]) -> cranpos.Scenario:
     """The dense factory's radios, on a jittered grid 20 m apart."""
     grid = np.stack(np.meshgrid(np.arange(across), np.arange(along)), axis=-1).reshape(-1, 2) * 20 + 10
     outline = [[0, 0], [20 * across, 0], [20 * across, 20 * along], [0, 20 * along]]
@@ -68,7 +68,7 @@ def methods() -> None:
 def scale() -> None:
     jammer = [{"offset_hz": 3e7, "bandwidth_hz": 2e7, "psd_dbm_hz": -140}]
     for label, changes in (("even", {}), ("lopsided", {"noise.interferers": jammer})):
-        small, large = (hall(*shape, **{"grid.bins": 3276}, **changes) for shape in ((10, 10), (40, 25)))
+        small, large = (hall(x, y, {"grid.bins": 3276, **changes}) for x, y in ((10, 10), (40, 25)))
         array = np.random.default_rng(0).random((1000, 3276)) + 1
         jobs = (
             partial(cranpos.solve, small, "global"),
@@ -129,7 +129,7 @@ def plan() -> None:
         ("no timing error", {"channel.sync_error_ns": 0}),
         ("no timing error, known clock", {"channel.sync_error_ns": 0, "channel.clock": "known"}),
     ):
-        jobs = [partial(cranpos.plan, hall(x, y, **changes), budget_bps_hz=x * y / 2) for x, y in ((5, 4), (20, 10))]
+        jobs = [partial(cranpos.plan, hall(x, y, changes), budget_bps_hz=x * y / 2) for x, y in ((5, 4), (20, 10))]
         small, large = timed(*jobs, repeats=2)
         print(
             f"{label}: 20 sites {small:.2g} s, 200 sites {large:.2g} s, {large / small:.0f}x, peak {peak_mb():.0f} MB"

@@ -1,12 +1,12 @@
-"""Add a constraint of your own: no forwarded sample may take more than one bit."""
+"""Add a constraint of your own: no forwarded sample may take more than two bits."""
 
 import pyomo.environ as pyo
 
 import cranpos
 
-scenario = cranpos.load_scenario("paper", {"grid.bins": 40})
+scenario = cranpos.load_scenario("paper", {"grid.bins": 40, "fronthaul.capacity_bps_hz": 1})
 model = cranpos.build_model(scenario)
-model.bit_cap = pyo.Constraint(model.sites, model.bins, rule=lambda model, j, k: model.bits[j, k] <= 1)
+model.bit_cap = pyo.Constraint(model.sites, model.bins, rule=lambda model, j, k: model.bits[j, k] <= 2)
 
 capped, free = cranpos.solve(model), cranpos.solve(scenario)
 most_bits = max(pyo.value(bits) for bits in model.bits.values())

@@ -1,0 +1,76 @@
+import json
+import pickle
+import shutil
+from dataclasses import FrozenInstanceError
+from pathlib import Path
+
+import pytest
+
+import cranpos
+from cranpos import InputError
+from cranpos.output import atomic
+from support import paper
+
+FORMAT_1 = Path(__file__).with_name("format_1.json")
+
+
+def test_a_saved_design_is_strict_json_and_opens_the_same():
+    design = cranpos.solve(paper(bins=10))
+    design.save("d.json")
+    saved = json.loads(Path("d.json").read_text(), parse_constant=pytest.fail)
+    assert None in saved["sites"][0]["quantization_noise_dbm_hz"]
+    assert saved["frequency_hz"] == sorted(saved["frequency_hz"])
+    opened = cranpos.load_design("d.json")
+    assert opened == design
+    assert opened.to_dict() == saved
+
+
+def test_a_file_of_format_1_opens_whole():
+    saved, design = json.loads(FORMAT_1.read_text()), cranpos.load_design(FORMAT_1)
+    assert design.plan.model_dump(mode="json") == saved["plan"]
+    assert design.share.tolist() == [site["share"] for site in saved["sites"]]
+    assert design.scenario == cranpos.load_scenario(saved["scenario"])
+    assert design.worst_case_m == pytest.approx(saved["worst_case_m"], rel=0.01)  # Both are ceilings within 1%.
+
+
+def test_a_design_needs_none_of_its_scenarios_files(cli):
+    cli("init job/s.toml --from campus")
+    design = cranpos.solve("job/s.toml", "global")
+    design.save("d.json")
+    shutil.rmtree("job")
+    assert cranpos.load_design("d.json").worst_case_m == design.worst_case_m
+
+
+def test_a_design_is_immutable_lazy_and_can_be_pickled():
+    design = cranpos.solve("paper", "global")
+    assert "_worst" not in vars(design)
+    assert pickle.loads(pickle.dumps(design)).worst_case_m == design.worst_case_m
+    with pytest.raises(FrozenInstanceError):
+        design.status = "better"
+    with pytest.raises(ValueError, match="read-only"):
+        design.sites[0].share[0] = 0
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (lambda saved: saved.update(format_version=2), "Upgrade cranpos"),
+        (lambda saved: saved.pop("format_version"), "not a design file"),
+        (lambda saved: saved["sites"].pop(), "do not fit"),
+        (lambda saved: saved["scenario"]["fronthaul"].update(capacity_bps_hz=0.05), "over its capacity"),
+    ],
+)
+def test_a_damaged_file_is_refused(edit, message):
+    saved = cranpos.solve(paper(bins=4), "global").to_dict()
+    edit(saved)
+    Path("d.json").write_text(json.dumps(saved))
+    with pytest.raises(InputError, match=message):
+        cranpos.load_design("d.json")
+
+
+def test_a_failed_write_leaves_the_old_file():
+    Path("d.json").write_text("old")
+    with pytest.raises(InputError, match="No space"), atomic("d.json") as scratch:
+        scratch.write_text("half")
+        raise OSError(28, "No space left on device")
+    assert [path.read_text() for path in Path().iterdir()] == ["old"]

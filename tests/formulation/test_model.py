@@ -1,0 +1,99 @@
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+import cranpos
+from cranpos import InputError, SolveError, build_model, solve
+from support import JAMMER, paper, random_scenario
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_models_algebra_equals_the_physics(seed):
+    design = solve(random_scenario(seed), "white")
+    model = build_model(design.scenario, start="white")
+    information = [model.information[j].value * model.information_unit[j] for j in model.sites]
+    assert information == pytest.approx(design._information, rel=1e-6)  # The model holds n above 1e-8.
+    assert [pyo.value(rate) for rate in model.rate.values()] == pytest.approx(design._rates, rel=1e-6)
+    assert (
+        min(min(c.slack() for c in component.values()) for component in model.component_objects(pyo.Constraint)) > -1e-6
+    )
+
+
+def test_a_plain_pyomo_solve_of_the_model_gives_the_optimum():
+    model = build_model(paper(bins=10))
+    pyo.assert_optimal_termination(pyo.SolverFactory("ipopt_casadi").solve(model))
+    assert model.squared_error() ** 0.5 == pytest.approx(solve(paper(bins=10), "global").cover_bound_m, rel=1e-4)
+
+
+def bits_of(design):
+    return design._problem.links.bits(design._allocation)
+
+
+@pytest.mark.parametrize("method", ["dc", "direct"])
+@pytest.mark.parametrize("more", [{}, {"signal__psd_dbm_hz": -40}, {"noise__interferers": [JAMMER]}])
+def test_a_cap_on_bits_holds_in_the_design_and_shows_in_the_gap(method, more):
+    model = build_model(paper(1, 12, **more))
+    model.cap = pyo.Constraint(model.sites, model.bins, rule=lambda model, j, k: model.bits[j, k] <= 1.5)
+    design, best = solve(model, method), solve(paper(1, 12, **more), "global")
+    assert 1.49 < bits_of(design).max() <= 1.5 + 1e-6
+    assert design.status == "local_optimum"
+    assert 1.001 < design.worst_case_m / best.worst_case_m <= (1 + design.gap) * 1.01  # Each ceiling is within 1%.
+
+
+@pytest.mark.parametrize("method", ["dc", "direct"])
+def test_a_limit_across_sites_is_not_undone_by_filling_the_links(method):
+    model = build_model(paper(1, 10))
+    model.total = pyo.Constraint(expr=sum(model.rate.values()) <= 4)
+    rates = [site.rate_bps_hz for site in solve(model, method).sites]
+    assert sum(rates) == pytest.approx(4, rel=1e-6)
+    assert max(rates) > 2 * min(rates)
+
+
+def test_a_constraint_on_one_side_of_the_band_leaves_the_other_alone():
+    model = build_model(paper(1, 10))
+    model.m[2, 9].fix(0)
+    design = solve(model)
+    assert (design.share[2, 9], design.share[2, 0]) == (0, 1)
+
+
+@pytest.mark.parametrize("method", ["dc", "direct"])
+def test_another_objective_is_followed(method):
+    model = build_model(paper(1, 10))
+    model.objective.deactivate()
+    model.target = pyo.Constraint(expr=model.squared_error <= 3**2)
+    model.thrift = pyo.Objective(expr=sum(model.rate.values()))
+    design = solve(model, method)
+    assert design.cover_bound_m == pytest.approx(3, rel=1e-4)
+    assert sum(site.rate_bps_hz for site in design.sites) < 6
+
+
+def test_a_model_can_be_changed_and_solved_again():
+    model = build_model(paper(1, 10))
+    model.most = pyo.Param(initialize=1.0, mutable=True)
+    model.cap = pyo.Constraint(model.sites, model.bins, rule=lambda model, j, k: model.bits[j, k] <= model.most)
+    names = [component.name for component in model.component_objects(active=True)]
+    for most in (1.0, 2.0):
+        model.most = most
+        assert bits_of(solve(model.clone() if most == 1 else model)).max() == pytest.approx(most, rel=1e-5)
+    assert [component.name for component in model.component_objects(active=True)] == names
+
+
+def test_constraints_that_cannot_hold_give_no_design():
+    model = build_model(paper(0.1, 6))
+    model.impossible = pyo.Constraint(expr=model.rate[0] >= 1)
+    with pytest.raises(SolveError, match="no design met") as failure:
+        solve(model)
+    assert failure.value.design is None
+
+
+def test_a_method_that_would_ignore_the_model_is_refused():
+    with pytest.raises(InputError, match="ignore its constraints"):
+        solve(build_model(paper(bins=4)), "global")
+
+
+def test_the_cvxpy_baseline_agrees(monkeypatch, request):
+    monkeypatch.syspath_prepend(request.config.rootpath / "scripts")
+    import cvxpy_baseline
+
+    scenario = paper(1, 20)
+    assert np.isclose(cvxpy_baseline.solve(scenario)[0], cranpos.solve(scenario).cover_bound_m, rtol=1e-5)

@@ -1,0 +1,99 @@
+import numpy as np
+import pytest
+
+import cranpos
+from cranpos import InputError, SolveError, plan
+from support import JAMMER, paper, random_scenario, ring
+
+
+def capacities(design):
+    return np.array([site.capacity_bps_hz for site in design.sites])
+
+
+def test_the_papers_budget_is_better_spent_unequally():
+    design = plan("paper", budget_bps_hz=1.6)
+    assert design.plan.floor_m <= design.worst_case_m == pytest.approx(1.49, abs=0.005)
+    assert design.gap <= 0.01
+    assert capacities(design).sum() == pytest.approx(1.6, rel=1e-9)
+    assert design.plan.equal_worst_case_m == pytest.approx(1.745, rel=0.01)
+    assert design.plan.unconnected == ("1", "5", "9", "13")
+    design.save("d.json")
+    assert cranpos.load_design("d.json").to_dict() == design.to_dict()
+
+
+@pytest.mark.parametrize("seed", [0, 3, 4, 5, 13])
+def test_the_two_questions_invert_each_other(seed):
+    spent = plan(random_scenario(seed), budget_bps_hz=0.3)
+    met = plan(random_scenario(seed), target_m=spent.worst_case_m)
+    assert max(spent.gap, met.gap) <= 0.01
+    assert met.worst_case_m <= spent.worst_case_m
+    assert met.plan.floor_cost <= 0.3
+    assert plan(random_scenario(seed), budget_bps_hz=met.plan.total_bps_hz).plan.floor_m <= met.worst_case_m
+
+
+def test_brute_force_on_three_sites_agrees():
+    more = {"sites__positions_m": [[60, 0], [-50, 110], [-70, -70]], "noise__interferers": [JAMMER]}
+    design = plan(ring(3, **more), budget_bps_hz=1.5)
+    splits = [np.array([a, b, 20 - a - b]) * 1.5 / 20 for a in range(1, 19) for b in range(1, 20 - a)]
+    best = min(
+        cranpos.solve(ring(3, fronthaul__capacity_bps_hz=split, **more), "global").worst_case_m for split in splits
+    )
+    assert design.plan.floor_m <= best
+    assert design.worst_case_m == pytest.approx(best, rel=0.02)  # The grid of splits is coarse.
+
+
+LIMITS = {"ceiling_mbps": 0.25, "groups": [{"name": "switch", "sites": [2, 3, 4], "limit_bps_hz": 0.2}]}
+
+
+def test_ceilings_and_groups_hold_and_their_prices_match_finite_differences():
+    def solved(group, budget):
+        groups = [LIMITS["groups"][0] | {"limit_bps_hz": group}]
+        return plan(paper(bins=20, plan=LIMITS | {"groups": groups}), budget_mbps=budget)
+
+    design = solved(0.2, 1.6)
+    assert capacities(design).max() <= 0.25
+    assert capacities(design)[1:4].sum() <= 0.2
+    prices = {price.limit: price.price for price in design.plan.prices}
+    # Each floor is known to 0.4%, which is a fifth of these differences.
+    by_group = (solved(0.15, 1.6).plan.floor_m - solved(0.25, 1.6).plan.floor_m) / 0.1
+    assert prices["group switch"] == pytest.approx(by_group, rel=0.25)
+    assert prices["budget"] == pytest.approx(
+        (solved(0.2, 1.4).plan.floor_m - solved(0.2, 1.8).plan.floor_m) / 0.4, rel=0.1
+    )
+
+
+def test_a_dear_link_is_spared():
+    scenario = paper(bins=20, plan={"cost_per_mbps": [1, 1, 50] + [1] * 13})
+    design = plan(scenario, target_m=1.2)
+    assert capacities(design)[2] < capacities(design)[10] / 10
+    assert design.plan.cost == pytest.approx(capacities(design).sum() + 49 * capacities(design)[2])
+    assert plan(scenario, budget_cost=design.plan.cost).worst_case_m == pytest.approx(1.2, rel=0.01)
+
+
+@pytest.mark.parametrize("solver", ["ipopt", "scip"])
+def test_other_solvers_plan_as_well(solver):
+    design = plan("paper", target_m=1, solver=solver)
+    assert design.worst_case_m <= 1
+    assert design.plan.total_bps_hz == pytest.approx(plan("paper", target_m=1).plan.total_bps_hz, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "target", "message"),
+    [
+        ("paper", 0.5, r"still 0\.624 m.*own noise"),
+        ("indoor-office", 0.5, "timing error"),
+        (paper(bins=20, plan=LIMITS), 0.8, "scenario's limits.*group switch"),
+    ],
+)
+def test_a_target_out_of_reach_states_the_floor_and_its_cause(scenario, target, message):
+    with pytest.raises(SolveError, match=message):
+        plan(scenario, target_m=target)
+
+
+@pytest.mark.parametrize(
+    "asked",
+    [{}, {"budget_bps_hz": 1, "target_m": 1}, {"target_m": -1}, {"target_m": 1, "solver_options": {"presolv": "on"}}],
+)
+def test_a_bad_question_is_refused(asked):
+    with pytest.raises(InputError, match=r"target_m|presolv"):
+        plan("paper", **asked)

@@ -1,0 +1,43 @@
+from pathlib import Path
+
+import matplotlib.image
+import pytest
+
+import cranpos
+from support import CAPACITY, paper
+
+
+def is_a_picture(path):
+    return matplotlib.image.imread(path).std() > 0.05
+
+
+@pytest.mark.parametrize(
+    "command", ["solve campus --set grid.bins=10", "plan paper --budget-bps-hz 1 --set grid.bins=8"]
+)
+def test_a_design_is_drawn(cli, command):
+    cli(command, "--out", "d.json")
+    assert cli("plot d.json").code == 0
+    assert is_a_picture("d.png")
+
+
+def test_names_are_drawn_as_text_and_never_as_mathematics(cli):
+    names = [r"$\frac{", "$x$", "_hidden", *"defghijklmnop"]
+    cranpos.solve(paper(bins=4, sites__names=names), "white").save("d.json")
+    assert cli("plot d.json --out d.svg --panel layout --panel spectra").code == 0
+    assert all(f"site {name}" in Path("d.svg").read_text() for name in names[:3])
+
+
+def test_any_column_of_a_study_is_drawn(cli):
+    cranpos.sweep(
+        {"scenario": "paper", "grid": {CAPACITY: [0, 0.1, 3], "method": ["white", "global"]}}, "out", workers=1
+    )
+    for flags in ("", "--y gap --x method", "--y status"):
+        assert cli(f"plot out --out s.png {flags}").code == 0
+        assert is_a_picture("s.png")
+    assert "Did you mean 'gap'" in cli("plot out --y gpa").err
+
+
+def test_a_simulation_is_drawn(cli):
+    cli("solve paper --method global --set signal.duration_s=0.005 --out d.json")
+    assert "two-step" in cli("simulate d.json --at -20,5 --trials 5 --baselines all --plot s.png").out
+    assert is_a_picture("s.png")

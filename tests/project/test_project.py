@@ -1,0 +1,104 @@
+import ast
+import os
+import re
+import subprocess
+import sys
+import tomllib
+import zipfile
+from pathlib import Path
+
+import pytest
+import yaml
+
+import cranpos
+from cranpos.scenario.schema import Scenario
+from cranpos.scenario.validation import subtable
+from cranpos.studies.schema import Study
+
+ROOT = Path(__file__).parents[2]
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+LAYERS = "scenario physics design formulation solvers methods simulation studies plots exports cli"
+
+
+def run(*command, **settings):
+    return subprocess.check_output([sys.executable, *map(str, command)], text=True, **settings)
+
+
+def test_the_conda_environment_is_in_step_with_the_package():
+    listed = [
+        entry
+        for entry in yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
+        if isinstance(entry, str)
+    ]
+    assert {entry for entry in listed if not entry.startswith("python>")} == {*PROJECT["dependencies"], "ipopt", "pip"}
+
+
+def test_a_wheel_solves_bundled_scenarios_from_any_folder():
+    run("-m", "hatchling", "build", "-t", "wheel", "-d", Path("dist").absolute(), cwd=ROOT)
+    with zipfile.ZipFile(next(Path("dist").glob("*.whl"))) as wheel:
+        wheel.extractall("site")
+    code = "import cranpos; print(cranpos.__file__, cranpos.solve('campus', 'global').status)"
+    printed = run("-c", code, env=os.environ | {"PYTHONPATH": str(Path("site").absolute())})
+    assert printed.split() == [str(Path("site/cranpos/__init__.py").absolute()), "optimal"]
+
+
+def test_a_folder_imports_only_from_those_above_it():
+    layers = LAYERS.split()
+    for rank, layer in enumerate(layers):
+        for path in (ROOT / "models/cranpos" / layer).rglob("*.py"):
+            modules = [
+                node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)
+            ]
+            assert not {module.split(".")[1] for module in modules if "cranpos." in module} & set(layers[rank + 1 :]), (
+                path
+            )
+
+
+def test_every_public_name_exists():
+    assert all(getattr(cranpos, name) for name in cranpos.__all__)
+
+
+def keys_of(table):
+    inner = (subtable(table, key) for key in table.model_fields)
+    return set(table.model_fields).union(*(keys_of(each) for each in inner if each))
+
+
+@pytest.mark.parametrize(("table", "page"), [(Scenario, "scenario.md"), (Study, "studies.md")])
+def test_every_key_is_documented(table, page):
+    assert not keys_of(table) - set(re.findall(r"\w+", (ROOT / "docs" / page).read_text()))
+
+
+def test_every_link_in_the_docs_leads_somewhere():
+    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+        assert all((page.parent / link).exists() for link in re.findall(r"\]\(([^)#:]+)[^):]*\)", page.read_text())), (
+            page
+        )
+
+
+def numbers(example):
+    return [float(found) for found in re.findall(r"\d+\.\d+", run(ROOT / "scripts/examples" / example))]
+
+
+def test_the_example_of_a_cap_on_bits():
+    capped, most_bits, free = numbers("cap_bits.py")
+    assert capped > free and most_bits == 2
+
+
+def test_the_example_of_solver_against_capacity():
+    found = numbers("solver_against_capacity.py")
+    assert found[1::3] == found[2::3] == sorted(found[1::3], reverse=True)
+    assert len(found) == 9
+
+
+def test_the_example_of_two_scenarios():
+    loose, _, _, tight, _ = numbers("two_scenarios.py")
+    assert loose == pytest.approx(10 * tight, rel=0.01)
+
+
+def test_the_papers_figures_are_drawn(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    import paper_figures
+
+    paper_figures.paper_figures(Path())
+    paper_figures.error_against_snr(Path("methods.png"), (-60,))
+    assert {path.stem for path in Path().glob("*.png")} == {"layout", "spectra", "capacity", "methods"}

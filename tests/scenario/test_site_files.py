@@ -1,0 +1,137 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pyproj
+import pytest
+
+import cranpos
+from cranpos import CranposWarning, InputError
+
+CLEAN = "name,x,y,z\nSüd,0.5,0,3\nB,40.25,0,3.5\nC,10,30,4\n"
+POSITIONS = ((0.5, 0, 3), (40.25, 0, 3.5), (10, 30, 4))
+RECORDS = [
+    dict(zip(("name", "x", "y", "z"), (n, *p), strict=True)) for n, p in zip(("Süd", "B", "C"), POSITIONS, strict=True)
+]
+LON_LAT = [(179.999, -16.5), (-179.998, -16.501), (179.9995, -16.497)]
+
+
+def load(content, name="s.csv", **more):
+    if content is not None:
+        Path(name).write_bytes(content if isinstance(content, bytes) else content.encode())
+    changes = {key.replace("__", "."): value for key, value in more.items()}
+    return cranpos.load_scenario(
+        "paper", {"sites.file": name, "region": None, "cover": None, "fronthaul": None, **changes}
+    )
+
+
+def geojson(*geometries, **members):
+    features = [{"type": "Feature", "geometry": g, "properties": {"name": f"n{n}"}} for n, g in enumerate(geometries)]
+    return json.dumps({"type": "FeatureCollection", "features": features, **members})
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("s.csv", CLEAN),
+        ("s.csv", CLEAN.encode("utf-8-sig")),
+        ("s.txt", CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16")),
+        ("s.csv", CLEAN.replace(",", ";").replace(".", ",")),
+        ("s.csv", "sep=;\n" + CLEAN.replace(",", ";")),
+        ("s.csv", "Survey of 2024, hall 3\n\n" + CLEAN.replace("\nB", "\n,,,\n\nB")),
+        ("s.csv", CLEAN.replace("name,x,y,z", " Site Name , Easting (m) ,NORTHING,Height [m]")),
+        ("s.csv", "name,x_cm,y_cm,z_cm\nSüd,50,0,300\nB,4025,0,350\nC,1000,3000,400\n"),
+        ("s.json", json.dumps(RECORDS)),
+        ("s.json", json.dumps({"version": 2, "sites": {r["name"]: [r["x"], r["y"], r["z"]] for r in RECORDS}})),
+        (
+            "s.yaml",
+            "zone: 12\nsites:\n"
+            + "".join("  - {{name: {name}, x: {x}, y: {y}, z: {z}}}\n".format(**r) for r in RECORDS),
+        ),
+    ],
+)
+def test_every_form_gives_the_clean_result(name, content):
+    sites = load(content, name).sites
+    assert np.allclose(sites.positions_m, POSITIONS)
+    assert sites.names == ("Süd", "B", "C")
+
+
+def test_a_windows_code_page_is_read_with_a_warning():
+    with pytest.warns(CranposWarning, match="Windows-1252"):
+        assert load(CLEAN.encode("cp1252")).sites.names[0] == "Süd"
+    assert load(CLEAN.replace("Süd", "Юг").encode("cp1251"), sites__encoding="cp1251").sites.names[0] == "Юг"
+
+
+def test_a_workbook_with_a_title_and_a_sheet_of_notes():
+    book = openpyxl.Workbook()
+    book.active.append(["Notes"])
+    sheet = book.create_sheet("Sites")
+    for row in (["Survey"], [], list(RECORDS[0]), *(list(record.values()) for record in RECORDS)):
+        sheet.append(row)
+    book.save("s.xlsx")
+    assert load(None, "s.xlsx").sites.positions_m == POSITIONS
+
+
+@pytest.mark.parametrize("name", ["s.csv", "s.geojson"])
+def test_degrees_keep_true_distances_across_the_antimeridian(name):
+    table = "lat,lon\n" + "".join(f"{lat},{lon}\n" for lon, lat in LON_LAT)
+    points = geojson(*({"type": "Point", "coordinates": point} for point in LON_LAT))
+    sites = load(table if name == "s.csv" else points, name).sites
+    true = pyproj.Geod(ellps="WGS84").inv(*LON_LAT[0], *LON_LAT[1])[2]
+    assert np.hypot(*np.subtract(*sites.positions_m[:2])) == pytest.approx(true, rel=1e-6)
+    assert sites.origin_deg[1] == pytest.approx(-16.4993, abs=1e-4)
+
+
+def test_columns_can_be_named_and_can_hold_capacities():
+    scenario = load("a,b,Capacity (Mbps)\n0,0,1\n40,0,2\n0,30,0\n", sites__columns={"x": "b", "y": 1})
+    assert scenario.sites.positions_m == ((0, 0), (0, 40), (30, 0))
+    assert scenario.fronthaul.capacity_mbps == (1, 2, 0)
+
+
+def test_yaml_names_stay_text():
+    assert load("- {id: NO, x: 0, y: 0}\n- {id: 010, x: 9, y: 0}\n- {id: on, x: 0, y: 9}", "s.yml").sites.names == (
+        "NO",
+        "010",
+        "on",
+    )
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("x,y\n-0.031,51.536\n-0.025,51.538\n-0.024,51.544\n", "look like degrees"),
+        (CLEAN.replace("40.25", ""), "line 3: x is empty"),
+        (CLEAN.replace("40.25", "n/a"), "line 3: x is 'n/a'"),
+        (CLEAN.replace("40.25", "40,25"), "5 cells under 4 headings"),
+        (CLEAN + "Total,50.75,30,10.5\n", "looks like a total"),
+        (CLEAN.replace("B", '"B'), "quotation marks"),
+        ("x\ty\n1,234\t5\n2,500\t70\n3\t1\n", "decimal mark or a thousands mark"),
+        ("a,b\n1,2\n", "sites.columns"),
+        ("lat,lon\n-111.8,40.7\n-111.9,40.8\n-111.8,40.8\n", "swapped"),
+        ("", "is empty"),
+        ("x,y\n" + "1,2\n" * 6000, "past the limit"),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_a_doubtful_file_is_refused_with_its_cause(content, message):
+    with pytest.raises(InputError, match=message):
+        load(content)
+
+
+def square(x, y, side):
+    return [[x, y], [x + side, y], [x + side, y + side], [x, y + side], [x, y]]
+
+
+def test_a_region_has_holes_parts_and_features():
+    holed = {"type": "Polygon", "coordinates": [square(0, 0, 10), square(2, 2, 3)]}
+    parts = {"type": "MultiPolygon", "coordinates": [[square(20, 0, 5)], [square(5, 5, 10)]]}
+    Path("r.geojson").write_text(geojson(holed, parts))
+    design = cranpos.solve(load(CLEAN, region__file="r.geojson", fronthaul__capacity_bps_hz=1), "white")
+    assert design._problem.layout.region.area == pytest.approx(100 - 9 + 25 + 100 - 25)
+
+
+def test_a_region_in_degrees_is_not_taken_for_metres():
+    Path("r.geojson").write_text(geojson({"type": "Polygon", "coordinates": [square(10, 50, 0.001)]}))
+    with pytest.raises(InputError, match="is in degrees, but the sites are in metres"):
+        load(CLEAN, region__file="r.geojson")

@@ -1,0 +1,94 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import cranpos
+from cranpos import InputError
+from support import paper
+
+# Ten cells of 100 kHz over the band, 99.5 to 100.5 MHz. The upper five are 20 dB louder.
+CENTRES = 99.55e6 + 1e5 * np.arange(10)
+DENSITY = np.repeat([-150.0, -130.0], 5)
+
+
+def levels(content, table="noise", **keys):
+    Path("t.csv").write_bytes(content.encode())
+    more = {f"{table}__{key}": value for key, value in keys.items()}
+    scenario = paper(bins=10, signal__center_frequency_hz=100e6, **{f"{table}__file": "t.csv"}, **more)
+    return getattr(scenario, table).spectrum.psd_dbm_hz
+
+
+def rows(frequency=CENTRES, level=DENSITY, form="{:.10g},{:.10g}\n"):
+    return "".join(form.format(*pair) for pair in zip(frequency, level, strict=True))
+
+
+def sweep_row(low, values):
+    return f"2024-01-01, 10:00:00, {low:.0f}, {low + 5e5:.0f}, 100000.00, 20, " + ", ".join(map(str, values)) + "\n"
+
+
+@pytest.mark.parametrize(
+    ("content", "keys"),
+    [
+        ("frequency_hz,psd_dbm_hz\n" + rows(), {}),
+        ("offset (kHz),PSD (dBm/Hz)\n" + rows(CENTRES / 1e3 - 1e5), {}),
+        (
+            "Freq [MHz];Level [dBm]\n" + rows(CENTRES / 1e6, DENSITY + 40, "{:.2f};{:.1f}\n").replace(".", ","),
+            {"rbw_hz": 1e4},
+        ),
+        (
+            "Model,X\0\nRBW,10,kHz\nData (Unit:dBm)\nFrequency(Hz),Trace1,\n"
+            + rows(level=DENSITY + 40, form="{}\0,{}\0,\n"),
+            {},
+        ),
+        ("Frequency,Level\nMHz,dBW/MHz\n" + rows(CENTRES / 1e6, DENSITY + 30), {}),
+        ("f (Hz),power (mW/Hz)\n" + rows(level=10 ** (DENSITY / 10)), {}),
+        (rows(CENTRES[::-1], DENSITY[::-1]), {"unit": "dBm/Hz"}),
+        (sweep_row(100e6, [-10] * 5) + sweep_row(99.5e6, [-30] * 5), {"calibration_db": -70}),
+        (sweep_row(99.5e6, [-30] * 6) + sweep_row(100e6, [-10] * 6), {"calibration_db": -70}),
+    ],
+    ids=["table", "offsets", "commas", "analyser", "two rows", "linear", "bare", "hackrf_sweep", "rtl_power"],
+)
+def test_every_form_becomes_dbm_per_hz(content, keys):
+    assert levels(content, **keys) == pytest.approx(DENSITY, abs=1e-6)
+
+
+def test_repeated_sweeps_are_averaged_as_power():
+    once = sweep_row(99.5e6, [-30] * 5) + sweep_row(100e6, [-30] * 5)
+    found = levels(once + once.replace("-30", "-inf"), calibration_db=0)
+    assert found == pytest.approx([-80 - 10 * np.log10(2)] * 10)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (rows(), "noise.unit"),
+        ("f (Hz),level (dBm)\n" + rows(), "noise.rbw_hz"),
+        ("f (Hz),level (dB/Hz)\n" + rows(), "noise.calibration_db"),
+        (sweep_row(99.5e6, [1] * 5) + sweep_row(100e6, [1] * 5), "noise.calibration_db"),
+        ("f (Hz),level (dBm/Hz)\n" + rows(CENTRES + 2e5), "does not span the band"),
+        ("f (Hz),level (mW/Hz)\n" + rows(), "negative levels"),
+        ("f (Hz),level (dBm/Hz)\n" + rows().replace("-130", "oops", 1), "line 7"),
+    ],
+    ids=range(7),
+)
+def test_what_a_file_cannot_tell_is_asked_for_by_name(content, message):
+    with pytest.raises(InputError, match=message):
+        levels(content)
+
+
+def test_no_bits_go_to_a_gap_in_the_signal():
+    Path("t.csv").write_text("offset_hz,psd_dbm_hz\n" + rows(CENTRES - 1e8, [-np.inf] * 2 + [-60] * 8))
+    for method in ("global", "dc"):
+        design = cranpos.solve(paper(1, 10, signal__file="t.csv"), method)
+        assert not design.share[:, :2].any()
+        assert design.gap < 1e-4
+
+
+def test_a_measurement_can_apply_to_some_sites():
+    Path("t.csv").write_text("offset_hz,psd_dbm_hz\n" + rows(CENTRES - 1e8))
+    noise = cranpos.solve(
+        paper(bins=10, noise__measured=[{"file": "t.csv", "sites": [2]}]), "white"
+    )._problem.links.noise
+    assert 10 * np.log10(noise[1]) == pytest.approx(DENSITY)
+    assert (noise[[0, 2]] < 1e-16).all()

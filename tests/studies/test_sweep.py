@@ -1,0 +1,141 @@
+import csv
+import os
+import signal
+import subprocess
+import sys
+import sysconfig
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas
+import pytest
+
+import cranpos
+from cranpos import InputError, sweep
+from cranpos.studies.definition import Definition
+from support import CAPACITY
+
+SMALL = {"scenario": "paper", "set": {"grid.bins": 8}, "method": "global"}
+LONG = f'scenario = "paper"\nmethod = "global"\n[grid]\n"{CAPACITY}" = {{start = 0.1, stop = 5, count = 150}}\n'
+
+
+def points(**tables):
+    return list(Definition({"scenario": "paper", **tables}).points)
+
+
+def start(*words):
+    return subprocess.Popen([sys.executable, "-m", "cranpos", *words], stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+
+
+def test_lists_and_ranges_make_a_full_grid():
+    grid = {
+        CAPACITY: {"start": 0.1, "stop": 10, "count": 3, "scale": "log"},
+        "grid": {"bins": {"start": 4, "stop": 8, "count": 2}},
+    }
+    assert points(grid=grid) == [{CAPACITY: c, "grid.bins": bins} for c in (0.1, 1, 10) for bins in (4, 8)]
+
+
+def test_a_latin_hypercube_is_seeded_and_has_one_point_in_each_stratum():
+    sample = {"count": 10, CAPACITY: {"start": 0, "stop": 10}, "method": ["dc", "white"]}
+    found = points(sample=sample)
+    assert sorted(int(point[CAPACITY]) for point in found) == list(range(10))
+    assert sum(point["method"] == "dc" for point in found) == 5
+    assert found == points(sample=sample) != points(sample=sample | {"seed": 1})
+
+
+def test_each_point_has_a_row_and_a_design_and_a_failure_has_its_cause_and_no_figures():
+    table = sweep(SMALL | {"grid": {CAPACITY: [0.1, 0, -1], "method": ["dc", "white"]}}, "out")
+    assert list(table.status) == ["optimal", "feasible", "no_solution", "no_solution", "bad_input", "bad_input"]
+    assert table[["worst_case_m", "gap"]][2:].isna().all(axis=None)
+    assert "no link has any capacity" in table.message[2]
+    assert cranpos.load_design(Path("out", table.design[0])).worst_case_m == table.worst_case_m[0]
+    assert np.allclose(pandas.read_csv("out/results.csv").worst_case_m, table.worst_case_m, equal_nan=True)
+
+
+def test_plans_can_be_points():
+    table = sweep({"scenario": "paper", "grid": {"target_m": [1.0, 0.5]}}, workers=1)
+    assert list(table.status) == ["optimal", "no_solution"]
+    assert table.floor_cost[0] <= table.total_bps_hz[0] < 16 * 0.4
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [
+        ({"grid": {"fronthaul.capacty_bps_hz": [1]}}, "Did you mean 'capacity_bps_hz'"),
+        ({"grid": {"capacity_bps_hz": [1]}}, "fronthaul.capacity_bps_hz"),
+        ({"grid": {"method": ["global", "glboal"]}}, "glboal"),
+        ({"grid": {"channel.clock": ["known", "unknwon"]}}, "unknwon"),
+        ({"grid": {"solver": ["ipopt", "ipotp"]}, "method": "dc"}, "ipotp"),
+        ({"grid": {CAPACITY: [1]}, "method": "dc", "solver_options": {"max_itr": 5}}, "max_itr"),
+        ({"grid": {CAPACITY: {"start": 1, "stop": 2, "cuont": 3}}}, "Did you mean 'count'"),
+        ({"grid": {CAPACITY: [-1, -2]}}, "capacity_bps_hz is -1"),
+        ({"grid": {CAPACITY: []}}, "list of values"),
+        ({"gird": {}}, "Did you mean 'grid'"),
+    ],
+)
+def test_a_misspelling_stops_the_study_before_it_starts(more, message):
+    with pytest.raises(InputError, match=message):
+        sweep(SMALL | more, "out")
+    assert not Path("out").exists()
+
+
+def test_a_changed_data_file_is_never_answered_from_old_results(cli):
+    Path("s.toml").write_text('scenario = "paper"\nmethod = "global"\n[grid]\n"sites.file" = ["=a.csv"]\n')
+    found = []
+    for far in (300, 300, 400):
+        Path("=a.csv").write_text(f"x,y\n{far},0\n-300,300\n-300,-300\n")
+        reused = cli("sweep s.toml --out out --json").json["reused"]
+        row = next(csv.DictReader(Path("out/results.csv").read_text().splitlines()))
+        found.append((reused, row["worst_case_m"]))
+    assert [reused for reused, _ in found] == [0, 1, 0]
+    assert found[0][1] == found[1][1] != found[2][1]
+    assert row["sites.file"] == "'=a.csv"
+
+
+def test_a_killed_study_loses_nothing_and_does_only_the_rest(cli):
+    Path("s.toml").write_text(LONG)
+    with start("sweep", "s.toml", "--out", "out", "--workers", "1") as running:
+        while len(list(Path("out/designs").glob("*.json"))) < 10 and running.poll() is None:
+            time.sleep(0.005)
+        running.send_signal(signal.SIGKILL)
+    finished = len(list(Path("out/designs").glob("*.json")))
+    summary = cli("sweep s.toml --out out --json").json
+    assert finished - 1 <= summary["reused"] <= finished < 150  # The last design may be ahead of the journal.
+    assert (summary["points"], summary["failed"]) == (150, 0)
+
+
+def test_two_runs_in_one_folder_share_the_work_and_corrupt_nothing():
+    Path("s.toml").write_text(LONG)
+    runs = [start("sweep", "s.toml", "--out", "out", "--workers", "1") for _ in range(2)]
+    printed = b"".join(run.communicate()[0] for run in runs)
+    assert b"which 0 were done" in printed and b"which 150 were done" in printed
+    assert list(pandas.read_csv("out/results.csv").point) == list(range(1, 151))
+
+
+@pytest.mark.parametrize(("fault", "status"), [("kill -9 $PPID", "crashed"), ("sleep 600", "timed_out")])
+def test_a_worker_that_crashes_or_hangs_costs_one_row_which_the_next_run_retries(fault, status):
+    pounce, faulty = Path(sysconfig.get_path("scripts"), "pounce"), Path("faulty").absolute()
+    script = '#!/bin/sh\nif [ "$1" != -v ] && [ "$1" != --version ]; then {}; fi\nexec "{}" "$@"\n'
+    faulty.write_text(script.format(fault, pounce))
+    faulty.chmod(0o755)
+    study = SMALL | {"method": "direct", "grid": {"solver": [str(faulty), "ipopt"]}}
+    assert list(sweep(study, "out", workers=1, timeout_s=12).status) == [status, "optimal"]
+    faulty.write_text(script.format(":", pounce))
+    assert list(sweep(study, "out", workers=1).status) == ["optimal", "optimal"]
+
+
+def test_serial_parallel_and_dask_runs_give_the_same_table(cli, tmp_path):
+    from distributed import LocalCluster
+
+    Path("far").mkdir()
+    os.chdir("far")  # The cluster's workers start where none of the study's files are.
+    settings = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, scheduler_kwargs={"dashboard": False}, **settings) as cluster:
+        os.chdir(tmp_path)
+        cli("init --from campus")
+        grid = '[grid]\nmethod = ["dc", "global"]\n"fronthaul.capacity_mbps" = [0, 1, 5]\n'
+        Path("s.toml").write_text('scenario = "scenario.toml"\nset = {"grid.bins" = 10}\n' + grid)
+        ways = ["--workers 1", "--workers 2", f"--scheduler {cluster.scheduler_address}"]
+        assert [cli(f"sweep s.toml --out {n} {way} --json").json["failed"] for n, way in enumerate(ways)] == [2] * 3
+    assert len({Path(str(n), "results.csv").read_text() for n in range(3)}) == 1

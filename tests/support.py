@@ -1,0 +1,77 @@
+"""Scenarios for the tests, and the design document's formulas written out again, without the package."""
+
+import numpy as np
+
+import cranpos
+
+C = 299_792_458.0
+CAPACITY = "fronthaul.capacity_bps_hz"
+JAMMER = {"offset_hz": 2.5e5, "bandwidth_hz": 5e5, "psd_dbm_hz": -150}
+
+
+def paper(capacity=0.1, bins=100, **more):
+    """Overrides are spelt with a double underscore, as in signal__psd_dbm_hz."""
+    changes = {key.replace("__", "."): value for key, value in more.items()}
+    return cranpos.load_scenario("paper", {CAPACITY: capacity, "grid.bins": bins, **changes})
+
+
+def ring(count, radius=100.0, **more):
+    """Equal sites on a circle about a small region."""
+    angle = 2 * np.pi * np.arange(count) / count
+    document = {
+        "sites": {"positions_m": radius * np.column_stack([np.cos(angle), np.sin(angle)])},
+        "region": {"polygon_m": [[-20, -20], [20, -20], [20, 20], [-20, 20]]},
+        "signal": {"bandwidth_hz": 1e6, "psd_dbm_hz": -140},
+        "channel": {"path_loss_exponent": 2},
+        "fronthaul": {"capacity_bps_hz": 1},
+        "grid": {"bins": 12},
+    }
+    return cranpos.load_scenario(document, {key.replace("__", "."): value for key, value in more.items()})
+
+
+def random_scenario(seed):
+    """Peak SNR from -30 to 70 dB, unequal capacities, and sites inside the region. Odd seeds add every impairment."""
+    random = np.random.default_rng(seed)
+    count = int(random.integers(5, 9))
+    angle = 2 * np.pi * (np.arange(count) + random.uniform(0, 0.5, count)) / count
+    places = np.column_stack([np.cos(angle), np.sin(angle)]) * random.uniform(20, 90, (count, 1))
+    exponent = random.uniform(2, 4)
+    snr_db = -30 + 100 * (seed * 0.381966 % 1)
+    document = {
+        "sites": {"positions_m": np.vstack([np.column_stack([places, random.uniform(3, 8, count)]), [5, -8, 3]])},
+        "region": {"polygon_m": [[-30, -30], [30, -30], [30, 10], [0, 30], [-30, 30]]},
+        "signal": {"bandwidth_hz": 1e7, "psd_dbm_hz": -174 + snr_db + 10 * exponent * np.log10(3), "duration_s": 0.01},
+        "noise": {"ar1_rho": random.choice([0, 0.5, 0.9])},
+        "channel": {"path_loss_exponent": exponent},
+        "fronthaul": {"capacity_bps_hz": 10 ** random.uniform(-3, np.log10(20), count + 1)},
+        "grid": {"bins": random.choice([12, 17, 24])},
+    }
+    if seed % 2:
+        level = random.uniform(-175, -140)
+        jammer = {"offset_hz": random.uniform(-4e6, 4e6), "bandwidth_hz": 3e6, "psd_dbm_hz": level, "sites": [1, 3, 4]}
+        document["noise"]["interferers"] = [jammer]
+        document["channel"] |= {"clock": "unknown", "sync_error_ns": random.choice([0.0, 1.0])}
+        document["fronthaul"]["quantizer_loss_db"] = random.choice([0, 1.5])
+    return cranpos.load_scenario(document)
+
+
+def paper_rates(saved):
+    """Each site's rate from a design file of the paper's scenario."""
+    frequency, scenario = np.array(saved["frequency_hz"]), saved["scenario"]
+    noise = (
+        10 ** (scenario["noise"]["psd_dbm_hz"] / 10)
+        * 0.19
+        / np.abs(1 - 0.9 * np.exp(-2j * np.pi * frequency / 1e6)) ** 2
+    )
+    loss = 10 ** (scenario["fronthaul"]["quantizer_loss_db"] / 10)
+    rates = []
+    for site in saved["sites"]:
+        nearest = min(np.hypot(*(np.array(site["position_m"][:2]) - c)) for c in scenario["cover"]["centers_m"])
+        heard = (nearest - 50 * np.sqrt(2)) ** -6 * 10 ** (scenario["signal"]["psd_dbm_hz"] / 10)
+        quantization = np.array([np.inf if q is None else 10 ** (q / 10) for q in site["quantization_noise_dbm_hz"]])
+        rates.append(np.mean(site["share"] * np.log1p(loss * (heard + noise) / quantization)) / np.log(2))
+    return np.array(rates)
+
+
+def error_at(design, *points):
+    return [point.error_m for point in cranpos.evaluate(design, points, positions=1, draws=2).points]
