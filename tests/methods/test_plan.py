@@ -54,9 +54,10 @@ def test_ceilings_and_groups_hold_and_their_prices_match_finite_differences():
     assert capacities(design).max() <= 0.25
     assert capacities(design)[1:4].sum() <= 0.2
     prices = {price.limit: price.price for price in design.plan.prices}
-    # Each floor is known to 0.4%, which is a fifth of these differences.
+    assert prices["ceiling of 11"] > 0
+    # The differences are wide, since each floor is known only to its gap.
     by_group = (solved(0.15, 1.6).plan.floor_m - solved(0.25, 1.6).plan.floor_m) / 0.1
-    assert prices["group switch"] == pytest.approx(by_group, rel=0.25)
+    assert prices["group switch"] == pytest.approx(by_group, rel=0.1)
     assert prices["budget"] == pytest.approx(
         (solved(0.2, 1.4).plan.floor_m - solved(0.2, 1.8).plan.floor_m) / 0.4, rel=0.1
     )

@@ -106,7 +106,7 @@ def test_a_saved_design_can_be_the_start():
 
 
 def test_a_large_cover_enters_the_model_only_as_needed():
-    model = cranpos.build_model(paper(bins=8, cover={"radius_m": 8}))
+    model = cranpos.build_model(paper(bins=8, cover__radius_m=8, cover__centers_m=None))
     design = solve(model)
     assert len(model.circles) < len(design._problem.circles.radius) / 5
     assert model.squared_error() ** 0.5 == pytest.approx(design.cover_bound_m, rel=1e-4)

@@ -11,7 +11,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::cranpos.CranposWarning")
 @pytest.mark.parametrize("count", [3, 4, 7, 16])
 @pytest.mark.parametrize("clock", ["known", "unknown"])
 def test_equal_sites_on_a_circle_give_two_over_root_n_of_the_range_error(count, clock):
-    design = cranpos.solve(ring(count, channel__clock=clock), "white")
+    design = cranpos.solve(ring(count, channel__clock=clock, cover={"centers_m": [[0, 0]], "radius_m": 30}), "white")
     signal, noise = 1e-14 / 100**2, 10**-17.4 + 10 ** (design.quantization_noise_dbm_hz[0, 0] / 10)
     information = 8 * np.pi**2 / C**2 * signal / noise * 1e6**3 / 12 * (1 - 1 / 12**2)
     assert error_at(design, (0, 0)) == pytest.approx([2 / np.sqrt(count * information)], rel=1e-9)
@@ -66,8 +66,8 @@ def test_the_bound_matches_a_numerical_fisher_matrix(clock, sync_error_ns):
 
 
 def test_a_jammed_half_band_counts_information_about_the_mean_frequency():
-    design = cranpos.solve(paper(noise__interferers=[JAMMER | {"psd_dbm_hz": -100}]), "global")
-    assert design.worst_case_m == pytest.approx(7.3, abs=0.06)  # The reference has two digits.
+    design = cranpos.solve(paper(grid__rule="midpoint", noise__interferers=[JAMMER]), "global")
+    assert design.worst_case_m == pytest.approx(7.3, abs=0.05)  # The reference has two digits.
 
 
 @pytest.mark.parametrize("seed", range(4))

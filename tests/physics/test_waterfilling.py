@@ -22,8 +22,8 @@ def test_the_global_design_meets_its_ceiling(seed):
 def test_brute_force_on_three_bins_comes_up_to_the_ceiling_and_never_passes_it(level, jammed):
     more = {"signal__psd_dbm_hz": level, "noise__interferers": [JAMMER | {"psd_dbm_hz": -165}] * jammed}
     problem = Problem(ring(3, grid__bins=3, **more))
-    parts = np.array([(a, b, 30 - a - b) for a in range(31) for b in range(31 - a)]) / 30
-    shares = np.array(list(product(np.linspace(0.1, 1, 10), repeat=3)))
+    parts = np.array([(a, b, 60 - a - b) for a in range(61) for b in range(61 - a)]) / 60
+    shares = np.array(list(product(np.geomspace(0.1, 1, 12), [0.5, 1], np.geomspace(0.1, 1, 12))))
     bits = (3 * parts[:, None] / shares).reshape(-1, 3)
     links = problem.links.rows(np.zeros(len(bits), dtype=int))
     with np.errstate(divide="ignore"):

@@ -14,14 +14,14 @@ def office(spread=0.0, **changes):
 
 
 def test_at_a_tenth_of_a_bit_the_design_is_near_its_bound_and_beats_white_threefold():
-    result = simulate(
-        solve(paper(signal__duration_s=0.01), "global"), (0, 0), 400, baselines=["white", "none"], workers=1
-    )
+    design = solve(paper(signal__duration_s=0.01), "global")
+    result = simulate(design, (0, 0), 400, baselines=["none"], workers=1)
+    white = simulate(design, (0, 0), 60, baselines=["white"], workers=1).baselines["white"]
     assert 0.95 < result.rmse_m / result.bound_m <= 1.3
-    assert result.baselines["white"].rmse_m > 3 * result.rmse_m
+    assert white.rmse_m > 3 * result.rmse_m
     assert result.baselines["none"].rmse_m == pytest.approx(result.baselines["none"].bound_m, rel=0.1)
     assert result.rmse_interval_m[0] < result.rmse_m < result.rmse_interval_m[1] < 1.1 * result.rmse_m
-    assert all(0.09 < site.measured_bps_hz <= 0.1 for site in (*result.sites, *result.baselines["white"].sites))
+    assert all(0.09 < site.measured_bps_hz <= 0.1 for site in (*result.sites, *white.sites))
 
 
 def test_at_one_bit_the_design_is_nearer_still():

@@ -19,8 +19,8 @@ def warn_of_outliers(design: Design) -> None:
         else "Try more fronthaul"
     )
     warn(
-        f"this design is at risk of outliers: in parts of the region an estimator picks an ambiguous side peak in up "
-        f"to {risk:.0%} of fixes, and misses by over {OUTLIER:g} times the bound. {cure}, and check with "
+        f"this design is at risk of outliers: in parts of the region an estimator picks an ambiguous side peak in "
+        f"roughly {risk:.0%} of fixes, and misses by over {OUTLIER:g} times the bound. {cure}, and check with "
         "`cranpos simulate`."
     )
 

@@ -13,14 +13,14 @@ from cranpos.physics.correlation import ACCURACY, OVERSAMPLING, Correlations, Co
 from cranpos.physics.error import position_error
 from cranpos.physics.links import SPEED_OF_LIGHT, Allocation
 from cranpos.physics.problem import Problem
-from cranpos.physics.search import Likelihood, Space
+from cranpos.physics.search import Likelihood, Space, firsts
 
 OUTLIER = 4.0  # An error of this many times the bound. A Gaussian estimate passes it once in 15,000 at the most.
 AT_RISK = 0.01
 _FRAME_BITS = 80  # What a real frame loses to its header and its entropy coder. It matters on the thinnest links.
 _SITES = 32  # Only the strongest are counted, which can only raise the risk.
 _REACH = 40  # In c / B. Nearer peaks than these are the higher ones.
-_SIGMAS, _BEAM, _PEAKS, _POINTS = 4.5, 3000, 300, 8
+_SIGMAS, _BEAM, _PEAKS, _POINTS = 4.0, 6000, 1000, 8
 
 
 def outlier_risk(problem: Problem, allocation: Allocation, point: np.ndarray) -> float:
@@ -55,10 +55,13 @@ def outlier_risk(problem: Problem, allocation: Allocation, point: np.ndarray) ->
     values = np.array([correlator(shape * np.exp(-1j * wavenumber * r)) for shape, r in zip(shapes, true, strict=True)])
     correlations = Correlations(values, correlator.start_m, correlator.step_m, mean, np.sqrt(second / total))
 
-    likelihood = Likelihood(space, correlations)
+    likelihood = Likelihood(space, correlations, coarseness=2)
     most_loss = _SIGMAS**2 + _SIGMAS * np.sqrt(_SIGMAS**2 + 2 * len(total))
-    peaks = likelihood.refine(likelihood.cells(total.sum() * (1 - ACCURACY) - most_loss, _BEAM), _PEAKS)
-    distinct = np.unique(np.round((peaks.ranges_m - true) / lobe), axis=0, return_index=True)[1]
+    cells = likelihood.cells(total.sum() * (1 - ACCURACY) - most_loss, _BEAM)
+    cells = cells[np.hypot(*(cells[:, :2] - point).T) > OUTLIER * bound / 2]
+    # A peak is known by which lobe of its correlation each site is on.
+    peaks = likelihood.refine(cells[firsts(np.round((space.ranges(cells) - true) / lobe))[:_PEAKS]])
+    distinct = firsts(np.round((peaks.ranges_m - true) / lobe))
     astray = np.hypot(*(peaks.state[distinct, :2] - point).T) > OUTLIER * bound
     wrong = distinct[astray & (np.abs(peaks.ranges_m[distinct] - true).max(axis=1, initial=0) > lobe / 2)]
     loss = np.maximum(total.sum() - peaks.score[wrong], 1e-12)

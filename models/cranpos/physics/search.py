@@ -18,6 +18,7 @@ _MOST_RANGES = 5_000_000  # Over all sites.
 _SIGMAS = 6  # The timing error's prior ends here.
 _NARROW_BEAM, _WIDE_BEAM, _CANDIDATES = 24, 1500, 24
 _REFINEMENTS = 12
+_HASH = np.random.default_rng(0).integers(2**62, size=64)
 
 
 class Peaks(NamedTuple):
@@ -88,8 +89,13 @@ class Space:
         return self.layout.sightlines(state[:, :2]).distance + state[:, 2:]
 
 
+def firsts(keys: np.ndarray) -> np.ndarray:
+    """Where each distinct row of `keys` first appears, in order. Rows are whole numbers, and compared by a hash."""
+    return np.sort(np.unique(keys.astype(np.int64) @ _HASH[: keys.shape[1]], return_index=True)[1])
+
+
 class Likelihood:
-    def __init__(self, space: Space, correlations: Correlations) -> None:
+    def __init__(self, space: Space, correlations: Correlations, coarseness: float = 1.0) -> None:
         self.space, self.correlations = space, correlations
         step, self.sigma = correlations.step_m, space.layout.sync_error_m
         self.ceilings = table = correlations.ceilings()
@@ -105,7 +111,7 @@ class Likelihood:
         for n in range(1, len(self.maxima)):
             self.maxima[n], width = self.maxima[n - 1], 2 ** (n - 1)
             np.maximum(self.maxima[n - 1, :, :-width], self.maxima[n - 1, :, width:], out=self.maxima[n, :, :-width])
-        self.finest = min(max(step, self.sigma) / 2, space.size / 32)
+        self.finest = min(coarseness * max(step, self.sigma) / 2, space.size / 32)
 
     def _index(self, ranges_m: np.ndarray) -> np.ndarray:
         place = (ranges_m - self.correlations.start_m) / self.correlations.step_m + 0.5
@@ -134,11 +140,9 @@ class Likelihood:
             cells = cells[best[ceiling[best] >= floor]]
         return cells
 
-    def refine(self, cells: np.ndarray, count: int) -> Peaks:
-        """Climb from the first `count` of `cells` that are not neighbours."""
+    def refine(self, state: np.ndarray) -> Peaks:
+        """Climb from each of `state`, `(states, 3)`."""
         space, step = self.space, self.correlations.step_m
-        apart = np.sort(np.unique(np.floor(cells / (4 * self.finest)), axis=0, return_index=True)[1])
-        state = cells[apart[:count]]
         ranges = space.ranges(state)
         if self.sigma:
             near = self._index(ranges[..., None] + step * self.shifts)
@@ -160,8 +164,12 @@ class Likelihood:
             score -= 0.5 * (((ranges - space.ranges(state)) / self.sigma) ** 2).sum(axis=1)
         return Peaks(state, ranges, score)
 
+    def _peaks(self, floor: float, beam: int, count: int) -> Peaks:
+        cells = self.cells(floor, beam)
+        return self.refine(cells[firsts(np.floor(cells / (4 * self.finest)))[:count]])
+
     def best(self) -> np.ndarray:
         """The most likely state. A quick search sets the score that the thorough one has to beat."""
-        quick = self.refine(self.cells(-np.inf, _NARROW_BEAM), 2)
-        thorough = self.refine(self.cells(quick.score.max() * (1 - ACCURACY), _WIDE_BEAM), _CANDIDATES)
+        quick = self._peaks(-np.inf, _NARROW_BEAM, 2)
+        thorough = self._peaks(quick.score.max() * (1 - ACCURACY), _WIDE_BEAM, _CANDIDATES)
         return np.vstack([quick.state, thorough.state])[np.append(quick.score, thorough.score).argmax()]

@@ -157,8 +157,8 @@ def _beyond_limits(
     problem: Problem, network: Network, driver: Driver, start: Design, target_m: float | None
 ) -> SolveError:
     found = Search(problem, network, driver, network.cost, start).run(None, None)
-    binding = [price.limit for price in _prices(found, network, None, False)]
+    binding = [price.limit for price in sorted(_prices(found, network, None, False), key=lambda price: -price.price)]
     return SolveError(
         f"no plan within the scenario's limits meets a target of {target_m:g} m. The least error that they allow is "
-        f"about {found.design.worst_case_m:.3g} m. Raise: {', '.join(binding[:5])}{', ...' if binding[5:] else ''}."
+        f"about {found.design.worst_case_m:.3g} m. Raise first: {', '.join(binding[:5])}."
     )

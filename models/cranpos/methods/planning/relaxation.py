@@ -45,7 +45,8 @@ class Relaxation:
         self.spend_unit = self.capacity_unit * float(spend.max() or 1)
         self.information_unit = waterfill(problem.links, np.full(len(start), self.capacity_unit)).ceiling
         self.ceiling = network.ceiling / self.capacity_unit
-        self.most_information = waterfill(problem.links, network.ceiling).ceiling / self.information_unit
+        # Twice the most, so that this bound never binds, and never takes the price that belongs to a ceiling.
+        self.most_information = 2 * waterfill(problem.links, network.ceiling).ceiling / self.information_unit
         self.groups = [Limit(name, weight, most / self.capacity_unit) for name, weight, most in network.groups]
         self.spend = spend / float(spend.max() or 1)
         self.model = planning.build(self.ceiling, self.most_information, self.groups, self.spend)

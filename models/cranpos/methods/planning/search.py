@@ -18,7 +18,7 @@ from cranpos.scenario.load import load_scenario
 from cranpos.solvers.driver import Driver
 
 # The gap at which the search stops. The last part of it costs the most, so large plans stop sooner.
-_GAP, _LARGE_GAP, _LARGE_SITES = 0.004, 0.009, 50
+_GAP, _LARGE_GAP, _LARGE_SITES = 0.002, 0.009, 50
 _MOST_ROUNDS = 1000
 _LEAST_CAPACITY = 1e-12
 
