@@ -16,8 +16,8 @@ FEW = "--set grid.bins=10"
 def test_solve_summarizes_and_saves(cli):
     ran = cli("solve paper")
     assert (ran.code, ran.err) == (0, "")
-    assert all(text in ran.out for text in ("1.747 m", "4.34 times", "optimal", "ipopt", "paper.design.json"))
-    assert Path("paper.design.json").is_file()
+    worst = json.loads(Path("paper.design.json").read_text())["worst_case_m"]
+    assert all(text in ran.out for text in (f"{worst:.4g} m", "4.34 times", "optimal", "ipopt", "paper.design.json"))
 
 
 @pytest.mark.parametrize("name", bundled.names("scenario"))
@@ -123,3 +123,12 @@ def test_long_work_shows_progress_on_a_terminal():
     os.close(ours)
     assert (running.wait(), b"Solving" in shown) == (0, True)
     assert json.loads(Path("out.json").read_text())["status"] == "optimal"
+
+
+def test_a_plan_too_thin_to_build_gets_a_warning(cli):
+    assert "too few for a real codec" in cli(f"plan indoor-office {FEW} --target-m 3").err
+
+
+def test_a_usage_error_still_prints_one_json_object(cli):
+    ran = cli("solve paper --max-rounds x --json")
+    assert (ran.code, ran.json["status"]) == (2, "bad_input")

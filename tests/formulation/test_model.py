@@ -97,3 +97,28 @@ def test_the_cvxpy_baseline_agrees(monkeypatch, request):
 
     scenario = paper(1, 20)
     assert np.isclose(cvxpy_baseline.solve(scenario)[0], cranpos.solve(scenario).cover_bound_m, rtol=1e-5)
+
+
+@pytest.mark.parametrize("solver", ["ipopt_casadi", "pounce"])
+def test_integer_variables_are_never_relaxed(solver):
+    model = build_model(paper(bins=4))
+    model.on = pyo.Var(domain=pyo.Binary)
+    model.switch = pyo.Constraint(expr=model.rate[0] <= model.on)
+    with pytest.raises(InputError, match=r"integer variable on.*scip"):
+        solve(model, solver=solver)
+
+
+def test_a_limit_that_is_tiny_in_its_unit_still_holds():
+    scenario = paper(bins=4, signal__duration_s=1e10)
+    model = build_model(scenario)
+    model.target = pyo.Constraint(expr=model.squared_error <= (solve(scenario, "global").cover_bound_m / 2) ** 2)
+    with pytest.raises(SolveError) as failure:
+        solve(model, "direct")
+    assert failure.value.design is None
+
+
+def test_the_gap_stays_useful_when_a_site_is_switched_off():
+    model = build_model(paper(bins=6))
+    model.off = pyo.Constraint(expr=model.rate[2] <= 1e-12)
+    design = solve(model)
+    assert design.gap == pytest.approx(design.worst_case_m / solve(paper(bins=6), "global").worst_case_m - 1, abs=0.01)

@@ -98,3 +98,18 @@ def test_a_target_out_of_reach_states_the_floor_and_its_cause(scenario, target, 
 def test_a_bad_question_is_refused(asked):
     with pytest.raises(InputError, match=r"target_m|presolv"):
         plan("paper", **asked)
+
+
+@pytest.mark.parametrize(("costs", "free"), [(0, True), ([0] * 12 + [1] * 4, True), ([0] + [1] * 15, False)])
+def test_free_links_are_used_first_and_nothing_is_printed(costs, free, capfd):
+    design = plan(paper(bins=12, plan={"cost_per_mbps": costs}), target_m=1.2)
+    assert design.worst_case_m <= 1.2 and design.gap <= 0.01
+    assert (design.plan.cost == 0) == free
+    assert capfd.readouterr().out == ""
+
+
+def test_a_plan_that_runs_out_of_time_says_so():
+    with pytest.raises(SolveError) as failure:
+        plan("paper", budget_bps_hz=1.6, time_limit_s=1e-6)
+    assert failure.value.design.status == "time_limit"
+    assert capacities(failure.value.design).sum() <= 1.6

@@ -72,3 +72,30 @@ def test_a_cover_too_coarse_to_give_a_bound_is_refined():
 def test_geometry_that_cannot_locate_is_refused(changes, message):
     with pytest.raises(cranpos.SolveError, match=message):
         cranpos.solve(ring(4, **changes))
+
+
+@pytest.mark.parametrize("corner", [(45, 30), (100, 100), (200, -300)])
+@pytest.mark.parametrize("sync_error_ns", [0, 1])
+def test_a_region_far_outside_the_sites_has_a_proven_ceiling_with_an_unknown_clock(corner, sync_error_ns):
+    sites, outline = (
+        [[0, 0, 2], [40, 0, 0], [40, 25, 9], [0, 25, 2]],
+        np.add(corner, [[0, 0], [100, 0], [100, 100], [0, 100]]),
+    )
+    more = {"channel__clock": "unknown", "channel__sync_error_ns": sync_error_ns, "signal__psd_dbm_hz": -120}
+    design = cranpos.solve(ring(4, sites__positions_m=sites, region__polygon_m=outline, **more), "global")
+    check_ceiling(design)
+    layout, information = design._problem.layout, design._information
+    triangles = mesh.refined(layout.triangles, 0.7)[::20]
+    ceiling = triangle_bounds(layout, triangles, layout.sites[None], information[None], design.worst_case_m**-2)[0]
+    points = np.random.default_rng(0).dirichlet([1] * 3, (len(triangles), 10)) @ triangles
+    assert np.isfinite(ceiling).mean() > 0.5
+    assert (
+        position_error(layout, information, points.reshape(-1, 2)).reshape(-1, 10).max(axis=1) ** 2 <= ceiling
+    ).all()
+
+
+def test_a_corridor_too_narrow_for_any_cover_is_still_solved():
+    sites, outline = [[0, 0, 2], [30, 2, 2], [60, 0, 2], [90, 2, 2]], [[0, 0], [90, 0], [90, 2], [0, 2]]
+    design = cranpos.solve(ring(4, sites__positions_m=sites, region__polygon_m=outline))
+    assert (design.status, design.cover_bound_m) == ("optimal", None)
+    check_ceiling(design)

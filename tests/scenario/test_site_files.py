@@ -100,7 +100,7 @@ def test_yaml_names_stay_text():
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("x,y\n-0.031,51.536\n-0.025,51.538\n-0.024,51.544\n", "look like degrees"),
+        ("x,y\n-0.031,51.536\n-0.025,51.538\n-0.024,51.544\n", "degrees or metres"),
         (CLEAN.replace("40.25", ""), "line 3: x is empty"),
         (CLEAN.replace("40.25", "n/a"), "line 3: x is 'n/a'"),
         (CLEAN.replace("40.25", "40,25"), "5 cells under 4 headings"),
@@ -135,3 +135,31 @@ def test_a_region_in_degrees_is_not_taken_for_metres():
     Path("r.geojson").write_text(geojson({"type": "Polygon", "coordinates": [square(10, 50, 0.001)]}))
     with pytest.raises(InputError, match="is in degrees, but the sites are in metres"):
         load(CLEAN, region__file="r.geojson")
+
+
+def test_inches_are_converted_and_an_antennas_tilt_is_no_height():
+    content = "x (in),y (in),Azimuth,Elevation,Ant Ht (m)\n0,0,10,-6,3\n1000,0,20,-8,4\n0,500,30,-4,5\n"
+    assert np.allclose(load(content).sites.positions_m, [(0, 0, 3), (25.4, 0, 4), (0, 12.7, 5)])
+    assert load("x,y,Elevation (deg)\n0,0,-6\n9,0,-8\n0,9,-4\n").sites.positions_m[0] == (0, 0)
+
+
+def test_a_site_named_with_a_hash_is_no_comment():
+    assert len(load("id,x,y\n# by the door\n1,0,0\n2,9,0\n3,0,9\n").sites.positions_m) == 3
+    with pytest.raises(InputError, match="line 4: x is empty"):
+        load("id,x,y\n#1,0,0\n#2,9,0\n#3,,\n")
+
+
+def test_a_formula_without_its_result_is_no_empty_cell():
+    book = openpyxl.Workbook()
+    for row in (["x", "y", "z"], [0, 0, "=1+2"], [9, 0, 3], [0, 9, 3]):
+        book.active.append(row)
+    book.save("s.xlsx")
+    with pytest.raises(InputError, match="row 2: z is '=1"):
+        load(None, "s.xlsx")
+
+
+def test_a_room_in_geojson_is_not_taken_for_degrees():
+    room = geojson(*({"type": "Point", "coordinates": corner} for corner in square(0, 0, 4)[:4]))
+    with pytest.raises(InputError, match=r"sites\.units"):
+        load(room, "s.geojson")
+    assert load(room, "s.geojson", sites__units="m").sites.positions_m[2] == (4, 4)

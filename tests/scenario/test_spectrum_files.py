@@ -92,3 +92,26 @@ def test_a_measurement_can_apply_to_some_sites():
     )._problem.links.noise
     assert 10 * np.log10(noise[1]) == pytest.approx(DENSITY)
     assert (noise[[0, 2]] < 1e-16).all()
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "RBW,100k",
+        "RBW,0.1M",
+        "RBW (kHz),100",
+        "# Resolution Bandwidth: 100 000 Hz",
+        "RBW,100\nRBW Unit,kHz",
+        "RBW Auto,1\nRBW Filter,3dB\nVBW/RBW,1.00\nVBW,300,AUTO,RBW,1e5,MAN",
+    ],
+)
+def test_the_resolution_bandwidth_is_found_however_it_is_written(header):
+    assert levels(f"{header}\nFrequency/MHz,Level (dBm)\n" + rows(CENTRES / 1e6, DENSITY + 50)) == pytest.approx(
+        DENSITY
+    )
+
+
+@pytest.mark.parametrize("header", ["RBW,100,000", "RBW,1000\nRBW,3000", "RBW,100x"])
+def test_a_doubtful_resolution_bandwidth_is_asked_for(header):
+    with pytest.raises(InputError, match="rbw_hz"):
+        levels(f"{header}\nFrequency (Hz),Level (dBm)\n" + rows())

@@ -59,6 +59,10 @@ def main(arguments: list[str] | None = None) -> None:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             app(arguments, prog_name="cranpos")
+    except SystemExit as ending:
+        if ending.code == 2 and "--json" in arguments:
+            say_json({"status": "bad_input", "error": "the command line is wrong. Standard error says how."})
+        raise
     except (CranposError, MemoryError) as error:
         cause = str(error) if isinstance(error, CranposError) else "out of memory. Use fewer sites, bins or workers."
         complain("error", cause)

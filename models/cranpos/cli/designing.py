@@ -38,7 +38,7 @@ def _deliver(make: Callable[[], "Design"], path: Path, json: bool, start: str = 
         summaries.describe_design(design, path, start)
     if failure:
         raise failure
-    summaries.warn_of_outliers(design)
+    summaries.warn_of_risks(design)
 
 
 def solve(

@@ -6,11 +6,18 @@ from cranpos.cli.console import listed, place, say, say_table
 from cranpos.design.design import Design
 from cranpos.errors import warn
 from cranpos.methods.solve import OPTIMAL_GAP, solve
-from cranpos.physics.ambiguity import AT_RISK, OUTLIER
+from cranpos.physics.ambiguity import AT_RISK, FRAME_BITS, OUTLIER
 from cranpos.scenario.quantities import mbps_per_bps_hz
 
 
-def warn_of_outliers(design: Design) -> None:
+def warn_of_risks(design: Design) -> None:
+    """Where a real system would miss the bound."""
+    samples = design.scenario.signal.bandwidth_hz * design.scenario.signal.duration_s
+    if thin := [site.name for site in design.sites if 0 < site.capacity_bps_hz * samples < 1.5 * FRAME_BITS]:
+        warn(
+            f"these links carry under {1.5 * FRAME_BITS:.0f} bits a fix, too few for a real codec, so the bound is out "
+            f"of reach: {listed(thin)}"
+        )
     if (risk := design.outlier_risk) is None or risk < AT_RISK:
         return
     cure = (

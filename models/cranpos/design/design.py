@@ -13,13 +13,14 @@ from cranpos.design.records import PlanReport, Round
 from cranpos.output import PathLike, atomic
 from cranpos.physics import worst_case
 from cranpos.physics.ambiguity import worst_outlier_risk
-from cranpos.physics.error import position_error, precision_tangent
+from cranpos.physics.error import precision_tangent
 from cranpos.physics.links import Allocation
 from cranpos.physics.problem import Problem
 from cranpos.scenario import quantities
 from cranpos.scenario.schema import Scenario
 
 FORMAT_VERSION = 1
+_LOOSE_GAP = 100
 _DB = 10 / math.log(10)
 
 
@@ -113,7 +114,7 @@ class Design:
     @cached_property
     def cover_bound_m(self) -> float | None:
         """The root of the paper's objective. None where no cover within the limit on circles gives a bound."""
-        return finite(np.sqrt(self._problem.circle_bounds(self._information).max()))
+        return self._problem.cover_bound(self._problem.circle_bounds(self._information))
 
     @cached_property
     def gap(self) -> float:
@@ -124,9 +125,9 @@ class Design:
             return max(self.plan.cost / self.plan.floor_cost - 1, 0.0) if self.plan.floor_cost else 0.0
         problem = self._problem
         gap = problem.gap(self._information)
-        if math.isinf(gap):  # A site with capacity sends nothing, so compare worst cases instead.
-            best = position_error(problem.layout, problem.optimum.ceiling, np.array([self.worst_point_m]))
-            gap = self.worst_case_m / float(best[0]) - 1
+        if gap > _LOOSE_GAP:  # A site with capacity sends next to nothing, so compare worst cases as well.
+            floor = worst_case.worst_case(problem.layout, problem.optimum.ceiling).at_point_m
+            gap = min(gap, max(self.worst_case_m / floor - 1, 0.0))
         return gap
 
     @cached_property

@@ -29,6 +29,10 @@ def active_objective(model: Any) -> Any:
     return objectives[0]
 
 
+def integer_variables(model: Any) -> list[Any]:
+    return [v for v in model.component_data_objects(pyo.Var) if not v.fixed and not v.is_continuous()]
+
+
 def splits_by_site(model: Any, constraints: list[Any]) -> bool:
     """Whether no added constraint ties two sites together, so that each site can be made best on its own."""
     owners = {id(model.component(name)) for name in _SITE_VARIABLES}
@@ -44,8 +48,9 @@ def splits_by_site(model: Any, constraints: list[Any]) -> bool:
 def _excess(value: float | None, low: float | None, high: float | None) -> float:
     if value is None or value != value:
         return float("inf")
-    below = 0.0 if low is None else (low - value) / max(1.0, abs(low))
-    return max(below, 0.0 if high is None else (value - high) / max(1.0, abs(high)), 0.0)
+    # A limit that is small only because of its unit must still hold, to 1e-4 of itself.
+    misses = [(limit, sign * (value - limit)) for limit, sign in ((low, -1), (high, 1)) if limit is not None]
+    return max([0.0, *(miss / max(abs(limit), min(100 * abs(limit), 1.0) or 1.0) for limit, miss in misses)])
 
 
 def worst_violation(model: Any, constraints: list[Any]) -> tuple[float, str]:
@@ -56,5 +61,6 @@ def worst_violation(model: Any, constraints: list[Any]) -> tuple[float, str]:
     ]
     variables = model.component_data_objects(pyo.Var)
     found += [(_excess(v.value, *v.bounds), v) for v in variables if v.value is not None]
+    found += [(abs(v.value - round(v.value)), v) for v in integer_variables(model) if v.value is not None]
     size, component = max(found, key=lambda pair: pair[0])
     return size, component.name

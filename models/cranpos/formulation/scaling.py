@@ -51,12 +51,6 @@ def worst_circles(bounds: np.ndarray, count: int = 8) -> list[int]:
 
 
 def make_scaling(problem: Problem, start: Allocation, fold: bool) -> Scaling:
-    circles = problem.circles
-    if circles is None:
-        raise InputError(
-            f"no cover of {limits.CIRCLES:,} circles or fewer bounds the error, since part of the region sees the "
-            "sites in nearly one direction. Use --method global, which needs no cover."
-        )
     links, first = problem.links.rows(problem.active), start.rows(problem.active)
     count = len(links.frequency_hz)
     folded = fold and problem.links.symmetric and all(np.allclose(a, a[:, ::-1], rtol=1e-9) for a in first)
@@ -72,7 +66,7 @@ def make_scaling(problem: Problem, start: Allocation, fold: bool) -> Scaling:
     bounds = problem.circle_bounds(unit)
     return Scaling(
         problem=problem,
-        circles=circles,
+        circles=problem.model_circles,
         start=start,
         folded=folded,
         bins=bins,

@@ -64,7 +64,7 @@ class Iterates:
         self.history.append(
             Round(
                 round=self.history[-1].round + 1 if self.history else int(change is not None),
-                cover_bound_m=finite(np.sqrt(self.bounds.max())),
+                cover_bound_m=problem.cover_bound(self.bounds),
                 gap=finite(problem.gap(information)),
                 change=change,
                 iterations=iterations,

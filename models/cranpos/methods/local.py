@@ -5,11 +5,14 @@ from contextlib import nullcontext
 
 import numpy as np
 
+from cranpos.errors import InputError
+from cranpos.formulation.extensions import integer_variables
 from cranpos.formulation.linearization import linearized, move_tangent
 from cranpos.formulation.state import load_allocation, read_allocation, settle_bounds, values_of
-from cranpos.methods.iterates import Iterates
+from cranpos.methods.iterates import Iterates, UserIterates
 from cranpos.progress import progress
 from cranpos.solvers.driver import Driver, Outcome
+from cranpos.solvers.tuning import takes_ipopt_options
 
 # The loop ends at the first of: the paper's rule on the change in m, a stalled objective, a proof of optimality.
 CHANGE, STALL, PROOF = 1e-5, 1e-7, 1e-6
@@ -56,6 +59,11 @@ def _rounds(
 def run(iterates: Iterates, driver: Driver, method: str, max_rounds: int, warm_start: bool) -> Outcome:
     """Run "dc" or "direct". The model is left with the constraints and the objective that it came with."""
     model = iterates.model
+    if isinstance(iterates, UserIterates) and takes_ipopt_options(driver.name):
+        for variable in integer_variables(model):
+            raise InputError(
+                f"{driver.name} would relax the integer variable {variable.name}. Use a solver such as 'scip'."
+            )
     tie_break, model.tie_break.value = model.tie_break.value, iterates.tie_break
     try:
         with driver.session(model), progress(f"Solving ({method})") as step:

@@ -3,9 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from cranpos.design.design import Design, make_design
 from cranpos.design.load import DesignLike
-from cranpos.errors import InputError, SolveError, require_choice, require_count
+from cranpos.errors import InputError, SolveError, require_choice, require_count, warn
 from cranpos.methods.starts import check_start, starting_allocation
 from cranpos.physics.allocations import spread_over_band, white
 from cranpos.physics.links import Allocation
@@ -29,11 +31,17 @@ def build_model(scenario: ScenarioLike, *, start: DesignLike = "auto") -> Any:
     """The Pyomo model, unsolved, with every bin of the band. Extend it, then pass it to `solve`."""
     import cranpos.solvers.casadi_ipopt  # noqa: F401  So that SolverFactory("ipopt_casadi") works on it.
 
-    return _build(Problem(as_scenario(scenario)), start, fold=False)
+    model = _build(Problem(as_scenario(scenario)), start, fold=False)
+    if model._scaling.problem.circles is None:
+        warn(
+            "part of the region sees the sites in nearly one direction, and no cover within the limit on circles "
+            "bounds the error. So t and squared_error are the worst at sample points, not a ceiling."
+        )
+    return model
 
 
 def check_spread(spread: Any) -> None:
-    if isinstance(spread, bool) or not isinstance(spread, int | float) or not 0 <= spread < 1:
+    if isinstance(spread, bool) or not isinstance(spread, int | float | np.floating) or not 0 <= spread < 1:
         raise InputError(f"spread is {spread!r}, but must be a fraction of the rate, from 0 to below 1")
 
 
@@ -86,7 +94,11 @@ def solve(
             "constraints. Give its start to build_model."
         )
     problem = Problem(as_scenario(scenario)) if model is None else model._scaling.problem
+    if method in ("white", "global") and (solver not in ("ipopt", None) or solver_options):
+        warn(f"the method {method!r} needs no solver, so the solver and its options are not used")
     if method == "white":
+        if spread:
+            warn("white quantization fills the band already, so spread is not used")
         return _design(problem, white(problem.links, problem.capacity), method, 0.0, "feasible")
     if method == "global":
         return _design(problem, _reduced(problem, spread).optimum.allocation, method, spread)

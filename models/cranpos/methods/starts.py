@@ -16,9 +16,9 @@ STARTS = ("auto", "white", "global")
 
 
 def check_start(start: DesignLike) -> None:
-    if not (
-        isinstance(start, Design) or start in STARTS or (isinstance(start, str | PathLike) and Path(start).is_file())
-    ):
+    if not isinstance(start, Design | str | PathLike):
+        raise InputError(f"a start is a design, its file, or one of {', '.join(STARTS)}, not {type(start).__name__}")
+    if not (isinstance(start, Design) or start in STARTS or Path(start).is_file()):
         raise InputError(
             f"the start {str(start)!r} is neither a design file nor a known start. {suggest(start, STARTS)}"
         )

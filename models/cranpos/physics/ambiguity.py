@@ -17,7 +17,7 @@ from cranpos.physics.search import Likelihood, Space, firsts
 
 OUTLIER = 4.0  # An error of this many times the bound. A Gaussian estimate passes it once in 15,000 at the most.
 AT_RISK = 0.01
-_FRAME_BITS = 80  # What a real frame loses to its header and its entropy coder. It matters on the thinnest links.
+FRAME_BITS = 80  # What a real frame loses to its header and its entropy coder. It matters on the thinnest links.
 _SITES = 32  # Only the strongest are counted, which can only raise the risk.
 _REACH = 40  # In c / B. Nearer peaks than these are the higher ones.
 _SIGMAS, _BEAM, _PEAKS, _POINTS = 4.0, 6000, 1000, 8
@@ -32,7 +32,7 @@ def outlier_risk(problem: Problem, allocation: Allocation, point: np.ndarray) ->
     heard = problem.active[np.argsort(-gain[problem.active], kind="stable")[: 4 * _SITES]]
     links, allocation = replace(problem.links.rows(heard), peak_gain=gain[heard]), allocation.rows(heard)
     capacity = problem.capacity[heard]
-    room = np.maximum(capacity - _FRAME_BITS / (signal.bandwidth_hz * signal.duration_s), capacity / 100)
+    room = np.maximum(capacity - FRAME_BITS / (signal.bandwidth_hz * signal.duration_s), capacity / 100)
     allocation = fit_capacity(links, allocation, np.minimum(links.rate(allocation), room))
     # The signal's energy over the noise's density, that each bin brings to the centre.
     energy = links.kept_snr(allocation) * gain[heard, None] * signal.duration_s

@@ -38,13 +38,13 @@ class Network:
                 capacity = np.where(weight > 0, capacity * (most / used * (1 - 1e-14)), capacity)
         return capacity
 
-    def stretched(self, shape: np.ndarray, budget: Limit, most_factor: float = 1e20) -> np.ndarray:
+    def stretched(self, shape: np.ndarray, budget: Limit, factors: tuple[float, float] = (1e-20, 1e20)) -> np.ndarray:
         """The multiple of `shape` that spends the budget, or as much of it as the other limits allow."""
-        low, high = -60.0, float(np.log(most_factor))
+        low, high = np.log(factors)
         for _ in range(60):
             middle = (low + high) / 2
             spent = budget.weight @ self.within(shape * np.exp(middle))
-            low, high = (middle, high) if spent < budget.most else (low, middle)
+            low, high = (middle, high) if spent <= budget.most else (low, middle)
         return self.within(shape * np.exp(low), budget)
 
 

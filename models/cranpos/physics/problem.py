@@ -5,13 +5,15 @@ from functools import cached_property
 import numpy as np
 
 from cranpos.errors import InputError, SolveError
-from cranpos.physics.circles import Circles, circle_bounds
+from cranpos.physics.circles import Circles, circle_bounds, make_circles
 from cranpos.physics.cover import make_cover
 from cranpos.physics.layout import Layout, check_geometry, make_layout, peak_gain
 from cranpos.physics.links import make_links
 from cranpos.physics.waterfilling import Optimum, waterfill
 from cranpos.scenario import quantities
 from cranpos.scenario.schema import Scenario
+
+_STAND_INS = 2000
 
 
 class Problem:
@@ -47,11 +49,21 @@ class Problem:
         """The cover, whose site numbers index `active`. None where no cover within the limit gives a bound."""
         return make_cover(self.active_layout, self.scenario.cover, self.optimum.ceiling[self.active])
 
+    @cached_property
+    def model_circles(self) -> Circles:
+        """The cover or, failing one, points of the region. The best design is the same for any of them."""
+        if self.circles is not None:
+            return self.circles
+        points = self.layout.sample(_STAND_INS, np.random.default_rng(0))
+        return make_circles(self.active_layout, points, np.zeros(len(points)))
+
+    def cover_bound(self, bounds: np.ndarray) -> float | None:
+        """In metres, from `circle_bounds`. None where those are not a cover's, or are infinite."""
+        return float(np.sqrt(bounds.max())) if self.circles is not None and np.isfinite(bounds.max()) else None
+
     def circle_bounds(self, information: np.ndarray) -> np.ndarray:
         """`(circles,)`, m^2, for `information`, `(sites,)`."""
-        if self.circles is None:
-            return np.array([np.inf])
-        return circle_bounds(self.active_layout, self.circles, information[self.active])
+        return circle_bounds(self.active_layout, self.model_circles, information[self.active])
 
     def gap(self, information: np.ndarray) -> float:
         """How far the error can be above that of the best design, at any point, as a ratio less one."""

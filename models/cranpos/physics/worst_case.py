@@ -37,7 +37,23 @@ def _remainder(exponent: float, size: np.ndarray) -> tuple[np.ndarray, np.ndarra
     """
     a, b, x = exponent * (exponent + 1), 4 * exponent + 2 * _TURN, 2 * size
     cross, half_square = a * x + b / 2, 0.5 * size * size
-    return half_square * (a + cross), half_square * (cross + (a * x + b) * x + 2)
+    # Any split of the cross term is valid. Small triangles can spare more along the site's own direction.
+    split = np.maximum(0.02 / np.maximum(size, 1e-12), 1)
+    return half_square * (a + cross * split), half_square * (cross / split + (a * x + b) * x + 2)
+
+
+def _far_field(sites: np.ndarray, centre: np.ndarray, radius: np.ndarray, nearest: np.ndarray) -> np.ndarray:
+    """`(triangles, count)`: how much of the loss in every direction remains when the clock is unknown.
+
+    Then only differences of directions count, so all may be taken from that of the sites' middle. From afar those
+    differences turn far more slowly than the directions. The third derivative of a unit vector is at most 3 / d^3.
+    """
+    middle = sites.mean(axis=1)
+    apart = np.linalg.norm(sites - middle[:, None], axis=2)
+    reach = (np.hypot(*(centre - middle[:, :2]).T) - radius)[:, None]
+    clear = np.maximum(reach - apart, 1e-30)
+    slower = apart * nearest / clear**2 * np.maximum(_TURN, 3 / _TURN * nearest / clear)
+    return np.where(((slower < 1) & (reach > apart)).all(axis=1, keepdims=True), np.minimum(slower, 1) ** 2, 1.0)
 
 
 def triangle_bounds(
@@ -57,15 +73,24 @@ def triangle_bounds(
     most, least = layout.weight(nearest, information), weight.min(axis=1)
     own, shrink = (most * part for part in _remainder(layout.exponent, size))
 
+    # Where the sites lie in nearly one direction, it takes far more weight than the error alone suggests.
+    corners = fisher(weight, ex, ey, layout.unknown_clock).squared_error()
+    needed = min(2 + layout.unknown_clock, least.shape[1])
+    dilution = np.partition(least, -needed, axis=1)[:, -needed] * np.minimum(corners.min(axis=1), 1e100) / 20
+    matters = scale * np.maximum(dilution, 1)[:, None]
+
     # A site that is near, or very strong, does better counted at a constant lower weight, or not at all.
     flat_own, flat_shrink = _remainder(0.0, size)
-    flat = np.minimum(least, scale / np.sqrt(flat_shrink + 1e-300)) * (flat_shrink < 0.4)
-    flat_loss = flat * flat_shrink + scale * (most / (most + scale) - flat / (flat + scale))
+    if layout.unknown_clock:
+        remains = _far_field(sites, centre, radius, nearest)
+        shrink, flat_shrink = shrink * remains, flat_shrink * remains
+    flat = np.minimum(least, matters / np.sqrt(flat_shrink + 1e-300)) * (flat_shrink < 0.4) * (flat_own < 1)
+    flat_loss = flat * flat_shrink + matters * (most / (most + matters) - flat / (flat + matters))
     exact = (own < least) & (shrink < flat_loss)
     counted = np.where(exact[:, None], weight - own[:, None], (flat * (1 - flat_own))[:, None])
     shrink = np.where(exact, shrink, flat * flat_shrink).sum(axis=1, keepdims=True)
     ceiling = fisher(counted, ex, ey, layout.unknown_clock).squared_error(shrink).max(axis=1)
-    return ceiling, fisher(weight, ex, ey, layout.unknown_clock).squared_error()
+    return ceiling, corners
 
 
 class _Search:
@@ -98,6 +123,13 @@ class _Search:
         return SolveError(
             f"the sites cannot locate a target near ({self.point[0]:.6g}, {self.point[1]:.6g}): from there "
             "they lie in too few directions, and the error has no bound. Add a site, or shrink the region."
+        )
+
+    def gave_up(self) -> SolveError:
+        return SolveError(
+            f"no ceiling on the error could be proven. It is at least {self.worst**0.5:.4g} m, near "
+            f"({self.point[0]:.6g}, {self.point[1]:.6g}), where the sites lie in nearly one direction. "
+            "Add a site, or shrink the region."
         )
 
     def _bounds(self, triangles: np.ndarray, count: int | None) -> tuple[np.ndarray, np.ndarray]:
@@ -141,7 +173,7 @@ def worst_case(layout: Layout, information: np.ndarray, tolerance: float = TOLER
             ceiling, batch_heat = search.bound(batch)
             tried += len(batch)
             if tried > _MOST_TRIANGLES:
-                raise search.blind_spot() if search.worst else layout.all_kept_out()
+                raise search.gave_up() if search.worst else layout.all_kept_out()
             allowed = max(tolerance, _LOOSEST_TOLERANCE * (tried > _PATIENCE * max(1, len(information) / 200)))
             closed = ceiling <= search.worst * (1 + allowed) ** 2
             proven = max(proven, ceiling[closed].max(initial=0))

@@ -29,6 +29,8 @@ class ScenarioSource:
 
     @classmethod
     def open(cls, source: ScenarioLike, folder: Path = Path()) -> "ScenarioSource":
+        if isinstance(held := getattr(source, "scenario", None), Scenario):  # A design stands for its scenario.
+            source = held
         if isinstance(source, Scenario):
             return cls(source.to_dict())
         if isinstance(source, Mapping):

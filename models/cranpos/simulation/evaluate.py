@@ -26,7 +26,7 @@ def as_points(points: Any) -> np.ndarray:
     except (TypeError, ValueError):
         array = np.array(np.nan)
     if array.size and (array.ndim not in (1, 2) or array.shape[-1] != 2 or not (np.abs(array) <= 1e8).all()):
-        raise InputError(f"{points!r} is not a position. Give x and y, as two finite numbers in metres.")
+        raise InputError(f"{points!r} is not a position. Give each as x and y in metres, within 1e8 of 0.")
     return array.reshape(-1, 2)
 
 

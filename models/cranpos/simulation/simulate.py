@@ -117,7 +117,7 @@ def simulate(
     require_positive("echo_delay_ns", echo_delay_ns)
     if not (isinstance(echo_power_db, int | float) and -100 <= echo_power_db <= 20):
         raise InputError(f"echo_power_db is {echo_power_db!r}, but must be from -100 to 20")
-    baselines = tuple(dict.fromkeys([baselines] if isinstance(baselines, str) else baselines))
+    baselines = tuple(dict.fromkeys([baselines] if isinstance(baselines, str) else baselines or ()))
     for name in baselines:
         require_choice("baseline", name, (*BASELINES, "all"))
     design, (x, y) = as_design(design), points[0].tolist()

@@ -72,7 +72,7 @@ class _Program:
 
     def inputs(self) -> dict[str, Any]:
         variables = self.graph.variables
-        if discrete := next((v for v in variables if not v.fixed and not v.is_continuous()), None):
+        for discrete in (v for v in variables if not v.fixed and not v.is_continuous()):
             raise InputError(f"IPOPT cannot take the integer variable {discrete.name}. Use a solver such as 'scip'.")
         bounds = [(v.value, v.value) if v.fixed else v.bounds for v in variables]
         limits = [[b if b is None or type(b) in (int, float) else pyo.value(b) for b in pair] for pair in self.limits]

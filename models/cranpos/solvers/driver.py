@@ -38,6 +38,8 @@ class Outcome(NamedTuple):
 
 
 def _status(condition: Any, message: str) -> str:
+    if condition.name in ("interrupted", "userInterrupt"):  # SCIP catches Ctrl-C itself.
+        raise KeyboardInterrupt
     status = _STATUSES.get(condition.name, "solver_error")
     # AMPL solvers have one code for every limit, so only their words tell time from iterations.
     if status == "iteration_limit" and re.search(r"(cpu|wall|clock)[ _]?time|time limit", message, re.IGNORECASE):
@@ -111,7 +113,7 @@ class Driver:
             self.solver.config.solver_options.value() if self._is_modern else dict(getattr(self.solver, "options", {}))
         )
         warm = warm and (self._warms_by_suffix or self.name == "ipopt_casadi")
-        options = {**default_options(self.name, warm), **own, **self.options}
+        options = {**default_options(self.name, warm, self.log), **own, **self.options}
         try:
             # Pyomo logs to standard output, which belongs to the result.
             with LoggingIntercept(module="pyomo", level=logging.WARNING):

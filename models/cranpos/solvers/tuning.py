@@ -30,8 +30,10 @@ def takes_ipopt_options(name: str) -> bool:
     return "ipopt" in name or "pounce" in name
 
 
-def default_options(name: str, warm: bool) -> dict[str, Any]:
+def default_options(name: str, warm: bool, log: bool) -> dict[str, Any]:
     if takes_ipopt_options(name):
         # An executable may be built without MUMPS, and then rejects its options.
         return {**_IPOPT, **(_MUMPS if name == "ipopt_casadi" else {}), **(_IPOPT_WARM if warm else {})}
+    if name == "highs":  # Or it prints to standard output between solves, where Pyomo does not catch it.
+        return {"log_to_console": log}
     return dict(_SCIP) if "scip" in name else {}

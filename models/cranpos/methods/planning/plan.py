@@ -11,6 +11,7 @@ from cranpos.design.design import Design
 from cranpos.design.records import PlanReport, Price
 from cranpos.errors import InputError, SolveError, require_positive
 from cranpos.methods.planning.equal import equal_for_budget, equal_for_target
+from cranpos.methods.planning.relaxation import Stopped
 from cranpos.methods.planning.search import Found, Search, Unreachable, design_for
 from cranpos.physics.network import Limit, Network, make_network
 from cranpos.physics.problem import Problem
@@ -63,15 +64,19 @@ def plan(
         assert target_m is not None
         _check_reachable(problem, target_m)
         equal = equal_for_target(problem, network, target_m)
+        if equal and equal._problem.capacity.max() < 1e-9:
+            raise InputError(f"the target of {target_m:g} m takes under 1e-9 bit/s/Hz a link. Check its unit.")
     start = equal or design_for(problem, network.within(network.ceiling))
     search = Search(problem, network, driver, spend, start)
     try:
         found = search.run(budget, target_m)
     except Unreachable:
         raise _beyond_limits(problem, network, driver, start, target_m) from None
-    except SolveError as error:
-        message = f"{error}. This is the last design within the limits, not a solution."
-        last = replace(search.best, status="solver_error", solver=driver.label, message=message)
+    except Stopped as error:
+        message = (
+            f"{error}. This is the last design within the limits, not a solution. Its gap is for its own capacities."
+        )
+        last = replace(search.best, status=error.status, solver=driver.label, message=message)
         raise SolveError(f"{error}. The last design within the limits is kept.", last) from None
     report = _report(found, network, equal, budget_bps_hz, budget_cost, target_m)
     design = replace(found.design, solver=driver.label, iterations=found.rounds, plan=report)
@@ -134,7 +139,8 @@ def _report(
     equal_cost = float(network.cost @ equal._problem.capacity) if equal else None
     saving = None
     if equal:
-        saving = 1 - (design.worst_case_m / equal.worst_case_m if target_m is None else cost / (equal_cost or np.inf))
+        ours, theirs = (design.worst_case_m, equal.worst_case_m) if target_m is None else (cost, equal_cost)
+        saving = 1 - ours / theirs if theirs else 0.0
     budget = budget_bps_hz or budget_cost
     return PlanReport(
         budget_bps_hz=budget_bps_hz and float(budget_bps_hz),

@@ -15,7 +15,16 @@ from cranpos.solvers.driver import Driver
 
 _BITES = 1e-6  # A cut is added only if it removes the last solution by this much, relatively.
 _FAINT = 1e-6  # Of precision. A site that can add no more to a cut is counted at its most, in the intercept.
+_NEGLIGIBLE = 2e-9  # Solvers drop a smaller coefficient, which would make its cut too low.
 _IDLE_ROUNDS = 4
+
+
+class Stopped(SolveError):
+    """The search ended early, with the status of a failed solve."""
+
+    def __init__(self, status: str, message: str) -> None:
+        super().__init__(message)
+        self.status = status
 
 
 class Solution(NamedTuple):
@@ -51,7 +60,6 @@ class Relaxation:
         self.spend = spend / float(spend.max() or 1)
         self.model = planning.build(self.ceiling, self.most_information, self.groups, self.spend)
         self.cuts: list[tuple[InformationCut | PrecisionCut, Any, int]] = []  # With its row, and its idle rounds.
-        self.iterations = 0
 
     def _add(self, cut: InformationCut | PrecisionCut) -> None:
         self.cuts.append((cut, planning.add_cut(self.model, cut), 0))
@@ -63,7 +71,9 @@ class Relaxation:
         bites = last.information > (intercept + slope * last.capacity) * (1 + _BITES) if last else slope >= 0
         for site in np.flatnonzero(bites).tolist():
             unit = self.information_unit[site]
-            self._add(InformationCut(site, intercept[site] / unit, slope[site] * self.capacity_unit / unit))
+            cut = InformationCut(site, intercept[site] / unit, slope[site] * self.capacity_unit / unit)
+            level = InformationCut(site, cut.intercept + cut.slope * self.ceiling[site], 0.0)
+            self._add(level if cut.slope < _NEGLIGIBLE else cut)
         return ceiling
 
     def cut_precision(self, information: np.ndarray, points: np.ndarray, last: Solution | None) -> None:
@@ -73,7 +83,7 @@ class Relaxation:
         bites = last.precision > (intercept + gradient @ last.information) * (1 + _BITES) if last else intercept >= 0
         slopes = gradient[bites] * self.information_unit / self.precision_unit
         for constant, slope in zip(intercept[bites] / self.precision_unit, slopes, strict=True):
-            faint = slope * self.most_information < _FAINT
+            faint = (slope * self.most_information < _FAINT) | (slope < _NEGLIGIBLE)
             self._add(PrecisionCut(float(constant + slope[faint] @ self.most_information[faint]), slope * ~faint))
 
     def drop_idle_cuts(self, solution: Solution) -> None:
@@ -99,11 +109,10 @@ class Relaxation:
         planning.ask(model, *self._scaled(budget, precision))
         with driver.session(model):
             outcome = driver.solve(model)
-        self.iterations += outcome.iterations
         if outcome.status != "solved":
             if precision is not None and self.certify(budget, precision) is None:
                 return None
-            raise SolveError(f"{driver.name} stopped with status {outcome.status} ({outcome.message})")
+            raise Stopped(outcome.status, f"{driver.name} stopped with status {outcome.status} ({outcome.message})")
         capacity, information = (
             np.maximum([item.value or 0.0 for item in variable.values()], 0)
             for variable in (model.capacity, model.information)
@@ -142,7 +151,7 @@ class Relaxation:
         if result.status == 2:
             return None
         if result.status:
-            raise SolveError(f"the plan's floor could not be proven ({result.message})")
+            raise Stopped("solver_error", f"the plan's floor could not be proven ({result.message})")
         unit = self.precision_unit if precision is None else self.spend_unit
         return Certificate(
             abs(result.fun) * unit,

@@ -8,7 +8,7 @@ import numpy as np
 from cranpos.design.design import Design, make_design
 from cranpos.errors import SolveError
 from cranpos.methods.planning.points import Points
-from cranpos.methods.planning.relaxation import Certificate, Relaxation, Solution
+from cranpos.methods.planning.relaxation import Certificate, Relaxation, Solution, Stopped
 from cranpos.physics import worst_case
 from cranpos.physics.network import Limit, Network
 from cranpos.physics.problem import Problem
@@ -73,7 +73,7 @@ class Search:
             connected = last.capacity > faint * last.capacity.mean()
             connected[needed] = True
             # A great stretch would push every link to its ceiling, and lose the shape within each group.
-            yield self.network.stretched(self.centre * connected, budget, 1.05), part
+            yield self.network.stretched(self.centre * connected, budget, (1.0, 1.05)), part
 
     def _prove(self, last: Solution, budget: Limit, goal_m: float) -> tuple[Design, float] | None:
         """A design whose proven worst case is within `goal_m`, if one is at hand."""
@@ -113,4 +113,4 @@ class Search:
                     return Found(proven[0], certificate, proven[1], rounds)
                 self._cut(last)
                 step(f"floor {floor_m:.4g} m" if target_m is None else f"floor {most:.4g}")
-        raise SolveError(f"the plan did not come within {self.gap:.1%} of its floor in {_MOST_ROUNDS} rounds")
+        raise Stopped("iteration_limit", f"the plan is not within {self.gap:.1%} of its floor in {_MOST_ROUNDS} rounds")

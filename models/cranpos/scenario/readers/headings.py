@@ -13,7 +13,22 @@ _NAMES = {
     "y": ("y", "northing", "northings", "north", "n"),
     "longitude": ("longitude", "lon", "long", "lng"),
     "latitude": ("latitude", "lat"),
-    "height": ("z", "height", "antennaheight", "mastheight", "agl", "h", "altitude", "alt", "elevation", "elev"),
+    "height": (
+        "z",
+        "height",
+        "antennaheight",
+        "antheight",
+        "antennaht",
+        "antht",
+        "ht",
+        "mastheight",
+        "agl",
+        "h",
+        "altitude",
+        "alt",
+        "elevation",
+        "elev",
+    ),
     "name": ("name", "label", "id", "site", "station", "anchor", "cell", "node", "ru", "key", "featureid"),
     "capacity_bps_hz": ("capacitybpshz", "capacitybitshz", "capacitybitsshz", "bpshz"),
     "capacity_mbps": ("capacitymbps", "capacitymbits", "mbps"),
@@ -26,6 +41,10 @@ _RUN_TOGETHER = {"sitename": "name", "siteid": "id", "cellid": "id", "posx": "x"
 _METRES = {
     **dict.fromkeys(("m", "metre", "metres", "meter", "meters"), 1.0),
     **dict.fromkeys(("ft", "feet", "foot"), 0.3048),
+    **dict.fromkeys(("ftus", "usft"), 1200 / 3937),
+    **dict.fromkeys(("inch", "inches"), 0.0254),
+    **dict.fromkeys(("yd", "yard", "yards"), 0.9144),
+    **dict.fromkeys(("mi", "mile", "miles"), 1609.344),
     **{"km": 1e3, "cm": 1e-2, "mm": 1e-3},
 }
 _DEGREES = {"deg", "degree", "degrees", "dd"}
@@ -42,6 +61,8 @@ class Column(NamedTuple):
 def _column(headings: Sequence[Cell], position: int, role: str) -> Column:
     heading = text_of(headings[position]) if position < len(headings) else ""
     units = words(heading)[1:]
+    if units[-1:] == ["in"]:  # Elsewhere it is the word, as in "x in m".
+        units[-1] = "inch"
     scale = next((_METRES[word] for word in units if word in _METRES), 1.0) if role in _LENGTHS else 1.0
     return Column(position, heading, scale, "\u00b0" in heading or bool(_DEGREES.intersection(units)))
 
@@ -57,6 +78,9 @@ def _stem(heading: Cell) -> str:
 def find_columns(headings: Sequence[Cell], stated: SiteColumns, label: str) -> dict[str, Column]:
     """The column for each role that the headings have, or that the user names."""
     stems = [_stem(heading) for heading in headings]
+    for n, heading in enumerate(headings):  # Beside an azimuth, or in degrees, an elevation is the antenna's tilt.
+        if stems[n].startswith("elev") and ("azimuth" in stems or _column(headings, n, "height").in_degrees):
+            stems[n] = "" if _METRES.keys().isdisjoint(words(heading)) else stems[n]
     columns = {}
     for role, names in _NAMES.items():
         if (wanted := getattr(stated, role)) is not None:

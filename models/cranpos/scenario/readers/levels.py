@@ -22,9 +22,13 @@ _DECIBELS = {
 _MILLIWATTS = {"w": 1e3, "mw": 1.0, "uw": 1e-3, "nw": 1e-6, "pw": 1e-9}
 _POWERS = "|".join([*_DECIBELS, *_MILLIWATTS])
 _LEVEL_UNIT = re.compile(rf"(?<![a-z])({_POWERS})(?![a-z])(?:(?:/| per | )(\d*) ?([kmg]?hz)\b)?(?! ?/)")
+_RBW_NAME = r"(?<![\w/:])(?<!to )(?:rbw|res(?:olution)?\.? ?(?:bw|bandwidth))"
+# In a header line whose cells are joined by bars: the name, a unit or none, the number, and a unit or none.
 _RBW = re.compile(
-    r"(?:^|, )(?:rbw|res(?:olution)?\.? ?(?:bw|bandwidth))\b([^\d/]{0,16}?)(\d[\d.,]*(?:e[-+]?\d+)?)(?:,? ?([kmg]?hz))?"
+    _RBW_NAME + r"(?:[ |]?[(\[]?([kmg]?hz)[)\]]?)?[ :=|]*+"
+    r"(\d(?:[.,']?\d| (?=\d{3}\b))*+(?:e[-+]?\d+)?+)(?:[ |]?([kmg]?hz|[kmg])\b|(?![\w.]|\|\d))"
 )
+_RBW_UNIT = re.compile(_RBW_NAME + r"[ |]units?[ :=|]*([kmg]?hz)")
 
 
 def _folded(text: str) -> str:
@@ -37,7 +41,7 @@ def level_unit_in(text: str) -> re.Match[str] | None:
 
 
 def frequency_unit_in(text: str) -> float | None:
-    found = re.search(r"(?<![a-z/])[kmg]?hz\b", _folded(text))
+    found = re.search(r"(?<![a-z/])[kmg]?hz\b", re.sub(r"\b(f|freq|frequency|offset)/", " ", _folded(text)))
     return HERTZ[found[0]] if found else None
 
 
@@ -48,14 +52,17 @@ def unit_lines(header: Sequence[Row]) -> list[str]:
 
 
 def stated_rbw(header: Sequence[Row], numbers: NumberReader) -> float | None:
-    """The resolution bandwidth in an instrument's header, Hz."""
-    for row in header:
-        found = _RBW.search(", ".join(_folded(text_of(cell)) for cell in row.cells))
-        if found and looks_numeric(number := found[2].rstrip(",")):
-            value = numbers.read(number, row.place, "the resolution bandwidth")
-            if value > 0:
-                return value * (frequency_unit_in(f"{found[1]} {found[3] or ''}") or 1.0)
-    return None
+    """The resolution bandwidth in an instrument's header, Hz. None unless it states exactly one."""
+    lines = {row.place: "|".join(_folded(text_of(cell)) for cell in row.cells) for row in header}
+    apart = next((found[1] for line in lines.values() if (found := _RBW_UNIT.search(line))), "hz")
+    values = {
+        numbers.read(number, place, "the resolution bandwidth")
+        * HERTZ[(after or before or apart).removesuffix("hz") + "hz"]
+        for place, line in lines.items()
+        for before, number, after in _RBW.findall(line)
+        if looks_numeric(number)
+    }
+    return values.pop() if len(values) == 1 else None
 
 
 def to_density(

@@ -83,18 +83,26 @@ def _choose_table(sheets: list[Sheet], path: Path, stated: SiteColumns, degrees_
 
 def _site_rows(table: _Table) -> list[Row]:
     """The body without comments and repeated headers. Any other row must be a site."""
+
+    def has_position(row: Row) -> bool:
+        return any(looks_numeric(row.get(table.columns[role].position)) for role in table.axes)
+
+    marked = [row for row in table.body if text_of(row.get(0)).startswith("#")]
+    # Where sites have names such as #1, a row that starts so is no comment.
+    comments = set() if any(map(has_position, marked)) else {row.place for row in marked}
     rows = []
     for row in table.body:
-        has_position = any(looks_numeric(row.get(table.columns[role].position)) for role in table.axes)
-        if not has_position and (row.cells == table.header.cells or text_of(row.get(0)).startswith("#")):
+        if row.place in comments or (row.cells == table.header.cells and not has_position(row)):
             continue
         if table.sheet.separator in (",", " ") and len(row.cells) > len(table.header.cells):
             raise InputError(
                 f"{table.sheet.label}, {row.place}: {len(row.cells)} cells under {len(table.header.cells)} headings. "
                 "Give every column a heading, and quote any cell that holds the separator."
             )
-        if any(" ".join(words(cell)) in _SUMMARIES for cell in row.cells if isinstance(cell, str)):
-            raise InputError(f"{table.sheet.label}, {row.place}: this looks like a total, not a site. Remove the row.")
+        if row in table.body[-2:] and any(" ".join(words(cell)) in _SUMMARIES for cell in row.cells):
+            raise InputError(
+                f"{table.sheet.label}, {row.place}: this looks like a total, not a site. Remove or rename it."
+            )
         rows.append(row)
     if not rows:
         raise InputError(f"{table.sheet.label} has headings but no sites")
@@ -117,13 +125,16 @@ def _are_degrees(table: _Table, points: np.ndarray, units: str | None, is_point_
         return True
     if units:
         return units == "degrees"
-    if is_point_file:
+    # As degrees, a room measured from its corner would be hundreds of kilometres of the Atlantic.
+    span = np.ptp(points, axis=0).max()
+    at_origin = 1 < span < 180 and np.abs(points).min(axis=0).max() < span / 2
+    if is_point_file and not (at_origin and frames.within_degree_range(points)):
         return frames.within_degree_range(points) or frames.looks_like_degrees(points)
     if table.columns["x"].in_degrees:
         return True
-    if frames.looks_like_degrees(points):
+    if is_point_file or frames.looks_like_degrees(points):
         raise InputError(
-            f"{table.sheet.label}: x and y look like degrees, such as ({points[0, 0]:g}, {points[0, 1]:g}). "
+            f"{table.sheet.label}: x and y could be degrees or metres, such as ({points[0, 0]:g}, {points[0, 1]:g}). "
             'Set sites.units = "degrees" if x is longitude and y is latitude, or sites.units = "m".'
         )
     return False

@@ -6,7 +6,7 @@ import re
 import unicodedata
 import warnings
 import zipfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -111,6 +111,14 @@ def _delimited(text: str, label: str, most: int) -> Sheet:
         raise InputError(f"{label}{where}: not a readable table ({error}). Check its quotation marks.") from None
 
 
+def _values(page: Any, formulas: Any) -> Iterator[list[Any]]:
+    """A formula that was saved without its result stays as its text, or it would pass for an empty cell."""
+    for each in (page, formulas):
+        each.reset_dimensions()  # Some writers understate them, which would drop rows.
+    for cells, written in zip(page.iter_rows(), formulas.iter_rows(values_only=True), strict=True):
+        yield [w if c.value is None and c.data_type == "n" else c.value for c, w in zip(cells, written, strict=True)]
+
+
 def _workbook(data: bytes, path: Path, sheet: str | None, most: int) -> list[Sheet]:
     import openpyxl
 
@@ -118,15 +126,14 @@ def _workbook(data: bytes, path: Path, sheet: str | None, most: int) -> list[She
         if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist()) > limits.FILE_BYTES:
             raise InputError(f"{path} unpacks to more than the limit of {limits.FILE_BYTES / 1e6:,.0f} MB")
         with warnings.catch_warnings(action="ignore"):  # About styles and extensions, never values.
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            book, formulas = (openpyxl.load_workbook(io.BytesIO(data), True, data_only=only) for only in (True, False))
         if sheet is not None and sheet not in book.sheetnames:
             raise InputError(f"{path} has no sheet {sheet!r}. {suggest(sheet, book.sheetnames)}")
         sheets = []
         for page in book.worksheets:
             if page.title == sheet or (sheet is None and page.sheet_state == "visible"):
-                page.reset_dimensions()  # Some writers understate them, which would drop rows.
                 label = f"{path}, sheet {page.title!r}"
-                numbered = ((f"row {n}", row) for n, row in enumerate(page.iter_rows(values_only=True), 1))
+                numbered = ((f"row {n}", row) for n, row in enumerate(_values(page, formulas[page.title]), 1))
                 sheets.append(Sheet(label, _rows(numbered, label, most)))
         return sheets
     except InputError:
