@@ -122,3 +122,20 @@ def test_the_gap_stays_useful_when_a_site_is_switched_off():
     model.off = pyo.Constraint(expr=model.rate[2] <= 1e-12)
     design = solve(model)
     assert design.gap == pytest.approx(design.worst_case_m / solve(paper(bins=6), "global").worst_case_m - 1, abs=0.01)
+
+
+def test_a_notch_that_leaves_no_interior_is_not_called_infeasible():
+    model, notch = build_model(paper(bins=40, signal__psd_dbm_hz=-30)), [0, 1, 2, 3, 38, 39]
+    model.notch = pyo.Constraint(model.sites, notch, rule=lambda m, j, k: m.bits[j, k] <= 0)
+    design = solve(model)
+    assert design._problem.links.bits(design._allocation)[:, notch].max() <= 1e-6
+
+
+def test_a_start_that_avoids_a_notch_keeps_its_quality_at_high_snr():
+    scenario, notch = paper(bins=20, signal__psd_dbm_hz=-30), [0, 1]
+    jammer = {"offset_hz": -4.5e5, "bandwidth_hz": 1e5, "psd_dbm_hz": 0}
+    start = solve(cranpos.load_scenario(scenario, {"noise.interferers": [jammer]}), "global")
+    model = build_model(scenario, start=start)
+    model.notch = pyo.Constraint(model.sites, notch, rule=lambda m, j, k: m.m[j, k] == 0)
+    # The jammed optimum is the optimum with those bins barred. The worst cases are proven to 0.2%.
+    assert solve(model).worst_case_m == pytest.approx(start.worst_case_m, rel=2e-3)

@@ -39,6 +39,10 @@ def _rounds(
         if warm and outcome.status in ("solver_error", "infeasible"):  # Stale multipliers can mislead.
             outcome = driver.solve(model)
             iterates.iterations += outcome.iterations
+        if outcome.status in ("solver_error", "infeasible") and takes_ipopt_options(driver.name):
+            again = driver.solve(model, retry=True)
+            iterates.iterations += again.iterations
+            outcome = again if again.status == "solved" else outcome
         if outcome.status != "solved":
             return outcome
         change = scaled_change(before, values_of(model, model.m))

@@ -98,8 +98,8 @@ class Driver:
                 else:
                     model.component(name).direction = direction
 
-    def solve(self, model: Any, warm: bool = False) -> Outcome:
-        """Solve within a `session`. `warm` reuses the multipliers of the last solve."""
+    def solve(self, model: Any, warm: bool = False, retry: bool = False) -> Outcome:
+        """Solve within a `session`. `warm` reuses the multipliers of the last solve, and `retry` takes another path."""
         seconds = None if self._deadline is None else self._deadline - time.monotonic()
         if seconds is not None and seconds <= 0:
             return Outcome("time_limit", 0, f"the time limit of {self.time_limit_s:g} s ran out")
@@ -113,7 +113,7 @@ class Driver:
             self.solver.config.solver_options.value() if self._is_modern else dict(getattr(self.solver, "options", {}))
         )
         warm = warm and (self._warms_by_suffix or self.name == "ipopt_casadi")
-        options = {**default_options(self.name, warm, self.log), **own, **self.options}
+        options = {**default_options(self.name, warm, retry, self.log), **own, **self.options}
         try:
             # Pyomo logs to standard output, which belongs to the result.
             with LoggingIntercept(module="pyomo", level=logging.WARNING):

@@ -21,6 +21,8 @@ _IPOPT_WARM = {
     "warm_start_mult_bound_push": 1e-12,
     "mu_init": 1e-8,
 }
+# A constraint that leaves no interior, such as bits <= 0, can defeat the default barrier, but not this one.
+_IPOPT_RETRY = {"mu_strategy": "adaptive"}
 # MUMPS: AMD ordering is the fastest here, and a scaled model needs no scaling or matching of its own.
 _MUMPS = {"mumps_pivot_order": 0, "mumps_permuting_scaling": 0, "mumps_scaling": 0}
 _SCIP = {"limits/gap": 1e-6, "numerics/feastol": 1e-8}
@@ -30,10 +32,11 @@ def takes_ipopt_options(name: str) -> bool:
     return "ipopt" in name or "pounce" in name
 
 
-def default_options(name: str, warm: bool, log: bool) -> dict[str, Any]:
+def default_options(name: str, warm: bool, retry: bool, log: bool) -> dict[str, Any]:
     if takes_ipopt_options(name):
         # An executable may be built without MUMPS, and then rejects its options.
-        return {**_IPOPT, **(_MUMPS if name == "ipopt_casadi" else {}), **(_IPOPT_WARM if warm else {})}
+        mumps = _MUMPS if name == "ipopt_casadi" else {}
+        return {**_IPOPT, **mumps, **(_IPOPT_WARM if warm else {}), **(_IPOPT_RETRY if retry else {})}
     if name == "highs":  # Or it prints to standard output between solves, where Pyomo does not catch it.
         return {"log_to_console": log}
     return dict(_SCIP) if "scip" in name else {}
