@@ -27,7 +27,7 @@ def row(*cells: object) -> None:
 
 def bits() -> None:
     row("capacity", "scheme", "RMSE", "95% interval", "bound", "ratio", "largest rate")
-    for capacity, baselines in ((0.1, "all"), (1.0, ())):
+    for capacity, baselines in ((0.1, ["white", "none"]), (1.0, [])):
         result = run("paper", {CAPACITY: capacity}, (0, 0), baselines=baselines)
         for name, one in {"design": result, **result.baselines}.items():
             interval, rate = "{:.3g} to {:.3g}".format(*one.rmse_interval_m), max(s.measured_bps_hz for s in one.sites)

@@ -1,5 +1,6 @@
 """What `solve` and `plan` tell a person."""
 
+import math
 from pathlib import Path
 
 from cranpos.cli.console import listed, place, say, say_table
@@ -60,7 +61,7 @@ def describe_plan(design: Design, path: Path) -> None:
     report, mbps = design.plan, mbps_per_bps_hz(design.scenario)
     assert report is not None
     links = len(design.sites) - len(report.unconnected)
-    cost = "" if report.cost == report.total_bps_hz else f", costing {report.cost:.4g}"
+    cost = "" if math.isclose(report.cost, report.total_bps_hz) else f", costing {report.cost:.4g}"
     total = f"{report.total_bps_hz:.4g} bit/s/Hz ({report.total_bps_hz * mbps:.4g} Mbit/s) on {links} links{cost}"
     if report.floor_m:
         floor = f"no plan within this budget is under {report.floor_m:.4g} m"
