@@ -1,6 +1,6 @@
 """The tables and the picture of docs/simulation.md: python scripts/simulation_figures.py [PART ...]
 
-The parts are bits, rate, two-step and outliers. Together they take about half an hour on two cores.
+The parts are bits, rate, two-step and outliers. Together they take about an hour on two cores.
 """
 
 import sys
