@@ -1,4 +1,4 @@
-"""Scenarios for the tests, and the design document's formulas written out again, without the package."""
+"""Scenarios for the tests, and the rate formula written out again, without the package."""
 
 import numpy as np
 
@@ -9,10 +9,13 @@ CAPACITY = "fronthaul.capacity_bps_hz"
 JAMMER = {"offset_hz": 2.5e5, "bandwidth_hz": 5e5, "psd_dbm_hz": -150}
 
 
-def paper(capacity=0.1, bins=100, **more):
+def dotted(keywords):
     """Overrides are spelt with a double underscore, as in signal__psd_dbm_hz."""
-    changes = {key.replace("__", "."): value for key, value in more.items()}
-    return cranpos.load_scenario("paper", {CAPACITY: capacity, "grid.bins": bins, **changes})
+    return {key.replace("__", "."): value for key, value in keywords.items()}
+
+
+def paper(capacity=0.1, bins=100, **more):
+    return cranpos.load_scenario("paper", {CAPACITY: capacity, "grid.bins": bins, **dotted(more)})
 
 
 def ring(count, radius=100.0, **more):
@@ -26,7 +29,7 @@ def ring(count, radius=100.0, **more):
         "fronthaul": {"capacity_bps_hz": 1},
         "grid": {"bins": 12},
     }
-    return cranpos.load_scenario(document, {key.replace("__", "."): value for key, value in more.items()})
+    return cranpos.load_scenario(document, dotted(more))
 
 
 def random_scenario(seed):

@@ -128,7 +128,7 @@ def test_a_notch_that_leaves_no_interior_is_not_called_infeasible():
     model, notch = build_model(paper(bins=40, signal__psd_dbm_hz=-30)), [0, 1, 2, 3, 38, 39]
     model.notch = pyo.Constraint(model.sites, notch, rule=lambda m, j, k: m.bits[j, k] <= 0)
     design = solve(model)
-    assert design._problem.links.bits(design._allocation)[:, notch].max() <= 1e-6
+    assert bits_of(design)[:, notch].max() <= 1e-6
 
 
 def test_a_start_that_avoids_a_notch_keeps_its_quality_at_high_snr():

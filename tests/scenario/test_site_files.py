@@ -8,6 +8,7 @@ import pytest
 
 import cranpos
 from cranpos import CranposWarning, InputError
+from support import dotted
 
 CLEAN = "name,x,y,z\nSüd,0.5,0,3\nB,40.25,0,3.5\nC,10,30,4\n"
 POSITIONS = ((0.5, 0, 3), (40.25, 0, 3.5), (10, 30, 4))
@@ -20,9 +21,8 @@ LON_LAT = [(179.999, -16.5), (-179.998, -16.501), (179.9995, -16.497)]
 def load(content, name="s.csv", **more):
     if content is not None:
         Path(name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    changes = {key.replace("__", "."): value for key, value in more.items()}
     return cranpos.load_scenario(
-        "paper", {"sites.file": name, "region": None, "cover": None, "fronthaul": None, **changes}
+        "paper", {"sites.file": name, "region": None, "cover": None, "fronthaul": None, **dotted(more)}
     )
 
 

@@ -1,5 +1,6 @@
 """What a user has added to a model from `build_model`."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import pyomo.environ as pyo
@@ -29,8 +30,8 @@ def active_objective(model: Any) -> Any:
     return objectives[0]
 
 
-def integer_variables(model: Any) -> list[Any]:
-    return [v for v in model.component_data_objects(pyo.Var) if not v.fixed and not v.is_continuous()]
+def integer_variables(variables: Iterable[Any]) -> list[Any]:
+    return [v for v in variables if not v.fixed and not v.is_continuous()]
 
 
 def splits_by_site(model: Any, constraints: list[Any]) -> bool:
@@ -59,8 +60,8 @@ def worst_violation(model: Any, constraints: list[Any]) -> tuple[float, str]:
         (_excess(constraint(exception=False), constraint.lb, constraint.ub), constraint)
         for constraint in [*constraints, *model.charnes_cooper.values()]
     ]
-    variables = model.component_data_objects(pyo.Var)
-    found += [(_excess(v.value, *v.bounds), v) for v in variables if v.value is not None]
-    found += [(abs(v.value - round(v.value)), v) for v in integer_variables(model) if v.value is not None]
+    variables = [v for v in model.component_data_objects(pyo.Var) if v.value is not None]
+    found += [(_excess(v.value, *v.bounds), v) for v in variables]
+    found += [(abs(v.value - round(v.value)), v) for v in integer_variables(variables)]
     size, component = max(found, key=lambda pair: pair[0])
     return size, component.name

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import nullcontext
 
 import numpy as np
+import pyomo.environ as pyo
 
 from cranpos.errors import InputError
 from cranpos.formulation.extensions import integer_variables
@@ -34,15 +35,8 @@ def _rounds(
         if not warm_start:  # A cold solve knows nothing of the last one: neither its point nor its multipliers.
             load_allocation(model, model._scaling.start)
             settle_bounds(model)
-        outcome = driver.solve(model, warm)
-        iterates.iterations += outcome.iterations
-        if warm and outcome.status in ("solver_error", "infeasible"):  # Stale multipliers can mislead.
-            outcome = driver.solve(model)
-            iterates.iterations += outcome.iterations
-        if outcome.status in ("solver_error", "infeasible") and takes_ipopt_options(driver.name):
-            again = driver.solve(model, retry=True)
-            iterates.iterations += again.iterations
-            outcome = again if again.status == "solved" else outcome
+        outcome, iterations = driver.solve_with_retries(model, warm)
+        iterates.iterations += iterations
         if outcome.status != "solved":
             return outcome
         change = scaled_change(before, values_of(model, model.m))
@@ -64,7 +58,7 @@ def run(iterates: Iterates, driver: Driver, method: str, max_rounds: int, warm_s
     """Run "dc" or "direct". The model is left with the constraints and the objective that it came with."""
     model = iterates.model
     if isinstance(iterates, UserIterates) and takes_ipopt_options(driver.name):
-        for variable in integer_variables(model):
+        for variable in integer_variables(model.component_data_objects(pyo.Var)):
             raise InputError(
                 f"{driver.name} would relax the integer variable {variable.name}. Use a solver such as 'scip'."
             )

@@ -2,7 +2,7 @@
 
 Inside a triangle the Fisher matrix is at least the linear interpolation of its corners, less a remainder
 from its second derivative. trace(inverse(J)) is convex, so the corners then bound the whole triangle. The
-remainder falls with the square of the triangle's size. docs/model.md has the derivation.
+remainder falls with the square of the triangle's size.
 """
 
 from typing import NamedTuple

@@ -24,6 +24,7 @@ _STATUSES = {
     **dict.fromkeys(("provenInfeasible", "locallyInfeasible", "infeasible", "infeasibleOrUnbounded"), "infeasible"),
     "maxTimeLimit": "time_limit",
 }
+_WORTH_A_RETRY = ("solver_error", "infeasible")
 _WARM_SUFFIXES = {
     "dual": pyo.Suffix.IMPORT_EXPORT,
     **dict.fromkeys(("ipopt_zL_out", "ipopt_zU_out"), pyo.Suffix.IMPORT),
@@ -97,6 +98,19 @@ class Driver:
                     model.del_component(name)
                 else:
                     model.component(name).direction = direction
+
+    def solve_with_retries(self, model: Any, warm: bool) -> tuple[Outcome, int]:
+        """`solve`, by other paths too where it fails. Also returns the iterations of all attempts."""
+        outcome = self.solve(model, warm)
+        iterations = outcome.iterations
+        if warm and outcome.status in _WORTH_A_RETRY:  # Stale multipliers can mislead.
+            outcome = self.solve(model)
+            iterations += outcome.iterations
+        if outcome.status in _WORTH_A_RETRY and takes_ipopt_options(self.name):
+            again = self.solve(model, retry=True)
+            iterations += again.iterations
+            outcome = again if again.status == "solved" else outcome
+        return outcome, iterations
 
     def solve(self, model: Any, warm: bool = False, retry: bool = False) -> Outcome:
         """Solve within a `session`. `warm` reuses the multipliers of the last solve, and `retry` takes another path."""

@@ -72,8 +72,9 @@ class Relaxation:
         for site in np.flatnonzero(bites).tolist():
             unit = self.information_unit[site]
             cut = InformationCut(site, intercept[site] / unit, slope[site] * self.capacity_unit / unit)
-            level = InformationCut(site, cut.intercept + cut.slope * self.ceiling[site], 0.0)
-            self._add(level if cut.slope < _NEGLIGIBLE else cut)
+            if cut.slope < _NEGLIGIBLE:
+                cut = InformationCut(site, cut.intercept + cut.slope * self.ceiling[site], 0.0)
+            self._add(cut)
         return ceiling
 
     def cut_precision(self, information: np.ndarray, points: np.ndarray, last: Solution | None) -> None:
