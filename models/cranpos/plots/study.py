@@ -48,7 +48,8 @@ def _draw(axes: Any, table: pandas.DataFrame, x: str, y: str, others: list[str])
         axes.plot(table[x], table[y], **line_style(0) | {"linestyle": "none", "markersize": 3})
     else:
         for n, (values, rows) in enumerate(lines):
-            names = (f"{key.rpartition('.')[2]} = {short(value)}" for key, value in zip(others, values, strict=True))
+            shown = (f"{value:g}" if isinstance(value, float) else short(value) for value in values)
+            names = (f"{key.rpartition('.')[2]} = {value}" for key, value in zip(others, shown, strict=True))
             rows, style = (rows.sort_values(x), {}) if numeric(table[x]) else (rows, {"linestyle": "none"})
             axes.plot(rows[x], rows[y], label=", ".join(names), **line_style(n) | style)
         if others:
