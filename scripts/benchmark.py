@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 
 import cranpos
-from cranpos.physics.worst_case import worst_case
+from cranpos.geometry.worst_case import worst_case
 
 CAPACITY = "fronthaul.capacity_bps_hz"
 HALLS = ("indoor-office", "factory-sparse", "factory-dense")

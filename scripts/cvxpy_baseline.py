@@ -8,10 +8,10 @@ import cvxpy as cp
 import numpy as np
 
 from cranpos import Scenario
+from cranpos.design.problem import Problem
+from cranpos.links.allocations import white
+from cranpos.links.spectra import LN2, logistic
 from cranpos.methods.local import CHANGE, PROOF, STALL, scaled_change
-from cranpos.physics.allocations import white
-from cranpos.physics.links import LN2, logistic
-from cranpos.physics.problem import Problem
 
 
 def solve(scenario: Scenario) -> tuple[float, int]:

@@ -9,8 +9,8 @@ from cranpos.errors import CranposError, CranposWarning, InputError, SolveError
 if TYPE_CHECKING:
     from cranpos.design.design import Design
     from cranpos.design.load import load_design
-    from cranpos.methods.planning.plan import plan
     from cranpos.methods.solve import build_model, solve
+    from cranpos.planning.plan import plan
     from cranpos.scenario.load import load_scenario
     from cranpos.scenario.schema import Scenario
     from cranpos.simulation.evaluate import evaluate
@@ -25,7 +25,7 @@ _HOMES = {
     "evaluate": "simulation.evaluate",
     "load_design": "design.load",
     "load_scenario": "scenario.load",
-    "plan": "methods.planning.plan",
+    "plan": "planning.plan",
     "simulate": "simulation.simulate",
     "solve": "methods.solve",
     "sweep": "studies.sweep",

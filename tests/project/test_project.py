@@ -17,7 +17,8 @@ from cranpos.studies.schema import Study
 
 ROOT = Path(__file__).parents[2]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-LAYERS = "scenario physics design formulation solvers methods simulation studies plots exports cli"
+LAYERS = """scenario links geometry locator design formulation solvers methods planning codec simulation studies plots
+exports cli"""
 
 
 def run(*command, **settings):

@@ -6,8 +6,8 @@ from pathlib import Path
 from cranpos.cli.console import listed, place, say, say_table
 from cranpos.design.design import Design
 from cranpos.errors import warn
+from cranpos.locator.ambiguity import AT_RISK, FRAME_BITS, OUTLIER
 from cranpos.methods.solve import OPTIMAL_GAP, solve
-from cranpos.physics.ambiguity import AT_RISK, FRAME_BITS, OUTLIER
 from cranpos.scenario.quantities import mbps_per_bps_hz
 
 

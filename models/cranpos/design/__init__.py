@@ -1,1 +1,1 @@
-"""The one result type and its file."""
+"""A scenario as arrays, the one result type, and its file."""

@@ -9,13 +9,13 @@ import numpy as np
 from pydantic_core import to_json
 
 from cranpos._version import __version__
+from cranpos.design.problem import Problem
 from cranpos.design.records import PlanReport, Round
+from cranpos.geometry import worst_case
+from cranpos.geometry.error import precision_tangent
+from cranpos.links.spectra import Allocation
+from cranpos.locator.ambiguity import Deployment, worst_outlier_risk
 from cranpos.output import PathLike, atomic
-from cranpos.physics import worst_case
-from cranpos.physics.ambiguity import worst_outlier_risk
-from cranpos.physics.error import precision_tangent
-from cranpos.physics.links import Allocation
-from cranpos.physics.problem import Problem
 from cranpos.scenario import quantities
 from cranpos.scenario.schema import Scenario
 
@@ -84,6 +84,12 @@ class Design:
     def _allocation(self) -> Allocation:
         return Allocation(self.share, np.log(self._problem.links.noise) - self.quantization_noise_dbm_hz / _DB)
 
+    @property
+    def deployment(self) -> Deployment:
+        problem, active = self._problem, self._problem.active
+        sending = (problem.links.rows(active), self._allocation.rows(active), problem.capacity[active])
+        return Deployment(self.scenario.signal, problem.active_layout, *sending)
+
     @cached_property
     def _information(self) -> np.ndarray:
         return self._problem.links.information(self._allocation)
@@ -133,7 +139,7 @@ class Design:
     @cached_property
     def outlier_risk(self) -> float | None:
         """The chance, at the worst of several points, that an estimator picks a wrong peak and misses the bound."""
-        return worst_outlier_risk(self._problem, self._allocation, self.worst_point_m)
+        return worst_outlier_risk(self.deployment, self.worst_point_m)
 
     @cached_property
     def sites(self) -> tuple[Site, ...]:

@@ -8,8 +8,8 @@ import shapely
 
 from cranpos.design.design import Design, finite
 from cranpos.errors import InputError
+from cranpos.geometry.error import position_error
 from cranpos.output import PathLike, atomic
-from cranpos.physics.error import position_error
 from cranpos.scenario.readers.frames import to_degrees
 
 _CELLS, _MOST_ACROSS = 2500, 400

@@ -24,9 +24,9 @@ def write_spectra(design: Design, path: PathLike) -> None:
 
 def write_steps(design: Design, path: PathLike) -> None:
     """The codec's steps for a target at the peak gain, the hardest case for the link."""
-    from cranpos.simulation.band import make_band
+    from cranpos.codec.quantizer import DROPPED, STEPS, performance
+    from cranpos.links.band import make_band
     from cranpos.simulation.chain import make_codecs
-    from cranpos.simulation.quantizer import DROPPED, STEPS, performance
 
     problem, frequency = design._problem, design.frequency_hz
     codecs = make_codecs(design, make_band(design.scenario), design._allocation)

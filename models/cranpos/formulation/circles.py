@@ -7,7 +7,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from cranpos.formulation.scaling import Scaling, worst_circles
-from cranpos.physics.circles import Circles, tighten
+from cranpos.geometry.circles import Circles, tighten
 
 # A circle that exceeds t by less than this is within the solver's tolerance of it.
 _VIOLATION = 1e-5

@@ -8,7 +8,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from cranpos.formulation.state import values_of
-from cranpos.physics.links import LN2
+from cranpos.links.spectra import LN2
 
 
 @contextmanager

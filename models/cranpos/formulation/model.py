@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 from cranpos.formulation.circles import add_circles
 from cranpos.formulation.scaling import Scaling
 from cranpos.formulation.state import load_allocation, settle_bounds, table
-from cranpos.physics.links import LN2
+from cranpos.links.spectra import LN2
 
 # Small enough to leave the optimum alone when added constraints make sites compete.
 TIE_BREAK = 1e-5

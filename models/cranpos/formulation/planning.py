@@ -11,7 +11,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
-from cranpos.physics.network import Limit
+from cranpos.design.network import Limit
 
 
 class InformationCut(NamedTuple):

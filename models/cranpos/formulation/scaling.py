@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from cranpos import limits
+from cranpos.design.problem import Problem
 from cranpos.errors import InputError
-from cranpos.physics.circles import Circles
-from cranpos.physics.links import Allocation
-from cranpos.physics.problem import Problem
+from cranpos.geometry.circles import Circles
+from cranpos.links.spectra import Allocation
 
 
 @dataclass(frozen=True, eq=False)

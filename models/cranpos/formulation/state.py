@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cranpos.formulation.circles import settle_circle
-from cranpos.physics.links import Allocation, logistic
+from cranpos.links.spectra import Allocation, logistic
 
 # A start closer than this to n = 0 gains nothing, and makes the gradient of log(n) unmanageable.
 _LEAST_START_N = 1e-8

@@ -11,8 +11,8 @@ from cranpos.formulation import extensions
 from cranpos.formulation.circles import add_circles, violated_circles
 from cranpos.formulation.model import TIE_BREAK
 from cranpos.formulation.state import load_allocation, read_allocation, settle_bounds
-from cranpos.physics.allocations import fit_capacity
-from cranpos.physics.links import Allocation
+from cranpos.links.allocations import fit_capacity
+from cranpos.links.spectra import Allocation
 
 _FEASIBLE = 1e-6  # Relative. Solvers promise about 1e-8.
 _DUST = 1e-5  # Of a site's fullest bin. An interior-point solver leaves less than this in the bins it drops.

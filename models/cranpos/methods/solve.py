@@ -7,11 +7,11 @@ import numpy as np
 
 from cranpos.design.design import Design, make_design
 from cranpos.design.load import DesignLike
+from cranpos.design.problem import Problem
 from cranpos.errors import InputError, SolveError, require_choice, require_count, warn
+from cranpos.links.allocations import spread_over_band, white
+from cranpos.links.spectra import Allocation
 from cranpos.methods.starts import check_start, starting_allocation
-from cranpos.physics.allocations import spread_over_band, white
-from cranpos.physics.links import Allocation
-from cranpos.physics.problem import Problem
 from cranpos.scenario.load import ScenarioLike, as_scenario, load_scenario
 
 METHODS = ("dc", "direct", "global", "white")

@@ -7,10 +7,10 @@ import numpy as np
 
 from cranpos.design.design import Design
 from cranpos.design.load import DesignLike, as_design
+from cranpos.design.problem import Problem
 from cranpos.errors import InputError, suggest
-from cranpos.physics.allocations import fit_capacity, white
-from cranpos.physics.links import Allocation
-from cranpos.physics.problem import Problem
+from cranpos.links.allocations import fit_capacity, white
+from cranpos.links.spectra import Allocation
 
 STARTS = ("auto", "white", "global")
 

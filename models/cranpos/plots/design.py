@@ -68,7 +68,7 @@ def draw_convergence(axes: Any, design: Design) -> None:
 
 
 def draw_trade_off(axes: Any, design: Design) -> None:
-    from cranpos.methods.planning.curve import trade_off
+    from cranpos.planning.curve import trade_off
 
     total = float(design._problem.capacity.sum())
     totals, errors = trade_off(design.scenario, total * np.geomspace(1 / 8, 8, 7))

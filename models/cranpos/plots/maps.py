@@ -10,7 +10,7 @@ from matplotlib.patches import Circle
 from shapely.plotting import patch_from_polygon
 
 from cranpos.design.design import Design
-from cranpos.physics.error import position_error
+from cranpos.geometry.error import position_error
 from cranpos.plots.style import COLOURS, legend_below, plain_log, short
 
 _MOST_LABELS = 40

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cranpos.codec.baselines import ArrivalTime, BlockFloatingPoint, Uncompressed
+from cranpos.codec.frames import Codec
 from cranpos.design.design import Design
 from cranpos.errors import InputError
-from cranpos.physics.allocations import white
-from cranpos.physics.links import Allocation
+from cranpos.links.allocations import white
+from cranpos.links.band import Band, make_band
+from cranpos.links.spectra import Allocation
+from cranpos.locator.centre import Centre, Match
 from cranpos.scenario.quantities import site_names
 from cranpos.simulation import waveforms
-from cranpos.simulation.band import Band, make_band
-from cranpos.simulation.baselines import ArrivalTime, BlockFloatingPoint, Uncompressed
-from cranpos.simulation.centre import Centre, Match
-from cranpos.simulation.codec import Codec
 
 BASELINES = ("white", "none", "bfp", "two-step")
 

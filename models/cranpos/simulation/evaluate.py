@@ -7,9 +7,9 @@ import numpy as np
 from cranpos.design.design import Design, finite
 from cranpos.design.load import DesignLike, as_design
 from cranpos.errors import InputError, require_count, warn
-from cranpos.physics.error import position_error
-from cranpos.physics.fading import average_rate, faded_squared_errors
+from cranpos.geometry.error import position_error
 from cranpos.progress import progress
+from cranpos.simulation.fading import average_rate, faded_squared_errors
 from cranpos.simulation.records import AverageRate, Evaluation, PointError
 
 _PERCENTILES = (50, 80, 90, 95, 99)

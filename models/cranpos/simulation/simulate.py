@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from cranpos import limits
+from cranpos.codec.quantizer import entropy_library
 from cranpos.design.load import DesignLike, as_design
 from cranpos.errors import InputError, SolveError, require_choice, require_count, require_positive
-from cranpos.physics.ambiguity import OUTLIER, outlier_risk
-from cranpos.physics.error import fisher
+from cranpos.geometry.error import fisher
+from cranpos.locator.ambiguity import OUTLIER, outlier_risk
 from cranpos.progress import progress
 from cranpos.simulation.chain import BASELINES, Chain, Setup
 from cranpos.simulation.evaluate import as_points
-from cranpos.simulation.quantizer import entropy_library
 from cranpos.simulation.records import MeasuredRate, Simulation, Trials
 from cranpos.simulation.waveforms import Channel
 from cranpos.workers import Lost, default_workers, run_jobs
@@ -139,6 +139,6 @@ def simulate(
         seed=int(seed),
         fading=bool(fading),
         echoes=int(echoes),
-        outlier_risk=outlier_risk(design._problem, design._allocation, points[0]),
+        outlier_risk=outlier_risk(design.deployment, points[0]),
         baselines=found,
     )

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cranpos.physics.links import SPEED_OF_LIGHT
-from cranpos.simulation.band import Band
+from cranpos.links.band import Band
+from cranpos.links.spectra import SPEED_OF_LIGHT
 
 
 @dataclass(frozen=True)

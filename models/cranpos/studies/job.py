@@ -40,7 +40,7 @@ def failure(status: str, cause: object, final: bool) -> Result:
 def _design(scenario: Scenario, settings: Settings) -> Design:
     shared: dict[str, Any] = {"solver_options": settings.solver_options, "time_limit_s": settings.time_limit_s}
     if settings.question:
-        from cranpos.methods.planning.plan import plan
+        from cranpos.planning.plan import plan
 
         return plan(scenario, solver=settings.solver_name, **(shared | settings.question))
     return solve(

@@ -1,0 +1,1 @@
+"""Tones to bytes, and back."""

@@ -1,0 +1,67 @@
+"""The Cramér-Rao bound on position, from the sites' weights and directions."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cranpos.geometry.layout import Layout
+from cranpos.links.spectra import blocks
+
+
+def _total(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.einsum("...j,...j->...", a, b)
+
+
+class Fisher(NamedTuple):
+    """Matrices J in their principal axes. Sites run along the last axis of `along` and `across`."""
+
+    major: np.ndarray
+    minor: np.ndarray
+    angle: np.ndarray  # of the major axis
+    along: np.ndarray  # each site's direction, on the major axis
+    across: np.ndarray
+
+    def squared_error(self, shrink: np.ndarray | float = 0.0) -> np.ndarray:
+        """trace(inverse(J - shrink * identity)), m^2, or infinity where that matrix is not positive definite."""
+        major, minor = self.major - shrink, self.minor - shrink
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+            return np.where(np.minimum(major, minor) > 1e-26 * major, 1 / major + 1 / minor, np.inf)
+
+    def leverage(self, shrink: np.ndarray | float = 0.0) -> np.ndarray:
+        """For each site, the fall in the squared error per unit of its weight, over the squared error squared."""
+        major, minor = (self.major - shrink)[..., None], (self.minor - shrink)[..., None]
+        return ((self.along * minor) ** 2 + (self.across * major) ** 2) / np.maximum((major + minor) ** 2, 1e-300)
+
+
+def fisher(weight: np.ndarray, ex: np.ndarray, ey: np.ndarray, unknown_clock: bool) -> Fisher:
+    """J = sum of w e e', over the last axis. With an unknown clock, e is taken from its w-weighted mean."""
+    if unknown_clock:
+        total = np.maximum(weight.sum(axis=-1), 1e-300)
+        ex, ey = (e - (_total(weight, e) / total)[..., None] for e in (ex, ey))
+    wx = weight * ex
+    angle = 0.5 * np.arctan2(2 * _total(wx, ey), _total(wx, ex) - _total(weight * ey, ey))
+    # Summing again in the principal axes stays exact where one site outweighs the rest by 1e16 or more.
+    # There the determinant ac - b^2 would be all rounding.
+    cos, sin = np.cos(angle)[..., None], np.sin(angle)[..., None]
+    along, across = cos * ex + sin * ey, cos * ey - sin * ex
+    return Fisher(_total(weight * along, along), _total(weight * across, across), angle, along, across)
+
+
+def fisher_at(layout: Layout, information: np.ndarray, points: np.ndarray) -> Fisher:
+    ex, ey, distance = layout.sightlines(points)
+    return fisher(layout.weight(distance, information), ex, ey, layout.unknown_clock)
+
+
+def position_error(layout: Layout, information: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """`(points,)`, m, for `information`, `(sites,)`, at `points`, `(points, 2)`."""
+    parts = [fisher_at(layout, information, points[b]).squared_error() for b in blocks(len(points), len(information))]
+    return np.sqrt(np.concatenate([*parts, []]))
+
+
+def precision_tangent(layout: Layout, information: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """1 / error^2, `(points,)`, which is concave in the information, and its gradient, `(points, sites)`."""
+    ex, ey, distance = layout.sightlines(points)
+    matrix = fisher(layout.weight(distance, information), ex, ey, layout.unknown_clock)
+    gain = layout.gain(distance)
+    weight_slope = gain / (1 + gain * information * layout.sync_error_m**2) ** 2
+    return 1 / matrix.squared_error(), matrix.leverage() * weight_slope

@@ -1,0 +1,155 @@
+"""Where the sites and the region lie, and what each site sees of a point."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+
+from cranpos.errors import InputError, SolveError
+from cranpos.links.spectra import SPEED_OF_LIGHT, from_db
+from cranpos.scenario import quantities
+from cranpos.scenario.schema import Scenario
+
+
+class Sightlines(NamedTuple):
+    """From sites, along the last axis, to points."""
+
+    ex: np.ndarray  # The horizontal part of the 3-D unit vector.
+    ey: np.ndarray
+    distance: np.ndarray  # m, in 3-D
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    sites: np.ndarray  # (sites, 3), m, with heights taken from the target's
+    region: shapely.Geometry
+    keep_out_m: float
+    keep_out: np.ndarray  # (discs, 3): x, y and radius of the discs that the target cannot enter
+    exponent: float
+    gain_at_1m: float
+    unknown_clock: bool
+    sync_error_m: float
+
+    def only(self, which: np.ndarray) -> "Layout":
+        """The same region, heard by some of the sites."""
+        return replace(self, sites=self.sites[which])
+
+    def gain(self, distance: np.ndarray) -> np.ndarray:
+        return self.gain_at_1m * distance**-self.exponent
+
+    def weight(self, distance: np.ndarray, information: np.ndarray) -> np.ndarray:
+        """1/m^2: the inverse variance of a site's range, timing error included."""
+        heard = self.gain(distance) * information
+        return heard / (1 + heard * self.sync_error_m**2) if self.sync_error_m else heard
+
+    def sightlines(self, points: np.ndarray, sites: np.ndarray | None = None) -> Sightlines:
+        """For `points`, `(..., 2)`, and all sites or `sites`, `(..., count, 3)`."""
+        sites = self.sites if sites is None else sites
+        dx, dy = points[..., :1] - sites[..., 0], points[..., 1:] - sites[..., 1]
+        distance = np.sqrt(dx * dx + dy * dy + np.maximum(sites[..., 2] ** 2, 1e-18))
+        return Sightlines(dx / distance, dy / distance, distance)
+
+    @cached_property
+    def _disc_tree(self) -> shapely.STRtree:
+        x, y, radius = self.keep_out.T
+        return shapely.STRtree(shapely.box(x - radius, y - radius, x + radius, y + radius))
+
+    def kept_out(self, corners: np.ndarray) -> np.ndarray:
+        """Whether all corners of each shape, `(shapes, corners, 2)`, lie inside one keep-out disc."""
+        inside = np.zeros(len(corners), dtype=bool)
+        if len(self.keep_out):
+            shape, disc = self._disc_tree.query(shapely.points(corners[:, 0]))
+            offsets = corners[shape] - self.keep_out[disc, None, :2]
+            reach = np.hypot(offsets[..., 0], offsets[..., 1]).max(axis=1, initial=0)
+            inside[shape[reach < self.keep_out[disc, 2] * (1 - 1e-12)]] = True
+        return inside
+
+    def allows(self, points: np.ndarray) -> np.ndarray:
+        """Whether the target can be at each of `points`, `(points, 2)`."""
+        return shapely.dwithin(self.region, shapely.points(points), 1e-6) & ~self.kept_out(points[:, None])
+
+    @cached_property
+    def triangles(self) -> np.ndarray:
+        """`(triangles, 3, 2)`: the region, exactly."""
+        parts = shapely.get_parts(shapely.constrained_delaunay_triangles(self.region))
+        return shapely.get_coordinates(parts).reshape(-1, 4, 2)[:, :3]
+
+    def sample(self, count: int, random: np.random.Generator) -> np.ndarray:
+        """`(count, 2)`: points drawn evenly from where the target can be."""
+        first, sides = self.triangles[:, 0], self.triangles[:, 1:] - self.triangles[:, :1]
+        area = np.abs(np.linalg.det(sides))
+        points = np.empty((0, 2))
+        for _ in range(1000):
+            chosen = random.choice(len(area), count, p=area / area.sum())
+            along = random.random((count, 2))
+            along = np.where(along.sum(axis=1, keepdims=True) > 1, 1 - along, along)
+            drawn = first[chosen] + np.einsum("pi,pij->pj", along, sides[chosen])
+            points = np.vstack([points, drawn[~self.kept_out(drawn[:, None])]])
+            if len(points) >= count:
+                return points[:count]
+        raise self.all_kept_out()
+
+    def all_kept_out(self) -> InputError:
+        return InputError(f"region.keep_out_m is {self.keep_out_m:g}, which leaves nothing of the region. Lower it.")
+
+
+def make_layout(scenario: Scenario) -> Layout:
+    sites = quantities.site_positions(scenario) - (0, 0, scenario.region.height_m)
+    if len(sites) < 3:
+        raise SolveError(f"locating needs at least three sites, and the scenario has {len(sites)}")
+    region = quantities.region_shape(scenario)
+    if region.area <= 1e-12 * region.length**2:
+        raise SolveError("the sites lie on one line, so they enclose no region and cannot locate on that line")
+    shapely.prepare(region)
+    keep_out_m, channel = scenario.region.keep_out_m, scenario.channel
+    radius = np.sqrt(np.maximum(keep_out_m**2 - sites[:, 2] ** 2, 0))
+    intrudes = (radius > 0) & shapely.dwithin(region, shapely.points(sites[:, :2]), radius)
+    return Layout(
+        sites=sites,
+        region=region,
+        keep_out_m=keep_out_m,
+        keep_out=np.column_stack([sites[:, :2], radius])[intrudes],
+        exponent=channel.path_loss_exponent,
+        gain_at_1m=float(from_db(-channel.loss_at_1m_db)),
+        unknown_clock=channel.clock == "unknown",
+        sync_error_m=channel.sync_error_ns * 1e-9 * SPEED_OF_LIGHT,
+    )
+
+
+def peak_gain(scenario: Scenario, layout: Layout) -> np.ndarray:
+    """`(sites,)`: the gain at the nearest point of the given circles and of the region."""
+    places = shapely.points(layout.sites[:, :2])
+    across = shapely.distance(layout.region, places)
+    cover = scenario.cover
+    if cover.centers_m and cover.radius_m:
+        to_centre = shapely.distance(shapely.multipoints(cover.centers_m), places)
+        across = np.clip(to_centre - cover.radius_m, 0, across)
+    return layout.gain(np.maximum(np.hypot(across, layout.sites[:, 2]), layout.keep_out_m))
+
+
+def check_geometry(layout: Layout) -> None:
+    """Raise SolveError where it is plain that these sites cannot locate in all of the region."""
+    places = np.unique(layout.sites[:, :2], axis=0)
+    if len(places) < 3:
+        raise SolveError(
+            f"locating needs at least three sites with capacity, at different places, and there are {len(places)}"
+        )
+    centre = places.mean(axis=0)
+    _, extent, axes = np.linalg.svd(places - centre, full_matrices=False)
+    far = 4 * np.abs(np.vstack([places, np.reshape(layout.region.bounds, (2, 2))]) - centre).max()
+    line = shapely.LineString([centre - far * axes[0], centre + far * axes[0]])
+    if extent[1] <= 1e-7 * extent[0] and shapely.dwithin(layout.region, line, 1e-9 * far):
+        raise SolveError(
+            "the sites with capacity lie on one line through the region, and cannot locate a target on that "
+            "line. Add a site off the line."
+        )
+    if layout.unknown_clock and len(layout.sites) == 3 and not layout.sites[:, 2].any():
+        for a, b in ((0, 1), (1, 0), (0, 2), (2, 0), (1, 2), (2, 1)):
+            away = (places[a] - places[b]) / np.hypot(*(places[a] - places[b]))
+            if layout.region.intersects(shapely.LineString(places[a] + np.outer([layout.keep_out_m, far], away))):
+                raise SolveError(
+                    "with an unknown clock, three sites cannot locate a target that is in line with two of them "
+                    "and beyond both, and the region holds such points. Add a fourth site."
+                )

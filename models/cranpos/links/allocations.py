@@ -1,0 +1,74 @@
+"""Making allocations that meet a capacity exactly: white ones, rescaled ones, and mixtures."""
+
+import numpy as np
+
+from cranpos.links.spectra import LN2, Allocation, Links, softplus
+
+# Aiming this far under capacity keeps a link within it after its spectrum is rounded to dB and back.
+_MARGIN = 2e-12
+
+
+def _shift(share: np.ndarray, exponent: np.ndarray, nats: np.ndarray) -> np.ndarray:
+    """`(sites,)`: the x for which sum(share * softplus(exponent + x)) is `nats`."""
+    shift = np.zeros(len(nats))
+    for _ in range(200):
+        moved = exponent + shift[:, None]
+        spent = softplus(moved)
+        total = np.maximum((share * spent).sum(axis=1), 1e-300)
+        if (np.abs(total / nats - 1) < _MARGIN / 2).all():
+            break
+        slope = np.maximum(-(share * np.expm1(-spent)).sum(axis=1), 1e-300)
+        # The total is exponential in x at low rates and linear at high ones. Newton's step on its
+        # logarithm from below, and on itself from above, overshoots in neither.
+        shift += np.where(total < nats, total * np.log(nats / total), nats - total) / slope
+    return shift
+
+
+def fit_capacity(links: Links, allocation: Allocation, capacity: np.ndarray) -> Allocation:
+    """Scale each site's quantization noise by one factor, so that its rate is its capacity."""
+    fitted = Allocation.silent(links.noise.shape)
+    sites = np.arange(len(capacity))
+    for block in links.blocks:
+        used = (allocation.share[block] > 0) & (allocation.fineness[block] > -np.inf)
+        live = (capacity[block] > 0) & used.any(axis=1)
+        rows, used = sites[block][live], used[live]
+        share = np.where(used, allocation.share[rows], 0.0)
+        fineness = np.where(used, allocation.fineness[rows], -np.inf)
+        nats = capacity[rows] * (1 - _MARGIN) * LN2 * share.shape[1]
+        shift = _shift(share, fineness + np.log1p(links.rows(rows).load), nats)
+        fitted.assign(rows, Allocation(share, fineness + shift[:, None]))
+    return fitted
+
+
+def white(links: Links, capacity: np.ndarray) -> Allocation:
+    """The paper's baseline: the same quantization noise at every frequency."""
+    fineness = np.log(links.noise)
+    loudest = (fineness + np.log1p(links.load)).max(axis=1, keepdims=True)
+    return fit_capacity(links, Allocation(np.ones_like(fineness), fineness - loudest), capacity)
+
+
+def _pooled(first: Allocation, second: Allocation, first_share: np.ndarray, second_share: np.ndarray) -> Allocation:
+    """One quantizer a bin that keeps as much signal as two that each take a share of it."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        logs = [(np.log(first_share), first.fineness), (np.log(second_share), second.fineness)]
+        kept = np.logaddexp(*(share - softplus(-fineness) for share, fineness in logs))
+        lost = np.logaddexp(*(share - softplus(fineness) for share, fineness in logs))
+        share = np.minimum(first_share + second_share, 1.0)
+        return Allocation(share, np.where(share > 0, kept - lost, -np.inf))
+
+
+def mix(first: Allocation, second: Allocation, weight: np.ndarray) -> Allocation:
+    """`weight`, `(sites,)`, of the first allocation and the rest of the second."""
+    return _pooled(first, second, weight[:, None] * first.share, (1 - weight[:, None]) * second.share)
+
+
+def spread_over_band(links: Links, allocation: Allocation, capacity: np.ndarray, spare: np.ndarray) -> Allocation:
+    """Spend `spare`, bit/s/Hz, evenly on the parts of the band that hold signal and are not forwarded."""
+    free = (1 - allocation.share) * (links.signal > 0)
+    room = free.mean(axis=1, keepdims=True)
+    even = spare[:, None] * LN2 / np.maximum(room, 1e-300)
+    # Below about ln(1 + s) nats a sample keeps little of a strong signal, and below one nat real quantizers
+    # are wasteful. So send fewer samples at that rate, rather than all of them at a lower one.
+    nats = np.clip(even, np.log1p(links.load) + 1, 60)
+    extra = Allocation(free * np.minimum(even / nats, 1), np.log(np.expm1(nats)) - np.log1p(links.load))
+    return fit_capacity(links, _pooled(allocation, extra, allocation.share, extra.share), capacity)

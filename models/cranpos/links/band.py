@@ -1,0 +1,71 @@
+"""The tones of one observation, and which of them each bin of a design holds."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+
+from cranpos import limits
+from cranpos.errors import InputError
+from cranpos.scenario.schema import Scenario
+
+
+class Decoded(NamedTuple):
+    """Unbiased estimates of some tones, and the variance of their error, both over the receiver's noise."""
+
+    tones: np.ndarray | slice
+    values: np.ndarray
+    noise: np.ndarray | float
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    samples: int
+    bandwidth_hz: float
+    bins: int
+
+    @cached_property
+    def edges(self) -> np.ndarray:
+        """`(bins + 1,)`: where each bin starts among the tones, which ascend in frequency."""
+        return np.round(np.arange(self.bins + 1) * (self.samples / self.bins)).astype(int)
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        return np.diff(self.edges)
+
+    def per_tone(self, values: np.ndarray) -> np.ndarray:
+        """`(tones,)`, in single precision, from `(bins,)`."""
+        return np.repeat(values.astype(np.float32), self.counts)
+
+    def kept_counts(self, share: np.ndarray) -> np.ndarray:
+        """`(bins,)`: the tones that a site forwards. Rounding errors are carried on, so the total is right."""
+        return np.diff(np.floor(np.cumsum(share * self.counts) + 0.5), prepend=0).astype(int).clip(0, self.counts)
+
+    def kept_tones(self, kept: np.ndarray) -> np.ndarray:
+        """Their indices, spread evenly over each bin."""
+        home = np.repeat(np.arange(self.bins), kept)
+        rank = np.arange(len(home)) - (np.cumsum(kept) - kept)[home]
+        return (self.edges[home] + (rank + 0.5) * self.counts[home] / kept[home]).astype(np.int32)
+
+    def to_tones(self, samples: np.ndarray) -> np.ndarray:
+        return scipy.fft.fftshift(scipy.fft.fft(samples, norm="ortho"))
+
+    def to_samples(self, tones: np.ndarray) -> np.ndarray:
+        return scipy.fft.ifft(scipy.fft.ifftshift(tones), norm="ortho", overwrite_x=True)
+
+
+def make_band(scenario: Scenario) -> Band:
+    signal, bins = scenario.signal, scenario.grid.bins
+    samples = round(signal.bandwidth_hz * signal.duration_s)
+    if samples < bins:
+        raise InputError(
+            f"the signal has {samples} samples, too few for a share of each of {bins} bins. "
+            f"Raise signal.duration_s to {bins / signal.bandwidth_hz:.3g} or more, or lower grid.bins."
+        )
+    if samples > limits.SAMPLES:
+        raise InputError(
+            f"the signal has {samples:,} samples, past the limit of {limits.SAMPLES:,}. Lower signal.duration_s."
+        )
+    return Band(samples, signal.bandwidth_hz, bins)

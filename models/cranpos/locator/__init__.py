@@ -1,0 +1,1 @@
+"""From decoded tones to a position, and the likelihood's side peaks."""

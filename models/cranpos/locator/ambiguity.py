@@ -1,0 +1,90 @@
+"""The chance that an estimator picks a wrong peak of the likelihood, which the Cramér-Rao bound ignores.
+
+It is a union bound: each side peak of the noiseless likelihood adds the chance that noise lifts it above the
+true one. docs/simulation.md compares it with simulation.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cranpos.geometry.error import position_error
+from cranpos.geometry.layout import Layout
+from cranpos.links.allocations import fit_capacity
+from cranpos.links.spectra import SPEED_OF_LIGHT, Allocation, Links
+from cranpos.locator.correlation import ACCURACY, OVERSAMPLING, Correlations, Correlator
+from cranpos.locator.search import Likelihood, Space, firsts
+from cranpos.scenario.schema import Signal
+
+OUTLIER = 4.0  # An error of this many times the bound. A Gaussian estimate passes it once in 15,000 at the most.
+AT_RISK = 0.01
+FRAME_BITS = 80  # What a real frame loses to its header and its entropy coder. It matters on the thinnest links.
+_SITES = 32  # Only the strongest are counted, which can only raise the risk.
+_REACH = 40  # In c / B. Nearer peaks than these are the higher ones.
+_SIGMAS, _BEAM, _PEAKS, _POINTS = 4.0, 6000, 1000, 8
+
+
+class Deployment(NamedTuple):
+    """The sites that send, and how."""
+
+    signal: Signal
+    layout: Layout
+    links: Links
+    allocation: Allocation
+    capacity: np.ndarray  # (sites,), bit/s/Hz
+
+
+def outlier_risk(deployment: Deployment, point: np.ndarray) -> float:
+    """For a target at `point`, `(2,)`, under line of sight and at the mean gain."""
+    from scipy.special import ndtr
+
+    signal, layout, links, allocation, capacity = deployment
+    gain = layout.gain(layout.sightlines(point).distance)
+    heard = np.argsort(-gain, kind="stable")[: 4 * _SITES]
+    links, allocation = replace(links.rows(heard), peak_gain=gain[heard]), allocation.rows(heard)
+    capacity = capacity[heard]
+    room = np.maximum(capacity - FRAME_BITS / (signal.bandwidth_hz * signal.duration_s), capacity / 100)
+    allocation = fit_capacity(links, allocation, np.minimum(links.rate(allocation), room))
+    # The signal's energy over the noise's density, that each bin brings to the centre.
+    energy = links.kept_snr(allocation) * gain[heard, None] * signal.duration_s
+    energy *= signal.bandwidth_hz / energy.shape[1]
+    chosen = np.argsort(-energy.sum(axis=1), kind="stable")[: min(_SITES, np.count_nonzero(energy.sum(axis=1)))]
+    energy, layout = energy[chosen], layout.only(heard[chosen])
+    total, mean, second = links.moments(energy)
+    bound = position_error(layout, links.information(allocation)[chosen], point[None])[0]
+
+    lobe = SPEED_OF_LIGHT / signal.bandwidth_hz
+    low, high = np.reshape(layout.region.bounds, (2, 2))
+    space = Space(layout, np.array([np.maximum(low, point - _REACH * lobe), np.minimum(high, point + _REACH * lobe)]))
+    true = layout.sightlines(point).distance
+    near, far = space.window(lobe / OVERSAMPLING)
+    repeats = int(2 * (far - near) / lobe / energy.shape[1]) + 1  # Tones in a bin, so that no alias is in the window.
+    tones = repeats * energy.shape[1]
+    wavenumber = 2 * np.pi / lobe * (np.arange(tones) - (tones - 1) / 2) / tones
+    correlator = Correlator(tones, signal.bandwidth_hz, near, far)
+    shapes = np.repeat(energy / np.sqrt(total)[:, None] / repeats, repeats, axis=1)
+    values = np.array([correlator(shape * np.exp(-1j * wavenumber * r)) for shape, r in zip(shapes, true, strict=True)])
+    correlations = Correlations(values, correlator.start_m, correlator.step_m, mean, np.sqrt(second / total))
+
+    likelihood = Likelihood(space, correlations, coarseness=2)
+    most_loss = _SIGMAS**2 + _SIGMAS * np.sqrt(_SIGMAS**2 + 2 * len(total))
+    cells = likelihood.cells(total.sum() * (1 - ACCURACY) - most_loss, _BEAM)
+    cells = cells[np.hypot(*(cells[:, :2] - point).T) > OUTLIER * bound / 2]
+    # A peak is known by which lobe of its correlation each site is on.
+    peaks = likelihood.refine(cells[firsts(np.round((space.ranges(cells) - true) / lobe))[:_PEAKS]])
+    distinct = firsts(np.round((peaks.ranges_m - true) / lobe))
+    astray = np.hypot(*(peaks.state[distinct, :2] - point).T) > OUTLIER * bound
+    wrong = distinct[astray & (np.abs(peaks.ranges_m[distinct] - true).max(axis=1, initial=0) > lobe / 2)]
+    loss = np.maximum(total.sum() - peaks.score[wrong], 1e-12)
+    # Each site's score is a squared magnitude, so its noise adds a variance of its own to that of the cross term.
+    unlike = np.clip(1 - correlations.at(peaks.ranges_m[wrong])[0] / total, 0, 1).sum(axis=1)
+    return min(float(ndtr(-loss / np.sqrt(2 * (loss + unlike))).sum()), 1.0)
+
+
+def worst_outlier_risk(deployment: Deployment, worst_point: tuple[float, float]) -> float | None:
+    """The most at the worst point and at a few seeded points. None where the timing error spans too many peaks."""
+    if deployment.layout.sync_error_m * deployment.signal.bandwidth_hz > _REACH * SPEED_OF_LIGHT:
+        return None
+    points = np.vstack([worst_point, deployment.layout.sample(_POINTS, np.random.default_rng(0))])
+    return max(outlier_risk(deployment, point) for point in points)

@@ -1,1 +1,0 @@
-"""Array mathematics: rate, information, position error, covers and proofs. No solver."""

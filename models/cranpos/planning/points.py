@@ -1,0 +1,55 @@
+"""The points of the region that a plan is held to. They grow wherever the error is found to be worst."""
+
+import numpy as np
+import shapely
+
+from cranpos.geometry import mesh
+from cranpos.geometry.error import position_error
+from cranpos.geometry.layout import Layout
+
+_PER_SITE, _CELLS_PER_SITE, _CLIMBS = 8, 3, 3
+
+
+class Points:
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.random = np.random.default_rng(0)
+        sites = len(layout.sites)
+        self.cell = float(np.sqrt(layout.region.area / (_CELLS_PER_SITE * sites)))
+        triangles = layout.triangles
+        while len(triangles) < 64:
+            triangles = mesh.bisect(triangles)
+        corners = self.random.permutation(np.unique(triangles.reshape(-1, 2), axis=0))[: 500 + _PER_SITE * sites]
+        # A site says nothing about a target right below it, so the error often peaks there.
+        marked = np.vstack([corners, layout.sites[:, :2]])
+        self.all = np.vstack([marked[layout.allows(marked)], layout.sample(_PER_SITE * sites, self.random)])
+
+    def _one_a_cell(self, points: np.ndarray, error: np.ndarray, cell: float) -> np.ndarray:
+        """The worst point of each cell, worst first."""
+        order = np.argsort(-error, kind="stable")
+        return order[np.sort(np.unique(np.floor(points[order] / cell), axis=0, return_index=True)[1])]
+
+    def add(self, points: np.ndarray, information: np.ndarray) -> None:
+        error = position_error(self.layout, information, points)
+        self.all = np.vstack([self.all, points[self._one_a_cell(points, error, self.cell / 4)]])
+
+    def worst(self, information: np.ndarray) -> float:
+        return float(position_error(self.layout, information, self.all).max())
+
+    def hot(self, information: np.ndarray, above_m: float) -> np.ndarray:
+        """Points, spread apart, whose error is over `above_m`. Each is first moved uphill."""
+        fresh = self.layout.sample(_PER_SITE * len(information), self.random)
+        self.add(fresh[position_error(self.layout, information, fresh) > 0.97 * above_m], information)
+        error = position_error(self.layout, information, self.all)
+        chosen = self._one_a_cell(self.all, error, self.cell)[: 2 * len(information) + 8]
+        chosen = chosen[error[chosen] >= min(0.99 * above_m, error.max())]
+        points, error = self.all[chosen], error[chosen]
+        for climb in range(_CLIMBS):
+            trial = points + self.random.normal(size=points.shape) * self.cell / 4 ** (climb + 1)
+            outside = ~shapely.intersects_xy(self.layout.region, *trial.T)
+            paths = shapely.shortest_line(self.layout.region, shapely.points(trial[outside]))
+            trial[outside] = shapely.get_coordinates(paths)[::2]
+            found = position_error(self.layout, information, trial) * ~self.layout.kept_out(trial[:, None])
+            points, error = np.where((found > error)[:, None], trial, points), np.maximum(found, error)
+        self.all = np.vstack([self.all, points[(points != self.all[chosen]).any(axis=1)]])
+        return points[error >= min(above_m, error.max())]
