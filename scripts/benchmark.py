@@ -81,7 +81,7 @@ def scale() -> None:
         )
         print(f"{whole / log:.0f} log passes, peak {peak_mb():.0f} MB")
     designs = [cranpos.solve(scenario, "global") for scenario in ("paper", small, large)]
-    proofs = timed(*(partial(worst_case, d._problem.layout, d._information) for d in designs), repeats=2)
+    proofs = timed(*(partial(worst_case, d.problem.layout, d.information) for d in designs), repeats=2)
     print("proof at 16, 100 and 1000 sites: {:.3g}, {:.3g} and {:.3g} s".format(*proofs), f"peak {peak_mb():.0f} MB")
 
 

@@ -23,7 +23,7 @@ METHODS: dict[str, dict[str, Any]] = {
 
 def error_against_snr(path: Path, levels: tuple[int, ...] = (-70, -60, -50, -40, -30, -20, -10)) -> None:
     scenarios = [cranpos.load_scenario("paper", {"signal.psd_dbm_hz": level}) for level in levels]
-    snr_db = [10 * np.log10(cranpos.solve(scenario, "white")._problem.links.load.max()) for scenario in scenarios]
+    snr_db = [10 * np.log10(cranpos.solve(scenario, "white").problem.links.load.max()) for scenario in scenarios]
     errors = []
     with picture(path) as (axes,), progress("Solving by each method", len(METHODS)) as step:
         for n, (name, settings) in enumerate(METHODS.items()):

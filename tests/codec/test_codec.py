@@ -14,7 +14,7 @@ def site_and_samples(capacity, snr, method="global", level=-60):
     """The third site's codec, and Gaussian samples with `snr` in the best bin. Also their tones, over the noise."""
     design = solve(paper(capacity, 20, signal__duration_s=0.04, signal__psd_dbm_hz=level), method)
     band = make_band(design.scenario)
-    codec = make_codecs(design, band, design._allocation)[2]
+    codec = make_codecs(design, band, design.allocation)[2]
     tones = complex_noise(np.random.default_rng(0), band.samples) * band.per_tone(np.sqrt((1 + snr * codec.snr) / 2))
     return codec, band.to_samples(tones * band.per_tone(np.sqrt(codec.noise))), tones
 
@@ -63,7 +63,7 @@ def test_a_broken_stream_is_refused(damage, message):
 
 def test_block_floating_point_has_o_rans_rate_and_nine_bits_of_precision():
     codec, samples, tones = site_and_samples(1, 1)
-    packer = BlockFloatingPoint(codec.band, solve(paper(bins=20), "white")._problem.links)
+    packer = BlockFloatingPoint(codec.band, solve(paper(bins=20), "white").problem.links)
     frame = packer.encode(samples)
     assert 8 * len(frame) / len(samples) == pytest.approx(2 * 9 + 2 / 3, rel=1e-3)
     error = packer.decode(frame).values - tones

@@ -43,7 +43,7 @@ def test_a_design_needs_none_of_its_scenarios_files(cli):
 
 def test_a_design_is_immutable_lazy_and_can_be_pickled():
     design = cranpos.solve("paper", "global")
-    assert "_worst" not in vars(design)
+    assert "proof" not in vars(design)
     assert pickle.loads(pickle.dumps(design)).worst_case_m == design.worst_case_m
     with pytest.raises(FrozenInstanceError):
         design.status = "better"

@@ -12,8 +12,8 @@ def test_the_models_algebra_equals_the_physics(seed):
     design = solve(random_scenario(seed), "white")
     model = build_model(design.scenario, start="white")
     information = [model.information[j].value * model.information_unit[j] for j in model.sites]
-    assert information == pytest.approx(design._information, rel=1e-6)  # The model holds n above 1e-8.
-    assert [pyo.value(rate) for rate in model.rate.values()] == pytest.approx(design._rates, rel=1e-6)
+    assert information == pytest.approx(design.information, rel=1e-6)  # The model holds n above 1e-8.
+    assert [pyo.value(rate) for rate in model.rate.values()] == pytest.approx(design.rates, rel=1e-6)
     assert (
         min(min(c.slack() for c in component.values()) for component in model.component_objects(pyo.Constraint)) > -1e-6
     )
@@ -26,7 +26,7 @@ def test_a_plain_pyomo_solve_of_the_model_gives_the_optimum():
 
 
 def bits_of(design):
-    return design._problem.links.bits(design._allocation)
+    return design.problem.links.bits(design.allocation)
 
 
 @pytest.mark.parametrize("method", ["dc", "direct"])

@@ -13,8 +13,8 @@ from support import paper, random_scenario, ring
 @pytest.mark.parametrize("seed", range(8))
 def test_no_point_in_a_circle_exceeds_its_bound(seed):
     design, random = cranpos.solve(random_scenario(seed), "white"), np.random.default_rng(seed)
-    problem = design._problem
-    information = design._information * random.lognormal(0, 1, len(design.sites))
+    problem = design.problem
+    information = design.information * random.lognormal(0, 1, len(design.sites))
     centre, radius = problem.circles.centre[:, None], problem.circles.radius[:, None]
     offset = radius * np.minimum(random.uniform(0, 2, (len(radius), 40)), 1) * np.exp(2j * np.pi * random.random(40))
     points = centre + np.stack([offset.real, offset.imag], axis=-1)
@@ -25,7 +25,7 @@ def test_no_point_in_a_circle_exceeds_its_bound(seed):
 @pytest.mark.parametrize("seed", range(8))
 def test_no_point_in_a_triangle_exceeds_its_bound(seed):
     design, random = cranpos.solve(random_scenario(seed), "global"), np.random.default_rng(seed)
-    layout, information = design._problem.layout, design._information
+    layout, information = design.problem.layout, design.information
     triangles = mesh.refined(layout.triangles, 1.5 + seed)
     ceiling = triangle_bounds(layout, triangles, layout.sites[None], information[None], design.worst_case_m**-2)[0]
     points = random.dirichlet([0.5] * 3, (len(triangles), 20)) @ triangles
@@ -35,9 +35,9 @@ def test_no_point_in_a_triangle_exceeds_its_bound(seed):
 
 
 def check_ceiling(design):
-    layout = design._problem.layout
-    sampled = position_error(layout, design._information, layout.sample(10_000, np.random.default_rng(0)))
-    at_point = position_error(layout, design._information, np.array([design.worst_point_m]))[0]
+    layout = design.problem.layout
+    sampled = position_error(layout, design.information, layout.sample(10_000, np.random.default_rng(0)))
+    at_point = position_error(layout, design.information, np.array([design.worst_point_m]))[0]
     assert layout.allows(np.array([design.worst_point_m])).all()
     assert max(sampled.max(), at_point) <= design.worst_case_m <= 1.01 * at_point
 
@@ -56,7 +56,7 @@ def test_the_worst_case_holds_for_many_sites_at_the_targets_height():
 
 def test_a_cover_too_coarse_to_give_a_bound_is_refined():
     design = cranpos.solve(paper(bins=10, cover={"centers_m": [[0, 0]], "radius_m": 240}), "global")
-    assert len(design._problem.circles.radius) > 1
+    assert len(design.problem.circles.radius) > 1
     assert design.worst_case_m < design.cover_bound_m < np.inf
 
 
@@ -84,7 +84,7 @@ def test_a_region_far_outside_the_sites_has_a_proven_ceiling_with_an_unknown_clo
     more = {"channel__clock": "unknown", "channel__sync_error_ns": sync_error_ns, "signal__psd_dbm_hz": -120}
     design = cranpos.solve(ring(4, sites__positions_m=sites, region__polygon_m=outline, **more), "global")
     check_ceiling(design)
-    layout, information = design._problem.layout, design._information
+    layout, information = design.problem.layout, design.information
     triangles = mesh.refined(layout.triangles, 0.7)[::20]
     ceiling = triangle_bounds(layout, triangles, layout.sites[None], information[None], design.worst_case_m**-2)[0]
     points = np.random.default_rng(0).dirichlet([1] * 3, (len(triangles), 10)) @ triangles

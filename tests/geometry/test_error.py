@@ -28,7 +28,7 @@ def test_time_difference_of_arrival_matches_the_ewgeo_package():
 
 def numerical_error(design, point):
     """From finite differences of the received signal. Each gain, the clock and each timing error are unknowns."""
-    scenario, links = design.scenario, design._problem.links
+    scenario, links = design.scenario, design.problem.links
     sites = np.array([site.position_m for site in design.sites]) - (0, 0, scenario.region.height_m)
     count, frequency = len(sites), design.frequency_hz
     distance = np.linalg.norm(sites - (*point, 0), axis=1)
@@ -73,7 +73,7 @@ def test_a_jammed_half_band_counts_information_about_the_mean_frequency():
 @pytest.mark.parametrize("seed", range(4))
 def test_the_tangent_of_precision_is_its_slope_and_lies_above_it(seed):
     design, random = cranpos.solve(random_scenario(seed), "global"), np.random.default_rng(seed)
-    layout, information = design._problem.layout, design._information
+    layout, information = design.problem.layout, design.information
     points = layout.sample(20, random)
     precision, gradient = precision_tangent(layout, information, points)
     nudge = 1e-6 * information * random.uniform(0.5, 1, len(information))

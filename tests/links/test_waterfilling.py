@@ -14,8 +14,8 @@ from support import CAPACITY, JAMMER, error_at, paper, random_scenario, ring
 def test_the_global_design_meets_its_ceiling(seed):
     design = cranpos.solve(random_scenario(seed), "global")
     assert design.gap <= 1e-6
-    assert (design._information <= design._problem.optimum.ceiling * (1 + 1e-9)).all()
-    assert [site.rate_bps_hz for site in design.sites] == pytest.approx(design._problem.capacity, rel=1e-9)
+    assert (design.information <= design.problem.optimum.ceiling * (1 + 1e-9)).all()
+    assert [site.rate_bps_hz for site in design.sites] == pytest.approx(design.problem.capacity, rel=1e-9)
 
 
 @pytest.mark.parametrize(("level", "jammed"), [(-145, False), (-120, False), (-120, True)])

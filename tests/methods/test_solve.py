@@ -108,7 +108,7 @@ def test_a_saved_design_can_be_the_start():
 def test_a_large_cover_enters_the_model_only_as_needed():
     model = cranpos.build_model(paper(bins=8, cover__radius_m=8, cover__centers_m=None))
     design = solve(model)
-    assert len(model.circles) < len(design._problem.circles.radius) / 5
+    assert len(model.circles) < len(design.problem.circles.radius) / 5
     assert model.squared_error() ** 0.5 == pytest.approx(design.cover_bound_m, rel=1e-4)
 
 
@@ -120,8 +120,8 @@ def test_a_model_too_large_is_refused_with_what_to_use():
 def test_spread_fills_the_band_and_reports_its_cost_as_a_gap():
     best, guarded = (solve("indoor-office", "global", spread=spread) for spread in (0, 0.3))
     assert (guarded.share > 0).all()
-    assert guarded.gap == pytest.approx(np.sqrt(best._information / guarded._information).max() - 1, rel=1e-6)
-    assert guarded._rates == pytest.approx(cranpos.load_scenario("indoor-office").fronthaul.capacity_bps_hz, rel=1e-9)
+    assert guarded.gap == pytest.approx(np.sqrt(best.information / guarded.information).max() - 1, rel=1e-6)
+    assert guarded.rates == pytest.approx(cranpos.load_scenario("indoor-office").fronthaul.capacity_bps_hz, rel=1e-9)
 
 
 def test_global_imports_no_solver():

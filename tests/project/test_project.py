@@ -55,6 +55,18 @@ def test_a_folder_imports_only_from_those_above_it():
             )
 
 
+def test_private_attributes_stay_in_their_folder():
+    owners, users = {}, {}
+    for path in (ROOT / "models/cranpos").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.FunctionDef):
+                owners.setdefault(node.name, set()).add(path.parent.name)
+            elif isinstance(node, ast.Attribute) and re.match("_(?!replace$)[a-z]", node.attr):
+                found = owners if isinstance(node.ctx, ast.Store) else users
+                found.setdefault(node.attr, set()).add(path.parent.name)
+    assert not {name for name in users.keys() & owners.keys() if users[name] - owners[name]}
+
+
 def test_every_public_name_exists():
     assert all(getattr(cranpos, name) for name in cranpos.__all__)
 

@@ -128,7 +128,7 @@ def test_a_region_has_holes_parts_and_features():
     parts = {"type": "MultiPolygon", "coordinates": [[square(20, 0, 5)], [square(5, 5, 10)]]}
     Path("r.geojson").write_text(geojson(holed, parts))
     design = cranpos.solve(load(CLEAN, region__file="r.geojson", fronthaul__capacity_bps_hz=1), "white")
-    assert design._problem.layout.region.area == pytest.approx(100 - 9 + 25 + 100 - 25)
+    assert design.problem.layout.region.area == pytest.approx(100 - 9 + 25 + 100 - 25)
 
 
 def test_a_region_in_degrees_is_not_taken_for_metres():

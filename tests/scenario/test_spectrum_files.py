@@ -89,7 +89,7 @@ def test_a_measurement_can_apply_to_some_sites():
     Path("t.csv").write_text("offset_hz,psd_dbm_hz\n" + rows(CENTRES - 1e8))
     noise = cranpos.solve(
         paper(bins=10, noise__measured=[{"file": "t.csv", "sites": [2]}]), "white"
-    )._problem.links.noise
+    ).problem.links.noise
     assert 10 * np.log10(noise[1]) == pytest.approx(DENSITY)
     assert (noise[[0, 2]] < 1e-16).all()
 

@@ -13,7 +13,7 @@ def test_the_papers_monte_carlo_values(capacity, white, best):
 
 def test_the_true_average_rate_matches_sampling_and_is_under_jensens_bound():
     design = solve(paper(1, 10, signal__psd_dbm_hz=-45, fronthaul__quantizer_loss_db=1), "global")
-    links, site = design._problem.links, evaluate(design, positions=1).sites[2]
+    links, site = design.problem.links, evaluate(design, positions=1).sites[2]
     fading = -np.log((np.arange(100_000)[:, None] + 0.5) / 100_000)  # Evenly spaced quantiles.
     power = fading * links.peak_gain[2] * links.signal + links.noise[2]
     sampled = (design.share[2] * np.log2(1 + 10**0.1 * power / 10 ** (design.quantization_noise_dbm_hz[2] / 10))).mean()

@@ -44,7 +44,10 @@ class Site:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design:
-    """How every site quantizes. Every figure is computed from the spectra, on first use."""
+    """How every site quantizes. Every figure is computed from the spectra, on first use.
+
+    docs/python.md lists the public attributes. The others, such as `problem`, are for the package's own folders.
+    """
 
     scenario: Scenario
     share: np.ndarray  # (sites, bins)
@@ -76,51 +79,56 @@ class Design:
     def __repr__(self) -> str:
         return f"<Design: {self.method}, {self.status}, {self.share.shape[0]} sites by {self.share.shape[1]} bins>"
 
+    def knowing(self, problem: Problem, proof: worst_case.WorstCase | None = None) -> "Design":
+        """This design, spared from working out again what its maker has at hand."""
+        vars(self).update({"problem": problem} | ({"proof": proof} if proof else {}))
+        return self
+
     @cached_property
-    def _problem(self) -> Problem:
+    def problem(self) -> Problem:
         return Problem(self.scenario)
 
     @property
-    def _allocation(self) -> Allocation:
-        return Allocation(self.share, np.log(self._problem.links.noise) - self.quantization_noise_dbm_hz / _DB)
+    def allocation(self) -> Allocation:
+        return Allocation(self.share, np.log(self.problem.links.noise) - self.quantization_noise_dbm_hz / _DB)
 
     @property
     def deployment(self) -> Deployment:
-        problem, active = self._problem, self._problem.active
-        sending = (problem.links.rows(active), self._allocation.rows(active), problem.capacity[active])
+        problem, active = self.problem, self.problem.active
+        sending = (problem.links.rows(active), self.allocation.rows(active), problem.capacity[active])
         return Deployment(self.scenario.signal, problem.active_layout, *sending)
 
     @cached_property
-    def _information(self) -> np.ndarray:
-        return self._problem.links.information(self._allocation)
+    def information(self) -> np.ndarray:
+        return self.problem.links.information(self.allocation)
 
     @cached_property
-    def _rates(self) -> np.ndarray:
-        return self._problem.links.rate(self._allocation)
+    def rates(self) -> np.ndarray:
+        return self.problem.links.rate(self.allocation)
 
     @cached_property
-    def _worst(self) -> worst_case.WorstCase:
+    def proof(self) -> worst_case.WorstCase:
         tolerance = self.plan.proof_tolerance if self.plan else worst_case.TOLERANCE
-        return worst_case.worst_case(self._problem.layout, self._information, tolerance)
+        return worst_case.worst_case(self.problem.layout, self.information, tolerance)
 
     @property
     def frequency_hz(self) -> np.ndarray:
         """`(bins,)`, from the centre of the band, ascending."""
-        return self._problem.links.frequency_hz.copy()
+        return self.problem.links.frequency_hz.copy()
 
     @property
     def worst_case_m(self) -> float:
         """A proven ceiling on the error bound over the region, within 1% of its value at `worst_point_m`."""
-        return float(self._worst.ceiling_m)
+        return float(self.proof.ceiling_m)
 
     @property
     def worst_point_m(self) -> tuple[float, float]:
-        return self._worst.point_m
+        return self.proof.point_m
 
     @cached_property
     def cover_bound_m(self) -> float | None:
         """The root of the paper's objective. None where no cover within the limit on circles gives a bound."""
-        return self._problem.cover_bound(self._problem.circle_bounds(self._information))
+        return self.problem.cover_bound(self.problem.circle_bounds(self.information))
 
     @cached_property
     def gap(self) -> float:
@@ -129,8 +137,8 @@ class Design:
             if self.plan.floor_m:
                 return max(self.worst_case_m / self.plan.floor_m - 1, 0.0)
             return max(self.plan.cost / self.plan.floor_cost - 1, 0.0) if self.plan.floor_cost else 0.0
-        problem = self._problem
-        gap = problem.gap(self._information)
+        problem = self.problem
+        gap = problem.gap(self.information)
         if gap > _LOOSE_GAP:  # A site with capacity sends next to nothing, so compare worst cases as well.
             floor = worst_case.worst_case(problem.layout, problem.optimum.ceiling).at_point_m
             gap = min(gap, max(self.worst_case_m / floor - 1, 0.0))
@@ -143,7 +151,7 @@ class Design:
 
     @cached_property
     def sites(self) -> tuple[Site, ...]:
-        problem, information = self._problem, self._information
+        problem, information = self.problem, self.information
         precision, gradient = precision_tangent(problem.layout, information, np.array([self.worst_point_m]))
         # A design short of the ceiling is taken to stay short by the same factor.
         ceiling = problem.optimum.ceiling
@@ -153,7 +161,7 @@ class Design:
             quantities.site_names(self.scenario),
             map(tuple, quantities.site_positions(self.scenario).tolist()),
             problem.capacity.tolist(),
-            self._rates.tolist(),
+            self.rates.tolist(),
             prices.tolist(),
             self.share,
             self.quantization_noise_dbm_hz,
@@ -183,12 +191,12 @@ class Design:
             ],
         }
 
-    def _encoded(self) -> bytes:
+    def encoded(self) -> bytes:
         return to_json(self.to_dict(), inf_nan_mode="null")
 
     def save(self, path: PathLike) -> None:
         """Write the design file, atomically."""
-        content = self._encoded()
+        content = self.encoded()
         with atomic(path) as scratch:
             scratch.write_bytes(content)
 
@@ -198,5 +206,4 @@ def make_design(problem: Problem, allocation: Allocation, method: str, status: s
     share = np.where(np.isinf(noise_dbm_hz), 0.0, allocation.share)
     noise_dbm_hz[share == 0] = np.inf
     design = Design(problem.scenario, share, noise_dbm_hz, method, status, **details)
-    vars(design)["_problem"] = problem  # It already holds the cover and the ceilings.
-    return design
+    return design.knowing(problem)

@@ -70,7 +70,7 @@ def load_design(path: PathLike) -> Design:
     dropped = np.isnan(noise) | (share == 0)
     details = {key: value for key, value in saved if key not in ("scenario", "sites")}
     design = Design(scenario, np.where(dropped, 0.0, share), np.where(dropped, np.inf, noise), **details)
-    rates, capacity = design._rates, design._problem.capacity
+    rates, capacity = design.rates, design.problem.capacity
     if len(over := np.flatnonzero(rates > capacity * (1 + 1e-9))):
         raise InputError(
             f"{path}: site {quantities.site_names(scenario)[over[0]]!r} sends {rates[over[0]]:.9g} bit/s/Hz, over its "

@@ -17,7 +17,7 @@ _CELLS, _MOST_ACROSS = 2500, 400
 
 def _cells(design: Design) -> tuple[np.ndarray, np.ndarray]:
     """Squares cut to the region, and the error bound at a point of each."""
-    layout = design._problem.layout
+    layout = design.problem.layout
     low, high = np.reshape(layout.region.bounds, (2, 2))
     side = max(np.sqrt(layout.region.area / _CELLS), (high - low).max() / _MOST_ACROSS)
     x, y = (axis.ravel() for axis in np.meshgrid(*(np.arange(a, b, side) for a, b in zip(low, high, strict=True))))
@@ -26,7 +26,7 @@ def _cells(design: Design) -> tuple[np.ndarray, np.ndarray]:
     cells = cells[shapely.area(cells) > 1e-6 * side**2]
     points = shapely.get_coordinates(shapely.point_on_surface(cells))
     allowed = layout.allows(points)
-    return shapely.orient_polygons(cells[allowed]), position_error(layout, design._information, points[allowed])
+    return shapely.orient_polygons(cells[allowed]), position_error(layout, design.information, points[allowed])
 
 
 def write_map(design: Design, path: PathLike) -> None:

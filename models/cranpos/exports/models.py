@@ -6,7 +6,7 @@ from typing import Any
 
 from cranpos.design.design import Design
 from cranpos.formulation.circles import add_circles
-from cranpos.formulation.scaling import worst_circles
+from cranpos.formulation.scaling import scaling_of, worst_circles
 from cranpos.formulation.state import settle_bounds
 from cranpos.methods.solve import build_model
 from cranpos.output import PathLike, atomic
@@ -18,7 +18,7 @@ _MOST_CIRCLES = 200
 def _model(source: Design | Scenario) -> Any:
     """Nothing will add violated circles once it has left, so it gets every circle that comes near to binding."""
     model = build_model(source.scenario, start=source) if isinstance(source, Design) else build_model(source)
-    problem = model._scaling.problem
+    problem = scaling_of(model).problem
     bounds = problem.circle_bounds(problem.optimum.ceiling)
     near = (index for index in worst_circles(bounds, _MOST_CIRCLES) if bounds[index] > bounds.max() / 2)
     add_circles(model, [index for index in near if index not in model.circles])

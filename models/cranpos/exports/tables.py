@@ -10,7 +10,7 @@ from cranpos.output import PathLike, write_table
 
 
 def write_spectra(design: Design, path: PathLike) -> None:
-    links, allocation, frequency = design._problem.links, design._allocation, design.frequency_hz.tolist()
+    links, allocation, frequency = design.problem.links, design.allocation, design.frequency_hz.tolist()
 
     def rows() -> Iterator[tuple[Any, ...]]:
         for index, site in enumerate(design.sites):
@@ -28,8 +28,8 @@ def write_steps(design: Design, path: PathLike) -> None:
     from cranpos.links.band import make_band
     from cranpos.simulation.chain import make_codecs
 
-    problem, frequency = design._problem, design.frequency_hz
-    codecs = make_codecs(design, make_band(design.scenario), design._allocation)
+    problem, frequency = design.problem, design.frequency_hz
+    codecs = make_codecs(design, make_band(design.scenario), design.allocation)
 
     def rows() -> Iterator[tuple[Any, ...]]:
         for site, codec in zip(problem.active, codecs, strict=True):

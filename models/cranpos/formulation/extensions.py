@@ -30,6 +30,10 @@ def active_objective(model: Any) -> Any:
     return objectives[0]
 
 
+def has_own_objective(model: Any) -> bool:
+    return active_objective(model) is model.objective and model.objective.expr is model._objective
+
+
 def integer_variables(variables: Iterable[Any]) -> list[Any]:
     return [v for v in variables if not v.fixed and not v.is_continuous()]
 

@@ -1,6 +1,7 @@
 """The numbers that the model is built from, scaled to about 1."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -35,6 +36,15 @@ class Scaling:
     def bin_fraction(self) -> float:
         """The part of the band that a bin of the model stands for."""
         return (1 + self.folded) / len(self.problem.links.frequency_hz)
+
+
+def scaling_of(model: Any) -> Scaling:
+    return model._scaling
+
+
+def is_model(candidate: object) -> bool:
+    """Whether it came from `build_model`."""
+    return hasattr(candidate, "_scaling")
 
 
 def check_size(problem: Problem) -> None:

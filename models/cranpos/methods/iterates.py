@@ -10,6 +10,7 @@ from cranpos.design.records import Round
 from cranpos.formulation import extensions
 from cranpos.formulation.circles import add_circles, violated_circles
 from cranpos.formulation.model import TIE_BREAK
+from cranpos.formulation.scaling import scaling_of
 from cranpos.formulation.state import load_allocation, read_allocation, settle_bounds
 from cranpos.links.allocations import fit_capacity
 from cranpos.links.spectra import Allocation
@@ -23,7 +24,7 @@ class Iterates:
     """For cranpos's own model. It splits by site, so each site keeps the best spectrum that it has had."""
 
     def __init__(self, model: Any) -> None:
-        self.model, self.problem = model, model._scaling.problem
+        self.model, self.problem = model, scaling_of(model).problem
         self.allocation: Allocation | None = None
         self.information = np.zeros(len(self.problem.capacity))
         self.bounds = np.array([np.inf])
@@ -38,7 +39,7 @@ class Iterates:
         return 1.0
 
     def begin(self) -> None:
-        self.accept(self.model._scaling.start, 0, None)
+        self.accept(scaling_of(self.model).start, 0, None)
 
     def _within_capacity(self, allocation: Allocation) -> Allocation:
         links = self.problem.links
@@ -104,7 +105,7 @@ class UserIterates(Iterates):
         super().__init__(model)
         self.objective = extensions.active_objective(model)
         self.constraints = extensions.added_constraints(model)
-        self.own_objective = self.objective is model.objective and self.objective.expr is model._objective
+        self.own_objective = extensions.has_own_objective(model)
         self.value = np.inf
         self.values: list[tuple[Any, float]] = []
 

@@ -9,6 +9,7 @@ import pyomo.environ as pyo
 from cranpos.errors import InputError
 from cranpos.formulation.extensions import integer_variables
 from cranpos.formulation.linearization import linearized, move_tangent
+from cranpos.formulation.scaling import scaling_of
 from cranpos.formulation.state import load_allocation, read_allocation, settle_bounds, values_of
 from cranpos.methods.iterates import Iterates, UserIterates
 from cranpos.progress import progress
@@ -33,7 +34,7 @@ def _rounds(
         if convexify:
             move_tangent(model)
         if not warm_start:  # A cold solve knows nothing of the last one: neither its point nor its multipliers.
-            load_allocation(model, model._scaling.start)
+            load_allocation(model, scaling_of(model).start)
             settle_bounds(model)
         outcome, iterations = driver.solve_with_retries(model, warm)
         iterates.iterations += iterations

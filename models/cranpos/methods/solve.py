@@ -9,6 +9,7 @@ from cranpos.design.design import Design, make_design
 from cranpos.design.load import DesignLike
 from cranpos.design.problem import Problem
 from cranpos.errors import InputError, SolveError, require_choice, require_count, warn
+from cranpos.formulation.scaling import check_size, is_model, make_scaling, scaling_of
 from cranpos.links.allocations import spread_over_band, white
 from cranpos.links.spectra import Allocation
 from cranpos.methods.starts import check_start, starting_allocation
@@ -21,7 +22,6 @@ MAX_ROUNDS = 200
 
 def _build(problem: Problem, start: DesignLike, fold: bool) -> Any:
     from cranpos.formulation.model import build
-    from cranpos.formulation.scaling import check_size, make_scaling
 
     check_size(problem)
     return build(make_scaling(problem, starting_allocation(problem, start), fold))
@@ -32,7 +32,7 @@ def build_model(scenario: ScenarioLike, *, start: DesignLike = "auto") -> Any:
     import cranpos.solvers.casadi_ipopt  # noqa: F401  So that SolverFactory("ipopt_casadi") works on it.
 
     model = _build(Problem(as_scenario(scenario)), start, fold=False)
-    if model._scaling.problem.circles is None:
+    if scaling_of(model).problem.circles is None:
         warn(
             "part of the region sees the sites in nearly one direction, and no cover within the limit on circles "
             "bounds the error. So t and squared_error are the worst at sample points, not a ceiling."
@@ -87,13 +87,13 @@ def solve(
     require_count("max_rounds", max_rounds, 1, 10**6)
     check_spread(spread)
     check_start(start)
-    model = scenario if hasattr(scenario, "_scaling") else None
+    model = scenario if is_model(scenario) else None
     if model is not None and (method not in ("dc", "direct") or spread or start != "auto"):
         raise InputError(
             'a model is solved by "dc" or "direct", without spread, since anything else would ignore its '
             "constraints. Give its start to build_model."
         )
-    problem = Problem(as_scenario(scenario)) if model is None else model._scaling.problem
+    problem = Problem(as_scenario(scenario)) if model is None else scaling_of(model).problem
     if method in ("white", "global") and (solver not in ("ipopt", None) or solver_options):
         warn(f"the method {method!r} needs no solver, so the solver and its options are not used")
     if method == "white":

@@ -35,7 +35,7 @@ def starting_allocation(problem: Problem, start: DesignLike) -> Allocation:
     if design.share.shape != problem.links.noise.shape:
         found, needed = (" sites by ".join(map(str, a.shape)) for a in (design.share, problem.links.noise))
         raise InputError(f"the start has {found} bins, but the scenario has {needed}")
-    allocation = fit_capacity(problem.links, design._allocation, problem.capacity)
+    allocation = fit_capacity(problem.links, design.allocation, problem.capacity)
     # A site that the start leaves silent, or all but silent, has no shape to begin from.
     useless = np.flatnonzero(problem.links.information(allocation) < 1e-12 * problem.optimum.ceiling)
     allocation.assign(useless, white(problem.links.rows(useless), problem.capacity[useless]))

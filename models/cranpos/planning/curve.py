@@ -16,8 +16,8 @@ def trade_off(scenario: Scenario, totals: np.ndarray) -> tuple[np.ndarray, dict[
     with progress("Planning other budgets", len(totals)) as step:
         for total in totals.tolist():
             planned = plan(scenario, budget_bps_hz=total)
-            network = make_network(scenario, planned._problem.links)
-            equal = equal_for_budget(planned._problem, network, Limit("budget", np.ones_like(network.cost), total))
+            network = make_network(scenario, planned.problem.links)
+            equal = equal_for_budget(planned.problem, network, Limit("budget", np.ones_like(network.cost), total))
             for found, design in zip(errors.values(), (planned, equal, solve(equal.scenario, "white")), strict=True):
                 found.append(design.worst_case_m)
             step("")

@@ -39,6 +39,6 @@ def equal_for_target(problem: Problem, network: Network, target_m: float) -> Des
                 return None
             found = low if excess(low) <= 0 else brentq(excess, low, high, xtol=1e-6)
             design = design_for(problem, links(found), _TOLERANCE)
-            if design._worst.at_point_m <= target_m * (1 + _TOLERANCE):
+            if design.proof.at_point_m <= target_m * (1 + _TOLERANCE):
                 return design
     return None

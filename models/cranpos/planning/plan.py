@@ -64,7 +64,7 @@ def plan(
         assert target_m is not None
         _check_reachable(problem, target_m)
         equal = equal_for_target(problem, network, target_m)
-        if equal and equal._problem.capacity.max() < 1e-9:
+        if equal and equal.problem.capacity.max() < 1e-9:
             raise InputError(f"the target of {target_m:g} m takes under 1e-9 bit/s/Hz a link. Check its unit.")
     start = equal or design_for(problem, network.within(network.ceiling))
     search = Search(problem, network, driver, spend, start)
@@ -80,8 +80,7 @@ def plan(
         raise SolveError(f"{error}. The last design within the limits is kept.", last) from None
     report = _report(found, network, equal, budget_bps_hz, budget_cost, target_m)
     design = replace(found.design, solver=driver.label, iterations=found.rounds, plan=report)
-    vars(design).update(_problem=found.design._problem, _worst=found.design._worst)
-    return design
+    return design.knowing(found.design.problem, found.design.proof)
 
 
 def _check_reachable(problem: Problem, target_m: float) -> None:
@@ -117,7 +116,7 @@ def _prices(found: Found, network: Network, budget: float | None, by_cost: bool)
         for group in filled[:1]:
             group_prices[group] = max(group_prices[group], certificate.group_prices[group] + price)
     rows += [(g.name, g.most, price, "bit/s/Hz") for g, price in zip(network.groups, group_prices, strict=True)]
-    least = 1e-7 * certificate.value / design._problem.capacity.sum()
+    least = 1e-7 * certificate.value / design.problem.capacity.sum()
     return [
         Price(limit=name, value=float(value), price=float(price * scale), unit=f"{unit} per {per}")
         for name, value, price, per in rows
@@ -134,9 +133,9 @@ def _report(
     target_m: float | None,
 ) -> PlanReport:
     design, optimum = found.design, found.certificate.value
-    capacity = design._problem.capacity
+    capacity = design.problem.capacity
     cost = float(network.cost @ capacity)
-    equal_cost = float(network.cost @ equal._problem.capacity) if equal else None
+    equal_cost = float(network.cost @ equal.problem.capacity) if equal else None
     saving = None
     if equal:
         ours, theirs = (design.worst_case_m, equal.worst_case_m) if target_m is None else (cost, equal_cost)

@@ -39,8 +39,7 @@ def design_for(problem: Problem, capacity: np.ndarray, tolerance: float = worst_
     capacity = np.where(capacity < _LEAST_CAPACITY, 0.0, capacity)
     chosen = Problem(load_scenario(problem.scenario, {"fronthaul.capacity_bps_hz": capacity}))
     design = make_design(chosen, chosen.optimum.allocation, "plan", "optimal")
-    vars(design)["_worst"] = worst_case.worst_case(chosen.layout, design._information, tolerance)
-    return design
+    return design.knowing(chosen, worst_case.worst_case(chosen.layout, design.information, tolerance))
 
 
 class Search:
@@ -50,8 +49,8 @@ class Search:
         self.problem, self.network, self.driver, self.spend = problem, network, driver, spend
         self.gap = _LARGE_GAP if len(spend) > _LARGE_SITES else _GAP
         self.points = Points(problem.layout)
-        self.points.add(start._worst.hot_points, start._information)
-        self.centre = start._problem.capacity
+        self.points.add(start.proof.hot_points, start.information)
+        self.centre = start.problem.capacity
         self.relaxation = Relaxation(problem, network, spend, self.centre, start.worst_case_m**-2)
         self.best = start  # The last design that was proven and within the limits.
         self._cut(None)
@@ -88,7 +87,7 @@ class Search:
                 design = design_for(self.problem, capacity, tolerance)
             except SolveError:  # These links alone leave a blind spot.
                 continue
-            self.points.add(design._worst.hot_points, information)
+            self.points.add(design.proof.hot_points, information)
             self.best = design
             return (design, tolerance) if design.worst_case_m <= goal_m else None
         return None

@@ -22,13 +22,13 @@ def _frequency_axis(axes: Any, design: Design) -> np.ndarray:
 
 
 def _shown_sites(design: Design, sites: Sequence[int] | None) -> list[int]:
-    return list(design._problem.active[:3] if sites is None else sites)
+    return list(design.problem.active[:3] if sites is None else sites)
 
 
 def draw_spectra(axes: Any, design: Design, sites: Sequence[int] | None = None) -> None:
     """Quantization noise where a bin is sent, over the receiver's own noise."""
     edges, shown = _frequency_axis(axes, design), _shown_sites(design, sites)
-    noise = 10 * np.log10(design._problem.links.noise[shown])
+    noise = 10 * np.log10(design.problem.links.noise[shown])
     shared = np.allclose(noise, noise[0])
     for n, site in enumerate(shown):
         name, level = short(design.sites[site].name, 14), design.quantization_noise_dbm_hz[site]
@@ -42,10 +42,10 @@ def draw_spectra(axes: Any, design: Design, sites: Sequence[int] | None = None) 
 
 
 def draw_bits(axes: Any, design: Design, sites: Sequence[int] | None = None) -> None:
-    edges, links = _frequency_axis(axes, design), design._problem.links
+    edges, links = _frequency_axis(axes, design), design.problem.links
     for n, site in enumerate(_shown_sites(design, sites)):
         row = slice(site, site + 1)
-        bits = design.share[site] * links.rows(row).bits(design._allocation.rows(row))[0]
+        bits = design.share[site] * links.rows(row).bits(design.allocation.rows(row))[0]
         label = f"site {short(design.sites[site].name, 14)}"
         axes.stairs(
             bits, edges, color=COLOURS[n], linestyle=DASHES[n % len(DASHES)], linewidth=2.2 - 0.5 * n, label=label
@@ -70,7 +70,7 @@ def draw_convergence(axes: Any, design: Design) -> None:
 def draw_trade_off(axes: Any, design: Design) -> None:
     from cranpos.planning.curve import trade_off
 
-    total = float(design._problem.capacity.sum())
+    total = float(design.problem.capacity.sum())
     totals, errors = trade_off(design.scenario, total * np.geomspace(1 / 8, 8, 7))
     for n, (name, values) in enumerate(errors.items()):
         axes.plot(totals, values, label=name, **line_style(n))

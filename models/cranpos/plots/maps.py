@@ -18,7 +18,7 @@ _PIXELS = 240
 
 
 def _outline(axes: Any, design: Design, **style: Any) -> Any:
-    patch = patch_from_polygon(shapely.orient_polygons(design._problem.layout.region), **style)
+    patch = patch_from_polygon(shapely.orient_polygons(design.problem.layout.region), **style)
     east, north = ("east", "north") if design.scenario.sites.origin_deg else ("x", "y")
     axes.set(aspect="equal", xlabel=f"{east} (m)", ylabel=f"{north} (m)")
     axes.ticklabel_format(useOffset=False, style="plain")
@@ -43,7 +43,7 @@ def _label_sites(axes: Any, design: Design) -> None:
 
 
 def _draw_sites(axes: Any, design: Design, **style: Any) -> Any:
-    places, sends = design._problem.layout.sites[:, :2], design._problem.capacity > 0
+    places, sends = design.problem.layout.sites[:, :2], design.problem.capacity > 0
     size = 40 if len(places) <= 100 else 10
     if not sends.all():
         axes.scatter(*places[~sends].T, size, marker="x", color="grey", label="not connected", zorder=3)
@@ -55,7 +55,7 @@ def _draw_sites(axes: Any, design: Design, **style: Any) -> Any:
 def draw_layout(axes: Any, design: Design) -> None:
     _outline(axes, design, facecolor="#E8E8E8", edgecolor="black", label="region")
     title = "Sites and region"
-    if circles := design._problem.circles:
+    if circles := design.problem.circles:
         shapes = [Circle(centre, radius) for centre, radius in zip(circles.centre, circles.radius, strict=True)]
         width = 1 if len(shapes) < 50 else 0.25
         axes.add_collection(PatchCollection(shapes, facecolor="none", edgecolor=COLOURS[0], linewidth=width))
@@ -68,14 +68,14 @@ def draw_layout(axes: Any, design: Design) -> None:
 
 
 def draw_error(axes: Any, design: Design) -> None:
-    layout = design._problem.layout
+    layout = design.problem.layout
     low, high = np.reshape(layout.region.bounds, (2, 2))
     x, y = np.meshgrid(*np.linspace(low, high, _PIXELS).T)
     points = np.column_stack([x.ravel(), y.ravel()])
     near = shapely.dwithin(layout.region, shapely.points(points), np.hypot(*(high - low)) / _PIXELS)
     near &= ~layout.kept_out(points[:, None])
     error = np.full(len(points), np.nan)
-    error[near] = np.minimum(position_error(layout, design._information, points[near]), design.worst_case_m)
+    error[near] = np.minimum(position_error(layout, design.information, points[near]), design.worst_case_m)
     wide = np.nanmax(error) > 10 * np.nanmin(error)
     extent = (low[0], high[0], low[1], high[1])
     image = axes.imshow(error.reshape(x.shape), origin="lower", extent=extent, norm=LogNorm() if wide else None)
@@ -95,7 +95,7 @@ def draw_error(axes: Any, design: Design) -> None:
 
 def draw_capacities(axes: Any, design: Design) -> None:
     _outline(axes, design, facecolor="#E8E8E8", edgecolor="black", label="region")
-    capacity = design._problem.capacity
+    capacity = design.problem.capacity
     dots = _draw_sites(axes, design, c=capacity[capacity > 0], cmap="cividis", vmin=0)
     dots.set_sizes(dots.get_sizes() * 2.5)
     axes.figure.colorbar(dots, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label="capacity (bit/s/Hz)")

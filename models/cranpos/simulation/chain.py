@@ -30,7 +30,7 @@ class Setup:
 
 def make_codecs(design: Design, band: Band, allocation: Allocation) -> list[Codec]:
     """One for each site with capacity."""
-    problem, names = design._problem, site_names(design.scenario)
+    problem, names = design.problem, site_names(design.scenario)
     rows = ((site, slice(site, site + 1)) for site in problem.active)
     return [
         Codec(names[j], band, problem.links.rows(row), allocation.rows(row), problem.capacity[j]) for j, row in rows
@@ -41,7 +41,7 @@ class Chain:
     """Only sites with capacity take part, in every scheme."""
 
     def __init__(self, setup: Setup) -> None:
-        self.setup, problem = setup, setup.design._problem
+        self.setup, problem = setup, setup.design.problem
         self.band = band = make_band(problem.scenario)
         self.layout, self.links = problem.active_layout, problem.links.rows(problem.active)
         self.snr = self.links.snr
@@ -68,8 +68,8 @@ class Chain:
         """Of all sites."""
         design = self.setup.design
         if scheme == "white":
-            return white(design._problem.links, design._problem.capacity)
-        return design._allocation if scheme == "design" else design._problem.links.unquantized()
+            return white(design.problem.links, design.problem.capacity)
+        return design.allocation if scheme == "design" else design.problem.links.unquantized()
 
     def trial(self, number: int) -> tuple[np.ndarray, np.ndarray]:
         """Each scheme's estimate, `(schemes, 2)`, and its frames' sizes in bytes, `(schemes, sites)`."""

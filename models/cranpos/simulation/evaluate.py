@@ -32,7 +32,7 @@ def as_points(points: Any) -> np.ndarray:
 
 def rayleigh_worst(design: Design, positions: int = 400, draws: int = 2000, seed: int = 0) -> tuple[float, float]:
     """The root of the worst mean squared error over seeded positions, and its standard error."""
-    layout, information = design._problem.active_layout, design._information[design._problem.active]
+    layout, information = design.problem.active_layout, design.information[design.problem.active]
     random = np.random.default_rng(seed)
     points = layout.sample(positions, random)
     # One set of draws serves all positions. With a set each, the worst would be the unluckiest.
@@ -48,7 +48,7 @@ def rayleigh_worst(design: Design, positions: int = 400, draws: int = 2000, seed
 
 
 def _fading_warnings(design: Design, error: float, standard_error: float) -> list[str]:
-    sites, needed = len(design._problem.active), _STEADY_SITES + design._problem.layout.unknown_clock
+    sites, needed = len(design.problem.active), _STEADY_SITES + design.problem.layout.unknown_clock
     if sites < needed:
         return [
             f"with only {sites} sites the fading average is unreliable: rare deep fades dominate it, and it changes "
@@ -67,13 +67,13 @@ def evaluate(
     """Figures for a design or its file. `at` is a point, or several, in the region or outside it."""
     chosen = as_points(at)
     design = as_design(design)
-    problem = design._problem
+    problem = design.problem
     # Many sites average the fading out between them, and need fewer draws.
     draws = int(np.clip(50_000 // len(problem.active), 100, 2000)) if draws is None else draws
     require_count("positions", positions, 1, 10**6)
     require_count("draws", draws, 2, 50_000_000 // len(problem.active))
     require_count("seed", seed, 0, 2**63)
-    layout, information = problem.active_layout, design._information[problem.active]
+    layout, information = problem.active_layout, design.information[problem.active]
     rayleigh, standard_error = rayleigh_worst(design, positions, draws, seed)
     over_area = position_error(layout, information, layout.sample(_AREA_SAMPLES, np.random.default_rng(seed)))
     notes = _fading_warnings(design, rayleigh, standard_error)
@@ -81,7 +81,7 @@ def evaluate(
         warn(note)
     found = zip(chosen.tolist(), position_error(layout, information, chosen), layout.allows(chosen), strict=True)
     links = problem.links
-    averages = np.concatenate([average_rate(links.rows(b), design._allocation.rows(b)) for b in links.blocks])
+    averages = np.concatenate([average_rate(links.rows(b), design.allocation.rows(b)) for b in links.blocks])
     return Evaluation(
         worst_case_m=design.worst_case_m,
         worst_point_m=design.worst_point_m,

@@ -35,7 +35,7 @@ def _run(setup: Setup, numbers: range) -> tuple[np.ndarray, np.ndarray, np.ndarr
 
 
 def _bound_covariance(chain: Chain, scheme: str) -> np.ndarray:
-    problem, layout = chain.setup.design._problem, chain.layout
+    problem, layout = chain.setup.design.problem, chain.layout
     ex, ey, distance = layout.sightlines(np.array(chain.setup.point))
     weight = layout.weight(distance, problem.links.information(chain.allocation(scheme))[problem.active])
     if scheme == "two-step":
@@ -55,7 +55,7 @@ def _summary(chain: Chain, scheme: str, estimates: np.ndarray, most: np.ndarray,
     freedom = 2 * len(squared) * squared.mean() ** 2 / max(squared.var(), squared.mean() ** 2)
     low, high = rmse * np.sqrt(freedom / chdtri(freedom, [0.025, 0.975]))
     rates = np.zeros((2, len(design.sites)))
-    rates[:, design._problem.active] = 8 * np.array([most, mean]) / chain.band.samples
+    rates[:, design.problem.active] = 8 * np.array([most, mean]) / chain.band.samples
     return Trials(
         rmse_m=rmse,
         rmse_interval_m=(float(low), float(high)),
@@ -121,8 +121,8 @@ def simulate(
     for name in baselines:
         require_choice("baseline", name, (*BASELINES, "all"))
     design, (x, y) = as_design(design), points[0].tolist()
-    if not design._problem.layout.allows(points)[0]:
-        low_x, low_y, high_x, high_y = design._problem.layout.region.bounds
+    if not design.problem.layout.allows(points)[0]:
+        low_x, low_y, high_x, high_y = design.problem.layout.region.bounds
         raise InputError(
             f"({x:g}, {y:g}) is outside the region, or within region.keep_out_m of a site. The region lies within "
             f"x = {low_x:.6g} to {high_x:.6g} and y = {low_y:.6g} to {high_y:.6g} m."

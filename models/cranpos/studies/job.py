@@ -73,6 +73,6 @@ def run(job: Job) -> Result:
         if error.design is None:
             return failure("no_solution", error, True)
         status = error.design.status
-        return failure(status, error, status == "iteration_limit")._replace(design=error.design._encoded())
+        return failure(status, error, status == "iteration_limit")._replace(design=error.design.encoded())
     seconds = time.perf_counter() - started
-    return Result(row, design._encoded(), True, seconds)
+    return Result(row, design.encoded(), True, seconds)
