@@ -1,5 +1,7 @@
 import json
 import os
+import shutil
+from pathlib import Path
 from typing import NamedTuple
 
 for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):  # Tests run side by side already.
@@ -23,6 +25,31 @@ class Ran(NamedTuple):
 @pytest.fixture(autouse=True)
 def _in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _hidden_ipopt(tmp_path_factory):
+    """Take `ipopt` off PATH, so that the default solver is the same on every machine. Yields where it was."""
+    found = shutil.which("ipopt")
+    folders = os.environ.get("PATH", "").split(os.pathsep)
+    for place, folder in enumerate(folders):
+        if folder and (program := shutil.which("ipopt", path=folder)):
+            folders[place] = rest = tmp_path_factory.mktemp("bin")  # The folder's other programs stay on PATH.
+            for other in set(Path(folder).absolute().iterdir()) - {Path(program).absolute()}:
+                (rest / other.name).symlink_to(other)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PATH", os.pathsep.join(map(str, folders)))
+        patch.setenv("IDAES_DATA", str(tmp_path_factory.mktemp("idaes")))
+        yield found
+
+
+@pytest.fixture
+def ipopt(_hidden_ipopt, monkeypatch):
+    """The real executable's path. It is back on PATH for this test."""
+    if _hidden_ipopt is None:
+        pytest.skip("no ipopt executable on PATH. On Debian, scripts/fetch-ipopt prints a folder that has one")
+    monkeypatch.setenv("PATH", str(Path(_hidden_ipopt).parent), prepend=os.pathsep)
+    return _hidden_ipopt
 
 
 @pytest.fixture

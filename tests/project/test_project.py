@@ -25,13 +25,10 @@ def run(*command, **settings):
     return subprocess.check_output([sys.executable, *map(str, command)], text=True, **settings)
 
 
-def test_the_conda_environment_is_in_step_with_the_package():
-    listed = [
-        entry
-        for entry in yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
-        if isinstance(entry, str)
-    ]
-    assert {entry for entry in listed if not entry.startswith("python>")} == {*PROJECT["dependencies"], "ipopt", "pip"}
+def test_conda_gives_only_what_pip_cannot():
+    python, *others, by_pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
+    assert python.startswith(f"python{PROJECT['requires-python']}")
+    assert (others, by_pip) == (["ipopt", "pip"], {"pip": ["-e .[simulate]"]})
 
 
 def test_a_wheel_solves_bundled_scenarios_from_any_folder():
