@@ -2,15 +2,12 @@
 
 import logging
 import os
-import re
 import shutil
-import subprocess
 import sys
 import sysconfig
 from collections.abc import Mapping
 from contextlib import nullcontext, suppress
 from dataclasses import replace
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +15,14 @@ import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
 from pyomo.common.tee import capture_output
 from pyomo.contrib.solver.common.factory import SolverFactory
-from pyomo.contrib.solver.solvers.ipopt import Ipopt
 
 import cranpos.solvers.casadi_ipopt  # noqa: F401  Registers ipopt_casadi with Pyomo.
 from cranpos.errors import InputError, require_positive, suggest
 from cranpos.solvers.driver import Driver, Outcome
+from cranpos.solvers.executable import IpoptExecutable, banner
+from cranpos.solvers.scip import Scip
 from cranpos.solvers.tuning import takes_ipopt_options
+from cranpos.solvers.turns import turn
 
 _INSTALL = {
     "ipopt_executable": "Run `conda install -c conda-forge ipopt`, or use ipopt_casadi, which needs no executable.",
@@ -49,24 +48,12 @@ def _executable(name: str) -> str | None:
     return shutil.which(name, path=os.pathsep.join(map(str, folders)))
 
 
-@lru_cache
-def _banner(path: str) -> tuple[str, str]:
-    """The program's own name for itself, in lower case, and its version."""
-    with suppress(OSError, subprocess.SubprocessError):
-        ran = subprocess.run([path, "-v"], capture_output=True, stdin=subprocess.DEVNULL, timeout=20, check=False)
-        if found := re.search(
-            r"([a-z]+)\D{1,12}(\d+(?:\.\d+)+)", (ran.stdout + ran.stderr).decode(errors="replace").lower()
-        ):
-            return found[1], found[2]
-    return "", ""
-
-
 def _from_executable(path: str, name: str | None = None) -> Driver:
-    program, version = _banner(path)
+    program, version = banner(path)
     if name or takes_ipopt_options(program):
         name = name or ("ipopt_executable" if program == "ipopt" else program)
         version = version if name.startswith(program) else f"({program} {version})"
-        return Driver(name, version, Ipopt(executable=path))
+        return Driver(name, version, IpoptExecutable(executable=path))
     solver = pyo.SolverFactory("asl", executable=path)
     solver.options.solver = path
     return Driver(Path(path).stem.lower(), version, solver)
@@ -90,12 +77,13 @@ def _from_name(name: str) -> Driver:
         return _from_executable(path, "ipopt_executable" if name == "ipopt" else name)
     if name == "ipopt":
         name = "ipopt_casadi"
-    candidates = [(SolverFactory, {"scip": "scip_direct"}.get(name, name)), (pyo.SolverFactory, name)]
-    known = [(factory, key) for factory, key in candidates if key in factory]
-    for factory, key in known:
+    if name in ("scip", "scip_direct") and _is_available(scip := Scip()):
+        return _from_object(scip, "scip_direct")
+    known = [factory for factory in (SolverFactory, pyo.SolverFactory) if name in factory]
+    for factory in known:
         with suppress(Exception):  # Some interfaces fail on creation when their library is missing.
-            if _is_available(solver := factory(key)):
-                return _from_object(solver, key)
+            if _is_available(solver := factory(name)):
+                return _from_object(solver, name)
     if path := _executable(name):
         return _from_executable(str(Path(path).absolute()))
     if known or name in (*_LISTED, *_ALSO_TRIED):
@@ -170,6 +158,7 @@ def _check(driver: Driver, linear: bool) -> None:
     )
 
 
+@turn()
 def open_solver(
     solver: Any,
     options: Mapping[str, Any] | None = None,
@@ -188,6 +177,7 @@ def open_solver(
     return driver
 
 
+@turn()
 def survey() -> list[dict[str, Any]]:
     """What `cranpos solvers` reports."""
     rows = []

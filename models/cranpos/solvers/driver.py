@@ -15,7 +15,8 @@ from pyomo.common.log import LoggingIntercept
 from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
 
 from cranpos.errors import CranposError
-from cranpos.solvers.tuning import default_options, takes_ipopt_options
+from cranpos.solvers.tuning import default_options, has_second_path, takes_ipopt_options
+from cranpos.solvers.turns import turn
 
 # Termination conditions of Pyomo's new interface and of its old one. Anything else is an error.
 _STATUSES = {
@@ -24,6 +25,7 @@ _STATUSES = {
     **dict.fromkeys(("provenInfeasible", "locallyInfeasible", "infeasible", "infeasibleOrUnbounded"), "infeasible"),
     "maxTimeLimit": "time_limit",
 }
+_LIMITS = ("iteration_limit", "time_limit")
 _WORTH_A_RETRY = ("solver_error", "infeasible")
 _WARM_SUFFIXES = {
     "dual": pyo.Suffix.IMPORT_EXPORT,
@@ -36,6 +38,7 @@ class Outcome(NamedTuple):
     status: str  # solved, iteration_limit, time_limit, infeasible or solver_error
     iterations: int
     message: str
+    loaded: bool = False  # The model holds the solution, or the best feasible point found before a limit.
 
 
 def _status(condition: Any, message: str) -> str:
@@ -55,9 +58,14 @@ def _complaint(log: str | None) -> str:
     return (telling or lines or [""])[-1][:300]
 
 
+def _as_integer(value: Any) -> Any:
+    """An executable reads its options as text, and refuses 1000.0 where it wants an integer."""
+    return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**31 else value
+
+
 @dataclass
 class Driver:
-    """A solver, with the user's settings. A solve changes the model's variables only if it succeeds."""
+    """A solver, with the user's settings. A solve changes the model's variables only if its outcome is `loaded`."""
 
     name: str
     version: str
@@ -80,10 +88,24 @@ class Driver:
         return takes_ipopt_options(self.name) and not re.search("casadi|cyipopt|appsi", self.name)
 
     @contextmanager
+    def _turn(self) -> Iterator[None]:
+        """The clock stands still while another thread has the turn."""
+        asked = time.monotonic()
+        with turn():
+            if self._deadline is not None:
+                self._deadline += time.monotonic() - asked
+            elif self.time_limit_s is not None:
+                self._deadline = time.monotonic() + self.time_limit_s
+            yield
+
+    @contextmanager
     def session(self, model: Any) -> Iterator[None]:
-        """A run of solves of one model. They share the time limit and, where the solver can, multipliers."""
-        if self._deadline is None and self.time_limit_s is not None:
-            self._deadline = time.monotonic() + self.time_limit_s
+        """A run of solves of one model. They share a turn, the time limit and, where the solver can, multipliers."""
+        with self._turn(), self._suffixes(model):
+            yield
+
+    @contextmanager
+    def _suffixes(self, model: Any) -> Iterator[None]:
         wanted = _WARM_SUFFIXES if self._warms_by_suffix else {}
         before = {name: getattr(model.component(name), "direction", None) for name in wanted}
         for name, direction in wanted.items():
@@ -106,10 +128,11 @@ class Driver:
         if warm and outcome.status in _WORTH_A_RETRY:  # Stale multipliers can mislead.
             outcome = self.solve(model)
             iterations += outcome.iterations
-        if outcome.status in _WORTH_A_RETRY and takes_ipopt_options(self.name):
+        if outcome.status in _WORTH_A_RETRY and has_second_path(self.name):
             again = self.solve(model, retry=True)
             iterations += again.iterations
-            outcome = again if again.status == "solved" else outcome
+            # SCIP's "infeasible" claims a proof, so it stands only if it is confirmed.
+            outcome = again if again.loaded or ("scip" in self.name and again.status in _LIMITS) else outcome
         return outcome, iterations
 
     def solve(self, model: Any, warm: bool = False, retry: bool = False) -> Outcome:
@@ -128,13 +151,17 @@ class Driver:
         )
         warm = warm and (self._warms_by_suffix or self.name == "ipopt_casadi")
         options = {**default_options(self.name, warm, retry, self.log), **own, **self.options}
+        if takes_ipopt_options(self.name):
+            options = {key: _as_integer(value) for key, value in options.items()}
         try:
             # Pyomo logs to standard output, which belongs to the result.
             with LoggingIntercept(module="pyomo", level=logging.WARNING):
                 return (self._solve_modern if self._is_modern else self._solve_legacy)(model, options, seconds)
         except CranposError:
             raise
-        except subprocess.TimeoutExpired:
+        except subprocess.TimeoutExpired as error:
+            if seconds is None or error.timeout < seconds:  # Pyomo gives a version check 2 s.
+                return Outcome("solver_error", 0, f"it did not start within {error.timeout:g} s; give it by its path")
             return Outcome("time_limit", 0, "the solver was stopped at the time limit")
         except Exception as error:  # Solver interfaces raise whatever their libraries do.
             return Outcome("solver_error", 0, _complaint(str(error)) or type(error).__name__)
@@ -152,16 +179,18 @@ class Driver:
             **(plain if "writer_config" in self.solver.config else {}),
         )
         details = results.extra_info
-        message = getattr(details, "message", "")
-        if not message:
-            logged = _complaint(results.solver_log) if self._warms_by_suffix else ""
-            message = logged or results.termination_condition.name
+        message = getattr(details, "solver_message", "") or getattr(details, "message", "")
+        if getattr(details, "return_code", 0) or "did not generate a SOL file" in message:  # Only its log says why.
+            message = _complaint(results.solver_log) or message
+        message = message.strip("; ") or results.termination_condition.name
         status = _status(results.termination_condition, message)
-        if status == "solved":
+        loaded = status == "solved" or (status in _LIMITS and results.solution_status.name in ("feasible", "optimal"))
+        if loaded:
             results.solution_loader.load_vars()
+        if status == "solved":
             with suppress(Exception):  # Not every solver has multipliers.
                 results.solution_loader.load_import_suffixes()
-        return Outcome(status, int(getattr(details, "iteration_count", 0) or 0), message)
+        return Outcome(status, int(getattr(details, "iteration_count", 0) or 0), message, loaded)
 
     def _solve_legacy(self, model: Any, options: dict[str, Any], seconds: float | None) -> Outcome:
         keywords: dict[str, Any] = {"options": options} if options else {}
@@ -178,7 +207,10 @@ class Driver:
         condition = results.solver.termination_condition
         message = results.solver.message if isinstance(results.solver.message, str) else condition.name
         status = _status(condition, message)
-        if status == "solved":
+        # "stoppedByLimit" does not count: IPOPT says it of any point.
+        is_feasible = len(results.solution) > 0 and results.solution(0).status.name in ("feasible", "bestSoFar")
+        loaded = status == "solved" or (status in _LIMITS and is_feasible)
+        if loaded:
             model.solutions.load_from(results)
         counted = re.search(r"Number of Iterations\.*: (\d+)", getattr(self.solver, "_log", None) or "")
-        return Outcome(status, int(counted[1]) if counted else 0, message.replace("\\x3a", ":"))
+        return Outcome(status, int(counted[1]) if counted else 0, message.replace("\\x3a", ":"), loaded)

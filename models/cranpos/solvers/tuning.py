@@ -25,18 +25,33 @@ _IPOPT_WARM = {
 _IPOPT_RETRY = {"mu_strategy": "adaptive"}
 # MUMPS: AMD ordering is the fastest here, and a scaled model needs no scaling or matching of its own.
 _MUMPS = {"mumps_pivot_order": 0, "mumps_permuting_scaling": 0, "mumps_scaling": 0}
-_SCIP = {"limits/gap": 1e-6, "numerics/feastol": 1e-8}
+# Or IPOPT reads any ipopt.opt in the working folder, and that overrules every other option.
+_NO_FILE = {"option_file_name": ""}
+# Below 1e-7, SCIP asks more of its LP solver than that can give, and calls feasible models infeasible.
+_SCIP = {"limits/gap": 1e-6, "numerics/feastol": 1e-7}
+# A second opinion on "infeasible", without the steps in which rounding can cut off every feasible point.
+_SCIP_RETRY = {
+    "numerics/feastol": 1e-6,
+    "presolving/maxrounds": 0,
+    "propagating/obbt/freq": -1,
+    "constraints/nonlinear/tightenlpfeastol": False,
+}
 
 
 def takes_ipopt_options(name: str) -> bool:
     return "ipopt" in name or "pounce" in name
 
 
+def has_second_path(name: str) -> bool:
+    """Whether `retry` changes the options."""
+    return takes_ipopt_options(name) or "scip" in name
+
+
 def default_options(name: str, warm: bool, retry: bool, log: bool) -> dict[str, Any]:
     if takes_ipopt_options(name):
         # An executable may be built without MUMPS, and then rejects its options.
-        mumps = _MUMPS if name == "ipopt_casadi" else {}
-        return {**_IPOPT, **mumps, **(_IPOPT_WARM if warm else {}), **(_IPOPT_RETRY if retry else {})}
+        in_process = {**_MUMPS, **_NO_FILE} if name == "ipopt_casadi" else {}
+        return {**_IPOPT, **in_process, **(_IPOPT_WARM if warm else {}), **(_IPOPT_RETRY if retry else {})}
     if name == "highs":  # Or it prints to standard output between solves, where Pyomo does not catch it.
         return {"log_to_console": log}
-    return dict(_SCIP) if "scip" in name else {}
+    return {**_SCIP, **(_SCIP_RETRY if retry else {})} if "scip" in name else {}
