@@ -4,17 +4,14 @@ from collections.abc import Callable
 from contextlib import nullcontext
 
 import numpy as np
-import pyomo.environ as pyo
 
-from cranpos.errors import InputError
-from cranpos.formulation.extensions import integer_variables
 from cranpos.formulation.linearization import linearized, move_tangent
 from cranpos.formulation.scaling import scaling_of
 from cranpos.formulation.state import load_allocation, read_allocation, settle_bounds, values_of
 from cranpos.methods.iterates import Iterates, UserIterates
 from cranpos.progress import progress
 from cranpos.solvers.driver import Driver, Outcome
-from cranpos.solvers.tuning import takes_ipopt_options
+from cranpos.solvers.support import require_supported
 
 # The loop ends at the first of: the paper's rule on the change in m, a stalled objective, a proof of optimality.
 CHANGE, STALL, PROOF = 1e-5, 1e-7, 1e-6
@@ -58,11 +55,8 @@ def _rounds(
 def run(iterates: Iterates, driver: Driver, method: str, max_rounds: int, warm_start: bool) -> Outcome:
     """Run "dc" or "direct". The model is left with the constraints and the objective that it came with."""
     model = iterates.model
-    if isinstance(iterates, UserIterates) and takes_ipopt_options(driver.name):
-        for variable in integer_variables(model.component_data_objects(pyo.Var)):
-            raise InputError(
-                f"{driver.name} would relax the integer variable {variable.name}. Use a solver such as 'scip'."
-            )
+    if isinstance(iterates, UserIterates):
+        require_supported(model, driver)
     tie_break, model.tie_break.value = model.tie_break.value, iterates.tie_break
     try:
         with driver.session(model), progress(f"Solving ({method})") as step:
