@@ -60,6 +60,23 @@ def test_the_exported_nl_gives_the_same_optimum_outside_the_package(cli):
     assert "rate_limit[0]" in Path("m.row").read_text().split()
 
 
+def test_ipopt_solves_an_exported_office_with_the_options_beside_it(cli, ipopt):
+    files = cli("export indoor-office --set grid.bins=16 --out m.nl --json").json["files"]
+    assert files == ["m.nl", "m.row", "m.col", "m.opt"]
+    command = [ipopt, "m.nl", "-AMPL", "option_file_name=m.opt", "print_user_options=yes", "max_iter=300"]
+    log = subprocess.check_output(command, text=True)
+    assert re.search(r"nlp_scaling_method = none +yes", log)
+    assert re.search("Optimal Solution Found|Acceptable Level", log)
+
+
+def test_an_export_replaces_its_own_options_file_but_not_the_users(cli):
+    Path("m.opt").write_text("tol 1e-3\n")
+    for _ in range(2):
+        assert cli("export paper --set grid.bins=2 --out m.nl --json").json["files"][-1] == "m.2.opt"
+    assert Path("m.opt").read_text() == "tol 1e-3\n"
+    assert "nlp_scaling_method none\n" in Path("m.2.opt").read_text()
+
+
 def test_the_gams_file_names_the_models_parts(cli):
     cli("solve paper --set grid.bins=4 --method global --out d.json")
     cli("export d.json --format gams")

@@ -110,5 +110,5 @@ def export(
     from_scenario = of_model and (bool(set_) or not is_design_file(source))
     module, function = writer.split(".")
     write = getattr(import_module(f"cranpos.exports.{module}"), function)
-    write(o.scenario_from(source, set_) if from_scenario else cranpos.load_design(source), path)
-    _report([path, path.with_suffix(".row"), path.with_suffix(".col")] if kind == "nl" else [path], json)
+    written = write(o.scenario_from(source, set_) if from_scenario else cranpos.load_design(source), path)
+    _report(written or [path], json)

@@ -1,18 +1,24 @@
 """The Pyomo model in the formats of other tools."""
 
+import os
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from cranpos.design.design import Design
+from cranpos.errors import InputError
 from cranpos.formulation.circles import add_circles
 from cranpos.formulation.scaling import scaling_of, worst_circles
 from cranpos.formulation.state import settle_bounds
 from cranpos.methods.solve import build_model
 from cranpos.output import PathLike, atomic
 from cranpos.scenario.schema import Scenario
+from cranpos.solvers.tuning import default_options
+from cranpos.solvers.turns import turn
 
 _MOST_CIRCLES = 200
+_MOST_NAMES = 100
+_OPTIONS_HEADING = b"# IPOPT options from cranpos. The next export replaces this file, unless you delete this line.\n"
 
 
 def _model(source: Design | Scenario) -> Any:
@@ -26,18 +32,41 @@ def _model(source: Design | Scenario) -> Any:
     return model
 
 
-def write_nl(source: Design | Scenario, path: PathLike) -> None:
-    """AMPL's `.nl`, with the names of its constraints and variables in `.row` and `.col` beside it."""
+def _is_ours_to_write(path: Path) -> bool:
+    try:
+        if not path.is_file():
+            return not os.path.lexists(path)
+        with path.open("rb") as stream:
+            return stream.read(len(_OPTIONS_HEADING)) == _OPTIONS_HEADING
+    except OSError:
+        return False
+
+
+def _options_path(path: Path) -> Path:
+    """NAME.opt, or NAME.2.opt and so on where that is another's file."""
+    names = (path.with_suffix(".opt" if number == 1 else f".{number}.opt") for number in range(1, _MOST_NAMES))
+    if found := next((name for name in names if name != path and _is_ours_to_write(name)), None):
+        return found
+    raise InputError(f"cannot write {path.with_suffix('.opt')} or a name like it. Give another name with --out.")
+
+
+@turn()
+def write_nl(source: Design | Scenario, path: PathLike) -> list[Path]:
+    """AMPL's `.nl`. Beside it go its names in `.row` and `.col`, and IPOPT's options in `.opt`. Returns all four."""
     from pyomo.repn.plugins.nl_writer import NLWriter
 
     model = _model(source)
+    paths = [Path(path), Path(path).with_suffix(".row"), Path(path).with_suffix(".col"), _options_path(Path(path))]
+    options = default_options("ipopt_executable", warm=False, retry=False, log=False)
     with ExitStack() as held:
-        paths = (path, Path(path).with_suffix(".row"), Path(path).with_suffix(".col"))
         scratches = (held.enter_context(atomic(each)) for each in paths)
-        streams = [held.enter_context(scratch.open("w", newline="", encoding="utf-8")) for scratch in scratches]
+        *streams, opt = [held.enter_context(scratch.open("w", newline="", encoding="utf-8")) for scratch in scratches]
         NLWriter().write(model, *streams, symbolic_solver_labels=True, linear_presolve=False, scale_model=False)
+        opt.write(_OPTIONS_HEADING.decode() + "".join(f"{key} {value}\n" for key, value in options.items()))
+    return paths
 
 
+@turn()
 def write_gams(source: Design | Scenario, path: PathLike) -> None:
     model = _model(source)
     with atomic(path) as scratch:
