@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cranpos.links.allocations import fit_capacity, mix
+from cranpos.links.envelope import half_root, log_entry_price
 from cranpos.links.spectra import LN2, Allocation, Links, inverse_softplus
 
 _TOLERANCE = 1e-9  # Of information, between the ceiling and the design, when the mean frequency is searched for.
@@ -21,34 +22,13 @@ class Optimum(NamedTuple):
     slope: np.ndarray  # (sites,): of the ceiling, per bit/s/Hz
 
 
-def _half_root(load_ratio: np.ndarray) -> np.ndarray:
-    """(1 + s u) / (1 + s) at the larger root, from 4 v s / ((1 + s) w)."""
-    return 0.5 + 0.5 * np.sqrt(np.maximum(1 - load_ratio, 0))
-
-
-def _log_entry_price(load: np.ndarray, log_load: np.ndarray) -> np.ndarray:
-    """ln of the highest price at which a bin of value 1 is worth sending: the most of u per nat."""
-    price = -log_load
-    bent = load > 1 + 1e-6
-    if bent.any():
-        s, log_s = load[bent], log_load[bent]
-        nats = np.log(s)
-        nats += np.log1p(nats / 2)
-        for _ in range(4):  # Dinkelbach's iteration, which converges quadratically from this start.
-            grown = np.expm1(nats)
-            ratio = grown / ((grown + 1 + s) * nats)
-            nats = log_s + np.log(_half_root(4 * ratio * s / (1 + s)) ** 2 / ratio)
-        price[bent] = np.log(ratio)
-    return price
-
-
 class _Bins:
     """A block of sites, ready to be filled for any values of their bins."""
 
     def __init__(self, load: np.ndarray) -> None:
         self.log_load = np.log1p(load)
         self.bend = 4 * load / (1 + load)
-        self.entry = _log_entry_price(load, self.log_load)
+        self.entry = log_entry_price(load, self.log_load)
 
     def fill(
         self, rows: np.ndarray, value: np.ndarray, budget: np.ndarray
@@ -70,7 +50,7 @@ class _Bins:
         def spend(log_price: np.ndarray, count: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             """Nats in each of the first `count` bins, their half roots, and which bins those are."""
             width = max(count.max(), 1)
-            half = _half_root(np.exp(log_price)[:, None] * bend[:, :width])
+            half = half_root(np.exp(log_price)[:, None] * bend[:, :width])
             on = rank[:width] < count[:, None]
             return np.maximum(level[:, :width] - log_price[:, None] + 2 * np.log(half), 0) * on, half, on
 

@@ -1,0 +1,24 @@
+"""One bin at a price for a nat: whether it is worth sending, and how finely."""
+
+import numpy as np
+
+
+def half_root(load_ratio: np.ndarray) -> np.ndarray:
+    """(1 + s u) / (1 + s) at the larger root, from 4 v s / ((1 + s) w)."""
+    return 0.5 + 0.5 * np.sqrt(np.maximum(1 - load_ratio, 0))
+
+
+def log_entry_price(load: np.ndarray, log_load: np.ndarray) -> np.ndarray:
+    """ln of the highest price at which a bin of value 1 is worth sending: the most of u per nat."""
+    price = -log_load
+    bent = load > 1 + 1e-6
+    if bent.any():
+        s, log_s = load[bent], log_load[bent]
+        nats = np.log(s)
+        nats += np.log1p(nats / 2)
+        for _ in range(4):  # Dinkelbach's iteration, which converges quadratically from this start.
+            grown = np.expm1(nats)
+            ratio = grown / ((grown + 1 + s) * nats)
+            nats = log_s + np.log(half_root(4 * ratio * s / (1 + s)) ** 2 / ratio)
+        price[bent] = np.log(ratio)
+    return price
