@@ -35,7 +35,9 @@ def fit_capacity(links: Links, allocation: Allocation, capacity: np.ndarray) -> 
         share = np.where(used, allocation.share[rows], 0.0)
         fineness = np.where(used, allocation.fineness[rows], -np.inf)
         nats = capacity[rows] * (1 - _MARGIN) * LN2 * share.shape[1]
-        shift = _shift(share, fineness + np.log1p(links.rows(rows).load), nats)
+        sent = used.any(axis=0)
+        exponent = (fineness + np.log1p(links.rows(rows).load)).compress(sent, axis=1)
+        shift = _shift(share.compress(sent, axis=1), exponent, nats)
         fitted.assign(rows, Allocation(share, fineness + shift[:, None]))
     return fitted
 
@@ -59,7 +61,11 @@ def _pooled(first: Allocation, second: Allocation, first_share: np.ndarray, seco
 
 def mix(first: Allocation, second: Allocation, weight: np.ndarray) -> Allocation:
     """`weight`, `(sites,)`, of the first allocation and the rest of the second."""
-    return _pooled(first, second, weight[:, None] * first.share, (1 - weight[:, None]) * second.share)
+    first_share, second_share = weight[:, None] * first.share, (1 - weight[:, None]) * second.share
+    used = first_share + second_share > 0
+    mixed = Allocation.silent(used.shape)
+    mixed.assign(used, _pooled(first.rows(used), second.rows(used), first_share[used], second_share[used]))
+    return mixed
 
 
 def spread_over_band(links: Links, allocation: Allocation, capacity: np.ndarray, spare: np.ndarray) -> Allocation:

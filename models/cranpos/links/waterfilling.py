@@ -1,18 +1,18 @@
 """The best allocation of each site, and a ceiling that no allocation passes, from the Lagrangian dual.
 
-At a price v for a nat, a bin of value w takes the larger root u of (1 + s u)(1 - u) = v (1 + s) / w, or
-is dropped if that pays more. docs/model.md has the derivation.
+docs/model.md has the derivation.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.links.allocations import fit_capacity, mix
-from cranpos.links.envelope import half_root, log_entry_price
-from cranpos.links.spectra import LN2, Allocation, Links, inverse_softplus
+from cranpos.links.allocations import fit_capacity
+from cranpos.links.centring import Centred, centre
+from cranpos.links.pricing import FEW_BINS, Bins, likely_count
+from cranpos.links.shortlist import first_reference, shortlist, suffices
+from cranpos.links.spectra import LN2, Allocation, Links, blocks
 
-_TOLERANCE = 1e-9  # Of information, between the ceiling and the design, when the mean frequency is searched for.
 _TRICKLE = 1e-9  # bit/s/Hz: a silent link is priced by its first bits.
 
 
@@ -22,138 +22,78 @@ class Optimum(NamedTuple):
     slope: np.ndarray  # (sites,): of the ceiling, per bit/s/Hz
 
 
-class _Bins:
-    """A block of sites, ready to be filled for any values of their bins."""
+def _fill_folded(links: Links, budget: np.ndarray, allocation: Allocation) -> tuple[np.ndarray, np.ndarray]:
+    """Even spectra: the mean frequency is 0, and the upper half of the band stands for both.
 
-    def __init__(self, load: np.ndarray) -> None:
-        self.log_load = np.log1p(load)
-        self.bend = 4 * load / (1 + load)
-        self.entry = log_entry_price(load, self.log_load)
-
-    def fill(
-        self, rows: np.ndarray, value: np.ndarray, budget: np.ndarray
-    ) -> tuple[Allocation, np.ndarray, np.ndarray]:
-        """The allocation that spends `budget` nats best, the dual value, and the price of a nat."""
-        unit = value.max(axis=1)
-        with np.errstate(divide="ignore"):
-            log_value = np.log(value / unit[:, None])
-        order = np.argsort(-(log_value + self.entry[rows]), axis=1)
-        site = np.arange(len(rows))
-        log_value = log_value[site[:, None], order]
-        log_load, bend, entry = (a[rows[:, None], order] for a in (self.log_load, self.bend, self.entry))
-        usable = np.isfinite(log_value).sum(axis=1)
-        entry += log_value
-        rank = np.arange(value.shape[1])
-        level = np.where(rank < usable[:, None], log_load + log_value, 0.0)
-        bend *= np.exp(-np.maximum(log_value, -700))
-
-        def spend(log_price: np.ndarray, count: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            """Nats in each of the first `count` bins, their half roots, and which bins those are."""
-            width = max(count.max(), 1)
-            half = half_root(np.exp(log_price)[:, None] * bend[:, :width])
-            on = rank[:width] < count[:, None]
-            return np.maximum(level[:, :width] - log_price[:, None] + 2 * np.log(half), 0) * on, half, on
-
-        # Bisect for the marginal bin: the last whose entry leaves the bins before it within budget.
-        marginal, beyond = np.zeros(len(rows), dtype=int), usable
-        while (beyond - marginal > 1).any():
-            middle = (marginal + beyond) // 2
-            fits = spend(entry[site, middle], middle)[0].sum(axis=1) <= budget
-            marginal, beyond = np.where(fits, middle, marginal), np.where(fits, beyond, middle)
-
-        log_price = entry[site, marginal]
-        for _ in range(60):  # If the marginal bin fits whole, the price falls further. Newton's steps are monotone.
-            nats, half, on = spend(log_price, marginal + 1)
-            left = budget - nats.sum(axis=1)
-            if (left < 1e-11 * budget + 1e-13).all():
-                break
-            log_price = log_price - np.maximum(left, 0) / (on / np.maximum(2 * half - 1, 1e-8)).sum(axis=1)
-
-        share = on.astype(float)
-        last = np.maximum(nats[site, marginal], 1e-300)
-        share[site, marginal] = np.clip((budget - (nats.sum(axis=1) - last)) / last, 0, 1)
-        width = nats.shape[1]
-        fineness = inverse_softplus(nats) - log_load[:, :width]
-        kept = np.exp(log_value[:, :width]) / (1 + np.exp(-np.maximum(fineness, -700)))
-        price = np.exp(log_price)
-        dual = (share * kept).sum(axis=1) + price * (budget - (share * nats).sum(axis=1))
-        allocation = Allocation.silent(value.shape)
-        allocation.share[site[:, None], order[:, :width]] = share
-        allocation.fineness[site[:, None], order[:, :width]] = fineness
-        return allocation, dual * unit, price * unit
-
-
-def _fill_folded(links: Links, budget: np.ndarray) -> Optimum:
-    """Even spectra: the mean frequency is 0, and the upper half of the band stands for both."""
+    Writes into the silent `allocation`, and returns the dual and the price of a nat.
+    """
     bins = len(links.frequency_hz)
     upper = slice(bins - bins // 2, None)
-    value = links.snr[:, upper] * links.frequency_hz[upper] ** 2
-    half, dual, price = _Bins(links.load[:, upper]).fill(np.arange(len(budget)), value, budget / 2)
-    allocation = Allocation.silent(links.noise.shape)
-    for whole, part in zip(allocation, half, strict=True):
-        whole[:, upper], whole[:, : bins // 2] = part, part[:, ::-1]
-    return Optimum(allocation, 2 * dual, price)
+    dual, price = np.empty((2, len(budget)))
+    for block in links.blocks:
+        part = links.rows(block)
+        rows, value = np.arange(len(part.noise)), part.snr[:, upper] * links.frequency_hz[upper] ** 2
+        half = Bins(part.load[:, upper], budget[block] / 2).fill(rows, value)
+        for whole, sent in zip(allocation.rows(block), (half.share, half.fineness), strict=True):
+            whole[:, upper][rows[:, None], half.columns] = sent
+            whole[:, : bins // 2] = whole[:, upper][:, ::-1]
+        dual[block], price[block] = 2 * half.dual, half.price
+    return dual, price
 
 
-def _best_mixture(below: np.ndarray, above: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The weight of `below` that gives the most information, that information, and the mean frequency.
-
-    Each argument is `(3, sites)`: the moments of a design.
-    """
-    (mass_a, mean_a, spread_a), (mass_b, mean_b, spread_b) = below, above
-    apart = np.maximum(mean_a - mean_b, 1e-100)
-    # The best mixture has its mean where the designs' second moments about it are equal.
-    offset = (spread_b - spread_a) / apart**2 + mass_b
-    with np.errstate(over="ignore"):
-        root = np.sqrt(np.maximum(mass_b**2 + (mass_a - mass_b) * offset, 0))
-    toward_b = np.clip(offset / (mass_b + root), 0, 1)
-    weight = (1 - toward_b) * mass_b / ((1 - toward_b) * mass_b + toward_b * mass_a)
-    information = weight * (spread_a + mass_a * (toward_b * apart) ** 2)
-    information += (1 - weight) * (spread_b + mass_b * ((1 - toward_b) * apart) ** 2)
-    return weight, information, mean_a - toward_b * apart
+def _centre_on_shortlist(
+    links: Links, rows: np.ndarray, budget: np.ndarray, start: np.ndarray, reach: int
+) -> tuple[np.ndarray, Centred, np.ndarray]:
+    """For `rows`: the shortlisted bins, the best design on them, and whether the rest of the band would add nothing."""
+    parts, picked = blocks(len(rows), len(links.frequency_hz)), []
+    for part in parts:
+        some = links.rows(rows[part])
+        columns = shortlist(some, start[part], reach)
+        picked.append((columns, *(np.take_along_axis(whole, columns, axis=1) for whole in (some.snr, some.load))))
+    columns, snr, load = map(np.concatenate, zip(*picked, strict=True))
+    found = centre(Bins(load, budget), snr, links.frequency_hz[columns], start)
+    done = [suffices(links.rows(rows[p]), columns[p], found.reference_hz[p], found.price[p]) for p in parts]
+    return columns, found, np.concatenate(done)
 
 
-def _fill_lopsided(links: Links, budget: np.ndarray) -> Optimum:
-    """Any spectra. The dual is convex in the reference frequency, and is minimized by cutting planes.
+def _fill_lopsided(links: Links, budget: np.ndarray, allocation: Allocation) -> tuple[np.ndarray, np.ndarray]:
+    """As `_fill_folded`, for any spectra. A site is solved on a shortlist of bins, which grows until it suffices."""
+    bins = len(links.frequency_hz)
+    dual, price, reference = np.empty((3, len(budget)))
+    reach = np.empty(len(budget), dtype=int)
+    for block in links.blocks:
+        part = links.rows(block)
+        reference[block], reach[block] = first_reference(part), likely_count(np.log1p(part.load), budget[block]) + 8
 
-    A design made for a reference below the best one has its mean above that reference, and the other way
-    round. A mixture of the last design of each kind closes the gap.
-    """
-    bins, snr, sites = _Bins(links.load), links.snr, len(budget)
-    sides = [Allocation.silent(snr.shape), Allocation.silent(snr.shape)]
-    moments = np.zeros((2, 3, sites))
-    ceiling, price = np.full(sites, np.inf), np.zeros(sites)
-
-    def probe(rows: np.ndarray, reference: np.ndarray) -> None:
-        value = snr[rows] * (links.frequency_hz - reference[:, None]) ** 2
-        allocation, dual, nat_price = bins.fill(rows, value, budget[rows])
-        lower = dual < ceiling[rows]
-        ceiling[rows[lower]], price[rows[lower]] = dual[lower], nat_price[lower]
-        found = np.array(links.moments(links.rows(rows).kept_snr(allocation)))
-        for side, mine in enumerate((found[1] >= reference, found[1] <= reference)):
-            sides[side].assign(rows[mine], allocation.rows(mine))
-            moments[side][:, rows[mine]] = found[:, mine]
-
-    for end in links.frequency_hz[links.signal > 0][[0, -1]]:
-        probe(np.arange(sites), np.full(sites, end))
-    for _ in range(80):
-        weight, information, reference = _best_mixture(*moments)
-        rows = np.flatnonzero(information < ceiling * (1 - _TOLERANCE))
-        if not len(rows):
-            break
-        probe(rows, reference[rows])
-    return Optimum(mix(sides[0], sides[1], weight), ceiling, price)
+    pending = np.arange(len(budget))
+    while len(pending):
+        # Sites with shortlists of about one length go together, as many as fit in a block.
+        pending = pending[np.argsort(-reach[pending], kind="stable")]
+        longest = int(reach[pending[0]])
+        whole_band = bins <= FEW_BINS or 2 * longest > 0.75 * bins
+        rows = pending[blocks(len(pending), bins if whole_band else 2 * longest)[0]]
+        if whole_band:
+            part, done = links.rows(rows), np.ones(len(rows), dtype=bool)
+            frequency = np.tile(links.frequency_hz, (len(rows), 1))
+            found = centre(Bins(part.load, budget[rows]), part.snr, frequency, reference[rows])
+            allocation.assign(rows, found.allocation)
+        else:
+            columns, found, done = _centre_on_shortlist(links, rows, budget[rows], reference[rows], longest)
+            for whole, sent in zip(allocation, found.allocation, strict=True):
+                whole[rows[done, None], columns[done]] = sent[done]
+            reach[rows] = 2 * longest
+        dual[rows], price[rows], reference[rows] = found.dual, found.price, found.reference_hz
+        pending = np.concatenate([rows[~done], pending[len(rows) :]])
+    return dual, price
 
 
 def waterfill(links: Links, capacity: np.ndarray) -> Optimum:
     """The design with the most information at every site, for `capacity`, `(sites,)` in bit/s/Hz."""
     nats_per_unit = LN2 * len(links.frequency_hz)
     budget = np.where(capacity > 0, capacity, _TRICKLE) * nats_per_unit
-    best = Optimum(Allocation.silent(links.noise.shape), np.empty(len(budget)), np.empty(len(budget)))
+    allocation = Allocation.silent(links.noise.shape)
+    dual, price = (_fill_folded if links.symmetric else _fill_lopsided)(links, budget, allocation)
     for block in links.blocks:
-        part = links.rows(block)
-        allocation, dual, price = (_fill_folded if links.symmetric else _fill_lopsided)(part, budget[block])
-        best.allocation.assign(block, fit_capacity(part, allocation, capacity[block]))
-        best.ceiling[block] = links.information_scale * dual * (capacity[block] > 0)
-        best.slope[block] = links.information_scale * price * nats_per_unit
-    return best
+        allocation.assign(block, fit_capacity(links.rows(block), allocation.rows(block), capacity[block]))
+    scale = links.information_scale
+    return Optimum(allocation, scale * dual * (capacity > 0), scale * price * nats_per_unit)
