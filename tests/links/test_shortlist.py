@@ -5,7 +5,7 @@ import pytest
 
 from cranpos.links import pricing, waterfilling
 from cranpos.links.envelope import log_entry_price
-from cranpos.links.shortlist import first_reference, shortlist, suffices
+from cranpos.links.shortlist import first_guess, shortlist, suffices
 from cranpos.links.spectra import Links
 from cranpos.links.waterfilling import waterfill
 
@@ -28,8 +28,8 @@ def wide_links(seed):
 def test_leaving_bins_out_changes_no_result(seed, guess, monkeypatch):
     links, capacity = wide_links(seed)
     if guess == "too few":
-        for module in (pricing, waterfilling):
-            monkeypatch.setattr(module, "likely_count", lambda _, budget: np.zeros(len(budget), dtype=int))
+        monkeypatch.setattr(pricing, "likely_count", lambda _, budget: np.zeros(len(budget), dtype=int))
+        monkeypatch.setattr(waterfilling, "first_guess", lambda *_: (np.zeros(SITES), np.ones(SITES, dtype=int)))
     allocation, ceiling, slope = waterfill(links, capacity)
     # Each search stops within 1e-9 of the optimum.
     assert links.information(allocation) == pytest.approx(ceiling, rel=2e-9)
@@ -45,8 +45,8 @@ def test_leaving_bins_out_changes_no_result(seed, guess, monkeypatch):
 @pytest.mark.parametrize("seed", range(8))
 def test_a_shortlist_suffices_just_above_the_best_bid_that_it_leaves_out(seed):
     links, _ = wide_links(seed)
-    reference = first_reference(links)
-    columns = shortlist(links, reference, 20)
+    reference = first_guess(links, np.ones(SITES))[0]
+    columns = shortlist(links, reference, 20, exact=seed < 4)
     bid = links.snr * (links.frequency_hz - reference[:, None]) ** 2
     bid *= np.exp(log_entry_price(links.load, np.log1p(links.load)))
     np.put_along_axis(bid, columns, 0, axis=1)
@@ -56,6 +56,6 @@ def test_a_shortlist_suffices_just_above_the_best_bid_that_it_leaves_out(seed):
 
 def test_a_shortlist_longer_than_the_signal_holds_all_of_it_and_no_bin_twice():
     links = replace(wide_links(0)[0], signal=np.isin(np.arange(BINS), [3, 4, 400]).astype(float))
-    for columns in shortlist(links, first_reference(links), 20):
+    for columns in shortlist(links, first_guess(links, np.ones(SITES))[0], 20, exact=False):
         assert len(set(columns)) == 40
         assert {3, 4, 400} <= set(columns)

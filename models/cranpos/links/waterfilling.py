@@ -9,8 +9,8 @@ import numpy as np
 
 from cranpos.links.allocations import fit_capacity
 from cranpos.links.centring import Centred, centre
-from cranpos.links.pricing import FEW_BINS, Bins, likely_count
-from cranpos.links.shortlist import first_reference, shortlist, suffices
+from cranpos.links.pricing import FEW_BINS, Bins
+from cranpos.links.shortlist import first_guess, shortlist, suffices
 from cranpos.links.spectra import LN2, Allocation, Links, blocks
 
 _TRICKLE = 1e-9  # bit/s/Hz: a silent link is priced by its first bits.
@@ -42,13 +42,13 @@ def _fill_folded(links: Links, budget: np.ndarray, allocation: Allocation) -> tu
 
 
 def _centre_on_shortlist(
-    links: Links, rows: np.ndarray, budget: np.ndarray, start: np.ndarray, reach: int
+    links: Links, rows: np.ndarray, budget: np.ndarray, start: np.ndarray, reach: int, exact: bool
 ) -> tuple[np.ndarray, Centred, np.ndarray]:
     """For `rows`: the shortlisted bins, the best design on them, and whether the rest of the band would add nothing."""
     parts, picked = blocks(len(rows), len(links.frequency_hz)), []
     for part in parts:
         some = links.rows(rows[part])
-        columns = shortlist(some, start[part], reach)
+        columns = shortlist(some, start[part], reach, exact)
         picked.append((columns, *(np.take_along_axis(whole, columns, axis=1) for whole in (some.snr, some.load))))
     columns, snr, load = map(np.concatenate, zip(*picked, strict=True))
     found = centre(Bins(load, budget), snr, links.frequency_hz[columns], start)
@@ -59,13 +59,9 @@ def _centre_on_shortlist(
 def _fill_lopsided(links: Links, budget: np.ndarray, allocation: Allocation) -> tuple[np.ndarray, np.ndarray]:
     """As `_fill_folded`, for any spectra. A site is solved on a shortlist of bins, which grows until it suffices."""
     bins = len(links.frequency_hz)
-    dual, price, reference = np.empty((3, len(budget)))
-    reach = np.empty(len(budget), dtype=int)
-    for block in links.blocks:
-        part = links.rows(block)
-        reference[block], reach[block] = first_reference(part), likely_count(np.log1p(part.load), budget[block]) + 8
-
-    pending = np.arange(len(budget))
+    dual, price = np.empty((2, len(budget)))
+    reference, reach = first_guess(links, budget)
+    pending, retried = np.arange(len(budget)), np.zeros(len(budget), dtype=bool)
     while len(pending):
         # Sites with shortlists of about one length go together, as many as fit in a block.
         pending = pending[np.argsort(-reach[pending], kind="stable")]
@@ -78,10 +74,11 @@ def _fill_lopsided(links: Links, budget: np.ndarray, allocation: Allocation) -> 
             found = centre(Bins(part.load, budget[rows]), part.snr, frequency, reference[rows])
             allocation.assign(rows, found.allocation)
         else:
-            columns, found, done = _centre_on_shortlist(links, rows, budget[rows], reference[rows], longest)
+            exact = bool(retried[rows].any())
+            columns, found, done = _centre_on_shortlist(links, rows, budget[rows], reference[rows], longest, exact)
             for whole, sent in zip(allocation, found.allocation, strict=True):
                 whole[rows[done, None], columns[done]] = sent[done]
-            reach[rows] = 2 * longest
+            reach[rows], retried[rows] = 2 * longest, True
         dual[rows], price[rows], reference[rows] = found.dual, found.price, found.reference_hz
         pending = np.concatenate([rows[~done], pending[len(rows) :]])
     return dual, price
