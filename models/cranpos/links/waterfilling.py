@@ -63,11 +63,11 @@ def _fill_lopsided(links: Links, budget: np.ndarray, allocation: Allocation) -> 
     reference, reach = first_guess(links, budget)
     pending, retried = np.arange(len(budget)), np.zeros(len(budget), dtype=bool)
     while len(pending):
-        # Sites with shortlists of about one length go together, as many as fit in a block.
+        # Sites with shortlists of about one length go together, in half a block, which leaves room to pick them.
         pending = pending[np.argsort(-reach[pending], kind="stable")]
         longest = int(reach[pending[0]])
         whole_band = bins <= FEW_BINS or 2 * longest > 0.75 * bins
-        rows = pending[blocks(len(pending), bins if whole_band else 2 * longest)[0]]
+        rows = pending[blocks(len(pending), bins if whole_band else 4 * longest)[0]]
         if whole_band:
             part, done = links.rows(rows), np.ones(len(rows), dtype=bool)
             frequency = np.tile(links.frequency_hz, (len(rows), 1))
