@@ -39,6 +39,7 @@ def solve(scenario: Scenario) -> tuple[float, int]:
         constraints.append(4 * cp.inv_pos(t) + cp.quad_over_lin(skew, trace) <= trace)
     program = cp.Problem(cp.Minimize(t), constraints)
 
+    site = np.repeat(np.arange(len(load)), load.shape[1])
     current, last = logistic(white(links, problem.capacity).fineness[:, upper]), np.inf
     for rounds in range(1, 201):
         tangent = load / (1 + load * current)
@@ -48,7 +49,7 @@ def solve(scenario: Scenario) -> tuple[float, int]:
             raise RuntimeError(f"Clarabel ended with status {program.status}")
         bound = float(t.value)
         proven = problem.gap(information.value * ceiling) <= PROOF
-        if proven or scaled_change(current, m.value) < CHANGE or last / bound - 1 < STALL:
+        if proven or scaled_change(current.ravel(), m.value.ravel(), site) < CHANGE or last / bound - 1 < STALL:
             return float(np.sqrt(bound * unit)), rounds
         current, last = np.maximum(m.value, 0), bound
     raise RuntimeError("the baseline did not converge")

@@ -1,5 +1,6 @@
 """The result of every method."""
 
+import hashlib
 import math
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -10,7 +11,7 @@ from pydantic_core import to_json
 
 from cranpos._version import __version__
 from cranpos.design.problem import Problem
-from cranpos.design.records import PlanReport, Round
+from cranpos.design.records import Floor, PlanReport, Round
 from cranpos.geometry import worst_case
 from cranpos.geometry.error import precision_tangent
 from cranpos.links.spectra import Allocation
@@ -60,6 +61,7 @@ class Design:
     message: str | None = None
     spread: float = 0.0
     plan: PlanReport | None = None
+    floor: Floor | None = None
 
     def __post_init__(self) -> None:
         self.share.flags.writeable = self.quantization_noise_dbm_hz.flags.writeable = False
@@ -132,7 +134,9 @@ class Design:
 
     @cached_property
     def gap(self) -> float:
-        """How far the error can be above that of the best design, as a ratio less one."""
+        """What was minimized is at most 1 + gap times the least that any design within the same limits can reach."""
+        if self.floor:
+            return self.floor.gap
         if self.plan:
             if self.plan.floor_m:
                 return max(self.worst_case_m / self.plan.floor_m - 1, 0.0)
@@ -179,7 +183,8 @@ class Design:
             "worst_case_m": self.worst_case_m,
             "worst_point_m": list(self.worst_point_m),
             "cover_bound_m": self.cover_bound_m,
-            "gap": self.gap,
+            "gap": finite(self.gap),
+            "floor": self.floor and self.floor.model_dump(),
             "plan": self.plan and self.plan.model_dump(mode="json"),
             "history": [entry.model_dump() for entry in self.history],
             "scenario": self.scenario.to_dict(),
@@ -201,9 +206,15 @@ class Design:
             scratch.write_bytes(content)
 
 
+def digest(share: np.ndarray, noise_dbm_hz: np.ndarray) -> str:
+    return hashlib.sha256(np.array([share, noise_dbm_hz], dtype="<f8").tobytes()).hexdigest()[:16]
+
+
 def make_design(problem: Problem, allocation: Allocation, method: str, status: str, **details: Any) -> Design:
     noise_dbm_hz = _DB * (np.log(problem.links.noise) - allocation.fineness)
     share = np.where(np.isinf(noise_dbm_hz), 0.0, allocation.share)
     noise_dbm_hz[share == 0] = np.inf
+    if floor := details.get("floor"):
+        details["floor"] = floor.model_copy(update={"spectra": digest(share, noise_dbm_hz)})
     design = Design(problem.scenario, share, noise_dbm_hz, method, status, **details)
     return design.knowing(problem)

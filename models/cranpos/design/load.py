@@ -8,8 +8,8 @@ import numpy as np
 from pydantic import ConfigDict, Field
 
 from cranpos import limits
-from cranpos.design.design import FORMAT_VERSION, Design
-from cranpos.design.records import PlanReport, Round
+from cranpos.design.design import FORMAT_VERSION, Design, digest
+from cranpos.design.records import Floor, PlanReport, Round
 from cranpos.errors import InputError
 from cranpos.output import PathLike
 from cranpos.scenario import bundled, quantities
@@ -41,6 +41,7 @@ class _Saved(Table):
     message: Text | None = None
     spread: _Fraction = 0.0
     plan: PlanReport | None = None
+    floor: Floor | None = None
 
 
 def load_design(path: PathLike) -> Design:
@@ -69,7 +70,10 @@ def load_design(path: PathLike) -> Design:
     noise = np.array([site.quantization_noise_dbm_hz for site in saved.sites], dtype=float)
     dropped = np.isnan(noise) | (share == 0)
     details = {key: value for key, value in saved if key not in ("scenario", "sites")}
-    design = Design(scenario, np.where(dropped, 0.0, share), np.where(dropped, np.inf, noise), **details)
+    share, noise = np.where(dropped, 0.0, share), np.where(dropped, np.inf, noise)
+    if saved.floor and saved.floor.spectra != digest(share, noise):  # It was proven of other spectra.
+        details["floor"] = None
+    design = Design(scenario, share, noise, **details)
     rates, capacity = design.rates, design.problem.capacity
     if len(over := np.flatnonzero(rates > capacity * (1 + 1e-9))):
         raise InputError(

@@ -11,6 +11,7 @@ from cranpos.geometry.layout import Layout, check_geometry, make_layout, peak_ga
 from cranpos.links.spectra import make_links
 from cranpos.links.waterfilling import Optimum, waterfill
 from cranpos.scenario import quantities
+from cranpos.scenario.load import load_scenario
 from cranpos.scenario.schema import Scenario
 
 _STAND_INS = 2000
@@ -36,6 +37,9 @@ class Problem:
         self.active_layout: Layout = self.layout.only(self.active)
         check_geometry(self.active_layout)
 
+    def with_capacity(self, capacity: np.ndarray) -> "Problem":
+        return Problem(load_scenario(self.scenario, {"fronthaul.capacity_bps_hz": capacity}))
+
     @cached_property
     def optimum(self) -> Optimum:
         return waterfill(self.links, self.capacity)
@@ -56,6 +60,11 @@ class Problem:
             return self.circles
         points = self.layout.sample(_STAND_INS, np.random.default_rng(0))
         return make_circles(self.active_layout, points, np.zeros(len(points)))
+
+    @cached_property
+    def best_bounds(self) -> np.ndarray:
+        """`circle_bounds` of the best design."""
+        return self.circle_bounds(self.optimum.ceiling)
 
     def cover_bound(self, bounds: np.ndarray) -> float | None:
         """In metres, from `circle_bounds`. None where those are not a cover's, or are infinite."""

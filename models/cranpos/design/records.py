@@ -1,5 +1,6 @@
 """The small records that a design holds beside its spectra."""
 
+import math
 from typing import Annotated
 
 from pydantic import Field
@@ -16,6 +17,23 @@ class Round(Table):
     change: Number | None
     iterations: Whole
     most_load: Number  # The largest rate over capacity.
+
+
+class Floor(Table):
+    """What was proven of a model with a user's additions. None stands for a figure that is not finite."""
+
+    objective: Text
+    value: Number | None
+    best: Number | None  # No design within the model's constraints does better.
+    spectra: Text = ""  # The digest of those that it was proven of.
+
+    @property
+    def gap(self) -> float:
+        if self.value is None or self.best is None:
+            return math.inf
+        if self.value * self.best <= 0:
+            return 0.0 if abs(self.value - self.best) < 1e-9 else math.inf
+        return max(self.value / self.best, self.best / self.value) - 1
 
 
 class Price(Table):

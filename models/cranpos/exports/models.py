@@ -7,8 +7,8 @@ from typing import Any
 
 from cranpos.design.design import Design
 from cranpos.errors import InputError
-from cranpos.formulation.circles import add_circles
-from cranpos.formulation.scaling import scaling_of, worst_circles
+from cranpos.formulation.circles import add_circles, worst_circles
+from cranpos.formulation.scaling import scaling_of
 from cranpos.formulation.state import settle_bounds
 from cranpos.methods.solve import build_model
 from cranpos.output import PathLike, atomic

@@ -1,85 +1,110 @@
 """The epigraph constraint of one circle: trace(inverse(Q)) <= t."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
-from cranpos.formulation.scaling import Scaling, worst_circles
-from cranpos.geometry.circles import Circles, tighten
+from cranpos.formulation.scaling import scaling_of
+from cranpos.geometry.circles import tighten
 
 # A circle that exceeds t by less than this is within the solver's tolerance of it.
 _VIOLATION = 1e-5
 
 
-def _units(scaling: Scaling, circle: Circles) -> tuple[np.ndarray, np.ndarray]:
-    """Each site's weight at an information of 1, and the unit in which it is counted, both over 1/error_unit."""
-    layout = scaling.problem.active_layout
-    weight = circle.weight(layout, scaling.information_unit[scaling.problem.active])
-    counted = tighten(circle, weight, layout.unknown_clock, 20)[0]
-    # A very near site outweighs the rest by far more than a bound can use.
-    return weight[0] * scaling.error_unit, np.minimum(weight[0], counted.sum()) * scaling.error_unit
+def saturating(information: Any, timing: float) -> Any:
+    """w = 1 / (1 / (G I) + sigma^2), over its value at an information of 1. `timing` is G I sigma^2 there."""
+    return information / (1 / (1 + timing) + timing / (1 + timing) * information) if timing else information
 
 
-def _fill(block: Any, model: Any, scaling: Scaling, circle: Circles) -> None:
-    layout = scaling.problem.active_layout
-    weight, unit = _units(scaling, circle)
-    sites = scaling.problem.active[circle.site[0]]
-    heard = layout.gain(circle.farthest[0]) * scaling.information_unit[sites]
-    timing = heard * layout.sync_error_m**2  # Timing variance over noise variance, at an information of 1.
-    column = {j: n for n, j in enumerate(sites.tolist()) if weight[n] > 0}
-    ex, ey, shrink = circle.ex[0], circle.ey[0], circle.shrink[0]
-
-    block._columns, block._unit = column, unit
-    block.sites = pyo.Set(initialize=list(column))
-    block.counted = pyo.Var(block.sites, bounds=(0, None), doc="how much of a site's weight the bound uses")
-
-    @block.Constraint(block.sites)
-    def count_limit(block: Any, j: int) -> Any:
-        n, information = column[j], model.information[j]
-        if layout.sync_error_m:  # The weight saturates: w = 1 / (1 / (G I) + sigma^2).
-            saturation = float(timing[n] / (1 + timing[n]))
-            information = information / (float(1 / (1 + timing[n])) + saturation * information)
-        return float(unit[n] / weight[n]) * block.counted[j] <= information
+def fisher_entries(
+    parts: Sequence[Any], weight: np.ndarray, ex: np.ndarray, ey: np.ndarray, shrink: np.ndarray | float
+) -> tuple[list[Any], list[Any]]:
+    """Sums over sites of weight * part: the entries a, b, c of [[a, b], [b, c]], and those of the clock's row."""
 
     def total(values: np.ndarray) -> Any:
-        return sum(float(unit[n] * values[n]) * block.counted[j] for j, n in column.items())
+        return pyo.quicksum(factor * part for factor, part in zip((weight * values).tolist(), parts, strict=True))
 
-    a, b, c = total(ex * ex - shrink), total(ex * ey), total(ey * ey - shrink)
-    if layout.unknown_clock:  # The Schur complement that removes the clock offset.
-        sums = {"x": total(ex), "y": total(ey), "weight": total(np.ones_like(ex))}
-        block.total = pyo.Var(list(sums), bounds=lambda _, key: (0 if key == "weight" else None, None))
-        block.total_definition = pyo.Constraint(list(sums), rule=lambda block, key: block.total[key] == sums[key])
-        x, y, w = block.total.values()
-        a, b, c = a - x * x / w, b - x * y / w, c - y * y / w
+    return [*map(total, (ex * ex - shrink, ex * ey, ey * ey - shrink))], [*map(total, (ex, ey, np.ones_like(ex)))]
 
+
+def _define(block: Any, name: str, expressions: dict[str, Any], positive: str) -> list[Any]:
+    variable, definition = pyo.Var(list(expressions)), pyo.Constraint(list(expressions))
+    block.add_component(name, variable)
+    block.add_component(f"{name}_definition", definition)
+    variable[positive].setlb(0)
+    for key, expression in expressions.items():
+        definition[key] = variable[key] == expression
+    return list(variable.values())
+
+
+def _fill(model: Any, index: int) -> None:
+    scaling, block = scaling_of(model), model.circle[index]
+    covered = scaling.covered
+    layout, circle = covered.active_layout, covered.model_circles.rows([index])
+    weight = circle.weight(layout, scaling.information_unit[covered.active])
+    # A very near site outweighs the rest by far more than a bound can use.
+    counted = tighten(circle, weight, layout.unknown_clock, 20)[0][0]
+    unit = np.minimum(weight[0], counted.sum())
+    block._used = used = np.flatnonzero(weight[0] > 0)
+    block._unit = unit[used]
+    sites = covered.active[circle.site[0, used]]
+    timing = layout.gain(circle.farthest[0, used]) * scaling.information_unit[sites] * layout.sync_error_m**2
+
+    block.sites = pyo.Set(initialize=sites.tolist())
+    block.counted = pyo.Var(block.sites, bounds=(0, None), doc="how much of a site's weight the bound uses")
+    block.count_limit = pyo.Constraint(block.sites)
+    for j, part, ratio in zip(block.sites, (unit[used] / weight[0, used]).tolist(), timing.tolist(), strict=True):
+        block.count_limit[j] = part * block.counted[j] <= saturating(model.information[j], ratio)
+
+    # With an unknown clock only differences of directions count, and from their mean the sums do not cancel.
+    ex, ey = (e[0, used] - layout.unknown_clock * (counted @ e[0]) / counted.sum() for e in (circle.ex, circle.ey))
+    parts, shrink = list(block.counted.values()), circle.shrink[0, used]
+    (a, b, c), clock = fisher_entries(parts, unit[used] * scaling.error_unit, ex, ey, shrink)
+    trace, difference, cross = _define(block, "q", {"trace": a + c, "difference": a - c, "cross": 2 * b}, "trace")
+    if layout.unknown_clock:  # The Schur complement. As an equality of its own, it would hide the convexity.
+        x, y, w = _define(block, "total", dict(zip(("x", "y", "weight"), clock, strict=True)), "weight")
+        trace, difference, cross = trace - (x**2 + y**2) / w, difference - (x**2 - y**2) / w, cross - 2 * x * y / w
+        block.positive = pyo.Constraint(expr=trace >= 0)
     # Q = [[a, b], [b, c]]. With a positive trace, (a + c) / (ac - b^2) <= t and Q >= 0 are one convex constraint.
-    entries = {"trace": a + c, "difference": a - c, "cross": 2 * b}
-    block.q = pyo.Var(list(entries), bounds=lambda _, key: (0 if key == "trace" else None, None))
-    block.q_definition = pyo.Constraint(list(entries), rule=lambda block, key: block.q[key] == entries[key])
-    trace, difference, cross = block.q.values()
     block.epigraph = pyo.Constraint(expr=4 / model.t + (difference**2 + cross**2) / trace <= trace)
+
+
+def own_constraints(block: Any) -> list[Any]:
+    found = map(block.component, ("count_limit", "total_definition", "q_definition", "positive", "epigraph"))
+    return [component for component in found if component is not None]
+
+
+def worst_circles(bounds: np.ndarray, count: int = 8) -> list[int]:
+    return np.argsort(-bounds, kind="stable")[:count].tolist()
 
 
 def add_circles(model: Any, indices: Iterable[int]) -> None:
     for index in indices:
         model.circles.add(index)
-        _fill(model.circle[index], model, model._scaling, model._scaling.circles.rows([index]))
+        _fill(model, index)
 
 
-def settle_circle(model: Any, index: int, information: np.ndarray) -> float:
-    """Give a circle's variables their best values for `information`, `(sites,)`. Returns the least t."""
-    scaling, block = model._scaling, model.circle[index]
-    circle, layout = scaling.circles.rows([index]), scaling.problem.active_layout
-    weight = circle.weight(layout, information[scaling.problem.active])
-    counted, bound = tighten(circle, weight, layout.unknown_clock, 20)
-    for j, n in block._columns.items():
-        block.counted[j].set_value(float(counted[0, n] * scaling.error_unit / block._unit[n]))
-    for definition in [*getattr(block, "total_definition", {}).values(), *block.q_definition.values()]:
-        variable, expression = definition.expr.args
-        variable.set_value(pyo.value(expression), skip_validation=True)
-    return float(bound[0]) / scaling.error_unit
+def add_first_circles(model: Any) -> None:
+    bounds = scaling_of(model).covered.best_bounds
+    add_circles(model, sorted(worst_circles(bounds, 16 if len(bounds) <= 16 else 8)))
+
+
+def settle_circles(model: Any, information: np.ndarray) -> float:
+    """Give the circles' variables their best values for `information`, `(sites,)`. Returns the least t."""
+    scaling = scaling_of(model)
+    layout, circles = scaling.covered.active_layout, scaling.covered.model_circles.rows(list(model.circles))
+    weight = circles.weight(layout, information[scaling.covered.active])
+    counted, bounds = tighten(circles, weight, layout.unknown_clock, 20)
+    for index, row in zip(model.circles, counted, strict=True):
+        block = model.circle[index]
+        for variable, value in zip(block.counted.values(), (row[block._used] / block._unit).tolist(), strict=True):
+            variable.set_value(value)
+        for definition in [*getattr(block, "total_definition", {}).values(), *block.q_definition.values()]:
+            variable, expression = definition.expr.args
+            variable.set_value(pyo.value(expression) if row.any() else 1.0, skip_validation=True)
+    return float(bounds.max()) / scaling.error_unit
 
 
 def violated_circles(model: Any, bounds: np.ndarray) -> list[int]:

@@ -1,6 +1,8 @@
 """The numbers that the model is built from, scaled to about 1."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -8,34 +10,51 @@ import numpy as np
 from cranpos import limits
 from cranpos.design.problem import Problem
 from cranpos.errors import InputError
-from cranpos.geometry.circles import Circles
-from cranpos.links.spectra import Allocation
+from cranpos.links.envelope import log_entry_price
+from cranpos.links.spectra import LN2, Allocation
+
+_WORTH_A_PLACE = 0.95  # Of the dual's price for a nat.
 
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """Arrays here have a row for each site with capacity, and a column for each bin of the model."""
+    """A cell is one bin of one site. Arrays are `(cells,)`, site after site, unless they say otherwise."""
 
     problem: Problem
-    circles: Circles
+    covered: Problem  # whose circles the model holds
     start: Allocation  # of all sites and bins
-    folded: bool
-    bins: np.ndarray  # which bins of the band the model has
-    share: np.ndarray
+    folded: bool  # whether a cell stands for its mirror image too
+    site: np.ndarray
+    bin: np.ndarray
     load: np.ndarray
-    offset: np.ndarray  # frequency from the start's mean, over its spread
-    strength: np.ndarray  # of a bin at m = 1, such that sum(strength * m * offset^2) is about 1
+    offset: np.ndarray  # frequency, in units of the signal's spread
+    strength: np.ndarray  # such that sum(strength * share * m * offset^2) is about 1 at the most
     information_unit: np.ndarray  # (sites,), 1/m^2, also for silent sites
     error_unit: float  # m^2
-    first_circles: list[int]
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Scaling":
         return self  # Immutable, so a clone of the model shares it.
 
     @property
-    def bin_fraction(self) -> float:
-        """The part of the band that a bin of the model stands for."""
-        return (1 + self.folded) / len(self.problem.links.frequency_hz)
+    def rate_of_a_nat(self) -> float:
+        """bit/s/Hz, for a nat on every sample of a cell."""
+        return (1 + self.folded) / len(self.problem.links.frequency_hz) / LN2
+
+    @cached_property
+    def cells_of(self) -> dict[int, slice]:
+        sites, starts = np.unique(self.site, return_index=True)
+        ends = pairwise([*starts.tolist(), len(self.site)])
+        return {j: slice(*pair) for j, pair in zip(sites.tolist(), ends, strict=True)}
+
+    def per_site(self, values: np.ndarray) -> np.ndarray:
+        """`(sites,)`, of all sites: the sum over each one's cells."""
+        return np.bincount(self.site, values, len(self.information_unit))
+
+    def moments(self, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each `(sites,)`: the mean offset of what is `kept`, and the information in its unit."""
+        weight = self.strength * kept
+        centre = self.per_site(weight * self.offset) / np.maximum(self.per_site(weight), 1e-300) * (not self.folded)
+        return centre, self.per_site(weight * (self.offset - centre[self.site]) ** 2)
 
 
 def scaling_of(model: Any) -> Scaling:
@@ -56,35 +75,32 @@ def check_size(problem: Problem) -> None:
         )
 
 
-def worst_circles(bounds: np.ndarray, count: int = 8) -> list[int]:
-    return np.argsort(-bounds, kind="stable")[:count].tolist()
+def _promising(problem: Problem, mean_hz: np.ndarray) -> np.ndarray:
+    """`(sites, bins)`: all but the bins that cannot repay a nat at the dual's price, whatever their precision."""
+    links, best = problem.links, problem.optimum
+    load, price = links.load, best.slope / (links.information_scale * LN2 * len(links.frequency_hz))
+    worth = links.snr * (links.frequency_hz - mean_hz[:, None]) ** 2 * np.exp(log_entry_price(load, np.log1p(load)))
+    return (worth >= _WORTH_A_PLACE * price[:, None]) | (best.allocation.share > 0)
 
 
-def make_scaling(problem: Problem, start: Allocation, fold: bool) -> Scaling:
-    links, first = problem.links.rows(problem.active), start.rows(problem.active)
-    count = len(links.frequency_hz)
-    folded = fold and problem.links.symmetric and all(np.allclose(a, a[:, ::-1], rtol=1e-9) for a in first)
-    bins = np.arange(count - count // 2 if folded else 0, count)
-    share = np.where(first.share > 0, first.share, 1.0)[:, bins]
-
-    # The ceiling is the natural unit, unless the start is so far below it that it would look like zero.
-    unit = np.minimum(problem.optimum.ceiling, 30 * problem.links.information(start))
-    mass, mean, second = links.moments(links.kept_snr(first))
-    spread = np.sqrt(second / mass)[:, None]
-    offset = (links.frequency_hz[bins] - (0 if folded else mean[:, None])) / spread
-    strength = (1 + folded) * links.information_scale * share * links.snr[:, bins] * spread**2
-    bounds = problem.circle_bounds(unit)
+def make_scaling(problem: Problem, start: Allocation, fold: bool, presolve: bool) -> Scaling:
+    """`fold` and `presolve` leave cells out, which is sound only where no constraint will be added."""
+    links, unit = problem.links, problem.optimum.ceiling
+    folded = fold and links.symmetric and all(np.allclose(a, a[:, ::-1], rtol=1e-9) for a in start)
+    mass, mean, second = links.moments(links.kept_snr(problem.optimum.allocation))
+    held = (problem.capacity > 0)[:, None] & (links.frequency_hz > 0 if folded else np.isfinite(links.frequency_hz))
+    site, bin_ = np.nonzero(held & _promising(problem, mean) if presolve else held)
+    spread = np.sqrt(second[site] / mass[site])
     return Scaling(
         problem=problem,
-        circles=problem.model_circles,
+        covered=problem,
         start=start,
         folded=folded,
-        bins=bins,
-        share=share,
-        load=links.load[:, bins],
-        offset=offset,
-        strength=strength / unit[problem.active, None],
+        site=site,
+        bin=bin_,
+        load=links.load[site, bin_],
+        offset=(links.frequency_hz[bin_] - (0 if folded else mean[site])) / spread,
+        strength=(1 + folded) * links.information_scale * links.snr[site, bin_] * spread**2 / unit[site],
         information_unit=unit,
-        error_unit=float(bounds.max()),
-        first_circles=sorted(worst_circles(bounds, 16 if len(bounds) <= 16 else 8)),
+        error_unit=float(problem.best_bounds.max()),
     )

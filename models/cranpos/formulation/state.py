@@ -1,64 +1,74 @@
 """Moving between an allocation and the model's variables."""
 
-from itertools import product
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from cranpos.formulation.circles import settle_circle
+from cranpos.formulation.circles import settle_circles
+from cranpos.formulation.scaling import scaling_of
 from cranpos.links.spectra import Allocation, logistic
 
+Cells = tuple[np.ndarray, np.ndarray, np.ndarray]  # share, m and n, each (cells,)
 # A start closer than this to n = 0 gains nothing, and makes the gradient of log(n) unmanageable.
-_LEAST_START_N = 1e-8
+LEAST_START_N = 1e-8
 
 
-def table(model: Any, values: np.ndarray) -> dict[tuple[int, int], float]:
-    return dict(zip(product(model.sites, model.bins), values.ravel().tolist(), strict=True))
+def values_of(variables: Iterable[Any]) -> np.ndarray:
+    return np.array([variable.value or 0.0 for variable in variables], dtype=float)
 
 
-def values_of(model: Any, variable: Any) -> np.ndarray:
-    """`(sites, bins)` of the model."""
-    return np.array([item.value for item in variable.values()], dtype=float).reshape(len(model.sites), -1)
+def store(variables: Iterable[Any], values: np.ndarray) -> None:
+    """Fixed variables keep their values."""
+    for variable, value in zip(variables, values.tolist(), strict=True):
+        if not variable.fixed:
+            variable.set_value(value, True)
 
 
-def _store(variable: Any, values: np.ndarray) -> None:
-    for item, value in zip(variable.values(), values.ravel().tolist(), strict=True):
-        if not item.fixed:
-            item.set_value(value, skip_validation=True)
+def read_cells(model: Any) -> Cells:
+    share, m, n = (values_of(variable.values()) for variable in (model.share, model.m, model.n))
+    return np.clip(share, 0, 1), np.maximum(m, 0), np.maximum(n, 1e-300)
 
 
-def load_allocation(model: Any, allocation: Allocation, least_n: float = _LEAST_START_N) -> None:
-    """Set m and n, and the information that follows from them. Fixed variables keep their values."""
-    scaling = model._scaling
-    fineness = allocation.fineness[np.ix_(scaling.problem.active, scaling.bins)]
-    fineness = np.minimum(fineness, -np.log(least_n))
-    _store(model.m, logistic(fineness))
-    _store(model.n, logistic(-fineness))
-    kept = scaling.strength * values_of(model, model.m)
-    mass, first, second = ((kept * scaling.offset**order).sum(axis=1) for order in range(3))
-    if not scaling.folded:
-        _store(model.moment, np.column_stack([mass, first]))
-        second -= first**2 / (mass + 1e-12)
-    _store(model.information, np.maximum(second, 0))
+def load_cells(model: Any, share: np.ndarray, m: np.ndarray, n: np.ndarray) -> None:
+    """Set these, and the information that follows from them."""
+    for variable, values in ((model.share, share), (model.m, m), (model.n, n)):
+        store(variable.values(), values)
+    centre, information = scaling_of(model).moments(values_of(model.share.values()) * values_of(model.m.values()))
+    store(model.centre.values(), centre[list(model.lopsided)])
+    store(model.information.values(), information[list(model.sites)])
+
+
+def cells_from(model: Any, allocation: Allocation, least_n: float) -> Cells:
+    scaling = scaling_of(model)
+    share, fineness = (array[scaling.site, scaling.bin] for array in allocation)
+    fineness = np.where(share > 0, np.minimum(fineness, -np.log(least_n)), -np.inf)
+    if scaling.problem.convex:  # Its bins are held whole, so a part of one keeps as much by a coarser quantizer.
+        whole = np.array([variable.fixed and variable.value == 1 for variable in model.share.values()])
+        lost = 1 - share + share * logistic(-fineness)
+        with np.errstate(divide="ignore"):
+            fineness = np.where(whole & (share < 1), np.log(share * logistic(fineness) / lost), fineness)
+    return share, logistic(fineness), logistic(-fineness)
+
+
+def load_allocation(model: Any, allocation: Allocation) -> None:
+    load_cells(model, *cells_from(model, allocation, LEAST_START_N))
 
 
 def settle_bounds(model: Any) -> None:
     """Set t and the variables of every circle to suit the information."""
-    information = model._scaling.information_unit.copy()
-    information[list(model.sites)] *= [variable.value for variable in model.information.values()]
-    least = max(settle_circle(model, index, information) for index in model.circles)
-    _store(model.t, np.array([least if np.isfinite(least) else 1.0]))
+    information = scaling_of(model).information_unit.copy()
+    information[list(model.sites)] *= values_of(model.information.values())
+    least = settle_circles(model, information)
+    store([model.t], np.array([least if np.isfinite(least) else 1.0]))
 
 
-def read_allocation(model: Any) -> Allocation:
-    """The allocation, of all sites and bins, that the model's variables stand for."""
-    scaling = model._scaling
-    m, n = values_of(model, model.m), values_of(model, model.n)
+def allocation_from(model: Any, share: np.ndarray, m: np.ndarray, n: np.ndarray) -> Allocation:
+    """Of all sites and bins."""
+    scaling = scaling_of(model)
     with np.errstate(divide="ignore"):
-        fineness = np.log(np.maximum(m, 0)) - np.log(np.maximum(n, 1e-300))
+        fineness = np.log(m) - np.log(n)
     allocation = Allocation.silent(scaling.start.share.shape)
-    mirror = allocation.share.shape[1] - 1 - scaling.bins
-    for bins in (scaling.bins, mirror)[: 1 + scaling.folded]:
-        cells = np.ix_(scaling.problem.active, bins)
-        allocation.share[cells], allocation.fineness[cells] = scaling.share * (m > 0), fineness
+    for bins in (scaling.bin, allocation.share.shape[1] - 1 - scaling.bin)[: 1 + scaling.folded]:
+        allocation.share[scaling.site, bins], allocation.fineness[scaling.site, bins] = share * (m > 0), fineness
     return allocation

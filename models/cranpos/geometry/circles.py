@@ -112,6 +112,21 @@ def tighten(
     return counted, value
 
 
+def bound_tangent(
+    layout: Layout, circles: Circles, information: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """1 / each squared bound, and a ceiling on that for any design: an intercept, and a `(circles, sites)` gradient."""
+    weight = circles.weight(layout, information)
+    counted, value = tighten(circles, weight, layout.unknown_clock, 400)
+    _, help_, harm = _assess(circles, counted, layout.unknown_clock)
+    with np.errstate(invalid="ignore"):
+        worth = np.where(np.isfinite(value)[:, None], np.maximum(help_ - harm, 0), 0)
+    gradient = np.zeros((len(value), len(information)))
+    slope = worth * circles.factor * layout.weight_slope(circles.farthest, information[circles.site])
+    np.put_along_axis(gradient, circles.site, slope, axis=1)
+    return 1 / value, (worth * weight).sum(axis=1) - gradient @ information, gradient
+
+
 def rough_bounds(layout: Layout, circles: Circles, information: np.ndarray, enough: float = 0.0) -> np.ndarray:
     """`(circles,)`, m^2: valid bounds, found quickly, that may be a little loose."""
     parts = (circles.rows(block) for block in blocks(*circles.site.shape))

@@ -62,6 +62,4 @@ def precision_tangent(layout: Layout, information: np.ndarray, points: np.ndarra
     """1 / error^2, `(points,)`, which is concave in the information, and its gradient, `(points, sites)`."""
     ex, ey, distance = layout.sightlines(points)
     matrix = fisher(layout.weight(distance, information), ex, ey, layout.unknown_clock)
-    gain = layout.gain(distance)
-    weight_slope = gain / (1 + gain * information * layout.sync_error_m**2) ** 2
-    return 1 / matrix.squared_error(), matrix.leverage() * weight_slope
+    return 1 / matrix.squared_error(), matrix.leverage() * layout.weight_slope(distance, information)

@@ -44,6 +44,11 @@ class Layout:
         heard = self.gain(distance) * information
         return heard / (1 + heard * self.sync_error_m**2) if self.sync_error_m else heard
 
+    def weight_slope(self, distance: np.ndarray, information: np.ndarray) -> np.ndarray:
+        """Of `weight`, which is concave in the information."""
+        gain = self.gain(distance)
+        return gain / (1 + gain * information * self.sync_error_m**2) ** 2
+
     def sightlines(self, points: np.ndarray, sites: np.ndarray | None = None) -> Sightlines:
         """For `points`, `(..., 2)`, and all sites or `sites`, `(..., count, 3)`."""
         sites = self.sites if sites is None else sites

@@ -22,3 +22,23 @@ def log_entry_price(load: np.ndarray, log_load: np.ndarray) -> np.ndarray:
             nats = log_s + np.log(half_root(4 * ratio * s / (1 + s)) ** 2 / ratio)
         price[bent] = np.log(ratio)
     return price
+
+
+def nats_at(load: np.ndarray, m: np.ndarray, n: np.ndarray) -> np.ndarray:
+    """For each sample forwarded. `m` is u, and `n` is 1 - u."""
+    return np.log1p(load * m) - np.log(n)
+
+
+def slope_of_nats(load: np.ndarray | float, m: np.ndarray | float) -> np.ndarray | float:
+    return load / (1 + load * m) + 1 / (1 - m)
+
+
+def precision_for(load: np.ndarray | float, nats: np.ndarray | float) -> np.ndarray:
+    """The u that costs `nats` a sample."""
+    return -np.expm1(-nats) / (1 + load * np.exp(-nats))
+
+
+def entry_precision(load: np.ndarray) -> np.ndarray:
+    """The u with the most of u per nat, where a chord from 0 touches the rate. It is 0 where the rate is convex."""
+    half = half_root(4 * np.exp(log_entry_price(load, np.log1p(load))) * load / (1 + load))
+    return np.where(load > 1 + 1e-6, np.maximum((1 + load) * half - 1, 0) / np.maximum(load, 1), 0.0)

@@ -13,25 +13,28 @@ from cranpos.formulation.scaling import check_size, is_model, make_scaling, scal
 from cranpos.links.allocations import spread_over_band, white
 from cranpos.links.spectra import Allocation
 from cranpos.methods.starts import check_start, starting_allocation
-from cranpos.scenario.load import ScenarioLike, as_scenario, load_scenario
+from cranpos.scenario.load import ScenarioLike, as_scenario
+from cranpos.solvers.turns import turn
 
 METHODS = ("dc", "direct", "global", "white")
 OPTIMAL_GAP = 1e-4
 MAX_ROUNDS = 200
 
 
-def _build(problem: Problem, start: DesignLike, fold: bool) -> Any:
+def _build(problem: Problem, start: DesignLike, for_user: bool) -> Any:
     from cranpos.formulation.model import build
 
     check_size(problem)
-    return build(make_scaling(problem, starting_allocation(problem, start), fold))
+    first = starting_allocation(problem, start)
+    return build(make_scaling(problem, first, not for_user, not for_user and start == "auto"), for_user)
 
 
+@turn()
 def build_model(scenario: ScenarioLike, *, start: DesignLike = "auto") -> Any:
     """The Pyomo model, unsolved, with every bin of the band. Extend it, then pass it to `solve`."""
     import cranpos.solvers.casadi_ipopt  # noqa: F401  So that SolverFactory("ipopt_casadi") works on it.
 
-    model = _build(Problem(as_scenario(scenario)), start, fold=False)
+    model = _build(Problem(as_scenario(scenario)), start, for_user=True)
     if scaling_of(model).problem.circles is None:
         warn(
             "part of the region sees the sites in nearly one direction, and no cover within the limit on circles "
@@ -47,10 +50,7 @@ def check_spread(spread: Any) -> None:
 
 def _reduced(problem: Problem, spread: float) -> Problem:
     """The problem with only the capacity that the method may place."""
-    if not spread:
-        return problem
-    capacity = problem.capacity * (1 - spread)
-    return Problem(load_scenario(problem.scenario, {"fronthaul.capacity_bps_hz": capacity}))
+    return problem.with_capacity(problem.capacity * (1 - spread)) if spread else problem
 
 
 def _design(
@@ -60,7 +60,8 @@ def _design(
         allocation = spread_over_band(problem.links, allocation, problem.capacity, problem.capacity * spread)
     if status is None:
         status = "local_optimum" if method in ("dc", "direct") and not spread else "feasible"
-        if problem.gap(problem.links.information(allocation)) <= OPTIMAL_GAP:
+        floor = details.get("floor")
+        if (floor.gap if floor else problem.gap(problem.links.information(allocation))) <= OPTIMAL_GAP:
             status = "optimal"
     return make_design(problem, allocation, method, status, spread=float(spread), **details)
 
@@ -106,17 +107,24 @@ def solve(
     from pyomo.common.gc_manager import PauseGC
 
     from cranpos.methods import local
-    from cranpos.methods.iterates import Iterates, UserIterates
+    from cranpos.methods.iterates import Iterates
+    from cranpos.methods.user_iterates import UserIterates
     from cranpos.solvers.discovery import open_solver
+    from cranpos.solvers.support import require_supported
 
-    driver = open_solver(solver, solver_options, time_limit_s, solver_log)
-    with PauseGC():  # A model is a great many small objects, none of them garbage until the end.
+    with turn(), PauseGC():  # A model is a great many small objects, none of them garbage until the end.
+        driver = open_solver(solver, solver_options, time_limit_s, solver_log)
+        if model is not None:
+            require_supported(model, driver)
         iterates = (
-            Iterates(_build(_reduced(problem, spread), start, fold=True)) if model is None else UserIterates(model)
+            Iterates(_build(_reduced(problem, spread), start, for_user=False)) if model is None else UserIterates(model)
         )
         outcome = local.run(iterates, driver, method, max_rounds, warm_start)
-    allocation = iterates.finish()
+        allocation, floor = iterates.finish(), None
+        if isinstance(iterates, UserIterates) and allocation is not None:
+            problem, floor = iterates.problem, iterates.floor()
     details: dict[str, Any] = {
+        "floor": floor,
         "solver": driver.label,
         "iterations": iterates.iterations,
         "history": tuple(iterates.history),

@@ -25,9 +25,9 @@ def check_start(start: DesignLike) -> None:
 
 
 def starting_allocation(problem: Problem, start: DesignLike) -> Allocation:
-    """A feasible start. "auto" is the paper's white start where that is sure to reach the optimum."""
+    """A feasible start."""
     check_start(start)
-    if start == "white" or (start == "auto" and problem.convex):
+    if start in ("white", "auto"):
         return white(problem.links, problem.capacity)
     if start in STARTS:
         return problem.optimum.allocation

@@ -20,8 +20,10 @@ from cranpos.scenario import quantities
 from cranpos.scenario.load import ScenarioLike, load_scenario
 from cranpos.solvers.discovery import open_solver
 from cranpos.solvers.driver import Driver
+from cranpos.solvers.turns import turn
 
 
+@turn()
 def plan(
     scenario: ScenarioLike,
     *,

@@ -14,7 +14,6 @@ from cranpos.links.waterfilling import waterfill
 from cranpos.planning.points import Points
 from cranpos.planning.relaxation import Certificate, Relaxation, Solution, Stopped
 from cranpos.progress import progress
-from cranpos.scenario.load import load_scenario
 from cranpos.solvers.driver import Driver
 
 # The gap at which the search stops. The last part of it costs the most, so large plans stop sooner.
@@ -37,7 +36,7 @@ class Unreachable(Exception):
 def design_for(problem: Problem, capacity: np.ndarray, tolerance: float = worst_case.TOLERANCE) -> Design:
     """The best spectra for these capacities, with their worst case proven to `tolerance`."""
     capacity = np.where(capacity < _LEAST_CAPACITY, 0.0, capacity)
-    chosen = Problem(load_scenario(problem.scenario, {"fronthaul.capacity_bps_hz": capacity}))
+    chosen = problem.with_capacity(capacity)
     design = make_design(chosen, chosen.optimum.allocation, "plan", "optimal")
     return design.knowing(chosen, worst_case.worst_case(chosen.layout, design.information, tolerance))
 

@@ -111,7 +111,7 @@ class Graph:
 
     def _function(self, node: Any) -> Term:
         if not isinstance(node, nodes.UnaryFunctionExpression) or node.getname() not in _OPERATIONS:
-            raise InputError(f"IPOPT needs smooth expressions, and cannot take {node.getname()!r}. Try solver 'scip'.")
+            raise InputError(f"IPOPT needs smooth expressions, and cannot take {node.getname()!r}.")
         return self._step(node.getname(), [self._visit(node.args[0])])
 
     def is_current(self) -> bool:
@@ -133,6 +133,7 @@ class Graph:
             rows = np.repeat(np.arange(len(sums)), [len(terms) for terms in sums])
             used, columns = np.unique(place[terms[:, 1].astype(int)], return_inverse=True)
             matrix = csc_matrix((terms[:, 0], (rows, columns)), shape=(len(sums), len(used)))
+            matrix.sum_duplicates()
             pattern = casadi.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())
             return casadi.mtimes(casadi.DM(pattern, matrix.data.tolist()), pool[used.tolist()])
 

@@ -4,7 +4,6 @@ import io
 import re
 import time
 from collections.abc import Sequence
-from contextlib import redirect_stderr, redirect_stdout
 from functools import cache
 from typing import Any
 
@@ -21,6 +20,7 @@ from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 from cranpos.errors import InputError
 from cranpos.formulation.extensions import integer_variables
 from cranpos.solvers.casadi_graph import Graph
+from cranpos.solvers.turns import diverted
 
 _ENDINGS = {
     "Solve_Succeeded": TerminationCondition.convergenceCriteriaSatisfied,
@@ -120,7 +120,7 @@ class _Loader(SolutionLoader):
 def _ipopt_version() -> tuple[int, ...]:
     """CasADi does not tell, but IPOPT's log does."""
     x, log = casadi.SX.sym("x"), io.StringIO()
-    with redirect_stdout(log):
+    with diverted("stdout", log):
         casadi.nlpsol("version", "ipopt", {"x": x, "f": x * x}, {**_QUIET, "ipopt.sb": "yes"})(x0=0)
     found = re.search(r"Ipopt version (\d+)\.(\d+)\.(\d+)", log.getvalue())
     return tuple(map(int, found.groups())) if found else ()
@@ -155,7 +155,7 @@ class CasadiIpopt(SolverBase):
         if config.time_limit is not None:
             options["max_wall_time"] = max(config.time_limit, 1e-9)
         log, complaints = io.StringIO(), io.StringIO()
-        with redirect_stdout(config.tee[0] if config.tee else log), redirect_stderr(complaints):
+        with diverted("stdout", config.tee[0] if config.tee else log), diverted("stderr", complaints):
             solver = program.solver(options)
             multipliers = program.multipliers if options.get("warm_start_init_point") == "yes" else {}
             solution = solver(**program.inputs(), **multipliers)

@@ -10,9 +10,11 @@ _IPOPT = {
     "bound_relax_factor": 0.0,
     # The model is scaled. Scaling by gradient would loosen the rate limit of a loud site by up to 1e9.
     "nlp_scaling_method": "none",
-    # The default push of 0.01 off each bound can spend thousands of times a thin link's capacity.
-    "bound_push": 1e-8,
-    "mu_init": 1e-3,
+    # A start is near many bounds, where steps are tiny. But the default push of 0.01 off each one can spend
+    # thousands of times a thin link's capacity.
+    "bound_push": 1e-3,
+    "constr_mult_init_max": 0.0,
+    "mu_init": 0.1,
 }
 _IPOPT_WARM = {
     "warm_start_init_point": "yes",
@@ -21,8 +23,8 @@ _IPOPT_WARM = {
     "warm_start_mult_bound_push": 1e-12,
     "mu_init": 1e-8,
 }
-# A constraint that leaves no interior, such as bits <= 0, can defeat the default barrier, but not this one.
-_IPOPT_RETRY = {"mu_strategy": "adaptive"}
+# A constraint that leaves little or no interior can defeat the default barrier and push, but not these.
+_IPOPT_RETRY = {"mu_strategy": "adaptive", "bound_push": 1e-8}
 # MUMPS: AMD ordering is the fastest here, and a scaled model needs no scaling or matching of its own.
 _MUMPS = {"mumps_pivot_order": 0, "mumps_permuting_scaling": 0, "mumps_scaling": 0}
 # Or IPOPT reads any ipopt.opt in the working folder, and that overrules every other option.
@@ -47,11 +49,12 @@ def has_second_path(name: str) -> bool:
     return takes_ipopt_options(name) or "scip" in name
 
 
-def default_options(name: str, warm: bool, retry: bool, log: bool) -> dict[str, Any]:
+def default_options(name: str, warm: bool, retry: bool, log: bool, objective_size: float = 1.0) -> dict[str, Any]:
     if takes_ipopt_options(name):
         # An executable may be built without MUMPS, and then rejects its options.
         in_process = {**_MUMPS, **_NO_FILE} if name == "ipopt_casadi" else {}
-        return {**_IPOPT, **in_process, **(_IPOPT_WARM if warm else {}), **(_IPOPT_RETRY if retry else {})}
+        scale = {} if objective_size == 1 else {"obj_scaling_factor": 1 / objective_size}
+        return {**_IPOPT, **in_process, **scale, **(_IPOPT_WARM if warm else {}), **(_IPOPT_RETRY if retry else {})}
     if name == "highs":  # Or it prints to standard output between solves, where Pyomo does not catch it.
         return {"log_to_console": log}
     return {**_SCIP, **(_SCIP_RETRY if retry else {})} if "scip" in name else {}

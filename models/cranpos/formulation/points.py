@@ -1,0 +1,29 @@
+"""The squared error at one point, as an expression of the sites' information."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from cranpos.errors import InputError
+from cranpos.formulation.circles import fisher_entries, saturating
+from cranpos.formulation.scaling import scaling_of
+
+
+def squared_error_at(model: Any, x: float, y: float) -> Any:
+    """trace(inverse(J)) at (x, y), in m^2. It is convex in `model.information`."""
+    if not all(isinstance(value, Real) and abs(float(value)) <= 1e8 for value in (x, y)):
+        raise InputError(f"squared_error_at takes x and y in metres, within 1e8 of 0, not {x!r} and {y!r}")
+    point = (float(x), float(y))
+    if point not in model.point_error:
+        scaling, sites = scaling_of(model), list(model.sites)
+        layout, unit = scaling.problem.layout.only(np.array(sites)), scaling.information_unit[sites]
+        ex, ey, distance = layout.sightlines(np.array(point))
+        weight = layout.weight(distance, unit) * scaling.error_unit
+        timing = (layout.gain(distance) * unit * layout.sync_error_m**2).tolist()
+        parts = [saturating(model.information[j], ratio) for j, ratio in zip(sites, timing, strict=True)]
+        (a, b, c), (sum_x, sum_y, total) = fisher_entries(parts, weight, ex, ey, 0.0)
+        if layout.unknown_clock:
+            a, b, c = a - sum_x**2 / total, b - sum_x * sum_y / total, c - sum_y**2 / total
+        model.point_error[point] = scaling.error_unit * (a + c) / (a * c - b**2)
+    return model.point_error[point]
