@@ -42,6 +42,7 @@ def evaluate(
         return say_json(found.to_dict())
     rows = [
         ("Worst error", f"{found.worst_case_m:.4g} m at {place(found.worst_point_m)}"),
+        ("Gap", "not known" if found.gap is None else f"at most {found.gap:.2%} over the best within the same limits"),
         ("Over the region", ", ".join(f"{p}% within {value:.3g} m" for p, value in found.percentiles_m.items())),
         ("Rayleigh worst", f"{found.rayleigh_worst_m:.3g} +- {found.rayleigh_standard_error_m:.1g} m"),
         ("Outlier risk", "not known" if found.outlier_risk is None else f"{found.outlier_risk:.1%}"),

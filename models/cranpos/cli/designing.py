@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _COMPARED = ("worst_case_m", "cover_bound_m", "gap", "status", "rounds", "iterations", "seconds")
 
 
-def _deliver(make: Callable[[], "Design"], path: Path, json: bool, start: str = "auto") -> None:
+def _deliver(make: Callable[[], "Design"], path: Path, json: bool) -> None:
     """Save and report a design. A failed solve's last feasible one is saved too, and the error passed on."""
     from cranpos.cli import summaries
 
@@ -35,7 +35,7 @@ def _deliver(make: Callable[[], "Design"], path: Path, json: bool, start: str = 
     elif design.plan:
         summaries.describe_plan(design, path)
     else:
-        summaries.describe_design(design, path, start)
+        summaries.describe_design(design, path)
     if failure:
         raise failure
     summaries.warn_of_risks(design)
@@ -59,7 +59,7 @@ def solve(
     loaded, path = o.scenario_from(scenario, set_), o.output_path(out, scenario, ".design.json")
     settings = o.solver_settings(solver, solver_option, time_limit_s, solver_log)
     settings |= {"start": start, "spread": spread, "max_rounds": max_rounds}
-    _deliver(lambda: cranpos.solve(loaded, method, **settings), path, json, start)
+    _deliver(lambda: cranpos.solve(loaded, method, **settings), path, json)
 
 
 def plan(

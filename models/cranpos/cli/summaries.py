@@ -7,7 +7,7 @@ from cranpos.cli.console import listed, place, say, say_table
 from cranpos.design.design import Design
 from cranpos.errors import warn
 from cranpos.locator.ambiguity import AT_RISK, FRAME_BITS, OUTLIER
-from cranpos.methods.solve import OPTIMAL_GAP, solve
+from cranpos.methods.solve import solve
 from cranpos.scenario.quantities import mbps_per_bps_hz
 
 
@@ -46,15 +46,14 @@ def _status_row(design: Design) -> tuple[str, str]:
     )
 
 
-def describe_design(design: Design, path: Path, start: str) -> None:
+def describe_design(design: Design, path: Path) -> None:
     rows = [_worst_row(design)]
     if design.method != "white":
         white = solve(design.scenario, "white").worst_case_m
         rows.append(("Gain over white", f"{white / design.worst_case_m:.3g} times (white gives {white:.4g} m)"))
     say_table([*rows, _status_row(design), ("Saved", str(path))])
-    if design.gap > OPTIMAL_GAP and design.status == "local_optimum":
-        best = solve(design.scenario, "global").worst_case_m
-        say(f"From --start {start} the method stalled, and left a gap. --start auto gives {best:.4g} m.")
+    if design.status == "local_optimum":
+        say("The method stalled, and left a gap. Try --method global.")
 
 
 def describe_plan(design: Design, path: Path) -> None:

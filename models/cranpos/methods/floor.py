@@ -1,15 +1,14 @@
 """A floor on the objective of a model with a user's additions, from a linear program that relaxes it.
 
 A cell's rate gives way to tangents of its convex envelope, and the information and every error to tangents of their
-own. Constraints that are not linear in these are left out. All of that can only lower the optimum. SciPy solves the
-program, so that the floor rests on none of the user's solvers.
+own. Constraints that are not linear in these are left out. All of that can only lower the optimum. The floor rests on
+HiGHS alone, whichever solver found the design.
 """
 
+import time
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, milp
-from scipy.sparse import coo_array
 
 from cranpos.formulation.circles import worst_circles
 from cranpos.formulation.demands import UserDemands, span
@@ -18,57 +17,16 @@ from cranpos.geometry.circles import bound_tangent
 from cranpos.geometry.error import precision_tangent
 from cranpos.links.envelope import entry_precision, nats_at, slope_of_nats
 from cranpos.links.spectra import LN2
+from cranpos.methods.program import Program
 
 _ROUNDS, _PATIENCE, _CLOSE = 40, 4, 1e-5
 _FINEST = 1 - 1e-6  # A tangent nearer to m = 1 is too steep for a linear solver.
 _STRIDES = (0.03, 0.999)  # From the design toward the program's solution: where new tangents are taken.
-_NODES = 2000
-
-
-class _Program:
-    """Columns are counted in units near their values. Rows are given in real units."""
-
-    def __init__(self) -> None:
-        self.columns = np.empty((4, 0))  # low, high, unit, and whether whole
-        self.entries: list[np.ndarray] = []
-        self.limits: list[np.ndarray] = []
-        self.rows = 0
-
-    def add_columns(self, low: Any, high: Any, unit: Any, whole: Any = False) -> np.ndarray:
-        first, new = self.columns.shape[1], np.broadcast_arrays(*map(np.atleast_1d, (low, high, unit, whole)))
-        self.columns = np.hstack([self.columns, new])
-        return np.arange(first, self.columns.shape[1])
-
-    def add_rows(self, row: Any, column: Any, value: Any, low: Any, high: Any) -> None:
-        """low <= the sum of value * column in each row <= high. `row` counts the new rows from 0."""
-        row, column, value = (array.ravel() for array in np.broadcast_arrays(row, column, value))
-        if len(row):
-            value, size = value * self.columns[2, column], np.zeros(row.max() + 1)
-            np.maximum.at(size, row, np.abs(value))
-            size = np.where(size > 0, np.sqrt(size * np.minimum(size, 1)), 1)
-            self.entries.append(np.array([row + self.rows, column, value / size[row]]))
-            self.limits.append(np.array([low / size, high / size]))
-            self.rows += len(size)
-
-    def minimize(self, cost: np.ndarray) -> tuple[float, np.ndarray | None]:
-        low, high, unit, whole = self.columns
-        row, column, value = np.hstack(self.entries)
-        matrix = coo_array((value, (row.astype(int), column.astype(int))), (self.rows, len(unit))).tocsr()
-        size = np.abs(cost * unit).max() or 1.0
-        result = milp(
-            cost * unit / size,
-            integrality=whole,
-            bounds=Bounds(low / unit, high / unit),
-            constraints=LinearConstraint(matrix, *np.hstack(self.limits)),
-            options={"node_limit": _NODES, "mip_rel_gap": 1e-6},
-        )
-        least = result.mip_dual_bound if whole.any() else result.fun if result.status == 0 else None
-        return -np.inf if least is None else least * size, None if result.x is None else result.x * unit
 
 
 class _Relaxation:
     def __init__(self, model: Any, demands: UserDemands, share: np.ndarray, m: np.ndarray) -> None:
-        self.model, self.demands, self.scaling, self.program = model, demands, demands.scaling, _Program()
+        self.model, self.demands, self.scaling, self.program = model, demands, demands.scaling, Program()
         d, scaling, program = demands, self.scaling, self.program
         capacity, site = scaling.problem.capacity, scaling.site
         # The user's limits may leave far less than the capacity to spend.
@@ -178,7 +136,9 @@ class _Relaxation:
             self.program.add_rows(np.arange(len(fall))[:, None], [*self.information, column], values, least, np.inf)
 
 
-def objective_floor(model: Any, demands: UserDemands, share: np.ndarray, m: np.ndarray, value: float) -> float:
+def objective_floor(
+    model: Any, demands: UserDemands, share: np.ndarray, m: np.ndarray, value: float, seconds: float
+) -> float:
     """No design within the model's constraints does better. `share` and `m` are those of one that reaches `value`."""
     if demands.objective is None:
         return -np.inf
@@ -189,9 +149,9 @@ def objective_floor(model: Any, demands: UserDemands, share: np.ndarray, m: np.n
     cost = np.bincount(objective[0], objective[1], relaxation.program.columns.shape[1])
     relaxation.cut_rates(m, m > relaxation.bend)
     relaxation.cut_errors(kept, 64)
-    floors = [-np.inf] * _PATIENCE
+    floors, deadline = [-np.inf] * _PATIENCE, time.monotonic() + seconds
     for _ in range(_ROUNDS):
-        least, x = relaxation.program.minimize(cost)
+        least, x = relaxation.program.minimize(cost, max(deadline - time.monotonic(), 0))
         floors.append(max(floors[-1], least + objective[2]))
         stalled = value - floors[-1] > 0.95 * (value - floors[-1 - _PATIENCE])
         if x is None or value - floors[-1] <= _CLOSE * abs(value) or stalled:

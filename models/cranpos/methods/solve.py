@@ -19,6 +19,7 @@ from cranpos.solvers.turns import turn
 METHODS = ("dc", "direct", "global", "white")
 OPTIMAL_GAP = 1e-4
 MAX_ROUNDS = 200
+_FLOOR_TIME = 0.25  # Of the time limit, and on top of it.
 
 
 def _build(problem: Problem, start: DesignLike, for_user: bool) -> Any:
@@ -122,14 +123,16 @@ def solve(
         outcome = local.run(iterates, driver, method, max_rounds, warm_start)
         allocation, floor = iterates.finish(), None
         if isinstance(iterates, UserIterates) and allocation is not None:
-            problem, floor = iterates.problem, iterates.floor()
+            problem, floor = iterates.problem, iterates.floor(_FLOOR_TIME * (time_limit_s or np.inf))
     details: dict[str, Any] = {
         "floor": floor,
         "solver": driver.label,
         "iterations": iterates.iterations,
         "history": tuple(iterates.history),
     }
-    if outcome.status == "solved" and allocation is not None:
+    # A global solver may run out of time on a proof that the floor has.
+    proven = outcome.status == "time_limit" and floor is not None and floor.gap <= OPTIMAL_GAP
+    if (outcome.status == "solved" or proven) and allocation is not None:
         return _design(problem, allocation, method, spread, **details)
     cause = f"{driver.name} stopped with status {outcome.status} ({outcome.message})"
     if allocation is None:

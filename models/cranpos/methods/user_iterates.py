@@ -35,6 +35,7 @@ class UserIterates(Iterates):
         self.objective = extensions.active_objective(model)
         self.own_objective = extensions.has_own_objective(model)
         self.values: list[float] = []  # Of what is minimized, in each round.
+        self.earlier = self.information  # Of the round before the last.
         self.variables: list[tuple[Any, float]] = []
 
     @property
@@ -96,8 +97,9 @@ class UserIterates(Iterates):
         value, last = self._value(), self.values[-1] if self.values else np.inf
         self.improvement = abs(value - last) / max(abs(value), 1e-9) if np.isfinite(value) else np.inf
         if self.own_objective and self.tie_break == 1:  # Every site counts then, not only those of the worst circle.
-            moved = np.abs(information - self.information) / np.maximum(information, _NO_FLOOR)
-            self.improvement = float(moved.max())
+            # A solver's tolerance can leave the loop swinging between two points.
+            moved = np.abs(information - [self.information, self.earlier]) / np.maximum(information, _NO_FLOOR)
+            self.improvement, self.earlier = float(moved.max(axis=1).min()), self.information
         self.values.append(value)
         self.variables = [(v, v.value) for v in self.model.component_data_objects(pyo.Var, active=True)]
         self._record(allocation, information, iterations, change)
@@ -133,7 +135,7 @@ class UserIterates(Iterates):
         enough = (wanted >= self.information[sites] / unit - 1e-6).all()
         return bool(enough and np.allclose([held, stated], wanted, rtol=1e-7, atol=1e-12))
 
-    def floor(self) -> Floor | None:
+    def floor(self, seconds: float) -> Floor | None:
         """What no design within the user's constraints can beat. None where the scenario's own gap is as good."""
         from cranpos.methods.floor import objective_floor
 
@@ -142,7 +144,7 @@ class UserIterates(Iterates):
             return None
         if extensions.is_intact(self.model) and np.isfinite(value):
             in_model = value**2 / self.scaling.error_unit if self.own_objective else value
-            least = objective_floor(self.model, self.demands, *read_cells(self.model)[:2], in_model)
+            least = objective_floor(self.model, self.demands, *read_cells(self.model)[:2], in_model, seconds)
         if self.own_objective:
             unconstrained = np.sqrt(self.scaling.covered.circle_bounds(self.problem.optimum.ceiling).max())
             least = max(float(np.sqrt(max(least, 0) * self.scaling.error_unit)), float(unconstrained))

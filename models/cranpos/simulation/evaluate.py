@@ -98,4 +98,5 @@ def evaluate(
         draws=int(draws),
         seed=int(seed),
         warnings=tuple(notes),
+        gap=finite(design.gap),
     )

@@ -35,6 +35,7 @@ class Evaluation:
     draws: int
     seed: int
     warnings: tuple[str, ...]
+    gap: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
