@@ -14,10 +14,9 @@ from cranpos.progress import progress
 
 METHODS: dict[str, dict[str, Any]] = {
     "white": {"method": "white"},
-    "dc from white": {"method": "dc", "start": "white"},
-    "direct from white": {"method": "direct", "start": "white"},
+    "direct": {"method": "direct", "start": "white"},
     "global": {"method": "global"},
-    "dc": {"method": "dc"},
+    "dc": {"method": "dc", "start": "white"},
 }
 
 

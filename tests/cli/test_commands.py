@@ -33,10 +33,6 @@ def test_the_solvers_log_goes_to_standard_error(cli):
     assert "Number of Iterations" in ran.err
 
 
-def test_the_summary_says_when_the_white_start_leaves_a_gap(cli):
-    assert "left a gap" in cli(f"solve paper {FEW} --start white --set signal.psd_dbm_hz=-30").out
-
-
 def test_solve_warns_of_outliers(cli):
     assert "--spread" in cli("solve indoor-office --method global --set signal.power_dbm=-45").err
 

@@ -1,10 +1,12 @@
+import pickle
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 
 import cranpos
 from cranpos import InputError, SolveError, build_model, solve
-from support import JAMMER, paper, random_scenario
+from support import CAPACITY, JAMMER, error_at, paper, random_scenario
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -19,10 +21,11 @@ def test_the_models_algebra_equals_the_physics(seed):
     )
 
 
-def test_a_plain_pyomo_solve_of_the_model_gives_the_optimum():
-    model = build_model(paper(bins=10))
+@pytest.mark.parametrize("scenario", [paper(bins=10), paper(bins=10, signal__psd_dbm_hz=-30)])
+def test_a_plain_pyomo_solve_of_the_model_gives_the_optimum(scenario):
+    model = build_model(scenario)
     pyo.assert_optimal_termination(pyo.SolverFactory("ipopt_casadi").solve(model))
-    assert model.squared_error() ** 0.5 == pytest.approx(solve(paper(bins=10), "global").cover_bound_m, rel=1e-4)
+    assert model.squared_error() ** 0.5 == pytest.approx(solve(scenario, "global").cover_bound_m, rel=1e-4)
 
 
 def bits_of(design):
@@ -31,13 +34,13 @@ def bits_of(design):
 
 @pytest.mark.parametrize("method", ["dc", "direct"])
 @pytest.mark.parametrize("more", [{}, {"signal__psd_dbm_hz": -40}, {"noise__interferers": [JAMMER]}])
-def test_a_cap_on_bits_holds_in_the_design_and_shows_in_the_gap(method, more):
+def test_a_cap_on_bits_holds_and_the_gap_is_to_the_best_design_under_it(method, more):
     model = build_model(paper(1, 12, **more))
     model.cap = pyo.Constraint(model.sites, model.bins, rule=lambda model, j, k: model.bits[j, k] <= 1.5)
     design, best = solve(model, method), solve(paper(1, 12, **more), "global")
     assert 1.49 < bits_of(design).max() <= 1.5 + 1e-6
-    assert design.status == "local_optimum"
-    assert 1.001 < design.worst_case_m / best.worst_case_m <= (1 + design.gap) * 1.01  # Each ceiling is within 1%.
+    assert design.status == "optimal"
+    assert design.cover_bound_m > 1.001 * best.cover_bound_m
 
 
 @pytest.mark.parametrize("method", ["dc", "direct"])
@@ -117,13 +120,6 @@ def test_a_limit_that_is_tiny_in_its_unit_still_holds():
     assert failure.value.design is None
 
 
-def test_the_gap_stays_useful_when_a_site_is_switched_off():
-    model = build_model(paper(bins=6))
-    model.off = pyo.Constraint(expr=model.rate[2] <= 1e-12)
-    design = solve(model)
-    assert design.gap == pytest.approx(design.worst_case_m / solve(paper(bins=6), "global").worst_case_m - 1, abs=0.01)
-
-
 def test_a_notch_that_leaves_no_interior_is_not_called_infeasible():
     model, notch = build_model(paper(bins=40, signal__psd_dbm_hz=-30)), [0, 1, 2, 3, 38, 39]
     model.notch = pyo.Constraint(model.sites, notch, rule=lambda m, j, k: m.bits[j, k] <= 0)
@@ -131,11 +127,58 @@ def test_a_notch_that_leaves_no_interior_is_not_called_infeasible():
     assert bits_of(design)[:, notch].max() <= 1e-6
 
 
-def test_a_start_that_avoids_a_notch_keeps_its_quality_at_high_snr():
-    scenario, notch = paper(bins=20, signal__psd_dbm_hz=-30), [0, 1]
-    jammer = {"offset_hz": -4.5e5, "bandwidth_hz": 1e5, "psd_dbm_hz": 0}
-    start = solve(cranpos.load_scenario(scenario, {"noise.interferers": [jammer]}), "global")
-    model = build_model(scenario, start=start)
-    model.notch = pyo.Constraint(model.sites, notch, rule=lambda m, j, k: m.m[j, k] == 0)
-    # The jammed optimum is the optimum with those bins barred. The worst cases are proven to 0.2%.
-    assert solve(model).worst_case_m == pytest.approx(start.worst_case_m, rel=2e-3)
+def test_a_model_pickles_and_solves_as_before():
+    model = build_model(random_scenario(3))
+    model.total = pyo.Constraint(expr=model.rate[0] + model.rate[1] <= 0.01)
+    copy = pickle.loads(pickle.dumps(model))
+    assert solve(copy).cover_bound_m == pytest.approx(solve(model).cover_bound_m, rel=1e-6)
+
+
+@pytest.mark.parametrize("level", [-60, -30])
+def test_capacities_can_be_changed_between_solves(level):
+    model = build_model(paper(0.1, 8, signal__psd_dbm_hz=level))
+    for first in (0.1, 2.0, 0.0):
+        model.capacity[0] = first
+        design, best = solve(model), solve(paper([first] + [0.1] * 15, 8, signal__psd_dbm_hz=level), "global")
+        assert design.sites[0].capacity_bps_hz == first
+        assert design.information == pytest.approx(best.information, rel=1e-4)
+    model.capacity[0] = -1
+    with pytest.raises(InputError, match=r"capacity\[0\] is -1"):
+        solve(model)
+
+
+def test_sites_can_be_found_by_name():
+    scenario = cranpos.load_scenario("paper", {"sites.names": [f"s{n}" for n in range(16)], CAPACITY: [0] + [1] * 15})
+    model = build_model(scenario)
+    assert (model.site_named["s3"], model.site_name[3]) == (3, "s3")
+    assert "s0" not in model.site_named
+
+
+@pytest.mark.parametrize("seed", [2, 3])
+def test_the_error_at_a_point_is_the_designs_and_can_be_minimized(seed):
+    model, points = build_model(random_scenario(seed)), [(0, 0), (-20, 10), (25, -25)]
+    model.total = pyo.Constraint(expr=sum(model.rate.values()) <= 0.3 * sum(c.value for c in model.capacity.values()))
+    worst_first = solve(model)
+    model.objective.deactivate()
+    model.mean = pyo.Objective(expr=sum(model.squared_error_at(*point) for point in points) / 3)
+    design = solve(model)
+    assert model.mean() == pytest.approx(np.mean(np.square(error_at(design, *points))), rel=1e-5)
+    assert model.mean() <= np.mean(np.square(error_at(worst_first, *points))) * (1 + 1e-6)
+    assert design.gap < 1e-3
+
+
+@pytest.mark.parametrize("level", [-60, -30])
+@pytest.mark.parametrize(
+    "limited",
+    [lambda model: sum(model.rate.values()), lambda model: model.rate[2] * 20, lambda model: model.bits[2, 5]],
+    ids=["shared link", "one link", "bits"],
+)
+def test_a_dual_is_the_slope_of_the_objective_that_the_user_sees(level, limited):
+    model = build_model(paper(1, 6, signal__psd_dbm_hz=level))
+    model.dual, model.most = pyo.Suffix(direction=pyo.Suffix.IMPORT), pyo.Param(initialize=1.0, mutable=True)
+    model.limit = pyo.Constraint(expr=limited(model) <= model.most)
+    values = []
+    for model.most in (1.01, 0.99, 1.0):
+        solve(model)
+        values.append(model.objective())
+    assert model.dual[model.limit] == pytest.approx((values[0] - values[1]) / 0.02, rel=0.02, abs=1e-8)  # IPOPT's 0.

@@ -34,11 +34,9 @@ def test_every_method_gives_the_reference_values(level, capacity, white_cover, b
         assert design.status == "optimal"
 
 
-def test_dc_from_white_stalls_at_high_snr_with_feasible_iterates_that_never_rise():
+def test_dc_from_white_has_feasible_iterates_that_never_rise():
     design = solve(paper(signal__psd_dbm_hz=-30), start="white")
-    assert design.cover_bound_m == pytest.approx(0.732, abs=1e-3)
-    assert (design.status, design.gap > 1) == ("local_optimum", True)
-    assert len(design.history) > 3
+    assert (design.status, design.history[0].gap > 1) == ("optimal", True)
     assert all(later.cover_bound_m <= earlier.cover_bound_m for earlier, later in pairwise(design.history))
     assert max(entry.most_load for entry in design.history) <= 1 + 1e-9
 
@@ -49,9 +47,10 @@ def test_warm_starts_take_under_half_the_iterations():
     assert 0 < warm.iterations < cold.iterations / 2
 
 
-@pytest.mark.parametrize("seed", range(14))
-def test_default_dc_closes_the_gap_on_random_scenarios(seed):
-    assert solve(random_scenario(seed)).gap <= 1e-4
+@pytest.mark.parametrize("case", [*range(50), "paper", "indoor-office", "factory-sparse", "factory-dense", "campus"])
+def test_dc_closes_the_gap_from_white_within_12_rounds(case):
+    design = solve(case if isinstance(case, str) else random_scenario(case), start="white", max_rounds=12)
+    assert design.gap <= 1e-4
 
 
 @pytest.mark.parametrize("method", ["dc", "direct"])

@@ -1,3 +1,4 @@
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -46,3 +47,9 @@ def test_a_stray_options_file_is_not_read(name, request):
     for stray in ("ipopt.opt", "pounce.opt"):
         Path(stray).write_text("max_iter 1\n")
     assert solve(paper(bins=4), "direct", name, solver_options={"max_iter": 500}).status == "optimal"
+
+
+def test_an_exported_hall_solves_with_the_options_beside_it(ipopt, cli):
+    assert cli("export indoor-office --out office.nl").code == 0
+    command = [ipopt, "office.nl", "-AMPL", "option_file_name=office.opt", "max_iter=300"]
+    assert "Optimal Solution Found" in subprocess.run(command, capture_output=True, text=True, check=True).stdout

@@ -6,7 +6,7 @@ HiGHS alone, whichever solver found the design.
 """
 
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,7 +38,8 @@ class _Relaxation:
         self.nats = program.add_columns(0, np.inf, unit)
         self.rate = program.add_columns(0, capacity, spent * scaling.rate_of_a_nat)
         known = [span(model.information[j]) if j in model.sites else (0, 0) for j in range(len(capacity))]
-        self.information = program.add_columns(*np.transpose(known), unit=1)
+        lower, upper = np.transpose(known)
+        self.information = program.add_columns(lower, upper, 1)
         self.others: dict[Quantity, int] = {}
         self.errors_at = self._real(scaling.moments(share * m)[1])
 
@@ -75,7 +76,8 @@ class _Relaxation:
                 column = self.program.add_columns(*span(variable), 1, variable.is_integer())
             else:
                 unit = self._precision(quantity, self.errors_at, 1)[0].min(initial=1e30) ** -quantity.power
-                column = self.program.add_columns(*(span(self.model.t) if quantity == T else (0, np.inf)), unit)
+                low, high = span(self.model.t) if quantity == T else (0, np.inf)
+                column = self.program.add_columns(low, high, unit)
             self.others[quantity] = int(column[0])
         return self.others[quantity]
 
@@ -136,16 +138,20 @@ class _Relaxation:
             self.program.add_rows(np.arange(len(fall))[:, None], [*self.information, column], values, least, np.inf)
 
 
-def objective_floor(
-    model: Any, demands: UserDemands, share: np.ndarray, m: np.ndarray, value: float, seconds: float
-) -> float:
-    """No design within the model's constraints does better. `share` and `m` are those of one that reaches `value`."""
+class Relaxed(NamedTuple):
+    floor: float  # No design within the model's constraints does better.
+    choices: list[tuple[Any, int]]  # The user's integer variables, each with its value in the last program.
+
+
+def relax(model: Any, demands: UserDemands, share: np.ndarray, m: np.ndarray, value: float, seconds: float) -> Relaxed:
+    """`share` and `m` are those of a design that reaches `value`, which is infinite if it is not feasible."""
+    choices: list[tuple[Any, int]] = []
     if demands.objective is None:
-        return -np.inf
+        return Relaxed(-np.inf, choices)
     kept = share * m
     relaxation = _Relaxation(model, demands, share, m)
     if (objective := relaxation.translated(demands.objective)) is None:
-        return -np.inf
+        return Relaxed(-np.inf, choices)
     cost = np.bincount(objective[0], objective[1], relaxation.program.columns.shape[1])
     relaxation.cut_rates(m, m > relaxation.bend)
     relaxation.cut_errors(kept, 64)
@@ -153,8 +159,12 @@ def objective_floor(
     for _ in range(_ROUNDS):
         least, x = relaxation.program.minimize(cost, max(deadline - time.monotonic(), 0))
         floors.append(max(floors[-1], least + objective[2]))
-        stalled = value - floors[-1] > 0.95 * (value - floors[-1 - _PATIENCE])
-        if x is None or value - floors[-1] <= _CLOSE * abs(value) or stalled:
+        if x is None:
+            break
+        own = ((demands.reader.variables[q.number], x[c]) for q, c in relaxation.others.items() if q.kind == "variable")
+        choices = [(variable, round(found)) for variable, found in own if variable.is_integer()]
+        left = value - floors[-1] if np.isfinite(value) else 0.01 * abs(floors[-1])
+        if left <= _CLOSE * abs(floors[-1]) or floors[-1] - floors[-1 - _PATIENCE] < 0.05 * left:
             break
         found_share, found_kept, nats = (
             np.maximum(x[c], 0) for c in (relaxation.share, relaxation.kept, relaxation.nats)
@@ -167,4 +177,4 @@ def objective_floor(
             between = kept + stride * (found_kept - kept)
             relaxation.cut_rates(between / np.maximum(share + stride * (found_share - share), 1e-300), cheats)
             relaxation.cut_errors(between, 8)
-    return floors[-1]
+    return Relaxed(floors[-1], choices)

@@ -47,7 +47,8 @@ class Program:
         highs.addVars(len(unit), low / unit, high / unit)
         highs.changeColsCost(len(unit), np.arange(len(unit)), cost * unit / size)
         highs.changeColsIntegrality(len(kinds), kinds, np.ones(len(kinds), dtype=np.uint8))
-        highs.addRows(self.rows, *np.hstack(self.limits), matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data)
+        least, most = np.hstack(self.limits)
+        highs.addRows(self.rows, least, most, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data)
         highs.run()
         info, solved = highs.getInfo(), highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
         if info.primal_solution_status != highspy.kSolutionStatusFeasible or not (solved or len(kinds)):

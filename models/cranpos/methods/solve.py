@@ -19,14 +19,15 @@ from cranpos.solvers.turns import turn
 METHODS = ("dc", "direct", "global", "white")
 OPTIMAL_GAP = 1e-4
 MAX_ROUNDS = 200
-_FLOOR_TIME = 0.25  # Of the time limit, and on top of it.
+_FLOOR_TIME = 0.25  # Of the time limit, and on top of it. A start for integer variables gets as much.
 
 
 def _build(problem: Problem, start: DesignLike, for_user: bool) -> Any:
     from cranpos.formulation.model import build
 
     check_size(problem)
-    first = starting_allocation(problem, start)
+    # A user may hand the model straight to a solver, which without the DC loop needs a start near the answer.
+    first = starting_allocation(problem, "global" if for_user and start == "auto" and not problem.convex else start)
     return build(make_scaling(problem, first, not for_user, not for_user and start == "auto"), for_user)
 
 
@@ -108,6 +109,7 @@ def solve(
     from pyomo.common.gc_manager import PauseGC
 
     from cranpos.methods import local
+    from cranpos.methods.choices import start_from_choices
     from cranpos.methods.iterates import Iterates
     from cranpos.methods.user_iterates import UserIterates
     from cranpos.solvers.discovery import open_solver
@@ -117,6 +119,7 @@ def solve(
         driver = open_solver(solver, solver_options, time_limit_s, solver_log)
         if model is not None:
             require_supported(model, driver)
+            start_from_choices(model, time_limit_s and _FLOOR_TIME * time_limit_s)
         iterates = (
             Iterates(_build(_reduced(problem, spread), start, for_user=False)) if model is None else UserIterates(model)
         )

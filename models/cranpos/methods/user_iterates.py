@@ -95,6 +95,9 @@ class UserIterates(Iterates):
         if self.demands.uses_t and violated_circles(self.model, self.bounds):
             return True  # But t is too low, and so is any limit on it.
         value, last = self._value(), self.values[-1] if self.values else np.inf
+        if value > last + 100 * _FEASIBLE * abs(last):  # As when a global solver runs out of time.
+            self.improvement = np.inf
+            return True
         self.improvement = abs(value - last) / max(abs(value), 1e-9) if np.isfinite(value) else np.inf
         if self.own_objective and self.tie_break == 1:  # Every site counts then, not only those of the worst circle.
             # A solver's tolerance can leave the loop swinging between two points.
@@ -137,14 +140,14 @@ class UserIterates(Iterates):
 
     def floor(self, seconds: float) -> Floor | None:
         """What no design within the user's constraints can beat. None where the scenario's own gap is as good."""
-        from cranpos.methods.floor import objective_floor
+        from cranpos.methods.floor import relax
 
         value, least = self.values[-1], -np.inf
         if self.is_proven(_FEASIBLE):
             return None
         if extensions.is_intact(self.model) and np.isfinite(value):
             in_model = value**2 / self.scaling.error_unit if self.own_objective else value
-            least = objective_floor(self.model, self.demands, *read_cells(self.model)[:2], in_model, seconds)
+            least = relax(self.model, self.demands, *read_cells(self.model)[:2], in_model, seconds).floor
         if self.own_objective:
             unconstrained = np.sqrt(self.scaling.covered.circle_bounds(self.problem.optimum.ceiling).max())
             least = max(float(np.sqrt(max(least, 0) * self.scaling.error_unit)), float(unconstrained))

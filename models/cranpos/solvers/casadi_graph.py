@@ -137,15 +137,20 @@ class Graph:
             pattern = casadi.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())
             return casadi.mtimes(casadi.DM(pattern, matrix.data.tolist()), pool[used.tolist()])
 
+        def gather(terms: Sequence[Term]) -> casadi.MX:
+            factors, sources = zip(*terms, strict=True)
+            picked = pool[place[list(sources)].tolist()]
+            return picked if factors.count(1.0) == len(factors) else picked * casadi.DM(np.array(factors, dtype=float))
+
         for (_, operation), steps in sorted(self._steps.items(), key=lambda item: item[0][0]):
             operands = [terms for _, terms in steps]
             if operation == "sum":
                 result = combine(operands)
             else:
-                arguments = [combine([[term] for term in side]) for side in zip(*operands, strict=True)]
+                arguments = [gather(side) for side in zip(*operands, strict=True)]
                 result = (
                     arguments[0] ** operation if isinstance(operation, float) else _OPERATIONS[operation](*arguments)
                 )
             place[[node for node, _ in steps]] = pool.numel() + np.arange(len(steps))
             pool = casadi.vertcat(pool, casadi.densify(result))
-        return casadi.densify(combine([[term] for term in self._results]))
+        return casadi.densify(gather(self._results))
