@@ -1,6 +1,6 @@
 """Speed and memory, as ratios within one run: python scripts/benchmark.py [PART ...]
 
-The parts are methods, scale, memory, studies, plan and simulate. Each runs in a new process, on one thread, so
+The parts are methods, echoes, scale, memory, studies, plan and simulate. Each runs in a new process, on one thread, so
 that its peak memory is its own. Things compared are timed in turn, and the least of several times counts.
 """
 
@@ -24,6 +24,8 @@ import cranpos
 from cranpos.geometry.worst_case import worst_case
 
 CAPACITY = "fronthaul.capacity_bps_hz"
+CLEAR = {"channel.environment": None, "channel.line_of_sight_m": None, "fronthaul.quantizer": None}
+ECHOES = {"channel.environment": "factory", "fronthaul.quantizer": "adaptive"}
 HALLS = ("indoor-office", "factory-sparse", "factory-dense")
 
 
@@ -45,7 +47,9 @@ def hall(across: int, along: int, changes: dict[str, Any]) -> cranpos.Scenario:
     grid = np.stack(np.meshgrid(np.arange(across), np.arange(along)), axis=-1).reshape(-1, 2) * 20 + 10
     outline = [[0, 0], [20 * across, 0], [20 * across, 20 * along], [0, 20 * along]]
     sites = grid + np.random.default_rng(1).uniform(-4, 4, grid.shape)
-    return cranpos.load_scenario("factory-dense", {"sites.positions_m": sites, "region.polygon_m": outline, **changes})
+    return cranpos.load_scenario(
+        "factory-dense", {**CLEAR, "sites.positions_m": sites, "region.polygon_m": outline, **changes}
+    )
 
 
 def methods() -> None:
@@ -65,6 +69,26 @@ def methods() -> None:
     print(f"IPOPT iterations at capacity 0.1: {warm} warm, {cold} cold")
 
 
+def allocated_mb(job: Callable[[], object]) -> float:
+    tracemalloc.start()
+    job()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def echoes() -> None:
+    for name in HALLS:
+        jobs = (partial(cranpos.solve, *words) for words in (("paper",), (name, "dc"), (name, "global")))
+        paper, default, fast = timed(*jobs, repeats=3)
+        print(f"{name}: dc {default / paper:.1f}x and global {fast / paper:.1f}x dc on paper, which is {paper:.2g} s")
+    sizes = (hall(3, 2, ECHOES), hall(10, 6, ECHOES), hall(3, 2, ECHOES | {"grid.bins": 1000}))
+    for method in ("global", "dc"):
+        solves = [partial(cranpos.solve, scenario, method) for scenario in sizes]
+        for what, (base, sites, bins) in (("time", timed(*solves, repeats=2)), ("memory", map(allocated_mb, solves))):
+            print(f"{method}, {what}: {sites / base:.1f}x for ten times the sites, {bins / base:.1f}x for the bins")
+
+
 def scale() -> None:
     jammer = [{"offset_hz": 3e7, "bandwidth_hz": 2e7, "psd_dbm_hz": -140}]
     for label, changes in (("even", {}), ("lopsided", {"noise.interferers": jammer})):
@@ -81,7 +105,7 @@ def scale() -> None:
         )
         print(f"{whole / log:.0f} log passes, peak {peak_mb():.0f} MB")
     designs = [cranpos.solve(scenario, "global") for scenario in ("paper", small, large)]
-    proofs = timed(*(partial(worst_case, d.problem.layout, d.information) for d in designs), repeats=2)
+    proofs = timed(*(partial(worst_case, d.problem.layout, d.curves) for d in designs), repeats=2)
     print("proof at 16, 100 and 1000 sites: {:.3g}, {:.3g} and {:.3g} s".format(*proofs), f"peak {peak_mb():.0f} MB")
 
 
@@ -120,7 +144,7 @@ def studies() -> None:
 
 def plan() -> None:
     for name in HALLS:
-        for question in ({"budget_bps_hz": 1e-3}, {"target_m": 1.7}):
+        for question in ({"budget_bps_hz": 1.0}, {"target_m": 1.7}):
             job = partial(cranpos.plan, name, **question)  # type: ignore[arg-type]
             print(f"{name}, {question}: gap {job().gap:.2%}, {timed(job, repeats=2)[0]:.2g} s")
     for label, changes in (
@@ -137,27 +161,26 @@ def plan() -> None:
 
 
 def simulate() -> None:
+    from cranpos.channels.model import Drawn
     from cranpos.simulation.chain import Chain, Setup
-    from cranpos.simulation.waveforms import Channel, complex_noise
+    from cranpos.simulation.waveforms import complex_noise
 
     def draw_and_transform(chain: Chain, trials: int) -> None:
         random = np.random.default_rng(0)
-        for _ in range(trials * len(chain.distance)):
+        for _ in range(trials * len(chain.scale)):
             chain.band.to_tones(complex_noise(random, chain.band.samples))
 
     for name, changes, trials in (("paper", {}, 1), ("paper", {CAPACITY: 1}, 1), *((name, {}, 20) for name in HALLS)):
         design = cranpos.solve(cranpos.load_scenario(name, changes), "global")
-        chain = Chain(Setup(design, (47, 22), ("design",), Channel(False, 0, -10, 30), 0))
+        chain = Chain(Setup(design, Drawn(design.problem.links.environment, (47, 22))))
         whole, least = timed(partial(chain.run, range(trials)), partial(draw_and_transform, chain, trials), repeats=3)
         print(f"{name} {changes or ''}: {whole / trials:.3g} s a trial, {whole / least:.1f}x drawing and transforming")
     for trials in (40, 400):
-        tracemalloc.start()
-        cranpos.simulate(design, (47, 22), trials, workers=1)
-        print(f"{trials} trials: {tracemalloc.get_traced_memory()[1] / 1e6:.1f} MB allocated at the peak")
-        tracemalloc.stop()
+        peak = allocated_mb(partial(cranpos.simulate, design, (47, 22), trials, workers=1))
+        print(f"{trials} trials: {peak:.1f} MB allocated at the peak")
 
 
-PARTS = {part.__name__: part for part in (methods, scale, memory, studies, plan, simulate)}
+PARTS = {part.__name__: part for part in (methods, echoes, scale, memory, studies, plan, simulate)}
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--here"]:

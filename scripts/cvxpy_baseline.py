@@ -22,8 +22,8 @@ def solve(scenario: Scenario) -> tuple[float, int]:
     upper = slice(scenario.grid.bins // 2, None)
     load = links.load[:, upper]
     value = 2 * links.information_scale * (links.snr * links.frequency_hz**2)[:, upper] / ceiling[:, None]
-    unit = problem.circle_bounds(ceiling).max()
-    weight = circles.weight(problem.layout, ceiling) * unit
+    unit = problem.circle_bounds(problem.best_curves).max()
+    weight = circles.weight(problem.layout, problem.best_curves) * unit
 
     m = cp.Variable(load.shape, nonneg=True)
     information, t = cp.Variable(len(load)), cp.Variable()

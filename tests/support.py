@@ -7,6 +7,7 @@ import cranpos
 C = 299_792_458.0
 CAPACITY = "fronthaul.capacity_bps_hz"
 JAMMER = {"offset_hz": 2.5e5, "bandwidth_hz": 5e5, "psd_dbm_hz": -150}
+LINE_OF_SIGHT = {"channel.environment": None, "channel.line_of_sight_m": None, "fronthaul.quantizer": None}
 
 
 def dotted(keywords):
@@ -78,3 +79,22 @@ def paper_rates(saved):
 
 def error_at(design, *points):
     return [point.error_m for point in cranpos.evaluate(design, points, positions=1, draws=2).points]
+
+
+def dense_information(frequency_hz, energy, echo_power, spread_s):
+    """The information about range under echoes, straight from its formula."""
+    frequency_hz, energy = frequency_hz[energy > 0], energy[energy > 0]
+    clutter = echo_power / (1 + 2j * np.pi * np.subtract.outer(frequency_hz, frequency_hz) * spread_s)
+    inverse, slope = np.linalg.inv(clutter + np.diag(1 / energy)), 2 * np.pi * frequency_hz / C
+    return 2 * (slope @ inverse @ slope - abs(inverse.sum(axis=0) @ slope) ** 2 / inverse.sum()).real
+
+
+def room(**more):
+    """Six sites in an office of 40 by 25 m, with the halls' radios."""
+    changes = {
+        "sites.positions_m": [[0, 0], [40, 0], [40, 25], [0, 25], [20, 0], [20, 25]],
+        "region.polygon_m": [[2, 2], [38, 2], [38, 23], [2, 23]],
+        "grid.bins": 40,
+        CAPACITY: 0.05,
+    }
+    return cranpos.load_scenario("indoor-office", changes | dotted(more))

@@ -29,6 +29,12 @@ class SolveError(CranposError, RuntimeError):
         self.design = design
 
 
+class BlindSpot(SolveError):
+    """The error has no bound near `point`."""
+
+    point: tuple[float, float]
+
+
 class CranposWarning(UserWarning):
     """The job went on, but the user should know something about it."""
 

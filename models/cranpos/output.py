@@ -64,3 +64,7 @@ def write_table(path: PathLike, columns: Sequence[str], rows: Iterable[Sequence[
         writer = csv.writer(stream)
         writer.writerow(map(_cell, columns))
         writer.writerows(map(_cell, row) for row in rows)
+
+
+def listed(names: Sequence[str], most: int = 12) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

@@ -7,7 +7,7 @@ from cranpos.codec.quantizer import performance
 from cranpos.links.band import make_band
 from cranpos.simulation.chain import make_codecs
 from cranpos.simulation.waveforms import complex_noise
-from support import paper
+from support import paper, room
 
 
 def site_and_samples(capacity, snr, method="global", level=-60):
@@ -36,6 +36,19 @@ def test_decoded_tones_are_unbiased_and_have_the_noise_that_the_decoder_reports(
     # Thousands of samples give these means to about 2%.
     assert abs(np.vdot(true, error)) < 0.03 * np.vdot(true, true).real
     assert np.mean(np.abs(error) ** 2 / (noise[sent] - 1)) == pytest.approx(1, rel=0.06)
+
+
+@pytest.mark.parametrize("size", [30, 89, 900])
+@pytest.mark.parametrize("snr", [0, 30, 1e9])
+def test_an_adaptive_frame_fills_its_link_at_any_level(size, snr):
+    design = solve(room(fronthaul__capacity_bps_hz=8 * size / 14300), "global")
+    band = make_band(design.scenario)
+    codec = make_codecs(design, band, design.allocation)[0]
+    tones = complex_noise(np.random.default_rng(size), band.samples) * np.float32(np.sqrt((1 + snr) / 2))
+    frame = codec.encode(band.to_samples(tones))
+    assert 0.96 * size <= len(frame) <= size
+    kept, values, noise = codec.decode(frame)
+    assert np.mean(np.abs(values - tones[kept]) ** 2 / noise) < 1.5
 
 
 def test_with_room_to_spare_the_quantization_noise_is_the_designs():

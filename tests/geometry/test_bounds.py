@@ -14,30 +14,30 @@ from support import paper, random_scenario, ring
 def test_no_point_in_a_circle_exceeds_its_bound(seed):
     design, random = cranpos.solve(random_scenario(seed), "white"), np.random.default_rng(seed)
     problem = design.problem
-    information = design.information * random.lognormal(0, 1, len(design.sites))
+    curves = design.curves.at_level(design.curves.level * random.lognormal(0, 1, len(design.sites)))
     centre, radius = problem.circles.centre[:, None], problem.circles.radius[:, None]
     offset = radius * np.minimum(random.uniform(0, 2, (len(radius), 40)), 1) * np.exp(2j * np.pi * random.random(40))
     points = centre + np.stack([offset.real, offset.imag], axis=-1)
-    errors = position_error(problem.layout, information, points.reshape(-1, 2)).reshape(len(radius), -1)
-    assert (errors.max(axis=1) ** 2 <= problem.circle_bounds(information)).all()
+    errors = position_error(problem.layout, curves, points.reshape(-1, 2)).reshape(len(radius), -1)
+    assert (errors.max(axis=1) ** 2 <= problem.circle_bounds(curves)).all()
 
 
 @pytest.mark.parametrize("seed", range(8))
 def test_no_point_in_a_triangle_exceeds_its_bound(seed):
     design, random = cranpos.solve(random_scenario(seed), "global"), np.random.default_rng(seed)
-    layout, information = design.problem.layout, design.information
+    layout, curves = design.problem.layout, design.curves
     triangles = mesh.refined(layout.triangles, 1.5 + seed)
-    ceiling = triangle_bounds(layout, triangles, layout.sites[None], information[None], design.worst_case_m**-2)[0]
+    ceiling = triangle_bounds(layout, triangles, layout.sites[None], curves[None], design.worst_case_m**-2)[0]
     points = random.dirichlet([0.5] * 3, (len(triangles), 20)) @ triangles
-    errors = position_error(layout, information, points.reshape(-1, 2)).reshape(len(triangles), -1)
+    errors = position_error(layout, curves, points.reshape(-1, 2)).reshape(len(triangles), -1)
     assert np.isfinite(ceiling).any()
     assert (errors.max(axis=1) ** 2 <= ceiling * (1 + 1e-12)).all()
 
 
 def check_ceiling(design):
     layout = design.problem.layout
-    sampled = position_error(layout, design.information, layout.sample(10_000, np.random.default_rng(0)))
-    at_point = position_error(layout, design.information, np.array([design.worst_point_m]))[0]
+    sampled = position_error(layout, design.curves, layout.sample(10_000, np.random.default_rng(0)))
+    at_point = position_error(layout, design.curves, np.array([design.worst_point_m]))[0]
     assert layout.allows(np.array([design.worst_point_m])).all()
     assert max(sampled.max(), at_point) <= design.worst_case_m <= 1.01 * at_point
 
@@ -84,14 +84,12 @@ def test_a_region_far_outside_the_sites_has_a_proven_ceiling_with_an_unknown_clo
     more = {"channel__clock": "unknown", "channel__sync_error_ns": sync_error_ns, "signal__psd_dbm_hz": -120}
     design = cranpos.solve(ring(4, sites__positions_m=sites, region__polygon_m=outline, **more), "global")
     check_ceiling(design)
-    layout, information = design.problem.layout, design.information
+    layout, curves = design.problem.layout, design.curves
     triangles = mesh.refined(layout.triangles, 0.7)[::20]
-    ceiling = triangle_bounds(layout, triangles, layout.sites[None], information[None], design.worst_case_m**-2)[0]
+    ceiling = triangle_bounds(layout, triangles, layout.sites[None], curves[None], design.worst_case_m**-2)[0]
     points = np.random.default_rng(0).dirichlet([1] * 3, (len(triangles), 10)) @ triangles
     assert np.isfinite(ceiling).mean() > 0.5
-    assert (
-        position_error(layout, information, points.reshape(-1, 2)).reshape(-1, 10).max(axis=1) ** 2 <= ceiling
-    ).all()
+    assert (position_error(layout, curves, points.reshape(-1, 2)).reshape(-1, 10).max(axis=1) ** 2 <= ceiling).all()
 
 
 def test_a_corridor_too_narrow_for_any_cover_is_still_solved():

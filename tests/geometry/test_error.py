@@ -3,6 +3,7 @@ import pytest
 
 import cranpos
 from cranpos.geometry.error import position_error, precision_tangent
+from cranpos.links.curves import Curves
 from support import JAMMER, C, error_at, paper, random_scenario, ring
 
 pytestmark = pytest.mark.filterwarnings("ignore::cranpos.CranposWarning")
@@ -75,9 +76,9 @@ def test_the_tangent_of_precision_is_its_slope_and_lies_above_it(seed):
     design, random = cranpos.solve(random_scenario(seed), "global"), np.random.default_rng(seed)
     layout, information = design.problem.layout, design.information
     points = layout.sample(20, random)
-    precision, gradient = precision_tangent(layout, information, points)
+    precision, gradient = precision_tangent(layout, Curves(information), points)
     nudge = 1e-6 * information * random.uniform(0.5, 1, len(information))
-    moved = position_error(layout, information + nudge, points) ** -2
+    moved = position_error(layout, Curves(information + nudge), points) ** -2
     assert moved - precision == pytest.approx(gradient @ nudge, rel=1e-3)
     other = information * random.lognormal(0, 2, len(information))
-    assert (position_error(layout, other, points) ** -2 <= precision + gradient @ (other - information)).all()
+    assert (position_error(layout, Curves(other), points) ** -2 <= precision + gradient @ (other - information)).all()

@@ -7,7 +7,7 @@ import pytest
 
 import cranpos
 from cranpos import InputError, SolveError, solve
-from support import CAPACITY, JAMMER, paper, paper_rates, random_scenario
+from support import CAPACITY, JAMMER, LINE_OF_SIGHT, paper, paper_rates, random_scenario
 
 # Signal, capacity, the cover bound for white and at best, and the true worst case for white and at best.
 # They come from a separate NumPy prototype.
@@ -49,7 +49,11 @@ def test_warm_starts_take_under_half_the_iterations():
 
 @pytest.mark.parametrize("case", [*range(50), "paper", "indoor-office", "factory-sparse", "factory-dense", "campus"])
 def test_dc_closes_the_gap_from_white_within_12_rounds(case):
-    design = solve(case if isinstance(case, str) else random_scenario(case), start="white", max_rounds=12)
+    design = solve(
+        cranpos.load_scenario(case, LINE_OF_SIGHT) if isinstance(case, str) else random_scenario(case),
+        start="white",
+        max_rounds=12,
+    )
     assert design.gap <= 1e-4
 
 
@@ -117,7 +121,9 @@ def test_a_model_too_large_is_refused_with_what_to_use():
 
 
 def test_spread_fills_the_band_and_reports_its_cost_as_a_gap():
-    best, guarded = (solve("indoor-office", "global", spread=spread) for spread in (0, 0.3))
+    best, guarded = (
+        solve(cranpos.load_scenario("indoor-office", LINE_OF_SIGHT), "global", spread=spread) for spread in (0, 0.3)
+    )
     assert (guarded.share > 0).all()
     assert guarded.gap == pytest.approx(np.sqrt(best.information / guarded.information).max() - 1, rel=1e-6)
     assert guarded.rates == pytest.approx(cranpos.load_scenario("indoor-office").fronthaul.capacity_bps_hz, rel=1e-9)

@@ -17,8 +17,8 @@ from cranpos.studies.schema import Study
 
 ROOT = Path(__file__).parents[2]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-LAYERS = """scenario links geometry locator design formulation solvers methods planning codec simulation studies plots
-exports cli"""
+LAYERS = """scenario links geometry locator design formulation solvers methods planning codec channels simulation
+studies plots exports cli"""
 
 
 def run(*command, **settings):
@@ -102,7 +102,7 @@ def test_the_example_of_solver_against_capacity():
 
 def test_the_example_of_two_scenarios():
     loose, _, _, tight, _ = numbers("two_scenarios.py")
-    assert loose == pytest.approx(10 * tight, rel=0.01)
+    assert 5 * tight < loose < 8 * tight  # Not ten times: echoes then count.
 
 
 def test_the_papers_figures_are_drawn(monkeypatch):

@@ -3,13 +3,13 @@ import pytest
 
 import cranpos
 from cranpos import InputError, simulate, solve
-from support import CAPACITY, JAMMER, dotted, paper, ring
+from support import CAPACITY, JAMMER, LINE_OF_SIGHT, dotted, paper, ring
 
 IN_HALL = (47, 22)
 
 
 def office(spread=0.0, **changes):
-    return solve(cranpos.load_scenario("indoor-office", dotted(changes)), "global", spread=spread)
+    return solve(cranpos.load_scenario("indoor-office", LINE_OF_SIGHT | dotted(changes)), "global", spread=spread)
 
 
 def test_at_a_tenth_of_a_bit_the_design_is_near_its_bound_and_beats_white_threefold():

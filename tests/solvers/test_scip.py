@@ -67,7 +67,7 @@ def test_infeasible_stands_when_the_second_opinion_agrees():
     driver = open_solver("scip")
     with driver.session(model):
         second, (outcome, _) = driver.solve(model, retry=True), driver.solve_with_retries(model, warm=False)
-    assert second == outcome == ("infeasible", 0, "infeasible", False)
+    assert second == outcome == ("infeasible", 0, "infeasible", False, None)
 
 
 @pytest.mark.parametrize("log", [False, True])

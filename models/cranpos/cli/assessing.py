@@ -7,7 +7,7 @@ import typer
 
 import cranpos
 from cranpos.cli import options as o
-from cranpos.cli.console import place, say, say_json, say_table
+from cranpos.cli.console import place, say, say_json, say_table, within
 from cranpos.errors import SolveError, warn
 
 _MOST_SITE_ROWS = 24
@@ -43,7 +43,8 @@ def evaluate(
     rows = [
         ("Worst error", f"{found.worst_case_m:.4g} m at {place(found.worst_point_m)}"),
         ("Gap", "not known" if found.gap is None else f"at most {found.gap:.2%} over the best within the same limits"),
-        ("Over the region", ", ".join(f"{p}% within {value:.3g} m" for p, value in found.percentiles_m.items())),
+        ("Over the region", within(found.percentiles_m)),
+        ("Errors to expect", within(found.predicted_percentiles_m)),
         ("Rayleigh worst", f"{found.rayleigh_worst_m:.3g} +- {found.rayleigh_standard_error_m:.1g} m"),
         ("Outlier risk", "not known" if found.outlier_risk is None else f"{found.outlier_risk:.1%}"),
     ]
@@ -57,10 +58,11 @@ def evaluate(
 
 def simulate(
     design: o.DesignFile,
-    at: Annotated[str, typer.Option(metavar="X,Y", help="The target's position, in metres.")],
-    trials: Annotated[int, typer.Option(help="Fixes to simulate.")] = 200,
+    at: Annotated[str | None, typer.Option(metavar="X,Y", help="One target, in metres. Default: all over.")] = None,
+    channels: Annotated[Path | None, typer.Option(metavar="FILE", help="Replay the channels of an .npz file.")] = None,
+    trials: Annotated[int | None, typer.Option(help="Fixes to simulate. Default: 200, or a file's targets.")] = None,
     seed: o.Seed = 0,
-    baselines: Annotated[str, typer.Option(metavar="LIST", help="all, or any of: white,none,bfp,two-step.")] = "",
+    baselines: Annotated[str, typer.Option(metavar="LIST", help="all, or any of: white,even,none,bfp,two-step.")] = "",
     fading: Annotated[bool, typer.Option("--fading", help="Rayleigh fading on the direct path.")] = False,
     echoes: Annotated[int, typer.Option(help="Delayed echoes at each site.")] = 0,
     echo_power_db: Annotated[float, typer.Option(help="Of all echoes, over the direct path.")] = -10.0,
@@ -75,11 +77,13 @@ def simulate(
         from cranpos.plots.style import check_picture
 
         check_picture(plot)
+    opened = _opened(design)
     found = cranpos.simulate(
-        _opened(design),
-        o.position(at),
+        opened,
+        None if at is None else o.position(at),
         trials,
         seed,
+        channels=channels,
         baselines=baselines.replace(",", " ").split(),
         fading=fading,
         echoes=echoes,
@@ -90,7 +94,10 @@ def simulate(
     if json:
         say_json(found.to_dict())
     else:
-        say(f"{trials} trials at {place(found.position_m)}. Errors are in metres, and rates in bit/s/Hz.")
+        where = (
+            f"at {place(found.position_m)}" if found.position_m else f"on {channels}" if channels else "over the region"
+        )
+        say(f"{found.trials} trials {where}. Errors are in metres, and rates in bit/s/Hz.")
         rows: list[tuple[object, ...]] = [
             ("scheme", "RMSE", "95% interval", "bound", "50%", "80%", "90%", "outliers", "rate")
         ]
@@ -99,11 +106,11 @@ def simulate(
             rows.append(
                 (name, one.rmse_m, interval, one.bound_m, *one.percentiles_m.values(), f"{one.outlier_share:.1%}", rate)
             )
-        say_table(rows)
+        say_table([*rows, ("forecast", "", "", "", *found.predicted_percentiles_m.values(), "", "")])
         rates = [(s.name, s.capacity_bps_hz, s.measured_bps_hz, s.mean_bps_hz) for s in found.sites]
         _say_sites([("site", "capacity", "largest frame", "mean frame"), *rates])
     if plot:
-        plot_simulation(found, plot)
+        plot_simulation(opened, found, plot)
 
 
 def sweep(

@@ -47,5 +47,5 @@ def place(point: Sequence[float]) -> str:
     return f"({round(point[0], 2) + 0.0:.10g}, {round(point[1], 2) + 0.0:.10g})"
 
 
-def listed(names: Sequence[str], most: int = 12) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+def within(percentiles_m: dict[str, float]) -> str:
+    return ", ".join(f"{percent}% within {value:.3g} m" for percent, value in percentiles_m.items())

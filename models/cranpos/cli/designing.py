@@ -10,7 +10,7 @@ import typer
 import cranpos
 from cranpos.cli import options as o
 from cranpos.cli.console import say, say_json, say_table
-from cranpos.errors import SolveError
+from cranpos.errors import SolveError, warn
 
 if TYPE_CHECKING:
     from cranpos.design.design import Design
@@ -21,6 +21,7 @@ _COMPARED = ("worst_case_m", "cover_bound_m", "gap", "status", "rounds", "iterat
 def _deliver(make: Callable[[], "Design"], path: Path, json: bool) -> None:
     """Save and report a design. A failed solve's last feasible one is saved too, and the error passed on."""
     from cranpos.cli import summaries
+    from cranpos.design.risks import risks
 
     failure = None
     try:
@@ -38,12 +39,13 @@ def _deliver(make: Callable[[], "Design"], path: Path, json: bool) -> None:
         summaries.describe_design(design, path)
     if failure:
         raise failure
-    summaries.warn_of_risks(design)
+    for risk in risks(design):
+        warn(risk)
 
 
 def solve(
     scenario: o.ScenarioName,
-    method: Annotated[str, typer.Option(metavar="dc|direct|global|white", help="global needs no solver.")] = "dc",
+    method: Annotated[str, typer.Option(metavar="dc|direct|global|even|white", help="global needs no solver.")] = "dc",
     solver: o.Solver = "ipopt",
     solver_option: o.SolverOptions = None,
     start: o.Start = "auto",
@@ -117,7 +119,9 @@ def compare(
     settings = o.solver_settings(solver, solver_option, time_limit_s, False)
     # A small solve first, so that loading the solver is not counted against whichever method comes first.
     _compared(cranpos.load_scenario("paper", {"grid.bins": 2}), "direct", settings)
-    rows = [_compared(loaded, method, settings | {"start": start}) for method in ("white", "dc", "direct", "global")]
+    rows = [
+        _compared(loaded, method, settings | {"start": start}) for method in ("white", "even", "dc", "direct", "global")
+    ]
     if json:
         say_json({"methods": rows})
     else:

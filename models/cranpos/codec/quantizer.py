@@ -19,6 +19,7 @@ class Quantizer(NamedTuple):
     step: float
     most: int  # Symbol `most` stands for 0.
     centroids: np.ndarray
+    bits: np.ndarray  # of each symbol
     model: Any
 
 
@@ -53,14 +54,20 @@ def performance() -> tuple[np.ndarray, np.ndarray]:
     return np.append(bits, 0), np.append(noise, np.inf)
 
 
+@cache
+def _between_rungs() -> np.ndarray:
+    ladder = np.log(performance()[1][:-1])
+    return np.append((ladder[1:] + ladder[:-1]) / 2, ladder[-1])
+
+
 def rung_for(log_noise: np.ndarray) -> np.ndarray:
     """The rung whose noise, over the input's power, is nearest to exp(`log_noise`)."""
-    ladder = np.log(performance()[1][:-1])
-    return np.searchsorted(np.append((ladder[1:] + ladder[:-1]) / 2, ladder[-1]), log_noise)
+    return _between_rungs().searchsorted(log_noise)
 
 
 @lru_cache(maxsize=DROPPED)
 def quantizer(rung: int) -> Quantizer:
     mass, centroid = _cells(STEPS[rung])
     model = entropy_library().model.Categorical(mass, perfect=False)
-    return Quantizer(float(STEPS[rung]), len(mass) // 2, (centroid / (mass @ centroid**2)).astype(np.float32), model)
+    unbiased, bits = centroid / (mass @ centroid**2), np.minimum(-np.log2(mass), 24)  # The coder has 24 bits.
+    return Quantizer(float(STEPS[rung]), len(mass) // 2, unbiased.astype(np.float32), bits.astype(np.float32), model)

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,10 +10,11 @@ import numpy as np
 from pydantic_core import to_json
 
 from cranpos._version import __version__
+from cranpos.design.aiming import best_for_point, hardest_points, least_error
 from cranpos.design.problem import Problem
 from cranpos.design.records import Floor, PlanReport, Round
 from cranpos.geometry import worst_case
-from cranpos.geometry.error import precision_tangent
+from cranpos.links.curves import Curves
 from cranpos.links.spectra import Allocation
 from cranpos.locator.ambiguity import Deployment, worst_outlier_risk
 from cranpos.output import PathLike, atomic
@@ -21,7 +22,7 @@ from cranpos.scenario import quantities
 from cranpos.scenario.schema import Scenario
 
 FORMAT_VERSION = 1
-_LOOSE_GAP = 100
+_LOOSE_GAP, _WORTH_A_SECOND_FLOOR = 100, 0.02
 _DB = 10 / math.log(10)
 
 
@@ -86,6 +87,12 @@ class Design:
         vars(self).update({"problem": problem} | ({"proof": proof} if proof else {}))
         return self
 
+    def restated(self, **changes: Any) -> "Design":
+        """The same spectra under another status or name, with all that has been worked out of them."""
+        design = replace(self, **changes)
+        vars(design).update(vars(self) | changes)
+        return design
+
     @cached_property
     def problem(self) -> Problem:
         return Problem(self.scenario)
@@ -102,7 +109,11 @@ class Design:
 
     @cached_property
     def information(self) -> np.ndarray:
-        return self.problem.links.information(self.allocation)
+        return self.problem.information(self.allocation)
+
+    @cached_property
+    def curves(self) -> Curves:
+        return self.problem.curves(self.allocation)
 
     @cached_property
     def rates(self) -> np.ndarray:
@@ -111,7 +122,7 @@ class Design:
     @cached_property
     def proof(self) -> worst_case.WorstCase:
         tolerance = self.plan.proof_tolerance if self.plan else worst_case.TOLERANCE
-        return worst_case.worst_case(self.problem.layout, self.information, tolerance)
+        return worst_case.worst_case(self.problem.layout, self.curves, tolerance)
 
     @property
     def frequency_hz(self) -> np.ndarray:
@@ -130,7 +141,7 @@ class Design:
     @cached_property
     def cover_bound_m(self) -> float | None:
         """The root of the paper's objective. None where no cover within the limit on circles gives a bound."""
-        return self.problem.cover_bound(self.problem.circle_bounds(self.information))
+        return self.problem.cover_bound(self.problem.circle_bounds(self.curves))
 
     @cached_property
     def gap(self) -> float:
@@ -142,11 +153,24 @@ class Design:
                 return max(self.worst_case_m / self.plan.floor_m - 1, 0.0)
             return max(self.plan.cost / self.plan.floor_cost - 1, 0.0) if self.plan.floor_cost else 0.0
         problem = self.problem
+        if not problem.links.is_linear:
+            return max(self.worst_case_m / self._least_worst_case_m() - 1, 0.0)
         gap = problem.gap(self.information)
         if gap > _LOOSE_GAP:  # A site with capacity sends next to nothing, so compare worst cases as well.
-            floor = worst_case.worst_case(problem.layout, problem.optimum.ceiling).at_point_m
+            floor = worst_case.worst_case(problem.layout, problem.best_curves).at_point_m
             gap = min(gap, max(self.worst_case_m / floor - 1, 0.0))
         return gap
+
+    def _least_worst_case_m(self) -> float:
+        problem = self.problem
+        points = hardest_points(problem.layout, problem.best_curves, self.proof.hot_points)
+        side_peaks = problem.aim.cost(problem.aimed(self.allocation)).side_peaks
+        known = (problem.layout, problem.aim, problem.capacity, side_peaks)
+        floor = least_error(*known, problem.aimed(problem.optimum.allocation), points)
+        if self.worst_case_m > floor * (1 + _WORTH_A_SECOND_FLOOR):
+            near = best_for_point(problem.layout, problem.aim, problem.capacity, points[0])
+            floor = max(floor, least_error(*known, near, points[:1]))
+        return floor
 
     @cached_property
     def outlier_risk(self) -> float | None:
@@ -155,12 +179,8 @@ class Design:
 
     @cached_property
     def sites(self) -> tuple[Site, ...]:
-        problem, information = self.problem, self.information
-        precision, gradient = precision_tangent(problem.layout, information, np.array([self.worst_point_m]))
-        # A design short of the ceiling is taken to stay short by the same factor.
-        ceiling = problem.optimum.ceiling
-        reached = np.divide(information, ceiling, out=np.ones_like(ceiling), where=ceiling > 0)
-        prices = 0.5 * precision[0] ** -1.5 * gradient[0] * problem.optimum.slope * reached
+        problem = self.problem
+        prices = problem.prices(self.curves, np.array(self.worst_point_m))
         columns = (
             quantities.site_names(self.scenario),
             map(tuple, quantities.site_positions(self.scenario).tolist()),
@@ -218,3 +238,12 @@ def make_design(problem: Problem, allocation: Allocation, method: str, status: s
         details["floor"] = floor.model_copy(update={"spectra": digest(share, noise_dbm_hz)})
     design = Design(problem.scenario, share, noise_dbm_hz, method, status, **details)
     return design.knowing(problem)
+
+
+def no_worse_than_even(design: Design) -> Design:
+    """A site that designs for one gain can lose a little at another. If the worst case suffers, `even` takes over."""
+    even = make_design(design.problem, design.problem.even(), "even", "feasible")
+    if even.worst_case_m >= design.worst_case_m:
+        return design
+    kept = {key: getattr(design, key) for key in ("method", "status", "solver", "iterations", "history")}
+    return even.restated(**kept)

@@ -1,10 +1,11 @@
 """What links cost, and what limits their capacities."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from cranpos.links.frames import least_capacity
 from cranpos.links.spectra import LN2, Links
 from cranpos.scenario import quantities
 from cranpos.scenario.schema import Scenario
@@ -27,16 +28,22 @@ class Network:
 
     cost: np.ndarray
     stated_ceiling: np.ndarray  # infinite where there is none
-    ceiling: np.ndarray
+    ceiling: np.ndarray  # 0 where that would be under `least`
+    least: np.ndarray  # of a link that is not off
     groups: tuple[Limit, ...]
 
     def within(self, capacity: np.ndarray, budget: Limit | None = None) -> np.ndarray:
-        """`capacity`, cut back in proportion wherever it passes a limit."""
-        capacity = np.clip(capacity, 0, self.ceiling)
+        """`capacity`, with what it has over `least` cut back in proportion wherever it passes a limit."""
+        least = np.minimum(self.least, self.ceiling) * (capacity > 0)
+        spare = np.clip(capacity, least, self.ceiling) - least
         for _, weight, most in (*self.groups, budget) if budget else self.groups:
-            if (used := weight @ capacity) > most:
-                capacity = np.where(weight > 0, capacity * (most / used * (1 - 1e-14)), capacity)
-        return capacity
+            if (used := weight @ spare) > (room := max(most - weight @ least, 0)):
+                spare = np.where(weight > 0, spare * (room / used * (1 - 1e-14)), spare)
+        return least + spare
+
+    def allows(self, capacity: np.ndarray, budget: Limit) -> bool:
+        """False where even the least capacities of these links pass a limit."""
+        return all(weight @ capacity <= most * (1 + 1e-12) for _, weight, most in (*self.groups, budget))
 
     def stretched(self, shape: np.ndarray, budget: Limit, factors: tuple[float, float] = (1e-20, 1e20)) -> np.ndarray:
         """The multiple of `shape` that spends the budget, or as much of it as the other limits allow."""
@@ -50,7 +57,7 @@ class Network:
 
 def make_network(scenario: Scenario, links: Links) -> Network:
     plan, mbps = scenario.plan, quantities.mbps_per_bps_hz(scenario)
-    cost = 1.0 if plan.cost_per_bps_hz is None else plan.cost_per_bps_hz
+    cost: Any = 1.0 if plan.cost_per_bps_hz is None else plan.cost_per_bps_hz
     if plan.cost_per_mbps is not None:
         cost = (np.array(plan.cost_per_mbps) * mbps).tolist()
     stated = quantities.site_rates(scenario, "plan", "ceiling")
@@ -62,4 +69,5 @@ def make_network(scenario: Scenario, links: Links) -> Network:
         most = (group.limit_mbps or 0.0) / mbps if group.limit_bps_hz is None else group.limit_bps_hz
         groups.append(Limit(f"group {group.name or number}", members.astype(float), most))
         ceiling[members] = np.minimum(ceiling[members], most)
-    return Network(quantities.per_site(scenario, cost, "plan.cost_per_bps_hz"), stated, ceiling, tuple(groups))
+    least, cost = least_capacity(links), quantities.per_site(scenario, cost, "plan.cost_per_bps_hz")
+    return Network(cost, stated, np.where(ceiling < least, 0, ceiling), least, tuple(groups))

@@ -4,17 +4,24 @@ from functools import cached_property
 
 import numpy as np
 
+from cranpos.design.aiming import make_aim
 from cranpos.errors import InputError, SolveError
 from cranpos.geometry.circles import Circles, circle_bounds, make_circles
 from cranpos.geometry.cover import make_cover
+from cranpos.geometry.error import precision_tangent
 from cranpos.geometry.layout import Layout, check_geometry, make_layout, peak_gain
-from cranpos.links.spectra import make_links
-from cranpos.links.waterfilling import Optimum, waterfill
+from cranpos.links.band import tone_counts
+from cranpos.links.curves import Curves, make_curves
+from cranpos.links.guarded import Aim, best_allocation, information_ceiling, widened
+from cranpos.links.spectra import Allocation, make_links
+from cranpos.links.tones import whole_even, whole_tones
+from cranpos.links.waterfilling import TRICKLE, Optimum, waterfill
 from cranpos.scenario import quantities
 from cranpos.scenario.load import load_scenario
 from cranpos.scenario.schema import Scenario
 
 _STAND_INS = 2000
+_NUDGE = 0.02  # Of a capacity, for its price.
 
 
 class Problem:
@@ -41,17 +48,76 @@ class Problem:
         return Problem(load_scenario(self.scenario, {"fronthaul.capacity_bps_hz": capacity}))
 
     @cached_property
+    def _priced(self) -> np.ndarray:
+        return np.where(self.capacity > 0, self.capacity, TRICKLE)
+
+    @cached_property
+    def aim(self) -> Aim:
+        """The gain that each site designs for. Where the links are linear it makes no difference."""
+        if self.links.is_linear:
+            return Aim(self.links, np.ones(len(self.capacity)))
+        return make_aim(self.layout, self.links, self._priced)
+
+    def aimed(self, allocation: Allocation) -> Allocation:
+        """As it stands at the gains of `aim`."""
+        return self.links.carried_to(self.aim.links, allocation)
+
+    def unaimed(self, allocation: Allocation) -> Allocation:
+        return self.aim.links.carried_to(self.links, allocation)
+
+    def information(self, allocation: Allocation) -> np.ndarray:
+        """`(sites,)`, 1/m^2: what each site makes the most of. It is that at the gain of `aim`, over that gain."""
+        if not self.links.has_echoes:
+            return self.aim.links.information(self.aimed(allocation))
+        return 1 / (self.aim.cost(self.aimed(allocation)).total * self.aim.gain)
+
+    def curves(self, allocation: Allocation, information: np.ndarray | None = None) -> Curves:
+        """With `information` for their level, if that is given."""
+        if self.links.is_linear and information is not None:
+            return Curves(information)
+        curves = make_curves(self.links, allocation, self.layout.least_gain)
+        return curves if information is None else curves.counted_as(information)
+
+    @cached_property
+    def ideal(self) -> Allocation:
+        """At the gains of `aim`, before shares are rounded to whole tones. Silent sites send a trickle."""
+        return best_allocation(self.aim, self._priced)
+
+    @cached_property
     def optimum(self) -> Optimum:
-        return waterfill(self.links, self.capacity)
+        if not self.links.has_echoes:
+            found = waterfill(self.aim.links, self.capacity)
+            return found._replace(allocation=self.unaimed(found.allocation))
+        ceiling, slope = information_ceiling(self.aim, self.ideal, self._priced)
+        sends = self.capacity > 0
+        allocation = Allocation(self.ideal.share * sends[:, None], self.ideal.fineness)
+        return Optimum(self.unaimed(allocation), ceiling * sends, slope)
+
+    @cached_property
+    def best_curves(self) -> Curves:
+        if self.links.is_linear:
+            return Curves(self.optimum.ceiling)
+        allocation = self.unaimed(self.ideal)
+        return self.curves(allocation, self.information(allocation)).at_level(self.optimum.ceiling)
+
+    def buildable(self, allocation: Allocation) -> Allocation:
+        """In whole tones, where that matters, and at no site worse than `even`."""
+        if not self.links.has_echoes:
+            return allocation
+        return self.unaimed(whole_tones(self.aim, self.aimed(allocation), self.capacity, tone_counts(self.scenario)))
+
+    def even(self) -> Allocation:
+        counts = tone_counts(self.scenario) if self.links.has_echoes else None
+        return self.unaimed(whole_even(self.aim, self.capacity, counts))
 
     @cached_property
     def convex(self) -> bool:
-        return bool(self.links.rows(self.active).load.max() <= 1)
+        return bool(self.aim.links.rows(self.active).load.max() <= 1)
 
     @cached_property
     def circles(self) -> Circles | None:
         """The cover, whose site numbers index `active`. None where no cover within the limit gives a bound."""
-        return make_cover(self.active_layout, self.scenario.cover, self.optimum.ceiling[self.active])
+        return make_cover(self.active_layout, self.scenario.cover, self.best_curves[self.active])
 
     @cached_property
     def model_circles(self) -> Circles:
@@ -64,18 +130,39 @@ class Problem:
     @cached_property
     def best_bounds(self) -> np.ndarray:
         """`circle_bounds` of the best design."""
-        return self.circle_bounds(self.optimum.ceiling)
+        return self.circle_bounds(self.best_curves)
 
     def cover_bound(self, bounds: np.ndarray) -> float | None:
         """In metres, from `circle_bounds`. None where those are not a cover's, or are infinite."""
         return float(np.sqrt(bounds.max())) if self.circles is not None and np.isfinite(bounds.max()) else None
 
-    def circle_bounds(self, information: np.ndarray) -> np.ndarray:
-        """`(circles,)`, m^2, for `information`, `(sites,)`."""
-        return circle_bounds(self.active_layout, self.model_circles, information[self.active])
+    def circle_bounds(self, curves: Curves) -> np.ndarray:
+        """`(circles,)`, m^2."""
+        return circle_bounds(self.active_layout, self.model_circles, curves[self.active])
+
+    def prices(self, curves: Curves, point: np.ndarray) -> np.ndarray:
+        """`(sites,)`, m per bit/s/Hz: how fast the error at `point` falls with each capacity.
+
+        A design that is short of the best is taken to stay short by the same factor.
+        """
+        gain = self.layout.gain(self.layout.sightlines(point).distance)
+        if self.links.is_linear:
+            best, slope = gain * self.optimum.ceiling, gain * self.optimum.slope
+        else:
+            links, steps = self.aim.links, np.outer([1 - _NUDGE, 1 + _NUDGE], self._priced)
+            energies = (links.energy(widened(self.aim, self.ideal, capacity), gain) for capacity in steps)
+            less, more = (np.array([links.clutter.assess(row)[0].value for row in energy]) for energy in energies)
+            best, slope = (more + less) / 2 * (self.capacity > 0), (more - less) / (steps[1] - steps[0])
+        held = curves.at(gain)
+        precision, gradient = precision_tangent(self.layout, Curves(held / gain), point[None])
+        reached = np.divide(held, best, out=np.ones_like(best), where=best > 0)
+        return 0.5 * precision[0] ** -1.5 * gradient[0] / gain * slope * reached
 
     def gap(self, information: np.ndarray) -> float:
-        """How far the error can be above that of the best design, at any point, as a ratio less one."""
+        """How far the error can be above that of the best design, as a ratio less one.
+
+        That is at any point where the links are linear, and otherwise at the gains of `aim`.
+        """
         with np.errstate(divide="ignore"):
             shortfall = self.optimum.ceiling[self.active] / information[self.active]
         return max(float(np.sqrt(shortfall.max())) - 1, 0.0)

@@ -26,7 +26,7 @@ def _cells(design: Design) -> tuple[np.ndarray, np.ndarray]:
     cells = cells[shapely.area(cells) > 1e-6 * side**2]
     points = shapely.get_coordinates(shapely.point_on_surface(cells))
     allowed = layout.allows(points)
-    return shapely.orient_polygons(cells[allowed]), position_error(layout, design.information, points[allowed])
+    return shapely.orient_polygons(cells[allowed]), position_error(layout, design.curves, points[allowed])
 
 
 def write_map(design: Design, path: PathLike) -> None:

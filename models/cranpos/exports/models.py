@@ -25,7 +25,7 @@ def _model(source: Design | Scenario) -> Any:
     """Nothing will add violated circles once it has left, so it gets every circle that comes near to binding."""
     model = build_model(source.scenario, start=source) if isinstance(source, Design) else build_model(source)
     problem = scaling_of(model).problem
-    bounds = problem.circle_bounds(problem.optimum.ceiling)
+    bounds = problem.best_bounds
     near = (index for index in worst_circles(bounds, _MOST_CIRCLES) if bounds[index] > bounds.max() / 2)
     add_circles(model, [index for index in near if index not in model.circles])
     settle_bounds(model)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from cranpos.formulation.filters import curves_of, heard
 from cranpos.formulation.scaling import scaling_of
 from cranpos.geometry.circles import tighten
 
@@ -13,9 +14,17 @@ from cranpos.geometry.circles import tighten
 _VIOLATION = 1e-5
 
 
-def saturating(information: Any, timing: float) -> Any:
+def _saturating(information: Any, timing: float) -> Any:
     """w = 1 / (1 / (G I) + sigma^2), over its value at an information of 1. `timing` is G I sigma^2 there."""
     return information / (1 / (1 + timing) + timing / (1 + timing) * information) if timing else information
+
+
+def weights_over_best(model: Any, sites: np.ndarray, gains: np.ndarray) -> list[Any]:
+    """Each site's weight at its gain, over the best design's."""
+    scaling = scaling_of(model)
+    timing = scaling.best_curves[sites].at(gains) * scaling.problem.layout.sync_error_m**2
+    rows = zip(sites.tolist(), gains.tolist(), timing.tolist(), strict=True)
+    return [_saturating(heard(model, j, gain), ratio) for j, gain, ratio in rows]
 
 
 def fisher_entries(
@@ -43,20 +52,20 @@ def _fill(model: Any, index: int) -> None:
     scaling, block = scaling_of(model), model.circle[index]
     covered = scaling.covered
     layout, circle = covered.active_layout, covered.model_circles.rows([index])
-    weight = circle.weight(layout, scaling.information_unit[covered.active])
+    weight = circle.weight(layout, scaling.best_curves[covered.active])
     # A very near site outweighs the rest by far more than a bound can use.
     counted = tighten(circle, weight, layout.unknown_clock, 20)[0][0]
     unit = np.minimum(weight[0], counted.sum())
     block._used = used = np.flatnonzero(weight[0] > 0)
     block._unit = unit[used]
     sites = covered.active[circle.site[0, used]]
-    timing = layout.gain(circle.farthest[0, used]) * scaling.information_unit[sites] * layout.sync_error_m**2
+    parts = weights_over_best(model, sites, layout.gain(circle.farthest[0, used]))
 
     block.sites = pyo.Set(initialize=sites.tolist())
     block.counted = pyo.Var(block.sites, bounds=(0, None), doc="how much of a site's weight the bound uses")
     block.count_limit = pyo.Constraint(block.sites)
-    for j, part, ratio in zip(block.sites, (unit[used] / weight[0, used]).tolist(), timing.tolist(), strict=True):
-        block.count_limit[j] = part * block.counted[j] <= saturating(model.information[j], ratio)
+    for j, scale, part in zip(block.sites, (unit[used] / weight[0, used]).tolist(), parts, strict=True):
+        block.count_limit[j] = scale * block.counted[j] <= part
 
     # With an unknown clock only differences of directions count, and from their mean the sums do not cancel.
     ex, ey = (e[0, used] - layout.unknown_clock * (counted @ e[0]) / counted.sum() for e in (circle.ex, circle.ey))
@@ -95,7 +104,7 @@ def settle_circles(model: Any, information: np.ndarray) -> float:
     """Give the circles' variables their best values for `information`, `(sites,)`. Returns the least t."""
     scaling = scaling_of(model)
     layout, circles = scaling.covered.active_layout, scaling.covered.model_circles.rows(list(model.circles))
-    weight = circles.weight(layout, information[scaling.covered.active])
+    weight = circles.weight(layout, curves_of(model, information)[scaling.covered.active])
     counted, bounds = tighten(circles, weight, layout.unknown_clock, 20)
     for index, row in zip(model.circles, counted, strict=True):
         block = model.circle[index]

@@ -35,8 +35,13 @@ def add_data(model: Any, scaling: Scaling) -> None:
     model.cells = pyo.Set(initialize=list(zip(scaling.site.tolist(), scaling.bin.tolist(), strict=True)), dimen=2)
     model.circles = pyo.Set(dimen=1, doc="the circles of the cover that the model holds so far")
     # A folded band has its mean at 0.
-    model.lopsided = pyo.Set(initialize=[] if scaling.folded else list(model.sites))
-    model.orders = pyo.Set(initialize=[2] if scaling.folded else [0, 1, 2])
+    model.lopsided = pyo.Set(initialize=[] if scaling.folded or scaling.filtered else list(model.sites))
+    model.orders = pyo.Set(initialize=[-1] if scaling.filtered else [2] if scaling.folded else [0, 1, 2])
+    if scaling.filtered:
+        model.filter_weight = pyo.Param(model.cells, initialize=0.0, mutable=True, doc="|w|^2, scaled")
+        model.clutter = pyo.Param(model.sites, initialize=1.0, mutable=True, doc="w' R w, scaled")
+    model.curve = pyo.Param(pyo.Any, mutable=True, doc="by site and gain: its curve there, over the best design's")
+    model._curves = scaling.best_curves
     capacity, units = _picked(scaling.problem.capacity, model.sites), _picked(scaling.information_unit, model.sites)
     model.capacity = pyo.Param(model.sites, initialize=capacity, mutable=True, doc="C, bit/s/Hz")
     model.information_unit = pyo.Param(model.sites, initialize=units, doc="1/m^2")
@@ -59,8 +64,14 @@ def add_labels(model: Any) -> None:
 
 
 def moment_of(model: Any, site: int, order: int, kept: Sequence[Any]) -> Any:
-    """A moment in frequency of the signal that a site forwards. `kept` is share * m, for each of its cells."""
+    """A moment in frequency of the signal that a site forwards. `kept` is share * m, for each of its cells.
+
+    The moment of order -1 is the variance of the range that the frozen filter gives.
+    """
     scaling = scaling_of(model)
     cells = scaling.cells_of[site]
+    if order < 0:
+        terms = zip(scaling.bin[cells].tolist(), kept, scaling.slack[cells].tolist(), strict=True)
+        return model.clutter[site] + pyo.quicksum(model.filter_weight[site, k] / (x + slack) for k, x, slack in terms)
     weights = (scaling.strength[cells] * scaling.offset[cells] ** order).tolist()
     return pyo.quicksum(weight * part for weight, part in zip(weights, kept, strict=True))

@@ -72,7 +72,7 @@ def follow_cover(model: Any, silent: np.ndarray) -> None:
     covered = problem = scaling.problem
     if silent[problem.active].any():
         fewer = problem.with_capacity(problem.capacity * ~silent)
-        if problem.circle_bounds(fewer.optimum.ceiling).max() > _USELESS_BOUND * problem.best_bounds.max():
+        if problem.circle_bounds(fewer.best_curves).max() > _USELESS_BOUND * problem.best_bounds.max():
             covered = fewer
     if not np.array_equal(covered.capacity, scaling.covered.capacity):
         model._scaling = replace(scaling, covered=covered)

@@ -12,7 +12,7 @@ from cranpos.formulation.circles import add_first_circles
 from cranpos.formulation.data import add_data, add_labels, hold_whole, moment_of
 from cranpos.formulation.points import squared_error_at
 from cranpos.formulation.scaling import Scaling
-from cranpos.formulation.state import load_allocation, settle_bounds
+from cranpos.formulation.state import freeze, load_allocation, read_cells, settle_bounds
 from cranpos.links.spectra import LN2
 
 # Small enough to leave the optimum alone when added constraints make sites compete.
@@ -48,6 +48,8 @@ def centre_definition(model: Any, j: int) -> Any:
 
 
 def information_definition(model: Any, j: int) -> Any:
+    if -1 in model.orders:
+        return model.information[j] * model.moment[j, -1] == 1
     off_centre = model.centre[j] * model.moment[j, 1] if j in model.lopsided else 0
     return model.information[j] == model.moment[j, 2] - off_centre
 
@@ -90,6 +92,7 @@ def build(scaling: Scaling, spelt_out: bool = True) -> Model:
     if scaling.problem.convex:  # Whole bins are then best, and the model is the paper's own.
         hold_whole(model)
     load_allocation(model, scaling.start)
+    freeze(model, read_cells(model), curves=spelt_out)
     if spelt_out:
         settle_bounds(model)
     return model

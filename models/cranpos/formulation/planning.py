@@ -1,7 +1,7 @@
-"""The planning model: a linear program of tangents, whose optimum no real plan can beat.
+"""The planning model: a mixed-integer linear program of tangents, whose optimum no real plan can beat.
 
-A site's best information is concave in its capacity, and precision, 1 / error^2, is concave in the
-information. So each tangent of either is a ceiling. All three are counted in units near their values.
+A site's information is concave in its capacity, and precision, 1 / error^2, is concave in the information. So each
+tangent of either is a ceiling. All three are counted in units near their values.
 """
 
 from collections.abc import Sequence
@@ -11,38 +11,40 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
-from cranpos.design.network import Limit
+
+class Row(NamedTuple):
+    """sum(value * variable) <= most. `column` counts through `variables`."""
+
+    column: np.ndarray
+    value: np.ndarray
+    most: float
 
 
-class InformationCut(NamedTuple):
-    """information[site] <= intercept + slope * capacity[site]"""
-
-    site: int
-    intercept: float
-    slope: float
-
-
-class PrecisionCut(NamedTuple):
-    """precision <= intercept + sum(slope * information)"""
-
-    intercept: float
-    slope: np.ndarray  # (sites,)
+def variables(model: Any) -> list[Any]:
+    return [
+        *model.connected.values(),
+        *model.capacity.values(),
+        *model.information.values(),
+        model.precision,
+        model.spent,
+    ]
 
 
-def build(ceiling: np.ndarray, most_information: np.ndarray, groups: Sequence[Limit], spend: np.ndarray) -> Any:
-    """The model without cuts. It maximizes precision within `budget`, or else minimizes what is spent."""
+def build(ceiling: np.ndarray, most_information: np.ndarray, limits: Sequence[Row]) -> Any:
+    """The model without cuts. It maximizes precision within a budget, or else minimizes what is spent."""
     model = pyo.ConcreteModel("cranpos plan")
     model.sites = pyo.Set(initialize=range(len(ceiling)))
+    model.bases = pyo.Set(initialize=range(len(most_information)))
+    model.connected = pyo.Var(model.sites, bounds=(0, 1), initialize=0.0, doc="binary, once sites are chosen")
     model.capacity = pyo.Var(model.sites, bounds=lambda _, j: (0, float(ceiling[j])), initialize=0.0, doc="C")
-    model.information = pyo.Var(model.sites, bounds=lambda _, j: (0, float(most_information[j])), initialize=0.0)
+    model.information = pyo.Var(model.bases, bounds=lambda _, b: (0, float(most_information[b])), initialize=0.0)
     model.precision = pyo.Var(bounds=(0, None), initialize=0.0, doc="1 / worst error^2")
     model.spent = pyo.Var(bounds=(0, None), initialize=0.0, doc="its upper bound is the budget")
+    model._variables = variables(model)
 
-    @model.Constraint(range(len(groups)))
-    def group_limit(model: Any, group: int) -> Any:
-        return _weighted(groups[group].weight, model.capacity) <= groups[group].most
-
-    model.spending = pyo.Constraint(expr=_weighted(spend, model.capacity) <= model.spent)
+    model.limits = pyo.ConstraintList(doc="spending, groups, and each link's least and most capacity")
+    for row in limits:
+        add_row(model, model.limits, row)
     model.information_cuts = pyo.ConstraintList()
     model.precision_cuts = pyo.ConstraintList()
     # One objective with a switch, since replacing an objective makes HiGHS print to standard output.
@@ -51,10 +53,9 @@ def build(ceiling: np.ndarray, most_information: np.ndarray, groups: Sequence[Li
     return model
 
 
-def _weighted(weight: np.ndarray, variable: Any) -> Any:
-    used = np.flatnonzero(weight)
-    terms = zip(weight[used].tolist(), map(variable.__getitem__, used.tolist()), strict=True)
-    return LinearExpression([MonomialTermExpression(term) for term in terms])
+def add_row(model: Any, rows: Any, row: Row) -> Any:
+    terms = zip(row.value.tolist(), map(model._variables.__getitem__, row.column.tolist()), strict=True)
+    return rows.add(LinearExpression([MonomialTermExpression(term) for term in terms]) <= row.most)
 
 
 def ask(model: Any, budget: float | None, precision: float | None) -> None:
@@ -64,8 +65,7 @@ def ask(model: Any, budget: float | None, precision: float | None) -> None:
     model.thrifty.value = int(precision is not None)
 
 
-def add_cut(model: Any, cut: InformationCut | PrecisionCut) -> Any:
-    if isinstance(cut, InformationCut):
-        excess = model.information[cut.site] - cut.slope * model.capacity[cut.site]
-        return model.information_cuts.add(excess <= cut.intercept)
-    return model.precision_cuts.add(_weighted(-cut.slope, model.information) + model.precision <= cut.intercept)
+def allow(model: Any, least: np.ndarray, most: np.ndarray, whole: bool) -> None:
+    """Bound each site's being connected, and make that binary or not."""
+    for variable, low, high in zip(model.connected.values(), least.tolist(), most.tolist(), strict=True):
+        variable.domain, variable.bounds = pyo.Binary if whole else pyo.Reals, (float(low), float(high))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cranpos.errors import InputError
-from cranpos.formulation.circles import fisher_entries, saturating
+from cranpos.formulation.circles import fisher_entries, weights_over_best
 from cranpos.formulation.scaling import scaling_of
 
 
@@ -16,12 +16,11 @@ def squared_error_at(model: Any, x: float, y: float) -> Any:
         raise InputError(f"squared_error_at takes x and y in metres, within 1e8 of 0, not {x!r} and {y!r}")
     point = (float(x), float(y))
     if point not in model.point_error:
-        scaling, sites = scaling_of(model), list(model.sites)
-        layout, unit = scaling.problem.layout.only(np.array(sites)), scaling.information_unit[sites]
+        scaling, sites = scaling_of(model), np.array(list(model.sites))
+        layout = scaling.problem.layout.only(sites)
         ex, ey, distance = layout.sightlines(np.array(point))
-        weight = layout.weight(distance, unit) * scaling.error_unit
-        timing = (layout.gain(distance) * unit * layout.sync_error_m**2).tolist()
-        parts = [saturating(model.information[j], ratio) for j, ratio in zip(sites, timing, strict=True)]
+        weight = layout.weight(distance, scaling.best_curves[sites]) * scaling.error_unit
+        parts = weights_over_best(model, sites, layout.gain(distance))
         (a, b, c), (sum_x, sum_y, total) = fisher_entries(parts, weight, ex, ey, 0.0)
         if layout.unknown_clock:
             a, b, c = a - sum_x**2 / total, b - sum_x * sum_y / total, c - sum_y**2 / total

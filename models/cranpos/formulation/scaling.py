@@ -10,9 +10,11 @@ import numpy as np
 from cranpos import limits
 from cranpos.design.problem import Problem
 from cranpos.errors import InputError
+from cranpos.links.curves import Curves
 from cranpos.links.envelope import log_entry_price
-from cranpos.links.spectra import LN2, Allocation
+from cranpos.links.spectra import LN2, Allocation, logistic
 
+_SLACK = 1e-3  # Of the mean of share * m in the best design.
 _WORTH_A_PLACE = 0.95  # Of the dual's price for a nat.
 
 
@@ -27,9 +29,11 @@ class Scaling:
     site: np.ndarray
     bin: np.ndarray
     load: np.ndarray
+    slack: np.ndarray  # added to share * m wherever a filter divides by that
     offset: np.ndarray  # frequency, in units of the signal's spread
     strength: np.ndarray  # such that sum(strength * share * m * offset^2) is about 1 at the most
     information_unit: np.ndarray  # (sites,), 1/m^2, also for silent sites
+    best_curves: Curves  # at a level of `information_unit`
     error_unit: float  # m^2
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Scaling":
@@ -50,8 +54,37 @@ class Scaling:
         """`(sites,)`, of all sites: the sum over each one's cells."""
         return np.bincount(self.site, values, len(self.information_unit))
 
-    def moments(self, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each `(sites,)`: the mean offset of what is `kept`, and the information in its unit."""
+    @property
+    def filtered(self) -> bool:
+        """Whether information comes from a frozen filter, as with echoes, and not from the paper's moments."""
+        return self.problem.links.has_echoes
+
+    @property
+    def curved(self) -> bool:
+        """Whether a site's information at one gain leaves open what it is at another."""
+        return not self.problem.links.is_linear
+
+    def unfolded(self, values: np.ndarray, absent: float = 0.0) -> np.ndarray:
+        """`(sites, bins)`"""
+        whole = np.full(self.start.share.shape, absent)
+        for bins in (self.bin, len(whole[0]) - 1 - self.bin)[: 1 + self.folded]:
+            whole[self.site, bins] = values
+        return whole
+
+    def tangent(self, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The information in its unit, `(sites,)`, and its gradient in what is `kept`."""
+        if not self.filtered:
+            centre, information = self._moments(kept)
+            return information, self.strength * (self.offset - centre[self.site]) ** 2
+        cost, unit = self.problem.aim.cost_of(self.unfolded(kept)), self.information_unit * self.problem.aim.gain
+        information = np.divide(1 / cost.total, unit, out=np.zeros(len(unit)), where=unit > 0)
+        return information, (1 + self.folded) * cost.fall[self.site, self.bin] * (information**2 * unit)[self.site]
+
+    def centres(self, kept: np.ndarray) -> np.ndarray:
+        """`(sites,)`: the mean offset of what is `kept`."""
+        return self._moments(kept)[0]
+
+    def _moments(self, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         weight = self.strength * kept
         centre = self.per_site(weight * self.offset) / np.maximum(self.per_site(weight), 1e-300) * (not self.folded)
         return centre, self.per_site(weight * (self.offset - centre[self.site]) ** 2)
@@ -77,7 +110,7 @@ def check_size(problem: Problem) -> None:
 
 def _promising(problem: Problem, mean_hz: np.ndarray) -> np.ndarray:
     """`(sites, bins)`: all but the bins that cannot repay a nat at the dual's price, whatever their precision."""
-    links, best = problem.links, problem.optimum
+    links, best = problem.aim.links, problem.optimum
     load, price = links.load, best.slope / (links.information_scale * LN2 * len(links.frequency_hz))
     worth = links.snr * (links.frequency_hz - mean_hz[:, None]) ** 2 * np.exp(log_entry_price(load, np.log1p(load)))
     return (worth >= _WORTH_A_PLACE * price[:, None]) | (best.allocation.share > 0)
@@ -85,9 +118,15 @@ def _promising(problem: Problem, mean_hz: np.ndarray) -> np.ndarray:
 
 def make_scaling(problem: Problem, start: Allocation, fold: bool, presolve: bool) -> Scaling:
     """`fold` and `presolve` leave cells out, which is sound only where no constraint will be added."""
-    links, unit = problem.links, problem.optimum.ceiling
+    links, unit = problem.aim.links, problem.optimum.ceiling
+    # The paper's information has no use for a bin at 0 Hz, which folding leaves out, nor for most others.
+    fold, presolve = (
+        fold and (not links.has_echoes or len(links.frequency_hz) % 2 == 0),
+        presolve and not links.has_echoes,
+    )
     folded = fold and links.symmetric and all(np.allclose(a, a[:, ::-1], rtol=1e-9) for a in start)
-    mass, mean, second = links.moments(links.kept_snr(problem.optimum.allocation))
+    best = problem.aimed(problem.optimum.allocation)
+    mass, mean, second = links.moments(links.kept_snr(best))
     held = (problem.capacity > 0)[:, None] & (links.frequency_hz > 0 if folded else np.isfinite(links.frequency_hz))
     site, bin_ = np.nonzero(held & _promising(problem, mean) if presolve else held)
     spread = np.sqrt(second[site] / mass[site])
@@ -99,8 +138,10 @@ def make_scaling(problem: Problem, start: Allocation, fold: bool, presolve: bool
         site=site,
         bin=bin_,
         load=links.load[site, bin_],
+        slack=_SLACK * (best.share * logistic(best.fineness)).mean(axis=1)[site],
         offset=(links.frequency_hz[bin_] - (0 if folded else mean[site])) / spread,
         strength=(1 + folded) * links.information_scale * links.snr[site, bin_] * spread**2 / unit[site],
         information_unit=unit,
+        best_curves=problem.best_curves,
         error_unit=float(problem.best_bounds.max()),
     )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from cranpos.formulation.circles import settle_circles
+from cranpos.formulation.filters import freeze_curves, freeze_filter
 from cranpos.formulation.scaling import scaling_of
 from cranpos.links.spectra import Allocation, logistic
 
@@ -34,14 +35,24 @@ def load_cells(model: Any, share: np.ndarray, m: np.ndarray, n: np.ndarray) -> N
     """Set these, and the information that follows from them."""
     for variable, values in ((model.share, share), (model.m, m), (model.n, n)):
         store(variable.values(), values)
-    centre, information = scaling_of(model).moments(values_of(model.share.values()) * values_of(model.m.values()))
-    store(model.centre.values(), centre[list(model.lopsided)])
-    store(model.information.values(), information[list(model.sites)])
+    scaling, kept = scaling_of(model), values_of(model.share.values()) * values_of(model.m.values())
+    store(model.centre.values(), scaling.centres(kept)[list(model.lopsided)])
+    store(model.information.values(), scaling.tangent(kept)[0][list(model.sites)])
+
+
+def freeze(model: Any, cells: Cells, curves: bool) -> None:
+    """Make the model exact at `cells`: in its information and, if `curves`, at every gain."""
+    scaling = scaling_of(model)
+    if scaling.filtered:
+        freeze_filter(model, cells[0] * cells[1])
+    if scaling.curved and curves:
+        allocation = allocation_from(model, *cells)
+        freeze_curves(model, scaling.problem.curves(allocation, scaling.problem.information(allocation)))
 
 
 def cells_from(model: Any, allocation: Allocation, least_n: float) -> Cells:
     scaling = scaling_of(model)
-    share, fineness = (array[scaling.site, scaling.bin] for array in allocation)
+    share, fineness = (array[scaling.site, scaling.bin] for array in scaling.problem.aimed(allocation))
     fineness = np.where(share > 0, np.minimum(fineness, -np.log(least_n)), -np.inf)
     if scaling.problem.convex:  # Its bins are held whole, so a part of one keeps as much by a coarser quantizer.
         whole = np.array([variable.fixed and variable.value == 1 for variable in model.share.values()])
@@ -68,7 +79,4 @@ def allocation_from(model: Any, share: np.ndarray, m: np.ndarray, n: np.ndarray)
     scaling = scaling_of(model)
     with np.errstate(divide="ignore"):
         fineness = np.log(m) - np.log(n)
-    allocation = Allocation.silent(scaling.start.share.shape)
-    for bins in (scaling.bin, allocation.share.shape[1] - 1 - scaling.bin)[: 1 + scaling.folded]:
-        allocation.share[scaling.site, bins], allocation.fineness[scaling.site, bins] = share * (m > 0), fineness
-    return allocation
+    return scaling.problem.unaimed(Allocation(scaling.unfolded(share * (m > 0)), scaling.unfolded(fineness, -np.inf)))

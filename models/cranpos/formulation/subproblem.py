@@ -21,6 +21,7 @@ from cranpos.links.envelope import entry_precision, nats_at, precision_for
 from cranpos.links.spectra import LN2
 
 _DROPPED = 1e-5
+_INSIDE = 0.9
 _EVEN = 0.5  # The part of each link that a cold start spreads over all cells, to be well inside their bounds.
 
 
@@ -82,13 +83,18 @@ class Subproblem:
     def _add_information_limits(self, block: Any) -> None:
         """Where more information never hurts, it need only be at most its definition, which is convex."""
         model, silent = self.model, self.demands.silent
-        loose = [j for j in model.lopsided if not (silent[j] or self.demands.information_costs)]
-        loose = [j for j in loose if model.information_definition[j].active]
-        block.moment = pyo.Var(loose, [0, 1], bounds=lambda _, j, order: (None if order else 0, None))
-        block.moment_definition, block.information_limit = pyo.Constraint(loose, [0, 1]), pyo.Constraint(loose)
+        filtered = self.scaling.filtered
+        loose = [j for j in (model.sites if filtered else model.lopsided) if not silent[j]]
+        loose = [j for j in loose if model.information_definition[j].active and not self.demands.information_costs]
+        orders = [] if filtered else [0, 1]
+        block.moment = pyo.Var(loose, orders, bounds=lambda _, j, order: (None if order else 0, None))
+        block.moment_definition, block.information_limit = pyo.Constraint(loose, orders), pyo.Constraint(loose)
         for (j, order), variable in block.moment.items():
             block.moment_definition[j, order] = variable == model.moment[j, order]
         for j in loose:
+            if filtered:  # Each term is a square over a linear one.
+                block.information_limit[j] = model.information[j] ** 2 * model.moment[j, -1] - model.information[j] <= 0
+                continue
             mass, first, spare = block.moment[j, 0], block.moment[j, 1], model.moment[j, 2] - model.information[j]
             block.information_limit[j] = first**2 / mass - spare <= 0
 
@@ -157,10 +163,10 @@ class Subproblem:
         for c in (*self.recast.tolist(), *np.flatnonzero((d.most_m <= 0) | (d.shut & ~d.linked)).tolist()):
             idle += [sums[c], *d.bounding.get(c, ())]
         for j in (j for j in np.flatnonzero(d.silent).tolist() if j in model.sites):
-            idle += [model.rate_limit[j], model.information_definition[j], model.centre_definition[j]]
+            idle.append(model.rate_limit[j])
             held.append((model.information[j], 0.0))
-        for j in model.subproblem.information_limit:
-            idle += [model.information_definition[j], model.centre_definition[j]]
+        for j in (j for j in model.sites if d.silent[j] or j in model.subproblem.information_limit):
+            idle += [rows[j] for rows in (model.information_definition, model.centre_definition) if j in rows]
         return idle, held
 
     @contextmanager
@@ -217,12 +223,15 @@ class Subproblem:
     def start_at(self, cells: Cells) -> None:
         share, m, n = cells
         load_cells(self.model, share, m, n)
-        settle_bounds(self.model)
         store(self.model.subproblem.kept.values(), (share * m / self.unit)[self.recast])
         store(self.model.subproblem.lost.values(), (share * n / self.unit)[self.recast])
         sums = [self.scaling.per_site(self.scaling.strength * share * m * self.scaling.offset**n) for n in (0, 1)]
         for (j, order), variable in self.model.subproblem.moment.items():
             variable.set_value(float(sums[order][j]))
+        if self.scaling.filtered:  # The filter is not this point's own, and a barrier method needs a start inside.
+            variance = np.array([pyo.value(self._moments[j, -1]) for j in self.model.sites])
+            store(self.model.information.values(), _INSIDE / variance)
+        settle_bounds(self.model)
 
     def move_tangent(self, m: np.ndarray) -> None:
         """Take the tangent of log(1 + s m), the paper's h."""

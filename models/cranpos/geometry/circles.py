@@ -6,6 +6,7 @@ import numpy as np
 
 from cranpos.geometry.error import fisher
 from cranpos.geometry.layout import Layout
+from cranpos.links.curves import Curves
 from cranpos.links.spectra import blocks
 
 # A circle may leave out any site. Counting only this many keeps large layouts linear in size.
@@ -30,8 +31,8 @@ class Circles(NamedTuple):
     def rows(self, which: slice | np.ndarray | list[int]) -> "Circles":
         return Circles(*(array[which] for array in self))
 
-    def weight(self, layout: Layout, information: np.ndarray) -> np.ndarray:
-        return self.factor * layout.weight(self.farthest, information[self.site])
+    def weight(self, layout: Layout, curves: Curves) -> np.ndarray:
+        return self.factor * layout.weight(self.farthest, curves[self.site])
 
 
 def _counted_sites(layout: Layout, centre: np.ndarray) -> np.ndarray:
@@ -112,37 +113,33 @@ def tighten(
     return counted, value
 
 
-def bound_tangent(
-    layout: Layout, circles: Circles, information: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def bound_tangent(layout: Layout, circles: Circles, curves: Curves) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """1 / each squared bound, and a ceiling on that for any design: an intercept, and a `(circles, sites)` gradient."""
-    weight = circles.weight(layout, information)
+    weight = circles.weight(layout, curves)
     counted, value = tighten(circles, weight, layout.unknown_clock, 400)
     _, help_, harm = _assess(circles, counted, layout.unknown_clock)
     with np.errstate(invalid="ignore"):
         worth = np.where(np.isfinite(value)[:, None], np.maximum(help_ - harm, 0), 0)
-    gradient = np.zeros((len(value), len(information)))
-    slope = worth * circles.factor * layout.weight_slope(circles.farthest, information[circles.site])
+    gradient = np.zeros((len(value), len(curves)))
+    slope = worth * circles.factor * layout.weight_slope(circles.farthest, curves[circles.site])
     np.put_along_axis(gradient, circles.site, slope, axis=1)
-    return 1 / value, (worth * weight).sum(axis=1) - gradient @ information, gradient
+    return 1 / value, (worth * weight).sum(axis=1) - gradient @ curves.level, gradient
 
 
-def rough_bounds(layout: Layout, circles: Circles, information: np.ndarray, enough: float = 0.0) -> np.ndarray:
+def rough_bounds(layout: Layout, circles: Circles, curves: Curves, enough: float = 0.0) -> np.ndarray:
     """`(circles,)`, m^2: valid bounds, found quickly, that may be a little loose."""
     parts = (circles.rows(block) for block in blocks(*circles.site.shape))
-    return np.concatenate(
-        [tighten(c, c.weight(layout, information), layout.unknown_clock, 20, enough)[1] for c in parts]
-    )
+    return np.concatenate([tighten(c, c.weight(layout, curves), layout.unknown_clock, 20, enough)[1] for c in parts])
 
 
-def circle_bounds(layout: Layout, circles: Circles, information: np.ndarray) -> np.ndarray:
+def circle_bounds(layout: Layout, circles: Circles, curves: Curves) -> np.ndarray:
     """`(circles,)`, m^2: valid bounds, of which the largest is tight."""
-    value = rough_bounds(layout, circles, information)
+    value = rough_bounds(layout, circles, curves)
     order, largest = np.argsort(-value), 0.0
     for rows in np.split(order, range(16, len(order), 16)):
         if value[rows[0]] <= largest:
             break
         part = circles.rows(rows)
-        value[rows] = tighten(part, part.weight(layout, information), layout.unknown_clock, 400, largest)[1]
+        value[rows] = tighten(part, part.weight(layout, curves), layout.unknown_clock, 400, largest)[1]
         largest = max(largest, value[rows].max())
     return value

@@ -8,6 +8,7 @@ from cranpos.errors import InputError
 from cranpos.geometry.circles import Circles, make_circles, rough_bounds, too_coarse
 from cranpos.geometry.error import position_error
 from cranpos.geometry.layout import Layout
+from cranpos.links.curves import Curves
 from cranpos.scenario.checks import covering_radius
 from cranpos.scenario.schema import Cover
 
@@ -43,7 +44,7 @@ def _first_circles(layout: Layout, cover: Cover) -> tuple[np.ndarray, np.ndarray
     return centre, np.full(len(centre), side / np.sqrt(2)), np.full(len(centre), side / 2)
 
 
-def make_cover(layout: Layout, cover: Cover, information: np.ndarray) -> Circles | None:
+def make_cover(layout: Layout, cover: Cover, curves: Curves) -> Circles | None:
     """The given circles or automatic ones, split where too coarse. None if that passes the limit on circles."""
     automatic = not (cover.centers_m or cover.radius_m)
     centre, radius, half_side = _first_circles(layout, cover)
@@ -55,9 +56,9 @@ def make_cover(layout: Layout, cover: Cover, information: np.ndarray) -> Circles
         circles = make_circles(layout, centre, radius)
         coarse = too_coarse(circles, layout.unknown_clock)
         if automatic and count + 4 * len(centre) <= _ENOUGH_CIRCLES:
-            worst = position_error(layout, information, centre[layout.allows(centre)]).max(initial=worst)
+            worst = position_error(layout, curves, centre[layout.allows(centre)]).max(initial=worst)
             enough = (_LOOSENESS * worst) ** 2
-            coarse |= rough_bounds(layout, circles, information, enough) > enough
+            coarse |= rough_bounds(layout, circles, curves, enough) > enough
         kept.append(circles.rows(~coarse))
         count += len(kept[-1].radius)
         half_side = np.repeat(half_side[coarse] / 2, 4)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cranpos.geometry.layout import Layout
+from cranpos.links.curves import Curves
 from cranpos.links.spectra import blocks
 
 
@@ -47,19 +48,19 @@ def fisher(weight: np.ndarray, ex: np.ndarray, ey: np.ndarray, unknown_clock: bo
     return Fisher(_total(weight * along, along), _total(weight * across, across), angle, along, across)
 
 
-def fisher_at(layout: Layout, information: np.ndarray, points: np.ndarray) -> Fisher:
+def fisher_at(layout: Layout, curves: Curves, points: np.ndarray) -> Fisher:
     ex, ey, distance = layout.sightlines(points)
-    return fisher(layout.weight(distance, information), ex, ey, layout.unknown_clock)
+    return fisher(layout.weight(distance, curves), ex, ey, layout.unknown_clock)
 
 
-def position_error(layout: Layout, information: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """`(points,)`, m, for `information`, `(sites,)`, at `points`, `(points, 2)`."""
-    parts = [fisher_at(layout, information, points[b]).squared_error() for b in blocks(len(points), len(information))]
+def position_error(layout: Layout, curves: Curves, points: np.ndarray) -> np.ndarray:
+    """`(points,)`, m, for `curves`, `(sites,)`, at `points`, `(points, 2)`."""
+    parts = [fisher_at(layout, curves, points[b]).squared_error() for b in blocks(len(points), len(curves))]
     return np.sqrt(np.concatenate([*parts, []]))
 
 
-def precision_tangent(layout: Layout, information: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """1 / error^2, `(points,)`, which is concave in the information, and its gradient, `(points, sites)`."""
+def precision_tangent(layout: Layout, curves: Curves, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """1 / error^2, `(points,)`, which is concave in the curves' levels, and its gradient, `(points, sites)`."""
     ex, ey, distance = layout.sightlines(points)
-    matrix = fisher(layout.weight(distance, information), ex, ey, layout.unknown_clock)
-    return 1 / matrix.squared_error(), matrix.leverage() * layout.weight_slope(distance, information)
+    matrix = fisher(layout.weight(distance, curves), ex, ey, layout.unknown_clock)
+    return 1 / matrix.squared_error(), matrix.leverage() * layout.weight_slope(distance, curves)

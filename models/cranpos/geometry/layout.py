@@ -8,7 +8,9 @@ import numpy as np
 import shapely
 
 from cranpos.errors import InputError, SolveError
-from cranpos.links.spectra import SPEED_OF_LIGHT, from_db
+from cranpos.links.curves import Curves
+from cranpos.links.echoes import SPEED_OF_LIGHT
+from cranpos.links.spectra import from_db
 from cranpos.scenario import quantities
 from cranpos.scenario.schema import Scenario
 
@@ -39,15 +41,24 @@ class Layout:
     def gain(self, distance: np.ndarray) -> np.ndarray:
         return self.gain_at_1m * distance**-self.exponent
 
-    def weight(self, distance: np.ndarray, information: np.ndarray) -> np.ndarray:
-        """1/m^2: the inverse variance of a site's range, timing error included."""
-        heard = self.gain(distance) * information
-        return heard / (1 + heard * self.sync_error_m**2) if self.sync_error_m else heard
+    @property
+    def least_gain(self) -> float:
+        """No site has less for any point of the region."""
+        low, high = np.reshape(self.region.bounds, (2, 2))
+        across = np.maximum(np.abs(self.sites[:, :2] - low), np.abs(self.sites[:, :2] - high))
+        return float(self.gain(np.hypot(np.hypot(*across.T), self.sites[:, 2]).max()))
 
-    def weight_slope(self, distance: np.ndarray, information: np.ndarray) -> np.ndarray:
-        """Of `weight`, which is concave in the information."""
-        gain = self.gain(distance)
-        return gain / (1 + gain * information * self.sync_error_m**2) ** 2
+    def with_timing(self, information: np.ndarray) -> np.ndarray:
+        """1/m^2: the inverse variance of a site's range, timing error included."""
+        return information / (1 + information * self.sync_error_m**2) if self.sync_error_m else information
+
+    def weight(self, distance: np.ndarray, curves: Curves) -> np.ndarray:
+        return self.with_timing(curves.at(self.gain(distance)))
+
+    def weight_slope(self, distance: np.ndarray, curves: Curves) -> np.ndarray:
+        """Of `weight`, which is concave in the curves' level."""
+        shape = curves.shape_at(self.gain(distance))
+        return shape / (1 + shape * curves.level * self.sync_error_m**2) ** 2
 
     def sightlines(self, points: np.ndarray, sites: np.ndarray | None = None) -> Sightlines:
         """For `points`, `(..., 2)`, and all sites or `sites`, `(..., count, 3)`."""

@@ -2,17 +2,18 @@
 
 Inside a triangle the Fisher matrix is at least the linear interpolation of its corners, less a remainder
 from its second derivative. trace(inverse(J)) is convex, so the corners then bound the whole triangle. The
-remainder falls with the square of the triangle's size.
+remainder falls with the square of the triangle's size. It holds for any weight that is concave in the gain.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.errors import SolveError
+from cranpos.errors import BlindSpot, SolveError
 from cranpos.geometry import mesh
 from cranpos.geometry.error import fisher, position_error
 from cranpos.geometry.layout import Layout
+from cranpos.links.curves import Curves
 from cranpos.links.spectra import blocks
 from cranpos.progress import progress
 
@@ -57,7 +58,7 @@ def _far_field(sites: np.ndarray, centre: np.ndarray, radius: np.ndarray, neares
 
 
 def triangle_bounds(
-    layout: Layout, triangles: np.ndarray, sites: np.ndarray, information: np.ndarray, scale: float
+    layout: Layout, triangles: np.ndarray, sites: np.ndarray, curves: Curves, scale: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Squared errors: a ceiling over each triangle, and the value at each of its corners.
 
@@ -66,11 +67,11 @@ def triangle_bounds(
     """
     centre, radius = mesh.enclosing_circles(triangles)
     ex, ey, distance = layout.sightlines(triangles, sites[:, None])
-    weight = layout.weight(distance, information[:, None])
+    weight = layout.weight(distance, curves[:, None])
     across = np.sqrt((centre[:, :1] - sites[..., 0]) ** 2 + (centre[:, 1:] - sites[..., 1]) ** 2)
     nearest = np.sqrt(np.maximum(across - radius[:, None], 0) ** 2 + sites[..., 2] ** 2 + 1e-18)
     size = np.minimum(radius[:, None] / nearest, 1e3)
-    most, least = layout.weight(nearest, information), weight.min(axis=1)
+    most, least = layout.weight(nearest, curves), weight.min(axis=1)
     own, shrink = (most * part for part in _remainder(layout.exponent, size))
 
     # Where the sites lie in nearly one direction, it takes far more weight than the error alone suggests.
@@ -96,11 +97,11 @@ def triangle_bounds(
 class _Search:
     """The worst point so far, and the means to bound triangles against it."""
 
-    def __init__(self, layout: Layout, information: np.ndarray) -> None:
-        self.layout, self.information = layout, information
+    def __init__(self, layout: Layout, curves: Curves) -> None:
+        self.layout, self.curves = layout, curves
         self.worst, self.point = 0.0, np.zeros(2)
         self.seen: list[np.ndarray] = []
-        self.counts = [count for count in _NEIGHBOURS if 2 * count <= len(information)]
+        self.counts = [count for count in _NEIGHBOURS if 2 * count <= len(curves)]
         if self.counts:
             from scipy.spatial import KDTree
 
@@ -119,11 +120,13 @@ class _Search:
             if np.isinf(self.worst) or directions.minor < 1e-13 * len(ex):
                 raise self.blind_spot()
 
-    def blind_spot(self) -> SolveError:
-        return SolveError(
+    def blind_spot(self) -> BlindSpot:
+        error = BlindSpot(
             f"the sites cannot locate a target near ({self.point[0]:.6g}, {self.point[1]:.6g}): from there "
             "they lie in too few directions, and the error has no bound. Add a site, or shrink the region."
         )
+        error.point = (float(self.point[0]), float(self.point[1]))
+        return error
 
     def gave_up(self) -> SolveError:
         return SolveError(
@@ -134,11 +137,11 @@ class _Search:
 
     def _bounds(self, triangles: np.ndarray, count: int | None) -> tuple[np.ndarray, np.ndarray]:
         ceiling, corners = np.empty(len(triangles)), np.empty((len(triangles), 3))
-        for block in blocks(len(triangles), 6 * (count or len(self.information))):
+        for block in blocks(len(triangles), 6 * (count or len(self.curves))):
             near = self.tree.query(triangles[block].mean(axis=1), count)[1] if count else None
-            sites, information = self.layout.sites[near], self.information[near]
+            sites, curves = self.layout.sites[near], self.curves[near]
             scale = 2 / self.worst if self.worst else 1.0
-            ceiling[block], corners[block] = triangle_bounds(self.layout, triangles[block], sites, information, scale)
+            ceiling[block], corners[block] = triangle_bounds(self.layout, triangles[block], sites, curves, scale)
         return ceiling, corners
 
     def bound(self, triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -154,15 +157,15 @@ class _Search:
         return ceiling, heat
 
 
-def worst_case(layout: Layout, information: np.ndarray, tolerance: float = TOLERANCE) -> WorstCase:
+def worst_case(layout: Layout, curves: Curves, tolerance: float = TOLERANCE) -> WorstCase:
     """A ceiling that is within `tolerance` of the error at the point returned, or 0.9% where that is very slow."""
-    layout, information = layout.only(information > 0), information[information > 0]
-    search = _Search(layout, information)
+    layout, curves = layout.only(curves.level > 0), curves[curves.level > 0]
+    search = _Search(layout, curves)
     triangles = layout.triangles
     while len(triangles) < 32:
         triangles = mesh.bisect(triangles)
     corners = np.unique(triangles.reshape(-1, 2), axis=0)
-    search.consider(corners, position_error(layout, information, corners) ** 2)
+    search.consider(corners, position_error(layout, curves, corners) ** 2)
     heat, proven, tried = np.zeros(len(triangles)), 0.0, 0
     with progress("Proving the worst case") as step:
         while len(triangles):
@@ -174,7 +177,7 @@ def worst_case(layout: Layout, information: np.ndarray, tolerance: float = TOLER
             tried += len(batch)
             if tried > _MOST_TRIANGLES:
                 raise search.gave_up() if search.worst else layout.all_kept_out()
-            allowed = max(tolerance, _LOOSEST_TOLERANCE * (tried > _PATIENCE * max(1, len(information) / 200)))
+            allowed = max(tolerance, _LOOSEST_TOLERANCE * (tried > _PATIENCE * max(1, len(curves) / 200)))
             closed = ceiling <= search.worst * (1 + allowed) ** 2
             proven = max(proven, ceiling[closed].max(initial=0))
             triangles = np.concatenate([triangles[later], mesh.bisect(mesh.bisect(batch[~closed]))])

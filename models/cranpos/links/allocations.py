@@ -1,7 +1,8 @@
-"""Making allocations that meet a capacity exactly: white ones, rescaled ones, and mixtures."""
+"""Making allocations that meet a capacity exactly: white and even ones, rescaled ones, and mixtures."""
 
 import numpy as np
 
+from cranpos.links.envelope import precision_for
 from cranpos.links.spectra import LN2, Allocation, Links, softplus
 
 # Aiming this far under capacity keeps a link within it after its spectrum is rounded to dB and back.
@@ -47,6 +48,27 @@ def white(links: Links, capacity: np.ndarray) -> Allocation:
     fineness = np.log(links.noise)
     loudest = (fineness + np.log1p(links.load)).max(axis=1, keepdims=True)
     return fit_capacity(links, Allocation(np.ones_like(fineness), fineness - loudest), capacity)
+
+
+def even_at(links: Links, capacity: np.ndarray, share: np.ndarray) -> Allocation:
+    """The same bits on every sample of `share`, `(sites, 1)` or `(sites, bins)`, of the bins that hold signal."""
+    return fit_capacity(links, Allocation(share * (links.signal > 0), -np.log1p(links.load)), capacity)
+
+
+def even(links: Links, capacity: np.ndarray) -> Allocation:
+    """The same share of every bin that holds signal, at the precision that keeps the most of it."""
+    live = links.signal > 0
+    least = np.maximum(capacity * LN2 / live.mean(), 1e-300)  # Nats a sample, with whole bins.
+    nats = np.empty(len(capacity))
+    for block in links.blocks:
+        snr, load = links.rows(block).snr, links.rows(block).load
+        low, high = least[block], np.maximum(least[block], 2 * np.log1p(load.max(axis=1)) + 1)
+        for _ in range(24):
+            thirds = np.array([2 * low + high, low + 2 * high]) / 3
+            first, second = (snr * precision_for(load, thirds[..., None])).sum(axis=2) / thirds
+            low, high = np.where(first < second, thirds[0], low), np.where(first < second, high, thirds[1])
+        nats[block] = low
+    return even_at(links, capacity, (least / nats)[:, None])
 
 
 def _pooled(first: Allocation, second: Allocation, first_share: np.ndarray, second_share: np.ndarray) -> Allocation:

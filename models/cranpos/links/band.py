@@ -11,6 +11,8 @@ from cranpos import limits
 from cranpos.errors import InputError
 from cranpos.scenario.schema import Scenario
 
+LEAST_FRAME_BYTES = 8  # Its header takes three.
+
 
 class Decoded(NamedTuple):
     """Unbiased estimates of some tones, and the variance of their error, both over the receiver's noise."""
@@ -43,17 +45,24 @@ class Band:
         """`(bins,)`: the tones that a site forwards. Rounding errors are carried on, so the total is right."""
         return np.diff(np.floor(np.cumsum(share * self.counts) + 0.5), prepend=0).astype(int).clip(0, self.counts)
 
-    def kept_tones(self, kept: np.ndarray) -> np.ndarray:
-        """Their indices, spread evenly over each bin."""
+    def kept_tones(self, kept: np.ndarray, seed: int) -> np.ndarray:
+        """Their indices. Each lies at a seeded place in its own part of its bin, since even spacing would alias."""
         home = np.repeat(np.arange(self.bins), kept)
         rank = np.arange(len(home)) - (np.cumsum(kept) - kept)[home]
-        return (self.edges[home] + (rank + 0.5) * self.counts[home] / kept[home]).astype(np.int32)
+        first, after = ((rank + n) * self.counts[home] // kept[home] for n in (0, 1))
+        return (self.edges[home] + np.random.default_rng(seed).integers(first, after)).astype(np.int32)
 
     def to_tones(self, samples: np.ndarray) -> np.ndarray:
         return scipy.fft.fftshift(scipy.fft.fft(samples, norm="ortho"))
 
     def to_samples(self, tones: np.ndarray) -> np.ndarray:
         return scipy.fft.ifft(scipy.fft.ifftshift(tones), norm="ortho", overwrite_x=True)
+
+
+def tone_counts(scenario: Scenario) -> np.ndarray | None:
+    """`(bins,)`: the tones of each bin. None where the signal is too short to put one in each."""
+    samples, bins = round(scenario.signal.bandwidth_hz * scenario.signal.duration_s), scenario.grid.bins
+    return Band(samples, scenario.signal.bandwidth_hz, bins).counts if bins <= samples < 2**53 else None
 
 
 def make_band(scenario: Scenario) -> Band:

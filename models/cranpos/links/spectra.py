@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cranpos.errors import InputError
+from cranpos.links.echoes import SPEED_OF_LIGHT, Clutter, clutter_of
 from cranpos.scenario import quantities
+from cranpos.scenario.environments import Environment, environment_of
 from cranpos.scenario.schema import Scenario, Spectrum
 
-SPEED_OF_LIGHT = 299_792_458.0
 LN2 = float(np.log(2))
 _BLOCK = 2**16  # Array elements that stay in the processor's cache.
 
@@ -67,7 +68,27 @@ class Links:
     noise: np.ndarray  # (sites, bins), mW/Hz
     peak_gain: np.ndarray  # (sites,), the most power gain that a link must carry
     quantizer_loss: float
-    information_scale: float  # 8 pi^2 T / c^2 times the width of a bin
+    tones: float  # in each bin: its width times the signal's duration
+    adaptive: bool = False  # whether a site scales its steps to the level that it hears
+    environment: Environment = Environment()  # noqa: RUF009  It is immutable.
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether information is in proportion to the gain, as in the paper. One design is then best at every gain."""
+        return not (self.adaptive or self.has_echoes)
+
+    @property
+    def has_echoes(self) -> bool:
+        return self.environment.has_echoes
+
+    @property
+    def information_scale(self) -> float:
+        return 8 * np.pi**2 * self.tones / SPEED_OF_LIGHT**2
+
+    @cached_property
+    def clutter(self) -> Clutter:
+        k_factor_db, delay_spread_ns, _ = self.environment
+        return clutter_of(self.frequency_hz, float(from_db(-k_factor_db)), delay_spread_ns * 1e-9)
 
     def rows(self, which: slice | np.ndarray) -> "Links":
         return replace(self, noise=self.noise[which], peak_gain=self.peak_gain[which])
@@ -105,6 +126,34 @@ class Links:
         """`(sites, bins)`: share Sx / (Sz + Sq), at a gain of 1."""
         return allocation.share * self.snr * logistic(allocation.fineness)
 
+    def alike(self, *more: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """One of each kind of site, by its links and its rows of `more`; and for every site, which kind it is."""
+        kinds: dict[bytes, int] = {}
+        rows = np.column_stack([self.noise, self.peak_gain, *more])
+        copies = np.array([kinds.setdefault(row.tobytes(), len(kinds)) for row in rows])
+        return np.unique(copies, return_index=True)[1], copies
+
+    def sized_for(self, gain: np.ndarray) -> "Links":
+        """These links as they quantize at `gain`, `(sites,)`. Only an adaptive quantizer follows it."""
+        return replace(self, peak_gain=gain) if self.adaptive else self
+
+    def carried_to(self, other: "Links", allocation: Allocation) -> Allocation:
+        """The same quantizers, as they stand in `other`, which is these links sized for other gains."""
+        if not self.adaptive:
+            return allocation
+        heard, there = (np.log1p(links.peak_gain[:, None] * self.snr) for links in (self, other))
+        return Allocation(allocation.share, allocation.fineness + heard - there)
+
+    def energy(self, allocation: Allocation, gain: np.ndarray) -> np.ndarray:
+        """`(sites, bins)`: the direct path's kept signal-to-noise ratio, at `gain`, `(sites,)`."""
+        kept = self.kept_snr(self.carried_to(self.sized_for(gain), allocation))
+        return self.clutter.direct_share * self.tones * gain[:, None] * kept
+
+    def energy_elasticity(self, allocation: Allocation, gain: np.ndarray) -> np.ndarray:
+        """`(sites, bins)`: the slope of `energy` against the gain, on logarithmic axes."""
+        lost, snr = logistic(-self.carried_to(self.sized_for(gain), allocation).fineness), gain[:, None] * self.snr
+        return 1 - self.adaptive * lost * snr / (1 + snr)
+
     def moments(self, kept_snr: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each `(sites,)`: the total of `kept_snr`, its mean frequency, and its second moment about that mean."""
         total = kept_snr.sum(axis=1)
@@ -112,7 +161,7 @@ class Links:
         return total, mean, (kept_snr * (self.frequency_hz - mean[:, None]) ** 2).sum(axis=1)
 
     def information(self, allocation: Allocation) -> np.ndarray:
-        """`(sites,)`, 1/m^2: Fisher information about range at a gain of 1, with the gain's phase unknown."""
+        """`(sites,)`, 1/m^2: Fisher information about range at a gain of 1, without echoes."""
         kept = (self.rows(block).kept_snr(allocation.rows(block)) for block in self.blocks)
         return self.information_scale * np.concatenate([self.moments(part)[2] for part in kept])
 
@@ -185,5 +234,7 @@ def make_links(scenario: Scenario, peak_gain: np.ndarray) -> Links:
         noise=noise_density(scenario),
         peak_gain=peak_gain,
         quantizer_loss=float(from_db(scenario.fronthaul.quantizer_loss_db)),
-        information_scale=8 * np.pi**2 * signal.duration_s / SPEED_OF_LIGHT**2 * bin_width,
+        tones=signal.duration_s * bin_width,
+        adaptive=scenario.fronthaul.quantizer == "adaptive",
+        environment=environment_of(scenario),
     )

@@ -13,7 +13,7 @@ from cranpos.links.pricing import FEW_BINS, Bins
 from cranpos.links.shortlist import first_guess, shortlist, suffices
 from cranpos.links.spectra import LN2, Allocation, Links, blocks
 
-_TRICKLE = 1e-9  # bit/s/Hz: a silent link is priced by its first bits.
+TRICKLE = 1e-9  # bit/s/Hz: a silent link is priced by its first bits.
 
 
 class Optimum(NamedTuple):
@@ -87,7 +87,7 @@ def _fill_lopsided(links: Links, budget: np.ndarray, allocation: Allocation) -> 
 def waterfill(links: Links, capacity: np.ndarray) -> Optimum:
     """The design with the most information at every site, for `capacity`, `(sites,)` in bit/s/Hz."""
     nats_per_unit = LN2 * len(links.frequency_hz)
-    budget = np.where(capacity > 0, capacity, _TRICKLE) * nats_per_unit
+    budget = np.where(capacity > 0, capacity, TRICKLE) * nats_per_unit
     allocation = Allocation.silent(links.noise.shape)
     dual, price = (_fill_folded if links.symmetric else _fill_lopsided)(links, budget, allocation)
     for block in links.blocks:

@@ -12,16 +12,21 @@ import numpy as np
 from cranpos.geometry.error import position_error
 from cranpos.geometry.layout import Layout
 from cranpos.links.allocations import fit_capacity
-from cranpos.links.spectra import SPEED_OF_LIGHT, Allocation, Links
+from cranpos.links.curves import Curves
+from cranpos.links.echoes import SPEED_OF_LIGHT
+from cranpos.links.frames import FRAME_BITS
+from cranpos.links.spectra import Allocation, Links
 from cranpos.locator.correlation import ACCURACY, OVERSAMPLING, Correlations, Correlator
-from cranpos.locator.search import Likelihood, Space, firsts
+from cranpos.locator.likelihood import Likelihood
+from cranpos.locator.search import firsts
+from cranpos.locator.space import Space
 from cranpos.scenario.schema import Signal
 
 OUTLIER = 4.0  # An error of this many times the bound. A Gaussian estimate passes it once in 15,000 at the most.
 AT_RISK = 0.01
-FRAME_BITS = 80  # What a real frame loses to its header and its entropy coder. It matters on the thinnest links.
 _SITES = 32  # Only the strongest are counted, which can only raise the risk.
 _REACH = 40  # In c / B. Nearer peaks than these are the higher ones.
+_AUDIBLE = 4.0  # A site's energy over noise.
 _SIGMAS, _BEAM, _PEAKS, _POINTS = 4.0, 6000, 1000, 8
 
 
@@ -35,27 +40,44 @@ class Deployment(NamedTuple):
     capacity: np.ndarray  # (sites,), bit/s/Hz
 
 
+def as_coded(signal: Signal, links: Links, allocation: Allocation, capacity: np.ndarray) -> Allocation:
+    """`allocation`, made coarser wherever it leaves a frame no room for its header."""
+    room = np.maximum(capacity - FRAME_BITS / (signal.bandwidth_hz * signal.duration_s), capacity / 100)
+    return fit_capacity(links, allocation, np.minimum(links.rate(allocation), room))
+
+
+def _too_few_heard(energy: np.ndarray, peaks: float, needed: int) -> float:
+    """The chance that under `needed` sites have their direct path above all `peaks` of their noise."""
+    from scipy.special import ndtr
+
+    counts = np.ones(1)
+    for chance in ndtr(np.sqrt(2 * energy) - np.sqrt(2 * np.log(max(peaks, 2)))):
+        counts = np.convolve(counts, [1 - chance, chance])
+    return float(counts[: min(needed, len(energy))].sum())
+
+
 def outlier_risk(deployment: Deployment, point: np.ndarray) -> float:
-    """For a target at `point`, `(2,)`, under line of sight and at the mean gain."""
+    """For a target at `point`, `(2,)`, on its direct paths alone and at the mean gain."""
     from scipy.special import ndtr
 
     signal, layout, links, allocation, capacity = deployment
     gain = layout.gain(layout.sightlines(point).distance)
     heard = np.argsort(-gain, kind="stable")[: 4 * _SITES]
-    links, allocation = replace(links.rows(heard), peak_gain=gain[heard]), allocation.rows(heard)
-    capacity = capacity[heard]
-    room = np.maximum(capacity - FRAME_BITS / (signal.bandwidth_hz * signal.duration_s), capacity / 100)
-    allocation = fit_capacity(links, allocation, np.minimum(links.rate(allocation), room))
-    # The signal's energy over the noise's density, that each bin brings to the centre.
-    energy = links.kept_snr(allocation) * gain[heard, None] * signal.duration_s
-    energy *= signal.bandwidth_hz / energy.shape[1]
+    sized, links = links.rows(heard), replace(links.rows(heard), peak_gain=gain[heard])
+    allocation = sized.carried_to(links, allocation.rows(heard))
+    allocation = as_coded(signal, links, allocation, capacity[heard])
+    energy = links.energy(allocation, gain[heard])
     chosen = np.argsort(-energy.sum(axis=1), kind="stable")[: min(_SITES, np.count_nonzero(energy.sum(axis=1)))]
     energy, layout = energy[chosen], layout.only(heard[chosen])
     total, mean, second = links.moments(energy)
-    bound = position_error(layout, links.information(allocation)[chosen], point[None])[0]
+    information = np.array([links.clutter.assess(row)[0].value for row in energy]) if links.has_echoes else None
+    level = links.information(allocation)[chosen] if information is None else information / gain[heard[chosen]]
+    bound = position_error(layout, Curves(level), point[None])[0]
 
     lobe = SPEED_OF_LIGHT / signal.bandwidth_hz
     low, high = np.reshape(layout.region.bounds, (2, 2))
+    if OUTLIER * bound > np.hypot(*(high - low)) / 2 and np.median(total) < _AUDIBLE:
+        return 1.0  # No peak is far enough off to count, but only because the true one is lost in the noise.
     space = Space(layout, np.array([np.maximum(low, point - _REACH * lobe), np.minimum(high, point + _REACH * lobe)]))
     true = layout.sightlines(point).distance
     near, far = space.window(lobe / OVERSAMPLING)
@@ -69,7 +91,7 @@ def outlier_risk(deployment: Deployment, point: np.ndarray) -> float:
 
     likelihood = Likelihood(space, correlations, coarseness=2)
     most_loss = _SIGMAS**2 + _SIGMAS * np.sqrt(_SIGMAS**2 + 2 * len(total))
-    cells = likelihood.cells(total.sum() * (1 - ACCURACY) - most_loss, _BEAM)
+    cells = likelihood.search.cells(total.sum() * (1 - ACCURACY) - most_loss, _BEAM)
     cells = cells[np.hypot(*(cells[:, :2] - point).T) > OUTLIER * bound / 2]
     # A peak is known by which lobe of its correlation each site is on.
     peaks = likelihood.refine(cells[firsts(np.round((space.ranges(cells) - true) / lobe))[:_PEAKS]])
@@ -79,7 +101,8 @@ def outlier_risk(deployment: Deployment, point: np.ndarray) -> float:
     loss = np.maximum(total.sum() - peaks.score[wrong], 1e-12)
     # Each site's score is a squared magnitude, so its noise adds a variance of its own to that of the cross term.
     unlike = np.clip(1 - correlations.at(peaks.ranges_m[wrong])[0] / total, 0, 1).sum(axis=1)
-    return min(float(ndtr(-loss / np.sqrt(2 * (loss + unlike))).sum()), 1.0)
+    risk = min(float(ndtr(-loss / np.sqrt(2 * (loss + unlike))).sum()), 1.0)
+    return max(risk, _too_few_heard(total, (far - near) / lobe, 3 + layout.unknown_clock)) if links.has_echoes else risk
 
 
 def worst_outlier_risk(deployment: Deployment, worst_point: tuple[float, float]) -> float | None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cranpos.links.spectra import SPEED_OF_LIGHT
+from cranpos.links.echoes import SPEED_OF_LIGHT
 
 OVERSAMPLING = 8  # Steps of the range grid in c / B.
 ACCURACY = 1e-5  # Of a log-likelihood, relatively.
@@ -13,6 +13,16 @@ _MOMENTS, _BLOCK_PHASE = 7, 0.5  # A Taylor series this long, over this many rad
 _TAPS = np.arange(-3, 5)  # Lagrange interpolation on these neighbours is exact to 1e-6.
 _LAGRANGE = np.linalg.inv(np.vander(_TAPS.astype(float), increasing=True)).T
 _MARGIN = len(_TAPS)
+
+
+def neighbours(index: np.ndarray) -> np.ndarray:
+    """`(..., 8)`: the places on a range grid that `interpolator` reads, for the step from each of `index`."""
+    return index[..., None] + _TAPS
+
+
+def interpolator(fractions: np.ndarray) -> np.ndarray:
+    """`(8, fractions)`: from the values at `neighbours` to those this far along the step."""
+    return _LAGRANGE @ fractions ** np.arange(len(_TAPS))[:, None]
 
 
 class Correlator:
@@ -75,7 +85,7 @@ class Correlations:
         from scipy.ndimage import correlate1d
 
         # Side peaks can be within 1e-4 of the true one, so heights must be exact, not read off the grid.
-        halfway = np.abs(correlate1d(self.values, _LAGRANGE @ 0.5 ** np.arange(len(_TAPS)), origin=-1)) ** 2
+        halfway = np.abs(correlate1d(self.values, interpolator(np.array([0.5]))[:, 0], origin=-1)) ** 2
         score = np.abs(self.values) ** 2
         ceiling = np.maximum(score, np.maximum(halfway, np.roll(halfway, 1, axis=1)))
         site, index = np.nonzero((score > np.roll(score, 1, axis=1)) & (score >= np.roll(score, -1, axis=1)))
@@ -92,7 +102,7 @@ class Correlations:
         sites = np.arange(len(self.values)) if sites is None else sites
         place = np.clip((ranges_m - self.start_m) / self.step_m, -_TAPS[0], self.values.shape[1] - _TAPS[-1] - 1)
         whole = place.astype(int)
-        coefficients = self.values[sites[:, None], whole[..., None] + _TAPS] @ _LAGRANGE
+        coefficients = self.values[sites[:, None], neighbours(whole)] @ _LAGRANGE
         value, slope, fraction = coefficients[..., -1], 0j, place - whole
         for order in range(len(_TAPS) - 2, -1, -1):
             value, slope = value * fraction + coefficients[..., order], slope * fraction + value

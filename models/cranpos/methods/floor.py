@@ -12,6 +12,7 @@ import numpy as np
 
 from cranpos.formulation.circles import worst_circles
 from cranpos.formulation.demands import UserDemands, span
+from cranpos.formulation.filters import curves_of
 from cranpos.formulation.terms import ONE, Linear, Quantity, T
 from cranpos.geometry.circles import bound_tangent
 from cranpos.geometry.error import precision_tangent
@@ -39,14 +40,14 @@ class _Relaxation:
         self.rate = program.add_columns(0, capacity, spent * scaling.rate_of_a_nat)
         known = [span(model.information[j]) if j in model.sites else (0, 0) for j in range(len(capacity))]
         lower, upper = np.transpose(known)
-        self.information = program.add_columns(lower, upper, 1)
+        self.information = program.add_columns(lower, np.where(d.silent, 0, upper), 1)
         self.others: dict[Quantity, int] = {}
-        self.errors_at = self._real(scaling.moments(share * m)[1])
+        self.errors_at = self._real(scaling.tangent(share * m)[0])
 
         for bound, sign in ((d.most_m, 1), (d.least_m, -1)):
             cells = np.flatnonzero(bound)
             self._cell_rows([self.kept[cells], self.share[cells]], [sign + 0 * cells, -sign * bound[cells]])
-        self._site_rows(self.nats, np.full(len(site), scaling.rate_of_a_nat), self.rate, 0)
+        self._site_rows(self.nats, np.full(len(site), scaling.rate_of_a_nat), self.rate, 0, 0)
         for terms, least, most, _ in d.rows:
             if (row := self.translated(terms)) is not None:
                 program.add_rows(0, *row[:2], least - row[2], most - row[2])
@@ -63,10 +64,10 @@ class _Relaxation:
     def _cell_rows(self, columns: list[np.ndarray], values: list[np.ndarray]) -> None:
         self.program.add_rows(np.arange(len(columns[0])), np.array(columns), np.array(values), -np.inf, 0)
 
-    def _site_rows(self, columns: np.ndarray, values: np.ndarray, totals: np.ndarray, most: float) -> None:
-        """0 <= the sum over each site's cells, less its total, <= most"""
+    def _site_rows(self, columns: np.ndarray, values: np.ndarray, totals: np.ndarray, least: Any, most: float) -> None:
+        """least <= the sum over each site's cells, less its total, <= most"""
         rows = np.append(self.scaling.site, np.arange(len(totals)))
-        self.program.add_rows(rows, np.append(columns, totals), np.append(values, -np.ones(len(totals))), 0, most)
+        self.program.add_rows(rows, np.append(columns, totals), np.append(values, -np.ones(len(totals))), least, most)
 
     def _column(self, quantity: Quantity) -> int:
         """That of an error, or of one of the user's variables."""
@@ -110,22 +111,25 @@ class _Relaxation:
 
     def _precision(self, error: Quantity, information: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
         """Of a point, or of the worst circles: 1 / its squared error, and a linear ceiling on that."""
+        curves = curves_of(self.model, information)
         if error.kind == "point":
             point = np.array([self.demands.reader.points[error.number]])
-            precision, gradient = precision_tangent(self.scaling.problem.layout, information, point)
+            precision, gradient = precision_tangent(self.scaling.problem.layout, curves, point)
             return precision, precision - gradient @ information, gradient
         covered = self.scaling.covered
-        circles = covered.model_circles.rows(worst_circles(covered.circle_bounds(information), count))
-        precision, intercept, part = bound_tangent(covered.active_layout, circles, information[covered.active])
+        circles = covered.model_circles.rows(worst_circles(covered.circle_bounds(curves), count))
+        precision, intercept, part = bound_tangent(covered.active_layout, circles, curves[covered.active])
         gradient = np.zeros((len(precision), len(information)))
         gradient[:, covered.active] = part
         return tuple(array * self.scaling.error_unit for array in (precision, intercept, gradient))
 
     def cut_errors(self, kept: np.ndarray, circles: int) -> None:
         scaling = self.scaling
-        centre, information = scaling.moments(kept)
-        worth = scaling.strength * (scaling.offset - centre[scaling.site]) ** 2
-        self._site_rows(self.kept, worth, self.information, np.inf)
+        information, worth = scaling.tangent(kept)
+        least = np.minimum(scaling.per_site(worth * kept) - information, 0) * scaling.filtered
+        if scaling.filtered:  # A silent site has no tangent.
+            least[information == 0] = -np.inf
+        self._site_rows(self.kept, worth, self.information, least, np.inf)
         for error, column in self.others.items():
             if error.kind == "variable":
                 continue

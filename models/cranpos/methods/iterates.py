@@ -8,6 +8,7 @@ from cranpos.design.design import finite
 from cranpos.design.records import Round
 from cranpos.formulation.circles import add_circles, violated_circles
 from cranpos.formulation.demands import Demands
+from cranpos.formulation.filters import curves_of, freeze_filter
 from cranpos.formulation.scaling import scaling_of
 from cranpos.formulation.state import LEAST_START_N, Cells, allocation_from, cells_from
 from cranpos.links.allocations import fit_capacity
@@ -29,6 +30,8 @@ class Iterates:
         self.iterations = 0
         self.improvement = np.inf  # Relative, in the last round.
         self.complaint = ""
+        self.satisfied = True  # Whether the last iterate met the constraints.
+        self.inertia = np.zeros(len(self.information))  # Of each site's filter. It grows where a round overshoots.
 
     @property
     def tie_break(self) -> float:
@@ -43,6 +46,11 @@ class Iterates:
         self._take(self.scaling.start, 0, None)
         return cells_from(self.model, self.scaling.start, LEAST_START_N)
 
+    def refreeze(self, cells: Cells) -> None:
+        """Set the parameters that follow the design, for the next round."""
+        if self.scaling.filtered:
+            freeze_filter(self.model, cells[0] * cells[1], self.inertia)
+
     def _within_capacity(self, allocation: Allocation) -> Allocation:
         links = self.problem.links
         return fit_capacity(links, allocation, np.minimum(links.rate(allocation), self.problem.capacity))
@@ -54,14 +62,15 @@ class Iterates:
 
     def _take(self, allocation: Allocation, iterations: int, change: float | None) -> None:
         allocation = self._within_capacity(allocation)
-        information = self.problem.links.information(allocation)
+        information = self.problem.information(allocation)
         if self.allocation is not None:
             worse = ~(information >= self.information)
+            self.inertia = np.where(worse, (1 + self.inertia) / 2, self.inertia / 2)
             allocation.assign(worse, self.allocation.rows(worse))
             information[worse] = self.information[worse]
             self.improvement = float((information / np.maximum(self.information, 1e-300)).max()) - 1
         # More information never raises a bound, so a rise could only be the tolerance of finding it.
-        self.bounds = np.minimum(self.problem.circle_bounds(information), self.bounds.max())
+        self.bounds = np.minimum(self.problem.circle_bounds(curves_of(self.model, information)), self.bounds.max())
         self._record(allocation, information, iterations, change)
 
     def _record(self, allocation: Allocation, information: np.ndarray, iterations: int, change: float | None) -> None:
@@ -99,6 +108,6 @@ class Iterates:
             return None
         links, capacity = self.problem.links, self.problem.capacity
         clean = fit_capacity(links, self._without_dust(self.allocation), capacity)
-        worse = links.information(clean) < self.information * (1 - 1e-9)
+        worse = self.problem.information(clean) < self.information * (1 - 1e-9)
         clean.assign(worse, fit_capacity(links, self.allocation, capacity).rows(worse))
         return clean

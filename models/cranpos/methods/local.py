@@ -13,6 +13,8 @@ from cranpos.solvers.driver import Driver, Outcome
 
 # The loop ends at the first of: the paper's rule on the change in m, a stalled objective, a proof of optimality.
 CHANGE, STALL, PROOF = 1e-5, 1e-7, 1e-6
+# A frozen filter nears its optimum ever more slowly, and whole tones then cost more than what is left.
+_FILTER_STALL, _FILTER_PROOF = 1e-3, 3e-3
 _FAR, _MOST_RESCALES = 100, 2
 
 
@@ -52,7 +54,8 @@ class _Loop:
         return outcome
 
     def rounds(self, tangent: bool, most: int, step: Callable[[str], None]) -> Outcome:
-        iterates = self.iterates
+        iterates, filtered = self.iterates, self.iterates.scaling.filtered
+        stall, proof = (_FILTER_STALL, _FILTER_PROOF) if filtered else (STALL, PROOF)
         for _ in range(most):
             outcome = self.solve(tangent)
             if outcome.status != "solved" and not outcome.loaded:
@@ -67,13 +70,14 @@ class _Loop:
                 return Outcome("solver_error", 0, f"in its solution {iterates.complaint}")
             step(f"cover bound {np.sqrt(iterates.bounds.max()):.6g} m")
             self.warm = self.warm_start
-            if iterates.is_proven(PROOF):
+            if iterates.is_proven(proof):
                 return outcome
             if iterates.add_violated_circles() | self.rescale():
                 self.warm = False
-            elif not tangent or change < CHANGE or iterates.improvement < STALL:
+            elif iterates.satisfied and (not (tangent or filtered) or change < CHANGE or iterates.improvement < stall):
                 return outcome
-        if iterates.is_proven(100 * PROOF):
+            iterates.refreeze(self.cells)
+        if iterates.is_proven(max(100 * PROOF, proof)):
             return outcome
         return Outcome("iteration_limit", 0, f"no convergence in {most} rounds; raise the limit on rounds")
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cranpos.design.design import Design, make_design
+from cranpos.design.design import Design, make_design, no_worse_than_even
 from cranpos.design.load import DesignLike
 from cranpos.design.problem import Problem
 from cranpos.errors import InputError, SolveError, require_choice, require_count, warn
@@ -16,8 +16,8 @@ from cranpos.methods.starts import check_start, starting_allocation
 from cranpos.scenario.load import ScenarioLike, as_scenario
 from cranpos.solvers.turns import turn
 
-METHODS = ("dc", "direct", "global", "white")
-OPTIMAL_GAP = 1e-4
+METHODS = ("dc", "direct", "global", "even", "white")
+OPTIMAL_GAP, OPTIMAL_GAP_WITH_CURVES = 1e-4, 0.05
 MAX_ROUNDS = 200
 _FLOOR_TIME = 0.25  # Of the time limit, and on top of it. A start for integer variables gets as much.
 
@@ -27,7 +27,8 @@ def _build(problem: Problem, start: DesignLike, for_user: bool) -> Any:
 
     check_size(problem)
     # A user may hand the model straight to a solver, which without the DC loop needs a start near the answer.
-    first = starting_allocation(problem, "global" if for_user and start == "auto" and not problem.convex else start)
+    needs_help = problem.links.has_echoes or not problem.convex
+    first = starting_allocation(problem, "global" if for_user and start == "auto" and needs_help else start)
     return build(make_scaling(problem, first, not for_user, not for_user and start == "auto"), for_user)
 
 
@@ -59,13 +60,22 @@ def _design(
     problem: Problem, allocation: Allocation, method: str, spread: float, status: str | None = None, **details: Any
 ) -> Design:
     if spread:
-        allocation = spread_over_band(problem.links, allocation, problem.capacity, problem.capacity * spread)
-    if status is None:
-        status = "local_optimum" if method in ("dc", "direct") and not spread else "feasible"
-        floor = details.get("floor")
-        if (floor.gap if floor else problem.gap(problem.links.information(allocation))) <= OPTIMAL_GAP:
-            status = "optimal"
-    return make_design(problem, allocation, method, status, spread=float(spread), **details)
+        wide = spread_over_band(
+            problem.aim.links, problem.aimed(allocation), problem.capacity, problem.capacity * spread
+        )
+        allocation = problem.unaimed(wide)
+    design = make_design(problem, allocation, method, status or "feasible", spread=float(spread), **details)
+    if status is not None:
+        return design
+    if not (problem.links.is_linear or spread or design.floor):
+        design = no_worse_than_even(design)
+    if problem.links.is_linear or design.floor:
+        gap = design.floor.gap if design.floor else problem.gap(design.information)
+    else:
+        gap = design.gap
+    if gap <= (OPTIMAL_GAP if problem.links.is_linear else OPTIMAL_GAP_WITH_CURVES):
+        return design.restated(status="optimal")
+    return design.restated(status="local_optimum") if method in ("dc", "direct") and not spread else design
 
 
 def solve(
@@ -97,14 +107,16 @@ def solve(
             "constraints. Give its start to build_model."
         )
     problem = Problem(as_scenario(scenario)) if model is None else scaling_of(model).problem
-    if method in ("white", "global") and (solver not in ("ipopt", None) or solver_options):
+    if method not in ("dc", "direct") and (solver not in ("ipopt", None) or solver_options):
         warn(f"the method {method!r} needs no solver, so the solver and its options are not used")
-    if method == "white":
+    if method in ("white", "even"):
         if spread:
-            warn("white quantization fills the band already, so spread is not used")
-        return _design(problem, white(problem.links, problem.capacity), method, 0.0, "feasible")
+            warn(f"{method} quantization fills the band already, so spread is not used")
+        baseline = white(problem.links, problem.capacity) if method == "white" else problem.even()
+        return _design(problem, baseline, method, 0.0, "feasible")
     if method == "global":
-        return _design(problem, _reduced(problem, spread).optimum.allocation, method, spread)
+        reduced = _reduced(problem, spread)
+        return _design(problem, reduced.buildable(reduced.optimum.allocation), method, spread)
 
     from pyomo.common.gc_manager import PauseGC
 
@@ -127,6 +139,8 @@ def solve(
         allocation, floor = iterates.finish(), None
         if isinstance(iterates, UserIterates) and allocation is not None:
             problem, floor = iterates.problem, iterates.floor(_FLOOR_TIME * (time_limit_s or np.inf))
+        elif allocation is not None:
+            allocation = iterates.problem.buildable(allocation)
     details: dict[str, Any] = {
         "floor": floor,
         "solver": driver.label,

@@ -11,9 +11,10 @@ from cranpos.design.records import Floor
 from cranpos.formulation import extensions
 from cranpos.formulation.circles import add_circles, violated_circles, worst_circles
 from cranpos.formulation.demands import UserDemands
+from cranpos.formulation.filters import MARGIN, curves_of, freeze_curves
 from cranpos.formulation.model import TIE_BREAK
 from cranpos.formulation.scaling import scaling_of
-from cranpos.formulation.state import Cells, allocation_from, cells_from, load_cells, read_cells, settle_bounds
+from cranpos.formulation.state import Cells, allocation_from, cells_from, freeze, load_cells, read_cells, settle_bounds
 from cranpos.links.spectra import Allocation
 from cranpos.methods.iterates import Iterates
 from cranpos.solvers.sos import sos_violation
@@ -68,6 +69,9 @@ class UserIterates(Iterates):
         m[idle] = np.where(d.linked, raw[1], d.least_m)[idle]
         n[idle] = np.where(d.linked, raw[2], np.maximum(1 - d.least_m, _NO_FLOOR))[idle]
         load_cells(self.model, np.where(stays, raw[0], share), m, n)
+        if self.scaling.curved:
+            freeze(self.model, (share, m, n), curves=True)
+            settle_bounds(self.model)
         return max(extensions.worst_violation(self.model, d.constraints), sos_violation(self.model))
 
     def _value(self) -> float:
@@ -87,16 +91,18 @@ class UserIterates(Iterates):
             return False
         allocation = self._within_capacity(allocation)
         size, name = self._violation(allocation, cells)
-        if size > _FEASIBLE:
+        self.satisfied = size <= _FEASIBLE
+        if not self.satisfied:
             self.complaint = f"{name} is violated by {size:.3g}"
-            return False
-        information = problem.links.information(allocation)
-        self.bounds = self.scaling.covered.circle_bounds(information)
+            return self.scaling.curved  # The curves have moved, and the next round allows for that.
+        information = problem.information(allocation)
+        self.bounds = self.scaling.covered.circle_bounds(curves_of(self.model, information))
         if self.demands.uses_t and violated_circles(self.model, self.bounds):
             return True  # But t is too low, and so is any limit on it.
         value, last = self._value(), self.values[-1] if self.values else np.inf
         if value > last + 100 * _FEASIBLE * abs(last):  # As when a global solver runs out of time.
-            self.improvement = np.inf
+            self.improvement = value / last - 1 if self.scaling.filtered and last > 0 else np.inf
+            self.inertia = (1 + self.inertia) / 2
             return True
         self.improvement = abs(value - last) / max(abs(value), 1e-9) if np.isfinite(value) else np.inf
         if self.own_objective and self.tie_break == 1:  # Every site counts then, not only those of the worst circle.
@@ -107,6 +113,11 @@ class UserIterates(Iterates):
         self.variables = [(v, v.value) for v in self.model.component_data_objects(pyo.Var, active=True)]
         self._record(allocation, information, iterations, change)
         return True
+
+    def refreeze(self, cells: Cells) -> None:
+        super().refreeze(cells)
+        if self.scaling.curved:
+            freeze_curves(self.model, curves_of(self.model, self.scaling.information_unit), MARGIN)
 
     def is_proven(self, gap: float) -> bool:
         return self.own_objective and super().is_proven(gap)
@@ -120,22 +131,27 @@ class UserIterates(Iterates):
         raw = read_cells(self.model)
         allowed = max(self._violation(self.allocation, raw)[0], 1e-8)
         candidates = [super().finish() if self.own_objective else None, self._without_dust(self.allocation)]
-        for tidy in (*candidates, self.allocation):
-            if tidy is not None and self._violation(tidy, raw)[0] <= allowed and self._is_loaded(tidy):
+        # Whole tones lose a little information, and are worth it.
+        whole = self.problem.buildable(candidates[0]) if candidates[0] and self.scaling.filtered else None
+        for tidy in (whole, *candidates, self.allocation):
+            if tidy is not None and self._violation(tidy, raw)[0] <= allowed and self._is_loaded(tidy, tidy is whole):
                 break
+        if tidy is whole and whole:
+            self.bounds = self.scaling.covered.circle_bounds(curves_of(self.model, self.problem.information(whole)))
+            self.values[-1] = self._value()
         if not self.demands.uses_t:  # The solver has not seen t.
             add_circles(self.model, set(worst_circles(self.bounds, 1)) - set(self.model.circles))
             settle_bounds(self.model)
         return tidy
 
-    def _is_loaded(self, allocation: Allocation) -> bool:
+    def _is_loaded(self, allocation: Allocation, may_lose: bool) -> bool:
         """False where a fixed variable has kept the model from it, or where it has lost information."""
-        links, sites = self.problem.links, list(self.model.sites)
+        problem, sites = self.problem, list(self.model.sites)
         unit = self.scaling.information_unit[sites]
-        wanted = links.information(allocation)[sites] / unit
-        held = links.information(allocation_from(self.model, *read_cells(self.model)))[sites] / unit
+        wanted = problem.information(allocation)[sites] / unit
+        held = problem.information(allocation_from(self.model, *read_cells(self.model)))[sites] / unit
         stated = [variable.value for variable in self.model.information.values()]
-        enough = (wanted >= self.information[sites] / unit - 1e-6).all()
+        enough = may_lose or (wanted >= self.information[sites] / unit - 1e-6).all()
         return bool(enough and np.allclose([held, stated], wanted, rtol=1e-7, atol=1e-12))
 
     def floor(self, seconds: float) -> Floor | None:
@@ -149,7 +165,9 @@ class UserIterates(Iterates):
             in_model = value**2 / self.scaling.error_unit if self.own_objective else value
             least = relax(self.model, self.demands, *read_cells(self.model)[:2], in_model, seconds).floor
         if self.own_objective:
-            unconstrained = np.sqrt(self.scaling.covered.circle_bounds(self.problem.optimum.ceiling).max())
+            unconstrained = np.sqrt(
+                self.scaling.covered.circle_bounds(curves_of(self.model, self.problem.optimum.ceiling)).max()
+            )
             least = max(float(np.sqrt(max(least, 0) * self.scaling.error_unit)), float(unconstrained))
         sign, name = int(self.objective.sense), "cover_bound_m" if self.own_objective else self.objective.name
         floors = [Floor(objective=name, value=finite(sign * v), best=finite(sign * min(least, v))) for v in self.values]

@@ -1,8 +1,11 @@
 """Error against total fronthaul, for planned links and for equal ones."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from cranpos.design.network import Limit, make_network
+from cranpos.errors import CranposError
 from cranpos.methods.solve import solve
 from cranpos.planning.equal import equal_for_budget
 from cranpos.planning.plan import plan
@@ -10,15 +13,17 @@ from cranpos.progress import progress
 from cranpos.scenario.schema import Scenario
 
 
-def trade_off(scenario: Scenario, totals: np.ndarray) -> tuple[np.ndarray, dict[str, list[float]]]:
-    """`totals`, bit/s/Hz, and the worst case in metres at each. The scenario's ceilings and groups hold."""
-    errors: dict[str, list[float]] = {"planned": [], "equal links": [], "equal and white": []}
+def trade_off(scenario: Scenario, totals: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """`totals`, bit/s/Hz, and the worst case in metres at each: NaN where it buys too few links that work."""
+    errors = np.full((3, len(totals)), np.nan)
     with progress("Planning other budgets", len(totals)) as step:
-        for total in totals.tolist():
-            planned = plan(scenario, budget_bps_hz=total)
-            network = make_network(scenario, planned.problem.links)
-            equal = equal_for_budget(planned.problem, network, Limit("budget", np.ones_like(network.cost), total))
-            for found, design in zip(errors.values(), (planned, equal, solve(equal.scenario, "white")), strict=True):
-                found.append(design.worst_case_m)
+        for n, total in enumerate(totals.tolist()):
+            with suppress(CranposError):
+                planned = plan(scenario, budget_bps_hz=total)
+                network, errors[0, n] = make_network(scenario, planned.problem.links), planned.worst_case_m
+                capacity = equal_for_budget(network, Limit("budget", np.ones_like(network.cost), total))
+                if capacity is not None and planned.plan:
+                    white = solve(planned.problem.with_capacity(capacity).scenario, "white")
+                    errors[1:, n] = planned.plan.equal_worst_case_m, white.worst_case_m
             step("")
-    return totals, errors
+    return totals, dict(zip(("planned", "equal links", "equal and white"), errors, strict=True))

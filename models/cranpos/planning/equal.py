@@ -4,22 +4,21 @@ from contextlib import suppress
 
 import numpy as np
 
-from cranpos.design.design import Design
 from cranpos.design.network import Limit, Network
-from cranpos.design.problem import Problem
 from cranpos.errors import SolveError
-from cranpos.geometry.error import position_error
-from cranpos.links.waterfilling import waterfill
-from cranpos.planning.search import design_for
+from cranpos.planning.goal import Goal
+from cranpos.planning.returns import Returns
 
-_TOLERANCE = 1e-4
-
-
-def equal_for_budget(problem: Problem, network: Network, budget: Limit) -> Design:
-    return design_for(problem, network.stretched(np.ones_like(network.cost), budget))
+TOLERANCE = 1e-4
 
 
-def equal_for_target(problem: Problem, network: Network, target_m: float) -> Design | None:
+def equal_for_budget(network: Network, budget: Limit) -> np.ndarray | None:
+    """None where the budget does not stretch to every site."""
+    capacity = network.stretched(np.ones_like(network.cost), budget)
+    return capacity if network.allows(capacity, budget) else None
+
+
+def equal_for_target(goal: Goal, returns: Returns, network: Network, target_m: float) -> np.ndarray | None:
     """The thinnest equal links whose worst case is the target, or None if none are."""
     from scipy.optimize import brentq
 
@@ -27,18 +26,19 @@ def equal_for_target(problem: Problem, network: Network, target_m: float) -> Des
         return network.within(np.full(len(network.cost), np.exp(log_capacity)))
 
     def excess(log_capacity: float) -> float:
-        information = waterfill(problem.links, links(log_capacity)).ceiling
-        return float(np.log(position_error(problem.layout, information, points).max() / target_m))
+        errors = goal.errors(returns.curves(links(log_capacity)), network.ceiling > 0, points)
+        return float(np.log(errors.max() * (1 + 2 * TOLERANCE) / target_m))
 
-    low, high = np.log(1e-11), np.log(network.ceiling.max())
-    design, points = design_for(problem, links(high)), np.empty((0, 2))
+    low, high = np.log(network.least.min()), np.log(network.ceiling.max())
+    if not network.allows(links(low), Limit("budget", network.cost, np.inf)):
+        return None
     with suppress(SolveError):
+        proof, points = goal.prove(returns.curves(links(high)), 20 * TOLERANCE), np.empty((0, 2))
         for _ in range(20):
-            points = np.vstack([points, design.worst_point_m])
+            points = np.vstack([points, proof.point_m])
             if excess(high) > 0:
                 return None
             found = low if excess(low) <= 0 else brentq(excess, low, high, xtol=1e-6)
-            design = design_for(problem, links(found), _TOLERANCE)
-            if design.proof.at_point_m <= target_m * (1 + _TOLERANCE):
-                return design
+            if (proof := goal.prove(returns.curves(links(found)), TOLERANCE)).ceiling_m <= target_m:
+                return links(found)
     return None

@@ -1,12 +1,14 @@
 """The points of the region that a plan is held to. They grow wherever the error is found to be worst."""
 
+from collections.abc import Callable
+
 import numpy as np
 import shapely
 
 from cranpos.geometry import mesh
-from cranpos.geometry.error import position_error
 from cranpos.geometry.layout import Layout
 
+Errors = Callable[[np.ndarray], np.ndarray]  # From points, `(points, 2)`, to metres.
 _PER_SITE, _CELLS_PER_SITE, _CLIMBS = 8, 3, 3
 
 
@@ -29,19 +31,19 @@ class Points:
         order = np.argsort(-error, kind="stable")
         return order[np.sort(np.unique(np.floor(points[order] / cell), axis=0, return_index=True)[1])]
 
-    def add(self, points: np.ndarray, information: np.ndarray) -> None:
-        error = position_error(self.layout, information, points)
+    def add(self, points: np.ndarray, errors: Errors) -> None:
+        error = errors(points)
         self.all = np.vstack([self.all, points[self._one_a_cell(points, error, self.cell / 4)]])
 
-    def worst(self, information: np.ndarray) -> float:
-        return float(position_error(self.layout, information, self.all).max())
+    def worst(self, errors: Errors) -> float:
+        return float(errors(self.all).max())
 
-    def hot(self, information: np.ndarray, above_m: float) -> np.ndarray:
+    def hot(self, errors: Errors, above_m: float) -> np.ndarray:
         """Points, spread apart, whose error is over `above_m`. Each is first moved uphill."""
-        fresh = self.layout.sample(_PER_SITE * len(information), self.random)
-        self.add(fresh[position_error(self.layout, information, fresh) > 0.97 * above_m], information)
-        error = position_error(self.layout, information, self.all)
-        chosen = self._one_a_cell(self.all, error, self.cell)[: 2 * len(information) + 8]
+        fresh = self.layout.sample(_PER_SITE * len(self.layout.sites), self.random)
+        self.add(fresh[errors(fresh) > 0.97 * above_m], errors)
+        error = errors(self.all)
+        chosen = self._one_a_cell(self.all, error, self.cell)[: 2 * len(self.layout.sites) + 8]
         chosen = chosen[error[chosen] >= min(0.99 * above_m, error.max())]
         points, error = self.all[chosen], error[chosen]
         for climb in range(_CLIMBS):
@@ -49,7 +51,7 @@ class Points:
             outside = ~shapely.intersects_xy(self.layout.region, *trial.T)
             paths = shapely.shortest_line(self.layout.region, shapely.points(trial[outside]))
             trial[outside] = shapely.get_coordinates(paths)[::2]
-            found = position_error(self.layout, information, trial) * ~self.layout.kept_out(trial[:, None])
+            found = np.where(self.layout.kept_out(trial[:, None]), 0, errors(trial))
             points, error = np.where((found > error)[:, None], trial, points), np.maximum(found, error)
         self.all = np.vstack([self.all, points[(points != self.all[chosen]).any(axis=1)]])
         return points[error >= min(above_m, error.max())]

@@ -1,22 +1,21 @@
-"""The linear program of tangents: keeping its cuts, solving it, and checking its optimum."""
+"""The program of tangents: keeping its cuts, solving it, and checking its optimum."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cranpos.design.network import Limit, Network
-from cranpos.design.problem import Problem
+from cranpos.design.network import Network
 from cranpos.errors import SolveError
 from cranpos.formulation import planning
-from cranpos.formulation.planning import InformationCut, PrecisionCut
-from cranpos.geometry.error import precision_tangent
-from cranpos.links.waterfilling import waterfill
-from cranpos.solvers.driver import Driver
+from cranpos.formulation.planning import Row
+from cranpos.planning.returns import Returns, Terms
+from cranpos.solvers.driver import Driver, Outcome
 
 _BITES = 1e-6  # A cut is added only if it removes the last solution by this much, relatively.
-_FAINT = 1e-6  # Of precision. A site that can add no more to a cut is counted at its most, in the intercept.
+_FAINT = 1e-6  # Of precision. A term that can add no more to a cut is counted at its most, in the intercept.
 _NEGLIGIBLE = 2e-9  # Solvers drop a smaller coefficient, which would make its cut too low.
 _IDLE_ROUNDS = 4
+_FIRST_TANGENTS = (1 / 4, 4)  # Of the capacity at which a base is first needed.
 
 
 class Stopped(SolveError):
@@ -27,11 +26,18 @@ class Stopped(SolveError):
         self.status = status
 
 
+class Mix(NamedTuple):
+    """Links of a relaxed plan. Each array is `(sites,)`, and a site may be connected only in part."""
+
+    connected: np.ndarray
+    capacity: np.ndarray  # bit/s/Hz
+
+
 class Solution(NamedTuple):
-    capacity: np.ndarray  # (sites,), bit/s/Hz
-    information: np.ndarray  # (sites,), as the cuts allow
+    mix: Mix
     precision: float
     spent: float
+    values: np.ndarray  # of all variables, in the model's units
 
 
 class Certificate(NamedTuple):
@@ -43,112 +49,146 @@ class Certificate(NamedTuple):
     ceiling_prices: np.ndarray
 
 
+def _row(values: np.ndarray, most: float) -> Row:
+    return Row(np.flatnonzero(values), values[values != 0], float(most))
+
+
 class Relaxation:
-    """Arguments and results are in real units. `start` and its `precision` set the model's own."""
+    """Arguments and results are in real units. `typical`, a capacity, and `precision` set the model's own."""
 
-    def __init__(
-        self, problem: Problem, network: Network, spend: np.ndarray, start: np.ndarray, precision: float
-    ) -> None:
-        self.problem, self.precision_unit = problem, precision
-        self.capacity_unit = float(start.max())
-        self.spend_unit = self.capacity_unit * float(spend.max() or 1)
-        self.information_unit = waterfill(problem.links, np.full(len(start), self.capacity_unit)).ceiling
-        self.ceiling = network.ceiling / self.capacity_unit
+    def __init__(self, returns: Returns, network: Network, spend: np.ndarray, typical: float, precision: float) -> None:
+        self.returns, self.network, self.precision_unit, self.capacity_unit = returns, network, precision, typical
+        sites, self.spend_unit = len(spend), typical * float(spend.max() or 1)
+        self.connected, self.capacity = slice(sites), slice(sites, 2 * sites)
+        self.bases = slice(2 * sites, 2 * sites + len(returns.site))
+        base_unit = returns.tangents(np.full(sites, typical))[0]
+        self.unit = np.concatenate([np.ones(sites), np.full(sites, typical), base_unit, [precision, self.spend_unit]])
         # Twice the most, so that this bound never binds, and never takes the price that belongs to a ceiling.
-        self.most_information = 2 * waterfill(problem.links, network.ceiling).ceiling / self.information_unit
-        self.groups = [Limit(name, weight, most / self.capacity_unit) for name, weight, most in network.groups]
-        self.spend = spend / float(spend.max() or 1)
-        self.model = planning.build(self.ceiling, self.most_information, self.groups, self.spend)
-        self.cuts: list[tuple[InformationCut | PrecisionCut, Any, int]] = []  # With its row, and its idle rounds.
+        most = [np.ones(sites), network.ceiling, 2 * returns.tangents(network.ceiling)[0], [np.inf, np.inf]]
+        self.most = np.concatenate(most) / self.unit
+        self.limits = self._limits(spend)
+        self.model = planning.build(self.most[self.capacity], self.most[self.bases], self.limits)
+        self.tangents: list[Row] = []
+        self.cuts: list[tuple[Row, Any, int]] = []  # With its constraint, and its idle rounds.
+        self.used = np.zeros(len(base_unit), dtype=bool)
+        self.allow(None)
 
-    def _add(self, cut: InformationCut | PrecisionCut) -> None:
-        self.cuts.append((cut, planning.add_cut(self.model, cut), 0))
+    def _limits(self, spend: np.ndarray) -> list[Row]:
+        """The groups come first."""
+        network, sites, rows = self.network, len(spend), []
+        for _, weight, most in network.groups:
+            rows.append(Row(sites + np.flatnonzero(weight), weight[weight != 0], most / self.capacity_unit))
+        spending = np.zeros(len(self.unit))
+        spending[self.capacity], spending[-1] = spend, -1
+        rows.append(_row(spending * self.unit / self.spend_unit, 0))
+        for j, (least, most) in enumerate(zip(network.least, network.ceiling, strict=True)):
+            pair = np.array([j, sites + j])
+            rows.append(Row(pair, np.array([least / self.capacity_unit, -1]), 0.0))
+            # Past the ceiling, so that the price of that stays with the bound.
+            rows.append(Row(pair, np.array([-1.001 * most / self.capacity_unit, 1]), 0.0))
+        return rows
 
-    def cut_information(self, capacity: np.ndarray, last: Solution | None) -> np.ndarray:
-        """Add each site's tangent at `capacity`. Returns the best information there."""
-        _, ceiling, slope = waterfill(self.problem.links, capacity)
-        intercept = np.maximum(ceiling - slope * capacity, 0)
-        bites = last.information > (intercept + slope * last.capacity) * (1 + _BITES) if last else slope >= 0
-        for site in np.flatnonzero(bites).tolist():
-            unit = self.information_unit[site]
-            cut = InformationCut(site, intercept[site] / unit, slope[site] * self.capacity_unit / unit)
-            if cut.slope < _NEGLIGIBLE:
-                cut = InformationCut(site, cut.intercept + cut.slope * self.ceiling[site], 0.0)
-            self._add(cut)
-        return ceiling
+    def allow(self, chosen: np.ndarray | None, whole: bool = False) -> None:
+        """Connect just the `chosen` sites or, with None, leave that to the solver."""
+        usable = self.network.ceiling > 0
+        self.allowed = (np.zeros(len(usable)), usable * 1.0) if chosen is None else (chosen * 1.0, chosen * 1.0)
+        planning.allow(self.model, self.allowed[0], self.allowed[1], whole)
 
-    def cut_precision(self, information: np.ndarray, points: np.ndarray, last: Solution | None) -> None:
-        """Add the tangents at `information` of the precision at `points`."""
-        precision, gradient = precision_tangent(self.problem.layout, information, points)
-        intercept = np.maximum(precision - gradient @ information, 0)
-        bites = last.precision > (intercept + gradient @ last.information) * (1 + _BITES) if last else intercept >= 0
-        slopes = gradient[bites] * self.information_unit / self.precision_unit
-        for constant, slope in zip(intercept[bites] / self.precision_unit, slopes, strict=True):
-            faint = (slope * self.most_information < _FAINT) | (slope < _NEGLIGIBLE)
-            self._add(PrecisionCut(float(constant + slope[faint] @ self.most_information[faint]), slope * ~faint))
+    def cut_information(self, capacity: np.ndarray, last: Solution | None, wanted: np.ndarray | None = None) -> None:
+        """Add the tangents at `capacity` of the bases that are `wanted`, or in use."""
+        value, slope = self.returns.tangents(capacity)
+        site, sites, unit = self.returns.site, len(capacity), self.unit[self.bases]
+        intercept, slope = np.maximum(value - slope * capacity[site], 0) / unit, slope * self.capacity_unit / unit
+        flat = slope < _NEGLIGIBLE
+        intercept, slope = intercept + flat * slope * self.most[sites + site], slope * ~flat
+        bites = self.used if wanted is None else wanted
+        if last:
+            x = last.values
+            bites = bites & (x[self.bases] > (intercept * x[site] + slope * x[sites + site]) * (1 + _BITES) + 1e-12)
+        for base in np.flatnonzero(bites).tolist():
+            columns = np.array([site[base], sites + site[base], 2 * sites + base])
+            values = np.array([-max(intercept[base], _NEGLIGIBLE) * (intercept[base] > 0), -slope[base], 1])
+            self.tangents.append(Row(columns[values != 0], values[values != 0], 0.0))
+            planning.add_row(self.model, self.model.information_cuts, self.tangents[-1])
+
+    def cut_precision(self, terms: Terms, capacity: np.ndarray, sure: np.ndarray, last: Solution | None) -> int:
+        """Add ceilings on the precision that are exact at `capacity`, and count them.
+
+        `sure` sites count as connected.
+        """
+        slopes = np.hstack(terms) * self.unit[:-2] / self.precision_unit
+        faint = (slopes * self.most[:-2] < _FAINT) | (slopes < _NEGLIGIBLE)
+        faint[:, self.connected] |= sure
+        slopes, intercepts = slopes * ~faint, (slopes * faint) @ self.most[:-2]
+        if last:
+            bites = last.values[-2] > (intercepts + slopes @ last.values[:-2]) * (1 + _BITES)
+            slopes, intercepts = slopes[bites], intercepts[bites]
+        for slope, intercept in zip(slopes, intercepts, strict=True):
+            row = _row(np.append(-slope, 1), intercept)
+            self.cuts.append((row, planning.add_row(self.model, self.model.precision_cuts, row), 0))
+        if (fresh := slopes[:, self.bases].any(axis=0) & ~self.used).any():
+            for factor in (*_FIRST_TANGENTS, 1):
+                self.cut_information(capacity * factor, None, fresh)
+            self.used |= fresh
+        return len(slopes)
 
     def drop_idle_cuts(self, solution: Solution) -> None:
         """Dense rows that have long been slack only slow the solver."""
-        information, precision = solution.information / self.information_unit, solution.precision / self.precision_unit
-        kept: list[tuple[InformationCut | PrecisionCut, Any, int]] = []
-        for cut, row, idle in self.cuts:
-            if isinstance(cut, PrecisionCut) and cut.intercept + cut.slope @ information > 1.01 * precision:
-                if idle < _IDLE_ROUNDS:
-                    kept.append((cut, row, idle + 1))
-                else:
-                    del self.model.precision_cuts[row.index()]
+        x, kept = solution.values, []
+        for row, constraint, idle in self.cuts:
+            is_slack = row.most - row.value @ x[row.column] > 0.01 * x[-2]
+            if is_slack and idle >= _IDLE_ROUNDS:
+                del self.model.precision_cuts[constraint.index()]
             else:
-                kept.append((cut, row, 0))
+                kept.append((row, constraint, (idle + 1) * is_slack))
         self.cuts = kept
 
     def _scaled(self, budget: float | None, precision: float | None) -> tuple[float | None, float | None]:
         return budget and budget / self.spend_unit, precision and precision / self.precision_unit
 
+    def _run(self, driver: Driver, budget: float | None, precision: float | None) -> tuple[Outcome, Solution]:
+        planning.ask(self.model, *self._scaled(budget, precision))
+        with driver.session(self.model):
+            outcome = driver.solve(self.model)
+        values = np.maximum([variable.value or 0.0 for variable in planning.variables(self.model)], 0)
+        real = values * self.unit
+        return outcome, Solution(Mix(real[self.connected].clip(0, 1), real[self.capacity]), real[-2], real[-1], values)
+
     def solve(self, driver: Driver, budget: float | None, precision: float | None = None) -> Solution | None:
-        """The best precision for `budget`, or the least spending for `precision`. None if nothing reaches that."""
-        model = self.model
-        planning.ask(model, *self._scaled(budget, precision))
-        with driver.session(model):
-            outcome = driver.solve(model)
-        if outcome.status != "solved":
-            if precision is not None and self.certify(budget, precision) is None:
-                return None
+        """The best precision for `budget`, or the least spending for `precision`. None if the limits allow none."""
+        outcome, solution = self._run(driver, budget, precision)
+        if outcome.status == "solved":
+            return solution
+        if self.certify(budget, precision) is None:
+            return None
+        raise Stopped(outcome.status, f"{driver.name} stopped with status {outcome.status} ({outcome.message})")
+
+    def choose(
+        self, driver: Driver, budget: float | None, precision: float | None
+    ) -> tuple[Solution | None, float | None]:
+        """As `solve`, with whole sites. Also returns the solver's bound on its optimum, where it has one."""
+        self.allow(None, whole=True)
+        outcome, solution = self._run(driver, budget, precision)
+        if outcome.status == "time_limit" and not outcome.loaded:
             raise Stopped(outcome.status, f"{driver.name} stopped with status {outcome.status} ({outcome.message})")
-        capacity, information = (
-            np.maximum([item.value or 0.0 for item in variable.values()], 0)
-            for variable in (model.capacity, model.information)
-        )
-        return Solution(
-            capacity * self.capacity_unit,
-            information * self.information_unit,
-            model.precision.value * self.precision_unit,
-            max(model.spent.value, 0.0) * self.spend_unit,
-        )
+        if outcome.status == "infeasible":
+            return None, 0.0 if precision is None else np.inf
+        bound = None if outcome.bound is None else abs(outcome.bound) * self.unit[-2 if precision is None else -1]
+        return solution if outcome.loaded else None, bound
 
     def certify(self, budget: float | None, precision: float | None = None) -> Certificate | None:
-        """The same optimum from SciPy, so that no floor rests on the user's solver or on its tolerances."""
+        """The relaxed optimum from SciPy, so that it does not rest on the user's solver or on its tolerances."""
         from scipy.optimize import linprog
-        from scipy.sparse import csr_array, vstack
+        from scipy.sparse import csr_array
 
-        sites = len(self.ceiling)
-        shared = np.zeros((len(self.groups) + 1, 2 * sites + 2))  # Columns: capacity, information, precision, spent.
-        shared[:, :sites] = [*(group.weight for group in self.groups), self.spend]
-        shared[-1, -1] = -1
-        own = [cut for cut, _, _ in self.cuts if isinstance(cut, InformationCut)]
-        site, intercept, slope = map(np.array, zip(*own, strict=True))
-        entries = (np.append(-slope, np.ones(len(own))), (np.tile(np.arange(len(own)), 2), [*site, *(site + sites)]))
-        dense = [cut for cut, _, _ in self.cuts if isinstance(cut, PrecisionCut)]
-        coupled = np.zeros((len(dense), 2 * sites + 2))
-        coupled[:, sites:-2], coupled[:, -2] = [-cut.slope for cut in dense], 1
-        most, least = self._scaled(budget, precision)
-        objective = np.zeros(2 * sites + 2)
+        column, value, most = zip(*self.limits, *self.tangents, *(row for row, _, _ in self.cuts), strict=True)
+        starts = np.cumsum([0, *map(len, column)])
+        matrix = csr_array((np.concatenate(value), np.concatenate(column), starts), (len(most), len(self.unit)))
+        bounds, objective = np.column_stack([0 * self.unit, self.most]), np.zeros(len(self.unit))
+        spent, least = self._scaled(budget, precision)
+        bounds[self.connected], bounds[-2, 0], bounds[-1, 1] = np.transpose(self.allowed), least or 0, spent or np.inf
         objective[-2:] = (-1, 0) if precision is None else (0, 1)
-        result = linprog(
-            objective,
-            vstack([csr_array(shared), csr_array(entries, (len(own), 2 * sites + 2)), csr_array(coupled)]),
-            [*(group.most for group in self.groups), 0, *intercept, *(cut.intercept for cut in dense)],
-            bounds=[*((0, top) for top in (*self.ceiling, *self.most_information)), (least or 0, None), (0, most)],
-        )
+        result = linprog(objective, matrix, most, bounds=bounds)
         if result.status == 2:
             return None
         if result.status:
@@ -157,6 +197,6 @@ class Relaxation:
         return Certificate(
             abs(result.fun) * unit,
             -result.upper.marginals[-1] * unit / self.spend_unit,
-            -result.ineqlin.marginals[: len(self.groups)] * unit / self.capacity_unit,
-            -result.upper.marginals[:sites] * unit / self.capacity_unit,
+            -result.ineqlin.marginals[: len(self.network.groups)] * unit / self.capacity_unit,
+            -result.upper.marginals[self.capacity] * unit / self.capacity_unit,
         )

@@ -1,114 +1,100 @@
-"""Cutting planes: alternate between the linear program and the true errors until they agree."""
+"""The best plan: the relaxed program first and, where it connects sites only in part, the mixed-integer one."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.design.design import Design, make_design
-from cranpos.design.network import Limit, Network
-from cranpos.design.problem import Problem
-from cranpos.errors import SolveError
-from cranpos.geometry import worst_case
-from cranpos.links.waterfilling import waterfill
-from cranpos.planning.points import Points
-from cranpos.planning.relaxation import Certificate, Relaxation, Solution, Stopped
+from cranpos.planning.cuts import Cutter, Proven, Question, error_of
+from cranpos.planning.relaxation import Certificate, Mix, Stopped
 from cranpos.progress import progress
-from cranpos.solvers.driver import Driver
 
-# The gap at which the search stops. The last part of it costs the most, so large plans stop sooner.
-_GAP, _LARGE_GAP, _LARGE_SITES = 0.002, 0.009, 50
-_MOST_ROUNDS = 1000
-_LEAST_CAPACITY = 1e-12
+_WHOLE_GAP = 0.008
+# Effort is counted, not timed, so that a plan is the same on every machine.
+_CHOICES, _NODES = 1200, 300  # The first is shared out by the number of sites.
 
 
 class Found(NamedTuple):
-    design: Design
+    best: Proven
+    floor: float  # On the score of any plan.
     certificate: Certificate
-    tolerance: float  # of the design's proof
-    rounds: int
+    stopped: Stopped | None
 
 
 class Unreachable(Exception):
-    """No capacities within the ceilings and groups meet the target."""
+    """No plan was found within the limits. `proven` says whether there is none."""
+
+    def __init__(self, proven: bool) -> None:
+        self.proven = proven
 
 
-def design_for(problem: Problem, capacity: np.ndarray, tolerance: float = worst_case.TOLERANCE) -> Design:
-    """The best spectra for these capacities, with their worst case proven to `tolerance`."""
-    capacity = np.where(capacity < _LEAST_CAPACITY, 0.0, capacity)
-    chosen = problem.with_capacity(capacity)
-    design = make_design(chosen, chosen.optimum.allocation, "plan", "optimal")
-    return design.knowing(chosen, worst_case.worst_case(chosen.layout, design.information, tolerance))
+def _first_choices(cutter: Cutter) -> Iterator[np.ndarray]:
+    """The sites that the relaxed plan leans on most."""
+    order = np.argsort(-cutter.centre.capacity / cutter.network.least, kind="stable")
+    total, usable = cutter.centre.connected.sum(), np.count_nonzero(cutter.network.ceiling)
+    for count in dict.fromkeys(np.clip([np.floor(total + 0.01), total + 1, 2 * total], 4, usable).astype(int)):
+        yield np.isin(np.arange(len(order)), order[:count]) & (cutter.network.ceiling > 0)
 
 
-class Search:
-    """Spending is `spend @ capacity`. Give `run` a budget for it, or a target."""
+class _Choosing:
+    def __init__(self, cutter: Cutter, question: Question, floor: float, step: Callable[[str], None]) -> None:
+        self.cutter, self.question, self.floor, self.step = cutter, question, floor, step
+        self.best: Proven | None = None
+        self.tried: set[bytes] = set()
 
-    def __init__(self, problem: Problem, network: Network, driver: Driver, spend: np.ndarray, start: Design) -> None:
-        self.problem, self.network, self.driver, self.spend = problem, network, driver, spend
-        self.gap = _LARGE_GAP if len(spend) > _LARGE_SITES else _GAP
-        self.points = Points(problem.layout)
-        self.points.add(start.proof.hot_points, start.information)
-        self.centre = start.problem.capacity
-        self.relaxation = Relaxation(problem, network, spend, self.centre, start.worst_case_m**-2)
-        self.best = start  # The last design that was proven and within the limits.
-        self._cut(None)
+    @property
+    def is_done(self) -> bool:
+        return (self.best.score if self.best else np.inf) <= self.floor * (1 + max(_WHOLE_GAP, self.cutter.gap))
 
-    def _cut(self, last: Solution | None) -> None:
-        """Cut at a running mean of the solutions. The solutions themselves jump about, and give weak cuts."""
-        if last:
-            self.centre = (self.centre + last.capacity) / 2
-            self.relaxation.drop_idle_cuts(last)
-            self.relaxation.cut_information(last.capacity, last)
-        information = self.relaxation.cut_information(self.centre, last)
-        hot = self.points.hot(information, max(last.precision, 1e-300) ** -0.5 if last else 0.0)
-        self.relaxation.cut_precision(information, hot, last)
+    def attempt(self, chosen: np.ndarray) -> None:
+        self.tried.add(chosen.tobytes())
+        found = self.cutter.settle(self.question, chosen, self.best.score if self.best else 1e100, self.step)[0]
+        if found and (self.best is None or found.score < self.best.score):
+            self.best = found
 
-    def _candidates(self, last: Solution, budget: Limit) -> Iterator[tuple[np.ndarray, float]]:
-        """Capacities to try, fewest links first, each with the part of the allowed gap that it may use."""
-        needed = np.argsort(-self.centre)[: 3 + self.problem.layout.unknown_clock]
-        for faint, part in ((1e-3, 1.0), (1e-6, 0.7), (-1.0, 0.2)):
-            connected = last.capacity > faint * last.capacity.mean()
-            connected[needed] = True
-            # A great stretch would push every link to its ceiling, and lose the shape within each group.
-            yield self.network.stretched(self.centre * connected, budget, (1.0, 1.05)), part
+    def run(self) -> None:
+        cutter, question, driver = self.cutter, self.question, self.cutter.driver
+        for chosen in list(_first_choices(cutter)):
+            if not self.is_done:
+                self.attempt(chosen)
+        if "highs" in driver.name:
+            driver = replace(driver, options={"mip_max_nodes": _NODES, "mip_rel_gap": 1e-3, **driver.options})
+        for _ in range(max(_CHOICES // len(question.spend), 2) * driver.takes_integers):
+            if self.is_done:
+                return
+            solution, bound = cutter.relaxation.choose(driver, question.budget, question.precision)
+            if bound is not None:
+                self.floor = max(self.floor, bound if question.target_m else error_of(bound))
+            if solution is None or self.is_done:
+                return
+            chosen = solution.mix.connected > 0.5
+            added = cutter.cut(Mix(chosen * 1.0, solution.mix.capacity * chosen), solution, exact=True)
+            if chosen.tobytes() not in self.tried:
+                self.attempt(chosen)
+            elif not added:
+                return
 
-    def _prove(self, last: Solution, budget: Limit, goal_m: float) -> tuple[Design, float] | None:
-        """A design whose proven worst case is within `goal_m`, if one is at hand."""
-        floor_m = max(last.precision, 1e-300) ** -0.5
-        room = goal_m / floor_m - 1
-        tolerance = max(0.4 * room, 1e-9) if room < self.gap else 0.4 * self.gap
-        for capacity, part in self._candidates(last, budget):
-            information = waterfill(self.problem.links, capacity).ceiling
-            if self.points.worst(information) > floor_m * (1 + 0.55 * part * room):
-                continue
+
+def search(cutter: Cutter, question: Question) -> Found:
+    relaxation, stopped = cutter.relaxation, None
+    with progress("Planning") as step:
+        best, floor = cutter.settle(question, None, 1e100, step)
+        certificate = relaxation.certify(question.budget, question.precision)
+        if certificate is None or floor >= 1e99:
+            raise Unreachable(True)
+        floor = certificate.value if question.target_m else error_of(certificate.value)
+        if best is None:
+            choosing = _Choosing(cutter, question, floor, step)
             try:
-                design = design_for(self.problem, capacity, tolerance)
-            except SolveError:  # These links alone leave a blind spot.
-                continue
-            self.points.add(design.proof.hot_points, information)
-            self.best = design
-            return (design, tolerance) if design.worst_case_m <= goal_m else None
-        return None
-
-    def run(self, budget: float | None, target_m: float | None) -> Found:
-        """Under a target, each round spends a little more than the floor so far, and asks what that buys."""
-        relaxation, precision = self.relaxation, target_m and target_m**-2
-        with progress("Planning") as step:
-            for rounds in range(1, _MOST_ROUNDS + 1):
-                most = budget
-                if precision:
-                    if (least := relaxation.solve(self.driver, None, precision)) is None:
-                        raise Unreachable
-                    most = least.spent * (1 + self.gap)
-                last = relaxation.solve(self.driver, most)
-                assert last is not None
-                floor_m = max(last.precision, 1e-300) ** -0.5
-                limit = Limit("budget", self.spend, np.inf if most is None else most)
-                if proven := self._prove(last, limit, target_m or floor_m * (1 + self.gap)):
-                    certificate = relaxation.certify(budget, precision)
-                    assert certificate is not None, "a design that meets the target is at hand"
-                    return Found(proven[0], certificate, proven[1], rounds)
-                self._cut(last)
-                step(f"floor {floor_m:.4g} m" if target_m is None else f"floor {most:.4g}")
-        raise Stopped("iteration_limit", f"the plan is not within {self.gap:.1%} of its floor in {_MOST_ROUNDS} rounds")
+                choosing.run()
+            except Stopped as error:
+                if choosing.best is None:
+                    raise
+                stopped = error
+            if choosing.best is None:
+                raise Unreachable(choosing.floor >= 1e99)
+            best, floor = choosing.best, choosing.floor
+            relaxation.allow(best.capacity > 0)
+            certificate = relaxation.certify(question.budget, question.precision) or certificate
+    return Found(best, floor / cutter.returns.slack[bool(question.target_m)], certificate, stopped)

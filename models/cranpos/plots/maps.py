@@ -17,7 +17,7 @@ _MOST_LABELS = 40
 _PIXELS = 240
 
 
-def _outline(axes: Any, design: Design, **style: Any) -> Any:
+def draw_outline(axes: Any, design: Design, **style: Any) -> Any:
     patch = patch_from_polygon(shapely.orient_polygons(design.problem.layout.region), **style)
     east, north = ("east", "north") if design.scenario.sites.origin_deg else ("x", "y")
     axes.set(aspect="equal", xlabel=f"{east} (m)", ylabel=f"{north} (m)")
@@ -42,7 +42,7 @@ def _label_sites(axes: Any, design: Design) -> None:
         label.remove() if box.count_overlaps(taken) else taken.append(box)
 
 
-def _draw_sites(axes: Any, design: Design, **style: Any) -> Any:
+def draw_sites(axes: Any, design: Design, **style: Any) -> Any:
     places, sends = design.problem.layout.sites[:, :2], design.problem.capacity > 0
     size = 40 if len(places) <= 100 else 10
     if not sends.all():
@@ -53,7 +53,7 @@ def _draw_sites(axes: Any, design: Design, **style: Any) -> Any:
 
 
 def draw_layout(axes: Any, design: Design) -> None:
-    _outline(axes, design, facecolor="#E8E8E8", edgecolor="black", label="region")
+    draw_outline(axes, design, facecolor="#E8E8E8", edgecolor="black", label="region")
     title = "Sites and region"
     if circles := design.problem.circles:
         shapes = [Circle(centre, radius) for centre, radius in zip(circles.centre, circles.radius, strict=True)]
@@ -61,7 +61,7 @@ def draw_layout(axes: Any, design: Design) -> None:
         axes.add_collection(PatchCollection(shapes, facecolor="none", edgecolor=COLOURS[0], linewidth=width))
         axes.plot([], [], color=COLOURS[0], label="cover")
         title = f"Sites, region and a cover of {len(shapes):,} circle{'s' * (len(shapes) > 1)}"
-    _draw_sites(axes, design, color=COLOURS[1])
+    draw_sites(axes, design, color=COLOURS[1])
     axes.set_title(title)
     legend_below(axes, 4)
     _label_sites(axes, design)
@@ -75,17 +75,17 @@ def draw_error(axes: Any, design: Design) -> None:
     near = shapely.dwithin(layout.region, shapely.points(points), np.hypot(*(high - low)) / _PIXELS)
     near &= ~layout.kept_out(points[:, None])
     error = np.full(len(points), np.nan)
-    error[near] = np.minimum(position_error(layout, design.information, points[near]), design.worst_case_m)
+    error[near] = np.minimum(position_error(layout, design.curves, points[near]), design.worst_case_m)
     wide = np.nanmax(error) > 10 * np.nanmin(error)
     extent = (low[0], high[0], low[1], high[1])
     image = axes.imshow(error.reshape(x.shape), origin="lower", extent=extent, norm=LogNorm() if wide else None)
-    image.set_clip_path(_outline(axes, design, facecolor="none", edgecolor="black"))
+    image.set_clip_path(draw_outline(axes, design, facecolor="none", edgecolor="black"))
     bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label="error bound (m)")
     if wide:
         plain_log(bar.ax.yaxis)
     margin = 0.04 * (high - low).max()
     if ((layout.sites[:, :2] > low - margin) & (layout.sites[:, :2] < high + margin)).all(axis=1).any():
-        _draw_sites(axes, design, color="white")
+        draw_sites(axes, design, color="white")
     star = {"marker": "*", "markersize": 13, "color": COLOURS[1], "markeredgecolor": "white", "linestyle": "none"}
     axes.plot(*design.worst_point_m, label="worst point", zorder=4, **star)
     axes.set(xlim=(low[0] - margin, high[0] + margin), ylim=(low[1] - margin, high[1] + margin))
@@ -94,9 +94,9 @@ def draw_error(axes: Any, design: Design) -> None:
 
 
 def draw_capacities(axes: Any, design: Design) -> None:
-    _outline(axes, design, facecolor="#E8E8E8", edgecolor="black", label="region")
+    draw_outline(axes, design, facecolor="#E8E8E8", edgecolor="black", label="region")
     capacity = design.problem.capacity
-    dots = _draw_sites(axes, design, c=capacity[capacity > 0], cmap="cividis", vmin=0)
+    dots = draw_sites(axes, design, c=capacity[capacity > 0], cmap="cividis", vmin=0)
     dots.set_sizes(dots.get_sizes() * 2.5)
     axes.figure.colorbar(dots, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label="capacity (bit/s/Hz)")
     axes.set_title(f"Capacities: {capacity.sum():.4g} bit/s/Hz in all")

@@ -1,18 +1,22 @@
-"""The picture of a simulation: the estimates in the bound's ellipse, and the distribution of their errors."""
+"""The picture of a simulation: the estimates at one point or the errors over a map, and their distribution."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.colors import LogNorm
 
+from cranpos.design.design import Design
 from cranpos.output import PathLike
-from cranpos.plots.style import COLOURS, DASHES, legend_below, picture, plain_log
+from cranpos.plots.maps import draw_outline, draw_sites
+from cranpos.plots.style import COLOURS, DASHES, legend_below, picture, plain_log, short
 from cranpos.simulation.records import Simulation
 
 _RADIUS_90 = np.sqrt(-2 * np.log(0.1))  # Of the ellipse that holds 90% of a Gaussian, in standard deviations.
 
 
 def _draw_estimates(axes: Any, result: Simulation) -> None:
-    offsets = result.estimates_m - result.position_m
+    offsets = result.estimates_m - result.targets_m
     axes.plot(*offsets.T, ".", color=COLOURS[0], markersize=3, alpha=0.7, label="estimate")
     variance, directions = np.linalg.eigh(result.bound_covariance_m2)
     angle = np.linspace(0, 2 * np.pi, 200)
@@ -26,11 +30,26 @@ def _draw_estimates(axes: Any, result: Simulation) -> None:
     legend_below(axes)
 
 
+def _draw_map(axes: Any, design: Design, result: Simulation) -> None:
+    draw_outline(axes, design, facecolor="#F2F2F2", edgecolor="black")
+    errors = np.maximum(np.hypot(*(result.estimates_m - result.targets_m).T), 1e-9)
+    order, low = np.argsort(errors), np.percentile(errors, 10)
+    scale = LogNorm(low, max(errors.max(), 3 * low), clip=True)
+    dots = axes.scatter(*result.targets_m[order].T, 18, errors[order], norm=scale, label="target", zorder=2)
+    bar = axes.figure.colorbar(dots, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label="position error (m)")
+    plain_log(bar.ax.yaxis)
+    draw_sites(axes, design, color="white")
+    axes.set_title(f"Median {result.percentiles_m['50']:.3g} m, 90% within {result.percentiles_m['90']:.3g} m")
+    legend_below(axes)
+
+
 def _draw_distributions(axes: Any, result: Simulation) -> None:
     for n, (name, trials) in enumerate({"design": result, **result.baselines}.items()):
-        errors = np.hypot(*(trials.estimates_m - result.position_m).T)
+        errors = np.hypot(*(trials.estimates_m - result.targets_m).T)
         # Later lines are thinner, so that schemes which agree can all be seen.
-        axes.ecdf(errors, color=COLOURS[n], linestyle=DASHES[n % len(DASHES)], linewidth=3.2 - 0.6 * n, label=name)
+        axes.ecdf(errors, color=COLOURS[n], linestyle=DASHES[n % len(DASHES)], linewidth=3.2 - 0.5 * n, label=name)
+    forecast = result.predicted_percentiles_m
+    axes.plot(list(forecast.values()), [int(p) / 100 for p in forecast], "kD", markersize=4, label="forecast")
     axes.axvline(result.bound_m, color="grey", linewidth=1, label="the design's bound")
     axes.set(xscale="log", xlabel="position error (m)", ylabel="share of trials within it", title="Error distribution")
     plain_log(axes.xaxis)
@@ -38,8 +57,9 @@ def _draw_distributions(axes: Any, result: Simulation) -> None:
     legend_below(axes)
 
 
-def plot_simulation(result: Simulation, path: PathLike) -> None:
-    x, y = result.position_m
-    with picture(path, 2, f"{result.trials:,} trials at ({x:g}, {y:g})") as (left, right):
-        _draw_estimates(left, result)
+def plot_simulation(design: Design, result: Simulation, path: PathLike) -> None:
+    where = f"on {short(Path(result.channels).name, 60)}" if result.channels else "over the region"
+    where = "at ({:g}, {:g})".format(*result.position_m) if result.position_m else where
+    with picture(path, 2, f"{result.trials:,} trials {where}") as (left, right):
+        _draw_estimates(left, result) if result.position_m else _draw_map(left, design, result)
         _draw_distributions(right, result)

@@ -1,8 +1,18 @@
 """The keys of a scenario. docs/scenario.md describes each one."""
 
+import math
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    PlainSerializer,
+    Tag,
+    model_validator,
+)
 
 from cranpos import limits
 
@@ -20,6 +30,13 @@ SiteNames = Annotated[tuple[Text | Whole, ...], Field(min_length=1)]
 PerSite = Annotated[
     Annotated[NonNegative, Tag("one")] | Annotated[tuple[NonNegative, ...], Tag("each")],
     Discriminator(lambda value: "each" if isinstance(value, list | tuple) else "one"),
+]
+# JSON has no infinity, so files spell it out.
+Endless = Annotated[
+    float,
+    Field(strict=True, gt=0),
+    BeforeValidator(lambda value: math.inf if value == "inf" else value),
+    PlainSerializer(lambda value: "inf" if value == math.inf else value, when_used="json"),
 ]
 
 
@@ -165,12 +182,23 @@ class Channel(Table):
     loss_at_1m_db: Annotated[Number, Field(ge=-200, le=300)] = 0.0
     clock: Literal["known", "unknown"] = "known"
     sync_error_ns: NonNegative = 0.0
+    environment: Literal["office", "factory", "street"] | None = None
+    k_factor_db: Annotated[Number, Field(ge=-30, le=100)] | None = None
+    delay_spread_ns: Annotated[Number, Field(ge=1e-3, le=1e6)] | None = None
+    line_of_sight_m: Endless | None = None
+
+    @model_validator(mode="after")
+    def _whole_echoes(self) -> Self:
+        if self.environment is None and (self.k_factor_db is None) != (self.delay_spread_ns is None):
+            raise ValueError("echoes need both k_factor_db and delay_spread_ns. Give the other, or an environment")
+        return self
 
 
 class Fronthaul(Table):
     capacity_bps_hz: PerSite | None = None
     capacity_mbps: PerSite | None = None
     quantizer_loss_db: Annotated[Number, Field(ge=0, le=60)] = 0.0
+    quantizer: Literal["fixed", "adaptive"] | None = None
     rivals = (("capacity_bps_hz", "capacity_mbps"),)
 
 

@@ -2,9 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from cranpos.channels.model import Drawn
+from cranpos.channels.replay import Replay
 from cranpos.codec.baselines import ArrivalTime, BlockFloatingPoint, Uncompressed
 from cranpos.codec.frames import Codec
 from cranpos.design.design import Design
@@ -12,20 +15,29 @@ from cranpos.errors import InputError
 from cranpos.links.allocations import white
 from cranpos.links.band import Band, make_band
 from cranpos.links.spectra import Allocation
-from cranpos.locator.centre import Centre, Match
+from cranpos.locator.centre import Centre, ClearCentre, EchoCentre
+from cranpos.scenario.environments import ORDINARY, Environment
 from cranpos.scenario.quantities import site_names
 from cranpos.simulation import waveforms
 
-BASELINES = ("white", "none", "bfp", "two-step")
+BASELINES = ("white", "even", "none", "bfp", "two-step")
 
 
 @dataclass(frozen=True)
 class Setup:
     design: Design
-    point: tuple[float, float]
-    schemes: tuple[str, ...]  # "design", then baselines
-    channel: waveforms.Channel
-    seed: int
+    channels: Drawn | Replay
+    schemes: tuple[str, ...] = ("design",)  # then baselines
+    seed: int = 0
+
+    @property
+    def expected(self) -> Environment:
+        """What the estimator expects. Channels from a file can have echoes and blocked links, whatever is stated."""
+        stated, drawn = self.design.problem.links.environment, isinstance(self.channels, Drawn)
+        if stated.is_free_space and drawn:
+            return stated
+        clear_m = stated.line_of_sight_m if drawn else min(stated.line_of_sight_m, ORDINARY.line_of_sight_m)
+        return (stated if stated.has_echoes else ORDINARY)._replace(line_of_sight_m=clear_m)
 
 
 def make_codecs(design: Design, band: Band, allocation: Allocation) -> list[Codec]:
@@ -33,7 +45,8 @@ def make_codecs(design: Design, band: Band, allocation: Allocation) -> list[Code
     problem, names = design.problem, site_names(design.scenario)
     rows = ((site, slice(site, site + 1)) for site in problem.active)
     return [
-        Codec(names[j], band, problem.links.rows(row), allocation.rows(row), problem.capacity[j]) for j, row in rows
+        Codec(names[j], int(j), band, problem.links.rows(row), allocation.rows(row), problem.capacity[j])
+        for j, row in rows
     ]
 
 
@@ -47,42 +60,46 @@ class Chain:
         self.snr = self.links.snr
         self.codecs: dict[str, Sequence[Codec | Uncompressed]] = {}
         for scheme in setup.schemes:
-            if scheme in ("design", "white"):
+            if scheme in ("design", "white", "even"):
                 self.codecs[scheme] = make_codecs(setup.design, band, self.allocation(scheme))
             else:
                 kind = BlockFloatingPoint if scheme == "bfp" else Uncompressed
                 self.codecs[scheme] = [kind(band, self.links.rows(slice(j, j + 1))) for j in range(len(self.snr))]
         training = waveforms.training_signal(band, setup.seed)
         self.sent = training * band.per_tone(np.sqrt(self.links.signal / self.links.signal.max()))
-        self.centre = Centre(self.layout, band, training)
+        known = (self.layout, band, training)
+        self.centre: Centre = (
+            ClearCentre(*known) if setup.expected.is_free_space else EchoCentre(*known, setup.expected)
+        )
         windows = zip(*self.centre.space.windows(), problem.capacity[problem.active], strict=True)
         self.reports = [ArrivalTime((low, high), capacity * band.samples) for low, high, capacity in windows]
-        self.distance = self.layout.sightlines(np.array(setup.point)).distance
-        self.amplitude = np.sqrt(
-            self.layout.gain(self.distance) * self.links.signal.max() / self.links.noise.mean(axis=1)
-        )
-        if self.amplitude.max() > 1e7:
-            raise InputError("the signal is over 140 dB above the noise here, which the simulation cannot represent")
+        self.scale = np.sqrt(self.links.signal.max() / self.links.noise.mean(axis=1))
 
     def allocation(self, scheme: str) -> Allocation:
         """Of all sites."""
         design = self.setup.design
         if scheme == "white":
             return white(design.problem.links, design.problem.capacity)
+        if scheme == "even":
+            return design.problem.even()
         return design.allocation if scheme == "design" else design.problem.links.unquantized()
 
-    def trial(self, number: int) -> tuple[np.ndarray, np.ndarray]:
-        """Each scheme's estimate, `(schemes, 2)`, and its frames' sizes in bytes, `(schemes, sites)`."""
+    def trial(self, number: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The target, each scheme's estimate, `(schemes, 2)`, and its frames' sizes in bytes, `(schemes, sites)`."""
         setup, layout, centre = self.setup, self.layout, self.centre
         random = np.random.default_rng([setup.seed, 1, number])
         clock_m = 0.8 * centre.space.clock_m * random.uniform(-1, 1)
-        ranges = self.distance + clock_m + layout.sync_error_m * random.standard_normal(len(self.distance))
-        matches: list[list[Match]] = [[] for _ in setup.schemes]
-        sizes = np.zeros((len(setup.schemes), len(ranges)))
-        for site, noise in enumerate(self.links.noise):  # A site at a time, so that memory holds one signal.
-            gains, extra_m = waveforms.paths(setup.channel, random)
-            gains, noise = gains * self.amplitude[site], noise / noise.mean()
-            samples = waveforms.received(self.band, self.sent, noise, gains, ranges[site] + extra_m, random)
+        late_m = clock_m + layout.sync_error_m * random.standard_normal(len(self.scale))
+        target, links = setup.channels.scene(layout, number, random)
+        matches: list[list[Any]] = [[] for _ in setup.schemes]
+        sizes = np.zeros((len(setup.schemes), len(links)))
+        for site, (link, noise) in enumerate(zip(links, self.links.noise, strict=True)):  # Memory holds one signal.
+            if link.amplitude * self.scale[site] > 1e7:
+                raise InputError(
+                    "the signal is over 140 dB above the noise here, which the simulation cannot represent"
+                )
+            response = link.response(self.band, self.scale[site], late_m[site])
+            samples = waveforms.received(self.band, self.sent, noise / noise.mean(), response, random)
             for row, codecs in enumerate(self.codecs.values()):
                 frame = codecs[site].encode(samples)
                 sizes[row, site] = len(frame)
@@ -97,9 +114,9 @@ class Chain:
             frames = [(report, report.encode(range_m, precision)) for report, range_m, precision in found]
             sizes[row] = [len(frame) for _, frame in frames]
             estimates[row] = centre.trilaterate(*np.array([report.decode(frame) for report, frame in frames]).T)
-        return estimates, sizes
+        return target, estimates, sizes
 
-    def run(self, numbers: range) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The estimates, `(trials, schemes, 2)`, and the largest and the total size of each site's frames."""
-        estimates, sizes = map(np.array, zip(*map(self.trial, numbers), strict=True))
-        return estimates, sizes.max(axis=0), sizes.sum(axis=0)
+    def run(self, numbers: range) -> tuple[np.ndarray, ...]:
+        """The targets, the estimates, `(trials, schemes, 2)`, and the largest and total size of each site's frames."""
+        targets, estimates, sizes = map(np.array, zip(*map(self.trial, numbers), strict=True))
+        return targets, estimates, sizes.max(axis=0), sizes.sum(axis=0)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from cranpos.design.design import Design, finite
+from cranpos.design.forecast import forecast
 from cranpos.design.load import DesignLike, as_design
 from cranpos.errors import InputError, require_count, warn
 from cranpos.geometry.error import position_error
@@ -32,15 +33,15 @@ def as_points(points: Any) -> np.ndarray:
 
 def rayleigh_worst(design: Design, positions: int = 400, draws: int = 2000, seed: int = 0) -> tuple[float, float]:
     """The root of the worst mean squared error over seeded positions, and its standard error."""
-    layout, information = design.problem.active_layout, design.information[design.problem.active]
+    layout, curves = design.problem.active_layout, design.curves[design.problem.active]
     random = np.random.default_rng(seed)
     points = layout.sample(positions, random)
     # One set of draws serves all positions. With a set each, the worst would be the unluckiest.
-    fading = random.exponential(size=(draws, len(information)))
+    fading = random.exponential(size=(draws, len(curves)))
     worst, spread = 0.0, 0.0
     with progress("Averaging over fading", positions) as step:
         for point in points:
-            squared = faded_squared_errors(layout, information, point, fading)
+            squared = faded_squared_errors(layout, curves, point, fading)
             if squared.mean() > worst:
                 worst, spread = float(squared.mean()), float(squared.std())
             step("")
@@ -73,13 +74,13 @@ def evaluate(
     require_count("positions", positions, 1, 10**6)
     require_count("draws", draws, 2, 50_000_000 // len(problem.active))
     require_count("seed", seed, 0, 2**63)
-    layout, information = problem.active_layout, design.information[problem.active]
+    layout, curves = problem.active_layout, design.curves[problem.active]
     rayleigh, standard_error = rayleigh_worst(design, positions, draws, seed)
-    over_area = position_error(layout, information, layout.sample(_AREA_SAMPLES, np.random.default_rng(seed)))
+    over_area = position_error(layout, curves, layout.sample(_AREA_SAMPLES, np.random.default_rng(seed)))
     notes = _fading_warnings(design, rayleigh, standard_error)
     for note in notes:
         warn(note)
-    found = zip(chosen.tolist(), position_error(layout, information, chosen), layout.allows(chosen), strict=True)
+    found = zip(chosen.tolist(), position_error(layout, curves, chosen), layout.allows(chosen), strict=True)
     links = problem.links
     averages = np.concatenate([average_rate(links.rows(b), design.allocation.rows(b)) for b in links.blocks])
     return Evaluation(
@@ -99,4 +100,5 @@ def evaluate(
         seed=int(seed),
         warnings=tuple(notes),
         gap=finite(design.gap),
+        predicted_percentiles_m=forecast(design, _PERCENTILES),
     )

@@ -36,6 +36,7 @@ class Evaluation:
     seed: int
     warnings: tuple[str, ...]
     gap: float | None = None
+    predicted_percentiles_m: dict[str, float] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -65,13 +66,16 @@ class Trials:
 
 @dataclass(frozen=True)
 class Simulation(Trials):
-    position_m: tuple[float, float]
+    position_m: tuple[float, float] | None  # None for many targets
     trials: int
     seed: int
     fading: bool
     echoes: int
-    outlier_risk: float
+    outlier_risk: float | None
     baselines: dict[str, Trials]
+    predicted_percentiles_m: dict[str, float]
+    channels: str | None
+    targets_m: np.ndarray = field(repr=False, compare=False)  # (trials, 2)
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the arrays."""

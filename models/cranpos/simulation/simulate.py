@@ -3,24 +3,32 @@
 from collections.abc import Iterable
 from contextlib import closing
 from functools import lru_cache, partial
+from os import PathLike as OsPath
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from cranpos import limits
+from cranpos.channels.model import Drawn
+from cranpos.channels.replay import Replay, read_channels
 from cranpos.codec.quantizer import entropy_library
+from cranpos.design.design import Design
+from cranpos.design.forecast import forecast
 from cranpos.design.load import DesignLike, as_design
 from cranpos.errors import InputError, SolveError, require_choice, require_count, require_positive
 from cranpos.geometry.error import fisher
+from cranpos.links.spectra import blocks
 from cranpos.locator.ambiguity import OUTLIER, outlier_risk
+from cranpos.output import PathLike
 from cranpos.progress import progress
 from cranpos.simulation.chain import BASELINES, Chain, Setup
 from cranpos.simulation.evaluate import as_points
 from cranpos.simulation.records import MeasuredRate, Simulation, Trials
-from cranpos.simulation.waveforms import Channel
 from cranpos.workers import Lost, default_workers, run_jobs
 
 _PERCENTILES = (50, 80, 90)
+_TRIALS = 200
 _SAMPLES_A_JOB, _SAMPLES_A_TRIAL = 4e6, 1e5  # The search costs about as much as that many samples.
 
 
@@ -29,28 +37,34 @@ def _chain(setup: Setup) -> Chain:
     return Chain(setup)
 
 
-def _run(setup: Setup, numbers: range) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _run(setup: Setup, numbers: range) -> tuple[np.ndarray, ...]:
     """Runs in a worker, which keeps the chain from one job to the next."""
     return _chain(setup).run(numbers)
 
 
-def _bound_covariance(chain: Chain, scheme: str) -> np.ndarray:
-    problem, layout = chain.setup.design.problem, chain.layout
-    ex, ey, distance = layout.sightlines(np.array(chain.setup.point))
-    weight = layout.weight(distance, problem.links.information(chain.allocation(scheme))[problem.active])
-    if scheme == "two-step":
-        weight = weight / (1 + weight * [report.variance_m2 for report in chain.reports])
-    matrix = fisher(weight, ex, ey, layout.unknown_clock)
-    axes = np.array([[np.cos(matrix.angle), -np.sin(matrix.angle)], [np.sin(matrix.angle), np.cos(matrix.angle)]])
-    return axes / [matrix.major, matrix.minor] @ axes.T
+def _bound_covariances(chain: Chain, scheme: str, targets: np.ndarray) -> np.ndarray:
+    """`(trials, 2, 2)`, m^2"""
+    design, layout = chain.setup.design, chain.layout
+    curves = design.curves if scheme == "design" else design.problem.curves(chain.allocation(scheme))
+    rounding = np.array([report.variance_m2 for report in chain.reports]) * (scheme == "two-step")
+    covariances = np.empty((len(targets), 2, 2))
+    for block in blocks(len(targets), len(rounding)):
+        ex, ey, distance = layout.sightlines(targets[block])
+        weight = layout.weight(distance, curves[design.problem.active])
+        matrix = fisher(weight / (1 + weight * rounding), ex, ey, layout.unknown_clock)
+        axes = np.array([[np.cos(matrix.angle), -np.sin(matrix.angle)], [np.sin(matrix.angle), np.cos(matrix.angle)]])
+        covariances[block] = np.einsum("iat,at,jat->tij", axes, 1 / np.array([matrix.major, matrix.minor]), axes)
+    return covariances
 
 
-def _summary(chain: Chain, scheme: str, estimates: np.ndarray, most: np.ndarray, mean: np.ndarray) -> Trials:
+def _summary(
+    chain: Chain, scheme: str, targets: np.ndarray, estimates: np.ndarray, most: np.ndarray, mean: np.ndarray
+) -> Trials:
     from scipy.special import chdtri
 
-    design, covariance = chain.setup.design, _bound_covariance(chain, scheme)
-    squared = ((estimates - chain.setup.point) ** 2).sum(axis=1)
-    rmse, bound = float(np.sqrt(squared.mean())), float(np.sqrt(covariance.trace()))
+    design, covariances = chain.setup.design, _bound_covariances(chain, scheme, targets)
+    squared = ((estimates - targets) ** 2).sum(axis=1)
+    rmse, squared_bounds = float(np.sqrt(squared.mean())), covariances.trace(axis1=1, axis2=2)
     # The mean square is taken as a chi-square with the same variance. Outliers lower its degrees of freedom.
     freedom = 2 * len(squared) * squared.mean() ** 2 / max(squared.var(), squared.mean() ** 2)
     low, high = rmse * np.sqrt(freedom / chdtri(freedom, [0.025, 0.975]))
@@ -60,41 +74,67 @@ def _summary(chain: Chain, scheme: str, estimates: np.ndarray, most: np.ndarray,
         rmse_m=rmse,
         rmse_interval_m=(float(low), float(high)),
         percentiles_m={str(p): float(np.percentile(np.sqrt(squared), p)) for p in _PERCENTILES},
-        outlier_share=float(np.mean(squared > (OUTLIER * bound) ** 2)),
-        bound_m=bound,
+        outlier_share=float(np.mean(squared > OUTLIER**2 * squared_bounds)),
+        bound_m=float(np.sqrt(squared_bounds.mean())),
         sites=tuple(
             MeasuredRate(s.name, s.capacity_bps_hz, *r) for s, r in zip(design.sites, rates.T.tolist(), strict=True)
         ),
         estimates_m=estimates,
-        bound_covariance_m2=covariance,
+        bound_covariance_m2=covariances.mean(axis=0),
     )
 
 
-def _trials(chain: Chain, trials: int, workers: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _trials(chain: Chain, trials: int, workers: int) -> tuple[np.ndarray, ...]:
     """Every trial has its own seed, so how they are shared out changes nothing."""
-    setup, sites = chain.setup, len(chain.distance)
+    setup, sites = chain.setup, len(chain.scale)
     size = int(np.ceil(_SAMPLES_A_JOB / (len(setup.schemes) * (sites * chain.band.samples + _SAMPLES_A_TRIAL))))
     jobs = (range(start, min(start + size, trials)) for start in range(0, trials, size))
     workers = min(workers, max(trials // size // 2, 1))  # Starting a worker costs about two jobs.
     done = run_jobs(partial(_run, setup), jobs, workers) if workers > 1 else ((job, chain.run(job)) for job in jobs)
-    estimates = np.empty((trials, len(setup.schemes), 2))
+    targets, estimates = np.empty((trials, 2)), np.empty((trials, len(setup.schemes), 2))
     most, total = np.zeros((2, len(setup.schemes), sites))
     with closing(done), progress("Simulating", trials) as step:
         for job, result in done:
             if isinstance(result, Lost):
                 raise SolveError(f"trial {job.start + 1} was lost: {result.cause}")
-            estimates[job.start : job.stop], most, total = result[0], np.maximum(most, result[1]), total + result[2]
+            targets[job], estimates[job] = result[0], result[1]
+            most, total = np.maximum(most, result[2]), total + result[3]
             for _ in job:
                 step("")
-    return estimates, most, total / trials
+    return targets, estimates, most, total / trials
+
+
+def _point(design: Design, at: Any) -> tuple[float, float] | None:
+    if at is None:
+        return None
+    points = as_points(at)
+    if len(points) != 1:
+        raise InputError("simulate takes one position, (x, y)")
+    x, y = points[0].tolist()
+    if not design.problem.layout.allows(points)[0]:
+        low_x, low_y, high_x, high_y = design.problem.layout.region.bounds
+        raise InputError(
+            f"({x:g}, {y:g}) is outside the region, or within region.keep_out_m of a site. The region lies within "
+            f"x = {low_x:.6g} to {high_x:.6g} and y = {low_y:.6g} to {high_y:.6g} m."
+        )
+    return x, y
+
+
+def _replayed(design: Design, path: Any, drawn: Drawn) -> Replay:
+    if not isinstance(path, str | OsPath):
+        raise InputError(f"channels is the path of an .npz file, not {type(path).__name__}")
+    if drawn.point or drawn.fading or drawn.echoes:
+        raise InputError("a channel file has its own targets and paths, so at, fading and echoes cannot go with it")
+    return read_channels(Path(path), design.problem)
 
 
 def simulate(
     design: DesignLike,
-    at: Any,
-    trials: int = 200,
+    at: Any = None,
+    trials: int | None = None,
     seed: int = 0,
     *,
+    channels: PathLike | None = None,
     baselines: Iterable[str] = (),
     fading: bool = False,
     echoes: int = 0,
@@ -102,13 +142,13 @@ def simulate(
     echo_delay_ns: float = 30.0,
     workers: int | None = None,
 ) -> Simulation:
-    """Locate a target at `at`, (x, y), from real bytes. `baselines` are any of white, none, bfp and two-step."""
-    points = as_points(at)
-    if len(points) != 1:
-        raise InputError("simulate takes one position, (x, y)")
+    """Locate targets from real bytes: one `at` (x, y), those of a file of `channels`, or else some all over the region.
+
+    `baselines` are any of white, even, none, bfp and two-step.
+    """
     workers = default_workers() if workers is None else workers
     for name, count, least, most in (
-        ("trials", trials, 1, limits.TRIALS),
+        ("trials", 1 if trials is None else trials, 1, limits.TRIALS),
         ("seed", seed, 0, 2**63),
         ("echoes", echoes, 0, 100),
         ("workers", workers, 1, 1024),
@@ -120,25 +160,29 @@ def simulate(
     baselines = tuple(dict.fromkeys([baselines] if isinstance(baselines, str) else baselines or ()))
     for name in baselines:
         require_choice("baseline", name, (*BASELINES, "all"))
-    design, (x, y) = as_design(design), points[0].tolist()
-    if not design.problem.layout.allows(points)[0]:
-        low_x, low_y, high_x, high_y = design.problem.layout.region.bounds
-        raise InputError(
-            f"({x:g}, {y:g}) is outside the region, or within region.keep_out_m of a site. The region lies within "
-            f"x = {low_x:.6g} to {high_x:.6g} and y = {low_y:.6g} to {high_y:.6g} m."
-        )
+    design = as_design(design)
+    point = _point(design, at)
+    drawn = Drawn(design.problem.links.environment, point, bool(fading), echoes, echo_power_db, echo_delay_ns)
+    replay = None if channels is None else _replayed(design, channels, drawn)
+    trials = trials or (len(replay.targets_m) if replay else _TRIALS)
     entropy_library()
     schemes = ("design", *(BASELINES if "all" in baselines else baselines))
-    chain = Chain(Setup(design, (x, y), schemes, Channel(bool(fading), echoes, echo_power_db, echo_delay_ns), seed))
-    estimates, most_bytes, mean_bytes = _trials(chain, trials, workers)
-    found = {s: _summary(chain, s, estimates[:, n], most_bytes[n], mean_bytes[n]) for n, s in enumerate(schemes)}
+    chain = Chain(Setup(design, replay or drawn, schemes, seed))
+    targets, *results = _trials(chain, trials, workers)
+    estimates, most_bytes, mean_bytes = results
+    found = {
+        s: _summary(chain, s, targets, estimates[:, n], most_bytes[n], mean_bytes[n]) for n, s in enumerate(schemes)
+    }
     return Simulation(
         **vars(found.pop("design")),
-        position_m=(x, y),
+        position_m=point,
         trials=int(trials),
         seed=int(seed),
         fading=bool(fading),
         echoes=int(echoes),
-        outlier_risk=outlier_risk(design.deployment, points[0]),
+        outlier_risk=outlier_risk(design.deployment, np.array(point)) if point else design.outlier_risk,
         baselines=found,
+        predicted_percentiles_m=forecast(design, _PERCENTILES, targets if point or replay else None),
+        channels=None if channels is None else str(channels),
+        targets_m=targets,
     )

@@ -39,6 +39,7 @@ class Outcome(NamedTuple):
     iterations: int
     message: str
     loaded: bool = False  # The model holds the solution, or the best feasible point found before a limit.
+    bound: float | None = None  # On the objective, from a solver that proves one.
 
 
 def _status(condition: Any, message: str) -> str:
@@ -79,6 +80,10 @@ class Driver:
     @property
     def label(self) -> str:
         return f"{self.name} {self.version}".strip()
+
+    @property
+    def takes_integers(self) -> bool:
+        return not takes_ipopt_options(self.name)
 
     @property
     def _is_modern(self) -> bool:
@@ -191,7 +196,8 @@ class Driver:
         if status == "solved":
             with suppress(Exception):  # Not every solver has multipliers.
                 results.solution_loader.load_import_suffixes()
-        return Outcome(status, int(getattr(details, "iteration_count", 0) or 0), message, loaded)
+        bound = results.objective_bound if abs(results.objective_bound or 0) < 1e19 else None
+        return Outcome(status, int(getattr(details, "iteration_count", 0) or 0), message, loaded, bound)
 
     def _solve_legacy(self, model: Any, options: dict[str, Any], seconds: float | None) -> Outcome:
         keywords: dict[str, Any] = {"options": options} if options else {}

@@ -35,7 +35,7 @@ class Sampling(Table):
 class Settings(Table):
     """How one point is solved. Each can be fixed for the study, or varied."""
 
-    method: Literal["dc", "direct", "global", "white"] = "dc"
+    method: Literal["dc", "direct", "global", "even", "white"] = "dc"
     solver: Text | None = None
     solver_options: dict[str, Any] = Field(default_factory=dict)
     start: Literal["auto", "white", "global"] = "auto"

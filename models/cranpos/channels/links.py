@@ -1,0 +1,72 @@
+"""One link's response across the band."""
+
+import math
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from cranpos.links.band import Band
+from cranpos.links.echoes import SPEED_OF_LIGHT
+
+
+class Link(Protocol):
+    @property
+    def amplitude(self) -> float:
+        """The root of its power gain."""
+
+    def response(self, band: Band, scale: float, late_m: float) -> np.ndarray:
+        """`(tones,)`, times `scale`, as seen by a clock that adds `late_m` to every path."""
+
+
+class Scene(NamedTuple):
+    """One trial's truth."""
+
+    target_m: np.ndarray  # (2,)
+    links: list[Link]  # one for each site that sends
+
+
+class Paths(NamedTuple):
+    gains: np.ndarray  # (paths,), complex, with the path loss
+    ranges_m: np.ndarray
+
+    @property
+    def amplitude(self) -> float:
+        return float(np.linalg.norm(self.gains))
+
+    def response(self, band: Band, scale: float, late_m: float) -> np.ndarray:
+        """The sum of gain * exp(-i k range), as a product of two short tables."""
+        turn = -2j * np.pi * band.bandwidth_hz / band.samples / SPEED_OF_LIGHT * (self.ranges_m + late_m)
+        side = math.isqrt(band.samples) + 1
+        coarse = scale * self.gains * np.exp(np.outer(np.arange(side) * side - band.samples // 2, turn))
+        fine = np.exp(np.outer(turn, np.arange(side)))
+        coarse, fine = coarse.astype(np.complex64), fine.astype(np.complex64)
+        return (coarse * fine if len(self.gains) == 1 else coarse @ fine).ravel()[: band.samples]
+
+
+class Sampled(NamedTuple):
+    """A response that is known at some frequencies. Its delays must span less than one over their spacing."""
+
+    offsets_hz: np.ndarray  # ascending
+    values: np.ndarray
+    distance_m: float  # Samples leave every delay open to a multiple of that span. This settles which.
+
+    @property
+    def amplitude(self) -> float:
+        return float(np.sqrt(np.mean(np.abs(self.values) ** 2)))
+
+    def response(self, band: Band, scale: float, late_m: float) -> np.ndarray:
+        from scipy.interpolate import CubicSpline
+        from scipy.signal import resample
+
+        offsets, count = self.offsets_hz, len(self.offsets_hz)
+        even, spacing = np.linspace(offsets[0], offsets[-1], count, retstep=True)
+        near = CubicSpline(offsets, self.values * np.exp(2j * np.pi * offsets * self.distance_m / SPEED_OF_LIGHT))(even)
+        # Echoes come after the direct path, so that goes near the start of the span. Fourier's series does the rest.
+        lead_s, fine = 0.4 / spacing, even[0] + spacing / 32 * np.arange(32 * count)
+        dense = resample(near * np.exp(2j * np.pi * even * lead_s), len(fine))
+        tones = (np.arange(band.samples) - band.samples // 2) * (band.bandwidth_hz / band.samples)
+        shift = Paths(np.ones(1), np.array([self.distance_m + lead_s * SPEED_OF_LIGHT])).response(band, scale, late_m)
+        return shift * np.interp(tones, fine, dense).astype(np.complex64)
+
+
+SILENCE = Paths(np.zeros(1), np.zeros(1))

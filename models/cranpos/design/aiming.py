@@ -1,0 +1,100 @@
+"""Which gain each site designs for, where no design is best at every gain; and a floor under every design."""
+
+import numpy as np
+
+from cranpos.geometry.error import fisher, position_error
+from cranpos.geometry.layout import Layout
+from cranpos.links.allocations import even
+from cranpos.links.ceiling import most_worth
+from cranpos.links.curves import Curves, make_curves
+from cranpos.links.guarded import Aim, best_allocation
+from cranpos.links.spectra import Allocation, Links, from_db
+
+_SAMPLES, _SHARPNESS = 150, 20
+_STEP_DB = 2.0  # Gains are rounded to this, so that sites which are much alike share one design.
+# Under this much energy side peaks are everywhere, and their error says little. A site then designs as if it had this.
+_THRESHOLD, _MOST_LIFT_DB = float(from_db(12.0)), 20
+_POINTS = 6
+
+
+def _points(layout: Layout) -> np.ndarray:
+    corners = np.unique(layout.triangles.reshape(-1, 2), axis=0)
+    corners = corners[:: len(corners) // _SAMPLES + 1]
+    return np.vstack([corners[layout.allows(corners)], layout.sample(_SAMPLES, np.random.default_rng(0))])
+
+
+def _aim_at(links: Links, level_db: np.ndarray) -> Aim:
+    gain = from_db(_STEP_DB * np.round(level_db / _STEP_DB))
+    return Aim(links.sized_for(gain), gain)
+
+
+def make_aim(layout: Layout, links: Links, capacity: np.ndarray) -> Aim:
+    """Each site's mean gain, in dB, over the points where its noise adds most to the worst errors of an even design."""
+    ex, ey, distance = layout.sightlines(_points(layout))
+    level_db = 10 * np.log10(layout.gain(distance))
+    first = _aim_at(links, np.full(len(capacity), level_db.mean()))
+    curves = make_curves(
+        links, first.links.carried_to(links, even(first.links, capacity)), layout.least_gain, rough=True
+    )
+    weight = layout.weight(distance, curves)
+    matrix = fisher(weight, ex, ey, layout.unknown_clock)
+    error = np.log(np.clip(matrix.squared_error(), 1e-100, 1e100)) / 2
+    blame = matrix.leverage() * weight**2 / np.maximum(curves.at(layout.gain(distance)), 1e-300)
+    blame = blame * np.exp(_SHARPNESS * (error - error.max()))[:, None] + 1e-300
+    wanted = (blame * level_db).sum(axis=0) / blame.sum(axis=0)
+    for _ in range(int(_MOST_LIFT_DB / _STEP_DB)):
+        aim = _aim_at(links, wanted)
+        weak = aim.links.energy(even(aim.links, capacity), aim.gain).sum(axis=1) < _THRESHOLD / from_db(_STEP_DB / 2)
+        if not (links.has_echoes and weak.any()):
+            break
+        wanted += _STEP_DB * weak
+    return aim
+
+
+def hardest_points(layout: Layout, curves: Curves, known: np.ndarray) -> np.ndarray:
+    """A few points with the largest errors, apart from each other, worst first. `known` are candidates."""
+    points = np.vstack([known, _points(layout)])
+    error, chosen = position_error(layout, curves, points), list[int]()
+    while len(chosen) < _POINTS and error.max() > 0:
+        chosen.append(int(error.argmax()))
+        error[np.hypot(*(points - points[chosen[-1]]).T) < layout.region.area**0.5 / 8] = 0
+    return points[chosen]
+
+
+def best_for_point(layout: Layout, aim: Aim, capacity: np.ndarray, point: np.ndarray) -> Allocation:
+    """The design for `point` alone, as it stands at the gains of `aim`."""
+    gain = layout.gain(layout.sightlines(point).distance)
+    there = Aim(aim.links.sized_for(gain), gain, guarded=False)
+    return there.links.carried_to(aim.links, best_allocation(there, capacity))
+
+
+def least_error(
+    layout: Layout, aim: Aim, capacity: np.ndarray, side_peaks: np.ndarray, near: Allocation, points: np.ndarray
+) -> float:
+    """A floor, in metres, on the worst error of any design whose sites' `side_peaks`, m^2, are no greater.
+
+    Precision at a point is concave in each bin's energy, so its tangent at `near` is a ceiling. So is any mean of
+    those over `points`, and under a rate its maximum splits by site.
+    """
+    links, (ex, ey, distance) = aim.links, layout.sightlines(points)
+    gains = np.vstack([layout.gain(distance), aim.gain])
+    energy = np.array([links.energy(near, gain) for gain in gains])  # (points + 1, sites, bins)
+    found = [[links.clutter.assess(row)[0] for row in rows] for rows in energy[:-1]]
+    information = np.array([[slope.value for slope in row] for row in found])
+    matrix = fisher(weight := layout.with_timing(information), ex, ey, layout.unknown_clock)
+    precision = 1 / matrix.squared_error()
+    pull = matrix.leverage() * (weight / np.maximum(information, 1e-300)) ** 2
+    means = np.array([(precision.min() / np.maximum(precision, 1e-300)) ** power for power in (30, 300, 3e4)])
+    means /= means.sum(axis=1, keepdims=True)
+    ceilings = means @ precision
+    for site in np.flatnonzero(capacity):
+        worth = (means * pull[:, site])[..., None] * np.array([row[site].gradient for row in found])
+        aimed, peaks = links.clutter.assess(energy[-1, site], links.has_echoes)
+        # The design weighs side peaks like variance, which suggests their multiplier.
+        usual = means @ (pull[:, site] * information[:, site] * aimed.value)
+        prices = np.outer([0, 0.4, 0.7, 1, 1.5, 3] if peaks.value * aimed.value > 1e-5 else [0], usual)
+        worth = np.concatenate([np.tile(worth, (len(prices), 1, 1)), -prices.reshape(-1, 1, 1) * peaks.gradient], 1)
+        gained = most_worth(links.rows(slice(site, site + 1)), gains[:, site], worth, capacity[site])
+        gained -= (worth * energy[:, site]).sum(axis=(1, 2))
+        ceilings += (gained.reshape(prices.shape) + prices * (side_peaks[site] - peaks.value)).min(axis=0)
+    return float(max(ceilings.min(), 1e-300) ** -0.5)

@@ -1,0 +1,104 @@
+"""Where someone who builds a design would not get its bound, in words."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from cranpos.design.design import Design
+from cranpos.design.forecast import forecast
+from cranpos.links.frames import least_capacity
+from cranpos.locator.ambiguity import AT_RISK, OUTLIER
+from cranpos.output import listed
+from cranpos.scenario.environments import ORDINARY
+from cranpos.scenario.quantities import site_names
+
+_NEAR_THE_SIZE = 0.2  # Of the region's width.
+_WIDEST_BIN = 0.25  # A bin's width times the delay spread.
+_TOO_FEW_CLEAR, _SAMPLES = 0.25, 400  # The first is a share of the region.
+_RESOLVED = 0.25  # Bandwidth times delay spread. In a narrower band no design can tell the echoes from the direct path.
+_FRAGILE, _SITES = 4.0, 16
+
+
+def _too_thin(design: Design) -> Iterator[str]:
+    problem = design.problem
+    least = least_capacity(problem.links)
+    if len(thin := np.flatnonzero((problem.capacity > 0) & (problem.capacity < least / 2))):
+        names, bits = site_names(design.scenario), least[thin].min() * problem.links.tones * design.share.shape[1]
+        yield (
+            f"these links carry too few bits a fix for a real codec, which needs about {bits:.0f}, so the bound is "
+            f"out of reach: {listed([names[j] for j in thin])}"
+        )
+
+
+def _too_wide(design: Design) -> Iterator[str]:
+    needed = design.scenario.signal.bandwidth_hz * design.problem.links.environment.delay_spread_ns * 1e-9 / _WIDEST_BIN
+    if needed > design.scenario.grid.bins:
+        yield (
+            "the bins are too wide for echoes this late, so the bound is rough. "
+            f"Raise grid.bins to {2 * np.ceil(needed / 2):.0f} or more."
+        )
+
+
+def _too_few_clear(design: Design) -> Iterator[str]:
+    layout, clear_m = design.problem.active_layout, design.problem.links.environment.line_of_sight_m
+    random = np.random.default_rng(0)
+    distance = layout.sightlines(layout.sample(_SAMPLES, random)).distance
+    clear = (random.random(distance.shape) < np.exp(-distance / clear_m)).sum(axis=1)
+    if (short := np.mean(clear < min(3 + layout.unknown_clock, len(layout.sites)))) > _TOO_FEW_CLEAR:
+        median, tail = forecast(design, (50, 90)).values()
+        yield (
+            f"too few links are clear: {short:.0%} of fixes have too few to locate by. Expect metres of error whatever "
+            f"the bound: about {median:.2g} m in the median, and {tail:.2g} m at the 90th percentile. More fronthaul "
+            "will not help, but more or higher sites will."
+        )
+
+
+def _fragile(design: Design) -> Iterator[str]:
+    """Whether ordinary echoes would lift a side peak over the main one, at the sites nearest to the worst point."""
+    problem = design.problem
+    if design.scenario.signal.bandwidth_hz * ORDINARY.delay_spread_ns * 1e-9 < _RESOLVED:
+        return
+    links = replace(problem.links, environment=ORDINARY)
+    gain = problem.layout.gain(problem.layout.sightlines(np.array(design.worst_point_m)).distance)
+    near = np.argsort(-gain * (problem.capacity > 0))[: min(_SITES, len(problem.active))]
+    energy = links.rows(near).energy(design.allocation.rows(near), gain[near])
+    step = -(-energy.shape[1] // 256)  # Few bins are quick, and fine enough to tell.
+    starts = np.arange(0, energy.shape[1], step)
+    coarse = replace(
+        links, frequency_hz=np.add.reduceat(links.frequency_hz, starts) / np.diff([*starts, energy.shape[1]])
+    )
+    found = [coarse.clutter.assess(row, side_peaks=True) for row in np.add.reduceat(energy, starts, axis=1)]
+    variance, peaks = np.array([(1 / max(information.value, 1e-300), side.value) for information, side in found]).T
+    clean = 1 / np.maximum(design.curves[near].at(gain[near]), 1e-300)
+    timing = problem.layout.sync_error_m**2
+    worse, by_peaks = np.median([variance + peaks + timing, clean + peaks + timing] / (clean + timing), axis=1) ** 0.5
+    if worse > _FRAGILE or by_peaks > _FRAGILE / 2:
+        yield (
+            f"this design counts on line of sight alone, and would fail under ordinary echoes: they would make its "
+            f'ranges about {worse:.2g} times worse. Set channel.environment to "office", "factory" or "street".'
+        )
+
+
+def risks(design: Design) -> Iterator[str]:
+    yield from _too_thin(design)
+    yield from _too_wide(design)
+    yield from _too_few_clear(design)
+    width = design.problem.layout.region.area**0.5
+    if design.worst_case_m > _NEAR_THE_SIZE * width:
+        yield (
+            f"the bound of {design.worst_case_m:.3g} m nears or passes the region's size, about {width:.3g} m "
+            "across, so "
+            "a fix there says next to nothing. It takes more power, time, bandwidth or fronthaul."
+        )
+    elif (risk := design.outlier_risk) is not None and risk >= AT_RISK:
+        can_spread = design.method in ("dc", "direct", "global") and not (
+            design.spread or design.problem.links.has_echoes
+        )
+        yield (
+            f"this design is at risk of outliers: in parts of the region an estimator picks an ambiguous side peak in "
+            f"roughly {risk:.0%} of fixes, and misses by over {OUTLIER:g} times the bound. "
+            f"{'Try --spread 0.3' if can_spread else 'Try more fronthaul or power'}, and check with `cranpos simulate`."
+        )
+    if not design.problem.links.has_echoes:
+        yield from _fragile(design)

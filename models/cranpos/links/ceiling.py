@@ -1,0 +1,42 @@
+"""The most that a site's rate can buy, where each bin's energy at each of several gains has a given worth."""
+
+import numpy as np
+
+from cranpos.links.spectra import LN2, Links
+
+_STEP, _FIRST, _PLENTY = 0.25, 1e-6, 12.0  # Nats a sample. The last is above the strongest bin's ln(1 + s).
+
+
+def _grid(most: float) -> np.ndarray:
+    return np.concatenate([[0], np.geomspace(_FIRST, _STEP, 40)[:-1], np.arange(_STEP, most + _STEP, _STEP)])
+
+
+def most_worth(links: Links, gains: np.ndarray, worth: np.ndarray, capacity: float) -> np.ndarray:
+    """For one site: ceilings, `(cases,)`, on the sum of `worth`, `(cases, gains, bins)`, times the energy.
+
+    Each is a Lagrangian dual. A bin's best precision is sought on a grid, with a margin for what lies between.
+    """
+    snr = gains[:, None] * links.snr
+    load = (
+        links.quantizer_loss * (1 + snr) - 1 if links.adaptive else np.broadcast_to(links.load, snr.shape)
+    )  # (gains, bins)
+    nats = _grid(max(np.log1p(load.max()), capacity * LN2) + _PLENTY)
+    grown = np.expm1(np.minimum(nats, 600))
+    scale = worth * (links.clutter.direct_share * links.tones * snr)
+    value = np.einsum("cgk,gkn->ckn", scale, grown / (grown + 1 + load[..., None]), optimize=True)
+    # Each term's curvature is at most its slope, so it rises above a chord by no more than this.
+    width = np.diff(nats)
+    bulge = np.diff(value, axis=2) * (width * np.exp(width) / 8)
+    value[..., 1:] += np.maximum(bulge, np.roll(bulge, -1, axis=2))
+    value[..., 1] += 3 * bulge[..., 0]  # So that the chord from 0 passes above the first interval.
+    value[..., -1] = np.maximum(value[..., -1], scale.sum(axis=1))
+    budget = capacity * LN2 * snr.shape[1]
+    top = np.log((value[..., 1:] / nats[1:]).max(axis=(1, 2)) + 1e-300)
+    low, high, least = top - 40, top, np.full(len(worth), np.inf)
+    for _ in range(16):
+        price = np.exp(middle := (low + high) / 2)
+        surplus = value - price[:, None, None] * nats
+        least = np.minimum(least, surplus.max(axis=2).sum(axis=1) + price * budget)
+        over = nats[surplus.argmax(axis=2)].sum(axis=1) > budget
+        low, high = np.where(over, middle, low), np.where(over, high, middle)
+    return least

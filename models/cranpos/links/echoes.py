@@ -1,0 +1,131 @@
+"""Echoes as Gaussian clutter behind the direct path, and what a site can still tell about range.
+
+`energy` is each bin's kept signal-to-noise ratio for the direct path. docs/echoes.md has the mathematics.
+"""
+
+from functools import lru_cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from cranpos import limits
+from cranpos.errors import InputError
+
+SPEED_OF_LIGHT = 299_792_458.0
+# Clutter this far under the echoes is added in every bin. It keeps the equations solvable at any SNR.
+_DIFFUSE = 1e-11
+_FAINT = 1e-3  # A mode of the clutter that is this far under the noise is left out.
+_SIGMAS = 7.0  # A side peak that is this far behind never wins.
+_LAGS = np.arange(5, 65) / 8  # In c / B, from the edge of the main peak.
+
+
+def correlation(apart_hz: np.ndarray, spread_s: float) -> np.ndarray:
+    """Of the echoes' response at two frequencies, for an exponential profile of delays."""
+    return 1 / (1 + 2j * np.pi * apart_hz * spread_s)
+
+
+def clutter_modes(frequency_hz: np.ndarray, spread_s: float, faintest: float) -> tuple[np.ndarray, np.ndarray]:
+    """Orthogonal columns U, strongest first, with U U' the echoes' correlation to within `faintest`; and their powers.
+
+    A pivoted Cholesky factor finds them without forming the whole matrix.
+    """
+    left = np.ones(len(frequency_hz))
+    rows = np.empty((min(len(left), limits.ECHO_MODES), len(left)), dtype=complex)
+    rank = 0
+    while rank < len(left) and left.max() > faintest:
+        if rank == len(rows):
+            raise InputError(
+                f"the echoes span more than {limits.ECHO_MODES:,} resolvable delays, which is past the limit. "
+                "Check channel.delay_spread_ns and signal.bandwidth_hz, or use fewer grid.bins."
+            )
+        pivot = left.argmax()
+        column = correlation(frequency_hz - frequency_hz[pivot], spread_s) - rows[:rank, pivot].conj() @ rows[:rank]
+        rows[rank] = column / np.sqrt(left[pivot])
+        left -= np.abs(rows[rank]) ** 2
+        rank += 1
+    modes, size, _ = np.linalg.svd(rows[:rank].T, full_matrices=False)
+    return modes * size, size**2
+
+
+class Slope(NamedTuple):
+    """A figure, and its gradient in the energy, `(bins,)`."""
+
+    value: float
+    gradient: np.ndarray
+
+
+class _Fit:
+    """The likeliest clutter in each of `vectors`, `(count, bins)`, by Woodbury's identity."""
+
+    def __init__(self, modes: np.ndarray, energy: np.ndarray, vectors: np.ndarray) -> None:
+        from scipy.linalg import blas, lapack
+
+        used = np.flatnonzero(energy)
+        root = np.sqrt(energy[used])
+        seen = (modes.take(used, axis=1) * root).T
+        normal = blas.zherk(1.0, seen, 1.0, np.eye(len(modes), dtype=complex, order="F"), trans=2, overwrite_c=True)
+        self._modes, self._vectors, self._factor = modes, vectors, lapack.zpotrf(normal, overwrite_a=True)[0]
+        heard = blas.zgemm(1.0, seen, (vectors.take(used, axis=1) * root).T, trans_a=2)
+        self._solve = partial(blas.ztrsm, 1.0, self._factor)
+        self._half = self._solve(heard, trans_a=2)
+
+    def explained(self) -> np.ndarray:
+        """`(count,)`: the energy that the clutter accounts for."""
+        return (np.abs(self._half) ** 2).sum(axis=0)
+
+    def left(self, which: np.ndarray | list[int]) -> np.ndarray:
+        """What remains of these vectors."""
+        taken = self._solve(self._half[:, which]).T @ self._modes if len(which) else 0
+        return self._vectors[which] - taken
+
+
+class Clutter:
+    """The echoes of one band. `power` is theirs over the direct path's, and is 0 where there are none."""
+
+    def __init__(self, frequency_hz: np.ndarray, power: float, spread_s: float) -> None:
+        modes, powers = clutter_modes(frequency_hz, spread_s, _DIFFUSE / 10)
+        self._modes, self._powers = np.ascontiguousarray(modes.T) * power**0.5, powers * power
+        self._diffuse = _DIFFUSE * power * len(frequency_hz)
+        self.direct_share = 1 / (1 + power)
+        self._wavenumber = 2 * np.pi * frequency_hz / SPEED_OF_LIGHT
+        self._lags_m = _LAGS * 2 * np.pi / np.ptp(self._wavenumber)
+        self._lagged = np.exp(-1j * np.outer(self._lags_m, self._wavenumber))
+
+    def assess(self, energy: np.ndarray, side_peaks: bool = False) -> tuple[Slope, Slope]:
+        """The information about range, 1/m^2, which is concave; and the side peaks' squared error, which is convex.
+
+        The second is the Ziv-Zakai integral over lags beyond the main peak. It is 0 unless it is asked for.
+        """
+        from scipy.special import ndtr
+
+        information = peaks = Slope(0.0, np.zeros(len(energy)))
+        if not energy.any():
+            return information, peaks
+        damping = 1 / (1 + self._diffuse * energy)
+        energy = energy * damping
+        centred = self._wavenumber - energy @ self._wavenumber / energy.sum()
+        vectors = np.vstack([np.ones(len(energy), complex), centred, *([self._lagged] if side_peaks else [])])
+        fit = _Fit(self._modes[: max(np.count_nonzero(self._powers * energy.max() > _FAINT), 1)], energy, vectors)
+        direct, slope = fit.left([0, 1])
+        with_direct = vectors @ (energy * direct.conj())  # o' M x
+        slope -= with_direct[1] / with_direct[0] * direct
+        value = 2 * (energy * centred @ slope).real * (np.count_nonzero(energy) > 1)
+        information = Slope(max(value, 0.0), 2 * (damping * np.abs(slope)) ** 2)
+        if side_peaks:
+            separation = with_direct[0].real + energy.sum() - fit.explained()[2:] - 2 * np.abs(with_direct[2:])
+            sigmas = np.sqrt(np.maximum(separation, 1e-9) / 2)
+            lags = np.flatnonzero(sigmas < _SIGMAS)
+            sigmas, area = sigmas[lags], self._lags_m[lags] * (self._lags_m[1] - self._lags_m[0])
+            fall = area * np.exp(-(sigmas**2) / 2) / (4 * np.sqrt(2 * np.pi) * sigmas)
+            apart = np.abs(direct - np.exp(-1j * np.angle(with_direct[2 + lags]))[:, None] * fit.left(2 + lags)) ** 2
+            peaks = Slope(float(area @ ndtr(-sigmas)), -(fall @ apart) * damping**2)
+        return information, peaks
+
+
+@lru_cache(maxsize=4)
+def _cached(frequency_hz: bytes, power: float, spread_s: float) -> Clutter:
+    return Clutter(np.frombuffer(frequency_hz), power, spread_s)
+
+
+def clutter_of(frequency_hz: np.ndarray, power: float, spread_s: float) -> Clutter:
+    return _cached(frequency_hz.tobytes(), power, spread_s)

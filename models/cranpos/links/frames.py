@@ -1,0 +1,21 @@
+"""The thinnest link that is worth building: one whose frame holds enough tones for its environment."""
+
+import numpy as np
+
+from cranpos.links.envelope import entry_precision, nats_at
+from cranpos.links.spectra import LN2, Links
+
+FRAME_BITS = 40  # What a real frame loses to its header and its entropy coder.
+_TONES, _TONES_WITH_ECHOES, _TONES_A_SPREAD = 12, 24, 3  # The last is for each c / B in the echoes' mean delay.
+_BITS_A_TONE = 8.0  # Enough at any SNR, if the steps suit the level that is heard.
+
+
+def least_capacity(links: Links) -> np.ndarray:
+    """`(sites,)`, bit/s/Hz"""
+    samples, bandwidth_hz = links.tones * len(links.frequency_hz), np.ptp(links.frequency_hz)
+    spreads = bandwidth_hz * links.environment.delay_spread_ns * 1e-9
+    tones = max(_TONES_WITH_ECHOES, _TONES_A_SPREAD * spreads) if links.has_echoes else _TONES
+    load = np.concatenate([links.rows(block).load.max(axis=1) for block in links.blocks])
+    entry = entry_precision(load)
+    bits = np.maximum(nats_at(load, entry, 1 - entry) / LN2 * (not links.adaptive), _BITS_A_TONE)
+    return 8 * np.ceil((FRAME_BITS + tones * bits) / 8) / samples

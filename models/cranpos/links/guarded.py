@@ -1,0 +1,140 @@
+"""The best spectra under echoes. Each site designs for one gain.
+
+A site's cost is the variance of its range at that gain, plus the squared error from side peaks. With the filter
+frozen it is sum(pull / kept) plus a constant, which has a closed optimum under a rate. Freezing and solving alternate.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cranpos.links.allocations import even, fit_capacity
+from cranpos.links.envelope import entry_precision, nats_at
+from cranpos.links.pricing import Bins
+from cranpos.links.spectra import LN2, Allocation, Links, logistic
+from cranpos.links.waterfilling import waterfill
+
+_ROUNDS, _SETTLED = 40, 5e-4
+_LEAST_PULL = 1e-14  # Of a site's greatest. A bin that falls to it can still come back.
+
+
+class Cost(NamedTuple):
+    """`(sites,)`, in m^2, but for `fall`."""
+
+    variance: np.ndarray
+    side_peaks: np.ndarray
+    fall: np.ndarray  # (sites, bins): of their sum, for a unit more of kept = share * u
+
+    @property
+    def total(self) -> np.ndarray:
+        return self.variance + self.side_peaks
+
+
+class Aim(NamedTuple):
+    """Links, sized for the gains that they design for. Allocations here are those of these links."""
+
+    links: Links
+    gain: np.ndarray  # (sites,)
+    guarded: bool = True  # Whether side peaks count, where there are echoes.
+
+    def rows(self, which: np.ndarray) -> "Aim":
+        return Aim(self.links.rows(which), self.gain[which], self.guarded)
+
+    def cost(self, allocation: Allocation) -> Cost:
+        return self.cost_of(allocation.share * logistic(allocation.fineness))
+
+    def cost_of(self, kept: np.ndarray) -> Cost:
+        whole = self.links.energy(self.links.unquantized(), self.gain)
+        cost = Cost(np.full(len(kept), np.inf), np.zeros(len(kept)), np.zeros(kept.shape))
+        distinct, copies = self.links.alike(self.gain, kept.astype(np.float32))
+        for kind, site in enumerate(distinct):
+            information, side_peaks = self.links.clutter.assess(
+                kept[site] * whole[site], self.guarded and self.links.has_echoes
+            )
+            if information.value > 1e-150:
+                cost.variance[kind], cost.side_peaks[kind] = 1 / information.value, side_peaks.value
+                cost.fall[kind] = whole[site] * (information.gradient / information.value**2 - side_peaks.gradient)
+        return Cost(*(part[copies] for part in cost))
+
+
+def pull_of(cost: Cost, kept: np.ndarray) -> np.ndarray:
+    """`(sites, bins)`: sum(pull / kept) has the cost's slope at `kept`."""
+    return cost.fall * kept**2
+
+
+def fill(links: Links, pull: np.ndarray, capacity: np.ndarray) -> Allocation:
+    """The least sum(pull / kept) within `capacity`. A bin takes a share at its entry precision until it is whole."""
+    load, budget = links.load, capacity * LN2 * pull.shape[1]
+    entry = entry_precision(load)
+    entry_nats = nats_at(load, entry, 1 - entry)
+    pull = np.maximum(pull / pull.max(axis=1, keepdims=True), _LEAST_PULL)
+
+    def at(log_price: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        ratio = np.exp(log_price)[:, None] / pull
+        # A whole bin's u solves (1 + s u)(1 - u) = ratio (1 + s) u^2.
+        square = load + ratio * (1 + load)
+        root = np.sqrt((load - 1) ** 2 + 4 * square)
+        u = np.where(load > 1, (load - 1 + root) / (2 * square), 2 / np.maximum(root + 1 - load, 1e-300))
+        whole = u >= entry
+        share = np.where(whole, 1.0, np.maximum(ratio * entry * entry_nats, 1) ** -0.5) * (links.signal > 0)
+        return share, np.where(whole, u, entry), np.where(whole, ratio * (1 + load) * u**2 / (1 + load * u), 1 - entry)
+
+    low, high = np.full(len(budget), -200.0), np.full(len(budget), 100.0)
+    for _ in range(16):  # Near enough for `fit_capacity` to finish.
+        share, m, n = at(middle := (low + high) / 2)
+        over = (share * nats_at(load, m, n)).sum(axis=1) > budget
+        low, high = np.where(over, middle, low), np.where(over, high, middle)
+    return fit_capacity(links, Allocation(share, np.log(m / n)), capacity)
+
+
+def best_allocation(aim: Aim, capacity: np.ndarray) -> Allocation:
+    """From the even design. A step that pays is lengthened, and one that does not is shortened and tried again."""
+    if not aim.links.has_echoes:
+        return waterfill(aim.links, capacity).allocation
+    distinct, copies = aim.links.alike(aim.gain, capacity)
+    aim, capacity = aim.rows(distinct), capacity[distinct]
+    best = even(aim.links, capacity)
+    cost = aim.cost(best)
+    total, rows = cost.total, np.flatnonzero(np.isfinite(cost.total))
+    kept = best.share * logistic(best.fineness)
+    wanted = np.log(np.maximum(pull_of(cost, kept), 1e-300))
+    behind = np.log(np.maximum(kept**2, 1e-300))  # The pull that gives the present design.
+    stride, calm = np.ones(len(total)), np.zeros(len(total), dtype=int)
+    for _ in range(_ROUNDS):
+        if not len(rows):
+            break
+        part = aim.rows(rows)
+        tried = behind[rows] + stride[rows, None] * (wanted[rows] - behind[rows])
+        tried = np.maximum(tried - tried.max(axis=1, keepdims=True), np.log(_LEAST_PULL))
+        found = fill(part.links, np.exp(tried), capacity[rows])
+        cost = part.cost(found)
+        gained = 1 - cost.total / total[rows]
+        better, won = gained > 0, rows[gained > 0]
+        best.assign(won, found.rows(better))
+        pull = pull_of(cost, found.share * logistic(found.fineness))[better]
+        total[won], behind[won], wanted[won] = cost.total[better], tried[better], np.log(np.maximum(pull, 1e-300))
+        stride[rows] = np.where(better, np.minimum(1.6 * stride[rows], 8), stride[rows] / 3)
+        calm[rows] = np.where(np.abs(gained) < _SETTLED, calm[rows] + 1, 0)
+        rows = rows[calm[rows] < 2]
+    return best.rows(copies)
+
+
+def widened(aim: Aim, best: Allocation, capacity: np.ndarray) -> Allocation:
+    """What the best allocation for a capacity nearby becomes at this one."""
+    if not aim.links.has_echoes:
+        return best_allocation(aim, capacity)
+    kept = best.share * logistic(best.fineness)
+    return fill(aim.links, np.maximum(pull_of(aim.cost(best), kept), 1e-300), capacity)
+
+
+def information_ceiling(aim: Aim, best: Allocation, capacity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`(sites,)`: the most of 1 / (cost * gain) that `capacity` allows, by the cost's tangent at `best`; its slope."""
+    cost, links = aim.cost(best), aim.links
+    distinct, copies = links.alike(aim.gain, capacity)
+    fall = np.maximum(cost.fall, 1e-300)
+    filled = Bins(links.load[distinct], capacity[distinct] * LN2 * fall.shape[1]).fill(
+        np.arange(len(distinct)), fall[distinct]
+    )
+    more = filled.dual[copies] - (fall * best.share * logistic(best.fineness)).sum(axis=1)
+    ceiling = 1 / (aim.gain * np.maximum(cost.total - np.maximum(more, 0), cost.total / 1e3))
+    return ceiling, filled.price[copies] * LN2 * fall.shape[1] / (aim.gain * cost.total**2)

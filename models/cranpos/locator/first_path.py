@@ -1,0 +1,106 @@
+"""Where the first path of one site's signal may be, among its echoes.
+
+Each range gets the Gaussian likelihood of a direct path there, with echoes behind it. Energy before that range is
+left unexplained, so the first path wins, and not the strongest.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cranpos.links.echoes import SPEED_OF_LIGHT
+from cranpos.locator.correlation import OVERSAMPLING, Correlator, interpolator, neighbours
+from cranpos.scenario.environments import Environment
+
+PEAKS = 16
+_STRIDE = OVERSAMPLING // 2  # Steps of the range grid between two echoes of the prior.
+_SPREADS, _LEAST_TAPS, _MOST_TAPS = 6.0, 8, 256
+_TRUST = 3000.0  # The most energy of the echoes, over noise, that is believed. No model of them is better than that.
+_MOST_TRUST, _LEAST_ENERGY = 1e5, 4.0
+_FINE = np.arange(-9, 10) / 8  # In steps, about a peak of the grid.
+_HOPELESS = 25.0  # A range whose log-likelihood is this far under the best is not looked at closely.
+
+
+class Arrivals(NamedTuple):
+    """The peaks of a site's likelihood, best first. Arrays are `(..., PEAKS)`, padded with a chance of 0."""
+
+    range_m: np.ndarray
+    variance_m2: np.ndarray
+    chance: np.ndarray
+
+
+class FirstPath:
+    def __init__(
+        self, tones: int, bandwidth_hz: float, window_m: tuple[float, float], environment: Environment
+    ) -> None:
+        spread_m, tap_m = environment.delay_spread_ns * 1e-9 * SPEED_OF_LIGHT, SPEED_OF_LIGHT / bandwidth_hz / 2
+        taps = int(np.clip(_SPREADS * spread_m / tap_m, _LEAST_TAPS, _MOST_TAPS))
+        span = window_m[1] - window_m[0] + taps * tap_m
+        self.heard = Correlator(tones, bandwidth_hz, window_m[0], window_m[0] + span)
+        self.own = Correlator(tones, bandwidth_hz, 0, taps * tap_m)
+        self.offsets, self.step_m = _STRIDE * np.arange(taps), self.heard.step_m
+        self.echo_share = 1 / (1 + 10 ** (environment.k_factor_db / 10))
+        edges = np.maximum(np.arange(taps + 1) - 0.5, 0) * _STRIDE * self.step_m
+        self.profile = -self.echo_share * np.diff(np.exp(-edges / max(spread_m, 1e-9)))
+        self.profile[0] += 1 - self.echo_share
+        # `own` has a grid of its own, so the lags between echoes are interpolated.
+        place = (self.offsets * self.step_m - self.own.start_m) / self.own.step_m
+        self._lags = neighbours(place.astype(int)), interpolator(place % 1).T
+
+    def __call__(self, matched: np.ndarray, precision: np.ndarray, excess: float) -> Arrivals:
+        """From each tone's estimate of the channel times its `precision`; and their energy above the noise's."""
+        from scipy.linalg import cholesky, solve_triangular, toeplitz
+
+        total = precision.sum(dtype=float)
+        heard = self.heard(matched) / np.sqrt(total)
+        own = (self.own(precision.astype(np.complex64))[self._lags[0]] * self._lags[1]).sum(axis=1) / total
+        energy = max(excess, float(np.abs(heard).max()) ** 2, _LEAST_ENERGY)
+        trusted = 1 / (1 / energy + max(self.echo_share / _TRUST, 1 / _MOST_TRUST))
+        root = np.sqrt(trusted * self.profile)
+        normal = np.eye(len(root)) + root[:, None] * toeplitz(own) * root
+        whitening = solve_triangular(
+            cholesky(normal, lower=True, check_finite=False), np.diag(root), lower=True, check_finite=False
+        )
+        whitening = (whitening.T * np.sqrt(trusted / energy)).astype(np.complex64)
+        return self._peaks(heard.astype(np.complex64), whitening)
+
+    def _peaks(self, heard: np.ndarray, whitening: np.ndarray) -> Arrivals:
+        def whitened(index: np.ndarray) -> np.ndarray:
+            found = heard.take(index.reshape(-1, 1) + self.offsets, mode="clip") @ whitening
+            return found.reshape(*index.shape, -1)
+
+        def scored(values: np.ndarray) -> np.ndarray:
+            return np.einsum("...i,...i->...", values.view(np.float32), values.view(np.float32))
+
+        # The score climbs gently toward the first path and then falls off a cliff, so a coarse look comes first:
+        # at the loudest ranges, and at all whose echoes could include the very loudest.
+        score = np.full(len(heard) - self.offsets[-1] + _STRIDE, -np.inf)
+        coarse = np.arange(1, len(score) - _STRIDE - 1, _STRIDE)
+        power, unseen = np.abs(heard[coarse]) ** 2, np.ones(len(coarse), dtype=bool)
+        unseen[np.argsort(-power)[: 4 * PEAKS]] = False
+        unseen[max(power.argmax() - len(self.offsets), 0) : power.argmax() + _STRIDE] = False
+        coarse, elsewhere = coarse[~unseen], coarse[unseen]
+        score[coarse] = scored(whitened(coarse))
+        best = coarse[np.argsort(-score[coarse])[: 4 * PEAKS]]
+        best = best[score[best] > score.max() - _HOPELESS]
+        near = np.unique(np.clip(best[:, None] + np.arange(-_STRIDE, _STRIDE + 1), 1, len(score) - 2))
+        score[near] = scored(whitened(near))
+        tops = near[(score[near] > score[near - 1]) & (score[near] >= score[near + 1])]
+        tops = tops[np.argsort(-score[tops])[:PEAKS]]
+
+        around = whitened(neighbours(tops))
+        fine = scored(np.ascontiguousarray(interpolator(_FINE).T.astype(np.complex64) @ around)).astype(float)
+        place = fine[:, 1:-1].argmax(axis=1) + 1
+        before, top, after = (fine[np.arange(len(tops)), place + n] for n in (-1, 0, 1))
+        fine_m = (_FINE[1] - _FINE[0]) * self.step_m
+        bend = np.maximum(2 * top - before - after, (fine_m / (OVERSAMPLING * self.step_m)) ** 2)
+        move = np.clip((after - before) / (2 * bend), -1, 1)
+        mass = np.exp(top - top.max()) / np.sqrt(bend)
+        # What the peaks leave over is spread across the window.
+        rest = np.exp(score[np.setdiff1d(coarse, near, assume_unique=True)] - top.max()).sum()
+        rest += len(elsewhere) * np.exp(min(score[coarse].min(), top.max()) - top.max())
+        rest *= _STRIDE * self.step_m / fine_m / np.sqrt(2 * np.pi)
+        found = np.zeros((3, PEAKS)) + np.array([[0], [1], [0]])
+        found[0, : len(tops)] = self.heard.start_m + (tops + _FINE[place]) * self.step_m + move * fine_m
+        found[1:, : len(tops)] = fine_m**2 / bend, mass / (mass.sum() + rest)
+        return Arrivals(*found[:, np.argsort(-found[2], kind="stable")])

@@ -1,0 +1,150 @@
+"""Cutting planes: alternate between the linear program and the true errors until they agree."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from cranpos.design.network import Limit, Network
+from cranpos.errors import BlindSpot, SolveError
+from cranpos.planning.goal import Goal
+from cranpos.planning.points import Errors, Points
+from cranpos.planning.relaxation import Mix, Relaxation, Solution, Stopped
+from cranpos.planning.returns import Returns
+from cranpos.solvers.driver import Driver
+
+# The gap at which the search stops. The last part of it costs the most, so large plans stop sooner.
+_GAP, _LARGE_GAP, _LARGE_SITES = 0.002, 0.009, 50
+_MOST_ROUNDS = 1000
+_OFF = 1e-6
+
+
+class Question(NamedTuple):
+    """Spending is `spend @ capacity`. With neither a budget nor a target, it is the least error within the limits."""
+
+    spend: np.ndarray
+    budget: float | None
+    target_m: float | None
+
+    @property
+    def precision(self) -> float | None:
+        return self.target_m and self.target_m**-2
+
+
+class Proven(NamedTuple):
+    capacity: np.ndarray
+    score: float  # Its worst case or, under a target, its spending.
+    tolerance: float  # of the proof
+
+
+def error_of(precision: float) -> float:
+    return max(precision, 1e-300) ** -0.5
+
+
+class Cutter:
+    def __init__(
+        self, goal: Goal, returns: Returns, network: Network, driver: Driver, spend: np.ndarray, start: np.ndarray
+    ) -> None:
+        """`start` is capacities of about the right size."""
+        self.goal, self.returns, self.network, self.driver = goal, returns, network, driver
+        self.gap = _LARGE_GAP if len(spend) > _LARGE_SITES else _GAP
+        self.points, self.centre, self.rounds = Points(goal.layout), Mix((start > 0) * 1.0, start), 0
+        proof = goal.prove(returns.curves(start), self.gap)
+        self.points.add(proof.hot_points, self.errors(self.centre))
+        self.relaxation = Relaxation(returns, network, spend, float(start.max()), proof.ceiling_m**-2)
+        self.latest = start  # The last capacities that were proven.
+        self.cut(self.centre, None)
+
+    def _whole(self, mix: Mix) -> np.ndarray:
+        """The capacity that each site would have if it were wholly connected."""
+        whole = mix.capacity / np.maximum(mix.connected, _OFF)
+        return np.maximum(np.where(mix.connected > _OFF, whole, 0), self.network.least)
+
+    def errors(self, mix: Mix) -> Errors:
+        return partial(self.goal.errors, self.returns.curves(self._whole(mix)), mix.connected)
+
+    def cut(self, mix: Mix, last: Solution | None, exact: bool = False) -> int:
+        """Add the tangents at `mix` that remove `last`, and count those of precision. Inexact ones are sparser."""
+        capacity = self._whole(mix)
+        self.relaxation.cut_information(capacity, last)
+        hot = self.points.hot(self.errors(mix), error_of(last.precision) if last else 0.0)
+        distance, worth = self.goal.worth(self.returns.curves(capacity), mix.connected, hot)
+        sure = (mix.capacity > 2 * self.network.least) & (not exact)
+        terms = self.returns.terms(self.goal.layout, distance, capacity, worth)
+        return self.relaxation.cut_precision(terms, capacity, sure, last)
+
+    def _rounded(self, last: Solution, budget: Limit, thrifty: bool) -> Iterator[tuple[np.ndarray, float]]:
+        """Capacities to try, fewest links first, each with the part of the allowed gap that it may use."""
+        needed, network = np.argsort(-self.centre.capacity)[: 3 + self.goal.layout.unknown_clock], self.network
+        for faint, part in ((1e-3, 1.0), (1e-6, 0.7), (-1.0, 0.2)):
+            connected = last.mix.capacity > faint * last.mix.capacity.mean()
+            connected[needed] = True
+            connected &= self.centre.capacity > network.least / 2
+            # A great stretch would push every link to its ceiling, and lose the shape within each group.
+            capacity = network.stretched(self.centre.capacity * connected, budget, (1.0, 1.05))
+            if thrifty and network.allows(capacity, budget) and (capacity <= network.least * (1 + 2 * self.gap)).all():
+                yield network.least * connected, part
+            if network.allows(capacity, budget):
+                yield capacity, part
+
+    def _prove(self, last: Solution, question: Question, most: float | None) -> Proven | None:
+        """A plan whose proven worst case is near enough to that of `last`, or meets the target, if one is at hand."""
+        floor_m = error_of(last.precision)
+        goal_m = question.target_m or floor_m * (1 + self.gap)
+        room = goal_m / floor_m - 1
+        tolerance = max(0.4 * room, 1e-9) if room < self.gap else 0.4 * self.gap
+        budget = Limit("budget", question.spend, np.inf if most is None else most)
+        for capacity, part in self._rounded(last, budget, bool(question.target_m)):
+            errors = self.errors(Mix((capacity > 0) * 1.0, capacity))
+            if self.points.worst(errors) > max(floor_m * (1 + 0.55 * part * room), goal_m / (1 + 3 * self.gap)):
+                continue
+            try:
+                proof = self.goal.prove(self.returns.curves(capacity), tolerance)
+            except SolveError as error:  # These links alone leave a blind spot.
+                if isinstance(error, BlindSpot):
+                    self.points.add(np.array([error.point]), errors)
+                continue
+            self.points.add(proof.hot_points, errors)
+            self.latest, score = capacity, question.spend @ capacity if question.target_m else proof.ceiling_m
+            return Proven(capacity, float(score), tolerance) if proof.ceiling_m <= goal_m else None
+        return None
+
+    def settle(
+        self, question: Question, chosen: np.ndarray | None, to_beat: float, step: Callable[[str], None]
+    ) -> tuple[Proven | None, float]:
+        """The best plan on the `chosen` sites, if it can beat a score; and the floor on its score.
+
+        With None, sites are free. There is then no plan where the program's optimum is in sites connected in part.
+        Under a target, each round spends a little more than the floor so far, and asks what that buys.
+        """
+        relaxation, least = self.relaxation, self.network.least
+        relaxation.allow(chosen)
+        if chosen is not None:
+            self.centre = Mix(chosen * 1.0, self.network.within(self._whole(self.centre) * chosen))
+        for _ in range(_MOST_ROUNDS):
+            self.rounds, most, floor = self.rounds + 1, question.budget, 0.0
+            if question.target_m:
+                if (cheapest := relaxation.solve(self.driver, None, question.precision)) is None:
+                    return None, np.inf
+                floor, most = cheapest.spent, cheapest.spent * (1 + self.gap)
+            if (last := relaxation.solve(self.driver, most)) is None:
+                return None, np.inf
+            floor = floor if question.target_m else error_of(last.precision)
+            if floor * (1 + self.gap) >= to_beat:
+                return None, floor
+            if proven := self._prove(last, question, most):
+                return proven, floor
+            # Cuts are taken at a running mean of the solutions. Those jump about, and give weak cuts.
+            mix = last.mix if chosen is not None else Mix(np.minimum(last.mix.capacity / least, 1), last.mix.capacity)
+            self.centre = Mix(*(np.add(self.centre, mix) / 2))
+            if chosen is None:
+                self.centre = Mix(np.minimum(self.centre.capacity / least, 1), self.centre.capacity)
+                relaxation.drop_idle_cuts(last)
+                near = self.points.worst(self.errors(self.centre)) < error_of(last.precision) * (1 + self.gap / 2)
+                if near and ((mix.connected > 1e-3) & (mix.connected < 1 - 1e-3)).any():
+                    return None, floor
+            relaxation.cut_information(self._whole(mix), last)
+            self.cut(self.centre, last, exact=chosen is not None)
+            step(f"floor {floor:.4g}")
+        raise Stopped("iteration_limit", f"the plan is not within {self.gap:.1%} of its floor in {_MOST_ROUNDS} rounds")

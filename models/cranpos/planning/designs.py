@@ -1,0 +1,39 @@
+"""From capacities to a design. With echoes a real design falls a little short of what planning counts on."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from cranpos.design.design import Design, make_design
+from cranpos.design.problem import Problem
+from cranpos.geometry import worst_case
+
+Answer = TypeVar("Answer")
+_ATTEMPTS, _CLOSE = 12, 0.997
+
+
+def design_for(problem: Problem, capacity: np.ndarray, tolerance: float = worst_case.TOLERANCE) -> Design:
+    """The best spectra for these capacities, with their worst case proven to `tolerance`."""
+    chosen = problem.with_capacity(capacity)
+    design = make_design(chosen, chosen.buildable(chosen.optimum.allocation), "plan", "optimal")
+    return design.knowing(chosen, worst_case.worst_case(chosen.layout, design.curves, tolerance))
+
+
+def meeting(target_m: float, attempt: Callable[[float], tuple[Answer, float] | None]) -> Answer | None:
+    """`attempt` answers for a target, and says what error it really reaches. Ask for less until that is enough."""
+    asked, hopeless, missed = target_m, 0.0, (target_m, np.inf)
+    for number in range(_ATTEMPTS):
+        if (found := attempt(asked)) is None:
+            if not number:
+                return None
+            hopeless, asked = asked, (asked + missed[0]) / 2
+        elif found[1] > target_m:
+            missed = asked, found[1]
+            asked = max(asked * (target_m / found[1]) ** (1 + number / 2) * 0.999, (asked + hopeless) / 2)
+        else:
+            if not number or found[1] > _CLOSE * target_m:
+                return found[0]
+            nearer = attempt(np.interp(_CLOSE**0.5 * target_m, [found[1], missed[1]], [asked, missed[0]]))
+            return nearer[0] if nearer and found[1] < nearer[1] <= target_m else found[0]
+    return None

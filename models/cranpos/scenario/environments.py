@@ -1,0 +1,40 @@
+"""Echoes and blockage in kinds of place. docs/echoes.md gives each preset's source."""
+
+import math
+from typing import NamedTuple
+
+from cranpos.scenario.schema import Scenario
+
+
+class Environment(NamedTuple):
+    k_factor_db: float = math.inf  # The direct path's power over all echoes'.
+    delay_spread_ns: float = 0.0  # The echoes' mean extra delay.
+    line_of_sight_m: float = math.inf  # A link of length d is clear with chance exp(-d / this).
+
+    @property
+    def has_echoes(self) -> bool:
+        return self.k_factor_db < math.inf
+
+    @property
+    def blocked_excess_ns(self) -> float:
+        """The median delay of a blocked link's first path. It fits TR 38.901's 3 ns in offices and 32 in factories."""
+        spread = self.delay_spread_ns or PRESETS["factory"].delay_spread_ns
+        return spread * min(spread / 120, 1)
+
+    @property
+    def is_free_space(self) -> bool:
+        return self == Environment()
+
+
+PRESETS = {
+    "office": Environment(7.0, 20.0, 90.0),
+    "factory": Environment(7.0, 60.0, 580.0),
+    "street": Environment(2.0, 100.0, 400.0),
+}
+ORDINARY = PRESETS["factory"]  # Between the others. It stands in where a scenario names none.
+
+
+def environment_of(scenario: Scenario) -> Environment:
+    channel = scenario.channel
+    stated = {key: value for key in Environment._fields if (value := getattr(channel, key)) is not None}
+    return (PRESETS[channel.environment] if channel.environment else Environment())._replace(**stated)

@@ -1,0 +1,80 @@
+import pickle
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from cranpos import InputError, simulate, solve
+from support import C, room
+
+TARGETS = np.array([[9, 7, 1], [30, 18, 1], [21, 12, 1], [35, 5, 1.0]])
+
+
+@cache
+def design():
+    return solve(room(channel__sync_error_ns=0), "global")
+
+
+def paths():
+    """A direct path, a stronger echo 15 m behind it, and padding. The file's sites are in another order."""
+    sites = np.array([site.position_m for site in design().sites])[::-1]
+    distance = np.linalg.norm(TARGETS[:, None] - sites, axis=2)[..., None]
+    gains = 1e-3 / distance * np.array([1, 1.5j, 0])
+    return {"sites_m": sites, "targets_m": TARGETS, "gains": gains, "delays_s": (distance + np.array([0, 15, 0])) / C}
+
+
+def as_response(arrays, half_band=6e7):
+    offsets = np.linspace(-half_band, half_band, 41)
+    turns = np.exp(-2j * np.pi * arrays.pop("delays_s")[..., None] * offsets)
+    response = (arrays.pop("gains")[..., None] * turns).sum(axis=2)
+    response[0, 0] = np.nan
+    return arrays | {"offsets_hz": offsets, "response": response}
+
+
+def as_sionna(arrays, sites_transmit=True):
+    gains, delays = arrays.pop("gains")[..., ::-1], arrays.pop("delays_s")[..., ::-1]
+    a, tau = (x if sites_transmit else x.swapaxes(0, 1) for x in (gains, np.where(gains == 0, -1, delays)))
+    return arrays | {"a": a[:, None, :, None, :, None], "tau": tau}
+
+
+def normalized(arrays):
+    return arrays | {"delays_s": arrays["delays_s"] - arrays["delays_s"][..., :1]}
+
+
+@pytest.mark.parametrize("form", [dict, as_response, as_sionna, lambda arrays: as_sionna(arrays, False)])
+def test_every_form_replays_and_the_first_path_wins_over_a_stronger_echo(form):
+    np.savez("c.npz", **form(paths()))
+    result = simulate(design(), channels="c.npz", workers=1)
+    assert result.trials == 4
+    assert result.estimates_m == pytest.approx(TARGETS[:, :2], abs=0.4)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda a: a | {"sites_m": a["sites_m"] + 1}, "other sites"),
+        (lambda a: a | {"gains": a["gains"][:, :5]}, r"gains has the shape \(4, 5, 3\)"),
+        (lambda a: a | {"targets_m": TARGETS[:, :2]}, "targets_m has the shape"),
+        (lambda a: a | {"gains": a["gains"] * np.nan}, "not finite"),
+        (lambda a: a | {"gains": a["gains"] * 0}, "no link"),
+        (lambda a: a | {"delays_s": a["delays_s"] * 1e9}, "in seconds"),
+        (lambda a: a | {"gains": np.array([{}])}, "pickle"),
+        (lambda a: {key: a[key] for key in ("sites_m", "targets_m")}, "no channels"),
+        (lambda a: as_response(a, 2e7), "too narrow"),
+        (normalized, "normalized"),
+        (lambda a: as_sionna(normalized(a)), "normalize_delays=False"),
+    ],
+)
+def test_a_file_that_cannot_be_right_is_refused(spoil, message):
+    np.savez("c.npz", **spoil(paths()))
+    with pytest.raises(InputError, match=message):
+        simulate(design(), channels="c.npz")
+
+
+def test_a_pickle_or_a_cut_file_is_refused():
+    np.savez("c.npz", **paths())
+    for content in (pickle.dumps(paths()), Path("c.npz").read_bytes()[:900], b""):
+        Path("bad.npz").write_bytes(content)
+        with pytest.raises(InputError, match=r"not a whole \.npz"):
+            simulate(design(), channels="bad.npz")

@@ -1,0 +1,96 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from cranpos.links.allocations import even
+from cranpos.links.ceiling import most_worth
+from cranpos.links.curves import make_curves
+from cranpos.links.echoes import clutter_of
+from cranpos.links.guarded import Aim, best_allocation
+from cranpos.links.spectra import Allocation, Links
+from cranpos.links.tones import whole_tones
+from cranpos.scenario.environments import Environment
+from support import dense_information
+
+BAND = (np.arange(100) - 49.5) * 1e6
+CLUTTER = clutter_of(BAND, 10**-0.7, 60e-9)
+
+
+def site(adaptive=False, noise=np.ones(100)):  # noqa: B008
+    return Links(BAND, np.ones(100), noise[None], np.array([1e4]), 1.0, 143.0, adaptive, Environment(7, 60))
+
+
+@pytest.mark.parametrize(
+    ("level_db", "clear", "flat", "best"),
+    [(20, 0.11688, 0.16427, 0.1427), (30, 0.03696, 0.09278, 0.0898), (40, 0.01169, 0.06061, 0.0601)],
+)
+def test_range_errors_have_their_reference_values(level_db, clear, flat, best):
+    energy = np.full(100, 10 ** (level_db / 10) / 100)
+    assert clutter_of(BAND, 0.0, 0.0).assess(energy)[0].value ** -0.5 == pytest.approx(clear, rel=1e-3)
+    assert CLUTTER.assess(energy)[0].value ** -0.5 == pytest.approx(flat, rel=1e-3)
+    links, capacity = replace(site(), peak_gain=np.array([1e9])), np.array([0.5])
+    aim = Aim(links, energy.sum() / links.energy(even(links, capacity), np.ones(1)).sum(axis=1))
+    assert aim.cost(best_allocation(aim, capacity)).variance[0] ** 0.5 == pytest.approx(best, rel=0.01)
+
+
+def test_two_edge_bins_lose_to_echoes_and_to_side_peaks():
+    information, side_peaks = CLUTTER.assess(np.isin(np.arange(100), (0, 99)) * 5e3, side_peaks=True)
+    assert information.value**-0.5 == pytest.approx(0.21531, rel=1e-3)
+    assert side_peaks.value > 100 / information.value
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_low_rank_form_agrees_with_the_dense_one_and_its_tangents_are_bounds(seed):
+    random = np.random.default_rng(seed)
+    band = np.linspace(-1, 1, random.integers(8, 400)) * 10 ** random.uniform(6.5, 7.8)
+    power, spread = 10 ** random.uniform(-2, 0.5), random.uniform(10e-9, 100e-9)
+    energy, other = random.lognormal(0, 1, (2, len(band))) * 10 ** random.uniform(1, 5) / len(band)
+    clutter = clutter_of(band, power, spread)
+    (information, peaks), moved = clutter.assess(energy, True), clutter.assess(other, True)
+    assert information.value == pytest.approx(dense_information(band, energy, power, spread), rel=1e-3)
+    assert moved[0].value <= (information.value + information.gradient @ (other - energy)) * (1 + 1e-3)
+    assert moved[1].value >= peaks.value + peaks.gradient @ (other - energy) - 1e-9
+    nudged = clutter.assess(energy * (1 + 1e-6), True)[0]
+    assert nudged.value - information.value == pytest.approx(1e-6 * information.gradient @ energy, rel=1e-2)
+
+
+def test_an_adaptive_quantizer_keeps_what_its_closed_form_says_at_any_gain():
+    links, capacity = replace(site(True), environment=Environment()), np.array([6.0])
+    whole = Allocation(np.ones((1, 100)), np.full((1, 100), np.log(63 / (1 + 1e4))))
+    assert links.rate(whole) == pytest.approx(capacity)
+    for x in (0.01, 3.0, 1e7):
+        assert links.energy(whole, np.array([x])) == pytest.approx(143 * x * 63 / (64 + x))
+
+
+@pytest.mark.parametrize("adaptive", [False, True])
+def test_a_curve_is_just_under_the_information_at_every_gain(adaptive):
+    links = site(adaptive, np.random.default_rng(0).lognormal(0, 1, 100))
+    allocation, gains = even(links, np.array([0.3])), np.geomspace(1e-3, 1e4, 60)
+    true = np.array([CLUTTER.assess(links.energy(allocation, np.array([gain]))[0])[0].value for gain in gains])
+    ratio = make_curves(links, allocation, 1e-3).at(gains[:, None])[:, 0] / true
+    assert ratio.min() > 0.998 and ratio.max() <= 1
+
+
+@pytest.mark.parametrize("adaptive", [False, True])
+@pytest.mark.parametrize("second", [0, 0.05])
+def test_no_allocation_passes_the_ceiling_and_the_best_comes_near(adaptive, second):
+    gains, capacity = np.array([0.1, 30.0]), np.array([0.4])
+    links, worth = site(adaptive), np.array([[1.0], [second]]) * np.ones(100)
+    ceiling = most_worth(links, gains, worth[None], capacity[0])[0]
+    found = []
+    for bits in np.geomspace(0.4, 25, 300):
+        fineness = np.log(2**bits - 1) - np.log1p(links.load)
+        tried = Allocation(np.full((1, 100), 0.4 / bits), fineness)
+        found.append(sum(w @ links.energy(tried, np.array([g]))[0] for w, g in zip(worth, gains, strict=True)))
+    assert max(found) <= ceiling
+    assert second or ceiling < 1.02 * max(found)  # For two gains, a mixture of precisions can beat any one.
+
+
+def test_whole_tones_spend_the_capacity_and_cost_little_on_a_wide_link():
+    aim, capacity = Aim(replace(site(True), peak_gain=np.array([100.0])), np.array([100.0])), np.array([0.5])
+    ideal = best_allocation(aim, capacity)
+    whole = whole_tones(aim, ideal, capacity, np.full(100, 143))
+    assert whole.share * 143 == pytest.approx(np.round(whole.share * 143))
+    assert aim.links.rate(whole) == pytest.approx(capacity)
+    assert aim.cost(whole).total < 1.01 * aim.cost(ideal).total
