@@ -1,7 +1,7 @@
 """Speed and memory, as ratios within one run: python scripts/benchmark.py [PART ...]
 
-The parts are methods, echoes, scale, memory, studies, plan and simulate. Each runs in a new process, on one thread, so
-that its peak memory is its own. Things compared are timed in turn, and the least of several times counts.
+The parts are the functions in PARTS. Each runs in a new process, on one thread, so that its peak memory is its own.
+Things compared are timed in turn, and the least of several times counts.
 """
 
 import csv
@@ -87,6 +87,27 @@ def echoes() -> None:
         solves = [partial(cranpos.solve, scenario, method) for scenario in sizes]
         for what, (base, sites, bins) in (("time", timed(*solves, repeats=2)), ("memory", map(allocated_mb, solves))):
             print(f"{method}, {what}: {sites / base:.1f}x for ten times the sites, {bins / base:.1f}x for the bins")
+
+
+def reading() -> None:
+    def corners(count: int) -> str:
+        turns = np.linspace(0, 2 * np.pi, count, endpoint=False)
+        return "x,y\n" + "".join(f"{200 * np.cos(turn):.6f},{200 * np.sin(turn):.6f}\n" for turn in turns)
+
+    def trace(count: int) -> str:
+        return "Hz,dBm/Hz\n" + "".join(f"{offset:.1f},-150.5\n" for offset in np.linspace(-6e5, 6e5, count))
+
+    with tempfile.TemporaryDirectory() as folder:
+        for table, write, rows in (("sites", corners, 400), ("region", corners, 5000), ("noise", trace, 30_000)):
+            jobs = []
+            for count in (rows, 10 * rows):
+                (path := Path(folder, f"{table}{count}.csv")).write_text(write(count))
+                jobs.append(partial(cranpos.load_scenario, "paper", {f"{table}.file": path, "cover": None}))
+            (short, long), (less, more) = timed(*jobs, repeats=3), map(allocated_mb, jobs)
+            print(
+                f"{table}, {10 * rows} rows: {long:.2g} s, {long / short:.1f}x a tenth, and {more / less:.1f}x its "
+                "memory"
+            )
 
 
 def scale() -> None:
@@ -180,7 +201,7 @@ def simulate() -> None:
         print(f"{trials} trials: {peak:.1f} MB allocated at the peak")
 
 
-PARTS = {part.__name__: part for part in (methods, echoes, scale, memory, studies, plan, simulate)}
+PARTS = {part.__name__: part for part in (methods, echoes, reading, scale, memory, studies, plan, simulate)}
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--here"]:

@@ -44,7 +44,8 @@ def _end(pid: int) -> None:
 class Worker:
     """One child process, started on first use and again after a loss."""
 
-    def __init__(self) -> None:
+    def __init__(self, environment: dict[str, str] | None = None) -> None:
+        self._environment = environment or {}
         self._process: Any = None
         self._timed_out = False
 
@@ -74,7 +75,7 @@ class Worker:
                     [sys.executable, "-c", _START, *map(str, sys.path)],
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
-                    env={**_ONE_THREAD, **os.environ},
+                    env={**_ONE_THREAD, **os.environ, **self._environment},
                     start_new_session=True,
                 )
             if timeout_s:

@@ -115,3 +115,58 @@ def test_the_resolution_bandwidth_is_found_however_it_is_written(header):
 def test_a_doubtful_resolution_bandwidth_is_asked_for(header):
     with pytest.raises(InputError, match="rbw_hz"):
         levels(f"{header}\nFrequency (Hz),Level (dBm)\n" + rows())
+
+
+def stacked(*blocks):
+    return "y-Unit;dBm\nRBW;100000;Hz\n" + "".join(f"TRACE {n}:\n{block}" for n, block in enumerate(blocks, 1))
+
+
+def test_stacked_traces_are_chosen_by_name_and_blank_ones_passed_over():
+    mean, peaks = (
+        f"Detector;{name};\n" + rows(level=DENSITY + up, form="{:.10g};{:.10g};\n")
+        for name, up in (("RMS", 50), ("MAX PEAK", 60))
+    )
+    assert levels(stacked(mean, "Trace Mode;BLANK;\n")) == pytest.approx(DENSITY)
+    assert levels(stacked(peaks, mean), sheet="TRACE 2") == pytest.approx(DENSITY)
+    with pytest.warns(cranpos.CranposWarning, match="trace of peaks"):
+        assert levels(stacked(peaks, mean), sheet="1") == pytest.approx(DENSITY + 10)
+    with pytest.raises(InputError, match=r"TRACE 1, TRACE 2.*noise\.sheet"):
+        levels(stacked(peaks, mean))
+
+
+@pytest.mark.parametrize(
+    ("content", "keys"),
+    [
+        ("Freq,,Amp,,\n" + rows(CENTRES / 1e6, DENSITY + 50, "{:.10g},MHz,{:.2f},dBm,\n"), {"rbw_hz": 1e5}),
+        (rows(CENTRES / 1e3, DENSITY, "{:.10g} kHz,{:.10g} dBm/Hz\n"), {}),
+        ("Y Axis Units,dBm/Hz\nDATA\n" + rows(form="{:.10g},-90.5,{:.1f}\n"), {"columns": {"level": 3}}),
+        ("Freq,Level (dBm/Hz)\n99.45e6,NaN\n" + rows(), {}),
+    ],
+)
+def test_unit_cells_traces_side_by_side_and_nan_are_read(content, keys):
+    assert levels(content, **keys) == pytest.approx(DENSITY)
+
+
+def test_a_small_gap_in_the_band_is_bridged_and_a_large_one_refused():
+    fine, level = 99.505e6 + 1e4 * np.arange(100), np.full(100, -150.0)
+    level[40] = np.nan
+    with pytest.warns(cranpos.CranposWarning, match="no level near"):
+        assert levels(rows(fine, level), unit="dBm/Hz") == pytest.approx([-150] * 10)
+    level[:30] = np.nan
+    with pytest.raises(InputError, match="no levels from"):
+        levels(rows(fine, level), unit="dBm/Hz")
+
+
+def test_a_bandwidth_without_a_unit_in_a_file_of_megahertz_is_asked_for():
+    with pytest.raises(InputError, match="rbw_hz"):
+        levels("RBW,0.1\nFrequency (MHz),Level (dBm)\n" + rows(CENTRES / 1e6))
+
+
+@pytest.mark.parametrize(("width", "bins", "extra"), [(74404.72, 6, 3), (15.2588, 32768, 1)])
+def test_rtl_power_is_read_when_cropped_and_with_narrow_bins(width, bins, extra):
+    hops = (
+        f"2024-01-01, 10:00:00, {mid - bins * width / 2:.0f}, {mid + bins * width / 2:.0f}, {width:.2f}, 20"
+        + ", -30.00" * (bins + extra)
+        for mid in (99.75e6, 100.25e6)
+    )
+    assert levels("\n".join(hops), calibration_db=-70) == pytest.approx([-100 - 10 * np.log10(width)] * 10, abs=0.01)

@@ -1,19 +1,38 @@
 """Thin commands over the public API. Each imports what it needs only when it runs."""
 
+import os
 import sys
 import warnings
+from collections.abc import Callable
+from functools import wraps
+from inspect import signature
 from typing import Annotated, Any
 
 import typer
 
 from cranpos._version import __version__
-from cranpos.cli import assessing, designing, files
+from cranpos.cli import assessing, checking, designing, files
 from cranpos.cli.console import JsonOutput, complain, say_json
 from cranpos.errors import CranposError, CranposWarning, InputError
+
+
+def _with_arguments_checked(command: Callable[..., None]) -> Callable[..., None]:
+    """Some pairs of typer and click versions pass a missing argument on as None."""
+
+    @wraps(command)
+    def checked(**given: Any) -> None:
+        for name, parameter in signature(command).parameters.items():
+            if parameter.default is parameter.empty and given.get(name) is None:
+                raise InputError(f"{name.upper()} is missing. See `cranpos {command.__name__} --help`.")
+        command(**given)
+
+    return checked
+
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
     files.init,
+    checking.check,
     designing.solve,
     designing.compare,
     designing.plan,
@@ -24,7 +43,7 @@ for command in (
     files.export,
     designing.solvers,
 ):
-    app.command()(command)
+    app.command()(_with_arguments_checked(command))
 
 
 def _show_version(wanted: bool) -> None:
@@ -50,7 +69,19 @@ def _show_warning(message: Any, category: type[Warning], *where: Any, **more: An
 
 
 def main(arguments: list[str] | None = None) -> None:
-    arguments = sys.argv[1:] if arguments is None else arguments
+    try:
+        try:
+            _run(sys.argv[1:] if arguments is None else arguments)
+        finally:
+            sys.stdout.flush()
+    except OSError as error:  # Files report their own, so this is nearly always standard output.
+        if not isinstance(error, BrokenPipeError):
+            complain("error", f"cannot write {error.filename or 'the output'}: {error.strerror or error}")
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Or Python would try again as it exits.
+        sys.exit(2)
+
+
+def _run(arguments: list[str]) -> None:
     JsonOutput.used = False
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):

@@ -135,6 +135,11 @@ class Design:
         return float(self.proof.ceiling_m)
 
     @property
+    def planned_m(self) -> float:
+        """The error that a plan is held to."""
+        return self.worst_case_m
+
+    @property
     def worst_point_m(self) -> tuple[float, float]:
         return self.proof.point_m
 
@@ -150,7 +155,7 @@ class Design:
             return self.floor.gap
         if self.plan:
             if self.plan.floor_m:
-                return max(self.worst_case_m / self.plan.floor_m - 1, 0.0)
+                return max(self.planned_m / self.plan.floor_m - 1, 0.0)
             return max(self.plan.cost / self.plan.floor_cost - 1, 0.0) if self.plan.floor_cost else 0.0
         problem = self.problem
         if not problem.links.is_linear:
@@ -160,6 +165,11 @@ class Design:
             floor = worst_case.worst_case(problem.layout, problem.best_curves).at_point_m
             gap = min(gap, max(self.worst_case_m / floor - 1, 0.0))
         return gap
+
+    @property
+    def optimal_gap(self) -> float:
+        """Up to this gap, it is called optimal."""
+        return (0.01 if self.plan else 1e-4) if self.problem.links.is_linear else 0.05
 
     def _least_worst_case_m(self) -> float:
         problem = self.problem

@@ -2,12 +2,13 @@
 
 from os import PathLike as OsPath
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import ConfigDict, Field
 
 from cranpos import limits
+from cranpos.design.claims import with_claims_checked
 from cranpos.design.design import FORMAT_VERSION, Design, digest
 from cranpos.design.records import Floor, PlanReport, Round
 from cranpos.errors import InputError
@@ -34,7 +35,10 @@ class _Saved(Table):
     scenario: dict[str, Any]
     sites: list[_SavedSite]
     method: Text
-    status: Text
+    status: Literal[
+        "optimal", "local_optimum", "feasible", "iteration_limit", "time_limit", "infeasible", "solver_error"
+    ]
+    worst_case_m: Number | None = None
     solver: Text | None = None
     iterations: Whole = 0
     history: tuple[Round, ...] = ()
@@ -69,7 +73,7 @@ def load_design(path: PathLike) -> Design:
     share = np.array([site.share for site in saved.sites], dtype=float)
     noise = np.array([site.quantization_noise_dbm_hz for site in saved.sites], dtype=float)
     dropped = np.isnan(noise) | (share == 0)
-    details = {key: value for key, value in saved if key not in ("scenario", "sites")}
+    details = {key: value for key, value in saved if key not in ("scenario", "sites", "worst_case_m")}
     share, noise = np.where(dropped, 0.0, share), np.where(dropped, np.inf, noise)
     if saved.floor and saved.floor.spectra != digest(share, noise):  # It was proven of other spectra.
         details["floor"] = None
@@ -80,7 +84,7 @@ def load_design(path: PathLike) -> Design:
             f"{path}: site {quantities.site_names(scenario)[over[0]]!r} sends {rates[over[0]]:.9g} bit/s/Hz, over its "
             f"capacity of {capacity[over[0]]:.9g}. The file was changed after it was saved; solve again."
         )
-    return design
+    return with_claims_checked(design, saved.worst_case_m, str(path))
 
 
 def is_design_file(path: PathLike) -> bool:

@@ -41,6 +41,9 @@ class Network:
                 spare = np.where(weight > 0, spare * (room / used * (1 - 1e-14)), spare)
         return least + spare
 
+    def cost_of(self, capacity: np.ndarray) -> float:
+        return float(self.cost @ capacity)
+
     def allows(self, capacity: np.ndarray, budget: Limit) -> bool:
         """False where even the least capacities of these links pass a limit."""
         return all(weight @ capacity <= most * (1 + 1e-12) for _, weight, most in (*self.groups, budget))

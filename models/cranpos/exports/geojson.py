@@ -29,6 +29,23 @@ def _cells(design: Design) -> tuple[np.ndarray, np.ndarray]:
     return shapely.orient_polygons(cells[allowed]), position_error(layout, design.curves, points[allowed])
 
 
+def _on_the_globe(shapes: list[Any], origin: tuple[float, float]) -> np.ndarray:
+    """In degrees, and cut at the antimeridian, as RFC 7946 asks."""
+
+    def unwrapped(points: np.ndarray) -> np.ndarray:
+        degrees = to_degrees(points, origin)
+        degrees[:, 0] = origin[0] + (degrees[:, 0] - origin[0] + 180) % 360 - 180
+        return degrees.round(9)
+
+    moved, turn = shapely.transform(shapes, unwrapped), np.array([np.copysign(360, origin[0]), 0])
+    for n in np.flatnonzero(np.abs(shapely.bounds(moved)[:, ::2]).max(axis=1) > 180):
+        here, beyond = (shapely.transform(moved[n], lambda xy, k=k: xy - k * turn) for k in (0, 1))
+        parts = shapely.get_parts(shapely.intersection([here, beyond], shapely.box(-180, -90, 180, 90)))
+        parts = parts[(shapely.get_type_id(parts) == shapely.get_type_id(moved[n])) & ~shapely.is_empty(parts)]
+        moved[n] = parts[0] if len(parts) == 1 else shapely.multipolygons(parts)
+    return shapely.orient_polygons(moved)
+
+
 def write_map(design: Design, path: PathLike) -> None:
     origin = design.scenario.sites.origin_deg
     if origin is None:
@@ -47,9 +64,7 @@ def write_map(design: Design, path: PathLike) -> None:
     properties.append({"kind": "worst point", "error_m": design.worst_case_m})
     features = [
         {"type": "Feature", "geometry": shape.__geo_interface__, "properties": own}
-        for shape, own in zip(
-            shapely.transform(shapes, lambda xy: to_degrees(xy, origin).round(9)), properties, strict=True
-        )
+        for shape, own in zip(_on_the_globe(shapes, origin), properties, strict=True)
     ]
     with atomic(path) as scratch:
         scratch.write_text(json.dumps({"type": "FeatureCollection", "features": features}), encoding="utf-8")

@@ -4,11 +4,11 @@ import numpy as np
 
 from cranpos.links.spectra import LN2, Links
 
-_STEP, _FIRST, _PLENTY = 0.25, 1e-6, 12.0  # Nats a sample. The last is above the strongest bin's ln(1 + s).
+_STEP, _FIRST, _PLENTY = 0.25, 1e-4, 12.0  # Nats a sample. The last is above the strongest bin's ln(1 + s).
 
 
 def _grid(most: float) -> np.ndarray:
-    return np.concatenate([[0], np.geomspace(_FIRST, _STEP, 40)[:-1], np.arange(_STEP, most + _STEP, _STEP)])
+    return np.concatenate([[0], np.geomspace(_FIRST, 6 * _STEP, 55)[:-1], np.arange(6 * _STEP, most + _STEP, _STEP)])
 
 
 def most_worth(links: Links, gains: np.ndarray, worth: np.ndarray, capacity: float) -> np.ndarray:
@@ -32,7 +32,7 @@ def most_worth(links: Links, gains: np.ndarray, worth: np.ndarray, capacity: flo
     value[..., -1] = np.maximum(value[..., -1], scale.sum(axis=1))
     budget = capacity * LN2 * snr.shape[1]
     top = np.log((value[..., 1:] / nats[1:]).max(axis=(1, 2)) + 1e-300)
-    low, high, least = top - 40, top, np.full(len(worth), np.inf)
+    low, high, least = top - 40, top, np.exp(top) * budget
     for _ in range(16):
         price = np.exp(middle := (low + high) / 2)
         surplus = value - price[:, None, None] * nats

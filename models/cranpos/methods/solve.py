@@ -17,7 +17,7 @@ from cranpos.scenario.load import ScenarioLike, as_scenario
 from cranpos.solvers.turns import turn
 
 METHODS = ("dc", "direct", "global", "even", "white")
-OPTIMAL_GAP, OPTIMAL_GAP_WITH_CURVES = 1e-4, 0.05
+_PROVEN_GAP = 1e-4
 MAX_ROUNDS = 200
 _FLOOR_TIME = 0.25  # Of the time limit, and on top of it. A start for integer variables gets as much.
 
@@ -73,7 +73,7 @@ def _design(
         gap = design.floor.gap if design.floor else problem.gap(design.information)
     else:
         gap = design.gap
-    if gap <= (OPTIMAL_GAP if problem.links.is_linear else OPTIMAL_GAP_WITH_CURVES):
+    if gap <= design.optimal_gap:
         return design.restated(status="optimal")
     return design.restated(status="local_optimum") if method in ("dc", "direct") and not spread else design
 
@@ -148,7 +148,7 @@ def solve(
         "history": tuple(iterates.history),
     }
     # A global solver may run out of time on a proof that the floor has.
-    proven = outcome.status == "time_limit" and floor is not None and floor.gap <= OPTIMAL_GAP
+    proven = outcome.status == "time_limit" and floor is not None and floor.gap <= _PROVEN_GAP
     if (outcome.status == "solved" or proven) and allocation is not None:
         return _design(problem, allocation, method, spread, **details)
     cause = f"{driver.name} stopped with status {outcome.status} ({outcome.message})"

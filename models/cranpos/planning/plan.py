@@ -1,5 +1,6 @@
 """`plan`: the best split of a budget, or the least fronthaul for a target."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -26,8 +27,6 @@ from cranpos.solvers.discovery import open_solver
 from cranpos.solvers.driver import Driver
 from cranpos.solvers.turns import turn
 
-_OPTIMAL_GAP, _OPTIMAL_GAP_WITH_CURVES = 0.01, 0.05
-
 
 @turn()
 def plan(
@@ -53,7 +52,9 @@ def plan(
     if len(given) != 1:
         raise InputError(f"give exactly one of {', '.join(asked)}")
     require_positive(*next(iter(given.items())))
-    problem = Problem(load_scenario(scenario, {"fronthaul.capacity_bps_hz": 1.0}))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*its capacities are not used")  # A plan has no use for any.
+        problem = Problem(load_scenario(scenario, {"fronthaul.capacity_bps_hz": 1.0}))
     if len(problem.capacity) > limits.PLAN_SITES:
         raise InputError(
             f"{len(problem.capacity):,} sites is past the limit of {limits.PLAN_SITES} for a plan. Split the area."
@@ -138,7 +139,7 @@ class _Planner:
         design, found = answer
         told = report(design, found, self.network, self.equal, self.question, self.by_cost)
         design = design.restated(solver=self.driver.label, iterations=self.cutter.rounds, plan=told)
-        if design.gap <= (_OPTIMAL_GAP if self.problem.links.is_linear else _OPTIMAL_GAP_WITH_CURVES):
+        if design.gap <= design.optimal_gap:
             return design
         return design.restated(status=found.stopped.status if found.stopped else "feasible")
 

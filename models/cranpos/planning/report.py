@@ -1,7 +1,6 @@
 """What a plan says of itself: its totals, its floor, its saving and its prices."""
 
-import numpy as np
-
+from cranpos.design.claims import totals
 from cranpos.design.design import Design
 from cranpos.design.network import Network
 from cranpos.design.records import PlanReport, Price
@@ -37,25 +36,21 @@ def prices(design: Design, found: Found, network: Network, budget: float | None,
 def report(
     design: Design, found: Found, network: Network, equal: Design | None, question: Question, by_cost: bool
 ) -> PlanReport:
-    capacity, (_, budget, target_m) = design.problem.capacity, question
-    cost = float(network.cost @ capacity)
-    equal_cost = float(network.cost @ equal.problem.capacity) if equal else None
-    saving = None
-    if equal:
-        ours, theirs = (design.worst_case_m, equal.worst_case_m) if budget else (cost, equal_cost)
-        saving = 1 - ours / theirs if theirs else 0.0
-    return PlanReport(
+    _, budget, target_m = question
+    cost = network.cost_of(design.problem.capacity)
+    told = PlanReport(
         budget_bps_hz=float(budget) if budget and not by_cost else None,
         budget_cost=float(budget) if budget and by_cost else None,
         target_m=target_m and float(target_m),
-        total_bps_hz=float(capacity.sum()),
+        total_bps_hz=0,
         cost=cost,
         floor_m=float(min(found.floor, design.worst_case_m)) if budget else None,
         floor_cost=None if budget else float(min(found.floor, cost)),
         equal_worst_case_m=equal.worst_case_m if equal else None,
-        equal_cost=equal_cost,
-        saving=saving,
-        unconnected=tuple(np.array(quantities.site_names(design.scenario), dtype=object)[capacity == 0]),
+        equal_cost=network.cost_of(equal.problem.capacity) if equal else None,
+        saving=None,
+        unconnected=(),
         prices=tuple(prices(design, found, network, budget, by_cost)),
         proof_tolerance=found.best.tolerance,
     )
+    return totals(design, told)

@@ -31,14 +31,14 @@ def _draw_estimates(axes: Any, result: Simulation) -> None:
 
 
 def _draw_map(axes: Any, design: Design, result: Simulation) -> None:
-    draw_outline(axes, design, facecolor="#F2F2F2", edgecolor="black")
+    draw_outline(axes, design.scenario, facecolor="#F2F2F2", edgecolor="black")
     errors = np.maximum(np.hypot(*(result.estimates_m - result.targets_m).T), 1e-9)
     order, low = np.argsort(errors), np.percentile(errors, 10)
     scale = LogNorm(low, max(errors.max(), 3 * low), clip=True)
     dots = axes.scatter(*result.targets_m[order].T, 18, errors[order], norm=scale, label="target", zorder=2)
     bar = axes.figure.colorbar(dots, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label="position error (m)")
     plain_log(bar.ax.yaxis)
-    draw_sites(axes, design, color="white")
+    draw_sites(axes, design.scenario, color="white")
     axes.set_title(f"Median {result.percentiles_m['50']:.3g} m, 90% within {result.percentiles_m['90']:.3g} m")
     legend_below(axes)
 

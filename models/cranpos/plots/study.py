@@ -1,5 +1,6 @@
 """A column of a study's table against the keys that it varied."""
 
+import json
 from pathlib import Path
 from typing import Any
 
@@ -39,16 +40,44 @@ def read_results(source: PathLike) -> pandas.DataFrame:
     return table
 
 
+def _differences(texts: list[str]) -> list[str] | None:
+    """For lists of one length: where each differs from the usual entry, counted from 1."""
+    try:
+        lists = pandas.DataFrame([json.loads(text) for text in texts]).astype(str)
+    except (ValueError, TypeError):
+        return None
+    usual = lists.mode().iloc[0]
+    changes = (row[row != usual].items() for _, row in lists.iterrows())
+    return [
+        ", ".join(f"#{n + 1 if isinstance(n, int) else n}: {value}" for n, value in own) or "the usual"
+        for own in changes
+    ]
+
+
+def _names(column: pandas.Series) -> dict[Any, str]:
+    """A short name for each value, and never one for two."""
+    values = list(column.dropna().unique())
+    whole = [f"{value:.15g}" if isinstance(value, float) else str(value) for value in values]
+    tails = ["\u2026" * (len(text) > 23) + text[-23:] for text in whole]
+    for texts in ([f"{v:g}" if isinstance(v, float) else str(v) for v in values], _differences(whole) or [], tails):
+        if len(set(map(short, texts))) == len(values):
+            return dict(zip(values, map(short, texts), strict=True))
+    return {value: f"{n}. {short(text, 20)}" for n, (value, text) in enumerate(zip(values, whole, strict=True), 1)}
+
+
 def _draw(axes: Any, table: pandas.DataFrame, x: str, y: str, others: list[str]) -> None:
     """A line for each combination of the other keys, or just the points where those are too many."""
     numeric = pandas.api.types.is_numeric_dtype
-    table = table.assign(**{c: table[c].map(short) for c in (x, y) if not numeric(table[c])})
+    table = table.assign(**{c: table[c].map(_names(table[c])) for c in (x, y) if not numeric(table[c])})
     lines = table.groupby(others, sort=False, dropna=False) if others else [((), table)]
     if len(lines) > _MOST_LINES or len(lines) == len(table):
         axes.plot(table[x], table[y], **line_style(0) | {"linestyle": "none", "markersize": 3})
     else:
         for n, (values, rows) in enumerate(lines):
-            shown = (f"{value:g}" if isinstance(value, float) else short(value) for value in values)
+            shown = (
+                _names(table[key])[value] if value == value else "none"
+                for key, value in zip(others, values, strict=True)
+            )
             names = (f"{key.rpartition('.')[2]} = {value}" for key, value in zip(others, shown, strict=True))
             rows, style = (rows.sort_values(x), {}) if numeric(table[x]) else (rows, {"linestyle": "none"})
             axes.plot(rows[x], rows[y], label=", ".join(names), **line_style(n) | style)

@@ -5,22 +5,26 @@ from functools import lru_cache
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
+import numpy as np
+
 from cranpos.errors import InputError, warn
 from cranpos.scenario.quantities import band_edges
-from cranpos.scenario.readers.outlines import read_outline
-from cranpos.scenario.readers.sites import read_sites
+from cranpos.scenario.readers import frames
+from cranpos.scenario.readers.outlines import Drawing, Frame, read_drawing, region_parts
+from cranpos.scenario.readers.sites import SiteList, masts, read_sites, settled_heights
 from cranpos.scenario.readers.spectra import read_trace
-from cranpos.scenario.schema import FromFile, FromSpectrum, Scenario
+from cranpos.scenario.schema import FromFile, FromMap, FromSpectrum, Scenario, Sites
+from cranpos.scenario.units import length_unit
 from cranpos.scenario.validation import validate
 
-_READING_KEYS = (*FromSpectrum.model_fields, "units")
-# Site heights above this, with no target height given, are probably measured from sea level.
-_TALLEST_MAST_M = 100.0
+_READING_KEYS = (*FromSpectrum.model_fields, *FromMap.model_fields)
+_SAME_GRID = 1e5  # In a drawing's units. Sites this near to it are taken to be in its system.
+_UTM_EASTINGS_M = (1e5, 9e5)
 
 
-def _options(table: FromFile, *more: str) -> Any:
+def _options(table: FromFile) -> Any:
     """Only the keys that bear on reading the file, so that other changes do not read it again."""
-    keys = [key for key in (*_READING_KEYS, *more) if key in type(table).model_fields]
+    keys = [key for key in _READING_KEYS if key in type(table).model_fields]
     return type(table).model_construct(**{key: getattr(table, key) for key in keys})
 
 
@@ -28,6 +32,29 @@ def _replace(table: dict[str, Any], **contents: Any) -> None:
     for key in _READING_KEYS:
         table.pop(key, None)
     table.update({key: value for key, value in contents.items() if value is not None})
+
+
+def _in_metres(found: SiteList, sites: Sites, drawings: list[Drawing], path: Path) -> tuple[np.ndarray, Frame]:
+    points, system, in_degrees = found.points, found.system, found.in_degrees
+    middle = points.mean(axis=0)
+    grids = [
+        d.system
+        for d in drawings
+        if d.system is not None and d.system.is_projected and np.hypot(*(d.centre - middle)) < _SAME_GRID
+    ]
+    if not in_degrees and grids and not frames.is_true_to_scale(grids[0], middle):
+        points, system, in_degrees = frames.from_system(points, grids[0], str(path)), grids[0], True
+    if in_degrees:
+        origin = sites.origin_deg or frames.centre_of(points)
+        advice = 'Check that longitude and latitude are not swapped. If x and y are metres, set sites.units = "m".'
+        return frames.to_metres(points, origin, str(path), advice), Frame(origin, system, False)
+    far = np.abs(middle).max() > 1e6 and not _UTM_EASTINGS_M[0] < middle[0] < _UTM_EASTINGS_M[1]
+    if far and not (grids or sites.units):
+        warn(
+            f"{path} seems to be on a map's grid, and is taken as true metres. Web Mercator is far from that. Name the "
+            'grid, as in sites.crs = "EPSG:3857", or set sites.units = "m".'
+        )
+    return points, Frame(sites.origin_deg, None, True, sites.units)
 
 
 class Inliner:
@@ -46,15 +73,20 @@ class Inliner:
         spectra = [("signal", scenario.signal), ("noise", noise)]
         spectra += [(f"noise.measured[{n}]", table) for n, table in enumerate(noise.measured)]
         if all(table.file is None for _, table in [("", scenario.sites), ("", scenario.region), *spectra]):
+            if length_unit(scenario.sites.units or "m") not in (1, None) or scenario.region.units:
+                raise InputError("units is for a file, and none is given. Positions that are typed in are in metres.")
             return scenario
-        document = scenario.to_dict()
-        if scenario.sites.file is not None:
-            self._inline_sites(scenario, self._path(scenario.sites.file), document)
-        if scenario.region.file is not None:
-            origin = document["sites"].get("origin_deg")
-            path, region = self._path(scenario.region.file), scenario.region
-            parts = self._read(read_outline, path, region.encoding, origin and tuple(origin), scenario.sites.units)
-            _replace(document["region"], parts_m=parts)
+        document, sites, region = scenario.to_dict(), scenario.sites, scenario.region
+        outline = (
+            None
+            if region.file is None
+            else self._read(read_drawing, self._path(region.file), _options(region), "region")
+        )
+        frame = Frame(sites.origin_deg, None, True, sites.units)
+        if sites.file is not None:
+            frame = self._inline_sites(scenario, self._path(sites.file), [outline] if outline else [], document)
+        if outline:
+            _replace(document["region"], parts_m=region_parts(outline, frame))
         targets = [document["signal"], document["noise"], *document["noise"]["measured"]]
         for (key, table), target in zip(spectra, targets, strict=True):
             if table.file is not None:
@@ -63,28 +95,26 @@ class Inliner:
                 _replace(target, spectrum=trace.binned(band_edges(scenario), scenario.signal.center_frequency_hz))
         return validate(Scenario, document, "the scenario's data files")
 
-    def _inline_sites(self, scenario: Scenario, path: Path, document: dict[str, Any]) -> None:
+    def _inline_sites(self, scenario: Scenario, path: Path, drawings: list[Drawing], document: dict[str, Any]) -> Frame:
         sites, region = scenario.sites, scenario.region
         prefer_metres = bool(region.polygon_m or region.parts_m or scenario.cover.centers_m) and not sites.origin_deg
-        found = self._read(read_sites, path, _options(sites, "origin_deg"), prefer_metres)
+        found = self._read(read_sites, path, _options(sites), prefer_metres)
+        points, frame = _in_metres(found, sites, drawings, path)
+        heights, rows = settled_heights(found, sites, region.height_m, path), masts(points, sites, path).tolist()
+        document["sites"].pop("merge_colocated", None)
         _replace(
             document["sites"],
-            positions_m=found.positions_m,
-            names=sites.names or found.names,
-            origin_deg=found.origin_deg,
+            positions_m=[points[n].tolist() + ([] if heights[n] is None else [heights[n]]) for n in rows],
+            names=sites.names or (found.names and [found.names[n] for n in rows]),
+            origin_deg=frame.origin,
         )
-        lowest = min((row[2] for row in found.positions_m if len(row) == 3), default=0)
-        if lowest > _TALLEST_MAST_M and "height_m" not in region.model_fields_set:
-            warn(
-                f"{path}: every site is at least {lowest:g} m above the target. Set region.height_m on the same datum."
-            )
+        capacities = [found.capacities[n] for n in rows]
         if found.capacity_key is None:
-            return
+            return frame
         if scenario.fronthaul.capacity_bps_hz is not None or scenario.fronthaul.capacity_mbps is not None:
             warn(f"{path}: its capacities are not used, since the fronthaul table gives some")
-        elif None in found.capacities:
-            raise InputError(
-                f"{path}: site {found.capacities.index(None) + 1} has no capacity. Write 0 for a silent site."
-            )
+        elif None in capacities:
+            raise InputError(f"{path}: site {capacities.index(None) + 1} has no capacity. Write 0 for a silent site.")
         else:
-            document["fronthaul"][found.capacity_key] = found.capacities
+            document["fronthaul"][found.capacity_key] = capacities
+        return frame

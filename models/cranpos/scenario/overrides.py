@@ -2,7 +2,6 @@
 
 import json
 import os
-import tomllib
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from cranpos.errors import InputError, Misspelling
+from cranpos.scenario.readers.documents import parse_toml
 from cranpos.scenario.schema import Scenario
 from cranpos.scenario.validation import subtable, unknown_key
 
@@ -40,7 +40,7 @@ def parse_assignments(assignments: Sequence[str], flag: str) -> dict[str, Any]:
         with suppress(ValueError, RecursionError):
             value = json.loads(text)
         with suppress(ValueError, RecursionError):
-            value = tomllib.loads(f"value = {text}")["value"]
+            value = parse_toml(f"value = {text}")["value"]
         parsed[key.strip()] = value
     return parsed
 

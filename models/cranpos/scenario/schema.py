@@ -15,6 +15,7 @@ from pydantic import (
 )
 
 from cranpos import limits
+from cranpos.scenario.units import is_degrees, length_unit
 
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0, le=1e15)]
@@ -78,15 +79,35 @@ class SiteColumns(Table):
     name: Text | Whole | None = None
     capacity_bps_hz: Text | Whole | None = None
     capacity_mbps: Text | Whole | None = None
+    ignore: tuple[Text, ...] | None = None
     rivals = (("x", "longitude"), ("y", "latitude"), ("capacity_bps_hz", "capacity_mbps"))
 
 
-class Sites(FromTable):
-    positions_m: tuple[Annotated[tuple[Coordinate, ...], Field(min_length=2, max_length=3)], ...] | None = None
+class FromMap(FromTable):
+    """A file of places: a map, or a table of coordinates."""
+
+    columns: SiteColumns | None = None
+    units: Text | None = None
+    crs: Text | Whole | None = None
+    layer: Text | None = None
+
+    @model_validator(mode="after")
+    def _readable(self) -> Self:
+        if self.units is not None and not (is_degrees(self.units) or length_unit(self.units)):
+            raise ValueError(f"units is {self.units!r}. Use degrees, m, km, cm, mm, ft, ftUS, in, yd or mi")
+        if self.file is None and (self.crs is not None or self.layer is not None):
+            raise ValueError("crs and layer describe a file, and none is given. Positions typed in are in metres")
+        return self
+
+
+class Sites(FromMap):
+    positions_m: (
+        Annotated[tuple[Annotated[tuple[Coordinate, ...], Field(min_length=2, max_length=3)], ...], Field(min_length=1)]
+        | None
+    ) = None
     names: tuple[Text, ...] | None = None
     height_m: Coordinate = 0.0
-    columns: SiteColumns | None = None
-    units: Literal["m", "degrees"] | None = None
+    merge_colocated: Annotated[bool, Field(strict=True)] | None = None
     origin_deg: tuple[Annotated[Number, Field(ge=-180, le=180)], Annotated[Number, Field(ge=-90, le=90)]] | None = None
     rivals = (("positions_m", "file"),)
 
@@ -96,7 +117,7 @@ class Sites(FromTable):
         return self
 
 
-class Region(FromFile):
+class Region(FromMap):
     polygon_m: Ring | None = None
     parts_m: Annotated[tuple[Annotated[tuple[Ring, ...], Field(min_length=1)], ...], Field(min_length=1)] | None = None
     height_m: Coordinate = 0.0

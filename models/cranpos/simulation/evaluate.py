@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from cranpos.design.aiming import hardest_points
 from cranpos.design.design import Design, finite
 from cranpos.design.forecast import forecast
 from cranpos.design.load import DesignLike, as_design
@@ -31,20 +32,29 @@ def as_points(points: Any) -> np.ndarray:
     return array.reshape(-1, 2)
 
 
-def rayleigh_worst(design: Design, positions: int = 400, draws: int = 2000, seed: int = 0) -> tuple[float, float]:
-    """The root of the worst mean squared error over seeded positions, and its standard error."""
+def rayleigh_worst(
+    design: Design, positions: int = 400, draws: int = 2000, seed: int = 0, known: bool = True
+) -> tuple[float, float]:
+    """The root of the worst mean squared error, and its standard error.
+
+    It is taken over seeded positions and, unlike in the paper, the `known` worst points without fading.
+    """
     layout, curves = design.problem.active_layout, design.curves[design.problem.active]
     random = np.random.default_rng(seed)
     points = layout.sample(positions, random)
     # One set of draws serves all positions. With a set each, the worst would be the unluckiest.
     fading = random.exponential(size=(draws, len(curves)))
-    worst, spread = 0.0, 0.0
-    with progress("Averaging over fading", positions) as step:
+    worst = found = spread = 0.0
+    if known:
+        points = np.vstack([points, hardest_points(layout, curves, design.proof.hot_points)])
+        worst = design.proof.at_point_m**2  # Fading can only raise the mean, whatever the draws say.
+    with progress("Averaging over fading", len(points)) as step:
         for point in points:
             squared = faded_squared_errors(layout, curves, point, fading)
-            if squared.mean() > worst:
-                worst, spread = float(squared.mean()), float(squared.std())
+            if squared.mean() > found:
+                found, spread = float(squared.mean()), float(squared.std())
             step("")
+    worst = max(worst, found)
     return worst**0.5, spread / (4 * worst * draws) ** 0.5
 
 

@@ -1,5 +1,7 @@
 """Running jobs on Dask distributed. Each runs in a child of a Dask worker, as it would here."""
 
+import queue
+import time
 from asyncio import CancelledError
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager
@@ -11,7 +13,8 @@ from uuid import uuid4
 from cranpos.errors import InputError, SolveError, warn
 from cranpos.workers import Job, Lost, isolated
 
-_CONNECT_S = 10
+_CONNECT_S, _WAIT_S, _LOOK_EVERY_S = 10, 60, 1
+_RESUME = "Finished points are kept. Run the study again to do the rest."
 _LEAST_IN_FLIGHT = 64  # Enough waiting work to make an adaptive cluster grow.
 
 
@@ -33,31 +36,89 @@ def connected(scheduler: Any) -> Iterator[Any]:
         yield client
 
 
+class _Watch:
+    """Tells a cluster that is only slow from one that will never answer."""
+
+    def __init__(self, client: Any, timeout_s: float) -> None:
+        self.client, self.timeout_s = client, timeout_s
+        self.last_result, self.empty_since = time.monotonic(), 0.0
+        self.had_workers, self.other_dask = False, ""
+
+    def _ask(self, question: str) -> Any:
+        try:
+            return self.client.sync(getattr(self.client.scheduler, question), callback_timeout=_CONNECT_S)
+        except (Exception, CancelledError):
+            raise SolveError(f"the Dask scheduler was lost. {_RESUME}") from None
+
+    def _compare_versions(self) -> None:
+        from distributed import __version__ as ours
+
+        try:
+            found = self.client.sync(
+                self.client.scheduler.broadcast, msg={"op": "versions"}, callback_timeout=_CONNECT_S
+            )
+            theirs = {str(versions["packages"]["distributed"]) for versions in found.values()} - {ours}
+        except (Exception, CancelledError):  # Versions that differ enough cannot even say so.
+            theirs = {"of a version that does not answer"}
+        if theirs:
+            self.other_dask = f"the workers' Dask is {', '.join(sorted(theirs))}, and this one is {ours}"
+            warn(f"{self.other_dask}. If no point ends within {min(_WAIT_S, self.timeout_s):g} s, the study stops.")
+
+    def look(self) -> None:
+        """Raises SolveError once the wait is over."""
+        now, has_workers = time.monotonic(), bool(self._ask("ncores"))
+        # A cluster that is starting, or scales itself, may rightly have none for a while.
+        patient = not self.had_workers or getattr(self.client.cluster, "_adaptive", None)
+        wait_s = self.timeout_s if patient else min(_WAIT_S, self.timeout_s)
+        if has_workers and (self.empty_since or not self.had_workers):
+            self.had_workers, self.empty_since, self.last_result = True, 0.0, now
+            self._compare_versions()
+        elif not has_workers and not self.empty_since:
+            self.empty_since = now
+            warn(
+                f"the scheduler has no workers {'left' if self.had_workers else 'yet'}. Waiting up to {wait_s:g} s "
+                "for some."
+            )
+        if self.empty_since and now - self.empty_since > wait_s:
+            raise SolveError(f"the Dask scheduler has had no workers for {wait_s:g} s. {_RESUME}")
+        silence_s = min(_WAIT_S, self.timeout_s) if self.other_dask else self.timeout_s + _WAIT_S
+        if has_workers and now - self.last_result > silence_s:
+            cause = self.other_dask or "the cluster may be busy with other work, or its Dask may differ from this one"
+            raise SolveError(f"no point has ended in {silence_s:g} s: {cause}. {_RESUME}")
+
+
 def run_on_cluster(
     client: Any, function: Callable[[Job], Any], jobs: Iterable[Job], timeout_s: float
 ) -> Generator[tuple[Job, Any], None, None]:
     """Each job with its result, as they finish."""
-    from distributed import as_completed
-
-    jobs, running, finishing = iter(jobs), {}, as_completed(loop=client.loop)
+    jobs, running, watch = iter(jobs), {}, _Watch(client, timeout_s)
+    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
     def submit(count: int) -> None:
         for job in islice(jobs, count):
             # Bound in advance, or Dask would look inside the job for tasks of its own.
             future = client.submit(partial(isolated, function, job, timeout_s), key=f"cranpos-{uuid4()}")
             running[future] = job
-            finishing.add(future)
+            future.add_done_callback(finished.put)
 
-    threads = sum(client.nthreads().values())
-    if not threads:
-        warn("the scheduler has no workers yet. Waiting for some.")
-    submit(max(4 * threads, _LEAST_IN_FLIGHT))
-    for future in finishing:
+    watch.look()
+    submit(max(4 * sum(client.nthreads().values()), _LEAST_IN_FLIGHT))
+    while running:
         try:
-            result = future.result()
+            future = finished.get(timeout=_LOOK_EVERY_S)
+        except queue.Empty:
+            watch.look()
+            continue
+        try:
+            result = future.result(timeout=_CONNECT_S)
         except (Exception, CancelledError) as error:
+            if future.status in ("lost", "pending"):  # Its worker went, and its result with it.
+                watch.look()
+                finished.put(future)
+                continue
             if future.status != "error":
-                raise SolveError("the Dask scheduler was lost. Run the study again to do the rest.") from None
+                raise SolveError(f"the Dask scheduler was lost. {_RESUME}") from None
             result = Lost("crashed", f"{type(error).__name__}: {error}")
+        watch.last_result, watch.other_dask = time.monotonic(), ""
         yield running.pop(future), result
         submit(1)

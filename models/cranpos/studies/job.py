@@ -48,7 +48,7 @@ def _design(scenario: Scenario, settings: Settings) -> Design:
     )
 
 
-def _figures(design: Design, rayleigh: bool) -> dict[str, Any]:
+def _figures(design: Design, rayleigh: bool | str) -> dict[str, Any]:
     row = {key: getattr(design, key) for key in ("status", "worst_case_m", "cover_bound_m", "gap", "iterations")}
     row |= {"solver_used": design.solver, "total_bps_hz": sum(site.capacity_bps_hz for site in design.sites)}
     if design.plan:
@@ -56,7 +56,7 @@ def _figures(design: Design, rayleigh: bool) -> dict[str, Any]:
     if rayleigh:
         from cranpos.simulation.evaluate import rayleigh_worst
 
-        row["rayleigh_worst_m"] = rayleigh_worst(design)[0]
+        row["rayleigh_worst_m"] = rayleigh_worst(design, known=rayleigh != "paper")[0]
     return row
 
 

@@ -45,7 +45,7 @@ class Settings(Table):
     budget_mbps: Number | None = None
     budget_cost: Number | None = None
     target_m: Number | None = None
-    rayleigh: Annotated[bool, Field(strict=True)] = False
+    rayleigh: Annotated[bool, Field(strict=True)] | Literal["paper"] = False
 
     @property
     def question(self) -> dict[str, Any]:

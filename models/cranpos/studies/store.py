@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
+from pydantic_core import from_json
 
 from cranpos.errors import InputError, warn
 from cranpos.output import atomic, require_writable, write_table
@@ -29,6 +30,13 @@ def _cell(value: Any) -> Any:
     return json.dumps(value) if isinstance(value, list | dict) else value
 
 
+def _is_whole(design: Path) -> bool:
+    try:
+        return "sites" in from_json(design.read_bytes())
+    except (OSError, ValueError, TypeError):
+        return False
+
+
 class Store:
     def __init__(self, folder: Path, journal: sqlite3.Connection) -> None:
         self.folder, self._journal = folder, journal
@@ -37,7 +45,7 @@ class Store:
         """Make `key` the result of a point of this run. Returns whether that result is already here, whole."""
         found = self._journal.execute("SELECT row FROM results WHERE key = ? AND final", (key,)).fetchone()
         design = found and json.loads(found[0]).get("design")
-        finished = bool(found) and (design is None or (self.folder / design).is_file())
+        finished = bool(found) and (design is None or _is_whole(self.folder / design))
         if found and not finished:
             self._journal.execute("DELETE FROM results WHERE key = ?", (key,))
         shown = json.dumps([_cell(value) for value in varied], default=repr)

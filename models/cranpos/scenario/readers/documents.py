@@ -11,6 +11,9 @@ from cranpos import limits
 from cranpos.errors import InputError
 from cranpos.scenario.readers.text import read_text
 
+# tomllib takes time and memory by the square of a key's parts.
+_DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.){0,200}+"|'[^'\n]{0,200}+')[ \t]*+){32}""")
+
 
 def _unique(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
     """A repeated key would silently drop a value, or a whole site."""
@@ -27,7 +30,7 @@ def parse_json(text: str, path: Path) -> Any:
         raise InputError(f"{path} is not valid JSON: {error}") from None
 
 
-def read_yaml(path: Path, encoding: str | None) -> Any:
+def parse_yaml(text: str, path: Path) -> Any:
     """Every scalar stays text: YAML would read a site named NO as false, and 010 as 8."""
     import yaml
 
@@ -39,19 +42,27 @@ def read_yaml(path: Path, encoding: str | None) -> Any:
                 table = {**defaults, **table}
             return table
 
+    if len(text) > limits.YAML_BYTES:
+        raise InputError(
+            f"{path} is past the limit of {limits.YAML_BYTES / 1e6:.0f} MB for YAML. Save it as JSON or CSV."
+        )
     try:
-        documents = [d for d in yaml.load_all(read_text(path, encoding, limits.YAML_BYTES), Loader) if d]
-    except InputError:
-        raise
-    except (yaml.YAMLError, ValueError, TypeError, RecursionError) as error:
+        documents = [d for d in yaml.load_all(text, Loader) if d]
+    except (yaml.YAMLError, ValueError, TypeError, OverflowError, RecursionError) as error:
         raise InputError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
     return documents[0] if len(documents) == 1 else documents
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    if found := _DEEP_KEY.search(text):
+        raise ValueError(f"a key on line {text.count(chr(10), 0, found.start()) + 1} has more than 32 parts")
+    return tomllib.loads(text)
 
 
 def read_document(path: Path) -> dict[str, Any]:
     """A scenario or a study: TOML, or JSON of the same shape."""
     text = read_text(path)
-    if path.suffix.lower() == ".json" or text.lstrip().startswith("{"):
+    if re.match(r"\s*(\{|\[\s*[{\d\]])", text):
         document = parse_json(text, path)
         if not isinstance(document, dict):
             raise InputError(f"{path} should hold one JSON object")
@@ -63,7 +74,7 @@ def read_document(path: Path) -> dict[str, Any]:
         text,
     )
     try:
-        return tomllib.loads(text)
+        return parse_toml(text)
     except (ValueError, RecursionError) as error:
         hint = ' Replace its curly quotes with straight ones (").' if re.search("[\u201c\u201d]", text) else ""
         raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None

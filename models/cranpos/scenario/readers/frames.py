@@ -1,5 +1,7 @@
 """Longitude and latitude, and the local frame in metres."""
 
+import re
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -55,23 +57,57 @@ def to_degrees(points: np.ndarray, origin: Origin) -> np.ndarray:
     return np.column_stack(_projection(origin)(*points.T.tolist(), inverse=True))
 
 
-def declared_system(document: Any, label: str) -> Any:
-    """The pyproj system in a GeoJSON file's `crs` member, which GIS programs still write, or None."""
-    member = document.get("crs") if isinstance(document, dict) else None
-    if not member:
-        return None
+@lru_cache(maxsize=128)
+def system_named(name: str | int, where: str) -> Any:
+    """A pyproj system from an authority's code, or from WKT or PROJ text that names no other file."""
     from pyproj import CRS
     from pyproj.exceptions import CRSError
 
+    text = f"EPSG:{name}" if str(name).strip().isdecimal() else str(name).strip()
     try:
-        return CRS.from_user_input(member["properties"]["name"])
-    except (CRSError, KeyError, TypeError):
-        raise InputError(f"{label}: unknown crs {member!r}. Export it as WGS 84 longitude/latitude.") from None
+        if not re.search(r"grids|init\s*=|file", text, re.IGNORECASE) and re.search(
+            r"[:\[=/]|^(wgs|nad|etrs) ?\d+", text, re.I
+        ):
+            return CRS.from_user_input(text)
+    except (CRSError, UnicodeError):
+        pass
+    raise InputError(f'{where}: unknown crs {text[:80]!r}. Give a code such as "EPSG:32632".')
 
 
-def from_system(points: np.ndarray, system: Any) -> np.ndarray:
-    """`(points, 2)` in a declared system as longitude and latitude."""
+def unit_of(system: Any) -> float:
+    """The metres in a unit of a system that is not geographic."""
+    return float(system.axis_info[0].unit_conversion_factor) if system.axis_info else 1.0
+
+
+def is_on_earth(system: Any) -> bool:
+    return system is not None and (system.is_geographic or system.is_projected)
+
+
+def from_system(points: np.ndarray, system: Any, label: str) -> np.ndarray:
+    """`(points, 2)` in a system, east first, as longitude and latitude."""
     from pyproj import Transformer
+    from pyproj.exceptions import ProjError
 
-    transformer = Transformer.from_crs(system, "OGC:CRS84", always_xy=True)
-    return np.column_stack(transformer.transform(*points.T.tolist()))
+    try:
+        found = np.column_stack(Transformer.from_crs(system, "OGC:CRS84", always_xy=True).transform(*points.T.tolist()))
+    except ProjError as error:
+        raise InputError(f"{label}: cannot convert from {system.name} ({error})") from None
+    if system.is_geographic:
+        return np.where(np.isfinite(found), found, points)  # `to_metres` names a point that is off the globe.
+    if not np.isfinite(found).all() or looks_like_degrees(points):
+        raise InputError(
+            f"{label}: ({points[0, 0]:.9g}, {points[0, 1]:.9g}) is no place in {system.name}. Check its crs."
+        )
+    return found
+
+
+def is_true_to_scale(system: Any, point: np.ndarray) -> bool:
+    """Whether a projected system's own units serve as metres on the ground, near `point`."""
+    from pyproj import Geod
+
+    here, *there = from_system(point + np.array([[0, 0], [100, 0], [0, 100]]), system, system.name)
+    return all(abs(Geod(ellps="WGS84").inv(*here, *other)[2] / 100 - 1) < 1e-3 for other in there)
+
+
+def utm_code(longitude: float, latitude: float) -> str:
+    return f"EPSG:{(32601 if latitude >= 0 else 32701) + int((longitude + 180) // 6) % 60}"

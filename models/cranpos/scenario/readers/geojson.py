@@ -1,9 +1,10 @@
-"""Walking a GeoJSON document."""
+"""A map as plain shapes, and GeoJSON as a map."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from cranpos.errors import InputError
+from cranpos.errors import InputError, suggest
+from cranpos.output import listed
 
 _MULTI = {"multipoint": "point", "multipolygon": "polygon", "multilinestring": "linestring"}
 _SINGLE = ("point", "polygon", "linestring")
@@ -14,10 +15,34 @@ class Shape(NamedTuple):
     kind: str
     coordinates: Any
     properties: dict[str, Any]
+    layer: str = ""
+
+
+class Map(NamedTuple):
+    shapes: list[Shape]
+    systems: dict[str, str]  # By layer: the coordinate system that it declares.
+    form: str = "geojson"
+    units: str | None = None
+    notes: tuple[tuple[str, str], ...] = ()
+
+    def chosen(self, kinds: tuple[str, ...], layer: str | None, label: str, key: str) -> list[Shape]:
+        """The shapes of these kinds, from the layer that is named or else from the only one that has any."""
+        found = [shape for shape in self.shapes if shape.kind in kinds]
+        layers = list(dict.fromkeys(shape.layer for shape in found))
+        if layer is not None:
+            if found and not (found := [shape for shape in found if shape.layer.casefold() == layer.casefold()]):
+                raise InputError(
+                    f"{label} has no layer {layer!r} with a {kinds[0]}, for {key}.layer. {suggest(layer, layers)}"
+                )
+        elif len(layers) > 1 and self.form != "kml":  # KML's folders only sort one map.
+            raise InputError(
+                f"{label} has several layers that could be meant: {listed(layers)}. Choose one with {key}.layer."
+            )
+        return found
 
 
 def _members(node: Any) -> tuple[str, dict[str, Any]]:
-    members = {key.lower(): value for key, value in node.items()} if isinstance(node, dict) else {}
+    members = {str(key).lower(): value for key, value in node.items()} if isinstance(node, dict) else {}
     return str(members.get("type")).lower(), members
 
 
@@ -36,7 +61,7 @@ def shapes(node: Any, label: str, place: str = "feature 1", properties: Any = No
         own = members.get("properties")
         own = {"feature id": members.get("id"), **(own if isinstance(own, dict) else {})}
         yield from shapes(members.get("geometry"), label, place, own)
-    elif not is_geojson(node) or not isinstance(content, list):
+    elif not is_geojson(node) or not isinstance(content, list | tuple):
         raise InputError(f"{label}, {place}: no GeoJSON geometry here. Give it one, or remove the feature.")
     elif kind in _SINGLE:
         yield Shape(place, kind, content, properties)
@@ -45,3 +70,21 @@ def shapes(node: Any, label: str, place: str = "feature 1", properties: Any = No
     else:
         for number, child in enumerate(content, 1):
             yield from shapes(child, label, f"feature {number}" if kind == "featurecollection" else place, properties)
+
+
+def read_geojson(document: dict[str, Any], label: str) -> Map:
+    """GIS programs still write a `crs` member, and floor plans may have `units`."""
+    members, systems = _members(document)[1], {}
+    layer = str(members.get("name") or "")
+    if declared := members.get("crs"):
+        properties = declared.get("properties") if isinstance(declared, dict) else {"name": declared}
+        name = properties.get("name") or properties.get("code") if isinstance(properties, dict) else None
+        systems[layer] = str(name or declared)
+    notes = tuple(
+        (key, str(value)) for key, value in members.items() if key != "crs" and isinstance(value, str | int | float)
+    )
+    try:
+        found = [shape._replace(layer=layer) for shape in shapes(document, label)]
+    except RecursionError:
+        raise InputError(f"{label} nests its geometries too deeply") from None
+    return Map(found, systems, units=dict(notes).get("units"), notes=notes)

@@ -21,7 +21,7 @@ _DECIBELS = {
 }
 _MILLIWATTS = {"w": 1e3, "mw": 1.0, "uw": 1e-3, "nw": 1e-6, "pw": 1e-9}
 _POWERS = "|".join([*_DECIBELS, *_MILLIWATTS])
-_LEVEL_UNIT = re.compile(rf"(?<![a-z])({_POWERS})(?![a-z])(?:(?:/| per | )(\d*) ?([kmg]?hz)\b)?(?! ?/)")
+_LEVEL_UNIT = re.compile(rf"(?<![a-z])({_POWERS})(?![a-z])(?:(?:/| per | )(\d{{0,9}}) ?([kmg]?hz)\b)?(?! ?/)")
 _RBW_NAME = r"(?<![\w/:])(?<!to )(?:rbw|res(?:olution)?\.? ?(?:bw|bandwidth))"
 # In a header line whose cells are joined by bars: the name, a unit or none, the number, and a unit or none.
 _RBW = re.compile(
@@ -51,17 +51,21 @@ def unit_lines(header: Sequence[Row]) -> list[str]:
     return [line for line in lines if "unit" in line.casefold()]
 
 
-def stated_rbw(header: Sequence[Row], numbers: NumberReader) -> float | None:
-    """The resolution bandwidth in an instrument's header, Hz. None unless it states exactly one."""
-    lines = {row.place: "|".join(_folded(text_of(cell)) for cell in row.cells) for row in header}
-    apart = next((found[1] for line in lines.values() if (found := _RBW_UNIT.search(line))), "hz")
-    values = {
-        numbers.read(number, place, "the resolution bandwidth")
-        * HERTZ[(after or before or apart).removesuffix("hz") + "hz"]
-        for place, line in lines.items()
-        for before, number, after in _RBW.findall(line)
-        if looks_numeric(number)
-    }
+def stated_rbw(header: Sequence[Row], numbers: NumberReader, hertz: float, span_hz: float) -> float | None:
+    """The resolution bandwidth in an instrument's header, Hz. None unless it states exactly one, beyond doubt.
+
+    `hertz` is the unit of the file's frequencies, which a bandwidth without one might share.
+    """
+    lines = {row.place: "|".join(_folded(text_of(cell)) for cell in row.cells)[:2000] for row in header}
+    apart = next((found[1] for line in lines.values() if (found := _RBW_UNIT.search(line))), "")
+    values = set()
+    for place, line in lines.items():
+        for before, number, after in _RBW.findall(line):
+            if looks_numeric(number):
+                value, unit = numbers.read(number, place, "the resolution bandwidth"), after or before or apart
+                if not unit and (value < 1 or (hertz > 1 and value * hertz <= span_hz)):
+                    return None
+                values.add(value * HERTZ[unit.removesuffix("hz") + "hz"])
     return values.pop() if len(values) == 1 else None
 
 
@@ -85,8 +89,8 @@ def to_density(
         raise InputError(f'{label} does not say the unit of its levels. Set {key}.unit, such as "dBm" or "dBm/Hz".')
     power, count, per = unit.groups()
     if power in _MILLIWATTS:
-        if (levels < 0).any():
-            raise InputError(f"{label} has negative levels, so they are not in watts. Correct {key}.unit.")
+        if ((levels < 0) | (levels > 1e30)).any():
+            raise InputError(f"{label} has huge or negative levels, so they are not in watts. Correct {key}.unit.")
         milliwatts = levels * _MILLIWATTS[power]
     else:
         reference = _DECIBELS[power]
@@ -94,10 +98,10 @@ def to_density(
             raise InputError(
                 f"{label} holds uncalibrated dB. Set {key}.calibration_db to the number that turns them into dBm."
             )
-        if levels.max() > 300:
-            raise InputError(f"{label} has a level of {levels.max():g}, which cannot be dB. Correct {key}.unit.")
+        if (levels > 300).any():
+            raise InputError(f"{label} has a level of {np.nanmax(levels):g}, which cannot be dB. Correct {key}.unit.")
         milliwatts = 10 ** ((levels + (reference or 0.0)) / 10)
     width_hz = float(count or 1) * HERTZ[per] if per else options.rbw_hz or rbw_hz
     if not width_hz and not shape_only:
-        raise InputError(f"{label} does not give its resolution bandwidth. Set {key}.rbw_hz.")
-    return milliwatts * 10 ** ((options.calibration_db or 0.0) / 10) / (width_hz or 1.0)
+        raise InputError(f"{label} does not give its resolution bandwidth with a clear unit. Set {key}.rbw_hz.")
+    return milliwatts * 10 ** ((options.calibration_db or 0.0) / 10) / max(width_hz or 1.0, 1e-9)

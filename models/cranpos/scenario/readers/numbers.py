@@ -17,16 +17,32 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _NO_POWER = re.compile(r"-(inf(inity)?|1\.#(inf|j)0*|\u221e)", re.IGNORECASE)
+_NOT_A_NUMBER = re.compile(r"[-+]?(nan(\(\w*\))?|1\.#(ind|qnan)0*|#n/a)", re.IGNORECASE)
+_PLAIN = re.compile(r"-?[0-9]+(\.[0-9]+)?")
+_WITH_UNIT = re.compile(r"(.*\d) ?([^\W\d_][^\W\d_ ]*(?:/\w+)?)")
 
 
-def _tidy(text: str) -> str:
+def tidy(text: str) -> str:
     return text.replace("\u2212", "-").replace("\u2013", "-").lstrip("'").removesuffix("\u00b0")
+
+
+def with_unit(cell: str | float) -> tuple[str | float, str]:
+    """A cell such as "30 ft" as its number and its unit. Any other cell comes back with no unit."""
+    found = _WITH_UNIT.fullmatch(cell) if isinstance(cell, str) and len(cell) < 60 else None
+    return (found[1], found[2]) if found and looks_numeric(found[1]) and not looks_numeric(cell) else (cell, "")
+
+
+def is_gap(cell: str | float) -> bool:
+    """Whether it says that nothing was measured."""
+    return bool(_NOT_A_NUMBER.fullmatch(cell)) if isinstance(cell, str) else cell != cell
 
 
 def looks_numeric(cell: str | float) -> bool:
     if not isinstance(cell, str):
         return True
-    text = _tidy(cell)
+    if _PLAIN.fullmatch(cell):
+        return True
+    text = tidy(cell)
     return any(pattern.fullmatch(text) for pattern in (*_PATTERNS.values(), _NO_POWER))
 
 
@@ -49,7 +65,7 @@ class NumberReader:
         doubtful = None
         for cell in cells:
             if isinstance(cell, str) and ("." in cell or "," in cell):
-                marks = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(_tidy(cell))]
+                marks = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(tidy(cell))]
                 if len(marks) == 1:
                     return cls(label, marks[0])
                 if marks and usual not in cell:
@@ -61,17 +77,19 @@ class NumberReader:
         return cls(label, usual)
 
     def read(self, cell: str | float, place: str, what: str, allow_no_power: bool = False) -> float:
-        """A finite number or, where allowed, minus infinity."""
+        """A finite number or, where allowed, minus infinity for no power and NaN for a gap."""
         value = math.nan
         if not isinstance(cell, str):
             value = cell
-        elif _PATTERNS[self.decimal].fullmatch(text := _tidy(cell)):
+        elif self.decimal == "." and _PLAIN.fullmatch(cell):
+            value = float(cell)
+        elif _PATTERNS[self.decimal].fullmatch(text := tidy(cell)):
             value = float(re.sub(rf"[^-+\deE{self.decimal}]", "", text).replace(",", "."))
         elif _NO_POWER.fullmatch(text):
             value = -math.inf
-        if math.isfinite(value) or (allow_no_power and value == -math.inf):
+        if math.isfinite(value) or (allow_no_power and (value == -math.inf or is_gap(cell))):
             return value
         problem = "is empty" if cell == "" else f"is {cell!r}, which is not a finite number"
-        if isinstance(cell, str) and any(pattern.fullmatch(_tidy(cell)) for pattern in _PATTERNS.values()):
+        if isinstance(cell, str) and any(pattern.fullmatch(tidy(cell)) for pattern in _PATTERNS.values()):
             problem += f" with this file's decimal mark, {self.decimal!r}"
         raise InputError(f"{self.label}, {place}: {what} {problem}. Correct it, or remove the row.")

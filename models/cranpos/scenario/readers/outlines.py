@@ -1,7 +1,7 @@
-"""Regions from GeoJSON polygons."""
+"""Areas and lines from a map or a table of corners, and their move into the sites' frame."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
@@ -9,52 +9,144 @@ import shapely
 from cranpos import limits
 from cranpos.errors import InputError, warn
 from cranpos.scenario.readers import frames
-from cranpos.scenario.readers.documents import parse_json
-from cranpos.scenario.readers.geojson import Shape, shapes
-from cranpos.scenario.readers.text import read_text
+from cranpos.scenario.readers.forms import read_file
+from cranpos.scenario.readers.geojson import Map, Shape
+from cranpos.scenario.readers.places import declared_system, read_places
+from cranpos.scenario.schema import FromMap
+from cranpos.scenario.units import is_degrees, length_unit
 
 
-def _polygon(shape: Shape, path: Path) -> shapely.Polygon:
-    try:
-        rings = [np.array([corner[:2] for corner in ring], dtype=float) for ring in shape.coordinates]
-        if all(np.isfinite(ring).all() for ring in rings):
-            return shapely.Polygon(rings[0], rings[1:])
-    except (ValueError, TypeError, IndexError, KeyError, shapely.errors.ShapelyError):
-        pass
-    raise InputError(f"{path}, {shape.place}: a polygon needs rings of three or more [x, y] corners")
+class Frame(NamedTuple):
+    """What the sites' metres are."""
+
+    origin: frames.Origin | None = None
+    system: Any = None  # That of their file, where they were converted from one.
+    local: bool = True  # Whether they were given in metres.
+    units: str | None = None  # As `sites.units` states them.
 
 
-def _into_site_frame(
-    points: np.ndarray, system: Any, origin: frames.Origin | None, units: str | None, path: Path
-) -> np.ndarray:
-    if origin:
-        advice = "The sites are geographic, so the region must be [longitude, latitude] too, and near them."
-        return frames.to_metres(frames.from_system(points, system) if system else points, origin, str(path), advice)
-    if system.is_geographic if system else units != "m" and frames.looks_like_degrees(points):
-        raise InputError(
-            f"{path} is in degrees, but the sites are in metres. Give the sites as longitude/latitude, or set "
-            'sites.origin_deg to the [longitude, latitude] of their (0, 0). If it is in metres, set sites.units = "m".'
+class Drawing(NamedTuple):
+    """Shapes in the coordinates of their file."""
+
+    path: Path
+    key: str
+    shapes: list[Shape]
+    geometries: np.ndarray
+    system: Any
+    units: str | None
+    form: str
+
+    @property
+    def centre(self) -> np.ndarray:
+        return shapely.get_coordinates(self.geometries).mean(axis=0)
+
+    def _moved(self, points: np.ndarray, frame: Frame) -> np.ndarray:
+        system, label, key = self.system, str(self.path), self.key
+        units = self.units or (frame.units if frame.local else None)
+        scale = length_unit(units or "")
+        if system is None and not scale and not frames.within_degree_range(points):
+            system = frame.system if frame.system is not None and not frame.system.is_geographic else None
+        if frames.is_on_earth(system):
+            if not frame.origin and system.is_projected:  # The sites are on the same grid.
+                return points * (scale if self.units and scale else frames.unit_of(system))
+            own = scale / frames.unit_of(system) if self.units and scale and system.is_projected else 1.0
+            points = frames.from_system(points * own, system, label)
+        elif system is not None or (scale and (self.units or not frame.origin)):
+            if not frame.local:
+                raise InputError(
+                    f"{label} is a drawing in {units or 'local units'}, but the sites are geographic. Name its "
+                    f"system in {key}.crs."
+                )
+            return points * (scale or frames.unit_of(system))
+        elif self.form == "dxf" and not is_degrees(units or ""):
+            raise InputError(f'{label} does not say the unit of its drawing. Set {key}.units, such as "mm".')
+        elif frame.local and not (is_degrees(self.units or "") or frames.looks_like_degrees(points)):
+            return points * (scale or 1.0)
+        if frame.origin is None:
+            raise InputError(
+                f"{label} is in degrees, but the sites are in metres. If those are on a map's grid, name it, as in "
+                f'sites.crs = "{frames.utm_code(*points[0])}" for UTM there. Or set sites.origin_deg to the '
+                f'[longitude, latitude] of their (0, 0). If the {key} is in metres, set {key}.units = "m".'
+            )
+        advice = (
+            f'If it is on a map\'s grid, name that, as in {key}.crs = "{frames.utm_code(*frame.origin)}" for UTM at '
+            "the sites. Otherwise it must be [longitude, latitude], and near them."
         )
-    return points * system.axis_info[0].unit_conversion_factor if system else points
+        return frames.to_metres(points, frame.origin, label, advice)
+
+    def in_frame(self, frame: Frame) -> np.ndarray:
+        """The geometries, in the sites' metres."""
+        return shapely.transform(self.geometries, lambda points: self._moved(points, frame))
 
 
-def read_outline(path: Path, encoding: str | None, origin: frames.Origin | None, units: str | None) -> list[Any]:
-    """Every polygon of the file in the sites' frame, in metres: each an outer ring, then its holes."""
-    document = parse_json(read_text(path, encoding), path)
-    found = list(shapes(document, str(path)))
-    outlines = [shape for shape in found if shape.kind == "polygon"]
-    if not outlines:
-        raise InputError(f"{path} holds no Polygon or MultiPolygon. A region needs an area.")
-    if lines := [shape.place for shape in found if shape.kind == "linestring"]:
-        warn(f"{path}, {lines[0]}: a line has no area, so it is no part of the region")
-    polygons = [_polygon(shape, path) for shape in outlines]
-    if (corners := shapely.get_num_coordinates(polygons).sum()) > limits.REGION_VERTICES:
+def _geometry(shape: Shape, path: Path) -> shapely.Geometry:
+    try:
+        lines = shape.coordinates if shape.kind == "polygon" else [shape.coordinates]
+        rings = [np.array([corner[:2] for corner in ring], dtype=float) for ring in lines]
+        if all((np.abs(ring) < 1e12).all() and ring.shape[1] == 2 for ring in rings):
+            return shapely.Polygon(rings[0], rings[1:]) if shape.kind == "polygon" else shapely.LineString(rings[0])
+    except (ValueError, TypeError, IndexError, KeyError, OverflowError, shapely.errors.ShapelyError):
+        pass
+    needs = "rings of three" if shape.kind == "polygon" else "two"
+    raise InputError(f"{path}, {shape.place}: a {shape.kind} needs {needs} or more [x, y] corners")
+
+
+def read_drawing(path: Path, options: FromMap, key: str, with_lines: bool = False) -> Drawing:
+    """The polygons of a map and, if asked, its lines; or the one polygon whose corners a table lists in order."""
+    found, label = read_file(path, options, limits.REGION_VERTICES), str(path)
+    if isinstance(found, Map):
+        # In a drawing, an outline is a closed line, or several that meet.
+        kinds = ("polygon", "linestring") if with_lines or found.form == "dxf" else ("polygon",)
+        shapes = found.chosen(kinds, options.layer, label, key)
+        if not shapes:
+            raise InputError(
+                f"{path} holds no Polygon or MultiPolygon{', and no line' * with_lines}. The {key} needs one."
+            )
+        layers = {shape.layer for shape in shapes}
+        if len(kinds) == 1 and (
+            lines := [s.place for s in found.shapes if s.kind == "linestring" and s.layer in layers]
+        ):
+            warn(f"{path}, {lines[0]}: a line has no area, so it is no part of the {key}")
+        system, units = declared_system(found, shapes[0].layer, options, label, key), options.units or found.units
+        if units and not (length_unit(units) or is_degrees(units)):
+            raise InputError(f"{path}: its units, {units[:40]!r}, are not known. Set {key}.units.")
+        form = found.form
+    else:
+        places = read_places(found, path, options, key, limits.REGION_VERTICES)
+        shapes, form = [Shape("its corners, in the order of its rows", "polygon", [places.points], {})], "table"
+        system = frames.system_named("OGC:CRS84", label) if places.in_degrees else None
+        units = "m" if places.has_unit and not places.in_degrees else None
+    geometries = np.array([_geometry(shape, path) for shape in shapes])
+    if (corners := shapely.get_num_coordinates(geometries).sum()) > limits.REGION_VERTICES:
         raise InputError(f"{path} has {corners:,} corners, past the limit of {limits.REGION_VERTICES:,}. Simplify it.")
-    for shape, polygon in zip(outlines, polygons, strict=True):
-        if not polygon.is_valid:
-            raise InputError(f"{path}, {shape.place}: not a valid polygon ({shapely.is_valid_reason(polygon)})")
-    system = frames.declared_system(document, str(path))
-    moved = shapely.transform(polygons, lambda points: _into_site_frame(points, system, origin, units, path))
-    # Projection can nudge rings that only touched into crossing.
-    parts = shapely.get_parts(shapely.make_valid(moved, method="structure", keep_collapsed=False))
-    return [[shapely.get_coordinates(ring)[:-1].tolist() for ring in shapely.get_rings(part)] for part in parts]
+    return Drawing(path, key, shapes, geometries, system, units, form)
+
+
+def checked(drawing: Drawing, frame: Frame) -> np.ndarray:
+    """The drawing's geometries in the sites' metres. A ring that crosses itself is an error."""
+    moved = drawing.in_frame(frame)
+    # Projection can nudge rings that only touched into crossing, and mend one that spans the antimeridian.
+    for n in np.flatnonzero(~shapely.is_valid(drawing.geometries) & ~shapely.is_valid(moved)):
+        if drawing.shapes[n].kind == "polygon":
+            reason = shapely.is_valid_reason(drawing.geometries[n])
+            raise InputError(
+                f"{drawing.path}, {drawing.shapes[n].place}: not a valid polygon ({reason}). A ring must not cross "
+                "itself."
+            )
+    return shapely.make_valid(moved, method="structure", keep_collapsed=False)
+
+
+def rings_of(polygon: shapely.Polygon) -> list[Any]:
+    return [shapely.get_coordinates(ring)[:-1].tolist() for ring in shapely.get_rings(polygon)]
+
+
+def region_parts(drawing: Drawing, frame: Frame) -> list[Any]:
+    """Every area of the drawing, in metres: each an outer ring, then its holes."""
+    parts = shapely.get_parts(checked(drawing, frame))
+    areas = parts[(shapely.get_type_id(parts) == shapely.GeometryType.POLYGON) & ~shapely.is_empty(parts)]
+    if len(lines := parts[shapely.get_type_id(parts) == shapely.GeometryType.LINESTRING]):
+        enclosed = shapely.get_parts(shapely.polygonize([shapely.union_all(lines, grid_size=1e-6)]))
+        areas = np.append(areas, shapely.get_parts(shapely.union_all(enclosed)) if len(enclosed) else [])
+    if not len(areas):
+        raise InputError(f"{drawing.path} encloses no area. Close its outline.")
+    return [rings_of(area) for area in areas]

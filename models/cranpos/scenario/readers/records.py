@@ -1,20 +1,24 @@
-"""JSON, YAML and GeoJSON site lists as tables."""
+"""JSON and YAML records, and the points of a map, as tables."""
 
 from collections.abc import Iterator
 from typing import Any
 
-from cranpos import limits
 from cranpos.errors import InputError
-from cranpos.scenario.readers.geojson import shapes
+from cranpos.scenario.readers.geojson import Shape
 from cranpos.scenario.readers.tables import Row, Sheet, cell_of, words
 
 _POSITION_KEYS = ("position", "positionm", "pos", "xy", "xyz", "location", "coordinates", "coords")
-_DEEPEST = 4
+_DEEPEST, _MOST_NODES, _MOST_KEYS = 4, 20_000, 1000
 POINT_AXES = ("geometry x", "geometry y", "geometry z")
+Notes = tuple[tuple[str, str], ...]
+
+
+def _is_scalar(value: Any) -> bool:
+    return not isinstance(value, list | dict)
 
 
 def _is_position(value: Any) -> bool:
-    return isinstance(value, list) and len(value) in (2, 3) and not any(isinstance(v, list | dict) for v in value)
+    return isinstance(value, list) and len(value) in (2, 3) and all(map(_is_scalar, value))
 
 
 def _flat(record: Any) -> dict[str, Any]:
@@ -23,48 +27,85 @@ def _flat(record: Any) -> dict[str, Any]:
         return dict(zip("xyz", record, strict=False)) if _is_position(record) else {}
     flat = {}
     for key, value in record.items():
-        if "".join(words(key)) in _POSITION_KEYS and isinstance(value, list):
-            flat.update(_flat(value))
+        # In "position_mm" the unit is that of what it holds.
+        first, unit = (named := words(str(key)) or [""])[0], " ".join(named[1:])
+        is_position = first in _POSITION_KEYS or "".join(named) in _POSITION_KEYS
+        if is_position and isinstance(value, list):
+            flat.update({f"{axis} {unit}": item for axis, item in _flat(value).items()})
         elif isinstance(value, dict):
-            flat.update({inner: item for inner, item in value.items() if not isinstance(item, list | dict)})
-    return flat | {key: value for key, value in record.items() if not isinstance(value, list | dict)}
+            # An angle or a length may be a table of its parts, and an offset is not the position itself.
+            whole = first in (
+                "lat",
+                "latitude",
+                "lon",
+                "lng",
+                "long",
+                "longitude",
+                "height",
+                "altitude",
+                "offset",
+                "x",
+                "y",
+                "z",
+            )
+            pattern = f"{key} {{}}" if whole and "{" not in key and "}" not in key else f"{{}} {unit * is_position}"
+            flat.update({pattern.format(inner): item for inner, item in value.items() if _is_scalar(item)})
+    return flat | {key: value for key, value in record.items() if _is_scalar(value)}
 
 
-def _sheet(label: str, records: list[tuple[str, dict[str, Any]]]) -> Sheet:
-    if len(records) > limits.SITES:
-        raise InputError(f"{label} has {len(records):,} records, past the limit of {limits.SITES:,} sites")
+def _sheet(label: str, records: list[tuple[str, dict[str, Any]]], most: int, notes: Notes) -> Sheet:
+    if len(records) > most:
+        raise InputError(f"{label} has {len(records):,} records, past the limit of {most:,}")
     # Keys that differ only in case or spacing are one column.
-    tidy = [
-        (place, {" ".join(words(key)): value for key, value in record.items() if value not in (None, "null", "~")})
-        for place, record in records
-    ]
-    headings = list(dict.fromkeys(key for _, record in tidy for key in record))[:1000]
-    rows = [Row(place, [cell_of(record.get(key)) for key in headings]) for place, record in tidy]
-    return Sheet(label, [Row("keys", list(headings)), *rows])
-
-
-def record_sheets(node: Any, label: str, depth: int = 0) -> Iterator[Sheet]:
-    """A table for each list or mapping of records in the document, innermost first."""
-    if depth > _DEEPEST or not isinstance(node, list | dict):
-        return
-    entries = list(node.items() if isinstance(node, dict) else enumerate(node, 1))
-    if isinstance(node, dict):
-        for key, child in entries[:100]:
-            yield from record_sheets(child, f"{label}, {key}", depth + 1)
-    records = [(key, child) for key, child in entries if isinstance(node, list) or isinstance(child, list | dict)]
-    if sum(bool(_flat(child)) for _, child in records[:100]) >= 2:
-        named = isinstance(node, dict)
-        yield _sheet(
-            label, [(f"record {key}", _flat(child) | ({"key": key} if named else {})) for key, child in records]
+    headings: dict[str, str] = {}
+    tidy = []
+    for place, record in records:
+        filled = {str(key): value for key, value in record.items() if value not in (None, "null", "~")}
+        tidy.append(
+            (place, {headings.setdefault("".join(words(key)), key.strip()): value for key, value in filled.items()})
         )
+    kept = list(headings.values())[:_MOST_KEYS]
+    rows = [Row(place, [cell_of(record.get(key)) for key in kept]) for place, record in tidy]
+    return Sheet(label, [Row("keys", list(kept)), *rows], notes=notes)
 
 
-def point_sheet(document: Any, label: str) -> Sheet:
-    """The points of a GeoJSON file, beside their properties."""
-    points = [shape for shape in shapes(document, label) if shape.kind == "point"]
-    if not points:
-        raise InputError(f"{label} holds no Point or MultiPoint, so it gives no sites")
+def _notes(node: dict[Any, Any], inside: str = "") -> Iterator[tuple[str, str]]:
+    """What a table says beside its records, such as their units."""
+    for key, value in list(node.items())[:100]:
+        if _is_scalar(value) or _is_position(value):
+            yield f"{inside}{key}", str(value)
+        elif isinstance(value, dict) and not inside and all(_is_scalar(v) or _is_position(v) for v in value.values()):
+            general = "".join(words(str(key))) in ("meta", "metadata", "header", "info", "settings", "config", "frame")
+            yield from _notes(value, " " if general else f"{key} ")
+
+
+def record_sheets(document: Any, label: str, most: int) -> list[Sheet]:
+    """A table for each list or mapping of records in the document, innermost first."""
+    seen: set[int] = set()  # YAML can name one node many times.
+
+    def walk(node: Any, label: str, depth: int, notes: Notes) -> Iterator[Sheet]:
+        if depth > _DEEPEST or _is_scalar(node) or id(node) in seen or len(seen) > _MOST_NODES:
+            return
+        seen.add(id(node))
+        named = isinstance(node, dict)
+        entries = list(node.items() if named else enumerate(node, 1))
+        if named:
+            notes = (*notes, *_notes(node))
+            for key, child in entries[:100]:
+                yield from walk(child, f"{label}, {key}", depth + 1, notes)
+        records = [(key, child) for key, child in entries if not (named and _is_scalar(child))]
+        if sum(bool(_flat(child)) for _, child in records[:100]) >= 2:
+            flat = [(f"record {key}", _flat(child) | ({"key": key} if named else {})) for key, child in records]
+            own = tuple(f"{key} " for key, _ in records) if named else ()
+            yield _sheet(label, flat, most, tuple(note for note in notes if not note[0].startswith(own)))
+
+    return list(walk(document, label, 0, ()))
+
+
+def point_sheet(points: list[Shape], label: str, most: int, notes: Notes) -> Sheet:
+    """Points beside their properties."""
     for point in points:
-        if not isinstance(point.coordinates, list):
+        if not isinstance(point.coordinates, list | tuple):
             raise InputError(f"{label}, {point.place}: a point needs [x, y] coordinates")
-    return _sheet(label, [(p.place, p.properties | dict(zip(POINT_AXES, p.coordinates, strict=False))) for p in points])
+    records = [(p.place, p.properties | dict(zip(POINT_AXES, p.coordinates, strict=False))) for p in points]
+    return _sheet(label, [(place, {k: v for k, v in r.items() if _is_scalar(v)}) for place, r in records], most, notes)

@@ -1,95 +1,44 @@
 """Spectra from frequency and level tables, analyser traces, rtl_power and hackrf_sweep."""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from cranpos.errors import InputError, suggest
+from cranpos.errors import InputError, suggest, warn
 from cranpos.scenario.readers import levels
-from cranpos.scenario.readers.numbers import NumberReader, looks_numeric
-from cranpos.scenario.readers.tables import Cell, Row, Sheet, named_column, only_sheet, read_sheets, text_of, words
+from cranpos.scenario.readers.blocks import Block, choose_block, shape_of
+from cranpos.scenario.readers.forms import read_file
+from cranpos.scenario.readers.geojson import Map
+from cranpos.scenario.readers.numbers import NumberReader, looks_numeric, with_unit
+from cranpos.scenario.readers.sweeps import is_sweep_row, read_sweep
+from cranpos.scenario.readers.tables import Cell, Row, Sheet, named_column, only_sheet, text_of, words
 from cranpos.scenario.readers.trace import Trace
 from cranpos.scenario.schema import FromSpectrum, SpectrumColumns
 
-_CLOCK_TIME = re.compile(r"\d{1,2}:\d\d")
 _FREQUENCY_WORDS = ("freq", "offset", "hz", "khz", "mhz", "ghz")
 _LEVEL_WORDS = ("level", "power", "psd", "amp", "trace", "mag", "noise", "signal", "density", "rssi")
+_PEAKS = re.compile(
+    r"max(imum)?[ _-]?(hold|peak)|\bmaxh\b|\b(pos(itive)?|auto|quasi)?[ _-]?peak\b|\bpos(itive)?\b", re.IGNORECASE
+)
 
 
 def read_trace(path: Path, options: FromSpectrum, key: str, shape_only: bool) -> Trace:
     """The file's density. `key` is the scenario table that names it, for messages."""
-    sheets = [sheet for sheet in read_sheets(path, options) if sum(map(_holds_numbers, sheet.rows[:1000])) >= 1]
+    found = read_file(path, options)
+    sheets = (
+        [] if isinstance(found, Map) else [s for s in found if any(len(shape_of(row)) > 1 for row in s.rows[:1000])]
+    )
     if not sheets:
         raise InputError(f"{path} holds no rows of frequency and level")
     sheet = only_sheet(sheets, key)
-    is_sweep = any(map(_is_sweep_row, sheet.rows[:20]))
-    return (_read_sweep if is_sweep else _read_table)(sheet, options, key, shape_only)
-
-
-def _holds_numbers(row: Row) -> bool:
-    return sum(map(looks_numeric, row.cells[:8])) >= 2
-
-
-def _is_sweep_row(row: Row) -> bool:
-    return len(row.cells) > 6 and bool(_CLOCK_TIME.match(text_of(row.cells[1]))) and looks_numeric(row.cells[2])
-
-
-def _is_comment(row: Row) -> bool:
-    return text_of(row.cells[0]).startswith(("#", "!", "%"))
-
-
-def _read_sweep(sheet: Sheet, options: FromSpectrum, key: str, shape_only: bool) -> Trace:
-    """Rows of date, time, Hz low, Hz high, bin width, samples, dB, dB, ..."""
-    start = next(n for n, row in enumerate(sheet.rows) if _is_sweep_row(row))
-    rows = [row for row in sheet.rows[start:] if not _is_comment(row)]
-    cells = (cell for row in rows for cell in row.cells[2:])
-    numbers = NumberReader.for_cells(cells, sheet.label, sheet.separator, options.decimal, key)
-    edges, densities = [], []
-    for row in rows:
-        low, high, width = (numbers.read(row.get(n), row.place, "a frequency") for n in (2, 3, 4))
-        values = [numbers.read(cell, row.place, "a level", allow_no_power=True) for cell in row.cells[6:]]
-        count = round((high - low) / width) if high > low and width > 1e-3 else 0
-        # rtl_power repeats the last value of each row, and can add one more when it crops.
-        if not count or not count <= len(values) <= count + 2:
-            raise InputError(
-                f"{sheet.label}, {row.place}: {len(values)} levels do not fit {low:.9g} to {high:.9g} Hz in steps of "
-                f"{width:g} Hz. If the sweep was cut short, remove the row."
-            )
-        edges.append(np.linspace(low, high, count + 1))
-        unit = levels.level_unit_in("dB")
-        densities.append(
-            levels.to_density(np.array(values[:count]), unit, width, options, key, sheet.label, shape_only)
-        )
-    lows, highs = np.concatenate([e[:-1] for e in edges]), np.concatenate([e[1:] for e in edges])
-    return Trace.from_cells(sheet.label, key, lows, highs, np.concatenate(densities))
-
-
-def _split_header(sheet: Sheet) -> tuple[list[Row], list[Row], list[int]]:
-    """The rows above the data, the data, and its numeric columns."""
-
-    def shape(row: Row) -> tuple[int, ...]:
-        return tuple(n for n, cell in enumerate(row.cells) if looks_numeric(cell))
-
-    usual = Counter(shape(row) for row in sheet.rows[-1000:] if _holds_numbers(row)).most_common(1)
-    numeric = usual[0][0] if usual else (0, 1)
-    # The first number alone marks the start, so that a first row with a bad level is an error, not a header.
-    start = next(
-        (
-            n
-            for n, row in enumerate(sheet.rows)
-            if shape(row)[:1] == numeric[:1] and (numeric[0] == 0 or shape(row) == numeric)
-        ),
-        0,
+    if any(map(is_sweep_row, sheet.rows[:20])):
+        return read_sweep(sheet, options, key, shape_only)
+    # In a workbook or a document, the key has chosen the table already.
+    return _read_block(
+        sheet, choose_block(sheet, options.sheet if sheet.separator else None, key), options, key, shape_only
     )
-    header, body = sheet.rows[:start], sheet.rows[start:]
-    if header and shape(header[-1]) and header[-1].get(numeric[0]) == "":
-        body.insert(0, header.pop())
-    repeated = header[-1].cells if header else None
-    ignored = [_is_comment(row) or row.cells == repeated or words(row.cells[0]) == ["end"] for row in body]
-    return header, [row for row, skip in zip(body, ignored, strict=True) if not skip], list(numeric)
 
 
 def _pick(role: str, headings: Sequence[Cell], options: FromSpectrum, found: list[int], key: str, label: str) -> int:
@@ -105,35 +54,98 @@ def _pick(role: str, headings: Sequence[Cell], options: FromSpectrum, found: lis
     return found[0]
 
 
-def _read_table(sheet: Sheet, options: FromSpectrum, key: str, shape_only: bool) -> Trace:
-    header, body, numeric = _split_header(sheet)
-    # Headings can take two rows: names, then units.
-    labels = [row for row in header[-2:] if len(row.cells) > numeric[1] and not any(map(looks_numeric, row.cells))]
-    if len(labels) == 2 and not any("".join(words(labels[1].get(n))) in levels.HERTZ for n in numeric):
-        labels = labels[1:]
+def _heading_rows(header: list[Row], numeric: list[int]) -> list[Row]:
+    """Headings can take two rows: names, then units. A setting and its value are no headings."""
+    rows = [row for row in header[-2:] if len(row.cells) > numeric[1] and not any(map(looks_numeric, row.cells))]
+    rows = [row for row in rows if not {"unit", "units", "detector", "mode"} & set(words(row.cells[0]))]
+    if len(rows) == 2 and not any("".join(words(rows[1].get(n))) in levels.HERTZ for n in numeric):
+        return rows[1:]
+    return rows
+
+
+def _figures(block: Block, column: int) -> tuple[list[Cell], list[str]]:
+    """A column's numbers, and the unit that each has in its own cell or in the next."""
+    cells, units = [], []
+    for row in block.body:
+        cell, unit = row.get(column), ""
+        if not looks_numeric(cell):
+            cell, unit = with_unit(cell)
+            cell = (
+                cell if not unit or unit.casefold() in levels.HERTZ or levels.level_unit_in(unit) else row.get(column)
+            )
+        cells.append(cell)
+        units.append(unit or ("" if column + 1 in block.numeric else text_of(row.get(column + 1))))
+    return cells, units
+
+
+def _warn_of_peaks(block: Block, heading: str, column: int, label: str, key: str) -> None:
+    said = [heading]
+    for row in block.header:
+        if re.search("detect|mode|type|hold", text_of(row.cells[0]), re.IGNORECASE):
+            # Beside several traces, a setting has a cell for each.
+            own = [row.cells[column]] if len(block.numeric) > 2 and len(row.cells) > max(column, 2) else row.cells
+            said += [] if words(own[-1]) in (["off"], ["0"], ["false"]) else [text_of(cell) for cell in own]
+    if found := next(filter(None, map(_PEAKS.search, said)), None):
+        warn(
+            f"{label} is a trace of peaks ({found[0].strip()}), which overstates the mean noise by several dB. Use "
+            "one from "
+            f"an RMS or average detector, or correct it with {key}.calibration_db."
+        )
+
+
+def _read_block(sheet: Sheet, block: Block, options: FromSpectrum, key: str, shape_only: bool) -> Trace:
+    (_, header, body, numeric), label = block, sheet.label
+    labels = _heading_rows(header, numeric)
     headings = [" ".join(text_of(row.get(n)) for row in labels).strip() for n in range(numeric[-1] + 1)]
+    own = [
+        text_of(body[0].get(n)) + " " + text_of(body[0].get(n + 1)) * (n + 1 not in numeric)
+        for n in range(len(headings))
+    ]
 
     def headed(starts: tuple[str, ...], n: int) -> bool:
-        return any(word.startswith(starts) for word in words(headings[n]))
+        return any(word.startswith(starts) for word in words(f"{headings[n]} {own[n]}"))
 
-    found = [n for n in numeric if headed(_FREQUENCY_WORDS, n) and not levels.level_unit_in(headings[n])]
-    at = _pick("frequency", headings, options, found or numeric[:1], key, sheet.label)
+    found = [n for n in numeric if headed(_FREQUENCY_WORDS, n) and not levels.level_unit_in(f"{headings[n]} {own[n]}")]
+    if (
+        len(found) > 1 and options.columns and options.columns.level is not None
+    ):  # Each trace has frequencies of its own.
+        found = [n for n in found if n < (named_column(headings, options.columns.level) or 0)][-1:]
+    at = _pick("frequency", headings, options, found or numeric[:1], key, label)
     others = [n for n in numeric if n != at]
     found = [n for n in others if levels.level_unit_in(headings[n]) or headed(_LEVEL_WORDS, n)]
-    of = _pick("level", headings, options, found or others, key, sheet.label)
+    of = _pick("level", headings, options, found or others, key, label)
 
-    cells = (row.get(n) for row in body for n in (of, at))
-    numbers = NumberReader.for_cells(cells, sheet.label, sheet.separator, options.decimal, key)
-    if sheet.separator == "," and labels and (wide := [row for row in body if len(row.cells) > len(labels[0].cells)]):
-        raise InputError(f"{sheet.label}, {wide[0].place}: more cells than headings. Quote any decimal commas.")
-    frequency = np.array([numbers.read(row.get(at), row.place, "the frequency") for row in body])
-    values = np.array([numbers.read(row.get(of), row.place, "the level", allow_no_power=True) for row in body])
-
+    (frequencies, hertz), (figures, units) = _figures(block, at), _figures(block, of)
+    numbers = NumberReader.for_cells([*figures, *frequencies], label, sheet.separator, options.decimal, key)
+    if sheet.separator == "," and labels and not options.decimal and not any("." in text_of(cell) for cell in figures):
+        for row in (row for row in body if any(map(looks_numeric, row.cells[len(labels[0].cells) :]))):
+            raise InputError(
+                f'{label}, {row.place}: more cells than headings. Quote any decimal commas, or set {key}.decimal = ".".'
+            )
     declared = levels.unit_lines(header)
-    unit = next(filter(None, map(levels.level_unit_in, [*headings[of : of + 1], *declared])), None)
-    density = levels.to_density(values, unit, levels.stated_rbw(header, numbers), options, key, sheet.label, shape_only)
+    scales = {unit: _hertz([unit, *headings[at : at + 1], *declared], options, key) for unit in set(hertz)}
+    frequency = np.array(
+        [numbers.read(cell, row.place, "the frequency") for cell, row in zip(frequencies, body, strict=True)]
+    )
+    values = np.array(
+        [
+            numbers.read(cell, row.place, "the level", allow_no_power=True)
+            for cell, row in zip(figures, body, strict=True)
+        ]
+    )
+    if np.abs(frequency).max() > 1e15:
+        raise InputError(f"{label} has a frequency of {np.abs(frequency).max():g}, which no radio has")
+    frequency *= [scales[unit] for unit in hertz]
+
+    in_rows = {match[0] for text in set(units) if (match := levels.level_unit_in(text))}
+    if len(in_rows) > 1:
+        raise InputError(f"{label} has levels in several units: {', '.join(sorted(in_rows))}. Convert them to one.")
+    unit = next(filter(None, map(levels.level_unit_in, [*in_rows, *headings[of : of + 1], *declared])), None)
+    rbw_hz = levels.stated_rbw(header, numbers, max(scales.values()), float(np.ptp(frequency)))
+    if key.startswith("noise"):
+        _warn_of_peaks(block, " ".join(headings[of : of + 1]), of, label, key)
     return Trace.from_points(
-        sheet.label, key, frequency * _hertz([*headings[at : at + 1], *declared], options, key), density
+        label, key, frequency, levels.to_density(values, unit, rbw_hz, options, key, label, shape_only)
     )
 
 

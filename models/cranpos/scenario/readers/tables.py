@@ -1,26 +1,21 @@
-"""Delimited text and xlsx workbooks as rows of cells."""
+"""Tables as rows of cells, and delimited text as a table."""
 
 import csv
 import io
 import re
 import unicodedata
-import warnings
-import zipfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, NamedTuple
 
-from cranpos import limits
-from cranpos.errors import InputError, suggest
-from cranpos.scenario.readers.numbers import looks_numeric
-from cranpos.scenario.readers.text import decode, read_bytes
-from cranpos.scenario.schema import FromTable
+from cranpos.errors import InputError
+from cranpos.scenario.readers.angles import parse_angle
+from cranpos.scenario.readers.numbers import is_gap, looks_numeric, with_unit
 
 # A float is a number that the file itself typed as one. Text still has to be read.
 Cell = str | float
 _SEPARATORS = ("\t", ";", "|", ",", " ")
-_SAMPLE_LINES = 200
+_SAMPLE_LINES, _SAMPLE_WIDTH = 200, 2000
 
 
 class Row(NamedTuple):
@@ -38,6 +33,7 @@ class Sheet:
     label: str
     rows: list[Row]
     separator: str = ""
+    notes: tuple[tuple[str, str], ...] = ()  # Keys that a document states for all of its records, with their values.
 
 
 def words(heading: Cell) -> list[str]:
@@ -47,6 +43,10 @@ def words(heading: Cell) -> list[str]:
 
 def text_of(cell: Cell) -> str:
     return cell if isinstance(cell, str) else str(int(cell) if cell.is_integer() else cell)
+
+
+def is_comment(row: Row) -> bool:
+    return text_of(row.cells[0]).startswith(("#", "!", "%"))
 
 
 def cell_of(value: Any) -> Cell:
@@ -62,7 +62,7 @@ def named_column(headings: Sequence[Cell], wanted: str | int) -> int | None:
     return next((n for n, heading in enumerate(headings) if heading and words(heading) == words(wanted)), None)
 
 
-def _rows(numbered: Iterable[tuple[str, Iterable[Any]]], label: str, most: int) -> list[Row]:
+def rows_of(numbered: Iterable[tuple[str, Iterable[Any]]], label: str, most: int) -> list[Row]:
     rows = []
     for place, values in numbered:
         cells = [cell_of(value) for value in values]
@@ -81,20 +81,30 @@ def _split(lines: Iterable[str], separator: str, strict: bool = False) -> Any:
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
+def _is_figure(cell: str) -> bool:
+    return looks_numeric(with_unit(cell)[0]) or is_gap(cell) or parse_angle(cell) is not None
+
+
 def _find_separator(lines: Sequence[str]) -> str:
-    """The separator under which most lines hold two numbers. The comma, also a decimal mark, ranks low."""
-    sample = [*lines[:_SAMPLE_LINES], *lines[_SAMPLE_LINES:][-_SAMPLE_LINES:]]
+    """The separator under which most lines hold two figures. The comma, also a decimal mark, ranks low."""
+    sample = [line[:_SAMPLE_WIDTH] for line in (*lines[:_SAMPLE_LINES], *lines[_SAMPLE_LINES:][-_SAMPLE_LINES:])]
     scores = {
-        separator: sum(sum(looks_numeric(cell.strip()) for cell in row) >= 2 for row in _split(sample, separator))
+        separator: sum(
+            sum(_is_figure(cell.strip()) for cell in next(_split([line], separator), [])[:40]) >= 2 for line in sample
+        )
         for separator in _SEPARATORS
     }
     best = max(scores.values())
+    filled = [line for line in sample if line.strip()]
+    # Spaces are common inside cells. A mark that is in every line, headings too, is more likely to separate.
+    steady = [mark for mark in _SEPARATORS[:-1] if all(mark in line for line in filled)]
     if not best:
         return max(_SEPARATORS[:-1], key="".join(sample).count)
-    return next(separator for separator in _SEPARATORS if scores[separator] > best / 2)
+    found = next(separator for separator in _SEPARATORS if scores[separator] > best / 2)
+    return steady[0] if found == " " and steady and not _is_figure(filled[0].split()[0]) else found
 
 
-def _delimited(text: str, label: str, most: int) -> Sheet:
+def read_delimited(text: str, label: str, most: int) -> Sheet:
     lines = list(io.StringIO(text))
     declared = re.fullmatch(r'"?sep=([^"\n])"?\s*', lines[0], re.IGNORECASE)
     if declared:
@@ -103,53 +113,12 @@ def _delimited(text: str, label: str, most: int) -> Sheet:
     try:
         separator = declared[1] if declared else _find_separator(lines)
         # Strict reading catches a quote that is never closed, which would swallow the rows after it.
-        lines = [re.sub(r'" +(?=[,;|\t]|$)', '"', line) for line in lines] if '" ' in text else lines
+        lines = [re.sub(r'" ++(?=[,;|\t]|$)', '"', line) for line in lines] if '" ' in text else lines
         reader = _split(lines, separator, strict=True)
-        return Sheet(label, _rows(((f"line {reader.line_num}", row) for row in reader), label, most), separator)
+        return Sheet(label, rows_of(((f"line {reader.line_num}", row) for row in reader), label, most), separator)
     except csv.Error as error:
         where = f", line {reader.line_num}" if reader else ""
         raise InputError(f"{label}{where}: not a readable table ({error}). Check its quotation marks.") from None
-
-
-def _values(page: Any, formulas: Any) -> Iterator[list[Any]]:
-    """A formula that was saved without its result stays as its text, or it would pass for an empty cell."""
-    for each in (page, formulas):
-        each.reset_dimensions()  # Some writers understate them, which would drop rows.
-    for cells, written in zip(page.iter_rows(), formulas.iter_rows(values_only=True), strict=True):
-        yield [w if c.value is None and c.data_type == "n" else c.value for c, w in zip(cells, written, strict=True)]
-
-
-def _workbook(data: bytes, path: Path, sheet: str | None, most: int) -> list[Sheet]:
-    import openpyxl
-
-    try:
-        if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist()) > limits.FILE_BYTES:
-            raise InputError(f"{path} unpacks to more than the limit of {limits.FILE_BYTES / 1e6:,.0f} MB")
-        with warnings.catch_warnings(action="ignore"):  # About styles and extensions, never values.
-            book, formulas = (openpyxl.load_workbook(io.BytesIO(data), True, data_only=only) for only in (True, False))
-        if sheet is not None and sheet not in book.sheetnames:
-            raise InputError(f"{path} has no sheet {sheet!r}. {suggest(sheet, book.sheetnames)}")
-        sheets = []
-        for page in book.worksheets:
-            if page.title == sheet or (sheet is None and page.sheet_state == "visible"):
-                label = f"{path}, sheet {page.title!r}"
-                numbered = ((f"row {n}", row) for n, row in enumerate(_values(page, formulas[page.title]), 1))
-                sheets.append(Sheet(label, _rows(numbered, label, most)))
-        return sheets
-    except InputError:
-        raise
-    except Exception as error:  # A damaged workbook can fail anywhere in the zip and XML readers.
-        raise InputError(f"{path} is not a readable xlsx workbook: {error}") from None
-
-
-def read_sheets(path: Path, options: FromTable, most_rows: int = limits.TABLE_ROWS) -> list[Sheet]:
-    """The visible sheets of a workbook, or the one table of a text file. The content decides which."""
-    data = read_bytes(path)
-    if data.startswith(b"PK\x03\x04"):
-        return _workbook(data, path, options.sheet, most_rows)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path} is an old or encrypted Excel file. Save it as xlsx or CSV.")
-    return [_delimited(decode(data, path, options.encoding), str(path), most_rows)]
 
 
 def only_sheet(candidates: Sequence[Sheet], key: str) -> Sheet:

@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from cranpos.errors import InputError
+from cranpos.errors import InputError, warn
 from cranpos.scenario.quantities import average_over
 
+_MOST_OVERLAP = 20
+_MOST_MISSING = 0.1  # Of the band. Smaller gaps are bridged.
 _FAINTEST = 1e-40  # mW/Hz: the least level that a scenario holds.
 
 
@@ -19,20 +21,27 @@ class Trace:
     key: str
     edges_hz: np.ndarray
     density: np.ndarray
+    reach_hz: float = 0.0  # How far past its ends it may stand for.
 
     @classmethod
-    def from_cells(cls, label: str, key: str, low: np.ndarray, high: np.ndarray, density: np.ndarray) -> "Trace":
-        """Cells in any order. Where they repeat or overlap they are averaged, as power."""
+    def from_cells(
+        cls, label: str, key: str, low: np.ndarray, high: np.ndarray, density: np.ndarray, slivers: float = 0.05
+    ) -> "Trace":
+        """Cells in any order, averaged as power where they overlap. A hole under `slivers` of a cell is closed."""
         edges = np.union1d(low, high)
         first, stop = np.searchsorted(edges, low), np.searchsorted(edges, high)
         total, count = np.zeros(len(edges) - 1), np.zeros(len(edges) - 1)
+        if (stop - first).sum() > _MOST_OVERLAP * len(low) + 1e6 or len(edges) < 2:
+            raise InputError(f"{label} mixes bins of very different widths, or has none. Keep the rows of one sweep.")
+        stop = np.where(np.isnan(density), first, stop)
         while (left := first < stop).any():
             first, stop, density = first[left], stop[left], density[left]
-            total += np.bincount(first, density, len(total))
-            count += np.bincount(first, minlength=len(total))
+            np.add.at(total, first, density)
+            np.add.at(count, first, 1)
             first = first + 1
         # Rounded frequencies leave slivers between rows, which are no holes.
-        keep = (count > 0) | (np.diff(edges) > 0.05 * np.median(high - low))
+        keep = (count > 0) | (np.diff(edges) > slivers * np.median(high - low))
+        keep[0] = True
         mean = np.divide(total, count, out=np.full(len(total), np.nan), where=count > 0)
         return cls(label, key, np.append(edges[:-1][keep], edges[-1]), mean[keep])
 
@@ -42,7 +51,8 @@ class Trace:
         points, owner = np.unique(frequency, return_inverse=True)
         if len(points) < 2:
             raise InputError(f"{label} has only one frequency, so it spans no band")
-        mean = np.bincount(owner, density) / np.bincount(owner)
+        with np.errstate(invalid="ignore"):
+            mean = np.bincount(owner, np.nan_to_num(density)) / np.bincount(owner, ~np.isnan(density))
         steps = np.diff(points)
         usual = np.median(steps)
         middles = (points[1:] + points[:-1]) / 2
@@ -66,7 +76,7 @@ class Trace:
             )
         band = bin_edges + (0.0 if is_offsets or center_hz is None else center_hz)
         slack = 1e-6 * (band[-1] - band[0])
-        if first > band[0] + slack or last < band[-1] - slack:
+        if max(first - band[0], band[-1] - last) > slack + self.reach_hz:
             raise InputError(
                 f"{self.label} runs from {first:.9g} to {last:.9g} Hz, and does not span the band, {band[0]:.9g} to "
                 f"{band[-1]:.9g} Hz. Check signal.center_frequency_hz, signal.bandwidth_hz "
@@ -74,12 +84,22 @@ class Trace:
             )
         missing = np.isnan(self.density)
         holes = missing & (self.edges_hz[1:] > band[0] + slack) & (self.edges_hz[:-1] < band[-1] - slack)
-        if holes.any():
+        if (
+            np.diff(np.clip(self.edges_hz, band[0], band[-1]))[holes].sum() > _MOST_MISSING * (band[-1] - band[0])
+            or missing.all()
+        ):
             start, end = self.edges_hz[holes.argmax() :][:2]
             raise InputError(
                 f"{self.label} does not span the band: it has no levels from {start:.9g} to {end:.9g} Hz. "
                 "Where there is no power, write -inf."
             )
-        mean = average_over(self.edges_hz, np.where(missing, 0.0, self.density), band)
+        if holes.any():
+            warn(
+                f"{self.label} has no level near {self.edges_hz[holes.argmax()]:.9g} Hz, so its neighbours' stand "
+                "in there"
+            )
+        middles = (self.edges_hz[1:] + self.edges_hz[:-1]) / 2
+        bridged = np.where(missing, np.interp(middles, middles[~missing], self.density[~missing]), self.density)
+        mean = average_over(self.edges_hz, bridged, band)
         levels = [float(10 * np.log10(value)) if value > _FAINTEST else None for value in mean]
         return {"edges_hz": bin_edges.tolist(), "psd_dbm_hz": levels}

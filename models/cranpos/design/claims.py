@@ -1,0 +1,67 @@
+"""Holding what a design file says of itself against its spectra."""
+
+import math
+
+import numpy as np
+
+from cranpos.design.design import Design
+from cranpos.design.network import make_network
+from cranpos.design.records import PlanReport
+from cranpos.errors import warn
+from cranpos.scenario.quantities import site_names
+
+_ROUNDING = 1e-6
+_PROOFS_DIFFER = 0.01
+
+
+def totals(design: Design, report: PlanReport) -> PlanReport:
+    """`report`, with every figure that follows from the design worked out from it."""
+    capacity = design.problem.capacity
+    cost = make_network(design.scenario, design.problem.links).cost_of(capacity)
+    ours, theirs = (cost, report.equal_cost) if report.target_m else (design.worst_case_m, report.equal_worst_case_m)
+    found = {
+        "total_bps_hz": float(capacity.sum()),
+        "cost": cost,
+        "saving": None if theirs is None else 1 - ours / theirs if theirs else 0.0,
+        "unconnected": tuple(np.array(site_names(design.scenario), dtype=object)[capacity == 0]),
+    }
+    if (
+        report.saving is not None
+        and isinstance(saving := found["saving"], float)
+        and abs(saving - report.saving) < _PROOFS_DIFFER / 4
+    ):
+        del found["saving"]
+    return report.model_copy(update=found)
+
+
+def _refuted(design: Design, report: PlanReport) -> str | None:
+    claims = {
+        "budget": (report.total_bps_hz, report.budget_bps_hz),
+        "budget of cost": (report.cost, report.budget_cost),
+        "target": (design.planned_m, report.target_m),
+        "floor": (report.floor_m, design.planned_m),
+        "floor on cost": (report.floor_cost, report.cost),
+    }
+    wrong = (name for name, (low, high) in claims.items() if low and high is not None and low > high * (1 + _ROUNDING))
+    return next(wrong, None if report.floor_m or report.floor_cost is not None else "lack of a floor")
+
+
+def with_claims_checked(design: Design, stated_worst_m: float | None, label: str) -> Design:
+    """`design`, without any claim that its spectra refute."""
+    doubt = None
+    if design.plan:
+        report = totals(design, design.plan)
+        if wrong := _refuted(design, report):
+            design, doubt = design.restated(plan=None), f"its spectra refute its plan's {wrong}, so the plan is dropped"
+        else:
+            design = design.restated(plan=report)
+    if design.status in ("optimal", "local_optimum") and not doubt:
+        if stated_worst_m and not math.isclose(stated_worst_m, design.worst_case_m, rel_tol=_PROOFS_DIFFER):
+            doubt = f"its spectra give {design.worst_case_m:.4g} m, and not the {stated_worst_m:.4g} m that it states"
+        if design.status == "optimal":
+            is_short = design.gap > design.optimal_gap * (1 + _PROOFS_DIFFER) + _ROUNDING
+            doubt = f"it is called optimal, but has a gap of {design.gap:.3g}" if is_short else None
+    if doubt is None:
+        return design
+    warn(f"{label} was changed after it was saved: {doubt}. It opens as feasible.")
+    return design.restated(status="feasible")

@@ -1,0 +1,57 @@
+"""What was read from a scenario's files, in figures that make a misreading plain."""
+
+from typing import Any
+
+import numpy as np
+
+from cranpos.scenario import quantities
+from cranpos.scenario.schema import Scenario, Spectrum
+
+
+def spectra_of(scenario: Scenario) -> dict[str, Spectrum]:
+    """Those that came from files, by their table."""
+    tables = {"signal": scenario.signal, "noise": scenario.noise}
+    found = {key: table.spectrum for key, table in tables.items()}
+    found |= {f"noise.measured[{n}]": table.spectrum for n, table in enumerate(scenario.noise.measured)}
+    return {key: spectrum for key, spectrum in found.items() if spectrum}
+
+
+def _levels(spectrum: Spectrum) -> dict[str, float | None]:
+    levels = np.array([-np.inf if level is None else level for level in spectrum.psd_dbm_hz])
+    if np.isinf(levels).all():
+        return dict.fromkeys(("mean_dbm_hz", "least_dbm_hz", "most_dbm_hz"))
+    mean = 10 * np.log10(np.average(10 ** (levels / 10), weights=np.diff(spectrum.edges_hz)))
+    return {
+        "mean_dbm_hz": float(mean),
+        "least_dbm_hz": float(levels[levels > -np.inf].min()),
+        "most_dbm_hz": float(levels.max()),
+    }
+
+
+def _nearest_pair(places: np.ndarray, names: tuple[str, ...]) -> dict[str, Any] | None:
+    from scipy.spatial import KDTree
+
+    if len(places) < 2:
+        return None
+    distance, other = KDTree(places).query(places, 2)
+    first = int(distance[:, 1].argmin())
+    second = next(int(n) for n in other[first][::-1] if n != first)
+    return {"sites": [names[first], names[second]], "distance_m": float(distance[first, 1])}
+
+
+def overview(scenario: Scenario) -> dict[str, Any]:
+    places, region = quantities.site_positions(scenario), quantities.region_shape(scenario)
+    origin, capacity = scenario.sites.origin_deg, quantities.site_rates(scenario, "fronthaul", "capacity")
+    mbps = None if capacity is None else capacity * quantities.mbps_per_bps_hz(scenario)
+    return {
+        "sites": len(places),
+        "extent_m": np.ptp(places[:, :2], axis=0).tolist(),
+        "heights_m": [float(places[:, 2].min()), float(places[:, 2].max())],
+        "origin_deg": origin and list(origin),
+        "nearest_pair": _nearest_pair(places[:, :2], quantities.site_names(scenario)),
+        "capacity_mbps": None if mbps is None else [float(mbps.min()), float(mbps.max())],
+        "region_area_m2": float(region.area),
+        "target_height_m": scenario.region.height_m,
+        "noise_floor_dbm_hz": scenario.noise.psd_dbm_hz + scenario.noise.figure_db,
+        "spectra": {key: _levels(spectrum) for key, spectrum in spectra_of(scenario).items()},
+    }

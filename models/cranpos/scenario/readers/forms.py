@@ -1,0 +1,75 @@
+"""What a file holds, told by its content: tables, or a map."""
+
+import io
+import re
+import zipfile
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from cranpos import limits
+from cranpos.errors import InputError
+from cranpos.scenario.readers.documents import parse_json, parse_yaml
+from cranpos.scenario.readers.geojson import Map, is_geojson, read_geojson
+from cranpos.scenario.readers.gis import SHAPEFILE_PARTS, kind_of, read_gis
+from cranpos.scenario.readers.records import record_sheets
+from cranpos.scenario.readers.tables import Sheet, read_delimited
+from cranpos.scenario.readers.text import decode, read_bytes
+from cranpos.scenario.readers.workbooks import read_workbook
+from cranpos.scenario.schema import FromTable
+
+_YAML_LINE = re.compile(r"\s*(-\s|---|[^,;\t:]+:(\s|$))")
+
+
+def _unzipped(data: bytes, path: Path) -> dict[str, bytes]:
+    try:
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        if sum(part.file_size for part in archive.infolist()) > limits.FILE_BYTES:
+            raise InputError(f"{path} unpacks to more than the limit of {limits.FILE_BYTES / 1e6:,.0f} MB")
+        return {name: archive.read(name) for name in archive.namelist() if not name.startswith("__MACOSX")}
+    except InputError:
+        raise
+    except Exception as error:  # Damage can show anywhere in the zip reader and its decompressors.
+        raise InputError(f"{path} is not a readable zip file, as xlsx and KMZ are: {error}") from None
+
+
+def _with_its_parts(path: Path, data: bytes) -> dict[str, bytes]:
+    """A shapefile is several files of one name."""
+    beside = (path.with_suffix(case(ending)) for ending in SHAPEFILE_PARTS for case in (str.lower, str.upper))
+    return {part.name: read_bytes(part) for part in beside if part.is_file()} | {path.name: data}
+
+
+def _document(text: str, path: Path) -> Any:
+    """JSON or YAML as plain data, or None for any other text."""
+    lines = [line for line in text[:20_000].splitlines() if line.strip() and not line.lstrip().startswith("#")]
+    start, named_yaml = text.lstrip()[0], path.suffix.lower() in (".yaml", ".yml")
+    if start in "[{":
+        if not named_yaml and (start == "{" or path.suffix.lower().endswith("json")):
+            return parse_json(text, path)
+        with suppress(InputError):
+            return parse_json(text, path)
+    like_yaml = sum(bool(_YAML_LINE.match(line)) for line in lines)
+    return parse_yaml(text, path) if 2 * like_yaml > len(lines) or (named_yaml and like_yaml) else None
+
+
+def read_file(path: Path, options: FromTable, most_rows: int = limits.TABLE_ROWS, wants: str = "") -> list[Sheet] | Map:
+    """The visible sheets of a workbook, the tables of a text file, or a map. `wants` is "point" where sites are."""
+    data = read_bytes(path)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path} is an old or encrypted Excel file. Save it as xlsx or CSV.")
+    if data.startswith(b"PK\x03\x04"):
+        members = _unzipped(data, path)
+        if any(name.endswith(("workbook.xml", "Content_Types].xml")) for name in members):
+            return read_workbook(members, path, options.sheet, most_rows)
+        return read_gis(members, path, options.encoding, wants)
+    if kind := kind_of(data):
+        return read_gis(
+            _with_its_parts(path, data) if kind == "shp" else {path.name: data}, path, options.encoding, wants
+        )
+    text = decode(data, path, options.encoding)
+    if (document := _document(text, path)) is None:
+        return [read_delimited(text, str(path), most_rows)]
+    if is_geojson(document):
+        return read_geojson(document, str(path))
+    sheets = record_sheets(document, str(path), most_rows)
+    return [sheet for sheet in sheets if options.sheet is None or sheet.label.endswith(f", {options.sheet}")]
