@@ -75,7 +75,9 @@ def keys_of(table):
 
 @pytest.mark.parametrize(("table", "page"), [(Scenario, "scenario.md files.md"), (Study, "studies.md")])
 def test_every_key_is_documented(table, page):
-    assert not keys_of(table) - set(re.findall(r"\w+", "".join((ROOT / "docs" / name).read_text() for name in page.split())))
+    assert not keys_of(table) - set(
+        re.findall(r"\w+", "".join((ROOT / "docs" / name).read_text() for name in page.split()))
+    )
 
 
 def test_every_link_in_the_docs_leads_somewhere():

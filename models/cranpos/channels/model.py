@@ -34,12 +34,11 @@ class Drawn:
 
     def scene(self, layout: Layout, number: int, random: np.random.Generator) -> Scene:
         target = layout.sample(1, random)[0] if self.point is None else np.array(self.point)
-        distances = layout.sightlines(target).distance
-        return Scene(
-            target, [self._link(d, gain, random) for d, gain in zip(distances, layout.gain(distances), strict=True)]
-        )
+        distances, hidden = layout.sightlines(target).distance, np.isinf(layout.heard(target).distance)
+        links = zip(distances, layout.gain(distances), hidden, strict=True)
+        return Scene(target, [self._link(distance, gain, is_hidden, random) for distance, gain, is_hidden in links])
 
-    def _link(self, distance_m: float, gain: float, random: np.random.Generator) -> Link:
+    def _link(self, distance_m: float, gain: float, is_hidden: bool, random: np.random.Generator) -> Link:
         place, metres = self.environment, 1e-9 * SPEED_OF_LIGHT
         echo_share = 1 / (1 + 10 ** (place.k_factor_db / 10))
         count = _ECHOES * place.has_echoes
@@ -52,7 +51,7 @@ class Drawn:
             random.exponential(self.echo_delay_ns, self.echoes),
         ]
         paths, later_ns = np.concatenate(gains), np.concatenate(later)
-        if random.random() > np.exp(-distance_m / place.line_of_sight_m):
+        if random.random() > np.exp(-distance_m / place.line_of_sight_m) or is_hidden:
             paths[0] = _gaussian(random, 1, echo_share / _ECHOES if count else _BLOCKED_LOSS)[0]
             later_ns += place.blocked_excess_ns * 10 ** random.normal(0, _EXCESS_DECADES)
         if self.point is None and not place.is_free_space:

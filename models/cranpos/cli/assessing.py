@@ -9,6 +9,7 @@ import cranpos
 from cranpos.cli import options as o
 from cranpos.cli.console import place, say, say_json, say_table, within
 from cranpos.errors import SolveError, warn
+from cranpos.output import listed
 
 _MOST_SITE_ROWS = 24
 
@@ -29,7 +30,9 @@ def _say_sites(rows: list[tuple[object, ...]]) -> None:
 
 def evaluate(
     design: o.DesignFile,
-    at: Annotated[list[str] | None, typer.Option(metavar="X,Y", help="A point, in metres. Repeatable.")] = None,
+    at: Annotated[
+        list[str] | None, typer.Option(metavar="X,Y", help="Metres, or longitude and latitude. Repeatable.")
+    ] = None,
     positions: Annotated[int, typer.Option(help="Random positions for the fading average.")] = 400,
     draws: Annotated[int | None, typer.Option(help="Fading draws at each. Default: up to 2000.")] = None,
     seed: o.Seed = 0,
@@ -48,17 +51,24 @@ def evaluate(
         ("Rayleigh worst", f"{found.rayleigh_worst_m:.3g} +- {found.rayleigh_standard_error_m:.1g} m"),
         ("Outlier risk", "not known" if found.outlier_risk is None else f"{found.outlier_risk:.1%}"),
     ]
+    if found.covered_share < 1:
+        rows.insert(0, ("Covered", f"{found.covered_share:.1%} of the region. The errors below are for that part"))
     for point in found.points:
         error = "no bound" if point.error_m is None else f"{point.error_m:.4g} m"
+        error += f", seen by {listed(point.visible_sites) or 'none'}" * (len(point.visible_sites) < len(found.sites))
         rows.append((f"At {place(point.position_m)}", error + ("" if point.in_region else ", outside the region")))
     say_table(rows)
+    failures = [
+        (f.site, f.worst_case_m or "no bound", f.covered_share and f"{f.covered_share:.1%}") for f in found.outages
+    ]
+    _say_sites([("if it alone fails", "worst error (m)", "covered"), *failures])
     rates = [(s.name, s.capacity_bps_hz, s.rate_bps_hz, s.average_rate_bps_hz) for s in found.sites]
     return _say_sites([("site", "capacity (bit/s/Hz)", "rate (Jensen bound)", "true average rate"), *rates])
 
 
 def simulate(
     design: o.DesignFile,
-    at: Annotated[str | None, typer.Option(metavar="X,Y", help="One target, in metres. Default: all over.")] = None,
+    at: Annotated[str | None, typer.Option(metavar="X,Y", help="One target. Default: all over the region.")] = None,
     channels: Annotated[Path | None, typer.Option(metavar="FILE", help="Replay the channels of an .npz file.")] = None,
     trials: Annotated[int | None, typer.Option(help="Fixes to simulate. Default: 200, or a file's targets.")] = None,
     seed: o.Seed = 0,

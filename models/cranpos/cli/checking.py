@@ -26,6 +26,7 @@ def _rows(found: dict[str, Any]) -> list[tuple[str, str]]:
         ("Region area", f"{found['region_area_m2']:,.0f} square metres"),
         ("Noise floor", f"{found['noise_floor_dbm_hz']:.1f} dBm/Hz"),
     ]
+    rows += [(key.capitalize(), f"{found[key]:,}") for key in ("obstacles", "candidates") if found[key]]
     for key, levels in found["spectra"].items():
         shown = "{:.1f} dBm/Hz in the mean, from {:.1f} to {:.1f}"
         rows.append((key, "no power" if levels["mean_dbm_hz"] is None else shown.format(*levels.values())))

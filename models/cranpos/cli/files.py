@@ -18,6 +18,8 @@ _EXPORTS = {
     "steps": (".steps.csv", "tables.write_steps"),
     "nl": (".nl", "models.write_nl"),
     "gams": (".gms", "models.write_gams"),
+    "lp": (".lp", "models.write_lp"),
+    "mps": (".mps", "models.write_mps"),
 }
 
 
@@ -90,7 +92,8 @@ def _format_of(out: Path | None) -> str:
 def export(
     source: Annotated[str, typer.Argument(metavar="SOURCE", help="A design file. For nl and gams, a scenario too.")],
     format_: Annotated[
-        str | None, typer.Option("--format", metavar="csv|geojson|steps|nl|gams", help="Default: by the name in --out.")
+        str | None,
+        typer.Option("--format", metavar="csv|geojson|steps|nl|gams|lp|mps", help="Default: by the name in --out."),
     ] = None,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Default: NAME and the format's ending.")] = None,
     set_: o.Set = None,

@@ -13,7 +13,8 @@ if TYPE_CHECKING:
 ScenarioName = Annotated[
     str,
     typer.Argument(
-        metavar="SCENARIO", help="A TOML or JSON file, or: paper, indoor-office, factory-sparse, factory-dense, campus."
+        metavar="SCENARIO",
+        help="A TOML or JSON file, or: paper, indoor-office, factory-sparse, factory-dense, campus, depot.",
     ),
 ]
 DesignFile = Annotated[Path, typer.Argument(metavar="DESIGN", help="A file from solve or plan.")]
@@ -49,7 +50,9 @@ def position(text: str) -> tuple[float, float]:
     try:
         x, y = map(float, text.strip("()[] ").split(","))
     except ValueError:
-        raise InputError(f"--at is {text!r}, but must be X,Y in metres, such as --at 10,-25.5") from None
+        raise InputError(
+            f"--at is {text!r}, but must be X,Y in metres, such as --at 10,-25.5, or LONGITUDE,LATITUDE"
+        ) from None
     return x, y
 
 

@@ -13,7 +13,18 @@ from cranpos.scenario.quantities import mbps_per_bps_hz
 
 def _error_rows(design: Design) -> list[tuple[str, str]]:
     rows = [("Worst error", f"{design.worst_case_m:.4g} m at {place(design.worst_point_m)}, a Cramér-Rao bound")]
-    if not design.problem.links.environment.is_free_space:
+    if design.plan and design.plan.coverage:
+        rows[0] = ("Worst error", f"{rows[0][1]} over the best {100 * design.plan.coverage:.4g}% of the region")
+    if design.plan and design.plan.outages:
+        rows.append(("If a site fails", f"{design.planned_m:.4g} m at worst, without {design.outages[0].site}"))
+    if design.scenario.obstacles:
+        rows.append(
+            (
+                "Covered",
+                f"{design.covered_share:.1%} of the region" + ", and the rest is blind" * (design.covered_share < 1),
+            )
+        )
+    if design.scenario.obstacles or not design.problem.links.environment.is_free_space:
         rows.append(("Errors to expect", within(forecast(design, (50, 90)))))
     return rows
 
@@ -47,7 +58,7 @@ def describe_plan(design: Design, path: Path) -> None:
     total = f"{report.total_bps_hz:.4g} bit/s/Hz ({report.total_bps_hz * mbps:.4g} Mbit/s) on {links} links{cost}"
     if report.floor_m:
         floor = f"no plan within this budget is under {report.floor_m:.4g} m"
-        saving = "this budget cannot give every site a link that works"
+        saving = "equal links to every site are not within the limits"
         if report.saving is not None:
             saving = f"{report.saving:.1%} less error than equal links ({report.equal_worst_case_m:.4g} m)"
     else:
@@ -57,7 +68,10 @@ def describe_plan(design: Design, path: Path) -> None:
         if report.saving is not None:
             saving = f"{report.saving:.1%} less {what} than equal links ({report.equal_cost:.4g}{unit})"
     rows = [*_error_rows(design), ("Fronthaul", total), ("Proven floor", floor), ("Saving", saving)]
-    rows.append(("Not worth connecting", listed(report.unconnected) or "none"))
+    if links < len(report.unconnected):
+        rows.append(("Connected", listed([site.name for site in design.sites if site.capacity_bps_hz], 24)))
+    else:
+        rows.append(("Not worth connecting", listed(report.unconnected) or "none"))
     dearest = sorted(report.prices, key=lambda price: -price.price)
     rows += [(f"Price of {price.limit}", f"{price.price:.3g} {price.unit}") for price in dearest[:10]]
     if dearest[10:]:

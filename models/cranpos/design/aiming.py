@@ -18,7 +18,7 @@ _POINTS = 6
 
 
 def _points(layout: Layout) -> np.ndarray:
-    corners = np.unique(layout.triangles.reshape(-1, 2), axis=0)
+    corners = layout.corners
     corners = corners[:: len(corners) // _SAMPLES + 1]
     return np.vstack([corners[layout.allows(corners)], layout.sample(_SAMPLES, np.random.default_rng(0))])
 
@@ -30,8 +30,8 @@ def _aim_at(links: Links, level_db: np.ndarray) -> Aim:
 
 def make_aim(layout: Layout, links: Links, capacity: np.ndarray) -> Aim:
     """Each site's mean gain, in dB, over the points where its noise adds most to the worst errors of an even design."""
-    ex, ey, distance = layout.sightlines(_points(layout))
-    level_db = 10 * np.log10(layout.gain(distance))
+    ex, ey, distance = layout.heard(_points(layout))
+    level_db = 10 * np.log10(np.maximum(layout.gain(distance), layout.least_gain))
     first = _aim_at(links, np.full(len(capacity), level_db.mean()))
     curves = make_curves(
         links, first.links.carried_to(links, even(first.links, capacity)), layout.least_gain, rough=True
@@ -76,7 +76,7 @@ def least_error(
     Precision at a point is concave in each bin's energy, so its tangent at `near` is a ceiling. So is any mean of
     those over `points`, and under a rate its maximum splits by site.
     """
-    links, (ex, ey, distance) = aim.links, layout.sightlines(points)
+    links, (ex, ey, distance) = aim.links, layout.heard(points)
     gains = np.vstack([layout.gain(distance), aim.gain])
     energy = np.array([links.energy(near, gain) for gain in gains])  # (points + 1, sites, bins)
     found = [[links.clutter.assess(row)[0] for row in rows] for rows in energy[:-1]]

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from cranpos.design.design import Design
+from cranpos.design.design import Design, finite
 from cranpos.design.network import make_network
 from cranpos.design.records import PlanReport
 from cranpos.errors import warn
@@ -18,10 +18,11 @@ def totals(design: Design, report: PlanReport) -> PlanReport:
     """`report`, with every figure that follows from the design worked out from it."""
     capacity = design.problem.capacity
     cost = make_network(design.scenario, design.problem.links).cost_of(capacity)
-    ours, theirs = (cost, report.equal_cost) if report.target_m else (design.worst_case_m, report.equal_worst_case_m)
+    ours, theirs = (cost, report.equal_cost) if report.target_m else (design.planned_m, report.equal_worst_case_m)
     found = {
         "total_bps_hz": float(capacity.sum()),
         "cost": cost,
+        "outage_worst_case_m": finite(design.planned_m) if report.outages else None,
         "saving": None if theirs is None else 1 - ours / theirs if theirs else 0.0,
         "unconnected": tuple(np.array(site_names(design.scenario), dtype=object)[capacity == 0]),
     }
@@ -39,6 +40,8 @@ def _refuted(design: Design, report: PlanReport) -> str | None:
         "budget": (report.total_bps_hz, report.budget_bps_hz),
         "budget of cost": (report.cost, report.budget_cost),
         "target": (design.planned_m, report.target_m),
+        "limit on sites": (len(design.problem.active), report.most_sites),
+        "coverage": (report.coverage, design.covered_share),
         "floor": (report.floor_m, design.planned_m),
         "floor on cost": (report.floor_cost, report.cost),
     }

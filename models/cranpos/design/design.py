@@ -11,9 +11,12 @@ from pydantic_core import to_json
 
 from cranpos._version import __version__
 from cranpos.design.aiming import best_for_point, hardest_points, least_error
+from cranpos.design.outages import Outage, held_area, ranked_outages
 from cranpos.design.problem import Problem
 from cranpos.design.records import Floor, PlanReport, Round
 from cranpos.geometry import worst_case
+from cranpos.geometry.coverage import share_of
+from cranpos.geometry.layout import Layout
 from cranpos.links.curves import Curves
 from cranpos.links.spectra import Allocation
 from cranpos.locator.ambiguity import Deployment, worst_outlier_risk
@@ -122,7 +125,28 @@ class Design:
     @cached_property
     def proof(self) -> worst_case.WorstCase:
         tolerance = self.plan.proof_tolerance if self.plan else worst_case.TOLERANCE
-        return worst_case.worst_case(self.problem.layout, self.curves, tolerance)
+        return worst_case.worst_case(self.area, self.curves, tolerance)
+
+    @cached_property
+    def area(self) -> Layout:
+        """The layout, over the part of the region that the worst case is for."""
+        plan = self.plan
+        return held_area(self.problem.layout, self.curves, plan.outages, plan.coverage) if plan else self.problem.layout
+
+    @property
+    def covered_share(self) -> float:
+        """Of the region's area, the part where a target can be located."""
+        return share_of(self.problem.layout)
+
+    @cached_property
+    def outages(self) -> tuple[Outage, ...]:
+        """What each site's failure alone would do, the dearest first."""
+        return ranked_outages(
+            self.problem,
+            self.curves,
+            self.area,
+            keep_area=bool(self.plan and (self.plan.outages or self.plan.coverage)),
+        )
 
     @property
     def frequency_hz(self) -> np.ndarray:
@@ -137,7 +161,7 @@ class Design:
     @property
     def planned_m(self) -> float:
         """The error that a plan is held to."""
-        return self.worst_case_m
+        return (self.outages[0].worst_case_m or math.inf) if self.plan and self.plan.outages else self.worst_case_m
 
     @property
     def worst_point_m(self) -> tuple[float, float]:
@@ -165,6 +189,15 @@ class Design:
             floor = worst_case.worst_case(problem.layout, problem.best_curves).at_point_m
             gap = min(gap, max(self.worst_case_m / floor - 1, 0.0))
         return gap
+
+    @property
+    def rate_unit(self) -> tuple[str, float]:
+        """The unit that the user gave rates in, and how much of it is a bit/s/Hz."""
+        fronthaul, plan = self.scenario.fronthaul, self.scenario.plan
+        in_mbps = fronthaul.capacity_mbps, fronthaul.fixes_per_s, plan.cost_per_mbps, plan.ceiling_mbps
+        if any(value is not None for value in in_mbps) or (self.plan and self.plan.in_mbps):
+            return "Mbit/s", quantities.mbps_per_bps_hz(self.scenario)
+        return "bit/s/Hz", 1.0
 
     @property
     def optimal_gap(self) -> float:
@@ -212,10 +245,11 @@ class Design:
             **{key: getattr(self, key) for key in ("method", "solver", "status", "message", "iterations", "spread")},
             "worst_case_m": self.worst_case_m,
             "worst_point_m": list(self.worst_point_m),
+            "covered_share": self.covered_share,
             "cover_bound_m": self.cover_bound_m,
             "gap": finite(self.gap),
             "floor": self.floor and self.floor.model_dump(),
-            "plan": self.plan and self.plan.model_dump(mode="json"),
+            "plan": self.plan and self.plan.model_dump(mode="json", exclude_defaults=True),
             "history": [entry.model_dump() for entry in self.history],
             "scenario": self.scenario.to_dict(),
             "frequency_hz": self.frequency_hz.tolist(),

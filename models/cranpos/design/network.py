@@ -1,7 +1,7 @@
 """What links cost, and what limits their capacities."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,11 +15,15 @@ _PLENTY = 40.0
 
 
 class Limit(NamedTuple):
-    """sum(weight * capacity) <= most"""
+    """sum(weight * capacity), and `each` for every link that is not off, is at most `most`."""
 
     name: str
     weight: np.ndarray  # (sites,)
     most: float
+    each: np.ndarray | float = 0.0
+
+    def used(self, capacity: np.ndarray) -> float:
+        return float(self.weight @ capacity + np.sum(self.each * (capacity > 0)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,38 +35,48 @@ class Network:
     ceiling: np.ndarray  # 0 where that would be under `least`
     least: np.ndarray  # of a link that is not off
     groups: tuple[Limit, ...]
+    site_cost: np.ndarray  # for connecting at all
+    required: np.ndarray
+    most_sites: int
+
+    @property
+    def is_choice(self) -> bool:
+        """Whether anything but a link's least capacity speaks against connecting a site."""
+        return bool(self.most_sites < np.count_nonzero(self.ceiling) or self.site_cost.any())
 
     def within(self, capacity: np.ndarray, budget: Limit | None = None) -> np.ndarray:
         """`capacity`, with what it has over `least` cut back in proportion wherever it passes a limit."""
         least = np.minimum(self.least, self.ceiling) * (capacity > 0)
         spare = np.clip(capacity, least, self.ceiling) - least
-        for _, weight, most in (*self.groups, budget) if budget else self.groups:
-            if (used := weight @ spare) > (room := max(most - weight @ least, 0)):
-                spare = np.where(weight > 0, spare * (room / used * (1 - 1e-14)), spare)
+        for limit in (*self.groups, budget) if budget else self.groups:
+            if (used := limit.weight @ spare) > (room := max(limit.most - limit.used(least), 0)):
+                spare = np.where(limit.weight > 0, spare * (room / used * (1 - 1e-14)), spare)
         return least + spare
 
     def cost_of(self, capacity: np.ndarray) -> float:
-        return float(self.cost @ capacity)
+        return Limit("cost", self.cost, np.inf, self.site_cost).used(capacity)
 
     def allows(self, capacity: np.ndarray, budget: Limit) -> bool:
         """False where even the least capacities of these links pass a limit."""
-        return all(weight @ capacity <= most * (1 + 1e-12) for _, weight, most in (*self.groups, budget))
+        is_within = all(limit.used(capacity) <= limit.most * (1 + 1e-12) for limit in (*self.groups, budget))
+        return is_within and int(np.count_nonzero(capacity)) <= self.most_sites and bool(capacity[self.required].all())
 
     def stretched(self, shape: np.ndarray, budget: Limit, factors: tuple[float, float] = (1e-20, 1e20)) -> np.ndarray:
         """The multiple of `shape` that spends the budget, or as much of it as the other limits allow."""
         low, high = np.log(factors)
         for _ in range(60):
             middle = (low + high) / 2
-            spent = budget.weight @ self.within(shape * np.exp(middle))
+            spent = budget.used(self.within(shape * np.exp(middle)))
             low, high = (middle, high) if spent <= budget.most else (low, middle)
         return self.within(shape * np.exp(low), budget)
 
 
-def make_network(scenario: Scenario, links: Links) -> Network:
+def make_network(scenario: Scenario, links: Links, most_sites: int | None = None) -> Network:
     plan, mbps = scenario.plan, quantities.mbps_per_bps_hz(scenario)
-    cost: Any = 1.0 if plan.cost_per_bps_hz is None else plan.cost_per_bps_hz
-    if plan.cost_per_mbps is not None:
-        cost = (np.array(plan.cost_per_mbps) * mbps).tolist()
+    unit, given = ("bps_hz", plan.cost_per_bps_hz) if plan.cost_per_mbps is None else ("mbps", plan.cost_per_mbps)
+    cost = quantities.per_site(scenario, 1 if given is None else given, f"plan.cost_per_{unit}", 1) * (
+        mbps if unit == "mbps" else 1
+    )
     stated = quantities.site_rates(scenario, "plan", "ceiling")
     stated = np.full(len(links.peak_gain), np.inf) if stated is None else stated
     ceiling = np.minimum(stated, _PLENTY + np.log1p(links.load.max(axis=1)) / LN2)
@@ -72,5 +86,18 @@ def make_network(scenario: Scenario, links: Links) -> Network:
         most = (group.limit_mbps or 0.0) / mbps if group.limit_bps_hz is None else group.limit_bps_hz
         groups.append(Limit(f"group {group.name or number}", members.astype(float), most))
         ceiling[members] = np.minimum(ceiling[members], most)
-    least, cost = least_capacity(links), quantities.per_site(scenario, cost, "plan.cost_per_bps_hz")
-    return Network(cost, stated, np.where(ceiling < least, 0, ceiling), least, tuple(groups))
+    least, site_cost = (
+        least_capacity(links),
+        quantities.per_site(scenario, plan.cost_per_site or 0, "plan.cost_per_site", 0),
+    )
+    required = quantities.select_sites(scenario, plan.required or (), "plan.required")
+    return Network(
+        cost,
+        stated,
+        np.where(ceiling < least, 0, ceiling),
+        least,
+        tuple(groups),
+        site_cost,
+        required,
+        most_sites or len(cost),
+    )

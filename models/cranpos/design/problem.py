@@ -8,6 +8,7 @@ from cranpos.design.aiming import make_aim
 from cranpos.errors import InputError, SolveError
 from cranpos.geometry.circles import Circles, circle_bounds, make_circles
 from cranpos.geometry.cover import make_cover
+from cranpos.geometry.coverage import covered
 from cranpos.geometry.error import precision_tangent
 from cranpos.geometry.layout import Layout, check_geometry, make_layout, peak_gain
 from cranpos.links.band import tone_counts
@@ -41,8 +42,15 @@ class Problem:
             raise InputError("each fronthaul capacity must be 0, or from 1e-12 to 1e6 bit/s/Hz. Check its unit.")
         self.capacity: np.ndarray = capacity  # (sites,), bit/s/Hz
         self.active = np.flatnonzero(capacity)
+        check_geometry(self.layout.only(self.active))
+        if self.layout.sight:
+            self.layout = self.layout.over(covered(self.layout.only(self.active)))
+            if not len(self.layout.triangles):
+                raise SolveError(
+                    f"no part of the region can be located: the obstacles leave none that {self.layout.needed} sites "
+                    "with capacity see from different directions. Add sites, or raise them."
+                )
         self.active_layout: Layout = self.layout.only(self.active)
-        check_geometry(self.active_layout)
 
     def with_capacity(self, capacity: np.ndarray) -> "Problem":
         return Problem(load_scenario(self.scenario, {"fronthaul.capacity_bps_hz": capacity}))
@@ -117,6 +125,8 @@ class Problem:
     @cached_property
     def circles(self) -> Circles | None:
         """The cover, whose site numbers index `active`. None where no cover within the limit gives a bound."""
+        if self.layout.sight:  # No circle keeps to one side of every shadow.
+            return None
         return make_cover(self.active_layout, self.scenario.cover, self.best_curves[self.active])
 
     @cached_property
@@ -125,7 +135,10 @@ class Problem:
         if self.circles is not None:
             return self.circles
         points = self.layout.sample(_STAND_INS, np.random.default_rng(0))
-        return make_circles(self.active_layout, points, np.zeros(len(points)))
+        circles, sight = make_circles(self.active_layout, points, np.zeros(len(points))), self.active_layout.sight
+        return circles._replace(
+            factor=circles.factor * (np.take_along_axis(sight.sees(points), circles.site, 1) if sight else 1)
+        )
 
     @cached_property
     def best_bounds(self) -> np.ndarray:
@@ -145,7 +158,7 @@ class Problem:
 
         A design that is short of the best is taken to stay short by the same factor.
         """
-        gain = self.layout.gain(self.layout.sightlines(point).distance)
+        gain = self.layout.gain(self.layout.heard(point).distance)
         if self.links.is_linear:
             best, slope = gain * self.optimum.ceiling, gain * self.optimum.slope
         else:
@@ -154,6 +167,7 @@ class Problem:
             less, more = (np.array([links.clutter.assess(row)[0].value for row in energy]) for energy in energies)
             best, slope = (more + less) / 2 * (self.capacity > 0), (more - less) / (steps[1] - steps[0])
         held = curves.at(gain)
+        gain = np.maximum(gain, 1e-300)
         precision, gradient = precision_tangent(self.layout, Curves(held / gain), point[None])
         reached = np.divide(held, best, out=np.ones_like(best), where=best > 0)
         return 0.5 * precision[0] ** -1.5 * gradient[0] / gain * slope * reached

@@ -61,3 +61,8 @@ class PlanReport(Table):
     unconnected: tuple[Text, ...]
     prices: tuple[Price, ...]
     proof_tolerance: Annotated[Number, Field(gt=0, le=0.01)]
+    most_sites: Whole | None = None
+    outages: Annotated[Whole, Field(ge=0, le=1)] = 0
+    coverage: Annotated[Number, Field(gt=0, le=1)] | None = None
+    outage_worst_case_m: Number | None = None
+    in_mbps: Annotated[bool, Field(strict=True)] = False  # Whether the budget was given so.

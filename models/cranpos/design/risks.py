@@ -43,7 +43,7 @@ def _too_wide(design: Design) -> Iterator[str]:
 def _too_few_clear(design: Design) -> Iterator[str]:
     layout, clear_m = design.problem.active_layout, design.problem.links.environment.line_of_sight_m
     random = np.random.default_rng(0)
-    distance = layout.sightlines(layout.sample(_SAMPLES, random)).distance
+    distance = layout.heard(layout.sample(_SAMPLES, random)).distance
     clear = (random.random(distance.shape) < np.exp(-distance / clear_m)).sum(axis=1)
     if (short := np.mean(clear < min(3 + layout.unknown_clock, len(layout.sites)))) > _TOO_FEW_CLEAR:
         median, tail = forecast(design, (50, 90)).values()
@@ -60,7 +60,7 @@ def _fragile(design: Design) -> Iterator[str]:
     if design.scenario.signal.bandwidth_hz * ORDINARY.delay_spread_ns * 1e-9 < _RESOLVED:
         return
     links = replace(problem.links, environment=ORDINARY)
-    gain = problem.layout.gain(problem.layout.sightlines(np.array(design.worst_point_m)).distance)
+    gain = problem.layout.gain(problem.layout.heard(np.array(design.worst_point_m)).distance)
     near = np.argsort(-gain * (problem.capacity > 0))[: min(_SITES, len(problem.active))]
     energy = links.rows(near).energy(design.allocation.rows(near), gain[near])
     step = -(-energy.shape[1] // 256)  # Few bins are quick, and fine enough to tell.

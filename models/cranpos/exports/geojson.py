@@ -26,7 +26,8 @@ def _cells(design: Design) -> tuple[np.ndarray, np.ndarray]:
     cells = cells[shapely.area(cells) > 1e-6 * side**2]
     points = shapely.get_coordinates(shapely.point_on_surface(cells))
     allowed = layout.allows(points)
-    return shapely.orient_polygons(cells[allowed]), position_error(layout, design.curves, points[allowed])
+    errors = np.where(layout.counts(points), position_error(layout, design.curves, points), np.inf)
+    return shapely.orient_polygons(cells[allowed]), errors[allowed]
 
 
 def _on_the_globe(shapes: list[Any], origin: tuple[float, float]) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import os
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from cranpos.formulation.state import settle_bounds
 from cranpos.methods.solve import build_model
 from cranpos.output import PathLike, atomic
 from cranpos.scenario.schema import Scenario
+from cranpos.solvers.discovery import open_solver
 from cranpos.solvers.tuning import default_options
 from cranpos.solvers.turns import turn
 
@@ -71,3 +73,24 @@ def write_gams(source: Design | Scenario, path: PathLike) -> None:
     model = _model(source)
     with atomic(path) as scratch:
         model.write(str(scratch), format="gams", io_options={"symbolic_solver_labels": True})
+
+
+@turn()
+def write_plan(source: Design | Scenario, path: PathLike, form: str) -> None:
+    """The mixed-integer program of a plan's question, with the cuts that planning it again finds."""
+    from cranpos.planning.plan import planning_problem
+    from cranpos.planning.planner import Planner
+
+    if not isinstance(source, Design) or source.plan is None:
+        raise InputError(f"{form} holds the model of a plan. Run `cranpos plan`, and give the file that it saves.")
+    keys = {"budget_bps_hz", "budget_cost", "target_m", "most_sites", "outages", "coverage"}
+    planner = Planner(
+        planning_problem(source.scenario), open_solver("highs", linear=True), source.plan.model_dump(include=keys)
+    )
+    planner.run()
+    model = planner.cutter.relaxation.in_full(planner.question.budget, planner.question.precision)
+    with atomic(path) as scratch:
+        model.write(str(scratch), format=form, io_options={"symbolic_solver_labels": True})
+
+
+write_lp, write_mps = partial(write_plan, form="lp"), partial(write_plan, form="mps")

@@ -18,7 +18,7 @@ def squared_error_at(model: Any, x: float, y: float) -> Any:
     if point not in model.point_error:
         scaling, sites = scaling_of(model), np.array(list(model.sites))
         layout = scaling.problem.layout.only(sites)
-        ex, ey, distance = layout.sightlines(np.array(point))
+        ex, ey, distance = layout.heard(np.array(point))
         weight = layout.weight(distance, scaling.best_curves[sites]) * scaling.error_unit
         parts = weights_over_best(model, sites, layout.gain(distance))
         (a, b, c), (sum_x, sum_y, total) = fisher_entries(parts, weight, ex, ey, 0.0)

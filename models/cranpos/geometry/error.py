@@ -49,7 +49,7 @@ def fisher(weight: np.ndarray, ex: np.ndarray, ey: np.ndarray, unknown_clock: bo
 
 
 def fisher_at(layout: Layout, curves: Curves, points: np.ndarray) -> Fisher:
-    ex, ey, distance = layout.sightlines(points)
+    ex, ey, distance = layout.heard(points)
     return fisher(layout.weight(distance, curves), ex, ey, layout.unknown_clock)
 
 
@@ -61,6 +61,17 @@ def position_error(layout: Layout, curves: Curves, points: np.ndarray) -> np.nda
 
 def precision_tangent(layout: Layout, curves: Curves, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """1 / error^2, `(points,)`, which is concave in the curves' levels, and its gradient, `(points, sites)`."""
-    ex, ey, distance = layout.sightlines(points)
+    ex, ey, distance = layout.heard(points)
     matrix = fisher(layout.weight(distance, curves), ex, ey, layout.unknown_clock)
     return 1 / matrix.squared_error(), matrix.leverage() * layout.weight_slope(distance, curves)
+
+
+def errors_without_each(matrix: Fisher, weight: np.ndarray, unknown_clock: bool) -> np.ndarray:
+    """`(..., sites)`, m^2: the squared error when each site alone is lost, by Sherman and Morrison's formula."""
+    with np.errstate(all="ignore"):
+        along, across = matrix.along / matrix.major[..., None], matrix.across / matrix.minor[..., None]
+        left = 1 - weight * (
+            along * matrix.along + across * matrix.across + unknown_clock / weight.sum(axis=-1, keepdims=True)
+        )
+        added = np.where(left > 1e-9, weight * (along**2 + across**2) / left, np.inf)
+    return matrix.squared_error()[..., None] + added

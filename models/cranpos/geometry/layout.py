@@ -8,10 +8,13 @@ import numpy as np
 import shapely
 
 from cranpos.errors import InputError, SolveError
+from cranpos.geometry import mesh
+from cranpos.geometry.sight import Sight, Survey, make_sight, open_survey
 from cranpos.links.curves import Curves
 from cranpos.links.echoes import SPEED_OF_LIGHT
 from cranpos.links.spectra import from_db
 from cranpos.scenario import quantities
+from cranpos.scenario.obstacles import region_shape, solids
 from cranpos.scenario.schema import Scenario
 
 
@@ -33,13 +36,23 @@ class Layout:
     gain_at_1m: float
     unknown_clock: bool
     sync_error_m: float
+    sight: Sight | None = None  # None without obstacles
+    pieces: np.ndarray | None = None  # (triangles, 3, 2): the part of the region that counts, where that is not all
 
     def only(self, which: np.ndarray) -> "Layout":
         """The same region, heard by some of the sites."""
-        return replace(self, sites=self.sites[which])
+        return replace(self, sites=self.sites[which], sight=self.sight and self.sight.only(which))
+
+    def over(self, pieces: np.ndarray | None) -> "Layout":
+        return replace(self, pieces=pieces)
+
+    @property
+    def needed(self) -> int:
+        """The sites that must see a target."""
+        return 3 + self.unknown_clock
 
     def gain(self, distance: np.ndarray) -> np.ndarray:
-        return self.gain_at_1m * distance**-self.exponent
+        return self.gain_at_1m * (distance**-self.exponent if self.exponent else distance < np.inf)
 
     @property
     def least_gain(self) -> float:
@@ -67,6 +80,36 @@ class Layout:
         distance = np.sqrt(dx * dx + dy * dy + np.maximum(sites[..., 2] ** 2, 1e-18))
         return Sightlines(dx / distance, dy / distance, distance)
 
+    def heard(self, points: np.ndarray) -> Sightlines:
+        """As `sightlines`, but a site that does not see a point is infinitely far from it."""
+        lines = self.sightlines(points)
+        return (
+            lines._replace(distance=np.where(self.sight.sees(points), lines.distance, np.inf)) if self.sight else lines
+        )
+
+    def survey(self, triangles: np.ndarray) -> Survey:
+        return self.sight.survey(triangles) if self.sight else open_survey(len(triangles), len(self.sites))
+
+    @cached_property
+    def _piece_tree(self) -> shapely.STRtree:
+        return shapely.STRtree(shapely.polygons(self.triangles))
+
+    def counts(self, points: np.ndarray) -> np.ndarray:
+        """Whether each of `points`, `(points, 2)`, is in the part of the region that counts."""
+        if self.pieces is None:
+            return self.allows(points)
+        inside = np.isin(np.arange(len(points)), self._piece_tree.query(shapely.points(points), "intersects")[0])
+        return inside & ~self.kept_out(points[:, None])
+
+    @property
+    def corners(self) -> np.ndarray:
+        """`(points, 2)`: those of `triangles`.
+
+        Beside obstacles they are moved a little inside, off any shadow's edge.
+        """
+        triangles = mesh.shrunk(self.triangles, mesh.SLIVER_M) if self.sight else self.triangles
+        return np.unique(triangles.reshape(-1, 2), axis=0)
+
     @cached_property
     def _disc_tree(self) -> shapely.STRtree:
         x, y, radius = self.keep_out.T
@@ -88,12 +131,14 @@ class Layout:
 
     @cached_property
     def triangles(self) -> np.ndarray:
-        """`(triangles, 3, 2)`: the region, exactly."""
+        """`(triangles, 3, 2)`: the region, or the part of it that counts, exactly."""
+        if self.pieces is not None:
+            return self.pieces
         parts = shapely.get_parts(shapely.constrained_delaunay_triangles(self.region))
         return shapely.get_coordinates(parts).reshape(-1, 4, 2)[:, :3]
 
     def sample(self, count: int, random: np.random.Generator) -> np.ndarray:
-        """`(count, 2)`: points drawn evenly from where the target can be."""
+        """`(count, 2)`: points drawn evenly from `triangles`, where the target can be."""
         first, sides = self.triangles[:, 0], self.triangles[:, 1:] - self.triangles[:, :1]
         area = np.abs(np.linalg.det(sides))
         points = np.empty((0, 2))
@@ -115,7 +160,7 @@ def make_layout(scenario: Scenario) -> Layout:
     sites = quantities.site_positions(scenario) - (0, 0, scenario.region.height_m)
     if len(sites) < 3:
         raise SolveError(f"locating needs at least three sites, and the scenario has {len(sites)}")
-    region = quantities.region_shape(scenario)
+    region = region_shape(scenario)
     if region.area <= 1e-12 * region.length**2:
         raise SolveError("the sites lie on one line, so they enclose no region and cannot locate on that line")
     shapely.prepare(region)
@@ -131,6 +176,7 @@ def make_layout(scenario: Scenario) -> Layout:
         gain_at_1m=float(from_db(-channel.loss_at_1m_db)),
         unknown_clock=channel.clock == "unknown",
         sync_error_m=channel.sync_error_ns * 1e-9 * SPEED_OF_LIGHT,
+        sight=make_sight(found, sites, scenario.region.height_m, region) if (found := solids(scenario)) else None,
     )
 
 
@@ -152,6 +198,8 @@ def check_geometry(layout: Layout) -> None:
         raise SolveError(
             f"locating needs at least three sites with capacity, at different places, and there are {len(places)}"
         )
+    if layout.sight:  # What cannot be located is then a blind area, and no failure.
+        return
     centre = places.mean(axis=0)
     _, extent, axes = np.linalg.svd(places - centre, full_matrices=False)
     far = 4 * np.abs(np.vstack([places, np.reshape(layout.region.bounds, (2, 2))]) - centre).max()

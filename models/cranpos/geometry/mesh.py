@@ -2,6 +2,8 @@
 
 import numpy as np
 
+SLIVER_M = 1e-5  # Cutting drops a part whose incircle has a smaller radius.
+
 
 def _longest_side_first(triangles: np.ndarray) -> np.ndarray:
     lengths = ((triangles[:, [1, 2, 0]] - triangles) ** 2).sum(axis=2)
@@ -25,11 +27,39 @@ def enclosing_circles(triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return centres[better, index], radii[better, index]
 
 
-def refined(triangles: np.ndarray, radius: float) -> np.ndarray:
-    """The same area, in triangles that each fit a circle of `radius`."""
-    done = []
-    while len(triangles):
-        small = enclosing_circles(triangles)[1] <= radius
-        done.append(triangles[small])
-        triangles = bisect(triangles[~small])
-    return np.concatenate(done)
+def areas(triangles: np.ndarray) -> np.ndarray:
+    (ax, ay), (bx, by) = np.moveaxis(triangles[:, 1:] - triangles[:, :1], 0, -1)
+    return np.abs(ax * by - ay * bx) / 2
+
+
+def incircles(triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Centres and radii."""
+    opposite = np.linalg.norm(triangles[:, [1, 2, 0]] - triangles[:, [2, 0, 1]], axis=2) + 1e-300
+    around = opposite.sum(axis=1)
+    return np.einsum("tc,tcx->tx", opposite / around[:, None], triangles), 2 * areas(triangles) / around
+
+
+def shrunk(triangles: np.ndarray, by_m: float) -> np.ndarray:
+    """With each side moved inward, by at most half of the way to the middle."""
+    centre, radius = incircles(triangles)
+    return centre[:, None] + (triangles - centre[:, None]) * (1 - by_m / np.maximum(radius, 2 * by_m))[:, None, None]
+
+
+def cut(triangles: np.ndarray, lines: np.ndarray) -> np.ndarray:
+    """Each triangle in three, on either side of its line, `(triangles, 2, 2)`. Some may have no area."""
+    along, offset = (lines[:, 1] - lines[:, 0])[:, None], triangles - lines[:, :1]
+    side = along[..., 0] * offset[..., 1] - along[..., 1] * offset[..., 0]
+    left = side > 0
+    alone = (left == (left.sum(axis=1, keepdims=True) == 1)).argmax(axis=1)
+    order = np.arange(len(triangles))[:, None], (alone[:, None] + np.arange(3)) % 3
+    (a, b, c), side = np.moveaxis(triangles[order], 1, 0), side[order]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ab, ac = np.nan_to_num(side[:, :1] / (side[:, :1] - side[:, 1:])).clip(0, 1).T[..., None]
+    ab, ac = a + ab * (b - a), a + ac * (c - a)
+    return np.stack([a, ab, ac, ab, b, c, ab, c, ac], axis=1).reshape(-1, 3, 2)
+
+
+def at_least(triangles: np.ndarray, count: int) -> np.ndarray:
+    while 0 < len(triangles) < count:
+        triangles = bisect(triangles)
+    return triangles

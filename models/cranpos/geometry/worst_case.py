@@ -13,6 +13,7 @@ from cranpos.errors import BlindSpot, SolveError
 from cranpos.geometry import mesh
 from cranpos.geometry.error import fisher, position_error
 from cranpos.geometry.layout import Layout
+from cranpos.geometry.sight import Survey
 from cranpos.links.curves import Curves
 from cranpos.links.spectra import blocks
 from cranpos.progress import progress
@@ -120,6 +121,12 @@ class _Search:
             if np.isinf(self.worst) or directions.minor < 1e-13 * len(ex):
                 raise self.blind_spot()
 
+    def look_at(self, points: np.ndarray) -> None:
+        squared = position_error(self.layout, self.curves, points) ** 2
+        if self.layout.sight:
+            squared[self.layout.sight.sees(points).sum(axis=1) < self.layout.needed] = np.inf
+        self.consider(points, squared)
+
     def blind_spot(self) -> BlindSpot:
         error = BlindSpot(
             f"the sites cannot locate a target near ({self.point[0]:.6g}, {self.point[1]:.6g}): from there "
@@ -135,25 +142,36 @@ class _Search:
             "Add a site, or shrink the region."
         )
 
-    def _bounds(self, triangles: np.ndarray, count: int | None) -> tuple[np.ndarray, np.ndarray]:
+    def _bounds(self, triangles: np.ndarray, seen: np.ndarray, count: int | None) -> tuple[np.ndarray, np.ndarray]:
         ceiling, corners = np.empty(len(triangles)), np.empty((len(triangles), 3))
         for block in blocks(len(triangles), 6 * (count or len(self.curves))):
             near = self.tree.query(triangles[block].mean(axis=1), count)[1] if count else None
             sites, curves = self.layout.sites[near], self.curves[near]
+            if self.layout.sight:
+                curves = curves.at_level(
+                    curves.level * (seen[block] if near is None else np.take_along_axis(seen[block], near, 1))
+                )
             scale = 2 / self.worst if self.worst else 1.0
             ceiling[block], corners[block] = triangle_bounds(self.layout, triangles[block], sites, curves, scale)
         return ceiling, corners
 
-    def bound(self, triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def bound(self, triangles: np.ndarray, survey: Survey) -> tuple[np.ndarray, np.ndarray]:
         """Each triangle's ceiling and its worst corner, from as few of the nearest sites as will do."""
         ceiling, heat = np.empty(len(triangles)), np.empty(len(triangles))
         rest = np.arange(len(triangles))
         for count in (*self.counts, None):
-            ceiling[rest], corners = self._bounds(triangles[rest], count)
+            ceiling[rest], corners = self._bounds(triangles[rest], survey.sure[rest], count)
             heat[rest] = corners.max(axis=1)
             if count:
                 rest = rest[heat[rest] > 0.7 * self.worst]
-        self.consider(triangles[rest].reshape(-1, 2), corners.ravel())
+        if not self.layout.sight:
+            self.consider(triangles[rest].reshape(-1, 2), corners.ravel())
+            return ceiling, heat
+        # A corner on a shadow's edge has two errors. Just inside the triangle it has the one that counts here.
+        too_few = survey.sure.sum(axis=1) < self.layout.needed
+        ceiling[too_few] = heat[too_few] = np.inf
+        hot = np.flatnonzero(heat > 0.98 * self.worst)
+        self.look_at(mesh.shrunk(triangles[hot], mesh.SLIVER_M).reshape(-1, 2))
         return ceiling, heat
 
 
@@ -161,11 +179,8 @@ def worst_case(layout: Layout, curves: Curves, tolerance: float = TOLERANCE) -> 
     """A ceiling that is within `tolerance` of the error at the point returned, or 0.9% where that is very slow."""
     layout, curves = layout.only(curves.level > 0), curves[curves.level > 0]
     search = _Search(layout, curves)
-    triangles = layout.triangles
-    while len(triangles) < 32:
-        triangles = mesh.bisect(triangles)
-    corners = np.unique(triangles.reshape(-1, 2), axis=0)
-    search.consider(corners, position_error(layout, curves, corners) ** 2)
+    triangles = mesh.at_least(layout.triangles, 32)
+    search.look_at(layout.over(triangles).corners)
     heat, proven, tried = np.zeros(len(triangles)), 0.0, 0
     with progress("Proving the worst case") as step:
         while len(triangles):
@@ -173,15 +188,16 @@ def worst_case(layout: Layout, curves: Curves, tolerance: float = TOLERANCE) -> 
             order = np.argsort(-heat, kind="stable")
             batch, later = triangles[order[:_BATCH]], order[_BATCH:]
             batch = batch[~layout.kept_out(batch)]
-            ceiling, batch_heat = search.bound(batch)
+            ceiling, batch_heat = search.bound(batch, survey := layout.survey(batch))
             tried += len(batch)
             if tried > _MOST_TRIANGLES:
                 raise search.gave_up() if search.worst else layout.all_kept_out()
             allowed = max(tolerance, _LOOSEST_TOLERANCE * (tried > _PATIENCE * max(1, len(curves) / 200)))
             closed = ceiling <= search.worst * (1 + allowed) ** 2
             proven = max(proven, ceiling[closed].max(initial=0))
-            triangles = np.concatenate([triangles[later], mesh.bisect(mesh.bisect(batch[~closed]))])
-            heat = np.concatenate([heat[later], np.repeat(batch_heat[~closed], 4)])
+            parts, parent = survey.rows(~closed).split(batch[~closed])
+            triangles = np.concatenate([triangles[later], parts])
+            heat = np.concatenate([heat[later], batch_heat[~closed][parent]])
             step(f"{len(triangles)} triangles open")
     if not search.worst:
         raise layout.all_kept_out()

@@ -61,12 +61,14 @@ def outlier_risk(deployment: Deployment, point: np.ndarray) -> float:
     from scipy.special import ndtr
 
     signal, layout, links, allocation, capacity = deployment
-    gain = layout.gain(layout.sightlines(point).distance)
+    gain = layout.gain(layout.heard(point).distance)
     heard = np.argsort(-gain, kind="stable")[: 4 * _SITES]
     sized, links = links.rows(heard), replace(links.rows(heard), peak_gain=gain[heard])
     allocation = sized.carried_to(links, allocation.rows(heard))
     allocation = as_coded(signal, links, allocation, capacity[heard])
     energy = links.energy(allocation, gain[heard])
+    if np.count_nonzero(energy.sum(axis=1)) < min(layout.needed, len(gain)):
+        return 1.0
     chosen = np.argsort(-energy.sum(axis=1), kind="stable")[: min(_SITES, np.count_nonzero(energy.sum(axis=1)))]
     energy, layout = energy[chosen], layout.only(heard[chosen])
     total, mean, second = links.moments(energy)
@@ -102,7 +104,7 @@ def outlier_risk(deployment: Deployment, point: np.ndarray) -> float:
     # Each site's score is a squared magnitude, so its noise adds a variance of its own to that of the cross term.
     unlike = np.clip(1 - correlations.at(peaks.ranges_m[wrong])[0] / total, 0, 1).sum(axis=1)
     risk = min(float(ndtr(-loss / np.sqrt(2 * (loss + unlike))).sum()), 1.0)
-    return max(risk, _too_few_heard(total, (far - near) / lobe, 3 + layout.unknown_clock)) if links.has_echoes else risk
+    return max(risk, _too_few_heard(total, (far - near) / lobe, layout.needed)) if links.has_echoes else risk
 
 
 def worst_outlier_risk(deployment: Deployment, worst_point: tuple[float, float]) -> float | None:

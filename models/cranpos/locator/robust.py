@@ -38,9 +38,11 @@ class Posterior:
         self.window = space.window(self.step_m)
         self.anywhere = np.maximum(1 - self.chance.sum(axis=1), _MISTAKEN) / (self.window[1] - self.window[0])
 
-    def _blocked(self, distance_m: np.ndarray) -> np.ndarray:
+    def _blocked(self, distance_m: np.ndarray, seen: np.ndarray | float) -> np.ndarray:
+        """`seen` is the chance that no obstacle of the scenario is in the way."""
         least = _LATE[0] if self.can_block else _FADED
-        return np.clip(-np.expm1(-distance_m / self.environment.line_of_sight_m), least, _LATE[1])
+        clear = np.exp(-distance_m / self.environment.line_of_sight_m) * seen
+        return np.clip(1 - clear, least, _LATE[1])
 
     def _densities(self, late_m: np.ndarray, deviation: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Of a peak that is `late_m` behind a range, on a clear link and on a blocked one; and the latter's onset."""
@@ -53,7 +55,7 @@ class Posterior:
         space, ranges = self.space, np.arange(*self.window, self.step_m, dtype=np.float32)
         middle = space.layout.sightlines((space.low + space.high) / 2).distance
         table = np.repeat(self.anywhere[:, None].astype(np.float32), len(ranges), axis=1)
-        for site, blocked in enumerate(self._blocked(middle)):
+        for site, blocked in enumerate(self._blocked(middle, space.seen_share)):
             peaks = self.chance[site] > 1e-4
             late, deviation, chance = (
                 a[site, peaks, None].astype(np.float32) for a in (self.range_m, self.deviation, self.chance)
@@ -67,7 +69,10 @@ class Posterior:
         """Peaks near each of `state`, `(states, 3)`, and their scores. Each step weighs the sites by their fit."""
         for step in range(_STEPS + 1):
             ranges, deviation = self.space.ranges(state), np.hypot(self.deviation, blur_m * 0.5**step)
-            late, chance = self.range_m - ranges[..., None], self._blocked(ranges - state[:, 2:])[..., None]
+            late, chance = (
+                self.range_m - ranges[..., None],
+                self._blocked(ranges - state[:, 2:], self.space.sees(state))[..., None],
+            )
             clear, blocked, onset = self._densities(late, deviation)
             clear, blocked = self.chance * (1 - chance) * clear, self.chance * chance * blocked
             density = (clear + blocked).sum(axis=2) + self.anywhere
@@ -99,7 +104,7 @@ class Posterior:
         ranges = space.ranges(state)
         densities = self._densities(self.range_m - ranges[..., None], self.deviation)
         clear, blocked = ((self.chance * density).sum(axis=2) for density in densities[:2])
-        usual = self._blocked(ranges - state[:, 2:])
+        usual = self._blocked(ranges - state[:, 2:], space.sees(mode[None]))
         scores = [
             np.log(prior) + np.log((1 - share) * clear + share * blocked + self.anywhere).sum(axis=1)
             for prior, share in (

@@ -35,6 +35,17 @@ class Space:
         margin = self.size / 10
         return np.append(self.low - margin, -1.2 * self.clock_m), np.append(self.high + margin, 1.2 * self.clock_m)
 
+    def sees(self, state: np.ndarray) -> np.ndarray | float:
+        """`(states, sites)`: whether the scenario's obstacles leave each link clear."""
+        return self.layout.sight.sees(np.clip(state[:, :2], self.low, self.high)) if self.layout.sight else 1.0
+
+    @cached_property
+    def seen_share(self) -> np.ndarray | float:
+        """`(sites,)`: of the region."""
+        return (
+            np.mean(self.sees(self.layout.sample(500, np.random.default_rng(0))), axis=0) if self.layout.sight else 1.0
+        )
+
     def windows(self) -> tuple[np.ndarray, np.ndarray]:
         """Each `(sites,)`: the least and the most range at which a site can see the signal arrive."""
         low, high = self.limits

@@ -40,8 +40,8 @@ def build_model(scenario: ScenarioLike, *, start: DesignLike = "auto") -> Any:
     model = _build(Problem(as_scenario(scenario)), start, for_user=True)
     if scaling_of(model).problem.circles is None:
         warn(
-            "part of the region sees the sites in nearly one direction, and no cover within the limit on circles "
-            "bounds the error. So t and squared_error are the worst at sample points, not a ceiling."
+            "the region has obstacles, or sees the sites in nearly one direction, and no cover within the limit on "
+            "circles bounds the error. So t and squared_error are the worst at sample points, not a ceiling."
         )
     return model
 

@@ -16,14 +16,18 @@ from cranpos.solvers.driver import Driver
 
 # The gap at which the search stops. The last part of it costs the most, so large plans stop sooner.
 _GAP, _LARGE_GAP, _LARGE_SITES = 0.002, 0.009, 50
-_MOST_ROUNDS = 1000
+_MOST_ROUNDS, _RELAXED_ROUNDS = 1000, 60
+_RELAXED_GAP = 0.02  # Where whole sites are to be chosen, the relaxed plan is only a guide.
 _OFF = 1e-6
 
 
 class Question(NamedTuple):
-    """Spending is `spend @ capacity`. With neither a budget nor a target, it is the least error within the limits."""
+    """`spend` says what counts as spending.
 
-    spend: np.ndarray
+    With neither a budget nor a target, it is the least error within the limits.
+    """
+
+    spend: Limit
     budget: float | None
     target_m: float | None
 
@@ -44,15 +48,15 @@ def error_of(precision: float) -> float:
 
 class Cutter:
     def __init__(
-        self, goal: Goal, returns: Returns, network: Network, driver: Driver, spend: np.ndarray, start: np.ndarray
+        self, goal: Goal, returns: Returns, network: Network, driver: Driver, spend: Limit, start: np.ndarray
     ) -> None:
         """`start` is capacities of about the right size."""
         self.goal, self.returns, self.network, self.driver = goal, returns, network, driver
-        self.gap = _LARGE_GAP if len(spend) > _LARGE_SITES else _GAP
+        self.gap = _LARGE_GAP if min(len(start), network.most_sites) > _LARGE_SITES else _GAP
         self.points, self.centre, self.rounds = Points(goal.layout), Mix((start > 0) * 1.0, start), 0
-        proof = goal.prove(returns.curves(start), self.gap)
+        proof = goal._replace(outages=0).prove(returns.curves(start), 2 * _LARGE_GAP)
         self.points.add(proof.hot_points, self.errors(self.centre))
-        self.relaxation = Relaxation(returns, network, spend, float(start.max()), proof.ceiling_m**-2)
+        self.relaxation = Relaxation(returns, network, spend, float(start.max()), proof.ceiling_m**-2, goal.needed)
         self.latest = start  # The last capacities that were proven.
         self.cut(self.centre, None)
 
@@ -70,19 +74,29 @@ class Cutter:
         self.relaxation.cut_information(capacity, last)
         hot = self.points.hot(self.errors(mix), error_of(last.precision) if last else 0.0)
         distance, worth = self.goal.worth(self.returns.curves(capacity), mix.connected, hot)
-        sure = (mix.capacity > 2 * self.network.least) & (not exact)
+        sure = (mix.capacity > 2 * self.network.least) & (not (exact or self.network.is_choice))
+        if self.goal.layout.sight:
+            self.relaxation.require(self.goal.layout.sight.sees(hot), self.goal.needed)
         terms = self.returns.terms(self.goal.layout, distance, capacity, worth)
         return self.relaxation.cut_precision(terms, capacity, sure, last)
 
+    def even_split(self, question: Question, chosen: np.ndarray) -> np.ndarray:
+        """Equal links on the `chosen` sites: for the budget, or else as large as the relaxed plan's."""
+        if question.budget:
+            return self.network.stretched(chosen * 1.0, question.spend._replace(most=question.budget))
+        return self.network.within(chosen * self.centre.capacity.sum() / chosen.sum())
+
     def _rounded(self, last: Solution, budget: Limit, thrifty: bool) -> Iterator[tuple[np.ndarray, float]]:
         """Capacities to try, fewest links first, each with the part of the allowed gap that it may use."""
-        needed, network = np.argsort(-self.centre.capacity)[: 3 + self.goal.layout.unknown_clock], self.network
+        needed, network = np.argsort(-self.centre.capacity)[: self.goal.needed], self.network
         for faint, part in ((1e-3, 1.0), (1e-6, 0.7), (-1.0, 0.2)):
             connected = last.mix.capacity > faint * last.mix.capacity.mean()
             connected[needed] = True
-            connected &= self.centre.capacity > network.least / 2
+            connected = connected & (self.centre.capacity > network.least / 2) | network.required
             # A great stretch would push every link to its ceiling, and lose the shape within each group.
-            capacity = network.stretched(self.centre.capacity * connected, budget, (1.0, 1.05))
+            capacity = network.stretched(
+                np.maximum(self.centre.capacity, network.least) * connected, budget, (1.0, 1.05)
+            )
             if thrifty and network.allows(capacity, budget) and (capacity <= network.least * (1 + 2 * self.gap)).all():
                 yield network.least * connected, part
             if network.allows(capacity, budget):
@@ -94,7 +108,7 @@ class Cutter:
         goal_m = question.target_m or floor_m * (1 + self.gap)
         room = goal_m / floor_m - 1
         tolerance = max(0.4 * room, 1e-9) if room < self.gap else 0.4 * self.gap
-        budget = Limit("budget", question.spend, np.inf if most is None else most)
+        budget = question.spend._replace(most=np.inf if most is None else most)
         for capacity, part in self._rounded(last, budget, bool(question.target_m)):
             errors = self.errors(Mix((capacity > 0) * 1.0, capacity))
             if self.points.worst(errors) > max(floor_m * (1 + 0.55 * part * room), goal_m / (1 + 3 * self.gap)):
@@ -106,7 +120,7 @@ class Cutter:
                     self.points.add(np.array([error.point]), errors)
                 continue
             self.points.add(proof.hot_points, errors)
-            self.latest, score = capacity, question.spend @ capacity if question.target_m else proof.ceiling_m
+            self.latest, score = capacity, question.spend.used(capacity) if question.target_m else proof.ceiling_m
             return Proven(capacity, float(score), tolerance) if proof.ceiling_m <= goal_m else None
         return None
 
@@ -121,8 +135,9 @@ class Cutter:
         relaxation, least = self.relaxation, self.network.least
         relaxation.allow(chosen)
         if chosen is not None:
-            self.centre = Mix(chosen * 1.0, self.network.within(self._whole(self.centre) * chosen))
-        for _ in range(_MOST_ROUNDS):
+            self.centre = Mix(chosen * 1.0, self.even_split(question, chosen))
+            self.cut(self.centre, None, exact=True)
+        for number in range(_MOST_ROUNDS):
             self.rounds, most, floor = self.rounds + 1, question.budget, 0.0
             if question.target_m:
                 if (cheapest := relaxation.solve(self.driver, None, question.precision)) is None:
@@ -136,13 +151,14 @@ class Cutter:
             if proven := self._prove(last, question, most):
                 return proven, floor
             # Cuts are taken at a running mean of the solutions. Those jump about, and give weak cuts.
-            mix = last.mix if chosen is not None else Mix(np.minimum(last.mix.capacity / least, 1), last.mix.capacity)
-            self.centre = Mix(*(np.add(self.centre, mix) / 2))
+            mix, self.centre = last.mix, Mix(*(np.add(self.centre, last.mix) / 2))
             if chosen is None:
-                self.centre = Mix(np.minimum(self.centre.capacity / least, 1), self.centre.capacity)
+                if not self.network.is_choice:  # The program has no reason to connect a site as far as it could.
+                    mix, self.centre = (Mix(np.minimum(m.capacity / least, 1), m.capacity) for m in (mix, self.centre))
                 relaxation.drop_idle_cuts(last)
-                near = self.points.worst(self.errors(self.centre)) < error_of(last.precision) * (1 + self.gap / 2)
-                if near and ((mix.connected > 1e-3) & (mix.connected < 1 - 1e-3)).any():
+                slack = _RELAXED_GAP if self.network.is_choice else self.gap / 2
+                near = self.points.worst(self.errors(self.centre)) < error_of(last.precision) * (1 + slack)
+                if (near or number > _RELAXED_ROUNDS) and ((mix.connected > 1e-3) & (mix.connected < 1 - 1e-3)).any():
                     return None, floor
             relaxation.cut_information(self._whole(mix), last)
             self.cut(self.centre, last, exact=chosen is not None)

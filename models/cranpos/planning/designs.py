@@ -7,17 +7,16 @@ import numpy as np
 
 from cranpos.design.design import Design, make_design
 from cranpos.design.problem import Problem
-from cranpos.geometry import worst_case
+from cranpos.design.records import PlanReport
 
 Answer = TypeVar("Answer")
 _ATTEMPTS, _CLOSE = 12, 0.997
 
 
-def design_for(problem: Problem, capacity: np.ndarray, tolerance: float = worst_case.TOLERANCE) -> Design:
-    """The best spectra for these capacities, with their worst case proven to `tolerance`."""
+def design_for(problem: Problem, capacity: np.ndarray, terms: PlanReport) -> Design:
+    """The best spectra for these capacities, judged by the outages, the coverage and the tolerance of `terms`."""
     chosen = problem.with_capacity(capacity)
-    design = make_design(chosen, chosen.buildable(chosen.optimum.allocation), "plan", "optimal")
-    return design.knowing(chosen, worst_case.worst_case(chosen.layout, design.curves, tolerance))
+    return make_design(chosen, chosen.buildable(chosen.optimum.allocation), "plan", "optimal", plan=terms)
 
 
 def meeting(target_m: float, attempt: Callable[[float], tuple[Answer, float] | None]) -> Answer | None:

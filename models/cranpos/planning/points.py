@@ -18,13 +18,16 @@ class Points:
         self.random = np.random.default_rng(0)
         sites = len(layout.sites)
         self.cell = float(np.sqrt(layout.region.area / (_CELLS_PER_SITE * sites)))
-        triangles = layout.triangles
-        while len(triangles) < 64:
-            triangles = mesh.bisect(triangles)
-        corners = self.random.permutation(np.unique(triangles.reshape(-1, 2), axis=0))[: 500 + _PER_SITE * sites]
+        corners = self.random.permutation(layout.over(mesh.at_least(layout.triangles, 64)).corners)[
+            : 500 + _PER_SITE * sites
+        ]
         # A site says nothing about a target right below it, so the error often peaks there.
         marked = np.vstack([corners, layout.sites[:, :2]])
-        self.all = np.vstack([marked[layout.allows(marked)], layout.sample(_PER_SITE * sites, self.random)])
+        self.all = np.vstack([marked[layout.counts(marked)], layout.sample(_PER_SITE * sites, self.random)])
+
+    def _counts(self, points: np.ndarray) -> np.ndarray:
+        """For points of the region."""
+        return ~self.layout.kept_out(points[:, None]) if self.layout.pieces is None else self.layout.counts(points)
 
     def _one_a_cell(self, points: np.ndarray, error: np.ndarray, cell: float) -> np.ndarray:
         """The worst point of each cell, worst first."""
@@ -34,6 +37,11 @@ class Points:
     def add(self, points: np.ndarray, errors: Errors) -> None:
         error = errors(points)
         self.all = np.vstack([self.all, points[self._one_a_cell(points, error, self.cell / 4)]])
+
+    def latest(self, count: int) -> np.ndarray:
+        """Those that were found last, which are the hardest, and an even choice of the others."""
+        older = self.all[: -count // 2]
+        return np.vstack([older[:: 2 * len(older) // count + 1], self.all[-count // 2 :]])
 
     def worst(self, errors: Errors) -> float:
         return float(errors(self.all).max())
@@ -51,7 +59,7 @@ class Points:
             outside = ~shapely.intersects_xy(self.layout.region, *trial.T)
             paths = shapely.shortest_line(self.layout.region, shapely.points(trial[outside]))
             trial[outside] = shapely.get_coordinates(paths)[::2]
-            found = np.where(self.layout.kept_out(trial[:, None]), 0, errors(trial))
+            found = np.where(self._counts(trial), errors(trial), 0)
             points, error = np.where((found > error)[:, None], trial, points), np.maximum(found, error)
         self.all = np.vstack([self.all, points[(points != self.all[chosen]).any(axis=1)]])
         return points[error >= min(above_m, error.max())]

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cranpos.design.network import Network
+from cranpos.design.network import Limit, Network
 from cranpos.errors import SolveError
 from cranpos.formulation import planning
 from cranpos.formulation.planning import Row
@@ -54,11 +54,16 @@ def _row(values: np.ndarray, most: float) -> Row:
 
 
 class Relaxation:
-    """Arguments and results are in real units. `typical`, a capacity, and `precision` set the model's own."""
+    """Arguments and results are in real units. `typical`, a capacity, and `precision` set the model's own.
 
-    def __init__(self, returns: Returns, network: Network, spend: np.ndarray, typical: float, precision: float) -> None:
+    At least `fewest` sites are connected.
+    """
+
+    def __init__(
+        self, returns: Returns, network: Network, spend: Limit, typical: float, precision: float, fewest: int
+    ) -> None:
         self.returns, self.network, self.precision_unit, self.capacity_unit = returns, network, precision, typical
-        sites, self.spend_unit = len(spend), typical * float(spend.max() or 1)
+        sites, self.spend_unit = len(network.cost), float(np.max(typical * spend.weight + spend.each) or 1)
         self.connected, self.capacity = slice(sites), slice(sites, 2 * sites)
         self.bases = slice(2 * sites, 2 * sites + len(returns.site))
         base_unit = returns.tangents(np.full(sites, typical))[0]
@@ -66,21 +71,26 @@ class Relaxation:
         # Twice the most, so that this bound never binds, and never takes the price that belongs to a ceiling.
         most = [np.ones(sites), network.ceiling, 2 * returns.tangents(network.ceiling)[0], [np.inf, np.inf]]
         self.most = np.concatenate(most) / self.unit
-        self.limits = self._limits(spend)
+        self.limits = self._limits(spend, fewest)
         self.model = planning.build(self.most[self.capacity], self.most[self.bases], self.limits)
         self.tangents: list[Row] = []
         self.cuts: list[tuple[Row, Any, int]] = []  # With its constraint, and its idle rounds.
+        self._required: set[bytes] = set()
         self.used = np.zeros(len(base_unit), dtype=bool)
         self.allow(None)
 
-    def _limits(self, spend: np.ndarray) -> list[Row]:
+    def _limits(self, spend: Limit, fewest: int) -> list[Row]:
         """The groups come first."""
-        network, sites, rows = self.network, len(spend), []
-        for _, weight, most in network.groups:
+        network, sites, rows = self.network, len(spend.weight), []
+        for _, weight, most, _ in network.groups:
             rows.append(Row(sites + np.flatnonzero(weight), weight[weight != 0], most / self.capacity_unit))
         spending = np.zeros(len(self.unit))
-        spending[self.capacity], spending[-1] = spend, -1
+        spending[self.connected], spending[self.capacity], spending[-1] = spend.each, spend.weight, -1
         rows.append(_row(spending * self.unit / self.spend_unit, 0))
+        rows += [
+            Row(np.arange(sites), np.full(sites, sign), sign * count)
+            for sign, count in ((1.0, network.most_sites), (-1.0, fewest))
+        ]
         for j, (least, most) in enumerate(zip(network.least, network.ceiling, strict=True)):
             pair = np.array([j, sites + j])
             rows.append(Row(pair, np.array([least / self.capacity_unit, -1]), 0.0))
@@ -91,7 +101,7 @@ class Relaxation:
     def allow(self, chosen: np.ndarray | None, whole: bool = False) -> None:
         """Connect just the `chosen` sites or, with None, leave that to the solver."""
         usable = self.network.ceiling > 0
-        self.allowed = (np.zeros(len(usable)), usable * 1.0) if chosen is None else (chosen * 1.0, chosen * 1.0)
+        self.allowed = (self.network.required * 1.0, usable * 1.0) if chosen is None else (chosen * 1.0, chosen * 1.0)
         planning.allow(self.model, self.allowed[0], self.allowed[1], whole)
 
     def cut_information(self, capacity: np.ndarray, last: Solution | None, wanted: np.ndarray | None = None) -> None:
@@ -131,6 +141,14 @@ class Relaxation:
                 self.cut_information(capacity * factor, None, fresh)
             self.used |= fresh
         return len(slopes)
+
+    def require(self, seen: np.ndarray, count: int) -> None:
+        """Connect at least `count` of the sites in each row of `seen`."""
+        for row in seen:
+            if row.tobytes() not in self._required:
+                self._required.add(row.tobytes())
+                self.tangents.append(_row(-1.0 * row, -count))
+                planning.add_row(self.model, self.model.limits, self.tangents[-1])
 
     def drop_idle_cuts(self, solution: Solution) -> None:
         """Dense rows that have long been slack only slow the solver."""
@@ -175,6 +193,13 @@ class Relaxation:
             return None, 0.0 if precision is None else np.inf
         bound = None if outcome.bound is None else abs(outcome.bound) * self.unit[-2 if precision is None else -1]
         return solution if outcome.loaded else None, bound
+
+    def in_full(self, budget: float | None, precision: float | None) -> Any:
+        """The model with whole sites, and its objective in real units: a cost, or minus 1 / error^2."""
+        self.allow(None, whole=True)
+        planning.ask(self.model, *self._scaled(budget, precision))
+        self.model.objective.expr *= self.precision_unit if precision is None else self.spend_unit
+        return self.model
 
     def certify(self, budget: float | None, precision: float | None = None) -> Certificate | None:
         """The relaxed optimum from SciPy, so that it does not rest on the user's solver or on its tolerances."""

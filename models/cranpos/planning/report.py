@@ -1,10 +1,13 @@
 """What a plan says of itself: its totals, its floor, its saving and its prices."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from cranpos.design.claims import totals
-from cranpos.design.design import Design
+from cranpos.design.design import Design, finite
 from cranpos.design.network import Network
 from cranpos.design.records import PlanReport, Price
-from cranpos.planning.cuts import Question
+from cranpos.geometry.worst_case import TOLERANCE
 from cranpos.planning.search import Found
 from cranpos.scenario import quantities
 
@@ -33,24 +36,21 @@ def prices(design: Design, found: Found, network: Network, budget: float | None,
     ]
 
 
-def report(
-    design: Design, found: Found, network: Network, equal: Design | None, question: Question, by_cost: bool
-) -> PlanReport:
-    _, budget, target_m = question
-    cost = network.cost_of(design.problem.capacity)
-    told = PlanReport(
-        budget_bps_hz=float(budget) if budget and not by_cost else None,
-        budget_cost=float(budget) if budget and by_cost else None,
-        target_m=target_m and float(target_m),
-        total_bps_hz=0,
-        cost=cost,
-        floor_m=float(min(found.floor, design.worst_case_m)) if budget else None,
-        floor_cost=None if budget else float(min(found.floor, cost)),
-        equal_worst_case_m=equal.worst_case_m if equal else None,
-        equal_cost=network.cost_of(equal.problem.capacity) if equal else None,
-        saving=None,
-        unconnected=(),
-        prices=tuple(prices(design, found, network, budget, by_cost)),
-        proof_tolerance=found.best.tolerance,
-    )
-    return totals(design, told)
+def blank_report(asked: Mapping[str, Any]) -> PlanReport:
+    """The question alone."""
+    unknown = dict.fromkeys(("floor_m", "floor_cost", "equal_worst_case_m", "equal_cost", "saving"))
+    empty = {"total_bps_hz": 0, "cost": 0, "unconnected": (), "prices": (), "proof_tolerance": TOLERANCE}
+    return PlanReport.model_validate({**asked, **unknown, **empty})
+
+
+def report(design: Design, found: Found, network: Network, equal: Design | None) -> PlanReport:
+    assert design.plan is not None
+    budget, cost = design.plan.budget_bps_hz or design.plan.budget_cost, network.cost_of(design.problem.capacity)
+    known = {
+        "floor_m": float(min(found.floor, design.planned_m)) if budget else None,
+        "floor_cost": None if budget else float(min(found.floor, cost)),
+        "equal_worst_case_m": finite(equal.planned_m) if equal else None,
+        "equal_cost": network.cost_of(equal.problem.capacity) if equal else None,
+        "prices": tuple(prices(design, found, network, budget, design.plan.budget_cost is not None)),
+    }
+    return totals(design, design.plan.model_copy(update=known))

@@ -1,18 +1,24 @@
 """The best plan: the relaxed program first and, where it connects sites only in part, the mixed-integer one."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from cranpos.errors import SolveError
+from cranpos.geometry.worst_case import TOLERANCE
 from cranpos.planning.cuts import Cutter, Proven, Question, error_of
+from cranpos.planning.greedy import Chooser
 from cranpos.planning.relaxation import Certificate, Mix, Stopped
 from cranpos.progress import progress
 
 _WHOLE_GAP = 0.008
 # Effort is counted, not timed, so that a plan is the same on every machine.
-_CHOICES, _NODES = 1200, 300  # The first is shared out by the number of sites.
+_CHOICES, _NODES = 30_000, 300  # The first is shared out by the square of the number of sites.
+_POINTS = 900
+_GROWTHS, _SEARCHES, _TRIED, _MOST_PAIRS, _FEW_SITES = 30, 4, 2, 8000, 24
 
 
 class Found(NamedTuple):
@@ -29,14 +35,6 @@ class Unreachable(Exception):
         self.proven = proven
 
 
-def _first_choices(cutter: Cutter) -> Iterator[np.ndarray]:
-    """The sites that the relaxed plan leans on most."""
-    order = np.argsort(-cutter.centre.capacity / cutter.network.least, kind="stable")
-    total, usable = cutter.centre.connected.sum(), np.count_nonzero(cutter.network.ceiling)
-    for count in dict.fromkeys(np.clip([np.floor(total + 0.01), total + 1, 2 * total], 4, usable).astype(int)):
-        yield np.isin(np.arange(len(order)), order[:count]) & (cutter.network.ceiling > 0)
-
-
 class _Choosing:
     def __init__(self, cutter: Cutter, question: Question, floor: float, step: Callable[[str], None]) -> None:
         self.cutter, self.question, self.floor, self.step = cutter, question, floor, step
@@ -49,18 +47,68 @@ class _Choosing:
 
     def attempt(self, chosen: np.ndarray) -> None:
         self.tried.add(chosen.tobytes())
-        found = self.cutter.settle(self.question, chosen, self.best.score if self.best else 1e100, self.step)[0]
+        try:
+            found = self.cutter.settle(self.question, chosen, self.best.score if self.best else 1e100, self.step)[0]
+        except Stopped:
+            self.best = self.best or self._with_equal_links(chosen)
+            raise
         if found and (self.best is None or found.score < self.best.score):
             self.best = found
 
+    def _with_equal_links(self, chosen: np.ndarray) -> Proven | None:
+        """A plan that needs no solver."""
+        cutter, (spend, budget, target_m) = self.cutter, self.question
+        for factor in [1.0] if budget else 2.0 ** np.arange(8):
+            capacity = cutter.network.within(factor * cutter.even_split(self.question, chosen))
+            with suppress(SolveError):
+                worst_m = cutter.goal.prove(cutter.returns.curves(capacity), TOLERANCE).ceiling_m
+                if worst_m <= (target_m or np.inf) and cutter.network.allows(
+                    capacity, spend._replace(most=budget or np.inf)
+                ):
+                    return Proven(capacity, spend.used(capacity) if target_m else worst_m, TOLERANCE)
+        return None
+
+    def _quick_choices(self) -> Iterator[np.ndarray]:
+        """About as many sites as the relaxed plan has: those that it leans on, and the best by swapping."""
+        cutter, network = self.cutter, self.cutter.network
+        centre, usable = cutter.centre, network.ceiling > 0
+        order = np.lexsort((-centre.capacity, -centre.connected.round(2), ~network.required, ~usable))
+        fewest, most = max(cutter.goal.needed, network.required.sum()), min(network.most_sites, usable.sum())
+        count = int(np.clip(centre.connected.sum() + 0.01, fewest, most))
+        for growth in range(_GROWTHS):
+            leaning = np.isin(np.arange(len(order)), order[:count])
+            if not network.is_choice:
+                yield leaning
+            for _ in range(
+                _SEARCHES * (count * len(order) <= _MOST_PAIRS) * (network.is_choice or count <= _FEW_SITES)
+            ):
+                typical = cutter.even_split(self.question, leaning).sum() / count
+                curves = cutter.returns.curves(
+                    np.clip(typical, network.least, np.maximum(network.ceiling, network.least))
+                )
+                found = Chooser(cutter.goal, network, curves, cutter.points.latest(_POINTS)).choices(count, leaning)
+                if not (fresh := [chosen for chosen in found[:_TRIED] if chosen.tobytes() not in self.tried]):
+                    break
+                yield from fresh  # Each adds the points where it is worst, which the next search then knows.
+                leaning = (
+                    self.best.capacity > 0 if self.best and np.count_nonzero(self.best.capacity) == count else found[0]
+                )
+            else:
+                yield leaning
+            if count == most or (self.best and growth):
+                return
+            count = min(count + 1 + growth * count // 8, most)
+
     def run(self) -> None:
         cutter, question, driver = self.cutter, self.question, self.cutter.driver
-        for chosen in list(_first_choices(cutter)):
-            if not self.is_done:
+        for chosen in self._quick_choices():
+            if self.is_done:
+                return
+            if chosen.tobytes() not in self.tried:
                 self.attempt(chosen)
         if "highs" in driver.name:
             driver = replace(driver, options={"mip_max_nodes": _NODES, "mip_rel_gap": 1e-3, **driver.options})
-        for _ in range(max(_CHOICES // len(question.spend), 2) * driver.takes_integers):
+        for _ in range(max(_CHOICES // len(cutter.network.cost) ** 2, 2) * driver.takes_integers):
             if self.is_done:
                 return
             solution, bound = cutter.relaxation.choose(driver, question.budget, question.precision)
@@ -79,7 +127,12 @@ class _Choosing:
 def search(cutter: Cutter, question: Question) -> Found:
     relaxation, stopped = cutter.relaxation, None
     with progress("Planning") as step:
-        best, floor = cutter.settle(question, None, 1e100, step)
+        try:
+            best, floor = cutter.settle(question, None, 1e100, step)
+        except Stopped:
+            if not cutter.network.is_choice:
+                raise
+            best, floor = None, 0.0  # A quick choice of sites is still worth having.
         certificate = relaxation.certify(question.budget, question.precision)
         if certificate is None or floor >= 1e99:
             raise Unreachable(True)

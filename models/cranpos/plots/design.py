@@ -82,6 +82,7 @@ def draw_trade_off(axes: Any, design: Design) -> None:
     legend_below(axes, 4)
 
 
+_QUICK_TO_PLAN = 20  # sites
 PANELS: dict[str, Callable[[Any, Design], None]] = {
     "layout": maps.draw_layout,
     "error": maps.draw_error,
@@ -97,7 +98,11 @@ def plot_design(design: Design, path: PathLike, panels: Sequence[str] = ()) -> N
     for name in panels:
         require_choice("panel", name, PANELS)
     if not panels and design.plan:
-        panels = ("capacities", "error", "bits", "trade-off")
+        plain = design.problem.links.is_linear and not (
+            design.scenario.obstacles or design.plan.outages or design.plan.coverage
+        )
+        is_quick = plain and not design.plan.most_sites and len(design.sites) <= _QUICK_TO_PLAN
+        panels = ("capacities", "error", "bits", "trade-off" if is_quick else "spectra")
     panels = panels or ("layout", "error", "spectra", "convergence" if design.history else "bits")
     title = f"Not a solution: the solver stopped with status {short(design.status)}" if design.message else ""
     with picture(path, len(panels), title) as all_axes:

@@ -7,6 +7,7 @@ import numpy as np
 from cranpos.output import PathLike
 from cranpos.plots.maps import draw_outline, draw_sites, label_sites
 from cranpos.plots.style import COLOURS, DASHES, legend_below, picture
+from cranpos.scenario.candidates import candidate_positions
 from cranpos.scenario.overview import spectra_of
 from cranpos.scenario.schema import Scenario
 
@@ -27,6 +28,8 @@ def plot_inputs(scenario: Scenario, path: PathLike) -> None:
     with picture(path, 1 + bool(spectra_of(scenario))) as (axes, *others):
         draw_outline(axes, scenario, facecolor="#E8E8E8", edgecolor="black", label="region")
         draw_sites(axes, scenario, color=COLOURS[1])
+        if len(candidates := candidate_positions(scenario)):
+            axes.plot(*candidates[:, :2].T, "+", color=COLOURS[0], label="candidate")
         axes.set_title("Sites and region")
         legend_below(axes, 4)
         label_sites(axes, scenario)

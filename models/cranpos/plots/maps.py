@@ -4,15 +4,18 @@ from typing import Any
 
 import numpy as np
 import shapely
-from matplotlib.collections import PatchCollection
+from matplotlib.collections import LineCollection, PatchCollection
 from matplotlib.colors import LogNorm
 from matplotlib.patches import Circle
+from matplotlib.patheffects import withStroke
 from shapely.plotting import patch_from_polygon
 
 from cranpos.design.design import Design
+from cranpos.geometry.coverage import left_out, share_of
 from cranpos.geometry.error import position_error
 from cranpos.plots.style import COLOURS, legend_below, plain_log, short
 from cranpos.scenario import quantities
+from cranpos.scenario.obstacles import region_shape, solids
 from cranpos.scenario.schema import Scenario
 
 _MOST_LABELS = 40
@@ -20,36 +23,58 @@ _PIXELS = 240
 
 
 def draw_outline(axes: Any, scenario: Scenario, **style: Any) -> Any:
-    region = quantities.region_shape(scenario)
+    region = region_shape(scenario)
     patch = patch_from_polygon(shapely.orient_polygons(region if region.area else region.buffer(1e-6)), **style)
     east, north = ("east", "north") if scenario.sites.origin_deg else ("x", "y")
     axes.set(aspect="equal", xlabel=f"{east} (m)", ylabel=f"{north} (m)")
     axes.ticklabel_format(useOffset=False, style="plain")
     axes.locator_params(nbins=6)
-    return axes.add_patch(patch)
+    axes.add_patch(patch)
+    if found := solids(scenario):
+        near = shapely.get_parts(shapely.clip_by_rect(found.shapes, *region.buffer(0.04 * region.area**0.5).bounds))
+        for n, area in enumerate(shapely.orient_polygons(near[shapely.area(near) > 0])):
+            axes.add_patch(patch_from_polygon(area, color="#555555", linewidth=0, zorder=2, label="_" * n + "obstacle"))
+        walls = [shapely.get_coordinates(line) for line in near[shapely.area(near) == 0]]
+        axes.add_collection(LineCollection(walls, color="#222222", linewidth=2, zorder=2, label="wall" * bool(walls)))
+    return patch
 
 
-def label_sites(axes: Any, scenario: Scenario) -> None:
+def draw_blind(axes: Any, design: Design) -> None:
+    """What is not covered, and what a plan's coverage leaves out."""
+    parts = {"blind": (design.problem.layout, "white", "xxxx"), "left out": (design.area, "#DDDDDD", "////")}
+    shown = design.problem.layout.region
+    for label, (layout, colour, hatch) in parts.items():
+        if (missing := left_out(layout, shown)) is not None:
+            shown = shown.difference(missing)
+            style = {"facecolor": colour, "edgecolor": "#777777", "hatch": hatch, "linewidth": 0}
+            axes.add_patch(patch_from_polygon(shapely.orient_polygons(missing), label=label, zorder=1.5, **style))
+
+
+def _sends(scenario: Scenario) -> np.ndarray:
+    capacity = quantities.site_rates(scenario, "fronthaul", "capacity")
+    return np.ones(len(quantities.site_names(scenario)), dtype=bool) if capacity is None else capacity > 0
+
+
+def label_sites(axes: Any, scenario: Scenario, on_colour: bool = False) -> None:
     """Name as many sites as can be named without overlap."""
     names, places = quantities.site_names(scenario), quantities.site_positions(scenario)[:, :2]
-    if len(names) > _MOST_LABELS:
+    named = np.flatnonzero(_sends(scenario)) if len(names) > _MOST_LABELS // 2 else np.arange(len(names))
+    if len(named) > _MOST_LABELS:
         return
-    axes.margins(0.1)
-    axes.autoscale_view()
+    if not on_colour:
+        axes.margins(0.1)
+        axes.autoscale_view()
     axes.figure.draw_without_rendering()
     taken: list[Any] = []
-    for name, place in zip(names, places, strict=True):
+    for name, place in ((names[n], places[n]) for n in named):
         label = axes.annotate(short(name, 14), place, (0, 7), textcoords="offset points", ha="center", fontsize=7)
+        label.set_path_effects([withStroke(linewidth=2, foreground="white")])
         box = label.get_window_extent().padded(1)
         label.remove() if box.count_overlaps(taken) else taken.append(box)
 
 
 def draw_sites(axes: Any, scenario: Scenario, **style: Any) -> Any:
-    places, capacity = (
-        quantities.site_positions(scenario)[:, :2],
-        quantities.site_rates(scenario, "fronthaul", "capacity"),
-    )
-    sends = np.ones(len(places), dtype=bool) if capacity is None else capacity > 0
+    places, sends = quantities.site_positions(scenario)[:, :2], _sends(scenario)
     size = 40 if len(places) <= 100 else 10
     if not sends.all():
         axes.scatter(*places[~sends].T, size, marker="x", color="grey", label="not connected", zorder=3)
@@ -89,22 +114,26 @@ def draw_error(axes: Any, design: Design) -> None:
     bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label="error bound (m)")
     if wide:
         plain_log(bar.ax.yaxis)
+    draw_blind(axes, design)
     margin = 0.04 * (high - low).max()
     if ((layout.sites[:, :2] > low - margin) & (layout.sites[:, :2] < high + margin)).all(axis=1).any():
         draw_sites(axes, design.scenario, color="white")
     star = {"marker": "*", "markersize": 13, "color": COLOURS[1], "markeredgecolor": "white", "linestyle": "none"}
     axes.plot(*design.worst_point_m, label="worst point", zorder=4, **star)
     axes.set(xlim=(low[0] - margin, high[0] + margin), ylim=(low[1] - margin, high[1] + margin))
-    axes.set_title(f"Error bound: {design.worst_case_m:.3g} m at worst")
-    legend_below(axes)
+    covered = f", over {share_of(design.area):.1%} of the region" if share_of(design.area) < 1 else ""
+    axes.set_title(f"Error bound: {design.worst_case_m:.3g} m at worst{covered}")
+    legend_below(axes, 4)
+    label_sites(axes, design.scenario, on_colour=True)
 
 
 def draw_capacities(axes: Any, design: Design) -> None:
     draw_outline(axes, design.scenario, facecolor="#E8E8E8", edgecolor="black", label="region")
-    capacity = design.problem.capacity
+    unit, scale = design.rate_unit
+    capacity = design.problem.capacity * scale
     dots = draw_sites(axes, design.scenario, c=capacity[capacity > 0], cmap="cividis", vmin=0)
     dots.set_sizes(dots.get_sizes() * 2.5)
-    axes.figure.colorbar(dots, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label="capacity (bit/s/Hz)")
-    axes.set_title(f"Capacities: {capacity.sum():.4g} bit/s/Hz in all")
+    axes.figure.colorbar(dots, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=f"capacity ({unit})")
+    axes.set_title(f"Capacities: {capacity.sum():.4g} {unit} in all")
     legend_below(axes)
     label_sites(axes, design.scenario)

@@ -8,6 +8,8 @@ import shapely
 from cranpos import limits
 from cranpos.errors import InputError
 from cranpos.scenario import quantities
+from cranpos.scenario.candidates import candidate_positions
+from cranpos.scenario.obstacles import solids
 from cranpos.scenario.schema import Group, Interferer, Measured, Scenario, Spectrum
 
 # A radius typed as 70.7 for 50 sqrt(2) is meant to cover its square.
@@ -41,7 +43,29 @@ def check(scenario: Scenario) -> None:
         *(("noise.measured", m) for m in noise.measured),
     ]:
         _check_span(key, source.spectrum, half_band)
+    quantities.select_sites(scenario, scenario.plan.required, "plan.required")
+    quantities.per_site(scenario, scenario.plan.cost_per_site or 0, "plan.cost_per_site", 0)
+    if (scenario.fronthaul.fixes_per_s or 0) * scenario.signal.duration_s > 1 + 1e-9:
+        raise InputError(
+            f"fronthaul.fixes_per_s is {scenario.fronthaul.fixes_per_s:g}, but a second holds only "
+            f"{1 / scenario.signal.duration_s:.4g} signals of signal.duration_s"
+        )
     _check_region(scenario)
+    _check_obstacles(scenario)
+    if not len(candidate_positions(scenario)) + len(quantities.site_positions(scenario)):
+        raise InputError("the scenario has no sites, and no candidates")
+
+
+def _check_obstacles(scenario: Scenario) -> None:
+    if found := solids(scenario):
+        places, names = quantities.site_positions(scenario), quantities.site_names(scenario)
+        for site, shape in zip(*found.holding(places), strict=True):
+            roof = f"{found.heights_m[shape]:g} m" if found.heights_m[shape] < np.inf else "no height, so it is endless"
+            raise InputError(
+                f"the site {names[site]!r} is inside a building and under its roof: it is {places[site, 2]:g} m "
+                "high, and "
+                f"that obstacle has {roof}. Move or raise the site, or give the building's walls as lines."
+            )
 
 
 def _check_sizes(scenario: Scenario) -> None:
@@ -70,7 +94,7 @@ def _check_span(key: str, spectrum: Spectrum | None, half_band: float) -> None:
 
 
 def _check_region(scenario: Scenario) -> None:
-    region = quantities.region_shape(scenario)
+    region = quantities.outline(scenario)
     sites = quantities.site_positions(scenario)[:, :2]
     if len(sites) < 3 or region.area == 0:
         return  # That cannot locate anything, which solving reports.

@@ -37,4 +37,6 @@ ORDINARY = PRESETS["factory"]  # Between the others. It stands in where a scenar
 def environment_of(scenario: Scenario) -> Environment:
     channel = scenario.channel
     stated = {key: value for key in Environment._fields if (value := getattr(channel, key)) is not None}
+    if scenario.obstacles:  # They say which links are blocked.
+        stated.setdefault("line_of_sight_m", math.inf)
     return (PRESETS[channel.environment] if channel.environment else Environment())._replace(**stated)

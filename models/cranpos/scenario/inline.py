@@ -10,6 +10,7 @@ import numpy as np
 from cranpos.errors import InputError, warn
 from cranpos.scenario.quantities import band_edges
 from cranpos.scenario.readers import frames
+from cranpos.scenario.readers.footprints import obstacle_shapes
 from cranpos.scenario.readers.outlines import Drawing, Frame, read_drawing, region_parts
 from cranpos.scenario.readers.sites import SiteList, masts, read_sites, settled_heights
 from cranpos.scenario.readers.spectra import read_trace
@@ -72,7 +73,15 @@ class Inliner:
         noise = scenario.noise
         spectra = [("signal", scenario.signal), ("noise", noise)]
         spectra += [(f"noise.measured[{n}]", table) for n, table in enumerate(noise.measured)]
-        if all(table.file is None for _, table in [("", scenario.sites), ("", scenario.region), *spectra]):
+        if all(
+            table.file is None
+            for _, table in [
+                ("", scenario.sites),
+                ("", scenario.region),
+                ("", scenario.obstacles or FromFile()),
+                *spectra,
+            ]
+        ):
             if length_unit(scenario.sites.units or "m") not in (1, None) or scenario.region.units:
                 raise InputError("units is for a file, and none is given. Positions that are typed in are in metres.")
             return scenario
@@ -82,11 +91,19 @@ class Inliner:
             if region.file is None
             else self._read(read_drawing, self._path(region.file), _options(region), "region")
         )
+        obstacles, walls = scenario.obstacles, None
+        if obstacles and obstacles.file is not None:
+            walls = self._read(read_drawing, self._path(obstacles.file), _options(obstacles), "obstacles", True)
         frame = Frame(sites.origin_deg, None, True, sites.units)
+        if sites.positions_m == () and outline and not frame.origin:  # All sites are candidates.
+            frame = outline.own_frame() or frame
+            document["sites"]["origin_deg"] = frame.origin
         if sites.file is not None:
-            frame = self._inline_sites(scenario, self._path(sites.file), [outline] if outline else [], document)
+            frame = self._inline_sites(scenario, self._path(sites.file), [d for d in (outline, walls) if d], document)
         if outline:
             _replace(document["region"], parts_m=region_parts(outline, frame))
+        if obstacles and walls:
+            _replace(document["obstacles"], shapes=obstacle_shapes(walls, frame, obstacles.height_m is not None))
         targets = [document["signal"], document["noise"], *document["noise"]["measured"]]
         for (key, table), target in zip(spectra, targets, strict=True):
             if table.file is not None:

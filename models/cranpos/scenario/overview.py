@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from cranpos.scenario import quantities
+from cranpos.scenario.candidates import candidate_positions
+from cranpos.scenario.obstacles import region_shape, solids
 from cranpos.scenario.schema import Scenario, Spectrum
 
 
@@ -40,16 +42,19 @@ def _nearest_pair(places: np.ndarray, names: tuple[str, ...]) -> dict[str, Any] 
 
 
 def overview(scenario: Scenario) -> dict[str, Any]:
-    places, region = quantities.site_positions(scenario), quantities.region_shape(scenario)
+    stated, added, region = quantities.site_positions(scenario), candidate_positions(scenario), region_shape(scenario)
+    places, found = stated if len(stated) else added, solids(scenario)
     origin, capacity = scenario.sites.origin_deg, quantities.site_rates(scenario, "fronthaul", "capacity")
     mbps = None if capacity is None else capacity * quantities.mbps_per_bps_hz(scenario)
     return {
-        "sites": len(places),
+        "sites": len(stated),
+        "candidates": len(added),
+        "obstacles": len(found.shapes) if found else 0,
         "extent_m": np.ptp(places[:, :2], axis=0).tolist(),
         "heights_m": [float(places[:, 2].min()), float(places[:, 2].max())],
         "origin_deg": origin and list(origin),
-        "nearest_pair": _nearest_pair(places[:, :2], quantities.site_names(scenario)),
-        "capacity_mbps": None if mbps is None else [float(mbps.min()), float(mbps.max())],
+        "nearest_pair": _nearest_pair(stated[:, :2], quantities.site_names(scenario)),
+        "capacity_mbps": None if mbps is None or not len(mbps) else [float(mbps.min()), float(mbps.max())],
         "region_area_m2": float(region.area),
         "target_height_m": scenario.region.height_m,
         "noise_floor_dbm_hz": scenario.noise.psd_dbm_hz + scenario.noise.figure_db,

@@ -1,6 +1,7 @@
 """Scenario keys as arrays and shapes."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import shapely
@@ -33,28 +34,43 @@ def select_sites(scenario: Scenario, chosen: Sequence[str | int] | None, key: st
     return mask
 
 
-def per_site(scenario: Scenario, value: float | Sequence[float], key: str) -> np.ndarray:
-    """`(sites,)` from one number, or one a site."""
-    count = len(scenario.sites.positions_m or ())
-    if isinstance(value, Sequence) and len(value) != count:
-        raise InputError(f"{key} has {len(value)} values for {count} sites. Give one number, or one a site.")
-    return np.broadcast_to(np.asarray(value, dtype=float), count).copy()
+def per_site(scenario: Scenario, value: Any, key: str, default: float | None = None) -> np.ndarray:
+    """`(sites,)` from one number, one a site, or a table by name. A site that the table lacks gets its "default"."""
+    names = site_names(scenario)
+    if isinstance(value, dict):
+        found = np.full(len(names), value.get("default", np.nan if default is None else default))
+        for name in value.keys() - {"default"}:
+            found[select_sites(scenario, [name], key)] = value[name]
+        if np.isnan(found).any():
+            raise InputError(
+                f"{key} has no value for the site {names[np.isnan(found).argmax()]!r}. Add one, or a default."
+            )
+        return found
+    if isinstance(value, Sequence) and len(value) != len(names):
+        raise InputError(f"{key} has {len(value)} values for {len(names)} sites. Give one number, or one a site.")
+    return np.broadcast_to(np.asarray(value, dtype=float), len(names)).copy()
 
 
 def mbps_per_bps_hz(scenario: Scenario) -> float:
-    return scenario.signal.bandwidth_hz / 1e6
+    """While a signal lasts or, with `fixes_per_s`, in the mean."""
+    signal, fixes = scenario.signal, scenario.fronthaul.fixes_per_s
+    return signal.bandwidth_hz / 1e6 * (1.0 if fixes is None else fixes * signal.duration_s)
 
 
 def site_rates(scenario: Scenario, table: str, stem: str) -> np.ndarray | None:
     """`(sites,)`, bit/s/Hz, from whichever of `<stem>_bps_hz` and `<stem>_mbps` the table has."""
+    default = {"ceiling": np.inf, "cost_per": 1.0}.get(stem)
     for key, scale in ((f"{stem}_bps_hz", 1.0), (f"{stem}_mbps", mbps_per_bps_hz(scenario))):
         if (value := getattr(getattr(scenario, table), key)) is not None:
-            return per_site(scenario, value, f"{table}.{key}") / scale
+            return per_site(scenario, value, f"{table}.{key}", default) / scale
     return None
 
 
-def region_shape(scenario: Scenario) -> shapely.Geometry:
-    """The region in metres. The default, the sites' convex hull, is a line or a point for poor layouts."""
+def outline(scenario: Scenario) -> shapely.Geometry:
+    """The region in metres, with any footprints still in it.
+
+    The default, the sites' convex hull, is a line or a point for poor layouts.
+    """
     region = scenario.region
     parts = region.parts_m or (((region.polygon_m,),) if region.polygon_m else None)
     if parts is None:

@@ -4,6 +4,7 @@ import math
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
@@ -17,6 +18,14 @@ from pydantic import (
 from cranpos import limits
 from cranpos.scenario.units import is_degrees, length_unit
 
+
+class ByName(dict[str, float]):
+    """Values by the name of a site. It can be hashed, as a scenario must."""
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self.items()))
+
+
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0, le=1e15)]
 NonNegative = Annotated[Number, Field(ge=0, le=1e15)]
@@ -29,8 +38,12 @@ Point = Annotated[tuple[Coordinate, ...], Field(min_length=2, max_length=2)]
 Ring = Annotated[tuple[Point, ...], Field(min_length=3)]
 SiteNames = Annotated[tuple[Text | Whole, ...], Field(min_length=1)]
 PerSite = Annotated[
-    Annotated[NonNegative, Tag("one")] | Annotated[tuple[NonNegative, ...], Tag("each")],
-    Discriminator(lambda value: "each" if isinstance(value, list | tuple) else "one"),
+    Annotated[NonNegative, Tag("one")]
+    | Annotated[tuple[NonNegative, ...], Tag("each")]
+    | Annotated[dict[Text, NonNegative], AfterValidator(ByName), Tag("named")],
+    Discriminator(
+        lambda value: "each" if isinstance(value, list | tuple) else "named" if isinstance(value, dict) else "one"
+    ),
 ]
 # JSON has no infinity, so files spell it out.
 Endless = Annotated[
@@ -101,10 +114,7 @@ class FromMap(FromTable):
 
 
 class Sites(FromMap):
-    positions_m: (
-        Annotated[tuple[Annotated[tuple[Coordinate, ...], Field(min_length=2, max_length=3)], ...], Field(min_length=1)]
-        | None
-    ) = None
+    positions_m: tuple[Annotated[tuple[Coordinate, ...], Field(min_length=2, max_length=3)], ...] | None = None
     names: tuple[Text, ...] | None = None
     height_m: Coordinate = 0.0
     merge_colocated: Annotated[bool, Field(strict=True)] | None = None
@@ -123,6 +133,31 @@ class Region(FromMap):
     height_m: Coordinate = 0.0
     keep_out_m: Annotated[Coordinate, Field(ge=1e-3)] = 1.0
     rivals = (("polygon_m", "file"), ("parts_m", "file"), ("polygon_m", "parts_m"))
+
+
+class Obstacle(Table):
+    """A footprint, as an outer ring and then its holes, or a wall."""
+
+    rings_m: Annotated[tuple[Ring, ...], Field(min_length=1)] | None = None
+    line_m: Annotated[tuple[Point, ...], Field(min_length=2)] | None = None
+    height_m: Coordinate | None = None
+    rivals = (("rings_m", "line_m"),)
+
+    @model_validator(mode="after")
+    def _given(self) -> Self:
+        self.require_any("rings_m", "line_m")
+        return self
+
+
+class Obstacles(FromMap):
+    shapes: tuple[Obstacle, ...] | None = None
+    height_m: Coordinate | None = None
+    rivals = (("shapes", "file"),)
+
+    @model_validator(mode="after")
+    def _given(self) -> Self:
+        self.require_any("file", "shapes")
+        return self
 
 
 class Cover(Table):
@@ -219,6 +254,7 @@ class Fronthaul(Table):
     capacity_bps_hz: PerSite | None = None
     capacity_mbps: PerSite | None = None
     quantizer_loss_db: Annotated[Number, Field(ge=0, le=60)] = 0.0
+    fixes_per_s: Positive | None = None
     quantizer: Literal["fixed", "adaptive"] | None = None
     rivals = (("capacity_bps_hz", "capacity_mbps"),)
 
@@ -249,7 +285,15 @@ class Group(Table):
         return self
 
 
+class Candidates(Table):
+    spacing_m: Positive
+    height_m: Coordinate | None = None
+
+
 class Planning(Table):
+    cost_per_site: PerSite | None = None
+    required: tuple[Text | Whole, ...] | None = None
+    candidates: Candidates | None = None
     cost_per_bps_hz: PerSite | None = None
     cost_per_mbps: PerSite | None = None
     ceiling_bps_hz: PerSite | None = None
@@ -263,6 +307,7 @@ class Scenario(Table):
 
     sites: Sites
     region: Region = Region()
+    obstacles: Obstacles | None = None
     cover: Cover = Cover()
     signal: Signal
     noise: Noise = Noise()
@@ -270,6 +315,18 @@ class Scenario(Table):
     fronthaul: Fronthaul = Fronthaul()
     grid: Grid = Grid()
     plan: Planning = Planning()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _sites_may_all_be_candidates(cls, given: Any) -> Any:
+        has_grid = isinstance(given, dict) and isinstance(given.get("plan"), dict) and given["plan"].get("candidates")
+        if (
+            has_grid
+            and isinstance(sites := given.get("sites", {}), dict)
+            and not sites.keys() & {"file", "positions_m"}
+        ):
+            return given | {"sites": sites | {"positions_m": []}}
+        return given
 
     def to_dict(self) -> dict[str, Any]:
         """The scenario as plain data, which `load_scenario` accepts."""

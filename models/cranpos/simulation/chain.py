@@ -32,8 +32,9 @@ class Setup:
 
     @property
     def expected(self) -> Environment:
-        """What the estimator expects. Channels from a file can have echoes and blocked links, whatever is stated."""
+        """What the estimator expects. A file or an obstacle can bring echoes and blocked links, whatever is stated."""
         stated, drawn = self.design.problem.links.environment, isinstance(self.channels, Drawn)
+        drawn = drawn and not self.design.scenario.obstacles
         if stated.is_free_space and drawn:
             return stated
         clear_m = stated.line_of_sight_m if drawn else min(stated.line_of_sight_m, ORDINARY.line_of_sight_m)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import shapely
 
 from cranpos.design.aiming import hardest_points
 from cranpos.design.design import Design, finite
@@ -11,10 +12,13 @@ from cranpos.design.load import DesignLike, as_design
 from cranpos.errors import InputError, require_count, warn
 from cranpos.geometry.error import position_error
 from cranpos.progress import progress
+from cranpos.scenario.quantities import site_names
+from cranpos.scenario.readers import frames
 from cranpos.simulation.fading import average_rate, faded_squared_errors
 from cranpos.simulation.records import AverageRate, Evaluation, PointError
 
 _PERCENTILES = (50, 80, 90, 95, 99)
+_NEAR_M = 1000.0
 _AREA_SAMPLES = 4000
 # With fewer sites the squared error's variance, or even its mean, is all but infinite: two can fade at once.
 _STEADY_SITES = 5
@@ -32,6 +36,16 @@ def as_points(points: Any) -> np.ndarray:
     return array.reshape(-1, 2)
 
 
+def in_metres(design: Design, points: np.ndarray) -> np.ndarray:
+    """In a geographic scenario, a pair is a longitude and a latitude if that puts it near the region."""
+    origin, region, points = design.scenario.sites.origin_deg, design.problem.layout.region, points.copy()
+    for point in points if origin else ():
+        if origin and frames.within_degree_range(point) and np.hypot(*((point - origin + 180) % 360 - 180)) < 2:
+            moved = frames.to_metres(point[None], origin, "at", "")[0]
+            point[:] = moved if region.dwithin(shapely.Point(moved), region.length + _NEAR_M) else point
+    return points
+
+
 def rayleigh_worst(
     design: Design, positions: int = 400, draws: int = 2000, seed: int = 0, known: bool = True
 ) -> tuple[float, float]:
@@ -39,7 +53,7 @@ def rayleigh_worst(
 
     It is taken over seeded positions and, unlike in the paper, the `known` worst points without fading.
     """
-    layout, curves = design.problem.active_layout, design.curves[design.problem.active]
+    layout, curves = design.area.only(design.problem.active), design.curves[design.problem.active]
     random = np.random.default_rng(seed)
     points = layout.sample(positions, random)
     # One set of draws serves all positions. With a set each, the worst would be the unluckiest.
@@ -78,7 +92,7 @@ def evaluate(
     """Figures for a design or its file. `at` is a point, or several, in the region or outside it."""
     chosen = as_points(at)
     design = as_design(design)
-    problem = design.problem
+    problem, chosen = design.problem, in_metres(design, chosen)
     # Many sites average the fading out between them, and need fewer draws.
     draws = int(np.clip(50_000 // len(problem.active), 100, 2000)) if draws is None else draws
     require_count("positions", positions, 1, 10**6)
@@ -90,7 +104,13 @@ def evaluate(
     notes = _fading_warnings(design, rayleigh, standard_error)
     for note in notes:
         warn(note)
-    found = zip(chosen.tolist(), position_error(layout, curves, chosen), layout.allows(chosen), strict=True)
+    names, seen = (
+        np.array(site_names(design.scenario), dtype=object),
+        np.isfinite(problem.layout.heard(chosen).distance),
+    )
+    enough = seen[:, problem.active].sum(axis=1) >= (layout.needed if layout.sight else 0)
+    errors = np.where(enough, position_error(layout, curves, chosen), np.inf)
+    found = zip(chosen.tolist(), errors, layout.allows(chosen), seen, strict=True)
     links = problem.links
     averages = np.concatenate([average_rate(links.rows(b), design.allocation.rows(b)) for b in links.blocks])
     return Evaluation(
@@ -100,7 +120,10 @@ def evaluate(
         rayleigh_standard_error_m=standard_error,
         percentiles_m={str(p): float(np.percentile(over_area, p)) for p in _PERCENTILES},
         outlier_risk=design.outlier_risk,
-        points=tuple(PointError((x, y), finite(error), bool(inside)) for (x, y), error, inside in found),
+        points=tuple(
+            PointError((x, y), finite(error), bool(inside), names[sees].tolist())
+            for (x, y), error, inside, sees in found
+        ),
         sites=tuple(
             AverageRate(site.name, site.capacity_bps_hz, site.rate_bps_hz, float(average))
             for site, average in zip(design.sites, averages, strict=True)
@@ -110,5 +133,7 @@ def evaluate(
         seed=int(seed),
         warnings=tuple(notes),
         gap=finite(design.gap),
+        covered_share=design.covered_share,
+        outages=design.outages,
         predicted_percentiles_m=forecast(design, _PERCENTILES),
     )

@@ -10,7 +10,7 @@ from cranpos.links.spectra import LN2, Allocation, Links, logistic, softplus
 
 def faded_squared_errors(layout: Layout, curves: Curves, point: np.ndarray, fading: np.ndarray) -> np.ndarray:
     """`(draws,)`, m^2, at `point`, `(2,)`, for power gains `fading`, `(draws, sites)`."""
-    ex, ey, distance = layout.sightlines(point)
+    ex, ey, distance = layout.heard(point)
     return fisher(
         layout.with_timing(curves.at(layout.gain(distance) * fading)), ex, ey, layout.unknown_clock
     ).squared_error()

@@ -5,12 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from cranpos.design.outages import Outage
+
 
 @dataclass(frozen=True)
 class PointError:
     position_m: tuple[float, float]
     error_m: float | None
     in_region: bool
+    visible_sites: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,8 @@ class Evaluation:
     warnings: tuple[str, ...]
     gap: float | None = None
     predicted_percentiles_m: dict[str, float] = field(default_factory=dict)
+    covered_share: float = 1.0
+    outages: tuple[Outage, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)

@@ -23,7 +23,7 @@ from cranpos.locator.ambiguity import OUTLIER, outlier_risk
 from cranpos.output import PathLike
 from cranpos.progress import progress
 from cranpos.simulation.chain import BASELINES, Chain, Setup
-from cranpos.simulation.evaluate import as_points
+from cranpos.simulation.evaluate import as_points, in_metres
 from cranpos.simulation.records import MeasuredRate, Simulation, Trials
 from cranpos.workers import Lost, default_workers, run_jobs
 
@@ -49,11 +49,16 @@ def _bound_covariances(chain: Chain, scheme: str, targets: np.ndarray) -> np.nda
     rounding = np.array([report.variance_m2 for report in chain.reports]) * (scheme == "two-step")
     covariances = np.empty((len(targets), 2, 2))
     for block in blocks(len(targets), len(rounding)):
-        ex, ey, distance = layout.sightlines(targets[block])
+        ex, ey, distance = layout.heard(targets[block])
         weight = layout.weight(distance, curves[design.problem.active])
         matrix = fisher(weight / (1 + weight * rounding), ex, ey, layout.unknown_clock)
         axes = np.array([[np.cos(matrix.angle), -np.sin(matrix.angle)], [np.sin(matrix.angle), np.cos(matrix.angle)]])
-        covariances[block] = np.einsum("iat,at,jat->tij", axes, 1 / np.array([matrix.major, matrix.minor]), axes)
+        covariances[block] = np.einsum(
+            "iat,at,jat->tij",
+            axes,
+            1 / np.maximum([matrix.major, matrix.minor], layout.region.length**-2 * bool(layout.sight)),
+            axes,
+        )
     return covariances
 
 
@@ -107,7 +112,7 @@ def _trials(chain: Chain, trials: int, workers: int) -> tuple[np.ndarray, ...]:
 def _point(design: Design, at: Any) -> tuple[float, float] | None:
     if at is None:
         return None
-    points = as_points(at)
+    points = in_metres(design, as_points(at))
     if len(points) != 1:
         raise InputError("simulate takes one position, (x, y)")
     x, y = points[0].tolist()

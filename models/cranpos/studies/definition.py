@@ -46,7 +46,8 @@ class Definition:
         """Of results.csv, after the point's number and the varied keys."""
         named = {*self._settings, *self.points.keys}
         plan = PLAN_COLUMNS if named.intersection(PLAN_KEYS) else ()
-        return [*COLUMNS, *plan, *(["rayleigh_worst_m"] if "rayleigh" in named else []), "message", "design"]
+        more = [*(["outage_worst_case_m"] if "outages" in named else []), *(["links"] if plan else []), "covered_share"]
+        return [*COLUMNS, *plan, *(["rayleigh_worst_m"] if "rayleigh" in named else []), "message", "design", *more]
 
     def _source(self, values: Mapping[str, Any]) -> ScenarioSource:
         named = values.get("scenario", self.study.scenario)
@@ -63,6 +64,10 @@ class Definition:
         settings = validate(Settings, merged, self.label)
         if len(settings.question) > 1 or (settings.question and merged.keys() & {"method", "spread", "start"}):
             raise InputError(f"{self.label}: a plan takes one budget or target, and no method, start or spread")
+        if settings.choices and not settings.question:
+            raise InputError(
+                f"{self.label}: {next(iter(settings.choices))} is for a plan. Give a budget or a target too."
+            )
         return settings
 
     def job(self, values: Mapping[str, Any]) -> Job:

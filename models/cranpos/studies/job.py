@@ -42,17 +42,21 @@ def _design(scenario: Scenario, settings: Settings) -> Design:
     if settings.question:
         from cranpos.planning.plan import plan
 
-        return plan(scenario, solver=settings.solver_name, **(shared | settings.question))
+        return plan(scenario, solver=settings.solver_name, **(shared | settings.question | settings.choices))
     return solve(
         scenario, settings.method, settings.solver_name, start=settings.start, spread=settings.spread, **shared
     )
 
 
 def _figures(design: Design, rayleigh: bool | str) -> dict[str, Any]:
-    row = {key: getattr(design, key) for key in ("status", "worst_case_m", "cover_bound_m", "gap", "iterations")}
+    row = {
+        key: getattr(design, key)
+        for key in ("status", "worst_case_m", "cover_bound_m", "gap", "iterations", "covered_share")
+    }
     row |= {"solver_used": design.solver, "total_bps_hz": sum(site.capacity_bps_hz for site in design.sites)}
     if design.plan:
-        row |= {key: getattr(design.plan, key) for key in PLAN_COLUMNS}
+        row |= {key: getattr(design.plan, key) for key in (*PLAN_COLUMNS, "outage_worst_case_m")}
+        row["links"] = len(design.problem.active)
     if rayleigh:
         from cranpos.simulation.evaluate import rayleigh_worst
 

@@ -45,12 +45,21 @@ class Settings(Table):
     budget_mbps: Number | None = None
     budget_cost: Number | None = None
     target_m: Number | None = None
+    most_sites: Whole | None = None
+    outages: Whole | None = None
+    coverage: Number | None = None
     rayleigh: Annotated[bool, Field(strict=True)] | Literal["paper"] = False
 
     @property
     def question(self) -> dict[str, Any]:
         """What `plan` is asked. It is empty for a point that is only solved."""
         return {key: value for key in PLAN_KEYS if (value := getattr(self, key)) is not None}
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        return {
+            key: value for key in ("most_sites", "outages", "coverage") if (value := getattr(self, key)) is not None
+        }
 
     @property
     def solver_name(self) -> str | None:

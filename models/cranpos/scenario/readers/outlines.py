@@ -40,6 +40,17 @@ class Drawing(NamedTuple):
     def centre(self) -> np.ndarray:
         return shapely.get_coordinates(self.geometries).mean(axis=0)
 
+    def own_frame(self) -> Frame | None:
+        """One about its own middle, if it is geographic."""
+        points = shapely.get_coordinates(self.geometries)
+        if frames.is_on_earth(self.system):
+            return Frame(frames.centre_of(frames.from_system(points, self.system, str(self.path))), self.system, False)
+        return (
+            Frame(frames.centre_of(points), None, False)
+            if not self.units and frames.looks_like_degrees(points)
+            else None
+        )
+
     def _moved(self, points: np.ndarray, frame: Frame) -> np.ndarray:
         system, label, key = self.system, str(self.path), self.key
         units = self.units or (frame.units if frame.local else None)

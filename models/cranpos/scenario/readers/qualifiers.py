@@ -109,7 +109,9 @@ class _Reader:
         filled = [value for value in values if value]
         if odd := [value for value in filled if not (length_unit(value) or is_degrees(value))]:
             # A bare "unit" may be a radio unit's name.
-            if self.options.units is None and (role or words(name) != ["unit"] or len(odd) < len(filled) or all(map(str.isalpha, odd))):
+            if self.options.units is None and (
+                role or words(name) != ["unit"] or len(odd) < len(filled) or all(map(str.isalpha, odd))
+            ):
                 raise self.stop(name, odd[0], f"Give the unit in {self.key}.units. ")
             return
         several = sum(words(cell) == words(name) for cell in self.table.header.cells) > 1

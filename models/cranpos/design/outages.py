@@ -1,0 +1,75 @@
+"""What the failure of each site costs, and the area that a plan answers for."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cranpos.design.problem import Problem
+from cranpos.errors import SolveError
+from cranpos.geometry.coverage import best_share, covered, share_of
+from cranpos.geometry.error import errors_without_each, fisher
+from cranpos.geometry.layout import Layout, check_geometry
+from cranpos.geometry.worst_case import TOLERANCE, WorstCase, worst_case
+from cranpos.links.curves import Curves
+from cranpos.links.spectra import blocks
+from cranpos.progress import progress
+from cranpos.scenario.quantities import site_names
+
+_ALL_UP_TO, _LISTED, _SAMPLES_A_SITE = 64, 16, 8
+
+
+@dataclass(frozen=True)
+class Outage:
+    site: str
+    worst_case_m: float | None  # None where the failure leaves the error without a bound.
+    covered_share: float | None
+
+
+def held_area(layout: Layout, curves: Curves, outages: int, coverage: float | None) -> Layout:
+    """What stays covered under `outages` or, of that, the share `coverage` of the region where the errors are least."""
+    if outages and layout.sight:
+        layout = layout.over(covered(layout.only(curves.level > 0), outages))
+    return layout.over(best_share(layout, curves, coverage, outages)) if coverage and len(layout.triangles) else layout
+
+
+def without(layout: Layout, curves: Curves, site: int, tolerance: float = TOLERANCE) -> WorstCase:
+    """Raises SolveError where the others leave a blind spot."""
+    left = curves.at_level(curves.level * (np.arange(len(curves)) != site))
+    check_geometry(layout.only(left.level > 0))
+    return worst_case(layout, left, tolerance)
+
+
+def dearest(layout: Layout, curves: Curves) -> np.ndarray:
+    """The sites that send or, in a large network, those whose failure costs most at sample points."""
+    sites = np.flatnonzero(curves.level)
+    if len(sites) <= _ALL_UP_TO:
+        return sites
+    points = np.vstack([layout.corners[:2000], layout.sample(_SAMPLES_A_SITE * len(sites), np.random.default_rng(0))])
+    worst = np.zeros(len(curves))
+    for block in blocks(len(points), len(curves)):
+        ex, ey, distance = layout.heard(points[block])
+        weight = layout.weight(distance, curves)
+        lost = errors_without_each(fisher(weight, ex, ey, layout.unknown_clock), weight, layout.unknown_clock)
+        worst = np.maximum(worst, lost.max(axis=0))
+    return sites[np.argsort(-worst[sites], kind="stable")[:_LISTED]]
+
+
+def ranked_outages(problem: Problem, curves: Curves, area: Layout, keep_area: bool) -> tuple[Outage, ...]:
+    """Each is over `area` if that is kept, or else over what the other sites still cover."""
+    names, sites, found = site_names(problem.scenario), dearest(area, curves), []
+    with progress("Failing each site", len(sites)) as step:
+        for site in sites:
+            left = (
+                problem.layout.over(covered(problem.layout.only(np.setdiff1d(problem.active, site))))
+                if area.sight
+                else area.over(None)
+            )
+            try:
+                worst = (
+                    float(without(area if keep_area else left, curves, site).ceiling_m) if len(left.triangles) else None
+                )
+            except SolveError:
+                worst = None
+            found.append(Outage(names[site], worst, share_of(left) if worst or area.sight else None))
+            step("")
+    return tuple(sorted(found, key=lambda outage: -(outage.worst_case_m or np.inf)))

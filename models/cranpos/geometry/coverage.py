@@ -1,0 +1,109 @@
+"""The part of the region where a target can be located, as triangles.
+
+A place is covered where enough sites see it, from directions that dilute a range's error by at most `DILUTION`.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import shapely
+
+from cranpos.geometry import mesh
+from cranpos.geometry.error import errors_without_each, fisher
+from cranpos.geometry.layout import Layout
+from cranpos.geometry.worst_case import triangle_bounds
+from cranpos.links.curves import Curves
+from cranpos.links.spectra import blocks
+
+DILUTION = 20.0
+_FINEST = 1 / 400  # Of the region's width: the radius to which the border of too much dilution is followed.
+_FIRST_PIECES, _SHARE_ROUNDS = 2000, 5
+
+
+def share_of(layout: Layout) -> float:
+    """Of the region's area, the part that counts."""
+    share = 1.0 if layout.pieces is None else float(mesh.areas(layout.pieces).sum() / layout.region.area)
+    return 1.0 if share > 1 - 1e-5 else share  # Cutting drops slivers.
+
+
+def _dilution(plain: Layout, triangles: np.ndarray, seen: np.ndarray, outages: int) -> tuple[np.ndarray, np.ndarray]:
+    """Its square: a ceiling over each triangle, and the least at a corner. With an outage, the dearest site is lost."""
+    ceiling, least = np.empty((2, len(triangles)))
+    for block in blocks(len(triangles), 6 * seen.shape[1]):
+        weight = seen[block] * 1.0
+        if outages:
+            ex, ey, _ = plain.sightlines(triangles[block])
+            each = np.broadcast_to(weight[:, None], ex.shape)
+            lost = errors_without_each(fisher(each, ex, ey, plain.unknown_clock), each, plain.unknown_clock)
+            weight[np.arange(len(weight)), np.where(seen[block], lost.max(axis=1), 0).argmax(axis=1)] = 0
+        ceiling[block], corners = triangle_bounds(
+            plain, triangles[block], plain.sites[None], Curves(weight), DILUTION**-2
+        )
+        least[block] = corners.min(axis=1)
+    enough = seen.sum(axis=1) >= plain.needed + outages
+    return np.where(enough, ceiling, np.inf), np.where(enough, least, np.inf)
+
+
+def covered(layout: Layout, outages: int = 0) -> np.ndarray:
+    """`(triangles, 3, 2)`: what all of the layout's sites cover, even where `outages` of them fail."""
+    plain = replace(layout, exponent=0.0, gain_at_1m=1.0, sync_error_m=0.0)
+    triangles, found = mesh.at_least(layout.triangles, 32), [np.empty((0, 3, 2))]
+    while len(triangles):
+        survey = layout.survey(triangles)
+        ceiling, least = _dilution(plain, triangles, survey.sure, outages)
+        radius = mesh.enclosing_circles(triangles)[1] / (_FINEST * layout.region.area**0.5)
+        # Beside a site, directions turn so fast that no ceiling is tight. The corners then decide.
+        last = survey.is_settled & (radius < 1)
+        good = (ceiling <= DILUTION**2) | (last & (least <= DILUTION**2) & (ceiling <= 4 * DILUTION**2))
+        good |= last & layout.kept_out(triangles) & (least < np.inf)
+        blind = last | (survey.maybe.sum(axis=1) < layout.needed + outages)
+        blind |= survey.is_settled & (radius < 8) & (least > 2 * DILUTION**2)
+        found.append(triangles[good])
+        triangles = survey.rows(~good & ~blind).split(triangles[~good & ~blind])[0]
+    return np.concatenate(found)
+
+
+def _errors(layout: Layout, curves: Curves, triangles: np.ndarray, seen: np.ndarray, outages: int) -> np.ndarray:
+    """`(triangles, 3)`, m^2, at the corners."""
+    squared = np.empty((len(triangles), 3))
+    for block in blocks(len(triangles), 3 * len(curves)):
+        ex, ey, distance = layout.sightlines(triangles[block])
+        weight = layout.weight(distance, curves) * seen[block, None]
+        matrix = fisher(weight, ex, ey, layout.unknown_clock)
+        squared[block] = (
+            errors_without_each(matrix, weight, layout.unknown_clock).max(axis=2) if outages else matrix.squared_error()
+        )
+    return squared
+
+
+def best_share(layout: Layout, curves: Curves, share: float, outages: int = 0) -> np.ndarray:
+    """Of the layout's triangles, those with the least errors that make up `share` of the whole region, or all."""
+    layout, curves = layout.only(curves.level > 0), curves[curves.level > 0]
+    triangles, wanted, found = layout.triangles, share * layout.region.area * (1 + 1e-6), []
+    while (large := mesh.areas(triangles) > layout.region.area / _FIRST_PIECES).any():
+        triangles = np.concatenate([triangles[~large], mesh.bisect(triangles[large])])
+    for left in range(_SHARE_ROUNDS)[::-1]:
+        survey, areas = layout.survey(triangles), mesh.areas(triangles)
+        high = _errors(layout, curves, triangles, survey.sure, outages).max(axis=1)
+        low = _errors(layout, curves, triangles, survey.maybe, outages).min(axis=1)
+        # The error at the border is between these two. Triangles wholly under the first are in, whatever comes.
+        least, most = (
+            np.sort(e)[min(np.searchsorted(areas[np.argsort(e)].cumsum(), wanted), len(e) - 1)] for e in (low, high)
+        )
+        inside = high < least if left else high <= most
+        found.append(triangles[inside])
+        wanted -= areas[inside].sum()
+        doubtful = ~inside & (low <= most)
+        if not len(triangles := survey.rows(doubtful).split(triangles[doubtful])[0]):
+            break
+    return np.concatenate(found)
+
+
+def left_out(layout: Layout, within: shapely.Geometry) -> shapely.Geometry | None:
+    """Of `within`, the part that does not count, for drawing. None where that is nothing."""
+    if share_of(layout) == 1:
+        return None
+    grid = 1e-5 * layout.region.area**0.5
+    parts = shapely.get_parts(within.difference(shapely.union_all(shapely.polygons(layout.triangles), grid_size=grid)))
+    parts = parts[shapely.area(parts) > 2 * grid * shapely.length(parts)]
+    return shapely.multipolygons(parts) if len(parts) else None

@@ -1,0 +1,70 @@
+"""The ground that obstacles hide from one site.
+
+A link is blocked where it passes through a footprint or a wall below its height. The targets that one point of an
+obstacle hides lie on the ray from the site through it, between two multiples of its distance.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+import shapely
+
+from cranpos.scenario.obstacles import ON_THE_WALL_M, Solids
+
+
+def _multiples(site_m: float, heights_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the most, for heights that are taken from the target's. Where they are equal, nothing is hidden."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = site_m / (site_m - heights_m)
+    if site_m > 0:
+        return np.ones(len(heights_m)), np.where(heights_m >= site_m, np.inf, np.maximum(ratio, 1))
+    return np.where(heights_m > 0, 1.0, np.where(heights_m > site_m, ratio, np.inf)), np.full(len(heights_m), np.inf)
+
+
+def _fans(corners: np.ndarray, least: float, most: float, far_m: float) -> list[shapely.Polygon]:
+    """What a line hides, with the site at (0, 0): a polygon for each stretch that sweeps a quadrant or so."""
+    start, end = corners[:-1], corners[1:]
+    cross = start[:, 0] * end[:, 1] - start[:, 1] * end[:, 0]
+    turn = np.arctan2(cross, (start * end).sum(axis=1)) * (np.abs(cross) > 1e-9 * np.hypot(*(end - start).T))
+    breaks = (np.diff(np.sign(turn)) != 0) | (np.diff(np.abs(turn).cumsum() // 1.5) != 0) | (np.abs(turn[:-1]) > 1.5)
+    ends, fans = [0, *(np.flatnonzero(breaks) + 1), len(turn)], []
+    for first, last in pairwise(ends):
+        if not turn[first]:
+            continue
+        near = corners[first : last + 1]
+        if most < np.inf:
+            far = near * most
+        else:
+            angle = np.arctan2(near[0, 1], near[0, 0]) + np.linspace(0, turn[first:last].sum(), 5)
+            far = np.column_stack([np.cos(angle), np.sin(angle)])
+            far[[0, -1]] = (
+                near[[0, -1]] / np.hypot(*near[[0, -1]].T)[:, None]
+            )  # So that neighbouring fans meet exactly.
+            far *= far_m * least
+        fans.append(shapely.Polygon(np.vstack([near * least, far[::-1]])))
+    return fans
+
+
+def shadow(solids: Solids, site: np.ndarray, target_m: float, area: shapely.Geometry) -> shapely.Geometry:
+    """Of a site at `site`, `(3,)`, with its height taken from the target's. It is right within `area`."""
+    place = shapely.Point(site[:2])
+    between = shapely.convex_hull(shapely.GeometryCollection([place, area])).buffer(1e-6)
+    shapely.prepare(between)
+    least, most = _multiples(site[2], solids.heights_m - target_m)
+    matter = np.flatnonzero((least < most) & shapely.intersects(between, solids.shapes))
+    shapes = shapely.transform(solids.shapes[matter], lambda points: points - site[:2])
+    reach = np.abs(np.append(shapely.get_coordinates(shapes), np.reshape(area.bounds, (2, 2)) - site[:2])).max()
+    parts, origin = [], shapely.Point(0, 0)
+    for shape, low, high in zip(shapes, least[matter], most[matter], strict=True):
+        if shape.area and high == np.inf and shape.dwithin(origin, 1e-6):
+            shape = shape.difference(origin.buffer(1.2 * ON_THE_WALL_M, quad_segs=2)).buffer(0)
+            shape = shape if not origin.dwithin(shape, 1e-6) else shape.buffer(-ON_THE_WALL_M)
+        for line in shapely.get_parts(shape.boundary if shape.area else shape):
+            parts += _fans(shapely.get_coordinates(line), low, np.inf if high > 1e4 else high, 4 * reach)
+        parts += [
+            shapely.transform(shape, lambda points, k=k: points * k) for k in (low, high) if shape.area and k < 1e4
+        ]
+    hidden = shapely.union_all(shapely.make_valid(parts, method="structure", keep_collapsed=False))
+    return shapely.clip_by_rect(
+        shapely.transform(hidden, lambda points: points + site[:2]), *area.buffer(1, quad_segs=1).bounds
+    )

@@ -1,0 +1,79 @@
+"""A quick choice of sites: add the best one at a time, and then swap while that helps. It proves nothing."""
+
+import numpy as np
+
+from cranpos.design.network import Network
+from cranpos.links.curves import Curves
+from cranpos.planning.goal import Goal
+
+_RIDGE = 1e-6  # Of a typical weight. With it, a blind point's error is huge, and still falls as sites are added.
+_SOFTNESS = (2, 6, 20)  # The worst point alone is a poor guide at first. Each start follows a mean of this power.
+_SWAP_ROUNDS = 30
+
+
+class Chooser:
+    """Scores sets of sites at `points`, of which the worst `spared` do not count."""
+
+    def __init__(self, goal: Goal, network: Network, curves: Curves, points: np.ndarray, spared: int = 0) -> None:
+        self.goal, self.network, self.spared = goal, network, spared
+        ex, ey, distance = goal.layout.heard(points)
+        weight = goal.layout.weight(distance, curves)
+        self.ridge = _RIDGE * np.median(weight[weight > 0])
+        terms = (weight * ex * ex, weight * ex * ey, weight * ey * ey, weight * ex, weight * ey, weight, weight > 0)
+        self.terms = np.array(terms).transpose(2, 0, 1).copy()  # (sites, 7, points)
+
+    def _squared(self, sums: np.ndarray) -> np.ndarray:
+        a, b, c, x, y, total, count = np.moveaxis(sums, -2, 0)
+        if self.goal.layout.unknown_clock:
+            total = np.maximum(total, 0) + self.ridge
+            a, b, c = a - x * x / total, b - x * y / total, c - y * y / total
+        trace = np.maximum(a + c, 0)
+        squared = (trace + 2 * self.ridge) / (np.maximum(a * c - b * b, 0) + self.ridge * (trace + self.ridge))
+        return squared + np.maximum(self.goal.needed - self.goal.outages - count, 0) / self.ridge
+
+    def squared_with_each(self, chosen: list[int], added: np.ndarray) -> np.ndarray:
+        """`(added, points)`, m^2"""
+        own, more = self.terms[chosen].sum(axis=0), self.terms[added]
+        if not self.goal.outages:
+            return self._squared(own + more)
+        worst = np.tile(self._squared(own), (len(added), 1))
+        for failed in chosen:
+            np.maximum(worst, self._squared(own - self.terms[failed] + more), out=worst)
+        return worst
+
+    def _scores(self, chosen: list[int], added: np.ndarray, power: float) -> np.ndarray:
+        squared = self.squared_with_each(chosen, added)
+        if self.spared:
+            squared = np.partition(squared, -self.spared - 1, axis=1)[:, : -self.spared]
+        worst = squared.max(axis=1)
+        if power == np.inf:  # The mean only parts equals.
+            return worst + 1e-6 * squared.mean(axis=1)
+        return worst * np.mean((squared / worst[:, None]) ** (power / 2), axis=1) ** (2 / power)
+
+    def _best_to_add(self, chosen: list[int], power: float) -> tuple[int, float]:
+        free = np.setdiff1d(np.flatnonzero(self.network.ceiling), chosen)
+        scores = self._scores(chosen, free, power)
+        return int(free[scores.argmin()]), float(scores.min())
+
+    def _swapped(self, chosen: list[int], power: float) -> tuple[float, list[int]]:
+        score = float(self._scores(chosen[:-1], np.array(chosen[-1:]), power)[0])
+        for _ in range(_SWAP_ROUNDS):
+            before = score
+            for site in [site for site in chosen if not self.network.required[site]]:
+                rest = [other for other in chosen if other != site]
+                if (found := self._best_to_add(rest, power))[1] < score * (1 - 1e-6):
+                    chosen, score = [*rest, found[0]], found[1]
+            if score == before:
+                break
+        return score, chosen
+
+    def choices(self, count: int, start: np.ndarray | None = None) -> list[np.ndarray]:
+        """Sets of `count` sites, each `(sites,)`, the best first. `start` is one more to improve on."""
+        found = [] if start is None else [self._swapped(np.flatnonzero(start).tolist(), np.inf)]
+        for power in (*_SOFTNESS, np.inf):
+            chosen = np.flatnonzero(self.network.required).tolist()
+            while len(chosen) < count:
+                chosen.append(self._best_to_add(chosen, power)[0])
+            found.append(self._swapped(self._swapped(chosen, power)[1], np.inf))
+        distinct = dict.fromkeys(frozenset(chosen) for _, chosen in sorted(found))
+        return [np.isin(np.arange(len(self.terms)), list(chosen)) for chosen in distinct]

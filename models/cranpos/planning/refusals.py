@@ -1,0 +1,62 @@
+"""Questions that no plan can answer, told apart before the search, each with its cause."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cranpos.design.network import Network
+from cranpos.design.problem import Problem
+from cranpos.errors import InputError, SolveError
+from cranpos.planning.cuts import Question
+from cranpos.planning.goal import Goal
+from cranpos.scenario.quantities import site_names
+
+
+def check_limits(problem: Problem, network: Network, question: Question, needed: int) -> None:
+    usable, required, spend = network.ceiling > 0, network.required, question.spend
+    frame = f"{network.least.min():.3g} bit/s/Hz, the thinnest link whose frames hold enough tones"
+    if required.sum() > network.most_sites:
+        raise InputError(
+            f"plan.required names {required.sum()} sites, which is more than the limit of {network.most_sites}"
+        )
+    if network.most_sites < needed:
+        error = InputError if network.most_sites < len(usable) else SolveError
+        raise error(
+            f"locating takes {needed} sites here, with the clock and the outages, and there can be only "
+            f"{network.most_sites}"
+        )
+    if usable.sum() < needed:
+        raise SolveError(f"the scenario's ceilings and groups leave only {usable.sum()} sites with {frame}")
+    for site in np.flatnonzero(required & ~usable):
+        raise InputError(
+            f"the site {site_names(problem.scenario)[site]!r} is required, but its ceiling is under {frame}"
+        )
+    cheapest = spend.weight * network.least + spend.each
+    least = cheapest[required].sum() + np.sort(cheapest[usable & ~required])[: max(needed - required.sum(), 0)].sum()
+    if question.budget and least > question.budget:
+        raise InputError(
+            f"the budget of {question.budget:g} is too small: {max(needed, required.sum())} links take at least "
+            f"{least:.3g}, since each needs {frame}. Raise the budget, or signal.duration_s."
+        )
+
+
+def check_reachable(problem: Problem, goal: Goal, target_m: float) -> None:
+    layout, curves = goal.layout, problem.curves(problem.links.unquantized())
+    floor = goal.prove(curves, 2e-3)
+    floor = goal.prove(curves, 1e-5) if floor.at_point_m < target_m <= floor.ceiling_m else floor
+    if target_m > floor.ceiling_m:
+        return
+    cause = "the receivers' own noise, so it takes more power, time, bandwidth or sites"
+    if problem.links.has_echoes:
+        cause = "the echoes and the receivers' own noise, so it takes more bandwidth, power or sites"
+    if layout.sync_error_m:
+        in_step = goal._replace(layout=replace(layout, sync_error_m=0.0)).prove(curves, 2e-3).at_point_m
+        if 2 * in_step**2 < floor.at_point_m**2:
+            cause = f"the sites' timing error, channel.sync_error_ns. Without it the floor is {in_step:.3g} m"
+    if layout.sight:
+        cause += ". Few sites see that place, so a coverage under 1 may spare it"
+    raise SolveError(
+        f"no fronthaul meets a target of {target_m:g} m. With unlimited fronthaul at every site the error is still "
+        f"{floor.at_point_m:.{3 if floor.at_point_m > 1.005 * target_m else 6}g} m, at "
+        f"({floor.point_m[0]:.4g}, {floor.point_m[1]:.4g}). The cause is {cause}."
+    )
