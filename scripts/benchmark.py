@@ -181,6 +181,25 @@ def plan() -> None:
         )
 
 
+def choices() -> None:
+    def pillars(corners: int) -> dict[str, Any]:
+        turns = np.linspace(0, 2 * np.pi, corners, endpoint=False)
+        ring = 3 * np.column_stack([np.cos(turns), np.sin(turns)])
+        return {"obstacles.shapes": [{"rings_m": [ring + place]} for place in ((20, 20), (60, 40), (80, 60), (40, 60))]}
+
+    grid = hall(5, 4, pillars(8) | {"plan.candidates": {"spacing_m": 10.5, "height_m": 8}})
+    jobs = (
+        partial(cranpos.plan, hall(5, 4, {"channel.sync_error_ns": 0}), budget_bps_hz=10),
+        partial(cranpos.plan, grid, budget_bps_hz=5, most_sites=10),
+    )
+    plain, chosen = timed(*jobs, repeats=1)
+    print(f"10 of about 100 sites: {chosen:.2g} s, {chosen / plain:.0f}x a plain plan of 20")
+    few, many = timed(
+        *(lambda n=n: cranpos.solve(hall(5, 4, pillars(n)), "global").worst_case_m for n in (20, 200)), repeats=1
+    )  # type: ignore[misc]
+    print(f"ten times the obstacles' corners: {many / few:.1f}x")
+
+
 def simulate() -> None:
     from cranpos.channels.model import Drawn
     from cranpos.simulation.chain import Chain, Setup
@@ -201,7 +220,7 @@ def simulate() -> None:
         print(f"{trials} trials: {peak:.1f} MB allocated at the peak")
 
 
-PARTS = {part.__name__: part for part in (methods, echoes, reading, scale, memory, studies, plan, simulate)}
+PARTS = {part.__name__: part for part in (methods, echoes, reading, scale, memory, studies, plan, choices, simulate)}
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--here"]:

@@ -21,6 +21,7 @@ from cranpos.progress import progress
 TOLERANCE = 2e-3
 _LOOSEST_TOLERANCE = 9e-3
 _PATIENCE, _MOST_TRIANGLES, _BATCH = 300_000, 5_000_000, 8192
+_FIRST_LOOK = 300  # triangles
 _TURN = 2 / np.sqrt(3)  # The most that a unit vector's second derivative can be, times the distance squared.
 _NEIGHBOURS = (24, 128)
 
@@ -171,6 +172,7 @@ class _Search:
         too_few = survey.sure.sum(axis=1) < self.layout.needed
         ceiling[too_few] = heat[too_few] = np.inf
         hot = np.flatnonzero(heat > 0.98 * self.worst)
+        hot = hot[np.lexsort((-heat[hot], ~survey.is_settled[hot]))[: 2 * _FIRST_LOOK]]
         self.look_at(mesh.shrunk(triangles[hot], mesh.SLIVER_M).reshape(-1, 2))
         return ceiling, heat
 
@@ -180,7 +182,7 @@ def worst_case(layout: Layout, curves: Curves, tolerance: float = TOLERANCE) -> 
     layout, curves = layout.only(curves.level > 0), curves[curves.level > 0]
     search = _Search(layout, curves)
     triangles = mesh.at_least(layout.triangles, 32)
-    search.look_at(layout.over(triangles).corners)
+    search.look_at(layout.over(triangles[:: len(triangles) // _FIRST_LOOK + 1] if layout.sight else triangles).corners)
     heat, proven, tried = np.zeros(len(triangles)), 0.0, 0
     with progress("Proving the worst case") as step:
         while len(triangles):

@@ -11,7 +11,7 @@ from cranpos.links.curves import Curves
 from cranpos.planning.goal import Goal
 from cranpos.planning.greedy import Chooser
 
-_SAMPLES = 1500
+_SAMPLES = 1000
 _MARGIN = 0.003  # Of the area, for the luck of the samples.
 
 
@@ -23,6 +23,19 @@ def quick_choice(goal: Goal, network: Network, curves: Curves, count: int, cover
         return min(chooser.choices(count), key=lambda sites: np.isinf(goal.errors(curves, sites, points)).sum())
     spared = int(_SAMPLES * (1 - coverage / share_of(goal.layout) - _MARGIN))
     return Chooser(goal, network, curves, points, max(spared, 0)).choices(count)[0]
+
+
+def fewest_for(goal: Goal, network: Network, curves: Curves, most: int, coverage: float, target_m: float) -> np.ndarray:
+    """`(sites,)`: the smallest quick choice that meets the target over that share of the region, or else the largest."""
+    points, share = goal.layout.sample(4 * _SAMPLES, np.random.default_rng(1)), coverage / share_of(goal.layout)
+    low, high, found = max(goal.needed, int(network.required.sum())) - 1, most, None
+    while high - low > 1:
+        sites = quick_choice(goal, network, curves, count := min((low + high) // 2, 2 * low + 1), coverage)
+        if np.mean(goal.errors(curves, sites, points) <= target_m) >= min(share + _MARGIN, 1):
+            high, found = count, sites
+        else:
+            low = count
+    return quick_choice(goal, network, curves, most, coverage) if found is None else found
 
 
 def goal_for(problem: Problem, curves: Curves, sites: np.ndarray, outages: int, coverage: float | None) -> Goal:

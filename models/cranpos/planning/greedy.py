@@ -7,7 +7,7 @@ from cranpos.links.curves import Curves
 from cranpos.planning.goal import Goal
 
 _RIDGE = 1e-6  # Of a typical weight. With it, a blind point's error is huge, and still falls as sites are added.
-_SOFTNESS = (2, 6, 20)  # The worst point alone is a poor guide at first. Each start follows a mean of this power.
+_SOFTNESS = (2, 8)  # The worst point alone is a poor guide at first. Each start follows a mean of this power.
 _SWAP_ROUNDS = 30
 
 

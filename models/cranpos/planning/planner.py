@@ -12,7 +12,7 @@ from cranpos.design.problem import Problem
 from cranpos.errors import SolveError, warn
 from cranpos.geometry.coverage import share_of
 from cranpos.planning import equal
-from cranpos.planning.areas import goal_for, quick_choice
+from cranpos.planning.areas import fewest_for, goal_for, quick_choice
 from cranpos.planning.cuts import Cutter, Question
 from cranpos.planning.designs import design_for, meeting
 from cranpos.planning.goal import Goal
@@ -58,7 +58,10 @@ class Planner:
     def _goal(self, for_fewer: bool) -> Goal:
         """Over what all sites cover or, `for_fewer`, what a quick choice of as many as are allowed covers."""
         sites, curves, terms = self.network.ceiling > 0, self.returns.curves(self.typical), self.terms
-        if for_fewer and self.count < sites.sum():
+        if terms.coverage and terms.target_m and self.network.is_choice:
+            whole = Goal(self.problem.layout, terms.outages)
+            sites = fewest_for(whole, self.network, curves, self.count, terms.coverage, terms.target_m)
+        elif for_fewer and self.count < sites.sum():
             sites = quick_choice(
                 Goal(self.problem.layout, terms.outages), self.network, curves, self.count, terms.coverage
             )
@@ -74,6 +77,10 @@ class Planner:
 
     def _equal(self) -> Design | None:
         spend, budget, target_m = self.question
+        if self.network.most_sites < np.count_nonzero(self.network.ceiling) or (
+            self.goal.outages and self.network.is_choice
+        ):
+            return None
         if budget:
             capacity = equal.equal_for_budget(self.network, spend._replace(most=budget))
             return None if capacity is None else self._design(capacity)
@@ -112,8 +119,8 @@ class Planner:
             if not (answer or least or self.terms.coverage) and self.problem.layout.sight:
                 whole, self.goal, self.first = share_of(self.goal.layout), self._goal(for_fewer=True), None
                 warn(
-                    f"no choice within the limits was found that covers the {whole:.1%} of the region that all sites "
-                    f"could. The plan and its floor are for the {share_of(self.goal.layout):.1%} that a quick "
+                    f"no choice within the limits was found that covers the {whole:.2%} of the region that all sites "
+                    f"could. The plan and its floor are for the {share_of(self.goal.layout):.2%} that a quick "
                     "choice covers."
                 )
                 self.cutter = self._cutter()

@@ -42,15 +42,16 @@ def check_limits(problem: Problem, network: Network, question: Question, needed:
 
 def check_reachable(problem: Problem, goal: Goal, target_m: float) -> None:
     layout, curves = goal.layout, problem.curves(problem.links.unquantized())
-    floor = goal.prove(curves, 2e-3)
-    floor = goal.prove(curves, 1e-5) if floor.at_point_m < target_m <= floor.ceiling_m else floor
+    quick = goal._replace(outages=0)  # Every failure takes a proof, so those are left to the search.
+    floor = quick.prove(curves, 2e-3)
+    floor = quick.prove(curves, 1e-5) if floor.at_point_m < target_m <= floor.ceiling_m else floor
     if target_m > floor.ceiling_m:
         return
     cause = "the receivers' own noise, so it takes more power, time, bandwidth or sites"
     if problem.links.has_echoes:
         cause = "the echoes and the receivers' own noise, so it takes more bandwidth, power or sites"
     if layout.sync_error_m:
-        in_step = goal._replace(layout=replace(layout, sync_error_m=0.0)).prove(curves, 2e-3).at_point_m
+        in_step = quick._replace(layout=replace(layout, sync_error_m=0.0)).prove(curves, 2e-3).at_point_m
         if 2 * in_step**2 < floor.at_point_m**2:
             cause = f"the sites' timing error, channel.sync_error_ns. Without it the floor is {in_step:.3g} m"
     if layout.sight:

@@ -17,6 +17,7 @@ from cranpos.progress import progress
 _WHOLE_GAP = 0.008
 # Effort is counted, not timed, so that a plan is the same on every machine.
 _CHOICES, _NODES = 30_000, 300  # The first is shared out by the square of the number of sites.
+_PATIENCE, _PROGRESS = 1500, 0.8  # Shared out likewise: the rounds in which the gap must fall to this part of itself.
 _POINTS = 900
 _GROWTHS, _SEARCHES, _TRIED, _MOST_PAIRS, _FEW_SITES = 30, 4, 2, 8000, 24
 
@@ -106,10 +107,12 @@ class _Choosing:
                 return
             if chosen.tobytes() not in self.tried:
                 self.attempt(chosen)
+        gaps, patience = list[float](), max(_PATIENCE // len(cutter.network.cost) ** 2, 2)
         if "highs" in driver.name:
             driver = replace(driver, options={"mip_max_nodes": _NODES, "mip_rel_gap": 1e-3, **driver.options})
         for _ in range(max(_CHOICES // len(cutter.network.cost) ** 2, 2) * driver.takes_integers):
-            if self.is_done:
+            gaps.append((self.best.score if self.best else 1e100) / max(self.floor, 1e-100) - 1)
+            if self.is_done or (self.best and len(gaps) > patience and gaps[-1] > _PROGRESS * gaps[-1 - patience]):
                 return
             solution, bound = cutter.relaxation.choose(driver, question.budget, question.precision)
             if bound is not None:

@@ -1,0 +1,86 @@
+from itertools import combinations
+
+import highspy
+import numpy as np
+import pytest
+
+import cranpos
+from cranpos import InputError, SolveError, plan, solve
+from support import CAPACITY, LINE_OF_SIGHT, dotted, room
+
+SITES = [[0, 0], [40, 0], [40, 25], [0, 25], [17, 0], [24, 25], [0, 11], [40, 15]]
+WALL = {"shapes": [{"line_m": [[18, 11], [21, 13]]}]}
+
+
+def yard(**more):
+    changes = {"sites.positions_m": SITES, "channel.clock": "known", "grid.bins": 8, **LINE_OF_SIGHT, **dotted(more)}
+    return cranpos.load_scenario(room(), changes)
+
+
+@pytest.mark.parametrize(("walls", "outages", "count"), [(None, 0, 4), (WALL, 0, 6), (None, 1, 5), (WALL, 1, 7)])
+def test_the_choice_is_within_a_hundredth_of_brute_force(walls, outages, count):
+    scenario, best = yard(obstacles=walls), np.inf
+    for chosen in combinations(range(8), count):  # Timing error rules, so equal links are as good as any.
+        design = solve(cranpos.load_scenario(scenario, {CAPACITY: np.isin(range(8), chosen) * 1.0}), "global")
+        if design.covered_share == 1 and design.worst_case_m < best:
+            whole = not outages or all(outage.covered_share == 1 for outage in design.outages)
+            best = min(best, design.outages[0].worst_case_m if outages else design.worst_case_m) if whole else best
+    found = plan(scenario, budget_bps_hz=count, most_sites=count, outages=outages)
+    reached = found.plan.outage_worst_case_m if outages else found.worst_case_m
+    assert found.plan.floor_m <= best
+    assert reached == pytest.approx(best, rel=0.01)
+    assert len(found.plan.unconnected) >= 8 - count
+    found.save("d.json")
+    assert cranpos.load_design("d.json").to_dict() == found.to_dict()
+
+
+def test_costs_by_name_required_sites_candidates_and_the_exported_model(cli):
+    table = {"cost_per_site": {"1": 0, "default": 5}, "required": [5], "candidates": {"spacing_m": 20, "height_m": 4}}
+    design = plan(yard(plan=table, fronthaul__fixes_per_s=100), target_m=0.5)
+    on = [site.name for site in design.sites if site.capacity_bps_hz]
+    assert {"1", "5"} <= set(on) and design.sites[-1].name.startswith("new")
+    assert design.plan.cost == pytest.approx(5 * (len(on) - 1) + design.plan.total_bps_hz)
+    assert design.rate_unit == ("Mbit/s", pytest.approx(14300 * 100 / 1e6))
+    assert cranpos.simulate(design, trials=2, workers=1).trials == 2
+    design.save("d.json")
+    for ending in ("lp", "mps"):
+        assert cli(f"export d.json --out m.{ending}").code == 0
+        solver = highspy.Highs()
+        solver.silent()
+        solver.readModel(f"m.{ending}")
+        solver.run()
+        assert solver.getObjectiveValue() == pytest.approx(design.plan.cost, rel=0.01)
+
+
+def test_a_coverage_spares_the_worst_of_the_area():
+    design = plan(yard(), budget_bps_hz=4, most_sites=4, coverage=0.8)
+    points = design.problem.layout.sample(4000, np.random.default_rng(0))
+    errors = np.array([p.error_m for p in cranpos.evaluate(design, points, positions=1).points])
+    assert np.mean(errors <= design.worst_case_m) == pytest.approx(0.8, abs=0.03)
+
+
+def test_at_a_time_limit_a_quick_choice_is_returned_with_its_gap():
+    design = plan(yard(), budget_bps_hz=4, most_sites=4, time_limit_s=1e-6)
+    assert design.status in ("time_limit", "optimal")
+    assert design.plan.floor_m <= design.worst_case_m and len(design.problem.active) == 4
+
+
+@pytest.mark.parametrize(
+    ("changes", "asked", "error", "message"),
+    [
+        ({"plan__required": [1, 2, 3, 4, 5]}, {"most_sites": 4}, InputError, "names 5 sites.*limit of 4"),
+        ({}, {"most_sites": 3, "outages": 1}, InputError, "takes 4 sites"),
+        ({}, {"most_sites": 3, "target_m": 0.3}, SolveError, "limit of 3 sites"),
+        ({}, {"coverage": 95}, InputError, "share of the area"),
+        ({"plan__candidates": {"spacing_m": 0.1}}, {}, InputError, "past the limit of 400"),
+    ],
+)
+def test_a_question_without_an_answer_names_its_cause(changes, asked, error, message):
+    with pytest.raises(error, match=message):
+        plan(yard(**changes), **{"target_m": 1} | asked)
+
+
+def test_choices_can_be_varied_in_a_study():
+    study = {"scenario": yard().to_dict(), "budget_bps_hz": 4, "grid": {"most_sites": [3, 6]}}
+    table = cranpos.sweep(study, workers=1)
+    assert list(table.links) == [3, 6] and table.worst_case_m[1] < table.worst_case_m[0]
