@@ -196,7 +196,7 @@ def choices() -> None:
     print(f"10 of about 100 sites: {chosen:.2g} s, {chosen / plain:.0f}x a plain plan of 20")
     few, many = timed(
         *(lambda n=n: cranpos.solve(hall(5, 4, pillars(n)), "global").worst_case_m for n in (20, 200)), repeats=1
-    )  # type: ignore[misc]
+    )
     print(f"ten times the obstacles' corners: {many / few:.1f}x")
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from cranpos import InputError, solve
-from cranpos.codec.baselines import ArrivalTime, BlockFloatingPoint
+from cranpos.codec.baselines import ArrivalTime
 from cranpos.codec.quantizer import performance
 from cranpos.links.band import make_band
 from cranpos.simulation.chain import make_codecs
@@ -72,15 +72,6 @@ def test_a_broken_stream_is_refused(damage, message):
     codec, samples, _ = site_and_samples(0.1, 0.1)
     with pytest.raises(InputError, match=message):
         codec.decode(damage(codec.encode(samples)))
-
-
-def test_block_floating_point_has_o_rans_rate_and_nine_bits_of_precision():
-    codec, samples, tones = site_and_samples(1, 1)
-    packer = BlockFloatingPoint(codec.band, solve(paper(bins=20), "white").problem.links)
-    frame = packer.encode(samples)
-    assert 8 * len(frame) / len(samples) == pytest.approx(2 * 9 + 2 / 3, rel=1e-3)
-    error = packer.decode(frame).values - tones
-    assert 45 < 10 * np.log10(np.mean(np.abs(tones) ** 2) / np.mean(np.abs(error) ** 2)) < 54
 
 
 @pytest.mark.parametrize(("bits", "size"), [(9, 1), (1000, 5)])

@@ -9,6 +9,7 @@ from cranpos import InputError, SolveError, plan, solve
 from support import CAPACITY, LINE_OF_SIGHT, dotted, room
 
 SITES = [[0, 0], [40, 0], [40, 25], [0, 25], [17, 0], [24, 25], [0, 11], [40, 15]]
+FENCE = {"shapes": [{"line_m": [[14, 1], [18, 1]]}]}
 WALL = {"shapes": [{"line_m": [[18, 11], [21, 13]]}]}
 
 
@@ -17,7 +18,7 @@ def yard(**more):
     return cranpos.load_scenario(room(), changes)
 
 
-@pytest.mark.parametrize(("walls", "outages", "count"), [(None, 0, 4), (WALL, 0, 6), (None, 1, 5), (WALL, 1, 7)])
+@pytest.mark.parametrize(("walls", "outages", "count"), [(None, 0, 4), (WALL, 0, 6), (None, 1, 5), (FENCE, 1, 6)])
 def test_the_choice_is_within_a_hundredth_of_brute_force(walls, outages, count):
     scenario, best = yard(obstacles=walls), np.inf
     for chosen in combinations(range(8), count):  # Timing error rules, so equal links are as good as any.

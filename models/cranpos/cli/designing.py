@@ -124,9 +124,10 @@ def compare(
     settings = o.solver_settings(solver, solver_option, time_limit_s, False)
     # A small solve first, so that loading the solver is not counted against whichever method comes first.
     _compared(cranpos.load_scenario("paper", {"grid.bins": 2}), "direct", settings)
-    rows = [
-        _compared(loaded, method, settings | {"start": start}) for method in ("white", "even", "dc", "direct", "global")
-    ]
+    methods = (
+        ("even", "dc", "global") if loaded.fronthaul.quantizer == "bfp" else ("white", "even", "dc", "direct", "global")
+    )
+    rows = [_compared(loaded, method, settings | {"start": start}) for method in methods]
     if json:
         say_json({"methods": rows})
     else:

@@ -16,6 +16,7 @@ _EXPORTS = {
     "csv": (".csv", "tables.write_spectra"),
     "geojson": (".geojson", "geojson.write_map"),
     "steps": (".steps.csv", "tables.write_steps"),
+    "sections": (".sections.csv", "tables.write_sections"),
     "nl": (".nl", "models.write_nl"),
     "gams": (".gms", "models.write_gams"),
     "lp": (".lp", "models.write_lp"),
@@ -93,7 +94,9 @@ def export(
     source: Annotated[str, typer.Argument(metavar="SOURCE", help="A design file. For nl and gams, a scenario too.")],
     format_: Annotated[
         str | None,
-        typer.Option("--format", metavar="csv|geojson|steps|nl|gams|lp|mps", help="Default: by the name in --out."),
+        typer.Option(
+            "--format", metavar="csv|geojson|steps|sections|nl|gams|lp|mps", help="Default: by the name in --out."
+        ),
     ] = None,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Default: NAME and the format's ending.")] = None,
     set_: o.Set = None,

@@ -14,7 +14,7 @@ ScenarioName = Annotated[
     str,
     typer.Argument(
         metavar="SCENARIO",
-        help="A TOML or JSON file, or: paper, indoor-office, factory-sparse, factory-dense, campus, depot.",
+        help="A TOML or JSON file, or a bundled name, such as paper, indoor-office, campus or depot.",
     ),
 ]
 DesignFile = Annotated[Path, typer.Argument(metavar="DESIGN", help="A file from solve or plan.")]

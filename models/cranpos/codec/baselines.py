@@ -1,14 +1,10 @@
-"""What radios send without a design: raw samples, O-RAN block floating point, or only an arrival time."""
-
-import struct
+"""What radios send without a design: raw samples, or only an arrival time."""
 
 import numpy as np
 
 from cranpos.links.band import Band, Decoded
 from cranpos.links.spectra import Links
 
-_BLOCK, _MANTISSA_BITS, _MOST_EXPONENT = 12, 9, 15
-_SCALE = struct.Struct("<f")
 _TIME_BITS, _QUALITY_BITS = 32, 8
 
 
@@ -24,30 +20,6 @@ class Uncompressed:
     def decode(self, frame: bytes) -> Decoded:
         tones = self.band.to_tones(np.frombuffer(frame, np.complex64))
         return Decoded(slice(None), tones * self.band.per_tone(self.whitening), 1.0)
-
-
-class BlockFloatingPoint(Uncompressed):
-    """12 tones share an exponent, in a byte, and have 9-bit mantissas. The frame starts with its gain setting."""
-
-    def encode(self, samples: np.ndarray) -> bytes:
-        tones = self.band.to_tones(samples)
-        blocks = np.pad(tones, (0, -len(tones) % _BLOCK)).view(np.float32).reshape(-1, 2 * _BLOCK)
-        peak, most = np.abs(blocks).max(axis=1), 2 ** (_MANTISSA_BITS - 1) - 1
-        scale = np.float32(peak.max() / (most * 2**_MOST_EXPONENT))
-        exponent = np.clip(np.ceil(np.log2(np.maximum(peak / (most * scale), 1))), 0, _MOST_EXPONENT)
-        mantissa = (np.rint(blocks / (scale * np.exp2(exponent))[:, None]).clip(-most, most) + most).astype(np.uint16)
-        parts = (exponent.astype(np.uint8), mantissa.astype(np.uint8), np.packbits(mantissa > 255))
-        return _SCALE.pack(scale) + b"".join(part.tobytes() for part in parts)
-
-    def decode(self, frame: bytes) -> Decoded:
-        count, data = -(-self.band.samples // _BLOCK), np.frombuffer(frame, np.uint8, offset=_SCALE.size)
-        exponent, low, high = np.split(data, [count, count * (1 + 2 * _BLOCK)])
-        step = np.float32(_SCALE.unpack_from(frame)[0]) * np.exp2(exponent.astype(np.float32))
-        mantissa = low + np.float32(256) * np.unpackbits(high) - np.float32(2 ** (_MANTISSA_BITS - 1) - 1)
-        tones = (mantissa.reshape(count, -1) * step[:, None]).view(np.complex64).ravel()[: self.band.samples]
-        whitening = self.band.per_tone(self.whitening)
-        noise = 1 + (np.repeat(step, _BLOCK)[: self.band.samples] * whitening) ** 2 / 6
-        return Decoded(slice(None), tones * whitening, noise)
 
 
 class ArrivalTime:

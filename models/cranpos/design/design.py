@@ -18,6 +18,7 @@ from cranpos.geometry import worst_case
 from cranpos.geometry.coverage import share_of
 from cranpos.geometry.layout import Layout
 from cranpos.links.curves import Curves
+from cranpos.links.radio import Sections, on_grid
 from cranpos.links.spectra import Allocation
 from cranpos.locator.ambiguity import Deployment, worst_outlier_risk
 from cranpos.output import PathLike, atomic
@@ -66,6 +67,7 @@ class Design:
     spread: float = 0.0
     plan: PlanReport | None = None
     floor: Floor | None = None
+    sections: tuple[Sections, ...] | None = None  # For each site, with an O-RAN radio.
 
     def __post_init__(self) -> None:
         self.share.flags.writeable = self.quantization_noise_dbm_hz.flags.writeable = False
@@ -105,10 +107,15 @@ class Design:
         return Allocation(self.share, np.log(self.problem.links.noise) - self.quantization_noise_dbm_hz / _DB)
 
     @property
+    def codec_capacity(self) -> np.ndarray:
+        """What a frame's header must come out of. Sections have paid for theirs."""
+        return self.problem.capacity * (np.float64(1e6) if self.sections else 1)
+
+    @property
     def deployment(self) -> Deployment:
         problem, active = self.problem, self.problem.active
-        sending = (problem.links.rows(active), self.allocation.rows(active), problem.capacity[active])
-        return Deployment(self.scenario.signal, problem.active_layout, *sending)
+        sending = (problem.links.rows(active), self.allocation.rows(active), self.codec_capacity[active])
+        return Deployment(on_grid(self.scenario).signal, problem.active_layout, *sending)
 
     @cached_property
     def information(self) -> np.ndarray:
@@ -120,6 +127,8 @@ class Design:
 
     @cached_property
     def rates(self) -> np.ndarray:
+        if (grid := self.problem.grid) and self.sections:
+            return np.array([8 * grid.wire_bytes(own) / grid.samples for own in self.sections])
         return self.problem.links.rate(self.allocation)
 
     @cached_property
@@ -206,12 +215,13 @@ class Design:
 
     def _least_worst_case_m(self) -> float:
         problem = self.problem
+        capacity = problem.capacity * problem.rate_scale
         points = hardest_points(problem.layout, problem.best_curves, self.proof.hot_points)
         side_peaks = problem.aim.cost(problem.aimed(self.allocation)).side_peaks
-        known = (problem.layout, problem.aim, problem.capacity, side_peaks)
+        known = (problem.layout, problem.aim, capacity, side_peaks)
         floor = least_error(*known, problem.aimed(problem.optimum.allocation), points)
         if self.worst_case_m > floor * (1 + _WORTH_A_SECOND_FLOOR):
-            near = best_for_point(problem.layout, problem.aim, problem.capacity, points[0])
+            near = best_for_point(problem.layout, problem.aim, capacity, points[0])
             floor = max(floor, least_error(*known, near, points[:1]))
         return floor
 
@@ -256,7 +266,8 @@ class Design:
             "sites": [
                 vars(site)
                 | {"position_m": list(site.position_m), "share": site.share.tolist(), "quantization_noise_dbm_hz": row}
-                for site, row in zip(self.sites, noise.tolist(), strict=True)
+                | ({"sections": [section._asdict() for section in self.sections[n]]} if self.sections else {})
+                for n, (site, row) in enumerate(zip(self.sites, noise.tolist(), strict=True))
             ],
         }
 

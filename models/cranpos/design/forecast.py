@@ -23,7 +23,7 @@ def forecast(design: Design, percentiles: Sequence[int], points: np.ndarray | No
     layout, place, sites = problem.active_layout, problem.links.environment, len(problem.active)
     draws = int(np.clip(_MOST_LINKS // sites, _LEAST_DRAWS, _DRAWS))
     targets = layout.sample(draws, random) if points is None else points[random.integers(len(points), size=draws)]
-    coded = as_coded(design.scenario.signal, problem.links, design.allocation, problem.capacity)
+    coded = as_coded(design.scenario.signal, problem.links, design.allocation, design.codec_capacity)
     curves = problem.curves(coded)[problem.active]
     lobe_m = SPEED_OF_LIGHT / design.scenario.signal.bandwidth_hz
     astray_m = np.hypot(place.blocked_excess_ns * 1e-9 * SPEED_OF_LIGHT, lobe_m / 3)

@@ -9,9 +9,10 @@ from pydantic import ConfigDict, Field
 
 from cranpos import limits
 from cranpos.design.claims import with_claims_checked
-from cranpos.design.design import FORMAT_VERSION, Design, digest
+from cranpos.design.design import FORMAT_VERSION, Design, digest, make_design
 from cranpos.design.records import Floor, PlanReport, Round
 from cranpos.errors import InputError
+from cranpos.links.radio import Section, on_grid
 from cranpos.output import PathLike
 from cranpos.scenario import bundled, quantities
 from cranpos.scenario.load import ScenarioSource
@@ -24,10 +25,19 @@ DesignLike = Design | PathLike
 _Fraction = Annotated[Number, Field(ge=0, le=1)]
 
 
+class _SavedSection(Table):
+    symbol: Whole
+    start_prb: Whole
+    prbs: Whole
+    step: Whole
+    mantissa_bits: Whole
+
+
 class _SavedSite(Table):
     model_config = ConfigDict(extra="ignore")
     share: list[_Fraction]
     quantization_noise_dbm_hz: list[Number | None]
+    sections: tuple[_SavedSection, ...] = ()
 
 
 class _Saved(Table):
@@ -66,7 +76,7 @@ def load_design(path: PathLike) -> Design:
         )
     saved = validate(_Saved, document, str(path))
     scenario = ScenarioSource(saved.scenario, f"{path}, scenario").vary({})
-    sites, bins = len(quantities.site_names(scenario)), scenario.grid.bins
+    sites, bins = len(quantities.site_names(scenario)), on_grid(scenario).grid.bins
     lengths = {len(values) for site in saved.sites for values in (site.share, site.quantization_noise_dbm_hz)}
     if len(saved.sites) != sites or lengths != {bins}:
         raise InputError(f"{path}: the spectra do not fit its scenario's {sites} sites and {bins} bins")
@@ -78,6 +88,15 @@ def load_design(path: PathLike) -> Design:
     if saved.floor and saved.floor.spectra != digest(share, noise):  # It was proven of other spectra.
         details["floor"] = None
     design = Design(scenario, share, noise, **details)
+    if grid := design.problem.grid:
+        sections = tuple(tuple(sorted(Section(**dict(s)) for s in site.sections)) for site in saved.sites)
+        for name, fault in zip(quantities.site_names(scenario), map(grid.fault, sections), strict=True):
+            if fault:
+                raise InputError(f"{path}: the sections of site {name!r} {fault}")
+        own = make_design(design.problem, grid.allocation(design.problem.links, sections), "", "")
+        same = np.array_equal(own.share, share) and np.allclose(own.quantization_noise_dbm_hz, noise)
+        changes = {"share": own.share, "quantization_noise_dbm_hz": own.quantization_noise_dbm_hz, "floor": None}
+        design = design.restated(sections=sections, **({} if same else changes))
     rates, capacity = design.rates, design.problem.capacity
     if len(over := np.flatnonzero(rates > capacity * (1 + 1e-9))):
         raise InputError(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cranpos.links.frames import least_capacity
+from cranpos.links.radio import make_grid
 from cranpos.links.spectra import LN2, Links
 from cranpos.scenario import quantities
 from cranpos.scenario.schema import Scenario
@@ -87,7 +88,7 @@ def make_network(scenario: Scenario, links: Links, most_sites: int | None = None
         groups.append(Limit(f"group {group.name or number}", members.astype(float), most))
         ceiling[members] = np.minimum(ceiling[members], most)
     least, site_cost = (
-        least_capacity(links),
+        least_capacity(links, make_grid(scenario)),
         quantities.per_site(scenario, plan.cost_per_site or 0, "plan.cost_per_site", 0),
     )
     required = quantities.select_sites(scenario, plan.required or (), "plan.required")

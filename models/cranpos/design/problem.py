@@ -14,6 +14,7 @@ from cranpos.geometry.layout import Layout, check_geometry, make_layout, peak_ga
 from cranpos.links.band import tone_counts
 from cranpos.links.curves import Curves, make_curves
 from cranpos.links.guarded import Aim, best_allocation, information_ceiling, widened
+from cranpos.links.radio import make_grid, on_grid
 from cranpos.links.spectra import Allocation, make_links
 from cranpos.links.tones import whole_even, whole_tones
 from cranpos.links.waterfilling import TRICKLE, Optimum, waterfill
@@ -30,7 +31,9 @@ class Problem:
         """Raises SolveError where the geometry cannot locate, or no link has capacity."""
         self.scenario = scenario
         self.layout = make_layout(scenario)
-        self.links = make_links(scenario, peak_gain(scenario, self.layout))
+        self.links = make_links(on_grid(scenario), peak_gain(scenario, self.layout))
+        self.grid = make_grid(scenario)  # None but for an O-RAN radio.
+        self.rate_scale = self.grid.rate_scale if self.grid else 1.0  # From a capacity to bits a tone of `links`.
         capacity = quantities.site_rates(scenario, "fronthaul", "capacity")
         if capacity is None:
             raise InputError(
@@ -57,7 +60,7 @@ class Problem:
 
     @cached_property
     def _priced(self) -> np.ndarray:
-        return np.where(self.capacity > 0, self.capacity, TRICKLE)
+        return np.where(self.capacity > 0, self.capacity * self.rate_scale, TRICKLE)
 
     @cached_property
     def aim(self) -> Aim:
@@ -94,7 +97,7 @@ class Problem:
     @cached_property
     def optimum(self) -> Optimum:
         if not self.links.has_echoes:
-            found = waterfill(self.aim.links, self.capacity)
+            found = waterfill(self.aim.links, self.capacity * self.rate_scale)
             return found._replace(allocation=self.unaimed(found.allocation))
         ceiling, slope = information_ceiling(self.aim, self.ideal, self._priced)
         sends = self.capacity > 0
@@ -170,7 +173,7 @@ class Problem:
         gain = np.maximum(gain, 1e-300)
         precision, gradient = precision_tangent(self.layout, Curves(held / gain), point[None])
         reached = np.divide(held, best, out=np.ones_like(best), where=best > 0)
-        return 0.5 * precision[0] ** -1.5 * gradient[0] / gain * slope * reached
+        return 0.5 * precision[0] ** -1.5 * gradient[0] / gain * slope * reached * self.rate_scale
 
     def gap(self, information: np.ndarray) -> float:
         """How far the error can be above that of the best design, as a ratio less one.

@@ -22,9 +22,12 @@ _FRAGILE, _SITES = 4.0, 16
 
 def _too_thin(design: Design) -> Iterator[str]:
     problem = design.problem
-    least = least_capacity(problem.links)
+    least = least_capacity(problem.links, problem.grid)
     if len(thin := np.flatnonzero((problem.capacity > 0) & (problem.capacity < least / 2))):
-        names, bits = site_names(design.scenario), least[thin].min() * problem.links.tones * design.share.shape[1]
+        names, bits = (
+            site_names(design.scenario),
+            least[thin].min() * problem.links.tones * design.share.shape[1] * problem.rate_scale,
+        )
         yield (
             f"these links carry too few bits a fix for a real codec, which needs about {bits:.0f}, so the bound is "
             f"out of reach: {listed([names[j] for j in thin])}"
@@ -33,7 +36,7 @@ def _too_thin(design: Design) -> Iterator[str]:
 
 def _too_wide(design: Design) -> Iterator[str]:
     needed = design.scenario.signal.bandwidth_hz * design.problem.links.environment.delay_spread_ns * 1e-9 / _WIDEST_BIN
-    if needed > design.scenario.grid.bins:
+    if needed > design.share.shape[1]:
         yield (
             "the bins are too wide for echoes this late, so the bound is rough. "
             f"Raise grid.bins to {2 * np.ceil(needed / 2):.0f} or more."

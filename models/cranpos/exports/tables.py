@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from cranpos.design.design import Design, finite
+from cranpos.errors import InputError
+from cranpos.links.radio import Section
 from cranpos.output import PathLike, write_table
 
 
@@ -29,6 +31,8 @@ def write_steps(design: Design, path: PathLike) -> None:
     from cranpos.simulation.chain import make_codecs
 
     problem, frequency = design.problem, design.frequency_hz
+    if design.sections:
+        raise InputError("an O-RAN radio has no table of steps. Use --format sections.")
     codecs = make_codecs(design, make_band(design.scenario), design.allocation)
 
     def rows() -> Iterator[tuple[Any, ...]]:
@@ -43,3 +47,11 @@ def write_steps(design: Design, path: PathLike) -> None:
                 yield codec.name, *start, finite(sigmas), finite(absolute), bits
 
     write_table(path, ("site", "frequency_hz", "tones", "tones_sent", "step_sigma", "step_sqrt_mw_hz", "bits"), rows())
+
+
+def write_sections(design: Design, path: PathLike) -> None:
+    """What a distributed unit asks of each radio."""
+    if not design.sections:
+        raise InputError('this design has no sections. Solve with fronthaul.quantizer = "bfp".')
+    rows = ((site.name, *section) for site, own in zip(design.sites, design.sections, strict=True) for section in own)
+    write_table(path, ("site", *Section._fields), rows)

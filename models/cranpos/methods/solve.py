@@ -12,6 +12,7 @@ from cranpos.errors import InputError, SolveError, require_choice, require_count
 from cranpos.formulation.scaling import check_size, is_model, make_scaling, scaling_of
 from cranpos.links.allocations import spread_over_band, white
 from cranpos.links.spectra import Allocation
+from cranpos.methods.sections import solve_sections
 from cranpos.methods.starts import check_start, starting_allocation
 from cranpos.scenario.load import ScenarioLike, as_scenario
 from cranpos.solvers.turns import turn
@@ -25,6 +26,10 @@ _FLOOR_TIME = 0.25  # Of the time limit, and on top of it. A start for integer v
 def _build(problem: Problem, start: DesignLike, for_user: bool) -> Any:
     from cranpos.formulation.model import build
 
+    if problem.grid:
+        raise InputError(
+            'this model has shares of bins, and a "bfp" radio sends whole blocks. Use solve, or "adaptive".'
+        )
     check_size(problem)
     # A user may hand the model straight to a solver, which without the DC loop needs a start near the answer.
     needs_help = problem.links.has_echoes or not problem.convex
@@ -107,6 +112,11 @@ def solve(
             "constraints. Give its start to build_model."
         )
     problem = Problem(as_scenario(scenario)) if model is None else scaling_of(model).problem
+    if problem.grid:
+        if spread or start != "auto":
+            raise InputError('spread and start are for shares of bins, and a "bfp" radio sends whole blocks')
+        with turn():
+            return solve_sections(problem, method, solver, solver_options, time_limit_s, solver_log)
     if method not in ("dc", "direct") and (solver not in ("ipopt", None) or solver_options):
         warn(f"the method {method!r} needs no solver, so the solver and its options are not used")
     if method in ("white", "even"):

@@ -26,7 +26,7 @@ def quick_choice(goal: Goal, network: Network, curves: Curves, count: int, cover
 
 
 def fewest_for(goal: Goal, network: Network, curves: Curves, most: int, coverage: float, target_m: float) -> np.ndarray:
-    """`(sites,)`: the smallest quick choice that meets the target over that share of the region, or else the largest."""
+    """`(sites,)`: the smallest quick choice that meets the target over that share, or else the largest."""
     points, share = goal.layout.sample(4 * _SAMPLES, np.random.default_rng(1)), coverage / share_of(goal.layout)
     low, high, found = max(goal.needed, int(network.required.sum())) - 1, most, None
     while high - low > 1:

@@ -17,6 +17,7 @@ from cranpos.solvers.driver import Driver
 # The gap at which the search stops. The last part of it costs the most, so large plans stop sooner.
 _GAP, _LARGE_GAP, _LARGE_SITES = 0.002, 0.009, 50
 _MOST_ROUNDS, _RELAXED_ROUNDS = 1000, 60
+_PATIENT_ROUNDS = 3
 _RELAXED_GAP = 0.02  # Where whole sites are to be chosen, the relaxed plan is only a guide.
 _OFF = 1e-6
 
@@ -57,7 +58,7 @@ class Cutter:
         proof = goal._replace(outages=0).prove(returns.curves(start), 2 * _LARGE_GAP)
         self.points.add(proof.hot_points, self.errors(self.centre))
         self.relaxation = Relaxation(returns, network, spend, float(start.max()), proof.ceiling_m**-2, goal.needed)
-        self.latest = start  # The last capacities that were proven.
+        self.start = self.latest = start  # The last capacities that were proven.
         self.cut(self.centre, None)
 
     def _whole(self, mix: Mix) -> np.ndarray:
@@ -101,6 +102,9 @@ class Cutter:
                 yield network.least * connected, part
             if network.allows(capacity, budget):
                 yield capacity, part
+        # Where timing error rules, the program wanders among plans that are all about as good as the first.
+        if self.rounds > _PATIENT_ROUNDS and network.allows(self.start, budget):
+            yield self.start, 1.0
 
     def _prove(self, last: Solution, question: Question, most: float | None) -> Proven | None:
         """A plan whose proven worst case is near enough to that of `last`, or meets the target, if one is at hand."""

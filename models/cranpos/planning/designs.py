@@ -8,6 +8,7 @@ import numpy as np
 from cranpos.design.design import Design, make_design
 from cranpos.design.problem import Problem
 from cranpos.design.records import PlanReport
+from cranpos.methods.sections import design_sections
 
 Answer = TypeVar("Answer")
 _ATTEMPTS, _CLOSE = 12, 0.997
@@ -16,6 +17,8 @@ _ATTEMPTS, _CLOSE = 12, 0.997
 def design_for(problem: Problem, capacity: np.ndarray, terms: PlanReport) -> Design:
     """The best spectra for these capacities, judged by the outages, the coverage and the tolerance of `terms`."""
     chosen = problem.with_capacity(capacity)
+    if chosen.grid:
+        return design_sections(chosen, "plan", "optimal", plan=terms)
     return make_design(chosen, chosen.buildable(chosen.optimum.allocation), "plan", "optimal", plan=terms)
 
 

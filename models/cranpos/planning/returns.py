@@ -106,7 +106,7 @@ class Tabled:
         solved, tables = np.log(self.bends[::_BETWEEN]), []
         capacity, gain = (np.exp(grid).ravel() for grid in np.meshgrid(solved, nodes, indexing="ij"))
         for site in distinct:
-            found = _most_information(links.rows(np.full(len(gain), site)), gain, capacity)
+            found = _most_information(links.rows(np.full(len(gain), site)), gain, capacity * problem.rate_scale)
             value, by_gain, by_capacity = (part.reshape(len(solved), -1) for part in found)
             value = np.exp(CubicHermiteSpline(solved, np.log(value), by_capacity)(np.log(self.bends)))
             by_gain = np.array([np.interp(np.log(self.bends), solved, column) for column in by_gain.T]).T

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from cranpos.design.design import Design
-from cranpos.errors import require_choice
+from cranpos.errors import InputError, require_choice
+from cranpos.links.radio import on_grid
 from cranpos.output import PathLike
 from cranpos.plots import maps
 from cranpos.plots.style import COLOURS, DASHES, legend_below, line_style, log_if_wide, picture, short
@@ -14,7 +15,7 @@ from cranpos.scenario.quantities import band_edges
 
 
 def _frequency_axis(axes: Any, design: Design) -> np.ndarray:
-    edges = band_edges(design.scenario)
+    edges = band_edges(on_grid(design.scenario))
     unit, name = next((u, n) for u, n in ((1e6, "MHz"), (1e3, "kHz"), (1, "Hz")) if edges[-1] >= u / 2 or u == 1)
     axes.set(xlabel=f"frequency from the centre ({name})", xlim=(1.02 * edges[0] / unit, 1.02 * edges[-1] / unit))
     axes.grid()
@@ -67,6 +68,24 @@ def draw_convergence(axes: Any, design: Design) -> None:
     axes.grid()
 
 
+def draw_sections(axes: Any, design: Design) -> None:
+    """A row for each site, in which each symbol that it uses has a line of its own."""
+    if not design.sections:
+        raise InputError('the panel "sections" is for a design whose fronthaul.quantizer is "bfp"')
+    shown = design.problem.active[:24]
+    for row, own in enumerate(design.sections[site] for site in shown):
+        symbols = 1 + max(section.symbol for section in own)
+        for s in own:
+            top = row - 0.4 + 0.8 * s.symbol / symbols
+            axes.broken_barh([(k, 1) for k in s.blocks], (top, 0.8 / symbols), color=COLOURS[s.symbol % 6], linewidth=0)
+    axes.set_yticks(
+        range(len(shown)),
+        [f"{short(design.sites[j].name, 12)}, {design.sections[j][0].mantissa_bits} bits" for j in shown],
+    )
+    axes.set(xlim=(0, design.share.shape[1]), ylim=(len(shown) - 0.4, -0.6), xlabel="resource block")
+    axes.set_title("Blocks sent, with a colour for each symbol")
+
+
 def draw_trade_off(axes: Any, design: Design) -> None:
     from cranpos.planning.curve import trade_off
 
@@ -88,6 +107,7 @@ PANELS: dict[str, Callable[[Any, Design], None]] = {
     "error": maps.draw_error,
     "spectra": draw_spectra,
     "bits": draw_bits,
+    "sections": draw_sections,
     "convergence": draw_convergence,
     "capacities": maps.draw_capacities,
     "trade-off": draw_trade_off,

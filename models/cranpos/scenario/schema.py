@@ -250,12 +250,27 @@ class Channel(Table):
         return self
 
 
+class Radio(Table):
+    """An O-RAN radio's grid and limits."""
+
+    subcarrier_spacing_hz: Positive = 30e3
+    resource_blocks: Annotated[Whole, Field(ge=2, le=1024)] | None = None
+    mantissa_bits: Annotated[
+        tuple[Annotated[Whole, Field(ge=1, le=16)], ...],
+        Field(min_length=1),
+        BeforeValidator(lambda value: [value] if isinstance(value, int) else value),
+    ] = (9,)
+    most_sections: Annotated[Whole, Field(ge=1, le=4095)] = 16
+    mtu_bytes: Annotated[Whole, Field(ge=68, le=65_535)] = 1500
+
+
 class Fronthaul(Table):
     capacity_bps_hz: PerSite | None = None
     capacity_mbps: PerSite | None = None
     quantizer_loss_db: Annotated[Number, Field(ge=0, le=60)] = 0.0
     fixes_per_s: Positive | None = None
-    quantizer: Literal["fixed", "adaptive"] | None = None
+    quantizer: Literal["fixed", "adaptive", "bfp"] | None = None
+    bfp: Radio | None = None
     rivals = (("capacity_bps_hz", "capacity_mbps"),)
 
 

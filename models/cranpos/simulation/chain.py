@@ -2,20 +2,24 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from cranpos.channels.model import Drawn
 from cranpos.channels.replay import Replay
-from cranpos.codec.baselines import ArrivalTime, BlockFloatingPoint, Uncompressed
+from cranpos.codec.baselines import ArrivalTime, Uncompressed
 from cranpos.codec.frames import Codec
+from cranpos.codec.packets import Packer, whole_band
 from cranpos.design.design import Design
 from cranpos.errors import InputError
 from cranpos.links.allocations import white
 from cranpos.links.band import Band, make_band
+from cranpos.links.radio import Sections, on_grid
 from cranpos.links.spectra import Allocation
 from cranpos.locator.centre import Centre, ClearCentre, EchoCentre
+from cranpos.methods.sections import choose_sections
 from cranpos.scenario.environments import ORDINARY, Environment
 from cranpos.scenario.quantities import site_names
 from cranpos.simulation import waveforms
@@ -56,16 +60,10 @@ class Chain:
 
     def __init__(self, setup: Setup) -> None:
         self.setup, problem = setup, setup.design.problem
-        self.band = band = make_band(problem.scenario)
+        self.band = band = make_band(on_grid(problem.scenario))
         self.layout, self.links = problem.active_layout, problem.links.rows(problem.active)
         self.snr = self.links.snr
-        self.codecs: dict[str, Sequence[Codec | Uncompressed]] = {}
-        for scheme in setup.schemes:
-            if scheme in ("design", "white", "even"):
-                self.codecs[scheme] = make_codecs(setup.design, band, self.allocation(scheme))
-            else:
-                kind = BlockFloatingPoint if scheme == "bfp" else Uncompressed
-                self.codecs[scheme] = [kind(band, self.links.rows(slice(j, j + 1))) for j in range(len(self.snr))]
+        self.codecs = {scheme: self._codecs(scheme) for scheme in setup.schemes}
         training = waveforms.training_signal(band, setup.seed)
         self.sent = training * band.per_tone(np.sqrt(self.links.signal / self.links.signal.max()))
         known = (self.layout, band, training)
@@ -76,16 +74,39 @@ class Chain:
         self.reports = [ArrivalTime((low, high), capacity * band.samples) for low, high, capacity in windows]
         self.scale = np.sqrt(self.links.signal.max() / self.links.noise.mean(axis=1))
 
+    def _codecs(self, scheme: str) -> Sequence[Codec | Packer | Uncompressed]:
+        design, band = self.setup.design, self.band
+        problem, links = design.problem, [self.links.rows(slice(j, j + 1)) for j in range(len(self.snr))]
+        if scheme in ("none", "two-step"):
+            return [Uncompressed(band, own) for own in links]
+        if scheme == "bfp":
+            grid, everything = whole_band(band, problem.grid)
+            sections: Sequence[Sections] = [everything] * len(problem.capacity)
+        elif problem.grid and design.sections:
+            grid, sections = problem.grid, design.sections if scheme == "design" else self._even_sections
+        else:
+            return make_codecs(design, band, self.allocation(scheme))
+        names = site_names(design.scenario)
+        return [
+            Packer(names[j], int(j), band, own, grid, sections[int(j)])
+            for j, own in zip(problem.active, links, strict=True)
+        ]
+
+    @cached_property
+    def _even_sections(self) -> tuple[Sections, ...]:
+        return choose_sections(self.setup.design.problem, "even")[0]
+
     def allocation(self, scheme: str) -> Allocation:
         """Of all sites."""
         design = self.setup.design
         if scheme == "white":
             return white(design.problem.links, design.problem.capacity)
         if scheme == "even":
-            return design.problem.even()
+            grid = design.problem.grid
+            return grid.allocation(design.problem.links, self._even_sections) if grid else design.problem.even()
         return design.allocation if scheme == "design" else design.problem.links.unquantized()
 
-    def trial(self, number: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def trial(self, number: int, frames: list[bytes] | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The target, each scheme's estimate, `(schemes, 2)`, and its frames' sizes in bytes, `(schemes, sites)`."""
         setup, layout, centre = self.setup, self.layout, self.centre
         random = np.random.default_rng([setup.seed, 1, number])
@@ -104,6 +125,8 @@ class Chain:
             for row, codecs in enumerate(self.codecs.values()):
                 frame = codecs[site].encode(samples)
                 sizes[row, site] = len(frame)
+                if frames is not None and not row:  # The design's own are wanted.
+                    frames.append(frame)
                 matches[row].append(centre.match(codecs[site].decode(frame), self.snr[site]))
         estimates = np.empty((len(setup.schemes), 2))
         for row, scheme in enumerate(setup.schemes):
@@ -112,9 +135,9 @@ class Chain:
                 continue
             # Here the matched filter ran at the site, and only its result crosses the link.
             found = zip(self.reports, *centre.arrivals(matches[row]), strict=True)
-            frames = [(report, report.encode(range_m, precision)) for report, range_m, precision in found]
-            sizes[row] = [len(frame) for _, frame in frames]
-            estimates[row] = centre.trilaterate(*np.array([report.decode(frame) for report, frame in frames]).T)
+            reported = [(report, report.encode(range_m, precision)) for report, range_m, precision in found]
+            sizes[row] = [len(frame) for _, frame in reported]
+            estimates[row] = centre.trilaterate(*np.array([report.decode(frame) for report, frame in reported]).T)
         return target, estimates, sizes
 
     def run(self, numbers: range) -> tuple[np.ndarray, ...]:

@@ -12,6 +12,7 @@ import numpy as np
 from cranpos import limits
 from cranpos.channels.model import Drawn
 from cranpos.channels.replay import Replay, read_channels
+from cranpos.codec.packets import capture, split_packets
 from cranpos.codec.quantizer import entropy_library
 from cranpos.design.design import Design
 from cranpos.design.forecast import forecast
@@ -20,7 +21,7 @@ from cranpos.errors import InputError, SolveError, require_choice, require_count
 from cranpos.geometry.error import fisher
 from cranpos.links.spectra import blocks
 from cranpos.locator.ambiguity import OUTLIER, outlier_risk
-from cranpos.output import PathLike
+from cranpos.output import PathLike, atomic
 from cranpos.progress import progress
 from cranpos.simulation.chain import BASELINES, Chain, Setup
 from cranpos.simulation.evaluate import as_points, in_metres
@@ -74,7 +75,7 @@ def _summary(
     freedom = 2 * len(squared) * squared.mean() ** 2 / max(squared.var(), squared.mean() ** 2)
     low, high = rmse * np.sqrt(freedom / chdtri(freedom, [0.025, 0.975]))
     rates = np.zeros((2, len(design.sites)))
-    rates[:, design.problem.active] = 8 * np.array([most, mean]) / chain.band.samples
+    rates[:, design.problem.active] = 8 * np.array([most, mean]) / (design.problem.grid or chain.band).samples
     return Trials(
         rmse_m=rmse,
         rmse_interval_m=(float(low), float(high)),
@@ -140,6 +141,7 @@ def simulate(
     seed: int = 0,
     *,
     channels: PathLike | None = None,
+    pcap: PathLike | None = None,
     baselines: Iterable[str] = (),
     fading: bool = False,
     echoes: int = 0,
@@ -170,9 +172,19 @@ def simulate(
     drawn = Drawn(design.problem.links.environment, point, bool(fading), echoes, echo_power_db, echo_delay_ns)
     replay = None if channels is None else _replayed(design, channels, drawn)
     trials = trials or (len(replay.targets_m) if replay else _TRIALS)
-    entropy_library()
-    schemes = ("design", *(BASELINES if "all" in baselines else baselines))
+    if design.sections and "white" in baselines:
+        raise InputError('a "bfp" radio sends whole blocks, so it has no white baseline. Use even.')
+    if pcap is not None and not design.sections:
+        raise InputError('pcap saves O-RAN packets, and this design has none. Solve with fronthaul.quantizer = "bfp".')
+    if not design.sections:
+        entropy_library()
+    schemes = ("design", *(BASELINES[bool(design.sections) :] if "all" in baselines else baselines))
     chain = Chain(Setup(design, replay or drawn, schemes, seed))
+    if pcap is not None:
+        frames: list[bytes] = []
+        with atomic(pcap) as scratch:
+            chain.trial(0, frames)
+            scratch.write_bytes(capture(packet for frame in frames for packet in split_packets(frame, "")))
     targets, *results = _trials(chain, trials, workers)
     estimates, most_bytes, mean_bytes = results
     found = {

@@ -1,0 +1,144 @@
+"""O-RAN uplink packets: eCPRI over Ethernet, with block floating point of a width that is fixed beforehand."""
+
+import struct
+import zlib
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from cranpos.errors import InputError
+from cranpos.links.band import Band, Decoded
+from cranpos.links.radio import (
+    CHECK,
+    ETHERNET,
+    HEADERS,
+    LEAST_PACKET,
+    MOST_EXPONENT,
+    SECTION,
+    TONES,
+    Grid,
+    Section,
+    Sections,
+    block_bytes,
+    compress,
+    expand,
+)
+from cranpos.links.spectra import Links
+from cranpos.scenario.schema import Radio
+
+_CENTRE, _ECPRI = bytes([2, 0, 0, 0, 0, 0]), b"\xae\xfe"  # Addresses that begin with 2 are for local use.
+_HEADROOM = 30.0  # Of amplitude, over the strongest signal that a site expects.
+_SYMBOLS_A_SLOT, _USUAL_BLOCKS, _JUMBO_BYTES = 14, 273, 9000
+
+
+def _to_bytes(exponent: np.ndarray, mantissas: np.ndarray, width: int) -> bytes:
+    bits = np.unpackbits(mantissas.astype(">i2").view(np.uint8).reshape(-1, 2), axis=1)[:, -width:]
+    return np.column_stack([exponent.astype(np.uint8), np.packbits(bits.reshape(len(exponent), -1), axis=1)]).tobytes()
+
+
+def _from_bytes(content: bytes, width: int) -> tuple[np.ndarray, np.ndarray]:
+    rows = np.frombuffer(content, np.uint8).reshape(-1, block_bytes(width))
+    places = 2 ** np.arange(width)[::-1] * np.where(np.arange(width), 1, -1)
+    return rows[:, 0].astype(int) & 15, np.unpackbits(rows[:, 1:], axis=1).reshape(len(rows), -1, width) @ places
+
+
+def split_packets(frame: bytes, name: str) -> Iterator[bytes]:
+    """The packets of one fix, each without its frame check, which must hold."""
+    start = 0
+    while start < len(frame):
+        end = start + max(ETHERNET + 4 + int.from_bytes(frame[start + 16 : start + 18]) + CHECK, LEAST_PACKET)
+        if end > len(frame):
+            raise InputError(f"a packet of site {name!r} is truncated: {len(frame) - start} of {end - start} bytes")
+        if zlib.crc32(frame[start : end - CHECK]).to_bytes(CHECK, "little") != frame[end - CHECK : end]:
+            raise InputError(f"a packet of site {name!r} is damaged: its frame check does not match")
+        yield frame[start : end - CHECK]
+        start = end
+
+
+def capture(packets: Iterable[bytes]) -> bytes:
+    """A pcap file of Ethernet packets, a microsecond apart."""
+    records = (struct.pack("<IIII", 0, n, len(packet), len(packet)) + packet for n, packet in enumerate(packets))
+    return struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 2**18, 1) + b"".join(records)
+
+
+class Packer:
+    """For one site. A band's tones stand for the grid's: those of one subcarrier are its symbols, in turn."""
+
+    def __init__(self, name: str, number: int, band: Band, links: Links, grid: Grid, sections: Sections) -> None:
+        self.name, self.number, self.band, self.grid, self.sections = name, number, band, grid, sections
+        self.width, self.whitening = (
+            sections[0].mantissa_bits,
+            band.per_tone(np.sqrt(links.noise[0].mean() / links.noise[0])),
+        )
+        # The radio's gain is fixed. Noise alone fills the mantissas, unless the strongest signal would then overflow.
+        loudest = np.sqrt(((links.peak_gain[0] * links.signal + links.noise[0]) / links.noise[0].mean()).max())
+        self.gain = 2.0**self.width * min(2.0, 2.0 ** (MOST_EXPONENT - 1) / (_HEADROOM * loudest))
+
+    def _tones(self, section: Section) -> np.ndarray:
+        """`(blocks, 12)`. Any beyond the band stand for the last."""
+        found = (section.blocks[:, None] * TONES + np.arange(TONES)) * self.grid.symbols + section.symbol
+        return np.minimum(found, self.band.samples - 1)
+
+    def _packet(self, sequence: int, symbol: int, payload: bytes) -> bytes:
+        slot, per_subframe = symbol // _SYMBOLS_A_SLOT, max(round(self.grid.radio.subcarrier_spacing_hz / 15e3), 1)
+        time = (slot // per_subframe % 10) << 12 | (slot % per_subframe % 64) << 6 | symbol % _SYMBOLS_A_SLOT
+        # eCPRI revision 1 with IQ data, its size, the antenna and the sequence; then an uplink of version 1, and when.
+        headers = struct.pack(
+            ">BBHHBBBBH",
+            0x10,
+            0,
+            len(payload) + 8,
+            0,
+            sequence % 256,
+            0x80,
+            0x10,
+            slot // per_subframe // 10 % 256,
+            time,
+        )
+        packet = (_CENTRE + b"\2\0\1\0" + (self.number + 1).to_bytes(2) + _ECPRI + headers + payload).ljust(
+            LEAST_PACKET - CHECK, b"\0"
+        )
+        return packet + zlib.crc32(packet).to_bytes(CHECK, "little")
+
+    def encode(self, samples: np.ndarray) -> bytes:
+        tones, packets = self.band.to_tones(samples) * np.float32(self.gain), []
+        for sequence, parts in enumerate(self.grid.packets(self.sections)):
+            payload = b"".join(
+                struct.pack(">I", (number % 4095) << 20 | (s.step - 1) << 19 | s.start_prb << 8 | s.prbs)
+                + _to_bytes(*compress(tones[self._tones(s)].view(np.float32), self.width), self.width)
+                for number, s in parts
+            )
+            packets.append(self._packet(sequence, parts[0][1].symbol, payload))
+        return b"".join(packets)
+
+    def decode(self, frame: bytes) -> Decoded:
+        packets, asked = list(split_packets(frame, self.name)), list(self.grid.packets(self.sections))
+        if len(packets) != len(asked):
+            raise InputError(f"the packets of site {self.name!r} are truncated: {len(packets)} of {len(asked)} came")
+        places, blocks = [], []
+        for packet, parts in zip(packets, asked, strict=True):
+            at = ETHERNET + HEADERS
+            for _, section in parts:
+                header, end = (
+                    int.from_bytes(packet[at : at + SECTION]),
+                    at + SECTION + section.prbs * block_bytes(self.width),
+                )
+                if (header >> 8 & 1023, header & 255, 1 + (header >> 19 & 1)) != section[1:4] or end > len(packet):
+                    raise InputError(
+                        f"a packet of site {self.name!r} is damaged: it has sections that were not asked for"
+                    )
+                places.append(self._tones(section))
+                blocks.append(packet[at + SECTION : end])
+                at = end
+        tones, (exponent, mantissas) = np.concatenate(places).ravel(), _from_bytes(b"".join(blocks), self.width)
+        values = (expand(exponent, mantissas) / self.gain).astype(np.float32).view(np.complex64).ravel()
+        tones, first = np.unique(tones, return_index=True)
+        step = np.repeat(2.0**exponent / self.gain, TONES)[first] * self.whitening[tones]
+        return Decoded(tones, values[first] * self.whitening[tones], (1 + step**2 / 6).astype(np.float32))
+
+
+def whole_band(band: Band, grid: Grid | None) -> tuple[Grid, Sections]:
+    """Every tone in 9 bits, as radios send without a design. With no grid, the band is cut into the largest symbols."""
+    symbols = -(-band.samples // (TONES * _USUAL_BLOCKS))
+    grid = grid or Grid(Radio(mtu_bytes=_JUMBO_BYTES), -(-band.samples // (TONES * symbols)), symbols, band.samples)
+    return grid, tuple(Section(symbol, 0, grid.blocks, 1, 9) for symbol in range(grid.symbols))

@@ -1,0 +1,69 @@
+"""One site's choice of resource blocks at one width, as a mixed-integer linear program.
+
+A site's cost is convex in how often each block is sent, so every tangent of it is a floor.
+"""
+
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from cranpos.links.radio import PACKET, SECTION, Grid, Section, Sections, block_bytes
+
+
+def build(grid: Grid, width: int, frame_bytes: int, symbols: int) -> Any:
+    """The model without cuts. It leaves out the headers that a small MTU adds, which can only lower its optimum."""
+    model = pyo.ConcreteModel("cranpos sections")
+    model.symbols, model.blocks = pyo.RangeSet(0, symbols - 1), pyo.RangeSet(0, grid.blocks - 1)
+    model.steps = pyo.Set(initialize=[1, 2])
+    model.sent = pyo.Var(model.symbols, model.steps, model.blocks, domain=pyo.Binary, doc="in a section of this step")
+    model.starts = pyo.Var(model.symbols, model.steps, model.blocks, bounds=(0, 1), doc="a section begins here")
+    model.used = pyo.Var(model.symbols, domain=pyo.Binary, doc="the symbol has a packet")
+    model.times = pyo.Var(model.blocks, bounds=(0, symbols), doc="in how many symbols a block is sent")
+    model.cost = pyo.Var(bounds=(0, None), doc="the variance of the range with its side peaks, scaled")
+
+    @model.Constraint(model.symbols, model.steps, model.blocks)
+    def section_start(model: Any, s: int, step: int, k: int) -> Any:
+        return model.starts[s, step, k] >= model.sent[s, step, k] - (model.sent[s, step, k - step] if k >= step else 0)
+
+    @model.Constraint(model.symbols, model.blocks)
+    def once_a_symbol(model: Any, s: int, k: int) -> Any:
+        return model.sent[s, 1, k] + model.sent[s, 2, k] <= model.used[s]
+
+    @model.Constraint(model.symbols)
+    def section_limit(model: Any, s: int) -> Any:
+        return sum(model.starts[s, :, :]) <= grid.radio.most_sections * model.used[s]
+
+    @model.Constraint(model.blocks)
+    def times_definition(model: Any, k: int) -> Any:
+        return model.times[k] == sum(model.sent[s, step, k] for s in model.symbols for step in model.steps)
+
+    headers = PACKET * sum(model.used.values()) + SECTION * sum(model.starts.values())
+    model.byte_limit = pyo.Constraint(expr=headers + block_bytes(width) * sum(model.times.values()) <= frame_bytes)
+    model.cuts = pyo.ConstraintList()
+    model.objective = pyo.Objective(expr=model.cost)
+    return model
+
+
+def relax(model: Any) -> None:
+    model.sent.domain = model.used.domain = pyo.UnitInterval
+
+
+def add_cut(model: Any, times: np.ndarray, cost: float, fall: np.ndarray) -> None:
+    """The tangent at `times`, `(blocks,)`, where the cost falls by `fall` for each sending more."""
+    level = cost + float(fall @ times)
+    slopes = np.maximum(
+        np.minimum(fall, level), 1e-8
+    ).tolist()  # Whole sendings allow the first, and solvers need the second.
+    model.cuts.add(model.cost + sum(slope * model.times[k] for k, slope in enumerate(slopes)) >= level)
+
+
+def sections_in(model: Any, width: int) -> Sections:
+    found = []
+    for s in model.symbols:
+        for step in model.steps:
+            on = {k for k in model.blocks if (model.sent[s, step, k].value or 0) > 0.5}
+            for start in sorted(k for k in on if k - step not in on):
+                count = next(n for n in range(len(on) + 1) if start + n * step not in on)
+                found.append(Section(s, start, count, step, width))
+    return tuple(sorted(found))

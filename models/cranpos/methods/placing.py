@@ -1,0 +1,153 @@
+"""Good sections for one site, without a solver: a few patterns, and then small moves."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from cranpos.links.echoes import SPEED_OF_LIGHT
+from cranpos.links.guarded import Aim
+from cranpos.links.radio import PACKET, SECTION, Grid, Section, Sections, block_bytes, noise_of
+
+_MOVES, _WIDTHS_TRIED = 150, 3
+_BEHIND_BASELINES = 20  # The penalty on a variance over that of evenly spaced blocks, or of one range.
+_TRUSTED = 100.0  # Echoes blur a side peak's distance from the true one, as if a site had no more energy than this.
+_NEAR_LOBES = 8  # The site's own cost counts the side peaks up to here.
+
+
+class Rated(NamedTuple):
+    cost: float  # m^2, with side peaks
+    variance: float
+    fall: np.ndarray  # (blocks,): of the cost, for one more sending
+
+
+class Placer:
+    """`aim` is that of the one site. A side peak counts up to `reach_m` from the true one."""
+
+    def __init__(self, grid: Grid, aim: Aim, frame_bytes: int, reach_m: float) -> None:
+        self.grid, self.aim, self.frame_bytes = grid, aim, frame_bytes
+        frequency = aim.links.frequency_hz
+        step_m = SPEED_OF_LIGHT / np.ptp(frequency) / 4
+        farthest = min(reach_m, SPEED_OF_LIGHT / (frequency[1] - frequency[0]) / 2)
+        self._lags_m = np.arange(4 * _NEAR_LOBES * aim.links.has_echoes + 3, farthest / step_m) * step_m
+        self._areas = self._lags_m * step_m
+        self._turns = np.exp(2j * np.pi / SPEED_OF_LIGHT * np.outer(frequency, self._lags_m)).astype(np.complex64)
+        self._whole = aim.links.energy(aim.links.unquantized(), aim.gain)[0]
+        self._scores: dict[Sections, float] = {}
+        self._to_match = np.inf
+
+    def _kept_once(self, width: int) -> np.ndarray:
+        return 1 / (1 + noise_of(width) * (1 + self.aim.gain[0] * self.aim.links.snr[0])) / self.grid.symbols
+
+    def rate(self, times: np.ndarray, width: int) -> Rated:
+        """Evenly spaced blocks alias far from the true peak, so those lags count too."""
+        from scipy.special import ndtr
+
+        once = self._kept_once(width)
+        cost, energy = self.aim.cost_of((times * once)[None]), self._whole * once
+        energy *= min(
+            1,
+            _TRUSTED
+            / (np.sort(energy)[-1] * min(self.frame_bytes / block_bytes(width), len(times) * self.grid.symbols)),
+        )
+        used = np.flatnonzero(times)
+        alike = (times * energy)[used].astype(np.complex64) @ self._turns[used]
+        sigmas = np.sqrt(np.maximum(times @ energy - np.abs(alike), 1e-6))
+        near = np.flatnonzero(sigmas < 7)
+        slope = self._areas[near] * np.exp(-(sigmas[near] ** 2) / 2) / (2 * np.sqrt(2 * np.pi) * sigmas[near])
+        fall = energy * ((1 - (self._turns[:, near] * np.exp(-1j * np.angle(alike[near]))).real) @ slope)
+        return Rated(
+            float(cost.total[0] + self._areas @ ndtr(-sigmas)), float(cost.variance[0]), cost.fall[0] * once + fall
+        )
+
+    def score(self, sections: Sections) -> float:
+        if sections not in self._scores:
+            self._scores[sections] = np.inf
+            if sections and not self.grid.fault(sections) and self.grid.wire_bytes(sections) <= self.frame_bytes:
+                cost, variance, _ = self.rate(self.grid.sent(sections), sections[0].mantissa_bits)
+                self._scores[sections] = (
+                    cost + _BEHIND_BASELINES * max(variance - self._to_match, 0) if cost < np.inf else cost
+                )
+        return self._scores[sections]
+
+    def pattern(self, width: int, symbols: int, count: int, step: int, density: np.ndarray, jitter: float) -> Sections:
+        """`count` sections over `symbols`, about the quantiles of `density`, as long as the bytes allow."""
+        grid, random = self.grid, np.random.default_rng(count)
+        room = (self.frame_bytes - PACKET * symbols - SECTION * count) // block_bytes(width)
+        ranks = (np.arange(count) + 0.5 + jitter * random.uniform(-0.5, 0.5, count)) / count
+        ranks = ranks if jitter or count == 1 else np.linspace(1e-9, 1 - 1e-9, count)
+        middles = np.searchsorted(density.cumsum() / density.sum(), ranks)
+        for total in range(min(room, symbols * grid.blocks // step), count - 1, -1):
+            lengths, found = np.diff(np.arange(count + 1) * total // count), []
+            for symbol in range(symbols):
+                own, free = lengths[symbol::symbols].tolist(), 0
+                for n, (middle, length) in enumerate(zip(middles[symbol::symbols].tolist(), own, strict=True)):
+                    start = min(max(middle - step * length // 2, free), grid.blocks - step * sum(own[n:]) + step - 1)
+                    found.append(Section(symbol, start, length, step, width))
+                    free = start + step * length
+            if not grid.fault(found) and grid.wire_bytes(found) <= self.frame_bytes:
+                return tuple(found)
+        return ()
+
+    def _symbols_needed(self, width: int) -> int:
+        return int(
+            np.clip(self.frame_bytes / (PACKET + block_bytes(width) * self.grid.blocks) + 0.9, 1, self.grid.symbols)
+        )
+
+    def evenly(self, width: int) -> Sections:
+        """As many evenly spaced sections as the radio takes."""
+        symbols = self._symbols_needed(width)
+        count = min(
+            (self.frame_bytes - PACKET * symbols) // (SECTION + block_bytes(width)),
+            symbols * min(self.grid.radio.most_sections, self.grid.blocks),
+        )
+        return self.pattern(width, symbols, count, 1, np.ones(self.grid.blocks), 0) if count >= symbols else ()
+
+    def one_range(self, width: int) -> Sections:
+        symbols = self._symbols_needed(width)
+        return self.pattern(width, symbols, symbols, 1, np.ones(self.grid.blocks), 0)
+
+    def _patterns(self, width: int, density: np.ndarray, quick: bool) -> Iterator[Sections]:
+        fewest = self._symbols_needed(width)
+        for symbols in range(fewest, min(fewest + 4, self.grid.symbols + 1))[:: 3 if quick else 1]:
+            most = (self.frame_bytes - PACKET * symbols) // (SECTION + block_bytes(width))
+            counts = {
+                min(most // part, symbols * min(self.grid.radio.most_sections, self.grid.blocks))
+                for part in ((1,) if quick else (1, 2, 4))
+            }
+            for count in sorted(count for count in counts if count >= symbols):
+                yield from (self.pattern(width, symbols, count, step, density, 0.9) for step in (1, 2))
+
+    def _moved(self, sections: Sections, random: np.random.Generator) -> Sections:
+        moved, (n, other) = list(sections), random.integers(len(sections), size=2)
+        kind, own = random.integers(4), sections[n]
+        if kind == 0:
+            moved[other] = moved[other]._replace(prbs=moved[other].prbs - 1)
+            moved[n] = own._replace(prbs=own.prbs + 1, start_prb=own.start_prb - own.step * int(random.integers(2)))
+        elif kind == 1 and own.prbs > 1:
+            moved[n] = own._replace(step=3 - own.step)
+        else:
+            shift = int(np.ceil(random.exponential(self.grid.blocks / len(sections) / 2))) * int(random.choice([-1, 1]))
+            last = self.grid.blocks - 1 - own.step * (own.prbs - 1)
+            moved[n] = own._replace(start_prb=int(np.clip(own.start_prb + shift, 0, last)))
+        return tuple(sorted(section for section in moved if section.prbs))
+
+    def best(self, density: np.ndarray) -> Sections:
+        """`density`, `(blocks,)`, is where an ideal quantizer would spend its bits."""
+        widths, density = sorted(set(self.grid.radio.mantissa_bits)), density + 1e-3 * density.mean()
+        first = {w: min(self._patterns(w, density, True), key=self.score, default=()) for w in widths}
+        widths = sorted(widths, key=lambda width: self.score(first[width]))[:_WIDTHS_TRIED]
+        baselines = [found for w in widths for found in (self.evenly(w), self.one_range(w)) if found]
+        self._to_match = min(
+            (self.rate(self.grid.sent(s), s[0].mantissa_bits).variance for s in baselines), default=np.inf
+        )
+        self._scores.clear()
+        best = min(
+            [*baselines, *(found for w in widths for found in self._patterns(w, density, False))],
+            key=self.score,
+            default=(),
+        )
+        random = np.random.default_rng(0)
+        for _ in range(_MOVES * bool(best)):
+            best = min(best, self._moved(best, random), key=self.score)
+        return best
