@@ -200,6 +200,26 @@ def choices() -> None:
     print(f"ten times the obstacles' corners: {many / few:.1f}x")
 
 
+def sections() -> None:
+    paper, radios = timed(partial(cranpos.solve, "paper"), partial(cranpos.solve, "factory-oran"), repeats=2)
+    print(f"factory-oran: {radios:.2g} s, {radios / paper:.0f}x dc on paper")
+
+
+def report() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        times = []
+        for across, along in ((5, 4), (20, 10)):
+            cranpos.solve(hall(across, along, {}), "global").save(path := Path(folder, "d.json"))
+            jobs = (
+                partial(cranpos.plot, path, Path(folder, "d.png")),
+                partial(cranpos.report, path, Path(folder, "d.html")),
+            )
+            times.append(timed(*jobs, repeats=2))
+        (_, small), (picture, large) = times
+        size = Path(folder, "d.html").stat().st_size / 1e6
+        print(f"200 sites: {size:.1f} MB, {large / picture:.1f}x plot, {large / small:.1f}x a tenth of the sites")
+
+
 def simulate() -> None:
     from cranpos.channels.model import Drawn
     from cranpos.simulation.chain import Chain, Setup
@@ -220,7 +240,10 @@ def simulate() -> None:
         print(f"{trials} trials: {peak:.1f} MB allocated at the peak")
 
 
-PARTS = {part.__name__: part for part in (methods, echoes, reading, scale, memory, studies, plan, choices, simulate)}
+PARTS = {
+    part.__name__: part
+    for part in (methods, echoes, reading, scale, memory, studies, plan, choices, sections, report, simulate)
+}
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--here"]:

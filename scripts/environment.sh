@@ -23,7 +23,13 @@ prepare() {
         python=$(find_python)
         "$python" -m venv "$venv" >&2
     fi
-    "$venv/bin/python" -m pip install --quiet --disable-pip-version-check \
-        --constraint "$root/constraints.txt" --editable "$root[$1]" >&2
+    local pip=("$venv/bin/python" -m pip) wanted_here=(--quiet --constraint "$root/constraints.txt") index
+    # uv is several times as fast, but does not read pip's settings. Where it fails, pip does the work.
+    index=${PIP_INDEX_URL:-$("${pip[@]}" config get global.index-url 2>/dev/null || true)}
+    if ! { "${pip[@]}" install --disable-pip-version-check "${wanted_here[@]}" uv &&
+        "$venv/bin/uv" pip install --python "$venv/bin/python" ${index:+--default-index "$index"} \
+            "${wanted_here[@]}" --editable "$root[$1]"; } >/dev/null 2>&1; then
+        "${pip[@]}" install --disable-pip-version-check "${wanted_here[@]}" --editable "$root[$1]" >&2
+    fi
     echo "$wanted" >"$stamp"
 }

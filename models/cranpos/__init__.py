@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from cranpos.design.load import load_design
     from cranpos.methods.solve import build_model, solve
     from cranpos.planning.plan import plan
+    from cranpos.plots.plot import plot
+    from cranpos.reports.report import report
     from cranpos.scenario.load import load_scenario
     from cranpos.scenario.schema import Scenario
     from cranpos.simulation.evaluate import evaluate
@@ -26,6 +28,8 @@ _HOMES = {
     "load_design": "design.load",
     "load_scenario": "scenario.load",
     "plan": "planning.plan",
+    "plot": "plots.plot",
+    "report": "reports.report",
     "simulate": "simulation.simulate",
     "solve": "methods.solve",
     "sweep": "studies.sweep",
@@ -43,6 +47,8 @@ __all__ = [
     "load_design",
     "load_scenario",
     "plan",
+    "plot",
+    "report",
     "simulate",
     "solve",
     "sweep",

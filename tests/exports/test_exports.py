@@ -35,9 +35,10 @@ def test_the_map_covers_the_outline_in_longitude_and_latitude(cli):
     assert 0.9 < max(cell["properties"]["error_m"] for cell in cells) / design.worst_case_m <= 1
 
 
-def test_a_map_needs_a_place_on_the_globe(cli):
+def test_the_map_of_a_floor_plan_stays_in_metres(cli):
     cli("solve paper --method white --out d.json")
-    assert "sites.origin_deg" in cli("export d.json --format geojson").err
+    cli("export d.json --out m.geojson")
+    assert shapely.from_geojson(Path("m.geojson").read_text()).bounds == (-250, -250, 250, 250)
 
 
 def test_the_step_table_spends_each_links_capacity(cli):

@@ -18,7 +18,7 @@ from cranpos.studies.schema import Study
 ROOT = Path(__file__).parents[2]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 LAYERS = """scenario links geometry locator design formulation solvers methods planning codec channels simulation
-studies plots exports cli"""
+studies plots exports reports cli"""
 
 
 def run(*command, **settings):

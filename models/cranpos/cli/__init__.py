@@ -40,6 +40,7 @@ for command in (
     assessing.simulate,
     assessing.sweep,
     files.plot,
+    files.report,
     files.export,
     designing.solvers,
 ):
@@ -63,8 +64,7 @@ def _root(
 
 
 def _show_warning(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
-    # A font that lacks a site's name is the only other warning that a user can act on.
-    if issubclass(category, CranposWarning) or "missing from font" in str(message):
+    if issubclass(category, CranposWarning):
         complain("warning", str(message))
 
 

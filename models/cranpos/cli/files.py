@@ -66,18 +66,21 @@ def plot(
 ) -> None:
     """Draw a design, or a column of a study."""
     path = o.output_path(out, source, ".png")
-    if source.is_dir() or source.suffix.lower() == ".csv":
-        from cranpos.plots.study import plot_study, read_results
+    cranpos.plot(source, path, panel=panel or (), x=x, y=y)
+    _report([path], json)
 
-        if panel:
-            raise InputError("--panel is for a design. For a study, choose columns with --x and --y.")
-        plot_study(read_results(source), path, y or "worst_case_m", x)
-    else:
-        from cranpos.plots.design import plot_design
 
-        if x or y:
-            raise InputError("--x and --y are for a study's folder. For a design, choose with --panel.")
-        plot_design(cranpos.load_design(source), path, panel or ())
+def report(
+    source: Annotated[Path, typer.Argument(metavar="SOURCE", help="A design or a plan's file, or a study's folder.")],
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Default: NAME.html.")] = None,
+    simulate: Annotated[bool, typer.Option("--simulate", help="Add a simulation's errors.")] = False,
+    trials: Annotated[int | None, typer.Option(help="Of that simulation.")] = None,
+    channels: Annotated[Path | None, typer.Option(metavar="FILE", help="For that simulation.")] = None,
+    json: o.Json = False,
+) -> None:
+    """Write one page, to send to a colleague. It works offline."""
+    path = o.output_path(out, source, ".html")
+    cranpos.report(source, path, simulate=simulate, trials=trials, channels=channels)
     _report([path], json)
 
 

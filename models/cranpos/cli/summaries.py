@@ -55,7 +55,9 @@ def describe_plan(design: Design, path: Path) -> None:
     assert report is not None
     links = len(design.sites) - len(report.unconnected)
     cost = "" if math.isclose(report.cost, report.total_bps_hz) else f", costing {report.cost:.4g}"
-    total = f"{report.total_bps_hz:.4g} bit/s/Hz ({report.total_bps_hz * mbps:.4g} Mbit/s) on {links} links{cost}"
+    rates = [f"{report.total_bps_hz:.4g} bit/s/Hz", f"{report.total_bps_hz * mbps:.4g} Mbit/s"]
+    first, second = rates if design.rate_unit[0] == "bit/s/Hz" else rates[::-1]
+    total = f"{first} ({second}) on {links} links{cost}"
     if report.floor_m:
         floor = f"no plan within this budget is under {report.floor_m:.4g} m"
         saving = "equal links to every site are not within the limits"

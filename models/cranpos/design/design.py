@@ -24,6 +24,7 @@ from cranpos.locator.ambiguity import Deployment, worst_outlier_risk
 from cranpos.output import PathLike, atomic
 from cranpos.scenario import quantities
 from cranpos.scenario.schema import Scenario
+from cranpos.tables import Tabular
 
 FORMAT_VERSION = 1
 _LOOSE_GAP, _WORTH_A_SECOND_FLOOR = 100, 0.02
@@ -49,7 +50,7 @@ class Site:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Design:
+class Design(Tabular):
     """How every site quantizes. Every figure is computed from the spectra, on first use.
 
     docs/python.md lists the public attributes. The others, such as `problem`, are for the package's own folders.
@@ -244,6 +245,25 @@ class Design:
             self.quantization_noise_dbm_hz,
         )
         return tuple(Site(*row) for row in zip(*columns, strict=True))
+
+    def headline(self) -> str:
+        return f"Worst error bound {self.worst_case_m:.4g} m, {self.status}, gap {self.gap:.2%} ({self.method})"
+
+    def table_rows(self) -> list[dict[str, Any]]:
+        """One for each site."""
+        signal, mbps = self.scenario.signal, quantities.mbps_per_bps_hz(self.scenario)
+        return [
+            {
+                "name": site.name,
+                **dict(zip(("x_m", "y_m", "z_m"), site.position_m, strict=True)),
+                "capacity_bps_hz": site.capacity_bps_hz,
+                "capacity_mbps": site.capacity_bps_hz * mbps,
+                "rate_bps_hz": site.rate_bps_hz,
+                "bytes_a_fix": int(site.rate_bps_hz * signal.bandwidth_hz * signal.duration_s / 8 * (1 + 1e-9)),
+                "shadow_price_m_per_bps_hz": site.shadow_price_m_per_bps_hz,
+            }
+            for site in self.sites
+        ]
 
     def to_dict(self) -> dict[str, Any]:
         """The contents of the design file."""

@@ -7,7 +7,6 @@ import numpy as np
 import shapely
 
 from cranpos.design.design import Design, finite
-from cranpos.errors import InputError
 from cranpos.geometry.error import position_error
 from cranpos.output import PathLike, atomic
 from cranpos.scenario.readers.frames import to_degrees
@@ -49,11 +48,6 @@ def _on_the_globe(shapes: list[Any], origin: tuple[float, float]) -> np.ndarray:
 
 def write_map(design: Design, path: PathLike) -> None:
     origin = design.scenario.sites.origin_deg
-    if origin is None:
-        raise InputError(
-            "GeoJSON needs longitude and latitude, and these sites are in metres. Set sites.origin_deg to the "
-            "[longitude, latitude] of (0, 0) and solve again, or draw the map with `cranpos plot`."
-        )
     cells, errors = _cells(design)
     shapes = [
         *cells,
@@ -65,7 +59,8 @@ def write_map(design: Design, path: PathLike) -> None:
     properties.append({"kind": "worst point", "error_m": design.worst_case_m})
     features = [
         {"type": "Feature", "geometry": shape.__geo_interface__, "properties": own}
-        for shape, own in zip(_on_the_globe(shapes, origin), properties, strict=True)
+        for shape, own in zip(_on_the_globe(shapes, origin) if origin else shapes, properties, strict=True)
     ]
+    unit = {} if origin else {"units": "m"}  # A floor plan stays in its own metres.
     with atomic(path) as scratch:
-        scratch.write_text(json.dumps({"type": "FeatureCollection", "features": features}), encoding="utf-8")
+        scratch.write_text(json.dumps({"type": "FeatureCollection", **unit, "features": features}), encoding="utf-8")

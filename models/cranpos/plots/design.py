@@ -10,7 +10,17 @@ from cranpos.errors import InputError, require_choice
 from cranpos.links.radio import on_grid
 from cranpos.output import PathLike
 from cranpos.plots import maps
-from cranpos.plots.style import COLOURS, DASHES, legend_below, line_style, log_if_wide, picture, short
+from cranpos.plots.style import (
+    COLOURS,
+    DASHES,
+    check_picture,
+    drawing,
+    legend_below,
+    line_style,
+    log_if_wide,
+    save,
+    short,
+)
 from cranpos.scenario.quantities import band_edges
 
 
@@ -44,14 +54,21 @@ def draw_spectra(axes: Any, design: Design, sites: Sequence[int] | None = None) 
 
 def draw_bits(axes: Any, design: Design, sites: Sequence[int] | None = None) -> None:
     edges, links = _frequency_axis(axes, design), design.problem.links
+    unit, scale = design.rate_unit
+    scale /= 1 if unit == "bit/s/Hz" else design.scenario.signal.bandwidth_hz / 1e6
     for n, site in enumerate(_shown_sites(design, sites)):
         row = slice(site, site + 1)
         bits = design.share[site] * links.rows(row).bits(design.allocation.rows(row))[0]
         label = f"site {short(design.sites[site].name, 14)}"
         axes.stairs(
-            bits, edges, color=COLOURS[n], linestyle=DASHES[n % len(DASHES)], linewidth=2.2 - 0.5 * n, label=label
+            bits * scale,
+            edges,
+            color=COLOURS[n],
+            linestyle=DASHES[n % len(DASHES)],
+            linewidth=2.2 - 0.5 * n,
+            label=label,
         )
-    axes.set(ylabel="rate (bit/s/Hz)", title="Where the bits go")
+    axes.set(ylabel=f"rate ({unit if unit == 'bit/s/Hz' else 'Mbit/s per MHz'})", title="Where the bits go")
     legend_below(axes)
 
 
@@ -89,12 +106,12 @@ def draw_sections(axes: Any, design: Design) -> None:
 def draw_trade_off(axes: Any, design: Design) -> None:
     from cranpos.planning.curve import trade_off
 
-    total = float(design.problem.capacity.sum())
+    total, (unit, scale) = float(design.problem.capacity.sum()), design.rate_unit
     totals, errors = trade_off(design.scenario, total * np.geomspace(1 / 8, 8, 7))
     for n, (name, values) in enumerate(errors.items()):
-        axes.plot(totals, values, label=name, **line_style(n))
-    axes.plot(total, design.worst_case_m, "*", color="black", markersize=11, label="this design")
-    axes.set(xlabel="total fronthaul (bit/s/Hz)", ylabel="worst-case error bound (m)", title="Error against fronthaul")
+        axes.plot(scale * totals, values, label=name, **line_style(n))
+    axes.plot(scale * total, design.worst_case_m, "*", color="black", markersize=11, label="this design")
+    axes.set(xlabel=f"total fronthaul ({unit})", ylabel="worst-case error bound (m)", title="Error against fronthaul")
     log_if_wide(axes, "x", totals)
     log_if_wide(axes, "y", list(errors.values()), 4)
     axes.grid()
@@ -114,17 +131,31 @@ PANELS: dict[str, Callable[[Any, Design], None]] = {
 }
 
 
-def plot_design(design: Design, path: PathLike, panels: Sequence[str] = ()) -> None:
+def _usual_panels(design: Design) -> list[str]:
+    """Those that have something to show."""
+    plan, links = design.plan, design.problem.links
+    bounds = [entry.cover_bound_m for entry in design.history if entry.cover_bound_m]
+    if design.sections:
+        last = ["sections"]
+    elif plan:  # Its curve takes seven more plans, so only a small and plain one gets that unasked.
+        plain = links.is_linear and not (design.scenario.obstacles or plan.outages or plan.coverage or plan.most_sites)
+        last = ["bits", *(["trade-off"] if plain and len(design.sites) <= _QUICK_TO_PLAN else [])]
+    else:
+        last = ["spectra", "convergence" if bounds and max(bounds) > 1.02 * min(bounds) else "bits"]
+    return ["capacities" if plan else "layout", "error", *last]
+
+
+def design_figure(design: Design, panels: Sequence[str] = ()) -> Any:
     for name in panels:
         require_choice("panel", name, PANELS)
-    if not panels and design.plan:
-        plain = design.problem.links.is_linear and not (
-            design.scenario.obstacles or design.plan.outages or design.plan.coverage
-        )
-        is_quick = plain and not design.plan.most_sites and len(design.sites) <= _QUICK_TO_PLAN
-        panels = ("capacities", "error", "bits", "trade-off" if is_quick else "spectra")
-    panels = panels or ("layout", "error", "spectra", "convergence" if design.history else "bits")
+    panels = panels or _usual_panels(design)
     title = f"Not a solution: the solver stopped with status {short(design.status)}" if design.message else ""
-    with picture(path, len(panels), title) as all_axes:
+    with drawing(len(panels), title) as all_axes:
         for axes, name in zip(all_axes, panels, strict=True):
             PANELS[name](axes, design)
+    return all_axes[0].figure
+
+
+def plot_design(design: Design, path: PathLike, panels: Sequence[str] = ()) -> None:
+    check_picture(path)
+    save(design_figure(design, panels), path)

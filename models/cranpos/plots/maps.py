@@ -106,7 +106,10 @@ def draw_error(axes: Any, design: Design) -> None:
     near = shapely.dwithin(layout.region, shapely.points(points), np.hypot(*(high - low)) / _PIXELS)
     near &= ~layout.kept_out(points[:, None])
     error = np.full(len(points), np.nan)
-    error[near] = np.minimum(position_error(layout, design.curves, points[near]), design.worst_case_m)
+    error[near] = np.minimum(
+        position_error(layout, design.curves, points[near]),
+        design.worst_case_m * (1 + 0.5 * bool(design.plan and design.plan.coverage)),
+    )
     wide = np.nanmax(error) > 10 * np.nanmin(error)
     extent = (low[0], high[0], low[1], high[1])
     image = axes.imshow(error.reshape(x.shape), origin="lower", extent=extent, norm=LogNorm() if wide else None)
@@ -115,6 +118,9 @@ def draw_error(axes: Any, design: Design) -> None:
     if wide:
         plain_log(bar.ax.yaxis)
     draw_blind(axes, design)
+    if design.plan and (target := design.plan.target_m) and np.nanmin(error) < target < np.nanmax(error):
+        axes.contour(x, y, error.reshape(x.shape), [target], colors=COLOURS[1])
+        axes.plot([], [], color=COLOURS[1], label=f"target, {target:g} m")
     margin = 0.04 * (high - low).max()
     if ((layout.sites[:, :2] > low - margin) & (layout.sites[:, :2] < high + margin)).all(axis=1).any():
         draw_sites(axes, design.scenario, color="white")
@@ -122,7 +128,14 @@ def draw_error(axes: Any, design: Design) -> None:
     axes.plot(*design.worst_point_m, label="worst point", zorder=4, **star)
     axes.set(xlim=(low[0] - margin, high[0] + margin), ylim=(low[1] - margin, high[1] + margin))
     covered = f", over {share_of(design.area):.1%} of the region" if share_of(design.area) < 1 else ""
-    axes.set_title(f"Error bound: {design.worst_case_m:.3g} m at worst{covered}")
+    axes.set_title(
+        f"Error bound: {design.worst_case_m:.3g} m at worst{covered}"
+        + (
+            f"; the target is {design.plan.target_m:g} m"
+            if design.plan and design.plan.target_m and not covered
+            else ""
+        )
+    )
     legend_below(axes, 4)
     label_sites(axes, design.scenario, on_colour=True)
 

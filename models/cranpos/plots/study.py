@@ -8,7 +8,7 @@ import pandas
 
 from cranpos.errors import InputError, require_choice
 from cranpos.output import PathLike
-from cranpos.plots.style import legend_below, line_style, log_if_wide, picture, short
+from cranpos.plots.style import drawing, legend_below, line_style, log_if_wide, save, short
 
 _MOST_LINES, _MOST_PANELS = 12, 8
 _UNITS = {
@@ -24,7 +24,7 @@ _UNITS = {
 }
 
 
-def _label(column: str) -> str:
+def label_of(column: str) -> str:
     suffix = next((suffix for suffix in _UNITS if column.endswith(suffix)), None)
     return short(f"{column.removesuffix(suffix)} ({_UNITS[suffix]})" if suffix else column, 60)
 
@@ -89,21 +89,30 @@ def _draw(axes: Any, table: pandas.DataFrame, x: str, y: str, others: list[str])
     if not numeric(table[x]):
         axes.margins(x=0.2)
         axes.tick_params("x", labelrotation=30 * (table[x].nunique() > 4))
-    axes.set(xlabel=_label(x), ylabel=_label(y))
+    axes.set(xlabel=label_of(x), ylabel=label_of(y))
     axes.grid()
 
 
 def plot_study(table: pandas.DataFrame, path: PathLike, y: str = "worst_case_m", x: str | None = None) -> None:
+    save(study_figure(table, y, x), path)
+
+
+def varied_keys(table: pandas.DataFrame) -> list[str]:
+    keys = list(table.columns[1 : table.columns.get_loc("status")])
+    return [key for key in keys if table[key].nunique(dropna=False) > 1] or keys
+
+
+def study_figure(table: pandas.DataFrame, y: str = "worst_case_m", x: str | None = None) -> Any:
     """A panel for `x`, or else for each varied key that is a number."""
     for column in (y, *([x] if x else [])):
         require_choice("column", column, table.columns)
-    keys = list(table.columns[1 : table.columns.get_loc("status")])
     missing, table = int(table[y].isna().sum()), table.dropna(subset=[y])
     if table.empty:
         raise InputError(f"no point of the study has a value for {y}. See the message column of its results.")
-    keys = [key for key in keys if table[key].nunique(dropna=False) > 1] or keys
+    keys = varied_keys(table) or ["point"]
     across = [x] if x else [key for key in keys if pandas.api.types.is_numeric_dtype(table[key])] or keys[:1]
     title = f"{missing:,} of {missing + len(table):,} points have no value" if missing else ""
-    with picture(path, min(len(across), _MOST_PANELS), title) as all_axes:
+    with drawing(min(len(across), _MOST_PANELS), title) as all_axes:
         for axes, key in zip(all_axes, across, strict=False):
             _draw(axes, table, key, y, [other for other in keys if other != key])
+    return all_axes[0].figure

@@ -1,5 +1,7 @@
 """What every picture shares. Figures are made without pyplot, so they need no display and leave no state."""
 
+import io
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,6 +14,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from cranpos.errors import InputError
 from cranpos.output import PathLike, atomic, printable, require_writable
+from cranpos.plots.fonts import choose_fonts
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Lines differ in marker or dash as well.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -19,6 +22,13 @@ MARKERS = "os^Dv*P"
 DASHES = ("-", "--", "-.", ":")
 _FORMATS = ("png", "pdf", "svg")
 _STYLE: Any = {"text.parse_math": False, "font.size": 9, "axes.titlesize": 10, "grid.alpha": 0.3, "legend.fontsize": 8}
+
+
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """So that a notebook shows it without pyplot."""
+        self.savefig(content := io.BytesIO(), format="png", dpi=100)
+        return content.getvalue()
 
 
 def check_picture(path: PathLike) -> str:
@@ -30,16 +40,31 @@ def check_picture(path: PathLike) -> str:
 
 
 @contextmanager
-def picture(path: PathLike, panels: int = 1, title: str = "") -> Iterator[list[Any]]:
-    """Yield axes, two to a row, and then save them."""
-    kind, columns, rows = check_picture(path), min(panels, 2), (panels + 1) // 2
-    with matplotlib.rc_context(_STYLE):
-        figure = Figure((5.8 * columns, 4.4 * rows), layout="constrained")
+def drawing(panels: int = 1, title: str = "") -> Iterator[list[Any]]:
+    """Yield axes, two to a row. Their `figure` is the picture."""
+    columns, rows = min(panels, 2), (panels + 1) // 2
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")  # `choose_fonts` says that once.
+        figure = _Figure((5.8 * columns, 4.4 * rows), layout="constrained")
         yield [figure.add_subplot(rows, columns, n + 1) for n in range(panels)]
         if title:
             figure.suptitle(title)
-        with atomic(path) as scratch:
-            figure.savefig(scratch, format=kind, dpi=130)
+    choose_fonts(figure)
+
+
+def save(figure: Figure, path: PathLike) -> None:
+    with warnings.catch_warnings(), atomic(path) as scratch:
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        figure.savefig(scratch, format=check_picture(path), dpi=130)
+
+
+@contextmanager
+def picture(path: PathLike, panels: int = 1, title: str = "") -> Iterator[list[Any]]:
+    """As `drawing`, and then save it."""
+    check_picture(path)
+    with drawing(panels, title) as axes:
+        yield axes
+    save(axes[0].figure, path)
 
 
 def line_style(number: int) -> dict[str, Any]:

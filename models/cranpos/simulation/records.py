@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from cranpos.design.outages import Outage
+from cranpos.tables import Tabular
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class AverageRate:
 
 
 @dataclass(frozen=True)
-class Evaluation:
+class Evaluation(Tabular):
     worst_case_m: float
     worst_point_m: tuple[float, float]
     rayleigh_worst_m: float
@@ -45,6 +46,16 @@ class Evaluation:
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
+
+    def headline(self) -> str:
+        return f"Worst error bound {self.worst_case_m:.4g} m, with {self.covered_share:.1%} of the region covered"
+
+    def table_rows(self) -> list[dict[str, Any]]:
+        """One for each percentile of the region."""
+        return [
+            {"percentile": int(percent), "bound_m": bound, "predicted_m": self.predicted_percentiles_m.get(percent)}
+            for percent, bound in self.percentiles_m.items()
+        ]
 
 
 @dataclass(frozen=True)
@@ -70,7 +81,7 @@ class Trials:
 
 
 @dataclass(frozen=True)
-class Simulation(Trials):
+class Simulation(Trials, Tabular):
     position_m: tuple[float, float] | None  # None for many targets
     trials: int
     seed: int
@@ -81,6 +92,17 @@ class Simulation(Trials):
     predicted_percentiles_m: dict[str, float]
     channels: str | None
     targets_m: np.ndarray = field(repr=False, compare=False)  # (trials, 2)
+
+    def headline(self) -> str:
+        return f"{self.trials:,} trials"
+
+    def table_rows(self) -> list[dict[str, Any]]:
+        """One for each scheme."""
+        return [
+            {"scheme": name, "rmse_m": one.rmse_m, "bound_m": one.bound_m, "outlier_share": one.outlier_share}
+            | {f"p{percent}_m": value for percent, value in one.percentiles_m.items()}
+            for name, one in {"design": self, **self.baselines}.items()
+        ]
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the arrays."""

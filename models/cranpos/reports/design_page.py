@@ -1,0 +1,114 @@
+"""What the page of a design or a plan says."""
+
+import json
+import shlex
+from contextlib import suppress
+from typing import Any
+
+from cranpos.design.design import Design
+from cranpos.design.forecast import forecast
+from cranpos.design.risks import risks
+from cranpos.errors import CranposError
+from cranpos.methods.solve import solve
+from cranpos.reports import charts
+from cranpos.scenario.quantities import mbps_per_bps_hz
+from cranpos.simulation.records import Simulation
+
+
+def _answer(design: Design) -> list[str]:
+    median, tail = forecast(design, (50, 90)).values()
+    total, plan = design.problem.capacity.sum() * mbps_per_bps_hz(design.scenario), design.plan
+    fixes = design.scenario.fronthaul.fixes_per_s
+    part = f"the best {100 * plan.coverage:.4g}% of the region" if plan and plan.coverage else "the covered area"
+    lines = [
+        f"Expect half of all fixes within {median:.2g} m, and nine in ten within {tail:.2g} m.",
+        f"The error bound is {design.worst_case_m:.3g} m at the worst point of {part}.",
+        f"The coverage is {design.covered_share:.1%} of the region.",
+        f"It takes {total:.4g} Mbit/s in all, on {len(design.problem.active)} links, "
+        + (f"for {fixes:g} fixes a second." if fixes else "while the signal lasts."),
+    ]
+    if plan and plan.outages:
+        lines.append(f"If any one site fails, the bound is at most {design.planned_m:.3g} m.")
+    return [*lines, f"Its status is {design.status}, with a gap of at most {design.gap:.1%} to the best there can be."]
+
+
+def _sites(design: Design) -> list[list[Any]]:
+    failures = {outage.site: outage for outage in design.outages}
+    rows = []
+    for row in design.table_rows():
+        lost = failures.get(row["name"])
+        cost = (
+            [lost.worst_case_m or "no bound", lost.covered_share and 100 * lost.covered_share] if lost else [None, None]
+        )
+        rows.append([row["name"], row["capacity_mbps"], row["bytes_a_fix"], *cost, row["x_m"], row["y_m"], row["z_m"]])
+    return sorted(rows, key=lambda row: not row[1])
+
+
+def _baselines(design: Design) -> list[list[Any]]:
+    rows: list[list[Any]] = [["this design", design.worst_case_m]]
+    for method, name in (("even", "the same share of every bin"), ("white", "white quantization")):
+        with suppress(CranposError):  # A radio has no white design.
+            other = solve(design.scenario, method).restated(plan=design.plan)
+            rows.append([name, other.worst_case_m])
+    if design.plan and design.plan.equal_worst_case_m and not design.plan.target_m:
+        rows.append(["equal links, for the same budget", design.plan.equal_worst_case_m])
+    return rows
+
+
+def _assumptions(design: Design) -> list[list[Any]]:
+    tables = design.scenario.to_dict()
+    shown = (
+        (f"{table}.{key}", json.dumps(value, ensure_ascii=False))
+        for table, keys in tables.items()
+        for key, value in keys.items()
+    )
+    rows = [[key, text if len(text) <= 80 else f"{text[:60]} ..."] for key, text in shown if text != "[]"]
+    place = design.problem.links.environment
+    return rows + [[f"in effect, {key}", value] for key, value in place._asdict().items() if place.has_echoes]
+
+
+def _command(design: Design, source: str) -> str:
+    """A design file stands for its scenario."""
+    if design.plan:
+        asked = design.plan.model_dump(
+            include={"budget_bps_hz", "budget_cost", "target_m", "most_sites", "outages", "coverage"}
+        )
+        flags = [
+            word for key, value in asked.items() if value for word in (f"--{key.replace('_', '-')}", f"{value:.10g}")
+        ]
+        return shlex.join(["cranpos", "plan", source, *flags, "--out", "again.json"])
+    flags = ["--method", design.method] * (design.method != "sections") + ["--spread", str(design.spread)] * bool(
+        design.spread
+    )
+    return shlex.join(["cranpos", "solve", source, *flags, "--out", "again.json"])
+
+
+def design_page(design: Design, source: str, simulation: Simulation | None) -> dict[str, Any]:
+    spectrum, choices = charts.spectra(design)
+    columns = [
+        "site",
+        "Mbit/s",
+        "bytes a fix",
+        "worst error if it fails (m)",
+        "then covered (%)",
+        "x (m)",
+        "y (m)",
+        "z (m)",
+    ]
+    sections: list[dict[str, Any]] = [
+        {"title": "Error bound over the region", "chart": charts.error_map(design), "id": "map"},
+        {"title": "Sites", "columns": columns, "rows": _sites(design)},
+        {"title": "What a site sends", "chart": spectrum, "id": "spectrum", "choices": choices},
+        {"title": "Against the baselines", "columns": ["design", "worst error bound (m)"], "rows": _baselines(design)},
+    ]
+    if simulation:
+        title = f"Errors in {simulation.trials:,} simulated fixes"
+        sections.append({"title": title, "chart": charts.distribution(simulation), "id": "simulation"})
+    sections.append({"title": "Assumptions", "columns": ["key", "value"], "rows": _assumptions(design)})
+    return {
+        "kind": "Plan" if design.plan else "Design",
+        "answer": _answer(design),
+        "warnings": [*filter(None, [design.message]), *risks(design)],
+        "sections": sections,
+        "commands": [] if design.floor and not design.sections else [_command(design, source)],
+    }

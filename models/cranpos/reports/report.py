@@ -1,0 +1,60 @@
+"""`report`: a design, a plan or a study as one page that works offline."""
+
+import shlex
+import warnings
+from os import PathLike as OsPath
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from cranpos._version import __version__
+from cranpos.design.design import Design
+from cranpos.errors import CranposWarning, InputError, warn
+from cranpos.output import PathLike, atomic, require_writable
+from cranpos.plots.plot import design_or_table
+from cranpos.reports.design_page import design_page
+
+
+def _shown(value: Any) -> str:
+    return "" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def _rendered(page: dict[str, Any]) -> str:
+    from plotly.offline import get_plotlyjs
+
+    pages = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True)
+    pages.filters["shown"] = _shown
+    return pages.get_template("page.html").render(page, version=__version__, plotly=get_plotlyjs())
+
+
+def report(
+    source: Any, out: PathLike, *, simulate: bool = False, trials: int | None = None, channels: PathLike | None = None
+) -> Path:
+    """Write the page to `out`. With `simulate`, `trials` or `channels`, it has a simulation's errors too."""
+    require_writable(out)
+    name = Path(source).resolve().name if isinstance(source, str | OsPath) else None
+    simulate = bool(simulate) or trials is not None or channels is not None
+    with warnings.catch_warnings(record=True, action="always", category=CranposWarning) as caught:
+        found = design_or_table(source)
+        if isinstance(found, Design):
+            from cranpos.simulation.simulate import simulate as run
+
+            page = design_page(
+                found, name or "design.json", run(found, None, trials, channels=channels) if simulate else None
+            )
+        elif simulate:
+            raise InputError("a simulation is for a design or a plan, and not for a study")
+        else:
+            from cranpos.reports.study_page import study_page
+
+            page = study_page(found)
+    said = list(dict.fromkeys(str(w.message) for w in caught or () if w.category is CranposWarning))
+    for message in said:
+        warn(message)
+    flags = ["--simulate"] * simulate + ["--trials", str(trials)] * bool(trials)
+    flags += ["--channels", Path(channels).name] if channels else []
+    page["commands"].append(shlex.join(["cranpos", "report", name or "design.json", *flags, "--out", Path(out).name]))
+    with atomic(out) as scratch:
+        scratch.write_text(_rendered(page | {"name": name, "warnings": [*said, *page["warnings"]]}), "utf-8", "replace")
+    return Path(out)
