@@ -73,7 +73,7 @@ def keys_of(table):
     return set(table.model_fields).union(*(keys_of(each) for each in inner if each))
 
 
-@pytest.mark.parametrize(("table", "page"), [(Scenario, "scenario.md files.md"), (Study, "studies.md")])
+@pytest.mark.parametrize(("table", "page"), [(Scenario, "scenario.md files.md radios.md"), (Study, "studies.md")])
 def test_every_key_is_documented(table, page):
     assert not keys_of(table) - set(
         re.findall(r"\w+", "".join((ROOT / "docs" / name).read_text() for name in page.split()))

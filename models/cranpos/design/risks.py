@@ -46,7 +46,7 @@ def _too_wide(design: Design) -> Iterator[str]:
 def _too_few_clear(design: Design) -> Iterator[str]:
     layout, clear_m = design.problem.active_layout, design.problem.links.environment.line_of_sight_m
     random = np.random.default_rng(0)
-    distance = layout.heard(layout.sample(_SAMPLES, random)).distance
+    distance = layout.sightlines(layout.sample(_SAMPLES, random)).distance
     clear = (random.random(distance.shape) < np.exp(-distance / clear_m)).sum(axis=1)
     if (short := np.mean(clear < min(3 + layout.unknown_clock, len(layout.sites)))) > _TOO_FEW_CLEAR:
         median, tail = forecast(design, (50, 90)).values()

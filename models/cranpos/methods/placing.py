@@ -7,11 +7,13 @@ import numpy as np
 
 from cranpos.links.echoes import SPEED_OF_LIGHT
 from cranpos.links.guarded import Aim
-from cranpos.links.radio import PACKET, SECTION, Grid, Section, Sections, block_bytes, noise_of
+from cranpos.links.radio import PACKET, SECTION, TONES, Grid, Section, Sections, block_bytes, noise_of
 
 _MOVES, _WIDTHS_TRIED = 150, 3
 _BEHIND_BASELINES = 20  # The penalty on a variance over that of evenly spaced blocks, or of one range.
 _TRUSTED = 100.0  # Echoes blur a side peak's distance from the true one, as if a site had no more energy than this.
+# Real echoes are a few paths, and fit their model only to this much energy. Past it, more blocks beat wider mantissas.
+_RESOLVED = 500.0
 _NEAR_LOBES = 8  # The site's own cost counts the side peaks up to here.
 
 
@@ -37,7 +39,9 @@ class Placer:
         self._to_match = np.inf
 
     def _kept_once(self, width: int) -> np.ndarray:
-        return 1 / (1 + noise_of(width) * (1 + self.aim.gain[0] * self.aim.links.snr[0])) / self.grid.symbols
+        links, tones = self.aim.links, TONES * min(self.frame_bytes / block_bytes(width), self.grid.blocks)
+        noise = noise_of(width) + tones * (1 - links.clutter.direct_share) / _RESOLVED
+        return 1 / (1 + noise * (1 + self.aim.gain[0] * links.snr[0])) / self.grid.symbols
 
     def rate(self, times: np.ndarray, width: int) -> Rated:
         """Evenly spaced blocks alias far from the true peak, so those lags count too."""
