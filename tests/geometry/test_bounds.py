@@ -10,6 +10,12 @@ from cranpos.geometry.worst_case import triangle_bounds
 from support import paper, random_scenario, ring
 
 
+def refined(triangles, radius_m):
+    while (large := mesh.enclosing_circles(triangles)[1] > radius_m).any():
+        triangles = np.concatenate([triangles[~large], mesh.bisect(triangles[large])])
+    return triangles
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_no_point_in_a_circle_exceeds_its_bound(seed):
     design, random = cranpos.solve(random_scenario(seed), "white"), np.random.default_rng(seed)
@@ -26,7 +32,7 @@ def test_no_point_in_a_circle_exceeds_its_bound(seed):
 def test_no_point_in_a_triangle_exceeds_its_bound(seed):
     design, random = cranpos.solve(random_scenario(seed), "global"), np.random.default_rng(seed)
     layout, curves = design.problem.layout, design.curves
-    triangles = mesh.refined(layout.triangles, 1.5 + seed)
+    triangles = refined(layout.triangles, 1.5 + seed)
     ceiling = triangle_bounds(layout, triangles, layout.sites[None], curves[None], design.worst_case_m**-2)[0]
     points = random.dirichlet([0.5] * 3, (len(triangles), 20)) @ triangles
     errors = position_error(layout, curves, points.reshape(-1, 2)).reshape(len(triangles), -1)
@@ -85,7 +91,7 @@ def test_a_region_far_outside_the_sites_has_a_proven_ceiling_with_an_unknown_clo
     design = cranpos.solve(ring(4, sites__positions_m=sites, region__polygon_m=outline, **more), "global")
     check_ceiling(design)
     layout, curves = design.problem.layout, design.curves
-    triangles = mesh.refined(layout.triangles, 0.7)[::20]
+    triangles = refined(layout.triangles, 0.7)[::20]
     ceiling = triangle_bounds(layout, triangles, layout.sites[None], curves[None], design.worst_case_m**-2)[0]
     points = np.random.default_rng(0).dirichlet([1] * 3, (len(triangles), 10)) @ triangles
     assert np.isfinite(ceiling).mean() > 0.5

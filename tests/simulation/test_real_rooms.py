@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import cranpos
-from cranpos import simulate, solve
+from cranpos import load_scenario, simulate, solve
 from support import room
 
 
@@ -47,3 +47,10 @@ def test_the_command_draws_a_map_of_the_errors(cli):
     solve(room(), "even").save("d.json")
     ran = cli("simulate d.json --trials 4 --plot map.png")
     assert (ran.code, ran.err, "forecast" in ran.out, Path("map.png").stat().st_size > 10_000) == (0, "", True, True)
+
+
+def test_coarse_quantizers_put_no_false_path_ahead_of_the_first():
+    # A narrow band and loud links, where most tones get under a bit.
+    design = solve(load_scenario("campus", {"channel.line_of_sight_m": 1e9}), "global")
+    found = simulate(design, at=(0, 20), trials=20, workers=1)
+    assert found.rmse_m < 2 * found.bound_m

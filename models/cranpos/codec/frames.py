@@ -7,11 +7,11 @@ the frame fits, as a real quantizer's may not, and with an adaptive quantizer do
 
 import binascii
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 
 from cranpos.codec.entropy import pack, unpack
+from cranpos.codec.groups import Groups
 from cranpos.codec.quantizer import DROPPED, Quantizer, performance, quantizer, rung_for
 from cranpos.errors import InputError
 from cranpos.links.band import LEAST_FRAME_BYTES, Band, Decoded
@@ -39,7 +39,7 @@ class Codec:
         self.frame_bytes = int(capacity * band.samples / 8 * (1 + 1e-12))
         self.check_bytes = 1 + (self.frame_bytes > _SHORT_FRAME)
         self.room = self.frame_bytes - self.check_bytes - 2  # The other two hold the level and the back-off.
-        self._expected: dict[tuple[int, int], float] = {}
+        self._groups: dict[int, Groups] = {}
         self.check(links, allocation)
 
     def check(self, links: Links, allocation: Allocation) -> None:
@@ -71,17 +71,23 @@ class Codec:
         """The header's code for a signal-to-noise ratio in the best bin."""
         return int(np.clip(np.rint((10 * np.log10(max(snr, 1e-30)) - _LEAST_LEVEL_DB) / _LEVEL_STEP_DB), 0, 255))
 
+    def groups(self, level: int) -> Groups:
+        key = 0 if self.adaptive else level
+        if key not in self._groups:
+            power = self.peak_power if self.adaptive else self.power(level)
+            self._groups[key] = Groups(self.kept, -np.maximum(self.fineness, -1e9) - np.log(power))
+        return self._groups[key]
+
     def rungs(self, level: int, back_off: int) -> np.ndarray:
-        """`(bins,)`: which quantizer each bin uses."""
-        power = self.peak_power if self.adaptive else self.power(level)
-        wanted = _BACK_OFF[back_off] - np.maximum(self.fineness, -1e9) - np.log(power)
-        return np.where(self.kept > 0, rung_for(wanted), DROPPED)
+        """`(groups,)`: which quantizer each group uses."""
+        return rung_for(_BACK_OFF[back_off] + self.groups(level).log_noise)
+
+    def unit_power(self, level: int) -> np.ndarray:
+        """`(bins,)`: the power, over noise, that a quantizer sees as 1."""
+        return self.power(level) * self.groups(level).stretch
 
     def _expected_bits(self, level: int, back_off: int) -> float:
-        key = (0 if self.adaptive else level, back_off)
-        if key not in self._expected:
-            self._expected[key] = float(self.kept @ performance()[0][self.rungs(level, back_off)])
-        return self._expected[key]
+        return float(self.groups(level).tones @ performance()[0][self.rungs(level, back_off)])
 
     def least_back_off(self, level: int, excess_bits: float = 0.0) -> int:
         """The first back-off at which the frame fits, if it is `excess_bits` longer than expected."""
@@ -92,22 +98,13 @@ class Codec:
             low, high = (low, middle) if fits else (middle, high)
         return high
 
-    def _runs(self, rungs: np.ndarray) -> list[tuple[Quantizer, slice]]:
-        """Stretches of the forwarded real numbers that share a quantizer."""
-        used = self.kept > 0
-        rungs, starts = rungs[used], np.append(0, np.cumsum(2 * self.kept[used])).tolist()
-        cuts = [0, *(np.flatnonzero(np.diff(rungs)) + 1).tolist(), len(rungs)]
-        stretches = ((int(rungs[a]), slice(starts[a], starts[b])) for a, b in pairwise(cuts))
-        return [(quantizer(rung), run) for rung, run in stretches if rung != DROPPED]
-
     def _each(self, values: np.ndarray) -> np.ndarray:
         return np.repeat(values.astype(np.float32), self.kept)
 
-    def _quantized(self, numbers: np.ndarray, level: int, back_off: int) -> _Runs:
-        return [
-            (q, (np.clip(np.rint(numbers[run] / q.step), -q.most, q.most) + q.most).astype(np.int32))
-            for q, run in self._runs(self.rungs(level, back_off))
-        ]
+    def _quantized(self, numbers: list[np.ndarray], level: int, back_off: int) -> _Runs:
+        rungs = self.rungs(level, back_off).tolist()
+        sent = ((quantizer(rung), own) for rung, own in zip(rungs, numbers, strict=True) if rung != DROPPED)
+        return [(q, q.symbols(own)) for q, own in sent]
 
     def _checksum(self, body: bytes) -> bytes:
         return binascii.crc_hqx(len(body).to_bytes(4) + body, 0xFFFF).to_bytes(2)[: self.check_bytes]
@@ -117,15 +114,15 @@ class Codec:
         numbers = values.view(np.float32)
         heard = np.einsum("i,i->", numbers, numbers, dtype=float) - len(values)
         level = self.level_of(heard / (self.kept @ self.snr))
-        values *= self._each(np.sqrt(2 / self.power(level)))
+        mixed = self.groups(level).mix(values * self._each(np.sqrt(2 / self.unit_power(level))))
         back_off = self.least_back_off(level)
-        runs = self._quantized(numbers, level, back_off)
+        runs = self._quantized(mixed, level, back_off)
         spent = sum(float(q.bits.take(symbols).sum(dtype=float)) for q, symbols in runs)
         if (better := self.least_back_off(level, spent - self._expected_bits(level, back_off))) != back_off:
-            back_off, runs = better, self._quantized(numbers, level, better)
+            back_off, runs = better, self._quantized(mixed, level, better)
         while (payload := pack(runs, self.room)) is None:
             back_off += 1
-            runs = self._quantized(numbers, level, back_off)
+            runs = self._quantized(mixed, level, back_off)
         body = bytes([level, back_off]) + payload
         return self._checksum(body) + body
 
@@ -135,10 +132,11 @@ class Codec:
             raise InputError(
                 f"the bit stream of site {self.name!r} is truncated or damaged: its checksum does not match"
             )
-        rungs, power = self.rungs(body[0], body[1]), self.power(body[0])
-        runs, numbers = self._runs(rungs), np.zeros(2 * self.kept.sum(), dtype=np.float32)
-        found = unpack(body[2:], [(q, run.stop - run.start) for q, run in runs])
-        for (q, run), symbols in zip(runs, found, strict=True):
-            numbers[run] = q.centroids.take(symbols)
-        values = numbers.view(np.complex64) * self._each(np.sqrt(power / 2))
-        return Decoded(self.tones, values, self._each(1 + power * performance()[1][rungs]))
+        groups, rungs, power = self.groups(body[0]), self.rungs(body[0], body[1]), self.unit_power(body[0])
+        numbers, noise = [np.zeros(2 * tones, dtype=np.float32) for tones in groups.tones], np.full(len(rungs), np.inf)
+        sent = np.flatnonzero(rungs != DROPPED).tolist()
+        runs = [(quantizer(int(rungs[group])), len(numbers[group])) for group in sent]
+        for group, (q, _), symbols in zip(sent, runs, unpack(body[2:], runs), strict=True):
+            numbers[group], noise[group] = q.restored(symbols)
+        values = groups.unmix(numbers) * self._each(np.sqrt(power / 2))
+        return Decoded(self.tones, values, self._each(1 + power * noise[groups.of_bin]))

@@ -13,6 +13,8 @@ STEPS = 2.0 ** (np.arange(-12 * 64, 3 * 64 + 17) / 64)
 DROPPED = len(STEPS)
 _REACH = 8.0  # Standard deviations. Echoes can make a bin louder than its model.
 _FINE = 1 / 8
+_POWERS = 2.0 ** np.linspace(-6, 4, 81)  # What an input's power may really be.
+_DOUBT = 2.0  # That it is 1 weighs as much as this many symbols other than 0.
 
 
 class Quantizer(NamedTuple):
@@ -21,6 +23,19 @@ class Quantizer(NamedTuple):
     centroids: np.ndarray
     bits: np.ndarray  # of each symbol
     model: Any
+    # For an input at each of `_POWERS`: the centroids' power, their gain, and the noise once that gain is undone.
+    response: np.ndarray
+
+    def symbols(self, numbers: np.ndarray) -> np.ndarray:
+        return (np.clip(np.rint(numbers / self.step), -self.most, self.most) + self.most).astype(np.int32)
+
+    def restored(self, symbols: np.ndarray) -> tuple[np.ndarray, float]:
+        """Unbiased numbers, and their noise. Both depend on how loud the input was, which the symbols tell."""
+        values, (power, gain, noise) = self.centroids.take(symbols), self.response
+        prior = _DOUBT / (2 * ndtr(-self.step / 2))
+        heard = np.einsum("i,i->", values, values, dtype=float) + prior * np.interp(1, _POWERS, power)
+        heard /= len(values) + prior
+        return values / np.float32(np.interp(heard, power, gain)), float(np.interp(heard, power, noise))
 
 
 def entropy_library() -> Any:
@@ -65,9 +80,20 @@ def rung_for(log_noise: np.ndarray) -> np.ndarray:
     return _between_rungs().searchsorted(log_noise)
 
 
+def _response(step: float, centroid: np.ndarray) -> np.ndarray:
+    if step <= _FINE:
+        return np.array([_POWERS + step**2 / 12, np.ones_like(_POWERS), np.full_like(_POWERS, step**2 / 12)])
+    # The output rises by a jump at each cell's lower edge. Stein's lemma then gives the gain.
+    upper, deviation = centroid[len(centroid) // 2 :], np.sqrt(_POWERS)
+    edges = np.minimum((np.arange(len(upper) - 1) + 0.5) * step / deviation[:, None], 2 * _REACH)
+    power = 2 * ndtr(-edges) @ np.diff(upper**2)
+    gain = np.sqrt(2 / np.pi) * np.exp(-(edges**2) / 2) @ np.diff(upper) / deviation
+    return np.array([power, gain, power / gain**2 - _POWERS])
+
+
 @lru_cache(maxsize=DROPPED)
 def quantizer(rung: int) -> Quantizer:
-    mass, centroid = _cells(STEPS[rung])
+    step, (mass, centroid) = float(STEPS[rung]), _cells(STEPS[rung])
     model = entropy_library().model.Categorical(mass, perfect=False)
-    unbiased, bits = centroid / (mass @ centroid**2), np.minimum(-np.log2(mass), 24)  # The coder has 24 bits.
-    return Quantizer(float(STEPS[rung]), len(mass) // 2, unbiased.astype(np.float32), bits.astype(np.float32), model)
+    bits = np.minimum(-np.log2(mass), 24).astype(np.float32)  # The coder has 24 bits.
+    return Quantizer(step, len(mass) // 2, centroid.astype(np.float32), bits, model, _response(step, centroid))

@@ -39,14 +39,16 @@ def write_steps(design: Design, path: PathLike) -> None:
         for site, codec in zip(problem.active, codecs, strict=True):
             links = problem.links.rows(slice(site, site + 1))
             level = codec.level_of(links.peak_gain[0] * links.snr.max())
-            rungs = codec.rungs(level, codec.least_back_off(level))
-            sent, relative = rungs != DROPPED, np.append(STEPS, np.inf)[rungs]
-            step = relative * np.sqrt(codec.power(level) * links.noise[0] / 2)
-            columns = (frequency, codec.band.counts, codec.kept * sent, relative, step, performance()[0][rungs])
-            for *start, sigmas, absolute, bits in zip(*(column.tolist() for column in columns), strict=True):
-                yield codec.name, *start, finite(sigmas), finite(absolute), bits
+            groups = codec.groups(level)
+            rungs = np.where(codec.kept > 0, codec.rungs(level, codec.least_back_off(level))[groups.of_bin], DROPPED)
+            sent, relative = rungs != DROPPED, np.append(STEPS, np.inf)[rungs] * np.sqrt(groups.stretch)
+            step, bits = relative * np.sqrt(codec.power(level) * links.noise[0] / 2), performance()[0][rungs]
+            columns = (frequency, codec.band.counts, codec.kept * sent, relative, step, bits, groups.of_bin)
+            for *start, sigmas, absolute, cost, group in zip(*(column.tolist() for column in columns), strict=True):
+                yield codec.name, *start, finite(sigmas), finite(absolute), cost, group if cost else None
 
-    write_table(path, ("site", "frequency_hz", "tones", "tones_sent", "step_sigma", "step_sqrt_mw_hz", "bits"), rows())
+    header = ("site", "frequency_hz", "tones", "tones_sent", "step_sigma", "step_sqrt_mw_hz", "bits", "group")
+    write_table(path, header, rows())
 
 
 def write_sections(design: Design, path: PathLike) -> None:

@@ -38,6 +38,7 @@ class Planner:
         check_limits(problem, network, self.question, Goal(problem.layout, terms.outages).needed)
         self.returns = make_returns(problem, network)
         self.first: float | None = None
+        self.hint: np.ndarray | None = None  # The sites that the area was drawn for.
         self.count, self.typical = self._likely_links()
         self.goal = self._goal(for_fewer=bool(terms.coverage))
         if terms.target_m:
@@ -60,9 +61,9 @@ class Planner:
         sites, curves, terms = self.network.ceiling > 0, self.returns.curves(self.typical), self.terms
         if terms.coverage and terms.target_m and self.network.is_choice:
             whole = Goal(self.problem.layout, terms.outages)
-            sites = fewest_for(whole, self.network, curves, self.count, terms.coverage, terms.target_m)
+            self.hint = sites = fewest_for(whole, self.network, curves, self.count, terms.coverage, terms.target_m)
         elif for_fewer and self.count < sites.sum():
-            sites = quick_choice(
+            self.hint = sites = quick_choice(
                 Goal(self.problem.layout, terms.outages), self.network, curves, self.count, terms.coverage
             )
         return goal_for(self.problem, curves, sites, terms.outages, terms.coverage)
@@ -95,7 +96,7 @@ class Planner:
 
     def _attempt(self, target_m: float | None) -> tuple[tuple[Design, Found], float] | None:
         try:
-            found = search(self.cutter, self.question._replace(target_m=target_m))
+            found = search(self.cutter, self.question._replace(target_m=target_m), self.hint)
         except Unreachable:
             return None
         if self.first is None:  # Only this floor is for the question that was asked.
@@ -108,8 +109,9 @@ class Planner:
         return meeting(target_m, self._attempt) if target_m else (self._attempt(None) or [None])[0]
 
     def _least_error(self) -> Found | None:
-        with suppress(Unreachable):
-            return search(self.cutter, self.question._replace(target_m=None)) if self.question.target_m else None
+        if self.question.target_m:
+            with suppress(Unreachable):
+                return search(self.cutter, self.question._replace(target_m=None), self.hint)
         return None
 
     def run(self) -> Design:

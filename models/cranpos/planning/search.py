@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -100,9 +101,9 @@ class _Choosing:
                 return
             count = min(count + 1 + growth * count // 8, most)
 
-    def run(self) -> None:
+    def run(self, hint: np.ndarray | None) -> None:
         cutter, question, driver = self.cutter, self.question, self.cutter.driver
-        for chosen in self._quick_choices():
+        for chosen in chain([] if hint is None else [hint], self._quick_choices()):
             if self.is_done:
                 return
             if chosen.tobytes() not in self.tried:
@@ -127,7 +128,8 @@ class _Choosing:
                 return
 
 
-def search(cutter: Cutter, question: Question) -> Found:
+def search(cutter: Cutter, question: Question, hint: np.ndarray | None) -> Found:
+    """`hint`, `(sites,)`, is a choice to try first."""
     relaxation, stopped = cutter.relaxation, None
     with progress("Planning") as step:
         try:
@@ -143,7 +145,7 @@ def search(cutter: Cutter, question: Question) -> Found:
         if best is None:
             choosing = _Choosing(cutter, question, floor, step)
             try:
-                choosing.run()
+                choosing.run(hint)
             except Stopped as error:
                 if choosing.best is None:
                     raise
