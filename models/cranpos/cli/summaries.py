@@ -58,14 +58,15 @@ def describe_plan(design: Design, path: Path) -> None:
     rates = [f"{report.total_bps_hz:.4g} bit/s/Hz", f"{report.total_bps_hz * mbps:.4g} Mbit/s"]
     first, second = rates if design.rate_unit[0] == "bit/s/Hz" else rates[::-1]
     total = f"{first} ({second}) on {links} links{cost}"
+    where = " over the same area" if report.coverage else ""
     if report.floor_m:
-        floor = f"no plan within this budget is under {report.floor_m:.4g} m"
+        floor = f"no plan within this budget is under {report.floor_m:.4g} m{where}"
         saving = "equal links to every site are not within the limits"
         if report.saving is not None:
             saving = f"{report.saving:.1%} less error than equal links ({report.equal_worst_case_m:.4g} m)"
     else:
         what, unit = ("cost", "") if cost else ("fronthaul", " bit/s/Hz")
-        floor = f"no plan meets {report.target_m:g} m with less {what} than {report.floor_cost:.4g}{unit}"
+        floor = f"no plan meets {report.target_m:g} m{where} with less {what} than {report.floor_cost:.4g}{unit}"
         saving = "equal links cannot meet this target within the limits"
         if report.saving is not None:
             saving = f"{report.saving:.1%} less {what} than equal links ({report.equal_cost:.4g}{unit})"

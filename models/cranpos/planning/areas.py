@@ -1,5 +1,8 @@
 """The area that a plan is held to, where that is not simply the region."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 
 from cranpos.design.network import Network
@@ -11,7 +14,7 @@ from cranpos.links.curves import Curves
 from cranpos.planning.goal import Goal
 from cranpos.planning.greedy import Chooser
 
-_SAMPLES = 1000
+_SAMPLES, _CHECKS, _FEW_SITES = 1000, 20_000, 24
 _MARGIN = 0.003  # Of the area, for the luck of the samples.
 
 
@@ -25,17 +28,44 @@ def quick_choice(goal: Goal, network: Network, curves: Curves, count: int, cover
     return Chooser(goal, network, curves, points, max(spared, 0)).choices(count)[0]
 
 
-def fewest_for(goal: Goal, network: Network, curves: Curves, most: int, coverage: float, target_m: float) -> np.ndarray:
-    """`(sites,)`: the smallest quick choice that meets the target over that share, or else the largest."""
-    points, share = goal.layout.sample(4 * _SAMPLES, np.random.default_rng(1)), coverage / share_of(goal.layout)
-    low, high, found = max(goal.needed, int(network.required.sum())) - 1, most, None
+def _fewest(
+    chooser: Chooser, most: int, first_good: Callable[[list[np.ndarray]], np.ndarray | None]
+) -> np.ndarray | None:
+    low = too_few = max(chooser.goal.needed, int(chooser.network.required.sum())) - 1
+    high, found = most + 1, None
     while high - low > 1:
-        sites = quick_choice(goal, network, curves, count := min((low + high) // 2, 2 * low + 1), coverage)
-        if np.mean(goal.errors(curves, sites, points) <= target_m) >= min(share + _MARGIN, 1):
-            high, found = count, sites
-        else:
+        sites = first_good(chooser.choices(count := min((low + high) // 2, 2 * low + 1)))
+        if sites is None:
             low = count
-    return quick_choice(goal, network, curves, most, coverage) if found is None else found
+        else:
+            high, found = count, sites
+    # A quick choice can fail at one count and do at a lower one.
+    while found is not None and too_few + 1 < found.sum() <= _FEW_SITES:
+        if (sites := first_good(chooser.thinned(found))) is None:
+            break
+        found = sites
+    return found
+
+
+def cheapest_for(
+    goal: Goal, network: Network, curves: Curves, most: int, coverage: float, target_m: float
+) -> np.ndarray:
+    """`(sites,)`: the cheapest quick choice that meets the target over that share, or else the largest."""
+    points, enough = goal.layout.sample(_CHECKS, np.random.default_rng(1)), coverage / share_of(goal.layout) + _MARGIN
+    cost = network.site_cost + network.cost * network.least
+
+    def cheapest(choices: list[np.ndarray]) -> np.ndarray | None:
+        ranked = sorted(choices, key=lambda sites: sites @ cost)
+        return next((s for s in ranked if np.mean(goal.errors(curves, s, points) <= target_m) >= min(enough, 1)), None)
+
+    # The chooser knows no costs, so it is also made to keep the cheap sites, such as masts that already stand.
+    bargains = network.required | ((cost < np.median(cost) / 2) & (network.ceiling > 0))
+    networks = [network] + [replace(network, required=bargains)] * bool((bargains != network.required).any())
+    found = (
+        _fewest(Chooser(goal, own, curves, points[:_SAMPLES], target_m=target_m), most, cheapest) for own in networks
+    )
+    best = cheapest([sites for sites in found if sites is not None])
+    return quick_choice(goal, network, curves, most, coverage) if best is None else best
 
 
 def goal_for(problem: Problem, curves: Curves, sites: np.ndarray, outages: int, coverage: float | None) -> Goal:

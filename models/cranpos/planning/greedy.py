@@ -12,10 +12,12 @@ _SWAP_ROUNDS = 30
 
 
 class Chooser:
-    """Scores sets of sites at `points`, of which the worst `spared` do not count."""
+    """Scores sets of sites at `points`, of which the worst `spared` do not count; or by how many miss `target_m`."""
 
-    def __init__(self, goal: Goal, network: Network, curves: Curves, points: np.ndarray, spared: int = 0) -> None:
-        self.goal, self.network, self.spared = goal, network, spared
+    def __init__(
+        self, goal: Goal, network: Network, curves: Curves, points: np.ndarray, spared: int = 0, target_m: float = 0.0
+    ) -> None:
+        self.goal, self.network, self.spared, self.target_m = goal, network, spared, target_m
         ex, ey, distance = goal.layout.heard(points)
         weight = goal.layout.weight(distance, curves)
         self.ridge = _RIDGE * np.median(weight[weight > 0])
@@ -43,6 +45,8 @@ class Chooser:
 
     def _scores(self, chosen: list[int], added: np.ndarray, power: float) -> np.ndarray:
         squared = self.squared_with_each(chosen, added)
+        if self.target_m:  # The second term is about how many sites a blind point lacks.
+            return np.mean((squared > self.target_m**2) + (2 / power + 1e-6) * np.log1p(squared * self.ridge), axis=1)
         if self.spared:
             squared = np.partition(squared, -self.spared - 1, axis=1)[:, : -self.spared]
         worst = squared.max(axis=1)
@@ -67,6 +71,16 @@ class Chooser:
                 break
         return score, chosen
 
+    def thinned(self, sites: np.ndarray) -> list[np.ndarray]:
+        """For each of `sites`, `(sites,)`, that may go: the others, improved by swaps."""
+        chosen = np.flatnonzero(sites).tolist()
+        rests = ([other for other in chosen if other != site] for site in chosen if not self.network.required[site])
+        return self._ranked([self._swapped(rest, np.inf) for rest in rests])
+
+    def _ranked(self, found: list[tuple[float, list[int]]]) -> list[np.ndarray]:
+        distinct = dict.fromkeys(frozenset(chosen) for _, chosen in sorted(found))
+        return [np.isin(np.arange(len(self.terms)), list(chosen)) for chosen in distinct]
+
     def choices(self, count: int, start: np.ndarray | None = None) -> list[np.ndarray]:
         """Sets of `count` sites, each `(sites,)`, the best first. `start` is one more to improve on."""
         found = [] if start is None else [self._swapped(np.flatnonzero(start).tolist(), np.inf)]
@@ -75,5 +89,4 @@ class Chooser:
             while len(chosen) < count:
                 chosen.append(self._best_to_add(chosen, power)[0])
             found.append(self._swapped(self._swapped(chosen, power)[1], np.inf))
-        distinct = dict.fromkeys(frozenset(chosen) for _, chosen in sorted(found))
-        return [np.isin(np.arange(len(self.terms)), list(chosen)) for chosen in distinct]
+        return self._ranked(found)

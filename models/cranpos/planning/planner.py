@@ -12,7 +12,7 @@ from cranpos.design.problem import Problem
 from cranpos.errors import SolveError, warn
 from cranpos.geometry.coverage import share_of
 from cranpos.planning import equal
-from cranpos.planning.areas import fewest_for, goal_for, quick_choice
+from cranpos.planning.areas import cheapest_for, goal_for, quick_choice
 from cranpos.planning.cuts import Cutter, Question
 from cranpos.planning.designs import design_for, meeting
 from cranpos.planning.goal import Goal
@@ -61,7 +61,7 @@ class Planner:
         sites, curves, terms = self.network.ceiling > 0, self.returns.curves(self.typical), self.terms
         if terms.coverage and terms.target_m and self.network.is_choice:
             whole = Goal(self.problem.layout, terms.outages)
-            self.hint = sites = fewest_for(whole, self.network, curves, self.count, terms.coverage, terms.target_m)
+            self.hint = sites = cheapest_for(whole, self.network, curves, self.count, terms.coverage, terms.target_m)
         elif for_fewer and self.count < sites.sum():
             self.hint = sites = quick_choice(
                 Goal(self.problem.layout, terms.outages), self.network, curves, self.count, terms.coverage
