@@ -12,8 +12,9 @@ from cranpos.links.radio import PACKET, SECTION, TONES, Grid, Section, Sections,
 _MOVES, _WIDTHS_TRIED = 150, 3
 _BEHIND_BASELINES = 20  # The penalty on a variance over that of evenly spaced blocks, or of one range.
 _TRUSTED = 100.0  # Echoes blur a side peak's distance from the true one, as if a site had no more energy than this.
-# Real echoes are a few paths, and fit their model only to this much energy. Past it, more blocks beat wider mantissas.
-_RESOLVED = 500.0
+# This share of the echoes' power is later than their model allows. It acts as a noise that all of a block's tones
+# share, so more blocks beat wider mantissas.
+_UNMODELLED = 0.03
 _NEAR_LOBES = 8  # The site's own cost counts the side peaks up to here.
 
 
@@ -39,8 +40,8 @@ class Placer:
         self._to_match = np.inf
 
     def _kept_once(self, width: int) -> np.ndarray:
-        links, tones = self.aim.links, TONES * min(self.frame_bytes / block_bytes(width), self.grid.blocks)
-        noise = noise_of(width) + tones * (1 - links.clutter.direct_share) / _RESOLVED
+        links = self.aim.links
+        noise = noise_of(width) + TONES * _UNMODELLED * (1 - links.clutter.direct_share)
         return 1 / (1 + noise * (1 + self.aim.gain[0] * links.snr[0])) / self.grid.symbols
 
     def rate(self, times: np.ndarray, width: int) -> Rated:
