@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 import cranpos
-from cranpos.plots.design import draw_spectra, plot_design
-from cranpos.plots.study import plot_study
+from cranpos.plots.design import draw_spectra
 from cranpos.plots.style import legend_below, line_style, log_if_wide, picture
 from cranpos.progress import progress
 
@@ -37,10 +36,10 @@ def error_against_snr(path: Path, levels: tuple[int, ...] = (-70, -60, -50, -40,
 
 def paper_figures(folder: Path) -> None:
     design = cranpos.solve(cranpos.load_scenario("paper", {"fronthaul.capacity_bps_hz": 5}))
-    plot_design(design, folder / "layout.png", ["layout"])
+    cranpos.plot(design, folder / "layout.png", panel="layout")
     with picture(folder / "spectra.png", title="The paper's scenario at 5 bit/s/Hz") as (axes,):
         draw_spectra(axes, design)
-    plot_study(cranpos.sweep("paper-capacity"), folder / "capacity.png", "rayleigh_worst_m")
+    cranpos.plot(cranpos.sweep("paper-capacity"), folder / "capacity.png", y="rayleigh_worst_m")
 
 
 if __name__ == "__main__":

@@ -109,17 +109,23 @@ def simulate(
         where = (
             f"at {place(found.position_m)}" if found.position_m else f"on {channels}" if channels else "over the region"
         )
-        say(f"{found.trials} trials {where}. Errors are in metres, and rates in bit/s/Hz.")
+        unit, scale = opened.rate_unit
+        say(f"{found.trials} trials {where}. Errors are in metres, and rates in {unit}.")
         rows: list[tuple[object, ...]] = [
             ("scheme", "RMSE", "95% interval", "bound", "50%", "80%", "90%", "outliers", "rate")
         ]
         for name, one in {"design": found, **found.baselines}.items():
-            interval, rate = "{:.3g} to {:.3g}".format(*one.rmse_interval_m), max(s.measured_bps_hz for s in one.sites)
+            interval = "{:.3g} to {:.3g}".format(*one.rmse_interval_m)
+            rate = scale * max(s.measured_bps_hz for s in one.sites)
             rows.append(
                 (name, one.rmse_m, interval, one.bound_m, *one.percentiles_m.values(), f"{one.outlier_share:.1%}", rate)
             )
         say_table([*rows, ("forecast", "", "", "", *found.predicted_percentiles_m.values(), "", "")])
-        rates = [(s.name, s.capacity_bps_hz, s.measured_bps_hz, s.mean_bps_hz) for s in found.sites]
+        rates = [
+            (s.name, scale * s.capacity_bps_hz, scale * s.measured_bps_hz, scale * s.mean_bps_hz)
+            for s in found.sites
+            if s.capacity_bps_hz
+        ]
         _say_sites([("site", "capacity", "largest frame", "mean frame"), *rates])
     if plot:
         plot_simulation(opened, found, plot)

@@ -8,6 +8,7 @@ import numpy as np
 
 from cranpos.design.network import Limit, Network
 from cranpos.errors import BlindSpot, SolveError
+from cranpos.geometry.worst_case import WorstCase
 from cranpos.planning.goal import Goal
 from cranpos.planning.points import Errors, Points
 from cranpos.planning.relaxation import Mix, Relaxation, Solution, Stopped
@@ -20,6 +21,8 @@ _MOST_ROUNDS, _RELAXED_ROUNDS = 1000, 60
 _PATIENT_ROUNDS = 3
 _RELAXED_GAP = 0.02  # Where whole sites are to be chosen, the relaxed plan is only a guide.
 _OFF = 1e-6
+
+Prover = Callable[[np.ndarray, float], WorstCase]  # For capacities, and to a tolerance.
 
 
 class Question(NamedTuple):
@@ -49,9 +52,17 @@ def error_of(precision: float) -> float:
 
 class Cutter:
     def __init__(
-        self, goal: Goal, returns: Returns, network: Network, driver: Driver, spend: Limit, start: np.ndarray
+        self,
+        goal: Goal,
+        returns: Returns,
+        network: Network,
+        driver: Driver,
+        spend: Limit,
+        start: np.ndarray,
+        prove: Prover,
     ) -> None:
         """`start` is capacities of about the right size."""
+        self.prove = prove
         self.goal, self.returns, self.network, self.driver = goal, returns, network, driver
         self.gap = _LARGE_GAP if min(len(start), network.most_sites) > _LARGE_SITES else _GAP
         self.points, self.centre, self.rounds = Points(goal.layout), Mix((start > 0) * 1.0, start), 0
@@ -118,7 +129,7 @@ class Cutter:
             if self.points.worst(errors) > max(floor_m * (1 + 0.55 * part * room), goal_m / (1 + 3 * self.gap)):
                 continue
             try:
-                proof = self.goal.prove(self.returns.curves(capacity), tolerance)
+                proof = self.prove(capacity, tolerance)
             except SolveError as error:  # These links alone leave a blind spot.
                 if isinstance(error, BlindSpot):
                     self.points.add(np.array([error.point]), errors)

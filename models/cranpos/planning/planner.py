@@ -11,6 +11,7 @@ from cranpos.design.network import Limit, make_network
 from cranpos.design.problem import Problem
 from cranpos.errors import SolveError, warn
 from cranpos.geometry.coverage import share_of
+from cranpos.geometry.worst_case import WorstCase
 from cranpos.planning import equal
 from cranpos.planning.areas import cheapest_for, goal_for, quick_choice
 from cranpos.planning.cuts import Cutter, Question
@@ -38,6 +39,7 @@ class Planner:
         check_limits(problem, network, self.question, Goal(problem.layout, terms.outages).needed)
         self.returns = make_returns(problem, network)
         self.first: float | None = None
+        self._last: Design | None = None
         self.hint: np.ndarray | None = None  # The sites that the area was drawn for.
         self.count, self.typical = self._likely_links()
         self.goal = self._goal(for_fewer=bool(terms.coverage))
@@ -70,11 +72,21 @@ class Planner:
 
     def _cutter(self) -> Cutter:
         start = self.equal.problem.capacity if self.equal else self.typical
-        return Cutter(self.goal, self.returns, self.network, self.driver, self.question.spend, start)
+        return Cutter(self.goal, self.returns, self.network, self.driver, self.question.spend, start, self._prove)
 
     def _design(self, capacity: np.ndarray, tolerance: float | None = None) -> Design:
         terms = self.terms.model_copy(update={"proof_tolerance": tolerance or self.terms.proof_tolerance})
-        return design_for(self.problem, capacity, terms)
+        last = self._last
+        if not (last and last.plan == terms and np.array_equal(last.problem.capacity, capacity)):
+            self._last = last = design_for(self.problem, capacity, terms)
+        return last
+
+    def _prove(self, capacity: np.ndarray, tolerance: float) -> WorstCase:
+        """Where planning counts on just what the real design has, the design's own proof serves both."""
+        problem, terms = self.problem, self.terms
+        if problem.links.is_linear and not (problem.grid or problem.layout.sight or terms.outages or terms.coverage):
+            return self._design(capacity, tolerance).proof
+        return self.goal.prove(self.returns.curves(capacity), tolerance)
 
     def _equal(self) -> Design | None:
         spend, budget, target_m = self.question

@@ -63,7 +63,7 @@ class _Choosing:
         for factor in [1.0] if budget else 2.0 ** np.arange(8):
             capacity = cutter.network.within(factor * cutter.even_split(self.question, chosen))
             with suppress(SolveError):
-                worst_m = cutter.goal.prove(cutter.returns.curves(capacity), TOLERANCE).ceiling_m
+                worst_m = cutter.prove(capacity, TOLERANCE).ceiling_m
                 if worst_m <= (target_m or np.inf) and cutter.network.allows(
                     capacity, spend._replace(most=budget or np.inf)
                 ):

@@ -8,20 +8,19 @@ import numpy as np
 from cranpos.design.design import Design
 from cranpos.errors import InputError, require_choice
 from cranpos.links.radio import on_grid
-from cranpos.output import PathLike
 from cranpos.plots import maps
 from cranpos.plots.style import (
     COLOURS,
     DASHES,
-    check_picture,
     drawing,
     legend_below,
     line_style,
     log_if_wide,
-    save,
     short,
 )
 from cranpos.scenario.quantities import band_edges
+
+_ROWS = 24  # sites
 
 
 def _frequency_axis(axes: Any, design: Design) -> np.ndarray:
@@ -32,13 +31,9 @@ def _frequency_axis(axes: Any, design: Design) -> np.ndarray:
     return edges / unit
 
 
-def _shown_sites(design: Design, sites: Sequence[int] | None) -> list[int]:
-    return list(design.problem.active[:3] if sites is None else sites)
-
-
-def draw_spectra(axes: Any, design: Design, sites: Sequence[int] | None = None) -> None:
+def draw_spectra(axes: Any, design: Design) -> None:
     """Quantization noise where a bin is sent, over the receiver's own noise."""
-    edges, shown = _frequency_axis(axes, design), _shown_sites(design, sites)
+    edges, shown = _frequency_axis(axes, design), design.problem.active[:3]
     noise = 10 * np.log10(design.problem.links.noise[shown])
     shared = np.allclose(noise, noise[0])
     for n, site in enumerate(shown):
@@ -52,24 +47,18 @@ def draw_spectra(axes: Any, design: Design, sites: Sequence[int] | None = None) 
     legend_below(axes, 2)
 
 
-def draw_bits(axes: Any, design: Design, sites: Sequence[int] | None = None) -> None:
-    edges, links = _frequency_axis(axes, design), design.problem.links
-    unit, scale = design.rate_unit
+def draw_bits(axes: Any, design: Design) -> None:
+    """A row for each site."""
+    edges, (unit, scale) = _frequency_axis(axes, design), design.rate_unit
     scale /= 1 if unit == "bit/s/Hz" else design.scenario.signal.bandwidth_hz / 1e6
-    for n, site in enumerate(_shown_sites(design, sites)):
-        row = slice(site, site + 1)
-        bits = design.share[site] * links.rows(row).bits(design.allocation.rows(row))[0]
-        label = f"site {short(design.sites[site].name, 14)}"
-        axes.stairs(
-            bits * scale,
-            edges,
-            color=COLOURS[n],
-            linestyle=DASHES[n % len(DASHES)],
-            linewidth=2.2 - 0.5 * n,
-            label=label,
-        )
-    axes.set(ylabel=f"rate ({unit if unit == 'bit/s/Hz' else 'Mbit/s per MHz'})", title="Where the bits go")
-    legend_below(axes)
+    shown = design.problem.active[:_ROWS]
+    bits = design.share[shown] * design.problem.links.rows(shown).bits(design.allocation.rows(shown))
+    bits = np.ma.masked_less_equal(bits * scale, 1e-4 * scale * bits.max())
+    mesh = axes.pcolormesh(edges, np.arange(len(shown) + 1) - 0.5, bits, cmap="cividis", vmin=0, rasterized=True)
+    axes.figure.colorbar(mesh, label=f"rate ({unit if unit == 'bit/s/Hz' else 'Mbit/s per MHz'})")
+    axes.set_yticks(range(len(shown)), [short(design.sites[site].name, 14) for site in shown])
+    axes.set(ylim=(len(shown) - 0.5, -0.5), title="Where the bits go (white is not sent)")
+    axes.grid(False)
 
 
 def draw_convergence(axes: Any, design: Design) -> None:
@@ -89,7 +78,7 @@ def draw_sections(axes: Any, design: Design) -> None:
     """A row for each site, in which each symbol that it uses has a line of its own."""
     if not design.sections:
         raise InputError('the panel "sections" is for a design whose fronthaul.quantizer is "bfp"')
-    shown = design.problem.active[:24]
+    shown = design.problem.active[:_ROWS]
     for row, own in enumerate(design.sections[site] for site in shown):
         symbols = 1 + max(section.symbol for section in own)
         for s in own:
@@ -141,7 +130,7 @@ def _usual_panels(design: Design) -> list[str]:
         plain = links.is_linear and not (design.scenario.obstacles or plan.outages or plan.coverage or plan.most_sites)
         last = ["bits", *(["trade-off"] if plain and len(design.sites) <= _QUICK_TO_PLAN else [])]
     else:
-        last = ["spectra", "convergence" if bounds and max(bounds) > 1.02 * min(bounds) else "bits"]
+        last = ["spectra", "convergence" if bounds and max(bounds) > 1.2 * min(bounds) else "bits"]
     return ["capacities" if plan else "layout", "error", *last]
 
 
@@ -154,8 +143,3 @@ def design_figure(design: Design, panels: Sequence[str] = ()) -> Any:
         for axes, name in zip(all_axes, panels, strict=True):
             PANELS[name](axes, design)
     return all_axes[0].figure
-
-
-def plot_design(design: Design, path: PathLike, panels: Sequence[str] = ()) -> None:
-    check_picture(path)
-    save(design_figure(design, panels), path)

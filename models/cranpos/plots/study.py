@@ -8,7 +8,7 @@ import pandas
 
 from cranpos.errors import InputError, require_choice
 from cranpos.output import PathLike
-from cranpos.plots.style import drawing, legend_below, line_style, log_if_wide, save, short
+from cranpos.plots.style import drawing, legend_below, line_style, log_if_wide, short
 
 _MOST_LINES, _MOST_PANELS = 12, 8
 _UNITS = {
@@ -91,10 +91,6 @@ def _draw(axes: Any, table: pandas.DataFrame, x: str, y: str, others: list[str])
         axes.tick_params("x", labelrotation=30 * (table[x].nunique() > 4))
     axes.set(xlabel=label_of(x), ylabel=label_of(y))
     axes.grid()
-
-
-def plot_study(table: pandas.DataFrame, path: PathLike, y: str = "worst_case_m", x: str | None = None) -> None:
-    save(study_figure(table, y, x), path)
 
 
 def varied_keys(table: pandas.DataFrame) -> list[str]:

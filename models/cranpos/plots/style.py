@@ -27,7 +27,7 @@ _STYLE: Any = {"text.parse_math": False, "font.size": 9, "axes.titlesize": 10, "
 class _Figure(Figure):
     def _repr_png_(self) -> bytes:
         """So that a notebook shows it without pyplot."""
-        self.savefig(content := io.BytesIO(), format="png", dpi=100)
+        self.savefig(content := io.BytesIO(), format="png", dpi=100, bbox_inches="tight")
         return content.getvalue()
 
 
@@ -46,7 +46,8 @@ def drawing(panels: int = 1, title: str = "") -> Iterator[list[Any]]:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")  # `choose_fonts` says that once.
         figure = _Figure((5.8 * columns, 4.4 * rows), layout="constrained")
-        yield [figure.add_subplot(rows, columns, n + 1) for n in range(panels)]
+        places = [*((n, n) for n in range(1, panels)), (panels, rows * columns)]  # The last fills its row.
+        yield [figure.add_subplot(rows, columns, place) for place in places]
         if title:
             figure.suptitle(title)
     choose_fonts(figure)
@@ -55,7 +56,7 @@ def drawing(panels: int = 1, title: str = "") -> Iterator[list[Any]]:
 def save(figure: Figure, path: PathLike) -> None:
     with warnings.catch_warnings(), atomic(path) as scratch:
         warnings.filterwarnings("ignore", "Glyph .* missing from")
-        figure.savefig(scratch, format=check_picture(path), dpi=130)
+        figure.savefig(scratch, format=check_picture(path), dpi=130, bbox_inches="tight")
 
 
 @contextmanager
