@@ -78,3 +78,13 @@ def test_a_geographic_scenario_takes_a_point_in_degrees_or_in_metres():
 def test_a_site_indoors_and_a_ring_that_crosses_itself_are_refused(shape, message):
     with pytest.raises(InputError, match=message):
         walled(shape)
+
+
+def test_the_thin_shadows_of_a_round_tank_leave_no_false_blind_spot():
+    ring = 3 * np.exp(2j * np.pi * np.arange(50) / 50).view(float).reshape(-1, 2)
+    sites = np.array(list(np.ndindex(4, 5)))[:, ::-1] * 20 + np.random.default_rng(1).uniform(6, 14, (20, 2))
+    changes = {"sites.positions_m": sites, "region.polygon_m": [[0, 0], [100, 0], [100, 80], [0, 80]], **LINE_OF_SIGHT}
+    changes["obstacles.shapes"] = [{"rings_m": [ring + place]} for place in ((20, 20), (60, 40), (80, 60), (40, 60))]
+    design = solve(cranpos.load_scenario("factory-dense", changes), "global")
+    points = design.problem.layout.sample(2000, np.random.default_rng(0))
+    assert position_error(design.problem.layout, design.curves, points).max() <= design.worst_case_m < np.inf

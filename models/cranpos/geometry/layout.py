@@ -44,7 +44,11 @@ class Layout:
         return replace(self, sites=self.sites[which], sight=self.sight and self.sight.only(which))
 
     def over(self, pieces: np.ndarray | None) -> "Layout":
-        return replace(self, pieces=pieces)
+        return replace(self, pieces=None if pieces is None else self.without_slivers(pieces))
+
+    def without_slivers(self, triangles: np.ndarray) -> np.ndarray:
+        """A survey leaves out a thin rim of its triangle, so a sliver of that may be in a shadow after all."""
+        return triangles[mesh.incircles(triangles)[1] > mesh.SLIVER_M] if self.sight else triangles
 
     @property
     def needed(self) -> int:

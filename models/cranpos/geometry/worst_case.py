@@ -189,7 +189,7 @@ def worst_case(layout: Layout, curves: Curves, tolerance: float = TOLERANCE) -> 
             # Hottest first: it finds the worst point, or a blind spot, before the queue can grow.
             order = np.argsort(-heat, kind="stable")
             batch, later = triangles[order[:_BATCH]], order[_BATCH:]
-            batch = batch[~layout.kept_out(batch)]
+            batch = layout.without_slivers(batch[~layout.kept_out(batch)])
             ceiling, batch_heat = search.bound(batch, survey := layout.survey(batch))
             tried += len(batch)
             if tried > _MOST_TRIANGLES:
