@@ -3,9 +3,11 @@ from itertools import combinations
 import highspy
 import numpy as np
 import pytest
+import shapely
 
 import cranpos
 from cranpos import InputError, SolveError, plan, solve
+from cranpos.planning.points import Points
 from support import CAPACITY, LINE_OF_SIGHT, dotted, room
 
 SITES = [[0, 0], [40, 0], [40, 25], [0, 25], [17, 0], [24, 25], [0, 11], [40, 15]]
@@ -58,6 +60,15 @@ def test_a_coverage_spares_the_worst_of_the_area():
     points = design.problem.layout.sample(4000, np.random.default_rng(0))
     errors = np.array([p.error_m for p in cranpos.evaluate(design, points, positions=1).points])
     assert np.mean(errors <= design.worst_case_m) == pytest.approx(0.8, abs=0.03)
+
+
+def test_points_that_climb_towards_a_wall_stop_short_of_it():
+    shed = [[12, 8], [21, 10], [19, 17], [11, 14]]
+    layout = solve(yard(obstacles={"shapes": [{"rings_m": [shed]}]}), "global").problem.layout
+    points = Points(layout)
+    for _ in range(20):
+        points.hot(lambda places: 1 / (1 + shapely.distance(shapely.Polygon(shed), shapely.points(places))), 0.5)
+    assert 1e-9 < shapely.distance(shapely.Polygon(shed), shapely.points(points.all)).min() < 0.01
 
 
 def test_at_a_time_limit_a_quick_choice_is_returned_with_its_gap():

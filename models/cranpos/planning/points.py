@@ -10,6 +10,7 @@ from cranpos.geometry.layout import Layout
 
 Errors = Callable[[np.ndarray], np.ndarray]  # From points, `(points, 2)`, to metres.
 _PER_SITE, _CELLS_PER_SITE, _CLIMBS = 8, 3, 3
+_NUDGE_M = 1e-3
 
 
 class Points:
@@ -22,12 +23,17 @@ class Points:
             : 500 + _PER_SITE * sites
         ]
         # A site says nothing about a target right below it, so the error often peaks there.
-        marked = np.vstack([corners, layout.sites[:, :2]])
+        marked = np.vstack([corners, self._off_walls(layout.sites[:, :2])])
         self.all = np.vstack([marked[layout.counts(marked)], layout.sample(_PER_SITE * sites, self.random)])
 
+    def _off_walls(self, points: np.ndarray) -> np.ndarray:
+        """Exactly on a wall, rounding decides who sees a point, and that can be no site at all."""
+        return points + self.random.normal(size=points.shape) * _NUDGE_M if self.layout.sight else points
+
     def _counts(self, points: np.ndarray) -> np.ndarray:
-        """For points of the region."""
-        return ~self.layout.kept_out(points[:, None]) if self.layout.pieces is None else self.layout.counts(points)
+        """For points that are in the region, or just beside it among obstacles."""
+        is_plain = self.layout.pieces is None and not self.layout.sight
+        return ~self.layout.kept_out(points[:, None]) if is_plain else self.layout.counts(points)
 
     def _one_a_cell(self, points: np.ndarray, error: np.ndarray, cell: float) -> np.ndarray:
         """The worst point of each cell, worst first."""
@@ -58,7 +64,7 @@ class Points:
             trial = points + self.random.normal(size=points.shape) * self.cell / 4 ** (climb + 1)
             outside = ~shapely.intersects_xy(self.layout.region, *trial.T)
             paths = shapely.shortest_line(self.layout.region, shapely.points(trial[outside]))
-            trial[outside] = shapely.get_coordinates(paths)[::2]
+            trial[outside] = self._off_walls(shapely.get_coordinates(paths)[::2])
             found = np.where(self._counts(trial), errors(trial), 0)
             points, error = np.where((found > error)[:, None], trial, points), np.maximum(found, error)
         self.all = np.vstack([self.all, points[(points != self.all[chosen]).any(axis=1)]])
