@@ -72,6 +72,19 @@ def test_sections_keep_to_the_radio_and_pass_through_files_and_a_simulation(cli)
     assert [site.measured_bps_hz for site in result.sites] == pytest.approx(design().rates)
 
 
+@pytest.mark.parametrize(("capacity", "most"), [(0.35, 1), (0.35, 8), (1, 1), (1, 2), (1, 8)])
+def test_a_plain_radios_bound_is_no_worse_than_with_even_sections(capacity, most):
+    changes = {"channel.environment": "street", "fronthaul.capacity_bps_hz": capacity}
+    scenario = cranpos.load_scenario(radio(mantissa_bits=[9], most_sections=most), changes)
+    assert solve(scenario, "global").worst_case_m <= solve(scenario, "even").worst_case_m * 1.002  # The proof's step.
+
+
+def test_two_sections_at_the_bands_edges_alias_and_the_design_does_not():
+    scenario = cranpos.load_scenario(radio(0.35, mantissa_bits=[9], most_sections=2), {"channel.environment": "street"})
+    found = cranpos.simulate(solve(scenario, "global"), trials=40, baselines=["even"], workers=1)
+    assert found.percentiles_m["80"] < found.baselines["even"].percentiles_m["80"] / 2
+
+
 def test_on_a_small_grid_the_model_finds_the_optimum_of_brute_force():
     small = {"signal.bandwidth_hz": 30e6, "signal.duration_s": 4.2e-6, "fronthaul.capacity_bps_hz": 8 * 95 / 126}
     keys = {"subcarrier_spacing_hz": 240e3, "resource_blocks": 10, "mantissa_bits": [3, 4], "most_sections": 2}

@@ -20,7 +20,6 @@ _NEAR_LOBES = 8  # The site's own cost counts the side peaks up to here.
 
 class Rated(NamedTuple):
     cost: float  # m^2, with side peaks
-    variance: float
     fall: np.ndarray  # (blocks,): of the cost, for one more sending
 
 
@@ -37,18 +36,23 @@ class Placer:
         self._turns = np.exp(2j * np.pi / SPEED_OF_LIGHT * np.outer(frequency, self._lags_m)).astype(np.complex64)
         self._whole = aim.links.energy(aim.links.unquantized(), aim.gain)[0]
         self._scores: dict[Sections, float] = {}
-        self._to_match = np.inf
+        self._to_match = self._least = np.inf
 
-    def _kept_once(self, width: int) -> np.ndarray:
+    def _kept_once(self, width: int, unmodelled: float) -> np.ndarray:
         links = self.aim.links
-        noise = noise_of(width) + TONES * _UNMODELLED * (1 - links.clutter.direct_share)
+        noise = noise_of(width) + TONES * unmodelled * (1 - links.clutter.direct_share)
         return 1 / (1 + noise * (1 + self.aim.gain[0] * links.snr[0])) / self.grid.symbols
+
+    def _variance(self, sections: Sections) -> float:
+        """m^2, as the design's bound has it."""
+        kept = self.grid.sent(sections) * self._kept_once(sections[0].mantissa_bits, 0)
+        return float(self.aim.cost_of(kept[None]).variance[0])
 
     def rate(self, times: np.ndarray, width: int) -> Rated:
         """Evenly spaced blocks alias far from the true peak, so those lags count too."""
         from scipy.special import ndtr
 
-        once = self._kept_once(width)
+        once = self._kept_once(width, _UNMODELLED)
         cost, energy = self.aim.cost_of((times * once)[None]), self._whole * once
         energy *= min(
             1,
@@ -61,18 +65,17 @@ class Placer:
         near = np.flatnonzero(sigmas < 7)
         slope = self._areas[near] * np.exp(-(sigmas[near] ** 2) / 2) / (2 * np.sqrt(2 * np.pi) * sigmas[near])
         fall = energy * ((1 - (self._turns[:, near] * np.exp(-1j * np.angle(alike[near]))).real) @ slope)
-        return Rated(
-            float(cost.total[0] + self._areas @ ndtr(-sigmas)), float(cost.variance[0]), cost.fall[0] * once + fall
-        )
+        return Rated(float(cost.total[0] + self._areas @ ndtr(-sigmas)), cost.fall[0] * once + fall)
 
     def score(self, sections: Sections) -> float:
         if sections not in self._scores:
             self._scores[sections] = np.inf
             if sections and not self.grid.fault(sections) and self.grid.wire_bytes(sections) <= self.frame_bytes:
-                cost, variance, _ = self.rate(self.grid.sent(sections), sections[0].mantissa_bits)
-                self._scores[sections] = (
-                    cost + _BEHIND_BASELINES * max(variance - self._to_match, 0) if cost < np.inf else cost
-                )
+                cost = self.rate(self.grid.sent(sections), sections[0].mantissa_bits).cost
+                if cost < self._least and self._to_match < np.inf:  # Any other has lost already.
+                    cost += _BEHIND_BASELINES * max(self._variance(sections) - self._to_match, 0)
+                    self._least = min(self._least, cost)
+                self._scores[sections] = cost
         return self._scores[sections]
 
     def pattern(self, width: int, symbols: int, count: int, step: int, density: np.ndarray, jitter: float) -> Sections:
@@ -143,9 +146,7 @@ class Placer:
         first = {w: min(self._patterns(w, density, True), key=self.score, default=()) for w in widths}
         widths = sorted(widths, key=lambda width: self.score(first[width]))[:_WIDTHS_TRIED]
         baselines = [found for w in widths for found in (self.evenly(w), self.one_range(w)) if found]
-        self._to_match = min(
-            (self.rate(self.grid.sent(s), s[0].mantissa_bits).variance for s in baselines), default=np.inf
-        )
+        self._to_match = min(map(self._variance, baselines), default=np.inf)
         self._scores.clear()
         best = min(
             [*baselines, *(found for w in widths for found in self._patterns(w, density, False))],

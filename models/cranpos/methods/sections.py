@@ -35,7 +35,7 @@ def _improved(placer: Placer, best: Sections, driver: Any) -> tuple[Sections, fl
         for _ in range(_ROUNDS):
             # A tangent with a little of every block exists even where a choice has too few blocks to find a range.
             for point in (times + 1e-6, times + 0.05 * times.mean() + 1e-3):
-                cost, _, fall = placer.rate(point, width)
+                cost, fall = placer.rate(point, width)
                 formulation.add_cut(model, point, min(cost / unit, 1e6), fall / max(unit, cost / 1e6))
             with driver.session(model):
                 outcome = driver.solve(model)
