@@ -10,6 +10,7 @@ from cranpos.design.network import Limit, Network
 from cranpos.errors import BlindSpot, SolveError
 from cranpos.geometry.worst_case import WorstCase
 from cranpos.planning.goal import Goal
+from cranpos.planning.levelling import levelled
 from cranpos.planning.points import Errors, Points
 from cranpos.planning.relaxation import Mix, Relaxation, Solution, Stopped
 from cranpos.planning.returns import Returns
@@ -18,7 +19,9 @@ from cranpos.solvers.driver import Driver
 # The gap at which the search stops. The last part of it costs the most, so large plans stop sooner.
 _GAP, _LARGE_GAP, _LARGE_SITES = 0.002, 0.009, 50
 _MOST_ROUNDS, _RELAXED_ROUNDS = 1000, 60
-_PATIENT_ROUNDS = 3
+_FREE_ROUNDS, _PATIENT_ROUNDS = 2, 3
+# The part of the gap that the known points may use. A large proof is too dear to waste on a peak between them.
+_SAMPLED = (0.55, 0.35)
 _RELAXED_GAP = 0.02  # Where whole sites are to be chosen, the relaxed plan is only a guide.
 _OFF = 1e-6
 
@@ -64,12 +67,14 @@ class Cutter:
         """`start` is capacities of about the right size."""
         self.prove = prove
         self.goal, self.returns, self.network, self.driver = goal, returns, network, driver
-        self.gap = _LARGE_GAP if min(len(start), network.most_sites) > _LARGE_SITES else _GAP
+        self.is_large = min(len(start), network.most_sites) > _LARGE_SITES
+        self.gap = _LARGE_GAP if self.is_large else _GAP
         self.points, self.centre, self.rounds = Points(goal.layout), Mix((start > 0) * 1.0, start), 0
         proof = goal._replace(outages=0).prove(returns.curves(start), 2 * _LARGE_GAP)
         self.points.add(proof.hot_points, self.errors(self.centre))
         self.relaxation = Relaxation(returns, network, spend, float(start.max()), proof.ceiling_m**-2, goal.needed)
         self.start = self.latest = start  # The last capacities that were proven.
+        self._levelled_for = 0.0
         self.cut(self.centre, None)
 
     def _whole(self, mix: Mix) -> np.ndarray:
@@ -126,7 +131,8 @@ class Cutter:
         budget = question.spend._replace(most=np.inf if most is None else most)
         for capacity, part in self._rounded(last, budget, bool(question.target_m)):
             errors = self.errors(Mix((capacity > 0) * 1.0, capacity))
-            if self.points.worst(errors) > max(floor_m * (1 + 0.55 * part * room), goal_m / (1 + 3 * self.gap)):
+            limit_m = max(floor_m * (1 + _SAMPLED[self.is_large] * part * room), goal_m / (1 + 3 * self.gap))
+            if self.points.exceed(errors, limit_m):
                 continue
             try:
                 proof = self.prove(capacity, tolerance)
@@ -139,6 +145,16 @@ class Cutter:
             return Proven(capacity, float(score), tolerance) if proof.ceiling_m <= goal_m else None
         return None
 
+    def _level(self, budget: Limit) -> None:
+        """Move the centre to near the optimum with every link on, once for each budget, if that is better."""
+        is_new = abs(budget.most - self._levelled_for) > self.gap / 4 * budget.most
+        if is_new and self.network.allows(start := self.network.stretched(self.start, budget), budget):
+            self._levelled_for = budget.most
+            capacity = levelled(self.goal, self.returns, self.network, self.points, budget, start)
+            mix = Mix((capacity > 0) * 1.0, capacity)
+            if self.points.worst(self.errors(mix)) < self.points.worst(self.errors(Mix(mix.connected, start))):
+                self.start, self.centre = capacity, mix
+
     def settle(
         self, question: Question, chosen: np.ndarray | None, to_beat: float, step: Callable[[str], None]
     ) -> tuple[Proven | None, float]:
@@ -149,7 +165,10 @@ class Cutter:
         """
         relaxation, least = self.relaxation, self.network.least
         relaxation.allow(chosen)
-        if chosen is not None:
+        if chosen is not None and self.is_large and not self.network.is_choice:
+            # Only links near their least were in doubt, so the relaxed plan and its cuts still serve.
+            self.centre = Mix(chosen * 1.0, np.maximum(self.centre.capacity, least) * chosen)
+        elif chosen is not None:
             self.centre = Mix(chosen * 1.0, self.even_split(question, chosen))
             self.cut(self.centre, None, exact=True)
         for number in range(_MOST_ROUNDS):
@@ -172,10 +191,12 @@ class Cutter:
                     mix, self.centre = (Mix(np.minimum(m.capacity / least, 1), m.capacity) for m in (mix, self.centre))
                 relaxation.drop_idle_cuts(last)
                 slack = _RELAXED_GAP if self.network.is_choice else self.gap / 2
-                near = self.points.worst(self.errors(self.centre)) < error_of(last.precision) * (1 + slack)
+                near = not self.points.exceed(self.errors(self.centre), error_of(last.precision) * (1 + slack))
                 if (near or number > _RELAXED_ROUNDS) and ((mix.connected > 1e-3) & (mix.connected < 1 - 1e-3)).any():
                     return None, floor
             relaxation.cut_information(self._whole(mix), last)
+            if most and chosen is None and self.is_large and not self.network.is_choice and number >= _FREE_ROUNDS:
+                self._level(question.spend._replace(most=most))
             self.cut(self.centre, last, exact=chosen is not None)
             step(f"floor {floor:.4g}")
         raise Stopped("iteration_limit", f"the plan is not within {self.gap:.1%} of its floor in {_MOST_ROUNDS} rounds")

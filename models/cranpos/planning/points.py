@@ -25,6 +25,7 @@ class Points:
         # A site says nothing about a target right below it, so the error often peaks there.
         marked = np.vstack([corners, self._off_walls(layout.sites[:, :2])])
         self.all = np.vstack([marked[layout.counts(marked)], layout.sample(_PER_SITE * sites, self.random)])
+        self._hot = self.all[:1]
 
     def _off_walls(self, points: np.ndarray) -> np.ndarray:
         """Exactly on a wall, rounding decides who sees a point, and that can be no site at all."""
@@ -52,6 +53,10 @@ class Points:
     def worst(self, errors: Errors) -> float:
         return float(errors(self.all).max())
 
+    def exceed(self, errors: Errors, limit_m: float) -> bool:
+        """Those that were last hot mostly settle it."""
+        return any(errors(points).max(initial=0) > limit_m for points in (self._hot, self.all))
+
     def hot(self, errors: Errors, above_m: float) -> np.ndarray:
         """Points, spread apart, whose error is over `above_m`. Each is first moved uphill."""
         fresh = self.layout.sample(_PER_SITE * len(self.layout.sites), self.random)
@@ -68,4 +73,5 @@ class Points:
             found = np.where(self._counts(trial), errors(trial), 0)
             points, error = np.where((found > error)[:, None], trial, points), np.maximum(found, error)
         self.all = np.vstack([self.all, points[(points != self.all[chosen]).any(axis=1)]])
-        return points[error >= min(above_m, error.max())]
+        self._hot = points[error >= min(above_m, error.max())]
+        return self._hot

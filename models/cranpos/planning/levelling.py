@@ -1,0 +1,60 @@
+"""Capacities near the best for a budget, with every link on, by a smooth descent. It proves nothing.
+
+Cuts learn a few directions a round. Where a handful of points depend on hundreds of links, that takes many rounds,
+while one set of cuts near the optimum closes the gap at once.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from cranpos.design.network import Limit, Network
+from cranpos.planning.goal import Goal
+from cranpos.planning.points import Points
+from cranpos.planning.returns import Returns
+
+_POWER = 300  # The worst point is smoothed to a mean of this power.
+_ROUNDS, _STEPS = 3, 25
+_NEAR = 0.93  # Of the worst error. Points under it are left out of a round.
+_STIFFNESS = 20  # Of the penalty on a limit, over the precision's elasticity in the budget.
+
+
+def _soft_worst(goal: Goal, returns: Returns, points: np.ndarray, capacity: np.ndarray) -> tuple[float, np.ndarray]:
+    """Minus the logarithm of the smoothed least precision, and its gradient in that of the capacities."""
+    distance, worth = goal.worth(returns.curves(capacity), capacity > 0, points)
+    terms, (value, slope) = returns.terms(goal.layout, distance, capacity, worth), returns.tangents(capacity)
+    precision = np.maximum(terms.connected.sum(axis=1) + terms.capacity @ capacity + terms.bases @ value, 1e-300)
+    weight = (precision.min() / precision) ** _POWER
+    pull = weight / weight.sum() / precision
+    gradient = pull @ terms.capacity + np.bincount(returns.site, pull @ terms.bases * slope)
+    return np.log(weight.sum()) / _POWER - np.log(precision.min()), -gradient * capacity
+
+
+def levelled(
+    goal: Goal, returns: Returns, network: Network, points: Points, budget: Limit, start: np.ndarray
+) -> np.ndarray:
+    """Limits enter by an augmented Lagrangian. The sites that are off in `start` stay off."""
+    from scipy.optimize import minimize
+
+    on, limits = start > 0, (budget, *network.groups)
+    rows = np.array([limit.weight / limit.most for limit in limits if limit.most > 0])
+    bounds = np.log([network.least, np.maximum(network.ceiling, network.least)]).T
+    log_capacity, prices, near = np.log(np.maximum(start, network.least)), np.eye(len(rows))[0], np.empty((0, 2))
+
+    def penalized(log_capacity: np.ndarray, near: np.ndarray, unit: float) -> tuple[float, np.ndarray]:
+        capacity = np.exp(log_capacity) * on
+        value, gradient = _soft_worst(goal, returns, near, capacity)
+        push = np.maximum(prices + _STIFFNESS * (rows @ capacity - 1), 0)
+        return value / unit + push @ push / (2 * _STIFFNESS), gradient / unit + push @ rows * capacity
+
+    capacity = start
+    for _ in range(_ROUNDS):
+        errors = partial(goal.errors, returns.curves(capacity), on)
+        near = np.unique(np.vstack([near, points.hot(errors, _NEAR * points.worst(errors))]), axis=0)
+        if (unit := -_soft_worst(goal, returns, near, capacity)[1].sum()) < 1e-9:
+            break
+        found = minimize(penalized, log_capacity, (near, unit), "L-BFGS-B", True, bounds=bounds, options={"maxfun": _STEPS})
+        log_capacity = found.x
+        prices = np.maximum(prices + _STIFFNESS * (rows @ (np.exp(log_capacity) * on) - 1), 0)
+        capacity = network.stretched(np.exp(log_capacity) * on, budget, (0.5, 1.1))
+    return capacity
