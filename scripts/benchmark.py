@@ -173,7 +173,7 @@ def plan() -> None:
         ("at -40 dBm", {"signal.power_dbm": -40}),
         ("no timing error", {"channel.sync_error_ns": 0}),
         ("no timing error, known clock", {"channel.sync_error_ns": 0, "channel.clock": "known"}),
-        ("20 MHz, where four corners rule", {"signal.bandwidth_hz": 20e6, "signal.power_dbm": -5}),
+        ("20 MHz at -5 dBm", {"signal.bandwidth_hz": 20e6, "signal.power_dbm": -5}),
     ):
         jobs = [partial(cranpos.plan, hall(x, y, changes), budget_bps_hz=x * y / 2) for x, y in ((5, 4), (20, 10))]
         small, large = timed(*jobs, repeats=2)

@@ -3,7 +3,7 @@ import pytest
 
 import cranpos
 from cranpos import InputError, SolveError, plan
-from support import JAMMER, paper, random_scenario, ring
+from support import JAMMER, LINE_OF_SIGHT, paper, random_scenario, ring
 
 
 def capacities(design):
@@ -61,6 +61,16 @@ def test_ceilings_and_groups_hold_and_their_prices_match_finite_differences():
     assert prices["budget"] == pytest.approx(
         (solved(0.2, 1.4).plan.floor_m - solved(0.2, 1.8).plan.floor_m) / 0.4, rel=0.1
     )
+
+
+def test_many_links_that_serve_four_corners_settle_in_few_rounds():
+    changes = {"sites.positions_m": 20.0 * np.array(list(np.ndindex(9, 6))), "channel.sync_error_ns": 1}
+    changes |= {"region.polygon_m": [[0, 0], [160, 0], [160, 100], [0, 100]], "signal.bandwidth_hz": 20e6}
+    scenario = cranpos.load_scenario("factory-dense", {**changes, **LINE_OF_SIGHT, "signal.power_dbm": -5})
+    best = plan(scenario, budget_bps_hz=27)
+    cheapest = plan(scenario, target_m=best.worst_case_m)
+    assert (best.status, cheapest.status) == ("optimal", "optimal") and max(best.iterations, cheapest.iterations) <= 15
+    assert cheapest.plan.floor_cost <= 27 and cheapest.plan.cost <= 27 * 1.01
 
 
 def test_a_dear_link_is_spared():

@@ -19,7 +19,8 @@ from cranpos.solvers.driver import Driver
 # The gap at which the search stops. The last part of it costs the most, so large plans stop sooner.
 _GAP, _LARGE_GAP, _LARGE_SITES = 0.002, 0.009, 50
 _MOST_ROUNDS, _RELAXED_ROUNDS = 1000, 60
-_FREE_ROUNDS, _PATIENT_ROUNDS = 2, 3
+_PATIENT_ROUNDS = 3
+_FREE_ROUNDS, _GAIN = (12, 2), 1e-4  # Before a small or a large plan is levelled, and what must come of that to go on.
 # The part of the gap that the known points may use. A large proof is too dear to waste on a peak between them.
 _SAMPLED = (0.55, 0.35)
 _RELAXED_GAP = 0.02  # Where whole sites are to be chosen, the relaxed plan is only a guide.
@@ -146,14 +147,15 @@ class Cutter:
         return None
 
     def _level(self, budget: Limit) -> None:
-        """Move the centre to near the optimum with every link on, once for each budget, if that is better."""
+        """Move the centre to near the optimum with every link on, for as long as that gains or the budget moves."""
         is_new = abs(budget.most - self._levelled_for) > self.gap / 4 * budget.most
         if is_new and self.network.allows(start := self.network.stretched(self.start, budget), budget):
-            self._levelled_for = budget.most
             capacity = levelled(self.goal, self.returns, self.network, self.points, budget, start)
-            mix = Mix((capacity > 0) * 1.0, capacity)
-            if self.points.worst(self.errors(mix)) < self.points.worst(self.errors(Mix(mix.connected, start))):
-                self.start, self.centre = capacity, mix
+            before, after = (self.points.worst(self.errors(Mix((c > 0) * 1.0, c))) for c in (start, capacity))
+            if after > min(before, self.points.worst(self.errors(self.centre))) * (1 - _GAIN):
+                self._levelled_for = budget.most
+            if after < before:
+                self.start, self.centre = capacity, Mix((capacity > 0) * 1.0, capacity)
 
     def settle(
         self, question: Question, chosen: np.ndarray | None, to_beat: float, step: Callable[[str], None]
@@ -195,7 +197,7 @@ class Cutter:
                 if (near or number > _RELAXED_ROUNDS) and ((mix.connected > 1e-3) & (mix.connected < 1 - 1e-3)).any():
                     return None, floor
             relaxation.cut_information(self._whole(mix), last)
-            if most and chosen is None and self.is_large and not self.network.is_choice and number >= _FREE_ROUNDS:
+            if most and chosen is None and not self.network.is_choice and number >= _FREE_ROUNDS[self.is_large]:
                 self._level(question.spend._replace(most=most))
             self.cut(self.centre, last, exact=chosen is not None)
             step(f"floor {floor:.4g}")

@@ -13,21 +13,23 @@ from cranpos.planning.goal import Goal
 from cranpos.planning.points import Points
 from cranpos.planning.returns import Returns
 
-_POWER = 300  # The worst point is smoothed to a mean of this power.
-_ROUNDS, _STEPS = 3, 25
+_POWERS = (200, 1000, 5000)  # In each round the worst point is smoothed to a mean of this power.
+_STEPS = 30
 _NEAR = 0.93  # Of the worst error. Points under it are left out of a round.
 _STIFFNESS = 20  # Of the penalty on a limit, over the precision's elasticity in the budget.
 
 
-def _soft_worst(goal: Goal, returns: Returns, points: np.ndarray, capacity: np.ndarray) -> tuple[float, np.ndarray]:
+def _soft_worst(
+    goal: Goal, returns: Returns, points: np.ndarray, power: float, capacity: np.ndarray
+) -> tuple[float, np.ndarray]:
     """Minus the logarithm of the smoothed least precision, and its gradient in that of the capacities."""
     distance, worth = goal.worth(returns.curves(capacity), capacity > 0, points)
     terms, (value, slope) = returns.terms(goal.layout, distance, capacity, worth), returns.tangents(capacity)
     precision = np.maximum(terms.connected.sum(axis=1) + terms.capacity @ capacity + terms.bases @ value, 1e-300)
-    weight = (precision.min() / precision) ** _POWER
+    weight = (precision.min() / precision) ** power
     pull = weight / weight.sum() / precision
     gradient = pull @ terms.capacity + np.bincount(returns.site, pull @ terms.bases * slope)
-    return np.log(weight.sum()) / _POWER - np.log(precision.min()), -gradient * capacity
+    return np.log(weight.sum()) / power - np.log(precision.min()), -gradient * capacity
 
 
 def levelled(
@@ -41,19 +43,21 @@ def levelled(
     bounds = np.log([network.least, np.maximum(network.ceiling, network.least)]).T
     log_capacity, prices, near = np.log(np.maximum(start, network.least)), np.eye(len(rows))[0], np.empty((0, 2))
 
-    def penalized(log_capacity: np.ndarray, near: np.ndarray, unit: float) -> tuple[float, np.ndarray]:
+    def penalized(log_capacity: np.ndarray, near: np.ndarray, power: float, unit: float) -> tuple[float, np.ndarray]:
         capacity = np.exp(log_capacity) * on
-        value, gradient = _soft_worst(goal, returns, near, capacity)
+        value, gradient = _soft_worst(goal, returns, near, power, capacity)
         push = np.maximum(prices + _STIFFNESS * (rows @ capacity - 1), 0)
         return value / unit + push @ push / (2 * _STIFFNESS), gradient / unit + push @ rows * capacity
 
     capacity = start
-    for _ in range(_ROUNDS):
+    for power in _POWERS:
         errors = partial(goal.errors, returns.curves(capacity), on)
         near = np.unique(np.vstack([near, points.hot(errors, _NEAR * points.worst(errors))]), axis=0)
-        if (unit := -_soft_worst(goal, returns, near, capacity)[1].sum()) < 1e-9:
+        if (unit := -_soft_worst(goal, returns, near, power, capacity)[1].sum()) < 1e-9:
             break
-        found = minimize(penalized, log_capacity, (near, unit), "L-BFGS-B", True, bounds=bounds, options={"maxfun": _STEPS})
+        found = minimize(
+            penalized, log_capacity, (near, power, unit), "L-BFGS-B", True, bounds=bounds, options={"maxfun": _STEPS}
+        )
         log_capacity = found.x
         prices = np.maximum(prices + _STIFFNESS * (rows @ (np.exp(log_capacity) * on) - 1), 0)
         capacity = network.stretched(np.exp(log_capacity) * on, budget, (0.5, 1.1))
