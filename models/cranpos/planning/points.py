@@ -36,6 +36,13 @@ class Points:
         is_plain = self.layout.pieces is None and not self.layout.sight
         return ~self.layout.kept_out(points[:, None]) if is_plain else self.layout.counts(points)
 
+    def _fresh(self) -> np.ndarray:
+        """Random points, with some on the outline, where the error often peaks."""
+        layout, sites = self.layout, len(self.layout.sites)
+        rim = shapely.line_interpolate_point(layout.region.boundary, self.random.random(sites), normalized=True)
+        rim = self._off_walls(shapely.get_coordinates(rim))
+        return np.vstack([layout.sample(_PER_SITE * sites, self.random), rim[self._counts(rim)]])
+
     def _one_a_cell(self, points: np.ndarray, error: np.ndarray, cell: float) -> np.ndarray:
         """The worst point of each cell, worst first."""
         order = np.argsort(-error, kind="stable")
@@ -59,7 +66,7 @@ class Points:
 
     def hot(self, errors: Errors, above_m: float) -> np.ndarray:
         """Points, spread apart, whose error is over `above_m`. Each is first moved uphill."""
-        fresh = self.layout.sample(_PER_SITE * len(self.layout.sites), self.random)
+        fresh = self._fresh()
         self.add(fresh[errors(fresh) > 0.97 * above_m], errors)
         error = errors(self.all)
         chosen = self._one_a_cell(self.all, error, self.cell)[: 2 * len(self.layout.sites) + 8]
