@@ -98,6 +98,15 @@ class Cutter:
         terms = self.returns.terms(self.goal.layout, distance, capacity, worth)
         return self.relaxation.cut_precision(terms, capacity, sure, last)
 
+    def leaves_blind(self, chosen: np.ndarray) -> bool:
+        """Whether too few of these sites see a known point. If so, that is learnt, which is far cheaper than cuts."""
+        sight = self.goal.layout.sight
+        if not sight or not (short := sight.sees(self.points.all) @ (chosen * 1) < self.goal.needed).any():
+            return False
+        blind = self.points.add(self.points.all[short], lambda points: -sight.sees(points).sum(axis=1))
+        self.relaxation.require(sight.sees(blind), self.goal.needed)
+        return True
+
     def even_split(self, question: Question, chosen: np.ndarray) -> np.ndarray:
         """Equal links on the `chosen` sites: for the budget, or else as large as the relaxed plan's."""
         if question.budget:

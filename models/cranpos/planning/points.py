@@ -48,9 +48,11 @@ class Points:
         order = np.argsort(-error, kind="stable")
         return order[np.sort(np.unique(np.floor(points[order] / cell), axis=0, return_index=True)[1])]
 
-    def add(self, points: np.ndarray, errors: Errors) -> None:
-        error = errors(points)
-        self.all = np.vstack([self.all, points[self._one_a_cell(points, error, self.cell / 4)]])
+    def add(self, points: np.ndarray, errors: Errors) -> np.ndarray:
+        """Returns those that were kept."""
+        kept = points[self._one_a_cell(points, errors(points), self.cell / 4)]
+        self.all = np.vstack([self.all, kept])
+        return kept
 
     def latest(self, count: int) -> np.ndarray:
         """Those that were found last, which are the hardest, and an even choice of the others."""

@@ -49,6 +49,8 @@ class _Choosing:
 
     def attempt(self, chosen: np.ndarray) -> None:
         self.tried.add(chosen.tobytes())
+        if self.cutter.leaves_blind(chosen):
+            return
         try:
             found = self.cutter.settle(self.question, chosen, self.best.score if self.best else 1e100, self.step)[0]
         except Stopped:
@@ -110,7 +112,8 @@ class _Choosing:
                 self.attempt(chosen)
         gaps, patience = list[float](), max(_PATIENCE // len(cutter.network.cost) ** 2, 2)
         if "highs" in driver.name:
-            driver = replace(driver, options={"mip_max_nodes": _NODES, "mip_rel_gap": 1e-3, **driver.options})
+            nodes = min(_NODES, _CHOICES * 10 // len(cutter.network.cost) ** 2 + 1)
+            driver = replace(driver, options={"mip_max_nodes": nodes, "mip_rel_gap": 1e-3, **driver.options})
         for _ in range(max(_CHOICES // len(cutter.network.cost) ** 2, 2) * driver.takes_integers):
             gaps.append((self.best.score if self.best else 1e100) / max(self.floor, 1e-100) - 1)
             if self.is_done or (self.best and len(gaps) > patience and gaps[-1] > _PROGRESS * gaps[-1 - patience]):
