@@ -188,13 +188,14 @@ def choices() -> None:
         ring = 3 * np.column_stack([np.cos(turns), np.sin(turns)])
         return {"obstacles.shapes": [{"rings_m": [ring + place]} for place in ((20, 20), (60, 40), (80, 60), (40, 60))]}
 
-    grid = hall(5, 4, pillars(8) | {"plan.candidates": {"spacing_m": 10.5, "height_m": 8}})
-    jobs = (
-        partial(cranpos.plan, hall(5, 4, {"channel.sync_error_ns": 0}), budget_bps_hz=10),
-        partial(cranpos.plan, grid, budget_bps_hz=5, most_sites=10),
-    )
-    plain, chosen = timed(*jobs, repeats=1)
-    print(f"10 of about 100 sites: {chosen:.2g} s, {chosen / plain:.0f}x a plain plan of 20")
+    warnings.simplefilter("ignore")  # Ten sites do not see all that a hundred could.
+    plain = timed(partial(cranpos.plan, hall(5, 4, ECHOES), budget_bps_hz=10), repeats=2)[0]
+    for label, changes in (("in the open", {}), ("among pillars", pillars(8))):
+        grid = hall(5, 4, ECHOES | changes | {"plan.candidates": {"spacing_m": 10.5, "height_m": 8}})
+        started = time.perf_counter()
+        gap = cranpos.plan(grid, budget_bps_hz=5, most_sites=10).gap
+        seconds = time.perf_counter() - started
+        print(f"10 of 100 sites {label}: {seconds:.2g} s, {seconds / plain:.0f}x a plain plan of 20, gap {gap:.1%}")
     few, many = timed(
         *(lambda n=n: cranpos.solve(hall(5, 4, pillars(n)), "global").worst_case_m for n in (20, 200)), repeats=1
     )
