@@ -135,7 +135,7 @@ class Planner:
                 warn(
                     f"no choice within the limits was found that covers the {whole:.2%} of the region that all sites "
                     f"could. The plan and its floor are for the {share_of(self.goal.layout):.2%} that a quick "
-                    "choice covers."
+                    "choice covers. Its hardest corners then rule: a lower coverage gives a far smaller error."
                 )
                 self.cutter = self._cutter()
                 answer = self._answer()
