@@ -55,6 +55,12 @@ def test_costs_by_name_required_sites_candidates_and_the_exported_model(cli):
         assert solver.getObjectiveValue() == pytest.approx(design.plan.cost, rel=0.01)
 
 
+def test_a_looser_target_never_costs_more():
+    """At 2.14 m the relaxed plan has four links, and a real one needs six."""
+    costs = [cranpos.plan("factory-sparse", target_m=target_m).plan.cost for target_m in (1.82, 2.14, 3.2)]
+    assert costs[0] * 1.001 >= costs[1] > costs[2]
+
+
 def test_a_coverage_spares_the_worst_of_the_area():
     design = plan(yard(), budget_bps_hz=4, most_sites=4, coverage=0.8)
     points = design.problem.layout.sample(4000, np.random.default_rng(0))

@@ -166,6 +166,13 @@ class Cutter:
             if after < before:
                 self.start, self.centre = capacity, Mix((capacity > 0) * 1.0, capacity)
 
+    def _is_near(self, last: Solution, spend: Limit, most: float | None) -> bool:
+        """Whether the centre is about as good as `last`, and about as cheap: it may still lean on a lavish start."""
+        centre, slack = self.centre, _RELAXED_GAP if self.network.is_choice else self.gap / 2
+        if most and spend.weight @ centre.capacity + np.sum(spend.each * centre.connected) > most * (1 + _RELAXED_GAP):
+            return False
+        return not self.points.exceed(self.errors(centre), error_of(last.precision) * (1 + slack))
+
     def settle(
         self, question: Question, chosen: np.ndarray | None, to_beat: float, step: Callable[[str], None]
     ) -> tuple[Proven | None, float]:
@@ -201,9 +208,8 @@ class Cutter:
                 if not self.network.is_choice:  # The program has no reason to connect a site as far as it could.
                     mix, self.centre = (Mix(np.minimum(m.capacity / least, 1), m.capacity) for m in (mix, self.centre))
                 relaxation.drop_idle_cuts(last)
-                slack = _RELAXED_GAP if self.network.is_choice else self.gap / 2
-                near = not self.points.exceed(self.errors(self.centre), error_of(last.precision) * (1 + slack))
-                if (near or number > _RELAXED_ROUNDS) and ((mix.connected > 1e-3) & (mix.connected < 1 - 1e-3)).any():
+                near = number > _RELAXED_ROUNDS or self._is_near(last, question.spend, most)
+                if near and ((mix.connected > 1e-3) & (mix.connected < 1 - 1e-3)).any():
                     return None, floor
             relaxation.cut_information(self._whole(mix), last)
             if most and chosen is None and not self.network.is_choice and number >= _FREE_ROUNDS[self.is_large]:

@@ -73,7 +73,7 @@ class _Choosing:
         return None
 
     def _quick_choices(self) -> Iterator[np.ndarray]:
-        """About as many sites as the relaxed plan has: those that it leans on, and the best by swapping."""
+        """The sites that the relaxed plan leans on, and the best by swapping: as many, then more until that loses."""
         cutter, network = self.cutter, self.cutter.network
         centre, usable = cutter.centre, network.ceiling > 0
         order = np.lexsort((-centre.capacity, -centre.connected.round(2), ~network.required, ~usable))
@@ -99,7 +99,7 @@ class _Choosing:
                 )
             else:
                 yield leaning
-            if count == most or (self.best and growth):
+            if count == most or (self.best and growth and count > np.count_nonzero(self.best.capacity)):
                 return
             count = min(count + 1 + growth * count // 8, most)
 
