@@ -161,10 +161,12 @@ class Cutter:
         if is_new and self.network.allows(start := self.network.stretched(self.start, budget), budget):
             capacity = levelled(self.goal, self.returns, self.network, self.points, budget, start)
             before, after = (self.points.worst(self.errors(Mix((c > 0) * 1.0, c))) for c in (start, capacity))
-            if after > min(before, self.points.worst(self.errors(self.centre))) * (1 - _GAIN):
+            centre_m = self.points.worst(self.errors(self.centre))
+            if after > min(before, centre_m) * (1 - _GAIN):
                 self._levelled_for = budget.most
-            if after < before:
-                self.start, self.centre = capacity, Mix((capacity > 0) * 1.0, capacity)
+            if after < before or before < centre_m:  # What a larger budget adds to the start is a gain too.
+                self.start = capacity if after < before else start
+                self.centre = Mix((self.start > 0) * 1.0, self.start)
 
     def _is_near(self, last: Solution, spend: Limit, most: float | None) -> bool:
         """Whether the centre is about as good as `last`, and about as cheap: it may still lean on a lavish start."""
