@@ -61,6 +61,14 @@ def test_a_looser_target_never_costs_more():
     assert costs[0] * 1.001 >= costs[1] > costs[2]
 
 
+def test_a_blocked_site_counts_for_nothing_in_a_quick_choice():
+    problem = (design := solve("depot", "global")).problem
+    points = problem.layout.sample(300, np.random.default_rng(0))
+    weight = problem.layout.weight(problem.layout.heard(points).distance, design.curves)
+    assert np.array_equal(weight > 0, problem.layout.sight.sees(points))
+    assert plan("depot", target_m=3).gap < 0.05
+
+
 def test_a_coverage_spares_the_worst_of_the_area():
     design = plan(yard(), budget_bps_hz=4, most_sites=4, coverage=0.8)
     points = design.problem.layout.sample(4000, np.random.default_rng(0))

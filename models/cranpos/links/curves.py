@@ -26,7 +26,7 @@ class Shapes(NamedTuple):
         whole = np.clip(place, 0, count - 2).astype(int)
         ratio = np.exp(np.minimum(place - whole, 1) * _STEP)
         low, high = (self.values.take(row * count + whole + n) for n in (0, 1))
-        return np.where(ratio < 1, low * ratio, low + (high - low) * (ratio - 1) / np.expm1(_STEP))
+        return np.where(ratio < 1, low * ratio * (gain > 0), low + (high - low) * (ratio - 1) / np.expm1(_STEP))
 
 
 @dataclass(frozen=True, eq=False)
