@@ -1,14 +1,18 @@
 """A quick choice of sites: add the best one at a time, and then swap while that helps. It proves nothing."""
 
+from functools import partial
+
 import numpy as np
 
 from cranpos.design.network import Network
 from cranpos.links.curves import Curves
 from cranpos.planning.goal import Goal
+from cranpos.planning.points import Points
 
 _RIDGE = 1e-6  # Of a typical weight. With it, a blind point's error is huge, and still falls as sites are added.
 _SOFTNESS = (2, 8)  # The worst point alone is a poor guide at first. Each start follows a mean of this power.
 _SWAP_ROUNDS = 30
+_FIRST_POINTS, _TAKEN, _SAME = 150, 4, 1.003
 
 
 class Chooser:
@@ -18,11 +22,16 @@ class Chooser:
         self, goal: Goal, network: Network, curves: Curves, points: np.ndarray, spared: int = 0, target_m: float = 0.0
     ) -> None:
         self.goal, self.network, self.spared, self.target_m = goal, network, spared, target_m
-        ex, ey, distance = goal.layout.heard(points)
-        weight = goal.layout.weight(distance, curves)
-        self.ridge = _RIDGE * np.median(weight[weight > 0])
+        self.curves = curves
+        self.terms = self._terms(points)
+        self.ridge = _RIDGE * np.median(self.terms[:, 5][self.terms[:, 5] > 0])
+
+    def _terms(self, points: np.ndarray) -> np.ndarray:
+        """`(sites, 7, points)`: what each site adds to the sums that give the error."""
+        ex, ey, distance = self.goal.layout.heard(points)
+        weight = self.goal.layout.weight(distance, self.curves)
         terms = (weight * ex * ex, weight * ex * ey, weight * ey * ey, weight * ex, weight * ey, weight, weight > 0)
-        self.terms = np.array(terms).transpose(2, 0, 1).copy()  # (sites, 7, points)
+        return np.array(terms).transpose(2, 0, 1).copy()
 
     def _squared(self, sums: np.ndarray) -> np.ndarray:
         a, b, c, x, y, total, count = np.moveaxis(sums, -2, 0)
@@ -81,12 +90,52 @@ class Chooser:
         distinct = dict.fromkeys(frozenset(chosen) for _, chosen in sorted(found))
         return [np.isin(np.arange(len(self.terms)), list(chosen)) for chosen in distinct]
 
+    def _filled(self, chosen: list[int], count: int, power: float) -> tuple[float, list[int]]:
+        while len(chosen) < count:
+            chosen = [*chosen, self._best_to_add(chosen, power)[0]]
+        return self._swapped(self._swapped(chosen, power)[1], np.inf)
+
     def choices(self, count: int, start: np.ndarray | None = None) -> list[np.ndarray]:
         """Sets of `count` sites, each `(sites,)`, the best first. `start` is one more to improve on."""
         found = [] if start is None else [self._swapped(np.flatnonzero(start).tolist(), np.inf)]
-        for power in (*_SOFTNESS, np.inf):
-            chosen = np.flatnonzero(self.network.required).tolist()
-            while len(chosen) < count:
-                chosen.append(self._best_to_add(chosen, power)[0])
-            found.append(self._swapped(self._swapped(chosen, power)[1], np.inf))
+        required = np.flatnonzero(self.network.required).tolist()
+        return self._ranked(found + [self._filled(required, count, power) for power in (*_SOFTNESS, np.inf)])
+
+
+class Shaker(Chooser):
+    """For the worst of very many points. It scores a few, and takes in those where a choice turns out worse.
+
+    Swaps alone stick where a hard corner needs two new sites at once, so a good choice is also shaken.
+    """
+
+    def __init__(self, goal: Goal, network: Network, curves: Curves, points: Points) -> None:
+        super().__init__(goal, network, curves, points.latest(_FIRST_POINTS))
+        self.points, self.random = points, np.random.default_rng(0)
+        self.best = np.inf
+
+    def _swapped(self, chosen: list[int], power: float) -> tuple[float, list[int]]:
+        for _ in range(_SWAP_ROUNDS):
+            score, chosen = super()._swapped(chosen, power)
+            if power < np.inf or score >= min(self.best, 0.5 / self.ridge):  # More points could only make it worse.
+                break
+            errors = partial(self.goal.errors, self.curves, np.isin(np.arange(len(self.terms)), chosen))
+            if not len(missed := self.points.over(errors, np.sqrt(score) * _SAME)[:_TAKEN]):
+                self.best = score
+                break
+            self.terms = np.concatenate([self.terms, self._terms(missed)], axis=2)
+        return score, chosen
+
+    def shaken(self, sites: np.ndarray, patience: int) -> list[np.ndarray]:
+        """Drop a few of `sites` and fill up again, until that has failed `patience` times running. The best first."""
+        self.best = np.inf
+        found, failed = [self._swapped(np.flatnonzero(sites).tolist(), np.inf)], 0
+        while failed < patience:
+            score, chosen = min(found)
+            free = self.random.permutation([site for site in chosen if not self.network.required[site]])
+            dropped = free[: self.random.integers(2, 6)]
+            rest = [site for site in chosen if site not in dropped]
+            if len(dropped):
+                rest.append(int(self.random.choice(np.setdiff1d(np.flatnonzero(self.network.ceiling), rest))))
+            found.append(self._filled(rest, len(chosen), self.random.choice(_SOFTNESS)))
+            failed = 0 if found[-1][0] * _SAME**2 < score else failed + 1
         return self._ranked(found)

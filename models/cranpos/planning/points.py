@@ -59,6 +59,11 @@ class Points:
         older = self.all[: -count // 2]
         return np.vstack([older[:: 2 * len(older) // count + 1], self.all[-count // 2 :]])
 
+    def over(self, errors: Errors, limit_m: float) -> np.ndarray:
+        """Those whose error is over `limit_m`, spread apart, worst first."""
+        is_over = (error := errors(self.all)) > limit_m
+        return self.all[is_over][self._one_a_cell(self.all[is_over], error[is_over], self.cell)]
+
     def worst(self, errors: Errors) -> float:
         return float(errors(self.all).max())
 

@@ -11,7 +11,7 @@ import numpy as np
 from cranpos.errors import SolveError
 from cranpos.geometry.worst_case import TOLERANCE
 from cranpos.planning.cuts import Cutter, Proven, Question, error_of
-from cranpos.planning.greedy import Chooser
+from cranpos.planning.greedy import Shaker
 from cranpos.planning.relaxation import Certificate, Mix, Stopped
 from cranpos.progress import progress
 
@@ -19,7 +19,7 @@ _WHOLE_GAP = 0.008
 # Effort is counted, not timed, so that a plan is the same on every machine.
 _CHOICES, _NODES = 30_000, 300  # The first is shared out by the square of the number of sites.
 _PATIENCE, _PROGRESS = 1500, 0.8  # Shared out likewise: the rounds in which the gap must fall to this part of itself.
-_POINTS = 900
+_SHAKES = 20
 _GROWTHS, _SEARCHES, _TRIED, _MOST_PAIRS, _FEW_SITES = 30, 4, 2, 8000, 24
 
 
@@ -83,14 +83,13 @@ class _Choosing:
             leaning = np.isin(np.arange(len(order)), order[:count])
             if not network.is_choice:
                 yield leaning
-            for _ in range(
+            typical = cutter.even_split(self.question, leaning).sum() / count
+            curves = cutter.returns.curves(np.clip(typical, network.least, np.maximum(network.ceiling, network.least)))
+            shaker = Shaker(cutter.goal, network, curves, cutter.points)
+            for number in range(
                 _SEARCHES * (count * len(order) <= _MOST_PAIRS) * (network.is_choice or count <= _FEW_SITES)
             ):
-                typical = cutter.even_split(self.question, leaning).sum() / count
-                curves = cutter.returns.curves(
-                    np.clip(typical, network.least, np.maximum(network.ceiling, network.least))
-                )
-                found = Chooser(cutter.goal, network, curves, cutter.points.latest(_POINTS)).choices(count, leaning)
+                found = shaker.shaken(leaning if number else shaker.choices(count, leaning)[0], _SHAKES)
                 if not (fresh := [chosen for chosen in found[:_TRIED] if chosen.tobytes() not in self.tried]):
                     break
                 yield from fresh  # Each adds the points where it is worst, which the next search then knows.
@@ -110,7 +109,7 @@ class _Choosing:
                 return
             if chosen.tobytes() not in self.tried:
                 self.attempt(chosen)
-        gaps, patience = list[float](), max(_PATIENCE // len(cutter.network.cost) ** 2, 2)
+        gaps, patience = list[float](), max(_PATIENCE // len(cutter.network.cost) ** 2, 1)
         if "highs" in driver.name:
             nodes = min(_NODES, _CHOICES * 10 // len(cutter.network.cost) ** 2 + 1)
             driver = replace(driver, options={"mip_max_nodes": nodes, "mip_rel_gap": 1e-3, **driver.options})
