@@ -12,7 +12,8 @@ from cranpos.planning.points import Points
 _RIDGE = 1e-6  # Of a typical weight. With it, a blind point's error is huge, and still falls as sites are added.
 _SOFTNESS = (2, 8)  # The worst point alone is a poor guide at first. Each start follows a mean of this power.
 _SWAP_ROUNDS = 30
-_FIRST_POINTS, _TAKEN, _SAME = 150, 4, 1.003
+_FIRST_POINTS, _TAKEN, _SHAKES = 150, 4, 20
+_SAME = 1.003  # Errors within this ratio count as equal.
 
 
 class Chooser:
@@ -21,8 +22,7 @@ class Chooser:
     def __init__(
         self, goal: Goal, network: Network, curves: Curves, points: np.ndarray, spared: int = 0, target_m: float = 0.0
     ) -> None:
-        self.goal, self.network, self.spared, self.target_m = goal, network, spared, target_m
-        self.curves = curves
+        self.goal, self.network, self.curves, self.spared, self.target_m = goal, network, curves, spared, target_m
         self.terms = self._terms(points)
         self.ridge = _RIDGE * np.median(self.terms[:, 5][self.terms[:, 5] > 0])
 
@@ -111,12 +111,13 @@ class Shaker(Chooser):
     def __init__(self, goal: Goal, network: Network, curves: Curves, points: Points) -> None:
         super().__init__(goal, network, curves, points.latest(_FIRST_POINTS))
         self.points, self.random = points, np.random.default_rng(0)
-        self.best = np.inf
+        self.best = np.inf  # The least score that holds at all the points.
 
     def _swapped(self, chosen: list[int], power: float) -> tuple[float, list[int]]:
         for _ in range(_SWAP_ROUNDS):
             score, chosen = super()._swapped(chosen, power)
-            if power < np.inf or score >= min(self.best, 0.5 / self.ridge):  # More points could only make it worse.
+            is_blind = score > 0.5 / self.ridge
+            if power < np.inf or is_blind or score >= self.best:  # More points could only make it worse.
                 break
             errors = partial(self.goal.errors, self.curves, np.isin(np.arange(len(self.terms)), chosen))
             if not len(missed := self.points.over(errors, np.sqrt(score) * _SAME)[:_TAKEN]):
@@ -125,11 +126,11 @@ class Shaker(Chooser):
             self.terms = np.concatenate([self.terms, self._terms(missed)], axis=2)
         return score, chosen
 
-    def shaken(self, sites: np.ndarray, patience: int) -> list[np.ndarray]:
-        """Drop a few of `sites` and fill up again, until that has failed `patience` times running. The best first."""
+    def shaken(self, sites: np.ndarray) -> list[np.ndarray]:
+        """Drop a few of `sites` and fill up again, until that keeps failing. The best come first."""
         self.best = np.inf
         found, failed = [self._swapped(np.flatnonzero(sites).tolist(), np.inf)], 0
-        while failed < patience:
+        while failed < _SHAKES:
             score, chosen = min(found)
             free = self.random.permutation([site for site in chosen if not self.network.required[site]])
             dropped = free[: self.random.integers(2, 6)]

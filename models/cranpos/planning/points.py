@@ -84,7 +84,8 @@ class Points:
             outside = ~shapely.intersects_xy(self.layout.region, *trial.T)
             paths = shapely.shortest_line(self.layout.region, shapely.points(trial[outside]))
             trial[outside] = self._off_walls(shapely.get_coordinates(paths)[::2])
-            found = np.where(self._counts(trial), errors(trial), 0)
+            trial = np.where(self._counts(trial)[:, None], trial, points)
+            found = errors(trial)
             points, error = np.where((found > error)[:, None], trial, points), np.maximum(found, error)
         self.all = np.vstack([self.all, points[(points != self.all[chosen]).any(axis=1)]])
         self._hot = points[error >= min(above_m, error.max())]

@@ -19,7 +19,6 @@ _WHOLE_GAP = 0.008
 # Effort is counted, not timed, so that a plan is the same on every machine.
 _CHOICES, _NODES = 30_000, 300  # The first is shared out by the square of the number of sites.
 _PATIENCE, _PROGRESS = 1500, 0.8  # Shared out likewise: the rounds in which the gap must fall to this part of itself.
-_SHAKES = 20
 _GROWTHS, _SEARCHES, _TRIED, _MOST_PAIRS, _FEW_SITES = 30, 4, 2, 8000, 24
 
 
@@ -72,6 +71,20 @@ class _Choosing:
                     return Proven(capacity, spend.used(capacity) if target_m else worst_m, TOLERANCE)
         return None
 
+    def _shaken(self, sites: np.ndarray) -> Iterator[np.ndarray]:
+        """Good choices of as many as `sites`. Each attempt adds the points where it is worst, for the next search."""
+        cutter, network, count = self.cutter, self.cutter.network, int(sites.sum())
+        typical = cutter.even_split(self.question, sites).sum() / count
+        links = np.clip(typical, network.least, np.maximum(network.ceiling, network.least))
+        shaker = Shaker(cutter.goal, network, cutter.returns.curves(links), cutter.points)
+        sites = shaker.choices(count, sites)[0]
+        for _ in range(_SEARCHES):
+            found = shaker.shaken(sites)
+            if not (fresh := [chosen for chosen in found[:_TRIED] if chosen.tobytes() not in self.tried]):
+                return
+            yield from fresh
+            sites = self.best.capacity > 0 if self.best and np.count_nonzero(self.best.capacity) == count else found[0]
+
     def _quick_choices(self) -> Iterator[np.ndarray]:
         """The sites that the relaxed plan leans on, and the best by swapping: as many, then more until that loses."""
         cutter, network = self.cutter, self.cutter.network
@@ -83,19 +96,8 @@ class _Choosing:
             leaning = np.isin(np.arange(len(order)), order[:count])
             if not network.is_choice:
                 yield leaning
-            typical = cutter.even_split(self.question, leaning).sum() / count
-            curves = cutter.returns.curves(np.clip(typical, network.least, np.maximum(network.ceiling, network.least)))
-            shaker = Shaker(cutter.goal, network, curves, cutter.points)
-            for number in range(
-                _SEARCHES * (count * len(order) <= _MOST_PAIRS) * (network.is_choice or count <= _FEW_SITES)
-            ):
-                found = shaker.shaken(leaning if number else shaker.choices(count, leaning)[0], _SHAKES)
-                if not (fresh := [chosen for chosen in found[:_TRIED] if chosen.tobytes() not in self.tried]):
-                    break
-                yield from fresh  # Each adds the points where it is worst, which the next search then knows.
-                leaning = (
-                    self.best.capacity > 0 if self.best and np.count_nonzero(self.best.capacity) == count else found[0]
-                )
+            if count * len(order) <= _MOST_PAIRS and (network.is_choice or count <= _FEW_SITES):
+                yield from self._shaken(leaning)
             else:
                 yield leaning
             if count == most or (self.best and growth and count > np.count_nonzero(self.best.capacity)):
