@@ -37,6 +37,26 @@ def test_the_choice_is_within_a_hundredth_of_brute_force(walls, outages, count):
     assert cranpos.load_design("d.json").to_dict() == found.to_dict()
 
 
+@pytest.mark.parametrize("seed", [4, 6])
+def test_where_no_choice_covers_all_the_plan_covers_the_most_and_is_the_best_of_those(seed):
+    random = np.random.default_rng(seed)
+    count, turns = int(random.integers(6, 8)), np.sort(random.uniform(0, 6.28, 9))
+    end = random.uniform([8, 6], [32, 18])
+    changes = {
+        "sites.positions_m": np.column_stack([20 + 24 * np.cos(turns), 12 + 16 * np.sin(turns)]),
+        "region.polygon_m": [[0, 0], [40, 0], [40, 24], [0, 24]],
+        "obstacles.shapes": [{"line_m": [end, end + random.uniform(-3, 3, 2)]}],
+    }
+    scenario = cranpos.load_scenario("factory-sparse", {**changes, **LINE_OF_SIGHT, "grid.bins": 8})
+    subsets = ({CAPACITY: np.isin(range(9), chosen) * 1.0} for chosen in combinations(range(9), count))
+    designs = [solve(cranpos.load_scenario(scenario, subset), "global") for subset in subsets]
+    best = max(designs, key=lambda design: (round(design.covered_share, 6), -design.worst_case_m))
+    with pytest.warns(cranpos.CranposWarning, match="no choice within the limits"):
+        found = plan(scenario, budget_bps_hz=count, most_sites=count)
+    assert found.covered_share == pytest.approx(best.covered_share, abs=1e-6)
+    assert found.worst_case_m == pytest.approx(best.worst_case_m, rel=0.01)
+
+
 def test_costs_by_name_required_sites_candidates_and_the_exported_model(cli):
     table = {"cost_per_site": {"1": 0, "default": 5}, "required": [5], "candidates": {"spacing_m": 20, "height_m": 4}}
     design = plan(yard(plan=table, fronthaul__fixes_per_s=100), target_m=0.5)

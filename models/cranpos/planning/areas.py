@@ -4,26 +4,45 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+import shapely
 
 from cranpos.design.network import Network
 from cranpos.design.outages import held_area
 from cranpos.design.problem import Problem
 from cranpos.errors import SolveError
-from cranpos.geometry.coverage import covered, share_of
+from cranpos.geometry.coverage import DILUTION, covered, left_out, share_of
+from cranpos.geometry.layout import Layout
 from cranpos.links.curves import Curves
 from cranpos.planning.goal import Goal
 from cranpos.planning.greedy import Chooser
 
-_SAMPLES, _CHECKS, _FEW_SITES = 1000, 20_000, 24
+_SAMPLES, _CHECKS, _FEW_SITES, _WIDENINGS = 1000, 20_000, 24, 5
 _MARGIN = 0.003  # Of the area, for the luck of the samples.
+
+
+def _widest(goal: Goal, network: Network, curves: Curves, count: int, points: np.ndarray) -> np.ndarray:
+    """Even `points` miss thin blind spots, so each round adds a point in each of those that the last choice left."""
+    layout, areas = goal.layout, dict[bytes, Layout]()
+    possible = layout.region.difference(left_out(layout, layout.region) or shapely.Polygon())
+    weight = layout.weight(layout.heard(points).distance, curves)
+    blind_m, widest = DILUTION / np.sqrt(np.median(weight[weight > 0])), None
+    for _ in range(_WIDENINGS):
+        sites = Chooser(goal, network, curves, points, target_m=blind_m).choices(count, widest)[0]
+        if sites.tobytes() in areas:
+            break
+        areas[sites.tobytes()] = area = layout.over(covered(layout.only(sites), goal.outages))
+        widest = np.frombuffer(max(areas, key=lambda key: round(share_of(areas[key]), 6)), dtype=bool)
+        spots = shapely.get_coordinates(shapely.point_on_surface(shapely.get_parts(left_out(area, possible))))
+        points = np.vstack([points, spots[layout.counts(spots)]])
+    assert widest is not None
+    return widest.copy()
 
 
 def quick_choice(goal: Goal, network: Network, curves: Curves, count: int, coverage: float | None) -> np.ndarray:
     """`(sites,)`: `count` that do well over the share `coverage` of the region or, with None, cover the most."""
     points = goal.layout.sample(_SAMPLES, np.random.default_rng(0))
     if coverage is None:
-        chooser = Chooser(goal, network, curves, points)
-        return min(chooser.choices(count), key=lambda sites: np.isinf(goal.errors(curves, sites, points)).sum())
+        return _widest(goal, network, curves, count, points)
     spared = int(_SAMPLES * (1 - coverage / share_of(goal.layout) - _MARGIN))
     return Chooser(goal, network, curves, points, max(spared, 0)).choices(count)[0]
 
