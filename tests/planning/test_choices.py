@@ -96,6 +96,13 @@ def test_a_coverage_spares_the_worst_of_the_area():
     assert np.mean(errors <= design.worst_case_m) == pytest.approx(0.8, abs=0.03)
 
 
+def test_the_failures_of_a_plan_for_a_coverage_are_ranked_over_what_is_left():
+    design = plan("depot", target_m=2, coverage=0.95)
+    errors = [outage.worst_case_m for outage in design.outages]
+    assert None not in errors and errors == sorted(errors, reverse=True)
+    assert all(outage.covered_share < design.covered_share for outage in design.outages)
+
+
 def test_points_that_climb_towards_a_wall_stop_short_of_it():
     shed = [[12, 8], [21, 10], [19, 17], [11, 14]]
     layout = solve(yard(obstacles={"shapes": [{"rings_m": [shed]}]}), "global").problem.layout

@@ -43,7 +43,7 @@ def describe_design(design: Design, path: Path) -> None:
     if design.method not in ("white", baseline):
         theirs = solve(design.scenario, baseline).worst_case_m
         rows.append(
-            (f"Gain over {baseline}", f"{theirs / design.worst_case_m:.3g} times ({baseline} gives {theirs:.4g} m)")
+            (f"Gain over {baseline}", f"{theirs / design.worst_case_m:.2f} times ({baseline} gives {theirs:.4g} m)")
         )
     say_table([*rows, _status_row(design), ("Saved", str(path))])
     if design.status == "local_optimum" and design.problem.links.is_linear:

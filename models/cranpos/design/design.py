@@ -151,12 +151,8 @@ class Design(Tabular):
     @cached_property
     def outages(self) -> tuple[Outage, ...]:
         """What each site's failure alone would do, the dearest first."""
-        return ranked_outages(
-            self.problem,
-            self.curves,
-            self.area,
-            keep_area=bool(self.plan and (self.plan.outages or self.plan.coverage)),
-        )
+        outages, coverage = (self.plan.outages, self.plan.coverage) if self.plan else (0, None)
+        return ranked_outages(self.problem, self.curves, self.area, bool(outages), coverage)
 
     @property
     def frequency_hz(self) -> np.ndarray:

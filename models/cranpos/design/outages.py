@@ -1,5 +1,6 @@
 """What the failure of each site costs, and the area that a plan answers for."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,9 +33,13 @@ def held_area(layout: Layout, curves: Curves, outages: int, coverage: float | No
     return layout.over(best_share(layout, curves, coverage, outages)) if coverage and len(layout.triangles) else layout
 
 
+def _failed(curves: Curves, site: int) -> Curves:
+    return curves.at_level(curves.level * (np.arange(len(curves)) != site))
+
+
 def without(layout: Layout, curves: Curves, site: int, tolerance: float = TOLERANCE) -> WorstCase:
     """Raises SolveError where the others leave a blind spot."""
-    left = curves.at_level(curves.level * (np.arange(len(curves)) != site))
+    left = _failed(curves, site)
     check_geometry(layout.only(left.level > 0))
     return worst_case(layout, left, tolerance)
 
@@ -54,22 +59,19 @@ def dearest(layout: Layout, curves: Curves) -> np.ndarray:
     return sites[np.argsort(-worst[sites], kind="stable")[:_LISTED]]
 
 
-def ranked_outages(problem: Problem, curves: Curves, area: Layout, keep_area: bool) -> tuple[Outage, ...]:
-    """Each is over `area` if that is kept, or else over what the other sites still cover."""
+def ranked_outages(
+    problem: Problem, curves: Curves, area: Layout, keep_area: bool, coverage: float | None
+) -> tuple[Outage, ...]:
+    """Each is over `area` if that is kept, or else over what the other sites cover, up to the share `coverage`."""
     names, sites, found = site_names(problem.scenario), dearest(area, curves), []
     with progress("Failing each site", len(sites)) as step:
         for site in sites:
-            left = (
-                problem.layout.over(covered(problem.layout.only(np.setdiff1d(problem.active, site))))
-                if area.sight
-                else area.over(None)
-            )
-            try:
-                worst = (
-                    float(without(area if keep_area else left, curves, site).ceiling_m) if len(left.triangles) else None
-                )
-            except SolveError:
-                worst = None
+            others, worst = np.setdiff1d(problem.active, site), None
+            left = problem.layout.over(covered(problem.layout.only(others)) if area.sight else None)
+            if len(left.triangles):
+                with suppress(SolveError):
+                    held = area if keep_area else held_area(left, _failed(curves, site), 0, coverage)
+                    worst = float(without(held, curves, site).ceiling_m)
             found.append(Outage(names[site], worst, share_of(left) if worst or area.sight else None))
             step("")
-    return tuple(sorted(found, key=lambda outage: -(outage.worst_case_m or np.inf)))
+    return tuple(sorted(found, key=lambda outage: (-(outage.worst_case_m or np.inf), outage.covered_share or 0)))
