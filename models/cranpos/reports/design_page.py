@@ -29,7 +29,8 @@ def _answer(design: Design) -> list[str]:
     ]
     if plan and plan.outages:
         lines.append(f"If any one site fails, the bound is at most {design.planned_m:.3g} m.")
-    return [*lines, f"Its status is {design.status}, with a gap of at most {design.gap:.1%} to the best there can be."]
+    best = "the best over the same area" if plan and plan.coverage else "the best there can be"
+    return [*lines, f"Its status is {design.status}, with a gap of at most {design.gap:.1%} to {best}."]
 
 
 def _sites(design: Design) -> list[list[Any]]:
