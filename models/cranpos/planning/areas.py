@@ -11,7 +11,6 @@ from cranpos.design.outages import held_area
 from cranpos.design.problem import Problem
 from cranpos.errors import SolveError
 from cranpos.geometry.coverage import DILUTION, covered, left_out, share_of
-from cranpos.geometry.layout import Layout
 from cranpos.links.curves import Curves
 from cranpos.planning.goal import Goal
 from cranpos.planning.greedy import Chooser
@@ -22,20 +21,21 @@ _MARGIN = 0.003  # Of the area, for the luck of the samples.
 
 def _widest(goal: Goal, network: Network, curves: Curves, count: int, points: np.ndarray) -> np.ndarray:
     """Even `points` miss thin blind spots, so each round adds a point in each of those that the last choice left."""
-    layout, areas = goal.layout, dict[bytes, Layout]()
+    layout, tried = goal.layout, list[tuple[float, np.ndarray]]()
     possible = layout.region.difference(left_out(layout, layout.region) or shapely.Polygon())
     weight = layout.weight(layout.heard(points).distance, curves)
     blind_m, widest = DILUTION / np.sqrt(np.median(weight[weight > 0])), None
     for _ in range(_WIDENINGS):
         sites = Chooser(goal, network, curves, points, target_m=blind_m).choices(count, widest)[0]
-        if sites.tobytes() in areas:
+        if any(np.array_equal(sites, earlier) for _, earlier in tried):
             break
-        areas[sites.tobytes()] = area = layout.over(covered(layout.only(sites), goal.outages))
-        widest = np.frombuffer(max(areas, key=lambda key: round(share_of(areas[key]), 6)), dtype=bool)
+        area = layout.over(covered(layout.only(sites), goal.outages))
+        tried.append((round(share_of(area), 6), sites))
+        widest = max(tried, key=lambda found: found[0])[1]
         spots = shapely.get_coordinates(shapely.point_on_surface(shapely.get_parts(left_out(area, possible))))
         points = np.vstack([points, spots[layout.counts(spots)]])
     assert widest is not None
-    return widest.copy()
+    return widest
 
 
 def quick_choice(goal: Goal, network: Network, curves: Curves, count: int, coverage: float | None) -> np.ndarray:

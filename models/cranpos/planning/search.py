@@ -94,12 +94,11 @@ class _Choosing:
         count = int(np.clip(centre.connected.sum() + 0.01, fewest, most))
         for growth in range(_GROWTHS):
             leaning = np.isin(np.arange(len(order)), order[:count])
-            if not network.is_choice:
+            can_shake = count * len(order) <= _MOST_PAIRS and (network.is_choice or count <= _FEW_SITES)
+            if not (can_shake and network.is_choice):
                 yield leaning
-            if count * len(order) <= _MOST_PAIRS and (network.is_choice or count <= _FEW_SITES):
+            if can_shake:
                 yield from self._shaken(leaning)
-            else:
-                yield leaning
             if count == most or (self.best and growth and count > np.count_nonzero(self.best.capacity)):
                 return
             count = min(count + 1 + growth * count // 8, most)
