@@ -23,8 +23,9 @@ class Limit(NamedTuple):
     most: float
     each: np.ndarray | float = 0.0
 
-    def used(self, capacity: np.ndarray) -> float:
-        return float(self.weight @ capacity + np.sum(self.each * (capacity > 0)))
+    def used(self, capacity: np.ndarray, connected: np.ndarray | None = None) -> float:
+        """`connected` is for sites that are so only in part."""
+        return float(self.weight @ capacity + np.sum(self.each * (capacity > 0 if connected is None else connected)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -171,7 +171,7 @@ class Cutter:
     def _is_near(self, last: Solution, spend: Limit, most: float | None) -> bool:
         """Whether the centre is about as good as `last`, and about as cheap: it may still lean on a lavish start."""
         centre, slack = self.centre, _RELAXED_GAP if self.network.is_choice else self.gap / 2
-        if most and spend.weight @ centre.capacity + np.sum(spend.each * centre.connected) > most * (1 + _RELAXED_GAP):
+        if most and spend.used(centre.capacity, centre.connected) > most * (1 + _RELAXED_GAP):
             return False
         return not self.points.exceed(self.errors(centre), error_of(last.precision) * (1 + slack))
 
