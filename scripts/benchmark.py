@@ -112,7 +112,7 @@ def reading() -> None:
 
 def scale() -> None:
     jammer = [{"offset_hz": 3e7, "bandwidth_hz": 2e7, "psd_dbm_hz": -140}]
-    for label, changes in (("even", {}), ("lopsided", {"noise.interferers": jammer})):
+    for label, changes in (("even", {}), ("asymmetric", {"noise.interferers": jammer})):
         small, large = (hall(x, y, {"grid.bins": 3276, **changes}) for x, y in ((10, 10), (40, 25)))
         array = np.random.default_rng(0).random((1000, 3276)) + 1
         jobs = (

@@ -17,7 +17,7 @@ from cranpos.methods.local import CHANGE, PROOF, STALL, scaled_change
 def solve(scenario: Scenario) -> tuple[float, int]:
     """The cover bound in metres, and the number of rounds."""
     problem = Problem(scenario)
-    links, circles, ceiling = problem.links, problem.circles, problem.optimum.ceiling
+    links, circles, ceiling = problem.links, problem.circles, problem.optimum.upper_bound
     assert circles is not None
     upper = slice(scenario.grid.bins // 2, None)
     load = links.load[:, upper]
@@ -40,7 +40,7 @@ def solve(scenario: Scenario) -> tuple[float, int]:
     program = cp.Problem(cp.Minimize(t), constraints)
 
     site = np.repeat(np.arange(len(load)), load.shape[1])
-    current, last = logistic(white(links, problem.capacity).fineness[:, upper]), np.inf
+    current, last = logistic(white(links, problem.capacity).log_noise_ratio[:, upper]), np.inf
     for rounds in range(1, 201):
         tangent = load / (1 + load * current)
         slope.value, intercept.value = tangent, (np.log1p(load * current) - tangent * current).sum(axis=1)

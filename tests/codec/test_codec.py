@@ -54,7 +54,9 @@ def test_an_adaptive_frame_fills_its_link_at_any_level(size, snr):
 def test_with_room_to_spare_the_quantization_noise_is_the_designs():
     codec, samples, _ = site_and_samples(1, 30, level=-30)
     noise = codec.decode(codec.encode(samples)).noise
-    assert noise - 1 == pytest.approx(np.repeat(np.exp(-codec.fineness), codec.kept), rel=0.02)  # One rung is 2%.
+    assert noise - 1 == pytest.approx(
+        np.repeat(np.exp(-codec.log_noise_ratio), codec.kept), rel=0.02
+    )  # One rung is 2%.
 
 
 def test_the_quantizers_lie_between_the_ideal_and_its_known_high_rate_loss():

@@ -14,7 +14,7 @@ from cranpos import InputError, solve
 from cranpos.codec.packets import Packer, _from_bytes, split_packets, whole_band
 from cranpos.links.band import make_band
 from cranpos.links.radio import Section, noise_of, on_grid
-from cranpos.methods.placing import Placer
+from cranpos.methods.prb_allocation import PrbAllocator
 from cranpos.simulation.waveforms import complex_noise
 from support import room
 
@@ -90,11 +90,13 @@ def test_on_a_small_grid_the_model_finds_the_optimum_of_brute_force():
     keys = {"subcarrier_spacing_hz": 240e3, "resource_blocks": 10, "mantissa_bits": [3, 4], "most_sections": 2}
     found = solve(cranpos.load_scenario(radio(**keys), small))
     problem = found.problem
-    placer = Placer(problem.grid, problem.aim.rows(np.array([0])), 95, problem.layout.region.envelope.length / 2)
+    allocator = PrbAllocator(
+        problem.grid, problem.operating.rows(np.array([0])), 95, problem.layout.region.envelope.length / 2
+    )
     ranges = list(product([0], range(10), range(1, 7), (1, 2)))
     choices = ((Section(*a, w), Section(*b, w)) for a, b, w in product(ranges, ranges, (3, 4)) if a < b)
-    best = min(map(placer.score, choices))
-    assert placer.score(found.sections[0]) == pytest.approx(best, rel=0.01)
+    best = min(map(allocator.score, choices))
+    assert allocator.score(found.sections[0]) == pytest.approx(best, rel=0.01)
     assert (found.method, found.solver.split()[0]) == ("sections", "highs")
 
 

@@ -14,7 +14,7 @@ from support import CAPACITY, JAMMER, error_at, paper, random_scenario, ring
 def test_the_global_design_meets_its_ceiling(seed):
     design = cranpos.solve(random_scenario(seed), "global")
     assert design.gap <= 1e-6
-    assert (design.information <= design.problem.optimum.ceiling * (1 + 1e-9)).all()
+    assert (design.information <= design.problem.optimum.upper_bound * (1 + 1e-9)).all()
     assert [site.rate_bps_hz for site in design.sites] == pytest.approx(design.problem.capacity, rel=1e-9)
 
 
@@ -30,7 +30,9 @@ def test_brute_force_on_three_bins_comes_up_to_the_ceiling_and_never_passes_it(l
         tried = Allocation(np.tile(shares, (len(parts), 1)), np.log((2**bits - 1) / (1 + links.load)))
     assert links.rate(tried) == pytest.approx(1)
     best = links.information(tried).max()
-    assert 0.99 * problem.optimum.ceiling[0] < best <= problem.optimum.ceiling[0] * (1 + 1e-9)  # The grid is coarse.
+    assert (
+        0.99 * problem.optimum.upper_bound[0] < best <= problem.optimum.upper_bound[0] * (1 + 1e-9)
+    )  # The grid is coarse.
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -38,7 +40,7 @@ def test_the_ceiling_is_concave_and_its_slope_is_a_tangent(seed):
     problem = Problem(random_scenario(seed))
     _, ceiling, slope = problem.optimum
     for factor in (0.01, 0.9, 1.1, 30):
-        other = waterfill(problem.links, problem.capacity * factor).ceiling
+        other = waterfill(problem.links, problem.capacity * factor).upper_bound
         assert (other <= (ceiling + slope * problem.capacity * (factor - 1)) + 1e-7 * ceiling).all()
 
 

@@ -58,7 +58,7 @@ def test_dc_closes_the_gap_from_white_within_12_rounds(case):
 
 
 @pytest.mark.parametrize("method", ["dc", "direct"])
-def test_the_model_reaches_a_lopsided_optimum_from_white_without_help(method):
+def test_the_model_reaches_a_asymmetric_optimum_from_white_without_help(method):
     more = {"channel__clock": "unknown", "channel__sync_error_ns": 3, "noise__interferers": [JAMMER]}
     assert solve(paper(0.5, 16, signal__psd_dbm_hz=-65, **more), method, start="white").gap <= 1e-4
 
@@ -121,12 +121,12 @@ def test_a_model_too_large_is_refused_with_what_to_use():
 
 
 def test_spread_fills_the_band_and_reports_its_cost_as_a_gap():
-    best, guarded = (
+    best, widened = (
         solve(cranpos.load_scenario("indoor-office", LINE_OF_SIGHT), "global", spread=spread) for spread in (0, 0.3)
     )
-    assert (guarded.share > 0).all()
-    assert guarded.gap == pytest.approx(np.sqrt(best.information / guarded.information).max() - 1, rel=1e-6)
-    assert guarded.rates == pytest.approx(cranpos.load_scenario("indoor-office").fronthaul.capacity_bps_hz, rel=1e-9)
+    assert (widened.share > 0).all()
+    assert widened.gap == pytest.approx(np.sqrt(best.information / widened.information).max() - 1, rel=1e-6)
+    assert widened.rates == pytest.approx(cranpos.load_scenario("indoor-office").fronthaul.capacity_bps_hz, rel=1e-9)
 
 
 def test_global_imports_no_solver():

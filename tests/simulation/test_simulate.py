@@ -59,10 +59,10 @@ def test_the_predicted_risk_of_outliers_matches_simulation(power, at_risk):
 
 
 def test_spreading_cures_the_outliers_that_echoes_cause():
-    bare, guarded = (simulate(office(spread), IN_HALL, 30, echoes=3, workers=1) for spread in (0, 0.3))
+    bare, widened = (simulate(office(spread), IN_HALL, 30, echoes=3, workers=1) for spread in (0, 0.3))
     assert bare.outlier_share > 0.25
-    assert guarded.outlier_share == 0
-    assert guarded.bound_m < 1.01 * bare.bound_m
+    assert widened.outlier_share == 0
+    assert widened.bound_m < 1.01 * bare.bound_m
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import numpy as np
 
 from cranpos.channels.links import Link, Paths, Scene
 from cranpos.geometry.layout import Layout
-from cranpos.links.echoes import SPEED_OF_LIGHT
+from cranpos.links.multipath import SPEED_OF_LIGHT
 from cranpos.scenario.environments import Environment
 
 _ECHOES = 24
@@ -41,7 +41,7 @@ class Drawn:
     def _link(self, distance_m: float, gain: float, is_hidden: bool, random: np.random.Generator) -> Link:
         place, metres = self.environment, 1e-9 * SPEED_OF_LIGHT
         echo_share = 1 / (1 + 10 ** (place.k_factor_db / 10))
-        count = _ECHOES * place.has_echoes
+        count = _ECHOES * place.has_multipath
         direct = np.sqrt((1 - echo_share) * (random.exponential() if self.fading else 1))
         gains: list[Any] = [[direct * np.exp(2j * np.pi * random.random())], _gaussian(random, count, echo_share)]
         gains.append(_gaussian(random, self.echoes, 10 ** (self.echo_power_db / 10)))

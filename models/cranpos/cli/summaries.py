@@ -39,7 +39,7 @@ def _status_row(design: Design) -> tuple[str, str]:
 
 
 def describe_design(design: Design, path: Path) -> None:
-    rows, baseline = _error_rows(design), "even" if design.problem.links.has_echoes or design.sections else "white"
+    rows, baseline = _error_rows(design), "even" if design.problem.links.has_multipath or design.sections else "white"
     if design.method not in ("white", baseline):
         theirs = solve(design.scenario, baseline).worst_case_m
         rows.append(

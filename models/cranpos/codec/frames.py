@@ -33,7 +33,7 @@ class Codec:
     def __init__(self, name: str, seed: int, band: Band, links: Links, allocation: Allocation, capacity: float) -> None:
         self.name, self.seed, self.band, self.adaptive = name, seed, band, links.adaptive
         self.kept = band.kept_counts(allocation.share[0])
-        self.snr, self.fineness = links.snr[0] / links.snr[0].max(), allocation.fineness[0]
+        self.snr, self.log_noise_ratio = links.snr[0] / links.snr[0].max(), allocation.log_noise_ratio[0]
         self.peak_power = 1 + links.peak_gain[0] * links.snr[0]
         self.noise = links.noise[0] / links.noise[0].mean()
         self.frame_bytes = int(capacity * band.samples / 8 * (1 + 1e-12))
@@ -44,7 +44,7 @@ class Codec:
 
     def check(self, links: Links, allocation: Allocation) -> None:
         band, share = self.band, allocation.share[0]
-        rounded = Allocation((self.kept / band.counts)[None], allocation.fineness)
+        rounded = Allocation((self.kept / band.counts)[None], allocation.log_noise_ratio)
         if links.information(rounded)[0] < (1 - _MOST_ROUNDING_LOSS) * links.information(allocation)[0]:
             narrowest = share[share > 1e-3 * share.max()].min()
             raise InputError(
@@ -75,7 +75,7 @@ class Codec:
         key = 0 if self.adaptive else level
         if key not in self._groups:
             power = self.peak_power if self.adaptive else self.power(level)
-            self._groups[key] = Groups(self.kept, -np.maximum(self.fineness, -1e9) - np.log(power))
+            self._groups[key] = Groups(self.kept, -np.maximum(self.log_noise_ratio, -1e9) - np.log(power))
         return self._groups[key]
 
     def rungs(self, level: int, back_off: int) -> np.ndarray:

@@ -10,7 +10,8 @@ import numpy as np
 from pydantic_core import to_json
 
 from cranpos._version import __version__
-from cranpos.design.aiming import best_for_point, hardest_points, least_error
+from cranpos.design.gap import relative_gap
+from cranpos.design.operating_point import best_for_point, hardest_points, least_error
 from cranpos.design.outages import Outage, held_area, ranked_outages
 from cranpos.design.problem import Problem
 from cranpos.design.records import Floor, PlanReport, Round
@@ -184,16 +185,16 @@ class Design(Tabular):
         if self.floor:
             return self.floor.gap
         if self.plan:
-            if self.plan.floor_m:
-                return max(self.planned_m / self.plan.floor_m - 1, 0.0)
-            return max(self.plan.cost / self.plan.floor_cost - 1, 0.0) if self.plan.floor_cost else 0.0
+            if self.plan.target_m:
+                return relative_gap(self.plan.cost, self.plan.floor_cost or 0.0)
+            return relative_gap(self.planned_m, self.plan.floor_m or 0.0)
         problem = self.problem
         if not problem.links.is_linear:
-            return max(self.worst_case_m / self._least_worst_case_m() - 1, 0.0)
+            return relative_gap(self.worst_case_m, self._least_worst_case_m())
         gap = problem.gap(self.information)
         if gap > _LOOSE_GAP:  # A site with capacity sends next to nothing, so compare worst cases as well.
             floor = worst_case.worst_case(problem.layout, problem.best_curves).at_point_m
-            gap = min(gap, max(self.worst_case_m / floor - 1, 0.0))
+            gap = min(gap, relative_gap(self.worst_case_m, floor))
         return gap
 
     @property
@@ -214,11 +215,11 @@ class Design(Tabular):
         problem = self.problem
         capacity = problem.capacity * problem.rate_scale
         points = hardest_points(problem.layout, problem.best_curves, self.proof.hot_points)
-        side_peaks = problem.aim.cost(problem.aimed(self.allocation)).side_peaks
-        known = (problem.layout, problem.aim, capacity, side_peaks)
-        floor = least_error(*known, problem.aimed(problem.optimum.allocation), points)
+        sidelobes = problem.operating.cost(problem.at_operating_gain(self.allocation)).sidelobes
+        known = (problem.layout, problem.operating, capacity, sidelobes)
+        floor = least_error(*known, problem.at_operating_gain(problem.optimum.allocation), points)
         if self.worst_case_m > floor * (1 + _WORTH_A_SECOND_FLOOR):
-            near = best_for_point(problem.layout, problem.aim, capacity, points[0])
+            near = best_for_point(problem.layout, problem.operating, capacity, points[0])
             floor = max(floor, least_error(*known, near, points[:1]))
         return floor
 
@@ -302,7 +303,7 @@ def digest(share: np.ndarray, noise_dbm_hz: np.ndarray) -> str:
 
 
 def make_design(problem: Problem, allocation: Allocation, method: str, status: str, **details: Any) -> Design:
-    noise_dbm_hz = _DB * (np.log(problem.links.noise) - allocation.fineness)
+    noise_dbm_hz = _DB * (np.log(problem.links.noise) - allocation.log_noise_ratio)
     share = np.where(np.isinf(noise_dbm_hz), 0.0, allocation.share)
     noise_dbm_hz[share == 0] = np.inf
     if floor := details.get("floor"):

@@ -6,7 +6,7 @@ import numpy as np
 
 from cranpos.design.design import Design
 from cranpos.geometry.error import fisher
-from cranpos.links.echoes import SPEED_OF_LIGHT
+from cranpos.links.multipath import SPEED_OF_LIGHT
 from cranpos.links.spectra import blocks
 from cranpos.locator.ambiguity import as_coded
 

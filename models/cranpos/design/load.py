@@ -8,9 +8,9 @@ import numpy as np
 from pydantic import ConfigDict, Field
 
 from cranpos import limits
-from cranpos.design.claims import with_claims_checked
 from cranpos.design.design import FORMAT_VERSION, Design, digest, make_design
 from cranpos.design.records import Floor, PlanReport, Round
+from cranpos.design.verification import verified
 from cranpos.errors import InputError
 from cranpos.links.radio import Section, on_grid
 from cranpos.output import PathLike
@@ -103,7 +103,7 @@ def load_design(path: PathLike) -> Design:
             f"{path}: site {quantities.site_names(scenario)[over[0]]!r} sends {rates[over[0]]:.9g} bit/s/Hz, over its "
             f"capacity of {capacity[over[0]]:.9g}. The file was changed after it was saved; solve again."
         )
-    return with_claims_checked(design, saved.worst_case_m, str(path))
+    return verified(design, saved.worst_case_m, str(path))
 
 
 def is_design_file(path: PathLike) -> bool:

@@ -4,17 +4,19 @@ from functools import cached_property
 
 import numpy as np
 
-from cranpos.design.aiming import make_aim
+from cranpos.design.gap import relative_gap
+from cranpos.design.operating_point import make_operating_point
 from cranpos.errors import InputError, SolveError
 from cranpos.geometry.circles import Circles, circle_bounds, make_circles
 from cranpos.geometry.cover import make_cover
 from cranpos.geometry.coverage import covered
 from cranpos.geometry.error import precision_tangent
 from cranpos.geometry.layout import Layout, check_geometry, make_layout, peak_gain
+from cranpos.links.allocations import even
 from cranpos.links.band import tone_counts
 from cranpos.links.curves import Curves, make_curves
-from cranpos.links.guarded import Aim, best_allocation, information_ceiling, widened
 from cranpos.links.radio import make_grid, on_grid
+from cranpos.links.sidelobe_penalty import OperatingPoint, best_allocation, information_upper_bound, widened
 from cranpos.links.spectra import Allocation, make_links
 from cranpos.links.tones import whole_even, whole_tones
 from cranpos.links.waterfilling import TRICKLE, Optimum, waterfill
@@ -63,24 +65,24 @@ class Problem:
         return np.where(self.capacity > 0, self.capacity * self.rate_scale, TRICKLE)
 
     @cached_property
-    def aim(self) -> Aim:
+    def operating(self) -> OperatingPoint:
         """The gain that each site designs for. Where the links are linear it makes no difference."""
         if self.links.is_linear:
-            return Aim(self.links, np.ones(len(self.capacity)))
-        return make_aim(self.layout, self.links, self._priced)
+            return OperatingPoint(self.links, np.ones(len(self.capacity)))
+        return make_operating_point(self.layout, self.links, self._priced)
 
-    def aimed(self, allocation: Allocation) -> Allocation:
-        """As it stands at the gains of `aim`."""
-        return self.links.carried_to(self.aim.links, allocation)
+    def at_operating_gain(self, allocation: Allocation) -> Allocation:
+        """As it stands at the gains of `operating`."""
+        return self.links.carried_to(self.operating.links, allocation)
 
-    def unaimed(self, allocation: Allocation) -> Allocation:
-        return self.aim.links.carried_to(self.links, allocation)
+    def at_peak_gain(self, allocation: Allocation) -> Allocation:
+        return self.operating.links.carried_to(self.links, allocation)
 
     def information(self, allocation: Allocation) -> np.ndarray:
-        """`(sites,)`, 1/m^2: what each site makes the most of. It is that at the gain of `aim`, over that gain."""
-        if not self.links.has_echoes:
-            return self.aim.links.information(self.aimed(allocation))
-        return 1 / (self.aim.cost(self.aimed(allocation)).total * self.aim.gain)
+        """`(sites,)`, 1/m^2: what each site maximizes, its information at its operating gain over that gain."""
+        if not self.links.has_multipath:
+            return self.operating.links.information(self.at_operating_gain(allocation))
+        return 1 / (self.operating.cost(self.at_operating_gain(allocation)).total * self.operating.gain)
 
     def curves(self, allocation: Allocation, information: np.ndarray | None = None) -> Curves:
         """With `information` for their level, if that is given."""
@@ -91,46 +93,59 @@ class Problem:
 
     @cached_property
     def ideal(self) -> Allocation:
-        """At the gains of `aim`, before shares are rounded to whole tones. Silent sites send a trickle."""
-        return best_allocation(self.aim, self._priced)
+        """At the gains of `operating`, before shares are rounded to whole tones. Silent sites send a trickle."""
+        return best_allocation(self.operating, self._priced)
 
     @cached_property
     def optimum(self) -> Optimum:
-        if not self.links.has_echoes:
-            found = waterfill(self.aim.links, self.capacity * self.rate_scale)
-            return found._replace(allocation=self.unaimed(found.allocation))
-        ceiling, slope = information_ceiling(self.aim, self.ideal, self._priced)
+        if not self.links.has_multipath:
+            found = waterfill(self.operating.links, self.capacity * self.rate_scale)
+            return found._replace(allocation=self.at_peak_gain(found.allocation))
+        ceiling, slope = information_upper_bound(self.operating, self.ideal, self._priced)
         sends = self.capacity > 0
-        allocation = Allocation(self.ideal.share * sends[:, None], self.ideal.fineness)
-        return Optimum(self.unaimed(allocation), ceiling * sends, slope)
+        allocation = Allocation(self.ideal.share * sends[:, None], self.ideal.log_noise_ratio)
+        return Optimum(self.at_peak_gain(allocation), ceiling * sends, slope)
 
     @cached_property
     def best_curves(self) -> Curves:
         if self.links.is_linear:
-            return Curves(self.optimum.ceiling)
-        allocation = self.unaimed(self.ideal)
-        return self.curves(allocation, self.information(allocation)).at_level(self.optimum.ceiling)
+            return Curves(self.optimum.upper_bound)
+        allocation = self.at_peak_gain(self.ideal)
+        return self.curves(allocation, self.information(allocation)).at_level(self.optimum.upper_bound)
+
+    @cached_property
+    def reference(self) -> Allocation:
+        """The even design, unrounded. It sets the cover and the model's units, so neither depends on the optimum."""
+        return self.at_peak_gain(even(self.operating.links, self._priced))
+
+    @cached_property
+    def reference_curves(self) -> Curves:
+        """Those of `reference`, with its `information` for their level. A silent site's level is 0."""
+        information = self.information(self.reference)
+        return self.curves(self.reference, information).at_level(information * (self.capacity > 0))
 
     def buildable(self, allocation: Allocation) -> Allocation:
         """In whole tones, where that matters, and at no site worse than `even`."""
-        if not self.links.has_echoes:
+        if not self.links.has_multipath:
             return allocation
-        return self.unaimed(whole_tones(self.aim, self.aimed(allocation), self.capacity, tone_counts(self.scenario)))
+        return self.at_peak_gain(
+            whole_tones(self.operating, self.at_operating_gain(allocation), self.capacity, tone_counts(self.scenario))
+        )
 
     def even(self) -> Allocation:
-        counts = tone_counts(self.scenario) if self.links.has_echoes else None
-        return self.unaimed(whole_even(self.aim, self.capacity, counts))
+        counts = tone_counts(self.scenario) if self.links.has_multipath else None
+        return self.at_peak_gain(whole_even(self.operating, self.capacity, counts))
 
     @cached_property
     def convex(self) -> bool:
-        return bool(self.aim.links.rows(self.active).load.max() <= 1)
+        return bool(self.operating.links.rows(self.active).load.max() <= 1)
 
     @cached_property
     def circles(self) -> Circles | None:
         """The cover, whose site numbers index `active`. None where no cover within the limit gives a bound."""
         if self.layout.sight:  # No circle keeps to one side of every shadow.
             return None
-        return make_cover(self.active_layout, self.scenario.cover, self.best_curves[self.active])
+        return make_cover(self.active_layout, self.scenario.cover, self.reference_curves[self.active])
 
     @cached_property
     def model_circles(self) -> Circles:
@@ -163,10 +178,10 @@ class Problem:
         """
         gain = self.layout.gain(self.layout.heard(point).distance)
         if self.links.is_linear:
-            best, slope = gain * self.optimum.ceiling, gain * self.optimum.slope
+            best, slope = gain * self.optimum.upper_bound, gain * self.optimum.slope
         else:
-            links, steps = self.aim.links, np.outer([1 - _NUDGE, 1 + _NUDGE], self._priced)
-            energies = (links.energy(widened(self.aim, self.ideal, capacity), gain) for capacity in steps)
+            links, steps = self.operating.links, np.outer([1 - _NUDGE, 1 + _NUDGE], self._priced)
+            energies = (links.energy(widened(self.operating, self.ideal, capacity), gain) for capacity in steps)
             less, more = (np.array([links.clutter.assess(row)[0].value for row in energy]) for energy in energies)
             best, slope = (more + less) / 2 * (self.capacity > 0), (more - less) / (steps[1] - steps[0])
         held = curves.at(gain)
@@ -178,8 +193,8 @@ class Problem:
     def gap(self, information: np.ndarray) -> float:
         """How far the error can be above that of the best design, as a ratio less one.
 
-        That is at any point where the links are linear, and otherwise at the gains of `aim`.
+        That is at any point where the links are linear, and otherwise at the gains of `operating`.
         """
         with np.errstate(divide="ignore"):
-            shortfall = self.optimum.ceiling[self.active] / information[self.active]
-        return max(float(np.sqrt(shortfall.max())) - 1, 0.0)
+            shortfall = np.sqrt(self.optimum.upper_bound[self.active] / information[self.active])
+        return max(relative_gap(float(ratio), 1.0) for ratio in (shortfall.min(), shortfall.max()))

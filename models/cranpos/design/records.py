@@ -5,6 +5,7 @@ from typing import Annotated
 
 from pydantic import Field
 
+from cranpos.design.gap import relative_gap
 from cranpos.scenario.schema import Number, Table, Text, Whole
 
 
@@ -31,9 +32,8 @@ class Floor(Table):
     def gap(self) -> float:
         if self.value is None or self.best is None:
             return math.inf
-        if self.value * self.best <= 0:
-            return 0.0 if abs(self.value - self.best) < 1e-9 else math.inf
-        return max(self.value / self.best, self.best / self.value) - 1
+        # The objective may have been maximized. Whoever makes this record has checked the side that the bound is on.
+        return relative_gap(max(self.value, self.best), min(self.value, self.best))
 
 
 class Price(Table):

@@ -71,7 +71,7 @@ def _fragile(design: Design) -> Iterator[str]:
     coarse = replace(
         links, frequency_hz=np.add.reduceat(links.frequency_hz, starts) / np.diff([*starts, energy.shape[1]])
     )
-    found = [coarse.clutter.assess(row, side_peaks=True) for row in np.add.reduceat(energy, starts, axis=1)]
+    found = [coarse.clutter.assess(row, sidelobes=True) for row in np.add.reduceat(energy, starts, axis=1)]
     variance, peaks = np.array([(1 / max(information.value, 1e-300), side.value) for information, side in found]).T
     clean = 1 / np.maximum(design.curves[near].at(gain[near]), 1e-300)
     timing = problem.layout.sync_error_m**2
@@ -96,12 +96,12 @@ def risks(design: Design) -> Iterator[str]:
         )
     elif (risk := design.outlier_risk) is not None and risk >= AT_RISK:
         can_spread = design.method in ("dc", "direct", "global") and not (
-            design.spread or design.problem.links.has_echoes
+            design.spread or design.problem.links.has_multipath
         )
         yield (
             f"this design is at risk of outliers: in parts of the region an estimator picks an ambiguous side peak in "
             f"roughly {risk:.0%} of fixes, and misses by over {OUTLIER:g} times the bound. "
             f"{'Try --spread 0.3' if can_spread else 'Try more fronthaul or power'}, and check with `cranpos simulate`."
         )
-    if not design.problem.links.has_echoes:
+    if not design.problem.links.has_multipath:
         yield from _fragile(design)

@@ -15,8 +15,8 @@ from cranpos.methods.solve import build_model
 from cranpos.output import PathLike, atomic
 from cranpos.scenario.schema import Scenario
 from cranpos.solvers.discovery import open_solver
+from cranpos.solvers.lock import solver_lock
 from cranpos.solvers.tuning import default_options
-from cranpos.solvers.turns import turn
 
 _MOST_CIRCLES = 200
 _MOST_NAMES = 100
@@ -52,7 +52,7 @@ def _options_path(path: Path) -> Path:
     raise InputError(f"cannot write {path.with_suffix('.opt')} or a name like it. Give another name with --out.")
 
 
-@turn()
+@solver_lock()
 def write_nl(source: Design | Scenario, path: PathLike) -> list[Path]:
     """AMPL's `.nl`. Beside it go its names in `.row` and `.col`, and IPOPT's options in `.opt`. Returns all four."""
     from pyomo.repn.plugins.nl_writer import NLWriter
@@ -68,14 +68,14 @@ def write_nl(source: Design | Scenario, path: PathLike) -> list[Path]:
     return paths
 
 
-@turn()
+@solver_lock()
 def write_gams(source: Design | Scenario, path: PathLike) -> None:
     model = _model(source)
     with atomic(path) as scratch:
         model.write(str(scratch), format="gams", io_options={"symbolic_solver_labels": True})
 
 
-@turn()
+@solver_lock()
 def write_plan(source: Design | Scenario, path: PathLike, form: str) -> None:
     """The mixed-integer program of a plan's question, with the cuts that planning it again finds."""
     from cranpos.planning.plan import planning_problem

@@ -35,7 +35,7 @@ def add_data(model: Any, scaling: Scaling) -> None:
     model.cells = pyo.Set(initialize=list(zip(scaling.site.tolist(), scaling.bin.tolist(), strict=True)), dimen=2)
     model.circles = pyo.Set(dimen=1, doc="the circles of the cover that the model holds so far")
     # A folded band has its mean at 0.
-    model.lopsided = pyo.Set(initialize=[] if scaling.folded or scaling.filtered else list(model.sites))
+    model.asymmetric = pyo.Set(initialize=[] if scaling.folded or scaling.filtered else list(model.sites))
     model.orders = pyo.Set(initialize=[-1] if scaling.filtered else [2] if scaling.folded else [0, 1, 2])
     if scaling.filtered:
         model.filter_weight = pyo.Param(model.cells, initialize=0.0, mutable=True, doc="|w|^2, scaled")

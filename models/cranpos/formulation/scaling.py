@@ -57,7 +57,7 @@ class Scaling:
     @property
     def filtered(self) -> bool:
         """Whether information comes from a frozen filter, as with echoes, and not from the paper's moments."""
-        return self.problem.links.has_echoes
+        return self.problem.links.has_multipath
 
     @property
     def curved(self) -> bool:
@@ -76,7 +76,10 @@ class Scaling:
         if not self.filtered:
             centre, information = self._moments(kept)
             return information, self.strength * (self.offset - centre[self.site]) ** 2
-        cost, unit = self.problem.aim.cost_of(self.unfolded(kept)), self.information_unit * self.problem.aim.gain
+        cost, unit = (
+            self.problem.operating.cost_of(self.unfolded(kept)),
+            self.information_unit * self.problem.operating.gain,
+        )
         information = np.divide(1 / cost.total, unit, out=np.zeros(len(unit)), where=unit > 0)
         return information, (1 + self.folded) * cost.fall[self.site, self.bin] * (information**2 * unit)[self.site]
 
@@ -110,7 +113,7 @@ def check_size(problem: Problem) -> None:
 
 def _promising(problem: Problem, mean_hz: np.ndarray) -> np.ndarray:
     """`(sites, bins)`: all but the bins that cannot repay a nat at the dual's price, whatever their precision."""
-    links, best = problem.aim.links, problem.optimum
+    links, best = problem.operating.links, problem.optimum
     load, price = links.load, best.slope / (links.information_scale * LN2 * len(links.frequency_hz))
     worth = links.snr * (links.frequency_hz - mean_hz[:, None]) ** 2 * np.exp(log_entry_price(load, np.log1p(load)))
     return (worth >= _WORTH_A_PLACE * price[:, None]) | (best.allocation.share > 0)
@@ -118,14 +121,14 @@ def _promising(problem: Problem, mean_hz: np.ndarray) -> np.ndarray:
 
 def make_scaling(problem: Problem, start: Allocation, fold: bool, presolve: bool) -> Scaling:
     """`fold` and `presolve` leave cells out, which is sound only where no constraint will be added."""
-    links, unit = problem.aim.links, problem.optimum.ceiling
+    links, unit = problem.operating.links, problem.optimum.upper_bound
     # The paper's information has no use for a bin at 0 Hz, which folding leaves out, nor for most others.
     fold, presolve = (
-        fold and (not links.has_echoes or len(links.frequency_hz) % 2 == 0),
-        presolve and not links.has_echoes,
+        fold and (not links.has_multipath or len(links.frequency_hz) % 2 == 0),
+        presolve and not links.has_multipath,
     )
     folded = fold and links.symmetric and all(np.allclose(a, a[:, ::-1], rtol=1e-9) for a in start)
-    best = problem.aimed(problem.optimum.allocation)
+    best = problem.at_operating_gain(problem.optimum.allocation)
     mass, mean, second = links.moments(links.kept_snr(best))
     held = (problem.capacity > 0)[:, None] & (links.frequency_hz > 0 if folded else np.isfinite(links.frequency_hz))
     site, bin_ = np.nonzero(held & _promising(problem, mean) if presolve else held)
@@ -138,7 +141,7 @@ def make_scaling(problem: Problem, start: Allocation, fold: bool, presolve: bool
         site=site,
         bin=bin_,
         load=links.load[site, bin_],
-        slack=_SLACK * (best.share * logistic(best.fineness)).mean(axis=1)[site],
+        slack=_SLACK * (best.share * logistic(best.log_noise_ratio)).mean(axis=1)[site],
         offset=(links.frequency_hz[bin_] - (0 if folded else mean[site])) / spread,
         strength=(1 + folded) * links.information_scale * links.snr[site, bin_] * spread**2 / unit[site],
         information_unit=unit,

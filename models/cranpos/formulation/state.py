@@ -36,7 +36,7 @@ def load_cells(model: Any, share: np.ndarray, m: np.ndarray, n: np.ndarray) -> N
     for variable, values in ((model.share, share), (model.m, m), (model.n, n)):
         store(variable.values(), values)
     scaling, kept = scaling_of(model), values_of(model.share.values()) * values_of(model.m.values())
-    store(model.centre.values(), scaling.centres(kept)[list(model.lopsided)])
+    store(model.centre.values(), scaling.centres(kept)[list(model.asymmetric)])
     store(model.information.values(), scaling.tangent(kept)[0][list(model.sites)])
 
 
@@ -52,14 +52,18 @@ def freeze(model: Any, cells: Cells, curves: bool) -> None:
 
 def cells_from(model: Any, allocation: Allocation, least_n: float) -> Cells:
     scaling = scaling_of(model)
-    share, fineness = (array[scaling.site, scaling.bin] for array in scaling.problem.aimed(allocation))
-    fineness = np.where(share > 0, np.minimum(fineness, -np.log(least_n)), -np.inf)
+    share, log_noise_ratio = (
+        array[scaling.site, scaling.bin] for array in scaling.problem.at_operating_gain(allocation)
+    )
+    log_noise_ratio = np.where(share > 0, np.minimum(log_noise_ratio, -np.log(least_n)), -np.inf)
     if scaling.problem.convex:  # Its bins are held whole, so a part of one keeps as much by a coarser quantizer.
         whole = np.array([variable.fixed and variable.value == 1 for variable in model.share.values()])
-        lost = 1 - share + share * logistic(-fineness)
+        lost = 1 - share + share * logistic(-log_noise_ratio)
         with np.errstate(divide="ignore"):
-            fineness = np.where(whole & (share < 1), np.log(share * logistic(fineness) / lost), fineness)
-    return share, logistic(fineness), logistic(-fineness)
+            log_noise_ratio = np.where(
+                whole & (share < 1), np.log(share * logistic(log_noise_ratio) / lost), log_noise_ratio
+            )
+    return share, logistic(log_noise_ratio), logistic(-log_noise_ratio)
 
 
 def load_allocation(model: Any, allocation: Allocation) -> None:
@@ -78,5 +82,7 @@ def allocation_from(model: Any, share: np.ndarray, m: np.ndarray, n: np.ndarray)
     """Of all sites and bins."""
     scaling = scaling_of(model)
     with np.errstate(divide="ignore"):
-        fineness = np.log(m) - np.log(n)
-    return scaling.problem.unaimed(Allocation(scaling.unfolded(share * (m > 0)), scaling.unfolded(fineness, -np.inf)))
+        log_noise_ratio = np.log(m) - np.log(n)
+    return scaling.problem.at_peak_gain(
+        Allocation(scaling.unfolded(share * (m > 0)), scaling.unfolded(log_noise_ratio, -np.inf))
+    )

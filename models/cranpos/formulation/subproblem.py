@@ -84,7 +84,7 @@ class Subproblem:
         """Where more information never hurts, it need only be at most its definition, which is convex."""
         model, silent = self.model, self.demands.silent
         filtered = self.scaling.filtered
-        loose = [j for j in (model.sites if filtered else model.lopsided) if not silent[j]]
+        loose = [j for j in (model.sites if filtered else model.asymmetric) if not silent[j]]
         loose = [j for j in loose if model.information_definition[j].active and not self.demands.information_costs]
         orders = [] if filtered else [0, 1]
         block.moment = pyo.Var(loose, orders, bounds=lambda _, j, order: (None if order else 0, None))

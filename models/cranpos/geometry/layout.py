@@ -11,7 +11,7 @@ from cranpos.errors import InputError, SolveError
 from cranpos.geometry import mesh
 from cranpos.geometry.sight import Sight, Survey, make_sight, open_survey
 from cranpos.links.curves import Curves
-from cranpos.links.echoes import SPEED_OF_LIGHT
+from cranpos.links.multipath import SPEED_OF_LIGHT
 from cranpos.links.spectra import from_db
 from cranpos.scenario import quantities
 from cranpos.scenario.obstacles import region_shape, solids

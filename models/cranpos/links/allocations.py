@@ -30,24 +30,24 @@ def fit_capacity(links: Links, allocation: Allocation, capacity: np.ndarray) -> 
     fitted = Allocation.silent(links.noise.shape)
     sites = np.arange(len(capacity))
     for block in links.blocks:
-        used = (allocation.share[block] > 0) & (allocation.fineness[block] > -np.inf)
+        used = (allocation.share[block] > 0) & (allocation.log_noise_ratio[block] > -np.inf)
         live = (capacity[block] > 0) & used.any(axis=1)
         rows, used = sites[block][live], used[live]
         share = np.where(used, allocation.share[rows], 0.0)
-        fineness = np.where(used, allocation.fineness[rows], -np.inf)
+        log_noise_ratio = np.where(used, allocation.log_noise_ratio[rows], -np.inf)
         nats = capacity[rows] * (1 - _MARGIN) * LN2 * share.shape[1]
         sent = used.any(axis=0)
-        exponent = (fineness + np.log1p(links.rows(rows).load)).compress(sent, axis=1)
+        exponent = (log_noise_ratio + np.log1p(links.rows(rows).load)).compress(sent, axis=1)
         shift = _shift(share.compress(sent, axis=1), exponent, nats)
-        fitted.assign(rows, Allocation(share, fineness + shift[:, None]))
+        fitted.assign(rows, Allocation(share, log_noise_ratio + shift[:, None]))
     return fitted
 
 
 def white(links: Links, capacity: np.ndarray) -> Allocation:
     """The paper's baseline: the same quantization noise at every frequency."""
-    fineness = np.log(links.noise)
-    loudest = (fineness + np.log1p(links.load)).max(axis=1, keepdims=True)
-    return fit_capacity(links, Allocation(np.ones_like(fineness), fineness - loudest), capacity)
+    log_noise_ratio = np.log(links.noise)
+    loudest = (log_noise_ratio + np.log1p(links.load)).max(axis=1, keepdims=True)
+    return fit_capacity(links, Allocation(np.ones_like(log_noise_ratio), log_noise_ratio - loudest), capacity)
 
 
 def even_at(links: Links, capacity: np.ndarray, share: np.ndarray) -> Allocation:
@@ -74,9 +74,9 @@ def even(links: Links, capacity: np.ndarray) -> Allocation:
 def _pooled(first: Allocation, second: Allocation, first_share: np.ndarray, second_share: np.ndarray) -> Allocation:
     """One quantizer a bin that keeps as much signal as two that each take a share of it."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        logs = [(np.log(first_share), first.fineness), (np.log(second_share), second.fineness)]
-        kept = np.logaddexp(*(share - softplus(-fineness) for share, fineness in logs))
-        lost = np.logaddexp(*(share - softplus(fineness) for share, fineness in logs))
+        logs = [(np.log(first_share), first.log_noise_ratio), (np.log(second_share), second.log_noise_ratio)]
+        kept = np.logaddexp(*(share - softplus(-log_noise_ratio) for share, log_noise_ratio in logs))
+        lost = np.logaddexp(*(share - softplus(log_noise_ratio) for share, log_noise_ratio in logs))
         share = np.minimum(first_share + second_share, 1.0)
         return Allocation(share, np.where(share > 0, kept - lost, -np.inf))
 

@@ -1,4 +1,4 @@
-"""The search for the mean frequency of a lopsided design.
+"""The search for the mean frequency of a asymmetric design.
 
 The dual is convex in the reference frequency. A design made for a reference below the best one has its mean
 above that reference, and the other way round. A mixture of the last design of each kind closes the gap.
@@ -75,10 +75,10 @@ def centre(bins: Bins, snr: np.ndarray, frequency_hz: np.ndarray, start_hz: np.n
         for side, mine in enumerate((found[1] >= reference, found[1] <= reference)):
             bracket[side, rows[mine]] = reference[mine]
             mine = mine | np.isinf(bracket[side, rows])  # Until a side has a design, the other's stands in.
-            share, fineness = sides[side]
+            share, log_noise_ratio = sides[side]
             share[rows[mine]] = 0
             share.put(cells[mine], filled.share[mine])
-            fineness.put(cells[mine], filled.fineness[mine])
+            log_noise_ratio.put(cells[mine], filled.log_noise_ratio[mine])
             moments[side][:, rows[mine]] = found[:, mine]
 
     probe(np.arange(sites), start_hz)

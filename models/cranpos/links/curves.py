@@ -95,7 +95,7 @@ def make_curves(links: Links, allocation: Allocation, least_gain: float, rough: 
     nodes = nodes[len(_BELOW) - 1 :: 3] if rough else nodes
     plain = links.sized_for(np.full(len(links.peak_gain), least_gain))
     links, allocation = plain, links.carried_to(plain, allocation)
-    distinct, copies = links.alike(allocation.share, allocation.fineness.round(9))
+    distinct, copies = links.alike(allocation.share, allocation.log_noise_ratio.round(9))
     links, allocation = links.rows(distinct), allocation.rows(distinct)
     information, elasticity = np.zeros((2, len(distinct), len(nodes)))
     for n, gain in enumerate(np.exp(nodes)):

@@ -22,7 +22,7 @@ def least_capacity(links: Links, grid: Grid | None = None) -> np.ndarray:
         )
     samples, bandwidth_hz = links.tones * len(links.frequency_hz), np.ptp(links.frequency_hz)
     spreads = bandwidth_hz * links.environment.delay_spread_ns * 1e-9
-    tones = max(_TONES_WITH_ECHOES, _TONES_A_SPREAD * spreads) if links.has_echoes else _TONES
+    tones = max(_TONES_WITH_ECHOES, _TONES_A_SPREAD * spreads) if links.has_multipath else _TONES
     load = np.concatenate([links.rows(block).load.max(axis=1) for block in links.blocks])
     entry = entry_precision(load)
     bits = np.maximum(nats_at(load, entry, 1 - entry) / LN2 * (not links.adaptive), _BITS_A_TONE)

@@ -19,7 +19,7 @@ class Filled(NamedTuple):
 
     columns: np.ndarray
     share: np.ndarray
-    fineness: np.ndarray
+    log_noise_ratio: np.ndarray
     kept: np.ndarray  # share times u
     dual: np.ndarray  # (sites,): the most value that the budget can buy
     price: np.ndarray  # (sites,): of a nat
@@ -117,7 +117,7 @@ class Bins:
         share, nats, log_price = queue.spend(budget, marginal)
 
         sent, price = np.s_[:, : nats.shape[1]], np.exp(log_price)
-        fineness = inverse_softplus(nats) - log_load[sent]
-        kept = share / (1 + np.exp(-np.maximum(fineness, -700)))
+        log_noise_ratio = inverse_softplus(nats) - log_load[sent]
+        kept = share / (1 + np.exp(-np.maximum(log_noise_ratio, -700)))
         dual = (kept * value[sent]).sum(axis=1) + price * (budget - (share * nats).sum(axis=1))
-        return Filled(cells[sent] - rows[:, None] * bins, share, fineness, kept, dual * unit, price * unit)
+        return Filled(cells[sent] - rows[:, None] * bins, share, log_noise_ratio, kept, dual * unit, price * unit)

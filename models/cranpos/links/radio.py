@@ -122,8 +122,8 @@ class Grid:
         """For the sites of `links`. Each block's exponent follows its level, so the quantizer is an adaptive one."""
         share = np.array([self.sent(own) for own in sections]) / self.symbols
         noise = np.array([noise_of(own[0].mantissa_bits) if own else 1.0 for own in sections])
-        fineness = -np.log(noise)[:, None] - np.log1p(links.peak_gain[:, None] * links.snr)
-        return Allocation(share, np.where(share > 0, fineness, -np.inf))
+        log_noise_ratio = -np.log(noise)[:, None] - np.log1p(links.peak_gain[:, None] * links.snr)
+        return Allocation(share, np.where(share > 0, log_noise_ratio, -np.inf))
 
 
 def make_grid(scenario: Scenario) -> Grid | None:

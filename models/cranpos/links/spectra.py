@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cranpos.errors import InputError
-from cranpos.links.echoes import SPEED_OF_LIGHT, Clutter, clutter_of
+from cranpos.links.multipath import SPEED_OF_LIGHT, Clutter, clutter_of
 from cranpos.scenario import quantities
 from cranpos.scenario.environments import Environment, environment_of
 from cranpos.scenario.schema import Scenario, Spectrum
@@ -44,21 +44,21 @@ def inverse_softplus(y: np.ndarray) -> np.ndarray:
 class Allocation(NamedTuple):
     """How sites spend their bits. Both arrays are `(sites, bins)`.
 
-    `fineness` is ln(Sz / Sq), and minus infinity in a dropped bin. As a logarithm it stays exact at any rate.
+    `log_noise_ratio` is ln(Sz / Sq), and minus infinity in a dropped bin. As a logarithm it stays exact at any rate.
     """
 
     share: np.ndarray
-    fineness: np.ndarray
+    log_noise_ratio: np.ndarray
 
     def rows(self, which: slice | np.ndarray) -> "Allocation":
-        return Allocation(self.share[which], self.fineness[which])
+        return Allocation(self.share[which], self.log_noise_ratio[which])
 
     @classmethod
     def silent(cls, shape: tuple[int, ...]) -> "Allocation":
         return cls(np.zeros(shape), np.full(shape, -np.inf))
 
     def assign(self, which: slice | np.ndarray, other: "Allocation") -> None:
-        self.share[which], self.fineness[which] = other
+        self.share[which], self.log_noise_ratio[which] = other
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,11 +75,11 @@ class Links:
     @property
     def is_linear(self) -> bool:
         """Whether information is in proportion to the gain, as in the paper. One design is then best at every gain."""
-        return not (self.adaptive or self.has_echoes)
+        return not (self.adaptive or self.has_multipath)
 
     @property
-    def has_echoes(self) -> bool:
-        return self.environment.has_echoes
+    def has_multipath(self) -> bool:
+        return self.environment.has_multipath
 
     @property
     def information_scale(self) -> float:
@@ -115,7 +115,7 @@ class Links:
 
     def bits(self, allocation: Allocation) -> np.ndarray:
         """`(sites, bins)`: bits for each complex sample that is forwarded."""
-        return softplus(allocation.fineness + np.log1p(self.load)) / LN2
+        return softplus(allocation.log_noise_ratio + np.log1p(self.load)) / LN2
 
     def rate(self, allocation: Allocation) -> np.ndarray:
         """`(sites,)`, bit/s/Hz, at the peak gain."""
@@ -124,7 +124,7 @@ class Links:
 
     def kept_snr(self, allocation: Allocation) -> np.ndarray:
         """`(sites, bins)`: share Sx / (Sz + Sq), at a gain of 1."""
-        return allocation.share * self.snr * logistic(allocation.fineness)
+        return allocation.share * self.snr * logistic(allocation.log_noise_ratio)
 
     def alike(self, *more: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """One of each kind of site, by its links and its rows of `more`; and for every site, which kind it is."""
@@ -142,7 +142,7 @@ class Links:
         if not self.adaptive:
             return allocation
         heard, there = (np.log1p(links.peak_gain[:, None] * self.snr) for links in (self, other))
-        return Allocation(allocation.share, allocation.fineness + heard - there)
+        return Allocation(allocation.share, allocation.log_noise_ratio + heard - there)
 
     def energy(self, allocation: Allocation, gain: np.ndarray) -> np.ndarray:
         """`(sites, bins)`: the direct path's kept signal-to-noise ratio, at `gain`, `(sites,)`."""
@@ -151,7 +151,10 @@ class Links:
 
     def energy_elasticity(self, allocation: Allocation, gain: np.ndarray) -> np.ndarray:
         """`(sites, bins)`: the slope of `energy` against the gain, on logarithmic axes."""
-        lost, snr = logistic(-self.carried_to(self.sized_for(gain), allocation).fineness), gain[:, None] * self.snr
+        lost, snr = (
+            logistic(-self.carried_to(self.sized_for(gain), allocation).log_noise_ratio),
+            gain[:, None] * self.snr,
+        )
         return 1 - self.adaptive * lost * snr / (1 + snr)
 
     def moments(self, kept_snr: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cranpos.links.allocations import even, even_at, fit_capacity
-from cranpos.links.guarded import Aim
+from cranpos.links.sidelobe_penalty import OperatingPoint
 from cranpos.links.spectra import Allocation
 
 LEAST_TONES = 4
@@ -22,37 +22,43 @@ def _rounded(wanted: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return np.minimum(whole, counts)
 
 
-def _cheapest(aim: Aim, best: Allocation, total: np.ndarray, rows: np.ndarray, tried: Allocation) -> None:
-    cost = aim.rows(rows).cost(tried).total
+def _cheapest(
+    operating: OperatingPoint, best: Allocation, total: np.ndarray, rows: np.ndarray, tried: Allocation
+) -> None:
+    cost = operating.rows(rows).cost(tried).total
     better = (cost < total[rows]) | np.isinf(total[rows])
     best.assign(rows[better], tried.rows(better))
     total[rows[better]] = cost[better]
 
 
-def whole_even(aim: Aim, capacity: np.ndarray, counts: np.ndarray | None) -> Allocation:
+def whole_even(operating: OperatingPoint, capacity: np.ndarray, counts: np.ndarray | None) -> Allocation:
     """The even design with as many whole tones in every bin. `counts` are the tones of each, where it has any."""
-    ideal = even(aim.links, capacity)
+    ideal = even(operating.links, capacity)
     if counts is None:
         return ideal
     wanted, rows = ideal.share.max(axis=1, keepdims=True) * counts.max(), np.arange(len(capacity))
     best, total = Allocation.silent(ideal.share.shape), np.full(len(capacity), np.inf)
     for tones in (np.floor(wanted), np.ceil(wanted)):
-        _cheapest(aim, best, total, rows, even_at(aim.links, capacity, np.clip(tones, 1, counts) / counts))
+        _cheapest(operating, best, total, rows, even_at(operating.links, capacity, np.clip(tones, 1, counts) / counts))
     return best
 
 
-def whole_tones(aim: Aim, allocation: Allocation, capacity: np.ndarray, counts: np.ndarray | None) -> Allocation:
+def whole_tones(
+    operating: OperatingPoint, allocation: Allocation, capacity: np.ndarray, counts: np.ndarray | None
+) -> Allocation:
     """The best of several roundings, and of the even design, for each site."""
-    best = whole_even(aim, capacity, counts)
-    total, rows = aim.cost(best).total, np.flatnonzero(allocation.share.any(axis=1))
+    best = whole_even(operating, capacity, counts)
+    total, rows = operating.cost(best).total, np.flatnonzero(allocation.share.any(axis=1))
     if counts is None:
-        _cheapest(aim, best, total, rows, allocation.rows(rows))
+        _cheapest(operating, best, total, rows, allocation.rows(rows))
         return best
-    enough = _HARMLESS * aim.cost(allocation).total
+    enough = _HARMLESS * operating.cost(allocation).total
     for more in _MORE:
         share = np.array([_rounded(more * row * counts, counts) / counts for row in allocation.share[rows]])
-        tried = fit_capacity(aim.links.rows(rows), Allocation(share, allocation.fineness[rows]), capacity[rows])
-        _cheapest(aim, best, total, rows, tried)
+        tried = fit_capacity(
+            operating.links.rows(rows), Allocation(share, allocation.log_noise_ratio[rows]), capacity[rows]
+        )
+        _cheapest(operating, best, total, rows, tried)
         if not len(rows := rows[total[rows] > enough[rows]]):
             break
     return best

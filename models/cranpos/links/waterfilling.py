@@ -10,7 +10,7 @@ import numpy as np
 from cranpos.links.allocations import fit_capacity
 from cranpos.links.centring import Centred, centre
 from cranpos.links.pricing import FEW_BINS, Bins
-from cranpos.links.shortlist import first_guess, shortlist, suffices
+from cranpos.links.screening import first_guess, shortlist, suffices
 from cranpos.links.spectra import LN2, Allocation, Links, blocks
 
 TRICKLE = 1e-9  # bit/s/Hz: a silent link is priced by its first bits.
@@ -18,7 +18,7 @@ TRICKLE = 1e-9  # bit/s/Hz: a silent link is priced by its first bits.
 
 class Optimum(NamedTuple):
     allocation: Allocation
-    ceiling: np.ndarray  # (sites,), 1/m^2: the most information that any design has
+    upper_bound: np.ndarray  # (sites,), 1/m^2: the most information that any design has
     slope: np.ndarray  # (sites,): of the ceiling, per bit/s/Hz
 
 
@@ -34,7 +34,7 @@ def _fill_folded(links: Links, budget: np.ndarray, allocation: Allocation) -> tu
         part = links.rows(block)
         rows, value = np.arange(len(part.noise)), part.snr[:, upper] * links.frequency_hz[upper] ** 2
         half = Bins(part.load[:, upper], budget[block] / 2).fill(rows, value)
-        for whole, sent in zip(allocation.rows(block), (half.share, half.fineness), strict=True):
+        for whole, sent in zip(allocation.rows(block), (half.share, half.log_noise_ratio), strict=True):
             whole[:, upper][rows[:, None], half.columns] = sent
             whole[:, : bins // 2] = whole[:, upper][:, ::-1]
         dual[block], price[block] = 2 * half.dual, half.price
@@ -56,7 +56,7 @@ def _centre_on_shortlist(
     return columns, found, np.concatenate(done)
 
 
-def _fill_lopsided(links: Links, budget: np.ndarray, allocation: Allocation) -> tuple[np.ndarray, np.ndarray]:
+def _fill_asymmetric(links: Links, budget: np.ndarray, allocation: Allocation) -> tuple[np.ndarray, np.ndarray]:
     """As `_fill_folded`, for any spectra. A site is solved on a shortlist of bins, which grows until it suffices."""
     bins = len(links.frequency_hz)
     dual, price = np.empty((2, len(budget)))
@@ -89,7 +89,7 @@ def waterfill(links: Links, capacity: np.ndarray) -> Optimum:
     nats_per_unit = LN2 * len(links.frequency_hz)
     budget = np.where(capacity > 0, capacity, TRICKLE) * nats_per_unit
     allocation = Allocation.silent(links.noise.shape)
-    dual, price = (_fill_folded if links.symmetric else _fill_lopsided)(links, budget, allocation)
+    dual, price = (_fill_folded if links.symmetric else _fill_asymmetric)(links, budget, allocation)
     for block in links.blocks:
         allocation.assign(block, fit_capacity(links.rows(block), allocation.rows(block), capacity[block]))
     scale = links.information_scale

@@ -13,8 +13,8 @@ from cranpos.geometry.error import position_error
 from cranpos.geometry.layout import Layout
 from cranpos.links.allocations import fit_capacity
 from cranpos.links.curves import Curves
-from cranpos.links.echoes import SPEED_OF_LIGHT
 from cranpos.links.frames import FRAME_BITS
+from cranpos.links.multipath import SPEED_OF_LIGHT
 from cranpos.links.spectra import Allocation, Links
 from cranpos.locator.correlation import ACCURACY, OVERSAMPLING, Correlations, Correlator
 from cranpos.locator.likelihood import Likelihood
@@ -72,7 +72,7 @@ def outlier_risk(deployment: Deployment, point: np.ndarray) -> float:
     chosen = np.argsort(-energy.sum(axis=1), kind="stable")[: min(_SITES, np.count_nonzero(energy.sum(axis=1)))]
     energy, layout = energy[chosen], layout.only(heard[chosen])
     total, mean, second = links.moments(energy)
-    information = np.array([links.clutter.assess(row)[0].value for row in energy]) if links.has_echoes else None
+    information = np.array([links.clutter.assess(row)[0].value for row in energy]) if links.has_multipath else None
     level = links.information(allocation)[chosen] if information is None else information / gain[heard[chosen]]
     bound = position_error(layout, Curves(level), point[None])[0]
 
@@ -104,7 +104,7 @@ def outlier_risk(deployment: Deployment, point: np.ndarray) -> float:
     # Each site's score is a squared magnitude, so its noise adds a variance of its own to that of the cross term.
     unlike = np.clip(1 - correlations.at(peaks.ranges_m[wrong])[0] / total, 0, 1).sum(axis=1)
     risk = min(float(ndtr(-loss / np.sqrt(2 * (loss + unlike))).sum()), 1.0)
-    return max(risk, _too_few_heard(total, (far - near) / lobe, layout.needed)) if links.has_echoes else risk
+    return max(risk, _too_few_heard(total, (far - near) / lobe, layout.needed)) if links.has_multipath else risk
 
 
 def worst_outlier_risk(deployment: Deployment, worst_point: tuple[float, float]) -> float | None:

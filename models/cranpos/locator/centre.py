@@ -11,7 +11,7 @@ import shapely
 from cranpos.errors import InputError
 from cranpos.geometry.layout import Layout
 from cranpos.links.band import Band, Decoded
-from cranpos.links.echoes import SPEED_OF_LIGHT
+from cranpos.links.multipath import SPEED_OF_LIGHT
 from cranpos.locator.correlation import OVERSAMPLING, Correlations, Correlator
 from cranpos.locator.first_path import PEAKS, Arrivals, FirstPath
 from cranpos.locator.likelihood import Likelihood

@@ -6,7 +6,7 @@ or anywhere. Nothing tells the estimator which.
 
 import numpy as np
 
-from cranpos.links.echoes import SPEED_OF_LIGHT
+from cranpos.links.multipath import SPEED_OF_LIGHT
 from cranpos.locator.first_path import Arrivals
 from cranpos.locator.search import Search
 from cranpos.locator.space import Space

@@ -100,7 +100,7 @@ class Iterates:
     def _without_dust(self, allocation: Allocation) -> Allocation:
         spent = self.problem.links.bits(allocation) * allocation.share
         fullest = np.maximum(spent.max(axis=1), 0.1 * self.problem.capacity)
-        return Allocation(allocation.share * (spent > _DUST * fullest[:, None]), allocation.fineness)
+        return Allocation(allocation.share * (spent > _DUST * fullest[:, None]), allocation.log_noise_ratio)
 
     def finish(self) -> Allocation | None:
         """The last feasible allocation, with its dust dropped and any slack in its rates spent."""

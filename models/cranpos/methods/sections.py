@@ -9,7 +9,7 @@ from cranpos.design.problem import Problem
 from cranpos.design.records import Floor
 from cranpos.errors import InputError
 from cranpos.links.radio import LEAST_PACKET, PACKET, SECTION, Sections, block_bytes
-from cranpos.methods.placing import Placer
+from cranpos.methods.prb_allocation import PrbAllocator
 from cranpos.scenario.quantities import site_names
 
 # Effort is counted, not timed, so that a design is the same on every machine.
@@ -17,25 +17,25 @@ _SMALL, _LARGEST = 80, 1200  # Blocks times symbols: the model is solved to the 
 _ROUNDS, _CLOSE, _NODES = 60, 1e-4, 2000
 
 
-def _improved(placer: Placer, best: Sections, driver: Any) -> tuple[Sections, float]:
+def _improved(allocator: PrbAllocator, best: Sections, driver: Any) -> tuple[Sections, float]:
     """The best sections known after the model's own, and a floor on the cost of any."""
     from cranpos.formulation import sections as formulation
 
-    grid = placer.grid
-    symbols = min(grid.symbols, placer.frame_bytes // LEAST_PACKET)
+    grid = allocator.grid
+    symbols = min(grid.symbols, allocator.frame_bytes // LEAST_PACKET)
     is_small, widths = grid.blocks * symbols <= _SMALL, set(grid.radio.mantissa_bits)
     if grid.blocks * symbols > _LARGEST:
         return best, 0.0
-    unit, floors = placer.score(best), dict.fromkeys(widths, 0.0)
+    unit, floors = allocator.score(best), dict.fromkeys(widths, 0.0)
     for width in sorted(widths) if is_small else [best[0].mantissa_bits]:
-        model, seen = formulation.build(grid, width, placer.frame_bytes, symbols), set()
+        model, seen = formulation.build(grid, width, allocator.frame_bytes, symbols), set()
         times = grid.sent(best) * 1.0
         if not is_small:
             formulation.relax(model)
         for _ in range(_ROUNDS):
             # A tangent with a little of every block exists even where a choice has too few blocks to find a range.
             for point in (times + 1e-6, times + 0.05 * times.mean() + 1e-3):
-                cost, fall = placer.rate(point, width)
+                cost, fall = allocator.rate(point, width)
                 formulation.add_cut(model, point, min(cost / unit, 1e6), fall / max(unit, cost / 1e6))
             with driver.session(model):
                 outcome = driver.solve(model)
@@ -45,15 +45,15 @@ def _improved(placer: Placer, best: Sections, driver: Any) -> tuple[Sections, fl
             if not (outcome.loaded and is_small) or (found := formulation.sections_in(model, width)) in seen:
                 break
             seen.add(found)
-            best, times = min(best, found, key=placer.score), grid.sent(found) * 1.0
-            if floors[width] >= placer.score(best) * (1 - _CLOSE):
+            best, times = min(best, found, key=allocator.score), grid.sent(found) * 1.0
+            if floors[width] >= allocator.score(best) * (1 - _CLOSE):
                 break
     return best, min(floors.values())
 
 
 def choose_sections(problem: Problem, method: str, driver: Any = None) -> tuple[tuple[Sections, ...], Floor | None]:
     """Each site's sections: "even" ones, or the best. With a `driver`, also what the model proves of those."""
-    grid, aim = problem.grid, problem.aim
+    grid, operating = problem.grid, problem.operating
     assert grid is not None
     frames = np.array([grid.frame_bytes(capacity) for capacity in problem.capacity])
     least = max(PACKET + SECTION + 2 * block_bytes(min(grid.radio.mantissa_bits)), LEAST_PACKET)
@@ -62,24 +62,24 @@ def choose_sections(problem: Problem, method: str, driver: Any = None) -> tuple[
             f"the capacity of site {site_names(problem.scenario)[site]!r} is too small for one packet: it carries "
             f"{frames[site]} bytes a fix, and a packet of two blocks takes {least}. Raise it, or set it to 0."
         )
-    distinct, copies = aim.links.alike(aim.gain, frames)
+    distinct, copies = operating.links.alike(operating.gain, frames)
     reach_m, chosen, ratios = problem.layout.region.envelope.length / 2, list[Sections](), [1.0]
     for site in distinct:
-        placer = Placer(grid, aim.rows(np.array([site])), int(frames[site]), reach_m)
+        allocator = PrbAllocator(grid, operating.rows(np.array([site])), int(frames[site]), reach_m)
         if not frames[site]:
             chosen.append(())
         elif method == "even":
             chosen.append(
                 min(
-                    (make(w) for make in (placer.evenly, placer.one_range) for w in grid.radio.mantissa_bits),
-                    key=placer.score,
+                    (make(w) for make in (allocator.evenly, allocator.one_range) for w in grid.radio.mantissa_bits),
+                    key=allocator.score,
                 )
             )
         else:
-            chosen.append(placer.best((problem.ideal.share * aim.links.bits(problem.ideal))[site]))
+            chosen.append(allocator.best((problem.ideal.share * operating.links.bits(problem.ideal))[site]))
             if driver and chosen[-1]:
-                chosen[-1], floor = _improved(placer, chosen[-1], driver)
-                cost = placer.rate(grid.sent(chosen[-1]), chosen[-1][0].mantissa_bits).cost
+                chosen[-1], floor = _improved(allocator, chosen[-1], driver)
+                cost = allocator.rate(grid.sent(chosen[-1]), chosen[-1][0].mantissa_bits).cost
                 ratios.append((cost / floor) ** 0.5 if floor > 0 else np.inf)
     proven = driver is not None and max(ratios) < np.inf
     return tuple(chosen[kind] for kind in copies), Floor(

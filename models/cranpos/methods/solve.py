@@ -15,7 +15,7 @@ from cranpos.links.spectra import Allocation
 from cranpos.methods.sections import solve_sections
 from cranpos.methods.starts import check_start, starting_allocation
 from cranpos.scenario.load import ScenarioLike, as_scenario
-from cranpos.solvers.turns import turn
+from cranpos.solvers.lock import solver_lock
 
 METHODS = ("dc", "direct", "global", "even", "white")
 _PROVEN_GAP = 1e-4
@@ -24,7 +24,7 @@ _FLOOR_TIME = 0.25  # Of the time limit, and on top of it. A start for integer v
 
 
 def _build(problem: Problem, start: DesignLike, for_user: bool) -> Any:
-    from cranpos.formulation.model import build
+    from cranpos.formulation.paper import build
 
     if problem.grid:
         raise InputError(
@@ -32,12 +32,12 @@ def _build(problem: Problem, start: DesignLike, for_user: bool) -> Any:
         )
     check_size(problem)
     # A user may hand the model straight to a solver, which without the DC loop needs a start near the answer.
-    needs_help = problem.links.has_echoes or not problem.convex
+    needs_help = problem.links.has_multipath or not problem.convex
     first = starting_allocation(problem, "global" if for_user and start == "auto" and needs_help else start)
     return build(make_scaling(problem, first, not for_user, not for_user and start == "auto"), for_user)
 
 
-@turn()
+@solver_lock()
 def build_model(scenario: ScenarioLike, *, start: DesignLike = "auto") -> Any:
     """The Pyomo model, unsolved, with every bin of the band. Extend it, then pass it to `solve`."""
     import cranpos.solvers.casadi_ipopt  # noqa: F401  So that SolverFactory("ipopt_casadi") works on it.
@@ -66,9 +66,9 @@ def _design(
 ) -> Design:
     if spread:
         wide = spread_over_band(
-            problem.aim.links, problem.aimed(allocation), problem.capacity, problem.capacity * spread
+            problem.operating.links, problem.at_operating_gain(allocation), problem.capacity, problem.capacity * spread
         )
-        allocation = problem.unaimed(wide)
+        allocation = problem.at_peak_gain(wide)
     design = make_design(problem, allocation, method, status or "feasible", spread=float(spread), **details)
     if status is not None:
         return design
@@ -115,7 +115,7 @@ def solve(
     if problem.grid:
         if spread or start != "auto":
             raise InputError('spread and start are for shares of bins, and a "bfp" radio sends whole blocks')
-        with turn():
+        with solver_lock():
             return solve_sections(problem, method, solver, solver_options, time_limit_s, solver_log)
     if method not in ("dc", "direct") and (solver not in ("ipopt", None) or solver_options):
         warn(f"the method {method!r} needs no solver, so the solver and its options are not used")
@@ -137,7 +137,7 @@ def solve(
     from cranpos.solvers.discovery import open_solver
     from cranpos.solvers.support import require_supported
 
-    with turn(), PauseGC():  # A model is a great many small objects, none of them garbage until the end.
+    with solver_lock(), PauseGC():  # A model is a great many small objects, none of them garbage until the end.
         driver = open_solver(solver, solver_options, time_limit_s, solver_log)
         if model is not None:
             require_supported(model, driver)

@@ -27,8 +27,8 @@ def check_start(start: DesignLike) -> None:
 def starting_allocation(problem: Problem, start: DesignLike) -> Allocation:
     """A feasible start."""
     check_start(start)
-    if start == "auto" and problem.links.has_echoes:
-        return problem.unaimed(even(problem.aim.links, problem.capacity))
+    if start == "auto" and problem.links.has_multipath:
+        return problem.at_peak_gain(even(problem.operating.links, problem.capacity))
     if start in ("white", "auto"):
         return white(problem.links, problem.capacity)
     if start in STARTS:
@@ -39,6 +39,6 @@ def starting_allocation(problem: Problem, start: DesignLike) -> Allocation:
         raise InputError(f"the start has {found} bins, but the scenario has {needed}")
     allocation = fit_capacity(problem.links, design.allocation, problem.capacity)
     # A site that the start leaves silent, or all but silent, has no shape to begin from.
-    useless = np.flatnonzero(problem.information(allocation) < 1e-12 * problem.optimum.ceiling)
+    useless = np.flatnonzero(problem.information(allocation) < 1e-12 * problem.optimum.upper_bound)
     allocation.assign(useless, white(problem.links.rows(useless), problem.capacity[useless]))
     return allocation

@@ -12,7 +12,7 @@ from cranpos.formulation import extensions
 from cranpos.formulation.circles import add_circles, violated_circles, worst_circles
 from cranpos.formulation.demands import UserDemands
 from cranpos.formulation.filters import MARGIN, curves_of, freeze_curves
-from cranpos.formulation.model import TIE_BREAK
+from cranpos.formulation.paper import TIE_BREAK
 from cranpos.formulation.scaling import scaling_of
 from cranpos.formulation.state import Cells, allocation_from, cells_from, freeze, load_cells, read_cells, settle_bounds
 from cranpos.links.spectra import Allocation
@@ -166,7 +166,7 @@ class UserIterates(Iterates):
             least = relax(self.model, self.demands, *read_cells(self.model)[:2], in_model, seconds).floor
         if self.own_objective:
             unconstrained = np.sqrt(
-                self.scaling.covered.circle_bounds(curves_of(self.model, self.problem.optimum.ceiling)).max()
+                self.scaling.covered.circle_bounds(curves_of(self.model, self.problem.optimum.upper_bound)).max()
             )
             least = max(float(np.sqrt(max(least, 0) * self.scaling.error_unit)), float(unconstrained))
         sign, name = int(self.objective.sense), "cover_bound_m" if self.own_objective else self.objective.name

@@ -13,7 +13,7 @@ from cranpos.scenario import quantities
 from cranpos.scenario.candidates import with_candidates
 from cranpos.scenario.load import ScenarioLike, load_scenario
 from cranpos.solvers.discovery import open_solver
-from cranpos.solvers.turns import turn
+from cranpos.solvers.lock import solver_lock
 
 
 def planning_problem(source: ScenarioLike) -> Problem:
@@ -27,7 +27,7 @@ def planning_problem(source: ScenarioLike) -> Problem:
     return Problem(scenario)
 
 
-@turn()
+@solver_lock()
 def plan(
     scenario: ScenarioLike,
     *,

@@ -48,7 +48,7 @@ def check_reachable(problem: Problem, goal: Goal, target_m: float) -> None:
     if target_m > floor.ceiling_m:
         return
     cause = "the receivers' own noise, so it takes more power, time, bandwidth or sites"
-    if problem.links.has_echoes:
+    if problem.links.has_multipath:
         cause = "the echoes and the receivers' own noise, so it takes more bandwidth, power or sites"
     if layout.sync_error_m:
         in_step = quick._replace(layout=replace(layout, sync_error_m=0.0)).prove(curves, 2e-3).at_point_m

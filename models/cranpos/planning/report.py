@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from cranpos.design.claims import totals
 from cranpos.design.design import Design, finite
 from cranpos.design.network import Network
 from cranpos.design.records import PlanReport, Price
+from cranpos.design.verification import totals
 from cranpos.geometry.worst_case import TOLERANCE
 from cranpos.planning.search import Found
 from cranpos.scenario import quantities

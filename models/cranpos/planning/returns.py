@@ -13,7 +13,7 @@ from cranpos.design.network import Network
 from cranpos.design.problem import Problem
 from cranpos.geometry.layout import Layout
 from cranpos.links.curves import Curves, Shapes, gain_nodes, through
-from cranpos.links.guarded import Aim, best_allocation, information_ceiling
+from cranpos.links.sidelobe_penalty import OperatingPoint, best_allocation, information_upper_bound
 from cranpos.links.spectra import Links, from_db
 from cranpos.links.waterfilling import waterfill
 
@@ -71,14 +71,14 @@ class Exact:
 
 def _most_information(links: Links, gain: np.ndarray, capacity: np.ndarray) -> tuple[np.ndarray, ...]:
     """For each row of `links`: the most at `gain` alone, and its slopes on logarithmic axes, in gain and capacity."""
-    aim = Aim(links.sized_for(gain), gain, guarded=False)
-    if links.has_echoes:
-        best = best_allocation(aim, capacity)
-        ceiling, slope = information_ceiling(aim, best, capacity)
+    operating = OperatingPoint(links.sized_for(gain), gain, penalizes_sidelobes=False)
+    if links.has_multipath:
+        best = best_allocation(operating, capacity)
+        ceiling, slope = information_upper_bound(operating, best, capacity)
     else:
-        best, ceiling, slope = waterfill(aim.links, capacity)
-    energy = aim.links.energy(best, gain)
-    growth = energy * aim.links.energy_elasticity(best, gain)
+        best, ceiling, slope = waterfill(operating.links, capacity)
+    energy = operating.links.energy(best, gain)
+    growth = energy * operating.links.energy_elasticity(best, gain)
     found = zip((links.clutter.assess(row)[0] for row in energy), growth, strict=True)
     return (
         ceiling * gain,

@@ -65,7 +65,7 @@ def _assumptions(design: Design) -> list[list[Any]]:
     )
     rows = [[key, text if len(text) <= 80 else f"{text[:60]} ..."] for key, text in shown if text != "[]"]
     place = design.problem.links.environment
-    return rows + [[f"in effect, {key}", value] for key, value in place._asdict().items() if place.has_echoes]
+    return rows + [[f"in effect, {key}", value] for key, value in place._asdict().items() if place.has_multipath]
 
 
 def _command(design: Design, source: str) -> str:

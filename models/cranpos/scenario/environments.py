@@ -1,4 +1,4 @@
-"""Echoes and blockage in kinds of place. docs/echoes.md gives each preset's source."""
+"""Echoes and blockage in kinds of place. docs/multipath.md gives each preset's source."""
 
 import math
 from typing import NamedTuple
@@ -12,7 +12,7 @@ class Environment(NamedTuple):
     line_of_sight_m: float = math.inf  # A link of length d is clear with chance exp(-d / this).
 
     @property
-    def has_echoes(self) -> bool:
+    def has_multipath(self) -> bool:
         return self.k_factor_db < math.inf
 
     @property

@@ -42,7 +42,7 @@ class Setup:
         if stated.is_free_space and drawn:
             return stated
         clear_m = stated.line_of_sight_m if drawn else min(stated.line_of_sight_m, ORDINARY.line_of_sight_m)
-        return (stated if stated.has_echoes else ORDINARY)._replace(line_of_sight_m=clear_m)
+        return (stated if stated.has_multipath else ORDINARY)._replace(line_of_sight_m=clear_m)
 
 
 def make_codecs(design: Design, band: Band, allocation: Allocation) -> list[Codec]:

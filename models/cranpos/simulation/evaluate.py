@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import shapely
 
-from cranpos.design.aiming import hardest_points
 from cranpos.design.design import Design, finite
 from cranpos.design.forecast import forecast
 from cranpos.design.load import DesignLike, as_design
+from cranpos.design.operating_point import hardest_points
 from cranpos.errors import InputError, require_count, warn
 from cranpos.geometry.error import position_error
 from cranpos.progress import progress

@@ -22,9 +22,9 @@ def average_rate(links: Links, allocation: Allocation) -> np.ndarray:
 
     if links.adaptive:  # It spends the same at any level.
         return links.rate(allocation)
-    fineness = allocation.fineness + np.log(links.quantizer_loss)
+    log_noise_ratio = allocation.log_noise_ratio + np.log(links.quantizer_loss)
     # A bin's rate is ln(1 + L Sz / Sq) + ln(1 + h / x) for exponential h, and the latter's mean is e^x E1(x).
-    x = 1 / np.maximum(links.peak_gain[:, None] * links.snr * logistic(fineness), 1e-100)
+    x = 1 / np.maximum(links.peak_gain[:, None] * links.snr * logistic(log_noise_ratio), 1e-100)
     near = np.minimum(x, 500)
     faded = np.where(x < 500, np.exp(near) * exp1(near), (x + 3) / (x * x + 4 * x + 2))
-    return (allocation.share * (softplus(fineness) + faded)).mean(axis=1) / LN2
+    return (allocation.share * (softplus(log_noise_ratio) + faded)).mean(axis=1) / LN2

@@ -20,7 +20,7 @@ from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 from cranpos.errors import InputError
 from cranpos.formulation.extensions import integer_variables
 from cranpos.solvers.casadi_graph import Graph
-from cranpos.solvers.turns import diverted
+from cranpos.solvers.lock import diverted
 
 _ENDINGS = {
     "Solve_Succeeded": TerminationCondition.convergenceCriteriaSatisfied,

@@ -20,9 +20,9 @@ import cranpos.solvers.casadi_ipopt  # noqa: F401  Registers ipopt_casadi with P
 from cranpos.errors import InputError, require_positive, suggest
 from cranpos.solvers.driver import Driver, Outcome
 from cranpos.solvers.executable import IpoptExecutable, banner
+from cranpos.solvers.lock import solver_lock
 from cranpos.solvers.scip import Scip
 from cranpos.solvers.tuning import takes_ipopt_options
-from cranpos.solvers.turns import turn
 
 _INSTALL = {
     "ipopt_executable": "Run `conda install -c conda-forge ipopt`, or use ipopt_casadi, which needs no executable.",
@@ -158,7 +158,7 @@ def _check(driver: Driver, linear: bool) -> None:
     )
 
 
-@turn()
+@solver_lock()
 def open_solver(
     solver: Any,
     options: Mapping[str, Any] | None = None,
@@ -177,7 +177,7 @@ def open_solver(
     return driver
 
 
-@turn()
+@solver_lock()
 def survey() -> list[dict[str, Any]]:
     """What `cranpos solvers` reports."""
     rows = []

@@ -15,8 +15,8 @@ from pyomo.common.log import LoggingIntercept
 from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
 
 from cranpos.errors import CranposError
+from cranpos.solvers.lock import solver_lock
 from cranpos.solvers.tuning import default_options, has_second_path, takes_ipopt_options
-from cranpos.solvers.turns import turn
 
 # Termination conditions of Pyomo's new interface and of its old one. Anything else is an error.
 _STATUSES = {
@@ -97,7 +97,7 @@ class Driver:
     def _turn(self) -> Iterator[None]:
         """The clock stands still while another thread has the turn."""
         asked = time.monotonic()
-        with turn():
+        with solver_lock():
             if self._deadline is not None:
                 self._deadline += time.monotonic() - asked
             elif self.time_limit_s is not None:

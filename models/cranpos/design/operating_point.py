@@ -7,7 +7,7 @@ from cranpos.geometry.layout import Layout
 from cranpos.links.allocations import even
 from cranpos.links.ceiling import most_worth
 from cranpos.links.curves import Curves, make_curves
-from cranpos.links.guarded import Aim, best_allocation
+from cranpos.links.sidelobe_penalty import OperatingPoint, best_allocation
 from cranpos.links.spectra import Allocation, Links, from_db
 
 _SAMPLES, _SHARPNESS = 150, 20
@@ -23,16 +23,16 @@ def _points(layout: Layout) -> np.ndarray:
     return np.vstack([corners[layout.allows(corners)], layout.sample(_SAMPLES, np.random.default_rng(0))])
 
 
-def _aim_at(links: Links, level_db: np.ndarray) -> Aim:
+def _operating_at(links: Links, level_db: np.ndarray) -> OperatingPoint:
     gain = from_db(_STEP_DB * np.round(level_db / _STEP_DB))
-    return Aim(links.sized_for(gain), gain)
+    return OperatingPoint(links.sized_for(gain), gain)
 
 
-def make_aim(layout: Layout, links: Links, capacity: np.ndarray) -> Aim:
+def make_operating_point(layout: Layout, links: Links, capacity: np.ndarray) -> OperatingPoint:
     """Each site's mean gain, in dB, over the points where its noise adds most to the worst errors of an even design."""
     ex, ey, distance = layout.heard(_points(layout))
     level_db = 10 * np.log10(np.maximum(layout.gain(distance), layout.least_gain))
-    first = _aim_at(links, np.full(len(capacity), level_db.mean()))
+    first = _operating_at(links, np.full(len(capacity), level_db.mean()))
     curves = make_curves(
         links, first.links.carried_to(links, even(first.links, capacity)), layout.least_gain, rough=True
     )
@@ -43,12 +43,14 @@ def make_aim(layout: Layout, links: Links, capacity: np.ndarray) -> Aim:
     blame = blame * np.exp(_SHARPNESS * (error - error.max()))[:, None] + 1e-300
     wanted = (blame * level_db).sum(axis=0) / blame.sum(axis=0)
     for _ in range(int(_MOST_LIFT_DB / _STEP_DB)):
-        aim = _aim_at(links, wanted)
-        weak = aim.links.energy(even(aim.links, capacity), aim.gain).sum(axis=1) < _THRESHOLD / from_db(_STEP_DB / 2)
-        if not (links.has_echoes and weak.any()):
+        operating = _operating_at(links, wanted)
+        weak = operating.links.energy(even(operating.links, capacity), operating.gain).sum(
+            axis=1
+        ) < _THRESHOLD / from_db(_STEP_DB / 2)
+        if not (links.has_multipath and weak.any()):
             break
         wanted += _STEP_DB * weak
-    return aim
+    return operating
 
 
 def hardest_points(layout: Layout, curves: Curves, known: np.ndarray) -> np.ndarray:
@@ -61,23 +63,28 @@ def hardest_points(layout: Layout, curves: Curves, known: np.ndarray) -> np.ndar
     return points[chosen]
 
 
-def best_for_point(layout: Layout, aim: Aim, capacity: np.ndarray, point: np.ndarray) -> Allocation:
-    """The design for `point` alone, as it stands at the gains of `aim`."""
+def best_for_point(layout: Layout, operating: OperatingPoint, capacity: np.ndarray, point: np.ndarray) -> Allocation:
+    """The design for `point` alone, as it stands at the gains of `operating`."""
     gain = layout.gain(layout.sightlines(point).distance)
-    there = Aim(aim.links.sized_for(gain), gain, guarded=False)
-    return there.links.carried_to(aim.links, best_allocation(there, capacity))
+    there = OperatingPoint(operating.links.sized_for(gain), gain, penalizes_sidelobes=False)
+    return there.links.carried_to(operating.links, best_allocation(there, capacity))
 
 
 def least_error(
-    layout: Layout, aim: Aim, capacity: np.ndarray, side_peaks: np.ndarray, near: Allocation, points: np.ndarray
+    layout: Layout,
+    operating: OperatingPoint,
+    capacity: np.ndarray,
+    sidelobes: np.ndarray,
+    near: Allocation,
+    points: np.ndarray,
 ) -> float:
-    """A floor, in metres, on the worst error of any design whose sites' `side_peaks`, m^2, are no greater.
+    """A floor, in metres, on the worst error of any design whose sites' `sidelobes`, m^2, are no greater.
 
     Precision at a point is concave in each bin's energy, so its tangent at `near` is a ceiling. So is any mean of
     those over `points`, and under a rate its maximum splits by site.
     """
-    links, (ex, ey, distance) = aim.links, layout.heard(points)
-    gains = np.vstack([layout.gain(distance), aim.gain])
+    links, (ex, ey, distance) = operating.links, layout.heard(points)
+    gains = np.vstack([layout.gain(distance), operating.gain])
     energy = np.array([links.energy(near, gain) for gain in gains])  # (points + 1, sites, bins)
     found = [[links.clutter.assess(row)[0] for row in rows] for rows in energy[:-1]]
     information = np.array([[slope.value for slope in row] for row in found])
@@ -89,12 +96,12 @@ def least_error(
     ceilings = means @ precision
     for site in np.flatnonzero(capacity):
         worth = (means * pull[:, site])[..., None] * np.array([row[site].gradient for row in found])
-        aimed, peaks = links.clutter.assess(energy[-1, site], links.has_echoes)
+        aimed, peaks = links.clutter.assess(energy[-1, site], links.has_multipath)
         # The design weighs side peaks like variance, which suggests their multiplier.
         usual = means @ (pull[:, site] * information[:, site] * aimed.value)
         prices = np.outer([0, 0.4, 0.7, 1, 1.5, 3] if peaks.value * aimed.value > 1e-5 else [0], usual)
         worth = np.concatenate([np.tile(worth, (len(prices), 1, 1)), -prices.reshape(-1, 1, 1) * peaks.gradient], 1)
         gained = most_worth(links.rows(slice(site, site + 1)), gains[:, site], worth, capacity[site])
         gained -= (worth * energy[:, site]).sum(axis=(1, 2))
-        ceilings += (gained.reshape(prices.shape) + prices * (side_peaks[site] - peaks.value)).min(axis=0)
+        ceilings += (gained.reshape(prices.shape) + prices * (sidelobes[site] - peaks.value)).min(axis=0)
     return float(max(ceilings.min(), 1e-300) ** -0.5)

@@ -1,4 +1,4 @@
-"""The few bins of a lopsided band that a design is likely to send, and the check that it needs no others."""
+"""The few bins of a asymmetric band that a design is likely to send, and the check that it needs no others."""
 
 from dataclasses import replace
 

@@ -6,8 +6,8 @@ import pytest
 from cranpos.links.allocations import even
 from cranpos.links.ceiling import most_worth
 from cranpos.links.curves import make_curves
-from cranpos.links.echoes import clutter_of
-from cranpos.links.guarded import Aim, best_allocation
+from cranpos.links.multipath import clutter_of
+from cranpos.links.sidelobe_penalty import OperatingPoint, best_allocation
 from cranpos.links.spectra import Allocation, Links
 from cranpos.links.tones import whole_tones
 from cranpos.scenario.environments import Environment
@@ -30,14 +30,14 @@ def test_range_errors_have_their_reference_values(level_db, clear, flat, best):
     assert clutter_of(BAND, 0.0, 0.0).assess(energy)[0].value ** -0.5 == pytest.approx(clear, rel=1e-3)
     assert CLUTTER.assess(energy)[0].value ** -0.5 == pytest.approx(flat, rel=1e-3)
     links, capacity = replace(site(), peak_gain=np.array([1e9])), np.array([0.5])
-    aim = Aim(links, energy.sum() / links.energy(even(links, capacity), np.ones(1)).sum(axis=1))
-    assert aim.cost(best_allocation(aim, capacity)).variance[0] ** 0.5 == pytest.approx(best, rel=0.01)
+    operating = OperatingPoint(links, energy.sum() / links.energy(even(links, capacity), np.ones(1)).sum(axis=1))
+    assert operating.cost(best_allocation(operating, capacity)).variance[0] ** 0.5 == pytest.approx(best, rel=0.01)
 
 
-def test_two_edge_bins_lose_to_echoes_and_to_side_peaks():
-    information, side_peaks = CLUTTER.assess(np.isin(np.arange(100), (0, 99)) * 5e3, side_peaks=True)
+def test_two_edge_bins_lose_to_echoes_and_to_sidelobes():
+    information, sidelobes = CLUTTER.assess(np.isin(np.arange(100), (0, 99)) * 5e3, sidelobes=True)
     assert information.value**-0.5 == pytest.approx(0.21531, rel=1e-3)
-    assert side_peaks.value > 100 / information.value
+    assert sidelobes.value > 100 / information.value
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -80,17 +80,20 @@ def test_no_allocation_passes_the_ceiling_and_the_best_comes_near(adaptive, seco
     ceiling = most_worth(links, gains, worth[None], capacity[0])[0]
     found = []
     for bits in np.geomspace(0.4, 25, 300):
-        fineness = np.log(2**bits - 1) - np.log1p(links.load)
-        tried = Allocation(np.full((1, 100), 0.4 / bits), fineness)
+        log_noise_ratio = np.log(2**bits - 1) - np.log1p(links.load)
+        tried = Allocation(np.full((1, 100), 0.4 / bits), log_noise_ratio)
         found.append(sum(w @ links.energy(tried, np.array([g]))[0] for w, g in zip(worth, gains, strict=True)))
     assert max(found) <= ceiling
     assert second or ceiling < 1.02 * max(found)  # For two gains, a mixture of precisions can beat any one.
 
 
 def test_whole_tones_spend_the_capacity_and_cost_little_on_a_wide_link():
-    aim, capacity = Aim(replace(site(True), peak_gain=np.array([100.0])), np.array([100.0])), np.array([0.5])
-    ideal = best_allocation(aim, capacity)
-    whole = whole_tones(aim, ideal, capacity, np.full(100, 143))
+    operating, capacity = (
+        OperatingPoint(replace(site(True), peak_gain=np.array([100.0])), np.array([100.0])),
+        np.array([0.5]),
+    )
+    ideal = best_allocation(operating, capacity)
+    whole = whole_tones(operating, ideal, capacity, np.full(100, 143))
     assert whole.share * 143 == pytest.approx(np.round(whole.share * 143))
-    assert aim.links.rate(whole) == pytest.approx(capacity)
-    assert aim.cost(whole).total < 1.01 * aim.cost(ideal).total
+    assert operating.links.rate(whole) == pytest.approx(capacity)
+    assert operating.cost(whole).total < 1.01 * operating.cost(ideal).total

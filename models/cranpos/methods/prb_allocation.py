@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.links.echoes import SPEED_OF_LIGHT
-from cranpos.links.guarded import Aim
+from cranpos.links.multipath import SPEED_OF_LIGHT
 from cranpos.links.radio import PACKET, SECTION, TONES, Grid, Section, Sections, block_bytes, noise_of
+from cranpos.links.sidelobe_penalty import OperatingPoint
 
 _MOVES, _WIDTHS_TRIED = 150, 3
 _BEHIND_BASELINES = 20  # The penalty on a variance over that of evenly spaced blocks, or of one range.
@@ -23,37 +23,37 @@ class Rated(NamedTuple):
     fall: np.ndarray  # (blocks,): of the cost, for one more sending
 
 
-class Placer:
-    """`aim` is that of the one site. A side peak counts up to `reach_m` from the true one."""
+class PrbAllocator:
+    """`operating` is that of the one site. A side peak counts up to `reach_m` from the true one."""
 
-    def __init__(self, grid: Grid, aim: Aim, frame_bytes: int, reach_m: float) -> None:
-        self.grid, self.aim, self.frame_bytes = grid, aim, frame_bytes
-        frequency = aim.links.frequency_hz
+    def __init__(self, grid: Grid, operating: OperatingPoint, frame_bytes: int, reach_m: float) -> None:
+        self.grid, self.operating, self.frame_bytes = grid, operating, frame_bytes
+        frequency = operating.links.frequency_hz
         step_m = SPEED_OF_LIGHT / np.ptp(frequency) / 4
         farthest = min(reach_m, SPEED_OF_LIGHT / (frequency[1] - frequency[0]) / 2)
-        self._lags_m = np.arange(4 * _NEAR_LOBES * aim.links.has_echoes + 3, farthest / step_m) * step_m
+        self._lags_m = np.arange(4 * _NEAR_LOBES * operating.links.has_multipath + 3, farthest / step_m) * step_m
         self._areas = self._lags_m * step_m
         self._turns = np.exp(2j * np.pi / SPEED_OF_LIGHT * np.outer(frequency, self._lags_m)).astype(np.complex64)
-        self._whole = aim.links.energy(aim.links.unquantized(), aim.gain)[0]
+        self._whole = operating.links.energy(operating.links.unquantized(), operating.gain)[0]
         self._scores: dict[Sections, float] = {}
         self._to_match = self._least = np.inf
 
     def _kept_once(self, width: int, unmodelled: float) -> np.ndarray:
-        links = self.aim.links
+        links = self.operating.links
         noise = noise_of(width) + TONES * unmodelled * (1 - links.clutter.direct_share)
-        return 1 / (1 + noise * (1 + self.aim.gain[0] * links.snr[0])) / self.grid.symbols
+        return 1 / (1 + noise * (1 + self.operating.gain[0] * links.snr[0])) / self.grid.symbols
 
     def _variance(self, sections: Sections) -> float:
         """m^2, as the design's bound has it."""
         kept = self.grid.sent(sections) * self._kept_once(sections[0].mantissa_bits, 0)
-        return float(self.aim.cost_of(kept[None]).variance[0])
+        return float(self.operating.cost_of(kept[None]).variance[0])
 
     def rate(self, times: np.ndarray, width: int) -> Rated:
         """Evenly spaced blocks alias far from the true peak, so those lags count too."""
         from scipy.special import ndtr
 
         once = self._kept_once(width, _UNMODELLED)
-        cost, energy = self.aim.cost_of((times * once)[None]), self._whole * once
+        cost, energy = self.operating.cost_of((times * once)[None]), self._whole * once
         energy *= min(
             1,
             _TRUSTED

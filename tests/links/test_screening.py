@@ -5,7 +5,7 @@ import pytest
 
 from cranpos.links import pricing, waterfilling
 from cranpos.links.envelope import log_entry_price
-from cranpos.links.shortlist import first_guess, shortlist, suffices
+from cranpos.links.screening import first_guess, shortlist, suffices
 from cranpos.links.spectra import Links
 from cranpos.links.waterfilling import waterfill
 

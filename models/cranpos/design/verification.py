@@ -49,7 +49,7 @@ def _refuted(design: Design, report: PlanReport) -> str | None:
     return next(wrong, None if report.floor_m or report.floor_cost is not None else "lack of a floor")
 
 
-def with_claims_checked(design: Design, stated_worst_m: float | None, label: str) -> Design:
+def verified(design: Design, stated_worst_m: float | None, label: str) -> Design:
     """`design`, without any claim that its spectra refute."""
     doubt = None
     if design.plan:

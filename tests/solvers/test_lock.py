@@ -13,7 +13,7 @@ import pytest
 from cranpos import build_model, plan, solve
 from cranpos.solvers import driver as driving
 from cranpos.solvers.discovery import open_solver
-from cranpos.solvers.turns import diverted, turn
+from cranpos.solvers.lock import diverted, solver_lock
 from support import paper
 
 
@@ -79,9 +79,9 @@ def test_a_forked_child_does_not_wait_for_its_parents_threads():
         if (child := os.fork()) == 0:
             guard = threading.Timer(30, os._exit, [1])
             guard.start()
-            with turn():
+            with solver_lock():
                 os._exit(0)
         return os.waitpid(child, 0)[1]
 
-    with turn(), ThreadPoolExecutor(1) as pool:
+    with solver_lock(), ThreadPoolExecutor(1) as pool:
         assert pool.submit(child_status).result() == 0

@@ -1,6 +1,6 @@
 """Echoes as Gaussian clutter behind the direct path, and what a site can still tell about range.
 
-`energy` is each bin's kept signal-to-noise ratio for the direct path. docs/echoes.md has the mathematics.
+`energy` is each bin's kept signal-to-noise ratio for the direct path. docs/multipath.md has the mathematics.
 """
 
 from functools import lru_cache, partial
@@ -91,7 +91,7 @@ class Clutter:
         self._lags_m = _LAGS * 2 * np.pi / np.ptp(self._wavenumber)
         self._lagged = np.exp(-1j * np.outer(self._lags_m, self._wavenumber))
 
-    def assess(self, energy: np.ndarray, side_peaks: bool = False) -> tuple[Slope, Slope]:
+    def assess(self, energy: np.ndarray, sidelobes: bool = False) -> tuple[Slope, Slope]:
         """The information about range, 1/m^2, which is concave; and the side peaks' squared error, which is convex.
 
         The second is the Ziv-Zakai integral over lags beyond the main peak. It is 0 unless it is asked for.
@@ -104,14 +104,14 @@ class Clutter:
         damping = 1 / (1 + self._diffuse * energy)
         energy = energy * damping
         centred = self._wavenumber - energy @ self._wavenumber / energy.sum()
-        vectors = np.vstack([np.ones(len(energy), complex), centred, *([self._lagged] if side_peaks else [])])
+        vectors = np.vstack([np.ones(len(energy), complex), centred, *([self._lagged] if sidelobes else [])])
         fit = _Fit(self._modes[: max(np.count_nonzero(self._powers * energy.max() > _FAINT), 1)], energy, vectors)
         direct, slope = fit.left([0, 1])
         with_direct = vectors @ (energy * direct.conj())  # o' M x
         slope -= with_direct[1] / with_direct[0] * direct
         value = 2 * (energy * centred @ slope).real * (np.count_nonzero(energy) > 1)
         information = Slope(max(value, 0.0), 2 * (damping * np.abs(slope)) ** 2)
-        if side_peaks:
+        if sidelobes:
             separation = with_direct[0].real + energy.sum() - fit.explained()[2:] - 2 * np.abs(with_direct[2:])
             sigmas = np.sqrt(np.maximum(separation, 1e-9) / 2)
             lags = np.flatnonzero(sigmas < _SIGMAS)

@@ -50,7 +50,7 @@ def centre_definition(model: Any, j: int) -> Any:
 def information_definition(model: Any, j: int) -> Any:
     if -1 in model.orders:
         return model.information[j] * model.moment[j, -1] == 1
-    off_centre = model.centre[j] * model.moment[j, 1] if j in model.lopsided else 0
+    off_centre = model.centre[j] * model.moment[j, 1] if j in model.asymmetric else 0
     return model.information[j] == model.moment[j, 2] - off_centre
 
 
@@ -65,7 +65,7 @@ def build(scaling: Scaling, spelt_out: bool = True) -> Model:
     model.share = pyo.Var(model.cells, bounds=(0, 1), doc="a, the part of the bin that is forwarded")
     model.m = pyo.Var(model.cells, bounds=(0, None), doc="Sz m = Sz / (Sz + Sq)")
     model.n = pyo.Var(model.cells, bounds=(0, None), doc="n = Sq / (Sz + Sq)")
-    model.centre = pyo.Var(model.lopsided, doc="f0, the mean frequency of what is forwarded, scaled")
+    model.centre = pyo.Var(model.asymmetric, doc="f0, the mean frequency of what is forwarded, scaled")
     model.information = pyo.Var(model.sites, bounds=(0, None), doc="I, in information_unit")
     model.t = pyo.Var(bounds=(0, None), doc="t, the squared cover bound, in error_unit")
 
@@ -78,7 +78,7 @@ def build(scaling: Scaling, spelt_out: bool = True) -> Model:
 
     model.charnes_cooper = pyo.Constraint(model.cells, rule=charnes_cooper)
     model.rate_limit = pyo.Constraint(model.sites, rule=rate_limit)
-    model.centre_definition = pyo.Constraint(model.lopsided, rule=centre_definition)
+    model.centre_definition = pyo.Constraint(model.asymmetric, rule=centre_definition)
     model.information_definition = pyo.Constraint(model.sites, rule=information_definition)
     model.circle = pyo.Block(model.circles, doc="trace(inverse(Q)) <= t")
     add_first_circles(model)

@@ -21,7 +21,7 @@ if hasattr(os, "register_at_fork"):
 
 
 @contextmanager
-def turn() -> Iterator[None]:
+def solver_lock() -> Iterator[None]:
     """Wait until no other thread is building or solving a model. A thread may nest its turns."""
     with _lock:
         yield
@@ -46,7 +46,7 @@ _STAND_INS = {"stdout": _Diverted(), "stderr": _Diverted()}
 @contextmanager
 def diverted(name: Literal["stdout", "stderr"], target: TextIO) -> Iterator[None]:
     """Take a turn, and send what this thread writes to a standard stream to `target`. Other threads print as before."""
-    with turn():
+    with solver_lock():
         stand_in, stream = _STAND_INS[name], getattr(sys, name)
         before = stand_in.private, stand_in.owner
         if stand_in.owner is None and stream is not stand_in:

@@ -22,38 +22,38 @@ class Cost(NamedTuple):
     """`(sites,)`, in m^2, but for `fall`."""
 
     variance: np.ndarray
-    side_peaks: np.ndarray
+    sidelobes: np.ndarray
     fall: np.ndarray  # (sites, bins): of their sum, for a unit more of kept = share * u
 
     @property
     def total(self) -> np.ndarray:
-        return self.variance + self.side_peaks
+        return self.variance + self.sidelobes
 
 
-class Aim(NamedTuple):
+class OperatingPoint(NamedTuple):
     """Links, sized for the gains that they design for. Allocations here are those of these links."""
 
     links: Links
     gain: np.ndarray  # (sites,)
-    guarded: bool = True  # Whether side peaks count, where there are echoes.
+    penalizes_sidelobes: bool = True  # Whether side peaks count, where there are echoes.
 
-    def rows(self, which: np.ndarray) -> "Aim":
-        return Aim(self.links.rows(which), self.gain[which], self.guarded)
+    def rows(self, which: np.ndarray) -> "OperatingPoint":
+        return OperatingPoint(self.links.rows(which), self.gain[which], self.penalizes_sidelobes)
 
     def cost(self, allocation: Allocation) -> Cost:
-        return self.cost_of(allocation.share * logistic(allocation.fineness))
+        return self.cost_of(allocation.share * logistic(allocation.log_noise_ratio))
 
     def cost_of(self, kept: np.ndarray) -> Cost:
         whole = self.links.energy(self.links.unquantized(), self.gain)
         cost = Cost(np.full(len(kept), np.inf), np.zeros(len(kept)), np.zeros(kept.shape))
         distinct, copies = self.links.alike(self.gain, kept.astype(np.float32))
         for kind, site in enumerate(distinct):
-            information, side_peaks = self.links.clutter.assess(
-                kept[site] * whole[site], self.guarded and self.links.has_echoes
+            information, sidelobes = self.links.clutter.assess(
+                kept[site] * whole[site], self.penalizes_sidelobes and self.links.has_multipath
             )
             if information.value > 1e-150:
-                cost.variance[kind], cost.side_peaks[kind] = 1 / information.value, side_peaks.value
-                cost.fall[kind] = whole[site] * (information.gradient / information.value**2 - side_peaks.gradient)
+                cost.variance[kind], cost.sidelobes[kind] = 1 / information.value, sidelobes.value
+                cost.fall[kind] = whole[site] * (information.gradient / information.value**2 - sidelobes.gradient)
         return Cost(*(part[copies] for part in cost))
 
 
@@ -87,23 +87,23 @@ def fill(links: Links, pull: np.ndarray, capacity: np.ndarray) -> Allocation:
     return fit_capacity(links, Allocation(share, np.log(m / n)), capacity)
 
 
-def best_allocation(aim: Aim, capacity: np.ndarray) -> Allocation:
+def best_allocation(operating: OperatingPoint, capacity: np.ndarray) -> Allocation:
     """From the even design. A step that pays is lengthened, and one that does not is shortened and tried again."""
-    if not aim.links.has_echoes:
-        return waterfill(aim.links, capacity).allocation
-    distinct, copies = aim.links.alike(aim.gain, capacity)
-    aim, capacity = aim.rows(distinct), capacity[distinct]
-    best = even(aim.links, capacity)
-    cost = aim.cost(best)
+    if not operating.links.has_multipath:
+        return waterfill(operating.links, capacity).allocation
+    distinct, copies = operating.links.alike(operating.gain, capacity)
+    operating, capacity = operating.rows(distinct), capacity[distinct]
+    best = even(operating.links, capacity)
+    cost = operating.cost(best)
     total, rows = cost.total, np.flatnonzero(np.isfinite(cost.total))
-    kept = best.share * logistic(best.fineness)
+    kept = best.share * logistic(best.log_noise_ratio)
     wanted = np.log(np.maximum(pull_of(cost, kept), 1e-300))
     behind = np.log(np.maximum(kept**2, 1e-300))  # The pull that gives the present design.
     stride, calm = np.ones(len(total)), np.zeros(len(total), dtype=int)
     for _ in range(_ROUNDS):
         if not len(rows):
             break
-        part = aim.rows(rows)
+        part = operating.rows(rows)
         tried = behind[rows] + stride[rows, None] * (wanted[rows] - behind[rows])
         tried = np.maximum(tried - tried.max(axis=1, keepdims=True), np.log(_LEAST_PULL))
         found = fill(part.links, np.exp(tried), capacity[rows])
@@ -111,7 +111,7 @@ def best_allocation(aim: Aim, capacity: np.ndarray) -> Allocation:
         gained = 1 - cost.total / total[rows]
         better, won = gained > 0, rows[gained > 0]
         best.assign(won, found.rows(better))
-        pull = pull_of(cost, found.share * logistic(found.fineness))[better]
+        pull = pull_of(cost, found.share * logistic(found.log_noise_ratio))[better]
         total[won], behind[won], wanted[won] = cost.total[better], tried[better], np.log(np.maximum(pull, 1e-300))
         stride[rows] = np.where(better, np.minimum(1.6 * stride[rows], 8), stride[rows] / 3)
         calm[rows] = np.where(np.abs(gained) < _SETTLED, calm[rows] + 1, 0)
@@ -119,22 +119,24 @@ def best_allocation(aim: Aim, capacity: np.ndarray) -> Allocation:
     return best.rows(copies)
 
 
-def widened(aim: Aim, best: Allocation, capacity: np.ndarray) -> Allocation:
+def widened(operating: OperatingPoint, best: Allocation, capacity: np.ndarray) -> Allocation:
     """What the best allocation for a capacity nearby becomes at this one."""
-    if not aim.links.has_echoes:
-        return best_allocation(aim, capacity)
-    kept = best.share * logistic(best.fineness)
-    return fill(aim.links, np.maximum(pull_of(aim.cost(best), kept), 1e-300), capacity)
+    if not operating.links.has_multipath:
+        return best_allocation(operating, capacity)
+    kept = best.share * logistic(best.log_noise_ratio)
+    return fill(operating.links, np.maximum(pull_of(operating.cost(best), kept), 1e-300), capacity)
 
 
-def information_ceiling(aim: Aim, best: Allocation, capacity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def information_upper_bound(
+    operating: OperatingPoint, best: Allocation, capacity: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """`(sites,)`: the most of 1 / (cost * gain) that `capacity` allows, by the cost's tangent at `best`; its slope."""
-    cost, links = aim.cost(best), aim.links
-    distinct, copies = links.alike(aim.gain, capacity)
+    cost, links = operating.cost(best), operating.links
+    distinct, copies = links.alike(operating.gain, capacity)
     fall = np.maximum(cost.fall, 1e-300)
     filled = Bins(links.load[distinct], capacity[distinct] * LN2 * fall.shape[1]).fill(
         np.arange(len(distinct)), fall[distinct]
     )
-    more = filled.dual[copies] - (fall * best.share * logistic(best.fineness)).sum(axis=1)
-    ceiling = 1 / (aim.gain * np.maximum(cost.total - np.maximum(more, 0), cost.total / 1e3))
-    return ceiling, filled.price[copies] * LN2 * fall.shape[1] / (aim.gain * cost.total**2)
+    more = filled.dual[copies] - (fall * best.share * logistic(best.log_noise_ratio)).sum(axis=1)
+    ceiling = 1 / (operating.gain * np.maximum(cost.total - np.maximum(more, 0), cost.total / 1e3))
+    return ceiling, filled.price[copies] * LN2 * fall.shape[1] / (operating.gain * cost.total**2)
