@@ -63,7 +63,7 @@ def test_waiting_for_a_turn_does_not_spend_the_time_limit(monkeypatch):
         yield
 
     monkeypatch.setattr(driving, "time", SimpleNamespace(monotonic=lambda: clock[0]))
-    monkeypatch.setattr(driving, "turn", long_awaited)
+    monkeypatch.setattr(driving, "solver_lock", long_awaited)
     statuses = []
     for _ in range(3):
         with driver.session(model):
