@@ -88,7 +88,7 @@ def write_plan(source: Design | Scenario, path: PathLike, form: str) -> None:
         planning_problem(source.scenario), open_solver("highs", linear=True), source.plan.model_dump(include=keys)
     )
     planner.run()
-    model = planner.cutter.relaxation.in_full(planner.question.budget, planner.question.precision)
+    model = planner.outer.relaxation.in_full(planner.question.budget, planner.question.precision)
     with atomic(path) as scratch:
         model.write(str(scratch), format=form, io_options={"symbolic_solver_labels": True})
 

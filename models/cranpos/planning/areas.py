@@ -13,7 +13,7 @@ from cranpos.errors import SolveError
 from cranpos.geometry.coverage import DILUTION, covered, left_out, share_of
 from cranpos.links.curves import Curves
 from cranpos.planning.goal import Goal
-from cranpos.planning.greedy import Chooser
+from cranpos.planning.local_search import LocalSearch
 
 _SAMPLES, _CHECKS, _FEW_SITES, _WIDENINGS = 1000, 20_000, 24, 5
 _MARGIN = 0.003  # Of the area, for the luck of the samples.
@@ -26,7 +26,7 @@ def _widest(goal: Goal, network: Network, curves: Curves, count: int, points: np
     weight = layout.weight(layout.heard(points).distance, curves)
     blind_m, widest = DILUTION / np.sqrt(np.median(weight[weight > 0])), None
     for _ in range(_WIDENINGS):
-        sites = Chooser(goal, network, curves, points, target_m=blind_m).choices(count, widest)[0]
+        sites = LocalSearch(goal, network, curves, points, target_m=blind_m).choices(count, widest)[0]
         if any(np.array_equal(sites, earlier) for _, earlier in tried):
             break
         area = layout.over(covered(layout.only(sites), goal.outages))
@@ -44,23 +44,23 @@ def quick_choice(goal: Goal, network: Network, curves: Curves, count: int, cover
     if coverage is None:
         return _widest(goal, network, curves, count, points)
     spared = int(_SAMPLES * (1 - coverage / share_of(goal.layout) - _MARGIN))
-    return Chooser(goal, network, curves, points, max(spared, 0)).choices(count)[0]
+    return LocalSearch(goal, network, curves, points, max(spared, 0)).choices(count)[0]
 
 
 def _fewest(
-    chooser: Chooser, most: int, first_good: Callable[[list[np.ndarray]], np.ndarray | None]
+    searcher: LocalSearch, most: int, first_good: Callable[[list[np.ndarray]], np.ndarray | None]
 ) -> np.ndarray | None:
-    low = too_few = max(chooser.goal.needed, int(chooser.network.required.sum())) - 1
+    low = too_few = max(searcher.goal.needed, int(searcher.network.required.sum())) - 1
     high, found = most + 1, None
     while high - low > 1:
-        sites = first_good(chooser.choices(count := min((low + high) // 2, 2 * low + 1)))
+        sites = first_good(searcher.choices(count := min((low + high) // 2, 2 * low + 1)))
         if sites is None:
             low = count
         else:
             high, found = count, sites
     # A quick choice can fail at one count and do at a lower one.
     while found is not None and too_few + 1 < found.sum() <= _FEW_SITES:
-        if (sites := first_good(chooser.thinned(found))) is None:
+        if (sites := first_good(searcher.thinned(found))) is None:
             break
         found = sites
     return found
@@ -77,11 +77,12 @@ def cheapest_for(
         ranked = sorted(choices, key=lambda sites: sites @ cost)
         return next((s for s in ranked if np.mean(goal.errors(curves, s, points) <= target_m) >= min(enough, 1)), None)
 
-    # The chooser knows no costs, so it is also made to keep the cheap sites, such as masts that already stand.
+    # The searcher knows no costs, so it is also made to keep the cheap sites, such as masts that already stand.
     bargains = network.required | ((cost < np.median(cost) / 2) & (network.ceiling > 0))
     networks = [network] + [replace(network, required=bargains)] * bool((bargains != network.required).any())
     found = (
-        _fewest(Chooser(goal, own, curves, points[:_SAMPLES], target_m=target_m), most, cheapest) for own in networks
+        _fewest(LocalSearch(goal, own, curves, points[:_SAMPLES], target_m=target_m), most, cheapest)
+        for own in networks
     )
     best = cheapest([sites for sites in found if sites is not None])
     return quick_choice(goal, network, curves, most, coverage) if best is None else best

@@ -7,7 +7,7 @@ import numpy as np
 from cranpos.design.network import Limit, Network
 from cranpos.errors import SolveError
 from cranpos.planning.goal import Goal
-from cranpos.planning.returns import Returns
+from cranpos.planning.value_function import ValueFunction
 
 TOLERANCE = 1e-4
 
@@ -18,7 +18,7 @@ def equal_for_budget(network: Network, budget: Limit) -> np.ndarray | None:
     return capacity if network.allows(capacity, budget) else None
 
 
-def equal_for_target(goal: Goal, returns: Returns, network: Network, target_m: float) -> np.ndarray | None:
+def equal_for_target(goal: Goal, values: ValueFunction, network: Network, target_m: float) -> np.ndarray | None:
     """The thinnest equal links whose worst case is the target, or None if none are."""
     from scipy.optimize import brentq
 
@@ -26,19 +26,19 @@ def equal_for_target(goal: Goal, returns: Returns, network: Network, target_m: f
         return network.within(np.full(len(network.cost), np.exp(log_capacity)))
 
     def excess(log_capacity: float) -> float:
-        errors = goal.errors(returns.curves(links(log_capacity)), network.ceiling > 0, points)
+        errors = goal.errors(values.curves(links(log_capacity)), network.ceiling > 0, points)
         return float(np.log(errors.max() * (1 + 2 * TOLERANCE) / target_m))
 
     low, high = np.log(network.least.min()), np.log(network.ceiling.max())
     if not network.allows(links(low), Limit("budget", network.cost, np.inf)):
         return None
     with suppress(SolveError):
-        proof, points = goal.prove(returns.curves(links(high)), 20 * TOLERANCE), np.empty((0, 2))
+        proof, points = goal.prove(values.curves(links(high)), 20 * TOLERANCE), np.empty((0, 2))
         for _ in range(20):
             points = np.vstack([points, proof.point_m])
             if excess(high) > 0:
                 return None
             found = low if excess(low) <= 0 else brentq(excess, low, high, xtol=1e-6)
-            if (proof := goal.prove(returns.curves(links(found)), TOLERANCE)).ceiling_m <= target_m:
+            if (proof := goal.prove(values.curves(links(found)), TOLERANCE)).ceiling_m <= target_m:
                 return links(found)
     return None

@@ -14,14 +14,14 @@ from cranpos.geometry.coverage import share_of
 from cranpos.geometry.worst_case import WorstCase
 from cranpos.planning import equal
 from cranpos.planning.areas import cheapest_for, goal_for, quick_choice
-from cranpos.planning.cuts import Cutter, Question
 from cranpos.planning.designs import design_for, meeting
 from cranpos.planning.goal import Goal
+from cranpos.planning.outer_approximation import OuterApproximation, Question
 from cranpos.planning.refusals import check_limits, check_reachable
 from cranpos.planning.relaxation import Stopped
 from cranpos.planning.report import blank_report, prices, report
-from cranpos.planning.returns import make_returns
 from cranpos.planning.search import Found, Unreachable, search
+from cranpos.planning.value_function import make_value_function
 from cranpos.solvers.driver import Driver
 
 _TYPICAL_LINKS = 8  # Times the least capacity, where no budget says how large links will be.
@@ -37,7 +37,7 @@ class Planner:
         spend = by_cost if terms.budget_bps_hz is None else Limit("budget", np.ones_like(network.cost), np.inf)
         self.question = Question(spend, terms.budget_bps_hz or terms.budget_cost, terms.target_m)
         check_limits(problem, network, self.question, Goal(problem.layout, terms.outages).needed)
-        self.returns = make_returns(problem, network)
+        self.values = make_value_function(problem, network)
         self.first: float | None = None
         self._last: Design | None = None
         self.hint: np.ndarray | None = None  # The sites that the area was drawn for.
@@ -46,7 +46,7 @@ class Planner:
         if terms.target_m:
             check_reachable(problem, self.goal, terms.target_m)
         self.equal = self._equal()
-        self.cutter = self._cutter()
+        self.outer = self._outer_approximation()
 
     def _likely_links(self) -> tuple[int, np.ndarray]:
         """How many sites the limits allow, and about how large each link would be."""
@@ -60,7 +60,7 @@ class Planner:
 
     def _goal(self, for_fewer: bool) -> Goal:
         """Over what all sites cover or, `for_fewer`, what a quick choice of as many as are allowed covers."""
-        sites, curves, terms = self.network.ceiling > 0, self.returns.curves(self.typical), self.terms
+        sites, curves, terms = self.network.ceiling > 0, self.values.curves(self.typical), self.terms
         if terms.coverage and terms.target_m and self.network.is_choice:
             whole = Goal(self.problem.layout, terms.outages)
             self.hint = sites = cheapest_for(whole, self.network, curves, self.count, terms.coverage, terms.target_m)
@@ -70,9 +70,11 @@ class Planner:
             )
         return goal_for(self.problem, curves, sites, terms.outages, terms.coverage)
 
-    def _cutter(self) -> Cutter:
+    def _outer_approximation(self) -> OuterApproximation:
         start = self.equal.problem.capacity if self.equal else self.typical
-        return Cutter(self.goal, self.returns, self.network, self.driver, self.question.spend, start, self._prove)
+        return OuterApproximation(
+            self.goal, self.values, self.network, self.driver, self.question.spend, start, self._prove
+        )
 
     def _design(self, capacity: np.ndarray, tolerance: float | None = None) -> Design:
         terms = self.terms.model_copy(update={"proof_tolerance": tolerance or self.terms.proof_tolerance})
@@ -86,7 +88,7 @@ class Planner:
         problem, terms = self.problem, self.terms
         if problem.links.is_linear and not (problem.grid or problem.layout.sight or terms.outages or terms.coverage):
             return self._design(capacity, tolerance).proof
-        return self.goal.prove(self.returns.curves(capacity), tolerance)
+        return self.goal.prove(self.values.curves(capacity), tolerance)
 
     def _equal(self) -> Design | None:
         spend, budget, target_m = self.question
@@ -99,7 +101,7 @@ class Planner:
             return None if capacity is None else self._design(capacity)
 
         def attempt(asked_m: float) -> tuple[Design, float] | None:
-            capacity = equal.equal_for_target(self.goal, self.returns, self.network, asked_m)
+            capacity = equal.equal_for_target(self.goal, self.values, self.network, asked_m)
             design = None if capacity is None else self._design(capacity, equal.TOLERANCE)
             return (design, design.planned_m) if design else None
 
@@ -108,13 +110,13 @@ class Planner:
 
     def _attempt(self, target_m: float | None) -> tuple[tuple[Design, Found], float] | None:
         try:
-            found = search(self.cutter, self.question._replace(target_m=target_m), self.hint)
+            found = search(self.outer, self.question._replace(target_m=target_m), self.hint)
         except Unreachable:
             return None
         if self.first is None:  # Only this floor is for the question that was asked.
-            self.first = found.floor
+            self.first = found.bound
         design = self._design(found.best.capacity, found.best.tolerance)
-        return (design, found._replace(floor=self.first)), design.planned_m
+        return (design, found._replace(bound=self.first)), design.planned_m
 
     def _answer(self) -> tuple[Design, Found] | None:
         target_m = self.question.target_m
@@ -123,7 +125,7 @@ class Planner:
     def _least_error(self) -> Found | None:
         if self.question.target_m:
             with suppress(Unreachable):
-                return search(self.cutter, self.question._replace(target_m=None), self.hint)
+                return search(self.outer, self.question._replace(target_m=None), self.hint)
         return None
 
     def run(self) -> Design:
@@ -137,7 +139,7 @@ class Planner:
                     f"could. The plan and its floor are for the {share_of(self.goal.layout):.2%} that a quick "
                     "choice covers. Its hardest corners then rule: a lower coverage gives a far smaller error."
                 )
-                self.cutter = self._cutter()
+                self.outer = self._outer_approximation()
                 answer = self._answer()
                 least = None if answer else self._least_error()
         except Stopped as error:
@@ -146,7 +148,7 @@ class Planner:
             raise self._beyond_limits(least)
         design, found = answer
         told = report(design, found, self.network, self.equal)
-        design = design.restated(solver=self.driver.label, iterations=self.cutter.rounds, plan=told)
+        design = design.restated(solver=self.driver.label, iterations=self.outer.rounds, plan=told)
         if design.gap <= design.optimal_gap:
             return design
         return design.restated(status=found.stopped.status if found.stopped else "feasible")
@@ -157,7 +159,7 @@ class Planner:
         message = (
             f"{error}. This is the last design within the limits, not a solution. Its gap is for its own capacities."
         )
-        last = self._design(self.cutter.latest).restated(
+        last = self._design(self.outer.latest).restated(
             status=error.status, solver=self.driver.label, message=message, plan=None
         )
         return SolveError(f"{error}. The last design within the limits is kept.", last)

@@ -7,8 +7,8 @@ import numpy as np
 from cranpos.design.network import Network
 from cranpos.design.problem import Problem
 from cranpos.errors import InputError, SolveError
-from cranpos.planning.cuts import Question
 from cranpos.planning.goal import Goal
+from cranpos.planning.outer_approximation import Question
 from cranpos.scenario.quantities import site_names
 
 

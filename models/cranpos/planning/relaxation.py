@@ -8,7 +8,7 @@ from cranpos.design.network import Limit, Network
 from cranpos.errors import SolveError
 from cranpos.formulation import planning
 from cranpos.formulation.planning import Row
-from cranpos.planning.returns import Returns, Terms
+from cranpos.planning.value_function import Terms, ValueFunction
 from cranpos.solvers.driver import Driver, Outcome
 
 _BITES = 1e-6  # A cut is added only if it removes the last solution by this much, relatively.
@@ -60,16 +60,16 @@ class Relaxation:
     """
 
     def __init__(
-        self, returns: Returns, network: Network, spend: Limit, typical: float, precision: float, fewest: int
+        self, values: ValueFunction, network: Network, spend: Limit, typical: float, precision: float, fewest: int
     ) -> None:
-        self.returns, self.network, self.precision_unit, self.capacity_unit = returns, network, precision, typical
+        self.values, self.network, self.precision_unit, self.capacity_unit = values, network, precision, typical
         sites, self.spend_unit = len(network.cost), float(np.max(typical * spend.weight + spend.each) or 1)
         self.connected, self.capacity = slice(sites), slice(sites, 2 * sites)
-        self.bases = slice(2 * sites, 2 * sites + len(returns.site))
-        base_unit = returns.tangents(np.full(sites, typical))[0]
+        self.bases = slice(2 * sites, 2 * sites + len(values.site))
+        base_unit = values.tangents(np.full(sites, typical))[0]
         self.unit = np.concatenate([np.ones(sites), np.full(sites, typical), base_unit, [precision, self.spend_unit]])
         # Twice the most, so that this bound never binds, and never takes the price that belongs to a ceiling.
-        most = [np.ones(sites), network.ceiling, 2 * returns.tangents(network.ceiling)[0], [np.inf, np.inf]]
+        most = [np.ones(sites), network.ceiling, 2 * values.tangents(network.ceiling)[0], [np.inf, np.inf]]
         self.most = np.concatenate(most) / self.unit
         self.limits = self._limits(spend, fewest)
         self.model = planning.build(self.most[self.capacity], self.most[self.bases], self.limits)
@@ -106,8 +106,8 @@ class Relaxation:
 
     def cut_information(self, capacity: np.ndarray, last: Solution | None, wanted: np.ndarray | None = None) -> None:
         """Add the tangents at `capacity` of the bases that are `wanted`, or in use."""
-        value, slope = self.returns.tangents(capacity)
-        site, sites, unit = self.returns.site, len(capacity), self.unit[self.bases]
+        value, slope = self.values.tangents(capacity)
+        site, sites, unit = self.values.site, len(capacity), self.unit[self.bases]
         intercept, slope = np.maximum(value - slope * capacity[site], 0) / unit, slope * self.capacity_unit / unit
         flat = slope < _NEGLIGIBLE
         intercept, slope = intercept + flat * slope * self.most[sites + site], slope * ~flat

@@ -45,10 +45,10 @@ def blank_report(asked: Mapping[str, Any]) -> PlanReport:
 
 def report(design: Design, found: Found, network: Network, equal: Design | None) -> PlanReport:
     assert design.plan is not None
-    budget, cost = design.plan.budget_bps_hz or design.plan.budget_cost, network.cost_of(design.problem.capacity)
+    budget = design.plan.budget_bps_hz or design.plan.budget_cost
     known = {
-        "floor_m": float(min(found.floor, design.planned_m)) if budget else None,
-        "floor_cost": None if budget else float(min(found.floor, cost)),
+        "floor_m": float(found.bound) if budget else None,
+        "floor_cost": None if budget else float(found.bound),
         "equal_worst_case_m": finite(equal.planned_m) if equal else None,
         "equal_cost": network.cost_of(equal.problem.capacity) if equal else None,
         "prices": tuple(prices(design, found, network, budget, design.plan.budget_cost is not None)),

@@ -10,8 +10,8 @@ import numpy as np
 
 from cranpos.errors import SolveError
 from cranpos.geometry.worst_case import TOLERANCE
-from cranpos.planning.cuts import Cutter, Proven, Question, error_of
-from cranpos.planning.greedy import Shaker
+from cranpos.planning.local_search import IteratedLocalSearch
+from cranpos.planning.outer_approximation import OuterApproximation, Proven, Question, error_of
 from cranpos.planning.relaxation import Certificate, Mix, Stopped
 from cranpos.progress import progress
 
@@ -24,7 +24,7 @@ _GROWTHS, _SEARCHES, _TRIED, _MOST_PAIRS, _FEW_SITES = 30, 4, 2, 8000, 24
 
 class Found(NamedTuple):
     best: Proven
-    floor: float  # On the score of any plan.
+    bound: float  # On the score of any plan.
     certificate: Certificate
     stopped: Stopped | None
 
@@ -36,22 +36,24 @@ class Unreachable(Exception):
         self.proven = proven
 
 
-class _Choosing:
-    def __init__(self, cutter: Cutter, question: Question, floor: float, step: Callable[[str], None]) -> None:
-        self.cutter, self.question, self.floor, self.step = cutter, question, floor, step
+class _SiteSelection:
+    def __init__(
+        self, outer: OuterApproximation, question: Question, bound: float, step: Callable[[str], None]
+    ) -> None:
+        self.outer, self.question, self.bound, self.step = outer, question, bound, step
         self.best: Proven | None = None
         self.tried: set[bytes] = set()
 
     @property
     def is_done(self) -> bool:
-        return (self.best.score if self.best else np.inf) <= self.floor * (1 + max(_WHOLE_GAP, self.cutter.gap))
+        return (self.best.score if self.best else np.inf) <= self.bound * (1 + max(_WHOLE_GAP, self.outer.gap))
 
     def attempt(self, chosen: np.ndarray) -> None:
         self.tried.add(chosen.tobytes())
-        if self.cutter.leaves_blind(chosen):
+        if self.outer.leaves_blind(chosen):
             return
         try:
-            found = self.cutter.settle(self.question, chosen, self.best.score if self.best else 1e100, self.step)[0]
+            found = self.outer.settle(self.question, chosen, self.best.score if self.best else 1e100, self.step)[0]
         except Stopped:
             self.best = self.best or self._with_equal_links(chosen)
             raise
@@ -60,26 +62,26 @@ class _Choosing:
 
     def _with_equal_links(self, chosen: np.ndarray) -> Proven | None:
         """A plan that needs no solver."""
-        cutter, (spend, budget, target_m) = self.cutter, self.question
+        outer, (spend, budget, target_m) = self.outer, self.question
         for factor in [1.0] if budget else 2.0 ** np.arange(8):
-            capacity = cutter.network.within(factor * cutter.even_split(self.question, chosen))
+            capacity = outer.network.within(factor * outer.even_split(self.question, chosen))
             with suppress(SolveError):
-                worst_m = cutter.prove(capacity, TOLERANCE).ceiling_m
-                if worst_m <= (target_m or np.inf) and cutter.network.allows(
+                worst_m = outer.prove(capacity, TOLERANCE).ceiling_m
+                if worst_m <= (target_m or np.inf) and outer.network.allows(
                     capacity, spend._replace(most=budget or np.inf)
                 ):
                     return Proven(capacity, spend.used(capacity) if target_m else worst_m, TOLERANCE)
         return None
 
-    def _shaken(self, sites: np.ndarray) -> Iterator[np.ndarray]:
+    def _searched(self, sites: np.ndarray) -> Iterator[np.ndarray]:
         """Good choices of as many as `sites`. Each attempt adds the points where it is worst, for the next search."""
-        cutter, network, count = self.cutter, self.cutter.network, int(sites.sum())
-        typical = cutter.even_split(self.question, sites).sum() / count
+        outer, network, count = self.outer, self.outer.network, int(sites.sum())
+        typical = outer.even_split(self.question, sites).sum() / count
         links = np.clip(typical, network.least, np.maximum(network.ceiling, network.least))
-        shaker = Shaker(cutter.goal, network, cutter.returns.curves(links), cutter.points)
-        sites = shaker.choices(count, sites)[0]
+        searcher = IteratedLocalSearch(outer.goal, network, outer.values.curves(links), outer.points)
+        sites = searcher.choices(count, sites)[0]
         for _ in range(_SEARCHES):
-            found = shaker.shaken(sites)
+            found = searcher.iterated(sites)
             if not (fresh := [chosen for chosen in found[:_TRIED] if chosen.tobytes() not in self.tried]):
                 return
             yield from fresh
@@ -87,75 +89,75 @@ class _Choosing:
 
     def _quick_choices(self) -> Iterator[np.ndarray]:
         """The sites that the relaxed plan leans on, and the best by swapping: as many, then more until that loses."""
-        cutter, network = self.cutter, self.cutter.network
-        centre, usable = cutter.centre, network.ceiling > 0
+        outer, network = self.outer, self.outer.network
+        centre, usable = outer.centre, network.ceiling > 0
         order = np.lexsort((-centre.capacity, -centre.connected.round(2), ~network.required, ~usable))
-        fewest, most = max(cutter.goal.needed, network.required.sum()), min(network.most_sites, usable.sum())
+        fewest, most = max(outer.goal.needed, network.required.sum()), min(network.most_sites, usable.sum())
         count = int(np.clip(centre.connected.sum() + 0.01, fewest, most))
         for growth in range(_GROWTHS):
             leaning = np.isin(np.arange(len(order)), order[:count])
-            can_shake = count * len(order) <= _MOST_PAIRS and (network.is_choice or count <= _FEW_SITES)
-            if not (can_shake and network.is_choice):
+            can_search = count * len(order) <= _MOST_PAIRS and (network.is_choice or count <= _FEW_SITES)
+            if not (can_search and network.is_choice):
                 yield leaning
-            if can_shake:
-                yield from self._shaken(leaning)
+            if can_search:
+                yield from self._searched(leaning)
             if count == most or (self.best and growth and count > np.count_nonzero(self.best.capacity)):
                 return
             count = min(count + 1 + growth * count // 8, most)
 
     def run(self, hint: np.ndarray | None) -> None:
-        cutter, question, driver = self.cutter, self.question, self.cutter.driver
+        outer, question, driver = self.outer, self.question, self.outer.driver
         for chosen in chain([] if hint is None else [hint], self._quick_choices()):
             if self.is_done:
                 return
             if chosen.tobytes() not in self.tried:
                 self.attempt(chosen)
-        gaps, patience = list[float](), max(_PATIENCE // len(cutter.network.cost) ** 2, 1)
+        gaps, patience = list[float](), max(_PATIENCE // len(outer.network.cost) ** 2, 1)
         if "highs" in driver.name:
-            nodes = min(_NODES, _CHOICES * 10 // len(cutter.network.cost) ** 2 + 1)
+            nodes = min(_NODES, _CHOICES * 10 // len(outer.network.cost) ** 2 + 1)
             driver = replace(driver, options={"mip_max_nodes": nodes, "mip_rel_gap": 1e-3, **driver.options})
-        for _ in range(max(_CHOICES // len(cutter.network.cost) ** 2, 2) * driver.takes_integers):
-            gaps.append((self.best.score if self.best else 1e100) / max(self.floor, 1e-100) - 1)
+        for _ in range(max(_CHOICES // len(outer.network.cost) ** 2, 2) * driver.takes_integers):
+            gaps.append((self.best.score if self.best else 1e100) / max(self.bound, 1e-100) - 1)
             if self.is_done or (self.best and len(gaps) > patience and gaps[-1] > _PROGRESS * gaps[-1 - patience]):
                 return
-            solution, bound = cutter.relaxation.choose(driver, question.budget, question.precision)
+            solution, bound = outer.relaxation.choose(driver, question.budget, question.precision)
             if bound is not None:
-                self.floor = max(self.floor, bound if question.target_m else error_of(bound))
+                self.bound = max(self.bound, bound if question.target_m else error_of(bound))
             if solution is None or self.is_done:
                 return
             chosen = solution.mix.connected > 0.5
-            added = cutter.cut(Mix(chosen * 1.0, solution.mix.capacity * chosen), solution, exact=True)
+            added = outer.cut(Mix(chosen * 1.0, solution.mix.capacity * chosen), solution, exact=True)
             if chosen.tobytes() not in self.tried:
                 self.attempt(chosen)
             elif not added:
                 return
 
 
-def search(cutter: Cutter, question: Question, hint: np.ndarray | None) -> Found:
+def search(outer: OuterApproximation, question: Question, hint: np.ndarray | None) -> Found:
     """`hint`, `(sites,)`, is a choice to try first."""
-    relaxation, stopped = cutter.relaxation, None
+    relaxation, stopped = outer.relaxation, None
     with progress("Planning") as step:
         try:
-            best, floor = cutter.settle(question, None, 1e100, step)
+            best, bound = outer.settle(question, None, 1e100, step)
         except Stopped:
-            if not cutter.network.is_choice:
+            if not outer.network.is_choice:
                 raise
-            best, floor = None, 0.0  # A quick choice of sites is still worth having.
+            best, bound = None, 0.0  # A quick choice of sites is still worth having.
         certificate = relaxation.certify(question.budget, question.precision)
-        if certificate is None or floor >= 1e99:
+        if certificate is None or bound >= 1e99:
             raise Unreachable(True)
-        floor = certificate.value if question.target_m else error_of(certificate.value)
+        bound = certificate.value if question.target_m else error_of(certificate.value)
         if best is None:
-            choosing = _Choosing(cutter, question, floor, step)
+            selection = _SiteSelection(outer, question, bound, step)
             try:
-                choosing.run(hint)
+                selection.run(hint)
             except Stopped as error:
-                if choosing.best is None:
+                if selection.best is None:
                     raise
                 stopped = error
-            if choosing.best is None:
-                raise Unreachable(choosing.floor >= 1e99)
-            best, floor = choosing.best, choosing.floor
+            if selection.best is None:
+                raise Unreachable(selection.bound >= 1e99)
+            best, bound = selection.best, selection.bound
             relaxation.allow(best.capacity > 0)
             certificate = relaxation.certify(question.budget, question.precision) or certificate
-    return Found(best, floor / cutter.returns.slack[bool(question.target_m)], certificate, stopped)
+    return Found(best, bound / outer.values.slack[bool(question.target_m)], certificate, stopped)

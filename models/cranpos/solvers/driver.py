@@ -94,7 +94,7 @@ class Driver:
         return takes_ipopt_options(self.name) and not re.search("casadi|cyipopt|appsi", self.name)
 
     @contextmanager
-    def _turn(self) -> Iterator[None]:
+    def _locked(self) -> Iterator[None]:
         """The clock stands still while another thread has the turn."""
         asked = time.monotonic()
         with solver_lock():
@@ -107,7 +107,7 @@ class Driver:
     @contextmanager
     def session(self, model: Any) -> Iterator[None]:
         """A run of solves of one model. They share a turn, the time limit and, where the solver can, multipliers."""
-        with self._turn(), self._suffixes(model):
+        with self._locked(), self._suffixes(model):
             yield
 
     @contextmanager

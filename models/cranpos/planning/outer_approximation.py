@@ -10,10 +10,10 @@ from cranpos.design.network import Limit, Network
 from cranpos.errors import BlindSpot, SolveError
 from cranpos.geometry.worst_case import WorstCase
 from cranpos.planning.goal import Goal
-from cranpos.planning.levelling import levelled
+from cranpos.planning.p_norm import minimize_p_norm
 from cranpos.planning.points import Errors, Points
 from cranpos.planning.relaxation import Mix, Relaxation, Solution, Stopped
-from cranpos.planning.returns import Returns
+from cranpos.planning.value_function import ValueFunction
 from cranpos.solvers.driver import Driver
 
 # The gap at which the search stops. The last part of it costs the most, so large plans stop sooner.
@@ -54,11 +54,11 @@ def error_of(precision: float) -> float:
     return max(precision, 1e-300) ** -0.5
 
 
-class Cutter:
+class OuterApproximation:
     def __init__(
         self,
         goal: Goal,
-        returns: Returns,
+        values: ValueFunction,
         network: Network,
         driver: Driver,
         spend: Limit,
@@ -67,15 +67,15 @@ class Cutter:
     ) -> None:
         """`start` is capacities of about the right size."""
         self.prove = prove
-        self.goal, self.returns, self.network, self.driver = goal, returns, network, driver
+        self.goal, self.values, self.network, self.driver = goal, values, network, driver
         self.is_large = min(len(start), network.most_sites) > _LARGE_SITES
         self.gap = _LARGE_GAP if self.is_large else _GAP
         self.points, self.centre, self.rounds = Points(goal.layout), Mix((start > 0) * 1.0, start), 0
-        proof = goal._replace(outages=0).prove(returns.curves(start), 2 * _LARGE_GAP)
+        proof = goal._replace(outages=0).prove(values.curves(start), 2 * _LARGE_GAP)
         self.points.add(proof.hot_points, self.errors(self.centre))
-        self.relaxation = Relaxation(returns, network, spend, float(start.max()), proof.ceiling_m**-2, goal.needed)
+        self.relaxation = Relaxation(values, network, spend, float(start.max()), proof.ceiling_m**-2, goal.needed)
         self.start = self.latest = start  # The last capacities that were proven.
-        self._levelled_for = 0.0
+        self._stalled_budget = 0.0
         self.cut(self.centre, None)
 
     def _whole(self, mix: Mix) -> np.ndarray:
@@ -84,18 +84,18 @@ class Cutter:
         return np.maximum(np.where(mix.connected > _OFF, whole, 0), self.network.least)
 
     def errors(self, mix: Mix) -> Errors:
-        return partial(self.goal.errors, self.returns.curves(self._whole(mix)), mix.connected)
+        return partial(self.goal.errors, self.values.curves(self._whole(mix)), mix.connected)
 
     def cut(self, mix: Mix, last: Solution | None, exact: bool = False) -> int:
         """Add the tangents at `mix` that remove `last`, and count those of precision. Inexact ones are sparser."""
         capacity = self._whole(mix)
         self.relaxation.cut_information(capacity, last)
         hot = self.points.hot(self.errors(mix), error_of(last.precision) if last else 0.0)
-        distance, worth = self.goal.worth(self.returns.curves(capacity), mix.connected, hot)
+        distance, worth = self.goal.worth(self.values.curves(capacity), mix.connected, hot)
         sure = (mix.capacity > 2 * self.network.least) & (not (exact or self.network.is_choice))
         if self.goal.layout.sight:
             self.relaxation.require(self.goal.layout.sight.sees(hot), self.goal.needed)
-        terms = self.returns.terms(self.goal.layout, distance, capacity, worth)
+        terms = self.values.terms(self.goal.layout, distance, capacity, worth)
         return self.relaxation.cut_precision(terms, capacity, sure, last)
 
     def leaves_blind(self, chosen: np.ndarray) -> bool:
@@ -134,14 +134,14 @@ class Cutter:
 
     def _prove(self, last: Solution, question: Question, most: float | None) -> Proven | None:
         """A plan whose proven worst case is near enough to that of `last`, or meets the target, if one is at hand."""
-        floor_m = error_of(last.precision)
-        goal_m = question.target_m or floor_m * (1 + self.gap)
-        room = goal_m / floor_m - 1
+        bound_m = error_of(last.precision)
+        goal_m = question.target_m or bound_m * (1 + self.gap)
+        room = goal_m / bound_m - 1
         tolerance = max(0.4 * room, 1e-9) if room < self.gap else 0.4 * self.gap
         budget = question.spend._replace(most=np.inf if most is None else most)
         for capacity, part in self._rounded(last, budget, bool(question.target_m)):
             errors = self.errors(Mix((capacity > 0) * 1.0, capacity))
-            limit_m = max(floor_m * (1 + _SAMPLED[self.is_large] * part * room), goal_m / (1 + 3 * self.gap))
+            limit_m = max(bound_m * (1 + _SAMPLED[self.is_large] * part * room), goal_m / (1 + 3 * self.gap))
             if self.points.exceed(errors, limit_m):
                 continue
             try:
@@ -155,15 +155,15 @@ class Cutter:
             return Proven(capacity, float(score), tolerance) if proof.ceiling_m <= goal_m else None
         return None
 
-    def _level(self, budget: Limit) -> None:
+    def _recentre(self, budget: Limit) -> None:
         """Move the centre to near the optimum with every link on, for as long as that gains or the budget moves."""
-        is_new = abs(budget.most - self._levelled_for) > self.gap / 4 * budget.most
+        is_new = abs(budget.most - self._stalled_budget) > self.gap / 4 * budget.most
         if is_new and self.network.allows(start := self.network.stretched(self.start, budget), budget):
-            capacity = levelled(self.goal, self.returns, self.network, self.points, budget, start)
+            capacity = minimize_p_norm(self.goal, self.values, self.network, self.points, budget, start)
             before, after = (self.points.worst(self.errors(Mix((c > 0) * 1.0, c))) for c in (start, capacity))
             centre_m = self.points.worst(self.errors(self.centre))
             if after > min(before, centre_m) * (1 - _GAIN):
-                self._levelled_for = budget.most
+                self._stalled_budget = budget.most
             if after < before or before < centre_m:  # What a larger budget adds to the start is a gain too.
                 self.start = capacity if after < before else start
                 self.centre = Mix((self.start > 0) * 1.0, self.start)
@@ -178,10 +178,10 @@ class Cutter:
     def settle(
         self, question: Question, chosen: np.ndarray | None, to_beat: float, step: Callable[[str], None]
     ) -> tuple[Proven | None, float]:
-        """The best plan on the `chosen` sites, if it can beat a score; and the floor on its score.
+        """The best plan on the `chosen` sites, if it can beat a score; and the bound on its score.
 
         With None, sites are free. There is then no plan where the program's optimum is in sites connected in part.
-        Under a target, each round spends a little more than the floor so far, and asks what that buys.
+        Under a target, each round spends a little more than the bound so far, and asks what that buys.
         """
         relaxation, least = self.relaxation, self.network.least
         relaxation.allow(chosen)
@@ -192,18 +192,18 @@ class Cutter:
             self.centre = Mix(chosen * 1.0, self.even_split(question, chosen))
             self.cut(self.centre, None, exact=True)
         for number in range(_MOST_ROUNDS):
-            self.rounds, most, floor = self.rounds + 1, question.budget, 0.0
+            self.rounds, most, bound = self.rounds + 1, question.budget, 0.0
             if question.target_m:
                 if (cheapest := relaxation.solve(self.driver, None, question.precision)) is None:
                     return None, np.inf
-                floor, most = cheapest.spent, cheapest.spent * (1 + self.gap)
+                bound, most = cheapest.spent, cheapest.spent * (1 + self.gap)
             if (last := relaxation.solve(self.driver, most)) is None:
                 return None, np.inf
-            floor = floor if question.target_m else error_of(last.precision)
-            if floor * (1 + self.gap) >= to_beat:
-                return None, floor
+            bound = bound if question.target_m else error_of(last.precision)
+            if bound * (1 + self.gap) >= to_beat:
+                return None, bound
             if proven := self._prove(last, question, most):
-                return proven, floor
+                return proven, bound
             # Cuts are taken at a running mean of the solutions. Those jump about, and give weak cuts.
             mix, self.centre = last.mix, Mix(*(np.add(self.centre, last.mix) / 2))
             if chosen is None:
@@ -212,10 +212,10 @@ class Cutter:
                 relaxation.drop_idle_cuts(last)
                 near = number > _RELAXED_ROUNDS or self._is_near(last, question.spend, most)
                 if near and ((mix.connected > 1e-3) & (mix.connected < 1 - 1e-3)).any():
-                    return None, floor
+                    return None, bound
             relaxation.cut_information(self._whole(mix), last)
             if most and chosen is None and not self.network.is_choice and number >= _FREE_ROUNDS[self.is_large]:
-                self._level(question.spend._replace(most=most))
+                self._recentre(question.spend._replace(most=most))
             self.cut(self.centre, last, exact=chosen is not None)
-            step(f"floor {floor:.4g}")
-        raise Stopped("iteration_limit", f"the plan is not within {self.gap:.1%} of its floor in {_MOST_ROUNDS} rounds")
+            step(f"bound {bound:.4g}")
+        raise Stopped("iteration_limit", f"the plan is not within {self.gap:.1%} of its bound in {_MOST_ROUNDS} rounds")

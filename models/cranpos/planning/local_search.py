@@ -12,11 +12,11 @@ from cranpos.planning.points import Points
 _RIDGE = 1e-6  # Of a typical weight. With it, a blind point's error is huge, and still falls as sites are added.
 _SOFTNESS = (2, 8)  # The worst point alone is a poor guide at first. Each start follows a mean of this power.
 _SWAP_ROUNDS = 30
-_FIRST_POINTS, _TAKEN, _SHAKES = 150, 4, 20
+_FIRST_POINTS, _TAKEN, _PERTURBATIONS = 150, 4, 20
 _SAME = 1.003  # Errors within this ratio count as equal.
 
 
-class Chooser:
+class LocalSearch:
     """Scores sets of sites at `points`, of which the worst `spared` do not count; or by how many miss `target_m`."""
 
     def __init__(
@@ -102,7 +102,7 @@ class Chooser:
         return self._ranked(found + [self._filled(required, count, power) for power in (*_SOFTNESS, np.inf)])
 
 
-class Shaker(Chooser):
+class IteratedLocalSearch(LocalSearch):
     """For the worst of very many points. It scores a few, and takes in those where a choice turns out worse.
 
     Swaps alone stick where a hard corner needs two new sites at once, so a good choice is also shaken.
@@ -126,11 +126,11 @@ class Shaker(Chooser):
             self.terms = np.concatenate([self.terms, self._terms(missed)], axis=2)
         return score, chosen
 
-    def shaken(self, sites: np.ndarray) -> list[np.ndarray]:
+    def iterated(self, sites: np.ndarray) -> list[np.ndarray]:
         """Drop a few of `sites` and fill up again, until that keeps failing. The best come first."""
         self.best = np.inf
         found, failed = [self._swapped(np.flatnonzero(sites).tolist(), np.inf)], 0
-        while failed < _SHAKES:
+        while failed < _PERTURBATIONS:
             score, chosen = min(found)
             free = self.random.permutation([site for site in chosen if not self.network.required[site]])
             dropped = free[: self.random.integers(2, 6)]

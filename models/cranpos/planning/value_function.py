@@ -31,7 +31,7 @@ class Terms(NamedTuple):
     bases: np.ndarray  # (rows, bases)
 
 
-class Returns(Protocol):
+class ValueFunction(Protocol):
     site: np.ndarray  # (bases,): whose each is
     slack: tuple[float, float]  # What interpolation may hide, as ratios: in an error, and in a cost.
 
@@ -87,7 +87,7 @@ def _most_information(links: Links, gain: np.ndarray, capacity: np.ndarray) -> t
     )
 
 
-class Tabled:
+class Tabulated:
     """For other links: the best at each gain and capacity, from a table. Its bases are min(capacity, a bend)."""
 
     slack = (1.002, 1.02)
@@ -151,5 +151,5 @@ class Tabled:
         return Terms(np.maximum(value[..., here] - reached, 0), slope[..., -1], bases.reshape(len(worth), -1))
 
 
-def make_returns(problem: Problem, network: Network) -> Returns:
-    return Exact(problem.links) if problem.links.is_linear else Tabled(problem, network)
+def make_value_function(problem: Problem, network: Network) -> ValueFunction:
+    return Exact(problem.links) if problem.links.is_linear else Tabulated(problem, network)

@@ -11,7 +11,7 @@ import numpy as np
 from cranpos.design.network import Limit, Network
 from cranpos.planning.goal import Goal
 from cranpos.planning.points import Points
-from cranpos.planning.returns import Returns
+from cranpos.planning.value_function import ValueFunction
 
 _POWERS = (200, 1000, 5000)  # In each round the worst point is smoothed to a mean of this power.
 _STEPS = 30
@@ -20,20 +20,20 @@ _STIFFNESS = 20  # Of the penalty on a limit, over the precision's elasticity in
 
 
 def _soft_worst(
-    goal: Goal, returns: Returns, points: np.ndarray, power: float, capacity: np.ndarray
+    goal: Goal, values: ValueFunction, points: np.ndarray, power: float, capacity: np.ndarray
 ) -> tuple[float, np.ndarray]:
     """Minus the logarithm of the smoothed least precision, and its gradient in that of the capacities."""
-    distance, worth = goal.worth(returns.curves(capacity), capacity > 0, points)
-    terms, (value, slope) = returns.terms(goal.layout, distance, capacity, worth), returns.tangents(capacity)
+    distance, worth = goal.worth(values.curves(capacity), capacity > 0, points)
+    terms, (value, slope) = values.terms(goal.layout, distance, capacity, worth), values.tangents(capacity)
     precision = np.maximum(terms.connected.sum(axis=1) + terms.capacity @ capacity + terms.bases @ value, 1e-300)
     weight = (precision.min() / precision) ** power
     pull = weight / weight.sum() / precision
-    gradient = pull @ terms.capacity + np.bincount(returns.site, pull @ terms.bases * slope)
+    gradient = pull @ terms.capacity + np.bincount(values.site, pull @ terms.bases * slope)
     return np.log(weight.sum()) / power - np.log(precision.min()), -gradient * capacity
 
 
-def levelled(
-    goal: Goal, returns: Returns, network: Network, points: Points, budget: Limit, start: np.ndarray
+def minimize_p_norm(
+    goal: Goal, values: ValueFunction, network: Network, points: Points, budget: Limit, start: np.ndarray
 ) -> np.ndarray:
     """Limits enter by an augmented Lagrangian. The sites that are off in `start` stay off."""
     from scipy.optimize import minimize
@@ -45,15 +45,15 @@ def levelled(
 
     def penalized(log_capacity: np.ndarray, near: np.ndarray, power: float, unit: float) -> tuple[float, np.ndarray]:
         capacity = np.exp(log_capacity) * on
-        value, gradient = _soft_worst(goal, returns, near, power, capacity)
+        value, gradient = _soft_worst(goal, values, near, power, capacity)
         push = np.maximum(prices + _STIFFNESS * (rows @ capacity - 1), 0)
         return value / unit + push @ push / (2 * _STIFFNESS), gradient / unit + push @ rows * capacity
 
     capacity = start
     for power in _POWERS:
-        errors = partial(goal.errors, returns.curves(capacity), on)
+        errors = partial(goal.errors, values.curves(capacity), on)
         near = np.unique(np.vstack([near, points.hot(errors, _NEAR * points.worst(errors))]), axis=0)
-        if (unit := -_soft_worst(goal, returns, near, power, capacity)[1].sum()) < 1e-9:
+        if (unit := -_soft_worst(goal, values, near, power, capacity)[1].sum()) < 1e-9:
             break
         found = minimize(
             penalized, log_capacity, (near, power, unit), "L-BFGS-B", True, bounds=bounds, options={"maxfun": _STEPS}
