@@ -1,4 +1,4 @@
-"""The paper's bound on the error within a circle, and its counterpart for an unknown clock."""
+"""The paper's upper bound on the CRB within a circle, and its counterpart for TDoA."""
 
 from typing import NamedTuple
 
@@ -21,12 +21,12 @@ class Circles(NamedTuple):
 
     centre: np.ndarray  # (circles, 2), m
     radius: np.ndarray  # (circles,), m
-    site: np.ndarray
-    ex: np.ndarray
+    site: np.ndarray  # indices
+    ex: np.ndarray  # e, from the site to the centre
     ey: np.ndarray
     shrink: np.ndarray
     factor: np.ndarray
-    farthest: np.ndarray  # m
+    farthest: np.ndarray  # m, from the site to the circle's farthest point
 
     def rows(self, which: slice | np.ndarray | list[int]) -> "Circles":
         return Circles(*(array[which] for array in self))
@@ -47,6 +47,7 @@ def _counted_sites(layout: Layout, centre: np.ndarray) -> np.ndarray:
 
 
 def make_circles(layout: Layout, centre: np.ndarray, radius: np.ndarray) -> Circles:
+    """For `centre`, `(circles, 2)`, and `radius`, `(circles,)`, in metres."""
     site = _counted_sites(layout, centre)
     ex, ey, distance = layout.sightlines(centre, layout.sites[site])
     height, reach = layout.sites[site, 2], radius[:, None]
@@ -64,66 +65,66 @@ def make_circles(layout: Layout, centre: np.ndarray, radius: np.ndarray) -> Circ
 
 
 def _assess(circles: Circles, counted: np.ndarray, unknown_clock: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The squared bound, and what a unit more of each site adds to its inverse and takes from it."""
+    """The bound, m^2, and the positive and negative terms of the derivative of its inverse by each site's weight."""
     matrix = fisher(counted, circles.ex, circles.ey, unknown_clock)
     shrink = (counted * circles.shrink).sum(axis=1)
     major, minor = matrix.major - shrink, matrix.minor - shrink
     with np.errstate(all="ignore"):  # Only where the bound is infinite, and these go unused.
-        harm = circles.shrink * ((major**2 + minor**2) / (major + minor) ** 2)[:, None]
-        return matrix.squared_error(shrink), matrix.leverage(shrink), harm
+        loss = circles.shrink * ((major**2 + minor**2) / (major + minor) ** 2)[:, None]
+        return matrix.squared_error(shrink), matrix.leverage(shrink), loss
 
 
-def _even_count(circles: Circles) -> np.ndarray:
+def _geometric_weights(circles: Circles) -> np.ndarray:
     """Weights from geometry alone, which all but leave out the sites whose direction is uncertain."""
     return (1 - circles.shrink) ** 8 * (circles.factor > 0)
 
 
 def too_coarse(circles: Circles, unknown_clock: bool) -> np.ndarray:
     """`(circles,)`. A circle that passes gives a bound for every design in which all its sites send."""
-    return np.isinf(_assess(circles, _even_count(circles), unknown_clock)[0])
+    return np.isinf(_assess(circles, _geometric_weights(circles), unknown_clock)[0])
 
 
 def tighten(
     circles: Circles, weight: np.ndarray, unknown_clock: bool, steps: int, enough: float | np.ndarray = 0.0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """How much of each site's weight to count, and the squared bound, m^2, that this gives.
+    """How much of each `weight`, `(circles, counted sites)`, to count, and the bound, `(circles,)`, m^2, that gives.
 
-    Q is indefinite, so a site can loosen the bound. Any amount up to its weight is valid, and multiplicative
-    ascent finds the best. A circle is left alone once its bound is below `enough`.
+    The paper's Q = e e' - shrink * identity is indefinite, so a site can loosen the bound. Any amount up to its weight
+    is valid, and `steps` of multiplicative ascent find the best. A circle stops once its bound is below `enough`.
     """
-    even = _even_count(circles) * (weight > 0)
+    even = _geometric_weights(circles) * (weight > 0)
     even *= np.where(even > 0, weight / np.maximum(even, 1e-200), weight.max() * 1e100).min(axis=1, keepdims=True)
     whole_is_better = _assess(circles, weight, unknown_clock)[0] <= _assess(circles, even, unknown_clock)[0]
     counted = np.where(whole_is_better[:, None], weight, even)
-    value, help_, harm = _assess(circles, counted, unknown_clock)
-    stride = np.ones(len(value))
+    value, gain, loss = _assess(circles, counted, unknown_clock)
+    step = np.ones(len(value))
     for _ in range(steps):
-        with np.errstate(all="ignore"):  # By concavity, no count does better than `least`.
-            least = 1 / (weight * np.maximum(help_ - harm, 0)).sum(axis=1)
-        rows = np.flatnonzero(np.isfinite(value) & (value > np.maximum(least * (1 + 1e-9), enough)) & (stride > 1e-4))
+        with np.errstate(all="ignore"):  # By concavity, no weights do better than `least`.
+            least = 1 / (weight * np.maximum(gain - loss, 0)).sum(axis=1)
+        rows = np.flatnonzero(np.isfinite(value) & (value > np.maximum(least * (1 + 1e-9), enough)) & (step > 1e-4))
         if not len(rows):
             break
-        pull = np.log(np.maximum(help_[rows], 1e-300) / np.maximum(harm[rows], 1e-300))
-        trial = np.minimum(weight[rows], counted[rows] * np.exp(np.clip(stride[rows, None] * pull, -3, 3)))
+        log_ratio = np.log(np.maximum(gain[rows], 1e-300) / np.maximum(loss[rows], 1e-300))
+        trial = np.minimum(weight[rows], counted[rows] * np.exp(np.clip(step[rows, None] * log_ratio, -3, 3)))
         found = _assess(circles.rows(rows), trial, unknown_clock)
         better = found[0] < value[rows] * (1 - 1e-13)
-        stride[rows] *= np.where(better, 1.5, 0.3)
-        for kept, new in zip((counted, value, help_, harm), (trial, *found), strict=True):
+        step[rows] *= np.where(better, 1.5, 0.3)
+        for kept, new in zip((counted, value, gain, loss), (trial, *found), strict=True):
             kept[rows[better]] = new[better]
     return counted, value
 
 
 def bound_tangent(layout: Layout, circles: Circles, curves: Curves) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """1 / each squared bound, and a ceiling on that for any design: an intercept, and a `(circles, sites)` gradient."""
+    """1 / each bound, 1/m^2, and a plane above it in the curves' levels: intercepts, and `(circles, sites)` slopes."""
     weight = circles.weight(layout, curves)
     counted, value = tighten(circles, weight, layout.unknown_clock, 400)
-    _, help_, harm = _assess(circles, counted, layout.unknown_clock)
+    _, gain, loss = _assess(circles, counted, layout.unknown_clock)
     with np.errstate(invalid="ignore"):
-        worth = np.where(np.isfinite(value)[:, None], np.maximum(help_ - harm, 0), 0)
+        marginal = np.where(np.isfinite(value)[:, None], np.maximum(gain - loss, 0), 0)
     gradient = np.zeros((len(value), len(curves)))
-    slope = worth * circles.factor * layout.weight_slope(circles.farthest, curves[circles.site])
+    slope = marginal * circles.factor * layout.weight_slope(circles.farthest, curves[circles.site])
     np.put_along_axis(gradient, circles.site, slope, axis=1)
-    return 1 / value, (worth * weight).sum(axis=1) - gradient @ curves.level, gradient
+    return 1 / value, (marginal * weight).sum(axis=1) - gradient @ curves.level, gradient
 
 
 def rough_bounds(layout: Layout, circles: Circles, curves: Curves, enough: float = 0.0) -> np.ndarray:

@@ -13,6 +13,7 @@ from cranpos.scenario.checks import covering_radius
 from cranpos.scenario.schema import Cover
 
 # An automatic cover is refined until its bound is this near the worst error seen, or it has this many circles.
+# A loose cover costs no accuracy, since the worst case is proven apart, while each circle enlarges the model.
 _LOOSENESS, _ENOUGH_CIRCLES = 1.5, 2000
 _QUADRANTS = np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]])
 
@@ -25,7 +26,7 @@ def _in_region(layout: Layout, centre: np.ndarray, half_side: np.ndarray) -> np.
 
 
 def _first_circles(layout: Layout, cover: Cover) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Centres, radii, and the half side of the square that each circle answers for."""
+    """Centres, radii, and the half side of the square that each circle covers."""
     if cover.centers_m:
         centre = np.array(cover.centers_m)
         radius = np.full(len(centre), max(cover.radius_m or 0, covering_radius(layout.region, centre)))

@@ -1,6 +1,6 @@
 """The part of the region where a target can be located, as triangles.
 
-A place is covered where enough sites see it, from directions that dilute a range's error by at most `DILUTION`.
+A place is covered where enough sites see it, with a geometric dilution of precision (GDOP) of at most `DILUTION`.
 """
 
 from dataclasses import replace
@@ -15,20 +15,23 @@ from cranpos.geometry.worst_case import triangle_bounds
 from cranpos.links.curves import Curves
 from cranpos.links.spectra import blocks
 
-DILUTION = 20.0
-_FINEST = 1 / 400  # Of the region's width: the radius to which the border of too much dilution is followed.
+DILUTION = 20.0  # Above a GDOP of 20, satellite navigation customarily rates a fix as poor.
+_FINEST = 1 / 400  # Of the region's width: the border of the covered area is resolved to about a pixel of a map.
+# `best_share` starts from triangles of at most 0.05% of the area, and then refines only those on its border.
 _FIRST_PIECES, _SHARE_ROUNDS = 2000, 5
 
 
 def share_of(layout: Layout) -> float:
-    """Of the region's area, the part that counts."""
+    """The fraction of the region's area that the layout's triangles make up."""
     share = 1.0 if layout.pieces is None else float(mesh.areas(layout.pieces).sum() / layout.region.area)
     return 1.0 if share > 1 - 1e-5 else share  # Cutting drops slivers.
 
 
-def _dilution(plain: Layout, triangles: np.ndarray, seen: np.ndarray, outages: int) -> tuple[np.ndarray, np.ndarray]:
-    """Its square: a ceiling over each triangle, and the least at a corner. With an outage, the dearest site is lost."""
-    ceiling, least = np.empty((2, len(triangles)))
+def _squared_gdop(
+    plain: Layout, triangles: np.ndarray, seen: np.ndarray, outages: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """An upper bound over each triangle, and the least at a corner. An outage takes the most critical site."""
+    upper, least = np.empty((2, len(triangles)))
     for block in blocks(len(triangles), 6 * seen.shape[1]):
         weight = seen[block] * 1.0
         if outages:
@@ -36,30 +39,30 @@ def _dilution(plain: Layout, triangles: np.ndarray, seen: np.ndarray, outages: i
             each = np.broadcast_to(weight[:, None], ex.shape)
             lost = errors_without_each(fisher(each, ex, ey, plain.unknown_clock), each, plain.unknown_clock)
             weight[np.arange(len(weight)), np.where(seen[block], lost.max(axis=1), 0).argmax(axis=1)] = 0
-        ceiling[block], corners = triangle_bounds(
+        upper[block], corners = triangle_bounds(
             plain, triangles[block], plain.sites[None], Curves(weight), DILUTION**-2
         )
         least[block] = corners.min(axis=1)
     enough = seen.sum(axis=1) >= plain.needed + outages
-    return np.where(enough, ceiling, np.inf), np.where(enough, least, np.inf)
+    return np.where(enough, upper, np.inf), np.where(enough, least, np.inf)
 
 
 def covered(layout: Layout, outages: int = 0) -> np.ndarray:
-    """`(triangles, 3, 2)`: what all of the layout's sites cover, even where `outages` of them fail."""
+    """`(triangles, 3, 2)`, m: the area that the layout's sites cover, even if any `outages` (0 or 1) of them fail."""
     plain = replace(layout, exponent=0.0, gain_at_1m=1.0, sync_error_m=0.0)
     triangles, found = mesh.at_least(layout.triangles, 32), [np.empty((0, 3, 2))]
     while len(triangles):
-        survey = layout.survey(triangles)
-        ceiling, least = _dilution(plain, triangles, survey.sure, outages)
+        visible = layout.visibility(triangles)
+        upper, least = _squared_gdop(plain, triangles, visible.sure, outages)
         radius = mesh.enclosing_circles(triangles)[1] / (_FINEST * layout.region.area**0.5)
-        # Beside a site, directions turn so fast that no ceiling is tight. The corners then decide.
-        last = survey.is_settled & (radius < 1)
-        good = (ceiling <= DILUTION**2) | (last & (least <= DILUTION**2) & (ceiling <= 4 * DILUTION**2))
+        # Beside a site, directions turn so fast that no upper bound is tight. The corners then decide.
+        last = visible.is_settled & (radius < 1)
+        good = (upper <= DILUTION**2) | (last & (least <= DILUTION**2) & (upper <= 4 * DILUTION**2))
         good |= last & layout.kept_out(triangles) & (least < np.inf)
-        blind = last | (survey.maybe.sum(axis=1) < layout.needed + outages)
-        blind |= survey.is_settled & (radius < 8) & (least > 2 * DILUTION**2)
+        blind = last | (visible.maybe.sum(axis=1) < layout.needed + outages)
+        blind |= visible.is_settled & (radius < 8) & (least > 2 * DILUTION**2)
         found.append(triangles[good])
-        triangles = survey.rows(~good & ~blind).split(triangles[~good & ~blind])[0]
+        triangles = visible.rows(~good & ~blind).split(triangles[~good & ~blind])[0]
     return np.concatenate(found)
 
 
@@ -77,16 +80,16 @@ def _errors(layout: Layout, curves: Curves, triangles: np.ndarray, seen: np.ndar
 
 
 def best_share(layout: Layout, curves: Curves, share: float, outages: int = 0) -> np.ndarray:
-    """Of the layout's triangles, those with the least errors that make up `share` of the whole region, or all."""
+    """`(triangles, 3, 2)`, m: the `share` of the region with the least errors, or all of the layout's area if less."""
     layout, curves = layout.only(curves.level > 0), curves[curves.level > 0]
     triangles, wanted, found = layout.triangles, share * layout.region.area * (1 + 1e-6), []
     while (large := mesh.areas(triangles) > layout.region.area / _FIRST_PIECES).any():
         triangles = np.concatenate([triangles[~large], mesh.bisect(triangles[large])])
     for left in range(_SHARE_ROUNDS)[::-1]:
-        survey, areas = layout.survey(triangles), mesh.areas(triangles)
-        high = _errors(layout, curves, triangles, survey.sure, outages).max(axis=1)
-        low = _errors(layout, curves, triangles, survey.maybe, outages).min(axis=1)
-        # The error at the border is between these two. Triangles wholly under the first are in, whatever comes.
+        visible, areas = layout.visibility(triangles), mesh.areas(triangles)
+        high = _errors(layout, curves, triangles, visible.sure, outages).max(axis=1)
+        low = _errors(layout, curves, triangles, visible.maybe, outages).min(axis=1)
+        # The error at that quantile lies between these two, so a triangle wholly under the first is certainly in.
         least, most = (
             np.sort(e)[min(np.searchsorted(areas[np.argsort(e)].cumsum(), wanted), len(e) - 1)] for e in (low, high)
         )
@@ -94,13 +97,13 @@ def best_share(layout: Layout, curves: Curves, share: float, outages: int = 0) -
         found.append(triangles[inside])
         wanted -= areas[inside].sum()
         doubtful = ~inside & (low <= most)
-        if not len(triangles := survey.rows(doubtful).split(triangles[doubtful])[0]):
+        if not len(triangles := visible.rows(doubtful).split(triangles[doubtful])[0]):
             break
     return np.concatenate(found)
 
 
 def left_out(layout: Layout, within: shapely.Geometry) -> shapely.Geometry | None:
-    """Of `within`, the part that does not count, for drawing. None where that is nothing."""
+    """The part of `within` that is outside the layout's triangles, for drawing. None if there is none."""
     if share_of(layout) == 1:
         return None
     grid = 1e-5 * layout.region.area**0.5

@@ -1,4 +1,4 @@
-"""The Cramér-Rao bound on position, from the sites' weights and directions."""
+"""The Cramér-Rao bound (CRB) on position. A site's weight is its Fisher information about range, in 1/m^2."""
 
 from typing import NamedTuple
 
@@ -14,11 +14,11 @@ def _total(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 class Fisher(NamedTuple):
-    """Matrices J in their principal axes. Sites run along the last axis of `along` and `across`."""
+    """Fisher information matrices J, diagonalized. Sites run along the last axis of `along` and `across`."""
 
-    major: np.ndarray
+    major: np.ndarray  # the larger eigenvalue, 1/m^2
     minor: np.ndarray
-    angle: np.ndarray  # of the major axis
+    angle: np.ndarray  # of the major axis, rad
     along: np.ndarray  # each site's direction, on the major axis
     across: np.ndarray
 
@@ -29,13 +29,13 @@ class Fisher(NamedTuple):
             return np.where(np.minimum(major, minor) > 1e-26 * major, 1 / major + 1 / minor, np.inf)
 
     def leverage(self, shrink: np.ndarray | float = 0.0) -> np.ndarray:
-        """For each site, the fall in the squared error per unit of its weight, over the squared error squared."""
+        """`(..., sites)`: the derivative of 1 / `squared_error` by each site's weight."""
         major, minor = (self.major - shrink)[..., None], (self.minor - shrink)[..., None]
         return ((self.along * minor) ** 2 + (self.across * major) ** 2) / np.maximum((major + minor) ** 2, 1e-300)
 
 
 def fisher(weight: np.ndarray, ex: np.ndarray, ey: np.ndarray, unknown_clock: bool) -> Fisher:
-    """J = sum of w e e', over the last axis. With an unknown clock, e is taken from its w-weighted mean."""
+    """J = sum of w e e', for arrays `(..., sites)`. For TDoA, the w-weighted mean is subtracted from each e."""
     if unknown_clock:
         total = np.maximum(weight.sum(axis=-1), 1e-300)
         ex, ey = (e - (_total(weight, e) / total)[..., None] for e in (ex, ey))
@@ -54,20 +54,20 @@ def fisher_at(layout: Layout, curves: Curves, points: np.ndarray) -> Fisher:
 
 
 def position_error(layout: Layout, curves: Curves, points: np.ndarray) -> np.ndarray:
-    """`(points,)`, m, for `curves`, `(sites,)`, at `points`, `(points, 2)`."""
+    """`(points,)`, m: the root of the CRB for `curves`, `(sites,)`, at `points`, `(points, 2)`, m."""
     parts = [fisher_at(layout, curves, points[b]).squared_error() for b in blocks(len(points), len(curves))]
     return np.sqrt(np.concatenate([*parts, []]))
 
 
 def precision_tangent(layout: Layout, curves: Curves, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """1 / error^2, `(points,)`, which is concave in the curves' levels, and its gradient, `(points, sites)`."""
+    """1 / CRB, `(points,)`, 1/m^2, which is concave in the curves' levels, and its gradient, `(points, sites)`."""
     ex, ey, distance = layout.heard(points)
     matrix = fisher(layout.weight(distance, curves), ex, ey, layout.unknown_clock)
     return 1 / matrix.squared_error(), matrix.leverage() * layout.weight_slope(distance, curves)
 
 
 def errors_without_each(matrix: Fisher, weight: np.ndarray, unknown_clock: bool) -> np.ndarray:
-    """`(..., sites)`, m^2: the squared error when each site alone is lost, by Sherman and Morrison's formula."""
+    """`(..., sites)`, m^2: the CRB when each site alone is lost, by Sherman and Morrison's formula."""
     with np.errstate(all="ignore"):
         along, across = matrix.along / matrix.major[..., None], matrix.across / matrix.minor[..., None]
         left = 1 - weight * (

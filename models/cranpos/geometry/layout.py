@@ -9,7 +9,7 @@ import shapely
 
 from cranpos.errors import InputError, SolveError
 from cranpos.geometry import mesh
-from cranpos.geometry.sight import Sight, Survey, make_sight, open_survey
+from cranpos.geometry.sight import Sight, Visibility, make_sight
 from cranpos.links.curves import Curves
 from cranpos.links.multipath import SPEED_OF_LIGHT
 from cranpos.links.spectra import from_db
@@ -28,31 +28,31 @@ class Sightlines(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    sites: np.ndarray  # (sites, 3), m, with heights taken from the target's
+    sites: np.ndarray  # (sites, 3), m, with heights relative to the target's
     region: shapely.Geometry
     keep_out_m: float
     keep_out: np.ndarray  # (discs, 3): x, y and radius of the discs that the target cannot enter
-    exponent: float
-    gain_at_1m: float
-    unknown_clock: bool
-    sync_error_m: float
+    exponent: float  # The path loss exponent, of power.
+    gain_at_1m: float  # A power ratio.
+    unknown_clock: bool  # True for TDoA, false for time of arrival.
+    sync_error_m: float  # Each site's RMS timing error, times the speed of light.
     sight: Sight | None = None  # None without obstacles
-    pieces: np.ndarray | None = None  # (triangles, 3, 2): the part of the region that counts, where that is not all
+    pieces: np.ndarray | None = None  # (triangles, 3, 2): the part of the region that is assessed, if not all
 
     def only(self, which: np.ndarray) -> "Layout":
-        """The same region, heard by some of the sites."""
+        """The same region, with only the sites that the mask or indices `which` select."""
         return replace(self, sites=self.sites[which], sight=self.sight and self.sight.only(which))
 
     def over(self, pieces: np.ndarray | None) -> "Layout":
         return replace(self, pieces=None if pieces is None else self.without_slivers(pieces))
 
     def without_slivers(self, triangles: np.ndarray) -> np.ndarray:
-        """A survey leaves out a thin rim of its triangle, so a sliver of that may be in a shadow after all."""
+        """Visibility ignores a thin rim of each triangle, so it cannot be trusted for a triangle as thin as that."""
         return triangles[mesh.incircles(triangles)[1] > mesh.SLIVER_M] if self.sight else triangles
 
     @property
     def needed(self) -> int:
-        """The sites that must see a target."""
+        """How many sites must see a target to locate it."""
         return 3 + self.unknown_clock
 
     def gain(self, distance: np.ndarray) -> np.ndarray:
@@ -60,7 +60,7 @@ class Layout:
 
     @property
     def least_gain(self) -> float:
-        """No site has less for any point of the region."""
+        """A lower bound on the path gain from any site to any point of the region."""
         low, high = np.reshape(self.region.bounds, (2, 2))
         across = np.maximum(np.abs(self.sites[:, :2] - low), np.abs(self.sites[:, :2] - high))
         return float(self.gain(np.hypot(np.hypot(*across.T), self.sites[:, 2]).max()))
@@ -70,36 +70,40 @@ class Layout:
         return information / (1 + information * self.sync_error_m**2) if self.sync_error_m else information
 
     def weight(self, distance: np.ndarray, curves: Curves) -> np.ndarray:
+        """`(..., sites)`, 1/m^2: each site's Fisher information about range, at `distance`, `(..., sites)`, m."""
         return self.with_timing(curves.at(self.gain(distance)))
 
     def weight_slope(self, distance: np.ndarray, curves: Curves) -> np.ndarray:
-        """Of `weight`, which is concave in the curves' level."""
+        """The derivative of `weight` by each curve's level, in which it is concave."""
         shape = curves.shape_at(self.gain(distance))
         return shape / (1 + shape * curves.level * self.sync_error_m**2) ** 2
 
     def sightlines(self, points: np.ndarray, sites: np.ndarray | None = None) -> Sightlines:
-        """For `points`, `(..., 2)`, and all sites or `sites`, `(..., count, 3)`."""
+        """Arrays `(..., sites)`, to `points`, `(..., 2)`, m, from all sites or from `sites`, `(..., count, 3)`."""
         sites = self.sites if sites is None else sites
         dx, dy = points[..., :1] - sites[..., 0], points[..., 1:] - sites[..., 1]
         distance = np.sqrt(dx * dx + dy * dy + np.maximum(sites[..., 2] ** 2, 1e-18))
         return Sightlines(dx / distance, dy / distance, distance)
 
     def heard(self, points: np.ndarray) -> Sightlines:
-        """As `sightlines`, but a site that does not see a point is infinitely far from it."""
+        """As `sightlines`, but an NLOS link is infinitely long, and so carries no information."""
         lines = self.sightlines(points)
-        return (
-            lines._replace(distance=np.where(self.sight.sees(points), lines.distance, np.inf)) if self.sight else lines
-        )
+        if self.sight:
+            lines.distance[~self.sight.sees(points)] = np.inf
+        return lines
 
-    def survey(self, triangles: np.ndarray) -> Survey:
-        return self.sight.survey(triangles) if self.sight else open_survey(len(triangles), len(self.sites))
+    def visibility(self, triangles: np.ndarray) -> Visibility:
+        if self.sight:
+            return self.sight.visibility(triangles)
+        seen = np.broadcast_to(True, (len(triangles), len(self.sites)))
+        return Visibility(seen, seen, np.broadcast_to(np.nan, (len(triangles), 2, 2)))
 
     @cached_property
     def _piece_tree(self) -> shapely.STRtree:
         return shapely.STRtree(shapely.polygons(self.triangles))
 
     def counts(self, points: np.ndarray) -> np.ndarray:
-        """Whether each of `points`, `(points, 2)`, is in the part of the region that counts."""
+        """Whether each of `points`, `(points, 2)`, is in the part of the region that is assessed."""
         if self.pieces is None:
             return self.allows(points)
         inside = np.isin(np.arange(len(points)), self._piece_tree.query(shapely.points(points), "intersects")[0])
@@ -107,10 +111,7 @@ class Layout:
 
     @property
     def corners(self) -> np.ndarray:
-        """`(points, 2)`: those of `triangles`.
-
-        Beside obstacles they are moved a little inside, off any shadow's edge.
-        """
+        """`(points, 2)`, m: the vertices of `triangles`. Among obstacles they are moved inward, off shadow edges."""
         triangles = mesh.shrunk(self.triangles, mesh.SLIVER_M) if self.sight else self.triangles
         return np.unique(triangles.reshape(-1, 2), axis=0)
 
@@ -135,17 +136,16 @@ class Layout:
 
     @cached_property
     def triangles(self) -> np.ndarray:
-        """`(triangles, 3, 2)`: the region, or the part of it that counts, exactly."""
+        """`(triangles, 3, 2)`, m: an exact triangulation of the region, or of the part that is assessed."""
         if self.pieces is not None:
             return self.pieces
         parts = shapely.get_parts(shapely.constrained_delaunay_triangles(self.region))
         return shapely.get_coordinates(parts).reshape(-1, 4, 2)[:, :3]
 
     def sample(self, count: int, random: np.random.Generator) -> np.ndarray:
-        """`(count, 2)`: points drawn evenly from `triangles`, where the target can be."""
+        """`(count, 2)`: points drawn uniformly from `triangles`, where the target can be."""
         first, sides = self.triangles[:, 0], self.triangles[:, 1:] - self.triangles[:, :1]
-        area = np.abs(np.linalg.det(sides))
-        points = np.empty((0, 2))
+        area, points = mesh.areas(self.triangles), np.empty((0, 2))
         for _ in range(1000):
             chosen = random.choice(len(area), count, p=area / area.sum())
             along = random.random((count, 2))
@@ -185,7 +185,7 @@ def make_layout(scenario: Scenario) -> Layout:
 
 
 def peak_gain(scenario: Scenario, layout: Layout) -> np.ndarray:
-    """`(sites,)`: the gain at the nearest point of the given circles and of the region."""
+    """`(sites,)`: each site's path gain at the nearest point of the given circles and of the region."""
     places = shapely.points(layout.sites[:, :2])
     across = shapely.distance(layout.region, places)
     cover = scenario.cover

@@ -1,8 +1,8 @@
-"""Triangles, `(triangles, 3, 2)`, and their refinement."""
+"""Triangles, `(triangles, 3, 2)` in metres, and their refinement."""
 
 import numpy as np
 
-SLIVER_M = 1e-5  # Cutting drops a part whose incircle has a smaller radius.
+SLIVER_M = 1e-5  # A part with a smaller inradius is dropped: far over rounding error, far under any real gap.
 
 
 def _longest_side_first(triangles: np.ndarray) -> np.ndarray:
@@ -20,7 +20,7 @@ def bisect(triangles: np.ndarray) -> np.ndarray:
 
 
 def enclosing_circles(triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Centres and radii: about the middle of the longest side, or about the centroid if that is smaller."""
+    """Centres, `(triangles, 2)`, and radii: about the longest side's middle, or the centroid if that is smaller."""
     centres = np.stack([_longest_side_first(triangles)[:, :2].mean(axis=1), triangles.mean(axis=1)])
     radii = np.sqrt(((triangles - centres[:, :, None]) ** 2).sum(axis=3).max(axis=2))
     better, index = radii.argmin(axis=0), np.arange(len(triangles))
@@ -33,7 +33,7 @@ def areas(triangles: np.ndarray) -> np.ndarray:
 
 
 def incircles(triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Centres and radii."""
+    """Centres, `(triangles, 2)`, and radii, `(triangles,)`."""
     opposite = np.linalg.norm(triangles[:, [1, 2, 0]] - triangles[:, [2, 0, 1]], axis=2) + 1e-300
     around = opposite.sum(axis=1)
     return np.einsum("tc,tcx->tx", opposite / around[:, None], triangles), 2 * areas(triangles) / around

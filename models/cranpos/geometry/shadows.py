@@ -1,4 +1,4 @@
-"""The ground that obstacles hide from one site.
+"""The area that obstacles make NLOS for one site.
 
 A link is blocked where it passes through a footprint or a wall below its height. The targets that one point of an
 obstacle hides lie on the ray from the site through it, between two multiples of its distance.
@@ -13,7 +13,7 @@ from cranpos.scenario.obstacles import ON_THE_WALL_M, Solids
 
 
 def _multiples(site_m: float, heights_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The least and the most, for heights that are taken from the target's. Where they are equal, nothing is hidden."""
+    """Those two multiples for each obstacle, with heights relative to the target's. If equal, nothing is hidden."""
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio = site_m / (site_m - heights_m)
     if site_m > 0:
@@ -37,16 +37,15 @@ def _fans(corners: np.ndarray, least: float, most: float, far_m: float) -> list[
         else:
             angle = np.arctan2(near[0, 1], near[0, 0]) + np.linspace(0, turn[first:last].sum(), 5)
             far = np.column_stack([np.cos(angle), np.sin(angle)])
-            far[[0, -1]] = (
-                near[[0, -1]] / np.hypot(*near[[0, -1]].T)[:, None]
-            )  # So that neighbouring fans meet exactly.
+            # The ends come from the corners themselves, so that neighbouring fans meet exactly.
+            far[[0, -1]] = near[[0, -1]] / np.hypot(*near[[0, -1]].T)[:, None]
             far *= far_m * least
         fans.append(shapely.Polygon(np.vstack([near * least, far[::-1]])))
     return fans
 
 
 def shadow(solids: Solids, site: np.ndarray, target_m: float, area: shapely.Geometry) -> shapely.Geometry:
-    """Of a site at `site`, `(3,)`, with its height taken from the target's. It is right within `area`."""
+    """The NLOS polygon, valid within `area`, of `site`, `(3,)`, m, whose height is relative to the target's."""
     place = shapely.Point(site[:2])
     between = shapely.convex_hull(shapely.GeometryCollection([place, area])).buffer(1e-6)
     shapely.prepare(between)

@@ -1,4 +1,4 @@
-"""Which sites see a point, or all of a triangle."""
+"""Line of sight: which sites see a point, or all of a triangle."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -11,25 +11,25 @@ from cranpos.geometry import mesh
 from cranpos.geometry.shadows import shadow
 from cranpos.scenario.obstacles import Solids
 
-_FEW_EDGES = 6  # A triangle that more edges cross is halved before it is cut.
+_FEW_EDGES = 6  # A triangle that more shadow edges cross is bisected first, since many cuts would make slivers.
 
 
-class Survey(NamedTuple):
-    """Of triangles. The first two are `(triangles, sites)`."""
+class Visibility(NamedTuple):
+    """Which sites have a line of sight to which triangles."""
 
-    sure: np.ndarray  # The site sees all of it.
-    maybe: np.ndarray  # ... or at least a part.
+    sure: np.ndarray  # (triangles, sites): the site sees all of the triangle
+    maybe: np.ndarray  # (triangles, sites): it sees at least a part
     edge: np.ndarray  # (triangles, 2, 2): a shadow's edge along which to cut it, or NaN
 
     @property
     def is_settled(self) -> np.ndarray:
         return (self.sure == self.maybe).all(axis=1)
 
-    def rows(self, which: np.ndarray) -> "Survey":
-        return Survey(*(part[which] for part in self))
+    def rows(self, which: np.ndarray) -> "Visibility":
+        return Visibility(*(part[which] for part in self))
 
     def split(self, triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Smaller triangles, nearer to being settled, and the parent of each."""
+        """The triangles cut along a shadow's edge, or else in four, and the index of each part's parent."""
         cut = ~np.isnan(self.edge[:, 0, 0])
         parts = np.concatenate([mesh.cut(triangles[cut], self.edge[cut]), mesh.bisect(mesh.bisect(triangles[~cut]))])
         parent = np.append(np.repeat(np.flatnonzero(cut), 3), np.repeat(np.flatnonzero(~cut), 4))
@@ -40,16 +40,16 @@ class Survey(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Sight:
     solids: Solids
-    sites: np.ndarray  # (sites, 3), with heights taken from the target's
+    sites: np.ndarray  # (sites, 3), m, with heights relative to the target's
     target_m: float
-    bounds: tuple[float, ...]  # The shadows are right within these.
-    shadows: np.ndarray  # (sites,)
+    bounds: tuple[float, ...]  # The box within which the shadows were computed.
+    shadows: np.ndarray  # (sites,): the polygon in which each site is NLOS
 
     def only(self, which: np.ndarray) -> "Sight":
         return replace(self, sites=self.sites[which], shadows=self.shadows[which])
 
     def sees(self, points: np.ndarray) -> np.ndarray:
-        """`(..., sites)`, for `points`, `(..., 2)`."""
+        """`(..., sites)`: whether each site has a line of sight to each of `points`, `(..., 2)`, m."""
         seen = ~shapely.contains_xy(self.shadows, points[..., :1], points[..., 1:])
         outside = ((points < self.bounds[:2]) | (points > self.bounds[2:])).any(axis=-1)
         if outside.any():
@@ -66,24 +66,18 @@ class Sight:
         edges = np.stack([corners[joined], corners[joined + 1]], axis=1)
         return edges, site[part[ring[joined]]], shapely.STRtree(shapely.linestrings(edges) if len(edges) else [])
 
-    def survey(self, triangles: np.ndarray) -> Survey:
+    def visibility(self, triangles: np.ndarray) -> Visibility:
         edges, owner, tree = self._edges
         triangle, edge = tree.query(shapely.polygons(mesh.shrunk(triangles, mesh.SLIVER_M / 2)), "intersects")
         crossed = np.zeros((len(triangles), len(self.sites)), dtype=bool)
         crossed[triangle, owner[edge]] = True
-        seen, cutter = self.sees(mesh.incircles(triangles)[0]), np.full((len(triangles), 2, 2), np.nan)
+        seen, cut_along = self.sees(mesh.incircles(triangles)[0]), np.full((len(triangles), 2, 2), np.nan)
         longest_last = np.argsort(np.abs(np.diff(edges[edge], axis=1)).sum(axis=(1, 2)), kind="stable")
-        cutter[triangle[longest_last]] = edges[edge[longest_last]]
+        cut_along[triangle[longest_last]] = edges[edge[longest_last]]
         # Many edges can meet in one corner, where halving would never part them.
         is_large = mesh.enclosing_circles(triangles)[1] > np.ptp(np.reshape(self.bounds, (2, 2)), axis=0).max() / 200
-        cutter[is_large & (np.bincount(triangle, minlength=len(triangles)) > _FEW_EDGES)] = np.nan
-        return Survey(seen & ~crossed, seen | crossed, cutter)
-
-
-def open_survey(triangles: int, sites: int) -> Survey:
-    """Where there are no obstacles."""
-    seen = np.broadcast_to(True, (triangles, sites))
-    return Survey(seen, seen, np.broadcast_to(np.nan, (triangles, 2, 2)))
+        cut_along[is_large & (np.bincount(triangle, minlength=len(triangles)) > _FEW_EDGES)] = np.nan
+        return Visibility(seen & ~crossed, seen | crossed, cut_along)
 
 
 def _cast(solids: Solids, sites: np.ndarray, target_m: float, area: shapely.Geometry) -> Sight:

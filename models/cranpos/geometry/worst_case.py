@@ -1,4 +1,4 @@
-"""A proven ceiling on the position error over the region, by branch and bound on triangles.
+"""A proven upper bound on the largest position CRB over the region, by branch and bound on triangles.
 
 Inside a triangle the Fisher matrix is at least the linear interpolation of its corners, less a remainder
 from its second derivative. trace(inverse(J)) is convex, so the corners then bound the whole triangle. The
@@ -13,32 +13,34 @@ from cranpos.errors import BlindSpot, SolveError
 from cranpos.geometry import mesh
 from cranpos.geometry.error import fisher, position_error
 from cranpos.geometry.layout import Layout
-from cranpos.geometry.sight import Survey
+from cranpos.geometry.sight import Visibility
 from cranpos.links.curves import Curves
 from cranpos.links.spectra import blocks
 from cranpos.progress import progress
 
-TOLERANCE = 2e-3
-_LOOSEST_TOLERANCE = 9e-3
-_PATIENCE, _MOST_TRIANGLES, _BATCH = 300_000, 5_000_000, 8192
-_FIRST_LOOK = 300  # triangles
-_TURN = 2 / np.sqrt(3)  # The most that a unit vector's second derivative can be, times the distance squared.
-_NEIGHBOURS = (24, 128)
+TOLERANCE = 2e-3  # Relative. It is well within the 1% that `Design.worst_case_m` promises.
+_LOOSEST_TOLERANCE = 9e-3  # Still within that 1%. It applies after `_PATIENCE` triangles.
+_PATIENCE, _MOST_TRIANGLES = 300_000, 5_000_000  # Limits on time: the search loosens its tolerance, then gives up.
+_BATCH = 8192  # Triangles bounded at once: enough to vectorize, and few enough to keep the search best-first.
+_FIRST_SAMPLE = 300  # Triangles sampled for an incumbent among obstacles, where a point costs a visibility test.
+_CURVATURE = 2 / np.sqrt(3)  # The largest second derivative of a unit vector, times the distance squared.
+_NEIGHBOURS = (24, 128)  # The nearest sites are tried first: leaving sites out is cheaper, and keeps a bound valid.
+_NEAR_WORST = 0.98  # Of the largest squared error, so within 1% of the worst error.
 
 
 class WorstCase(NamedTuple):
-    ceiling_m: float
-    point_m: tuple[float, float]
-    at_point_m: float
-    hot_points: np.ndarray  # (points, 2): those seen whose error was near the worst
+    ceiling_m: float  # The upper bound on the root of the CRB, over the region.
+    point_m: tuple[float, float]  # The worst point found.
+    at_point_m: float  # The root of the CRB there, and so a lower bound on the worst case.
+    hot_points: np.ndarray  # (points, 2), m: the points evaluated whose error is within 1% of that
 
 
 def _remainder(exponent: float, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """What a site of weight 1 can lose between corners: along its own direction, and in every direction.
+    """The interpolation remainder of a site of weight 1: the multiples of e e' and of the identity to subtract.
 
     `size` is the triangle's radius over its least distance from the site.
     """
-    a, b, x = exponent * (exponent + 1), 4 * exponent + 2 * _TURN, 2 * size
+    a, b, x = exponent * (exponent + 1), 4 * exponent + 2 * _CURVATURE, 2 * size
     cross, half_square = a * x + b / 2, 0.5 * size * size
     # Any split of the cross term is valid. Small triangles can spare more along the site's own direction.
     split = np.maximum(0.02 / np.maximum(size, 1e-12), 1)
@@ -46,26 +48,26 @@ def _remainder(exponent: float, size: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def _far_field(sites: np.ndarray, centre: np.ndarray, radius: np.ndarray, nearest: np.ndarray) -> np.ndarray:
-    """`(triangles, count)`: how much of the loss in every direction remains when the clock is unknown.
+    """`(triangles, count)`: the factor, at most 1, by which TDoA reduces the remainder's identity term.
 
-    Then only differences of directions count, so all may be taken from that of the sites' middle. From afar those
-    differences turn far more slowly than the directions. The third derivative of a unit vector is at most 3 / d^3.
+    TDoA depends only on differences of unit vectors, so that of the sites' centroid may be subtracted from each. Far
+    away the differences vary much more slowly than the vectors. A unit vector's third derivative is at most 3 / d^3.
     """
     middle = sites.mean(axis=1)
     apart = np.linalg.norm(sites - middle[:, None], axis=2)
     reach = (np.hypot(*(centre - middle[:, :2]).T) - radius)[:, None]
     clear = np.maximum(reach - apart, 1e-30)
-    slower = apart * nearest / clear**2 * np.maximum(_TURN, 3 / _TURN * nearest / clear)
+    slower = apart * nearest / clear**2 * np.maximum(_CURVATURE, 3 / _CURVATURE * nearest / clear)
     return np.where(((slower < 1) & (reach > apart)).all(axis=1, keepdims=True), np.minimum(slower, 1) ** 2, 1.0)
 
 
 def triangle_bounds(
     layout: Layout, triangles: np.ndarray, sites: np.ndarray, curves: Curves, scale: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Squared errors: a ceiling over each triangle, and the value at each of its corners.
+    """The CRB, m^2: an upper bound over each triangle, `(triangles,)`, and its value at the corners, `(triangles, 3)`.
 
-    `sites`, `(triangles or 1, count, 3)`, are those counted; leaving any out only raises both. `scale`, the
-    weight that matters, steers the choice between bounds that are all valid.
+    `sites`, `(triangles or 1, count, 3)`, are those counted; leaving any out only raises both. `scale`, 1/m^2, is about
+    the information that the worst point has. It only steers the choice between bounds that are all valid.
     """
     centre, radius = mesh.enclosing_circles(triangles)
     ex, ey, distance = layout.sightlines(triangles, sites[:, None])
@@ -76,11 +78,11 @@ def triangle_bounds(
     most, least = layout.weight(nearest, curves), weight.min(axis=1)
     own, shrink = (most * part for part in _remainder(layout.exponent, size))
 
-    # Where the sites lie in nearly one direction, it takes far more weight than the error alone suggests.
+    # Where the GDOP is high, a site needs far more information than the error alone suggests.
     corners = fisher(weight, ex, ey, layout.unknown_clock).squared_error()
     needed = min(2 + layout.unknown_clock, least.shape[1])
-    dilution = np.partition(least, -needed, axis=1)[:, -needed] * np.minimum(corners.min(axis=1), 1e100) / 20
-    matters = scale * np.maximum(dilution, 1)[:, None]
+    gdop_factor = np.partition(least, -needed, axis=1)[:, -needed] * np.minimum(corners.min(axis=1), 1e100) / 20
+    matters = scale * np.maximum(gdop_factor, 1)[:, None]
 
     # A site that is near, or very strong, does better counted at a constant lower weight, or not at all.
     flat_own, flat_shrink = _remainder(0.0, size)
@@ -92,12 +94,12 @@ def triangle_bounds(
     exact = (own < least) & (shrink < flat_loss)
     counted = np.where(exact[:, None], weight - own[:, None], (flat * (1 - flat_own))[:, None])
     shrink = np.where(exact, shrink, flat * flat_shrink).sum(axis=1, keepdims=True)
-    ceiling = fisher(counted, ex, ey, layout.unknown_clock).squared_error(shrink).max(axis=1)
-    return ceiling, corners
+    upper = fisher(counted, ex, ey, layout.unknown_clock).squared_error(shrink).max(axis=1)
+    return upper, corners
 
 
 class _Search:
-    """The worst point so far, and the means to bound triangles against it."""
+    """The incumbent of the branch and bound, which is the worst point so far, and the bounding step."""
 
     def __init__(self, layout: Layout, curves: Curves) -> None:
         self.layout, self.curves = layout, curves
@@ -109,8 +111,8 @@ class _Search:
 
             self.tree = KDTree(layout.sites[:, :2])
 
-    def consider(self, points: np.ndarray, squared: np.ndarray) -> None:
-        near = squared > 0.98 * self.worst
+    def update_incumbent(self, points: np.ndarray, squared: np.ndarray) -> None:
+        near = squared > _NEAR_WORST * self.worst
         points, squared = points[near], squared[near]
         allowed = ~self.layout.kept_out(points[:, None])
         points, squared = points[allowed], squared[allowed]
@@ -122,11 +124,11 @@ class _Search:
             if np.isinf(self.worst) or directions.minor < 1e-13 * len(ex):
                 raise self.blind_spot()
 
-    def look_at(self, points: np.ndarray) -> None:
+    def evaluate_at(self, points: np.ndarray) -> None:
         squared = position_error(self.layout, self.curves, points) ** 2
         if self.layout.sight:
             squared[self.layout.sight.sees(points).sum(axis=1) < self.layout.needed] = np.inf
-        self.consider(points, squared)
+        self.update_incumbent(points, squared)
 
     def blind_spot(self) -> BlindSpot:
         error = BlindSpot(
@@ -138,73 +140,72 @@ class _Search:
 
     def gave_up(self) -> SolveError:
         return SolveError(
-            f"no ceiling on the error could be proven. It is at least {self.worst**0.5:.4g} m, near "
+            f"no upper bound on the error could be proven. It is at least {self.worst**0.5:.4g} m, near "
             f"({self.point[0]:.6g}, {self.point[1]:.6g}), where the sites lie in nearly one direction. "
             "Add a site, or shrink the region."
         )
 
     def _bounds(self, triangles: np.ndarray, seen: np.ndarray, count: int | None) -> tuple[np.ndarray, np.ndarray]:
-        ceiling, corners = np.empty(len(triangles)), np.empty((len(triangles), 3))
+        upper, corners = np.empty(len(triangles)), np.empty((len(triangles), 3))
         for block in blocks(len(triangles), 6 * (count or len(self.curves))):
             near = self.tree.query(triangles[block].mean(axis=1), count)[1] if count else None
             sites, curves = self.layout.sites[near], self.curves[near]
             if self.layout.sight:
-                curves = curves.at_level(
-                    curves.level * (seen[block] if near is None else np.take_along_axis(seen[block], near, 1))
-                )
+                in_sight = seen[block] if near is None else np.take_along_axis(seen[block], near, 1)
+                curves = curves.at_level(curves.level * in_sight)
             scale = 2 / self.worst if self.worst else 1.0
-            ceiling[block], corners[block] = triangle_bounds(self.layout, triangles[block], sites, curves, scale)
-        return ceiling, corners
+            upper[block], corners[block] = triangle_bounds(self.layout, triangles[block], sites, curves, scale)
+        return upper, corners
 
-    def bound(self, triangles: np.ndarray, survey: Survey) -> tuple[np.ndarray, np.ndarray]:
-        """Each triangle's ceiling and its worst corner, from as few of the nearest sites as will do."""
-        ceiling, heat = np.empty(len(triangles)), np.empty(len(triangles))
+    def bound(self, triangles: np.ndarray, visible: Visibility) -> tuple[np.ndarray, np.ndarray]:
+        """Each triangle's upper bound and its worst corner, from as few of the nearest sites as will do."""
+        upper, priority = np.empty(len(triangles)), np.empty(len(triangles))
         rest = np.arange(len(triangles))
         for count in (*self.counts, None):
-            ceiling[rest], corners = self._bounds(triangles[rest], survey.sure[rest], count)
-            heat[rest] = corners.max(axis=1)
+            upper[rest], corners = self._bounds(triangles[rest], visible.sure[rest], count)
+            priority[rest] = corners.max(axis=1)
             if count:
-                rest = rest[heat[rest] > 0.7 * self.worst]
+                rest = rest[priority[rest] > 0.7 * self.worst]
         if not self.layout.sight:
-            self.consider(triangles[rest].reshape(-1, 2), corners.ravel())
-            return ceiling, heat
-        # A corner on a shadow's edge has two errors. Just inside the triangle it has the one that counts here.
-        too_few = survey.sure.sum(axis=1) < self.layout.needed
-        ceiling[too_few] = heat[too_few] = np.inf
-        hot = np.flatnonzero(heat > 0.98 * self.worst)
-        hot = hot[np.lexsort((-heat[hot], ~survey.is_settled[hot]))[: 2 * _FIRST_LOOK]]
-        self.look_at(mesh.shrunk(triangles[hot], mesh.SLIVER_M).reshape(-1, 2))
-        return ceiling, heat
+            self.update_incumbent(triangles[rest].reshape(-1, 2), corners.ravel())
+            return upper, priority
+        # The error jumps at a shadow's edge, so a corner is evaluated just inside its triangle.
+        too_few = visible.sure.sum(axis=1) < self.layout.needed
+        upper[too_few] = priority[too_few] = np.inf
+        rows = np.flatnonzero(priority > _NEAR_WORST * self.worst)
+        rows = rows[np.lexsort((-priority[rows], ~visible.is_settled[rows]))[: 2 * _FIRST_SAMPLE]]
+        self.evaluate_at(mesh.shrunk(triangles[rows], mesh.SLIVER_M).reshape(-1, 2))
+        return upper, priority
 
 
 def worst_case(layout: Layout, curves: Curves, tolerance: float = TOLERANCE) -> WorstCase:
-    """A ceiling that is within `tolerance` of the error at the point returned, or 0.9% where that is very slow."""
+    """The worst error for `curves`, `(sites,)`, to a relative `tolerance`, or to 0.9% where that is very slow."""
     layout, curves = layout.only(curves.level > 0), curves[curves.level > 0]
     search = _Search(layout, curves)
     triangles = mesh.at_least(layout.triangles, 32)
-    search.look_at(layout.over(triangles[:: len(triangles) // _FIRST_LOOK + 1] if layout.sight else triangles).corners)
-    heat, proven, tried = np.zeros(len(triangles)), 0.0, 0
+    stride = len(triangles) // _FIRST_SAMPLE + 1 if layout.sight else 1
+    search.evaluate_at(layout.over(triangles[::stride]).corners)
+    priority, proven, tried = np.zeros(len(triangles)), 0.0, 0
     with progress("Proving the worst case") as step:
         while len(triangles):
-            # Hottest first: it finds the worst point, or a blind spot, before the queue can grow.
-            order = np.argsort(-heat, kind="stable")
+            # Largest error first: that finds the worst point, or a blind spot, before the queue can grow.
+            order = np.argsort(-priority, kind="stable")
             batch, later = triangles[order[:_BATCH]], order[_BATCH:]
             batch = layout.without_slivers(batch[~layout.kept_out(batch)])
-            ceiling, batch_heat = search.bound(batch, survey := layout.survey(batch))
+            upper, batch_priority = search.bound(batch, visible := layout.visibility(batch))
             tried += len(batch)
             if tried > _MOST_TRIANGLES:
                 raise search.gave_up() if search.worst else layout.all_kept_out()
             allowed = max(tolerance, _LOOSEST_TOLERANCE * (tried > _PATIENCE * max(1, len(curves) / 200)))
-            closed = ceiling <= search.worst * (1 + allowed) ** 2
-            proven = max(proven, ceiling[closed].max(initial=0))
-            parts, parent = survey.rows(~closed).split(batch[~closed])
+            closed = upper <= search.worst * (1 + allowed) ** 2
+            proven = max(proven, upper[closed].max(initial=0))
+            parts, parent = visible.rows(~closed).split(batch[~closed])
             triangles = np.concatenate([triangles[later], parts])
-            heat = np.concatenate([heat[later], batch_heat[~closed][parent]])
+            priority = np.concatenate([priority[later], batch_priority[~closed][parent]])
             step(f"{len(triangles)} triangles open")
     if not search.worst:
         raise layout.all_kept_out()
     seen = np.concatenate(search.seen)
     point = (float(search.point[0]), float(search.point[1]))
-    return WorstCase(
-        max(proven, search.worst) ** 0.5, point, search.worst**0.5, seen[seen[:, 2] > 0.98 * search.worst, :2]
-    )
+    near_worst = seen[seen[:, 2] > _NEAR_WORST * search.worst, :2]
+    return WorstCase(max(proven, search.worst) ** 0.5, point, search.worst**0.5, near_worst)
