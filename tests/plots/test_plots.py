@@ -4,6 +4,7 @@ import matplotlib.image
 import pytest
 
 import cranpos
+from cranpos.design.records import Round
 from support import CAPACITY, paper
 
 
@@ -41,3 +42,19 @@ def test_a_simulation_is_drawn(cli):
     cli("solve paper --method global --set signal.duration_s=0.005 --out d.json")
     assert "two-step" in cli("simulate d.json --at -20,5 --trials 5 --baselines all --plot s.png").out
     assert is_a_picture("s.png")
+
+
+@pytest.mark.parametrize(("status", "is_marked"), [("feasible", False), ("optimal", False), ("time_limit", True)])
+def test_only_a_failed_solve_is_marked_as_no_solution_whatever_its_message(status, is_marked):
+    design = cranpos.solve(paper(bins=4), "white").restated(status=status, message="a remark")
+    assert ("Not a solution" in cranpos.plot(design, panel="bits").get_suptitle()) == is_marked
+
+
+def test_the_convergence_panel_shows_a_round_that_got_worse():
+    bounds = [9.0, 5.0, 12.0, 4.0]
+    rounds = [
+        Round(round=n, cover_bound_m=b, gap=None, change=None, iterations=1, most_load=1) for n, b in enumerate(bounds)
+    ]
+    design = cranpos.solve(paper(bins=4), "white").restated(history=tuple(rounds))
+    (axes,) = cranpos.plot(design, panel="convergence").axes
+    assert list(axes.lines[0].get_ydata()) == bounds and axes.get_ylim()[1] > max(bounds)

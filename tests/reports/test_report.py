@@ -83,3 +83,12 @@ def test_the_notebook_runs_and_shows_tables_and_a_picture():
     nbclient.NotebookClient(notebook, timeout=300).execute()
     shown = [cell.outputs[-1].data for cell in notebook.cells if cell.cell_type == "code"]
     assert "Library" in shown[0]["text/html"] and "image/png" in shown[1] and "predicted_m" in shown[2]["text/html"]
+
+
+@pytest.mark.parametrize("gap", [None, float("inf")])
+def test_a_page_says_that_a_gap_is_unknown_and_repeats_the_method_that_made_the_design(gap):
+    design = cranpos.solve(room(grid__bins=8), "even").restated(message="even did better than dc")
+    vars(design)["gap"] = gap
+    text = cranpos.report(design, "r.html").read_text()
+    assert "with an unknown gap" in text and "even did better than dc" in text
+    assert "cranpos solve design.json --method even --out again.json" in text

@@ -13,8 +13,11 @@ import pytest
 
 import cranpos
 from cranpos import InputError, sweep
+from cranpos.studies import job
 from cranpos.studies.definition import Definition
-from support import CAPACITY
+from cranpos.studies.schema import Settings
+from cranpos.studies.store import open_store
+from support import CAPACITY, paper
 
 SMALL = {"scenario": "paper", "set": {"grid.bins": 8}, "method": "global"}
 LONG = f'scenario = "paper"\nmethod = "global"\n[grid]\n"{CAPACITY}" = {{start = 0.1, stop = 5, count = 150}}\n'
@@ -139,3 +142,15 @@ def test_serial_parallel_and_dask_runs_give_the_same_table(cli, tmp_path):
         ways = ["--workers 1", "--workers 2", f"--scheduler {cluster.scheduler_address}"]
         assert [cli(f"sweep s.toml --out {n} {way} --json").json["failed"] for n, way in enumerate(ways)] == [2] * 3
     assert len({Path(str(n), "results.csv").read_text() for n in range(3)}) == 1
+
+
+def test_a_solved_point_keeps_its_message_and_is_no_failure(monkeypatch):
+    design = cranpos.solve(paper(bins=4), "white").restated(message="a remark")
+    monkeypatch.setattr(job, "solve", lambda *arguments, **keywords: design)
+    with open_store(Path("out")) as store:
+        results = [job.run(job.Job(design.scenario, Settings())), job.failure("no_solution", "a cause", True)]
+        for number, result in enumerate(results, 1):
+            store.enter(number, str(number), [])
+            store.record(str(number), result)
+        assert list(store.rows(["message"])) == [[1, "a remark"], [2, "a cause"]]
+        assert (store.summary()["failed"], store.summary()["first_failure"]) == (1, "point 2: a cause")

@@ -9,18 +9,10 @@ from cranpos.design.design import Design
 from cranpos.errors import InputError, require_choice
 from cranpos.links.radio import on_grid
 from cranpos.plots import maps
-from cranpos.plots.style import (
-    COLOURS,
-    DASHES,
-    drawing,
-    legend_below,
-    line_style,
-    log_if_wide,
-    short,
-)
+from cranpos.plots.style import COLOURS, dash_style, drawing, legend_below, line_style, log_if_wide, short
 from cranpos.scenario.quantities import band_edges
 
-_ROWS = 24  # sites
+_ROWS = 24  # The most sites whose names fit down the side of a panel.
 
 
 def _frequency_axis(axes: Any, design: Design) -> np.ndarray:
@@ -40,7 +32,7 @@ def draw_spectra(axes: Any, design: Design) -> None:
         name, level = short(design.sites[site].name, 14), design.quantization_noise_dbm_hz[site]
         style = line_style(n) | {"markersize": 2.5, "markevery": max(1, np.isfinite(level).sum() // 100)}
         axes.plot((edges[1:] + edges[:-1]) / 2, np.where(np.isinf(level), np.nan, level), label=f"site {name}", **style)
-        thin = {"color": "grey"} if shared else {"color": COLOURS[n], "linestyle": DASHES[n % len(DASHES)]}
+        thin = {"color": "grey"} if shared else dash_style(n)
         axes.stairs(noise[n], edges, baseline=None, linewidth=0.7, **thin)
     axes.plot([], [], color="grey", linewidth=0.7, label="receiver noise (thin)")
     axes.set(ylabel="noise density (dBm/Hz)", title="Quantization noise (a gap is a dropped bin)")
@@ -62,6 +54,7 @@ def draw_bits(axes: Any, design: Design) -> None:
 
 
 def draw_convergence(axes: Any, design: Design) -> None:
+    """Each round's own iterate, which can be worse than the one before."""
     rounds = [entry for entry in design.history if entry.cover_bound_m is not None]
     axes.set(xlabel="round (0 is the start)", ylabel="cover bound (m)", title="Convergence")
     if not rounds:
@@ -84,10 +77,8 @@ def draw_sections(axes: Any, design: Design) -> None:
         for s in own:
             top = row - 0.4 + 0.8 * s.symbol / symbols
             axes.broken_barh([(k, 1) for k in s.blocks], (top, 0.8 / symbols), color=COLOURS[s.symbol % 6], linewidth=0)
-    axes.set_yticks(
-        range(len(shown)),
-        [f"{short(design.sites[j].name, 12)}, {design.sections[j][0].mantissa_bits} bits" for j in shown],
-    )
+    labels = [f"{short(design.sites[j].name, 12)}, {design.sections[j][0].mantissa_bits} bits" for j in shown]
+    axes.set_yticks(range(len(shown)), labels)
     axes.set(xlim=(0, design.share.shape[1]), ylim=(len(shown) - 0.4, -0.6), xlabel="resource block")
     axes.set_title("Blocks sent, with a colour for each symbol")
 
@@ -107,9 +98,9 @@ def draw_trade_off(axes: Any, design: Design) -> None:
     legend_below(axes, 4)
 
 
-_QUICK_TO_PLAN = 20  # sites
+_QUICK_TO_PLAN = 20  # Sites. The trade-off takes seven more plans, so only a small plan gets it unasked.
 PANELS: dict[str, Callable[[Any, Design], None]] = {
-    "layout": maps.draw_layout,
+    "layout": lambda axes, design: maps.draw_deployment(axes, design.scenario, design.problem.circles),
     "error": maps.draw_error,
     "spectra": draw_spectra,
     "bits": draw_bits,
@@ -126,7 +117,7 @@ def _usual_panels(design: Design) -> list[str]:
     bounds = [entry.cover_bound_m for entry in design.history if entry.cover_bound_m]
     if design.sections:
         last = ["sections"]
-    elif plan:  # Its curve takes seven more plans, so only a small and plain one gets that unasked.
+    elif plan:
         plain = links.is_linear and not (design.scenario.obstacles or plan.outages or plan.coverage or plan.most_sites)
         last = ["bits", *(["trade-off"] if plain and len(design.sites) <= _QUICK_TO_PLAN else [])]
     else:
@@ -138,7 +129,8 @@ def design_figure(design: Design, panels: Sequence[str] = ()) -> Any:
     for name in panels:
         require_choice("panel", name, PANELS)
     panels = panels or _usual_panels(design)
-    title = f"Not a solution: the solver stopped with status {short(design.status)}" if design.message else ""
+    solved = design.status in ("optimal", "local_optimum", "feasible")
+    title = "" if solved else f"Not a solution: the solver stopped with status {short(design.status)}"
     with drawing(len(panels), title) as all_axes:
         for axes, name in zip(all_axes, panels, strict=True):
             PANELS[name](axes, design)

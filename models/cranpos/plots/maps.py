@@ -11,31 +11,42 @@ from matplotlib.patheffects import withStroke
 from shapely.plotting import patch_from_polygon
 
 from cranpos.design.design import Design
+from cranpos.geometry.circles import Circles
 from cranpos.geometry.coverage import left_out, share_of
 from cranpos.geometry.error import position_error
-from cranpos.plots.style import COLOURS, legend_below, plain_log, short
+from cranpos.plots.style import COLOURS, colour_bar, legend_below, short
 from cranpos.scenario import quantities
 from cranpos.scenario.obstacles import region_shape, solids
 from cranpos.scenario.schema import Scenario
 
-_MOST_LABELS = 40
-_PIXELS = 240
+MOST_LABELS = 40  # More names than this would hide the map.
+_PIXELS = 240  # Along each side of the error map: about two pixels of the saved picture to a cell.
+_REGION_STYLE = {"facecolor": "#E8E8E8", "edgecolor": "black", "label": "region"}
+
+
+def axis_labels(scenario: Scenario) -> tuple[str, str]:
+    return ("east (m)", "north (m)") if scenario.sites.origin_deg else ("x (m)", "y (m)")
+
+
+def obstacles_within(scenario: Scenario, view: shapely.Geometry) -> tuple[np.ndarray, np.ndarray]:
+    """The footprints and the walls, clipped to the bounding box of `view`."""
+    near = shapely.get_parts(shapely.clip_by_rect(found.shapes if (found := solids(scenario)) else [], *view.bounds))
+    return near[shapely.area(near) > 0], near[shapely.area(near) == 0]
 
 
 def draw_outline(axes: Any, scenario: Scenario, **style: Any) -> Any:
     region = region_shape(scenario)
     patch = patch_from_polygon(shapely.orient_polygons(region if region.area else region.buffer(1e-6)), **style)
-    east, north = ("east", "north") if scenario.sites.origin_deg else ("x", "y")
-    axes.set(aspect="equal", xlabel=f"{east} (m)", ylabel=f"{north} (m)")
+    x, y = axis_labels(scenario)
+    axes.set(aspect="equal", xlabel=x, ylabel=y)
     axes.ticklabel_format(useOffset=False, style="plain")
     axes.locator_params(nbins=6)
     axes.add_patch(patch)
-    if found := solids(scenario):
-        near = shapely.get_parts(shapely.clip_by_rect(found.shapes, *region.buffer(0.04 * region.area**0.5).bounds))
-        for n, area in enumerate(shapely.orient_polygons(near[shapely.area(near) > 0])):
-            axes.add_patch(patch_from_polygon(area, color="#555555", linewidth=0, zorder=2, label="_" * n + "obstacle"))
-        walls = [shapely.get_coordinates(line) for line in near[shapely.area(near) == 0]]
-        axes.add_collection(LineCollection(walls, color="#222222", linewidth=2, zorder=2, label="wall" * bool(walls)))
+    footprints, walls = obstacles_within(scenario, region.buffer(0.04 * region.area**0.5 or 1))
+    for n, area in enumerate(shapely.orient_polygons(footprints)):
+        axes.add_patch(patch_from_polygon(area, color="#555555", linewidth=0, zorder=2, label="_" * n + "obstacle"))
+    if lines := [shapely.get_coordinates(wall) for wall in walls]:
+        axes.add_collection(LineCollection(lines, color="#222222", linewidth=2, zorder=2, label="wall"))
     return patch
 
 
@@ -55,11 +66,13 @@ def _sends(scenario: Scenario) -> np.ndarray:
     return np.ones(len(quantities.site_names(scenario)), dtype=bool) if capacity is None else capacity > 0
 
 
-def label_sites(axes: Any, scenario: Scenario, on_colour: bool = False) -> None:
-    """Name as many sites as can be named without overlap."""
+def _finish(axes: Any, scenario: Scenario, title: str, on_colour: bool = False) -> None:
+    """Add the title, the legend, and as many of the sites' names as fit without overlap."""
+    axes.set_title(title)
+    legend_below(axes, 4)
     names, places = quantities.site_names(scenario), quantities.site_positions(scenario)[:, :2]
-    named = np.flatnonzero(_sends(scenario)) if len(names) > _MOST_LABELS // 2 else np.arange(len(names))
-    if len(named) > _MOST_LABELS:
+    named = np.flatnonzero(_sends(scenario)) if len(names) > MOST_LABELS // 2 else np.arange(len(names))
+    if len(named) > MOST_LABELS:
         return
     if not on_colour:
         axes.margins(0.1)
@@ -83,19 +96,20 @@ def draw_sites(axes: Any, scenario: Scenario, **style: Any) -> Any:
     )
 
 
-def draw_layout(axes: Any, design: Design) -> None:
-    draw_outline(axes, design.scenario, facecolor="#E8E8E8", edgecolor="black", label="region")
+def draw_deployment(axes: Any, scenario: Scenario, circles: Circles | None = None, candidates: Any = ()) -> None:
+    """The region, the sites, any candidate sites, and the circles of a cover."""
+    draw_outline(axes, scenario, **_REGION_STYLE)
     title = "Sites and region"
-    if circles := design.problem.circles:
+    if circles:
         shapes = [Circle(centre, radius) for centre, radius in zip(circles.centre, circles.radius, strict=True)]
         width = 1 if len(shapes) < 50 else 0.25
         axes.add_collection(PatchCollection(shapes, facecolor="none", edgecolor=COLOURS[0], linewidth=width))
         axes.plot([], [], color=COLOURS[0], label="cover")
         title = f"Sites, region and a cover of {len(shapes):,} circle{'s' * (len(shapes) > 1)}"
-    draw_sites(axes, design.scenario, color=COLOURS[1])
-    axes.set_title(title)
-    legend_below(axes, 4)
-    label_sites(axes, design.scenario)
+    draw_sites(axes, scenario, color=COLOURS[1])
+    if len(candidates):
+        axes.plot(*candidates[:, :2].T, "+", color=COLOURS[0], label="candidate")
+    _finish(axes, scenario, title)
 
 
 def draw_error(axes: Any, design: Design) -> None:
@@ -106,19 +120,16 @@ def draw_error(axes: Any, design: Design) -> None:
     near = shapely.dwithin(layout.region, shapely.points(points), np.hypot(*(high - low)) / _PIXELS)
     near &= ~layout.kept_out(points[:, None])
     error = np.full(len(points), np.nan)
-    error[near] = np.minimum(
-        position_error(layout, design.curves, points[near]),
-        design.worst_case_m * (1 + 0.5 * bool(design.plan and design.plan.coverage)),
-    )
+    top = design.worst_case_m * (1.5 if design.plan and design.plan.coverage else 1)  # The colour scale ends here.
+    error[near] = np.minimum(position_error(layout, design.curves, points[near]), top)
     wide = np.nanmax(error) > 10 * np.nanmin(error)
     extent = (low[0], high[0], low[1], high[1])
     image = axes.imshow(error.reshape(x.shape), origin="lower", extent=extent, norm=LogNorm() if wide else None)
     image.set_clip_path(draw_outline(axes, design.scenario, facecolor="none", edgecolor="black"))
-    bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label="error bound (m)")
-    if wide:
-        plain_log(bar.ax.yaxis)
+    colour_bar(axes, image, "error bound (m)")
     draw_blind(axes, design)
-    if design.plan and (target := design.plan.target_m) and np.nanmin(error) < target < np.nanmax(error):
+    target = design.plan and design.plan.target_m
+    if target and np.nanmin(error) < target < np.nanmax(error):
         axes.contour(x, y, error.reshape(x.shape), [target], colors=COLOURS[1])
         axes.plot([], [], color=COLOURS[1], label=f"target, {target:g} m")
     margin = 0.04 * (high - low).max()
@@ -127,26 +138,19 @@ def draw_error(axes: Any, design: Design) -> None:
     star = {"marker": "*", "markersize": 13, "color": COLOURS[1], "markeredgecolor": "white", "linestyle": "none"}
     axes.plot(*design.worst_point_m, label="worst point", zorder=4, **star)
     axes.set(xlim=(low[0] - margin, high[0] + margin), ylim=(low[1] - margin, high[1] + margin))
-    covered = f", over {share_of(design.area):.1%} of the region" if share_of(design.area) < 1 else ""
-    axes.set_title(
-        f"Error bound: {design.worst_case_m:.3g} m at worst{covered}"
-        + (
-            f"; the target is {design.plan.target_m:g} m"
-            if design.plan and design.plan.target_m and not covered
-            else ""
-        )
-    )
-    legend_below(axes, 4)
-    label_sites(axes, design.scenario, on_colour=True)
+    title = f"Error bound: {design.worst_case_m:.3g} m at worst"
+    if share_of(design.area) < 1:
+        title += f", over {share_of(design.area):.1%} of the region"
+    elif target:
+        title += f"; the target is {target:g} m"
+    _finish(axes, design.scenario, title, on_colour=True)
 
 
 def draw_capacities(axes: Any, design: Design) -> None:
-    draw_outline(axes, design.scenario, facecolor="#E8E8E8", edgecolor="black", label="region")
+    draw_outline(axes, design.scenario, **_REGION_STYLE)
     unit, scale = design.rate_unit
     capacity = design.problem.capacity * scale
     dots = draw_sites(axes, design.scenario, c=capacity[capacity > 0], cmap="cividis", vmin=0)
     dots.set_sizes(dots.get_sizes() * 2.5)
-    axes.figure.colorbar(dots, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=f"capacity ({unit})")
-    axes.set_title(f"Capacities: {capacity.sum():.4g} {unit} in all")
-    legend_below(axes)
-    label_sites(axes, design.scenario)
+    colour_bar(axes, dots, f"capacity ({unit})")
+    _finish(axes, design.scenario, f"Capacities: {capacity.sum():.4g} {unit} in all")

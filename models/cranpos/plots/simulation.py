@@ -9,7 +9,7 @@ from matplotlib.colors import LogNorm
 from cranpos.design.design import Design
 from cranpos.output import PathLike
 from cranpos.plots.maps import draw_outline, draw_sites
-from cranpos.plots.style import COLOURS, DASHES, legend_below, picture, plain_log, short
+from cranpos.plots.style import COLOURS, colour_bar, dash_style, legend_below, picture, plain_log, short
 from cranpos.simulation.records import Simulation
 
 _RADIUS_90 = np.sqrt(-2 * np.log(0.1))  # Of the ellipse that holds 90% of a Gaussian, in standard deviations.
@@ -36,8 +36,7 @@ def _draw_map(axes: Any, design: Design, result: Simulation) -> None:
     order, low = np.argsort(errors), np.percentile(errors, 10)
     scale = LogNorm(low, max(errors.max(), 3 * low), clip=True)
     dots = axes.scatter(*result.targets_m[order].T, 18, errors[order], norm=scale, label="target", zorder=2)
-    bar = axes.figure.colorbar(dots, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label="position error (m)")
-    plain_log(bar.ax.yaxis)
+    colour_bar(axes, dots, "position error (m)")
     draw_sites(axes, design.scenario, color="white")
     axes.set_title(f"Median {result.percentiles_m['50']:.3g} m, 90% within {result.percentiles_m['90']:.3g} m")
     legend_below(axes)
@@ -47,7 +46,7 @@ def _draw_distributions(axes: Any, result: Simulation) -> None:
     for n, (name, trials) in enumerate({"design": result, **result.baselines}.items()):
         errors = np.hypot(*(trials.estimates_m - result.targets_m).T)
         # Later lines are thinner, so that schemes which agree can all be seen.
-        axes.ecdf(errors, color=COLOURS[n], linestyle=DASHES[n % len(DASHES)], linewidth=3.2 - 0.5 * n, label=name)
+        axes.ecdf(errors, linewidth=3.2 - 0.5 * n, label=name, **dash_style(n))
     forecast = result.predicted_percentiles_m
     axes.plot(list(forecast.values()), [int(p) / 100 for p in forecast], "kD", markersize=4, label="forecast")
     axes.axvline(result.bound_m, color="grey", linewidth=1, label="the design's bound")

@@ -5,12 +5,13 @@ from pathlib import Path
 from typing import Any
 
 import pandas
+from pandas.api.types import is_numeric_dtype
 
 from cranpos.errors import InputError, require_choice
 from cranpos.output import PathLike
 from cranpos.plots.style import drawing, legend_below, line_style, log_if_wide, short
 
-_MOST_LINES, _MOST_PANELS = 12, 8
+_MOST_LINES, _MOST_PANELS = 12, 8  # More could not be told apart, or would not fit a page.
 _UNITS = {
     "_dbm_hz": "dBm/Hz",
     "_bps_hz": "bit/s/Hz",
@@ -48,10 +49,8 @@ def _differences(texts: list[str]) -> list[str] | None:
         return None
     usual = lists.mode().iloc[0]
     changes = (row[row != usual].items() for _, row in lists.iterrows())
-    return [
-        ", ".join(f"#{n + 1 if isinstance(n, int) else n}: {value}" for n, value in own) or "the usual"
-        for own in changes
-    ]
+    named = ((f"#{n + 1 if isinstance(n, int) else n}: {value}" for n, value in own) for own in changes)
+    return [", ".join(own) or "the usual" for own in named]
 
 
 def _names(column: pandas.Series) -> dict[Any, str]:
@@ -65,28 +64,32 @@ def _names(column: pandas.Series) -> dict[Any, str]:
     return {value: f"{n}. {short(text, 20)}" for n, (value, text) in enumerate(zip(values, whole, strict=True), 1)}
 
 
-def _draw(axes: Any, table: pandas.DataFrame, x: str, y: str, others: list[str]) -> None:
-    """A line for each combination of the other keys, or just the points where those are too many."""
-    numeric = pandas.api.types.is_numeric_dtype
-    table = table.assign(**{c: table[c].map(_names(table[c])) for c in (x, y) if not numeric(table[c])})
-    lines = table.groupby(others, sort=False, dropna=False) if others else [((), table)]
-    if len(lines) > _MOST_LINES or len(lines) == len(table):
-        axes.plot(table[x], table[y], **line_style(0) | {"linestyle": "none", "markersize": 3})
-    else:
-        for n, (values, rows) in enumerate(lines):
-            shown = (
-                _names(table[key])[value] if value == value else "none"
-                for key, value in zip(others, values, strict=True)
-            )
-            names = (f"{key.rpartition('.')[2]} = {value}" for key, value in zip(others, shown, strict=True))
-            rows, style = (rows.sort_values(x), {}) if numeric(table[x]) else (rows, {"linestyle": "none"})
-            axes.plot(rows[x], rows[y], label=", ".join(names), **line_style(n) | style)
-        if others:
-            legend_below(axes, 2 if len(others) == 1 else 1)
+def series(table: pandas.DataFrame, x: str, keys: list[str]) -> list[tuple[dict[str, Any], pandas.DataFrame, bool]]:
+    """For each combination of the keys other than `x`: its values, its rows, and whether a line should join them.
+
+    Too many combinations make one series of unjoined points.
+    """
+    others, ordered = [key for key in keys if key != x], is_numeric_dtype(table[x])
+    groups = table.groupby(others, sort=False, dropna=False) if others else [((), table)]
+    if len(groups) > _MOST_LINES:
+        return [({}, table, False)]
+    in_order = ((own, rows.sort_values(x) if ordered else rows) for own, rows in groups)
+    return [(dict(zip(others, own, strict=True)), rows, ordered) for own, rows in in_order]
+
+
+def _draw(axes: Any, table: pandas.DataFrame, x: str, y: str, keys: list[str]) -> None:
+    table = table.assign(**{c: table[c].map(_names(table[c])) for c in (x, y) if not is_numeric_dtype(table[c])})
+    lines = series(table, x, keys)
+    for n, (values, rows, joined) in enumerate(lines if len(lines) < len(table) else [({}, table, False)]):
+        names = [f"{key.rpartition('.')[2]} = {_names(table[key]).get(value, 'none')}" for key, value in values.items()]
+        style = {} if joined else {"linestyle": "none", "markersize": 4 if values else 3}
+        axes.plot(rows[x], rows[y], label=", ".join(names), **line_style(n) | style)
+    if names:
+        legend_below(axes, 2 if len(names) == 1 else 1)
     for name, column in (("x", x), ("y", y)):
-        if numeric(table[column]):
+        if is_numeric_dtype(table[column]):
             log_if_wide(axes, name, table[column], 20)
-    if not numeric(table[x]):
+    if not is_numeric_dtype(table[x]):
         axes.margins(x=0.2)
         axes.tick_params("x", labelrotation=30 * (table[x].nunique() > 4))
     axes.set(xlabel=label_of(x), ylabel=label_of(y))
@@ -106,9 +109,9 @@ def study_figure(table: pandas.DataFrame, y: str = "worst_case_m", x: str | None
     if table.empty:
         raise InputError(f"no point of the study has a value for {y}. See the message column of its results.")
     keys = varied_keys(table) or ["point"]
-    across = [x] if x else [key for key in keys if pandas.api.types.is_numeric_dtype(table[key])] or keys[:1]
+    across = [x] if x else [key for key in keys if is_numeric_dtype(table[key])] or keys[:1]
     title = f"{missing:,} of {missing + len(table):,} points have no value" if missing else ""
     with drawing(min(len(across), _MOST_PANELS), title) as all_axes:
         for axes, key in zip(all_axes, across, strict=False):
-            _draw(axes, table, key, y, [other for other in keys if other != key])
+            _draw(axes, table, key, y, keys)
     return all_axes[0].figure

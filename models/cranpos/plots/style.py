@@ -9,6 +9,7 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
@@ -68,13 +69,12 @@ def picture(path: PathLike, panels: int = 1, title: str = "") -> Iterator[list[A
     save(axes[0].figure, path)
 
 
+def dash_style(number: int) -> dict[str, Any]:
+    return {"color": COLOURS[number % len(COLOURS)], "linestyle": DASHES[number % len(DASHES)]}
+
+
 def line_style(number: int) -> dict[str, Any]:
-    return {
-        "color": COLOURS[number % len(COLOURS)],
-        "marker": MARKERS[(number + number // len(COLOURS)) % len(MARKERS)],
-        "linestyle": DASHES[number % len(DASHES)],
-        "markersize": 4,
-    }
+    return dash_style(number) | {"marker": MARKERS[(number + number // len(COLOURS)) % len(MARKERS)], "markersize": 4}
 
 
 def short(text: object, most: int = 24) -> str:
@@ -90,6 +90,13 @@ def plain_log(axis: Any) -> None:
     axis.set_major_locator(LogLocator(subs=steps))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
+
+
+def colour_bar(axes: Any, coloured: Any, label: str) -> None:
+    """Beside a map, and as tall as it is."""
+    bar = axes.figure.colorbar(coloured, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=label)
+    if isinstance(coloured.norm, LogNorm):
+        plain_log(bar.ax.yaxis)
 
 
 def log_if_wide(axes: Any, name: str, values: Any, ratio: float = 10) -> None:

@@ -1,7 +1,9 @@
 """What the page of a design or a plan says."""
 
 import json
+import math
 import shlex
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -30,19 +32,19 @@ def _answer(design: Design) -> list[str]:
     if plan and plan.outages:
         lines.append(f"If any one site fails, the bound is at most {design.planned_m:.3g} m.")
     best = "the best over the same area" if plan and plan.coverage else "the best there can be"
-    return [*lines, f"Its status is {design.status}, with a gap of at most {design.gap:.1%} to {best}."]
+    known = design.gap is not None and math.isfinite(design.gap)
+    gap = f"a gap of at most {design.gap:.1%}" if known else "an unknown gap"
+    return [*lines, f"Its status is {design.status}, with {gap} to {best}."]
 
 
-def _sites(design: Design) -> list[list[Any]]:
-    failures = {outage.site: outage for outage in design.outages}
-    rows = []
+def _sites(design: Design) -> dict[str, Any]:
+    failures, rows = {outage.site: outage for outage in design.outages}, []
     for row in design.table_rows():
         lost = failures.get(row["name"])
-        cost = (
-            [lost.worst_case_m or "no bound", lost.covered_share and 100 * lost.covered_share] if lost else [None, None]
-        )
+        cost = lost and (lost.worst_case_m or "no bound"), lost and lost.covered_share and 100 * lost.covered_share
         rows.append([row["name"], row["capacity_mbps"], row["bytes_a_fix"], *cost, row["x_m"], row["y_m"], row["z_m"]])
-    return sorted(rows, key=lambda row: not row[1])
+    columns = ["site", "Mbit/s", "bytes a fix", "worst error if it fails (m)", "then covered (%)"]
+    return {"columns": [*columns, *(f"{axis} (m)" for axis in "xyz")], "rows": sorted(rows, key=lambda row: not row[1])}
 
 
 def _baselines(design: Design) -> list[list[Any]]:
@@ -68,37 +70,30 @@ def _assumptions(design: Design) -> list[list[Any]]:
     return rows + [[f"in effect, {key}", value] for key, value in place._asdict().items() if place.has_multipath]
 
 
-def _command(design: Design, source: str) -> str:
-    """A design file stands for its scenario."""
+def command(name: str, source: str, options: Mapping[str, Any], out: str) -> str:
+    """A command line, with a flag for each of the `options` that is set."""
+    words = ["cranpos", name, source]
+    for key, value in options.items():
+        if value:
+            shown = f"{value:.15g}" if isinstance(value, float) else str(value)
+            words += [f"--{key.replace('_', '-')}", *([] if value is True else [shown])]
+    return shlex.join([*words, "--out", out])
+
+
+def _command_again(design: Design, source: str) -> str:
+    """A design file stands for its scenario. "sections" is what the default method gives for an O-RAN radio."""
     if design.plan:
-        asked = design.plan.model_dump(
-            include={"budget_bps_hz", "budget_cost", "target_m", "most_sites", "outages", "coverage"}
-        )
-        flags = [
-            word for key, value in asked.items() if value for word in (f"--{key.replace('_', '-')}", f"{value:.10g}")
-        ]
-        return shlex.join(["cranpos", "plan", source, *flags, "--out", "again.json"])
-    flags = ["--method", design.method] * (design.method != "sections") + ["--spread", str(design.spread)] * bool(
-        design.spread
-    )
-    return shlex.join(["cranpos", "solve", source, *flags, "--out", "again.json"])
+        asked = {"budget_bps_hz", "budget_cost", "target_m", "most_sites", "outages", "coverage"}
+        return command("plan", source, design.plan.model_dump(include=asked), "again.json")
+    options = {"method": design.method != "sections" and design.method, "spread": design.spread}
+    return command("solve", source, options, "again.json")
 
 
 def design_page(design: Design, source: str, simulation: Simulation | None) -> dict[str, Any]:
     spectrum, choices = charts.spectra(design)
-    columns = [
-        "site",
-        "Mbit/s",
-        "bytes a fix",
-        "worst error if it fails (m)",
-        "then covered (%)",
-        "x (m)",
-        "y (m)",
-        "z (m)",
-    ]
     sections: list[dict[str, Any]] = [
         {"title": "Error bound over the region", "chart": charts.error_map(design), "id": "map"},
-        {"title": "Sites", "columns": columns, "rows": _sites(design)},
+        {"title": "Sites", **_sites(design)},
         {"title": "What a site sends", "chart": spectrum, "id": "spectrum", "choices": choices},
         {"title": "Against the baselines", "columns": ["design", "worst error bound (m)"], "rows": _baselines(design)},
     ]
@@ -111,5 +106,5 @@ def design_page(design: Design, source: str, simulation: Simulation | None) -> d
         "answer": _answer(design),
         "warnings": [*filter(None, [design.message]), *risks(design)],
         "sections": sections,
-        "commands": [] if design.floor and not design.sections else [_command(design, source)],
+        "commands": [] if design.floor and not design.sections else [_command_again(design, source)],
     }

@@ -1,6 +1,5 @@
 """`report`: a design, a plan or a study as one page that works offline."""
 
-import shlex
 import warnings
 from os import PathLike as OsPath
 from pathlib import Path
@@ -13,7 +12,7 @@ from cranpos.design.design import Design
 from cranpos.errors import CranposWarning, InputError, warn
 from cranpos.output import PathLike, atomic, require_writable
 from cranpos.plots.plot import design_or_table
-from cranpos.reports.design_page import design_page
+from cranpos.reports.design_page import command, design_page
 
 
 def _shown(value: Any) -> str:
@@ -40,9 +39,8 @@ def report(
         if isinstance(found, Design):
             from cranpos.simulation.simulate import simulate as run
 
-            page = design_page(
-                found, name or "design.json", run(found, None, trials, channels=channels) if simulate else None
-            )
+            simulation = run(found, None, trials, channels=channels) if simulate else None
+            page = design_page(found, name or "design.json", simulation)
         elif simulate:
             raise InputError("a simulation is for a design or a plan, and not for a study")
         else:
@@ -52,9 +50,8 @@ def report(
     said = list(dict.fromkeys(str(w.message) for w in caught or () if w.category is CranposWarning))
     for message in said:
         warn(message)
-    flags = ["--simulate"] * simulate + ["--trials", str(trials)] * bool(trials)
-    flags += ["--channels", Path(channels).name] if channels else []
-    page["commands"].append(shlex.join(["cranpos", "report", name or "design.json", *flags, "--out", Path(out).name]))
+    options = {"simulate": simulate, "trials": trials, "channels": channels and Path(channels).name}
+    page["commands"].append(command("report", name or "design.json", options, Path(out).name))
     with atomic(out) as scratch:
         scratch.write_text(_rendered(page | {"name": name, "warnings": [*said, *page["warnings"]]}), "utf-8", "replace")
     return Path(out)

@@ -11,7 +11,8 @@ from cranpos.methods.solve import solve
 from cranpos.scenario.schema import Scenario
 from cranpos.studies.schema import Settings
 
-COLUMNS = ("status", "worst_case_m", "cover_bound_m", "gap", "iterations", "solver_used", "total_bps_hz")
+_OF_THE_DESIGN = ("status", "worst_case_m", "cover_bound_m", "gap", "iterations")
+COLUMNS = (*_OF_THE_DESIGN, "solver_used", "total_bps_hz")
 PLAN_COLUMNS = ("cost", "floor_m", "floor_cost", "saving")
 
 
@@ -29,8 +30,8 @@ class Job(NamedTuple):
 class Result(NamedTuple):
     row: dict[str, Any]
     design: bytes | None = None
-    final: bool = True  # Otherwise the cause may pass, and the next run tries again.
-    seconds: float = 0.0  # Of solving and proving.
+    final: bool = True  # False where the failure may be transient, so that the next run tries again.
+    seconds: float = 0.0  # The time taken to solve and to prove the worst case.
 
 
 def failure(status: str, cause: object, final: bool) -> Result:
@@ -49,10 +50,7 @@ def _design(scenario: Scenario, settings: Settings) -> Design:
 
 
 def _figures(design: Design, rayleigh: bool | str) -> dict[str, Any]:
-    row = {
-        key: getattr(design, key)
-        for key in ("status", "worst_case_m", "cover_bound_m", "gap", "iterations", "covered_share")
-    }
+    row = {key: getattr(design, key) for key in (*_OF_THE_DESIGN, "covered_share", "message")}
     row |= {"solver_used": design.solver, "total_bps_hz": sum(site.capacity_bps_hz for site in design.sites)}
     if design.plan:
         row |= {key: getattr(design.plan, key) for key in (*PLAN_COLUMNS, "outage_worst_case_m")}
@@ -78,5 +76,4 @@ def run(job: Job) -> Result:
             return failure("no_solution", error, True)
         status = error.design.status
         return failure(status, error, status == "iteration_limit")._replace(design=error.design.encoded())
-    seconds = time.perf_counter() - started
-    return Result(row, design.encoded(), True, seconds)
+    return Result(row, seconds=time.perf_counter() - started, design=design.encoded())

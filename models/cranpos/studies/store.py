@@ -77,20 +77,15 @@ class Store:
         write_table(self.folder / "timings.csv", ["point", "seconds"], ((r[0], r[3]) for r in self._finished()))
 
     def summary(self) -> dict[str, Any]:
-        points = failed = reused = 0
-        first_failure = None
-        for number, _, row, _, old in self._finished():
-            message = json.loads(row).get("message")
-            points, failed, reused = points + 1, failed + bool(message), reused + old
-            first_failure = first_failure or (message and f"point {number}: {message}")
-        results = str(self.folder / RESULTS)
-        return {
-            "points": points,
-            "reused": reused,
-            "failed": failed,
-            "first_failure": first_failure,
-            "results": results,
-        }
+        """A point has failed if it has no figures. One that was solved can have a message too."""
+        found: dict[str, Any] = {"points": 0, "reused": 0, "failed": 0, "first_failure": None}
+        for number, _, text, _, reused in self._finished():
+            found["points"] += 1
+            found["reused"] += reused
+            if "worst_case_m" not in (row := json.loads(text)):
+                found["failed"] += 1
+                found["first_failure"] = found["first_failure"] or f"point {number}: {row['message']}"
+        return found | {"results": str(self.folder / RESULTS)}
 
 
 @contextmanager
