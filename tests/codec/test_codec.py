@@ -3,9 +3,10 @@ import pytest
 
 from cranpos import InputError, solve
 from cranpos.codec.baselines import ArrivalTime
-from cranpos.codec.quantizer import performance
+from cranpos.codec.frames import Codec
+from cranpos.codec.uniform import performance
 from cranpos.links.band import make_band
-from cranpos.simulation.chain import make_codecs
+from cranpos.simulation.chain import senders
 from cranpos.simulation.waveforms import complex_noise
 from support import paper, room
 
@@ -14,7 +15,7 @@ def site_and_samples(capacity, snr, method="global", level=-60):
     """The third site's codec, and Gaussian samples with `snr` in the best bin. Also their tones, over the noise."""
     design = solve(paper(capacity, 20, signal__duration_s=0.04, signal__psd_dbm_hz=level), method)
     band = make_band(design.scenario)
-    codec = make_codecs(design, band, design.allocation)[2]
+    codec = Codec(list(senders(design, band, design.allocation))[2])
     tones = complex_noise(np.random.default_rng(0), band.samples) * band.per_tone(np.sqrt((1 + snr * codec.snr) / 2))
     return codec, band.to_samples(tones * band.per_tone(np.sqrt(codec.noise))), tones
 
@@ -43,7 +44,7 @@ def test_decoded_tones_are_unbiased_and_have_the_noise_that_the_decoder_reports(
 def test_an_adaptive_frame_fills_its_link_at_any_level(size, snr):
     design = solve(room(fronthaul__capacity_bps_hz=8 * size / 14300), "global")
     band = make_band(design.scenario)
-    codec = make_codecs(design, band, design.allocation)[0]
+    codec = Codec(next(senders(design, band, design.allocation)))
     tones = complex_noise(np.random.default_rng(size), band.samples) * np.float32(np.sqrt((1 + snr) / 2))
     frame = codec.encode(band.to_samples(tones))
     assert 0.96 * size <= len(frame) <= size

@@ -15,6 +15,7 @@ from cranpos.codec.packets import Packer, _from_bytes, split_packets, whole_band
 from cranpos.links.band import make_band
 from cranpos.links.radio import Section, noise_of, on_grid
 from cranpos.methods.prb_allocation import PrbAllocator
+from cranpos.simulation.chain import senders
 from cranpos.simulation.waveforms import complex_noise
 from support import room
 
@@ -30,7 +31,9 @@ def design():
 
 def packed(sections=None):
     problem, band = design().problem, make_band(on_grid(design().scenario))
-    packer = Packer("A", 0, band, problem.links.rows([0]), problem.grid, sections or design().sections[0])
+    packer = Packer(
+        next(senders(design(), band, design().allocation, problem.grid, [sections or design().sections[0]]))
+    )
     level = band.per_tone(2 ** np.linspace(4, 6, band.bins))
     tones = complex_noise(np.random.default_rng(0), band.samples) * level
     return packer, packer.encode(band.to_samples(tones.copy())), tones / level, level

@@ -6,7 +6,8 @@ import pytest
 from cranpos.links.allocations import even
 from cranpos.links.ceiling import most_worth
 from cranpos.links.curves import make_curves
-from cranpos.links.multipath import clutter_of
+from cranpos.links.line_of_sight import LineOfSight
+from cranpos.links.multipath import Multipath
 from cranpos.links.sidelobe_penalty import OperatingPoint, best_allocation
 from cranpos.links.spectra import Allocation, Links
 from cranpos.links.tones import whole_tones
@@ -14,11 +15,11 @@ from cranpos.scenario.environments import Environment
 from support import dense_information
 
 BAND = (np.arange(100) - 49.5) * 1e6
-CLUTTER = clutter_of(BAND, 10**-0.7, 60e-9)
+CLUTTER = Multipath(BAND, Environment(7, 60))
 
 
 def site(adaptive=False, noise=np.ones(100)):  # noqa: B008
-    return Links(BAND, np.ones(100), noise[None], np.array([1e4]), 1.0, 143.0, adaptive, Environment(7, 60))
+    return Links(BAND, np.ones(100), noise[None], np.array([1e4]), 1.0, 143.0, Multipath, adaptive, Environment(7, 60))
 
 
 @pytest.mark.parametrize(
@@ -27,7 +28,7 @@ def site(adaptive=False, noise=np.ones(100)):  # noqa: B008
 )
 def test_range_errors_have_their_reference_values(level_db, clear, flat, best):
     energy = np.full(100, 10 ** (level_db / 10) / 100)
-    assert clutter_of(BAND, 0.0, 0.0).assess(energy)[0].value ** -0.5 == pytest.approx(clear, rel=1e-3)
+    assert LineOfSight(BAND, Environment()).assess(energy)[0].value ** -0.5 == pytest.approx(clear, rel=1e-3)
     assert CLUTTER.assess(energy)[0].value ** -0.5 == pytest.approx(flat, rel=1e-3)
     links, capacity = replace(site(), peak_gain=np.array([1e9])), np.array([0.5])
     operating = OperatingPoint(links, energy.sum() / links.energy(even(links, capacity), np.ones(1)).sum(axis=1))
@@ -46,7 +47,7 @@ def test_the_low_rank_form_agrees_with_the_dense_one_and_its_tangents_are_bounds
     band = np.linspace(-1, 1, random.integers(8, 400)) * 10 ** random.uniform(6.5, 7.8)
     power, spread = 10 ** random.uniform(-2, 0.5), random.uniform(10e-9, 100e-9)
     energy, other = random.lognormal(0, 1, (2, len(band))) * 10 ** random.uniform(1, 5) / len(band)
-    clutter = clutter_of(band, power, spread)
+    clutter = Multipath(band, Environment(-10 * np.log10(power), spread * 1e9))
     (information, peaks), moved = clutter.assess(energy, True), clutter.assess(other, True)
     assert information.value == pytest.approx(dense_information(band, energy, power, spread), rel=1e-3)
     assert moved[0].value <= (information.value + information.gradient @ (other - energy)) * (1 + 1e-3)
@@ -56,7 +57,7 @@ def test_the_low_rank_form_agrees_with_the_dense_one_and_its_tangents_are_bounds
 
 
 def test_an_adaptive_quantizer_keeps_what_its_closed_form_says_at_any_gain():
-    links, capacity = replace(site(True), environment=Environment()), np.array([6.0])
+    links, capacity = replace(site(True), signal_kind=LineOfSight), np.array([6.0])
     whole = Allocation(np.ones((1, 100)), np.full((1, 100), np.log(63 / (1 + 1e4))))
     assert links.rate(whole) == pytest.approx(capacity)
     for x in (0.01, 3.0, 1e7):

@@ -5,6 +5,7 @@ import pytest
 
 from cranpos.links import pricing, waterfilling
 from cranpos.links.envelope import log_entry_price
+from cranpos.links.line_of_sight import LineOfSight
 from cranpos.links.screening import first_guess, shortlist, suffices
 from cranpos.links.spectra import Links
 from cranpos.links.waterfilling import waterfill
@@ -19,7 +20,8 @@ def wide_links(seed):
     shape = (random.normal(0, 0.2, (SITES, BINS)), frequency, frequency > 0, frequency**2)[seed % 4]
     noise = 10 ** (random.uniform(0, 4, (SITES, 1)) * shape)
     signal = (random.random(BINS) < (0.3 if seed % 3 == 2 else 1)).astype(float)
-    links = Links(1e8 * frequency, signal, noise, 10 ** random.uniform(-3, 6, SITES), random.choice([1, 1.4, 2]), 1.0)
+    peak_gain, loss = 10 ** random.uniform(-3, 6, SITES), random.choice([1, 1.4, 2])
+    links = Links(1e8 * frequency, signal, noise, peak_gain, loss, 1.0, LineOfSight)
     return links, 10 ** random.uniform(-3, 0, SITES) * random.choice([0.1, 1, 5])
 
 

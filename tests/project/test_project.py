@@ -17,7 +17,7 @@ from cranpos.studies.schema import Study
 
 ROOT = Path(__file__).parents[2]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-LAYERS = """scenario links geometry locator design formulation solvers methods planning codec channels simulation
+LAYERS = """scenario links geometry locator codec design formulation solvers methods planning channels simulation
 studies plots exports reports cli"""
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from cranpos.links.band import Band
-from cranpos.links.multipath import SPEED_OF_LIGHT
+from cranpos.links.spectra import SPEED_OF_LIGHT
 
 
 class Link(Protocol):

@@ -7,7 +7,7 @@ import numpy as np
 
 from cranpos.channels.links import Link, Paths, Scene
 from cranpos.geometry.layout import Layout
-from cranpos.links.multipath import SPEED_OF_LIGHT
+from cranpos.links.spectra import SPEED_OF_LIGHT
 from cranpos.scenario.environments import Environment
 
 _ECHOES = 24

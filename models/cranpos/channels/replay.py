@@ -10,7 +10,7 @@ from cranpos.channels.links import SILENCE, Link, Paths, Sampled, Scene
 from cranpos.design.problem import Problem
 from cranpos.errors import InputError, warn
 from cranpos.geometry.layout import Layout
-from cranpos.links.multipath import SPEED_OF_LIGHT
+from cranpos.links.spectra import SPEED_OF_LIGHT
 from cranpos.scenario import quantities
 
 _SAME_PLACE_M, _SAME_HEIGHT_M = 0.1, 0.5

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cranpos.links.band import Band, Decoded
-from cranpos.links.spectra import Links
+from cranpos.codec.quantizer import Sender
+from cranpos.links.band import Decoded
 
 _TIME_BITS, _QUALITY_BITS = 32, 8
 
@@ -11,15 +11,15 @@ _TIME_BITS, _QUALITY_BITS = 32, 8
 class Uncompressed:
     """Samples in single precision: 64 bit/s/Hz."""
 
-    def __init__(self, band: Band, links: Links) -> None:
-        self.band, self.whitening = band, np.sqrt(links.noise[0].mean() / links.noise[0])
+    def __init__(self, sender: Sender) -> None:
+        self.band, self.whitening = sender.band, sender.whitening
 
     def encode(self, samples: np.ndarray) -> bytes:
         return samples.tobytes()
 
     def decode(self, frame: bytes) -> Decoded:
         tones = self.band.to_tones(np.frombuffer(frame, np.complex64))
-        return Decoded(slice(None), tones * self.band.per_tone(self.whitening), 1.0)
+        return Decoded(slice(None), tones * self.whitening, 1.0)
 
 
 class ArrivalTime:

@@ -5,20 +5,20 @@ from contextlib import suppress
 
 import numpy as np
 
-from cranpos.codec.quantizer import Quantizer, entropy_library
+from cranpos.codec.uniform import Uniform, entropy_library
 
 _WORD_BYTES = 4
 _WORTH_TRIMMING = 1000  # bytes
 
 
-def unpack(payload: bytes, runs: Sequence[tuple[Quantizer, int]]) -> list[np.ndarray]:
+def unpack(payload: bytes, runs: Sequence[tuple[Uniform, int]]) -> list[np.ndarray]:
     """The symbols of each run, which is a quantizer and a count. Missing bytes are zeros."""
     words = np.frombuffer(payload + bytes(2 * _WORD_BYTES + -len(payload) % _WORD_BYTES), ">u4")
     decoder = entropy_library().queue.RangeDecoder(words.astype(np.uint32))
     return [decoder.decode(quantizer.model, count) for quantizer, count in runs]
 
 
-def pack(runs: Sequence[tuple[Quantizer, np.ndarray]], most: int) -> bytes | None:
+def pack(runs: Sequence[tuple[Uniform, np.ndarray]], most: int) -> bytes | None:
     """The code of these symbols in `most` bytes or fewer, or None where it does not fit."""
     encoder = entropy_library().queue.RangeEncoder()
     for quantizer, symbols in runs:

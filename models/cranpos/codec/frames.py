@@ -12,9 +12,10 @@ import numpy as np
 
 from cranpos.codec.entropy import pack, unpack
 from cranpos.codec.groups import Groups
-from cranpos.codec.quantizer import DROPPED, Quantizer, performance, quantizer, rung_for
+from cranpos.codec.quantizer import Sender
+from cranpos.codec.uniform import DROPPED, Uniform, performance, quantizer, rung_for
 from cranpos.errors import InputError
-from cranpos.links.band import LEAST_FRAME_BYTES, Band, Decoded
+from cranpos.links.band import LEAST_FRAME_BYTES, Decoded
 from cranpos.links.spectra import Allocation, Links
 
 _LEVEL_STEP_DB, _LEAST_LEVEL_DB = 0.75, -40.0
@@ -24,14 +25,15 @@ _BACK_OFF = np.append(1.4 * np.sinh((np.arange(255) - _NO_BACK_OFF) / 40), np.in
 _SHORT_FRAME = 128  # bytes. Up to here, one byte of checksum does.
 _MOST_ROUNDING_LOSS = 0.2
 
-_Runs = list[tuple[Quantizer, np.ndarray]]
+_Runs = list[tuple[Uniform, np.ndarray]]
 
 
 class Codec:
-    """For one site. Samples are scaled by its mean noise density, so that single precision holds them."""
+    """The transform codec of one site."""
 
-    def __init__(self, name: str, seed: int, band: Band, links: Links, allocation: Allocation, capacity: float) -> None:
-        self.name, self.seed, self.band, self.adaptive = name, seed, band, links.adaptive
+    def __init__(self, sender: Sender) -> None:
+        self.name, self.seed, band, links, allocation, capacity = sender[:6]
+        self.band, self.adaptive = band, links.adaptive
         self.kept = band.kept_counts(allocation.share[0])
         self.snr, self.log_noise_ratio = links.snr[0] / links.snr[0].max(), allocation.log_noise_ratio[0]
         self.peak_power = 1 + links.peak_gain[0] * links.snr[0]

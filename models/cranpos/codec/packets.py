@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from cranpos.codec.quantizer import Sender
 from cranpos.errors import InputError
 from cranpos.links.band import Band, Decoded
 from cranpos.links.radio import (
@@ -23,7 +24,6 @@ from cranpos.links.radio import (
     compress,
     expand,
 )
-from cranpos.links.spectra import Links
 from cranpos.scenario.schema import Radio
 
 _CENTRE, _ECPRI = bytes([2, 0, 0, 0, 0, 0]), b"\xae\xfe"  # Addresses that begin with 2 are for local use.
@@ -64,12 +64,11 @@ def capture(packets: Iterable[bytes]) -> bytes:
 class Packer:
     """For one site. A band's tones stand for the grid's: those of one subcarrier are its symbols, in turn."""
 
-    def __init__(self, name: str, number: int, band: Band, links: Links, grid: Grid, sections: Sections) -> None:
-        self.name, self.number, self.band, self.grid, self.sections = name, number, band, grid, sections
-        self.width, self.whitening = (
-            sections[0].mantissa_bits,
-            band.per_tone(np.sqrt(links.noise[0].mean() / links.noise[0])),
-        )
+    def __init__(self, sender: Sender) -> None:
+        assert sender.grid
+        self.name, self.number, self.band, links = sender[:4]
+        self.grid, self.sections, self.whitening = sender.grid, sender.sections, sender.whitening
+        self.width = self.sections[0].mantissa_bits
         # The radio's gain is fixed. Noise alone fills the mantissas, unless the strongest signal would then overflow.
         loudest = np.sqrt(((links.peak_gain[0] * links.signal + links.noise[0]) / links.noise[0].mean()).max())
         self.gain = 2.0**self.width * min(2.0, 2.0 ** (MOST_EXPONENT - 1) / (_HEADROOM * loudest))

@@ -6,8 +6,7 @@ import numpy as np
 
 from cranpos.design.design import Design
 from cranpos.geometry.error import fisher
-from cranpos.links.multipath import SPEED_OF_LIGHT
-from cranpos.links.spectra import blocks
+from cranpos.links.spectra import SPEED_OF_LIGHT, blocks
 from cranpos.locator.ambiguity import as_coded
 
 _DRAWS, _MOST_LINKS, _LEAST_DRAWS = 8000, 400_000, 1000

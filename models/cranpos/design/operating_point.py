@@ -7,7 +7,7 @@ from cranpos.geometry.layout import Layout
 from cranpos.links.allocations import even
 from cranpos.links.ceiling import most_worth
 from cranpos.links.curves import Curves, make_curves
-from cranpos.links.sidelobe_penalty import OperatingPoint, best_allocation
+from cranpos.links.sidelobe_penalty import OperatingPoint
 from cranpos.links.spectra import Allocation, Links, from_db
 
 _SAMPLES, _SHARPNESS = 150, 20
@@ -44,10 +44,9 @@ def make_operating_point(layout: Layout, links: Links, capacity: np.ndarray) -> 
     wanted = (blame * level_db).sum(axis=0) / blame.sum(axis=0)
     for _ in range(int(_MOST_LIFT_DB / _STEP_DB)):
         operating = _operating_at(links, wanted)
-        weak = operating.links.energy(even(operating.links, capacity), operating.gain).sum(
-            axis=1
-        ) < _THRESHOLD / from_db(_STEP_DB / 2)
-        if not (links.has_multipath and weak.any()):
+        energy = operating.links.energy(even(operating.links, capacity), operating.gain).sum(axis=1)
+        weak = energy < _THRESHOLD / from_db(_STEP_DB / 2)
+        if links.signal_kind.is_linear or not weak.any():
             break
         wanted += _STEP_DB * weak
     return operating
@@ -67,7 +66,7 @@ def best_for_point(layout: Layout, operating: OperatingPoint, capacity: np.ndarr
     """The design for `point` alone, as it stands at the gains of `operating`."""
     gain = layout.gain(layout.sightlines(point).distance)
     there = OperatingPoint(operating.links.sized_for(gain), gain, penalizes_sidelobes=False)
-    return there.links.carried_to(operating.links, best_allocation(there, capacity))
+    return there.links.carried_to(operating.links, there.links.signal_model.optimum(there, capacity).allocation)
 
 
 def least_error(
@@ -86,7 +85,7 @@ def least_error(
     links, (ex, ey, distance) = operating.links, layout.heard(points)
     gains = np.vstack([layout.gain(distance), operating.gain])
     energy = np.array([links.energy(near, gain) for gain in gains])  # (points + 1, sites, bins)
-    found = [[links.clutter.assess(row)[0] for row in rows] for rows in energy[:-1]]
+    found = [[links.signal_model.assess(row)[0] for row in rows] for rows in energy[:-1]]
     information = np.array([[slope.value for slope in row] for row in found])
     matrix = fisher(weight := layout.with_timing(information), ex, ey, layout.unknown_clock)
     precision = 1 / matrix.squared_error()
@@ -96,7 +95,7 @@ def least_error(
     ceilings = means @ precision
     for site in np.flatnonzero(capacity):
         worth = (means * pull[:, site])[..., None] * np.array([row[site].gradient for row in found])
-        aimed, peaks = links.clutter.assess(energy[-1, site], links.has_multipath)
+        aimed, peaks = links.signal_model.assess(energy[-1, site], sidelobes=True)
         # The design weighs side peaks like variance, which suggests their multiplier.
         usual = means @ (pull[:, site] * information[:, site] * aimed.value)
         prices = np.outer([0, 0.4, 0.7, 1, 1.5, 3] if peaks.value * aimed.value > 1e-5 else [0], usual)

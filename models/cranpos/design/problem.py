@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from cranpos.design.gap import relative_gap
+from cranpos.design.kinds import QUANTIZERS, SIGNAL_MODELS, choose
 from cranpos.design.operating_point import make_operating_point
 from cranpos.errors import InputError, SolveError
 from cranpos.geometry.circles import Circles, circle_bounds, make_circles
@@ -16,16 +17,17 @@ from cranpos.links.allocations import even
 from cranpos.links.band import tone_counts
 from cranpos.links.curves import Curves, make_curves
 from cranpos.links.radio import make_grid, on_grid
-from cranpos.links.sidelobe_penalty import OperatingPoint, best_allocation, information_upper_bound, widened
-from cranpos.links.spectra import Allocation, make_links
+from cranpos.links.sidelobe_penalty import OperatingPoint
+from cranpos.links.spectra import Allocation, Links, bin_frequencies, from_db, noise_density, signal_density
 from cranpos.links.tones import whole_even, whole_tones
-from cranpos.links.waterfilling import TRICKLE, Optimum, waterfill
+from cranpos.links.waterfilling import TRICKLE, Optimum
 from cranpos.scenario import quantities
+from cranpos.scenario.environments import environment_of
 from cranpos.scenario.load import load_scenario
 from cranpos.scenario.schema import Scenario
 
-_STAND_INS = 2000
-_NUDGE = 0.02  # Of a capacity, for its price.
+_STAND_INS = 2000  # Points in place of a cover. They only report an error, so more would just enlarge the model.
+_NUDGE = 0.02  # Of a capacity: the step of the central difference for its price, well above the search's noise.
 
 
 class Problem:
@@ -33,7 +35,19 @@ class Problem:
         """Raises SolveError where the geometry cannot locate, or no link has capacity."""
         self.scenario = scenario
         self.layout = make_layout(scenario)
-        self.links = make_links(on_grid(scenario), peak_gain(scenario, self.layout))
+        self.quantizer = QUANTIZERS[scenario.fronthaul.quantizer or "fixed"]
+        binned, environment = on_grid(scenario), environment_of(scenario)
+        self.links = Links(
+            frequency_hz=bin_frequencies(binned),
+            peak_gain=peak_gain(scenario, self.layout),
+            signal=signal_density(binned),
+            noise=noise_density(binned),
+            quantizer_loss=float(from_db(self.quantizer.loss_db(scenario))),
+            tones=binned.signal.duration_s * (binned.signal.bandwidth_hz / binned.grid.bins),
+            signal_kind=choose(SIGNAL_MODELS, scenario, environment),
+            adaptive=self.quantizer.adaptive,
+            environment=environment,
+        )
         self.grid = make_grid(scenario)  # None but for an O-RAN radio.
         self.rate_scale = self.grid.rate_scale if self.grid else 1.0  # From a capacity to bits a tone of `links`.
         capacity = quantities.site_rates(scenario, "fronthaul", "capacity")
@@ -80,9 +94,7 @@ class Problem:
 
     def information(self, allocation: Allocation) -> np.ndarray:
         """`(sites,)`, 1/m^2: what each site maximizes, its information at its operating gain over that gain."""
-        if not self.links.has_multipath:
-            return self.operating.links.information(self.at_operating_gain(allocation))
-        return 1 / (self.operating.cost(self.at_operating_gain(allocation)).total * self.operating.gain)
+        return self.links.signal_model.information(self.operating, self.at_operating_gain(allocation))
 
     def curves(self, allocation: Allocation, information: np.ndarray | None = None) -> Curves:
         """With `information` for their level, if that is given."""
@@ -92,19 +104,22 @@ class Problem:
         return curves if information is None else curves.counted_as(information)
 
     @cached_property
+    def _unrounded(self) -> Optimum:
+        return self.links.signal_model.optimum(self.operating, self._priced)
+
+    @property
     def ideal(self) -> Allocation:
-        """At the gains of `operating`, before shares are rounded to whole tones. Silent sites send a trickle."""
-        return best_allocation(self.operating, self._priced)
+        """The optimum at the gains of `operating`, before rounding to whole tones. Silent sites send a trickle."""
+        return self._unrounded.allocation
 
     @cached_property
     def optimum(self) -> Optimum:
-        if not self.links.has_multipath:
-            found = waterfill(self.operating.links, self.capacity * self.rate_scale)
-            return found._replace(allocation=self.at_peak_gain(found.allocation))
-        ceiling, slope = information_upper_bound(self.operating, self.ideal, self._priced)
-        sends = self.capacity > 0
-        allocation = Allocation(self.ideal.share * sends[:, None], self.ideal.log_noise_ratio)
-        return Optimum(self.at_peak_gain(allocation), ceiling * sends, slope)
+        """`ideal` at the peak gain and without the trickle, with each site's upper bound on `information`."""
+        (allocation, upper_bound, slope), sends = self._unrounded, self.capacity > 0
+        if not sends.all():
+            allocation = Allocation.silent(allocation.share.shape)
+            allocation.assign(sends, self.ideal.rows(sends))
+        return Optimum(self.at_peak_gain(allocation), upper_bound * sends, slope)
 
     @cached_property
     def best_curves(self) -> Curves:
@@ -126,14 +141,14 @@ class Problem:
 
     def buildable(self, allocation: Allocation) -> Allocation:
         """In whole tones, where that matters, and at no site worse than `even`."""
-        if not self.links.has_multipath:
+        if self.links.signal_kind.is_linear:
             return allocation
-        return self.at_peak_gain(
-            whole_tones(self.operating, self.at_operating_gain(allocation), self.capacity, tone_counts(self.scenario))
-        )
+        at_gain, counts = self.at_operating_gain(allocation), tone_counts(self.scenario)
+        return self.at_peak_gain(whole_tones(self.operating, at_gain, self.capacity, counts))
 
     def even(self) -> Allocation:
-        counts = tone_counts(self.scenario) if self.links.has_multipath else None
+        """The baseline with the same share of every bin, in whole tones where that matters."""
+        counts = None if self.links.signal_kind.is_linear else tone_counts(self.scenario)
         return self.at_peak_gain(whole_even(self.operating, self.capacity, counts))
 
     @cached_property
@@ -181,8 +196,9 @@ class Problem:
             best, slope = gain * self.optimum.upper_bound, gain * self.optimum.slope
         else:
             links, steps = self.operating.links, np.outer([1 - _NUDGE, 1 + _NUDGE], self._priced)
-            energies = (links.energy(widened(self.operating, self.ideal, capacity), gain) for capacity in steps)
-            less, more = (np.array([links.clutter.assess(row)[0].value for row in energy]) for energy in energies)
+            model = links.signal_model
+            energies = (links.energy(model.widened(self.operating, self.ideal, capacity), gain) for capacity in steps)
+            less, more = (np.array([model.assess(row)[0].value for row in energy]) for energy in energies)
             best, slope = (more + less) / 2 * (self.capacity > 0), (more - less) / (steps[1] - steps[0])
         held = curves.at(gain)
         gain = np.maximum(gain, 1e-300)

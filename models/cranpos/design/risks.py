@@ -8,6 +8,7 @@ import numpy as np
 from cranpos.design.design import Design
 from cranpos.design.forecast import forecast
 from cranpos.links.frames import least_capacity
+from cranpos.links.multipath import Multipath
 from cranpos.locator.ambiguity import AT_RISK, OUTLIER
 from cranpos.output import listed
 from cranpos.scenario.environments import ORDINARY
@@ -62,16 +63,14 @@ def _fragile(design: Design) -> Iterator[str]:
     problem = design.problem
     if design.scenario.signal.bandwidth_hz * ORDINARY.delay_spread_ns * 1e-9 < _RESOLVED:
         return
-    links = replace(problem.links, environment=ORDINARY)
+    links = replace(problem.links, signal_kind=Multipath, environment=ORDINARY)
     gain = problem.layout.gain(problem.layout.heard(np.array(design.worst_point_m)).distance)
     near = np.argsort(-gain * (problem.capacity > 0))[: min(_SITES, len(problem.active))]
     energy = links.rows(near).energy(design.allocation.rows(near), gain[near])
     step = -(-energy.shape[1] // 256)  # Few bins are quick, and fine enough to tell.
     starts = np.arange(0, energy.shape[1], step)
-    coarse = replace(
-        links, frequency_hz=np.add.reduceat(links.frequency_hz, starts) / np.diff([*starts, energy.shape[1]])
-    )
-    found = [coarse.clutter.assess(row, sidelobes=True) for row in np.add.reduceat(energy, starts, axis=1)]
+    coarse = Multipath(np.add.reduceat(links.frequency_hz, starts) / np.diff([*starts, energy.shape[1]]), ORDINARY)
+    found = [coarse.assess(row, sidelobes=True) for row in np.add.reduceat(energy, starts, axis=1)]
     variance, peaks = np.array([(1 / max(information.value, 1e-300), side.value) for information, side in found]).T
     clean = 1 / np.maximum(design.curves[near].at(gain[near]), 1e-300)
     timing = problem.layout.sync_error_m**2

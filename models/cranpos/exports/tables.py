@@ -26,14 +26,15 @@ def write_spectra(design: Design, path: PathLike) -> None:
 
 def write_steps(design: Design, path: PathLike) -> None:
     """The codec's steps for a target at the peak gain, the hardest case for the link."""
-    from cranpos.codec.quantizer import DROPPED, STEPS, performance
+    from cranpos.codec.frames import Codec
+    from cranpos.codec.uniform import DROPPED, STEPS, performance
     from cranpos.links.band import make_band
-    from cranpos.simulation.chain import make_codecs
+    from cranpos.simulation.chain import senders
 
     problem, frequency = design.problem, design.frequency_hz
     if design.sections:
         raise InputError("an O-RAN radio has no table of steps. Use --format sections.")
-    codecs = make_codecs(design, make_band(design.scenario), design.allocation)
+    codecs = list(map(Codec, senders(design, make_band(design.scenario), design.allocation)))
 
     def rows() -> Iterator[tuple[Any, ...]]:
         for site, codec in zip(problem.active, codecs, strict=True):

@@ -11,8 +11,7 @@ from cranpos.errors import InputError, SolveError
 from cranpos.geometry import mesh
 from cranpos.geometry.sight import Sight, Visibility, make_sight
 from cranpos.links.curves import Curves
-from cranpos.links.multipath import SPEED_OF_LIGHT
-from cranpos.links.spectra import from_db
+from cranpos.links.spectra import SPEED_OF_LIGHT, from_db
 from cranpos.scenario import quantities
 from cranpos.scenario.obstacles import region_shape, solids
 from cranpos.scenario.schema import Scenario

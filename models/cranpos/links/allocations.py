@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cranpos.links.envelope import precision_for
-from cranpos.links.spectra import LN2, Allocation, Links, softplus
+from cranpos.links.envelope import log_noise_ratio_for, precision_for, softplus
+from cranpos.links.spectra import LN2, Allocation, Links
 
 # Aiming this far under capacity keeps a link within it after its spectrum is rounded to dB and back.
 _MARGIN = 2e-12
@@ -98,5 +98,5 @@ def spread_over_band(links: Links, allocation: Allocation, capacity: np.ndarray,
     # Below about ln(1 + s) nats a sample keeps little of a strong signal, and below one nat real quantizers
     # are wasteful. So send fewer samples at that rate, rather than all of them at a lower one.
     nats = np.clip(even, np.log1p(links.load) + 1, 60)
-    extra = Allocation(free * np.minimum(even / nats, 1), np.log(np.expm1(nats)) - np.log1p(links.load))
+    extra = Allocation(free * np.minimum(even / nats, 1), log_noise_ratio_for(links.load, nats))
     return fit_capacity(links, _pooled(allocation, extra, allocation.share, extra.share), capacity)

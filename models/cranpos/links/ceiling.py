@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cranpos.links.envelope import precision_for
 from cranpos.links.spectra import LN2, Links
 
 _STEP, _FIRST, _PLENTY = 0.25, 1e-4, 12.0  # Nats a sample. The last is above the strongest bin's ln(1 + s).
@@ -17,13 +18,10 @@ def most_worth(links: Links, gains: np.ndarray, worth: np.ndarray, capacity: flo
     Each is a Lagrangian dual. A bin's best precision is sought on a grid, with a margin for what lies between.
     """
     snr = gains[:, None] * links.snr
-    load = (
-        links.quantizer_loss * (1 + snr) - 1 if links.adaptive else np.broadcast_to(links.load, snr.shape)
-    )  # (gains, bins)
+    load = np.broadcast_to(links.sized_for(gains).load, snr.shape)  # (gains, bins)
     nats = _grid(max(np.log1p(load.max()), capacity * LN2) + _PLENTY)
-    grown = np.expm1(np.minimum(nats, 600))
-    scale = worth * (links.clutter.direct_share * links.tones * snr)
-    value = np.einsum("cgk,gkn->ckn", scale, grown / (grown + 1 + load[..., None]), optimize=True)
+    scale = worth * (links.signal_model.direct_share * links.tones * snr)
+    value = np.einsum("cgk,gkn->ckn", scale, precision_for(load[..., None], nats), optimize=True)
     # Each term's curvature is at most its slope, so it rises above a chord by no more than this.
     width = np.diff(nats)
     bulge = np.diff(value, axis=2) * (width * np.exp(width) / 8)

@@ -10,7 +10,7 @@ import numpy as np
 
 from cranpos.links.allocations import mix
 from cranpos.links.pricing import Bins
-from cranpos.links.spectra import Allocation
+from cranpos.links.spectra import Allocation, moments
 
 _TOLERANCE = 1e-9  # Of information, between the ceiling and the design.
 
@@ -20,13 +20,6 @@ class Centred(NamedTuple):
     dual: np.ndarray  # (sites,): the least that was found
     price: np.ndarray  # (sites,): of a nat, at that dual
     reference_hz: np.ndarray  # (sites,): at that dual
-
-
-def _moments(kept_snr: np.ndarray, frequency_hz: np.ndarray) -> np.ndarray:
-    """`(3, sites)`: as `Links.moments`, where each site has frequencies of its own."""
-    mass = kept_snr.sum(axis=1)
-    mean = (kept_snr * frequency_hz).sum(axis=1) / np.where(mass > 0, mass, 1)
-    return np.array([mass, mean, (kept_snr * (frequency_hz - mean[:, None]) ** 2).sum(axis=1)])
 
 
 def _best_mixture(below: np.ndarray, above: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -60,7 +53,7 @@ def _next_reference(cut: np.ndarray, tried: np.ndarray, pull: np.ndarray, bracke
 def centre(bins: Bins, snr: np.ndarray, frequency_hz: np.ndarray, start_hz: np.ndarray) -> Centred:
     """The best design on `bins`. `snr` and `frequency_hz` are `(sites, bins)`, and `start_hz` a first reference."""
     sites = len(snr)
-    sides, moments = [Allocation.silent(snr.shape), Allocation.silent(snr.shape)], np.zeros((2, 3, sites))
+    sides, held = [Allocation.silent(snr.shape), Allocation.silent(snr.shape)], np.zeros((2, 3, sites))
     bracket, tried, pull = np.outer([-np.inf, np.inf], np.ones(sites)), np.zeros((2, sites)), np.zeros((2, sites))
     dual, price, best_reference = np.full(sites, np.inf), np.zeros(sites), np.zeros(sites)
 
@@ -70,7 +63,7 @@ def centre(bins: Bins, snr: np.ndarray, frequency_hz: np.ndarray, start_hz: np.n
         for least, new in ((dual, filled.dual), (price, filled.price), (best_reference, reference)):
             least[rows[lower]] = new[lower]
         cells = rows[:, None] * snr.shape[1] + filled.columns
-        found = _moments(filled.kept * snr.take(cells), frequency_hz.take(cells))
+        found = moments(filled.kept * snr.take(cells), frequency_hz.take(cells))
         tried[:, rows], pull[:, rows] = (tried[1, rows], reference), (pull[1, rows], found[0] * (found[1] - reference))
         for side, mine in enumerate((found[1] >= reference, found[1] <= reference)):
             bracket[side, rows[mine]] = reference[mine]
@@ -79,11 +72,11 @@ def centre(bins: Bins, snr: np.ndarray, frequency_hz: np.ndarray, start_hz: np.n
             share[rows[mine]] = 0
             share.put(cells[mine], filled.share[mine])
             log_noise_ratio.put(cells[mine], filled.log_noise_ratio[mine])
-            moments[side][:, rows[mine]] = found[:, mine]
+            held[side][:, rows[mine]] = found[:, mine]
 
     probe(np.arange(sites), start_hz)
     for _ in range(80):
-        weight, information, cut = _best_mixture(*moments)
+        weight, information, cut = _best_mixture(*held)
         rows = np.flatnonzero(information < dual * (1 - _TOLERANCE))
         if not len(rows):
             break

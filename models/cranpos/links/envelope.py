@@ -1,6 +1,26 @@
-"""One bin at a price for a nat: whether it is worth sending, and how finely."""
+"""One bin: the rate formula, and whether the bin is worth sending at a given price for a nat.
+
+u = Sz / (Sz + Sq) is the part of its SNR that a bin keeps, and s is `Links.load`. For s > 1 the rate is not convex
+in u. Sending a share of the bin at `entry_precision` then attains the rate's convex envelope.
+"""
 
 import numpy as np
+
+
+def softplus(x: np.ndarray) -> np.ndarray:
+    """ln(1 + e^x), at any x, and several times as fast as `numpy.logaddexp`."""
+    return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
+
+
+def sample_nats(load: np.ndarray, log_noise_ratio: np.ndarray) -> np.ndarray:
+    """The rate formula: ln(1 + L (G Sx + Sz) / Sq) nats for each complex sample that is forwarded."""
+    return softplus(log_noise_ratio + np.log1p(load))
+
+
+def log_noise_ratio_for(load: np.ndarray, nats: np.ndarray) -> np.ndarray:
+    """The inverse of `sample_nats`."""
+    with np.errstate(divide="ignore"):
+        return nats + np.log(-np.expm1(-nats)) - np.log1p(load)
 
 
 def half_root(load_ratio: np.ndarray) -> np.ndarray:
@@ -25,8 +45,9 @@ def log_entry_price(load: np.ndarray, log_load: np.ndarray) -> np.ndarray:
 
 
 def nats_at(load: np.ndarray, m: np.ndarray, n: np.ndarray) -> np.ndarray:
-    """For each sample forwarded. `m` is u, and `n` is 1 - u."""
-    return np.log1p(load * m) - np.log(n)
+    """`sample_nats` in the paper's variables: `m` is u, and `n` is 1 - u."""
+    with np.errstate(divide="ignore"):
+        return sample_nats(load, np.log(m / n))
 
 
 def slope_of_nats(load: np.ndarray | float, m: np.ndarray | float) -> np.ndarray | float:

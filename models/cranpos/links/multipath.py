@@ -1,17 +1,19 @@
-"""Echoes as Gaussian clutter behind the direct path, and what a site can still tell about range.
+"""The signal model for multipath: Gaussian clutter behind the direct path, and what a site can still tell of range.
 
 `energy` is each bin's kept signal-to-noise ratio for the direct path. docs/multipath.md has the mathematics.
 """
 
-from functools import lru_cache, partial
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
+from scipy.special import ndtr
 
 from cranpos import limits
 from cranpos.errors import InputError
+from cranpos.links.signal_model import SignalModel, Slope
+from cranpos.links.spectra import from_db
+from cranpos.scenario.environments import Environment
 
-SPEED_OF_LIGHT = 299_792_458.0
 # Clutter this far under the echoes is added in every bin. It keeps the equations solvable at any SNR.
 _DIFFUSE = 1e-11
 _FAINT = 1e-3  # A mode of the clutter that is this far under the noise is left out.
@@ -19,15 +21,11 @@ _SIGMAS = 7.0  # A side peak that is this far behind never wins.
 _LAGS = np.arange(5, 65) / 8  # In c / B, from the edge of the main peak.
 
 
-def correlation(apart_hz: np.ndarray, spread_s: float) -> np.ndarray:
-    """Of the echoes' response at two frequencies, for an exponential profile of delays."""
-    return 1 / (1 + 2j * np.pi * apart_hz * spread_s)
+def _clutter_modes(frequency_hz: np.ndarray, spread_s: float, faintest: float) -> tuple[np.ndarray, np.ndarray]:
+    """Orthogonal columns U, strongest first, with U U' the clutter's correlation to within `faintest`; their powers.
 
-
-def clutter_modes(frequency_hz: np.ndarray, spread_s: float, faintest: float) -> tuple[np.ndarray, np.ndarray]:
-    """Orthogonal columns U, strongest first, with U U' the echoes' correlation to within `faintest`; and their powers.
-
-    A pivoted Cholesky factor finds them without forming the whole matrix.
+    An exponential delay profile has the correlation 1 / (1 + 2 pi i df spread). A pivoted Cholesky factor finds its
+    modes without forming the whole matrix.
     """
     left = np.ones(len(frequency_hz))
     rows = np.empty((min(len(left), limits.ECHO_MODES), len(left)), dtype=complex)
@@ -39,19 +37,13 @@ def clutter_modes(frequency_hz: np.ndarray, spread_s: float, faintest: float) ->
                 "Check channel.delay_spread_ns and signal.bandwidth_hz, or use fewer grid.bins."
             )
         pivot = left.argmax()
-        column = correlation(frequency_hz - frequency_hz[pivot], spread_s) - rows[:rank, pivot].conj() @ rows[:rank]
+        correlation = 1 / (1 + 2j * np.pi * (frequency_hz - frequency_hz[pivot]) * spread_s)
+        column = correlation - rows[:rank, pivot].conj() @ rows[:rank]
         rows[rank] = column / np.sqrt(left[pivot])
         left -= np.abs(rows[rank]) ** 2
         rank += 1
     modes, size, _ = np.linalg.svd(rows[:rank].T, full_matrices=False)
     return modes * size, size**2
-
-
-class Slope(NamedTuple):
-    """A figure, and its gradient in the energy, `(bins,)`."""
-
-    value: float
-    gradient: np.ndarray
 
 
 class _Fit:
@@ -79,31 +71,25 @@ class _Fit:
         return self._vectors[which] - taken
 
 
-class Clutter:
-    """The echoes of one band. `power` is theirs over the direct path's, and is 0 where there are none."""
-
-    def __init__(self, frequency_hz: np.ndarray, power: float, spread_s: float) -> None:
-        modes, powers = clutter_modes(frequency_hz, spread_s, _DIFFUSE / 10)
+class Multipath(SignalModel):
+    def __init__(self, frequency_hz: np.ndarray, environment: Environment) -> None:
+        super().__init__(frequency_hz, environment)
+        power = float(from_db(-environment.k_factor_db))  # Of the clutter, over the direct path's.
+        modes, powers = _clutter_modes(frequency_hz, environment.delay_spread_ns * 1e-9, _DIFFUSE / 10)
         self._modes, self._powers = np.ascontiguousarray(modes.T) * power**0.5, powers * power
         self._diffuse = _DIFFUSE * power * len(frequency_hz)
         self.direct_share = 1 / (1 + power)
-        self._wavenumber = 2 * np.pi * frequency_hz / SPEED_OF_LIGHT
-        self._lags_m = _LAGS * 2 * np.pi / np.ptp(self._wavenumber)
-        self._lagged = np.exp(-1j * np.outer(self._lags_m, self._wavenumber))
+        self._lags_m = _LAGS * 2 * np.pi / np.ptp(self.wavenumber)
+        self._lagged = np.exp(-1j * np.outer(self._lags_m, self.wavenumber))
 
     def assess(self, energy: np.ndarray, sidelobes: bool = False) -> tuple[Slope, Slope]:
-        """The information about range, 1/m^2, which is concave; and the side peaks' squared error, which is convex.
-
-        The second is the Ziv-Zakai integral over lags beyond the main peak. It is 0 unless it is asked for.
-        """
-        from scipy.special import ndtr
-
+        """The squared error from sidelobes is the Ziv-Zakai integral over lags beyond the main lobe."""
         information = peaks = Slope(0.0, np.zeros(len(energy)))
         if not energy.any():
             return information, peaks
         damping = 1 / (1 + self._diffuse * energy)
         energy = energy * damping
-        centred = self._wavenumber - energy @ self._wavenumber / energy.sum()
+        centred = self.wavenumber - energy @ self.wavenumber / energy.sum()
         vectors = np.vstack([np.ones(len(energy), complex), centred, *([self._lagged] if sidelobes else [])])
         fit = _Fit(self._modes[: max(np.count_nonzero(self._powers * energy.max() > _FAINT), 1)], energy, vectors)
         direct, slope = fit.left([0, 1])
@@ -120,12 +106,3 @@ class Clutter:
             apart = np.abs(direct - np.exp(-1j * np.angle(with_direct[2 + lags]))[:, None] * fit.left(2 + lags)) ** 2
             peaks = Slope(float(area @ ndtr(-sigmas)), -(fall @ apart) * damping**2)
         return information, peaks
-
-
-@lru_cache(maxsize=4)
-def _cached(frequency_hz: bytes, power: float, spread_s: float) -> Clutter:
-    return Clutter(np.frombuffer(frequency_hz), power, spread_s)
-
-
-def clutter_of(frequency_hz: np.ndarray, power: float, spread_s: float) -> Clutter:
-    return _cached(frequency_hz.tobytes(), power, spread_s)

@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.links.envelope import half_root, log_entry_price
-from cranpos.links.spectra import inverse_softplus
+from cranpos.links.envelope import half_root, log_entry_price, log_noise_ratio_for
 
 FEW_BINS = 128  # Up to here, sorting them all costs less than picking some.
 
@@ -117,7 +116,7 @@ class Bins:
         share, nats, log_price = queue.spend(budget, marginal)
 
         sent, price = np.s_[:, : nats.shape[1]], np.exp(log_price)
-        log_noise_ratio = inverse_softplus(nats) - log_load[sent]
+        log_noise_ratio = log_noise_ratio_for(load[sent], nats)
         kept = share / (1 + np.exp(-np.maximum(log_noise_ratio, -700)))
         dual = (kept * value[sent]).sum(axis=1) + price * (budget - (share * nats).sum(axis=1))
         return Filled(cells[sent] - rows[:, None] * bins, share, log_noise_ratio, kept, dual * unit, price * unit)

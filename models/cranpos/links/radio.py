@@ -130,10 +130,8 @@ def make_grid(scenario: Scenario) -> Grid | None:
     if scenario.fronthaul.quantizer != "bfp":
         return None
     radio, signal = scenario.fronthaul.bfp or Radio(), scenario.signal
-    block_hz, symbols = (
-        TONES * radio.subcarrier_spacing_hz,
-        int(signal.duration_s * radio.subcarrier_spacing_hz * (1 + 1e-3)),
-    )
+    block_hz = TONES * radio.subcarrier_spacing_hz
+    symbols = int(signal.duration_s * radio.subcarrier_spacing_hz * (1 + 1e-3))  # A duration may have been rounded.
     blocks = radio.resource_blocks or int(_OCCUPIED * signal.bandwidth_hz / block_hz)
     if not 2 <= blocks <= min(signal.bandwidth_hz / block_hz * (1 + 1e-9), 1024):
         raise InputError(
@@ -157,6 +155,5 @@ def on_grid(scenario: Scenario) -> Scenario:
     signal = scenario.signal.model_copy(
         update={"bandwidth_hz": TONES * spacing * grid.blocks, "duration_s": grid.symbols / spacing}
     )
-    ideal = scenario.fronthaul.model_copy(update={"quantizer": "adaptive", "quantizer_loss_db": 0.0})
     bins = scenario.grid.model_copy(update={"bins": grid.blocks, "rule": "midpoint"})
-    return scenario.model_copy(update={"signal": signal, "grid": bins, "fronthaul": ideal})
+    return scenario.model_copy(update={"signal": signal, "grid": bins})

@@ -1,7 +1,8 @@
-"""The best spectra under echoes. Each site designs for one gain.
+"""The best spectra for a signal model without a closed form, such as multipath. Each site designs for one gain.
 
-A site's cost is the variance of its range at that gain, plus the squared error from side peaks. With the filter
-frozen it is sum(pull / kept) plus a constant, which has a closed optimum under a rate. Freezing and solving alternate.
+A site's cost is the variance of its range at that gain, plus the squared error from sidelobes. With the estimating
+filter held fixed, the cost is a constant plus sum(pull / kept), whose optimum under a rate has a closed form. The
+filter and the spectrum are updated in turn.
 """
 
 from typing import NamedTuple
@@ -11,8 +12,7 @@ import numpy as np
 from cranpos.links.allocations import even, fit_capacity
 from cranpos.links.envelope import entry_precision, nats_at
 from cranpos.links.pricing import Bins
-from cranpos.links.spectra import LN2, Allocation, Links, logistic
-from cranpos.links.waterfilling import waterfill
+from cranpos.links.spectra import LN2, Allocation, Links
 
 _ROUNDS, _SETTLED = 40, 5e-4
 _LEAST_PULL = 1e-14  # Of a site's greatest. A bin that falls to it can still come back.
@@ -35,22 +35,21 @@ class OperatingPoint(NamedTuple):
 
     links: Links
     gain: np.ndarray  # (sites,)
-    penalizes_sidelobes: bool = True  # Whether side peaks count, where there are echoes.
+    penalizes_sidelobes: bool = True  # Where the signal model has such a penalty.
 
     def rows(self, which: np.ndarray) -> "OperatingPoint":
         return OperatingPoint(self.links.rows(which), self.gain[which], self.penalizes_sidelobes)
 
     def cost(self, allocation: Allocation) -> Cost:
-        return self.cost_of(allocation.share * logistic(allocation.log_noise_ratio))
+        return self.cost_of(allocation.kept)
 
     def cost_of(self, kept: np.ndarray) -> Cost:
-        whole = self.links.energy(self.links.unquantized(), self.gain)
+        """For each bin's `Allocation.kept`, `(sites, bins)`."""
+        whole, assess = self.links.energy(self.links.unquantized(), self.gain), self.links.signal_model.assess
         cost = Cost(np.full(len(kept), np.inf), np.zeros(len(kept)), np.zeros(kept.shape))
         distinct, copies = self.links.alike(self.gain, kept.astype(np.float32))
         for kind, site in enumerate(distinct):
-            information, sidelobes = self.links.clutter.assess(
-                kept[site] * whole[site], self.penalizes_sidelobes and self.links.has_multipath
-            )
+            information, sidelobes = assess(kept[site] * whole[site], self.penalizes_sidelobes)
             if information.value > 1e-150:
                 cost.variance[kind], cost.sidelobes[kind] = 1 / information.value, sidelobes.value
                 cost.fall[kind] = whole[site] * (information.gradient / information.value**2 - sidelobes.gradient)
@@ -89,16 +88,13 @@ def fill(links: Links, pull: np.ndarray, capacity: np.ndarray) -> Allocation:
 
 def best_allocation(operating: OperatingPoint, capacity: np.ndarray) -> Allocation:
     """From the even design. A step that pays is lengthened, and one that does not is shortened and tried again."""
-    if not operating.links.has_multipath:
-        return waterfill(operating.links, capacity).allocation
     distinct, copies = operating.links.alike(operating.gain, capacity)
     operating, capacity = operating.rows(distinct), capacity[distinct]
     best = even(operating.links, capacity)
     cost = operating.cost(best)
     total, rows = cost.total, np.flatnonzero(np.isfinite(cost.total))
-    kept = best.share * logistic(best.log_noise_ratio)
-    wanted = np.log(np.maximum(pull_of(cost, kept), 1e-300))
-    behind = np.log(np.maximum(kept**2, 1e-300))  # The pull that gives the present design.
+    wanted = np.log(np.maximum(pull_of(cost, best.kept), 1e-300))
+    behind = np.log(np.maximum(best.kept**2, 1e-300))  # The pull that gives the present design.
     stride, calm = np.ones(len(total)), np.zeros(len(total), dtype=int)
     for _ in range(_ROUNDS):
         if not len(rows):
@@ -111,7 +107,7 @@ def best_allocation(operating: OperatingPoint, capacity: np.ndarray) -> Allocati
         gained = 1 - cost.total / total[rows]
         better, won = gained > 0, rows[gained > 0]
         best.assign(won, found.rows(better))
-        pull = pull_of(cost, found.share * logistic(found.log_noise_ratio))[better]
+        pull = pull_of(cost, found.kept)[better]
         total[won], behind[won], wanted[won] = cost.total[better], tried[better], np.log(np.maximum(pull, 1e-300))
         stride[rows] = np.where(better, np.minimum(1.6 * stride[rows], 8), stride[rows] / 3)
         calm[rows] = np.where(np.abs(gained) < _SETTLED, calm[rows] + 1, 0)
@@ -119,24 +115,18 @@ def best_allocation(operating: OperatingPoint, capacity: np.ndarray) -> Allocati
     return best.rows(copies)
 
 
-def widened(operating: OperatingPoint, best: Allocation, capacity: np.ndarray) -> Allocation:
-    """What the best allocation for a capacity nearby becomes at this one."""
-    if not operating.links.has_multipath:
-        return best_allocation(operating, capacity)
-    kept = best.share * logistic(best.log_noise_ratio)
-    return fill(operating.links, np.maximum(pull_of(operating.cost(best), kept), 1e-300), capacity)
-
-
 def information_upper_bound(
     operating: OperatingPoint, best: Allocation, capacity: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`(sites,)`: the most of 1 / (cost * gain) that `capacity` allows, by the cost's tangent at `best`; its slope."""
-    cost, links = operating.cost(best), operating.links
+    """Each `(sites,)`: an upper bound on 1 / (cost * gain), 1/m^2, and its slope for a bit/s/Hz of `capacity`.
+
+    The cost is convex, so it lies above its tangent at `best`, and the Lagrangian dual bounds the least of that.
+    """
+    cost, links, nats = operating.cost(best), operating.links, LN2 * best.share.shape[1]
     distinct, copies = links.alike(operating.gain, capacity)
     fall = np.maximum(cost.fall, 1e-300)
-    filled = Bins(links.load[distinct], capacity[distinct] * LN2 * fall.shape[1]).fill(
-        np.arange(len(distinct)), fall[distinct]
-    )
-    more = filled.dual[copies] - (fall * best.share * logistic(best.log_noise_ratio)).sum(axis=1)
-    ceiling = 1 / (operating.gain * np.maximum(cost.total - np.maximum(more, 0), cost.total / 1e3))
-    return ceiling, filled.price[copies] * LN2 * fall.shape[1] / (operating.gain * cost.total**2)
+    filled = Bins(links.load[distinct], capacity[distinct] * nats).fill(np.arange(len(distinct)), fall[distinct])
+    least = cost.total - (filled.dual[copies] - (fall * best.kept).sum(axis=1))
+    if (vacuous := least <= 0).any():  # No design has less variance than unquantized samples.
+        least = np.where(vacuous, operating.cost(links.unquantized()).variance, least)
+    return 1 / (operating.gain * least), ~vacuous * filled.price[copies] * nats / (operating.gain * cost.total**2)

@@ -1,17 +1,21 @@
 """What each site hears across frequency, and what a choice of quantization costs and yields."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, lru_cache
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from cranpos.errors import InputError
-from cranpos.links.multipath import SPEED_OF_LIGHT, Clutter, clutter_of
+from cranpos.links.envelope import sample_nats
 from cranpos.scenario import quantities
-from cranpos.scenario.environments import Environment, environment_of
+from cranpos.scenario.environments import Environment
 from cranpos.scenario.schema import Scenario, Spectrum
 
+if TYPE_CHECKING:
+    from cranpos.links.signal_model import SignalModel
+
+SPEED_OF_LIGHT = 299_792_458.0
 LN2 = float(np.log(2))
 _BLOCK = 2**16  # Array elements that stay in the processor's cache.
 
@@ -26,19 +30,21 @@ def blocks(rows: int, width: int) -> list[slice]:
     return [slice(start, start + step) for start in range(0, rows, step)]
 
 
-def softplus(x: np.ndarray) -> np.ndarray:
-    """ln(1 + e^x), at any x, and several times as fast as `numpy.logaddexp`."""
-    return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
-
-
 def logistic(x: np.ndarray) -> np.ndarray:
     small = np.exp(-np.abs(x))
     return np.where(x > 0, 1.0, small) / (1 + small)
 
 
-def inverse_softplus(y: np.ndarray) -> np.ndarray:
-    with np.errstate(divide="ignore"):
-        return y + np.log(-np.expm1(-y))
+def moments(weight: np.ndarray, frequency_hz: np.ndarray) -> np.ndarray:
+    """`(3, sites)`: the total of `weight`, `(sites, bins)`, its mean frequency, and its second moment about that."""
+    total = weight.sum(axis=1)
+    mean = (weight * frequency_hz).sum(axis=1) / np.where(total > 0, total, 1)
+    return np.array([total, mean, (weight * (frequency_hz - mean[:, None]) ** 2).sum(axis=1)])
+
+
+@lru_cache(maxsize=4)  # A model of multipath takes long to build, and every subset of the links shares it.
+def _model(kind: type["SignalModel"], frequency_hz: bytes, environment: Environment) -> "SignalModel":
+    return kind(np.frombuffer(frequency_hz), environment)
 
 
 class Allocation(NamedTuple):
@@ -57,6 +63,11 @@ class Allocation(NamedTuple):
     def silent(cls, shape: tuple[int, ...]) -> "Allocation":
         return cls(np.zeros(shape), np.full(shape, -np.inf))
 
+    @property
+    def kept(self) -> np.ndarray:
+        """`(sites, bins)`: share Sz / (Sz + Sq), the part of each bin's SNR that is forwarded."""
+        return self.share * logistic(self.log_noise_ratio)
+
     def assign(self, which: slice | np.ndarray, other: "Allocation") -> None:
         self.share[which], self.log_noise_ratio[which] = other
 
@@ -67,15 +78,16 @@ class Links:
     signal: np.ndarray  # (bins,), mW/Hz as sent
     noise: np.ndarray  # (sites, bins), mW/Hz
     peak_gain: np.ndarray  # (sites,), the most power gain that a link must carry
-    quantizer_loss: float
+    quantizer_loss: float  # L of the rate formula, 1 for an ideal quantizer
     tones: float  # in each bin: its width times the signal's duration
+    signal_kind: type["SignalModel"]
     adaptive: bool = False  # whether a site scales its steps to the level that it hears
     environment: Environment = Environment()  # noqa: RUF009  It is immutable.
 
     @property
     def is_linear(self) -> bool:
         """Whether information is in proportion to the gain, as in the paper. One design is then best at every gain."""
-        return not (self.adaptive or self.has_multipath)
+        return self.signal_kind.is_linear and not self.adaptive
 
     @property
     def has_multipath(self) -> bool:
@@ -86,9 +98,12 @@ class Links:
         return 8 * np.pi**2 * self.tones / SPEED_OF_LIGHT**2
 
     @cached_property
-    def clutter(self) -> Clutter:
-        k_factor_db, delay_spread_ns, _ = self.environment
-        return clutter_of(self.frequency_hz, float(from_db(-k_factor_db)), delay_spread_ns * 1e-9)
+    def signal_model(self) -> "SignalModel":
+        return _model(self.signal_kind, self.frequency_hz.tobytes(), self.environment)
+
+    @property
+    def clutter(self) -> "SignalModel":
+        return self.signal_model
 
     def rows(self, which: slice | np.ndarray) -> "Links":
         return replace(self, noise=self.noise[which], peak_gain=self.peak_gain[which])
@@ -115,7 +130,7 @@ class Links:
 
     def bits(self, allocation: Allocation) -> np.ndarray:
         """`(sites, bins)`: bits for each complex sample that is forwarded."""
-        return softplus(allocation.log_noise_ratio + np.log1p(self.load)) / LN2
+        return sample_nats(self.load, allocation.log_noise_ratio) / LN2
 
     def rate(self, allocation: Allocation) -> np.ndarray:
         """`(sites,)`, bit/s/Hz, at the peak gain."""
@@ -147,24 +162,19 @@ class Links:
     def energy(self, allocation: Allocation, gain: np.ndarray) -> np.ndarray:
         """`(sites, bins)`: the direct path's kept signal-to-noise ratio, at `gain`, `(sites,)`."""
         kept = self.kept_snr(self.carried_to(self.sized_for(gain), allocation))
-        return self.clutter.direct_share * self.tones * gain[:, None] * kept
+        return self.signal_model.direct_share * self.tones * gain[:, None] * kept
 
     def energy_elasticity(self, allocation: Allocation, gain: np.ndarray) -> np.ndarray:
         """`(sites, bins)`: the slope of `energy` against the gain, on logarithmic axes."""
-        lost, snr = (
-            logistic(-self.carried_to(self.sized_for(gain), allocation).log_noise_ratio),
-            gain[:, None] * self.snr,
-        )
+        lost = logistic(-self.carried_to(self.sized_for(gain), allocation).log_noise_ratio)
+        snr = gain[:, None] * self.snr
         return 1 - self.adaptive * lost * snr / (1 + snr)
 
-    def moments(self, kept_snr: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each `(sites,)`: the total of `kept_snr`, its mean frequency, and its second moment about that mean."""
-        total = kept_snr.sum(axis=1)
-        mean = (kept_snr * self.frequency_hz).sum(axis=1) / np.where(total > 0, total, 1)
-        return total, mean, (kept_snr * (self.frequency_hz - mean[:, None]) ** 2).sum(axis=1)
+    def moments(self, kept_snr: np.ndarray) -> np.ndarray:
+        return moments(kept_snr, self.frequency_hz)
 
     def information(self, allocation: Allocation) -> np.ndarray:
-        """`(sites,)`, 1/m^2: Fisher information about range at a gain of 1, without echoes."""
+        """`(sites,)`, 1/m^2: Fisher information about range at a gain of 1, under line of sight."""
         kept = (self.rows(block).kept_snr(allocation.rows(block)) for block in self.blocks)
         return self.information_scale * np.concatenate([self.moments(part)[2] for part in kept])
 
@@ -221,23 +231,7 @@ def noise_density(scenario: Scenario) -> np.ndarray:
     for source in noise.interferers:
         low, high = source.offset_hz - source.bandwidth_hz / 2, source.offset_hz + source.bandwidth_hz / 2
         overlap = np.diff(np.clip(edges, low, high)) / np.diff(edges)
-        density[quantities.select_sites(scenario, source.sites, "noise.interferers")] += overlap * from_db(
-            source.psd_dbm_hz
-        )
+        sites = quantities.select_sites(scenario, source.sites, "noise.interferers")
+        density[sites] += overlap * from_db(source.psd_dbm_hz)
     density.flags.writeable = False
     return density
-
-
-def make_links(scenario: Scenario, peak_gain: np.ndarray) -> Links:
-    signal = scenario.signal
-    bin_width = signal.bandwidth_hz / scenario.grid.bins
-    return Links(
-        frequency_hz=bin_frequencies(scenario),
-        signal=signal_density(scenario),
-        noise=noise_density(scenario),
-        peak_gain=peak_gain,
-        quantizer_loss=float(from_db(scenario.fronthaul.quantizer_loss_db)),
-        tones=signal.duration_s * bin_width,
-        adaptive=scenario.fronthaul.quantizer == "adaptive",
-        environment=environment_of(scenario),
-    )

@@ -14,8 +14,7 @@ from cranpos.geometry.layout import Layout
 from cranpos.links.allocations import fit_capacity
 from cranpos.links.curves import Curves
 from cranpos.links.frames import FRAME_BITS
-from cranpos.links.multipath import SPEED_OF_LIGHT
-from cranpos.links.spectra import Allocation, Links
+from cranpos.links.spectra import SPEED_OF_LIGHT, Allocation, Links
 from cranpos.locator.correlation import ACCURACY, OVERSAMPLING, Correlations, Correlator
 from cranpos.locator.likelihood import Likelihood
 from cranpos.locator.search import firsts
@@ -72,8 +71,7 @@ def outlier_risk(deployment: Deployment, point: np.ndarray) -> float:
     chosen = np.argsort(-energy.sum(axis=1), kind="stable")[: min(_SITES, np.count_nonzero(energy.sum(axis=1)))]
     energy, layout = energy[chosen], layout.only(heard[chosen])
     total, mean, second = links.moments(energy)
-    information = np.array([links.clutter.assess(row)[0].value for row in energy]) if links.has_multipath else None
-    level = links.information(allocation)[chosen] if information is None else information / gain[heard[chosen]]
+    level = np.array([links.signal_model.assess(row)[0].value for row in energy]) / gain[heard[chosen]]
     bound = position_error(layout, Curves(level), point[None])[0]
 
     lobe = SPEED_OF_LIGHT / signal.bandwidth_hz

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cranpos.links.multipath import SPEED_OF_LIGHT
+from cranpos.links.spectra import SPEED_OF_LIGHT
 
 OVERSAMPLING = 8  # Steps of the range grid in c / B.
 ACCURACY = 1e-5  # Of a log-likelihood, relatively.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.links.multipath import SPEED_OF_LIGHT
+from cranpos.links.spectra import SPEED_OF_LIGHT
 from cranpos.locator.correlation import OVERSAMPLING, Correlator, interpolator, neighbours
 from cranpos.scenario.environments import Environment
 

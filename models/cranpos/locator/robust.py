@@ -1,13 +1,19 @@
-"""The likeliest position where any link may be blocked, or any site mistaken.
+"""The estimator for multipath and NLOS: the likeliest position where any link may be blocked, or any site mistaken.
 
 A site's arrival is on time, give or take its own error and the timing error; or late, because its link is blocked;
 or anywhere. Nothing tells the estimator which.
 """
 
-import numpy as np
+from collections.abc import Sequence
 
-from cranpos.links.multipath import SPEED_OF_LIGHT
-from cranpos.locator.first_path import Arrivals
+import numpy as np
+import shapely
+
+from cranpos.geometry.layout import Layout
+from cranpos.links.band import Band, Decoded
+from cranpos.links.spectra import SPEED_OF_LIGHT
+from cranpos.locator.estimator import Estimator
+from cranpos.locator.first_path import PEAKS, Arrivals, FirstPath
 from cranpos.locator.search import Search
 from cranpos.locator.space import Space
 from cranpos.scenario.environments import Environment
@@ -21,6 +27,7 @@ _NARROW_BEAM, _WIDE_BEAM, _CANDIDATES, _STEPS = 48, 600, 16, 12
 # Blockage comes in bunches: with this chance a target is in a spot where this much of its links is blocked.
 _BAD_SPOT, _BAD_SPOT_BLOCKED = 0.2, 0.8
 _DRAWS = np.random.default_rng(0).standard_normal((96, 3))
+_NOISE_SIGMAS = 3  # Energy counts as signal where it is this far above what noise alone would give.
 _NEAR_BEST = 1.0  # Cells whose ceiling is under the best score by more than this are dropped.
 
 
@@ -122,3 +129,37 @@ class Posterior:
         starts = search.starts(score.max() - _NEAR_BEST, _WIDE_BEAM, _CANDIDATES)
         thorough, scores = self._climb(starts, self.step_m)
         return self._mean_near(np.vstack([quick, thorough])[np.append(score, scores).argmax()])
+
+
+class FirstPathEstimator(Estimator):
+    """Direct and two-step localization share one first-path finder and one robust fit."""
+
+    def __init__(self, layout: Layout, band: Band, training: np.ndarray, environment: Environment) -> None:
+        super().__init__(layout, band, training, environment)
+        self._about_region = layout.region.buffer(self.lobe_m / 3)
+        self.first_path = FirstPath(band.samples, band.bandwidth_hz, self.window_m, environment)
+
+    def match(self, decoded: Decoded, snr: np.ndarray) -> Arrivals:
+        filtered, energy = self._filtered(decoded, snr)
+        if not energy.any():
+            return Arrivals(np.zeros(PEAKS), np.full(PEAKS, np.ptp(self.window_m) ** 2), np.zeros(PEAKS))
+        precision = np.zeros(self.band.samples, dtype=np.float32)
+        precision[decoded.tones] = energy
+        heard = (np.abs(decoded.values) ** 2 / decoded.noise).sum(dtype=float)
+        return self.first_path(filtered, precision, heard - len(energy) - _NOISE_SIGMAS * len(energy) ** 0.5)
+
+    def _best(self, arrivals: Arrivals) -> np.ndarray:
+        found = Posterior(self.space, arrivals, self.environment, self.lobe_m).best()[:2]
+        return shapely.get_coordinates(shapely.shortest_line(self._about_region, shapely.Point(found)))[0]
+
+    def locate(self, matches: Sequence[Arrivals]) -> np.ndarray:
+        return self._best(Arrivals(*np.array(matches).swapaxes(0, 1)))
+
+    def arrivals(self, matches: Sequence[Arrivals]) -> tuple[np.ndarray, np.ndarray]:
+        range_m, variance, _ = np.array(matches)[..., 0].T
+        return range_m, 1 / variance
+
+    def trilaterate(self, ranges_m: np.ndarray, variance_m2: np.ndarray) -> np.ndarray:
+        # A site that heard nothing reports a variance wider than any peak's.
+        chance = (variance_m2 < (2 * self.lobe_m) ** 2 + 2 * variance_m2.min()).astype(float)
+        return self._best(Arrivals(ranges_m[:, None], variance_m2[:, None], chance[:, None]))

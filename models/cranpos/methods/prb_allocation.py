@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.links.multipath import SPEED_OF_LIGHT
 from cranpos.links.radio import PACKET, SECTION, TONES, Grid, Section, Sections, block_bytes, noise_of
 from cranpos.links.sidelobe_penalty import OperatingPoint
+from cranpos.links.spectra import SPEED_OF_LIGHT
 
 _MOVES, _WIDTHS_TRIED = 150, 3
 _BEHIND_BASELINES = 20  # The penalty on a variance over that of evenly spaced blocks, or of one range.

@@ -1,8 +1,7 @@
 """One trial of the whole chain: waveform, codec, bytes, position."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,15 +9,15 @@ import numpy as np
 from cranpos.channels.model import Drawn
 from cranpos.channels.replay import Replay
 from cranpos.codec.baselines import ArrivalTime, Uncompressed
-from cranpos.codec.frames import Codec
 from cranpos.codec.packets import Packer, whole_band
+from cranpos.codec.quantizer import Sender, SiteCodec
 from cranpos.design.design import Design
+from cranpos.design.kinds import ESTIMATORS, choose
 from cranpos.errors import InputError
 from cranpos.links.allocations import white
 from cranpos.links.band import Band, make_band
-from cranpos.links.radio import Sections, on_grid
+from cranpos.links.radio import Grid, Sections, on_grid
 from cranpos.links.spectra import Allocation
-from cranpos.locator.centre import Centre, ClearCentre, EchoCentre
 from cranpos.methods.sections import choose_sections
 from cranpos.scenario.environments import ORDINARY, Environment
 from cranpos.scenario.quantities import site_names
@@ -45,14 +44,14 @@ class Setup:
         return (stated if stated.has_multipath else ORDINARY)._replace(line_of_sight_m=clear_m)
 
 
-def make_codecs(design: Design, band: Band, allocation: Allocation) -> list[Codec]:
-    """One for each site with capacity."""
+def senders(
+    design: Design, band: Band, allocation: Allocation, grid: Grid | None = None, sections: Sequence[Sections] = ()
+) -> Iterator[Sender]:
+    """One for each site with capacity. `allocation` and `sections` are those of all sites."""
     problem, names = design.problem, site_names(design.scenario)
-    rows = ((site, slice(site, site + 1)) for site in problem.active)
-    return [
-        Codec(names[j], int(j), band, problem.links.rows(row), allocation.rows(row), problem.capacity[j])
-        for j, row in rows
-    ]
+    for j in problem.active.tolist():
+        own = problem.links.rows(slice(j, j + 1)), allocation.rows(slice(j, j + 1))
+        yield Sender(names[j], j, band, *own, problem.capacity[j], grid, sections[j] if sections else ())
 
 
 class Chain:
@@ -63,54 +62,36 @@ class Chain:
         self.band = band = make_band(on_grid(problem.scenario))
         self.layout, self.links = problem.active_layout, problem.links.rows(problem.active)
         self.snr = self.links.snr
-        self.codecs = {scheme: self._codecs(scheme) for scheme in setup.schemes}
+        self.allocations, self.codecs = zip(*map(self._scheme, setup.schemes), strict=True)
         training = waveforms.training_signal(band, setup.seed)
         self.sent = training * band.per_tone(np.sqrt(self.links.signal / self.links.signal.max()))
-        known = (self.layout, band, training)
-        self.centre: Centre = (
-            ClearCentre(*known) if setup.expected.is_free_space else EchoCentre(*known, setup.expected)
-        )
-        windows = zip(*self.centre.space.windows(), problem.capacity[problem.active], strict=True)
+        kind = choose(ESTIMATORS, problem.scenario, setup.expected)
+        self.estimator = kind(self.layout, band, training, setup.expected)
+        windows = zip(*self.estimator.space.windows(), problem.capacity[problem.active], strict=True)
         self.reports = [ArrivalTime((low, high), capacity * band.samples) for low, high, capacity in windows]
         self.scale = np.sqrt(self.links.signal.max() / self.links.noise.mean(axis=1))
 
-    def _codecs(self, scheme: str) -> Sequence[Codec | Packer | Uncompressed]:
-        design, band = self.setup.design, self.band
-        problem, links = design.problem, [self.links.rows(slice(j, j + 1)) for j in range(len(self.snr))]
+    def _scheme(self, scheme: str) -> tuple[Allocation, list[SiteCodec]]:
+        """The allocation of all sites, for the bound; and the codec of each site that sends."""
+        design, problem = self.setup.design, self.setup.design.problem
+        allocation, codec, grid, sections = design.allocation, problem.quantizer.codec, problem.grid, design.sections
         if scheme in ("none", "two-step"):
-            return [Uncompressed(band, own) for own in links]
-        if scheme == "bfp":
-            grid, everything = whole_band(band, problem.grid)
-            sections: Sequence[Sections] = [everything] * len(problem.capacity)
-        elif problem.grid and design.sections:
-            grid, sections = problem.grid, design.sections if scheme == "design" else self._even_sections
-        else:
-            return make_codecs(design, band, self.allocation(scheme))
-        names = site_names(design.scenario)
-        return [
-            Packer(names[j], int(j), band, own, grid, sections[int(j)])
-            for j, own in zip(problem.active, links, strict=True)
-        ]
-
-    @cached_property
-    def _even_sections(self) -> tuple[Sections, ...]:
-        return choose_sections(self.setup.design.problem, "even")[0]
-
-    def allocation(self, scheme: str) -> Allocation:
-        """Of all sites."""
-        design = self.setup.design
-        if scheme == "white":
-            return white(design.problem.links, design.problem.capacity)
-        if scheme == "even":
-            grid = design.problem.grid
-            return grid.allocation(design.problem.links, self._even_sections) if grid else design.problem.even()
-        return design.allocation if scheme == "design" else design.problem.links.unquantized()
+            allocation, codec = problem.links.unquantized(), Uncompressed
+        elif scheme == "bfp":
+            grid, everything = whole_band(self.band, grid)
+            allocation, codec, sections = problem.links.unquantized(), Packer, (everything,) * len(problem.capacity)
+        elif scheme == "white":
+            allocation = white(problem.links, problem.capacity)
+        elif scheme == "even":
+            sections = choose_sections(problem, "even")[0] if grid else ()
+            allocation = grid.allocation(problem.links, sections) if grid else problem.even()
+        return allocation, list(map(codec, senders(design, self.band, allocation, grid, sections or ())))
 
     def trial(self, number: int, frames: list[bytes] | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The target, each scheme's estimate, `(schemes, 2)`, and its frames' sizes in bytes, `(schemes, sites)`."""
-        setup, layout, centre = self.setup, self.layout, self.centre
+        setup, layout, estimator = self.setup, self.layout, self.estimator
         random = np.random.default_rng([setup.seed, 1, number])
-        clock_m = 0.8 * centre.space.clock_m * random.uniform(-1, 1)
+        clock_m = 0.8 * estimator.space.clock_m * random.uniform(-1, 1)
         late_m = clock_m + layout.sync_error_m * random.standard_normal(len(self.scale))
         target, links = setup.channels.scene(layout, number, random)
         matches: list[list[Any]] = [[] for _ in setup.schemes]
@@ -122,22 +103,22 @@ class Chain:
                 )
             response = link.response(self.band, self.scale[site], late_m[site])
             samples = waveforms.received(self.band, self.sent, noise / noise.mean(), response, random)
-            for row, codecs in enumerate(self.codecs.values()):
+            for row, codecs in enumerate(self.codecs):
                 frame = codecs[site].encode(samples)
                 sizes[row, site] = len(frame)
                 if frames is not None and not row:  # The design's own are wanted.
                     frames.append(frame)
-                matches[row].append(centre.match(codecs[site].decode(frame), self.snr[site]))
+                matches[row].append(estimator.match(codecs[site].decode(frame), self.snr[site]))
         estimates = np.empty((len(setup.schemes), 2))
         for row, scheme in enumerate(setup.schemes):
             if scheme != "two-step":
-                estimates[row] = centre.locate(matches[row])
+                estimates[row] = estimator.locate(matches[row])
                 continue
             # Here the matched filter ran at the site, and only its result crosses the link.
-            found = zip(self.reports, *centre.arrivals(matches[row]), strict=True)
+            found = zip(self.reports, *estimator.arrivals(matches[row]), strict=True)
             reported = [(report, report.encode(range_m, precision)) for report, range_m, precision in found]
             sizes[row] = [len(frame) for _, frame in reported]
-            estimates[row] = centre.trilaterate(*np.array([report.decode(frame) for report, frame in reported]).T)
+            estimates[row] = estimator.trilaterate(*np.array([report.decode(frame) for report, frame in reported]).T)
         return target, estimates, sizes
 
     def run(self, numbers: range) -> tuple[np.ndarray, ...]:

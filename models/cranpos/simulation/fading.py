@@ -5,7 +5,8 @@ import numpy as np
 from cranpos.geometry.error import fisher
 from cranpos.geometry.layout import Layout
 from cranpos.links.curves import Curves
-from cranpos.links.spectra import LN2, Allocation, Links, logistic, softplus
+from cranpos.links.envelope import softplus
+from cranpos.links.spectra import LN2, Allocation, Links, logistic
 
 
 def faded_squared_errors(layout: Layout, curves: Curves, point: np.ndarray, fading: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from cranpos import limits
 from cranpos.channels.model import Drawn
 from cranpos.channels.replay import Replay, read_channels
 from cranpos.codec.packets import capture, split_packets
-from cranpos.codec.quantizer import entropy_library
+from cranpos.codec.uniform import entropy_library
 from cranpos.design.design import Design
 from cranpos.design.forecast import forecast
 from cranpos.design.load import DesignLike, as_design
@@ -46,7 +46,11 @@ def _run(setup: Setup, numbers: range) -> tuple[np.ndarray, ...]:
 def _bound_covariances(chain: Chain, scheme: str, targets: np.ndarray) -> np.ndarray:
     """`(trials, 2, 2)`, m^2"""
     design, layout = chain.setup.design, chain.layout
-    curves = design.curves if scheme == "design" else design.problem.curves(chain.allocation(scheme))
+    curves = (
+        design.curves
+        if scheme == "design"
+        else design.problem.curves(chain.allocations[chain.setup.schemes.index(scheme)])
+    )
     rounding = np.array([report.variance_m2 for report in chain.reports]) * (scheme == "two-step")
     covariances = np.empty((len(targets), 2, 2))
     for block in blocks(len(targets), len(rounding)):

@@ -1,0 +1,38 @@
+"""The tables of signal models, quantizers and estimators. Nothing else chooses among them."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from cranpos.codec.frames import Codec
+from cranpos.codec.packets import Packer
+from cranpos.codec.quantizer import Quantizer
+from cranpos.links.line_of_sight import LineOfSight
+from cranpos.links.multipath import Multipath
+from cranpos.links.signal_model import SignalModel
+from cranpos.locator.estimator import Estimator
+from cranpos.locator.matched_filter import MatchedFilter
+from cranpos.locator.robust import FirstPathEstimator
+from cranpos.scenario.environments import Environment
+from cranpos.scenario.schema import Scenario
+
+Kind = TypeVar("Kind")
+Applies = Callable[[Scenario, Environment], bool]
+
+SIGNAL_MODELS: dict[type[SignalModel], Applies] = {
+    LineOfSight: lambda scenario, environment: True,
+    Multipath: lambda scenario, environment: environment.has_multipath,
+}
+ESTIMATORS: dict[type[Estimator], Applies] = {
+    MatchedFilter: lambda scenario, environment: True,
+    FirstPathEstimator: lambda scenario, environment: not environment.is_free_space,
+}
+QUANTIZERS = {  # By `fronthaul.quantizer`.
+    "fixed": Quantizer(Codec, adaptive=False),
+    "adaptive": Quantizer(Codec, adaptive=True),
+    "bfp": Quantizer(Packer, adaptive=True, loss_db=lambda scenario: 0.0),  # Its loss is in `radio.noise_of`.
+}
+
+
+def choose(table: dict[Kind, Applies], scenario: Scenario, environment: Environment) -> Kind:
+    """The last kind that applies."""
+    return next(kind for kind, applies in reversed(table.items()) if applies(scenario, environment))
