@@ -2,7 +2,8 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -15,7 +16,7 @@ class InputError(CranposError, ValueError):
 
 
 class Misspelling(InputError):
-    """A key or a choice that does not exist. It stops a study, where a bad value costs only a row."""
+    """A key or a choice that does not exist. It stops a whole study, whereas a bad value fails only its point."""
 
 
 class SolveError(CranposError, RuntimeError):
@@ -30,7 +31,7 @@ class SolveError(CranposError, RuntimeError):
 
 
 class BlindSpot(SolveError):
-    """The error has no bound near `point`."""
+    """The Fisher matrix is singular near `point`, in metres, so the CRB is infinite there."""
 
     point: tuple[float, float]
 
@@ -41,6 +42,18 @@ class CranposWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, CranposWarning, stacklevel=3)
+
+
+@contextmanager
+def as_input_error(problem: str, *kinds: type[Exception], fix: str = "") -> Iterator[None]:
+    """Turn a library's error of these kinds into an InputError that gives the problem, that cause, and the fix."""
+    try:
+        yield
+    except CranposError:
+        raise
+    except kinds as error:
+        cause = " ".join(str(getattr(error, "strerror", None) or error).split())
+        raise InputError(f"{problem}: {cause}" + (fix and f". {fix}")) from None
 
 
 def suggest(word: object, choices: Iterable[str]) -> str:
@@ -62,6 +75,12 @@ def require_choice(what: str, word: object, choices: Iterable[str]) -> None:
 def require_count(what: str, value: object, least: int, most: int) -> None:
     if isinstance(value, bool) or not hasattr(value, "__index__") or not least <= value.__index__() <= most:
         raise InputError(f"{what} is {value!r}, but must be a whole number from {least} to {most:,}")
+
+
+def require_within_limit(count: float, most: int, found: str, fix: str) -> None:
+    """`found` says what there is, as in "the region has 200,000 corners"."""
+    if count > most:
+        raise InputError(f"{found}, past the limit of {most:,}. {fix}")
 
 
 def require_positive(what: str, value: Any) -> None:

@@ -1,4 +1,4 @@
-"""Sizes past which cranpos refuses at once. docs/performance.md lists them for users."""
+"""Sizes past which cranpos refuses at once, so as not to run out of time or memory. See docs/performance.md."""
 
 SITES = 5_000
 BINS = 65_536

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from cranpos.errors import InputError
+from cranpos.errors import InputError, as_input_error
 
 PathLike = str | os.PathLike[str]
 
@@ -21,17 +21,14 @@ def atomic(path: PathLike) -> Iterator[Path]:
         target = target.resolve()
     scratch = target.parent / f".{uuid.uuid4().hex}.part"
     try:
-        if target.exists() and not target.is_file():
-            raise InputError(f"cannot write {path}: it is not a regular file. Give a file name.")
-        target.parent.mkdir(parents=True, exist_ok=True)
-        yield scratch
-        scratch.replace(target)
-    except BaseException as error:
+        with as_input_error(f"cannot write {path}", OSError):
+            require_writable(target)
+            target.parent.mkdir(parents=True, exist_ok=True)
+            yield scratch
+            scratch.replace(target)
+    finally:
         with suppress(OSError):
             scratch.unlink()
-        if isinstance(error, OSError):
-            raise InputError(f"cannot write {path}: {error.strerror or error}") from None
-        raise
 
 
 def require_writable(path: PathLike) -> None:

@@ -9,6 +9,8 @@ if TYPE_CHECKING:
 
 
 class Tabular(ABC):
+    """A result that shows itself as a headline over a table."""
+
     @abstractmethod
     def table_rows(self) -> list[dict[str, Any]]: ...
 

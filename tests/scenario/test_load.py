@@ -33,7 +33,7 @@ PAPER = (bundled.DATA / "scenarios" / "paper.toml").read_text()
         ({"region.polygon_m": [[0, 0], [9, 9], [9, 0], [0, 9]]}, "not a simple polygon"),
         ({"sites.names": ["a"]}, "1 names for 16 sites"),
         ({"plan.groups": [{"sites": [99], "limit_mbps": 1}]}, "site 99"),
-        ({"sites.positions_m": np.arange(12000.0).reshape(-1, 2), "cover": None}, "6,000 sites is past the limit"),
+        ({"sites.positions_m": np.arange(12000.0).reshape(-1, 2), "cover": None}, "6,000 sites, past the limit"),
     ],
 )
 def test_bad_input_is_named(overrides, message):

@@ -11,7 +11,7 @@ from cranpos.cli.console import place, say, say_json, say_table, within
 from cranpos.errors import SolveError, warn
 from cranpos.output import listed
 
-_MOST_SITE_ROWS = 24
+_MOST_SITE_ROWS = 24  # About one screen of a terminal.
 
 
 def _opened(path: Path) -> "cranpos.Design":
@@ -74,9 +74,9 @@ def simulate(
     seed: o.Seed = 0,
     baselines: Annotated[str, typer.Option(metavar="LIST", help="all, or any of: white,even,none,bfp,two-step.")] = "",
     fading: Annotated[bool, typer.Option("--fading", help="Rayleigh fading on the direct path.")] = False,
-    echoes: Annotated[int, typer.Option(help="Delayed echoes at each site.")] = 0,
-    echo_power_db: Annotated[float, typer.Option(help="Of all echoes, over the direct path.")] = -10.0,
-    echo_delay_ns: Annotated[float, typer.Option(help="Their mean delay.")] = 30.0,
+    echoes: Annotated[int, typer.Option(help="Multipath components at each site.")] = 0,
+    echo_power_db: Annotated[float, typer.Option(help="Their total power, over the direct path's.")] = -10.0,
+    echo_delay_ns: Annotated[float, typer.Option(help="Their mean excess delay.")] = 30.0,
     pcap: Annotated[Path | None, typer.Option(metavar="FILE", help="Save the first trial's O-RAN packets.")] = None,
     workers: o.Workers = None,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the estimates and their errors.")] = None,
@@ -106,9 +106,8 @@ def simulate(
     if json:
         say_json(found.to_dict())
     else:
-        where = (
-            f"at {place(found.position_m)}" if found.position_m else f"on {channels}" if channels else "over the region"
-        )
+        where = f"on {channels}" if channels else "over the region"
+        where = f"at {place(found.position_m)}" if found.position_m else where
         unit, scale = opened.rate_unit
         say(f"{found.trials} trials {where}. Errors are in metres, and rates in {unit}.")
         rows: list[tuple[object, ...]] = [
@@ -121,11 +120,8 @@ def simulate(
                 (name, one.rmse_m, interval, one.bound_m, *one.percentiles_m.values(), f"{one.outlier_share:.1%}", rate)
             )
         say_table([*rows, ("forecast", "", "", "", *found.predicted_percentiles_m.values(), "", "")])
-        rates = [
-            (s.name, scale * s.capacity_bps_hz, scale * s.measured_bps_hz, scale * s.mean_bps_hz)
-            for s in found.sites
-            if s.capacity_bps_hz
-        ]
+        sending = [site for site in found.sites if site.capacity_bps_hz]
+        rates = [(s.name, scale * s.capacity_bps_hz, scale * s.measured_bps_hz, scale * s.mean_bps_hz) for s in sending]
         _say_sites([("site", "capacity", "largest frame", "mean frame"), *rates])
     if plot:
         plot_simulation(opened, found, plot)

@@ -2,8 +2,9 @@
 
 import json
 import sys
-import unicodedata
 from collections.abc import Iterable, Sequence
+
+from rich.cells import cell_len, set_cell_size
 
 from cranpos.output import printable
 
@@ -28,19 +29,15 @@ def say_json(document: object) -> None:
         print(json.dumps(document, allow_nan=False))
 
 
-def _width(text: str) -> int:
-    return sum(0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
-
-
 def _text(value: object) -> str:
     return "-" if value is None else f"{value:.4g}" if isinstance(value, float) else printable(str(value))
 
 
 def say_table(rows: Iterable[Sequence[object]]) -> None:
     cells = [[_text(value) for value in row] for row in rows]
-    widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
+    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
-        print("  ".join(cell + " " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True)).rstrip())
+        print("  ".join(set_cell_size(cell, width) for cell, width in zip(row, widths, strict=True)).rstrip())
 
 
 def place(point: Sequence[float]) -> str:

@@ -11,7 +11,7 @@ from cranpos.geometry.error import position_error
 from cranpos.output import PathLike, atomic
 from cranpos.scenario.readers.frames import to_degrees
 
-_CELLS, _MOST_ACROSS = 2500, 400
+_CELLS, _MOST_ACROSS = 2500, 400  # A square region gets 50 by 50 cells. The second keeps a thin one's grid small.
 
 
 def _cells(design: Design) -> tuple[np.ndarray, np.ndarray]:

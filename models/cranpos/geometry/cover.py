@@ -4,7 +4,7 @@ import numpy as np
 import shapely
 
 from cranpos import limits
-from cranpos.errors import InputError
+from cranpos.errors import require_within_limit
 from cranpos.geometry.circles import Circles, make_circles, rough_bounds, too_coarse
 from cranpos.geometry.error import position_error
 from cranpos.geometry.layout import Layout
@@ -34,11 +34,9 @@ def _first_circles(layout: Layout, cover: Cover) -> tuple[np.ndarray, np.ndarray
     low, high = np.reshape(layout.region.bounds, (2, 2))
     side = np.sqrt(2) * cover.radius_m if cover.radius_m else max((high - low).min() / 2, (high - low).max() / 16)
     counts = np.ceil((high - low) / side - 1e-9).clip(1)
-    if counts.prod() > limits.CIRCLES:
-        raise InputError(
-            f"cover.radius_m is {cover.radius_m:g}, which takes {counts.prod():,.0f} circles, past the limit of "
-            f"{limits.CIRCLES:,}. Raise it, or leave it out: worst_case_m does not depend on the cover."
-        )
+    found = f"cover.radius_m is {cover.radius_m or 0:g}, which takes {counts.prod():,.0f} circles"
+    fix = "Raise it, or leave it out: worst_case_m does not depend on the cover."
+    require_within_limit(counts.prod(), limits.CIRCLES, found, fix)
     axes = [(np.arange(count) - (count - 1) / 2) * side for count in counts]
     centre = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2) + (low + high) / 2
     centre = centre[_in_region(layout, centre, np.full(len(centre), side / 2))]

@@ -8,7 +8,7 @@ from cranpos.output import PathLike
 from cranpos.plots.maps import draw_deployment
 from cranpos.plots.style import dash_style, legend_below, picture
 from cranpos.scenario.candidates import candidate_positions
-from cranpos.scenario.overview import spectra_of
+from cranpos.scenario.quantities import spectra_of
 from cranpos.scenario.schema import Scenario
 
 _MOST_SPECTRA = 6  # Each has a colour of its own.

@@ -7,7 +7,7 @@ from typing import Any
 import pandas
 from pandas.api.types import is_numeric_dtype
 
-from cranpos.errors import InputError, require_choice
+from cranpos.errors import InputError, as_input_error, require_choice
 from cranpos.output import PathLike
 from cranpos.plots.style import drawing, legend_below, line_style, log_if_wide, short
 
@@ -32,10 +32,8 @@ def label_of(column: str) -> str:
 
 def read_results(source: PathLike) -> pandas.DataFrame:
     path = Path(source, "results.csv") if Path(source).is_dir() else Path(source)
-    try:
+    with as_input_error(f"cannot read {path} as a study's results", OSError, ValueError):
         table = pandas.read_csv(path, keep_default_na=False, na_values=[""])
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot read {path} as a study's results: {getattr(error, 'strerror', error)}") from None
     if list(table.columns[:1]) != ["point"] or "status" not in table.columns:
         raise InputError(f"{path} is not a study's results. Make some with `cranpos sweep`.")
     return table

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from cranpos.errors import InputError, suggest
+from cranpos.errors import InputError, as_input_error, suggest
 from cranpos.output import PathLike
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -18,11 +18,9 @@ def names(kind: str) -> list[str]:
 def locate(source: PathLike, kind: str, folder: Path = Path()) -> Path:
     """The file `source`, relative to `folder`, or else the bundled "scenario" or "study" of that name."""
     path = folder / Path(source).expanduser()
-    try:
+    with as_input_error(f"cannot read {path}", OSError):
         if path.is_file():
             return path
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
     if str(source) in names(kind):
         return DATA / _FOLDERS[kind] / f"{source}.toml"
     raise InputError(f"{str(source)!r} is neither a file nor a bundled {kind}. {suggest(source, names(kind))}")

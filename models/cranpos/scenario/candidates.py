@@ -11,7 +11,7 @@ from cranpos.scenario import quantities
 from cranpos.scenario.obstacles import solids
 from cranpos.scenario.schema import Scenario
 
-_CLEARANCE_M = 0.25  # From an obstacle, and from a site that is there already.
+_CLEARANCE_M = 0.25  # From obstacles and existing sites, so that no candidate is in a wall or doubles a mast.
 
 
 def candidate_positions(scenario: Scenario) -> np.ndarray:

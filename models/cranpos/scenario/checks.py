@@ -6,11 +6,11 @@ import numpy as np
 import shapely
 
 from cranpos import limits
-from cranpos.errors import InputError
+from cranpos.errors import InputError, require_within_limit
 from cranpos.scenario import quantities
 from cranpos.scenario.candidates import candidate_positions
 from cranpos.scenario.obstacles import solids
-from cranpos.scenario.schema import Group, Interferer, Measured, Scenario, Spectrum
+from cranpos.scenario.schema import Group, Interferer, Measured, Scenario
 
 # A radius typed as 70.7 for 50 sqrt(2) is meant to cover its square.
 _ROUNDED_RADIUS = 1e-3
@@ -37,12 +37,9 @@ def check(scenario: Scenario) -> None:
                 f"noise.interferers[{index}].offset_hz is {interferer.offset_hz:g}, far outside the band. "
                 "Give its distance from the centre frequency, not its radio frequency."
             )
-    for key, source in [
-        ("signal", scenario.signal),
-        ("noise", noise),
-        *(("noise.measured", m) for m in noise.measured),
-    ]:
-        _check_span(key, source.spectrum, half_band)
+    for key, spectrum in quantities.spectra_of(scenario).items():
+        if min(-spectrum.edges_hz[0], spectrum.edges_hz[-1]) < half_band * (1 - 1e-9):
+            raise InputError(f"{key}.spectrum does not span the band, {-half_band:g} to {half_band:g} Hz")
     quantities.select_sites(scenario, scenario.plan.required, "plan.required")
     quantities.per_site(scenario, scenario.plan.cost_per_site or 0, "plan.cost_per_site", 0)
     if (scenario.fronthaul.fixes_per_s or 0) * scenario.signal.duration_s > 1 + 1e-9:
@@ -63,34 +60,20 @@ def _check_obstacles(scenario: Scenario) -> None:
             roof = f"{found.heights_m[shape]:g} m" if found.heights_m[shape] < np.inf else "no height, so it is endless"
             raise InputError(
                 f"the site {names[site]!r} is inside a building and under its roof: it is {places[site, 2]:g} m "
-                "high, and "
-                f"that obstacle has {roof}. Move or raise the site, or give the building's walls as lines."
+                f"high, and that obstacle has {roof}. Move or raise the site, or give the building's walls as lines."
             )
 
 
 def _check_sizes(scenario: Scenario) -> None:
     sites, bins = len(scenario.sites.positions_m or ()), scenario.grid.bins
-    if sites > limits.SITES:
-        raise InputError(f"{sites:,} sites is past the limit of {limits.SITES:,}. Split the area into parts.")
-    if sites * bins > limits.SITE_BINS:
-        raise InputError(
-            f"{sites:,} sites by {bins:,} bins is past the limit of {limits.SITE_BINS:,}. "
-            f"Set grid.bins to {limits.SITE_BINS // sites:,} or fewer."
-        )
+    require_within_limit(sites, limits.SITES, f"there are {sites:,} sites", "Split the area into parts.")
+    fix = f"Set grid.bins to {limits.SITE_BINS // max(sites, 1):,} or fewer."
+    require_within_limit(sites * bins, limits.SITE_BINS, f"there are {sites:,} sites by {bins:,} bins", fix)
     if scenario.sites.names is not None and len(scenario.sites.names) != sites:
         raise InputError(f"sites.names has {len(scenario.sites.names)} names for {sites} sites")
     rings = [ring for part in scenario.region.parts_m or () for ring in part] or [scenario.region.polygon_m or ()]
-    if (vertices := sum(map(len, rings))) > limits.REGION_VERTICES:
-        raise InputError(
-            f"the region has {vertices:,} corners, past the limit of {limits.REGION_VERTICES:,}. Simplify its outline."
-        )
-
-
-def _check_span(key: str, spectrum: Spectrum | None, half_band: float) -> None:
-    if spectrum is None:
-        return
-    if min(-spectrum.edges_hz[0], spectrum.edges_hz[-1]) < half_band * (1 - 1e-9):
-        raise InputError(f"{key}.spectrum does not span the band, {-half_band:g} to {half_band:g} Hz")
+    count = sum(map(len, rings))
+    require_within_limit(count, limits.REGION_VERTICES, f"the region has {count:,} corners", "Simplify its outline.")
 
 
 def _check_region(scenario: Scenario) -> None:

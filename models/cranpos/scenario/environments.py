@@ -1,4 +1,4 @@
-"""Echoes and blockage in kinds of place. docs/multipath.md gives each preset's source."""
+"""Multipath and NLOS statistics for kinds of place. docs/multipath.md gives each preset's source."""
 
 import math
 from typing import NamedTuple
@@ -7,9 +7,9 @@ from cranpos.scenario.schema import Scenario
 
 
 class Environment(NamedTuple):
-    k_factor_db: float = math.inf  # The direct path's power over all echoes'.
-    delay_spread_ns: float = 0.0  # The echoes' mean extra delay.
-    line_of_sight_m: float = math.inf  # A link of length d is clear with chance exp(-d / this).
+    k_factor_db: float = math.inf  # The Rician K factor: the direct path's power over that of all other paths.
+    delay_spread_ns: float = 0.0  # The mean excess delay of the reflected paths.
+    line_of_sight_m: float = math.inf  # A link of length d has a line of sight with probability exp(-d / this).
 
     @property
     def has_multipath(self) -> bool:
@@ -17,7 +17,7 @@ class Environment(NamedTuple):
 
     @property
     def blocked_excess_ns(self) -> float:
-        """The median delay of a blocked link's first path. It fits TR 38.901's 3 ns in offices and 32 in factories."""
+        """An NLOS link's median excess delay. It fits TR 38.901's 3 ns in offices and 32 ns in factories."""
         spread = self.delay_spread_ns or PRESETS["factory"].delay_spread_ns
         return spread * min(spread / 120, 1)
 
@@ -37,6 +37,6 @@ ORDINARY = PRESETS["factory"]  # Between the others. It stands in where a scenar
 def environment_of(scenario: Scenario) -> Environment:
     channel = scenario.channel
     stated = {key: value for key in Environment._fields if (value := getattr(channel, key)) is not None}
-    if scenario.obstacles:  # They say which links are blocked.
+    if scenario.obstacles:  # They decide which links are NLOS.
         stated.setdefault("line_of_sight_m", math.inf)
     return (PRESETS[channel.environment] if channel.environment else Environment())._replace(**stated)

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from cranpos.errors import InputError, warn
-from cranpos.scenario.quantities import band_edges
+from cranpos.scenario.quantities import band_edges, spectrum_tables
 from cranpos.scenario.readers import frames
 from cranpos.scenario.readers.footprints import obstacle_shapes
 from cranpos.scenario.readers.outlines import Drawing, Frame, read_drawing, region_parts
-from cranpos.scenario.readers.sites import SiteList, masts, read_sites, settled_heights
+from cranpos.scenario.readers.places import Places
+from cranpos.scenario.readers.sites import masts, read_sites, settled_heights
 from cranpos.scenario.readers.spectra import read_trace
 from cranpos.scenario.schema import FromFile, FromMap, FromSpectrum, Scenario, Sites
 from cranpos.scenario.units import length_unit
@@ -20,7 +21,7 @@ from cranpos.scenario.validation import validate
 
 _READING_KEYS = (*FromSpectrum.model_fields, *FromMap.model_fields)
 _SAME_GRID = 1e5  # In a drawing's units. Sites this near to it are taken to be in its system.
-_UTM_EASTINGS_M = (1e5, 9e5)
+_UTM_EASTINGS_M = (1e5, 9e5)  # Every easting of a UTM zone is between these.
 
 
 def _options(table: FromFile) -> Any:
@@ -35,14 +36,11 @@ def _replace(table: dict[str, Any], **contents: Any) -> None:
     table.update({key: value for key, value in contents.items() if value is not None})
 
 
-def _in_metres(found: SiteList, sites: Sites, drawings: list[Drawing], path: Path) -> tuple[np.ndarray, Frame]:
+def _in_metres(found: Places, sites: Sites, drawings: list[Drawing], path: Path) -> tuple[np.ndarray, Frame]:
     points, system, in_degrees = found.points, found.system, found.in_degrees
     middle = points.mean(axis=0)
-    grids = [
-        d.system
-        for d in drawings
-        if d.system is not None and d.system.is_projected and np.hypot(*(d.centre - middle)) < _SAME_GRID
-    ]
+    near = (d.system for d in drawings if d.system is not None and np.hypot(*(d.centre - middle)) < _SAME_GRID)
+    grids = [system for system in near if system.is_projected]
     if not in_degrees and grids and not frames.is_true_to_scale(grids[0], middle):
         points, system, in_degrees = frames.from_system(points, grids[0], str(path)), grids[0], True
     if in_degrees:
@@ -69,31 +67,20 @@ class Inliner:
         path = self._folder / Path(name).expanduser()
         return self._folder / PureWindowsPath(name).as_posix() if "\\" in name and not path.exists() else path
 
+    def _drawing(self, table: FromMap | None, key: str) -> Drawing | None:
+        if table is None or table.file is None:
+            return None
+        return self._read(read_drawing, self._path(table.file), _options(table), key, key == "obstacles")
+
     def inline(self, scenario: Scenario) -> Scenario:
-        noise = scenario.noise
-        spectra = [("signal", scenario.signal), ("noise", noise)]
-        spectra += [(f"noise.measured[{n}]", table) for n, table in enumerate(noise.measured)]
-        if all(
-            table.file is None
-            for _, table in [
-                ("", scenario.sites),
-                ("", scenario.region),
-                ("", scenario.obstacles or FromFile()),
-                *spectra,
-            ]
-        ):
-            if length_unit(scenario.sites.units or "m") not in (1, None) or scenario.region.units:
+        sites, region, obstacles = scenario.sites, scenario.region, scenario.obstacles
+        spectra = spectrum_tables(scenario)
+        if all(table.file is None for table in (sites, region, obstacles or FromFile(), *spectra.values())):
+            if length_unit(sites.units or "m") not in (1, None) or region.units:
                 raise InputError("units is for a file, and none is given. Positions that are typed in are in metres.")
             return scenario
-        document, sites, region = scenario.to_dict(), scenario.sites, scenario.region
-        outline = (
-            None
-            if region.file is None
-            else self._read(read_drawing, self._path(region.file), _options(region), "region")
-        )
-        obstacles, walls = scenario.obstacles, None
-        if obstacles and obstacles.file is not None:
-            walls = self._read(read_drawing, self._path(obstacles.file), _options(obstacles), "obstacles", True)
+        document = scenario.to_dict()
+        outline, walls = self._drawing(region, "region"), self._drawing(obstacles, "obstacles")
         frame = Frame(sites.origin_deg, None, True, sites.units)
         if sites.positions_m == () and outline and not frame.origin:  # All sites are candidates.
             frame = outline.own_frame() or frame
@@ -105,7 +92,7 @@ class Inliner:
         if obstacles and walls:
             _replace(document["obstacles"], shapes=obstacle_shapes(walls, frame, obstacles.height_m is not None))
         targets = [document["signal"], document["noise"], *document["noise"]["measured"]]
-        for (key, table), target in zip(spectra, targets, strict=True):
+        for (key, table), target in zip(spectra.items(), targets, strict=True):
             if table.file is not None:
                 shape_only = getattr(table, "power_dbm", None) is not None
                 trace = self._read(read_trace, self._path(table.file), _options(table), key, shape_only)
@@ -116,8 +103,9 @@ class Inliner:
         sites, region = scenario.sites, scenario.region
         prefer_metres = bool(region.polygon_m or region.parts_m or scenario.cover.centers_m) and not sites.origin_deg
         found = self._read(read_sites, path, _options(sites), prefer_metres)
-        points, frame = _in_metres(found, sites, drawings, path)
-        heights, rows = settled_heights(found, sites, region.height_m, path), masts(points, sites, path).tolist()
+        points, frame = _in_metres(found.places, sites, drawings, path)
+        heights = settled_heights(found.places.heights_m, sites, region.height_m, path)
+        rows = masts(points, sites, path).tolist()
         document["sites"].pop("merge_colocated", None)
         _replace(
             document["sites"],

@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 
 from cranpos import limits
-from cranpos.errors import InputError
+from cranpos.errors import InputError, require_within_limit
 from cranpos.scenario import quantities
 from cranpos.scenario.schema import Obstacles, Scenario
 
@@ -17,10 +17,10 @@ ON_THE_WALL_M = 0.05  # A site that is inside a footprint by less than this is m
 @dataclass(frozen=True, eq=False)
 class Solids:
     shapes: np.ndarray  # polygons and lines
-    heights_m: np.ndarray  # infinite for an endless one
+    heights_m: np.ndarray  # infinite where no height is given
 
     def holding(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Pairs: each of `places`, `(count, 3)`, that is inside a footprint and under its roof, and that footprint."""
+        """Indices of the `places`, `(count, 3)`, m, that are inside a footprint and under its roof, and its index."""
         points = shapely.points(places[:, :2])
         place, shape = shapely.STRtree(self.shapes).query(points, "within")
         deep = shapely.distance(shapely.boundary(self.shapes[shape]), points[place]) > ON_THE_WALL_M
@@ -32,11 +32,8 @@ class Solids:
 def _solids(obstacles: Obstacles, outline: shapely.Geometry) -> tuple[Solids, shapely.Geometry]:
     listed = obstacles.shapes or ()
     corners = sum(len(ring) for shape in listed for ring in shape.rings_m or [shape.line_m or ()])
-    if corners > limits.OBSTACLE_CORNERS:
-        raise InputError(
-            f"the obstacles have {corners:,} corners, past the limit of {limits.OBSTACLE_CORNERS:,}. Crop or "
-            "simplify them."
-        )
+    found = f"the obstacles have {corners:,} corners"
+    require_within_limit(corners, limits.OBSTACLE_CORNERS, found, "Crop or simplify them.")
     shapes = np.array(
         [shapely.Polygon(s.rings_m[0], s.rings_m[1:]) if s.rings_m else shapely.LineString(s.line_m) for s in listed],
         object,
@@ -63,6 +60,7 @@ def _solids(obstacles: Obstacles, outline: shapely.Geometry) -> tuple[Solids, sh
 
 
 def solids(scenario: Scenario) -> Solids | None:
+    """The obstacles in the sites' metres, or None without any."""
     return _solids(scenario.obstacles, quantities.outline(scenario))[0] if scenario.obstacles else None
 
 

@@ -10,14 +10,6 @@ from cranpos.scenario.obstacles import region_shape, solids
 from cranpos.scenario.schema import Scenario, Spectrum
 
 
-def spectra_of(scenario: Scenario) -> dict[str, Spectrum]:
-    """Those that came from files, by their table."""
-    tables = {"signal": scenario.signal, "noise": scenario.noise}
-    found = {key: table.spectrum for key, table in tables.items()}
-    found |= {f"noise.measured[{n}]": table.spectrum for n, table in enumerate(scenario.noise.measured)}
-    return {key: spectrum for key, spectrum in found.items() if spectrum}
-
-
 def _levels(spectrum: Spectrum) -> dict[str, float | None]:
     levels = np.array([-np.inf if level is None else level for level in spectrum.psd_dbm_hz])
     if np.isinf(levels).all():
@@ -58,5 +50,5 @@ def overview(scenario: Scenario) -> dict[str, Any]:
         "region_area_m2": float(region.area),
         "target_height_m": scenario.region.height_m,
         "noise_floor_dbm_hz": scenario.noise.psd_dbm_hz + scenario.noise.figure_db,
-        "spectra": {key: _levels(spectrum) for key, spectrum in spectra_of(scenario).items()},
+        "spectra": {key: _levels(spectrum) for key, spectrum in quantities.spectra_of(scenario).items()},
     }

@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 
 from cranpos.errors import InputError, suggest
-from cranpos.scenario.schema import Scenario
+from cranpos.scenario.schema import FromSpectrum, Scenario, Spectrum
 
 
 def site_names(scenario: Scenario) -> tuple[str, ...]:
@@ -52,7 +52,7 @@ def per_site(scenario: Scenario, value: Any, key: str, default: float | None = N
 
 
 def mbps_per_bps_hz(scenario: Scenario) -> float:
-    """While a signal lasts or, with `fixes_per_s`, in the mean."""
+    """The Mbit/s in one bit/s/Hz: while the signal lasts or, with `fixes_per_s`, averaged over time."""
     signal, fixes = scenario.signal, scenario.fronthaul.fixes_per_s
     return signal.bandwidth_hz / 1e6 * (1.0 if fixes is None else fixes * signal.duration_s)
 
@@ -84,6 +84,16 @@ def outline(scenario: Scenario) -> shapely.Geometry:
                 "List its corners in order around the outline."
             )
     return polygons[0] if len(polygons) == 1 else shapely.union_all(polygons)
+
+
+def spectrum_tables(scenario: Scenario) -> dict[str, FromSpectrum]:
+    """The tables that can hold a spectrum or name its file, by their key."""
+    measured = {f"noise.measured[{n}]": table for n, table in enumerate(scenario.noise.measured)}
+    return {"signal": scenario.signal, "noise": scenario.noise, **measured}
+
+
+def spectra_of(scenario: Scenario) -> dict[str, Spectrum]:
+    return {key: table.spectrum for key, table in spectrum_tables(scenario).items() if table.spectrum}
 
 
 def band_edges(scenario: Scenario) -> np.ndarray:

@@ -60,17 +60,16 @@ class Table(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
     # Pairs of keys that say the same thing. An override of one removes the other.
     rivals: ClassVar[tuple[tuple[str, str], ...]] = ()
+    needs_one_of: ClassVar[tuple[str, ...]] = ()
 
     @model_validator(mode="after")
-    def _no_rivals(self) -> Self:
+    def _has_one_of_its_alternatives(self) -> Self:
         for first, second in self.rivals:
             if getattr(self, first) is not None and getattr(self, second) is not None:
                 raise ValueError(f"give {first} or {second}, not both")
-        return self
-
-    def require_any(self, *keys: str) -> None:
-        if all(getattr(self, key) is None for key in keys):
+        if (keys := self.needs_one_of) and all(getattr(self, key) is None for key in keys):
             raise ValueError(f"give {', '.join(keys[:-1])} or {keys[-1]}")
+        return self
 
 
 class FromFile(Table):
@@ -120,11 +119,7 @@ class Sites(FromMap):
     merge_colocated: Annotated[bool, Field(strict=True)] | None = None
     origin_deg: tuple[Annotated[Number, Field(ge=-180, le=180)], Annotated[Number, Field(ge=-90, le=90)]] | None = None
     rivals = (("positions_m", "file"),)
-
-    @model_validator(mode="after")
-    def _given(self) -> Self:
-        self.require_any("positions_m", "file")
-        return self
+    needs_one_of = ("positions_m", "file")
 
 
 class Region(FromMap):
@@ -142,22 +137,14 @@ class Obstacle(Table):
     line_m: Annotated[tuple[Point, ...], Field(min_length=2)] | None = None
     height_m: Coordinate | None = None
     rivals = (("rings_m", "line_m"),)
-
-    @model_validator(mode="after")
-    def _given(self) -> Self:
-        self.require_any("rings_m", "line_m")
-        return self
+    needs_one_of = ("rings_m", "line_m")
 
 
 class Obstacles(FromMap):
     shapes: tuple[Obstacle, ...] | None = None
     height_m: Coordinate | None = None
     rivals = (("shapes", "file"),)
-
-    @model_validator(mode="after")
-    def _given(self) -> Self:
-        self.require_any("file", "shapes")
-        return self
+    needs_one_of = ("file", "shapes")
 
 
 class Cover(Table):
@@ -201,12 +188,7 @@ class Signal(FromSpectrum):
     duration_s: Annotated[Positive, Field(ge=1e-15)] = 1.0
     center_frequency_hz: NonNegative | None = None
     rivals = (*FromSpectrum.rivals, *(("psd_dbm_hz", key) for key in ("power_dbm", "file", "spectrum")))
-
-    @model_validator(mode="after")
-    def _given(self) -> Self:
-        if self.spectrum is None:
-            self.require_any("psd_dbm_hz", "power_dbm", "file")
-        return self
+    needs_one_of = ("psd_dbm_hz", "power_dbm", "file", "spectrum")
 
 
 class Interferer(Table):
@@ -218,11 +200,7 @@ class Interferer(Table):
 
 class Measured(FromSpectrum):
     sites: SiteNames | None = None
-
-    @model_validator(mode="after")
-    def _given(self) -> Self:
-        self.require_any("file", "spectrum")
-        return self
+    needs_one_of = ("file", "spectrum")
 
 
 class Noise(FromSpectrum):
@@ -244,9 +222,9 @@ class Channel(Table):
     line_of_sight_m: Endless | None = None
 
     @model_validator(mode="after")
-    def _whole_echoes(self) -> Self:
+    def _multipath_is_complete(self) -> Self:
         if self.environment is None and (self.k_factor_db is None) != (self.delay_spread_ns is None):
-            raise ValueError("echoes need both k_factor_db and delay_spread_ns. Give the other, or an environment")
+            raise ValueError("multipath needs both k_factor_db and delay_spread_ns. Give the other, or an environment")
         return self
 
 
@@ -293,11 +271,7 @@ class Group(Table):
     limit_bps_hz: NonNegative | None = None
     limit_mbps: NonNegative | None = None
     rivals = (("limit_bps_hz", "limit_mbps"),)
-
-    @model_validator(mode="after")
-    def _given(self) -> Self:
-        self.require_any("limit_bps_hz", "limit_mbps")
-        return self
+    needs_one_of = ("limit_bps_hz", "limit_mbps")
 
 
 class Candidates(Table):
@@ -335,11 +309,8 @@ class Scenario(Table):
     @classmethod
     def _sites_may_all_be_candidates(cls, given: Any) -> Any:
         has_grid = isinstance(given, dict) and isinstance(given.get("plan"), dict) and given["plan"].get("candidates")
-        if (
-            has_grid
-            and isinstance(sites := given.get("sites", {}), dict)
-            and not sites.keys() & {"file", "positions_m"}
-        ):
+        sites = given.get("sites", {}) if has_grid else None
+        if isinstance(sites, dict) and not sites.keys() & {"file", "positions_m"}:
             return given | {"sites": sites | {"positions_m": []}}
         return given
 

@@ -2,23 +2,16 @@
 
 import re
 
+_METRE = ("metre", "metres", "meter", "meters")
+_PREFIXES = (("m", "", 1.0), ("km", "kilo", 1e3), ("dm", "deci", 0.1), ("cm", "centi", 1e-2), ("mm", "milli", 1e-3))
 METRES = {
-    **dict.fromkeys(("m", "metre", "metres", "meter", "meters"), 1.0),
     **dict.fromkeys(("ft", "feet", "foot"), 0.3048),
     **dict.fromkeys(("ftus", "usft"), 1200 / 3937),
     **dict.fromkeys(("inch", "inches"), 0.0254),
     **dict.fromkeys(("yd", "yard", "yards"), 0.9144),
     **dict.fromkeys(("mi", "mile", "miles"), 1609.344),
-    **{
-        short + ending if not ending else long + ending: scale
-        for short, long, scale in (
-            ("km", "kilo", 1e3),
-            ("dm", "deci", 0.1),
-            ("cm", "centi", 1e-2),
-            ("mm", "milli", 1e-3),
-        )
-        for ending in ("", "metre", "metres", "meter", "meters")
-    },
+    **{short: scale for short, _, scale in _PREFIXES},
+    **{prefix + name: scale for _, prefix, scale in _PREFIXES for name in _METRE},
 }
 DEGREES = {"deg", "degree", "degrees", "dd", "decimaldegrees", "\u00b0"}
 _SURVEY_FOOT = re.compile(

@@ -24,9 +24,13 @@ def subtable(table: type[BaseModel], key: str) -> type[BaseModel] | None:
     return next(iter(_tables_in(table.model_fields[key].annotation)), None)
 
 
+def tables_with(root: type[BaseModel], key: str) -> list[str]:
+    return [name for name in root.model_fields if (table := subtable(root, name)) and key in table.model_fields]
+
+
 def unknown_key(root: type[BaseModel], table: type[BaseModel], path: str, key: str) -> str:
     """The message for a key that `table`, found at `path`, does not have."""
-    homes = [name for name in root.model_fields if (t := subtable(root, name)) and key in t.model_fields]
+    homes = tables_with(root, key)
     hint = f"Did you mean '{homes[0]}.{key}'?" if len(homes) == 1 else suggest(key, table.model_fields)
     return f"unknown key {(path + '.' + key).lstrip('.')!r}. {hint}"
 

@@ -10,9 +10,10 @@ from itertools import islice
 from typing import Any
 from uuid import uuid4
 
-from cranpos.errors import InputError, SolveError, warn
+from cranpos.errors import InputError, SolveError, as_input_error, warn
 from cranpos.workers import Job, Lost, isolated
 
+# A live scheduler answers at once. The wait is longer, so that a lost worker has time to be restarted.
 _CONNECT_S, _WAIT_S, _LOOK_EVERY_S = 10, 60, 1
 _RESUME = "Finished points are kept. Run the study again to do the rest."
 _LEAST_IN_FLIGHT = 64  # Enough waiting work to make an adaptive cluster grow.
@@ -28,10 +29,8 @@ def connected(scheduler: Any) -> Iterator[Any]:
     if isinstance(scheduler, Client):
         yield scheduler
         return
-    try:
+    with as_input_error(f"cannot reach a Dask scheduler at {scheduler}", OSError, ValueError, TypeError):
         client = Client(scheduler, timeout=_CONNECT_S, set_as_default=False)
-    except (OSError, ValueError, TypeError) as error:
-        raise InputError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from None
     with client:
         yield client
 
@@ -44,9 +43,9 @@ class _Watch:
         self.last_result, self.empty_since = time.monotonic(), 0.0
         self.had_workers, self.other_dask = False, ""
 
-    def _ask(self, question: str) -> Any:
+    def _ask(self, question: str, **arguments: Any) -> Any:
         try:
-            return self.client.sync(getattr(self.client.scheduler, question), callback_timeout=_CONNECT_S)
+            return self.client.sync(getattr(self.client.scheduler, question), callback_timeout=_CONNECT_S, **arguments)
         except (Exception, CancelledError):
             raise SolveError(f"the Dask scheduler was lost. {_RESUME}") from None
 
@@ -54,11 +53,9 @@ class _Watch:
         from distributed import __version__ as ours
 
         try:
-            found = self.client.sync(
-                self.client.scheduler.broadcast, msg={"op": "versions"}, callback_timeout=_CONNECT_S
-            )
+            found = self._ask("broadcast", msg={"op": "versions"})
             theirs = {str(versions["packages"]["distributed"]) for versions in found.values()} - {ours}
-        except (Exception, CancelledError):  # Versions that differ enough cannot even say so.
+        except Exception:  # Versions that are far apart cannot even exchange this message.
             theirs = {"of a version that does not answer"}
         if theirs:
             self.other_dask = f"the workers' Dask is {', '.join(sorted(theirs))}, and this one is {ours}"
@@ -75,10 +72,8 @@ class _Watch:
             self._compare_versions()
         elif not has_workers and not self.empty_since:
             self.empty_since = now
-            warn(
-                f"the scheduler has no workers {'left' if self.had_workers else 'yet'}. Waiting up to {wait_s:g} s "
-                "for some."
-            )
+            state = "left" if self.had_workers else "yet"
+            warn(f"the scheduler has no workers {state}. Waiting up to {wait_s:g} s for some.")
         if self.empty_since and now - self.empty_since > wait_s:
             raise SolveError(f"the Dask scheduler has had no workers for {wait_s:g} s. {_RESUME}")
         silence_s = min(_WAIT_S, self.timeout_s) if self.other_dask else self.timeout_s + _WAIT_S

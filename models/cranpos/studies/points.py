@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from cranpos import limits
-from cranpos.errors import InputError, Misspelling, suggest
+from cranpos.errors import InputError, Misspelling, require_within_limit, suggest
 from cranpos.scenario.overrides import check_key
 from cranpos.scenario.schema import Scenario
-from cranpos.scenario.validation import validate
+from cranpos.scenario.validation import tables_with, validate
 from cranpos.studies.schema import Range, Sampling, Settings, Span, Study
 
 _OWN_KEYS = ("scenario", *Settings.model_fields)
@@ -28,14 +28,8 @@ def _varied(table: Mapping[str, Any], label: str, prefix: str = "") -> dict[str,
     for name, value in table.items():
         key = f"{prefix}{name}"
         if "." not in key and key not in (*_OWN_KEYS, *Scenario.model_fields):
-            homes = [
-                f"{home}.{key}"
-                for home, field in Scenario.model_fields.items()
-                if key in getattr(field.annotation, "model_fields", ())
-            ]
-            raise Misspelling(
-                f"{label}: unknown key {key!r}. {suggest(homes[0] if homes else key, homes or _OWN_KEYS)}"
-            )
+            homes = [f"{home}.{key}" for home in tables_with(Scenario, key)]
+            raise Misspelling(f"{label}: unknown key {key!r}. {suggest([*homes, key][0], homes or _OWN_KEYS)}")
         if is_scenario_key(key):
             check_key(key)
         elif "." in key and not key.startswith("solver_options."):
@@ -115,6 +109,6 @@ def make_points(study: Study, label: str) -> Points:
         raise InputError(f"{label}: {min(twice)} is in both the grid and the sample. Keep one.")
     if not (grid or samples):
         raise InputError(f'{label} varies nothing. Add a [grid], such as "fronthaul.capacity_bps_hz" = [0.1, 1].')
-    if (total := count * math.prod(map(len, grid.values()))) > limits.STUDY_POINTS:
-        raise InputError(f"{label} has {total:,} points, past the limit of {limits.STUDY_POINTS:,}. Use a [sample].")
+    total = count * math.prod(map(len, grid.values()))
+    require_within_limit(total, limits.STUDY_POINTS, f"{label} has {total:,} points", "Use a [sample].")
     return Points(grid, samples)

@@ -53,13 +53,11 @@ class Settings(Table):
     @property
     def question(self) -> dict[str, Any]:
         """What `plan` is asked. It is empty for a point that is only solved."""
-        return {key: value for key in PLAN_KEYS if (value := getattr(self, key)) is not None}
+        return self.model_dump(include=set(PLAN_KEYS), exclude_none=True)
 
     @property
     def choices(self) -> dict[str, Any]:
-        return {
-            key: value for key in ("most_sites", "outages", "coverage") if (value := getattr(self, key)) is not None
-        }
+        return self.model_dump(include={"most_sites", "outages", "coverage"}, exclude_none=True)
 
     @property
     def solver_name(self) -> str | None:

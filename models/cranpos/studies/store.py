@@ -3,14 +3,14 @@
 import json
 import sqlite3
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
 from pydantic_core import from_json
 
-from cranpos.errors import InputError, warn
+from cranpos.errors import as_input_error, warn
 from cranpos.output import atomic, require_writable, write_table
 from cranpos.studies.job import Result
 
@@ -93,23 +93,17 @@ def open_store(folder: Path) -> Iterator[Store]:
     """One run has the folder at a time. A second waits, and then finds the work done."""
     require_writable(folder / RESULTS)
     lock, path = FileLock(folder / ".lock"), folder / "journal.sqlite"
-    try:
+    fix = "If it is damaged, delete it to solve every point again."
+    with as_input_error(f"cannot use the folder {folder}", OSError), ExitStack() as held:
         (folder / "designs").mkdir(parents=True, exist_ok=True)
         try:
-            lock.acquire(timeout=0)
+            held.enter_context(lock.acquire(timeout=0))
         except Timeout:
             warn(f"another study is running in {folder}. Waiting for it to end.")
-            lock.acquire()
+            held.enter_context(lock)
         for scratch in (folder / "designs").glob(".*.part"):  # Left by a run that was killed.
             scratch.unlink()
-        with closing(sqlite3.connect(path, isolation_level=None)) as journal:
+        with as_input_error(f"cannot use {path}", sqlite3.Error, fix=fix):
+            journal = held.enter_context(closing(sqlite3.connect(path, isolation_level=None)))
             journal.executescript(_SET_UP)
             yield Store(folder, journal)
-    except sqlite3.Error as error:
-        raise InputError(
-            f"cannot use {path}: {error}. If it is damaged, delete it to solve every point again."
-        ) from None
-    except OSError as error:
-        raise InputError(f"cannot use the folder {folder}: {error.strerror or error}") from None
-    finally:
-        lock.release()

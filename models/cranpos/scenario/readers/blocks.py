@@ -20,9 +20,8 @@ class Block(NamedTuple):
 
 
 def shape_of(row: Row) -> tuple[int, ...]:
-    return tuple(
-        n for n, c in enumerate(row.cells[:64]) if looks_numeric(c) or looks_numeric(with_unit(c)[0]) or is_gap(c)
-    )
+    """The columns in which the row holds a number or a gap."""
+    return tuple(n for n, cell in enumerate(row.cells[:64]) if looks_numeric(with_unit(cell)[0]) or is_gap(cell))
 
 
 def _title(row: Row) -> str | None:

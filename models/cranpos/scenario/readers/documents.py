@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from cranpos import limits
-from cranpos.errors import InputError
+from cranpos.errors import InputError, as_input_error
 from cranpos.scenario.readers.text import read_text
 
-# tomllib takes time and memory by the square of a key's parts.
+# tomllib's time and memory grow with the square of the number of parts in a dotted key.
 _DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.){0,200}+"|'[^'\n]{0,200}+')[ \t]*+){32}""")
 
 
@@ -24,10 +24,8 @@ def _unique(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
 
 
 def parse_json(text: str, path: Path) -> Any:
-    try:
+    with as_input_error(f"{path} is not valid JSON", ValueError, RecursionError):
         return json.loads(text, object_pairs_hook=_unique)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid JSON: {error}") from None
 
 
 def parse_yaml(text: str, path: Path) -> Any:
@@ -46,10 +44,9 @@ def parse_yaml(text: str, path: Path) -> Any:
         raise InputError(
             f"{path} is past the limit of {limits.YAML_BYTES / 1e6:.0f} MB for YAML. Save it as JSON or CSV."
         )
-    try:
+    faults = (yaml.YAMLError, ValueError, TypeError, OverflowError, RecursionError)
+    with as_input_error(f"{path} is not valid YAML", *faults):
         documents = [d for d in yaml.load_all(text, Loader) if d]
-    except (yaml.YAMLError, ValueError, TypeError, OverflowError, RecursionError) as error:
-        raise InputError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
     return documents[0] if len(documents) == 1 else documents
 
 
@@ -73,8 +70,6 @@ def read_document(path: Path) -> dict[str, Any]:
         lambda found: found[1] + re.sub(r"\\\\|\\(?!u[0-9a-fA-F]{4})", r"\\\\", found[2]) + '"',
         text,
     )
-    try:
+    hint = 'Replace its curly quotes with straight ones (").' if re.search("[\u201c\u201d]", text) else ""
+    with as_input_error(f"{path} is not valid TOML", ValueError, RecursionError, fix=hint):
         return parse_toml(text)
-    except (ValueError, RecursionError) as error:
-        hint = ' Replace its curly quotes with straight ones (").' if re.search("[\u201c\u201d]", text) else ""
-        raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None

@@ -45,11 +45,10 @@ def obstacle_shapes(drawing: Drawing, frame: Frame, has_default: bool) -> list[d
         height = _height_m(shape, drawing, scales)
         own = {} if height is None else {"height_m": height}
         for part in shapely.get_parts(geometry):
-            if part.length:
-                found.append(
-                    own
-                    | ({"rings_m": rings_of(part)} if part.area else {"line_m": shapely.get_coordinates(part).tolist()})
-                )
+            if part.area:
+                found.append(own | {"rings_m": rings_of(part)})
+            elif part.length:
+                found.append(own | {"line_m": shapely.get_coordinates(part).tolist()})
     if not found:
         raise InputError(f"{drawing.path} holds no footprint or wall of any size")
     return found

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from cranpos import limits
-from cranpos.errors import InputError
+from cranpos.errors import InputError, as_input_error
 from cranpos.scenario.readers.documents import parse_json, parse_yaml
 from cranpos.scenario.readers.geojson import Map, is_geojson, read_geojson
 from cranpos.scenario.readers.gis import SHAPEFILE_PARTS, kind_of, read_gis
@@ -22,15 +22,12 @@ _YAML_LINE = re.compile(r"\s*(-\s|---|[^,;\t:]+:(\s|$))")
 
 
 def _unzipped(data: bytes, path: Path) -> dict[str, bytes]:
-    try:
+    # Damage can show as any error, anywhere in the zip reader and its decompressors.
+    with as_input_error(f"{path} is not a readable zip file, as xlsx and KMZ are", Exception):
         archive = zipfile.ZipFile(io.BytesIO(data))
         if sum(part.file_size for part in archive.infolist()) > limits.FILE_BYTES:
             raise InputError(f"{path} unpacks to more than the limit of {limits.FILE_BYTES / 1e6:,.0f} MB")
         return {name: archive.read(name) for name in archive.namelist() if not name.startswith("__MACOSX")}
-    except InputError:
-        raise
-    except Exception as error:  # Damage can show anywhere in the zip reader and its decompressors.
-        raise InputError(f"{path} is not a readable zip file, as xlsx and KMZ are: {error}") from None
 
 
 def _with_its_parts(path: Path, data: bytes) -> dict[str, bytes]:
@@ -63,9 +60,8 @@ def read_file(path: Path, options: FromTable, most_rows: int = limits.TABLE_ROWS
             return read_workbook(members, path, options.sheet, most_rows)
         return read_gis(members, path, options.encoding, wants)
     if kind := kind_of(data):
-        return read_gis(
-            _with_its_parts(path, data) if kind == "shp" else {path.name: data}, path, options.encoding, wants
-        )
+        members = _with_its_parts(path, data) if kind == "shp" else {path.name: data}
+        return read_gis(members, path, options.encoding, wants)
     text = decode(data, path, options.encoding)
     if (document := _document(text, path)) is None:
         return [read_delimited(text, str(path), most_rows)]

@@ -1,12 +1,13 @@
 """Longitude and latitude, and the local frame in metres."""
 
 import re
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from cranpos.errors import InputError
+from cranpos.errors import InputError, as_input_error
 
 # The projection's scale is true to 0.1% within this distance of its origin.
 _LOCAL_RANGE_M = 500e3
@@ -54,6 +55,7 @@ def to_metres(lon_lat: np.ndarray, origin: Origin, label: str, advice: str) -> n
 
 
 def to_degrees(points: np.ndarray, origin: Origin) -> np.ndarray:
+    """`(points, 2)` longitudes and latitudes, of `points` in metres east and north of the origin."""
     return np.column_stack(_projection(origin)(*points.T.tolist(), inverse=True))
 
 
@@ -64,13 +66,10 @@ def system_named(name: str | int, where: str) -> Any:
     from pyproj.exceptions import CRSError
 
     text = f"EPSG:{name}" if str(name).strip().isdecimal() else str(name).strip()
-    try:
-        if not re.search(r"grids|init\s*=|file", text, re.IGNORECASE) and re.search(
-            r"[:\[=/]|^(wgs|nad|etrs) ?\d+", text, re.I
-        ):
+    names_a_file = re.search(r"grids|init\s*=|file", text, re.IGNORECASE)
+    if not names_a_file and re.search(r"[:\[=/]|^(wgs|nad|etrs) ?\d+", text, re.IGNORECASE):
+        with suppress(CRSError, UnicodeError):
             return CRS.from_user_input(text)
-    except (CRSError, UnicodeError):
-        pass
     raise InputError(f'{where}: unknown crs {text[:80]!r}. Give a code such as "EPSG:32632".')
 
 
@@ -88,10 +87,8 @@ def from_system(points: np.ndarray, system: Any, label: str) -> np.ndarray:
     from pyproj import Transformer
     from pyproj.exceptions import ProjError
 
-    try:
+    with as_input_error(f"{label}: cannot convert from {system.name}", ProjError):
         found = np.column_stack(Transformer.from_crs(system, "OGC:CRS84", always_xy=True).transform(*points.T.tolist()))
-    except ProjError as error:
-        raise InputError(f"{label}: cannot convert from {system.name} ({error})") from None
     if system.is_geographic:
         return np.where(np.isfinite(found), found, points)  # `to_metres` names a point that is off the globe.
     if not np.isfinite(found).all() or looks_like_degrees(points):

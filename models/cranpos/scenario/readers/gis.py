@@ -16,13 +16,13 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from cranpos import limits
-from cranpos.errors import InputError, warn
+from cranpos.errors import InputError, as_input_error, warn
 from cranpos.scenario.readers.geojson import Map, Shape, shapes
 from cranpos.workers import Lost, Worker
 
 SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
 _DRIVERS = {"LIBKML", "KML", "ESRI Shapefile", "GPKG", "DXF"}
-_SECONDS, _MOST_FILES = 120, 200
+_SECONDS, _MOST_FILES = 120, 200  # For one map, and in one archive. They bound the time that a bad file can take.
 _DXF_START = re.compile(rb"(\xef\xbb\xbf)?\s*(999\s*\n.*\n\s*){0,20}0\s*\n\s*SECTION\s|AutoCAD Binary DXF")
 _DXF_UNITS = {1: "in", 2: "ft", 3: "mi", 4: "mm", 5: "cm", 6: "m", 7: "km", 10: "yd", 14: "dm", 21: "ftUS"}
 _one_at_a_time = threading.Lock()
@@ -84,16 +84,9 @@ def _layers(job: tuple[str, str | None, bool]) -> list[tuple[str, str | None, li
                 geometries = shapely.from_wkb(packed, on_invalid="fix")
                 if shapely.get_num_coordinates(geometries).sum() > limits.MAP_CORNERS:
                     return f"it has over {limits.MAP_CORNERS:,} corners, which is past the limit"
-                records = (
-                    zip(*(column.tolist() for column in columns), strict=True) if len(columns) else ([] for _ in packed)
-                )
-                features = [
-                    (
-                        None if shape is None or shape.is_empty else shape.__geo_interface__,
-                        dict(zip(meta["fields"], row, strict=True)),
-                    )
-                    for shape, row in zip(geometries, records, strict=True)
-                ]
+                fields = {key: column.tolist() for key, column in zip(meta["fields"], columns, strict=True)}
+                drawn = (None if shape is None or shape.is_empty else shape.__geo_interface__ for shape in geometries)
+                features = [(shape, {key: own[n] for key, own in fields.items()}) for n, shape in enumerate(drawn)]
                 layers.append((str(name), meta["crs"], features))
     except Exception as error:  # GDAL's own errors come in many classes.
         return str(error).replace(path, "it").partition(";")[0]
@@ -112,12 +105,12 @@ def _vetted(kind: str, data: bytes, path: Path) -> bytes:
 
 
 def _check_tables(copy: Path, path: Path) -> None:
-    """A virtual table can stand for any other file."""
-    try:
-        with closing(sqlite3.connect(f"{copy.as_uri()}?immutable=1", uri=True)) as database:
-            written = " ".join(str(sql) for (sql,) in database.execute("SELECT sql FROM sqlite_master"))
-    except (sqlite3.Error, UnicodeError) as error:
-        raise InputError(f"{path} is not a readable GeoPackage: {error}") from None
+    """Refuse SQLite's virtual tables, through which GDAL could open other files. A spatial index is harmless."""
+    with (
+        as_input_error(f"{path} is not a readable GeoPackage", sqlite3.Error, UnicodeError),
+        closing(sqlite3.connect(f"{copy.as_uri()}?immutable=1", uri=True)) as database,
+    ):
+        written = " ".join(str(sql) for (sql,) in database.execute("SELECT sql FROM sqlite_master"))
     if len(re.findall(r"\bVIRTUAL\b", written, re.I)) > len(re.findall(r"\bUSING rtree\(", written, re.I)):
         raise InputError(
             f"{path} has a virtual table, which could open other files. Export the layer to a new GeoPackage."
@@ -149,13 +142,10 @@ def read_gis(members: dict[str, bytes], path: Path, encoding: str | None, wants:
                     copy.with_suffix(ending).write_bytes(data)
             if kind == "gpkg":
                 _check_tables(copy, path)
-            layers = _worker().call(
-                _layers, (str(copy), encoding if kind == "shp" else None, wants == "point"), _SECONDS
-            )
+            job = (str(copy), encoding if kind == "shp" else None, wants == "point")
+            layers = _worker().call(_layers, job, _SECONDS)
         if isinstance(layers, str | Lost):
-            raise InputError(
-                f"{path} is not a readable .{kind} file: {layers if isinstance(layers, str) else layers.cause}"
-            )
+            raise InputError(f"{path} is not a readable .{kind} file: {getattr(layers, 'cause', layers)}")
         units = _dxf_units(members[name]) if kind == "dxf" else None
         for layer, system, features in layers:
             for number, (geometry, properties) in enumerate(features, 1):

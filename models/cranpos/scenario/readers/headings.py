@@ -11,7 +11,7 @@ from cranpos.scenario.schema import SiteColumns
 from cranpos.scenario.units import DEGREES, METRES, with_survey_feet
 
 # For each role its usual names, the most telling first.
-_NAMES = {
+ROLE_NAMES = {
     "x": ("x", "easting", "eastings", "east", "e"),
     "y": ("y", "northing", "northings", "north", "n"),
     "longitude": ("longitude", "lon", "long", "lng"),
@@ -42,7 +42,7 @@ _FILLER = {
 }
 _RUN_TOGETHER = {"sitename": "name", "siteid": "id", "cellid": "id", "posx": "x", "posy": "y", "posz": "z"}
 _LENGTHS = ("x", "y", "height")
-_AXIS_WORDS = {word: role for role in (*_LENGTHS, *SIGNS) for word in _NAMES[role] if word not in ("e", "n")}
+_AXIS_WORDS = {word: role for role in (*_LENGTHS, *SIGNS) for word in ROLE_NAMES[role] if word not in ("e", "n")}
 _PIECES = {
     **dict.fromkeys(("min", "mins", "minute", "minutes", "m"), "minutes"),
     **dict.fromkeys(("sec", "secs", "second", "seconds", "s"), "seconds"),
@@ -99,8 +99,8 @@ def _angle_pieces(headings: Sequence[Cell], role: str) -> dict[str, list[int]]:
     follows = False
     for n, heading in enumerate(headings):
         found = parts(heading)
-        own = any(word in _NAMES[role] for word in found)
-        rest = "".join(w for w in found if w not in (*_NAMES[role], *_FILLER, *_ONLY_SAYS_DEGREES))
+        own = any(word in ROLE_NAMES[role] for word in found)
+        rest = "".join(w for w in found if w not in (*ROLE_NAMES[role], *_FILLER, *_ONLY_SAYS_DEGREES))
         piece = _PIECES.get(rest) if own or (follows and rest not in ("h", "direction")) else None
         if own and (not rest or (rest in SIGNS[role] and not (rest == "s" and "minutes" in pieces))):
             piece = "degrees"
@@ -111,16 +111,19 @@ def _angle_pieces(headings: Sequence[Cell], role: str) -> dict[str, list[int]]:
     return pieces
 
 
+def is_ignored(heading: Cell, stated: SiteColumns | None) -> bool:
+    return any(words(heading) == words(name) for name in (stated and stated.ignore) or ())
+
+
 def find_columns(headings: Sequence[Cell], stated: SiteColumns, label: str, key: str) -> dict[str, Column]:
     """The column for each role that the headings have, or that the user names. An angle may have several."""
-    ignored = [words(heading) for heading in stated.ignore or ()]
-    headings = ["" if words(heading) in ignored else heading for heading in headings]
+    headings = ["" if is_ignored(heading, stated) else heading for heading in headings]
     stems = [stem_of(heading) for heading in headings]
     for n, heading in enumerate(headings):  # Beside an azimuth, or in degrees, an elevation is the antenna's tilt.
         if stems[n].startswith("elev") and ("azimuth" in stems or _column(headings, n, "height").in_degrees):
             stems[n] = "" if METRES.keys().isdisjoint(parts(heading)) else stems[n]
     columns: dict[str, Column] = {}
-    for role, names in _NAMES.items():
+    for role, names in ROLE_NAMES.items():
         pieces = _angle_pieces(headings, role) if role in SIGNS else {}
         matches = next((found for name in names if (found := [n for n, s in enumerate(stems) if s == name])), [])
         matches = pieces.pop("degrees", []) if role in SIGNS else matches
@@ -137,13 +140,6 @@ def find_columns(headings: Sequence[Cell], stated: SiteColumns, label: str, key:
         if position is not None:
             columns[role] = _column(headings, position, role)
             for piece, (first, *_) in pieces.items():
-                columns[f"{role} {piece}" if not split or position in split else f"spare {role} {piece}"] = _column(
-                    headings, first, piece
-                )
+                name = f"{role} {piece}" if not split or position in split else f"spare {role} {piece}"
+                columns[name] = _column(headings, first, piece)
     return columns
-
-
-def unread_headings(headings: Sequence[Cell], columns: dict[str, Column], pattern: str) -> list[str]:
-    """Headings that match `pattern` but were not understood."""
-    used = {column.position for column in columns.values()}
-    return [text_of(h) for n, h in enumerate(headings) if n not in used and re.search(pattern, "".join(words(h)))]

@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from cranpos.errors import InputError, suggest
-from cranpos.scenario.readers.angles import parse_angle
 from cranpos.scenario.readers.headings import Column, find_columns
-from cranpos.scenario.readers.numbers import looks_numeric, with_unit
-from cranpos.scenario.readers.tables import Cell, Row, Sheet, only_sheet, text_of, words
+from cranpos.scenario.readers.numbers import looks_numeric
+from cranpos.scenario.readers.tables import Cell, Row, Sheet, is_coordinate, only_sheet, text_of, words
 from cranpos.scenario.schema import SiteColumns
 from cranpos.scenario.units import is_degrees, length_unit
 
-TITLE_ROWS = 100
+TITLE_ROWS = 100  # How far down the headings are looked for. Titles and notes above a table are far shorter.
 METRIC, GEOGRAPHIC = ("x", "y"), ("longitude", "latitude")
+_LENGTHS_IN = re.compile(r"(?:coordinates|positions|dimensions|lengths)(?: are)? in (\w+)", re.IGNORECASE)
 _SUMMARIES = {"total", "totals", "grand total", "subtotal", "sum", "summe", "gesamt", "average", "mean"}
 
 
@@ -26,9 +26,9 @@ class Listing:
     axes: tuple[str, str]
     notes: tuple[tuple[str, str], ...]  # What is said of all rows: by the document, or in titles above the table.
 
-
-def _is_coordinate(cell: Cell) -> bool:
-    return looks_numeric(with_unit(cell)[0]) or parse_angle(text_of(cell)) is not None
+    def cell(self, row: Row, role: str) -> Cell:
+        """Empty where the table has no column for the role."""
+        return row.get(self.columns[role].position) if role in self.columns else ""
 
 
 def _title_notes(titles: list[Row]) -> list[tuple[str, str]]:
@@ -37,23 +37,18 @@ def _title_notes(titles: list[Row]) -> list[tuple[str, str]]:
         text = ": ".join(filter(None, map(text_of, row.cells[:3])))[:300].lstrip("#!% ")
         if found := re.fullmatch(r"([^:=]+?)\s*[:=]+[\s:]*(.+)", text):
             notes.append((found[1], found[2]))
-        elif (
-            found := re.search(r"(?:coordinates|positions|dimensions|lengths)(?: are)? in (\w+)", text, re.I)
-        ) and length_unit(found[1]):
+        elif (found := _LENGTHS_IN.search(text)) and length_unit(found[1]):
             notes.append(("units", found[1]))
     return notes
 
 
 def _with_units(header: Row, below: Row) -> Row:
     """The headings, with the row under them if that holds only units."""
-    cells = [text_of(cell) for cell in below.cells]
-    if sum(bool(length_unit(cell) or is_degrees(cell)) for cell in cells) < 2 or any(map(_is_coordinate, cells)):
+    units = {n: text for n, text in enumerate(map(text_of, below.cells)) if length_unit(text) or is_degrees(text)}
+    if len(units) < 2 or any(map(is_coordinate, below.cells)):
         return header
-    units = (
-        f" ({cell})" if length_unit(cell := text_of(below.get(n))) or is_degrees(cell) else ""
-        for n in range(len(header.cells))
-    )
-    return Row(header.place, [text_of(heading) + unit for heading, unit in zip(header.cells, units, strict=True)])
+    named = [text_of(heading) + (f" ({units[n]})" if n in units else "") for n, heading in enumerate(header.cells)]
+    return Row(header.place, list(named))
 
 
 def _find(sheet: Sheet, stated: SiteColumns, degrees_first: bool, key: str) -> Listing | None:
@@ -71,7 +66,7 @@ def _find(sheet: Sheet, stated: SiteColumns, degrees_first: bool, key: str) -> L
             if not all(role in columns and columns[role].position < len(row.cells) for role in pair):
                 continue
             # Columns given by number need no header.
-            headless = all(_is_coordinate(row.get(columns[role].position)) for role in pair)
+            headless = all(is_coordinate(row.get(columns[role].position)) for role in pair)
             body, notes = sheet.rows[number + (not headless) :], (*sheet.notes, *_title_notes(sheet.rows[:number]))
             if body and (fuller := _with_units(row, body[0])) is not row:
                 by_number = {role: column.position + 1 for role, column in columns.items() if " " not in role}
@@ -85,7 +80,7 @@ def _places(table: Listing) -> list[Row]:
     """The body without comments and repeated headers. Any other row must be a place."""
 
     def has_position(row: Row) -> bool:
-        return any(_is_coordinate(row.get(table.columns[role].position)) for role in table.axes)
+        return any(is_coordinate(table.cell(row, role)) for role in table.axes)
 
     marked = [row for row in table.rows if text_of(row.get(0)).startswith("#")]
     # Where sites have names such as #1, a row that starts so is no comment.

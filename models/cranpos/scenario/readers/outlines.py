@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 
 from cranpos import limits
-from cranpos.errors import InputError, warn
+from cranpos.errors import InputError, require_within_limit, warn
 from cranpos.scenario.readers import frames
 from cranpos.scenario.readers.forms import read_file
 from cranpos.scenario.readers.geojson import Map, Shape
@@ -17,7 +17,7 @@ from cranpos.scenario.units import is_degrees, length_unit
 
 
 class Frame(NamedTuple):
-    """What the sites' metres are."""
+    """The local frame in which the sites' positions are metres."""
 
     origin: frames.Origin | None = None
     system: Any = None  # That of their file, where they were converted from one.
@@ -41,17 +41,15 @@ class Drawing(NamedTuple):
         return shapely.get_coordinates(self.geometries).mean(axis=0)
 
     def own_frame(self) -> Frame | None:
-        """One about its own middle, if it is geographic."""
+        """A frame centred on the drawing, or None unless it is geographic."""
         points = shapely.get_coordinates(self.geometries)
         if frames.is_on_earth(self.system):
             return Frame(frames.centre_of(frames.from_system(points, self.system, str(self.path))), self.system, False)
-        return (
-            Frame(frames.centre_of(points), None, False)
-            if not self.units and frames.looks_like_degrees(points)
-            else None
-        )
+        in_degrees = not self.units and frames.looks_like_degrees(points)
+        return Frame(frames.centre_of(points), None, False) if in_degrees else None
 
-    def _moved(self, points: np.ndarray, frame: Frame) -> np.ndarray:
+    def in_frame(self, points: np.ndarray, frame: Frame) -> np.ndarray:
+        """`(points, 2)` of this drawing, in the sites' metres."""
         system, label, key = self.system, str(self.path), self.key
         units = self.units or (frame.units if frame.local else None)
         scale = length_unit(units or "")
@@ -85,10 +83,6 @@ class Drawing(NamedTuple):
         )
         return frames.to_metres(points, frame.origin, label, advice)
 
-    def in_frame(self, frame: Frame) -> np.ndarray:
-        """The geometries, in the sites' metres."""
-        return shapely.transform(self.geometries, lambda points: self._moved(points, frame))
-
 
 def _geometry(shape: Shape, path: Path) -> shapely.Geometry:
     try:
@@ -114,9 +108,8 @@ def read_drawing(path: Path, options: FromMap, key: str, with_lines: bool = Fals
                 f"{path} holds no Polygon or MultiPolygon{', and no line' * with_lines}. The {key} needs one."
             )
         layers = {shape.layer for shape in shapes}
-        if len(kinds) == 1 and (
-            lines := [s.place for s in found.shapes if s.kind == "linestring" and s.layer in layers]
-        ):
+        lines = [shape.place for shape in found.shapes if shape.kind == "linestring" and shape.layer in layers]
+        if lines and "linestring" not in kinds:
             warn(f"{path}, {lines[0]}: a line has no area, so it is no part of the {key}")
         system, units = declared_system(found, shapes[0].layer, options, label, key), options.units or found.units
         if units and not (length_unit(units) or is_degrees(units)):
@@ -128,22 +121,19 @@ def read_drawing(path: Path, options: FromMap, key: str, with_lines: bool = Fals
         system = frames.system_named("OGC:CRS84", label) if places.in_degrees else None
         units = "m" if places.has_unit and not places.in_degrees else None
     geometries = np.array([_geometry(shape, path) for shape in shapes])
-    if (corners := shapely.get_num_coordinates(geometries).sum()) > limits.REGION_VERTICES:
-        raise InputError(f"{path} has {corners:,} corners, past the limit of {limits.REGION_VERTICES:,}. Simplify it.")
+    corners = shapely.get_num_coordinates(geometries).sum()
+    require_within_limit(corners, limits.REGION_VERTICES, f"{path} has {corners:,} corners", "Simplify it.")
     return Drawing(path, key, shapes, geometries, system, units, form)
 
 
 def checked(drawing: Drawing, frame: Frame) -> np.ndarray:
     """The drawing's geometries in the sites' metres. A ring that crosses itself is an error."""
-    moved = drawing.in_frame(frame)
+    moved = shapely.transform(drawing.geometries, lambda points: drawing.in_frame(points, frame))
     # Projection can nudge rings that only touched into crossing, and mend one that spans the antimeridian.
     for n in np.flatnonzero(~shapely.is_valid(drawing.geometries) & ~shapely.is_valid(moved)):
         if drawing.shapes[n].kind == "polygon":
-            reason = shapely.is_valid_reason(drawing.geometries[n])
-            raise InputError(
-                f"{drawing.path}, {drawing.shapes[n].place}: not a valid polygon ({reason}). A ring must not cross "
-                "itself."
-            )
+            place, reason = f"{drawing.path}, {drawing.shapes[n].place}", shapely.is_valid_reason(drawing.geometries[n])
+            raise InputError(f"{place}: not a valid polygon ({reason}). A ring must not cross itself.")
     return shapely.make_valid(moved, method="structure", keep_collapsed=False)
 
 

@@ -20,6 +20,7 @@ from cranpos.scenario.schema import FromMap, SiteColumns
 from cranpos.scenario.units import is_degrees, length_unit
 
 _BAND_S_M = (3.5e6, 4.45e6)  # The northings at which "S" after a zone could be the band, which is in the north.
+_REPEATS_POSITION = re.compile("x|y|lat|lon|lng|east|north|zone|utm|crs|epsg|srid|datum", re.IGNORECASE)
 
 
 class Places(NamedTuple):
@@ -48,11 +49,11 @@ class _Reader:
         self.stated = read_qualifiers(table, options, key)
         self.file_units, self.has_unit = file_units, False
         roles = [role for role in table.columns if role.startswith((*table.axes, "height", "capacity"))]
-        cells = (with_unit(row.get(table.columns[role].position))[0] for row in table.rows for role in roles)
+        cells = (with_unit(table.cell(row, role))[0] for row in table.rows for role in roles)
         self.numbers = NumberReader.for_cells(cells, self.label, table.sheet.separator, options.decimal, key)
 
     def _units(self, role: str, n: int) -> list[str]:
-        """All that speak for a row's coordinate, the most specific first."""
+        """Every unit that is stated for a row's coordinate, the most specific first."""
         by_row = [self.stated.units[scope][n] for scope in (role, "any") if scope in self.stated.units]
         return [text for text in (*by_row, self.options.units, self.file_units) if text]
 
@@ -70,9 +71,8 @@ class _Reader:
             own = length_unit(unit)
             factor = own or scale or next(filter(None, map(length_unit, self._units(role, n))), None)
             self.has_unit |= bool(factor) and role != "height"
-            found.append(
-                (factor or unit_m) * self.numbers.read(number if own else row.get(position), row.place, heading)
-            )
+            value = self.numbers.read(number if own else row.get(position), row.place, heading)
+            found.append((factor or unit_m) * value)
         return found
 
     def _angle(self, role: str, axis: str, n: int, row: Row) -> float:
@@ -87,9 +87,7 @@ class _Reader:
         ]
         more = [0.0, *more] if pieces and f"{role} minutes" not in columns else more
         letters = [angle.letter, *(word for word in parts(heading)[1:] if word in SIGNS[axis])]
-        letters.append(
-            text_of(row.get(columns[f"{role} hemisphere"].position)) if f"{role} hemisphere" in columns else ""
-        )
+        letters.append(text_of(self.table.cell(row, f"{role} hemisphere")))
         letters.append(self.stated.hemispheres[axis][n] if axis in self.stated.hemispheres else "")
         signs = {SIGNS[axis].get(letter.casefold().rstrip(".")) for letter in letters if letter}
         value = degrees_of(angle.parts + more) if len(angle.parts) == 1 or not any(more) else None
@@ -107,7 +105,7 @@ class _Reader:
         return np.array([[self._angle(role, axis, n, row) for n, row in rows] for role, axis in pairs]).T
 
     def says_degrees(self) -> bool:
-        cells = (text_of(row.get(self.table.columns["x"].position)) for row in self.table.rows[:20])
+        cells = (text_of(self.table.cell(row, "x")) for row in self.table.rows[:20])
         spelt = any(
             re.search("[\u00b0\u00ba'\u2032].*\\d|\\d ?[EW]$", cell) and not looks_numeric(cell)
             for cell in cells
@@ -134,9 +132,8 @@ class _Reader:
         if self.options.crs is not None:
             return None
         named = self.stated.system
-        on_a_grid = (
-            self.table.axes != GEOGRAPHIC and (points[:, 0] > 1e5).all()
-        )  # Elsewhere a zone is a part of a site.
+        # A zone is a UTM zone only beside eastings. Elsewhere it names a part of a building or a yard.
+        on_a_grid = self.table.axes != GEOGRAPHIC and (points[:, 0] > 1e5).all()
         if self.stated.zone and on_a_grid and not (named and any(re.search(r"\d{4}", name) for name in named)):
             return [self._utm(n, northing) for n, northing in enumerate(points[:, 1])]
         if named and not all(name.casefold() in ("", "local", "none", "cartesian") for name in named):
@@ -145,7 +142,7 @@ class _Reader:
 
 
 def _are_degrees(points: np.ndarray, is_point_file: bool, label: str, key: str) -> bool:
-    """For x and y of which nothing is said."""
+    """Decide for columns x and y that have neither a unit nor a coordinate system."""
     # As degrees, a room measured from its corner would be hundreds of kilometres of the Atlantic.
     span = np.ptp(points, axis=0).max()
     at_origin = 1 < span < 180 and np.abs(points).min(axis=0).max() < span / 2
@@ -201,16 +198,10 @@ def read_places(
     if not points:
         raise InputError(f"{label} holds no Point or MultiPoint, so it gives no {key}")
     sheet, (x, y, z) = point_sheet(points, label, most, found.notes), POINT_AXES
-    keys = [cell for cell in sheet.rows[0].cells if cell not in POINT_AXES]
     # Its coordinates are the geometry's. Properties that repeat them, in any system, say nothing more.
-    spare = tuple(
-        text_of(cell)
-        for cell in keys
-        if re.match(r"(x|y|lat|lon|lng|east|north|zone|utm|crs|epsg|srid|datum)", text_of(cell), re.I)
-    )
-    stated = stated.model_copy(
-        update={"x": x, "y": y, "longitude": None, "latitude": None, "ignore": (*(stated.ignore or ()), *spare)}
-    )
+    spare = (text_of(cell) for cell in sheet.rows[0].cells if _REPEATS_POSITION.match(text_of(cell)))
+    ignore = (*(stated.ignore or ()), *spare)
+    stated = stated.model_copy(update={"x": x, "y": y, "longitude": None, "latitude": None, "ignore": ignore})
     if z in sheet.rows[0].cells and "height" not in find_columns(sheet.rows[0].cells, stated, label, key):
         stated = stated.model_copy(update={"height": stated.height or z})
     system = declared_system(found, points[0].layer, options, label, key)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from cranpos.errors import InputError
 from cranpos.scenario.readers.angles import SIGNS
-from cranpos.scenario.readers.headings import axis_of, parts
+from cranpos.scenario.readers.headings import axis_of, is_ignored, parts
 from cranpos.scenario.readers.listings import GEOGRAPHIC, Listing
 from cranpos.scenario.readers.numbers import looks_numeric
 from cranpos.scenario.readers.tables import text_of, words
@@ -51,7 +51,7 @@ _NO_LENGTHS = {
 
 @dataclass
 class Qualifiers:
-    """Each has a text for every row, which may be empty."""
+    """Each list has one text for each row of the table, which may be empty."""
 
     units: dict[str, list[str]] = field(default_factory=dict)  # by role
     hemispheres: dict[str, list[str]] = field(default_factory=dict)  # by axis
@@ -62,7 +62,6 @@ class Qualifiers:
 class _Reader:
     def __init__(self, table: Listing, options: FromMap, key: str) -> None:
         self.table, self.options, self.key, self.found = table, options, key, Qualifiers()
-        self.ignored = [words(name) for name in (options.columns and options.columns.ignore) or ()]
 
     def stop(self, name: str, value: str, fix: str = "") -> InputError:
         return InputError(
@@ -71,9 +70,9 @@ class _Reader:
         )
 
     def take(self, name: str, values: list[str], of_all: bool, after: str | None = None) -> None:
-        """`after` is the role of the column on its left."""
+        """Interpret one column, or with `of_all` a note on all rows. `after` is the role of the column to its left."""
         filled, found = [value for value in values if value], parts(name)
-        if not filled or words(name) in self.ignored:
+        if not filled or is_ignored(name, self.options.columns):
             return
         joined, axis, rest = "".join(found), axis_of(name), set(found) - _UNIT_WORDS - _OF_POSITION
         if after in SIGNS and all(value.casefold() in SIGNS[after] for value in filled):
@@ -118,9 +117,8 @@ class _Reader:
         if several and after:
             self.found.units[after] = values
         else:
-            self.found.units |= dict.fromkeys(
-                {"height": ["height"], "y": ["y"], None: ["any"]}.get(role, ["x", "y"]), values
-            )
+            scopes = {"height": ["height"], "y": ["y"], None: ["any"]}.get(role, ["x", "y"])
+            self.found.units |= dict.fromkeys(scopes, values)
 
     def _take_hemisphere(self, name: str, values: list[str], joined: str) -> None:
         if self.table.axes != GEOGRAPHIC:

@@ -3,12 +3,14 @@
 from collections.abc import Iterator
 from typing import Any
 
-from cranpos.errors import InputError
+from cranpos.errors import InputError, require_within_limit
 from cranpos.scenario.readers.geojson import Shape
+from cranpos.scenario.readers.headings import ROLE_NAMES
 from cranpos.scenario.readers.tables import Row, Sheet, cell_of, words
 
 _POSITION_KEYS = ("position", "positionm", "pos", "xy", "xyz", "location", "coordinates", "coords")
-_DEEPEST, _MOST_NODES, _MOST_KEYS = 4, 20_000, 1000
+_DEEPEST, _MOST_NODES, _MOST_KEYS = 4, 20_000, 1000  # They bound the search for a list of sites in a large document.
+_QUANTITIES = (*ROLE_NAMES["latitude"], *ROLE_NAMES["longitude"], "height", "altitude", "offset", "x", "y", "z")
 POINT_AXES = ("geometry x", "geometry y", "geometry z")
 Notes = tuple[tuple[str, str], ...]
 
@@ -34,36 +36,21 @@ def _flat(record: Any) -> dict[str, Any]:
             flat.update({f"{axis} {unit}": item for axis, item in _flat(value).items()})
         elif isinstance(value, dict):
             # An angle or a length may be a table of its parts, and an offset is not the position itself.
-            whole = first in (
-                "lat",
-                "latitude",
-                "lon",
-                "lng",
-                "long",
-                "longitude",
-                "height",
-                "altitude",
-                "offset",
-                "x",
-                "y",
-                "z",
-            )
+            whole = first in _QUANTITIES
             pattern = f"{key} {{}}" if whole and "{" not in key and "}" not in key else f"{{}} {unit * is_position}"
             flat.update({pattern.format(inner): item for inner, item in value.items() if _is_scalar(item)})
     return flat | {key: value for key, value in record.items() if _is_scalar(value)}
 
 
 def _sheet(label: str, records: list[tuple[str, dict[str, Any]]], most: int, notes: Notes) -> Sheet:
-    if len(records) > most:
-        raise InputError(f"{label} has {len(records):,} records, past the limit of {most:,}")
+    require_within_limit(len(records), most, f"{label} has {len(records):,} records", "Keep only the part needed.")
     # Keys that differ only in case or spacing are one column.
     headings: dict[str, str] = {}
     tidy = []
     for place, record in records:
         filled = {str(key): value for key, value in record.items() if value not in (None, "null", "~")}
-        tidy.append(
-            (place, {headings.setdefault("".join(words(key)), key.strip()): value for key, value in filled.items()})
-        )
+        named = {headings.setdefault("".join(words(key)), key.strip()): value for key, value in filled.items()}
+        tidy.append((place, named))
     kept = list(headings.values())[:_MOST_KEYS]
     rows = [Row(place, [cell_of(record.get(key)) for key in kept]) for place, record in tidy]
     return Sheet(label, [Row("keys", list(kept)), *rows], notes=notes)

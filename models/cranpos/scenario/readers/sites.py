@@ -2,49 +2,46 @@
 
 import re
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from cranpos import limits
-from cranpos.errors import InputError, warn
+from cranpos.errors import require_within_limit, warn
 from cranpos.scenario.readers.forms import read_file
-from cranpos.scenario.readers.headings import unread_headings
-from cranpos.scenario.readers.listings import TITLE_ROWS
+from cranpos.scenario.readers.headings import is_ignored
+from cranpos.scenario.readers.listings import TITLE_ROWS, Listing
 from cranpos.scenario.readers.places import Places, read_places
 from cranpos.scenario.readers.tables import text_of, words
 from cranpos.scenario.schema import SiteColumns, Sites
 
 _CAPACITIES = ("capacity_bps_hz", "capacity_mbps")
 _LIKE_A_CAPACITY = r"capacity|[kmg](bps|bits|bs$)|bitrate|datarate|throughput"
-_ONE_MAST_M = 0.25
+_ONE_MAST_M = 0.25  # Rows this close share a mast. Six decimals of a degree round a position by up to 0.11 m.
 _TALLEST_MAST_M = 100.0  # Sites that all stand higher over the target are probably measured from sea level.
 
 
 class SiteList(NamedTuple):
-    points: np.ndarray  # (sites, 2): longitude and latitude, or else metres
-    in_degrees: bool
-    system: Any
-    has_unit: bool
-    heights_m: list[float | None]
+    places: Places
     names: list[str] | None
     capacity_key: str | None
     capacities: list[float | None]
+
+
+def _warn_if_unused(table: Listing, stated: SiteColumns, pattern: str, fix: str) -> None:
+    """Of the first heading that matches `pattern` but was not understood."""
+    used = {column.position for column in table.columns.values()}
+    unused = (text_of(h) for n, h in enumerate(table.header.cells) if n not in used and not is_ignored(h, stated))
+    if heading := next((h for h in unused if re.search(pattern, "".join(words(h)))), None):
+        warn(f"{table.sheet.label}: the column {heading!r} is not used. {fix}")
 
 
 def _capacities(places: Places, stated: SiteColumns) -> tuple[str | None, list[float | None]]:
     table = places.table
     found = [key for key in _CAPACITIES if getattr(stated, key) is not None]
     if not (found := found or [key for key in _CAPACITIES if key in table.columns]):
-        ignored = [words(name) for name in stated.ignore or ()]
-        unread = [
-            h for h in unread_headings(table.header.cells, table.columns, _LIKE_A_CAPACITY) if words(h) not in ignored
-        ]
-        if unread:
-            warn(
-                f"{table.sheet.label}: the column {unread[0]!r} is not used. If it is each link's capacity, name it in "
-                "sites.columns.capacity_mbps or sites.columns.capacity_bps_hz."
-            )
+        fix = "If it is each link's capacity, name it in sites.columns.capacity_mbps or sites.columns.capacity_bps_hz."
+        _warn_if_unused(table, stated, _LIKE_A_CAPACITY, fix)
         return None, [None] * len(table.rows)
     position, heading, _, _ = table.columns[found[0]]
     prefix = re.search(r"(?<![a-z])([kg])(bps|bit|b/s)", heading, re.I) if found[0] == "capacity_mbps" else None
@@ -59,34 +56,21 @@ def read_sites(path: Path, options: Sites, prefer_metres: bool) -> SiteList:
     most, stated = limits.SITES * 10 + TITLE_ROWS, options.columns or SiteColumns()
     places = read_places(read_file(path, options, most, "point"), path, options, "sites", most, prefer_metres)
     table, names = places.table, None
-    ignored = [words(name) for name in stated.ignore or ()]
-    unread = [h for h in unread_headings(table.header.cells, table.columns, "height") if words(h) not in ignored]
-    if unread and "height" not in table.columns:
-        warn(f"{table.sheet.label}: the column {unread[0]!r} is not used. To use it, name it in sites.columns.height.")
+    if "height" not in table.columns:
+        _warn_if_unused(table, stated, "height", "To use it, name it in sites.columns.height.")
     if "name" in table.columns:
-        names = [text_of(row.get(table.columns["name"].position)) or str(n) for n, row in enumerate(table.rows, 1)]
-    return SiteList(
-        places.points,
-        places.in_degrees,
-        places.system,
-        places.has_unit,
-        places.heights_m,
-        names,
-        *_capacities(places, stated),
-    )
+        names = [text_of(table.cell(row, "name")) or str(n) for n, row in enumerate(table.rows, 1)]
+    return SiteList(places, names, *_capacities(places, stated))
 
 
-def settled_heights(found: SiteList, sites: Sites, target_m: float, path: Path) -> list[float | None]:
+def settled_heights(heights: list[float | None], sites: Sites, target_m: float, path: Path) -> list[float | None]:
     """None stands for `sites.height_m`. A user who has stated that key has thought about it, and is not warned."""
-    heights, stated = found.heights_m, "height_m" in sites.model_fields_set
+    stated = "height_m" in sites.model_fields_set
     given = [z for z in heights if z is not None]
     if given and not any(given):
         if sites.height_m or not stated:
-            fix = (
-                f"so sites.height_m, {sites.height_m:g} m, is used"
-                if stated
-                else "as maps often do. Give the real one in sites.height_m"
-            )
+            used = f"so sites.height_m, {sites.height_m:g} m, is used"
+            fix = used if stated else "as maps often do. Give the real one in sites.height_m"
             warn(f"{path} gives every site a z of 0, {fix}.")
         return [None] * len(heights)
     if given and len(given) < len(heights) and not stated:
@@ -98,8 +82,7 @@ def settled_heights(found: SiteList, sites: Sites, target_m: float, path: Path) 
         least = min(abs(z - target_m) for z in given)
         warn(
             f"{path}: every site is at least {least:,.6g} m {'above' if min(given) > target_m else 'below'} the "
-            "target. "
-            "If these are altitudes, set region.height_m on the same datum."
+            "target. If these are altitudes, set region.height_m on the same datum."
         )
     return heights
 
@@ -114,13 +97,9 @@ def masts(points_m: np.ndarray, sites: Sites, path: Path) -> np.ndarray:
     if len(first) < len(points_m) and sites.merge_colocated is None:
         warn(
             f"{path}: its {len(points_m):,} rows hold only {len(first):,} places. If they are the sectors of masts, "
-            "set "
-            "sites.merge_colocated = true: counted apart, they flatter the error. Set it to false if each is a radio "
-            "with a clock of its own."
+            "set sites.merge_colocated = true: counted apart, they flatter the error. Set it to false if each is a "
+            "radio with a clock of its own."
         )
     kept = first if sites.merge_colocated else np.arange(len(points_m))
-    if len(kept) > limits.SITES:
-        raise InputError(
-            f"{path} has {len(kept):,} sites, past the limit of {limits.SITES:,}. Split the area into parts."
-        )
+    require_within_limit(len(kept), limits.SITES, f"{path} has {len(kept):,} sites", "Split the area into parts.")
     return kept

@@ -27,18 +27,16 @@ _PEAKS = re.compile(
 def read_trace(path: Path, options: FromSpectrum, key: str, shape_only: bool) -> Trace:
     """The file's density. `key` is the scenario table that names it, for messages."""
     found = read_file(path, options)
-    sheets = (
-        [] if isinstance(found, Map) else [s for s in found if any(len(shape_of(row)) > 1 for row in s.rows[:1000])]
-    )
+    tables = [] if isinstance(found, Map) else found
+    sheets = [sheet for sheet in tables if any(len(shape_of(row)) > 1 for row in sheet.rows[:1000])]
     if not sheets:
         raise InputError(f"{path} holds no rows of frequency and level")
     sheet = only_sheet(sheets, key)
     if any(map(is_sweep_row, sheet.rows[:20])):
         return read_sweep(sheet, options, key, shape_only)
     # In a workbook or a document, the key has chosen the table already.
-    return _read_block(
-        sheet, choose_block(sheet, options.sheet if sheet.separator else None, key), options, key, shape_only
-    )
+    block = choose_block(sheet, options.sheet if sheet.separator else None, key)
+    return _read_block(sheet, block, options, key, shape_only)
 
 
 def _pick(role: str, headings: Sequence[Cell], options: FromSpectrum, found: list[int], key: str, label: str) -> int:
@@ -67,12 +65,9 @@ def _figures(block: Block, column: int) -> tuple[list[Cell], list[str]]:
     """A column's numbers, and the unit that each has in its own cell or in the next."""
     cells, units = [], []
     for row in block.body:
-        cell, unit = row.get(column), ""
-        if not looks_numeric(cell):
-            cell, unit = with_unit(cell)
-            cell = (
-                cell if not unit or unit.casefold() in levels.HERTZ or levels.level_unit_in(unit) else row.get(column)
-            )
+        cell, unit = with_unit(row.get(column))
+        if unit.casefold() not in levels.HERTZ and not levels.level_unit_in(unit):
+            cell = row.get(column)
         cells.append(cell)
         units.append(unit or ("" if column + 1 in block.numeric else text_of(row.get(column + 1))))
     return cells, units
@@ -88,8 +83,7 @@ def _warn_of_peaks(block: Block, heading: str, column: int, label: str, key: str
     if found := next(filter(None, map(_PEAKS.search, said)), None):
         warn(
             f"{label} is a trace of peaks ({found[0].strip()}), which overstates the mean noise by several dB. Use "
-            "one from "
-            f"an RMS or average detector, or correct it with {key}.calibration_db."
+            f"one from an RMS or average detector, or correct it with {key}.calibration_db."
         )
 
 
@@ -106,9 +100,8 @@ def _read_block(sheet: Sheet, block: Block, options: FromSpectrum, key: str, sha
         return any(word.startswith(starts) for word in words(f"{headings[n]} {own[n]}"))
 
     found = [n for n in numeric if headed(_FREQUENCY_WORDS, n) and not levels.level_unit_in(f"{headings[n]} {own[n]}")]
-    if (
-        len(found) > 1 and options.columns and options.columns.level is not None
-    ):  # Each trace has frequencies of its own.
+    # Where each trace has frequencies of its own, they are just before its levels.
+    if len(found) > 1 and options.columns and options.columns.level is not None:
         found = [n for n in found if n < (named_column(headings, options.columns.level) or 0)][-1:]
     at = _pick("frequency", headings, options, found or numeric[:1], key, label)
     others = [n for n in numeric if n != at]
@@ -124,15 +117,11 @@ def _read_block(sheet: Sheet, block: Block, options: FromSpectrum, key: str, sha
             )
     declared = levels.unit_lines(header)
     scales = {unit: _hertz([unit, *headings[at : at + 1], *declared], options, key) for unit in set(hertz)}
-    frequency = np.array(
-        [numbers.read(cell, row.place, "the frequency") for cell, row in zip(frequencies, body, strict=True)]
-    )
-    values = np.array(
-        [
-            numbers.read(cell, row.place, "the level", allow_no_power=True)
-            for cell, row in zip(figures, body, strict=True)
-        ]
-    )
+
+    def read(cells: list[Cell], what: str, allow_no_power: bool = False) -> np.ndarray:
+        return np.array([numbers.read(c, row.place, what, allow_no_power) for c, row in zip(cells, body, strict=True)])
+
+    frequency, values = read(frequencies, "the frequency"), read(figures, "the level", allow_no_power=True)
     if np.abs(frequency).max() > 1e15:
         raise InputError(f"{label} has a frequency of {np.abs(frequency).max():g}, which no radio has")
     frequency *= [scales[unit] for unit in hertz]
@@ -144,9 +133,8 @@ def _read_block(sheet: Sheet, block: Block, options: FromSpectrum, key: str, sha
     rbw_hz = levels.stated_rbw(header, numbers, max(scales.values()), float(np.ptp(frequency)))
     if key.startswith("noise"):
         _warn_of_peaks(block, " ".join(headings[of : of + 1]), of, label, key)
-    return Trace.from_points(
-        label, key, frequency, levels.to_density(values, unit, rbw_hz, options, key, label, shape_only)
-    )
+    density = levels.to_density(values, unit, rbw_hz, options, key, label, shape_only)
+    return Trace.from_points(label, key, frequency, density)
 
 
 def _hertz(texts: Sequence[str], options: FromSpectrum, key: str) -> float:

@@ -13,7 +13,7 @@ from cranpos.scenario.readers.trace import Trace
 from cranpos.scenario.schema import FromSpectrum
 
 _CLOCK_TIME = re.compile(r"\d{1,2}:\d\d")
-_WIDTH_ROUNDING_HZ = 0.005
+_WIDTH_ROUNDING_HZ = 0.005  # Both tools print the bin width to two decimals.
 _MOST_EXTRA = 3  # rtl_power repeats the last value of each row, and when it crops adds a bin at each end.
 
 

@@ -15,7 +15,7 @@ from cranpos.scenario.readers.numbers import is_gap, looks_numeric, with_unit
 # A float is a number that the file itself typed as one. Text still has to be read.
 Cell = str | float
 _SEPARATORS = ("\t", ";", "|", ",", " ")
-_SAMPLE_LINES, _SAMPLE_WIDTH = 200, 2000
+_SAMPLE_LINES, _SAMPLE_WIDTH = 200, 2000  # From each end of a file, so that a long header cannot hide the separator.
 
 
 class Row(NamedTuple):
@@ -81,8 +81,12 @@ def _split(lines: Iterable[str], separator: str, strict: bool = False) -> Any:
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
+def is_coordinate(cell: Cell) -> bool:
+    return looks_numeric(with_unit(cell)[0]) or parse_angle(text_of(cell)) is not None
+
+
 def _is_figure(cell: str) -> bool:
-    return looks_numeric(with_unit(cell)[0]) or is_gap(cell) or parse_angle(cell) is not None
+    return is_coordinate(cell) or is_gap(cell)
 
 
 def _find_separator(lines: Sequence[str]) -> str:

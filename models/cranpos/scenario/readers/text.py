@@ -4,7 +4,7 @@ import codecs
 from pathlib import Path
 
 from cranpos import limits
-from cranpos.errors import InputError, warn
+from cranpos.errors import InputError, as_input_error, warn
 
 # UTF-32 first: its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -17,7 +17,7 @@ _MARKS = (
 
 
 def read_bytes(path: Path, most: int = limits.FILE_BYTES) -> bytes:
-    try:
+    with as_input_error(f"cannot read {path}", OSError):
         if not path.is_file():
             raise InputError(f"{path}: no such file")
         if (size := path.stat().st_size) > most:
@@ -25,8 +25,6 @@ def read_bytes(path: Path, most: int = limits.FILE_BYTES) -> bytes:
                 f"{path} is {size / 1e6:,.0f} MB, past the limit of {most / 1e6:,.0f} MB. Keep only the part needed."
             )
         return path.read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
 
 
 def _marked_encoding(data: bytes) -> str | None:

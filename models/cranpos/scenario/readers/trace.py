@@ -8,8 +8,8 @@ import numpy as np
 from cranpos.errors import InputError, warn
 from cranpos.scenario.quantities import average_over
 
-_MOST_OVERLAP = 20
-_MOST_MISSING = 0.1  # Of the band. Smaller gaps are bridged.
+_MOST_OVERLAP = 20  # The mean number of pieces that overlaps may cut a cell into. It keeps the work linear.
+_MOST_MISSING = 0.1  # Of the band. Smaller gaps are interpolated, and a larger one could hide an interferer.
 _FAINTEST = 1e-40  # mW/Hz: the least level that a scenario holds.
 
 
@@ -21,7 +21,7 @@ class Trace:
     key: str
     edges_hz: np.ndarray
     density: np.ndarray
-    reach_hz: float = 0.0  # How far past its ends it may stand for.
+    reach_hz: float = 0.0  # How far its end levels may be extended.
 
     @classmethod
     def from_cells(
@@ -84,20 +84,16 @@ class Trace:
             )
         missing = np.isnan(self.density)
         holes = missing & (self.edges_hz[1:] > band[0] + slack) & (self.edges_hz[:-1] < band[-1] - slack)
-        if (
-            np.diff(np.clip(self.edges_hz, band[0], band[-1]))[holes].sum() > _MOST_MISSING * (band[-1] - band[0])
-            or missing.all()
-        ):
+        missing_hz = np.diff(np.clip(self.edges_hz, band[0], band[-1]))[holes].sum()
+        if missing_hz > _MOST_MISSING * (band[-1] - band[0]) or missing.all():
             start, end = self.edges_hz[holes.argmax() :][:2]
             raise InputError(
                 f"{self.label} does not span the band: it has no levels from {start:.9g} to {end:.9g} Hz. "
                 "Where there is no power, write -inf."
             )
         if holes.any():
-            warn(
-                f"{self.label} has no level near {self.edges_hz[holes.argmax()]:.9g} Hz, so its neighbours' stand "
-                "in there"
-            )
+            near_hz = self.edges_hz[holes.argmax()]
+            warn(f"{self.label} has no level near {near_hz:.9g} Hz, so its neighbours' stand in there")
         middles = (self.edges_hz[1:] + self.edges_hz[:-1]) / 2
         bridged = np.where(missing, np.interp(middles, middles[~missing], self.density[~missing]), self.density)
         mean = average_over(self.edges_hz, bridged, band)

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from cranpos.errors import InputError, suggest
+from cranpos.errors import InputError, as_input_error, suggest
 from cranpos.scenario.readers.tables import Sheet, rows_of
 
 # openpyxl pads every row up to its last cell, so a formatted empty one far to the right costs thousands.
@@ -42,7 +42,8 @@ def _values(page: Any, formulas: Any) -> Iterator[list[Any]]:
 def read_workbook(members: dict[str, bytes], path: Path, sheet: str | None, most: int) -> list[Sheet]:
     import openpyxl
 
-    try:
+    # Damage can show as any error, anywhere in the zip and XML readers.
+    with as_input_error(f"{path} is not a readable xlsx workbook", Exception):
         packed = _trimmed(members, path)
         with warnings.catch_warnings(action="ignore"):  # About styles and extensions, never values.
             book, formulas = (openpyxl.load_workbook(packed, True, data_only=only) for only in (True, False))
@@ -55,7 +56,3 @@ def read_workbook(members: dict[str, bytes], path: Path, sheet: str | None, most
                 numbered = ((f"row {n}", row) for n, row in enumerate(_values(page, formulas[page.title]), 1))
                 sheets.append(Sheet(label, rows_of(numbered, label, most)))
         return sheets
-    except InputError:
-        raise
-    except Exception as error:  # A damaged workbook can fail anywhere in the zip and XML readers.
-        raise InputError(f"{path} is not a readable xlsx workbook: {error}") from None
