@@ -4,7 +4,7 @@ import signal
 import subprocess
 import sys
 import sysconfig
-import time
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -17,10 +17,23 @@ from cranpos.studies import job
 from cranpos.studies.definition import Definition
 from cranpos.studies.schema import Settings
 from cranpos.studies.store import open_store
+from cranpos.workers import Worker
 from support import CAPACITY, paper
 
 SMALL = {"scenario": "paper", "set": {"grid.bins": 8}, "method": "global"}
 LONG = f'scenario = "paper"\nmethod = "global"\n[grid]\n"{CAPACITY}" = {{start = 0.1, stop = 5, count = 150}}\n'
+KILLED_AFTER_TEN = """
+import itertools, signal, cranpos
+from cranpos.studies.store import Store
+
+def record(*arguments, original=Store.record, count=itertools.count(1)):
+    original(*arguments)
+    if next(count) == 10:
+        signal.raise_signal(signal.SIGKILL)
+
+Store.record = record
+cranpos.sweep("s.toml", "out", workers=1)
+"""
 
 
 def points(**tables):
@@ -98,14 +111,9 @@ def test_a_changed_data_file_is_never_answered_from_old_results(cli):
 
 def test_a_killed_study_loses_nothing_and_does_only_the_rest(cli):
     Path("s.toml").write_text(LONG)
-    with start("sweep", "s.toml", "--out", "out", "--workers", "1") as running:
-        while len(list(Path("out/designs").glob("*.json"))) < 10 and running.poll() is None:
-            time.sleep(0.005)
-        running.send_signal(signal.SIGKILL)
-    finished = len(list(Path("out/designs").glob("*.json")))
+    assert subprocess.run([sys.executable, "-c", KILLED_AFTER_TEN], check=False).returncode == -signal.SIGKILL
     summary = cli("sweep s.toml --out out --json").json
-    assert finished - 1 <= summary["reused"] <= finished < 150  # The last design may be ahead of the journal.
-    assert (summary["points"], summary["failed"]) == (150, 0)
+    assert (summary["points"], summary["reused"], summary["failed"]) == (150, 10, 0)
 
 
 def test_two_runs_in_one_folder_share_the_work_and_corrupt_nothing():
@@ -116,16 +124,32 @@ def test_two_runs_in_one_folder_share_the_work_and_corrupt_nothing():
     assert list(pandas.read_csv("out/results.csv").point) == list(range(1, 151))
 
 
-@pytest.mark.parametrize(("fault", "status"), [("kill -9 $PPID", "crashed"), ("sleep 600", "timed_out")])
-def test_a_worker_that_crashes_or_hangs_costs_one_row_which_the_next_run_retries(fault, status):
-    pounce, faulty = Path(sysconfig.get_path("scripts"), "pounce"), Path("faulty").absolute()
-    script = '#!/bin/sh\nif [ "$1" != -v ] && [ "$1" != --version ]; then {}; fi\nexec "{}" "$@"\n'
-    faulty.write_text(script.format(fault, pounce))
-    faulty.chmod(0o755)
-    study = SMALL | {"method": "direct", "grid": {"solver": [str(faulty), "ipopt"]}}
-    assert list(sweep(study, "out", workers=1, timeout_s=12).status) == [status, "optimal"]
-    faulty.write_text(script.format(":", pounce))
+def write_solver(first):
+    """A real solver, which runs the shell command `first` before each solve."""
+    pounce, path = Path(sysconfig.get_path("scripts"), "pounce"), Path("faulty").absolute()
+    path.write_text(f'#!/bin/sh\nif [ "$1" != -v ] && [ "$1" != --version ]; then {first}; fi\nexec "{pounce}" "$@"\n')
+    path.chmod(0o755)
+    return str(path)
+
+
+def test_a_worker_that_crashes_costs_one_row_which_the_next_run_retries():
+    study = SMALL | {"method": "direct", "grid": {"solver": [write_solver("kill -9 $PPID"), "ipopt"]}}
+    assert list(sweep(study, "out", workers=1).status) == ["crashed", "optimal"]
+    write_solver(":")
     assert list(sweep(study, "out", workers=1).status) == ["optimal", "optimal"]
+
+
+def test_a_point_that_never_ends_is_stopped_and_the_next_run_retries_it():
+    study = SMALL | {"method": "direct", "grid": {"solver": [write_solver("tail -f /dev/null")]}}
+    assert list(sweep(study, "out", workers=1, timeout_s=0.1).status) == ["timed_out"]
+    write_solver(":")
+    assert list(sweep(study, "out", workers=1).status) == ["optimal"]
+
+
+def test_a_worker_takes_the_next_job_after_one_that_never_ends():
+    with closing(Worker()) as worker:
+        assert worker.call(os.system, "tail -f /dev/null", 0.1).status == "timed_out"
+        assert worker.call(abs, -3, None) == 3
 
 
 def test_serial_parallel_and_dask_runs_give_the_same_table(cli, tmp_path):
