@@ -1,6 +1,9 @@
 """Scenarios for the tests, and the rate formula written out again, without the package."""
 
+import shutil
+
 import numpy as np
+import pytest
 
 import cranpos
 
@@ -8,6 +11,15 @@ C = 299_792_458.0
 CAPACITY = "fronthaul.capacity_bps_hz"
 JAMMER = {"offset_hz": 2.5e5, "bandwidth_hz": 5e5, "psd_dbm_hz": -150}
 LINE_OF_SIGHT = {"channel.environment": None, "channel.line_of_sight_m": None, "fronthaul.quantizer": None}
+
+
+def needs(program, package):
+    return pytest.mark.skipif(not shutil.which(program), reason=f"no {program} on PATH. Debian has it in {package}")
+
+
+CBC = pytest.param("cbc", marks=needs("cbc", "coinor-cbc"))
+GLPK = pytest.param("glpk", marks=needs("glpsol", "glpk-utils"))
+MILP_SOLVERS = ["highs", "scip", CBC, GLPK]
 
 
 def dotted(keywords):

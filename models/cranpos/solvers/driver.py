@@ -1,13 +1,14 @@
 """One way to run any Pyomo solver, with one meaning for its statuses."""
 
 import logging
+import math
 import re
 import subprocess
 import sys
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, nullcontext, redirect_stdout, suppress
-from dataclasses import dataclass, field
+from contextlib import AbstractContextManager, contextmanager, nullcontext, redirect_stdout, suppress
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import pyomo.environ as pyo
@@ -17,6 +18,7 @@ from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
 from cranpos.errors import CranposError
 from cranpos.solvers.lock import solver_lock
 from cranpos.solvers.tuning import default_options, has_second_path, takes_ipopt_options
+from cranpos.solvers.verdicts import read_verdict
 
 # Termination conditions of Pyomo's new interface and of its old one. Anything else is an error.
 _STATUSES = {
@@ -27,6 +29,15 @@ _STATUSES = {
 }
 _LIMITS = ("iteration_limit", "time_limit")
 _WORTH_A_RETRY = ("solver_error", "infeasible")
+_INFINITE = 1e19  # Solvers write an infinite bound as 1e20 or more.
+# The options that end a branch and bound: at a relative gap, and at a number of nodes. GLPK cannot count nodes, and
+# where CBC stops at a gap, Pyomo can report the weaker bound of its first node.
+_EFFORT_OPTIONS = {
+    "highs": ("mip_rel_gap", "mip_max_nodes"),
+    "scip": ("limits/gap", "limits/nodes"),
+    "cbc": (None, "maxNodes"),
+    "glpk": ("mipgap", None),
+}
 _WARM_SUFFIXES = {
     "dual": pyo.Suffix.IMPORT_EXPORT,
     **dict.fromkeys(("ipopt_zL_out", "ipopt_zU_out"), pyo.Suffix.IMPORT),
@@ -35,6 +46,8 @@ _WARM_SUFFIXES = {
 
 
 class Outcome(NamedTuple):
+    """How one solve ended."""
+
     status: str  # solved, iteration_limit, time_limit, infeasible or solver_error
     iterations: int
     message: str
@@ -57,6 +70,10 @@ def _complaint(log: str | None) -> str:
     lines = [line.strip() for line in (log or "").splitlines() if line.strip()]
     telling = [line for line in lines if re.search("EXIT|option|unknown keyword", line, re.IGNORECASE)]
     return (telling or lines or [""])[-1][:300]
+
+
+def _finite(bound: float | None) -> float | None:
+    return bound if bound is not None and abs(bound) < _INFINITE else None
 
 
 def _as_integer(value: Any) -> Any:
@@ -93,9 +110,15 @@ class Driver:
     def _warms_by_suffix(self) -> bool:
         return takes_ipopt_options(self.name) and not re.search("casadi|cyipopt|appsi", self.name)
 
+    def with_effort(self, gap: float, nodes: int) -> "Driver":
+        """This solver, told to end a branch and bound at a relative `gap` or after `nodes`, unless the user said."""
+        names = next((names for family, names in _EFFORT_OPTIONS.items() if family in self.name), (None, None))
+        limits = {name: value for name, value in zip(names, (gap, nodes), strict=True) if name}
+        return replace(self, options={**limits, **self.options})
+
     @contextmanager
     def _locked(self) -> Iterator[None]:
-        """The clock stands still while another thread has the turn."""
+        """Hold the solver lock. Waiting for it does not count against the time limit."""
         asked = time.monotonic()
         with solver_lock():
             if self._deadline is not None:
@@ -106,7 +129,7 @@ class Driver:
 
     @contextmanager
     def session(self, model: Any) -> Iterator[None]:
-        """A run of solves of one model. They share a turn, the time limit and, where the solver can, multipliers."""
+        """A run of solves of one model. They share the lock, the time limit and, where possible, multipliers."""
         with self._locked(), self._suffixes(model):
             yield
 
@@ -161,7 +184,7 @@ class Driver:
             options = {key: _as_integer(value) for key, value in options.items()}
         try:
             # Pyomo logs to standard output, which belongs to the result.
-            with LoggingIntercept(module="pyomo", level=logging.WARNING):
+            with LoggingIntercept(module="pyomo", level=logging.WARNING), self._threads():
                 return (self._solve_modern if self._is_modern else self._solve_legacy)(model, options, seconds)
         except CranposError:
             raise
@@ -171,6 +194,13 @@ class Driver:
             return Outcome("time_limit", 0, "the solver was stopped at the time limit")
         except Exception as error:  # Solver interfaces raise whatever their libraries do.
             return Outcome("solver_error", 0, _complaint(str(error)) or type(error).__name__)
+
+    def _threads(self) -> AbstractContextManager[None]:
+        if "highs" not in self.name:
+            return nullcontext()
+        from cranpos.solvers.linear import fresh_highs_threads
+
+        return fresh_highs_threads()
 
     def _solve_modern(self, model: Any, options: dict[str, Any], seconds: float | None) -> Outcome:
         # Presolve and scaling would renumber the problem under the multipliers.
@@ -196,13 +226,17 @@ class Driver:
         if status == "solved":
             with suppress(Exception):  # Not every solver has multipliers.
                 results.solution_loader.load_import_suffixes()
-        bound = results.objective_bound if abs(results.objective_bound or 0) < 1e19 else None
+        bound = _finite(results.objective_bound)
+        # For a linear program Pyomo gives the value of HiGHS's last point, which is a bound only at the optimum.
+        if "highs" in self.name and status != "solved":
+            has_integers = any(variable.is_integer() for variable in model.component_data_objects(pyo.Var))
+            bound = bound if has_integers and status in _LIMITS else None
         return Outcome(status, int(getattr(details, "iteration_count", 0) or 0), message, loaded, bound)
 
     def _solve_legacy(self, model: Any, options: dict[str, Any], seconds: float | None) -> Outcome:
         keywords: dict[str, Any] = {"options": options} if options else {}
         if seconds is not None:
-            keywords["timelimit"] = seconds
+            keywords["timelimit"] = math.ceil(seconds) if "glpk" in self.name else seconds  # It takes whole seconds.
         held = dict(getattr(self.solver, "options", {}))
         try:
             with redirect_stdout(sys.stderr) if self.log else nullcontext():
@@ -213,11 +247,13 @@ class Driver:
                     del self.solver.options[key]
         condition = results.solver.termination_condition
         message = results.solver.message if isinstance(results.solver.message, str) else condition.name
-        status = _status(condition, message)
-        # "stoppedByLimit" does not count: IPOPT says it of any point.
-        is_feasible = len(results.solution) > 0 and results.solution(0).status.name in ("feasible", "bestSoFar")
+        log = getattr(self.solver, "_log", None) or ""
+        minimizes = all(each.is_minimizing() for each in model.component_data_objects(pyo.Objective, active=True))
+        status, is_feasible, bound = read_verdict(self.name, results, log, _status(condition, message), minimizes)
+        if status != _status(condition, message):
+            message = status.replace("_", " ")
         loaded = status == "solved" or (status in _LIMITS and is_feasible)
         if loaded:
             model.solutions.load_from(results)
-        counted = re.search(r"Number of Iterations\.*: (\d+)", getattr(self.solver, "_log", None) or "")
-        return Outcome(status, int(counted[1]) if counted else 0, message.replace("\\x3a", ":"), loaded)
+        counted = re.search(r"Number of Iterations\.*: (\d+)", log)
+        return Outcome(status, int(counted[1]) if counted else 0, message.replace("\\x3a", ":"), loaded, _finite(bound))

@@ -1,0 +1,98 @@
+"""Every MILP solver's endings mean the same, and its bounds hold against enumeration."""
+
+from itertools import product
+from types import SimpleNamespace
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+from cranpos.solvers import driver as driver_module
+from cranpos.solvers.discovery import open_solver
+from cranpos.solvers.verdicts import read_verdict
+from support import MILP_SOLVERS
+
+RANDOM = np.random.default_rng(0)
+WEIGHTS = RANDOM.integers(20, 99, (3, 14))
+VALUES = WEIGHTS.mean(axis=0) + RANDOM.uniform(0, 9, 14)
+ROOM = WEIGHTS.sum(axis=1) // 2
+CHOICES = np.array(list(product((0, 1), repeat=14)))
+BEST = (CHOICES @ VALUES)[(CHOICES @ WEIGHTS.T <= ROOM).all(axis=1)].max()
+
+
+def knapsack(sign=1, domain=pyo.Binary):
+    """Its objective is `sign` times the value that is packed."""
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(range(14), domain=domain)
+    packed = [sum(a * model.x[j] for j, a in enumerate(row)) for row in [*WEIGHTS.tolist(), VALUES.tolist()]]
+    model.room = pyo.Constraint(range(3), rule=lambda _, i: packed[i] <= int(ROOM[i]))
+    model.objective = pyo.Objective(expr=sign * packed[-1], sense=pyo.maximize if sign > 0 else pyo.minimize)
+    return model
+
+
+def solved(driver, model):
+    with driver.session(model):
+        return driver.solve(model)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("name", MILP_SOLVERS)
+def test_a_finished_search_has_the_optimum_for_its_bound(name, sign):
+    outcome = solved(open_solver(name, time_limit_s=86400.5, linear=True).with_effort(0, 10**6), knapsack(sign))
+    assert (outcome.status, outcome.bound) == ("solved", pytest.approx(sign * BEST))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("name", MILP_SOLVERS)
+def test_a_search_that_ends_early_keeps_its_point_and_the_bound_that_it_proved(name, sign):
+    model = knapsack(sign)
+    outcome = solved(open_solver(name, linear=True).with_effort(0.05 if name == "glpk" else 0, 1), model)
+    assert outcome.loaded and outcome.status == ("solved" if name == "glpk" else "iteration_limit")
+    assert sign * pyo.value(model.objective) <= BEST + 1e-6 < sign * outcome.bound - 1e-3 < 1.05 * BEST
+
+
+@pytest.mark.parametrize("domain", [pyo.UnitInterval, pyo.Binary])
+@pytest.mark.parametrize("name", MILP_SOLVERS)
+def test_infeasible_means_the_same_to_all(name, domain):
+    model = knapsack(domain=domain)
+    model.many = pyo.Constraint(expr=sum(model.x.values()) >= 12.5)
+    outcome = solved(open_solver(name, linear=True), model)
+    assert (outcome.status, outcome.loaded, outcome.bound) == ("infeasible", False, None)
+
+
+def test_the_value_of_a_stopped_linear_program_is_no_bound():
+    primal_simplex = {"simplex_iteration_limit": 2, "simplex_strategy": 4, "presolve": "off"}
+    outcome = solved(open_solver("highs", primal_simplex, linear=True), knapsack(domain=pyo.UnitInterval))
+    assert (outcome.status, outcome.loaded, outcome.bound) == ("iteration_limit", True, None)
+
+
+GLPK_SEARCH = """+    40: mip =     not found yet >=              -inf        (1; 0)
++   315: >>>>>  -3.2e+03 >=  -3.4e+03   6.2% (85; 0)
++ 41560: mip =  -3.2e+03 >=  -3.3e+03   3.1% (7011; 412)
+TIME LIMIT EXCEEDED; SEARCH TERMINATED"""
+CBC_SEARCH = """Cbc0005I Partial search - best objective 1e+50 (best possible -1701.2), took 9 iterations and 4 nodes
+Result - Stopped on time limit"""
+
+
+@pytest.mark.parametrize(
+    ("name", "log", "pyomos_status", "bound"),
+    [
+        ("glpk", GLPK_SEARCH, "solver_error", -3300),
+        ("glpk", "TIME LIMIT EXCEEDED; SEARCH TERMINATED", "infeasible", None),
+        ("cbc", CBC_SEARCH, "solver_error", -1701.2),
+    ],
+)
+def test_a_run_that_is_out_of_time_proves_only_what_its_log_says(name, log, pyomos_status, bound):
+    results = SimpleNamespace(solution=[], problem=SimpleNamespace(lower_bound=-3200.0))
+    assert read_verdict(name, results, log, pyomos_status, True) == ("time_limit", False, bound)
+
+
+def test_a_copy_with_less_effort_keeps_the_users_options_and_the_deadline(monkeypatch):
+    clock = SimpleNamespace(monotonic=lambda: 0.0)
+    monkeypatch.setattr(driver_module, "time", clock)
+    driver = open_solver("highs", {"mip_rel_gap": 0.5}, time_limit_s=86400, linear=True)
+    assert solved(driver, knapsack()).status == "solved"
+    clock.monotonic = lambda: 86401.0
+    limited = driver.with_effort(1e-3, 7)
+    assert limited.options == {"mip_rel_gap": 0.5, "mip_max_nodes": 7}
+    assert solved(limited, knapsack()).status == "time_limit"
