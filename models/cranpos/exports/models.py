@@ -88,9 +88,11 @@ def write_plan(source: Design | Scenario, path: PathLike, form: str) -> None:
         planning_problem(source.scenario), open_solver("highs", linear=True), source.plan.model_dump(include=keys)
     )
     planner.run()
-    model = planner.outer.relaxation.in_full(planner.question.budget, planner.question.precision)
+    model = planner.outer.relaxation.in_full(planner.question)
     with atomic(path) as scratch:
-        model.write(str(scratch), format=form, io_options={"symbolic_solver_labels": True})
+        # The model minimizes, which is the default of MPS, and GLPK cannot read the section that would say so.
+        options = {"symbolic_solver_labels": True} | ({"skip_objective_sense": True} if form == "mps" else {})
+        model.write(str(scratch), format=form, io_options=options)
 
 
 write_lp, write_mps = partial(write_plan, form="lp"), partial(write_plan, form="mps")

@@ -13,9 +13,11 @@ from cranpos.errors import SolveError
 from cranpos.geometry.coverage import DILUTION, covered, left_out, share_of
 from cranpos.links.curves import Curves
 from cranpos.planning.goal import Goal
-from cranpos.planning.local_search import LocalSearch
+from cranpos.planning.local_search import FEW_SITES, LocalSearch
 
-_SAMPLES, _CHECKS, _FEW_SITES, _WIDENINGS = 1000, 20_000, 24, 5
+# Points to search on, and to check a share on. Those of the check give 95% to 0.15%, which is half of the margin.
+_SAMPLES, _CHECKS = 1000, 20_000
+_WIDENINGS = 5  # Each costs a search and the exact area that it covers.
 _MARGIN = 0.003  # Of the area, for the luck of the samples.
 
 
@@ -59,7 +61,7 @@ def _fewest(
         else:
             high, found = count, sites
     # A quick choice can fail at one count and do at a lower one.
-    while found is not None and too_few + 1 < found.sum() <= _FEW_SITES:
+    while found is not None and too_few + 1 < found.sum() <= FEW_SITES:
         if (sites := first_good(searcher.thinned(found))) is None:
             break
         found = sites
@@ -97,7 +99,7 @@ def goal_for(problem: Problem, curves: Curves, sites: np.ndarray, outages: int, 
     if (share := share_of(area)) < (coverage or 1e-9) * (1 - 1e-5):
         which = "all the sites" if sites.all() else f"the best {sites.sum()} sites that were found"
         raise SolveError(
-            f"{which} cover only {share:.1%} of the region{' if one of them fails' * outages}, so no plan "
+            f"{which} cover only {share:.1%} of the region{' if one of them fails' * outages}, so no plan of theirs "
             f"{f'covers {coverage:.1%}' if coverage else 'can be made'}. Allow more sites, or lower the coverage."
         )
     return Goal(area, outages)

@@ -9,6 +9,9 @@ from cranpos.links.curves import Curves
 from cranpos.planning.goal import Goal
 from cranpos.planning.points import Points
 
+FEW_SITES = (
+    24  # Up to this many chosen sites, each matters enough to repay a search. Beyond it, one more changes little.
+)
 _RIDGE = 1e-6  # Of a typical weight. With it, a blind point's error is huge, and still falls as sites are added.
 _SOFTNESS = (2, 8)  # The worst point alone is a poor guide at first. Each start follows a mean of this power.
 _SWAP_ROUNDS = 30

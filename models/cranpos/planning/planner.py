@@ -16,11 +16,11 @@ from cranpos.planning import equal
 from cranpos.planning.areas import cheapest_for, goal_for, quick_choice
 from cranpos.planning.designs import design_for, meeting
 from cranpos.planning.goal import Goal
-from cranpos.planning.outer_approximation import OuterApproximation, Question
+from cranpos.planning.outer_approximation import OuterApproximation, Proven
 from cranpos.planning.refusals import check_limits, check_reachable
-from cranpos.planning.relaxation import Stopped
+from cranpos.planning.relaxation import Question, Stopped
 from cranpos.planning.report import blank_report, prices, report
-from cranpos.planning.search import Found, Unreachable, search
+from cranpos.planning.search import Found, Unreachable, certified, search
 from cranpos.planning.value_function import make_value_function
 from cranpos.solvers.driver import Driver
 
@@ -28,6 +28,8 @@ _TYPICAL_LINKS = 8  # Times the least capacity, where no budget says how large l
 
 
 class Planner:
+    """Answers one question with `run`. Afterwards `outer` holds the program with its cuts."""
+
     def __init__(self, problem: Problem, driver: Driver, asked: Mapping[str, Any]) -> None:
         """`asked` has the keys of a plan's report that make its question."""
         self.problem, self.driver, self.terms = problem, driver, blank_report(asked)
@@ -38,15 +40,20 @@ class Planner:
         self.question = Question(spend, terms.budget_bps_hz or terms.budget_cost, terms.target_m)
         check_limits(problem, network, self.question, Goal(problem.layout, terms.outages).needed)
         self.values = make_value_function(problem, network)
-        self.first: float | None = None
+        self.bound: float | None = None  # For the question as it was asked, and infinite if no plan can answer it.
         self._last: Design | None = None
         self.hint: np.ndarray | None = None  # The sites that the area was drawn for.
         self.count, self.typical = self._likely_links()
         self.goal = self._goal(for_fewer=bool(terms.coverage))
         if terms.target_m:
-            check_reachable(problem, self.goal, terms.target_m)
+            check_reachable(problem, self.goal, terms.target_m, self._where)
         self.equal = self._equal()
         self.outer = self._outer_approximation()
+
+    @property
+    def _where(self) -> str:
+        """A bound is for the area that a heuristic drew, if one did, and a message must say so."""
+        return " over the area that was chosen" if self.terms.coverage or self.hint is not None else ""
 
     def _likely_links(self) -> tuple[int, np.ndarray]:
         """How many sites the limits allow, and about how large each link would be."""
@@ -91,13 +98,13 @@ class Planner:
         return self.goal.prove(self.values.curves(capacity), tolerance)
 
     def _equal(self) -> Design | None:
-        spend, budget, target_m = self.question
+        _, budget, target_m = self.question
         if self.network.most_sites < np.count_nonzero(self.network.ceiling) or (
             self.goal.outages and self.network.is_choice
         ):
             return None
         if budget:
-            capacity = equal.equal_for_budget(self.network, spend._replace(most=budget))
+            capacity = equal.equal_for_budget(self.network, self.question.limit)
             return None if capacity is None else self._design(capacity)
 
         def attempt(asked_m: float) -> tuple[Design, float] | None:
@@ -111,12 +118,14 @@ class Planner:
     def _attempt(self, target_m: float | None) -> tuple[tuple[Design, Found], float] | None:
         try:
             found = search(self.outer, self.question._replace(target_m=target_m), self.hint)
-        except Unreachable:
+        except Unreachable as error:
+            if self.bound is None and error.proven:
+                self.bound = np.inf
             return None
-        if self.first is None:  # Only this floor is for the question that was asked.
-            self.first = found.bound
+        if self.bound is None:  # Later attempts ask for a lower target than the user did.
+            self.bound = found.bound
         design = self._design(found.best.capacity, found.best.tolerance)
-        return (design, found._replace(bound=self.first)), design.planned_m
+        return (design, found._replace(bound=self.bound)), design.planned_m
 
     def _answer(self) -> tuple[Design, Found] | None:
         target_m = self.question.target_m
@@ -133,10 +142,10 @@ class Planner:
             answer = self._answer()
             least = None if answer else self._least_error()
             if not (answer or least or self.terms.coverage) and self.problem.layout.sight:
-                whole, self.goal, self.first = share_of(self.goal.layout), self._goal(for_fewer=True), None
+                whole, self.goal, self.bound = share_of(self.goal.layout), self._goal(for_fewer=True), None
                 warn(
                     f"no choice within the limits was found that covers the {whole:.2%} of the region that all sites "
-                    f"could. The plan and its floor are for the {share_of(self.goal.layout):.2%} that a quick "
+                    f"could. The plan and its lower bound are for the {share_of(self.goal.layout):.2%} that a quick "
                     "choice covers. Its hardest corners then rule: a lower coverage gives a far smaller error."
                 )
                 self.outer = self._outer_approximation()
@@ -146,35 +155,53 @@ class Planner:
             raise self._stopped(error) from None
         if answer is None:
             raise self._beyond_limits(least)
-        design, found = answer
-        told = report(design, found, self.network, self.equal)
-        design = design.restated(solver=self.driver.label, iterations=self.outer.rounds, plan=told)
+        design = self._reported(*answer)
         if design.gap <= design.optimal_gap:
             return design
-        return design.restated(status=found.stopped.status if found.stopped else "feasible")
+        return design.restated(status=answer[1].stopped.status if answer[1].stopped else "feasible")
+
+    def _reported(self, design: Design, found: Found) -> Design:
+        told = report(design, found, self.network, self.equal)
+        return design.restated(solver=self.driver.label, iterations=self.outer.rounds, plan=told)
 
     def _stopped(self, error: Stopped) -> SolveError:
-        if not self.equal:
-            return SolveError(f"{error}, before any plan within the limits was found.")
-        message = (
-            f"{error}. This is the last design within the limits, not a solution. Its gap is for its own capacities."
-        )
-        last = self._design(self.outer.latest).restated(
-            status=error.status, solver=self.driver.label, message=message, plan=None
-        )
-        return SolveError(f"{error}. The last design within the limits is kept.", last)
+        """The error holds the best plan at hand that answers the question, with the bound of the cuts so far."""
+        spend, _, target_m = self.question
+        plans = [self.equal, self._design(self.outer.latest)] if self.equal else []
+        if scored := [
+            (spend.used(each.problem.capacity) if target_m else each.planned_m, each)
+            for each in plans
+            if each.planned_m <= (target_m or np.inf)
+        ]:
+            score, last = min(scored, key=lambda pair: pair[0])
+            with suppress(Stopped, Unreachable):
+                bound, certificate = certified(self.outer, self.question)
+                bound /= self.values.slack[bool(target_m)]
+                last = self._reported(last, Found(Proven(last.problem.capacity, score, 0), bound, certificate, error))
+                message = f"{error}. This is the last plan within the limits, not a solution."
+                last = last.restated(status=error.status, message=message)
+                return SolveError(f"{error}. The last plan within the limits is kept.", last)
+        return SolveError(f"{error}, before any plan within the limits was found.")
 
-    def _beyond_limits(self, found: Found | None) -> SolveError:
-        if found is None:
+    def _beyond_limits(self, least: Found | None) -> SolveError:
+        """`least` is the plan of least error. That there is no answer is said only where a bound proves it."""
+        target_m, is_proven = self.question.target_m, self.bound == np.inf
+        if least is None or target_m is None:
+            aim = f"meets a target of {target_m:g} m" if target_m else "locates everywhere"
+            if is_proven:
+                return SolveError(f"no plan within the limits {aim}{self._where}: too few sites can be connected")
             return SolveError(
-                "no plan within the limits can locate in all of the region: too few sites can be connected"
+                f"no plan within the limits was found that {aim}, though one may exist. Allow more sites."
             )
-        design = self._design(found.best.capacity)
-        binding = [p.limit for p in sorted(prices(design, found, self.network, None, False), key=lambda p: -p.price)]
+        design = self._design(least.best.capacity)
+        binding = [p.limit for p in sorted(prices(design, least, self.network, None, False), key=lambda p: -p.price)]
         if len(design.problem.active) == self.terms.most_sites:
             binding.insert(0, f"the limit of {self.terms.most_sites} sites")
+        verdict = f"meets a target of {target_m:g} m{self._where}"
+        # Only `least.bound` allows for the error of a tabulated value function.
+        if not (least.bound > target_m or (is_proven and self.problem.links.is_linear)):
+            verdict = f"was found that {verdict}, though one may exist"
         return SolveError(
-            f"no plan within the scenario's limits meets a target of {self.question.target_m:g} m. The least error "
-            "that "
-            f"they allow is about {design.planned_m:.3g} m. Raise first: {', '.join(binding[:5]) or 'the target'}."
+            f"no plan within the scenario's limits {verdict}. The least error that was reached is "
+            f"{design.planned_m:.3g} m. Raise first: {', '.join(binding[:5]) or 'the target'}."
         )

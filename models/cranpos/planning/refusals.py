@@ -8,7 +8,7 @@ from cranpos.design.network import Network
 from cranpos.design.problem import Problem
 from cranpos.errors import InputError, SolveError
 from cranpos.planning.goal import Goal
-from cranpos.planning.outer_approximation import Question
+from cranpos.planning.relaxation import Question
 from cranpos.scenario.quantities import site_names
 
 
@@ -40,24 +40,26 @@ def check_limits(problem: Problem, network: Network, question: Question, needed:
         )
 
 
-def check_reachable(problem: Problem, goal: Goal, target_m: float) -> None:
+def check_reachable(problem: Problem, goal: Goal, target_m: float, where: str) -> None:
+    """Raises SolveError if the target is missed even without quantization. `where` names the goal's area."""
     layout, curves = goal.layout, problem.curves(problem.links.unquantized())
     quick = goal._replace(outages=0)  # Every failure takes a proof, so those are left to the search.
-    floor = quick.prove(curves, 2e-3)
-    floor = quick.prove(curves, 1e-5) if floor.at_point_m < target_m <= floor.ceiling_m else floor
-    if target_m > floor.ceiling_m:
+    best = quick.prove(curves, 2e-3)
+    best = quick.prove(curves, 1e-5) if best.at_point_m < target_m <= best.ceiling_m else best
+    if target_m > best.ceiling_m:
         return
     cause = "the receivers' own noise, so it takes more power, time, bandwidth or sites"
     if problem.links.has_multipath:
-        cause = "the echoes and the receivers' own noise, so it takes more bandwidth, power or sites"
+        cause = "multipath and the receivers' own noise, so it takes more bandwidth, power or sites"
     if layout.sync_error_m:
         in_step = quick._replace(layout=replace(layout, sync_error_m=0.0)).prove(curves, 2e-3).at_point_m
-        if 2 * in_step**2 < floor.at_point_m**2:
-            cause = f"the sites' timing error, channel.sync_error_ns. Without it the floor is {in_step:.3g} m"
+        if 2 * in_step**2 < best.at_point_m**2:
+            cause = f"the sites' timing error, channel.sync_error_ns. Without it the error is {in_step:.3g} m"
     if layout.sight:
         cause += ". Few sites see that place, so a coverage under 1 may spare it"
     raise SolveError(
-        f"no fronthaul meets a target of {target_m:g} m. With unlimited fronthaul at every site the error is still "
-        f"{floor.at_point_m:.{3 if floor.at_point_m > 1.005 * target_m else 6}g} m, at "
-        f"({floor.point_m[0]:.4g}, {floor.point_m[1]:.4g}). The cause is {cause}."
+        f"no fronthaul meets a target of {target_m:g} m{where}. "
+        "With unlimited fronthaul at every site the error is still "
+        f"{best.at_point_m:.{3 if best.at_point_m > 1.005 * target_m else 6}g} m, at "
+        f"({best.point_m[0]:.4g}, {best.point_m[1]:.4g}). The cause is {cause}."
     )

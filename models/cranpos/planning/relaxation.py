@@ -1,21 +1,23 @@
-"""The program of tangents: keeping its cuts, solving it, and checking its optimum."""
+"""The master problem of a plan: keeping its cuts, solving it, and checking its optimum."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from cranpos.design.network import Limit, Network
-from cranpos.errors import SolveError
+from cranpos.errors import SolveError, warn
 from cranpos.formulation import planning
 from cranpos.formulation.planning import Row
 from cranpos.planning.value_function import Terms, ValueFunction
 from cranpos.solvers.driver import Driver, Outcome
+from cranpos.solvers.linear import solve_linear
 
-_BITES = 1e-6  # A cut is added only if it removes the last solution by this much, relatively.
+_VIOLATION = 1e-6  # A cut is added only if the last solution violates it by more than a solver's own tolerance.
 _FAINT = 1e-6  # Of precision. A term that can add no more to a cut is counted at its most, in the intercept.
 _NEGLIGIBLE = 2e-9  # Solvers drop a smaller coefficient, which would make its cut too low.
-_IDLE_ROUNDS = 4
-_FIRST_TANGENTS = (1 / 4, 4)  # Of the capacity at which a base is first needed.
+_IDLE_ROUNDS = 4  # A cut that is dropped as soon as it is slack is often needed again, and the loop can cycle.
+_FIRST_TANGENTS = (1 / 4, 4)  # Times the capacity at which a base is first needed, so that it is bounded on both sides.
 
 
 class Stopped(SolveError):
@@ -26,11 +28,39 @@ class Stopped(SolveError):
         self.status = status
 
 
+class Question(NamedTuple):
+    """The least error within a `budget` of what `spend` counts, or the least such spending for a `target_m`.
+
+    With neither, it is the least error within the scenario's own limits.
+    """
+
+    spend: Limit
+    budget: float | None
+    target_m: float | None
+
+    @property
+    def limit(self) -> Limit:
+        return self.spend._replace(most=np.inf if self.budget is None else self.budget)
+
+    def score(self, value: float) -> float:
+        """What is minimized, spending or metres, where the program has this much spending or precision."""
+        return value if self.target_m else value**-0.5 if value > 0 else np.inf
+
+
+def error_of(precision: float) -> float:
+    """In metres, for a precision in 1 / m^2. It is finite, so that every error can be compared with it."""
+    return max(precision, 1e-300) ** -0.5
+
+
 class Mix(NamedTuple):
     """Links of a relaxed plan. Each array is `(sites,)`, and a site may be connected only in part."""
 
     connected: np.ndarray
     capacity: np.ndarray  # bit/s/Hz
+
+    @classmethod
+    def of(cls, capacity: np.ndarray) -> "Mix":
+        return cls((capacity > 0) * 1.0, capacity)
 
 
 class Solution(NamedTuple):
@@ -47,6 +77,10 @@ class Certificate(NamedTuple):
     budget_price: float
     group_prices: np.ndarray
     ceiling_prices: np.ndarray
+
+
+def _stopped(driver: Driver, outcome: Outcome) -> Stopped:
+    return Stopped(outcome.status, f"{driver.name} stopped with status {outcome.status} ({outcome.message})")
 
 
 def _row(values: np.ndarray, most: float) -> Row:
@@ -114,7 +148,7 @@ class Relaxation:
         bites = self.used if wanted is None else wanted
         if last:
             x = last.values
-            bites = bites & (x[self.bases] > (intercept * x[site] + slope * x[sites + site]) * (1 + _BITES) + 1e-12)
+            bites = bites & (x[self.bases] > (intercept * x[site] + slope * x[sites + site]) * (1 + _VIOLATION) + 1e-12)
         for base in np.flatnonzero(bites).tolist():
             columns = np.array([site[base], sites + site[base], 2 * sites + base])
             values = np.array([-max(intercept[base], _NEGLIGIBLE) * (intercept[base] > 0), -slope[base], 1])
@@ -122,7 +156,7 @@ class Relaxation:
             planning.add_row(self.model, self.model.information_cuts, self.tangents[-1])
 
     def cut_precision(self, terms: Terms, capacity: np.ndarray, sure: np.ndarray, last: Solution | None) -> int:
-        """Add ceilings on the precision that are exact at `capacity`, and count them.
+        """Add upper bounds on the precision that are exact at `capacity`, and count them.
 
         `sure` sites count as connected.
         """
@@ -131,7 +165,7 @@ class Relaxation:
         faint[:, self.connected] |= sure
         slopes, intercepts = slopes * ~faint, (slopes * faint) @ self.most[:-2]
         if last:
-            bites = last.values[-2] > (intercepts + slopes @ last.values[:-2]) * (1 + _BITES)
+            bites = last.values[-2] > (intercepts + slopes @ last.values[:-2]) * (1 + _VIOLATION)
             slopes, intercepts = slopes[bites], intercepts[bites]
         for slope, intercept in zip(slopes, intercepts, strict=True):
             row = _row(np.append(-slope, 1), intercept)
@@ -161,67 +195,69 @@ class Relaxation:
                 kept.append((row, constraint, (idle + 1) * is_slack))
         self.cuts = kept
 
-    def _scaled(self, budget: float | None, precision: float | None) -> tuple[float | None, float | None]:
-        return budget and budget / self.spend_unit, precision and precision / self.precision_unit
+    def _scaled(self, question: Question) -> tuple[float | None, float | None, float]:
+        """The budget and the target's precision in the model's units; and the real value of a unit of its objective."""
+        if question.target_m:
+            return None, question.target_m**-2 / self.precision_unit, self.spend_unit
+        return question.budget and question.budget / self.spend_unit, None, -self.precision_unit
 
-    def _run(self, driver: Driver, budget: float | None, precision: float | None) -> tuple[Outcome, Solution]:
-        planning.ask(self.model, *self._scaled(budget, precision))
+    def _run(self, driver: Driver, question: Question) -> tuple[Outcome, Solution]:
+        planning.ask(self.model, *self._scaled(question)[:2])
         with driver.session(self.model):
             outcome = driver.solve(self.model)
         values = np.maximum([variable.value or 0.0 for variable in planning.variables(self.model)], 0)
         real = values * self.unit
         return outcome, Solution(Mix(real[self.connected].clip(0, 1), real[self.capacity]), real[-2], real[-1], values)
 
-    def solve(self, driver: Driver, budget: float | None, precision: float | None = None) -> Solution | None:
-        """The best precision for `budget`, or the least spending for `precision`. None if the limits allow none."""
-        outcome, solution = self._run(driver, budget, precision)
+    def solve(self, driver: Driver, question: Question) -> Solution | None:
+        """The optimum of the linear program, or None where a second solver confirms that it is infeasible."""
+        outcome, solution = self._run(driver, question)
         if outcome.status == "solved":
             return solution
-        if self.certify(budget, precision) is None:
+        if self.certify(question) is None:
             return None
-        raise Stopped(outcome.status, f"{driver.name} stopped with status {outcome.status} ({outcome.message})")
+        raise _stopped(driver, outcome)
 
-    def choose(
-        self, driver: Driver, budget: float | None, precision: float | None
-    ) -> tuple[Solution | None, float | None]:
-        """As `solve`, with whole sites. Also returns the solver's bound on its optimum, where it has one."""
+    def choose(self, driver: Driver, question: Question) -> tuple[Solution | None, float]:
+        """The best point found of the MILP, whose sites are binary; and the solver's lower bound on the score."""
         self.allow(None, whole=True)
-        outcome, solution = self._run(driver, budget, precision)
+        outcome, solution = self._run(driver, question)
         if outcome.status == "time_limit" and not outcome.loaded:
-            raise Stopped(outcome.status, f"{driver.name} stopped with status {outcome.status} ({outcome.message})")
+            raise _stopped(driver, outcome)
+        if outcome.status == "solver_error":
+            warn(f"{_stopped(driver, outcome)} while choosing sites, so the plan may keep a wider gap")
         if outcome.status == "infeasible":
-            return None, 0.0 if precision is None else np.inf
-        bound = None if outcome.bound is None else abs(outcome.bound) * self.unit[-2 if precision is None else -1]
+            return None, np.inf
+        bound = 0.0 if outcome.bound is None else question.score(outcome.bound * self._scaled(question)[2])
         return solution if outcome.loaded else None, bound
 
-    def in_full(self, budget: float | None, precision: float | None) -> Any:
-        """The model with whole sites, and its objective in real units: a cost, or minus 1 / error^2."""
+    def in_full(self, question: Question) -> Any:
+        """The MILP, with its objective in real units: a cost, or minus 1 / error^2."""
+        budget, precision, unit = self._scaled(question)
         self.allow(None, whole=True)
-        planning.ask(self.model, *self._scaled(budget, precision))
-        self.model.objective.expr *= self.precision_unit if precision is None else self.spend_unit
+        planning.ask(self.model, budget, precision)
+        self.model.objective.expr *= abs(unit)
         return self.model
 
-    def certify(self, budget: float | None, precision: float | None = None) -> Certificate | None:
-        """The relaxed optimum from SciPy, so that it does not rest on the user's solver or on its tolerances."""
-        from scipy.optimize import linprog
-        from scipy.sparse import csr_array
-
+    def certify(self, question: Question) -> Certificate | None:
+        """The linear program's optimum, or None if it is infeasible. The user's solver and options play no part."""
         column, value, most = zip(*self.limits, *self.tangents, *(row for row, _, _ in self.cuts), strict=True)
         starts = np.cumsum([0, *map(len, column)])
         matrix = csr_array((np.concatenate(value), np.concatenate(column), starts), (len(most), len(self.unit)))
-        bounds, objective = np.column_stack([0 * self.unit, self.most]), np.zeros(len(self.unit))
-        spent, least = self._scaled(budget, precision)
-        bounds[self.connected], bounds[-2, 0], bounds[-1, 1] = np.transpose(self.allowed), least or 0, spent or np.inf
-        objective[-2:] = (-1, 0) if precision is None else (0, 1)
-        result = linprog(objective, matrix, most, bounds=bounds)
-        if result.status == 2:
+        budget, precision, unit = self._scaled(question)
+        lower, upper, cost = np.zeros(len(self.unit)), self.most.copy(), np.zeros(len(self.unit))
+        lower[self.connected], upper[self.connected] = self.allowed
+        lower[-2], upper[-1] = precision or 0, np.inf if budget is None else budget
+        cost[-2:] = (0, 1) if question.target_m else (-1, 0)
+        found = solve_linear(cost, matrix, (-np.inf, most), (lower, upper))
+        if found.status == "infeasible":
             return None
-        if result.status:
-            raise Stopped("solver_error", f"the plan's floor could not be proven ({result.message})")
-        unit = self.precision_unit if precision is None else self.spend_unit
+        if found.row_duals is None or found.column_duals is None:
+            raise Stopped("solver_error", f"the plan's lower bound could not be proven ({found.status})")
+        gains = np.maximum(-found.column_duals, 0) * abs(unit)  # A positive reduced cost belongs to a lower bound.
         return Certificate(
-            abs(result.fun) * unit,
-            -result.upper.marginals[-1] * unit / self.spend_unit,
-            -result.ineqlin.marginals[: len(self.network.groups)] * unit / self.capacity_unit,
-            -result.upper.marginals[self.capacity] * unit / self.capacity_unit,
+            found.objective * unit,
+            gains[-1] / self.spend_unit,
+            -found.row_duals[: len(self.network.groups)] * abs(unit) / self.capacity_unit,
+            gains[self.capacity] / self.capacity_unit,
         )

@@ -1,30 +1,35 @@
-"""The best plan: the relaxed program first and, where it connects sites only in part, the mixed-integer one."""
+"""The best plan: the linear relaxation first and, where it connects sites only in part, heuristics and the MILP."""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
+from cranpos.design.gap import relative_gap
 from cranpos.errors import SolveError
 from cranpos.geometry.worst_case import TOLERANCE
-from cranpos.planning.local_search import IteratedLocalSearch
-from cranpos.planning.outer_approximation import OuterApproximation, Proven, Question, error_of
-from cranpos.planning.relaxation import Certificate, Mix, Stopped
+from cranpos.planning.local_search import FEW_SITES, IteratedLocalSearch
+from cranpos.planning.outer_approximation import OuterApproximation, Proven
+from cranpos.planning.relaxation import Certificate, Mix, Question, Solution, Stopped
+from cranpos.planning.sizing import Sizing
 from cranpos.progress import progress
+from cranpos.solvers.cutting_planes import CuttingPlanes
 
-_WHOLE_GAP = 0.008
-# Effort is counted, not timed, so that a plan is the same on every machine.
-_CHOICES, _NODES = 30_000, 300  # The first is shared out by the square of the number of sites.
-_PATIENCE, _PROGRESS = 1500, 0.8  # Shared out likewise: the rounds in which the gap must fall to this part of itself.
-_GROWTHS, _SEARCHES, _TRIED, _MOST_PAIRS, _FEW_SITES = 30, 4, 2, 8000, 24
+_WHOLE_GAP, _MILP_GAP = 0.008, 1e-3  # Under the 1% at which a plan is called optimal; and a small part of that.
+# Effort is counted, not timed, so that a plan is the same on every machine. A MILP's cost grows fast with its sites,
+# so the first of each pair is divided by the square of their number.
+_MILP_ROUNDS, _MOST_NODES = 30_000, 300
+_PATIENCE, _PROGRESS = 1500, 0.8  # The rounds in which the gap must fall to this part of itself.
+_GROWTHS = 30  # Numbers of sites to try. Their steps grow, so that this many reach any number.
+_SEARCHES, _TRIED = 4, 2  # For each number: local searches, and the best of each, which costs a loop of cuts to size.
+_MOST_PAIRS = 8000  # Chosen times all sites. A pass of the local search scores every such swap.
 
 
 class Found(NamedTuple):
     best: Proven
-    bound: float  # On the score of any plan.
+    bound: float  # No plan has a lower score.
     certificate: Certificate
     stopped: Stopped | None
 
@@ -36,29 +41,37 @@ class Unreachable(Exception):
         self.proven = proven
 
 
-class _SiteSelection:
+class _SiteSelection(CuttingPlanes[Solution]):
+    """Heuristics, and then the MILP, propose sites. Sizing their links gives plans and cuts."""
+
     def __init__(
         self, outer: OuterApproximation, question: Question, bound: float, step: Callable[[str], None]
     ) -> None:
-        self.outer, self.question, self.bound, self.step = outer, question, bound, step
+        self.outer, self.question, self.lower_bound, self.step = outer, question, bound, step
+        self.tolerance, self.size = max(_WHOLE_GAP, outer.gap), len(outer.network.cost) ** 2
         self.best: Proven | None = None
         self.tried: set[bytes] = set()
+        self.gaps: list[float] = []
 
     @property
-    def is_done(self) -> bool:
-        return (self.best.score if self.best else np.inf) <= self.bound * (1 + max(_WHOLE_GAP, self.outer.gap))
+    def upper_bound(self) -> float:
+        return self.best.score if self.best else np.inf
 
-    def attempt(self, chosen: np.ndarray) -> None:
+    def attempt(self, chosen: np.ndarray) -> bool:
+        """Size the links of these sites. False if they have been tried before."""
+        if chosen.tobytes() in self.tried:
+            return False
         self.tried.add(chosen.tobytes())
         if self.outer.leaves_blind(chosen):
-            return
+            return True
         try:
-            found = self.outer.settle(self.question, chosen, self.best.score if self.best else 1e100, self.step)[0]
+            found = Sizing(self.outer, self.question, chosen, self.upper_bound, self.step).solve()
         except Stopped:
             self.best = self.best or self._with_equal_links(chosen)
             raise
-        if found and (self.best is None or found.score < self.best.score):
+        if found and found.score < self.upper_bound:
             self.best = found
+        return True
 
     def _with_equal_links(self, chosen: np.ndarray) -> Proven | None:
         """A plan that needs no solver."""
@@ -67,9 +80,7 @@ class _SiteSelection:
             capacity = outer.network.within(factor * outer.even_split(self.question, chosen))
             with suppress(SolveError):
                 worst_m = outer.prove(capacity, TOLERANCE).ceiling_m
-                if worst_m <= (target_m or np.inf) and outer.network.allows(
-                    capacity, spend._replace(most=budget or np.inf)
-                ):
+                if worst_m <= (target_m or np.inf) and outer.network.allows(capacity, self.question.limit):
                     return Proven(capacity, spend.used(capacity) if target_m else worst_m, TOLERANCE)
         return None
 
@@ -96,7 +107,7 @@ class _SiteSelection:
         count = int(np.clip(centre.connected.sum() + 0.01, fewest, most))
         for growth in range(_GROWTHS):
             leaning = np.isin(np.arange(len(order)), order[:count])
-            can_search = count * len(order) <= _MOST_PAIRS and (network.is_choice or count <= _FEW_SITES)
+            can_search = count * len(order) <= _MOST_PAIRS and (network.is_choice or count <= FEW_SITES)
             if not (can_search and network.is_choice):
                 yield leaning
             if can_search:
@@ -105,59 +116,57 @@ class _SiteSelection:
                 return
             count = min(count + 1 + growth * count // 8, most)
 
-    def run(self, hint: np.ndarray | None) -> None:
-        outer, question, driver = self.outer, self.question, self.outer.driver
+    def solve_master(self) -> tuple[Solution | None, float]:
+        self.gaps.append(relative_gap(self.upper_bound, self.lower_bound))
+        patience = max(_PATIENCE // self.size, 1)
+        if self.best and len(self.gaps) > patience and self.gaps[-1] >= _PROGRESS * self.gaps[-1 - patience]:
+            return None, 0.0
+        driver = self.outer.driver.with_effort(_MILP_GAP, min(_MOST_NODES, _MILP_ROUNDS * 10 // self.size + 1))
+        return self.outer.relaxation.choose(driver, self.question)
+
+    def separate(self, last: Solution) -> bool:
+        chosen = last.mix.connected > 0.5
+        added = self.outer.cut(Mix(chosen * 1.0, last.mix.capacity * chosen), last, exact=True)
+        return self.attempt(chosen) or added > 0
+
+    def solve(self, hint: np.ndarray | None) -> None:
         for chosen in chain([] if hint is None else [hint], self._quick_choices()):
-            if self.is_done:
+            if self.is_closed:
                 return
-            if chosen.tobytes() not in self.tried:
-                self.attempt(chosen)
-        gaps, patience = list[float](), max(_PATIENCE // len(outer.network.cost) ** 2, 1)
-        if "highs" in driver.name:
-            nodes = min(_NODES, _CHOICES * 10 // len(outer.network.cost) ** 2 + 1)
-            driver = replace(driver, options={"mip_max_nodes": nodes, "mip_rel_gap": 1e-3, **driver.options})
-        for _ in range(max(_CHOICES // len(outer.network.cost) ** 2, 2) * driver.takes_integers):
-            gaps.append((self.best.score if self.best else 1e100) / max(self.bound, 1e-100) - 1)
-            if self.is_done or (self.best and len(gaps) > patience and gaps[-1] > _PROGRESS * gaps[-1 - patience]):
-                return
-            solution, bound = outer.relaxation.choose(driver, question.budget, question.precision)
-            if bound is not None:
-                self.bound = max(self.bound, bound if question.target_m else error_of(bound))
-            if solution is None or self.is_done:
-                return
-            chosen = solution.mix.connected > 0.5
-            added = outer.cut(Mix(chosen * 1.0, solution.mix.capacity * chosen), solution, exact=True)
-            if chosen.tobytes() not in self.tried:
-                self.attempt(chosen)
-            elif not added:
-                return
+            self.attempt(chosen)
+        if self.outer.driver.takes_integers:
+            self.run(max(_MILP_ROUNDS // self.size, 2))
+
+
+def certified(outer: OuterApproximation, question: Question) -> tuple[float, Certificate]:
+    """The lower bound of the linear relaxation, with all sites free, and its prices. Raises Unreachable without one."""
+    outer.relaxation.allow(None)
+    certificate = outer.relaxation.certify(question)
+    if certificate is None or (bound := question.score(certificate.value)) == np.inf:
+        raise Unreachable(True)
+    return bound, certificate
 
 
 def search(outer: OuterApproximation, question: Question, hint: np.ndarray | None) -> Found:
-    """`hint`, `(sites,)`, is a choice to try first."""
-    relaxation, stopped = outer.relaxation, None
+    """`hint`, `(sites,)`, is a choice to try first. Raises Unreachable or Stopped where no plan is found."""
+    stopped = None
     with progress("Planning") as step:
         try:
-            best, bound = outer.settle(question, None, 1e100, step)
-        except Stopped:
+            best = Sizing(outer, question, None, np.inf, step).solve()
+        except Stopped as error:
             if not outer.network.is_choice:
                 raise
-            best, bound = None, 0.0  # A quick choice of sites is still worth having.
-        certificate = relaxation.certify(question.budget, question.precision)
-        if certificate is None or bound >= 1e99:
-            raise Unreachable(True)
-        bound = certificate.value if question.target_m else error_of(certificate.value)
+            best, stopped = None, error  # A quick choice of sites is still worth having.
+        bound, certificate = certified(outer, question)
         if best is None:
             selection = _SiteSelection(outer, question, bound, step)
             try:
-                selection.run(hint)
+                selection.solve(hint)
             except Stopped as error:
-                if selection.best is None:
-                    raise
                 stopped = error
             if selection.best is None:
-                raise Unreachable(selection.bound >= 1e99)
-            best, bound = selection.best, selection.bound
-            relaxation.allow(best.capacity > 0)
-            certificate = relaxation.certify(question.budget, question.precision) or certificate
+                raise stopped or Unreachable(selection.lower_bound == np.inf)
+            best, bound = selection.best, selection.lower_bound
+            outer.relaxation.allow(best.capacity > 0)
+            certificate = outer.relaxation.certify(question) or certificate
     return Found(best, bound / outer.values.slack[bool(question.target_m)], certificate, stopped)
