@@ -151,7 +151,7 @@ def test_wireshark_reads_our_sections_exponents_and_samples():
         (lambda: solve(cranpos.load_scenario(radio(), {"signal.duration_s": 1e-5})), "does not fit the duration"),
         (lambda: radio(mantissa_bits=[17]), "mantissa_bits"),
         (lambda: solve(radio(), "direct"), "whole blocks"),
-        (lambda: solve(radio(), solver="ipopt_casadi"), "no whole variables"),
+        (lambda: solve(radio(), solver="ipopt_casadi"), "no integer variables"),
     ],
 )
 def test_what_a_radio_cannot_do_is_said(make, message):

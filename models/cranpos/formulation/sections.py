@@ -1,6 +1,6 @@
-"""One site's choice of resource blocks at one width, as a mixed-integer linear program.
+"""One site's choice of resource blocks at one mantissa width, as a mixed-integer linear program (MILP).
 
-A site's cost is convex in how often each block is sent, so every tangent of it is a floor.
+A site's cost is convex in how often each block is sent, so every tangent of it is a lower bound.
 """
 
 from typing import Any
@@ -8,19 +8,22 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from cranpos.links.radio import PACKET, SECTION, Grid, Section, Sections, block_bytes
+from cranpos.links.radio import LEAST_PACKET, PACKET, SECTION, Grid, Section, Sections, block_bytes
+
+_LEAST_SLOPE = 1e-8  # Solvers drop a coefficient under 1e-9, which would make its cut too strong.
 
 
-def build(grid: Grid, width: int, frame_bytes: int, symbols: int) -> Any:
+def _build(grid: Grid, width: int, frame_bytes: int) -> Any:
     """The model without cuts. It leaves out the headers that a small MTU adds, which can only lower its optimum."""
     model = pyo.ConcreteModel("cranpos sections")
+    symbols = min(grid.symbols, frame_bytes // LEAST_PACKET)
     model.symbols, model.blocks = pyo.RangeSet(0, symbols - 1), pyo.RangeSet(0, grid.blocks - 1)
     model.steps = pyo.Set(initialize=[1, 2])
     model.sent = pyo.Var(model.symbols, model.steps, model.blocks, domain=pyo.Binary, doc="in a section of this step")
     model.starts = pyo.Var(model.symbols, model.steps, model.blocks, bounds=(0, 1), doc="a section begins here")
     model.used = pyo.Var(model.symbols, domain=pyo.Binary, doc="the symbol has a packet")
     model.times = pyo.Var(model.blocks, bounds=(0, symbols), doc="in how many symbols a block is sent")
-    model.cost = pyo.Var(bounds=(0, None), doc="the variance of the range with its side peaks, scaled")
+    model.cost = pyo.Var(bounds=(0, None), doc="the variance of the range with its sidelobe penalty, scaled")
 
     @model.Constraint(model.symbols, model.steps, model.blocks)
     def section_start(model: Any, s: int, step: int, k: int) -> Any:
@@ -45,25 +48,27 @@ def build(grid: Grid, width: int, frame_bytes: int, symbols: int) -> Any:
     return model
 
 
-def relax(model: Any) -> None:
-    model.sent.domain = model.used.domain = pyo.UnitInterval
+class SectionsModel:
+    """`model` is the MILP for mantissas of `width` bits and `frame_bytes` a fix or, if `relaxed`, its LP relaxation."""
 
+    def __init__(self, grid: Grid, width: int, frame_bytes: int, relaxed: bool) -> None:
+        self.model, self.width = _build(grid, width, frame_bytes), width
+        if relaxed:
+            self.model.sent.domain = self.model.used.domain = pyo.UnitInterval
 
-def add_cut(model: Any, times: np.ndarray, cost: float, fall: np.ndarray) -> None:
-    """The tangent at `times`, `(blocks,)`, where the cost falls by `fall` for each sending more."""
-    level = cost + float(fall @ times)
-    slopes = np.maximum(
-        np.minimum(fall, level), 1e-8
-    ).tolist()  # Whole sendings allow the first, and solvers need the second.
-    model.cuts.add(model.cost + sum(slope * model.times[k] for k, slope in enumerate(slopes)) >= level)
+    def add_cut(self, times: np.ndarray, cost: float, fall: np.ndarray) -> None:
+        """The tangent of `cost` at `times`, `(blocks,)`. `fall`, `(blocks,)`, is minus its gradient."""
+        model, level = self.model, cost + float(fall @ times)
+        # Coefficient tightening: `times` is an integer, so a slope of `level` already meets the cut with one block.
+        slopes = np.maximum(np.minimum(fall, level), _LEAST_SLOPE).tolist()
+        model.cuts.add(model.cost + sum(slope * model.times[k] for k, slope in enumerate(slopes)) >= level)
 
-
-def sections_in(model: Any, width: int) -> Sections:
-    found = []
-    for s in model.symbols:
-        for step in model.steps:
+    def sections(self) -> Sections:
+        """Those of the solution that the model holds."""
+        model, found = self.model, []
+        for s, step in model.symbols * model.steps:
             on = {k for k in model.blocks if (model.sent[s, step, k].value or 0) > 0.5}
             for start in sorted(k for k in on if k - step not in on):
                 count = next(n for n in range(len(on) + 1) if start + n * step not in on)
-                found.append(Section(s, start, count, step, width))
-    return tuple(sorted(found))
+                found.append(Section(s, start, count, step, self.width))
+        return tuple(sorted(found))

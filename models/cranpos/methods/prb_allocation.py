@@ -1,6 +1,6 @@
-"""Good sections for one site, without a solver: a few patterns, and then small moves."""
+"""Allocating one site's physical resource blocks (PRBs) without a solver: a few patterns, and then a local search."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,22 +9,25 @@ from cranpos.links.radio import PACKET, SECTION, TONES, Grid, Section, Sections,
 from cranpos.links.sidelobe_penalty import OperatingPoint
 from cranpos.links.spectra import SPEED_OF_LIGHT
 
+# Random moves, and the widths that get a full set of patterns. A plan allocates for every site, so this must be quick.
 _MOVES, _WIDTHS_TRIED = 150, 3
-_BEHIND_BASELINES = 20  # The penalty on a variance over that of evenly spaced blocks, or of one range.
-_TRUSTED = 100.0  # Echoes blur a side peak's distance from the true one, as if a site had no more energy than this.
-# This share of the echoes' power is later than their model allows. It acts as a noise that all of a block's tones
+# The penalty on a variance above that of evenly spaced blocks, or of one range. It is steep, so that a design gives
+# up the baselines' bound only to escape strong aliases.
+_BEHIND_BASELINES = 20
+_TRUSTED = 100.0  # Multipath blurs a sidelobe's margin under the main lobe, as if a site had no more SNR than this.
+# This share of the multipath's power is later than its model allows. It acts as a noise that all of a block's tones
 # share, so more blocks beat wider mantissas.
 _UNMODELLED = 0.03
-_NEAR_LOBES = 8  # The site's own cost counts the side peaks up to here.
+_NEAR_LOBES = 8  # The operating point's own cost counts the sidelobes up to here.
 
 
-class Rated(NamedTuple):
-    cost: float  # m^2, with side peaks
-    fall: np.ndarray  # (blocks,): of the cost, for one more sending
+class Cost(NamedTuple):
+    value: float  # m^2: the variance of the range, with the sidelobe penalty
+    fall: np.ndarray  # (blocks,): by how much that falls if the block is sent in one more symbol
 
 
 class PrbAllocator:
-    """`operating` is that of the one site. A side peak counts up to `reach_m` from the true one."""
+    """`operating` is the operating point of the one site. Sidelobes count up to `reach_m` from the main lobe."""
 
     def __init__(self, grid: Grid, operating: OperatingPoint, frame_bytes: int, reach_m: float) -> None:
         self.grid, self.operating, self.frame_bytes = grid, operating, frame_bytes
@@ -33,7 +36,7 @@ class PrbAllocator:
         farthest = min(reach_m, SPEED_OF_LIGHT / (frequency[1] - frequency[0]) / 2)
         self._lags_m = np.arange(4 * _NEAR_LOBES * operating.links.has_multipath + 3, farthest / step_m) * step_m
         self._areas = self._lags_m * step_m
-        self._turns = np.exp(2j * np.pi / SPEED_OF_LIGHT * np.outer(frequency, self._lags_m)).astype(np.complex64)
+        self._phasors = np.exp(2j * np.pi / SPEED_OF_LIGHT * np.outer(frequency, self._lags_m)).astype(np.complex64)
         self._whole = operating.links.energy(operating.links.unquantized(), operating.gain)[0]
         self._scores: dict[Sections, float] = {}
         self._to_match = self._least = np.inf
@@ -48,37 +51,35 @@ class PrbAllocator:
         kept = self.grid.sent(sections) * self._kept_once(sections[0].mantissa_bits, 0)
         return float(self.operating.cost_of(kept[None]).variance[0])
 
-    def rate(self, times: np.ndarray, width: int) -> Rated:
-        """Evenly spaced blocks alias far from the true peak, so those lags count too."""
+    def cost(self, times: np.ndarray, width: int) -> Cost:
+        """Of sending each block in `times`, `(blocks,)`, symbols. Evenly spaced blocks alias, so far lags count too."""
         from scipy.special import ndtr
 
         once = self._kept_once(width, _UNMODELLED)
         cost, energy = self.operating.cost_of((times * once)[None]), self._whole * once
-        energy *= min(
-            1,
-            _TRUSTED
-            / (np.sort(energy)[-1] * min(self.frame_bytes / block_bytes(width), len(times) * self.grid.symbols)),
-        )
+        most_blocks = min(self.frame_bytes / block_bytes(width), len(times) * self.grid.symbols)
+        energy *= min(1, _TRUSTED / (energy.max() * most_blocks))
         used = np.flatnonzero(times)
-        alike = (times * energy)[used].astype(np.complex64) @ self._turns[used]
-        sigmas = np.sqrt(np.maximum(times @ energy - np.abs(alike), 1e-6))
+        correlation = (times * energy)[used].astype(np.complex64) @ self._phasors[used]
+        sigmas = np.sqrt(np.maximum(times @ energy - np.abs(correlation), 1e-6))
         near = np.flatnonzero(sigmas < 7)
         slope = self._areas[near] * np.exp(-(sigmas[near] ** 2) / 2) / (2 * np.sqrt(2 * np.pi) * sigmas[near])
-        fall = energy * ((1 - (self._turns[:, near] * np.exp(-1j * np.angle(alike[near]))).real) @ slope)
-        return Rated(float(cost.total[0] + self._areas @ ndtr(-sigmas)), cost.fall[0] * once + fall)
+        fall = energy * ((1 - (self._phasors[:, near] * np.exp(-1j * np.angle(correlation[near]))).real) @ slope)
+        return Cost(float(cost.total[0] + self._areas @ ndtr(-sigmas)), cost.fall[0] * once + fall)
 
     def score(self, sections: Sections) -> float:
+        """m^2: what the search minimizes. It is infinite for sections that the radio or the link cannot carry."""
         if sections not in self._scores:
             self._scores[sections] = np.inf
             if sections and not self.grid.fault(sections) and self.grid.wire_bytes(sections) <= self.frame_bytes:
-                cost = self.rate(self.grid.sent(sections), sections[0].mantissa_bits).cost
+                cost = self.cost(self.grid.sent(sections), sections[0].mantissa_bits).value
                 if cost < self._least and self._to_match < np.inf:  # Any other has lost already.
                     cost += _BEHIND_BASELINES * max(self._variance(sections) - self._to_match, 0)
                     self._least = min(self._least, cost)
                 self._scores[sections] = cost
         return self._scores[sections]
 
-    def pattern(self, width: int, symbols: int, count: int, step: int, density: np.ndarray, jitter: float) -> Sections:
+    def _pattern(self, width: int, symbols: int, count: int, step: int, density: np.ndarray, jitter: float) -> Sections:
         """`count` sections over `symbols`, about the quantiles of `density`, as long as the bytes allow."""
         grid, random = self.grid, np.random.default_rng(count)
         room = (self.frame_bytes - PACKET * symbols - SECTION * count) // block_bytes(width)
@@ -102,29 +103,27 @@ class PrbAllocator:
             np.clip(self.frame_bytes / (PACKET + block_bytes(width) * self.grid.blocks) + 0.9, 1, self.grid.symbols)
         )
 
-    def evenly(self, width: int) -> Sections:
-        """As many evenly spaced sections as the radio takes."""
-        symbols = self._symbols_needed(width)
-        count = min(
-            (self.frame_bytes - PACKET * symbols) // (SECTION + block_bytes(width)),
-            symbols * min(self.grid.radio.most_sections, self.grid.blocks),
-        )
-        return self.pattern(width, symbols, count, 1, np.ones(self.grid.blocks), 0) if count >= symbols else ()
+    def _most_sections(self, width: int, symbols: int, blocks_each: int = 1) -> int:
+        """With about `blocks_each` times the bytes of the shortest section."""
+        affordable = (self.frame_bytes - PACKET * symbols) // (SECTION + block_bytes(width)) // blocks_each
+        return min(affordable, symbols * min(self.grid.radio.most_sections, self.grid.blocks))
 
-    def one_range(self, width: int) -> Sections:
-        symbols = self._symbols_needed(width)
-        return self.pattern(width, symbols, symbols, 1, np.ones(self.grid.blocks), 0)
+    def baselines(self, widths: Iterable[int]) -> Iterator[Sections]:
+        """At each width: as many evenly spaced sections as the radio takes, and one range in each symbol."""
+        for width in widths:
+            symbols = self._symbols_needed(width)
+            for count in (self._most_sections(width, symbols), symbols):
+                if count >= symbols and (
+                    found := self._pattern(width, symbols, count, 1, np.ones(self.grid.blocks), 0)
+                ):
+                    yield found
 
     def _patterns(self, width: int, density: np.ndarray, quick: bool) -> Iterator[Sections]:
         fewest = self._symbols_needed(width)
         for symbols in range(fewest, min(fewest + 4, self.grid.symbols + 1))[:: 3 if quick else 1]:
-            most = (self.frame_bytes - PACKET * symbols) // (SECTION + block_bytes(width))
-            counts = {
-                min(most // part, symbols * min(self.grid.radio.most_sections, self.grid.blocks))
-                for part in ((1,) if quick else (1, 2, 4))
-            }
+            counts = {self._most_sections(width, symbols, each) for each in ((1,) if quick else (1, 2, 4))}
             for count in sorted(count for count in counts if count >= symbols):
-                yield from (self.pattern(width, symbols, count, step, density, 0.9) for step in (1, 2))
+                yield from (self._pattern(width, symbols, count, step, density, 0.9) for step in (1, 2))
 
     def _moved(self, sections: Sections, random: np.random.Generator) -> Sections:
         moved, (n, other) = list(sections), random.integers(len(sections), size=2)
@@ -145,14 +144,11 @@ class PrbAllocator:
         widths, density = sorted(set(self.grid.radio.mantissa_bits)), density + 1e-3 * density.mean()
         first = {w: min(self._patterns(w, density, True), key=self.score, default=()) for w in widths}
         widths = sorted(widths, key=lambda width: self.score(first[width]))[:_WIDTHS_TRIED]
-        baselines = [found for w in widths for found in (self.evenly(w), self.one_range(w)) if found]
+        baselines = list(self.baselines(widths))
         self._to_match = min(map(self._variance, baselines), default=np.inf)
         self._scores.clear()
-        best = min(
-            [*baselines, *(found for w in widths for found in self._patterns(w, density, False))],
-            key=self.score,
-            default=(),
-        )
+        patterns = [found for width in widths for found in self._patterns(width, density, False)]
+        best = min(baselines + patterns, key=self.score, default=())
         random = np.random.default_rng(0)
         for _ in range(_MOVES * bool(best)):
             best = min(best, self._moved(best, random), key=self.score)

@@ -1,58 +1,94 @@
-"""Designs for O-RAN radios: sections for each site, improved and bounded by the mixed-integer model."""
+"""Designs for O-RAN radios: a local search for each site's sections, and then a MILP that improves and bounds them."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cranpos.design.design import Design, make_design
+from cranpos.design.gap import relative_gap
 from cranpos.design.problem import Problem
 from cranpos.design.records import Floor
-from cranpos.errors import InputError
+from cranpos.errors import InputError, warn
 from cranpos.links.radio import LEAST_PACKET, PACKET, SECTION, Sections, block_bytes
 from cranpos.methods.prb_allocation import PrbAllocator
 from cranpos.scenario.quantities import site_names
+from cranpos.solvers.cutting_planes import CuttingPlanes
+
+if TYPE_CHECKING:
+    from cranpos.solvers.driver import Driver
 
 # Effort is counted, not timed, so that a design is the same on every machine.
-_SMALL, _LARGEST = 80, 1200  # Blocks times symbols: the model is solved to the end, or only relaxed, or not at all.
-_ROUNDS, _CLOSE, _NODES = 60, 1e-4, 2000
+_SMALL, _LARGEST = 80, 1200  # Blocks times symbols: the MILP is solved to the end, or only relaxed, or not at all.
+_ROUNDS, _NODES = 60, 2000
+_STEEPEST = 1e6  # Times the best cost. A tangent above that is scaled down to it, which keeps it valid and solvable.
 
 
-def _improved(allocator: PrbAllocator, best: Sections, driver: Any) -> tuple[Sections, float]:
-    """The best sections known after the model's own, and a floor on the cost of any."""
-    from cranpos.formulation import sections as formulation
+class _AtOneWidth(CuttingPlanes[Sections]):
+    """Improves on `best`, and bounds the cost of all sections with mantissas of `width` bits."""
 
-    grid = allocator.grid
-    symbols = min(grid.symbols, allocator.frame_bytes // LEAST_PACKET)
-    is_small, widths = grid.blocks * symbols <= _SMALL, set(grid.radio.mantissa_bits)
-    if grid.blocks * symbols > _LARGEST:
-        return best, 0.0
-    unit, floors = allocator.score(best), dict.fromkeys(widths, 0.0)
-    for width in sorted(widths) if is_small else [best[0].mantissa_bits]:
-        model, seen = formulation.build(grid, width, allocator.frame_bytes, symbols), set()
-        times = grid.sent(best) * 1.0
-        if not is_small:
-            formulation.relax(model)
-        for _ in range(_ROUNDS):
-            # A tangent with a little of every block exists even where a choice has too few blocks to find a range.
-            for point in (times + 1e-6, times + 0.05 * times.mean() + 1e-3):
-                cost, fall = allocator.rate(point, width)
-                formulation.add_cut(model, point, min(cost / unit, 1e6), fall / max(unit, cost / 1e6))
-            with driver.session(model):
-                outcome = driver.solve(model)
-            floors[width] = max(
-                floors[width], np.inf if outcome.status == "infeasible" else unit * (outcome.bound or 0)
-            )
-            if not (outcome.loaded and is_small) or (found := formulation.sections_in(model, width)) in seen:
-                break
-            seen.add(found)
-            best, times = min(best, found, key=allocator.score), grid.sent(found) * 1.0
-            if floors[width] >= allocator.score(best) * (1 - _CLOSE):
-                break
-    return best, min(floors.values())
+    tolerance = 1e-4  # The least gap that any design is held to.
+
+    def __init__(self, allocator: PrbAllocator, best: Sections, width: int, driver: Driver) -> None:
+        from cranpos.formulation.sections import SectionsModel
+
+        self.allocator, self.best, self.width, self.driver = allocator, best, width, driver
+        self.unit, self.seen, self.is_relaxed = allocator.score(best), set[Sections](), _size(allocator) > _SMALL
+        self.master = SectionsModel(allocator.grid, width, allocator.frame_bytes, self.is_relaxed)
+        self._cut(best)
+
+    @property
+    def upper_bound(self) -> float:
+        return self.allocator.score(self.best)
+
+    def _cut(self, sections: Sections) -> None:
+        """A tangent with a little of every block exists even where the sections have too few to find a range."""
+        times = self.allocator.grid.sent(sections)
+        for point in (times + 1e-6, times + 0.05 * times.mean() + 1e-3):
+            cost, fall = self.allocator.cost(point, self.width)
+            unit = max(self.unit, cost / _STEEPEST)
+            self.master.add_cut(point, cost / unit, fall / unit)
+
+    def solve_master(self) -> tuple[Sections | None, float]:
+        with self.driver.session(self.master.model):
+            outcome = self.driver.solve(self.master.model)
+        if outcome.status in ("solver_error", "infeasible"):  # Sending nothing is always feasible.
+            warn(f"{self.driver.name} failed on the sections' MILP ({outcome.message}), so the gap may be wider")
+        found = self.master.sections() if outcome.loaded and not self.is_relaxed else None
+        return found, self.unit * (outcome.bound or 0.0)
+
+    def separate(self, sections: Sections) -> bool:
+        if sections in self.seen:
+            return False
+        self.seen.add(sections)
+        self.best = min(self.best, sections, key=self.allocator.score)
+        self._cut(sections)
+        return True
 
 
-def choose_sections(problem: Problem, method: str, driver: Any = None) -> tuple[tuple[Sections, ...], Floor | None]:
-    """Each site's sections: "even" ones, or the best. With a `driver`, also what the model proves of those."""
+def _size(allocator: PrbAllocator) -> int:
+    return allocator.grid.blocks * min(allocator.grid.symbols, allocator.frame_bytes // LEAST_PACKET)
+
+
+def _improved(allocator: PrbAllocator, best: Sections, driver: Driver) -> tuple[Sections, float | None]:
+    """The best sections after the MILP, and their gap in range error. That is None where the MILP is not tried."""
+    widths, bounds = sorted(set(allocator.grid.radio.mantissa_bits)), list[float]()
+    # A relaxed MILP gives only a bound, and a bound would take one at every width.
+    if _size(allocator) > (_LARGEST if len(widths) == 1 else _SMALL):
+        return best, None
+    for width in widths:
+        search = _AtOneWidth(allocator, best, width, driver)
+        search.run(_ROUNDS)
+        best, bounds = search.best, [*bounds, search.lower_bound]
+    cost = allocator.cost(allocator.grid.sent(best), best[0].mantissa_bits).value
+    return best, relative_gap(cost**0.5, min(bounds) ** 0.5)
+
+
+def choose_sections(
+    problem: Problem, method: str, driver: Driver | None = None
+) -> tuple[tuple[Sections, ...], list[float | None]]:
+    """Each site's sections: "even" ones, or the best. With a `driver`, also the MILP's gaps for those that send."""
     grid, operating = problem.grid, problem.operating
     assert grid is not None
     frames = np.array([grid.frame_bytes(capacity) for capacity in problem.capacity])
@@ -63,43 +99,40 @@ def choose_sections(problem: Problem, method: str, driver: Any = None) -> tuple[
             f"{frames[site]} bytes a fix, and a packet of two blocks takes {least}. Raise it, or set it to 0."
         )
     distinct, copies = operating.links.alike(operating.gain, frames)
-    reach_m, chosen, ratios = problem.layout.region.envelope.length / 2, list[Sections](), [1.0]
+    reach_m, chosen, gaps = problem.layout.region.envelope.length / 2, list[Sections](), []
     for site in distinct:
         allocator = PrbAllocator(grid, operating.rows(np.array([site])), int(frames[site]), reach_m)
         if not frames[site]:
-            chosen.append(())
+            best: Sections = ()
         elif method == "even":
-            chosen.append(
-                min(
-                    (make(w) for make in (allocator.evenly, allocator.one_range) for w in grid.radio.mantissa_bits),
-                    key=allocator.score,
-                )
-            )
+            best = min(allocator.baselines(grid.radio.mantissa_bits), key=allocator.score, default=())
         else:
-            chosen.append(allocator.best((problem.ideal.share * operating.links.bits(problem.ideal))[site]))
-            if driver and chosen[-1]:
-                chosen[-1], floor = _improved(allocator, chosen[-1], driver)
-                cost = allocator.rate(grid.sent(chosen[-1]), chosen[-1][0].mantissa_bits).cost
-                ratios.append((cost / floor) ** 0.5 if floor > 0 else np.inf)
-    proven = driver is not None and max(ratios) < np.inf
-    return tuple(chosen[kind] for kind in copies), Floor(
-        objective="range error over its floor", value=max(ratios), best=1.0
-    ) if proven else None
+            best = allocator.best((problem.ideal.share * operating.links.bits(problem.ideal))[site])
+        if driver and best:
+            best, gap = _improved(allocator, best, driver)
+            gaps.append(gap)
+        chosen.append(best)
+    return tuple(chosen[kind] for kind in copies), gaps
 
 
-def design_sections(problem: Problem, method: str, status: str, driver: Any = None, **details: Any) -> Design:
+def design_sections(problem: Problem, method: str, status: str, driver: Driver | None = None, **details: Any) -> Design:
+    """A design for a "bfp" radio. It names the `driver` as its solver only if that was run."""
     assert problem.grid is not None
-    sections, floor = choose_sections(problem, method, driver)
+    sections, gaps = choose_sections(problem, method, driver)
+    known = [gap for gap in gaps if gap is not None]
+    details |= {"sections": sections, "solver": driver.label if driver and known else None}
     allocation = problem.grid.allocation(problem.links, sections)
-    design = make_design(problem, allocation, method, status, sections=sections, **details)
-    if floor and floor.gap < design.gap:
-        return make_design(problem, allocation, method, status, sections=sections, floor=floor, **details)
+    design = make_design(problem, allocation, method, status, **details)
+    if known and len(known) == len(gaps) and max(known) < design.gap:
+        floor = Floor(objective="range error over its lower bound", value=1 + max(known), best=1.0)
+        return make_design(problem, allocation, method, status, floor=floor, **details)
     return design
 
 
 def solve_sections(
     problem: Problem, method: str, solver: Any, options: Any, time_limit_s: float | None, log: bool
 ) -> Design:
+    """What `solve` does for a "bfp" radio. The design's message says what stood in for the method that was asked."""
     if method in ("direct", "white"):
         raise InputError(
             f'the method {method!r} gives shares of bins, and a "bfp" radio sends whole blocks. Leave it out for '
@@ -113,10 +146,12 @@ def solve_sections(
 
         driver = open_solver("highs" if solver in ("ipopt", None) else solver, options, time_limit_s, log, linear=True)
         if not driver.takes_integers:
-            raise InputError(f'{driver.name} has no whole variables, which a "bfp" design needs. Use highs or scip.')
-        if "highs" in driver.name:
-            driver.options = {"mip_rel_gap": _CLOSE / 10, "mip_max_nodes": _NODES, **driver.options}
-    design = design_sections(
-        problem, "sections" if driver else method, "feasible", driver, solver=driver and driver.label
+            raise InputError(f'{driver.name} has no integer variables, which a "bfp" design needs. Use highs or scip.')
+        driver = driver.with_effort(_AtOneWidth.tolerance / 10, _NODES)
+    design = design_sections(problem, "sections" if driver else method, "feasible", driver)
+    replaced = "water-filling" if method == "global" else f"the method {method!r}"
+    return design.restated(
+        status="optimal" if design.gap <= design.optimal_gap else "feasible",
+        message=f'A "bfp" radio sends whole blocks, so {replaced} does not apply. The sections come from a local '
+        f"search{', followed by a MILP' if design.solver else ''}.",
     )
-    return design.restated(status="optimal") if design.gap <= design.optimal_gap else design
