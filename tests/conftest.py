@@ -1,7 +1,9 @@
+import itertools
 import json
 import os
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 from typing import NamedTuple
 
 for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):  # Tests run side by side already.
@@ -50,6 +52,14 @@ def ipopt(_hidden_ipopt, monkeypatch):
         pytest.skip("no ipopt executable on PATH. On Debian, scripts/fetch-ipopt prints a folder that has one")
     monkeypatch.setenv("PATH", str(Path(_hidden_ipopt).parent), prepend=os.pathsep)
     return _hidden_ipopt
+
+
+@pytest.fixture
+def seconds_for_solves(monkeypatch):
+    """Stop the solvers' clock, but for a day at each reading. Gives the time limit that lasts for so many solves."""
+    readings = itertools.count(0, 86400)
+    monkeypatch.setattr("cranpos.solvers.driver.time", SimpleNamespace(monotonic=lambda: next(readings)))
+    return lambda solves: (2 * solves + 0.5) * 86400  # A session and its solve each count one reading.
 
 
 @pytest.fixture

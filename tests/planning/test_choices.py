@@ -1,4 +1,7 @@
+import re
+import subprocess
 from itertools import combinations
+from pathlib import Path
 
 import highspy
 import numpy as np
@@ -8,7 +11,8 @@ import shapely
 import cranpos
 from cranpos import InputError, SolveError, plan, solve
 from cranpos.planning.points import Points
-from support import CAPACITY, LINE_OF_SIGHT, dotted, room
+from cranpos.planning.sizing import Sizing
+from support import CAPACITY, CBC, GLPK, LINE_OF_SIGHT, dotted, room
 
 SITES = [[0, 0], [40, 0], [40, 25], [0, 25], [17, 0], [24, 25], [0, 11], [40, 15]]
 FENCE = {"shapes": [{"line_m": [[14, 1], [18, 1]]}]}
@@ -112,10 +116,47 @@ def test_points_that_climb_towards_a_wall_stop_short_of_it():
     assert 1e-9 < shapely.distance(shapely.Polygon(shed), shapely.points(points.all)).min() < 0.01
 
 
-def test_at_a_time_limit_a_quick_choice_is_returned_with_its_gap():
-    design = plan(yard(), budget_bps_hz=4, most_sites=4, time_limit_s=1e-6)
-    assert design.status in ("time_limit", "optimal")
-    assert design.plan.floor_m <= design.worst_case_m and len(design.problem.active) == 4
+def test_at_a_time_limit_a_quick_choice_is_returned_with_its_gap(seconds_for_solves):
+    best = plan(yard(), budget_bps_hz=4, most_sites=4)
+    design = plan(yard(), budget_bps_hz=4, most_sites=4, time_limit_s=seconds_for_solves(0))
+    assert (design.status, len(design.problem.active)) == ("time_limit", 4)
+    assert design.gap == pytest.approx(design.worst_case_m / design.plan.floor_m - 1)
+    assert design.plan.floor_m < best.plan.floor_m / 1.01  # Only the MILP closes this gap, and it never ran.
+
+
+@pytest.mark.parametrize("solver", ["highs", "scip", CBC, GLPK])
+def test_every_milp_solver_closes_the_gap_that_the_relaxation_leaves(solver):
+    design = plan(yard(), budget_bps_hz=4, most_sites=4, solver=solver)
+    assert design.status == "optimal" and 0 < design.gap < 0.002
+
+
+def test_without_heuristics_the_milp_finds_the_same_choice(monkeypatch):
+    best = plan(yard(), budget_bps_hz=4, most_sites=4)
+    monkeypatch.setattr("cranpos.planning.search._GROWTHS", 0)
+    design = plan(yard(), budget_bps_hz=4, most_sites=4)
+    assert design.status == "optimal" and design.worst_case_m == pytest.approx(best.worst_case_m, rel=0.01)
+
+
+def test_a_search_that_fails_does_not_say_that_there_is_no_plan(monkeypatch):
+    solve_sizing = Sizing.solve
+    monkeypatch.setattr(Sizing, "solve", lambda self: None if self.question.target_m else solve_sizing(self))
+    monkeypatch.setattr("cranpos.planning.search._MILP_ROUNDS", 0)
+    with pytest.raises(SolveError, match=r"was found that meets a target of 0\.5 m, though one may exist"):
+        plan(yard(), target_m=0.5, most_sites=4)
+
+
+@pytest.mark.parametrize("solver", [CBC, GLPK])
+def test_other_programs_read_the_exported_milp(solver, cli):
+    design = plan(yard(plan={"required": [1]}), budget_bps_hz=4, most_sites=4)
+    design.save("d.json")
+    for ending, flag in (("lp", "--lp"), ("mps", "--freemps")):
+        assert cli(f"export d.json --out m.{ending}").code == 0
+        name = f"m.{ending}"
+        command = ["glpsol", flag, name, "-o", "out"] if solver == "glpk" else ["cbc", name, "solve", "solu", "out"]
+        subprocess.run(command, check=True, capture_output=True)
+        value = float(re.search(r"objective (?:=|value) +(\S+)", Path("out").read_text())[1])
+        Path("out").unlink()
+        assert (-value) ** -0.5 == pytest.approx(design.plan.floor_m, rel=0.01)
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,11 @@
+import highspy
 import numpy as np
 import pytest
 
 import cranpos
 from cranpos import InputError, SolveError, plan
-from support import JAMMER, LINE_OF_SIGHT, paper, random_scenario, ring
+from cranpos.planning.relaxation import Relaxation
+from support import CBC, GLPK, JAMMER, LINE_OF_SIGHT, paper, random_scenario, ring
 
 
 def capacities(design):
@@ -12,13 +14,26 @@ def capacities(design):
 
 def test_the_papers_budget_is_better_spent_unequally():
     design = plan("paper", budget_bps_hz=1.6)
-    assert design.plan.floor_m <= design.worst_case_m == pytest.approx(1.49, abs=0.005)
-    assert design.gap <= 0.01
+    assert design.worst_case_m == pytest.approx(1.49, abs=0.005)
+    assert design.plan.floor_m <= design.proof.at_point_m  # The error at a real point, and so under the worst case.
+    assert 0 < design.gap == pytest.approx(design.worst_case_m / design.plan.floor_m - 1) and design.gap <= 0.002
     assert capacities(design).sum() == pytest.approx(1.6, rel=1e-9)
     assert design.plan.equal_worst_case_m == pytest.approx(1.745, rel=0.01)
     assert design.plan.unconnected == ("1", "5", "9", "13")
     design.save("d.json")
     assert cranpos.load_design("d.json").to_dict() == design.to_dict()
+
+
+@pytest.mark.parametrize(("asked", "factor"), [({"budget_bps_hz": 1.6}, 0.9), ({"target_m": 1.5}, 1.1)])
+def test_a_wrong_bound_is_shown_as_it_is_and_proves_nothing(asked, factor, monkeypatch):
+    certify = Relaxation.certify
+    monkeypatch.setattr(Relaxation, "certify", lambda *given: (c := certify(*given))._replace(value=factor * c.value))
+    with pytest.warns(cranpos.CranposWarning, match="lower bound .* is above"):
+        design = plan(paper(bins=8), **asked)
+    assert (design.status, design.gap) == ("feasible", np.inf)
+    assert (
+        design.plan.floor_m > design.worst_case_m if design.plan.floor_m else design.plan.floor_cost > design.plan.cost
+    )
 
 
 @pytest.mark.parametrize("seed", [0, 3, 4, 5, 13])
@@ -81,9 +96,9 @@ def test_a_dear_link_is_spared():
     assert plan(scenario, budget_cost=design.plan.cost).worst_case_m == pytest.approx(1.2, rel=0.01)
 
 
-@pytest.mark.parametrize("solver", ["ipopt", "scip"])
+@pytest.mark.parametrize("solver", ["ipopt", "scip", CBC, GLPK])
 def test_other_solvers_plan_as_well(solver):
-    design = plan("paper", target_m=1, solver=solver)
+    design = plan("paper", target_m=1, solver=solver, time_limit_s=86400.5)
     assert design.worst_case_m <= 1
     assert design.plan.total_bps_hz == pytest.approx(plan("paper", target_m=1).plan.total_bps_hz, rel=0.01)
 
@@ -93,7 +108,7 @@ def test_other_solvers_plan_as_well(solver):
     [
         ("paper", 0.5, r"still 0\.624 m.*own noise"),
         ("indoor-office", 0.5, "timing error"),
-        (paper(bins=20, plan=LIMITS), 0.8, "scenario's limits.*group switch"),
+        (paper(bins=20, plan=LIMITS), 0.8, "scenario's limits meets.*group switch"),
     ],
 )
 def test_a_target_out_of_reach_states_the_floor_and_its_cause(scenario, target, message):
@@ -118,8 +133,24 @@ def test_free_links_are_used_first_and_nothing_is_printed(costs, free, capfd):
     assert capfd.readouterr().out == ""
 
 
-def test_a_plan_that_runs_out_of_time_says_so():
-    with pytest.raises(SolveError) as failure:
-        plan("paper", budget_bps_hz=1.6, time_limit_s=1e-6)
-    assert failure.value.design.status == "time_limit"
-    assert capacities(failure.value.design).sum() <= 1.6
+@pytest.mark.parametrize("solves", [0, 2])
+@pytest.mark.parametrize("asked", [{"budget_bps_hz": 1.6}, {"target_m": 1.5}])
+def test_a_plan_that_runs_out_of_time_has_only_the_gap_that_it_proved(asked, solves, seconds_for_solves):
+    with pytest.raises(SolveError, match="time_limit") as failure:
+        plan(paper(bins=8), **asked, time_limit_s=seconds_for_solves(solves))
+    last, best = failure.value.design, plan(paper(bins=8), **asked)
+    reached, optimum = ((d.plan.cost if "target_m" in asked else d.worst_case_m) for d in (last, best))
+    assert last.status == "time_limit" and np.inf > last.gap >= reached / optimum - 1 > 0.01
+    assert last.worst_case_m <= asked.get("target_m", np.inf)
+    assert capacities(last).sum() <= asked.get("budget_bps_hz", np.inf)
+    last.save("d.json")
+    assert cranpos.load_design("d.json").to_dict() == last.to_dict()
+
+
+def test_a_program_may_have_run_highs_with_other_threads():
+    highspy.Highs.resetGlobalScheduler(True)
+    own = highspy.Highs()
+    own.silent()
+    own.setOptionValue("threads", 2)
+    own.maximize(own.addVariable(0, 4))
+    assert plan(paper(bins=8), budget_bps_hz=1.6, solver_options={"threads": 1}).status == "optimal"

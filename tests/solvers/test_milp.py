@@ -7,7 +7,6 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from cranpos.solvers import driver as driver_module
 from cranpos.solvers.discovery import open_solver
 from cranpos.solvers.verdicts import read_verdict
 from support import MILP_SOLVERS
@@ -87,12 +86,9 @@ def test_a_run_that_is_out_of_time_proves_only_what_its_log_says(name, log, pyom
     assert read_verdict(name, results, log, pyomos_status, True) == ("time_limit", False, bound)
 
 
-def test_a_copy_with_less_effort_keeps_the_users_options_and_the_deadline(monkeypatch):
-    clock = SimpleNamespace(monotonic=lambda: 0.0)
-    monkeypatch.setattr(driver_module, "time", clock)
-    driver = open_solver("highs", {"mip_rel_gap": 0.5}, time_limit_s=86400, linear=True)
+def test_a_copy_with_less_effort_keeps_the_users_options_and_the_deadline(seconds_for_solves):
+    driver = open_solver("highs", {"mip_rel_gap": 0.5}, seconds_for_solves(1), linear=True)
     assert solved(driver, knapsack()).status == "solved"
-    clock.monotonic = lambda: 86401.0
     limited = driver.with_effort(1e-3, 7)
     assert limited.options == {"mip_rel_gap": 0.5, "mip_max_nodes": 7}
     assert solved(limited, knapsack()).status == "time_limit"

@@ -31,7 +31,8 @@ def _error_rows(design: Design) -> list[tuple[str, str]]:
 
 def _status_row(design: Design) -> tuple[str, str]:
     how = ", ".join(filter(None, (design.method, design.solver)))
-    status = f"{design.status}: NOT a solution, only the last feasible design" if design.message else design.status
+    failed = design.message and design.status not in ("optimal", "local_optimum", "feasible")
+    status = f"{design.status}: NOT a solution, only the last feasible design" if failed else design.status
     return (
         "Status",
         f"{status}, gap {design.gap:.1e} ({how})" if design.gap < 1e-3 else f"{status}, gap {design.gap:.2%} ({how})",

@@ -52,7 +52,7 @@ class _AtOneWidth(CuttingPlanes[Sections]):
 
     def solve_master(self) -> tuple[Sections | None, float]:
         with self.driver.session(self.master.model):
-            outcome = self.driver.solve(self.master.model)
+            outcome = self.driver.solve_with_retries(self.master.model, warm=False)[0]
         if outcome.status in ("solver_error", "infeasible"):  # Sending nothing is always feasible.
             warn(f"{self.driver.name} failed on the sections' MILP ({outcome.message}), so the gap may be wider")
         found = self.master.sections() if outcome.loaded and not self.is_relaxed else None

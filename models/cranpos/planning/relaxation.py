@@ -204,7 +204,7 @@ class Relaxation:
     def _run(self, driver: Driver, question: Question) -> tuple[Outcome, Solution]:
         planning.ask(self.model, *self._scaled(question)[:2])
         with driver.session(self.model):
-            outcome = driver.solve(self.model)
+            outcome = driver.solve_with_retries(self.model, warm=False)[0]
         values = np.maximum([variable.value or 0.0 for variable in planning.variables(self.model)], 0)
         real = values * self.unit
         return outcome, Solution(Mix(real[self.connected].clip(0, 1), real[self.capacity]), real[-2], real[-1], values)
