@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from cranpos.links.allocations import even
-from cranpos.links.ceiling import most_worth
 from cranpos.links.curves import make_curves
+from cranpos.links.dual_bound import most_worth
 from cranpos.links.line_of_sight import LineOfSight
 from cranpos.links.multipath import Multipath
 from cranpos.links.sidelobe_penalty import OperatingPoint, best_allocation
@@ -75,17 +75,17 @@ def test_a_curve_is_just_under_the_information_at_every_gain(adaptive):
 
 @pytest.mark.parametrize("adaptive", [False, True])
 @pytest.mark.parametrize("second", [0, 0.05])
-def test_no_allocation_passes_the_ceiling_and_the_best_comes_near(adaptive, second):
+def test_no_allocation_passes_the_upper_bound_and_the_best_comes_near(adaptive, second):
     gains, capacity = np.array([0.1, 30.0]), np.array([0.4])
     links, worth = site(adaptive), np.array([[1.0], [second]]) * np.ones(100)
-    ceiling = most_worth(links, gains, worth[None], capacity[0])[0]
+    upper_bound = most_worth(links, gains, worth[None], capacity[0])[0]
     found = []
     for bits in np.geomspace(0.4, 25, 300):
         log_noise_ratio = np.log(2**bits - 1) - np.log1p(links.load)
         tried = Allocation(np.full((1, 100), 0.4 / bits), log_noise_ratio)
         found.append(sum(w @ links.energy(tried, np.array([g]))[0] for w, g in zip(worth, gains, strict=True)))
-    assert max(found) <= ceiling
-    assert second or ceiling < 1.02 * max(found)  # For two gains, a mixture of precisions can beat any one.
+    assert max(found) <= upper_bound
+    assert second or upper_bound < 1.02 * max(found)  # For two gains, a mixture of precisions can beat any one.
 
 
 def test_whole_tones_spend_the_capacity_and_cost_little_on_a_wide_link():

@@ -6,7 +6,7 @@ import pytest
 from cranpos.links import pricing, waterfilling
 from cranpos.links.envelope import log_entry_price
 from cranpos.links.line_of_sight import LineOfSight
-from cranpos.links.screening import first_guess, shortlist, suffices
+from cranpos.links.screening import first_guess, screen, suffices
 from cranpos.links.spectra import Links
 from cranpos.links.waterfilling import waterfill
 
@@ -32,23 +32,23 @@ def test_leaving_bins_out_changes_no_result(seed, guess, monkeypatch):
     if guess == "too few":
         monkeypatch.setattr(pricing, "likely_count", lambda _, budget: np.zeros(len(budget), dtype=int))
         monkeypatch.setattr(waterfilling, "first_guess", lambda *_: (np.zeros(SITES), np.ones(SITES, dtype=int)))
-    allocation, ceiling, slope = waterfill(links, capacity)
+    allocation, upper_bound, slope = waterfill(links, capacity)
     # Each search stops within 1e-9 of the optimum.
-    assert links.information(allocation) == pytest.approx(ceiling, rel=2e-9)
+    assert links.information(allocation) == pytest.approx(upper_bound, rel=2e-9)
     assert links.rate(allocation) == pytest.approx(capacity, rel=1e-9)
 
     for module in (pricing, waterfilling):
         monkeypatch.setattr(module, "FEW_BINS", BINS)
     for factor in (0.5, 1, 1.1):
         best = links.information(waterfill(links, capacity * factor).allocation)
-        assert (best <= (ceiling + slope * capacity * (factor - 1)) * (1 + 1e-10)).all()  # Rounding alone.
+        assert (best <= (upper_bound + slope * capacity * (factor - 1)) * (1 + 1e-10)).all()  # Rounding alone.
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_a_shortlist_suffices_just_above_the_best_bid_that_it_leaves_out(seed):
+def test_a_screening_suffices_just_above_the_best_bid_that_it_leaves_out(seed):
     links, _ = wide_links(seed)
     reference = first_guess(links, np.ones(SITES))[0]
-    columns = shortlist(links, reference, 20, exact=seed < 4)
+    columns = screen(links, reference, 20, exact=seed < 4)
     bid = links.snr * (links.frequency_hz - reference[:, None]) ** 2
     bid *= np.exp(log_entry_price(links.load, np.log1p(links.load)))
     np.put_along_axis(bid, columns, 0, axis=1)
@@ -56,8 +56,8 @@ def test_a_shortlist_suffices_just_above_the_best_bid_that_it_leaves_out(seed):
     assert not suffices(links, columns, reference, bid.max(axis=1) * (1 - 1e-9)).any()
 
 
-def test_a_shortlist_longer_than_the_signal_holds_all_of_it_and_no_bin_twice():
+def test_a_screening_longer_than_the_signal_holds_all_of_it_and_no_bin_twice():
     links = replace(wide_links(0)[0], signal=np.isin(np.arange(BINS), [3, 4, 400]).astype(float))
-    for columns in shortlist(links, first_guess(links, np.ones(SITES))[0], 20, exact=False):
+    for columns in screen(links, first_guess(links, np.ones(SITES))[0], 20, exact=False):
         assert len(set(columns)) == 40
         assert {3, 4, 400} <= set(columns)

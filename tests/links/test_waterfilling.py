@@ -11,7 +11,7 @@ from support import CAPACITY, JAMMER, error_at, paper, random_scenario, ring
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_the_global_design_meets_its_ceiling(seed):
+def test_the_global_design_meets_its_upper_bound(seed):
     design = cranpos.solve(random_scenario(seed), "global")
     assert design.gap <= 1e-6
     assert (design.information <= design.problem.optimum.upper_bound * (1 + 1e-9)).all()
@@ -19,7 +19,7 @@ def test_the_global_design_meets_its_ceiling(seed):
 
 
 @pytest.mark.parametrize(("level", "jammed"), [(-145, False), (-120, False), (-120, True)])
-def test_brute_force_on_three_bins_comes_up_to_the_ceiling_and_never_passes_it(level, jammed):
+def test_brute_force_on_three_bins_comes_up_to_the_upper_bound_and_never_passes_it(level, jammed):
     more = {"signal__psd_dbm_hz": level, "noise__interferers": [JAMMER | {"psd_dbm_hz": -165}] * jammed}
     problem = Problem(ring(3, grid__bins=3, **more))
     parts = np.array([(a, b, 60 - a - b) for a in range(61) for b in range(61 - a)]) / 60
@@ -36,12 +36,12 @@ def test_brute_force_on_three_bins_comes_up_to_the_ceiling_and_never_passes_it(l
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_the_ceiling_is_concave_and_its_slope_is_a_tangent(seed):
+def test_the_upper_bound_is_concave_and_its_slope_is_a_tangent(seed):
     problem = Problem(random_scenario(seed))
-    _, ceiling, slope = problem.optimum
+    _, upper_bound, slope = problem.optimum
     for factor in (0.01, 0.9, 1.1, 30):
         other = waterfill(problem.links, problem.capacity * factor).upper_bound
-        assert (other <= (ceiling + slope * problem.capacity * (factor - 1)) + 1e-7 * ceiling).all()
+        assert (other <= (upper_bound + slope * problem.capacity * (factor - 1)) + 1e-7 * upper_bound).all()
 
 
 @pytest.mark.parametrize(

@@ -18,4 +18,4 @@ def test_the_fast_correlation_equals_the_plain_sum_on_its_grid_and_between(tones
     between = np.random.default_rng(0).uniform(low, high, (200, 1))
     plain = np.abs(np.exp(1j * between * wavenumber) @ signal) ** 2
     assert np.abs(found.at(between)[0][:, 0] - plain).max() < ACCURACY * peak**2
-    assert found.ceilings().max() == pytest.approx(peak**2, rel=ACCURACY)
+    assert found.upper_bounds().max() == pytest.approx(peak**2, rel=ACCURACY)

@@ -68,7 +68,7 @@ def test_a_page_has_every_warning_and_the_command_that_makes_it_again(cli):
     cranpos.plan(cranpos.load_scenario(room(), LINE_OF_SIGHT), target_m=1).save("p.json")
     assert cli("report p.json").code == 0
     text = Path("p.html").read_text()
-    assert "would fail under ordinary echoes" in text and "cranpos plan p.json --target-m 1" in text
+    assert "would fail under ordinary multipath" in text and "cranpos plan p.json --target-m 1" in text
 
 
 def test_a_name_that_no_font_has_causes_one_warning():

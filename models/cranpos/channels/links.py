@@ -18,13 +18,6 @@ class Link(Protocol):
         """`(tones,)`, times `scale`, as seen by a clock that adds `late_m` to every path."""
 
 
-class Scene(NamedTuple):
-    """One trial's truth."""
-
-    target_m: np.ndarray  # (2,)
-    links: list[Link]  # one for each site that sends
-
-
 class Paths(NamedTuple):
     gains: np.ndarray  # (paths,), complex, with the path loss
     ranges_m: np.ndarray
@@ -61,7 +54,7 @@ class Sampled(NamedTuple):
         offsets, count = self.offsets_hz, len(self.offsets_hz)
         even, spacing = np.linspace(offsets[0], offsets[-1], count, retstep=True)
         near = CubicSpline(offsets, self.values * np.exp(2j * np.pi * offsets * self.distance_m / SPEED_OF_LIGHT))(even)
-        # Echoes come after the direct path, so that goes near the start of the span. Fourier's series does the rest.
+        # Fourier interpolation assumes delays centred on 0. Multipath only follows the direct path, so advance both.
         lead_s, fine = 0.4 / spacing, even[0] + spacing / 32 * np.arange(32 * count)
         dense = resample(near * np.exp(2j * np.pi * even * lead_s), len(fine))
         tones = (np.arange(band.samples) - band.samples // 2) * (band.bandwidth_hz / band.samples)

@@ -6,20 +6,20 @@ from pathlib import Path
 import numpy as np
 
 from cranpos.channels.arrays import read_arrays
-from cranpos.channels.links import SILENCE, Link, Paths, Sampled, Scene
+from cranpos.channels.links import SILENCE, Link, Paths, Sampled
 from cranpos.design.problem import Problem
 from cranpos.errors import InputError, warn
 from cranpos.geometry.layout import Layout
 from cranpos.links.spectra import SPEED_OF_LIGHT
 from cranpos.scenario import quantities
 
-_SAME_PLACE_M, _SAME_HEIGHT_M = 0.1, 0.5
+_SAME_PLACE_M, _SAME_HEIGHT_M = 0.1, 0.5  # Room for rounded coordinates, and for a handset's height.
 _EARLY_M, _LATE_M = 1.0, 30_000.0  # A first path this far before or after the straight line is a mistake.
 
 
 @dataclass(frozen=True)
 class Replay:
-    """Its sites are the design's that send, in their order. Replays are equal when they are of one reading."""
+    """For the design's sites that send. `identity`, the file's path and time, lets a worker keep its chain."""
 
     identity: tuple[str, int]
     targets_m: np.ndarray = field(compare=False)  # (targets, 2)
@@ -27,9 +27,9 @@ class Replay:
     ranges_m: np.ndarray = field(compare=False)  # of each path; or of each link, beside `offsets_hz`
     offsets_hz: np.ndarray | None = field(compare=False, default=None)
 
-    def scene(self, layout: Layout, number: int, random: np.random.Generator) -> Scene:
+    def scene(self, layout: Layout, number: int, random: np.random.Generator) -> tuple[np.ndarray, list[Link]]:
         target = number % len(self.targets_m)
-        return Scene(self.targets_m[target], list(map(self._link, self.values[target], self.ranges_m[target])))
+        return self.targets_m[target], list(map(self._link, self.values[target], self.ranges_m[target]))
 
     def _link(self, values: np.ndarray, ranges_m: np.ndarray) -> Link:
         if not (values.any() and np.isfinite(values).all()):
@@ -53,10 +53,8 @@ class _File:
         if name not in self.arrays:
             raise self.fail(f"it has no array named {name}")
         array = self.arrays[name]
-        fits = array.ndim == len(shape) and all(
-            isinstance(n, str) or n == m for n, m in zip(shape, array.shape, strict=True)
-        )
-        if not fits or not array.size:
+        fits = all(isinstance(n, str) or n == m for n, m in zip(shape, array.shape, strict=False))
+        if array.ndim != len(shape) or not fits or not array.size:
             raise self.fail(f"{name} has the shape {array.shape}, but must have ({', '.join(map(str, shape))})")
         if real and np.iscomplexobj(array):
             raise self.fail(f"{name} is complex, but must be real")
@@ -93,10 +91,8 @@ class _File:
         tau = self.array("tau", *(a.shape[:5] if per_antenna else a.shape[0:5:2]), real=True)
         a, tau = a[:, 0, :, 0, :, 0], tau[:, 0, :, 0] if per_antenna else tau
         a = np.where(tau < 0, 0, a)
-        ways = [
-            way for way in ((a, tau), (a.swapaxes(0, 1), tau.swapaxes(0, 1))) if way[0].shape[:2] == self.distance.shape
-        ]
-        if not ways:
+        ways = [(a, tau), (a.swapaxes(0, 1), tau.swapaxes(0, 1))]  # Either side may be the transmitter.
+        if not (ways := [way for way in ways if way[0].shape[:2] == self.distance.shape]):
             raise self.fail(
                 f"a has {a.shape[0]} receivers and {a.shape[1]} transmitters, which are not the "
                 f"{len(self.sites)} of sites_m and the {len(self.targets)} of targets_m"
@@ -122,10 +118,8 @@ class _File:
                 "delays seem to be normalized, and no position can come from those. Make them absolute, in seconds: "
                 "in Sionna, cir(normalize_delays=False)"
             )
-        if len(late) and np.median(late) > _LATE_M:
-            raise self.fail(
-                f"its first paths arrive {np.median(late) / SPEED_OF_LIGHT:.3g} s late. Give delays in seconds"
-            )
+        if len(late) and (typical := np.median(late)) > _LATE_M:
+            raise self.fail(f"its first paths arrive {typical / SPEED_OF_LIGHT:.3g} s late. Give delays in seconds")
         return gains, np.where(gains != 0, delays_s, 0) * SPEED_OF_LIGHT
 
     def responses(self, bandwidth_hz: float) -> tuple[np.ndarray, np.ndarray]:
@@ -141,9 +135,8 @@ class _File:
         if min(-offsets[0], offsets[-1]) + slack < bandwidth_hz / 2:
             raise self.fail(
                 f"its band is too narrow: offsets_hz runs from {offsets[0]:.4g} to {offsets[-1]:.4g} Hz, and the "
-                "design's "
-                f"band from {-bandwidth_hz / 2:.4g} to {bandwidth_hz / 2:.4g}. Give offsets from the centre frequency, "
-                "or lower signal.bandwidth_hz"
+                f"design's band from {-bandwidth_hz / 2:.4g} to {bandwidth_hz / 2:.4g}. Give offsets from the centre "
+                "frequency, or lower signal.bandwidth_hz"
             )
         return response[..., order], offsets
 
@@ -153,19 +146,13 @@ def _warn_of_mismatch(file: _File, problem: Problem) -> None:
     if np.abs(targets[:, 2] - scenario.region.height_m).max() > _SAME_HEIGHT_M:
         warn(
             f"{file.path}: its targets are {targets[:, 2].min():g} to {targets[:, 2].max():g} m high, and the "
-            "estimator "
-            f"takes them to be at region.height_m, {scenario.region.height_m:g} m"
+            f"estimator takes them to be at region.height_m, {scenario.region.height_m:g} m"
         )
     outside = ~problem.layout.allows(targets[:, :2]) & ~problem.layout.kept_out(targets[:, None, :2])
     if outside.any():
         warn(f"{file.path}: {outside.sum()} of its {len(targets)} targets are outside the region, where no search goes")
-    carrier, centre = file.arrays.get("carrier_hz"), scenario.signal.center_frequency_hz
-    if (
-        centre
-        and carrier is not None
-        and carrier.size == 1
-        and abs(carrier.item() - centre) > scenario.signal.bandwidth_hz
-    ):
+    carrier, centre = file.arrays.get("carrier_hz", np.empty(0)), scenario.signal.center_frequency_hz
+    if centre and carrier.size == 1 and abs(carrier.item() - centre) > scenario.signal.bandwidth_hz:
         warn(f"{file.path}: carrier_hz is {carrier.item():g}, but signal.center_frequency_hz is {centre:g}")
 
 
@@ -177,12 +164,9 @@ def read_channels(path: Path, problem: Problem) -> Replay:
     elif file.arrays.keys() & {"response", "offsets_hz"}:
         (values, offsets), ranges_m = file.responses(problem.scenario.signal.bandwidth_hz), file.distance
     else:
-        raise file.fail(
-            "it has no channels. Give delays_s and gains, or offsets_hz and response, or Sionna's a and tau"
-        )
+        raise file.fail("it has no channels. Give delays_s and gains, offsets_hz and response, or Sionna's a and tau")
     if not (np.isfinite(values[:, sites]).all(axis=2) & values[:, sites].any(axis=2)).any():
         raise file.fail("no link to a site of the design has any signal")
     _warn_of_mismatch(file, problem)
-    return Replay(
-        (str(path), path.stat().st_mtime_ns), file.targets[:, :2], values[:, sites], ranges_m[:, sites], offsets
-    )
+    identity = str(path), path.stat().st_mtime_ns
+    return Replay(identity, file.targets[:, :2], values[:, sites], ranges_m[:, sites], offsets)

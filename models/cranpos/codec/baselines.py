@@ -5,7 +5,7 @@ import numpy as np
 from cranpos.codec.quantizer import Sender
 from cranpos.links.band import Decoded
 
-_TIME_BITS, _QUALITY_BITS = 32, 8
+_TIME_BITS, _QUALITY_BITS = 32, 8  # The first resolves any window far below the noise. The second is in whole dB.
 
 
 class Uncompressed:

@@ -8,7 +8,7 @@ import numpy as np
 from cranpos.codec.uniform import Uniform, entropy_library
 
 _WORD_BYTES = 4
-_WORTH_TRIMMING = 1000  # bytes
+_WORTH_TRIMMING = 1000  # bytes. In a longer frame a word is under 0.5%, and not worth decoding twice for.
 
 
 def unpack(payload: bytes, runs: Sequence[tuple[Uniform, int]]) -> list[np.ndarray]:

@@ -1,8 +1,8 @@
 """The codec that follows a design. docs/simulation.md gives the frame's layout.
 
 A site transforms its samples, keeps its share of each bin, and picks the step that gives the design's
-quantization noise at the signal level that it measures. It then moves all of that noise by one factor: up until
-the frame fits, as a real quantizer's may not, and with an adaptive quantizer down until the frame is full.
+quantization noise at the signal level that it measures. A real quantizer needs more bits than an ideal one, so the
+site then scales all of that noise by one factor, the back-off, until the frame fits. An adaptive one also fills it.
 """
 
 import binascii
@@ -18,12 +18,12 @@ from cranpos.errors import InputError
 from cranpos.links.band import LEAST_FRAME_BYTES, Decoded
 from cranpos.links.spectra import Allocation, Links
 
-_LEVEL_STEP_DB, _LEAST_LEVEL_DB = 0.75, -40.0
+_LEVEL_STEP_DB, _LEAST_LEVEL_DB = 0.75, -40.0  # One byte then spans -40 to 151 dB of SNR.
 # ln of the factor on the quantization noise: 0.15 dB steps near 0, wider ones further out, and at last silence.
 _NO_BACK_OFF = 80
 _BACK_OFF = np.append(1.4 * np.sinh((np.arange(255) - _NO_BACK_OFF) / 40), np.inf)
 _SHORT_FRAME = 128  # bytes. Up to here, one byte of checksum does.
-_MOST_ROUNDING_LOSS = 0.2
+_MOST_ROUNDING_LOSS = 0.2  # Of information, to whole tones. Past it, the bound would be off by over 10%.
 
 _Runs = list[tuple[Uniform, np.ndarray]]
 
@@ -131,9 +131,7 @@ class Codec:
     def decode(self, frame: bytes) -> Decoded:
         body = frame[self.check_bytes :]
         if len(body) < 2 or self._checksum(body) != frame[: self.check_bytes]:
-            raise InputError(
-                f"the bit stream of site {self.name!r} is truncated or damaged: its checksum does not match"
-            )
+            raise InputError(f"the bit stream of site {self.name!r} is truncated or damaged: its checksum is wrong")
         groups, rungs, power = self.groups(body[0]), self.rungs(body[0], body[1]), self.unit_power(body[0])
         numbers, noise = [np.zeros(2 * tones, dtype=np.float32) for tones in groups.tones], np.full(len(rungs), np.inf)
         sent = np.flatnonzero(rungs != DROPPED).tolist()

@@ -1,6 +1,6 @@
 """Tones that want about the same quantizer, mixed by a Fourier transform before it.
 
-A coarse quantizer passes loud tones better than faint ones. Where echoes make the band uneven, that would distort
+A coarse quantizer passes loud tones better than faint ones. Where multipath makes the band uneven, that would distort
 the channel and put false paths ahead of the first. After mixing, all of a group's numbers are equally loud.
 """
 
@@ -8,9 +8,10 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
+from scipy.fft import fft, ifft
 
 _WIDTH = np.log(2)  # Of a group, in ln of the quantization noise. Sharing a quantizer costs 0.03 bit a tone at most.
-_MOST = 255
+_MOST = 255  # Groups are numbered in one byte.
 
 
 class Groups:
@@ -38,13 +39,9 @@ class Groups:
 
     def mix(self, values: np.ndarray) -> list[np.ndarray]:
         """Each group's real numbers, from the forwarded tones."""
-        from scipy.fft import fft
-
         return [fft(values[members], norm="ortho").view(np.float32) for members in self._members()]
 
     def unmix(self, numbers: list[np.ndarray]) -> np.ndarray:
-        from scipy.fft import ifft
-
         values = np.empty(self.tones.sum(), dtype=np.complex64)
         for members, own in zip(self._members(), numbers, strict=True):
             values[members] = ifft(own.view(np.complex64), norm="ortho")

@@ -8,27 +8,14 @@ import numpy as np
 
 from cranpos.codec.quantizer import Sender
 from cranpos.errors import InputError
+from cranpos.links import radio
 from cranpos.links.band import Band, Decoded
-from cranpos.links.radio import (
-    CHECK,
-    ETHERNET,
-    HEADERS,
-    LEAST_PACKET,
-    MOST_EXPONENT,
-    SECTION,
-    TONES,
-    Grid,
-    Section,
-    Sections,
-    block_bytes,
-    compress,
-    expand,
-)
+from cranpos.links.radio import CHECK, ETHERNET, HEADERS, LEAST_PACKET, SECTION, TONES, Grid, Section, Sections
 from cranpos.scenario.schema import Radio
 
-_CENTRE, _ECPRI = bytes([2, 0, 0, 0, 0, 0]), b"\xae\xfe"  # Addresses that begin with 2 are for local use.
-_HEADROOM = 30.0  # Of amplitude, over the strongest signal that a site expects.
-_SYMBOLS_A_SLOT, _USUAL_BLOCKS, _JUMBO_BYTES = 14, 273, 9000
+_RECEIVER, _ECPRI = bytes([2, 0, 0, 0, 0, 0]), b"\xae\xfe"  # Addresses that begin with 2 are for local use.
+_HEADROOM = 30.0  # Of amplitude, over the strongest signal that a site expects: 30 dB, for peaks and fading.
+_SYMBOLS_A_SLOT, _USUAL_BLOCKS, _JUMBO_BYTES = 14, 273, 9000  # NR's slot, its blocks in 100 MHz; a jumbo frame.
 
 
 def _to_bytes(exponent: np.ndarray, mantissas: np.ndarray, width: int) -> bytes:
@@ -37,7 +24,7 @@ def _to_bytes(exponent: np.ndarray, mantissas: np.ndarray, width: int) -> bytes:
 
 
 def _from_bytes(content: bytes, width: int) -> tuple[np.ndarray, np.ndarray]:
-    rows = np.frombuffer(content, np.uint8).reshape(-1, block_bytes(width))
+    rows = np.frombuffer(content, np.uint8).reshape(-1, radio.block_bytes(width))
     places = 2 ** np.arange(width)[::-1] * np.where(np.arange(width), 1, -1)
     return rows[:, 0].astype(int) & 15, np.unpackbits(rows[:, 1:], axis=1).reshape(len(rows), -1, width) @ places
 
@@ -62,7 +49,7 @@ def capture(packets: Iterable[bytes]) -> bytes:
 
 
 class Packer:
-    """For one site. A band's tones stand for the grid's: those of one subcarrier are its symbols, in turn."""
+    """For one site. Consecutive tones of the band play the part of one subcarrier in consecutive symbols."""
 
     def __init__(self, sender: Sender) -> None:
         assert sender.grid
@@ -71,7 +58,7 @@ class Packer:
         self.width = self.sections[0].mantissa_bits
         # The radio's gain is fixed. Noise alone fills the mantissas, unless the strongest signal would then overflow.
         loudest = np.sqrt(((links.peak_gain[0] * links.signal + links.noise[0]) / links.noise[0].mean()).max())
-        self.gain = 2.0**self.width * min(2.0, 2.0 ** (MOST_EXPONENT - 1) / (_HEADROOM * loudest))
+        self.gain = 2.0**self.width * min(2.0, 2.0 ** (radio.MOST_EXPONENT - 1) / (_HEADROOM * loudest))
 
     def _tones(self, section: Section) -> np.ndarray:
         """`(blocks, 12)`. Any beyond the band stand for the last."""
@@ -81,22 +68,10 @@ class Packer:
     def _packet(self, sequence: int, symbol: int, payload: bytes) -> bytes:
         slot, per_subframe = symbol // _SYMBOLS_A_SLOT, max(round(self.grid.radio.subcarrier_spacing_hz / 15e3), 1)
         time = (slot // per_subframe % 10) << 12 | (slot % per_subframe % 64) << 6 | symbol % _SYMBOLS_A_SLOT
-        # eCPRI revision 1 with IQ data, its size, the antenna and the sequence; then an uplink of version 1, and when.
-        headers = struct.pack(
-            ">BBHHBBBBH",
-            0x10,
-            0,
-            len(payload) + 8,
-            0,
-            sequence % 256,
-            0x80,
-            0x10,
-            slot // per_subframe // 10 % 256,
-            time,
-        )
-        packet = (_CENTRE + b"\2\0\1\0" + (self.number + 1).to_bytes(2) + _ECPRI + headers + payload).ljust(
-            LEAST_PACKET - CHECK, b"\0"
-        )
+        ecpri = struct.pack(">BBHHBB", 0x10, 0, len(payload) + 8, 0, sequence % 256, 0x80)  # Revision 1, with IQ data.
+        timing = struct.pack(">BBH", 0x10, slot // per_subframe // 10 % 256, time)  # An uplink of version 1, and when.
+        ethernet = _RECEIVER + b"\2\0\1\0" + (self.number + 1).to_bytes(2) + _ECPRI
+        packet = (ethernet + ecpri + timing + payload).ljust(LEAST_PACKET - CHECK, b"\0")
         return packet + zlib.crc32(packet).to_bytes(CHECK, "little")
 
     def encode(self, samples: np.ndarray) -> bytes:
@@ -104,7 +79,7 @@ class Packer:
         for sequence, parts in enumerate(self.grid.packets(self.sections)):
             payload = b"".join(
                 struct.pack(">I", (number % 4095) << 20 | (s.step - 1) << 19 | s.start_prb << 8 | s.prbs)
-                + _to_bytes(*compress(tones[self._tones(s)].view(np.float32), self.width), self.width)
+                + _to_bytes(*radio.compress(tones[self._tones(s)].view(np.float32), self.width), self.width)
                 for number, s in parts
             )
             packets.append(self._packet(sequence, parts[0][1].symbol, payload))
@@ -118,19 +93,15 @@ class Packer:
         for packet, parts in zip(packets, asked, strict=True):
             at = ETHERNET + HEADERS
             for _, section in parts:
-                header, end = (
-                    int.from_bytes(packet[at : at + SECTION]),
-                    at + SECTION + section.prbs * block_bytes(self.width),
-                )
+                header = int.from_bytes(packet[at : at + SECTION])
+                end = at + SECTION + section.prbs * radio.block_bytes(self.width)
                 if (header >> 8 & 1023, header & 255, 1 + (header >> 19 & 1)) != section[1:4] or end > len(packet):
-                    raise InputError(
-                        f"a packet of site {self.name!r} is damaged: it has sections that were not asked for"
-                    )
+                    raise InputError(f"a packet of site {self.name!r} is damaged: its sections were not asked for")
                 places.append(self._tones(section))
                 blocks.append(packet[at + SECTION : end])
                 at = end
         tones, (exponent, mantissas) = np.concatenate(places).ravel(), _from_bytes(b"".join(blocks), self.width)
-        values = (expand(exponent, mantissas) / self.gain).astype(np.float32).view(np.complex64).ravel()
+        values = (radio.expand(exponent, mantissas) / self.gain).astype(np.float32).view(np.complex64).ravel()
         tones, first = np.unique(tones, return_index=True)
         step = np.repeat(2.0**exponent / self.gain, TONES)[first] * self.whitening[tones]
         return Decoded(tones, values[first] * self.whitening[tones], (1 + step**2 / 6).astype(np.float32))

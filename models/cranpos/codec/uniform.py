@@ -11,10 +11,10 @@ from cranpos.errors import InputError
 # Steps, in standard deviations. The finest is 83 dB below the signal, and the coarsest all but never fires.
 STEPS = 2.0 ** (np.arange(-12 * 64, 3 * 64 + 17) / 64)
 DROPPED = len(STEPS)
-_REACH = 8.0  # Standard deviations. Echoes can make a bin louder than its model.
-_FINE = 1 / 8
-_POWERS = 2.0 ** np.linspace(-6, 4, 81)  # What an input's power may really be.
-_DOUBT = 2.0  # That it is 1 weighs as much as this many symbols other than 0.
+_REACH = 8.0  # Standard deviations. Multipath can make a bin louder than its model.
+_FINE = 1 / 8  # Up to this step, the high-resolution formulas for noise and entropy are used.
+_POWERS = 2.0 ** np.linspace(-6, 4, 81)  # An input's power, over what was expected: from a deep fade to 12 dB more.
+_DOUBT = 2.0  # The prior that this power is 1 counts as two nonzero symbols, which steadies a short frame.
 
 
 class Uniform(NamedTuple):

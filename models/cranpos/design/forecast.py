@@ -9,6 +9,7 @@ from cranpos.geometry.error import fisher
 from cranpos.links.spectra import SPEED_OF_LIGHT, blocks
 from cranpos.locator.ambiguity import as_coded
 
+# The 99th percentile then rests on 80 draws. With over 50 sites there are fewer, to limit the time.
 _DRAWS, _MOST_LINKS, _LEAST_DRAWS = 8000, 400_000, 1000
 
 

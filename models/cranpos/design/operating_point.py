@@ -1,20 +1,21 @@
-"""Which gain each site designs for, where no design is best at every gain; and a floor under every design."""
+"""Which gain each site designs for, where no design is best at every gain; and a lower bound on any design."""
 
 import numpy as np
 
 from cranpos.geometry.error import fisher, position_error
 from cranpos.geometry.layout import Layout
 from cranpos.links.allocations import even
-from cranpos.links.ceiling import most_worth
 from cranpos.links.curves import Curves, make_curves
+from cranpos.links.dual_bound import most_worth
 from cranpos.links.sidelobe_penalty import OperatingPoint
 from cranpos.links.spectra import Allocation, Links, from_db
 
-_SAMPLES, _SHARPNESS = 150, 20
+_SAMPLES = 150  # Points of the region. They only set gains, which are rounded to 2 dB.
+_SHARPNESS = 20  # A point counts as its error to this power, so one at 90% of the worst counts an eighth.
 _STEP_DB = 2.0  # Gains are rounded to this, so that sites which are much alike share one design.
-# Under this much energy side peaks are everywhere, and their error says little. A site then designs as if it had this.
+# Under this much energy sidelobes are everywhere, and their error says little. A site then designs as if it had this.
 _THRESHOLD, _MOST_LIFT_DB = float(from_db(12.0)), 20
-_POINTS = 6
+_POINTS = 6  # For the lower bound. Any number gives a valid one, and each costs an assessment of every site.
 
 
 def _points(layout: Layout) -> np.ndarray:
@@ -33,9 +34,8 @@ def make_operating_point(layout: Layout, links: Links, capacity: np.ndarray) -> 
     ex, ey, distance = layout.heard(_points(layout))
     level_db = 10 * np.log10(np.maximum(layout.gain(distance), layout.least_gain))
     first = _operating_at(links, np.full(len(capacity), level_db.mean()))
-    curves = make_curves(
-        links, first.links.carried_to(links, even(first.links, capacity)), layout.least_gain, rough=True
-    )
+    baseline = first.links.carried_to(links, even(first.links, capacity))
+    curves = make_curves(links, baseline, layout.least_gain, rough=True)
     weight = layout.weight(distance, curves)
     matrix = fisher(weight, ex, ey, layout.unknown_clock)
     error = np.log(np.clip(matrix.squared_error(), 1e-100, 1e100)) / 2
@@ -77,10 +77,11 @@ def least_error(
     near: Allocation,
     points: np.ndarray,
 ) -> float:
-    """A floor, in metres, on the worst error of any design whose sites' `sidelobes`, m^2, are no greater.
+    """A lower bound, in metres, on the worst error of any design whose sites' `sidelobes`, m^2, are no greater.
 
-    Precision at a point is concave in each bin's energy, so its tangent at `near` is a ceiling. So is any mean of
-    those over `points`, and under a rate its maximum splits by site.
+    Precision, 1 / error^2, is concave in each bin's energy, so it lies under its tangent at the design `near`. The
+    worst precision is at most any weighted mean of those tangents over `points`, `(points, 2)`. That mean is linear in
+    the energies, so each site's most within its `capacity`, bit/s/Hz, is a Lagrangian dual of its own.
     """
     links, (ex, ey, distance) = operating.links, layout.heard(points)
     gains = np.vstack([layout.gain(distance), operating.gain])
@@ -92,15 +93,15 @@ def least_error(
     pull = matrix.leverage() * (weight / np.maximum(information, 1e-300)) ** 2
     means = np.array([(precision.min() / np.maximum(precision, 1e-300)) ** power for power in (30, 300, 3e4)])
     means /= means.sum(axis=1, keepdims=True)
-    ceilings = means @ precision
+    upper_bounds = means @ precision
     for site in np.flatnonzero(capacity):
         worth = (means * pull[:, site])[..., None] * np.array([row[site].gradient for row in found])
-        aimed, peaks = links.signal_model.assess(energy[-1, site], sidelobes=True)
-        # The design weighs side peaks like variance, which suggests their multiplier.
-        usual = means @ (pull[:, site] * information[:, site] * aimed.value)
-        prices = np.outer([0, 0.4, 0.7, 1, 1.5, 3] if peaks.value * aimed.value > 1e-5 else [0], usual)
+        own, peaks = links.signal_model.assess(energy[-1, site], sidelobes=True)
+        # Any multiplier on the sidelobes gives a bound. Try some near the design's, which weighs them like variance.
+        usual = means @ (pull[:, site] * information[:, site] * own.value)
+        prices = np.outer([0, 0.4, 0.7, 1, 1.5, 3] if peaks.value * own.value > 1e-5 else [0], usual)
         worth = np.concatenate([np.tile(worth, (len(prices), 1, 1)), -prices.reshape(-1, 1, 1) * peaks.gradient], 1)
         gained = most_worth(links.rows(slice(site, site + 1)), gains[:, site], worth, capacity[site])
         gained -= (worth * energy[:, site]).sum(axis=(1, 2))
-        ceilings += (gained.reshape(prices.shape) + prices * (sidelobes[site] - peaks.value)).min(axis=0)
-    return float(max(ceilings.min(), 1e-300) ** -0.5)
+        upper_bounds += (gained.reshape(prices.shape) + prices * (sidelobes[site] - peaks.value)).min(axis=0)
+    return float(max(upper_bounds.min(), 1e-300) ** -0.5)

@@ -86,7 +86,7 @@ class Problem:
         return make_operating_point(self.layout, self.links, self._priced)
 
     def at_operating_gain(self, allocation: Allocation) -> Allocation:
-        """As it stands at the gains of `operating`."""
+        """The same quantizers, with their noise as it is at the gains of `operating`. `at_peak_gain` undoes it."""
         return self.links.carried_to(self.operating.links, allocation)
 
     def at_peak_gain(self, allocation: Allocation) -> Allocation:
@@ -97,7 +97,7 @@ class Problem:
         return self.links.signal_model.information(self.operating, self.at_operating_gain(allocation))
 
     def curves(self, allocation: Allocation, information: np.ndarray | None = None) -> Curves:
-        """With `information` for their level, if that is given."""
+        """Each site's information against its gain. `information`, `(sites,)` in 1/m^2, is taken as their level."""
         if self.links.is_linear and information is not None:
             return Curves(information)
         curves = make_curves(self.links, allocation, self.layout.least_gain)
@@ -123,6 +123,7 @@ class Problem:
 
     @cached_property
     def best_curves(self) -> Curves:
+        """Those of `optimum`, raised to its upper bound."""
         if self.links.is_linear:
             return Curves(self.optimum.upper_bound)
         allocation = self.at_peak_gain(self.ideal)
@@ -169,9 +170,8 @@ class Problem:
             return self.circles
         points = self.layout.sample(_STAND_INS, np.random.default_rng(0))
         circles, sight = make_circles(self.active_layout, points, np.zeros(len(points))), self.active_layout.sight
-        return circles._replace(
-            factor=circles.factor * (np.take_along_axis(sight.sees(points), circles.site, 1) if sight else 1)
-        )
+        seen = np.take_along_axis(sight.sees(points), circles.site, 1) if sight else 1
+        return circles._replace(factor=circles.factor * seen)
 
     @cached_property
     def best_bounds(self) -> np.ndarray:
@@ -183,7 +183,7 @@ class Problem:
         return float(np.sqrt(bounds.max())) if self.circles is not None and np.isfinite(bounds.max()) else None
 
     def circle_bounds(self, curves: Curves) -> np.ndarray:
-        """`(circles,)`, m^2."""
+        """`(circles,)`, m^2: an upper bound on the squared error within each of `model_circles`."""
         return circle_bounds(self.active_layout, self.model_circles, curves[self.active])
 
     def prices(self, curves: Curves, point: np.ndarray) -> np.ndarray:

@@ -14,21 +14,19 @@ from cranpos.output import listed
 from cranpos.scenario.environments import ORDINARY
 from cranpos.scenario.quantities import site_names
 
-_NEAR_THE_SIZE = 0.2  # Of the region's width.
-_WIDEST_BIN = 0.25  # A bin's width times the delay spread.
-_TOO_FEW_CLEAR, _SAMPLES = 0.25, 400  # The first is a share of the region.
-_RESOLVED = 0.25  # Bandwidth times delay spread. In a narrower band no design can tell the echoes from the direct path.
-_FRAGILE, _SITES = 4.0, 16
+_NEAR_THE_SIZE = 0.2  # Of the region's width. A blind guess at its middle misses by only twice that.
+_WIDEST_BIN = 0.25  # A bin's width times the delay spread. The model takes the channel as flat within a bin.
+_TOO_FEW_CLEAR, _SAMPLES = 0.25, 400  # A share of the region, which this many points give to about 2%.
+_RESOLVED = 0.25  # Bandwidth times delay spread. In a narrower band no design can tell multipath from the direct path.
+_SITES = 16  # Those nearest to the worst point. The others add little to a fix there.
 
 
 def _too_thin(design: Design) -> Iterator[str]:
     problem = design.problem
     least = least_capacity(problem.links, problem.grid)
     if len(thin := np.flatnonzero((problem.capacity > 0) & (problem.capacity < least / 2))):
-        names, bits = (
-            site_names(design.scenario),
-            least[thin].min() * problem.links.tones * design.share.shape[1] * problem.rate_scale,
-        )
+        names = site_names(design.scenario)
+        bits = least[thin].min() * problem.links.tones * design.share.shape[1] * problem.rate_scale
         yield (
             f"these links carry too few bits a fix for a real codec, which needs about {bits:.0f}, so the bound is "
             f"out of reach: {listed([names[j] for j in thin])}"
@@ -39,7 +37,7 @@ def _too_wide(design: Design) -> Iterator[str]:
     needed = design.scenario.signal.bandwidth_hz * design.problem.links.environment.delay_spread_ns * 1e-9 / _WIDEST_BIN
     if needed > design.share.shape[1]:
         yield (
-            "the bins are too wide for echoes this late, so the bound is rough. "
+            "the bins are too wide for this delay spread, so the bound is rough. "
             f"Raise grid.bins to {2 * np.ceil(needed / 2):.0f} or more."
         )
 
@@ -59,7 +57,7 @@ def _too_few_clear(design: Design) -> Iterator[str]:
 
 
 def _fragile(design: Design) -> Iterator[str]:
-    """Whether ordinary echoes would lift a side peak over the main one, at the sites nearest to the worst point."""
+    """Whether ordinary multipath would lift a sidelobe over the main one, at the sites nearest to the worst point."""
     problem = design.problem
     if design.scenario.signal.bandwidth_hz * ORDINARY.delay_spread_ns * 1e-9 < _RESOLVED:
         return
@@ -75,32 +73,31 @@ def _fragile(design: Design) -> Iterator[str]:
     clean = 1 / np.maximum(design.curves[near].at(gain[near]), 1e-300)
     timing = problem.layout.sync_error_m**2
     worse, by_peaks = np.median([variance + peaks + timing, clean + peaks + timing] / (clean + timing), axis=1) ** 0.5
-    if worse > _FRAGILE or by_peaks > _FRAGILE / 2:
+    if worse > OUTLIER or by_peaks > OUTLIER / 2:
         yield (
-            f"this design counts on line of sight alone, and would fail under ordinary echoes: they would make its "
+            f"this design counts on line of sight alone, and would fail under ordinary multipath: it would make its "
             f'ranges about {worse:.2g} times worse. Set channel.environment to "office", "factory" or "street".'
         )
 
 
 def risks(design: Design) -> Iterator[str]:
+    """A warning for each."""
     yield from _too_thin(design)
     yield from _too_wide(design)
     yield from _too_few_clear(design)
+    has_multipath = design.problem.links.has_multipath
     width = design.problem.layout.region.area**0.5
     if design.worst_case_m > _NEAR_THE_SIZE * width:
         yield (
             f"the bound of {design.worst_case_m:.3g} m nears or passes the region's size, about {width:.3g} m "
-            "across, so "
-            "a fix there says next to nothing. It takes more power, time, bandwidth or fronthaul."
+            "across, so a fix there says next to nothing. It takes more power, time, bandwidth or fronthaul."
         )
     elif (risk := design.outlier_risk) is not None and risk >= AT_RISK:
-        can_spread = design.method in ("dc", "direct", "global") and not (
-            design.spread or design.problem.links.has_multipath
-        )
+        can_spread = design.method in ("dc", "direct", "global") and not (design.spread or has_multipath)
         yield (
-            f"this design is at risk of outliers: in parts of the region an estimator picks an ambiguous side peak in "
+            f"this design is at risk of outliers: in parts of the region an estimator picks an ambiguous sidelobe in "
             f"roughly {risk:.0%} of fixes, and misses by over {OUTLIER:g} times the bound. "
             f"{'Try --spread 0.3' if can_spread else 'Try more fronthaul or power'}, and check with `cranpos simulate`."
         )
-    if not design.problem.links.has_multipath:
+    if not has_multipath:
         yield from _fragile(design)

@@ -11,7 +11,7 @@ from cranpos import limits
 from cranpos.errors import InputError
 from cranpos.scenario.schema import Scenario
 
-LEAST_FRAME_BYTES = 8  # Its header takes three.
+LEAST_FRAME_BYTES = 8  # Its header takes three, and the rest is the least that holds a few tones.
 
 
 class Decoded(NamedTuple):
@@ -46,13 +46,14 @@ class Band:
         return np.diff(np.floor(np.cumsum(share * self.counts) + 0.5), prepend=0).astype(int).clip(0, self.counts)
 
     def kept_tones(self, kept: np.ndarray, seed: int) -> np.ndarray:
-        """Their indices. Each lies at a seeded place in its own part of its bin, since even spacing would alias."""
+        """The indices of `kept_counts` tones. They are spread over each bin with jitter, since even spacing aliases."""
         home = np.repeat(np.arange(self.bins), kept)
         rank = np.arange(len(home)) - (np.cumsum(kept) - kept)[home]
         first, after = ((rank + n) * self.counts[home] // kept[home] for n in (0, 1))
         return (self.edges[home] + np.random.default_rng(seed).integers(first, after)).astype(np.int32)
 
     def to_tones(self, samples: np.ndarray) -> np.ndarray:
+        """`(tones,)`, ascending in frequency and of the same mean power, from `(samples,)`."""
         return scipy.fft.fftshift(scipy.fft.fft(samples, norm="ortho"))
 
     def to_samples(self, tones: np.ndarray) -> np.ndarray:

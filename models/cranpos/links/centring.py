@@ -1,4 +1,4 @@
-"""The search for the mean frequency of a asymmetric design.
+"""The search for the mean frequency of the best design, where spectra are asymmetric.
 
 The dual is convex in the reference frequency. A design made for a reference below the best one has its mean
 above that reference, and the other way round. A mixture of the last design of each kind closes the gap.
@@ -12,7 +12,7 @@ from cranpos.links.allocations import mix
 from cranpos.links.pricing import Bins
 from cranpos.links.spectra import Allocation, moments
 
-_TOLERANCE = 1e-9  # Of information, between the ceiling and the design.
+_TOLERANCE = 1e-9  # Of information, between the upper bound and the design. It is far under any gap that is reported.
 
 
 class Centred(NamedTuple):

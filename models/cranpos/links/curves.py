@@ -102,6 +102,6 @@ def make_curves(links: Links, allocation: Allocation, least_gain: float, rough: 
         energy = links.energy(allocation, np.full(len(information), gain))
         growth = energy * links.energy_elasticity(allocation, np.full(len(information), gain))
         for site, row in enumerate(energy):
-            value, gradient = links.clutter.assess(row)[0]
+            value, gradient = links.signal_model.assess(row)[0]
             information[site, n], elasticity[site, n] = value, gradient @ growth[site] / (value or 1)
     return through(nodes, information, np.clip(elasticity, 0, 1))[copies]

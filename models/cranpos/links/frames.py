@@ -6,23 +6,23 @@ from cranpos.links.envelope import entry_precision, nats_at
 from cranpos.links.radio import PACKET, SECTION, Grid, block_bytes
 from cranpos.links.spectra import LN2, Links
 
-FRAME_BITS = 40  # What a real frame loses to its header and its entropy coder.
-_TONES, _TONES_WITH_ECHOES, _TONES_A_SPREAD = 12, 24, 3  # The last is for each c / B in the echoes' mean delay.
+FRAME_BITS = 40  # What a real frame loses: 3 bytes of header, and up to 2 in ending the entropy code.
+# Tones that a range needs. Under multipath it is a few for each path that the band resolves within the delay spread.
+_TONES, _TONES_WITH_MULTIPATH, _TONES_A_SPREAD = 12, 24, 3
 _BLOCKS, _WIDTH = 16, 3  # For an O-RAN radio. The tones of one block are too close to count apart.
-_BITS_A_TONE = 8.0  # Enough at any SNR, if the steps suit the level that is heard.
+_BITS_A_TONE = 8.0  # 24 dB over the quantization noise: enough at any SNR, if the steps suit the level that is heard.
 
 
 def least_capacity(links: Links, grid: Grid | None = None) -> np.ndarray:
-    """`(sites,)`, bit/s/Hz"""
+    """`(sites,)`, bit/s/Hz: the capacity below which a real codec falls far short of the bound."""
     if grid:
         blocks, width = min(_BLOCKS, grid.blocks), min(grid.radio.mantissa_bits, key=lambda width: abs(width - _WIDTH))
         packets = min(-(-blocks // grid.radio.most_sections), grid.symbols)
-        return np.full(
-            len(links.peak_gain), 8 * (PACKET * packets + blocks * (SECTION + block_bytes(width))) / grid.samples
-        )
+        size = PACKET * packets + blocks * (SECTION + block_bytes(width))
+        return np.full(len(links.peak_gain), 8 * size / grid.samples)
     samples, bandwidth_hz = links.tones * len(links.frequency_hz), np.ptp(links.frequency_hz)
     spreads = bandwidth_hz * links.environment.delay_spread_ns * 1e-9
-    tones = max(_TONES_WITH_ECHOES, _TONES_A_SPREAD * spreads) if links.has_multipath else _TONES
+    tones = max(_TONES_WITH_MULTIPATH, _TONES_A_SPREAD * spreads) if links.has_multipath else _TONES
     load = np.concatenate([links.rows(block).load.max(axis=1) for block in links.blocks])
     entry = entry_precision(load)
     bits = np.maximum(nats_at(load, entry, 1 - entry) / LN2 * (not links.adaptive), _BITS_A_TONE)

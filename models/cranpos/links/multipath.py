@@ -14,11 +14,11 @@ from cranpos.links.signal_model import SignalModel, Slope
 from cranpos.links.spectra import from_db
 from cranpos.scenario.environments import Environment
 
-# Clutter this far under the echoes is added in every bin. It keeps the equations solvable at any SNR.
+# Clutter this far under the multipath is added in every bin. It keeps the equations solvable at any SNR.
 _DIFFUSE = 1e-11
 _FAINT = 1e-3  # A mode of the clutter that is this far under the noise is left out.
-_SIGMAS = 7.0  # A side peak that is this far behind never wins.
-_LAGS = np.arange(5, 65) / 8  # In c / B, from the edge of the main peak.
+_SIGMAS = 7.0  # A sidelobe this many deviations under the main lobe wins once in 1e12, and is left out.
+_LAGS = np.arange(5, 65) / 8  # In c / B, from the edge of the main lobe. Nearer sidelobes are the higher ones.
 
 
 def _clutter_modes(frequency_hz: np.ndarray, spread_s: float, faintest: float) -> tuple[np.ndarray, np.ndarray]:
@@ -33,7 +33,7 @@ def _clutter_modes(frequency_hz: np.ndarray, spread_s: float, faintest: float) -
     while rank < len(left) and left.max() > faintest:
         if rank == len(rows):
             raise InputError(
-                f"the echoes span more than {limits.ECHO_MODES:,} resolvable delays, which is past the limit. "
+                f"the multipath spans more than {limits.ECHO_MODES:,} resolvable delays, which is past the limit. "
                 "Check channel.delay_spread_ns and signal.bandwidth_hz, or use fewer grid.bins."
             )
         pivot = left.argmax()

@@ -15,7 +15,8 @@ from cranpos.scenario.schema import Radio, Scenario
 TONES = 12  # in a block
 ETHERNET, CHECK, HEADERS, SECTION = 14, 4, 12, 4  # Bytes. The third is eCPRI's and the radio's own.
 PACKET, LEAST_PACKET = ETHERNET + HEADERS + CHECK, 64
-MOST_EXPONENT, _MOST_IN_A_HEADER, _MOST_SYMBOLS = 15, 255, 1400
+MOST_EXPONENT, _MOST_IN_A_HEADER = 15, 255  # The format has 4 bits for an exponent, and 8 for a count of blocks.
+_MOST_SYMBOLS = 1400  # 100 slots. It limits the size of the search for sections.
 _OCCUPIED = 0.984  # Of the band, where the blocks are not given: 273 of them in 100 MHz at 30 kHz.
 
 
@@ -92,10 +93,9 @@ class Grid:
             yield packet
 
     def wire_bytes(self, sections: Sequence[Section]) -> int:
-        sizes = (
-            sum(SECTION + s.prbs * block_bytes(s.mantissa_bits) for _, s in packet) for packet in self.packets(sections)
-        )
-        return sum(max(PACKET + size, LEAST_PACKET) for size in sizes)
+        """On the link for one fix, with every header."""
+        sizes = ([SECTION + s.prbs * block_bytes(s.mantissa_bits) for _, s in own] for own in self.packets(sections))
+        return sum(max(PACKET + sum(size), LEAST_PACKET) for size in sizes)
 
     def sent(self, sections: Sequence[Section]) -> np.ndarray:
         """`(blocks,)`: in how many symbols each is sent."""
@@ -103,16 +103,12 @@ class Grid:
 
     def fault(self, sections: Sequence[Section]) -> str | None:
         """Why the radio could not send these, if it could not."""
-        if len({s.mantissa_bits for s in sections}) > 1 or any(
-            s.mantissa_bits not in self.radio.mantissa_bits for s in sections
-        ):
+        if len(widths := {s.mantissa_bits for s in sections}) > 1 or not widths <= set(self.radio.mantissa_bits):
             return "do not have one width that the radio offers"
-        ends = ((s, s.start_prb + s.step * (s.prbs - 1)) for s in sections)
-        if not all(
-            0 <= s.symbol < self.symbols and s.step in (1, 2) and 0 <= s.start_prb <= end < self.blocks
-            for s, end in ends
-        ):
-            return "leave the grid"
+        for symbol, start, prbs, step, _ in sections:
+            last = start + step * (prbs - 1)
+            if not (0 <= symbol < self.symbols and step in (1, 2) and 0 <= start <= last < self.blocks):
+                return "leave the grid"
         for _, group in groupby(sorted(sections), key=lambda section: section.symbol):
             if len(own := list(group)) > self.radio.most_sections or self.sent(own).max() > 1:
                 return "overlap, or are too many for a symbol"
@@ -135,9 +131,8 @@ def make_grid(scenario: Scenario) -> Grid | None:
     blocks = radio.resource_blocks or int(_OCCUPIED * signal.bandwidth_hz / block_hz)
     if not 2 <= blocks <= min(signal.bandwidth_hz / block_hz * (1 + 1e-9), 1024):
         raise InputError(
-            f"the radio's grid does not fit the band: {blocks} blocks of {block_hz:g} Hz, in "
-            f"{signal.bandwidth_hz:g} Hz. "
-            "It needs 2 to 1,024 of them. Check fronthaul.bfp.resource_blocks and subcarrier_spacing_hz."
+            f"the radio's grid does not fit the band: {blocks} blocks of {block_hz:g} Hz, in {signal.bandwidth_hz:g} "
+            "Hz. It needs 2 to 1,024 of them. Check fronthaul.bfp.resource_blocks and subcarrier_spacing_hz."
         )
     if not 1 <= symbols <= _MOST_SYMBOLS:
         raise InputError(
@@ -152,8 +147,6 @@ def on_grid(scenario: Scenario) -> Scenario:
     if (grid := make_grid(scenario)) is None:
         return scenario
     spacing = grid.radio.subcarrier_spacing_hz
-    signal = scenario.signal.model_copy(
-        update={"bandwidth_hz": TONES * spacing * grid.blocks, "duration_s": grid.symbols / spacing}
-    )
+    extent = {"bandwidth_hz": TONES * spacing * grid.blocks, "duration_s": grid.symbols / spacing}
     bins = scenario.grid.model_copy(update={"bins": grid.blocks, "rule": "midpoint"})
-    return scenario.model_copy(update={"signal": signal, "grid": bins})
+    return scenario.model_copy(update={"signal": scenario.signal.model_copy(update=extent), "grid": bins})

@@ -1,4 +1,4 @@
-"""The few bins of a asymmetric band that a design is likely to send, and the check that it needs no others."""
+"""Screening: the few bins of an asymmetric band that a design is likely to send, and a check that they suffice."""
 
 from dataclasses import replace
 
@@ -8,7 +8,7 @@ from cranpos.links.envelope import log_entry_price
 from cranpos.links.pricing import likely_count
 from cranpos.links.spectra import Links, blocks
 
-_SAMPLE = 200  # Bins, at least, behind a first guess.
+_SAMPLE = 200  # Bins, at least, behind a first guess. A poor guess costs time, and never accuracy.
 _DEAD = 1e300  # Ranks a bin without signal behind all that have some.
 
 
@@ -30,13 +30,11 @@ def first_guess(links: Links, budget: np.ndarray) -> tuple[np.ndarray, np.ndarra
     live = np.flatnonzero(links.signal)
     stride = max(len(live) // _SAMPLE, 1)
     picked = live[stride // 2 :: stride]
-    frequency = links.frequency_hz[picked]
+    frequency, signal = links.frequency_hz[picked], links.signal[picked]
     reference, count = np.empty(len(budget)), np.empty(len(budget), dtype=int)
     for block in blocks(len(budget), len(picked)):
         part = links.rows(block)
-        sample = replace(
-            part, frequency_hz=frequency, signal=links.signal[picked], noise=part.noise.take(picked, axis=1)
-        )
+        sample = replace(part, frequency_hz=frequency, signal=signal, noise=part.noise.take(picked, axis=1))
         count[block] = likely_count(np.log1p(sample.load), budget[block] / stride)
         appeal, weakest = _appeal(sample.snr, sample.load), (np.arange(len(sample.noise)), -np.maximum(count[block], 1))
         reference[block], step = (frequency[-1] + frequency[0]) / 2, (frequency[-1] - frequency[0]) / 4
@@ -50,7 +48,7 @@ def first_guess(links: Links, budget: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return reference, (count + 1) * stride
 
 
-def shortlist(links: Links, reference_hz: np.ndarray, reach: int, exact: bool) -> np.ndarray:
+def screen(links: Links, reference_hz: np.ndarray, reach: int, exact: bool) -> np.ndarray:
     """`(sites, 2 reach)`: the best bins below the reference, and the best above it, all different.
 
     Moving the reference shifts the rate between the two sides, but changes the order within each far less.
@@ -66,7 +64,7 @@ def shortlist(links: Links, reference_hz: np.ndarray, reach: int, exact: bool) -
 
 
 def suffices(links: Links, columns: np.ndarray, reference_hz: np.ndarray, price: np.ndarray) -> np.ndarray:
-    """`(sites,)`: whether no bin outside `columns` would enter, so that the shortlist's dual is the band's."""
+    """`(sites,)`: whether no bin outside `columns` would enter, so that their dual is the whole band's."""
     snr, load, squared = links.snr, links.load, (links.frequency_hz - reference_hz[:, None]) ** 2
     doubtful = _rough_appeal(snr, load) * squared > price[:, None]
     np.put_along_axis(doubtful, columns, False, axis=1)

@@ -14,7 +14,7 @@ from cranpos.links.envelope import entry_precision, nats_at
 from cranpos.links.pricing import Bins
 from cranpos.links.spectra import LN2, Allocation, Links
 
-_ROUNDS, _SETTLED = 40, 5e-4
+_ROUNDS, _SETTLED = 40, 5e-4  # A gain in cost below this is a hundredth of the gap that is called optimal.
 _LEAST_PULL = 1e-14  # Of a site's greatest. A bin that falls to it can still come back.
 
 
@@ -57,7 +57,7 @@ class OperatingPoint(NamedTuple):
 
 
 def pull_of(cost: Cost, kept: np.ndarray) -> np.ndarray:
-    """`(sites, bins)`: sum(pull / kept) has the cost's slope at `kept`."""
+    """`(sites, bins)`: the weights for which sum(pull / kept) has the cost's slope at `kept`."""
     return cost.fall * kept**2
 
 

@@ -74,6 +74,8 @@ class Allocation(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Links:
+    """The sites' channels and quantizers, for one band. All that a design's rate and information depend on."""
+
     frequency_hz: np.ndarray  # (bins,)
     signal: np.ndarray  # (bins,), mW/Hz as sent
     noise: np.ndarray  # (sites, bins), mW/Hz
@@ -100,10 +102,6 @@ class Links:
     @cached_property
     def signal_model(self) -> "SignalModel":
         return _model(self.signal_kind, self.frequency_hz.tobytes(), self.environment)
-
-    @property
-    def clutter(self) -> "SignalModel":
-        return self.signal_model
 
     def rows(self, which: slice | np.ndarray) -> "Links":
         return replace(self, noise=self.noise[which], peak_gain=self.peak_gain[which])
@@ -139,10 +137,10 @@ class Links:
 
     def kept_snr(self, allocation: Allocation) -> np.ndarray:
         """`(sites, bins)`: share Sx / (Sz + Sq), at a gain of 1."""
-        return allocation.share * self.snr * logistic(allocation.log_noise_ratio)
+        return self.snr * allocation.kept
 
     def alike(self, *more: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """One of each kind of site, by its links and its rows of `more`; and for every site, which kind it is."""
+        """The first of each set of sites with equal links and rows of `more`; and each site's set, `(sites,)`."""
         kinds: dict[bytes, int] = {}
         rows = np.column_stack([self.noise, self.peak_gain, *more])
         copies = np.array([kinds.setdefault(row.tobytes(), len(kinds)) for row in rows])
@@ -179,8 +177,7 @@ class Links:
         return self.information_scale * np.concatenate([self.moments(part)[2] for part in kept])
 
     def unquantized(self) -> Allocation:
-        shape = self.noise.shape
-        return Allocation(np.broadcast_to(1.0, shape), np.broadcast_to(np.inf, shape))
+        return Allocation(np.broadcast_to(1.0, self.noise.shape), np.broadcast_to(np.inf, self.noise.shape))
 
 
 def bin_frequencies(scenario: Scenario) -> np.ndarray:

@@ -1,7 +1,4 @@
-"""The best allocation of each site, and a ceiling that no allocation passes, from the Lagrangian dual.
-
-docs/model.md has the derivation.
-"""
+"""Water-filling: each site's best allocation under line of sight, and its Lagrangian dual. See docs/model.md."""
 
 from typing import NamedTuple
 
@@ -10,7 +7,7 @@ import numpy as np
 from cranpos.links.allocations import fit_capacity
 from cranpos.links.centring import Centred, centre
 from cranpos.links.pricing import FEW_BINS, Bins
-from cranpos.links.screening import first_guess, shortlist, suffices
+from cranpos.links.screening import first_guess, screen, suffices
 from cranpos.links.spectra import LN2, Allocation, Links, blocks
 
 TRICKLE = 1e-9  # bit/s/Hz: a silent link is priced by its first bits.
@@ -19,7 +16,7 @@ TRICKLE = 1e-9  # bit/s/Hz: a silent link is priced by its first bits.
 class Optimum(NamedTuple):
     allocation: Allocation
     upper_bound: np.ndarray  # (sites,), 1/m^2: the most information that any design has
-    slope: np.ndarray  # (sites,): of the ceiling, per bit/s/Hz
+    slope: np.ndarray  # (sites,): of the upper bound, per bit/s/Hz
 
 
 def _fill_folded(links: Links, budget: np.ndarray, allocation: Allocation) -> tuple[np.ndarray, np.ndarray]:
@@ -41,14 +38,14 @@ def _fill_folded(links: Links, budget: np.ndarray, allocation: Allocation) -> tu
     return dual, price
 
 
-def _centre_on_shortlist(
+def _centre_screened(
     links: Links, rows: np.ndarray, budget: np.ndarray, start: np.ndarray, reach: int, exact: bool
 ) -> tuple[np.ndarray, Centred, np.ndarray]:
-    """For `rows`: the shortlisted bins, the best design on them, and whether the rest of the band would add nothing."""
+    """For `rows`: the bins that pass screening, the best design on them, and whether those bins suffice."""
     parts, picked = blocks(len(rows), len(links.frequency_hz)), []
     for part in parts:
         some = links.rows(rows[part])
-        columns = shortlist(some, start[part], reach, exact)
+        columns = screen(some, start[part], reach, exact)
         picked.append((columns, *(np.take_along_axis(whole, columns, axis=1) for whole in (some.snr, some.load))))
     columns, snr, load = map(np.concatenate, zip(*picked, strict=True))
     found = centre(Bins(load, budget), snr, links.frequency_hz[columns], start)
@@ -57,13 +54,13 @@ def _centre_on_shortlist(
 
 
 def _fill_asymmetric(links: Links, budget: np.ndarray, allocation: Allocation) -> tuple[np.ndarray, np.ndarray]:
-    """As `_fill_folded`, for any spectra. A site is solved on a shortlist of bins, which grows until it suffices."""
+    """As `_fill_folded`, for any spectra. A site is solved on screened bins, and on more until they suffice."""
     bins = len(links.frequency_hz)
     dual, price = np.empty((2, len(budget)))
     reference, reach = first_guess(links, budget)
     pending, retried = np.arange(len(budget)), np.zeros(len(budget), dtype=bool)
     while len(pending):
-        # Sites with shortlists of about one length go together, in half a block, which leaves room to pick them.
+        # Sites that need about as many bins are solved together, few enough of them to stay in the cache.
         pending = pending[np.argsort(-reach[pending], kind="stable")]
         longest = int(reach[pending[0]])
         whole_band = bins <= FEW_BINS or 2 * longest > 0.75 * bins
@@ -75,7 +72,7 @@ def _fill_asymmetric(links: Links, budget: np.ndarray, allocation: Allocation) -
             allocation.assign(rows, found.allocation)
         else:
             exact = bool(retried[rows].any())
-            columns, found, done = _centre_on_shortlist(links, rows, budget[rows], reference[rows], longest, exact)
+            columns, found, done = _centre_screened(links, rows, budget[rows], reference[rows], longest, exact)
             for whole, sent in zip(allocation, found.allocation, strict=True):
                 whole[rows[done, None], columns[done]] = sent[done]
             reach[rows], retried[rows] = 2 * longest, True

@@ -1,1 +1,1 @@
-"""From decoded tones to a position, and the likelihood's side peaks."""
+"""From decoded tones to a position, and the risk that a sidelobe wins."""

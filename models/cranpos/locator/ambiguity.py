@@ -1,6 +1,6 @@
 """The chance that an estimator picks a wrong peak of the likelihood, which the Cramér-Rao bound ignores.
 
-It is a union bound: each side peak of the noiseless likelihood adds the chance that noise lifts it above the
+It is a union bound: each sidelobe of the noiseless likelihood adds the chance that noise lifts it above the
 true one. docs/simulation.md compares it with simulation.
 """
 
@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
 from cranpos.geometry.error import position_error
 from cranpos.geometry.layout import Layout
@@ -22,11 +23,12 @@ from cranpos.locator.space import Space
 from cranpos.scenario.schema import Signal
 
 OUTLIER = 4.0  # An error of this many times the bound. A Gaussian estimate passes it once in 15,000 at the most.
-AT_RISK = 0.01
+AT_RISK = 0.01  # From here, outliers of ten times the bound add as much to the mean square as the bound does.
 _SITES = 32  # Only the strongest are counted, which can only raise the risk.
 _REACH = 40  # In c / B. Nearer peaks than these are the higher ones.
-_AUDIBLE = 4.0  # A site's energy over noise.
-_SIGMAS, _BEAM, _PEAKS, _POINTS = 4.0, 6000, 1000, 8
+_AUDIBLE = 4.0  # A site's energy over noise. Under this, 6 dB, its peak does not stand out of the noise's.
+_SIGMAS = 4.0  # A sidelobe that is further under the true peak adds less than 1e-4.
+_BEAM, _PEAKS, _POINTS = 6000, 1000, 8  # Limits on effort, since every `solve` command pays for this.
 
 
 class Deployment(NamedTuple):
@@ -47,8 +49,6 @@ def as_coded(signal: Signal, links: Links, allocation: Allocation, capacity: np.
 
 def _too_few_heard(energy: np.ndarray, peaks: float, needed: int) -> float:
     """The chance that under `needed` sites have their direct path above all `peaks` of their noise."""
-    from scipy.special import ndtr
-
     counts = np.ones(1)
     for chance in ndtr(np.sqrt(2 * energy) - np.sqrt(2 * np.log(max(peaks, 2)))):
         counts = np.convolve(counts, [1 - chance, chance])
@@ -57,8 +57,6 @@ def _too_few_heard(energy: np.ndarray, peaks: float, needed: int) -> float:
 
 def outlier_risk(deployment: Deployment, point: np.ndarray) -> float:
     """For a target at `point`, `(2,)`, on its direct paths alone and at the mean gain."""
-    from scipy.special import ndtr
-
     signal, layout, links, allocation, capacity = deployment
     gain = layout.gain(layout.heard(point).distance)
     heard = np.argsort(-gain, kind="stable")[: 4 * _SITES]

@@ -4,11 +4,12 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.fft import ifft, next_fast_len
 
 from cranpos.links.spectra import SPEED_OF_LIGHT
 
-OVERSAMPLING = 8  # Steps of the range grid in c / B.
-ACCURACY = 1e-5  # Of a log-likelihood, relatively.
+OVERSAMPLING = 8  # Steps of the range grid in c / B. The interpolation's accuracy below relies on it.
+ACCURACY = 1e-5  # Of a log-likelihood, relatively: what the two approximations below add up to, with room to spare.
 _MOMENTS, _BLOCK_PHASE = 7, 0.5  # A Taylor series this long, over this many radians, is exact to 2e-6.
 _TAPS = np.arange(-3, 5)  # Lagrange interpolation on these neighbours is exact to 1e-6.
 _LAGRANGE = np.linalg.inv(np.vander(_TAPS.astype(float), increasing=True)).T
@@ -33,8 +34,6 @@ class Correlator:
     """
 
     def __init__(self, tones: int, bandwidth_hz: float, low_m: float, high_m: float) -> None:
-        from scipy.fft import next_fast_len
-
         spacing = 2 * np.pi * bandwidth_hz / tones / SPEED_OF_LIGHT  # rad/m
         middle = (low_m + high_m) / 2
         reach = (high_m - low_m) / 2 + _MARGIN * SPEED_OF_LIGHT / bandwidth_hz / OVERSAMPLING
@@ -56,8 +55,6 @@ class Correlator:
 
     def __call__(self, tones: np.ndarray) -> np.ndarray:
         """`(ranges,)` from `(tones,)`."""
-        from scipy.fft import ifft
-
         whole = len(tones) // self.block * self.block
         moments = tones[:whole].reshape(-1, self.block) @ self._powers
         if whole < len(tones):
@@ -80,22 +77,22 @@ class Correlations:
     def ranges_m(self) -> np.ndarray:
         return self.start_m + self.step_m * np.arange(self.values.shape[1])
 
-    def ceilings(self) -> np.ndarray:
+    def upper_bounds(self) -> np.ndarray:
         """`(sites, ranges)`: the most log-likelihood within half a step of each range."""
         from scipy.ndimage import correlate1d
 
-        # Side peaks can be within 1e-4 of the true one, so heights must be exact, not read off the grid.
+        # Sidelobes can be within 1e-4 of the true one, so heights must be exact, not read off the grid.
         halfway = np.abs(correlate1d(self.values, interpolator(np.array([0.5]))[:, 0], origin=-1)) ** 2
         score = np.abs(self.values) ** 2
-        ceiling = np.maximum(score, np.maximum(halfway, np.roll(halfway, 1, axis=1)))
+        bound = np.maximum(score, np.maximum(halfway, np.roll(halfway, 1, axis=1)))
         site, index = np.nonzero((score > np.roll(score, 1, axis=1)) & (score >= np.roll(score, -1, axis=1)))
         peak = self.ranges_m[index]
         peak = peak + np.clip(self.at(peak, site)[1], -self.step_m / 2, self.step_m / 2)
         height, move, precision = self.at(peak, site)
         height += precision * np.minimum(move**2, self.step_m**2 / 16) / 2
-        ceiling[site, index] = np.maximum(ceiling[site, index], height)
-        ceiling[:, : _MARGIN // 2] = ceiling[:, -_MARGIN // 2 :] = 0  # These lack neighbours to interpolate from.
-        return ceiling
+        bound[site, index] = np.maximum(bound[site, index], height)
+        bound[:, : _MARGIN // 2] = bound[:, -_MARGIN // 2 :] = 0  # These lack neighbours to interpolate from.
+        return bound
 
     def at(self, ranges_m: np.ndarray, sites: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For `(..., sites)` ranges: the log-likelihood, the step to the nearest peak, and that peak's precision."""

@@ -1,7 +1,7 @@
-"""Where the first path of one site's signal may be, among its echoes.
+"""Where the first path of one site's signal may be, under multipath.
 
-Each range gets the Gaussian likelihood of a direct path there, with echoes behind it. Energy before that range is
-left unexplained, so the first path wins, and not the strongest.
+Each range gets the Gaussian likelihood of a direct path there, with multipath behind it. Energy before that range
+is left unexplained, so the first path wins, and not the strongest.
 """
 
 from typing import NamedTuple
@@ -12,13 +12,14 @@ from cranpos.links.spectra import SPEED_OF_LIGHT
 from cranpos.locator.correlation import OVERSAMPLING, Correlator, interpolator, neighbours
 from cranpos.scenario.environments import Environment
 
-PEAKS = 16
-_STRIDE = OVERSAMPLING // 2  # Steps of the range grid between two echoes of the prior.
-_SPREADS, _LEAST_TAPS, _MOST_TAPS = 6.0, 8, 256
-_TRUST = 3000.0  # The most energy of the echoes, over noise, that is believed. No model of them is better than that.
-_MOST_TRUST, _LEAST_ENERGY = 1e5, 4.0
-_FINE = np.arange(-9, 10) / 8  # In steps, about a peak of the grid.
-_HOPELESS = 25.0  # A range whose log-likelihood is this far under the best is not looked at closely.
+PEAKS = 16  # Candidates that a site passes on, so that the other sites can settle a doubtful first path.
+_STRIDE = OVERSAMPLING // 2  # Grid steps between two taps of the delay profile: half of what the band resolves.
+_SPREADS, _LEAST_TAPS, _MOST_TAPS = 6.0, 8, 256  # Six delay spreads hold 99.75% of it. Work grows as taps cubed.
+# The SNR that the likelihood assumes is capped, for the multipath and in all, since no real channel fits the profile
+# exactly and the arithmetic is in single precision. It is at least 6 dB, where a peak starts to show.
+_TRUST, _MOST_TRUST, _LEAST_ENERGY = 3000.0, 1e5, 4.0
+_FINE = np.arange(-9, 10) / 8  # In steps, about a peak of the grid: just past both of its neighbours.
+_HOPELESS = 25.0  # A range whose log-likelihood is this far under the best is e^25 times less likely, and is skipped.
 
 
 class Arrivals(NamedTuple):
@@ -39,11 +40,11 @@ class FirstPath:
         self.heard = Correlator(tones, bandwidth_hz, window_m[0], window_m[0] + span)
         self.own = Correlator(tones, bandwidth_hz, 0, taps * tap_m)
         self.offsets, self.step_m = _STRIDE * np.arange(taps), self.heard.step_m
-        self.echo_share = 1 / (1 + 10 ** (environment.k_factor_db / 10))
+        self.diffuse_share = 1 / (1 + 10 ** (environment.k_factor_db / 10))
         edges = np.maximum(np.arange(taps + 1) - 0.5, 0) * _STRIDE * self.step_m
-        self.profile = -self.echo_share * np.diff(np.exp(-edges / max(spread_m, 1e-9)))
-        self.profile[0] += 1 - self.echo_share
-        # `own` has a grid of its own, so the lags between echoes are interpolated.
+        self.profile = -self.diffuse_share * np.diff(np.exp(-edges / max(spread_m, 1e-9)))
+        self.profile[0] += 1 - self.diffuse_share
+        # `own` has a grid of its own, so the lags between taps are interpolated.
         place = (self.offsets * self.step_m - self.own.start_m) / self.own.step_m
         self._lags = neighbours(place.astype(int)), interpolator(place % 1).T
 
@@ -55,12 +56,11 @@ class FirstPath:
         heard = self.heard(matched) / np.sqrt(total)
         own = (self.own(precision.astype(np.complex64))[self._lags[0]] * self._lags[1]).sum(axis=1) / total
         energy = max(excess, float(np.abs(heard).max()) ** 2, _LEAST_ENERGY)
-        trusted = 1 / (1 / energy + max(self.echo_share / _TRUST, 1 / _MOST_TRUST))
+        trusted = 1 / (1 / energy + max(self.diffuse_share / _TRUST, 1 / _MOST_TRUST))
         root = np.sqrt(trusted * self.profile)
         normal = np.eye(len(root)) + root[:, None] * toeplitz(own) * root
-        whitening = solve_triangular(
-            cholesky(normal, lower=True, check_finite=False), np.diag(root), lower=True, check_finite=False
-        )
+        factor = cholesky(normal, lower=True, check_finite=False)
+        whitening = solve_triangular(factor, np.diag(root), lower=True, check_finite=False)
         whitening = (whitening.T * np.sqrt(trusted / energy)).astype(np.complex64)
         return self._peaks(heard.astype(np.complex64), whitening)
 
@@ -73,7 +73,7 @@ class FirstPath:
             return np.einsum("...i,...i->...", values.view(np.float32), values.view(np.float32))
 
         # The score climbs gently toward the first path and then falls off a cliff, so a coarse look comes first:
-        # at the loudest ranges, and at all whose echoes could include the very loudest.
+        # at the loudest ranges, and at all whose multipath could include the very loudest.
         score = np.full(len(heard) - self.offsets[-1] + _STRIDE, -np.inf)
         coarse = np.arange(1, len(score) - _STRIDE - 1, _STRIDE)
         power, unseen = np.abs(heard[coarse]) ** 2, np.ones(len(coarse), dtype=bool)

@@ -1,7 +1,4 @@
-"""The likelihood of position and clock offset under line of sight, and its peaks.
-
-Each site's timing error is a nuisance with a Gaussian prior.
-"""
+"""The likelihood of position and clock offset under line of sight. Each site's timing error has a Gaussian prior."""
 
 from typing import NamedTuple
 
@@ -11,21 +8,21 @@ from cranpos.locator.correlation import ACCURACY, Correlations
 from cranpos.locator.search import Search
 from cranpos.locator.space import TIMING_SIGMAS, Space
 
-_NARROW_BEAM, _WIDE_BEAM, _CANDIDATES = 24, 1500, 24
-_REFINEMENTS = 12
+_BEAMS, _CANDIDATES = (24, 1500), 24  # Limits on effort. They bind only where many sidelobes are nearly level.
+_REFINEMENTS = 12  # At the most. Gauss-Newton steps start within a grid step of their peak.
 
 
 class Peaks(NamedTuple):
     state: np.ndarray  # (peaks, 3)
-    ranges_m: np.ndarray  # (peaks, sites), with the clock offset and the timing errors
     score: np.ndarray  # (peaks,): log-likelihood, plus the log of the timing errors' prior
+    ranges_m: np.ndarray  # (peaks, sites), with the clock offset and the timing errors
 
 
 class Likelihood:
     def __init__(self, space: Space, correlations: Correlations, coarseness: float = 1.0) -> None:
         self.space, self.correlations = space, correlations
         step, self.sigma = correlations.step_m, space.layout.sync_error_m
-        self.ceilings = table = correlations.ceilings()
+        self.upper_bounds = table = correlations.upper_bounds()
         self.shifts = np.arange(-(most := int(np.ceil(TIMING_SIGMAS * self.sigma / step))), most + 1)
         if most:
             from scipy.ndimage import grey_dilation
@@ -40,9 +37,8 @@ class Likelihood:
         ranges = space.ranges(state)
         if self.sigma:
             near = self.search.index(ranges[..., None] + step * self.shifts)
-            gain = (
-                self.ceilings[np.arange(ranges.shape[1])[:, None], near] - 0.5 * (step * self.shifts / self.sigma) ** 2
-            )
+            prior = -0.5 * (step * self.shifts / self.sigma) ** 2
+            gain = self.upper_bounds[np.arange(ranges.shape[1])[:, None], near] + prior
             ranges = ranges + step * self.shifts[gain.argmax(axis=2)]
         for _ in range(_REFINEMENTS):
             _, move, precision = self.correlations.at(ranges)
@@ -56,10 +52,8 @@ class Likelihood:
         score = self.correlations.at(ranges)[0].sum(axis=1)
         if self.sigma:
             score -= 0.5 * (((ranges - space.ranges(state)) / self.sigma) ** 2).sum(axis=1)
-        return Peaks(state, ranges, score)
+        return Peaks(state, score, ranges)
 
     def best(self) -> np.ndarray:
-        """The most likely state. A quick search sets the score that the thorough one has to beat."""
-        quick = self.refine(self.search.starts(-np.inf, _NARROW_BEAM, 2))
-        thorough = self.refine(self.search.starts(quick.score.max() * (1 - ACCURACY), _WIDE_BEAM, _CANDIDATES))
-        return np.vstack([quick.state, thorough.state])[np.append(quick.score, thorough.score).argmax()]
+        """The most likely state, `(3,)`."""
+        return self.search.best(self.refine, _BEAMS, _CANDIDATES, lambda score: ACCURACY * score)

@@ -48,7 +48,7 @@ class MatchedFilter(Estimator):
         low, high = self.space.windows()
         ranges, step = correlations.ranges_m, correlations.step_m
         allowed = (ranges >= low[:, None] - step / 2) & (ranges <= high[:, None] + step / 2)
-        found = ranges[np.where(allowed, correlations.ceilings(), -np.inf).argmax(axis=1)]
+        found = ranges[np.where(allowed, correlations.upper_bounds(), -np.inf).argmax(axis=1)]
         for _ in range(6):
             _, move, precision = correlations.at(found)
             found = np.clip(found + np.clip(move, -step, step), low, high)

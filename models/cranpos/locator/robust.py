@@ -19,16 +19,19 @@ from cranpos.locator.space import Space
 from cranpos.scenario.environments import Environment
 
 _MISTAKEN = 0.01  # The chance that a site's first path is none of its peaks, however sure it is.
-_LATE = (0.2, 0.9)  # The chance of a late arrival stays within these. A direct path can fade, and an echo be prompt.
-_FADED = 0.02  # That chance where no link is ever blocked.
+_LATE = (
+    0.2,
+    0.9,
+)  # The chance of a late arrival stays within these. A direct path can fade, and a detour be short.
+_FADED = 0.02  # That chance where no link is ever blocked, since the direct path can still fade.
 _MISSED = 0.3  # In c / B: how late a site typically is that has missed a faint first path.
 _WIDER = 1.5  # On a peak's variance, whose flanks are heavier than a Gaussian's.
-_NARROW_BEAM, _WIDE_BEAM, _CANDIDATES, _STEPS = 48, 600, 16, 12
+_BEAMS, _CANDIDATES, _STEPS = (48, 600), 16, 12  # Limits on effort. Each step halves the blur of the peaks.
 # Blockage comes in bunches: with this chance a target is in a spot where this much of its links is blocked.
 _BAD_SPOT, _BAD_SPOT_BLOCKED = 0.2, 0.8
-_DRAWS = np.random.default_rng(0).standard_normal((96, 3))
+_DRAWS = np.random.default_rng(0).standard_normal((96, 3))  # Fixed, so that an estimate can be repeated.
 _NOISE_SIGMAS = 3  # Energy counts as signal where it is this far above what noise alone would give.
-_NEAR_BEST = 1.0  # Cells whose ceiling is under the best score by more than this are dropped.
+_NEAR_BEST = 1.0  # A margin on the best log-posterior, as the search's table only approximates the prior of blockage.
 
 
 class Posterior:
@@ -62,24 +65,21 @@ class Posterior:
         space, ranges = self.space, np.arange(*self.window, self.step_m, dtype=np.float32)
         middle = space.layout.sightlines((space.low + space.high) / 2).distance
         table = np.repeat(self.anywhere[:, None].astype(np.float32), len(ranges), axis=1)
+        every = np.array([self.range_m, self.deviation, self.chance], dtype=np.float32)
         for site, blocked in enumerate(self._blocked(middle, space.seen_share)):
             peaks = self.chance[site] > 1e-4
-            late, deviation, chance = (
-                a[site, peaks, None].astype(np.float32) for a in (self.range_m, self.deviation, self.chance)
-            )
+            late, deviation, chance = every[:, site, peaks, None]
             late = late - ranges
             clear, tail, _ = self._densities(late - np.clip(late, -self.step_m / 2, self.step_m / 2), deviation)
             table[site] += (chance * ((1 - blocked) * clear + blocked * tail)).sum(axis=0)
         return Search(space, np.log(table), self.window[0], self.step_m, self.step_m)
 
-    def _climb(self, state: np.ndarray, blur_m: float) -> tuple[np.ndarray, np.ndarray]:
+    def _climb(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Peaks near each of `state`, `(states, 3)`, and their scores. Each step weighs the sites by their fit."""
         for step in range(_STEPS + 1):
-            ranges, deviation = self.space.ranges(state), np.hypot(self.deviation, blur_m * 0.5**step)
-            late, chance = (
-                self.range_m - ranges[..., None],
-                self._blocked(ranges - state[:, 2:], self.space.sees(state))[..., None],
-            )
+            ranges, deviation = self.space.ranges(state), np.hypot(self.deviation, self.step_m * 0.5**step)
+            late = self.range_m - ranges[..., None]
+            chance = self._blocked(ranges - state[:, 2:], self.space.sees(state))[..., None]
             clear, blocked, onset = self._densities(late, deviation)
             clear, blocked = self.chance * (1 - chance) * clear, self.chance * chance * blocked
             density = (clear + blocked).sum(axis=2) + self.anywhere
@@ -87,10 +87,9 @@ class Posterior:
                 break
             fall = (late > 0) * 2 / (self.late_m + np.abs(late))
             slope = (clear * late / deviation**2 + blocked * (fall - 1.7 * (1 - onset) / deviation)).sum(axis=2)
-            weight = (
-                clear / deviation**2 + blocked * ((1 - onset) / deviation**2 + fall / (np.abs(late) + deviation))
-            ).sum(axis=2) + 1e-30
-            state = self.space.fit(state, ranges + slope / weight, weight / density, 2 * blur_m)
+            bend = (1 - onset) / deviation**2 + fall / (np.abs(late) + deviation)
+            weight = (clear / deviation**2 + blocked * bend).sum(axis=2) + 1e-30
+            state = self.space.fit(state, ranges + slope / weight, weight / density, 2 * self.step_m)
         return state, np.log(density).sum(axis=1)
 
     def _mean_near(self, mode: np.ndarray) -> np.ndarray:
@@ -101,10 +100,8 @@ class Posterior:
         late = self.range_m - (distance + mode[2])[:, None]
         fits = (self.chance * np.exp(-((late / self.deviation) ** 2) / 8) / self.deviation**2).sum(axis=1)
         tight = rows * fits @ rows.T + np.eye(free) / self.late_m**2
-        precisions = np.array(
-            [tight / 1.5, tight / 9 + np.eye(free) / (3 * self.late_m) ** 2, np.eye(free) / self.late_m**2]
-        )
-        roots = np.linalg.cholesky(precisions)
+        wide = tight / 9 + np.eye(free) / (3 * self.late_m) ** 2
+        roots = np.linalg.cholesky([tight / 1.5, wide, np.eye(free) / self.late_m**2])
         offsets = np.vstack([sign * _DRAWS[:, :free] @ np.linalg.inv(root) for root in roots for sign in (1, -1)])
         drawn = sum(np.exp(-((offsets @ root) ** 2).sum(axis=1) / 2) * root.diagonal().prod() for root in roots)
         state = mode + np.pad(offsets, ((0, 0), (0, 3 - free)))
@@ -112,23 +109,14 @@ class Posterior:
         densities = self._densities(self.range_m - ranges[..., None], self.deviation)
         clear, blocked = ((self.chance * density).sum(axis=2) for density in densities[:2])
         usual = self._blocked(ranges - state[:, 2:], space.sees(mode[None]))
-        scores = [
-            np.log(prior) + np.log((1 - share) * clear + share * blocked + self.anywhere).sum(axis=1)
-            for prior, share in (
-                (1 - _BAD_SPOT, usual),
-                (_BAD_SPOT, np.maximum(usual, _BAD_SPOT_BLOCKED * self.can_block)),
-            )
-        ]
+        spots = (1 - _BAD_SPOT, usual), (_BAD_SPOT, np.maximum(usual, _BAD_SPOT_BLOCKED * self.can_block))
+        scores = [np.log(p) + np.log((1 - b) * clear + b * blocked + self.anywhere).sum(axis=1) for p, b in spots]
         score = np.logaddexp(*scores) - np.log(drawn)
         return np.clip(np.average(state, axis=0, weights=np.exp(score - score.max())), *space.limits)
 
     def best(self) -> np.ndarray:
-        """The best estimate of the state. A quick search sets the score that the thorough one has to beat."""
-        search = self._search()
-        quick, score = self._climb(search.starts(-np.inf, _NARROW_BEAM, 2), self.step_m)
-        starts = search.starts(score.max() - _NEAR_BEST, _WIDE_BEAM, _CANDIDATES)
-        thorough, scores = self._climb(starts, self.step_m)
-        return self._mean_near(np.vstack([quick, thorough])[np.append(score, scores).argmax()])
+        """The estimate of the state, `(3,)`."""
+        return self._mean_near(self._search().best(self._climb, _BEAMS, _CANDIDATES, lambda _: _NEAR_BEST))
 
 
 class FirstPathEstimator(Estimator):

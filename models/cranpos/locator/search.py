@@ -1,11 +1,13 @@
 """The cells of position and clock offset where a sum of the sites' scores can be high, by branch and bound."""
 
+from collections.abc import Callable
 from itertools import product
 
 import numpy as np
 
 from cranpos.locator.space import Space
 
+Climb = Callable[[np.ndarray], tuple[np.ndarray, ...]]  # From states, `(states, 3)`, to nearby peaks and their scores.
 _HASH = np.random.default_rng(0).integers(2**62, size=64)
 
 
@@ -30,7 +32,7 @@ class Search:
         place = (ranges_m - self.start_m) / self.step_m + 0.5
         return np.clip(place, 0, self.maxima.shape[2] - 1).astype(int)
 
-    def _ceiling(self, cells: np.ndarray, half: float) -> np.ndarray:
+    def _upper_bound(self, cells: np.ndarray, half: float) -> np.ndarray:
         near, far = self.space.distances(cells, half)
         clock = half if self.space.clock_m else 0.0
         first, last = self.index(near + (cells[:, 2:] - clock)), self.index(far + (cells[:, 2:] + clock))
@@ -39,8 +41,8 @@ class Search:
         base, flat = (level * sites + np.arange(sites)) * ranges, self.maxima.ravel()
         return np.maximum(flat[base + first], flat[base + last + 1 - (1 << level)]).sum(axis=1)
 
-    def cells(self, floor: float, beam: int) -> np.ndarray:
-        """Centres of the finest cells whose score can pass `floor`, best first, and `beam` at the most."""
+    def cells(self, threshold: float, beam: int) -> np.ndarray:
+        """Centres of the finest cells whose score can pass `threshold`, best first, and `beam` at the most."""
         space, half = self.space, self.space.size / 2
         corners = np.array(list(product((-1, 1), (-1, 1), (-1, 1) if space.clock_m else (0,))))
         cells = np.append((space.low + space.high) / 2, 0.0)[None]
@@ -48,12 +50,19 @@ class Search:
             half /= 2
             cells = (cells[:, None] + half * corners).reshape(-1, 3)
             cells = cells[space.touches(cells[:, :2], half)]
-            ceiling = self._ceiling(cells, half)
-            best = np.argsort(-ceiling, kind="stable")[: beam if half < space.size / 16 else None]
-            cells = cells[best[ceiling[best] >= floor]]
+            bound = self._upper_bound(cells, half)
+            best = np.argsort(-bound, kind="stable")[: beam if half < space.size / 16 else None]
+            cells = cells[best[bound[best] >= threshold]]
         return cells
 
-    def starts(self, floor: float, beam: int, count: int) -> np.ndarray:
-        """The best `count` of `cells` that lie apart."""
-        cells = self.cells(floor, beam)
-        return cells[firsts(np.floor(cells / (4 * self.finest)))[:count]]
+    def best(self, climb: Climb, beams: tuple[int, int], count: int, margin: Callable[[float], float]) -> np.ndarray:
+        """The best state, `(3,)`. A search with a narrow beam sets the score that one with a wide beam has to beat.
+
+        The second climbs from the best `count` cells that lie apart, and whose bound is within `margin` of that score.
+        """
+        states, scores = np.empty((0, 3)), np.empty(0)
+        for beam, starts in zip(beams, (2, count), strict=True):
+            cells = self.cells(scores.max() - margin(scores.max()) if len(scores) else -np.inf, beam)
+            state, score = climb(cells[firsts(np.floor(cells / (4 * self.finest)))[:starts]])[:2]
+            states, scores = np.vstack([states, state]), np.append(scores, score)
+        return states[scores.argmax()]

@@ -8,8 +8,8 @@ import shapely
 from cranpos.errors import InputError
 from cranpos.geometry.layout import Layout
 
-TIMING_SIGMAS = 6  # The timing error's prior ends here.
-_MOST_RANGES = 5_000_000  # Over all sites.
+TIMING_SIGMAS = 6  # The timing error's prior ends here, which leaves out 2e-9 of it.
+_MOST_RANGES = 5_000_000  # Over all sites. The search holds about 20 tables of this size.
 
 
 class Space:
@@ -41,10 +41,8 @@ class Space:
 
     @cached_property
     def seen_share(self) -> np.ndarray | float:
-        """`(sites,)`: of the region."""
-        return (
-            np.mean(self.sees(self.layout.sample(500, np.random.default_rng(0))), axis=0) if self.layout.sight else 1.0
-        )
+        """`(sites,)`: the share of the region that each site sees."""
+        return np.mean(self.sees(self.layout.sample(500, np.random.default_rng(0))), 0) if self.layout.sight else 1.0
 
     def windows(self) -> tuple[np.ndarray, np.ndarray]:
         """Each `(sites,)`: the least and the most range at which a site can see the signal arrive."""

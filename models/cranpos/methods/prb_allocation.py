@@ -43,7 +43,7 @@ class PrbAllocator:
 
     def _kept_once(self, width: int, unmodelled: float) -> np.ndarray:
         links = self.operating.links
-        noise = noise_of(width) + TONES * unmodelled * (1 - links.clutter.direct_share)
+        noise = noise_of(width) + TONES * unmodelled * (1 - links.signal_model.direct_share)
         return 1 / (1 + noise * (1 + self.operating.gain[0] * links.snr[0])) / self.grid.symbols
 
     def _variance(self, sections: Sections) -> float:

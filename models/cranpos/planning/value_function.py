@@ -79,7 +79,7 @@ def _most_information(links: Links, gain: np.ndarray, capacity: np.ndarray) -> t
         best, ceiling, slope = waterfill(operating.links, capacity)
     energy = operating.links.energy(best, gain)
     growth = energy * operating.links.energy_elasticity(best, gain)
-    found = zip((links.clutter.assess(row)[0] for row in energy), growth, strict=True)
+    found = zip((links.signal_model.assess(row)[0] for row in energy), growth, strict=True)
     return (
         ceiling * gain,
         np.array([gradient @ row / value for (value, gradient), row in found]),

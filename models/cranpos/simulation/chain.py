@@ -35,7 +35,7 @@ class Setup:
 
     @property
     def expected(self) -> Environment:
-        """What the estimator expects. A file or an obstacle can bring echoes and blocked links, whatever is stated."""
+        """What the estimator expects. A file or an obstacle can bring multipath and NLOS links, whatever is stated."""
         stated, drawn = self.design.problem.links.environment, isinstance(self.channels, Drawn)
         drawn = drawn and not self.design.scenario.obstacles
         if stated.is_free_space and drawn:
@@ -98,9 +98,7 @@ class Chain:
         sizes = np.zeros((len(setup.schemes), len(links)))
         for site, (link, noise) in enumerate(zip(links, self.links.noise, strict=True)):  # Memory holds one signal.
             if link.amplitude * self.scale[site] > 1e7:
-                raise InputError(
-                    "the signal is over 140 dB above the noise here, which the simulation cannot represent"
-                )
+                raise InputError("the signal is over 140 dB above the noise here, which a simulation cannot represent")
             response = link.response(self.band, self.scale[site], late_m[site])
             samples = waveforms.received(self.band, self.sent, noise / noise.mean(), response, random)
             for row, codecs in enumerate(self.codecs):

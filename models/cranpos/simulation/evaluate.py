@@ -4,25 +4,27 @@ from typing import Any
 
 import numpy as np
 import shapely
+from scipy.special import exp1
 
 from cranpos.design.design import Design, finite
 from cranpos.design.forecast import forecast
 from cranpos.design.load import DesignLike, as_design
 from cranpos.design.operating_point import hardest_points
 from cranpos.errors import InputError, require_count, warn
-from cranpos.geometry.error import position_error
+from cranpos.geometry.error import fisher, position_error
+from cranpos.links.envelope import softplus
+from cranpos.links.spectra import LN2, Allocation, Links, logistic
 from cranpos.progress import progress
 from cranpos.scenario.quantities import site_names
 from cranpos.scenario.readers import frames
-from cranpos.simulation.fading import average_rate, faded_squared_errors
 from cranpos.simulation.records import AverageRate, Evaluation, PointError
 
 _PERCENTILES = (50, 80, 90, 95, 99)
-_NEAR_M = 1000.0
-_AREA_SAMPLES = 4000
+_NEAR_M = 1000.0  # Beyond the region's perimeter. A pair of degrees that lands further off was meant as metres.
+_AREA_SAMPLES = 4000  # They leave 40 points beyond the 99th percentile.
 # With fewer sites the squared error's variance, or even its mean, is all but infinite: two can fade at once.
 _STEADY_SITES = 5
-_STEADY_ERROR = 0.05
+_STEADY_ERROR = 0.05  # A relative standard error past this spoils the second digit.
 
 
 def as_points(points: Any) -> np.ndarray:
@@ -64,12 +66,26 @@ def rayleigh_worst(
         worst = design.proof.at_point_m**2  # Fading can only raise the mean, whatever the draws say.
     with progress("Averaging over fading", len(points)) as step:
         for point in points:
-            squared = faded_squared_errors(layout, curves, point, fading)
+            ex, ey, distance = layout.heard(point)
+            weight = layout.with_timing(curves.at(layout.gain(distance) * fading))
+            squared = fisher(weight, ex, ey, layout.unknown_clock).squared_error()
             if squared.mean() > found:
                 found, spread = float(squared.mean()), float(squared.std())
             step("")
     worst = max(worst, found)
     return worst**0.5, spread / (4 * worst * draws) ** 0.5
+
+
+def _average_rate(links: Links, allocation: Allocation) -> np.ndarray:
+    """`(sites,)`, bit/s/Hz: the mean rate under fading at the peak gain, of which `Links.rate` is Jensen's bound."""
+    if links.adaptive:  # It spends the same at any level.
+        return links.rate(allocation)
+    log_noise_ratio = allocation.log_noise_ratio + np.log(links.quantizer_loss)
+    # A bin's rate is ln(1 + L Sz / Sq) + ln(1 + h / x) for exponential h, and the latter's mean is e^x E1(x).
+    x = 1 / np.maximum(links.peak_gain[:, None] * links.snr * logistic(log_noise_ratio), 1e-100)
+    near = np.minimum(x, 500)
+    faded = np.where(x < 500, np.exp(near) * exp1(near), (x + 3) / (x * x + 4 * x + 2))
+    return (allocation.share * (softplus(log_noise_ratio) + faded)).mean(axis=1) / LN2
 
 
 def _fading_warnings(design: Design, error: float, standard_error: float) -> list[str]:
@@ -80,9 +96,7 @@ def _fading_warnings(design: Design, error: float, standard_error: float) -> lis
             f"with the seed. It takes {needed} sites to settle. Use worst_case_m and the percentiles instead."
         ]
     if standard_error > _STEADY_ERROR * error:
-        return [
-            f"the fading average is unreliable, at +-{standard_error / error:.0%}: few sites matter. Use more draws."
-        ]
+        return [f"the fading average is unreliable, at +-{standard_error / error:.0%}. Use more draws."]
     return []
 
 
@@ -104,15 +118,13 @@ def evaluate(
     notes = _fading_warnings(design, rayleigh, standard_error)
     for note in notes:
         warn(note)
-    names, seen = (
-        np.array(site_names(design.scenario), dtype=object),
-        np.isfinite(problem.layout.heard(chosen).distance),
-    )
+    names = np.array(site_names(design.scenario), dtype=object)
+    seen = np.isfinite(problem.layout.heard(chosen).distance)
     enough = seen[:, problem.active].sum(axis=1) >= (layout.needed if layout.sight else 0)
     errors = np.where(enough, position_error(layout, curves, chosen), np.inf)
     found = zip(chosen.tolist(), errors, layout.allows(chosen), seen, strict=True)
     links = problem.links
-    averages = np.concatenate([average_rate(links.rows(b), design.allocation.rows(b)) for b in links.blocks])
+    averages = np.concatenate([_average_rate(links.rows(b), design.allocation.rows(b)) for b in links.blocks])
     return Evaluation(
         worst_case_m=design.worst_case_m,
         worst_point_m=design.worst_point_m,

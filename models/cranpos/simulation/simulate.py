@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.special import chdtri
 
 from cranpos import limits
 from cranpos.channels.model import Drawn
@@ -29,8 +30,8 @@ from cranpos.simulation.records import MeasuredRate, Simulation, Trials
 from cranpos.workers import Lost, default_workers, run_jobs
 
 _PERCENTILES = (50, 80, 90)
-_TRIALS = 200
-_SAMPLES_A_JOB, _SAMPLES_A_TRIAL = 4e6, 1e5  # The search costs about as much as that many samples.
+_TRIALS = 200  # They give an RMSE to about 4%.
+_SAMPLES_A_JOB, _SAMPLES_A_TRIAL = 4e6, 1e5  # A job outweighs its hand-over. A search costs about 1e5 samples.
 
 
 @lru_cache(maxsize=1)
@@ -58,20 +59,14 @@ def _bound_covariances(chain: Chain, scheme: str, targets: np.ndarray) -> np.nda
         weight = layout.weight(distance, curves[design.problem.active])
         matrix = fisher(weight / (1 + weight * rounding), ex, ey, layout.unknown_clock)
         axes = np.array([[np.cos(matrix.angle), -np.sin(matrix.angle)], [np.sin(matrix.angle), np.cos(matrix.angle)]])
-        covariances[block] = np.einsum(
-            "iat,at,jat->tij",
-            axes,
-            1 / np.maximum([matrix.major, matrix.minor], layout.region.length**-2 * bool(layout.sight)),
-            axes,
-        )
+        precision = np.maximum([matrix.major, matrix.minor], layout.region.length**-2 * bool(layout.sight))
+        covariances[block] = np.einsum("iat,at,jat->tij", axes, 1 / precision, axes)
     return covariances
 
 
 def _summary(
     chain: Chain, scheme: str, targets: np.ndarray, estimates: np.ndarray, most: np.ndarray, mean: np.ndarray
 ) -> Trials:
-    from scipy.special import chdtri
-
     design, covariances = chain.setup.design, _bound_covariances(chain, scheme, targets)
     squared = ((estimates - targets) ** 2).sum(axis=1)
     rmse, squared_bounds = float(np.sqrt(squared.mean())), covariances.trace(axis1=1, axis2=2)
@@ -80,15 +75,14 @@ def _summary(
     low, high = rmse * np.sqrt(freedom / chdtri(freedom, [0.025, 0.975]))
     rates = np.zeros((2, len(design.sites)))
     rates[:, design.problem.active] = 8 * np.array([most, mean]) / (design.problem.grid or chain.band).samples
+    measured = zip(design.sites, rates.T.tolist(), strict=True)
     return Trials(
         rmse_m=rmse,
         rmse_interval_m=(float(low), float(high)),
         percentiles_m={str(p): float(np.percentile(np.sqrt(squared), p)) for p in _PERCENTILES},
         outlier_share=float(np.mean(squared > OUTLIER**2 * squared_bounds)),
         bound_m=float(np.sqrt(squared_bounds.mean())),
-        sites=tuple(
-            MeasuredRate(s.name, s.capacity_bps_hz, *r) for s, r in zip(design.sites, rates.T.tolist(), strict=True)
-        ),
+        sites=tuple(MeasuredRate(site.name, site.capacity_bps_hz, *own) for site, own in measured),
         estimates_m=estimates,
         bound_covariance_m2=covariances.mean(axis=0),
     )
@@ -158,13 +152,10 @@ def simulate(
     `baselines` are any of white, even, none, bfp and two-step.
     """
     workers = default_workers() if workers is None else workers
-    for name, count, least, most in (
-        ("trials", 1 if trials is None else trials, 1, limits.TRIALS),
-        ("seed", seed, 0, 2**63),
-        ("echoes", echoes, 0, 100),
-        ("workers", workers, 1, 1024),
-    ):
-        require_count(name, count, least, most)
+    require_count("trials", 1 if trials is None else trials, 1, limits.TRIALS)
+    require_count("seed", seed, 0, 2**63)
+    require_count("echoes", echoes, 0, 100)
+    require_count("workers", workers, 1, 1024)
     require_positive("echo_delay_ns", echo_delay_ns)
     if not (isinstance(echo_power_db, int | float) and -100 <= echo_power_db <= 20):
         raise InputError(f"echo_power_db is {echo_power_db!r}, but must be from -100 to 20")
@@ -189,11 +180,8 @@ def simulate(
         with atomic(pcap) as scratch:
             chain.trial(0, frames)
             scratch.write_bytes(capture(packet for frame in frames for packet in split_packets(frame, "")))
-    targets, *results = _trials(chain, trials, workers)
-    estimates, most_bytes, mean_bytes = results
-    found = {
-        s: _summary(chain, s, targets, estimates[:, n], most_bytes[n], mean_bytes[n]) for n, s in enumerate(schemes)
-    }
+    targets, estimates, most, mean = _trials(chain, trials, workers)
+    found = {s: _summary(chain, s, targets, estimates[:, n], most[n], mean[n]) for n, s in enumerate(schemes)}
     return Simulation(
         **vars(found.pop("design")),
         position_m=point,

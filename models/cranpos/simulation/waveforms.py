@@ -13,9 +13,8 @@ def complex_noise(random: np.random.Generator, count: int) -> np.ndarray:
 def training_signal(band: Band, seed: int) -> np.ndarray:
     """`(tones,)`: Gaussian, as the rate formula assumes, and scaled to a mean power of exactly 1 in each bin."""
     tones = complex_noise(np.random.default_rng([seed, 0]), band.samples)
-    return tones * band.per_tone(
-        np.sqrt(band.counts / np.add.reduceat(np.abs(tones) ** 2, band.edges[:-1], dtype=float))
-    )
+    energy = np.add.reduceat(np.abs(tones) ** 2, band.edges[:-1], dtype=float)
+    return tones * band.per_tone(np.sqrt(band.counts / energy))
 
 
 def received(

@@ -1,25 +1,24 @@
-"""The most that a site's rate can buy, where each bin's energy at each of several gains has a given worth."""
+"""An upper bound on a weighted sum of one site's energies, at several gains at once, under its rate limit."""
 
 import numpy as np
 
 from cranpos.links.envelope import precision_for
 from cranpos.links.spectra import LN2, Links
 
-_STEP, _FIRST, _PLENTY = 0.25, 1e-4, 12.0  # Nats a sample. The last is above the strongest bin's ln(1 + s).
-
-
-def _grid(most: float) -> np.ndarray:
-    return np.concatenate([[0], np.geomspace(_FIRST, 6 * _STEP, 55)[:-1], np.arange(6 * _STEP, most + _STEP, _STEP)])
+# A grid of nats a sample. Its step keeps the margin between points near 1%, and it starts far below any useful rate.
+# `_PLENTY` nats above the strongest bin's ln(1 + s), a bin has lost only e^-12 of its signal.
+_STEP, _FIRST, _PLENTY = 0.25, 1e-4, 12.0
 
 
 def most_worth(links: Links, gains: np.ndarray, worth: np.ndarray, capacity: float) -> np.ndarray:
-    """For one site: ceilings, `(cases,)`, on the sum of `worth`, `(cases, gains, bins)`, times the energy.
+    """For one site: upper bounds, `(cases,)`, on the sum of `worth`, `(cases, gains, bins)`, times the energy.
 
     Each is a Lagrangian dual. A bin's best precision is sought on a grid, with a margin for what lies between.
     """
     snr = gains[:, None] * links.snr
     load = np.broadcast_to(links.sized_for(gains).load, snr.shape)  # (gains, bins)
-    nats = _grid(max(np.log1p(load.max()), capacity * LN2) + _PLENTY)
+    most = max(np.log1p(load.max()), capacity * LN2) + _PLENTY
+    nats = np.concatenate([[0], np.geomspace(_FIRST, 6 * _STEP, 55)[:-1], np.arange(6 * _STEP, most + _STEP, _STEP)])
     scale = worth * (links.signal_model.direct_share * links.tones * snr)
     value = np.einsum("cgk,gkn->ckn", scale, precision_for(load[..., None], nats), optimize=True)
     # Each term's curvature is at most its slope, so it rises above a chord by no more than this.
