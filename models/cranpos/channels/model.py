@@ -11,7 +11,7 @@ from cranpos.scenario.environments import Environment
 
 _REFLECTIONS = 24  # TR 38.901's factory has 25 clusters. It is enough for their sum to be nearly Gaussian.
 _SHADOWING_DB = 4.0  # TR 38.901's deviation for clear links in a factory.
-_EXCESS_DECADES = 0.4  # The deviation of log10 of an NLOS link's excess delay, as in TR 38.901's factories.
+_EXCESS_DECADES = 0.4  # The deviation of log10 of an NLOS link's excess delay. TR 38.901 has 0.1 to 0.5.
 _BLOCKED_LOSS = 0.1  # Of power, 10 dB, where the scenario has no multipath to take the direct path's place.
 
 
