@@ -2,17 +2,18 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.special import ndtr
 
 from cranpos.links.allocations import even
 from cranpos.links.curves import make_curves
 from cranpos.links.dual_bound import most_worth
 from cranpos.links.line_of_sight import LineOfSight
 from cranpos.links.multipath import Multipath
-from cranpos.links.sidelobe_penalty import OperatingPoint, best_allocation
+from cranpos.links.sidelobe_penalty import OperatingPoint, best_allocation, information_upper_bound
 from cranpos.links.spectra import Allocation, Links
 from cranpos.links.tones import whole_tones
 from cranpos.scenario.environments import Environment
-from support import dense_information
+from support import C, dense_information
 
 BAND = (np.arange(100) - 49.5) * 1e6
 CLUTTER = Multipath(BAND, Environment(7, 60))
@@ -98,3 +99,40 @@ def test_whole_tones_spend_the_capacity_and_cost_little_on_a_wide_link():
     assert whole.share * 143 == pytest.approx(np.round(whole.share * 143))
     assert operating.links.rate(whole) == pytest.approx(capacity)
     assert operating.cost(whole).total < 1.01 * operating.cost(ideal).total
+
+
+@pytest.mark.parametrize("load", [0.5, 30.0, 1e4])
+def test_the_dual_bound_allows_for_precisions_between_those_of_its_grid(load):
+    links, nats = replace(site(), peak_gain=np.array([load])), np.geomspace(1e-3, 20, 200_000)
+    kept = np.expm1(nats) / (np.exp(nats) + load)
+    for capacity in np.linspace(0.5, 16, 12):  # Every bin is alike, so the best design is too.
+        best = (kept * np.minimum(capacity * np.log(2) / nats, 1)).max() * 100 * 143 * CLUTTER.direct_share
+        assert best <= most_worth(links, np.ones(1), np.ones((1, 1, 100)), capacity)[0] < 1.02 * best
+
+
+@pytest.mark.parametrize("gain", [0.02, 1.0])
+def test_the_bound_on_information_holds_from_a_poor_design_too(gain):
+    operating, capacity = OperatingPoint(replace(site(), peak_gain=np.ones(1)), np.array([gain])), np.array([0.5])
+    best = best_allocation(operating, capacity)
+    reached = 1 / (operating.cost(best).total * gain)
+    assert reached <= information_upper_bound(operating, best, capacity)[0] < 1.02 * reached
+    for spent in (1, 0.1, 1e-3):  # From the last, the tangent alone proves nothing.
+        assert (
+            reached <= information_upper_bound(operating, even(operating.links, spent * capacity), capacity)[0] < np.inf
+        )
+
+
+def test_the_sidelobe_penalty_is_the_ziv_zakai_integral():
+    energy, faint = np.isin(np.arange(100), (0, 1, 2, 97, 98, 99)) * 20.0, Multipath(BAND, Environment(80, 60))
+    lags_m, step_m = np.linspace(5 / 8, 8, 60, retstep=True)
+    lags_m, step_m = lags_m * C / np.ptp(BAND), step_m * C / np.ptp(BAND)
+    correlation = np.abs(np.exp(2j * np.pi * np.outer(lags_m, BAND) / C) @ energy)
+    expected = lags_m @ ndtr(-np.sqrt(energy.sum() - correlation)) * step_m
+    assert faint.assess(energy, sidelobes=True)[1].value == pytest.approx(expected, rel=1e-4)
+
+
+def test_line_of_sight_is_the_limit_of_faint_multipath():
+    energy = np.random.default_rng(0).random(100) * np.linspace(0, 2, 100)
+    clear, faint = (kind(BAND, Environment(90, 60)).assess(energy)[0] for kind in (LineOfSight, Multipath))
+    assert clear.value == pytest.approx(dense_information(BAND, energy, 0, 0))
+    assert clear.gradient == pytest.approx(faint.gradient, abs=1e-6)
