@@ -39,8 +39,7 @@ class Drawn:
 
     def _link(self, distance_m: float, gain: float, is_hidden: bool, random: np.random.Generator) -> Link:
         place, metres = self.environment, 1e-9 * SPEED_OF_LIGHT
-        diffuse_share = 1 / (1 + 10 ** (place.k_factor_db / 10))
-        count = _REFLECTIONS * place.has_multipath
+        diffuse_share, count = place.diffuse_share, _REFLECTIONS * place.has_multipath
         direct = np.sqrt((1 - diffuse_share) * (random.exponential() if self.fading else 1))
         first, diffuse = direct * np.exp(2j * np.pi * random.random()), _gaussian(random, count, diffuse_share)
         paths = np.hstack([first, diffuse, _gaussian(random, self.echoes, 10 ** (self.echo_power_db / 10))])

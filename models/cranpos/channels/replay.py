@@ -157,6 +157,7 @@ def _warn_of_mismatch(file: _File, problem: Problem) -> None:
 
 
 def read_channels(path: Path, problem: Problem) -> Replay:
+    """Raises InputError for a file that does not fit the design, and warns of lesser differences."""
     file = _File(path)
     sites, offsets = file.matched(problem), None
     if file.arrays.keys() & {"gains", "delays_s", "a", "tau"}:

@@ -15,7 +15,7 @@ from cranpos.codec.groups import Groups
 from cranpos.codec.quantizer import Sender
 from cranpos.codec.uniform import DROPPED, Uniform, performance, quantizer, rung_for
 from cranpos.errors import InputError
-from cranpos.links.band import LEAST_FRAME_BYTES, Decoded
+from cranpos.links.band import LEAST_FRAME_BYTES, Decoded, frame_bytes
 from cranpos.links.spectra import Allocation, Links
 
 _LEVEL_STEP_DB, _LEAST_LEVEL_DB = 0.75, -40.0  # One byte then spans -40 to 151 dB of SNR.
@@ -38,13 +38,13 @@ class Codec:
         self.snr, self.log_noise_ratio = links.snr[0] / links.snr[0].max(), allocation.log_noise_ratio[0]
         self.peak_power = 1 + links.peak_gain[0] * links.snr[0]
         self.noise = links.noise[0] / links.noise[0].mean()
-        self.frame_bytes = int(capacity * band.samples / 8 * (1 + 1e-12))
+        self.frame_bytes = frame_bytes(capacity, band.samples)
         self.check_bytes = 1 + (self.frame_bytes > _SHORT_FRAME)
         self.room = self.frame_bytes - self.check_bytes - 2  # The other two hold the level and the back-off.
         self._groups: dict[int, Groups] = {}
-        self.check(links, allocation)
+        self._check(links, allocation)
 
-    def check(self, links: Links, allocation: Allocation) -> None:
+    def _check(self, links: Links, allocation: Allocation) -> None:
         band, share = self.band, allocation.share[0]
         rounded = Allocation((self.kept / band.counts)[None], allocation.log_noise_ratio)
         if links.information(rounded)[0] < (1 - _MOST_ROUNDING_LOSS) * links.information(allocation)[0]:

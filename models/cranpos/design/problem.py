@@ -72,6 +72,7 @@ class Problem:
         self.active_layout: Layout = self.layout.only(self.active)
 
     def with_capacity(self, capacity: np.ndarray) -> "Problem":
+        """`capacity` is `(sites,)`, in bit/s/Hz."""
         return Problem(load_scenario(self.scenario, {"fronthaul.capacity_bps_hz": capacity}))
 
     @cached_property
@@ -154,6 +155,7 @@ class Problem:
 
     @cached_property
     def convex(self) -> bool:
+        """Whether the rate is convex in u in every bin, so that whole bins are best."""
         return bool(self.operating.links.rows(self.active).load.max() <= 1)
 
     @cached_property

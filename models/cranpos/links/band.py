@@ -24,7 +24,7 @@ class Decoded(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Band:
-    samples: int
+    samples: int  # of one fix, and so its tones
     bandwidth_hz: float
     bins: int
 
@@ -35,7 +35,7 @@ class Band:
 
     @cached_property
     def counts(self) -> np.ndarray:
-        return np.diff(self.edges)
+        return np.diff(self.edges)  # (bins,): the tones of each
 
     def per_tone(self, values: np.ndarray) -> np.ndarray:
         """`(tones,)`, in single precision, from `(bins,)`."""
@@ -60,6 +60,11 @@ class Band:
         return scipy.fft.ifft(scipy.fft.ifftshift(tones), norm="ortho", overwrite_x=True)
 
 
+def frame_bytes(capacity: float, samples: float) -> int:
+    """Whole bytes a fix, at `capacity` bit/s/Hz. Rounding must not cost an exact capacity its last byte."""
+    return int(capacity * samples / 8 * (1 + 1e-12))
+
+
 def tone_counts(scenario: Scenario) -> np.ndarray | None:
     """`(bins,)`: the tones of each bin. None where the signal is too short to put one in each."""
     samples, bins = round(scenario.signal.bandwidth_hz * scenario.signal.duration_s), scenario.grid.bins
@@ -74,8 +79,6 @@ def make_band(scenario: Scenario) -> Band:
             f"the signal has {samples} samples, too few for a share of each of {bins} bins. "
             f"Raise signal.duration_s to {bins / signal.bandwidth_hz:.3g} or more, or lower grid.bins."
         )
-    if samples > limits.SAMPLES:
-        raise InputError(
-            f"the signal has {samples:,} samples, past the limit of {limits.SAMPLES:,}. Lower signal.duration_s."
-        )
+    if samples > (most := limits.SAMPLES):
+        raise InputError(f"the signal has {samples:,} samples, past the limit of {most:,}. Lower signal.duration_s.")
     return Band(samples, signal.bandwidth_hz, bins)

@@ -47,10 +47,11 @@ def log_entry_price(load: np.ndarray, log_load: np.ndarray) -> np.ndarray:
 def nats_at(load: np.ndarray, m: np.ndarray, n: np.ndarray) -> np.ndarray:
     """`sample_nats` in the paper's variables: `m` is u, and `n` is 1 - u."""
     with np.errstate(divide="ignore"):
-        return sample_nats(load, np.log(m / n))
+        return sample_nats(load, np.log(np.maximum(m, 0) / n))  # A solver can leave m just under 0.
 
 
 def slope_of_nats(load: np.ndarray | float, m: np.ndarray | float) -> np.ndarray | float:
+    """Of `nats_at`, in u."""
     return load / (1 + load * m) + 1 / (1 - m)
 
 

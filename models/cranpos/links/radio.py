@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cranpos.errors import InputError
+from cranpos.links.band import frame_bytes
 from cranpos.links.spectra import Allocation, Links
 from cranpos.scenario.schema import Radio, Scenario
 
@@ -21,6 +22,8 @@ _OCCUPIED = 0.984  # Of the band, where the blocks are not given: 273 of them in
 
 
 class Section(NamedTuple):
+    """In one symbol, `prbs` resource blocks from `start_prb`, `step` apart."""
+
     symbol: int
     start_prb: int
     prbs: int
@@ -36,7 +39,7 @@ Sections = tuple[Section, ...]
 
 
 def block_bytes(width: int) -> int:
-    return 1 + 3 * width
+    return 1 + 3 * width  # An exponent, and 24 mantissas of `width` bits.
 
 
 def compress(blocks: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
@@ -63,6 +66,8 @@ def noise_of(width: int) -> float:
 
 @dataclass(frozen=True)
 class Grid:
+    """A radio's resource blocks and symbols within one fix."""
+
     radio: Radio
     blocks: int
     symbols: int
@@ -74,7 +79,7 @@ class Grid:
         return self.samples / (TONES * self.blocks * self.symbols)
 
     def frame_bytes(self, capacity: float) -> int:
-        return int(capacity * self.samples / 8 * (1 + 1e-12))
+        return frame_bytes(capacity, self.samples)
 
     def packets(self, sections: Sequence[Section]) -> Iterator[list[tuple[int, Section]]]:
         """Each packet's parts of sections, with the numbers of those. A section may go on in the next packet."""
@@ -123,6 +128,7 @@ class Grid:
 
 
 def make_grid(scenario: Scenario) -> Grid | None:
+    """None unless the scenario has an O-RAN radio."""
     if scenario.fronthaul.quantizer != "bfp":
         return None
     radio, signal = scenario.fronthaul.bfp or Radio(), scenario.signal

@@ -19,11 +19,9 @@ _LEAST_PULL = 1e-14  # Of a site's greatest. A bin that falls to it can still co
 
 
 class Cost(NamedTuple):
-    """`(sites,)`, in m^2, but for `fall`."""
-
-    variance: np.ndarray
-    sidelobes: np.ndarray
-    fall: np.ndarray  # (sites, bins): of their sum, for a unit more of kept = share * u
+    variance: np.ndarray  # (sites,), m^2: the CRB on range
+    sidelobes: np.ndarray  # (sites,), m^2: the squared error from sidelobes
+    fall: np.ndarray  # (sites, bins), m^2: minus the gradient of their sum in `Allocation.kept`
 
     @property
     def total(self) -> np.ndarray:

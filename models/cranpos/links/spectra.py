@@ -21,6 +21,7 @@ _BLOCK = 2**16  # Array elements that stay in the processor's cache.
 
 
 def from_db(level: float | np.ndarray) -> np.ndarray:
+    """A power ratio from dB, or mW from dBm."""
     return np.power(10.0, np.divide(level, 10))
 
 
@@ -31,6 +32,7 @@ def blocks(rows: int, width: int) -> list[slice]:
 
 
 def logistic(x: np.ndarray) -> np.ndarray:
+    """1 / (1 + e^-x), at any x. Of a `log_noise_ratio`, it is Sz / (Sz + Sq)."""
     small = np.exp(-np.abs(x))
     return np.where(x > 0, 1.0, small) / (1 + small)
 
@@ -169,6 +171,7 @@ class Links:
         return 1 - self.adaptive * lost * snr / (1 + snr)
 
     def moments(self, kept_snr: np.ndarray) -> np.ndarray:
+        """`(3, sites)`: the total of `kept_snr`, `(sites, bins)`, its mean frequency, Hz, and its second moment."""
         return moments(kept_snr, self.frequency_hz)
 
     def information(self, allocation: Allocation) -> np.ndarray:

@@ -14,7 +14,7 @@ TRICKLE = 1e-9  # bit/s/Hz: a silent link is priced by its first bits.
 
 
 class Optimum(NamedTuple):
-    allocation: Allocation
+    allocation: Allocation  # the best that was found
     upper_bound: np.ndarray  # (sites,), 1/m^2: the most information that any design has
     slope: np.ndarray  # (sites,): of the upper bound, per bit/s/Hz
 

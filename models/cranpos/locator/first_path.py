@@ -40,7 +40,7 @@ class FirstPath:
         self.heard = Correlator(tones, bandwidth_hz, window_m[0], window_m[0] + span)
         self.own = Correlator(tones, bandwidth_hz, 0, taps * tap_m)
         self.offsets, self.step_m = _STRIDE * np.arange(taps), self.heard.step_m
-        self.diffuse_share = 1 / (1 + 10 ** (environment.k_factor_db / 10))
+        self.diffuse_share = environment.diffuse_share
         edges = np.maximum(np.arange(taps + 1) - 0.5, 0) * _STRIDE * self.step_m
         self.profile = -self.diffuse_share * np.diff(np.exp(-edges / max(spread_m, 1e-9)))
         self.profile[0] += 1 - self.diffuse_share

@@ -16,6 +16,11 @@ class Environment(NamedTuple):
         return self.k_factor_db < math.inf
 
     @property
+    def diffuse_share(self) -> float:
+        """Of the received power, the part that is not in the direct path."""
+        return 1 / (1 + 10 ** (self.k_factor_db / 10))
+
+    @property
     def blocked_excess_ns(self) -> float:
         """An NLOS link's median excess delay. It fits TR 38.901's 3 ns in offices and 32 ns in factories."""
         spread = self.delay_spread_ns or PRESETS["factory"].delay_spread_ns
