@@ -9,25 +9,25 @@ from cranpos.design import kinds
 from cranpos.links.band import Decoded
 from cranpos.links.signal_model import SignalModel, Slope
 from cranpos.locator.estimator import Estimator
-from support import C, error_at, ring
+from support import JAMMER, C, error_at, ring
 
 
 class KnownPhase(SignalModel):
-    """With the phase at the band's lower edge known, information is the second moment about that edge."""
+    """With the carrier's phase known, information is the second moment about the carrier, not about the mean."""
 
     def assess(self, energy, sidelobes=False):
-        gradient = 2 * (self.wavenumber - self.wavenumber[0]) ** 2
+        gradient = 2 * self.wavenumber**2
         return Slope(energy @ gradient, gradient), Slope(0.0, np.zeros(len(energy)))
 
 
 @pytest.mark.filterwarnings("ignore:.*the fading average")
 def test_a_new_signal_model_sets_the_design_and_its_bound(monkeypatch):
     monkeypatch.setitem(kinds.SIGNAL_MODELS, KnownPhase, lambda scenario, environment: True)
-    design = solve(ring(4, signal__duration_s=0.1), "global")
+    design = solve(ring(4, signal__duration_s=0.1, noise__interferers=[JAMMER | {"psd_dbm_hz": -130}]), "global")
     kept = design.allocation.kept
-    assert (kept[:, 0] < 1e-3 * kept[:, -1]).all()  # Under line of sight both edges are sent alike.
+    assert (kept[:, 5] < 0.05 * kept[:, 0]).all()  # With an unknown phase, the bin below the jammer is a second edge.
     assert design.status == "optimal"
-    links, lever = design.problem.links, 2 * np.pi * (design.frequency_hz - design.frequency_hz[0]) / C
+    links, lever = design.problem.links, 2 * np.pi * design.frequency_hz / C
     noise = links.noise[0] + 10 ** (design.quantization_noise_dbm_hz[0] / 10)
     energy = design.problem.layout.gain(np.array(100.0)) * links.tones * design.share[0] * links.signal / noise
     # Four sites at right angles give each axis twice one site's information. A tabled curve is good to 0.2%.

@@ -13,7 +13,7 @@ from cranpos.design.network import Network
 from cranpos.design.problem import Problem
 from cranpos.geometry.layout import Layout
 from cranpos.links.curves import Curves, Shapes, gain_nodes, through
-from cranpos.links.sidelobe_penalty import OperatingPoint, best_allocation, information_upper_bound
+from cranpos.links.sidelobe_penalty import OperatingPoint
 from cranpos.links.spectra import Links, from_db
 from cranpos.links.waterfilling import waterfill
 
@@ -72,11 +72,7 @@ class Exact:
 def _most_information(links: Links, gain: np.ndarray, capacity: np.ndarray) -> tuple[np.ndarray, ...]:
     """For each row of `links`: the most at `gain` alone, and its slopes on logarithmic axes, in gain and capacity."""
     operating = OperatingPoint(links.sized_for(gain), gain, penalizes_sidelobes=False)
-    if links.has_multipath:
-        best = best_allocation(operating, capacity)
-        ceiling, slope = information_upper_bound(operating, best, capacity)
-    else:
-        best, ceiling, slope = waterfill(operating.links, capacity)
+    best, ceiling, slope = links.signal_model.optimum(operating, capacity)
     energy = operating.links.energy(best, gain)
     growth = energy * operating.links.energy_elasticity(best, gain)
     found = zip((links.signal_model.assess(row)[0] for row in energy), growth, strict=True)
