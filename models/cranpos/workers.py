@@ -1,4 +1,4 @@
-"""Worker processes, of which one can crash or hang at the cost of one job.
+"""Worker processes. One that crashes or hangs loses only the job that it was running.
 
 They are plain child interpreters, not `multiprocessing` ones. So a user's script needs no `__main__` guard,
 and a Dask worker, which is a daemon, can have one too.
@@ -65,6 +65,7 @@ class Worker:
         return process.wait()
 
     def call(self, function: Callable[[Job], Any], job: Job, timeout_s: float | None) -> Any:
+        """`function(job)` in the child, or else a `Lost`. Both, and the result, must be picklable."""
         timer = threading.Timer(min(timeout_s or 0, threading.TIMEOUT_MAX), self.kill, [True])
         timer.daemon = True
         try:

@@ -33,14 +33,14 @@ def test_no_point_in_a_triangle_exceeds_its_bound(seed):
     design, random = cranpos.solve(random_scenario(seed), "global"), np.random.default_rng(seed)
     layout, curves = design.problem.layout, design.curves
     triangles = refined(layout.triangles, 1.5 + seed)
-    ceiling = triangle_bounds(layout, triangles, layout.sites[None], curves[None], design.worst_case_m**-2)[0]
+    upper = triangle_bounds(layout, triangles, layout.sites[None], curves[None], design.worst_case_m**-2)[0]
     points = random.dirichlet([0.5] * 3, (len(triangles), 20)) @ triangles
     errors = position_error(layout, curves, points.reshape(-1, 2)).reshape(len(triangles), -1)
-    assert np.isfinite(ceiling).any()
-    assert (errors.max(axis=1) ** 2 <= ceiling * (1 + 1e-12)).all()
+    assert np.isfinite(upper).any()
+    assert (errors.max(axis=1) ** 2 <= upper * (1 + 1e-12)).all()
 
 
-def check_ceiling(design):
+def check_upper_bound(design):
     layout = design.problem.layout
     sampled = position_error(layout, design.curves, layout.sample(10_000, np.random.default_rng(0)))
     at_point = position_error(layout, design.curves, np.array([design.worst_point_m]))[0]
@@ -49,13 +49,13 @@ def check_ceiling(design):
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_the_worst_case_is_a_ceiling_within_one_percent(seed):
-    check_ceiling(cranpos.solve(random_scenario(seed), "global"))
+def test_the_worst_case_is_an_upper_bound_within_one_percent(seed):
+    check_upper_bound(cranpos.solve(random_scenario(seed), "global"))
 
 
 def test_the_worst_case_holds_for_many_sites_at_the_targets_height():
     sites = np.random.default_rng(0).uniform(-200, 200, (300, 2))
-    check_ceiling(
+    check_upper_bound(
         cranpos.solve(ring(3, sites__positions_m=sites, region=None, channel__path_loss_exponent=4), "global")
     )
 
@@ -82,24 +82,24 @@ def test_geometry_that_cannot_locate_is_refused(changes, message):
 
 @pytest.mark.parametrize("corner", [(45, 30), (100, 100), (200, -300)])
 @pytest.mark.parametrize("sync_error_ns", [0, 1])
-def test_a_region_far_outside_the_sites_has_a_proven_ceiling_with_an_unknown_clock(corner, sync_error_ns):
+def test_a_region_far_outside_the_sites_has_a_proven_bound_with_an_unknown_clock(corner, sync_error_ns):
     sites, outline = (
         [[0, 0, 2], [40, 0, 0], [40, 25, 9], [0, 25, 2]],
         np.add(corner, [[0, 0], [100, 0], [100, 100], [0, 100]]),
     )
     more = {"channel__clock": "unknown", "channel__sync_error_ns": sync_error_ns, "signal__psd_dbm_hz": -120}
     design = cranpos.solve(ring(4, sites__positions_m=sites, region__polygon_m=outline, **more), "global")
-    check_ceiling(design)
+    check_upper_bound(design)
     layout, curves = design.problem.layout, design.curves
     triangles = refined(layout.triangles, 0.7)[::20]
-    ceiling = triangle_bounds(layout, triangles, layout.sites[None], curves[None], design.worst_case_m**-2)[0]
+    upper = triangle_bounds(layout, triangles, layout.sites[None], curves[None], design.worst_case_m**-2)[0]
     points = np.random.default_rng(0).dirichlet([1] * 3, (len(triangles), 10)) @ triangles
-    assert np.isfinite(ceiling).mean() > 0.5
-    assert (position_error(layout, curves, points.reshape(-1, 2)).reshape(-1, 10).max(axis=1) ** 2 <= ceiling).all()
+    assert np.isfinite(upper).mean() > 0.5
+    assert (position_error(layout, curves, points.reshape(-1, 2)).reshape(-1, 10).max(axis=1) ** 2 <= upper).all()
 
 
 def test_a_corridor_too_narrow_for_any_cover_is_still_solved():
     sites, outline = [[0, 0, 2], [30, 2, 2], [60, 0, 2], [90, 2, 2]], [[0, 0], [90, 0], [90, 2], [0, 2]]
     design = cranpos.solve(ring(4, sites__positions_m=sites, region__polygon_m=outline))
     assert (design.status, design.cover_bound_m) == ("optimal", None)
-    check_ceiling(design)
+    check_upper_bound(design)

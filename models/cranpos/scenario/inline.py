@@ -20,7 +20,7 @@ from cranpos.scenario.units import length_unit
 from cranpos.scenario.validation import validate
 
 _READING_KEYS = (*FromSpectrum.model_fields, *FromMap.model_fields)
-_SAME_GRID = 1e5  # In a drawing's units. Sites this near to it are taken to be in its system.
+_SAME_GRID = 1e5  # In a drawing's units. Sites this near it share its grid, as local metres would be far off.
 _UTM_EASTINGS_M = (1e5, 9e5)  # Every easting of a UTM zone is between these.
 
 

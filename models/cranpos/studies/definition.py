@@ -76,7 +76,7 @@ class Definition:
         return Job(self._source(values).vary(overrides, self.folder), self.settings(values))
 
     def check(self, remote: bool) -> None:
-        """Refuse what is misspelt, or wrong at every point. A value that is only out of range costs its row."""
+        """Refuse what is misspelt, or wrong at every point. A value out of range fails only its own point."""
         for values in self.points.probes():
             self._source(values)
             for part in (self.settings, self.job):

@@ -73,7 +73,7 @@ class Store:
 
     def write(self, keys: Sequence[str], columns: Sequence[str]) -> None:
         write_table(self.folder / RESULTS, ["point", *keys, *columns], self.rows(columns))
-        # Apart, so that the results are the same on any machine and any number of workers.
+        # In a file of their own, so that the results are the same on any machine and any number of workers.
         write_table(self.folder / "timings.csv", ["point", "seconds"], ((r[0], r[3]) for r in self._finished()))
 
     def summary(self) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from cranpos.scenario.readers.tables import Sheet, rows_of
 
 # openpyxl pads every row up to its last cell, so a formatted empty one far to the right costs thousands.
 _EMPTY_CELL = re.compile(rb'<((?:\w+:)?c) (?=[^<>]*\br=")[^<>]*?(?:/>|></\1>)')
+# Past column ZZ. Each such cell pads its row by hundreds of cells or more, so only so many are let through.
 _FAR_CELL, _MOST_FAR_CELLS = re.compile(rb'<(?:\w+:)?c [^<>]*\br="[A-Z]{3}'), 1000
 _NO_SUCH_ROW = re.compile(rb'<(?:\w+:)?row [^<>]*\br="\d{8}')
 
