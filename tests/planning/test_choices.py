@@ -112,7 +112,7 @@ def test_points_that_climb_towards_a_wall_stop_short_of_it():
     layout = solve(yard(obstacles={"shapes": [{"rings_m": [shed]}]}), "global").problem.layout
     points = Points(layout)
     for _ in range(20):
-        points.hot(lambda places: 1 / (1 + shapely.distance(shapely.Polygon(shed), shapely.points(places))), 0.5)
+        points.violated(lambda places: 1 / (1 + shapely.distance(shapely.Polygon(shed), shapely.points(places))), 0.5)
     assert 1e-9 < shapely.distance(shapely.Polygon(shed), shapely.points(points.all)).min() < 0.01
 
 

@@ -24,13 +24,13 @@ class Limit(NamedTuple):
     each: np.ndarray | float = 0.0
 
     def used(self, capacity: np.ndarray, connected: np.ndarray | None = None) -> float:
-        """`connected` is for sites that are so only in part."""
+        """The left side, for `capacity`, `(sites,)`. `connected`, from 0 to 1, is for a relaxed plan."""
         return float(self.weight @ capacity + np.sum(self.each * (capacity > 0 if connected is None else connected)))
 
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """Arrays are `(sites,)`, in bit/s/Hz or for each bit/s/Hz."""
+    """The fronthaul's costs and limits. Arrays are `(sites,)`. Capacities are in bit/s/Hz, and `cost` is for each."""
 
     cost: np.ndarray
     stated_ceiling: np.ndarray  # infinite where there is none
@@ -56,10 +56,11 @@ class Network:
         return least + spare
 
     def cost_of(self, capacity: np.ndarray) -> float:
+        """Of the links and of the sites that they connect."""
         return Limit("cost", self.cost, np.inf, self.site_cost).used(capacity)
 
     def allows(self, capacity: np.ndarray, budget: Limit) -> bool:
-        """False where even the least capacities of these links pass a limit."""
+        """Whether `capacity` keeps to the budget, the groups and the limit on sites, and has the required sites."""
         is_within = all(limit.used(capacity) <= limit.most * (1 + 1e-12) for limit in (*self.groups, budget))
         return is_within and int(np.count_nonzero(capacity)) <= self.most_sites and bool(capacity[self.required].all())
 
@@ -74,11 +75,11 @@ class Network:
 
 
 def make_network(scenario: Scenario, links: Links, most_sites: int | None = None) -> Network:
+    """From the scenario's `plan` table. `most_sites` limits how many sites are connected."""
     plan, mbps = scenario.plan, quantities.mbps_per_bps_hz(scenario)
     unit, given = ("bps_hz", plan.cost_per_bps_hz) if plan.cost_per_mbps is None else ("mbps", plan.cost_per_mbps)
-    cost = quantities.per_site(scenario, 1 if given is None else given, f"plan.cost_per_{unit}", 1) * (
-        mbps if unit == "mbps" else 1
-    )
+    cost = quantities.per_site(scenario, 1 if given is None else given, f"plan.cost_per_{unit}", 1)
+    cost = cost * mbps if unit == "mbps" else cost
     stated = quantities.site_rates(scenario, "plan", "ceiling")
     stated = np.full(len(links.peak_gain), np.inf) if stated is None else stated
     ceiling = np.minimum(stated, _PLENTY + np.log1p(links.load.max(axis=1)) / LN2)
@@ -88,18 +89,8 @@ def make_network(scenario: Scenario, links: Links, most_sites: int | None = None
         most = (group.limit_mbps or 0.0) / mbps if group.limit_bps_hz is None else group.limit_bps_hz
         groups.append(Limit(f"group {group.name or number}", members.astype(float), most))
         ceiling[members] = np.minimum(ceiling[members], most)
-    least, site_cost = (
-        least_capacity(links, make_grid(scenario)),
-        quantities.per_site(scenario, plan.cost_per_site or 0, "plan.cost_per_site", 0),
-    )
+    least = least_capacity(links, make_grid(scenario))
+    ceiling[ceiling < least] = 0
+    site_cost = quantities.per_site(scenario, plan.cost_per_site or 0, "plan.cost_per_site", 0)
     required = quantities.select_sites(scenario, plan.required or (), "plan.required")
-    return Network(
-        cost,
-        stated,
-        np.where(ceiling < least, 0, ceiling),
-        least,
-        tuple(groups),
-        site_cost,
-        required,
-        most_sites or len(cost),
-    )
+    return Network(cost, stated, ceiling, least, tuple(groups), site_cost, required, most_sites or len(cost))

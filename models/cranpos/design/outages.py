@@ -16,11 +16,15 @@ from cranpos.links.spectra import blocks
 from cranpos.progress import progress
 from cranpos.scenario.quantities import site_names
 
-_ALL_UP_TO, _LISTED, _SAMPLES_A_SITE = 64, 16, 8
+# Each failure takes a proof over the region. So past this many sites, only the worst at sample points are listed.
+_ALL_UP_TO, _LISTED = 64, 16
+_SAMPLES_A_SITE = 8  # A failure hurts near its site, so several points must fall there.
 
 
 @dataclass(frozen=True)
 class Outage:
+    """What remains if `site` alone fails: the worst error in metres, and the share of the region that is covered."""
+
     site: str
     worst_case_m: float | None  # None where the failure leaves the error without a bound.
     covered_share: float | None
@@ -37,15 +41,15 @@ def _failed(curves: Curves, site: int) -> Curves:
     return curves.at_level(curves.level * (np.arange(len(curves)) != site))
 
 
-def without(layout: Layout, curves: Curves, site: int, tolerance: float = TOLERANCE) -> WorstCase:
-    """Raises SolveError where the others leave a blind spot."""
+def worst_case_without(layout: Layout, curves: Curves, site: int, tolerance: float = TOLERANCE) -> WorstCase:
+    """The worst case if `site` fails. Raises SolveError where the others leave a blind spot."""
     left = _failed(curves, site)
     check_geometry(layout.only(left.level > 0))
     return worst_case(layout, left, tolerance)
 
 
-def dearest(layout: Layout, curves: Curves) -> np.ndarray:
-    """The sites that send or, in a large network, those whose failure costs most at sample points."""
+def critical_sites(layout: Layout, curves: Curves) -> np.ndarray:
+    """Indices of the sites that send or, in a large network, those whose failure costs most at sample points."""
     sites = np.flatnonzero(curves.level)
     if len(sites) <= _ALL_UP_TO:
         return sites
@@ -62,8 +66,8 @@ def dearest(layout: Layout, curves: Curves) -> np.ndarray:
 def ranked_outages(
     problem: Problem, curves: Curves, area: Layout, keep_area: bool, coverage: float | None
 ) -> tuple[Outage, ...]:
-    """Each is over `area` if that is kept, or else over what the other sites cover, up to the share `coverage`."""
-    names, sites, found = site_names(problem.scenario), dearest(area, curves), []
+    """Worst first. Each error is over `area` if that is kept, or else over what the others cover, up to `coverage`."""
+    names, sites, found = site_names(problem.scenario), critical_sites(area, curves), []
     with progress("Failing each site", len(sites)) as step:
         for site in sites:
             others, worst = np.setdiff1d(problem.active, site), None
@@ -71,7 +75,7 @@ def ranked_outages(
             if len(left.triangles):
                 with suppress(SolveError):
                     held = area if keep_area else held_area(left, _failed(curves, site), 0, coverage)
-                    worst = float(without(held, curves, site).ceiling_m)
+                    worst = float(worst_case_without(held, curves, site).ceiling_m)
             found.append(Outage(names[site], worst, share_of(left) if worst or area.sight else None))
             step("")
     return tuple(sorted(found, key=lambda outage: (-(outage.worst_case_m or np.inf), outage.covered_share or 0)))

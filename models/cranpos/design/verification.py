@@ -1,17 +1,18 @@
-"""Holding what a design file says of itself against its spectra."""
+"""Verifying what a design file states against its spectra."""
 
 import math
 
 import numpy as np
 
 from cranpos.design.design import Design, finite
+from cranpos.design.gap import ROUNDING
 from cranpos.design.network import make_network
 from cranpos.design.records import PlanReport
 from cranpos.errors import warn
 from cranpos.scenario.quantities import site_names
 
-_ROUNDING = 1e-6
-_PROOFS_DIFFER = 0.01
+_OVER_LIMIT = 1e-6  # A plan keeps to its limits to about 1e-12, so this only allows for another machine's rounding.
+_PROOFS_DIFFER = 0.01  # The tolerance of a worst case. Two versions may prove figures this far apart.
 
 
 def totals(design: Design, report: PlanReport) -> PlanReport:
@@ -19,38 +20,35 @@ def totals(design: Design, report: PlanReport) -> PlanReport:
     capacity = design.problem.capacity
     cost = make_network(design.scenario, design.problem.links).cost_of(capacity)
     ours, theirs = (cost, report.equal_cost) if report.target_m else (design.planned_m, report.equal_worst_case_m)
+    saving = None if theirs is None else 1 - ours / theirs if theirs else 0.0
+    is_confirmed = saving is not None and report.saving is not None and abs(saving - report.saving) < _PROOFS_DIFFER / 4
     found = {
         "total_bps_hz": float(capacity.sum()),
         "cost": cost,
         "outage_worst_case_m": finite(design.planned_m) if report.outages else None,
-        "saving": None if theirs is None else 1 - ours / theirs if theirs else 0.0,
+        "saving": report.saving if is_confirmed else saving,
         "unconnected": tuple(np.array(site_names(design.scenario), dtype=object)[capacity == 0]),
     }
-    if (
-        report.saving is not None
-        and isinstance(saving := found["saving"], float)
-        and abs(saving - report.saving) < _PROOFS_DIFFER / 4
-    ):
-        del found["saving"]
     return report.model_copy(update=found)
 
 
 def _refuted(design: Design, report: PlanReport) -> str | None:
-    claims = {
+    """The name of the first statement of `report` that the design breaks."""
+    ordered = {
         "budget": (report.total_bps_hz, report.budget_bps_hz),
         "budget of cost": (report.cost, report.budget_cost),
         "target": (design.planned_m, report.target_m),
         "limit on sites": (len(design.problem.active), report.most_sites),
         "coverage": (report.coverage, design.covered_share),
-        "floor": (report.floor_m, design.planned_m),
-        "floor on cost": (report.floor_cost, report.cost),
+        "lower bound": (report.floor_m, design.planned_m * (1 + ROUNDING)),
+        "lower bound on cost": (report.floor_cost, report.cost * (1 + ROUNDING)),
     }
-    wrong = (name for name, (low, high) in claims.items() if low and high is not None and low > high * (1 + _ROUNDING))
-    return next(wrong, None if report.floor_m or report.floor_cost is not None else "lack of a floor")
+    wrong = (name for name, (a, b) in ordered.items() if a and b is not None and a > b * (1 + _OVER_LIMIT))
+    return next(wrong, None if report.floor_m or report.floor_cost is not None else "lack of a lower bound")
 
 
 def verified(design: Design, stated_worst_m: float | None, label: str) -> Design:
-    """`design`, without any claim that its spectra refute."""
+    """`design`, without any plan or status that its spectra refute. A warning then names the file by `label`."""
     doubt = None
     if design.plan:
         report = totals(design, design.plan)
@@ -62,7 +60,7 @@ def verified(design: Design, stated_worst_m: float | None, label: str) -> Design
         if stated_worst_m and not math.isclose(stated_worst_m, design.worst_case_m, rel_tol=_PROOFS_DIFFER):
             doubt = f"its spectra give {design.worst_case_m:.4g} m, and not the {stated_worst_m:.4g} m that it states"
         if design.status == "optimal":
-            is_short = design.gap > design.optimal_gap * (1 + _PROOFS_DIFFER) + _ROUNDING
+            is_short = design.gap > design.optimal_gap * (1 + _PROOFS_DIFFER) + _OVER_LIMIT
             doubt = f"it is called optimal, but has a gap of {design.gap:.3g}" if is_short else None
     if doubt is None:
         return design

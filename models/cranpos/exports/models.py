@@ -18,8 +18,8 @@ from cranpos.solvers.discovery import open_solver
 from cranpos.solvers.lock import solver_lock
 from cranpos.solvers.tuning import default_options
 
-_MOST_CIRCLES = 200
-_MOST_NAMES = 100
+_MOST_CIRCLES = 200  # Each adds a constraint over all sites, and a fine cover has many thousands.
+_MOST_NAMES = 100  # Only a guard against a search without end for a free name.
 _OPTIONS_HEADING = b"# IPOPT options from cranpos. The next export replaces this file, unless you delete this line.\n"
 
 

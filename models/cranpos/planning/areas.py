@@ -22,7 +22,7 @@ _MARGIN = 0.003  # Of the area, for the luck of the samples.
 
 
 def _widest(goal: Goal, network: Network, curves: Curves, count: int, points: np.ndarray) -> np.ndarray:
-    """Even `points` miss thin blind spots, so each round adds a point in each of those that the last choice left."""
+    """The `count` sites that cover the most. Samples miss thin blind spots, so each round adds a point in each."""
     layout, tried = goal.layout, list[tuple[float, np.ndarray]]()
     possible = layout.region.difference(left_out(layout, layout.region) or shapely.Polygon())
     weight = layout.weight(layout.heard(points).distance, curves)
@@ -79,7 +79,7 @@ def cheapest_for(
         ranked = sorted(choices, key=lambda sites: sites @ cost)
         return next((s for s in ranked if np.mean(goal.errors(curves, s, points) <= target_m) >= min(enough, 1)), None)
 
-    # The searcher knows no costs, so it is also made to keep the cheap sites, such as masts that already stand.
+    # The local search knows no costs, so it is also made to keep the cheap sites, such as masts that already stand.
     bargains = network.required | ((cost < np.median(cost) / 2) & (network.ceiling > 0))
     networks = [network] + [replace(network, required=bargains)] * bool((bargains != network.required).any())
     found = (

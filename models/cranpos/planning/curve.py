@@ -14,7 +14,7 @@ from cranpos.scenario.schema import Scenario
 
 
 def trade_off(scenario: Scenario, totals: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """`totals`, bit/s/Hz, and the worst case in metres at each: NaN where it buys too few links that work."""
+    """`totals`, `(budgets,)` in bit/s/Hz, and by label the worst case in metres at each: NaN where there is no plan."""
     errors = np.full((3, len(totals)), np.nan)
     with progress("Planning other budgets", len(totals)) as step:
         for n, total in enumerate(totals.tolist()):

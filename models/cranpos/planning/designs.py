@@ -1,4 +1,4 @@
-"""From capacities to a design. With echoes a real design falls a little short of what planning counts on."""
+"""From capacities to a design. Under multipath a real design falls a little short of what planning counts on."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -11,19 +11,20 @@ from cranpos.design.records import PlanReport
 from cranpos.methods.sections import design_sections
 
 Answer = TypeVar("Answer")
-_ATTEMPTS, _CLOSE = 12, 0.997
+_ATTEMPTS = 12  # Each asks for less by a larger step, so only a target at the edge of what is possible needs more.
+_CLOSE = 0.997  # Of the target. A plan that meets it with more to spare than about its gap is tried again, for less.
 
 
-def design_for(problem: Problem, capacity: np.ndarray, terms: PlanReport) -> Design:
-    """The best spectra for these capacities, judged by the outages, the coverage and the tolerance of `terms`."""
+def design_for(problem: Problem, capacity: np.ndarray, asked: PlanReport) -> Design:
+    """The best spectra for `capacity`, `(sites,)`, judged by the outages, the coverage and the tolerance of `asked`."""
     chosen = problem.with_capacity(capacity)
     if chosen.grid:
-        return design_sections(chosen, "plan", "optimal", plan=terms)
-    return make_design(chosen, chosen.buildable(chosen.optimum.allocation), "plan", "optimal", plan=terms)
+        return design_sections(chosen, "plan", "optimal", plan=asked)
+    return make_design(chosen, chosen.buildable(chosen.optimum.allocation), "plan", "optimal", plan=asked)
 
 
 def meeting(target_m: float, attempt: Callable[[float], tuple[Answer, float] | None]) -> Answer | None:
-    """`attempt` answers for a target, and says what error it really reaches. Ask for less until that is enough."""
+    """Lower the target that is given to `attempt`, until the error that its answer really reaches meets `target_m`."""
     asked, hopeless, missed = target_m, 0.0, (target_m, np.inf)
     for number in range(_ATTEMPTS):
         if (found := attempt(asked)) is None:

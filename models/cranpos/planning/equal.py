@@ -9,7 +9,7 @@ from cranpos.errors import SolveError
 from cranpos.planning.goal import Goal
 from cranpos.planning.value_function import ValueFunction
 
-TOLERANCE = 1e-4
+TOLERANCE = 1e-4  # Of the proof. Cost is far more sensitive than error, and the saving is stated to 0.1%.
 
 
 def equal_for_budget(network: Network, budget: Limit) -> np.ndarray | None:

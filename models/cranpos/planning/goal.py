@@ -1,10 +1,10 @@
-"""The error that a plan is held to: at points, as linear ceilings on precision, and as a proof."""
+"""The error that a plan is held to: at points, as linear upper bounds on precision, and as a proof."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.design.outages import dearest, without
+from cranpos.design.outages import critical_sites, worst_case_without
 from cranpos.geometry.error import errors_without_each, fisher
 from cranpos.geometry.layout import Layout
 from cranpos.geometry.worst_case import WorstCase, worst_case
@@ -12,7 +12,7 @@ from cranpos.links.curves import Curves
 from cranpos.links.spectra import blocks
 
 _TRACE = 1e-6  # Of its weight. Even a site that is off counts for this in a tangent, so that a blind spot has one.
-_FAILURES = 2  # At each point, this many of the dearest get a tangent.
+_FAILURES = 2  # At each point, the worst failures that get a tangent. Guarding against one makes the next the worst.
 
 
 class Goal(NamedTuple):
@@ -23,17 +23,14 @@ class Goal(NamedTuple):
 
     @property
     def needed(self) -> int:
+        """How many sites must see a point."""
         return min(self.layout.needed, len(self.layout.sites)) + self.outages
 
     def errors(self, curves: Curves, connected: np.ndarray, points: np.ndarray) -> np.ndarray:
         """`(points,)`, m. A site counts as far as it is `connected`, `(sites,)`."""
         sites = np.flatnonzero(connected)
-        layout, curves, connected, squared = (
-            self.layout.only(sites),
-            curves[sites],
-            connected[sites],
-            np.empty(len(points)),
-        )
+        layout, curves, connected = self.layout.only(sites), curves[sites], connected[sites]
+        squared = np.empty(len(points))
         for block in blocks(len(points), len(curves)):
             ex, ey, distance = layout.heard(points[block])
             weight = connected * layout.weight(distance, curves)
@@ -46,8 +43,11 @@ class Goal(NamedTuple):
             squared[block] = np.where(np.isfinite(distance) @ (connected * 1.0) > self.needed - 0.5, found, np.inf)
         return np.sqrt(squared)
 
-    def worth(self, curves: Curves, connected: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each `(rows, sites)`: distances; and factors whose sum with any weights is a ceiling on the precision."""
+    def tangents(self, curves: Curves, connected: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Tangents of the precision, 1 / error^2, at `points`: distances (m) and leverages, each `(rows, sites)`.
+
+        For any Fisher weights, the sum of leverage times weight along a row is an upper bound on the precision.
+        """
         (ex, ey, distance), clock = self.layout.heard(points), self.layout.unknown_clock
         weight = np.maximum(connected, _TRACE) * self.layout.weight(distance, curves)
         if self.outages:
@@ -60,10 +60,12 @@ class Goal(NamedTuple):
         return distance[usable], matrix.leverage()[usable]
 
     def prove(self, curves: Curves, tolerance: float) -> WorstCase:
-        """Raises SolveError at a blind spot."""
+        """The worst case over the whole area, to a relative `tolerance`. Raises SolveError at a blind spot."""
         if not self.outages:
             return worst_case(self.layout, curves, tolerance)
-        proofs = [without(self.layout, curves, site, tolerance) for site in dearest(self.layout, curves)]
+        proofs = [
+            worst_case_without(self.layout, curves, site, tolerance) for site in critical_sites(self.layout, curves)
+        ]
         worst = max(proofs, key=lambda proof: proof.ceiling_m)
         return worst._replace(
             hot_points=np.vstack([p.hot_points for p in proofs if p.ceiling_m > 0.9 * worst.ceiling_m])

@@ -1,4 +1,4 @@
-"""A quick choice of sites: add the best one at a time, and then swap while that helps. It proves nothing."""
+"""A quick choice of sites: greedy additions, and then swaps for as long as they help. It is a heuristic."""
 
 from functools import partial
 
@@ -13,10 +13,11 @@ FEW_SITES = (
     24  # Up to this many chosen sites, each matters enough to repay a search. Beyond it, one more changes little.
 )
 _RIDGE = 1e-6  # Of a typical weight. With it, a blind point's error is huge, and still falls as sites are added.
-_SOFTNESS = (2, 8)  # The worst point alone is a poor guide at first. Each start follows a mean of this power.
-_SWAP_ROUNDS = 30
-_FIRST_POINTS, _TAKEN, _PERTURBATIONS = 150, 4, 20
-_SAME = 1.003  # Errors within this ratio count as equal.
+_SOFTNESS = (2, 8)  # The worst point alone is a poor guide at first. Each start minimizes a p-norm with this p.
+_SWAP_ROUNDS = 30  # Only a guard: a search ends at the first pass that gains nothing.
+_FIRST_POINTS, _TAKEN = 150, 4  # Every swap is scored at every point, so it starts with few and adds few at a time.
+_PERTURBATIONS = 20  # Failures in a row that end the search. If one in five would work, that has a 1% chance.
+_SAME = 1.003  # Errors within this ratio count as equal. That is well inside the gap allowed to a choice of sites.
 
 
 class LocalSearch:
@@ -106,9 +107,9 @@ class LocalSearch:
 
 
 class IteratedLocalSearch(LocalSearch):
-    """For the worst of very many points. It scores a few, and takes in those where a choice turns out worse.
+    """For the worst of very many points. It scores a few of them, and adds those where a choice proves worse.
 
-    Swaps alone stick where a hard corner needs two new sites at once, so a good choice is also shaken.
+    Swaps alone stick where a hard corner needs two new sites at once, so a good choice is also perturbed.
     """
 
     def __init__(self, goal: Goal, network: Network, curves: Curves, points: Points) -> None:

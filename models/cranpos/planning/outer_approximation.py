@@ -72,12 +72,12 @@ class OuterApproximation:
         """Add the tangents at `mix` that remove `last`, and count those of precision. Inexact ones are sparser."""
         capacity = self.if_connected(mix)
         self.relaxation.cut_information(capacity, last)
-        hot = self.points.hot(self.errors(mix), error_of(last.precision) if last else 0.0)
-        distance, worth = self.goal.worth(self.values.curves(capacity), mix.connected, hot)
+        violated = self.points.violated(self.errors(mix), error_of(last.precision) if last else 0.0)
+        distance, leverage = self.goal.tangents(self.values.curves(capacity), mix.connected, violated)
         sure = (mix.capacity > 2 * self.network.least) & (not (exact or self.network.is_choice))
         if self.goal.layout.sight:
-            self.relaxation.require(self.goal.layout.sight.sees(hot), self.goal.needed)
-        terms = self.values.terms(self.goal.layout, distance, capacity, worth)
+            self.relaxation.require(self.goal.layout.sight.sees(violated), self.goal.needed)
+        terms = self.values.terms(self.goal.layout, distance, capacity, leverage)
         return self.relaxation.cut_precision(terms, capacity, sure, last)
 
     def leaves_blind(self, chosen: np.ndarray) -> bool:

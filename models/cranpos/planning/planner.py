@@ -24,36 +24,36 @@ from cranpos.planning.search import Found, Unreachable, certified, search
 from cranpos.planning.value_function import make_value_function
 from cranpos.solvers.driver import Driver
 
-_TYPICAL_LINKS = 8  # Times the least capacity, where no budget says how large links will be.
+_TYPICAL_LINKS = 8  # Times the least capacity, where no budget says. It only sets the start and the model's units.
 
 
 class Planner:
     """Answers one question with `run`. Afterwards `outer` holds the program with its cuts."""
 
-    def __init__(self, problem: Problem, driver: Driver, asked: Mapping[str, Any]) -> None:
-        """`asked` has the keys of a plan's report that make its question."""
-        self.problem, self.driver, self.terms = problem, driver, blank_report(asked)
-        terms = self.terms
-        self.network = network = make_network(problem.scenario, problem.links, terms.most_sites)
+    def __init__(self, problem: Problem, driver: Driver, question: Mapping[str, Any]) -> None:
+        """`question` has the keys of a plan's report that state what is asked, such as `target_m`."""
+        asked = blank_report(question)
+        self.problem, self.driver, self.asked = problem, driver, asked
+        self.network = network = make_network(problem.scenario, problem.links, asked.most_sites)
         by_cost = Limit("budget", network.cost, np.inf, network.site_cost)
-        spend = by_cost if terms.budget_bps_hz is None else Limit("budget", np.ones_like(network.cost), np.inf)
-        self.question = Question(spend, terms.budget_bps_hz or terms.budget_cost, terms.target_m)
-        check_limits(problem, network, self.question, Goal(problem.layout, terms.outages).needed)
+        spend = by_cost if asked.budget_bps_hz is None else Limit("budget", np.ones_like(network.cost), np.inf)
+        self.question = Question(spend, asked.budget_bps_hz or asked.budget_cost, asked.target_m)
+        check_limits(problem, network, self.question, Goal(problem.layout, asked.outages).needed)
         self.values = make_value_function(problem, network)
         self.bound: float | None = None  # For the question as it was asked, and infinite if no plan can answer it.
         self._last: Design | None = None
         self.hint: np.ndarray | None = None  # The sites that the area was drawn for.
         self.count, self.typical = self._likely_links()
-        self.goal = self._goal(for_fewer=bool(terms.coverage))
-        if terms.target_m:
-            check_reachable(problem, self.goal, terms.target_m, self._where)
+        self.goal = self._goal(for_fewer=bool(asked.coverage))
+        if asked.target_m:
+            check_reachable(problem, self.goal, asked.target_m, self._where)
         self.equal = self._equal()
         self.outer = self._outer_approximation()
 
     @property
     def _where(self) -> str:
         """A bound is for the area that a heuristic drew, if one did, and a message must say so."""
-        return " over the area that was chosen" if self.terms.coverage or self.hint is not None else ""
+        return " over the area that was chosen" if self.asked.coverage or self.hint is not None else ""
 
     def _likely_links(self) -> tuple[int, np.ndarray]:
         """How many sites the limits allow, and about how large each link would be."""
@@ -67,15 +67,13 @@ class Planner:
 
     def _goal(self, for_fewer: bool) -> Goal:
         """Over what all sites cover or, `for_fewer`, what a quick choice of as many as are allowed covers."""
-        sites, curves, terms = self.network.ceiling > 0, self.values.curves(self.typical), self.terms
-        if terms.coverage and terms.target_m and self.network.is_choice:
-            whole = Goal(self.problem.layout, terms.outages)
-            self.hint = sites = cheapest_for(whole, self.network, curves, self.count, terms.coverage, terms.target_m)
+        sites, curves, asked = self.network.ceiling > 0, self.values.curves(self.typical), self.asked
+        choice = (Goal(self.problem.layout, asked.outages), self.network, curves, self.count)
+        if asked.coverage and asked.target_m and self.network.is_choice:
+            self.hint = sites = cheapest_for(*choice, asked.coverage, asked.target_m)
         elif for_fewer and self.count < sites.sum():
-            self.hint = sites = quick_choice(
-                Goal(self.problem.layout, terms.outages), self.network, curves, self.count, terms.coverage
-            )
-        return goal_for(self.problem, curves, sites, terms.outages, terms.coverage)
+            self.hint = sites = quick_choice(*choice, asked.coverage)
+        return goal_for(self.problem, curves, sites, asked.outages, asked.coverage)
 
     def _outer_approximation(self) -> OuterApproximation:
         start = self.equal.problem.capacity if self.equal else self.typical
@@ -84,24 +82,24 @@ class Planner:
         )
 
     def _design(self, capacity: np.ndarray, tolerance: float | None = None) -> Design:
-        terms = self.terms.model_copy(update={"proof_tolerance": tolerance or self.terms.proof_tolerance})
+        asked = self.asked.model_copy(update={"proof_tolerance": tolerance or self.asked.proof_tolerance})
         last = self._last
-        if not (last and last.plan == terms and np.array_equal(last.problem.capacity, capacity)):
-            self._last = last = design_for(self.problem, capacity, terms)
+        if not (last and last.plan == asked and np.array_equal(last.problem.capacity, capacity)):
+            self._last = last = design_for(self.problem, capacity, asked)
         return last
 
     def _prove(self, capacity: np.ndarray, tolerance: float) -> WorstCase:
         """Where planning counts on just what the real design has, the design's own proof serves both."""
-        problem, terms = self.problem, self.terms
-        if problem.links.is_linear and not (problem.grid or problem.layout.sight or terms.outages or terms.coverage):
+        problem, asked = self.problem, self.asked
+        if problem.links.is_linear and not (problem.grid or problem.layout.sight or asked.outages or asked.coverage):
             return self._design(capacity, tolerance).proof
         return self.goal.prove(self.values.curves(capacity), tolerance)
 
     def _equal(self) -> Design | None:
+        """The baseline: equal links to every site, if the limits allow those."""
         _, budget, target_m = self.question
-        if self.network.most_sites < np.count_nonzero(self.network.ceiling) or (
-            self.goal.outages and self.network.is_choice
-        ):
+        is_limited = self.network.most_sites < np.count_nonzero(self.network.ceiling)
+        if is_limited or (self.goal.outages and self.network.is_choice):
             return None
         if budget:
             capacity = equal.equal_for_budget(self.network, self.question.limit)
@@ -127,21 +125,20 @@ class Planner:
         design = self._design(found.best.capacity, found.best.tolerance)
         return (design, found._replace(bound=self.bound)), design.planned_m
 
-    def _answer(self) -> tuple[Design, Found] | None:
-        target_m = self.question.target_m
-        return meeting(target_m, self._attempt) if target_m else (self._attempt(None) or [None])[0]
-
-    def _least_error(self) -> Found | None:
-        if self.question.target_m:
+    def _answer(self) -> tuple[tuple[Design, Found] | None, Found | None]:
+        """The plan that was asked for or, where a target is missed, the plan of least error."""
+        if not (target_m := self.question.target_m):
+            return (self._attempt(None) or [None])[0], None
+        if not (answer := meeting(target_m, self._attempt)):
             with suppress(Unreachable):
-                return search(self.outer, self.question._replace(target_m=None), self.hint)
-        return None
+                return None, search(self.outer, self.question._replace(target_m=None), self.hint)
+        return answer, None
 
     def run(self) -> Design:
+        """Raises SolveError where no plan is found, or where the solver stops before one is."""
         try:
-            answer = self._answer()
-            least = None if answer else self._least_error()
-            if not (answer or least or self.terms.coverage) and self.problem.layout.sight:
+            answer, least = self._answer()
+            if not (answer or least or self.asked.coverage) and self.problem.layout.sight:
                 whole, self.goal, self.bound = share_of(self.goal.layout), self._goal(for_fewer=True), None
                 warn(
                     f"no choice within the limits was found that covers the {whole:.2%} of the region that all sites "
@@ -149,8 +146,7 @@ class Planner:
                     "choice covers. Its hardest corners then rule: a lower coverage gives a far smaller error."
                 )
                 self.outer = self._outer_approximation()
-                answer = self._answer()
-                least = None if answer else self._least_error()
+                answer, least = self._answer()
         except Stopped as error:
             raise self._stopped(error) from None
         if answer is None:
@@ -195,8 +191,8 @@ class Planner:
             )
         design = self._design(least.best.capacity)
         binding = [p.limit for p in sorted(prices(design, least, self.network, None, False), key=lambda p: -p.price)]
-        if len(design.problem.active) == self.terms.most_sites:
-            binding.insert(0, f"the limit of {self.terms.most_sites} sites")
+        if len(design.problem.active) == self.asked.most_sites:
+            binding.insert(0, f"the limit of {self.asked.most_sites} sites")
         verdict = f"meets a target of {target_m:g} m{self._where}"
         # Only `least.bound` allows for the error of a tabulated value function.
         if not (least.bound > target_m or (is_proven and self.problem.links.is_linear)):

@@ -13,6 +13,7 @@ from cranpos.scenario.quantities import site_names
 
 
 def check_limits(problem: Problem, network: Network, question: Question, needed: int) -> None:
+    """Raises an error if the limits cannot connect the `needed` number of sites, and those that are required."""
     usable, required, spend = network.ceiling > 0, network.required, question.spend
     frame = f"{network.least.min():.3g} bit/s/Hz, the thinnest link whose frames hold enough tones"
     if required.sum() > network.most_sites:

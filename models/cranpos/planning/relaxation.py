@@ -132,11 +132,11 @@ class Relaxation:
             rows.append(Row(pair, np.array([-1.001 * most / self.capacity_unit, 1]), 0.0))
         return rows
 
-    def allow(self, chosen: np.ndarray | None, whole: bool = False) -> None:
+    def allow(self, chosen: np.ndarray | None, binary: bool = False) -> None:
         """Connect just the `chosen` sites or, with None, leave that to the solver."""
         usable = self.network.ceiling > 0
         self.allowed = (self.network.required * 1.0, usable * 1.0) if chosen is None else (chosen * 1.0, chosen * 1.0)
-        planning.allow(self.model, self.allowed[0], self.allowed[1], whole)
+        planning.allow(self.model, self.allowed[0], self.allowed[1], binary)
 
     def cut_information(self, capacity: np.ndarray, last: Solution | None, wanted: np.ndarray | None = None) -> None:
         """Add the tangents at `capacity` of the bases that are `wanted`, or in use."""
@@ -145,11 +145,13 @@ class Relaxation:
         intercept, slope = np.maximum(value - slope * capacity[site], 0) / unit, slope * self.capacity_unit / unit
         flat = slope < _NEGLIGIBLE
         intercept, slope = intercept + flat * slope * self.most[sites + site], slope * ~flat
-        bites = self.used if wanted is None else wanted
+        violated = self.used if wanted is None else wanted
         if last:
             x = last.values
-            bites = bites & (x[self.bases] > (intercept * x[site] + slope * x[sites + site]) * (1 + _VIOLATION) + 1e-12)
-        for base in np.flatnonzero(bites).tolist():
+            violated = violated & (
+                x[self.bases] > (intercept * x[site] + slope * x[sites + site]) * (1 + _VIOLATION) + 1e-12
+            )
+        for base in np.flatnonzero(violated).tolist():
             columns = np.array([site[base], sites + site[base], 2 * sites + base])
             values = np.array([-max(intercept[base], _NEGLIGIBLE) * (intercept[base] > 0), -slope[base], 1])
             self.tangents.append(Row(columns[values != 0], values[values != 0], 0.0))
@@ -165,8 +167,8 @@ class Relaxation:
         faint[:, self.connected] |= sure
         slopes, intercepts = slopes * ~faint, (slopes * faint) @ self.most[:-2]
         if last:
-            bites = last.values[-2] > (intercepts + slopes @ last.values[:-2]) * (1 + _VIOLATION)
-            slopes, intercepts = slopes[bites], intercepts[bites]
+            violated = last.values[-2] > (intercepts + slopes @ last.values[:-2]) * (1 + _VIOLATION)
+            slopes, intercepts = slopes[violated], intercepts[violated]
         for slope, intercept in zip(slopes, intercepts, strict=True):
             row = _row(np.append(-slope, 1), intercept)
             self.cuts.append((row, planning.add_row(self.model, self.model.precision_cuts, row), 0))
@@ -220,7 +222,7 @@ class Relaxation:
 
     def choose(self, driver: Driver, question: Question) -> tuple[Solution | None, float]:
         """The best point found of the MILP, whose sites are binary; and the solver's lower bound on the score."""
-        self.allow(None, whole=True)
+        self.allow(None, binary=True)
         outcome, solution = self._run(driver, question)
         if outcome.status == "time_limit" and not outcome.loaded:
             raise _stopped(driver, outcome)
@@ -234,7 +236,7 @@ class Relaxation:
     def in_full(self, question: Question) -> Any:
         """The MILP, with its objective in real units: a cost, or minus 1 / error^2."""
         budget, precision, unit = self._scaled(question)
-        self.allow(None, whole=True)
+        self.allow(None, binary=True)
         planning.ask(self.model, budget, precision)
         self.model.objective.expr *= abs(unit)
         return self.model

@@ -1,4 +1,4 @@
-"""What a plan says of itself: its totals, its floor, its saving and its prices."""
+"""What a plan says of itself: its totals, its lower bound, its saving and its prices."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -13,6 +13,7 @@ from cranpos.scenario import quantities
 
 
 def prices(design: Design, found: Found, network: Network, budget: float | None, by_cost: bool) -> list[Price]:
+    """The shadow prices of the limits that bind, from the duals of the last linear program."""
     certificate = found.certificate
     # Under a budget the program's value is precision, 1 / error^2. Under a target it is cost.
     scale, unit = (0.5 * certificate.value**-1.5, "m") if budget else (1.0, "cost")

@@ -134,10 +134,8 @@ def _check_highs_options(driver: Driver) -> None:
     probe = highspy.Highs()
     probe.silent()
     for key, value in driver.options.items():
-        if (
-            probe.setOptionValue(key, value if isinstance(value, int | float) else str(value))
-            != highspy.HighsStatus.kOk
-        ):
+        setting = value if isinstance(value, int | float) else str(value)
+        if probe.setOptionValue(key, setting) != highspy.HighsStatus.kOk:
             raise InputError(f"highs rejects the solver option {key}={value!r}. Check its spelling and its value.")
 
 
@@ -154,7 +152,7 @@ def _check(driver: Driver, linear: bool) -> None:
         raise InputError(f"{driver.name} rejects the solver option {shown}. Check its spelling and its value.")
     raise InputError(
         f"the solver {driver.name!r} cannot take this {'linear' if linear else 'nonlinear'} model ({outcome.message}). "
-        "Use ipopt, pounce or scip, or --method global, which needs no solver."
+        + ("Use highs." if linear else "Use ipopt, pounce or scip, or --method global, which needs no solver.")
     )
 
 
@@ -166,7 +164,10 @@ def open_solver(
     log: bool = False,
     linear: bool = False,
 ) -> Driver:
-    """Raises InputError unless the solver is here, and takes the options and this kind of model."""
+    """The driver for a name, a path or a Pyomo solver. `time_limit_s` is for all of its solves together.
+
+    Raises InputError unless the solver is here, and takes the options and a `linear` or a nonlinear model.
+    """
     if options is not None and not isinstance(options, Mapping):
         raise InputError('solver_options must be a dict, such as {"max_iter": 500}')
     if time_limit_s is not None:

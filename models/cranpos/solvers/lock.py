@@ -1,4 +1,4 @@
-"""Threads take turns at Pyomo, which keeps its state, and swaps the standard streams, for the whole process."""
+"""The solver lock. Pyomo keeps its state, and swaps the standard streams, for the whole process."""
 
 import os
 import sys
@@ -22,13 +22,13 @@ if hasattr(os, "register_at_fork"):
 
 @contextmanager
 def solver_lock() -> Iterator[None]:
-    """Wait until no other thread is building or solving a model. A thread may nest its turns."""
+    """Wait until no other thread is building or solving a model. The lock is reentrant."""
     with _lock:
         yield
 
 
 class _Diverted:
-    """Stands in for a standard stream: `private` to the thread that has the turn, and `public` to every other."""
+    """Stands in for a standard stream: `private` to the thread that holds the lock, and `public` to every other."""
 
     private: Any = None
     public: Any = None
@@ -45,7 +45,7 @@ _STAND_INS = {"stdout": _Diverted(), "stderr": _Diverted()}
 
 @contextmanager
 def diverted(name: Literal["stdout", "stderr"], target: TextIO) -> Iterator[None]:
-    """Take a turn, and send what this thread writes to a standard stream to `target`. Other threads print as before."""
+    """Hold the lock, and send what this thread writes to a standard stream to `target`. Others print as before."""
     with solver_lock():
         stand_in, stream = _STAND_INS[name], getattr(sys, name)
         before = stand_in.private, stand_in.owner
