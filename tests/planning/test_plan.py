@@ -5,7 +5,7 @@ import pytest
 import cranpos
 from cranpos import InputError, SolveError, plan
 from cranpos.planning.relaxation import Relaxation
-from support import CBC, GLPK, JAMMER, LINE_OF_SIGHT, paper, random_scenario, ring
+from support import CBC, GLPK, JAMMER, LINE_OF_SIGHT, paper, random_scenario, ring, room
 
 
 def capacities(design):
@@ -44,6 +44,13 @@ def test_the_two_questions_invert_each_other(seed):
     assert met.worst_case_m <= spent.worst_case_m
     assert met.plan.floor_cost <= 0.3
     assert plan(random_scenario(seed), budget_bps_hz=met.plan.total_bps_hz).plan.floor_m <= met.worst_case_m
+
+
+@pytest.mark.parametrize("changes", [{}, {"channel__environment": None, "channel__line_of_sight_m": None}])
+def test_a_tabulated_value_function_gives_a_close_bound_that_holds(changes):
+    design = plan(room(grid__bins=12, channel__sync_error_ns=0, **changes), budget_bps_hz=0.6)
+    assert not design.problem.links.is_linear  # Multipath, or else just the adaptive quantizer.
+    assert design.worst_case_m / 1.05 < design.plan.floor_m <= design.proof.at_point_m
 
 
 def test_brute_force_on_three_sites_agrees():

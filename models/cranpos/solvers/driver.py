@@ -227,10 +227,6 @@ class Driver:
             with suppress(Exception):  # Not every solver has multipliers.
                 results.solution_loader.load_import_suffixes()
         bound = _finite(results.objective_bound)
-        # For a linear program Pyomo gives the value of HiGHS's last point, which is a bound only at the optimum.
-        if "highs" in self.name and status != "solved":
-            has_integers = any(variable.is_integer() for variable in model.component_data_objects(pyo.Var))
-            bound = bound if has_integers and status in _LIMITS else None
         return Outcome(status, int(getattr(details, "iteration_count", 0) or 0), message, loaded, bound)
 
     def _solve_legacy(self, model: Any, options: dict[str, Any], seconds: float | None) -> Outcome:
