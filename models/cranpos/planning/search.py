@@ -21,7 +21,9 @@ _WHOLE_GAP, _MILP_GAP = 0.008, 1e-3  # Under the 1% at which a plan is called op
 # Effort is counted, not timed, so that a plan is the same on every machine. A MILP's cost grows fast with its sites,
 # so the first of each pair is divided by the square of their number.
 _MILP_ROUNDS, _MOST_NODES = 30_000, 300
-_PATIENCE, _PROGRESS = 1500, 0.8  # The rounds in which the gap must fall to this part of itself.
+# The rounds in which the gap must fall to this part of itself. Where links are at their least, the bound rises a
+# whole link at a time, and on 18 sites it can stand still for more than four rounds before it does.
+_PATIENCE, _PROGRESS = 3000, 0.8
 _GROWTHS = 30  # Numbers of sites to try. Their steps grow, so that this many reach any number.
 _SEARCHES, _TRIED = 4, 2  # For each number: local searches, and the best of each, which costs a loop of cuts to size.
 _MOST_PAIRS = 8000  # Chosen times all sites. A pass of the local search scores every such swap.
