@@ -60,10 +60,11 @@ def methods() -> None:
         scenario = cranpos.load_scenario("paper", {CAPACITY: 1, "grid.bins": bins})
         theirs, ours = cvxpy_baseline.solve(scenario)[0], cranpos.solve(scenario).cover_bound_m
         solves = [partial(cranpos.solve, scenario, method) for method in ("dc", "direct", "global")]
+        solves.insert(1, lambda scenario=scenario: cranpos.solve(cranpos.build_model(scenario)))  # type: ignore[arg-type]
         baseline, *times = timed(partial(cvxpy_baseline.solve, scenario), *solves, repeats=repeats)
         times[-1] = min(times[-1], *timed(solves[-1], repeats=20))
         print(f"{bins} bins: baseline {baseline:.3g} s, cover bound {theirs:.6f} m against dc's {ours:.6f} m")
-        for method, seconds in zip(("dc", "direct", "global"), times, strict=True):
+        for method, seconds in zip(("dc", "dc on build_model", "direct", "global"), times, strict=True):
             print(f"  {method}: {seconds:.3g} s, {baseline / seconds:.3g}x")
     warm, cold = (cranpos.solve("paper", warm_start=warm).iterations for warm in (True, False))
     print(f"IPOPT iterations at capacity 0.1: {warm} warm, {cold} cold")

@@ -11,19 +11,19 @@ from cranpos import Scenario
 from cranpos.design.problem import Problem
 from cranpos.links.allocations import white
 from cranpos.links.spectra import LN2, logistic
-from cranpos.methods.local import CHANGE, PROOF, STALL, scaled_change
+from cranpos.methods.convergence import CHANGE, STALL, scaled_change
 
 
 def solve(scenario: Scenario) -> tuple[float, int]:
     """The cover bound in metres, and the number of rounds."""
     problem = Problem(scenario)
-    links, circles, ceiling = problem.links, problem.circles, problem.optimum.upper_bound
+    links, circles, even = problem.links, problem.circles, problem.reference_curves
     assert circles is not None
     upper = slice(scenario.grid.bins // 2, None)
     load = links.load[:, upper]
-    value = 2 * links.information_scale * (links.snr * links.frequency_hz**2)[:, upper] / ceiling[:, None]
-    unit = problem.circle_bounds(problem.best_curves).max()
-    weight = circles.weight(problem.layout, problem.best_curves) * unit
+    value = 2 * links.information_scale * (links.snr * links.frequency_hz**2)[:, upper] / even.level[:, None]
+    unit = problem.circle_bounds(even).max()
+    weight = circles.weight(problem.layout, even) * unit
 
     m = cp.Variable(load.shape, nonneg=True)
     information, t = cp.Variable(len(load)), cp.Variable()
@@ -45,11 +45,10 @@ def solve(scenario: Scenario) -> tuple[float, int]:
         tangent = load / (1 + load * current)
         slope.value, intercept.value = tangent, (np.log1p(load * current) - tangent * current).sum(axis=1)
         program.solve(solver=cp.CLARABEL)
-        if m.value is None or t.value is None or information.value is None:
+        if m.value is None or t.value is None:
             raise RuntimeError(f"Clarabel ended with status {program.status}")
         bound = float(t.value)
-        proven = problem.gap(information.value * ceiling) <= PROOF
-        if proven or scaled_change(current.ravel(), m.value.ravel(), site) < CHANGE or last / bound - 1 < STALL:
+        if scaled_change(current.ravel(), m.value.ravel(), site) < CHANGE or last / bound - 1 < STALL:
             return float(np.sqrt(bound * unit)), rounds
         current, last = np.maximum(m.value, 0), bound
     raise RuntimeError("the baseline did not converge")

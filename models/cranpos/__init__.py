@@ -9,7 +9,7 @@ from cranpos.errors import CranposError, CranposWarning, InputError, SolveError
 if TYPE_CHECKING:
     from cranpos.design.design import Design
     from cranpos.design.load import load_design
-    from cranpos.methods.solve import build_model, solve
+    from cranpos.methods.solve import build_model, solve, solve_blocks
     from cranpos.planning.plan import plan
     from cranpos.plots.plot import plot
     from cranpos.reports.report import report
@@ -32,6 +32,7 @@ _HOMES = {
     "report": "reports.report",
     "simulate": "simulation.simulate",
     "solve": "methods.solve",
+    "solve_blocks": "methods.solve",
     "sweep": "studies.sweep",
 }
 __all__ = [
@@ -51,6 +52,7 @@ __all__ = [
     "report",
     "simulate",
     "solve",
+    "solve_blocks",
     "sweep",
 ]
 

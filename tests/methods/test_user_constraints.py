@@ -10,12 +10,13 @@ from scipy.optimize import linprog
 
 import cranpos
 from cranpos import build_model, solve
-from support import CAPACITY, paper, ring
+from support import CAPACITY, paper, ring, room
 
 # Peak SNRs of about -4 and 56 dB.
 at_low_and_high_snr = pytest.mark.parametrize("level", [-140, -80])
 by_both_methods = pytest.mark.parametrize("method", ["dc", "direct"])
 CLOSE = 5e-3
+ONE_NODE = {"limits/nodes": 1, "separating/maxroundsroot": 1, "propagating/obbt/freq": -1}  # A limit without a clock.
 
 
 def square(level, **more):
@@ -112,18 +113,45 @@ def test_a_second_solver_agrees_under_a_shared_link(solver, request):
     assert solve(model, solver=solver).cover_bound_m == pytest.approx(best.cover_bound_m, rel=CLOSE)
 
 
-def test_scip_chooses_sites_within_a_time_limit():
+def test_scip_chooses_sites_within_a_limit_on_nodes():
     model = build_model(ring(6, signal__psd_dbm_hz=-110, grid__bins=4))
     model.on = pyo.Var(model.sites, domain=pyo.Binary)
     model.switch = pyo.Constraint(model.sites, rule=lambda m, j: m.rate[j] <= m.capacity[j] * m.on[j])
     model.few = pyo.Constraint(expr=sum(model.on.values()) <= 5)
+    design = solve(model, "direct", "scip", solver_options=ONE_NODE)
+    best = min(
+        solve(ring(6, signal__psd_dbm_hz=-110, grid__bins=4, fronthaul__capacity_bps_hz=on), "global").worst_case_m
+        for on in 1 - np.eye(6)
+    )
+    assert (design.status, (design.rates > 1e-6).sum()) == ("optimal", 5)
+    assert design.worst_case_m == pytest.approx(best, rel=0.03)  # It minimizes the cover bound, not the worst case.
+
+
+def tiers(scenario, target, step, domain):
+    model = build_model(scenario)
+    model.objective.deactivate()
+    model.target = pyo.Constraint(expr=model.squared_error <= target**2)
+    model.y = pyo.Var(model.sites, domain=domain)
+    model.tier = pyo.Constraint(model.sites, rule=lambda m, j: m.rate[j] <= step * m.y[j])
+    model.thrift = pyo.Objective(expr=sum(model.y.values()))
+    return model
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize(
+    ("scenario", "target", "step", "domain"),
+    [(paper(bins=4), 7, 0.1, pyo.Binary), (room(grid__bins=10), 4, 0.025, pyo.NonNegativeIntegers)],
+    ids=["line of sight", "multipath"],
+)
+def test_whole_link_tiers_meet_their_target_wherever_the_search_stops(scenario, target, step, domain):
+    model = tiers(scenario, target, step, domain)
     try:
-        design = solve(model, "direct", "scip", time_limit_s=8)
+        design = solve(model, "direct", "scip", solver_options=ONE_NODE)
     except cranpos.SolveError as failure:
         design = failure.design
-    assert design.status in ("optimal", "local_optimum", "time_limit")
-    assert (design.rates > 1e-6).sum() == 5
-    assert design.gap < CLOSE
+    assert design.cover_bound_m <= target * (1 + 1e-6)
+    assert (design.rates <= step * np.array([round(y.value) for y in model.y.values()]) + 1e-6).all()
+    assert design.floor.best <= design.floor.value == pytest.approx(model.thrift())
 
 
 def test_a_floor_is_saved_and_lapses_when_the_spectra_change(cli):

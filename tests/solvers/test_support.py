@@ -7,8 +7,9 @@ from pyomo.core.base.component import ActiveComponent
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
 from cranpos import InputError, build_model, solve
+from cranpos.formulation.analysis import Analysis
+from cranpos.formulation.feasibility import worst_violation
 from cranpos.solvers.discovery import open_solver
-from cranpos.solvers.sos import sos_violation
 from cranpos.solvers.support import require_supported
 from support import paper
 
@@ -77,9 +78,9 @@ def test_only_scip_takes_a_special_ordered_set(model):
     mine = model.mine
     mine.one = pyo.SOSConstraint(rule=lambda _: ([mine.x, mine.y], [1, 2]), sos=1)
     refused(model, r"SOSConstraint mine\.one.*scip", SOLVERS[:2])
-    assert sos_violation(model) == (0.4, "mine.one")
+    assert worst_violation([], [], model.component_data_objects(pyo.SOSConstraint, active=True)) == (0.4, "mine.one")
     assert answer(model, "scip") == (1, 0)
-    assert sos_violation(model)[0] <= 1e-7
+    assert worst_violation([], [], model.component_data_objects(pyo.SOSConstraint, active=True))[0] <= 1e-7
 
 
 @pytest.mark.parametrize(("values", "size"), [((0, 3, 2), 0), ((3, 0, 2), 2), ((1, 2, -3), 1)])
@@ -87,7 +88,7 @@ def test_a_set_of_the_second_kind_allows_two_neighbours(values, size):
     model = pyo.ConcreteModel()
     model.x = pyo.Var(range(3), initialize=dict(enumerate(values)))
     model.two = pyo.SOSConstraint(var=model.x, sos=2)
-    assert sos_violation(model) == (size, "two")
+    assert worst_violation([], [], model.component_data_objects(pyo.SOSConstraint, active=True)) == (size, "two")
 
 
 def test_a_derivative_and_an_integral_need_to_be_discretized(model):
@@ -194,6 +195,6 @@ def test_a_function_that_scip_lacks_is_sent_to_ipopt(model):
 
 def test_a_python_callback_is_refused(model):
     model.mine.square = pyo.ExternalFunction(lambda x: x * x)
-    require_supported(model, open_solver("ipopt"))
+    require_supported(Analysis(model), open_solver("ipopt"))
     model.mine.limit = pyo.Constraint(expr=model.mine.square(model.mine.x) <= 0.25)
     refused(model, r"external function square in mine\.limit")

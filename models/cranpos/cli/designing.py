@@ -51,6 +51,7 @@ def solve(
     start: o.Start = "auto",
     spread: Annotated[float, typer.Option(help="Part of the rate to spread over the band, against outliers.")] = 0.0,
     max_rounds: Annotated[int, typer.Option(help="The most rounds of dc.")] = 200,
+    presolve: Annotated[bool, typer.Option(help="Without it, the solver gets the model as it is written.")] = True,
     time_limit_s: o.TimeLimit = None,
     solver_log: o.SolverLog = False,
     set_: o.Set = None,
@@ -60,7 +61,7 @@ def solve(
     """Design each site's quantization, for the capacities given."""
     loaded, path = o.scenario_from(scenario, set_), o.output_path(out, scenario, ".design.json")
     settings = o.solver_settings(solver, solver_option, time_limit_s, solver_log)
-    settings |= {"start": start, "spread": spread, "max_rounds": max_rounds}
+    settings |= {"start": start, "spread": spread, "max_rounds": max_rounds, "presolve": presolve}
     _deliver(lambda: cranpos.solve(loaded, method, **settings), path, json)
 
 

@@ -26,7 +26,7 @@ Solver = Annotated[str, typer.Option(metavar="NAME", help="A solver that Pyomo k
 SolverOptions = Annotated[list[str] | None, typer.Option("--solver-option", metavar="K=V", help="Repeatable.")]
 TimeLimit = Annotated[float | None, typer.Option("--time-limit-s", "--time-limit", help="For all solves together.")]
 SolverLog = Annotated[bool, typer.Option("--solver-log", help="Show the solver's log, on standard error.")]
-Start = Annotated[str, typer.Option(metavar="auto|white|global|FILE", help="Where dc and direct begin.")]
+Start = Annotated[str, typer.Option(metavar="auto|white|global|FILE", help="Where dc and direct begin. auto is white.")]
 DesignOut = Annotated[Path | None, typer.Option("--out", metavar="FILE", help="Default: NAME.design.json, here.")]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
 Workers = Annotated[int | None, typer.Option(help="Processes. Default: one a core.")]

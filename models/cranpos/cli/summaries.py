@@ -31,8 +31,8 @@ def _error_rows(design: Design) -> list[tuple[str, str]]:
 
 def _status_row(design: Design) -> tuple[str, str]:
     how = ", ".join(filter(None, (design.method, design.solver)))
-    failed = design.message and design.status not in ("optimal", "local_optimum", "feasible")
-    status = f"{design.status}: NOT a solution, only the last feasible design" if failed else design.status
+    solved = design.status in ("optimal", "local_optimum", "feasible")
+    status = design.status if solved else f"{design.status}: NOT a solution, only a feasible design"
     return (
         "Status",
         f"{status}, gap {design.gap:.1e} ({how})" if design.gap < 1e-3 else f"{status}, gap {design.gap:.2%} ({how})",
@@ -46,6 +46,8 @@ def describe_design(design: Design, path: Path) -> None:
         rows.append(
             (f"Gain over {baseline}", f"{theirs / design.worst_case_m:.2f} times ({baseline} gives {theirs:.4g} m)")
         )
+    if design.message and design.status in ("optimal", "local_optimum", "feasible"):
+        rows.append(("Note", design.message))
     say_table([*rows, _status_row(design), ("Saved", str(path))])
     if design.status == "local_optimum" and design.problem.links.is_linear:
         say("The method stalled, and left a gap. Try --method global.")

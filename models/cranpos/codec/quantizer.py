@@ -1,6 +1,7 @@
 """The quantizer: what a tone costs, the noise that it gains, and its codec. docs/architecture.md shows a new one."""
 
 from collections.abc import Callable
+from operator import attrgetter
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -39,4 +40,4 @@ class SiteCodec(Protocol):
 class Quantizer(NamedTuple):
     codec: Callable[[Sender], SiteCodec]
     adaptive: bool  # Whether its noise follows the level that is heard, or stays as it is at the peak gain.
-    loss_db: Callable[[Scenario], float] = lambda scenario: scenario.fronthaul.quantizer_loss_db  # L of the rate
+    loss_db: Callable[[Scenario], float] = attrgetter("fronthaul.quantizer_loss_db")  # L of the rate

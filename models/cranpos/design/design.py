@@ -310,12 +310,3 @@ def make_design(problem: Problem, allocation: Allocation, method: str, status: s
         details["floor"] = floor.model_copy(update={"spectra": digest(share, noise_dbm_hz)})
     design = Design(problem.scenario, share, noise_dbm_hz, method, status, **details)
     return design.knowing(problem)
-
-
-def no_worse_than_even(design: Design) -> Design:
-    """A site that designs for one gain can lose a little at another. If the worst case suffers, `even` takes over."""
-    even = make_design(design.problem, design.problem.even(), "even", "feasible")
-    if even.worst_case_m >= design.worst_case_m:
-        return design
-    kept = {key: getattr(design, key) for key in ("method", "status", "solver", "iterations", "history")}
-    return even.restated(**kept)

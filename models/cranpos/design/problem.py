@@ -175,11 +175,6 @@ class Problem:
         seen = np.take_along_axis(sight.sees(points), circles.site, 1) if sight else 1
         return circles._replace(factor=circles.factor * seen)
 
-    @cached_property
-    def best_bounds(self) -> np.ndarray:
-        """`circle_bounds` of the best design."""
-        return self.circle_bounds(self.best_curves)
-
     def cover_bound(self, bounds: np.ndarray) -> float | None:
         """In metres, from `circle_bounds`. None where those are not a cover's, or are infinite."""
         return float(np.sqrt(bounds.max())) if self.circles is not None and np.isfinite(bounds.max()) else None

@@ -10,7 +10,7 @@ from cranpos.design.design import Design
 from cranpos.errors import InputError
 from cranpos.formulation.circles import add_circles, worst_circles
 from cranpos.formulation.scaling import scaling_of
-from cranpos.formulation.state import settle_bounds
+from cranpos.formulation.state import settle_epigraph
 from cranpos.methods.solve import build_model
 from cranpos.output import PathLike, atomic
 from cranpos.scenario.schema import Scenario
@@ -24,13 +24,18 @@ _OPTIONS_HEADING = b"# IPOPT options from cranpos. The next export replaces this
 
 
 def _model(source: Design | Scenario) -> Any:
-    """Nothing will add violated circles once it has left, so it gets every circle that comes near to binding."""
-    model = build_model(source.scenario, start=source) if isinstance(source, Design) else build_model(source)
+    """Once it has left, nothing will add circles or freeze filters. So it is built at a design, by default the best,
+    and gets every circle that comes near to binding."""
+    model = (
+        build_model(source.scenario, start=source)
+        if isinstance(source, Design)
+        else build_model(source, start="global")
+    )
     problem = scaling_of(model).problem
-    bounds = problem.best_bounds
+    bounds = problem.circle_bounds(problem.best_curves)
     near = (index for index in worst_circles(bounds, _MOST_CIRCLES) if bounds[index] > bounds.max() / 2)
     add_circles(model, [index for index in near if index not in model.circles])
-    settle_bounds(model)
+    settle_epigraph(model)
     return model
 
 

@@ -1,17 +1,23 @@
 """The epigraph constraint of one circle: trace(inverse(Q)) <= t."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
-from cranpos.formulation.filters import curves_of, heard
+from cranpos.errors import SolveError
+from cranpos.formulation.edits import built_constraints, remember
+from cranpos.formulation.filters import curves_of, information_at
 from cranpos.formulation.scaling import scaling_of
 from cranpos.geometry.circles import tighten
 
 # A circle that exceeds t by less than this is within the solver's tolerance of it.
 _VIOLATION = 1e-5
+_AT_A_TIME = 8  # Circles that are added in one round. Few are active at an optimum, and each adds a row for each site.
+_USELESS_BOUND = 1e4  # A cover whose squared bound rises by this factor without the silent sites is refined.
 
 
 def _saturating(information: Any, timing: float) -> Any:
@@ -19,12 +25,11 @@ def _saturating(information: Any, timing: float) -> Any:
     return information / (1 / (1 + timing) + timing / (1 + timing) * information) if timing else information
 
 
-def weights_over_best(model: Any, sites: np.ndarray, gains: np.ndarray) -> list[Any]:
-    """Each site's weight at its gain, over the best design's."""
+def relative_weights(model: Any, sites: np.ndarray, gains: np.ndarray) -> list[Any]:
+    """Each site's weight at its gain, over the even design's."""
     scaling = scaling_of(model)
-    timing = scaling.best_curves[sites].at(gains) * scaling.problem.layout.sync_error_m**2
-    rows = zip(sites.tolist(), gains.tolist(), timing.tolist(), strict=True)
-    return [_saturating(heard(model, j, gain), ratio) for j, gain, ratio in rows]
+    timing = scaling.unit_curves[sites].at(gains) * scaling.problem.layout.sync_error_m**2
+    return list(map(_saturating, information_at(model, sites, gains), timing.tolist()))
 
 
 def fisher_entries(
@@ -52,14 +57,14 @@ def _fill(model: Any, index: int) -> None:
     scaling, block = scaling_of(model), model.circle[index]
     covered = scaling.covered
     layout, circle = covered.active_layout, covered.model_circles.rows([index])
-    weight = circle.weight(layout, scaling.best_curves[covered.active])
+    weight = circle.weight(layout, scaling.unit_curves[covered.active])
     # A very near site outweighs the rest by far more than a bound can use.
     counted = tighten(circle, weight, layout.unknown_clock, 20)[0][0]
     unit = np.minimum(weight[0], counted.sum())
     block._used = used = np.flatnonzero(weight[0] > 0)
     block._unit = unit[used]
     sites = covered.active[circle.site[0, used]]
-    parts = weights_over_best(model, sites, layout.gain(circle.farthest[0, used]))
+    parts = relative_weights(model, sites, layout.gain(circle.farthest[0, used]))
 
     block.sites = pyo.Set(initialize=sites.tolist())
     block.counted = pyo.Var(block.sites, bounds=(0, None), doc="how much of a site's weight the bound uses")
@@ -78,15 +83,19 @@ def _fill(model: Any, index: int) -> None:
         block.positive = pyo.Constraint(expr=trace >= 0)
     # Q = [[a, b], [b, c]]. With a positive trace, (a + c) / (ac - b^2) <= t and Q >= 0 are one convex constraint.
     block.epigraph = pyo.Constraint(expr=4 / model.t + (difference**2 + cross**2) / trace <= trace)
+    remember(block)
 
 
-def own_constraints(block: Any) -> list[Any]:
-    found = map(block.component, ("count_limit", "total_definition", "q_definition", "positive", "epigraph"))
-    return [component for component in found if component is not None]
-
-
-def worst_circles(bounds: np.ndarray, count: int = 8) -> list[int]:
-    return np.argsort(-bounds, kind="stable")[:count].tolist()
+def is_as_built(circle: Any) -> bool:
+    """Whether a circle is active, with none of its constraints or variables edited."""
+    rows = built_constraints(circle)
+    variables = list(circle.component_data_objects(pyo.Var))
+    return (
+        circle.active
+        and all(row.component.parent_block() is circle and row.unedited().all() for row in rows)
+        and all(member.active and member.parent_component() is not None for row in rows for member in row.members)
+        and all(not v.fixed and v.is_continuous() and v.ub is None and v.lb in (None, 0) for v in variables)
+    )
 
 
 def add_circles(model: Any, indices: Iterable[int]) -> None:
@@ -95,18 +104,42 @@ def add_circles(model: Any, indices: Iterable[int]) -> None:
         _fill(model, index)
 
 
+def worst_circles(bounds: np.ndarray, count: int = _AT_A_TIME) -> list[int]:
+    return np.argsort(-bounds, kind="stable")[:count].tolist()
+
+
 def add_first_circles(model: Any) -> None:
-    bounds = scaling_of(model).covered.best_bounds
-    add_circles(model, sorted(worst_circles(bounds, 16 if len(bounds) <= 16 else 8)))
-
-
-def settle_circles(model: Any, information: np.ndarray) -> float:
-    """Give the circles' variables their best values for `information`, `(sites,)`. Returns the least t."""
+    """All of a small cover, or else the circles that are worst for the even design."""
     scaling = scaling_of(model)
-    layout, circles = scaling.covered.active_layout, scaling.covered.model_circles.rows(list(model.circles))
-    weight = circles.weight(layout, curves_of(model, information)[scaling.covered.active])
-    counted, bounds = tighten(circles, weight, layout.unknown_clock, 20)
-    for index, row in zip(model.circles, counted, strict=True):
+    bounds = scaling.covered.circle_bounds(scaling.unit_curves)
+    add_circles(model, sorted(worst_circles(bounds, len(bounds) if len(bounds) <= 2 * _AT_A_TIME else _AT_A_TIME)))
+
+
+def follow_cover(model: Any, silent: np.ndarray) -> None:
+    """Hold the scenario's circles or, where those bound nothing without the `silent` sites, `(sites,)`, finer ones."""
+    scaling = scaling_of(model)
+    covered = problem = scaling.problem
+    if silent[problem.active].any():
+        without = problem.circle_bounds(scaling.unit_curves.at_level(scaling.information_unit * ~silent)).max()
+        if without > _USELESS_BOUND * scaling.error_unit:
+            with suppress(SolveError):  # Too few sites are left for any cover, as the solve will show.
+                covered = problem.with_capacity(problem.capacity * ~silent)
+    if not np.array_equal(covered.capacity, scaling.covered.capacity):
+        model._scaling = replace(scaling, covered=covered)
+        model.circle.clear()
+        model.circles.clear()
+        add_first_circles(model)
+
+
+def settle_circles(model: Any, edited: Container[int]) -> float:
+    """Give their best values to the variables of all circles but the `edited`. Returns the least t for those."""
+    scaling, held = scaling_of(model), [index for index in model.circle if index not in edited]
+    if not held:
+        return 0.0
+    layout, circles = scaling.covered.active_layout, scaling.covered.model_circles.rows(held)
+    weight = circles.weight(layout, curves_of(model)[scaling.covered.active])
+    counted, bounds = tighten(circles, weight, layout.unknown_clock, 400)
+    for index, row in zip(held, counted, strict=True):
         block = model.circle[index]
         for variable, value in zip(block.counted.values(), (row[block._used] / block._unit).tolist(), strict=True):
             variable.set_value(value)
@@ -117,8 +150,11 @@ def settle_circles(model: Any, information: np.ndarray) -> float:
 
 
 def violated_circles(model: Any, bounds: np.ndarray) -> list[int]:
-    """The worst circles outside the model whose squared bound, of `bounds`, is over t."""
-    outside = bounds.copy()
+    """The worst circles outside the model whose squared bound, of `bounds`, m^2, is over t.
+
+    There are none where the user has deactivated every circle that the model holds.
+    """
+    outside = bounds * any(circle.active for circle in model.circle.values())
     outside[list(model.circles)] = 0
-    limit = max(pyo.value(model.squared_error), bounds[list(model.circles)].max()) * (1 + _VIOLATION)
+    limit = scaling_of(model).error_unit * model.t.value * (1 + _VIOLATION)
     return [index for index in worst_circles(outside) if outside[index] > limit]

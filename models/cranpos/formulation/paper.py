@@ -1,4 +1,9 @@
-"""The paper's discretized problem, with a share of each bin.
+"""The paper's discretized problem as a Pyomo model, with a share of each bin.
+
+    minimize    t
+    subject to  trace(inverse(Q)) <= t      in each circle of the cover: the epigraph, in circles.py
+                rate <= capacity            at each site
+                m + n = 1                   in each bin: the Charnes-Cooper step
 
 docs/model.md gives the symbols, and docs/extending.md the components. Rules stand at the top level so that a model
 can be pickled.
@@ -9,10 +14,11 @@ from typing import Any
 import pyomo.environ as pyo
 
 from cranpos.formulation.circles import add_first_circles
-from cranpos.formulation.data import add_data, add_labels, hold_whole, moment_of
+from cranpos.formulation.data import add_data, hold_whole, moment_of
+from cranpos.formulation.edits import remember
 from cranpos.formulation.points import squared_error_at
 from cranpos.formulation.scaling import Scaling
-from cranpos.formulation.state import freeze, load_allocation, read_cells, settle_bounds
+from cranpos.formulation.state import cells_from, freeze, load_cells, settle_epigraph
 from cranpos.links.spectra import LN2
 
 # Small enough to leave the optimum alone when added constraints make sites compete.
@@ -24,15 +30,22 @@ class Model(pyo.ConcreteModel):
 
 
 def charnes_cooper(model: Any, j: int, k: int) -> Any:
+    """With m = Sz / (Sz + Sq) and n = Sq / (Sz + Sq) in place of Sq, the Fisher information is linear in m."""
     return model.m[j, k] + model.n[j, k] == 1
 
 
+def h(model: Any, j: int, k: int) -> Any:
+    """The concave part of the rate, which Algorithm 1 replaces by its tangent."""
+    return pyo.log(1 + model.peak_snr[j, k] * model.m[j, k])
+
+
 def bits(model: Any, j: int, k: int) -> Any:
-    return (pyo.log(1 + model.peak_snr[j, k] * model.m[j, k]) - pyo.log(model.n[j, k])) / LN2
+    """A difference of convex functions: -log(n) less -h."""
+    return (model.h[j, k] - pyo.log(model.n[j, k])) / LN2
 
 
 def rate(model: Any, j: int) -> Any:
-    return sum(model.share[j, k] * model.bits[j, k] for k in model.bins) / len(model.bins)
+    return model.bin_width * sum(model.share[j, k] * model.bits[j, k] for k in model.bins)
 
 
 def rate_limit(model: Any, j: int) -> Any:
@@ -47,18 +60,20 @@ def centre_definition(model: Any, j: int) -> Any:
     return model.moment[j, 1] == model.centre[j] * model.moment[j, 0]
 
 
+def energy_definition(model: Any, j: int) -> Any:
+    return model.energy[j] * model.moment[j, -1] == 1
+
+
 def information_definition(model: Any, j: int) -> Any:
-    if -1 in model.orders:
-        return model.information[j] * model.moment[j, -1] == 1
+    """The second moment of the forwarded signal about its mean frequency or, under multipath, 1 / a variance."""
+    if j in model.multipath:
+        return model.information[j] == model.energy[j] / (1 + model.clutter[j] * model.energy[j])
     off_centre = model.centre[j] * model.moment[j, 1] if j in model.asymmetric else 0
     return model.information[j] == model.moment[j, 2] - off_centre
 
 
-def build(scaling: Scaling, spelt_out: bool = True) -> Model:
-    """The model, unsolved, with its variables at the start.
-
-    A `Subproblem` restates `rate` and `moment`, so a model that nothing else will see need not spell them out.
-    """
+def build(scaling: Scaling) -> Model:
+    """The model, unsolved, with its variables at `scaling.start`."""
     model = Model("cranpos")
     add_data(model, scaling)
 
@@ -66,33 +81,35 @@ def build(scaling: Scaling, spelt_out: bool = True) -> Model:
     model.m = pyo.Var(model.cells, bounds=(0, None), doc="Sz m = Sz / (Sz + Sq)")
     model.n = pyo.Var(model.cells, bounds=(0, None), doc="n = Sq / (Sz + Sq)")
     model.centre = pyo.Var(model.asymmetric, doc="f0, the mean frequency of what is forwarded, scaled")
+    model.energy = pyo.Var(model.multipath, bounds=(0, None), doc="1 / the variance that noise alone would leave")
     model.information = pyo.Var(model.sites, bounds=(0, None), doc="I, in information_unit")
     model.t = pyo.Var(bounds=(0, None), doc="t, the squared cover bound, in error_unit")
 
-    if spelt_out:
-        add_labels(model)
-        model.bits = pyo.Expression(model.cells, rule=bits, doc="bits for each sample forwarded")
-    model.rate = pyo.Expression(model.sites, rule=rate if spelt_out else 0, doc="R, bit/s/Hz")
-    model.moment = pyo.Expression(model.sites, model.orders, rule=moment if spelt_out else 0, doc="of the kept signal")
+    model.h = pyo.Expression(model.cells, rule=h, doc="h = ln(1 + s m)")
+    model.bits = pyo.Expression(model.cells, rule=bits, doc="bits for each sample forwarded")
+    model.rate = pyo.Expression(model.sites, rule=rate, doc="R, bit/s/Hz")
+    model.moment = pyo.Expression(model.sites, model.orders, rule=moment, doc="of the forwarded signal, in frequency")
     model.squared_error = pyo.Expression(expr=model.error_unit * model.t, doc="the squared cover bound, m^2")
 
     model.charnes_cooper = pyo.Constraint(model.cells, rule=charnes_cooper)
     model.rate_limit = pyo.Constraint(model.sites, rule=rate_limit)
     model.centre_definition = pyo.Constraint(model.asymmetric, rule=centre_definition)
+    if scaling.filtered:
+        model.energy_definition = pyo.Constraint(model.multipath, rule=energy_definition)
     model.information_definition = pyo.Constraint(model.sites, rule=information_definition)
-    model.circle = pyo.Block(model.circles, doc="trace(inverse(Q)) <= t")
-    add_first_circles(model)
+    model.circle = pyo.Block(model.circles, doc="the epigraph: trace(inverse(Q)) <= t")
 
     # Without the reward, a site that no worst circle depends on could leave capacity unused.
     model.tie_break = pyo.Param(initialize=TIE_BREAK, mutable=True)
     model.reward = pyo.Expression(expr=sum(pyo.log(1 + model.information[j]) for j in model.sites))
     model.objective = pyo.Objective(expr=model.t - model.tie_break * model.reward)
-    model._objective = model.objective.expr  # To tell whether the user has changed it.
 
+    remember(model)
     if scaling.problem.convex:  # Whole bins are then best, and the model is the paper's own.
         hold_whole(model)
-    load_allocation(model, scaling.start)
-    freeze(model, read_cells(model), curves=spelt_out)
-    if spelt_out:
-        settle_bounds(model)
+    start = cells_from(model, scaling.start)
+    freeze(model, start)
+    load_cells(model, start)
+    add_first_circles(model)
+    settle_epigraph(model)
     return model

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from cranpos.errors import InputError
-from cranpos.formulation.circles import fisher_entries, weights_over_best
+from cranpos.formulation.circles import fisher_entries, relative_weights
+from cranpos.formulation.edits import note
 from cranpos.formulation.scaling import scaling_of
 
 
@@ -19,10 +20,11 @@ def squared_error_at(model: Any, x: float, y: float) -> Any:
         scaling, sites = scaling_of(model), np.array(list(model.sites))
         layout = scaling.problem.layout.only(sites)
         ex, ey, distance = layout.heard(np.array(point))
-        weight = layout.weight(distance, scaling.best_curves[sites]) * scaling.error_unit
-        parts = weights_over_best(model, sites, layout.gain(distance))
+        weight = layout.weight(distance, scaling.unit_curves[sites]) * scaling.error_unit
+        parts = relative_weights(model, sites, layout.gain(distance))
         (a, b, c), (sum_x, sum_y, total) = fisher_entries(parts, weight, ex, ey, 0.0)
         if layout.unknown_clock:
             a, b, c = a - sum_x**2 / total, b - sum_x * sum_y / total, c - sum_y**2 / total
         model.point_error[point] = scaling.error_unit * (a + c) / (a * c - b**2)
+        note(model, "point_error", model.point_error[point])
     return model.point_error[point]

@@ -1,4 +1,4 @@
-"""The numbers that the model is built from, scaled to about 1."""
+"""The numbers that the model is built from, scaled to about 1 by those of the even design."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,38 +11,41 @@ from cranpos import limits
 from cranpos.design.problem import Problem
 from cranpos.errors import InputError
 from cranpos.links.curves import Curves
-from cranpos.links.envelope import log_entry_price
 from cranpos.links.spectra import LN2, Allocation, logistic
-
-_SLACK = 1e-3  # Of the mean of share * m in the best design.
-_WORTH_A_PLACE = 0.95  # Of the dual's price for a nat.
+from cranpos.scenario.schema import Scenario
 
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
     """A cell is one bin of one site. Arrays are `(cells,)`, site after site, unless they say otherwise."""
 
-    problem: Problem
+    scenario: Scenario  # as it was built
+    problem: Problem  # with the capacities that the model holds now
     covered: Problem  # whose circles the model holds
     start: Allocation  # of all sites and bins
     folded: bool  # whether a cell stands for its mirror image too
     site: np.ndarray
     bin: np.ndarray
     load: np.ndarray
-    slack: np.ndarray  # added to share * m wherever a filter divides by that
+    even_kept: np.ndarray  # (sites,), the mean of share * m in the even design
     offset: np.ndarray  # frequency, in units of the signal's spread
-    strength: np.ndarray  # such that sum(strength * share * m * offset^2) is about 1 at the most
-    information_unit: np.ndarray  # (sites,), 1/m^2, also for silent sites
-    best_curves: Curves  # at a level of `information_unit`
+    strength: np.ndarray  # such that sum(strength * share * m * offset^2) is about 1
+    information_unit: np.ndarray  # (sites,), 1/m^2. It is 0 for a site without capacity
+    unit_curves: Curves  # of the even design, at a level of `information_unit`
     error_unit: float  # m^2
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Scaling":
         return self  # Immutable, so a clone of the model shares it.
 
     @property
+    def bin_width(self) -> float:
+        """The part of the band that a cell stands for."""
+        return (1 + self.folded) / len(self.problem.links.frequency_hz)
+
+    @property
     def rate_of_a_nat(self) -> float:
         """bit/s/Hz, for a nat on every sample of a cell."""
-        return (1 + self.folded) / len(self.problem.links.frequency_hz) / LN2
+        return self.bin_width / LN2
 
     @cached_property
     def cells_of(self) -> dict[int, slice]:
@@ -56,8 +59,8 @@ class Scaling:
 
     @property
     def filtered(self) -> bool:
-        """Whether information comes from a frozen filter, as with echoes, and not from the paper's moments."""
-        return self.problem.links.has_multipath
+        """Whether information comes from a frozen filter, as under multipath, and not from the paper's moments."""
+        return not self.problem.links.signal_kind.is_linear
 
     @property
     def curved(self) -> bool:
@@ -102,6 +105,11 @@ def is_model(candidate: object) -> bool:
     return hasattr(candidate, "_scaling")
 
 
+def models_in(top: Any) -> list[Any]:
+    """The models from `build_model` among `top` and its active blocks."""
+    return [block for block in top.block_data_objects(active=True) if is_model(block)]
+
+
 def check_size(problem: Problem) -> None:
     sites, bins = len(problem.active), len(problem.links.frequency_hz)
     if sites * bins > limits.MODEL_SITE_BINS:
@@ -111,29 +119,18 @@ def check_size(problem: Problem) -> None:
         )
 
 
-def _promising(problem: Problem, mean_hz: np.ndarray) -> np.ndarray:
-    """`(sites, bins)`: all but the bins that cannot repay a nat at the dual's price, whatever their precision."""
-    links, best = problem.operating.links, problem.optimum
-    load, price = links.load, best.slope / (links.information_scale * LN2 * len(links.frequency_hz))
-    worth = links.snr * (links.frequency_hz - mean_hz[:, None]) ** 2 * np.exp(log_entry_price(load, np.log1p(load)))
-    return (worth >= _WORTH_A_PLACE * price[:, None]) | (best.allocation.share > 0)
-
-
-def make_scaling(problem: Problem, start: Allocation, fold: bool, presolve: bool) -> Scaling:
-    """`fold` and `presolve` leave cells out, which is sound only where no constraint will be added."""
-    links, unit = problem.operating.links, problem.optimum.upper_bound
-    # The paper's information has no use for a bin at 0 Hz, which folding leaves out, nor for most others.
-    fold, presolve = (
-        fold and (not links.has_multipath or len(links.frequency_hz) % 2 == 0),
-        presolve and not links.has_multipath,
-    )
+def make_scaling(problem: Problem, start: Allocation, fold: bool) -> Scaling:
+    """`fold` keeps only the upper half of a band that is symmetric. An added constraint could break the symmetry."""
+    links, curves = problem.operating.links, problem.reference_curves
+    # Folding leaves out a bin at 0 Hz, which is of no use without multipath.
+    fold = fold and (links.signal_kind.is_linear or len(links.frequency_hz) % 2 == 0)
     folded = fold and links.symmetric and all(np.allclose(a, a[:, ::-1], rtol=1e-9) for a in start)
-    best = problem.at_operating_gain(problem.optimum.allocation)
-    mass, mean, second = links.moments(links.kept_snr(best))
-    held = (problem.capacity > 0)[:, None] & (links.frequency_hz > 0 if folded else np.isfinite(links.frequency_hz))
-    site, bin_ = np.nonzero(held & _promising(problem, mean) if presolve else held)
+    even = problem.at_operating_gain(problem.reference)
+    mass, mean, second = links.moments(links.kept_snr(even))
+    site, bin_ = np.nonzero((problem.capacity > 0)[:, None] & ((links.frequency_hz > 0) | (not folded)))
     spread = np.sqrt(second[site] / mass[site])
     return Scaling(
+        scenario=problem.scenario,
         problem=problem,
         covered=problem,
         start=start,
@@ -141,10 +138,10 @@ def make_scaling(problem: Problem, start: Allocation, fold: bool, presolve: bool
         site=site,
         bin=bin_,
         load=links.load[site, bin_],
-        slack=_SLACK * (best.share * logistic(best.log_noise_ratio)).mean(axis=1)[site],
+        even_kept=(even.share * logistic(even.log_noise_ratio)).mean(axis=1),
         offset=(links.frequency_hz[bin_] - (0 if folded else mean[site])) / spread,
-        strength=(1 + folded) * links.information_scale * links.snr[site, bin_] * spread**2 / unit[site],
-        information_unit=unit,
-        best_curves=problem.best_curves,
-        error_unit=float(problem.best_bounds.max()),
+        strength=(1 + folded) * links.information_scale * links.snr[site, bin_] * spread**2 / curves.level[site],
+        information_unit=curves.level,
+        unit_curves=curves,
+        error_unit=float(problem.circle_bounds(curves).max()),
     )

@@ -1,22 +1,29 @@
 """Reading a user's expression as a linear function of the quantities that cranpos understands."""
 
+from collections.abc import Sequence
+from itertools import compress, count
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyomo.environ as pyo
 from pyomo.core import expr as nodes
 from pyomo.core.expr.numvalue import native_types
 
+from cranpos.formulation.edits import built
+from cranpos.formulation.scaling import scaling_of
+
 
 class Quantity(NamedTuple):
-    """`number` counts cells, sites, `Reader.points` or `Reader.variables`, by its kind."""
+    """`number` counts cells, sites, a model's `point_error` or `Reader.variables`, by its kind."""
 
     kind: str
     number: int = 0
+    block: int = 0  # Which of our models it belongs to.
     power: float = 1.0  # of "t" or of "point", which are squared errors
 
 
 Linear = dict[Quantity, float]
-ONE, REWARD, T = Quantity("one"), Quantity("reward"), Quantity("t")
+ONE = Quantity("one")
 WITH_SHARE = ("kept", "spent")  # share * m, and share * bits
 OF_PRECISION = ("m", "n", "bits", *WITH_SHARE)
 OF_A_CELL = (*OF_PRECISION, "share")
@@ -36,10 +43,12 @@ def _product(left: Linear, right: Linear) -> Linear | None:
     for first, second in ((left, right), (right, left)):
         if (factor := _constant(first)) is not None:
             return _scaled(second, factor)
-        if len(first) == len(second) == 1:
-            [(share, a)], [(other, b)] = first.items(), second.items()
-            if share == Quantity("share", other.number) and other.kind in _TIMES_SHARE:
-                return {Quantity(_TIMES_SHARE[other.kind], other.number): a * b}
+    for first, second in ((left, right), (right, left)):
+        share = next(iter(first))
+        if len(first) == 1 and share.kind == "share":
+            products = {ONE: share} | {share._replace(kind=a): share._replace(kind=b) for a, b in _TIMES_SHARE.items()}
+            if second.keys() <= products.keys():
+                return {products[quantity]: first[share] * value for quantity, value in second.items()}
     return None
 
 
@@ -53,23 +62,43 @@ def _power(base: Linear, exponent: float | None) -> Linear | None:
 
 
 class Reader:
-    def __init__(self, model: Any) -> None:
-        self.points: list[tuple[float, float]] = list(model.point_error)
-        self.variables: list[Any] = []  # The user's own.
-        self._items = {T: model.t, REWARD: model.reward}
-        for kind, name in (*((kind, kind) for kind in ("m", "n", "bits", "share")), ("point", "point_error")):
-            self._items |= {Quantity(kind, n): item for n, item in enumerate(model.component(name).values())}
-        for kind in OF_A_SITE:
-            self._items |= {Quantity(kind, j): item for j, item in model.component(kind).items()}
-        self._known = {id(item): quantity for quantity, item in self._items.items()}
+    """A named expression stands for its quantity only if it and all below it are as built. Others are read through."""
+
+    def __init__(self, models: Sequence[Any]) -> None:
+        self.variables: list[Any] = []  # The user's own, and those of ours that have no kind.
+        self._models, self._known = models, dict[int, Quantity]()
+
+    def _learn(self) -> None:
+        for block, model in enumerate(self._models):
+            site, sites = scaling_of(model).site, list(model.sites)
+            plain_h, bits, points = built(model, "h").unedited(), built(model, "bits"), built(model, "point_error")
+            plain_rate = built(model, "rate").unedited() & ~np.isin(sites, site[~(plain_h & bits.unedited())])
+            cells, always = range(len(site)), np.ones(len(site) + len(points.members), dtype=bool)
+            for kind, items, numbers, wanted in (
+                *((kind, built(model, kind).members, cells, always) for kind in ("m", "n", "share")),
+                ("bits", bits.expressions, cells, plain_h),
+                ("rate", built(model, "rate").members, sites, plain_rate),
+                ("information", built(model, "information").members, sites, always),
+                ("point", points.expressions, count(), always),
+                ("reward", built(model, "reward").expressions, [0], always),
+                ("t", [model.t], [0], always),
+            ):
+                chosen = compress(zip(items, numbers, strict=False), wanted)
+                self._known |= {id(item): Quantity(kind, number, block) for item, number in chosen}
 
     def expression(self, quantity: Quantity) -> Any:
         """The model's own for any quantity but a product with a share."""
-        if quantity.kind == "variable":
-            return self.variables[quantity.number]
-        return self._items[quantity._replace(power=1.0)] ** quantity.power
+        kind, number, block, power = quantity
+        if kind in ("variable", "one"):
+            return self.variables[number] if kind == "variable" else 1
+        if kind in OF_A_SITE:
+            return self._models[block].component(kind)[number]
+        record = built(self._models[block], "point_error" if kind == "point" else kind)
+        return (record.expressions or record.members)[number] ** power
 
     def _quantity(self, node: Any) -> Quantity | None:
+        if not self._known:
+            self._learn()
         if id(node) not in self._known and node.is_variable_type() and not node.fixed:
             self._known[id(node)] = Quantity("variable", len(self.variables))
             self.variables.append(node)
@@ -119,4 +148,8 @@ class Reader:
             return _scaled(parts[0], 1 / divisor) if (divisor := _constant(parts[1])) else None
         if isinstance(node, nodes.PowExpression):
             return _power(parts[0], _constant(parts[1]))
-        return _power(parts[0], 0.5) if node.getname() == "sqrt" else None
+        return (
+            _power(parts[0], 0.5)
+            if isinstance(node, nodes.UnaryFunctionExpression) and node.getname() == "sqrt"
+            else None
+        )

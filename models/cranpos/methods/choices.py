@@ -1,35 +1,71 @@
 """A feasible start for a model with integer variables. A global solver can search for minutes without finding one."""
 
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
-from cranpos.formulation import extensions
+from cranpos.formulation.analysis import Analysis
+from cranpos.formulation.changes import Changes
 from cranpos.formulation.state import read_cells
-from cranpos.methods import local
-from cranpos.methods.floor import relax
-from cranpos.methods.user_iterates import UserIterates
+from cranpos.methods.dc import dc
+from cranpos.methods.iterates import Iterate, best_of, evaluate, restore
+from cranpos.methods.relaxation import relax
+from cranpos.methods.rounding import rounded
+from cranpos.methods.subproblem import Run, Stopped
 from cranpos.solvers.discovery import open_solver
 
-_ROUNDS = 20
+_ROUNDS = 20  # Without integers, dc needs about half as many.
+_WHOLE = 1e-4  # A relaxed value this little above an integer counts as that integer.
 
 
-def start_from_choices(model: Any, seconds: float | None) -> None:
-    """Take the choices of the floor's program, and leave in the model the best design for them, if there is one."""
-    free = extensions.integer_variables(model.component_data_objects(pyo.Var, active=True))
-    if not free:
-        return
-    half = seconds and seconds / 2
-    choices = relax(model, UserIterates(model).demands, *read_cells(model)[:2], np.inf, half or np.inf).choices
-    if len(choices) < len(free):  # Some are only in constraints that the program leaves out.
-        return
+@contextmanager
+def _relaxed(variables: list[Any]) -> Iterator[None]:
+    before = [(variable, variable.domain, variable.lower, variable.upper) for variable in variables]
     try:
-        for variable, value in choices:
-            variable.fix(value)
-        iterates = UserIterates(model)
-        local.run(iterates, open_solver("ipopt_casadi", None, half), "dc", _ROUNDS, warm_start=True)
-        iterates.finish()
+        for variable in variables:
+            variable.bounds, variable.domain = variable.bounds, pyo.Reals
+        yield
     finally:
-        for variable, _ in choices:
-            variable.unfix()
+        for variable, domain, *bounds in before:
+            variable.domain, variable.bounds = domain, bounds
+
+
+def _continuous(top: Any, seconds: float | None) -> Iterate | None:
+    """The best design for a model whose integer variables are all fixed or relaxed. The model is left there."""
+    with ExitStack() as stack:
+        run = Run(Analysis(top), open_solver("ipopt_casadi", None, seconds), stack)
+        with suppress(Stopped):
+            dc(run, _ROUNDS)
+    return (best := best_of(run.iterates)) and rounded(run.analysis, best)
+
+
+def start_from_choices(top: Any, seconds: float | None) -> bool:
+    """Try the integers of the linear relaxation, and those of the continuous one rounded up and to the nearest.
+
+    The model is left at the best design for any of them, if there is one. Returns whether it has integers.
+    """
+    free = [v for v in top.component_data_objects(pyo.Var, active=True) if not (v.fixed or v.is_continuous())]
+    if not free or any(top.component_data_objects(pyo.SOSConstraint, active=True)):
+        return False
+    each, tries = seconds and seconds / 5, []
+    with _relaxed(free):
+        if _continuous(top, each):
+            tries = [[round(v.value or 0) for v in free], [math.ceil((v.value or 0) - _WHOLE) for v in free]]
+    analysis = Analysis(top)
+    near = [read_cells(model) for model in analysis.models]
+    chosen = {id(variable): value for variable, value in relax(analysis, near, np.inf, each or np.inf).choices}
+    if all(id(variable) in chosen for variable in free):  # Or some are only in constraints that it leaves out.
+        tries.insert(0, [chosen[id(variable)] for variable in free])
+    found = []
+    for values in dict.fromkeys(map(tuple, tries)):
+        with Changes(fixed=list(zip(free, values, strict=True))).applied():
+            found.append(_continuous(top, each))
+    if best := best_of([iterate for iterate in found if iterate]):
+        analysis = Analysis(top)
+        restore(best)
+        evaluate(analysis, [part.cells for part in best.parts], final=True)
+    return True

@@ -1,113 +1,144 @@
-"""Checking what a solver returns, and keeping the last design that passed."""
+"""An iterate: the point that a solver returned, checked against the model as the user left it."""
 
-from typing import Any
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyomo.environ as pyo
+from pyomo.util.calc_var_value import calculate_variable_from_constraint
 
-from cranpos.design.design import finite
-from cranpos.design.records import Round
+from cranpos.formulation.analysis import Analysis
 from cranpos.formulation.circles import add_circles, violated_circles
-from cranpos.formulation.demands import Demands
-from cranpos.formulation.filters import curves_of, freeze_filter
-from cranpos.formulation.scaling import scaling_of
-from cranpos.formulation.state import LEAST_START_N, Cells, allocation_from, cells_from
-from cranpos.links.allocations import fit_capacity
+from cranpos.formulation.edits import built
+from cranpos.formulation.feasibility import FEASIBLE, value_of, worst_violation
+from cranpos.formulation.filters import curves_of
+from cranpos.formulation.limits import DEFINITIONS, Limits
+from cranpos.formulation.state import Cells, allocation_from, freeze, load_cells, settle_epigraph
 from cranpos.links.spectra import Allocation
 
-_DUST = 1e-5  # Of a site's fullest bin. An interior-point solver leaves less than this in the bins it drops.
+
+class Spectra(NamedTuple):
+    """An iterate's part in one model from `build_model`. Arrays are `(sites,)`."""
+
+    cells: Cells
+    allocation: Allocation
+    information: np.ndarray  # 1/m^2
+    rates: np.ndarray  # bit/s/Hz
+    cover_bound_m: float | None
 
 
-class Iterates:
-    """For cranpos's own model. It splits by site, so each site keeps the best spectrum that it has had."""
-
-    def __init__(self, model: Any, demands: Demands | None = None) -> None:
-        self.model, self.scaling = model, scaling_of(model)
-        self.problem, self.demands = self.scaling.problem, demands or Demands(self.scaling)
-        self.allocation: Allocation | None = None
-        self.information = np.zeros(len(self.problem.capacity))
-        self.bounds = np.array([np.inf])
-        self.history: list[Round] = []
-        self.iterations = 0
-        self.improvement = np.inf  # Relative, in the last round.
-        self.complaint = ""
-        self.satisfied = True  # Whether the last iterate met the constraints.
-        self.inertia = np.zeros(len(self.information))  # Of each site's filter. It grows where a round overshoots.
+@dataclass
+class Iterate:
+    parts: list[Spectra]
+    others: list[tuple[Any, float | None]]  # Each variable but share, m and n, with its value.
+    violation: float  # The largest, relative to its limit.
+    violated: str  # The name of what has it.
+    value: float  # What is minimized, without the reward that breaks ties. The model's own objective gives metres.
+    merit: float  # What ranks iterates: less is better.
+    grew: bool  # Whether it violated circles that the model did not hold, and that were added.
+    iterations: int = 0
+    change: float | None = None
 
     @property
-    def tie_break(self) -> float:
-        """Where sites do not compete any weight has the same optimum, and a large one is the most accurate."""
-        return 1.0
+    def feasible(self) -> bool:
+        return self.violation <= FEASIBLE
 
-    def objective_size(self) -> float:
-        return 1.0
 
-    def begin(self) -> Cells:
-        """Record the start, and return it."""
-        self._take(self.scaling.start, 0, None)
-        return cells_from(self.model, self.scaling.start, LEAST_START_N)
+def _define(limits: Limits) -> None:
+    """Where a definition was edited, give its variable the value that it now defines."""
+    model = limits.model
+    for name in DEFINITIONS:
+        variables = model.component(name.removesuffix("_definition"))
+        for (j, variable), row in zip(variables.items(), built(model, name).members, strict=True):
+            if not limits.defined[j] and row.active and row.equality and not variable.fixed:
+                with suppress(ArithmeticError, ValueError, RuntimeError):  # The check that follows will tell.
+                    calculate_variable_from_constraint(variable, row, linesearch=False, iterlim=1)
 
-    def refreeze(self, cells: Cells) -> None:
-        """Set the parameters that follow the design, for the next round."""
-        if self.scaling.filtered:
-            freeze_filter(self.model, cells[0] * cells[1], self.inertia)
 
-    def _within_capacity(self, allocation: Allocation) -> Allocation:
-        links = self.problem.links
-        return fit_capacity(links, allocation, np.minimum(links.rate(allocation), self.problem.capacity))
+def _load(limits: Limits, cells: Cells, separable: bool, with_t: bool) -> tuple[Spectra, bool]:
+    """Put `cells` in the model. `with_t` raises t to hold in every circle, and adds those that needed it."""
+    model, scaling, allocation = limits.model, limits.scaling, allocation_from(limits.model, cells)
+    freeze(model, cells, saturation=not separable)
+    load_cells(model, cells, limits.defined)
+    _define(limits)
+    information = scaling.problem.information(allocation)
+    bounds, violated = scaling.covered.circle_bounds(curves_of(model)), []
+    if with_t:
+        least_t = (model.t.value or 0.0) * limits.t_pays
+        settle_epigraph(model, limits.edited_circles, least_t)
+        if violated := violated_circles(model, bounds):
+            add_circles(model, violated)
+            settle_epigraph(model, limits.edited_circles, least_t)
+    if not limits.defined.all():  # The model's information is then not that of the spectra.
+        bounds = scaling.covered.circle_bounds(scaling.problem.curves(allocation))
+    rates = scaling.problem.links.rate(allocation)
+    return Spectra(cells, allocation, information, rates, scaling.covered.cover_bound(bounds)), bool(violated)
 
-    def accept(self, cells: Cells, iterations: int, change: float | None) -> bool:
-        """Take an iterate, if it is feasible once any excess within the solver's tolerance is trimmed."""
-        self._take(allocation_from(self.model, *cells), iterations, change)
-        return True
 
-    def _take(self, allocation: Allocation, iterations: int, change: float | None) -> None:
-        allocation = self._within_capacity(allocation)
-        information = self.problem.information(allocation)
-        if self.allocation is not None:
-            worse = ~(information >= self.information)
-            self.inertia = np.where(worse, (1 + self.inertia) / 2, self.inertia / 2)
-            allocation.assign(worse, self.allocation.rows(worse))
-            information[worse] = self.information[worse]
-            self.improvement = float((information / np.maximum(self.information, 1e-300)).max()) - 1
-        # More information never raises a bound, so a rise could only be the tolerance of finding it.
-        self.bounds = np.minimum(self.problem.circle_bounds(curves_of(self.model, information)), self.bounds.max())
-        self._record(allocation, information, iterations, change)
+def _violation(analysis: Analysis, parts: list[Spectra]) -> tuple[float, str]:
+    top = analysis.top
+    for limits, part in zip(analysis.blocks, parts, strict=True):
+        for j in np.flatnonzero((part.rates > 0) & (limits.scaling.problem.capacity == 0)):
+            return np.inf, limits.model.capacity[j].name  # rate_limit divides by it, and cannot be evaluated.
+    if analysis.unedited:  # Loading has met every other constraint, and arrays are far quicker than expressions.
+        problem = analysis.blocks[0].scaling.problem
+        load = parts[0].rates[problem.active] / problem.capacity[problem.active]
+        return max(float(load.max()) - 1, 0.0), f"rate_limit[{problem.active[load.argmax()]}]"
+    idle = []
+    for limits in analysis.blocks:
+        model, rate_limits = limits.model, built(limits.model, "rate_limit").members
+        idle += [row for j, row in zip(model.sites, rate_limits, strict=True) if not model.capacity[j].value]
+        if analysis.separable or not limits.uses_t:  # t is free, and is set last.
+            circles = (circle for index, circle in model.circle.items() if index not in limits.edited_circles)
+            idle += [part for circle in circles for part in circle.component_data_objects((pyo.Constraint, pyo.Var))]
+    skipped = set(map(id, idle))
+    constraints, variables, sets = (
+        [part for part in top.component_data_objects(kind, active=True) if id(part) not in skipped]
+        for kind in (pyo.Constraint, pyo.Var, pyo.SOSConstraint)
+    )
+    return worst_violation(constraints, variables + analysis.reader.variables, sets)
 
-    def _record(self, allocation: Allocation, information: np.ndarray, iterations: int, change: float | None) -> None:
-        problem = self.problem
-        self.allocation, self.information = allocation, information
-        self.history.append(
-            Round(
-                round=self.history[-1].round + 1 if self.history else int(change is not None),
-                cover_bound_m=self.scaling.covered.cover_bound(self.bounds),
-                gap=finite(problem.gap(information)),
-                change=change,
-                iterations=iterations,
-                most_load=float(
-                    (problem.links.rate(allocation)[problem.active] / problem.capacity[problem.active]).max()
-                ),
-            )
-        )
 
-    def is_proven(self, gap: float) -> bool:
-        return self.allocation is not None and self.problem.gap(self.information) <= gap
+def _objective(analysis: Analysis, parts: list[Spectra]) -> tuple[float, float]:
+    """An iterate's value and its merit."""
+    model, scaling = analysis.models[0], analysis.blocks[0].scaling
+    if analysis.separable:
+        level = [variable.value or 0.0 for variable in model.information.values()]
+        bound = np.sqrt(scaling.covered.circle_bounds(curves_of(model)).max()) if not analysis.unedited else None
+        return float(bound or parts[0].cover_bound_m or np.inf), -float(np.log1p(level).sum())
+    value = value_of(analysis.objective)
+    merit = np.inf if value is None else int(analysis.objective.sense) * value
+    if analysis.own_objective:
+        return float(np.sqrt(model.t.value * scaling.error_unit)), merit
+    rewards = [(q, weight) for q, weight in (analysis.cost or {}).items() if q.kind == "reward"]
+    return merit - sum(weight * pyo.value(analysis.reader.expression(q)) for q, weight in rewards), merit
 
-    def add_violated_circles(self) -> bool:
-        violated = violated_circles(self.model, self.bounds) if self.demands.uses_t else []
-        add_circles(self.model, violated)
-        return bool(violated)
 
-    def _without_dust(self, allocation: Allocation) -> Allocation:
-        spent = self.problem.links.bits(allocation) * allocation.share
-        fullest = np.maximum(spent.max(axis=1), 0.1 * self.problem.capacity)
-        return Allocation(allocation.share * (spent > _DUST * fullest[:, None]), allocation.log_noise_ratio)
+def evaluate(analysis: Analysis, cells: list[Cells], final: bool = False) -> Iterate:
+    """Load `cells`, one for each of our models, with all that follows from them, and check the whole model there.
 
-    def finish(self) -> Allocation | None:
-        """The last feasible allocation, with its dust dropped and any slack in its rates spent."""
-        if self.allocation is None:
-            return None
-        links, capacity = self.problem.links, self.problem.capacity
-        clean = fit_capacity(links, self._without_dust(self.allocation), capacity)
-        worse = self.problem.information(clean) < self.information * (1 - 1e-9)
-        clean.assign(worse, fit_capacity(links, self.allocation, capacity).rows(worse))
-        return clean
+    Where t makes no difference to the design, it is set only for the `final` one.
+    """
+    parts, grew = [], False
+    for limits, own in zip(analysis.blocks, cells, strict=True):
+        matters = limits.uses_t and not analysis.separable
+        part, added = _load(limits, own, analysis.separable, matters or final)
+        parts.append(part)
+        grew |= added and matters
+    ours = {id(model.component(name)) for model in analysis.models for name in Cells._fields}
+    components = (c for c in analysis.top.component_objects(pyo.Var, active=True) if id(c) not in ours)
+    others = [*(variable for c in components for variable in c.values()), *analysis.reader.variables]
+    values = [(variable, variable.value) for variable in others]
+    return Iterate(parts, values, *_violation(analysis, parts), *_objective(analysis, parts), grew)
+
+
+def best_of(iterates: list[Iterate]) -> Iterate | None:
+    """The best that is feasible, and the latest of equals."""
+    return min((it for it in reversed(iterates) if it.feasible), key=lambda it: it.merit, default=None)
+
+
+def restore(iterate: Iterate) -> None:
+    """Give the variables other than share, m and n the values that they had."""
+    for variable, value in iterate.others:
+        variable.set_value(value, skip_validation=True)

@@ -1,25 +1,28 @@
-"""A linear program, perhaps with whole variables, that grows by rows and goes straight to HiGHS."""
+"""A linear program, perhaps with integer variables, that grows by columns and rows."""
 
 from typing import Any
 
-import highspy
 import numpy as np
 from scipy.sparse import coo_array
 
-_NODES = 2000
+from cranpos.solvers.linear import LinearSolution, solve_linear
+
+_NODES = (
+    2000  # Of branch and bound. Its bound holds wherever it stops, and a limit on nodes does not depend on the clock.
+)
 
 
 class Program:
     """Columns are counted in units near their values. Rows are given in real units."""
 
     def __init__(self) -> None:
-        self.columns = np.empty((4, 0))  # low, high, unit, and whether whole
+        self.columns = np.empty((4, 0))  # low, high, unit, and whether integer
         self.entries: list[np.ndarray] = []
         self.limits: list[np.ndarray] = []
         self.rows = 0
 
-    def add_columns(self, low: Any, high: Any, unit: Any, whole: Any = False) -> np.ndarray:
-        first, new = self.columns.shape[1], np.broadcast_arrays(*map(np.atleast_1d, (low, high, unit, whole)))
+    def add_columns(self, low: Any, high: Any, unit: Any, integer: Any = False) -> np.ndarray:
+        first, new = self.columns.shape[1], np.broadcast_arrays(*map(np.atleast_1d, (low, high, unit, integer)))
         self.columns = np.hstack([self.columns, new])
         return np.arange(first, self.columns.shape[1])
 
@@ -34,24 +37,12 @@ class Program:
             self.limits.append(np.array([low / size, high / size]))
             self.rows += len(size)
 
-    def minimize(self, cost: np.ndarray, seconds: float) -> tuple[float, np.ndarray | None]:
-        """A floor on the cost, and the best point found, if there is one."""
-        low, high, unit, whole = self.columns
+    def minimize(self, cost: np.ndarray, seconds: float) -> LinearSolution:
+        """Its `x` and `lower_bound` are in real units."""
+        low, high, unit, integer = self.columns
         row, column, value = np.hstack(self.entries)
-        matrix = coo_array((value, (row.astype(int), column.astype(int))), (self.rows, len(unit))).tocsr()
-        size = np.abs(cost * unit).max() or 1.0
-        highs, kinds = highspy.Highs(), np.flatnonzero(whole)
-        options = {"output_flag": False, "mip_max_nodes": _NODES, "mip_rel_gap": 1e-6, "time_limit": float(seconds)}
-        for name, setting in options.items():
-            highs.setOptionValue(name, setting)
-        highs.addVars(len(unit), low / unit, high / unit)
-        highs.changeColsCost(len(unit), np.arange(len(unit)), cost * unit / size)
-        highs.changeColsIntegrality(len(kinds), kinds, np.ones(len(kinds), dtype=np.uint8))
-        least, most = np.hstack(self.limits)
-        highs.addRows(self.rows, least, most, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data)
-        highs.run()
-        info, solved = highs.getInfo(), highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
-        if info.primal_solution_status != highspy.kSolutionStatusFeasible or not (solved or len(kinds)):
-            return -np.inf, None
-        least = info.mip_dual_bound if len(kinds) else info.objective_function_value
-        return least * size, np.array(highs.getSolution().col_value) * unit
+        matrix = coo_array((value, (row.astype(int), column.astype(int))), (self.rows, len(unit)))
+        size, (least, most) = np.abs(cost * unit).max() or 1.0, np.hstack(self.limits)
+        options: dict[str, Any] = {"mip_max_nodes": _NODES, "mip_rel_gap": 1e-6, "time_limit": float(seconds)}
+        found = solve_linear(cost * unit / size, matrix, (least, most), (low / unit, high / unit), integer, **options)
+        return found._replace(x=None if found.x is None else found.x * unit, lower_bound=found.lower_bound * size)

@@ -9,7 +9,7 @@ from cranpos.design.design import Design
 from cranpos.design.load import DesignLike, as_design
 from cranpos.design.problem import Problem
 from cranpos.errors import InputError, suggest
-from cranpos.links.allocations import even, fit_capacity, white
+from cranpos.links.allocations import fit_capacity, white
 from cranpos.links.spectra import Allocation
 
 STARTS = ("auto", "white", "global")
@@ -25,10 +25,8 @@ def check_start(start: DesignLike) -> None:
 
 
 def starting_allocation(problem: Problem, start: DesignLike) -> Allocation:
-    """A feasible start."""
+    """A feasible start. Only "global" takes it from water-filling."""
     check_start(start)
-    if start == "auto" and problem.links.has_multipath:
-        return problem.at_peak_gain(even(problem.operating.links, problem.capacity))
     if start in ("white", "auto"):
         return white(problem.links, problem.capacity)
     if start in STARTS:
@@ -39,6 +37,6 @@ def starting_allocation(problem: Problem, start: DesignLike) -> Allocation:
         raise InputError(f"the start has {found} bins, but the scenario has {needed}")
     allocation = fit_capacity(problem.links, design.allocation, problem.capacity)
     # A site that the start leaves silent, or all but silent, has no shape to begin from.
-    useless = np.flatnonzero(problem.information(allocation) < 1e-12 * problem.optimum.upper_bound)
+    useless = np.flatnonzero(problem.information(allocation) < 1e-12 * problem.reference_curves.level)
     allocation.assign(useless, white(problem.links.rows(useless), problem.capacity[useless]))
     return allocation

@@ -18,7 +18,6 @@ from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 
 from cranpos.errors import InputError
-from cranpos.formulation.extensions import integer_variables
 from cranpos.solvers.casadi_graph import Graph
 from cranpos.solvers.lock import diverted
 
@@ -73,7 +72,7 @@ class _Program:
 
     def inputs(self) -> dict[str, Any]:
         variables = self.graph.variables
-        for discrete in integer_variables(variables):
+        for discrete in (v for v in variables if not (v.fixed or v.is_continuous())):
             raise InputError(f"IPOPT cannot take the integer variable {discrete.name}. Use a solver such as 'scip'.")
         bounds = [(v.value, v.value) if v.fixed else v.bounds for v in variables]
         limits = [[b if b is None or type(b) in (int, float) else pyo.value(b) for b in pair] for pair in self.limits]

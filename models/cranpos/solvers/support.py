@@ -11,7 +11,7 @@ from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.core.expr.numvalue import native_types
 
 from cranpos.errors import InputError
-from cranpos.formulation.extensions import added_constraints, integer_variables
+from cranpos.formulation.analysis import Analysis
 from cranpos.solvers.driver import Driver
 from cranpos.solvers.tuning import takes_ipopt_options
 
@@ -111,19 +111,17 @@ def _refusal(node: Any, solver: str) -> tuple[str, str] | None:
     return None
 
 
-def require_supported(model: Any, driver: Driver) -> None:
-    """Raises InputError for the first active part of a model from `build_model` that the solver would not honour."""
-    _require_components(model, driver.name)
-    variables = list(model.component_data_objects(pyo.Var, active=True))
-    for owner, node in _nodes_of(
-        [*model.component_data_objects(pyo.Objective, active=True), *added_constraints(model)]
-    ):
+def require_supported(analysis: Analysis, driver: Driver) -> None:
+    """Raises InputError for the first active part of a model that the solver would not honour."""
+    _require_components(analysis.top, driver.name)
+    variables = list(analysis.top.component_data_objects(pyo.Var, active=True))
+    for owner, node in _nodes_of([analysis.objective, *analysis.added]):
         if node.is_variable_type():
             variables.append(node)  # It may live on a block that is not active.
         elif node.is_expression_type() and (refusal := _refusal(node, driver.name)):
             raise InputError(f"{driver.name} cannot take {refusal[0]} in {owner.name}. {refusal[1]}")
     if takes_ipopt_options(driver.name):
-        for variable in integer_variables(variables):
+        for variable in (v for v in variables if not (v.fixed or v.is_continuous())):
             raise InputError(
                 f"{driver.name} would relax the integer variable {variable.name}. Use a solver such as 'scip'."
             )

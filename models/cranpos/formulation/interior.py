@@ -1,0 +1,46 @@
+"""Points to hand an interior-point solver, and to take tangents at, made from a start or from an iterate."""
+
+import numpy as np
+
+from cranpos.formulation.limits import Limits
+from cranpos.formulation.state import LEAST_START_N, Cells
+from cranpos.links.envelope import entry_precision, nats_at, precision_for
+
+_DROPPED = 1e-5  # Of the share that an even design has. The m of a cell with less says nothing.
+_EVEN = 0.5  # The part of each link that a cold start spreads over all cells, to be well inside their bounds.
+
+
+class Interior:
+    """Below its entry precision, a cell keeps as much for fewer bits with a smaller share at that precision."""
+
+    def __init__(self, limits: Limits) -> None:
+        self.limits, scaling = limits, limits.scaling
+        self.entry = np.clip(entry_precision(scaling.load), limits.least_m, limits.most_m)
+        self.free = (limits.least_share < limits.most_share) & ~limits.shut
+        # The cells that are never below it at an optimum, since nothing asks for a larger share there.
+        self.condensed = self.free & (limits.least_share == 0) & ~limits.share_pays
+        self._nats = scaling.problem.capacity / scaling.rate_of_a_nat  # (sites,), over all cells
+        self._even_nats = (self._nats / np.maximum(scaling.per_site(~limits.shut), 1))[scaling.site]
+        self.even_share = np.clip(self._even_nats / (1 + np.log1p(scaling.load)), 1e-300, 1)
+
+    def near(self, cells: Cells) -> Cells:
+        """A point well inside the bounds, that spends about as much on each cell."""
+        (share, m, n), limits, scaling = cells, self.limits, self.limits.scaling
+        spent = share * nats_at(scaling.load, m, n)
+        spent *= np.minimum(self._nats / np.maximum(scaling.per_site(spent), 1e-300), 1)[scaling.site]
+        spent = (1 - _EVEN) * spent + _EVEN * self._even_nats
+        # Whole, the cell would have this precision.
+        m = np.clip(precision_for(scaling.load, spent / np.maximum(limits.most_share, 1e-300)), 0, 1 - LEAST_START_N)
+        m = np.clip(np.where(self.condensed, np.maximum(m, self.entry), m), limits.least_m, limits.most_m)
+        n = np.maximum(1 - m, LEAST_START_N)
+        share = spent / np.maximum(nats_at(scaling.load, m, n), 1e-300)
+        return Cells(np.clip(share, limits.least_share, limits.most_share), m, n)
+
+    def tangent_point(self, cells: Cells, first: bool) -> np.ndarray:
+        """The m of `cells`, or the entry precision where that is more. The rate for what is kept is then no higher.
+
+        After the `first` round, a cell whose m the user constrains stays as it is, so that the iterate stays feasible.
+        """
+        m = np.clip(cells.m, self.limits.least_m, self.limits.most_m)
+        raised = np.maximum(m * (cells.share > _DROPPED * self.even_share), self.entry)
+        return np.where(self.condensed & (~self.limits.linked | first), raised, m)
