@@ -178,3 +178,15 @@ def test_a_solved_point_keeps_its_message_and_is_no_failure(monkeypatch):
             store.record(str(number), result)
         assert list(store.rows(["message"])) == [[1, "a remark"], [2, "a cause"]]
         assert (store.summary()["failed"], store.summary()["first_failure"]) == (1, "point 2: a cause")
+
+
+def test_presolve_is_handed_to_solve_and_refused_for_a_plan(monkeypatch):
+    asked = []
+    monkeypatch.setattr(
+        job, "solve", lambda *both, **more: asked.append(more["presolve"]) or cranpos.solve(*both, **more)
+    )
+    study = Definition({"scenario": "paper", "set": {"grid.bins": 4}, "grid": {"presolve": [True, False]}})
+    assert [job.run(study.job(values)).row["status"] for values in study.points] == ["optimal", "optimal"]
+    assert asked == [True, False]
+    with pytest.raises(InputError, match="a plan takes"):
+        sweep({"scenario": "paper", "presolve": False, "grid": {"target_m": [1.0]}})

@@ -15,7 +15,7 @@ from cranpos.scenario.readers.documents import read_document
 from cranpos.scenario.validation import validate
 from cranpos.studies.job import COLUMNS, PLAN_COLUMNS, Job
 from cranpos.studies.points import is_scenario_key, make_points
-from cranpos.studies.schema import PLAN_KEYS, Settings, Study
+from cranpos.studies.schema import PLAN_KEYS, SOLVE_KEYS, Settings, Study
 
 StudyLike = PathLike | Mapping[str, Any]
 
@@ -62,8 +62,10 @@ class Definition:
         if options:
             merged["solver_options"] = merged.get("solver_options", {}) | options
         settings = validate(Settings, merged, self.label)
-        if len(settings.question) > 1 or (settings.question and merged.keys() & {"method", "spread", "start"}):
-            raise InputError(f"{self.label}: a plan takes one budget or target, and no method, start or spread")
+        if len(settings.question) > 1 or (settings.question and merged.keys() & SOLVE_KEYS):
+            raise InputError(
+                f"{self.label}: a plan takes one budget or target, and no method, start, spread or presolve"
+            )
         if settings.choices and not settings.question:
             raise InputError(
                 f"{self.label}: {next(iter(settings.choices))} is for a plan. Give a budget or a target too."

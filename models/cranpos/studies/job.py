@@ -9,7 +9,7 @@ from cranpos.design.design import Design
 from cranpos.errors import InputError, SolveError
 from cranpos.methods.solve import solve
 from cranpos.scenario.schema import Scenario
-from cranpos.studies.schema import Settings
+from cranpos.studies.schema import SOLVE_KEYS, Settings
 
 _OF_THE_DESIGN = ("status", "worst_case_m", "cover_bound_m", "gap", "iterations")
 COLUMNS = (*_OF_THE_DESIGN, "solver_used", "total_bps_hz")
@@ -44,9 +44,8 @@ def _design(scenario: Scenario, settings: Settings) -> Design:
         from cranpos.planning.plan import plan
 
         return plan(scenario, solver=settings.solver_name, **(shared | settings.question | settings.choices))
-    return solve(
-        scenario, settings.method, settings.solver_name, start=settings.start, spread=settings.spread, **shared
-    )
+    own = settings.model_dump(include=SOLVE_KEYS)
+    return solve(scenario, solver=settings.solver_name, **own, **shared)
 
 
 def _figures(design: Design, rayleigh: bool | str) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from cranpos import limits
 from cranpos.scenario.schema import Number, Positive, Table, Text, Whole
 
 Count = Annotated[Whole, Field(ge=1, le=limits.STUDY_POINTS)]
+SOLVE_KEYS = {"method", "start", "spread", "presolve"}  # A plan takes none of these.
 PLAN_KEYS = ("budget_bps_hz", "budget_mbps", "budget_cost", "target_m")
 
 
@@ -40,6 +41,7 @@ class Settings(Table):
     solver_options: dict[str, Any] = Field(default_factory=dict)
     start: Literal["auto", "white", "global"] = "auto"
     spread: Number = 0.0
+    presolve: Annotated[bool, Field(strict=True)] = True
     time_limit_s: Positive | None = None
     budget_bps_hz: Number | None = None
     budget_mbps: Number | None = None
