@@ -1,11 +1,13 @@
 """Writing files so that a crash loses nothing, and text so that it stays text."""
 
 import csv
+import math
 import os
 import unicodedata
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from decimal import Decimal
 from pathlib import Path
 
 from cranpos.errors import InputError, as_input_error
@@ -65,3 +67,15 @@ def write_table(path: PathLike, columns: Sequence[str], rows: Iterable[Sequence[
 
 def listed(names: Sequence[str], most: int = 12) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def length(metres: float, digits: int = 3) -> str:
+    """A length with its unit and no exponent, to `digits` significant figures: "0.042 m", "590 m" or "12.5 km".
+
+    Millimetres take over below a centimetre, and kilometres from ten of them, so that most figures share one unit.
+    """
+    if not math.isfinite(metres):
+        return "unknown" if math.isnan(metres) else "unbounded"
+    rounded = Decimal(f"{metres + 0.0:.{digits}g}")
+    shift, unit = (3, "mm") if 0 < abs(rounded) < Decimal("0.01") else (0, "m") if abs(rounded) < 10_000 else (-3, "km")
+    return f"{rounded.scaleb(shift).normalize():,f} {unit}"

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 from rich.cells import cell_len, set_cell_size
 
-from cranpos.output import printable
+from cranpos.output import length, printable
 
 
 def say(line: str = "") -> None:
@@ -45,4 +45,4 @@ def place(point: Sequence[float]) -> str:
 
 
 def within(percentiles_m: dict[str, float]) -> str:
-    return ", ".join(f"{percent}% within {value:.3g} m" for percent, value in percentiles_m.items())
+    return ", ".join(f"{percent}% within {length(value)}" for percent, value in percentiles_m.items())

@@ -22,7 +22,7 @@ from cranpos.links.curves import Curves
 from cranpos.links.radio import Sections, on_grid
 from cranpos.links.spectra import Allocation
 from cranpos.locator.ambiguity import Deployment, worst_outlier_risk
-from cranpos.output import PathLike, atomic
+from cranpos.output import PathLike, atomic, length
 from cranpos.scenario import quantities
 from cranpos.scenario.schema import Scenario
 from cranpos.tables import Tabular
@@ -244,7 +244,7 @@ class Design(Tabular):
         return tuple(Site(*row) for row in zip(*columns, strict=True))
 
     def headline(self) -> str:
-        return f"Worst error bound {self.worst_case_m:.4g} m, {self.status}, gap {self.gap:.2%} ({self.method})"
+        return f"Worst error bound {length(self.worst_case_m, 4)}, {self.status}, gap {self.gap:.2%} ({self.method})"
 
     def table_rows(self) -> list[dict[str, Any]]:
         """One for each site."""
