@@ -57,6 +57,7 @@ class Analysis:
         self.blocks, self.reader = [Limits(model, active) for model in self.models], Reader(self.models)
         own = set().union(*(block.own_constraints() for block in self.blocks))
         self.added = [constraint for constraint in constraints if id(constraint) not in own]  # or edited
+        self.wants_prices = any(suffix.import_enabled() for suffix in top.component_objects(pyo.Suffix, active=True))
         self.rows: list[Row] = []  # Those that are linear in the quantities, but for plain bounds.
         self.shutting: list[Any] = []  # Those that only shut cells.
         # Whether the objective is that of `build_model`, and whether each site can then be designed alone.

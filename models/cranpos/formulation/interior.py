@@ -20,15 +20,15 @@ class Interior:
         # The cells that are never below it at an optimum, since nothing asks for a larger share there.
         self.condensed = self.free & (limits.least_share == 0) & ~limits.share_pays
         self._nats = scaling.problem.capacity / scaling.rate_of_a_nat  # (sites,), over all cells
-        self._even_nats = (self._nats / np.maximum(scaling.per_site(~limits.shut), 1))[scaling.site]
-        self.even_share = np.clip(self._even_nats / (1 + np.log1p(scaling.load)), 1e-300, 1)
+        self.even_nats = (self._nats / np.maximum(scaling.per_site(~limits.shut), 1))[scaling.site]
+        self.even_share = np.clip(self.even_nats / (1 + np.log1p(scaling.load)), 1e-300, 1)
 
     def near(self, cells: Cells) -> Cells:
         """A point well inside the bounds, that spends about as much on each cell."""
         (share, m, n), limits, scaling = cells, self.limits, self.limits.scaling
         spent = share * nats_at(scaling.load, m, n)
         spent *= np.minimum(self._nats / np.maximum(scaling.per_site(spent), 1e-300), 1)[scaling.site]
-        spent = (1 - _EVEN) * spent + _EVEN * self._even_nats
+        spent = (1 - _EVEN) * spent + _EVEN * self.even_nats
         # Whole, the cell would have this precision.
         m = np.clip(precision_for(scaling.load, spent / np.maximum(limits.most_share, 1e-300)), 0, 1 - LEAST_START_N)
         m = np.clip(np.where(self.condensed, np.maximum(m, self.entry), m), limits.least_m, limits.most_m)

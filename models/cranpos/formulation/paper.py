@@ -18,7 +18,7 @@ from cranpos.formulation.data import add_data, hold_whole, moment_of
 from cranpos.formulation.edits import remember
 from cranpos.formulation.points import squared_error_at
 from cranpos.formulation.scaling import Scaling
-from cranpos.formulation.state import cells_from, freeze, load_cells, settle_epigraph
+from cranpos.formulation.state import cells_from, derive, freeze, settle_epigraph, store_cells
 from cranpos.links.spectra import LN2
 
 # Small enough to leave the optimum alone when added constraints make sites compete.
@@ -109,7 +109,8 @@ def build(scaling: Scaling) -> Model:
         hold_whole(model)
     start = cells_from(model, scaling.start)
     freeze(model, start)
-    load_cells(model, start)
+    store_cells(model, start)
+    derive(model, start.kept)
     add_first_circles(model)
     settle_epigraph(model)
     return model

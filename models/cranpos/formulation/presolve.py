@@ -2,8 +2,9 @@
 
 1. Where a share is free, share * m and share * log(n) are not convex. In kept = share * m and lost = share * n the
    information is linear, and the rate is a convex term plus the concave share * h(kept / share).
-2. Where more information never hurts, it need only be at most its definition, which is a convex constraint.
-3. Variables that can only be 0 are fixed, since a barrier method needs an interior.
+2. Where a share is fixed, n = 1 - m is substituted, which halves the solver's work.
+3. Where more information never hurts, it need only be at most its definition, which is a convex constraint.
+4. Variables that can only be 0 are fixed, since a barrier method needs an interior.
 
 A cell whose m or n is in a nonlinear expression of the user's keeps its variables.
 """
@@ -28,11 +29,16 @@ from cranpos.formulation.tangent import Tangent
 from cranpos.formulation.terms import WITH_SHARE, Linear, Quantity
 from cranpos.links.spectra import LN2
 
+_FINE = 10  # Nats a sample. Beyond this, 1 - m has too few digits of n for the solver's tolerance.
+
 
 class _Block:
-    """The presolve of one model from `build_model`. Without a `tangent`, h is exact."""
+    """The presolve of one model from `build_model`. Without a `tangent`, h is exact.
 
-    def __init__(self, interior: Interior, tangent: Tangent | None, stack: ExitStack) -> None:
+    Where it is `priced`, charnes_cooper is not substituted, so that it has a multiplier.
+    """
+
+    def __init__(self, interior: Interior, tangent: Tangent | None, priced: bool, stack: ExitStack) -> None:
         self.limits = limits = interior.limits
         self.model, self.tangent, self.unit = limits.model, tangent, interior.even_share
         self.share, self.m, self.n = (built(self.model, name).members for name in ("share", "m", "n"))
@@ -40,6 +46,9 @@ class _Block:
         self.whole = interior.condensed & (interior.entry == 0) & (limits.most_share == 1)
         self.whole &= ~(limits.share_counts | limits.linked)
         self.recast = np.flatnonzero(interior.free & ~self.whole & ~limits.linked)
+        unlimited = (limits.least_m == 0) & (limits.most_m == 1) & ~np.isin(range(len(self.m)), list(limits.bounding))
+        plain = unlimited & ~limits.linked & limits.limited[limits.scaling.site] & (interior.even_nats < _FINE)
+        self.substituted = np.flatnonzero(plain & (self.whole | ~(interior.free | limits.shut)) & (not priced))
         known = np.where(self.whole, 1.0, np.where(interior.free, np.nan, limits.least_share)).tolist()
         self._shares = [v if a != a else a for v, a in zip(self.share, known, strict=True)]
         self._exact = (limits.rate_pays[limits.scaling.site] | limits.spent_pays).tolist()
@@ -65,6 +74,8 @@ class _Block:
                 block.limit[c, True] = (1 - high) * kept - high * lost <= 0
             if low > 0:
                 block.limit[c, False] = (1 - low) * kept - low * lost >= 0
+        block.m = pyo.Var(self.substituted.tolist(), bounds=(0, 1))
+        self._alone = dict(block.m.items())
         spans = {j: range(cells.start, cells.stop) for j, cells in limits.scaling.cells_of.items()}
         for j in (j for j in model.sites if limits.plain_rate[j]):
             rate = limits.scaling.rate_of_a_nat * pyo.quicksum(map(self.nats, spans[j]))
@@ -77,14 +88,16 @@ class _Block:
         """share * m"""
         if c in self._recast:
             return self._recast[c][2] * self._recast[c][0]
-        return 0 if self._shut[c] else self._shares[c] * self.m[c]
+        return 0 if self._shut[c] else self._shares[c] * self._alone.get(c, self.m[c])
 
     def nats(self, c: int) -> Any:
         """share * (h - ln n)"""
         if self._shut[c]:
             return 0
         share, m, n = self._shares[c], self.m[c], self.n[c]
-        if c in self._recast:
+        if c in self._alone:
+            m, n = self._alone[c], 1 - self._alone[c]
+        elif c in self._recast:
             kept, lost, unit = self._recast[c]
             total = kept + lost
             share, m, n = unit * total, kept / total, lost / total
@@ -119,7 +132,7 @@ class _Block:
         fixed += [(self.share[c], 0.0) for c in np.flatnonzero(limits.most_share <= 0)]
         fixed += [pair for c in np.flatnonzero(limits.most_m <= 0) for pair in ((self.m[c], 0.0), (self.n[c], 1.0))]
         unused = limits.summed & ((limits.most_m <= 0) | (limits.shut & ~limits.linked))
-        for c in (*self.recast.tolist(), *np.flatnonzero(unused).tolist()):
+        for c in (*self.recast.tolist(), *self._alone, *np.flatnonzero(unused).tolist()):
             idle += [built(model, "charnes_cooper").members[c], *limits.bounding.get(c, ())]
         self.silent = [j for j in model.sites if limits.silent[j] and limits.defined[j]]
         for j, rate_limit in zip(model.sites, built(model, "rate_limit").members, strict=True):
@@ -144,19 +157,21 @@ class _Block:
         scaling = self.limits.scaling
         store(self.block.kept.values(), (cells.kept / self.unit)[self.recast])
         store(self.block.lost.values(), (cells.share * cells.n / self.unit)[self.recast])
+        store(self._alone.values(), cells.m[self.substituted])
         sums = [scaling.per_site(scaling.strength * cells.kept * scaling.offset**order) for order in (0, 1)]
         for (j, order), variable in self.block.moment.items():
             variable.set_value(float(sums[order][j]))
 
     def postsolve(self) -> None:
-        """Give m and n the values that kept and lost stand for."""
+        """Give m and n the values that the presolve's variables stand for."""
         low, high = self.limits.least_m[self.recast], self.limits.most_m[self.recast]
         kept, lost = (np.maximum(values_of(part.values()), 1e-300) for part in (self.block.kept, self.block.lost))
         m, n = kept / (kept + lost), lost / (kept + lost)
         strayed = (m < low) | (m > high)  # In a cell that is all but dropped, by the solver's tolerance.
         m = np.clip(m, low, high)
-        store((self.m[c] for c in self.recast), m)
-        store((self.n[c] for c in self.recast), np.where(strayed, 1 - m, n))
+        cells, alone = [*self._recast, *self._alone], values_of(self._alone.values())
+        store([self.m[c] for c in cells], np.append(m, alone))
+        store([self.n[c] for c in cells], np.append(np.where(strayed, 1 - m, n), 1 - alone))
 
     def hand_back(self, duals: Any) -> None:
         """Pass each multiplier of the presolve's constraints to the constraint that it stood in for."""
@@ -183,7 +198,10 @@ class Presolve:
         self, analysis: Analysis, interiors: list[Interior], tangents: list[Tangent], stack: ExitStack
     ) -> None:
         self.analysis, self.block = analysis, scratch_block(analysis.top, "restated", stack)
-        self.blocks = [_Block(inside, tangents[b] if tangents else None, stack) for b, inside in enumerate(interiors)]
+        self.blocks = [
+            _Block(inside, tangents[b] if tangents else None, analysis.wants_prices, stack)
+            for b, inside in enumerate(interiors)
+        ]
         self._rows = [row for row in analysis.rows if has_products(row.terms)]
         self.changes = Changes(activated=[self.block], deactivated=[row.constraint for row in self._rows])
         self.changes.deactivated += analysis.shutting

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cranpos.formulation.circles import settle_circles
+from cranpos.formulation.edits import built
 from cranpos.formulation.filters import freeze_at, frozen_at, frozen_of
 from cranpos.formulation.scaling import scaling_of
 from cranpos.links.spectra import Allocation, logistic
@@ -38,15 +39,18 @@ def store(variables: Iterable[Any], values: np.ndarray) -> None:
 
 
 def read_cells(model: Any) -> Cells:
-    share, m, n = (values_of(variable.values()) for variable in (model.share, model.m, model.n))
+    share, m, n = (values_of(built(model, name).members) for name in Cells._fields)
     return Cells(np.clip(share, 0, 1), np.maximum(m, 0), np.maximum(n, 1e-300))
 
 
-def load_cells(model: Any, cells: Cells, defined: np.ndarray | bool = True) -> None:
-    """Set share, m and n. At the sites that are `defined`, `(sites,)`, set the variables that follow from them too."""
-    for variable, values in zip((model.share, model.m, model.n), cells, strict=True):
-        store(variable.values(), values)
-    scaling, kept = scaling_of(model), values_of(model.share.values()) * values_of(model.m.values())
+def store_cells(model: Any, cells: Cells) -> None:
+    for name, values in zip(Cells._fields, cells, strict=True):
+        store(built(model, name).members, values)
+
+
+def derive(model: Any, kept: np.ndarray, defined: np.ndarray | bool = True) -> None:
+    """Set the information, and what it stands on, at the sites that are `defined`, `(sites,)`."""
+    scaling = scaling_of(model)
     if scaling.filtered:
         energy = frozen_of(model).level(scaling, kept)
         found = {"energy": energy, "information": energy / (1 + frozen_of(model).clutter * energy)}
@@ -67,11 +71,11 @@ def cells_from(model: Any, allocation: Allocation, least_n: float = LEAST_START_
     share, log_ratio = (array[scaling.site, scaling.bin] for array in scaling.problem.at_operating_gain(allocation))
     log_ratio = np.where(share > 0, np.minimum(log_ratio, -np.log(least_n)), -np.inf)
     # Where a bin is held whole, a coarser quantizer keeps as much as a part of the bin would.
-    whole = np.array([variable.fixed and variable.value == 1 for variable in model.share.values()]) & (share < 1)
+    held = np.array([variable.fixed and variable.value == 1 for variable in built(model, "share").members])
     with np.errstate(divide="ignore"):
         coarser = np.log(share * logistic(log_ratio) / (1 - share + share * logistic(-log_ratio)))
-    log_ratio = np.where(whole, coarser, log_ratio)
-    return Cells(np.where(whole, 1.0, share), logistic(log_ratio), logistic(-log_ratio))
+    log_ratio = np.where(held & (share < 1), coarser, log_ratio)
+    return Cells(np.where(held, 1.0, share), logistic(log_ratio), logistic(-log_ratio))
 
 
 def settle_epigraph(model: Any, edited: Container[int] = (), least_t: float = 0.0) -> None:

@@ -12,7 +12,7 @@ from cranpos.formulation.analysis import Analysis
 from cranpos.formulation.changes import Changes
 from cranpos.formulation.state import read_cells
 from cranpos.methods.dc import dc
-from cranpos.methods.iterates import Iterate, best_of, evaluate, restore
+from cranpos.methods.iterates import Iterate, best_of, restore
 from cranpos.methods.relaxation import relax
 from cranpos.methods.rounding import rounded
 from cranpos.methods.subproblem import Run, Stopped
@@ -65,7 +65,5 @@ def start_from_choices(top: Any, seconds: float | None) -> bool:
         with Changes(fixed=list(zip(free, values, strict=True))).applied():
             found.append(_continuous(top, each))
     if best := best_of([iterate for iterate in found if iterate]):
-        analysis = Analysis(top)
-        restore(best)
-        evaluate(analysis, [part.cells for part in best.parts], final=True)
+        restore(Analysis(top), best)
     return True

@@ -14,7 +14,7 @@ from cranpos.formulation.edits import built
 from cranpos.formulation.feasibility import FEASIBLE, value_of, worst_violation
 from cranpos.formulation.filters import curves_of
 from cranpos.formulation.limits import DEFINITIONS, Limits
-from cranpos.formulation.state import Cells, allocation_from, freeze, load_cells, settle_epigraph
+from cranpos.formulation.state import Cells, allocation_from, derive, freeze, read_cells, settle_epigraph, store_cells
 from cranpos.links.spectra import Allocation
 
 
@@ -56,11 +56,12 @@ def _define(limits: Limits) -> None:
                     calculate_variable_from_constraint(variable, row, linesearch=False, iterlim=1)
 
 
-def _load(limits: Limits, cells: Cells, separable: bool, with_t: bool) -> tuple[Spectra, bool]:
-    """Put `cells` in the model. `with_t` raises t to hold in every circle, and adds those that needed it."""
-    model, scaling, allocation = limits.model, limits.scaling, allocation_from(limits.model, cells)
+def _complete(limits: Limits, separable: bool, with_t: bool) -> tuple[Spectra, bool]:
+    """`with_t` raises t to hold in every circle, and adds those that needed it."""
+    model, scaling, cells = limits.model, limits.scaling, read_cells(limits.model)
+    allocation = allocation_from(model, cells)
     freeze(model, cells, saturation=not separable)
-    load_cells(model, cells, limits.defined)
+    derive(model, cells.kept, limits.defined)
     _define(limits)
     information = scaling.problem.information(allocation)
     bounds, violated = scaling.covered.circle_bounds(curves_of(model)), []
@@ -81,7 +82,7 @@ def _violation(analysis: Analysis, parts: list[Spectra]) -> tuple[float, str]:
     for limits, part in zip(analysis.blocks, parts, strict=True):
         for j in np.flatnonzero((part.rates > 0) & (limits.scaling.problem.capacity == 0)):
             return np.inf, limits.model.capacity[j].name  # rate_limit divides by it, and cannot be evaluated.
-    if analysis.unedited:  # Loading has met every other constraint, and arrays are far quicker than expressions.
+    if analysis.unedited:  # `_complete` has met every other constraint, and arrays are far quicker than expressions.
         problem = analysis.blocks[0].scaling.problem
         load = parts[0].rates[problem.active] / problem.capacity[problem.active]
         return max(float(load.max()) - 1, 0.0), f"rate_limit[{problem.active[load.argmax()]}]"
@@ -115,15 +116,15 @@ def _objective(analysis: Analysis, parts: list[Spectra]) -> tuple[float, float]:
     return merit - sum(weight * pyo.value(analysis.reader.expression(q)) for q, weight in rewards), merit
 
 
-def evaluate(analysis: Analysis, cells: list[Cells], final: bool = False) -> Iterate:
-    """Load `cells`, one for each of our models, with all that follows from them, and check the whole model there.
+def evaluate(analysis: Analysis, final: bool = False) -> Iterate:
+    """Set all that follows from the values of share, m and n, and check the whole model there.
 
     Where t makes no difference to the design, it is set only for the `final` one.
     """
     parts, grew = [], False
-    for limits, own in zip(analysis.blocks, cells, strict=True):
+    for limits in analysis.blocks:
         matters = limits.uses_t and not analysis.separable
-        part, added = _load(limits, own, analysis.separable, matters or final)
+        part, added = _complete(limits, analysis.separable, matters or final)
         parts.append(part)
         grew |= added and matters
     ours = {id(model.component(name)) for model in analysis.models for name in Cells._fields}
@@ -138,7 +139,10 @@ def best_of(iterates: list[Iterate]) -> Iterate | None:
     return min((it for it in reversed(iterates) if it.feasible), key=lambda it: it.merit, default=None)
 
 
-def restore(iterate: Iterate) -> None:
-    """Give the variables other than share, m and n the values that they had."""
+def restore(analysis: Analysis, iterate: Iterate, cells: list[Cells] | None = None) -> Iterate:
+    """Leave the model at `iterate`, or at other `cells` with the user's variables as they were there."""
+    for model, own in zip(analysis.models, cells or [part.cells for part in iterate.parts], strict=True):
+        store_cells(model, own)
     for variable, value in iterate.others:
         variable.set_value(value, skip_validation=True)
+    return evaluate(analysis, final=True)

@@ -8,10 +8,10 @@ import numpy as np
 
 from cranpos.formulation.analysis import Analysis
 from cranpos.formulation.limits import Limits
-from cranpos.formulation.state import Cells, cells_from, load_cells, read_cells
+from cranpos.formulation.state import Cells, cells_from
 from cranpos.links.allocations import fit_capacity
 from cranpos.links.spectra import Allocation
-from cranpos.methods.iterates import Iterate, Spectra, evaluate, restore
+from cranpos.methods.iterates import Iterate, Spectra, restore
 
 _TRACE = 1e-5  # Of a site's fullest bin. The solver's tolerance leaves less than this in a bin that it drops.
 _HARMLESS = 1e-6  # A relative loss in the objective, within the solver's own accuracy.
@@ -31,22 +31,20 @@ def _rounded(limits: Limits, part: Spectra, step: str) -> Allocation:
 
 
 def _cells(limits: Limits, allocation: Allocation, raw: Cells) -> Cells:
-    """`allocation` in the model's variables, as far as fixed ones allow. A dropped cell keeps within its limits."""
+    """`allocation` in the model's variables. A dropped cell keeps within its limits."""
     share, m, n = cells_from(limits.model, allocation, 1e-300)
     # A cell is dropped by its share, unless that must stay or its m is 0 already.
     stays = (share == 0) & ((limits.least_share > 0) | (raw.m == 0))
     idle = (share == 0) & ~stays
     m[idle] = np.where(limits.linked, raw.m, limits.least_m)[idle]
     n[idle] = np.where(limits.linked, raw.n, np.maximum(1 - limits.least_m, 1e-300))[idle]
-    load_cells(limits.model, Cells(np.where(stays, raw.share, share), m, n), defined=False)
-    return read_cells(limits.model)
+    return Cells(np.where(stays, raw.share, share), m, n)
 
 
 def load_allocations(analysis: Analysis, allocations: list[Allocation], near: Iterate) -> Iterate:
     """Put `allocations` in the model. The user's own variables take their values from `near`."""
-    restore(near)
     cells = [_cells(*each) for each in zip(analysis.blocks, allocations, (p.cells for p in near.parts), strict=True)]
-    return evaluate(analysis, cells, final=True)
+    return restore(analysis, near, cells)
 
 
 def rounded(analysis: Analysis, best: Iterate) -> Iterate:
@@ -61,5 +59,4 @@ def rounded(analysis: Analysis, best: Iterate) -> Iterate:
         as_good = step == "whole tones" or found.merit <= best.merit + _HARMLESS * abs(best.merit)
         if as_good and (analysis.unedited or found.violation <= max(best.violation, 1e-8)):
             return found
-    restore(best)
-    return evaluate(analysis, [part.cells for part in best.parts], final=True)
+    return restore(analysis, best)

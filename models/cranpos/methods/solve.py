@@ -67,7 +67,10 @@ def _solve_one(model: Any, settings: Settings, whole: Problem | None = None) -> 
 
 def _solve_algebraic(problem: Problem, settings: Settings) -> Design:
     """The model of `build_model`, on half the band where the spectra are symmetric."""
-    return _solve_one(_build(reduced(problem, settings.spread), settings.start, fold=True), settings, problem)
+    from pyomo.common.gc_manager import PauseGC
+
+    with solver_lock(), PauseGC():
+        return _solve_one(_build(reduced(problem, settings.spread), settings.start, fold=True), settings, problem)
 
 
 METHODS: dict[str, Callable[[Problem, Settings], Design]] = {

@@ -16,7 +16,15 @@ from cranpos.formulation.filters import Frozen, damped, freeze_at, frozen_of
 from cranpos.formulation.interior import Interior
 from cranpos.formulation.paper import TIE_BREAK
 from cranpos.formulation.presolve import Presolve
-from cranpos.formulation.state import cells_from, freeze, load_cells, read_cells, settle_epigraph, store, values_of
+from cranpos.formulation.state import (
+    cells_from,
+    derive,
+    freeze,
+    settle_epigraph,
+    store,
+    store_cells,
+    values_of,
+)
 from cranpos.formulation.tangent import Tangent
 from cranpos.methods.convergence import scaled_change
 from cranpos.methods.iterates import Iterate, evaluate
@@ -53,7 +61,7 @@ class Run:
 
     def start(self) -> Iterate:
         """Round 0, which is wherever the variables stand. It need not be feasible."""
-        self.iterates.append(evaluate(self.analysis, [read_cells(model) for model in self.analysis.models]))
+        self.iterates.append(evaluate(self.analysis))
         return self.iterates[0]
 
 
@@ -73,8 +81,6 @@ class Subproblem:
         self._warm, self._rescales, self._violation = False, 0, 0.0
         # Where sites do not compete every weight on the reward has the same optimum, and 1 is the most accurate.
         self._rewarded = run.presolve and self.analysis.separable and blocks[0].model.tie_break.value == TIE_BREAK
-        suffixes = self.analysis.top.component_objects(pyo.Suffix, active=True)
-        self._wants_prices = any(suffix.import_enabled() for suffix in suffixes)
         run.stack.enter_context(run.driver.session(self.analysis.top))
         self.settled = False  # Whether the next round would pose the same constraints and objective.
 
@@ -89,7 +95,7 @@ class Subproblem:
         assert outcome is not None
         if not outcome.loaded:
             raise Stopped(outcome)
-        iterate = evaluate(self.analysis, [read_cells(model) for model in self.analysis.models])
+        iterate = evaluate(self.analysis)
         iterate.iterations = run.iterations - spent
         pairs = zip(before.parts, iterate.parts, self.analysis.blocks, strict=True)
         iterate.change = max(scaled_change(a.cells.kept, b.cells.kept, block.scaling.site) for a, b, block in pairs)
@@ -108,7 +114,7 @@ class Subproblem:
 
     def price(self) -> None:
         """Solve once more if the user wants multipliers, and those at hand are for another weight on the reward."""
-        if self._rewarded and self._wants_prices:
+        if self._rewarded and self.analysis.wants_prices:
             self._rewarded = self._warm = False
             self._freeze()
             if (outcome := self._call()).status != "solved":
@@ -156,7 +162,8 @@ class Subproblem:
         near = self.run.iterates[-1 if self.run.warm_start else 0]
         for b, (interior, part) in enumerate(zip(self._interiors, near.parts, strict=True)):
             model, cells = interior.limits.model, interior.near(part.cells)
-            load_cells(model, cells)
+            store_cells(model, cells)
+            derive(model, cells.kept)
             for variable in (model.energy, model.information) if interior.limits.scaling.filtered else ():
                 store(variable.values(), _INSIDE * values_of(variable.values()))
             settle_epigraph(model, interior.limits.edited_circles)

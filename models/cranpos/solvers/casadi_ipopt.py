@@ -76,7 +76,7 @@ class _Program:
             raise InputError(f"IPOPT cannot take the integer variable {discrete.name}. Use a solver such as 'scip'.")
         bounds = [(v.value, v.value) if v.fixed else v.bounds for v in variables]
         limits = [[b if b is None or type(b) in (int, float) else pyo.value(b) for b in pair] for pair in self.limits]
-        found = {"x0": [v.value or 0.0 for v in variables], "p": [p() for p in self.graph.parameters]}
+        found = {"x0": [v.value or 0.0 for v in variables], "p": [p.value for p in self.graph.parameters]}
         for name, pairs in (("x", bounds), ("g", limits)):
             found[f"lb{name}"] = [-np.inf if low is None else low for low, _ in pairs]
             found[f"ub{name}"] = [np.inf if high is None else high for _, high in pairs]
