@@ -20,6 +20,14 @@ _AT_A_TIME = 8  # Circles that are added in one round. Few are active at an opti
 _USELESS_BOUND = 1e4  # A cover whose squared bound rises by this factor without the silent sites is refined.
 
 
+def epigraph(t: Any, trace: Any, difference: Any, cross: Any) -> Any:
+    """trace(inverse(Q)) <= t and Q >= 0, for Q = [[a, b], [b, c]], as one convex constraint.
+
+    The inverse's trace is (a + c) / (a c - b^2). The arguments are a + c, which is positive, a - c and 2 b.
+    """
+    return 4 / t + (difference**2 + cross**2) / trace <= trace
+
+
 def _saturating(information: Any, timing: float) -> Any:
     """w = 1 / (1 / (G I) + sigma^2), over its value at an information of 1. `timing` is G I sigma^2 there."""
     return information / (1 / (1 + timing) + timing / (1 + timing) * information) if timing else information
@@ -81,8 +89,7 @@ def _fill(model: Any, index: int) -> None:
         x, y, w = _define(block, "total", dict(zip(("x", "y", "weight"), clock, strict=True)), "weight")
         trace, difference, cross = trace - (x**2 + y**2) / w, difference - (x**2 - y**2) / w, cross - 2 * x * y / w
         block.positive = pyo.Constraint(expr=trace >= 0)
-    # Q = [[a, b], [b, c]]. With a positive trace, (a + c) / (ac - b^2) <= t and Q >= 0 are one convex constraint.
-    block.epigraph = pyo.Constraint(expr=4 / model.t + (difference**2 + cross**2) / trace <= trace)
+    block.epigraph = pyo.Constraint(expr=epigraph(model.t, trace, difference, cross))
     remember(block)
 
 

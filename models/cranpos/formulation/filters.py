@@ -102,7 +102,7 @@ def _freeze_curves(model: Any, keys: list[tuple[int, float]]) -> None:
     # The variance is a + b / x. Its two values give the elasticity of the information, b / (a x + b).
     elasticity = np.clip((full / np.maximum(thinned, 1e-300) - 1) / (1 / _THINNED - 1), _LEAST_ELASTICITY, 1)
     scale = elasticity * np.maximum(frozen.level(scaling, frozen.kept)[site], 1 / _ENDLESS)
-    set_frozen(model, "curve", keys, full / scaling.unit_curves[site].at(gain) / scale)
+    set_frozen(model, "curve", keys, full / np.maximum(scaling.unit_curves[site].at(gain), 1e-300) / scale)
     set_frozen(model, "saturation", keys, (1 - elasticity) / scale * (full > 0))
 
 

@@ -15,6 +15,7 @@ from cranpos.formulation.analysis import Analysis
 from cranpos.formulation.edits import built
 from cranpos.formulation.feasibility import FEASIBLE
 from cranpos.formulation.limits import Limits
+from cranpos.links.band import tone_counts
 from cranpos.methods.certificate import certify, proves_infeasible
 from cranpos.methods.choices import start_from_choices
 from cranpos.methods.dc import dc
@@ -33,6 +34,7 @@ from cranpos.solvers.support import require_supported
 
 LOOPS = {"dc": dc, "direct": direct}
 _EXTRA_TIME = 0.25  # Of the time limit, and on top of it, for the lower bound. A start for integers gets as much.
+_IN_USE = 1e-3  # Of the largest rate. A site under this has been switched off, to the solver's accuracy.
 _PROVEN = 1e-4  # A run that reaches a limit has solved the model all the same, if its gap is within this.
 
 
@@ -77,6 +79,13 @@ def _stated_problem(limits: Limits, part: Spectra) -> Problem:
             f"the model lets sites {listed(list(map(str, raised)))} send more than their capacity, so in the design's "
             "scenario those capacities are raised to the rates"
         )
+    if limits.scaling.filtered and (counts := tone_counts(problem.scenario)) is not None:
+        tones = (part.allocation.share * counts).sum(axis=1)
+        if len(starved := np.flatnonzero((tones < 1) & (part.rates > _IN_USE * part.rates.max()))):
+            warn(
+                f"sites {listed(list(map(str, starved)))} send less than one tone each, which no radio can. The bound "
+                "holds for fractions of a tone. Put a lower limit on their shares, or use plan."
+            )
     capacity = np.where(part.rates > problem.capacity * (1 + 1e-10), part.rates, problem.capacity)
     # A model's problem keeps the operating gains that it was built with, and a design's must be its scenario's own.
     as_built = problem.scenario is limits.scaling.scenario and np.array_equal(capacity, problem.capacity)
@@ -115,7 +124,8 @@ def solve_model(top: Any, settings: Settings, whole: Problem | None = None) -> d
         designs = {}
         for limits, part, history in zip(analysis.blocks, final.parts, histories, strict=True):
             problem = whole or _stated_problem(limits, part)
-            details = {"floor": floor, "solver": driver.label, "iterations": run.iterations, "history": history}
+            details: dict[str, Any] = {"solver": driver.label, "iterations": run.iterations, "history": history}
+            details["floor"] = None if settings.spread else floor  # It was proven for less capacity.
             designs[limits.model.name] = spread_design(
                 problem, part.allocation, settings.method, settings.spread, **details
             )

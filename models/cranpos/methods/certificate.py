@@ -15,11 +15,12 @@ from cranpos.methods.subproblem import Run
 from cranpos.solvers.driver import Outcome
 
 
-def _lower_bound(analysis: Analysis, final: Iterate, seconds: float) -> float | None:
+def _lower_bound(run: Run, final: Iterate, seconds: float) -> float | None:
     """On `final.value`, under the model's constraints. None where the scenario's own gap holds, and is as good."""
+    analysis = run.analysis
     limits, near = analysis.blocks[0], [part.cells for part in final.parts]
     scaling, problem = limits.scaling, limits.scaling.problem
-    if analysis.unedited:
+    if analysis.unedited and (run.presolve or scaling.curved):
         return None
     if not analysis.own_objective:
         return relax(analysis, near, final.value, seconds).lower_bound if np.isfinite(final.value) else -np.inf
@@ -28,14 +29,15 @@ def _lower_bound(analysis: Analysis, final: Iterate, seconds: float) -> float | 
         if problem.gap(final.parts[0].information) <= FEASIBLE and not limits.t_pays:
             return None
         unconstrained = scaling.covered.circle_bounds(problem.best_curves).max()
-    least_t = relax(analysis, near, final.value**2 / scaling.error_unit, seconds).lower_bound
+    t = final.value**2 / scaling.error_unit
+    least_t = 0.0 if analysis.unedited else relax(analysis, near, t, seconds).lower_bound
     return float(np.sqrt(max(least_t * scaling.error_unit, unconstrained))) or -np.inf
 
 
 def certify(run: Run, final: Iterate, seconds: float) -> tuple[Floor | None, list[tuple[Round, ...]]]:
     """The lower bound for `final`, and the history of each of our models. An infeasible iterate has no gap."""
     analysis, floor = run.analysis, None
-    if (bound := _lower_bound(analysis, final, seconds)) is not None:
+    if (bound := _lower_bound(run, final, seconds)) is not None:
         if bound > final.value and not np.isfinite(relative_gap(final.value, min(bound, 1e300))):
             bound = -np.inf  # It has warned that one of the two is wrong.
         sign, name = (
