@@ -9,9 +9,11 @@ import pytest
 import cranpos
 from cranpos import InputError
 from cranpos.output import atomic
+from cranpos.scenario.environments import environment_of
 from support import paper
 
 FORMAT_1 = Path(__file__).with_name("format_1.json")
+FACTORY = Path(__file__).with_name("factory_0_3.json")  # Written by version 0.3.0.
 
 
 def test_a_saved_design_is_strict_json_and_opens_the_same():
@@ -31,6 +33,25 @@ def test_a_file_of_format_1_opens_whole():
     assert design.share.tolist() == [site["share"] for site in saved["sites"]]
     assert design.scenario == cranpos.load_scenario(saved["scenario"])
     assert design.worst_case_m == pytest.approx(saved["worst_case_m"], rel=0.01)  # Both are ceilings within 1%.
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_design_keeps_the_figures_that_its_environment_had():
+    saved, design = json.loads(FACTORY.read_text()), cranpos.load_design(FACTORY)
+    assert (design.status, design.scenario.channel.environment) == (saved["status"], "factory")
+    assert (design.worst_case_m, design.gap) == pytest.approx((saved["worst_case_m"], saved["gap"]), rel=0.01)
+    assert design.problem.links.environment[:3] == (7, 60, 580)
+    assert cranpos.load_scenario(FACTORY) == design.scenario
+    design.save("again.json")
+    assert cranpos.load_design("again.json") == design
+
+
+def test_an_old_design_keeps_its_own_keys_and_its_obstacles():
+    saved = json.loads(FACTORY.read_text())
+    saved["scenario"]["channel"]["k_factor_db"] = 3
+    saved["scenario"]["obstacles"] = {"shapes": [{"line_m": [[5, 5], [6, 6]]}]}
+    Path("d.json").write_text(json.dumps(saved))
+    assert environment_of(cranpos.load_scenario("d.json"))[:3] == (3, 60, float("inf"))
 
 
 def test_a_design_needs_none_of_its_scenarios_files(cli):

@@ -6,6 +6,7 @@ import pytest
 
 import cranpos
 from cranpos import InputError, build_model, plan, solve
+from cranpos.scenario.environments import PRESETS
 from support import dense_information, error_at, random_scenario, room
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*the fading average")
@@ -99,6 +100,10 @@ def test_a_plan_counts_echoes_and_its_links_work():
 def test_the_environments_figures_can_be_overruled_and_must_be_whole():
     scenario = room(channel__line_of_sight_m=math.inf, channel__k_factor_db=20)
     solve(scenario, "even").save("d.json")
-    assert cranpos.load_design("d.json").problem.links.environment == (20, 20, math.inf)
+    assert cranpos.load_design("d.json").problem.links.environment[:3] == (
+        20,
+        PRESETS["office"].delay_spread_ns,
+        math.inf,
+    )
     with pytest.raises(InputError, match="both k_factor_db and delay_spread_ns"):
         room(channel__environment=None, channel__k_factor_db=7)

@@ -7,11 +7,9 @@ import numpy as np
 from cranpos.channels.links import Link, Paths
 from cranpos.geometry.layout import Layout
 from cranpos.links.spectra import SPEED_OF_LIGHT
-from cranpos.scenario.environments import Environment
+from cranpos.scenario.environments import Environment, diffuse_share
 
 _REFLECTIONS = 24  # TR 38.901's factory has 25 clusters. It is enough for their sum to be nearly Gaussian.
-_SHADOWING_DB = 4.0  # TR 38.901's deviation for clear links in a factory.
-_EXCESS_DECADES = 0.4  # The deviation of log10 of an NLOS link's excess delay. TR 38.901 has 0.1 to 0.5.
 _BLOCKED_LOSS = 0.1  # Of power, 10 dB, where the scenario has no multipath to take the direct path's place.
 
 
@@ -19,9 +17,19 @@ def _gaussian(random: np.random.Generator, count: int, power: float) -> np.ndarr
     return random.standard_normal(2 * count).view(complex) * np.sqrt(power / 2 / max(count, 1))
 
 
+def _reflections(random: np.random.Generator, count: int, power: float) -> tuple[np.ndarray, np.ndarray]:
+    """Gains and delays, each `(count,)`, whose mean power delay profile is exponential, with a mean delay of 1.
+
+    As in TR 38.901, the delays are drawn wider than the profile and the later paths are weaker. Drawn from the profile
+    itself, so few would often miss its tail, and the median link would have 15% too little delay spread.
+    """
+    weight = 1 - (np.arange(count) + random.random(count)) / count
+    return _gaussian(random, count, power) * np.sqrt(2 * weight), -2 * np.log(weight)
+
+
 @dataclass(frozen=True)
 class Drawn:
-    """Without a `point`, targets lie all over the region and an environment's links are shadowed."""
+    """Without a `point`, targets lie all over the region and an environment's links vary in power and K factor."""
 
     environment: Environment
     point: tuple[float, float] | None = None
@@ -38,16 +46,21 @@ class Drawn:
         return target, [self._link(*link, random) for link in links]
 
     def _link(self, distance_m: float, gain: float, is_hidden: bool, random: np.random.Generator) -> Link:
-        place, metres = self.environment, 1e-9 * SPEED_OF_LIGHT
-        diffuse_share, count = place.diffuse_share, _REFLECTIONS * place.has_multipath
-        direct = np.sqrt((1 - diffuse_share) * (random.exponential() if self.fading else 1))
-        first, diffuse = direct * np.exp(2j * np.pi * random.random()), _gaussian(random, count, diffuse_share)
-        paths = np.hstack([first, diffuse, _gaussian(random, self.echoes, 10 ** (self.echo_power_db / 10))])
-        later_ns = np.hstack([0, random.exponential(place.delay_spread_ns, count)])
-        later_ns = np.append(later_ns, random.exponential(self.echo_delay_ns, self.echoes))
-        if random.random() > np.exp(-distance_m / place.line_of_sight_m) or is_hidden:
-            paths[0] = _gaussian(random, 1, diffuse_share / _REFLECTIONS if count else _BLOCKED_LOSS)[0]
-            later_ns += place.blocked_excess_ns * 10 ** random.normal(0, _EXCESS_DECADES)
-        if self.point is None and not place.is_free_space:
-            gain *= 10 ** (random.normal(0, _SHADOWING_DB) / 10)
-        return Paths(paths * np.sqrt(gain), distance_m + later_ns * metres)
+        place, varies = self.environment, self.point is None and not self.environment.is_free_space
+        is_blocked = random.random() > place.clear_chance(distance_m) or is_hidden
+        share, count = place.diffuse_share, _REFLECTIONS * place.has_multipath
+        if is_blocked:
+            first = _gaussian(random, 1, share / _REFLECTIONS if count else _BLOCKED_LOSS)
+            spread_ns, shadowing_db = place.delay_spread_ns * place.blocked_spread_ratio, place.blocked_shadowing_db
+            excess_ns = place.blocked_excess_ns * 10 ** random.normal(0, place.blocked_excess_decades)
+        else:
+            share = diffuse_share(place.k_factor_db + random.normal(0, place.k_deviation_db * varies))
+            direct = np.sqrt((1 - share) * (random.exponential() if self.fading else 1))
+            first = direct * np.exp(2j * np.pi * random.random(1))
+            spread_ns, shadowing_db, excess_ns = place.delay_spread_ns, place.shadowing_db, 0.0
+        diffuse, spreads = _reflections(random, count, share)
+        echoes = _gaussian(random, self.echoes, 10 ** (self.echo_power_db / 10))
+        later_ns = np.hstack([0, spreads * spread_ns, random.exponential(self.echo_delay_ns, self.echoes)])
+        gain *= 10 ** (random.normal(0, shadowing_db * varies) / 10)
+        ranges_m = distance_m + (excess_ns + later_ns) * 1e-9 * SPEED_OF_LIGHT
+        return Paths(np.hstack([first, diffuse, echoes]) * np.sqrt(gain), ranges_m)

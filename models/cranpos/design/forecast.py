@@ -31,7 +31,7 @@ def forecast(design: Design, percentiles: Sequence[int], points: np.ndarray | No
     for block in blocks(draws, sites):
         ex, ey, distance = layout.sightlines(targets[block])
         weight = layout.weight(distance, curves)
-        blocked = random.random(distance.shape) > np.exp(-distance / place.line_of_sight_m)
+        blocked = random.random(distance.shape) > place.clear_chance(distance)
         blocked |= np.isinf(layout.heard(targets[block]).distance)
         matrix = fisher(weight / (1 + weight * blocked * astray_m**2), ex, ey, layout.unknown_clock)
         precision = np.maximum([matrix.major, matrix.minor], 1e-100)

@@ -18,6 +18,7 @@ from cranpos.scenario import bundled, quantities
 from cranpos.scenario.load import ScenarioSource
 from cranpos.scenario.readers.documents import parse_json
 from cranpos.scenario.readers.text import read_text
+from cranpos.scenario.saved import saved_scenario
 from cranpos.scenario.schema import Number, Table, Text, Whole
 from cranpos.scenario.validation import validate
 
@@ -75,7 +76,7 @@ def load_design(path: PathLike) -> Design:
             "Upgrade cranpos."
         )
     saved = validate(_Saved, document, str(path))
-    scenario = ScenarioSource(saved.scenario, f"{path}, scenario").vary({})
+    scenario = ScenarioSource(saved_scenario(document), f"{path}, scenario").vary({})
     sites, bins = len(quantities.site_names(scenario)), on_grid(scenario).grid.bins
     lengths = {len(values) for site in saved.sites for values in (site.share, site.quantization_noise_dbm_hz)}
     if len(saved.sites) != sites or lengths != {bins}:

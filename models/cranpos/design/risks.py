@@ -11,11 +11,11 @@ from cranpos.links.frames import least_capacity
 from cranpos.links.multipath import Multipath
 from cranpos.locator.ambiguity import AT_RISK, OUTLIER
 from cranpos.output import listed
+from cranpos.scenario.bins import needed_bins
 from cranpos.scenario.environments import ORDINARY
 from cranpos.scenario.quantities import site_names
 
 _NEAR_THE_SIZE = 0.2  # Of the region's width. A blind guess at its middle misses by only twice that.
-_WIDEST_BIN = 0.25  # A bin's width times the delay spread. The model takes the channel as flat within a bin.
 _TOO_FEW_CLEAR, _SAMPLES = 0.25, 400  # A share of the region, which this many points give to about 2%.
 _RESOLVED = 0.25  # Bandwidth times delay spread. In a narrower band no design can tell multipath from the direct path.
 _SITES = 16  # Those nearest to the worst point. The others add little to a fix there.
@@ -34,19 +34,17 @@ def _too_thin(design: Design) -> Iterator[str]:
 
 
 def _too_wide(design: Design) -> Iterator[str]:
-    needed = design.scenario.signal.bandwidth_hz * design.problem.links.environment.delay_spread_ns * 1e-9 / _WIDEST_BIN
-    if needed > design.share.shape[1]:
+    if (needed := needed_bins(design.scenario)) > design.share.shape[1]:
         yield (
-            "the bins are too wide for this delay spread, so the bound is rough. "
-            f"Raise grid.bins to {2 * np.ceil(needed / 2):.0f} or more."
+            f"the bins are too wide for this delay spread, so the bound is rough. Raise grid.bins to {needed} or more."
         )
 
 
 def _too_few_clear(design: Design) -> Iterator[str]:
-    layout, clear_m = design.problem.active_layout, design.problem.links.environment.line_of_sight_m
+    layout, place = design.problem.active_layout, design.problem.links.environment
     random = np.random.default_rng(0)
     distance = layout.sightlines(layout.sample(_SAMPLES, random)).distance
-    clear = (random.random(distance.shape) < np.exp(-distance / clear_m)).sum(axis=1)
+    clear = (random.random(distance.shape) < place.clear_chance(distance)).sum(axis=1)
     if (short := np.mean(clear < min(3 + layout.unknown_clock, len(layout.sites)))) > _TOO_FEW_CLEAR:
         median, tail = forecast(design, (50, 90)).values()
         yield (
@@ -76,7 +74,7 @@ def _fragile(design: Design) -> Iterator[str]:
     if worse > OUTLIER or by_peaks > OUTLIER / 2:
         yield (
             f"this design counts on line of sight alone, and would fail under ordinary multipath: it would make its "
-            f'ranges about {worse:.2g} times worse. Set channel.environment to "office", "factory" or "street".'
+            f'ranges about {worse:.2g} times worse. Set channel.environment to the kind of place, such as "office".'
         )
 
 

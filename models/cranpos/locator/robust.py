@@ -51,7 +51,7 @@ class Posterior:
     def _blocked(self, distance_m: np.ndarray, seen: np.ndarray | float) -> np.ndarray:
         """`seen` is the chance that no obstacle of the scenario is in the way."""
         least = _LATE[0] if self.can_block else _FADED
-        clear = np.exp(-distance_m / self.environment.line_of_sight_m) * seen
+        clear = self.environment.clear_chance(distance_m) * seen
         return np.clip(1 - clear, least, _LATE[1])
 
     def _densities(self, late_m: np.ndarray, deviation: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

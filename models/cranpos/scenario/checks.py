@@ -9,6 +9,7 @@ from cranpos import limits
 from cranpos.errors import InputError, require_within_limit
 from cranpos.scenario import quantities
 from cranpos.scenario.candidates import candidate_positions
+from cranpos.scenario.environments import environment_of
 from cranpos.scenario.obstacles import solids
 from cranpos.scenario.schema import Group, Interferer, Measured, Scenario
 
@@ -19,6 +20,7 @@ _ROUNDED_RADIUS = 1e-3
 def check(scenario: Scenario) -> None:
     """Raise InputError unless the tables agree with each other and fit the size limits."""
     _check_sizes(scenario)
+    environment_of(scenario)
     for table, stem in (("fronthaul", "capacity"), ("plan", "ceiling"), ("plan", "cost_per")):
         quantities.site_rates(scenario, table, stem)
     noise = scenario.noise

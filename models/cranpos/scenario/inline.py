@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from cranpos.errors import InputError, warn
+from cranpos.scenario.bins import chosen_grid
 from cranpos.scenario.quantities import band_edges, spectrum_tables
 from cranpos.scenario.readers import frames
 from cranpos.scenario.readers.footprints import obstacle_shapes
@@ -78,7 +79,7 @@ class Inliner:
         if all(table.file is None for table in (sites, region, obstacles or FromFile(), *spectra.values())):
             if length_unit(sites.units or "m") not in (1, None) or region.units:
                 raise InputError("units is for a file, and none is given. Positions that are typed in are in metres.")
-            return scenario
+            return scenario.model_copy(update={"grid": chosen_grid(scenario, len(sites.positions_m or ()))})
         document = scenario.to_dict()
         outline, walls = self._drawing(region, "region"), self._drawing(obstacles, "obstacles")
         frame = Frame(sites.origin_deg, None, True, sites.units)
@@ -91,13 +92,15 @@ class Inliner:
             _replace(document["region"], parts_m=region_parts(outline, frame))
         if obstacles and walls:
             _replace(document["obstacles"], shapes=obstacle_shapes(walls, frame, obstacles.height_m is not None))
+        grid = {"grid": chosen_grid(scenario, len(document["sites"]["positions_m"]))}
+        edges = band_edges(scenario.model_copy(update=grid))
         targets = [document["signal"], document["noise"], *document["noise"]["measured"]]
         for (key, table), target in zip(spectra.items(), targets, strict=True):
             if table.file is not None:
                 shape_only = getattr(table, "power_dbm", None) is not None
                 trace = self._read(read_trace, self._path(table.file), _options(table), key, shape_only)
-                _replace(target, spectrum=trace.binned(band_edges(scenario), scenario.signal.center_frequency_hz))
-        return validate(Scenario, document, "the scenario's data files")
+                _replace(target, spectrum=trace.binned(edges, scenario.signal.center_frequency_hz))
+        return validate(Scenario, document, "the scenario's data files").model_copy(update=grid)
 
     def _inline_sites(self, scenario: Scenario, path: Path, drawings: list[Drawing], document: dict[str, Any]) -> Frame:
         sites, region = scenario.sites, scenario.region

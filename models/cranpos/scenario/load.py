@@ -13,6 +13,7 @@ from cranpos.scenario.checks import check
 from cranpos.scenario.inline import Inliner
 from cranpos.scenario.overrides import apply_overrides, flatten, plain
 from cranpos.scenario.readers.documents import read_document
+from cranpos.scenario.saved import saved_scenario
 from cranpos.scenario.schema import Scenario
 from cranpos.scenario.validation import validate
 
@@ -30,9 +31,12 @@ class ScenarioSource:
     @classmethod
     def open(cls, source: ScenarioLike, folder: Path = Path()) -> "ScenarioSource":
         if isinstance(held := getattr(source, "scenario", None), Scenario):  # A design stands for its scenario.
-            source = held
+            return cls(held.to_dict())
         if isinstance(source, Scenario):
-            return cls(source.to_dict())
+            document = source.to_dict()
+            if "bins" not in source.grid.model_fields_set:  # They are chosen again, to suit the overrides.
+                del document["grid"]["bins"]
+            return cls(document)
         if isinstance(source, Mapping):
             return cls(plain(source), inliner=Inliner(folder))
         if not isinstance(source, str | OsPath):
@@ -40,7 +44,7 @@ class ScenarioSource:
         path = bundled.locate(source, "scenario", folder)
         document = read_document(path)
         if "format_version" in document and isinstance(document.get("scenario"), dict):
-            document = document["scenario"]  # A design file holds its scenario.
+            document = saved_scenario(document)
         return cls(document, str(source), Inliner(path.parent))
 
     def vary(self, overrides: Mapping[str, Any], folder: Path = Path()) -> Scenario:

@@ -26,6 +26,8 @@ class ByName(dict[str, float]):
         return hash(frozenset(self.items()))
 
 
+LONGEST_SPREAD_NS = 1e6
+
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0, le=1e15)]
 NonNegative = Annotated[Number, Field(ge=0, le=1e15)]
@@ -216,15 +218,21 @@ class Channel(Table):
     loss_at_1m_db: Annotated[Number, Field(ge=-200, le=300)] = 0.0
     clock: Literal["known", "unknown"] = "known"
     sync_error_ns: NonNegative = 0.0
-    environment: Literal["office", "factory", "street"] | None = None
+    environment: Literal["office", "mixed-office", "factory", "street", "urban", "rural"] | None = None
     k_factor_db: Annotated[Number, Field(ge=-30, le=100)] | None = None
-    delay_spread_ns: Annotated[Number, Field(ge=1e-3, le=1e6)] | None = None
+    delay_spread_ns: Annotated[Number, Field(ge=1e-3, le=LONGEST_SPREAD_NS)] | None = None
+    rms_delay_spread_ns: Annotated[Number, Field(ge=1e-3, le=LONGEST_SPREAD_NS)] | None = None
     line_of_sight_m: Endless | None = None
+    rivals = (("delay_spread_ns", "rms_delay_spread_ns"),)
 
     @model_validator(mode="after")
     def _multipath_is_complete(self) -> Self:
-        if self.environment is None and (self.k_factor_db is None) != (self.delay_spread_ns is None):
-            raise ValueError("multipath needs both k_factor_db and delay_spread_ns. Give the other, or an environment")
+        spread = self.delay_spread_ns or self.rms_delay_spread_ns
+        if self.environment is None and (self.k_factor_db is None) != (spread is None):
+            raise ValueError(
+                "multipath needs both k_factor_db and delay_spread_ns (or rms_delay_spread_ns). "
+                "Give the other, or an environment"
+            )
         return self
 
 
