@@ -17,6 +17,8 @@ IN_STEP = {"channel__sync_error_ns": 0, "fronthaul__capacity_bps_hz": 0.3}
 def test_the_bound_follows_from_the_design_file_by_the_manuals_formulas(quantizer):
     design = solve(room(fronthaul__quantizer=quantizer, channel__clock="known", **IN_STEP), "global")
     point, signal, noise, matrix = np.array([9.0, 7.0, 1.0]), 10**2.3 / 1e8, 10**-16.9, np.zeros((2, 2))
+    share = 1 / (1 + 10**0.7)
+    spread_s = 20e-9 / (share * (2 - share)) ** 0.5  # From the office's rms delay spread.
     for site in design.sites:
         x, y, _ = site.position_m
         nearest = np.linalg.norm([x - np.clip(x, 2, 38), y - np.clip(y, 2, 23), 2])
@@ -26,7 +28,7 @@ def test_the_bound_follows_from_the_design_file_by_the_manuals_formulas(quantize
         added *= (gain * signal + noise) / (peak * signal + noise) if quantizer == "adaptive" else 1
         energy = gain / (1 + 10**-0.7) * 14300 / 40 * site.share * signal / (noise + added)
         direction = (point - site.position_m)[:2] / distance
-        matrix += dense_information(design.frequency_hz, energy, 10**-0.7, 20e-9) * np.outer(direction, direction)
+        matrix += dense_information(design.frequency_hz, energy, 10**-0.7, spread_s) * np.outer(direction, direction)
     assert error_at(design, point[:2]) == pytest.approx([np.linalg.inv(matrix).trace() ** 0.5], rel=1e-3)
 
 

@@ -107,7 +107,9 @@ def _objective(analysis: Analysis, parts: list[Spectra]) -> tuple[float, float]:
     if analysis.separable:
         level = [variable.value or 0.0 for variable in model.information.values()]
         stated = parts[0].cover_bound_m if analysis.blocks[0].intact else None
-        return stated or float(np.sqrt(scaling.covered.circle_bounds(curves_of(model)).max())), -float(np.log1p(level).sum())
+        return stated or float(np.sqrt(scaling.covered.circle_bounds(curves_of(model)).max())), -float(
+            np.log1p(level).sum()
+        )
     value = value_of(analysis.objective)
     merit = np.inf if value is None else int(analysis.objective.sense) * value
     if analysis.own_objective:
