@@ -44,6 +44,12 @@ class Setup:
         return (stated if stated.has_multipath else ORDINARY)._replace(line_of_sight_m=clear_m)
 
 
+def require_representable(amplitude: float) -> None:
+    """`amplitude` is the signal's over the noise's. Trials run in single precision."""
+    if amplitude > 1e7:
+        raise InputError("the signal is over 140 dB above the noise here, which a simulation cannot represent")
+
+
 def senders(
     design: Design, band: Band, allocation: Allocation, grid: Grid | None = None, sections: Sequence[Sections] = ()
 ) -> Iterator[Sender]:
@@ -97,8 +103,7 @@ class Chain:
         matches: list[list[Any]] = [[] for _ in setup.schemes]
         sizes = np.zeros((len(setup.schemes), len(links)))
         for site, (link, noise) in enumerate(zip(links, self.links.noise, strict=True)):  # Memory holds one signal.
-            if link.amplitude * self.scale[site] > 1e7:
-                raise InputError("the signal is over 140 dB above the noise here, which a simulation cannot represent")
+            require_representable(link.amplitude * self.scale[site])
             response = link.response(self.band, self.scale[site], late_m[site])
             samples = waveforms.received(self.band, self.sent, noise / noise.mean(), response, random)
             for row, codecs in enumerate(self.codecs):
