@@ -46,3 +46,8 @@ def place(point: Sequence[float]) -> str:
 
 def within(percentiles_m: dict[str, float]) -> str:
     return ", ".join(f"{percent}% within {length(value)}" for percent, value in percentiles_m.items())
+
+
+def expected(percentiles_m: dict[str, float], note: str | None, shown: Sequence[str] = ("50", "90")) -> str:
+    """A forecast, or the `note` that says why there is none."""
+    return f"cannot be forecast: {note}" if note else within({percent: percentiles_m[percent] for percent in shown})

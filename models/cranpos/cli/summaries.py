@@ -3,12 +3,12 @@
 import math
 from pathlib import Path
 
-from cranpos.cli.console import place, say, say_table, within
+from cranpos.cli.console import expected, place, say, say_table
 from cranpos.design.design import Design
-from cranpos.design.forecast import forecast
 from cranpos.methods.solve import solve
 from cranpos.output import listed
 from cranpos.scenario.quantities import mbps_per_bps_hz
+from cranpos.simulation.forecast import forecast
 
 
 def _error_rows(design: Design) -> list[tuple[str, str]]:
@@ -24,9 +24,8 @@ def _error_rows(design: Design) -> list[tuple[str, str]]:
                 f"{design.covered_share:.1%} of the region" + ", and the rest is blind" * (design.covered_share < 1),
             )
         )
-    if design.scenario.obstacles or not design.problem.links.environment.is_free_space:
-        rows.append(("Errors to expect", within(forecast(design, (50, 90)))))
-    return rows
+    found = forecast(design)
+    return [("Errors to expect", expected(found.percentiles_m, found.note)), *rows]
 
 
 def _status_row(design: Design) -> tuple[str, str]:

@@ -8,29 +8,37 @@ from contextlib import suppress
 from typing import Any
 
 from cranpos.design.design import Design
-from cranpos.design.forecast import forecast
-from cranpos.design.risks import risks
 from cranpos.errors import CranposError
 from cranpos.methods.solve import solve
+from cranpos.output import length
 from cranpos.reports import charts
 from cranpos.scenario.quantities import mbps_per_bps_hz
+from cranpos.simulation.forecast import forecast
 from cranpos.simulation.records import Simulation
+from cranpos.simulation.risks import risks
+
+
+def _expected(design: Design) -> str:
+    found = forecast(design)
+    if found.note:
+        return f"The errors cannot be forecast: {found.note}."
+    median, tail = (length(found.percentiles_m[percent], 2) for percent in ("50", "90"))
+    return f"Expect half of all fixes within {median}, and nine in ten within {tail}."
 
 
 def _answer(design: Design) -> list[str]:
-    median, tail = forecast(design, (50, 90)).values()
     total, plan = design.problem.capacity.sum() * mbps_per_bps_hz(design.scenario), design.plan
     fixes = design.scenario.fronthaul.fixes_per_s
     part = f"the best {100 * plan.coverage:.4g}% of the region" if plan and plan.coverage else "the covered area"
     lines = [
-        f"Expect half of all fixes within {median:.2g} m, and nine in ten within {tail:.2g} m.",
-        f"The error bound is {design.worst_case_m:.3g} m at the worst point of {part}.",
+        _expected(design),
+        f"The error bound is {length(design.worst_case_m)} at the worst point of {part}.",
         f"The coverage is {design.covered_share:.1%} of the region.",
         f"It takes {total:.4g} Mbit/s in all, on {len(design.problem.active)} links, "
         + (f"for {fixes:g} fixes a second." if fixes else "while the signal lasts."),
     ]
     if plan and plan.outages:
-        lines.append(f"If any one site fails, the bound is at most {design.planned_m:.3g} m.")
+        lines.append(f"If any one site fails, the bound is at most {length(design.planned_m)}.")
     best = "the best over the same area" if plan and plan.coverage else "the best there can be"
     known = design.gap is not None and math.isfinite(design.gap)
     gap = f"a gap of at most {design.gap:.1%}" if known else "an unknown gap"

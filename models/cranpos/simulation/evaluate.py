@@ -1,5 +1,6 @@
 """`evaluate`: a design's bound over the region, at chosen points, and under the paper's fading."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,6 @@ import shapely
 from scipy.special import exp1
 
 from cranpos.design.design import Design, finite
-from cranpos.design.forecast import forecast
 from cranpos.design.load import DesignLike, as_design
 from cranpos.design.operating_point import hardest_points
 from cranpos.errors import InputError, require_count, warn
@@ -17,9 +17,9 @@ from cranpos.links.spectra import LN2, Allocation, Links, logistic
 from cranpos.progress import progress
 from cranpos.scenario.quantities import site_names
 from cranpos.scenario.readers import frames
+from cranpos.simulation.forecast import PERCENTILES, forecast
 from cranpos.simulation.records import AverageRate, Evaluation, PointError
 
-_PERCENTILES = (50, 80, 90, 95, 99)
 _NEAR_M = 1000.0  # Beyond the region's perimeter. A pair of degrees that lands further off was meant as metres.
 _AREA_SAMPLES = 4000  # They leave 40 points beyond the 99th percentile.
 # With fewer sites the squared error's variance, or even its mean, is all but infinite: two can fade at once.
@@ -130,7 +130,7 @@ def evaluate(
         worst_point_m=design.worst_point_m,
         rayleigh_worst_m=rayleigh,
         rayleigh_standard_error_m=standard_error,
-        percentiles_m={str(p): float(np.percentile(over_area, p)) for p in _PERCENTILES},
+        percentiles_m={str(p): float(np.percentile(over_area, p)) for p in PERCENTILES},
         outlier_risk=design.outlier_risk,
         points=tuple(
             PointError((x, y), finite(error), bool(inside), names[sees].tolist())
@@ -147,5 +147,5 @@ def evaluate(
         gap=finite(design.gap),
         covered_share=design.covered_share,
         outages=design.outages,
-        predicted_percentiles_m=forecast(design, _PERCENTILES),
+        forecaster=partial(forecast, design),
     )

@@ -24,7 +24,7 @@ from cranpos.locator.space import Space
 from cranpos.simulation.chain import Setup, require_representable, senders
 from cranpos.simulation.waveforms import complex_noise
 
-MOST_SITES = 24  # A trial takes the strongest, so that its cost does not grow with the network.
+_MOST_SITES = 24  # A trial takes the strongest, so that its cost does not grow with the network.
 # Pooled tones repeat after so many times the ranges that are searched, with the multipath's tail of six delay spreads.
 # At 2 the estimator sees no alias, and the rest keeps a pool narrow against the response's fastest turn.
 _PERIODS, _SPREADS = 3, 6
@@ -100,7 +100,8 @@ class PooledChain:
         self.band = replace(band, samples=min(bins * int(np.ceil(_PERIODS * lobes / bins)), samples))
         self._senders = list(senders(design, band, design.allocation, problem.grid, design.sections or ()))
         self._sites: dict[int, _Site] = {}
-        self._whole = self._estimator(np.arange(len(near))) if len(near) <= MOST_SITES else None
+        self.most_sites = min(len(near), _MOST_SITES)
+        self._whole = self._estimator(np.arange(len(near))) if len(near) <= _MOST_SITES else None
 
     def _estimator(self, sites: np.ndarray) -> Estimator:
         kind = choose(ESTIMATORS, self.setup.design.scenario, self.setup.expected)
@@ -121,7 +122,7 @@ class PooledChain:
         return Scene(*self.setup.channels.scene(self.layout, number, random), late_m, random)
 
     def taking_part(self, scene: Scene) -> np.ndarray:
-        return np.sort(np.argsort(-scene.gain, kind="stable")[:MOST_SITES])
+        return np.sort(np.argsort(-scene.gain, kind="stable")[:_MOST_SITES])
 
     def error(self, scene: Scene) -> float:
         """Of the estimate from the sites that take part, in metres."""

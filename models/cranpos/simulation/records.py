@@ -1,12 +1,52 @@
 """What `evaluate` and `simulate` return. docs/commands.md describes the fields."""
 
-from dataclasses import asdict, dataclass, field
-from typing import Any
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cranpos.design.outages import Outage
+from cranpos.output import length
 from cranpos.tables import Tabular
+
+
+class Forecast(NamedTuple):
+    percentiles_m: dict[str, float]  # Empty where the design cannot be simulated.
+    interval_m: tuple[float, float]  # of the 90th percentile
+    outlier_share: float
+    trials: int
+    note: str | None  # Why the figures are not to be relied on, if so.
+
+
+@dataclass(frozen=True)
+class _WithForecast:
+    """A result that works out its forecast when that is first read, since it takes seconds."""
+
+    forecaster: Callable[[], Forecast] | None = field(default=None, repr=False, compare=False, kw_only=True)
+
+    @cached_property
+    def _forecast(self) -> Forecast:
+        assert self.forecaster
+        return self.forecaster()
+
+    @property
+    def predicted_percentiles_m(self) -> dict[str, float]:
+        return dict(self._forecast.percentiles_m)
+
+    @property
+    def forecast_note(self) -> str | None:
+        return self._forecast.note
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything but the arrays."""
+
+        def kept(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+            return {key: value for key, value in pairs if key != "forecaster" and not isinstance(value, np.ndarray)}
+
+        forecast = {"predicted_percentiles_m": self.predicted_percentiles_m, "forecast_note": self.forecast_note}
+        return asdict(replace(self, forecaster=None), dict_factory=kept) | forecast
 
 
 @dataclass(frozen=True)
@@ -26,7 +66,7 @@ class AverageRate:
 
 
 @dataclass(frozen=True)
-class Evaluation(Tabular):
+class Evaluation(_WithForecast, Tabular):
     worst_case_m: float
     worst_point_m: tuple[float, float]
     rayleigh_worst_m: float
@@ -40,15 +80,11 @@ class Evaluation(Tabular):
     seed: int
     warnings: tuple[str, ...]
     gap: float | None = None
-    predicted_percentiles_m: dict[str, float] = field(default_factory=dict)
     covered_share: float = 1.0
     outages: tuple[Outage, ...] = ()
 
-    def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
-
     def headline(self) -> str:
-        return f"Worst error bound {self.worst_case_m:.4g} m, with {self.covered_share:.1%} of the region covered"
+        return f"Worst error bound {length(self.worst_case_m, 4)}, with {self.covered_share:.1%} of the region covered"
 
     def table_rows(self) -> list[dict[str, Any]]:
         """One for each percentile of the region."""
@@ -81,7 +117,7 @@ class Trials:
 
 
 @dataclass(frozen=True)
-class Simulation(Trials, Tabular):
+class Simulation(Trials, _WithForecast, Tabular):
     position_m: tuple[float, float] | None  # None for many targets
     trials: int
     seed: int
@@ -89,7 +125,6 @@ class Simulation(Trials, Tabular):
     echoes: int
     outlier_risk: float | None
     baselines: dict[str, Trials]
-    predicted_percentiles_m: dict[str, float]
     channels: str | None
     targets_m: np.ndarray = field(repr=False, compare=False)  # (trials, 2)
 
@@ -103,7 +138,3 @@ class Simulation(Trials, Tabular):
             | {f"p{percent}_m": value for percent, value in one.percentiles_m.items()}
             for name, one in {"design": self, **self.baselines}.items()
         ]
-
-    def to_dict(self) -> dict[str, Any]:
-        """Everything but the arrays."""
-        return asdict(self, dict_factory=lambda pairs: {k: v for k, v in pairs if not isinstance(v, np.ndarray)})

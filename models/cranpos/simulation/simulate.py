@@ -16,7 +16,6 @@ from cranpos.channels.replay import Replay, read_channels
 from cranpos.codec.packets import capture, split_packets
 from cranpos.codec.uniform import entropy_library
 from cranpos.design.design import Design
-from cranpos.design.forecast import forecast
 from cranpos.design.load import DesignLike, as_design
 from cranpos.errors import InputError, SolveError, require_choice, require_count, require_positive
 from cranpos.geometry.error import fisher
@@ -26,7 +25,8 @@ from cranpos.output import PathLike, atomic
 from cranpos.progress import progress
 from cranpos.simulation.chain import BASELINES, Chain, Setup
 from cranpos.simulation.evaluate import as_points, in_metres
-from cranpos.simulation.records import MeasuredRate, Simulation, Trials
+from cranpos.simulation.forecast import forecast
+from cranpos.simulation.records import Forecast, MeasuredRate, Simulation, Trials
 from cranpos.workers import Lost, default_workers, run_jobs
 
 _PERCENTILES = (50, 80, 90)
@@ -106,6 +106,11 @@ def _trials(chain: Chain, trials: int, workers: int) -> tuple[np.ndarray, ...]:
             for _ in job:
                 step("")
     return targets, estimates, most, total / trials
+
+
+def _forecast(design: Design, channels: Drawn | Replay) -> Forecast:
+    found = forecast(design, channels)
+    return found._replace(percentiles_m={p: m for p, m in found.percentiles_m.items() if int(p) in _PERCENTILES})
 
 
 def _point(design: Design, at: Any) -> tuple[float, float] | None:
@@ -191,7 +196,7 @@ def simulate(
         echoes=int(echoes),
         outlier_risk=outlier_risk(design.deployment, np.array(point)) if point else design.outlier_risk,
         baselines=found,
-        predicted_percentiles_m=forecast(design, _PERCENTILES, targets if point or replay else None),
+        forecaster=partial(_forecast, design, replay or drawn),
         channels=None if channels is None else str(channels),
         targets_m=targets,
     )

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from cranpos.design.design import Design
-from cranpos.design.forecast import forecast
 from cranpos.links.frames import least_capacity
 from cranpos.links.multipath import Multipath
 from cranpos.locator.ambiguity import AT_RISK, OUTLIER
@@ -14,6 +13,7 @@ from cranpos.output import listed
 from cranpos.scenario.bins import needed_bins
 from cranpos.scenario.environments import ORDINARY
 from cranpos.scenario.quantities import site_names
+from cranpos.simulation.forecast import forecast
 
 _NEAR_THE_SIZE = 0.2  # Of the region's width. A blind guess at its middle misses by only twice that.
 _TOO_FEW_CLEAR, _SAMPLES = 0.25, 400  # A share of the region, which this many points give to about 2%.
@@ -46,7 +46,7 @@ def _too_few_clear(design: Design) -> Iterator[str]:
     distance = layout.sightlines(layout.sample(_SAMPLES, random)).distance
     clear = (random.random(distance.shape) < place.clear_chance(distance)).sum(axis=1)
     if (short := np.mean(clear < min(3 + layout.unknown_clock, len(layout.sites)))) > _TOO_FEW_CLEAR:
-        median, tail = forecast(design, (50, 90)).values()
+        median, tail = (forecast(design).percentiles_m.get(p, np.nan) for p in ("50", "90"))
         yield (
             f"too few links are clear: {short:.0%} of fixes have too few to locate by. Expect metres of error whatever "
             f"the bound: about {median:.2g} m in the median, and {tail:.2g} m at the 90th percentile. More fronthaul "

@@ -1,0 +1,88 @@
+"""The errors to expect, as against the bound: a short simulation, so outliers, blocked links and the codec count."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import betainc, betaincinv
+
+from cranpos.channels.model import Drawn
+from cranpos.channels.replay import Replay
+from cranpos.design.design import Design
+from cranpos.errors import InputError
+from cranpos.geometry.error import position_error
+from cranpos.locator.ambiguity import OUTLIER
+from cranpos.progress import progress
+from cranpos.simulation.chain import Setup
+from cranpos.simulation.pooled import PooledChain, Scene
+from cranpos.simulation.records import Forecast
+
+PERCENTILES = (50, 80, 90, 95, 99)
+_TAIL, _CONFIDENCE = 0.9, 0.8  # The percentile that trials go on for, and the chance that its interval holds it.
+BATCH, _LEAST_TRIALS, _MOST_TRIALS = 20, 60, 400  # The least leaves six trials beyond that percentile.
+_SETTLED = 1.3  # An interval whose ends are within this factor needs no more trials.
+_CLIFF = 4.0  # One that stays wider than this allows no figure: either end is twice or half of its middle.
+_WORK = 4000  # In the units of `_work`, which are about a millisecond. It is about what a `solve` command takes.
+
+
+def _work(chain: PooledChain) -> float:
+    """Of one trial. It is counted and not timed, so that a forecast is the same on any machine."""
+    spreads = chain.band.bandwidth_hz * chain.setup.expected.delay_spread_ns * 1e-9
+    # The search; and for each site its transforms, and the factoring of a matrix with a row for each resolved path.
+    return 12 + chain.most_sites * (1 + chain.band.samples / 1000 + min(spreads / 7, 3) ** 2)
+
+
+def _trial(chain: PooledChain, scene: Scene) -> tuple[float, float]:
+    """The error, and the design's bound at that target."""
+    design, layout, point, sites = chain.setup.design, chain.layout, scene.target_m[None], chain.taking_part(scene)
+    error, curves = chain.error(scene), design.curves[design.problem.active]
+    bound = float(position_error(layout, curves, point)[0])
+    if len(sites) < len(layout.sites):  # The others would sharpen a good fix as they do the bound, and mend no outlier.
+        fewer = float(position_error(layout.only(sites), curves[sites], point)[0])
+        error *= bound / fewer if error < OUTLIER * fewer < np.inf else 1
+    return error, bound
+
+
+def _summary(errors: np.ndarray, bounds: np.ndarray) -> Forecast:
+    count, logs = len(errors), np.log(np.maximum(np.sort(errors), 1e-300))
+    edges = np.arange(count + 1) / count
+
+    def percentile(share: float) -> float:
+        """Harrell and Davis's estimate. It weighs all ranks near the share, and so is steadier than any one."""
+        return float(np.exp(np.diff(betainc(share * (count + 1), (1 - share) * (count + 1), edges)) @ logs))
+
+    ends = betaincinv(_TAIL * (count + 1), (1 - _TAIL) * (count + 1), [(1 - _CONFIDENCE) / 2, (1 + _CONFIDENCE) / 2])
+    low, high = np.exp(np.quantile(logs, ends)).tolist()
+    note = None
+    if high > _CLIFF * low:
+        note = "about one fix in ten is an outlier, so the 90th percentile could be that of a good fix or of a wild one"
+    found = {str(p): percentile(p / 100) for p in PERCENTILES}
+    return Forecast(found, (low, high), float(np.mean(errors > OUTLIER * bounds)), count, note)
+
+
+def forecasts(chain: PooledChain, most_trials: int | None = None) -> Iterator[Forecast]:
+    """After each batch of trials, until the 90th percentile is settled or the work allowed is done."""
+    most = most_trials or int(np.clip(_WORK / _work(chain), _LEAST_TRIALS, _MOST_TRIALS))
+    done: list[tuple[float, float]] = []
+    with progress("Forecasting", most) as step:
+        for number in range(most):
+            done.append(_trial(chain, chain.scene(number)))
+            step("")
+            if len(done) % BATCH == 0 or len(done) == most:
+                yield (found := _summary(*np.transpose(done)))
+                if len(done) >= _LEAST_TRIALS and found.interval_m[1] < _SETTLED * found.interval_m[0]:
+                    return
+
+
+@lru_cache(maxsize=2)  # A summary, its warnings and a page all ask for the same one.
+def _forecast(setup: Setup) -> Forecast:
+    try:
+        *_, found = forecasts(PooledChain(setup))
+    except InputError as error:  # What `simulate` refuses has no outcome to forecast.
+        return Forecast({}, (0.0, np.inf), 0.0, 0, str(error).rstrip("."))
+    return found
+
+
+def forecast(design: Design, channels: Drawn | Replay | None = None) -> Forecast:
+    """For targets and channels as `simulate` takes them: by default, all over the region and from its environment."""
+    return _forecast(Setup(design, channels or Drawn(design.problem.links.environment)))
