@@ -48,7 +48,7 @@ def study(number: int, seed: int, method: str, trials: int) -> Row:
     ours, even = (np.hypot(*(one.estimates_m - run.targets_m).T) for one in (run, run.baselines["even"]))
     return row | {
         "method": design.method,
-        "forecast_m": run.predicted_percentiles_m.get("90"),
+        "forecast_m": None if run.forecast_note else run.predicted_percentiles_m["90"],
         "simulated_m": run.percentiles_m["90"],
         "even_m": run.baselines["even"].percentiles_m["90"],
         "over_even": _ratio_interval(ours, even),

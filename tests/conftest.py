@@ -29,6 +29,20 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.fixture(autouse=True)
+def _brief_forecasts(request, monkeypatch):
+    """Most commands make a forecast, and few tests read it. Those that do use `whole_forecast`."""
+    if "whole_forecast" not in request.fixturenames:
+        monkeypatch.setattr("cranpos.simulation.forecast._MOST_TRIALS", 4)
+
+
+@pytest.fixture
+def whole_forecast():
+    from cranpos.simulation.forecast import _forecast
+
+    _forecast.cache_clear()
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _hidden_ipopt(tmp_path_factory):
     """Take `ipopt` off PATH, so that the default solver is the same on every machine. Yields where it was."""

@@ -9,7 +9,7 @@ from cranpos import load_scenario, simulate, solve
 from support import room
 
 
-def test_a_thin_link_is_as_good_as_uncompressed_samples_and_as_forecast():
+def test_a_thin_link_is_as_good_as_uncompressed_samples_and_as_forecast(whole_forecast):
     design = solve(cranpos.load_scenario("indoor-office", {"fronthaul.capacity_bps_hz": 0.03}), "global")
     result = simulate(design, trials=60, baselines=["none", "two-step"], workers=1)
     ours = result.percentiles_m["80"]
@@ -30,7 +30,7 @@ def test_with_every_link_clear_the_estimator_is_near_the_bound_that_echoes_set()
     assert 0.75 < result.rmse_m / result.bound_m < 1.3  # The echoes are few, so they are not quite Gaussian.
 
 
-def test_the_forecast_counts_blocked_links():
+def test_the_forecast_counts_blocked_links(whole_forecast):
     clear, cluttered = (
         cranpos.evaluate(solve(room(channel__line_of_sight_m=length), "even"), positions=2) for length in (math.inf, 3)
     )
