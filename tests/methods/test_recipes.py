@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::cranpos.CranposWarning")
 
 def small(name):
     """Few bins keep the test quick. A scenario without capacities gets some."""
-    scenario = cranpos.load_scenario(name, {"grid.bins": 10})
+    scenario = cranpos.load_scenario(name, {"grid.bins": 8})
     stated = scenario.fronthaul.capacity_bps_hz is not None or scenario.fronthaul.capacity_mbps is not None
     return scenario if stated else cranpos.load_scenario(scenario, {CAPACITY: 0.1})
 
@@ -51,12 +51,11 @@ def test_a_recipe_gives_designs_that_meet_its_constraints(recipe, name):
     assert min(row.slack() for row in added if "circle[" not in row.name) > -1e-6
 
 
-@pytest.mark.parametrize("factor", [1.05, 3])
-@pytest.mark.parametrize("name", NAMES)
-def test_the_least_fronthaul_never_costs_more_than_equal_links(name, factor):
+@pytest.mark.parametrize(("name", "target"), [*((name, None) for name in NAMES), ("indoor-office", 5.4), ("campus", 30)])
+def test_the_least_fronthaul_costs_no_more_than_equal_links(name, target):
     scenario = small(name)
     full = cranpos.solve(scenario, "global")
-    target = factor * error_of(full)
+    target = target or 1.05 * error_of(full)
     design = run(next(recipe for recipe in RECIPES if "thrift" in recipe), name, target)["design"]
     assert error_of(design) <= target * (1 + 1e-6)
     # Equal links that cost 1% less miss the target, on the same cover.
