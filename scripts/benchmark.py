@@ -1,6 +1,6 @@
 """Speed and memory, as ratios within one run: python scripts/benchmark.py [PART ...]
 
-The parts are the functions in PARTS. Each runs in a new process, on one thread, so that its peak memory is its own.
+The parts are the functions in PARTS. Each runs in a new process, so that its peak memory is its own.
 Things compared are timed in turn, and the least of several times counts.
 """
 
@@ -22,6 +22,7 @@ import numpy as np
 
 import cranpos
 from cranpos.geometry.worst_case import worst_case
+from cranpos.threads import ONE_THREAD
 
 CAPACITY = "fronthaul.capacity_bps_hz"
 CLEAR = {"channel.environment": None, "channel.line_of_sight_m": None, "fronthaul.quantizer": None}
@@ -243,9 +244,34 @@ def simulate() -> None:
         print(f"{trials} trials: {peak:.1f} MB allocated at the peak")
 
 
+def threads() -> None:
+    """Each command as users run it, and the function in a script, against the same on one BLAS thread."""
+    plain = {key: value for key, value in os.environ.items() if key not in ONE_THREAD}
+    with tempfile.TemporaryDirectory() as folder:
+        cranpos.solve("factory-sparse", "global").save(Path(folder, "d.json"))
+
+        def run(words: list[str], environment: dict[str, str], copies: int) -> None:
+            command = partial(subprocess.Popen, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+            for process in [command([sys.executable, *words], env=environment) for _ in range(copies)]:
+                assert process.wait() == 0, words
+
+        commands = (
+            "solve factory-sparse",
+            "plan factory-sparse --budget-bps-hz 1",
+            "evaluate d.json",
+            "simulate d.json",
+        )
+        script = ["-c", "import cranpos; cranpos.solve('factory-sparse')"]
+        for words in (*(["-m", "cranpos", *command.split()] for command in commands), script):
+            times = timed(
+                *(partial(run, words, env, n) for n in (1, 2) for env in (plain, plain | ONE_THREAD)), repeats=2
+            )
+            print(f"{' '.join(words[1:])}: {times[0] / times[1]:.2f}x alone, {times[2] / times[3]:.2f}x two at once")
+
+
 PARTS = {
     part.__name__: part
-    for part in (methods, echoes, reading, scale, memory, studies, plan, choices, sections, report, simulate)
+    for part in (methods, echoes, reading, scale, memory, studies, plan, choices, sections, report, simulate, threads)
 }
 
 if __name__ == "__main__":
@@ -254,7 +280,6 @@ if __name__ == "__main__":
         sys.exit()
     if unknown := set(sys.argv[1:]) - set(PARTS):
         sys.exit(f"{__doc__}\nUnknown: {', '.join(unknown)}")
-    one_thread = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
     for wanted in sys.argv[1:] or PARTS:
         print(f"== {wanted}", flush=True)
-        subprocess.run([sys.executable, __file__, "--here", wanted], env=one_thread, check=True)
+        subprocess.run([sys.executable, __file__, "--here", wanted], check=True)

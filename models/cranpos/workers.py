@@ -18,8 +18,9 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
+from cranpos.threads import ONE_THREAD
+
 Job = TypeVar("Job")
-_ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _START = "import sys; sys.path[:] = sys.argv[1:]; from cranpos.workers import serve; serve()"
 _own = threading.local()
 
@@ -76,7 +77,7 @@ class Worker:
                     [sys.executable, "-c", _START, *map(str, sys.path)],
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
-                    env={**_ONE_THREAD, **os.environ, **self._environment},
+                    env={**ONE_THREAD, **os.environ, **self._environment},
                     start_new_session=True,
                 )
             if timeout_s:

@@ -51,7 +51,9 @@ def test_a_recipe_gives_designs_that_meet_its_constraints(recipe, name):
     assert min(row.slack() for row in added if "circle[" not in row.name) > -1e-6
 
 
-@pytest.mark.parametrize(("name", "target"), [*((name, None) for name in NAMES), ("indoor-office", 5.4), ("campus", 30)])
+@pytest.mark.parametrize(
+    ("name", "target"), [*((name, None) for name in NAMES), ("indoor-office", 5.4), ("campus", 30)]
+)
 def test_the_least_fronthaul_costs_no_more_than_equal_links(name, target):
     scenario = small(name)
     full = cranpos.solve(scenario, "global")

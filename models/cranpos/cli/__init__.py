@@ -14,6 +14,7 @@ from cranpos._version import __version__
 from cranpos.cli import assessing, checking, designing, files
 from cranpos.cli.console import JsonOutput, complain, say_json
 from cranpos.errors import CranposError, CranposWarning, InputError
+from cranpos.threads import default_to_one_thread
 
 
 def _with_arguments_checked(command: Callable[..., None]) -> Callable[..., None]:
@@ -69,6 +70,7 @@ def _show_warning(message: Any, category: type[Warning], *where: Any, **more: An
 
 
 def main(arguments: list[str] | None = None) -> None:
+    default_to_one_thread()
     try:
         try:
             _run(sys.argv[1:] if arguments is None else arguments)

@@ -18,7 +18,7 @@ from cranpos.scenario import bundled, quantities
 from cranpos.scenario.load import ScenarioSource
 from cranpos.scenario.readers.documents import parse_json
 from cranpos.scenario.readers.text import read_text
-from cranpos.scenario.saved import saved_scenario
+from cranpos.scenario.saved import is_before_0_4, saved_scenario
 from cranpos.scenario.schema import Number, Table, Text, Whole
 from cranpos.scenario.validation import validate
 
@@ -89,6 +89,7 @@ def load_design(path: PathLike) -> Design:
     if saved.floor and saved.floor.spectra != digest(share, noise):  # It was proven of other spectra.
         details["floor"] = None
     design = Design(scenario, share, noise, **details)
+    design.problem.covers_the_optimum = is_before_0_4(document)
     if grid := design.problem.grid:
         sections = tuple(tuple(sorted(Section(**dict(s)) for s in site.sections)) for site in saved.sites)
         for name, fault in zip(quantities.site_names(scenario), map(grid.fault, sections), strict=True):

@@ -31,6 +31,8 @@ _NUDGE = 0.02  # Of a capacity: the step of the central difference for its price
 
 
 class Problem:
+    covers_the_optimum = False  # In design files before version 0.4, the cover was refined for the optimum.
+
     def __init__(self, scenario: Scenario) -> None:
         """Raises SolveError where the geometry cannot locate, or no link has capacity."""
         self.scenario = scenario
@@ -163,7 +165,8 @@ class Problem:
         """The cover, whose site numbers index `active`. None where no cover within the limit gives a bound."""
         if self.layout.sight:  # No circle keeps to one side of every shadow.
             return None
-        return make_cover(self.active_layout, self.scenario.cover, self.reference_curves[self.active])
+        curves = self.best_curves if self.covers_the_optimum else self.reference_curves
+        return make_cover(self.active_layout, self.scenario.cover, curves[self.active])
 
     @cached_property
     def model_circles(self) -> Circles:

@@ -13,6 +13,7 @@ from cranpos.errors import InputError
 from cranpos.links.signal_model import SignalModel, Slope
 from cranpos.links.spectra import from_db
 from cranpos.scenario.environments import Environment
+from cranpos.threads import on_one_thread
 
 # Clutter this far under the multipath is added in every bin. It keeps the equations solvable at any SNR.
 _DIFFUSE = 1e-11
@@ -21,6 +22,7 @@ _SIGMAS = 7.0  # A sidelobe this many deviations under the main lobe wins once i
 _LAGS = np.arange(5, 65) / 8  # In c / B, from the edge of the main lobe. Nearer sidelobes are the higher ones.
 
 
+@on_one_thread
 def _clutter_modes(frequency_hz: np.ndarray, spread_s: float, faintest: float) -> tuple[np.ndarray, np.ndarray]:
     """Orthogonal columns U, strongest first, with U U' the clutter's correlation to within `faintest`; their powers.
 
@@ -82,6 +84,7 @@ class Multipath(SignalModel):
         self._lags_m = _LAGS * 2 * np.pi / np.ptp(self.wavenumber)
         self._lagged = np.exp(-1j * np.outer(self._lags_m, self.wavenumber))
 
+    @on_one_thread
     def assess(self, energy: np.ndarray, sidelobes: bool = False) -> tuple[Slope, Slope]:
         """The squared error from sidelobes is the Ziv-Zakai integral over lags beyond the main lobe."""
         information = peaks = Slope(0.0, np.zeros(len(energy)))

@@ -7,7 +7,6 @@ import numpy as np
 from cranpos.design.design import finite
 from cranpos.design.gap import relative_gap
 from cranpos.design.records import Floor, Round
-from cranpos.formulation.analysis import Analysis
 from cranpos.formulation.feasibility import FEASIBLE
 from cranpos.methods.iterates import Iterate
 from cranpos.methods.relaxation import relax
