@@ -5,7 +5,7 @@ import pytest
 
 import cranpos
 from cranpos.design.records import Round
-from support import CAPACITY, paper
+from support import CAPACITY, paper, room
 
 
 def is_a_picture(path):
@@ -42,6 +42,13 @@ def test_a_simulation_is_drawn(cli):
     cli("solve paper --method global --set signal.duration_s=0.005 --out d.json")
     assert "two-step" in cli("simulate d.json --at -20,5 --trials 5 --baselines all --plot s.png").out
     assert is_a_picture("s.png")
+
+
+def test_the_picture_of_a_simulation_shows_the_blind_area(cli):
+    nook = {"line_m": [[5, 5], [15, 5], [15, 15], [5, 15], [5, 6]]}
+    cranpos.solve(room(grid__bins=8, obstacles__shapes=[nook]), "even").save("d.json")
+    assert cli("simulate d.json --trials 5 --workers 1 --plot s.svg").code == 0
+    assert "<!-- blind -->" in (drawn := Path("s.svg").read_text()) and "of the region that is not blind" in drawn
 
 
 @pytest.mark.parametrize(("status", "is_marked"), [("feasible", False), ("optimal", False), ("time_limit", True)])

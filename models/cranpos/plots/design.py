@@ -9,7 +9,8 @@ from cranpos.design.design import Design
 from cranpos.errors import InputError, require_choice
 from cranpos.links.radio import on_grid
 from cranpos.plots import maps
-from cranpos.plots.style import COLOURS, dash_style, drawing, legend_below, line_style, log_if_wide, short
+from cranpos.plots.labels import site_labels
+from cranpos.plots.style import COLOURS, colour_bar, dash_style, drawing, legend_below, line_style, log_if_wide, short
 from cranpos.scenario.quantities import band_edges
 
 _ROWS = 24  # The most sites whose names fit down the side of a panel.
@@ -27,11 +28,16 @@ def draw_spectra(axes: Any, design: Design) -> None:
     """Quantization noise where a bin is sent, over the receiver's own noise."""
     edges, shown = _frequency_axis(axes, design), design.problem.active[:3]
     noise = 10 * np.log10(design.problem.links.noise[shown])
-    shared = np.allclose(noise, noise[0])
+    shared, names = np.allclose(noise, noise[0]), site_labels(axes.figure, design.scenario)
     for n, site in enumerate(shown):
-        name, level = short(design.sites[site].name, 14), design.quantization_noise_dbm_hz[site]
+        name, level = names[site], design.quantization_noise_dbm_hz[site]
         style = line_style(n) | {"markersize": 2.5, "markevery": max(1, np.isfinite(level).sum() // 100)}
-        axes.plot((edges[1:] + edges[:-1]) / 2, np.where(np.isinf(level), np.nan, level), label=f"site {name}", **style)
+        axes.plot(
+            (edges[1:] + edges[:-1]) / 2,
+            np.where(np.isinf(level), np.nan, level),
+            label=f"site {name}",
+            **style,
+        )
         thin = {"color": "grey"} if shared else dash_style(n)
         axes.stairs(noise[n], edges, baseline=None, linewidth=0.7, **thin)
     axes.plot([], [], color="grey", linewidth=0.7, label="receiver noise (thin)")
@@ -43,12 +49,12 @@ def draw_bits(axes: Any, design: Design) -> None:
     """A row for each site."""
     edges, (unit, scale) = _frequency_axis(axes, design), design.rate_unit
     scale /= 1 if unit == "bit/s/Hz" else design.scenario.signal.bandwidth_hz / 1e6
-    shown = design.problem.active[:_ROWS]
+    shown, names = design.problem.active[:_ROWS], site_labels(axes.figure, design.scenario)
     bits = design.share[shown] * design.problem.links.rows(shown).bits(design.allocation.rows(shown))
     bits = np.ma.masked_less_equal(bits * scale, 1e-4 * scale * bits.max())
     mesh = axes.pcolormesh(edges, np.arange(len(shown) + 1) - 0.5, bits, cmap="cividis", vmin=0, rasterized=True)
-    axes.figure.colorbar(mesh, label=f"rate ({unit if unit == 'bit/s/Hz' else 'Mbit/s per MHz'})")
-    axes.set_yticks(range(len(shown)), [short(design.sites[site].name, 14) for site in shown])
+    colour_bar(axes, mesh, f"rate ({unit if unit == 'bit/s/Hz' else 'Mbit/s per MHz'})")
+    axes.set_yticks(range(len(shown)), [names[site] for site in shown])
     axes.set(ylim=(len(shown) - 0.5, -0.5), title="Where the bits go (white is not sent)")
     axes.grid(False)
 
@@ -71,13 +77,13 @@ def draw_sections(axes: Any, design: Design) -> None:
     """A row for each site, in which each symbol that it uses has a line of its own."""
     if not design.sections:
         raise InputError('the panel "sections" is for a design whose fronthaul.quantizer is "bfp"')
-    shown = design.problem.active[:_ROWS]
+    shown, names = design.problem.active[:_ROWS], site_labels(axes.figure, design.scenario)
     for row, own in enumerate(design.sections[site] for site in shown):
         symbols = 1 + max(section.symbol for section in own)
         for s in own:
             top = row - 0.4 + 0.8 * s.symbol / symbols
             axes.broken_barh([(k, 1) for k in s.blocks], (top, 0.8 / symbols), color=COLOURS[s.symbol % 6], linewidth=0)
-    labels = [f"{short(design.sites[j].name, 12)}, {design.sections[j][0].mantissa_bits} bits" for j in shown]
+    labels = [f"{names[j]}, {design.sections[j][0].mantissa_bits} bits" for j in shown]
     axes.set_yticks(range(len(shown)), labels)
     axes.set(xlim=(0, design.share.shape[1]), ylim=(len(shown) - 0.4, -0.6), xlabel="resource block")
     axes.set_title("Blocks sent, with a colour for each symbol")

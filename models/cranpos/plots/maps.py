@@ -7,20 +7,21 @@ import shapely
 from matplotlib.collections import LineCollection, PatchCollection
 from matplotlib.colors import LogNorm
 from matplotlib.patches import Circle
-from matplotlib.patheffects import withStroke
 from shapely.plotting import patch_from_polygon
 
 from cranpos.design.design import Design
 from cranpos.geometry.circles import Circles
 from cranpos.geometry.coverage import left_out, share_of
 from cranpos.geometry.error import position_error
-from cranpos.plots.style import COLOURS, colour_bar, legend_below, short
+from cranpos.output import length
+from cranpos.plots.labels import mark_degrees, name_sites
+from cranpos.plots.style import COLOURS, colour_bar, legend_below, number
 from cranpos.scenario import quantities
 from cranpos.scenario.obstacles import region_shape, solids
 from cranpos.scenario.schema import Scenario
 
-MOST_LABELS = 40  # More names than this would hide the map.
 _PIXELS = 240  # Along each side of the error map: about two pixels of the saved picture to a cell.
+_NARROWEST = 0.45  # A map's short side over its long one. Any narrower leaves no room for the text along it.
 _REGION_STYLE = {"facecolor": "#E8E8E8", "edgecolor": "black", "label": "region"}
 
 
@@ -61,33 +62,25 @@ def draw_blind(axes: Any, design: Design) -> None:
             axes.add_patch(patch_from_polygon(shapely.orient_polygons(missing), label=label, zorder=1.5, **style))
 
 
-def _sends(scenario: Scenario) -> np.ndarray:
-    capacity = quantities.site_rates(scenario, "fronthaul", "capacity")
-    return np.ones(len(quantities.site_names(scenario)), dtype=bool) if capacity is None else capacity > 0
-
-
-def _finish(axes: Any, scenario: Scenario, title: str, on_colour: bool = False) -> None:
-    """Add the title, the legend, and as many of the sites' names as fit without overlap."""
-    axes.set_title(title)
-    legend_below(axes, 4)
-    names, places = quantities.site_names(scenario), quantities.site_positions(scenario)[:, :2]
-    named = np.flatnonzero(_sends(scenario)) if len(names) > MOST_LABELS // 2 else np.arange(len(names))
-    if len(named) > MOST_LABELS:
-        return
-    if not on_colour:
+def finish(axes: Any, scenario: Scenario, title: str) -> None:
+    """Frame the map, and add its title, its legend and its sites' names."""
+    if axes.get_autoscale_on():
         axes.margins(0.1)
         axes.autoscale_view()
-    axes.figure.draw_without_rendering()
-    taken: list[Any] = []
-    for name, place in ((names[n], places[n]) for n in named):
-        label = axes.annotate(short(name, 14), place, (0, 7), textcoords="offset points", ha="center", fontsize=7)
-        label.set_path_effects([withStroke(linewidth=2, foreground="white")])
-        box = label.get_window_extent().padded(1)
-        label.remove() if box.count_overlaps(taken) else taken.append(box)
+    view = np.array([axes.get_xlim(), axes.get_ylim()])
+    sides = np.ptp(view, axis=1)
+    view += np.outer(np.maximum(_NARROWEST * sides.max() - sides, 0), (-0.5, 0.5))
+    axes.set(title=title, xlim=view[0], ylim=view[1])
+    if scenario.sites.origin_deg:
+        mark_degrees(axes, scenario.sites.origin_deg)
+    else:
+        axes.locator_params("x", nbins=max(3, int(6 * sides[0] / sides.max())))
+    legend_below(axes, 4)
+    name_sites(axes, scenario)
 
 
 def draw_sites(axes: Any, scenario: Scenario, **style: Any) -> Any:
-    places, sends = quantities.site_positions(scenario)[:, :2], _sends(scenario)
+    places, sends = quantities.site_positions(scenario)[:, :2], quantities.sending(scenario)
     size = 40 if len(places) <= 100 else 10
     if not sends.all():
         axes.scatter(*places[~sends].T, size, marker="x", color="grey", label="not connected", zorder=3)
@@ -109,7 +102,7 @@ def draw_deployment(axes: Any, scenario: Scenario, circles: Circles | None = Non
     draw_sites(axes, scenario, color=COLOURS[1])
     if len(candidates):
         axes.plot(*candidates[:, :2].T, "+", color=COLOURS[0], label="candidate")
-    _finish(axes, scenario, title)
+    finish(axes, scenario, title)
 
 
 def draw_error(axes: Any, design: Design) -> None:
@@ -131,19 +124,19 @@ def draw_error(axes: Any, design: Design) -> None:
     target = design.plan and design.plan.target_m
     if target and np.nanmin(error) < target < np.nanmax(error):
         axes.contour(x, y, error.reshape(x.shape), [target], colors=COLOURS[1])
-        axes.plot([], [], color=COLOURS[1], label=f"target, {target:g} m")
+        axes.plot([], [], color=COLOURS[1], label=f"target, {length(target, 6)}")
     margin = 0.04 * (high - low).max()
     if ((layout.sites[:, :2] > low - margin) & (layout.sites[:, :2] < high + margin)).all(axis=1).any():
         draw_sites(axes, design.scenario, color="white")
     star = {"marker": "*", "markersize": 13, "color": COLOURS[1], "markeredgecolor": "white", "linestyle": "none"}
     axes.plot(*design.worst_point_m, label="worst point", zorder=4, **star)
     axes.set(xlim=(low[0] - margin, high[0] + margin), ylim=(low[1] - margin, high[1] + margin))
-    title = f"Error bound: {design.worst_case_m:.3g} m at worst"
+    title = f"Error bound: {length(design.worst_case_m)} at worst"
     if share_of(design.area) < 1:
         title += f", over {share_of(design.area):.1%} of the region"
     elif target:
-        title += f"; the target is {target:g} m"
-    _finish(axes, design.scenario, title, on_colour=True)
+        title += f"; the target is {length(target, 6)}"
+    finish(axes, design.scenario, title)
 
 
 def draw_capacities(axes: Any, design: Design) -> None:
@@ -153,4 +146,4 @@ def draw_capacities(axes: Any, design: Design) -> None:
     dots = draw_sites(axes, design.scenario, c=capacity[capacity > 0], cmap="cividis", vmin=0)
     dots.set_sizes(dots.get_sizes() * 2.5)
     colour_bar(axes, dots, f"capacity ({unit})")
-    _finish(axes, design.scenario, f"Capacities: {capacity.sum():.4g} {unit} in all")
+    finish(axes, design.scenario, f"Capacities: {number(capacity.sum(), 4)} {unit} in all")

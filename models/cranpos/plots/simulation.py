@@ -7,8 +7,9 @@ import numpy as np
 from matplotlib.colors import LogNorm
 
 from cranpos.design.design import Design
-from cranpos.output import PathLike
-from cranpos.plots.maps import draw_outline, draw_sites
+from cranpos.geometry.coverage import share_of
+from cranpos.output import PathLike, length
+from cranpos.plots.maps import draw_blind, draw_outline, draw_sites, finish
 from cranpos.plots.style import COLOURS, colour_bar, dash_style, legend_below, picture, plain_log, short
 from cranpos.simulation.records import Simulation
 
@@ -25,21 +26,24 @@ def _draw_estimates(axes: Any, result: Simulation) -> None:
     axes.plot(0, 0, "+", color="black", markersize=10, label="true position")
     reach = 1.1 * max(np.abs(offsets).max(), np.abs(ellipse).max())
     axes.set(aspect="equal", xlim=(-reach, reach), ylim=(-reach, reach), xlabel="x error (m)", ylabel="y error (m)")
-    axes.set_title(f"RMSE {result.rmse_m:.3g} m, bound {result.bound_m:.3g} m")
+    axes.set_title(f"RMSE {length(result.rmse_m)}, bound {length(result.bound_m)}")
     axes.locator_params(nbins=6)
     legend_below(axes)
 
 
 def _draw_map(axes: Any, design: Design, result: Simulation) -> None:
     draw_outline(axes, design.scenario, facecolor="#F2F2F2", edgecolor="black")
+    draw_blind(axes, design)
     errors = np.maximum(np.hypot(*(result.estimates_m - result.targets_m).T), 1e-9)
     order, low = np.argsort(errors), np.percentile(errors, 10)
     scale = LogNorm(low, max(errors.max(), 3 * low), clip=True)
     dots = axes.scatter(*result.targets_m[order].T, 18, errors[order], norm=scale, label="target", zorder=2)
     colour_bar(axes, dots, "position error (m)")
     draw_sites(axes, design.scenario, color="white")
-    axes.set_title(f"Median {result.percentiles_m['50']:.3g} m, 90% within {result.percentiles_m['90']:.3g} m")
-    legend_below(axes)
+    title = f"Median {length(result.percentiles_m['50'])}, 90% within {length(result.percentiles_m['90'])}"
+    if not result.channels and (share := share_of(design.problem.layout)) < 1:  # A file's targets may lie anywhere.
+        title += f",\nover the {share:.1%} of the region that is not blind"
+    finish(axes, design.scenario, title)
 
 
 def _draw_distributions(axes: Any, result: Simulation) -> None:
@@ -57,7 +61,7 @@ def _draw_distributions(axes: Any, result: Simulation) -> None:
 
 
 def plot_simulation(design: Design, result: Simulation, path: PathLike) -> None:
-    where = f"on {short(Path(result.channels).name, 60)}" if result.channels else "over the region"
+    where = f"on {short(Path(result.channels).name)}" if result.channels else "over the region"
     where = "at ({:g}, {:g})".format(*result.position_m) if result.position_m else where
     with picture(path, 2, f"{result.trials:,} trials {where}") as (left, right):
         _draw_estimates(left, result) if result.position_m else _draw_map(left, design, result)

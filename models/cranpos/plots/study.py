@@ -57,8 +57,8 @@ def _names(column: pandas.Series) -> dict[Any, str]:
     whole = [f"{value:.15g}" if isinstance(value, float) else str(value) for value in values]
     tails = ["\u2026" * (len(text) > 23) + text[-23:] for text in whole]
     for texts in ([f"{v:g}" if isinstance(v, float) else str(v) for v in values], _differences(whole) or [], tails):
-        if len(set(map(short, texts))) == len(values):
-            return dict(zip(values, map(short, texts), strict=True))
+        if len(set(names := [short(text, 24) for text in texts])) == len(values):
+            return dict(zip(values, names, strict=True))
     return {value: f"{n}. {short(text, 20)}" for n, (value, text) in enumerate(zip(values, whole, strict=True), 1)}
 
 

@@ -4,6 +4,7 @@ import io
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -77,23 +78,37 @@ def line_style(number: int) -> dict[str, Any]:
     return dash_style(number) | {"marker": MARKERS[(number + number // len(COLOURS)) % len(MARKERS)], "markersize": 4}
 
 
-def short(text: object, most: int = 24) -> str:
+def short(text: object, most: int = 60) -> str:
+    """Text past `most` characters loses its middle, since long names tend to differ at their ends."""
     shown = printable(str(text))
-    return shown if len(shown) <= most else shown[: most - 1] + "\u2026"
+    return shown if len(shown) <= most else shown[: most // 2] + "\u2026" + shown[most // 2 + 1 - most :]
+
+
+def number(value: float, digits: int = 6) -> str:
+    """With no exponent, unless the zeros would be too many to count."""
+    if not 1e-6 <= abs(value) < 1e9:
+        return f"{value:.{digits}g}"
+    return f"{Decimal(f'{value:.{digits}g}'):,f}"
 
 
 def plain_log(axis: Any) -> None:
     """Label a log axis with ordinary numbers. Text is never parsed as mathematics here, so the default would break."""
     low, high = sorted(axis.get_view_interval())
     decades = np.log10(high / low)
-    steps = (1,) if decades > 3 else (1, 2, 5) if decades > 0.9 else (1, 1.5, 2, 3, 4, 5, 7)
+    steps = (
+        (1,)
+        if decades > (2 if axis.axis_name == "x" else 3)
+        else (1, 2, 5)
+        if decades > 0.9
+        else (1, 1.5, 2, 3, 4, 5, 7)
+    )
     axis.set_major_locator(LogLocator(subs=steps))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: number(value)))
     axis.set_minor_formatter(NullFormatter())
 
 
 def colour_bar(axes: Any, coloured: Any, label: str) -> None:
-    """Beside a map, and as tall as it is."""
+    """Beside a panel, and as tall as it is."""
     bar = axes.figure.colorbar(coloured, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=label)
     if isinstance(coloured.norm, LogNorm):
         plain_log(bar.ax.yaxis)

@@ -10,7 +10,8 @@ import shapely
 from cranpos.design.design import Design
 from cranpos.geometry.coverage import left_out
 from cranpos.geometry.error import position_error
-from cranpos.plots.maps import MOST_LABELS, axis_labels, obstacles_within
+from cranpos.plots.labels import MOST_LABELS
+from cranpos.plots.maps import axis_labels, obstacles_within
 from cranpos.plots.style import COLOURS
 from cranpos.simulation.records import Simulation
 

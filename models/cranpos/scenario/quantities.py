@@ -66,6 +66,12 @@ def site_rates(scenario: Scenario, table: str, stem: str) -> np.ndarray | None:
     return None
 
 
+def sending(scenario: Scenario) -> np.ndarray:
+    """`(sites,)` mask of those with capacity, or of all where none is given yet."""
+    capacity = site_rates(scenario, "fronthaul", "capacity")
+    return np.ones(len(site_names(scenario)), dtype=bool) if capacity is None else capacity > 0
+
+
 def outline(scenario: Scenario) -> shapely.Geometry:
     """The region in metres, with any footprints still in it.
 
