@@ -24,6 +24,6 @@ def test_a_users_threads_are_limited_only_within_our_calls():
 
 
 def test_a_command_takes_one_thread_unless_the_user_has_chosen():
-    code = "import atexit, os; from cranpos.cli import main; atexit.register(lambda: print(os.getenv(K))); main(['--help'])"
-    code = code.replace("(K)", "('OPENBLAS_NUM_THREADS')")
+    code = "import atexit, os; atexit.register(lambda: print(os.getenv('OPENBLAS_NUM_THREADS')))\n"
+    code += "from cranpos.cli import main; main(['--help'])"
     assert (python(code), python(code, OMP_NUM_THREADS="2")) == ("1", "None")

@@ -36,6 +36,14 @@ class BlindSpot(SolveError):
     point: tuple[float, float]
 
 
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C, with what had been reached by then in `kept`. It is no CranposError, so that it still ends a script."""
+
+    def __init__(self, message: str, kept: Any) -> None:
+        super().__init__(message)
+        self.kept = kept
+
+
 class CranposWarning(UserWarning):
     """The job went on, but the user should know something about it."""
 

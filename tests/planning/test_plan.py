@@ -161,3 +161,40 @@ def test_a_program_may_have_run_highs_with_other_threads():
     own.setOptionValue("threads", 2)
     own.maximize(own.addVariable(0, 4))
     assert plan(paper(bins=8), budget_bps_hz=1.6, solver_options={"threads": 1}).status == "optimal"
+
+
+def macro_cells():
+    """Seven equal masts, where unequal links have little to gain and real designs fall well short of the bound's."""
+    changes = {
+        "signal": {"bandwidth_hz": 20e6, "power_dbm": 10, "duration_s": 1e-3},
+        "channel": {"environment": "street", "path_loss_exponent": 3.5, "loss_at_1m_db": 25, "clock": "unknown"},
+        "sites.height_m": 30,
+        "region.polygon_m": [[-600, -600], [600, -600], [600, 600], [-600, 600]],
+        "fronthaul.quantizer": "adaptive",
+        "grid.bins": 20,
+    }
+    return cranpos.load_scenario(ring(7, 1000.0), changes)
+
+
+@pytest.mark.filterwarnings("ignore::cranpos.CranposWarning")
+@pytest.mark.parametrize("question", [{"budget_bps_hz": 0.5}, {"target_m": 8}])
+def test_a_plan_is_never_worse_than_equal_links(question):
+    assert plan(macro_cells(), **question).plan.saving >= 0
+
+
+def test_ctrl_c_keeps_the_best_plan_so_far_and_says_so(cli, monkeypatch):
+    from cranpos.planning.outer_approximation import OuterApproximation
+
+    cut, calls = OuterApproximation.cut, []
+
+    def interrupted(*arguments, **keywords):
+        calls.append(None)
+        if len(calls) == 4:
+            raise KeyboardInterrupt
+        return cut(*arguments, **keywords)
+
+    monkeypatch.setattr(OuterApproximation, "cut", interrupted)
+    ran = cli("plan paper --budget-bps-hz 1.6 --set grid.bins=10")
+    kept = cranpos.load_design("paper-plan.design.json")
+    assert (ran[0], kept.status, "best plan so far is kept" in ran.err) == (130, "interrupted", True)
+    assert kept.plan.total_bps_hz <= 1.6 * (1 + 1e-9) and kept.plan.saving >= 0

@@ -10,7 +10,7 @@ import typer
 import cranpos
 from cranpos.cli import options as o
 from cranpos.cli.console import say, say_json, say_table
-from cranpos.errors import SolveError, warn
+from cranpos.errors import Interrupted, SolveError, warn
 
 if TYPE_CHECKING:
     from cranpos.design.design import Design
@@ -23,13 +23,13 @@ def _deliver(make: Callable[[], "Design"], path: Path, json: bool) -> None:
     from cranpos.cli import summaries
     from cranpos.simulation.risks import risks
 
-    failure = None
+    failure: BaseException | None = None
     try:
         design = make()
-    except SolveError as error:
-        if error.design is None:
+    except (SolveError, Interrupted) as error:
+        design, failure = error.design if isinstance(error, SolveError) else error.kept, error
+        if design is None:
             raise
-        design, failure = error.design, error
     design.save(path)
     if json:
         say_json(design.to_dict())
@@ -37,6 +37,8 @@ def _deliver(make: Callable[[], "Design"], path: Path, json: bool) -> None:
         summaries.describe_plan(design, path)
     else:
         summaries.describe_design(design, path)
+    if isinstance(failure, Interrupted):
+        warn(str(failure))
     if failure:
         raise failure
     for risk in risks(design):

@@ -47,7 +47,14 @@ class _Saved(Table):
     sites: list[_SavedSite]
     method: Text
     status: Literal[
-        "optimal", "local_optimum", "feasible", "iteration_limit", "time_limit", "infeasible", "solver_error"
+        "optimal",
+        "local_optimum",
+        "feasible",
+        "iteration_limit",
+        "time_limit",
+        "infeasible",
+        "solver_error",
+        "interrupted",
     ]
     worst_case_m: Number | None = None
     solver: Text | None = None

@@ -56,6 +56,7 @@ class OuterApproximation:
         proof = goal._replace(outages=0).prove(values.curves(start), 2 * _LARGE_GAP)
         self.points.add(proof.hot_points, self.errors(self.centre))
         self.relaxation = Relaxation(values, network, spend, float(start.max()), proof.ceiling_m**-2, goal.needed)
+        self.incumbent: np.ndarray | None = None  # The capacities of the best choice of sites so far.
         self.start = self.latest = start  # The last capacities that were proven.
         self._stalled_budget = 0.0
         self.cut(self.centre, None)

@@ -9,7 +9,7 @@ import numpy as np
 from cranpos.design.design import Design
 from cranpos.design.network import Limit, make_network
 from cranpos.design.problem import Problem
-from cranpos.errors import SolveError, warn
+from cranpos.errors import Interrupted, SolveError, warn
 from cranpos.geometry.coverage import share_of
 from cranpos.geometry.worst_case import WorstCase
 from cranpos.planning import equal
@@ -149,12 +149,40 @@ class Planner:
                 answer, least = self._answer()
         except Stopped as error:
             raise self._stopped(error) from None
+        except KeyboardInterrupt:
+            stopped = self._stopped(Stopped("interrupted", "the search was interrupted"))
+            raise Interrupted(str(stopped), stopped.design) from None
         if answer is None:
             raise self._beyond_limits(least)
-        design = self._reported(*answer)
+        design = self._reported(self._against_equal(answer[0]), answer[1])
         if design.gap <= design.optimal_gap:
             return design
         return design.restated(status=answer[1].stopped.status if answer[1].stopped else "feasible")
+
+    def _best_of(self, plans: list[Design]) -> tuple[float, Design] | None:
+        """The one with the least error, or the least spending, of those that answer the question; and that score."""
+        (spend, _, target_m), limit = self.question, self.question.limit
+        scored = [
+            (spend.used(each.problem.capacity) if target_m else each.planned_m, each)
+            for each in plans
+            if each.planned_m <= (target_m or np.inf) and self.network.allows(each.problem.capacity, limit)
+        ]
+        return min(scored, key=lambda pair: pair[0], default=None)
+
+    def _against_equal(self, design: Design) -> Design:
+        """The search counts on the best spectra at every gain. A real design serves one gain and guards against
+        sidelobes, so where links are not linear, equal links or a compromise with them can turn out better."""
+        if self.equal is None:
+            return design
+        plans, (ours, theirs) = [design, self.equal], (each.problem.capacity for each in (design, self.equal))
+        if (
+            self.question.budget
+            and not self.problem.links.is_linear
+            and ((ours + theirs) / 2 >= self.network.least).all()
+        ):
+            plans.append(self._design((ours + theirs) / 2))
+        best = (self._best_of(plans) or (0, design))[1]
+        return best.restated(message="No plan was found that beats equal links.") if best is self.equal else best
 
     def _reported(self, design: Design, found: Found) -> Design:
         told = report(design, found, self.network, self.equal)
@@ -162,21 +190,18 @@ class Planner:
 
     def _stopped(self, error: Stopped) -> SolveError:
         """The error holds the best plan at hand that answers the question, with the bound of the cuts so far."""
-        spend, _, target_m = self.question
-        plans = [self.equal, self._design(self.outer.latest)] if self.equal else []
-        if scored := [
-            (spend.used(each.problem.capacity) if target_m else each.planned_m, each)
-            for each in plans
-            if each.planned_m <= (target_m or np.inf)
-        ]:
-            score, last = min(scored, key=lambda pair: pair[0])
+        plans, target_m = [self.equal, self._design(self.outer.latest)] if self.equal else [], self.question.target_m
+        if self.outer.incumbent is not None:
+            plans.append(self._design(self.outer.incumbent))
+        if best := self._best_of(plans):
+            score, last = best
             with suppress(Stopped, Unreachable):
                 bound, certificate = certified(self.outer, self.question)
                 bound /= self.values.slack[bool(target_m)]
                 last = self._reported(last, Found(Proven(last.problem.capacity, score, 0), bound, certificate, error))
-                message = f"{error}. This is the last plan within the limits, not a solution."
+                message = f"{error}. This is the best plan so far within the limits, not a solution."
                 last = last.restated(status=error.status, message=message)
-                return SolveError(f"{error}. The last plan within the limits is kept.", last)
+                return SolveError(f"{error}. The best plan so far is kept.", last)
         return SolveError(f"{error}, before any plan within the limits was found.")
 
     def _beyond_limits(self, least: Found | None) -> SolveError:

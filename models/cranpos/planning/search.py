@@ -72,7 +72,7 @@ class _SiteSelection(CuttingPlanes[Solution]):
             self.best = self.best or self._with_equal_links(chosen)
             raise
         if found and found.score < self.upper_bound:
-            self.best = found
+            self.best, self.outer.incumbent = found, found.capacity
         return True
 
     def _with_equal_links(self, chosen: np.ndarray) -> Proven | None:
