@@ -132,10 +132,29 @@ def test_a_looser_limit_raises_the_capacity_in_the_designs_scenario():
 
 
 @pytest.mark.parametrize(
+    ("scenario", "capacity"), [(paper(5, 6), 0.1), (paper(0.1, 6), 1e-4), (room(grid__bins=10), 2e-4)]
+)
+def test_capacities_far_below_those_of_the_start_are_met(scenario, capacity):
+    model = build_model(scenario)
+    model.capacity.store_values(capacity)
+    design = solve(model)
+    assert design.rates == pytest.approx(capacity, rel=1e-6)
+    assert model.squared_error() ** 0.5 == pytest.approx(design.cover_bound_m, rel=1e-5)
+    assert design.gap < 1e-4 or not design.problem.links.is_linear
+
+
+def limit_without_a_value(model):
+    model.most = pyo.Param(mutable=True)
+    model.limit = pyo.Constraint(expr=model.rate[0] <= model.most)
+
+
+@pytest.mark.parametrize(
     ("edit", "named"),
     [
         (lambda model: model.del_component(model.rate), r"model\.rate was deleted"),
         (lambda model: model.share[1, 2].setub(2), r"share\[1,2\] is a fraction"),
+        (lambda model: (model.rate_limit[1].deactivate(), model.capacity[1].set_value(0)), r"capacity\[1\] is 0"),
+        (limit_without_a_value, r"limit needs a Param"),
         (lambda model: model.clutter[1].set_value(0.5), r"clutter\[1\] was changed"),
         (lambda model: model.charnes_cooper[1, 0].set_value(model.m[1, 0] + model.n[1, 0] == 2), r"m\[1,0\] and its n"),
     ],

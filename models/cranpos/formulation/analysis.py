@@ -3,6 +3,8 @@
 A component of ours that was edited is read just like one that the user added.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -31,6 +33,15 @@ class Row(NamedTuple):
 
 def has_products(terms: Linear | None) -> bool:
     return any(quantity.kind in WITH_SHARE for quantity in terms or ())
+
+
+@contextmanager
+def _with_values(part: Any) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        cause = str(error).splitlines()[0]
+        raise InputError(f"{part.name} needs a Param or a fixed variable that has no valid value: {cause}") from None
 
 
 def _active_objective(top: Any) -> Any:
@@ -64,11 +75,13 @@ class Analysis:
         self.own_objective = len(self.models) == 1 and self._is_own(self.models[0])
         self.separable = self.own_objective and not self.blocks[0].uses_t and not self.blocks[0].edited_circles
         for constraint in self.added:
-            self._read_constraint(constraint)
+            with _with_values(constraint):
+                self._read_constraint(constraint)
         for ordered in top.component_data_objects(pyo.SOSConstraint, active=True):
             self.separable = False
             self._note_any({q for variable in ordered.get_variables() for q in self.reader.quantities(variable)})
-        self.cost = self._read_objective()  # What is minimized. None where it is not linear in the quantities.
+        with _with_values(self.objective):
+            self.cost = self._read_objective()  # What is minimized. None where it is not linear in the quantities.
         for block in self.blocks:
             block.finish(self.reader.variables)
             if not block.edited_circles:

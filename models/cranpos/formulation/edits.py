@@ -91,5 +91,6 @@ def follow_capacities(model: Any) -> None:
         capacity[j] = parameter.value
     if not np.array_equal(capacity, scaling.problem.capacity):
         problem = scaling.problem.with_capacity(capacity)
-        vars(problem)["operating"] = scaling.problem.operating  # m and peak_snr stand for the gains they were built at.
+        # The cover is the new scenario's own, but m and peak_snr stand for the gains that they were built at.
+        vars(problem).update(circles=problem.circles, operating=scaling.problem.operating)
         model._scaling = replace(scaling, problem=problem)

@@ -84,11 +84,20 @@ class Limits:
         plain_bits = self.plain_h & built(model, "bits").unedited()
         self.plain_rate = by_site(plain_bits) & by_site(built(model, "rate").unedited())
         self.limited = self.plain_rate & by_site(holds("rate_limit"))  # The rate is held to the capacity.
+        for j in np.flatnonzero(~by_site(holds("rate_limit")) & (self.scaling.problem.capacity == 0)).tolist():
+            raise InputError(
+                f"{model.capacity[j].name} is 0, which takes the site out of the scenario, but its rate_limit was "
+                "edited. Give it a capacity above 0."
+            )
         self.defined = by_site(built(model, "moment").unedited())
         for name in DEFINITIONS:
             self.defined &= by_site(holds(name))
         self.linked |= ~self.summed
         self.edited_circles = {index for index, circle in model.circle.items() if not is_as_built(circle)}
+
+    def rate_limits(self) -> list[tuple[int, Any]]:
+        """Each site, with the rate_limit that it was built with."""
+        return list(zip(self.model.sites, built(self.model, "rate_limit").members, strict=True))
 
     def own_constraints(self) -> set[int]:
         """The ids of the constraints that are as built, with everything that they stand on."""

@@ -135,7 +135,7 @@ class _Block:
         for c in (*self.recast.tolist(), *self._alone, *np.flatnonzero(unused).tolist()):
             idle += [built(model, "charnes_cooper").members[c], *limits.bounding.get(c, ())]
         self.silent = [j for j in model.sites if limits.silent[j] and limits.defined[j]]
-        for j, rate_limit in zip(model.sites, built(model, "rate_limit").members, strict=True):
+        for j, rate_limit in limits.rate_limits():
             if limits.silent[j] and (limits.limited[j] or not model.capacity[j].value):
                 idle.append(rate_limit)
         for j in self.silent:
@@ -177,6 +177,7 @@ class _Block:
         """Pass each multiplier of the presolve's constraints to the constraint that it stood in for."""
         block, share = self.block, values_of(self.share) / self.unit
         duals.update((constraint, 0.0) for constraint in self.changes.deactivated)
+        duals.update((row, np.nan) for j, row in self.limits.rate_limits() if not self.model.capacity[j].value)
         for j, row in block.information_limit.items():
             duals[self.model.information_definition[j]] = duals.pop(row, 0.0)
         for j, row in block.energy_limit.items():

@@ -22,5 +22,5 @@ def dc(run: Run, max_rounds: int) -> bool:
         iterate = subproblem.solve()  # and solve that convex problem, warm from the last.
         if subproblem.settled and has_converged(run.analysis, run.iterates):  # Step 3: stop once m has settled.
             subproblem.price()
-            return True  # Step 4, Sq = Sz n / m, is `allocation_from`. Each iterate holds its result.
+            return True  # Step 4, Sq = Sz n / m, is `allocation_from` in formulation/state.py.
     return False

@@ -88,8 +88,8 @@ def _violation(analysis: Analysis, parts: list[Spectra]) -> tuple[float, str]:
         return max(float(load.max()) - 1, 0.0), f"rate_limit[{problem.active[load.argmax()]}]"
     idle = []
     for limits in analysis.blocks:
-        model, rate_limits = limits.model, built(limits.model, "rate_limit").members
-        idle += [row for j, row in zip(model.sites, rate_limits, strict=True) if not model.capacity[j].value]
+        model = limits.model
+        idle += [row for j, row in limits.rate_limits() if not model.capacity[j].value]
         if analysis.separable or not limits.uses_t:  # t is free, and is set last.
             circles = (circle for index, circle in model.circle.items() if index not in limits.edited_circles)
             idle += [part for circle in circles for part in circle.component_data_objects((pyo.Constraint, pyo.Var))]

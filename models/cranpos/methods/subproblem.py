@@ -89,8 +89,7 @@ class Subproblem:
         run, before, spent = self.run, self.run.iterates[-1], self.run.iterations
         self._freeze()
         outcome = self._call() if not self._violation else None
-        hopeful = outcome is None or (outcome.status in ("infeasible", "solver_error") and not before.feasible)
-        if searching := hopeful and not self.analysis.unedited:
+        if searching := outcome is None or (outcome.status in ("infeasible", "solver_error") and not before.feasible):
             outcome = self._seek_feasibility()
         assert outcome is not None
         if not outcome.loaded:
@@ -148,6 +147,7 @@ class Subproblem:
         self._warm, driver = False, self.run.driver
         self._start_inside()
         soft = [*self.analysis.added, *(self._presolve.block.row.values() if self._presolve else ())]
+        soft += [row for b in self.analysis.blocks for j, row in b.rate_limits() if b.limited[j]]
         size, driver.objective_size = driver.objective_size, 1.0
         with self._posed(), elastic(self.analysis, soft) as total:
             outcome, violation = self._solver(), pyo.value(total)
