@@ -16,7 +16,7 @@ WIDE = {"grid.bins": None, "signal.bandwidth_hz": 500e6, "channel.environment": 
         ({"channel.environment": None}, 100),
         ({"grid.bins": 100}, 100),
         ({"signal.duration_s": 0.303e-6}, 152),  # One a tone.
-        ({"channel.delay_spread_ns": 5000}, 1024),
+        ({"channel.delay_spread_ns": 5000}, 512),
         ({"sites.positions_m": [[n % 40, n // 40] for n in range(1000)]}, 200),
     ],
 )

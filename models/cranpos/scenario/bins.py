@@ -7,6 +7,7 @@ from cranpos.scenario.environments import environment_of
 from cranpos.scenario.schema import Grid, Scenario
 
 _WIDEST_BIN = 0.25  # A bin's width times the delay spread. The model takes the channel as flat within a bin.
+_MOST_BINS = 512  # Time grows faster than their square. A solve for 8 sites takes seconds at 436, and minutes at 870.
 
 
 def needed_bins(scenario: Scenario) -> int:
@@ -21,7 +22,6 @@ def chosen_grid(scenario: Scenario, sites: int) -> Grid:
     grid = scenario.grid
     if "bins" in grid.model_fields_set or scenario.fronthaul.quantizer == "bfp":  # A radio's bins are its blocks.
         return grid
-    # Past these the multipath model, or the Pyomo model, could refuse what it takes at the default.
-    most = min(limits.ECHO_MODES, limits.MODEL_SITE_BINS // max(sites, 1)) // 2 * 2
+    most = min(_MOST_BINS, limits.MODEL_SITE_BINS // max(sites, 1)) // 2 * 2  # The Pyomo model must still take them.
     bins = max(grid.bins, min(needed_bins(scenario), most))
     return Grid.model_construct(grid.model_fields_set, bins=bins, rule=grid.rule)

@@ -7,6 +7,7 @@ import shapely
 
 from cranpos import limits
 from cranpos.errors import InputError, require_within_limit
+from cranpos.output import length
 from cranpos.scenario import quantities
 from cranpos.scenario.candidates import candidate_positions
 from cranpos.scenario.environments import environment_of
@@ -87,7 +88,7 @@ def _check_region(scenario: Scenario) -> None:
     distance = region.distance(shapely.multipoints(sites))
     if spread and distance > max(100 * spread, 1e4):
         raise InputError(
-            f"the region lies {distance / 1e3:,.0f} km from sites that span {spread:,.0f} m. "
+            f"the region lies {length(distance)} from sites that span {length(spread)}. "
             "Give both in the same coordinate frame."
         )
     cover = scenario.cover
