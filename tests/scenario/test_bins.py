@@ -2,7 +2,7 @@ import pytest
 
 import cranpos
 from cranpos import load_scenario
-from cranpos.design.risks import risks
+from cranpos.simulation.risks import risks
 from support import room
 
 WIDE = {"grid.bins": None, "signal.bandwidth_hz": 500e6, "channel.environment": "factory"}
