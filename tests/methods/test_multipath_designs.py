@@ -38,7 +38,8 @@ def test_every_method_beats_even_and_none_passes_the_floor(seed):
     place["fronthaul.quantizer"] = ["adaptive", "fixed"][seed // 3 % 2]
     scenario = cranpos.load_scenario(random_scenario(seed), place)
     even, best, default = (solve(scenario, method) for method in ("even", "global", "dc"))
-    assert max(best.worst_case_m, default.worst_case_m) <= even.worst_case_m
+    assert (best.method, default.method) == ("global", "dc")  # And not the even design, in their place.
+    assert max(best.worst_case_m, default.worst_case_m) < even.worst_case_m
     assert max(best.gap, default.gap) <= 0.05
     assert default.worst_case_m / (1 + default.gap) <= best.worst_case_m
     assert default.rates == pytest.approx(default.problem.capacity, rel=1e-9)

@@ -9,7 +9,7 @@
 A cell whose m or n is in a nonlinear expression of the user's keeps its variables.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
@@ -78,7 +78,7 @@ class _Block:
         self._alone = dict(block.m.items())
         spans = {j: range(cells.start, cells.stop) for j, cells in limits.scaling.cells_of.items()}
         for j in (j for j in model.sites if limits.plain_rate[j]):
-            rate = limits.scaling.rate_of_a_nat * pyo.quicksum(map(self.nats, spans[j]))
+            rate = limits.scaling.rate_of_a_nat * self.nats(spans[j])
             self.changes.swapped.append((model.rate[j], rate))
         for ((j, order), moment), plain in zip(model.moment.items(), built(model, "moment").unedited(), strict=True):
             if plain:
@@ -90,20 +90,29 @@ class _Block:
             return self._recast[c][2] * self._recast[c][0]
         return 0 if self._shut[c] else self._shares[c] * self._alone.get(c, self.m[c])
 
-    def nats(self, c: int) -> Any:
-        """share * (h - ln n)"""
-        if self._shut[c]:
-            return 0
-        share, m, n = self._shares[c], self.m[c], self.n[c]
-        if c in self._alone:
-            m, n = self._alone[c], 1 - self._alone[c]
-        elif c in self._recast:
-            kept, lost, unit = self._recast[c]
-            total = kept + lost
-            share, m, n = unit * total, kept / total, lost / total
-        if self.tangent is None or self._exact[c]:
-            return share * (pyo.log(1 + self._load[c] * m) - pyo.log(n))
-        return self.tangent.times_share(c, self.kept(c), share) - share * pyo.log(n)
+    def nats(self, cells: Iterable[int]) -> Any:
+        """The sum of share * (h - ln n)."""
+        tangent, gained, logs, fixed = self.tangent, [], [], {}
+        for c in (c for c in cells if not self._shut[c]):
+            share, m, n = self._shares[c], self.m[c], self.n[c]
+            if c in self._alone:
+                m, n = self._alone[c], 1 - self._alone[c]
+            elif c in self._recast:
+                kept, lost, unit = self._recast[c]
+                total = kept + lost
+                share, m, n = unit * total, kept / total, lost / total
+            logs.append(share * pyo.log(n))
+            if tangent is None or self._exact[c]:
+                gained.append(share * pyo.log(1 + self._load[c] * m))
+                continue
+            gained.append(tangent.slope(c) * self.kept(c))
+            if type(share) is float:
+                fixed[c] = share
+            else:
+                gained.append(tangent.intercept([c]) * share)
+        if tangent and fixed:
+            gained.append(tangent.intercept(list(fixed), list(fixed.values())))
+        return pyo.quicksum(gained) - pyo.quicksum(logs)
 
     def _relax_definitions(self) -> None:
         model, block, limits = self.model, self.block, self.limits
@@ -221,7 +230,7 @@ class Presolve:
             if quantity.kind not in WITH_SHARE:
                 return self.analysis.reader.expression(quantity)
             block = self.blocks[quantity.block]
-            return block.kept(quantity.number) if quantity.kind == "kept" else block.nats(quantity.number) / LN2
+            return block.kept(quantity.number) if quantity.kind == "kept" else block.nats([quantity.number]) / LN2
 
         return pyo.quicksum(value * restated(quantity) for quantity, value in terms.items())
 

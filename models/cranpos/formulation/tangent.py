@@ -17,23 +17,29 @@ class Tangent:
     """h is concave, so its tangent lies above it, and a rate that is limited with the tangent is limited without."""
 
     def __init__(self, limits: Limits, stack: ExitStack) -> None:
-        self.limits, block = limits, scratch_block(limits.model, "tangent", stack)
-        block.slope = pyo.Param(range(len(limits.linked)), mutable=True, initialize=0.0)
-        block.intercept = pyo.Param(range(len(limits.linked)), mutable=True, initialize=0.0)
+        self.limits, self._block = limits, scratch_block(limits.model, "tangent", stack)
+        self._block.slope = pyo.Param(range(len(limits.linked)), mutable=True, initialize=0.0)
+        self._block.intercept = pyo.Param(pyo.Any, mutable=True)
+        self._slope, self._sums = list(self._block.slope.values()), list[tuple[list[int], Any]]()
         self._interior, self._moved = Interior(limits), False
-        self._block, self._slope, self._intercept = block, list(block.slope.values()), list(block.intercept.values())
 
     def move_to(self, cells: Cells) -> None:
         """Touch h at the m of `cells`, or at a cell's entry precision if that is more."""
         load, m = self.limits.scaling.load, self._interior.tangent_point(cells, first=not self._moved)
-        self._moved = True
-        slope = load / (1 + load * m)
+        slope, self._moved = load / (1 + load * m), True
+        intercept = np.log1p(load * m) - slope * m
         self._block.slope.store_values(dict(enumerate(slope.tolist())), check=False)
-        self._block.intercept.store_values(dict(enumerate((np.log1p(load * m) - slope * m).tolist())), check=False)
+        sums = {number: float(np.dot(intercept[summed], shares)) for number, (summed, shares) in enumerate(self._sums)}
+        self._block.intercept.store_values(sums, check=False)
 
-    def times_share(self, cell: int, kept: Any, share: Any) -> Any:
-        """share * the tangent, for kept = share * m."""
-        return self._slope[cell] * kept + self._intercept[cell] * share
+    def slope(self, cell: int) -> Any:
+        return self._slope[cell]
+
+    def intercept(self, cells: list[int], shares: Any = (1.0,)) -> Any:
+        """One Param for the sum of the intercepts of `cells`, each times its fixed share."""
+        self._block.intercept[len(self._sums)] = 0.0
+        self._sums.append((cells, shares))
+        return self._block.intercept[len(self._sums) - 1]
 
     def in_place_of_h(self, cells: np.ndarray) -> Changes:
         """Swap `model.h` for the tangent in `cells`, a mask.
@@ -42,4 +48,6 @@ class Tangent:
         """
         limits, h, m = self.limits, built(self.limits.model, "h").members, built(self.limits.model, "m").members
         safe = cells & limits.plain_h & ~limits.bits_pay & ~limits.rate_pays[limits.scaling.site]
-        return Changes(swapped=[(h[c], self.times_share(c, m[c], 1)) for c in np.flatnonzero(safe).tolist()])
+        return Changes(
+            swapped=[(h[c], self.slope(c) * m[c] + self.intercept([c])) for c in np.flatnonzero(safe).tolist()]
+        )

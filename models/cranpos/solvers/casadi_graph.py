@@ -7,6 +7,7 @@ and kind become one vector operation, and all sums of one depth become one spars
 import operator
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from itertools import chain
 from typing import Any
 
 import casadi
@@ -56,7 +57,7 @@ class Graph:
         if node.is_named_expression_type():
             return self._named
         for kind, handler in (
-            (nodes.SumExpression, lambda n: self._step("sum", [self._visit(a) for a in n.args])),
+            (nodes.SumExpression, self._sum),
             (nodes.NegationExpression, lambda n: self._product((-1.0, 0), self._visit(n.args[0]))),
             (nodes.ProductExpression, lambda n: self._product(*map(self._visit, n.args))),
             (nodes.DivisionExpression, self._quotient),
@@ -83,6 +84,18 @@ class Graph:
             self.named.append((node, node.expr))
             self._seen[id(node)] = self._visit(node.expr)
         return self._seen[id(node)]
+
+    def _sum(self, node: Any) -> Term:
+        """Most terms of a large model are a number times a variable that has been met, so those take a short cut."""
+        terms, seen = [], self._seen
+        for part in node.args:
+            if type(part) is nodes.MonomialTermExpression:
+                factor, variable = part.args
+                if type(factor) in native_numeric_types and id(variable) in seen:
+                    terms.append((factor, seen[id(variable)][1]))
+                    continue
+            terms.append(self._visit(part))
+        return self._step("sum", terms)
 
     def _step(self, operation: Any, operands: list[Term], factor: float = 1.0) -> Term:
         depths = self._depth
@@ -129,7 +142,7 @@ class Graph:
         def combine(sums: Sequence[Sequence[Term]]) -> casadi.MX:
             from scipy.sparse import csc_matrix
 
-            terms = np.array([term for terms in sums for term in terms], dtype=float).reshape(-1, 2)
+            terms = np.fromiter(chain.from_iterable(chain.from_iterable(sums)), dtype=float).reshape(-1, 2)
             rows = np.repeat(np.arange(len(sums)), [len(terms) for terms in sums])
             used, columns = np.unique(place[terms[:, 1].astype(int)], return_inverse=True)
             matrix = csc_matrix((terms[:, 0], (rows, columns)), shape=(len(sums), len(used)))
