@@ -154,3 +154,32 @@ def test_a_blocked_link_pulls_least_squares_away_but_not_the_robust_fit(clock, o
         for kind in (FirstPathEstimator, MatchedFilter)
     )
     assert robust < 0.1 and plain > 2
+
+
+def narrow(environment, **more):
+    """Sites 3 km away, in 180 kHz: the estimator, and each tone's wavenumber."""
+    band = Band(1024, 1.8e5, 8)
+    sites = Problem(
+        ring(6, 3000.0, region__polygon_m=[[-2e3, -2e3], [2e3, -2e3], [2e3, 2e3], [-2e3, 2e3]], **more)
+    ).layout
+    return FirstPathEstimator(sites, band, TRAINING, environment), WAVENUMBER * 1.8e-3
+
+
+def test_the_first_path_is_found_among_high_sidelobes_wherever_it_falls_on_the_grid():
+    estimator, wavenumber = narrow(Environment(7, 60))
+    edges = np.flatnonzero(np.abs(wavenumber) > 0.9 * wavenumber.max())
+    for range_m in np.linspace(2000, 3000, 21):
+        tones = 10 * np.exp(-1j * wavenumber[edges] * range_m)
+        found = estimator.match(Decoded(edges, tones.astype(np.complex64), 1.0), FLAT)
+        assert found.range_m[0] == pytest.approx(range_m, abs=estimator.lobe_m / 20)
+
+
+def test_in_a_narrow_band_blocked_links_locate_nearly_as_well_as_least_squares():
+    estimator, _ = narrow(Environment(7, 60, 100, blocked_excess_ns=30), channel__clock="unknown")
+    random, sites, errors = np.random.default_rng(0), estimator.space.layout, []
+    for target in random.uniform(-1900, 1900, (30, 2)):
+        ranges_m = distances(sites, target) + random.normal(25, 100, 6)
+        fit = least_squares(lambda s, r: distances(sites, s[:2]) + s[2] - r, [*target, 0], args=(ranges_m,)).x[:2]
+        errors.append(np.array([estimator.trilaterate(ranges_m, np.full(6, 100.0**2)), fit]) - target)
+    ours, best = np.sqrt(np.square(errors).sum(axis=(0, 2)))
+    assert ours < 1.1 * best, ours / best

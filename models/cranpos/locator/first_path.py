@@ -82,7 +82,9 @@ class FirstPath:
         coarse, elsewhere = coarse[~unseen], coarse[unseen]
         score[coarse] = scored(whitened(coarse))
         best = coarse[np.argsort(-score[coarse])[: 4 * PEAKS]]
-        best = best[score[best] > score.max() - _HOPELESS]
+        # A coarse range can lie a quarter of c / B from a peak, and see only half of its height.
+        is_hill = (score[best] >= score[best - _STRIDE]) & (score[best] >= score[best + _STRIDE])
+        best = best[score[best] > score.max() * np.where(is_hill, 0.5, 1) - _HOPELESS]
         near = np.unique(np.clip(best[:, None] + np.arange(-_STRIDE, _STRIDE + 1), 1, len(score) - 2))
         score[near] = scored(whitened(near))
         tops = near[(score[near] > score[near - 1]) & (score[near] >= score[near + 1])]
@@ -95,6 +97,7 @@ class FirstPath:
         fine_m = (_FINE[1] - _FINE[0]) * self.step_m
         bend = np.maximum(2 * top - before - after, (fine_m / (OVERSAMPLING * self.step_m)) ** 2)
         move = np.clip((after - before) / (2 * bend), -1, 1)
+        top = top + move * ((after - before) - bend * move) / 2
         mass = np.exp(top - top.max()) / np.sqrt(bend)
         # What the peaks leave over is spread across the window.
         rest = np.exp(score[np.setdiff1d(coarse, near, assume_unique=True)] - top.max()).sum()

@@ -43,7 +43,9 @@ class Posterior:
         used = max(int((arrivals.chance > 1e-4).sum(axis=1).max()), 1)
         self.range_m, variance, self.chance = (part[:, :used] for part in arrivals)
         self.deviation = np.sqrt(_WIDER * variance + space.layout.sync_error_m**2)
-        self.late_m = environment.blocked_excess_ns * 1e-9 * SPEED_OF_LIGHT + _MISSED * lobe_m
+        # In a narrow band, missing the first path still makes a site no later than the reflections are.
+        missed_m = min(_MISSED * lobe_m, environment.delay_spread_ns * 1e-9 * SPEED_OF_LIGHT or np.inf)
+        self.late_m = environment.blocked_excess_ns * 1e-9 * SPEED_OF_LIGHT + missed_m
         self.step_m = max(lobe_m / 8, space.layout.sync_error_m)
         self.window = space.window(self.step_m)
         self.anywhere = np.maximum(1 - self.chance.sum(axis=1), _MISTAKEN) / (self.window[1] - self.window[0])
