@@ -10,7 +10,7 @@ import cranpos
 from cranpos import InputError
 from cranpos.output import atomic
 from cranpos.scenario.environments import environment_of
-from support import paper
+from support import paper, room
 
 FORMAT_1 = Path(__file__).with_name("format_1.json")
 FACTORY = Path(__file__).with_name("factory_0_3.json")  # Written by version 0.3.0.
@@ -39,7 +39,8 @@ def test_a_file_of_format_1_opens_whole():
 def test_a_design_keeps_the_figures_that_its_environment_had():
     saved, design = json.loads(FACTORY.read_text()), cranpos.load_design(FACTORY)
     assert (design.status, design.scenario.channel.environment) == (saved["status"], "factory")
-    assert (design.worst_case_m, design.gap) == pytest.approx((saved["worst_case_m"], saved["gap"]), rel=0.01)
+    assert design.worst_case_m == pytest.approx(saved["worst_case_m"], rel=0.01)
+    assert design.gap <= saved["gap"]  # It is against designs with sidelobes as low, and more sidelobes count now.
     assert design.problem.links.environment[:3] == (7, 60, 580)
     assert cranpos.load_scenario(FACTORY) == design.scenario
     design.save("again.json")
@@ -95,3 +96,13 @@ def test_a_failed_write_leaves_the_old_file():
         scratch.write_text("half")
         raise OSError(28, "No space left on device")
     assert [path.read_text() for path in Path().iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize(("version", "is_changed"), [("0.3.0", False), (cranpos.__version__, True)])
+def test_a_design_that_was_optimal_under_a_lighter_penalty_is_regraded_and_not_called_changed(
+    version, is_changed, recwarn
+):
+    saved = cranpos.solve(room(channel__sync_error_ns=0, channel__delay_spread_ns=20), "white").to_dict()
+    Path("d.json").write_text(json.dumps(saved | {"status": "optimal", "gap": 0.01, "cranpos_version": version}))
+    design = cranpos.load_design("d.json")
+    assert (design.status, bool(recwarn), bool(design.message)) == ("feasible", is_changed, not is_changed)

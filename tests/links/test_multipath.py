@@ -3,11 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.special import ndtr
+from scipy.stats import gamma
 
 from cranpos.links.allocations import even
 from cranpos.links.curves import make_curves
 from cranpos.links.dual_bound import most_worth
-from cranpos.links.line_of_sight import LineOfSight
+from cranpos.links.line_of_sight import LineOfSight, LineOfSightWithSidelobes
 from cranpos.links.multipath import Multipath
 from cranpos.links.sidelobe_penalty import OperatingPoint, best_allocation, information_upper_bound
 from cranpos.links.spectra import Allocation, Links
@@ -32,7 +33,8 @@ def test_range_errors_have_their_reference_values(level_db, clear, flat, best):
     assert LineOfSight(BAND, Environment()).assess(energy)[0].value ** -0.5 == pytest.approx(clear, rel=1e-3)
     assert CLUTTER.assess(energy)[0].value ** -0.5 == pytest.approx(flat, rel=1e-3)
     links, capacity = replace(site(), peak_gain=np.array([1e9])), np.array([0.5])
-    operating = OperatingPoint(links, energy.sum() / links.energy(even(links, capacity), np.ones(1)).sum(axis=1))
+    gain = energy.sum() / links.energy(even(links, capacity), np.ones(1)).sum(axis=1)
+    operating = OperatingPoint(links, gain, penalizes_sidelobes=False)
     assert operating.cost(best_allocation(operating, capacity)).variance[0] ** 0.5 == pytest.approx(best, rel=0.01)
 
 
@@ -122,13 +124,18 @@ def test_the_bound_on_information_holds_from_a_poor_design_too(gain):
         )
 
 
-def test_the_sidelobe_penalty_is_the_ziv_zakai_integral():
-    energy, faint = np.isin(np.arange(100), (0, 1, 2, 97, 98, 99)) * 20.0, Multipath(BAND, Environment(80, 60))
-    lags_m, step_m = np.linspace(5 / 8, 8, 60, retstep=True)
-    lags_m, step_m = lags_m * C / np.ptp(BAND), step_m * C / np.ptp(BAND)
+@pytest.mark.parametrize("kind", [Multipath, LineOfSightWithSidelobes])
+@pytest.mark.parametrize(("reach_m", "lobes"), [(0.0, 8), (91.0, 30), (1e4, 50)])
+def test_the_sidelobe_penalty_is_a_quarter_of_the_ziv_zakai_integral_under_fading(kind, reach_m, lobes):
+    energy, model = np.isin(np.arange(100), (0, 1, 2, 41, 97, 99)) * 20.0, kind(BAND, Environment(80, 60), reach_m)
+    lags_m = np.append(np.arange(5, 64) / 8, np.arange(24, 3 * lobes + 1) / 3) * C / np.ptp(BAND)
     correlation = np.abs(np.exp(2j * np.pi * np.outer(lags_m, BAND) / C) @ energy)
-    expected = lags_m @ ndtr(-np.sqrt(energy.sum() - correlation)) * step_m
-    assert faint.assess(energy, sidelobes=True)[1].value == pytest.approx(expected, rel=1e-4)
+    fades = (np.arange(4000) + 0.5) / 500
+    chance = ndtr(-np.sqrt(np.outer(energy.sum() - correlation, fades))) @ gamma.pdf(fades, 4, scale=1 / 4) / 500
+    penalty, gradient = model.assess(energy, sidelobes=True)[1]
+    assert penalty == pytest.approx(lags_m * np.gradient(lags_m) @ chance / 4, rel=1e-4)
+    step = 1e-5 * np.random.default_rng(0).random(100)
+    assert model.assess(energy + step, sidelobes=True)[1].value - penalty == pytest.approx(gradient @ step, rel=1e-3)
 
 
 def test_line_of_sight_is_the_limit_of_faint_multipath():

@@ -6,7 +6,7 @@ from typing import TypeVar
 from cranpos.codec.frames import Codec
 from cranpos.codec.packets import Packer
 from cranpos.codec.quantizer import Quantizer
-from cranpos.links.line_of_sight import LineOfSight
+from cranpos.links.line_of_sight import LineOfSight, LineOfSightWithSidelobes
 from cranpos.links.multipath import Multipath
 from cranpos.links.signal_model import SignalModel
 from cranpos.locator.estimator import Estimator
@@ -19,7 +19,10 @@ Kind = TypeVar("Kind")
 Applies = Callable[[Scenario, Environment], bool]
 
 SIGNAL_MODELS: dict[type[SignalModel], Applies] = {
-    LineOfSight: lambda scenario, environment: True,
+    LineOfSightWithSidelobes: lambda scenario, environment: True,
+    LineOfSight: lambda scenario, environment: (  # The paper's setting.
+        environment.is_free_space and scenario.fronthaul.quantizer in (None, "fixed")
+    ),
     Multipath: lambda scenario, environment: environment.has_multipath,
 }
 ESTIMATORS: dict[type[Estimator], Applies] = {

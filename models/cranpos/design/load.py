@@ -57,6 +57,7 @@ class _Saved(Table):
         "interrupted",
     ]
     worst_case_m: Number | None = None
+    gap: Number | None = None
     solver: Text | None = None
     iterations: Whole = 0
     history: tuple[Round, ...] = ()
@@ -91,7 +92,7 @@ def load_design(path: PathLike) -> Design:
     share = np.array([site.share for site in saved.sites], dtype=float)
     noise = np.array([site.quantization_noise_dbm_hz for site in saved.sites], dtype=float)
     dropped = np.isnan(noise) | (share == 0)
-    details = {key: value for key, value in saved if key not in ("scenario", "sites", "worst_case_m")}
+    details = {key: value for key, value in saved if key not in ("scenario", "sites", "worst_case_m", "gap")}
     share, noise = np.where(dropped, 0.0, share), np.where(dropped, np.inf, noise)
     if saved.floor and saved.floor.spectra != digest(share, noise):  # It was proven of other spectra.
         details["floor"] = None
@@ -112,7 +113,7 @@ def load_design(path: PathLike) -> Design:
             f"{path}: site {quantities.site_names(scenario)[over[0]]!r} sends {rates[over[0]]:.9g} bit/s/Hz, over its "
             f"capacity of {capacity[over[0]]:.9g}. The file was changed after it was saved; solve again."
         )
-    return verified(design, saved.worst_case_m, str(path))
+    return verified(design, saved.worst_case_m, str(path), saved.gap if is_before_0_4(document) else None)
 
 
 def is_design_file(path: PathLike) -> bool:

@@ -29,8 +29,23 @@ def _operating_at(links: Links, level_db: np.ndarray) -> OperatingPoint:
     return OperatingPoint(links.sized_for(gain), gain)
 
 
+def _usual_level_db(level_db: np.ndarray, needed: int) -> np.ndarray:
+    """`(sites,)`: the median of `level_db`, `(points, sites)`, where a site is among the `needed` + 1 strongest.
+
+    It is infinite for a site that never is.
+    """
+    is_needed = (-level_db).argsort(axis=1).argsort(axis=1) <= needed
+    return np.array(
+        [np.median(own[where]) if where.any() else np.inf for own, where in zip(level_db.T, is_needed.T, strict=True)]
+    )
+
+
 def make_operating_point(layout: Layout, links: Links, capacity: np.ndarray) -> OperatingPoint:
-    """Each site's mean gain, in dB, over the points where its noise adds most to the worst errors of an even design."""
+    """Each site's mean gain, in dB, over the points where its noise adds most to the worst errors of an even design.
+
+    It is at most the site's usual gain. The worst point is often beside a site, and a design for that gain would have
+    too few tones and too high sidelobes everywhere else.
+    """
     ex, ey, distance = layout.heard(_points(layout))
     level_db = 10 * np.log10(np.maximum(layout.gain(distance), layout.least_gain))
     first = _operating_at(links, np.full(len(capacity), level_db.mean()))
@@ -42,6 +57,7 @@ def make_operating_point(layout: Layout, links: Links, capacity: np.ndarray) -> 
     blame = matrix.leverage() * weight**2 / np.maximum(curves.at(layout.gain(distance)), 1e-300)
     blame = blame * np.exp(_SHARPNESS * (error - error.max()))[:, None] + 1e-300
     wanted = (blame * level_db).sum(axis=0) / blame.sum(axis=0)
+    wanted = np.minimum(wanted, _usual_level_db(level_db, layout.needed))
     for _ in range(int(_MOST_LIFT_DB / _STEP_DB)):
         operating = _operating_at(links, wanted)
         energy = operating.links.energy(even(operating.links, capacity), operating.gain).sum(axis=1)

@@ -49,6 +49,7 @@ class Problem:
             signal_kind=choose(SIGNAL_MODELS, scenario, environment),
             adaptive=self.quantizer.adaptive,
             environment=environment,
+            reach_m=float(np.hypot(*np.ptp(np.reshape(self.layout.region.bounds, (2, 2)), axis=0))),
         )
         self.grid = make_grid(scenario)  # None but for an O-RAN radio.
         self.rate_scale = self.grid.rate_scale if self.grid else 1.0  # From a capacity to bits a tone of `links`.

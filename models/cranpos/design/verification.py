@@ -13,6 +13,7 @@ from cranpos.scenario.quantities import site_names
 
 _OVER_LIMIT = 1e-6  # A plan keeps to its limits to about 1e-12, so this only allows for another machine's rounding.
 _PROOFS_DIFFER = 0.01  # The tolerance of a worst case. Two versions may prove figures this far apart.
+_REGRADED = "It was optimal under the sidelobe penalty of the version that made it, which was lighter than this one."
 
 
 def totals(design: Design, report: PlanReport) -> PlanReport:
@@ -47,8 +48,11 @@ def _refuted(design: Design, report: PlanReport) -> str | None:
     return next(wrong, None if report.floor_m or report.floor_cost is not None else "lack of a lower bound")
 
 
-def verified(design: Design, stated_worst_m: float | None, label: str) -> Design:
-    """`design`, without any plan or status that its spectra refute. A warning then names the file by `label`."""
+def verified(design: Design, stated_worst_m: float | None, label: str, earlier_gap: float | None = None) -> Design:
+    """`design`, without any plan or status that its spectra refute. A warning then names the file by `label`.
+
+    `earlier_gap` is the gap that a file states, if it is from a version with a lighter sidelobe penalty.
+    """
     doubt = None
     if design.plan:
         report = totals(design, design.plan)
@@ -61,6 +65,9 @@ def verified(design: Design, stated_worst_m: float | None, label: str) -> Design
             doubt = f"its spectra give {design.worst_case_m:.4g} m, and not the {stated_worst_m:.4g} m that it states"
         if design.status == "optimal":
             is_short = design.gap > design.optimal_gap * (1 + _PROOFS_DIFFER) + _OVER_LIMIT
+            was_optimal = earlier_gap is not None and earlier_gap <= design.optimal_gap
+            if is_short and was_optimal and not (doubt or design.problem.links.is_linear):
+                return design.restated(status="feasible", message=_REGRADED)
             doubt = f"it is called optimal, but has a gap of {design.gap:.3g}" if is_short else None
     if doubt is None:
         return design

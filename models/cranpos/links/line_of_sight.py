@@ -6,6 +6,7 @@ from cranpos.links.sidelobe_penalty import OperatingPoint
 from cranpos.links.signal_model import SignalModel, Slope
 from cranpos.links.spectra import Allocation
 from cranpos.links.waterfilling import Optimum, waterfill
+from cranpos.scenario.environments import Environment
 
 
 class LineOfSight(SignalModel):
@@ -25,3 +26,22 @@ class LineOfSight(SignalModel):
 
     def widened(self, operating: OperatingPoint, best: Allocation, capacity: np.ndarray) -> Allocation:
         return waterfill(operating.links, capacity).allocation
+
+
+class LineOfSightWithSidelobes(SignalModel):
+    """The same information, for a design that also keeps its sidelobes low."""
+
+    def __init__(self, frequency_hz: np.ndarray, environment: Environment, reach_m: float = 0.0) -> None:
+        super().__init__(frequency_hz, environment, reach_m)
+        self._plain = LineOfSight(frequency_hz, environment)
+
+    def assess(self, energy: np.ndarray, sidelobes: bool = False) -> tuple[Slope, Slope]:
+        information, peaks = self._plain.assess(energy)
+        if sidelobes and energy.any():
+            correlation = self._lagged @ energy
+            turn, separation = np.exp(-1j * np.angle(correlation))[:, None], 2 * (energy.sum() - np.abs(correlation))
+            peaks = self._ziv_zakai(separation, lambda lags: 2 - 2 * (turn[lags] * self._lagged[lags]).real)
+        return information, peaks
+
+    def optimum(self, operating: OperatingPoint, capacity: np.ndarray) -> Optimum:
+        return (super().optimum if operating.penalizes_sidelobes else self._plain.optimum)(operating, capacity)

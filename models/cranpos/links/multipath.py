@@ -6,7 +6,6 @@
 from functools import partial
 
 import numpy as np
-from scipy.special import ndtr
 
 from cranpos import limits
 from cranpos.errors import InputError
@@ -18,8 +17,6 @@ from cranpos.threads import on_one_thread
 # Clutter this far under the multipath is added in every bin. It keeps the equations solvable at any SNR.
 _DIFFUSE = 1e-11
 _FAINT = 1e-3  # A mode of the clutter that is this far under the noise is left out.
-_SIGMAS = 7.0  # A sidelobe this many deviations under the main lobe wins once in 1e12, and is left out.
-_LAGS = np.arange(5, 65) / 8  # In c / B, from the edge of the main lobe. Nearer sidelobes are the higher ones.
 
 
 @on_one_thread
@@ -74,19 +71,16 @@ class _Fit:
 
 
 class Multipath(SignalModel):
-    def __init__(self, frequency_hz: np.ndarray, environment: Environment) -> None:
-        super().__init__(frequency_hz, environment)
+    def __init__(self, frequency_hz: np.ndarray, environment: Environment, reach_m: float = 0.0) -> None:
+        super().__init__(frequency_hz, environment, reach_m)
         power = float(from_db(-environment.k_factor_db))  # Of the clutter, over the direct path's.
         modes, powers = _clutter_modes(frequency_hz, environment.delay_spread_ns * 1e-9, _DIFFUSE / 10)
         self._modes, self._powers = np.ascontiguousarray(modes.T) * power**0.5, powers * power
         self._diffuse = _DIFFUSE * power * len(frequency_hz)
         self.direct_share = 1 / (1 + power)
-        self._lags_m = _LAGS * 2 * np.pi / np.ptp(self.wavenumber)
-        self._lagged = np.exp(-1j * np.outer(self._lags_m, self.wavenumber))
 
     @on_one_thread
     def assess(self, energy: np.ndarray, sidelobes: bool = False) -> tuple[Slope, Slope]:
-        """The squared error from sidelobes is the Ziv-Zakai integral over lags beyond the main lobe."""
         information = peaks = Slope(0.0, np.zeros(len(energy)))
         if not energy.any():
             return information, peaks
@@ -102,10 +96,6 @@ class Multipath(SignalModel):
         information = Slope(max(value, 0.0), 2 * (damping * np.abs(slope)) ** 2)
         if sidelobes:
             separation = with_direct[0].real + energy.sum() - fit.explained()[2:] - 2 * np.abs(with_direct[2:])
-            sigmas = np.sqrt(np.maximum(separation, 1e-9) / 2)
-            lags = np.flatnonzero(sigmas < _SIGMAS)
-            sigmas, area = sigmas[lags], self._lags_m[lags] * (self._lags_m[1] - self._lags_m[0])
-            fall = area * np.exp(-(sigmas**2) / 2) / (4 * np.sqrt(2 * np.pi) * sigmas)
-            apart = np.abs(direct - np.exp(-1j * np.angle(with_direct[2 + lags]))[:, None] * fit.left(2 + lags)) ** 2
-            peaks = Slope(float(area @ ndtr(-sigmas)), -(fall @ apart) * damping**2)
+            turn = np.exp(-1j * np.angle(with_direct[2:, None]))
+            peaks = self._ziv_zakai(separation, lambda n: np.abs(damping * (direct - turn[n] * fit.left(2 + n))) ** 2)
         return information, peaks

@@ -45,8 +45,8 @@ def moments(weight: np.ndarray, frequency_hz: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=4)  # A model of multipath takes long to build, and every subset of the links shares it.
-def _model(kind: type["SignalModel"], frequency_hz: bytes, environment: Environment) -> "SignalModel":
-    return kind(np.frombuffer(frequency_hz), environment)
+def _model(kind: type["SignalModel"], frequency_hz: bytes, environment: Environment, reach_m: float) -> "SignalModel":
+    return kind(np.frombuffer(frequency_hz), environment, reach_m)
 
 
 class Allocation(NamedTuple):
@@ -87,6 +87,7 @@ class Links:
     signal_kind: type["SignalModel"]
     adaptive: bool = False  # whether a site scales its steps to the level that it hears
     environment: Environment = Environment()  # noqa: RUF009  It is immutable.
+    reach_m: float = 0.0  # how far from the true range the estimator searches
 
     @property
     def is_linear(self) -> bool:
@@ -103,7 +104,7 @@ class Links:
 
     @cached_property
     def signal_model(self) -> "SignalModel":
-        return _model(self.signal_kind, self.frequency_hz.tobytes(), self.environment)
+        return _model(self.signal_kind, self.frequency_hz.tobytes(), self.environment, self.reach_m)
 
     def rows(self, which: slice | np.ndarray) -> "Links":
         return replace(self, noise=self.noise[which], peak_gain=self.peak_gain[which])
