@@ -57,7 +57,7 @@ def study(number: int, seed: int, method: str, trials: int) -> Row:
 
 def rows(count: int, seed: int, method: str, trials: int, workers: int, cache: Path | None) -> Iterator[Row]:
     """Those in `cache` are not worked out again, and new ones are added to it."""
-    settings = {"seed": seed, "method": method, "trials": trials}
+    settings: Row = {"seed": seed, "method": method, "trials": trials}
     lines = map(json.loads, cache.read_text().splitlines() if cache and cache.exists() else ())
     known = {row["number"]: row for row in lines if row["settings"] == settings and row["number"] < count}
     yield from known.values()

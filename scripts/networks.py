@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.fft import next_fast_len
 
 Range = tuple[float, float]
 
@@ -27,17 +28,17 @@ class Radio(NamedTuple):
 
 PLACES = {
     "room": Place("office", (4, 10), (2.4, 3), (1.7, 2.2), 0.0),
-    "office": Place("office", (10, 25), (2.5, 3.5), (1.7, 2.8), 0.35),
-    "open plan": Place("office", (10, 25), (2.5, 3.5), (2.0, 3.2), 0.0),
+    "open plan": Place("office", (10, 25), (2.5, 3.5), (1.7, 2.8), 0.35),
+    "offices": Place("mixed-office", (10, 25), (2.5, 3.5), (2.0, 3.2), 0.0),
     "hall": Place("factory", (15, 45), (5, 10), (2.0, 2.4), 0.35),
     "campus": Place("street", (60, 200), (6, 15), (2.1, 3.0), 0.35),
-    "town": Place("street", (300, 1000), (20, 35), (2.8, 3.5), 0.0),
-    "county": Place("street", (1500, 6000), (30, 60), (2.5, 3.1), 0.0),
+    "town": Place("urban", (300, 1000), (20, 35), (2.8, 3.5), 0.0),
+    "county": Place("rural", (1500, 6000), (30, 60), (2.5, 3.1), 0.0),
 }
 RADIOS = {
     # The mask of -41.3 dBm/MHz allows -14.3 dBm over 500 MHz.
-    "UWB": Radio(("room", "office", "hall"), 6.5e9, (500e6,), (-17, -14.3), (32e-6, 70e-6), (0.05, 0.5)),
-    "Wi-Fi": Radio(("office", "open plan", "hall"), 5.5e9, (20e6, 40e6, 80e6, 160e6), (5, 20), (4e-5, 2e-4), (0.3, 3)),
+    "UWB": Radio(("room", "open plan", "hall"), 6.5e9, (500e6,), (-17, -14.3), (16e-6, 66e-6), (0.05, 0.5)),
+    "Wi-Fi": Radio(("open plan", "offices", "hall"), 5.5e9, (20e6, 40e6, 80e6, 160e6), (5, 20), (4e-5, 2e-4), (0.3, 3)),
     "LTE": Radio(("campus", "town", "county"), 1.8e9, (5e6, 10e6, 20e6), (10, 23), (5e-4, 1e-3), (5, 30)),
     "5G": Radio(("open plan", "hall", "campus", "town"), 3.6e9, (40e6, 100e6), (0, 23), (7e-5, 2.8e-4), (0.5, 10)),
     "LoRa": Radio(("town", "county"), 868e6, (125e3, 250e3, 500e3), (14, 14), (0.02, 0.06), (20, 100)),
@@ -80,6 +81,7 @@ def network(seed: int, number: int) -> tuple[str, dict[str, Any]]:
     count, aspect = int(_between(random, 4, 21)), random.uniform(1, 2) ** 0.5
     size = _between(random, *place.spacing_m) * (math.sqrt(count) - 1) * np.array([aspect, 1 / aspect])
     bandwidth_hz, duration_s = float(random.choice(radio.bandwidths_hz)), _between(random, *radio.duration_s)
+    duration_s = next_fast_len(int(bandwidth_hz * duration_s), real=True) / bandwidth_hz  # As radios' symbols are.
     positions = np.column_stack([_sites(random, count, size), random.uniform(*place.height_m, count)])
     frame_bytes = round(_between(random, *_BYTES_A_FIX))
     scenario: dict[str, Any] = {

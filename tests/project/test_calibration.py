@@ -1,0 +1,37 @@
+"""A slice of the study in docs/calibration.md."""
+
+import numpy as np
+import pytest
+
+import calibration
+import cranpos
+from networks import network
+
+
+def test_every_generated_network_is_a_valid_scenario_within_the_stated_ranges():
+    scenarios = [cranpos.load_scenario(network(0, number)[1]) for number in range(60)]
+    sites = [len(scenario.sites.positions_m) for scenario in scenarios]
+    assert (min(sites), max(sites)) == (4, 20)
+    assert len({scenario.channel.environment for scenario in scenarios}) == 7
+    assert network(0, 7) == network(0, 7) != network(1, 7)
+
+
+# Wi-Fi with no environment, and NB-IoT in open country. A design of the band's edges aliases in both.
+@pytest.mark.parametrize("number", [1, 5])
+def test_the_design_is_no_worse_than_even_and_its_forecast_holds(number, whole_forecast):
+    row = calibration.study(number, seed=0, method="global", trials=40)
+    assert row["method"] == "global"
+    assert row["over_even"][0] <= 1
+    assert calibration.miss(row) <= 1.5
+
+
+@pytest.mark.parametrize("method", ["dc", "direct", "global"])
+def test_an_adaptive_design_without_an_environment_keeps_its_sidelobes_down(method):
+    weak = {"grid.bins": 20, "signal.power_dbm": -20, "fronthaul.capacity_bps_hz": 0.2}
+    design = cranpos.solve(cranpos.load_scenario(network(0, 10)[1], weak), method)
+    problem = design.problem
+    energy = problem.links.energy(design.allocation, problem.operating.gain)
+    lags_s = np.linspace(0.7, 10, 200) / design.scenario.signal.bandwidth_hz
+    sidelobes = np.abs(energy @ np.exp(2j * np.pi * np.outer(design.frequency_hz, lags_s))).max(axis=1)
+    assert design.method == method
+    assert np.sqrt(energy.sum(axis=1) - sidelobes).min() > 3  # Standard deviations under the main lobe.
