@@ -19,7 +19,7 @@ from cranpos.simulation.records import Forecast
 
 PERCENTILES = (50, 80, 90, 95, 99)
 _TAIL, _CONFIDENCE = 0.9, 0.8  # The percentile that trials go on for, and the chance that its interval holds it.
-BATCH, _LEAST_TRIALS, _MOST_TRIALS = 20, 60, 400  # The least leaves six trials beyond that percentile.
+_BATCH, _LEAST_TRIALS, _MOST_TRIALS = 20, 60, 400  # The least leaves six trials beyond that percentile.
 _SETTLED = 1.3  # An interval whose ends are within this factor needs no more trials.
 _CLIFF = 4.0  # One that stays wider than this allows no figure: either end is twice or half of its middle.
 _WORK = 4000  # In the units of `_work`, which are about a millisecond. It is about what a `solve` command takes.
@@ -57,7 +57,7 @@ def _summary(errors: np.ndarray, bounds: np.ndarray) -> Forecast:
     if high > _CLIFF * low:
         note = "about one fix in ten is an outlier, so the 90th percentile could be that of a good fix or of a wild one"
     found = {str(p): percentile(p / 100) for p in PERCENTILES}
-    return Forecast(found, (low, high), float(np.mean(errors > OUTLIER * bounds)), count, note)
+    return Forecast(found, (low, high), float(np.mean(errors > OUTLIER * bounds)), errors, note)
 
 
 def forecasts(chain: PooledChain, most_trials: int | None = None) -> Iterator[Forecast]:
@@ -68,7 +68,7 @@ def forecasts(chain: PooledChain, most_trials: int | None = None) -> Iterator[Fo
         for number in range(most):
             done.append(_trial(chain, chain.scene(number)))
             step("")
-            if len(done) % BATCH == 0 or len(done) == most:
+            if len(done) % _BATCH == 0 or len(done) == most:
                 yield (found := _summary(*np.transpose(done)))
                 if len(done) >= _LEAST_TRIALS and found.interval_m[1] < _SETTLED * found.interval_m[0]:
                     return
@@ -79,7 +79,7 @@ def _forecast(setup: Setup) -> Forecast:
     try:
         *_, found = forecasts(PooledChain(setup))
     except InputError as error:  # What `simulate` refuses has no outcome to forecast.
-        return Forecast({}, (0.0, np.inf), 0.0, 0, str(error).rstrip("."))
+        return Forecast({}, (0.0, np.inf), 0.0, np.empty(0), str(error).rstrip("."))
     return found
 
 

@@ -16,7 +16,7 @@ class Forecast(NamedTuple):
     percentiles_m: dict[str, float]  # Empty where the design cannot be simulated.
     interval_m: tuple[float, float]  # of the 90th percentile
     outlier_share: float
-    trials: int
+    errors_m: np.ndarray  # (trials,), in their order
     note: str | None  # Why the figures are not to be relied on, if so.
 
 

@@ -9,14 +9,16 @@ from cranpos.design.design import Design
 from cranpos.links.frames import least_capacity
 from cranpos.links.multipath import Multipath
 from cranpos.locator.ambiguity import AT_RISK, OUTLIER
-from cranpos.output import listed
+from cranpos.output import length, listed
 from cranpos.scenario.bins import needed_bins
 from cranpos.scenario.environments import ORDINARY
 from cranpos.scenario.quantities import site_names
+from cranpos.simulation.advice import advice
 from cranpos.simulation.forecast import forecast
+from cranpos.simulation.records import Forecast
 
 _NEAR_THE_SIZE = 0.2  # Of the region's width. A blind guess at its middle misses by only twice that.
-_TOO_FEW_CLEAR, _SAMPLES = 0.25, 400  # A share of the region, which this many points give to about 2%.
+_MANY_OUTLIERS = 0.04  # Of the forecast's fixes. Even its fewest trials then hold three, which is no accident.
 _RESOLVED = 0.25  # Bandwidth times delay spread. In a narrower band no design can tell multipath from the direct path.
 _SITES = 16  # Those nearest to the worst point. The others add little to a fix there.
 
@@ -29,7 +31,7 @@ def _too_thin(design: Design) -> Iterator[str]:
         bits = least[thin].min() * problem.links.tones * design.share.shape[1] * problem.rate_scale
         yield (
             f"these links carry too few bits a fix for a real codec, which needs about {bits:.0f}, so the bound is "
-            f"out of reach: {listed([names[j] for j in thin])}"
+            f"out of reach: {listed([names[j] for j in thin])}."
         )
 
 
@@ -37,20 +39,6 @@ def _too_wide(design: Design) -> Iterator[str]:
     if (needed := needed_bins(design.scenario)) > design.share.shape[1]:
         yield (
             f"the bins are too wide for this delay spread, so the bound is rough. Raise grid.bins to {needed} or more."
-        )
-
-
-def _too_few_clear(design: Design) -> Iterator[str]:
-    layout, place = design.problem.active_layout, design.problem.links.environment
-    random = np.random.default_rng(0)
-    distance = layout.sightlines(layout.sample(_SAMPLES, random)).distance
-    clear = (random.random(distance.shape) < place.clear_chance(distance)).sum(axis=1)
-    if (short := np.mean(clear < min(3 + layout.unknown_clock, len(layout.sites)))) > _TOO_FEW_CLEAR:
-        median, tail = (forecast(design).percentiles_m.get(p, np.nan) for p in ("50", "90"))
-        yield (
-            f"too few links are clear: {short:.0%} of fixes have too few to locate by. Expect metres of error whatever "
-            f"the bound: about {median:.2g} m in the median, and {tail:.2g} m at the 90th percentile. More fronthaul "
-            "will not help, but more or higher sites will."
         )
 
 
@@ -78,24 +66,42 @@ def _fragile(design: Design) -> Iterator[str]:
         )
 
 
-def risks(design: Design) -> Iterator[str]:
-    """A warning for each."""
+def _shortfalls(design: Design, found: Forecast) -> Iterator[str]:
+    """The ways in which the outcome is poor, the plainest first."""
     yield from _too_thin(design)
-    yield from _too_wide(design)
-    yield from _too_few_clear(design)
-    has_multipath = design.problem.links.has_multipath
-    width = design.problem.layout.region.area**0.5
-    if design.worst_case_m > _NEAR_THE_SIZE * width:
+    bound, width = design.worst_case_m, design.problem.layout.region.area**0.5
+    if bound > _NEAR_THE_SIZE * width:
         yield (
-            f"the bound of {design.worst_case_m:.3g} m nears or passes the region's size, about {width:.3g} m "
-            "across, so a fix there says next to nothing. It takes more power, time, bandwidth or fronthaul."
+            f"the bound of {length(bound)} nears or passes the region's size, about {length(width)} across, so a fix "
+            "there says next to nothing."
         )
-    elif (risk := design.outlier_risk) is not None and risk >= AT_RISK:
-        can_spread = design.method in ("dc", "direct", "global") and not (design.spread or has_multipath)
+    if not found.percentiles_m:
+        return
+    if design.problem.links.environment.is_free_space and not design.scenario.obstacles:
+        if found.outlier_share >= _MANY_OUTLIERS:
+            yield f"about {found.outlier_share:.0%} of fixes are outliers, which miss by over {OUTLIER:g} times the bound."
+    elif found.note:
+        yield "too many fixes are outliers for the bound to be a guide."
+    elif (tail := found.percentiles_m["90"]) > OUTLIER * bound:
+        yield f"one fix in ten misses by over {length(tail, 2)}, which is {tail / bound:,.0f} times the worst bound."
+
+
+def _rare_outliers(design: Design) -> Iterator[str]:
+    """Those that are too few, or too local, for the forecast's trials to show."""
+    if (risk := design.outlier_risk) is not None and risk >= AT_RISK:
         yield (
             f"this design is at risk of outliers: in parts of the region an estimator picks an ambiguous sidelobe in "
-            f"roughly {risk:.0%} of fixes, and misses by over {OUTLIER:g} times the bound. "
-            f"{'Try --spread 0.3' if can_spread else 'Try more fronthaul or power'}, and check with `cranpos simulate`."
+            f"roughly {risk:.0%} of fixes, and misses by over {OUTLIER:g} times the bound. Check with `cranpos simulate`."
         )
+
+
+def risks(design: Design) -> Iterator[str]:
+    """A warning for each. At most one is about the outcome, and only that one says how to improve it."""
+    yield from _too_wide(design)
+    found, has_multipath = forecast(design), design.problem.links.has_multipath
+    if shortfall := next(_shortfalls(design, found), None):
+        yield f"{shortfall} {advice(design, found)}" if found.percentiles_m else shortfall
+    elif not has_multipath:
+        yield from _rare_outliers(design)
     if not has_multipath:
         yield from _fragile(design)

@@ -1,0 +1,109 @@
+"""What would mend a poor forecast. Each remedy is simulated on the forecast's own targets before it is named."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from math import inf
+
+import numpy as np
+
+from cranpos.channels.links import Link, Paths
+from cranpos.channels.model import Drawn
+from cranpos.design.design import Design
+from cranpos.errors import CranposError
+from cranpos.geometry.layout import Layout
+from cranpos.methods.solve import solve
+from cranpos.output import length
+from cranpos.scenario.load import load_scenario
+from cranpos.simulation.chain import Setup
+from cranpos.simulation.forecast import forecasts
+from cranpos.simulation.pooled import PooledChain
+from cranpos.simulation.records import Forecast
+
+_WORTHWHILE = 1 / 1.4  # A remedy must bring the worst errors down to this, which is beyond what chance does.
+_ENOUGH = 1.2  # Links that come within this of uncompressed samples are within 1.5 after allowing for sampling error.
+_TRIALS = 100  # At the most, for a remedy. It shares its targets with the forecast, so a comparison needs fewer.
+_HOPELESS = 1.8  # A remedy is given up once it misses by this to the power of 20 / trials.
+_STEP, _AMPLE = 4, 16.0  # Capacities are tried in steps of this factor, up to these bit/s/Hz: 8 bits a number.
+_MORE_POWER_DB, _SPREAD = 10, 0.3
+
+
+@dataclass(frozen=True)
+class _Improved(Drawn):
+    """The environment's channels with more power, or with no obstacle in the way."""
+
+    more_db: float = 0.0
+    has_obstacles: bool = True
+
+    def scene(self, layout: Layout, number: int, random: np.random.Generator) -> tuple[np.ndarray, list[Link]]:
+        target, links = super().scene(layout if self.has_obstacles else replace(layout, sight=None), number, random)
+        louder = 10 ** (self.more_db / 20)
+        return target, [Paths(louder * link.gains, link.ranges_m) for link in links if isinstance(link, Paths)]
+
+
+def _tail(errors: np.ndarray) -> float:
+    """The geometric mean of the worst fifth. It is steadier than a percentile, and feels a few wild outliers."""
+    return float(np.exp(np.log(np.sort(errors)[int(0.8 * len(errors)) :]).mean()))
+
+
+def _reaching(ratio: float, other: Forecast, setup: Setup) -> Forecast | None:
+    """The forecast of `setup`, if its worst errors are at most `ratio` times those of `other` at the same targets."""
+    for found in forecasts(PooledChain(setup), min(len(other.errors_m), _TRIALS)):
+        trials = len(found.errors_m)
+        excess = _tail(found.errors_m) / _tail(other.errors_m[:trials]) / ratio
+        if excess > _HOPELESS ** (20 / trials):
+            break
+    return found if excess <= 1 else None
+
+
+def _outcome(found: Forecast) -> str:
+    percent = "50" if found.note else "90"
+    return f"{percent}% of fixes are within {length(found.percentiles_m[percent], 2)}"
+
+
+def _wider_links(design: Design, drawn: Drawn, uncompressed: Forecast) -> str:
+    capacity, (unit, scale), factor = design.problem.capacity, design.rate_unit, 1
+    while factor * capacity[capacity > 0].min() < _AMPLE:
+        factor *= _STEP
+        wider = solve(load_scenario(design.scenario, {"fronthaul.capacity_bps_hz": factor * capacity}), "global")
+        if found := _reaching(_ENOUGH, uncompressed, Setup(wider, drawn)):
+            rates = factor * scale * capacity[capacity > 0]
+            rate, where = (rates[0], "a link") if np.ptp(rates) == 0 else (rates.sum(), "in all")
+            figure = np.format_float_positional(rate, 3, fractional=False, trim="-")
+            return f" With {factor} times the capacity, {figure} {unit} {where}, {_outcome(found)}."
+    return ""
+
+
+def _remedies(design: Design, ours: Forecast) -> Iterator[str]:
+    """Those that work, the cheapest to build first."""
+    place, scenario = design.problem.links.environment, design.scenario
+    drawn = Drawn(place)
+
+    def tried(other: Design = design, channels: Drawn = drawn, scheme: str = "design") -> Forecast | None:
+        return _reaching(_WORTHWHILE, ours, Setup(other, channels, (scheme,)))
+
+    if design.problem.links.is_linear and design.method in ("dc", "direct", "global") and not design.plan:
+        if not design.spread and (found := tried(solve(scenario, "global", spread=_SPREAD))):
+            yield f"The design's sidelobes are the cause: with --spread {_SPREAD}, {_outcome(found)}."
+        if found := tried(solve(scenario, "even")):
+            yield f"The design's sidelobes are the cause: with --method even, {_outcome(found)}."
+    if found := tried(scheme="none"):
+        yield f"The links are too thin: with uncompressed samples, {_outcome(found)}." + _wider_links(
+            design, drawn, found
+        )
+    if found := tried(channels=_Improved(place, more_db=_MORE_POWER_DB)):
+        yield f"The signal is too weak: with {_MORE_POWER_DB} dB more power, {_outcome(found)}."
+    clear = _Improved(place._replace(line_of_sight_m=inf), has_obstacles=False)
+    if (scenario.obstacles or place.line_of_sight_m < inf) and (found := tried(channels=clear)):
+        yield (
+            f"Blocked links are the cause: with a line of sight to every site, {_outcome(found)}. Uncompressed "
+            f"samples change little, and so does {_MORE_POWER_DB} dB more power."
+        )
+
+
+def advice(design: Design, ours: Forecast) -> str:
+    """A sentence or two, for a design whose forecast is `ours`."""
+    try:
+        unmended = f"Neither uncompressed samples nor {_MORE_POWER_DB} dB more power would change that much."
+        return next(_remedies(design, ours), unmended)
+    except CranposError as error:
+        return f"No remedy could be checked: {error}"
