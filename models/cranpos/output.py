@@ -79,3 +79,8 @@ def length(metres: float, digits: int = 3) -> str:
     rounded = Decimal(f"{metres + 0.0:.{digits}g}")
     shift, unit = (3, "mm") if 0 < abs(rounded) < Decimal("0.01") else (0, "m") if abs(rounded) < 10_000 else (-3, "km")
     return f"{rounded.scaleb(shift).normalize():,f} {unit}"
+
+
+def figure(value: float, digits: int = 3) -> str:
+    """A number with no exponent, to `digits` significant figures."""
+    return f"{Decimal(f'{value + 0.0:.{digits}g}').normalize():,f}"

@@ -7,17 +7,19 @@ import typer
 
 import cranpos
 from cranpos.cli import options as o
-from cranpos.cli.console import place, say, say_json, say_table, within
+from cranpos.cli.console import expected, say, say_json, say_table, within
 from cranpos.errors import SolveError, warn
-from cranpos.output import listed
+from cranpos.output import figure, length, listed
 
 _MOST_SITE_ROWS = 24  # About one screen of a terminal.
 
 
 def _opened(path: Path) -> "cranpos.Design":
+    from cranpos.cli.summaries import SOLVED
+
     design = cranpos.load_design(path)
-    if design.message:
-        warn(f"{path}: {design.message}")
+    if design.status not in SOLVED:
+        warn(f"{path} is not a solution: {design.message or design.status}")
     return design
 
 
@@ -39,31 +41,39 @@ def evaluate(
     json: o.Json = False,
 ) -> None:
     """A design's error over the region, at points and under fading."""
+    from cranpos.cli.summaries import located
+
     points = [o.position(text) for text in at or []]
-    found = cranpos.evaluate(_opened(design), points, positions=positions, draws=draws, seed=seed)
+    opened = _opened(design)
+    found = cranpos.evaluate(opened, points, positions=positions, draws=draws, seed=seed)
     if json:
         return say_json(found.to_dict())
     rows = [
-        ("Worst error", f"{found.worst_case_m:.4g} m at {place(found.worst_point_m)}"),
+        ("Errors to expect", expected(found.predicted_percentiles_m, found.forecast_note, ("50", "80", "90", "95"))),
+        ("Worst error", f"{length(found.worst_case_m, 4)} at {located(opened, found.worst_point_m)}"),
         ("Gap", "not known" if found.gap is None else f"at most {found.gap:.2%} over the best within the same limits"),
         ("Over the region", within(found.percentiles_m)),
-        ("Errors to expect", within(found.predicted_percentiles_m)),
-        ("Rayleigh worst", f"{found.rayleigh_worst_m:.3g} +- {found.rayleigh_standard_error_m:.1g} m"),
+        ("Rayleigh worst", f"{length(found.rayleigh_worst_m)} +- {length(found.rayleigh_standard_error_m, 1)}"),
         ("Outlier risk", "not known" if found.outlier_risk is None else f"{found.outlier_risk:.1%}"),
     ]
     if found.covered_share < 1:
         rows.insert(0, ("Covered", f"{found.covered_share:.1%} of the region. The errors below are for that part"))
     for point in found.points:
-        error = "no bound" if point.error_m is None else f"{point.error_m:.4g} m"
+        error = "no bound" if point.error_m is None else length(point.error_m, 4)
         error += f", seen by {listed(point.visible_sites) or 'none'}" * (len(point.visible_sites) < len(found.sites))
-        rows.append((f"At {place(point.position_m)}", error + ("" if point.in_region else ", outside the region")))
+        rows.append(
+            (f"At {located(opened, point.position_m)}", error + ("" if point.in_region else ", outside the region"))
+        )
     say_table(rows)
     failures = [
         (f.site, f.worst_case_m or "no bound", f.covered_share and f"{f.covered_share:.1%}") for f in found.outages
     ]
     _say_sites([("if it alone fails", "worst error (m)", "covered"), *failures])
-    rates = [(s.name, s.capacity_bps_hz, s.rate_bps_hz, s.average_rate_bps_hz) for s in found.sites]
-    return _say_sites([("site", "capacity (bit/s/Hz)", "rate (Jensen bound)", "true average rate"), *rates])
+    unit, scale = opened.rate_unit
+    rates = [
+        (s.name, scale * s.capacity_bps_hz, scale * s.rate_bps_hz, scale * s.average_rate_bps_hz) for s in found.sites
+    ]
+    return _say_sites([("site", f"capacity ({unit})", "rate (Jensen bound)", "true average rate"), *rates])
 
 
 def simulate(
@@ -83,6 +93,8 @@ def simulate(
     json: o.Json = False,
 ) -> None:
     """Run waveforms through a real codec and position estimator."""
+    from cranpos.cli.summaries import located
+
     if plot:
         from cranpos.plots.simulation import plot_simulation
         from cranpos.plots.style import check_picture
@@ -107,19 +119,23 @@ def simulate(
         say_json(found.to_dict())
     else:
         where = f"on {channels}" if channels else "over the region"
-        where = f"at {place(found.position_m)}" if found.position_m else where
+        where = f"at {located(opened, found.position_m)}" if found.position_m else where
         unit, scale = opened.rate_unit
         say(f"{found.trials} trials {where}. Errors are in metres, and rates in {unit}.")
         rows: list[tuple[object, ...]] = [
             ("scheme", "RMSE", "95% interval", "bound", "50%", "80%", "90%", "outliers", "rate")
         ]
         for name, one in {"design": found, **found.baselines}.items():
-            interval = "{:.3g} to {:.3g}".format(*one.rmse_interval_m)
+            interval = " to ".join(map(figure, one.rmse_interval_m))
             rate = scale * max(s.measured_bps_hz for s in one.sites)
             rows.append(
                 (name, one.rmse_m, interval, one.bound_m, *one.percentiles_m.values(), f"{one.outlier_share:.1%}", rate)
             )
-        say_table([*rows, ("forecast", "", "", "", *found.predicted_percentiles_m.values(), "", "")])
+        if found.forecast_note:
+            say_table(rows)
+            say(f"The errors cannot be forecast: {found.forecast_note}.")
+        else:
+            say_table([*rows, ("forecast", "", "", "", *found.predicted_percentiles_m.values(), "", "")])
         sending = [site for site in found.sites if site.capacity_bps_hz]
         rates = [(s.name, scale * s.capacity_bps_hz, scale * s.measured_bps_hz, scale * s.mean_bps_hz) for s in sending]
         _say_sites([("site", "capacity", "largest frame", "mean frame"), *rates])

@@ -3,20 +3,35 @@
 import math
 from pathlib import Path
 
+import numpy as np
+
 from cranpos.cli.console import expected, place, say, say_table
 from cranpos.design.design import Design
+from cranpos.design.records import Price
 from cranpos.methods.solve import solve
-from cranpos.output import listed
+from cranpos.output import figure, length, listed
 from cranpos.scenario.quantities import mbps_per_bps_hz
+from cranpos.scenario.readers.frames import to_degrees
 from cranpos.simulation.forecast import forecast
+
+SOLVED = ("optimal", "local_optimum", "feasible")  # Any other status is that of a solve that failed.
+
+
+def located(design: Design, point_m: tuple[float, float]) -> str:
+    """In degrees where the sites are geographic, to about a metre; and otherwise in metres."""
+    if (origin := design.scenario.sites.origin_deg) is None:
+        return place(point_m)
+    east, north = to_degrees(np.array([point_m]), origin)[0]
+    return f"{abs(north):.5f}° {'NS'[int(north < 0)]}, {abs(east):.5f}° {'EW'[int(east < 0)]}"
 
 
 def _error_rows(design: Design) -> list[tuple[str, str]]:
-    rows = [("Worst error", f"{design.worst_case_m:.4g} m at {place(design.worst_point_m)}, a Cramér-Rao bound")]
+    worst = f"{length(design.worst_case_m, 4)} at {located(design, design.worst_point_m)}"
+    rows = [("Worst error", f"{worst}, a Cramér-Rao bound")]
     if design.plan and design.plan.coverage:
         rows[0] = ("Worst error", f"{rows[0][1]} over the best {100 * design.plan.coverage:.4g}% of the region")
     if design.plan and design.plan.outages:
-        rows.append(("If a site fails", f"{design.planned_m:.4g} m at worst, without {design.outages[0].site}"))
+        rows.append(("If a site fails", f"{length(design.planned_m, 4)} at worst, without {design.outages[0].site}"))
     if design.scenario.obstacles:
         rows.append(
             (
@@ -30,8 +45,7 @@ def _error_rows(design: Design) -> list[tuple[str, str]]:
 
 def _status_row(design: Design) -> tuple[str, str]:
     how = ", ".join(filter(None, (design.method, design.solver)))
-    solved = design.status in ("optimal", "local_optimum", "feasible")
-    status = design.status if solved else f"{design.status}: NOT a solution, only a feasible design"
+    status = design.status if design.status in SOLVED else f"{design.status}: NOT a solution, only a feasible design"
     return (
         "Status",
         f"{status}, gap {design.gap:.1e} ({how})" if design.gap < 1e-3 else f"{status}, gap {design.gap:.2%} ({how})",
@@ -43,42 +57,57 @@ def describe_design(design: Design, path: Path) -> None:
     if design.method not in ("white", baseline):
         theirs = solve(design.scenario, baseline).worst_case_m
         rows.append(
-            (f"Gain over {baseline}", f"{theirs / design.worst_case_m:.2f} times ({baseline} gives {theirs:.4g} m)")
+            (
+                f"Gain over {baseline}",
+                f"{theirs / design.worst_case_m:.2f} times ({baseline} gives {length(theirs, 4)})",
+            )
         )
-    if design.message and design.status in ("optimal", "local_optimum", "feasible"):
+    if design.message and design.status in SOLVED:
         rows.append(("Note", design.message))
     say_table([*rows, _status_row(design), ("Saved", str(path))])
     if design.status == "local_optimum" and design.problem.links.is_linear:
         say("The method stalled, and left a gap. Try --method global.")
 
 
+def _price(design: Design, price: Price, has_costs: bool) -> str:
+    """The file has rates in bit/s/Hz. Where links have no costs of their own, a cost is such a rate too."""
+    rate = design.rate_unit
+    units = {"bit/s/Hz": rate} | ({} if has_costs else {"cost": rate})
+    (gained, more), (spent, fewer) = (units.get(unit, (unit, 1.0)) for unit in price.unit.split(" per "))
+    return f"{figure(price.price * more / fewer)} {gained} per {spent}"
+
+
 def describe_plan(design: Design, path: Path) -> None:
     report, mbps = design.plan, mbps_per_bps_hz(design.scenario)
     assert report is not None
+    rate_unit, per_bps_hz = design.rate_unit
     links = len(design.sites) - len(report.unconnected)
-    cost = "" if math.isclose(report.cost, report.total_bps_hz) else f", costing {report.cost:.4g}"
-    rates = [f"{report.total_bps_hz:.4g} bit/s/Hz", f"{report.total_bps_hz * mbps:.4g} Mbit/s"]
-    first, second = rates if design.rate_unit[0] == "bit/s/Hz" else rates[::-1]
+    cost = "" if math.isclose(report.cost, report.total_bps_hz) else f", costing {figure(report.cost, 4)}"
+    rates = [f"{figure(report.total_bps_hz, 4)} bit/s/Hz", f"{figure(report.total_bps_hz * mbps, 4)} Mbit/s"]
+    first, second = rates if rate_unit == "bit/s/Hz" else rates[::-1]
     total = f"{first} ({second}) on {links} links{cost}"
     where = " over the same area" if report.coverage else ""
     if report.floor_m:
-        floor = f"no plan within this budget is under {report.floor_m:.4g} m{where}"
+        floor = f"no plan within this budget is under {length(report.floor_m, 4)}{where}"
         saving = "equal links to every site are not within the limits"
         if report.saving is not None:
-            saving = f"{report.saving:.1%} less error than equal links ({report.equal_worst_case_m:.4g} m)"
+            saving = (
+                f"{report.saving:.1%} less error than equal links ({length(report.equal_worst_case_m or math.inf, 4)})"
+            )
     else:
-        what, unit = ("cost", "") if cost else ("fronthaul", " bit/s/Hz")
-        floor = f"no plan meets {report.target_m:g} m{where} with less {what} than {report.floor_cost:.4g}{unit}"
+        what, unit, scale = ("cost", "", 1.0) if cost else ("fronthaul", f" {rate_unit}", per_bps_hz)
+        least = f"{figure(scale * (report.floor_cost or 0), 4)}{unit}"
+        floor = f"no plan meets {length(report.target_m or 0, 6)}{where} with less {what} than {least}"
         saving = "equal links cannot meet this target within the limits"
         if report.saving is not None:
-            saving = f"{report.saving:.1%} less {what} than equal links ({report.equal_cost:.4g}{unit})"
-    rows = [*_error_rows(design), ("Fronthaul", total), ("Proven floor", floor), ("Saving", saving)]
+            saving = f"{report.saving:.1%} less {what} than equal links ({figure(scale * (report.equal_cost or 0), 4)}{unit})"
+    rows = [*_error_rows(design), ("Fronthaul", total), ("Lower bound", floor), ("Saving", saving)]
     if links < len(report.unconnected):
         rows.append(("Connected", listed([site.name for site in design.sites if site.capacity_bps_hz], 24)))
     else:
         rows.append(("Not worth connecting", listed(report.unconnected) or "none"))
     dearest = sorted(report.prices, key=lambda price: -price.price)
-    rows += [(f"Price of {price.limit}", f"{price.price:.3g} {price.unit}") for price in dearest[:10]]
+    rows += [(f"Price of {price.limit}", _price(design, price, bool(cost))) for price in dearest[:10]]
     if dearest[10:]:
         rows.append(("Other prices", f"{len(dearest) - 10} more are in the file"))
     say_table([*rows, _status_row(design), ("Saved", str(path))])

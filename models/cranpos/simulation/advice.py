@@ -12,7 +12,7 @@ from cranpos.design.design import Design
 from cranpos.errors import CranposError
 from cranpos.geometry.layout import Layout
 from cranpos.methods.solve import solve
-from cranpos.output import length
+from cranpos.output import figure, length
 from cranpos.scenario.load import load_scenario
 from cranpos.simulation.chain import Setup
 from cranpos.simulation.forecast import forecasts
@@ -21,10 +21,12 @@ from cranpos.simulation.records import Forecast
 
 _WORTHWHILE = 1 / 1.4  # A remedy must bring the worst errors down to this, which is beyond what chance does.
 _ENOUGH = 1.2  # Links that come within this of uncompressed samples are within 1.5 after allowing for sampling error.
-_TRIALS = 100  # At the most, for a remedy. It shares its targets with the forecast, so a comparison needs fewer.
-_HOPELESS = 1.8  # A remedy is given up once it misses by this to the power of 20 / trials.
-_STEP, _AMPLE = 4, 16.0  # Capacities are tried in steps of this factor, up to these bit/s/Hz: 8 bits a number.
+_TRIALS = 80  # At the most, for a remedy. It shares its targets with the forecast, so a comparison needs fewer.
+_HOPELESS = 1.6  # A remedy is given up once it misses by this to the power of 20 / trials.
+_AMPLE = 8.0  # bit/s/Hz. Quantization noise is then over 20 dB under what is heard, and more adds little.
 _MORE_POWER_DB, _SPREAD = 10, 0.3
+_BOTH = f"uncompressed samples and {_MORE_POWER_DB} dB more power"
+_UNMENDED = f"Even {_BOTH} would gain little."
 
 
 @dataclass(frozen=True)
@@ -61,16 +63,20 @@ def _outcome(found: Forecast) -> str:
 
 
 def _wider_links(design: Design, drawn: Drawn, uncompressed: Forecast) -> str:
-    capacity, (unit, scale), factor = design.problem.capacity, design.rate_unit, 1
-    while factor * capacity[capacity > 0].min() < _AMPLE:
-        factor *= _STEP
+    """The least doubling of every link that is about as good as no compression, by bisection."""
+    capacity, (unit, scale), best = design.problem.capacity, design.rate_unit, ""
+    sending = capacity[capacity > 0]
+    low, high = 0, max(int(np.ceil(np.log2(_AMPLE / sending.min()))), 1) + 1
+    while high - low > 1:
+        factor = 2 ** (middle := (low + high) // 2)
         wider = solve(load_scenario(design.scenario, {"fronthaul.capacity_bps_hz": factor * capacity}), "global")
         if found := _reaching(_ENOUGH, uncompressed, Setup(wider, drawn)):
-            rates = factor * scale * capacity[capacity > 0]
-            rate, where = (rates[0], "a link") if np.ptp(rates) == 0 else (rates.sum(), "in all")
-            figure = np.format_float_positional(rate, 3, fractional=False, trim="-")
-            return f" With {factor} times the capacity, {figure} {unit} {where}, {_outcome(found)}."
-    return ""
+            rate, where = (sending[0], "a link") if np.ptp(sending) == 0 else (sending.sum(), "in all")
+            total = f"{figure(factor * scale * rate)} {unit} {where}"
+            high, best = middle, f" With {factor:,} times the capacity, {total}, {_outcome(found)}."
+        else:
+            low = middle
+    return best
 
 
 def _remedies(design: Design, ours: Forecast) -> Iterator[str]:
@@ -86,24 +92,22 @@ def _remedies(design: Design, ours: Forecast) -> Iterator[str]:
             yield f"The design's sidelobes are the cause: with --spread {_SPREAD}, {_outcome(found)}."
         if found := tried(solve(scenario, "even")):
             yield f"The design's sidelobes are the cause: with --method even, {_outcome(found)}."
-    if found := tried(scheme="none"):
-        yield f"The links are too thin: with uncompressed samples, {_outcome(found)}." + _wider_links(
-            design, drawn, found
-        )
-    if found := tried(channels=_Improved(place, more_db=_MORE_POWER_DB)):
-        yield f"The signal is too weak: with {_MORE_POWER_DB} dB more power, {_outcome(found)}."
+    louder = _Improved(place, more_db=_MORE_POWER_DB)
+    if both := tried(channels=louder, scheme="none"):  # Where the two together fail, neither need be tried alone.
+        if found := tried(scheme="none"):
+            thin = f"The links are too thin: with uncompressed samples, {_outcome(found)}."
+            yield thin + _wider_links(design, drawn, found)
+        if found := tried(channels=louder):
+            yield f"The signal is too weak: with {_MORE_POWER_DB} dB more power, {_outcome(found)}."
+        yield f"It takes both more fronthaul and more power: with {_BOTH}, {_outcome(both)}."
     clear = _Improved(place._replace(line_of_sight_m=inf), has_obstacles=False)
     if (scenario.obstacles or place.line_of_sight_m < inf) and (found := tried(channels=clear)):
-        yield (
-            f"Blocked links are the cause: with a line of sight to every site, {_outcome(found)}. Uncompressed "
-            f"samples change little, and so does {_MORE_POWER_DB} dB more power."
-        )
+        yield f"Blocked links are the cause: with a line of sight to every site, {_outcome(found)}. {_UNMENDED}"
 
 
 def advice(design: Design, ours: Forecast) -> str:
     """A sentence or two, for a design whose forecast is `ours`."""
     try:
-        unmended = f"Neither uncompressed samples nor {_MORE_POWER_DB} dB more power would change that much."
-        return next(_remedies(design, ours), unmended)
+        return next(_remedies(design, ours), _UNMENDED)
     except CranposError as error:
         return f"No remedy could be checked: {error}"

@@ -79,7 +79,7 @@ def _forecast(setup: Setup) -> Forecast:
     try:
         *_, found = forecasts(PooledChain(setup))
     except InputError as error:  # What `simulate` refuses has no outcome to forecast.
-        return Forecast({}, (0.0, np.inf), 0.0, np.empty(0), str(error).rstrip("."))
+        return Forecast.none(str(error).rstrip("."))
     return found
 
 

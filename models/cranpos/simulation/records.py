@@ -19,6 +19,10 @@ class Forecast(NamedTuple):
     errors_m: np.ndarray  # (trials,), in their order
     note: str | None  # Why the figures are not to be relied on, if so.
 
+    @classmethod
+    def none(cls, why: str) -> "Forecast":
+        return cls({}, (0.0, np.inf), 0.0, np.empty(0), why)
+
 
 @dataclass(frozen=True)
 class _WithForecast:
@@ -28,8 +32,7 @@ class _WithForecast:
 
     @cached_property
     def _forecast(self) -> Forecast:
-        assert self.forecaster
-        return self.forecaster()
+        return self.forecaster() if self.forecaster else Forecast.none("the run was interrupted")
 
     @property
     def predicted_percentiles_m(self) -> dict[str, float]:
@@ -127,6 +130,7 @@ class Simulation(Trials, _WithForecast, Tabular):
     baselines: dict[str, Trials]
     channels: str | None
     targets_m: np.ndarray = field(repr=False, compare=False)  # (trials, 2)
+    interrupted: bool = False  # By Ctrl-C. `trials` are then those that were done.
 
     def headline(self) -> str:
         return f"{self.trials:,} trials"

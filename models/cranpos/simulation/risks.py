@@ -18,6 +18,7 @@ from cranpos.simulation.forecast import forecast
 from cranpos.simulation.records import Forecast
 
 _NEAR_THE_SIZE = 0.2  # Of the region's width. A blind guess at its middle misses by only twice that.
+_POOR = 5.0  # A 90th percentile of this many times the worst bound. A Gaussian error's is under 1.7 times.
 _MANY_OUTLIERS = 0.04  # Of the forecast's fixes. Even its fewest trials then hold three, which is no accident.
 _RESOLVED = 0.25  # Bandwidth times delay spread. In a narrower band no design can tell multipath from the direct path.
 _SITES = 16  # Those nearest to the worst point. The others add little to a fix there.
@@ -79,10 +80,10 @@ def _shortfalls(design: Design, found: Forecast) -> Iterator[str]:
         return
     if design.problem.links.environment.is_free_space and not design.scenario.obstacles:
         if found.outlier_share >= _MANY_OUTLIERS:
-            yield f"about {found.outlier_share:.0%} of fixes are outliers, which miss by over {OUTLIER:g} times the bound."
+            yield f"about {found.outlier_share:.0%} of fixes are outliers, over {OUTLIER:g} times the bound away."
     elif found.note:
         yield "too many fixes are outliers for the bound to be a guide."
-    elif (tail := found.percentiles_m["90"]) > OUTLIER * bound:
+    elif (tail := found.percentiles_m["90"]) > _POOR * bound:
         yield f"one fix in ten misses by over {length(tail, 2)}, which is {tail / bound:,.0f} times the worst bound."
 
 
@@ -91,7 +92,8 @@ def _rare_outliers(design: Design) -> Iterator[str]:
     if (risk := design.outlier_risk) is not None and risk >= AT_RISK:
         yield (
             f"this design is at risk of outliers: in parts of the region an estimator picks an ambiguous sidelobe in "
-            f"roughly {risk:.0%} of fixes, and misses by over {OUTLIER:g} times the bound. Check with `cranpos simulate`."
+            f"roughly {risk:.0%} of fixes, and misses by over {OUTLIER:g} times the bound. "
+            "Check with `cranpos simulate`."
         )
 
 

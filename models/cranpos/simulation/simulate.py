@@ -17,7 +17,7 @@ from cranpos.codec.packets import capture, split_packets
 from cranpos.codec.uniform import entropy_library
 from cranpos.design.design import Design
 from cranpos.design.load import DesignLike, as_design
-from cranpos.errors import InputError, SolveError, require_choice, require_count, require_positive
+from cranpos.errors import InputError, SolveError, require_choice, require_count, require_positive, warn
 from cranpos.geometry.error import fisher
 from cranpos.links.spectra import blocks
 from cranpos.locator.ambiguity import OUTLIER, outlier_risk
@@ -89,7 +89,7 @@ def _summary(
 
 
 def _trials(chain: Chain, trials: int, workers: int) -> tuple[np.ndarray, ...]:
-    """Every trial has its own seed, so how they are shared out changes nothing."""
+    """Every trial has its own seed, so how they are shared out changes nothing. Ctrl-C keeps those that are done."""
     setup, sites = chain.setup, len(chain.scale)
     size = int(np.ceil(_SAMPLES_A_JOB / (len(setup.schemes) * (sites * chain.band.samples + _SAMPLES_A_TRIAL))))
     jobs = (range(start, min(start + size, trials)) for start in range(0, trials, size))
@@ -97,15 +97,21 @@ def _trials(chain: Chain, trials: int, workers: int) -> tuple[np.ndarray, ...]:
     done = run_jobs(partial(_run, setup), jobs, workers) if workers > 1 else ((job, chain.run(job)) for job in jobs)
     targets, estimates = np.empty((trials, 2)), np.empty((trials, len(setup.schemes), 2))
     most, total = np.zeros((2, len(setup.schemes), sites))
-    with closing(done), progress("Simulating", trials) as step:
-        for job, result in done:
-            if isinstance(result, Lost):
-                raise SolveError(f"trial {job.start + 1} was lost: {result.cause}")
-            targets[job], estimates[job] = result[0], result[1]
-            most, total = np.maximum(most, result[2]), total + result[3]
-            for _ in job:
-                step("")
-    return targets, estimates, most, total / trials
+    finished = np.zeros(trials, dtype=bool)
+    try:
+        with closing(done), progress("Simulating", trials) as step:
+            for job, result in done:
+                if isinstance(result, Lost):
+                    raise SolveError(f"trial {job.start + 1} was lost: {result.cause}")
+                targets[job], estimates[job] = result[0], result[1]
+                most, total, finished[job] = np.maximum(most, result[2]), total + result[3], True
+                for _ in job:
+                    step("")
+    except KeyboardInterrupt:
+        if not finished.any():
+            raise
+        warn(f"interrupted: these results are of the {finished.sum():,} trials that were done, out of {trials:,}")
+    return targets[finished], estimates[finished], most, total / finished.sum()
 
 
 def _forecast(design: Design, channels: Drawn | Replay) -> Forecast:
@@ -190,13 +196,14 @@ def simulate(
     return Simulation(
         **vars(found.pop("design")),
         position_m=point,
-        trials=int(trials),
+        trials=len(targets),
         seed=int(seed),
         fading=bool(fading),
         echoes=int(echoes),
         outlier_risk=outlier_risk(design.deployment, np.array(point)) if point else design.outlier_risk,
         baselines=found,
-        forecaster=partial(_forecast, design, replay or drawn),
+        forecaster=partial(_forecast, design, replay or drawn) if len(targets) == trials else None,
         channels=None if channels is None else str(channels),
         targets_m=targets,
+        interrupted=len(targets) < trials,
     )
