@@ -84,3 +84,8 @@ def length(metres: float, digits: int = 3) -> str:
 def figure(value: float, digits: int = 3) -> str:
     """A number with no exponent, to `digits` significant figures."""
     return f"{Decimal(f'{value + 0.0:.{digits}g}').normalize():,f}"
+
+
+def number(value: float) -> str:
+    """For a table, to four figures. Only an extreme one, such as a gap, has an exponent."""
+    return figure(value, 4) if 1e4 - 1 < abs(value) < 1e12 else f"{value:.4g}"

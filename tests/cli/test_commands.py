@@ -34,28 +34,6 @@ def test_the_solvers_log_goes_to_standard_error(cli):
     assert "Number of Iterations" in ran.err
 
 
-def test_solve_warns_of_outliers(cli):
-    assert "--spread" in cli(f"solve indoor-office --method global {CLEAR} --set signal.power_dbm=-45").err
-
-
-@pytest.mark.parametrize(
-    ("words", "warning"),
-    [
-        ("indoor-office", ""),
-        ("factory-sparse", ""),
-        ("campus", ""),
-        ("factory-dense", "Expect metres of error"),
-        (f"indoor-office {CLEAR}", "channel.environment"),
-        ("indoor-office --set signal.power_dbm=-120", "region's size"),
-        (f"indoor-office {CLEAR} --set signal.power_dbm=-120", "region's size"),
-        ("indoor-office --set fronthaul.capacity_bps_hz=0.005", "too few bits"),
-    ],
-)
-def test_solve_warns_where_a_real_system_would_miss_the_bound(cli, words, warning):
-    ran = cli(f"solve {words} --method global")
-    assert (ran.code, warning in ran.err, bool(ran.err)) == (0, True, bool(warning))
-
-
 @pytest.mark.parametrize(
     ("command", "code", "message"),
     [

@@ -1,5 +1,6 @@
 """Commands that put designs to the test."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -115,6 +116,11 @@ def simulate(
         echo_delay_ns=echo_delay_ns,
         workers=workers,
     )
+    try:
+        note = found.forecast_note
+    except KeyboardInterrupt:  # It stops the forecast, and the trials are kept.
+        found = replace(found, forecaster=None)
+        note = found.forecast_note
     if json:
         say_json(found.to_dict())
     else:
@@ -131,9 +137,9 @@ def simulate(
             rows.append(
                 (name, one.rmse_m, interval, one.bound_m, *one.percentiles_m.values(), f"{one.outlier_share:.1%}", rate)
             )
-        if found.forecast_note:
+        if note:
             say_table(rows)
-            say(f"The errors cannot be forecast: {found.forecast_note}.")
+            say(f"The errors cannot be forecast: {note}.")
         else:
             say_table([*rows, ("forecast", "", "", "", *found.predicted_percentiles_m.values(), "", "")])
         sending = [site for site in found.sites if site.capacity_bps_hz]

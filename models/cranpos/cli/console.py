@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 from rich.cells import cell_len, set_cell_size
 
-from cranpos.output import figure, length, printable
+from cranpos.output import length, number, printable
 
 
 def say(line: str = "") -> None:
@@ -29,13 +29,8 @@ def say_json(document: object) -> None:
         print(json.dumps(document, allow_nan=False))
 
 
-def _number(value: float) -> str:
-    """Only a tiny one, such as a gap, has an exponent."""
-    return figure(value, 4) if 1e4 - 1 < abs(value) < 1e12 else f"{value:.4g}"
-
-
 def _text(value: object) -> str:
-    return "-" if value is None else _number(value) if isinstance(value, float) else printable(str(value))
+    return "-" if value is None else number(value) if isinstance(value, float) else printable(str(value))
 
 
 def say_table(rows: Iterable[Sequence[object]]) -> None:

@@ -100,7 +100,8 @@ def describe_plan(design: Design, path: Path) -> None:
         floor = f"no plan meets {length(report.target_m or 0, 6)}{where} with less {what} than {least}"
         saving = "equal links cannot meet this target within the limits"
         if report.saving is not None:
-            saving = f"{report.saving:.1%} less {what} than equal links ({figure(scale * (report.equal_cost or 0), 4)}{unit})"
+            equal = f"{figure(scale * (report.equal_cost or 0), 4)}{unit}"
+            saving = f"{report.saving:.1%} less {what} than equal links ({equal})"
     rows = [*_error_rows(design), ("Fronthaul", total), ("Lower bound", floor), ("Saving", saving)]
     if links < len(report.unconnected):
         rows.append(("Connected", listed([site.name for site in design.sites if site.capacity_bps_hz], 24)))

@@ -98,7 +98,8 @@ def spectra(design: Design) -> tuple[Chart, list[Any]]:
 
 def distribution(result: Simulation) -> Chart:
     errors = np.sort(np.hypot(*(result.estimates_m - result.targets_m).T))
-    shares, forecast = np.arange(1, len(errors) + 1) / len(errors), result.predicted_percentiles_m
+    shares = np.arange(1, len(errors) + 1) / len(errors)
+    forecast = {} if result.forecast_note else result.predicted_percentiles_m
     x, y = (_rounded(values[:: len(errors) // _MOST_TRIALS + 1]) for values in (errors, shares))
     traces = [
         go.Scatter(x=x, y=y, name="simulated", mode="lines", line_shape="hv"),

@@ -10,7 +10,7 @@ from typing import Any
 from cranpos.design.design import Design
 from cranpos.errors import CranposError
 from cranpos.methods.solve import solve
-from cranpos.output import length
+from cranpos.output import figure, length
 from cranpos.reports import charts
 from cranpos.scenario.quantities import mbps_per_bps_hz
 from cranpos.simulation.forecast import forecast
@@ -34,7 +34,7 @@ def _answer(design: Design) -> list[str]:
         _expected(design),
         f"The error bound is {length(design.worst_case_m)} at the worst point of {part}.",
         f"The coverage is {design.covered_share:.1%} of the region.",
-        f"It takes {total:.4g} Mbit/s in all, on {len(design.problem.active)} links, "
+        f"It takes {figure(total, 4)} Mbit/s in all, on {len(design.problem.active)} links, "
         + (f"for {fixes:g} fixes a second." if fixes else "while the signal lasts."),
     ]
     if plan and plan.outages:

@@ -10,13 +10,13 @@ import jinja2
 from cranpos._version import __version__
 from cranpos.design.design import Design
 from cranpos.errors import CranposWarning, InputError, warn
-from cranpos.output import PathLike, atomic, require_writable
+from cranpos.output import PathLike, atomic, number, require_writable
 from cranpos.plots.plot import design_or_table
 from cranpos.reports.design_page import command, design_page
 
 
 def _shown(value: Any) -> str:
-    return "" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
+    return "" if value is None else number(value) if isinstance(value, float) else str(value)
 
 
 def _rendered(page: dict[str, Any]) -> str:

@@ -13,6 +13,7 @@ from cranpos.errors import CranposError
 from cranpos.geometry.layout import Layout
 from cranpos.methods.solve import solve
 from cranpos.output import figure, length
+from cranpos.progress import progress
 from cranpos.scenario.load import load_scenario
 from cranpos.simulation.chain import Setup
 from cranpos.simulation.forecast import forecasts
@@ -108,6 +109,7 @@ def _remedies(design: Design, ours: Forecast) -> Iterator[str]:
 def advice(design: Design, ours: Forecast) -> str:
     """A sentence or two, for a design whose forecast is `ours`."""
     try:
-        return next(_remedies(design, ours), _UNMENDED)
+        with progress("Trying remedies"):
+            return next(_remedies(design, ours), _UNMENDED)
     except CranposError as error:
         return f"No remedy could be checked: {error}"
