@@ -72,6 +72,16 @@ def test_no_figure_is_given_for_a_percentile_between_good_fixes_and_wild_ones(
     assert ("cannot be forecast" in first) != is_forecast
 
 
+@pytest.mark.parametrize(("early_outliers", "trials", "tail_m"), [(0, 60, 1.0), (2, 200, 100.0)])
+def test_trials_end_early_only_where_outliers_are_rare(early_outliers, trials, tail_m, monkeypatch):
+    errors = np.where(np.r_[np.arange(60) < early_outliers, np.arange(140) % 3 == 0], 100.0, 1.0)
+    monkeypatch.setattr(forecasting, "_trial", lambda chain, number: (errors[number], 1.0))
+    monkeypatch.setattr(PooledChain, "scene", lambda chain, number: number)
+    design = solve(paper(bins=4), "global")
+    *_, found = forecasting.forecasts(PooledChain(Setup(design, Drawn(design.problem.links.environment))), 200)
+    assert (len(found.errors_m), found.percentiles_m["90"]) == (trials, pytest.approx(tail_m, rel=0.01))
+
+
 def test_what_cannot_be_simulated_is_not_forecast():
     found = cranpos.evaluate(solve(paper(bins=10, signal__duration_s=1e-4), "global"), positions=1).to_dict()
     assert (found["predicted_percentiles_m"], "too few" in found["forecast_note"]) == ({}, True)

@@ -21,6 +21,7 @@ PERCENTILES = (50, 80, 90, 95, 99)
 _TAIL, _CONFIDENCE = 0.9, 0.8  # The percentile that trials go on for, and the chance that its interval holds it.
 _BATCH, _LEAST_TRIALS, _MOST_TRIALS = 20, 60, 400  # The least leaves six trials beyond that percentile.
 _SETTLED = 1.3  # An interval whose ends are within this factor needs no more trials.
+_FEW = 0.03  # A share of outliers: one in the least trials. If a tenth were wild, that would happen once in 70 runs.
 _CLIFF = 4.0  # One that stays wider than this allows no figure: either end is twice or half of its middle.
 _WORK = 4000  # In the units of `_work`, which are about a millisecond. It is about what a `solve` command takes.
 
@@ -70,7 +71,9 @@ def forecasts(chain: PooledChain, most_trials: int | None = None) -> Iterator[Fo
             step("")
             if len(done) % _BATCH == 0 or len(done) == most:
                 yield (found := _summary(*np.transpose(done)))
-                if len(done) >= _LEAST_TRIALS and found.interval_m[1] < _SETTLED * found.interval_m[0]:
+                # Where there are outliers, a narrow interval is most often a lucky run of few, and so too low.
+                is_settled = found.interval_m[1] < _SETTLED * found.interval_m[0] and found.outlier_share < _FEW
+                if len(done) >= _LEAST_TRIALS and is_settled:
                     return
 
 
