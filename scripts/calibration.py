@@ -13,17 +13,16 @@ from typing import Any
 import numpy as np
 
 import cranpos
+from cranpos.simulation.forecast import forecast
 from networks import RADIOS, network
 
 Row = dict[str, Any]
 _RESAMPLES = 2000
 
 
-def _ratio_interval(ours: np.ndarray, theirs: np.ndarray) -> list[float]:
-    """A 99% interval of the ratio of two 90th percentiles, by a bootstrap of the trials that they share."""
-    picks = np.random.default_rng(0).integers(len(ours), size=(_RESAMPLES, len(ours)))
-    ratios = np.percentile(ours[picks], 90, axis=1) / np.percentile(theirs[picks], 90, axis=1)
-    return np.percentile(ratios, [0.5, 99.5]).tolist()
+def _resampled(errors: np.ndarray) -> np.ndarray:
+    """The 90th percentile of each bootstrap resample. Schemes that share their trials are resampled alike."""
+    return np.percentile(errors[np.random.default_rng(0).integers(len(errors), size=(_RESAMPLES, len(errors)))], 90, 1)
 
 
 def study(number: int, seed: int, method: str, trials: int) -> Row:
@@ -45,13 +44,17 @@ def study(number: int, seed: int, method: str, trials: int) -> Row:
             run = cranpos.simulate(design, trials=trials, seed=seed + 1, baselines=["even"], workers=1)
     except (cranpos.InputError, cranpos.SolveError) as error:
         return row | {"refused": str(error)}
-    ours, even = (np.hypot(*(one.estimates_m - run.targets_m).T) for one in (run, run.baselines["even"]))
+    ours, even = (_resampled(np.hypot(*(one.estimates_m - run.targets_m).T)) for one in (run, run.baselines["even"]))
+    found = forecast(design)
     return row | {
         "method": design.method,
-        "forecast_m": None if run.forecast_note else run.predicted_percentiles_m["90"],
+        "forecast_m": None if found.note else found.percentiles_m["90"],
+        "forecast_trials": len(found.errors_m),
+        "forecast_interval_m": found.interval_m,  # At 80%, as the next is. If they overlap, chance explains a miss.
+        "simulated_interval_m": np.percentile(ours, [10, 90]).tolist(),
         "simulated_m": run.percentiles_m["90"],
         "even_m": run.baselines["even"].percentiles_m["90"],
-        "over_even": _ratio_interval(ours, even),
+        "over_even": np.percentile(ours / even, [0.5, 99.5]).tolist(),
     }
 
 
@@ -134,7 +137,7 @@ def main() -> None:
     parser.add_argument("--networks", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--method", default="dc")
-    parser.add_argument("--trials", type=int, default=300)
+    parser.add_argument("--trials", type=int, default=200)
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--cache", type=Path, help="a file of rows, to resume from. Delete it when the code changes")
     parser.add_argument("--plot", type=Path)

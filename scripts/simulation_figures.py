@@ -1,6 +1,6 @@
 """The tables and the picture of docs/simulation.md: python scripts/simulation_figures.py [PART ...] [FILE.npz ...]
 
-The parts are rooms, gains, threshold, bits and outliers. Together they take about half an hour on two cores.
+The parts are bundled, gains, threshold, bits and outliers. Together they take about half an hour on two cores.
 A channel file is replayed on the bundled hall of the same name, or else as a street with the halls' radios.
 """
 
@@ -13,6 +13,7 @@ import numpy as np
 
 import cranpos
 from cranpos.plots.style import legend_below, line_style, log_if_wide, picture
+from cranpos.simulation.forecast import forecast
 
 TRIALS = 200
 CAPACITY, POWER = "fronthaul.capacity_bps_hz", "signal.power_dbm"
@@ -41,23 +42,32 @@ def bits() -> None:
             row(capacity, name, one.rmse_m, interval, one.bound_m, one.rmse_m / one.bound_m, f"{rate:.5g}")
 
 
-def rooms(name: Any = None, **options: Any) -> None:
-    """The median and the 90th percentile: of the design at three rates, of two baselines, and of the forecast."""
-    for scenario in [name] if name else HALLS[:2]:
-        results = [run(scenario, {CAPACITY: rate}, None, **options) for rate in (0.015, 0.02)]
-        results.append(run(scenario, {CAPACITY: 0.05}, None, baselines=["none", "two-step"], **options))
-        found = [r.percentiles_m for r in (*results, *results[-1].baselines.values())]
-        found.append(results[-1].predicted_percentiles_m)
-        row(Path(options.get("channels", scenario)).stem, *(f"{p['50']:.2f}, {p['90']:.2f}" for p in found))
+def pair(percentiles_m: dict[str, float]) -> str:
+    return f"{percentiles_m['50']:.2f}, {percentiles_m['90']:.2f}"
+
+
+def bundled() -> None:
+    """The median and the 90th percentile, as forecast and as simulated."""
+    for name in ("paper", *HALLS, "factory-oran", "campus", "depot"):
+        result = cranpos.simulate(cranpos.solve(name), trials=TRIALS)
+        row(name, result.forecast_note or pair(result.predicted_percentiles_m), pair(result.percentiles_m))
 
 
 def replay(path: Path) -> None:
-    if path.stem in HALLS:
-        return rooms(path.stem, channels=path)
-    with np.load(path) as file:
-        place = {"sites.positions_m": file["sites_m"], "region.polygon_m": file["polygon_m"]}
-    place |= {"channel.environment": "street", "channel.path_loss_exponent": 2, "channel.loss_at_1m_db": 43.3}
-    return rooms(cranpos.load_scenario("factory-sparse", place), channels=path)
+    """The same pair: of the design at two rates, of two baselines, and as forecast without the file and with it."""
+    name, place = path.stem, dict[str, Any]()
+    if name not in HALLS:
+        with np.load(path) as file:
+            name, place = (
+                "factory-sparse",
+                {"sites.positions_m": file["sites_m"], "region.polygon_m": file["polygon_m"]},
+            )
+        place |= {"channel.environment": "street", "channel.path_loss_exponent": 2, "channel.loss_at_1m_db": 43.3}
+    thin = run(name, place | {CAPACITY: 0.015}, None, channels=path)
+    design = cranpos.solve(cranpos.load_scenario(name, place | {CAPACITY: 0.05}), "global")
+    usual = cranpos.simulate(design, channels=path, baselines=["none", "two-step"])
+    found = [result.percentiles_m for result in (thin, usual, *usual.baselines.values())]
+    row(path.stem, *map(pair, [*found, forecast(design).percentiles_m, usual.predicted_percentiles_m]))
 
 
 def gains() -> None:
@@ -103,7 +113,7 @@ def outliers() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (rooms, gains, threshold, bits, outliers)}
+    parts = {part.__name__: part for part in (bundled, gains, threshold, bits, outliers)}
     for part in sys.argv[1:] or parts:
         replay(Path(part)) if part.endswith(".npz") else parts[part]()
         print()
