@@ -114,7 +114,7 @@ def test_long_work_shows_progress_on_a_terminal():
         while chunk := os.read(ours, 4096):
             shown += chunk
     os.close(ours)
-    assert (running.wait(), b"Solving" in shown) == (0, True)
+    assert (running.wait(), b"cranpos solve" in shown) == (0, True)
     assert json.loads(Path("out.json").read_text())["status"] == "optimal"
 
 

@@ -14,18 +14,20 @@ from cranpos._version import __version__
 from cranpos.cli import assessing, checking, designing, files
 from cranpos.cli.console import JsonOutput, complain, say_json
 from cranpos.errors import CranposError, CranposWarning, InputError
+from cranpos.progress import progress
 from cranpos.threads import default_to_one_thread
 
 
-def _with_arguments_checked(command: Callable[..., None]) -> Callable[..., None]:
-    """Some pairs of typer and click versions pass a missing argument on as None."""
+def _as_command(command: Callable[..., None]) -> Callable[..., None]:
+    """With progress from its start, and a check: some pairs of typer and click pass a missing argument on as None."""
 
     @wraps(command)
     def checked(**given: Any) -> None:
         for name, parameter in signature(command).parameters.items():
             if parameter.default is parameter.empty and given.get(name) is None:
                 raise InputError(f"{name.upper()} is missing. See `cranpos {command.__name__} --help`.")
-        command(**given)
+        with progress(f"cranpos {command.__name__}"):
+            command(**given)
 
     return checked
 
@@ -45,7 +47,7 @@ for command in (
     files.export,
     designing.solvers,
 ):
-    app.command()(_with_arguments_checked(command))
+    app.command()(_as_command(command))
 
 
 def _show_version(wanted: bool) -> None:

@@ -14,6 +14,7 @@ from cranpos.methods.sections import solve_sections
 from cranpos.methods.settings import MAX_ROUNDS, Settings
 from cranpos.methods.starts import starting_allocation
 from cranpos.methods.waterfilling import solve_global
+from cranpos.progress import progress
 from cranpos.scenario.load import ScenarioLike, as_scenario
 from cranpos.solvers.lock import solver_lock
 
@@ -33,6 +34,7 @@ def _build(problem: Problem, start: DesignLike, fold: bool) -> Any:
         return build(make_scaling(problem, starting_allocation(problem, start), fold))
 
 
+@progress("Building the model")
 def build_model(scenario: ScenarioLike, *, start: DesignLike = "auto") -> Any:
     """The Pyomo model, unsolved, with every bin of the band. Edit or extend it, then pass it to `solve`."""
     import cranpos.solvers.casadi_ipopt  # noqa: F401  So that SolverFactory("ipopt_casadi") works on it.
@@ -86,6 +88,7 @@ def _is_pyomo(candidate: object) -> bool:
     return hasattr(candidate, "block_data_objects")
 
 
+@progress("Designing")
 def solve(
     scenario: Any,
     method: str = "dc",
@@ -124,6 +127,7 @@ def solve(
         return solve_sections(problem, method, solver, solver_options, time_limit_s, solver_log)
 
 
+@progress("Designing")
 def solve_blocks(
     top: Any,
     method: str = "dc",

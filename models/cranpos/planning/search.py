@@ -152,7 +152,7 @@ def certified(outer: OuterApproximation, question: Question) -> tuple[float, Cer
 def search(outer: OuterApproximation, question: Question, hint: np.ndarray | None) -> Found:
     """`hint`, `(sites,)`, is a choice to try first. Raises Unreachable or Stopped where no plan is found."""
     stopped = None
-    with progress("Planning") as step:
+    with progress("Searching") as step:
         try:
             best = Sizing(outer, question, None, np.inf, step).solve()
         except Stopped as error:

@@ -16,6 +16,7 @@ from cranpos.links.curves import Curves, Shapes, gain_nodes, through
 from cranpos.links.sidelobe_penalty import OperatingPoint
 from cranpos.links.spectra import Links, from_db
 from cranpos.links.waterfilling import waterfill
+from cranpos.progress import progress
 
 # Capacities this ratio apart are solved, which is slow, and a spline cuts each span into this many steps.
 _RATIO, _BETWEEN = 2.25, 3
@@ -89,6 +90,7 @@ class Tabulated:
 
     slack = (1.002, 1.02)
 
+    @progress("Tabulating information against capacity")
     def __init__(self, problem: Problem, network: Network) -> None:
         from scipy.interpolate import CubicHermiteSpline
 

@@ -11,6 +11,7 @@ from cranpos.errors import InputError
 from cranpos.output import PathLike
 from cranpos.plots.design import design_figure
 from cranpos.plots.style import check_picture, save
+from cranpos.progress import progress
 
 
 def design_or_table(source: Any) -> Any:
@@ -26,6 +27,7 @@ def design_or_table(source: Any) -> Any:
     return as_design(source)
 
 
+@progress("Drawing")
 def plot(
     source: Any,
     out: PathLike | None = None,

@@ -12,7 +12,9 @@ from cranpos.design.design import Design
 from cranpos.errors import CranposWarning, InputError, warn
 from cranpos.output import PathLike, atomic, number, require_writable
 from cranpos.plots.plot import design_or_table
+from cranpos.progress import progress
 from cranpos.reports.design_page import command, design_page
+from cranpos.threads import on_one_thread
 
 
 def _shown(value: Any) -> str:
@@ -27,6 +29,8 @@ def _rendered(page: dict[str, Any]) -> str:
     return pages.get_template("page.html").render(page, version=__version__, plotly=get_plotlyjs())
 
 
+@progress("Writing the report")
+@on_one_thread
 def report(
     source: Any, out: PathLike, *, simulate: bool = False, trials: int | None = None, channels: PathLike | None = None
 ) -> Path:

@@ -19,6 +19,7 @@ from cranpos.scenario.quantities import site_names
 from cranpos.scenario.readers import frames
 from cranpos.simulation.forecast import PERCENTILES, forecast
 from cranpos.simulation.records import AverageRate, Evaluation, PointError
+from cranpos.threads import on_one_thread
 
 _NEAR_M = 1000.0  # Beyond the region's perimeter. A pair of degrees that lands further off was meant as metres.
 _AREA_SAMPLES = 4000  # They leave 40 points beyond the 99th percentile.
@@ -100,6 +101,8 @@ def _fading_warnings(design: Design, error: float, standard_error: float) -> lis
     return []
 
 
+@progress("Evaluating")
+@on_one_thread
 def evaluate(
     design: DesignLike, at: Any = (), *, positions: int = 400, draws: int | None = None, seed: int = 0
 ) -> Evaluation:

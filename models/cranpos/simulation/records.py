@@ -10,6 +10,7 @@ import numpy as np
 from cranpos.design.outages import Outage
 from cranpos.output import length
 from cranpos.tables import Tabular
+from cranpos.threads import on_one_thread
 
 
 class Forecast(NamedTuple):
@@ -32,7 +33,7 @@ class _WithForecast:
 
     @cached_property
     def _forecast(self) -> Forecast:
-        return self.forecaster() if self.forecaster else Forecast.none("the run was interrupted")
+        return on_one_thread(self.forecaster)() if self.forecaster else Forecast.none("the run was interrupted")
 
     @property
     def predicted_percentiles_m(self) -> dict[str, float]:
