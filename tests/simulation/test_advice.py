@@ -21,7 +21,8 @@ def test_a_sound_design_gets_no_warning():
 
 
 def test_the_capacity_that_is_named_comes_near_uncompressed_samples():
-    thin = load_scenario(room(), {"signal.power_dbm": -48, "fronthaul.capacity_bps_hz": 0.03})
+    # With less power about a tenth of uncompressed fixes are outliers too, and 60 trials cannot settle that percentile.
+    thin = load_scenario(room(), {"signal.power_dbm": -43, "fronthaul.capacity_bps_hz": 0.03})
     (warning,) = warnings_of(thin, {})
     assert "links are too thin" in warning
     named = float(re.search(r"([\d.]+) bit/s/Hz a link", warning)[1])

@@ -16,14 +16,13 @@ from cranpos.output import figure, length
 from cranpos.progress import progress
 from cranpos.scenario.load import load_scenario
 from cranpos.simulation.chain import Setup
-from cranpos.simulation.forecast import forecasts
+from cranpos.simulation.forecast import _summary, _trial
 from cranpos.simulation.pooled import PooledChain
 from cranpos.simulation.records import Forecast
 
 _WORTHWHILE = 1 / 1.4  # A remedy must bring the worst errors down to this, which is beyond what chance does.
 _ENOUGH = 1.2  # Links that come within this of uncompressed samples are within 1.5 after allowing for sampling error.
 _TRIALS = 80  # At the most, for a remedy. It shares its targets with the forecast, so a comparison needs fewer.
-_HOPELESS = 1.6  # A remedy is given up once it misses by this to the power of 20 / trials.
 _AMPLE = 8.0  # bit/s/Hz. Quantization noise is then over 20 dB under what is heard, and more adds little.
 _MORE_POWER_DB, _SPREAD = 10, 0.3
 _BOTH = f"uncompressed samples and {_MORE_POWER_DB} dB more power"
@@ -48,14 +47,20 @@ def _tail(errors: np.ndarray) -> float:
     return float(np.exp(np.log(np.sort(errors)[int(0.8 * len(errors)) :]).mean()))
 
 
-def _reaching(ratio: float, other: Forecast, setup: Setup) -> Forecast | None:
-    """The forecast of `setup`, if its worst errors are at most `ratio` times those of `other` at the same targets."""
-    for found in forecasts(PooledChain(setup), min(len(other.errors_m), _TRIALS)):
-        trials = len(found.errors_m)
-        excess = _tail(found.errors_m) / _tail(other.errors_m[:trials]) / ratio
-        if excess > _HOPELESS ** (20 / trials):
-            break
-    return found if excess <= 1 else None
+def _reaching(goal: np.ndarray, ours: Forecast, setup: Setup) -> Forecast | None:
+    """The forecast of `setup`, if its worst errors are within those of `goal`, `(trials,)`, at the same targets.
+
+    The targets that `ours` missed most go first, so that a remedy which fails is soon known to.
+    """
+    chain, most = PooledChain(setup), _tail(goal)
+    errors, bounds = np.full((2, len(goal)), np.finfo(float).tiny)  # A trial still to come can only add to the tail.
+    with progress("Trials", len(goal)) as step:
+        for number in np.argsort(-ours.errors_m[: len(goal)]).tolist():
+            errors[number], bounds[number] = _trial(chain, chain.scene(number))
+            step("")
+            if _tail(errors) > most:
+                return None
+    return _summary(errors, bounds)
 
 
 def _outcome(found: Forecast) -> str:
@@ -63,7 +68,7 @@ def _outcome(found: Forecast) -> str:
     return f"{percent}% of fixes are within {length(found.percentiles_m[percent], 2)}"
 
 
-def _wider_links(design: Design, drawn: Drawn, uncompressed: Forecast) -> str:
+def _wider_links(design: Design, ours: Forecast, drawn: Drawn, uncompressed: Forecast) -> str:
     """The least doubling of every link that is about as good as no compression, by bisection."""
     capacity, (unit, scale), best = design.problem.capacity, design.rate_unit, ""
     sending = capacity[capacity > 0]
@@ -71,7 +76,7 @@ def _wider_links(design: Design, drawn: Drawn, uncompressed: Forecast) -> str:
     while high - low > 1:
         factor = 2 ** (middle := (low + high) // 2)
         wider = solve(load_scenario(design.scenario, {"fronthaul.capacity_bps_hz": factor * capacity}), "global")
-        if found := _reaching(_ENOUGH, uncompressed, Setup(wider, drawn)):
+        if found := _reaching(_ENOUGH * uncompressed.errors_m, ours, Setup(wider, drawn)):
             rate, where = (sending[0], "a link") if np.ptp(sending) == 0 else (sending.sum(), "in all")
             total = f"{figure(factor * scale * rate)} {unit} {where}"
             high, best = middle, f" With {factor:,} times the capacity, {total}, {_outcome(found)}."
@@ -86,18 +91,18 @@ def _remedies(design: Design, ours: Forecast) -> Iterator[str]:
     drawn = Drawn(place)
 
     def tried(other: Design = design, channels: Drawn = drawn, scheme: str = "design") -> Forecast | None:
-        return _reaching(_WORTHWHILE, ours, Setup(other, channels, (scheme,)))
+        return _reaching(_WORTHWHILE * ours.errors_m[:_TRIALS], ours, Setup(other, channels, (scheme,)))
 
     if design.problem.links.is_linear and design.method in ("dc", "direct", "global") and not design.plan:
         if not design.spread and (found := tried(solve(scenario, "global", spread=_SPREAD))):
             yield f"The design's sidelobes are the cause: with --spread {_SPREAD}, {_outcome(found)}."
         if found := tried(solve(scenario, "even")):
             yield f"The design's sidelobes are the cause: with --method even, {_outcome(found)}."
+    if found := tried(scheme="none"):
+        thin = f"The links are too thin: with uncompressed samples, {_outcome(found)}."
+        yield thin + _wider_links(design, ours, drawn, found)
     louder = _Improved(place, more_db=_MORE_POWER_DB)
-    if both := tried(channels=louder, scheme="none"):  # Where the two together fail, neither need be tried alone.
-        if found := tried(scheme="none"):
-            thin = f"The links are too thin: with uncompressed samples, {_outcome(found)}."
-            yield thin + _wider_links(design, drawn, found)
+    if both := tried(channels=louder, scheme="none"):  # Where the two together fail, power alone need not be tried.
         if found := tried(channels=louder):
             yield f"The signal is too weak: with {_MORE_POWER_DB} dB more power, {_outcome(found)}."
         yield f"It takes both more fronthaul and more power: with {_BOTH}, {_outcome(both)}."
