@@ -87,5 +87,5 @@ def figure(value: float, digits: int = 3) -> str:
 
 
 def number(value: float) -> str:
-    """For a table, to four figures. Only an extreme one, such as a gap, has an exponent."""
-    return figure(value, 4) if 1e4 - 1 < abs(value) < 1e12 else f"{value:.4g}"
+    """For a table, to four figures. Only an extreme one, such as a solver's last gap, has an exponent."""
+    return figure(value, 4) if 1e-6 <= abs(value) < 1e12 else f"{value:.4g}"

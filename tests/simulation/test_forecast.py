@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import cranpos
-from cranpos import CranposWarning, load_scenario, simulate, solve
+from cranpos import load_scenario, simulate, solve
 from cranpos.channels.model import Drawn
 from cranpos.simulation import forecast as forecasting
 from cranpos.simulation import waveforms
@@ -99,7 +99,6 @@ def test_a_result_works_out_its_forecast_only_when_it_is_read(monkeypatch):
 
 def test_ctrl_c_keeps_the_trials_that_are_done(monkeypatch):
     design, run = solve(room(), "even"), Chain.run
-    monkeypatch.setattr("cranpos.simulation.simulate._SAMPLES_A_JOB", 1)
 
     def interrupted(chain, numbers):
         if numbers.start == 3:
@@ -107,8 +106,8 @@ def test_ctrl_c_keeps_the_trials_that_are_done(monkeypatch):
         return run(chain, numbers)
 
     monkeypatch.setattr(Chain, "run", interrupted)
-    with pytest.warns(CranposWarning, match="the 3 trials that were done, out of 50"):
-        found = simulate(design, trials=50, workers=1)
-    whole = simulate(design, trials=3, workers=1)
+    with pytest.raises(KeyboardInterrupt, match="the 3 trials that were done, out of 50") as caught:
+        simulate(design, trials=50, workers=1)
+    found, whole = caught.value.kept, simulate(design, trials=3, workers=1)
     assert (found.trials, found.interrupted, whole.interrupted) == (3, True, False)
     assert (found.rmse_m, found.sites) == (whole.rmse_m, whole.sites)

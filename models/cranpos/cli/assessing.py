@@ -2,15 +2,18 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import cranpos
 from cranpos.cli import options as o
 from cranpos.cli.console import expected, say, say_json, say_table, within
-from cranpos.errors import SolveError, warn
+from cranpos.errors import Interrupted, SolveError, warn
 from cranpos.output import figure, length, listed
+
+if TYPE_CHECKING:
+    from cranpos.simulation.records import Simulation
 
 _MOST_SITE_ROWS = 24  # About one screen of a terminal.
 
@@ -42,20 +45,24 @@ def evaluate(
     json: o.Json = False,
 ) -> None:
     """A design's error over the region, at points and under fading."""
-    from cranpos.cli.summaries import located
+    from cranpos.scenario.positions import located
+    from cranpos.simulation.forecast import forecast
 
     points = [o.position(text) for text in at or []]
     opened = _opened(design)
     found = cranpos.evaluate(opened, points, positions=positions, draws=draws, seed=seed)
     if json:
         return say_json(found.to_dict())
+    risk = "not known" if found.outlier_risk is None else f"{found.outlier_risk:.1%} from noise on sidelobes alone"
+    if found.predicted_percentiles_m:
+        risk += f". From all causes, about {forecast(opened).outlier_share:.0%} of fixes are outliers"
     rows = [
         ("Errors to expect", expected(found.predicted_percentiles_m, found.forecast_note, ("50", "80", "90", "95"))),
-        ("Worst error", f"{length(found.worst_case_m, 4)} at {located(opened, found.worst_point_m)}"),
+        ("Worst error", f"{length(found.worst_case_m, 4)} at {located(opened.scenario, found.worst_point_m)}"),
         ("Gap", "not known" if found.gap is None else f"at most {found.gap:.2%} over the best within the same limits"),
-        ("Over the region", within(found.percentiles_m)),
+        ("Over the region", f"by the bound, {within(found.percentiles_m)}"),
         ("Rayleigh worst", f"{length(found.rayleigh_worst_m)} +- {length(found.rayleigh_standard_error_m, 1)}"),
-        ("Outlier risk", "not known" if found.outlier_risk is None else f"{found.outlier_risk:.1%}"),
+        ("Outlier risk", risk),
     ]
     if found.covered_share < 1:
         rows.insert(0, ("Covered", f"{found.covered_share:.1%} of the region. The errors below are for that part"))
@@ -63,7 +70,10 @@ def evaluate(
         error = "no bound" if point.error_m is None else length(point.error_m, 4)
         error += f", seen by {listed(point.visible_sites) or 'none'}" * (len(point.visible_sites) < len(found.sites))
         rows.append(
-            (f"At {located(opened, point.position_m)}", error + ("" if point.in_region else ", outside the region"))
+            (
+                f"At {located(opened.scenario, point.position_m)}",
+                error + ("" if point.in_region else ", outside the region"),
+            )
         )
     say_table(rows)
     failures = [
@@ -75,6 +85,33 @@ def evaluate(
         (s.name, scale * s.capacity_bps_hz, scale * s.rate_bps_hz, scale * s.average_rate_bps_hz) for s in found.sites
     ]
     return _say_sites([("site", f"capacity ({unit})", "rate (Jensen bound)", "true average rate"), *rates])
+
+
+def _describe_simulation(design: "cranpos.Design", found: "Simulation") -> None:
+    from cranpos.scenario.positions import located
+
+    where = f"on {found.channels}" if found.channels else "over the region"
+    if found.position_m:
+        where = f"at {located(design.scenario, found.position_m)}"
+    elif not found.channels and design.covered_share < 1:
+        where = f"over the {design.covered_share:.1%} of the region that is not blind"
+    unit, scale = design.rate_unit
+    say(f"{found.trials:,} trials {where}. Errors are in metres, and rates in {unit}.")
+    rows: list[tuple[object, ...]] = [
+        ("scheme", "50%", "80%", "90%", "outliers", "RMSE", "95% interval", "bound", "rate")
+    ]
+    for name, one in {"design": found, **found.baselines}.items():
+        rmse = one.rmse_m, " to ".join(map(figure, one.rmse_interval_m))
+        rate = scale * max(s.measured_bps_hz for s in one.sites)
+        rows.append((name, *one.percentiles_m.values(), f"{one.outlier_share:.1%}", *rmse, one.bound_m, rate))
+    if found.forecast_note:
+        say_table(rows)
+        say(f"There is no forecast: {found.forecast_note}.")
+    else:
+        say_table([*rows, ("forecast", *found.predicted_percentiles_m.values(), *[""] * 5)])
+    sending = [site for site in found.sites if site.capacity_bps_hz]
+    rates = [(s.name, scale * s.capacity_bps_hz, scale * s.measured_bps_hz, scale * s.mean_bps_hz) for s in sending]
+    _say_sites([("site", "capacity", "largest frame", "mean frame"), *rates])
 
 
 def simulate(
@@ -94,59 +131,41 @@ def simulate(
     json: o.Json = False,
 ) -> None:
     """Run waveforms through a real codec and position estimator."""
-    from cranpos.cli.summaries import located
-
     if plot:
         from cranpos.plots.simulation import plot_simulation
         from cranpos.plots.style import check_picture
 
         check_picture(plot)
     opened = _opened(design)
-    found = cranpos.simulate(
-        opened,
-        None if at is None else o.position(at),
-        trials,
-        seed,
-        channels=channels,
-        pcap=pcap,
-        baselines=baselines.replace(",", " ").split(),
-        fading=fading,
-        echoes=echoes,
-        echo_power_db=echo_power_db,
-        echo_delay_ns=echo_delay_ns,
-        workers=workers,
-    )
+    stopped: KeyboardInterrupt | None = None
     try:
-        note = found.forecast_note
-    except KeyboardInterrupt:  # It stops the forecast, and the trials are kept.
+        found = cranpos.simulate(
+            opened,
+            None if at is None else o.position(at),
+            trials,
+            seed,
+            channels=channels,
+            pcap=pcap,
+            baselines=baselines.replace(",", " ").split(),
+            fading=fading,
+            echoes=echoes,
+            echo_power_db=echo_power_db,
+            echo_delay_ns=echo_delay_ns,
+            workers=workers,
+        )
+    except Interrupted as error:
+        found, stopped = error.kept, error
+    try:
+        _ = found.forecast_note  # The forecast is made when it is first read.
+    except KeyboardInterrupt:
         found = replace(found, forecaster=None)
-        note = found.forecast_note
-    if json:
-        say_json(found.to_dict())
-    else:
-        where = f"on {channels}" if channels else "over the region"
-        where = f"at {located(opened, found.position_m)}" if found.position_m else where
-        unit, scale = opened.rate_unit
-        say(f"{found.trials} trials {where}. Errors are in metres, and rates in {unit}.")
-        rows: list[tuple[object, ...]] = [
-            ("scheme", "RMSE", "95% interval", "bound", "50%", "80%", "90%", "outliers", "rate")
-        ]
-        for name, one in {"design": found, **found.baselines}.items():
-            interval = " to ".join(map(figure, one.rmse_interval_m))
-            rate = scale * max(s.measured_bps_hz for s in one.sites)
-            rows.append(
-                (name, one.rmse_m, interval, one.bound_m, *one.percentiles_m.values(), f"{one.outlier_share:.1%}", rate)
-            )
-        if note:
-            say_table(rows)
-            say(f"The errors cannot be forecast: {note}.")
-        else:
-            say_table([*rows, ("forecast", "", "", "", *found.predicted_percentiles_m.values(), "", "")])
-        sending = [site for site in found.sites if site.capacity_bps_hz]
-        rates = [(s.name, scale * s.capacity_bps_hz, scale * s.measured_bps_hz, scale * s.mean_bps_hz) for s in sending]
-        _say_sites([("site", "capacity", "largest frame", "mean frame"), *rates])
+        stopped = Interrupted("interrupted: all trials were done, but not the forecast", found)
+    say_json(found.to_dict()) if json else _describe_simulation(opened, found)
     if plot:
         plot_simulation(opened, found, plot)
+    if stopped:
+        warn(str(stopped))
+        raise stopped
 
 
 def sweep(

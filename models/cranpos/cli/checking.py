@@ -7,10 +7,11 @@ import typer
 
 from cranpos.cli import options as o
 from cranpos.cli.console import say_json, say_table
+from cranpos.output import figure
 
 
 def _span(values: list[float], unit: str) -> str:
-    return " to ".join(dict.fromkeys(f"{value:,.6g}" for value in values)) + f" {unit}"
+    return " to ".join(dict.fromkeys(figure(value, 6) for value in values)) + f" {unit}"
 
 
 def _rows(found: dict[str, Any]) -> list[tuple[str, str]]:

@@ -40,10 +40,6 @@ def say_table(rows: Iterable[Sequence[object]]) -> None:
         print("  ".join(set_cell_size(cell, width) for cell, width in zip(row, widths, strict=True)).rstrip())
 
 
-def place(point: Sequence[float]) -> str:
-    return f"({round(point[0], 2) + 0.0:.10g}, {round(point[1], 2) + 0.0:.10g})"
-
-
 def within(percentiles_m: dict[str, float]) -> str:
     return ", ".join(f"{percent}% within {length(value)}" for percent, value in percentiles_m.items())
 

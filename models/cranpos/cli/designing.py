@@ -31,18 +31,22 @@ def _deliver(make: Callable[[], "Design"], path: Path, json: bool) -> None:
         if design is None:
             raise
     design.save(path)
-    if json:
-        say_json(design.to_dict())
-    elif design.plan:
-        summaries.describe_plan(design, path)
-    else:
-        summaries.describe_design(design, path)
+    try:
+        if json:
+            say_json(design.to_dict())
+        elif design.plan:
+            summaries.describe_plan(design, path)
+        else:
+            summaries.describe_design(design, path)
+        for risk in () if failure else risks(design):
+            warn(risk)
+    except KeyboardInterrupt:
+        warn(f"interrupted while the design was being checked. It is saved in {path}")
+        raise
     if isinstance(failure, Interrupted):
         warn(str(failure))
     if failure:
         raise failure
-    for risk in risks(design):
-        warn(risk)
 
 
 def solve(

@@ -3,30 +3,20 @@
 import math
 from pathlib import Path
 
-import numpy as np
-
-from cranpos.cli.console import expected, place, say, say_table
+from cranpos.cli.console import expected, say, say_table
 from cranpos.design.design import Design
 from cranpos.design.records import Price
 from cranpos.methods.solve import solve
 from cranpos.output import figure, length, listed
+from cranpos.scenario.positions import located
 from cranpos.scenario.quantities import mbps_per_bps_hz
-from cranpos.scenario.readers.frames import to_degrees
 from cranpos.simulation.forecast import forecast
 
 SOLVED = ("optimal", "local_optimum", "feasible")  # Any other status is that of a solve that failed.
 
 
-def located(design: Design, point_m: tuple[float, float]) -> str:
-    """In degrees where the sites are geographic, to about a metre; and otherwise in metres."""
-    if (origin := design.scenario.sites.origin_deg) is None:
-        return place(point_m)
-    east, north = to_degrees(np.array([point_m]), origin)[0]
-    return f"{abs(north):.5f}° {'NS'[int(north < 0)]}, {abs(east):.5f}° {'EW'[int(east < 0)]}"
-
-
 def _error_rows(design: Design) -> list[tuple[str, str]]:
-    worst = f"{length(design.worst_case_m, 4)} at {located(design, design.worst_point_m)}"
+    worst = f"{length(design.worst_case_m, 4)} at {located(design.scenario, design.worst_point_m)}"
     rows = [("Worst error", f"{worst}, a Cramér-Rao bound")]
     if design.plan and design.plan.coverage:
         rows[0] = ("Worst error", f"{rows[0][1]} over the best {100 * design.plan.coverage:.4g}% of the region")
@@ -40,16 +30,16 @@ def _error_rows(design: Design) -> list[tuple[str, str]]:
             )
         )
     found = forecast(design)
-    return [("Errors to expect", expected(found.percentiles_m, found.note)), *rows]
+    where = ", where it is covered" * (design.covered_share < 1 and not found.note)
+    return [("Errors to expect", expected(found.percentiles_m, found.note) + where), *rows]
 
 
-def _status_row(design: Design) -> tuple[str, str]:
+def _closing_rows(design: Design, path: Path) -> list[tuple[str, str]]:
     how = ", ".join(filter(None, (design.method, design.solver)))
     status = design.status if design.status in SOLVED else f"{design.status}: NOT a solution, only a feasible design"
-    return (
-        "Status",
-        f"{status}, gap {design.gap:.1e} ({how})" if design.gap < 1e-3 else f"{status}, gap {design.gap:.2%} ({how})",
-    )
+    gap = "not known" if not math.isfinite(design.gap) else "under 0.01%" if design.gap < 1e-4 else f"{design.gap:.2%}"
+    note = [("Note", design.message)] if design.message and design.status in SOLVED else []
+    return [*note, ("Status", f"{status}, gap {gap} ({how})"), ("Saved", str(path))]
 
 
 def describe_design(design: Design, path: Path) -> None:
@@ -62,9 +52,7 @@ def describe_design(design: Design, path: Path) -> None:
                 f"{theirs / design.worst_case_m:.2f} times ({baseline} gives {length(theirs, 4)})",
             )
         )
-    if design.message and design.status in SOLVED:
-        rows.append(("Note", design.message))
-    say_table([*rows, _status_row(design), ("Saved", str(path))])
+    say_table([*rows, *_closing_rows(design, path)])
     if design.status == "local_optimum" and design.problem.links.is_linear:
         say("The method stalled, and left a gap. Try --method global.")
 
@@ -102,6 +90,8 @@ def describe_plan(design: Design, path: Path) -> None:
         if report.saving is not None:
             equal = f"{figure(scale * (report.equal_cost or 0), 4)}{unit}"
             saving = f"{report.saving:.1%} less {what} than equal links ({equal})"
+    if not design.problem.links.is_linear:
+        floor += ", even with ideal spectra that ignore sidelobes"
     rows = [*_error_rows(design), ("Fronthaul", total), ("Lower bound", floor), ("Saving", saving)]
     if links < len(report.unconnected):
         rows.append(("Connected", listed([site.name for site in design.sites if site.capacity_bps_hz], 24)))
@@ -111,4 +101,4 @@ def describe_plan(design: Design, path: Path) -> None:
     rows += [(f"Price of {price.limit}", _price(design, price, bool(cost))) for price in dearest[:10]]
     if dearest[10:]:
         rows.append(("Other prices", f"{len(dearest) - 10} more are in the file"))
-    say_table([*rows, _status_row(design), ("Saved", str(path))])
+    say_table([*rows, *_closing_rows(design, path)])

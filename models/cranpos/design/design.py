@@ -162,7 +162,7 @@ class Design(Tabular):
 
     @property
     def worst_case_m(self) -> float:
-        """A proven ceiling on the error bound over the region, within 1% of its value at `worst_point_m`."""
+        """A proven upper bound on the error bound over the region, within 1% of its value at `worst_point_m`."""
         return float(self.proof.ceiling_m)
 
     @property
@@ -200,11 +200,7 @@ class Design(Tabular):
     @property
     def rate_unit(self) -> tuple[str, float]:
         """The unit that the user gave rates in, and how much of it is a bit/s/Hz."""
-        fronthaul, plan = self.scenario.fronthaul, self.scenario.plan
-        in_mbps = fronthaul.capacity_mbps, fronthaul.fixes_per_s, plan.cost_per_mbps, plan.ceiling_mbps
-        if any(value is not None for value in in_mbps) or (self.plan and self.plan.in_mbps):
-            return "Mbit/s", quantities.mbps_per_bps_hz(self.scenario)
-        return "bit/s/Hz", 1.0
+        return quantities.rate_unit(self.scenario, self.plan.asked_in_mbps if self.plan else None)
 
     @property
     def optimal_gap(self) -> float:

@@ -65,4 +65,9 @@ class PlanReport(Table):
     outages: Annotated[Whole, Field(ge=0, le=1)] = 0
     coverage: Annotated[Number, Field(gt=0, le=1)] | None = None
     outage_worst_case_m: Number | None = None
-    in_mbps: Annotated[bool, Field(strict=True)] = False  # Whether the budget was given so.
+    in_mbps: Annotated[bool, Field(strict=True)] = False  # Whether rates were given so: the budget, or else the links.
+
+    @property
+    def asked_in_mbps(self) -> bool | None:
+        """None where the question names no unit."""
+        return self.in_mbps or (False if self.budget_bps_hz else None)

@@ -9,9 +9,10 @@ from cranpos.design.design import Design
 from cranpos.design.problem import Problem
 from cranpos.errors import InputError, require_count, require_positive
 from cranpos.planning.planner import Planner
+from cranpos.progress import progress
 from cranpos.scenario import quantities
 from cranpos.scenario.candidates import with_candidates
-from cranpos.scenario.load import ScenarioLike, load_scenario
+from cranpos.scenario.load import ScenarioLike, ScenarioSource, load_scenario
 from cranpos.solvers.discovery import open_solver
 from cranpos.solvers.lock import solver_lock
 
@@ -27,6 +28,7 @@ def planning_problem(source: ScenarioLike) -> Problem:
     return Problem(scenario)
 
 
+@progress("Planning")
 @solver_lock()
 def plan(
     scenario: ScenarioLike,
@@ -63,7 +65,8 @@ def plan(
     problem = planning_problem(scenario)
     driver = open_solver(solver, solver_options, time_limit_s, solver_log, linear=True)
     question: dict[str, Any] = {key: value and float(value) for key, value in (asked | {"coverage": coverage}).items()}
-    question["in_mbps"] = bool(budget_mbps)
+    links_in_mbps = ScenarioSource.open(scenario).document.get("fronthaul", {}).get("capacity_mbps") is not None
+    question["in_mbps"] = bool(budget_mbps) or (links_in_mbps and not budget_bps_hz)
     if mbps := question.pop("budget_mbps"):
         question["budget_bps_hz"] = mbps / quantities.mbps_per_bps_hz(problem.scenario)
     return Planner(

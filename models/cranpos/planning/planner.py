@@ -12,6 +12,7 @@ from cranpos.design.problem import Problem
 from cranpos.errors import Interrupted, SolveError, warn
 from cranpos.geometry.coverage import share_of
 from cranpos.geometry.worst_case import WorstCase
+from cranpos.output import length
 from cranpos.planning import equal
 from cranpos.planning.areas import cheapest_for, goal_for, quick_choice
 from cranpos.planning.designs import design_for, meeting
@@ -22,6 +23,7 @@ from cranpos.planning.relaxation import Question, Stopped
 from cranpos.planning.report import blank_report, prices, report
 from cranpos.planning.search import Found, Unreachable, certified, search
 from cranpos.planning.value_function import make_value_function
+from cranpos.progress import progress
 from cranpos.solvers.driver import Driver
 
 _TYPICAL_LINKS = 8  # Times the least capacity, where no budget says. It only sets the start and the model's units.
@@ -38,7 +40,7 @@ class Planner:
         by_cost = Limit("budget", network.cost, np.inf, network.site_cost)
         spend = by_cost if asked.budget_bps_hz is None else Limit("budget", np.ones_like(network.cost), np.inf)
         self.question = Question(spend, asked.budget_bps_hz or asked.budget_cost, asked.target_m)
-        check_limits(problem, network, self.question, Goal(problem.layout, asked.outages).needed)
+        check_limits(problem, network, self.question, Goal(problem.layout, asked.outages).needed, asked)
         self.values = make_value_function(problem, network)
         self.bound: float | None = None  # For the question as it was asked, and infinite if no plan can answer it.
         self._last: Design | None = None
@@ -95,6 +97,7 @@ class Planner:
             return self._design(capacity, tolerance).proof
         return self.goal.prove(self.values.curves(capacity), tolerance)
 
+    @progress("Sizing equal links")
     def _equal(self) -> Design | None:
         """The baseline: equal links to every site, if the limits allow those."""
         _, budget, target_m = self.question
@@ -208,7 +211,7 @@ class Planner:
         """`least` is the plan of least error. That there is no answer is said only where a bound proves it."""
         target_m, is_proven = self.question.target_m, self.bound == np.inf
         if least is None or target_m is None:
-            aim = f"meets a target of {target_m:g} m" if target_m else "locates everywhere"
+            aim = f"meets a target of {length(target_m, 6)}" if target_m else "locates everywhere"
             if is_proven:
                 return SolveError(f"no plan within the limits {aim}{self._where}: too few sites can be connected")
             return SolveError(
@@ -218,11 +221,11 @@ class Planner:
         binding = [p.limit for p in sorted(prices(design, least, self.network, None, False), key=lambda p: -p.price)]
         if len(design.problem.active) == self.asked.most_sites:
             binding.insert(0, f"the limit of {self.asked.most_sites} sites")
-        verdict = f"meets a target of {target_m:g} m{self._where}"
+        verdict = f"meets a target of {length(target_m, 6)}{self._where}"
         # Only `least.bound` allows for the error of a tabulated value function.
         if not (least.bound > target_m or (is_proven and self.problem.links.is_linear)):
             verdict = f"was found that {verdict}, though one may exist"
         return SolveError(
             f"no plan within the scenario's limits {verdict}. The least error that was reached is "
-            f"{design.planned_m:.3g} m. Raise first: {', '.join(binding[:5]) or 'the target'}."
+            f"{length(design.planned_m)}. Raise first: {', '.join(binding[:5]) or 'the target'}."
         )

@@ -6,16 +6,20 @@ import numpy as np
 
 from cranpos.design.network import Network
 from cranpos.design.problem import Problem
+from cranpos.design.records import PlanReport
 from cranpos.errors import InputError, SolveError
+from cranpos.output import figure, length
 from cranpos.planning.goal import Goal
 from cranpos.planning.relaxation import Question
-from cranpos.scenario.quantities import site_names
+from cranpos.scenario.positions import located
+from cranpos.scenario.quantities import rate_unit, site_names
 
 
-def check_limits(problem: Problem, network: Network, question: Question, needed: int) -> None:
+def check_limits(problem: Problem, network: Network, question: Question, needed: int, asked: PlanReport) -> None:
     """Raises an error if the limits cannot connect the `needed` number of sites, and those that are required."""
+    unit, scale = rate_unit(problem.scenario, asked.asked_in_mbps)
     usable, required, spend = network.ceiling > 0, network.required, question.spend
-    frame = f"{network.least.min():.3g} bit/s/Hz, the thinnest link whose frames hold enough tones"
+    frame = f"{figure(scale * network.least.min())} {unit}, the thinnest link whose frames hold enough tones"
     if required.sum() > network.most_sites:
         raise InputError(
             f"plan.required names {required.sum()} sites, which is more than the limit of {network.most_sites}"
@@ -35,9 +39,13 @@ def check_limits(problem: Problem, network: Network, question: Question, needed:
     cheapest = spend.weight * network.least + spend.each
     least = cheapest[required].sum() + np.sort(cheapest[usable & ~required])[: max(needed - required.sum(), 0)].sum()
     if question.budget and least > question.budget:
+        budget, least = (
+            f"{figure(scale * value, 4)} {unit}" if asked.budget_bps_hz else figure(value, 4)
+            for value in (question.budget, least)
+        )
         raise InputError(
-            f"the budget of {question.budget:g} is too small: {max(needed, required.sum())} links take at least "
-            f"{least:.3g}, since each needs {frame}. Raise the budget, or signal.duration_s."
+            f"the budget of {budget} is too small: {max(needed, required.sum())} links take at least "
+            f"{least}, since each needs {frame}. Raise the budget, or signal.duration_s."
         )
 
 
@@ -55,12 +63,12 @@ def check_reachable(problem: Problem, goal: Goal, target_m: float, where: str) -
     if layout.sync_error_m:
         in_step = quick._replace(layout=replace(layout, sync_error_m=0.0)).prove(curves, 2e-3).at_point_m
         if 2 * in_step**2 < best.at_point_m**2:
-            cause = f"the sites' timing error, channel.sync_error_ns. Without it the error is {in_step:.3g} m"
+            cause = f"the sites' timing error, channel.sync_error_ns. Without it the error is {length(in_step)}"
     if layout.sight:
         cause += ". Few sites see that place, so a coverage under 1 may spare it"
     raise SolveError(
-        f"no fronthaul meets a target of {target_m:g} m{where}. "
+        f"no fronthaul meets a target of {length(target_m, 6)}{where}. "
         "With unlimited fronthaul at every site the error is still "
-        f"{best.at_point_m:.{3 if best.at_point_m > 1.005 * target_m else 6}g} m, at "
-        f"({best.point_m[0]:.4g}, {best.point_m[1]:.4g}). The cause is {cause}."
+        f"{length(best.at_point_m, 3 if best.at_point_m > 1.005 * target_m else 6)}, at "
+        f"{located(problem.scenario, best.point_m)}. The cause is {cause}."
     )

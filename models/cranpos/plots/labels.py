@@ -1,7 +1,7 @@
 """The text of a map: its sites' names, and degrees along its edges."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -86,19 +86,31 @@ def name_sites(axes: Any, scenario: Scenario) -> None:
     axes.add_artist(_Placer(labels))
 
 
-def mark_degrees(axes: Any, origin: Origin) -> None:
-    """Tick the bottom edge in longitude, and the left in latitude. The map itself stays in metres."""
-    low, high = np.transpose([axes.get_xlim(), axes.get_ylim()])
+class Ticks(NamedTuple):
+    places_m: list[float]
+    texts: list[str]
+    label: str
+
+
+def degree_ticks(low: np.ndarray, high: np.ndarray, origin: Origin) -> Iterator[Ticks]:
+    """Longitudes along the bottom edge, then latitudes along the left, of a map in metres with these corners."""
+    labels = f"longitude (°), {length(high[0] - low[0], 2)} across", "latitude (°)"
     edges = [np.linspace(low, end, 50) for end in ((high[0], low[1]), (low[0], high[1]))]
     degrees = [np.unwrap(to_degrees(edge, origin)[:, n], period=360) for n, edge in enumerate(edges)]
     if any((np.diff(along) <= 0).any() for along in degrees):
         return  # Around a pole they do not run along the edges, so the ticks stay in metres.
-    for n, axis in enumerate((axes.xaxis, axes.yaxis)):
+    for n, label in enumerate(labels):
         # Longitudes stand side by side, and can have ten characters.
         count = max(2, round((4, 6)[n] * (high - low)[n] / (high - low).max()))
         ticks = np.asarray(MaxNLocator(count, steps=[1, 2, 5, 10]).tick_values(degrees[n][0], degrees[n][-1]))
         decimals = max(0, int(np.ceil(-np.log10(ticks[1] - ticks[0]) - 0.01)))
         ticks = ticks[(ticks >= degrees[n][0]) & (ticks <= degrees[n][-1])]
         texts = [f"{round((tick + 180) % 360 - 180, decimals) + 0.0:.{decimals}f}" for tick in ticks]
-        axis.set_ticks(np.interp(ticks, degrees[n], edges[n][:, n]), texts)
-    axes.set(xlabel=f"longitude (°), {length(high[0] - low[0], 2)} across", ylabel="latitude (°)")
+        yield Ticks(np.interp(ticks, degrees[n], edges[n][:, n]).tolist(), texts, label)
+
+
+def mark_degrees(axes: Any, origin: Origin) -> None:
+    low, high = np.transpose([axes.get_xlim(), axes.get_ylim()])
+    for axis, ticks in zip((axes.xaxis, axes.yaxis), degree_ticks(low, high, origin), strict=False):
+        axis.set_ticks(ticks.places_m, ticks.texts)
+        axis.set_label_text(ticks.label)

@@ -11,6 +11,7 @@ from cranpos.geometry.coverage import share_of
 from cranpos.output import PathLike, length
 from cranpos.plots.maps import draw_blind, draw_outline, draw_sites, finish
 from cranpos.plots.style import COLOURS, colour_bar, dash_style, legend_below, picture, plain_log, short
+from cranpos.scenario.positions import located
 from cranpos.simulation.records import Simulation
 
 _RADIUS_90 = np.sqrt(-2 * np.log(0.1))  # Of the ellipse that holds 90% of a Gaussian, in standard deviations.
@@ -51,8 +52,9 @@ def _draw_distributions(axes: Any, result: Simulation) -> None:
         errors = np.hypot(*(trials.estimates_m - result.targets_m).T)
         # Later lines are thinner, so that schemes which agree can all be seen.
         axes.ecdf(errors, linewidth=3.2 - 0.5 * n, label=name, **dash_style(n))
-    forecast = result.predicted_percentiles_m
-    axes.plot(list(forecast.values()), [int(p) / 100 for p in forecast], "kD", markersize=4, label="forecast")
+    if not result.forecast_note:
+        forecast = result.predicted_percentiles_m
+        axes.plot(list(forecast.values()), [int(p) / 100 for p in forecast], "kD", markersize=4, label="forecast")
     axes.axvline(result.bound_m, color="grey", linewidth=1, label="the design's bound")
     axes.set(xscale="log", xlabel="position error (m)", ylabel="share of trials within it", title="Error distribution")
     plain_log(axes.xaxis)
@@ -62,7 +64,7 @@ def _draw_distributions(axes: Any, result: Simulation) -> None:
 
 def plot_simulation(design: Design, result: Simulation, path: PathLike) -> None:
     where = f"on {short(Path(result.channels).name)}" if result.channels else "over the region"
-    where = "at ({:g}, {:g})".format(*result.position_m) if result.position_m else where
+    where = f"at {located(design.scenario, result.position_m)}" if result.position_m else where
     with picture(path, 2, f"{result.trials:,} trials {where}") as (left, right):
         _draw_estimates(left, result) if result.position_m else _draw_map(left, design, result)
         _draw_distributions(right, result)

@@ -10,7 +10,8 @@ import shapely
 from cranpos.design.design import Design
 from cranpos.geometry.coverage import left_out
 from cranpos.geometry.error import position_error
-from cranpos.plots.labels import MOST_LABELS
+from cranpos.output import length
+from cranpos.plots.labels import MOST_LABELS, degree_ticks
 from cranpos.plots.maps import axis_labels, obstacles_within
 from cranpos.plots.style import COLOURS
 from cranpos.simulation.records import Simulation
@@ -67,7 +68,7 @@ def error_map(design: Design) -> Chart:
     error, counted = np.full(len(points), np.nan), layout.counts(points)
     error[counted] = position_error(layout, design.curves, points[counted])
     grid = {"x": x.tolist(), "y": y.tolist(), "z": [_rounded(row) for row in error.reshape(_PIXELS, -1)]}
-    image = go.Heatmap(grid, hovertemplate="%{z:.3g} m at (%{x:.1f}, %{y:.1f})<extra></extra>", hoverongaps=False)
+    image = go.Heatmap(grid, hovertemplate="%{z:,.3~r} m at (%{x:.1f}, %{y:.1f})<extra></extra>", hoverongaps=False)
     image.update(colorscale="Viridis", zmin=0, zmax=design.worst_case_m)
     image.colorbar.update(title_text="bound (m)", thickness=12)
     footprints, walls = obstacles_within(design.scenario, layout.region.buffer(0.1 * (high - low).max()))
@@ -75,12 +76,21 @@ def error_map(design: Design) -> Chart:
     traces += _outlines(left_out(layout, layout.region), "blind", "#CC79A7", "rgba(204,121,167,0.35)")
     traces += _outlines(footprints, "obstacle", "#444444", "#777777") + _outlines(walls, "wall", "#222222")
     if design.plan and (target := design.plan.target_m):
-        line = go.Contour(grid, name=f"target, {target:g} m", line_color=COLOURS[1], line_width=2, hoverinfo="skip")
+        line = go.Contour(
+            grid, name=f"target, {length(target, 6)}", line_color=COLOURS[1], line_width=2, hoverinfo="skip"
+        )
         line.update(contours={"start": target, "end": target, "size": 1, "coloring": "none"}, showscale=False)
         traces.append(line)
     traces += _site_markers(design, True) + _site_markers(design, False)
-    to_scale = {"yaxis_scaleanchor": "x", "xaxis_constrain": "domain", "yaxis_constrain": "domain"}
-    return chart(traces, *axis_labels(design.scenario), **to_scale)
+    axes: dict[str, Any] = {"yaxis_scaleanchor": "x", "xaxis_constrain": "domain", "yaxis_constrain": "domain"}
+    if origin := design.scenario.sites.origin_deg:
+        corners = np.vstack([low, high, layout.sites[:, :2]])
+        for axis, ticks in zip("xy", degree_ticks(corners.min(axis=0), corners.max(axis=0), origin), strict=False):
+            shown = {"tickvals": ticks.places_m, "ticktext": ticks.texts, "title_text": ticks.label, "automargin": True}
+            axes |= {f"{axis}axis_{key}": value for key, value in shown.items()}
+        image.hovertemplate = "%{z:,.3~r} m<extra></extra>"
+    x_label, y_label = axis_labels(design.scenario)
+    return chart(traces, x_label, y_label, **axes)
 
 
 def spectra(design: Design) -> tuple[Chart, list[Any]]:

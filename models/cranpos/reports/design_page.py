@@ -7,12 +7,15 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+
 from cranpos.design.design import Design
 from cranpos.errors import CranposError
 from cranpos.methods.solve import solve
 from cranpos.output import figure, length
 from cranpos.reports import charts
 from cranpos.scenario.quantities import mbps_per_bps_hz
+from cranpos.scenario.readers.frames import to_degrees
 from cranpos.simulation.forecast import forecast
 from cranpos.simulation.records import Simulation
 from cranpos.simulation.risks import risks
@@ -47,12 +50,17 @@ def _answer(design: Design) -> list[str]:
 
 def _sites(design: Design) -> dict[str, Any]:
     failures, rows = {outage.site: outage for outage in design.outages}, []
+    origin = design.scenario.sites.origin_deg
     for row in design.table_rows():
         lost = failures.get(row["name"])
         cost = lost and (lost.worst_case_m or "no bound"), lost and lost.covered_share and 100 * lost.covered_share
-        rows.append([row["name"], row["capacity_mbps"], row["bytes_a_fix"], *cost, row["x_m"], row["y_m"], row["z_m"]])
+        place = [row["x_m"], row["y_m"]]
+        if origin:  # As text, since a table's four figures would be kilometres.
+            place = [f"{degrees:.6f}" for degrees in to_degrees(np.array([place]), origin)[0]]
+        rows.append([row["name"], row["capacity_mbps"], row["bytes_a_fix"], *cost, *place, row["z_m"]])
     columns = ["site", "Mbit/s", "bytes a fix", "worst error if it fails (m)", "then covered (%)"]
-    return {"columns": [*columns, *(f"{axis} (m)" for axis in "xyz")], "rows": sorted(rows, key=lambda row: not row[1])}
+    columns += ["longitude (°)", "latitude (°)", "height (m)"] if origin else ["x (m)", "y (m)", "z (m)"]
+    return {"columns": columns, "rows": sorted(rows, key=lambda row: not row[1])}
 
 
 def _baselines(design: Design) -> list[list[Any]]:

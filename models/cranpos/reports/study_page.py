@@ -6,6 +6,7 @@ import pandas
 import plotly.graph_objects as go
 from pandas.api.types import is_numeric_dtype
 
+from cranpos.output import length
 from cranpos.plots.study import label_of, series, varied_keys
 from cranpos.reports.charts import Chart, chart, plain
 
@@ -27,7 +28,8 @@ def study_page(table: pandas.DataFrame) -> dict[str, Any]:
     if len(solved):
         best = solved.loc[solved.worst_case_m.idxmin()]
         where = ", ".join(f"{key} = {best[key]}" for key in keys)
-        answer.append(f"The worst error bound runs from {best.worst_case_m:.3g} to {solved.worst_case_m.max():.3g} m.")
+        least, most = length(best.worst_case_m), length(solved.worst_case_m.max())
+        answer.append(f"The worst error bound runs from {least} to {most}.")
         answer.append(f"It is least at point {best.point}{': ' * bool(where)}{where}.")
     across = [key for key in keys if is_numeric_dtype(table[key])] or keys
     sections: list[dict[str, Any]] = [

@@ -115,3 +115,12 @@ def average_over(edges: np.ndarray, density: np.ndarray, bin_edges: np.ndarray) 
     step = np.clip(np.searchsorted(edges, (cuts[1:] + cuts[:-1]) / 2) - 1, 0, len(density) - 1)
     power = np.add.reduceat(density[step] * np.diff(cuts), np.searchsorted(cuts, bin_edges[:-1]))
     return power / np.diff(bin_edges)
+
+
+def rate_unit(scenario: Scenario, asked_in_mbps: bool | None = None) -> tuple[str, float]:
+    """The unit of the user's rates, and how much of it is a bit/s/Hz. A budget's unit overrules the scenario's."""
+    fronthaul, plan = scenario.fronthaul, scenario.plan
+    in_mbps = fronthaul.capacity_mbps, fronthaul.fixes_per_s, plan.cost_per_mbps, plan.ceiling_mbps
+    if any(value is not None for value in in_mbps) if asked_in_mbps is None else asked_in_mbps:
+        return "Mbit/s", mbps_per_bps_hz(scenario)
+    return "bit/s/Hz", 1.0

@@ -9,7 +9,7 @@ from cranpos.design.design import Design
 from cranpos.links.frames import least_capacity
 from cranpos.links.multipath import Multipath
 from cranpos.locator.ambiguity import AT_RISK, OUTLIER
-from cranpos.output import length, listed
+from cranpos.output import figure, length, listed
 from cranpos.scenario.bins import needed_bins
 from cranpos.scenario.environments import ORDINARY
 from cranpos.scenario.quantities import site_names
@@ -63,7 +63,8 @@ def _fragile(design: Design) -> Iterator[str]:
     if worse > OUTLIER or by_peaks > OUTLIER / 2:
         yield (
             f"this design counts on line of sight alone, and would fail under ordinary multipath: it would make its "
-            f'ranges about {worse:.2g} times worse. Set channel.environment to the kind of place, such as "office".'
+            f"ranges about {figure(worse, 2)} times worse. "
+            'Set channel.environment to the kind of place, such as "office".'
         )
 
 

@@ -17,7 +17,7 @@ from cranpos.codec.packets import capture, split_packets
 from cranpos.codec.uniform import entropy_library
 from cranpos.design.design import Design
 from cranpos.design.load import DesignLike, as_design
-from cranpos.errors import InputError, SolveError, require_choice, require_count, require_positive, warn
+from cranpos.errors import InputError, Interrupted, SolveError, require_choice, require_count, require_positive
 from cranpos.geometry.error import fisher
 from cranpos.links.spectra import blocks
 from cranpos.locator.ambiguity import OUTLIER, outlier_risk
@@ -27,6 +27,7 @@ from cranpos.simulation.chain import BASELINES, Chain, Setup
 from cranpos.simulation.evaluate import as_points, in_metres
 from cranpos.simulation.forecast import forecast
 from cranpos.simulation.records import Forecast, MeasuredRate, Simulation, Trials
+from cranpos.threads import on_one_thread
 from cranpos.workers import Lost, default_workers, run_jobs
 
 _PERCENTILES = (50, 80, 90)
@@ -92,14 +93,15 @@ def _trials(chain: Chain, trials: int, workers: int) -> tuple[np.ndarray, ...]:
     """Every trial has its own seed, so how they are shared out changes nothing. Ctrl-C keeps those that are done."""
     setup, sites = chain.setup, len(chain.scale)
     size = int(np.ceil(_SAMPLES_A_JOB / (len(setup.schemes) * (sites * chain.band.samples + _SAMPLES_A_TRIAL))))
-    jobs = (range(start, min(start + size, trials)) for start in range(0, trials, size))
     workers = min(workers, max(trials // size // 2, 1))  # Starting a worker costs about two jobs.
+    size = size if workers > 1 else 1
+    jobs = (range(start, min(start + size, trials)) for start in range(0, trials, size))
     done = run_jobs(partial(_run, setup), jobs, workers) if workers > 1 else ((job, chain.run(job)) for job in jobs)
     targets, estimates = np.empty((trials, 2)), np.empty((trials, len(setup.schemes), 2))
     most, total = np.zeros((2, len(setup.schemes), sites))
     finished = np.zeros(trials, dtype=bool)
     try:
-        with closing(done), progress("Simulating", trials) as step:
+        with closing(done), progress("Trials", trials) as step:
             for job, result in done:
                 if isinstance(result, Lost):
                     raise SolveError(f"trial {job.start + 1} was lost: {result.cause}")
@@ -110,7 +112,6 @@ def _trials(chain: Chain, trials: int, workers: int) -> tuple[np.ndarray, ...]:
     except KeyboardInterrupt:
         if not finished.any():
             raise
-        warn(f"interrupted: these results are of the {finished.sum():,} trials that were done, out of {trials:,}")
     return targets[finished], estimates[finished], most, total / finished.sum()
 
 
@@ -143,6 +144,8 @@ def _replayed(design: Design, path: Any, drawn: Drawn) -> Replay:
     return read_channels(Path(path), design.problem)
 
 
+@progress("Simulating")
+@on_one_thread
 def simulate(
     design: DesignLike,
     at: Any = None,
@@ -160,7 +163,8 @@ def simulate(
 ) -> Simulation:
     """Locate targets from real bytes: one `at` (x, y), those of a file of `channels`, or else some all over the region.
 
-    `baselines` are any of white, even, none, bfp and two-step.
+    `baselines` are any of white, even, none, bfp and two-step. After Ctrl-C, the KeyboardInterrupt has the
+    results of the trials so far in `kept`.
     """
     workers = default_workers() if workers is None else workers
     require_count("trials", 1 if trials is None else trials, 1, limits.TRIALS)
@@ -193,7 +197,7 @@ def simulate(
             scratch.write_bytes(capture(packet for frame in frames for packet in split_packets(frame, "")))
     targets, estimates, most, mean = _trials(chain, trials, workers)
     found = {s: _summary(chain, s, targets, estimates[:, n], most[n], mean[n]) for n, s in enumerate(schemes)}
-    return Simulation(
+    result = Simulation(
         **vars(found.pop("design")),
         position_m=point,
         trials=len(targets),
@@ -207,3 +211,7 @@ def simulate(
         targets_m=targets,
         interrupted=len(targets) < trials,
     )
+    if result.interrupted:
+        done = f"the {result.trials:,} trials that were done, out of {trials:,}"
+        raise Interrupted(f"interrupted: these results are of {done}", result)
+    return result
