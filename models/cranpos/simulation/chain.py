@@ -35,13 +35,15 @@ class Setup:
 
     @property
     def expected(self) -> Environment:
-        """What the estimator expects. A file or an obstacle can bring multipath and NLOS links, whatever is stated."""
+        """What the estimator expects. Obstacles bring NLOS links, and a file multipath too, whatever is stated.
+
+        Drawn channels have no multipath but what is stated. To expect more would make it mistake a sidelobe for a path.
+        """
         stated, drawn = self.design.problem.links.environment, isinstance(self.channels, Drawn)
-        drawn = drawn and not self.design.scenario.obstacles
-        if stated.is_free_space and drawn:
+        if drawn and not self.design.scenario.obstacles:
             return stated
-        clear_m = stated.line_of_sight_m if drawn else min(stated.line_of_sight_m, ORDINARY.line_of_sight_m)
-        return (stated if stated.has_multipath else ORDINARY)._replace(line_of_sight_m=clear_m)
+        clear_m = min(stated.line_of_sight_m, ORDINARY.line_of_sight_m)
+        return (stated if drawn or stated.has_multipath else ORDINARY)._replace(line_of_sight_m=clear_m)
 
 
 def require_representable(amplitude: float) -> None:
