@@ -55,7 +55,12 @@ def solve(
     solver: o.Solver = "ipopt",
     solver_option: o.SolverOptions = None,
     start: o.Start = "auto",
-    spread: Annotated[float, typer.Option(help="Part of the rate to spread over the band, against outliers.")] = 0.0,
+    spread: Annotated[
+        float | None,
+        typer.Option(
+            help="Part of the rate to spread over the band, against outliers. For an unknown waveform, 0 gives the bound's own optimum."
+        ),
+    ] = None,
     max_rounds: Annotated[int, typer.Option(help="The most rounds of dc.")] = 200,
     presolve: Annotated[bool, typer.Option(help="Without it, the solver gets the model as it is written.")] = True,
     time_limit_s: o.TimeLimit = None,

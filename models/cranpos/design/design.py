@@ -11,6 +11,7 @@ from pydantic_core import to_json
 
 from cranpos._version import __version__
 from cranpos.design.gap import relative_gap
+from cranpos.design.joint_bound import least_joint_error
 from cranpos.design.operating_point import best_for_point, hardest_points, least_error
 from cranpos.design.outages import Outage, held_area, ranked_outages
 from cranpos.design.problem import Problem
@@ -162,8 +163,16 @@ class Design(Tabular):
 
     @property
     def worst_case_m(self) -> float:
-        """A proven upper bound on the error bound over the region, within 1% of its value at `worst_point_m`."""
+        """A proven upper bound on the error bound over the region, within 1% of its value at `worst_point_m`.
+
+        Where `worst_case_is_sampled`, it is that value.
+        """
         return float(self.proof.ceiling_m)
+
+    @property
+    def worst_case_is_sampled(self) -> bool:
+        """Whether `worst_case_m` is only the worst that a search found, as for an unknown waveform."""
+        return self.problem.links.is_joint
 
     @property
     def planned_m(self) -> float:
@@ -177,7 +186,8 @@ class Design(Tabular):
     @cached_property
     def cover_bound_m(self) -> float | None:
         """The root of the paper's objective. None where no cover within the limit on circles gives a bound."""
-        return self.problem.cover_bound(self.problem.circle_bounds(self.curves))
+        problem = self.problem
+        return None if problem.circles is None else problem.cover_bound(problem.circle_bounds(self.curves))
 
     @cached_property
     def gap(self) -> float:
@@ -210,6 +220,10 @@ class Design(Tabular):
     def _least_worst_case_m(self) -> float:
         problem = self.problem
         capacity = problem.capacity * problem.rate_scale
+        if problem.links.is_joint:  # A design with few tones in common makes for a loose bound, so another is tried.
+            designs = (self.allocation, problem.optimum.allocation)
+            point = np.array(self.worst_point_m)
+            return max(least_joint_error(problem.layout, problem.links, capacity, near, point) for near in designs)
         points = hardest_points(problem.layout, problem.best_curves, self.proof.hot_points)
         sidelobes = problem.operating.cost(problem.at_operating_gain(self.allocation)).sidelobes
         known = (problem.layout, problem.operating, capacity, sidelobes)
@@ -267,6 +281,7 @@ class Design(Tabular):
             "cranpos_version": __version__,
             **{key: getattr(self, key) for key in ("method", "solver", "status", "message", "iterations", "spread")},
             "worst_case_m": self.worst_case_m,
+            "worst_case_is_sampled": self.worst_case_is_sampled,
             "worst_point_m": list(self.worst_point_m),
             "covered_share": self.covered_share,
             "cover_bound_m": self.cover_bound_m,

@@ -9,6 +9,7 @@ from cranpos.codec.quantizer import Quantizer
 from cranpos.links.line_of_sight import LineOfSight, LineOfSightWithSidelobes
 from cranpos.links.multipath import Multipath
 from cranpos.links.signal_model import SignalModel
+from cranpos.links.unknown_waveform import UnknownWaveform
 from cranpos.locator.estimator import Estimator
 from cranpos.locator.matched_filter import MatchedFilter
 from cranpos.locator.robust import FirstPathEstimator
@@ -24,6 +25,7 @@ SIGNAL_MODELS: dict[type[SignalModel], Applies] = {
         environment.is_free_space and scenario.fronthaul.quantizer in (None, "fixed")
     ),
     Multipath: lambda scenario, environment: environment.has_multipath,
+    UnknownWaveform: lambda scenario, environment: not scenario.signal.known,
 }
 ESTIMATORS: dict[type[Estimator], Applies] = {
     MatchedFilter: lambda scenario, environment: True,

@@ -5,17 +5,19 @@ from functools import cached_property
 import numpy as np
 
 from cranpos.design.gap import relative_gap
+from cranpos.design.joint_designs import joint_even, joint_points, joint_prices
 from cranpos.design.kinds import QUANTIZERS, SIGNAL_MODELS, choose
 from cranpos.design.operating_point import make_operating_point
 from cranpos.errors import InputError, SolveError
 from cranpos.geometry.circles import Circles, circle_bounds, make_circles
 from cranpos.geometry.cover import make_cover
 from cranpos.geometry.coverage import covered
-from cranpos.geometry.error import precision_tangent
+from cranpos.geometry.error import position_error, precision_tangent
 from cranpos.geometry.layout import Layout, check_geometry, make_layout, peak_gain
-from cranpos.links.allocations import even
+from cranpos.links.allocations import even, fit_capacity
 from cranpos.links.band import tone_counts
 from cranpos.links.curves import Curves, make_curves
+from cranpos.links.joint import JointCurves
 from cranpos.links.radio import make_grid, on_grid
 from cranpos.links.sidelobe_penalty import OperatingPoint
 from cranpos.links.spectra import Allocation, Links, bin_frequencies, from_db, noise_density, signal_density
@@ -101,11 +103,16 @@ class Problem:
         return self.links.signal_model.information(self.operating, self.at_operating_gain(allocation))
 
     def curves(self, allocation: Allocation, information: np.ndarray | None = None) -> Curves:
-        """Each site's information against its gain. `information`, `(sites,)` in 1/m^2, is taken as their level."""
+        """Each site's information against its gain. `information`, `(sites,)` in 1/m^2, is taken as their level.
+
+        With it, they are those of a known waveform in any case.
+        """
         if self.links.is_linear and information is not None:
             return Curves(information)
         curves = make_curves(self.links, allocation, self.layout.least_gain)
-        return curves if information is None else curves.counted_as(information)
+        if information is not None:
+            return curves.counted_as(information)
+        return JointCurves(**vars(curves), links=self.links, allocation=allocation) if self.links.is_joint else curves
 
     @cached_property
     def _unrounded(self) -> Optimum:
@@ -136,6 +143,8 @@ class Problem:
     @cached_property
     def reference(self) -> Allocation:
         """The even design, unrounded. It sets the cover and the model's units, so neither depends on the optimum."""
+        if self.links.is_joint:
+            return joint_even(self.layout, self.links, self.operating.links, self._priced)
         return self.at_peak_gain(even(self.operating.links, self._priced))
 
     @cached_property
@@ -143,6 +152,12 @@ class Problem:
         """Those of `reference`, with its `information` for their level. A silent site's level is 0."""
         information = self.information(self.reference)
         return self.curves(self.reference, information).at_level(information * (self.capacity > 0))
+
+    @property
+    def reference_error(self) -> float:
+        """m^2: the largest of the even design's `circle_bounds`."""
+        curves = self.curves(self.reference) if self.links.is_joint else self.reference_curves
+        return float(self.circle_bounds(curves).max())
 
     def buildable(self, allocation: Allocation) -> Allocation:
         """In whole tones, where that matters, and at no site worse than `even`."""
@@ -153,18 +168,22 @@ class Problem:
 
     def even(self) -> Allocation:
         """The baseline with the same share of every bin, in whole tones where that matters."""
+        if self.links.is_joint:
+            return fit_capacity(self.links, self.reference, self.capacity)
         counts = None if self.links.signal_kind.is_linear else tone_counts(self.scenario)
         return self.at_peak_gain(whole_even(self.operating, self.capacity, counts))
 
     @cached_property
     def convex(self) -> bool:
         """Whether the rate is convex in u in every bin, so that whole bins are best."""
-        return bool(self.operating.links.rows(self.active).load.max() <= 1)
+        return bool(self.operating.links.rows(self.active).load.max() <= 1) and not self.links.is_joint
 
     @cached_property
     def circles(self) -> Circles | None:
         """The cover, whose site numbers index `active`. None where no cover within the limit gives a bound."""
         if self.layout.sight:  # No circle keeps to one side of every shadow.
+            return None
+        if self.links.is_joint:  # The paper's bound within a circle needs a weight for each site alone.
             return None
         curves = self.best_curves if self.covers_the_optimum else self.reference_curves
         return make_cover(self.active_layout, self.scenario.cover, curves[self.active])
@@ -174,7 +193,10 @@ class Problem:
         """The cover or, failing one, points of the region. The best design is the same for any of them."""
         if self.circles is not None:
             return self.circles
-        points = self.layout.sample(_STAND_INS, np.random.default_rng(0))
+        if self.links.is_joint:
+            points = joint_points(self.active_layout, self.curves(self.reference)[self.active])
+        else:
+            points = self.layout.sample(_STAND_INS, np.random.default_rng(0))
         circles, sight = make_circles(self.active_layout, points, np.zeros(len(points))), self.active_layout.sight
         seen = np.take_along_axis(sight.sees(points), circles.site, 1) if sight else 1
         return circles._replace(factor=circles.factor * seen)
@@ -185,6 +207,8 @@ class Problem:
 
     def circle_bounds(self, curves: Curves) -> np.ndarray:
         """`(circles,)`, m^2: an upper bound on the squared error within each of `model_circles`."""
+        if isinstance(curves, JointCurves):
+            return position_error(self.active_layout, curves[self.active], self.model_circles.centre) ** 2
         return circle_bounds(self.active_layout, self.model_circles, curves[self.active])
 
     def prices(self, curves: Curves, point: np.ndarray) -> np.ndarray:
@@ -192,6 +216,8 @@ class Problem:
 
         A design that is short of the best is taken to stay short by the same factor.
         """
+        if isinstance(curves, JointCurves):
+            return joint_prices(self.layout, curves, self.capacity, point)
         gain = self.layout.gain(self.layout.heard(point).distance)
         if self.links.is_linear:
             best, slope = gain * self.optimum.upper_bound, gain * self.optimum.slope

@@ -82,6 +82,8 @@ class Analysis:
             self._note_any({q for variable in ordered.get_variables() for q in self.reader.quantities(variable)})
         with _with_values(self.objective):
             self.cost = self._read_objective()  # What is minimized. None where it is not linear in the quantities.
+        self._stated_by_site = self.separable  # An unknown waveform ties the sites together all the same.
+        self.separable &= not self.blocks[0].scaling.joint
         for block in self.blocks:
             block.finish(self.reader.variables)
             if not block.edited_circles:
@@ -97,7 +99,7 @@ class Analysis:
         plain = plain and block.model.tie_break.value == TIE_BREAK
         plain = plain and all(v.lb == 0 for v in block.model.information.values())
         sends = problem.capacity[block.scaling.site] > 0
-        return bool(self.separable and not self.added and plain and free[sends].all())
+        return bool(self._stated_by_site and not self.added and plain and free[sends].all())
 
     def _is_own(self, model: Any) -> bool:
         objective, reward = built(model, "objective"), built(model, "reward")

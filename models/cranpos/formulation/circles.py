@@ -1,6 +1,6 @@
 """The epigraph constraint of one circle: trace(inverse(Q)) <= t."""
 
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Container, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -9,10 +9,12 @@ import numpy as np
 import pyomo.environ as pyo
 
 from cranpos.errors import SolveError
+from cranpos.formulation import joint
 from cranpos.formulation.edits import built_constraints, remember
 from cranpos.formulation.filters import curves_of, information_at
 from cranpos.formulation.scaling import scaling_of
 from cranpos.geometry.circles import tighten
+from cranpos.geometry.sampling import spread_out
 
 # A circle that exceeds t by less than this is within the solver's tolerance of it.
 _VIOLATION = 1e-5
@@ -105,10 +107,37 @@ def is_as_built(circle: Any) -> bool:
     )
 
 
-def add_circles(model: Any, indices: Iterable[int]) -> None:
+def _fill_with_points(model: Any, indices: list[int]) -> None:
+    """For an unknown waveform, each circle is a point."""
+    points = scaling_of(model).covered.model_circles.centre[indices].tolist()
+    for index, error in zip(indices, joint.errors_at(model, [(x, y) for x, y in points]), strict=True):
+        block = model.circle[index]
+        block.sites, block._error = pyo.Set(), [error]
+        block.epigraph = pyo.Constraint(expr=error <= model.t)
+        remember(block)
+
+
+def add_circles(model: Any, indices: list[int]) -> None:
+    model.circles.update(indices)
+    if scaling_of(model).joint:
+        return _fill_with_points(model, indices)
     for index in indices:
-        model.circles.add(index)
         _fill(model, index)
+
+
+def model_bounds(model: Any) -> np.ndarray:
+    """m^2, in every circle that the model can hold, at the values of its variables."""
+    scaling = scaling_of(model)
+    return joint.frozen_of(model).errors if scaling.joint else scaling.covered.circle_bounds(curves_of(model))
+
+
+def _apart(model: Any, indices: np.ndarray, most: int) -> list[int]:
+    """The first `most`. For an unknown waveform a circle has a term for every cell, so close ones are passed over."""
+    scaling = scaling_of(model)
+    if not scaling.joint:
+        return indices[:most].tolist()
+    points, width = scaling.covered.model_circles.centre, scaling.problem.layout.region.area**0.5
+    return indices[spread_out(points[indices], width / 6, most)].tolist()
 
 
 def worst_circles(bounds: np.ndarray, count: int = _AT_A_TIME) -> list[int]:
@@ -118,15 +147,16 @@ def worst_circles(bounds: np.ndarray, count: int = _AT_A_TIME) -> list[int]:
 def add_first_circles(model: Any) -> None:
     """All of a small cover, or else the circles that are worst for the even design."""
     scaling = scaling_of(model)
-    bounds = scaling.covered.circle_bounds(scaling.unit_curves)
-    add_circles(model, sorted(worst_circles(bounds, len(bounds) if len(bounds) <= 2 * _AT_A_TIME else _AT_A_TIME)))
+    bounds = model_bounds(model) if scaling.joint else scaling.covered.circle_bounds(scaling.unit_curves)
+    most = len(bounds) if len(bounds) <= 2 * _AT_A_TIME else _AT_A_TIME
+    add_circles(model, sorted(_apart(model, np.argsort(-bounds, kind="stable"), most)))
 
 
 def follow_cover(model: Any, silent: np.ndarray) -> None:
     """Hold the scenario's circles or, where those bound nothing without the `silent` sites, `(sites,)`, finer ones."""
     scaling = scaling_of(model)
     covered = problem = scaling.problem
-    if silent[problem.active].any():
+    if silent[problem.active].any() and not scaling.joint:
         without = problem.circle_bounds(scaling.unit_curves.at_level(scaling.information_unit * ~silent)).max()
         if without > _USELESS_BOUND * scaling.error_unit:
             with suppress(SolveError):  # Too few sites are left for any cover, as the solve will show.
@@ -141,6 +171,9 @@ def follow_cover(model: Any, silent: np.ndarray) -> None:
 def settle_circles(model: Any, edited: Container[int]) -> float:
     """Give their best values to the variables of all circles but the `edited`. Returns the least t for those."""
     scaling, held = scaling_of(model), [index for index in model.circle if index not in edited]
+    if scaling.joint:
+        joint.settle_points(model)
+        return max((pyo.value(model.circle[index]._error[0]) for index in held), default=0.0)
     if not held:
         return 0.0
     layout, circles = scaling.covered.active_layout, scaling.covered.model_circles.rows(held)
@@ -164,4 +197,5 @@ def violated_circles(model: Any, bounds: np.ndarray) -> list[int]:
     outside = bounds * any(circle.active for circle in model.circle.values())
     outside[list(model.circles)] = 0
     limit = scaling_of(model).error_unit * model.t.value * (1 + _VIOLATION)
-    return [index for index in worst_circles(outside) if outside[index] > limit]
+    order = np.argsort(-outside, kind="stable")
+    return _apart(model, order[outside[order] > limit], _AT_A_TIME)

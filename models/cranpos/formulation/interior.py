@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cranpos.formulation.joint import frozen_of
 from cranpos.formulation.limits import Limits
 from cranpos.formulation.state import LEAST_START_N, Cells
 from cranpos.links.envelope import entry_precision, nats_at, precision_for
@@ -42,5 +43,8 @@ class Interior:
         After the `first` round, a cell whose m the user constrains stays as it is, so that the iterate stays feasible.
         """
         m = np.clip(cells.m, self.limits.least_m, self.limits.most_m)
+        if self.limits.scaling.joint:  # That of a dropped cell is its site's usual one.
+            usual = np.clip(frozen_of(self.limits.model).near.m.ravel(), self.limits.least_m, self.limits.most_m)
+            return np.where(self.free & ~self.limits.linked, usual, m)
         raised = np.maximum(m * (cells.share > _DROPPED * self.even_share), self.entry)
         return np.where(self.condensed & (~self.limits.linked | first), raised, m)

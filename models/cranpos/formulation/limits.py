@@ -3,11 +3,13 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from pyomo.core import Constraint
 
 from cranpos.errors import InputError
 from cranpos.formulation.circles import is_as_built
 from cranpos.formulation.data import Whole
 from cranpos.formulation.edits import built, built_constraints
+from cranpos.formulation.joint import JOINT_ROWS
 from cranpos.formulation.scaling import Scaling, scaling_of
 from cranpos.formulation.terms import OF_A_SITE, OF_PRECISION, WITH_SHARE, Quantity
 from cranpos.links.envelope import precision_for, slope_of_nats
@@ -47,6 +49,9 @@ class Limits:
         self.limiters: dict[tuple[int, bool], Limiter] = {}  # By cell, and whether the bound is the upper one.
         self.uses_t, self.t_pays = span(model.t) != (0, np.inf), span(model.t)[0] > 0
         self._find_edits(active)
+        if self.scaling.joint:
+            self._refuse_joint_edits(active)
+            self.share_pays[:] = True  # A strong site does best to send all of its partners' tones, however coarsely.
         self.information_costs = ~self.defined  # Less information can help, so its definition must stay an equality.
         self._read_bounds()
 
@@ -95,6 +100,17 @@ class Limits:
         self.linked |= ~self.summed
         self.edited_circles = {index for index, circle in model.circle.items() if not is_as_built(circle)}
 
+    def _refuse_joint_edits(self, active: set[int]) -> None:
+        for name in ("moment", "kept", *DEFINITIONS, *JOINT_ROWS):
+            record = built(self.model, name)
+            for member, unedited in zip(record.members, record.unedited(), strict=True):
+                if not unedited or (member.ctype is Constraint and id(member) not in active):
+                    raise InputError(
+                        f"{member.name} was edited or deactivated. With signal.known = false it is part of the error's "
+                        "own formula, which solve freezes in every round, so the edit would be lost. Change the "
+                        "scenario, or constrain share, m, bits, rate, common or t."
+                    )
+
     def rate_limits(self) -> list[tuple[int, Any]]:
         """Each site, with the rate_limit that it was built with."""
         return list(zip(self.model.sites, built(self.model, "rate_limit").members, strict=True))
@@ -109,6 +125,7 @@ class Limits:
             for member, kept in zip(built(model, name).members, flags.get(name, self.defined[sites]), strict=False)
             if kept
         }
+        own |= {id(member) for name in JOINT_ROWS for member in built(model, name).members}
         circles = (circle for index, circle in model.circle.items() if index not in self.edited_circles)
         return own | {id(member) for circle in circles for row in built_constraints(circle) for member in row.members}
 

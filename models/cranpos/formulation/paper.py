@@ -16,6 +16,7 @@ import pyomo.environ as pyo
 from cranpos.formulation.circles import add_first_circles
 from cranpos.formulation.data import add_data, hold_whole, moment_of
 from cranpos.formulation.edits import remember
+from cranpos.formulation.joint import add_joint
 from cranpos.formulation.points import squared_error_at
 from cranpos.formulation.scaling import Scaling
 from cranpos.formulation.state import cells_from, derive, freeze, settle_epigraph, store_cells
@@ -103,6 +104,9 @@ def build(scaling: Scaling) -> Model:
     model.tie_break = pyo.Param(initialize=TIE_BREAK, mutable=True)
     model.reward = pyo.Expression(expr=sum(pyo.log(1 + model.information[j]) for j in model.sites))
     model.objective = pyo.Objective(expr=model.t - model.tie_break * model.reward)
+
+    if scaling.joint:
+        add_joint(model)
 
     remember(model)
     if scaling.problem.convex:  # Whole bins are then best, and the model is the paper's own.

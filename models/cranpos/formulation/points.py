@@ -8,7 +8,20 @@ import numpy as np
 from cranpos.errors import InputError
 from cranpos.formulation.circles import fisher_entries, relative_weights
 from cranpos.formulation.edits import note
+from cranpos.formulation.joint import errors_at
 from cranpos.formulation.scaling import scaling_of
+
+
+def _trace_of_inverse(model: Any, point: tuple[float, float]) -> Any:
+    scaling, sites = scaling_of(model), np.array(list(model.sites))
+    layout = scaling.problem.layout.only(sites)
+    ex, ey, distance = layout.heard(np.array(point))
+    weight = layout.weight(distance, scaling.unit_curves[sites]) * scaling.error_unit
+    parts = relative_weights(model, sites, layout.gain(distance))
+    (a, b, c), (sum_x, sum_y, total) = fisher_entries(parts, weight, ex, ey, 0.0)
+    if layout.unknown_clock:
+        a, b, c = a - sum_x**2 / total, b - sum_x * sum_y / total, c - sum_y**2 / total
+    return (a + c) / (a * c - b**2)
 
 
 def squared_error_at(model: Any, x: float, y: float) -> Any:
@@ -17,14 +30,8 @@ def squared_error_at(model: Any, x: float, y: float) -> Any:
         raise InputError(f"squared_error_at takes x and y in metres, within 1e8 of 0, not {x!r} and {y!r}")
     point = (float(x), float(y))
     if point not in model.point_error:
-        scaling, sites = scaling_of(model), np.array(list(model.sites))
-        layout = scaling.problem.layout.only(sites)
-        ex, ey, distance = layout.heard(np.array(point))
-        weight = layout.weight(distance, scaling.unit_curves[sites]) * scaling.error_unit
-        parts = relative_weights(model, sites, layout.gain(distance))
-        (a, b, c), (sum_x, sum_y, total) = fisher_entries(parts, weight, ex, ey, 0.0)
-        if layout.unknown_clock:
-            a, b, c = a - sum_x**2 / total, b - sum_x * sum_y / total, c - sum_y**2 / total
-        model.point_error[point] = scaling.error_unit * (a + c) / (a * c - b**2)
+        scaling = scaling_of(model)
+        error = errors_at(model, [point])[0] if scaling.joint else _trace_of_inverse(model, point)
+        model.point_error[point] = scaling.error_unit * error
         note(model, "point_error", model.point_error[point])
     return model.point_error[point]

@@ -80,6 +80,7 @@ class _Block:
         for j in (j for j in model.sites if limits.plain_rate[j]):
             rate = limits.scaling.rate_of_a_nat * self.nats(spans[j])
             self.changes.swapped.append((model.rate[j], rate))
+        self.changes.swapped += [(named, self.kept(c)) for c, named in enumerate(built(model, "kept").members)]
         for ((j, order), moment), plain in zip(model.moment.items(), built(model, "moment").unedited(), strict=True):
             if plain:
                 self.changes.swapped.append((moment, moment_of(model, j, order, list(map(self.kept, spans[j])))))

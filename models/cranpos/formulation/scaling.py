@@ -11,7 +11,7 @@ from cranpos import limits
 from cranpos.design.problem import Problem
 from cranpos.errors import InputError
 from cranpos.links.curves import Curves
-from cranpos.links.spectra import LN2, Allocation, logistic
+from cranpos.links.spectra import LN2, Allocation
 from cranpos.scenario.schema import Scenario
 
 
@@ -27,7 +27,7 @@ class Scaling:
     site: np.ndarray
     bin: np.ndarray
     load: np.ndarray
-    even_kept: np.ndarray  # (sites,), the mean of share * m in the even design
+    even: Allocation  # the even design, of all sites and bins, at the operating gains
     offset: np.ndarray  # frequency, in units of the signal's spread
     strength: np.ndarray  # such that sum(strength * share * m * offset^2) is about 1
     information_unit: np.ndarray  # (sites,), 1/m^2. It is 0 for a site without capacity
@@ -41,6 +41,11 @@ class Scaling:
     def bin_width(self) -> float:
         """The part of the band that a cell stands for."""
         return (1 + self.folded) / len(self.problem.links.frequency_hz)
+
+    @cached_property
+    def even_kept(self) -> np.ndarray:
+        """`(sites,)`: the mean of share * m in the even design."""
+        return self.even.kept.mean(axis=1)
 
     @property
     def rate_of_a_nat(self) -> float:
@@ -61,6 +66,11 @@ class Scaling:
     def filtered(self) -> bool:
         """Whether information comes from a frozen filter, as under multipath, and not from the paper's moments."""
         return not self.problem.links.signal_kind.is_linear
+
+    @property
+    def joint(self) -> bool:
+        """Whether the waveform is unknown. `information` is then what a site would have if it were known."""
+        return self.problem.links.is_joint
 
     @property
     def curved(self) -> bool:
@@ -123,7 +133,7 @@ def make_scaling(problem: Problem, start: Allocation, fold: bool) -> Scaling:
     """`fold` keeps only the upper half of a band that is symmetric. An added constraint could break the symmetry."""
     links, curves = problem.operating.links, problem.reference_curves
     # Folding leaves out a bin at 0 Hz, which is of no use without multipath.
-    fold = fold and (links.signal_kind.is_linear or len(links.frequency_hz) % 2 == 0)
+    fold = fold and not links.is_joint and (links.signal_kind.is_linear or len(links.frequency_hz) % 2 == 0)
     folded = fold and links.symmetric and all(np.allclose(a, a[:, ::-1], rtol=1e-9) for a in start)
     even = problem.at_operating_gain(problem.reference)
     mass, mean, second = links.moments(links.kept_snr(even))
@@ -138,10 +148,10 @@ def make_scaling(problem: Problem, start: Allocation, fold: bool) -> Scaling:
         site=site,
         bin=bin_,
         load=links.load[site, bin_],
-        even_kept=(even.share * logistic(even.log_noise_ratio)).mean(axis=1),
+        even=even,
         offset=(links.frequency_hz[bin_] - (0 if folded else mean[site])) / spread,
         strength=(1 + folded) * links.information_scale * links.snr[site, bin_] * spread**2 / curves.level[site],
         information_unit=curves.level,
         unit_curves=curves,
-        error_unit=float(problem.circle_bounds(curves).max()),
+        error_unit=problem.reference_error,
     )

@@ -8,6 +8,8 @@ import numpy as np
 from cranpos.formulation.circles import settle_circles
 from cranpos.formulation.edits import built
 from cranpos.formulation.filters import freeze_at, frozen_at, frozen_of
+from cranpos.formulation.joint import freeze_joint
+from cranpos.formulation.joint_tangent import Anchor
 from cranpos.formulation.scaling import scaling_of
 from cranpos.links.spectra import Allocation, logistic
 
@@ -62,7 +64,9 @@ def derive(model: Any, kept: np.ndarray, defined: np.ndarray | bool = True) -> N
 
 def freeze(model: Any, cells: Cells, saturation: bool = True) -> None:
     """Make the model exact at `cells`, at every gain."""
-    if scaling_of(model).curved:
+    if scaling_of(model).joint:
+        freeze_joint(model, Anchor(*(part.reshape(len(model.sites), -1) for part in cells)))
+    elif scaling_of(model).curved:
         freeze_at(model, frozen_at(scaling_of(model), allocation_from(model, cells), cells.kept, saturation))
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from cranpos.geometry.layout import Layout
 from cranpos.links.curves import Curves
+from cranpos.links.joint import JointCurves
 from cranpos.links.spectra import blocks
 
 
@@ -48,9 +49,33 @@ def fisher(weight: np.ndarray, ex: np.ndarray, ey: np.ndarray, unknown_clock: bo
     return Fisher(_total(weight * along, along), _total(weight * across, across), angle, along, across)
 
 
+def centred_directions(information: np.ndarray, ex: np.ndarray, ey: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Less their mean, which `information` about ranges, `(..., sites, sites)`, ignores but for rounding."""
+    own = np.einsum("...jj->...j", information)
+    total = np.maximum(own.sum(axis=-1), 1e-300)
+    return ex - (_total(own, ex) / total)[..., None], ey - (_total(own, ey) / total)[..., None]
+
+
+def diagonalized(information: np.ndarray, ex: np.ndarray, ey: np.ndarray) -> Fisher:
+    """J = E' F E, where F, `(..., sites, sites)`, is the `information` about ranges, and E has the rows (ex, ey)."""
+
+    def form(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return _total(a, (information @ b[..., None])[..., 0])
+
+    angle = 0.5 * np.arctan2(2 * form(ex, ey), form(ex, ex) - form(ey, ey))
+    cos, sin = np.cos(angle)[..., None], np.sin(angle)[..., None]
+    along, across = cos * ex + sin * ey, cos * ey - sin * ex
+    return Fisher(form(along, along), form(across, across), angle, along, across)
+
+
 def fisher_at(layout: Layout, curves: Curves, points: np.ndarray) -> Fisher:
     ex, ey, distance = layout.heard(points)
-    return fisher(layout.weight(distance, curves), ex, ey, layout.unknown_clock)
+    if not isinstance(curves, JointCurves):
+        return fisher(layout.weight(distance, curves), ex, ey, layout.unknown_clock)
+    gain, width = layout.gain(distance).reshape(-1, len(curves)), curves.allocation.share.size * len(curves) // 4
+    parts = [curves.range_information(gain[block], layout.sync_error_m**2) for block in blocks(len(gain), width)]
+    information = np.concatenate(parts).reshape(*ex.shape, -1)
+    return diagonalized(information, *centred_directions(information, ex, ey))
 
 
 def position_error(layout: Layout, curves: Curves, points: np.ndarray) -> np.ndarray:

@@ -177,7 +177,7 @@ def make_layout(scenario: Scenario) -> Layout:
         keep_out=np.column_stack([sites[:, :2], radius])[intrudes],
         exponent=channel.path_loss_exponent,
         gain_at_1m=float(from_db(-channel.loss_at_1m_db)),
-        unknown_clock=channel.clock == "unknown",
+        unknown_clock=channel.clock == "unknown" or not scenario.signal.known,
         sync_error_m=channel.sync_error_ns * 1e-9 * SPEED_OF_LIGHT,
         sight=make_sight(found, sites, scenario.region.height_m, region) if (found := solids(scenario)) else None,
     )

@@ -13,8 +13,10 @@ from cranpos.errors import BlindSpot, SolveError
 from cranpos.geometry import mesh
 from cranpos.geometry.error import fisher, position_error
 from cranpos.geometry.layout import Layout
+from cranpos.geometry.sampling import samples
 from cranpos.geometry.sight import Visibility
 from cranpos.links.curves import Curves
+from cranpos.links.joint import JointCurves
 from cranpos.links.spectra import blocks
 from cranpos.progress import progress
 
@@ -178,9 +180,30 @@ class _Search:
         return upper, priority
 
 
+def _sampled(layout: Layout, curves: JointCurves) -> WorstCase:
+    """The proof for a known waveform finds any blind spot, and the narrow ridges of error that a mesh could miss."""
+    known = worst_case(layout, Curves(curves.level, curves.shapes, curves.row), _LOOSEST_TOLERANCE)
+    suspects = np.vstack([known.point_m, known.hot_points[:: len(known.hot_points) // _FIRST_SAMPLE + 1]])
+    points, errors = samples(layout, curves, suspects)
+    (x, y), worst = points[0].tolist(), float(errors[0])
+    if np.isinf(worst):
+        error = BlindSpot(
+            f"the sites cannot locate a target near ({x:.6g}, {y:.6g}): too few of those that hear it send tones in "
+            "common, and the error has no bound."
+        )
+        error.point = (x, y)
+        raise error
+    return WorstCase(worst, (x, y), worst, points[errors**2 > _NEAR_WORST * worst**2])
+
+
 def worst_case(layout: Layout, curves: Curves, tolerance: float = TOLERANCE) -> WorstCase:
-    """The worst error for `curves`, `(sites,)`, to a relative `tolerance`, or to 0.9% where that is very slow."""
+    """The worst error for `curves`, `(sites,)`, to a relative `tolerance`, or to 0.9% where that is very slow.
+
+    For an unknown waveform it is the worst that sampling finds.
+    """
     layout, curves = layout.only(curves.level > 0), curves[curves.level > 0]
+    if isinstance(curves, JointCurves):
+        return _sampled(layout, curves)
     search = _Search(layout, curves)
     triangles = mesh.at_least(layout.triangles, 32)
     stride = len(triangles) // _FIRST_SAMPLE + 1 if layout.sight else 1

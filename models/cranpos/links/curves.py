@@ -89,7 +89,7 @@ def through(nodes: np.ndarray, information: np.ndarray, elasticity: np.ndarray) 
 
 def make_curves(links: Links, allocation: Allocation, least_gain: float, rough: bool = False) -> Curves:
     """`least_gain` is the least that any site has for a point of the region. Rough curves are good to about 2%."""
-    if links.is_linear:
+    if links.signal_kind.is_linear and not links.adaptive:
         return Curves(links.information(allocation))
     nodes = gain_nodes(least_gain, links.peak_gain.max())
     nodes = nodes[len(_BELOW) - 1 :: 3] if rough else nodes

@@ -35,6 +35,7 @@ class SignalModel(ABC):
     """For one band. A kind supplies `assess`. It may replace the other methods, where it has closed forms."""
 
     is_linear = False  # Whether information is in proportion to the energy, as in the paper.
+    is_joint = False  # Whether information needs pairs of sites. A site's own is then only an upper bound.
     direct_share = 1.0  # Of the received power, the part that is in the direct path.
 
     def __init__(self, frequency_hz: np.ndarray, environment: Environment, reach_m: float = 0.0) -> None:

@@ -92,7 +92,12 @@ class Links:
     @property
     def is_linear(self) -> bool:
         """Whether information is in proportion to the gain, as in the paper. One design is then best at every gain."""
-        return self.signal_kind.is_linear and not self.adaptive
+        return self.signal_kind.is_linear and not (self.adaptive or self.is_joint)
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether the sites have information only together, as for an unknown waveform."""
+        return self.signal_kind.is_joint
 
     @property
     def has_multipath(self) -> bool:

@@ -15,6 +15,7 @@ from cranpos.formulation.analysis import Analysis
 from cranpos.formulation.edits import built
 from cranpos.formulation.feasibility import FEASIBLE
 from cranpos.formulation.limits import Limits
+from cranpos.formulation.scaling import models_in
 from cranpos.links.band import tone_counts
 from cranpos.methods.certificate import certify, proves_infeasible
 from cranpos.methods.choices import start_from_choices
@@ -110,6 +111,8 @@ def solve_model(top: Any, settings: Settings, whole: Problem | None = None) -> d
     extra_s = _EXTRA_TIME * (settings.time_limit_s or np.inf)
     with solver_lock(), PauseGC():  # A model is a great many small objects, none of them garbage until the end.
         driver = open_solver(settings.solver, settings.solver_options, settings.time_limit_s, settings.solver_log)
+        for model in models_in(top):
+            model._guard = settings.spread is None
         analysis = Analysis(top)
         _refuse_outside_constraints(analysis)
         require_supported(analysis, driver)

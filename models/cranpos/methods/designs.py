@@ -12,17 +12,19 @@ from cranpos.output import listed
 from cranpos.scenario.quantities import site_names
 
 
-def reduced(problem: Problem, spread: float) -> Problem:
+def reduced(problem: Problem, spread: float | None) -> Problem:
     """The problem with only the capacity that the method may place."""
     return problem.with_capacity(problem.capacity * (1 - spread)) if spread else problem
 
 
-def spread_design(problem: Problem, allocation: Allocation, method: str, spread: float, **details: Any) -> Design:
+def spread_design(
+    problem: Problem, allocation: Allocation, method: str, spread: float | None, **details: Any
+) -> Design:
     """`allocation` is for the `reduced` problem. The rest of each capacity is spread over the band."""
     if spread:
         links, placed = problem.operating.links, problem.at_operating_gain(allocation)
         allocation = problem.at_peak_gain(spread_over_band(links, placed, problem.capacity, problem.capacity * spread))
-    return make_design(problem, allocation, method, "feasible", spread=float(spread), **details)
+    return make_design(problem, allocation, method, "feasible", spread=float(spread or 0), **details)
 
 
 def _against_even(design: Design, may_change: bool) -> Design:

@@ -9,10 +9,10 @@ import pyomo.environ as pyo
 from pyomo.util.calc_var_value import calculate_variable_from_constraint
 
 from cranpos.formulation.analysis import Analysis
-from cranpos.formulation.circles import add_circles, violated_circles
+from cranpos.formulation.circles import add_circles, model_bounds, violated_circles
 from cranpos.formulation.edits import built
 from cranpos.formulation.feasibility import FEASIBLE, value_of, worst_violation
-from cranpos.formulation.filters import curves_of
+from cranpos.formulation.joint import settle_points
 from cranpos.formulation.limits import DEFINITIONS, Limits
 from cranpos.formulation.state import Cells, allocation_from, derive, freeze, read_cells, settle_epigraph, store_cells
 from cranpos.links.spectra import Allocation
@@ -64,13 +64,15 @@ def _complete(limits: Limits, separable: bool, with_t: bool) -> tuple[Spectra, b
     derive(model, cells.kept, limits.defined)
     _define(limits)
     information = scaling.problem.information(allocation)
-    bounds, violated = scaling.covered.circle_bounds(curves_of(model)), []
+    bounds, violated = model_bounds(model), []
     if with_t:
         least_t = (model.t.value or 0.0) * limits.t_pays
         settle_epigraph(model, limits.edited_circles, least_t)
         if violated := violated_circles(model, bounds):
             add_circles(model, violated)
             settle_epigraph(model, limits.edited_circles, least_t)
+    elif scaling.joint:
+        settle_points(model)
     if not limits.defined.all():  # The model's information is then not that of the spectra.
         bounds = scaling.covered.circle_bounds(scaling.problem.curves(allocation))
     rates = scaling.problem.links.rate(allocation)
@@ -107,9 +109,7 @@ def _objective(analysis: Analysis, parts: list[Spectra]) -> tuple[float, float]:
     if analysis.separable:
         level = [variable.value or 0.0 for variable in model.information.values()]
         stated = parts[0].cover_bound_m if analysis.blocks[0].intact else None
-        return stated or float(np.sqrt(scaling.covered.circle_bounds(curves_of(model)).max())), -float(
-            np.log1p(level).sum()
-        )
+        return stated or float(np.sqrt(model_bounds(model).max())), -float(np.log1p(level).sum())
     value = value_of(analysis.objective)
     merit = np.inf if value is None else int(analysis.objective.sense) * value
     if analysis.own_objective:

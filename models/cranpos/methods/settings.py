@@ -14,6 +14,8 @@ MAX_ROUNDS = 200  # Far more than any method needs, so that it ends only a loop 
 
 
 def check_spread(spread: Any) -> None:
+    if spread is None:
+        return
     if isinstance(spread, bool) or not isinstance(spread, int | float | np.floating) or not 0 <= spread < 1:
         raise InputError(f"spread is {spread!r}, but must be a fraction of the rate, from 0 to below 1")
 
@@ -25,7 +27,7 @@ class Settings:
     method: str
     solver: Any
     start: DesignLike
-    spread: float
+    spread: float | None  # None is 0 but for an unknown waveform, where it keeps the penalty on sidelobes.
     solver_options: Mapping[str, Any] | None
     time_limit_s: float | None
     solver_log: bool

@@ -40,7 +40,7 @@ def build_model(scenario: ScenarioLike, *, start: DesignLike = "auto") -> Any:
     import cranpos.solvers.casadi_ipopt  # noqa: F401  So that SolverFactory("ipopt_casadi") works on it.
 
     model = _build(Problem(as_scenario(scenario)), start, fold=False)
-    if scaling_of(model).problem.circles is None:
+    if scaling_of(model).problem.circles is None and not scaling_of(model).joint:
         warn(
             "the region has obstacles, or sees the sites in nearly one direction, and no cover within the limit on "
             "circles bounds the error. So t and squared_error are the worst at sample points, not an upper bound."
@@ -95,7 +95,7 @@ def solve(
     solver: Any = "ipopt",
     *,
     start: DesignLike = "auto",
-    spread: float = 0.0,
+    spread: float | None = None,
     solver_options: Mapping[str, Any] | None = None,
     time_limit_s: float | None = None,
     solver_log: bool = False,
@@ -134,7 +134,7 @@ def solve_blocks(
     solver: Any = "ipopt",
     *,
     start: DesignLike = "auto",
-    spread: float = 0.0,
+    spread: float | None = None,
     solver_options: Mapping[str, Any] | None = None,
     time_limit_s: float | None = None,
     solver_log: bool = False,

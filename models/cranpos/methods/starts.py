@@ -27,6 +27,8 @@ def check_start(start: DesignLike) -> None:
 def starting_allocation(problem: Problem, start: DesignLike) -> Allocation:
     """A feasible start. Only "global" takes it from water-filling."""
     check_start(start)
+    if start == "auto" and problem.links.is_joint:  # Tones as coarse as white's say next to nothing of a waveform.
+        return problem.even()
     if start in ("white", "auto"):
         return white(problem.links, problem.capacity)
     if start in STARTS:

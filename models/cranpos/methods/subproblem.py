@@ -14,6 +14,7 @@ from cranpos.formulation.elastic import elastic
 from cranpos.formulation.feasibility import FEASIBLE
 from cranpos.formulation.filters import Frozen, damped, freeze_at, frozen_of
 from cranpos.formulation.interior import Interior
+from cranpos.formulation.joint import damp
 from cranpos.formulation.paper import TIE_BREAK
 from cranpos.formulation.presolve import Presolve
 from cranpos.formulation.state import (
@@ -102,7 +103,7 @@ class Subproblem:
         if outcome.status != "solved":
             raise Stopped(outcome)
         # Circles that were added, or curves that have moved, explain a violation, and the next round allows for them.
-        if not (iterate.feasible or searching or iterate.grew or self._frozen):
+        if not (iterate.feasible or searching or iterate.grew or any(b.scaling.curved for b in self.analysis.blocks)):
             complaint = f"in its solution {iterate.violated} is violated by {iterate.violation:.3g}"
             raise Stopped(Outcome("solver_error", 0, complaint))
         run.show(f"objective {iterate.value:.6g}")
@@ -173,7 +174,9 @@ class Subproblem:
     def _freeze(self) -> None:
         """Under multipath or an adaptive quantizer, pose each site's filter and curve at the last iterate."""
         for b, block in enumerate(self.analysis.blocks):
-            if block.scaling.curved:
+            if block.scaling.joint:
+                damp(block.model, float(self._inertia[b].max()), 1.0 if self.analysis.own_objective else _MARGIN)
+            elif block.scaling.curved:
                 model, now = block.model, frozen_of(block.model)
                 if b not in self._frozen and not now.full[list(model.sites)].any(axis=1).all():
                     freeze(model, cells_from(model, block.scaling.problem.reference))  # For sites that start silent.

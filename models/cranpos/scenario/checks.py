@@ -50,6 +50,11 @@ def check(scenario: Scenario) -> None:
             f"fronthaul.fixes_per_s is {scenario.fronthaul.fixes_per_s:g}, but a second holds only "
             f"{1 / scenario.signal.duration_s:.4g} signals of signal.duration_s"
         )
+    if not scenario.signal.known and scenario.fronthaul.quantizer == "bfp":
+        raise InputError(
+            'signal.known = false cannot be combined with fronthaul.quantizer = "bfp", whose sections are chosen for '
+            'each site alone. Use "adaptive" or "fixed".'
+        )
     _check_region(scenario)
     _check_obstacles(scenario)
     if not len(candidate_positions(scenario)) + len(quantities.site_positions(scenario)):
@@ -70,6 +75,9 @@ def _check_obstacles(scenario: Scenario) -> None:
 def _check_sizes(scenario: Scenario) -> None:
     sites, bins = len(scenario.sites.positions_m or ()), scenario.grid.bins
     require_within_limit(sites, limits.SITES, f"there are {sites:,} sites", "Split the area into parts.")
+    if not scenario.signal.known:  # The work grows with the number of pairs.
+        found = f"there are {sites:,} sites, and signal.known is false"
+        require_within_limit(sites, limits.JOINT_SITES, found, "Split the area into parts.")
     fix = f"Set grid.bins to {limits.SITE_BINS // max(sites, 1):,} or fewer."
     require_within_limit(sites * bins, limits.SITE_BINS, f"there are {sites:,} sites by {bins:,} bins", fix)
     if scenario.sites.names is not None and len(scenario.sites.names) != sites:

@@ -189,6 +189,7 @@ class Signal(FromSpectrum):
     power_dbm: Level | None = None
     duration_s: Annotated[Positive, Field(ge=1e-15)] = 1.0
     center_frequency_hz: NonNegative | None = None
+    known: Annotated[bool, Field(strict=True)] = True
     rivals = (*FromSpectrum.rivals, *(("psd_dbm_hz", key) for key in ("power_dbm", "file", "spectrum")))
     needs_one_of = ("psd_dbm_hz", "power_dbm", "file", "spectrum")
 

@@ -40,7 +40,7 @@ class Settings(Table):
     solver: Text | None = None
     solver_options: dict[str, Any] = Field(default_factory=dict)
     start: Literal["auto", "white", "global"] = "auto"
-    spread: Number = 0.0
+    spread: Number | None = None
     presolve: Annotated[bool, Field(strict=True)] = True
     time_limit_s: Positive | None = None
     budget_bps_hz: Number | None = None
