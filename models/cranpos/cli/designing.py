@@ -58,7 +58,8 @@ def solve(
     spread: Annotated[
         float | None,
         typer.Option(
-            help="Part of the rate to spread over the band, against outliers. For an unknown waveform, 0 gives the bound's own optimum."
+            help="Part of the rate to spread over the band, against outliers. "
+            "For an unknown waveform, 0 gives the bound's own optimum."
         ),
     ] = None,
     max_rounds: Annotated[int, typer.Option(help="The most rounds of dc.")] = 200,

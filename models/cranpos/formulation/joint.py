@@ -111,7 +111,8 @@ def _add_point(model: Any, p: int, point: tuple[float, float]) -> None:
     sites, ex, ey = sites_of(scaling_of(model))[heard].tolist(), ex[heard], ey[heard]
     ex, ey = (e - e.sum() / max(len(e), 1) for e in (ex, ey))  # Only differences count, and the sums then cancel less.
     ranging = [model.weight[p, j] * model.information[j] for j in sites]
-    weights = [own / (1 + own * model.variance[p, j]) for j, own in zip(sites, ranging, strict=True)]
+    each = zip(sites, ranging, strict=True)
+    weights = [_define(model, "fisher", (p, j), own / (1 + own * model.variance[p, j])) for j, own in each]
     sums = {"trace": ex**2 + ey**2, "difference": ex**2 - ey**2, "cross": 2 * ex * ey, "x": ex, "y": ey, "w": ex**0}
     trace, difference, cross, x, y, w = (
         _define(model, "fisher", (p, key), pyo.quicksum(a * b for a, b in zip(factors.tolist(), weights, strict=True)))
@@ -127,7 +128,7 @@ def _add_point(model: Any, p: int, point: tuple[float, float]) -> None:
     correction += pyo.quicksum(model.by_share[p, j, k] * model.share[j, k] for j, k in cells)
     correction -= pyo.quicksum(model.by_common[p, k] * model.common[k] for k in model.bins)
     known = (trace - (difference**2 + cross**2) / trace) / 4  # 1 / trace(inverse(Q))
-    _define(model, "precision", p, model.margin * (known + correction + model.constant[p]))
+    _define(model, "precision", p, known + correction + model.constant[p])
 
 
 def errors_at(model: Any, points: list[tuple[float, float]]) -> list[Any]:
@@ -140,7 +141,8 @@ def errors_at(model: Any, points: list[tuple[float, float]]) -> list[Any]:
             _add_point(model, model._points[point], point)
         settle_points(model)
     numbers = [model._points[point] for point in points]
-    return [1 / model.precision[p] + sum(model.step_price[p, j] * model.step[j] for j in model.sites) for p in numbers]
+    steps = (sum(model.step_price[p, j] * model.step[j] for j in model.sites) for p in numbers)
+    return [1 / (model.margin * model.precision[p]) + step for p, step in zip(numbers, steps, strict=True)]
 
 
 def frozen_of(model: Any) -> Frozen:
@@ -155,7 +157,7 @@ def freeze_joint(model: Any, anchor: Anchor) -> None:
 
 
 def damp(model: Any, inertia: float, margin: float) -> None:
-    """`inertia`, from 0 to below 1, grows where rounds overshoot. Precisions are posed as `margin` times what they are."""
+    """`inertia`, from 0 to below 1, grows where rounds overshoot. Only `margin` of each precision is counted on."""
     guard = frozen_of(model).guard
     damping = _LEAST_DAMPING[guard] + _MORE_DAMPING[guard] * inertia / (1 - inertia)
     for name, value in (("damping", damping), ("margin", margin)):
@@ -232,4 +234,4 @@ def settle_points(model: Any) -> None:
         )
         precision = np.maximum(known[0] + correction + plane.constant, 0.1 * np.maximum(precision, known[0]))
     for p, variable in model.precision.items():
-        _set(variable, max(float(precision[p]) * unit * model.margin.value, 1 / _ENDLESS))
+        _set(variable, max(float(precision[p]) * unit, 1 / _ENDLESS))

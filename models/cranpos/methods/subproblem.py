@@ -82,6 +82,7 @@ class Subproblem:
         self._warm, self._rescales, self._violation = False, 0, 0.0
         # Where sites do not compete every weight on the reward has the same optimum, and 1 is the most accurate.
         self._rewarded = run.presolve and self.analysis.separable and blocks[0].model.tie_break.value == TIE_BREAK
+        run.driver.rough = any(block.scaling.joint for block in blocks)
         run.stack.enter_context(run.driver.session(self.analysis.top))
         self.settled = False  # Whether the next round would pose the same constraints and objective.
 

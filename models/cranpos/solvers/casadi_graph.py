@@ -6,13 +6,14 @@ and kind become one vector operation, and all sums of one depth become one spars
 
 import operator
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
 from typing import Any
 
 import casadi
 import numpy as np
 from pyomo.core import expr as nodes
+from pyomo.core.base.param import ParamData
 from pyomo.core.expr.numvalue import native_numeric_types, value
 
 from cranpos.errors import InputError
@@ -27,10 +28,23 @@ _OPERATIONS: dict[Any, Callable[..., Any]] = {
 }
 # A translated expression: a factor times a node. Node 0 is the number 1.
 Term = tuple[float, int]
+_PRODUCTS = (nodes.ProductExpression, nodes.MonomialTermExpression)
+_SUMS = (nodes.SumExpression, nodes.LinearExpression, nodes.NegationExpression)
+
+
+def _sparse(values: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> casadi.DM:
+    from scipy.sparse import csc_matrix
+
+    matrix = csc_matrix((values, (rows, columns)), shape=shape)
+    matrix.sum_duplicates()
+    return casadi.DM(casadi.Sparsity(*shape, matrix.indptr.tolist(), matrix.indices.tolist()), matrix.data.tolist())
 
 
 class Graph:
-    """`outputs(x, p)` gives the expressions in terms of `variables` and of the mutable `parameters`."""
+    """The expressions are `outputs(x, p)` + `coefficients(p)` x, for `variables` x and mutable `parameters` p.
+
+    The first, which is the objective, is all in `outputs`.
+    """
 
     def __init__(self, expressions: Sequence[Any]) -> None:
         self.variables: list[Any] = []
@@ -41,7 +55,29 @@ class Graph:
         self._seen: dict[int, Term] = {}
         self._steps: dict[tuple[int, Any], list[tuple[int, list[Term]]]] = defaultdict(list)
         self._handlers: dict[type, Callable[[Any], Term]] = {}
-        self._results = [self._visit(expression) for expression in expressions]
+        self._linear: list[tuple[int, float, int, int]] = []  # Of each term: its row, factor, Param and variable.
+        self._is_variable: set[int] = set()
+        self._results = [self._row(row, expression) for row, expression in enumerate(expressions)]
+
+    def _row(self, row: int, expression: Any) -> Term:
+        if row and isinstance(expression, nodes.SumExpression):
+            return self._step("sum", list(self._summands(row, expression, 1.0)))
+        return self._visit(expression)
+
+    def _summands(self, row: int, node: Any, sign: float) -> Iterator[Term]:
+        """A Param times a variable is set aside. Differentiating dense rows of them would take a sweep for each."""
+        for part in node.args:
+            kind = type(part)
+            if kind in _PRODUCTS and type(part.args[0]) is ParamData:
+                factor, variable = self._visit(part.args[1])
+                if variable in self._is_variable:
+                    self._linear.append((row, sign * factor, self._leaf(part.args[0])[1], variable))
+                    continue
+            if kind in _SUMS:
+                yield from self._summands(row, part, -sign if kind is nodes.NegationExpression else sign)
+            else:
+                factor, number = self._visit(part)
+                yield sign * factor, number
 
     def _visit(self, node: Any) -> Term:
         kind = type(node)
@@ -75,6 +111,8 @@ class Graph:
         is_variable = node.is_variable_type()
         (self.variables if is_variable else self.parameters).append(node)
         self._leaves[not is_variable].append(len(self._depth))
+        if is_variable:
+            self._is_variable.add(len(self._depth))
         self._seen[id(node)] = term = (1.0, len(self._depth))
         self._depth.append(0)
         return term
@@ -133,6 +171,21 @@ class Graph:
             value(node) == held if isinstance(held, int | float) else node.expr is held for node, held in self.named
         )
 
+    def coefficients(self, p: casadi.MX) -> casadi.MX | None:
+        """The matrix of the terms that `outputs` leaves out, with a row for each expression. None if there are none."""
+        if not self._linear:
+            return None
+        place = np.zeros(len(self._depth), dtype=int)
+        for leaves in self._leaves:
+            place[leaves] = np.arange(len(leaves))
+        row, factor, parameter, variable = map(np.array, zip(*self._linear, strict=True))
+        rows = len(self._results)
+        entries, entry = np.unique(place[variable] * rows + row, return_inverse=True)
+        pattern = casadi.Sparsity.triplet(
+            rows, len(self.variables), (entries % rows).tolist(), (entries // rows).tolist()
+        )
+        return casadi.MX(pattern, casadi.mtimes(_sparse(factor, entry, place[parameter], (len(entries), p.numel())), p))
+
     def outputs(self, x: casadi.MX, p: casadi.MX) -> casadi.MX:
         place = np.zeros(len(self._depth), dtype=int)  # Of each node in the pool of values so far.
         leaves = [*self._leaves[0], *self._leaves[1]]
@@ -140,15 +193,10 @@ class Graph:
         pool = casadi.vertcat(1, x, p)
 
         def combine(sums: Sequence[Sequence[Term]]) -> casadi.MX:
-            from scipy.sparse import csc_matrix
-
             terms = np.fromiter(chain.from_iterable(chain.from_iterable(sums)), dtype=float).reshape(-1, 2)
             rows = np.repeat(np.arange(len(sums)), [len(terms) for terms in sums])
             used, columns = np.unique(place[terms[:, 1].astype(int)], return_inverse=True)
-            matrix = csc_matrix((terms[:, 0], (rows, columns)), shape=(len(sums), len(used)))
-            matrix.sum_duplicates()
-            pattern = casadi.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())
-            return casadi.mtimes(casadi.DM(pattern, matrix.data.tolist()), pool[used.tolist()])
+            return casadi.mtimes(_sparse(terms[:, 0], rows, columns, (len(sums), len(used))), pool[used.tolist()])
 
         def gather(terms: Sequence[Term]) -> casadi.MX:
             factors, sources = zip(*terms, strict=True)

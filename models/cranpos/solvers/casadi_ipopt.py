@@ -32,6 +32,7 @@ _ENDINGS = {
     "Infeasible_Problem_Detected": TerminationCondition.locallyInfeasible,
     "Diverging_Iterates": TerminationCondition.unbounded,
 }
+_REVERSE = {"ad_weight": 1.0}  # Rows are dense and columns are not, so reverse mode needs far fewer sweeps.
 _QUIET = {"print_time": False, "error_on_fail": False, "show_eval_warnings": False, "calc_lam_p": False}
 
 
@@ -49,8 +50,22 @@ class _Program:
         outputs = self.graph.outputs(x, p)
         self.nlp = {"x": x, "p": p, "f": self.sign * outputs[0], "g": outputs[1:, 0]}
         self.derivatives: dict[str, Any] = {}
+        if (matrix := self.graph.coefficients(p)) is not None:
+            self._add_linear(matrix[1:, :])
         self.solvers: dict[str, Any] = {}
         self.multipliers: dict[str, Any] = {}
+
+    def _add_linear(self, matrix: Any) -> None:
+        """Add `matrix` times x to the constraints, with derivatives that know it for a constant."""
+        x, p, f, g = (self.nlp[name] for name in "xpfg")
+        self.nlp["g"] = whole = g + casadi.mtimes(matrix, x)
+        rest = casadi.Function("rest", [x, p], [f, g], ["x", "p"], ["f", "g"], _REVERSE)
+        jacobian = rest.factory("jacobian", ["x", "p"], ["jac:g:x"])(x, p) + matrix
+        inputs, lagrangian = ["x", "p", "lam:f", "lam:g"], {"gamma": ["f", "g"]}
+        self.derivatives = {
+            "jac_g": casadi.Function("nlp_jac_g", [x, p], [whole, jacobian]),
+            "hess_lag": rest.factory("nlp_hess_l", inputs, ["triu:hess:gamma:x:x"], lagrangian),
+        }
 
     def matches(self, objective: Any, constraints: list[Any]) -> bool:
         sources = _sources(objective, constraints)
@@ -63,8 +78,7 @@ class _Program:
         if key not in self.solvers:
             if len(self.solvers) > 1:
                 self.solvers.popitem()
-            # Rows are dense and columns are not, so reverse mode needs far fewer sweeps.
-            settings = {**_QUIET, **self.derivatives, "no_nlp_grad": True, "oracle_options": {"ad_weight": 1.0}}
+            settings = {**_QUIET, **self.derivatives, "no_nlp_grad": True, "oracle_options": _REVERSE}
             self.solvers[key] = made = casadi.nlpsol("cranpos", "ipopt", self.nlp, {**settings, "ipopt": options})
             names = {"grad_f": "nlp_grad_f", "jac_g": "nlp_jac_g", "hess_lag": "nlp_hess_l"}
             self.derivatives = {key: made.get_function(name) for key, name in names.items() if made.has_function(name)}

@@ -92,6 +92,7 @@ class Driver:
     time_limit_s: float | None = None
     log: bool = False
     objective_size: float = 1.0  # About how large the objective is at the optimum.
+    rough: bool = False  # Whether a solve is only a step of an outer loop, and needs no great accuracy.
     _deadline: float | None = None
 
     @property
@@ -179,7 +180,11 @@ class Driver:
             self.solver.config.solver_options.value() if self._is_modern else dict(getattr(self.solver, "options", {}))
         )
         warm = warm and (self._warms_by_suffix or self.name == "ipopt_casadi")
-        options = {**default_options(self.name, warm, retry, self.log, self.objective_size), **own, **self.options}
+        options = {
+            **default_options(self.name, warm, retry, self.log, self.objective_size, self.rough),
+            **own,
+            **self.options,
+        }
         if takes_ipopt_options(self.name):
             options = {key: _as_integer(value) for key, value in options.items()}
         try:

@@ -23,6 +23,14 @@ _IPOPT_WARM = {
     "warm_start_mult_bound_push": 1e-12,
     "mu_init": 1e-8,
 }
+# For a round that is only a step of an outer loop, and whose optimum can lie far from the last one's.
+_IPOPT_ROUGH = {"tol": 1e-6}
+_IPOPT_ROUGH_WARM = {
+    "warm_start_bound_push": 1e-5,
+    "warm_start_slack_bound_push": 1e-5,
+    "warm_start_mult_bound_push": 1e-5,
+    "mu_init": 1e-5,
+}
 # A constraint that leaves little or no interior can defeat the default barrier and push, but not these.
 _IPOPT_RETRY = {"mu_strategy": "adaptive", "bound_push": 1e-8}
 # MUMPS: AMD ordering is the fastest here, and a scaled model needs no scaling or matching of its own.
@@ -49,12 +57,15 @@ def has_second_path(name: str) -> bool:
     return takes_ipopt_options(name) or "scip" in name
 
 
-def default_options(name: str, warm: bool, retry: bool, log: bool, objective_size: float = 1.0) -> dict[str, Any]:
+def default_options(
+    name: str, warm: bool, retry: bool, log: bool, objective_size: float = 1.0, rough: bool = False
+) -> dict[str, Any]:
     if takes_ipopt_options(name):
         # An executable may be built without MUMPS, and then rejects its options.
         in_process = {**_MUMPS, **_NO_FILE} if name == "ipopt_casadi" else {}
         scale = {} if objective_size == 1 else {"obj_scaling_factor": 1 / objective_size}
-        return {**_IPOPT, **in_process, **scale, **(_IPOPT_WARM if warm else {}), **(_IPOPT_RETRY if retry else {})}
+        cases = ((_IPOPT_WARM, warm), (_IPOPT_ROUGH, rough), (_IPOPT_ROUGH_WARM, warm and rough), (_IPOPT_RETRY, retry))
+        return _IPOPT | in_process | scale | {key: value for own, holds in cases if holds for key, value in own.items()}
     if name == "highs":  # Or it prints to standard output between solves, where Pyomo does not catch it.
         return {"log_to_console": log}
     return {**_SCIP, **(_SCIP_RETRY if retry else {})} if "scip" in name else {}
