@@ -23,9 +23,11 @@ def test_solve_summarizes_and_saves(cli):
 
 @pytest.mark.parametrize("name", bundled.names("scenario"))
 def test_json_prints_the_design_file_of_every_bundled_scenario(cli, name):
-    ran = cli(f"solve {name} --json --out d.json")
+    is_known = name != "monitoring"  # An unknown waveform takes long to solve, and its lower bound is loose.
+    ran = cli(f"solve {name} --json --out d.json" + ("" if is_known else " --method even"))
     assert ran.json == json.loads(Path("d.json").read_text())
-    assert ran.json["gap"] <= (1e-4 if name == "paper" else 0.05)
+    assert ran.json["gap"] <= (1e-4 if name == "paper" else 0.05) or not is_known
+    assert ran.json["worst_case_is_sampled"] != is_known
 
 
 def test_the_solvers_log_goes_to_standard_error(cli):

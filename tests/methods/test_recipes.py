@@ -12,7 +12,9 @@ from support import CAPACITY
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "extending.md").read_text()
 RECIPES = re.findall(r"```python\n(.*?)```", MANUAL, re.DOTALL)
-NAMES = [name for name in bundled.names("scenario") if cranpos.load_scenario(name).fronthaul.quantizer != "bfp"]
+SCENARIOS = {name: cranpos.load_scenario(name) for name in bundled.names("scenario")}
+# An unknown waveform has no "global" design to judge by, and its solves are too slow to run for every recipe.
+NAMES = [name for name, each in SCENARIOS.items() if each.fronthaul.quantizer != "bfp" and each.signal.known]
 pytestmark = pytest.mark.filterwarnings("ignore::cranpos.CranposWarning")
 
 
