@@ -45,9 +45,9 @@ def test_without_outliers_the_forecast_is_a_gaussian_error_of_the_bounds_size(wh
 
 
 def test_the_forecast_counts_outliers(whole_forecast, monkeypatch):
-    monkeypatch.setattr(forecasting, "_MOST_TRIALS", 40)
+    monkeypatch.setattr(forecasting, "_MOST_TRIALS", 120)  # With fewer, a handful of outliers set the percentile.
     design = solve(load_scenario(office(signal__power_dbm=-45, fronthaul__quantizer="fixed"), LINE_OF_SIGHT), "global")
-    found = simulate(design, trials=40, workers=1)
+    found = simulate(design, trials=120, workers=1)
     assert found.outlier_share > 0.15
     assert 1 / 1.5 < found.percentiles_m["90"] / found.predicted_percentiles_m["90"] < 1.5
 
