@@ -96,6 +96,7 @@ def test_on_a_small_grid_the_model_finds_the_optimum_of_brute_force():
     allocator = PrbAllocator(
         problem.grid, problem.operating.rows(np.array([0])), 95, problem.layout.region.envelope.length / 2
     )
+    allocator.best(np.ones(10))  # From then on, a score has its penalty for a bound that is behind the baselines'.
     ranges = list(product([0], range(10), range(1, 7), (1, 2)))
     choices = ((Section(*a, w), Section(*b, w)) for a, b, w in product(ranges, ranges, (3, 4)) if a < b)
     best = min(map(allocator.score, choices))

@@ -110,7 +110,9 @@ def test_no_design_is_under_the_lower_bound_whichever_design_it_is_taken_from(se
     problem, random = Problem(load_scenario(town(seed, bins=6))), np.random.default_rng(seed)
     designs = [solve(problem.scenario, spread=0), *(any_design(problem, random) for _ in range(3))]
     for point in random.uniform(-3e3, 3e3, (2, 2)):
-        bounds = [least_joint_error(problem.layout, problem.links, problem.capacity, d.allocation, point) for d in designs]
+        bounds = [
+            least_joint_error(problem.layout, problem.links, problem.capacity, d.allocation, point) for d in designs
+        ]
         errors = [position_error(problem.layout, design.curves, point[None])[0] for design in designs]
         assert 0.5 * min(errors) < max(bounds) <= min(errors)
 

@@ -24,7 +24,7 @@ def radio(changes=None, **keys):
 
 @cache
 def tiny():
-    """One symbol of seven blocks, and a link that carries three of them."""
+    """One symbol of seven blocks, and a link that carries four of them at most."""
     signal = {"signal.bandwidth_hz": 30e6, "signal.duration_s": 4.2e-6}
     changes = {**signal, "fronthaul.capacity_bps_hz": 8 * FRAME_BYTES / 126, "channel.sync_error_ns": 0}
     keys = {"subcarrier_spacing_hz": 240e3, "resource_blocks": 7, "mantissa_bits": [3], "most_sections": 2}
@@ -39,7 +39,7 @@ def allocator():
 
 @cache
 def least_cost():
-    ranges = [Section(0, *each, 3) for each in product(range(7), range(1, 4), (1, 2))]
+    ranges = [Section(0, *each, 3) for each in product(range(7), range(1, 8), (1, 2))]
     return min(map(allocator().score, [(a,) for a in ranges] + [(a, b) for a in ranges for b in ranges if a < b]))
 
 

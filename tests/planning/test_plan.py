@@ -4,6 +4,8 @@ import pytest
 
 import cranpos
 from cranpos import InputError, SolveError, plan
+from cranpos.design.kinds import SIGNAL_MODELS
+from cranpos.links.line_of_sight import LineOfSight
 from cranpos.planning.relaxation import Relaxation
 from support import CBC, GLPK, JAMMER, LINE_OF_SIGHT, paper, random_scenario, ring, room
 
@@ -47,7 +49,9 @@ def test_the_two_questions_invert_each_other(seed):
 
 
 @pytest.mark.parametrize("changes", [{}, {"channel__environment": None, "channel__line_of_sight_m": None}])
-def test_a_tabulated_value_function_gives_a_close_bound_that_holds(changes):
+def test_a_tabulated_value_function_gives_a_close_bound_that_holds(changes, monkeypatch):
+    # The bound allows any sidelobes, so the design must too.
+    monkeypatch.setitem(SIGNAL_MODELS, LineOfSight, lambda _, environment: environment.is_free_space)
     design = plan(room(grid__bins=12, channel__sync_error_ns=0, **changes), budget_bps_hz=0.6)
     assert not design.problem.links.is_linear  # Multipath, or else just the adaptive quantizer.
     assert design.worst_case_m / 1.05 < design.plan.floor_m <= design.proof.at_point_m

@@ -220,10 +220,9 @@ class Design(Tabular):
     def _least_worst_case_m(self) -> float:
         problem = self.problem
         capacity = problem.capacity * problem.rate_scale
-        if problem.links.is_joint:  # A design with few tones in common makes for a loose bound, so another is tried.
-            designs = (self.allocation, problem.optimum.allocation)
-            point = np.array(self.worst_point_m)
-            return max(least_joint_error(problem.layout, problem.links, capacity, near, point) for near in designs)
+        if problem.links.is_joint:
+            points = hardest_points(problem.layout, self.curves, self.proof.hot_points)[:3]
+            return max(least_joint_error(problem.layout, problem.links, capacity, self.allocation, p) for p in points)
         points = hardest_points(problem.layout, problem.best_curves, self.proof.hot_points)
         sidelobes = problem.operating.cost(problem.at_operating_gain(self.allocation)).sidelobes
         known = (problem.layout, problem.operating, capacity, sidelobes)

@@ -7,11 +7,14 @@ each one's most within its capacity is bounded by a Lagrangian dual.
 
 import numpy as np
 
+from cranpos.geometry.error import position_error
 from cranpos.geometry.joint_error import joint_error
 from cranpos.geometry.layout import Layout
+from cranpos.links.curves import Curves
 from cranpos.links.envelope import precision_for
 from cranpos.links.joint import tone_snr
 from cranpos.links.spectra import LN2, Allocation, Links, blocks
+from cranpos.links.waterfilling import TRICKLE, waterfill
 
 _TOUCHING = (0.5, 0.8)  # Values of u at which X / (1 + X) is replaced by its tangent. Any gives a bound.
 # Nats a tone. Between two of them a tone is taken to keep as much as at the higher, for the price of the lower.
@@ -37,7 +40,19 @@ def _most(load: np.ndarray, linear: np.ndarray, square: np.ndarray, nats: float)
 
 
 def least_joint_error(layout: Layout, links: Links, capacity: np.ndarray, near: Allocation, point: np.ndarray) -> float:
-    """In metres, at `point`, for `capacity`, `(sites,)` in bit/s/Hz. It is tightest where `near` is the best design."""
+    """In metres, at `point`, for `capacity`, `(sites,)` in bit/s/Hz. `near` is any design, and best a good one.
+
+    It is the best of three: the optimum for a known waveform, and the bounds from that design and from `near`.
+    """
+    sized = links.sized_for(layout.gain(layout.sightlines(point).distance))
+    known = waterfill(sized, np.maximum(capacity, TRICKLE))
+    bounds = [
+        _bound(layout, links, capacity, design, point) for design in (near, sized.carried_to(links, known.allocation))
+    ]
+    return max(*bounds, float(position_error(layout, Curves(known.upper_bound * (capacity > 0)), point[None])[0]))
+
+
+def _bound(layout: Layout, links: Links, capacity: np.ndarray, near: Allocation, point: np.ndarray) -> float:
     found, gain = joint_error(layout, links, near, point[None]), layout.gain(layout.heard(point).distance)
     if not np.isfinite(found.squared[0]):
         return 0.0

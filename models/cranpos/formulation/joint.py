@@ -1,7 +1,7 @@
 """The components that an unknown waveform adds to the model. docs/unknown-waveforms.md describes them.
 
     share[j, k] <= common[k]                                        shares are nested
-    precision[p] = 1 / trace(inverse(Q)) + a linear correction      at each point that the model holds
+    precision[p] <= 1 / trace(inverse(Q)) + a linear correction      at each point that the model holds
     error[p] = 1 / precision[p] + a proximal term
 
 Q is the paper's matrix. Its weights and the correction are frozen at the last iterate, where they make the precision
@@ -24,8 +24,6 @@ from cranpos.geometry.layout import Layout
 JOINT_ROWS = ("nested", "step_definition", "fisher_definition", "precision_definition")
 _OF_CELLS = ("anchor_kept", "anchor_m", "kept_metric", "m_metric", "m_slack")
 _OF_POINTS = ("weight", "variance", "by_kept", "by_share", "by_common", "constant", "step_price")
-# The weight of the proximal term, without and with sidelobes in the error; and what more an overshoot of a round adds.
-_LEAST_DAMPING, _MORE_DAMPING = {False: 1e-3, True: 0.1}, {False: 0.03, True: 0.5}
 _LEAST_SATURATION = 0.1  # Every cell's precision is held this firmly, since a tangent misses the end at m = 0.
 _SLACK = 1e-3  # Of a cell's kept part and of the mean. It keeps a quotient finite in a bin that is dropped.
 _ENDLESS = 1e30  # In error_unit, the error at a point that the design cannot locate.
@@ -75,7 +73,8 @@ def step_definition(model: Any, j: int) -> Any:
         / (model.kept[j, k] + model.m_slack[j, k])
         for k in model.bins
     )
-    return model.step[j] == model.damping * pyo.quicksum(moved) + pyo.quicksum(changed) - model.step_at_anchor[j]
+    held = (1 + model.damping / _LEAST_SATURATION / 3) * (pyo.quicksum(changed) - model.step_at_anchor[j])
+    return model.damping * pyo.quicksum(moved) + held <= model.step[j]
 
 
 def add_joint(model: Any) -> None:
@@ -98,9 +97,10 @@ def add_joint(model: Any) -> None:
     model.fisher_definition, model.precision_definition = pyo.Constraint(pyo.Any), pyo.Constraint(pyo.Any)
 
 
-def _define(model: Any, name: str, key: Any, expression: Any) -> Any:
+def _define(model: Any, name: str, key: Any, expression: Any, concave: bool = False) -> Any:
+    """More of a `concave` one never hurts, so the variable need only be at most that, which is convex."""
     variable, rows = model.component(name)[key], model.component(f"{name}_definition")
-    rows[key] = variable == expression
+    rows[key] = variable <= expression if concave else variable == expression
     note(model, rows.local_name, rows[key])
     return variable
 
@@ -112,7 +112,7 @@ def _add_point(model: Any, p: int, point: tuple[float, float]) -> None:
     ex, ey = (e - e.sum() / max(len(e), 1) for e in (ex, ey))  # Only differences count, and the sums then cancel less.
     ranging = [model.weight[p, j] * model.information[j] for j in sites]
     each = zip(sites, ranging, strict=True)
-    weights = [_define(model, "fisher", (p, j), own / (1 + own * model.variance[p, j])) for j, own in each]
+    weights = [_define(model, "fisher", (p, j), own / (1 + own * model.variance[p, j]), True) for j, own in each]
     sums = {"trace": ex**2 + ey**2, "difference": ex**2 - ey**2, "cross": 2 * ex * ey, "x": ex, "y": ey, "w": ex**0}
     trace, difference, cross, x, y, w = (
         _define(model, "fisher", (p, key), pyo.quicksum(a * b for a, b in zip(factors.tolist(), weights, strict=True)))
@@ -128,7 +128,7 @@ def _add_point(model: Any, p: int, point: tuple[float, float]) -> None:
     correction += pyo.quicksum(model.by_share[p, j, k] * model.share[j, k] for j, k in cells)
     correction -= pyo.quicksum(model.by_common[p, k] * model.common[k] for k in model.bins)
     known = (trace - (difference**2 + cross**2) / trace) / 4  # 1 / trace(inverse(Q))
-    _define(model, "precision", p, known + correction + model.constant[p])
+    _define(model, "precision", p, known + correction + model.constant[p], True)
 
 
 def errors_at(model: Any, points: list[tuple[float, float]]) -> list[Any]:
@@ -156,10 +156,8 @@ def freeze_joint(model: Any, anchor: Anchor) -> None:
         _freeze_points(model)
 
 
-def damp(model: Any, inertia: float, margin: float) -> None:
-    """`inertia`, from 0 to below 1, grows where rounds overshoot. Only `margin` of each precision is counted on."""
-    guard = frozen_of(model).guard
-    damping = _LEAST_DAMPING[guard] + _MORE_DAMPING[guard] * inertia / (1 - inertia)
+def damp(model: Any, damping: float, margin: float) -> None:
+    """Set the weight of the proximal term, and the part of each precision that is counted on."""
     for name, value in (("damping", damping), ("margin", margin)):
         set_frozen(model, name, [None], np.array([value]))
 
@@ -192,9 +190,9 @@ def _freeze_points(model: Any) -> None:
         (pull * near.kept).sum(axis=1, keepdims=True) + 1e-300
     )
     slack = _SLACK * (near.kept + near.kept.mean(axis=1, keepdims=True))
-    snr = frozen.scaling.problem.links.snr[sites]
-    energy = snr * near.kept
-    kept_metric = snr**2 / ((energy + energy.mean(axis=1, keepdims=True)) * energy.sum(axis=1, keepdims=True))
+    worth = np.tensordot(counts, plane.energy, 1) + 1e-300
+    worth /= (worth * near.kept).sum(axis=1, keepdims=True)
+    kept_metric = worth**2 / (worth * near.kept + 1 / len(bins))
     for name, array in zip(_OF_CELLS, (anchor.kept, near.m, kept_metric, m_metric, slack), strict=True):
         set_frozen(model, name, list(model.cells), array.ravel())
     at_anchor = m_metric * (anchor.kept - near.m * anchor.share) ** 2 / (anchor.kept + slack)
@@ -217,7 +215,7 @@ def settle_points(model: Any) -> None:
         _set(variable, value)
     moved = not (np.array_equal(share, frozen.anchor.share) and np.array_equal(m, frozen.anchor.m))
     for j, variable in model.step.items():
-        _set(variable, pyo.value(model.step_definition[j].expr.args[1]) if moved else 0.0)
+        _set(variable, pyo.value(model.step_definition[j].expr.args[0]) if moved else 0.0)
     for row in model.fisher_definition.values():
         variable, expression = row.expr.args
         _set(variable, max(pyo.value(expression), 1 / _ENDLESS if variable.lb == 0 else -np.inf))

@@ -10,6 +10,7 @@ STALL = 1e-6  # A relative gain in a round, a hundredth of the gap that counts a
 # Frozen curves are good to about 3e-4, so a smaller gain means nothing. A frozen filter nears its optimum ever more
 # slowly, and rounding to whole tones then costs more than is left.
 _CURVE_STALL, _FILTER_STALL = 1e-4, 1e-3
+_PROMISE = 2e-3  # For an unknown waveform: the least relative gain that a round's own model must promise.
 _PATIENCE = 4  # Feasible rounds without a gain. Fewer would stop before the damping of the filter has acted.
 
 
@@ -26,9 +27,11 @@ def has_converged(analysis: Analysis, iterates: list[Iterate]) -> bool:
         return False
     if last.change is not None and last.change < CHANGE:
         return True
+    scalings = [block.scaling for block in analysis.blocks]
+    if any(scaling.joint for scaling in scalings):  # A round that gains nothing may only have gone too far.
+        return last.promise <= _PROMISE * max(abs(last.merit), 1e-9)
     if not earlier:
         return False
-    scalings = [block.scaling for block in analysis.blocks]
     stall = _FILTER_STALL if any(scaling.filtered for scaling in scalings) else STALL
     if analysis.separable:  # Every site counts, and not only those that the worst circle needs.
         before = np.max([iterate.parts[0].information for iterate in earlier], axis=0)

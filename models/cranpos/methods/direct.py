@@ -11,8 +11,8 @@ def direct(run: Run, max_rounds: int) -> bool:
 
     run.start()
     for _ in range(max_rounds):
-        iterate = subproblem.solve()
-        if subproblem.settled and iterate.feasible and (not frozen or has_converged(analysis, run.iterates)):
+        subproblem.solve()
+        if subproblem.settled and run.iterates[-1].feasible and (not frozen or has_converged(analysis, run.iterates)):
             subproblem.price()
             return True
     return False

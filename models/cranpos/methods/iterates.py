@@ -39,6 +39,7 @@ class Iterate:
     grew: bool  # Whether it violated circles that the model did not hold, and that were added.
     iterations: int = 0
     change: float | None = None
+    promise: float = np.inf  # How far the round's own objective was from the merit that it started at.
 
     @property
     def feasible(self) -> bool:

@@ -11,7 +11,7 @@ from pyomo.core.expr import SumExpression
 from cranpos.errors import InputError
 from cranpos.formulation.analysis import Analysis
 from cranpos.formulation.elastic import elastic
-from cranpos.formulation.feasibility import FEASIBLE
+from cranpos.formulation.feasibility import FEASIBLE, value_of
 from cranpos.formulation.filters import Frozen, damped, freeze_at, frozen_of
 from cranpos.formulation.interior import Interior
 from cranpos.formulation.joint import damp
@@ -28,7 +28,8 @@ from cranpos.formulation.state import (
 )
 from cranpos.formulation.tangent import Tangent
 from cranpos.methods.convergence import scaled_change
-from cranpos.methods.iterates import Iterate, evaluate
+from cranpos.methods.iterates import Iterate, evaluate, restore
+from cranpos.methods.trust_region import TrustRegion
 from cranpos.solvers.driver import Driver, Outcome
 
 # A curve's shape moves a little with each round. Posing it this much lower leaves a user's limits room for that.
@@ -59,11 +60,13 @@ class Run:
     show: Callable[[str], None] = lambda note: None
     iterates: list[Iterate] = field(default_factory=list)
     iterations: int = 0  # Of the solver, in all its attempts.
+    base: Iterate = field(init=False)  # Where the next round starts: the last iterate, unless that was taken back.
 
     def start(self) -> Iterate:
         """Round 0, which is wherever the variables stand. It need not be feasible."""
-        self.iterates.append(evaluate(self.analysis))
-        return self.iterates[0]
+        self.base = evaluate(self.analysis)
+        self.iterates.append(self.base)
+        return self.base
 
 
 class Subproblem:
@@ -82,13 +85,17 @@ class Subproblem:
         self._warm, self._rescales, self._violation = False, 0, 0.0
         # Where sites do not compete every weight on the reward has the same optimum, and 1 is the most accurate.
         self._rewarded = run.presolve and self.analysis.separable and blocks[0].model.tie_break.value == TIE_BREAK
-        run.driver.rough = any(block.scaling.joint for block in blocks)
+        self._region = TrustRegion() if any(block.scaling.joint for block in blocks) else None
+        run.driver.rough = self._region is not None
         run.stack.enter_context(run.driver.session(self.analysis.top))
         self.settled = False  # Whether the next round would pose the same constraints and objective.
 
     def solve(self) -> Iterate:
-        """Raises Stopped where the solver fails. While no feasible point is known, a round may only look for one."""
-        run, before, spent = self.run, self.run.iterates[-1], self.run.iterations
+        """Returns the iterate to go on from. Raises Stopped where the solver fails.
+
+        While no feasible point is known, a round may only look for one.
+        """
+        run, before, spent = self.run, self.run.base, self.run.iterations
         self._freeze()
         outcome = self._call() if not self._violation else None
         if searching := outcome is None or (outcome.status in ("infeasible", "solver_error") and not before.feasible):
@@ -96,11 +103,15 @@ class Subproblem:
         assert outcome is not None
         if not outcome.loaded:
             raise Stopped(outcome)
+        promised = (
+            int(self.analysis.objective.sense) * (value_of(self.analysis.objective) or 0.0) if self._region else 0
+        )
         iterate = evaluate(self.analysis)
-        iterate.iterations = run.iterations - spent
+        iterate.iterations, iterate.promise = run.iterations - spent, abs(before.merit - promised)
         pairs = zip(before.parts, iterate.parts, self.analysis.blocks, strict=True)
         iterate.change = max(scaled_change(a.cells.kept, b.cells.kept, block.scaling.site) for a, b, block in pairs)
         run.iterates.append(iterate)
+        run.base = iterate
         if outcome.status != "solved":
             raise Stopped(outcome)
         # Circles that were added, or curves that have moved, explain a violation, and the next round allows for them.
@@ -111,7 +122,10 @@ class Subproblem:
         self._damp(before, iterate)
         self.settled = not (searching or iterate.grew | self._rescale())
         self._warm = self.settled and run.warm_start
-        return iterate
+        if self._region and not self._region.accepts(before, iterate):
+            restore(self.analysis, before)
+            run.base = before
+        return run.base
 
     def price(self) -> None:
         """Solve once more if the user wants multipliers, and those at hand are for another weight on the reward."""
@@ -161,7 +175,7 @@ class Subproblem:
 
     def _start_inside(self) -> None:
         """Start near the last iterate or, without warm starts, near the first. Multipliers are not reused."""
-        near = self.run.iterates[-1 if self.run.warm_start else 0]
+        near = self.run.base if self.run.warm_start else self.run.iterates[0]
         for b, (interior, part) in enumerate(zip(self._interiors, near.parts, strict=True)):
             model, cells = interior.limits.model, interior.near(part.cells)
             store_cells(model, cells)
@@ -175,8 +189,8 @@ class Subproblem:
     def _freeze(self) -> None:
         """Under multipath or an adaptive quantizer, pose each site's filter and curve at the last iterate."""
         for b, block in enumerate(self.analysis.blocks):
-            if block.scaling.joint:
-                damp(block.model, float(self._inertia[b].max()), 1.0 if self.analysis.own_objective else _MARGIN)
+            if self._region and block.scaling.joint:
+                damp(block.model, self._region.damping, 1.0 if self.analysis.own_objective else _MARGIN)
             elif block.scaling.curved:
                 model, now = block.model, frozen_of(block.model)
                 if b not in self._frozen and not now.full[list(model.sites)].any(axis=1).all():

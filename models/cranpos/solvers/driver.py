@@ -155,7 +155,8 @@ class Driver:
         """`solve`, by other paths too where it fails. Also returns the iterations of all attempts."""
         outcome = self.solve(model, warm)
         iterations = outcome.iterations
-        if warm and outcome.status in _WORTH_A_RETRY:  # Stale multipliers can mislead.
+        is_stuck = outcome.status == "iteration_limit" and "max_iter" not in self.options
+        if warm and (outcome.status in _WORTH_A_RETRY or is_stuck):  # Stale multipliers can mislead.
             outcome = self.solve(model)
             iterations += outcome.iterations
         if outcome.status in _WORTH_A_RETRY and has_second_path(self.name):

@@ -22,6 +22,7 @@ _IPOPT_WARM = {
     "warm_start_slack_bound_push": 1e-12,
     "warm_start_mult_bound_push": 1e-12,
     "mu_init": 1e-8,
+    "max_iter": 300,  # It is stuck at a bound by then, and a cold start takes fewer.
 }
 # For a round that is only a step of an outer loop, and whose optimum can lie far from the last one's.
 _IPOPT_ROUGH = {"tol": 1e-6}
