@@ -31,7 +31,7 @@ def test_a_frame_never_passes_the_capacity_however_loud_the_signal(method, capac
 @pytest.mark.parametrize(("capacity", "level", "snr"), [(0.5, -60, 0.1), (6, -60, 0.1), (1, -30, 300)])
 def test_decoded_tones_are_unbiased_and_have_the_noise_that_the_decoder_reports(capacity, level, snr):
     codec, samples, tones = site_and_samples(capacity, snr, level=level)
-    kept, values, noise = codec.decode(codec.encode(samples))
+    kept, values, noise = codec.decode(codec.encode(samples))[:3]
     sent = noise < 30
     true, error = tones[kept][sent], (values - tones[kept])[sent]
     # Thousands of samples give these means to about 2%.
@@ -48,7 +48,7 @@ def test_an_adaptive_frame_fills_its_link_at_any_level(size, snr):
     tones = complex_noise(np.random.default_rng(size), band.samples) * np.float32(np.sqrt((1 + snr) / 2))
     frame = codec.encode(band.to_samples(tones))
     assert 0.96 * size <= len(frame) <= size
-    kept, values, noise = codec.decode(frame)
+    kept, values, noise = codec.decode(frame)[:3]
     assert np.mean(np.abs(values - tones[kept]) ** 2 / noise) < 1.5
 
 

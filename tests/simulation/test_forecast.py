@@ -28,7 +28,7 @@ def test_pooled_tones_keep_the_signal_to_noise_ratio_that_real_bytes_do(quantize
         response, codec = link.response(real.band, real.scale[site], 0), real.codecs[0][site]
         clean = response * real.sent
         samples = waveforms.received(real.band, real.sent, np.ones(real.band.bins), response, random)
-        tones, values, _ = codec.decode(codec.encode(samples))
+        tones, values, *_ = codec.decode(codec.encode(samples))
         measured = np.sum(np.abs(clean[tones]) ** 2) / np.mean(np.abs(values - clean[tones]) ** 2)
         response, own = link.response(pooled.band, 1, 0), pooled.site(site)
         pools, _, noise = own.decoded(response, random)
@@ -89,7 +89,7 @@ def test_what_cannot_be_simulated_is_not_forecast():
 
 def test_a_result_works_out_its_forecast_only_when_it_is_read(monkeypatch):
     chains = []
-    monkeypatch.setattr(forecasting, "PooledChain", lambda setup: chains.append(setup) or PooledChain(setup))
+    monkeypatch.setattr(forecasting, "pooled_chain", lambda setup: chains.append(setup) or PooledChain(setup))
     forecasting._forecast.cache_clear()
     found = simulate(solve(room(), "even"), trials=1, workers=1)
     assert not chains

@@ -120,7 +120,13 @@ def simulate(
     channels: Annotated[Path | None, typer.Option(metavar="FILE", help="Replay the channels of an .npz file.")] = None,
     trials: Annotated[int | None, typer.Option(help="Fixes to simulate. Default: 200, or a file's targets.")] = None,
     seed: o.Seed = 0,
-    baselines: Annotated[str, typer.Option(metavar="LIST", help="all, or any of: white,even,none,bfp,two-step.")] = "",
+    baselines: Annotated[
+        str | None,
+        typer.Option(
+            metavar="LIST",
+            help="all, or any of: white,even,none,bfp,two-step. For an unknown waveform, burst,slice is the default.",
+        ),
+    ] = None,
     fading: Annotated[bool, typer.Option("--fading", help="Rayleigh fading on the direct path.")] = False,
     echoes: Annotated[int, typer.Option(help="Multipath components at each site.")] = 0,
     echo_power_db: Annotated[float, typer.Option(help="Their total power, over the direct path's.")] = -10.0,
@@ -146,7 +152,7 @@ def simulate(
             seed,
             channels=channels,
             pcap=pcap,
-            baselines=baselines.replace(",", " ").split(),
+            baselines=None if baselines is None else baselines.replace(",", " ").split(),
             fading=fading,
             echoes=echoes,
             echo_power_db=echo_power_db,

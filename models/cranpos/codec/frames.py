@@ -33,8 +33,8 @@ class Codec:
 
     def __init__(self, sender: Sender) -> None:
         self.name, self.seed, band, links, allocation, capacity = sender[:6]
-        self.band, self.adaptive = band, links.adaptive
-        self.kept = band.kept_counts(allocation.share[0])
+        self.band, self.adaptive, self.nested = band, links.adaptive, links.is_joint
+        self.kept = sender.kept
         self.snr, self.log_noise_ratio = links.snr[0] / links.snr[0].max(), allocation.log_noise_ratio[0]
         self.peak_power = 1 + links.peak_gain[0] * links.snr[0]
         self.noise = links.noise[0] / links.noise[0].mean()
@@ -63,7 +63,9 @@ class Codec:
 
     @cached_property
     def tones(self) -> np.ndarray | slice:
-        return slice(None) if self.kept.sum() == self.band.samples else self.band.kept_tones(self.kept, self.seed)
+        if self.kept.sum() == self.band.samples:
+            return slice(None)
+        return self.band.nested_tones(self.kept) if self.nested else self.band.kept_tones(self.kept, self.seed)
 
     def power(self, level: int) -> np.ndarray:
         """`(bins,)`: signal and noise, over noise, at a level from a frame's header."""
@@ -112,7 +114,7 @@ class Codec:
         return binascii.crc_hqx(len(body).to_bytes(4) + body, 0xFFFF).to_bytes(2)[: self.check_bytes]
 
     def encode(self, samples: np.ndarray) -> bytes:
-        values = self.band.to_tones(samples)[self.tones] * self._each(self.noise**-0.5)
+        values = self.band.to_tones(np.asarray(samples, np.complex64))[self.tones] * self._each(self.noise**-0.5)
         numbers = values.view(np.float32)
         heard = np.einsum("i,i->", numbers, numbers, dtype=float) - len(values)
         level = self.level_of(heard / (self.kept @ self.snr))

@@ -25,6 +25,11 @@ class Sender(NamedTuple):
     sections: Sections = ()
 
     @property
+    def kept(self) -> np.ndarray:
+        """`(bins,)`: the tones that it forwards."""
+        return self.band.kept_counts(self.allocation.share[0], nested=self.links.is_joint)
+
+    @property
     def whitening(self) -> np.ndarray:
         """`(tones,)`: the factor that gives each tone's noise a power of 1."""
         return self.band.per_tone(np.sqrt(self.links.noise[0].mean() / self.links.noise[0]))
@@ -32,7 +37,7 @@ class Sender(NamedTuple):
 
 class SiteCodec(Protocol):
     def encode(self, samples: np.ndarray) -> bytes:
-        """One fix's bytes, from `(samples,)` in time, complex64, scaled so that the mean noise power is 1."""
+        """One fix's bytes, from `(samples,)` in time, complex, scaled so that the mean noise power is 1."""
 
     def decode(self, frame: bytes) -> Decoded: ...
 

@@ -10,6 +10,7 @@ from cranpos.links.line_of_sight import LineOfSight, LineOfSightWithSidelobes
 from cranpos.links.multipath import Multipath
 from cranpos.links.signal_model import SignalModel
 from cranpos.links.unknown_waveform import UnknownWaveform
+from cranpos.locator.cross_correlation import CrossCorrelator
 from cranpos.locator.estimator import Estimator
 from cranpos.locator.matched_filter import MatchedFilter
 from cranpos.locator.robust import FirstPathEstimator
@@ -30,6 +31,7 @@ SIGNAL_MODELS: dict[type[SignalModel], Applies] = {
 ESTIMATORS: dict[type[Estimator], Applies] = {
     MatchedFilter: lambda scenario, environment: True,
     FirstPathEstimator: lambda scenario, environment: not environment.is_free_space,
+    CrossCorrelator: lambda scenario, environment: not scenario.signal.known,
 }
 QUANTIZERS = {  # By `fronthaul.quantizer`.
     "fixed": Quantizer(Codec, adaptive=False),

@@ -18,8 +18,17 @@ class Decoded(NamedTuple):
     """Unbiased estimates of some tones, and the variance of their error, both over the receiver's noise."""
 
     tones: np.ndarray | slice
-    values: np.ndarray
+    values: np.ndarray  # (tones,). For an unknown waveform it may be (blocks, tones).
     noise: np.ndarray | float
+    looks: float = 1.0  # The independent observations that each tone stands for.
+
+
+def _scrambled(numbers: np.ndarray) -> np.ndarray:
+    """A hash of whole numbers, by SplitMix64. Unlike a library's random numbers, it is the same in every version."""
+    mixed = (numbers.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        mixed = (mixed ^ mixed >> np.uint64(shift)) * np.uint64(factor)
+    return mixed
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +50,14 @@ class Band:
         """`(tones,)`, in single precision, from `(bins,)`."""
         return np.repeat(values.astype(np.float32), self.counts)
 
-    def kept_counts(self, share: np.ndarray) -> np.ndarray:
-        """`(bins,)`: the tones that a site forwards. Rounding errors are carried on, so the total is right."""
+    def kept_counts(self, share: np.ndarray, nested: bool = False) -> np.ndarray:
+        """`(bins,)`: the tones that a site forwards. Rounding errors are carried on, so the total is right.
+
+        `nested` shares are rounded with one dither for all sites instead, so that equal shares give equal tones.
+        """
+        if nested:
+            dither = (_scrambled(np.arange(self.bins)).argsort() + 0.5) / self.bins
+            return np.floor(share * self.counts + dither).astype(int).clip(0, self.counts)
         return np.diff(np.floor(np.cumsum(share * self.counts) + 0.5), prepend=0).astype(int).clip(0, self.counts)
 
     def kept_tones(self, kept: np.ndarray, seed: int) -> np.ndarray:
@@ -51,6 +66,14 @@ class Band:
         rank = np.arange(len(home)) - (np.cumsum(kept) - kept)[home]
         first, after = ((rank + n) * self.counts[home] // kept[home] for n in (0, 1))
         return (self.edges[home] + np.random.default_rng(seed).integers(first, after)).astype(np.int32)
+
+    def nested_tones(self, kept: np.ndarray) -> np.ndarray:
+        """The same, ascending, where all sites send the first tones of one aperiodic order of each bin."""
+        chosen = [np.empty(0, dtype=int)]
+        for home in np.flatnonzero(kept):
+            tones = np.arange(self.edges[home], self.edges[home + 1])
+            chosen.append(np.sort(tones[_scrambled(tones).argpartition(kept[home] - 1)[: kept[home]]]))
+        return np.concatenate(chosen).astype(np.int32)
 
     def to_tones(self, samples: np.ndarray) -> np.ndarray:
         """`(tones,)`, ascending in frequency and of the same mean power, from `(samples,)`."""

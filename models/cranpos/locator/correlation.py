@@ -26,6 +26,17 @@ def interpolator(fractions: np.ndarray) -> np.ndarray:
     return _LAGRANGE @ fractions ** np.arange(len(_TAPS))[:, None]
 
 
+def interpolated(values: np.ndarray, rows: np.ndarray, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """These `rows` of `values`, and their slopes, at `place`, `(..., rows)`, in steps of their grid."""
+    place = np.clip(place, -_TAPS[0], values.shape[1] - _TAPS[-1] - 1)
+    whole = place.astype(int)
+    coefficients = values[rows[:, None], neighbours(whole)] @ _LAGRANGE
+    value, slope, fraction = coefficients[..., -1], np.zeros(()), place - whole
+    for order in range(len(_TAPS) - 2, -1, -1):
+        value, slope = value * fraction + coefficients[..., order], slope * fraction + value
+    return value, slope
+
+
 class Correlator:
     """sum over tones of z exp(i k r), for ranges r in a window. The tones ascend, evenly spaced about 0 Hz.
 
@@ -97,12 +108,7 @@ class Correlations:
     def at(self, ranges_m: np.ndarray, sites: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For `(..., sites)` ranges: the log-likelihood, the step to the nearest peak, and that peak's precision."""
         sites = np.arange(len(self.values)) if sites is None else sites
-        place = np.clip((ranges_m - self.start_m) / self.step_m, -_TAPS[0], self.values.shape[1] - _TAPS[-1] - 1)
-        whole = place.astype(int)
-        coefficients = self.values[sites[:, None], neighbours(whole)] @ _LAGRANGE
-        value, slope, fraction = coefficients[..., -1], 0j, place - whole
-        for order in range(len(_TAPS) - 2, -1, -1):
-            value, slope = value * fraction + coefficients[..., order], slope * fraction + value
+        value, slope = interpolated(self.values, sites, (ranges_m - self.start_m) / self.step_m)
         per_hz = 2 * np.pi / SPEED_OF_LIGHT
         slope = slope / self.step_m - 1j * per_hz * self.mean_hz[sites] * value
         score = np.abs(value) ** 2

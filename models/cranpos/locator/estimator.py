@@ -19,7 +19,7 @@ class Estimator(ABC):
     """`match` takes one site's tones, and the other methods take what it gave for every site."""
 
     def __init__(self, layout: Layout, band: Band, training: np.ndarray, environment: Environment) -> None:
-        """`training`, `(tones,)`, is the transmitted signal, and `environment` the multipath to expect."""
+        """`training`, `(tones,)`, is the transmitted signal, or empty if unknown. `environment` is what to expect."""
         self.space, self.band, self.environment = Space(layout), band, environment
         self.reference, self.power = training.conj(), np.abs(training) ** 2
         self.lobe_m = SPEED_OF_LIGHT / band.bandwidth_hz  # The width of the correlation's main lobe.
@@ -33,7 +33,7 @@ class Estimator(ABC):
 
     def _filtered(self, decoded: Decoded, snr: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The matched filter's terms, `(samples,)`, and the energy that each forwarded tone has at a gain of 1."""
-        tones, values, noise = decoded
+        tones, values, noise = decoded[:3]
         shape = self.band.per_tone(np.sqrt(snr / snr.max()))[tones]
         weight = shape / noise
         filtered = np.zeros(self.band.samples, dtype=np.complex64)

@@ -2,10 +2,9 @@
 
 from collections.abc import Callable
 from itertools import product
+from typing import Protocol
 
 import numpy as np
-
-from cranpos.locator.space import Space
 
 Climb = Callable[[np.ndarray], tuple[np.ndarray, ...]]  # From states, `(states, 3)`, to nearby peaks and their scores.
 _HASH = np.random.default_rng(0).integers(2**62, size=64)
@@ -16,10 +15,23 @@ def firsts(keys: np.ndarray) -> np.ndarray:
     return np.sort(np.unique(keys.astype(np.int64) @ _HASH[: keys.shape[1]], return_index=True)[1])
 
 
+class Searched(Protocol):
+    """What the search needs of a `Space`."""
+
+    low: np.ndarray
+    high: np.ndarray
+    size: float
+    clock_m: float
+
+    def distances(self, centre: np.ndarray, half: float) -> tuple[np.ndarray, np.ndarray]: ...
+
+    def touches(self, centres: np.ndarray, half: float) -> np.ndarray: ...
+
+
 class Search:
     """`table`, `(sites, ranges)`, is the most that a site scores within half a step of each range."""
 
-    def __init__(self, space: Space, table: np.ndarray, start_m: float, step_m: float, finest_m: float) -> None:
+    def __init__(self, space: Searched, table: np.ndarray, start_m: float, step_m: float, finest_m: float) -> None:
         self.space, self.start_m, self.step_m, self.finest = space, start_m, step_m, min(finest_m, space.size / 32)
         # maxima[n, site, i] is the most over 2^n ranges from i.
         self.maxima = np.empty((table.shape[1].bit_length(), *table.shape), dtype=table.dtype)

@@ -17,7 +17,7 @@ from cranpos.progress import progress
 from cranpos.scenario.load import load_scenario
 from cranpos.simulation.chain import Setup
 from cranpos.simulation.forecast import _summary, _trial
-from cranpos.simulation.pooled import PooledChain
+from cranpos.simulation.pooled_pairs import pooled_chain
 from cranpos.simulation.records import Forecast
 
 _WORTHWHILE = 1 / 1.4  # A remedy must bring the worst errors down to this, which is beyond what chance does.
@@ -52,7 +52,7 @@ def _reaching(goal: np.ndarray, ours: Forecast, setup: Setup) -> Forecast | None
 
     The targets that `ours` missed most go first, so that a remedy which fails is soon known to.
     """
-    chain, most = PooledChain(setup), _tail(goal)
+    chain, most = pooled_chain(setup), _tail(goal)
     errors, bounds = np.full((2, len(goal)), np.finfo(float).tiny)  # A trial still to come can only add to the tail.
     with progress("Trials", len(goal)) as step:
         for number in np.argsort(-ours.errors_m[: len(goal)]).tolist():

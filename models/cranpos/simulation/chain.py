@@ -1,6 +1,6 @@
 """One trial of the whole chain: waveform, codec, bytes, position."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,14 +16,29 @@ from cranpos.design.kinds import ESTIMATORS, choose
 from cranpos.errors import InputError
 from cranpos.links.allocations import white
 from cranpos.links.band import Band, make_band
+from cranpos.links.curves import Curves
 from cranpos.links.radio import Grid, Sections, on_grid
 from cranpos.links.spectra import Allocation
 from cranpos.methods.sections import choose_sections
 from cranpos.scenario.environments import ORDINARY, Environment
 from cranpos.scenario.quantities import site_names
 from cranpos.simulation import waveforms
+from cranpos.simulation.practices import PRACTICES
 
-BASELINES = ("white", "even", "none", "bfp", "two-step")
+BASELINES = (*PRACTICES, "white", "even", "none", "bfp", "two-step")
+
+
+def unsuitable(design: Design) -> dict[str, str]:
+    """The baselines that make no sense for this design, each with the reason."""
+    if not design.scenario.signal.known:
+        return {
+            "two-step": "a site cannot time the arrival of an unknown waveform, so there is no two-step baseline",
+            "bfp": "an O-RAN radio is not modelled for an unknown waveform, so there is no bfp baseline",
+        }
+    found = {name: f"the {name} baseline is for an unknown waveform, with signal.known = false" for name in PRACTICES}
+    return found | (
+        {"white": 'a "bfp" radio sends whole blocks, so it has no white baseline'} if design.sections else {}
+    )
 
 
 @dataclass(frozen=True)
@@ -70,19 +85,24 @@ class Chain:
         self.band = band = make_band(on_grid(problem.scenario))
         self.layout, self.links = problem.active_layout, problem.links.rows(problem.active)
         self.snr = self.links.snr
-        self.allocations, self.codecs = zip(*map(self._scheme, setup.schemes), strict=True)
-        training = waveforms.training_signal(band, setup.seed)
-        self.sent = training * band.per_tone(np.sqrt(self.links.signal / self.links.signal.max()))
+        self.curves, self.codecs = zip(*map(self._scheme, setup.schemes), strict=True)
+        self.shape = band.per_tone(np.sqrt(self.links.signal / self.links.signal.max()))
+        known = problem.scenario.signal.known
+        training = waveforms.training_signal(band, setup.seed) if known else np.empty(0, np.complex64)
+        self.sent = training * self.shape if known else None
         kind = choose(ESTIMATORS, problem.scenario, setup.expected)
         self.estimator = kind(self.layout, band, training, setup.expected)
         windows = zip(*self.estimator.space.windows(), problem.capacity[problem.active], strict=True)
         self.reports = [ArrivalTime((low, high), capacity * band.samples) for low, high, capacity in windows]
         self.scale = np.sqrt(self.links.signal.max() / self.links.noise.mean(axis=1))
 
-    def _scheme(self, scheme: str) -> tuple[Allocation, list[SiteCodec]]:
-        """The allocation of all sites, for the bound; and the codec of each site that sends."""
+    def _scheme(self, scheme: str) -> tuple[Callable[[], Curves], list[SiteCodec]]:
+        """What gives the curves of all sites, for the bound; and the codec of each site that sends."""
         design, problem = self.setup.design, self.setup.design.problem
         allocation, codec, grid, sections = design.allocation, problem.quantizer.codec, problem.grid, design.sections
+        if scheme in PRACTICES:
+            practice = PRACTICES[scheme](problem, self.band)
+            return lambda: practice.curves, list(map(practice.codec, senders(design, self.band, allocation)))
         if scheme in ("none", "two-step"):
             allocation, codec = problem.links.unquantized(), Uncompressed
         elif scheme == "bfp":
@@ -93,7 +113,8 @@ class Chain:
         elif scheme == "even":
             sections = choose_sections(problem, "even")[0] if grid else ()
             allocation = grid.allocation(problem.links, sections) if grid else problem.even()
-        return allocation, list(map(codec, senders(design, self.band, allocation, grid, sections or ())))
+        codecs = list(map(codec, senders(design, self.band, allocation, grid, sections or ())))
+        return lambda: design.curves if scheme == "design" else problem.curves(allocation), codecs
 
     def trial(self, number: int, frames: list[bytes] | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The target, each scheme's estimate, `(schemes, 2)`, and its frames' sizes in bytes, `(schemes, sites)`."""
@@ -102,12 +123,13 @@ class Chain:
         clock_m = 0.8 * estimator.space.clock_m * random.uniform(-1, 1)
         late_m = clock_m + layout.sync_error_m * random.standard_normal(len(self.scale))
         target, links = setup.channels.scene(layout, number, random)
+        sent = waveforms.unknown_signal(self.band, random) * self.shape if self.sent is None else self.sent
         matches: list[list[Any]] = [[] for _ in setup.schemes]
         sizes = np.zeros((len(setup.schemes), len(links)))
         for site, (link, noise) in enumerate(zip(links, self.links.noise, strict=True)):  # Memory holds one signal.
             require_representable(link.amplitude * self.scale[site])
             response = link.response(self.band, self.scale[site], late_m[site])
-            samples = waveforms.received(self.band, self.sent, noise / noise.mean(), response, random)
+            samples = waveforms.received(self.band, sent, noise / noise.mean(), response, random)
             for row, codecs in enumerate(self.codecs):
                 frame = codecs[site].encode(samples)
                 sizes[row, site] = len(frame)

@@ -15,6 +15,7 @@ from cranpos.locator.ambiguity import OUTLIER
 from cranpos.progress import progress
 from cranpos.simulation.chain import Setup
 from cranpos.simulation.pooled import PooledChain, Scene
+from cranpos.simulation.pooled_pairs import pooled_chain
 from cranpos.simulation.records import Forecast
 
 PERCENTILES = (50, 80, 90, 95, 99)
@@ -23,14 +24,7 @@ _BATCH, _LEAST_TRIALS, _MOST_TRIALS = 20, 60, 400  # The least leaves six trials
 _SETTLED = 1.3  # An interval whose ends are within this factor needs no more trials.
 _FEW = 0.03  # A share of outliers: one in the least trials. If a tenth were wild, that would happen once in 70 runs.
 _CLIFF = 4.0  # One that stays wider than this allows no figure: either end is twice or half of its middle.
-_WORK = 4000  # In the units of `_work`, which are about a millisecond. It is about what a `solve` command takes.
-
-
-def _work(chain: PooledChain) -> float:
-    """Of one trial. It is counted and not timed, so that a forecast is the same on any machine."""
-    spreads = chain.band.bandwidth_hz * chain.setup.expected.delay_spread_ns * 1e-9
-    # The search; and for each site its transforms, and the factoring of a matrix with a row for each resolved path.
-    return 12 + chain.most_sites * (1 + chain.band.samples / 1000 + min(spreads / 7, 3) ** 2)
+_WORK = 4000  # In the units of `PooledChain.work`. It is about what a `solve` command takes.
 
 
 def _trial(chain: PooledChain, scene: Scene) -> tuple[float, float]:
@@ -63,7 +57,7 @@ def _summary(errors: np.ndarray, bounds: np.ndarray) -> Forecast:
 
 def forecasts(chain: PooledChain, most_trials: int | None = None) -> Iterator[Forecast]:
     """After each batch of trials, until the 90th percentile is settled or the work allowed is done."""
-    most = most_trials or int(np.clip(_WORK / _work(chain), _LEAST_TRIALS, _MOST_TRIALS))
+    most = most_trials or int(np.clip(_WORK / chain.work, _LEAST_TRIALS, _MOST_TRIALS))
     done: list[tuple[float, float]] = []
     with progress("Forecasting", most) as step:
         for number in range(most):
@@ -80,7 +74,7 @@ def forecasts(chain: PooledChain, most_trials: int | None = None) -> Iterator[Fo
 @lru_cache(maxsize=2)  # A summary, its warnings and a page all ask for the same one.
 def _forecast(setup: Setup) -> Forecast:
     try:
-        *_, found = forecasts(PooledChain(setup))
+        *_, found = forecasts(pooled_chain(setup))
     except InputError as error:  # What `simulate` refuses has no outcome to forecast.
         return Forecast.none(str(error).rstrip("."))
     return found

@@ -5,6 +5,7 @@ The quantizer is stood in for by Gaussian noise, of the power that the codec wou
 """
 
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -46,19 +47,23 @@ class _Site:
     """What one site forwards. Without a `quantized` signal it is every tone, as it was heard."""
 
     def __init__(self, sender: Sender, pooled: Band, codec: Codec | None, quantized: bool) -> None:
-        band, self.links, self.allocation = sender.band, sender.links, sender.allocation
+        self.sender, self.pooled, self.links, self.allocation = sender, pooled, sender.links, sender.allocation
         self.codec, self.quantized, self.snr = codec, quantized, sender.links.snr[0]
-        kept = band.kept_counts(self.allocation.share[0]) if quantized else band.counts
+        self._by_level: dict[int, np.ndarray] = {}
+
+    @cached_property
+    def _pools(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Those that hold a forwarded tone, how many each holds, and its bin."""
+        sender, band, pooled = self.sender, self.sender.band, self.pooled
+        kept = sender.kept if self.quantized else band.counts
         counts = np.repeat(kept / pooled.counts, pooled.counts)
         if kept.sum() < _CROWDED * pooled.samples:
             tones = band.kept_tones(kept, sender.number).astype(int)
             home = np.repeat(np.arange(band.bins), kept)
             pools = pooled.edges[home] + (tones - band.edges[home]) * pooled.counts[home] // band.counts[home]
             counts = np.bincount(pools, minlength=pooled.samples)
-        self.pools = np.flatnonzero(counts)
-        self.counts, self.bins = counts[self.pools], pooled.edges.searchsorted(self.pools, side="right") - 1
-        self.shape = np.sqrt(self.snr[self.bins])
-        self._by_level: dict[int, np.ndarray] = {}
+        pools = np.flatnonzero(counts)
+        return pools, counts[pools], pooled.edges.searchsorted(pools, side="right") - 1
 
     def noise(self, gain: float) -> np.ndarray:
         """`(bins,)`: the receiver's and the quantizer's noise over the former, where `gain` is heard."""
@@ -75,12 +80,14 @@ class _Site:
 
     def decoded(self, response: np.ndarray, random: np.random.Generator) -> Decoded:
         """From the channel's `response`, `(pools,)`, and for a training signal of 1 in every pool."""
-        energy = np.maximum(random.standard_gamma(self.counts), 1e-9)  # Of the Gaussian training signal.
-        values = response[self.pools] * self.shape
-        gain = energy @ np.abs(values) ** 2 / max(self.counts @ self.shape**2, 1e-300)
-        noise = np.minimum(self.noise(gain)[self.bins] / energy, 1e30)
+        pools, counts, bins = self._pools
+        shape = np.sqrt(self.snr[bins])
+        energy = np.maximum(random.standard_gamma(counts), 1e-9)  # Of the Gaussian training signal.
+        values = response[pools] * shape
+        gain = energy @ np.abs(values) ** 2 / max(counts @ shape**2, 1e-300)
+        noise = np.minimum(self.noise(gain)[bins] / energy, 1e30)
         values += complex_noise(random, len(values)) * np.sqrt(noise / 2)
-        return Decoded(self.pools, values.astype(np.complex64), noise.astype(np.float32))
+        return Decoded(pools, values.astype(np.complex64), noise.astype(np.float32))
 
 
 class PooledChain:
@@ -97,11 +104,22 @@ class PooledChain:
         near, far = self.space.windows()
         tail_m = _SPREADS * setup.expected.delay_spread_ns * 1e-9 * SPEED_OF_LIGHT
         lobes = (far.max() - near.min() + tail_m) / lobe_m + OVERSAMPLING
-        self.band = replace(band, samples=min(bins * int(np.ceil(_PERIODS * lobes / bins)), samples))
         self._senders = list(senders(design, band, design.allocation, problem.grid, design.sections or ()))
         self._sites: dict[int, _Site] = {}
         self.most_sites = min(len(near), _MOST_SITES)
+        self.band = self._pooled(band, min(bins * int(np.ceil(_PERIODS * lobes / bins)), samples))
         self._whole = self._estimator(np.arange(len(near))) if len(near) <= _MOST_SITES else None
+
+    def _pooled(self, band: Band, least: int) -> Band:
+        """The band of a trial. With `least` samples, it has no alias."""
+        return replace(band, samples=least)
+
+    @property
+    def work(self) -> float:
+        """Of one trial, in about milliseconds. It is counted and not timed, so a forecast is the same anywhere."""
+        spreads = self.band.bandwidth_hz * self.setup.expected.delay_spread_ns * 1e-9
+        # The search; and for each site its transforms, and the factoring of a matrix with a row for each resolved path.
+        return 12 + self.most_sites * (1 + self.band.samples / 1000 + min(spreads / 7, 3) ** 2)
 
     def _estimator(self, sites: np.ndarray) -> Estimator:
         kind = choose(ESTIMATORS, self.setup.design.scenario, self.setup.expected)

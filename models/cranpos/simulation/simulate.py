@@ -18,14 +18,15 @@ from cranpos.codec.uniform import entropy_library
 from cranpos.design.design import Design
 from cranpos.design.load import DesignLike, as_design
 from cranpos.errors import InputError, Interrupted, SolveError, require_choice, require_count, require_positive
-from cranpos.geometry.error import fisher
+from cranpos.geometry.error import fisher, fisher_at
 from cranpos.links.spectra import blocks
 from cranpos.locator.ambiguity import OUTLIER, outlier_risk
 from cranpos.output import PathLike, atomic
 from cranpos.progress import progress
-from cranpos.simulation.chain import BASELINES, Chain, Setup
+from cranpos.simulation.chain import BASELINES, Chain, Setup, unsuitable
 from cranpos.simulation.evaluate import as_points, in_metres
 from cranpos.simulation.forecast import forecast
+from cranpos.simulation.practices import PRACTICES
 from cranpos.simulation.records import Forecast, MeasuredRate, Simulation, Trials
 from cranpos.threads import on_one_thread
 from cranpos.workers import Lost, default_workers, run_jobs
@@ -48,17 +49,15 @@ def _run(setup: Setup, numbers: range) -> tuple[np.ndarray, ...]:
 def _bound_covariances(chain: Chain, scheme: str, targets: np.ndarray) -> np.ndarray:
     """`(trials, 2, 2)`, m^2"""
     design, layout = chain.setup.design, chain.layout
-    curves = (
-        design.curves
-        if scheme == "design"
-        else design.problem.curves(chain.allocations[chain.setup.schemes.index(scheme)])
-    )
-    rounding = np.array([report.variance_m2 for report in chain.reports]) * (scheme == "two-step")
+    curves = chain.curves[chain.setup.schemes.index(scheme)]()[design.problem.active]
+    rounding = np.array([report.variance_m2 for report in chain.reports])
     covariances = np.empty((len(targets), 2, 2))
     for block in blocks(len(targets), len(rounding)):
-        ex, ey, distance = layout.heard(targets[block])
-        weight = layout.weight(distance, curves[design.problem.active])
-        matrix = fisher(weight / (1 + weight * rounding), ex, ey, layout.unknown_clock)
+        matrix = fisher_at(layout, curves, targets[block])
+        if scheme == "two-step":
+            ex, ey, distance = layout.heard(targets[block])
+            weight = layout.weight(distance, curves)
+            matrix = fisher(weight / (1 + weight * rounding), ex, ey, layout.unknown_clock)
         axes = np.array([[np.cos(matrix.angle), -np.sin(matrix.angle)], [np.sin(matrix.angle), np.cos(matrix.angle)]])
         precision = np.maximum([matrix.major, matrix.minor], layout.region.length**-2 * bool(layout.sight))
         covariances[block] = np.einsum("iat,at,jat->tij", axes, 1 / precision, axes)
@@ -136,6 +135,17 @@ def _point(design: Design, at: Any) -> tuple[float, float] | None:
     return x, y
 
 
+def _baselines(design: Design, asked: tuple[str, ...] | None) -> tuple[str, ...]:
+    refused = unsuitable(design)
+    suitable = tuple(name for name in BASELINES if name not in refused)
+    if asked is None:
+        return tuple(name for name in suitable if name in PRACTICES)
+    for name in asked:
+        if name in refused:
+            raise InputError(f"{refused[name]}. Use {'even' if design.sections else ', '.join(suitable)}.")
+    return suitable if "all" in asked else asked
+
+
 def _replayed(design: Design, path: Any, drawn: Drawn) -> Replay:
     if not isinstance(path, str | OsPath):
         raise InputError(f"channels is the path of an .npz file, not {type(path).__name__}")
@@ -154,7 +164,7 @@ def simulate(
     *,
     channels: PathLike | None = None,
     pcap: PathLike | None = None,
-    baselines: Iterable[str] = (),
+    baselines: Iterable[str] | None = None,
     fading: bool = False,
     echoes: int = 0,
     echo_power_db: float = -10.0,
@@ -163,8 +173,8 @@ def simulate(
 ) -> Simulation:
     """Locate targets from real bytes: one `at` (x, y), those of a file of `channels`, or else some all over the region.
 
-    `baselines` are any of white, even, none, bfp and two-step. After Ctrl-C, the KeyboardInterrupt has the
-    results of the trials so far in `kept`.
+    `baselines` are any of white, even, none, bfp and two-step. An unknown waveform has burst and slice, by default,
+    in place of the last two. After Ctrl-C, the KeyboardInterrupt has the results of the trials so far in `kept`.
     """
     workers = default_workers() if workers is None else workers
     require_count("trials", 1 if trials is None else trials, 1, limits.TRIALS)
@@ -174,21 +184,19 @@ def simulate(
     require_positive("echo_delay_ns", echo_delay_ns)
     if not (isinstance(echo_power_db, int | float) and -100 <= echo_power_db <= 20):
         raise InputError(f"echo_power_db is {echo_power_db!r}, but must be from -100 to 20")
-    baselines = tuple(dict.fromkeys([baselines] if isinstance(baselines, str) else baselines or ()))
-    for name in baselines:
+    asked = tuple(dict.fromkeys([baselines] if isinstance(baselines, str) else baselines or ()))
+    for name in asked:
         require_choice("baseline", name, (*BASELINES, "all"))
     design = as_design(design)
     point = _point(design, at)
     drawn = Drawn(design.problem.links.environment, point, bool(fading), echoes, echo_power_db, echo_delay_ns)
     replay = None if channels is None else _replayed(design, channels, drawn)
     trials = trials or (len(replay.targets_m) if replay else _TRIALS)
-    if design.sections and "white" in baselines:
-        raise InputError('a "bfp" radio sends whole blocks, so it has no white baseline. Use even.')
     if pcap is not None and not design.sections:
         raise InputError('pcap saves O-RAN packets, and this design has none. Solve with fronthaul.quantizer = "bfp".')
     if not design.sections:
         entropy_library()
-    schemes = ("design", *(BASELINES[bool(design.sections) :] if "all" in baselines else baselines))
+    schemes = ("design", *_baselines(design, None if baselines is None else asked))
     chain = Chain(Setup(design, replay or drawn, schemes, seed))
     if pcap is not None:
         frames: list[bytes] = []

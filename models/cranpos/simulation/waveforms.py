@@ -1,4 +1,4 @@
-"""The training signal, and what a site hears of it. The signal is periodic, as with a cyclic prefix."""
+"""The transmitted signal, and what a site hears of it. The signal is periodic, as with a cyclic prefix."""
 
 import numpy as np
 
@@ -15,6 +15,11 @@ def training_signal(band: Band, seed: int) -> np.ndarray:
     tones = complex_noise(np.random.default_rng([seed, 0]), band.samples)
     energy = np.add.reduceat(np.abs(tones) ** 2, band.edges[:-1], dtype=float)
     return tones * band.per_tone(np.sqrt(band.counts / energy))
+
+
+def unknown_signal(band: Band, random: np.random.Generator) -> np.ndarray:
+    """`(tones,)`: Gaussian, with a power of 1 only on average."""
+    return complex_noise(random, band.samples) * np.float32(0.5**0.5)
 
 
 def received(
