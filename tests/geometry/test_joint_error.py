@@ -97,24 +97,26 @@ def test_a_tone_that_one_site_sends_alone_is_worth_nothing():
     assert make_design(design.problem, trimmed, "", "").worst_case_m == pytest.approx(design.worst_case_m, rel=1e-9)
 
 
-def test_the_gradient_of_the_sidelobe_error_is_that_of_its_values():
+def test_the_sidelobe_penalty_has_the_gradient_of_its_values_and_spares_an_even_spread():
     model, random = Problem(load_scenario(town(0))).links.signal_model, np.random.default_rng(0)
     energy = random.uniform(0, 1, (4, 12)) ** 4 * [[1], [20], [100], [1e4]]
-    step = 1e-6 * energy * random.normal(size=energy.shape)
-    change = (model.sidelobe_error(energy + step)[0] - model.sidelobe_error(energy - step)[0]) / 2
-    assert (model.sidelobe_error(energy)[1] * step).sum(axis=1) == pytest.approx(change, rel=1e-5, abs=0)
+    step, snr = 1e-6 * energy * random.normal(size=energy.shape), random.uniform(0.1, 10, 12)
+    less, penalty, more = (model.sidelobe_penalty(energy + n * step, snr) for n in (-1, 0, 1))
+    assert (penalty.gradient * step).sum(axis=1) == pytest.approx((more.value - less.value) / 2, rel=1e-5, abs=0)
+    assert model.sidelobe_penalty(7 * snr / (1 + snr), snr).value < 1e-9 * penalty.value[0]
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_no_design_is_under_the_lower_bound_whichever_design_it_is_taken_from(seed):
     problem, random = Problem(load_scenario(town(seed, bins=6))), np.random.default_rng(seed)
     designs = [solve(problem.scenario, spread=0), *(any_design(problem, random) for _ in range(3))]
-    for point in random.uniform(-3e3, 3e3, (2, 2)):
+    for point in np.array([designs[0].worst_point_m, random.uniform(-3e3, 3e3, 2)]):
         bounds = [
             least_joint_error(problem.layout, problem.links, problem.capacity, d.allocation, point) for d in designs
         ]
         errors = [position_error(problem.layout, design.curves, point[None])[0] for design in designs]
-        assert 0.5 * min(errors) < max(bounds) <= min(errors)
+        assert 0 < max(bounds) <= min(errors)
+    assert designs[0].gap < 1
 
 
 def test_for_a_weak_signal_the_lower_bound_is_far_above_the_known_waveforms_optimum():

@@ -9,6 +9,7 @@ from cranpos.links.envelope import entry_precision, nats_at, precision_for
 
 _DROPPED = 1e-5  # Of the share that an even design has. The m of a cell with less says nothing.
 _EVEN = 0.5  # The part of each link that a cold start spreads over all cells, to be well inside their bounds.
+_INSIDE = 0.9  # Of each share, for such a start that must stay close to an iterate.
 
 
 class Interior:
@@ -27,6 +28,8 @@ class Interior:
     def near(self, cells: Cells) -> Cells:
         """A point well inside the bounds, that spends about as much on each cell."""
         (share, m, n), limits, scaling = cells, self.limits, self.limits.scaling
+        if scaling.joint:
+            return self._beside_the_anchor()
         spent = share * nats_at(scaling.load, m, n)
         spent *= np.minimum(self._nats / np.maximum(scaling.per_site(spent), 1e-300), 1)[scaling.site]
         spent = (1 - _EVEN) * spent + _EVEN * self.even_nats
@@ -36,6 +39,14 @@ class Interior:
         n = np.maximum(1 - m, LEAST_START_N)
         share = spent / np.maximum(nats_at(scaling.load, m, n), 1e-300)
         return Cells(np.clip(share, limits.least_share, limits.most_share), m, n)
+
+    def _beside_the_anchor(self) -> Cells:
+        """For an unknown waveform, whose frozen error holds only near its design."""
+        limits, near = self.limits, frozen_of(self.limits.model).near
+        share = _INSIDE * (_INSIDE * near.share + (1 - _INSIDE) * near.share.mean(axis=1, keepdims=True))
+        m = np.clip(near.m.ravel(), limits.least_m, limits.most_m)
+        n = np.where(m == near.m.ravel(), near.n.ravel(), 1 - m)
+        return Cells(np.clip(share.ravel(), limits.least_share, limits.most_share), m, np.maximum(n, LEAST_START_N))
 
     def tangent_point(self, cells: Cells, first: bool) -> np.ndarray:
         """The m of `cells`, or the entry precision where that is more. The rate for what is kept is then no higher.

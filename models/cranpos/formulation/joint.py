@@ -20,11 +20,14 @@ from cranpos.formulation.joint_tangent import Anchor, Plane, known_precision, pl
 from cranpos.formulation.scaling import Scaling, scaling_of
 from cranpos.geometry.joint_error import joint_error
 from cranpos.geometry.layout import Layout
+from cranpos.links.unknown_waveform import SLACK
 
 JOINT_ROWS = ("nested", "step_definition", "fisher_definition", "precision_definition")
-_OF_CELLS = ("anchor_kept", "anchor_m", "kept_metric", "m_metric", "m_slack")
+_OF_CELLS = ("anchor_kept", "anchor_m", "kept_metric", "m_metric", "m_slack", "gap_metric", "gap_slack", "pattern")
 _OF_POINTS = ("weight", "variance", "by_kept", "by_share", "by_common", "constant", "step_price")
 _LEAST_SATURATION = 0.1  # Every cell's precision is held this firmly, since a tangent misses the end at m = 0.
+_FIRMER = 3  # For a unit of damping.
+_TOGETHER = 0.02  # A bin's shares meet no kink if they all grow in proportion, so such a move is damped this much less.
 _SLACK = 1e-3  # Of a cell's kept part and of the mean. It keeps a quotient finite in a bin that is dropped.
 _ENDLESS = 1e30  # In error_unit, the error at a point that the design cannot locate.
 
@@ -66,15 +69,15 @@ def nested(model: Any, j: int, k: int) -> Any:
 
 def step_definition(model: Any, j: int) -> Any:
     """How far a site has moved from the frozen design: in what it keeps of each bin, and in its precision there."""
-    moved = (model.kept_metric[j, k] * (model.kept[j, k] - model.anchor_kept[j, k]) ** 2 for k in model.bins)
-    changed = (
-        model.m_metric[j, k]
-        * (model.kept[j, k] - model.anchor_m[j, k] * model.share[j, k]) ** 2
-        / (model.kept[j, k] + model.m_slack[j, k])
-        for k in model.bins
-    )
-    held = (1 + model.damping / _LEAST_SATURATION / 3) * (pyo.quicksum(changed) - model.step_at_anchor[j])
-    return model.damping * pyo.quicksum(moved) + held <= model.step[j]
+    moves, gaps, precisions = [], [], []
+    for k in model.bins:
+        kept, moved = model.kept[j, k], model.kept[j, k] - model.anchor_kept[j, k]
+        together, finer = model.pattern[j, k] * model.shift[k], kept - model.anchor_m[j, k] * model.share[j, k]
+        moves.append(model.kept_metric[j, k] * ((moved - together) ** 2 + _TOGETHER * together**2))
+        gaps.append(model.gap_metric[j, k] * moved**2 / (kept + model.gap_slack[j, k]))
+        precisions.append(model.m_metric[j, k] * finer**2 / (kept + model.m_slack[j, k]))
+    held = (1 + model.damping * _FIRMER) * (pyo.quicksum(precisions) - model.step_at_anchor[j])
+    return model.damping * pyo.quicksum(moves) + pyo.quicksum(gaps) + held <= model.step[j]
 
 
 def add_joint(model: Any) -> None:
@@ -88,6 +91,7 @@ def add_joint(model: Any) -> None:
     model.margin = pyo.Param(initialize=1.0, mutable=True, doc="the part of each precision that is counted on")
     # The upper bound leaves room inside it where a share is 1.
     model.common = pyo.Var(model.bins, bounds=(0, 2), doc="the part of the bin that any site forwards")
+    model.shift = pyo.Var(model.bins, doc="how far a bin's shares have moved in proportion, in the mean share")
     model.step = pyo.Var(model.sites, doc="the proximal term")
     model.fisher = pyo.Var(pyo.Any, dense=False, doc="by point: the sums that Q is made of")
     model.precision = pyo.Var(pyo.Any, dense=False, bounds=(0, None), doc="by point: 1 / CRB, in 1 / error_unit")
@@ -190,10 +194,15 @@ def _freeze_points(model: Any) -> None:
         (pull * near.kept).sum(axis=1, keepdims=True) + 1e-300
     )
     slack = _SLACK * (near.kept + near.kept.mean(axis=1, keepdims=True))
+    gap_metric = np.tensordot(counts, plane.by_gap, 1) / ((pull * near.kept).sum(axis=1, keepdims=True) + 1e-300)
+    gap_slack = np.broadcast_to(SLACK * near.kept.mean(axis=1, keepdims=True), slack.shape)
+    pattern = near.kept * near.share.max(axis=0).mean() / near.share.max(axis=0)
     worth = np.tensordot(counts, plane.energy, 1) + 1e-300
     worth /= (worth * near.kept).sum(axis=1, keepdims=True)
     kept_metric = worth**2 / (worth * near.kept + 1 / len(bins))
-    for name, array in zip(_OF_CELLS, (anchor.kept, near.m, kept_metric, m_metric, slack), strict=True):
+    for name, array in zip(
+        _OF_CELLS, (anchor.kept, near.m, kept_metric, m_metric, slack, gap_metric, gap_slack, pattern), strict=True
+    ):
         set_frozen(model, name, list(model.cells), array.ravel())
     at_anchor = m_metric * (anchor.kept - near.m * anchor.share) ** 2 / (anchor.kept + slack)
     set_frozen(model, "step_at_anchor", sites, at_anchor.sum(axis=1))
@@ -213,6 +222,8 @@ def settle_points(model: Any) -> None:
     share, m = np.clip(share, 0, 1), np.maximum(m, 0)
     for variable, value in zip(model.common.values(), share.max(axis=0).tolist(), strict=True):
         _set(variable, value)
+    for variable in model.shift.values():
+        _set(variable, 0.0)
     moved = not (np.array_equal(share, frozen.anchor.share) and np.array_equal(m, frozen.anchor.m))
     for j, variable in model.step.items():
         _set(variable, pyo.value(model.step_definition[j].expr.args[0]) if moved else 0.0)

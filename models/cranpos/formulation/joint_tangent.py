@@ -52,6 +52,7 @@ class Plane(NamedTuple):
     constant: np.ndarray  # (points,)
     pull: np.ndarray  # (points, sites, bins): the whole slope in what is kept, with the share held
     energy: np.ndarray  # (points, sites, bins): a bin's part of the site's energy, for a unit that is kept
+    by_gap: np.ndarray  # (points, sites, bins): the part of `pull` from the sidelobe penalty's reciprocals
     saturation: np.ndarray  # (points, sites, bins): `pull`, times how far a finer quantizer has ceased to help
 
 
@@ -129,6 +130,7 @@ def _plane(scaling: Scaling, anchor: Anchor, near: Anchor, points: np.ndarray, g
     by_kept = pull - (known_precision(layout, points, ranging, found.variance)[1] * weight)[..., None] * gradient
 
     part = (energy / np.maximum(energy.sum(axis=1, keepdims=True), 1e-300)).swapaxes(1, 2) / near.kept
+    by_gap = (found.by_gap * energy).swapaxes(1, 2) / near.kept
     precision = 1 / joint_error(layout, links, anchor.allocation, points, guard).squared
     constant = (
         precision - known_precision(layout, points, weight * information_of(scaling, anchor.kept)[0], found.variance)[0]
@@ -136,7 +138,9 @@ def _plane(scaling: Scaling, anchor: Anchor, near: Anchor, points: np.ndarray, g
     constant += by_common @ anchor.share.max(axis=0) - (by_kept * anchor.kept + by_share * anchor.share).sum(
         axis=(1, 2)
     )
-    return Plane(precision, weight, found.variance, by_kept, by_share, by_common, constant, pull, part, saturation)
+    return Plane(
+        precision, weight, found.variance, by_kept, by_share, by_common, constant, pull, part, by_gap, saturation
+    )
 
 
 def plane_at(scaling: Scaling, anchor: Anchor, near: Anchor, points: np.ndarray, guard: bool) -> Plane:

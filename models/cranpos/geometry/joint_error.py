@@ -22,8 +22,9 @@ class JointError(NamedTuple):
     phase: np.ndarray  # (points, 2, bins, sites): the change in each phase, for each axis of the error ellipse
     timing: np.ndarray  # (points,), 1/m^2: the part of the precision that timing errors give, and tones do not
     energy: np.ndarray  # (points, bins, sites): half of each site's information about its phase against all others
-    variance: np.ndarray  # (points, sites), m^2: of each site's range, from timing error and sidelobes
-    by_energy: np.ndarray  # (points, bins, sites), 1/m^2: the derivative by `energy`, through the sidelobes
+    variance: np.ndarray  # (points, sites), m^2: of each site's range, from timing error and the sidelobe penalty
+    by_energy: np.ndarray  # (points, bins, sites), 1/m^2: the derivative by `energy`, through the sidelobe penalty
+    by_gap: np.ndarray  # the part of that from each bin's own term
 
     @property
     def by_pair(self) -> np.ndarray:
@@ -40,11 +41,13 @@ def _joint_error(layout: Layout, links: Links, allocation: Allocation, points: n
     snr = tone_snr(links, allocation.log_noise_ratio, layout.gain(distance))
     pairs = pair_information(links, Layers.of(allocation.share), snr)
     ranges, energy = ranges_from(links, pairs), pairs.sum(axis=-1) / 2
-    variance, slope = np.full(ex.shape, layout.sync_error_m**2), np.zeros(energy.shape)
+    variance, slopes = np.full(ex.shape, layout.sync_error_m**2), np.zeros((2, *energy.shape))
     if guard:
         assert isinstance(links.signal_model, UnknownWaveform)
-        sidelobes, slope = links.signal_model.sidelobe_error(energy.swapaxes(1, 2))
-        variance, slope = variance + sidelobes, slope.swapaxes(1, 2)
+        heard = layout.gain(distance)[..., None] * links.snr
+        total = heard.sum(axis=1, keepdims=True)
+        penalty = links.signal_model.sidelobe_penalty(energy.swapaxes(1, 2), heard * (total - heard) / (1 + total))
+        variance, slopes = variance + penalty.value, np.array([-penalty.gradient, penalty.fall]).swapaxes(2, 3)
     unexplained = attenuation(ranges.information, variance)
     matrix = diagonalized(ranges.information @ unexplained, *centred_directions(ranges.information, ex, ey))
     total = np.maximum(matrix.major + matrix.minor, 1e-300)[:, None, None]
@@ -54,13 +57,13 @@ def _joint_error(layout: Layout, links: Links, allocation: Allocation, points: n
     phase += (ranges.phase @ moved).swapaxes(1, 2)[:, :, None]
     by_variance = ((ranges.information @ moved) ** 2).sum(axis=2)
     timing = (by_variance * variance).sum(axis=1)
-    return JointError(matrix.squared_error(), phase, timing, energy, variance, -by_variance[:, None] * slope)
+    return JointError(matrix.squared_error(), phase, timing, energy, variance, *by_variance[:, None] * slopes)
 
 
 def joint_error(
     layout: Layout, links: Links, allocation: Allocation, points: np.ndarray, guard: bool = False
 ) -> JointError:
-    """At `points`, `(points, 2)`, m. With `guard`, sidelobes add to each site's timing error."""
+    """At `points`, `(points, 2)`, m. With `guard`, the sidelobe penalty adds to each site's timing error."""
     chunks = blocks(len(points), allocation.share.size * len(layout.sites) // 4)
     parts = [_joint_error(layout, links, allocation, points[chunk], guard) for chunk in chunks]
     return JointError(*map(np.concatenate, zip(*parts, strict=True)))

@@ -3,15 +3,22 @@
 One site alone then tells nothing, so the bound is in joint.py. Here is what can still be said of one site.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from cranpos.links.line_of_sight import LineOfSight
 
-# A site's sidelobes are judged at half of its energy, to allow for a fade, and within these limits. Under the first,
-# outliers are everywhere whatever the spectrum. The second stands for receivers and paths that bend the phase across
-# the band, which lifts sidelobes at any SNR.
-_FADE, _LEAST_ENERGY, _MOST_ENERGY = 0.5, 20.0, 60.0
-_WEIGHT = 0.25  # Of a site's outlier against its variance. The other sites overrule most outliers.
+# At this weight about half of a site's energy goes to the band's edges, and its sidelobes are about 0.65 of the main
+# lobe. It does not fall at a high SNR, since receivers and paths that bend the phase lift sidelobes at any SNR.
+_WEIGHT = 0.15
+SLACK = 0.03  # Of its energy in an even spread. It is added to each bin's, so that an empty bin has a finite cost.
+
+
+class Penalty(NamedTuple):
+    value: np.ndarray  # (...), m^2
+    gradient: np.ndarray  # (..., bins), in the energy
+    fall: np.ndarray  # (..., bins): minus the gradient of each bin's own term, which goes as 1 / its energy
 
 
 class UnknownWaveform(LineOfSight):
@@ -19,22 +26,19 @@ class UnknownWaveform(LineOfSight):
 
     is_joint = True
 
-    def sidelobe_error(self, energy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The squared error in range from sidelobes, `(...)`, m^2, and its gradient in `energy`, `(..., bins)`.
+    def sidelobe_penalty(self, energy: np.ndarray, snr: np.ndarray) -> Penalty:
+        """A variance to add to a site's range, for the gaps in its spectrum. It is 0 for an even spread.
 
-        It is the Ziv-Zakai integral beyond the main lobe, with Chernoff's bound for the chance that a sidelobe wins.
-        Where the energy is judged as more or less than it is, the error keeps its ratio to the CRB.
+        Sidelobes are low for a correlator that weighs the whole band evenly. The penalty is in proportion to the noise
+        of that correlator, over what it would be with the same energy spread evenly. `energy` and `snr`, the tones'
+        own before compression, are `(..., bins)`. A bin that is under the noise counts for less.
         """
-        total = np.maximum(energy.sum(axis=-1, keepdims=True), 1e-30)
-        raised = np.hypot(_FADE * total, _LEAST_ENERGY)
-        judged = (raised**-2 + _MOST_ENERGY**-2) ** -0.5
-        growth = (judged / raised) ** 2 * (_FADE * total / raised) ** 2  # Of `judged`, on logarithmic axes.
-        shape, cosine, sine = energy / total, self._lagged.real.copy(), self._lagged.imag.copy()
-        real, imaginary = shape @ cosine.T, shape @ sine.T
-        height = np.maximum(np.hypot(real, imaginary), 1e-100)  # (..., lags), of the main lobe's
-        terms = _WEIGHT * self._lags_m * np.gradient(self._lags_m) * np.exp(-judged * (1 - height) / 2) / 2
-        terms *= judged / total
-        error, rise = terms.sum(axis=-1, keepdims=True), terms * judged / 2  # The second is its slope in `height`.
-        by_shape = (rise * real / height) @ cosine + (rise * imaginary / height) @ sine
-        by_total = (growth - 1) * error - (rise * (height + growth * (1 - height))).sum(axis=-1, keepdims=True)
-        return error[..., 0], (by_shape + by_total) / total
+        even = snr / (1 + snr) + 1e-100
+        even /= even.sum(axis=-1, keepdims=True)
+        spread = (even * (self.wavenumber - (even @ self.wavenumber)[..., None]) ** 2).sum(axis=-1, keepdims=True)
+        scale, total = _WEIGHT / (4 * spread), np.maximum(energy.sum(axis=-1, keepdims=True), 1e-30)
+        ratio = even / (energy + SLACK * even * total)
+        fall, least = scale * ratio**2, scale / (1 + SLACK) / total
+        value = scale * (even * ratio).sum(axis=-1, keepdims=True) - least
+        gradient = least / total - fall - SLACK * (even * fall).sum(axis=-1, keepdims=True)
+        return Penalty(np.maximum(value[..., 0], 0), gradient, fall)

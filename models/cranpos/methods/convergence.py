@@ -10,7 +10,7 @@ STALL = 1e-6  # A relative gain in a round, a hundredth of the gap that counts a
 # Frozen curves are good to about 3e-4, so a smaller gain means nothing. A frozen filter nears its optimum ever more
 # slowly, and rounding to whole tones then costs more than is left.
 _CURVE_STALL, _FILTER_STALL = 1e-4, 1e-3
-_PROMISE = 2e-3  # For an unknown waveform: the least relative gain that a round's own model must promise.
+_PROMISE = 4e-3  # For an unknown waveform: the least relative gain that a round's own model must promise.
 _PATIENCE = 4  # Feasible rounds without a gain. Fewer would stop before the damping of the filter has acted.
 
 

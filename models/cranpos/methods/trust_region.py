@@ -6,7 +6,7 @@ falls after a round that gains what it promised, and rises after one that does n
 
 from cranpos.methods.iterates import Iterate
 
-_FIRST, _LEAST = 0.1, 1e-3  # Weights. At 1, a round moves each bin's tones by about half of their number.
+_FIRST, _LEAST = 0.4, 1e-3  # Weights. At 1, a round moves each bin's tones by about half of their number.
 _KEPT, _BROKEN = 0.6, 0.25  # Of the gain that was promised.
 
 

@@ -25,7 +25,7 @@ _IPOPT_WARM = {
     "max_iter": 300,  # It is stuck at a bound by then, and a cold start takes fewer.
 }
 # For a round that is only a step of an outer loop, and whose optimum can lie far from the last one's.
-_IPOPT_ROUGH = {"tol": 1e-6}
+_IPOPT_ROUGH = {"tol": 1e-6, "bound_push": 1e-6, "mu_init": 1e-3}
 _IPOPT_ROUGH_WARM = {
     "warm_start_bound_push": 1e-5,
     "warm_start_slack_bound_push": 1e-5,
