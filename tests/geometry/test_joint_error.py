@@ -110,12 +110,12 @@ def test_the_sidelobe_penalty_has_the_gradient_of_its_values_and_spares_an_even_
 def test_no_design_is_under_the_lower_bound_whichever_design_it_is_taken_from(seed):
     problem, random = Problem(load_scenario(town(seed, bins=6))), np.random.default_rng(seed)
     designs = [solve(problem.scenario, spread=0), *(any_design(problem, random) for _ in range(3))]
-    for point in np.array([designs[0].worst_point_m, random.uniform(-3e3, 3e3, 2)]):
+    points = np.vstack([designs[0].worst_point_m, random.uniform(-3e3, 3e3, (2, 2))])
+    for some in (points, points[:1], points[1:]):
         bounds = [
-            least_joint_error(problem.layout, problem.links, problem.capacity, d.allocation, point) for d in designs
+            least_joint_error(problem.layout, problem.links, problem.capacity, d.allocation, some) for d in designs
         ]
-        errors = [position_error(problem.layout, design.curves, point[None])[0] for design in designs]
-        assert 0 < max(bounds) <= min(errors)
+        assert 0 < max(bounds) <= min(position_error(problem.layout, design.curves, some).max() for design in designs)
     assert designs[0].gap < 1
 
 

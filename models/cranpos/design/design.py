@@ -221,8 +221,8 @@ class Design(Tabular):
         problem = self.problem
         capacity = problem.capacity * problem.rate_scale
         if problem.links.is_joint:
-            points = hardest_points(problem.layout, self.curves, self.proof.hot_points)[:3]
-            return max(least_joint_error(problem.layout, problem.links, capacity, self.allocation, p) for p in points)
+            points = hardest_points(problem.layout, self.curves, self.proof.hot_points)[:4]
+            return least_joint_error(problem.layout, problem.links, capacity, self.allocation, points)
         points = hardest_points(problem.layout, problem.best_curves, self.proof.hot_points)
         sidelobes = problem.operating.cost(problem.at_operating_gain(self.allocation)).sidelobes
         known = (problem.layout, problem.operating, capacity, sidelobes)

@@ -70,9 +70,11 @@ def refuse_lost_edits(model: Any) -> None:
     for name, values in model._frozen_values.items():
         for key, value in model.component(name).extract_values().items():
             if value != values.get(key):
+                index = "" if key is None else f"[{','.join(map(str, key if isinstance(key, tuple) else [key]))}]"
+                other = "" if scaling_of(model).joint else ", or information_definition"
                 raise InputError(
-                    f"{model.component(name)[key].name} was changed, but solve sets it from the design in every "
-                    "round. Change the scenario's channel instead, or information_definition."
+                    f"{model.component(name).name}{index} was changed, but solve sets it from the design in every "
+                    f"round. Change the scenario's channel instead{other}."
                 )
 
 

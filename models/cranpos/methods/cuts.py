@@ -126,7 +126,8 @@ class Cuts:
             np.put_along_axis(gains, covered.active[circles.site], covered.layout.gain(circles.farthest), axis=1)
         if allocation is None:
             return precision, intercept, gradient * scaling.information_unit, self.columns["information"]
-        return precision, *self._in_cells(allocation, intercept, gradient / np.maximum(curves.at(gains), 1e-300), gains)
+        worth = gradient * curves.level / np.maximum(curves.at(gains), 1e-300)
+        return precision, *self._in_cells(allocation, intercept, worth, gains)
 
     def _in_cells(
         self, allocation: Allocation, intercept: np.ndarray, worth: np.ndarray, gains: np.ndarray
