@@ -25,15 +25,16 @@ def _resampled(errors: np.ndarray) -> np.ndarray:
     return np.percentile(errors[np.random.default_rng(0).integers(len(errors), size=(_RESAMPLES, len(errors)))], 90, 1)
 
 
-def study(number: int, seed: int, method: str, trials: int) -> Row:
+def study(number: int, seed: int, method: str, trials: int, known: bool = True) -> Row:
     """One network's forecast and outcomes: 90th percentiles, in metres."""
-    kind, scenario = network(seed, number)
+    kind, scenario = network(seed, number, known)
     signal, fronthaul = scenario["signal"], scenario["fronthaul"]
     row: Row = {
         "number": number,
         "kind": kind,
         "sites": len(scenario["sites"]["positions_m"]),
         "environment": scenario["channel"].get("environment"),
+        "known": known,
         "walls": "obstacles" in scenario,
         "quantizer": fronthaul["quantizer"],
         "bytes": int(fronthaul["capacity_bps_hz"] * signal["bandwidth_hz"] * signal["duration_s"] / 8),
@@ -58,9 +59,8 @@ def study(number: int, seed: int, method: str, trials: int) -> Row:
     }
 
 
-def rows(count: int, seed: int, method: str, trials: int, workers: int, cache: Path | None) -> Iterator[Row]:
-    """Those in `cache` are not worked out again, and new ones are added to it."""
-    settings: Row = {"seed": seed, "method": method, "trials": trials}
+def rows(count: int, settings: Row, workers: int, cache: Path | None) -> Iterator[Row]:
+    """`settings` are for `study`. Those in `cache` are not worked out again, and new ones are added to it."""
     lines = map(json.loads, cache.read_text().splitlines() if cache and cache.exists() else ())
     known = {row["number"]: row for row in lines if row["settings"] == settings and row["number"] < count}
     yield from known.values()
@@ -79,7 +79,7 @@ def miss(row: Row) -> float:
 
 
 def is_papers_setting(row: Row) -> bool:
-    return row["quantizer"] == "fixed" and row["environment"] is None
+    return row["known"] and row["quantizer"] == "fixed" and row["environment"] is None
 
 
 def described(row: Row) -> str:
@@ -138,11 +138,13 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--method", default="dc")
     parser.add_argument("--trials", type=int, default=200)
+    parser.add_argument("--unknown", action="store_true", help="the same networks, with an unknown waveform")
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--cache", type=Path, help="a file of rows, to resume from. Delete it when the code changes")
     parser.add_argument("--plot", type=Path)
     given, found = parser.parse_args(), []
-    for row in rows(given.networks, given.seed, given.method, given.trials, given.workers, given.cache):
+    settings = {"seed": given.seed, "method": given.method, "trials": given.trials, "known": not given.unknown}
+    for row in rows(given.networks, settings, given.workers, given.cache):
         print(described(row), flush=True)
         found.append(row)
     print(summary(found))

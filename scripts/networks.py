@@ -45,6 +45,7 @@ RADIOS = {
     "NB-IoT": Radio(("town", "county"), 800e6, (180e3,), (14, 23), (0.01, 0.1), (20, 100)),
 }
 _BYTES_A_FIX = (8, 4000)  # From the least frame that the codec can write.
+_BYTES_A_FIX_UNKNOWN = (40, 4000)  # A cross-correlation needs some tens of tones.
 _MULTIPATH, _ADAPTIVE, _UNKNOWN_CLOCK = 0.7, 0.7, 0.75  # Shares of the networks.
 
 
@@ -73,8 +74,11 @@ def _walls(random: np.random.Generator, size: np.ndarray) -> list[dict[str, Any]
     return shapes
 
 
-def network(seed: int, number: int) -> tuple[str, dict[str, Any]]:
-    """The kind of radio, and a scenario. The kinds take turns, and each network depends only on these two numbers."""
+def network(seed: int, number: int, known: bool = True) -> tuple[str, dict[str, Any]]:
+    """The kind of radio, and a scenario. The kinds take turns, and each network depends only on these two numbers.
+
+    Without a `known` waveform it is the same network, with links that carry a monitoring receiver's samples.
+    """
     random, kind = np.random.default_rng([seed, number]), list(RADIOS)[number % len(RADIOS)]
     radio = RADIOS[kind]
     place = PLACES[random.choice(radio.places)]
@@ -83,7 +87,7 @@ def network(seed: int, number: int) -> tuple[str, dict[str, Any]]:
     bandwidth_hz, duration_s = float(random.choice(radio.bandwidths_hz)), _between(random, *radio.duration_s)
     duration_s = next_fast_len(int(bandwidth_hz * duration_s), real=True) / bandwidth_hz  # As radios' symbols are.
     positions = np.column_stack([_sites(random, count, size), random.uniform(*place.height_m, count)])
-    frame_bytes = round(_between(random, *_BYTES_A_FIX))
+    frame_bytes = round(_between(random, *_BYTES_A_FIX if known else _BYTES_A_FIX_UNKNOWN))
     scenario: dict[str, Any] = {
         "sites": {"positions_m": positions.round(2).tolist()},
         "region": {"height_m": 1.2},
@@ -104,6 +108,8 @@ def network(seed: int, number: int) -> tuple[str, dict[str, Any]]:
             "quantizer": "adaptive" if random.random() < _ADAPTIVE else "fixed",
         },
     }
+    if not known:
+        scenario["signal"]["known"], scenario["grid"] = False, {"bins": 16}
     if random.random() < _MULTIPATH:
         scenario["channel"]["environment"] = place.environment
     if random.random() < place.wall_share:

@@ -44,3 +44,10 @@ def test_walls_without_multipath_do_not_turn_the_designs_sidelobes_into_paths():
     run = cranpos.simulate(cranpos.solve(scenario, "global"), trials=25, baselines=["even"], workers=1)
     apart_m = np.hypot(*(run.estimates_m - run.baselines["even"].estimates_m).T)
     assert np.percentile(apart_m, 90) < 0.3  # Timing errors of 1.3 m rule, and the two schemes share them.
+
+
+def test_the_forecast_holds_for_an_unknown_waveform(whole_forecast):
+    row = calibration.study(1, seed=0, method="dc", trials=40, known=False)
+    assert row["over_even"][0] <= 1
+    assert calibration.miss(row) <= 1.5
+    assert network(0, 1, known=False)[1]["sites"] == network(0, 1)[1]["sites"]

@@ -11,6 +11,7 @@ from cranpos.output import figure, length, listed
 from cranpos.scenario.positions import located
 from cranpos.scenario.quantities import mbps_per_bps_hz
 from cranpos.simulation.forecast import forecast
+from cranpos.simulation.practices import practice_bounds_m
 
 SOLVED = ("optimal", "local_optimum", "feasible")  # Any other status is that of a solve that failed.
 
@@ -52,6 +53,8 @@ def describe_design(design: Design, path: Path) -> None:
                 f"{theirs / design.worst_case_m:.2f} times ({baseline} gives {length(theirs, 4)})",
             )
         )
+    for name, theirs in practice_bounds_m(design).items():
+        rows.append((f"Gain over a {name}", f"{theirs / design.worst_case_m:.2f} times (it gives {length(theirs, 4)})"))
     say_table([*rows, *_closing_rows(design, path)])
     if design.status == "local_optimum" and design.problem.links.is_linear:
         say("The method stalled, and left a gap. Try --method global.")

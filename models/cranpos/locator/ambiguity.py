@@ -18,6 +18,7 @@ from cranpos.links.frames import FRAME_BITS
 from cranpos.links.spectra import SPEED_OF_LIGHT, Allocation, Links
 from cranpos.locator.correlation import ACCURACY, OVERSAMPLING, Correlations, Correlator
 from cranpos.locator.likelihood import Likelihood
+from cranpos.locator.pair_ambiguity import joint_outlier_risk
 from cranpos.locator.search import firsts
 from cranpos.locator.space import Space
 from cranpos.scenario.schema import Signal
@@ -58,6 +59,8 @@ def _too_few_heard(energy: np.ndarray, peaks: float, needed: int) -> float:
 def outlier_risk(deployment: Deployment, point: np.ndarray) -> float:
     """For a target at `point`, `(2,)`, on its direct paths alone and at the mean gain."""
     signal, layout, links, allocation, capacity = deployment
+    if links.is_joint:
+        return joint_outlier_risk(layout, links, as_coded(signal, links, allocation, capacity), point, OUTLIER)
     gain = layout.gain(layout.heard(point).distance)
     heard = np.argsort(-gain, kind="stable")[: 4 * _SITES]
     sized, links = links.rows(heard), replace(links.rows(heard), peak_gain=gain[heard])

@@ -17,6 +17,7 @@ from cranpos.reports import charts
 from cranpos.scenario.quantities import mbps_per_bps_hz
 from cranpos.scenario.readers.frames import to_degrees
 from cranpos.simulation.forecast import forecast
+from cranpos.simulation.practices import DESCRIPTIONS, practice_bounds_m
 from cranpos.simulation.records import Simulation
 from cranpos.simulation.risks import risks
 
@@ -69,6 +70,7 @@ def _baselines(design: Design) -> list[list[Any]]:
         with suppress(CranposError):  # A radio has no white design.
             other = solve(design.scenario, method).restated(plan=design.plan)
             rows.append([name, other.worst_case_m])
+    rows += [[DESCRIPTIONS[name], bound] for name, bound in practice_bounds_m(design).items()]
     if design.plan and design.plan.equal_worst_case_m and not design.plan.target_m:
         rows.append(["equal links, for the same budget", design.plan.equal_worst_case_m])
     return rows

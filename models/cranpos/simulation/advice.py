@@ -72,14 +72,15 @@ def _wider_links(design: Design, ours: Forecast, drawn: Drawn, uncompressed: For
     """The least doubling of every link that is about as good as no compression, by bisection."""
     capacity, (unit, scale), best = design.problem.capacity, design.rate_unit, ""
     sending = capacity[capacity > 0]
+    method, how = ("even", ", and --method even") if design.problem.links.is_joint else ("global", "")  # No solver.
     low, high = 0, max(int(np.ceil(np.log2(_AMPLE / sending.min()))), 1) + 1
     while high - low > 1:
         factor = 2 ** (middle := (low + high) // 2)
-        wider = solve(load_scenario(design.scenario, {"fronthaul.capacity_bps_hz": factor * capacity}), "global")
+        wider = solve(load_scenario(design.scenario, {"fronthaul.capacity_bps_hz": factor * capacity}), method)
         if found := _reaching(_ENOUGH * uncompressed.errors_m, ours, Setup(wider, drawn)):
             rate, where = (sending[0], "a link") if np.ptp(sending) == 0 else (sending.sum(), "in all")
             total = f"{figure(factor * scale * rate)} {unit} {where}"
-            high, best = middle, f" With {factor:,} times the capacity, {total}, {_outcome(found)}."
+            high, best = middle, f" With {factor:,} times the capacity, {total}{how}, {_outcome(found)}."
         else:
             low = middle
     return best
@@ -93,8 +94,9 @@ def _remedies(design: Design, ours: Forecast) -> Iterator[str]:
     def tried(other: Design = design, channels: Drawn = drawn, scheme: str = "design") -> Forecast | None:
         return _reaching(_WORTHWHILE * ours.errors_m[:_TRIALS], ours, Setup(other, channels, (scheme,)))
 
-    if design.problem.links.is_linear and design.method in ("dc", "direct", "global") and not design.plan:
-        if not design.spread and (found := tried(solve(scenario, "global", spread=_SPREAD))):
+    links = design.problem.links
+    if (links.is_linear or links.is_joint) and design.method in ("dc", "direct", "global") and not design.plan:
+        if links.is_linear and not design.spread and (found := tried(solve(scenario, "global", spread=_SPREAD))):
             yield f"The design's sidelobes are the cause: with --spread {_SPREAD}, {_outcome(found)}."
         if found := tried(solve(scenario, "even")):
             yield f"The design's sidelobes are the cause: with --method even, {_outcome(found)}."

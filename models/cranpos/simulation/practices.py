@@ -9,10 +9,13 @@ import numpy as np
 from cranpos.codec.baselines import BURST_NOISE, Burst, Slice, burst_samples
 from cranpos.codec.frames import Codec
 from cranpos.codec.quantizer import Sender, SiteCodec
+from cranpos.design.design import Design
 from cranpos.design.problem import Problem
+from cranpos.errors import CranposError
 from cranpos.geometry.error import position_error
+from cranpos.geometry.worst_case import worst_case
 from cranpos.links.allocations import even_at
-from cranpos.links.band import Band
+from cranpos.links.band import Band, make_band
 from cranpos.links.joint import JointCurves
 from cranpos.links.spectra import SPEED_OF_LIGHT, Allocation, Links
 
@@ -83,3 +86,19 @@ def narrow_slice(problem: Problem, band: Band) -> Practice:
 
 
 PRACTICES = {"burst": burst, "slice": narrow_slice}
+DESCRIPTIONS = {"burst": "a short burst of 8-bit samples", "slice": "a narrow slice of the band"}
+
+
+def practice_bounds_m(design: Design) -> dict[str, float]:
+    """Each practice's worst error bound, on the design's links.
+
+    A known waveform has none, nor has a signal that is too short or too long to simulate.
+    """
+    if design.scenario.signal.known:
+        return {}
+    try:
+        band = make_band(design.scenario)
+        curves = {name: make(design.problem, band).curves for name, make in PRACTICES.items()}
+        return {name: float(worst_case(design.area, own).ceiling_m) for name, own in curves.items()}
+    except CranposError:
+        return {}

@@ -13,6 +13,7 @@ from cranpos.output import figure, length, listed
 from cranpos.scenario.bins import needed_bins
 from cranpos.scenario.environments import ORDINARY
 from cranpos.scenario.quantities import site_names
+from cranpos.simulation import joint_risks
 from cranpos.simulation.advice import advice
 from cranpos.simulation.forecast import forecast
 from cranpos.simulation.records import Forecast
@@ -100,11 +101,15 @@ def _rare_outliers(design: Design) -> Iterator[str]:
 
 def risks(design: Design) -> Iterator[str]:
     """A warning for each. At most one is about the outcome, and only that one says how to improve it."""
-    yield from _too_wide(design)
-    found, has_multipath = forecast(design), design.problem.links.has_multipath
+    is_joint, has_multipath = design.problem.links.is_joint, design.problem.links.has_multipath
+    out_of_reach = list(joint_risks.out_of_reach(design)) if is_joint else []
+    yield from out_of_reach if is_joint else _too_wide(design)
+    found = forecast(design)
     if shortfall := next(_shortfalls(design, found), None):
         yield f"{shortfall} {advice(design, found)}" if found.percentiles_m else shortfall
-    elif not has_multipath:
+    elif not has_multipath and not out_of_reach:
         yield from _rare_outliers(design)
-    if not has_multipath:
+    if is_joint:
+        yield from joint_risks.multipath(design)
+    elif not has_multipath:
         yield from _fragile(design)
