@@ -9,6 +9,7 @@ from cranpos.design.design import Design
 from cranpos.design.problem import Problem
 from cranpos.errors import InputError, require_count, require_positive
 from cranpos.planning.planner import Planner
+from cranpos.planning.refusals import refuse_choices
 from cranpos.progress import progress
 from cranpos.scenario import quantities
 from cranpos.scenario.candidates import with_candidates
@@ -17,11 +18,13 @@ from cranpos.solvers.discovery import open_solver
 from cranpos.solvers.lock import solver_lock
 
 
-def planning_problem(source: ScenarioLike) -> Problem:
-    """With every site and every candidate connected."""
+def planning_problem(source: ScenarioLike, **choices: Any) -> Problem:
+    """With every site and every candidate connected. `choices` are those that an unknown waveform refuses."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*its capacities are not used")  # A plan has no use for any.
         scenario = load_scenario(source, {"fronthaul.capacity_bps_hz": 1.0})
+    if not scenario.signal.known:
+        refuse_choices(scenario, choices)
     scenario = load_scenario(scenario, with_candidates(scenario)) if scenario.plan.candidates else scenario
     if (sites := len(quantities.site_names(scenario))) > limits.PLAN_SITES:
         raise InputError(f"{sites:,} sites is past the limit of {limits.PLAN_SITES} for a plan. Split the area.")
@@ -62,13 +65,18 @@ def plan(
         require_positive("coverage", coverage)
         if coverage > 1:
             raise InputError(f"coverage is {coverage!r}, but must be a share of the area, up to 1, such as 0.95")
-    problem = planning_problem(scenario)
-    driver = open_solver(solver, solver_options, time_limit_s, solver_log, linear=True)
+    problem = planning_problem(scenario, most_sites=most_sites, outages=outages, coverage=coverage)
+    is_joint = problem.links.is_joint
+    solver = "ipopt" if is_joint and solver == "highs" else solver  # The model is then not a linear one.
+    driver = open_solver(solver, solver_options, time_limit_s, solver_log, linear=not is_joint)
     question: dict[str, Any] = {key: value and float(value) for key, value in (asked | {"coverage": coverage}).items()}
     links_in_mbps = ScenarioSource.open(scenario).document.get("fronthaul", {}).get("capacity_mbps") is not None
     question["in_mbps"] = bool(budget_mbps) or (links_in_mbps and not budget_bps_hz)
     if mbps := question.pop("budget_mbps"):
         question["budget_bps_hz"] = mbps / quantities.mbps_per_bps_hz(problem.scenario)
-    return Planner(
-        problem, driver, question | {"most_sites": most_sites and int(most_sites), "outages": int(outages)}
-    ).run()
+    question |= {"most_sites": most_sites and int(most_sites), "outages": int(outages)}
+    if is_joint:
+        from cranpos.planning.joint import JointPlanner
+
+        return JointPlanner(problem, solver, driver, question).run()
+    return Planner(problem, driver, question).run()

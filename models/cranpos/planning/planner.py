@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from cranpos.design.design import Design
-from cranpos.design.network import Limit, make_network
+from cranpos.design.network import Limit, Network, make_network
 from cranpos.design.problem import Problem
+from cranpos.design.records import PlanReport
 from cranpos.errors import Interrupted, SolveError, warn
 from cranpos.geometry.coverage import share_of
 from cranpos.geometry.worst_case import WorstCase
@@ -29,6 +30,12 @@ from cranpos.solvers.driver import Driver
 _TYPICAL_LINKS = 8  # Times the least capacity, where no budget says. It only sets the start and the model's units.
 
 
+def question_of(asked: PlanReport, network: Network) -> Question:
+    by_cost = Limit("budget", network.cost, np.inf, network.site_cost)
+    spend = by_cost if asked.budget_bps_hz is None else Limit("budget", np.ones_like(network.cost), np.inf)
+    return Question(spend, asked.budget_bps_hz or asked.budget_cost, asked.target_m)
+
+
 class Planner:
     """Answers one question with `run`. Afterwards `outer` holds the program with its cuts."""
 
@@ -37,9 +44,7 @@ class Planner:
         asked = blank_report(question)
         self.problem, self.driver, self.asked = problem, driver, asked
         self.network = network = make_network(problem.scenario, problem.links, asked.most_sites)
-        by_cost = Limit("budget", network.cost, np.inf, network.site_cost)
-        spend = by_cost if asked.budget_bps_hz is None else Limit("budget", np.ones_like(network.cost), np.inf)
-        self.question = Question(spend, asked.budget_bps_hz or asked.budget_cost, asked.target_m)
+        self.question = question_of(asked, network)
         check_limits(problem, network, self.question, Goal(problem.layout, asked.outages).needed, asked)
         self.values = make_value_function(problem, network)
         self.bound: float | None = None  # For the question as it was asked, and infinite if no plan can answer it.

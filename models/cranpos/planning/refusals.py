@@ -1,6 +1,8 @@
 """Questions that no plan can answer, told apart before the search, each with its cause."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +15,29 @@ from cranpos.planning.goal import Goal
 from cranpos.planning.relaxation import Question
 from cranpos.scenario.positions import located
 from cranpos.scenario.quantities import rate_unit, site_names
+from cranpos.scenario.schema import Scenario
+
+
+def refuse_choices(scenario: Scenario, choices: Mapping[str, Any]) -> None:
+    """For an unknown waveform. `choices` are the keywords of `plan` that need a value for each site alone."""
+    stated = {**choices, "plan.candidates": scenario.plan.candidates, "plan.cost_per_site": scenario.plan.cost_per_site}
+    for name in (name for name, value in stated.items() if value):
+        raise InputError(
+            f"{name} cannot be combined with signal.known = false. A plan for an unknown waveform sizes the links of "
+            "all sites, and neither chooses sites nor plans for failures or for part of the region. To leave a site "
+            "out, give it a ceiling of 0."
+        )
+
+
+def check_all_connected(problem: Problem, network: Network, question: Question, asked: PlanReport) -> None:
+    """Raises an error if the limits cannot connect every site whose ceiling allows a link."""
+    usable = network.ceiling > 0
+    check_limits(problem, network, question, max(Goal(problem.layout).needed, int(usable.sum())), asked)
+    for group in (group for group in network.groups if group.used(network.least * usable) > group.most):
+        raise InputError(
+            f"the limit of {group.name} is too small for a usable link to each of its sites, and with "
+            "signal.known = false all are connected. Raise it, or give some of them a ceiling of 0."
+        )
 
 
 def check_limits(problem: Problem, network: Network, question: Question, needed: int, asked: PlanReport) -> None:
@@ -58,7 +83,7 @@ def check_reachable(problem: Problem, goal: Goal, target_m: float, where: str) -
     if target_m > best.ceiling_m:
         return
     cause = "the receivers' own noise, so it takes more power, time, bandwidth or sites"
-    if problem.links.has_multipath:
+    if problem.links.has_multipath and not problem.links.is_joint:
         cause = "multipath and the receivers' own noise, so it takes more bandwidth, power or sites"
     if layout.sync_error_m:
         in_step = quick._replace(layout=replace(layout, sync_error_m=0.0)).prove(curves, 2e-3).at_point_m
