@@ -56,9 +56,10 @@ def evaluate(
     risk = "not known" if found.outlier_risk is None else f"{found.outlier_risk:.1%} from noise on sidelobes alone"
     if found.predicted_percentiles_m:
         risk += f". From all causes, about {forecast(opened).outlier_share:.0%} of fixes are outliers"
+    worst = f"{length(found.worst_case_m, 4)} at {located(opened.scenario, found.worst_point_m)}"
     rows = [
         ("Errors to expect", expected(found.predicted_percentiles_m, found.forecast_note, ("50", "80", "90", "95"))),
-        ("Worst error", f"{length(found.worst_case_m, 4)} at {located(opened.scenario, found.worst_point_m)}"),
+        ("Worst error", worst + ", sampled" * found.worst_case_is_sampled),
         ("Gap", "not known" if found.gap is None else f"at most {found.gap:.2%} over the best within the same limits"),
         ("Over the region", f"by the bound, {within(found.percentiles_m)}"),
         ("Rayleigh worst", f"{length(found.rayleigh_worst_m)} +- {length(found.rayleigh_standard_error_m, 1)}"),
@@ -79,7 +80,9 @@ def evaluate(
     failures = [
         (f.site, f.worst_case_m or "no bound", f.covered_share and f"{f.covered_share:.1%}") for f in found.outages
     ]
-    _say_sites([("if it alone fails", "worst error (m)", "covered"), *failures])
+    _say_sites(
+        [("if it alone fails", "sampled " * found.worst_case_is_sampled + "worst error (m)", "covered"), *failures]
+    )
     unit, scale = opened.rate_unit
     rates = [
         (s.name, scale * s.capacity_bps_hz, scale * s.rate_bps_hz, scale * s.average_rate_bps_hz) for s in found.sites

@@ -27,6 +27,8 @@ def _rows(found: dict[str, Any]) -> list[tuple[str, str]]:
         ("Region area", f"{found['region_area_m2']:,.0f} square metres"),
         ("Noise floor", f"{found['noise_floor_dbm_hz']:.1f} dBm/Hz"),
     ]
+    if not found["known_waveform"]:
+        rows.append(("Waveform", "unknown, and so is the clock: sites are cross-correlated"))
     rows += [(key.capitalize(), f"{found[key]:,}") for key in ("obstacles", "candidates") if found[key]]
     for key, levels in found["spectra"].items():
         shown = "{:.1f} dBm/Hz in the mean, from {:.1f} to {:.1f}"

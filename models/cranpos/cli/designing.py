@@ -137,14 +137,18 @@ def compare(
     settings = o.solver_settings(solver, solver_option, time_limit_s, False)
     # A small solve first, so that loading the solver is not counted against whichever method comes first.
     _compared(cranpos.load_scenario("paper", {"grid.bins": 2}), "direct", settings)
-    methods = (
+    methods: tuple[str, ...] = (
         ("even", "dc", "global") if loaded.fronthaul.quantizer == "bfp" else ("white", "even", "dc", "direct", "global")
     )
+    is_sampled = not loaded.signal.known
+    methods = methods[:-1] if is_sampled else methods  # Water-filling has no answer for an unknown waveform.
     rows = [_compared(loaded, method, settings | {"start": start}) for method in methods]
     if json:
-        say_json({"methods": rows})
+        say_json({"methods": rows, "worst_case_is_sampled": is_sampled})
     else:
         say_table([("method", *_COMPARED), *([row[key] for key in ("method", *_COMPARED)] for row in rows)])
+        if is_sampled:
+            say("The waveform is unknown, so worst cases are sampled, and the method global has no answer.")
     if failed := [f"{row['method']}: {row['message'].partition('. ')[0]}" for row in rows if "message" in row]:
         raise SolveError("; ".join(failed))
 

@@ -14,7 +14,7 @@ ScenarioName = Annotated[
     str,
     typer.Argument(
         metavar="SCENARIO",
-        help="A TOML or JSON file, or a bundled name, such as paper, indoor-office, campus or depot.",
+        help="A TOML or JSON file, or a bundled name, such as paper, indoor-office, campus or monitoring.",
     ),
 ]
 DesignFile = Annotated[Path, typer.Argument(metavar="DESIGN", help="A file from solve or plan.")]
@@ -26,7 +26,13 @@ Solver = Annotated[str, typer.Option(metavar="NAME", help="A solver that Pyomo k
 SolverOptions = Annotated[list[str] | None, typer.Option("--solver-option", metavar="K=V", help="Repeatable.")]
 TimeLimit = Annotated[float | None, typer.Option("--time-limit-s", "--time-limit", help="For all solves together.")]
 SolverLog = Annotated[bool, typer.Option("--solver-log", help="Show the solver's log, on standard error.")]
-Start = Annotated[str, typer.Option(metavar="auto|white|global|FILE", help="Where dc and direct begin. auto is white.")]
+Start = Annotated[
+    str,
+    typer.Option(
+        metavar="auto|white|global|FILE",
+        help="Where dc and direct begin. auto is white, or even for an unknown waveform.",
+    ),
+]
 DesignOut = Annotated[Path | None, typer.Option("--out", metavar="FILE", help="Default: NAME.design.json, here.")]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
 Workers = Annotated[int | None, typer.Option(help="Processes. Default: one a core.")]

@@ -18,7 +18,9 @@ SOLVED = ("optimal", "local_optimum", "feasible")  # Any other status is that of
 
 def _error_rows(design: Design) -> list[tuple[str, str]]:
     worst = f"{length(design.worst_case_m, 4)} at {located(design.scenario, design.worst_point_m)}"
-    rows = [("Worst error", f"{worst}, a Cramér-Rao bound")]
+    rows = [
+        ("Worst error", f"{worst}, a Cramér-Rao bound" + ", sampled over the region" * design.worst_case_is_sampled)
+    ]
     if design.plan and design.plan.coverage:
         rows[0] = ("Worst error", f"{rows[0][1]} over the best {100 * design.plan.coverage:.4g}% of the region")
     if design.plan and design.plan.outages:
@@ -44,7 +46,8 @@ def _closing_rows(design: Design, path: Path) -> list[tuple[str, str]]:
 
 
 def describe_design(design: Design, path: Path) -> None:
-    rows, baseline = _error_rows(design), "even" if design.problem.links.has_multipath or design.sections else "white"
+    rows, links = _error_rows(design), design.problem.links
+    baseline = "even" if links.has_multipath or links.is_joint or design.sections else "white"
     if design.method not in ("white", baseline):
         theirs = solve(design.scenario, baseline).worst_case_m
         rows.append(
@@ -93,11 +96,15 @@ def describe_plan(design: Design, path: Path) -> None:
         if report.saving is not None:
             equal = f"{figure(scale * (report.equal_cost or 0), 4)}{unit}"
             saving = f"{report.saving:.1%} less {what} than equal links ({equal})"
-    if not design.problem.links.is_linear:
+    if design.problem.links.is_joint:
+        floor += ", even for a known waveform" if report.target_m else ""
+    elif not design.problem.links.is_linear:
         floor += ", even with ideal spectra that ignore sidelobes"
     rows = [*_error_rows(design), ("Fronthaul", total), ("Lower bound", floor), ("Saving", saving)]
     if links < len(report.unconnected):
         rows.append(("Connected", listed([site.name for site in design.sites if site.capacity_bps_hz], 24)))
+    elif design.problem.links.is_joint:  # It chooses no sites.
+        rows += [("Left out by their limits", listed(report.unconnected))] * bool(report.unconnected)
     else:
         rows.append(("Not worth connecting", listed(report.unconnected) or "none"))
     dearest = sorted(report.prices, key=lambda price: -price.price)

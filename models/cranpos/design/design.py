@@ -67,7 +67,7 @@ class Design(Tabular):
     iterations: int = 0
     history: tuple[Round, ...] = ()
     message: str | None = None
-    spread: float = 0.0
+    spread: float | None = 0.0  # None where an unknown waveform has its penalty on sidelobes instead.
     plan: PlanReport | None = None
     floor: Floor | None = None
     sections: tuple[Sections, ...] | None = None  # For each site, with an O-RAN radio.
@@ -253,7 +253,8 @@ class Design(Tabular):
         return tuple(Site(*row) for row in zip(*columns, strict=True))
 
     def headline(self) -> str:
-        return f"Worst error bound {length(self.worst_case_m, 4)}, {self.status}, gap {self.gap:.2%} ({self.method})"
+        worst = length(self.worst_case_m, 4) + " (sampled)" * self.worst_case_is_sampled
+        return f"Worst error bound {worst}, {self.status}, gap {self.gap:.2%} ({self.method})"
 
     def table_rows(self) -> list[dict[str, Any]]:
         """One for each site."""

@@ -62,7 +62,7 @@ class _Saved(Table):
     iterations: Whole = 0
     history: tuple[Round, ...] = ()
     message: Text | None = None
-    spread: _Fraction = 0.0
+    spread: _Fraction | None = 0.0
     plan: PlanReport | None = None
     floor: Floor | None = None
 

@@ -56,7 +56,9 @@ def write_map(design: Design, path: PathLike) -> None:
     ]
     properties: list[dict[str, Any]] = [{"kind": "cell", "error_m": finite(error)} for error in errors]
     properties += [{"kind": "site", "name": s.name, "capacity_bps_hz": s.capacity_bps_hz} for s in design.sites]
-    properties.append({"kind": "worst point", "error_m": design.worst_case_m})
+    properties.append(
+        {"kind": "worst point", "error_m": design.worst_case_m, "is_sampled": design.worst_case_is_sampled}
+    )
     features = [
         {"type": "Feature", "geometry": shape.__geo_interface__, "properties": own}
         for shape, own in zip(_on_the_globe(shapes, origin) if origin else shapes, properties, strict=True)

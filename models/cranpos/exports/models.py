@@ -8,10 +8,10 @@ from typing import Any
 
 from cranpos.design.design import Design
 from cranpos.errors import InputError
-from cranpos.formulation.circles import add_circles, worst_circles
+from cranpos.formulation.circles import add_circles, model_bounds, worst_circles
 from cranpos.formulation.scaling import scaling_of
 from cranpos.formulation.state import settle_epigraph
-from cranpos.methods.solve import build_model
+from cranpos.methods.solve import build_model, solve
 from cranpos.output import PathLike, atomic
 from cranpos.scenario.schema import Scenario
 from cranpos.solvers.discovery import open_solver
@@ -19,6 +19,7 @@ from cranpos.solvers.lock import solver_lock
 from cranpos.solvers.tuning import default_options
 
 _MOST_CIRCLES = 200  # Each adds a constraint over all sites, and a fine cover has many thousands.
+_MOST_POINTS = 40  # For an unknown waveform, where each has a term for every site and bin.
 _MOST_NAMES = 100  # Only a guard against a search without end for a free name.
 _OPTIONS_HEADING = b"# IPOPT options from cranpos. The next export replaces this file, unless you delete this line.\n"
 
@@ -26,14 +27,17 @@ _OPTIONS_HEADING = b"# IPOPT options from cranpos. The next export replaces this
 def _model(source: Design | Scenario) -> Any:
     """Once it has left, nothing will add circles or freeze filters. So it is built at a design, by default the best,
     and gets every circle that comes near to binding."""
+    if isinstance(source, Scenario) and not source.signal.known:  # Water-filling has no answer.
+        source = solve(source)
     model = (
         build_model(source.scenario, start=source)
         if isinstance(source, Design)
         else build_model(source, start="global")
     )
     problem = scaling_of(model).problem
-    bounds = problem.circle_bounds(problem.best_curves)
-    near = (index for index in worst_circles(bounds, _MOST_CIRCLES) if bounds[index] > bounds.max() / 2)
+    bounds = model_bounds(model) if problem.links.is_joint else problem.circle_bounds(problem.best_curves)
+    most = _MOST_POINTS if problem.links.is_joint else _MOST_CIRCLES
+    near = (index for index in worst_circles(bounds, most) if bounds[index] > bounds.max() / 2)
     add_circles(model, [index for index in near if index not in model.circles])
     settle_epigraph(model)
     return model
@@ -88,6 +92,10 @@ def write_plan(source: Design | Scenario, path: PathLike, form: str) -> None:
 
     if not isinstance(source, Design) or source.plan is None:
         raise InputError(f"{form} holds the model of a plan. Run `cranpos plan`, and give the file that it saves.")
+    if source.problem.links.is_joint:
+        raise InputError(
+            f"{form} holds a linear model, and a plan has none where signal.known is false. Use nl or gams."
+        )
     keys = {"budget_bps_hz", "budget_cost", "target_m", "most_sites", "outages", "coverage"}
     planner = Planner(
         planning_problem(source.scenario), open_solver("highs", linear=True), source.plan.model_dump(include=keys)

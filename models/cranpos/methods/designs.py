@@ -24,7 +24,8 @@ def spread_design(
     if spread:
         links, placed = problem.operating.links, problem.at_operating_gain(allocation)
         allocation = problem.at_peak_gain(spread_over_band(links, placed, problem.capacity, problem.capacity * spread))
-    return make_design(problem, allocation, method, "feasible", spread=float(spread or 0), **details)
+    stated = None if spread is None and problem.links.is_joint else float(spread or 0)
+    return make_design(problem, allocation, method, "feasible", spread=stated, **details)
 
 
 def _against_even(design: Design, may_change: bool) -> Design:

@@ -4,6 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
+from matplotlib.collections import PolyCollection
+from matplotlib.ticker import MaxNLocator
 
 from cranpos.design.design import Design
 from cranpos.errors import InputError, require_choice
@@ -14,6 +17,7 @@ from cranpos.plots.style import COLOURS, colour_bar, dash_style, drawing, legend
 from cranpos.scenario.quantities import band_edges
 
 _ROWS = 24  # The most sites whose names fit down the side of a panel.
+_TRACE = 1e-4  # Of the largest rate in any bin. One with less is drawn as not sent.
 
 
 def _frequency_axis(axes: Any, design: Design) -> np.ndarray:
@@ -51,7 +55,7 @@ def draw_bits(axes: Any, design: Design) -> None:
     scale /= 1 if unit == "bit/s/Hz" else design.scenario.signal.bandwidth_hz / 1e6
     shown, names = design.problem.active[:_ROWS], site_labels(axes.figure, design.scenario)
     bits = design.share[shown] * design.problem.links.rows(shown).bits(design.allocation.rows(shown))
-    bits = np.ma.masked_less_equal(bits * scale, 1e-4 * scale * bits.max())
+    bits = np.ma.masked_less_equal(bits * scale, _TRACE * scale * bits.max())
     mesh = axes.pcolormesh(edges, np.arange(len(shown) + 1) - 0.5, bits, cmap="cividis", vmin=0, rasterized=True)
     colour_bar(axes, mesh, f"rate ({unit if unit == 'bit/s/Hz' else 'Mbit/s per MHz'})")
     axes.set_yticks(range(len(shown)), [names[site] for site in shown])
@@ -59,9 +63,45 @@ def draw_bits(axes: Any, design: Design) -> None:
     axes.grid(False)
 
 
+def draw_common(axes: Any, design: Design) -> None:
+    """A row for each site, with a bar for its share of each bin. Shares are nested, so a bar is cut into layers."""
+    problem = design.problem
+    if not problem.links.is_joint:
+        raise InputError('the panel "common" is for a design whose signal.known is false')
+    edges, names = _frequency_axis(axes, design), site_labels(axes.figure, design.scenario)
+    rate, shown = design.share * problem.links.bits(design.allocation), problem.active[:_ROWS]
+    share = (design.share * (rate > _TRACE * rate.max()))[problem.active]
+    levels = np.vstack([np.zeros(share.shape[1]), np.sort(share, axis=0)])  # (layers + 1, bins)
+    sends = (share[:, None] > levels[:-1]) & (np.diff(levels, axis=0) > 0)  # (sites, layers, bins)
+    row, layer, k = np.nonzero(sends[:_ROWS])
+    low, high = (row + 0.45 - 0.9 * levels[n, k] / share.max() for n in (layer, layer + 1))
+    corners = np.transpose([[edges[k], low], [edges[k + 1], low], [edges[k + 1], high], [edges[k], high]], (2, 0, 1))
+    bars = PolyCollection(list(corners), array=sends.sum(axis=0)[layer, k], linewidth=0, rasterized=True)
+    bars.set(cmap=colormaps["viridis_r"].resampled(len(share)), clim=(0.5, len(share) + 0.5))
+    colour_bar(axes, axes.add_collection(bars), "sites that send these tones")
+    axes.child_axes[-1].yaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.hlines(np.arange(len(shown)) + 0.45, edges[0], edges[-1], color="#BBBBBB", linewidth=0.5, zorder=0)
+    axes.set_yticks(range(len(shown)), [names[site] for site in shown])
+    axes.set(ylim=(len(shown) - 0.5, -0.5), title=f"Tones in common (a full bar is {100 * share.max():.3g}% of a bin)")
+    axes.grid(False)
+
+
+def _draw_changes(axes: Any, design: Design) -> None:
+    """Without a cover there is no cover bound. The paper's own test of convergence is drawn instead."""
+    rounds = [entry for entry in design.history if entry.change]
+    axes.plot([entry.round for entry in rounds], [entry.change for entry in rounds], **line_style(0))
+    axes.set(xlabel="round", ylabel="relative change in the spectra", title="Convergence")
+    log_if_wide(axes, "y", [entry.change for entry in rounds])
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.grid()
+
+
 def draw_convergence(axes: Any, design: Design) -> None:
     """Each round's own iterate, which can be worse than the one before."""
     rounds = [entry for entry in design.history if entry.cover_bound_m is not None]
+    if design.history and not rounds:
+        _draw_changes(axes, design)
+        return
     axes.set(xlabel="round (0 is the start)", ylabel="cover bound (m)", title="Convergence")
     if not rounds:
         axes.text(0.5, 0.5, f"the method {design.method!r} has no rounds", ha="center", transform=axes.transAxes)
@@ -97,7 +137,8 @@ def draw_trade_off(axes: Any, design: Design) -> None:
     for n, (name, values) in enumerate(errors.items()):
         axes.plot(scale * totals, values, label=name, **line_style(n))
     axes.plot(scale * total, design.worst_case_m, "*", color="black", markersize=11, label="this design")
-    axes.set(xlabel=f"total fronthaul ({unit})", ylabel="worst-case error bound (m)", title="Error against fronthaul")
+    worst = "sampled " * design.worst_case_is_sampled + "worst-case error bound (m)"
+    axes.set(xlabel=f"total fronthaul ({unit})", ylabel=worst, title="Error against fronthaul")
     log_if_wide(axes, "x", totals)
     log_if_wide(axes, "y", list(errors.values()), 4)
     axes.grid()
@@ -110,6 +151,7 @@ PANELS: dict[str, Callable[[Any, Design], None]] = {
     "error": maps.draw_error,
     "spectra": draw_spectra,
     "bits": draw_bits,
+    "common": draw_common,
     "sections": draw_sections,
     "convergence": draw_convergence,
     "capacities": maps.draw_capacities,
@@ -123,6 +165,8 @@ def _usual_panels(design: Design) -> list[str]:
     bounds = [entry.cover_bound_m for entry in design.history if entry.cover_bound_m]
     if design.sections:
         last = ["sections"]
+    elif links.is_joint:
+        last = ["common", "bits"]
     elif plan:
         plain = links.is_linear and not (design.scenario.obstacles or plan.outages or plan.coverage or plan.most_sites)
         last = ["bits", *(["trade-off"] if plain and len(design.sites) <= _QUICK_TO_PLAN else [])]

@@ -21,6 +21,8 @@ from cranpos.scenario.obstacles import region_shape, solids
 from cranpos.scenario.schema import Scenario
 
 _PIXELS = 240  # Along each side of the error map: about two pixels of the saved picture to a cell.
+# For an unknown waveform a cell costs a term for each bin and pair of sites, and a map gets about this many.
+_MOST_TERMS, _LEAST_PIXELS = 4e7, 60
 _NARROWEST = 0.45  # A map's short side over its long one. Any narrower leaves no room for the text along it.
 _REGION_STYLE = {"facecolor": "#E8E8E8", "edgecolor": "black", "label": "region"}
 
@@ -105,12 +107,19 @@ def draw_deployment(axes: Any, scenario: Scenario, circles: Circles | None = Non
     finish(axes, scenario, title)
 
 
+def map_pixels(design: Design, most: int) -> int:
+    """Along each side of a map of the error."""
+    if not design.problem.links.is_joint:
+        return most
+    return int(np.clip((_MOST_TERMS / design.share.size / len(design.share)) ** 0.5, _LEAST_PIXELS, most))
+
+
 def draw_error(axes: Any, design: Design) -> None:
-    layout = design.problem.layout
+    layout, pixels = design.problem.layout, map_pixels(design, _PIXELS)
     low, high = np.reshape(layout.region.bounds, (2, 2))
-    x, y = np.meshgrid(*np.linspace(low, high, _PIXELS).T)
+    x, y = np.meshgrid(*np.linspace(low, high, pixels).T)
     points = np.column_stack([x.ravel(), y.ravel()])
-    near = shapely.dwithin(layout.region, shapely.points(points), np.hypot(*(high - low)) / _PIXELS)
+    near = shapely.dwithin(layout.region, shapely.points(points), np.hypot(*(high - low)) / pixels)
     near &= ~layout.kept_out(points[:, None])
     error = np.full(len(points), np.nan)
     top = design.worst_case_m * (1.5 if design.plan and design.plan.coverage else 1)  # The colour scale ends here.
@@ -131,11 +140,11 @@ def draw_error(axes: Any, design: Design) -> None:
     star = {"marker": "*", "markersize": 13, "color": COLOURS[1], "markeredgecolor": "white", "linestyle": "none"}
     axes.plot(*design.worst_point_m, label="worst point", zorder=4, **star)
     axes.set(xlim=(low[0] - margin, high[0] + margin), ylim=(low[1] - margin, high[1] + margin))
-    title = f"Error bound: {length(design.worst_case_m)} at worst"
+    title = f"Error bound: {length(design.worst_case_m)} at worst" + " (sampled)" * design.worst_case_is_sampled
     if share_of(design.area) < 1:
         title += f", over {share_of(design.area):.1%} of the region"
     elif target:
-        title += f"; the target is {length(target, 6)}"
+        title += f"; {'target' if design.worst_case_is_sampled else 'the target is'} {length(target, 6)}"
     finish(axes, design.scenario, title)
 
 

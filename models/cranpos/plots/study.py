@@ -30,6 +30,11 @@ def label_of(column: str) -> str:
     return short(f"{column.removesuffix(suffix)} ({_UNITS[suffix]})" if suffix else column, 60)
 
 
+def is_sampled(table: pandas.DataFrame) -> bool:
+    """Whether any point's worst case is. An older study has no such column."""
+    return "worst_case_is_sampled" in table and bool(table.worst_case_is_sampled.astype(str).eq("True").any())
+
+
 def read_results(source: PathLike) -> pandas.DataFrame:
     path = Path(source, "results.csv") if Path(source).is_dir() else Path(source)
     with as_input_error(f"cannot read {path} as a study's results", OSError, ValueError):
@@ -90,7 +95,7 @@ def _draw(axes: Any, table: pandas.DataFrame, x: str, y: str, keys: list[str]) -
     if not is_numeric_dtype(table[x]):
         axes.margins(x=0.2)
         axes.tick_params("x", labelrotation=30 * (table[x].nunique() > 4))
-    axes.set(xlabel=label_of(x), ylabel=label_of(y))
+    axes.set(xlabel=label_of(x), ylabel=label_of(y) + ", sampled" * (y == "worst_case_m" and is_sampled(table)))
     axes.grid()
 
 

@@ -12,7 +12,7 @@ from cranpos.geometry.coverage import left_out
 from cranpos.geometry.error import position_error
 from cranpos.output import length
 from cranpos.plots.labels import MOST_LABELS, degree_ticks
-from cranpos.plots.maps import axis_labels, obstacles_within
+from cranpos.plots.maps import axis_labels, map_pixels, obstacles_within
 from cranpos.plots.style import COLOURS
 from cranpos.simulation.records import Simulation
 
@@ -61,13 +61,13 @@ def _site_markers(design: Design, connected: bool) -> list[Any]:
 
 
 def error_map(design: Design) -> Chart:
-    layout = design.problem.layout
+    layout, pixels = design.problem.layout, map_pixels(design, _PIXELS)
     low, high = np.reshape(layout.region.bounds, (2, 2))
-    x, y = (np.linspace(a, b, 2 * _PIXELS + 1)[1::2] for a, b in zip(low, high, strict=True))
+    x, y = (np.linspace(a, b, 2 * pixels + 1)[1::2] for a, b in zip(low, high, strict=True))
     points = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
     error, counted = np.full(len(points), np.nan), layout.counts(points)
     error[counted] = position_error(layout, design.curves, points[counted])
-    grid = {"x": x.tolist(), "y": y.tolist(), "z": [_rounded(row) for row in error.reshape(_PIXELS, -1)]}
+    grid = {"x": x.tolist(), "y": y.tolist(), "z": [_rounded(row) for row in error.reshape(pixels, -1)]}
     image = go.Heatmap(grid, hovertemplate="%{z:,.3~r} m at (%{x:.1f}, %{y:.1f})<extra></extra>", hoverongaps=False)
     image.update(colorscale="Viridis", zmin=0, zmax=design.worst_case_m)
     image.colorbar.update(title_text="bound (m)", thickness=12)

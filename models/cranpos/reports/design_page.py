@@ -22,6 +22,10 @@ from cranpos.simulation.records import Simulation
 from cranpos.simulation.risks import risks
 
 
+def _worst(design: Design) -> str:
+    return "sampled " * design.worst_case_is_sampled + "worst error"
+
+
 def _expected(design: Design) -> str:
     found = forecast(design)
     if found.note:
@@ -34,9 +38,10 @@ def _answer(design: Design) -> list[str]:
     total, plan = design.problem.capacity.sum() * mbps_per_bps_hz(design.scenario), design.plan
     fixes = design.scenario.fronthaul.fixes_per_s
     part = f"the best {100 * plan.coverage:.4g}% of the region" if plan and plan.coverage else "the covered area"
+    sampled = " That worst case is sampled, since the waveform is unknown." * design.worst_case_is_sampled
     lines = [
         _expected(design),
-        f"The error bound is {length(design.worst_case_m)} at the worst point of {part}.",
+        f"The error bound is {length(design.worst_case_m)} at the worst point of {part}.{sampled}",
         f"The coverage is {design.covered_share:.1%} of the region.",
         f"It takes {figure(total, 4)} Mbit/s in all, on {len(design.problem.active)} links, "
         + (f"for {fixes:g} fixes a second." if fixes else "while the signal lasts."),
@@ -59,7 +64,7 @@ def _sites(design: Design) -> dict[str, Any]:
         if origin:  # As text, since a table's four figures would be kilometres.
             place = [f"{degrees:.6f}" for degrees in to_degrees(np.array([place]), origin)[0]]
         rows.append([row["name"], row["capacity_mbps"], row["bytes_a_fix"], *cost, *place, row["z_m"]])
-    columns = ["site", "Mbit/s", "bytes a fix", "worst error if it fails (m)", "then covered (%)"]
+    columns = ["site", "Mbit/s", "bytes a fix", f"{_worst(design)} if it fails (m)", "then covered (%)"]
     columns += ["longitude (°)", "latitude (°)", "height (m)"] if origin else ["x (m)", "y (m)", "z (m)"]
     return {"columns": columns, "rows": sorted(rows, key=lambda row: not row[1])}
 
@@ -104,6 +109,8 @@ def _command_again(design: Design, source: str) -> str:
         asked = {"budget_bps_hz", "budget_cost", "target_m", "most_sites", "outages", "coverage"}
         return command("plan", source, design.plan.model_dump(include=asked), "again.json")
     options = {"method": design.method != "sections" and design.method, "spread": design.spread}
+    if design.spread == 0 and design.problem.links.is_joint and design.method in ("dc", "direct"):
+        options["spread"] = "0"  # Without it there would be a penalty on sidelobes.
     return command("solve", source, options, "again.json")
 
 
@@ -113,7 +120,11 @@ def design_page(design: Design, source: str, simulation: Simulation | None) -> d
         {"title": "Error bound over the region", "chart": charts.error_map(design), "id": "map"},
         {"title": "Sites", **_sites(design)},
         {"title": "What a site sends", "chart": spectrum, "id": "spectrum", "choices": choices},
-        {"title": "Against the baselines", "columns": ["design", "worst error bound (m)"], "rows": _baselines(design)},
+        {
+            "title": "Against the baselines",
+            "columns": ["design", f"{_worst(design)} bound (m)"],
+            "rows": _baselines(design),
+        },
     ]
     if simulation:
         title = f"Errors in {simulation.trials:,} simulated fixes"

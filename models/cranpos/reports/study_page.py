@@ -7,7 +7,7 @@ import plotly.graph_objects as go
 from pandas.api.types import is_numeric_dtype
 
 from cranpos.output import length
-from cranpos.plots.study import label_of, series, varied_keys
+from cranpos.plots.study import is_sampled, label_of, series, varied_keys
 from cranpos.reports.charts import Chart, chart, plain
 
 _MOST_CHARTS, _MOST_ROWS = 6, 5000  # They keep the page small enough to send. results.csv has every row.
@@ -19,7 +19,9 @@ def _curves(table: pandas.DataFrame, x: str, keys: list[str]) -> Chart:
         name = plain(", ".join(f"{key} = {value}" for key, value in values.items()))
         across, mode = rows[x] if numeric else map(plain, rows[x]), "lines+markers" if joined else "markers"
         traces.append(go.Scatter(x=list(across), y=rows.worst_case_m.tolist(), name=name, mode=mode))
-    return chart(traces, label_of(x), "worst error bound (m)", showlegend=len(traces) > 1)
+    return chart(
+        traces, label_of(x), "sampled " * is_sampled(table) + "worst error bound (m)", showlegend=len(traces) > 1
+    )
 
 
 def study_page(table: pandas.DataFrame) -> dict[str, Any]:
@@ -30,6 +32,8 @@ def study_page(table: pandas.DataFrame) -> dict[str, Any]:
         where = ", ".join(f"{key} = {best[key]}" for key in keys)
         least, most = length(best.worst_case_m), length(solved.worst_case_m.max())
         answer.append(f"The worst error bound runs from {least} to {most}.")
+        if is_sampled(solved):
+            answer.append("Where the waveform is unknown, that worst case is sampled.")
         answer.append(f"It is least at point {best.point}{': ' * bool(where)}{where}.")
     across = [key for key in keys if is_numeric_dtype(table[key])] or keys
     sections: list[dict[str, Any]] = [

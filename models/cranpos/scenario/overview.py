@@ -50,5 +50,6 @@ def overview(scenario: Scenario) -> dict[str, Any]:
         "region_area_m2": float(region.area),
         "target_height_m": scenario.region.height_m,
         "noise_floor_dbm_hz": scenario.noise.psd_dbm_hz + scenario.noise.figure_db,
+        "known_waveform": scenario.signal.known,
         "spectra": {key: _levels(spectrum) for key, spectrum in quantities.spectra_of(scenario).items()},
     }

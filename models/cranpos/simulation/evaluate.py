@@ -11,9 +11,12 @@ from cranpos.design.design import Design, finite
 from cranpos.design.load import DesignLike, as_design
 from cranpos.design.operating_point import hardest_points
 from cranpos.errors import InputError, require_count, warn
-from cranpos.geometry.error import fisher, position_error
+from cranpos.geometry.error import centred_directions, diagonalized, fisher, position_error
+from cranpos.geometry.layout import Layout
+from cranpos.links.curves import Curves
 from cranpos.links.envelope import softplus
-from cranpos.links.spectra import LN2, Allocation, Links, logistic
+from cranpos.links.joint import JointCurves
+from cranpos.links.spectra import LN2, Allocation, Links, blocks, logistic
 from cranpos.progress import progress
 from cranpos.scenario.quantities import site_names
 from cranpos.scenario.readers import frames
@@ -26,6 +29,9 @@ _AREA_SAMPLES = 4000  # They leave 40 points beyond the 99th percentile.
 # With fewer sites the squared error's variance, or even its mean, is all but infinite: two can fade at once.
 _STEADY_SITES = 5
 _STEADY_ERROR = 0.05  # A relative standard error past this spoils the second digit.
+# For an unknown waveform a draw costs a term for each bin and pair of sites. So one draw in this many ranks the
+# positions, and one position in this many gets all draws. The second figure limits those terms at one position.
+_SCREENING, _MOST_TERMS = 16, 10**7
 
 
 def as_points(points: Any) -> np.ndarray:
@@ -49,6 +55,24 @@ def in_metres(design: Design, points: np.ndarray) -> np.ndarray:
     return points
 
 
+def _faded(layout: Layout, curves: Curves, point: np.ndarray, fading: np.ndarray) -> np.ndarray:
+    """`(draws,)`, m^2: the squared error at `point`, with each site's gain times `fading`, `(draws, sites)`."""
+    ex, ey, distance = layout.heard(point)
+    gain = layout.gain(distance) * fading
+    if not isinstance(curves, JointCurves):
+        return fisher(layout.with_timing(curves.at(gain)), ex, ey, layout.unknown_clock).squared_error()
+    chunks = blocks(len(gain), curves.allocation.share.size * len(curves) // 4)
+    information = np.concatenate([curves.range_information(gain[c], layout.sync_error_m**2) for c in chunks])
+    return diagonalized(information, *centred_directions(information, ex, ey)).squared_error()
+
+
+def _usual_draws(design: Design) -> int:
+    """Many sites average the fading out between them, and need fewer draws."""
+    sites, bins = len(design.problem.active), len(design.frequency_hz)
+    affordable = _MOST_TERMS // (sites**2 * bins) if design.problem.links.is_joint else np.inf
+    return int(np.clip(min(50_000 // sites, affordable), 100, 2000))
+
+
 def rayleigh_worst(
     design: Design, positions: int = 400, draws: int = 2000, seed: int = 0, known: bool = True
 ) -> tuple[float, float]:
@@ -65,11 +89,17 @@ def rayleigh_worst(
     if known:
         points = np.vstack([points, hardest_points(layout, curves, design.proof.hot_points)])
         worst = design.proof.at_point_m**2  # Fading can only raise the mean, whatever the draws say.
+    if isinstance(curves, JointCurves):
+        few, kept = fading[: max(draws // _SCREENING, 100)], positions // _SCREENING + 1
+        with progress("Ranking positions under fading", positions) as step:
+            rough = []
+            for point in points[:positions]:  # The mean of the root, which one deep fade does not rule.
+                rough.append(np.sqrt(_faded(layout, curves, point, few)).mean())
+                step("")
+        points = np.vstack([points[np.argsort(rough)[-kept:]], points[positions:]])
     with progress("Averaging over fading", len(points)) as step:
         for point in points:
-            ex, ey, distance = layout.heard(point)
-            weight = layout.with_timing(curves.at(layout.gain(distance) * fading))
-            squared = fisher(weight, ex, ey, layout.unknown_clock).squared_error()
+            squared = _faded(layout, curves, point, fading)
             if squared.mean() > found:
                 found, spread = float(squared.mean()), float(squared.std())
             step("")
@@ -110,8 +140,7 @@ def evaluate(
     chosen = as_points(at)
     design = as_design(design)
     problem, chosen = design.problem, in_metres(design, chosen)
-    # Many sites average the fading out between them, and need fewer draws.
-    draws = int(np.clip(50_000 // len(problem.active), 100, 2000)) if draws is None else draws
+    draws = _usual_draws(design) if draws is None else draws
     require_count("positions", positions, 1, 10**6)
     require_count("draws", draws, 2, 50_000_000 // len(problem.active))
     require_count("seed", seed, 0, 2**63)
@@ -150,5 +179,6 @@ def evaluate(
         gap=finite(design.gap),
         covered_share=design.covered_share,
         outages=design.outages,
+        worst_case_is_sampled=design.worst_case_is_sampled,
         forecaster=partial(forecast, design),
     )

@@ -86,9 +86,11 @@ class Evaluation(_WithForecast, Tabular):
     gap: float | None = None
     covered_share: float = 1.0
     outages: tuple[Outage, ...] = ()
+    worst_case_is_sampled: bool = False
 
     def headline(self) -> str:
-        return f"Worst error bound {length(self.worst_case_m, 4)}, with {self.covered_share:.1%} of the region covered"
+        worst = length(self.worst_case_m, 4) + " (sampled)" * self.worst_case_is_sampled
+        return f"Worst error bound {worst}, with {self.covered_share:.1%} of the region covered"
 
     def table_rows(self) -> list[dict[str, Any]]:
         """One for each percentile of the region."""

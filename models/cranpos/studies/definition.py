@@ -47,6 +47,7 @@ class Definition:
         named = {*self._settings, *self.points.keys}
         plan = PLAN_COLUMNS if named.intersection(PLAN_KEYS) else ()
         more = [*(["outage_worst_case_m"] if "outages" in named else []), *(["links"] if plan else []), "covered_share"]
+        more.append("worst_case_is_sampled")
         return [*COLUMNS, *plan, *(["rayleigh_worst_m"] if "rayleigh" in named else []), "message", "design", *more]
 
     def _source(self, values: Mapping[str, Any]) -> ScenarioSource:

@@ -31,7 +31,7 @@ class Result(NamedTuple):
     row: dict[str, Any]
     design: bytes | None = None
     final: bool = True  # False where the failure may be transient, so that the next run tries again.
-    seconds: float = 0.0  # The time taken to solve and to prove the worst case.
+    seconds: float = 0.0  # The time taken to solve and to find the worst case.
 
 
 def failure(status: str, cause: object, final: bool) -> Result:
@@ -49,7 +49,7 @@ def _design(scenario: Scenario, settings: Settings) -> Design:
 
 
 def _figures(design: Design, rayleigh: bool | str) -> dict[str, Any]:
-    row = {key: getattr(design, key) for key in (*_OF_THE_DESIGN, "covered_share", "message")}
+    row = {key: getattr(design, key) for key in (*_OF_THE_DESIGN, "covered_share", "worst_case_is_sampled", "message")}
     row |= {"solver_used": design.solver, "total_bps_hz": sum(site.capacity_bps_hz for site in design.sites)}
     if design.plan:
         row |= {key: getattr(design.plan, key) for key in (*PLAN_COLUMNS, "outage_worst_case_m")}
