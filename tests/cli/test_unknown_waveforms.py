@@ -2,6 +2,7 @@
 
 import csv
 import json
+import warnings
 from functools import cache
 from pathlib import Path
 
@@ -119,7 +120,9 @@ def test_the_report_says_sampled_and_keeps_a_spread_of_0():
 @pytest.mark.parametrize("name", ["m.nl", "m.gms", "t.csv", "t.steps.csv"])
 def test_exports(cli, name):
     even("measured").save("d.json")
-    assert cli(f"export d.json --out {name}").code == 0
+    warnings.simplefilter("always", cranpos.CranposWarning)
+    ran = cli(f"export d.json --out {name}")
+    assert ran.code == 0 and ("one round of dc" in ran.err) != name.endswith("csv")
     if name.endswith("csv"):
         assert len(list(csv.DictReader(Path(name).read_text().splitlines()))) == 5 * 6
     else:

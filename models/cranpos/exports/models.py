@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from cranpos.design.design import Design
-from cranpos.errors import InputError
+from cranpos.errors import InputError, warn
 from cranpos.formulation.circles import add_circles, model_bounds, worst_circles
 from cranpos.formulation.scaling import scaling_of
 from cranpos.formulation.state import settle_epigraph
@@ -35,6 +35,11 @@ def _model(source: Design | Scenario) -> Any:
         else build_model(source, start="global")
     )
     problem = scaling_of(model).problem
+    if problem.links.is_joint:
+        warn(
+            "with signal.known = false the exported model is one round of dc, at sampled points and with the penalty "
+            "on sidelobes. It is exact only at the design that it starts from, so its optimum is not an error bound."
+        )
     bounds = model_bounds(model) if problem.links.is_joint else problem.circle_bounds(problem.best_curves)
     most = _MOST_POINTS if problem.links.is_joint else _MOST_CIRCLES
     near = (index for index in worst_circles(bounds, most) if bounds[index] > bounds.max() / 2)

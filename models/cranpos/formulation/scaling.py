@@ -125,7 +125,7 @@ def check_size(problem: Problem) -> None:
     if sites * bins > limits.MODEL_SITE_BINS:
         raise InputError(
             f"{sites:,} sites by {bins:,} bins is past the Pyomo model's limit of {limits.MODEL_SITE_BINS:,}. "
-            "Use --method global, which needs no model, or fewer grid.bins."
+            f"Use --method {'even' if problem.links.is_joint else 'global'}, which needs no model, or fewer grid.bins."
         )
 
 

@@ -152,7 +152,7 @@ def _check(driver: Driver, linear: bool) -> None:
         raise InputError(f"{driver.name} rejects the solver option {shown}. Check its spelling and its value.")
     raise InputError(
         f"the solver {driver.name!r} cannot take this {'linear' if linear else 'nonlinear'} model ({outcome.message}). "
-        + ("Use highs." if linear else "Use ipopt, pounce or scip, or --method global, which needs no solver.")
+        + ("Use highs." if linear else "Use ipopt, pounce or scip, or for a known waveform --method global.")
     )
 
 
