@@ -91,6 +91,17 @@ def echoes() -> None:
             print(f"{method}, {what}: {sites / base:.1f}x for ten times the sites, {bins / base:.1f}x for the bins")
 
 
+def unknown() -> None:
+    from unknown_search import town
+
+    warnings.simplefilter("ignore")
+    base, sites, bins = (partial(cranpos.solve, town(2, *size)) for size in ((8, 64), (32, 64), (8, 640)))
+    paper, least = timed(partial(cranpos.solve, "paper"), base, repeats=3)
+    print(f"8 sites by 64 bins: {least:.3g} s, {least / paper:.1f}x dc on paper, peak {(less := peak_mb()):.0f} MB")
+    print(f"ten times the bins: {timed(bins, repeats=1)[0] / least:.1f}x, and {peak_mb() / less:.1f}x the peak memory")
+    print(f"32 sites: {timed(sites, repeats=1)[0] / least:.1f}x")
+
+
 def reading() -> None:
     def corners(count: int) -> str:
         turns = np.linspace(0, 2 * np.pi, count, endpoint=False)
@@ -269,10 +280,8 @@ def threads() -> None:
             print(f"{' '.join(words[1:])}: {times[0] / times[1]:.2f}x alone, {times[2] / times[3]:.2f}x two at once")
 
 
-PARTS = {
-    part.__name__: part
-    for part in (methods, echoes, reading, scale, memory, studies, plan, choices, sections, report, simulate, threads)
-}
+_DESIGNING = (methods, echoes, unknown, scale, memory, plan, choices, sections)
+PARTS = {part.__name__: part for part in (*_DESIGNING, reading, studies, report, simulate, threads)}
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--here"]:

@@ -141,3 +141,13 @@ def test_an_edit_to_the_errors_own_formula_is_refused_by_name(edit, named):
     edit(model := build_model(small(0)))
     with pytest.raises(InputError, match=named):
         solve(model)
+
+
+def test_a_site_whose_link_is_taken_away_is_as_good_as_absent():
+    scenario = town(3, sites=5, bins=8)
+    model = build_model(scenario)
+    model.capacity[1] = 0
+    scenario["fronthaul"]["capacity_bps_hz"][1] = 0
+    design = solve(model, spread=0)
+    assert design.rates[1] == 0
+    assert design.worst_case_m == pytest.approx(solve(scenario, spread=0).worst_case_m, rel=CLOSE)

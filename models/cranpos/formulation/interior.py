@@ -40,6 +40,15 @@ class Interior:
         share = spent / np.maximum(nats_at(scaling.load, m, n), 1e-300)
         return Cells(np.clip(share, limits.least_share, limits.most_share), m, n)
 
+    def within_limits(self, cells: Cells) -> Cells:
+        """The nearest point within the cells' own bounds, with fewer tones where a site is over its capacity."""
+        limits, scaling = self.limits, self.limits.scaling
+        m = np.clip(cells.m, limits.least_m, limits.most_m)
+        n = np.where(m == cells.m, cells.n, np.maximum(1 - m, LEAST_START_N))
+        spent = scaling.per_site(cells.share * nats_at(scaling.load, m, n))
+        room = np.where(limits.limited & (spent > self._nats), self._nats / np.maximum(spent, 1e-300), 1)[scaling.site]
+        return Cells(np.clip(room * cells.share * (m > 0), limits.least_share, limits.most_share), m, n)
+
     def _beside_the_anchor(self) -> Cells:
         """For an unknown waveform, whose frozen error holds only near its design."""
         limits, near = self.limits, frozen_of(self.limits.model).near

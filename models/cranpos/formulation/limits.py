@@ -172,6 +172,8 @@ class Limits:
         self.linked |= clash
         self.least_m[clash], self.most_m[clash] = 0, 1
         self.least_m = np.minimum(self.least_m, self.most_m)
+        if self.scaling.joint:  # The frozen error would credit a share of tones that carry nothing.
+            self.most_share[(self.most_m <= 0) & (self.least_share == 0) & ~self.share_counts] = 0
 
     def shut_off(self, quantity: Quantity) -> None:
         """Note that a quantity can only be 0."""

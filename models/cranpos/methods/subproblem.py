@@ -21,6 +21,7 @@ from cranpos.formulation.state import (
     cells_from,
     derive,
     freeze,
+    read_cells,
     settle_epigraph,
     store,
     store_cells,
@@ -75,6 +76,9 @@ class Subproblem:
     def __init__(self, run: Run, tangents: list[Tangent]) -> None:
         self.run, self.analysis, blocks = run, run.analysis, run.analysis.blocks
         self._interiors = [Interior(block) for block in blocks]
+        for block, interior in zip(blocks, self._interiors, strict=True):
+            if block.scaling.joint:  # Its first round must stay near the start, which the user's limits may rule out.
+                store_cells(block.model, interior.within_limits(read_cells(block.model)))
         self._presolve = Presolve(self.analysis, self._interiors, tangents, run.stack) if run.presolve else None
         self._linearized = [t.in_place_of_h(t.limits.linked | (not run.presolve)) for t in tangents]
         for capacity in (c for model in self.analysis.models for c in model.capacity.values() if not c.value):
