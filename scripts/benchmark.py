@@ -287,8 +287,8 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["--here"]:
         PARTS[sys.argv[2]]()
         sys.exit()
-    if unknown := set(sys.argv[1:]) - set(PARTS):
-        sys.exit(f"{__doc__}\nUnknown: {', '.join(unknown)}")
+    if misspelt := set(sys.argv[1:]) - set(PARTS):
+        sys.exit(f"{__doc__}\nUnknown: {', '.join(misspelt)}")
     for wanted in sys.argv[1:] or PARTS:
         print(f"== {wanted}", flush=True)
         subprocess.run([sys.executable, __file__, "--here", wanted], check=True)
