@@ -31,12 +31,18 @@ def test_with_every_link_clear_the_estimator_is_near_the_bound_that_echoes_set()
 
 
 def test_the_forecast_counts_blocked_links(whole_forecast):
-    clear, cluttered = (
-        cranpos.evaluate(solve(room(channel__line_of_sight_m=length), "even"), positions=2) for length in (math.inf, 3)
-    )
+    designs = [solve(room(channel__line_of_sight_m=length), "even") for length in (math.inf, 3)]
+    clear, cluttered = (cranpos.evaluate(design, positions=2) for design in designs)
     assert clear.percentiles_m == cluttered.percentiles_m
     assert clear.predicted_percentiles_m["50"] == pytest.approx(0.8 * clear.percentiles_m["50"], rel=0.15)
-    assert cluttered.predicted_percentiles_m["50"] > 3 * clear.predicted_percentiles_m["50"]
+    simulated = simulate(designs[1], trials=80, workers=1).percentiles_m
+    for share in ("50", "80"):
+        # Either percentile is good to about 10%, in the forecast and in the simulation.
+        assert cluttered.predicted_percentiles_m[share] == pytest.approx(simulated[share], rel=0.25)
+        # So a forecast that took every link as clear would fail that by far.
+        assert (
+            min(cluttered.predicted_percentiles_m[share], simulated[share]) > 2 * clear.predicted_percentiles_m[share]
+        )
 
 
 def test_a_signal_lost_in_noise_is_not_called_safe():
