@@ -1,15 +1,19 @@
 """The whole chain, its forecast and its warnings, for an unknown waveform."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 from cranpos import InputError, load_scenario, simulate, solve
 from cranpos.channels.model import Drawn
+from cranpos.locator.space import Space
 from cranpos.simulation import joint_risks
 from cranpos.simulation.chain import Setup
 from cranpos.simulation.forecast import _trial
 from cranpos.simulation.pooled_pairs import PooledPairs, _white
 from cranpos.simulation.risks import risks
+from networks import network
 from support import ring
 from unknown_search import town
 
@@ -82,3 +86,48 @@ def test_a_wall_and_an_environment_are_simulated_and_the_warning_says_what_the_b
     assert result.bound_m < result.percentiles_m["80"] < 100  # The main lobe is a kilometre wide.
     (risk,) = joint_risks.multipath(design)
     assert "ignore the environment's multipath" in risk
+
+
+def test_the_summary_says_what_counts_the_environment(cli):
+    assert (
+        "only the errors to expect count its multipath"
+        in cli("solve monitoring --method even --set grid.bins=4 --set channel.environment=rural").out
+    )
+
+
+def test_a_strong_signal_does_not_make_clear_links_look_blocked():
+    # Four sites in a hall of 20 by 16 m. To drop a clear link leaves three, and then a fix can miss by 10 m.
+    design = solve(network(7, 1, known=False)[1], "even")
+    chain = PooledPairs(Setup(design, Drawn(design.problem.links.environment)))
+    assert np.mean([chain.error(chain.scene(number)) > 2 for number in range(60)]) < 0.08
+
+
+def trace(name, levels_dbm_hz):
+    offsets_hz = np.linspace(-160e3, 160e3, len(levels_dbm_hz))
+    rows = (f"{offset},{level}" for offset, level in zip(offsets_hz, levels_dbm_hz, strict=True))
+    Path(name).write_text("\n".join(["frequency_hz,psd_dbm_hz", *rows]))
+    return name
+
+
+@pytest.mark.parametrize(("seed", "quantizer"), [(2, "fixed"), (3, "adaptive")])
+def test_heights_timing_error_a_wall_and_measured_spectra_together_come_near_the_bound(seed, quantizer):
+    random = np.random.default_rng(seed)
+    scenario = town(seed, sites=6, bins=8, snr_db=15)  # It has unequal links, and an interferer at two sites.
+    level = scenario["signal"].pop("psd_dbm_hz")
+    scenario["signal"] |= {
+        "bandwidth_hz": 300e3,
+        "duration_s": 0.02,
+        "file": trace("sent.csv", level + random.uniform(-6, 3, 17)),
+    }
+    scenario["noise"]["measured"] = [
+        {"file": trace(f"noise{site}.csv", random.uniform(-174, -162, 17)), "sites": [site]} for site in (1, 4)
+    ]
+    scenario["region"]["height_m"] = 1500  # An aircraft. To take it as on the ground would miss by many bounds.
+    scenario["obstacles"] = {"shapes": [{"line_m": [[3300, -300], [3300, 300]]}], "height_m": 2000}
+    scenario["channel"]["sync_error_ns"] = 20
+    scenario["fronthaul"]["quantizer"] = quantizer
+    design = solve(scenario, "even")
+    result = simulate(design, trials=50, baselines=(), workers=1)
+    assert not Space(design.problem.layout).sees(result.targets_m).all()
+    assert 0.8 < result.rmse_m / result.bound_m < 1.3  # 50 trials are good to 8%.
+    assert all(site.measured_bps_hz <= site.capacity_bps_hz * (1 + 1e-12) for site in result.sites)

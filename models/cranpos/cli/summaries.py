@@ -34,6 +34,8 @@ def _error_rows(design: Design) -> list[tuple[str, str]]:
         )
     found = forecast(design)
     where = ", where it is covered" * (design.covered_share < 1 and not found.note)
+    if design.problem.links.is_joint and not design.problem.links.environment.is_free_space:
+        rows.insert(1, ("Environment", "only the errors to expect count its multipath and NLOS links"))
     return [("Errors to expect", expected(found.percentiles_m, found.note) + where), *rows]
 
 

@@ -16,8 +16,9 @@ from cranpos.locator.search import Search
 from cranpos.locator.space import TIMING_SIGMAS, Space
 
 # Limits on effort. The weaker pairs of a large network change no candidate, and all pairs count in the climb.
-_BEAM, _CANDIDATES, _SEARCHED_PAIRS, _STEPS = 400, 10, 64, 30
+_BEAM, _CANDIDATES, _SEARCHED_PAIRS, _STEPS = 400, 10, 64, 40
 _PLAIN_STEPS = 4  # They take every link as equally doubtful, so that a poor start does not decide which are NLOS.
+_NARROWING = 0.7  # A clear link's prior then narrows by this a step. At once, every link would look like an NLOS one.
 _SETTLED = 1e-3  # A step that gains less log-likelihood than this is a twentieth of a standard deviation.
 _HOPELESS = 20.0  # Steps, each gaining as much as its last, in which a candidate must be able to catch up.
 
@@ -165,7 +166,9 @@ class PairLikelihood:
             information,
         )
 
-    def _prior(self, measured_m: np.ndarray, chance: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _prior(
+        self, measured_m: np.ndarray, chance: np.ndarray | None, clear_m: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The Gaussian that stands for each site's prior, given the error that it measures: its mean and variance.
 
         The third is what turns that Gaussian's log-density into the prior's own, `(peaks,)`.
@@ -174,7 +177,7 @@ class PairLikelihood:
         if chance is None:
             return np.zeros(len(own)), errors.widest_m**2 + 1e-6 * own, np.zeros(len(measured_m))
         means = np.array([0, errors.blocked_mean_m])[:, None, None]
-        variances = np.array([errors.clear_m, errors.blocked_m])[:, None, None] ** 2 + own
+        variances = np.array([clear_m, errors.blocked_m])[:, None, None] ** 2 + own
         logs = np.log([chance, 1 - chance]) - ((measured_m - means) ** 2 / variances + np.log(variances / own)) / 2
         precisions = np.exp(logs - (density := np.logaddexp(*logs))) / variances
         total = 1 / precisions.sum(axis=0)
@@ -183,19 +186,20 @@ class PairLikelihood:
 
     def climb(self, position_m: np.ndarray, every_peak: bool = False) -> Peaks:
         """From each of `position_m`, `(peaks, 2)`. Without `every_peak`, it ends once the best one is certain."""
-        space, sites, chance = self.space, self.correlations.sites, None
+        space, errors, sites, chance = self.space, self.errors, self.correlations.sites, None
         lines, (low, high) = self.sightlines(position_m), space.limits
         ranges = self._on_their_peaks(lines.distance)
         phase, diagonal, is_done = self._phases(ranges), np.arange(2 * sites + 2), False
         # The unknowns are the position, the delay errors and the phases. This takes them to the ranges and phases.
         chain = np.tile(np.eye(2 * sites, 2 * sites + 2, 2), (len(ranges), 1, 1))
         for step in range(_STEPS + 1):
-            if step == _PLAIN_STEPS and self.errors.clear_chance:
-                chance = self.errors.clear_chance(position_m)
+            if step == _PLAIN_STEPS and errors.clear_chance:
+                chance = errors.clear_chance(position_m)
+            clear_m = max(errors.clear_m, errors.widest_m * _NARROWING ** max(step + 1 - _PLAIN_STEPS, 0))
             score, gradient, information = self._local(ranges, phase)
             error = ranges - lines.distance
             centred = gradient[:, :sites] + gradient[:, sites:] * self._centres(information)
-            mean, variance, rest = self._prior(error + self.variance * centred, chance)
+            mean, variance, rest = self._prior(error + self.variance * centred, chance, clear_m)
             score += rest - ((error - mean) ** 2 / variance).sum(axis=1) / 2
             if is_done or step == _STEPS:
                 break
@@ -219,9 +223,8 @@ class PairLikelihood:
             ranges = linear + error + move[:, 2 : sites + 2]
             ranges += (lines.distance - linear) * self.variance / (self.variance + variance)
             is_out = (score + _HOPELESS * gained < score.max()) & (not every_peak)
-            is_done = bool((is_out | (gained < _SETTLED)).all()) and (
-                chance is not None or not self.errors.clear_chance
-            )
+            is_narrow = chance is not None and clear_m**2 <= errors.clear_m**2 + self.variance.min()
+            is_done = bool((is_out | (gained < _SETTLED)).all()) and (is_narrow or not errors.clear_chance)
         order = np.argsort(-score, kind="stable")
         return Peaks(position_m[order], ranges[order], phase[order], score[order])
 

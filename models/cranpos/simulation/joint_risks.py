@@ -29,13 +29,15 @@ def out_of_reach(design: Design) -> Iterator[str]:
     points = np.vstack([design.worst_point_m, design.area.sample(_POINTS, np.random.default_rng(0))])
     kept = kept_signal_db(layout, links, coded, points)
     ideal, real = (
-        position_error(layout, JointCurves(np.ones(len(capacity)), links=links, allocation=one), points[:1])[0]
+        position_error(layout, JointCurves(np.ones(len(capacity)), links=links, allocation=one), points)
         for one in (allocation, coded)
     )
-    if real > _MOST_HEADER_COST * ideal:
+    # Thin links may matter little at the worst point and much elsewhere, so the region's mean counts too.
+    costs = real[np.isfinite(ideal)] / ideal[np.isfinite(ideal)]
+    if len(costs) and (cost := max(costs[0], costs.mean())) > _MOST_HEADER_COST:
         yield (
             f"the frames are so short that their headers, which the bound leaves out, raise it "
-            f"{figure(real / ideal, 2)} times. Raise signal.duration_s or the capacities."
+            f"{figure(cost, 2)} times. Raise signal.duration_s or the capacities."
         )
     if (weak := kept < THRESHOLD_DB).any():
         yield (
