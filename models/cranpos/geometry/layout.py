@@ -8,12 +8,13 @@ import numpy as np
 import shapely
 
 from cranpos.errors import InputError, SolveError
-from cranpos.geometry import mesh
+from cranpos.geometry import geodesics, mesh
 from cranpos.geometry.sight import Sight, Visibility, make_sight
 from cranpos.links.curves import Curves
 from cranpos.links.spectra import SPEED_OF_LIGHT, from_db
 from cranpos.scenario import quantities
 from cranpos.scenario.obstacles import region_shape, solids
+from cranpos.scenario.readers.frames import FLAT_RANGE_M, Origin
 from cranpos.scenario.schema import Scenario
 
 
@@ -37,6 +38,7 @@ class Layout:
     sync_error_m: float  # Each site's RMS timing error, times the speed of light.
     sight: Sight | None = None  # None without obstacles
     pieces: np.ndarray | None = None  # (triangles, 3, 2): the part of the region that is assessed, if not all
+    origin: Origin | None = None  # With one, sight lines are geodesics. Only a sampled worst case allows for that.
 
     def only(self, which: np.ndarray) -> "Layout":
         """The same region, with only the sites that the mask or indices `which` select."""
@@ -81,6 +83,8 @@ class Layout:
         """Arrays `(..., sites)`, to `points`, `(..., 2)`, m, from all sites or from `sites`, `(..., count, 3)`."""
         sites = self.sites if sites is None else sites
         dx, dy = points[..., :1] - sites[..., 0], points[..., 1:] - sites[..., 1]
+        if self.origin and dx.size:
+            dx, dy = geodesics.offsets(sites[..., :2], points[..., None, :], self.origin)
         distance = np.sqrt(dx * dx + dy * dy + np.maximum(sites[..., 2] ** 2, 1e-18))
         return Sightlines(dx / distance, dy / distance, distance)
 
@@ -170,6 +174,7 @@ def make_layout(scenario: Scenario) -> Layout:
     keep_out_m, channel = scenario.region.keep_out_m, scenario.channel
     radius = np.sqrt(np.maximum(keep_out_m**2 - sites[:, 2] ** 2, 0))
     intrudes = (radius > 0) & shapely.dwithin(region, shapely.points(sites[:, :2]), radius)
+    is_wide = np.hypot(*np.vstack([sites[:, :2], shapely.get_coordinates(region)]).T).max() > FLAT_RANGE_M
     return Layout(
         sites=sites,
         region=region,
@@ -180,6 +185,7 @@ def make_layout(scenario: Scenario) -> Layout:
         unknown_clock=channel.clock == "unknown" or not scenario.signal.known,
         sync_error_m=channel.sync_error_ns * 1e-9 * SPEED_OF_LIGHT,
         sight=make_sight(found, sites, scenario.region.height_m, region) if (found := solids(scenario)) else None,
+        origin=scenario.sites.origin_deg if is_wide and not scenario.signal.known else None,
     )
 
 

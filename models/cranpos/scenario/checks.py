@@ -45,6 +45,8 @@ def check(scenario: Scenario) -> None:
             raise InputError(f"{key}.spectrum does not span the band, {-half_band:g} to {half_band:g} Hz")
     quantities.select_sites(scenario, scenario.plan.required, "plan.required")
     quantities.per_site(scenario, scenario.plan.cost_per_site or 0, "plan.cost_per_site", 0)
+    if scenario.recordings:
+        quantities.per_site(scenario, scenario.recordings.frequency_offset_hz or 0, "recordings.frequency_offset_hz", 0)
     if (scenario.fronthaul.fixes_per_s or 0) * scenario.signal.duration_s > 1 + 1e-9:
         raise InputError(
             f"fronthaul.fixes_per_s is {scenario.fronthaul.fixes_per_s:g}, but a second holds only "

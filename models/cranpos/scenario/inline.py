@@ -16,7 +16,7 @@ from cranpos.scenario.readers.outlines import Drawing, Frame, read_drawing, regi
 from cranpos.scenario.readers.places import Places
 from cranpos.scenario.readers.sites import masts, read_sites, settled_heights
 from cranpos.scenario.readers.spectra import read_trace
-from cranpos.scenario.schema import FromFile, FromMap, FromSpectrum, Scenario, Sites
+from cranpos.scenario.schema import FromFile, FromMap, FromSpectrum, Scenario
 from cranpos.scenario.units import length_unit
 from cranpos.scenario.validation import validate
 
@@ -37,8 +37,8 @@ def _replace(table: dict[str, Any], **contents: Any) -> None:
     table.update({key: value for key, value in contents.items() if value is not None})
 
 
-def _in_metres(found: Places, sites: Sites, drawings: list[Drawing], path: Path) -> tuple[np.ndarray, Frame]:
-    points, system, in_degrees = found.points, found.system, found.in_degrees
+def _in_metres(found: Places, scenario: Scenario, drawings: list[Drawing], path: Path) -> tuple[np.ndarray, Frame]:
+    points, system, in_degrees, sites = found.points, found.system, found.in_degrees, scenario.sites
     middle = points.mean(axis=0)
     near = (d.system for d in drawings if d.system is not None and np.hypot(*(d.centre - middle)) < _SAME_GRID)
     grids = [system for system in near if system.is_projected]
@@ -47,7 +47,9 @@ def _in_metres(found: Places, sites: Sites, drawings: list[Drawing], path: Path)
     if in_degrees:
         origin = sites.origin_deg or frames.centre_of(points)
         advice = 'Check that longitude and latitude are not swapped. If x and y are metres, set sites.units = "m".'
-        return frames.to_metres(points, origin, str(path), advice), Frame(origin, system, False)
+        return frames.to_metres(points, origin, str(path), advice, frames.range_for(scenario.signal.known)), Frame(
+            origin, system, False
+        )
     far = np.abs(middle).max() > 1e6 and not _UTM_EASTINGS_M[0] < middle[0] < _UTM_EASTINGS_M[1]
     if far and not (grids or sites.units):
         warn(
@@ -88,6 +90,7 @@ class Inliner:
             document["sites"]["origin_deg"] = frame.origin
         if sites.file is not None:
             frame = self._inline_sites(scenario, self._path(sites.file), [d for d in (outline, walls) if d], document)
+        frame = frame._replace(range_m=frames.range_for(scenario.signal.known))
         if outline:
             _replace(document["region"], parts_m=region_parts(outline, frame))
         if obstacles and walls:
@@ -106,7 +109,7 @@ class Inliner:
         sites, region = scenario.sites, scenario.region
         prefer_metres = bool(region.polygon_m or region.parts_m or scenario.cover.centers_m) and not sites.origin_deg
         found = self._read(read_sites, path, _options(sites), prefer_metres)
-        points, frame = _in_metres(found.places, sites, drawings, path)
+        points, frame = _in_metres(found.places, scenario, drawings, path)
         heights = settled_heights(found.places.heights_m, sites, region.height_m, path)
         rows = masts(points, sites, path).tolist()
         document["sites"].pop("merge_colocated", None)

@@ -300,6 +300,15 @@ class Planning(Table):
     rivals = (("cost_per_bps_hz", "cost_per_mbps"), ("ceiling_bps_hz", "ceiling_mbps"))
 
 
+class Recordings(Table):
+    """How real receivers' samples are cut into frames."""
+
+    frame_s: Annotated[Number, Field(ge=1e-4, le=3600)] | None = None
+    frequency_offset_hz: (
+        Annotated[dict[Text, Annotated[Number, Field(ge=-1e12, le=1e12)]], AfterValidator(ByName)] | None
+    ) = None
+
+
 class Scenario(Table):
     """A deployment. `load_scenario` returns one in which every file is replaced by its contents."""
 
@@ -313,6 +322,7 @@ class Scenario(Table):
     fronthaul: Fronthaul = Fronthaul()
     grid: Grid = Grid()
     plan: Planning = Planning()
+    recordings: Recordings | None = None
 
     @model_validator(mode="before")
     @classmethod

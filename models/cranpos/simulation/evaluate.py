@@ -50,7 +50,7 @@ def in_metres(design: Design, points: np.ndarray) -> np.ndarray:
     origin, region, points = design.scenario.sites.origin_deg, design.problem.layout.region, points.copy()
     for point in points if origin else ():
         if origin and frames.within_degree_range(point) and np.hypot(*((point - origin + 180) % 360 - 180)) < 2:
-            moved = frames.to_metres(point[None], origin, "at", "")[0]
+            moved = frames.to_metres(point[None], origin, "at", "", frames.GEODESIC_RANGE_M)[0]
             point[:] = moved if region.dwithin(shapely.Point(moved), region.length + _NEAR_M) else point
     return points
 

@@ -10,7 +10,8 @@ import numpy as np
 from cranpos.errors import InputError, as_input_error
 
 # The projection's scale is true to 0.1% within this distance of its origin.
-_LOCAL_RANGE_M = 500e3
+FLAT_RANGE_M = 500e3
+GEODESIC_RANGE_M = 8000e3  # Where distances are taken on the ellipsoid, the frame need only be a map of the area.
 Origin = tuple[float, float]
 
 
@@ -32,24 +33,30 @@ def centre_of(lon_lat: np.ndarray) -> Origin:
     return round(float(longitude), 6), round(float(lon_lat[:, 1].mean()), 6)
 
 
+@lru_cache(maxsize=16)
 def _projection(origin: Origin) -> Any:
     from pyproj import Proj
 
     return Proj(proj="aeqd", lon_0=origin[0], lat_0=origin[1], ellps="WGS84")
 
 
-def to_metres(lon_lat: np.ndarray, origin: Origin, label: str, advice: str) -> np.ndarray:
-    """`(points, 2)` east and north of the origin."""
+def range_for(known: bool) -> float:
+    """How far from the origin a place may be. The proof for a known waveform needs a flat frame."""
+    return FLAT_RANGE_M if known else GEODESIC_RANGE_M
+
+
+def to_metres(lon_lat: np.ndarray, origin: Origin, label: str, advice: str, most_m: float) -> np.ndarray:
+    """`(points, 2)` east and north of the origin, and within `most_m` of it."""
     if not within_degree_range(lon_lat):
         longitude, latitude = lon_lat[(np.abs(lon_lat) > (180, 90)).any(axis=1)][0]
         raise InputError(f"{label}: longitude {longitude:g}, latitude {latitude:g} is not on the globe. {advice}")
     points = np.column_stack(_projection(origin)(*lon_lat.T.tolist()))
     distance = np.hypot(*points.T)
-    if distance.max() > _LOCAL_RANGE_M:
+    if distance.max() > most_m:
         longitude, latitude = lon_lat[distance.argmax()]
         raise InputError(
             f"{label}: longitude {longitude:g}, latitude {latitude:g} is {distance.max() / 1e3:,.0f} km from the "
-            f"sites' centre, past the limit of {_LOCAL_RANGE_M / 1e3:.0f} km. {advice}"
+            f"sites' centre, past the limit of {most_m / 1e3:,.0f} km. {advice}"
         )
     return points
 

@@ -23,6 +23,7 @@ class Frame(NamedTuple):
     system: Any = None  # That of their file, where they were converted from one.
     local: bool = True  # Whether they were given in metres.
     units: str | None = None  # As `sites.units` states them.
+    range_m: float = frames.FLAT_RANGE_M
 
 
 class Drawing(NamedTuple):
@@ -81,7 +82,7 @@ class Drawing(NamedTuple):
             f'If it is on a map\'s grid, name that, as in {key}.crs = "{frames.utm_code(*frame.origin)}" for UTM at '
             "the sites. Otherwise it must be [longitude, latitude], and near them."
         )
-        return frames.to_metres(points, frame.origin, label, advice)
+        return frames.to_metres(points, frame.origin, label, advice, frame.range_m)
 
 
 def _geometry(shape: Shape, path: Path) -> shapely.Geometry:

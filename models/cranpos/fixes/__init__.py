@@ -1,0 +1,1 @@
+"""From recordings to a position: `survey`, `encode` and `locate`."""

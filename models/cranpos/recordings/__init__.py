@@ -1,0 +1,1 @@
+"""Receivers' samples: their files, their times, and the frames that all sites cut them into."""
