@@ -117,6 +117,8 @@ def _add_point(model: Any, p: int, point: tuple[float, float]) -> None:
     ranging = [model.weight[p, j] * model.information[j] for j in sites]
     each = zip(sites, ranging, strict=True)
     weights = [_define(model, "fisher", (p, j), own / (1 + own * model.variance[p, j]), True) for j, own in each]
+    for weight in weights:  # Q must stay positive definite on the way. The margin leaves room at a silent site.
+        weight.setlb(-_SLACK)
     sums = {"trace": ex**2 + ey**2, "difference": ex**2 - ey**2, "cross": 2 * ex * ey, "x": ex, "y": ey, "w": ex**0}
     trace, difference, cross, x, y, w = (
         _define(model, "fisher", (p, key), pyo.quicksum(a * b for a, b in zip(factors.tolist(), weights, strict=True)))

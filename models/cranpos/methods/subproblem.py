@@ -101,7 +101,7 @@ class Subproblem:
         """
         run, before, spent = self.run, self.run.base, self.run.iterations
         self._freeze()
-        outcome = self._call() if not self._violation else None
+        outcome = self._step() if not self._violation else None
         if searching := outcome is None or (outcome.status in ("infeasible", "solver_error") and not before.feasible):
             outcome = self._seek_feasibility()
         assert outcome is not None
@@ -150,6 +150,16 @@ class Subproblem:
                 stack.enter_context(changes.applied())
             with self._presolve.applied() if self._presolve else nullcontext():
                 yield
+
+    def _step(self) -> Outcome:
+        """Within a trust region, a round that the solver cannot finish is posed again as a shorter step."""
+        outcome, region = self._call(), self._region
+        while region and self.run.base.feasible and self.run.driver.has_failed(outcome) and region.retreats():
+            restore(self.analysis, self.run.base)
+            self._warm = False
+            self._freeze()
+            outcome = self._call()
+        return outcome
 
     def _call(self) -> Outcome:
         if not self._warm:

@@ -8,11 +8,17 @@ from cranpos.methods.iterates import Iterate
 
 _FIRST, _LEAST = 0.4, 1e-3  # Weights. At 1, a round moves each bin's tones by about half of their number.
 _KEPT, _BROKEN = 0.6, 0.25  # Of the gain that was promised.
+_MOST_RETREATS = 4
 
 
 class TrustRegion:
     def __init__(self) -> None:
-        self.damping = _FIRST
+        self.damping, self._retreats = _FIRST, 0
+
+    def retreats(self) -> bool:
+        """Shorten the step after the solver has failed. False once that has been tried often enough."""
+        self.damping, self._retreats = 8 * self.damping, self._retreats + 1
+        return self._retreats <= _MOST_RETREATS
 
     def accepts(self, base: Iterate, now: Iterate) -> bool:
         """Whether the next round should start from `now`, and not from `base` again. It also sets the next weight."""

@@ -151,12 +151,16 @@ class Driver:
                 else:
                     model.component(name).direction = direction
 
+    def has_failed(self, outcome: Outcome) -> bool:
+        """Whether it stopped for a cause that another start could mend, and not at a limit of the user's."""
+        is_stuck = outcome.status == "iteration_limit" and "max_iter" not in self.options
+        return outcome.status in _WORTH_A_RETRY or is_stuck
+
     def solve_with_retries(self, model: Any, warm: bool) -> tuple[Outcome, int]:
         """`solve`, by other paths too where it fails. Also returns the iterations of all attempts."""
         outcome = self.solve(model, warm)
         iterations = outcome.iterations
-        is_stuck = outcome.status == "iteration_limit" and "max_iter" not in self.options
-        if warm and (outcome.status in _WORTH_A_RETRY or is_stuck):  # Stale multipliers can mislead.
+        if warm and self.has_failed(outcome):  # Stale multipliers can mislead.
             outcome = self.solve(model)
             iterations += outcome.iterations
         if outcome.status in _WORTH_A_RETRY and has_second_path(self.name):
