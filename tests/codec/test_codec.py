@@ -5,8 +5,8 @@ from cranpos import InputError, solve
 from cranpos.codec.baselines import ArrivalTime
 from cranpos.codec.frames import Codec
 from cranpos.codec.uniform import performance
+from cranpos.design.senders import senders
 from cranpos.links.band import make_band
-from cranpos.simulation.chain import senders
 from cranpos.simulation.waveforms import complex_noise
 from support import paper, room
 

@@ -5,8 +5,8 @@ import pytest
 
 import cranpos
 from cranpos.codec.frames import Codec
+from cranpos.design.senders import senders
 from cranpos.links.band import Band, make_band
-from cranpos.simulation.chain import senders
 from cranpos.simulation.practices import PRACTICES
 
 

@@ -12,10 +12,10 @@ import pytest
 import cranpos
 from cranpos import InputError, solve
 from cranpos.codec.packets import Packer, _from_bytes, split_packets, whole_band
+from cranpos.design.senders import senders
 from cranpos.links.band import make_band
 from cranpos.links.radio import Section, noise_of, on_grid
 from cranpos.methods.prb_allocation import PrbAllocator
-from cranpos.simulation.chain import senders
 from cranpos.simulation.waveforms import complex_noise
 from support import room
 

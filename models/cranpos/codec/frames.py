@@ -117,7 +117,10 @@ class Codec:
         values = self.band.to_tones(np.asarray(samples, np.complex64))[self.tones] * self._each(self.noise**-0.5)
         numbers = values.view(np.float32)
         heard = np.einsum("i,i->", numbers, numbers, dtype=float) - len(values)
-        level = self.level_of(heard / (self.kept @ self.snr))
+        return self.encode_tones(values, self.level_of(heard / (self.kept @ self.snr)))
+
+    def encode_tones(self, values: np.ndarray, level: int) -> bytes:
+        """`values` are the forwarded tones, complex64, with the `power` of this level."""
         mixed = self.groups(level).mix(values * self._each(np.sqrt(2 / self.unit_power(level))))
         back_off = self.least_back_off(level)
         runs = self._quantized(mixed, level, back_off)

@@ -42,7 +42,7 @@ def entropy_library() -> Any:
     try:
         import constriction
     except ImportError:
-        raise InputError("simulate needs an entropy coder. Run `pip install constriction`.") from None
+        raise InputError("simulate and encode need an entropy coder. Run `pip install constriction`.") from None
     return constriction.stream
 
 

@@ -69,6 +69,12 @@ class _Saved(Table):
 
 def load_design(path: PathLike) -> Design:
     """Open a file that `Design.save` or a command wrote."""
+    design, worst_case_m, earlier_gap = _read(path)
+    return verified(design, worst_case_m, str(path), earlier_gap)
+
+
+def _read(path: PathLike) -> tuple[Design, float | None, float | None]:
+    """The design with its status as stated, and the figures that `verified` holds it to."""
     if not isinstance(path, str | OsPath):
         raise InputError(f"a design is a Design or the path of its file, not {type(path).__name__}")
     advice = f"{path} is not a design file. Make one with `cranpos solve`."
@@ -113,7 +119,7 @@ def load_design(path: PathLike) -> Design:
             f"{path}: site {quantities.site_names(scenario)[over[0]]!r} sends {rates[over[0]]:.9g} bit/s/Hz, over its "
             f"capacity of {capacity[over[0]]:.9g}. The file was changed after it was saved; solve again."
         )
-    return verified(design, saved.worst_case_m, str(path), saved.gap if is_before_0_4(document) else None)
+    return design, saved.worst_case_m, saved.gap if is_before_0_4(document) else None
 
 
 def is_design_file(path: PathLike) -> bool:
@@ -122,3 +128,8 @@ def is_design_file(path: PathLike) -> bool:
 
 def as_design(source: DesignLike) -> Design:
     return source if isinstance(source, Design) else load_design(source)
+
+
+def as_spectra(source: DesignLike) -> Design:
+    """For work that reads the spectra alone. It is quicker than `as_design`, since no status or plan is verified."""
+    return source if isinstance(source, Design) else _read(source)[0]

@@ -28,8 +28,8 @@ def write_steps(design: Design, path: PathLike) -> None:
     """The codec's steps for a target at the peak gain, the hardest case for the link."""
     from cranpos.codec.frames import Codec
     from cranpos.codec.uniform import DROPPED, STEPS, performance
+    from cranpos.design.senders import senders
     from cranpos.links.band import make_band
-    from cranpos.simulation.chain import senders
 
     problem, frequency = design.problem, design.frequency_hz
     if design.sections:

@@ -36,6 +36,7 @@ class Band:
     samples: int  # of one fix, and so its tones
     bandwidth_hz: float
     bins: int
+    run: int = 1  # Nested tones come this many side by side, so that they overlap still under a frequency offset.
 
     @cached_property
     def edges(self) -> np.ndarray:
@@ -68,11 +69,16 @@ class Band:
         return (self.edges[home] + np.random.default_rng(seed).integers(first, after)).astype(np.int32)
 
     def nested_tones(self, kept: np.ndarray) -> np.ndarray:
-        """The same, ascending, where all sites send the first tones of one aperiodic order of each bin."""
-        chosen = [np.empty(0, dtype=int)]
+        """The same, ascending, where all sites send the first tones of one aperiodic order of each bin's runs."""
+        chosen, offsets = [np.empty(0, dtype=int)], _scrambled(np.arange(self.bins)).tolist()
         for home in np.flatnonzero(kept):
-            tones = np.arange(self.edges[home], self.edges[home + 1])
-            chosen.append(np.sort(tones[_scrambled(tones).argpartition(kept[home] - 1)[: kept[home]]]))
+            edge, count = self.edges[home], int(self.counts[home])
+            run = min(self.run, count)
+            keys = _scrambled(edge + np.arange(0, count, run))
+            runs = min(kept[home] // run + 2, len(keys))  # One may be short, and one is sent in part.
+            first = keys.argpartition(runs - 1)[:runs]
+            places = (first[keys[first].argsort(), None] * run + np.arange(run)).ravel()
+            chosen.append(edge + np.sort((places[places < count][: kept[home]] + offsets[home] % run) % count))
         return np.concatenate(chosen).astype(np.int32)
 
     def to_tones(self, samples: np.ndarray) -> np.ndarray:

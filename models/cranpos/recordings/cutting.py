@@ -50,7 +50,11 @@ def _transform(samples: np.ndarray, span: float, centre: float, tones: int) -> n
     if span == count:
         if centre != round(centre):
             samples *= ramp((round(centre) - centre) / span, count)
-        return np.resize(np.roll(fft(samples, overwrite_x=True), -lowest), tones)
+        spectrum, first = fft(samples, overwrite_x=True), lowest % count
+        laps, rest = divmod(first + tones, count)
+        if not laps:
+            return spectrum[first:rest].copy()
+        return np.concatenate([spectrum[first:], *[spectrum] * (laps - 1), spectrum[:rest]])
     before, kernel, after = _chirps(span, count, tones)  # Bluestein's algorithm.
     samples *= before * ramp(-centre / span, count)
     return ifft(fft(samples, len(kernel)) * kernel, overwrite_x=True)[count - 1 : count - 1 + tones] * after

@@ -1,6 +1,6 @@
 """One trial of the whole chain: waveform, codec, bytes, position."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,18 +10,17 @@ from cranpos.channels.model import Drawn
 from cranpos.channels.replay import Replay
 from cranpos.codec.baselines import ArrivalTime, Uncompressed
 from cranpos.codec.packets import Packer, whole_band
-from cranpos.codec.quantizer import Sender, SiteCodec
+from cranpos.codec.quantizer import SiteCodec
 from cranpos.design.design import Design
 from cranpos.design.kinds import ESTIMATORS, choose
+from cranpos.design.senders import senders
 from cranpos.errors import InputError
 from cranpos.links.allocations import white
-from cranpos.links.band import Band, make_band
+from cranpos.links.band import make_band
 from cranpos.links.curves import Curves
-from cranpos.links.radio import Grid, Sections, on_grid
-from cranpos.links.spectra import Allocation
+from cranpos.links.radio import on_grid
 from cranpos.methods.sections import choose_sections
 from cranpos.scenario.environments import ORDINARY, Environment
-from cranpos.scenario.quantities import site_names
 from cranpos.simulation import waveforms
 from cranpos.simulation.practices import PRACTICES
 
@@ -65,16 +64,6 @@ def require_representable(amplitude: float) -> None:
     """`amplitude` is the signal's over the noise's. Trials run in single precision."""
     if amplitude > 1e7:
         raise InputError("the signal is over 140 dB above the noise here, which a simulation cannot represent")
-
-
-def senders(
-    design: Design, band: Band, allocation: Allocation, grid: Grid | None = None, sections: Sequence[Sections] = ()
-) -> Iterator[Sender]:
-    """One for each site with capacity. `allocation` and `sections` are those of all sites."""
-    problem, names = design.problem, site_names(design.scenario)
-    for j in problem.active.tolist():
-        own = problem.links.rows(slice(j, j + 1)), allocation.rows(slice(j, j + 1))
-        yield Sender(names[j], j, band, *own, problem.capacity[j], grid, sections[j] if sections else ())
 
 
 class Chain:

@@ -15,6 +15,7 @@ from cranpos.codec.frames import Codec
 from cranpos.codec.quantizer import Sender
 from cranpos.codec.uniform import performance
 from cranpos.design.kinds import ESTIMATORS, choose
+from cranpos.design.senders import senders
 from cranpos.errors import InputError
 from cranpos.links.band import Band, Decoded
 from cranpos.links.radio import on_grid
@@ -22,7 +23,7 @@ from cranpos.links.spectra import SPEED_OF_LIGHT
 from cranpos.locator.correlation import OVERSAMPLING
 from cranpos.locator.estimator import Estimator
 from cranpos.locator.space import Space
-from cranpos.simulation.chain import Setup, require_representable, senders
+from cranpos.simulation.chain import Setup, require_representable
 from cranpos.simulation.waveforms import complex_noise
 
 _MOST_SITES = 24  # A trial takes the strongest, so that its cost does not grow with the network.

@@ -1,0 +1,78 @@
+"""How each site of a design encodes. Both ends work it out from the design alone, so a file need not say it."""
+
+import hashlib
+import json
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cranpos.codec.recorded import RecordedCodec
+from cranpos.codec.stream import END_BYTES, Format, Header
+from cranpos.design.design import Design, digest
+from cranpos.design.senders import senders
+from cranpos.errors import InputError
+from cranpos.links.band import LEAST_FRAME_BYTES, Band
+from cranpos.recordings.framing import framing_of, tuning_errors
+from cranpos.scenario.quantities import site_names, site_positions
+
+_LEAST_RUN, _RUNS = 64, 32  # A run outlasts a frequency offset of several tones, and many runs keep sidelobes low.
+_MOST_BYTES_A_TONE = 4  # The finest quantizer needs under this, so a larger frame would hold only padding.
+_SPARE_BYTES = 24  # In a frame of that size, for the overheads of the file and the codec.
+
+
+class SiteEncoding(NamedTuple):
+    format: Format  # For a recording with a clock.
+    codec: RecordedCodec
+
+
+class Encoding:
+    def __init__(self, design: Design) -> None:
+        scenario = design.scenario
+        if scenario.fronthaul.quantizer == "bfp":
+            raise InputError(
+                'a design with fronthaul.quantizer = "bfp" is for O-RAN radios, and cannot encode recordings. '
+                'Solve with "adaptive" or "fixed", and signal.known = false.'
+            )
+        if scenario.signal.known:
+            raise InputError(
+                "the design is for a known waveform, whose sites need share no tones, so it cannot encode recordings. "
+                "Solve with signal.known = false."
+            )
+        self.design, self.names, self.framing = design, site_names(scenario), framing_of(scenario)
+        band = Band(self.framing.tones, scenario.signal.bandwidth_hz, scenario.grid.bins)
+        kept = [band.kept_counts(share, nested=True).sum() for share in design.share[design.problem.active]]
+        band = replace(band, run=max(_LEAST_RUN, int(np.median(kept)) // _RUNS))
+        self.senders = {sender.number: sender for sender in senders(design, band, design.allocation)}
+        self.digest = self._digest()
+
+    def _digest(self) -> bytes:
+        """Of all that the bytes depend on. Stated figures count exactly, and one from a library's function roughly."""
+        design, signal, links = self.design, self.design.scenario.signal, self.design.problem.links
+        stated = (signal.bandwidth_hz, signal.duration_s, signal.center_frequency_hz or 0)
+        arrays = (stated, design.problem.capacity, tuning_errors(design.scenario), site_positions(design.scenario))
+        ratio = np.where(design.share > 0, design.allocation.log_noise_ratio, 0)
+        levels = np.rint(np.pi * (np.log1p(links.peak_gain[:, None] * links.snr) + ratio))  # Pi avoids exact ties.
+        numbers = np.concatenate([np.ravel(array) for array in (*arrays, levels)], dtype=float) + 0.0
+        words = [digest(design.share, design.quantization_noise_dbm_hz), str(self.framing.period_s), *self.names]
+        return hashlib.sha256(json.dumps(words).encode() + numbers.astype("<f8").tobytes()).digest()[:4]
+
+    def bytes_per_s(self, site: int) -> float:
+        return float(self.design.problem.capacity[site]) * self.framing.bandwidth_hz / 8
+
+    def of_site(self, site: int) -> SiteEncoding:
+        name, period_s = self.names[site], float(self.framing.period_s)
+        if site not in self.senders:
+            raise InputError(f"site {name!r} has no capacity in this design, so it sends nothing")
+        sender, frames = self.senders[site], max(self.design.scenario.signal.duration_s / period_s, 1)
+        once = len(Header(self.digest, site, name, "none").packed()) + END_BYTES
+        size = int((self.bytes_per_s(site) * period_s - once / frames) * (1 + 1e-12))
+        size = min(size, _MOST_BYTES_A_TONE * int(sender.kept.sum()) + _SPARE_BYTES)
+        form = Format(self.digest, site, True, self.framing.per_week, size)
+        if form.payload_bytes < LEAST_FRAME_BYTES:
+            raise InputError(
+                f"the capacity of site {name!r} is too small to encode: a frame of {period_s:.3g} s has "
+                f"{max(size, 0)} bytes, and needs {size - form.payload_bytes + LEAST_FRAME_BYTES}. Raise its "
+                "capacity, signal.duration_s or recordings.frame_s, and solve again."
+            )
+        return SiteEncoding(form, RecordedCodec(sender._replace(capacity=8 * form.payload_bytes / sender.band.samples)))
