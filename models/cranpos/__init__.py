@@ -9,6 +9,7 @@ from cranpos.errors import CranposError, CranposWarning, InputError, SolveError
 if TYPE_CHECKING:
     from cranpos.design.design import Design
     from cranpos.design.load import load_design
+    from cranpos.fixes.encode import encode
     from cranpos.methods.solve import build_model, solve, solve_blocks
     from cranpos.planning.plan import plan
     from cranpos.plots.plot import plot
@@ -24,6 +25,7 @@ _HOMES = {
     "Design": "design.design",
     "Scenario": "scenario.schema",
     "build_model": "methods.solve",
+    "encode": "fixes.encode",
     "evaluate": "simulation.evaluate",
     "load_design": "design.load",
     "load_scenario": "scenario.load",
@@ -44,6 +46,7 @@ __all__ = [
     "SolveError",
     "__version__",
     "build_model",
+    "encode",
     "evaluate",
     "load_design",
     "load_scenario",
