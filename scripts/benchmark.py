@@ -255,6 +255,42 @@ def simulate() -> None:
         print(f"{trials} trials: {peak:.1f} MB allocated at the peak")
 
 
+def encode() -> None:
+    """The plain FFT is of the same samples, in memory, in single precision, and in blocks of one frame."""
+    import invent_recordings
+    from scipy.fft import fft
+
+    from cranpos.recordings.framing import framing_of
+
+    def row(path: Path, rate_hz: float, band_hz: float, seconds: float, stated_s: float) -> tuple[float, float]:
+        changes = {"signal.bandwidth_hz": band_hz, "signal.duration_s": stated_s, "noise.interferers": None}
+        changes |= {"signal.power_dbm": 10 * np.log10(band_hz) - 30, CAPACITY: 0.05, "fronthaul.fixes_per_s": None}
+        design = cranpos.solve(cranpos.load_scenario("monitoring", changes), "even")
+        design.save(saved := path.with_suffix(".json"))
+        tones = framing_of(design.scenario).tones
+        samples = np.ones((round(rate_hz * seconds / tones), tones), np.complex64)
+        job = partial(cranpos.encode, saved, path, path.with_suffix(".cranpos"), "Harbour", rate_hz)
+        whole, plain, once = timed(job, partial(fft, samples), partial(fft, samples.ravel()), repeats=3)
+        print(f"{path.suffix}, {seconds:g} s at {rate_hz:g} S/s, in a band of {band_hz:g} Hz: {whole:.3g} s, ", end="")
+        print(f"{whole / plain:.1f}x the FFT in blocks, {whole / once:.1f}x one FFT of all, {job().headline()}")
+        return whole, allocated_mb(job)
+
+    with tempfile.TemporaryDirectory() as folder:
+
+        def rtl_sdr(seconds: float, band_hz: float = 2.4e6) -> tuple[float, float]:
+            (path := Path(folder, "a.cu8")).write_bytes(np.random.default_rng(0).bytes(round(4.8e6 * seconds)))
+            return row(path, 2.4e6, band_hz, seconds, 10)
+
+        def kiwi(seconds: float) -> tuple[float, float]:
+            scene = invent_recordings.Scene([(5, 52)], sample_rate_hz=12001.135, bandwidth_hz=8e3, duration_s=seconds)
+            return row(invent_recordings.write(scene, folder, "kiwi")[0], 12001, 12e3, seconds, 30)
+
+        for kind, seconds in ((rtl_sdr, 1), (kiwi, 30)):
+            (short, less), (long, more) = kind(seconds), kind(10 * seconds)
+            print(f"  ten times the length: {long / short:.1f}x the time, {more / less:.2f}x the memory, {more:.0f} MB")
+        rtl_sdr(4, 200e3)
+
+
 def threads() -> None:
     """Each command as users run it, and the function in a script, against the same on one BLAS thread."""
     plain = {key: value for key, value in os.environ.items() if key not in ONE_THREAD}
@@ -281,7 +317,7 @@ def threads() -> None:
 
 
 _DESIGNING = (methods, echoes, unknown, scale, memory, plan, choices, sections)
-PARTS = {part.__name__: part for part in (*_DESIGNING, reading, studies, report, simulate, threads)}
+PARTS = {part.__name__: part for part in (*_DESIGNING, reading, studies, report, simulate, encode, threads)}
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--here"]:
