@@ -257,9 +257,9 @@ def simulate() -> None:
 
 def encode() -> None:
     """The plain FFT is of the same samples, in memory, in single precision, and in blocks of one frame."""
-    import invent_recordings
     from scipy.fft import fft
 
+    import invent_recordings
     from cranpos.recordings.framing import framing_of
 
     def row(path: Path, rate_hz: float, band_hz: float, seconds: float, stated_s: float) -> tuple[float, float]:

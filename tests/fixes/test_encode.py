@@ -224,7 +224,7 @@ def test_the_command_names_its_file_and_asks_for_what_it_lacks(cli):
         ("east.cf32", "--sample-rate-hz"),
         ("- --site east --form cu8 --out b", "--sample-rate-hz"),
         ("- --form cu8 --sample-rate-hz 2e4 --out b", "--site"),
-        ("east.cf32 --site eest", "'east'"),
+        ("east.cf32 --site eastt", "'east'"),
         ("east.cf32 --out d.json", "overwritten"),
         ("east.cranpos --out b", "encoded already"),
     ):
@@ -247,7 +247,7 @@ def test_frames_are_written_while_the_pipe_is_open_and_ctrl_c_ends_the_file():
     code = "import signal as s; s.signal(s.SIGINT, s.default_int_handler); from cranpos.cli import main; main()"
     command, path = [sys.executable, "-c", code, *PIPED.split(), "--out", "a.cranpos"], Path("a.cranpos")
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
-        process.stdin.write(noise(1).tobytes())
+        process.stdin.write(noise(20).tobytes())
         process.stdin.flush()
         deadline = time.monotonic() + 100
         while not (path.exists() and path.stat().st_size > 900) and time.monotonic() < deadline:

@@ -1,5 +1,6 @@
 """What a site runs: its recording, as the bytes that its link can carry."""
 
+import os
 import sys
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -164,7 +165,8 @@ def encode(
     number, recording = _assigned(site, recording, encoding.names)
     _require_output(out, design, recording)
     name, framing, (layout, codec) = encoding.names[number], encoding.framing, encoding.of_site(number)
-    source, offset_hz = open_recording(recording, sample_rate_hz, form), tuning_errors(encoding.design.scenario)[number]
+    source = open_recording(os.fspath(recording), sample_rate_hz, form)
+    offset_hz = tuning_errors(encoding.design.scenario)[number]
     label = f"{source.label} (site {name!r})"
     _require_band(source, encoding, offset_hz, label)
     header = Header(encoding.digest, number, name, source.clock)
