@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from cranpos.design.design import Design
     from cranpos.design.load import load_design
     from cranpos.fixes.encode import encode
+    from cranpos.fixes.locate import locate
+    from cranpos.fixes.survey import survey
     from cranpos.methods.solve import build_model, solve, solve_blocks
     from cranpos.planning.plan import plan
     from cranpos.plots.plot import plot
@@ -29,12 +31,14 @@ _HOMES = {
     "evaluate": "simulation.evaluate",
     "load_design": "design.load",
     "load_scenario": "scenario.load",
+    "locate": "fixes.locate",
     "plan": "planning.plan",
     "plot": "plots.plot",
     "report": "reports.report",
     "simulate": "simulation.simulate",
     "solve": "methods.solve",
     "solve_blocks": "methods.solve",
+    "survey": "fixes.survey",
     "sweep": "studies.sweep",
 }
 __all__ = [
@@ -50,12 +54,14 @@ __all__ = [
     "evaluate",
     "load_design",
     "load_scenario",
+    "locate",
     "plan",
     "plot",
     "report",
     "simulate",
     "solve",
     "solve_blocks",
+    "survey",
     "sweep",
 ]
 

@@ -17,8 +17,8 @@ from cranpos.studies.schema import Study
 
 ROOT = Path(__file__).parents[2]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-LAYERS = """scenario links recordings geometry locator codec design formulation solvers methods planning channels
-simulation fixes studies plots exports reports cli"""
+LAYERS = """scenario links recordings geometry locator arrivals codec design formulation solvers methods planning
+channels simulation fixes studies plots exports reports cli"""
 
 
 def run(*command, **settings):
