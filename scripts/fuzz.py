@@ -19,6 +19,8 @@ with atheris.instrument_imports(include=["cranpos"]):
     import cranpos
     from cranpos.channels.replay import read_channels
     from cranpos.design.load import load_design
+    from cranpos.fixes.encoded import open_encoded, stated_site
+    from cranpos.fixes.encoding import Encoding
     from cranpos.scenario.load import load_scenario
 
 PLAIN = {"region": None, "cover": None, "grid.bins": 4, "signal.center_frequency_hz": 1e8}
@@ -29,6 +31,25 @@ def _problem() -> Any:
     return cranpos.solve("paper", "white").problem
 
 
+@cache
+def _sample() -> tuple[Any, Any]:
+    """The design of tests/fixes/format_1.cranpos, which is a seed for "encoded", and the codec of its site."""
+    design = load_design(Path(__file__).parents[1] / "tests/fixes/format_1.design.json")
+    return design, Encoding(design).of_site(1).codec
+
+
+def _encoded(path: Path) -> None:
+    stated_site(path)
+    numbers = [frame.number for frame in open_encoded(path, _sample()[0]).frames()]
+    assert numbers == sorted(set(numbers))
+
+
+def _frame(path: Path) -> None:
+    """Any code under a right checksum, which no mutation would find."""
+    codec = _sample()[1]
+    assert abs(codec.decode_frame(codec.sealed(b"\0" + path.read_bytes()[: codec.room + 1]))).max() < float("inf")
+
+
 READERS: dict[str, Callable[[Path], object]] = {
     "sites": lambda path: load_scenario("paper", PLAIN | {"sites.file": path}),
     "region": lambda path: load_scenario("paper", PLAIN | {"region.file": path}),
@@ -36,6 +57,8 @@ READERS: dict[str, Callable[[Path], object]] = {
     "scenario": load_scenario,
     "design": load_design,
     "channels": lambda path: read_channels(path, _problem()),
+    "encoded": _encoded,
+    "frame": _frame,
 }
 
 if __name__ == "__main__":

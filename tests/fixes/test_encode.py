@@ -21,6 +21,7 @@ from cranpos.fixes.encoding import Encoding
 from cranpos.recordings.cutting import cut
 from cranpos.recordings.framing import framing_of
 from cranpos.recordings.recording import WEEK_S, Chunk, Recording, Unusable
+from invent_recordings import Scene, write
 from towns import town
 
 HERE = Path(__file__).parent
@@ -153,6 +154,15 @@ def test_damage_loses_just_the_frames_that_it_touches(encode, seed):
     assert "'east'" in said and ("no end mark" if seed % 5 == 4 else f"Lost: {10 - len(spared)} frame") in said
 
 
+def test_parts_that_are_moved_or_repeated_lose_nothing(encode):
+    encode(recording((START, 1)))
+    content, (_, whole, _) = Path("a.cranpos").read_bytes(), opened()
+    first = read_header(content)[1]
+    for damaged in (content + content, content[:first] + content[700:1100] + content[first:]):
+        _, frames, (said,) = opened(damaged)
+        assert list(frames) == list(whole) and "Lost: 0 frames" in said
+
+
 @pytest.mark.parametrize(("clock", "left"), [("gps", "week"), ("none", "none")])
 def test_a_file_without_its_header_still_tells_its_site_and_times(encode, clock, left):
     encode(recording((START if clock == "gps" else 1000, 1), clock=clock), site="west")
@@ -197,6 +207,30 @@ def test_what_cannot_be_encoded_is_refused_by_name_and_leaves_an_old_file_alone(
         with pytest.raises(cranpos.InputError, match=words):
             encode(source, own)
     assert [path.read_text() for path in Path().iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize("form", ["kiwi", "sigmf"])
+def test_two_sites_files_keep_the_delay_between_them_across_rates_and_a_carrier(form):
+    scene = Scene(
+        sites=[(0, 0), (30e3, 0)],
+        transmitter=(-5, 0),
+        degrees=False,
+        names=NAMES[:2],
+        sample_rate_hz=(20_000, 24_000),
+        centre_hz=CENTRE,
+        bandwidth_hz=19e3,
+        snr_db=20,
+        carrier_db=20,
+        start_s=(0, 0.0123),
+    )
+    sent = []
+    for path in write(scene, ".", form):
+        cranpos.encode(design(), path, "a.cranpos")
+        sent.append(opened()[1])
+    products = [sent[1][n] * sent[0][n].conj() for n in sent[0].keys() & sent[1].keys()]
+    lags = np.fft.fftfreq(200_000, 10)  # Tones are 10 Hz apart.
+    power = (np.abs(np.fft.ifft(products, len(lags))) ** 2).sum(axis=0)
+    assert len(products) >= 17 and lags[power.argmax()] * 299_792_458 == pytest.approx(30e3, abs=300)  # Two steps.
 
 
 def test_the_digest_outlasts_saving_and_loading():
@@ -247,9 +281,9 @@ def test_frames_are_written_while_the_pipe_is_open_and_ctrl_c_ends_the_file():
     code = "import signal as s; s.signal(s.SIGINT, s.default_int_handler); from cranpos.cli import main; main()"
     command, path = [sys.executable, "-c", code, *PIPED.split(), "--out", "a.cranpos"], Path("a.cranpos")
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
-        process.stdin.write(noise(20).tobytes())
+        process.stdin.write(noise(1).tobytes())
         process.stdin.flush()
-        deadline = time.monotonic() + 100
+        deadline = time.monotonic() + 60
         while not (path.exists() and path.stat().st_size > 900) and time.monotonic() < deadline:
             time.sleep(0.02)
         time.sleep(0.2)  # It then waits for samples.

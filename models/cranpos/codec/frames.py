@@ -42,6 +42,7 @@ class Codec:
         self.check_bytes = 1 + (self.frame_bytes > _SHORT_FRAME)
         self.room = self.frame_bytes - self.check_bytes - 2  # The other two hold the level and the back-off.
         self._groups: dict[int, Groups] = {}
+        self._bits: dict[tuple[int, int], float] = {}
         self._check(links, allocation)
 
     def _check(self, links: Links, allocation: Allocation) -> None:
@@ -91,7 +92,9 @@ class Codec:
         return self.power(level) * self.groups(level).stretch
 
     def _expected_bits(self, level: int, back_off: int) -> float:
-        return float(self.groups(level).tones @ performance()[0][self.rungs(level, back_off)])
+        if (key := (level, back_off)) not in self._bits:
+            self._bits[key] = float(self.groups(level).tones @ performance()[0][self.rungs(level, back_off)])
+        return self._bits[key]
 
     def least_back_off(self, level: int, excess_bits: float = 0.0) -> int:
         """The first back-off at which the frame fits, if it is `excess_bits` longer than expected."""

@@ -64,8 +64,11 @@ class RecordedCodec(Codec):
         """Exactly `frame_bytes` of them, from `(tones,)` on any scale. None where there is nothing to send."""
         if (values := self.levelled(tones)) is None:
             return None
-        frame = self.encode_tones(values * np.sqrt(self._power), _LEVEL)
-        body = frame.ljust(self.frame_bytes, b"\0")[self.check_bytes :]
+        return self.sealed(self.encode_tones(values * np.sqrt(self._power), _LEVEL)[self.check_bytes :])
+
+    def sealed(self, body: bytes) -> bytes:
+        """Padded, and with its checksum. The range decoder takes missing bytes for zeros, so these change nothing."""
+        body = body.ljust(self.frame_bytes - self.check_bytes, b"\0")
         return self._checksum(body) + body
 
     def is_whole(self, frame: bytes) -> bool:

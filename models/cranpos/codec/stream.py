@@ -123,13 +123,13 @@ class Format:
         return -(-day * self.per_week // _DAYS)
 
     def follows(self, number: int, last: int) -> bool:
-        """Whether a frame can be told from an earlier one by its number within the week alone."""
+        """Whether it is so soon after frame `last` that its number within the week is enough."""
         return 0 < number - last <= self.per_week // 2
 
-    def unwrapped(self, within_week: int, last: int) -> int | None:
-        """The whole number of a frame after `last`. None for one that is out of order."""
+    def unwrapped(self, within_week: int, last: int) -> int:
+        """The whole number of a frame, in the week that puts it nearest to `last`."""
         number = last + (within_week - last) % self.per_week
-        return number if self.follows(number, last) else None
+        return number if number - last <= self.per_week // 2 else number - self.per_week
 
     def parts(self, data: Bytes, is_whole: Callable[[bytes], bool], stop: int | None = None) -> Iterator[Found]:
         """Every whole header and frame that starts before `stop`. `is_whole` is the codec's test of a payload."""

@@ -189,6 +189,9 @@ def encode(
                 step(f"{link.written:,} bytes")
         except KeyboardInterrupt:
             is_interrupted = True
+        except InputError:  # What a pipe has given so far stays a whole file.
+            link.end()
+            raise
         link.end()
     sent = Sent(name, link.frames, link.written, link.allowed, link.seconds)
     if is_interrupted:

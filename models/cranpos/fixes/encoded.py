@@ -2,11 +2,13 @@
 
 import mmap
 from array import array
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
+
+import numpy as np
 
 from cranpos.codec.stream import COUNTS, END_BYTES, MAGIC, VERSION, Bytes, Format, Header, read_header
 from cranpos.design.design import Design
@@ -96,40 +98,40 @@ class _Index:
 
     def __init__(self, data: Bytes, own: SiteEncoding, require_ours: Callable[[Header], None]) -> None:
         self.form: Format = own.format
-        self.numbers, self.starts = array("q"), array("q")
         self.clock: Clock = "week" if self.form.stamped else "none"
         self.has_header = self.is_cut = False
-        self.lost_frames = self.unread_bytes = 0
-        self._frames = self._unread = 0  # Since the last header.
-        last, at = None, 0
+        self.lost_frames = self.unused_bytes = 0
+        numbers, starts = array("q"), array("q")
+        last, at, first, skipped = None, 0, 0, 0  # The last two count from the latest header.
         for what, start, end in self.form.parts(data, own.codec.is_whole):
             if isinstance(what, Header):
                 require_ours(what)
-                if self.has_header or self.numbers:
-                    self._end(data, at, start)
+                if self.has_header or numbers:
+                    self._end(data, at, start, numbers[first:], skipped)
                 else:
-                    self.has_header, self.clock, self.unread_bytes = True, what.clock, start
-                last, at = self.form.first_of(what.day) - 1 if self.has_header else last, end
-                continue
-            number = what if last is None else self.form.unwrapped(what, last)
-            if number is not None and (not self.numbers or number > self.numbers[-1]):
-                self.numbers.append(last := number)
-                self.starts.append(start)
-                self._frames, self._unread, at = self._frames + 1, self._unread + start - at, end
-        self._end(data, at, len(data))
+                    self.has_header, self.clock, self.unused_bytes = True, what.clock, start
+                last, first, skipped = self.form.first_of(what.day) if self.has_header else last, len(numbers), 0
+            else:
+                numbers.append(last := what if last is None else self.form.unwrapped(what, last))
+                starts.append(start)
+                skipped += start - at
+            at = end
+        self._end(data, at, len(data), numbers[first:], skipped)
+        self.numbers, places = np.unique(numbers, return_index=True)  # Parts may have been moved, or repeated.
+        self.starts = np.asarray(starts)[places]
+        self.unused_bytes += (len(numbers) - len(places)) * self.form.frame_bytes
 
-    def _end(self, data: Bytes, start: int, stop: int) -> None:
-        """Account for what lies after the last frame of a header."""
+    def _end(self, data: Bytes, start: int, stop: int, numbers: Sequence[int], skipped: int) -> None:
+        """Account for one header's frames. `skipped` bytes lie between them, and `start` to `stop` after them."""
         places = (start, stop - END_BYTES) if stop - start >= END_BYTES else ()
         counts = [n for at in places if (n := self.form.counted(data[at : at + END_BYTES])) is not None]
-        unread = self._unread + stop - start - END_BYTES * bool(counts)
+        unread = skipped + stop - start - END_BYTES * bool(counts)
         lost = unread // self.form.frame_bytes
         if counts:  # The count wraps, and the bytes tell how often.
-            missing = (counts[0] - self._frames) % COUNTS
+            missing = (counts[0] - len(np.unique(numbers))) % COUNTS
             lost = missing + COUNTS * max(round((lost - missing) / COUNTS), 0)
         self.is_cut |= not counts
-        self.lost_frames, self.unread_bytes = self.lost_frames + lost, self.unread_bytes + unread
-        self._frames = self._unread = 0
+        self.lost_frames, self.unused_bytes = self.lost_frames + lost, self.unused_bytes + unread
 
     def damage(self, period_s: float) -> str | None:
         def frames(count: int) -> str:
@@ -137,7 +139,7 @@ class _Index:
 
         faults = {
             "its header is lost" + ", and with it the GPS week" * self.form.stamped: not self.has_header,
-            f"{self.unread_bytes:,} byte{'s' * (self.unread_bytes != 1)} cannot be read": self.unread_bytes,
+            f"{self.unused_bytes:,} byte{'s' * (self.unused_bytes != 1)} cannot be used": self.unused_bytes,
             "it has no end mark, so whatever followed is lost": self.is_cut,
         }
         found = [fault for fault, holds in faults.items() if holds]
@@ -150,7 +152,7 @@ class _Index:
 
     def spans(self, framing: Framing) -> tuple[Span, ...]:
         runs: list[list[int]] = []
-        for number in self.numbers:
+        for number in map(int, self.numbers):
             if not runs or number > runs[-1][1] + 1:
                 runs.append([number, number])
             runs[-1][1] = number
@@ -174,14 +176,14 @@ def open_encoded(path: PathLike, design: Design) -> Encoded:
                 raise InputError(f"{label} holds frames of site {header.name!r} too. Give each site a file of its own.")
 
         index = _Index(data, own, require_ours)
-    if not index.numbers:
+    if not len(index.numbers):
         raise Unusable(f"{label} has no whole frame. It is cut short or damaged.")
     if damage := index.damage(float(encoding.framing.period_s)):
         warn(f"{label} {damage}")
 
     def frames() -> Iterator[Frame]:
         with as_input_error(f"cannot read {label}", OSError), Path(path).open("rb") as file:
-            for number, start in zip(index.numbers, index.starts, strict=True):
+            for number, start in zip(map(int, index.numbers), map(int, index.starts), strict=True):
                 file.seek(start)
                 payload = form.payload(frame := file.read(form.frame_bytes))
                 if frame != form.frame(number, payload):

@@ -5,6 +5,7 @@ from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -36,11 +37,11 @@ class Framing:
     period_s: Fraction
     starts: tuple[Fraction, ...] = ()
 
-    @property
+    @cached_property
     def tones(self) -> int:
         return prev_fast_len(int(self.bandwidth_hz * self.period_s * (1 + 1e-9)))
 
-    @property
+    @cached_property
     def length_s(self) -> Fraction:
         """Of a frame. It is a little under the period, where that gives a faster transform."""
         return self.tones / Fraction(self.bandwidth_hz)

@@ -22,6 +22,7 @@ DAMAGED_ARCHIVE = (EOFError, tarfile.TarError, zipfile.BadZipFile, zlib.error, l
 _LARGEST = 1e12  # No receiver's scale is this large, and sums of larger squares overflow single precision.
 _LONG_GAP = 256  # So many bad samples in a row are a gap. Fewer become zeros, which keeps chunks long.
 _SAME_TIME = 0.1  # Samples.
+_PIPE_S = 0.1  # Live samples wait no longer for their chunk to fill.
 
 Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 
@@ -132,11 +133,13 @@ def _finite(chunk: Chunk, label: str, tell: Callable[[str], None]) -> Iterator[C
         yield chunk._replace(samples=chunk.samples[own[0] : own[-1] + 1], time_s=time_s)
 
 
-def _chunks(stream: IO[bytes], run: Run, coding: Coding, label: str, tell: Callable[[str], None]) -> Iterator[Chunk]:
+def _chunks(
+    stream: IO[bytes], run: Run, coding: Coding, label: str, tell: Callable[[str], None], most: int = CHUNK
+) -> Iterator[Chunk]:
     """From where the stream stands, to the end of the run or of the stream."""
     between = run.stride - run.block * coding.size
     while run.blocks:
-        wanted = min(max(CHUNK // run.block, 1), run.blocks)
+        wanted = min(max(most // run.block, 1), run.blocks)
         data = _read(stream, wanted * run.stride)
         blocks = (len(data) + between) // run.stride
         if blocks:
@@ -190,6 +193,7 @@ def from_pipe(label: str, opener: Opener, coding: Coding, rate_hz: float) -> Rec
     def chunks() -> Iterator[Chunk]:
         endless = Run(0, 2**62, coding.size, Fraction(0), rate_hz)
         with as_input_error(f"cannot read {label}", OSError), opener() as stream:
-            yield from (chunk for chunk, _ in _varying(_chunks(stream, endless, coding, label, cache(warn)), label))
+            read = _chunks(stream, endless, coding, label, cache(warn), min(round(_PIPE_S * rate_hz), CHUNK))
+            yield from (chunk for chunk, _ in _varying(read, label))
 
     return Recording(label, rate_hz, None, "none", (), chunks)
