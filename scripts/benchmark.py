@@ -30,12 +30,12 @@ ECHOES = {"channel.environment": "factory", "fronthaul.quantizer": "adaptive"}
 HALLS = ("indoor-office", "factory-sparse", "factory-dense")
 
 
-def timed(*jobs: Callable[[], object], repeats: int = 5) -> list[float]:
+def timed(*jobs: Callable[[], object], repeats: int = 5, clock: Callable[[], float] = time.perf_counter) -> list[float]:
     times = np.empty((repeats, len(jobs)))
     for repeat, n in np.ndindex(times.shape):
-        started = time.perf_counter()
+        started = clock()
         jobs[n]()
-        times[repeat, n] = time.perf_counter() - started
+        times[repeat, n] = clock() - started
     return times.min(axis=0).tolist()
 
 
@@ -256,7 +256,7 @@ def simulate() -> None:
 
 
 def encode() -> None:
-    """The plain FFT is of the same samples, in memory, in single precision, and in blocks of one frame."""
+    """In processor time. The plain FFT is of as many samples, in memory and in single precision."""
     from scipy.fft import fft
 
     import invent_recordings
@@ -270,7 +270,8 @@ def encode() -> None:
         tones = framing_of(design.scenario).tones
         samples = np.ones((round(rate_hz * seconds / tones), tones), np.complex64)
         job = partial(cranpos.encode, saved, path, path.with_suffix(".cranpos"), "Harbour", rate_hz)
-        whole, plain, once = timed(job, partial(fft, samples), partial(fft, samples.ravel()), repeats=3)
+        jobs = (job, partial(fft, samples), partial(fft, samples.ravel()))
+        whole, plain, once = timed(*jobs, repeats=3, clock=time.process_time)
         print(f"{path.suffix}, {seconds:g} s at {rate_hz:g} S/s, in a band of {band_hz:g} Hz: {whole:.3g} s, ", end="")
         print(f"{whole / plain:.1f}x the FFT in blocks, {whole / once:.1f}x one FFT of all, {job().headline()}")
         return whole, allocated_mb(job)
