@@ -1,6 +1,6 @@
 """Fuzz a reader: python scripts/fuzz.py READER [CORPUS] [libFuzzer's flags]. It needs `pip install atheris`.
 
-The readers are sites, region, spectrum, scenario, design and channels. Any input must give a result or a CranposError.
+The readers are the keys of READERS below. Any input must give a result or a CranposError.
 For example: python scripts/fuzz.py sites corpus -max_total_time=180 -rss_limit_mb=1500 -timeout=10
 """
 
@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import atheris
+import numpy as np
 
 with atheris.instrument_imports(include=["cranpos"]):
     import cranpos
@@ -21,6 +22,7 @@ with atheris.instrument_imports(include=["cranpos"]):
     from cranpos.design.load import load_design
     from cranpos.fixes.encoded import open_encoded, stated_site
     from cranpos.fixes.encoding import Encoding
+    from cranpos.recordings.opening import open_recording
     from cranpos.scenario.load import load_scenario
 
 PLAIN = {"region": None, "cover": None, "grid.bins": 4, "signal.center_frequency_hz": 1e8}
@@ -50,12 +52,26 @@ def _frame(path: Path) -> None:
     assert abs(codec.decode_frame(codec.sealed(b"\0" + path.read_bytes()[: codec.room + 1]))).max() < float("inf")
 
 
+def _recording(path: Path, form: str) -> None:
+    for chunk in open_recording(path, 1e5, form).chunks():
+        assert len(chunk.samples) and np.isfinite(chunk.samples).all()
+
+
+def _sigmf_pair(path: Path) -> None:
+    path.with_suffix(".sigmf-data").write_bytes(bytes(range(256)) * 16)
+    _recording(path.replace(path.with_suffix(".sigmf-meta")), "sigmf")
+
+
 READERS: dict[str, Callable[[Path], object]] = {
     "sites": lambda path: load_scenario("paper", PLAIN | {"sites.file": path}),
     "region": lambda path: load_scenario("paper", PLAIN | {"region.file": path}),
     "spectrum": lambda path: load_scenario("paper", PLAIN | {"noise.file": path, "noise.calibration_db": 0}),
     "scenario": load_scenario,
     "design": load_design,
+    "wav": lambda path: _recording(path, "wav"),
+    "cf32": lambda path: _recording(path, "cf32"),
+    "sigmf": _sigmf_pair,
+    "archive": lambda path: _recording(path, "sigmf"),
     "channels": lambda path: read_channels(path, _problem()),
     "encoded": _encoded,
     "frame": _frame,

@@ -1,5 +1,6 @@
 """From bytes to chunks. The reader of each form says where its samples lie, and this reads them."""
 
+import gzip
 import lzma
 import math
 import tarfile
@@ -18,7 +19,7 @@ from cranpos.recordings.recording import Chunk, Clock, Recording, Span, Unusable
 
 CHUNK = 2**18
 RATES_HZ = (1.0, 1e12)  # A stated rate outside these is damage.
-DAMAGED_ARCHIVE = (EOFError, tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
+DAMAGED_ARCHIVE = (EOFError, tarfile.TarError, zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, lzma.LZMAError)
 _LARGEST = 1e12  # No receiver's scale is this large, and sums of larger squares overflow single precision.
 _LONG_GAP = 256  # So many bad samples in a row are a gap. Fewer become zeros, which keeps chunks long.
 _SAME_TIME = 0.1  # Samples.

@@ -12,6 +12,8 @@ from itertools import islice, pairwise
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, NamedTuple
 
+import numpy as np
+
 from cranpos import limits
 from cranpos.errors import CranposError, InputError, warn
 from cranpos.recordings.gps_time import gps_seconds
@@ -23,6 +25,8 @@ ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.bz2", ".sigmf.zip")
 _DATATYPE = re.compile(r"([cr])(f(?:16|32|64)|[iu](?:8|16|32))(?:_([lb])e)?")
 _MOST_MEMBERS = 10_000
 _COARSE_S = Fraction(1, 1000)
+_CRYSTAL = 1e-4  # The largest error of a receiver's sample rate.
+_STEADY = 0.05  # Of a drift, how far stamps may stray from its line. A single loss strays by a third or more.
 
 
 class _Capture(NamedTuple):
@@ -104,45 +108,61 @@ class _Metadata:
         return _Capture(start or 0, header or 0, index, frequency_hz, time_s, digit_s)
 
 
-def _times(metadata: _Metadata, captures: list[_Capture], rate: Fraction) -> list[Fraction]:
-    """When each capture starts. Counting samples is exact, so a stamp counts only where it tells something else."""
-    counted = [Fraction(0)]
-    shift = None if captures[0].global_index is None else captures[0].global_index - captures[0].start
+def _counted(metadata: _Metadata, captures: list[_Capture]) -> list[int]:
+    """The samples from the first capture to each, with those that are known to be lost."""
+    counted, first = [0], captures[0]
+    shift = 0 if first.global_index is None else first.global_index - first.start
     for last, capture in pairwise(captures):
-        lost = 0
-        if capture.global_index is not None:
-            lost = capture.global_index - capture.start - (shift or 0)
-            shift = capture.global_index - capture.start
+        lost = 0 if capture.global_index is None else capture.global_index - capture.start - shift
         if lost < 0 and capture.time_s is None:
             raise metadata.damaged(f"core:global_index goes back at sample {capture.start}, which has no time")
-        counted.append(counted[-1] + (capture.start - last.start + max(lost, 0)) / rate)
-    # When the count began, by each stamp. A writer that repeats a stamp tells nothing new.
-    origins, previous = {}, None
-    for number, capture in enumerate(captures):
-        if capture.time_s not in (None, previous):
-            origins[number], previous = capture.time_s - counted[number], capture.time_s
-    if not origins:
-        return counted
-    digit_s = min(captures[number].digit_s for number in origins)  # Some writers drop trailing zeros.
+        shift += lost
+        counted.append(counted[-1] + capture.start - last.start + max(lost, 0))
+    return counted
+
+
+def _true_rate(stamps: dict[int, Fraction], rate: Fraction, digit_s: Fraction, indexed: bool) -> Fraction:
+    """The stated rate, unless the stamps, by sample, drift steadily from it as a crystal would make them."""
+    if len(stamps) < 3 - indexed:  # Without an index, a single step could as well be a few lost samples.
+        return rate
+    first, start_s = next(iter(stamps.items()))
+    elapsed = np.array([float((sample - first) / rate) for sample in stamps])
+    excess = np.array([float(time_s - start_s - (sample - first) / rate) for sample, time_s in stamps.items()])
+    if not 2 * digit_s < np.ptp(excess) < _CRYSTAL * np.ptp(elapsed):
+        return rate
+    line = np.polyfit(elapsed, excess, 1)
+    steady = np.abs(excess - np.polyval(line, elapsed)).max() < max(digit_s, _STEADY * np.ptp(excess))
+    return Fraction(float(rate) / (1 + line[0])) if steady else rate
+
+
+def _times(metadata: _Metadata, captures: list[_Capture], rate: Fraction) -> tuple[list[Fraction], float]:
+    """When each capture starts, and the true rate. Counting is exact, so a stamp must tell more to count."""
+    counted = _counted(metadata, captures)
+    stamps, previous = {}, None
+    for capture, sample in zip(captures, counted, strict=True):
+        if capture.time_s is not None and capture.time_s != previous:  # Some writers repeat the first.
+            stamps[sample] = previous = capture.time_s
+    if not stamps:
+        return [sample / rate for sample in counted], float(rate)
+    digit_s = min(capture.digit_s for capture in captures)  # Some writers drop trailing zeros.
+    rate = _true_rate(stamps, rate, digit_s, all(capture.global_index is not None for capture in captures))
+    origins = {sample: time_s - sample / rate for sample, time_s in stamps.items()}
     # Whole seconds are usually exact, as for bursts timed by a pulse. They were rounded if they make captures overlap.
-    stamped = [
-        capture.time_s - own for capture, own in zip(captures, counted, strict=True) if capture.time_s is not None
-    ]
-    rounded = digit_s <= _COARSE_S or any(later < earlier for earlier, later in pairwise(stamped))
+    rounded = digit_s <= _COARSE_S or any(later < earlier for earlier, later in pairwise(origins.values()))
     origin, times = next(iter(origins.values())), []
-    for number, own in enumerate(counted):
-        jump = origins.get(number, origin) - origin
+    for sample in counted:
+        jump = origins.get(sample, origin) - origin
         if not rounded or abs(jump) >= digit_s:
             whole = round(jump * rate) / rate
             origin += whole if 2 * digit_s * rate < 1 and abs(jump - whole) < digit_s else jump
-        times.append(origin + own)
-    return times
+        times.append(origin + sample / rate)
+    return times, float(rate)
 
 
 def _recording(metadata: _Metadata, opener: Opener, size: int, rate_hz: float | None, cut: bool = False) -> Recording:
     label, coding, captures = metadata.label, metadata.coding(), metadata.captures()
     rate_hz = stated_rate(label, metadata.number(metadata.top, "sample_rate", *RATES_HZ) or rate_hz)
-    times = _times(metadata, captures, Fraction(rate_hz))
+    times, true_hz = _times(metadata, captures, Fraction(rate_hz))
     size -= metadata.count(metadata.top, "trailing_bytes") or 0
     runs, headers, frequency_hz = [], 0, None
     for capture, following, time_s in zip(captures, [*captures[1:], None], times, strict=True):
@@ -154,7 +174,7 @@ def _recording(metadata: _Metadata, opener: Opener, size: int, rate_hz: float | 
         elif count > following.start - capture.start:
             count = following.start - capture.start
         if count > 0:
-            runs.append(Run(offset, count, coding.size, time_s, rate_hz, frequency_hz))
+            runs.append(Run(offset, count, coding.size, time_s, true_hz, frequency_hz))
     stamped = any(capture.time_s is not None for capture in captures)
     recording = from_file(label, opener, coding, runs, rate_hz, "gps" if stamped else "none", cut)
     kept = sum(end - start for start, end in recording.spans) * rate_hz / sum(run.blocks for run in runs)
@@ -193,6 +213,18 @@ def _read_pair(path: Path, rate_hz: float | None) -> Recording:
     return _recording(metadata, lambda: data.open("rb"), data.stat().st_size, rate_hz)
 
 
+def _readable(path: Path) -> int:
+    """How many bytes a damaged tar file gives, once it is decompressed."""
+    size = 0
+    with tarfile.open(path) as archive, suppress(*DAMAGED_ARCHIVE):
+        stream: Any = archive.fileobj
+        stream.seek(0)
+        while part := stream.read1():
+            size += len(part)
+    # A decompressor reads ahead, and would meet the damage before it had given the last bytes.
+    return size if isinstance(stream, io.BufferedReader) else size - io.DEFAULT_BUFFER_SIZE
+
+
 def _members(path: Path, zipped: bool) -> tuple[dict[str, tuple[Any, int]], bool]:
     """Each file's entry and size, by its name, and whether the archive is cut short."""
     if zipped:
@@ -200,14 +232,13 @@ def _members(path: Path, zipped: bool) -> tuple[dict[str, tuple[Any, int]], bool
             return {entry.filename: (entry, entry.file_size) for entry in folder.infolist()}, False
     found: dict[str, tuple[Any, int]] = {}
     with tarfile.open(path) as archive:
-        plain = isinstance(archive.fileobj, io.BufferedReader)  # Otherwise it is compressed.
-        end = path.stat().st_size if plain else 2**63
         try:
             for entry in islice(archive, _MOST_MEMBERS):
                 if entry.isreg() and not entry.issparse():
-                    found[entry.name] = entry, min(entry.size, end - entry.offset_data)
+                    found[entry.name] = entry, entry.size
         except DAMAGED_ARCHIVE:
-            return found, True
+            end = _readable(path)
+            return {name: (own, max(min(size, end - own.offset_data), 0)) for name, (own, size) in found.items()}, True
     return found, False
 
 
