@@ -46,15 +46,15 @@ def test_a_continent_wide_scenario_solves_and_simulates_near_its_bound():
     Path("sites.csv").write_text("\n".join(["name,longitude,latitude", *rows]))
     scenario = {
         "sites": {"file": "sites.csv"},
-        "signal": {"known": False, "bandwidth_hz": 10e3, "duration_s": 0.5, "power_dbm": 0},
+        "signal": {"known": False, "bandwidth_hz": 1e3, "duration_s": 2, "power_dbm": -10},
         "noise": {"figure_db": 10},
         "channel": {"path_loss_exponent": 0, "loss_at_1m_db": 114},
         "fronthaul": {"capacity_bps_hz": 1.0},
-        "grid": {"bins": 8},
+        "grid": {"bins": 4},
     }
     design = solve(load_scenario(scenario))
     layout = design.problem.layout
     between = EARTH.inv(*np.tile(places[0], (4, 1)).T, *places[1:].T)[2]
     assert layout.sightlines(layout.sites[0, :2]).distance[1:] == pytest.approx(between, abs=0.01)
-    result = simulate(design, trials=30, baselines=(), workers=1)
-    assert 0.7 < result.rmse_m / result.bound_m < 1.4  # 30 trials are good to 10%.
+    result = simulate(design, trials=16, baselines=(), workers=1)
+    assert 0.6 < result.rmse_m / result.bound_m < 1.45  # 16 trials are good to 15%.

@@ -3,6 +3,7 @@
 import io
 import struct
 import tracemalloc
+import warnings
 from dataclasses import replace
 from datetime import datetime
 from fractions import Fraction
@@ -64,11 +65,11 @@ def test_a_file_that_is_cut_short_gives_what_it_has_with_one_warning(form):
     assert float(recording.spans[0][1] - recording.spans[0][0]) == pytest.approx(len(samples[0]) / 100e3)
 
 
-@pytest.mark.filterwarnings("ignore::cranpos.CranposWarning")
 @pytest.mark.parametrize("form", [*STAMPED, "wav", "cf32"])
 def test_random_damage_gives_finite_samples_in_order_or_a_clear_error(form):
     path, random, read = write(replace(SCENE, lost={0: [(2048, 512)]}), ".", form)[0], np.random.default_rng(0), 0
     whole = np.frombuffer(path.read_bytes(), np.uint8)
+    warnings.simplefilter("ignore", CranposWarning)
     for _ in range(60):
         data = whole.copy()
         data[int(len(data) ** random.random()) - 1 :][: random.integers(1, 4)] = random.choice([0, 48, 57, 255])
@@ -134,7 +135,7 @@ def test_a_pipe_may_give_a_few_bytes_at_a_time(monkeypatch):
     trickle = SimpleNamespace(read=lambda size: stream.read(min(size, 777)))
     monkeypatch.setattr("sys.stdin", SimpleNamespace(buffer=trickle, isatty=lambda: False))
     first, second = open_recording("-", 2.4e6).chunks()
-    assert second.time_s == Fraction(CHUNK, 2_400_000)
+    assert second.time_s == Fraction(len(first.samples), 2_400_000)
     assert (128 * np.r_[first.samples, second.samples].view(np.float32) + 127.5 == np.frombuffer(data, "u1")).all()
     with pytest.raises(Unusable, match="standard input is empty"):
         list(open_recording("-", 2.4e6).chunks())
@@ -199,7 +200,8 @@ def test_files_of_one_site_join_in_order_whatever_their_forms():
     early = open_recording(write(SCENE, "early")[0])
     whole = joined([open_recording(late), early])
     assert whole.clock == "gps" and [round(start - START_S) for start, _ in whole.spans] == [0, 60]
-    assert [chunk.time_s for chunk in whole.chunks()] == [start for start, _ in whole.spans]
+    assert [chunk.time_s for chunk in whole.chunks()][:2] == [start for start, _ in whole.spans]
+    assert heard(whole) == pytest.approx(np.r_[SENT, SENT], abs=2**-15)
     with pytest.raises(InputError, match="overlap in time"):
         joined([early, early])
     with pytest.raises(InputError, match=r"Harbour\.wav has no time stamps"):

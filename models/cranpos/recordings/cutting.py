@@ -85,14 +85,15 @@ class _Stretch:
         place, chunk = self.place(start_s), self.held[0][1]
         span = round(self.place(start_s + framing.length_s) - place, _EXACT)
         samples, first, parts = np.zeros(int(span), np.complex64), round(place), []
+        window, weight = _window(len(samples)), 0.0
         for number, own in self.held:
             low = number - self.held[0][0] - first
             parts.append(part := samples[max(low, 0) : max(low + len(own.samples), 0)])
             part[:] = own.samples[max(-low, 0) :][: len(part)]
+            weight += float(window[max(low, 0) :][: len(part)].sum())
         if (filled := sum(map(len, parts))) < LEAST_FILL * len(samples) or filled < 2:
             return None
-        window = _window(len(samples))
-        spike = np.einsum("i,i->", samples, window) / (filled - _TAPER * len(samples))  # The receiver's own, at 0 Hz.
+        spike = np.einsum("i,i->", samples, window) / weight  # The receiver's own, at 0 Hz.
         for part in parts:
             part -= spike
         samples *= window
