@@ -10,11 +10,11 @@ if TYPE_CHECKING:
     from cranpos.design.design import Design
     from cranpos.design.load import load_design
     from cranpos.fixes.encode import encode
-    from cranpos.fixes.locate import locate
     from cranpos.fixes.survey import survey
     from cranpos.methods.solve import build_model, solve, solve_blocks
     from cranpos.planning.plan import plan
     from cranpos.plots.plot import plot
+    from cranpos.reports.delivery import locate
     from cranpos.reports.report import report
     from cranpos.scenario.load import load_scenario
     from cranpos.scenario.schema import Scenario
@@ -31,7 +31,7 @@ _HOMES = {
     "evaluate": "simulation.evaluate",
     "load_design": "design.load",
     "load_scenario": "scenario.load",
-    "locate": "fixes.locate",
+    "locate": "reports.delivery",
     "plan": "planning.plan",
     "plot": "plots.plot",
     "report": "reports.report",

@@ -86,6 +86,14 @@ def figure(value: float, digits: int = 3) -> str:
     return f"{Decimal(f'{value + 0.0:.{digits}g}').normalize():,f}"
 
 
+def hertz(value: float) -> str:
+    return f"{figure(value / 1e6, 9)} MHz" if value >= 1e6 else f"{figure(value / 1e3, 7)} kHz"
+
+
+def bit_rate(mbps: float, digits: int = 4) -> str:
+    return f"{figure(mbps * 1e6, digits)} bit/s" if 0 < mbps < 0.01 else f"{figure(mbps, digits)} Mbit/s"
+
+
 def number(value: float) -> str:
     """For a table, to four figures. Only an extreme one, such as a solver's last gap, has an exponent."""
     return figure(value, 4) if 1e-6 <= abs(value) < 1e12 else f"{value:.4g}"

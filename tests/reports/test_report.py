@@ -7,6 +7,8 @@ import nbformat
 import pytest
 
 import cranpos
+from cranpos.exports.fix import write_fix
+from made_fixes import made_fix
 from support import CAPACITY, LINE_OF_SIGHT, room
 
 NAMES = ["</script><script>window.broken=1</script>", "<b>B</b> & co", "{{ 7*7 }}", "D", "E", "F"]
@@ -92,3 +94,25 @@ def test_a_page_says_that_a_gap_is_unknown_and_repeats_the_method_that_made_the_
     text = cranpos.report(design, "r.html").read_text()
     assert "with an unknown gap" in text and "even did better than dc" in text
     assert "cranpos solve design.json --method even --out again.json" in text
+
+
+def test_the_page_of_a_fix_comes_from_its_geojson_too(cli):
+    write_fix(made_fix(origin=(5.0, 52.0)), "fix.geojson")
+    assert cli("report fix.geojson").code == 0
+    page = Path("fix.html").read_text().partition("<script>")[0]
+    for words in (
+        "52.00898° N, 5.02913° E",
+        "20 m and 5 m, the longer at 30°",
+        "also be at",
+        "mind the gap",
+        "&lt;b&gt;Air",
+    ):
+        assert words in page
+    assert cli("report fix.geojson --simulate").code == 2
+
+
+@in_a_browser
+def test_the_maps_of_a_fix_are_drawn_in_a_browser():
+    with opened(cranpos.report(made_fix(), "fix.html")) as page:
+        assert page.locator(".chart .cartesianlayer").count() == 2
+        assert {"fix", "rival place", "site set aside"} <= set(page.locator("#map .legendtext").all_text_contents())

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from cranpos._version import __version__
-from cranpos.cli import assessing, checking, designing, encoding, files
+from cranpos.cli import assessing, checking, designing, encoding, files, locating
 from cranpos.cli.console import JsonOutput, complain, say_json
 from cranpos.errors import CranposError, CranposWarning, InputError
 from cranpos.progress import progress
@@ -42,7 +42,9 @@ for command in (
     assessing.evaluate,
     assessing.simulate,
     assessing.sweep,
+    locating.survey,
     encoding.encode,
+    locating.locate,
     files.plot,
     files.report,
     files.export,

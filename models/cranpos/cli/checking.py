@@ -1,7 +1,7 @@
 """`check`: show what was read, and solve nothing."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -9,30 +9,51 @@ from cranpos.cli import options as o
 from cranpos.cli.console import say_json, say_table
 from cranpos.output import figure
 
+if TYPE_CHECKING:
+    from cranpos.scenario.schema import Scenario
+
+_WIDE_M, _THIN_MBPS = 1e5, 0.01  # Past these, lengths are in km and rates in bit/s.
+
 
 def _span(values: list[float], unit: str) -> str:
     return " to ".join(dict.fromkeys(figure(value, 6) for value in values)) + f" {unit}"
 
 
-def _rows(found: dict[str, Any]) -> list[tuple[str, str]]:
+def _capacities(mbps: list[float]) -> str:
+    return _span([1e6 * own for own in mbps], "bit/s") if max(mbps) < _THIN_MBPS else _span(mbps, "Mbit/s")
+
+
+def _rows(scenario: "Scenario", found: dict[str, Any]) -> list[tuple[str, str]]:
+    from cranpos.scenario.overview import EMPTY_DBM_HZ, spectrum_label
+
+    scale, unit, word = (1e3, "km", "kilometres") if max(found["extent_m"]) > _WIDE_M else (1, "m", "metres")
     origin, pair, capacity = found["origin_deg"], found["nearest_pair"], found["capacity_mbps"]
     frame = "metres east and north of longitude {}, latitude {}".format(*origin) if origin else "local metres"
     rows = [
         ("Sites", f"{found['sites']:,}"),
-        ("Extent", "{:,.1f} by {:,.1f} m".format(*found["extent_m"])),
+        ("Extent", " by ".join(f"{side / scale:,.1f}" for side in found["extent_m"]) + f" {unit}"),
         ("Heights", f"{_span(found['heights_m'], 'm')}, and the target's {found['target_height_m']:g} m"),
         ("Frame", frame),
-        ("Nearest pair", f"{' and '.join(pair['sites'])}, {pair['distance_m']:,.1f} m apart" if pair else "none"),
-        ("Capacities", _span(capacity, "Mbit/s") if capacity else "none, so it can be planned but not solved"),
-        ("Region area", f"{found['region_area_m2']:,.0f} square metres"),
+        (
+            "Nearest pair",
+            f"{' and '.join(pair['sites'])}, {pair['distance_m'] / scale:,.1f} {unit} apart" if pair else "none",
+        ),
+        ("Capacities", _capacities(capacity) if capacity else "none, so it can be planned but not solved"),
+        ("Region area", f"{found['region_area_m2'] / scale**2:,.0f} square {word}"),
         ("Noise floor", f"{found['noise_floor_dbm_hz']:.1f} dBm/Hz"),
     ]
     if not found["known_waveform"]:
         rows.append(("Waveform", "unknown, and so is the clock: sites are cross-correlated"))
     rows += [(key.capitalize(), f"{found[key]:,}") for key in ("obstacles", "candidates") if found[key]]
     for key, levels in found["spectra"].items():
-        shown = "{:.1f} dBm/Hz in the mean, from {:.1f} to {:.1f}"
-        rows.append((key, "no power" if levels["mean_dbm_hz"] is None else shown.format(*levels.values())))
+        has_gaps = (levels["least_dbm_hz"] or 0) < EMPTY_DBM_HZ
+        shown = "{0:.1f} dBm/Hz in the mean, " + ("from none to {2:.1f}" if has_gaps else "from {1:.1f} to {2:.1f}")
+        rows.append(
+            (
+                spectrum_label(scenario, key),
+                "no power" if levels["mean_dbm_hz"] is None else shown.format(*levels.values()),
+            )
+        )
     return rows
 
 
@@ -53,4 +74,4 @@ def check(
 
         plot_inputs(loaded, plot)
     found = overview(loaded)
-    say_json(found) if json else say_table([*_rows(found), *([("Saved", str(plot))] if plot else [])])
+    say_json(found) if json else say_table([*_rows(loaded, found), *([("Saved", str(plot))] if plot else [])])

@@ -54,7 +54,9 @@ def init(
 
 
 def plot(
-    source: Annotated[Path, typer.Argument(metavar="DESIGN", help="A design file, or a study's folder.")],
+    source: Annotated[
+        Path, typer.Argument(metavar="DESIGN", help="A design file, a fix's GeoJSON, or a study's folder.")
+    ],
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="A .png, .pdf or .svg. Default: NAME.png.")] = None,
     panel: Annotated[
         list[str] | None,
@@ -64,14 +66,16 @@ def plot(
     x: Annotated[str | None, typer.Option("--x", metavar="KEY", help="For a study. Default: each varied key.")] = None,
     json: o.Json = False,
 ) -> None:
-    """Draw a design, or a column of a study."""
+    """Draw a design, a fix, or a column of a study."""
     path = o.output_path(out, source, ".png")
     cranpos.plot(source, path, panel=panel or (), x=x, y=y)
     _report([path], json)
 
 
 def report(
-    source: Annotated[Path, typer.Argument(metavar="SOURCE", help="A design or a plan's file, or a study's folder.")],
+    source: Annotated[
+        Path, typer.Argument(metavar="SOURCE", help="A design, a plan, a fix's GeoJSON, or a study's folder.")
+    ],
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Default: NAME.html.")] = None,
     simulate: Annotated[bool, typer.Option("--simulate", help="Add a simulation's errors.")] = False,
     trials: Annotated[int | None, typer.Option(help="Of that simulation.")] = None,

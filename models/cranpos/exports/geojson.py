@@ -1,4 +1,4 @@
-"""The error map, for a GIS."""
+"""GeoJSON, and a design's error map in it."""
 
 import json
 from typing import Any
@@ -40,14 +40,31 @@ def _on_the_globe(shapes: list[Any], origin: tuple[float, float]) -> np.ndarray:
     moved, turn = shapely.transform(shapes, unwrapped), np.array([np.copysign(360, origin[0]), 0])
     for n in np.flatnonzero(np.abs(shapely.bounds(moved)[:, ::2]).max(axis=1) > 180):
         here, beyond = (shapely.transform(moved[n], lambda xy, k=k: xy - k * turn) for k in (0, 1))
-        parts = shapely.get_parts(shapely.intersection([here, beyond], shapely.box(-180, -90, 180, 90)))
-        parts = parts[(shapely.get_type_id(parts) == shapely.get_type_id(moved[n])) & ~shapely.is_empty(parts)]
-        moved[n] = parts[0] if len(parts) == 1 else shapely.multipolygons(parts)
+        parts = shapely.get_parts(
+            shapely.intersection(shapely.make_valid([here, beyond]), shapely.box(-180, -90, 180, 90))
+        )
+        dimensions = shapely.get_dimensions(moved[n])
+        parts = parts[(shapely.get_dimensions(parts) == dimensions) & ~shapely.is_empty(parts)]
+        gathered = (shapely.multipoints, shapely.multilinestrings, shapely.multipolygons)[dimensions]
+        moved[n] = parts[0] if len(parts) == 1 else gathered(parts)
     return shapely.orient_polygons(moved)
 
 
+def write_features(
+    path: PathLike, features: list[tuple[Any, dict[str, Any]]], origin: tuple[float, float] | None, **members: Any
+) -> None:
+    """Each is a shape in metres, and its properties. `members` go beside them, at the top of the file."""
+    shapes = [shape for shape, _ in features]
+    written = [
+        {"type": "Feature", "geometry": shape.__geo_interface__, "properties": own}
+        for shape, (_, own) in zip(_on_the_globe(shapes, origin) if origin else shapes, features, strict=True)
+    ]
+    unit = {} if origin else {"units": "m"}  # A floor plan stays in its own metres.
+    with atomic(path) as scratch:
+        scratch.write_text(json.dumps({"type": "FeatureCollection", **unit, "features": written, **members}), "utf-8")
+
+
 def write_map(design: Design, path: PathLike) -> None:
-    origin = design.scenario.sites.origin_deg
     cells, errors = _cells(design)
     shapes = [
         *cells,
@@ -59,10 +76,4 @@ def write_map(design: Design, path: PathLike) -> None:
     properties.append(
         {"kind": "worst point", "error_m": design.worst_case_m, "is_sampled": design.worst_case_is_sampled}
     )
-    features = [
-        {"type": "Feature", "geometry": shape.__geo_interface__, "properties": own}
-        for shape, own in zip(_on_the_globe(shapes, origin) if origin else shapes, properties, strict=True)
-    ]
-    unit = {} if origin else {"units": "m"}  # A floor plan stays in its own metres.
-    with atomic(path) as scratch:
-        scratch.write_text(json.dumps({"type": "FeatureCollection", **unit, "features": features}), encoding="utf-8")
+    write_features(path, list(zip(shapes, properties, strict=True)), design.scenario.sites.origin_deg)

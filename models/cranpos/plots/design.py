@@ -13,7 +13,17 @@ from cranpos.errors import InputError, require_choice
 from cranpos.links.radio import on_grid
 from cranpos.plots import maps
 from cranpos.plots.labels import site_labels
-from cranpos.plots.style import COLOURS, colour_bar, dash_style, drawing, legend_below, line_style, log_if_wide, short
+from cranpos.plots.style import (
+    COLOURS,
+    colour_bar,
+    dash_style,
+    drawing,
+    frequency_unit,
+    legend_below,
+    line_style,
+    log_if_wide,
+    short,
+)
 from cranpos.scenario.quantities import band_edges
 
 _ROWS = 24  # The most sites whose names fit down the side of a panel.
@@ -22,7 +32,7 @@ _TRACE = 1e-4  # Of the largest rate in any bin. One with less is drawn as not s
 
 def _frequency_axis(axes: Any, design: Design) -> np.ndarray:
     edges = band_edges(on_grid(design.scenario))
-    unit, name = next((u, n) for u, n in ((1e6, "MHz"), (1e3, "kHz"), (1, "Hz")) if edges[-1] >= u / 2 or u == 1)
+    unit, name = frequency_unit(edges[-1])
     axes.set(xlabel=f"frequency from the centre ({name})", xlim=(1.02 * edges[0] / unit, 1.02 * edges[-1] / unit))
     axes.grid()
     return edges / unit

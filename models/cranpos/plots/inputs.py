@@ -6,8 +6,9 @@ import numpy as np
 
 from cranpos.output import PathLike
 from cranpos.plots.maps import draw_deployment
-from cranpos.plots.style import dash_style, legend_below, picture
+from cranpos.plots.style import dash_style, frequency_unit, legend_below, picture, short
 from cranpos.scenario.candidates import candidate_positions
+from cranpos.scenario.overview import EMPTY_DBM_HZ, spectrum_label
 from cranpos.scenario.quantities import spectra_of
 from cranpos.scenario.schema import Scenario
 
@@ -15,13 +16,15 @@ _MOST_SPECTRA = 6  # Each has a colour of its own.
 
 
 def _draw_spectra(axes: Any, scenario: Scenario) -> None:
+    scale, unit = frequency_unit(scenario.signal.bandwidth_hz / 2)
     for n, (key, spectrum) in enumerate(list(spectra_of(scenario).items())[:_MOST_SPECTRA]):
-        levels, edges = np.array(spectrum.psd_dbm_hz, dtype=float), np.array(spectrum.edges_hz) / 1e6
-        axes.stairs(levels, edges, baseline=None, label=key, **dash_style(n))
+        levels, edges = np.array(spectrum.psd_dbm_hz, dtype=float), np.array(spectrum.edges_hz) / scale
+        levels[levels < EMPTY_DBM_HZ] = np.nan
+        axes.stairs(levels, edges, baseline=None, label=short(spectrum_label(scenario, key), 32), **dash_style(n))
     axes.axhline(scenario.noise.psd_dbm_hz + scenario.noise.figure_db, color="grey", label="the receiver's noise floor")
-    axes.set(xlabel="frequency from the centre (MHz)", ylabel="density (dBm/Hz)", title="Spectra")
+    axes.set(xlabel=f"frequency from the centre ({unit})", ylabel="density (dBm/Hz)", title="Spectra")
     axes.grid()
-    legend_below(axes)
+    legend_below(axes, 2)
 
 
 def plot_inputs(scenario: Scenario, path: PathLike) -> None:

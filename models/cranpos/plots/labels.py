@@ -79,9 +79,14 @@ def name_sites(axes: Any, scenario: Scenario) -> None:
     if not 0 < len(named := _worth_naming(scenario)) <= MOST_LABELS:
         return
     texts, places = site_labels(axes.figure, scenario), quantities.site_positions(scenario)[:, :2]
+    name_points(axes, [texts[n] for n in named], places[named])
+
+
+def name_points(axes: Any, texts: Sequence[str], places: np.ndarray) -> None:
     style = {"fontsize": 7, "path_effects": [withStroke(linewidth=2, foreground="white")], "in_layout": False}
     labels = [
-        axes.annotate(texts[n], places[n], (0, _GAP), textcoords="offset points", zorder=5, **style) for n in named
+        axes.annotate(text, place, (0, _GAP), textcoords="offset points", zorder=5, **style)
+        for text, place in zip(texts, places, strict=True)
     ]
     axes.add_artist(_Placer(labels))
 

@@ -1,4 +1,4 @@
-"""`plot`: a design or a study as a Matplotlib figure."""
+"""`plot`: a design, a fix or a study as a Matplotlib figure."""
 
 from collections.abc import Sequence
 from os import PathLike as OsPath
@@ -8,14 +8,18 @@ from typing import Any
 from cranpos.design.design import Design
 from cranpos.design.load import as_design
 from cranpos.errors import InputError
+from cranpos.fixes.fix import Fix, is_map_file, load_fix
 from cranpos.output import PathLike
 from cranpos.plots.design import design_figure
+from cranpos.plots.fix import fix_figure
 from cranpos.plots.style import check_picture, save
 from cranpos.progress import progress
 
 
-def design_or_table(source: Any) -> Any:
-    """A `Design`, or a study's DataFrame, from either or from its path."""
+def opened(source: Any) -> Any:
+    """A `Design`, a `Fix` or a study's DataFrame, from any of them or from its path."""
+    if isinstance(source, Fix):
+        return source
     if hasattr(source, "columns"):
         if not {"point", "status"} <= set(source.columns):
             raise InputError("this table is not a study's results. Make some with `cranpos.sweep`.")
@@ -24,7 +28,7 @@ def design_or_table(source: Any) -> Any:
         from cranpos.plots.study import read_results
 
         return read_results(source)
-    return as_design(source)
+    return load_fix(source) if isinstance(source, str | OsPath) and is_map_file(source) else as_design(source)
 
 
 @progress("Drawing")
@@ -36,14 +40,18 @@ def plot(
     x: str | None = None,
     y: str | None = None,
 ) -> Any:
-    """The figure of a design, a plan or a study. It is also saved, if `out` is given."""
+    """The figure of a design, a plan, a fix or a study. It is also saved, if `out` is given."""
     if out is not None:
         check_picture(out)
-    found = design_or_table(source)
+    found = opened(source)
     if isinstance(found, Design):
         if x or y:
             raise InputError("--x and --y are for a study's folder. For a design, choose with --panel.")
         figure = design_figure(found, [panel] if isinstance(panel, str) else panel)
+    elif isinstance(found, Fix):
+        if panel or x or y:
+            raise InputError("--panel, --x and --y are for a design or a study. A fix has only its map.")
+        figure = fix_figure(found)
     else:
         from cranpos.plots.study import study_figure
 

@@ -70,6 +70,11 @@ def picture(path: PathLike, panels: int = 1, title: str = "") -> Iterator[list[A
     save(axes[0].figure, path)
 
 
+def frequency_unit(edge_hz: float) -> tuple[float, str]:
+    """For an axis that reaches this far from the band's centre: the hertz in a unit, and its name."""
+    return next((u, n) for u, n in ((1e6, "MHz"), (1e3, "kHz"), (1, "Hz")) if edge_hz >= u / 2 or u == 1)
+
+
 def dash_style(number: int) -> dict[str, Any]:
     return {"color": COLOURS[number % len(COLOURS)], "linestyle": DASHES[number % len(DASHES)]}
 

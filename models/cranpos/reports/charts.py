@@ -1,5 +1,6 @@
 """The page's charts, as Plotly's JSON. Plotly reads tags in text, so every name is escaped."""
 
+from collections.abc import Sequence
 from html import escape
 from typing import Any
 
@@ -13,7 +14,8 @@ from cranpos.geometry.error import position_error
 from cranpos.output import length
 from cranpos.plots.labels import MOST_LABELS, degree_ticks
 from cranpos.plots.maps import axis_labels, map_pixels, obstacles_within
-from cranpos.plots.style import COLOURS
+from cranpos.plots.style import COLOURS, frequency_unit
+from cranpos.scenario.readers.frames import Origin
 from cranpos.simulation.records import Simulation
 
 Chart = dict[str, Any]
@@ -36,7 +38,7 @@ def chart(traces: list[Any], x: str, y: str, **changes: Any) -> Chart:
     return {"data": [trace.to_plotly_json() for trace in traces], "layout": layout.to_plotly_json()}
 
 
-def _outlines(shapes: Any, name: str, colour: str, fill: str | None = None) -> list[Any]:
+def outlines(shapes: Any, name: str, colour: str, fill: str | None = None) -> list[Any]:
     """One trace for all of the polygons and lines, or none if there are none."""
     parts = shapely.get_parts(shapes)
     lines = np.append(shapely.get_rings(parts), parts[shapely.area(parts) == 0])
@@ -48,16 +50,27 @@ def _outlines(shapes: Any, name: str, colour: str, fill: str | None = None) -> l
     return [go.Scatter(x=x, y=y, name=name, mode="lines", hoverinfo="skip", **style)]
 
 
-def _site_markers(design: Design, connected: bool) -> list[Any]:
-    if not (sites := [site for site in design.sites if bool(site.capacity_bps_hz) == connected]):
+def site_markers(
+    sites: Sequence[tuple[str, Sequence[float]]], name: str, symbol: str, size: int, named: bool
+) -> list[Any]:
+    """`sites` are names and positions."""
+    if not sites:
         return []
-    name, symbol, size = ("site", "triangle-up", 11) if connected else ("not connected", "x", 6)
-    x, y, _ = zip(*(site.position_m for site in sites), strict=True)
-    mode = "markers+text" if connected and len(sites) <= MOST_LABELS else "markers"
-    trace = go.Scatter(x=x, y=y, name=name, mode=mode, text=[plain(site.name) for site in sites], hoverinfo="text")
+    x, y, _ = zip(*(place for _, place in sites), strict=True)
+    mode = "markers+text" if named and len(sites) <= MOST_LABELS else "markers"
+    trace = go.Scatter(x=x, y=y, name=name, mode=mode, text=[plain(own) for own, _ in sites], hoverinfo="text")
     trace.update(marker={"symbol": symbol, "size": size, "color": "white", "line": {"color": "black", "width": 1}})
     trace.update(textposition="top center", textfont={"shadow": "0 0 3px white, 0 0 3px white", "color": "black"})
     return [trace]
+
+
+def map_axes(low: np.ndarray, high: np.ndarray, origin: Origin | None) -> dict[str, Any]:
+    """Keywords for `chart`: one scale on both axes, and ticks in degrees between these corners, given an origin."""
+    axes: dict[str, Any] = {"yaxis_scaleanchor": "x", "xaxis_constrain": "domain", "yaxis_constrain": "domain"}
+    for axis, ticks in zip("xy", degree_ticks(low, high, origin) if origin else (), strict=False):
+        shown = {"tickvals": ticks.places_m, "ticktext": ticks.texts, "title_text": ticks.label, "automargin": True}
+        axes |= {f"{axis}axis_{key}": value for key, value in (shown | {"title_standoff": 12}).items()}
+    return axes
 
 
 def error_map(design: Design) -> Chart:
@@ -72,22 +85,21 @@ def error_map(design: Design) -> Chart:
     image.update(colorscale="Viridis", zmin=0, zmax=design.worst_case_m)
     image.colorbar.update(title_text="bound (m)", thickness=12)
     footprints, walls = obstacles_within(design.scenario, layout.region.buffer(0.1 * (high - low).max()))
-    traces = [image, *_outlines(layout.region, "region", "#000000")]
-    traces += _outlines(left_out(layout, layout.region), "blind", "#CC79A7", "rgba(204,121,167,0.35)")
-    traces += _outlines(footprints, "obstacle", "#444444", "#777777") + _outlines(walls, "wall", "#222222")
+    traces = [image, *outlines(layout.region, "region", "#000000")]
+    traces += outlines(left_out(layout, layout.region), "blind", "#CC79A7", "rgba(204,121,167,0.35)")
+    traces += outlines(footprints, "obstacle", "#444444", "#777777") + outlines(walls, "wall", "#222222")
     if design.plan and (target := design.plan.target_m):
         line = go.Contour(
             grid, name=f"target, {length(target, 6)}", line_color=COLOURS[1], line_width=2, hoverinfo="skip"
         )
         line.update(contours={"start": target, "end": target, "size": 1, "coloring": "none"}, showscale=False)
         traces.append(line)
-    traces += _site_markers(design, True) + _site_markers(design, False)
-    axes: dict[str, Any] = {"yaxis_scaleanchor": "x", "xaxis_constrain": "domain", "yaxis_constrain": "domain"}
-    if origin := design.scenario.sites.origin_deg:
-        corners = np.vstack([low, high, layout.sites[:, :2]])
-        for axis, ticks in zip("xy", degree_ticks(corners.min(axis=0), corners.max(axis=0), origin), strict=False):
-            shown = {"tickvals": ticks.places_m, "ticktext": ticks.texts, "title_text": ticks.label, "automargin": True}
-            axes |= {f"{axis}axis_{key}": value for key, value in shown.items()}
+    for connected, name, symbol, size in ((True, "site", "triangle-up", 11), (False, "not connected", "x", 6)):
+        sites = [(site.name, site.position_m) for site in design.sites if bool(site.capacity_bps_hz) == connected]
+        traces += site_markers(sites, name, symbol, size, named=connected)
+    corners = np.vstack([low, high, layout.sites[:, :2]])
+    axes = map_axes(corners.min(axis=0), corners.max(axis=0), design.scenario.sites.origin_deg)
+    if design.scenario.sites.origin_deg:
         image.hovertemplate = "%{z:,.3~r} m<extra></extra>"
     x_label, y_label = axis_labels(design.scenario)
     return chart(traces, x_label, y_label, **axes)
@@ -98,12 +110,15 @@ def spectra(design: Design) -> tuple[Chart, list[Any]]:
     bins, grid = len(design.frequency_hz), design.problem.grid
     starts = np.arange(0, bins, -(-bins // _MOST_BINS))
     values = design.share * (grid.symbols if grid else design.problem.links.bits(design.allocation))
-    sums = np.add.reduceat(np.vstack([design.frequency_hz / 1e6, values]), starts, axis=1)
+    scale, unit = frequency_unit(design.scenario.signal.bandwidth_hz / 2)
+    sums = np.add.reduceat(np.vstack([design.frequency_hz / scale, values]), starts, axis=1)
     frequency, *rows = sums / np.diff([*starts, bins])
     choices = [{"name": design.sites[j].name, "y": _rounded(rows[j])} for j in design.problem.active]
-    bars = go.Bar(x=frequency.tolist(), y=choices[0]["y"], hovertemplate="%{y:.3g} at %{x:.4g} MHz<extra></extra>")
+    bars = go.Bar(
+        x=frequency.tolist(), y=choices[0]["y"], hovertemplate="%{y:.3g} at %{x:.4g} " + unit + "<extra></extra>"
+    )
     what = "symbols in which a block is sent" if design.sections else "bits a sample"
-    return chart([bars], "frequency from the centre (MHz)", what, showlegend=False, bargap=0), choices
+    return chart([bars], f"frequency from the centre ({unit})", what, showlegend=False, bargap=0), choices
 
 
 def distribution(result: Simulation) -> Chart:

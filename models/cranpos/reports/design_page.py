@@ -12,7 +12,7 @@ import numpy as np
 from cranpos.design.design import Design
 from cranpos.errors import CranposError
 from cranpos.methods.solve import solve
-from cranpos.output import figure, length
+from cranpos.output import bit_rate, length
 from cranpos.reports import charts
 from cranpos.scenario.quantities import mbps_per_bps_hz
 from cranpos.scenario.readers.frames import to_degrees
@@ -43,7 +43,7 @@ def _answer(design: Design) -> list[str]:
         _expected(design),
         f"The error bound is {length(design.worst_case_m)} at the worst point of {part}.{sampled}",
         f"The coverage is {design.covered_share:.1%} of the region.",
-        f"It takes {figure(total, 4)} Mbit/s in all, on {len(design.problem.active)} links, "
+        f"It takes {bit_rate(total)} in all, on {len(design.problem.active)} links, "
         + (f"for {fixes:g} fixes a second." if fixes else "while the signal lasts."),
     ]
     if plan and plan.outages:

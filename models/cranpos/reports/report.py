@@ -1,4 +1,4 @@
-"""`report`: a design, a plan or a study as one page that works offline."""
+"""`report`: a design, a plan, a fix or a study as one page that works offline."""
 
 import warnings
 from os import PathLike as OsPath
@@ -10,8 +10,9 @@ import jinja2
 from cranpos._version import __version__
 from cranpos.design.design import Design
 from cranpos.errors import CranposWarning, InputError, warn
+from cranpos.fixes.fix import Fix
 from cranpos.output import PathLike, atomic, number, require_writable
-from cranpos.plots.plot import design_or_table
+from cranpos.plots.plot import opened
 from cranpos.progress import progress
 from cranpos.reports.design_page import command, design_page
 from cranpos.threads import on_one_thread
@@ -39,14 +40,18 @@ def report(
     name = Path(source).resolve().name if isinstance(source, str | OsPath) else None
     simulate = bool(simulate) or trials is not None or channels is not None
     with warnings.catch_warnings(record=True, action="always", category=CranposWarning) as caught:
-        found = design_or_table(source)
+        found = opened(source)
         if isinstance(found, Design):
             from cranpos.simulation.simulate import simulate as run
 
             simulation = run(found, None, trials, channels=channels) if simulate else None
             page = design_page(found, name or "design.json", simulation)
         elif simulate:
-            raise InputError("a simulation is for a design or a plan, and not for a study")
+            raise InputError("a simulation is for a design or a plan, and not for a fix or a study")
+        elif isinstance(found, Fix):
+            from cranpos.reports.fix_page import fix_page
+
+            page = fix_page(found)
         else:
             from cranpos.reports.study_page import study_page
 
@@ -55,7 +60,8 @@ def report(
     for message in said:
         warn(message)
     options = {"simulate": simulate, "trials": trials, "channels": channels and Path(channels).name}
-    page["commands"].append(command("report", name or "design.json", options, Path(out).name))
+    if name or not isinstance(found, Fix):
+        page["commands"].append(command("report", name or "design.json", options, Path(out).name))
     with atomic(out) as scratch:
         scratch.write_text(_rendered(page | {"name": name, "warnings": [*said, *page["warnings"]]}), "utf-8", "replace")
     return Path(out)

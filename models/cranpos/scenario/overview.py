@@ -9,6 +9,14 @@ from cranpos.scenario.candidates import candidate_positions
 from cranpos.scenario.obstacles import region_shape, solids
 from cranpos.scenario.schema import Scenario, Spectrum
 
+EMPTY_DBM_HZ = -300.0  # TOML has no null, so a level under this stands for no power.
+
+
+def spectrum_label(scenario: Scenario, key: str) -> str:
+    """A spectrum's key, and the site's name if it is of one site."""
+    sites: Any = getattr(quantities.spectrum_tables(scenario)[key], "sites", None) or ()
+    return f"{key}, {sites[0]}" if len(sites) == 1 and isinstance(sites[0], str) else key
+
 
 def _levels(spectrum: Spectrum) -> dict[str, float | None]:
     levels = np.array([-np.inf if level is None else level for level in spectrum.psd_dbm_hz])
