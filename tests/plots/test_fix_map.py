@@ -23,7 +23,7 @@ def ticks_in_view(axis):
 def test_the_map_shows_everything_and_no_text_overlaps(changes, panels):
     figure = cranpos.plot(fix := made_fix(**changes))
     figure.draw_without_rendering()
-    assert len(figure.axes) == panels
+    assert len(figure.axes) == panels and all(axes.bbox.width > 3 * figure.dpi for axes in figure.axes)
     assert {text.get_text() for axes in figure.axes for text in axes.texts if text.get_visible()} >= set(NAMES)
     whole, last = figure.axes[0], figure.axes[-1]
     assert all(whole.viewLim.contains(*place.position_m) for place in fix.places)

@@ -84,9 +84,9 @@ def _mark_edges(axes: Any, fix: Fix, view: View) -> None:
 
 def fix_figure(fix: Fix) -> Any:
     shown, curves, region = views(fix), hyperbolas(fix), stated_region(fix)
-    with drawing(len(shown), fix.headline()) as panels:
+    with drawing(len(shown), fix.headline(), across=len(shown)) as panels:
         figure = panels[0].figure
-        figure.set_size_inches(5.6 * min(len(shown), 2), 7 * ((len(shown) + 1) // 2))
+        figure.set_size_inches(5.6 * len(shown), 7)
         figure.set_layout_engine(
             "compressed", h_pad=0.08, w_pad=0.1
         )  # The usual one lets square panels' titles collide.

@@ -42,9 +42,9 @@ def check_picture(path: PathLike) -> str:
 
 
 @contextmanager
-def drawing(panels: int = 1, title: str = "") -> Iterator[list[Any]]:
-    """Yield axes, two to a row. Their `figure` is the picture."""
-    columns, rows = min(panels, 2), (panels + 1) // 2
+def drawing(panels: int = 1, title: str = "", across: int = 2) -> Iterator[list[Any]]:
+    """Yield axes, `across` to a row. Their `figure` is the picture."""
+    columns, rows = min(panels, across), -(-panels // across)
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")  # `choose_fonts` says that once.
         figure = _Figure((5.8 * columns, 4.4 * rows), layout="constrained")
