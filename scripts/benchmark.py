@@ -5,6 +5,7 @@ Things compared are timed in turn, and the least of several times counts.
 """
 
 import csv
+import json
 import os
 import resource
 import subprocess
@@ -19,9 +20,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import shapely
 
 import cranpos
 from cranpos.geometry.worst_case import worst_case
+from cranpos.scenario.obstacles import _solids
 from cranpos.threads import ONE_THREAD
 
 CAPACITY = "fronthaul.capacity_bps_hz"
@@ -110,12 +113,29 @@ def reading() -> None:
     def trace(count: int) -> str:
         return "Hz,dBm/Hz\n" + "".join(f"{offset:.1f},-150.5\n" for offset in np.linspace(-6e5, 6e5, count))
 
+    def read(changes: dict[str, Any]) -> None:
+        _solids.cache_clear()  # Or a repeat would find the obstacles' shapes ready.
+        cranpos.load_scenario("paper", changes | {"sites.height_m": 30} if "obstacles.file" in changes else changes)
+
+    def buildings(count: int) -> str:
+        """Squares of 4 corners, on a grid that starts in the region."""
+        side = int(np.ceil(np.sqrt(count / 4)))
+        squares = (
+            shapely.box(x, y, x + 6, y + 6) for x, y in 12 * np.column_stack(divmod(np.arange(count // 4), side))
+        )
+        features = [
+            {"type": "Feature", "properties": {"height": f"{5 + n % 20} m"}, "geometry": square.__geo_interface__}
+            for n, square in enumerate(shapely.transform(list(squares), lambda points: points + 3))
+        ]
+        return json.dumps({"type": "FeatureCollection", "features": features})
+
+    files = (("sites", corners, 400), ("region", corners, 5000), ("noise", trace, 30_000))
     with tempfile.TemporaryDirectory() as folder:
-        for table, write, rows in (("sites", corners, 400), ("region", corners, 5000), ("noise", trace, 30_000)):
+        for table, write, rows in (*files, ("obstacles", buildings, 10_000)):
             jobs = []
             for count in (rows, 10 * rows):
-                (path := Path(folder, f"{table}{count}.csv")).write_text(write(count))
-                jobs.append(partial(cranpos.load_scenario, "paper", {f"{table}.file": path, "cover": None}))
+                (path := Path(folder, f"{table}{count}.txt")).write_text(write(count))
+                jobs.append(partial(read, {f"{table}.file": path, "cover": None}))
             (short, long), (less, more) = timed(*jobs, repeats=3), map(allocated_mb, jobs)
             print(
                 f"{table}, {10 * rows} rows: {long:.2g} s, {long / short:.1f}x a tenth, and {more / less:.1f}x its "

@@ -5,6 +5,8 @@ import shapely
 import cranpos
 from cranpos import InputError, solve
 from cranpos.geometry.error import position_error
+from cranpos.geometry.layout import make_layout
+from cranpos.scenario.obstacles import solids
 from support import LINE_OF_SIGHT, dotted, room
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fading average")
@@ -44,6 +46,30 @@ def test_sight_coverage_and_the_worst_case_agree_with_samples(seed):
     assert (seen[covered].sum(axis=1) >= 4).all() and covered[seen.sum(axis=1) >= 5].mean() > 0.98
     assert position_error(layout, design.curves, points[covered]).max() <= design.worst_case_m
     assert design.worst_case_m <= 1.01 * cranpos.evaluate(design, design.worst_point_m, positions=1).points[0].error_m
+
+
+@pytest.mark.parametrize("target_m", [0.5, 3, 7])
+def test_a_raised_obstacle_blocks_only_the_links_that_pass_through_it(target_m):
+    random = np.random.default_rng(int(target_m))
+    bases = random.uniform(1, 5, 4)
+    shapes = [box(*random.uniform(4, 18, 2), 7, 5) for _ in "ab"] + [box(-2, -2, 9, 9), {"line_m": [[30, 3], [26, 22]]}]
+    bases[2] = 2.2  # A canopy over the first site, or under it.
+    for shape, base in zip(shapes, bases, strict=True):
+        shape |= {"min_height_m": base, "height_m": base + 0.7}
+    sites = np.array([[0, 0, 2], [40, 0, 3], [40, 25, 8], [0, 25, 0], [1, 3, 6], [20, 0, 4]])
+    scenario = walled(*shapes, region__height_m=target_m, sites__positions_m=sites)
+    layout, found = make_layout(scenario), solids(scenario)
+    points = layout.over(None).sample(60, random)
+    starts, ends = np.tile(sites, (60, 1)), np.repeat(np.column_stack([points, np.full(60, target_m)]), 6, axis=0)
+    expected = []
+    for start, end in zip(starts, ends, strict=True):
+        link = shapely.LineString([start[:2], end[:2]])
+        met = (shapely.points(shapely.get_coordinates(link & solid)) for solid in found.shapes)
+        heights = (start[2] + (end[2] - start[2]) * link.project(own, normalized=True) for own in met)
+        spans = zip(heights, bases, strict=True)
+        expected.append(any(len(z) and z.max() > base and z.min() < base + 0.7 for z, base in spans))
+    assert 0.03 < np.mean(expected) < 0.7
+    assert (~layout.sight.sees(points)).ravel().tolist() == found.block(starts, ends).tolist() == expected
 
 
 def test_a_footprint_is_cut_out_unless_the_region_lies_within_it():

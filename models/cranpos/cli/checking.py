@@ -7,7 +7,7 @@ import typer
 
 from cranpos.cli import options as o
 from cranpos.cli.console import say_json, say_table
-from cranpos.output import figure
+from cranpos.output import figure, listed
 
 if TYPE_CHECKING:
     from cranpos.scenario.schema import Scenario
@@ -21,6 +21,30 @@ def _span(values: list[float], unit: str) -> str:
 
 def _capacities(mbps: list[float]) -> str:
     return _span([1e6 * own for own in mbps], "bit/s") if max(mbps) < _THIN_MBPS else _span(mbps, "Mbit/s")
+
+
+def _counts(counts: dict[str, int]) -> str:
+    return listed([f"{name} ({count:,})" for name, count in counts.items() if count])
+
+
+def _obstacle_rows(count: int, read: dict[str, Any]) -> list[tuple[str, str]]:
+    kinds = [
+        f"{read[kind]:,} {kind[: -1 if read[kind] == 1 else None]}" for kind in ("footprints", "walls") if read[kind]
+    ]
+    sources = {f"{own['column']} in {own['unit']}": own["count"] for own in read["heights"]}
+    heights, share = read["heights_m"], read["blocked_share"]
+    rows = {
+        "Obstacles": f"{count:,}: {' and '.join(kinds)}",
+        "  layers": _counts(read["layers"]),
+        "  heights": _span([round(own, 3) for own in heights], "m") if heights else "none",
+        "  heights from": _counts(sources | {"obstacles.height_m": read["of_usual_height"]}),
+        "  columns not used": listed(read["unused_columns"]),
+        "  endless": f"{read['endless']:,}, which block at any height" if read["endless"] else "none",
+        "  off the ground": f"{read['raised']:,}" if read["raised"] else "",
+        "  left out": _counts(read["left_out"]),
+        "  links blocked": "" if share is None else "under 1%" if 0 < share < 0.01 else f"{share:.0%}",
+    }
+    return [(name, text) for name, text in rows.items() if text]
 
 
 def _rows(scenario: "Scenario", found: dict[str, Any]) -> list[tuple[str, str]]:
@@ -44,7 +68,10 @@ def _rows(scenario: "Scenario", found: dict[str, Any]) -> list[tuple[str, str]]:
     ]
     if not found["known_waveform"]:
         rows.append(("Waveform", "unknown, and so is the clock: sites are cross-correlated"))
-    rows += [(key.capitalize(), f"{found[key]:,}") for key in ("obstacles", "candidates") if found[key]]
+    if found["obstacles"]:
+        rows += _obstacle_rows(found["obstacles"], found["obstacles_read"])
+    if found["candidates"]:
+        rows.append(("Candidates", f"{found['candidates']:,}"))
     for key, levels in found["spectra"].items():
         has_gaps = (levels["least_dbm_hz"] or 0) < EMPTY_DBM_HZ
         shown = "{0:.1f} dBm/Hz in the mean, " + ("from none to {2:.1f}" if has_gaps else "from {1:.1f} to {2:.1f}")
@@ -60,7 +87,7 @@ def _rows(scenario: "Scenario", found: dict[str, Any]) -> list[tuple[str, str]]:
 def check(
     scenario: o.ScenarioName,
     plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Draw the sites, the region and the spectra.")
+        Path | None, typer.Option(metavar="FILE", help="Draw the sites, the region, the obstacles and the spectra.")
     ] = None,
     set_: o.Set = None,
     json: o.Json = False,

@@ -1,7 +1,7 @@
 """The area that obstacles make NLOS for one site.
 
-A link is blocked where it passes through a footprint or a wall below its height. The targets that one point of an
-obstacle hides lie on the ray from the site through it, between two multiples of its distance.
+A link is blocked where it passes through a footprint or a wall, between its underside and its top. The targets that
+one point of an obstacle hides lie on the ray from the site through it, between two multiples of its distance.
 """
 
 from itertools import pairwise
@@ -12,13 +12,16 @@ import shapely
 from cranpos.scenario.obstacles import ON_THE_WALL_M, Solids
 
 
-def _multiples(site_m: float, heights_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _multiples(site_m: float, bases_m: np.ndarray, tops_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Those two multiples for each obstacle, with heights relative to the target's. If equal, nothing is hidden."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ratio = site_m / (site_m - heights_m)
-    if site_m > 0:
-        return np.ones(len(heights_m)), np.where(heights_m >= site_m, np.inf, np.maximum(ratio, 1))
-    return np.where(heights_m > 0, 1.0, np.where(heights_m > site_m, ratio, np.inf)), np.full(len(heights_m), np.inf)
+
+    def grazing(edge_m: np.ndarray) -> np.ndarray:
+        """The multiple whose link passes at this height: 1 beyond the target's, and infinite beyond the site's."""
+        edge_m, end_m = (edge_m, site_m) if site_m > 0 else (-edge_m, -site_m)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(edge_m >= end_m, np.inf, np.where(edge_m < 0, 1.0, end_m / (end_m - edge_m)))
+
+    return (grazing(bases_m), grazing(tops_m)) if site_m > 0 else (grazing(tops_m), grazing(bases_m))
 
 
 def _fans(corners: np.ndarray, least: float, most: float, far_m: float) -> list[shapely.Polygon]:
@@ -49,7 +52,7 @@ def shadow(solids: Solids, site: np.ndarray, target_m: float, area: shapely.Geom
     place = shapely.Point(site[:2])
     between = shapely.convex_hull(shapely.GeometryCollection([place, area])).buffer(1e-6)
     shapely.prepare(between)
-    least, most = _multiples(site[2], solids.heights_m - target_m)
+    least, most = _multiples(site[2], solids.bases_m - target_m, solids.heights_m - target_m)
     matter = np.flatnonzero((least < most) & shapely.intersects(between, solids.shapes))
     shapes = shapely.transform(solids.shapes[matter], lambda points: points - site[:2])
     reach = np.abs(np.append(shapely.get_coordinates(shapes), np.reshape(area.bounds, (2, 2)) - site[:2])).max()

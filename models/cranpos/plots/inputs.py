@@ -1,13 +1,16 @@
-"""The picture of `check`: a scenario's sites, region and spectra, as they were read."""
+"""The picture of `check`: a scenario's sites, region, obstacles and spectra, as they were read."""
 
 from typing import Any
 
 import numpy as np
+import shapely
 
 from cranpos.output import PathLike
 from cranpos.plots.maps import draw_deployment
+from cranpos.plots.obstacles import draw_extent, draw_heights, view_of
 from cranpos.plots.style import dash_style, frequency_unit, legend_below, picture, short
 from cranpos.scenario.candidates import candidate_positions
+from cranpos.scenario.obstacles import solids
 from cranpos.scenario.overview import EMPTY_DBM_HZ, spectrum_label
 from cranpos.scenario.quantities import spectra_of
 from cranpos.scenario.schema import Scenario
@@ -28,7 +31,16 @@ def _draw_spectra(axes: Any, scenario: Scenario) -> None:
 
 
 def plot_inputs(scenario: Scenario, path: PathLike) -> None:
-    with picture(path, 1 + bool(spectra_of(scenario))) as (axes, *others):
-        draw_deployment(axes, scenario, candidates=candidate_positions(scenario))
+    found, view = solids(scenario), view_of(scenario)
+    has_more = found is not None and not shapely.intersects(view, found.shapes).all()
+    with picture(path, 1 + has_more + bool(spectra_of(scenario))) as (axes, *others):
+        if found:
+            draw_heights(axes, found, view)
+        draw_deployment(axes, scenario, candidates=candidate_positions(scenario), with_obstacles=False)
+        if found:
+            shown, count = shapely.intersects(view, found.shapes).sum(), len(found.shapes)
+            axes.set_title(f"Sites, region and {f'{shown:,} of ' * has_more}{count:,} obstacle{'s' * (count != 1)}")
+        if found and has_more:
+            draw_extent(others.pop(0), scenario, found, view)
         for other in others:
             _draw_spectra(other, scenario)

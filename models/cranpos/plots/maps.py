@@ -24,7 +24,7 @@ _PIXELS = 240  # Along each side of the error map: about two pixels of the saved
 # For an unknown waveform a cell costs a term for each bin and pair of sites, and a map gets about this many.
 _MOST_TERMS, _LEAST_PIXELS = 4e7, 60
 _NARROWEST = 0.45  # A map's short side over its long one. Any narrower leaves no room for the text along it.
-_REGION_STYLE = {"facecolor": "#E8E8E8", "edgecolor": "black", "label": "region"}
+_REGION_STYLE: dict[str, Any] = {"facecolor": "#E8E8E8", "edgecolor": "black", "label": "region"}
 
 
 def axis_labels(scenario: Scenario) -> tuple[str, str]:
@@ -37,7 +37,7 @@ def obstacles_within(scenario: Scenario, view: shapely.Geometry) -> tuple[np.nda
     return near[shapely.area(near) > 0], near[shapely.area(near) == 0]
 
 
-def draw_outline(axes: Any, scenario: Scenario, **style: Any) -> Any:
+def draw_outline(axes: Any, scenario: Scenario, with_obstacles: bool = True, **style: Any) -> Any:
     region = region_shape(scenario)
     patch = patch_from_polygon(shapely.orient_polygons(region if region.area else region.buffer(1e-6)), **style)
     x, y = axis_labels(scenario)
@@ -45,6 +45,8 @@ def draw_outline(axes: Any, scenario: Scenario, **style: Any) -> Any:
     axes.ticklabel_format(useOffset=False, style="plain")
     axes.locator_params(nbins=6)
     axes.add_patch(patch)
+    if not with_obstacles:
+        return patch
     footprints, walls = obstacles_within(scenario, region.buffer(0.04 * region.area**0.5 or 1))
     for n, area in enumerate(shapely.orient_polygons(footprints)):
         axes.add_patch(patch_from_polygon(area, color="#555555", linewidth=0, zorder=2, label="_" * n + "obstacle"))
@@ -91,9 +93,11 @@ def draw_sites(axes: Any, scenario: Scenario, **style: Any) -> Any:
     )
 
 
-def draw_deployment(axes: Any, scenario: Scenario, circles: Circles | None = None, candidates: Any = ()) -> None:
+def draw_deployment(
+    axes: Any, scenario: Scenario, circles: Circles | None = None, candidates: Any = (), with_obstacles: bool = True
+) -> None:
     """The region, the sites, any candidate sites, and the circles of a cover."""
-    draw_outline(axes, scenario, **_REGION_STYLE)
+    draw_outline(axes, scenario, with_obstacles, **_REGION_STYLE)
     title = "Sites and region"
     if circles:
         shapes = [Circle(centre, radius) for centre, radius in zip(circles.centre, circles.radius, strict=True)]

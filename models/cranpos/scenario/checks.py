@@ -11,6 +11,7 @@ from cranpos.output import length
 from cranpos.scenario import quantities
 from cranpos.scenario.candidates import candidate_positions
 from cranpos.scenario.environments import environment_of
+from cranpos.scenario.misplaced import warn_if_misplaced
 from cranpos.scenario.obstacles import solids
 from cranpos.scenario.schema import Group, Interferer, Measured, Scenario
 
@@ -70,8 +71,10 @@ def _check_obstacles(scenario: Scenario) -> None:
             roof = f"{found.heights_m[shape]:g} m" if found.heights_m[shape] < np.inf else "no height, so it is endless"
             raise InputError(
                 f"the site {names[site]!r} is inside a building and under its roof: it is {places[site, 2]:g} m "
-                f"high, and that obstacle has {roof}. Move or raise the site, or give the building's walls as lines."
+                f"high, and that obstacle has {roof}. Move or raise the site. If the polygons are the rooms of a "
+                "floor plan, set obstacles.solid = false."
             )
+        warn_if_misplaced(scenario, found, np.vstack([places, candidate_positions(scenario)]))
 
 
 def _check_sizes(scenario: Scenario) -> None:

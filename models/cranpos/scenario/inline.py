@@ -11,16 +11,16 @@ from cranpos.errors import InputError, warn
 from cranpos.scenario.bins import chosen_grid
 from cranpos.scenario.quantities import band_edges, spectrum_tables
 from cranpos.scenario.readers import frames
-from cranpos.scenario.readers.footprints import obstacle_shapes
+from cranpos.scenario.readers.footprints import read_obstacles
 from cranpos.scenario.readers.outlines import Drawing, Frame, read_drawing, region_parts
 from cranpos.scenario.readers.places import Places
 from cranpos.scenario.readers.sites import masts, read_sites, settled_heights
 from cranpos.scenario.readers.spectra import read_trace
-from cranpos.scenario.schema import FromFile, FromMap, FromSpectrum, Scenario
+from cranpos.scenario.schema import FromFile, FromMap, FromSpectrum, Obstacles, Scenario
 from cranpos.scenario.units import length_unit
 from cranpos.scenario.validation import validate
 
-_READING_KEYS = (*FromSpectrum.model_fields, *FromMap.model_fields)
+_READING_KEYS = (*FromSpectrum.model_fields, *FromMap.model_fields, *Obstacles.height_keys)
 _SAME_GRID = 1e5  # In a drawing's units. Sites this near it share its grid, as local metres would be far off.
 _UTM_EASTINGS_M = (1e5, 9e5)  # Every easting of a UTM zone is between these.
 
@@ -94,7 +94,7 @@ class Inliner:
         if outline:
             _replace(document["region"], parts_m=region_parts(outline, frame))
         if obstacles and walls:
-            _replace(document["obstacles"], shapes=obstacle_shapes(walls, frame, obstacles.height_m is not None))
+            _replace(document["obstacles"], **read_obstacles(walls, frame, obstacles))
         grid = {"grid": chosen_grid(scenario, len(document["sites"]["positions_m"]))}
         edges = band_edges(scenario.model_copy(update=grid))
         targets = [document["signal"], document["noise"], *document["noise"]["measured"]]

@@ -3,13 +3,15 @@
 from typing import Any
 
 import numpy as np
+import shapely
 
 from cranpos.scenario import quantities
 from cranpos.scenario.candidates import candidate_positions
-from cranpos.scenario.obstacles import region_shape, solids
+from cranpos.scenario.obstacles import Solids, region_shape, solids
 from cranpos.scenario.schema import Scenario, Spectrum
 
 EMPTY_DBM_HZ = -300.0  # TOML has no null, so a level under this stands for no power.
+SAMPLED_LINKS = 4000  # The share that is blocked then has a standard error under 1%.
 
 
 def spectrum_label(scenario: Scenario, key: str) -> str:
@@ -41,6 +43,34 @@ def _nearest_pair(places: np.ndarray, names: tuple[str, ...]) -> dict[str, Any] 
     return {"sites": [names[first], names[second]], "distance_m": float(distance[first, 1])}
 
 
+def _blocked_share(found: Solids, places: np.ndarray, region: shapely.Geometry, target_m: float) -> float | None:
+    """Of the links from each site in turn to a point that is drawn evenly from the region."""
+    if not region.area:
+        return None
+    random = np.random.default_rng(0)
+    triangles = shapely.get_parts(shapely.constrained_delaunay_triangles(region))
+    corners, areas = shapely.get_coordinates(triangles).reshape(-1, 4, 2)[:, :3], shapely.area(triangles)
+    drawn = corners[random.choice(len(areas), SAMPLED_LINKS, p=areas / areas.sum())]
+    points = (random.dirichlet(np.ones(3), SAMPLED_LINKS)[..., None] * drawn).sum(axis=1)
+    targets = np.column_stack([points, np.full(SAMPLED_LINKS, target_m)])
+    return float(found.block(np.resize(random.permutation(places), (SAMPLED_LINKS, 3)), targets).mean())
+
+
+def _obstacles(scenario: Scenario, found: Solids, places: np.ndarray) -> dict[str, Any]:
+    table = scenario.to_dict()["obstacles"]
+    known, footprints = found.heights_m[found.heights_m < np.inf], int((shapely.area(found.shapes) > 0).sum())
+    return {
+        "footprints": footprints,
+        "walls": len(found.shapes) - footprints,
+        "raised": int((found.bases_m > -np.inf).sum()),
+        "endless": len(found.shapes) - len(known),
+        "of_usual_height": sum("height_m" not in shape for shape in table["shapes"]) * ("height_m" in table),
+        "heights_m": [float(known.min()), float(known.max())] if len(known) else None,
+        "blocked_share": _blocked_share(found, places, region_shape(scenario), scenario.region.height_m),
+        **table.get("source", {"layers": {}, "heights": [], "unused_columns": [], "left_out": {}}),
+    }
+
+
 def overview(scenario: Scenario) -> dict[str, Any]:
     stated, added, region = quantities.site_positions(scenario), candidate_positions(scenario), region_shape(scenario)
     places, found = stated if len(stated) else added, solids(scenario)
@@ -50,6 +80,7 @@ def overview(scenario: Scenario) -> dict[str, Any]:
         "sites": len(stated),
         "candidates": len(added),
         "obstacles": len(found.shapes) if found else 0,
+        "obstacles_read": found and _obstacles(scenario, found, np.vstack([stated, added])),
         "extent_m": np.ptp(places[:, :2], axis=0).tolist(),
         "heights_m": [float(places[:, 2].min()), float(places[:, 2].max())],
         "origin_deg": origin and list(origin),

@@ -16,7 +16,7 @@ from pydantic import (
 )
 
 from cranpos import limits
-from cranpos.scenario.units import is_degrees, length_unit
+from cranpos.scenario.units import is_degrees, is_storeys, length_unit
 
 
 class ByName(dict[str, float]):
@@ -103,7 +103,17 @@ class FromMap(FromTable):
     columns: SiteColumns | None = None
     units: Text | None = None
     crs: Text | Whole | None = None
-    layer: Text | None = None
+    layer: (
+        Annotated[
+            Annotated[Text, Tag("one")] | Annotated[tuple[Text, ...], Field(min_length=1), Tag("each")],
+            Discriminator(lambda value: "each" if isinstance(value, list | tuple) else "one"),
+        ]
+        | None
+    ) = None
+
+    @property
+    def layers(self) -> tuple[str, ...]:
+        return (self.layer,) if isinstance(self.layer, str) else self.layer or ()
 
     @model_validator(mode="after")
     def _readable(self) -> Self:
@@ -138,15 +148,51 @@ class Obstacle(Table):
     rings_m: Annotated[tuple[Ring, ...], Field(min_length=1)] | None = None
     line_m: Annotated[tuple[Point, ...], Field(min_length=2)] | None = None
     height_m: Coordinate | None = None
+    min_height_m: Coordinate | None = None
     rivals = (("rings_m", "line_m"),)
     needs_one_of = ("rings_m", "line_m")
+
+    @model_validator(mode="after")
+    def _has_depth(self) -> Self:
+        if self.min_height_m is not None and self.height_m is not None and self.min_height_m >= self.height_m:
+            raise ValueError("min_height_m is its underside, so it must be below height_m")
+        return self
+
+
+class HeightColumn(Table):
+    column: Text
+    unit: Text
+    count: Whole
+
+
+class ObstacleSource(Table):
+    """How a file's obstacles were read. Loading writes it, and only `check` uses it."""
+
+    layers: Annotated[dict[Text, Whole], AfterValidator(ByName)]
+    heights: tuple[HeightColumn, ...]
+    unused_columns: tuple[Text, ...]
+    left_out: Annotated[dict[Text, Whole], AfterValidator(ByName)]
 
 
 class Obstacles(FromMap):
     shapes: tuple[Obstacle, ...] | None = None
     height_m: Coordinate | None = None
+    height_from: Text | None = None
+    height_units: Text | None = None
+    storey_m: Annotated[Number, Field(gt=0, le=100)] | None = None
+    solid: Annotated[bool, Field(strict=True)] = True
+    source: ObstacleSource | None = None
     rivals = (("shapes", "file"),)
     needs_one_of = ("file", "shapes")
+    height_keys: ClassVar[tuple[str, ...]] = ("height_from", "height_units", "storey_m")
+
+    @model_validator(mode="after")
+    def _heights_are_readable(self) -> Self:
+        if self.height_units is not None and not (length_unit(self.height_units) or is_storeys(self.height_units)):
+            raise ValueError(f"height_units is {self.height_units!r}. Use m, cm, mm, ft, ftUS, in, yd or storeys")
+        if self.file is None and (given := [key for key in self.height_keys if getattr(self, key) is not None]):
+            raise ValueError(f"{given[0]} describes a file, and none is given. Heights typed in are in metres")
+        return self
 
 
 class Cover(Table):

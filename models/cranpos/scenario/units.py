@@ -31,5 +31,9 @@ def length_unit(text: str) -> float | None:
     return METRES.get({"in": "inch", '"': "inch", "'": "ft"}.get(word, word))
 
 
+def is_storeys(text: str) -> bool:
+    return bool(re.fullmatch(r"store?ys?|stories|floors?|levels?", text.strip().casefold()))
+
+
 def is_degrees(text: str) -> bool:
     return "".join(text.strip("()[]").casefold().split()) in DEGREES

@@ -1,8 +1,10 @@
 """What a file holds, told by its content: tables, or a map."""
 
+import gzip
 import io
 import re
 import zipfile
+import zlib
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -30,10 +32,35 @@ def _unzipped(data: bytes, path: Path) -> dict[str, bytes]:
         return {name: archive.read(name) for name in archive.namelist() if not name.startswith("__MACOSX")}
 
 
+def _gunzipped(data: bytes, path: Path) -> bytes:
+    with as_input_error(f"{path} is not a readable gzip file", OSError, EOFError, zlib.error):
+        data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(limits.FILE_BYTES + 1)
+    if len(data) > limits.FILE_BYTES:
+        raise InputError(f"{path} unpacks to more than the limit of {limits.FILE_BYTES / 1e6:,.0f} MB")
+    return data
+
+
 def _with_its_parts(path: Path, data: bytes) -> dict[str, bytes]:
     """A shapefile is several files of one name."""
     beside = (path.with_suffix(case(ending)) for ending in SHAPEFILE_PARTS for case in (str.lower, str.upper))
     return {part.name: read_bytes(part) for part in beside if part.is_file()} | {path.name: data}
+
+
+def _feature_sequence(text: str, path: Path) -> dict[str, Any] | None:
+    """GeoJSON with a feature a line, or with one after each record separator (RFC 8142), as a collection."""
+    is_separated = text.lstrip(" \t\r\n").startswith("\x1e")
+    if not is_separated and not text.lstrip().startswith("{"):
+        return None
+    records = [record for record in re.split("\x1e" if is_separated else "[\r\n]", text) if record.strip()]
+
+    def parsed(record: str) -> Any:
+        with suppress(InputError):
+            return parse_json(record.strip().removesuffix(","), path)
+        return None  # It counts as a feature with no geometry.
+
+    if len(records) < 2 - is_separated or not is_geojson(parsed(records[0])):
+        return None
+    return {"type": "FeatureCollection", "features": [parsed(record) for record in records]}
 
 
 def _document(text: str, path: Path) -> Any:
@@ -50,8 +77,10 @@ def _document(text: str, path: Path) -> Any:
 
 
 def read_file(path: Path, options: FromTable, most_rows: int = limits.TABLE_ROWS, wants: str = "") -> list[Sheet] | Map:
-    """The visible sheets of a workbook, the tables of a text file, or a map. `wants` is "point" where sites are."""
+    """The visible sheets of a workbook, the tables of a text file, or a map. `wants` may be "point" or "obstacle"."""
     data = read_bytes(path)
+    if data.startswith(b"\x1f\x8b"):
+        data = _gunzipped(data, path)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or encrypted Excel file. Save it as xlsx or CSV.")
     if data.startswith(b"PK\x03\x04"):
@@ -63,7 +92,7 @@ def read_file(path: Path, options: FromTable, most_rows: int = limits.TABLE_ROWS
         members = _with_its_parts(path, data) if kind == "shp" else {path.name: data}
         return read_gis(members, path, options.encoding, wants)
     text = decode(data, path, options.encoding)
-    if (document := _document(text, path)) is None:
+    if (document := _feature_sequence(text, path) or _document(text, path)) is None:
         return [read_delimited(text, str(path), most_rows)]
     if is_geojson(document):
         return read_geojson(document, str(path))

@@ -23,6 +23,8 @@ def looks_like_degrees(points: np.ndarray) -> bool:
     """Whether `(points, 2)` coordinates make more sense as degrees, in either order, than as metres."""
     if len(points) < 2 or not (within_degree_range(points) or within_degree_range(points[:, ::-1])):
         return False
+    if np.abs(points[:, 0]).min() > 179:  # They may span the antimeridian.
+        points = np.column_stack([points[:, 0] % 360, points[:, 1]])
     spread = np.ptp(points, axis=0).max()
     return bool(0 < spread < 0.5 or (0 < spread < 5 and np.abs(points).max() > 6 * spread))
 

@@ -7,9 +7,11 @@ an address or to another file, and one that crashes it or hangs it costs only an
 import atexit
 import re
 import sqlite3
+import struct
 import tempfile
 import threading
 import warnings
+from collections import Counter
 from contextlib import closing
 from functools import cache
 from pathlib import Path, PurePosixPath
@@ -17,14 +19,16 @@ from typing import Any
 
 from cranpos import limits
 from cranpos.errors import InputError, as_input_error, warn
-from cranpos.scenario.readers.geojson import Map, Shape, shapes
+from cranpos.scenario.readers.dxf import FILL, Model, model_space
+from cranpos.scenario.readers.geojson import MISSING, Map, Shape, shapes
 from cranpos.workers import Lost, Worker
 
 SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
 _DRIVERS = {"LIBKML", "KML", "ESRI Shapefile", "GPKG", "DXF"}
 _SECONDS, _MOST_FILES = 120, 200  # For one map, and in one archive. They bound the time that a bad file can take.
 _DXF_START = re.compile(rb"(\xef\xbb\xbf)?\s*(999\s*\n.*\n\s*){0,20}0\s*\n\s*SECTION\s|AutoCAD Binary DXF")
-_DXF_UNITS = {1: "in", 2: "ft", 3: "mi", 4: "mm", 5: "cm", 6: "m", 7: "km", 10: "yd", 14: "dm", 21: "ftUS"}
+# GDAL and GEOS say these of one bad shape, which is mended or left out later.
+_HARMLESS = re.compile("winding order|invalid value encountered|non closed ring", re.I)
 _one_at_a_time = threading.Lock()
 
 
@@ -70,7 +74,8 @@ def _layers(job: tuple[str, str | None, bool]) -> list[tuple[str, str | None, li
     path, encoding, as_points = job
     if set(pyogrio.list_drivers()) - _DRIVERS:
         return "GDAL's other drivers could not be switched off"
-    pyogrio.set_gdal_config_options({"DXF_INLINE_BLOCKS": not as_points})
+    # Merged into one shape, a block's lines would lose their own layers.
+    pyogrio.set_gdal_config_options({"DXF_INLINE_BLOCKS": not as_points, "DXF_MERGE_BLOCK_GEOMETRIES": False})
     layers = []
     try:
         with warnings.catch_warnings(record=True) as complaints:
@@ -90,7 +95,10 @@ def _layers(job: tuple[str, str | None, bool]) -> list[tuple[str, str | None, li
                 layers.append((str(name), meta["crs"], features))
     except Exception as error:  # GDAL's own errors come in many classes.
         return str(error).replace(path, "it").partition(";")[0]
-    damage = [str(c.message) for c in complaints if re.search("corrupt|error|invalid|fread", str(c.message), re.I)]
+    said = [str(complaint.message) for complaint in complaints]
+    damage = [
+        text for text in said if re.search("corrupt|error|invalid|fread", text, re.I) and not _HARMLESS.search(text)
+    ]
     return damage[0] if damage else layers
 
 
@@ -117,11 +125,6 @@ def _check_tables(copy: Path, path: Path) -> None:
         )
 
 
-def _dxf_units(data: bytes) -> str | None:
-    found = re.search(rb"\$INSUNITS(?:\s+70\s+(\d{1,3})\s|\0(?:F\0|F)(.)\0)", data, re.DOTALL)
-    return _DXF_UNITS.get(int(found[1]) if found[1] else found[2][0]) if found else None
-
-
 def read_gis(members: dict[str, bytes], path: Path, encoding: str | None, wants: str) -> Map:
     """`members` are the files of an archive, or one file and its parts. Where sites are wanted, a block is a point."""
     maps = {
@@ -131,12 +134,16 @@ def read_gis(members: dict[str, bytes], path: Path, encoding: str | None, wants:
         raise InputError(
             f"{path} holds {len(maps)} maps. Give an xlsx workbook, or a zipped KML, shapefile, GeoPackage or DXF."
         )
-    found, systems, units = list[Shape](), dict[str, str](), None
+    found, systems = list[Shape](), dict[str, str]()
     for name, kind in maps.items():
         stem = PurePosixPath(name).with_suffix("")
+        model = Model(_vetted(kind, members[name], path), None, frozenset(), Counter())
+        if kind == "dxf":
+            with as_input_error(f"{path} is not a readable .dxf file", ValueError, IndexError, struct.error):
+                model = model_space(model.data)
         with tempfile.TemporaryDirectory() as folder, _one_at_a_time:
             copy = Path(folder, f"map.{kind}")
-            copy.write_bytes(_vetted(kind, members[name], path))
+            copy.write_bytes(model.data)
             for other, data in members.items():
                 if kind == "shp" and (ending := other.removeprefix(str(stem)).lower()) in SHAPEFILE_PARTS:
                     copy.with_suffix(ending).write_bytes(data)
@@ -146,15 +153,19 @@ def read_gis(members: dict[str, bytes], path: Path, encoding: str | None, wants:
             layers = _worker().call(_layers, job, _SECONDS)
         if isinstance(layers, str | Lost):
             raise InputError(f"{path} is not a readable .{kind} file: {getattr(layers, 'cause', layers)}")
-        units = _dxf_units(members[name]) if kind == "dxf" else None
         for layer, system, features in layers:
             for number, (geometry, properties) in enumerate(features, 1):
                 home = stem.name if kind == "shp" else str(properties.get("Layer", layer)) if kind == "dxf" else layer
-                place, drawn_as = f"feature {number} of {home!r}", str(properties.get("SubClasses"))
-                if geometry is None and kind == "shp":
-                    raise InputError(f"{path}, {place}: it has no geometry. Give it one, or remove it.")
-                if geometry is not None and not (kind == "dxf" and re.search("Text|Dimension|Attrib", drawn_as)):
-                    own = {} if kind == "dxf" else {key: value for key, value in properties.items() if value == value}
-                    found += [shape._replace(layer=home) for shape in shapes(geometry, str(path), place, own)]
-                    systems |= {home: system} if system else {}
-    return Map(found, systems, str(kind), units)
+                place, own = f"feature {number} of {home!r}", {k: v for k, v in properties.items() if v == v}
+                if geometry is None:
+                    needs_one = kind == "shp" or (kind == "gpkg" and wants == "obstacle")
+                    found += [Shape(place, MISSING, None, own, home)] * needs_one
+                    continue
+                if kind == "dxf":
+                    text, drawn_as = own.get("Text"), str(own.get("SubClasses"))
+                    if geometry["type"] == "Point" and (text or re.search("Text|Attrib", drawn_as)):
+                        continue  # A block's attribute.
+                    own = {FILL: str(text)} if text or "Hatch" in drawn_as else {}
+                found += [shape._replace(layer=home) for shape in shapes(geometry, place, own)]
+                systems |= {home: system} if system else {}
+    return Map(found, systems, str(kind), model.units, hidden=model.hidden_layers, left_out=model.left_out)
