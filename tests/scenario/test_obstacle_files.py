@@ -98,7 +98,8 @@ def test_the_keys_choose_the_column_its_unit_and_a_storey():
     ("rows", "keys", "heights", "warning"),
     [
         ([{"b3_h_max": 9}], {"height_m": 5}, [5], "'b3_h_max'.*height_from"),
-        ([{"TOPELEV_M": 90, "floors": 2}], {}, [6], "'TOPELEV_M'.*height_from"),
+        ([{"TOPELEV_M": 90, "BASEELEV_M": 80, "floors": 2}], {}, [6], ": 'TOPELEV_M' could.*height_from"),
+        ([{"roof:height": 2}], {}, [np.inf], "'roof:height'.*height_from"),
         ([{"height": "tall-ish"}, {"height": "3 bricks", "levels": 2}], {"height_m": 5}, [5, 6], r"\(2, .*tall-ish"),
         ([{"height": -1}, {"height": 4}], {}, [np.inf, 4], r"unknown \(1\) are endless.*height_m"),
         ([{"heightroof": 50, "groundelev": 9}], {}, [50 * FOOT], "as feet.*height_units"),
@@ -287,6 +288,11 @@ def test_annotations_are_not_walls(binary):
     assert walls() == [[20, 10, 20, 60]]
     assert sum(overview(load())["obstacles_read"]["left_out"].values()) == len(notes)
     assert walls(layer="Old") == [[1, 4, 9, 4]]
+
+
+def test_a_layer_may_have_any_letters_and_a_round_column_a_thickness():
+    drawing([entity("CIRCLE", "St\u00fctzen", (39, 3), (10, 20), (20, 20), (40, 1))])
+    assert shapely.length(solids(load(layer="ST\u00dcTZEN")).shapes) == pytest.approx([2 * np.pi], rel=1e-3)
 
 
 def test_footprints_that_were_exported_as_hatching_are_not_lost_in_silence():

@@ -27,14 +27,14 @@ def _counts(counts: dict[str, int]) -> str:
     return listed([f"{name} ({count:,})" for name, count in counts.items() if count])
 
 
-def _obstacle_rows(count: int, read: dict[str, Any]) -> list[tuple[str, str]]:
+def _obstacle_rows(read: dict[str, Any]) -> list[tuple[str, str]]:
     kinds = [
         f"{read[kind]:,} {kind[: -1 if read[kind] == 1 else None]}" for kind in ("footprints", "walls") if read[kind]
     ]
     sources = {f"{own['column']} in {own['unit']}": own["count"] for own in read["heights"]}
     heights, share = read["heights_m"], read["blocked_share"]
     rows = {
-        "Obstacles": f"{count:,}: {' and '.join(kinds)}",
+        "Obstacles": " and ".join(kinds),
         "  layers": _counts(read["layers"]),
         "  heights": _span([round(own, 3) for own in heights], "m") if heights else "none",
         "  heights from": _counts(sources | {"obstacles.height_m": read["of_usual_height"]}),
@@ -69,7 +69,7 @@ def _rows(scenario: "Scenario", found: dict[str, Any]) -> list[tuple[str, str]]:
     if not found["known_waveform"]:
         rows.append(("Waveform", "unknown, and so is the clock: sites are cross-correlated"))
     if found["obstacles"]:
-        rows += _obstacle_rows(found["obstacles"], found["obstacles_read"])
+        rows += _obstacle_rows(found["obstacles_read"])
     if found["candidates"]:
         rows.append(("Candidates", f"{found['candidates']:,}"))
     for key, levels in found["spectra"].items():

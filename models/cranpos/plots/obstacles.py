@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 import shapely
+from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PatchCollection
-from matplotlib.colors import Normalize
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.patches import Rectangle
 from shapely.plotting import patch_from_polygon
 
@@ -17,6 +18,7 @@ from cranpos.scenario.obstacles import Solids
 from cranpos.scenario.schema import Scenario
 
 _MARGIN = 0.1  # Around the sites and the region, as a share of their width.
+_SCALE = ListedColormap(colormaps["viridis"](np.linspace(0, 0.8, 256)))  # A yellow wall would not show on grey.
 _ENDLESS = COLOURS[3]  # Unlike any colour of the scale.
 
 
@@ -34,10 +36,11 @@ def draw_heights(axes: Any, found: Solids, view: shapely.Geometry) -> None:
     drawn = drawn[np.argsort(found.heights_m[owner[drawn]], kind="stable")]  # As seen from above.
     shapes, tops, is_raised = shapes[drawn], found.heights_m[owner[drawn]], found.bases_m[owner[drawn]] > -np.inf
     known, is_area = tops < np.inf, shapely.area(shapes) > 0
-    scale = ScalarMappable(Normalize(tops[known].min(initial=0), tops[known].max(initial=0) or 1), "viridis")
+    scale = ScalarMappable(Normalize(tops[known].min(initial=0), tops[known].max(initial=0) or 1), _SCALE)
     colours = scale.to_rgba(np.where(known, tops, 0))
     if known.any():
         colour_bar(axes, scale, "top of the obstacle (m)")
+    axes.set(xlim=view.bounds[::2], ylim=view.bounds[1::2])
     groups = {"": known & ~is_raised, "endless": ~known & ~is_raised, "off the ground": is_raised}
     for name, among in groups.items():
         areas, walls = among & is_area, among & ~is_area

@@ -82,6 +82,8 @@ def _assign(document: dict[str, Any], key: str, value: Any, given: Mapping[str, 
         holder.pop(slot, None)
         return
     holder[slot] = value
+    if key == "obstacles.shapes":
+        holder.pop("source", None)  # It tells how the shapes before were read.
     for pair in getattr(table, "rivals", ()):
         rival = pair[pair[0] == last]
         if last in pair and given.get(".".join([*parents, rival])) is None:

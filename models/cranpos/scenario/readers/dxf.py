@@ -31,6 +31,7 @@ _ANNOTATION_LAYER = re.compile(
     r"|(?<![a-z])(anno|dims?|te?xts?|notes?|patt|grids?|cotas?)(?![a-z])",
     re.I,
 )
+_THICKNESS = 39  # With this tag GDAL makes a round column a 3D surface, which has no outline.
 _BINARY = b"AutoCAD Binary DXF\r\n\x1a\0"
 # In a binary drawing the group code gives a value's type. Any code that is not here has text.
 _PACKED = {
@@ -54,6 +55,7 @@ class Model(NamedTuple):
     units: str | None
     hidden_layers: frozenset[str]  # Frozen or switched off, in lower case.
     left_out: Counter[str]
+    encoding: str | None = None  # Where the header's code page is not to be believed.
 
 
 def _binary_tags(data: bytes) -> Iterator[Tag]:
@@ -115,16 +117,21 @@ def model_space(data: bytes) -> Model:
             if (9, b"$INSUNITS") in record:
                 units = _UNITS.get(int(record[record.index((9, b"$INSUNITS")) + 1][1]))
         elif kind == b"LAYER" and (int(values.get(70) or 0) & 1 or values.get(62, b"").startswith(b"-")):
-            hidden.add(values.get(2, b"").decode(errors="replace").casefold())
+            hidden.add(values.get(2, b""))
         elif section in (b"BLOCKS", b"ENTITIES") and (reason := _why_left_out(kind, values, section)):
             left_out[reason] += section == b"ENTITIES"
             continue
-        kept.append(b"".join(b"%d\n%b\n" % tag for tag in record))
-    return Model(b"".join(kept), units, frozenset(hidden), +left_out)
+        kept.append(b"".join(b"%d\n%b\n" % tag for tag in record if tag[0] != _THICKNESS))
+    model, encoding = b"".join(kept), None
+    # Since 2007 the text is UTF-8, whatever code page the header names.
+    if not model.isascii() and model.decode(errors="ignore").encode() == model:
+        encoding = "UTF-8"
+    names = frozenset(name.decode(encoding or "cp1252", "replace").casefold() for name in hidden)
+    return Model(model, units, names, +left_out, encoding)
 
 
 def _corners(shape: Shape) -> set[tuple[float, float]]:
-    corners = shape.coordinates[0] if shape.kind == "polygon" else shape.coordinates
+    corners = shape.coordinates[0] if shape.kind == "polygon" else shape.coordinates or ()
     return {(round(corner[0], 3), round(corner[1], 3)) for corner in corners}
 
 

@@ -76,6 +76,8 @@ def _layers(job: tuple[str, str | None, bool]) -> list[tuple[str, str | None, li
         return "GDAL's other drivers could not be switched off"
     # Merged into one shape, a block's lines would lose their own layers.
     pyogrio.set_gdal_config_options({"DXF_INLINE_BLOCKS": not as_points, "DXF_MERGE_BLOCK_GEOMETRIES": False})
+    if path.endswith(".dxf"):
+        pyogrio.set_gdal_config_options({"DXF_ENCODING": encoding})
     layers = []
     try:
         with warnings.catch_warnings(record=True) as complaints:
@@ -149,7 +151,7 @@ def read_gis(members: dict[str, bytes], path: Path, encoding: str | None, wants:
                     copy.with_suffix(ending).write_bytes(data)
             if kind == "gpkg":
                 _check_tables(copy, path)
-            job = (str(copy), encoding if kind == "shp" else None, wants == "point")
+            job = (str(copy), encoding if kind == "shp" else model.encoding, wants == "point")
             layers = _worker().call(_layers, job, _SECONDS)
         if isinstance(layers, str | Lost):
             raise InputError(f"{path} is not a readable .{kind} file: {getattr(layers, 'cause', layers)}")
@@ -158,7 +160,7 @@ def read_gis(members: dict[str, bytes], path: Path, encoding: str | None, wants:
                 home = stem.name if kind == "shp" else str(properties.get("Layer", layer)) if kind == "dxf" else layer
                 place, own = f"feature {number} of {home!r}", {k: v for k, v in properties.items() if v == v}
                 if geometry is None:
-                    needs_one = kind == "shp" or (kind == "gpkg" and wants == "obstacle")
+                    needs_one = kind == "shp" or (kind != "kml" and wants == "obstacle")
                     found += [Shape(place, MISSING, None, own, home)] * needs_one
                     continue
                 if kind == "dxf":

@@ -23,7 +23,7 @@ Z = "z"  # The highest corner of a shape, as if it were a column.
 
 # Names as `_stem` leaves them, the most telling first. docs/obstacles.md gives this order.
 _HEIGHTS = (
-    *("height", "measuredheight", "renderheight", "heightroof", "hgt", "ht"),
+    *("height", "measuredheight", "renderheight", "heightroof", "heightaboveground", "hgt", "ht"),
     *("hoehe", "hohe", "hauteur", "hoogte", "altura", "altezza"),
     *("relhmax", "relativeheightmaximum", "maxheight", "heightmax", "estheight", "roofheight"),
 )
@@ -41,6 +41,7 @@ _LOOKS_LIKE_HEIGHT = re.compile(
     r"|geschoss|bouwla|\b(abs|rel)? ?h ?(max|min|mean|\d*)\b|\b(ht|z|zmax|top|alt)\b"
     r"|\u9ad8|\u0432\u044b\u0441\u043e\u0442"
 )
+_NO_TOP = re.compile(r"(?<!above)(?<!above )ground|grnd|base|maaiveld|conf|accura|precis|date|source|elevator")
 # In OpenStreetMap these are the roof's own height, and the headroom of a passage.
 _OTHER_HEIGHTS = ("roof:height", "building:roof:height", "maxheight")
 _NEW_YORK = {"groundelev", "groundelevation", "doittid"}  # Beside these, height_roof is the city's, in feet.
@@ -111,8 +112,12 @@ class Heights:
         bases = [] if _STATISTICS & {*self._stems.values()} else self._named(_BASES)
         self._bases = self._columns(bases, unit_m, self._named(_BASE_STOREYS), [])
         taken = {column.key for column in (*self._tops, *self._bases)}
-        alike = (key for key in self._stems if _LOOKS_LIKE_HEIGHT.search(" ".join(_words(key))) and key not in taken)
-        self._alike = [Column(key, 1.0) for key in alike if self._stems[key] != "roofheight"]
+        spelt = {key: " ".join(_words(key)) for key in keys if key not in taken}
+        alike = [key for key, text in spelt.items() if _LOOKS_LIKE_HEIGHT.search(text) and not _NO_TOP.search(text)]
+        self._alike = [Column(key, 1.0) for key in alike]
+        # Beside a column of heights, these are no reason to doubt it.
+        self._explained = {key for key in alike if key in _OTHER_HEIGHTS and self._tops}
+        self._explained |= {key for key in alike if _stem(key) == "roofheight" and lengths}
         self.used, self._unreadable, self._marked = Counter[Column](), list[str](), 0
         self.unused, self._missed = set[str](), set[str]()
 
@@ -174,7 +179,7 @@ class Heights:
         others = {other.key for other in self._alike if self._value(row, other)}
         self.unused |= others
         if column is None or column.counts_storeys:
-            self._missed |= others
+            self._missed |= others - self._explained
         if column:
             self.used[column] += 1
         else:

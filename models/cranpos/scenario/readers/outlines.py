@@ -123,7 +123,7 @@ def _usable(drawing: Drawing, may_lose: bool) -> Drawing:
     for n in np.flatnonzero(shapely.is_missing(drawing.geometries)):
         kind = drawing.shapes[n].kind
         needs = f"a {kind} needs {'rings of three' if kind == 'polygon' else 'two'} or more [x, y] corners"
-        faults[n] = f"{drawing.shapes[n].place}: {'it has no geometry' if kind == MISSING else needs}"
+        faults[n] = f"{drawing.shapes[n].place}: {'it has no geometry that can be read' if kind == MISSING else needs}"
     if faults and (not may_lose or len(faults) == len(drawing.shapes)):
         raise InputError(f"{drawing.path}, {next(iter(faults.values()))}")
     if may_lose:
