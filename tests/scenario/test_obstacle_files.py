@@ -416,7 +416,7 @@ def test_check_shows_the_obstacles_as_read(capsys):
     check("s.json", Path("read.svg"))
     shown = " ".join(capsys.readouterr().out.split())
     assert (
-        "Obstacles 5: 5 footprints layers houses (5) heights 6 to 14 m heights from height in m (2), levels in storeys "
+        "Obstacles 5 footprints layers houses (5) heights 6 to 14 m heights from height in m (2), levels in storeys "
         "of 3 m (1) columns not used elevation endless 2, which block at any height off the ground 1 left out "
         "underground (1) links blocked "
     ) in shown
