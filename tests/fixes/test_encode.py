@@ -248,6 +248,12 @@ def test_a_saved_file_of_format_1_still_opens():
     assert all(coherence(frames[n], tones) > 0.95 for n, tones in cut(source, framing_of(own.scenario)))
 
 
+def test_the_frame_that_a_scenario_gets_by_default_is_part_of_the_format():
+    bands = ((12e3, 30), (2.4e6, 1), (5e4, 0.5))
+    scenarios = (town(signal__bandwidth_hz=b, signal__duration_s=s, noise__interferers=None) for b, s in bands)
+    assert [1 / framing_of(scenario).period_s for scenario in scenarios] == [2, 88, 24]
+
+
 def test_the_command_names_its_file_and_asks_for_what_it_lacks(cli):
     design().save("d.json")
     noise(1).tofile("east.cf32")

@@ -32,7 +32,8 @@ def whitened(values: np.ndarray) -> Whitened:
     scale = np.where(level > 0, level, np.inf)
     for site, own in enumerate(level):
         values[site] *= np.repeat(scale[site] ** -0.5, np.diff(edges)).astype(np.float32)
-        if own.any():  # A receiver's passband can fill any part of the band, so several floors are tried.
+        # A receiver's passband can fill any part of the band, so several floors are tried. An encoder whitens.
+        if sent[site].sum() > values.shape[2] / 4:
             floors = np.quantile(own[own > 0], [0.25, 0.5, 0.75])[:, None] * (1 + 2 / np.sqrt(counts[site] + 1))
             excess[site] = np.maximum(1 - floors / scale[site], 0).mean(axis=0) * (own > 0)
     loudness = np.einsum("jfb,jb->jf", sums, (excess.mean(axis=0) + 1e-3) / scale)

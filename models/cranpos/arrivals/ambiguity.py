@@ -17,8 +17,6 @@ from cranpos.recordings.cutting import ramp
 _FALSE_ALARM = 1e-5  # The chance that one search finds a signal in noise alone.
 _BLOCKS, _FINE = 32, np.linspace(-0.75, 0.75, 751)  # A frame's parts, and the offsets that are tried on their sums.
 _STRONGER = 1.5  # In power. A peak that geometry rules out must win by this, since a periodic signal has many.
-# Another peak is a rival if noise could have put it behind, by this many standard deviations, or if a bent phase could.
-_CLOSE_SIGMAS, _CLOSE_RATIO, _MOST_RIVALS = 3.0, 0.92, 3
 
 
 class Peak(NamedTuple):
@@ -27,7 +25,6 @@ class Peak(NamedTuple):
     lag: float
     offset: float
     margin: float  # Its power over the threshold of detection.
-    rivals: tuple[float, ...] = ()  # Other lags that fit about as well, less `lag`.
 
 
 def power(values: np.ndarray) -> np.ndarray:
@@ -102,17 +99,6 @@ def _best_offset(first: np.ndarray, second: np.ndarray, lag: float, offset: floa
     return float(starts[start] + _FINE[step]), noise
 
 
-def _rivals(lags: np.ndarray, excess: np.ndarray, best: int) -> tuple[float, ...]:
-    """`lags` ascend, and `excess` is the power over the noise's. A rival has a valley between it and `best`."""
-    height = np.sqrt(np.maximum(excess, 0))
-    least = min(_CLOSE_RATIO * height[best], height[best] - _CLOSE_SIGMAS / 2**0.5)
-    hill = np.cumsum(height < 0.8 * least)
-    high = np.flatnonzero((height >= least) & (hill != hill[best]))
-    high = high[np.argsort(-height[high], kind="stable")]
-    tops = high[np.sort(np.unique(hill[high], return_index=True)[1])]
-    return tuple((lags[tops[:_MOST_RIVALS]] - lags[best]).tolist())
-
-
 def _best_lag(first: np.ndarray, second: np.ndarray, noise: np.ndarray, reach: float, threshold: float) -> Peak:
     """Over all lags. Those beyond `reach` are for a site whose clock is wrong."""
     tones, noise = first.shape[1], np.maximum(noise, _noise(first, second))
@@ -124,8 +110,7 @@ def _best_lag(first: np.ndarray, second: np.ndarray, noise: np.ndarray, reach: f
         best = int((total * (1 - np.abs(lags) / tones)).argmax())
     before, at, after = np.sqrt(total.take([best - 1, best, best + 1], mode="wrap"))
     lag = lags[best] + np.clip((after - before) / (2 * at - before - after + 1e-20) / 4, -0.25, 0.25)
-    rivals = _rivals(lags[inside], total[inside] - len(first), best - inside.start) if abs(lag) <= reach else ()
-    return Peak(float(lag), 0.0, float(total[best] / threshold), rivals)
+    return Peak(float(lag), 0.0, float(total[best] / threshold))
 
 
 def find_peak(first: np.ndarray, second: np.ndarray, reach: float, searched: float, most: int) -> Peak | None:

@@ -8,7 +8,8 @@ import numpy as np
 from cranpos.arrivals.acquisition import Whitened
 from cranpos.arrivals.ambiguity import Peak, delayed, lowered, power
 
-_MOST_BANDS, _LEAST_BANDS, _LEAST_TONES = 1024, 64, 16
+BANDS = 1024  # The most that the whole band is divided into.
+_LEAST_BANDS, _LEAST_TONES = 64, 8
 _MOST_ENTRIES = 2**20  # Over all cells. Fewer bands lose only what a signal within one of them would tell.
 
 
@@ -49,10 +50,10 @@ def summed(values: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
     return sums
 
 
-def make_cells(heard: Whitened, peaks: dict[int, Peak]) -> Cells:
-    """Of the sites in `peaks`, with their lags and offsets taken out."""
+def make_cells(heard: Whitened, peaks: dict[int, Peak], reach: float) -> Cells:
+    """Of the sites in `peaks`, with their lags and offsets taken out. Bands are narrow enough for `reach` lags."""
     (frames, tones), sites = heard.values.shape[1:], len(peaks)
-    most = min(_MOST_BANDS, tones // _LEAST_TONES, max(_MOST_ENTRIES // (frames * sites**2), _LEAST_BANDS))
+    most = min(BANDS, tones // _LEAST_TONES, max(_MOST_ENTRIES // (frames * sites**2), _LEAST_BANDS, int(8 * reach)))
     bands = 2 ** (most.bit_length() - 1)
     moved = [lowered(heard.values[j], peak.offset) if peak.offset else heard.values[j] for j, peak in peaks.items()]
     sent = np.array([own.any(axis=0) for own in moved])

@@ -12,6 +12,7 @@ from cranpos.arrivals.pooling import SIGNIFICANT, Scatter, scatter_of
 CONFIDENCE = 0.95
 NEEDED = 3  # Sites, for two coordinates and a clock.
 GROSS = 0.25  # Of the longest baseline. Ranges that are this far off tell nothing of a place.
+_STATED_FREEDOM = 4  # In judging one site by the others' residuals, the stated errors count as so many more of those.
 _RIVAL = 0.01  # A place is a rival unless the measurements reject it at this level.
 _MOST_RIVALS, _SIGMAS, _CLEARLY = 5, 5.0, 6.0  # The last is the chi-squared by which one explanation must beat another.
 
@@ -56,12 +57,10 @@ def dissenter(fit: Multilateration) -> int | None:
     rests = [without(fit, site) for site in used.tolist()]
     first, second = np.argsort([rest.minima[0].chi_squared for rest in rests], kind="stable")[:2]
     whole, best, next_best = (own.minima[0].chi_squared for own in (fit, rests[first], rests[second]))
-    if is_consistent(rests[first]):
-        return int(used[first]) if next_best > best + _CLEARLY else None
-    if not (left := freedom(rests[first])):
-        return None
-    stands_out = (whole - best) * left / best > fdtri(1, left, 0.95 ** (1 / len(used)))
-    return int(used[first]) if stands_out and next_best > best * (1 + _CLEARLY / left) else None
+    left = freedom(rests[first]) + _STATED_FREEDOM
+    scale = max((best + _STATED_FREEDOM) / left, 1)
+    stands_out = whole - best > scale * fdtri(1, left, 1 - SIGNIFICANT / len(used))
+    return int(used[first]) if stands_out and next_best - best > scale * _CLEARLY else None
 
 
 def widened(fit: Multilateration) -> tuple[Multilateration, Scatter]:

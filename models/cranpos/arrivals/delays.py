@@ -84,11 +84,16 @@ def _bend(weight: np.ndarray, slope: np.ndarray, omega: np.ndarray) -> np.ndarra
     return found
 
 
+def weighted(cells: Cells, snr: np.ndarray) -> Cells:
+    """So that the real parts of all pairs' cross-spectra add up to the log-likelihood."""
+    return cells.scaled(np.sqrt(2 * snr * (1 + snr) / (1 + snr.sum(axis=2, keepdims=True))))
+
+
 def fit_delays(cells: Cells, snr: np.ndarray) -> Delays:
     """`cells` have a mean power of 1, and `snr` is `(frames, cells, sites)`."""
     total, omega = 1 + snr.sum(axis=2, keepdims=True), 2 * np.pi * cells.frequency
     weight = 2 * cells.counts * (snr / total)[..., None] * snr[..., None, :]
-    cells, expected = cells.scaled(np.sqrt(2 * snr * (1 + snr) / total)), _Curvature(weight, omega)
+    cells, expected = weighted(cells, snr), _Curvature(weight, omega)
     lags, phases = np.zeros(snr.shape[2]), np.angle(np.linalg.eigh(cells.cross.sum(axis=1))[1][..., -1])
     for _ in range(_STEPS):
         cross = cells.turned(lags, phases).cross

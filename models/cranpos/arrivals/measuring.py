@@ -5,14 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from cranpos.arrivals.acquisition import acquire, whitened
-from cranpos.arrivals.cells import make_cells
+from cranpos.arrivals.cells import BANDS, make_cells
 from cranpos.arrivals.coherence import levels
-from cranpos.arrivals.delays import fit_delays
+from cranpos.arrivals.delays import fit_delays, weighted
+from cranpos.arrivals.lobes import best_lobes, rival_lobes
 from cranpos.links.spectra import SPEED_OF_LIGHT
 from cranpos.recordings.framing import Framing
 from cranpos.scenario.quantities import average_over
 
-BANDS = 1024  # Spectra are given in this many equal parts of the band.
+_MODEST = 2.0  # An SNR. In choosing a lobe no band counts for more, or one with a bent phase could outvote the rest.
 _MARGIN = 4  # Samples of lag beyond what geometry allows, so that a peak at the limit is whole.
 
 
@@ -21,7 +22,7 @@ class Measured(NamedTuple):
 
     range_m: np.ndarray  # Its time of arrival. Only differences mean anything.
     variance: np.ndarray  # m^2, from noise
-    bend: np.ndarray  # m^2, from a phase that is not straight. It does not fall with time.
+    bend: np.ndarray  # m^2, from a phase that is not straight across the band. It does not fall with time.
     rivals_m: tuple[tuple[float, ...], ...]  # Other ranges that fit about as well, less `range_m`.
     offset_hz: np.ndarray
     snr: np.ndarray
@@ -36,25 +37,34 @@ def _in_bands(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
 def measure(values: np.ndarray, framing: Framing, reach_m: float, clocks_m: np.ndarray) -> Measured:
     """`values`, `(sites, frames, tones)`, are overwritten. Ranges are expected within `reach_m` of `clocks_m`."""
     sample_m, sites, heard = SPEED_OF_LIGHT / framing.bandwidth_hz, len(values), whitened(values)
-    peaks, weight = acquire(heard, reach_m / sample_m + _MARGIN, clocks_m / sample_m)
-    blank = (np.zeros(sites), np.full(sites, np.inf), np.zeros(sites), ((),) * sites, np.zeros(sites))
+    peaks, weight = acquire(heard, reach := reach_m / sample_m + _MARGIN, clocks_m / sample_m)
+    blank = (
+        np.zeros(sites),
+        np.full(sites, np.inf),
+        np.zeros(sites),
+        ((),) * sites,
+        np.zeros(sites),
+    )
     found = Measured(*blank, np.zeros((sites, BANDS)), _in_bands(heard.power, heard.edges), 0.0)
     if not peaks:
         return found
-    cells, rows = make_cells(heard, peaks), list(peaks)
+    cells, rows = make_cells(heard, peaks, reach), list(peaks)
     likely = _in_bands(weight[None] / weight.max(), heard.edges).reshape(cells.bands, -1).mean(axis=1)[cells.band]
     lags = np.array([peak.lag for peak in peaks.values()])
     phases = np.angle(np.linalg.eigh(np.tensordot(likely, cells.cross, (0, 1)))[1][..., -1])
     cells = cells.turned(np.zeros(len(rows)), phases)
-    for _ in range(2):  # The levels are measured again, once the lags and phases are right.
-        if (level := levels(cells, likely)) is None:
-            return found
-        delays = fit_delays(level.cells, level.snr)
-        cells, lags = cells.turned(delays.lags, delays.phases), lags + delays.lags
-    assert level
+    if level := levels(cells, likely, aligned=False):  # The search had rough weights, and may have taken a sidelobe.
+        moves, phases = best_lobes(weighted(level.cells, modest := np.minimum(level.snr, _MODEST)), reach)
+        first = fit_delays(level.cells.turned(moves, phases), modest)
+        cells, lags = cells.turned(moves + first.lags, phases + first.phases), lags + moves + first.lags
+    if (level := levels(cells, likely, aligned=True)) is None:
+        return found
+    delays = fit_delays(level.cells, level.snr)
+    lobes = rival_lobes(weighted(level.cells, np.minimum(level.snr, _MODEST)).turned(*delays[:2]), reach)
+    lags = lags + delays.lags
     found.range_m[rows], found.variance[rows] = lags * sample_m, delays.variance * sample_m**2
     found.bend[rows], found.snr[rows] = delays.bend * sample_m**2, level.by_band.T.repeat(BANDS // cells.bands, axis=1)
     found.offset_hz[rows] = [peak.offset / framing.length_s for peak in peaks.values()]
-    rivals = tuple(tuple(lag * sample_m for lag in peaks[j].rivals) if j in peaks else () for j in range(sites))
+    rivals = tuple(tuple((lobes[rows.index(j)] * sample_m).tolist()) if j in peaks else () for j in range(sites))
     together = ((level.cells.power > 0).any(axis=1).sum(axis=1) > 1).sum()
     return found._replace(rivals_m=rivals, seconds=float(together * framing.length_s))

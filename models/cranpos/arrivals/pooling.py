@@ -41,7 +41,7 @@ def _fit(ranges: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray
     """Each site's range, and the residuals, by least squares."""
     part = weight / (weight.sum(axis=1, keepdims=True) + 1e-300)
     normal, centred = np.diag(weight.sum(axis=0)) - weight.T @ part, ranges - (part * ranges).sum(axis=1, keepdims=True)
-    scale = (weight.sum(axis=0) + 1e-300) ** -0.5
+    scale = np.where(weight.any(axis=0), weight.sum(axis=0), np.inf) ** -0.5
     found = scale * np.linalg.lstsq(scale[:, None] * normal * scale, scale * (weight * centred).sum(axis=0), 1e-12)[0]
     return found, centred - found + (part @ found)[:, None]
 

@@ -16,7 +16,9 @@ from cranpos.links.band import LEAST_FRAME_BYTES, Band
 from cranpos.recordings.framing import framing_of, tuning_errors
 from cranpos.scenario.quantities import site_names, site_positions
 
-_LEAST_RUN, _RUNS = 64, 32  # A run outlasts a frequency offset of several tones, and many runs keep sidelobes low.
+_LEAST_RUN, _RUNS = 16, 16  # A run outlasts a frequency offset of several tones, and many runs keep sidelobes low.
+_FRAME_BYTES, _FILE_BYTES = 12, 28  # About what each spends on other things than tones.
+_UNIFORM_LOSS_DB = 1.5  # Of an entropy-coded uniform quantizer, against an ideal one.
 _MOST_BYTES_A_TONE = 4  # The finest quantizer needs under this, so a larger frame would hold only padding.
 _SPARE_BYTES = 24  # In a frame of that size, for the overheads of the file and the codec.
 
@@ -41,10 +43,25 @@ class Encoding:
             )
         self.design, self.names, self.framing = design, site_names(scenario), framing_of(scenario)
         band = Band(self.framing.tones, scenario.signal.bandwidth_hz, scenario.grid.bins)
-        kept = [band.kept_counts(share, nested=True).sum() for share in design.share[design.problem.active]]
+        allocation = design.allocation._replace(share=design.share * self._affordable())
+        kept = [band.kept_counts(share, nested=True).sum() for share in allocation.share[design.problem.active]]
         band = replace(band, run=max(_LEAST_RUN, int(np.median(kept)) // _RUNS))
-        self.senders = {sender.number: sender for sender in senders(design, band, design.allocation)}
+        self.senders = {sender.number: sender for sender in senders(design, band, allocation)}
         self.digest = self._digest()
+
+    def _affordable(self) -> float:
+        """The part of the design's tones that a usual site can send at the design's precision.
+
+        Headers and a real quantizer take bits that the design does not count. Fewer tones lose less than coarser ones.
+        """
+        design, period_s = self.design, float(self.framing.period_s)
+        sends = design.rates > 0
+        rates, shares = design.rates[sends], design.share[sends].mean(axis=1)
+        ideal = rates * self.framing.bandwidth_hz * period_s / 8
+        overhead = _FRAME_BYTES + _FILE_BYTES * min(period_s / design.scenario.signal.duration_s, 1)
+        extra_bits = max(_UNIFORM_LOSS_DB - design.scenario.fronthaul.quantizer_loss_db, 0) / 3
+        part = np.median((1 - overhead / ideal) * rates / (rates + extra_bits * shares))
+        return max(round(float(part) * 32) / 32, 0.5)  # In steps, so that both ends agree in spite of rounding.
 
     def _digest(self) -> bytes:
         """Of all that the bytes depend on. Stated figures count exactly, and one from a library's function roughly."""

@@ -13,7 +13,7 @@ from cranpos.design.design import Design
 from cranpos.errors import InputError, warn
 from cranpos.fixes.encoded import Encoded, is_encoded, open_encoded, stated_site
 from cranpos.fixes.schedule import Stretch, stretches
-from cranpos.output import PathLike, figure, listed
+from cranpos.output import PathLike, figure, hertz, listed
 from cranpos.recordings.assigning import files_by_site
 from cranpos.recordings.opening import joined, open_recording
 from cranpos.recordings.recording import WEEK_S, Chunk, Recording, Unusable
@@ -30,10 +30,6 @@ def later(recording: Recording, seconds: Fraction) -> Recording:
 
     spans = tuple((start + seconds, end + seconds) for start, end in recording.spans)
     return recording._replace(spans=spans, chunks=chunks) if seconds else recording
-
-
-def _hertz(value: float) -> str:
-    return f"{figure(value / 1e6, 9)} MHz" if value >= 1e6 else f"{figure(value / 1e3, 7)} kHz"
 
 
 @dataclass
@@ -79,7 +75,7 @@ class Gathering:
         whose = "the scenario is for" if stated and stated[1] else "most sites are at"
         self.set_aside(
             {
-                site: f"is tuned to another frequency, {_hertz(tuning)}, and {whose} {_hertz(centre)}"
+                site: f"is tuned to another frequency, {hertz(tuning)}, and {whose} {hertz(centre)}"
                 for site, tuning, fits in zip(self.raw, tunings, shares, strict=True)
                 if not fits
             }

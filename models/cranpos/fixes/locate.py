@@ -135,7 +135,8 @@ def _locate(source: Source, files: Files, references: References, sample_rate_hz
     sites, found, _ = listen(gathering, source.band, late_m)
     for reason in gathering.reasons():
         warn(f"{reason[0].lower()}{reason[1:]} It is set aside.")
-    variance = found.variance + found.bend + timing[sites] + scatter.variance
+    bend_m = (scenario.recordings and not known and scenario.recordings.range_error_m) or 0.0
+    variance = found.variance + np.maximum(found.bend, bend_m**2) + timing[sites] + scatter.variance
     farthest_m = _FARTHEST / _AROUND * np.ptp(np.reshape(layout.region.bounds, (2, 2)), axis=0).max() / 2
     farthest_m = min(farthest_m, 2 * frames.GEODESIC_RANGE_M) if layout.origin else farthest_m
     fit = Multilateration(

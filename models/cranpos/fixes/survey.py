@@ -2,13 +2,14 @@
 
 import math
 from fractions import Fraction
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cranpos.arrivals.consensus import NEEDED
 from cranpos.arrivals.measuring import BANDS, Measured
-from cranpos.errors import require_positive, warn
+from cranpos.errors import InputError, require_positive, warn
 from cranpos.fixes.gathering import Files, Gathering, gather
 from cranpos.fixes.listening import Heard, listen
 from cranpos.fixes.schedule import bridged
@@ -111,6 +112,8 @@ def _document(base: Scenario, gathering: Gathering, heard: Heard, capacity: floa
     # A file that does not state its tuning is taken to be tuned to the band's centre, wherever that is put.
     offsets = found.offset_hz[hears] + [shift_hz * (not gathering.raw[site].frequency_hz) for site in sites]
     document["recordings"] = {"frame_s": float(frame_s)}
+    if bend_m := found.bend[hears].mean() ** 0.5:  # Too few tones are sent to show it at the centre.
+        document["recordings"]["range_error_m"] = float(f"{bend_m:.2g}")
     if np.abs(offsets).max() * frame_s > 0.05:  # In tones. Less loses under 1% of a correlation.
         document["recordings"]["frequency_offset_hz"] = {
             names[j]: round(hz, 3) for j, hz in zip(sites, offsets.tolist(), strict=True)
@@ -135,6 +138,10 @@ def survey(
     require_positive("capacity_bps_hz", capacity_bps_hz)
     if out:
         require_writable(out)
+        if Path(out).suffix.lower() != ".toml" or (
+            isinstance(sites, str | Path) and Path(sites).resolve() == Path(out).resolve()
+        ):
+            raise InputError(f"cannot write {out}: the scenario needs a name of its own, which ends in .toml")
     base = open_source(sites, region).scenario.model_copy(update={"recordings": None})
     gathering = gather(recordings, base, None, sample_rate_hz, NEEDED)
     heard = listen(gathering, None)

@@ -20,7 +20,8 @@ _COMMENTS = {
     "Add sync_error_ns if you know how far the sites' clocks stray: `locate` then widens its ellipse for it.",
     "fronthaul": "Each link's capacity, for `encode`'s whole file. A site with 0 was not heard to have the signal.",
     "grid": "The band is designed in this many bins.",
-    "recordings": "`encode` cuts frames of frame_s, and takes out any frequency_offset_hz that was measured.",
+    "recordings": "`encode` cuts frames of frame_s, and takes out any frequency_offset_hz that was measured.\n"
+    "Any range_error_m is from receivers and paths that bent the phase. `locate` widens its ellipse for it.",
 }
 
 

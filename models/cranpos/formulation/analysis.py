@@ -99,7 +99,7 @@ class Analysis:
         plain = plain and block.model.tie_break.value == TIE_BREAK
         plain = plain and all(v.lb == 0 for v in block.model.information.values())
         sends = problem.capacity[block.scaling.site] > 0
-        return bool(self._stated_by_site and not self.added and plain and free[sends].all())
+        return bool(self._stated_by_site and not self.added and plain and (free | block.empty)[sends].all())
 
     def _is_own(self, model: Any) -> bool:
         objective, reward = built(model, "objective"), built(model, "reward")

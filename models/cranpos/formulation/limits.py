@@ -44,6 +44,9 @@ class Limits:
         self.spent_pays = np.zeros(cells, dtype=bool)  # share * bits does, in a linear expression.
         self.share_counts = np.zeros(cells, dtype=bool)  # The share is in a constraint, or in the objective.
         self.share_pays = np.zeros(cells, dtype=bool)
+        self.empty = np.zeros(
+            cells, dtype=bool
+        )  # Shut by cranpos, since there is no signal and no other cause to send.
         self.rate_pays = np.zeros(sites, dtype=bool)
         self.bounding: dict[int, list[Any]] = {}  # By cell, the constraints that only bound its m.
         self.limiters: dict[tuple[int, bool], Limiter] = {}  # By cell, and whether the bound is the upper one.
@@ -173,7 +176,10 @@ class Limits:
         self.least_m[clash], self.most_m[clash] = 0, 1
         self.least_m = np.minimum(self.least_m, self.most_m)
         if self.scaling.joint:  # The frozen error would credit a share of tones that carry nothing.
-            self.most_share[(self.most_m <= 0) & (self.least_share == 0) & ~self.share_counts] = 0
+            optional = (self.least_share == 0) & ~self.share_counts
+            self.empty = np.tile(self.scaling.problem.links.signal <= 0, len(self.model.sites)) & optional
+            self.empty &= ~(self.linked | self.bits_pay | self.rate_pays[self.scaling.site])
+            self.most_share[self.empty | ((self.most_m <= 0) & optional)] = 0
 
     def shut_off(self, quantity: Quantity) -> None:
         """Note that a quantity can only be 0."""

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 SPEED_OF_LIGHT = 299_792_458.0
 LN2 = float(np.log(2))
+_NO_POWER_DBM_HZ = -400  # The lowest level that can be stated. TOML has no other way to write a gap.
 _BLOCK = 2**16  # Array elements that stay in the processor's cache.
 
 
@@ -198,7 +199,9 @@ def bin_frequencies(scenario: Scenario) -> np.ndarray:
 
 
 def _binned(spectrum: Spectrum, edges: np.ndarray) -> np.ndarray:
-    levels = np.array([-np.inf if level is None else level for level in spectrum.psd_dbm_hz])
+    levels = np.array(
+        [-np.inf if level is None or level <= _NO_POWER_DBM_HZ else level for level in spectrum.psd_dbm_hz]
+    )
     return quantities.average_over(np.array(spectrum.edges_hz), from_db(levels), edges)
 
 

@@ -112,6 +112,10 @@ class Subproblem:
         )
         iterate = evaluate(self.analysis)
         iterate.iterations, iterate.promise = run.iterations - spent, abs(before.merit - promised)
+        if self._region and before.feasible and self._region.is_spent:
+            iterate.promise = 0.0
+        elif before.feasible and self.analysis.own_objective:  # With no margin to regain, a loss is no promise.
+            iterate.promise = max(before.merit - promised, 0.0)
         pairs = zip(before.parts, iterate.parts, self.analysis.blocks, strict=True)
         iterate.change = max(scaled_change(a.cells.kept, b.cells.kept, block.scaling.site) for a, b, block in pairs)
         run.iterates.append(iterate)

@@ -6,7 +6,7 @@ falls after a round that gains what it promised, and rises after one that does n
 
 from cranpos.methods.iterates import Iterate
 
-_FIRST, _LEAST = 0.4, 1e-3  # Weights. At 1, a round moves each bin's tones by about half of their number.
+_FIRST, _LEAST, _MOST = 0.4, 1e-3, 500.0  # Weights. At 1, a round moves each bin's tones by about half of their number.
 _KEPT, _BROKEN = 0.6, 0.25  # Of the gain that was promised.
 _MOST_RETREATS = 4
 
@@ -14,6 +14,11 @@ _MOST_RETREATS = 4
 class TrustRegion:
     def __init__(self) -> None:
         self.damping, self._retreats = _FIRST, 0
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether steps have become too short to gain anything."""
+        return self.damping > _MOST
 
     def retreats(self) -> bool:
         """Shorten the step after the solver has failed. False once that has been tried often enough."""

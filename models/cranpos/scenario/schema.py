@@ -350,6 +350,7 @@ class Recordings(Table):
     """How real receivers' samples are cut into frames."""
 
     frame_s: Annotated[Number, Field(ge=1e-4, le=3600)] | None = None
+    range_error_m: NonNegative | None = None
     frequency_offset_hz: (
         Annotated[dict[Text, Annotated[Number, Field(ge=-1e12, le=1e12)]], AfterValidator(ByName)] | None
     ) = None

@@ -48,9 +48,10 @@ def as_points(points: Any) -> np.ndarray:
 def in_metres(design: Design, points: np.ndarray) -> np.ndarray:
     """In a geographic scenario, a pair is a longitude and a latitude if that puts it near the region."""
     origin, region, points = design.scenario.sites.origin_deg, design.problem.layout.region, points.copy()
+    near_deg = max(2.0, 3 * np.abs(region.bounds).max() / 111e3)  # A degree of longitude is shorter than these metres.
     for point in points if origin else ():
-        if origin and frames.within_degree_range(point) and np.hypot(*((point - origin + 180) % 360 - 180)) < 2:
-            moved = frames.to_metres(point[None], origin, "at", "", frames.GEODESIC_RANGE_M)[0]
+        if origin and frames.within_degree_range(point) and np.hypot(*((point - origin + 180) % 360 - 180)) < near_deg:
+            moved = frames.to_metres(point[None], origin, "at", "", np.inf)[0]
             point[:] = moved if region.dwithin(shapely.Point(moved), region.length + _NEAR_M) else point
     return points
 

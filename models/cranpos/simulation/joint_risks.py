@@ -13,7 +13,7 @@ from cranpos.locator.ambiguity import OUTLIER, as_coded
 from cranpos.locator.cross_correlation import delay_errors
 from cranpos.locator.pair_ambiguity import THRESHOLD_DB, kept_signal_db
 from cranpos.locator.space import Space
-from cranpos.output import figure
+from cranpos.output import figure, length
 from cranpos.scenario.environments import ORDINARY
 from cranpos.scenario.positions import located
 
@@ -46,6 +46,20 @@ def out_of_reach(design: Design) -> Iterator[str]:
             f"noise, and under the threshold of {THRESHOLD_DB:g} dB noise can give a higher peak. Raise "
             "signal.duration_s or the capacities, or add sites."
         )
+
+
+def bent_phase(design: Design) -> Iterator[str]:
+    """What a survey measured of real receivers and paths, which neither the bound nor the forecast counts."""
+    layout, recordings = design.problem.layout, design.scenario.recordings
+    if recordings and recordings.range_error_m:
+        layout = replace(layout, sync_error_m=float(np.hypot(layout.sync_error_m, recordings.range_error_m)))
+        worse = position_error(layout, design.curves, np.array([design.worst_point_m]))[0]
+        if worse > _MOST_HEADER_COST * design.worst_case_m:
+            yield (
+                f"receivers and paths add about {length(recordings.range_error_m, 2)} to each range, as "
+                f"recordings.range_error_m states. These figures leave that out, and with it the bound at the worst "
+                f"point is {length(worse, 2)}. No design lowers it, and `locate` allows for it."
+            )
 
 
 def multipath(design: Design) -> Iterator[str]:

@@ -111,5 +111,6 @@ def risks(design: Design) -> Iterator[str]:
         yield from _rare_outliers(design)
     if is_joint:
         yield from joint_risks.multipath(design)
+        yield from joint_risks.bent_phase(design)
     elif not has_multipath:
         yield from _fragile(design)
