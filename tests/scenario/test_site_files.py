@@ -8,6 +8,7 @@ import pytest
 
 import cranpos
 from cranpos import CranposWarning, InputError
+from cranpos.scenario.quantities import site_positions
 from support import dotted
 
 CLEAN = "name,x,y,z\nSüd,0.5,0,3\nB,40.25,0,3.5\nC,10,30,4\n"
@@ -163,3 +164,9 @@ def test_a_room_in_geojson_is_not_taken_for_degrees():
     with pytest.raises(InputError, match=r"sites\.units"):
         load(room, "s.geojson")
     assert load(room, "s.geojson", sites__units="m").sites.positions_m[2] == (4, 4)
+
+
+@pytest.mark.parametrize("blank", ["NA", "n/a", "N.A.", "-", "\u2014", "NaN", "NULL", "None", "#N/A", "?", "-9999"])
+def test_a_height_that_is_not_known_is_an_empty_cell(blank):
+    scenario = load(CLEAN.replace("3.5", blank), sites__height_m=6)
+    assert site_positions(scenario)[:, 2].tolist() == [3, 6, 4]

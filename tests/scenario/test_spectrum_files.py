@@ -170,3 +170,65 @@ def test_rtl_power_is_read_when_cropped_and_with_narrow_bins(width, bins, extra)
         for mid in (99.75e6, 100.25e6)
     )
     assert levels("\n".join(hops), calibration_db=-70) == pytest.approx([-100 - 10 * np.log10(width)] * 10, abs=0.01)
+
+
+MHZ, DBM = CENTRES / 1e6, DENSITY + 40  # In 10 kHz.
+
+
+def table(headings, *columns):
+    return headings + "\n" + "".join(",".join(map(str, row)) + "\n" for row in np.broadcast(*columns))
+
+
+@pytest.mark.parametrize(
+    ("headings", "columns"),
+    [
+        *((h, (MHZ, DBM)) for h in ("freqMHz,powerDbm", "FREQMHZ,RSSIDBM", "fMhz,leveldBm", "freqmhz,RSSIdBm")),
+        ("frequencykHz,psdDbmPerHz", (CENTRES / 1e3, DENSITY)),
+        ("freqFromSpectrumHz,psd_dbmhz", (CENTRES, DENSITY)),
+        ("freqGHz,powerMw", (MHZ / 1e3, 10 ** (DBM / 10))),
+        ("freq_mhz,min_dbm,avg_dbm,max_dbm", (MHZ, DBM - 4, DBM, DBM + 5)),
+        ("freqMHz,maxPowerDbm,medianPowerDbm,meanPowerDbm,stdDb", (MHZ, DBM + 5, DBM - 1, DBM, 2)),
+        ("Freq (MHz),Noise Max Hold (dBm),Noise RMS (dBm),Noise p90 (dBm)", (MHZ, DBM + 9, DBM, DBM + 3)),
+        ("freq_mhz,peak_dbm,power_dbm", (MHZ, DBM + 9, DBM)),
+        ("freq_mhz,snr_db,rssi_dbm,gain_db", (MHZ, 3, DBM, 20)),
+        ("start_mhz,stop_mhz,power_dbm", (MHZ - 0.05, MHZ + 0.05, DBM)),
+        ("hz_high,hz_low,dbm", (CENTRES + 5e4, CENTRES - 5e4, DBM)),
+        ("freqMinMHz,freqMaxMHz,minDbm,avgDbm", (MHZ - 0.05, MHZ + 0.05, DBM - 3, DBM)),
+        ("start_mhz,center_mhz,stop_mhz,bandwidth_khz,power_dbm", (MHZ - 0.05, MHZ, MHZ + 0.05, 100, DBM)),
+        ("node,freq_mhz,rssi_dbm", (np.repeat(["low", "high"], 5), MHZ, DBM)),
+        ("id,freq_mhz,rssi_dbm", (np.arange(10), MHZ, DBM)),
+    ],
+)
+def test_the_mean_level_is_found_among_a_monitor_s_columns(headings, columns, recwarn):
+    assert levels(table(headings, *columns), rbw_hz=1e4) == pytest.approx(DENSITY)
+    assert not recwarn.list
+
+
+def test_a_column_gives_the_resolution_bandwidth():
+    assert levels(table("freq_mhz,rbw_khz,level_dbm", MHZ, 10, DBM)) == pytest.approx(DENSITY)
+
+
+@pytest.mark.parametrize("names", ["min_dbm,max_dbm", "signal_avg_dbm,noise_max_dbm", "avg_dbm,noise_dbm"])
+def test_levels_of_which_none_is_plainly_the_mean_need_a_choice(names):
+    with pytest.raises(InputError, match=r"noise\.columns\.level"):
+        levels(table("freq_mhz," + names, MHZ, DBM, DBM + 5), rbw_hz=1e4)
+
+
+def test_a_column_of_maxima_is_a_trace_of_peaks():
+    with pytest.warns(cranpos.CranposWarning, match="trace of peaks"):
+        levels(table("freq_mhz,max_dbm", MHZ, DBM), rbw_hz=1e4)
+
+
+@pytest.mark.parametrize(("heading", "names"), [("node", ["A", "B"]), ("sensorId", [7, 12]), ("Site", ["W", "E"])])
+@pytest.mark.parametrize("place", [0, 2])
+def test_several_nodes_are_averaged_with_a_warning_or_one_is_chosen(heading, names, place):
+    headings, columns = ["freq_mhz", "rssi_dbm"], [np.repeat(MHZ, 2), np.repeat(DBM, 2) + np.tile([0, 10], 10)]
+    headings.insert(place, heading)
+    columns.insert(place, np.tile(names, 10))
+    content = table(",".join(headings), *columns)
+    with pytest.warns(cranpos.CranposWarning, match=r"several nodes.*noise\.node"):
+        assert levels(content, rbw_hz=1e4) == pytest.approx(DENSITY + 10 * np.log10(5.5))
+    for name, louder in zip(names, (0, 10), strict=True):
+        assert levels(content, rbw_hz=1e4, node=name) == pytest.approx(DENSITY + louder)
+    with pytest.raises(InputError, match="no node 'C'"):
+        levels(content, rbw_hz=1e4, node="C")

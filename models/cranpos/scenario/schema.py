@@ -224,6 +224,7 @@ class FromSpectrum(FromTable):
     columns: SpectrumColumns | None = None
     unit: Text | None = None
     frequency_unit: Text | None = None
+    node: Text | Whole | None = None
     rbw_hz: Positive | None = None
     calibration_db: Level | None = None
     rivals: ClassVar[tuple[tuple[str, str], ...]] = (("file", "spectrum"),)

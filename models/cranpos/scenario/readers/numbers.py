@@ -17,7 +17,10 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _NO_POWER = re.compile(r"-(inf(inity)?|1\.#(inf|j)0*|\u221e)", re.IGNORECASE)
-_NOT_A_NUMBER = re.compile(r"[-+]?(nan(\(\w*\))?|1\.#(ind|qnan)0*|#n/a)", re.IGNORECASE)
+_NOT_A_NUMBER = re.compile(r"[-+]?(nan(\(\w*\))?|1\.#(ind|qnan)0*|#?n/a|na|<na>|null)", re.IGNORECASE)
+_BLANK = re.compile(
+    r"[-\u2013\u2014\u2212?.]*|n\.? ?[ad]\.?|k\.? ?a\.?|\\n|none|nil|unknown|missing|tb[cd]", re.IGNORECASE
+)
 _PLAIN = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 _WITH_UNIT = re.compile(r"(.*\d) ?([^\W\d_][^\W\d_ ]*(?:/\w+)?)")
 
@@ -35,6 +38,11 @@ def with_unit(cell: str | float) -> tuple[str | float, str]:
 def is_gap(cell: str | float) -> bool:
     """Whether it says that nothing was measured."""
     return bool(_NOT_A_NUMBER.fullmatch(cell)) if isinstance(cell, str) else cell != cell
+
+
+def is_blank(cell: str | float) -> bool:
+    """Whether it is empty, or says in one of the usual ways that the value is not known."""
+    return is_gap(cell) or (isinstance(cell, str) and bool(_BLANK.fullmatch(cell)))
 
 
 def looks_numeric(cell: str | float) -> bool:

@@ -12,7 +12,7 @@ from cranpos.scenario.readers.angles import SIGNS, Angle, degrees_of, parse_angl
 from cranpos.scenario.readers.geojson import Map
 from cranpos.scenario.readers.headings import find_columns, parts
 from cranpos.scenario.readers.listings import GEOGRAPHIC, Listing, choose_listing
-from cranpos.scenario.readers.numbers import NumberReader, looks_numeric, tidy, with_unit
+from cranpos.scenario.readers.numbers import NumberReader, is_blank, looks_numeric, tidy, with_unit
 from cranpos.scenario.readers.qualifiers import read_qualifiers
 from cranpos.scenario.readers.records import POINT_AXES, point_sheet
 from cranpos.scenario.readers.tables import Row, Sheet, text_of
@@ -20,6 +20,7 @@ from cranpos.scenario.schema import FromMap, SiteColumns
 from cranpos.scenario.units import is_degrees, length_unit
 
 _BAND_S_M = (3.5e6, 4.45e6)  # The northings at which "S" after a zone could be the band, which is in the north.
+_NO_DATA = re.compile(r"-(9999+|32768)([.,]0+)?")  # What a GIS writes for a height that it lacks.
 _REPEATS_POSITION = re.compile("x|y|lat|lon|lng|east|north|zone|utm|crs|epsg|srid|datum", re.IGNORECASE)
 
 
@@ -65,7 +66,7 @@ class _Reader:
         found: list[float | None] = []
         for n, row in enumerate(self.table.rows):
             number, unit = with_unit(row.get(position))
-            if number == "" and role == "height":
+            if role == "height" and (is_blank(number) or _NO_DATA.fullmatch(text_of(number))):
                 found.append(None)
                 continue
             own = length_unit(unit)

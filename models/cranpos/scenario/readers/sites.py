@@ -11,6 +11,7 @@ from cranpos.errors import require_within_limit, warn
 from cranpos.scenario.readers.forms import read_file
 from cranpos.scenario.readers.headings import is_ignored
 from cranpos.scenario.readers.listings import TITLE_ROWS, Listing
+from cranpos.scenario.readers.numbers import is_blank
 from cranpos.scenario.readers.places import Places, read_places
 from cranpos.scenario.readers.tables import text_of, words
 from cranpos.scenario.schema import SiteColumns, Sites
@@ -48,7 +49,7 @@ def _capacities(places: Places, stated: SiteColumns) -> tuple[str | None, list[f
     scale = {"k": 1e-3, "g": 1e3}[prefix[1].lower()] if prefix else 1.0
     cells = ((row.get(position), row.place) for row in table.rows)
     return found[0], [
-        None if cell == "" else scale * places.numbers.read(cell, place, heading) for cell, place in cells
+        None if is_blank(cell) else scale * places.numbers.read(cell, place, heading) for cell, place in cells
     ]
 
 

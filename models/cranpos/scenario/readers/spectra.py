@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from cranpos.errors import InputError, suggest, warn
-from cranpos.scenario.readers import levels
+from cranpos.output import listed
+from cranpos.scenario.readers import levels, trace_columns
 from cranpos.scenario.readers.blocks import Block, choose_block, shape_of
 from cranpos.scenario.readers.forms import read_file
 from cranpos.scenario.readers.geojson import Map
@@ -17,8 +18,6 @@ from cranpos.scenario.readers.tables import Cell, Row, Sheet, named_column, only
 from cranpos.scenario.readers.trace import Trace
 from cranpos.scenario.schema import FromSpectrum, SpectrumColumns
 
-_FREQUENCY_WORDS = ("freq", "offset", "hz", "khz", "mhz", "ghz")
-_LEVEL_WORDS = ("level", "power", "psd", "amp", "trace", "mag", "noise", "signal", "density", "rssi")
 _PEAKS = re.compile(
     r"max(imum)?[ _-]?(hold|peak)|\bmaxh\b|\b(pos(itive)?|auto|quasi)?[ _-]?peak\b|\bpos(itive)?\b", re.IGNORECASE
 )
@@ -33,6 +32,8 @@ def read_trace(path: Path, options: FromSpectrum, key: str, shape_only: bool) ->
         raise InputError(f"{path} holds no rows of frequency and level")
     sheet = only_sheet(sheets, key)
     if any(map(is_sweep_row, sheet.rows[:20])):
+        if options.node is not None:
+            raise InputError(f"{path} is one receiver's sweep, and names no nodes. Remove {key}.node.")
         return read_sweep(sheet, options, key, shape_only)
     # In a workbook or a document, the key has chosen the table already.
     block = choose_block(sheet, options.sheet if sheet.separator else None, key)
@@ -61,7 +62,7 @@ def _heading_rows(header: list[Row], numeric: list[int]) -> list[Row]:
     return rows
 
 
-def _figures(block: Block, column: int) -> tuple[list[Cell], list[str]]:
+def _figures(block: Block, column: int, nodes: int | None) -> tuple[list[Cell], list[str]]:
     """A column's numbers, and the unit that each has in its own cell or in the next."""
     cells, units = [], []
     for row in block.body:
@@ -69,12 +70,12 @@ def _figures(block: Block, column: int) -> tuple[list[Cell], list[str]]:
         if unit.casefold() not in levels.HERTZ and not levels.level_unit_in(unit):
             cell = row.get(column)
         cells.append(cell)
-        units.append(unit or ("" if column + 1 in block.numeric else text_of(row.get(column + 1))))
+        units.append(unit or ("" if column + 1 in (*block.numeric, nodes) else text_of(row.get(column + 1))))
     return cells, units
 
 
 def _warn_of_peaks(block: Block, heading: str, column: int, label: str, key: str) -> None:
-    said = [heading]
+    said = [re.sub(r"(?i)(?<![a-z])max(imum)?(?![a-z]|[ _-]?(hold|peak))", "max peak", heading).replace("_", " ")]
     for row in block.header:
         if re.search("detect|mode|type|hold", text_of(row.cells[0]), re.IGNORECASE):
             # Beside several traces, a setting has a cell for each.
@@ -87,44 +88,90 @@ def _warn_of_peaks(block: Block, heading: str, column: int, label: str, key: str
         )
 
 
+def _node_column(block: Block, headings: list[str]) -> int | None:
+    """The column that says which receiver measured each row. One that counts the rows does not."""
+    counts = {
+        n: len({row.get(n) for row in block.body}) for n, text in enumerate(headings) if trace_columns.is_node(text)
+    }
+    return max((n for n in counts if counts[n] < len(block.body)), key=counts.__getitem__, default=None)
+
+
+def _of_node(block: Block, column: int | None, wanted: str | int, key: str, label: str) -> Block:
+    if column is None:
+        raise InputError(f"{label} has no column of nodes for {key}.node. Head it node, sensor, site or receiver.")
+    names = [text_of(row.get(column)) for row in block.body]
+    if str(wanted) not in names:
+        raise InputError(f"{label} has no node {wanted!r} for {key}.node. It has {listed(sorted(set(names)))}.")
+    return block._replace(body=[row for row, name in zip(block.body, names, strict=True) if name == str(wanted)])
+
+
+def _warn_of_nodes(names: list[str], frequency: np.ndarray, key: str, label: str) -> None:
+    """Nodes that each measured another part of the band are not averaged."""
+    nodes, owner = np.unique(names, return_inverse=True)
+    if np.count_nonzero(np.diff(owner[np.lexsort((owner, frequency))])) >= len(nodes):
+        warn(
+            f"{label} holds the rows of several nodes, {listed(nodes.tolist())}, which are averaged as power. "
+            f'To use one, set {key}.node = "{nodes[0]}".'
+        )
+
+
 def _read_block(sheet: Sheet, block: Block, options: FromSpectrum, key: str, shape_only: bool) -> Trace:
-    (_, header, body, numeric), label = block, sheet.label
+    header, numeric, label = block.header, block.numeric, sheet.label
     labels = _heading_rows(header, numeric)
-    headings = [" ".join(text_of(row.get(n)) for row in labels).strip() for n in range(numeric[-1] + 1)]
-    own = [
-        text_of(body[0].get(n)) + " " + text_of(body[0].get(n + 1)) * (n + 1 not in numeric)
-        for n in range(len(headings))
-    ]
+    width = max([numeric[-1] + 1, *(len(row.cells[:64]) for row in labels)])
+    written = [" ".join(text_of(row.get(n)) for row in labels).strip() for n in range(width)]
+    headings = [trace_columns.spaced(heading) for heading in written]
+    nodes = _node_column(block, headings)
+    if options.node is not None:
+        block = _of_node(block, nodes, options.node, key, label)
+    body = block.body
 
-    def headed(starts: tuple[str, ...], n: int) -> bool:
-        return any(word.startswith(starts) for word in words(f"{headings[n]} {own[n]}"))
+    def described(n: int) -> str:
+        """A column's heading, with the unit that its first cell has, or the one beside that."""
+        beside = "" if n + 1 in (*numeric, nodes) else text_of(body[0].get(n + 1))
+        is_unit = levels.level_unit_in(beside) or levels.frequency_unit_in(beside)
+        return f"{headings[n]} {with_unit(body[0].get(n))[1]} {beside if is_unit else ''}"
 
-    found = [n for n in numeric if headed(_FREQUENCY_WORDS, n) and not levels.level_unit_in(f"{headings[n]} {own[n]}")]
+    said = {n: described(n) for n in numeric}
+    found, edges = trace_columns.frequency_columns(said), trace_columns.edge_columns(said)
     # Where each trace has frequencies of its own, they are just before its levels.
     if len(found) > 1 and options.columns and options.columns.level is not None:
-        found = [n for n in found if n < (named_column(headings, options.columns.level) or 0)][-1:]
-    at = _pick("frequency", headings, options, found or numeric[:1], key, label)
-    others = [n for n in numeric if n != at]
-    found = [n for n in others if levels.level_unit_in(headings[n]) or headed(_LEVEL_WORDS, n)]
-    of = _pick("level", headings, options, found or others, key, label)
+        found = [n for n in found if n < (named_column(written, options.columns.level) or 0)][-1:]
+    at = _pick("frequency", written, options, found or [n for n in numeric if n != nodes][:1], key, label)
+    widths = trace_columns.rbw_column(said)
+    others = {n: text for n, text in said.items() if n not in (at, widths, *edges)}
+    of = _pick("level", written, options, trace_columns.level_columns(others, headings), key, label)
 
-    (frequencies, hertz), (figures, units) = _figures(block, at), _figures(block, of)
-    numbers = NumberReader.for_cells([*figures, *frequencies], label, sheet.separator, options.decimal, key)
+    # A frequency that the user names stands alone.
+    is_named = options.columns is not None and options.columns.frequency is not None
+    columns = edges if at in edges and not is_named else (at,)
+    frequencies, (figures, units) = {n: _figures(block, n, nodes) for n in columns}, _figures(block, of, nodes)
+    every = [*figures, *(cell for cells, _ in frequencies.values() for cell in cells)]
+    numbers = NumberReader.for_cells(every, label, sheet.separator, options.decimal, key)
     if sheet.separator == "," and labels and not options.decimal and not any("." in text_of(cell) for cell in figures):
         for row in (row for row in body if any(map(looks_numeric, row.cells[len(labels[0].cells) :]))):
             raise InputError(
                 f'{label}, {row.place}: more cells than headings. Quote any decimal commas, or set {key}.decimal = ".".'
             )
     declared = levels.unit_lines(header)
-    scales = {unit: _hertz([unit, *headings[at : at + 1], *declared], options, key) for unit in set(hertz)}
+    scales = {
+        (n, unit): _hertz([unit, *headings[n : n + 1], *headings[at : at + 1], *declared], options, key)
+        for n, (_, hertz) in frequencies.items()
+        for unit in set(hertz)
+    }
 
     def read(cells: list[Cell], what: str, allow_no_power: bool = False) -> np.ndarray:
         return np.array([numbers.read(c, row.place, what, allow_no_power) for c, row in zip(cells, body, strict=True)])
 
-    frequency, values = read(frequencies, "the frequency"), read(figures, "the level", allow_no_power=True)
-    if np.abs(frequency).max() > 1e15:
-        raise InputError(f"{label} has a frequency of {np.abs(frequency).max():g}, which no radio has")
-    frequency *= [scales[unit] for unit in hertz]
+    def read_hz(column: int) -> np.ndarray:
+        cells, hertz = frequencies[column]
+        if np.abs(figures := read(cells, "the frequency")).max() > 1e15:
+            raise InputError(f"{label} has a frequency of {np.abs(figures).max():g}, which no radio has")
+        return figures * [scales[column, unit] for unit in hertz]
+
+    (frequency, *upper), values = map(read_hz, columns), read(figures, "the level", allow_no_power=True)
+    if nodes is not None:
+        _warn_of_nodes([text_of(row.get(nodes)) for row in body], frequency, key, label)
 
     in_rows = {match[0] for text in set(units) if (match := levels.level_unit_in(text))}
     if len(in_rows) > 1:
@@ -133,8 +180,16 @@ def _read_block(sheet: Sheet, block: Block, options: FromSpectrum, key: str, sha
     rbw_hz = levels.stated_rbw(header, numbers, max(scales.values()), float(np.ptp(frequency)))
     if key.startswith("noise"):
         _warn_of_peaks(block, " ".join(headings[of : of + 1]), of, label, key)
+    if rbw_hz is None and widths is not None:
+        own_hz = read(_figures(block, widths, nodes)[0], "the resolution bandwidth")
+        own_hz *= levels.frequency_unit_in(said[widths]) or 1.0
+        rbw_hz = float(own_hz[0]) if own_hz[0] > 0 and (own_hz == own_hz[0]).all() else None
     density = levels.to_density(values, unit, rbw_hz, options, key, label, shape_only)
-    return Trace.from_points(label, key, frequency, density)
+    if not upper:
+        return Trace.from_points(label, key, frequency, density)
+    if (empty := upper[0] <= frequency).any():
+        raise InputError(f"{label}, {body[empty.argmax()].place}: the bin does not end above its start. Correct it.")
+    return Trace.from_cells(label, key, frequency, upper[0], density)
 
 
 def _hertz(texts: Sequence[str], options: FromSpectrum, key: str) -> float:
