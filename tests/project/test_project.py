@@ -1,6 +1,7 @@
 import ast
 import os
 import re
+import runpy
 import subprocess
 import sys
 import tomllib
@@ -114,3 +115,10 @@ def test_the_papers_figures_are_drawn(monkeypatch):
     paper_figures.paper_figures(Path())
     paper_figures.error_against_snr(Path("methods.png"), (-60,))
     assert {path.stem for path in Path().glob("*.png")} == {"layout", "spectra", "capacity", "methods"}
+
+
+def test_the_sionna_example_says_what_it_needs(monkeypatch):
+    monkeypatch.setitem(sys.modules, "sionna", None)
+    monkeypatch.setattr(sys, "argv", ["sionna_channels.py", "paper", "scene.xml", "out.npz"])
+    with pytest.raises(SystemExit, match="pip install sionna-rt"):
+        runpy.run_path(str(ROOT / "scripts/examples/sionna_channels.py"))
