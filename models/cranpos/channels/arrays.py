@@ -10,7 +10,13 @@ import numpy as np
 from cranpos import limits
 from cranpos.errors import InputError
 
-_KNOWN = ("sites_m", "targets_m", "delays_s", "gains", "offsets_hz", "response", "a", "tau", "carrier_hz")
+# Each array, with its other names: those of Sionna's arguments and examples.
+_NAMES = {
+    **dict.fromkeys(("sites_m", "targets_m", "delays_s", "gains", "a", "tau", "taps", "l_min", "carrier_hz"), ()),
+    "offsets_hz": ("frequencies_hz", "frequencies"),
+    "response": ("cfr", "h_freq"),
+    "sample_rate_hz": ("bandwidth",),
+}
 
 
 def _read(archive: zipfile.ZipFile, path: Path, name: str) -> np.ndarray:
@@ -34,7 +40,13 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
         if not path.is_file():
             raise InputError(f"cannot read {path}: there is no such file")
         with zipfile.ZipFile(path) as archive:
-            return {name: _read(archive, path, name) for name in _KNOWN if f"{name}.npy" in archive.namelist()}
+            held = archive.namelist()
+            found = {name: [n for n in (name, *others) if f"{n}.npy" in held] for name, others in _NAMES.items()}
+            if found["gains"] or found["a"] or "response.npy" in held:  # Other forms beside these are not used.
+                found |= {"taps": [], "l_min": [], "sample_rate_hz": []}
+            if found["gains"] or found["a"]:
+                found |= {"offsets_hz": [], "response": []}
+            return {name: _read(archive, path, stored[0]) for name, stored in found.items() if stored}
     except InputError:
         raise
     except (zipfile.BadZipFile, zlib.error, ValueError, EOFError, RuntimeError, SyntaxError, TokenError) as error:

@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from cranpos.channels.interpolation import interpolate
 from cranpos.links.band import Band
 from cranpos.links.spectra import SPEED_OF_LIGHT
 
@@ -48,18 +49,10 @@ class Sampled(NamedTuple):
         return float(np.sqrt(np.mean(np.abs(self.values) ** 2)))
 
     def response(self, band: Band, scale: float, late_m: float) -> np.ndarray:
-        from scipy.interpolate import CubicSpline
-        from scipy.signal import resample
-
-        offsets, count = self.offsets_hz, len(self.offsets_hz)
-        even, spacing = np.linspace(offsets[0], offsets[-1], count, retstep=True)
-        near = CubicSpline(offsets, self.values * np.exp(2j * np.pi * offsets * self.distance_m / SPEED_OF_LIGHT))(even)
-        # Fourier interpolation assumes delays centred on 0. Multipath only follows the direct path, so advance both.
-        lead_s, fine = 0.4 / spacing, even[0] + spacing / 32 * np.arange(32 * count)
-        dense = resample(near * np.exp(2j * np.pi * even * lead_s), len(fine))
+        near = self.values * np.exp(2j * np.pi * self.offsets_hz * self.distance_m / SPEED_OF_LIGHT)
         tones = (np.arange(band.samples) - band.samples // 2) * (band.bandwidth_hz / band.samples)
-        shift = Paths(np.ones(1), np.array([self.distance_m + lead_s * SPEED_OF_LIGHT])).response(band, scale, late_m)
-        return shift * np.interp(tones, fine, dense).astype(np.complex64)
+        shift = Paths(np.ones(1), np.array([self.distance_m])).response(band, scale, late_m)
+        return shift * interpolate(self.offsets_hz, near, tones).astype(np.complex64)
 
 
 SILENCE = Paths(np.zeros(1), np.zeros(1))
