@@ -169,6 +169,14 @@ def test_bad_footprints_are_repaired_or_left_out_with_one_warning():
         cranpos.load_scenario(YARD, {"region.file": "b.dat"})
 
 
+def test_features_need_no_collection_and_a_bad_line_loses_only_itself():
+    features = [{"type": None}, feature(shed(0), {"height": 4}), feature(shed(1), {"height": 5})]
+    for text in (json.dumps(features), "\n".join(map(json.dumps, features))):
+        Path("b.dat").write_text(text)
+        with pytest.warns(CranposWarning, match=r"1 is left out \(feature 1"):
+            assert solids(load()).heights_m.tolist() == [4, 5]
+
+
 @pytest.mark.parametrize(("driver", "name"), [("ESRI Shapefile", "b.shp"), ("GPKG", "b.gpkg")])
 def test_a_record_with_no_geometry_does_not_refuse_a_gis_file(driver, name):
     packed = shapely.to_wkb([shed(0), None, shed(1)])

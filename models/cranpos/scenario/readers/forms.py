@@ -58,9 +58,12 @@ def _feature_sequence(text: str, path: Path) -> dict[str, Any] | None:
             return parse_json(record.strip().removesuffix(","), path)
         return None  # It counts as a feature with no geometry.
 
-    if len(records) < 2 - is_separated or not is_geojson(parsed(records[0])):
+    # A collection that is written a feature a line starts with a line that is no JSON by itself.
+    if len(records) < 2 - is_separated or not isinstance(first := parsed(records[0]), dict):
         return None
-    return {"type": "FeatureCollection", "features": [parsed(record) for record in records]}
+    if not any(is_geojson(parsed(record)) for record in records[:3]):
+        return None
+    return {"type": "FeatureCollection", "crs": first.get("crs"), "features": [parsed(record) for record in records]}
 
 
 def _document(text: str, path: Path) -> Any:
@@ -94,6 +97,8 @@ def read_file(path: Path, options: FromTable, most_rows: int = limits.TABLE_ROWS
     text = decode(data, path, options.encoding)
     if (document := _feature_sequence(text, path) or _document(text, path)) is None:
         return [read_delimited(text, str(path), most_rows)]
+    if wants == "obstacle" and isinstance(document, list) and any(map(is_geojson, document)):
+        document = {"type": "FeatureCollection", "features": document}
     if is_geojson(document):
         return read_geojson(document, str(path))
     sheets = record_sheets(document, str(path), most_rows)

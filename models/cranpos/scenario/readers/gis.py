@@ -26,7 +26,9 @@ from cranpos.workers import Lost, Worker
 SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
 _DRIVERS = {"LIBKML", "KML", "ESRI Shapefile", "GPKG", "DXF"}
 _SECONDS, _MOST_FILES = 120, 200  # For one map, and in one archive. They bound the time that a bad file can take.
-_DXF_START = re.compile(rb"(\xef\xbb\xbf)?\s*(999\s*\n.*\n\s*){0,20}0\s*\n\s*SECTION\s|AutoCAD Binary DXF")
+_DXF_START = re.compile(
+    rb"(\xef\xbb\xbf)?\s*(999[ \t]*[\r\n]+[^\r\n]*[\r\n]\s*){0,20}0\s*[\r\n]\s*SECTION\s|AutoCAD Binary DXF"
+)
 # GDAL and GEOS say these of one bad shape, which is mended or left out later.
 _HARMLESS = re.compile("winding order|invalid value encountered|non closed ring", re.I)
 _one_at_a_time = threading.Lock()

@@ -145,7 +145,7 @@ def read_drawing(path: Path, options: FromMap, key: str, as_obstacles: bool = Fa
         shapes = found.chosen(kinds + (MISSING,) * as_obstacles, options.layer, label, key)
         if not shapes:
             raise InputError(
-                f"{path} holds no Polygon or MultiPolygon{', and no line' * as_obstacles}. The {key} needs one."
+                f"{path} holds no Polygon or MultiPolygon{', and no line' * as_obstacles}. {key}.file needs one."
             )
         layers = {shape.layer for shape in shapes}
         lines = [shape.place for shape in found.shapes if shape.kind == "linestring" and shape.layer in layers]
