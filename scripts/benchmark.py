@@ -15,6 +15,7 @@ import time
 import tracemalloc
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -312,6 +313,29 @@ def encode() -> None:
         rtl_sdr(4, 200e3)
 
 
+def locate() -> None:
+    """In processor time, against a plain FFT of all sites' samples, in memory and in single precision."""
+    from scipy.fft import fft
+
+    import invent_recordings
+
+    for form, rate_hz, seconds in (("sigmf", 1e6, 0.8), ("kiwi", 12001.135, 30)):
+        times = []
+        for length_s in (seconds, 10 * seconds):
+            offsets = np.array([0, 3, -2, 5, -4]) * rate_hz / 1e5
+            scene = invent_recordings.Scene(sample_rate_hz=rate_hz, bandwidth_hz=0.6 * rate_hz, duration_s=length_s)
+            samples = np.ones((len(scene.sites), round(rate_hz * length_s / 2**14), 2**14), np.complex64)
+            with tempfile.TemporaryDirectory() as folder:
+                invent_recordings.write(replace(scene, frequency_offset_hz=offsets.tolist()), folder, form)
+                job = partial(cranpos.locate, Path(folder, "sites.csv"), folder)
+                jobs = (job, partial(fft, samples), partial(fft, samples.reshape(len(samples), -1)))
+                whole, plain, once = timed(*jobs, repeats=2, clock=time.process_time)
+                print(f"{form}, {length_s:g} s at {rate_hz:g} S/s: {whole:.3g} s, {allocated_mb(job):.0f} MB, ", end="")
+            print(f"{whole / plain:.1f}x the FFT in blocks, {whole / once:.1f}x one FFT of each site")
+            times.append(whole)
+        print(f"  ten times the length: {times[1] / times[0]:.1f}x the time")
+
+
 def threads() -> None:
     """Each command as users run it, and the function in a script, against the same on one BLAS thread."""
     plain = {key: value for key, value in os.environ.items() if key not in ONE_THREAD}
@@ -338,7 +362,7 @@ def threads() -> None:
 
 
 _DESIGNING = (methods, echoes, unknown, scale, memory, plan, choices, sections)
-PARTS = {part.__name__: part for part in (*_DESIGNING, reading, studies, report, simulate, encode, threads)}
+PARTS = {part.__name__: part for part in (*_DESIGNING, reading, studies, report, simulate, encode, locate, threads)}
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--here"]:
