@@ -63,6 +63,7 @@ def test_every_form_replays_and_the_first_path_wins_over_a_stronger_echo(form):
         (lambda a: a | {"gains": np.array([{}])}, "pickle"),
         (lambda a: {key: a[key] for key in ("sites_m", "targets_m")}, "no channels"),
         (lambda a: as_response(a, 2e7), "too narrow"),
+        (lambda a: as_response(a | {"gains": a["gains"] * 1e200}), "no channel has"),
         (normalized, "normalized"),
         (lambda a: as_sionna(normalized(a)), "normalize_delays=False"),
     ],

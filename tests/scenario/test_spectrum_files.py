@@ -232,3 +232,10 @@ def test_several_nodes_are_averaged_with_a_warning_or_one_is_chosen(heading, nam
         assert levels(content, rbw_hz=1e4, node=name) == pytest.approx(DENSITY + louder)
     with pytest.raises(InputError, match="no node 'C'"):
         levels(content, rbw_hz=1e4, node="C")
+
+
+@pytest.mark.parametrize("first", ["A", "2024-01-01T10:00:00"])
+def test_a_bad_first_row_after_a_column_of_text_is_not_taken_for_a_header(first):
+    content = table("source,freq_mhz,rssi_dbm", first, MHZ, DBM).replace("99.55", "#VALUE!")
+    with pytest.raises(InputError, match="line 2: the frequency"):
+        levels(content, rbw_hz=1e4, unit="dBm", frequency_unit="MHz")

@@ -70,7 +70,10 @@ def _breaks_in_the_middle(offsets_hz: np.ndarray, response: np.ndarray) -> bool:
 
 def _by_link(file: ChannelFile, name: str, count: int | str, misfit: Callable[[np.ndarray], float]) -> np.ndarray:
     """`(targets, sites, count)`. Of Sionna's arrays, the first antennas at the first instant."""
-    if np.ndim(file.arrays.get(name, 0)) < 6:
+    size = np.abs(file.arrays.get(name, 0))
+    if (np.isfinite(size) & (size > np.float64(1e100))).any():
+        raise file.fail(f"{name} has values over 1e100, which no channel has")
+    if np.ndim(size) < 6:
         return file.array(name, *file.distance.shape, count)
     values = file.sionna(name, "times", "samples")[:, :, 0, :, 0, 0].astype(complex)
     if isinstance(count, int) and values.shape[-1] != count:

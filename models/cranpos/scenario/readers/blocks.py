@@ -30,6 +30,12 @@ def _title(row: Row) -> str | None:
     return f"trace {found[0]}" if len(found) == 1 and not re.search(r"\b(end|freq\w*)\b", line, re.IGNORECASE) else None
 
 
+def _is_damaged(row: Row, below: list[Row], numeric: tuple[int, ...]) -> bool:
+    """Whether it starts as the rows `below` do, whatever its digits, and has some of their figures."""
+    starts = [re.sub(r"\d+", "0", text_of(other.cells[0])) for other in (row, *below)]
+    return not is_comment(row) and starts[0] in starts[1:] and not set(numeric).isdisjoint(shape_of(row))
+
+
 def _split(sheet: Sheet) -> list[Block]:
     usual = Counter(shape for row in sheet.rows[-1000:] if len(shape := shape_of(row)) > 1).most_common(1)
     numeric = usual[0][0] if usual else (0, 1)
@@ -40,6 +46,9 @@ def _split(sheet: Sheet) -> list[Block]:
 
     start = next((n for n, row in enumerate(sheet.rows) if is_data(row)), 0)
     start -= bool(start and shape_of(sheet.rows[start - 1]) and sheet.rows[start - 1].get(numeric[0]) == "")
+    # After a node's name or a time, a first row with a bad figure is an error too.
+    while start and numeric[0] and _is_damaged(sheet.rows[start - 1], sheet.rows[start : start + 1000], numeric):
+        start -= 1
     header = sheet.rows[:start]
     titles = [n for n, row in enumerate(header) if _title(row)]
     # Blank traces may come first, with a title and no data.
