@@ -189,6 +189,7 @@ def table(headings, *columns):
         ("freq_mhz,min_dbm,avg_dbm,max_dbm", (MHZ, DBM - 4, DBM, DBM + 5)),
         ("freqMHz,maxPowerDbm,medianPowerDbm,meanPowerDbm,stdDb", (MHZ, DBM + 5, DBM - 1, DBM, 2)),
         ("Freq (MHz),Noise Max Hold (dBm),Noise RMS (dBm),Noise p90 (dBm)", (MHZ, DBM + 9, DBM, DBM + 3)),
+        ("freq_mhz,power_dbm\n-,-", (MHZ, DBM)),
         ("freq_mhz,peak_dbm,power_dbm", (MHZ, DBM + 9, DBM)),
         ("freq_mhz,snr_db,rssi_dbm,gain_db", (MHZ, 3, DBM, 20)),
         ("start_mhz,stop_mhz,power_dbm", (MHZ - 0.05, MHZ + 0.05, DBM)),

@@ -12,7 +12,7 @@ from cranpos.scenario.readers import levels, trace_columns
 from cranpos.scenario.readers.blocks import Block, choose_block, shape_of
 from cranpos.scenario.readers.forms import read_file
 from cranpos.scenario.readers.geojson import Map
-from cranpos.scenario.readers.numbers import NumberReader, looks_numeric, with_unit
+from cranpos.scenario.readers.numbers import NumberReader, is_blank, looks_numeric, with_unit
 from cranpos.scenario.readers.sweeps import is_sweep_row, read_sweep
 from cranpos.scenario.readers.tables import Cell, Row, Sheet, named_column, only_sheet, text_of, words
 from cranpos.scenario.readers.trace import Trace
@@ -57,6 +57,7 @@ def _heading_rows(header: list[Row], numeric: list[int]) -> list[Row]:
     """Headings can take two rows: names, then units. A setting and its value are no headings."""
     rows = [row for row in header[-2:] if len(row.cells) > numeric[1] and not any(map(looks_numeric, row.cells))]
     rows = [row for row in rows if not {"unit", "units", "detector", "mode"} & set(words(row.cells[0]))]
+    rows = [row for row in rows if not all(map(is_blank, row.cells))]
     if len(rows) == 2 and not any("".join(words(rows[1].get(n))) in levels.HERTZ for n in numeric):
         return rows[1:]
     return rows
