@@ -5,6 +5,7 @@ The search has its own statement of the bound, which CasADi differentiates, and 
 
 import argparse
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -103,10 +104,12 @@ def compare(scenario: dict[str, Any], starts: int) -> dict[str, float]:
     even = cranpos.solve(scenario, "even")
     known = cranpos.load_scenario(scenario, {"signal.known": True, "channel.clock": "unknown"})
     grid = np.reshape(np.meshgrid(*[[-3e3, 0, 3e3]] * 2), (2, -1)).T
-    designs = {method: cranpos.solve(scenario, method, spread=0) for method in ("dc", "direct")}
+    designs = {"dc": cranpos.solve(scenario, spread=0)}
+    with suppress(cranpos.SolveError):  # Its figure is then NaN.
+        designs["direct"] = cranpos.solve(scenario, "direct", spread=0)
     designs["search"] = search(even.problem, np.unique(np.vstack([grid, even.worst_point_m]), axis=0), starts)
     designs |= {"even": even, "known": replace(cranpos.solve(known, "global"), scenario=even.scenario)}
-    return {name: design.worst_case_m for name, design in designs.items()} | {"gap": designs["dc"].gap}
+    return {"direct": np.nan, "gap": designs["dc"].gap} | {name: own.worst_case_m for name, own in designs.items()}
 
 
 def main() -> None:

@@ -233,6 +233,13 @@ def test_two_sites_files_keep_the_delay_between_them_across_rates_and_a_carrier(
     assert len(products) >= 17 and lags[power.argmax()] * 299_792_458 == pytest.approx(30e3, abs=300)  # Two steps.
 
 
+@pytest.mark.parametrize("capacity", [0.2, 0.21, 0.23])
+def test_captures_that_are_a_little_short_of_a_frame_are_all_sent(encode, capacity):
+    own = design(signal__duration_s=0.384, fronthaul__capacity_bps_hz=capacity)
+    assert encode(recording(*((START + n, 0.096) for n in range(4))), own).frames == 4
+    assert Path("a.cranpos").stat().st_size <= capacity * RATE * 0.384 / 8
+
+
 def test_the_digest_outlasts_saving_and_loading():
     design().save("d.json")
     assert Encoding(cranpos.load_design("d.json")).digest == Encoding(design()).digest

@@ -158,6 +158,8 @@ def test_references_calibrate_the_clocks(form):
     for name, place in {"one": (5.0, 52.03), "two": (5.12, 52.08)}.items():
         write(replace(scene, transmitter=place, seed=len(known) + 1, centre_hz=1e8), name, form)
         known[name] = place
+    write(replace(scene, snr_db=-np.inf, duration_s=0.05), "silent", form)
+    known["silent"] = (5.0, 52.0)
     assert_right(scene, located(scene, form, reference=known, sample_rate_hz=50e3))
     assert_right(scene, located(scene, form, reference="one=5.0,52.03", sample_rate_hz=50e3), 2)
     with pytest.raises(SolveError, match="--reference"):

@@ -25,7 +25,7 @@ def assert_holds(model):
 @pytest.mark.parametrize("seed", [0, 3])
 def test_the_design_is_as_good_as_an_independent_searchs_and_beats_the_others(seed):
     found = compare(town(seed, sites=4, bins=8), starts=1)
-    assert max(found["dc"], found["direct"]) <= (1 + CLOSE) * found["search"]
+    assert np.max([found["dc"], found["direct"]]) <= (1 + CLOSE) * found["search"]
     assert found["dc"] < min(found["even"], found["known"])
     assert found["dc"] / (1 + found["gap"]) <= found["search"]
 

@@ -19,6 +19,7 @@ from cranpos.scenario.quantities import site_names, site_positions
 _LEAST_RUN, _RUNS = 16, 16  # A run outlasts a frequency offset of several tones, and many runs keep sidelobes low.
 _FRAME_BYTES, _FILE_BYTES = 12, 28  # About what each spends on other things than tones.
 _UNIFORM_LOSS_DB = 1.5  # Of an entropy-coded uniform quantizer, against an ideal one.
+_SHORT = 0.2  # Of a frame. A recording that is so much short of its last one sends it, and must pay for it.
 _MOST_BYTES_A_TONE = 4  # The finest quantizer needs under this, so a larger frame would hold only padding.
 _SPARE_BYTES = 24  # In a frame of that size, for the overheads of the file and the codec.
 
@@ -83,7 +84,8 @@ class Encoding:
             raise InputError(f"site {name!r} has no capacity in this design, so it sends nothing")
         sender, frames = self.senders[site], max(self.design.scenario.signal.duration_s / period_s, 1)
         once = len(Header(self.digest, site, name, "none").packed()) + END_BYTES
-        size = int((self.bytes_per_s(site) * period_s - once / frames) * (1 + 1e-12))
+        paid_s = period_s * min(frames / int(frames + _SHORT), 1)
+        size = int((self.bytes_per_s(site) * paid_s - once / frames * paid_s / period_s) * (1 + 1e-12))
         size = min(size, _MOST_BYTES_A_TONE * int(sender.kept.sum()) + _SPARE_BYTES)
         form = Format(self.digest, site, True, self.framing.per_week, size)
         if form.payload_bytes < LEAST_FRAME_BYTES:

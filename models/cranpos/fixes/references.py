@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cranpos.arrivals.pooling import Pooled, pooled
-from cranpos.errors import CranposError, InputError, warn
+from cranpos.errors import CranposError, InputError, SolveError, warn
 from cranpos.fixes.gathering import Files, gather
 from cranpos.fixes.listening import listen
 from cranpos.fixes.sources import Source
@@ -55,12 +55,16 @@ def calibrate(
 ) -> Pooled:
     """How late each of the scenario's sites is, in metres. A reference can be in any band, unless it is encoded."""
     late, variance = np.zeros(shape := (len(references), len(layout.sites))), np.full(shape, np.inf)
+    unheard: list[str] = []
     with progress("References", len(references)) as step:
         for row, (files, point) in enumerate(references):
             try:
                 gathering = gather(files, source.scenario, source.design, rate_hz, 2)
                 band = source.band if len(gathering.raw) < len(gathering.sources) else None
                 sites, found, _ = listen(gathering, band, pooled(late, variance).range_m)
+            except SolveError as error:  # It was not heard, and others may have been.
+                unheard.append(f"the reference {files}: {error}")
+                continue
             except CranposError as error:
                 raise type(error)(f"the reference {files}: {error}") from None
             for reason in gathering.reasons():
@@ -68,6 +72,10 @@ def calibrate(
             late[row, sites] = found.range_m - layout.sightlines(point).distance[sites]
             variance[row, sites] = found.variance + found.bend
             step("")
+    if len(unheard) == len(references):
+        raise SolveError(unheard[0])
+    for reason in unheard:
+        warn(f"{reason} It is left out.")
     clocks = pooled(late, variance)
     if clocks.gross:
         count = np.isfinite(variance).sum()
