@@ -22,6 +22,7 @@ from cranpos.threads import ONE_THREAD
 
 Job = TypeVar("Job")
 _START = "import sys; sys.path[:] = sys.argv[1:]; from cranpos.workers import serve; serve()"
+_WAKE_S = 0.5  # On Windows, Ctrl-C is not seen until a wait ends.
 _own = threading.local()
 
 
@@ -36,10 +37,26 @@ def default_workers() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _end_tree(pid: int) -> None:
+    """End a process and its descendants, which on Windows outlive it. It may be this process."""
+    import psutil
+
+    with suppress(psutil.Error):
+        root = psutil.Process(pid)
+        descendants = root.children(recursive=True)
+        # A parent goes first, or it could start another solver. But this process must live to end the rest.
+        for process in [*descendants, root] if pid == os.getpid() else [root, *descendants]:
+            with suppress(psutil.Error):
+                process.kill()
+
+
 def _end(pid: int) -> None:
     """End a worker, and any solver that it has started."""
     with suppress(OSError):
-        os.killpg(pid, signal.SIGKILL) if hasattr(os, "killpg") else os.kill(pid, signal.SIGTERM)
+        if sys.platform != "win32":
+            os.killpg(pid, signal.SIGKILL)
+        else:
+            _end_tree(pid)
 
 
 class Worker:
@@ -78,7 +95,8 @@ class Worker:
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
                     env={**ONE_THREAD, **os.environ, **self._environment},
-                    start_new_session=True,
+                    start_new_session=True,  # This, or on Windows the next, keeps Ctrl-C for the parent.
+                    creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
                 )
             if timeout_s:
                 timer.start()
@@ -119,7 +137,7 @@ def run_jobs(
                 running[pool.submit(isolated, function, job, timeout_s)] = job
             if not running:
                 return
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
+            for future in wait(running, _WAKE_S, return_when=FIRST_COMPLETED).done:
                 yield running.pop(future), future.result()
     finally:
         running = {future: job for future, job in running.items() if not future.cancel()}

@@ -78,7 +78,7 @@ def main(arguments: list[str] | None = None) -> None:
     default_to_one_thread()
     try:
         try:
-            _run(sys.argv[1:] if arguments is None else arguments)
+            _run(arguments)
         finally:
             sys.stdout.flush()
     except OSError as error:  # Files report their own, so this is nearly always standard output.
@@ -88,7 +88,8 @@ def main(arguments: list[str] | None = None) -> None:
         sys.exit(2)
 
 
-def _run(arguments: list[str]) -> None:
+def _run(given: list[str] | None) -> None:
+    arguments = sys.argv[1:] if given is None else given
     JsonOutput.used = False
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
@@ -96,7 +97,7 @@ def _run(arguments: list[str]) -> None:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            app(arguments, prog_name="cranpos")
+            app(given, prog_name="cranpos")  # Only with None does typer expand *.wav, which no Windows shell does.
     except SystemExit as ending:
         if ending.code == 2 and "--json" in arguments:
             say_json({"status": "bad_input", "error": "the command line is wrong. Standard error says how."})

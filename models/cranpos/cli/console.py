@@ -1,6 +1,8 @@
 """Plain text for people. Results go to standard output, and everything else to standard error."""
 
 import json
+import shlex
+import subprocess
 import sys
 from collections.abc import Iterable, Sequence
 
@@ -15,6 +17,11 @@ def say(line: str = "") -> None:
 
 def complain(kind: str, message: str) -> None:
     print(f"{kind}: {printable(message)}", file=sys.stderr, flush=True)
+
+
+def command_line(words: Sequence[str]) -> str:
+    """Quoted for this system's shell. Windows' cmd takes no single quotes."""
+    return subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words)
 
 
 class JsonOutput:

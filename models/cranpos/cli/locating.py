@@ -1,6 +1,5 @@
 """The commands that the centre runs on the sites' recordings."""
 
-import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -8,7 +7,7 @@ import typer
 
 import cranpos
 from cranpos.cli import options as o
-from cranpos.cli.console import say, say_json, say_table
+from cranpos.cli.console import command_line, say, say_json, say_table
 from cranpos.output import figure
 
 if TYPE_CHECKING:
@@ -43,7 +42,7 @@ def survey(
     )
     if json:
         return say_json(found | {"files": [str(out)]})
-    return describe_survey(found, [("Saved", str(out)), ("Next", shlex.join(["cranpos", "solve", str(out)]))])
+    return describe_survey(found, [("Saved", str(out)), ("Next", command_line(["cranpos", "solve", str(out)]))])
 
 
 def _describe(fix: "Fix", saved: list[Path]) -> None:
