@@ -7,4 +7,4 @@ dependencies:
   - ipopt
   - pip
   - pip:
-      - -e .[simulate]
+      - -e .

@@ -29,7 +29,7 @@ def run(*command, **settings):
 def test_conda_gives_only_what_pip_cannot():
     python, *others, by_pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
     assert python.startswith(f"python{PROJECT['requires-python']}")
-    assert (others, by_pip) == (["ipopt", "pip"], {"pip": ["-e .[simulate]"]})
+    assert (others, by_pip) == (["ipopt", "pip"], {"pip": ["-e ."]})
 
 
 def test_a_wheel_solves_bundled_scenarios_from_any_folder():
