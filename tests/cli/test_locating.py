@@ -107,7 +107,7 @@ def test_a_fault_at_one_of_three_sites_names_it_and_gives_no_result(cli, command
 
 def test_too_few_sites_are_named(cli):
     ran = cli("locate sites.csv --json", *write(THREE, ".")[:2])
-    assert ran.code == 2 and re.match("too few sites.*'Harbour', 'Station'", ran.json["error"])
+    assert ran.code == 2 and re.match("too few sites.*'Harbour' and 'Station'", ran.json["error"])
 
 
 def test_a_file_of_another_design_is_refused_by_its_site(cli):

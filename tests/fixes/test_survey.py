@@ -10,6 +10,7 @@ import pytest
 import cranpos
 from cranpos import CranposWarning, InputError
 from cranpos.design.problem import Problem
+from cranpos.simulation.forecast import forecast
 from cranpos.simulation.joint_risks import bent_phase
 from invent_recordings import Scene, write
 from locating_trials import judged
@@ -78,6 +79,7 @@ def test_a_bent_phase_goes_into_the_scenario_and_from_there_into_a_warning_and_t
         np.fft.ifft(np.fft.fft(scene.samples(site)) * np.exp(1j * bend)).astype(np.complex64).tofile(path)
     design = cranpos.solve(cranpos.survey("sites.csv", paths, capacity_bps_hz=0.2, **rate), "even")
     assert "recordings.range_error_m" in next(bent_phase(design))
+    assert forecast(design).percentiles_m["50"] > 3 * design.worst_case_m
     with warnings.catch_warnings(action="ignore", category=CranposWarning):
         fix = cranpos.locate(design, encoded(design, paths, **rate))
     assert min(site.error_m for site in fix.sites) >= design.scenario.recordings.range_error_m > 100

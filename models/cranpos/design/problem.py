@@ -1,5 +1,6 @@
 """A scenario as arrays, with what every method needs worked out once."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -75,6 +76,14 @@ class Problem:
                     "with capacity see from different directions. Add sites, or raise them."
                 )
         self.active_layout: Layout = self.layout.only(self.active)
+
+    @cached_property
+    def real_layout(self) -> Layout:
+        """`active_layout`, with the range error that a survey found as more timing error. Trials use it."""
+        layout, recordings = self.active_layout, self.scenario.recordings
+        if not (recordings and recordings.range_error_m):
+            return layout
+        return replace(layout, sync_error_m=float(np.hypot(layout.sync_error_m, recordings.range_error_m)))
 
     def with_capacity(self, capacity: np.ndarray) -> "Problem":
         """`capacity` is `(sites,)`, in bit/s/Hz."""

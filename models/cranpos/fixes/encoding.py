@@ -73,6 +73,7 @@ class Encoding:
         levels = np.rint(np.pi * (np.log1p(links.peak_gain[:, None] * links.snr) + ratio))  # Pi avoids exact ties.
         numbers = np.concatenate([np.ravel(array) for array in (*arrays, levels)], dtype=float) + 0.0
         words = [digest(design.share, design.quantization_noise_dbm_hz), str(self.framing.period_s), *self.names]
+        words += [f"{own.band.run} {own.kept.tolist()}" for own in self.senders.values()]
         return hashlib.sha256(json.dumps(words).encode() + numbers.astype("<f8").tobytes()).digest()[:4]
 
     def bytes_per_s(self, site: int) -> float:
@@ -81,7 +82,9 @@ class Encoding:
     def of_site(self, site: int) -> SiteEncoding:
         name, period_s = self.names[site], float(self.framing.period_s)
         if site not in self.senders:
-            raise InputError(f"site {name!r} has no capacity in this design, so it sends nothing")
+            raise InputError(
+                f"site {name!r} has no capacity in this design, so it sends nothing. Give it some, and solve again."
+            )
         sender, frames = self.senders[site], max(self.design.scenario.signal.duration_s / period_s, 1)
         once = len(Header(self.digest, site, name, "none").packed()) + END_BYTES
         paid_s = period_s * min(frames / int(frames + _SHORT), 1)

@@ -48,7 +48,7 @@ class Gathering:
         self.sources = {site: source for site, source in self.sources.items() if site not in faults}
         if len(self.sources) < self.least:
             names = site_names(self.scenario)
-            left = f"only {listed([repr(names[site]) for site in self.sources])}" if self.sources else "none"
+            left = f"only {' and '.join(repr(names[site]) for site in self.sources)}" if self.sources else "none"
             raise InputError(
                 " ".join([f"too few sites: it takes {self.least}, and {left} can serve.", *self.reasons()])
             )
@@ -106,7 +106,8 @@ class Gathering:
         if not together:
             self.set_aside(dict.fromkeys(bare, "has no time stamps, though others have. Its start is unknown"))
         elif bare:
-            warn(f"{listed([repr(names[j]) for j in bare])}: with no time stamps, taken to start with the other sites.")
+            unstamped = listed([repr(names[site]) for site in bare])
+            warn(f"{unstamped} gave no time stamps, so all sites are taken to start together.")
             self.sources |= {site: later(self.raw[site], min(starts)) for site in bare}
 
     def common_times(self) -> list[Stretch]:
@@ -124,14 +125,17 @@ class Gathering:
 
 
 def _opened(paths: list[Path], design: Design | None, sample_rate_hz: float | None) -> Recording | Encoded:
+    """Where a site has files of both kinds, a design takes the encoded one, and anything else the others."""
     encoded = [path for path in paths if is_encoded(path)]
-    if not encoded:
-        return joined([open_recording(path, sample_rate_hz) for path in paths])
-    if design is None:
-        raise InputError(f"{encoded[0]} is encoded, and only `locate` with the design that it was made for can read it")
-    if len(paths) > 1:
-        raise InputError(f"{listed(list(map(str, paths)))} are all of one site. Give its encoded file alone, or none.")
-    return open_encoded(paths[0], design)
+    if encoded and design:
+        if len(encoded) > 1:
+            raise InputError(f"{listed(list(map(str, encoded)))} are all of one site. Join them, as `cat` does.")
+        return open_encoded(encoded[0], design)
+    if len(encoded) == len(paths):
+        raise InputError(
+            f"{encoded[0]} is encoded. Give `locate` the .design.json that it was made for, not the sites."
+        )
+    return joined([open_recording(path, sample_rate_hz) for path in paths if path not in encoded])
 
 
 def gather(

@@ -19,7 +19,7 @@ from cranpos.output import figure, listed
 from cranpos.progress import progress
 from cranpos.recordings.cutting import cut
 from cranpos.recordings.framing import Framing, framing_of, longest_lag_s, tuning_errors
-from cranpos.recordings.recording import Recording, Unusable
+from cranpos.recordings.recording import Recording
 from cranpos.scenario.quantities import site_names
 
 _BATCH_TONES, _ALL_TONES, _MOST_FRAMES = 2**22, 2**24, 128  # Of one site, and of all.
@@ -43,7 +43,7 @@ def _numbered(
     try:
         for frame in frames:
             yield frame.number + gathering.weeks.get(site, 0) * framing.per_week, site, frame.values
-    except Unusable as error:
+    except InputError as error:
         warn(f"site {site_names(gathering.scenario)[site]!r} is used only up to a fault: {error}")
 
 

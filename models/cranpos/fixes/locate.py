@@ -77,7 +77,8 @@ def _agreed(fit: Multilateration, names: list[str]) -> tuple[Multilateration, Sc
     for site in aside:
         warn(f"site {names[site]!r} is set aside: its range is {length(off[site], 2)} off the others' fix. {_CLOCKS}")
     if scatter.variance:
-        warn(f"the sites disagree by more than their signals explain, {worst}. The ellipse is widened for that.")
+        more = " It takes five sites to tell whether one of them is wrong." * (int(used.sum()) <= NEEDED + 1)
+        warn(f"the sites disagree by more than their signals explain, {worst}. The ellipse is widened for that.{more}")
     return fit, scatter
 
 

@@ -16,7 +16,7 @@ from cranpos.fixes.schedule import bridged
 from cranpos.fixes.sources import SourceLike, open_source
 from cranpos.fixes.survey_text import commented
 from cranpos.links.spectra import SPEED_OF_LIGHT
-from cranpos.output import PathLike, atomic, require_writable
+from cranpos.output import PathLike, atomic, listed, require_writable
 from cranpos.recordings.framing import best_period, longest_lag_s
 from cranpos.scenario.load import load_scenario
 from cranpos.scenario.quantities import site_names
@@ -147,6 +147,9 @@ def survey(
     heard = listen(gathering, None)
     for reason in gathering.reasons():
         warn(f"{reason[0].lower()}{reason[1:]} It gets no capacity.")
+    known = gathering.sources.keys() | gathering.faults.keys()
+    if absent := [repr(name) for site, name in enumerate(site_names(base)) if site not in known]:
+        warn(f"there is no recording of {listed(absent)}. A site without one gets no capacity, and cannot encode.")
     document = _document(base, gathering, heard, float(capacity_bps_hz))
     scenario = load_scenario(document)
     if out:

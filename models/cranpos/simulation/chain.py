@@ -72,7 +72,7 @@ class Chain:
     def __init__(self, setup: Setup) -> None:
         self.setup, problem = setup, setup.design.problem
         self.band = band = make_band(on_grid(problem.scenario))
-        self.layout, self.links = problem.active_layout, problem.links.rows(problem.active)
+        self.layout, self.links = problem.real_layout, problem.links.rows(problem.active)
         self.snr = self.links.snr
         self.curves, self.codecs = zip(*map(self._scheme, setup.schemes), strict=True)
         self.shape = band.per_tone(np.sqrt(self.links.signal / self.links.signal.max()))

@@ -49,16 +49,15 @@ def out_of_reach(design: Design) -> Iterator[str]:
 
 
 def bent_phase(design: Design) -> Iterator[str]:
-    """What a survey measured of real receivers and paths, which neither the bound nor the forecast counts."""
-    layout, recordings = design.problem.layout, design.scenario.recordings
+    """What a survey measured of real receivers and paths, which the bound leaves out."""
+    problem, recordings = design.problem, design.scenario.recordings
     if recordings and recordings.range_error_m:
-        layout = replace(layout, sync_error_m=float(np.hypot(layout.sync_error_m, recordings.range_error_m)))
-        worse = position_error(layout, design.curves, np.array([design.worst_point_m]))[0]
+        worse = position_error(problem.real_layout, design.curves[problem.active], np.array([design.worst_point_m]))[0]
         if worse > _MOST_HEADER_COST * design.worst_case_m:
             yield (
                 f"receivers and paths add about {length(recordings.range_error_m, 2)} to each range, as "
-                f"recordings.range_error_m states. These figures leave that out, and with it the bound at the worst "
-                f"point is {length(worse, 2)}. No design lowers it, and `locate` allows for it."
+                f"recordings.range_error_m states, and that raises the bound to {length(worse, 2)}. No design lowers "
+                "it. The errors to expect count it, so go by those."
             )
 
 

@@ -96,7 +96,7 @@ class PooledChain:
 
     def __init__(self, setup: Setup) -> None:
         design, problem = setup.design, setup.design.problem
-        self.setup, self.layout, signal = setup, problem.active_layout, on_grid(design.scenario).signal
+        self.setup, self.layout, signal = setup, problem.real_layout, on_grid(design.scenario).signal
         samples, bins = round(signal.bandwidth_hz * signal.duration_s), design.share.shape[1]
         if not bins <= samples < 2**31:
             raise InputError(f"a signal of {samples:,} samples in {bins} bins cannot be simulated")
