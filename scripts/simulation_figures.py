@@ -2,6 +2,7 @@
 
 The parts are bundled, gains, threshold, bits and outliers. Together they take about half an hour on two cores.
 A channel file is replayed on the bundled hall of the same name, or else as a street with the halls' radios.
+After the word radios, the files give the table of docs/radios.md instead.
 """
 
 import math
@@ -19,6 +20,7 @@ TRIALS = 200
 CAPACITY, POWER = "fronthaul.capacity_bps_hz", "signal.power_dbm"
 CLEAR = {"channel.environment": None, "fronthaul.quantizer": None}
 HALLS = ("indoor-office", "factory-sparse", "factory-dense")
+RADIOS: tuple[dict[str, Any], ...] = ({"stack": "xran"}, {"shared_packets": True})
 IN_HALL = (47, 22)
 
 
@@ -53,16 +55,31 @@ def bundled() -> None:
         row(name, result.forecast_note or pair(result.predicted_percentiles_m), pair(result.percentiles_m))
 
 
+def place_of(path: Path) -> tuple[str, dict[str, Any]]:
+    """The scenario for a channel file, and its overrides."""
+    if path.stem in HALLS:
+        return path.stem, {}
+    with np.load(path) as file:
+        place = {"sites.positions_m": file["sites_m"], "region.polygon_m": file["polygon_m"]}
+    street = {"channel.environment": "street", "channel.path_loss_exponent": 2, "channel.loss_at_1m_db": 43.3}
+    return "factory-sparse", place | street
+
+
+def radios(path: Path) -> None:
+    """The 90th percentile and the worst bound with O-RAN radios: of the design, and of evenly spaced sections."""
+    name, place = place_of(path)
+    for keys in RADIOS:
+        radio = {"mantissa_bits": list(range(1, 17)), "most_sections": 8} | keys
+        changes = place | {CAPACITY: 0.35, "fronthaul.quantizer": "bfp", "fronthaul.bfp": radio}
+        design = cranpos.solve(cranpos.load_scenario(name, changes), "global")
+        result = cranpos.simulate(design, channels=path, baselines=["even"] if "stack" in keys else [])
+        found = (one.percentiles_m["90"] for one in (result, *result.baselines.values()))
+        row(path.stem, keys, *found, design.worst_case_m)
+
+
 def replay(path: Path) -> None:
     """The same pair: of the design at two rates, of two baselines, and as forecast without the file and with it."""
-    name, place = path.stem, dict[str, Any]()
-    if name not in HALLS:
-        with np.load(path) as file:
-            name, place = (
-                "factory-sparse",
-                {"sites.positions_m": file["sites_m"], "region.polygon_m": file["polygon_m"]},
-            )
-        place |= {"channel.environment": "street", "channel.path_loss_exponent": 2, "channel.loss_at_1m_db": 43.3}
+    name, place = place_of(path)
     thin = run(name, place | {CAPACITY: 0.015}, None, channels=path)
     design = cranpos.solve(cranpos.load_scenario(name, place | {CAPACITY: 0.05}), "global")
     usual = cranpos.simulate(design, channels=path, baselines=["none", "two-step"])
@@ -114,6 +131,10 @@ def outliers() -> None:
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (bundled, gains, threshold, bits, outliers)}
+    of_a_file = replay
     for part in sys.argv[1:] or parts:
-        replay(Path(part)) if part.endswith(".npz") else parts[part]()
+        if part == "radios":
+            of_a_file = radios
+            continue
+        of_a_file(Path(part)) if part.endswith(".npz") else parts[part]()
         print()

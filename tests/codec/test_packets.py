@@ -14,7 +14,8 @@ from cranpos import InputError, solve
 from cranpos.codec.packets import Packer, _from_bytes, split_packets, whole_band
 from cranpos.design.senders import senders
 from cranpos.links.band import make_band
-from cranpos.links.radio import Section, noise_of, on_grid
+from cranpos.links.block_float import LOUDEST, noise_of
+from cranpos.links.radio import Section, on_grid
 from cranpos.methods.prb_allocation import PrbAllocator
 from cranpos.simulation.waveforms import complex_noise
 from support import room
@@ -26,7 +27,9 @@ def radio(capacity=0.3, **keys):
 
 @cache
 def design():
-    return solve(radio(mantissa_bits=[5], most_sections=3, mtu_bytes=200), "global")
+    return solve(
+        radio(mantissa_bits=[5], most_sections=3, mtu_bytes=200, shared_packets=True, every_other_block=True), "global"
+    )
 
 
 def packed(sections=None):
@@ -34,7 +37,7 @@ def packed(sections=None):
     packer = Packer(
         next(senders(design(), band, design().allocation, problem.grid, [sections or design().sections[0]]))
     )
-    level = band.per_tone(2 ** np.linspace(4, 6, band.bins))
+    level = band.per_tone(2 ** np.linspace(-1, 0, band.bins)) * LOUDEST / packer.gain
     tones = complex_noise(np.random.default_rng(0), band.samples) * level
     return packer, packer.encode(band.to_samples(tones.copy())), tones / level, level
 
@@ -75,10 +78,12 @@ def test_sections_keep_to_the_radio_and_pass_through_files_and_a_simulation(cli)
     assert [site.measured_bps_hz for site in result.sites] == pytest.approx(design().rates)
 
 
-@pytest.mark.parametrize(("capacity", "most"), [(0.35, 1), (0.35, 8), (1, 1), (1, 2), (1, 8)])
-def test_a_plain_radios_bound_is_no_worse_than_with_even_sections(capacity, most):
+@pytest.mark.parametrize(
+    ("capacity", "most", "shared"), [(0.35, 1, False), (0.35, 8, False), (1, 1, False), (1, 2, True), (1, 8, False)]
+)
+def test_a_plain_radios_bound_is_no_worse_than_with_even_sections(capacity, most, shared):
     changes = {"channel.environment": "street", "fronthaul.capacity_bps_hz": capacity}
-    scenario = cranpos.load_scenario(radio(mantissa_bits=[9], most_sections=most), changes)
+    scenario = cranpos.load_scenario(radio(mantissa_bits=[9], most_sections=most, shared_packets=shared), changes)
     assert solve(scenario, "global").worst_case_m <= solve(scenario, "even").worst_case_m * 1.002  # The proof's step.
 
 
@@ -88,10 +93,11 @@ def test_two_sections_at_the_bands_edges_alias_and_the_design_does_not():
     assert found.percentiles_m["80"] < found.baselines["even"].percentiles_m["80"] / 2
 
 
+@pytest.mark.filterwarnings("ignore:the radio.s grid is not one of 5G")
 def test_on_a_small_grid_the_model_finds_the_optimum_of_brute_force():
     small = {"signal.bandwidth_hz": 30e6, "signal.duration_s": 4.2e-6, "fronthaul.capacity_bps_hz": 8 * 95 / 126}
     keys = {"subcarrier_spacing_hz": 240e3, "resource_blocks": 10, "mantissa_bits": [3, 4], "most_sections": 2}
-    found = solve(cranpos.load_scenario(radio(**keys), small))
+    found = solve(cranpos.load_scenario(radio(**keys, every_other_block=True, shared_packets=True), small))
     problem = found.problem
     allocator = PrbAllocator(
         problem.grid, problem.operating.rows(np.array([0])), 95, problem.layout.region.envelope.length / 2

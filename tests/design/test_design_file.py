@@ -106,3 +106,17 @@ def test_a_design_that_was_optimal_under_a_lighter_penalty_is_regraded_and_not_c
     Path("d.json").write_text(json.dumps(saved | {"status": "optimal", "gap": 0.01, "cranpos_version": version}))
     design = cranpos.load_design("d.json")
     assert (design.status, bool(recwarn), bool(design.message)) == ("feasible", is_changed, not is_changed)
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_o_ran_design_of_0_3_keeps_its_grid_its_sections_and_its_figures():
+    path = Path(__file__).with_name("radio_0_3.json")  # 54 blocks in 20 MHz, 15 symbols a slot, and every other block.
+    saved, design = json.loads(path.read_text()), cranpos.load_design(path)
+    assert (design.problem.grid.blocks, design.problem.grid.symbols, design.sections[0][0].step) == (54, 15, 2)
+    assert (design.status, design.worst_case_m) == (saved["status"], pytest.approx(saved["worst_case_m"]))
+    for ours, theirs in zip(design.to_dict()["sites"], saved["sites"], strict=True):
+        assert all(ours[key] == theirs[key] for key in ("sections", "rate_bps_hz", "quantization_noise_dbm_hz"))
+    design.save("again.json")
+    assert cranpos.load_design("again.json") == design
+    measured = [site.measured_bps_hz for site in cranpos.simulate(design, trials=1, workers=1).sites]
+    assert measured == pytest.approx(design.rates)

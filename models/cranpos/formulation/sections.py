@@ -8,9 +8,24 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from cranpos.links.radio import LEAST_PACKET, PACKET, SECTION, Grid, Section, Sections, block_bytes
+from cranpos.links.block_float import block_bytes
+from cranpos.links.numerology import SYMBOLS_A_SLOT
+from cranpos.links.radio import LEAST_PACKET, Grid, Section, Sections
 
 _LEAST_SLOPE = 1e-8  # Solvers drop a coefficient under 1e-9, which would make its cut too strong.
+
+
+def _padding(model: Any, room: int, block: int) -> Any:
+    """The bytes that fill short packets up. The shortest has `room` for blocks of `block` bytes."""
+    model.padding = pyo.Var(model.symbols, model.steps, model.blocks, bounds=(0, None), doc="of the section from here")
+    model.short = pyo.Set(initialize=range(1, -(-room // block)), doc="lengths of a section that need padding")
+
+    @model.Constraint(model.symbols, model.steps, model.blocks, model.short)
+    def least_packet(model: Any, s: int, step: int, k: int, length: int) -> Any:
+        goes_on = model.sent[s, step, k + length * step] if k + length * step in model.blocks else 0
+        return model.padding[s, step, k] >= (room - length * block) * (model.starts[s, step, k] - goes_on)
+
+    return sum(model.padding.values())
 
 
 def _build(grid: Grid, width: int, frame_bytes: int) -> Any:
@@ -18,7 +33,8 @@ def _build(grid: Grid, width: int, frame_bytes: int) -> Any:
     model = pyo.ConcreteModel("cranpos sections")
     symbols = min(grid.symbols, frame_bytes // LEAST_PACKET)
     model.symbols, model.blocks = pyo.RangeSet(0, symbols - 1), pyo.RangeSet(0, grid.blocks - 1)
-    model.steps = pyo.Set(initialize=[1, 2])
+    model.steps = pyo.Set(initialize=grid.steps)
+    model.slots = pyo.RangeSet(0, (symbols - 1) // SYMBOLS_A_SLOT)
     model.sent = pyo.Var(model.symbols, model.steps, model.blocks, domain=pyo.Binary, doc="in a section of this step")
     model.starts = pyo.Var(model.symbols, model.steps, model.blocks, bounds=(0, 1), doc="a section begins here")
     model.used = pyo.Var(model.symbols, domain=pyo.Binary, doc="the symbol has a packet")
@@ -31,17 +47,24 @@ def _build(grid: Grid, width: int, frame_bytes: int) -> Any:
 
     @model.Constraint(model.symbols, model.blocks)
     def once_a_symbol(model: Any, s: int, k: int) -> Any:
-        return model.sent[s, 1, k] + model.sent[s, 2, k] <= model.used[s]
+        return sum(model.sent[s, step, k] for step in model.steps) <= model.used[s]
 
     @model.Constraint(model.symbols)
     def section_limit(model: Any, s: int) -> Any:
         return sum(model.starts[s, :, :]) <= grid.radio.most_sections * model.used[s]
 
+    @model.Constraint(model.slots)
+    def slot_limit(model: Any, slot: int) -> Any:
+        own = (s for s in model.symbols if s // SYMBOLS_A_SLOT == slot)
+        return sum(sum(model.starts[s, :, :]) for s in own) <= grid.radio.limits.sections_a_slot
+
     @model.Constraint(model.blocks)
     def times_definition(model: Any, k: int) -> Any:
         return model.times[k] == sum(model.sent[s, step, k] for s in model.symbols for step in model.steps)
 
-    headers = PACKET * sum(model.used.values()) + SECTION * sum(model.starts.values())
+    headers = grid.header_bytes(sum(model.used.values()), sum(model.starts.values()))
+    if not grid.radio.shared_packets:
+        headers += _padding(model, LEAST_PACKET - grid.header_bytes(1, 1), block_bytes(width))
     model.byte_limit = pyo.Constraint(expr=headers + block_bytes(width) * sum(model.times.values()) <= frame_bytes)
     model.cuts = pyo.ConstraintList()
     model.objective = pyo.Objective(expr=model.cost)

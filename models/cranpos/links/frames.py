@@ -2,24 +2,33 @@
 
 import numpy as np
 
+from cranpos.links.block_float import block_bytes
 from cranpos.links.envelope import entry_precision, nats_at
-from cranpos.links.radio import PACKET, SECTION, Grid, block_bytes
+from cranpos.links.radio import LEAST_PACKET, Grid
 from cranpos.links.spectra import LN2, Links
 
 FRAME_BITS = 40  # What a real frame loses: 3 bytes of header, and up to 2 in ending the entropy code.
 # Tones that a range needs. Under multipath it is a few for each path that the band resolves within the delay spread.
 _TONES, _TONES_WITH_MULTIPATH, _TONES_A_SPREAD = 12, 24, 3
 _BLOCKS, _WIDTH = 16, 3  # For an O-RAN radio. The tones of one block are too close to count apart.
+_OWN_PACKETS = 4  # The sections that those blocks make, where each pays for a packet.
 _BITS_A_TONE = 8.0  # 24 dB over the quantization noise: enough at any SNR, if the steps suit the level that is heard.
+
+
+def _least_radio_bytes(grid: Grid) -> int:
+    radio = grid.radio
+    if radio.limits.whole_band:
+        return grid.least_bytes()
+    blocks, width = min(_BLOCKS, grid.blocks), min(radio.widths, key=lambda width: abs(width - _WIDTH))
+    sections = blocks if radio.shared_packets else min(blocks, _OWN_PACKETS)
+    symbols = min(-(-sections // radio.most_sections), grid.symbols)
+    return max(grid.header_bytes(symbols, sections) + blocks * block_bytes(width), LEAST_PACKET)
 
 
 def least_capacity(links: Links, grid: Grid | None = None) -> np.ndarray:
     """`(sites,)`, bit/s/Hz: the capacity below which a real codec falls far short of the bound."""
     if grid:
-        blocks, width = min(_BLOCKS, grid.blocks), min(grid.radio.mantissa_bits, key=lambda width: abs(width - _WIDTH))
-        packets = min(-(-blocks // grid.radio.most_sections), grid.symbols)
-        size = PACKET * packets + blocks * (SECTION + block_bytes(width))
-        return np.full(len(links.peak_gain), 8 * size / grid.samples)
+        return np.full(len(links.peak_gain), 8 * _least_radio_bytes(grid) / grid.samples)
     samples, bandwidth_hz = links.tones * len(links.frequency_hz), np.ptp(links.frequency_hz)
     spreads = bandwidth_hz * links.environment.delay_spread_ns * 1e-9
     tones = max(_TONES_WITH_MULTIPATH, _TONES_A_SPREAD * spreads) if links.has_multipath else _TONES

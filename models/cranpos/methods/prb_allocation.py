@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.links.radio import PACKET, SECTION, TONES, Grid, Section, Sections, block_bytes, noise_of
+from cranpos.links.block_float import block_bytes, noise_of
+from cranpos.links.numerology import SYMBOLS_A_SLOT, TONES
+from cranpos.links.radio import LEAST_PACKET, Grid, Section, Sections
 from cranpos.links.sidelobe_penalty import OperatingPoint
 from cranpos.links.spectra import SPEED_OF_LIGHT
 
@@ -18,6 +20,7 @@ _TRUSTED = 100.0  # Multipath blurs a sidelobe's margin under the main lobe, as 
 # This share of the multipath's power is later than its model allows. It acts as a noise that all of a block's tones
 # share, so more blocks beat wider mantissas.
 _UNMODELLED = 0.03
+_LONGER = (1, 1.3, 2, 4)  # The patterns' sections, over the shortest that there can be.
 _NEAR_LOBES = 8  # The operating point's own cost counts the sidelobes up to here.
 
 
@@ -43,13 +46,18 @@ class PrbAllocator:
 
     def _kept_once(self, width: int, unmodelled: float) -> np.ndarray:
         links = self.operating.links
-        noise = noise_of(width) + TONES * unmodelled * (1 - links.signal_model.direct_share)
+        noise = noise_of(width, self.grid.radio.rounding) + TONES * unmodelled * (1 - links.signal_model.direct_share)
         return 1 / (1 + noise * (1 + self.operating.gain[0] * links.snr[0])) / self.grid.symbols
 
     def _variance(self, sections: Sections) -> float:
         """m^2, as the design's bound has it."""
         kept = self.grid.sent(sections) * self._kept_once(sections[0].mantissa_bits, 0)
         return float(self.operating.cost_of(kept[None]).variance[0])
+
+    def _bound_cost(self, sections: Sections) -> float:
+        """m^2: the same with its sidelobe penalty. Where every choice has every block, nothing else sets them apart."""
+        kept = self.grid.sent(sections) * self._kept_once(sections[0].mantissa_bits, 0)
+        return float(self.operating.cost_of(kept[None]).total[0])
 
     def cost(self, times: np.ndarray, width: int) -> Cost:
         """Of sending each block in `times`, `(blocks,)`, symbols. Evenly spaced blocks alias, so far lags count too."""
@@ -82,7 +90,8 @@ class PrbAllocator:
     def _pattern(self, width: int, symbols: int, count: int, step: int, density: np.ndarray, jitter: float) -> Sections:
         """`count` sections over `symbols`, about the quantiles of `density`, as long as the bytes allow."""
         grid, random = self.grid, np.random.default_rng(count)
-        room = (self.frame_bytes - PACKET * symbols - SECTION * count) // block_bytes(width)
+        room = (self.frame_bytes - grid.header_bytes(symbols, count)) // block_bytes(width)
+        room = min(room, count * grid.longest_section(width))
         ranks = (np.arange(count) + 0.5 + jitter * random.uniform(-0.5, 0.5, count)) / count
         ranks = ranks if jitter or count == 1 else np.linspace(1e-9, 1 - 1e-9, count)
         middles = np.searchsorted(density.cumsum() / density.sum(), ranks)
@@ -99,20 +108,39 @@ class PrbAllocator:
         return ()
 
     def _symbols_needed(self, width: int) -> int:
-        return int(
-            np.clip(self.frame_bytes / (PACKET + block_bytes(width) * self.grid.blocks) + 0.9, 1, self.grid.symbols)
-        )
+        whole = self.grid.packet_header + block_bytes(width) * self.grid.blocks
+        return int(np.clip(self.frame_bytes / whole + 0.9, 1, self.grid.symbols))
 
-    def _most_sections(self, width: int, symbols: int, blocks_each: int = 1) -> int:
-        """With about `blocks_each` times the bytes of the shortest section."""
-        affordable = (self.frame_bytes - PACKET * symbols) // (SECTION + block_bytes(width)) // blocks_each
-        return min(affordable, symbols * min(self.grid.radio.most_sections, self.grid.blocks))
+    def _most_sections(self, width: int, symbols: int, longer: float = 1) -> int:
+        """With about `longer` times the bytes of the shortest section."""
+        grid, radio = self.grid, self.grid.radio
+        shortest = grid.section_header + block_bytes(width)
+        if radio.shared_packets:
+            affordable = (self.frame_bytes - grid.packet_header * symbols) // shortest
+        else:
+            affordable = self.frame_bytes // max(grid.packet_header + shortest, LEAST_PACKET)
+        held = radio.limits.sections_a_slot  # A pattern gives each symbol the same number of sections, or one more.
+        held = held if symbols <= SYMBOLS_A_SLOT else held // SYMBOLS_A_SLOT * symbols
+        return min(int(affordable / longer), symbols * min(radio.most_sections, grid.blocks), held)
+
+    def _fewest_sections(self, width: int) -> int:
+        """In a symbol. It is 1 unless a range that long would need more packets than the stack puts together."""
+        blocks = min(self.frame_bytes // block_bytes(width), self.grid.blocks)
+        return min(max(-(-blocks // self.grid.longest_section(width)), 1), self.grid.radio.most_sections)
+
+    def whole_symbols(self) -> Sections:
+        """The best of all that a stack can ask for if it takes only the whole band. A further symbol never harms."""
+        grid, found = self.grid, []
+        for width in grid.radio.widths:
+            symbols = self.frame_bytes // grid.wire_bytes(grid.whole_band(1, width))
+            found.append(grid.whole_band(min(symbols, grid.symbols), width))
+        return min((own for own in found if own and not grid.fault(own)), key=self._bound_cost, default=found[0])
 
     def baselines(self, widths: Iterable[int]) -> Iterator[Sections]:
         """At each width: as many evenly spaced sections as the radio takes, and one range in each symbol."""
         for width in widths:
             symbols = self._symbols_needed(width)
-            for count in (self._most_sections(width, symbols), symbols):
+            for count in (self._most_sections(width, symbols), symbols * self._fewest_sections(width)):
                 if count >= symbols and (
                     found := self._pattern(width, symbols, count, 1, np.ones(self.grid.blocks), 0)
                 ):
@@ -121,9 +149,9 @@ class PrbAllocator:
     def _patterns(self, width: int, density: np.ndarray, quick: bool) -> Iterator[Sections]:
         fewest = self._symbols_needed(width)
         for symbols in range(fewest, min(fewest + 4, self.grid.symbols + 1))[:: 3 if quick else 1]:
-            counts = {self._most_sections(width, symbols, each) for each in ((1,) if quick else (1, 2, 4))}
+            counts = {self._most_sections(width, symbols, each) for each in ((1,) if quick else _LONGER)}
             for count in sorted(count for count in counts if count >= symbols):
-                yield from (self._pattern(width, symbols, count, step, density, 0.9) for step in (1, 2))
+                yield from (self._pattern(width, symbols, count, step, density, 0.9) for step in self.grid.steps)
 
     def _moved(self, sections: Sections, random: np.random.Generator) -> Sections:
         moved, (n, other) = list(sections), random.integers(len(sections), size=2)
@@ -131,7 +159,7 @@ class PrbAllocator:
         if kind == 0:
             moved[other] = moved[other]._replace(prbs=moved[other].prbs - 1)
             moved[n] = own._replace(prbs=own.prbs + 1, start_prb=own.start_prb - own.step * int(random.integers(2)))
-        elif kind == 1 and own.prbs > 1:
+        elif kind == 1 and own.prbs > 1 and 2 in self.grid.steps:
             moved[n] = own._replace(step=3 - own.step)
         else:
             shift = int(np.ceil(random.exponential(self.grid.blocks / len(sections) / 2))) * int(random.choice([-1, 1]))
@@ -141,7 +169,7 @@ class PrbAllocator:
 
     def best(self, density: np.ndarray) -> Sections:
         """`density`, `(blocks,)`, is where an ideal quantizer would spend its bits."""
-        widths, density = sorted(set(self.grid.radio.mantissa_bits)), density + 1e-3 * density.mean()
+        widths, density = self.grid.radio.widths, density + 1e-3 * density.mean()
         first = {w: min(self._patterns(w, density, True), key=self.score, default=()) for w in widths}
         widths = sorted(widths, key=lambda width: self.score(first[width]))[:_WIDTHS_TRIED]
         baselines = list(self.baselines(widths))

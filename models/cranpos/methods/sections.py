@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +12,8 @@ from cranpos.design.gap import relative_gap
 from cranpos.design.problem import Problem
 from cranpos.design.records import Floor
 from cranpos.errors import InputError, warn
-from cranpos.links.radio import LEAST_PACKET, PACKET, SECTION, Sections, block_bytes
+from cranpos.links.numerology import departure
+from cranpos.links.radio import LEAST_PACKET, Grid, Sections
 from cranpos.methods.prb_allocation import PrbAllocator
 from cranpos.scenario.quantities import site_names
 from cranpos.solvers.cutting_planes import CuttingPlanes
@@ -73,7 +75,7 @@ def _size(allocator: PrbAllocator) -> int:
 
 def _improved(allocator: PrbAllocator, best: Sections, driver: Driver) -> tuple[Sections, float | None]:
     """The best sections after the MILP, and their gap in range error. That is None where the MILP is not tried."""
-    widths, bounds = sorted(set(allocator.grid.radio.mantissa_bits)), list[float]()
+    widths, bounds = allocator.grid.radio.widths, list[float]()
     # A relaxed MILP gives only a bound, and a bound would take one at every width.
     if _size(allocator) > (_LARGEST if len(widths) == 1 else _SMALL):
         return best, None
@@ -85,6 +87,20 @@ def _improved(allocator: PrbAllocator, best: Sections, driver: Driver) -> tuple[
     return best, relative_gap(cost**0.5, min(bounds) ** 0.5)
 
 
+def _too_small(grid: Grid, name: str, frame_bytes: int) -> str:
+    least, start = grid.least_bytes(), f"the capacity of site {name!r} is too small for one"
+    if not grid.radio.limits.whole_band:
+        return (
+            f"{start} packet: it carries {frame_bytes} bytes a fix, and a packet of two blocks takes {least}. "
+            "Raise it, or set it to 0."
+        )
+    return (
+        f'{start} symbol: stack = "{grid.radio.stack}" can ask only for the whole band, which takes {least:,} bytes '
+        f"with {grid.radio.widths[0]}-bit mantissas, and the link carries {frame_bytes:,} a fix. Raise it to "
+        f'{math.ceil(8e3 * least / grid.samples) / 1e3:g} bit/s/Hz, or use stack = "xran", which can ask for less.'
+    )
+
+
 def choose_sections(
     problem: Problem, method: str, driver: Driver | None = None
 ) -> tuple[tuple[Sections, ...], list[float | None]]:
@@ -92,22 +108,22 @@ def choose_sections(
     grid, operating = problem.grid, problem.operating
     assert grid is not None
     frames = np.array([grid.frame_bytes(capacity) for capacity in problem.capacity])
-    least = max(PACKET + SECTION + 2 * block_bytes(min(grid.radio.mantissa_bits)), LEAST_PACKET)
-    for site in problem.active[frames[problem.active] < least]:
-        raise InputError(
-            f"the capacity of site {site_names(problem.scenario)[site]!r} is too small for one packet: it carries "
-            f"{frames[site]} bytes a fix, and a packet of two blocks takes {least}. Raise it, or set it to 0."
-        )
+    for site in problem.active[frames[problem.active] < grid.least_bytes()]:
+        raise InputError(_too_small(grid, site_names(problem.scenario)[site], frames[site]))
     distinct, copies = operating.links.alike(operating.gain, frames)
     reach_m, chosen, gaps = problem.layout.region.envelope.length / 2, list[Sections](), []
     for site in distinct:
         allocator = PrbAllocator(grid, operating.rows(np.array([site])), int(frames[site]), reach_m)
         if not frames[site]:
             best: Sections = ()
+        elif grid.radio.limits.whole_band:
+            best = allocator.whole_symbols()
         elif method == "even":
-            best = min(allocator.baselines(grid.radio.mantissa_bits), key=allocator.score, default=())
+            best = min(allocator.baselines(grid.radio.widths), key=allocator.score, default=())
         else:
             best = allocator.best((problem.ideal.share * operating.links.bits(problem.ideal))[site])
+        if frames[site] and (fault := grid.fault(best)):
+            raise InputError(f"the sections of site {site_names(problem.scenario)[site]!r} {fault}. Raise mtu_bytes.")
         if driver and best:
             best, gap = _improved(allocator, best, driver)
             gaps.append(gap)
@@ -118,9 +134,13 @@ def choose_sections(
 def design_sections(problem: Problem, method: str, status: str, driver: Driver | None = None, **details: Any) -> Design:
     """A design for a "bfp" radio. It names the `driver` as its solver only if that was run."""
     assert problem.grid is not None
+    if how := departure(problem.grid.radio, problem.scenario.signal):
+        warn(f"the radio's grid is not one of 5G's: {how}. Check fronthaul.bfp and signal.bandwidth_hz.")
     sections, gaps = choose_sections(problem, method, driver)
     known = [gap for gap in gaps if gap is not None]
     details |= {"sections": sections, "solver": driver.label if driver and known else None}
+    if problem.grid.radio.limits.whole_band and "plan" not in details:
+        known, gaps = [0.0], [0.0]  # Every choice was tried.
     allocation = problem.grid.allocation(problem.links, sections)
     design = make_design(problem, allocation, method, status, **details)
     if known and len(known) == len(gaps) and max(known) < design.gap:
@@ -138,6 +158,12 @@ def solve_sections(
             f'the method {method!r} gives shares of bins, and a "bfp" radio sends whole blocks. Leave it out for '
             'the mixed-integer model, or use "global" for a quick search or "even" for evenly spaced sections.'
         )
+    if problem.grid and problem.grid.radio.limits.whole_band:
+        message = (
+            f'The stack "{problem.grid.radio.stack}" can ask only for the whole band, so the design is each site\'s '
+            "number of symbols and mantissa width. Every choice was tried."
+        )
+        return design_sections(problem, "sections" if method == "dc" else method, "optimal", message=message)
     if method == "even":
         return design_sections(problem, method, "feasible")
     driver = None

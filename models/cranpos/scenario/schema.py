@@ -11,11 +11,13 @@ from pydantic import (
     Discriminator,
     Field,
     PlainSerializer,
+    StrictBool,
     Tag,
     model_validator,
 )
 
 from cranpos import limits
+from cranpos.scenario.stacks import STACKS, Stack
 from cranpos.scenario.units import is_degrees, is_storeys, length_unit
 
 
@@ -296,6 +298,35 @@ class Radio(Table):
     ] = (9,)
     most_sections: Annotated[Whole, Field(ge=1, le=4095)] = 16
     mtu_bytes: Annotated[Whole, Field(ge=68, le=65_535)] = 1500
+    stack: Literal["srsran", "xran", "oai"] | None = None
+    vlan: StrictBool = False
+    compression_header: StrictBool = False
+    every_other_block: StrictBool = False
+    shared_packets: StrictBool = False
+    cyclic_prefix: StrictBool = True
+    rounding: StrictBool = True
+
+    @property
+    def limits(self) -> Stack:
+        return STACKS[self.stack] if self.stack else Stack()
+
+    @property
+    def widths(self) -> list[int]:
+        """Those that the radio offers and the stack takes, ascending."""
+        return sorted(set(self.mantissa_bits) & set(self.limits.widths))
+
+    @model_validator(mode="after")
+    def _suits_its_stack(self) -> Self:
+        fixed = {"every_other_block": False, "shared_packets": False, "cyclic_prefix": True, "rounding": True}
+        for key, value in (fixed | ({} if self.limits.compression_header else {"compression_header": False})).items():
+            if self.stack and getattr(self, key) != value:
+                raise ValueError(f'stack = "{self.stack}" does not take {key} = {str(not value).lower()}. Remove one')
+        if not self.widths:
+            raise ValueError(
+                f'stack = "{self.stack}" takes mantissa_bits of {list(self.limits.widths)}, and the radio offers '
+                f"only {list(self.mantissa_bits)}"
+            )
+        return self
 
 
 class Fronthaul(Table):
