@@ -32,7 +32,7 @@ def test_pooled_tones_keep_the_signal_to_noise_ratio_that_real_bytes_do(quantize
         measured = np.sum(np.abs(clean[tones]) ** 2) / np.mean(np.abs(values - clean[tones]) ** 2)
         response, own = link.response(pooled.band, 1, 0), pooled.site(site)
         pools, _, noise, *_ = own.decoded(response, random)
-        ratios.append(np.sum(np.abs(response[pools] * own.shape) ** 2 / noise) / measured)
+        ratios.append(np.sum(np.abs(response[pools]) ** 2 * pooled.band.per_tone(own.snr)[pools] / noise) / measured)
     assert np.median(ratios) == pytest.approx(1, abs=0.25)  # 1 dB, which moves an error by 12%.
 
 
