@@ -1,4 +1,6 @@
+import json
 import warnings
+from pathlib import Path
 
 import pytest
 
@@ -48,3 +50,8 @@ def test_a_grid_that_5g_lacks_solves_with_a_warning(keys, message):
 def test_a_standard_grid_gets_no_warning():
     with warnings.catch_warnings(action="error", category=CranposWarning):
         assert solve(radio(), "even").sections[0]
+
+
+def test_the_command_line_gives_that_warning_once(cli):
+    Path("s.json").write_text(json.dumps(radio(resource_blocks=54).to_dict()))
+    assert cli("solve s.json --method global").err.count("not one of 5G's") == 1

@@ -4,7 +4,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 from inspect import signature
 from typing import Annotated, Any
 
@@ -69,8 +69,10 @@ def _root(
     """
 
 
-def _show_warning(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
-    if issubclass(category, CranposWarning):
+def _show_warning(shown: set[str], message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
+    """Each text once, though a command also solves baselines that give the same."""
+    if issubclass(category, CranposWarning) and str(message) not in shown:
+        shown.add(str(message))
         complain("warning", str(message))
 
 
@@ -96,7 +98,7 @@ def _run(given: list[str] | None) -> None:
             stream.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = partial(_show_warning, set())
             app(given, prog_name="cranpos")  # Only with None does typer expand *.wav, which no Windows shell does.
     except SystemExit as ending:
         if ending.code == 2 and "--json" in arguments:
