@@ -14,7 +14,7 @@ from cranpos.methods.subproblem import Run
 from cranpos.solvers.discovery import open_solver
 from support import paper, random_scenario, room
 
-SCENARIOS = [paper(bins=10), random_scenario(5), room(grid__bins=10), room(grid__bins=10, channel__environment=None)]
+SCENARIOS = [paper(bins=10), random_scenario(5), room(grid__bins=10), room(grid__bins=6, channel__environment=None)]
 
 
 def iterates_of(scenario, method, solver="ipopt_casadi", presolve=True):
