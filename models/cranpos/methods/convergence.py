@@ -5,7 +5,7 @@ import numpy as np
 from cranpos.formulation.analysis import Analysis
 from cranpos.methods.iterates import Iterate
 
-CHANGE = 1e-5  # The paper's threshold on the change in m.
+CHANGE = 1e-5  # Our value for the paper's threshold. It applies to the relative change in share * m.
 STALL = 1e-6  # A relative gain in a round, a hundredth of the gap that counts as optimal.
 # Frozen curves are good to about 3e-4, so a smaller gain means nothing. A frozen filter nears its optimum ever more
 # slowly, and rounding to whole tones then costs more than is left.
