@@ -1,4 +1,3 @@
-import gc
 import itertools
 import json
 import os
@@ -13,13 +12,6 @@ for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):  # Tests run side b
 import pytest  # noqa: E402
 
 from cranpos.cli import main  # noqa: E402
-
-
-def pytest_collection_finish():
-    """The libraries and the collected tests live for the whole run, so the garbage collector need not walk them."""
-    gc.collect()
-    gc.freeze()
-    gc.set_threshold(20_000)
 
 
 class Ran(NamedTuple):
