@@ -15,6 +15,7 @@ from cranpos.errors import InputError, SolveError, warn
 from cranpos.fixes.gathering import Band, Gathering, later
 from cranpos.fixes.schedule import fitted, stretches
 from cranpos.links.spectra import SPEED_OF_LIGHT
+from cranpos.locator.space import TIMING_SIGMAS
 from cranpos.output import figure, listed
 from cranpos.progress import progress
 from cranpos.recordings.cutting import cut
@@ -24,7 +25,6 @@ from cranpos.scenario.quantities import site_names
 
 _BATCH_TONES, _ALL_TONES, _MOST_FRAMES = 2**22, 2**24, 128  # Of one site, and of all.
 _FAR = 1 / 64  # Of a frame. Sites that lag by more are cut again, later or sooner, so that their frames coincide.
-_SIGMAS = 6
 
 
 class Heard(NamedTuple):
@@ -51,7 +51,8 @@ def _batches(gathering: Gathering, framing: Framing, shifts_s: dict[int, Fractio
     """Each is `(sites, frames, tones)`. `total` is about how many frames there are, and they are shared out evenly."""
     rows = {site: row for row, site in enumerate(gathering.sources)}
     most = max(min(min(_BATCH_TONES, _ALL_TONES // len(rows)) // framing.tones, _MOST_FRAMES), 1)
-    size, batches = min(total // (count := -(-total // most)) + 1, most), 0
+    count = -(-total // most)
+    size = min(total // count + 1, most)
     streams = heapq.merge(*(_numbered(gathering, j, framing, shifts_s[j]) for j in rows), key=itemgetter(0))
     batch, filled = None, 0
     with progress("Correlating", count) as step:
@@ -63,7 +64,7 @@ def _batches(gathering: Gathering, framing: Framing, shifts_s: dict[int, Fractio
                 batch[rows[site], filled] = values
             if (filled := filled + 1) == size:
                 yield batch
-                batch, filled, batches = None, 0, batches + 1
+                batch, filled = None, 0
                 step("")
         if batch is not None:
             yield batch[:, :filled]
@@ -95,7 +96,7 @@ def _measured(gathering: Gathering, band: Band, clocks_m: np.ndarray, again: boo
     times, stamped = stretches(dict(spans), gathering.least), gathering.sources[sites[0]].clock != "none"
     framing = (fitted(band, times, lag_s, stamped) if times else None) if is_raw else framing_of(scenario)
     seconds, batches = sum(end - start for (start, end), _, _ in times), list[Measured]()
-    reach_m = lag_s * SPEED_OF_LIGHT + _SIGMAS * scenario.channel.sync_error_ns * 1e-9 * SPEED_OF_LIGHT
+    reach_m = lag_s * SPEED_OF_LIGHT + TIMING_SIGMAS * scenario.channel.sync_error_ns * 1e-9 * SPEED_OF_LIGHT
     for batch in _batches(gathering, framing, shifts_s, int(seconds / framing.period_s) + 1) if framing else ():
         assert framing
         found = measure(batch, framing, reach_m, clocks_m - steps * sample_m)

@@ -155,19 +155,10 @@ def _locate(source: Source, files: Files, references: References, sample_rate_hz
 
 
 @on_one_thread
-def locate(
-    source: SourceLike,
-    files: Files,
-    *,
-    reference: References = (),
-    region: PathLike | None = None,
-    sample_rate_hz: float | None = None,
+def find_fix(
+    source: SourceLike, files: Files, reference: References, region: PathLike | None, sample_rate_hz: float | None
 ) -> Fix:
-    """Find a transmitter from the sites' recordings, raw or encoded. docs/locating.md describes the method.
-
-    `source` is a design, a scenario or a site list. `files` are paths, folders or `NAME=FILE`, or a dict by site name.
-    `reference` maps the recordings of transmitters to their known places, which calibrate the sites' clocks.
-    """
+    """The work of the public `locate`, which states the arguments. docs/locating.md describes the method."""
     caught: list[warnings.WarningMessage] = []
     try:
         with warnings.catch_warnings(record=True) as caught:

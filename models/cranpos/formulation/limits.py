@@ -44,9 +44,7 @@ class Limits:
         self.spent_pays = np.zeros(cells, dtype=bool)  # share * bits does, in a linear expression.
         self.share_counts = np.zeros(cells, dtype=bool)  # The share is in a constraint, or in the objective.
         self.share_pays = np.zeros(cells, dtype=bool)
-        self.empty = np.zeros(
-            cells, dtype=bool
-        )  # Shut by cranpos, since there is no signal and no other cause to send.
+        self.empty = np.zeros(cells, dtype=bool)  # Shut by cranpos: it has no signal, and no other cause to be sent.
         self.rate_pays = np.zeros(sites, dtype=bool)
         self.bounding: dict[int, list[Any]] = {}  # By cell, the constraints that only bound its m.
         self.limiters: dict[tuple[int, bool], Limiter] = {}  # By cell, and whether the bound is the upper one.

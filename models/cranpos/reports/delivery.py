@@ -10,7 +10,7 @@ import cranpos
 from cranpos.errors import InputError
 from cranpos.fixes.fix import Fix
 from cranpos.fixes.gathering import Files
-from cranpos.fixes.locate import locate as find
+from cranpos.fixes.locate import find_fix
 from cranpos.fixes.references import References
 from cranpos.fixes.sources import SourceLike
 from cranpos.output import PathLike, require_writable
@@ -62,7 +62,7 @@ def locate(
     """
     outputs = {"--out": (out, (".geojson", ".json")), "--plot": (plot, (".png", ".pdf", ".svg"))}
     check_outputs({**outputs, "--report": (report, (".html", ".htm"))}, source, region)
-    fix = find(source, files, reference=reference, region=region, sample_rate_hz=sample_rate_hz)
+    fix = find_fix(source, files, reference, region, sample_rate_hz)
     if out is not None:
         from cranpos.exports.fix import write_fix
 
