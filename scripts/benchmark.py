@@ -24,7 +24,7 @@ import numpy as np
 import shapely
 
 import cranpos
-from cranpos.geometry.worst_case import worst_case
+from cranpos.physics.geometry.worst_case import worst_case
 from cranpos.scenario.obstacles import _solids
 from cranpos.threads import ONE_THREAD
 
@@ -176,7 +176,7 @@ def memory() -> None:
 
 def _study(method: str, count: int, workers: int) -> tuple[float, float]:
     """The study's time, and the part of it spent solving and proving."""
-    from cranpos.studies.sweep import finished_study
+    from cranpos.experiments.studies.sweep import finished_study
 
     study = {"scenario": "paper", "method": method, "grid": {CAPACITY: {"start": 0.1, "stop": 5, "count": count}}}
     with tempfile.TemporaryDirectory() as folder:
@@ -257,9 +257,9 @@ def report() -> None:
 
 
 def simulate() -> None:
-    from cranpos.channels.model import Drawn
-    from cranpos.simulation.chain import Chain, Setup
-    from cranpos.simulation.waveforms import complex_noise
+    from cranpos.experiments.channels.model import Drawn
+    from cranpos.experiments.simulation.chain import Chain, Setup
+    from cranpos.experiments.simulation.waveforms import complex_noise
 
     def draw_and_transform(chain: Chain, trials: int) -> None:
         random = np.random.default_rng(0)
@@ -281,7 +281,7 @@ def encode() -> None:
     from scipy.fft import fft
 
     import invent_recordings
-    from cranpos.recordings.framing import framing_of
+    from cranpos.dsp.framing import framing_of
 
     def row(path: Path, rate_hz: float, band_hz: float, seconds: float, stated_s: float) -> tuple[float, float]:
         changes = {"signal.bandwidth_hz": band_hz, "signal.duration_s": stated_s, "noise.interferers": None}

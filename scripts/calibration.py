@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 import cranpos
-from cranpos.simulation.forecast import forecast
+from cranpos.experiments.simulation.forecast import forecast
 from networks import RADIOS, network
 
 Row = dict[str, Any]

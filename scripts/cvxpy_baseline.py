@@ -9,9 +9,9 @@ import numpy as np
 
 from cranpos import Scenario
 from cranpos.design.problem import Problem
-from cranpos.links.allocations import white
-from cranpos.links.spectra import LN2, logistic
-from cranpos.methods.convergence import CHANGE, STALL, scaled_change
+from cranpos.optimize.convergence import CHANGE, STALL, scaled_change
+from cranpos.physics.allocations import white
+from cranpos.physics.links import LN2, logistic
 
 
 def solve(scenario: Scenario) -> tuple[float, int]:

@@ -18,11 +18,11 @@ import numpy as np
 
 with atheris.instrument_imports(include=["cranpos"]):
     import cranpos
-    from cranpos.channels.replay import read_channels
     from cranpos.design.load import load_design
-    from cranpos.fixes.encoded import open_encoded, stated_site
-    from cranpos.fixes.encoding import Encoding
-    from cranpos.recordings.opening import open_recording
+    from cranpos.experiments.channels.replay import read_channels
+    from cranpos.recordings.encoded_files import open_encoded, stated_site
+    from cranpos.recordings.encoder_settings import Encoding
+    from cranpos.recordings.formats.opening import open_recording
     from cranpos.scenario.load import load_scenario
 
 PLAIN = {"region": None, "cover": None, "grid.bins": 4, "signal.center_frequency_hz": 1e8}

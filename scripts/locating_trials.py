@@ -13,7 +13,7 @@ import numpy as np
 from pyproj import Geod
 
 import cranpos
-from cranpos.fixes.fix import Fix
+from cranpos.recordings.fix import Fix
 from invent_recordings import LIGHT_M_S, Scene, write
 
 SCENES = 10  # Each network is surveyed and solved once, and then records its transmitter again and again.

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 import cranpos
-from cranpos.plots.design import draw_spectra
-from cranpos.plots.style import legend_below, line_style, log_if_wide, picture
+from cranpos.presentation.plots.design import draw_spectra
+from cranpos.presentation.plots.style import legend_below, line_style, log_if_wide, picture
 from cranpos.progress import progress
 
 METHODS: dict[str, dict[str, Any]] = {

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 import cranpos
-from cranpos.plots.style import legend_below, line_style, log_if_wide, picture
-from cranpos.simulation.forecast import forecast
+from cranpos.experiments.simulation.forecast import forecast
+from cranpos.presentation.plots.style import legend_below, line_style, log_if_wide, picture
 
 TRIALS = 200
 CAPACITY, POWER = "fronthaul.capacity_bps_hz", "signal.power_dbm"

@@ -15,8 +15,8 @@ import numpy as np
 import cranpos
 from cranpos.design.design import Design, make_design
 from cranpos.design.problem import Problem
-from cranpos.links.allocations import fit_capacity
-from cranpos.links.spectra import SPEED_OF_LIGHT, Allocation
+from cranpos.physics.allocations import fit_capacity
+from cranpos.physics.links import SPEED_OF_LIGHT, Allocation
 
 SNRS_DB = (-15, -5, 5, 15, 25, 40)
 

@@ -10,10 +10,10 @@ from itertools import pairwise
 import numpy as np
 
 import cranpos
-from cranpos.geometry.error import position_error
-from cranpos.locator.ambiguity import OUTLIER, as_coded
-from cranpos.locator.pair_ambiguity import kept_signal_db
-from cranpos.simulation.joint_risks import out_of_reach
+from cranpos.dsp.estimators.ambiguity import OUTLIER, as_coded
+from cranpos.dsp.estimators.pair_ambiguity import kept_signal_db
+from cranpos.experiments.simulation.unknown_waveform_risks import out_of_reach
+from cranpos.physics.geometry.error import position_error
 from unknown_search import town
 
 SNRS_DB, BANDWIDTHS_HZ = (-12, -9, -6, -3, 0, 10, 35), (50e3, 200e3, 2e6)  # They take turns, so all pairs come up.

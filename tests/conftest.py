@@ -33,12 +33,12 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
 def _brief_forecasts(request, monkeypatch):
     """Most commands make a forecast, and few tests read it. Those that do use `whole_forecast`."""
     if "whole_forecast" not in request.fixturenames:
-        monkeypatch.setattr("cranpos.simulation.forecast._MOST_TRIALS", 4)
+        monkeypatch.setattr("cranpos.experiments.simulation.forecast._MOST_TRIALS", 4)
 
 
 @pytest.fixture
 def whole_forecast():
-    from cranpos.simulation.forecast import _forecast
+    from cranpos.experiments.simulation.forecast import _forecast
 
     _forecast.cache_clear()
 

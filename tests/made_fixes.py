@@ -4,9 +4,9 @@ import numpy as np
 import shapely
 
 import cranpos
-from cranpos.fixes.fix import Ellipse, Fix, Place, Receiver
-from cranpos.geometry.layout import Layout
-from cranpos.scenario.readers.frames import to_degrees
+from cranpos.physics.geometry.layout import Layout
+from cranpos.recordings.fix import Ellipse, Fix, Place, Receiver
+from cranpos.scenario.coordinates import to_degrees
 
 SITES = np.array([[-4, -3], [5, -2], [3, 4], [-3, 3], [0, -5], [-5, 0]])
 RESIDUALS = (0.002, -0.001, 0.0, 0.001, 0.5, None)  # The fifth site disagrees, and the sixth heard nothing.

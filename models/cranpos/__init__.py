@@ -7,39 +7,39 @@ from cranpos._version import __version__
 from cranpos.errors import CranposError, CranposWarning, InputError, SolveError
 
 if TYPE_CHECKING:
+    from cranpos.api import locate
     from cranpos.design.design import Design
     from cranpos.design.load import load_design
-    from cranpos.fixes.encode import encode
-    from cranpos.fixes.survey import survey
-    from cranpos.methods.solve import build_model, solve, solve_blocks
-    from cranpos.planning.plan import plan
-    from cranpos.plots.plot import plot
-    from cranpos.reports.delivery import locate
-    from cranpos.reports.report import report
+    from cranpos.experiments.simulation.evaluate import evaluate
+    from cranpos.experiments.simulation.simulate import simulate
+    from cranpos.experiments.studies.sweep import sweep
+    from cranpos.optimize.planning.plan import plan
+    from cranpos.optimize.solve import build_model, solve, solve_blocks
+    from cranpos.presentation.plots.plot import plot
+    from cranpos.presentation.reports.report import report
+    from cranpos.recordings.encode import encode
+    from cranpos.recordings.survey import survey
     from cranpos.scenario.load import load_scenario
     from cranpos.scenario.schema import Scenario
-    from cranpos.simulation.evaluate import evaluate
-    from cranpos.simulation.simulate import simulate
-    from cranpos.studies.sweep import sweep
 
 # Imported on first use, so that a command pays only for what it needs.
 _HOMES = {
     "Design": "design.design",
     "Scenario": "scenario.schema",
-    "build_model": "methods.solve",
-    "encode": "fixes.encode",
-    "evaluate": "simulation.evaluate",
+    "build_model": "optimize.solve",
+    "encode": "recordings.encode",
+    "evaluate": "experiments.simulation.evaluate",
     "load_design": "design.load",
     "load_scenario": "scenario.load",
-    "locate": "reports.delivery",
-    "plan": "planning.plan",
-    "plot": "plots.plot",
-    "report": "reports.report",
-    "simulate": "simulation.simulate",
-    "solve": "methods.solve",
-    "solve_blocks": "methods.solve",
-    "survey": "fixes.survey",
-    "sweep": "studies.sweep",
+    "locate": "api",
+    "plan": "optimize.planning.plan",
+    "plot": "presentation.plots.plot",
+    "report": "presentation.reports.report",
+    "simulate": "experiments.simulation.simulate",
+    "solve": "optimize.solve",
+    "solve_blocks": "optimize.solve",
+    "survey": "recordings.survey",
+    "sweep": "experiments.studies.sweep",
 }
 __all__ = [
     "CranposError",

@@ -13,7 +13,7 @@ from cranpos.errors import Interrupted, SolveError, warn
 from cranpos.output import figure, length, listed
 
 if TYPE_CHECKING:
-    from cranpos.simulation.records import Simulation
+    from cranpos.experiments.simulation.records import Simulation
 
 _MOST_SITE_ROWS = 24  # About one screen of a terminal.
 
@@ -45,8 +45,8 @@ def evaluate(
     json: o.Json = False,
 ) -> None:
     """A design's error over the region, at points and under fading."""
+    from cranpos.experiments.simulation.forecast import forecast
     from cranpos.scenario.positions import located
-    from cranpos.simulation.forecast import forecast
 
     points = [o.position(text) for text in at or []]
     opened = _opened(design)
@@ -141,8 +141,8 @@ def simulate(
 ) -> None:
     """Run waveforms through a real codec and position estimator."""
     if plot:
-        from cranpos.plots.simulation import plot_simulation
-        from cranpos.plots.style import check_picture
+        from cranpos.presentation.plots.simulation import plot_simulation
+        from cranpos.presentation.plots.style import check_picture
 
         check_picture(plot)
     opened = _opened(design)
@@ -186,7 +186,7 @@ def sweep(
     json: o.Json = False,
 ) -> None:
     """Run a parameter study."""
-    from cranpos.studies.sweep import finished_study
+    from cranpos.experiments.studies.sweep import finished_study
 
     with finished_study(study, out, workers, scheduler, timeout_s) as (_, store):
         summary = store.summary()

@@ -97,7 +97,7 @@ def check(
 
     loaded = o.scenario_from(scenario, set_)
     if plot:
-        from cranpos.plots.inputs import plot_inputs
+        from cranpos.presentation.plots.inputs import plot_inputs
 
         plot_inputs(loaded, plot)
     found = overview(loaded)

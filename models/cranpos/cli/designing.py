@@ -21,7 +21,7 @@ _COMPARED = ("worst_case_m", "cover_bound_m", "gap", "status", "rounds", "iterat
 def _deliver(make: Callable[[], "Design"], path: Path, json: bool) -> None:
     """Save and report a design. A failed solve's last feasible one is saved too, and the error passed on."""
     from cranpos.cli import summaries
-    from cranpos.simulation.risks import risks
+    from cranpos.experiments.simulation.risks import risks
 
     failure: BaseException | None = None
     try:

@@ -122,6 +122,6 @@ def export(
         raise InputError("--set cannot change a design. Solve again with it.")
     from_scenario = of_model and (bool(set_) or not is_design_file(source))
     module, function = writer.split(".")
-    write = getattr(import_module(f"cranpos.exports.{module}"), function)
+    write = getattr(import_module(f"cranpos.presentation.exports.{module}"), function)
     written = write(o.scenario_from(source, set_) if from_scenario else cranpos.load_design(source), path)
     _report(written or [path], json)

@@ -11,7 +11,7 @@ from cranpos.cli.console import command_line, say, say_json, say_table
 from cranpos.output import figure
 
 if TYPE_CHECKING:
-    from cranpos.fixes.fix import Fix
+    from cranpos.recordings.fix import Fix
 
 _FILES = "A file belongs to the site whose name is in its own, or is given as NAME=FILE."
 _Region = Annotated[
@@ -30,8 +30,8 @@ def survey(
     json: o.Json = False,
 ) -> None:
     """Write a scenario for solve, from what the sites heard."""
+    from cranpos.api import check_outputs
     from cranpos.cli.survey_summary import describe_survey, surveyed
-    from cranpos.reports.delivery import check_outputs
 
     check_outputs({"--out": (out, (".toml",))}, sites, region)
 

@@ -6,12 +6,12 @@ from pathlib import Path
 from cranpos.cli.console import expected, say, say_table
 from cranpos.design.design import Design
 from cranpos.design.records import Price
-from cranpos.methods.solve import solve
+from cranpos.experiments.simulation.forecast import forecast
+from cranpos.experiments.simulation.practices import practice_bounds_m
+from cranpos.optimize.solve import solve
 from cranpos.output import figure, length, listed
 from cranpos.scenario.positions import located
 from cranpos.scenario.quantities import mbps_per_bps_hz
-from cranpos.simulation.forecast import forecast
-from cranpos.simulation.practices import practice_bounds_m
 
 SOLVED = ("optimal", "local_optimum", "feasible")  # Any other status is that of a solve that failed.
 

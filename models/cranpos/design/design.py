@@ -11,19 +11,19 @@ from pydantic_core import to_json
 
 from cranpos._version import __version__
 from cranpos.design.gap import relative_gap
-from cranpos.design.joint_bound import least_joint_error
 from cranpos.design.operating_point import best_for_point, hardest_points, least_error
 from cranpos.design.outages import Outage, held_area, ranked_outages
 from cranpos.design.problem import Problem
 from cranpos.design.records import Floor, PlanReport, Round
-from cranpos.geometry import worst_case
-from cranpos.geometry.coverage import share_of
-from cranpos.geometry.layout import Layout
-from cranpos.links.curves import Curves
-from cranpos.links.radio import Sections, on_grid
-from cranpos.links.spectra import Allocation
-from cranpos.locator.ambiguity import Deployment, worst_outlier_risk
+from cranpos.design.unknown_waveform_bound import least_joint_error
+from cranpos.dsp.estimators.ambiguity import Deployment, worst_outlier_risk
 from cranpos.output import PathLike, atomic, length
+from cranpos.physics.curves import Curves
+from cranpos.physics.geometry import worst_case
+from cranpos.physics.geometry.coverage import share_of
+from cranpos.physics.geometry.layout import Layout
+from cranpos.physics.links import Allocation
+from cranpos.physics.oran.radio import Sections, on_grid
 from cranpos.scenario import quantities
 from cranpos.scenario.schema import Scenario
 from cranpos.tables import Tabular

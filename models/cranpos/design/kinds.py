@@ -3,17 +3,17 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-from cranpos.codec.frames import Codec
-from cranpos.codec.packets import Packer
-from cranpos.codec.quantizer import Quantizer
-from cranpos.links.line_of_sight import LineOfSight, LineOfSightWithSidelobes
-from cranpos.links.multipath import Multipath
-from cranpos.links.signal_model import SignalModel
-from cranpos.links.unknown_waveform import UnknownWaveform
-from cranpos.locator.cross_correlation import CrossCorrelator
-from cranpos.locator.estimator import Estimator
-from cranpos.locator.matched_filter import MatchedFilter
-from cranpos.locator.robust import FirstPathEstimator
+from cranpos.dsp.codec.frames import Codec
+from cranpos.dsp.codec.packets import Packer
+from cranpos.dsp.codec.quantizer import Quantizer
+from cranpos.dsp.estimators.cross_correlation import CrossCorrelator
+from cranpos.dsp.estimators.estimator import Estimator
+from cranpos.dsp.estimators.matched_filter import MatchedFilter
+from cranpos.dsp.estimators.robust import FirstPathEstimator
+from cranpos.physics.line_of_sight import LineOfSight, LineOfSightWithSidelobes
+from cranpos.physics.multipath import Multipath
+from cranpos.physics.signal_model import SignalModel
+from cranpos.physics.unknown_waveform import UnknownWaveform
 from cranpos.scenario.environments import Environment
 from cranpos.scenario.schema import Scenario
 

@@ -12,8 +12,8 @@ from cranpos.design.design import FORMAT_VERSION, Design, digest, make_design
 from cranpos.design.records import Floor, PlanReport, Round
 from cranpos.design.verification import verified
 from cranpos.errors import InputError
-from cranpos.links.radio import Section, on_grid
 from cranpos.output import PathLike
+from cranpos.physics.oran.radio import Section, on_grid
 from cranpos.scenario import bundled, quantities
 from cranpos.scenario.load import ScenarioSource
 from cranpos.scenario.readers.documents import parse_json

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.links.frames import least_capacity
-from cranpos.links.radio import make_grid
-from cranpos.links.spectra import LN2, Links
+from cranpos.physics.least_capacity import least_capacity
+from cranpos.physics.links import LN2, Links
+from cranpos.physics.oran.radio import make_grid
 from cranpos.scenario import quantities
 from cranpos.scenario.schema import Scenario
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from cranpos.geometry.error import fisher, position_error
-from cranpos.geometry.layout import Layout
-from cranpos.links.allocations import even
-from cranpos.links.curves import Curves, make_curves
-from cranpos.links.dual_bound import most_worth
-from cranpos.links.sidelobe_penalty import OperatingPoint
-from cranpos.links.spectra import Allocation, Links, from_db
+from cranpos.design.dual_bound import most_worth
+from cranpos.design.filter_iteration import OperatingPoint
+from cranpos.physics.allocations import even
+from cranpos.physics.curves import Curves, make_curves
+from cranpos.physics.geometry.error import fisher, position_error
+from cranpos.physics.geometry.layout import Layout
+from cranpos.physics.links import Allocation, Links, from_db
 
 _SAMPLES = 150  # Points of the region. They only set gains, which are rounded to 2 dB.
 _SHARPNESS = 20  # A point counts as its error to this power, so one at 90% of the worst counts an eighth.

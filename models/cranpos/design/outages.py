@@ -7,12 +7,12 @@ import numpy as np
 
 from cranpos.design.problem import Problem
 from cranpos.errors import SolveError
-from cranpos.geometry.coverage import best_share, covered, share_of
-from cranpos.geometry.error import errors_without_each, fisher
-from cranpos.geometry.layout import Layout, check_geometry
-from cranpos.geometry.worst_case import TOLERANCE, WorstCase, worst_case
-from cranpos.links.curves import Curves
-from cranpos.links.spectra import blocks
+from cranpos.physics.curves import Curves
+from cranpos.physics.geometry.coverage import best_share, covered, share_of
+from cranpos.physics.geometry.error import errors_without_each, fisher
+from cranpos.physics.geometry.layout import Layout, check_geometry
+from cranpos.physics.geometry.worst_case import TOLERANCE, WorstCase, worst_case
+from cranpos.physics.links import blocks
 from cranpos.progress import progress
 from cranpos.scenario.quantities import site_names
 

@@ -5,25 +5,25 @@ from functools import cached_property
 
 import numpy as np
 
+from cranpos.design.classes.unknown_waveform import joint_even, joint_points, joint_prices
+from cranpos.design.filter_iteration import OperatingPoint
 from cranpos.design.gap import relative_gap
-from cranpos.design.joint_designs import joint_even, joint_points, joint_prices
 from cranpos.design.kinds import QUANTIZERS, SIGNAL_MODELS, choose
 from cranpos.design.operating_point import make_operating_point
+from cranpos.design.waterfilling.optimum import TRICKLE, Optimum
+from cranpos.design.whole_tones import whole_even, whole_tones
 from cranpos.errors import InputError, SolveError
-from cranpos.geometry.circles import Circles, circle_bounds, make_circles
-from cranpos.geometry.cover import make_cover
-from cranpos.geometry.coverage import covered
-from cranpos.geometry.error import position_error, precision_tangent
-from cranpos.geometry.layout import Layout, check_geometry, make_layout, peak_gain
-from cranpos.links.allocations import even, fit_capacity
-from cranpos.links.band import tone_counts
-from cranpos.links.curves import Curves, make_curves
-from cranpos.links.joint import JointCurves
-from cranpos.links.radio import make_grid, on_grid
-from cranpos.links.sidelobe_penalty import OperatingPoint
-from cranpos.links.spectra import Allocation, Links, bin_frequencies, from_db, noise_density, signal_density
-from cranpos.links.tones import whole_even, whole_tones
-from cranpos.links.waterfilling import TRICKLE, Optimum
+from cranpos.physics.allocations import even, fit_capacity
+from cranpos.physics.band import tone_counts
+from cranpos.physics.curves import Curves, make_curves
+from cranpos.physics.geometry.circles import Circles, circle_bounds, make_circles
+from cranpos.physics.geometry.cover import make_cover
+from cranpos.physics.geometry.coverage import covered
+from cranpos.physics.geometry.error import position_error, precision_tangent
+from cranpos.physics.geometry.layout import Layout, check_geometry, make_layout, peak_gain
+from cranpos.physics.links import Allocation, Links, bin_frequencies, from_db, noise_density, signal_density
+from cranpos.physics.oran.radio import make_grid, on_grid
+from cranpos.physics.pair_information import JointCurves
 from cranpos.scenario import quantities
 from cranpos.scenario.environments import environment_of
 from cranpos.scenario.load import load_scenario

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 
-from cranpos.codec.quantizer import Sender
 from cranpos.design.design import Design
-from cranpos.links.band import Band
-from cranpos.links.radio import Grid, Sections
-from cranpos.links.spectra import Allocation
+from cranpos.dsp.codec.quantizer import Sender
+from cranpos.physics.band import Band
+from cranpos.physics.links import Allocation
+from cranpos.physics.oran.radio import Grid, Sections
 from cranpos.scenario.quantities import site_names
 
 

@@ -1,1 +1,1 @@
-"""Receivers' samples: their files, their times, and the frames that all sites cut them into."""
+"""Real recordings: survey the band, encode at each site, and locate at the centre."""

@@ -8,8 +8,8 @@ from os import PathLike
 from pathlib import Path
 
 from cranpos.errors import InputError, as_input_error, suggest
-from cranpos.recordings.opening import SUFFIXES, suffix_of
-from cranpos.recordings.sigmf import metadata_file, named_dataset
+from cranpos.recordings.formats.opening import SUFFIXES, suffix_of
+from cranpos.recordings.formats.sigmf import metadata_file, named_dataset
 
 ENCODED = ".cranpos"
 Files = Sequence[str | PathLike] | Mapping[str, str | PathLike | Sequence[str | PathLike]]

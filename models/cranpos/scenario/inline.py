@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from cranpos.errors import InputError, warn
+from cranpos.scenario import coordinates as frames
 from cranpos.scenario.bins import chosen_grid
 from cranpos.scenario.quantities import band_edges, spectrum_tables
-from cranpos.scenario.readers import frames
 from cranpos.scenario.readers.footprints import read_obstacles
 from cranpos.scenario.readers.outlines import Drawing, Frame, read_drawing, region_parts
 from cranpos.scenario.readers.places import Places

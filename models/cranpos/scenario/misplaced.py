@@ -5,9 +5,9 @@ import shapely
 
 from cranpos.errors import warn
 from cranpos.output import length
+from cranpos.scenario import coordinates as frames
 from cranpos.scenario import quantities
 from cranpos.scenario.obstacles import Solids
-from cranpos.scenario.readers import frames
 from cranpos.scenario.schema import Scenario
 
 _SCALES = (1e-3, 1e-2, 0.0254, 0.3048)  # Millimetres, centimetres, inches and feet, taken as metres.

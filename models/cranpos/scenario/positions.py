@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cranpos.scenario.readers.frames import to_degrees
+from cranpos.scenario.coordinates import to_degrees
 from cranpos.scenario.schema import Scenario
 
 

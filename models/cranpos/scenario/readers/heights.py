@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from cranpos.errors import InputError, suggest, warn
 from cranpos.output import listed
-from cranpos.scenario.readers import frames
+from cranpos.scenario import coordinates as frames
 from cranpos.scenario.readers.geojson import Shape
 from cranpos.scenario.readers.headings import parts
 from cranpos.scenario.readers.lengths import read_height_m

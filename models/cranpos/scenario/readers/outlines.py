@@ -9,7 +9,7 @@ import shapely
 
 from cranpos import limits
 from cranpos.errors import InputError, require_within_limit, warn
-from cranpos.scenario.readers import frames
+from cranpos.scenario import coordinates as frames
 from cranpos.scenario.readers.dxf import walls_only
 from cranpos.scenario.readers.forms import read_file
 from cranpos.scenario.readers.geojson import MISSING, Map, Shape

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cranpos.errors import InputError
-from cranpos.scenario.readers import frames
+from cranpos.scenario import coordinates as frames
 from cranpos.scenario.readers.angles import SIGNS, Angle, degrees_of, parse_angle
 from cranpos.scenario.readers.geojson import Map
 from cranpos.scenario.readers.headings import find_columns, parts

@@ -1,1 +1,0 @@
-"""From frames of real receivers to times of arrival, and from those to a position."""

@@ -1,1 +1,0 @@
-"""Tones to bytes, and back."""

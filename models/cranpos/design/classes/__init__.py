@@ -1,0 +1,1 @@
+"""The problem classes: line of sight, multipath, and an unknown waveform."""

@@ -1,0 +1,1 @@
+"""Signal processing: from samples to bytes, and from tones to a position."""

@@ -1,0 +1,1 @@
+"""Quantizers: from tones to bytes, and back."""

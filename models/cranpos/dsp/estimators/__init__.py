@@ -1,0 +1,1 @@
+"""Position estimators for simulated trials, and the risk that a sidelobe wins."""

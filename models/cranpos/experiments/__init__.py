@@ -1,0 +1,1 @@
+"""Putting designs to the test: evaluation, simulation, forecasts and studies."""

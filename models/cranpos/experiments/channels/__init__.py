@@ -1,0 +1,1 @@
+"""Radio channels, drawn from a model or replayed from a file."""

@@ -1,0 +1,1 @@
+"""Trials of the whole chain, and the errors to expect."""

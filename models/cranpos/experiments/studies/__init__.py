@@ -1,0 +1,1 @@
+"""Sweeps over many scenarios, on one machine or on a cluster."""

@@ -1,1 +1,0 @@
-"""Designs and models in other tools' formats."""

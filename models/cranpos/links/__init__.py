@@ -1,1 +1,0 @@
-"""One site across frequency: its rate, its information, and the best use of its bits."""

@@ -1,1 +1,0 @@
-"""Ways from a scenario to a design."""

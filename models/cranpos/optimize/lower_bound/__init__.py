@@ -1,0 +1,1 @@
+"""Lower bounds for a model that a user has edited."""

@@ -1,0 +1,1 @@
+"""Designs for O-RAN radios, which send whole resource blocks."""

@@ -1,0 +1,1 @@
+"""Choosing sites and link capacities, for a budget or for a target."""

@@ -1,0 +1,1 @@
+"""Rates, Fisher information and position errors. Nothing here optimizes a design."""

@@ -1,1 +1,0 @@
-"""Choosing the capacities as well as the spectra."""

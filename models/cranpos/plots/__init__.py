@@ -1,1 +1,0 @@
-"""Pictures of designs, plans, studies and simulations."""

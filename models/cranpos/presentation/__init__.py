@@ -1,0 +1,1 @@
+"""What a person or another tool gets: plots, reports and exports."""

@@ -1,0 +1,1 @@
+"""Designs, models and fixes in the formats of other tools."""

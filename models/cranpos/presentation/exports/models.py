@@ -1,0 +1,116 @@
+"""The Pyomo model in the formats of other tools."""
+
+import os
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from cranpos.design.design import Design
+from cranpos.errors import InputError, warn
+from cranpos.model.circles import add_circles, model_bounds, worst_circles
+from cranpos.model.scaling import scaling_of
+from cranpos.model.variables import settle_epigraph
+from cranpos.optimize.solve import build_model, solve
+from cranpos.output import PathLike, atomic
+from cranpos.scenario.schema import Scenario
+from cranpos.solvers.discovery import open_solver
+from cranpos.solvers.lock import solver_lock
+from cranpos.solvers.tuning import default_options
+
+_MOST_CIRCLES = 200  # Each adds a constraint over all sites, and a fine cover has many thousands.
+_MOST_POINTS = 40  # For an unknown waveform, where each has a term for every site and bin.
+_MOST_NAMES = 100  # Only a guard against a search without end for a free name.
+_OPTIONS_HEADING = b"# IPOPT options from cranpos. The next export replaces this file, unless you delete this line.\n"
+
+
+def _model(source: Design | Scenario) -> Any:
+    """Once it has left, nothing will add circles or freeze filters. So it is built at a design, by default the best,
+    and gets every circle that comes near to binding."""
+    if isinstance(source, Scenario) and not source.signal.known:  # Water-filling has no answer.
+        source = solve(source)
+    model = (
+        build_model(source.scenario, start=source)
+        if isinstance(source, Design)
+        else build_model(source, start="global")
+    )
+    problem = scaling_of(model).problem
+    if problem.links.is_joint:
+        warn(
+            "with signal.known = false the exported model is one round of dc, at sampled points and with the penalty "
+            "on sidelobes. It is exact only at the design that it starts from, so its optimum is not an error bound."
+        )
+    bounds = model_bounds(model) if problem.links.is_joint else problem.circle_bounds(problem.best_curves)
+    most = _MOST_POINTS if problem.links.is_joint else _MOST_CIRCLES
+    near = (index for index in worst_circles(bounds, most) if bounds[index] > bounds.max() / 2)
+    add_circles(model, [index for index in near if index not in model.circles])
+    settle_epigraph(model)
+    return model
+
+
+def _is_ours_to_write(path: Path) -> bool:
+    try:
+        if not path.is_file():
+            return not os.path.lexists(path)
+        with path.open("rb") as stream:
+            return stream.read(len(_OPTIONS_HEADING)) == _OPTIONS_HEADING
+    except OSError:
+        return False
+
+
+def _options_path(path: Path) -> Path:
+    """NAME.opt, or NAME.2.opt and so on where that is another's file."""
+    names = (path.with_suffix(".opt" if number == 1 else f".{number}.opt") for number in range(1, _MOST_NAMES))
+    if found := next((name for name in names if name != path and _is_ours_to_write(name)), None):
+        return found
+    raise InputError(f"cannot write {path.with_suffix('.opt')} or a name like it. Give another name with --out.")
+
+
+@solver_lock()
+def write_nl(source: Design | Scenario, path: PathLike) -> list[Path]:
+    """AMPL's `.nl`. Beside it go its names in `.row` and `.col`, and IPOPT's options in `.opt`. Returns all four."""
+    from pyomo.repn.plugins.nl_writer import NLWriter
+
+    model = _model(source)
+    paths = [Path(path), Path(path).with_suffix(".row"), Path(path).with_suffix(".col"), _options_path(Path(path))]
+    options = default_options("ipopt_executable", warm=False, retry=False, log=False)
+    with ExitStack() as held:
+        scratches = (held.enter_context(atomic(each)) for each in paths)
+        *streams, opt = [held.enter_context(scratch.open("w", newline="", encoding="utf-8")) for scratch in scratches]
+        NLWriter().write(model, *streams, symbolic_solver_labels=True, linear_presolve=False, scale_model=False)
+        opt.write(_OPTIONS_HEADING.decode() + "".join(f"{key} {value}\n" for key, value in options.items()))
+    return paths
+
+
+@solver_lock()
+def write_gams(source: Design | Scenario, path: PathLike) -> None:
+    model = _model(source)
+    with atomic(path) as scratch:
+        model.write(str(scratch), format="gams", io_options={"symbolic_solver_labels": True})
+
+
+@solver_lock()
+def write_plan(source: Design | Scenario, path: PathLike, form: str) -> None:
+    """The mixed-integer program of a plan's question, with the cuts that planning it again finds."""
+    from cranpos.optimize.planning.plan import planning_problem
+    from cranpos.optimize.planning.planner import Planner
+
+    if not isinstance(source, Design) or source.plan is None:
+        raise InputError(f"{form} holds the model of a plan. Run `cranpos plan`, and give the file that it saves.")
+    if source.problem.links.is_joint:
+        raise InputError(
+            f"{form} holds a linear model, and a plan has none where signal.known is false. Use nl or gams."
+        )
+    keys = {"budget_bps_hz", "budget_cost", "target_m", "most_sites", "outages", "coverage"}
+    planner = Planner(
+        planning_problem(source.scenario), open_solver("highs", linear=True), source.plan.model_dump(include=keys)
+    )
+    planner.run()
+    model = planner.outer.relaxation.in_full(planner.question)
+    with atomic(path) as scratch:
+        # The model minimizes, which is the default of MPS, and GLPK cannot read the section that would say so.
+        options = {"symbolic_solver_labels": True} | ({"skip_objective_sense": True} if form == "mps" else {})
+        model.write(str(scratch), format=form, io_options=options)
+
+
+write_lp, write_mps = partial(write_plan, form="lp"), partial(write_plan, form="mps")

@@ -1,1 +1,0 @@
-"""Parameter studies."""
