@@ -21,7 +21,12 @@ def solve(scenario: Scenario) -> tuple[float, int]:
     assert circles is not None
     upper = slice(scenario.grid.bins // 2, None)
     load = links.load[:, upper]
-    value = 2 * links.information_scale * (links.snr * links.frequency_hz**2)[:, upper] / even.level[:, None]
+    value = (
+        2
+        * links.information_scale
+        * (links.snr * links.frequency_hz**2)[:, upper]
+        / even.level[:, None]
+    )
     unit = problem.circle_bounds(even).max()
     weight = circles.weight(problem.layout, even) * unit
 
@@ -43,12 +48,18 @@ def solve(scenario: Scenario) -> tuple[float, int]:
     current, last = logistic(white(links, problem.capacity).log_noise_ratio[:, upper]), np.inf
     for rounds in range(1, 201):
         tangent = load / (1 + load * current)
-        slope.value, intercept.value = tangent, (np.log1p(load * current) - tangent * current).sum(axis=1)
+        slope.value, intercept.value = (
+            tangent,
+            (np.log1p(load * current) - tangent * current).sum(axis=1),
+        )
         program.solve(solver=cp.CLARABEL)
         if m.value is None or t.value is None:
             raise RuntimeError(f"Clarabel ended with status {program.status}")
         bound = float(t.value)
-        if scaled_change(current.ravel(), m.value.ravel(), site) < CHANGE or last / bound - 1 < STALL:
+        if (
+            scaled_change(current.ravel(), m.value.ravel(), site) < CHANGE
+            or last / bound - 1 < STALL
+        ):
             return float(np.sqrt(bound * unit)), rounds
         current, last = np.maximum(m.value, 0), bound
     raise RuntimeError("the baseline did not converge")

@@ -49,7 +49,9 @@ def _encoded(path: Path) -> None:
 def _frame(path: Path) -> None:
     """Any code under a right checksum, which no mutation would find."""
     codec = _sample()[1]
-    assert abs(codec.decode_frame(codec.sealed(b"\0" + path.read_bytes()[: codec.room + 1]))).max() < float("inf")
+    assert abs(
+        codec.decode_frame(codec.sealed(b"\0" + path.read_bytes()[: codec.room + 1]))
+    ).max() < float("inf")
 
 
 def _recording(path: Path, form: str) -> None:
@@ -65,7 +67,9 @@ def _sigmf_pair(path: Path) -> None:
 READERS: dict[str, Callable[[Path], object]] = {
     "sites": lambda path: load_scenario("paper", PLAIN | {"sites.file": path}),
     "region": lambda path: load_scenario("paper", PLAIN | {"region.file": path}),
-    "spectrum": lambda path: load_scenario("paper", PLAIN | {"noise.file": path, "noise.calibration_db": 0}),
+    "spectrum": lambda path: load_scenario(
+        "paper", PLAIN | {"noise.file": path, "noise.calibration_db": 0}
+    ),
     "scenario": load_scenario,
     "design": load_design,
     "wav": lambda path: _recording(path, "wav"),

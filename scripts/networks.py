@@ -37,11 +37,31 @@ PLACES = {
 }
 RADIOS = {
     # The mask of -41.3 dBm/MHz allows -14.3 dBm over 500 MHz.
-    "UWB": Radio(("room", "open plan", "hall"), 6.5e9, (500e6,), (-17, -14.3), (16e-6, 66e-6), (0.05, 0.5)),
-    "Wi-Fi": Radio(("open plan", "offices", "hall"), 5.5e9, (20e6, 40e6, 80e6, 160e6), (5, 20), (4e-5, 2e-4), (0.3, 3)),
-    "LTE": Radio(("campus", "town", "county"), 1.8e9, (5e6, 10e6, 20e6), (10, 23), (5e-4, 1e-3), (5, 30)),
-    "5G": Radio(("open plan", "hall", "campus", "town"), 3.6e9, (40e6, 100e6), (0, 23), (7e-5, 2.8e-4), (0.5, 10)),
-    "LoRa": Radio(("town", "county"), 868e6, (125e3, 250e3, 500e3), (14, 14), (0.02, 0.06), (20, 100)),
+    "UWB": Radio(
+        ("room", "open plan", "hall"), 6.5e9, (500e6,), (-17, -14.3), (16e-6, 66e-6), (0.05, 0.5)
+    ),
+    "Wi-Fi": Radio(
+        ("open plan", "offices", "hall"),
+        5.5e9,
+        (20e6, 40e6, 80e6, 160e6),
+        (5, 20),
+        (4e-5, 2e-4),
+        (0.3, 3),
+    ),
+    "LTE": Radio(
+        ("campus", "town", "county"), 1.8e9, (5e6, 10e6, 20e6), (10, 23), (5e-4, 1e-3), (5, 30)
+    ),
+    "5G": Radio(
+        ("open plan", "hall", "campus", "town"),
+        3.6e9,
+        (40e6, 100e6),
+        (0, 23),
+        (7e-5, 2.8e-4),
+        (0.5, 10),
+    ),
+    "LoRa": Radio(
+        ("town", "county"), 868e6, (125e3, 250e3, 500e3), (14, 14), (0.02, 0.06), (20, 100)
+    ),
     "NB-IoT": Radio(("town", "county"), 800e6, (180e3,), (14, 23), (0.01, 0.1), (20, 100)),
 }
 _BYTES_A_FIX = (8, 4000)  # From the least frame that the codec can write.
@@ -61,7 +81,9 @@ def _sites(random: np.random.Generator, count: int, size: np.ndarray) -> np.ndar
         along = (np.arange(count) + random.uniform(-0.15, 0.15, count)) * 4 / count % 4
         return np.column_stack([np.interp(along, range(5), axis) for axis in corners.T])
     rows = np.array_split(np.arange(count), max(round(math.sqrt(count * size[1] / size[0])), 2))
-    grid = [(x, n / (len(rows) - 1)) for n, row in enumerate(rows) for x in np.linspace(0, 1, len(row))]
+    grid = [
+        (x, n / (len(rows) - 1)) for n, row in enumerate(rows) for x in np.linspace(0, 1, len(row))
+    ]
     return (np.array(grid) + random.uniform(-0.2, 0.2, (count, 2)) / math.sqrt(count)) * size
 
 
@@ -69,8 +91,13 @@ def _walls(random: np.random.Generator, size: np.ndarray) -> list[dict[str, Any]
     """A few partitions, racks or building fronts, along either axis."""
     shapes = []
     for _ in range(random.integers(2, 6)):
-        middle, half = random.uniform(0.25, 0.75, 2), random.permutation([random.uniform(0.05, 0.15), 0])
-        shapes.append({"line_m": (np.array([middle - half, middle + half]) * size).round(2).tolist()})
+        middle, half = (
+            random.uniform(0.25, 0.75, 2),
+            random.permutation([random.uniform(0.05, 0.15), 0]),
+        )
+        shapes.append(
+            {"line_m": (np.array([middle - half, middle + half]) * size).round(2).tolist()}
+        )
     return shapes
 
 
@@ -83,10 +110,18 @@ def network(seed: int, number: int, known: bool = True) -> tuple[str, dict[str, 
     radio = RADIOS[kind]
     place = PLACES[random.choice(radio.places)]
     count, aspect = int(_between(random, 4, 21)), random.uniform(1, 2) ** 0.5
-    size = _between(random, *place.spacing_m) * (math.sqrt(count) - 1) * np.array([aspect, 1 / aspect])
-    bandwidth_hz, duration_s = float(random.choice(radio.bandwidths_hz)), _between(random, *radio.duration_s)
-    duration_s = next_fast_len(int(bandwidth_hz * duration_s), real=True) / bandwidth_hz  # As radios' symbols are.
-    positions = np.column_stack([_sites(random, count, size), random.uniform(*place.height_m, count)])
+    size = (
+        _between(random, *place.spacing_m) * (math.sqrt(count) - 1) * np.array([aspect, 1 / aspect])
+    )
+    bandwidth_hz, duration_s = (
+        float(random.choice(radio.bandwidths_hz)),
+        _between(random, *radio.duration_s),
+    )
+    # As radios' symbols are.
+    duration_s = next_fast_len(int(bandwidth_hz * duration_s), real=True) / bandwidth_hz
+    positions = np.column_stack(
+        [_sites(random, count, size), random.uniform(*place.height_m, count)]
+    )
     frame_bytes = round(_between(random, *_BYTES_A_FIX if known else _BYTES_A_FIX_UNKNOWN))
     scenario: dict[str, Any] = {
         "sites": {"positions_m": positions.round(2).tolist()},

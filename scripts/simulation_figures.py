@@ -31,7 +31,10 @@ def run(name: Any, overrides: dict[str, Any], at: Any, spread: float = 0.0, **op
 
 def row(*cells: object) -> None:
     print(
-        "| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells) + " |", flush=True
+        "| "
+        + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
+        + " |",
+        flush=True,
     )
 
 
@@ -40,8 +43,19 @@ def bits() -> None:
     for capacity, baselines in ((0.1, ["white", "none"]), (1.0, [])):
         result = run("paper", {CAPACITY: capacity}, (0, 0), baselines=baselines)
         for name, one in {"design": result, **result.baselines}.items():
-            interval, rate = "{:.3g} to {:.3g}".format(*one.rmse_interval_m), max(s.measured_bps_hz for s in one.sites)
-            row(capacity, name, one.rmse_m, interval, one.bound_m, one.rmse_m / one.bound_m, f"{rate:.5g}")
+            interval, rate = (
+                "{:.3g} to {:.3g}".format(*one.rmse_interval_m),
+                max(s.measured_bps_hz for s in one.sites),
+            )
+            row(
+                capacity,
+                name,
+                one.rmse_m,
+                interval,
+                one.bound_m,
+                one.rmse_m / one.bound_m,
+                f"{rate:.5g}",
+            )
 
 
 def pair(percentiles_m: dict[str, float]) -> str:
@@ -52,7 +66,11 @@ def bundled() -> None:
     """The median and the 90th percentile, as forecast and as simulated."""
     for name in ("paper", *HALLS, "factory-oran", "campus", "depot"):
         result = cranpos.simulate(cranpos.solve(name), trials=TRIALS)
-        row(name, result.forecast_note or pair(result.predicted_percentiles_m), pair(result.percentiles_m))
+        row(
+            name,
+            result.forecast_note or pair(result.predicted_percentiles_m),
+            pair(result.percentiles_m),
+        )
 
 
 def place_of(path: Path) -> tuple[str, dict[str, Any]]:
@@ -61,7 +79,11 @@ def place_of(path: Path) -> tuple[str, dict[str, Any]]:
         return path.stem, {}
     with np.load(path) as file:
         place = {"sites.positions_m": file["sites_m"], "region.polygon_m": file["polygon_m"]}
-    street = {"channel.environment": "street", "channel.path_loss_exponent": 2, "channel.loss_at_1m_db": 43.3}
+    street = {
+        "channel.environment": "street",
+        "channel.path_loss_exponent": 2,
+        "channel.loss_at_1m_db": 43.3,
+    }
     return "factory-sparse", place | street
 
 
@@ -72,7 +94,9 @@ def radios(path: Path) -> None:
         radio = {"mantissa_bits": list(range(1, 17)), "most_sections": 8} | keys
         changes = place | {CAPACITY: 0.35, "fronthaul.quantizer": "bfp", "fronthaul.bfp": radio}
         design = cranpos.solve(cranpos.load_scenario(name, changes), "global")
-        result = cranpos.simulate(design, channels=path, baselines=["even"] if "stack" in keys else [])
+        result = cranpos.simulate(
+            design, channels=path, baselines=["even"] if "stack" in keys else []
+        )
         found = (one.percentiles_m["90"] for one in (result, *result.baselines.values()))
         row(path.stem, keys, *found, design.worst_case_m)
 
@@ -84,11 +108,16 @@ def replay(path: Path) -> None:
     design = cranpos.solve(cranpos.load_scenario(name, place | {CAPACITY: 0.05}), "global")
     usual = cranpos.simulate(design, channels=path, baselines=["none", "two-step"])
     found = [result.percentiles_m for result in (thin, usual, *usual.baselines.values())]
-    row(path.stem, *map(pair, [*found, forecast(design).percentiles_m, usual.predicted_percentiles_m]))
+    row(
+        path.stem,
+        *map(pair, [*found, forecast(design).percentiles_m, usual.predicted_percentiles_m]),
+    )
 
 
 def gains() -> None:
-    jammer = {"noise.interferers": [{"offset_hz": 3.75e7, "bandwidth_hz": 2.5e7, "psd_dbm_hz": -110}]}
+    jammer = {
+        "noise.interferers": [{"offset_hz": 3.75e7, "bandwidth_hz": 2.5e7, "psd_dbm_hz": -110}]
+    }
     in_step = {"channel.sync_error_ns": 0}
     for label, changes in (
         ("as bundled", {}),
@@ -97,19 +126,31 @@ def gains() -> None:
         ("no timing error, a quarter of the band jammed", in_step | jammer),
         ("no timing error, 0.02 bit/s/Hz", in_step | {CAPACITY: 0.02}),
     ):
-        even, best = (cranpos.solve(cranpos.load_scenario("factory-sparse", changes), m) for m in ("even", "dc"))
+        even, best = (
+            cranpos.solve(cranpos.load_scenario("factory-sparse", changes), m)
+            for m in ("even", "dc")
+        )
         row(label, even.worst_case_m, best.worst_case_m, f"{best.gap:.1%}")
 
 
 def threshold() -> None:
     powers, clear = (-54, -50, -46, -42, -38), {"channel.line_of_sight_m": math.inf}
-    results = [run("indoor-office", clear | {POWER: p}, IN_HALL, baselines=["even", "two-step"]) for p in powers]
+    results = [
+        run("indoor-office", clear | {POWER: p}, IN_HALL, baselines=["even", "two-step"])
+        for p in powers
+    ]
     with picture("figures/two-step.png") as (axes,):
         for n, name in enumerate(("design", "even", "two-step")):
             found = [result.baselines.get(name, result) for result in results]
             row(name, *(f"{one.outlier_share:.1%}" for one in found))
-            axes.plot(powers, [one.percentiles_m["90"] for one in found], label=name, **line_style(n))
-        axes.set(xlabel="transmit power (dBm)", ylabel="90th percentile of the error (m)", title="indoor-office")
+            axes.plot(
+                powers, [one.percentiles_m["90"] for one in found], label=name, **line_style(n)
+            )
+        axes.set(
+            xlabel="transmit power (dBm)",
+            ylabel="90th percentile of the error (m)",
+            title="indoor-office",
+        )
         log_if_wide(axes, "y", [line.get_ydata() for line in axes.lines])
         axes.grid()
         legend_below(axes)
@@ -125,7 +166,10 @@ def outliers() -> None:
         ("indoor-office", CLEAR, IN_HALL, 3),
     ):
         results = [run(name, overrides, at, spread, echoes=echoes) for spread in (0.0, 0.3)]
-        figures = ((r.bound_m, r.rmse_m, f"{r.outlier_risk:.1%}", f"{r.outlier_share:.1%}") for r in results)
+        figures = (
+            (r.bound_m, r.rmse_m, f"{r.outlier_risk:.1%}", f"{r.outlier_share:.1%}")
+            for r in results
+        )
         row(name, at, echoes, *(cell for cells in figures for cell in cells))
 
 

@@ -21,7 +21,9 @@ from cranpos.physics.links import SPEED_OF_LIGHT, Allocation
 SNRS_DB = (-15, -5, 5, 15, 25, 40)
 
 
-def town(seed: int, sites: int | None = None, bins: int = 12, snr_db: float | None = None) -> dict[str, Any]:
+def town(
+    seed: int, sites: int | None = None, bins: int = 12, snr_db: float | None = None
+) -> dict[str, Any]:
     """Sites about 5 km from the middle of a town, with unequal links, and an interferer at two of them."""
     random, band = np.random.default_rng([20, seed]), 50e3
     count = sites or int(random.integers(4, 7))
@@ -35,13 +37,27 @@ def town(seed: int, sites: int | None = None, bins: int = 12, snr_db: float | No
         "sites": (1 + random.choice(count, 2, replace=False)).tolist(),
     }
     return {
-        "sites": {"positions_m": np.column_stack([radius * np.cos(angle), radius * np.sin(angle), height]).tolist()},
+        "sites": {
+            "positions_m": np.column_stack(
+                [radius * np.cos(angle), radius * np.sin(angle), height]
+            ).tolist()
+        },
         "region": {"polygon_m": [[-3e3, -3e3], [3e3, -3e3], [3e3, 3e3], [-3e3, 3e3]]},
-        "signal": {"bandwidth_hz": band, "psd_dbm_hz": snr_db - 144 + 30 * np.log10(5e3), "known": False},
+        "signal": {
+            "bandwidth_hz": band,
+            "psd_dbm_hz": snr_db - 144 + 30 * np.log10(5e3),
+            "known": False,
+        },
         "noise": {"interferers": [interferer]},
-        "channel": {"path_loss_exponent": 3, "loss_at_1m_db": 30, "sync_error_ns": float(random.choice([0, 0, 10]))},
+        "channel": {
+            "path_loss_exponent": 3,
+            "loss_at_1m_db": 30,
+            "sync_error_ns": float(random.choice([0, 0, 10])),
+        },
         "fronthaul": {
-            "capacity_bps_hz": (random.choice([0.1, 0.3, 0.8]) * np.exp(random.uniform(-1, 1, count))).tolist(),
+            "capacity_bps_hz": (
+                random.choice([0.1, 0.3, 0.8]) * np.exp(random.uniform(-1, 1, count))
+            ).tolist(),
             "quantizer": str(random.choice(["fixed", "adaptive"])),
         },
         "grid": {"bins": bins},
@@ -59,13 +75,20 @@ def _at_a_point(problem: Problem) -> casadi.Function:
     moments = [casadi.SX(sites, sites) for _ in range(3)]
     for k, frequency in enumerate(links.frequency_hz):
         ranked = share[:, k] + 1e-12 * np.arange(sites)
-        for j in range(sites):  # The tones that site j sends, and that no site with a smaller share does.
+        # The tones that site j sends, and that no site with a smaller share does.
+        for j in range(sites):
             sent = x[:, k] * (ranked >= ranked[j])
             width, total = ranked[j] - casadi.mmax(ranked * (ranked < ranked[j])), casadi.sum1(sent)
-            tone = 2 * links.tones * width / (1 + total) * (total * casadi.diag(sent) - sent @ sent.T)
-            moments = [a + (2 * np.pi * frequency / SPEED_OF_LIGHT) ** n * tone for n, a in enumerate(moments)]
+            tone = (
+                2 * links.tones * width / (1 + total) * (total * casadi.diag(sent) - sent @ sent.T)
+            )
+            moments = [
+                a + (2 * np.pi * frequency / SPEED_OF_LIGHT) ** n * tone
+                for n, a in enumerate(moments)
+            ]
     zeroth, first, second = moments
-    ranges = second - first[:, 1:] @ casadi.solve(zeroth[1:, 1:], first[1:, :])  # Site 0's phase is the reference.
+    # Site 0's phase is the reference.
+    ranges = second - first[:, 1:] @ casadi.solve(zeroth[1:, 1:], first[1:, :])
     if timing := problem.layout.sync_error_m**2:
         ranges = casadi.solve(np.eye(sites) + timing * ranges, ranges)
     error = casadi.trace(casadi.inv(direction.T @ ranges @ direction))
@@ -80,8 +103,14 @@ def search(problem: Problem, points: np.ndarray, starts: int, steps: int = 500) 
     share, nats = variables[:, :bins], casadi.exp(variables[:, bins:])
     nats *= casadi.repmat(problem.capacity * np.log(2) * bins / casadi.sum2(share * nats), 1, bins)
     directions = np.stack([ex, ey], axis=1).reshape(-1, sites).T
-    logs = casadi.log(_at_a_point(problem).map(len(points))(share, nats, problem.layout.gain(distance).T, directions))
-    slope = casadi.Function("slope", [variables], [casadi.gradient(casadi.logsumexp(60 * logs.T), variables), nats])
+    logs = casadi.log(
+        _at_a_point(problem).map(len(points))(
+            share, nats, problem.layout.gain(distance).T, directions
+        )
+    )
+    slope = casadi.Function(
+        "slope", [variables], [casadi.gradient(casadi.logsumexp(60 * logs.T), variables), nats]
+    )
     random, designs = np.random.default_rng(0), []
     for _ in range(starts):
         usual = np.minimum(problem.capacity / random.uniform(1.5, 12), 0.9)[:, None]
@@ -92,10 +121,14 @@ def search(problem: Problem, points: np.ndarray, starts: int, steps: int = 500) 
         for step in range(1, steps + 1):
             gradient = np.nan_to_num(slope(x)[0].full())
             mean, square = 0.8 * mean + 0.2 * gradient, 0.98 * square + 0.02 * gradient**2
-            x = x - 0.15 * 0.01 ** (step / steps) * unit * mean / (np.sqrt(square / (1 - 0.98**step)) + 1e-12)
+            x = x - 0.15 * 0.01 ** (step / steps) * unit * mean / (
+                np.sqrt(square / (1 - 0.98**step)) + 1e-12
+            )
             x[:, :bins] = np.clip(x[:, :bins], 1e-7, 1)
         found = Allocation(x[:, :bins], np.log(np.expm1(slope(x)[1].full()) / (1 + links.load)))
-        designs.append(make_design(problem, fit_capacity(links, found, problem.capacity), "search", "feasible"))
+        designs.append(
+            make_design(problem, fit_capacity(links, found, problem.capacity), "search", "feasible")
+        )
     return min(designs, key=lambda design: design.worst_case_m)
 
 
@@ -107,9 +140,16 @@ def compare(scenario: dict[str, Any], starts: int) -> dict[str, float]:
     designs = {"dc": cranpos.solve(scenario, spread=0)}
     with suppress(cranpos.SolveError):  # Its figure is then NaN.
         designs["direct"] = cranpos.solve(scenario, "direct", spread=0)
-    designs["search"] = search(even.problem, np.unique(np.vstack([grid, even.worst_point_m]), axis=0), starts)
-    designs |= {"even": even, "known": replace(cranpos.solve(known, "global"), scenario=even.scenario)}
-    return {"direct": np.nan, "gap": designs["dc"].gap} | {name: own.worst_case_m for name, own in designs.items()}
+    designs["search"] = search(
+        even.problem, np.unique(np.vstack([grid, even.worst_point_m]), axis=0), starts
+    )
+    designs |= {
+        "even": even,
+        "known": replace(cranpos.solve(known, "global"), scenario=even.scenario),
+    }
+    return {"direct": np.nan, "gap": designs["dc"].gap} | {
+        name: own.worst_case_m for name, own in designs.items()
+    }
 
 
 def main() -> None:
@@ -121,9 +161,14 @@ def main() -> None:
     warnings.simplefilter("ignore")
     for seed in range(given.first, given.first + given.scenarios):
         row = compare(town(seed), given.starts)
-        ratios = "  ".join(f"{name} {row[name] / row['dc']:.4f}" for name in ("direct", "search", "even", "known"))
+        ratios = "  ".join(
+            f"{name} {row[name] / row['dc']:.4f}" for name in ("direct", "search", "even", "known")
+        )
         snr_db = SNRS_DB[seed % len(SNRS_DB)]
-        print(f"{seed:3} {snr_db:3} dB  dc {row['dc']:8.4g} m, gap {row['gap']:4.0%}; over it: {ratios}", flush=True)
+        print(
+            f"{seed:3} {snr_db:3} dB  dc {row['dc']:8.4g} m, gap {row['gap']:4.0%}; over it: {ratios}",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

@@ -16,7 +16,8 @@ from cranpos.experiments.simulation.unknown_waveform_risks import out_of_reach
 from cranpos.physics.geometry.error import position_error
 from unknown_search import town
 
-SNRS_DB, BANDWIDTHS_HZ = (-12, -9, -6, -3, 0, 10, 35), (50e3, 200e3, 2e6)  # They take turns, so all pairs come up.
+# They take turns, so all pairs come up.
+SNRS_DB, BANDWIDTHS_HZ = (-12, -9, -6, -3, 0, 10, 35), (50e3, 200e3, 2e6)
 SAMPLES, EDGES_DB = 6000, (-np.inf, 7, 10, 13, 16, 25, np.inf)
 
 
@@ -25,12 +26,16 @@ def trials(seed: int, count: int) -> np.ndarray:
     snr_db, bandwidth_hz = SNRS_DB[seed % len(SNRS_DB)], BANDWIDTHS_HZ[seed % len(BANDWIDTHS_HZ)]
     scenario = town(seed, snr_db=snr_db)
     for key in ("offset_hz", "bandwidth_hz"):
-        scenario["noise"]["interferers"][0][key] *= bandwidth_hz / scenario["signal"]["bandwidth_hz"]
+        scenario["noise"]["interferers"][0][key] *= (
+            bandwidth_hz / scenario["signal"]["bandwidth_hz"]
+        )
     scenario["signal"] |= {"bandwidth_hz": bandwidth_hz, "duration_s": SAMPLES / bandwidth_hz}
     design = cranpos.solve(scenario)
     run = cranpos.simulate(design, trials=count, seed=seed, baselines=(), workers=1)
     signal, layout, links, allocation, capacity = design.deployment
-    kept = kept_signal_db(layout, links, as_coded(signal, links, allocation, capacity), run.targets_m)
+    kept = kept_signal_db(
+        layout, links, as_coded(signal, links, allocation, capacity), run.targets_m
+    )
     print(
         f"{seed:3} {snr_db:3} dB {bandwidth_hz / 1e3:5g} kHz  kept {kept.min():5.1f} dB or more, RMSE over the bound "
         f"{run.rmse_m / run.bound_m:6.2f}, outliers {run.outlier_share:4.0%}{', warned' * any(out_of_reach(design))}",

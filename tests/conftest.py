@@ -50,7 +50,8 @@ def _hidden_ipopt(tmp_path_factory):
     folders = os.environ.get("PATH", "").split(os.pathsep)
     for place, folder in enumerate(folders):
         if folder and (program := shutil.which("ipopt", path=folder)):
-            folders[place] = rest = tmp_path_factory.mktemp("bin")  # The folder's other programs stay on PATH.
+            # The folder's other programs stay on PATH.
+            folders[place] = rest = tmp_path_factory.mktemp("bin")
             for other in set(Path(folder).absolute().iterdir()) - {Path(program).absolute()}:
                 (rest / other.name).symlink_to(other)
     with pytest.MonkeyPatch.context() as patch:
@@ -63,7 +64,9 @@ def _hidden_ipopt(tmp_path_factory):
 def ipopt(_hidden_ipopt, monkeypatch):
     """The real executable's path. It is back on PATH for this test."""
     if _hidden_ipopt is None:
-        pytest.skip("no ipopt executable on PATH. On Debian, scripts/fetch-ipopt prints a folder that has one")
+        pytest.skip(
+            "no ipopt executable on PATH. On Debian, scripts/fetch-ipopt prints a folder that has one"
+        )
     monkeypatch.setenv("PATH", str(Path(_hidden_ipopt).parent), prepend=os.pathsep)
     return _hidden_ipopt
 
@@ -72,8 +75,11 @@ def ipopt(_hidden_ipopt, monkeypatch):
 def seconds_for_solves(monkeypatch):
     """Stop the solvers' clock, but for a day at each reading. Gives the time limit that lasts for so many solves."""
     readings = itertools.count(0, 86400)
-    monkeypatch.setattr("cranpos.solvers.driver.time", SimpleNamespace(monotonic=lambda: next(readings)))
-    return lambda solves: (2 * solves + 0.5) * 86400  # A session and its solve each count one reading.
+    monkeypatch.setattr(
+        "cranpos.solvers.driver.time", SimpleNamespace(monotonic=lambda: next(readings))
+    )
+    # A session and its solve each count one reading.
+    return lambda solves: (2 * solves + 0.5) * 86400
 
 
 @pytest.fixture

@@ -26,9 +26,17 @@ def read_packet(packet, width=None):
         return int(bits[at - count : at], 2)
 
     assert (take(1), take(3), take(4)) == (0, 1, 0)  # Uplink, version 1, and the standard filter.
-    found = SimpleNamespace(site=packet[6:12], tagged=tagged, eaxc=eaxc, sequence=sequence, exponents=[], samples=[])
+    found = SimpleNamespace(
+        site=packet[6:12], tagged=tagged, eaxc=eaxc, sequence=sequence, exponents=[], samples=[]
+    )
     found.frame, found.subframe, found.slot, found.symbol = take(8), take(4), take(6), take(6)
-    found.section, found.rb, next_symbol, found.start, found.count = take(12), take(1), take(1), take(10), take(8)
+    found.section, found.rb, next_symbol, found.start, found.count = (
+        take(12),
+        take(1),
+        take(1),
+        take(10),
+        take(8),
+    )
     if width is None:
         width, method, reserved = take(4) or 16, take(4), take(8)
         assert (method, reserved) == (1, 0)

@@ -18,7 +18,11 @@ from cranpos.scenario.readers.documents import read_document
 
 
 def _files_named_in(table: Any) -> Iterator[str]:
-    for key, value in table.items() if isinstance(table, dict) else enumerate(table if isinstance(table, list) else ()):
+    for key, value in (
+        table.items()
+        if isinstance(table, dict)
+        else enumerate(table if isinstance(table, list) else ())
+    ):
         yield from [value] if key == "file" and isinstance(value, str) else _files_named_in(value)
 
 
@@ -31,16 +35,24 @@ def _inputs(given: Sequence[Any]) -> Iterator[Path]:
                 yield from (path.parent / name for name in _files_named_in(read_document(path)))
 
 
-def check_outputs(outputs: Mapping[str, tuple[PathLike | None, Sequence[str]]], *inputs: Any) -> None:
+def check_outputs(
+    outputs: Mapping[str, tuple[PathLike | None, Sequence[str]]], *inputs: Any
+) -> None:
     """Each flag has its path, and the endings that it allows. A recording has none of those, and so is safe."""
     for flag, (path, endings) in outputs.items():
         if path is None:
             continue
         require_writable(path)
-        if Path(path).exists() and any(own.exists() and own.samefile(path) for own in _inputs(inputs)):
-            raise InputError(f"{path} is an input, and would be overwritten. Choose another with {flag}.")
+        if Path(path).exists() and any(
+            own.exists() and own.samefile(path) for own in _inputs(inputs)
+        ):
+            raise InputError(
+                f"{path} is an input, and would be overwritten. Choose another with {flag}."
+            )
         if Path(path).suffix.lower() not in endings:
-            raise InputError(f"cannot write {path}: the name for {flag} must end in {' or '.join(endings)}")
+            raise InputError(
+                f"cannot write {path}: the name for {flag} must end in {' or '.join(endings)}"
+            )
 
 
 def locate(

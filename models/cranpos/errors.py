@@ -81,8 +81,14 @@ def require_choice(what: str, word: object, choices: Iterable[str]) -> None:
 
 
 def require_count(what: str, value: object, least: int, most: int) -> None:
-    if isinstance(value, bool) or not hasattr(value, "__index__") or not least <= value.__index__() <= most:
-        raise InputError(f"{what} is {value!r}, but must be a whole number from {least} to {most:,}")
+    if (
+        isinstance(value, bool)
+        or not hasattr(value, "__index__")
+        or not least <= value.__index__() <= most
+    ):
+        raise InputError(
+            f"{what} is {value!r}, but must be a whole number from {least} to {most:,}"
+        )
 
 
 def require_within_limit(count: float, most: int, found: str, fix: str) -> None:

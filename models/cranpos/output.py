@@ -46,13 +46,16 @@ def require_writable(path: PathLike) -> None:
 def printable(text: str) -> str:
     """`text` with control characters spelt out, so that it cannot drive a terminal."""
     return "".join(
-        c.encode("unicode_escape").decode() if unicodedata.category(c) in ("Cc", "Cf", "Cs") else c for c in text
+        c.encode("unicode_escape").decode() if unicodedata.category(c) in ("Cc", "Cf", "Cs") else c
+        for c in text
     )
 
 
 def _cell(value: object) -> object:
     # A leading apostrophe stops spreadsheets from running text as a formula.
-    if isinstance(value, str) and (value.lstrip()[:1] in tuple("=+-@") or value[:1] in tuple("\t\r")):
+    if isinstance(value, str) and (
+        value.lstrip()[:1] in tuple("=+-@") or value[:1] in tuple("\t\r")
+    ):
         return "'" + value
     return value
 
@@ -77,7 +80,13 @@ def length(metres: float, digits: int = 3) -> str:
     if not math.isfinite(metres):
         return "unknown" if math.isnan(metres) else "unbounded"
     rounded = Decimal(f"{metres + 0.0:.{digits}g}")
-    shift, unit = (3, "mm") if 0 < abs(rounded) < Decimal("0.01") else (0, "m") if abs(rounded) < 10_000 else (-3, "km")
+    shift, unit = (
+        (3, "mm")
+        if 0 < abs(rounded) < Decimal("0.01")
+        else (0, "m")
+        if abs(rounded) < 10_000
+        else (-3, "km")
+    )
     return f"{rounded.scaleb(shift).normalize():,f} {unit}"
 
 
@@ -91,7 +100,11 @@ def hertz(value: float) -> str:
 
 
 def bit_rate(mbps: float, digits: int = 4) -> str:
-    return f"{figure(mbps * 1e6, digits)} bit/s" if 0 < mbps < 0.01 else f"{figure(mbps, digits)} Mbit/s"
+    return (
+        f"{figure(mbps * 1e6, digits)} bit/s"
+        if 0 < mbps < 0.01
+        else f"{figure(mbps, digits)} Mbit/s"
+    )
 
 
 def number(value: float) -> str:

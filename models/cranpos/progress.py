@@ -30,12 +30,16 @@ def _display() -> Iterator[None]:
 
     def lines() -> Any:
         tasks = bars.tasks
-        return bars.make_tasks_table(tasks[:1] + [task for task in tasks[1:] if (task.elapsed or 0) > _BRIEF_S])
+        return bars.make_tasks_table(
+            tasks[:1] + [task for task in tasks[1:] if (task.elapsed or 0) > _BRIEF_S]
+        )
 
     shares_terminal = bool(sys.stdout and sys.stdout.isatty())
     _own.bars = bars
     try:
-        with Live(console=console, get_renderable=lines, transient=True, redirect_stdout=shares_terminal):
+        with Live(
+            console=console, get_renderable=lines, transient=True, redirect_stdout=shares_terminal
+        ):
             yield
     finally:
         _own.bars = None

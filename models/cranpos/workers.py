@@ -95,7 +95,8 @@ class Worker:
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
                     env={**ONE_THREAD, **os.environ, **self._environment},
-                    start_new_session=True,  # This, or on Windows the next, keeps Ctrl-C for the parent.
+                    # This, or on Windows the next, keeps Ctrl-C for the parent.
+                    start_new_session=True,
                     creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
                 )
             if timeout_s:
@@ -106,7 +107,9 @@ class Worker:
         except (EOFError, OSError, pickle.UnpicklingError):
             code = self.close()
             if self._timed_out:
-                return Lost("timed_out", f"the worker gave no result in {timeout_s:g} s, and was stopped")
+                return Lost(
+                    "timed_out", f"the worker gave no result in {timeout_s:g} s, and was stopped"
+                )
             return Lost("crashed", f"the worker process died with exit status {code}")
         finally:
             timer.cancel()
@@ -120,7 +123,10 @@ def isolated(function: Callable[[Job], Any], job: Job, timeout_s: float | None) 
 
 
 def run_jobs(
-    function: Callable[[Job], Any], jobs: Iterable[Job], workers: int, timeout_s: float | None = None
+    function: Callable[[Job], Any],
+    jobs: Iterable[Job],
+    workers: int,
+    timeout_s: float | None = None,
 ) -> Generator[tuple[Job, Any], None, None]:
     """Each job with its result, as they finish. Only a few jobs are drawn ahead."""
     team = [Worker() for _ in range(workers)]
@@ -153,7 +159,8 @@ def serve() -> None:
     """The child's side. It ends as soon as its parent does, even in the middle of a job."""
     results = os.fdopen(os.dup(1), "wb")
     requests = os.fdopen(os.dup(0), "rb")
-    with Path(os.devnull).open("r+b") as nothing:  # Solvers must neither read our jobs nor write among our results.
+    # Solvers must neither read our jobs nor write among our results.
+    with Path(os.devnull).open("r+b") as nothing:
         for descriptor in (0, 1, 2):
             os.dup2(nothing.fileno(), descriptor)
     waiting: queue.SimpleQueue[Any] = queue.SimpleQueue()

@@ -32,18 +32,24 @@ def test_an_adaptive_design_without_an_environment_keeps_its_sidelobes_down(meth
     problem = design.problem
     energy = problem.links.energy(design.allocation, problem.operating.gain)
     lags_s = np.linspace(0.7, 10, 200) / design.scenario.signal.bandwidth_hz
-    sidelobes = np.abs(energy @ np.exp(2j * np.pi * np.outer(design.frequency_hz, lags_s))).max(axis=1)
+    sidelobes = np.abs(energy @ np.exp(2j * np.pi * np.outer(design.frequency_hz, lags_s))).max(
+        axis=1
+    )
     assert design.method == method
-    assert np.sqrt(energy.sum(axis=1) - sidelobes).min() > 3  # Standard deviations under the main lobe.
+    # Standard deviations under the main lobe.
+    assert np.sqrt(energy.sum(axis=1) - sidelobes).min() > 3
 
 
 def test_walls_without_multipath_do_not_turn_the_designs_sidelobes_into_paths():
     scenario = cranpos.load_scenario(
         network(2412, 15)[1], {"signal.duration_s": 5e-5, "fronthaul.capacity_bps_hz": 0.8}
     )
-    run = cranpos.simulate(cranpos.solve(scenario, "global"), trials=25, baselines=["even"], workers=1)
+    run = cranpos.simulate(
+        cranpos.solve(scenario, "global"), trials=25, baselines=["even"], workers=1
+    )
     apart_m = np.hypot(*(run.estimates_m - run.baselines["even"].estimates_m).T)
-    assert np.percentile(apart_m, 90) < 0.3  # Timing errors of 1.3 m rule, and the two schemes share them.
+    # Timing errors of 1.3 m rule, and the two schemes share them.
+    assert np.percentile(apart_m, 90) < 0.3
 
 
 def test_the_forecast_holds_for_an_unknown_waveform(whole_forecast):

@@ -61,7 +61,9 @@ def keys_of(table):
     return set(table.model_fields).union(*(keys_of(each) for each in inner if each))
 
 
-@pytest.mark.parametrize(("table", "page"), [(Scenario, "scenario.md files.md radios.md"), (Study, "studies.md")])
+@pytest.mark.parametrize(
+    ("table", "page"), [(Scenario, "scenario.md files.md radios.md"), (Study, "studies.md")]
+)
 def test_every_key_is_documented(table, page):
     assert not keys_of(table) - set(
         re.findall(r"\w+", "".join((ROOT / "docs" / name).read_text() for name in page.split()))
@@ -70,13 +72,16 @@ def test_every_key_is_documented(table, page):
 
 def test_every_link_in_the_docs_leads_somewhere():
     for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
-        assert all((page.parent / link).exists() for link in re.findall(r"\]\(([^)#:]+)[^):]*\)", page.read_text())), (
-            page
-        )
+        assert all(
+            (page.parent / link).exists()
+            for link in re.findall(r"\]\(([^)#:]+)[^):]*\)", page.read_text())
+        ), page
 
 
 def numbers(example):
-    return [float(found) for found in re.findall(r"\d+\.\d+", run(ROOT / "scripts/examples" / example))]
+    return [
+        float(found) for found in re.findall(r"\d+\.\d+", run(ROOT / "scripts/examples" / example))
+    ]
 
 
 def test_the_example_of_a_cap_on_bits():
@@ -101,7 +106,12 @@ def test_the_papers_figures_are_drawn(monkeypatch):
 
     paper_figures.paper_figures(Path())
     paper_figures.error_against_snr(Path("methods.png"), (-60,))
-    assert {path.stem for path in Path().glob("*.png")} == {"layout", "spectra", "capacity", "methods"}
+    assert {path.stem for path in Path().glob("*.png")} == {
+        "layout",
+        "spectra",
+        "capacity",
+        "methods",
+    }
 
 
 def test_the_sionna_example_says_what_it_needs(monkeypatch):

@@ -20,7 +20,9 @@ def test_an_inner_step_gets_a_line_of_its_own_and_results_stay_apart(monkeypatch
         deadline = time.monotonic() + 20
         while "Inner" not in screen.getvalue() and time.monotonic() < deadline:
             time.sleep(0.05)
-    assert [words for words in ("Outer", "Inner", "1/7", "a note") if words not in screen.getvalue()] == []
+    assert [
+        words for words in ("Outer", "Inner", "1/7", "a note") if words not in screen.getvalue()
+    ] == []
     assert (piped.getvalue(), sys.stderr) == ("a result\n", screen)
 
 

@@ -16,7 +16,9 @@ with threadpool_limits(2):
 
 def python(code, **variables):
     plain = {key: value for key, value in os.environ.items() if key not in ONE_THREAD}
-    return subprocess.check_output([sys.executable, "-c", code], env=plain | variables, text=True).splitlines()[-1]
+    return subprocess.check_output(
+        [sys.executable, "-c", code], env=plain | variables, text=True
+    ).splitlines()[-1]
 
 
 def test_a_users_threads_are_limited_only_within_our_calls():

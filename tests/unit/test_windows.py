@@ -38,9 +38,12 @@ def solver_ends():
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs setsid")
 def test_a_worker_that_times_out_takes_its_solver_with_it(monkeypatch):
-    monkeypatch.setattr(workers, "sys", SimpleNamespace(platform="win32", executable=sys.executable, path=sys.path))
+    monkeypatch.setattr(
+        workers, "sys", SimpleNamespace(platform="win32", executable=sys.executable, path=sys.path)
+    )
     with closing(workers.Worker()) as worker:
-        assert worker.call(abs, -3, None) == 3  # So that its start does not count against the limit.
+        # So that its start does not count against the limit.
+        assert worker.call(abs, -3, None) == 3
         assert worker.call(os.system, SOLVER, 2).status == "timed_out"
         assert solver_ends()
         assert worker.call(abs, -4, None) == 4

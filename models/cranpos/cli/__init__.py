@@ -25,14 +25,21 @@ def _as_command(command: Callable[..., None]) -> Callable[..., None]:
     def checked(**given: Any) -> None:
         for name, parameter in signature(command).parameters.items():
             if parameter.default is parameter.empty and given.get(name) is None:
-                raise InputError(f"{name.upper()} is missing. See `cranpos {command.__name__} --help`.")
+                raise InputError(
+                    f"{name.upper()} is missing. See `cranpos {command.__name__} --help`."
+                )
         with progress(f"cranpos {command.__name__}"):
             command(**given)
 
     return checked
 
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
 for command in (
     files.init,
     checking.check,
@@ -61,7 +68,9 @@ def _show_version(wanted: bool) -> None:
 
 @app.callback(context_settings={"help_option_names": ["-h", "--help"]})
 def _root(
-    version: Annotated[bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show it.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show it.")
+    ] = False,
 ) -> None:
     """Design how radio sites quantize for their fronthaul, so that the worst position error is least.
 
@@ -69,7 +78,9 @@ def _root(
     """
 
 
-def _show_warning(shown: set[str], message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
+def _show_warning(
+    shown: set[str], message: Any, category: type[Warning], *where: Any, **more: Any
+) -> None:
     """Each text once, though a command also solves baselines that give the same."""
     if issubclass(category, CranposWarning) and str(message) not in shown:
         shown.add(str(message))
@@ -85,7 +96,9 @@ def main(arguments: list[str] | None = None) -> None:
             sys.stdout.flush()
     except OSError as error:  # Files report their own, so this is nearly always standard output.
         if not isinstance(error, BrokenPipeError):
-            complain("error", f"cannot write {error.filename or 'the output'}: {error.strerror or error}")
+            complain(
+                "error", f"cannot write {error.filename or 'the output'}: {error.strerror or error}"
+            )
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Or Python would try again as it exits.
         sys.exit(2)
 
@@ -99,14 +112,29 @@ def _run(given: list[str] | None) -> None:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = partial(_show_warning, set())
-            app(given, prog_name="cranpos")  # Only with None does typer expand *.wav, which no Windows shell does.
+            # Only with None does typer expand *.wav, which no Windows shell does.
+            app(given, prog_name="cranpos")
     except SystemExit as ending:
         if ending.code == 2 and "--json" in arguments:
-            say_json({"status": "bad_input", "error": "the command line is wrong. Standard error says how."})
+            say_json(
+                {
+                    "status": "bad_input",
+                    "error": "the command line is wrong. Standard error says how.",
+                }
+            )
         raise
     except (CranposError, MemoryError) as error:
-        cause = str(error) if isinstance(error, CranposError) else "out of memory. Use fewer sites, bins or workers."
+        cause = (
+            str(error)
+            if isinstance(error, CranposError)
+            else "out of memory. Use fewer sites, bins or workers."
+        )
         complain("error", cause)
         if "--json" in arguments:
-            say_json({"status": "bad_input" if isinstance(error, InputError) else "no_solution", "error": cause})
+            say_json(
+                {
+                    "status": "bad_input" if isinstance(error, InputError) else "no_solution",
+                    "error": cause,
+                }
+            )
         sys.exit(2 if isinstance(error, InputError) else 3)

@@ -37,20 +37,38 @@ def say_json(document: object) -> None:
 
 
 def _text(value: object) -> str:
-    return "-" if value is None else number(value) if isinstance(value, float) else printable(str(value))
+    return (
+        "-"
+        if value is None
+        else number(value)
+        if isinstance(value, float)
+        else printable(str(value))
+    )
 
 
 def say_table(rows: Iterable[Sequence[object]]) -> None:
     cells = [[_text(value) for value in row] for row in rows]
     widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
-        print("  ".join(set_cell_size(cell, width) for cell, width in zip(row, widths, strict=True)).rstrip())
+        print(
+            "  ".join(
+                set_cell_size(cell, width) for cell, width in zip(row, widths, strict=True)
+            ).rstrip()
+        )
 
 
 def within(percentiles_m: dict[str, float]) -> str:
-    return ", ".join(f"{percent}% within {length(value)}" for percent, value in percentiles_m.items())
+    return ", ".join(
+        f"{percent}% within {length(value)}" for percent, value in percentiles_m.items()
+    )
 
 
-def expected(percentiles_m: dict[str, float], note: str | None, shown: Sequence[str] = ("50", "90")) -> str:
+def expected(
+    percentiles_m: dict[str, float], note: str | None, shown: Sequence[str] = ("50", "90")
+) -> str:
     """A forecast, or the `note` that says why there is none."""
-    return f"cannot be forecast: {note}" if note else within({percent: percentiles_m[percent] for percent in shown})
+    return (
+        f"cannot be forecast: {note}"
+        if note
+        else within({percent: percentiles_m[percent] for percent in shown})
+    )

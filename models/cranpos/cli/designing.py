@@ -51,7 +51,9 @@ def _deliver(make: Callable[[], "Design"], path: Path, json: bool) -> None:
 
 def solve(
     scenario: o.ScenarioName,
-    method: Annotated[str, typer.Option(metavar="dc|direct|global|even|white", help="global needs no solver.")] = "dc",
+    method: Annotated[
+        str, typer.Option(metavar="dc|direct|global|even|white", help="global needs no solver.")
+    ] = "dc",
     solver: o.Solver = "ipopt",
     solver_option: o.SolverOptions = None,
     start: o.Start = "auto",
@@ -63,7 +65,9 @@ def solve(
         ),
     ] = None,
     max_rounds: Annotated[int, typer.Option(help="The most rounds of dc.")] = 200,
-    presolve: Annotated[bool, typer.Option(help="Without it, the solver gets the model as it is written.")] = True,
+    presolve: Annotated[
+        bool, typer.Option(help="Without it, the solver gets the model as it is written.")
+    ] = True,
     time_limit_s: o.TimeLimit = None,
     solver_log: o.SolverLog = False,
     set_: o.Set = None,
@@ -79,19 +83,33 @@ def solve(
 
 def plan(
     scenario: o.ScenarioName,
-    budget_bps_hz: Annotated[float | None, typer.Option(help="Least error for this total capacity.")] = None,
+    budget_bps_hz: Annotated[
+        float | None, typer.Option(help="Least error for this total capacity.")
+    ] = None,
     budget_mbps: Annotated[float | None, typer.Option(help="The same, in Mbit/s.")] = None,
-    budget_cost: Annotated[float | None, typer.Option(help="Least error for this total of the links' costs.")] = None,
-    target_m: Annotated[float | None, typer.Option(help="Least total, or cost, for this worst error.")] = None,
-    most_sites: Annotated[int | None, typer.Option(metavar="K", help="Connect at most this many sites.")] = None,
-    outages: Annotated[int, typer.Option(metavar="0|1", help="1 plans for the failure of any one site.")] = 0,
-    coverage: Annotated[float | None, typer.Option(metavar="F", help="Plan for this share of the area.")] = None,
+    budget_cost: Annotated[
+        float | None, typer.Option(help="Least error for this total of the links' costs.")
+    ] = None,
+    target_m: Annotated[
+        float | None, typer.Option(help="Least total, or cost, for this worst error.")
+    ] = None,
+    most_sites: Annotated[
+        int | None, typer.Option(metavar="K", help="Connect at most this many sites.")
+    ] = None,
+    outages: Annotated[
+        int, typer.Option(metavar="0|1", help="1 plans for the failure of any one site.")
+    ] = 0,
+    coverage: Annotated[
+        float | None, typer.Option(metavar="F", help="Plan for this share of the area.")
+    ] = None,
     solver: o.Solver = "highs",
     solver_option: o.SolverOptions = None,
     time_limit_s: o.TimeLimit = None,
     solver_log: o.SolverLog = False,
     set_: o.Set = None,
-    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Default: NAME-plan.design.json, here.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Default: NAME-plan.design.json, here.")
+    ] = None,
     json: o.Json = False,
 ) -> None:
     """Choose the sites and capacities too, for one budget or one target."""
@@ -102,11 +120,22 @@ def plan(
         "target_m": target_m,
     }
     if sum(value is not None for value in asked.values()) != 1:
-        raise cranpos.InputError(f"give exactly one of {', '.join('--' + key.replace('_', '-') for key in asked)}")
-    loaded, path = o.scenario_from(scenario, set_), o.output_path(out, scenario, "-plan.design.json")
-    settings: dict[str, Any] = asked | o.solver_settings(solver, solver_option, time_limit_s, solver_log)
+        raise cranpos.InputError(
+            f"give exactly one of {', '.join('--' + key.replace('_', '-') for key in asked)}"
+        )
+    loaded, path = (
+        o.scenario_from(scenario, set_),
+        o.output_path(out, scenario, "-plan.design.json"),
+    )
+    settings: dict[str, Any] = asked | o.solver_settings(
+        solver, solver_option, time_limit_s, solver_log
+    )
     _deliver(
-        lambda: cranpos.plan(loaded, most_sites=most_sites, outages=outages, coverage=coverage, **settings), path, json
+        lambda: cranpos.plan(
+            loaded, most_sites=most_sites, outages=outages, coverage=coverage, **settings
+        ),
+        path,
+        json,
     )
 
 
@@ -117,7 +146,12 @@ def _compared(scenario: Any, method: str, settings: dict[str, Any]) -> dict[str,
     except SolveError as error:
         if error.design is None:
             raise
-        return {"method": method, **dict.fromkeys(_COMPARED), "status": error.design.status, "message": str(error)}
+        return {
+            "method": method,
+            **dict.fromkeys(_COMPARED),
+            "status": error.design.status,
+            "message": str(error),
+        }
     effort = (max(len(design.history) - 1, 0), design.iterations, time.perf_counter() - started)
     figures = (design.worst_case_m, design.cover_bound_m, design.gap, design.status, *effort)
     return {"method": method, **dict(zip(_COMPARED, figures, strict=True)), "solver": design.solver}
@@ -138,18 +172,30 @@ def compare(
     # A small solve first, so that loading the solver is not counted against whichever method comes first.
     _compared(cranpos.load_scenario("paper", {"grid.bins": 2}), "direct", settings)
     methods: tuple[str, ...] = (
-        ("even", "dc", "global") if loaded.fronthaul.quantizer == "bfp" else ("white", "even", "dc", "direct", "global")
+        ("even", "dc", "global")
+        if loaded.fronthaul.quantizer == "bfp"
+        else ("white", "even", "dc", "direct", "global")
     )
     is_sampled = not loaded.signal.known
-    methods = methods[:-1] if is_sampled else methods  # Water-filling has no answer for an unknown waveform.
+    # Water-filling has no answer for an unknown waveform.
+    methods = methods[:-1] if is_sampled else methods
     rows = [_compared(loaded, method, settings | {"start": start}) for method in methods]
     if json:
         say_json({"methods": rows, "worst_case_is_sampled": is_sampled})
     else:
-        say_table([("method", *_COMPARED), *([row[key] for key in ("method", *_COMPARED)] for row in rows)])
+        say_table(
+            [
+                ("method", *_COMPARED),
+                *([row[key] for key in ("method", *_COMPARED)] for row in rows),
+            ]
+        )
         if is_sampled:
-            say("The waveform is unknown, so worst cases are sampled, and the method global has no answer.")
-    if failed := [f"{row['method']}: {row['message'].partition('. ')[0]}" for row in rows if "message" in row]:
+            say(
+                "The waveform is unknown, so worst cases are sampled, and the method global has no answer."
+            )
+    if failed := [
+        f"{row['method']}: {row['message'].partition('. ')[0]}" for row in rows if "message" in row
+    ]:
         raise SolveError("; ".join(failed))
 
 
@@ -160,5 +206,10 @@ def solvers(json: o.Json = False) -> None:
     rows = survey()
     if json:
         return say_json({"solvers": rows})
-    say_table([("solver", "version", "result"), *((row["name"], row["version"], row["result"]) for row in rows)])
+    say_table(
+        [
+            ("solver", "version", "result"),
+            *((row["name"], row["version"], row["result"]) for row in rows),
+        ]
+    )
     return say(f"Here --solver ipopt means {next(row['name'] for row in rows if row['default'])}.")

@@ -14,14 +14,22 @@ from cranpos.errors import Interrupted
 
 def encode(
     design: o.DesignFile,
-    recording: Annotated[str, typer.Argument(metavar="RECORDING", help="One site's samples. - is standard input.")],
+    recording: Annotated[
+        str, typer.Argument(metavar="RECORDING", help="One site's samples. - is standard input.")
+    ],
     out: Annotated[
-        str | None, typer.Option(metavar="FILE", help="- is standard output. Default: NAME.cranpos, here.")
+        str | None,
+        typer.Option(metavar="FILE", help="- is standard output. Default: NAME.cranpos, here."),
     ] = None,
-    site: Annotated[str | None, typer.Option(metavar="NAME", help="Default: the one in the file's name.")] = None,
-    sample_rate_hz: Annotated[float | None, typer.Option(help="For samples without a header.")] = None,
+    site: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Default: the one in the file's name.")
+    ] = None,
+    sample_rate_hz: Annotated[
+        float | None, typer.Option(help="For samples without a header.")
+    ] = None,
     form: Annotated[
-        str | None, typer.Option(metavar="cu8|cs8|cs16|cf32", help="Of those samples. Default: by the suffix.")
+        str | None,
+        typer.Option(metavar="cu8|cs8|cs16|cf32", help="Of those samples. Default: by the suffix."),
     ] = None,
     json: o.Json = False,
 ) -> None:
@@ -38,6 +46,8 @@ def encode(
     if sent:
         with redirect_stdout(sys.stderr if out == "-" else sys.stdout):
             JsonOutput.used = False
-            say_json(sent.to_dict()) if json else say(sent.headline() + f". Saved {out}" * (out != "-"))
+            say_json(sent.to_dict()) if json else say(
+                sent.headline() + f". Saved {out}" * (out != "-")
+            )
     if stopped:
         raise stopped

@@ -20,12 +20,22 @@ ScenarioName = Annotated[
 DesignFile = Annotated[Path, typer.Argument(metavar="DESIGN", help="A file from solve or plan.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else.")]
 Set = Annotated[
-    list[str] | None, typer.Option("--set", metavar="TABLE.KEY=VALUE", help="Change the scenario. Repeatable.")
+    list[str] | None,
+    typer.Option("--set", metavar="TABLE.KEY=VALUE", help="Change the scenario. Repeatable."),
 ]
-Solver = Annotated[str, typer.Option(metavar="NAME", help="A solver that Pyomo knows, or an AMPL executable's path.")]
-SolverOptions = Annotated[list[str] | None, typer.Option("--solver-option", metavar="K=V", help="Repeatable.")]
-TimeLimit = Annotated[float | None, typer.Option("--time-limit-s", "--time-limit", help="For all solves together.")]
-SolverLog = Annotated[bool, typer.Option("--solver-log", help="Show the solver's log, on standard error.")]
+Solver = Annotated[
+    str,
+    typer.Option(metavar="NAME", help="A solver that Pyomo knows, or an AMPL executable's path."),
+]
+SolverOptions = Annotated[
+    list[str] | None, typer.Option("--solver-option", metavar="K=V", help="Repeatable.")
+]
+TimeLimit = Annotated[
+    float | None, typer.Option("--time-limit-s", "--time-limit", help="For all solves together.")
+]
+SolverLog = Annotated[
+    bool, typer.Option("--solver-log", help="Show the solver's log, on standard error.")
+]
 Start = Annotated[
     str,
     typer.Option(
@@ -33,7 +43,9 @@ Start = Annotated[
         help="Where dc and direct begin. auto is white, or even for an unknown waveform.",
     ),
 ]
-DesignOut = Annotated[Path | None, typer.Option("--out", metavar="FILE", help="Default: NAME.design.json, here.")]
+DesignOut = Annotated[
+    Path | None, typer.Option("--out", metavar="FILE", help="Default: NAME.design.json, here.")
+]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
 Workers = Annotated[int | None, typer.Option(help="Processes. Default: one a core.")]
 
@@ -45,11 +57,18 @@ def scenario_from(name: str, assignments: list[str] | None) -> "Scenario":
     return load_scenario(name, parse_assignments(assignments or [], "--set"))
 
 
-def solver_settings(solver: str, options: list[str] | None, time_limit_s: float | None, log: bool) -> dict[str, Any]:
+def solver_settings(
+    solver: str, options: list[str] | None, time_limit_s: float | None, log: bool
+) -> dict[str, Any]:
     from cranpos.scenario.overrides import parse_assignments
 
     parsed = parse_assignments(options or [], "--solver-option")
-    return {"solver": solver, "solver_options": parsed, "time_limit_s": time_limit_s, "solver_log": log}
+    return {
+        "solver": solver,
+        "solver_options": parsed,
+        "time_limit_s": time_limit_s,
+        "solver_log": log,
+    }
 
 
 def position(text: str) -> tuple[float, float]:
@@ -70,5 +89,7 @@ def output_path(out: Path | None, source: str | Path, ending: str) -> Path:
     path = Path(stem + ending) if out is None else out
     require_writable(path)
     if path.exists() and Path(source).exists() and path.samefile(source):
-        raise InputError(f"{path} is the input, and would be overwritten. Choose another with --out.")
+        raise InputError(
+            f"{path} is the input, and would be overwritten. Choose another with --out."
+        )
     return path

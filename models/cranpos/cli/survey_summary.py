@@ -14,15 +14,21 @@ def _snr_db(scenario: Scenario) -> dict[Any, float]:
     """By site: the mean over the bins, each counted by how much of it is signal at the sites."""
     signal, tables = scenario.signal.spectrum, scenario.noise.measured
     assert signal is not None
-    snr_db = np.array(signal.psd_dbm_hz) - [table.spectrum.psd_dbm_hz for table in tables if table.spectrum]
+    snr_db = np.array(signal.psd_dbm_hz) - [
+        table.spectrum.psd_dbm_hz for table in tables if table.spectrum
+    ]
     weight = (1 / (1 + 10 ** (-snr_db / 10))).sum(axis=0)
     means = (snr_db @ weight / weight.sum()).tolist()
-    return {site: mean for table, mean in zip(tables, means, strict=True) for site in table.sites or ()}
+    return {
+        site: mean for table, mean in zip(tables, means, strict=True) for site in table.sites or ()
+    }
 
 
 def surveyed(scenario: Scenario) -> dict[str, Any]:
     signal, snr_db = scenario.signal, _snr_db(scenario)
-    rates = quantities.per_site(scenario, scenario.fronthaul.capacity_bps_hz, "fronthaul.capacity_bps_hz")
+    rates = quantities.per_site(
+        scenario, scenario.fronthaul.capacity_bps_hz, "fronthaul.capacity_bps_hz"
+    )
     return {
         "bandwidth_hz": signal.bandwidth_hz,
         "center_frequency_hz": signal.center_frequency_hz,
@@ -36,9 +42,14 @@ def surveyed(scenario: Scenario) -> dict[str, Any]:
 
 
 def describe_survey(found: dict[str, Any], closing: list[tuple[str, str]]) -> None:
-    centre = f" around {hertz(found['center_frequency_hz'])}" if found["center_frequency_hz"] else ""
+    centre = (
+        f" around {hertz(found['center_frequency_hz'])}" if found["center_frequency_hz"] else ""
+    )
     band = f"{hertz(found['bandwidth_hz'])}{centre}, in {found['bins']} bins"
     say_table([("Band", band), ("Duration", f"{figure(found['duration_s'])} s"), *closing])
     say()
-    rows = [(own["name"], own["snr_db"] and round(own["snr_db"], 1), own["capacity_bps"]) for own in found["sites"]]
+    rows = [
+        (own["name"], own["snr_db"] and round(own["snr_db"], 1), own["capacity_bps"])
+        for own in found["sites"]
+    ]
     say_table([("site", "SNR in the signal's bins (dB)", "link (bit/s)"), *rows])

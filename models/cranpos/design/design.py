@@ -67,7 +67,8 @@ class Design(Tabular):
     iterations: int = 0
     history: tuple[Round, ...] = ()
     message: str | None = None
-    spread: float | None = 0.0  # None where an unknown waveform has its penalty on sidelobes instead.
+    # None where an unknown waveform has its penalty on sidelobes instead.
+    spread: float | None = 0.0
     plan: PlanReport | None = None
     floor: Floor | None = None
     sections: tuple[Sections, ...] | None = None  # For each site, with an O-RAN radio.
@@ -107,7 +108,9 @@ class Design(Tabular):
 
     @property
     def allocation(self) -> Allocation:
-        return Allocation(self.share, np.log(self.problem.links.noise) - self.quantization_noise_dbm_hz / _DB)
+        return Allocation(
+            self.share, np.log(self.problem.links.noise) - self.quantization_noise_dbm_hz / _DB
+        )
 
     @property
     def codec_capacity(self) -> np.ndarray:
@@ -117,7 +120,11 @@ class Design(Tabular):
     @property
     def deployment(self) -> Deployment:
         problem, active = self.problem, self.problem.active
-        sending = (problem.links.rows(active), self.allocation.rows(active), self.codec_capacity[active])
+        sending = (
+            problem.links.rows(active),
+            self.allocation.rows(active),
+            self.codec_capacity[active],
+        )
         return Deployment(on_grid(self.scenario).signal, problem.active_layout, *sending)
 
     @cached_property
@@ -143,7 +150,11 @@ class Design(Tabular):
     def area(self) -> Layout:
         """The layout, over the part of the region that the worst case is for."""
         plan = self.plan
-        return held_area(self.problem.layout, self.curves, plan.outages, plan.coverage) if plan else self.problem.layout
+        return (
+            held_area(self.problem.layout, self.curves, plan.outages, plan.coverage)
+            if plan
+            else self.problem.layout
+        )
 
     @property
     def covered_share(self) -> float:
@@ -177,7 +188,11 @@ class Design(Tabular):
     @property
     def planned_m(self) -> float:
         """The error that a plan is held to."""
-        return (self.outages[0].worst_case_m or math.inf) if self.plan and self.plan.outages else self.worst_case_m
+        return (
+            (self.outages[0].worst_case_m or math.inf)
+            if self.plan and self.plan.outages
+            else self.worst_case_m
+        )
 
     @property
     def worst_point_m(self) -> tuple[float, float]:
@@ -187,7 +202,11 @@ class Design(Tabular):
     def cover_bound_m(self) -> float | None:
         """The root of the paper's objective. None where no cover within the limit on circles gives a bound."""
         problem = self.problem
-        return None if problem.circles is None else problem.cover_bound(problem.circle_bounds(self.curves))
+        return (
+            None
+            if problem.circles is None
+            else problem.cover_bound(problem.circle_bounds(self.curves))
+        )
 
     @cached_property
     def gap(self) -> float:
@@ -202,7 +221,8 @@ class Design(Tabular):
         if not problem.links.is_linear:
             return relative_gap(self.worst_case_m, self._least_worst_case_m())
         gap = problem.gap(self.information)
-        if gap > _LOOSE_GAP:  # A site with capacity sends next to nothing, so compare worst cases as well.
+        # A site with capacity sends next to nothing, so compare worst cases as well.
+        if gap > _LOOSE_GAP:
             floor = worst_case.worst_case(problem.layout, problem.best_curves).at_point_m
             gap = min(gap, relative_gap(self.worst_case_m, floor))
         return gap
@@ -222,7 +242,9 @@ class Design(Tabular):
         capacity = problem.capacity * problem.rate_scale
         if problem.links.is_joint:
             points = hardest_points(problem.layout, self.curves, self.proof.hot_points)[:4]
-            return least_joint_error(problem.layout, problem.links, capacity, self.allocation, points)
+            return least_joint_error(
+                problem.layout, problem.links, capacity, self.allocation, points
+            )
         points = hardest_points(problem.layout, problem.best_curves, self.proof.hot_points)
         sidelobes = problem.operating.cost(problem.at_operating_gain(self.allocation)).sidelobes
         known = (problem.layout, problem.operating, capacity, sidelobes)
@@ -266,7 +288,9 @@ class Design(Tabular):
                 "capacity_bps_hz": site.capacity_bps_hz,
                 "capacity_mbps": site.capacity_bps_hz * mbps,
                 "rate_bps_hz": site.rate_bps_hz,
-                "bytes_a_fix": int(site.rate_bps_hz * signal.bandwidth_hz * signal.duration_s / 8 * (1 + 1e-9)),
+                "bytes_a_fix": int(
+                    site.rate_bps_hz * signal.bandwidth_hz * signal.duration_s / 8 * (1 + 1e-9)
+                ),
                 "shadow_price_m_per_bps_hz": site.shadow_price_m_per_bps_hz,
             }
             for site in self.sites
@@ -279,7 +303,10 @@ class Design(Tabular):
         return {
             "format_version": FORMAT_VERSION,
             "cranpos_version": __version__,
-            **{key: getattr(self, key) for key in ("method", "solver", "status", "message", "iterations", "spread")},
+            **{
+                key: getattr(self, key)
+                for key in ("method", "solver", "status", "message", "iterations", "spread")
+            },
             "worst_case_m": self.worst_case_m,
             "worst_case_is_sampled": self.worst_case_is_sampled,
             "worst_point_m": list(self.worst_point_m),
@@ -293,8 +320,16 @@ class Design(Tabular):
             "frequency_hz": self.frequency_hz.tolist(),
             "sites": [
                 vars(site)
-                | {"position_m": list(site.position_m), "share": site.share.tolist(), "quantization_noise_dbm_hz": row}
-                | ({"sections": [section._asdict() for section in self.sections[n]]} if self.sections else {})
+                | {
+                    "position_m": list(site.position_m),
+                    "share": site.share.tolist(),
+                    "quantization_noise_dbm_hz": row,
+                }
+                | (
+                    {"sections": [section._asdict() for section in self.sections[n]]}
+                    if self.sections
+                    else {}
+                )
                 for n, (site, row) in enumerate(zip(self.sites, noise.tolist(), strict=True))
             ],
         }
@@ -313,7 +348,9 @@ def digest(share: np.ndarray, noise_dbm_hz: np.ndarray) -> str:
     return hashlib.sha256(np.array([share, noise_dbm_hz], dtype="<f8").tobytes()).hexdigest()[:16]
 
 
-def make_design(problem: Problem, allocation: Allocation, method: str, status: str, **details: Any) -> Design:
+def make_design(
+    problem: Problem, allocation: Allocation, method: str, status: str, **details: Any
+) -> Design:
     noise_dbm_hz = _DB * (np.log(problem.links.noise) - allocation.log_noise_ratio)
     share = np.where(np.isinf(noise_dbm_hz), 0.0, allocation.share)
     noise_dbm_hz[share == 0] = np.inf

@@ -18,7 +18,9 @@ def most_worth(links: Links, gains: np.ndarray, worth: np.ndarray, capacity: flo
     snr = gains[:, None] * links.snr
     load = np.broadcast_to(links.sized_for(gains).load, snr.shape)  # (gains, bins)
     most = max(np.log1p(load.max()), capacity * LN2) + _PLENTY
-    nats = np.concatenate([[0], np.geomspace(_FIRST, 6 * _STEP, 55)[:-1], np.arange(6 * _STEP, most + _STEP, _STEP)])
+    nats = np.concatenate(
+        [[0], np.geomspace(_FIRST, 6 * _STEP, 55)[:-1], np.arange(6 * _STEP, most + _STEP, _STEP)]
+    )
     scale = worth * (links.signal_model.direct_share * links.tones * snr)
     value = np.einsum("cgk,gkn->ckn", scale, precision_for(load[..., None], nats), optimize=True)
     # Each term's curvature is at most its slope, so it rises above a chord by no more than this.

@@ -14,7 +14,8 @@ from cranpos.physics.allocations import even, fit_capacity
 from cranpos.physics.links import LN2, Allocation, Links
 from cranpos.physics.rate import entry_precision, nats_at
 
-_ROUNDS, _SETTLED = 40, 5e-4  # A gain in cost below this is a hundredth of the gap that is called optimal.
+# A gain in cost below this is a hundredth of the gap that is called optimal.
+_ROUNDS, _SETTLED = 40, 5e-4
 _LEAST_PULL = 1e-14  # Of a site's greatest. A bin that falls to it can still come back.
 
 
@@ -43,14 +44,19 @@ class OperatingPoint(NamedTuple):
 
     def cost_of(self, kept: np.ndarray) -> Cost:
         """For each bin's `Allocation.kept`, `(sites, bins)`."""
-        whole, assess = self.links.energy(self.links.unquantized(), self.gain), self.links.signal_model.assess
+        whole, assess = (
+            self.links.energy(self.links.unquantized(), self.gain),
+            self.links.signal_model.assess,
+        )
         cost = Cost(np.full(len(kept), np.inf), np.zeros(len(kept)), np.zeros(kept.shape))
         distinct, copies = self.links.alike(self.gain, kept.astype(np.float32))
         for kind, site in enumerate(distinct):
             information, sidelobes = assess(kept[site] * whole[site], self.penalizes_sidelobes)
             if information.value > 1e-150:
                 cost.variance[kind], cost.sidelobes[kind] = 1 / information.value, sidelobes.value
-                cost.fall[kind] = whole[site] * (information.gradient / information.value**2 - sidelobes.gradient)
+                cost.fall[kind] = whole[site] * (
+                    information.gradient / information.value**2 - sidelobes.gradient
+                )
         return Cost(*(part[copies] for part in cost))
 
 
@@ -71,10 +77,18 @@ def fill(links: Links, pull: np.ndarray, capacity: np.ndarray) -> Allocation:
         # A whole bin's u solves (1 + s u)(1 - u) = ratio (1 + s) u^2.
         square = load + ratio * (1 + load)
         root = np.sqrt((load - 1) ** 2 + 4 * square)
-        u = np.where(load > 1, (load - 1 + root) / (2 * square), 2 / np.maximum(root + 1 - load, 1e-300))
+        u = np.where(
+            load > 1, (load - 1 + root) / (2 * square), 2 / np.maximum(root + 1 - load, 1e-300)
+        )
         whole = u >= entry
-        share = np.where(whole, 1.0, np.maximum(ratio * entry * entry_nats, 1) ** -0.5) * (links.signal > 0)
-        return share, np.where(whole, u, entry), np.where(whole, ratio * (1 + load) * u**2 / (1 + load * u), 1 - entry)
+        share = np.where(whole, 1.0, np.maximum(ratio * entry * entry_nats, 1) ** -0.5) * (
+            links.signal > 0
+        )
+        return (
+            share,
+            np.where(whole, u, entry),
+            np.where(whole, ratio * (1 + load) * u**2 / (1 + load * u), 1 - entry),
+        )
 
     low, high = np.full(len(budget), -200.0), np.full(len(budget), 100.0)
     for _ in range(16):  # Near enough for `fit_capacity` to finish.
@@ -106,7 +120,11 @@ def best_allocation(operating: OperatingPoint, capacity: np.ndarray) -> Allocati
         better, won = gained > 0, rows[gained > 0]
         best.assign(won, found.rows(better))
         pull = pull_of(cost, found.kept)[better]
-        total[won], behind[won], wanted[won] = cost.total[better], tried[better], np.log(np.maximum(pull, 1e-300))
+        total[won], behind[won], wanted[won] = (
+            cost.total[better],
+            tried[better],
+            np.log(np.maximum(pull, 1e-300)),
+        )
         stride[rows] = np.where(better, np.minimum(1.6 * stride[rows], 8), stride[rows] / 3)
         calm[rows] = np.where(np.abs(gained) < _SETTLED, calm[rows] + 1, 0)
         rows = rows[calm[rows] < 2]
@@ -123,8 +141,12 @@ def information_upper_bound(
     cost, links, nats = operating.cost(best), operating.links, LN2 * best.share.shape[1]
     distinct, copies = links.alike(operating.gain, capacity)
     fall = np.maximum(cost.fall, 1e-300)
-    filled = Bins(links.load[distinct], capacity[distinct] * nats).fill(np.arange(len(distinct)), fall[distinct])
+    filled = Bins(links.load[distinct], capacity[distinct] * nats).fill(
+        np.arange(len(distinct)), fall[distinct]
+    )
     least = cost.total - (filled.dual[copies] - (fall * best.kept).sum(axis=1))
     if (vacuous := least <= 0).any():  # No design has less variance than unquantized samples.
         least = np.where(vacuous, operating.cost(links.unquantized()).variance, least)
-    return 1 / (operating.gain * least), ~vacuous * filled.price[copies] * nats / (operating.gain * cost.total**2)
+    return 1 / (operating.gain * least), ~vacuous * filled.price[copies] * nats / (
+        operating.gain * cost.total**2
+    )

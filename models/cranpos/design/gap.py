@@ -25,4 +25,8 @@ def relative_gap(value: float, lower_bound: float) -> float:
             "wrong, and the gap is not known. Please report this."
         )
         return math.inf
-    return max(value - lower_bound, 0.0) / min(abs(value), abs(lower_bound)) if value * lower_bound > 0 else math.inf
+    return (
+        max(value - lower_bound, 0.0) / min(abs(value), abs(lower_bound))
+        if value * lower_bound > 0
+        else math.inf
+    )

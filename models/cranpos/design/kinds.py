@@ -36,7 +36,8 @@ ESTIMATORS: dict[type[Estimator], Applies] = {
 QUANTIZERS = {  # By `fronthaul.quantizer`.
     "fixed": Quantizer(Codec, adaptive=False),
     "adaptive": Quantizer(Codec, adaptive=True),
-    "bfp": Quantizer(Packer, adaptive=True, loss_db=lambda scenario: 0.0),  # Its loss is in `radio.noise_of`.
+    # Its loss is in `radio.noise_of`.
+    "bfp": Quantizer(Packer, adaptive=True, loss_db=lambda scenario: 0.0),
 }
 
 

@@ -92,26 +92,47 @@ def _read(path: PathLike) -> tuple[Design, float | None, float | None]:
     saved = validate(_Saved, document, str(path))
     scenario = ScenarioSource(saved_scenario(document), f"{path}, scenario").vary({})
     sites, bins = len(quantities.site_names(scenario)), on_grid(scenario).grid.bins
-    lengths = {len(values) for site in saved.sites for values in (site.share, site.quantization_noise_dbm_hz)}
+    lengths = {
+        len(values)
+        for site in saved.sites
+        for values in (site.share, site.quantization_noise_dbm_hz)
+    }
     if len(saved.sites) != sites or lengths != {bins}:
-        raise InputError(f"{path}: the spectra do not fit its scenario's {sites} sites and {bins} bins")
+        raise InputError(
+            f"{path}: the spectra do not fit its scenario's {sites} sites and {bins} bins"
+        )
     share = np.array([site.share for site in saved.sites], dtype=float)
     noise = np.array([site.quantization_noise_dbm_hz for site in saved.sites], dtype=float)
     dropped = np.isnan(noise) | (share == 0)
-    details = {key: value for key, value in saved if key not in ("scenario", "sites", "worst_case_m", "gap")}
+    details = {
+        key: value
+        for key, value in saved
+        if key not in ("scenario", "sites", "worst_case_m", "gap")
+    }
     share, noise = np.where(dropped, 0.0, share), np.where(dropped, np.inf, noise)
-    if saved.floor and saved.floor.spectra != digest(share, noise):  # It was proven of other spectra.
+    # It was proven of other spectra.
+    if saved.floor and saved.floor.spectra != digest(share, noise):
         details["floor"] = None
     design = Design(scenario, share, noise, **details)
     design.problem.covers_the_optimum = is_before_0_4(document)
     if grid := design.problem.grid:
-        sections = tuple(tuple(sorted(Section(**dict(s)) for s in site.sections)) for site in saved.sites)
-        for name, fault in zip(quantities.site_names(scenario), map(grid.fault, sections), strict=True):
+        sections = tuple(
+            tuple(sorted(Section(**dict(s)) for s in site.sections)) for site in saved.sites
+        )
+        for name, fault in zip(
+            quantities.site_names(scenario), map(grid.fault, sections), strict=True
+        ):
             if fault:
                 raise InputError(f"{path}: the sections of site {name!r} {fault}")
         own = make_design(design.problem, grid.allocation(design.problem.links, sections), "", "")
-        same = np.array_equal(own.share, share) and np.allclose(own.quantization_noise_dbm_hz, noise)
-        changes = {"share": own.share, "quantization_noise_dbm_hz": own.quantization_noise_dbm_hz, "floor": None}
+        same = np.array_equal(own.share, share) and np.allclose(
+            own.quantization_noise_dbm_hz, noise
+        )
+        changes = {
+            "share": own.share,
+            "quantization_noise_dbm_hz": own.quantization_noise_dbm_hz,
+            "floor": None,
+        }
         design = design.restated(sections=sections, **({} if same else changes))
     rates, capacity = design.rates, design.problem.capacity
     if len(over := np.flatnonzero(rates > capacity * (1 + 1e-9))):
@@ -123,7 +144,9 @@ def _read(path: PathLike) -> tuple[Design, float | None, float | None]:
 
 
 def is_design_file(path: PathLike) -> bool:
-    return Path(path).is_file() and '"format_version"' in read_text(Path(path), most=limits.DESIGN_BYTES)
+    return Path(path).is_file() and '"format_version"' in read_text(
+        Path(path), most=limits.DESIGN_BYTES
+    )
 
 
 def as_design(source: DesignLike) -> Design:

@@ -25,7 +25,10 @@ class Limit(NamedTuple):
 
     def used(self, capacity: np.ndarray, connected: np.ndarray | None = None) -> float:
         """The left side, for `capacity`, `(sites,)`. `connected`, from 0 to 1, is for a relaxed plan."""
-        return float(self.weight @ capacity + np.sum(self.each * (capacity > 0 if connected is None else connected)))
+        return float(
+            self.weight @ capacity
+            + np.sum(self.each * (capacity > 0 if connected is None else connected))
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +64,18 @@ class Network:
 
     def allows(self, capacity: np.ndarray, budget: Limit) -> bool:
         """Whether `capacity` keeps to the budget, the groups and the limit on sites, and has the required sites."""
-        is_within = all(limit.used(capacity) <= limit.most * (1 + 1e-12) for limit in (*self.groups, budget))
-        return is_within and int(np.count_nonzero(capacity)) <= self.most_sites and bool(capacity[self.required].all())
+        is_within = all(
+            limit.used(capacity) <= limit.most * (1 + 1e-12) for limit in (*self.groups, budget)
+        )
+        return (
+            is_within
+            and int(np.count_nonzero(capacity)) <= self.most_sites
+            and bool(capacity[self.required].all())
+        )
 
-    def stretched(self, shape: np.ndarray, budget: Limit, factors: tuple[float, float] = (1e-20, 1e20)) -> np.ndarray:
+    def stretched(
+        self, shape: np.ndarray, budget: Limit, factors: tuple[float, float] = (1e-20, 1e20)
+    ) -> np.ndarray:
         """The multiple of `shape` that spends the budget, or as much of it as the other limits allow."""
         low, high = np.log(factors)
         for _ in range(60):
@@ -77,7 +88,11 @@ class Network:
 def make_network(scenario: Scenario, links: Links, most_sites: int | None = None) -> Network:
     """From the scenario's `plan` table. `most_sites` limits how many sites are connected."""
     plan, mbps = scenario.plan, quantities.mbps_per_bps_hz(scenario)
-    unit, given = ("bps_hz", plan.cost_per_bps_hz) if plan.cost_per_mbps is None else ("mbps", plan.cost_per_mbps)
+    unit, given = (
+        ("bps_hz", plan.cost_per_bps_hz)
+        if plan.cost_per_mbps is None
+        else ("mbps", plan.cost_per_mbps)
+    )
     cost = quantities.per_site(scenario, 1 if given is None else given, f"plan.cost_per_{unit}", 1)
     cost = cost * mbps if unit == "mbps" else cost
     stated = quantities.site_rates(scenario, "plan", "ceiling")
@@ -86,11 +101,15 @@ def make_network(scenario: Scenario, links: Links, most_sites: int | None = None
     groups = []
     for number, group in enumerate(plan.groups, 1):
         members = quantities.select_sites(scenario, group.sites, "plan.groups")
-        most = (group.limit_mbps or 0.0) / mbps if group.limit_bps_hz is None else group.limit_bps_hz
+        most = (
+            (group.limit_mbps or 0.0) / mbps if group.limit_bps_hz is None else group.limit_bps_hz
+        )
         groups.append(Limit(f"group {group.name or number}", members.astype(float), most))
         ceiling[members] = np.minimum(ceiling[members], most)
     least = least_capacity(links, make_grid(scenario))
     ceiling[ceiling < least] = 0
     site_cost = quantities.per_site(scenario, plan.cost_per_site or 0, "plan.cost_per_site", 0)
     required = quantities.select_sites(scenario, plan.required or (), "plan.required")
-    return Network(cost, stated, ceiling, least, tuple(groups), site_cost, required, most_sites or len(cost))
+    return Network(
+        cost, stated, ceiling, least, tuple(groups), site_cost, required, most_sites or len(cost)
+    )

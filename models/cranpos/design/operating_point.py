@@ -11,17 +11,21 @@ from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.links import Allocation, Links, from_db
 
 _SAMPLES = 150  # Points of the region. They only set gains, which are rounded to 2 dB.
-_SHARPNESS = 20  # A point counts as its error to this power, so one at 90% of the worst counts an eighth.
+# A point counts as its error to this power, so one at 90% of the worst counts an eighth.
+_SHARPNESS = 20
 _STEP_DB = 2.0  # Gains are rounded to this, so that sites which are much alike share one design.
 # Under this much energy sidelobes are everywhere, and their error says little. A site then designs as if it had this.
 _THRESHOLD, _MOST_LIFT_DB = float(from_db(12.0)), 20
-_POINTS = 6  # For the lower bound. Any number gives a valid one, and each costs an assessment of every site.
+# For the lower bound. Any number gives a valid one, and each costs an assessment of every site.
+_POINTS = 6
 
 
 def _points(layout: Layout) -> np.ndarray:
     corners = layout.corners
     corners = corners[:: len(corners) // _SAMPLES + 1]
-    return np.vstack([corners[layout.allows(corners)], layout.sample(_SAMPLES, np.random.default_rng(0))])
+    return np.vstack(
+        [corners[layout.allows(corners)], layout.sample(_SAMPLES, np.random.default_rng(0))]
+    )
 
 
 def _operating_at(links: Links, level_db: np.ndarray) -> OperatingPoint:
@@ -36,7 +40,10 @@ def _usual_level_db(level_db: np.ndarray, needed: int) -> np.ndarray:
     """
     is_needed = (-level_db).argsort(axis=1).argsort(axis=1) <= needed
     return np.array(
-        [np.median(own[where]) if where.any() else np.inf for own, where in zip(level_db.T, is_needed.T, strict=True)]
+        [
+            np.median(own[where]) if where.any() else np.inf
+            for own, where in zip(level_db.T, is_needed.T, strict=True)
+        ]
     )
 
 
@@ -78,11 +85,15 @@ def hardest_points(layout: Layout, curves: Curves, known: np.ndarray) -> np.ndar
     return points[chosen]
 
 
-def best_for_point(layout: Layout, operating: OperatingPoint, capacity: np.ndarray, point: np.ndarray) -> Allocation:
+def best_for_point(
+    layout: Layout, operating: OperatingPoint, capacity: np.ndarray, point: np.ndarray
+) -> Allocation:
     """The design for `point` alone, as it stands at the gains of `operating`."""
     gain = layout.gain(layout.sightlines(point).distance)
     there = OperatingPoint(operating.links.sized_for(gain), gain, penalizes_sidelobes=False)
-    return there.links.carried_to(operating.links, there.links.signal_model.optimum(there, capacity).allocation)
+    return there.links.carried_to(
+        operating.links, there.links.signal_model.optimum(there, capacity).allocation
+    )
 
 
 def least_error(
@@ -107,7 +118,9 @@ def least_error(
     matrix = fisher(weight := layout.with_timing(information), ex, ey, layout.unknown_clock)
     precision = 1 / matrix.squared_error()
     pull = matrix.leverage() * (weight / np.maximum(information, 1e-300)) ** 2
-    means = np.array([(precision.min() / np.maximum(precision, 1e-300)) ** power for power in (30, 300, 3e4)])
+    means = np.array(
+        [(precision.min() / np.maximum(precision, 1e-300)) ** power for power in (30, 300, 3e4)]
+    )
     means /= means.sum(axis=1, keepdims=True)
     upper_bounds = means @ precision
     for site in np.flatnonzero(capacity):
@@ -115,9 +128,17 @@ def least_error(
         own, peaks = links.signal_model.assess(energy[-1, site], sidelobes=True)
         # Any multiplier on the sidelobes gives a bound. Try some near the design's, which weighs them like variance.
         usual = means @ (pull[:, site] * information[:, site] * own.value)
-        prices = np.outer([0, 0.4, 0.7, 1, 1.5, 3] if peaks.value * own.value > 1e-5 else [0], usual)
-        worth = np.concatenate([np.tile(worth, (len(prices), 1, 1)), -prices.reshape(-1, 1, 1) * peaks.gradient], 1)
-        gained = most_worth(links.rows(slice(site, site + 1)), gains[:, site], worth, capacity[site])
+        prices = np.outer(
+            [0, 0.4, 0.7, 1, 1.5, 3] if peaks.value * own.value > 1e-5 else [0], usual
+        )
+        worth = np.concatenate(
+            [np.tile(worth, (len(prices), 1, 1)), -prices.reshape(-1, 1, 1) * peaks.gradient], 1
+        )
+        gained = most_worth(
+            links.rows(slice(site, site + 1)), gains[:, site], worth, capacity[site]
+        )
         gained -= (worth * energy[:, site]).sum(axis=(1, 2))
-        upper_bounds += (gained.reshape(prices.shape) + prices * (sidelobes[site] - peaks.value)).min(axis=0)
+        upper_bounds += (
+            gained.reshape(prices.shape) + prices * (sidelobes[site] - peaks.value)
+        ).min(axis=0)
     return float(max(upper_bounds.min(), 1e-300) ** -0.5)

@@ -34,14 +34,20 @@ def held_area(layout: Layout, curves: Curves, outages: int, coverage: float | No
     """What stays covered under `outages` or, of that, the share `coverage` of the region where the errors are least."""
     if outages and layout.sight:
         layout = layout.over(covered(layout.only(curves.level > 0), outages))
-    return layout.over(best_share(layout, curves, coverage, outages)) if coverage and len(layout.triangles) else layout
+    return (
+        layout.over(best_share(layout, curves, coverage, outages))
+        if coverage and len(layout.triangles)
+        else layout
+    )
 
 
 def _failed(curves: Curves, site: int) -> Curves:
     return curves.at_level(curves.level * (np.arange(len(curves)) != site))
 
 
-def worst_case_without(layout: Layout, curves: Curves, site: int, tolerance: float = TOLERANCE) -> WorstCase:
+def worst_case_without(
+    layout: Layout, curves: Curves, site: int, tolerance: float = TOLERANCE
+) -> WorstCase:
     """The worst case if `site` fails. Raises SolveError where the others leave a blind spot."""
     left = _failed(curves, site)
     check_geometry(layout.only(left.level > 0))
@@ -53,12 +59,19 @@ def critical_sites(layout: Layout, curves: Curves) -> np.ndarray:
     sites = np.flatnonzero(curves.level)
     if len(sites) <= _ALL_UP_TO:
         return sites
-    points = np.vstack([layout.corners[:2000], layout.sample(_SAMPLES_A_SITE * len(sites), np.random.default_rng(0))])
+    points = np.vstack(
+        [
+            layout.corners[:2000],
+            layout.sample(_SAMPLES_A_SITE * len(sites), np.random.default_rng(0)),
+        ]
+    )
     worst = np.zeros(len(curves))
     for block in blocks(len(points), len(curves)):
         ex, ey, distance = layout.heard(points[block])
         weight = layout.weight(distance, curves)
-        lost = errors_without_each(fisher(weight, ex, ey, layout.unknown_clock), weight, layout.unknown_clock)
+        lost = errors_without_each(
+            fisher(weight, ex, ey, layout.unknown_clock), weight, layout.unknown_clock
+        )
         worst = np.maximum(worst, lost.max(axis=0))
     return sites[np.argsort(-worst[sites], kind="stable")[:_LISTED]]
 
@@ -74,8 +87,16 @@ def ranked_outages(
             left = problem.layout.over(covered(problem.layout.only(others)) if area.sight else None)
             if len(left.triangles):
                 with suppress(SolveError):
-                    held = area if keep_area else held_area(left, _failed(curves, site), 0, coverage)
+                    held = (
+                        area if keep_area else held_area(left, _failed(curves, site), 0, coverage)
+                    )
                     worst = float(worst_case_without(held, curves, site).ceiling_m)
-            found.append(Outage(names[site], worst, share_of(left) if worst or area.sight else None))
+            found.append(
+                Outage(names[site], worst, share_of(left) if worst or area.sight else None)
+            )
             step("")
-    return tuple(sorted(found, key=lambda outage: (-(outage.worst_case_m or np.inf), outage.covered_share or 0)))
+    return tuple(
+        sorted(
+            found, key=lambda outage: (-(outage.worst_case_m or np.inf), outage.covered_share or 0)
+        )
+    )

@@ -21,7 +21,14 @@ from cranpos.physics.geometry.cover import make_cover
 from cranpos.physics.geometry.coverage import covered
 from cranpos.physics.geometry.error import position_error, precision_tangent
 from cranpos.physics.geometry.layout import Layout, check_geometry, make_layout, peak_gain
-from cranpos.physics.links import Allocation, Links, bin_frequencies, from_db, noise_density, signal_density
+from cranpos.physics.links import (
+    Allocation,
+    Links,
+    bin_frequencies,
+    from_db,
+    noise_density,
+    signal_density,
+)
 from cranpos.physics.oran.radio import make_grid, on_grid
 from cranpos.physics.pair_information import JointCurves
 from cranpos.scenario import quantities
@@ -29,12 +36,15 @@ from cranpos.scenario.environments import environment_of
 from cranpos.scenario.load import load_scenario
 from cranpos.scenario.schema import Scenario
 
-_STAND_INS = 2000  # Points in place of a cover. They only report an error, so more would just enlarge the model.
-_NUDGE = 0.02  # Of a capacity: the step of the central difference for its price, well above the search's noise.
+# Points in place of a cover. They only report an error, so more would just enlarge the model.
+_STAND_INS = 2000
+# Of a capacity: the step of the central difference for its price, well above the search's noise.
+_NUDGE = 0.02
 
 
 class Problem:
-    covers_the_optimum = False  # In design files before version 0.4, the cover was refined for the optimum.
+    # In design files before version 0.4, the cover was refined for the optimum.
+    covers_the_optimum = False
 
     def __init__(self, scenario: Scenario) -> None:
         """Raises SolveError where the geometry cannot locate, or no link has capacity."""
@@ -55,16 +65,21 @@ class Problem:
             reach_m=float(np.hypot(*np.ptp(np.reshape(self.layout.region.bounds, (2, 2)), axis=0))),
         )
         self.grid = make_grid(scenario)  # None but for an O-RAN radio.
-        self.rate_scale = self.grid.rate_scale if self.grid else 1.0  # From a capacity to bits a tone of `links`.
+        # From a capacity to bits a tone of `links`.
+        self.rate_scale = self.grid.rate_scale if self.grid else 1.0
         capacity = quantities.site_rates(scenario, "fronthaul", "capacity")
         if capacity is None:
             raise InputError(
                 "the scenario gives no capacities. Set fronthaul.capacity_bps_hz or fronthaul.capacity_mbps."
             )
         if not capacity.any():
-            raise SolveError("no link has any capacity, so the centre hears nothing. Raise the fronthaul capacity.")
+            raise SolveError(
+                "no link has any capacity, so the centre hears nothing. Raise the fronthaul capacity."
+            )
         if not 1e-12 <= capacity[capacity > 0].min() <= capacity.max() <= 1e6:
-            raise InputError("each fronthaul capacity must be 0, or from 1e-12 to 1e6 bit/s/Hz. Check its unit.")
+            raise InputError(
+                "each fronthaul capacity must be 0, or from 1e-12 to 1e6 bit/s/Hz. Check its unit."
+            )
         self.capacity: np.ndarray = capacity  # (sites,), bit/s/Hz
         self.active = np.flatnonzero(capacity)
         check_geometry(self.layout.only(self.active))
@@ -83,7 +98,9 @@ class Problem:
         layout, recordings = self.active_layout, self.scenario.recordings
         if not (recordings and recordings.range_error_m):
             return layout
-        return replace(layout, sync_error_m=float(np.hypot(layout.sync_error_m, recordings.range_error_m)))
+        return replace(
+            layout, sync_error_m=float(np.hypot(layout.sync_error_m, recordings.range_error_m))
+        )
 
     def with_capacity(self, capacity: np.ndarray) -> "Problem":
         """`capacity` is `(sites,)`, in bit/s/Hz."""
@@ -109,7 +126,9 @@ class Problem:
 
     def information(self, allocation: Allocation) -> np.ndarray:
         """`(sites,)`, 1/m^2: what each site maximizes, its information at its operating gain over that gain."""
-        return self.links.signal_model.information(self.operating, self.at_operating_gain(allocation))
+        return self.links.signal_model.information(
+            self.operating, self.at_operating_gain(allocation)
+        )
 
     def curves(self, allocation: Allocation, information: np.ndarray | None = None) -> Curves:
         """Each site's information against its gain. `information`, `(sites,)` in 1/m^2, is taken as their level.
@@ -121,7 +140,11 @@ class Problem:
         curves = make_curves(self.links, allocation, self.layout.least_gain)
         if information is not None:
             return curves.counted_as(information)
-        return JointCurves(**vars(curves), links=self.links, allocation=allocation) if self.links.is_joint else curves
+        return (
+            JointCurves(**vars(curves), links=self.links, allocation=allocation)
+            if self.links.is_joint
+            else curves
+        )
 
     @cached_property
     def _unrounded(self) -> Optimum:
@@ -147,7 +170,9 @@ class Problem:
         if self.links.is_linear:
             return Curves(self.optimum.upper_bound)
         allocation = self.at_peak_gain(self.ideal)
-        return self.curves(allocation, self.information(allocation)).at_level(self.optimum.upper_bound)
+        return self.curves(allocation, self.information(allocation)).at_level(
+            self.optimum.upper_bound
+        )
 
     @cached_property
     def reference(self) -> Allocation:
@@ -185,14 +210,17 @@ class Problem:
     @cached_property
     def convex(self) -> bool:
         """Whether the rate is convex in u in every bin, so that whole bins are best."""
-        return bool(self.operating.links.rows(self.active).load.max() <= 1) and not self.links.is_joint
+        return (
+            bool(self.operating.links.rows(self.active).load.max() <= 1) and not self.links.is_joint
+        )
 
     @cached_property
     def circles(self) -> Circles | None:
         """The cover, whose site numbers index `active`. None where no cover within the limit gives a bound."""
         if self.layout.sight:  # No circle keeps to one side of every shadow.
             return None
-        if self.links.is_joint:  # The paper's bound within a circle needs a weight for each site alone.
+        # The paper's bound within a circle needs a weight for each site alone.
+        if self.links.is_joint:
             return None
         curves = self.best_curves if self.covers_the_optimum else self.reference_curves
         return make_cover(self.active_layout, self.scenario.cover, curves[self.active])
@@ -206,18 +234,28 @@ class Problem:
             points = joint_points(self.active_layout, self.curves(self.reference)[self.active])
         else:
             points = self.layout.sample(_STAND_INS, np.random.default_rng(0))
-        circles, sight = make_circles(self.active_layout, points, np.zeros(len(points))), self.active_layout.sight
+        circles, sight = (
+            make_circles(self.active_layout, points, np.zeros(len(points))),
+            self.active_layout.sight,
+        )
         seen = np.take_along_axis(sight.sees(points), circles.site, 1) if sight else 1
         return circles._replace(factor=circles.factor * seen)
 
     def cover_bound(self, bounds: np.ndarray) -> float | None:
         """In metres, from `circle_bounds`. None where those are not a cover's, or are infinite."""
-        return float(np.sqrt(bounds.max())) if self.circles is not None and np.isfinite(bounds.max()) else None
+        return (
+            float(np.sqrt(bounds.max()))
+            if self.circles is not None and np.isfinite(bounds.max())
+            else None
+        )
 
     def circle_bounds(self, curves: Curves) -> np.ndarray:
         """`(circles,)`, m^2: an upper bound on the squared error within each of `model_circles`."""
         if isinstance(curves, JointCurves):
-            return position_error(self.active_layout, curves[self.active], self.model_circles.centre) ** 2
+            return (
+                position_error(self.active_layout, curves[self.active], self.model_circles.centre)
+                ** 2
+            )
         return circle_bounds(self.active_layout, self.model_circles, curves[self.active])
 
     def prices(self, curves: Curves, point: np.ndarray) -> np.ndarray:
@@ -233,9 +271,17 @@ class Problem:
         else:
             links, steps = self.operating.links, np.outer([1 - _NUDGE, 1 + _NUDGE], self._priced)
             model = links.signal_model
-            energies = (links.energy(model.widened(self.operating, self.ideal, capacity), gain) for capacity in steps)
-            less, more = (np.array([model.assess(row)[0].value for row in energy]) for energy in energies)
-            best, slope = (more + less) / 2 * (self.capacity > 0), (more - less) / (steps[1] - steps[0])
+            energies = (
+                links.energy(model.widened(self.operating, self.ideal, capacity), gain)
+                for capacity in steps
+            )
+            less, more = (
+                np.array([model.assess(row)[0].value for row in energy]) for energy in energies
+            )
+            best, slope = (
+                (more + less) / 2 * (self.capacity > 0),
+                (more - less) / (steps[1] - steps[0]),
+            )
         held = curves.at(gain)
         gain = np.maximum(gain, 1e-300)
         precision, gradient = precision_tangent(self.layout, Curves(held / gain), point[None])

@@ -65,7 +65,8 @@ class PlanReport(Table):
     outages: Annotated[Whole, Field(ge=0, le=1)] = 0
     coverage: Annotated[Number, Field(gt=0, le=1)] | None = None
     outage_worst_case_m: Number | None = None
-    in_mbps: Annotated[bool, Field(strict=True)] = False  # Whether rates were given so: the budget, or else the links.
+    # Whether rates were given so: the budget, or else the links.
+    in_mbps: Annotated[bool, Field(strict=True)] = False
 
     @property
     def asked_in_mbps(self) -> bool | None:

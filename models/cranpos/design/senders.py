@@ -11,10 +11,16 @@ from cranpos.scenario.quantities import site_names
 
 
 def senders(
-    design: Design, band: Band, allocation: Allocation, grid: Grid | None = None, sections: Sequence[Sections] = ()
+    design: Design,
+    band: Band,
+    allocation: Allocation,
+    grid: Grid | None = None,
+    sections: Sequence[Sections] = (),
 ) -> Iterator[Sender]:
     """One for each site with capacity. `allocation` and `sections` are those of all sites."""
     problem, names = design.problem, site_names(design.scenario)
     for j in problem.active.tolist():
         own = problem.links.rows(slice(j, j + 1)), allocation.rows(slice(j, j + 1))
-        yield Sender(names[j], j, band, *own, problem.capacity[j], grid, sections[j] if sections else ())
+        yield Sender(
+            names[j], j, band, *own, problem.capacity[j], grid, sections[j] if sections else ()
+        )

@@ -17,10 +17,13 @@ from cranpos.physics.pair_information import tone_snr
 from cranpos.physics.rate import precision_for
 
 _TOUCHING = (
-    0.7  # The u at which X / (1 + X) is replaced by its tangent. Any gives a bound, and a weak signal's is this.
+    # The u at which X / (1 + X) is replaced by its tangent. Any gives a bound, and a weak signal's is this.
+    0.7
 )
 # Nats a tone. Between two of them a tone is taken to keep as much as at the higher, for the price of the lower.
-_NATS = np.concatenate([[0], np.geomspace(1e-3, 0.5, 100, endpoint=False), np.geomspace(0.5, 60, 500)])
+_NATS = np.concatenate(
+    [[0], np.geomspace(1e-3, 0.5, 100, endpoint=False), np.geomspace(0.5, 60, 500)]
+)
 _TRICKLE = 1e-9  # A share that gives a silent site a phase of its own.
 _SHARPNESS = 30  # A point's weight in the mean is its squared error to this power.
 
@@ -38,24 +41,37 @@ def _most(worth: np.ndarray, nats: float) -> float:
     return least
 
 
-def _coefficients(links: Links, snr: np.ndarray, sent: np.ndarray, phase: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _coefficients(
+    links: Links, snr: np.ndarray, sent: np.ndarray, phase: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """a and b, for each tone's `snr` before compression. All are `(points, bins, sites)`, and `phase` has two of them.
 
     A tone's term is 2 X / (1 + X) times the least weighted sum of squares about any one phase. `sent` chooses that.
     """
-    common = (phase * sent[:, None]).sum(axis=-1, keepdims=True) / sent.sum(axis=-1, keepdims=True)[:, None]
-    squares, total = 2 * links.tones * snr * ((phase - common) ** 2).sum(axis=1), snr.sum(axis=-1, keepdims=True)
+    common = (phase * sent[:, None]).sum(axis=-1, keepdims=True) / sent.sum(axis=-1, keepdims=True)[
+        :, None
+    ]
+    squares, total = (
+        2 * links.tones * snr * ((phase - common) ** 2).sum(axis=1),
+        snr.sum(axis=-1, keepdims=True),
+    )
     slope = 1 / (1 + _TOUCHING * total) ** 2
-    crossed = (squares * total + snr * squares.sum(axis=-1, keepdims=True)) / 2  # Since u v <= (u^2 + v^2) / 2.
+    # Since u v <= (u^2 + v^2) / 2.
+    crossed = (squares * total + snr * squares.sum(axis=-1, keepdims=True)) / 2
     return (_TOUCHING * total) ** 2 * slope * squares, slope * crossed
 
 
-def joint_bound(layout: Layout, links: Links, capacity: np.ndarray, near: Allocation, points: np.ndarray) -> float:
+def joint_bound(
+    layout: Layout, links: Links, capacity: np.ndarray, near: Allocation, points: np.ndarray
+) -> float:
     """In metres, for the worst of `points` and for `capacity`, `(sites,)` in bit/s/Hz.
 
     `near` is any design. The bound is tightest where that is the best one, and `points` are its worst.
     """
-    found, gain = joint_error(layout, links, near, points), layout.gain(layout.heard(points).distance)
+    found, gain = (
+        joint_error(layout, links, near, points),
+        layout.gain(layout.heard(points).distance),
+    )
     if not np.isfinite(found.squared).all():
         return 0.0
     snr = (gain * (capacity > 0))[:, None] * links.snr.T
@@ -67,7 +83,10 @@ def joint_bound(layout: Layout, links: Links, capacity: np.ndarray, near: Alloca
     for site in np.flatnonzero(capacity):
         kept = precision_for(loads[:, site, :, None], np.append(_NATS[1:], np.inf))
         worth = (linear[..., site, None] + square[..., site, None] * kept) * kept
-        precisions += [_most(np.tensordot(mean, worth, 1), capacity[site] * LN2 * kept.shape[1]) for mean in means]
+        precisions += [
+            _most(np.tensordot(mean, worth, 1), capacity[site] * LN2 * kept.shape[1])
+            for mean in means
+        ]
     return float(precisions.min()) ** -0.5
 
 

@@ -11,8 +11,10 @@ from cranpos.design.records import PlanReport
 from cranpos.errors import warn
 from cranpos.scenario.quantities import site_names
 
-_OVER_LIMIT = 1e-6  # A plan keeps to its limits to about 1e-12, so this only allows for another machine's rounding.
-_PROOFS_DIFFER = 0.01  # The tolerance of a worst case. Two versions may prove figures this far apart.
+# A plan keeps to its limits to about 1e-12, so this only allows for another machine's rounding.
+_OVER_LIMIT = 1e-6
+# The tolerance of a worst case. Two versions may prove figures this far apart.
+_PROOFS_DIFFER = 0.01
 _REGRADED = "It was optimal under the sidelobe penalty of the version that made it, which was lighter than this one."
 
 
@@ -20,9 +22,17 @@ def totals(design: Design, report: PlanReport) -> PlanReport:
     """`report`, with every figure that follows from the design worked out from it."""
     capacity = design.problem.capacity
     cost = make_network(design.scenario, design.problem.links).cost_of(capacity)
-    ours, theirs = (cost, report.equal_cost) if report.target_m else (design.planned_m, report.equal_worst_case_m)
+    ours, theirs = (
+        (cost, report.equal_cost)
+        if report.target_m
+        else (design.planned_m, report.equal_worst_case_m)
+    )
     saving = None if theirs is None else 1 - ours / theirs if theirs else 0.0
-    is_confirmed = saving is not None and report.saving is not None and abs(saving - report.saving) < _PROOFS_DIFFER / 4
+    is_confirmed = (
+        saving is not None
+        and report.saving is not None
+        and abs(saving - report.saving) < _PROOFS_DIFFER / 4
+    )
     found = {
         "total_bps_hz": float(capacity.sum()),
         "cost": cost,
@@ -44,11 +54,19 @@ def _refuted(design: Design, report: PlanReport) -> str | None:
         "lower bound": (report.floor_m, design.planned_m * (1 + ROUNDING)),
         "lower bound on cost": (report.floor_cost, report.cost * (1 + ROUNDING)),
     }
-    wrong = (name for name, (a, b) in ordered.items() if a and b is not None and a > b * (1 + _OVER_LIMIT))
-    return next(wrong, None if report.floor_m or report.floor_cost is not None else "lack of a lower bound")
+    wrong = (
+        name
+        for name, (a, b) in ordered.items()
+        if a and b is not None and a > b * (1 + _OVER_LIMIT)
+    )
+    return next(
+        wrong, None if report.floor_m or report.floor_cost is not None else "lack of a lower bound"
+    )
 
 
-def verified(design: Design, stated_worst_m: float | None, label: str, earlier_gap: float | None = None) -> Design:
+def verified(
+    design: Design, stated_worst_m: float | None, label: str, earlier_gap: float | None = None
+) -> Design:
     """`design`, without any plan or status that its spectra refute. A warning then names the file by `label`.
 
     `earlier_gap` is the gap that a file states, if it is from a version with a lighter sidelobe penalty.
@@ -57,11 +75,16 @@ def verified(design: Design, stated_worst_m: float | None, label: str, earlier_g
     if design.plan:
         report = totals(design, design.plan)
         if wrong := _refuted(design, report):
-            design, doubt = design.restated(plan=None), f"its spectra refute its plan's {wrong}, so the plan is dropped"
+            design, doubt = (
+                design.restated(plan=None),
+                f"its spectra refute its plan's {wrong}, so the plan is dropped",
+            )
         else:
             design = design.restated(plan=report)
     if design.status in ("optimal", "local_optimum") and not doubt:
-        if stated_worst_m and not math.isclose(stated_worst_m, design.worst_case_m, rel_tol=_PROOFS_DIFFER):
+        if stated_worst_m and not math.isclose(
+            stated_worst_m, design.worst_case_m, rel_tol=_PROOFS_DIFFER
+        ):
             doubt = f"its spectra give {design.worst_case_m:.4g} m, and not the {stated_worst_m:.4g} m that it states"
         if design.status == "optimal":
             is_short = design.gap > design.optimal_gap * (1 + _PROOFS_DIFFER) + _OVER_LIMIT

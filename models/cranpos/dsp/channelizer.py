@@ -16,14 +16,18 @@ from cranpos.dsp.recording import Chunk, Recording, Unusable
 # tones away.
 _TAPER = 1 / 16
 LEAST_FILL = Fraction(3, 4)  # A frame with fewer of its samples is left out.
-_ON_GRID = 0.1  # Samples. A jump in time that is this near a whole number of them is that many lost samples.
+# Samples. A jump in time that is this near a whole number of them is that many lost samples.
+_ON_GRID = 0.1
 _EXACT = 4  # Decimals of a sample, over a frame, to which rates are followed.
 
 
 def ramp(cycles: float, count: int, first: int = 0) -> np.ndarray:
     """exp(2 pi i `cycles` n) for `count` whole n from `first`, in single precision. Two short tables multiply to it."""
     width = math.isqrt(count) + 1
-    coarse, fine = (np.exp(2j * np.pi * cycles * n) for n in (first + width * np.arange(width), np.arange(width)))
+    coarse, fine = (
+        np.exp(2j * np.pi * cycles * n)
+        for n in (first + width * np.arange(width), np.arange(width))
+    )
     return np.outer(coarse.astype(np.complex64), fine.astype(np.complex64)).ravel()[:count]
 
 
@@ -40,7 +44,9 @@ def _chirps(span: float, count: int, tones: int) -> tuple[np.ndarray, ...]:
         return np.cos(angle) + 1j * np.sin(angle)
 
     wanted = np.arange(tones) - tones // 2
-    kernel = fft(chirp(np.arange(wanted[0] - count + 1, wanted[-1] + 1)), next_fast_len(count + tones - 1))
+    kernel = fft(
+        chirp(np.arange(wanted[0] - count + 1, wanted[-1] + 1)), next_fast_len(count + tones - 1)
+    )
     return chirp(np.arange(count)).conj(), kernel, chirp(wanted).conj()
 
 
@@ -57,7 +63,10 @@ def _transform(samples: np.ndarray, span: float, centre: float, tones: int) -> n
         return np.concatenate([spectrum[first:], *[spectrum] * (laps - 1), spectrum[:rest]])
     before, kernel, after = _chirps(span, count, tones)  # Bluestein's algorithm.
     samples *= before * ramp(-centre / span, count)
-    return ifft(fft(samples, len(kernel)) * kernel, overwrite_x=True)[count - 1 : count - 1 + tones] * after
+    return (
+        ifft(fft(samples, len(kernel)) * kernel, overwrite_x=True)[count - 1 : count - 1 + tones]
+        * after
+    )
 
 
 class _Stretch:
@@ -69,7 +78,11 @@ class _Stretch:
     def takes(self, chunk: Chunk) -> bool:
         first, last = self.held[-1]
         gap = float(chunk.time_s - last.end_s) * chunk.rate_hz
-        if fits := chunk.frequency_hz == last.frequency_hz and round(gap) >= 0 and abs(gap - round(gap)) < _ON_GRID:
+        if (
+            fits := chunk.frequency_hz == last.frequency_hz
+            and round(gap) >= 0
+            and abs(gap - round(gap)) < _ON_GRID
+        ):
             self.held.append((first + len(last.samples) + round(gap), chunk))
         return fits
 
@@ -113,7 +126,9 @@ class _Stretch:
 def cut(recording: Recording, framing: Framing, offset_hz: float = 0.0) -> Iterator[Frame]:
     """Its frames, in order. `offset_hz` is how far above the band's own frequencies the receiver hears them."""
     if recording.rate_hz * framing.length_s > limits.SAMPLES:
-        raise Unusable(f"{recording.label}: its sample rate is too far above the band. Lower recordings.frame_s.")
+        raise Unusable(
+            f"{recording.label}: its sample rate is too far above the band. Lower recordings.frame_s."
+        )
     stretch, number, slack = None, None, (1 - LEAST_FILL) * framing.length_s
 
     def ready(stretch: _Stretch, until_s: Fraction) -> Iterator[Frame]:

@@ -19,13 +19,15 @@ from cranpos.scenario.schema import Scenario
 
 LEAST_TONES, MOST_TONES = 256, 2**20
 _FRAME_OVERHEAD_BYTES = 12  # A frame's stamp, checksums and header.
-_STEADY_S = 20.0  # An oscillator or a sky wave holds its phase for seconds, so a frame this long would lose it all.
+# An oscillator or a sky wave holds its phase for seconds, so a frame this long would lose it all.
+_STEADY_S = 20.0
 _AT_RISK = 0.25  # How much it counts that a damaged frame loses its part of the recording.
 
 
 class Frame(NamedTuple):
     number: int
-    values: np.ndarray  # (tones,), complex64, ascending in frequency, on any scale. A tone that is absent is 0.
+    # (tones,), complex64, ascending in frequency, on any scale. A tone that is absent is 0.
+    values: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,9 @@ class Framing:
         return number * self.period_s
 
     def first_from(self, time_s: Fraction) -> int:
-        return bisect_left(self.starts, time_s) if self.starts else math.ceil(time_s / self.period_s)
+        return (
+            bisect_left(self.starts, time_s) if self.starts else math.ceil(time_s / self.period_s)
+        )
 
 
 def whole_period(seconds: float) -> Fraction:
@@ -78,7 +82,10 @@ def best_period(scenario: Scenario, lag_s: float, covered: Callable[[Fraction], 
     signal, capacity = scenario.signal, quantities.site_rates(scenario, "fronthaul", "capacity")
     thinnest = math.inf if capacity is None or not capacity.any() else capacity[capacity > 0].min()
     seconds = np.geomspace(LEAST_TONES * 1.1, MOST_TONES / 2, 300) / signal.bandwidth_hz
-    periods = {Fraction(1, math.ceil(1 / s)) if s < 1 else whole_period(math.floor(2 * s) / 2) for s in seconds}
+    periods = {
+        Fraction(1, math.ceil(1 / s)) if s < 1 else whole_period(math.floor(2 * s) / 2)
+        for s in seconds
+    }
 
     def worth(period: Fraction) -> float:
         frame_bytes = thinnest * signal.bandwidth_hz * period / 8
@@ -93,10 +100,14 @@ def framing_of(scenario: Scenario) -> Framing:
     """That of every site that encodes for this scenario."""
     signal, stated = scenario.signal, scenario.recordings and scenario.recordings.frame_s
     if not stated:  # A recording that starts at any time loses half a frame at each end.
-        period = best_period(scenario, longest_lag_s(scenario), lambda period: 1 - period / signal.duration_s)
+        period = best_period(
+            scenario, longest_lag_s(scenario), lambda period: 1 - period / signal.duration_s
+        )
     elif not LEAST_TONES <= signal.bandwidth_hz * (period := whole_period(stated)) <= MOST_TONES:
         least, most = (tones / signal.bandwidth_hz for tones in (LEAST_TONES, MOST_TONES))
-        raise InputError(f"recordings.frame_s is {stated:g}. In this band it must be from {least:.3g} to {most:.3g}.")
+        raise InputError(
+            f"recordings.frame_s is {stated:g}. In this band it must be from {least:.3g} to {most:.3g}."
+        )
     return Framing(signal.bandwidth_hz, signal.center_frequency_hz, period)
 
 

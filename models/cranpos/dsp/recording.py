@@ -37,5 +37,7 @@ class Recording(NamedTuple):
     rate_hz: float  # as stated
     frequency_hz: float | None  # that of the first chunk
     clock: Clock
-    spans: tuple[Span, ...]  # The times that have samples, ascending. A pipe's are not known, and it has none.
-    chunks: Callable[[], Iterator[Chunk]]  # In order of time. A file can be read again, and a pipe only once.
+    # The times that have samples, ascending. A pipe's are not known, and it has none.
+    spans: tuple[Span, ...]
+    # In order of time. A file can be read again, and a pipe only once.
+    chunks: Callable[[], Iterator[Chunk]]

@@ -18,8 +18,10 @@ from cranpos.physics.geometry.sampling import spread_out
 
 # A circle that exceeds t by less than this is within the solver's tolerance of it.
 _VIOLATION = 1e-5
-_AT_A_TIME = 8  # Circles that are added in one round. Few are active at an optimum, and each adds a row for each site.
-_USELESS_BOUND = 1e4  # A cover whose squared bound rises by this factor without the silent sites is refined.
+# Circles that are added in one round. Few are active at an optimum, and each adds a row for each site.
+_AT_A_TIME = 8
+# A cover whose squared bound rises by this factor without the silent sites is refined.
+_USELESS_BOUND = 1e4
 
 
 def epigraph(t: Any, trace: Any, difference: Any, cross: Any) -> Any:
@@ -32,7 +34,11 @@ def epigraph(t: Any, trace: Any, difference: Any, cross: Any) -> Any:
 
 def _saturating(information: Any, timing: float) -> Any:
     """w = 1 / (1 / (G I) + sigma^2), over its value at an information of 1. `timing` is G I sigma^2 there."""
-    return information / (1 / (1 + timing) + timing / (1 + timing) * information) if timing else information
+    return (
+        information / (1 / (1 + timing) + timing / (1 + timing) * information)
+        if timing
+        else information
+    )
 
 
 def relative_weights(model: Any, sites: np.ndarray, gains: np.ndarray) -> list[Any]:
@@ -43,14 +49,22 @@ def relative_weights(model: Any, sites: np.ndarray, gains: np.ndarray) -> list[A
 
 
 def fisher_entries(
-    parts: Sequence[Any], weight: np.ndarray, ex: np.ndarray, ey: np.ndarray, shrink: np.ndarray | float
+    parts: Sequence[Any],
+    weight: np.ndarray,
+    ex: np.ndarray,
+    ey: np.ndarray,
+    shrink: np.ndarray | float,
 ) -> tuple[list[Any], list[Any]]:
     """Sums over sites of weight * part: the entries a, b, c of [[a, b], [b, c]], and those of the clock's row."""
 
     def total(values: np.ndarray) -> Any:
-        return pyo.quicksum(factor * part for factor, part in zip((weight * values).tolist(), parts, strict=True))
+        return pyo.quicksum(
+            factor * part for factor, part in zip((weight * values).tolist(), parts, strict=True)
+        )
 
-    return [*map(total, (ex * ex - shrink, ex * ey, ey * ey - shrink))], [*map(total, (ex, ey, np.ones_like(ex)))]
+    return [*map(total, (ex * ex - shrink, ex * ey, ey * ey - shrink))], [
+        *map(total, (ex, ey, np.ones_like(ex)))
+    ]
 
 
 def _define(block: Any, name: str, expressions: dict[str, Any], positive: str) -> list[Any]:
@@ -77,19 +91,35 @@ def _fill(model: Any, index: int) -> None:
     parts = relative_weights(model, sites, layout.gain(circle.farthest[0, used]))
 
     block.sites = pyo.Set(initialize=sites.tolist())
-    block.counted = pyo.Var(block.sites, bounds=(0, None), doc="how much of a site's weight the bound uses")
+    block.counted = pyo.Var(
+        block.sites, bounds=(0, None), doc="how much of a site's weight the bound uses"
+    )
     block.count_limit = pyo.Constraint(block.sites)
-    for j, scale, part in zip(block.sites, (unit[used] / weight[0, used]).tolist(), parts, strict=True):
+    for j, scale, part in zip(
+        block.sites, (unit[used] / weight[0, used]).tolist(), parts, strict=True
+    ):
         block.count_limit[j] = scale * block.counted[j] <= part
 
     # With an unknown clock only differences of directions count, and from their mean the sums do not cancel.
-    ex, ey = (e[0, used] - layout.unknown_clock * (counted @ e[0]) / counted.sum() for e in (circle.ex, circle.ey))
+    ex, ey = (
+        e[0, used] - layout.unknown_clock * (counted @ e[0]) / counted.sum()
+        for e in (circle.ex, circle.ey)
+    )
     parts, shrink = list(block.counted.values()), circle.shrink[0, used]
     (a, b, c), clock = fisher_entries(parts, unit[used] * scaling.error_unit, ex, ey, shrink)
-    trace, difference, cross = _define(block, "q", {"trace": a + c, "difference": a - c, "cross": 2 * b}, "trace")
-    if layout.unknown_clock:  # The Schur complement. As an equality of its own, it would hide the convexity.
-        x, y, w = _define(block, "total", dict(zip(("x", "y", "weight"), clock, strict=True)), "weight")
-        trace, difference, cross = trace - (x**2 + y**2) / w, difference - (x**2 - y**2) / w, cross - 2 * x * y / w
+    trace, difference, cross = _define(
+        block, "q", {"trace": a + c, "difference": a - c, "cross": 2 * b}, "trace"
+    )
+    # The Schur complement. As an equality of its own, it would hide the convexity.
+    if layout.unknown_clock:
+        x, y, w = _define(
+            block, "total", dict(zip(("x", "y", "weight"), clock, strict=True)), "weight"
+        )
+        trace, difference, cross = (
+            trace - (x**2 + y**2) / w,
+            difference - (x**2 - y**2) / w,
+            cross - 2 * x * y / w,
+        )
         block.positive = pyo.Constraint(expr=trace >= 0)
     block.epigraph = pyo.Constraint(expr=epigraph(model.t, trace, difference, cross))
     remember(block)
@@ -102,15 +132,24 @@ def is_as_built(circle: Any) -> bool:
     return (
         circle.active
         and all(row.component.parent_block() is circle and row.unedited().all() for row in rows)
-        and all(member.active and member.parent_component() is not None for row in rows for member in row.members)
-        and all(not v.fixed and v.is_continuous() and v.ub is None and v.lb in (None, 0) for v in variables)
+        and all(
+            member.active and member.parent_component() is not None
+            for row in rows
+            for member in row.members
+        )
+        and all(
+            not v.fixed and v.is_continuous() and v.ub is None and v.lb in (None, 0)
+            for v in variables
+        )
     )
 
 
 def _fill_with_points(model: Any, indices: list[int]) -> None:
     """For an unknown waveform, each circle is a point."""
     points = scaling_of(model).covered.model_circles.centre[indices].tolist()
-    for index, error in zip(indices, joint.errors_at(model, [(x, y) for x, y in points]), strict=True):
+    for index, error in zip(
+        indices, joint.errors_at(model, [(x, y) for x, y in points]), strict=True
+    ):
         block = model.circle[index]
         block.sites, block._error = pyo.Set(), [error]
         block.epigraph = pyo.Constraint(expr=error <= model.t)
@@ -128,7 +167,11 @@ def add_circles(model: Any, indices: list[int]) -> None:
 def model_bounds(model: Any) -> np.ndarray:
     """m^2, in every circle that the model can hold, at the values of its variables."""
     scaling = scaling_of(model)
-    return joint.frozen_of(model).errors if scaling.joint else scaling.covered.circle_bounds(curves_of(model))
+    return (
+        joint.frozen_of(model).errors
+        if scaling.joint
+        else scaling.covered.circle_bounds(curves_of(model))
+    )
 
 
 def _apart(model: Any, indices: np.ndarray, most: int) -> list[int]:
@@ -147,7 +190,9 @@ def worst_circles(bounds: np.ndarray, count: int = _AT_A_TIME) -> list[int]:
 def add_first_circles(model: Any) -> None:
     """All of a small cover, or else the circles that are worst for the even design."""
     scaling = scaling_of(model)
-    bounds = model_bounds(model) if scaling.joint else scaling.covered.circle_bounds(scaling.unit_curves)
+    bounds = (
+        model_bounds(model) if scaling.joint else scaling.covered.circle_bounds(scaling.unit_curves)
+    )
     most = len(bounds) if len(bounds) <= 2 * _AT_A_TIME else _AT_A_TIME
     add_circles(model, sorted(_apart(model, np.argsort(-bounds, kind="stable"), most)))
 
@@ -157,9 +202,12 @@ def follow_cover(model: Any, silent: np.ndarray) -> None:
     scaling = scaling_of(model)
     covered = problem = scaling.problem
     if silent[problem.active].any() and not scaling.joint:
-        without = problem.circle_bounds(scaling.unit_curves.at_level(scaling.information_unit * ~silent)).max()
+        without = problem.circle_bounds(
+            scaling.unit_curves.at_level(scaling.information_unit * ~silent)
+        ).max()
         if without > _USELESS_BOUND * scaling.error_unit:
-            with suppress(SolveError):  # Too few sites are left for any cover, as the solve will show.
+            # Too few sites are left for any cover, as the solve will show.
+            with suppress(SolveError):
                 covered = problem.with_capacity(problem.capacity * ~silent)
     if not np.array_equal(covered.capacity, scaling.covered.capacity):
         model._scaling = replace(scaling, covered=covered)
@@ -181,9 +229,14 @@ def settle_circles(model: Any, edited: Container[int]) -> float:
     counted, bounds = tighten(circles, weight, layout.unknown_clock, 400)
     for index, row in zip(held, counted, strict=True):
         block = model.circle[index]
-        for variable, value in zip(block.counted.values(), (row[block._used] / block._unit).tolist(), strict=True):
+        for variable, value in zip(
+            block.counted.values(), (row[block._used] / block._unit).tolist(), strict=True
+        ):
             variable.set_value(value)
-        for definition in [*getattr(block, "total_definition", {}).values(), *block.q_definition.values()]:
+        for definition in [
+            *getattr(block, "total_definition", {}).values(),
+            *block.q_definition.values(),
+        ]:
             variable, expression = definition.expr.args
             variable.set_value(pyo.value(expression) if row.any() else 1.0, skip_validation=True)
     return float(bounds.max()) / scaling.error_unit

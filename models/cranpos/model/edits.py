@@ -23,15 +23,21 @@ class Built(NamedTuple):
 
     def unedited(self) -> np.ndarray:
         """`(members,)`. `set_value` gives a member another expression object, and cloning keeps the two in step."""
-        return np.array([m.expr is e for m, e in zip(self.members, self.expressions, strict=True)], dtype=bool)
+        return np.array(
+            [m.expr is e for m, e in zip(self.members, self.expressions, strict=True)], dtype=bool
+        )
 
 
 def remember(block: Any) -> None:
     """Note the components that a model or a circle has now. A member that is added later is passed to `note`."""
     block._built, block._frozen_values = {}, {}
-    for component in block.component_objects((*_WITH_EXPRESSIONS, pyo.Var, pyo.Param, pyo.Block), descend_into=False):
+    for component in block.component_objects(
+        (*_WITH_EXPRESSIONS, pyo.Var, pyo.Param, pyo.Block), descend_into=False
+    ):
         members = [] if component.ctype in (pyo.Param, pyo.Block) else list(component.values())
-        expressions = [member.expr for member in members] if component.ctype in _WITH_EXPRESSIONS else []
+        expressions = (
+            [member.expr for member in members] if component.ctype in _WITH_EXPRESSIONS else []
+        )
         block._built[component.local_name] = Built(component, members, expressions)
 
 
@@ -62,7 +68,9 @@ def refuse_lost_edits(model: Any) -> None:
         if component.ctype in (pyo.Constraint, pyo.Objective):
             continue
         now = list(component.values()) if members else []
-        if model.component(name) is not component or any(a is not b for a, b in zip(members, [*now, None])):  # noqa: B905
+        if model.component(name) is not component or any(
+            a is not b for a, b in zip(members, [*now, None])
+        ):
             raise InputError(
                 f"{_name(model, name)} was deleted or replaced, but the model's constraints still hold the old one. "
                 "Build the model again, and change the component in place, as with set_value or fix."
@@ -70,7 +78,11 @@ def refuse_lost_edits(model: Any) -> None:
     for name, values in model._frozen_values.items():
         for key, value in model.component(name).extract_values().items():
             if value != values.get(key):
-                index = "" if key is None else f"[{','.join(map(str, key if isinstance(key, tuple) else [key]))}]"
+                index = (
+                    ""
+                    if key is None
+                    else f"[{','.join(map(str, key if isinstance(key, tuple) else [key]))}]"
+                )
                 other = "" if scaling_of(model).joint else ", or information_definition"
                 raise InputError(
                     f"{model.component(name).name}{index} was changed, but solve sets it from the design in every "
@@ -87,7 +99,10 @@ def follow_capacities(model: Any) -> None:
     scaling = scaling_of(model)
     capacity = scaling.problem.capacity.copy()
     for j, parameter in model.capacity.items():
-        if not isinstance(parameter.value, int | float | np.number) or not 0 <= parameter.value < math.inf:
+        if (
+            not isinstance(parameter.value, int | float | np.number)
+            or not 0 <= parameter.value < math.inf
+        ):
             name = _name(model, f"capacity[{j}]")
             raise InputError(f"{name} is {parameter.value!r}, but must be 0 or more, in bit/s/Hz")
         capacity[j] = parameter.value

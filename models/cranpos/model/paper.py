@@ -78,19 +78,29 @@ def build(scaling: Scaling) -> Model:
     model = Model("cranpos")
     add_data(model, scaling)
 
-    model.share = pyo.Var(model.cells, bounds=(0, 1), doc="a, the part of the bin that is forwarded")
+    model.share = pyo.Var(
+        model.cells, bounds=(0, 1), doc="a, the part of the bin that is forwarded"
+    )
     model.m = pyo.Var(model.cells, bounds=(0, None), doc="Sz m = Sz / (Sz + Sq)")
     model.n = pyo.Var(model.cells, bounds=(0, None), doc="n = Sq / (Sz + Sq)")
-    model.centre = pyo.Var(model.asymmetric, doc="f0, the mean frequency of what is forwarded, scaled")
-    model.energy = pyo.Var(model.multipath, bounds=(0, None), doc="1 / the variance that noise alone would leave")
+    model.centre = pyo.Var(
+        model.asymmetric, doc="f0, the mean frequency of what is forwarded, scaled"
+    )
+    model.energy = pyo.Var(
+        model.multipath, bounds=(0, None), doc="1 / the variance that noise alone would leave"
+    )
     model.information = pyo.Var(model.sites, bounds=(0, None), doc="I, in information_unit")
     model.t = pyo.Var(bounds=(0, None), doc="t, the squared cover bound, in error_unit")
 
     model.h = pyo.Expression(model.cells, rule=h, doc="h = ln(1 + s m)")
     model.bits = pyo.Expression(model.cells, rule=bits, doc="bits for each sample forwarded")
     model.rate = pyo.Expression(model.sites, rule=rate, doc="R, bit/s/Hz")
-    model.moment = pyo.Expression(model.sites, model.orders, rule=moment, doc="of the forwarded signal, in frequency")
-    model.squared_error = pyo.Expression(expr=model.error_unit * model.t, doc="the squared cover bound, m^2")
+    model.moment = pyo.Expression(
+        model.sites, model.orders, rule=moment, doc="of the forwarded signal, in frequency"
+    )
+    model.squared_error = pyo.Expression(
+        expr=model.error_unit * model.t, doc="the squared cover bound, m^2"
+    )
 
     model.charnes_cooper = pyo.Constraint(model.cells, rule=charnes_cooper)
     model.rate_limit = pyo.Constraint(model.sites, rule=rate_limit)

@@ -27,7 +27,9 @@ def _trace_of_inverse(model: Any, point: tuple[float, float]) -> Any:
 def squared_error_at(model: Any, x: float, y: float) -> Any:
     """trace(inverse(J)) at (x, y), in m^2. It is convex in `model.information`."""
     if not all(isinstance(value, Real) and abs(float(value)) <= 1e8 for value in (x, y)):
-        raise InputError(f"squared_error_at takes x and y in metres, within 1e8 of 0, not {x!r} and {y!r}")
+        raise InputError(
+            f"squared_error_at takes x and y in metres, within 1e8 of 0, not {x!r} and {y!r}"
+        )
     point = (float(x), float(y))
     if point not in model.point_error:
         scaling = scaling_of(model)

@@ -94,7 +94,9 @@ class Scaling:
             self.information_unit * self.problem.operating.gain,
         )
         information = np.divide(1 / cost.total, unit, out=np.zeros(len(unit)), where=unit > 0)
-        return information, (1 + self.folded) * cost.fall[self.site, self.bin] * (information**2 * unit)[self.site]
+        return information, (1 + self.folded) * cost.fall[self.site, self.bin] * (
+            information**2 * unit
+        )[self.site]
 
     def centres(self, kept: np.ndarray) -> np.ndarray:
         """`(sites,)`: the mean offset of what is `kept`."""
@@ -102,7 +104,11 @@ class Scaling:
 
     def _moments(self, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         weight = self.strength * kept
-        centre = self.per_site(weight * self.offset) / np.maximum(self.per_site(weight), 1e-300) * (not self.folded)
+        centre = (
+            self.per_site(weight * self.offset)
+            / np.maximum(self.per_site(weight), 1e-300)
+            * (not self.folded)
+        )
         return centre, self.per_site(weight * (self.offset - centre[self.site]) ** 2)
 
 
@@ -133,11 +139,17 @@ def make_scaling(problem: Problem, start: Allocation, fold: bool) -> Scaling:
     """`fold` keeps only the upper half of a band that is symmetric. An added constraint could break the symmetry."""
     links, curves = problem.operating.links, problem.reference_curves
     # Folding leaves out a bin at 0 Hz, which is of no use without multipath.
-    fold = fold and not links.is_joint and (links.signal_kind.is_linear or len(links.frequency_hz) % 2 == 0)
+    fold = (
+        fold
+        and not links.is_joint
+        and (links.signal_kind.is_linear or len(links.frequency_hz) % 2 == 0)
+    )
     folded = fold and links.symmetric and all(np.allclose(a, a[:, ::-1], rtol=1e-9) for a in start)
     even = problem.at_operating_gain(problem.reference)
     mass, mean, second = links.moments(links.kept_snr(even))
-    site, bin_ = np.nonzero((problem.capacity > 0)[:, None] & ((links.frequency_hz > 0) | (not folded)))
+    site, bin_ = np.nonzero(
+        (problem.capacity > 0)[:, None] & ((links.frequency_hz > 0) | (not folded))
+    )
     spread = np.sqrt(second[site] / mass[site])
     return Scaling(
         scenario=problem.scenario,
@@ -150,7 +162,11 @@ def make_scaling(problem: Problem, start: Allocation, fold: bool) -> Scaling:
         load=links.load[site, bin_],
         even=even,
         offset=(links.frequency_hz[bin_] - (0 if folded else mean[site])) / spread,
-        strength=(1 + folded) * links.information_scale * links.snr[site, bin_] * spread**2 / curves.level[site],
+        strength=(1 + folded)
+        * links.information_scale
+        * links.snr[site, bin_]
+        * spread**2
+        / curves.level[site],
         information_unit=curves.level,
         unit_curves=curves,
         error_unit=problem.reference_error,

@@ -17,13 +17,19 @@ _LEAST_SLOPE = 1e-8  # Solvers drop a coefficient under 1e-9, which would make i
 
 def _padding(model: Any, room: int, block: int) -> Any:
     """The bytes that fill short packets up. The shortest has `room` for blocks of `block` bytes."""
-    model.padding = pyo.Var(model.symbols, model.steps, model.blocks, bounds=(0, None), doc="of the section from here")
-    model.short = pyo.Set(initialize=range(1, -(-room // block)), doc="lengths of a section that need padding")
+    model.padding = pyo.Var(
+        model.symbols, model.steps, model.blocks, bounds=(0, None), doc="of the section from here"
+    )
+    model.short = pyo.Set(
+        initialize=range(1, -(-room // block)), doc="lengths of a section that need padding"
+    )
 
     @model.Constraint(model.symbols, model.steps, model.blocks, model.short)
     def least_packet(model: Any, s: int, step: int, k: int, length: int) -> Any:
         goes_on = model.sent[s, step, k + length * step] if k + length * step in model.blocks else 0
-        return model.padding[s, step, k] >= (room - length * block) * (model.starts[s, step, k] - goes_on)
+        return model.padding[s, step, k] >= (room - length * block) * (
+            model.starts[s, step, k] - goes_on
+        )
 
     return sum(model.padding.values())
 
@@ -35,15 +41,25 @@ def _build(grid: Grid, width: int, frame_bytes: int) -> Any:
     model.symbols, model.blocks = pyo.RangeSet(0, symbols - 1), pyo.RangeSet(0, grid.blocks - 1)
     model.steps = pyo.Set(initialize=grid.steps)
     model.slots = pyo.RangeSet(0, (symbols - 1) // SYMBOLS_A_SLOT)
-    model.sent = pyo.Var(model.symbols, model.steps, model.blocks, domain=pyo.Binary, doc="in a section of this step")
-    model.starts = pyo.Var(model.symbols, model.steps, model.blocks, bounds=(0, 1), doc="a section begins here")
+    model.sent = pyo.Var(
+        model.symbols, model.steps, model.blocks, domain=pyo.Binary, doc="in a section of this step"
+    )
+    model.starts = pyo.Var(
+        model.symbols, model.steps, model.blocks, bounds=(0, 1), doc="a section begins here"
+    )
     model.used = pyo.Var(model.symbols, domain=pyo.Binary, doc="the symbol has a packet")
-    model.times = pyo.Var(model.blocks, bounds=(0, symbols), doc="in how many symbols a block is sent")
-    model.cost = pyo.Var(bounds=(0, None), doc="the variance of the range with its sidelobe penalty, scaled")
+    model.times = pyo.Var(
+        model.blocks, bounds=(0, symbols), doc="in how many symbols a block is sent"
+    )
+    model.cost = pyo.Var(
+        bounds=(0, None), doc="the variance of the range with its sidelobe penalty, scaled"
+    )
 
     @model.Constraint(model.symbols, model.steps, model.blocks)
     def section_start(model: Any, s: int, step: int, k: int) -> Any:
-        return model.starts[s, step, k] >= model.sent[s, step, k] - (model.sent[s, step, k - step] if k >= step else 0)
+        return model.starts[s, step, k] >= model.sent[s, step, k] - (
+            model.sent[s, step, k - step] if k >= step else 0
+        )
 
     @model.Constraint(model.symbols, model.blocks)
     def once_a_symbol(model: Any, s: int, k: int) -> Any:
@@ -60,12 +76,16 @@ def _build(grid: Grid, width: int, frame_bytes: int) -> Any:
 
     @model.Constraint(model.blocks)
     def times_definition(model: Any, k: int) -> Any:
-        return model.times[k] == sum(model.sent[s, step, k] for s in model.symbols for step in model.steps)
+        return model.times[k] == sum(
+            model.sent[s, step, k] for s in model.symbols for step in model.steps
+        )
 
     headers = grid.header_bytes(sum(model.used.values()), sum(model.starts.values()))
     if not grid.radio.shared_packets:
         headers += _padding(model, LEAST_PACKET - grid.header_bytes(1, 1), block_bytes(width))
-    model.byte_limit = pyo.Constraint(expr=headers + block_bytes(width) * sum(model.times.values()) <= frame_bytes)
+    model.byte_limit = pyo.Constraint(
+        expr=headers + block_bytes(width) * sum(model.times.values()) <= frame_bytes
+    )
     model.cuts = pyo.ConstraintList()
     model.objective = pyo.Objective(expr=model.cost)
     return model
@@ -84,7 +104,9 @@ class SectionsModel:
         model, level = self.model, cost + float(fall @ times)
         # Coefficient tightening: `times` is an integer, so a slope of `level` already meets the cut with one block.
         slopes = np.maximum(np.minimum(fall, level), _LEAST_SLOPE).tolist()
-        model.cuts.add(model.cost + sum(slope * model.times[k] for k, slope in enumerate(slopes)) >= level)
+        model.cuts.add(
+            model.cost + sum(slope * model.times[k] for k, slope in enumerate(slopes)) >= level
+        )
 
     def sections(self) -> Sections:
         """Those of the solution that the model holds."""

@@ -17,18 +17,37 @@ import pyomo.environ as pyo
 
 from cranpos.model.edits import note, set_frozen
 from cranpos.model.scaling import Scaling, scaling_of
-from cranpos.model.unknown_waveform_tangent import Anchor, Plane, known_precision, plane_at, sites_of, trickled
+from cranpos.model.unknown_waveform_tangent import (
+    Anchor,
+    Plane,
+    known_precision,
+    plane_at,
+    sites_of,
+    trickled,
+)
 from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.geometry.unknown_waveform_error import joint_error
 from cranpos.physics.unknown_waveform import SLACK
 
 JOINT_ROWS = ("nested", "step_definition", "fisher_definition", "precision_definition")
-_OF_CELLS = ("anchor_kept", "anchor_m", "kept_metric", "m_metric", "m_slack", "gap_metric", "gap_slack", "pattern")
+_OF_CELLS = (
+    "anchor_kept",
+    "anchor_m",
+    "kept_metric",
+    "m_metric",
+    "m_slack",
+    "gap_metric",
+    "gap_slack",
+    "pattern",
+)
 _OF_POINTS = ("weight", "variance", "by_kept", "by_share", "by_common", "constant", "step_price")
-_LEAST_SATURATION = 0.1  # Every cell's precision is held this firmly, since a tangent misses the end at m = 0.
+# Every cell's precision is held this firmly, since a tangent misses the end at m = 0.
+_LEAST_SATURATION = 0.1
 _FIRMER = 3  # For a unit of damping.
-_TOGETHER = 0.02  # A bin's shares meet no kink if they all grow in proportion, so such a move is damped this much less.
-_SLACK = 1e-3  # Of a cell's kept part and of the mean. It keeps a quotient finite in a bin that is dropped.
+# A bin's shares meet no kink if they all grow in proportion, so such a move is damped this much less.
+_TOGETHER = 0.02
+# Of a cell's kept part and of the mean. It keeps a quotient finite in a bin that is dropped.
+_SLACK = 1e-3
 _ENDLESS = 1e30  # In error_unit, the error at a point that the design cannot locate.
 
 
@@ -52,10 +71,15 @@ class Frozen:
     @cached_property
     def errors(self) -> np.ndarray:
         """m^2, at each point that the model can hold as a circle."""
-        links, points = self.scaling.problem.operating.links, self.scaling.covered.model_circles.centre
+        links, points = (
+            self.scaling.problem.operating.links,
+            self.scaling.covered.model_circles.centre,
+        )
         links, allocation = links.rows(sites_of(self.scaling)), self.anchor.allocation
         chunks = np.array_split(points, len(points) // 32 + 1)  # The rest of a result is large.
-        return np.concatenate([joint_error(self.layout, links, allocation, p, self.guard).squared for p in chunks])
+        return np.concatenate(
+            [joint_error(self.layout, links, allocation, p, self.guard).squared for p in chunks]
+        )
 
 
 def kept(model: Any, j: int, k: int) -> Any:
@@ -72,7 +96,10 @@ def step_definition(model: Any, j: int) -> Any:
     moves, gaps, precisions = [], [], []
     for k in model.bins:
         kept, moved = model.kept[j, k], model.kept[j, k] - model.anchor_kept[j, k]
-        together, finer = model.pattern[j, k] * model.shift[k], kept - model.anchor_m[j, k] * model.share[j, k]
+        together, finer = (
+            model.pattern[j, k] * model.shift[k],
+            kept - model.anchor_m[j, k] * model.share[j, k],
+        )
         moves.append(model.kept_metric[j, k] * ((moved - together) ** 2 + _TOGETHER * together**2))
         gaps.append(model.gap_metric[j, k] * moved**2 / (kept + model.gap_slack[j, k]))
         precisions.append(model.m_metric[j, k] * finer**2 / (kept + model.m_slack[j, k]))
@@ -88,17 +115,28 @@ def add_joint(model: Any) -> None:
         model.add_component(name, pyo.Param(pyo.Any, mutable=True))
     model.step_at_anchor = pyo.Param(model.sites, initialize=0.0, mutable=True)
     model.damping = pyo.Param(initialize=0.0, mutable=True, doc="the weight of the proximal term")
-    model.margin = pyo.Param(initialize=1.0, mutable=True, doc="the part of each precision that is counted on")
+    model.margin = pyo.Param(
+        initialize=1.0, mutable=True, doc="the part of each precision that is counted on"
+    )
     # The upper bound leaves room inside it where a share is 1.
-    model.common = pyo.Var(model.bins, bounds=(0, 2), doc="the part of the bin that any site forwards")
-    model.shift = pyo.Var(model.bins, doc="how far a bin's shares have moved in proportion, in the mean share")
+    model.common = pyo.Var(
+        model.bins, bounds=(0, 2), doc="the part of the bin that any site forwards"
+    )
+    model.shift = pyo.Var(
+        model.bins, doc="how far a bin's shares have moved in proportion, in the mean share"
+    )
     model.step = pyo.Var(model.sites, doc="the proximal term")
     model.fisher = pyo.Var(pyo.Any, dense=False, doc="by point: the sums that Q is made of")
-    model.precision = pyo.Var(pyo.Any, dense=False, bounds=(0, None), doc="by point: 1 / CRB, in 1 / error_unit")
+    model.precision = pyo.Var(
+        pyo.Any, dense=False, bounds=(0, None), doc="by point: 1 / CRB, in 1 / error_unit"
+    )
     model.kept = pyo.Expression(model.cells, rule=kept, doc="share * m")
     model.nested = pyo.Constraint(model.cells, rule=nested)
     model.step_definition = pyo.Constraint(model.sites, rule=step_definition)
-    model.fisher_definition, model.precision_definition = pyo.Constraint(pyo.Any), pyo.Constraint(pyo.Any)
+    model.fisher_definition, model.precision_definition = (
+        pyo.Constraint(pyo.Any),
+        pyo.Constraint(pyo.Any),
+    )
 
 
 def _define(model: Any, name: str, key: Any, expression: Any, concave: bool = False) -> Any:
@@ -113,15 +151,32 @@ def _add_point(model: Any, p: int, point: tuple[float, float]) -> None:
     ex, ey, distance = frozen_of(model).layout.heard(np.array(point))
     heard = distance < np.inf
     sites, ex, ey = sites_of(scaling_of(model))[heard].tolist(), ex[heard], ey[heard]
-    ex, ey = (e - e.sum() / max(len(e), 1) for e in (ex, ey))  # Only differences count, and the sums then cancel less.
+    # Only differences count, and the sums then cancel less.
+    ex, ey = (e - e.sum() / max(len(e), 1) for e in (ex, ey))
     ranging = [model.weight[p, j] * model.information[j] for j in sites]
     each = zip(sites, ranging, strict=True)
-    weights = [_define(model, "fisher", (p, j), own / (1 + own * model.variance[p, j]), True) for j, own in each]
-    for weight in weights:  # Q must stay positive definite on the way. The margin leaves room at a silent site.
+    weights = [
+        _define(model, "fisher", (p, j), own / (1 + own * model.variance[p, j]), True)
+        for j, own in each
+    ]
+    # Q must stay positive definite on the way. The margin leaves room at a silent site.
+    for weight in weights:
         weight.setlb(-_SLACK)
-    sums = {"trace": ex**2 + ey**2, "difference": ex**2 - ey**2, "cross": 2 * ex * ey, "x": ex, "y": ey, "w": ex**0}
+    sums = {
+        "trace": ex**2 + ey**2,
+        "difference": ex**2 - ey**2,
+        "cross": 2 * ex * ey,
+        "x": ex,
+        "y": ey,
+        "w": ex**0,
+    }
     trace, difference, cross, x, y, w = (
-        _define(model, "fisher", (p, key), pyo.quicksum(a * b for a, b in zip(factors.tolist(), weights, strict=True)))
+        _define(
+            model,
+            "fisher",
+            (p, key),
+            pyo.quicksum(a * b for a, b in zip(factors.tolist(), weights, strict=True)),
+        )
         for key, factors in sums.items()
     )
     w.setlb(0)
@@ -148,7 +203,10 @@ def errors_at(model: Any, points: list[tuple[float, float]]) -> list[Any]:
         settle_points(model)
     numbers = [model._points[point] for point in points]
     steps = (sum(model.step_price[p, j] * model.step[j] for j in model.sites) for p in numbers)
-    return [1 / (model.margin * model.precision[p]) + step for p, step in zip(numbers, steps, strict=True)]
+    return [
+        1 / (model.margin * model.precision[p]) + step
+        for p, step in zip(numbers, steps, strict=True)
+    ]
 
 
 def frozen_of(model: Any) -> Frozen:
@@ -169,14 +227,26 @@ def damp(model: Any, damping: float, margin: float) -> None:
 
 
 def _freeze_points(model: Any) -> None:
-    frozen, unit, sites, bins = frozen_of(model), scaling_of(model).error_unit, list(model.sites), list(model.bins)
+    frozen, unit, sites, bins = (
+        frozen_of(model),
+        scaling_of(model).error_unit,
+        list(model.sites),
+        list(model.bins),
+    )
     anchor, near = frozen.anchor, frozen.near
-    frozen.plane = plane = plane_at(frozen.scaling, anchor, near, np.array(list(model._points)), frozen.guard)
+    frozen.plane = plane = plane_at(
+        frozen.scaling, anchor, near, np.array(list(model._points)), frozen.guard
+    )
     points = range(len(model._points))
-    precision = np.maximum(plane.precision, 1e-3 * np.median(plane.precision) + 1e-3 / unit / _ENDLESS**0.1)
+    precision = np.maximum(
+        plane.precision, 1e-3 * np.median(plane.precision) + 1e-3 / unit / _ENDLESS**0.1
+    )
     elasticity = (np.abs(plane.pull) * near.kept).sum(axis=2) / precision[:, None]
     values = {"weight": plane.weight * unit, "variance": plane.variance / unit}
-    values |= {name: getattr(plane, name) * unit for name in ("by_kept", "by_share", "by_common", "constant")}
+    values |= {
+        name: getattr(plane, name) * unit
+        for name in ("by_kept", "by_share", "by_common", "constant")
+    }
     values["step_price"] = np.minimum(elasticity, 2) / (precision * unit)[:, None]
     for name, array in values.items():
         if name in ("by_kept", "by_share"):
@@ -191,19 +261,25 @@ def _freeze_points(model: Any) -> None:
 
     # The points with the largest errors count most in how firmly each cell is held.
     counts = (precision.min() / precision) ** 4 / precision
-    pull, saturation = (np.tensordot(counts, np.abs(part), 1) for part in (plane.pull, plane.saturation))
+    pull, saturation = (
+        np.tensordot(counts, np.abs(part), 1) for part in (plane.pull, plane.saturation)
+    )
     m_metric = np.maximum(saturation, _LEAST_SATURATION * pull) / (
         (pull * near.kept).sum(axis=1, keepdims=True) + 1e-300
     )
     slack = _SLACK * (near.kept + near.kept.mean(axis=1, keepdims=True))
-    gap_metric = np.tensordot(counts, plane.by_gap, 1) / ((pull * near.kept).sum(axis=1, keepdims=True) + 1e-300)
+    gap_metric = np.tensordot(counts, plane.by_gap, 1) / (
+        (pull * near.kept).sum(axis=1, keepdims=True) + 1e-300
+    )
     gap_slack = np.broadcast_to(SLACK * near.kept.mean(axis=1, keepdims=True), slack.shape)
     pattern = near.kept * near.share.max(axis=0).mean() / near.share.max(axis=0)
     worth = np.tensordot(counts, plane.energy, 1) + 1e-300
     worth /= (worth * near.kept).sum(axis=1, keepdims=True)
     kept_metric = worth**2 / (worth * near.kept + 1 / len(bins))
     for name, array in zip(
-        _OF_CELLS, (anchor.kept, near.m, kept_metric, m_metric, slack, gap_metric, gap_slack, pattern), strict=True
+        _OF_CELLS,
+        (anchor.kept, near.m, kept_metric, m_metric, slack, gap_metric, gap_slack, pattern),
+        strict=True,
     ):
         set_frozen(model, name, list(model.cells), array.ravel())
     at_anchor = m_metric * (anchor.kept - near.m * anchor.share) ** 2 / (anchor.kept + slack)
@@ -219,7 +295,8 @@ def settle_points(model: Any) -> None:
     """Give their values to the variables of this module, from those of share, m and information."""
     frozen, unit = frozen_of(model), scaling_of(model).error_unit
     share, m = (
-        np.reshape([v.value or 0.0 for v in part.values()], frozen.anchor.m.shape) for part in (model.share, model.m)
+        np.reshape([v.value or 0.0 for v in part.values()], frozen.anchor.m.shape)
+        for part in (model.share, model.m)
     )
     share, m = np.clip(share, 0, 1), np.maximum(m, 0)
     for variable, value in zip(model.common.values(), share.max(axis=0).tolist(), strict=True):
@@ -240,9 +317,11 @@ def settle_points(model: Any) -> None:
         known = known_precision(
             frozen.layout, np.array(list(model._points)), plane.weight * information, plane.variance
         )
-        correction = ((plane.by_kept * m + plane.by_share) * share).sum(axis=(1, 2)) - plane.by_common @ share.max(
-            axis=0
+        correction = ((plane.by_kept * m + plane.by_share) * share).sum(
+            axis=(1, 2)
+        ) - plane.by_common @ share.max(axis=0)
+        precision = np.maximum(
+            known[0] + correction + plane.constant, 0.1 * np.maximum(precision, known[0])
         )
-        precision = np.maximum(known[0] + correction + plane.constant, 0.1 * np.maximum(precision, known[0]))
     for p, variable in model.precision.items():
         _set(variable, max(float(precision[p]) * unit, 1 / _ENDLESS))

@@ -59,7 +59,10 @@ def derive(model: Any, kept: np.ndarray, defined: np.ndarray | bool = True) -> N
     else:
         found = {"centre": scaling.centres(kept), "information": scaling.tangent(kept)[0]}
     for name, values in found.items():
-        store(model.component(name).values(), np.where(defined, values, np.nan)[list(model.component(name))])
+        store(
+            model.component(name).values(),
+            np.where(defined, values, np.nan)[list(model.component(name))],
+        )
 
 
 def freeze(model: Any, cells: Cells, saturation: bool = True) -> None:
@@ -67,15 +70,22 @@ def freeze(model: Any, cells: Cells, saturation: bool = True) -> None:
     if scaling_of(model).joint:
         freeze_joint(model, Anchor(*(part.reshape(len(model.sites), -1) for part in cells)))
     elif scaling_of(model).curved:
-        freeze_at(model, frozen_at(scaling_of(model), allocation_from(model, cells), cells.kept, saturation))
+        freeze_at(
+            model,
+            frozen_at(scaling_of(model), allocation_from(model, cells), cells.kept, saturation),
+        )
 
 
 def cells_from(model: Any, allocation: Allocation, least_n: float = LEAST_START_N) -> Cells:
     scaling = scaling_of(model)
-    share, log_ratio = (array[scaling.site, scaling.bin] for array in scaling.problem.at_operating_gain(allocation))
+    share, log_ratio = (
+        array[scaling.site, scaling.bin] for array in scaling.problem.at_operating_gain(allocation)
+    )
     log_ratio = np.where(share > 0, np.minimum(log_ratio, -np.log(least_n)), -np.inf)
     # Where a bin is held whole, a coarser quantizer keeps as much as a part of the bin would.
-    held = np.array([variable.fixed and variable.value == 1 for variable in built(model, "share").members])
+    held = np.array(
+        [variable.fixed and variable.value == 1 for variable in built(model, "share").members]
+    )
     with np.errstate(divide="ignore"):
         coarser = np.log(share * logistic(log_ratio) / (1 - share + share * logistic(-log_ratio)))
     log_ratio = np.where(held & (share < 1), coarser, log_ratio)
@@ -93,5 +103,7 @@ def allocation_from(model: Any, cells: Cells) -> Allocation:
     scaling = scaling_of(model)
     with np.errstate(divide="ignore"):
         log_ratio = np.log(cells.m) - np.log(cells.n)
-    found = Allocation(scaling.unfolded(cells.share * (cells.m > 0)), scaling.unfolded(log_ratio, -np.inf))
+    found = Allocation(
+        scaling.unfolded(cells.share * (cells.m > 0)), scaling.unfolded(log_ratio, -np.inf)
+    )
     return scaling.problem.at_peak_gain(found)

@@ -12,5 +12,7 @@ def solve_baseline(problem: Problem, settings: Settings) -> Design:
     settings.warn_of_unused_solver()
     if settings.spread:
         warn(f"{settings.method} quantization fills the band already, so spread is not used")
-    allocation = white(problem.links, problem.capacity) if settings.method == "white" else problem.even()
+    allocation = (
+        white(problem.links, problem.capacity) if settings.method == "white" else problem.even()
+    )
     return make_design(problem, allocation, settings.method, "feasible")

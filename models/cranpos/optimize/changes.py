@@ -20,7 +20,8 @@ def scratch_block(parent: Any, name: str, stack: ExitStack) -> Any:
 
 @dataclass
 class Changes:
-    swapped: list[tuple[Any, Any]] = field(default_factory=list)  # Named expressions, each with what it will hold.
+    # Named expressions, each with what it will hold.
+    swapped: list[tuple[Any, Any]] = field(default_factory=list)
     activated: list[Any] = field(default_factory=list)
     deactivated: list[Any] = field(default_factory=list)
     fixed: list[tuple[Any, float]] = field(default_factory=list)

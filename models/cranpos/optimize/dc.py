@@ -18,9 +18,12 @@ def dc(run: Run, max_rounds: int) -> bool:
     iterate = run.start()  # Step 1: initialize m, by default from white quantization noise.
     for _ in range(max_rounds):
         for tangent, part in zip(tangents, iterate.parts, strict=True):
-            tangent.move_to(part.cells)  # Step 2: replace h by its tangent at the iterate (see docs/model.md),
+            # Step 2: replace h by its tangent at the iterate (see docs/model.md),
+            tangent.move_to(part.cells)
         iterate = subproblem.solve()  # and solve that convex problem, warm from the last.
-        if subproblem.settled and has_converged(run.analysis, run.iterates):  # Step 3: stop if m or t has settled.
+        # Step 3: stop if m or t has settled.
+        if subproblem.settled and has_converged(run.analysis, run.iterates):
             subproblem.price()
-            return True  # Step 4: Sz / Sq = m / n, in formulation/state.py. `make_design` turns that into Sq.
+            # Step 4: Sz / Sq = m / n, in formulation/state.py. `make_design` turns that into Sq.
+            return True
     return False

@@ -23,7 +23,9 @@ def spread_design(
     """`allocation` is for the `reduced` problem. The rest of each capacity is spread over the band."""
     if spread:
         links, placed = problem.operating.links, problem.at_operating_gain(allocation)
-        allocation = problem.at_peak_gain(spread_over_band(links, placed, problem.capacity, problem.capacity * spread))
+        allocation = problem.at_peak_gain(
+            spread_over_band(links, placed, problem.capacity, problem.capacity * spread)
+        )
     stated = None if spread is None and problem.links.is_joint else float(spread or 0)
     return make_design(problem, allocation, method, "feasible", spread=stated, **details)
 
@@ -31,15 +33,24 @@ def spread_design(
 def _against_even(design: Design, may_change: bool) -> Design:
     """A site that designs for one gain can lose a little at another, and rounding to whole tones can cost a site more
     than it had gained. The even design then takes over, and the design says so."""
-    problem, even = design.problem, make_design(design.problem, design.problem.even(), "even", "feasible")
+    problem, even = (
+        design.problem,
+        make_design(design.problem, design.problem.even(), "even", "feasible"),
+    )
     same = np.isclose(design.share, even.share)
     same &= np.isclose(design.quantization_noise_dbm_hz, even.quantization_noise_dbm_hz)
     names = [site_names(problem.scenario)[j] for j in problem.active if same[j].all()]
-    if len(names) == len(problem.active) or (may_change and even.worst_case_m < design.worst_case_m):
+    if len(names) == len(problem.active) or (
+        may_change and even.worst_case_m < design.worst_case_m
+    ):
         effort = {key: getattr(design, key) for key in ("solver", "iterations", "history", "floor")}
-        return even.restated(message=f"{design.method} found nothing better than the even design.", **effort)
+        return even.restated(
+            message=f"{design.method} found nothing better than the even design.", **effort
+        )
     if names:
-        return design.restated(message=f"In whole tones the even design was better at {listed(names)}, so it is used.")
+        return design.restated(
+            message=f"In whole tones the even design was better at {listed(names)}, so it is used."
+        )
     return design
 
 

@@ -20,14 +20,25 @@ def _excess(value: float | None, low: float | None, high: float | None, size: fl
     if value is None or isinstance(value, complex) or value != value:
         return math.inf
     # A limit that is small only because of its unit must still hold, to 1e-4 of itself.
-    misses = [(limit, sign * (value - limit)) for limit, sign in ((low, -1), (high, 1)) if limit is not None]
-    return max([0.0, *(miss / max(abs(limit), min(100 * abs(limit), 1.0) or size) for limit, miss in misses)])
+    misses = [
+        (limit, sign * (value - limit))
+        for limit, sign in ((low, -1), (high, 1))
+        if limit is not None
+    ]
+    return max(
+        [
+            0.0,
+            *(miss / max(abs(limit), min(100 * abs(limit), 1.0) or size) for limit, miss in misses),
+        ]
+    )
 
 
 def _constraint_violation(constraint: Any) -> float:
     excess = _excess(value_of(constraint), constraint.lb, constraint.ub)
     if FEASIBLE < excess < math.inf:  # Where both sides vary, the violation is relative to them.
-        size = max(abs(value_of(side) or 0.0) if callable(side) else 0.0 for side in constraint.expr.args)
+        size = max(
+            abs(value_of(side) or 0.0) if callable(side) else 0.0 for side in constraint.expr.args
+        )
         return _excess(value_of(constraint), constraint.lb, constraint.ub, max(size, 1.0))
     return excess
 
@@ -43,7 +54,9 @@ def _variable_violation(variable: Any) -> float:
 
 def _sos_violation(constraint: Any) -> float:
     """The largest member of a special ordered set outside the best run of `level` neighbours."""
-    members = [variable.value for variable, _ in sorted(constraint.get_items(), key=lambda item: item[1])]
+    members = [
+        variable.value for variable, _ in sorted(constraint.get_items(), key=lambda item: item[1])
+    ]
     if None in members:
         return math.inf
     sizes = [abs(value) for value in members]
@@ -51,7 +64,9 @@ def _sos_violation(constraint: Any) -> float:
     return min((max(rest, default=0.0) for rest in outside), default=0.0)
 
 
-def worst_violation(constraints: Iterable[Any], variables: Iterable[Any], sos: Iterable[Any]) -> tuple[float, str]:
+def worst_violation(
+    constraints: Iterable[Any], variables: Iterable[Any], sos: Iterable[Any]
+) -> tuple[float, str]:
     """The largest relative violation of any of these, and the name of what is violated."""
     parts, sizes = list[Any](), list[float]()
     for group, measure in (

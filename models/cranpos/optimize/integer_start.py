@@ -48,17 +48,28 @@ def start_from_choices(top: Any, seconds: float | None) -> bool:
 
     The model is left at the best design for any of them, if there is one. Returns whether it has integers.
     """
-    free = [v for v in top.component_data_objects(pyo.Var, active=True) if not (v.fixed or v.is_continuous())]
+    free = [
+        v
+        for v in top.component_data_objects(pyo.Var, active=True)
+        if not (v.fixed or v.is_continuous())
+    ]
     if not free or any(top.component_data_objects(pyo.SOSConstraint, active=True)):
         return False
     each, tries = seconds and seconds / 5, []
     with _relaxed(free):
         if _continuous(top, each):
-            tries = [[round(v.value or 0) for v in free], [math.ceil((v.value or 0) - _WHOLE) for v in free]]
+            tries = [
+                [round(v.value or 0) for v in free],
+                [math.ceil((v.value or 0) - _WHOLE) for v in free],
+            ]
     analysis = Analysis(top)
     near = [read_cells(model) for model in analysis.models]
-    chosen = {id(variable): value for variable, value in relax(analysis, near, np.inf, each or np.inf).choices}
-    if all(id(variable) in chosen for variable in free):  # Or some are only in constraints that it leaves out.
+    chosen = {
+        id(variable): value
+        for variable, value in relax(analysis, near, np.inf, each or np.inf).choices
+    }
+    # Or some are only in constraints that it leaves out.
+    if all(id(variable) in chosen for variable in free):
         tries.insert(0, [chosen[id(variable)] for variable in free])
     found = []
     for values in dict.fromkeys(map(tuple, tries)):

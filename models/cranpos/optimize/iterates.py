@@ -11,7 +11,15 @@ from pyomo.util.calc_var_value import calculate_variable_from_constraint
 from cranpos.model.circles import add_circles, model_bounds, violated_circles
 from cranpos.model.edits import built
 from cranpos.model.unknown_waveform import settle_points
-from cranpos.model.variables import Cells, allocation_from, derive, freeze, read_cells, settle_epigraph, store_cells
+from cranpos.model.variables import (
+    Cells,
+    allocation_from,
+    derive,
+    freeze,
+    read_cells,
+    settle_epigraph,
+    store_cells,
+)
 from cranpos.optimize.analysis.implied_bounds import DEFINITIONS, Limits
 from cranpos.optimize.analysis.structure import Analysis
 from cranpos.optimize.feasibility import FEASIBLE, value_of, worst_violation
@@ -34,12 +42,14 @@ class Iterate:
     others: list[tuple[Any, float | None]]  # Each variable but share, m and n, with its value.
     violation: float  # The largest, relative to its limit.
     violated: str  # The name of what has it.
-    value: float  # What is minimized, without the reward that breaks ties. The model's own objective gives metres.
+    # What is minimized, without the reward that breaks ties. The model's own objective gives metres.
+    value: float
     merit: float  # What ranks iterates: less is better.
     grew: bool  # Whether it violated circles that the model did not hold, and that were added.
     iterations: int = 0
     change: float | None = None
-    promise: float = np.inf  # How far the round's own objective was from the merit that it started at.
+    # How far the round's own objective was from the merit that it started at.
+    promise: float = np.inf
 
     @property
     def feasible(self) -> bool:
@@ -53,7 +63,8 @@ def _define(limits: Limits) -> None:
         variables = model.component(name.removesuffix("_definition"))
         for (j, variable), row in zip(variables.items(), built(model, name).members, strict=True):
             if not limits.defined[j] and row.active and row.equality and not variable.fixed:
-                with suppress(ArithmeticError, ValueError, RuntimeError):  # The check that follows will tell.
+                # The check that follows will tell.
+                with suppress(ArithmeticError, ValueError, RuntimeError):
                     calculate_variable_from_constraint(variable, row, linesearch=False, iterlim=1)
 
 
@@ -77,15 +88,19 @@ def _complete(limits: Limits, separable: bool, with_t: bool) -> tuple[Spectra, b
     if not limits.defined.all():  # The model's information is then not that of the spectra.
         bounds = scaling.covered.circle_bounds(scaling.problem.curves(allocation))
     rates = scaling.problem.links.rate(allocation)
-    return Spectra(cells, allocation, information, rates, scaling.covered.cover_bound(bounds)), bool(violated)
+    return Spectra(
+        cells, allocation, information, rates, scaling.covered.cover_bound(bounds)
+    ), bool(violated)
 
 
 def _violation(analysis: Analysis, parts: list[Spectra]) -> tuple[float, str]:
     top = analysis.top
     for limits, part in zip(analysis.blocks, parts, strict=True):
         for j in np.flatnonzero((part.rates > 0) & (limits.scaling.problem.capacity == 0)):
-            return np.inf, limits.model.capacity[j].name  # rate_limit divides by it, and cannot be evaluated.
-    if analysis.unedited:  # `_complete` has met every other constraint, and arrays are far quicker than expressions.
+            # rate_limit divides by it, and cannot be evaluated.
+            return np.inf, limits.model.capacity[j].name
+    # `_complete` has met every other constraint, and arrays are far quicker than expressions.
+    if analysis.unedited:
         problem = analysis.blocks[0].scaling.problem
         load = parts[0].rates[problem.active] / problem.capacity[problem.active]
         return max(float(load.max()) - 1, 0.0), f"rate_limit[{problem.active[load.argmax()]}]"
@@ -94,8 +109,16 @@ def _violation(analysis: Analysis, parts: list[Spectra]) -> tuple[float, str]:
         model = limits.model
         idle += [row for j, row in limits.rate_limits() if not model.capacity[j].value]
         if analysis.separable or not limits.uses_t:  # t is free, and is set last.
-            circles = (circle for index, circle in model.circle.items() if index not in limits.edited_circles)
-            idle += [part for circle in circles for part in circle.component_data_objects((pyo.Constraint, pyo.Var))]
+            circles = (
+                circle
+                for index, circle in model.circle.items()
+                if index not in limits.edited_circles
+            )
+            idle += [
+                part
+                for circle in circles
+                for part in circle.component_data_objects((pyo.Constraint, pyo.Var))
+            ]
     skipped = set(map(id, idle))
     constraints, variables, sets = (
         [part for part in top.component_data_objects(kind, active=True) if id(part) not in skipped]
@@ -116,7 +139,9 @@ def _objective(analysis: Analysis, parts: list[Spectra]) -> tuple[float, float]:
     if analysis.own_objective:
         return float(np.sqrt(model.t.value * scaling.error_unit)), merit
     rewards = [(q, weight) for q, weight in (analysis.cost or {}).items() if q.kind == "reward"]
-    return merit - sum(weight * pyo.value(analysis.reader.expression(q)) for q, weight in rewards), merit
+    return merit - sum(
+        weight * pyo.value(analysis.reader.expression(q)) for q, weight in rewards
+    ), merit
 
 
 def evaluate(analysis: Analysis, final: bool = False) -> Iterate:
@@ -131,20 +156,29 @@ def evaluate(analysis: Analysis, final: bool = False) -> Iterate:
         parts.append(part)
         grew |= added and matters
     ours = {id(model.component(name)) for model in analysis.models for name in Cells._fields}
-    components = (c for c in analysis.top.component_objects(pyo.Var, active=True) if id(c) not in ours)
-    others = [*(variable for c in components for variable in c.values()), *analysis.reader.variables]
+    components = (
+        c for c in analysis.top.component_objects(pyo.Var, active=True) if id(c) not in ours
+    )
+    others = [
+        *(variable for c in components for variable in c.values()),
+        *analysis.reader.variables,
+    ]
     values = [(variable, variable.value) for variable in others]
     return Iterate(parts, values, *_violation(analysis, parts), *_objective(analysis, parts), grew)
 
 
 def best_of(iterates: list[Iterate]) -> Iterate | None:
     """The best that is feasible, and the latest of equals."""
-    return min((it for it in reversed(iterates) if it.feasible), key=lambda it: it.merit, default=None)
+    return min(
+        (it for it in reversed(iterates) if it.feasible), key=lambda it: it.merit, default=None
+    )
 
 
 def restore(analysis: Analysis, iterate: Iterate, cells: list[Cells] | None = None) -> Iterate:
     """Leave the model at `iterate`, or at other `cells` with the user's variables as they were there."""
-    for model, own in zip(analysis.models, cells or [part.cells for part in iterate.parts], strict=True):
+    for model, own in zip(
+        analysis.models, cells or [part.cells for part in iterate.parts], strict=True
+    ):
         store_cells(model, own)
     for variable, value in iterate.others:
         variable.set_value(value, skip_validation=True)

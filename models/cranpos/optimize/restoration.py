@@ -21,7 +21,9 @@ def elastic(analysis: Analysis, constraints: list[Any]) -> Iterator[Any]:
     top, constraints = analysis.top, [constraint for constraint in constraints if constraint.active]
     variables = [v for model in analysis.models for v in (model.t, *model.information.values())]
     bounded = [variable for variable in variables if span(variable) not in ((0, np.inf), (0, 0))]
-    rows = [(c.lb, c.body, c.ub) for c in constraints] + [(span(v)[0] or None, v, span(v)[1]) for v in bounded]
+    rows = [(c.lb, c.body, c.ub) for c in constraints] + [
+        (span(v)[0] or None, v, span(v)[1]) for v in bounded
+    ]
     with ExitStack() as stack:
         objectives = list(top.component_data_objects(pyo.Objective, active=True))
         block = scratch_block(top, "elastic", stack)
@@ -32,5 +34,7 @@ def elastic(analysis: Analysis, constraints: list[Any]) -> Iterator[Any]:
                 if limit is not None and np.isfinite(limit):
                     block.row.add(sign * (body - limit) / (abs(limit) or 1) <= violation)
         block.objective = pyo.Objective(expr=sum(block.violation.values()))
-        with Changes(activated=[block], deactivated=constraints + objectives, freed=bounded).applied():
+        with Changes(
+            activated=[block], deactivated=constraints + objectives, freed=bounded
+        ).applied():
             yield block.objective

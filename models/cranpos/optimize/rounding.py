@@ -13,9 +13,11 @@ from cranpos.optimize.iterates import Iterate, Spectra, restore
 from cranpos.physics.allocations import fit_capacity
 from cranpos.physics.links import Allocation
 
-_TRACE = 1e-5  # Of a site's fullest bin. The solver's tolerance leaves less than this in a bin that it drops.
+# Of a site's fullest bin. The solver's tolerance leaves less than this in a bin that it drops.
+_TRACE = 1e-5
 _HARMLESS = 1e-6  # A relative loss in the objective, within the solver's own accuracy.
-_STEPS = ("whole tones", "full links", "no traces", "within capacity")  # Each includes those after it.
+# Each includes those after it.
+_STEPS = ("whole tones", "full links", "no traces", "within capacity")
 
 
 def _rounded(limits: Limits, part: Spectra, step: str) -> Allocation:
@@ -24,7 +26,9 @@ def _rounded(limits: Limits, part: Spectra, step: str) -> Allocation:
     if step != "within capacity":
         spent = links.bits(allocation) * allocation.share
         fullest = np.maximum(spent.max(axis=1), 0.1 * capacity)
-        allocation = allocation._replace(share=allocation.share * (spent > _TRACE * fullest[:, None]))
+        allocation = allocation._replace(
+            share=allocation.share * (spent > _TRACE * fullest[:, None])
+        )
     rates = capacity if step in _STEPS[:2] else np.minimum(links.rate(allocation), capacity)
     allocation = fit_capacity(links, allocation, rates)
     return problem.buildable(allocation) if step == "whole tones" else allocation
@@ -43,7 +47,10 @@ def _cells(limits: Limits, allocation: Allocation, raw: Cells) -> Cells:
 
 def load_allocations(analysis: Analysis, allocations: list[Allocation], near: Iterate) -> Iterate:
     """Put `allocations` in the model. The user's own variables take their values from `near`."""
-    cells = [_cells(*each) for each in zip(analysis.blocks, allocations, (p.cells for p in near.parts), strict=True)]
+    cells = [
+        _cells(*each)
+        for each in zip(analysis.blocks, allocations, (p.cells for p in near.parts), strict=True)
+    ]
     return restore(analysis, near, cells)
 
 
@@ -52,7 +59,10 @@ def rounded(analysis: Analysis, best: Iterate) -> Iterate:
     multipath = analysis.blocks[0].scaling.filtered
     # Under another objective, more rate need not be better.
     for step in _STEPS[(not multipath) if analysis.own_objective else 2 :]:
-        allocations = [_rounded(limits, part, step) for limits, part in zip(analysis.blocks, best.parts, strict=True)]
+        allocations = [
+            _rounded(limits, part, step)
+            for limits, part in zip(analysis.blocks, best.parts, strict=True)
+        ]
         found = load_allocations(analysis, allocations, best)
         if analysis.unedited:  # A folded model cannot hold whole tones, which are not symmetric.
             found.parts[0] = found.parts[0]._replace(allocation=allocations[0])

@@ -10,14 +10,21 @@ from cranpos.design.load import DesignLike
 from cranpos.errors import InputError, require_count, warn
 from cranpos.optimize.starts import check_start
 
-MAX_ROUNDS = 200  # Far more than any method needs, so that it ends only a loop that will not settle.
+# Far more than any method needs, so that it ends only a loop that will not settle.
+MAX_ROUNDS = 200
 
 
 def check_spread(spread: Any) -> None:
     if spread is None:
         return
-    if isinstance(spread, bool) or not isinstance(spread, int | float | np.floating) or not 0 <= spread < 1:
-        raise InputError(f"spread is {spread!r}, but must be a fraction of the rate, from 0 to below 1")
+    if (
+        isinstance(spread, bool)
+        or not isinstance(spread, int | float | np.floating)
+        or not 0 <= spread < 1
+    ):
+        raise InputError(
+            f"spread is {spread!r}, but must be a fraction of the rate, from 0 to below 1"
+        )
 
 
 @dataclass(frozen=True)
@@ -27,7 +34,8 @@ class Settings:
     method: str
     solver: Any
     start: DesignLike
-    spread: float | None  # None is 0 but for an unknown waveform, where it keeps the penalty on sidelobes.
+    # None is 0 but for an unknown waveform, where it keeps the penalty on sidelobes.
+    spread: float | None
     solver_options: Mapping[str, Any] | None
     time_limit_s: float | None
     solver_log: bool
@@ -44,4 +52,6 @@ class Settings:
 
     def warn_of_unused_solver(self) -> None:
         if self.solver not in ("ipopt", None) or self.solver_options:
-            warn(f"the method {self.method!r} needs no solver, so the solver and its options are not used")
+            warn(
+                f"the method {self.method!r} needs no solver, so the solver and its options are not used"
+            )

@@ -51,7 +51,9 @@ def build_model(scenario: ScenarioLike, *, start: DesignLike = "auto") -> Any:
 def _solve_blocks(top: Any, settings: Settings, whole: Problem | None = None) -> dict[str, Design]:
     from cranpos.optimize.algebraic import LOOPS, solve_model
 
-    if whole is None and (settings.method not in LOOPS or settings.spread or settings.start != "auto"):
+    if whole is None and (
+        settings.method not in LOOPS or settings.spread or settings.start != "auto"
+    ):
         raise InputError(
             'a model is solved by "dc" or "direct", without spread, since anything else would ignore its '
             "constraints. Give its start to build_model."
@@ -72,7 +74,9 @@ def _solve_algebraic(problem: Problem, settings: Settings) -> Design:
     from pyomo.common.gc_manager import PauseGC
 
     with solver_lock(), PauseGC():
-        return _solve_one(_build(reduced(problem, settings.spread), settings.start, fold=True), settings, problem)
+        return _solve_one(
+            _build(reduced(problem, settings.spread), settings.start, fold=True), settings, problem
+        )
 
 
 METHODS: dict[str, Callable[[Problem, Settings], Design]] = {
@@ -122,7 +126,9 @@ def solve(
     if not problem.grid:
         return METHODS[method](problem, settings)
     if spread or start != "auto":
-        raise InputError('spread and start are for shares of bins, and a "bfp" radio sends whole blocks')
+        raise InputError(
+            'spread and start are for shares of bins, and a "bfp" radio sends whole blocks'
+        )
     with solver_lock():
         return solve_sections(problem, method, solver, solver_options, time_limit_s, solver_log)
 
@@ -148,6 +154,8 @@ def solve_blocks(
     """
     require_choice("method", method, METHODS)
     if not (_is_pyomo(top) and models_in(top)):
-        raise InputError("solve_blocks takes a Pyomo model with at least one active block from build_model")
+        raise InputError(
+            "solve_blocks takes a Pyomo model with at least one active block from build_model"
+        )
     options = (solver_options, time_limit_s, solver_log, max_rounds, warm_start, presolve)
     return _solve_blocks(top, Settings(method, solver, start, spread, *options))

@@ -17,7 +17,16 @@ from cranpos.solvers.tuning import takes_ipopt_options
 
 # Kinds of component that every solver takes, or that state nothing until a constraint uses them.
 _PLAIN = {
-    *("Block", "Constraint", "Objective", "Var", "BooleanVar", "Param", "Expression", "ExternalFunction"),
+    *(
+        "Block",
+        "Constraint",
+        "Objective",
+        "Var",
+        "BooleanVar",
+        "Param",
+        "Expression",
+        "ExternalFunction",
+    ),
     *("Set", "SetOf", "RangeSet", "Suffix", "Port", "BuildAction", "BuildCheck"),
 }
 
@@ -41,7 +50,8 @@ _ADVICE = {
     "SOSConstraint": "Use the solver 'scip'.",
 }
 _UNKNOWN = "Transform it into plain constraints, or deactivate it."
-_TAKES_SOS = "scip|gurobi|cplex|xpress"  # An AMPL solver gets SOS as suffixes, which it is free to pass over.
+# An AMPL solver gets SOS as suffixes, which it is free to pass over.
+_TAKES_SOS = "scip|gurobi|cplex|xpress"
 
 _ROUNDING = "Put an integer variable in its place, held within 1 of its argument, and use the solver 'scip'."
 _EXTREME = "Put a variable in its place, with a constraint against each of its arguments."
@@ -52,7 +62,12 @@ _NOT_SMOOTH = {
     "max": _EXTREME,
     "min": _EXTREME,
 }
-_NAMED_OPERATIONS = (nodes.UnaryFunctionExpression, nodes.Expr_ifExpression, MaxExpression, MinExpression)
+_NAMED_OPERATIONS = (
+    nodes.UnaryFunctionExpression,
+    nodes.Expr_ifExpression,
+    MaxExpression,
+    MinExpression,
+)
 _NOT_IN_SCIP = ("asin", "acos", "atan", "sinh", "cosh", "asinh", "acosh", "atanh")
 
 
@@ -75,7 +90,9 @@ def _require_components(model: Any, solver: str) -> None:
             found.setdefault(kind, getattr(parts[0], "name", component.name))
     for kind in (*_ADVICE, *found):
         if kind in found:
-            raise InputError(f"{solver} cannot take the {kind} {found[kind]}. {_ADVICE.get(kind, _UNKNOWN)}")
+            raise InputError(
+                f"{solver} cannot take the {kind} {found[kind]}. {_ADVICE.get(kind, _UNKNOWN)}"
+            )
 
 
 def _nodes_of(owners: Iterable[Any]) -> Iterator[tuple[Any, Any]]:
@@ -97,14 +114,23 @@ def _refusal(node: Any, solver: str) -> tuple[str, str] | None:
     in_process = solver in ("ipopt_casadi", "scip_direct", "scip_persistent")
     if isinstance(node, nodes.ExternalFunctionExpression):
         # Only the AMPL route calls out, and then only to a compiled library.
-        if in_process or (takes_ipopt_options(solver) and not isinstance(node._fcn, AMPLExternalFunction)):
-            return f"the external function {node.getname()}", "Write it out with Pyomo's own functions."
+        if in_process or (
+            takes_ipopt_options(solver) and not isinstance(node._fcn, AMPLExternalFunction)
+        ):
+            return (
+                f"the external function {node.getname()}",
+                "Write it out with Pyomo's own functions.",
+            )
         return None
     if not isinstance(node, _NAMED_OPERATIONS):
         return None
     if (name := node.getname()) in _NOT_SMOOTH:
         if node.is_fixed():
-            return (name, "It holds no free variable, so put its pyo.value in its place.") if in_process else None
+            return (
+                (name, "It holds no free variable, so put its pyo.value in its place.")
+                if in_process
+                else None
+            )
         return (name, _NOT_SMOOTH[name]) if in_process or takes_ipopt_options(solver) else None
     if name in _NOT_IN_SCIP and solver.startswith("scip_"):
         return name, "Use the solver 'ipopt'."
@@ -119,7 +145,9 @@ def require_supported(analysis: Analysis, driver: Driver) -> None:
         if node.is_variable_type():
             variables.append(node)  # It may live on a block that is not active.
         elif node.is_expression_type() and (refusal := _refusal(node, driver.name)):
-            raise InputError(f"{driver.name} cannot take {refusal[0]} in {owner.name}. {refusal[1]}")
+            raise InputError(
+                f"{driver.name} cannot take {refusal[0]} in {owner.name}. {refusal[1]}"
+            )
     if takes_ipopt_options(driver.name):
         for variable in (v for v in variables if not (v.fixed or v.is_continuous())):
             raise InputError(

@@ -42,7 +42,8 @@ _INSIDE = 0.9  # Of a site's energy. A barrier method needs a start inside the c
 # The solver's tolerances are absolute, so it is told of an objective whose size is this far from what it assumed.
 _FAR, _MOST_RESCALES = 100, 2
 _LEAST_SIZE = 1e-7  # An objective under this is taken to be 0, not small.
-_PROGRESS = 0.999  # The search for a feasible point gives up where a round leaves more than this of the violation.
+# The search for a feasible point gives up where a round leaves more than this of the violation.
+_PROGRESS = 0.999
 
 
 class Stopped(Exception):
@@ -61,7 +62,8 @@ class Run:
     show: Callable[[str], None] = lambda note: None
     iterates: list[Iterate] = field(default_factory=list)
     iterations: int = 0  # Of the solver, in all its attempts.
-    base: Iterate = field(init=False)  # Where the next round starts: the last iterate, unless that was taken back.
+    # Where the next round starts: the last iterate, unless that was taken back.
+    base: Iterate = field(init=False)
 
     def start(self) -> Iterate:
         """Round 0, which is wherever the variables stand. It need not be feasible."""
@@ -77,22 +79,35 @@ class Subproblem:
         self.run, self.analysis, blocks = run, run.analysis, run.analysis.blocks
         self._interiors = [Interior(block) for block in blocks]
         for block, interior in zip(blocks, self._interiors, strict=True):
-            if block.scaling.joint:  # Its first round must stay near the start, which the user's limits may rule out.
+            # Its first round must stay near the start, which the user's limits may rule out.
+            if block.scaling.joint:
                 store_cells(block.model, interior.within_limits(read_cells(block.model)))
-        self._presolve = Presolve(self.analysis, self._interiors, tangents, run.stack) if run.presolve else None
+        self._presolve = (
+            Presolve(self.analysis, self._interiors, tangents, run.stack) if run.presolve else None
+        )
         self._linearized = [t.in_place_of_h(t.limits.linked | (not run.presolve)) for t in tangents]
-        for capacity in (c for model in self.analysis.models for c in model.capacity.values() if not c.value):
+        for capacity in (
+            c for model in self.analysis.models for c in model.capacity.values() if not c.value
+        ):
             if not run.presolve:
-                raise InputError(f"{capacity.name} is 0, and rate_limit divides by it. Solve with presolve.")
+                raise InputError(
+                    f"{capacity.name} is 0, and rate_limit divides by it. Solve with presolve."
+                )
         self._frozen: dict[int, Frozen] = {}  # By block, as it was last posed.
-        self._inertia = [np.zeros(len(block.silent)) for block in blocks]  # It grows where a round overshoots.
+        # It grows where a round overshoots.
+        self._inertia = [np.zeros(len(block.silent)) for block in blocks]
         self._warm, self._rescales, self._violation = False, 0, 0.0
         # Where sites do not compete every weight on the reward has the same optimum, and 1 is the most accurate.
-        self._rewarded = run.presolve and self.analysis.separable and blocks[0].model.tie_break.value == TIE_BREAK
+        self._rewarded = (
+            run.presolve
+            and self.analysis.separable
+            and blocks[0].model.tie_break.value == TIE_BREAK
+        )
         self._region = TrustRegion() if any(block.scaling.joint for block in blocks) else None
         run.driver.rough = self._region is not None
         run.stack.enter_context(run.driver.session(self.analysis.top))
-        self.settled = False  # Whether the next round would pose the same constraints and objective.
+        # Whether the next round would pose the same constraints and objective.
+        self.settled = False
 
     def solve(self) -> Iterate:
         """Returns the iterate to go on from. Raises Stopped where the solver fails.
@@ -102,28 +117,41 @@ class Subproblem:
         run, before, spent = self.run, self.run.base, self.run.iterations
         self._freeze()
         outcome = self._step() if not self._violation else None
-        if searching := outcome is None or (outcome.status in ("infeasible", "solver_error") and not before.feasible):
+        if searching := outcome is None or (
+            outcome.status in ("infeasible", "solver_error") and not before.feasible
+        ):
             outcome = self._seek_feasibility()
         assert outcome is not None
         if not outcome.loaded:
             raise Stopped(outcome)
         promised = (
-            int(self.analysis.objective.sense) * (value_of(self.analysis.objective) or 0.0) if self._region else 0
+            int(self.analysis.objective.sense) * (value_of(self.analysis.objective) or 0.0)
+            if self._region
+            else 0
         )
         iterate = evaluate(self.analysis)
         iterate.iterations, iterate.promise = run.iterations - spent, abs(before.merit - promised)
         if self._region and before.feasible and self._region.is_spent:
             iterate.promise = 0.0
-        elif before.feasible and self.analysis.own_objective:  # With no margin to regain, a loss is no promise.
+        elif (
+            before.feasible and self.analysis.own_objective
+        ):  # With no margin to regain, a loss is no promise.
             iterate.promise = max(before.merit - promised, 0.0)
         pairs = zip(before.parts, iterate.parts, self.analysis.blocks, strict=True)
-        iterate.change = max(scaled_change(a.cells.kept, b.cells.kept, block.scaling.site) for a, b, block in pairs)
+        iterate.change = max(
+            scaled_change(a.cells.kept, b.cells.kept, block.scaling.site) for a, b, block in pairs
+        )
         run.iterates.append(iterate)
         run.base = iterate
         if outcome.status != "solved":
             raise Stopped(outcome)
         # Circles that were added, or curves that have moved, explain a violation, and the next round allows for them.
-        if not (iterate.feasible or searching or iterate.grew or any(b.scaling.curved for b in self.analysis.blocks)):
+        if not (
+            iterate.feasible
+            or searching
+            or iterate.grew
+            or any(b.scaling.curved for b in self.analysis.blocks)
+        ):
             complaint = f"in its solution {iterate.violated} is violated by {iterate.violation:.3g}"
             raise Stopped(Outcome("solver_error", 0, complaint))
         run.show(f"objective {iterate.value:.6g}")
@@ -158,7 +186,12 @@ class Subproblem:
     def _step(self) -> Outcome:
         """Within a trust region, a round that the solver cannot finish is posed again as a shorter step."""
         outcome, region = self._call(), self._region
-        while region and self.run.base.feasible and self.run.driver.has_failed(outcome) and region.retreats():
+        while (
+            region
+            and self.run.base.feasible
+            and self.run.driver.has_failed(outcome)
+            and region.retreats()
+        ):
             restore(self.analysis, self.run.base)
             self._warm = False
             self._freeze()
@@ -180,14 +213,19 @@ class Subproblem:
         """A tangent or a filter taken far from the feasible set can cut off all of it. So move toward it first."""
         self._warm, driver = False, self.run.driver
         self._start_inside()
-        soft = [*self.analysis.added, *(self._presolve.block.row.values() if self._presolve else ())]
+        soft = [
+            *self.analysis.added,
+            *(self._presolve.block.row.values() if self._presolve else ()),
+        ]
         soft += [row for b in self.analysis.blocks for j, row in b.rate_limits() if b.limited[j]]
         size, driver.objective_size = driver.objective_size, 1.0
         with self._posed(), elastic(self.analysis, soft) as total:
             outcome, violation = self._solver(), pyo.value(total)
         driver.objective_size = size
         if outcome.loaded and violation > max(FEASIBLE, _PROGRESS * (self._violation or np.inf)):
-            return Outcome("infeasible", 0, f"the constraints' relative violation stays at {violation:.3g}")
+            return Outcome(
+                "infeasible", 0, f"the constraints' relative violation stays at {violation:.3g}"
+            )
         self._violation = violation * (violation > FEASIBLE)
         return outcome
 
@@ -198,7 +236,9 @@ class Subproblem:
             model, cells = interior.limits.model, interior.near(part.cells)
             store_cells(model, cells)
             derive(model, cells.kept)
-            for variable in (model.energy, model.information) if interior.limits.scaling.filtered else ():
+            for variable in (
+                (model.energy, model.information) if interior.limits.scaling.filtered else ()
+            ):
                 store(variable.values(), _INSIDE * values_of(variable.values()))
             settle_epigraph(model, interior.limits.edited_circles)
             if self._presolve:
@@ -208,12 +248,19 @@ class Subproblem:
         """Under multipath or an adaptive quantizer, pose each site's filter and curve at the last iterate."""
         for b, block in enumerate(self.analysis.blocks):
             if self._region and block.scaling.joint:
-                damp(block.model, self._region.damping, 1.0 if self.analysis.own_objective else _MARGIN)
+                damp(
+                    block.model,
+                    self._region.damping,
+                    1.0 if self.analysis.own_objective else _MARGIN,
+                )
             elif block.scaling.curved:
                 model, now = block.model, frozen_of(block.model)
                 if b not in self._frozen and not now.full[list(model.sites)].any(axis=1).all():
-                    freeze(model, cells_from(model, block.scaling.problem.reference))  # For sites that start silent.
-                self._frozen[b] = damped(block.scaling, self._frozen.get(b, frozen_of(model)), now, self._inertia[b])
+                    # For sites that start silent.
+                    freeze(model, cells_from(model, block.scaling.problem.reference))
+                self._frozen[b] = damped(
+                    block.scaling, self._frozen.get(b, frozen_of(model)), now, self._inertia[b]
+                )
                 freeze_at(model, self._frozen[b], _MARGIN)
 
     def _damp(self, before: Iterate, now: Iterate) -> None:
@@ -230,7 +277,11 @@ class Subproblem:
         # The sum of its terms' sizes, so that terms which cancel do not make it look small.
         terms = expression.args if isinstance(expression, SumExpression) else [expression]
         size = sum(abs(pyo.value(term, exception=False) or 0.0) for term in terms)
-        if self.analysis.separable or not _LEAST_SIZE < size < np.inf or self._rescales == _MOST_RESCALES:
+        if (
+            self.analysis.separable
+            or not _LEAST_SIZE < size < np.inf
+            or self._rescales == _MOST_RESCALES
+        ):
             return False
         if far := bool(abs(np.log(size / driver.objective_size)) > np.log(_FAR)):
             driver.objective_size, self._rescales = size, self._rescales + 1

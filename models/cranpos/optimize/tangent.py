@@ -25,11 +25,17 @@ class Tangent:
 
     def move_to(self, cells: Cells) -> None:
         """Touch h at the m of `cells`, or at a cell's entry precision if that is more."""
-        load, m = self.limits.scaling.load, self._interior.tangent_point(cells, first=not self._moved)
+        load, m = (
+            self.limits.scaling.load,
+            self._interior.tangent_point(cells, first=not self._moved),
+        )
         slope, self._moved = load / (1 + load * m), True
         intercept = np.log1p(load * m) - slope * m
         self._block.slope.store_values(dict(enumerate(slope.tolist())), check=False)
-        sums = {number: float(np.dot(intercept[summed], shares)) for number, (summed, shares) in enumerate(self._sums)}
+        sums = {
+            number: float(np.dot(intercept[summed], shares))
+            for number, (summed, shares) in enumerate(self._sums)
+        }
         self._block.intercept.store_values(sums, check=False)
 
     def slope(self, cell: int) -> Any:
@@ -46,8 +52,15 @@ class Tangent:
 
         An h stays as it is if the user edited it, or if more of it can help, as under a lower limit on a rate.
         """
-        limits, h, m = self.limits, built(self.limits.model, "h").members, built(self.limits.model, "m").members
+        limits, h, m = (
+            self.limits,
+            built(self.limits.model, "h").members,
+            built(self.limits.model, "m").members,
+        )
         safe = cells & limits.plain_h & ~limits.bits_pay & ~limits.rate_pays[limits.scaling.site]
         return Changes(
-            swapped=[(h[c], self.slope(c) * m[c] + self.intercept([c])) for c in np.flatnonzero(safe).tolist()]
+            swapped=[
+                (h[c], self.slope(c) * m[c] + self.intercept([c]))
+                for c in np.flatnonzero(safe).tolist()
+            ]
         )

@@ -6,7 +6,8 @@ falls after a round that gains what it promised, and rises after one that does n
 
 from cranpos.optimize.iterates import Iterate
 
-_FIRST, _LEAST, _MOST = 0.4, 1e-3, 500.0  # Weights. At 1, a round moves each bin's tones by about half of their number.
+# Weights. At 1, a round moves each bin's tones by about half of their number.
+_FIRST, _LEAST, _MOST = 0.4, 1e-3, 500.0
 _KEPT, _BROKEN = 0.6, 0.25  # Of the gain that was promised.
 _MOST_RETREATS = 4
 
@@ -27,12 +28,15 @@ class TrustRegion:
 
     def accepts(self, base: Iterate, now: Iterate) -> bool:
         """Whether the next round should start from `now`, and not from `base` again. It also sets the next weight."""
-        if not (base.feasible and now.feasible):  # Objectives cannot be compared. Shorter steps restore feasibility.
+        # Objectives cannot be compared. Shorter steps restore feasibility.
+        if not (base.feasible and now.feasible):
             self.damping *= 1 if now.feasible else 2
             return True
         gained = base.merit - now.merit
         if gained > _KEPT * now.promise:
             self.damping = max(self.damping / 3, _LEAST)
-        elif gained < _BROKEN * now.promise and not now.grew:  # A point that the model lacked is cause enough.
+        elif (
+            gained < _BROKEN * now.promise and not now.grew
+        ):  # A point that the model lacked is cause enough.
             self.damping *= 2 if gained >= 0 else 4
         return gained >= 0

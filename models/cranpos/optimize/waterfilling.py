@@ -15,5 +15,7 @@ def solve_global(problem: Problem, settings: Settings) -> Design:
         )
     settings.warn_of_unused_solver()
     placed = reduced(problem, settings.spread)
-    design = spread_design(problem, placed.buildable(placed.optimum.allocation), "global", settings.spread)
+    design = spread_design(
+        problem, placed.buildable(placed.optimum.allocation), "global", settings.spread
+    )
     return graded(design, otherwise="feasible")

@@ -47,12 +47,16 @@ def white(links: Links, capacity: np.ndarray) -> Allocation:
     """The paper's baseline: the same quantization noise at every frequency."""
     log_noise_ratio = np.log(links.noise)
     loudest = (log_noise_ratio + np.log1p(links.load)).max(axis=1, keepdims=True)
-    return fit_capacity(links, Allocation(np.ones_like(log_noise_ratio), log_noise_ratio - loudest), capacity)
+    return fit_capacity(
+        links, Allocation(np.ones_like(log_noise_ratio), log_noise_ratio - loudest), capacity
+    )
 
 
 def even_at(links: Links, capacity: np.ndarray, share: np.ndarray) -> Allocation:
     """The same bits on every sample of `share`, `(sites, 1)` or `(sites, bins)`, of the bins that hold signal."""
-    return fit_capacity(links, Allocation(share * (links.signal > 0), -np.log1p(links.load)), capacity)
+    return fit_capacity(
+        links, Allocation(share * (links.signal > 0), -np.log1p(links.load)), capacity
+    )
 
 
 def even(links: Links, capacity: np.ndarray) -> Allocation:
@@ -66,16 +70,26 @@ def even(links: Links, capacity: np.ndarray) -> Allocation:
         for _ in range(24):
             thirds = np.array([2 * low + high, low + 2 * high]) / 3
             first, second = (snr * precision_for(load, thirds[..., None])).sum(axis=2) / thirds
-            low, high = np.where(first < second, thirds[0], low), np.where(first < second, high, thirds[1])
+            low, high = (
+                np.where(first < second, thirds[0], low),
+                np.where(first < second, high, thirds[1]),
+            )
         nats[block] = low
     return even_at(links, capacity, (least / nats)[:, None])
 
 
-def _pooled(first: Allocation, second: Allocation, first_share: np.ndarray, second_share: np.ndarray) -> Allocation:
+def _pooled(
+    first: Allocation, second: Allocation, first_share: np.ndarray, second_share: np.ndarray
+) -> Allocation:
     """One quantizer a bin that keeps as much signal as two that each take a share of it."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        logs = [(np.log(first_share), first.log_noise_ratio), (np.log(second_share), second.log_noise_ratio)]
-        kept = np.logaddexp(*(share - softplus(-log_noise_ratio) for share, log_noise_ratio in logs))
+        logs = [
+            (np.log(first_share), first.log_noise_ratio),
+            (np.log(second_share), second.log_noise_ratio),
+        ]
+        kept = np.logaddexp(
+            *(share - softplus(-log_noise_ratio) for share, log_noise_ratio in logs)
+        )
         lost = np.logaddexp(*(share - softplus(log_noise_ratio) for share, log_noise_ratio in logs))
         share = np.minimum(first_share + second_share, 1.0)
         return Allocation(share, np.where(share > 0, kept - lost, -np.inf))
@@ -86,11 +100,15 @@ def mix(first: Allocation, second: Allocation, weight: np.ndarray) -> Allocation
     first_share, second_share = weight[:, None] * first.share, (1 - weight[:, None]) * second.share
     used = first_share + second_share > 0
     mixed = Allocation.silent(used.shape)
-    mixed.assign(used, _pooled(first.rows(used), second.rows(used), first_share[used], second_share[used]))
+    mixed.assign(
+        used, _pooled(first.rows(used), second.rows(used), first_share[used], second_share[used])
+    )
     return mixed
 
 
-def spread_over_band(links: Links, allocation: Allocation, capacity: np.ndarray, spare: np.ndarray) -> Allocation:
+def spread_over_band(
+    links: Links, allocation: Allocation, capacity: np.ndarray, spare: np.ndarray
+) -> Allocation:
     """Spend `spare`, bit/s/Hz, evenly on the parts of the band that hold signal and are not forwarded."""
     free = (1 - allocation.share) * (links.signal > 0)
     room = free.mean(axis=1, keepdims=True)

@@ -36,7 +36,8 @@ class Band:
     samples: int  # of one fix, and so its tones
     bandwidth_hz: float
     bins: int
-    run: int = 1  # Nested tones come this many side by side, so that they overlap still under a frequency offset.
+    # Nested tones come this many side by side, so that they overlap still under a frequency offset.
+    run: int = 1
 
     @cached_property
     def edges(self) -> np.ndarray:
@@ -59,14 +60,20 @@ class Band:
         if nested:
             dither = (_scrambled(np.arange(self.bins)).argsort() + 0.5) / self.bins
             return np.floor(share * self.counts + dither).astype(int).clip(0, self.counts)
-        return np.diff(np.floor(np.cumsum(share * self.counts) + 0.5), prepend=0).astype(int).clip(0, self.counts)
+        return (
+            np.diff(np.floor(np.cumsum(share * self.counts) + 0.5), prepend=0)
+            .astype(int)
+            .clip(0, self.counts)
+        )
 
     def kept_tones(self, kept: np.ndarray, seed: int) -> np.ndarray:
         """The indices of `kept_counts` tones. They are spread over each bin with jitter, since even spacing aliases."""
         home = np.repeat(np.arange(self.bins), kept)
         rank = np.arange(len(home)) - (np.cumsum(kept) - kept)[home]
         first, after = ((rank + n) * self.counts[home] // kept[home] for n in (0, 1))
-        return (self.edges[home] + np.random.default_rng(seed).integers(first, after)).astype(np.int32)
+        return (self.edges[home] + np.random.default_rng(seed).integers(first, after)).astype(
+            np.int32
+        )
 
     def nested_tones(self, kept: np.ndarray) -> np.ndarray:
         """The same, ascending, where all sites send the first tones of one aperiodic order of each bin's runs."""
@@ -75,10 +82,13 @@ class Band:
             edge, count = self.edges[home], int(self.counts[home])
             run = min(self.run, count)
             keys = _scrambled(edge + np.arange(0, count, run))
-            runs = min(kept[home] // run + 2, len(keys))  # One may be short, and one is sent in part.
+            # One may be short, and one is sent in part.
+            runs = min(kept[home] // run + 2, len(keys))
             first = keys.argpartition(runs - 1)[:runs]
             places = (first[keys[first].argsort(), None] * run + np.arange(run)).ravel()
-            chosen.append(edge + np.sort((places[places < count][: kept[home]] + offsets[home] % run) % count))
+            chosen.append(
+                edge + np.sort((places[places < count][: kept[home]] + offsets[home] % run) % count)
+            )
         return np.concatenate(chosen).astype(np.int32)
 
     def to_tones(self, samples: np.ndarray) -> np.ndarray:
@@ -96,8 +106,15 @@ def frame_bytes(capacity: float, samples: float) -> int:
 
 def tone_counts(scenario: Scenario) -> np.ndarray | None:
     """`(bins,)`: the tones of each bin. None where the signal is too short to put one in each."""
-    samples, bins = round(scenario.signal.bandwidth_hz * scenario.signal.duration_s), scenario.grid.bins
-    return Band(samples, scenario.signal.bandwidth_hz, bins).counts if bins <= samples < 2**53 else None
+    samples, bins = (
+        round(scenario.signal.bandwidth_hz * scenario.signal.duration_s),
+        scenario.grid.bins,
+    )
+    return (
+        Band(samples, scenario.signal.bandwidth_hz, bins).counts
+        if bins <= samples < 2**53
+        else None
+    )
 
 
 def make_band(scenario: Scenario) -> Band:
@@ -109,5 +126,7 @@ def make_band(scenario: Scenario) -> Band:
             f"Raise signal.duration_s to {bins / signal.bandwidth_hz:.3g} or more, or lower grid.bins."
         )
     if samples > (most := limits.SAMPLES):
-        raise InputError(f"the signal has {samples:,} samples, past the limit of {most:,}. Lower signal.duration_s.")
+        raise InputError(
+            f"the signal has {samples:,} samples, past the limit of {most:,}. Lower signal.duration_s."
+        )
     return Band(samples, signal.bandwidth_hz, bins)

@@ -26,7 +26,9 @@ class Shapes(NamedTuple):
         whole = np.clip(place, 0, count - 2).astype(int)
         ratio = np.exp(np.minimum(place - whole, 1) * _STEP)
         low, high = (self.values.take(row * count + whole + n) for n in (0, 1))
-        return np.where(ratio < 1, low * ratio * (gain > 0), low + (high - low) * (ratio - 1) / np.expm1(_STEP))
+        return np.where(
+            ratio < 1, low * ratio * (gain > 0), low + (high - low) * (ratio - 1) / np.expm1(_STEP)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,15 +81,21 @@ def through(nodes: np.ndarray, information: np.ndarray, elasticity: np.ndarray) 
     heard = information.min(axis=1) > 0
     fine = np.arange(nodes[0], nodes[-1], _STEP)
     logs = np.log(np.where(heard[:, None], information, 1))
-    values = _SAFETY * np.exp(CubicHermiteSpline(nodes, logs, elasticity * heard[:, None], axis=1)(fine))
+    values = _SAFETY * np.exp(
+        CubicHermiteSpline(nodes, logs, elasticity * heard[:, None], axis=1)(fine)
+    )
     # The proof of the worst case needs concave curves. The true ones are, and this takes out any ripple.
     widths = np.diff(np.exp(fine), prepend=0)
-    slopes = np.minimum.accumulate(np.maximum(np.diff(values, axis=1, prepend=0), 0) / widths, axis=1)
+    slopes = np.minimum.accumulate(
+        np.maximum(np.diff(values, axis=1, prepend=0), 0) / widths, axis=1
+    )
     shapes = Shapes(float(fine[0]), (slopes * widths).cumsum(axis=1))
     return Curves(heard.astype(float), shapes, np.arange(len(heard)))
 
 
-def make_curves(links: Links, allocation: Allocation, least_gain: float, rough: bool = False) -> Curves:
+def make_curves(
+    links: Links, allocation: Allocation, least_gain: float, rough: bool = False
+) -> Curves:
     """`least_gain` is the least that any site has for a point of the region. Rough curves are good to about 2%."""
     if links.signal_kind.is_linear and not links.adaptive:
         return Curves(links.information(allocation))
@@ -103,5 +111,8 @@ def make_curves(links: Links, allocation: Allocation, least_gain: float, rough: 
         growth = energy * links.energy_elasticity(allocation, np.full(len(information), gain))
         for site, row in enumerate(energy):
             value, gradient = links.signal_model.assess(row)[0]
-            information[site, n], elasticity[site, n] = value, gradient @ growth[site] / (value or 1)
+            information[site, n], elasticity[site, n] = (
+                value,
+                gradient @ growth[site] / (value or 1),
+            )
     return through(nodes, information, np.clip(elasticity, 0, 1))[copies]

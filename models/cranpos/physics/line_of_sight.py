@@ -16,7 +16,9 @@ class LineOfSight(SignalModel):
 
     def assess(self, energy: np.ndarray, sidelobes: bool = False) -> tuple[Slope, Slope]:
         gradient = 2 * (self.wavenumber - energy @ self.wavenumber / (energy.sum() or 1)) ** 2
-        return Slope(energy @ gradient * (np.count_nonzero(energy) > 1), gradient), Slope(0.0, np.zeros(len(energy)))
+        return Slope(energy @ gradient * (np.count_nonzero(energy) > 1), gradient), Slope(
+            0.0, np.zeros(len(energy))
+        )
 
     def information(self, operating: OperatingPoint, allocation: Allocation) -> np.ndarray:
         return operating.links.information(allocation)
@@ -24,14 +26,18 @@ class LineOfSight(SignalModel):
     def optimum(self, operating: OperatingPoint, capacity: np.ndarray) -> Optimum:
         return waterfill(operating.links, capacity)
 
-    def widened(self, operating: OperatingPoint, best: Allocation, capacity: np.ndarray) -> Allocation:
+    def widened(
+        self, operating: OperatingPoint, best: Allocation, capacity: np.ndarray
+    ) -> Allocation:
         return waterfill(operating.links, capacity).allocation
 
 
 class LineOfSightWithSidelobes(SignalModel):
     """The same information, for a design that also keeps its sidelobes low."""
 
-    def __init__(self, frequency_hz: np.ndarray, environment: Environment, reach_m: float = 0.0) -> None:
+    def __init__(
+        self, frequency_hz: np.ndarray, environment: Environment, reach_m: float = 0.0
+    ) -> None:
         super().__init__(frequency_hz, environment, reach_m)
         self._plain = LineOfSight(frequency_hz, environment)
 
@@ -39,9 +45,16 @@ class LineOfSightWithSidelobes(SignalModel):
         information, peaks = self._plain.assess(energy)
         if sidelobes and energy.any():
             correlation = self._lagged @ energy
-            turn, separation = np.exp(-1j * np.angle(correlation))[:, None], 2 * (energy.sum() - np.abs(correlation))
-            peaks = self._ziv_zakai(separation, lambda lags: 2 - 2 * (turn[lags] * self._lagged[lags]).real)
+            turn, separation = (
+                np.exp(-1j * np.angle(correlation))[:, None],
+                2 * (energy.sum() - np.abs(correlation)),
+            )
+            peaks = self._ziv_zakai(
+                separation, lambda lags: 2 - 2 * (turn[lags] * self._lagged[lags]).real
+            )
         return information, peaks
 
     def optimum(self, operating: OperatingPoint, capacity: np.ndarray) -> Optimum:
-        return (super().optimum if operating.penalizes_sidelobes else self._plain.optimum)(operating, capacity)
+        return (super().optimum if operating.penalizes_sidelobes else self._plain.optimum)(
+            operating, capacity
+        )

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 
 SPEED_OF_LIGHT = 299_792_458.0
 LN2 = float(np.log(2))
-_NO_POWER_DBM_HZ = -400  # The lowest level that can be stated. TOML has no other way to write a gap.
+# The lowest level that can be stated. TOML has no other way to write a gap.
+_NO_POWER_DBM_HZ = -400
 _BLOCK = 2**16  # Array elements that stay in the processor's cache.
 
 
@@ -45,8 +46,11 @@ def moments(weight: np.ndarray, frequency_hz: np.ndarray) -> np.ndarray:
     return np.array([total, mean, (weight * (frequency_hz - mean[:, None]) ** 2).sum(axis=1)])
 
 
-@lru_cache(maxsize=4)  # A model of multipath takes long to build, and every subset of the links shares it.
-def _model(kind: type["SignalModel"], frequency_hz: bytes, environment: Environment, reach_m: float) -> "SignalModel":
+# A model of multipath takes long to build, and every subset of the links shares it.
+@lru_cache(maxsize=4)
+def _model(
+    kind: type["SignalModel"], frequency_hz: bytes, environment: Environment, reach_m: float
+) -> "SignalModel":
     return kind(np.frombuffer(frequency_hz), environment, reach_m)
 
 
@@ -142,7 +146,9 @@ class Links:
     def rate(self, allocation: Allocation) -> np.ndarray:
         """`(sites,)`, bit/s/Hz, at the peak gain."""
         parts = ((self.rows(block), allocation.rows(block)) for block in self.blocks)
-        return np.concatenate([(part.share * links.bits(part)).mean(axis=1) for links, part in parts])
+        return np.concatenate(
+            [(part.share * links.bits(part)).mean(axis=1) for links, part in parts]
+        )
 
     def kept_snr(self, allocation: Allocation) -> np.ndarray:
         """`(sites, bins)`: share Sx / (Sz + Sq), at a gain of 1."""
@@ -187,7 +193,9 @@ class Links:
         return self.information_scale * np.concatenate([self.moments(part)[2] for part in kept])
 
     def unquantized(self) -> Allocation:
-        return Allocation(np.broadcast_to(1.0, self.noise.shape), np.broadcast_to(np.inf, self.noise.shape))
+        return Allocation(
+            np.broadcast_to(1.0, self.noise.shape), np.broadcast_to(np.inf, self.noise.shape)
+        )
 
 
 def bin_frequencies(scenario: Scenario) -> np.ndarray:
@@ -200,7 +208,10 @@ def bin_frequencies(scenario: Scenario) -> np.ndarray:
 
 def _binned(spectrum: Spectrum, edges: np.ndarray) -> np.ndarray:
     levels = np.array(
-        [-np.inf if level is None or level <= _NO_POWER_DBM_HZ else level for level in spectrum.psd_dbm_hz]
+        [
+            -np.inf if level is None or level <= _NO_POWER_DBM_HZ else level
+            for level in spectrum.psd_dbm_hz
+        ]
     )
     return quantities.average_over(np.array(spectrum.edges_hz), from_db(levels), edges)
 
@@ -225,10 +236,14 @@ def noise_density(scenario: Scenario) -> np.ndarray:
     noise, edges = scenario.noise, quantities.band_edges(scenario)
     rho = noise.ar1_rho
     half_angle = np.pi * bin_frequencies(scenario) / scenario.signal.bandwidth_hz
-    colour = (1 - rho**2) / ((1 - rho) ** 2 * np.cos(half_angle) ** 2 + (1 + rho) ** 2 * np.sin(half_angle) ** 2)
+    colour = (1 - rho**2) / (
+        (1 - rho) ** 2 * np.cos(half_angle) ** 2 + (1 + rho) ** 2 * np.sin(half_angle) ** 2
+    )
     floor = from_db(noise.psd_dbm_hz + noise.figure_db) * colour
     shape = (len(scenario.sites.positions_m or ()), len(floor))
-    density = np.broadcast_to(np.maximum(floor, _binned(noise.spectrum, edges)) if noise.spectrum else floor, shape)
+    density = np.broadcast_to(
+        np.maximum(floor, _binned(noise.spectrum, edges)) if noise.spectrum else floor, shape
+    )
     if not (noise.measured or noise.interferers):
         return density
     density = density.copy()
@@ -238,7 +253,10 @@ def noise_density(scenario: Scenario) -> np.ndarray:
         sites = quantities.select_sites(scenario, measured.sites, "noise.measured")
         density[sites] = np.maximum(floor, _binned(measured.spectrum, edges))
     for source in noise.interferers:
-        low, high = source.offset_hz - source.bandwidth_hz / 2, source.offset_hz + source.bandwidth_hz / 2
+        low, high = (
+            source.offset_hz - source.bandwidth_hz / 2,
+            source.offset_hz + source.bandwidth_hz / 2,
+        )
         overlap = np.diff(np.clip(edges, low, high)) / np.diff(edges)
         sites = quantities.select_sites(scenario, source.sites, "noise.interferers")
         density[sites] += overlap * from_db(source.psd_dbm_hz)

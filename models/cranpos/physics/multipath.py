@@ -20,7 +20,9 @@ _FAINT = 1e-3  # A mode of the clutter that is this far under the noise is left 
 
 
 @on_one_thread
-def _clutter_modes(frequency_hz: np.ndarray, spread_s: float, faintest: float) -> tuple[np.ndarray, np.ndarray]:
+def _clutter_modes(
+    frequency_hz: np.ndarray, spread_s: float, faintest: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Orthogonal columns U, strongest first, with U U' the clutter's correlation to within `faintest`; their powers.
 
     An exponential delay profile has the correlation 1 / (1 + 2 pi i df spread). A pivoted Cholesky factor finds its
@@ -54,8 +56,14 @@ class _Fit:
         used = np.flatnonzero(energy)
         root = np.sqrt(energy[used])
         seen = (modes.take(used, axis=1) * root).T
-        normal = blas.zherk(1.0, seen, 1.0, np.eye(len(modes), dtype=complex, order="F"), trans=2, overwrite_c=True)
-        self._modes, self._vectors, self._factor = modes, vectors, lapack.zpotrf(normal, overwrite_a=True)[0]
+        normal = blas.zherk(
+            1.0, seen, 1.0, np.eye(len(modes), dtype=complex, order="F"), trans=2, overwrite_c=True
+        )
+        self._modes, self._vectors, self._factor = (
+            modes,
+            vectors,
+            lapack.zpotrf(normal, overwrite_a=True)[0],
+        )
         heard = blas.zgemm(1.0, seen, (vectors.take(used, axis=1) * root).T, trans_a=2)
         self._solve = partial(blas.ztrsm, 1.0, self._factor)
         self._half = self._solve(heard, trans_a=2)
@@ -71,10 +79,14 @@ class _Fit:
 
 
 class Multipath(SignalModel):
-    def __init__(self, frequency_hz: np.ndarray, environment: Environment, reach_m: float = 0.0) -> None:
+    def __init__(
+        self, frequency_hz: np.ndarray, environment: Environment, reach_m: float = 0.0
+    ) -> None:
         super().__init__(frequency_hz, environment, reach_m)
         power = float(from_db(-environment.k_factor_db))  # Of the clutter, over the direct path's.
-        modes, powers = _clutter_modes(frequency_hz, environment.delay_spread_ns * 1e-9, _DIFFUSE / 10)
+        modes, powers = _clutter_modes(
+            frequency_hz, environment.delay_spread_ns * 1e-9, _DIFFUSE / 10
+        )
         self._modes, self._powers = np.ascontiguousarray(modes.T) * power**0.5, powers * power
         self._diffuse = _DIFFUSE * power * len(frequency_hz)
         self.direct_share = 1 / (1 + power)
@@ -87,15 +99,28 @@ class Multipath(SignalModel):
         damping = 1 / (1 + self._diffuse * energy)
         energy = energy * damping
         centred = self.wavenumber - energy @ self.wavenumber / energy.sum()
-        vectors = np.vstack([np.ones(len(energy), complex), centred, *([self._lagged] if sidelobes else [])])
-        fit = _Fit(self._modes[: max(np.count_nonzero(self._powers * energy.max() > _FAINT), 1)], energy, vectors)
+        vectors = np.vstack(
+            [np.ones(len(energy), complex), centred, *([self._lagged] if sidelobes else [])]
+        )
+        fit = _Fit(
+            self._modes[: max(np.count_nonzero(self._powers * energy.max() > _FAINT), 1)],
+            energy,
+            vectors,
+        )
         direct, slope = fit.left([0, 1])
         with_direct = vectors @ (energy * direct.conj())  # o' M x
         slope -= with_direct[1] / with_direct[0] * direct
         value = 2 * (energy * centred @ slope).real * (np.count_nonzero(energy) > 1)
         information = Slope(max(value, 0.0), 2 * (damping * np.abs(slope)) ** 2)
         if sidelobes:
-            separation = with_direct[0].real + energy.sum() - fit.explained()[2:] - 2 * np.abs(with_direct[2:])
+            separation = (
+                with_direct[0].real
+                + energy.sum()
+                - fit.explained()[2:]
+                - 2 * np.abs(with_direct[2:])
+            )
             turn = np.exp(-1j * np.angle(with_direct[2:, None]))
-            peaks = self._ziv_zakai(separation, lambda n: np.abs(damping * (direct - turn[n] * fit.left(2 + n))) ** 2)
+            peaks = self._ziv_zakai(
+                separation, lambda n: np.abs(damping * (direct - turn[n] * fit.left(2 + n))) ** 2
+            )
         return information, peaks

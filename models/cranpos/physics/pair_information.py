@@ -57,7 +57,9 @@ def tone_snr(links: Links, log_noise_ratio: np.ndarray, gain: np.ndarray) -> np.
 
 def pair_information(links: Links, layers: Layers, snr: np.ndarray) -> np.ndarray:
     """`(points, bins, sites, sites)`: each pair's information about its difference of phase, from `tone_snr`."""
-    tones = layers.unsorted(from_the_end(2 * links.tones * layers.width / (1 + layers.sorted(snr).cumsum(axis=-1))))
+    tones = layers.unsorted(
+        from_the_end(2 * links.tones * layers.width / (1 + layers.sorted(snr).cumsum(axis=-1)))
+    )
     pairs = np.minimum(tones[..., :, None], tones[..., None, :])
     pairs *= snr[..., :, None]
     pairs *= snr[..., None, :]
@@ -87,7 +89,8 @@ def ranges_from(links: Links, pairs: np.ndarray) -> Ranges:
     own = np.einsum("pjj->pj", zeroth)
     scale = np.where(own > 1e-280, own, np.inf)[..., None] ** -0.5
     phase = -scale * np.linalg.solve(
-        scale * zeroth * scale.swapaxes(1, 2) + np.where(scale > 0, _RIDGE, 1) * np.eye(sites), scale * first
+        scale * zeroth * scale.swapaxes(1, 2) + np.where(scale > 0, _RIDGE, 1) * np.eye(sites),
+        scale * first,
     )
     return Ranges(second + first @ phase, phase)
 
@@ -97,7 +100,9 @@ def attenuation(information: np.ndarray, variance: np.ndarray | float) -> np.nda
 
     `variance`, m^2, is that of each site's error. The `information` that is left is itself times this.
     """
-    return np.linalg.inv(np.eye(information.shape[-1]) + np.asarray(variance)[..., None] * information)
+    return np.linalg.inv(
+        np.eye(information.shape[-1]) + np.asarray(variance)[..., None] * information
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,11 +119,16 @@ class JointCurves(Curves):
         own = super().__getitem__(which)
         if own.level.ndim != 1:
             return own
-        return replace(self, **vars(own), links=self.links.rows(which), allocation=self.allocation.rows(which))
+        return replace(
+            self, **vars(own), links=self.links.rows(which), allocation=self.allocation.rows(which)
+        )
 
     def range_information(self, gain: np.ndarray, variance: float) -> np.ndarray:
         """`(points, sites, sites)`, 1/m^2, at `gain`, `(points, sites)`, with a timing error of `variance`, m^2."""
         links, (share, log_noise_ratio) = self.links, self.allocation
-        layers, snr = Layers.of(share * (self.level > 0)[:, None]), tone_snr(links, log_noise_ratio, gain)
+        layers, snr = (
+            Layers.of(share * (self.level > 0)[:, None]),
+            tone_snr(links, log_noise_ratio, gain),
+        )
         found = ranges_from(links, pair_information(links, layers, snr)).information
         return found @ attenuation(found, variance) if variance else found

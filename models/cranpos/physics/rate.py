@@ -63,4 +63,6 @@ def precision_for(load: np.ndarray | float, nats: np.ndarray | float) -> np.ndar
 def entry_precision(load: np.ndarray) -> np.ndarray:
     """The u with the most of u per nat, where a chord from 0 touches the rate. It is 0 where the rate is convex."""
     half = half_root(4 * np.exp(log_entry_price(load, np.log1p(load))) * load / (1 + load))
-    return np.where(load > 1 + 1e-6, np.maximum((1 + load) * half - 1, 0) / np.maximum(load, 1), 0.0)
+    return np.where(
+        load > 1 + 1e-6, np.maximum((1 + load) * half - 1, 0) / np.maximum(load, 1), 0.0
+    )

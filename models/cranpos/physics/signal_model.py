@@ -8,7 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import beta, stdtr
 
-from cranpos.design.filter_iteration import OperatingPoint, best_allocation, fill, information_upper_bound, pull_of
+from cranpos.design.filter_iteration import (
+    OperatingPoint,
+    best_allocation,
+    fill,
+    information_upper_bound,
+    pull_of,
+)
 from cranpos.design.waterfilling.optimum import Optimum
 from cranpos.physics.links import SPEED_OF_LIGHT, Allocation
 from cranpos.scenario.environments import Environment
@@ -21,7 +27,8 @@ _FREEDOM = 8
 # The weight of a site's outlier against its variance. The other sites overrule most outliers, and at a weight of 1
 # the penalty of a weak site swamps its variance.
 _WEIGHT = 0.25
-_SIGMAS = 100.0  # A sidelobe this many deviations under the main lobe wins under once in 1e13, and is left out.
+# A sidelobe this many deviations under the main lobe wins under once in 1e13, and is left out.
+_SIGMAS = 100.0
 
 
 class Slope(NamedTuple):
@@ -35,10 +42,13 @@ class SignalModel(ABC):
     """For one band. A kind supplies `assess`. It may replace the other methods, where it has closed forms."""
 
     is_linear = False  # Whether information is in proportion to the energy, as in the paper.
-    is_joint = False  # Whether information needs pairs of sites. A site's own is then only an upper bound.
+    # Whether information needs pairs of sites. A site's own is then only an upper bound.
+    is_joint = False
     direct_share = 1.0  # Of the received power, the part that is in the direct path.
 
-    def __init__(self, frequency_hz: np.ndarray, environment: Environment, reach_m: float = 0.0) -> None:
+    def __init__(
+        self, frequency_hz: np.ndarray, environment: Environment, reach_m: float = 0.0
+    ) -> None:
         """`reach_m` is how far from the true range the estimator searches."""
         self.wavenumber = 2 * np.pi * frequency_hz / SPEED_OF_LIGHT  # (bins,), rad/m
         self.reach_m = reach_m
@@ -62,7 +72,9 @@ class SignalModel(ABC):
         """`(lags, bins)`: the direct path's response, were it later by each lag."""
         return np.exp(-1j * np.outer(self._lags_m, self.wavenumber))
 
-    def _ziv_zakai(self, separation: np.ndarray, gradient: Callable[[np.ndarray], np.ndarray]) -> Slope:
+    def _ziv_zakai(
+        self, separation: np.ndarray, gradient: Callable[[np.ndarray], np.ndarray]
+    ) -> Slope:
         """The squared error from sidelobes: the Ziv-Zakai integral over the lags beyond the main lobe.
 
         `separation`, `(lags,)`, is the squared distance, over the noise, between the signal and its copy at each lag,
@@ -71,8 +83,13 @@ class SignalModel(ABC):
         sigmas = np.sqrt(np.maximum(separation, 1e-9) / 2)
         lags = np.flatnonzero(sigmas < _SIGMAS)
         sigmas, area = sigmas[lags], (_WEIGHT * self._lags_m * np.gradient(self._lags_m))[lags]
-        density = (1 + sigmas**2 / _FREEDOM) ** (-(_FREEDOM + 1) / 2) / (_FREEDOM**0.5 * beta(0.5, _FREEDOM / 2))
-        return Slope(float(area @ stdtr(_FREEDOM, -sigmas)), -(area * density / (4 * sigmas)) @ gradient(lags))
+        density = (1 + sigmas**2 / _FREEDOM) ** (-(_FREEDOM + 1) / 2) / (
+            _FREEDOM**0.5 * beta(0.5, _FREEDOM / 2)
+        )
+        return Slope(
+            float(area @ stdtr(_FREEDOM, -sigmas)),
+            -(area * density / (4 * sigmas)) @ gradient(lags),
+        )
 
     def information(self, operating: OperatingPoint, allocation: Allocation) -> np.ndarray:
         """`(sites,)`, 1/m^2: what each site maximizes, its information at its operating gain over that gain."""
@@ -83,6 +100,10 @@ class SignalModel(ABC):
         best = best_allocation(operating, capacity)
         return Optimum(best, *information_upper_bound(operating, best, capacity))
 
-    def widened(self, operating: OperatingPoint, best: Allocation, capacity: np.ndarray) -> Allocation:
+    def widened(
+        self, operating: OperatingPoint, best: Allocation, capacity: np.ndarray
+    ) -> Allocation:
         """What `best`, the optimum for a capacity nearby, becomes at this one."""
-        return fill(operating.links, np.maximum(pull_of(operating.cost(best), best.kept), 1e-300), capacity)
+        return fill(
+            operating.links, np.maximum(pull_of(operating.cost(best), best.kept), 1e-300), capacity
+        )

@@ -12,13 +12,15 @@ from cranpos.physics.line_of_sight import LineOfSight
 # At this weight about half of a site's energy goes to the band's edges, and its sidelobes are about 0.65 of the main
 # lobe. It does not fall at a high SNR, since receivers and paths that bend the phase lift sidelobes at any SNR.
 _WEIGHT = 0.15
-SLACK = 0.03  # Of its energy in an even spread. It is added to each bin's, so that an empty bin has a finite cost.
+# Of its energy in an even spread. It is added to each bin's, so that an empty bin has a finite cost.
+SLACK = 0.03
 
 
 class Penalty(NamedTuple):
     value: np.ndarray  # (...), m^2
     gradient: np.ndarray  # (..., bins), in the energy
-    fall: np.ndarray  # (..., bins): minus the gradient of each bin's own term, which goes as 1 / its energy
+    # (..., bins): minus the gradient of each bin's own term, which goes as 1 / its energy
+    fall: np.ndarray
 
 
 class UnknownWaveform(LineOfSight):
@@ -35,7 +37,9 @@ class UnknownWaveform(LineOfSight):
         """
         even = snr / (1 + snr) + 1e-100
         even /= even.sum(axis=-1, keepdims=True)
-        spread = (even * (self.wavenumber - (even @ self.wavenumber)[..., None]) ** 2).sum(axis=-1, keepdims=True)
+        spread = (even * (self.wavenumber - (even @ self.wavenumber)[..., None]) ** 2).sum(
+            axis=-1, keepdims=True
+        )
         scale, total = _WEIGHT / (4 * spread), np.maximum(energy.sum(axis=-1, keepdims=True), 1e-30)
         ratio = even / (energy + SLACK * even * total)
         fall, least = scale * ratio**2, scale / (1 + SLACK) / total

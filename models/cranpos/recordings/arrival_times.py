@@ -24,7 +24,8 @@ from cranpos.recordings.schedule import fitted, stretches
 from cranpos.scenario.quantities import site_names
 
 _BATCH_TONES, _ALL_TONES, _MOST_FRAMES = 2**22, 2**24, 128  # Of one site, and of all.
-_FAR = 1 / 64  # Of a frame. Sites that lag by more are cut again, later or sooner, so that their frames coincide.
+# Of a frame. Sites that lag by more are cut again, later or sooner, so that their frames coincide.
+_FAR = 1 / 64
 
 
 class Heard(NamedTuple):
@@ -39,7 +40,11 @@ def _numbered(
     gathering: Gathering, site: int, framing: Framing, shift_s: Fraction
 ) -> Iterator[tuple[int, int, np.ndarray]]:
     source, offset_hz = gathering.sources[site], float(tuning_errors(gathering.scenario)[site])
-    frames = cut(later(source, -shift_s), framing, offset_hz) if isinstance(source, Recording) else source.frames()
+    frames = (
+        cut(later(source, -shift_s), framing, offset_hz)
+        if isinstance(source, Recording)
+        else source.frames()
+    )
     try:
         for frame in frames:
             yield frame.number + gathering.weeks.get(site, 0) * framing.per_week, site, frame.values
@@ -47,19 +52,25 @@ def _numbered(
         warn(f"site {site_names(gathering.scenario)[site]!r} is used only up to a fault: {error}")
 
 
-def _batches(gathering: Gathering, framing: Framing, shifts_s: dict[int, Fraction], total: int) -> Iterator[np.ndarray]:
+def _batches(
+    gathering: Gathering, framing: Framing, shifts_s: dict[int, Fraction], total: int
+) -> Iterator[np.ndarray]:
     """Each is `(sites, frames, tones)`. `total` is about how many frames there are, and they are shared out evenly."""
     rows = {site: row for row, site in enumerate(gathering.sources)}
     most = max(min(min(_BATCH_TONES, _ALL_TONES // len(rows)) // framing.tones, _MOST_FRAMES), 1)
     count = -(-total // most)
     size = min(total // count + 1, most)
-    streams = heapq.merge(*(_numbered(gathering, j, framing, shifts_s[j]) for j in rows), key=itemgetter(0))
+    streams = heapq.merge(
+        *(_numbered(gathering, j, framing, shifts_s[j]) for j in rows), key=itemgetter(0)
+    )
     batch, filled = None, 0
     with progress("Correlating", count) as step:
         for _, group in groupby(streams, itemgetter(0)):
             if len(present := list(group)) < 2:
                 continue
-            batch = np.zeros((len(rows), size, framing.tones), np.complex64) if batch is None else batch
+            batch = (
+                np.zeros((len(rows), size, framing.tones), np.complex64) if batch is None else batch
+            )
             for _, site, values in present:
                 batch[rows[site], filled] = values
             if (filled := filled + 1) == size:
@@ -80,10 +91,21 @@ def _joined(batches: list[Measured]) -> Measured:
     rivals = tuple(batches[batch].rivals_m[site] for site, batch in enumerate(best))
     if found.gross > heard.sum() / 10:
         causes = "Did a clock jump, or another transmitter send?"
-        warn(f"{found.gross} of {heard.sum()} ranges disagree with the rest, and are left out. {causes}")
+        warn(
+            f"{found.gross} of {heard.sum()} ranges disagree with the rest, and are left out. {causes}"
+        )
     drift = np.maximum(found.variance, found.scatter.variance)  # A drift does not average out.
     snrs, powers = (np.einsum("bj,bjk->jk", weight, part) for part in (snr, power))
-    return Measured(found.range_m, drift, (weight * bend).sum(axis=0), rivals, offsets, snrs, powers, sum(seconds))
+    return Measured(
+        found.range_m,
+        drift,
+        (weight * bend).sum(axis=0),
+        rivals,
+        offsets,
+        snrs,
+        powers,
+        sum(seconds),
+    )
 
 
 def _measured(gathering: Gathering, band: Band, clocks_m: np.ndarray, again: bool) -> Measured:
@@ -91,20 +113,39 @@ def _measured(gathering: Gathering, band: Band, clocks_m: np.ndarray, again: boo
     lag_s, is_raw = longest_lag_s(scenario), len(gathering.raw) == len(sites)
     sample_m = SPEED_OF_LIGHT / band[0]
     steps = np.round((clocks_m - np.median(clocks_m)) / sample_m).astype(int) * is_raw
-    shifts_s = {site: step / Fraction(band[0]) for site, step in zip(sites, steps.tolist(), strict=True)}
-    spans = {j: [(a - shifts_s[j], b - shifts_s[j]) for a, b in gathering.sources[j].spans] for j in sites}
-    times, stamped = stretches(dict(spans), gathering.least), gathering.sources[sites[0]].clock != "none"
-    framing = (fitted(band, times, lag_s, stamped) if times else None) if is_raw else framing_of(scenario)
+    shifts_s = {
+        site: step / Fraction(band[0]) for site, step in zip(sites, steps.tolist(), strict=True)
+    }
+    spans = {
+        j: [(a - shifts_s[j], b - shifts_s[j]) for a, b in gathering.sources[j].spans]
+        for j in sites
+    }
+    times, stamped = (
+        stretches(dict(spans), gathering.least),
+        gathering.sources[sites[0]].clock != "none",
+    )
+    framing = (
+        (fitted(band, times, lag_s, stamped) if times else None) if is_raw else framing_of(scenario)
+    )
     seconds, batches = sum(end - start for (start, end), _, _ in times), list[Measured]()
-    reach_m = lag_s * SPEED_OF_LIGHT + TIMING_SIGMAS * scenario.channel.sync_error_ns * 1e-9 * SPEED_OF_LIGHT
-    for batch in _batches(gathering, framing, shifts_s, int(seconds / framing.period_s) + 1) if framing else ():
+    reach_m = (
+        lag_s * SPEED_OF_LIGHT
+        + TIMING_SIGMAS * scenario.channel.sync_error_ns * 1e-9 * SPEED_OF_LIGHT
+    )
+    for batch in (
+        _batches(gathering, framing, shifts_s, int(seconds / framing.period_s) + 1)
+        if framing
+        else ()
+    ):
         assert framing
         found = measure(batch, framing, reach_m, clocks_m - steps * sample_m)
         batches.append(found._replace(range_m=found.range_m + steps * sample_m))
         if again and is_raw and (heard := np.isfinite(found.variance)).any():
             if np.ptp(found.range_m[heard]) > max(_FAR * framing.tones, 2) * sample_m:
                 usual_m = np.median((batches[-1].range_m - clocks_m)[heard])
-                return _measured(gathering, band, np.where(heard, batches[-1].range_m - usual_m, clocks_m), False)
+                return _measured(
+                    gathering, band, np.where(heard, batches[-1].range_m - usual_m, clocks_m), False
+                )
             again = False
     if not batches:
         names = listed([repr(site_names(scenario)[site]) for site in sites])
@@ -119,7 +160,9 @@ def listen(gathering: Gathering, stated: Band | None, clocks_m: np.ndarray | Non
     band = gathering.common_band(stated)
     gathering.common_times()
     sites, names = list(gathering.sources), site_names(gathering.scenario)
-    found = _measured(gathering, band, np.zeros(len(sites)) if clocks_m is None else clocks_m[sites], True)
+    found = _measured(
+        gathering, band, np.zeros(len(sites)) if clocks_m is None else clocks_m[sites], True
+    )
     heard = np.isfinite(found.variance)
     if not heard.any():
         raise SolveError(

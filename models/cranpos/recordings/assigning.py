@@ -31,7 +31,9 @@ _LEAST_INSIDE = 4  # A shorter name turns up inside other words by chance.
 
 def _plain(text: str) -> str:
     """Without case or accents."""
-    return "".join(c for c in unicodedata.normalize("NFKD", text.casefold()) if not unicodedata.combining(c))
+    return "".join(
+        c for c in unicodedata.normalize("NFKD", text.casefold()) if not unicodedata.combining(c)
+    )
 
 
 def _pattern(name: str, leniency: int) -> str | None:
@@ -39,7 +41,8 @@ def _pattern(name: str, leniency: int) -> str | None:
     words = re.findall(rf"\d+|{_LETTER}+", _plain(name))
     if not words or (leniency == 2 and len("".join(words)) < _LEAST_INSIDE):
         return None
-    barred = [(r"[^\W_]", r"[^\W_]"), (_LETTER, r"\d"), ("", r"\d")][leniency]  # Beside a letter, and a digit.
+    # Beside a letter, and a digit.
+    barred = [(r"[^\W_]", r"[^\W_]"), (_LETTER, r"\d"), ("", r"\d")][leniency]
     first, last = (barred[word.isdigit()] for word in (words[0], words[-1]))
     body = ""
     for before, word in zip(["", *words], words, strict=False):
@@ -50,7 +53,9 @@ def _pattern(name: str, leniency: int) -> str | None:
 
 def _equal(text: str, names: Sequence[str]) -> list[int]:
     exact = [site for site, name in enumerate(names) if name == text]
-    return exact or [site for site, name in enumerate(names) if _plain(name) == _plain(text.strip())]
+    return exact or [
+        site for site, name in enumerate(names) if _plain(name) == _plain(text.strip())
+    ]
 
 
 def _within(text: str, names: Sequence[str], leniency: int) -> list[int]:
@@ -68,7 +73,9 @@ def _within(text: str, names: Sequence[str], leniency: int) -> list[int]:
         {
             site
             for site, low, high in found
-            if not any(start <= low and high <= end and end - start > high - low for _, start, end in found)
+            if not any(
+                start <= low and high <= end and end - start > high - low for _, start, end in found
+            )
         }
     )
 
@@ -83,14 +90,20 @@ def site_of(path: str | PathLike, names: Sequence[str]) -> int:
             return sites[0]
         if sites:
             rivals = " or ".join(repr(names[site]) for site in sites[:5])
-            raise InputError(f"{path} could belong to site {rivals}. Rename it, or give it as NAME={path}.")
+            raise InputError(
+                f"{path} could belong to site {rivals}. Rename it, or give it as NAME={path}."
+            )
     known = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
-    raise InputError(f"{path} has no site's name in its own. Rename it, or give it as NAME={path}. Sites: {known}.")
+    raise InputError(
+        f"{path} has no site's name in its own. Rename it, or give it as NAME={path}. Sites: {known}."
+    )
 
 
 def _site_called(name: str, names: Sequence[str], problem: str) -> int:
     if len(sites := _equal(name, names)) != 1:
-        raise InputError(f"{problem} site {name!r}, but there is no such site. {suggest(name, names)}")
+        raise InputError(
+            f"{problem} site {name!r}, but there is no such site. {suggest(name, names)}"
+        )
     return sites[0]
 
 
@@ -99,11 +112,19 @@ def _stated(files: Files, names: Sequence[str]) -> Iterator[tuple[int | None, Pa
     if isinstance(files, Mapping):
         for name, own in files.items():
             for path in [own] if isinstance(own, str | PathLike) else own:
-                yield _site_called(str(name), names, f"{path} is given for"), Path(path).expanduser()
+                yield (
+                    _site_called(str(name), names, f"{path} is given for"),
+                    Path(path).expanduser(),
+                )
         return
     for file in [files] if isinstance(files, str | PathLike) else files:
         name, equals, rest = os.fspath(file).partition("=")
-        if equals and rest and not Path(file).exists() and (_equal(name, names) or Path(rest).exists()):
+        if (
+            equals
+            and rest
+            and not Path(file).exists()
+            and (_equal(name, names) or Path(rest).exists())
+        ):
             yield _site_called(name, names, f"{rest} is given for"), Path(rest).expanduser()
         else:
             yield None, Path(file)
@@ -129,12 +150,16 @@ def files_by_site(
         with as_input_error(f"cannot read {path}", OSError):
             path.stat()
             if not (paths := list(_inside(path, names)) if path.is_dir() else [path]):
-                raise InputError(f"the folder {path} holds no recordings: no {', '.join([*SUFFIXES, ENCODED])} file.")
+                raise InputError(
+                    f"the folder {path} holds no recordings: no {', '.join([*SUFFIXES, ENCODED])} file."
+                )
         for own in paths:
             own = meta if (meta := metadata_file(own)).exists() else own
             earlier = given.get(key := own.resolve(), (None, own))[0]
             if site is not None and earlier not in (None, site):
-                raise InputError(f"{own} is given for both site {names[earlier or 0]!r} and site {names[site]!r}.")
+                raise InputError(
+                    f"{own} is given for both site {names[earlier or 0]!r} and site {names[site]!r}."
+                )
             given[key] = earlier if site is None else site, own
     if not given:
         raise InputError("no recordings are given. Give a file for each site, or a folder of them.")
@@ -146,7 +171,9 @@ def files_by_site(
         if path.suffix.lower() == ENCODED and (name := named(path)) is not None:
             stated = _site_called(name, names, f"{path} was encoded for")
             if site not in (None, stated):
-                raise InputError(f"{path} is given for site {names[site or 0]!r}, but was encoded for site {name!r}.")
+                raise InputError(
+                    f"{path} is given for site {names[site or 0]!r}, but was encoded for site {name!r}."
+                )
             site = stated
         found.setdefault(site_of(path, names) if site is None else site, []).append(path)
     return dict(sorted(found.items()))

@@ -27,7 +27,8 @@ from cranpos.scenario.quantities import band_edges
 
 PIPE = "-"
 _LEAST_HEARD = 0.5  # Of the power of the design's signal.
-_MOST_WAITING = 3  # Frames, beside those that wait for the header. Lost samples never pay, so further ones are dropped.
+# Frames, beside those that wait for the header. Lost samples never pay, so further ones are dropped.
+_MOST_WAITING = 3
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,9 @@ class Sent:
 class _Link:
     """It writes a frame once the samples seen have paid for it, and for the header and the end mark."""
 
-    def __init__(self, header: Header, form: Format, bytes_per_s: float, write: Callable[[bytes], None]) -> None:
+    def __init__(
+        self, header: Header, form: Format, bytes_per_s: float, write: Callable[[bytes], None]
+    ) -> None:
         self.header, self.form, self.bytes_per_s, self.write = header, form, bytes_per_s, write
         self.most_waiting = _MOST_WAITING + (len(header.packed()) + END_BYTES) // form.frame_bytes
         self.waiting: deque[tuple[int, bytes]] = deque()
@@ -72,9 +75,13 @@ class _Link:
         self.seconds += seconds
         while self.waiting:
             (number, content), count = self.waiting[0], self.since_header
-            if not (self.frames and self.form.follows(number, self.last)):  # A pause of days needs a new header.
+            # A pause of days needs a new header.
+            if not (self.frames and self.form.follows(number, self.last)):
                 ending = self.form.end_mark(count) if self.frames else b""
-                content, count = ending + self.header._replace(day=self.form.day(number)).packed() + content, 0
+                content, count = (
+                    ending + self.header._replace(day=self.form.day(number)).packed() + content,
+                    0,
+                )
             if self.written + len(content) + END_BYTES > self.allowed:
                 return
             self.waiting.popleft()
@@ -101,7 +108,9 @@ def _writer(out: PathLike, is_live: bool) -> Iterator[Callable[[bytes], None]]:
             nonlocal stream
             if stream is None:
                 Path(out).parent.mkdir(parents=True, exist_ok=True)
-                stream = stack.enter_context((Path(out) if is_live else stack.enter_context(atomic(out))).open("wb"))
+                stream = stack.enter_context(
+                    (Path(out) if is_live else stack.enter_context(atomic(out))).open("wb")
+                )
             stream.write(content)
             if is_live or out == PIPE:
                 stream.flush()
@@ -112,28 +121,38 @@ def _writer(out: PathLike, is_live: bool) -> Iterator[Callable[[bytes], None]]:
 def _require_output(out: PathLike, *inputs: object) -> None:
     if out == PIPE:
         if sys.stdout is None or sys.stdout.isatty():
-            raise InputError("the encoded bytes are not for a terminal. Pipe them on, or give --out a file's name.")
+            raise InputError(
+                "the encoded bytes are not for a terminal. Pipe them on, or give --out a file's name."
+            )
         return
     require_writable(out)
     for source in (Path(each) for each in inputs if isinstance(each, str | Path)):
         if Path(out).exists() and source.exists() and source.samefile(out):
-            raise InputError(f"{out} is an input, and would be overwritten. Choose another with --out.")
+            raise InputError(
+                f"{out} is an input, and would be overwritten. Choose another with --out."
+            )
 
 
 def _require_band(recording: Recording, encoding: Encoding, offset_hz: float, label: str) -> None:
     centre_hz, tuned_hz = encoding.framing.centre_hz, recording.frequency_hz
     middle = (tuned_hz - centre_hz if centre_hz and tuned_hz else 0) - offset_hz
     edges, signal = band_edges(encoding.design.scenario), encoding.design.problem.links.signal
-    within = np.diff(edges.clip(middle - recording.rate_hz / 2, middle + recording.rate_hz / 2)) / np.diff(edges)
+    within = np.diff(
+        edges.clip(middle - recording.rate_hz / 2, middle + recording.rate_hz / 2)
+    ) / np.diff(edges)
     if (heard := within @ signal / signal.sum()) < _LEAST_HEARD:
-        has, wants = (f" at {figure(hz / 1e6, 9)} MHz" if hz else "" for hz in (tuned_hz, centre_hz))
+        has, wants = (
+            f" at {figure(hz / 1e6, 9)} MHz" if hz else "" for hz in (tuned_hz, centre_hz)
+        )
         raise InputError(
             f"{label} is of another frequency or too narrow a band: its {figure(recording.rate_hz / 1e3, 4)} kHz{has} "
             f"hold {heard:.0%} of the design's signal, which is in {figure((edges[-1] - edges[0]) / 1e3, 4)} kHz{wants}"
         )
 
 
-def _assigned(site: str | None, recording: PathLike, names: tuple[str, ...]) -> tuple[int, PathLike]:
+def _assigned(
+    site: str | None, recording: PathLike, names: tuple[str, ...]
+) -> tuple[int, PathLike]:
     """The site's number, and the recording's path, which may be given as NAME=FILE."""
     name, _, rest = str(recording).partition("=")
     if rest and site in (None, name) and name in names and not Path(recording).exists():
@@ -164,7 +183,11 @@ def encode(
         raise InputError(f"{recording} is encoded already. Give the receiver's own recording.")
     number, recording = _assigned(site, recording, encoding.names)
     _require_output(out, design, recording)
-    name, framing, (layout, codec) = encoding.names[number], encoding.framing, encoding.of_site(number)
+    name, framing, (layout, codec) = (
+        encoding.names[number],
+        encoding.framing,
+        encoding.of_site(number),
+    )
     source = open_recording(os.fspath(recording), sample_rate_hz, form)
     offset_hz = tuning_errors(encoding.design.scenario)[number]
     label = f"{source.label} (site {name!r})"
@@ -176,10 +199,14 @@ def encode(
 
     def chunks() -> Iterator[Chunk]:
         for chunk in source.chunks():
-            link.pay(len(chunk.samples) / max(chunk.rate_hz, source.rate_hz))  # Within capacity by either rate.
+            # Within capacity by either rate.
+            link.pay(len(chunk.samples) / max(chunk.rate_hz, source.rate_hz))
             yield chunk
 
-    with _writer(out, is_live=not source.spans) as write, progress(f"encoding {name}", expected) as step:
+    with (
+        _writer(out, is_live=not source.spans) as write,
+        progress(f"encoding {name}", expected) as step,
+    ):
         link = _Link(header, layout, encoding.bytes_per_s(number), write)
         try:
             for frame in cut(source._replace(chunks=chunks), framing, float(offset_hz)):
@@ -196,7 +223,9 @@ def encode(
     sent = Sent(name, link.frames, link.written, link.allowed, link.seconds)
     if is_interrupted:
         kept = sent if link.frames else None
-        raise Interrupted("interrupted: " + ("what was encoded is kept" if kept else "no frame was ready"), kept)
+        raise Interrupted(
+            "interrupted: " + ("what was encoded is kept" if kept else "no frame was ready"), kept
+        )
     if seen and not (link.frames or link.waiting):
         raise Unusable(f"{label} holds only zeros, or no numbers, in the design's band")
     if not link.frames:

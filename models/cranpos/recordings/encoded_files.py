@@ -11,7 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from cranpos.design.design import Design
-from cranpos.dsp.codec.stream import COUNTS, END_BYTES, MAGIC, VERSION, Bytes, Format, Header, read_header
+from cranpos.dsp.codec.stream import (
+    COUNTS,
+    END_BYTES,
+    MAGIC,
+    VERSION,
+    Bytes,
+    Format,
+    Header,
+    read_header,
+)
 from cranpos.dsp.framing import Frame, Framing
 from cranpos.dsp.recording import Clock, Span, Unusable
 from cranpos.errors import InputError, as_input_error, warn
@@ -19,7 +28,8 @@ from cranpos.output import PathLike, figure
 from cranpos.recordings.encoder_settings import Encoding, SiteEncoding
 
 SUFFIX = ".cranpos"
-_FIRST_SEARCH = 2**16  # bytes. Without a header every site's frames are sought, so the search widens by steps.
+# bytes. Without a header every site's frames are sought, so the search widens by steps.
+_FIRST_SEARCH = 2**16
 
 
 class Encoded(NamedTuple):
@@ -61,7 +71,9 @@ def stated_site(path: PathLike) -> str | None:
 def _require_ours(header: Header, encoding: Encoding, path: PathLike) -> None:
     label = f"{path} (site {header.name!r})"
     if header.version != VERSION:
-        raise InputError(f"{label} has format {header.version}, and this cranpos reads {VERSION}. Upgrade cranpos.")
+        raise InputError(
+            f"{label} has format {header.version}, and this cranpos reads {VERSION}. Upgrade cranpos."
+        )
     if header.digest != encoding.digest or header.site not in encoding.senders:
         raise InputError(
             f"{label} was encoded for another design. Give the design that it was encoded with, or encode it again."
@@ -87,16 +99,22 @@ def _identified(data: Bytes, encoding: Encoding, path: PathLike) -> SiteEncoding
                     return own
                 _require_ours(part.what, encoding, path)
     if data[: len(MAGIC)] == MAGIC and data[len(MAGIC) : len(MAGIC) + 1] > bytes([VERSION]):
-        raise InputError(f"{path} has format {data[len(MAGIC)]}, and this cranpos reads {VERSION}. Upgrade cranpos.")
+        raise InputError(
+            f"{path} has format {data[len(MAGIC)]}, and this cranpos reads {VERSION}. Upgrade cranpos."
+        )
     if not len(data):
         raise Unusable(f"{path} is empty")
-    raise Unusable(f"{path} has no header and no whole frame. It is cut, damaged, or for another design.")
+    raise Unusable(
+        f"{path} has no header and no whole frame. It is cut, damaged, or for another design."
+    )
 
 
 class _Index:
     """Where a file's whole frames are, and what is lost. A file is one or more of: header, frames and end mark."""
 
-    def __init__(self, data: Bytes, own: SiteEncoding, require_ours: Callable[[Header], None]) -> None:
+    def __init__(
+        self, data: Bytes, own: SiteEncoding, require_ours: Callable[[Header], None]
+    ) -> None:
         self.form: Format = own.format
         self.clock: Clock = "week" if self.form.stamped else "none"
         self.has_header = self.is_cut = False
@@ -110,21 +128,30 @@ class _Index:
                     self._end(data, at, start, numbers[first:], skipped)
                 else:
                     self.has_header, self.clock, self.unused_bytes = True, what.clock, start
-                last, first, skipped = self.form.first_of(what.day) if self.has_header else last, len(numbers), 0
+                last, first, skipped = (
+                    self.form.first_of(what.day) if self.has_header else last,
+                    len(numbers),
+                    0,
+                )
             else:
                 numbers.append(last := what if last is None else self.form.unwrapped(what, last))
                 starts.append(start)
                 skipped += start - at
             at = end
         self._end(data, at, len(data), numbers[first:], skipped)
-        self.numbers, places = np.unique(numbers, return_index=True)  # Parts may have been moved, or repeated.
+        # Parts may have been moved, or repeated.
+        self.numbers, places = np.unique(numbers, return_index=True)
         self.starts = np.asarray(starts)[places]
         self.unused_bytes += (len(numbers) - len(places)) * self.form.frame_bytes
 
-    def _end(self, data: Bytes, start: int, stop: int, numbers: Sequence[int], skipped: int) -> None:
+    def _end(
+        self, data: Bytes, start: int, stop: int, numbers: Sequence[int], skipped: int
+    ) -> None:
         """Account for one header's frames. `skipped` bytes lie between them, and `start` to `stop` after them."""
         places = (start, stop - END_BYTES) if stop - start >= END_BYTES else ()
-        counts = [n for at in places if (n := self.form.counted(data[at : at + END_BYTES])) is not None]
+        counts = [
+            n for at in places if (n := self.form.counted(data[at : at + END_BYTES])) is not None
+        ]
         unread = skipped + stop - start - END_BYTES * bool(counts)
         lost = unread // self.form.frame_bytes
         if counts:  # The count wraps, and the bytes tell how often.
@@ -138,7 +165,8 @@ class _Index:
             return f"{count:,} frame{'s' * (count != 1)} ({figure(count * period_s)} s)"
 
         faults = {
-            "its header is lost" + ", and with it the GPS week" * self.form.stamped: not self.has_header,
+            "its header is lost"
+            + ", and with it the GPS week" * self.form.stamped: not self.has_header,
             f"{self.unused_bytes:,} byte{'s' * (self.unused_bytes != 1)} cannot be used": self.unused_bytes,
             "it has no end mark, so whatever followed is lost": self.is_cut,
         }
@@ -146,7 +174,13 @@ class _Index:
         if not (found or self.lost_frames):
             return None
         kept, lost = frames(len(self.numbers)), frames(self.lost_frames)
-        amount = f"Lost: {lost}" if not self.is_cut else f"Lost: {lost} or more" if self.lost_frames else ""
+        amount = (
+            f"Lost: {lost}"
+            if not self.is_cut
+            else f"Lost: {lost} or more"
+            if self.lost_frames
+            else ""
+        )
         state = "is cut short or damaged" if self.is_cut else "is damaged"
         return f"{state}: {'; '.join(found or ['frames are missing'])}. {amount and amount + '. '}Used: {kept}."
 
@@ -156,7 +190,10 @@ class _Index:
             if not runs or number > runs[-1][1] + 1:
                 runs.append([number, number])
             runs[-1][1] = number
-        return tuple((first * framing.period_s, last * framing.period_s + framing.length_s) for first, last in runs)
+        return tuple(
+            (first * framing.period_s, last * framing.period_s + framing.length_s)
+            for first, last in runs
+        )
 
 
 def open_encoded(path: PathLike, design: Design) -> Encoded:
@@ -165,7 +202,9 @@ def open_encoded(path: PathLike, design: Design) -> Encoded:
         encoding = Encoding(design)
     except InputError as error:
         name = stated_site(path)
-        raise InputError(f"{path}{f' (site {name!r})' if name else ''} is for another design: {error}") from None
+        raise InputError(
+            f"{path}{f' (site {name!r})' if name else ''} is for another design: {error}"
+        ) from None
     with _contents(path) as data:
         own = _identified(data, encoding, path)
         form, label = own.format, f"{path} (site {encoding.names[own.format.site]!r})"
@@ -173,7 +212,9 @@ def open_encoded(path: PathLike, design: Design) -> Encoded:
         def require_ours(header: Header) -> None:
             _require_ours(header, encoding, path)
             if header.site != form.site:
-                raise InputError(f"{label} holds frames of site {header.name!r} too. Give each site a file of its own.")
+                raise InputError(
+                    f"{label} holds frames of site {header.name!r} too. Give each site a file of its own."
+                )
 
         index = _Index(data, own, require_ours)
     if not len(index.numbers):

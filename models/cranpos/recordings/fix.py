@@ -28,7 +28,10 @@ FORMAT_VERSION = 1
 
 def _strict(record: Any) -> dict[str, Any]:
     """A named tuple as a dict for JSON, which has no infinity."""
-    return {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in record._asdict().items()}
+    return {
+        k: None if isinstance(v, float) and not math.isfinite(v) else v
+        for k, v in record._asdict().items()
+    }
 
 
 class Ellipse(NamedTuple):
@@ -46,7 +49,11 @@ class Place(NamedTuple):
 
     def to_dict(self) -> dict[str, Any]:
         degrees = self.position_deg and list(self.position_deg)
-        return {"position_m": list(self.position_m), "position_deg": degrees, "ellipse": _strict(self.ellipse)}
+        return {
+            "position_m": list(self.position_m),
+            "position_deg": degrees,
+            "ellipse": _strict(self.ellipse),
+        }
 
 
 class Receiver(NamedTuple):
@@ -84,25 +91,37 @@ class Fix(Tabular):
     def described(self, place: Place) -> str:
         """Its ellipse, in words."""
         (major, minor, bearing), up = place.ellipse, "north" if self.position_deg else "the y axis"
-        return (
-            f"semi-axes of {length(major, 2)} and {length(minor, 2)}, the longer at {round(bearing) % 180}° from {up}"
-        )
+        return f"semi-axes of {length(major, 2)} and {length(minor, 2)}, the longer at {round(bearing) % 180}° from {up}"
 
     def site_table(self) -> list[list[Any]]:
         """A heading, and then a row for each site, rounded for a reader."""
         rows: list[list[Any]] = [
-            ["site", "used", "SNR (dB)", "residual (m)", "standard error (m)", "frequency offset (Hz)"]
+            [
+                "site",
+                "used",
+                "SNR (dB)",
+                "residual (m)",
+                "standard error (m)",
+                "frequency offset (Hz)",
+            ]
         ]
         for name, used, *figures in (row.values() for row in self.table_rows()):
-            metres = max(1 - math.floor(math.log10(self.ellipse.minor_m or 1)), 0)  # Decimals, to two figures of that.
-            rounded = (own and round(own, n) + 0.0 for own, n in zip(figures, (1, metres, metres, 2), strict=True))
+            # Decimals, to two figures of that.
+            metres = max(1 - math.floor(math.log10(self.ellipse.minor_m or 1)), 0)
+            rounded = (
+                own and round(own, n) + 0.0
+                for own, n in zip(figures, (1, metres, metres, 2), strict=True)
+            )
             rows.append([name, "yes" if used else "no", *rounded])
         return rows
 
     def headline(self) -> str:
         axes = f"{length(self.ellipse.major_m, 2)} by {length(self.ellipse.minor_m, 2)}"
         count = len(self.alternatives)
-        rivals = f", or at {'a rival place' if count == 1 else f'one of {count} rival places'}" * bool(count)
+        rivals = (
+            f", or at {'a rival place' if count == 1 else f'one of {count} rival places'}"
+            * bool(count)
+        )
         return f"The transmitter is at {located(self.scenario, self.position_m)}, within {axes} at 95%{rivals}"
 
     def table_rows(self) -> list[dict[str, Any]]:
@@ -138,7 +157,10 @@ class _Saved(BaseModel):
 def is_map_file(path: PathLike) -> bool:
     if Path(path).suffix.lower() == ".geojson":
         return True
-    return Path(path).is_file() and '"FeatureCollection"' in read_text(Path(path), most=limits.DESIGN_BYTES)[:200]
+    return (
+        Path(path).is_file()
+        and '"FeatureCollection"' in read_text(Path(path), most=limits.DESIGN_BYTES)[:200]
+    )
 
 
 def load_fix(path: PathLike) -> Fix:
@@ -159,7 +181,15 @@ def load_fix(path: PathLike) -> Fix:
     sites = quantities.site_positions(scenario)[rows] - (0, 0, scenario.region.height_m)
     fix = Fix(
         layout=Layout(
-            sites, shapely.box(*fields.pop("searched_m")), 0.0, np.empty((0, 3)), 0.0, 1.0, True, 0.0, origin=origin
+            sites,
+            shapely.box(*fields.pop("searched_m")),
+            0.0,
+            np.empty((0, 3)),
+            0.0,
+            1.0,
+            True,
+            0.0,
+            origin=origin,
         ),
         **fields,
     )

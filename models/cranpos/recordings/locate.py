@@ -27,13 +27,19 @@ from cranpos.scenario.positions import located
 from cranpos.scenario.schema import Scenario
 from cranpos.threads import on_one_thread
 
-_AROUND, _FARTHEST = 3.0, 50.0  # In radii of the network: where the search starts, and how far it can go.
-_UNCHECKED = 10  # Three hyperbolas that miss each other at all are suspect, so they may miss by this much less.
+# In radii of the network: where the search starts, and how far it can go.
+_AROUND, _FARTHEST = 3.0, 50.0
+# Three hyperbolas that miss each other at all are suspect, so they may miss by this much less.
+_UNCHECKED = 10
 _CLOCKS = "If a clock is wrong, calibrate it with --reference. Check the sites' positions too."
 
 
 def _region(scenario: Scenario) -> shapely.Geometry | None:
-    return quantities.outline(scenario) if scenario.region.polygon_m or scenario.region.parts_m else None
+    return (
+        quantities.outline(scenario)
+        if scenario.region.polygon_m or scenario.region.parts_m
+        else None
+    )
 
 
 def _layout(scenario: Scenario) -> Layout:
@@ -41,9 +47,21 @@ def _layout(scenario: Scenario) -> Layout:
     sites = quantities.site_positions(scenario) - (0, 0, scenario.region.height_m)
     centre = sites[:, :2].mean(axis=0)
     half = min(_AROUND * np.hypot(*(sites[:, :2] - centre).T).max(), frames.GEODESIC_RANGE_M)
-    box = shapely.envelope(shapely.union_all([shapely.box(*centre - half, *centre + half), _region(scenario)]))
+    box = shapely.envelope(
+        shapely.union_all([shapely.box(*centre - half, *centre + half), _region(scenario)])
+    )
     timing_m = scenario.channel.sync_error_ns * 1e-9 * SPEED_OF_LIGHT
-    return Layout(sites, box, 0.0, np.empty((0, 3)), 0.0, 1.0, True, timing_m, origin=scenario.sites.origin_deg)
+    return Layout(
+        sites,
+        box,
+        0.0,
+        np.empty((0, 3)),
+        0.0,
+        1.0,
+        True,
+        timing_m,
+        origin=scenario.sites.origin_deg,
+    )
 
 
 def _agreed(fit: Multilateration, names: list[str]) -> tuple[Multilateration, Scatter]:
@@ -59,26 +77,39 @@ def _agreed(fit: Multilateration, names: list[str]) -> tuple[Multilateration, Sc
         if not is_majority or party.sum() < NEEDED:
             raise SolveError(f"no place fits: the times of {quoted(rest)} are {found}. {_CLOCKS}")
         fit, aside = consensus.without(fit, rest), np.flatnonzero(rest).tolist()
-    error_m, longest_m = np.sort(fit.variance)[NEEDED - 1] ** 0.5, consensus.baselines(fit)[party][:, party].max()
+    error_m, longest_m = (
+        np.sort(fit.variance)[NEEDED - 1] ** 0.5,
+        consensus.baselines(fit)[party][:, party].max(),
+    )
     if error_m > longest_m > 0:
         raise SolveError(
             f"the signal is too narrow or too weak to locate: the ranges of {quoted(party)} are good to "
             f"{length(error_m, 2)}, and those sites are within {length(longest_m, 2)} of each other. Record for longer."
         )
     if len(np.unique(fit.layout.sites[fit.weight > 0, :2], axis=0)) < NEEDED:
-        raise InputError(f"too few sites: {quoted(fit.weight > 0)} stand at fewer than {NEEDED} places")
+        raise InputError(
+            f"too few sites: {quoted(fit.weight > 0)} stand at fewer than {NEEDED} places"
+        )
     while (site := consensus.dissenter(fit)) is not None:
         fit, aside = consensus.without(fit, site), [*aside, site]
     (fit, scatter), used = consensus.widened(fit), fit.weight > 0
     off = np.abs(fit.residuals(*fit.minima[0][:2]))
     worst = f"{names[(off * used).argmax()]!r} by the most, {length(off[used].max(), 2)}"
     if scatter.variance**0.5 > GROSS * longest_m / (_UNCHECKED if used.sum() == NEEDED else 1):
-        raise SolveError(f"no place fits the times of {quoted(used)}: they miss the best one, {worst}. {_CLOCKS}")
+        raise SolveError(
+            f"no place fits the times of {quoted(used)}: they miss the best one, {worst}. {_CLOCKS}"
+        )
     for site in aside:
-        warn(f"site {names[site]!r} is set aside: its range is {length(off[site], 2)} off the others' fix. {_CLOCKS}")
+        warn(
+            f"site {names[site]!r} is set aside: its range is {length(off[site], 2)} off the others' fix. {_CLOCKS}"
+        )
     if scatter.variance:
-        more = " It takes five sites to tell whether one of them is wrong." * (int(used.sum()) <= NEEDED + 1)
-        warn(f"the sites disagree by more than their signals explain, {worst}. The ellipse is widened for that.{more}")
+        more = " It takes five sites to tell whether one of them is wrong." * (
+            int(used.sum()) <= NEEDED + 1
+        )
+        warn(
+            f"the sites disagree by more than their signals explain, {worst}. The ellipse is widened for that.{more}"
+        )
     return fit, scatter
 
 
@@ -87,9 +118,15 @@ def _ranked(found: list[Candidate], scenario: Scenario) -> list[Candidate]:
     if (region := _region(scenario)) is None:
         return found
     circle = np.exp(2j * np.pi * np.arange(32) / 32).view(float).reshape(-1, 2)
-    inside = [own for own in found if region.intersects(shapely.Polygon(own.minimum.point + circle @ own.axes))]
+    inside = [
+        own
+        for own in found
+        if region.intersects(shapely.Polygon(own.minimum.point + circle @ own.axes))
+    ]
     if not inside:
-        warn(f"the fix is {length(region.distance(shapely.Point(found[0].minimum.point)), 2)} outside the region.")
+        warn(
+            f"the fix is {length(region.distance(shapely.Point(found[0].minimum.point)), 2)} outside the region."
+        )
     return inside or found
 
 
@@ -116,15 +153,31 @@ def _receivers(
         quantities.site_names(gathering.scenario),
         np.sqrt(np.where(fit.weight, fit.variance, found.variance)),
     )
-    figures = np.column_stack([_snr_db(found), fit.residuals(*best.minimum[:2]), error_m, found.offset_hz]).tolist()
-    rows = {j: Receiver(names[j], bool(used), *own) for j, used, own in zip(sites, fit.weight, figures, strict=True)}
-    return dict(sorted((rows | {site: Receiver(names[site], False) for site in gathering.faults}).items()))
+    figures = np.column_stack(
+        [_snr_db(found), fit.residuals(*best.minimum[:2]), error_m, found.offset_hz]
+    ).tolist()
+    rows = {
+        j: Receiver(names[j], bool(used), *own)
+        for j, used, own in zip(sites, fit.weight, figures, strict=True)
+    }
+    return dict(
+        sorted((rows | {site: Receiver(names[site], False) for site in gathering.faults}).items())
+    )
 
 
-def _locate(source: Source, files: Files, references: References, sample_rate_hz: float | None) -> Fix:
+def _locate(
+    source: Source, files: Files, references: References, sample_rate_hz: float | None
+) -> Fix:
     scenario, layout = source.scenario, _layout(source.scenario)
-    known, gathering = parsed(references, layout), gather(files, scenario, source.design, sample_rate_hz, NEEDED)
-    late_m, timing, scatter = np.zeros(len(layout.sites)), np.full(len(layout.sites), layout.sync_error_m**2), Scatter()
+    known, gathering = (
+        parsed(references, layout),
+        gather(files, scenario, source.design, sample_rate_hz, NEEDED),
+    )
+    late_m, timing, scatter = (
+        np.zeros(len(layout.sites)),
+        np.full(len(layout.sites), layout.sync_error_m**2),
+        Scatter(),
+    )
     if known:
         late_m, timing, scatter, _ = calibrate(known, source, layout, sample_rate_hz)
         unknown = [site for site in gathering.sources if np.isinf(timing[site])]
@@ -138,25 +191,49 @@ def _locate(source: Source, files: Files, references: References, sample_rate_hz
         warn(f"{reason[0].lower()}{reason[1:]} It is set aside.")
     bend_m = (scenario.recordings and not known and scenario.recordings.range_error_m) or 0.0
     variance = found.variance + np.maximum(found.bend, bend_m**2) + timing[sites] + scatter.variance
-    farthest_m = _FARTHEST / _AROUND * np.ptp(np.reshape(layout.region.bounds, (2, 2)), axis=0).max() / 2
+    farthest_m = (
+        _FARTHEST / _AROUND * np.ptp(np.reshape(layout.region.bounds, (2, 2)), axis=0).max() / 2
+    )
     farthest_m = min(farthest_m, 2 * frames.GEODESIC_RANGE_M) if layout.origin else farthest_m
     fit = Multilateration(
-        layout.only(np.array(sites)), found.range_m - late_m[sites], variance, found.rivals_m, farthest_m
+        layout.only(np.array(sites)),
+        found.range_m - late_m[sites],
+        variance,
+        found.rivals_m,
+        farthest_m,
     )
     fit, own = _agreed(fit, [quantities.site_names(scenario)[site] for site in sites])
     places = _ranked(consensus.candidates(fit, own, scatter), scenario)
     best, *others = (_place(candidate, layout) for candidate in places)
     if others:
-        rivals = listed([located(scenario, place.position_m) for place in others]).replace("), (", "); (")
-        warn(f"the times fit {rivals} about as well. Another site, or a region, would tell the places apart.")
+        rivals = listed([located(scenario, place.position_m) for place in others]).replace(
+            "), (", "); ("
+        )
+        warn(
+            f"the times fit {rivals} about as well. Another site, or a region, would tell the places apart."
+        )
     receivers = _receivers(gathering, sites, found, fit, places[0])
-    searched = replace(layout.only(np.array(list(receivers))), region=_region(scenario) or layout.region)
-    return Fix(*best, tuple(others), tuple(receivers.values()), (), found.seconds, scenario=scenario, layout=searched)
+    searched = replace(
+        layout.only(np.array(list(receivers))), region=_region(scenario) or layout.region
+    )
+    return Fix(
+        *best,
+        tuple(others),
+        tuple(receivers.values()),
+        (),
+        found.seconds,
+        scenario=scenario,
+        layout=searched,
+    )
 
 
 @on_one_thread
 def find_fix(
-    source: SourceLike, files: Files, reference: References, region: PathLike | None, sample_rate_hz: float | None
+    source: SourceLike,
+    files: Files,
+    reference: References,
+    region: PathLike | None,
+    sample_rate_hz: float | None,
 ) -> Fix:
     """The work of the public `locate`, which states the arguments. docs/locating.md describes the method."""
     caught: list[warnings.WarningMessage] = []
@@ -168,4 +245,7 @@ def find_fix(
         said = {str(entry.message): entry for entry in caught}
         for entry in said.values():
             warnings.warn(entry.message, stacklevel=2)
-    return replace(fix, warnings=tuple(text for text, entry in said.items() if entry.category is CranposWarning))
+    return replace(
+        fix,
+        warnings=tuple(text for text, entry in said.items() if entry.category is CranposWarning),
+    )

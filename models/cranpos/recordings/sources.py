@@ -39,16 +39,25 @@ def open_source(source: SourceLike, region: PathLike | None) -> Source:
     """`region` is a file that overrules a scenario's own."""
     changes = {"region.file": str(Path(region).absolute()), "cover": None} if region else {}
     if _is_site_list(source):
-        signal = {"bandwidth_hz": 1e6, "psd_dbm_hz": 0.0, "known": False}  # It only makes a whole scenario.
-        document = {"sites": {"file": str(source)}, "signal": signal, "channel": {"path_loss_exponent": 0}}
+        # It only makes a whole scenario.
+        signal = {"bandwidth_hz": 1e6, "psd_dbm_hz": 0.0, "known": False}
+        document = {
+            "sites": {"file": str(source)},
+            "signal": signal,
+            "channel": {"path_loss_exponent": 0},
+        }
         found = Source(load_scenario(document, changes), None, None)
     else:
         is_saved = isinstance(source, str | OsPath) and is_design_file(source)
         design = load_design(source) if is_saved else source if isinstance(source, Design) else None  # type: ignore[arg-type]
         scenario = design.scenario if design else as_scenario(source)  # type: ignore[arg-type]
         scenario = load_scenario(scenario, changes) if changes else scenario
-        found = Source(scenario, design, (scenario.signal.bandwidth_hz, scenario.signal.center_frequency_hz))
+        found = Source(
+            scenario, design, (scenario.signal.bandwidth_hz, scenario.signal.center_frequency_hz)
+        )
     names = site_names(found.scenario)
     for name in (name for name in names if names.count(name) > 1):
-        raise InputError(f"two sites are named {name!r}. Files are matched to sites by name, so give each its own.")
+        raise InputError(
+            f"two sites are named {name!r}. Files are matched to sites by name, so give each its own."
+        )
     return found

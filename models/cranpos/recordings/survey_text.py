@@ -27,7 +27,9 @@ _COMMENTS = {
 
 def _value(value: Any) -> str:
     if isinstance(value, dict):
-        return "{ " + ", ".join(f"{_value(key)} = {_value(own)}" for key, own in value.items()) + " }"
+        return (
+            "{ " + ", ".join(f"{_value(key)} = {_value(own)}" for key, own in value.items()) + " }"
+        )
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
@@ -35,7 +37,11 @@ def _entry(key: str, value: Any) -> str:
     if len(line := f"{key} = {_value(value)}") <= _WIDTH or not isinstance(value, list):
         return line
     is_numbers = all(isinstance(own, int | float) for own in value)
-    rows = textwrap.wrap(_value(value)[1:-1], _WIDTH - 4) if is_numbers else [f"{_value(own)}," for own in value]
+    rows = (
+        textwrap.wrap(_value(value)[1:-1], _WIDTH - 4)
+        if is_numbers
+        else [f"{_value(own)}," for own in value]
+    )
     return "\n    ".join([f"{key} = [", *rows]) + "\n]"
 
 
@@ -46,7 +52,11 @@ def _table(name: str, table: dict[str, Any], heading: str) -> Iterator[str]:
         yield from (_entry(key, value) for key, value in table.items() if key not in inner)
     for key, value in inner.items():
         for own in value if isinstance(value, list) else [value]:
-            yield from _table(path := f"{name}.{key}", own, f"[[{path}]]" if isinstance(value, list) else f"[{path}]")
+            yield from _table(
+                path := f"{name}.{key}",
+                own,
+                f"[[{path}]]" if isinstance(value, list) else f"[{path}]",
+            )
 
 
 def commented(document: dict[str, Any], recorded_hz: float) -> str:
@@ -56,6 +66,7 @@ def commented(document: dict[str, Any], recorded_hz: float) -> str:
             f"# The signal is narrow, so the band is 1/{factor:g} of the {figure(recorded_hz, 7)} Hz recorded.",
             f"# Each capacity is {factor:g} times what was asked for, and so has as many bits a second.",
         ]
-    for name in sorted(document, key=lambda name: name in ("signal", "noise")):  # The long tables come last.
+    # The long tables come last.
+    for name in sorted(document, key=lambda name: name in ("signal", "noise")):
         lines += _table(name, document[name], f"[{name}]")
     return "\n".join(lines) + "\n"

@@ -6,8 +6,10 @@ from cranpos import limits
 from cranpos.scenario.environments import environment_of
 from cranpos.scenario.schema import Grid, Scenario
 
-_WIDEST_BIN = 0.25  # A bin's width times the delay spread. The model takes the channel as flat within a bin.
-_MOST_BINS = 512  # Time grows faster than their square. A solve for 8 sites takes seconds at 436, and minutes at 870.
+# A bin's width times the delay spread. The model takes the channel as flat within a bin.
+_WIDEST_BIN = 0.25
+# Time grows faster than their square. A solve for 8 sites takes seconds at 436, and minutes at 870.
+_MOST_BINS = 512
 
 
 def needed_bins(scenario: Scenario) -> int:
@@ -20,8 +22,10 @@ def needed_bins(scenario: Scenario) -> int:
 def chosen_grid(scenario: Scenario, sites: int) -> Grid:
     """The scenario's grid, with more bins if it states none and needs them. They stay marked as unstated."""
     grid = scenario.grid
-    if "bins" in grid.model_fields_set or scenario.fronthaul.quantizer == "bfp":  # A radio's bins are its blocks.
+    # A radio's bins are its blocks.
+    if "bins" in grid.model_fields_set or scenario.fronthaul.quantizer == "bfp":
         return grid
-    most = min(_MOST_BINS, limits.MODEL_SITE_BINS // max(sites, 1)) // 2 * 2  # The Pyomo model must still take them.
+    # The Pyomo model must still take them.
+    most = min(_MOST_BINS, limits.MODEL_SITE_BINS // max(sites, 1)) // 2 * 2
     bins = max(grid.bins, min(needed_bins(scenario), most))
     return Grid.model_construct(grid.model_fields_set, bins=bins, rule=grid.rule)

@@ -23,4 +23,6 @@ def locate(source: PathLike, kind: str, folder: Path = Path()) -> Path:
             return path
     if str(source) in names(kind):
         return DATA / _FOLDERS[kind] / f"{source}.toml"
-    raise InputError(f"{str(source)!r} is neither a file nor a bundled {kind}. {suggest(source, names(kind))}")
+    raise InputError(
+        f"{str(source)!r} is neither a file nor a bundled {kind}. {suggest(source, names(kind))}"
+    )

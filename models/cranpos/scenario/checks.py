@@ -36,18 +36,28 @@ def check(scenario: Scenario) -> None:
             quantities.select_sites(scenario, entry.sites, f"{key}[{index}].sites")
     half_band = scenario.signal.bandwidth_hz / 2
     for index, interferer in enumerate(noise.interferers):
-        if interferer.offset_hz > 20 * half_band + interferer.bandwidth_hz and scenario.signal.center_frequency_hz:
+        if (
+            interferer.offset_hz > 20 * half_band + interferer.bandwidth_hz
+            and scenario.signal.center_frequency_hz
+        ):
             raise InputError(
                 f"noise.interferers[{index}].offset_hz is {interferer.offset_hz:g}, far outside the band. "
                 "Give its distance from the centre frequency, not its radio frequency."
             )
     for key, spectrum in quantities.spectra_of(scenario).items():
         if min(-spectrum.edges_hz[0], spectrum.edges_hz[-1]) < half_band * (1 - 1e-9):
-            raise InputError(f"{key}.spectrum does not span the band, {-half_band:g} to {half_band:g} Hz")
+            raise InputError(
+                f"{key}.spectrum does not span the band, {-half_band:g} to {half_band:g} Hz"
+            )
     quantities.select_sites(scenario, scenario.plan.required, "plan.required")
     quantities.per_site(scenario, scenario.plan.cost_per_site or 0, "plan.cost_per_site", 0)
     if scenario.recordings:
-        quantities.per_site(scenario, scenario.recordings.frequency_offset_hz or 0, "recordings.frequency_offset_hz", 0)
+        quantities.per_site(
+            scenario,
+            scenario.recordings.frequency_offset_hz or 0,
+            "recordings.frequency_offset_hz",
+            0,
+        )
     if (scenario.fronthaul.fixes_per_s or 0) * scenario.signal.duration_s > 1 + 1e-9:
         raise InputError(
             f"fronthaul.fixes_per_s is {scenario.fronthaul.fixes_per_s:g}, but a second holds only "
@@ -68,7 +78,11 @@ def _check_obstacles(scenario: Scenario) -> None:
     if found := solids(scenario):
         places, names = quantities.site_positions(scenario), quantities.site_names(scenario)
         for site, shape in zip(*found.holding(places), strict=True):
-            roof = f"{found.heights_m[shape]:g} m" if found.heights_m[shape] < np.inf else "no height, so it is endless"
+            roof = (
+                f"{found.heights_m[shape]:g} m"
+                if found.heights_m[shape] < np.inf
+                else "no height, so it is endless"
+            )
             raise InputError(
                 f"the site {names[site]!r} is inside a building and under its roof: it is {places[site, 2]:g} m "
                 f"high, and that obstacle has {roof}. Move or raise the site. If the polygons are the rooms of a "
@@ -79,17 +93,25 @@ def _check_obstacles(scenario: Scenario) -> None:
 
 def _check_sizes(scenario: Scenario) -> None:
     sites, bins = len(scenario.sites.positions_m or ()), scenario.grid.bins
-    require_within_limit(sites, limits.SITES, f"there are {sites:,} sites", "Split the area into parts.")
+    require_within_limit(
+        sites, limits.SITES, f"there are {sites:,} sites", "Split the area into parts."
+    )
     if not scenario.signal.known:  # The work grows with the number of pairs.
         found = f"there are {sites:,} sites, and signal.known is false"
         require_within_limit(sites, limits.JOINT_SITES, found, "Split the area into parts.")
     fix = f"Set grid.bins to {limits.SITE_BINS // max(sites, 1):,} or fewer."
-    require_within_limit(sites * bins, limits.SITE_BINS, f"there are {sites:,} sites by {bins:,} bins", fix)
+    require_within_limit(
+        sites * bins, limits.SITE_BINS, f"there are {sites:,} sites by {bins:,} bins", fix
+    )
     if scenario.sites.names is not None and len(scenario.sites.names) != sites:
         raise InputError(f"sites.names has {len(scenario.sites.names)} names for {sites} sites")
-    rings = [ring for part in scenario.region.parts_m or () for ring in part] or [scenario.region.polygon_m or ()]
+    rings = [ring for part in scenario.region.parts_m or () for ring in part] or [
+        scenario.region.polygon_m or ()
+    ]
     count = sum(map(len, rings))
-    require_within_limit(count, limits.REGION_VERTICES, f"the region has {count:,} corners", "Simplify its outline.")
+    require_within_limit(
+        count, limits.REGION_VERTICES, f"the region has {count:,} corners", "Simplify its outline."
+    )
 
 
 def _check_region(scenario: Scenario) -> None:
@@ -119,7 +141,9 @@ def covering_radius(region: shapely.Geometry, centers: np.ndarray) -> float:
     centers = np.unique(centers, axis=0)
     cells = [region]
     if len(centers) > 1:
-        diagram = shapely.voronoi_polygons(shapely.multipoints(centers), extend_to=region, ordered=True)
+        diagram = shapely.voronoi_polygons(
+            shapely.multipoints(centers), extend_to=region, ordered=True
+        )
         cells = shapely.intersection(shapely.make_valid(shapely.get_parts(diagram)), region)
     corners, owner = shapely.get_coordinates(cells, return_index=True)
     return float(np.hypot(*(corners - centers[owner]).T).max())

@@ -11,7 +11,8 @@ from cranpos.errors import InputError, as_input_error
 
 # The projection's scale is true to 0.1% within this distance of its origin.
 FLAT_RANGE_M = 500e3
-GEODESIC_RANGE_M = 8000e3  # Where distances are taken on the ellipsoid, the frame need only be a map of the area.
+# Where distances are taken on the ellipsoid, the frame need only be a map of the area.
+GEODESIC_RANGE_M = 8000e3
 Origin = tuple[float, float]
 
 
@@ -47,11 +48,15 @@ def range_for(known: bool) -> float:
     return FLAT_RANGE_M if known else GEODESIC_RANGE_M
 
 
-def to_metres(lon_lat: np.ndarray, origin: Origin, label: str, advice: str, most_m: float) -> np.ndarray:
+def to_metres(
+    lon_lat: np.ndarray, origin: Origin, label: str, advice: str, most_m: float
+) -> np.ndarray:
     """`(points, 2)` east and north of the origin, and within `most_m` of it."""
     if not within_degree_range(lon_lat):
         longitude, latitude = lon_lat[(np.abs(lon_lat) > (180, 90)).any(axis=1)][0]
-        raise InputError(f"{label}: longitude {longitude:g}, latitude {latitude:g} is not on the globe. {advice}")
+        raise InputError(
+            f"{label}: longitude {longitude:g}, latitude {latitude:g} is not on the globe. {advice}"
+        )
     points = np.column_stack(_projection(origin)(*lon_lat.T.tolist()))
     distance = np.hypot(*points.T)
     if distance.max() > most_m:
@@ -97,9 +102,12 @@ def from_system(points: np.ndarray, system: Any, label: str) -> np.ndarray:
     from pyproj.exceptions import ProjError
 
     with as_input_error(f"{label}: cannot convert from {system.name}", ProjError):
-        found = np.column_stack(Transformer.from_crs(system, "OGC:CRS84", always_xy=True).transform(*points.T.tolist()))
+        found = np.column_stack(
+            Transformer.from_crs(system, "OGC:CRS84", always_xy=True).transform(*points.T.tolist())
+        )
     if system.is_geographic:
-        return np.where(np.isfinite(found), found, points)  # `to_metres` names a point that is off the globe.
+        # `to_metres` names a point that is off the globe.
+        return np.where(np.isfinite(found), found, points)
     if not np.isfinite(found).all() or looks_like_degrees(points):
         raise InputError(
             f"{label}: ({points[0, 0]:.9g}, {points[0, 1]:.9g}) is no place in {system.name}. Check its crs."

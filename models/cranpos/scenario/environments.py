@@ -11,8 +11,12 @@ from cranpos.scenario.schema import LONGEST_SPREAD_NS, Scenario
 
 # The probability of a line of sight at a distance in metres, where Table 7.4.2-1 of TR 38.901 has no plain exponential.
 _LAWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    "open office": lambda d: np.where(d <= 49, np.exp(-(d - 5).clip(0) / 70.8), 0.54 * np.exp(-(d - 49) / 211.7)),
-    "mixed office": lambda d: np.where(d < 6.5, np.exp(-(d - 1.2).clip(0) / 4.7), 0.32 * np.exp(-(d - 6.5) / 32.6)),
+    "open office": lambda d: np.where(
+        d <= 49, np.exp(-(d - 5).clip(0) / 70.8), 0.54 * np.exp(-(d - 49) / 211.7)
+    ),
+    "mixed office": lambda d: np.where(
+        d < 6.5, np.exp(-(d - 1.2).clip(0) / 4.7), 0.32 * np.exp(-(d - 6.5) / 32.6)
+    ),
     "urban macro": lambda d: 1 - (1 - 18 / d.clip(18)) * (1 - np.exp(-d / 63)),
 }
 
@@ -20,15 +24,18 @@ _LAWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 class Environment(NamedTuple):
     """The bound and the design rest on the first two figures. The defaults are those of a scenario that names none."""
 
-    k_factor_db: float = math.inf  # The median Rician K factor: the direct path's power over that of all other paths.
+    # The median Rician K factor: the direct path's power over that of all other paths.
+    k_factor_db: float = math.inf
     delay_spread_ns: float = 0.0  # The mean excess delay of the reflected paths.
-    line_of_sight_m: float = math.inf  # About the length at which 1 / e of links are clear. See `clear_chance`.
+    # About the length at which 1 / e of links are clear. See `clear_chance`.
+    line_of_sight_m: float = math.inf
     line_of_sight_law: str = "exponential"
     k_deviation_db: float = 0.0  # Of K, from link to link.
     shadowing_db: float = 4.0  # The deviation of a clear link's power.
     blocked_shadowing_db: float = 4.0
     blocked_spread_ratio: float = 1.0  # An NLOS link's delay spread over `delay_spread_ns`.
-    blocked_excess_ns: float = 30.0  # The median delay of an NLOS link's first path behind the straight line.
+    # The median delay of an NLOS link's first path behind the straight line.
+    blocked_excess_ns: float = 30.0
     blocked_excess_decades: float = 0.4  # The deviation of its log10.
 
     @property
@@ -71,7 +78,9 @@ def _preset(
     law: str = "exponential",
 ) -> Environment:
     mean_ns = _mean_excess_ns(rms_ns[0], k_db[0])
-    return Environment(k_db[0], mean_ns, line_of_sight_m, law, k_db[1], *shadowing_db, rms_ns[1] / mean_ns, *excess)
+    return Environment(
+        k_db[0], mean_ns, line_of_sight_m, law, k_db[1], *shadowing_db, rms_ns[1] / mean_ns, *excess
+    )
 
 
 PRESETS = {
@@ -89,13 +98,20 @@ def environment_of(scenario: Scenario) -> Environment:
     """The scenario's preset, with whatever its other keys overrule."""
     channel = scenario.channel
     place = PRESETS[channel.environment] if channel.environment else Environment()
-    stated: dict[str, Any] = {"k_factor_db": place.k_factor_db if channel.k_factor_db is None else channel.k_factor_db}
+    stated: dict[str, Any] = {
+        "k_factor_db": place.k_factor_db if channel.k_factor_db is None else channel.k_factor_db
+    }
     if channel.line_of_sight_m or scenario.obstacles:  # Obstacles decide which links are NLOS.
-        stated |= {"line_of_sight_m": channel.line_of_sight_m or math.inf, "line_of_sight_law": "exponential"}
+        stated |= {
+            "line_of_sight_m": channel.line_of_sight_m or math.inf,
+            "line_of_sight_law": "exponential",
+        }
     if channel.delay_spread_ns:
         stated |= {"delay_spread_ns": channel.delay_spread_ns, "blocked_spread_ratio": 1.0}
     if channel.rms_delay_spread_ns:
-        stated["delay_spread_ns"] = _mean_excess_ns(channel.rms_delay_spread_ns, stated["k_factor_db"])
+        stated["delay_spread_ns"] = _mean_excess_ns(
+            channel.rms_delay_spread_ns, stated["k_factor_db"]
+        )
         if stated["delay_spread_ns"] > LONGEST_SPREAD_NS:
             raise InputError(
                 f"channel.rms_delay_spread_ns is {channel.rms_delay_spread_ns:g}, which at a K factor of "

@@ -21,7 +21,8 @@ from cranpos.scenario.units import length_unit
 from cranpos.scenario.validation import validate
 
 _READING_KEYS = (*FromSpectrum.model_fields, *FromMap.model_fields, *Obstacles.height_keys)
-_SAME_GRID = 1e5  # In a drawing's units. Sites this near it share its grid, as local metres would be far off.
+# In a drawing's units. Sites this near it share its grid, as local metres would be far off.
+_SAME_GRID = 1e5
 _UTM_EASTINGS_M = (1e5, 9e5)  # Every easting of a UTM zone is between these.
 
 
@@ -37,19 +38,25 @@ def _replace(table: dict[str, Any], **contents: Any) -> None:
     table.update({key: value for key, value in contents.items() if value is not None})
 
 
-def _in_metres(found: Places, scenario: Scenario, drawings: list[Drawing], path: Path) -> tuple[np.ndarray, Frame]:
+def _in_metres(
+    found: Places, scenario: Scenario, drawings: list[Drawing], path: Path
+) -> tuple[np.ndarray, Frame]:
     points, system, in_degrees, sites = found.points, found.system, found.in_degrees, scenario.sites
     middle = points.mean(axis=0)
-    near = (d.system for d in drawings if d.system is not None and np.hypot(*(d.centre - middle)) < _SAME_GRID)
+    near = (
+        d.system
+        for d in drawings
+        if d.system is not None and np.hypot(*(d.centre - middle)) < _SAME_GRID
+    )
     grids = [system for system in near if system.is_projected]
     if not in_degrees and grids and not frames.is_true_to_scale(grids[0], middle):
         points, system, in_degrees = frames.from_system(points, grids[0], str(path)), grids[0], True
     if in_degrees:
         origin = sites.origin_deg or frames.centre_of(points)
         advice = 'Check that longitude and latitude are not swapped. If x and y are metres, set sites.units = "m".'
-        return frames.to_metres(points, origin, str(path), advice, frames.range_for(scenario.signal.known)), Frame(
-            origin, system, False
-        )
+        return frames.to_metres(
+            points, origin, str(path), advice, frames.range_for(scenario.signal.known)
+        ), Frame(origin, system, False)
     far = np.abs(middle).max() > 1e6 and not _UTM_EASTINGS_M[0] < middle[0] < _UTM_EASTINGS_M[1]
     if far and not (grids or sites.units):
         warn(
@@ -64,24 +71,39 @@ class Inliner:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._read: Callable[..., Any] = lru_cache(maxsize=64)(lambda reader, *arguments: reader(*arguments))
+        self._read: Callable[..., Any] = lru_cache(maxsize=64)(
+            lambda reader, *arguments: reader(*arguments)
+        )
 
     def _path(self, name: str) -> Path:
         path = self._folder / Path(name).expanduser()
-        return self._folder / PureWindowsPath(name).as_posix() if "\\" in name and not path.exists() else path
+        return (
+            self._folder / PureWindowsPath(name).as_posix()
+            if "\\" in name and not path.exists()
+            else path
+        )
 
     def _drawing(self, table: FromMap | None, key: str) -> Drawing | None:
         if table is None or table.file is None:
             return None
-        return self._read(read_drawing, self._path(table.file), _options(table), key, key == "obstacles")
+        return self._read(
+            read_drawing, self._path(table.file), _options(table), key, key == "obstacles"
+        )
 
     def inline(self, scenario: Scenario) -> Scenario:
         sites, region, obstacles = scenario.sites, scenario.region, scenario.obstacles
         spectra = spectrum_tables(scenario)
-        if all(table.file is None for table in (sites, region, obstacles or FromFile(), *spectra.values())):
+        if all(
+            table.file is None
+            for table in (sites, region, obstacles or FromFile(), *spectra.values())
+        ):
             if length_unit(sites.units or "m") not in (1, None) or region.units:
-                raise InputError("units is for a file, and none is given. Positions that are typed in are in metres.")
-            return scenario.model_copy(update={"grid": chosen_grid(scenario, len(sites.positions_m or ()))})
+                raise InputError(
+                    "units is for a file, and none is given. Positions that are typed in are in metres."
+                )
+            return scenario.model_copy(
+                update={"grid": chosen_grid(scenario, len(sites.positions_m or ()))}
+            )
         document = scenario.to_dict()
         outline, walls = self._drawing(region, "region"), self._drawing(obstacles, "obstacles")
         frame = Frame(sites.origin_deg, None, True, sites.units)
@@ -89,7 +111,9 @@ class Inliner:
             frame = outline.own_frame() or frame
             document["sites"]["origin_deg"] = frame.origin
         if sites.file is not None:
-            frame = self._inline_sites(scenario, self._path(sites.file), [d for d in (outline, walls) if d], document)
+            frame = self._inline_sites(
+                scenario, self._path(sites.file), [d for d in (outline, walls) if d], document
+            )
         frame = frame._replace(range_m=frames.range_for(scenario.signal.known))
         if outline:
             _replace(document["region"], parts_m=region_parts(outline, frame))
@@ -101,13 +125,20 @@ class Inliner:
         for (key, table), target in zip(spectra.items(), targets, strict=True):
             if table.file is not None:
                 shape_only = getattr(table, "power_dbm", None) is not None
-                trace = self._read(read_trace, self._path(table.file), _options(table), key, shape_only)
+                trace = self._read(
+                    read_trace, self._path(table.file), _options(table), key, shape_only
+                )
                 _replace(target, spectrum=trace.binned(edges, scenario.signal.center_frequency_hz))
         return validate(Scenario, document, "the scenario's data files").model_copy(update=grid)
 
-    def _inline_sites(self, scenario: Scenario, path: Path, drawings: list[Drawing], document: dict[str, Any]) -> Frame:
+    def _inline_sites(
+        self, scenario: Scenario, path: Path, drawings: list[Drawing], document: dict[str, Any]
+    ) -> Frame:
         sites, region = scenario.sites, scenario.region
-        prefer_metres = bool(region.polygon_m or region.parts_m or scenario.cover.centers_m) and not sites.origin_deg
+        prefer_metres = (
+            bool(region.polygon_m or region.parts_m or scenario.cover.centers_m)
+            and not sites.origin_deg
+        )
         found = self._read(read_sites, path, _options(sites), prefer_metres)
         points, frame = _in_metres(found.places, scenario, drawings, path)
         heights = settled_heights(found.places.heights_m, sites, region.height_m, path)
@@ -115,17 +146,24 @@ class Inliner:
         document["sites"].pop("merge_colocated", None)
         _replace(
             document["sites"],
-            positions_m=[points[n].tolist() + ([] if heights[n] is None else [heights[n]]) for n in rows],
+            positions_m=[
+                points[n].tolist() + ([] if heights[n] is None else [heights[n]]) for n in rows
+            ],
             names=sites.names or (found.names and [found.names[n] for n in rows]),
             origin_deg=frame.origin,
         )
         capacities = [found.capacities[n] for n in rows]
         if found.capacity_key is None:
             return frame
-        if scenario.fronthaul.capacity_bps_hz is not None or scenario.fronthaul.capacity_mbps is not None:
+        if (
+            scenario.fronthaul.capacity_bps_hz is not None
+            or scenario.fronthaul.capacity_mbps is not None
+        ):
             warn(f"{path}: its capacities are not used, since the fronthaul table gives some")
         elif None in capacities:
-            raise InputError(f"{path}: site {capacities.index(None) + 1} has no capacity. Write 0 for a silent site.")
+            raise InputError(
+                f"{path}: site {capacities.index(None) + 1} has no capacity. Write 0 for a silent site."
+            )
         else:
             document["fronthaul"][found.capacity_key] = capacities
         return frame

@@ -30,17 +30,21 @@ class ScenarioSource:
 
     @classmethod
     def open(cls, source: ScenarioLike, folder: Path = Path()) -> "ScenarioSource":
-        if isinstance(held := getattr(source, "scenario", None), Scenario):  # A design stands for its scenario.
+        # A design stands for its scenario.
+        if isinstance(held := getattr(source, "scenario", None), Scenario):
             return cls(held.to_dict())
         if isinstance(source, Scenario):
             document = source.to_dict()
-            if "bins" not in source.grid.model_fields_set:  # They are chosen again, to suit the overrides.
+            # They are chosen again, to suit the overrides.
+            if "bins" not in source.grid.model_fields_set:
                 del document["grid"]["bins"]
             return cls(document)
         if isinstance(source, Mapping):
             return cls(plain(source), inliner=Inliner(folder))
         if not isinstance(source, str | OsPath):
-            raise InputError(f"a scenario is a path, a bundled name or a dict, not {type(source).__name__}")
+            raise InputError(
+                f"a scenario is a path, a bundled name or a dict, not {type(source).__name__}"
+            )
         path = bundled.locate(source, "scenario", folder)
         document = read_document(path)
         if "format_version" in document and isinstance(document.get("scenario"), dict):
@@ -50,7 +54,9 @@ class ScenarioSource:
     def vary(self, overrides: Mapping[str, Any], folder: Path = Path()) -> Scenario:
         """The scenario with `overrides`. A file that they name is looked for in `folder` first."""
         flat = {key: _anchored(key, value, folder) for key, value in flatten(overrides).items()}
-        scenario = self.inliner.inline(validate(Scenario, apply_overrides(self.document, flat), self.label))
+        scenario = self.inliner.inline(
+            validate(Scenario, apply_overrides(self.document, flat), self.label)
+        )
         try:
             check(scenario)
         except InputError as error:
@@ -63,12 +69,18 @@ def _anchored(key: str, value: Any, folder: Path) -> Any:
         return {inner: _anchored(inner, item, folder) for inner, item in value.items()}
     if isinstance(value, list):
         return [_anchored(key, item, folder) for item in value]
-    if str(key).rpartition(".")[2] == "file" and isinstance(value, str) and (folder / value).is_file():
+    if (
+        str(key).rpartition(".")[2] == "file"
+        and isinstance(value, str)
+        and (folder / value).is_file()
+    ):
         return str((folder / value).absolute())
     return value
 
 
-def load_scenario(path_or_name: ScenarioLike, overrides: Mapping[str, Any] | None = None) -> Scenario:
+def load_scenario(
+    path_or_name: ScenarioLike, overrides: Mapping[str, Any] | None = None
+) -> Scenario:
     """Read a TOML or JSON file, a bundled scenario, a dict or another scenario.
 
     `overrides` maps `"table.key"` to a new value, or to None to remove the key.

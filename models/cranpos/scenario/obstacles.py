@@ -11,7 +11,8 @@ from cranpos.errors import InputError, require_within_limit
 from cranpos.scenario import quantities
 from cranpos.scenario.schema import Obstacles, Scenario
 
-ON_THE_WALL_M = 0.05  # A site that is inside a footprint by less than this is mounted on its outer wall.
+# A site that is inside a footprint by less than this is mounted on its outer wall.
+ON_THE_WALL_M = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +26,11 @@ class Solids:
         points = shapely.points(places[:, :2])
         place, shape = shapely.STRtree(self.shapes).query(points, "within")
         deep = shapely.distance(shapely.boundary(self.shapes[shape]), points[place]) > ON_THE_WALL_M
-        inside = deep & (shapely.area(self.shapes[shape]) > 0) & (places[place, 2] < self.heights_m[shape])
+        inside = (
+            deep
+            & (shapely.area(self.shapes[shape]) > 0)
+            & (places[place, 2] < self.heights_m[shape])
+        )
         inside &= places[place, 2] >= self.bases_m[shape]
         return place[inside], shape[inside]
 
@@ -36,22 +41,35 @@ class Solids:
         link, shape = shapely.STRtree(self.shapes).query(lines, "intersects")
         # The stretch of each link that is between the obstacle's underside and its top, as shares of its length.
         rise = np.where(step[link, 2] == 0, 1e-12, step[link, 2])
-        shares = np.sort((np.stack([self.bases_m[shape], self.heights_m[shape]]) - sites[link, 2]) / rise, axis=0)
+        shares = np.sort(
+            (np.stack([self.bases_m[shape], self.heights_m[shape]]) - sites[link, 2]) / rise, axis=0
+        )
         clear_of_mount = np.where(shapely.area(self.shapes[shape]) > 0, 1.2 * ON_THE_WALL_M, 1e-6)
-        shares = np.clip(shares, np.minimum(clear_of_mount / (shapely.length(lines)[link] + 1e-12), 1), 1).T
+        shares = np.clip(
+            shares, np.minimum(clear_of_mount / (shapely.length(lines)[link] + 1e-12), 1), 1
+        ).T
         ends = sites[link, None, :2] + shares[..., None] * step[link, None, :2]
-        crosses = (shares[:, 0] < shares[:, 1]) & shapely.intersects(shapely.linestrings(ends), self.shapes[shape])
+        crosses = (shares[:, 0] < shares[:, 1]) & shapely.intersects(
+            shapely.linestrings(ends), self.shapes[shape]
+        )
         return np.bincount(link[crosses], minlength=len(sites)) > 0
 
 
 @lru_cache(maxsize=4)
-def _solids(obstacles: Obstacles, outline: shapely.Geometry, target_m: float) -> tuple[Solids, shapely.Geometry]:
+def _solids(
+    obstacles: Obstacles, outline: shapely.Geometry, target_m: float
+) -> tuple[Solids, shapely.Geometry]:
     listed = obstacles.shapes or ()
     corners = sum(len(ring) for shape in listed for ring in shape.rings_m or [shape.line_m or ()])
     found = f"the obstacles have {corners:,} corners"
     require_within_limit(corners, limits.OBSTACLE_CORNERS, found, "Crop or simplify them.")
     shapes = np.array(
-        [shapely.Polygon(s.rings_m[0], s.rings_m[1:]) if s.rings_m else shapely.LineString(s.line_m) for s in listed],
+        [
+            shapely.Polygon(s.rings_m[0], s.rings_m[1:])
+            if s.rings_m
+            else shapely.LineString(s.line_m)
+            for s in listed
+        ],
         object,
     )
     for n in np.flatnonzero(~shapely.is_valid(shapes)):
@@ -60,8 +78,11 @@ def _solids(obstacles: Obstacles, outline: shapely.Geometry, target_m: float) ->
         )
     usual = np.inf if obstacles.height_m is None else obstacles.height_m
     heights = np.array([usual if shape.height_m is None else shape.height_m for shape in listed])
-    bases = np.array([-np.inf if shape.min_height_m is None else shape.min_height_m for shape in listed])
-    heights = np.maximum(heights, bases)  # Where the usual height is below an underside, nothing is between them.
+    bases = np.array(
+        [-np.inf if shape.min_height_m is None else shape.min_height_m for shape in listed]
+    )
+    # Where the usual height is below an underside, nothing is between them.
+    heights = np.maximum(heights, bases)
     if not obstacles.solid:
         rings, room = shapely.get_rings(shapes, return_index=True)
         walls = np.flatnonzero(shapely.area(shapes) == 0)
@@ -70,10 +91,14 @@ def _solids(obstacles: Obstacles, outline: shapely.Geometry, target_m: float) ->
     is_area = (shapely.area(shapes) > 0) & (bases <= target_m)  # The target can be under a bridge.
     # A building that holds the whole region is the room itself. Only its walls block.
     around = is_area & (shapely.area(shapes) > 0.999 * outline.area)
-    around[around] = shapely.area(shapely.intersection(shapes[around], outline)) > 0.999 * outline.area
+    around[around] = (
+        shapely.area(shapely.intersection(shapes[around], outline)) > 0.999 * outline.area
+    )
     shapes[around] = shapely.boundary(shapes[around])
     cut = shapes[is_area & ~around]
-    left = shapely.get_parts(shapely.difference(outline, shapely.union_all(cut[shapely.intersects(outline, cut)])))
+    left = shapely.get_parts(
+        shapely.difference(outline, shapely.union_all(cut[shapely.intersects(outline, cut)]))
+    )
     left = left[shapely.area(left) > 1e-9 * outline.area]
     if outline.area and not len(left):
         raise InputError(
@@ -86,10 +111,18 @@ def _solids(obstacles: Obstacles, outline: shapely.Geometry, target_m: float) ->
 def solids(scenario: Scenario) -> Solids | None:
     """The obstacles in the sites' metres, or None without any."""
     obstacles = scenario.obstacles
-    return _solids(obstacles, quantities.outline(scenario), scenario.region.height_m)[0] if obstacles else None
+    return (
+        _solids(obstacles, quantities.outline(scenario), scenario.region.height_m)[0]
+        if obstacles
+        else None
+    )
 
 
 def region_shape(scenario: Scenario) -> shapely.Geometry:
     """Where the target can be, in metres."""
     outline = quantities.outline(scenario)
-    return _solids(scenario.obstacles, outline, scenario.region.height_m)[1] if scenario.obstacles else outline
+    return (
+        _solids(scenario.obstacles, outline, scenario.region.height_m)[1]
+        if scenario.obstacles
+        else outline
+    )

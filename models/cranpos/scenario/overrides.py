@@ -67,7 +67,9 @@ def _slot(holder: Any, step: str, key: str) -> Any:
         return step
     if isinstance(holder, list) and step.isdecimal() and int(step) < len(holder):
         return int(step)
-    raise InputError(f"cannot set {key}: the scenario has no entry {step!r} there. List entries count from 0.")
+    raise InputError(
+        f"cannot set {key}: the scenario has no entry {step!r} there. List entries count from 0."
+    )
 
 
 def _assign(document: dict[str, Any], key: str, value: Any, given: Mapping[str, Any]) -> None:

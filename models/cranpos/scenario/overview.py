@@ -43,38 +43,58 @@ def _nearest_pair(places: np.ndarray, names: tuple[str, ...]) -> dict[str, Any] 
     return {"sites": [names[first], names[second]], "distance_m": float(distance[first, 1])}
 
 
-def _blocked_share(found: Solids, places: np.ndarray, region: shapely.Geometry, target_m: float) -> float | None:
+def _blocked_share(
+    found: Solids, places: np.ndarray, region: shapely.Geometry, target_m: float
+) -> float | None:
     """Of the links from each site in turn to a point that is drawn evenly from the region."""
     if not region.area:
         return None
     random = np.random.default_rng(0)
     triangles = shapely.get_parts(shapely.constrained_delaunay_triangles(region))
-    corners, areas = shapely.get_coordinates(triangles).reshape(-1, 4, 2)[:, :3], shapely.area(triangles)
+    corners, areas = (
+        shapely.get_coordinates(triangles).reshape(-1, 4, 2)[:, :3],
+        shapely.area(triangles),
+    )
     drawn = corners[random.choice(len(areas), SAMPLED_LINKS, p=areas / areas.sum())]
     points = (random.dirichlet(np.ones(3), SAMPLED_LINKS)[..., None] * drawn).sum(axis=1)
     targets = np.column_stack([points, np.full(SAMPLED_LINKS, target_m)])
-    return float(found.block(np.resize(random.permutation(places), (SAMPLED_LINKS, 3)), targets).mean())
+    return float(
+        found.block(np.resize(random.permutation(places), (SAMPLED_LINKS, 3)), targets).mean()
+    )
 
 
 def _obstacles(scenario: Scenario, found: Solids, places: np.ndarray) -> dict[str, Any]:
     table = scenario.to_dict()["obstacles"]
-    known, footprints = found.heights_m[found.heights_m < np.inf], int((shapely.area(found.shapes) > 0).sum())
+    known, footprints = (
+        found.heights_m[found.heights_m < np.inf],
+        int((shapely.area(found.shapes) > 0).sum()),
+    )
     return {
         "footprints": footprints,
         "walls": len(found.shapes) - footprints,
         "raised": int((found.bases_m > -np.inf).sum()),
         "endless": len(found.shapes) - len(known),
-        "of_usual_height": sum("height_m" not in shape for shape in table["shapes"]) * ("height_m" in table),
+        "of_usual_height": sum("height_m" not in shape for shape in table["shapes"])
+        * ("height_m" in table),
         "heights_m": [float(known.min()), float(known.max())] if len(known) else None,
-        "blocked_share": _blocked_share(found, places, region_shape(scenario), scenario.region.height_m),
+        "blocked_share": _blocked_share(
+            found, places, region_shape(scenario), scenario.region.height_m
+        ),
         **table.get("source", {"layers": {}, "heights": [], "unused_columns": [], "left_out": {}}),
     }
 
 
 def overview(scenario: Scenario) -> dict[str, Any]:
-    stated, added, region = quantities.site_positions(scenario), candidate_positions(scenario), region_shape(scenario)
+    stated, added, region = (
+        quantities.site_positions(scenario),
+        candidate_positions(scenario),
+        region_shape(scenario),
+    )
     places, found = stated if len(stated) else added, solids(scenario)
-    origin, capacity = scenario.sites.origin_deg, quantities.site_rates(scenario, "fronthaul", "capacity")
+    origin, capacity = (
+        scenario.sites.origin_deg,
+        quantities.site_rates(scenario, "fronthaul", "capacity"),
+    )
     mbps = None if capacity is None else capacity * quantities.mbps_per_bps_hz(scenario)
     return {
         "sites": len(stated),
@@ -85,10 +105,14 @@ def overview(scenario: Scenario) -> dict[str, Any]:
         "heights_m": [float(places[:, 2].min()), float(places[:, 2].max())],
         "origin_deg": origin and list(origin),
         "nearest_pair": _nearest_pair(stated[:, :2], quantities.site_names(scenario)),
-        "capacity_mbps": None if mbps is None or not len(mbps) else [float(mbps.min()), float(mbps.max())],
+        "capacity_mbps": None
+        if mbps is None or not len(mbps)
+        else [float(mbps.min()), float(mbps.max())],
         "region_area_m2": float(region.area),
         "target_height_m": scenario.region.height_m,
         "noise_floor_dbm_hz": scenario.noise.psd_dbm_hz + scenario.noise.figure_db,
         "known_waveform": scenario.signal.known,
-        "spectra": {key: _levels(spectrum) for key, spectrum in quantities.spectra_of(scenario).items()},
+        "spectra": {
+            key: _levels(spectrum) for key, spectrum in quantities.spectra_of(scenario).items()
+        },
     }

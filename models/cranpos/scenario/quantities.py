@@ -11,7 +11,9 @@ from cranpos.scenario.schema import FromSpectrum, Scenario, Spectrum
 
 
 def site_names(scenario: Scenario) -> tuple[str, ...]:
-    return scenario.sites.names or tuple(str(n + 1) for n in range(len(scenario.sites.positions_m or ())))
+    return scenario.sites.names or tuple(
+        str(n + 1) for n in range(len(scenario.sites.positions_m or ()))
+    )
 
 
 def site_positions(scenario: Scenario) -> np.ndarray:
@@ -29,7 +31,9 @@ def select_sites(scenario: Scenario, chosen: Sequence[str | int] | None, key: st
         if not matches.any() and isinstance(site, int):
             matches = np.arange(1, len(names) + 1) == site
         if not matches.any():
-            raise InputError(f"{key} names the site {site!r}, which does not exist. {suggest(site, names)}")
+            raise InputError(
+                f"{key} names the site {site!r}, which does not exist. {suggest(site, names)}"
+            )
         mask |= matches
     return mask
 
@@ -47,7 +51,9 @@ def per_site(scenario: Scenario, value: Any, key: str, default: float | None = N
             )
         return found
     if isinstance(value, Sequence) and len(value) != len(names):
-        raise InputError(f"{key} has {len(value)} values for {len(names)} sites. Give one number, or one a site.")
+        raise InputError(
+            f"{key} has {len(value)} values for {len(names)} sites. Give one number, or one a site."
+        )
     return np.broadcast_to(np.asarray(value, dtype=float), len(names)).copy()
 
 
@@ -99,7 +105,9 @@ def spectrum_tables(scenario: Scenario) -> dict[str, FromSpectrum]:
 
 
 def spectra_of(scenario: Scenario) -> dict[str, Spectrum]:
-    return {key: table.spectrum for key, table in spectrum_tables(scenario).items() if table.spectrum}
+    return {
+        key: table.spectrum for key, table in spectrum_tables(scenario).items() if table.spectrum
+    }
 
 
 def band_edges(scenario: Scenario) -> np.ndarray:

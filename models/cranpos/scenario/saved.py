@@ -5,8 +5,17 @@ from collections.abc import Mapping
 from typing import Any
 
 _KEYS = ("k_factor_db", "delay_spread_ns", "line_of_sight_m")
-_PRESETS_BEFORE_0_4 = {"office": (7.0, 20.0, 90.0), "factory": (7.0, 60.0, 580.0), "street": (2.0, 100.0, 400.0)}
-_RADIO_BEFORE_0_4 = {"every_other_block": True, "shared_packets": True, "cyclic_prefix": False, "rounding": False}
+_PRESETS_BEFORE_0_4 = {
+    "office": (7.0, 20.0, 90.0),
+    "factory": (7.0, 60.0, 580.0),
+    "street": (2.0, 100.0, 400.0),
+}
+_RADIO_BEFORE_0_4 = {
+    "every_other_block": True,
+    "shared_packets": True,
+    "cyclic_prefix": False,
+    "rounding": False,
+}
 
 
 def is_before_0_4(design: Mapping[str, Any]) -> bool:
@@ -19,7 +28,9 @@ def _with_old_presets(scenario: dict[str, Any]) -> dict[str, Any]:
     """A preset that has changed since is overruled by the figures it had."""
     if not isinstance(channel := scenario.get("channel"), dict):
         return scenario
-    figures = dict(zip(_KEYS, _PRESETS_BEFORE_0_4.get(str(channel.get("environment")), ()), strict=False))
+    figures = dict(
+        zip(_KEYS, _PRESETS_BEFORE_0_4.get(str(channel.get("environment")), ()), strict=False)
+    )
     if scenario.get("obstacles"):  # They, and not the preset, decided which links are NLOS.
         figures.pop("line_of_sight_m", None)
     return scenario | {"channel": figures | channel}

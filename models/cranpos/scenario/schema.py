@@ -46,7 +46,13 @@ PerSite = Annotated[
     | Annotated[tuple[NonNegative, ...], Tag("each")]
     | Annotated[dict[Text, NonNegative], AfterValidator(ByName), Tag("named")],
     Discriminator(
-        lambda value: "each" if isinstance(value, list | tuple) else "named" if isinstance(value, dict) else "one"
+        lambda value: (
+            "each"
+            if isinstance(value, list | tuple)
+            else "named"
+            if isinstance(value, dict)
+            else "one"
+        )
     ),
 ]
 # JSON has no infinity, so files spell it out.
@@ -107,7 +113,8 @@ class FromMap(FromTable):
     crs: Text | Whole | None = None
     layer: (
         Annotated[
-            Annotated[Text, Tag("one")] | Annotated[tuple[Text, ...], Field(min_length=1), Tag("each")],
+            Annotated[Text, Tag("one")]
+            | Annotated[tuple[Text, ...], Field(min_length=1), Tag("each")],
             Discriminator(lambda value: "each" if isinstance(value, list | tuple) else "one"),
         ]
         | None
@@ -120,25 +127,37 @@ class FromMap(FromTable):
     @model_validator(mode="after")
     def _readable(self) -> Self:
         if self.units is not None and not (is_degrees(self.units) or length_unit(self.units)):
-            raise ValueError(f"units is {self.units!r}. Use degrees, m, km, cm, mm, ft, ftUS, in, yd or mi")
+            raise ValueError(
+                f"units is {self.units!r}. Use degrees, m, km, cm, mm, ft, ftUS, in, yd or mi"
+            )
         if self.file is None and (self.crs is not None or self.layer is not None):
-            raise ValueError("crs and layer describe a file, and none is given. Positions typed in are in metres")
+            raise ValueError(
+                "crs and layer describe a file, and none is given. Positions typed in are in metres"
+            )
         return self
 
 
 class Sites(FromMap):
-    positions_m: tuple[Annotated[tuple[Coordinate, ...], Field(min_length=2, max_length=3)], ...] | None = None
+    positions_m: (
+        tuple[Annotated[tuple[Coordinate, ...], Field(min_length=2, max_length=3)], ...] | None
+    ) = None
     names: tuple[Text, ...] | None = None
     height_m: Coordinate = 0.0
     merge_colocated: Annotated[bool, Field(strict=True)] | None = None
-    origin_deg: tuple[Annotated[Number, Field(ge=-180, le=180)], Annotated[Number, Field(ge=-90, le=90)]] | None = None
+    origin_deg: (
+        tuple[Annotated[Number, Field(ge=-180, le=180)], Annotated[Number, Field(ge=-90, le=90)]]
+        | None
+    ) = None
     rivals = (("positions_m", "file"),)
     needs_one_of = ("positions_m", "file")
 
 
 class Region(FromMap):
     polygon_m: Ring | None = None
-    parts_m: Annotated[tuple[Annotated[tuple[Ring, ...], Field(min_length=1)], ...], Field(min_length=1)] | None = None
+    parts_m: (
+        Annotated[tuple[Annotated[tuple[Ring, ...], Field(min_length=1)], ...], Field(min_length=1)]
+        | None
+    ) = None
     height_m: Coordinate = 0.0
     keep_out_m: Annotated[Coordinate, Field(ge=1e-3)] = 1.0
     rivals = (("polygon_m", "file"), ("parts_m", "file"), ("polygon_m", "parts_m"))
@@ -156,7 +175,11 @@ class Obstacle(Table):
 
     @model_validator(mode="after")
     def _has_depth(self) -> Self:
-        if self.min_height_m is not None and self.height_m is not None and self.min_height_m >= self.height_m:
+        if (
+            self.min_height_m is not None
+            and self.height_m is not None
+            and self.min_height_m >= self.height_m
+        ):
             raise ValueError("min_height_m is its underside, so it must be below height_m")
         return self
 
@@ -190,16 +213,26 @@ class Obstacles(FromMap):
 
     @model_validator(mode="after")
     def _heights_are_readable(self) -> Self:
-        if self.height_units is not None and not (length_unit(self.height_units) or is_storeys(self.height_units)):
-            raise ValueError(f"height_units is {self.height_units!r}. Use m, cm, mm, ft, ftUS, in, yd or storeys")
-        if self.file is None and (given := [key for key in self.height_keys if getattr(self, key) is not None]):
-            raise ValueError(f"{given[0]} describes a file, and none is given. Heights typed in are in metres")
+        if self.height_units is not None and not (
+            length_unit(self.height_units) or is_storeys(self.height_units)
+        ):
+            raise ValueError(
+                f"height_units is {self.height_units!r}. Use m, cm, mm, ft, ftUS, in, yd or storeys"
+            )
+        if self.file is None and (
+            given := [key for key in self.height_keys if getattr(self, key) is not None]
+        ):
+            raise ValueError(
+                f"{given[0]} describes a file, and none is given. Heights typed in are in metres"
+            )
         return self
 
 
 class Cover(Table):
     radius_m: Positive | None = None
-    centers_m: Annotated[tuple[Point, ...], Field(min_length=1, max_length=limits.CIRCLES)] | None = None
+    centers_m: (
+        Annotated[tuple[Point, ...], Field(min_length=1, max_length=limits.CIRCLES)] | None
+    ) = None
 
 
 class Spectrum(Table):
@@ -239,7 +272,10 @@ class Signal(FromSpectrum):
     duration_s: Annotated[Positive, Field(ge=1e-15)] = 1.0
     center_frequency_hz: NonNegative | None = None
     known: Annotated[bool, Field(strict=True)] = True
-    rivals = (*FromSpectrum.rivals, *(("psd_dbm_hz", key) for key in ("power_dbm", "file", "spectrum")))
+    rivals = (
+        *FromSpectrum.rivals,
+        *(("psd_dbm_hz", key) for key in ("power_dbm", "file", "spectrum")),
+    )
     needs_one_of = ("psd_dbm_hz", "power_dbm", "file", "spectrum")
 
 
@@ -268,7 +304,9 @@ class Channel(Table):
     loss_at_1m_db: Annotated[Number, Field(ge=-200, le=300)] = 0.0
     clock: Literal["known", "unknown"] = "known"
     sync_error_ns: NonNegative = 0.0
-    environment: Literal["office", "mixed-office", "factory", "street", "urban", "rural"] | None = None
+    environment: Literal["office", "mixed-office", "factory", "street", "urban", "rural"] | None = (
+        None
+    )
     k_factor_db: Annotated[Number, Field(ge=-30, le=100)] | None = None
     delay_spread_ns: Annotated[Number, Field(ge=1e-3, le=LONGEST_SPREAD_NS)] | None = None
     rms_delay_spread_ns: Annotated[Number, Field(ge=1e-3, le=LONGEST_SPREAD_NS)] | None = None
@@ -317,10 +355,19 @@ class Radio(Table):
 
     @model_validator(mode="after")
     def _suits_its_stack(self) -> Self:
-        fixed = {"every_other_block": False, "shared_packets": False, "cyclic_prefix": True, "rounding": True}
-        for key, value in (fixed | ({} if self.limits.compression_header else {"compression_header": False})).items():
+        fixed = {
+            "every_other_block": False,
+            "shared_packets": False,
+            "cyclic_prefix": True,
+            "rounding": True,
+        }
+        for key, value in (
+            fixed | ({} if self.limits.compression_header else {"compression_header": False})
+        ).items():
             if self.stack and getattr(self, key) != value:
-                raise ValueError(f'stack = "{self.stack}" does not take {key} = {str(not value).lower()}. Remove one')
+                raise ValueError(
+                    f'stack = "{self.stack}" does not take {key} = {str(not value).lower()}. Remove one'
+                )
         if not self.widths:
             raise ValueError(
                 f'stack = "{self.stack}" takes mantissa_bits of {list(self.limits.widths)}, and the radio offers '
@@ -346,7 +393,9 @@ class Grid(Table):
     @model_validator(mode="after")
     def _fits(self) -> Self:
         if self.bins > limits.BINS:
-            raise ValueError(f"bins is {self.bins:,}, past the limit of {limits.BINS:,}. Use fewer, wider bins")
+            raise ValueError(
+                f"bins is {self.bins:,}, past the limit of {limits.BINS:,}. Use fewer, wider bins"
+            )
         if self.rule == "paper" and self.bins % 2:
             raise ValueError(f'bins is {self.bins}, but rule = "paper" needs an even number')
         return self
@@ -384,7 +433,8 @@ class Recordings(Table):
     frame_s: Annotated[Number, Field(ge=1e-4, le=3600)] | None = None
     range_error_m: NonNegative | None = None
     frequency_offset_hz: (
-        Annotated[dict[Text, Annotated[Number, Field(ge=-1e12, le=1e12)]], AfterValidator(ByName)] | None
+        Annotated[dict[Text, Annotated[Number, Field(ge=-1e12, le=1e12)]], AfterValidator(ByName)]
+        | None
     ) = None
 
 
@@ -406,7 +456,11 @@ class Scenario(Table):
     @model_validator(mode="before")
     @classmethod
     def _sites_may_all_be_candidates(cls, given: Any) -> Any:
-        has_grid = isinstance(given, dict) and isinstance(given.get("plan"), dict) and given["plan"].get("candidates")
+        has_grid = (
+            isinstance(given, dict)
+            and isinstance(given.get("plan"), dict)
+            and given["plan"].get("candidates")
+        )
         sites = given.get("sites", {}) if has_grid else None
         if isinstance(sites, dict) and not sites.keys() & {"file", "positions_m"}:
             return given | {"sites": sites | {"positions_m": []}}

@@ -3,7 +3,13 @@
 import re
 
 _METRE = ("metre", "metres", "meter", "meters")
-_PREFIXES = (("m", "", 1.0), ("km", "kilo", 1e3), ("dm", "deci", 0.1), ("cm", "centi", 1e-2), ("mm", "milli", 1e-3))
+_PREFIXES = (
+    ("m", "", 1.0),
+    ("km", "kilo", 1e3),
+    ("dm", "deci", 0.1),
+    ("cm", "centi", 1e-2),
+    ("mm", "milli", 1e-3),
+)
 METRES = {
     **dict.fromkeys(("ft", "feet", "foot"), 0.3048),
     **dict.fromkeys(("ftus", "usft"), 1200 / 3937),

@@ -9,7 +9,12 @@ from pydantic import BaseModel, ValidationError
 from cranpos.errors import InputError, Misspelling, suggest
 
 Model = TypeVar("Model", bound=BaseModel)
-_TOML_WORDS = {"a valid tuple": "a list", "Tuple": "the list", " after validation": "", "Input should": "it should"}
+_TOML_WORDS = {
+    "a valid tuple": "a list",
+    "Tuple": "the list",
+    " after validation": "",
+    "Input should": "it should",
+}
 
 
 def _tables_in(annotation: Any) -> list[type[BaseModel]]:
@@ -25,13 +30,19 @@ def subtable(table: type[BaseModel], key: str) -> type[BaseModel] | None:
 
 
 def tables_with(root: type[BaseModel], key: str) -> list[str]:
-    return [name for name in root.model_fields if (table := subtable(root, name)) and key in table.model_fields]
+    return [
+        name
+        for name in root.model_fields
+        if (table := subtable(root, name)) and key in table.model_fields
+    ]
 
 
 def unknown_key(root: type[BaseModel], table: type[BaseModel], path: str, key: str) -> str:
     """The message for a key that `table`, found at `path`, does not have."""
     homes = tables_with(root, key)
-    hint = f"Did you mean '{homes[0]}.{key}'?" if len(homes) == 1 else suggest(key, table.model_fields)
+    hint = (
+        f"Did you mean '{homes[0]}.{key}'?" if len(homes) == 1 else suggest(key, table.model_fields)
+    )
     return f"unknown key {(path + '.' + key).lstrip('.')!r}. {hint}"
 
 
@@ -39,7 +50,12 @@ def _describe(root: type[BaseModel], error: Mapping[str, Any]) -> str:
     table: type[BaseModel] | None = root
     path = ""
     for step in error["loc"]:
-        if table and error["type"] == "extra_forbidden" and isinstance(step, str) and step not in table.model_fields:
+        if (
+            table
+            and error["type"] == "extra_forbidden"
+            and isinstance(step, str)
+            and step not in table.model_fields
+        ):
             return unknown_key(root, table, path, step)
         if isinstance(step, int):
             path += f"[{step}]"
@@ -53,7 +69,9 @@ def _describe(root: type[BaseModel], error: Mapping[str, Any]) -> str:
     for python, toml in _TOML_WORDS.items():
         reason = reason.replace(python, toml)
     shown = repr(error["input"])
-    return f"{path or 'the document'} is {shown if len(shown) < 60 else shown[:57] + '...'}: {reason}"
+    return (
+        f"{path or 'the document'} is {shown if len(shown) < 60 else shown[:57] + '...'}: {reason}"
+    )
 
 
 def validate(root: type[Model], document: object, source: str) -> Model:
@@ -64,7 +82,11 @@ def validate(root: type[Model], document: object, source: str) -> Model:
         errors = sorted(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
         causes = [e for e in errors if not _follows_from_another(e["loc"], errors[:50])] or errors
         messages = list(dict.fromkeys(_describe(root, error) for error in causes[:3]))
-        kind = Misspelling if any(e["type"] in ("extra_forbidden", "literal_error") for e in errors) else InputError
+        kind = (
+            Misspelling
+            if any(e["type"] in ("extra_forbidden", "literal_error") for e in errors)
+            else InputError
+        )
         raise kind(f"{source}: " + "; ".join(messages)) from None
 
 

@@ -18,7 +18,21 @@ from pyomo.core.expr.numvalue import native_numeric_types, value
 
 from cranpos.errors import InputError
 
-_FUNCTIONS = ("log", "log10", "exp", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh")
+_FUNCTIONS = (
+    "log",
+    "log10",
+    "exp",
+    "sqrt",
+    "sin",
+    "cos",
+    "tan",
+    "asin",
+    "acos",
+    "atan",
+    "sinh",
+    "cosh",
+    "tanh",
+)
 _OPERATIONS: dict[Any, Callable[..., Any]] = {
     "times": operator.mul,
     "over": operator.truediv,
@@ -32,12 +46,17 @@ _PRODUCTS = (nodes.ProductExpression, nodes.MonomialTermExpression)
 _SUMS = (nodes.SumExpression, nodes.LinearExpression, nodes.NegationExpression)
 
 
-def _sparse(values: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> casadi.DM:
+def _sparse(
+    values: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
+) -> casadi.DM:
     from scipy.sparse import csc_matrix
 
     matrix = csc_matrix((values, (rows, columns)), shape=shape)
     matrix.sum_duplicates()
-    return casadi.DM(casadi.Sparsity(*shape, matrix.indptr.tolist(), matrix.indices.tolist()), matrix.data.tolist())
+    return casadi.DM(
+        casadi.Sparsity(*shape, matrix.indptr.tolist(), matrix.indices.tolist()),
+        matrix.data.tolist(),
+    )
 
 
 class Graph:
@@ -55,7 +74,8 @@ class Graph:
         self._seen: dict[int, Term] = {}
         self._steps: dict[tuple[int, Any], list[tuple[int, list[Term]]]] = defaultdict(list)
         self._handlers: dict[type, Callable[[Any], Term]] = {}
-        self._linear: list[tuple[int, float, int, int]] = []  # Of each term: its row, factor, Param and variable.
+        # Of each term: its row, factor, Param and variable.
+        self._linear: list[tuple[int, float, int, int]] = []
         self._is_variable: set[int] = set()
         self._results = [self._row(row, expression) for row, expression in enumerate(expressions)]
 
@@ -74,7 +94,9 @@ class Graph:
                     self._linear.append((row, sign * factor, self._leaf(part.args[0])[1], variable))
                     continue
             if kind in _SUMS:
-                yield from self._summands(row, part, -sign if kind is nodes.NegationExpression else sign)
+                yield from self._summands(
+                    row, part, -sign if kind is nodes.NegationExpression else sign
+                )
             else:
                 factor, number = self._visit(part)
                 yield sign * factor, number
@@ -168,7 +190,8 @@ class Graph:
     def is_current(self) -> bool:
         """False once a named expression or a fixed exponent has been changed."""
         return all(
-            value(node) == held if isinstance(held, int | float) else node.expr is held for node, held in self.named
+            value(node) == held if isinstance(held, int | float) else node.expr is held
+            for node, held in self.named
         )
 
     def coefficients(self, p: casadi.MX) -> casadi.MX | None:
@@ -184,7 +207,10 @@ class Graph:
         pattern = casadi.Sparsity.triplet(
             rows, len(self.variables), (entries % rows).tolist(), (entries // rows).tolist()
         )
-        return casadi.MX(pattern, casadi.mtimes(_sparse(factor, entry, place[parameter], (len(entries), p.numel())), p))
+        return casadi.MX(
+            pattern,
+            casadi.mtimes(_sparse(factor, entry, place[parameter], (len(entries), p.numel())), p),
+        )
 
     def outputs(self, x: casadi.MX, p: casadi.MX) -> casadi.MX:
         place = np.zeros(len(self._depth), dtype=int)  # Of each node in the pool of values so far.
@@ -193,15 +219,23 @@ class Graph:
         pool = casadi.vertcat(1, x, p)
 
         def combine(sums: Sequence[Sequence[Term]]) -> casadi.MX:
-            terms = np.fromiter(chain.from_iterable(chain.from_iterable(sums)), dtype=float).reshape(-1, 2)
+            terms = np.fromiter(
+                chain.from_iterable(chain.from_iterable(sums)), dtype=float
+            ).reshape(-1, 2)
             rows = np.repeat(np.arange(len(sums)), [len(terms) for terms in sums])
             used, columns = np.unique(place[terms[:, 1].astype(int)], return_inverse=True)
-            return casadi.mtimes(_sparse(terms[:, 0], rows, columns, (len(sums), len(used))), pool[used.tolist()])
+            return casadi.mtimes(
+                _sparse(terms[:, 0], rows, columns, (len(sums), len(used))), pool[used.tolist()]
+            )
 
         def gather(terms: Sequence[Term]) -> casadi.MX:
             factors, sources = zip(*terms, strict=True)
             picked = pool[place[list(sources)].tolist()]
-            return picked if factors.count(1.0) == len(factors) else picked * casadi.DM(np.array(factors, dtype=float))
+            return (
+                picked
+                if factors.count(1.0) == len(factors)
+                else picked * casadi.DM(np.array(factors, dtype=float))
+            )
 
         for (_, operation), steps in sorted(self._steps.items(), key=lambda item: item[0][0]):
             operands = [terms for _, terms in steps]
@@ -210,7 +244,9 @@ class Graph:
             else:
                 arguments = [gather(side) for side in zip(*operands, strict=True)]
                 result = (
-                    arguments[0] ** operation if isinstance(operation, float) else _OPERATIONS[operation](*arguments)
+                    arguments[0] ** operation
+                    if isinstance(operation, float)
+                    else _OPERATIONS[operation](*arguments)
                 )
             place[[node for node, _ in steps]] = pool.numel() + np.arange(len(steps))
             pool = casadi.vertcat(pool, casadi.densify(result))

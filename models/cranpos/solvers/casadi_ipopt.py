@@ -32,8 +32,14 @@ _ENDINGS = {
     "Infeasible_Problem_Detected": TerminationCondition.locallyInfeasible,
     "Diverging_Iterates": TerminationCondition.unbounded,
 }
-_REVERSE = {"ad_weight": 1.0}  # Rows are dense and columns are not, so reverse mode needs far fewer sweeps.
-_QUIET = {"print_time": False, "error_on_fail": False, "show_eval_warnings": False, "calc_lam_p": False}
+# Rows are dense and columns are not, so reverse mode needs far fewer sweeps.
+_REVERSE = {"ad_weight": 1.0}
+_QUIET = {
+    "print_time": False,
+    "error_on_fail": False,
+    "show_eval_warnings": False,
+    "calc_lam_p": False,
+}
 
 
 class _Program:
@@ -46,7 +52,10 @@ class _Program:
         parts = [constraint.to_bounded_expression() for constraint in constraints]
         self.limits = [(low, high) for low, _, high in parts]
         self.graph = Graph([objective.expr, *(body for _, body, _ in parts)])
-        x, p = casadi.MX.sym("x", len(self.graph.variables)), casadi.MX.sym("p", len(self.graph.parameters))
+        x, p = (
+            casadi.MX.sym("x", len(self.graph.variables)),
+            casadi.MX.sym("p", len(self.graph.parameters)),
+        )
         outputs = self.graph.outputs(x, p)
         self.nlp = {"x": x, "p": p, "f": self.sign * outputs[0], "g": outputs[1:, 0]}
         self.derivatives: dict[str, Any] = {}
@@ -69,7 +78,9 @@ class _Program:
 
     def matches(self, objective: Any, constraints: list[Any]) -> bool:
         sources = _sources(objective, constraints)
-        same = len(sources) == len(self.sources) and all(a is b for a, b in zip(sources, self.sources, strict=True))
+        same = len(sources) == len(self.sources) and all(
+            a is b for a, b in zip(sources, self.sources, strict=True)
+        )
         return same and self.graph.is_current()
 
     def solver(self, options: dict[str, Any]) -> Any:
@@ -78,19 +89,38 @@ class _Program:
         if key not in self.solvers:
             if len(self.solvers) > 1:
                 self.solvers.popitem()
-            settings = {**_QUIET, **self.derivatives, "no_nlp_grad": True, "oracle_options": _REVERSE}
-            self.solvers[key] = made = casadi.nlpsol("cranpos", "ipopt", self.nlp, {**settings, "ipopt": options})
+            settings = {
+                **_QUIET,
+                **self.derivatives,
+                "no_nlp_grad": True,
+                "oracle_options": _REVERSE,
+            }
+            self.solvers[key] = made = casadi.nlpsol(
+                "cranpos", "ipopt", self.nlp, {**settings, "ipopt": options}
+            )
             names = {"grad_f": "nlp_grad_f", "jac_g": "nlp_jac_g", "hess_lag": "nlp_hess_l"}
-            self.derivatives = {key: made.get_function(name) for key, name in names.items() if made.has_function(name)}
+            self.derivatives = {
+                key: made.get_function(name)
+                for key, name in names.items()
+                if made.has_function(name)
+            }
         return self.solvers[key]
 
     def inputs(self) -> dict[str, Any]:
         variables = self.graph.variables
         for discrete in (v for v in variables if not (v.fixed or v.is_continuous())):
-            raise InputError(f"IPOPT cannot take the integer variable {discrete.name}. Use a solver such as 'scip'.")
+            raise InputError(
+                f"IPOPT cannot take the integer variable {discrete.name}. Use a solver such as 'scip'."
+            )
         bounds = [(v.value, v.value) if v.fixed else v.bounds for v in variables]
-        limits = [[b if b is None or type(b) in (int, float) else pyo.value(b) for b in pair] for pair in self.limits]
-        found = {"x0": [v.value or 0.0 for v in variables], "p": [p.value for p in self.graph.parameters]}
+        limits = [
+            [b if b is None or type(b) in (int, float) else pyo.value(b) for b in pair]
+            for pair in self.limits
+        ]
+        found = {
+            "x0": [v.value or 0.0 for v in variables],
+            "p": [p.value for p in self.graph.parameters],
+        }
         for name, pairs in (("x", bounds), ("g", limits)):
             found[f"lb{name}"] = [-np.inf if low is None else low for low, _ in pairs]
             found[f"ub{name}"] = [np.inf if high is None else high for _, high in pairs]
@@ -107,8 +137,12 @@ class _Loader(SolutionLoader):
     def __init__(self, model: Any, program: _Program, solution: dict[str, Any]) -> None:
         self._pyomo_model, self._program, self._solution = model, program, solution
 
-    def _mapped(self, keys: list[Any], name: str, factor: float, wanted: Sequence[Any] | None) -> Any:
-        found = ComponentMap(zip(keys, (factor * self._solution[name].full().ravel()).tolist(), strict=True))
+    def _mapped(
+        self, keys: list[Any], name: str, factor: float, wanted: Sequence[Any] | None
+    ) -> Any:
+        found = ComponentMap(
+            zip(keys, (factor * self._solution[name].full().ravel()).tolist(), strict=True)
+        )
         return found if wanted is None else ComponentMap((key, found[key]) for key in wanted)
 
     def get_number_of_solutions(self) -> int:
@@ -116,17 +150,25 @@ class _Loader(SolutionLoader):
 
     def load_vars(self, vars_to_load: Sequence[Any] | None = None) -> None:
         # The base class goes through a ComponentMap, which costs as much as several IPOPT iterations.
-        for variable, value in zip(self._program.graph.variables, self._solution["x"].nonzeros(), strict=True):
+        for variable, value in zip(
+            self._program.graph.variables, self._solution["x"].nonzeros(), strict=True
+        ):
             variable.set_value(value, skip_validation=True)
 
     def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> Any:
         return self._mapped(self._program.graph.variables, "x", 1.0, vars_to_load)
 
     def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> Any:
-        return dict(self._mapped(self._program.constraints, "lam_g", -self._program.sign, cons_to_load).items())
+        return dict(
+            self._mapped(
+                self._program.constraints, "lam_g", -self._program.sign, cons_to_load
+            ).items()
+        )
 
     def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> Any:
-        return self._mapped(self._program.graph.variables, "lam_x", -self._program.sign, vars_to_load)
+        return self._mapped(
+            self._program.graph.variables, "lam_x", -self._program.sign, vars_to_load
+        )
 
 
 @cache
@@ -153,8 +195,12 @@ class CasadiIpopt(SolverBase):
 
     def _translate(self, model: Any) -> _Program:
         objectives = list(model.component_data_objects(pyo.Objective, active=True))
-        if len(objectives) != 1 or any(model.component_data_objects(pyo.SOSConstraint, active=True)):
-            raise InputError("IPOPT needs a model with one active objective, and no SOS constraints")
+        if len(objectives) != 1 or any(
+            model.component_data_objects(pyo.SOSConstraint, active=True)
+        ):
+            raise InputError(
+                "IPOPT needs a model with one active objective, and no SOS constraints"
+            )
         constraints = list(model.component_data_objects(pyo.Constraint, active=True))
         if self._program is None or not self._program.matches(objectives[0], constraints):
             self._program = _Program(objectives[0], constraints)
@@ -164,13 +210,22 @@ class CasadiIpopt(SolverBase):
         started = time.perf_counter()
         config = self.config(value=keywords, preserve_implicit=True)
         program = self._translate(model)
-        options = {"sb": "yes", "print_level": 5 if config.tee else 0, **config.solver_options.value()}
+        options = {
+            "sb": "yes",
+            "print_level": 5 if config.tee else 0,
+            **config.solver_options.value(),
+        }
         if config.time_limit is not None:
             options["max_wall_time"] = max(config.time_limit, 1e-9)
         log, complaints = io.StringIO(), io.StringIO()
-        with diverted("stdout", config.tee[0] if config.tee else log), diverted("stderr", complaints):
+        with (
+            diverted("stdout", config.tee[0] if config.tee else log),
+            diverted("stderr", complaints),
+        ):
             solver = program.solver(options)
-            multipliers = program.multipliers if options.get("warm_start_init_point") == "yes" else {}
+            multipliers = (
+                program.multipliers if options.get("warm_start_init_point") == "yes" else {}
+            )
             solution = solver(**program.inputs(), **multipliers)
         statistics = solver.stats()
         ending = statistics["return_status"]
@@ -178,7 +233,11 @@ class CasadiIpopt(SolverBase):
             raise KeyboardInterrupt
 
         results = Results()
-        results.solver_name, results.solver_version, results.solver_log = self.name, self.version(), log.getvalue()
+        results.solver_name, results.solver_version, results.solver_log = (
+            self.name,
+            self.version(),
+            log.getvalue(),
+        )
         results.termination_condition = _ENDINGS.get(ending, TerminationCondition.error)
         results.extra_info.iteration_count = statistics.get("iter_count", 0)
         results.extra_info.message = ending

@@ -30,7 +30,17 @@ _INSTALL = {
     "scip": "Run `pip install pyscipopt`.",
 }
 _LISTED = ("ipopt_casadi", "ipopt_executable", "pounce", "scip")
-_ALSO_TRIED = ("cyipopt", "bonmin", "couenne", "baron", "knitro_direct", "gurobi_direct_minlp", "highs", "cbc", "glpk")
+_ALSO_TRIED = (
+    "cyipopt",
+    "bonmin",
+    "couenne",
+    "baron",
+    "knitro_direct",
+    "gurobi_direct_minlp",
+    "highs",
+    "cbc",
+    "glpk",
+)
 
 
 class MissingSolver(InputError):
@@ -39,7 +49,11 @@ class MissingSolver(InputError):
 
 def _executable(name: str) -> str | None:
     """On PATH, beside this Python, or where IDAES puts its solvers."""
-    idaes = Path(os.environ.get("LOCALAPPDATA", ""), "idaes") if os.name == "nt" else Path("~/.idaes").expanduser()
+    idaes = (
+        Path(os.environ.get("LOCALAPPDATA", ""), "idaes")
+        if os.name == "nt"
+        else Path("~/.idaes").expanduser()
+    )
     folders = [
         os.environ.get("PATH", ""),
         sysconfig.get_path("scripts"),
@@ -63,7 +77,9 @@ def _from_object(solver: Any, name: str | None = None) -> Driver:
     version = ""
     with suppress(Exception):  # Optional in both interfaces.
         version = ".".join(map(str, solver.version()))
-    return Driver(name or str(getattr(solver, "name", type(solver).__name__)).lower(), version, solver)
+    return Driver(
+        name or str(getattr(solver, "name", type(solver).__name__)).lower(), version, solver
+    )
 
 
 def _is_available(solver: Any) -> bool:
@@ -73,7 +89,9 @@ def _is_available(solver: Any) -> bool:
 
 
 def _from_name(name: str) -> Driver:
-    if name in ("ipopt", "ipopt_executable", "pounce") and (path := _executable(name.removesuffix("_executable"))):
+    if name in ("ipopt", "ipopt_executable", "pounce") and (
+        path := _executable(name.removesuffix("_executable"))
+    ):
         return _from_executable(path, "ipopt_executable" if name == "ipopt" else name)
     if name == "ipopt":
         name = "ipopt_casadi"
@@ -87,7 +105,10 @@ def _from_name(name: str) -> Driver:
     if path := _executable(name):
         return _from_executable(str(Path(path).absolute()))
     if known or name in (*_LISTED, *_ALSO_TRIED):
-        advice = _INSTALL.get(name.removesuffix("_direct"), "Install it, or see `cranpos solvers` for those that work.")
+        advice = _INSTALL.get(
+            name.removesuffix("_direct"),
+            "Install it, or see `cranpos solvers` for those that work.",
+        )
         raise MissingSolver(f"the solver {name!r} is not installed here. {advice}")
     if Path(name).name != name:
         raise InputError(
@@ -104,9 +125,13 @@ def _find(solver: Any) -> Driver:
         if isinstance(solver, str | os.PathLike):
             return _from_name(os.fspath(solver))
         if not callable(getattr(solver, "solve", None)):
-            raise InputError(f"solver is {solver!r}. Give a name, the path of an executable, or a Pyomo solver.")
+            raise InputError(
+                f"solver is {solver!r}. Give a name, the path of an executable, or a Pyomo solver."
+            )
         if hasattr(solver, "available") and not _is_available(solver):
-            raise MissingSolver(f"the solver {getattr(solver, 'name', solver)!r} is not installed here. Use 'ipopt'.")
+            raise MissingSolver(
+                f"the solver {getattr(solver, 'name', solver)!r} is not installed here. Use 'ipopt'."
+            )
         return _from_object(solver)
 
 
@@ -115,15 +140,22 @@ def _try_tiny(driver: Driver, linear: bool) -> Outcome:
     model = pyo.ConcreteModel("probe")
     model.x = pyo.Var(bounds=(0.1, 10), initialize=2.0)
     model.y = pyo.Var(bounds=(0.1, 10), initialize=3.0)
-    model.limit = pyo.Constraint(expr=model.x - 1 >= 0 if linear else pyo.log(model.x) + 1 - 1 / model.x >= 0)
+    model.limit = pyo.Constraint(
+        expr=model.x - 1 >= 0 if linear else pyo.log(model.x) + 1 - 1 / model.x >= 0
+    )
     model.link = pyo.Constraint(expr=model.y >= model.x)
     model.objective = pyo.Objective(expr=model.y)
     driver = replace(driver, time_limit_s=None, log=False)
     # Solver libraries print their complaints straight to the terminal.
-    with capture_output(capture_fd=True) if driver.options and sys.stdout else nullcontext(), driver.session(model):
+    with (
+        capture_output(capture_fd=True) if driver.options and sys.stdout else nullcontext(),
+        driver.session(model),
+    ):
         outcome = driver.solve(model)
     if outcome.status == "solved" and not driver.options and abs(model.x.value - 1) > 1e-4:
-        return Outcome("solver_error", outcome.iterations, f"it gave {model.x.value:g} where the answer is 1")
+        return Outcome(
+            "solver_error", outcome.iterations, f"it gave {model.x.value:g} where the answer is 1"
+        )
     return outcome
 
 
@@ -136,7 +168,9 @@ def _check_highs_options(driver: Driver) -> None:
     for key, value in driver.options.items():
         setting = value if isinstance(value, int | float) else str(value)
         if probe.setOptionValue(key, setting) != highspy.HighsStatus.kOk:
-            raise InputError(f"highs rejects the solver option {key}={value!r}. Check its spelling and its value.")
+            raise InputError(
+                f"highs rejects the solver option {key}={value!r}. Check its spelling and its value."
+            )
 
 
 def _check(driver: Driver, linear: bool) -> None:
@@ -147,12 +181,25 @@ def _check(driver: Driver, linear: bool) -> None:
         return
     if driver.options and _try_tiny(replace(driver, options={}), linear).status == "solved":
         alone = ({key: value} for key, value in driver.options.items())
-        bad = next((o for o in alone if _try_tiny(replace(driver, options=o), linear).status == "solver_error"), None)
+        bad = next(
+            (
+                o
+                for o in alone
+                if _try_tiny(replace(driver, options=o), linear).status == "solver_error"
+            ),
+            None,
+        )
         shown = ", ".join(f"{key}={value!r}" for key, value in (bad or driver.options).items())
-        raise InputError(f"{driver.name} rejects the solver option {shown}. Check its spelling and its value.")
+        raise InputError(
+            f"{driver.name} rejects the solver option {shown}. Check its spelling and its value."
+        )
     raise InputError(
         f"the solver {driver.name!r} cannot take this {'linear' if linear else 'nonlinear'} model ({outcome.message}). "
-        + ("Use highs." if linear else "Use ipopt, pounce or scip, or for a known waveform --method global.")
+        + (
+            "Use highs."
+            if linear
+            else "Use ipopt, pounce or scip, or for a known waveform --method global."
+        )
     )
 
 
@@ -189,7 +236,15 @@ def survey() -> list[dict[str, Any]]:
         except MissingSolver:
             if name in _LISTED:
                 advice = f"not installed. {_INSTALL.get(name, '')}"
-                rows.append({"name": name, "version": None, "works": False, "default": False, "result": advice})
+                rows.append(
+                    {
+                        "name": name,
+                        "version": None,
+                        "works": False,
+                        "default": False,
+                        "result": advice,
+                    }
+                )
             continue
         outcome = _try_tiny(driver, linear=False)
         works = outcome.status == "solved"
@@ -197,6 +252,12 @@ def survey() -> list[dict[str, Any]]:
         if not works and _try_tiny(driver, linear=True).status == "solved":
             result = "linear models only: it can plan, but not solve"
         rows.append(
-            {"name": name, "version": driver.version, "works": works, "default": name == default, "result": result}
+            {
+                "name": name,
+                "version": driver.version,
+                "works": works,
+                "default": name == default,
+                "result": result,
+            }
         )
     return rows

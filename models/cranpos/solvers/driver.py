@@ -7,7 +7,13 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, nullcontext, redirect_stdout, suppress
+from contextlib import (
+    AbstractContextManager,
+    contextmanager,
+    nullcontext,
+    redirect_stdout,
+    suppress,
+)
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -22,9 +28,14 @@ from cranpos.solvers.verdicts import read_verdict
 
 # Termination conditions of Pyomo's new interface and of its old one. Anything else is an error.
 _STATUSES = {
-    **dict.fromkeys(("convergenceCriteriaSatisfied", "optimal", "locallyOptimal", "globallyOptimal"), "solved"),
+    **dict.fromkeys(
+        ("convergenceCriteriaSatisfied", "optimal", "locallyOptimal", "globallyOptimal"), "solved"
+    ),
     **dict.fromkeys(("iterationLimit", "maxIterations", "maxEvaluations"), "iteration_limit"),
-    **dict.fromkeys(("provenInfeasible", "locallyInfeasible", "infeasible", "infeasibleOrUnbounded"), "infeasible"),
+    **dict.fromkeys(
+        ("provenInfeasible", "locallyInfeasible", "infeasible", "infeasibleOrUnbounded"),
+        "infeasible",
+    ),
     "maxTimeLimit": "time_limit",
 }
 _LIMITS = ("iteration_limit", "time_limit")
@@ -51,7 +62,8 @@ class Outcome(NamedTuple):
     status: str  # solved, iteration_limit, time_limit, infeasible or solver_error
     iterations: int
     message: str
-    loaded: bool = False  # The model holds the solution, or the best feasible point found before a limit.
+    # The model holds the solution, or the best feasible point found before a limit.
+    loaded: bool = False
     bound: float | None = None  # On the objective, from a solver that proves one.
 
 
@@ -60,7 +72,9 @@ def _status(condition: Any, message: str) -> str:
         raise KeyboardInterrupt
     status = _STATUSES.get(condition.name, "solver_error")
     # AMPL solvers have one code for every limit, so only their words tell time from iterations.
-    if status == "iteration_limit" and re.search(r"(cpu|wall|clock)[ _]?time|time limit", message, re.IGNORECASE):
+    if status == "iteration_limit" and re.search(
+        r"(cpu|wall|clock)[ _]?time|time limit", message, re.IGNORECASE
+    ):
         return "time_limit"
     return status
 
@@ -68,7 +82,9 @@ def _status(condition: Any, message: str) -> str:
 def _complaint(log: str | None) -> str:
     """The line of a log that best says why the solver stopped."""
     lines = [line.strip() for line in (log or "").splitlines() if line.strip()]
-    telling = [line for line in lines if re.search("EXIT|option|unknown keyword", line, re.IGNORECASE)]
+    telling = [
+        line for line in lines if re.search("EXIT|option|unknown keyword", line, re.IGNORECASE)
+    ]
     return (telling or lines or [""])[-1][:300]
 
 
@@ -78,7 +94,11 @@ def _finite(bound: float | None) -> float | None:
 
 def _as_integer(value: Any) -> Any:
     """An executable reads its options as text, and refuses 1000.0 where it wants an integer."""
-    return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**31 else value
+    return (
+        int(value)
+        if isinstance(value, float) and value.is_integer() and abs(value) < 2**31
+        else value
+    )
 
 
 @dataclass
@@ -92,7 +112,8 @@ class Driver:
     time_limit_s: float | None = None
     log: bool = False
     objective_size: float = 1.0  # About how large the objective is at the optimum.
-    rough: bool = False  # Whether a solve is only a step of an outer loop, and needs no great accuracy.
+    # Whether a solve is only a step of an outer loop, and needs no great accuracy.
+    rough: bool = False
     _deadline: float | None = None
 
     @property
@@ -105,7 +126,9 @@ class Driver:
 
     @property
     def _is_modern(self) -> bool:
-        return isinstance(self.solver, SolverBase) and not isinstance(self.solver, LegacySolverWrapper)
+        return isinstance(self.solver, SolverBase) and not isinstance(
+            self.solver, LegacySolverWrapper
+        )
 
     @property
     def _warms_by_suffix(self) -> bool:
@@ -113,7 +136,10 @@ class Driver:
 
     def with_effort(self, gap: float, nodes: int) -> "Driver":
         """This solver, told to end a branch and bound at a relative `gap` or after `nodes`, unless the user said."""
-        names = next((names for family, names in _EFFORT_OPTIONS.items() if family in self.name), (None, None))
+        names = next(
+            (names for family, names in _EFFORT_OPTIONS.items() if family in self.name),
+            (None, None),
+        )
         limits = {name: value for name, value in zip(names, (gap, nodes), strict=True) if name}
         return replace(self, options={**limits, **self.options})
 
@@ -167,7 +193,11 @@ class Driver:
             again = self.solve(model, retry=True)
             iterations += again.iterations
             # SCIP's "infeasible" claims a proof, so it stands only if it is confirmed.
-            outcome = again if again.loaded or ("scip" in self.name and again.status in _LIMITS) else outcome
+            outcome = (
+                again
+                if again.loaded or ("scip" in self.name and again.status in _LIMITS)
+                else outcome
+            )
         return outcome, iterations
 
     def solve(self, model: Any, warm: bool = False, retry: bool = False) -> Outcome:
@@ -178,11 +208,15 @@ class Driver:
         if self._warms_by_suffix:
             for side in "LU":
                 model.component(f"ipopt_z{side}_in").clear()
-                model.component(f"ipopt_z{side}_in").update(model.component(f"ipopt_z{side}_out") if warm else {})
+                model.component(f"ipopt_z{side}_in").update(
+                    model.component(f"ipopt_z{side}_out") if warm else {}
+                )
             if not warm:
                 model.dual.clear()
         own = (
-            self.solver.config.solver_options.value() if self._is_modern else dict(getattr(self.solver, "options", {}))
+            self.solver.config.solver_options.value()
+            if self._is_modern
+            else dict(getattr(self.solver, "options", {}))
         )
         warm = warm and (self._warms_by_suffix or self.name == "ipopt_casadi")
         options = {
@@ -195,12 +229,18 @@ class Driver:
         try:
             # Pyomo logs to standard output, which belongs to the result.
             with LoggingIntercept(module="pyomo", level=logging.WARNING), self._threads():
-                return (self._solve_modern if self._is_modern else self._solve_legacy)(model, options, seconds)
+                return (self._solve_modern if self._is_modern else self._solve_legacy)(
+                    model, options, seconds
+                )
         except CranposError:
             raise
         except subprocess.TimeoutExpired as error:
             if seconds is None or error.timeout < seconds:  # Pyomo gives a version check 2 s.
-                return Outcome("solver_error", 0, f"it did not start within {error.timeout:g} s; give it by its path")
+                return Outcome(
+                    "solver_error",
+                    0,
+                    f"it did not start within {error.timeout:g} s; give it by its path",
+                )
             return Outcome("time_limit", 0, "the solver was stopped at the time limit")
         except Exception as error:  # Solver interfaces raise whatever their libraries do.
             return Outcome("solver_error", 0, _complaint(str(error)) or type(error).__name__)
@@ -226,23 +266,29 @@ class Driver:
         )
         details = results.extra_info
         message = getattr(details, "solver_message", "") or getattr(details, "message", "")
-        if getattr(details, "return_code", 0) or "did not generate a SOL file" in message:  # Only its log says why.
+        # Only its log says why.
+        if getattr(details, "return_code", 0) or "did not generate a SOL file" in message:
             message = _complaint(results.solver_log) or message
         message = message.strip("; ") or results.termination_condition.name
         status = _status(results.termination_condition, message)
-        loaded = status == "solved" or (status in _LIMITS and results.solution_status.name in ("feasible", "optimal"))
+        loaded = status == "solved" or (
+            status in _LIMITS and results.solution_status.name in ("feasible", "optimal")
+        )
         if loaded:
             results.solution_loader.load_vars()
         if status == "solved":
             with suppress(Exception):  # Not every solver has multipliers.
                 results.solution_loader.load_import_suffixes()
         bound = _finite(results.objective_bound)
-        return Outcome(status, int(getattr(details, "iteration_count", 0) or 0), message, loaded, bound)
+        return Outcome(
+            status, int(getattr(details, "iteration_count", 0) or 0), message, loaded, bound
+        )
 
     def _solve_legacy(self, model: Any, options: dict[str, Any], seconds: float | None) -> Outcome:
         keywords: dict[str, Any] = {"options": options} if options else {}
         if seconds is not None:
-            keywords["timelimit"] = math.ceil(seconds) if "glpk" in self.name else seconds  # It takes whole seconds.
+            # It takes whole seconds.
+            keywords["timelimit"] = math.ceil(seconds) if "glpk" in self.name else seconds
         held = dict(getattr(self.solver, "options", {}))
         try:
             with redirect_stdout(sys.stderr) if self.log else nullcontext():
@@ -252,14 +298,27 @@ class Driver:
                 with suppress(KeyError, AttributeError):
                     del self.solver.options[key]
         condition = results.solver.termination_condition
-        message = results.solver.message if isinstance(results.solver.message, str) else condition.name
+        message = (
+            results.solver.message if isinstance(results.solver.message, str) else condition.name
+        )
         log = getattr(self.solver, "_log", None) or ""
-        minimizes = all(each.is_minimizing() for each in model.component_data_objects(pyo.Objective, active=True))
-        status, is_feasible, bound = read_verdict(self.name, results, log, _status(condition, message), minimizes)
+        minimizes = all(
+            each.is_minimizing()
+            for each in model.component_data_objects(pyo.Objective, active=True)
+        )
+        status, is_feasible, bound = read_verdict(
+            self.name, results, log, _status(condition, message), minimizes
+        )
         if status != _status(condition, message):
             message = status.replace("_", " ")
         loaded = status == "solved" or (status in _LIMITS and is_feasible)
         if loaded:
             model.solutions.load_from(results)
         counted = re.search(r"Number of Iterations\.*: (\d+)", log)
-        return Outcome(status, int(counted[1]) if counted else 0, message.replace("\\x3a", ":"), loaded, _finite(bound))
+        return Outcome(
+            status,
+            int(counted[1]) if counted else 0,
+            message.replace("\\x3a", ":"),
+            loaded,
+            _finite(bound),
+        )

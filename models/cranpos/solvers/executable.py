@@ -14,9 +14,12 @@ from pyomo.contrib.solver.solvers.ipopt import Ipopt
 def banner(path: str) -> tuple[str, str]:
     """The program's own name for itself, in lower case, and its version."""
     with suppress(OSError, subprocess.SubprocessError):
-        ran = subprocess.run([path, "-v"], capture_output=True, stdin=subprocess.DEVNULL, timeout=20, check=False)
+        ran = subprocess.run(
+            [path, "-v"], capture_output=True, stdin=subprocess.DEVNULL, timeout=20, check=False
+        )
         if found := re.search(
-            r"([a-z]+)\D{1,12}(\d+(?:\.\d+)+)", (ran.stdout + ran.stderr).decode(errors="replace").lower()
+            r"([a-z]+)\D{1,12}(\d+(?:\.\d+)+)",
+            (ran.stdout + ran.stderr).decode(errors="replace").lower(),
         ):
             return found[1], found[2]
     return "", ""

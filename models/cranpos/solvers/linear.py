@@ -25,7 +25,8 @@ class LinearSolution(NamedTuple):
     status: str  # solved, infeasible, unbounded, time_limit, iteration_limit or solver_error
     x: np.ndarray | None  # (columns,): the optimum, or the best feasible point found before a limit
     objective: float  # at `x`, and infinite without one
-    lower_bound: float  # on the optimum: -inf where none was proven, and inf for an infeasible program
+    # on the optimum: -inf where none was proven, and inf for an infeasible program
+    lower_bound: float
     row_duals: np.ndarray | None  # (rows,), only for a solved program without integers
     column_duals: np.ndarray | None  # (columns,), likewise: the reduced costs
 
@@ -67,8 +68,12 @@ def solve_linear(
     steps = [
         highs.addVars(columns, *(np.full(columns, side, dtype=float) for side in column_bounds)),
         highs.changeColsCost(columns, np.arange(columns), np.full(columns, cost, dtype=float)),
-        highs.changeColsIntegrality(len(integers), integers, np.ones(len(integers), dtype=np.uint8)),
-        highs.addRows(rows, lower, upper, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data),
+        highs.changeColsIntegrality(
+            len(integers), integers, np.ones(len(integers), dtype=np.uint8)
+        ),
+        highs.addRows(
+            rows, lower, upper, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
+        ),
     ]
     if highspy.HighsStatus.kError in steps:  # HiGHS would go on without the part that it refused.
         return LinearSolution("solver_error", None, np.inf, -np.inf, None, None)
@@ -79,9 +84,20 @@ def solve_linear(
     has_point = status == "solved" or (
         status.endswith("_limit") and info.primal_solution_status == highspy.kSolutionStatusFeasible
     )
-    x, objective = (np.array(solution.col_value), info.objective_function_value) if has_point else (None, np.inf)
+    x, objective = (
+        (np.array(solution.col_value), info.objective_function_value)
+        if has_point
+        else (None, np.inf)
+    )
     if status == "solved" and not len(integers):
-        return LinearSolution(status, x, objective, objective, np.array(solution.row_dual), np.array(solution.col_dual))
+        return LinearSolution(
+            status,
+            x,
+            objective,
+            objective,
+            np.array(solution.row_dual),
+            np.array(solution.col_dual),
+        )
     has_bound = len(integers) and (status == "solved" or status.endswith("_limit"))
     bound = np.inf if status == "infeasible" else info.mip_dual_bound if has_bound else -np.inf
     return LinearSolution(status, x, objective, bound, None, None)

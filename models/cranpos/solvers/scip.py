@@ -49,7 +49,10 @@ class Scip(ScipDirect):
 
     def _offer_start(self, scip: Any, objective: Any) -> None:
         """SCIP checks the point, completes it if some values are missing, and drops it if it is infeasible."""
-        values = [(column, variable.value) for variable, column in self._pyomo_var_to_solver_var_map.items()]
+        values = [
+            (column, variable.value)
+            for variable, column in self._pyomo_var_to_solver_var_map.items()
+        ]
         known = [(column, value) for column, value in values if value is not None]
         start = scip.createSol() if len(known) == len(values) else scip.createPartialSol()
         if len(known) == len(values) and objective is not None:

@@ -65,8 +65,19 @@ def default_options(
         # An executable may be built without MUMPS, and then rejects its options.
         in_process = {**_MUMPS, **_NO_FILE} if name == "ipopt_casadi" else {}
         scale = {} if objective_size == 1 else {"obj_scaling_factor": 1 / objective_size}
-        cases = ((_IPOPT_WARM, warm), (_IPOPT_ROUGH, rough), (_IPOPT_ROUGH_WARM, warm and rough), (_IPOPT_RETRY, retry))
-        return _IPOPT | in_process | scale | {key: value for own, holds in cases if holds for key, value in own.items()}
-    if name == "highs":  # Or it prints to standard output between solves, where Pyomo does not catch it.
+        cases = (
+            (_IPOPT_WARM, warm),
+            (_IPOPT_ROUGH, rough),
+            (_IPOPT_ROUGH_WARM, warm and rough),
+            (_IPOPT_RETRY, retry),
+        )
+        return (
+            _IPOPT
+            | in_process
+            | scale
+            | {key: value for own, holds in cases if holds for key, value in own.items()}
+        )
+    # Or it prints to standard output between solves, where Pyomo does not catch it.
+    if name == "highs":
         return {"log_to_console": log}
     return {**_SCIP, **(_SCIP_RETRY if retry else {})} if "scip" in name else {}

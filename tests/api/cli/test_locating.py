@@ -13,7 +13,12 @@ import cranpos
 from invent_recordings import Scene, write
 
 ROOT = Path(__file__).parents[3]
-THREE = Scene(sites=((5.0, 52.0), (5.15, 52.02), (5.05, 52.13)), duration_s=0.2, sample_rate_hz=50e3, bandwidth_hz=30e3)
+THREE = Scene(
+    sites=((5.0, 52.0), (5.15, 52.02), (5.05, 52.13)),
+    duration_s=0.2,
+    sample_rate_hz=50e3,
+    bandwidth_hz=30e3,
+)
 
 
 def miss_m(longitude, latitude, scene=THREE):
@@ -25,7 +30,11 @@ def test_the_tutorial_runs_as_written(cli, capfd, monkeypatch):
     steps = re.findall(r"^\$ (.*)\n((?:[^$`].*\n)*)", re.sub(r"\n\n+", "\n", page), re.MULTILINE)
     for line, shown in steps:
         program, *words = shlex.split(line)
-        words = [str(own) for word in words for own in (sorted(Path().glob(word)) if "*" in word else [word])]
+        words = [
+            str(own)
+            for word in words
+            for own in (sorted(Path().glob(word)) if "*" in word else [word])
+        ]
         if program == "cd":
             monkeypatch.chdir(*words)
         elif program == "cat":
@@ -37,9 +46,13 @@ def test_the_tutorial_runs_as_written(cli, capfd, monkeypatch):
         else:
             ran = cli("", *words)
             assert ran.code == 0, ran.err
-            labels = [[row.split()[0] for row in text.splitlines() if row] for text in (ran.out, shown)]
+            labels = [
+                [row.split()[0] for row in text.splitlines() if row] for text in (ran.out, shown)
+            ]
             assert labels[0] == labels[1], line
-            fixes += re.findall(r"Fix +(\S+)° N, (\S+)° E\n95% ellipse +semi-axes of (\S+) m", ran.out)
+            fixes += re.findall(
+                r"Fix +(\S+)° N, (\S+)° E\n95% ellipse +semi-axes of (\S+) m", ran.out
+            )
     assert len(fixes) == 2
     for latitude, longitude, major_m in (map(float, fix) for fix in fixes):
         assert miss_m(longitude, latitude, Scene()) < major_m < 100
@@ -56,9 +69,18 @@ def test_json_is_the_fix_and_nothing_else(cli):
 
 
 def test_the_summary_lists_a_rival_place(cli):
-    write(replace(THREE, sites=((0, 0), (3000, 0), (1500, 2500)), transmitter=(-900, -500), degrees=False), ".")
-    places = re.findall(r"^(?:Fix|Rival place) +\((\S+), (\S+)\)", cli("locate sites.csv .").out, re.MULTILINE)
-    assert len(places) == 2 and min(math.dist(map(float, own), (-900, -500)) for own in places) < 500
+    write(
+        replace(
+            THREE, sites=((0, 0), (3000, 0), (1500, 2500)), transmitter=(-900, -500), degrees=False
+        ),
+        ".",
+    )
+    places = re.findall(
+        r"^(?:Fix|Rival place) +\((\S+), (\S+)\)", cli("locate sites.csv .").out, re.MULTILINE
+    )
+    assert (
+        len(places) == 2 and min(math.dist(map(float, own), (-900, -500)) for own in places) < 500
+    )
 
 
 def test_a_reference_is_given_longitude_first(cli):
@@ -66,15 +88,20 @@ def test_a_reference_is_given_longitude_first(cli):
     write(late, "target", "cs16")
     write(replace(late, transmitter=(5.08, 52.04), seed=1), "mast", "cs16")
     command = "locate target/sites.csv target --sample-rate-hz 50e3 --json --reference"
-    assert miss_m(*cli(command, "mast=5.08,52.04").json["position_deg"]) < 150  # The clock alone is 2,400 m.
+    # The clock alone is 2,400 m.
+    assert miss_m(*cli(command, "mast=5.08,52.04").json["position_deg"]) < 150
     assert "longitude first" in cli(command, "mast=52.04,5.08").json["error"]
 
 
 def test_the_survey_tells_each_sites_snr_and_link(cli):
     write(replace(THREE, sites=(*THREE.sites, (4.95, 52.1)), snr_db=(5, 10, 15, -math.inf)), ".")
     ran = cli("survey sites.csv . --out scenario.toml --capacity-bps-hz 0.1 --json")
-    assert [site["snr_db"] for site in ran.json["sites"]] == pytest.approx([5, 10, 15, None], abs=1.5)
-    assert [site["capacity_bps"] for site in ran.json["sites"]] == pytest.approx([5000, 5000, 5000, 0])
+    assert [site["snr_db"] for site in ran.json["sites"]] == pytest.approx(
+        [5, 10, 15, None], abs=1.5
+    )
+    assert [site["capacity_bps"] for site in ran.json["sites"]] == pytest.approx(
+        [5000, 5000, 5000, 0]
+    )
     assert "Hospital" in ran.err
     assert "cranpos solve 'a b.toml'" in cli("survey sites.csv . --out", "a b.toml").out
 
@@ -100,9 +127,17 @@ def test_a_fault_at_one_of_three_sites_names_it_and_gives_no_result(cli, command
     paths = write(replace(THREE, **changes), ".", "kiwi")
     if damage:
         damage(paths[1])
-    ran = cli(command, result := Path("fix.png" if "plot" in command else "scenario.toml"), "sites.csv", *paths)
+    ran = cli(
+        command,
+        result := Path("fix.png" if "plot" in command else "scenario.toml"),
+        "sites.csv",
+        *paths,
+    )
     assert ran.code in (2, 3) and not ran.out and not result.exists()
-    assert re.search(f"^error: .*'Station'.*{words}", ran.err, re.MULTILINE) and "Traceback" not in ran.err
+    assert (
+        re.search(f"^error: .*'Station'.*{words}", ran.err, re.MULTILINE)
+        and "Traceback" not in ran.err
+    )
 
 
 def test_too_few_sites_are_named(cli):
@@ -133,7 +168,11 @@ def test_a_file_of_another_design_is_refused_by_its_site(cli):
     ],
 )
 def test_outputs_are_checked_first_and_overwrite_no_input(cli, command, words):
-    files = {"sites.geojson": json.dumps({}), "own.toml": '[sites]\nfile = "sites.geojson"', "a.wav": "RIFF"}
+    files = {
+        "sites.geojson": json.dumps({}),
+        "own.toml": '[sites]\nfile = "sites.geojson"',
+        "a.wav": "RIFF",
+    }
     for name, text in files.items():
         Path(name).write_text(text)
     ran = cli(command)

@@ -31,7 +31,10 @@ def test_two_scenarios_share_a_budget_as_a_search_over_its_split_does(method, pr
 
     def objective(first):
         parts = ((-140, first, top.a), (-80, 0.4 - first, top.b))
-        return sum(solve(square(level, c), "global").cover_bound_m ** 2 / m.error_unit for level, c, m in parts)
+        return sum(
+            solve(square(level, c), "global").cover_bound_m ** 2 / m.error_unit
+            for level, c, m in parts
+        )
 
     best = minimize_scalar(objective, bounds=(0.01, 0.39), method="bounded")
     assert top.objective() == pytest.approx(best.fun, rel=1e-4)
@@ -45,7 +48,9 @@ def test_a_block_under_multipath_shares_a_budget_with_one_in_line_of_sight():
     designs = solve_blocks(top)
     assert sum(design.rates.sum() for design in designs.values()) == pytest.approx(0.5, rel=1e-5)
     for name, design in designs.items():
-        assert top.component(name).squared_error() ** 0.5 == pytest.approx(design.cover_bound_m, rel=1e-5)
+        assert top.component(name).squared_error() ** 0.5 == pytest.approx(
+            design.cover_bound_m, rel=1e-5
+        )
 
 
 def test_indexed_blocks_are_named_by_their_index():
@@ -55,7 +60,9 @@ def test_indexed_blocks_are_named_by_their_index():
         case.objective.deactivate()
     top.objective = pyo.Objective(expr=sum(case.t for case in top.case.values()))
     designs = solve_blocks(top)
-    assert designs["case[-110]"].cover_bound_m == pytest.approx(solve(square(-110), "global").cover_bound_m, rel=1e-5)
+    assert designs["case[-110]"].cover_bound_m == pytest.approx(
+        solve(square(-110), "global").cover_bound_m, rel=1e-5
+    )
 
 
 def test_solve_points_to_solve_blocks_and_never_ignores_the_parent():

@@ -16,7 +16,9 @@ def assert_holds(model):
         assert row.slack() > -2e-6 * max(1, abs(pyo.value(row.expr.args[-1]))), row.name
     for variable in model.component_data_objects(pyo.Var, active=True):
         low, high = variable.bounds
-        assert (low is None or variable.value >= low - 1e-7) and (high is None or variable.value <= high + 1e-7)
+        assert (low is None or variable.value >= low - 1e-7) and (
+            high is None or variable.value <= high + 1e-7
+        )
 
 
 def lower_limit(model):
@@ -46,7 +48,9 @@ def replaced_limit(model):
 @pytest.mark.parametrize("method", ["dc", "direct"])
 @pytest.mark.parametrize("level", [-60, -30])
 @pytest.mark.parametrize("edit", [lower_limit, overhead, costlier_bits, replaced_limit])
-def test_an_edited_rate_gives_the_design_for_the_capacities_that_it_leaves(edit, level, method, presolve):
+def test_an_edited_rate_gives_the_design_for_the_capacities_that_it_leaves(
+    edit, level, method, presolve
+):
     model = build_model(paper(1, 10, signal__psd_dbm_hz=level))
     capacity = edit(model)
     design, best = (
@@ -71,7 +75,10 @@ def random_edit(model, random):
         lambda: model.rate[j].set_value(model.rate[j].expr / part),
         lambda: model.rate[j].set_value(model.rate[j].expr + part * capacity / 3),
         lambda: model.rate[j].set_value(model.rate[j].expr + model.rate[j].expr ** 2 / capacity),
-        lambda: [model.bits[j, i].set_value(model.bits[j, i].expr + part * capacity / 3) for i in model.bins],
+        lambda: [
+            model.bits[j, i].set_value(model.bits[j, i].expr + part * capacity / 3)
+            for i in model.bins
+        ],
         lambda: [model.h[j, i].set_value(model.h[j, i].expr / part) for i in model.bins],
         lambda: model.capacity[j].set_value(2 * part * capacity),
         lambda: [model.m[j, i].setub(part) for i in model.bins],
@@ -82,7 +89,9 @@ def random_edit(model, random):
         lambda: model.share[j, k].fix(part),
         lambda: model.information[j].setub(part),
         lambda: model.moment[j, 2].set_value(model.moment[j, 2].expr / part),
-        lambda: model.information_definition[j].set_value(model.information[j] == part * model.moment[j, 2]),
+        lambda: model.information_definition[j].set_value(
+            model.information[j] == part * model.moment[j, 2]
+        ),
         lambda: model.centre[j].fix(0),
         lambda: model.charnes_cooper[j, k].set_value(model.m[j, k] + model.n[j, k] <= 1),
         lambda: circle.epigraph.deactivate(),
@@ -117,7 +126,10 @@ def test_an_edited_rate_is_honoured_under_multipath(method, quantizer):
     more = {"grid__bins": 20, "fronthaul__quantizer": quantizer, "channel__sync_error_ns": 0}
     model = build_model(room(fronthaul__capacity_bps_hz=0.3, **more))
     overhead(model)
-    design, best = solve(model, method), solve(room(fronthaul__capacity_bps_hz=0.24, **more), "global")
+    design, best = (
+        solve(model, method),
+        solve(room(fronthaul__capacity_bps_hz=0.24, **more), "global"),
+    )
     assert design.rates == pytest.approx(0.24, rel=1e-5)
     assert design.worst_case_m == pytest.approx(best.worst_case_m, rel=CLOSE)
     assert_holds(model)
@@ -128,11 +140,14 @@ def test_a_looser_limit_raises_the_capacity_in_the_designs_scenario():
     model.rate_limit[2].set_value(model.rate[2] <= 2)
     with pytest.warns(CranposWarning, match="sites 2 send more"):
         design = solve(model)
-    assert (design.sites[2].rate_bps_hz, design.sites[2].capacity_bps_hz) == pytest.approx((2, 2), rel=1e-6)
+    assert (design.sites[2].rate_bps_hz, design.sites[2].capacity_bps_hz) == pytest.approx(
+        (2, 2), rel=1e-6
+    )
 
 
 @pytest.mark.parametrize(
-    ("scenario", "capacity"), [(paper(5, 6), 0.1), (paper(0.1, 6), 1e-4), (room(grid__bins=10), 2e-4)]
+    ("scenario", "capacity"),
+    [(paper(5, 6), 0.1), (paper(0.1, 6), 1e-4), (room(grid__bins=10), 2e-4)],
 )
 def test_capacities_far_below_those_of_the_start_are_met(scenario, capacity):
     model = build_model(scenario)
@@ -153,10 +168,16 @@ def limit_without_a_value(model):
     [
         (lambda model: model.del_component(model.rate), r"model\.rate was deleted"),
         (lambda model: model.share[1, 2].setub(2), r"share\[1,2\] is a fraction"),
-        (lambda model: (model.rate_limit[1].deactivate(), model.capacity[1].set_value(0)), r"capacity\[1\] is 0"),
+        (
+            lambda model: (model.rate_limit[1].deactivate(), model.capacity[1].set_value(0)),
+            r"capacity\[1\] is 0",
+        ),
         (limit_without_a_value, r"limit needs a Param"),
         (lambda model: model.clutter[1].set_value(0.5), r"clutter\[1\] was changed"),
-        (lambda model: model.charnes_cooper[1, 0].set_value(model.m[1, 0] + model.n[1, 0] == 2), r"m\[1,0\] and its n"),
+        (
+            lambda model: model.charnes_cooper[1, 0].set_value(model.m[1, 0] + model.n[1, 0] == 2),
+            r"m\[1,0\] and its n",
+        ),
     ],
 )
 def test_an_edit_that_cannot_be_honoured_is_refused_by_name(edit, named):
@@ -173,7 +194,8 @@ def test_infeasible_is_said_only_where_it_is_proven():
     model.target = pyo.Constraint(expr=model.squared_error <= 0.9 * least)
     with pytest.raises(SolveError, match=r"is infeasible.*target"):
         solve(model)
-    model.target.set_value(pyo.exp(model.squared_error / least) <= np.exp(0.9))  # The relaxation leaves this out.
+    # The relaxation leaves this out.
+    model.target.set_value(pyo.exp(model.squared_error / least) <= np.exp(0.9))
     with pytest.raises(SolveError, match="may still exist") as failure:
         solve(model)
     assert "infeasible" not in str(failure.value).lower()

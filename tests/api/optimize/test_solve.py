@@ -20,12 +20,20 @@ REFERENCE = [
 ]
 
 
-@pytest.mark.parametrize(("level", "capacity", "white_cover", "best_cover", "white_worst", "best_worst"), REFERENCE)
-def test_every_method_gives_the_reference_values(level, capacity, white_cover, best_cover, white_worst, best_worst):
+@pytest.mark.parametrize(
+    ("level", "capacity", "white_cover", "best_cover", "white_worst", "best_worst"), REFERENCE
+)
+def test_every_method_gives_the_reference_values(
+    level, capacity, white_cover, best_cover, white_worst, best_worst
+):
     scenario = paper(capacity, signal__psd_dbm_hz=level)
     white = solve(scenario, "white")
     # The prototype counts all of a site even where that loosens the bound, so at -30 dBm/Hz ours is a little lower.
-    assert white.cover_bound_m == pytest.approx(white_cover, rel=1e-4) if white_cover else white.cover_bound_m < 3.4809
+    assert (
+        white.cover_bound_m == pytest.approx(white_cover, rel=1e-4)
+        if white_cover
+        else white.cover_bound_m < 3.4809
+    )
     assert white.worst_case_m == pytest.approx(white_worst, rel=0.01)
     for method in ("dc", "direct", "global"):
         design = solve(scenario, method)
@@ -37,7 +45,9 @@ def test_every_method_gives_the_reference_values(level, capacity, white_cover, b
 def test_dc_from_white_has_feasible_iterates_that_never_rise():
     design = solve(paper(signal__psd_dbm_hz=-30), start="white")
     assert (design.status, design.history[0].gap > 1) == ("optimal", True)
-    assert all(later.cover_bound_m <= earlier.cover_bound_m for earlier, later in pairwise(design.history))
+    assert all(
+        later.cover_bound_m <= earlier.cover_bound_m for earlier, later in pairwise(design.history)
+    )
     assert max(entry.most_load for entry in design.history) <= 1 + 1e-9
 
 
@@ -47,10 +57,14 @@ def test_warm_starts_take_under_half_the_iterations():
     assert 0 < warm.iterations < cold.iterations / 2
 
 
-@pytest.mark.parametrize("case", [*range(50), "paper", "indoor-office", "factory-sparse", "factory-dense", "campus"])
+@pytest.mark.parametrize(
+    "case", [*range(50), "paper", "indoor-office", "factory-sparse", "factory-dense", "campus"]
+)
 def test_dc_closes_the_gap_from_white_within_12_rounds(case):
     design = solve(
-        cranpos.load_scenario(case, LINE_OF_SIGHT) if isinstance(case, str) else random_scenario(case),
+        cranpos.load_scenario(case, LINE_OF_SIGHT)
+        if isinstance(case, str)
+        else random_scenario(case),
         start="white",
         max_rounds=12,
     )
@@ -59,14 +73,20 @@ def test_dc_closes_the_gap_from_white_within_12_rounds(case):
 
 @pytest.mark.parametrize("method", ["dc", "direct"])
 def test_the_model_reaches_a_asymmetric_optimum_from_white_without_help(method):
-    more = {"channel__clock": "unknown", "channel__sync_error_ns": 3, "noise__interferers": [JAMMER]}
+    more = {
+        "channel__clock": "unknown",
+        "channel__sync_error_ns": 3,
+        "noise__interferers": [JAMMER],
+    }
     assert solve(paper(0.5, 16, signal__psd_dbm_hz=-65, **more), method, start="white").gap <= 1e-4
 
 
 @pytest.mark.parametrize("method", ["white", "dc", "direct", "global"])
 @pytest.mark.parametrize("capacity", [1e-4, 0.7, 40])
 def test_rates_from_the_saved_spectra_equal_the_capacities(method, capacity):
-    design = solve(paper(capacity, 20, fronthaul__quantizer_loss_db=1.5 * (capacity == 0.7)), method)
+    design = solve(
+        paper(capacity, 20, fronthaul__quantizer_loss_db=1.5 * (capacity == 0.7)), method
+    )
     assert paper_rates(design.to_dict()) == pytest.approx(capacity, rel=1e-9)
     assert method == "white" or design.gap <= 1e-4
 
@@ -122,11 +142,16 @@ def test_a_model_too_large_is_refused_with_what_to_use():
 
 def test_spread_fills_the_band_and_reports_its_cost_as_a_gap():
     best, widened = (
-        solve(cranpos.load_scenario("indoor-office", LINE_OF_SIGHT), "global", spread=spread) for spread in (0, 0.3)
+        solve(cranpos.load_scenario("indoor-office", LINE_OF_SIGHT), "global", spread=spread)
+        for spread in (0, 0.3)
     )
     assert (widened.share > 0).all()
-    assert widened.gap == pytest.approx(np.sqrt(best.information / widened.information).max() - 1, rel=1e-6)
-    assert widened.rates == pytest.approx(cranpos.load_scenario("indoor-office").fronthaul.capacity_bps_hz, rel=1e-9)
+    assert widened.gap == pytest.approx(
+        np.sqrt(best.information / widened.information).max() - 1, rel=1e-6
+    )
+    assert widened.rates == pytest.approx(
+        cranpos.load_scenario("indoor-office").fronthaul.capacity_bps_hz, rel=1e-9
+    )
 
 
 def test_global_imports_no_solver():

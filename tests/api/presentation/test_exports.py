@@ -14,11 +14,15 @@ from support import paper
 
 
 def test_the_table_has_a_row_for_each_site_and_bin_and_its_names_stay_text(cli):
-    cranpos.solve(paper(bins=10, sites__names=["=1+1", 'a,"b"', *"cdefghijklmnop"]), "global").save("d.json")
+    cranpos.solve(paper(bins=10, sites__names=["=1+1", 'a,"b"', *"cdefghijklmnop"]), "global").save(
+        "d.json"
+    )
     assert cli("export d.json --out t.csv").code == 0
     table = pandas.read_csv("t.csv")
     assert list(table.site.unique()[:2]) == ["'=1+1", 'a,"b"']
-    assert (table.share * table.bits).groupby(table.site).mean().to_numpy() == pytest.approx([0.1] * 16)
+    assert (table.share * table.bits).groupby(table.site).mean().to_numpy() == pytest.approx(
+        [0.1] * 16
+    )
     assert (table.quantization_noise_dbm_hz.isna() == (table.share == 0)).all()
 
 
@@ -29,7 +33,9 @@ def test_the_map_covers_the_outline_in_longitude_and_latitude(cli):
     cli("export d.json --out m.geojson")
     features = json.loads(Path("m.geojson").read_text())["features"]
     cells = [feature for feature in features if feature["properties"]["kind"] == "cell"]
-    outline = shapely.union_all(shapely.get_parts(shapely.from_geojson(Path("campus/outline.geojson").read_text())))
+    outline = shapely.union_all(
+        shapely.get_parts(shapely.from_geojson(Path("campus/outline.geojson").read_text()))
+    )
     covered = shapely.union_all([shapely.geometry.shape(cell["geometry"]) for cell in cells])
     assert covered.symmetric_difference(outline).area < 1e-3 * outline.area
     assert 0.9 < max(cell["properties"]["error_m"] for cell in cells) / design.worst_case_m <= 1
@@ -52,7 +58,11 @@ def test_the_step_table_spends_each_links_capacity(cli):
 
 def test_the_exported_nl_gives_the_same_optimum_outside_the_package(cli):
     assert cli("export paper --set grid.bins=10 --out m.nl").code == 0
-    subprocess.run([Path(sysconfig.get_path("scripts"), "pounce"), "m.nl", "-AMPL"], check=True, capture_output=True)
+    subprocess.run(
+        [Path(sysconfig.get_path("scripts"), "pounce"), "m.nl", "-AMPL"],
+        check=True,
+        capture_output=True,
+    )
     names = Path("m.col").read_text().split()
     numbers = Path("m.sol").read_text().partition("objno")[0].split()
     solution = dict(zip(names, map(float, numbers[-len(names) :]), strict=True))
@@ -64,7 +74,14 @@ def test_the_exported_nl_gives_the_same_optimum_outside_the_package(cli):
 def test_ipopt_solves_an_exported_office_with_the_options_beside_it(cli, ipopt):
     files = cli("export indoor-office --set grid.bins=16 --out m.nl --json").json["files"]
     assert files == ["m.nl", "m.row", "m.col", "m.opt"]
-    command = [ipopt, "m.nl", "-AMPL", "option_file_name=m.opt", "print_user_options=yes", "max_iter=300"]
+    command = [
+        ipopt,
+        "m.nl",
+        "-AMPL",
+        "option_file_name=m.opt",
+        "print_user_options=yes",
+        "max_iter=300",
+    ]
     log = subprocess.check_output(command, text=True)
     assert re.search(r"nlp_scaling_method = none +yes", log)
     assert re.search("Optimal Solution Found|Acceptable Level", log)
@@ -73,7 +90,9 @@ def test_ipopt_solves_an_exported_office_with_the_options_beside_it(cli, ipopt):
 def test_an_export_replaces_its_own_options_file_but_not_the_users(cli):
     Path("m.opt").write_text("tol 1e-3\n")
     for _ in range(2):
-        assert cli("export paper --set grid.bins=2 --out m.nl --json").json["files"][-1] == "m.2.opt"
+        assert (
+            cli("export paper --set grid.bins=2 --out m.nl --json").json["files"][-1] == "m.2.opt"
+        )
     assert Path("m.opt").read_text() == "tol 1e-3\n"
     assert "nlp_scaling_method none\n" in Path("m.2.opt").read_text()
 

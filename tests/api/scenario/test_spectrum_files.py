@@ -15,7 +15,9 @@ DENSITY = np.repeat([-150.0, -130.0], 5)
 def levels(content, table="noise", **keys):
     Path("t.csv").write_bytes(content.encode())
     more = {f"{table}__{key}": value for key, value in keys.items()}
-    scenario = paper(bins=10, signal__center_frequency_hz=100e6, **{f"{table}__file": "t.csv"}, **more)
+    scenario = paper(
+        bins=10, signal__center_frequency_hz=100e6, **{f"{table}__file": "t.csv"}, **more
+    )
     return getattr(scenario, table).spectrum.psd_dbm_hz
 
 
@@ -24,7 +26,11 @@ def rows(frequency=CENTRES, level=DENSITY, form="{:.10g},{:.10g}\n"):
 
 
 def sweep_row(low, values):
-    return f"2024-01-01, 10:00:00, {low:.0f}, {low + 5e5:.0f}, 100000.00, 20, " + ", ".join(map(str, values)) + "\n"
+    return (
+        f"2024-01-01, 10:00:00, {low:.0f}, {low + 5e5:.0f}, 100000.00, 20, "
+        + ", ".join(map(str, values))
+        + "\n"
+    )
 
 
 @pytest.mark.parametrize(
@@ -33,7 +39,8 @@ def sweep_row(low, values):
         ("frequency_hz,psd_dbm_hz\n" + rows(), {}),
         ("offset (kHz),PSD (dBm/Hz)\n" + rows(CENTRES / 1e3 - 1e5), {}),
         (
-            "Freq [MHz];Level [dBm]\n" + rows(CENTRES / 1e6, DENSITY + 40, "{:.2f};{:.1f}\n").replace(".", ","),
+            "Freq [MHz];Level [dBm]\n"
+            + rows(CENTRES / 1e6, DENSITY + 40, "{:.2f};{:.1f}\n").replace(".", ","),
             {"rbw_hz": 1e4},
         ),
         (
@@ -47,7 +54,17 @@ def sweep_row(low, values):
         (sweep_row(100e6, [-10] * 5) + sweep_row(99.5e6, [-30] * 5), {"calibration_db": -70}),
         (sweep_row(99.5e6, [-30] * 6) + sweep_row(100e6, [-10] * 6), {"calibration_db": -70}),
     ],
-    ids=["table", "offsets", "commas", "analyser", "two rows", "linear", "bare", "hackrf_sweep", "rtl_power"],
+    ids=[
+        "table",
+        "offsets",
+        "commas",
+        "analyser",
+        "two rows",
+        "linear",
+        "bare",
+        "hackrf_sweep",
+        "rtl_power",
+    ],
 )
 def test_every_form_becomes_dbm_per_hz(content, keys):
     assert levels(content, **keys) == pytest.approx(DENSITY, abs=1e-6)
@@ -78,7 +95,9 @@ def test_what_a_file_cannot_tell_is_asked_for_by_name(content, message):
 
 
 def test_no_bits_go_to_a_gap_in_the_signal():
-    Path("t.csv").write_text("offset_hz,psd_dbm_hz\n" + rows(CENTRES - 1e8, [-np.inf] * 2 + [-60] * 8))
+    Path("t.csv").write_text(
+        "offset_hz,psd_dbm_hz\n" + rows(CENTRES - 1e8, [-np.inf] * 2 + [-60] * 8)
+    )
     for method in ("global", "dc"):
         design = cranpos.solve(paper(1, 10, signal__file="t.csv"), method)
         assert not design.share[:, :2].any()
@@ -106,9 +125,9 @@ def test_a_measurement_can_apply_to_some_sites():
     ],
 )
 def test_the_resolution_bandwidth_is_found_however_it_is_written(header):
-    assert levels(f"{header}\nFrequency/MHz,Level (dBm)\n" + rows(CENTRES / 1e6, DENSITY + 50)) == pytest.approx(
-        DENSITY
-    )
+    assert levels(
+        f"{header}\nFrequency/MHz,Level (dBm)\n" + rows(CENTRES / 1e6, DENSITY + 50)
+    ) == pytest.approx(DENSITY)
 
 
 @pytest.mark.parametrize("header", ["RBW,100,000", "RBW,1000\nRBW,3000", "RBW,100x"])
@@ -118,7 +137,9 @@ def test_a_doubtful_resolution_bandwidth_is_asked_for(header):
 
 
 def stacked(*blocks):
-    return "y-Unit;dBm\nRBW;100000;Hz\n" + "".join(f"TRACE {n}:\n{block}" for n, block in enumerate(blocks, 1))
+    return "y-Unit;dBm\nRBW;100000;Hz\n" + "".join(
+        f"TRACE {n}:\n{block}" for n, block in enumerate(blocks, 1)
+    )
 
 
 def test_stacked_traces_are_chosen_by_name_and_blank_ones_passed_over():
@@ -137,9 +158,15 @@ def test_stacked_traces_are_chosen_by_name_and_blank_ones_passed_over():
 @pytest.mark.parametrize(
     ("content", "keys"),
     [
-        ("Freq,,Amp,,\n" + rows(CENTRES / 1e6, DENSITY + 50, "{:.10g},MHz,{:.2f},dBm,\n"), {"rbw_hz": 1e5}),
+        (
+            "Freq,,Amp,,\n" + rows(CENTRES / 1e6, DENSITY + 50, "{:.10g},MHz,{:.2f},dBm,\n"),
+            {"rbw_hz": 1e5},
+        ),
         (rows(CENTRES / 1e3, DENSITY, "{:.10g} kHz,{:.10g} dBm/Hz\n"), {}),
-        ("Y Axis Units,dBm/Hz\nDATA\n" + rows(form="{:.10g},-90.5,{:.1f}\n"), {"columns": {"level": 3}}),
+        (
+            "Y Axis Units,dBm/Hz\nDATA\n" + rows(form="{:.10g},-90.5,{:.1f}\n"),
+            {"columns": {"level": 3}},
+        ),
         ("Freq,Level (dBm/Hz)\n99.45e6,NaN\n" + rows(), {}),
     ],
 )
@@ -169,33 +196,46 @@ def test_rtl_power_is_read_when_cropped_and_with_narrow_bins(width, bins, extra)
         + ", -30.00" * (bins + extra)
         for mid in (99.75e6, 100.25e6)
     )
-    assert levels("\n".join(hops), calibration_db=-70) == pytest.approx([-100 - 10 * np.log10(width)] * 10, abs=0.01)
+    assert levels("\n".join(hops), calibration_db=-70) == pytest.approx(
+        [-100 - 10 * np.log10(width)] * 10, abs=0.01
+    )
 
 
 MHZ, DBM = CENTRES / 1e6, DENSITY + 40  # In 10 kHz.
 
 
 def table(headings, *columns):
-    return headings + "\n" + "".join(",".join(map(str, row)) + "\n" for row in np.broadcast(*columns))
+    return (
+        headings + "\n" + "".join(",".join(map(str, row)) + "\n" for row in np.broadcast(*columns))
+    )
 
 
 @pytest.mark.parametrize(
     ("headings", "columns"),
     [
-        *((h, (MHZ, DBM)) for h in ("freqMHz,powerDbm", "FREQMHZ,RSSIDBM", "fMhz,leveldBm", "freqmhz,RSSIdBm")),
+        *(
+            (h, (MHZ, DBM))
+            for h in ("freqMHz,powerDbm", "FREQMHZ,RSSIDBM", "fMhz,leveldBm", "freqmhz,RSSIdBm")
+        ),
         ("frequencykHz,psdDbmPerHz", (CENTRES / 1e3, DENSITY)),
         ("freqFromSpectrumHz,psd_dbmhz", (CENTRES, DENSITY)),
         ("freqGHz,powerMw", (MHZ / 1e3, 10 ** (DBM / 10))),
         ("freq_mhz,min_dbm,avg_dbm,max_dbm", (MHZ, DBM - 4, DBM, DBM + 5)),
         ("freqMHz,maxPowerDbm,medianPowerDbm,meanPowerDbm,stdDb", (MHZ, DBM + 5, DBM - 1, DBM, 2)),
-        ("Freq (MHz),Noise Max Hold (dBm),Noise RMS (dBm),Noise p90 (dBm)", (MHZ, DBM + 9, DBM, DBM + 3)),
+        (
+            "Freq (MHz),Noise Max Hold (dBm),Noise RMS (dBm),Noise p90 (dBm)",
+            (MHZ, DBM + 9, DBM, DBM + 3),
+        ),
         ("freq_mhz,power_dbm\n-,-", (MHZ, DBM)),
         ("freq_mhz,peak_dbm,power_dbm", (MHZ, DBM + 9, DBM)),
         ("freq_mhz,snr_db,rssi_dbm,gain_db", (MHZ, 3, DBM, 20)),
         ("start_mhz,stop_mhz,power_dbm", (MHZ - 0.05, MHZ + 0.05, DBM)),
         ("hz_high,hz_low,dbm", (CENTRES + 5e4, CENTRES - 5e4, DBM)),
         ("freqMinMHz,freqMaxMHz,minDbm,avgDbm", (MHZ - 0.05, MHZ + 0.05, DBM - 3, DBM)),
-        ("start_mhz,center_mhz,stop_mhz,bandwidth_khz,power_dbm", (MHZ - 0.05, MHZ, MHZ + 0.05, 100, DBM)),
+        (
+            "start_mhz,center_mhz,stop_mhz,bandwidth_khz,power_dbm",
+            (MHZ - 0.05, MHZ, MHZ + 0.05, 100, DBM),
+        ),
         ("node,freq_mhz,rssi_dbm", (np.repeat(["low", "high"], 5), MHZ, DBM)),
         ("id,freq_mhz,rssi_dbm", (np.arange(10), MHZ, DBM)),
     ],
@@ -209,7 +249,9 @@ def test_a_column_gives_the_resolution_bandwidth():
     assert levels(table("freq_mhz,rbw_khz,level_dbm", MHZ, 10, DBM)) == pytest.approx(DENSITY)
 
 
-@pytest.mark.parametrize("names", ["min_dbm,max_dbm", "signal_avg_dbm,noise_max_dbm", "avg_dbm,noise_dbm"])
+@pytest.mark.parametrize(
+    "names", ["min_dbm,max_dbm", "signal_avg_dbm,noise_max_dbm", "avg_dbm,noise_dbm"]
+)
 def test_levels_of_which_none_is_plainly_the_mean_need_a_choice(names):
     with pytest.raises(InputError, match=r"noise\.columns\.level"):
         levels(table("freq_mhz," + names, MHZ, DBM, DBM + 5), rbw_hz=1e4)
@@ -220,10 +262,15 @@ def test_a_column_of_maxima_is_a_trace_of_peaks():
         levels(table("freq_mhz,max_dbm", MHZ, DBM), rbw_hz=1e4)
 
 
-@pytest.mark.parametrize(("heading", "names"), [("node", ["A", "B"]), ("sensorId", [7, 12]), ("Site", ["W", "E"])])
+@pytest.mark.parametrize(
+    ("heading", "names"), [("node", ["A", "B"]), ("sensorId", [7, 12]), ("Site", ["W", "E"])]
+)
 @pytest.mark.parametrize("place", [0, 2])
 def test_several_nodes_are_averaged_with_a_warning_or_one_is_chosen(heading, names, place):
-    headings, columns = ["freq_mhz", "rssi_dbm"], [np.repeat(MHZ, 2), np.repeat(DBM, 2) + np.tile([0, 10], 10)]
+    headings, columns = (
+        ["freq_mhz", "rssi_dbm"],
+        [np.repeat(MHZ, 2), np.repeat(DBM, 2) + np.tile([0, 10], 10)],
+    )
     headings.insert(place, heading)
     columns.insert(place, np.tile(names, 10))
     content = table(",".join(headings), *columns)

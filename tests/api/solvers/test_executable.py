@@ -22,7 +22,8 @@ def test_a_slow_start_is_no_time_limit(ipopt, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("limit", "status"), [({"max_cpu_time": 1e-9}, "time_limit"), ({"max_iter": 1}, "iteration_limit")]
+    ("limit", "status"),
+    [({"max_cpu_time": 1e-9}, "time_limit"), ({"max_iter": 1}, "iteration_limit")],
 )
 def test_limits_are_told_apart_without_a_log(ipopt, limit, status):
     with pytest.raises(SolveError) as failure:
@@ -46,10 +47,15 @@ def test_a_stray_options_file_is_not_read(name, request):
         request.getfixturevalue("ipopt")
     for stray in ("ipopt.opt", "pounce.opt"):
         Path(stray).write_text("max_iter 1\n")
-    assert solve(paper(bins=4), "direct", name, solver_options={"max_iter": 500}).status == "optimal"
+    assert (
+        solve(paper(bins=4), "direct", name, solver_options={"max_iter": 500}).status == "optimal"
+    )
 
 
 def test_an_exported_hall_solves_with_the_options_beside_it(ipopt, cli):
     assert cli("export indoor-office --out office.nl").code == 0
     command = [ipopt, "office.nl", "-AMPL", "option_file_name=office.opt", "max_iter=300"]
-    assert "Optimal Solution Found" in subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    assert (
+        "Optimal Solution Found"
+        in subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    )

@@ -18,12 +18,16 @@ def test_solve_summarizes_and_saves(cli):
     ran = cli("solve paper")
     assert (ran.code, ran.err) == (0, "")
     worst = json.loads(Path("paper.design.json").read_text())["worst_case_m"]
-    assert all(text in ran.out for text in (f"{worst:.4g} m", "4.34 times", "optimal", "ipopt", "paper.design.json"))
+    assert all(
+        text in ran.out
+        for text in (f"{worst:.4g} m", "4.34 times", "optimal", "ipopt", "paper.design.json")
+    )
 
 
 @pytest.mark.parametrize("name", bundled.names("scenario"))
 def test_json_prints_the_design_file_of_every_bundled_scenario(cli, name):
-    is_known = name != "monitoring"  # An unknown waveform takes long to solve, and its lower bound is loose.
+    # An unknown waveform takes long to solve, and its lower bound is loose.
+    is_known = name != "monitoring"
     ran = cli(f"solve {name} --json --out d.json" + ("" if is_known else " --method even"))
     assert ran.json == json.loads(Path("d.json").read_text())
     assert ran.json["gap"] <= (1e-4 if name == "paper" else 0.05) or not is_known
@@ -77,7 +81,10 @@ def test_compare_shows_every_method(cli):
 
 def test_init_gives_a_scenario_that_every_command_takes_and_overwrites_nothing(cli):
     assert cli("init").code == cli("solve scenario.toml --out d.json").code == 0
-    assert cli("evaluate d.json --at 10,5 --at -5,-5 --json").json["points"][1]["position_m"] == [-5, -5]
+    assert cli("evaluate d.json --at 10,5 --at -5,-5 --json").json["points"][1]["position_m"] == [
+        -5,
+        -5,
+    ]
     simulated = cli("simulate d.json --at 10,5 --trials 3 --json").json
     assert simulated["rmse_m"] < 3 * simulated["bound_m"]
     assert max(site["measured_bps_hz"] for site in simulated["sites"]) <= 0.5
@@ -89,28 +96,43 @@ def test_plan_summarizes_and_names_stay_text(cli):
     names = json.dumps(["\x1b[31m[bold]red", *"bcdefghijklmnop"])
     out = cli("plan paper --budget-mbps 1.6 --set", f"sites.names={names}").out
     assert all(
-        text in out for text in ("less error than equal links", "Price of budget", r"\x1b[31m[bold]red, e, i, m")
+        text in out
+        for text in (
+            "less error than equal links",
+            "Price of budget",
+            r"\x1b[31m[bold]red, e, i, m",
+        )
     )
 
 
 def test_solvers_really_solves_with_each(cli):
-    works = {row["name"] for row in cli("solvers --json").json["solvers"] if row["works"] and row["version"]}
+    works = {
+        row["name"]
+        for row in cli("solvers --json").json["solvers"]
+        if row["works"] and row["version"]
+    }
     assert works >= {"ipopt_casadi", "pounce", "scip"}
 
 
 def test_help_imports_nothing_heavy():
     ran = subprocess.run(
-        [sys.executable, "-X", "importtime", "-m", "cranpos", "--help"], capture_output=True, text=True
+        [sys.executable, "-X", "importtime", "-m", "cranpos", "--help"],
+        capture_output=True,
+        text=True,
     )
     assert "simulate" in ran.stdout
-    assert not [name for name in ("pyomo", "casadi", "matplotlib", "numpy", "pandas") if name in ran.stderr]
+    assert not [
+        name for name in ("pyomo", "casadi", "matplotlib", "numpy", "pandas") if name in ran.stderr
+    ]
 
 
 def test_long_work_shows_progress_on_a_terminal():
     ours, theirs = pty.openpty()
     command, shown = [sys.executable, "-m", "cranpos", "solve", "paper", "--json"], b""
     with Path("out.json").open("w") as out:
-        running = subprocess.Popen(command, stdout=out, stderr=theirs, env=os.environ | {"TERM": "xterm"})
+        running = subprocess.Popen(
+            command, stdout=out, stderr=theirs, env=os.environ | {"TERM": "xterm"}
+        )
     os.close(theirs)
     with suppress(OSError):
         while chunk := os.read(ours, 4096):

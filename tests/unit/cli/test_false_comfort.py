@@ -20,7 +20,10 @@ from support import CAPACITY, LINE_OF_SIGHT, paper
 
 def test_check_shows_what_was_read_without_capacities(cli):
     ran = cli("check campus --plot read.png")
-    assert all(word in ran.out for word in ("Nearest pair", "longitude", "square metres", "noise.measured[0]"))
+    assert all(
+        word in ran.out
+        for word in ("Nearest pair", "longitude", "square metres", "noise.measured[0]")
+    )
     assert Path("read.png").stat().st_size > 10_000
     found = cli("check paper --set fronthaul=null --json").json
     assert (found["sites"], found["extent_m"], found["region_area_m2"]) == (16, [500, 500], 40_000)
@@ -41,16 +44,24 @@ def edited(design, change):
 
 def coarsen(saved):
     for site in saved["sites"]:
-        site["quantization_noise_dbm_hz"] = [q and q + 20 for q in site["quantization_noise_dbm_hz"]]
+        site["quantization_noise_dbm_hz"] = [
+            q and q + 20 for q in site["quantization_noise_dbm_hz"]
+        ]
 
 
 def test_claims_that_the_spectra_refute_are_dropped_or_refused():
-    design, planned = cranpos.solve(paper(bins=10), "global"), cranpos.plan(paper(bins=10), target_m=2)
+    design, planned = (
+        cranpos.solve(paper(bins=10), "global"),
+        cranpos.plan(paper(bins=10), target_m=2),
+    )
     with pytest.warns(CranposWarning, match="called optimal"):
         assert edited(design, coarsen).status == "feasible"
     with pytest.raises(InputError, match="status"):
         edited(design, lambda saved: saved.update(status="perfect"))
-    assert edited(planned, lambda saved: saved["plan"].update(total_bps_hz=0.01, cost=0.01)).plan == planned.plan
+    assert (
+        edited(planned, lambda saved: saved["plan"].update(total_bps_hz=0.01, cost=0.01)).plan
+        == planned.plan
+    )
     for change in (coarsen, lambda saved: saved["plan"].update(floor_cost=99.0)):
         with pytest.warns(CranposWarning, match="plan is dropped"):
             assert edited(planned, change).plan is None
@@ -68,7 +79,11 @@ def test_a_study_solves_again_a_design_that_was_cut_short():
 def test_distinct_values_keep_distinct_labels():
     lists = [json.dumps((1 - np.eye(12)[n] * (n < 9)).tolist()) for n in range(10)]
     names = _names(pandas.Series(lists))
-    assert (len(set(names.values())), names[lists[8]], names[lists[9]]) == (10, "#9: 0.0", "the usual")
+    assert (len(set(names.values())), names[lists[8]], names[lists[9]]) == (
+        10,
+        "#9: 0.0",
+        "the usual",
+    )
     for values in ([1.0000001, 1.0000002], ["x" * 40 + end + "y" * 40 for end in "ab"]):
         assert len(set(_names(pandas.Series(values)).values())) == 2
 
@@ -77,9 +92,19 @@ def test_a_study_whose_last_worker_goes_says_so_and_keeps_its_points(monkeypatch
     from distributed import LocalCluster
 
     monkeypatch.setattr(cluster, "_WAIT_S", 2)
-    study = {"scenario": "paper", "method": "global", "grid": {CAPACITY: {"start": 0.1, "stop": 1, "count": 300}}}
-    quiet = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=1, threads_per_worker=1, scheduler_kwargs={"dashboard": False}, **quiet) as local:
+    study = {
+        "scenario": "paper",
+        "method": "global",
+        "grid": {CAPACITY: {"start": 0.1, "stop": 1, "count": 300}},
+    }
+    quiet = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "worker_dashboard_address": "127.0.0.1:0",
+    }
+    with LocalCluster(
+        n_workers=1, threads_per_worker=1, scheduler_kwargs={"dashboard": False}, **quiet
+    ) as local:
 
         def leave():
             while not any(Path("out/designs").glob("*.json")):
@@ -100,7 +125,10 @@ def test_a_full_device_gets_one_line():
     with Path("/dev/full").open("w") as full:
         command = [sys.executable, "-m", "cranpos", "check", "paper", "--json"]
         ran = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True, check=False)
-    assert (ran.returncode, ran.stderr) == (2, "error: cannot write the output: No space left on device\n")
+    assert (ran.returncode, ran.stderr) == (
+        2,
+        "error: cannot write the output: No space left on device\n",
+    )
 
 
 def test_an_argument_that_typer_lets_through_as_none_is_named():
@@ -114,8 +142,12 @@ def test_a_plan_has_no_word_on_capacities_that_it_does_not_use():
 
 
 def test_a_map_is_cut_at_the_antimeridian():
-    write_map(cranpos.solve(paper(bins=4, sites__origin_deg=[179.9997, -16.5]), "global"), "m.geojson")
-    parts = shapely.get_parts(shapely.get_parts(shapely.from_geojson(Path("m.geojson").read_text())))
+    write_map(
+        cranpos.solve(paper(bins=4, sites__origin_deg=[179.9997, -16.5]), "global"), "m.geojson"
+    )
+    parts = shapely.get_parts(
+        shapely.get_parts(shapely.from_geojson(Path("m.geojson").read_text()))
+    )
     west, _, east, _ = shapely.bounds(parts).T
     assert (west.min(), east.max()) == (-180, 180)
     assert (east - west).max() < 1e-3

@@ -14,13 +14,21 @@ def figure(label, text):
 def test_a_price_is_in_the_unit_of_the_budget(cli):
     plan = "plan paper --set grid.bins=4 --set signal.bandwidth_hz=2e6"
     in_mbps, in_bps_hz = cli(f"{plan} --budget-mbps 4").out, cli(f"{plan} --budget-bps-hz 2").out
-    assert ("m per Mbit/s" in in_mbps, "m per bit/s/Hz" in in_bps_hz, "Lower bound" in in_mbps) == (True, True, True)
+    assert ("m per Mbit/s" in in_mbps, "m per bit/s/Hz" in in_bps_hz, "Lower bound" in in_mbps) == (
+        True,
+        True,
+        True,
+    )
     # Each is printed to three figures.
-    assert 2 * figure("Price of budget", in_mbps) == pytest.approx(figure("Price of budget", in_bps_hz), rel=0.01)
+    assert 2 * figure("Price of budget", in_mbps) == pytest.approx(
+        figure("Price of budget", in_bps_hz), rel=0.01
+    )
 
 
 def test_geographic_sites_get_degrees(cli):
-    out = cli("solve paper --method global --set grid.bins=4 --set sites.origin_deg=[-70.5,-33.25]").out
+    out = cli(
+        "solve paper --method global --set grid.bins=4 --set sites.origin_deg=[-70.5,-33.25]"
+    ).out
     assert "at 33.25000° S, 70.50000° W" in out
 
 

@@ -31,24 +31,38 @@ def solved():
 
 def known(design):
     """The same spectra, for a known waveform."""
-    scenario = cranpos.load_scenario(design.scenario, {"signal.known": True, "channel.clock": "unknown"})
-    return cranpos.Design(scenario, design.share, design.quantization_noise_dbm_hz, "even", "feasible")
+    scenario = cranpos.load_scenario(
+        design.scenario, {"signal.known": True, "channel.clock": "unknown"}
+    )
+    return cranpos.Design(
+        scenario, design.share, design.quantization_noise_dbm_hz, "even", "feasible"
+    )
 
 
 @pytest.mark.parametrize("feature", FEATURES)
 def test_evaluate_and_the_map_give_the_joint_bound(feature, cli):
     design = even(feature)
     found = cranpos.evaluate(design, design.worst_point_m, positions=4, draws=200)
-    assert found.worst_case_is_sampled and "sampled" in found.headline() and "sampled" in design.headline()
+    assert (
+        found.worst_case_is_sampled
+        and "sampled" in found.headline()
+        and "sampled" in design.headline()
+    )
     assert found.points[0].error_m == pytest.approx(design.worst_case_m)
     theirs = cranpos.evaluate(known(design), design.worst_point_m, positions=4, draws=200)
     assert found.points[0].error_m > theirs.points[0].error_m
     assert found.rayleigh_worst_m > max(theirs.rayleigh_worst_m, design.worst_case_m)
     design.save("d.json")
     assert cli("export d.json --out map.geojson").code == 0
-    *others, worst = (feature["properties"] for feature in json.loads(Path("map.geojson").read_text())["features"])
+    *others, worst = (
+        feature["properties"] for feature in json.loads(Path("map.geojson").read_text())["features"]
+    )
     assert worst["is_sampled"]
-    assert found.percentiles_m["90"] < max(cell.get("error_m") or 0 for cell in others) <= worst["error_m"] * 1.001
+    assert (
+        found.percentiles_m["90"]
+        < max(cell.get("error_m") or 0 for cell in others)
+        <= worst["error_m"] * 1.001
+    )
 
 
 def test_an_outage_is_the_design_without_that_site():
@@ -68,7 +82,9 @@ def test_a_fade_of_all_sites_is_a_weaker_transmitter(monkeypatch):
 
     design = even("plain")  # A fixed quantizer's noise does not follow the level.
     scenario = cranpos.load_scenario(design.scenario, {"signal.power_dbm": 25 - 10 * np.log10(2)})
-    weaker = cranpos.Design(scenario, design.share, design.quantization_noise_dbm_hz, "even", "feasible")
+    weaker = cranpos.Design(
+        scenario, design.share, design.quantization_noise_dbm_hz, "even", "feasible"
+    )
     points = design.area.sample(64, np.random.default_rng(0))
     expected = position_error(design.area, weaker.curves, points).max()
     monkeypatch.setattr(np.random, "default_rng", lambda seed: Halving(np.random.PCG64(seed)))
@@ -77,7 +93,10 @@ def test_a_fade_of_all_sites_is_a_weaker_transmitter(monkeypatch):
 
 def test_summaries_say_sampled_and_never_proven(cli):
     solved().save("d.json")
-    for command in ("solve d.json --method even --out e.json", "evaluate d.json --positions 2 --draws 20"):
+    for command in (
+        "solve d.json --method even --out e.json",
+        "evaluate d.json --positions 2 --draws 20",
+    ):
         ran = cli(command)
         assert ran.code == 0 and "sampled" in ran.out and "prove" not in ran.out
     assert "unknown" in cli("check d.json").out
@@ -98,13 +117,18 @@ def test_the_plot_counts_the_sites_that_share_each_tone():
     bars = common.collections[0]
     heights = np.array([path.vertices[:, 1] for path in bars.get_paths()])
     counted = np.bincount(
-        heights.mean(axis=1).round().astype(int), np.ptp(heights, axis=1) * np.array(bars.get_array())
+        heights.mean(axis=1).round().astype(int),
+        np.ptp(heights, axis=1) * np.array(bars.get_array()),
     )
     rate = design.share * design.problem.links.bits(design.allocation)
     share = design.share * (rate > 1e-4 * rate.max())
-    pairs = np.minimum(share[:, None], share[None]).sum(axis=(1, 2))  # Each site with every site, itself included.
+    # Each site with every site, itself included.
+    pairs = np.minimum(share[:, None], share[None]).sum(axis=(1, 2))
     assert counted == pytest.approx(0.9 * pairs / share.max())
-    assert len(cranpos.plot(design, panel="convergence").axes[0].lines[0].get_xdata()) == len(design.history) - 1
+    assert (
+        len(cranpos.plot(design, panel="convergence").axes[0].lines[0].get_xdata())
+        == len(design.history) - 1
+    )
     with pytest.raises(cranpos.InputError, match=r"signal\.known"):
         cranpos.plot(known(design), panel="common")
 
@@ -114,7 +138,9 @@ def test_the_report_says_sampled_and_keeps_a_spread_of_0():
     page = design_page(cranpos.load_design("d.json"), "d.json", None)
     assert "sampled" in page["answer"][1] and "--spread 0 " in page["commands"][0]
     solved().restated(spread=None).save("d.json")
-    assert "--spread" not in design_page(cranpos.load_design("d.json"), "d.json", None)["commands"][0]
+    assert (
+        "--spread" not in design_page(cranpos.load_design("d.json"), "d.json", None)["commands"][0]
+    )
 
 
 @pytest.mark.parametrize("name", ["m.nl", "m.gms", "t.csv", "t.steps.csv"])
@@ -130,7 +156,11 @@ def test_exports(cli, name):
 
 
 def test_a_study_marks_its_sampled_points():
-    study = {"scenario": town().to_dict(), "method": "even", "grid": {"signal.known": [True, False]}}
+    study = {
+        "scenario": town().to_dict(),
+        "method": "even",
+        "grid": {"signal.known": [True, False]},
+    }
     table = cranpos.sweep(study, "out", workers=1)
     assert table.worst_case_is_sampled.tolist() == [False, True]
     assert table.worst_case_m[1] == pytest.approx(even("plain").worst_case_m)

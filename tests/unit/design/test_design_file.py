@@ -32,7 +32,8 @@ def test_a_file_of_format_1_opens_whole():
     assert design.plan.model_dump(mode="json").items() >= saved["plan"].items()
     assert design.share.tolist() == [site["share"] for site in saved["sites"]]
     assert design.scenario == cranpos.load_scenario(saved["scenario"])
-    assert design.worst_case_m == pytest.approx(saved["worst_case_m"], rel=0.01)  # Both are ceilings within 1%.
+    # Both are ceilings within 1%.
+    assert design.worst_case_m == pytest.approx(saved["worst_case_m"], rel=0.01)
 
 
 @pytest.mark.filterwarnings("error")
@@ -40,7 +41,8 @@ def test_a_design_keeps_the_figures_that_its_environment_had():
     saved, design = json.loads(FACTORY.read_text()), cranpos.load_design(FACTORY)
     assert (design.status, design.scenario.channel.environment) == (saved["status"], "factory")
     assert design.worst_case_m == pytest.approx(saved["worst_case_m"], rel=0.01)
-    assert design.gap <= saved["gap"]  # It is against designs with sidelobes as low, and more sidelobes count now.
+    # It is against designs with sidelobes as low, and more sidelobes count now.
+    assert design.gap <= saved["gap"]
     assert design.problem.links.environment[:3] == (7, 60, 580)
     assert cranpos.load_scenario(FACTORY) == design.scenario
     design.save("again.json")
@@ -79,7 +81,10 @@ def test_a_design_is_immutable_lazy_and_can_be_pickled():
         (lambda saved: saved.update(format_version=2), "Upgrade cranpos"),
         (lambda saved: saved.pop("format_version"), "not a design file"),
         (lambda saved: saved["sites"].pop(), "do not fit"),
-        (lambda saved: saved["scenario"]["fronthaul"].update(capacity_bps_hz=0.05), "over its capacity"),
+        (
+            lambda saved: saved["scenario"]["fronthaul"].update(capacity_bps_hz=0.05),
+            "over its capacity",
+        ),
     ],
 )
 def test_a_damaged_file_is_refused(edit, message):
@@ -102,21 +107,42 @@ def test_a_failed_write_leaves_the_old_file():
 def test_a_design_that_was_optimal_under_a_lighter_penalty_is_regraded_and_not_called_changed(
     version, is_changed, recwarn
 ):
-    saved = cranpos.solve(room(channel__sync_error_ns=0, channel__delay_spread_ns=20), "white").to_dict()
-    Path("d.json").write_text(json.dumps(saved | {"status": "optimal", "gap": 0.01, "cranpos_version": version}))
+    saved = cranpos.solve(
+        room(channel__sync_error_ns=0, channel__delay_spread_ns=20), "white"
+    ).to_dict()
+    Path("d.json").write_text(
+        json.dumps(saved | {"status": "optimal", "gap": 0.01, "cranpos_version": version})
+    )
     design = cranpos.load_design("d.json")
-    assert (design.status, bool(recwarn), bool(design.message)) == ("feasible", is_changed, not is_changed)
+    assert (design.status, bool(recwarn), bool(design.message)) == (
+        "feasible",
+        is_changed,
+        not is_changed,
+    )
 
 
 @pytest.mark.filterwarnings("error")
 def test_an_o_ran_design_of_0_3_keeps_its_grid_its_sections_and_its_figures():
-    path = Path(__file__).with_name("radio_0_3.json")  # 54 blocks in 20 MHz, 15 symbols a slot, and every other block.
+    # 54 blocks in 20 MHz, 15 symbols a slot, and every other block.
+    path = Path(__file__).with_name("radio_0_3.json")
     saved, design = json.loads(path.read_text()), cranpos.load_design(path)
-    assert (design.problem.grid.blocks, design.problem.grid.symbols, design.sections[0][0].step) == (54, 15, 2)
-    assert (design.status, design.worst_case_m) == (saved["status"], pytest.approx(saved["worst_case_m"]))
+    assert (
+        design.problem.grid.blocks,
+        design.problem.grid.symbols,
+        design.sections[0][0].step,
+    ) == (54, 15, 2)
+    assert (design.status, design.worst_case_m) == (
+        saved["status"],
+        pytest.approx(saved["worst_case_m"]),
+    )
     for ours, theirs in zip(design.to_dict()["sites"], saved["sites"], strict=True):
-        assert all(ours[key] == theirs[key] for key in ("sections", "rate_bps_hz", "quantization_noise_dbm_hz"))
+        assert all(
+            ours[key] == theirs[key]
+            for key in ("sections", "rate_bps_hz", "quantization_noise_dbm_hz")
+        )
     design.save("again.json")
     assert cranpos.load_design("again.json") == design
-    measured = [site.measured_bps_hz for site in cranpos.simulate(design, trials=1, workers=1).sites]
+    measured = [
+        site.measured_bps_hz for site in cranpos.simulate(design, trials=1, workers=1).sites
+    ]
     assert measured == pytest.approx(design.rates)

@@ -23,13 +23,23 @@ class KnownPhase(SignalModel):
 @pytest.mark.filterwarnings("ignore:.*the fading average")
 def test_a_new_signal_model_sets_the_design_and_its_bound(monkeypatch):
     monkeypatch.setitem(kinds.SIGNAL_MODELS, KnownPhase, lambda scenario, environment: True)
-    design = solve(ring(4, signal__duration_s=0.1, noise__interferers=[JAMMER | {"psd_dbm_hz": -130}]), "global")
+    design = solve(
+        ring(4, signal__duration_s=0.1, noise__interferers=[JAMMER | {"psd_dbm_hz": -130}]),
+        "global",
+    )
     kept = design.allocation.kept
-    assert (kept[:, 5] < 0.05 * kept[:, 0]).all()  # With an unknown phase, the bin below the jammer is a second edge.
+    # With an unknown phase, the bin below the jammer is a second edge.
+    assert (kept[:, 5] < 0.05 * kept[:, 0]).all()
     assert design.status == "optimal"
     links, lever = design.problem.links, 2 * np.pi * design.frequency_hz / C
     noise = links.noise[0] + 10 ** (design.quantization_noise_dbm_hz[0] / 10)
-    energy = design.problem.layout.gain(np.array(100.0)) * links.tones * design.share[0] * links.signal / noise
+    energy = (
+        design.problem.layout.gain(np.array(100.0))
+        * links.tones
+        * design.share[0]
+        * links.signal
+        / noise
+    )
     # Four sites at right angles give each axis twice one site's information. A tabled curve is good to 0.2%.
     assert error_at(design, (0, 0)) == pytest.approx([(2 * energy @ lever**2) ** -0.5], rel=2e-3)
 
@@ -49,17 +59,28 @@ class HalfPrecision:
 
 
 def test_a_new_quantizer_sets_the_rate_and_the_bytes(monkeypatch):
-    monkeypatch.setitem(kinds.QUANTIZERS, "half", Quantizer(HalfPrecision, adaptive=True, loss_db=lambda _: 20.0))
-    plain = ring(4, signal__duration_s=0.002, signal__psd_dbm_hz=-125, fronthaul__capacity_bps_hz=32)
+    monkeypatch.setitem(
+        kinds.QUANTIZERS, "half", Quantizer(HalfPrecision, adaptive=True, loss_db=lambda _: 20.0)
+    )
+    plain = ring(
+        4, signal__duration_s=0.002, signal__psd_dbm_hz=-125, fronthaul__capacity_bps_hz=32
+    )
     design = solve(
-        plain.model_copy(update={"fronthaul": plain.fronthaul.model_copy(update={"quantizer": "half"})}), "white"
+        plain.model_copy(
+            update={"fronthaul": plain.fronthaul.model_copy(update={"quantizer": "half"})}
+        ),
+        "white",
     )
     links = design.problem.links
     heard = links.peak_gain[:, None] * links.signal + links.noise
-    assert np.log2(1 + 100 * heard / 10 ** (design.quantization_noise_dbm_hz / 10)) == pytest.approx(32)
+    assert np.log2(
+        1 + 100 * heard / 10 ** (design.quantization_noise_dbm_hz / 10)
+    ) == pytest.approx(32)
     result = simulate(design, (0, 0), 3, baselines=["none"], workers=1)
     assert [site.measured_bps_hz for site in result.sites] == [32] * 4
-    assert result.estimates_m == pytest.approx(result.baselines["none"].estimates_m, abs=result.bound_m / 100)
+    assert result.estimates_m == pytest.approx(
+        result.baselines["none"].estimates_m, abs=result.bound_m / 100
+    )
 
 
 class Centroid(Estimator):
@@ -78,6 +99,7 @@ def test_a_new_estimator_gives_the_positions(monkeypatch):
     sites, target = design.problem.layout.sites[:, :2], np.array([15.0, 5.0])
     expected = np.average(sites, axis=0, weights=np.hypot(*(sites - target).T) ** -2.0)
     result = simulate(design, target, 2, baselines=["none"], workers=1).baselines["none"]
-    assert result.estimates_m == pytest.approx(np.array([expected] * 2), abs=0.1)  # The noise is 40 dB down.
+    # The noise is 40 dB down.
+    assert result.estimates_m == pytest.approx(np.array([expected] * 2), abs=0.1)
     with pytest.raises(InputError, match="Centroid has no two-step"):
         simulate(design, target, 1, baselines=["two-step"], workers=1)

@@ -31,8 +31,12 @@ def wide_links(seed):
 def test_leaving_bins_out_changes_no_result(seed, guess, monkeypatch):
     links, capacity = wide_links(seed)
     if guess == "too few":
-        monkeypatch.setattr(pricing, "likely_count", lambda _, budget: np.zeros(len(budget), dtype=int))
-        monkeypatch.setattr(waterfilling, "first_guess", lambda *_: (np.zeros(SITES), np.ones(SITES, dtype=int)))
+        monkeypatch.setattr(
+            pricing, "likely_count", lambda _, budget: np.zeros(len(budget), dtype=int)
+        )
+        monkeypatch.setattr(
+            waterfilling, "first_guess", lambda *_: (np.zeros(SITES), np.ones(SITES, dtype=int))
+        )
     allocation, upper_bound, slope = waterfill(links, capacity)
     # Each search stops within 1e-9 of the optimum.
     assert links.information(allocation) == pytest.approx(upper_bound, rel=2e-9)
@@ -42,7 +46,8 @@ def test_leaving_bins_out_changes_no_result(seed, guess, monkeypatch):
         monkeypatch.setattr(module, "FEW_BINS", BINS)
     for factor in (0.5, 1, 1.1):
         best = links.information(waterfill(links, capacity * factor).allocation)
-        assert (best <= (upper_bound + slope * capacity * (factor - 1)) * (1 + 1e-10)).all()  # Rounding alone.
+        # Rounding alone.
+        assert (best <= (upper_bound + slope * capacity * (factor - 1)) * (1 + 1e-10)).all()
 
 
 @pytest.mark.parametrize("seed", range(8))

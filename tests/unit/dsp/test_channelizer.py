@@ -11,14 +11,19 @@ from cranpos.dsp.framing import Framing
 from cranpos.recordings.formats.opening import open_recording
 from invent_recordings import LIGHT_M_S, Scene, write
 
-SCENE = Scene([(0, 0), (0, 0)], (300, 400), False, bandwidth_hz=40e3, duration_s=0.45, snr_db=np.inf)
+SCENE = Scene(
+    [(0, 0), (0, 0)], (300, 400), False, bandwidth_hz=40e3, duration_s=0.45, snr_db=np.inf
+)
 FRAMING = Framing(50e3, SCENE.centre_hz, Fraction(1, 10))
 HZ = (np.arange(FRAMING.tones) - FRAMING.tones // 2) / float(FRAMING.length_s)
 
 
 def frames(scene, form="sigmf", offset_hz=0.0):
     paths = write(scene, ".", form)
-    return [dict(cut(open_recording(path), FRAMING, site * offset_hz)) for site, path in enumerate(paths)]
+    return [
+        dict(cut(open_recording(path), FRAMING, site * offset_hz))
+        for site, path in enumerate(paths)
+    ]
 
 
 def compared(first, second):
@@ -28,7 +33,9 @@ def compared(first, second):
         a, b = first[number].astype(complex), second[number].astype(complex)
         cross = b * a.conj()
         slope = np.polyfit(HZ, np.angle(cross / cross.sum()), 1, w=np.sqrt(np.abs(cross)))[0]
-        coherence = abs(np.sum(cross * np.exp(-1j * slope * HZ))) / np.linalg.norm(a) / np.linalg.norm(b)
+        coherence = (
+            abs(np.sum(cross * np.exp(-1j * slope * HZ))) / np.linalg.norm(a) / np.linalg.norm(b)
+        )
         results.append((-slope / (2 * np.pi) * 1e9, coherence))
     return np.array(results).T
 
@@ -45,7 +52,9 @@ def test_sites_with_different_rates_starts_and_tunings_give_the_same_tones(seed)
         frequency_offset_hz={1: 37.3},
         seed=seed,
     )
-    delays, coherences = compared(*frames(scene, ["sigmf", "kiwi" if seed % 2 else "archive"], 37.3))
+    delays, coherences = compared(
+        *frames(scene, ["sigmf", "kiwi" if seed % 2 else "archive"], 37.3)
+    )
     assert len(delays) == 4 and np.abs(delays).max() < 5  # A sample is 10,000 ns.
     assert coherences.min() > 0.998  # Each site loses about one tone of 4,000, at its own 0 Hz.
 
@@ -70,5 +79,7 @@ def test_a_receivers_spike_at_0_hz_does_not_correlate(lost):
     for number, values in first.items():
         power = np.abs(values) ** 2
         assert power.max() < 15 * power.mean()  # Noise alone passes this in one frame of 600.
-        assert abs(np.vdot(values, second[number])) < 0.05 * np.linalg.norm(values) * np.linalg.norm(second[number])
+        assert abs(np.vdot(values, second[number])) < 0.05 * np.linalg.norm(
+            values
+        ) * np.linalg.norm(second[number])
     assert len(first) == 4

@@ -14,7 +14,12 @@ from cranpos.optimize.subproblem import Run
 from cranpos.solvers.discovery import open_solver
 from support import paper, random_scenario, room
 
-SCENARIOS = [paper(bins=10), random_scenario(5), room(grid__bins=10), room(grid__bins=6, channel__environment=None)]
+SCENARIOS = [
+    paper(bins=10),
+    random_scenario(5),
+    room(grid__bins=10),
+    room(grid__bins=6, channel__environment=None),
+]
 
 
 def iterates_of(scenario, method, solver="ipopt_casadi", presolve=True):
@@ -29,8 +34,12 @@ def iterates_of(scenario, method, solver="ipopt_casadi", presolve=True):
 def test_the_iterates_are_the_same_without_water_filling(scenario, method, monkeypatch):
     history = solve(build_model(scenario), method).history
     for name in ("optimum", "ideal", "best_curves"):
-        monkeypatch.setattr(Problem, name, property(lambda _: pytest.fail("the method asked for the optimum")))
-    monkeypatch.setattr("cranpos.design.waterfilling.pricing.Bins.fill", lambda *_: pytest.fail("water-filling ran"))
+        monkeypatch.setattr(
+            Problem, name, property(lambda _: pytest.fail("the method asked for the optimum"))
+        )
+    monkeypatch.setattr(
+        "cranpos.design.waterfilling.pricing.Bins.fill", lambda *_: pytest.fail("water-filling ran")
+    )
     alone = iterates_of(scenario, method)
     assert [(entry.cover_bound_m, entry.change) for entry in history] == [
         (iterate.parts[0].cover_bound_m, iterate.change) for iterate in alone
@@ -39,7 +48,9 @@ def test_the_iterates_are_the_same_without_water_filling(scenario, method, monke
 
 @pytest.mark.parametrize("scenario", SCENARIOS)
 def test_the_default_start_is_white(scenario):
-    assert solve(scenario).history[0].cover_bound_m == pytest.approx(solve(scenario, "white").cover_bound_m, rel=1e-5)
+    assert solve(scenario).history[0].cover_bound_m == pytest.approx(
+        solve(scenario, "white").cover_bound_m, rel=1e-5
+    )
 
 
 @pytest.mark.parametrize("method", ["dc", "direct"])
@@ -47,8 +58,11 @@ def test_the_default_start_is_white(scenario):
 def test_presolve_and_folding_leave_the_optimum_as_it_is(scenario, method):
     folded, whole = solve(scenario, method), solve(build_model(scenario), method)
     as_written = solve(scenario, method, presolve=False)
-    close = 1e-4 if folded.problem.links.is_linear else 5e-3  # The loops stop sooner where parameters are frozen.
-    assert [whole.cover_bound_m, as_written.cover_bound_m] == pytest.approx([folded.cover_bound_m] * 2, rel=close)
+    # The loops stop sooner where parameters are frozen.
+    close = 1e-4 if folded.problem.links.is_linear else 5e-3
+    assert [whole.cover_bound_m, as_written.cover_bound_m] == pytest.approx(
+        [folded.cover_bound_m] * 2, rel=close
+    )
     assert as_written.status == "optimal"
 
 
@@ -56,17 +70,25 @@ def test_without_presolve_a_round_changes_h_and_nothing_else(monkeypatch):
     model, seen = build_model(paper(bins=4, signal__psd_dbm_hz=-40)), []
 
     def state():
-        parts = model.component_data_objects((pyo.Constraint, pyo.Expression, pyo.Objective), active=True)
-        fixed = {variable.name for variable in model.component_data_objects(pyo.Var) if variable.fixed}
+        parts = model.component_data_objects(
+            (pyo.Constraint, pyo.Expression, pyo.Objective), active=True
+        )
+        fixed = {
+            variable.name for variable in model.component_data_objects(pyo.Var) if variable.fixed
+        }
         return {part.name: part.expr for part in parts}, fixed
 
     driver, (before, fixed) = open_solver("ipopt_casadi"), state()
     real = driver.solver.solve
-    monkeypatch.setattr(driver.solver, "solve", lambda *a, **k: (seen.append(state()), real(*a, **k))[1])
+    monkeypatch.setattr(
+        driver.solver, "solve", lambda *a, **k: (seen.append(state()), real(*a, **k))[1]
+    )
     solve(model, solver=driver.solver, presolve=False)
     for posed, held in seen:
         assert (posed.keys(), held) == (before.keys(), fixed)
-        assert {name for name in posed if posed[name] is not before[name]} == {h.name for h in model.h.values()}
+        assert {name for name in posed if posed[name] is not before[name]} == {
+            h.name for h in model.h.values()
+        }
     assert seen and all(now is before[name] for name, now in state()[0].items())
 
 
@@ -91,7 +113,9 @@ def test_a_lower_bound_above_the_design_gives_no_gap_and_a_warning(monkeypatch):
     from cranpos.optimize.lower_bound import certificate
 
     real = certificate.relax
-    monkeypatch.setattr(certificate, "relax", lambda *a: real(*a)._replace(lower_bound=1.1 * real(*a).lower_bound))
+    monkeypatch.setattr(
+        certificate, "relax", lambda *a: real(*a)._replace(lower_bound=1.1 * real(*a).lower_bound)
+    )
     model = build_model(paper(1, 6))
     model.shared = pyo.Constraint(expr=sum(model.rate.values()) <= 2)
     with pytest.warns(UserWarning, match="one of them is wrong"):
@@ -102,5 +126,8 @@ def test_a_lower_bound_above_the_design_gives_no_gap_and_a_warning(monkeypatch):
 def test_a_design_says_when_it_is_the_even_one(monkeypatch):
     monkeypatch.setattr(Problem, "buildable", lambda problem, _: problem.even())
     design = solve(load_scenario(room(grid__bins=10)))
-    assert (design.method, design.message) == ("even", "dc found nothing better than the even design.")
+    assert (design.method, design.message) == (
+        "even",
+        "dc found nothing better than the even design.",
+    )
     assert np.array_equal(design.share, solve(design.scenario, "even").share)

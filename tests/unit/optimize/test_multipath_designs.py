@@ -15,8 +15,15 @@ IN_STEP = {"channel__sync_error_ns": 0, "fronthaul__capacity_bps_hz": 0.3}
 
 @pytest.mark.parametrize("quantizer", ["fixed", "adaptive"])
 def test_the_bound_follows_from_the_design_file_by_the_manuals_formulas(quantizer):
-    design = solve(room(fronthaul__quantizer=quantizer, channel__clock="known", **IN_STEP), "global")
-    point, signal, noise, matrix = np.array([9.0, 7.0, 1.0]), 10**2.3 / 1e8, 10**-16.9, np.zeros((2, 2))
+    design = solve(
+        room(fronthaul__quantizer=quantizer, channel__clock="known", **IN_STEP), "global"
+    )
+    point, signal, noise, matrix = (
+        np.array([9.0, 7.0, 1.0]),
+        10**2.3 / 1e8,
+        10**-16.9,
+        np.zeros((2, 2)),
+    )
     share = 1 / (1 + 10**0.7)
     spread_s = 20e-9 / (share * (2 - share)) ** 0.5  # From the office's rms delay spread.
     for site in design.sites:
@@ -28,8 +35,12 @@ def test_the_bound_follows_from_the_design_file_by_the_manuals_formulas(quantize
         added *= (gain * signal + noise) / (peak * signal + noise) if quantizer == "adaptive" else 1
         energy = gain / (1 + 10**-0.7) * 14300 / 40 * site.share * signal / (noise + added)
         direction = (point - site.position_m)[:2] / distance
-        matrix += dense_information(design.frequency_hz, energy, 10**-0.7, spread_s) * np.outer(direction, direction)
-    assert error_at(design, point[:2]) == pytest.approx([np.linalg.inv(matrix).trace() ** 0.5], rel=1e-3)
+        matrix += dense_information(design.frequency_hz, energy, 10**-0.7, spread_s) * np.outer(
+            direction, direction
+        )
+    assert error_at(design, point[:2]) == pytest.approx(
+        [np.linalg.inv(matrix).trace() ** 0.5], rel=1e-3
+    )
 
 
 @pytest.mark.parametrize("seed", [1, 2, 4, 5, 13, 15, 17, 22])
@@ -38,13 +49,16 @@ def test_every_method_beats_even_and_none_passes_the_floor(seed):
     place["fronthaul.quantizer"] = ["adaptive", "fixed"][seed // 3 % 2]
     scenario = cranpos.load_scenario(random_scenario(seed), place)
     even, best, default = (solve(scenario, method) for method in ("even", "global", "dc"))
-    assert (best.method, default.method) == ("global", "dc")  # And not the even design, in their place.
+    # And not the even design, in their place.
+    assert (best.method, default.method) == ("global", "dc")
     assert max(best.worst_case_m, default.worst_case_m) < even.worst_case_m
     assert max(best.gap, default.gap) <= 0.05
     assert default.worst_case_m / (1 + default.gap) <= best.worst_case_m
     assert default.rates == pytest.approx(default.problem.capacity, rel=1e-9)
     layout = best.problem.layout
-    assert max(error_at(best, *layout.sample(2000, np.random.default_rng(seed)))) <= best.worst_case_m
+    assert (
+        max(error_at(best, *layout.sample(2000, np.random.default_rng(seed)))) <= best.worst_case_m
+    )
 
 
 @pytest.mark.parametrize("method", ["even", "global", "dc", "direct"])
@@ -58,7 +72,9 @@ def test_a_design_holds_whole_tones_and_survives_its_file(method):
 def test_a_jammed_band_is_where_the_optimum_gains_most():
     jammer = [{"offset_hz": 2e7, "bandwidth_hz": 5e7, "psd_dbm_hz": -100}]
     clean, jammed = (room(noise__interferers=found, **IN_STEP) for found in ([], jammer))
-    gains = [solve(s, "even").worst_case_m / solve(s, "global").worst_case_m for s in (clean, jammed)]
+    gains = [
+        solve(s, "even").worst_case_m / solve(s, "global").worst_case_m for s in (clean, jammed)
+    ]
     assert 1 <= gains[0] < 1.03 < gains[1]
 
 
@@ -66,9 +82,15 @@ def test_a_price_matches_a_finite_difference():
     design = solve(room(**IN_STEP), "global")
     site = int(np.argmax([site.shadow_price_m_per_bps_hz for site in design.sites]))
     steps = (0.3 + sign * 0.05 * (np.arange(6) == site) for sign in (-1, 1))
-    nearby = (solve(room(**IN_STEP | {"fronthaul__capacity_bps_hz": capacity}), "global") for capacity in steps)
+    nearby = (
+        solve(room(**IN_STEP | {"fronthaul__capacity_bps_hz": capacity}), "global")
+        for capacity in steps
+    )
     less, more = (error_at(other, design.worst_point_m)[0] for other in nearby)
-    assert design.sites[site].shadow_price_m_per_bps_hz == pytest.approx((less - more) / 0.1, rel=0.15)  # Whole tones.
+    # Whole tones.
+    assert design.sites[site].shadow_price_m_per_bps_hz == pytest.approx(
+        (less - more) / 0.1, rel=0.15
+    )
 
 
 @pytest.mark.parametrize("method", ["dc", "direct"])
@@ -94,7 +116,9 @@ def test_a_plan_counts_echoes_and_its_links_work():
     design = plan(room(), target_m=0.6)
     assert design.worst_case_m <= 0.6
     assert design.plan.floor_cost <= design.plan.cost
-    assert all(site.capacity_bps_hz == 0 or site.capacity_bps_hz * 14300 >= 8 * 24 for site in design.sites)
+    assert all(
+        site.capacity_bps_hz == 0 or site.capacity_bps_hz * 14300 >= 8 * 24 for site in design.sites
+    )
     assert cranpos.simulate(design, trials=3, workers=1).trials == 3
     with pytest.raises(InputError, match="too small"):
         plan(room(), budget_bps_hz=0.001)

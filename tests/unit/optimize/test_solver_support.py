@@ -38,7 +38,8 @@ def answer(model, solver, transformation=None):
     if transformation:
         pyo.TransformationFactory(transformation).apply_to(model)
     solve(model, "direct", solver)
-    return pytest.approx((model.mine.x.value, model.mine.y.value), abs=1e-4)  # Complementarity converges slowly.
+    # Complementarity converges slowly.
+    return pytest.approx((model.mine.x.value, model.mine.y.value), abs=1e-4)
 
 
 def test_a_disjunction_needs_big_m(model):
@@ -62,25 +63,35 @@ def test_logic_needs_to_be_made_algebra(model):
         mine.on[index].associate_binary_var(mine.binary[index])
         mine.add_component(f"switch_{index}", pyo.Constraint(expr=variable <= mine.binary[index]))
     mine.rule = pyo.LogicalConstraint(expr=mine.on[0].implies(~mine.on[1]))
-    refused(model, r"LogicalConstraint mine\.rule.*contrib\.logical_to_disjunctive.*gdp\.bigm.*scip")
+    refused(
+        model, r"LogicalConstraint mine\.rule.*contrib\.logical_to_disjunctive.*gdp\.bigm.*scip"
+    )
     pyo.TransformationFactory("contrib.logical_to_disjunctive").apply_to(model)
     assert answer(model, "scip", "gdp.bigm") == (1, 0)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_complementarity_needs_to_be_made_nonlinear(model, solver):
-    model.mine.pair = mpec.Complementarity(expr=mpec.complements(model.mine.x >= 0, model.mine.y >= 0))
+    model.mine.pair = mpec.Complementarity(
+        expr=mpec.complements(model.mine.x >= 0, model.mine.y >= 0)
+    )
     refused(model, r"Complementarity mine\.pair.*mpec\.simple_nonlinear", [solver])
-    assert answer(model, solver, "mpec.simple_nonlinear") in [(1, 0), (0, 1)]  # Each is a local optimum.
+    # Each is a local optimum.
+    assert answer(model, solver, "mpec.simple_nonlinear") in [(1, 0), (0, 1)]
 
 
 def test_only_scip_takes_a_special_ordered_set(model):
     mine = model.mine
     mine.one = pyo.SOSConstraint(rule=lambda _: ([mine.x, mine.y], [1, 2]), sos=1)
     refused(model, r"SOSConstraint mine\.one.*scip", SOLVERS[:2])
-    assert worst_violation([], [], model.component_data_objects(pyo.SOSConstraint, active=True)) == (0.4, "mine.one")
+    assert worst_violation(
+        [], [], model.component_data_objects(pyo.SOSConstraint, active=True)
+    ) == (0.4, "mine.one")
     assert answer(model, "scip") == (1, 0)
-    assert worst_violation([], [], model.component_data_objects(pyo.SOSConstraint, active=True))[0] <= 1e-7
+    assert (
+        worst_violation([], [], model.component_data_objects(pyo.SOSConstraint, active=True))[0]
+        <= 1e-7
+    )
 
 
 @pytest.mark.parametrize(("values", "size"), [((0, 3, 2), 0), ((3, 0, 2), 2), ((1, 2, -3), 1)])
@@ -88,7 +99,9 @@ def test_a_set_of_the_second_kind_allows_two_neighbours(values, size):
     model = pyo.ConcreteModel()
     model.x = pyo.Var(range(3), initialize=dict(enumerate(values)))
     model.two = pyo.SOSConstraint(var=model.x, sos=2)
-    assert worst_violation([], [], model.component_data_objects(pyo.SOSConstraint, active=True)) == (size, "two")
+    assert worst_violation(
+        [], [], model.component_data_objects(pyo.SOSConstraint, active=True)
+    ) == (size, "two")
 
 
 def test_a_derivative_and_an_integral_need_to_be_discretized(model):
@@ -114,7 +127,10 @@ def test_an_integral_that_the_transformation_missed_is_refused(model):
 
 def test_an_arc_needs_to_be_expanded(model):
     mine = model.mine
-    mine.inlet, mine.outlet = network.Port(initialize={"v": mine.x}), network.Port(initialize={"v": mine.y})
+    mine.inlet, mine.outlet = (
+        network.Port(initialize={"v": mine.x}),
+        network.Port(initialize={"v": mine.y}),
+    )
     mine.pipe = network.Arc(source=mine.inlet, destination=mine.outlet)
     mine.y.setub(0.5)
     refused(model, r"Arc mine\.pipe.*network\.expand_arcs")
@@ -169,7 +185,9 @@ def test_an_integer_variable_stands_in_for_ceil(model):
 def test_a_variable_stands_in_for_max(model):
     mine = model.mine
     mine.most = pyo.Var(bounds=(None, 0.5), initialize=0.5)
-    mine.above = pyo.Constraint([0, 1], rule=lambda mine, index: mine.most >= (mine.x, mine.y)[index])
+    mine.above = pyo.Constraint(
+        [0, 1], rule=lambda mine, index: mine.most >= (mine.x, mine.y)[index]
+    )
     assert answer(model, "ipopt") == (0.5, 0.5)
 
 

@@ -34,8 +34,13 @@ def test_the_design_is_as_good_as_an_independent_searchs_and_beats_the_others(se
 def test_the_frozen_model_has_the_errors_own_value_and_slope(seed):
     model, random = build_model(small(seed)), np.random.default_rng(seed)
     m = read_cells(model).m * random.uniform(0.7, 1, 32)
-    share = np.ravel(np.transpose([random.permutation([0.1, 0.2, 0.4, 0.8]) for _ in range(8)]))  # With no ties.
-    error, problem, nudge = model.squared_error_at(700, -900), model._scaling.problem, random.normal(0, 1e-4, (2, 32))
+    # With no ties.
+    share = np.ravel(np.transpose([random.permutation([0.1, 0.2, 0.4, 0.8]) for _ in range(8)]))
+    error, problem, nudge = (
+        model.squared_error_at(700, -900),
+        model._scaling.problem,
+        random.normal(0, 1e-4, (2, 32)),
+    )
     freeze(model, Cells(share, m, 1 - m))
 
     def errors(share, m):
@@ -44,13 +49,21 @@ def test_the_frozen_model_has_the_errors_own_value_and_slope(seed):
         settle_epigraph(model)
         row = model.precision_definition[model._points[700, -900]]
         row.expr.args[0].set_value(pyo.value(row.expr.args[1]))
-        allocation = type(frozen_of(model).anchor)(*(part.reshape(4, 8) for part in cells)).allocation
-        true = joint_error(problem.layout, problem.operating.links, allocation, np.array([[700, -900]]), guard=True)
+        allocation = type(frozen_of(model).anchor)(
+            *(part.reshape(4, 8) for part in cells)
+        ).allocation
+        true = joint_error(
+            problem.layout, problem.operating.links, allocation, np.array([[700, -900]]), guard=True
+        )
         return np.array([error(), true.squared[0]])
 
-    (stated, true), moved = errors(share, m), errors(share * (1 + nudge[0]), m * (1 + (1 - m) * nudge[1]))
+    (stated, true), moved = (
+        errors(share, m),
+        errors(share * (1 + nudge[0]), m * (1 + (1 - m) * nudge[1])),
+    )
     assert stated == pytest.approx(true, rel=1e-9)
-    assert moved[0] - stated == pytest.approx(moved[1] - true, rel=0.03)  # Slopes are taken a trickle away.
+    # Slopes are taken a trickle away.
+    assert moved[0] - stated == pytest.approx(moved[1] - true, rel=0.03)
 
 
 def test_the_default_design_has_lower_sidelobes_than_the_bounds_optimum_and_still_beats_even():
@@ -85,7 +98,11 @@ def test_an_edited_rate_gives_the_design_for_the_capacities_that_it_leaves(metho
 @pytest.mark.parametrize("seed", range(6))
 def test_random_edits_are_honoured(seed):
     model, random = build_model(small(seed)), np.random.default_rng(seed)
-    (j, other), k, part = random.choice(4, 2, replace=False).tolist(), int(random.integers(8)), random.uniform(0.3, 0.9)
+    (j, other), k, part = (
+        random.choice(4, 2, replace=False).tolist(),
+        int(random.integers(8)),
+        random.uniform(0.3, 0.9),
+    )
     model.own = pyo.ConstraintList()
     edits = [
         lambda: model.capacity[j].set_value(part * model.capacity[j].value),
@@ -103,7 +120,9 @@ def test_random_edits_are_honoured(seed):
     assert_holds(model)
     assert model.common[7].value <= model.common[7].ub + 1e-7
     kept = [model.share[cell].value * model.m[cell].value for cell in model.cells]
-    assert design.problem.at_operating_gain(design.allocation).kept.ravel() == pytest.approx(kept, abs=1e-7, rel=0.3)
+    assert design.problem.at_operating_gain(design.allocation).kept.ravel() == pytest.approx(
+        kept, abs=1e-7, rel=0.3
+    )
 
 
 def test_the_least_fronthaul_for_a_target_meets_it_with_less_than_the_scenario_has():
@@ -114,7 +133,8 @@ def test_the_least_fronthaul_for_a_target_meets_it_with_less_than_the_scenario_h
     model.objective.set_value(sum(model.rate.values()))
     design = solve(model, spread=0)
     assert design.worst_case_m == pytest.approx(target, rel=CLOSE)
-    assert design.floor.best <= design.rates.sum() < 2 / 3.9  # Twice the error takes a quarter of the tones at most.
+    # Twice the error takes a quarter of the tones at most.
+    assert design.floor.best <= design.rates.sum() < 2 / 3.9
 
 
 def test_a_known_and_an_unknown_waveform_share_one_budget():
@@ -133,7 +153,10 @@ def test_a_known_and_an_unknown_waveform_share_one_budget():
     ("edit", "named"),
     [
         (lambda model: model.nested[1, 2].deactivate(), r"nested\[1,2\] was edited"),
-        (lambda model: model.moment[1, 2].set_value(2 * model.moment[1, 2].expr), r"moment\[1,2\] was edited"),
+        (
+            lambda model: model.moment[1, 2].set_value(2 * model.moment[1, 2].expr),
+            r"moment\[1,2\] was edited",
+        ),
         (lambda model: model.by_common[0, 1].set_value(3), r"by_common\[0,1\] was changed"),
     ],
 )

@@ -21,21 +21,39 @@ CLUTTER = Multipath(BAND, Environment(7, 60))
 
 
 def site(adaptive=False, noise=np.ones(100)):  # noqa: B008
-    return Links(BAND, np.ones(100), noise[None], np.array([1e4]), 1.0, 143.0, Multipath, adaptive, Environment(7, 60))
+    return Links(
+        BAND,
+        np.ones(100),
+        noise[None],
+        np.array([1e4]),
+        1.0,
+        143.0,
+        Multipath,
+        adaptive,
+        Environment(7, 60),
+    )
 
 
 @pytest.mark.parametrize(
     ("level_db", "clear", "flat", "best"),
-    [(20, 0.11688, 0.16427, 0.1427), (30, 0.03696, 0.09278, 0.0898), (40, 0.01169, 0.06061, 0.0601)],
+    [
+        (20, 0.11688, 0.16427, 0.1427),
+        (30, 0.03696, 0.09278, 0.0898),
+        (40, 0.01169, 0.06061, 0.0601),
+    ],
 )
 def test_range_errors_have_their_reference_values(level_db, clear, flat, best):
     energy = np.full(100, 10 ** (level_db / 10) / 100)
-    assert LineOfSight(BAND, Environment()).assess(energy)[0].value ** -0.5 == pytest.approx(clear, rel=1e-3)
+    assert LineOfSight(BAND, Environment()).assess(energy)[0].value ** -0.5 == pytest.approx(
+        clear, rel=1e-3
+    )
     assert CLUTTER.assess(energy)[0].value ** -0.5 == pytest.approx(flat, rel=1e-3)
     links, capacity = replace(site(), peak_gain=np.array([1e9])), np.array([0.5])
     gain = energy.sum() / links.energy(even(links, capacity), np.ones(1)).sum(axis=1)
     operating = OperatingPoint(links, gain, penalizes_sidelobes=False)
-    assert operating.cost(best_allocation(operating, capacity)).variance[0] ** 0.5 == pytest.approx(best, rel=0.01)
+    assert operating.cost(best_allocation(operating, capacity)).variance[0] ** 0.5 == pytest.approx(
+        best, rel=0.01
+    )
 
 
 def test_two_edge_bins_lose_to_echoes_and_to_sidelobes():
@@ -52,11 +70,17 @@ def test_the_low_rank_form_agrees_with_the_dense_one_and_its_tangents_are_bounds
     energy, other = random.lognormal(0, 1, (2, len(band))) * 10 ** random.uniform(1, 5) / len(band)
     clutter = Multipath(band, Environment(-10 * np.log10(power), spread * 1e9))
     (information, peaks), moved = clutter.assess(energy, True), clutter.assess(other, True)
-    assert information.value == pytest.approx(dense_information(band, energy, power, spread), rel=1e-3)
-    assert moved[0].value <= (information.value + information.gradient @ (other - energy)) * (1 + 1e-3)
+    assert information.value == pytest.approx(
+        dense_information(band, energy, power, spread), rel=1e-3
+    )
+    assert moved[0].value <= (information.value + information.gradient @ (other - energy)) * (
+        1 + 1e-3
+    )
     assert moved[1].value >= peaks.value + peaks.gradient @ (other - energy) - 1e-9
     nudged = clutter.assess(energy * (1 + 1e-6), True)[0]
-    assert nudged.value - information.value == pytest.approx(1e-6 * information.gradient @ energy, rel=1e-2)
+    assert nudged.value - information.value == pytest.approx(
+        1e-6 * information.gradient @ energy, rel=1e-2
+    )
 
 
 def test_an_adaptive_quantizer_keeps_what_its_closed_form_says_at_any_gain():
@@ -71,7 +95,9 @@ def test_an_adaptive_quantizer_keeps_what_its_closed_form_says_at_any_gain():
 def test_a_curve_is_just_under_the_information_at_every_gain(adaptive):
     links = site(adaptive, np.random.default_rng(0).lognormal(0, 1, 100))
     allocation, gains = even(links, np.array([0.3])), np.geomspace(1e-3, 1e4, 60)
-    true = np.array([CLUTTER.assess(links.energy(allocation, np.array([gain]))[0])[0].value for gain in gains])
+    true = np.array(
+        [CLUTTER.assess(links.energy(allocation, np.array([gain]))[0])[0].value for gain in gains]
+    )
     ratio = make_curves(links, allocation, 1e-3).at(gains[:, None])[:, 0] / true
     assert ratio.min() > 0.998 and ratio.max() <= 1
 
@@ -86,9 +112,14 @@ def test_no_allocation_passes_the_upper_bound_and_the_best_comes_near(adaptive, 
     for bits in np.geomspace(0.4, 25, 300):
         log_noise_ratio = np.log(2**bits - 1) - np.log1p(links.load)
         tried = Allocation(np.full((1, 100), 0.4 / bits), log_noise_ratio)
-        found.append(sum(w @ links.energy(tried, np.array([g]))[0] for w, g in zip(worth, gains, strict=True)))
+        found.append(
+            sum(
+                w @ links.energy(tried, np.array([g]))[0] for w, g in zip(worth, gains, strict=True)
+            )
+        )
     assert max(found) <= upper_bound
-    assert second or upper_bound < 1.02 * max(found)  # For two gains, a mixture of precisions can beat any one.
+    # For two gains, a mixture of precisions can beat any one.
+    assert second or upper_bound < 1.02 * max(found)
 
 
 def test_whole_tones_spend_the_capacity_and_cost_little_on_a_wide_link():
@@ -108,38 +139,65 @@ def test_the_dual_bound_allows_for_precisions_between_those_of_its_grid(load):
     links, nats = replace(site(), peak_gain=np.array([load])), np.geomspace(1e-3, 20, 200_000)
     kept = np.expm1(nats) / (np.exp(nats) + load)
     for capacity in np.linspace(0.5, 16, 12):  # Every bin is alike, so the best design is too.
-        best = (kept * np.minimum(capacity * np.log(2) / nats, 1)).max() * 100 * 143 * CLUTTER.direct_share
-        assert best <= most_worth(links, np.ones(1), np.ones((1, 1, 100)), capacity)[0] < 1.02 * best
+        best = (
+            (kept * np.minimum(capacity * np.log(2) / nats, 1)).max()
+            * 100
+            * 143
+            * CLUTTER.direct_share
+        )
+        assert (
+            best <= most_worth(links, np.ones(1), np.ones((1, 1, 100)), capacity)[0] < 1.02 * best
+        )
 
 
 @pytest.mark.parametrize("gain", [0.02, 1.0])
 def test_the_bound_on_information_holds_from_a_poor_design_too(gain):
-    operating, capacity = OperatingPoint(replace(site(), peak_gain=np.ones(1)), np.array([gain])), np.array([0.5])
+    operating, capacity = (
+        OperatingPoint(replace(site(), peak_gain=np.ones(1)), np.array([gain])),
+        np.array([0.5]),
+    )
     best = best_allocation(operating, capacity)
     reached = 1 / (operating.cost(best).total * gain)
     assert reached <= information_upper_bound(operating, best, capacity)[0] < 1.02 * reached
     for spent in (1, 0.1, 1e-3):  # From the last, the tangent alone proves nothing.
         assert (
-            reached <= information_upper_bound(operating, even(operating.links, spent * capacity), capacity)[0] < np.inf
+            reached
+            <= information_upper_bound(
+                operating, even(operating.links, spent * capacity), capacity
+            )[0]
+            < np.inf
         )
 
 
 @pytest.mark.parametrize("kind", [Multipath, LineOfSightWithSidelobes])
 @pytest.mark.parametrize(("reach_m", "lobes"), [(0.0, 8), (91.0, 30), (1e4, 50)])
-def test_the_sidelobe_penalty_is_a_quarter_of_the_ziv_zakai_integral_under_fading(kind, reach_m, lobes):
-    energy, model = np.isin(np.arange(100), (0, 1, 2, 41, 97, 99)) * 20.0, kind(BAND, Environment(80, 60), reach_m)
+def test_the_sidelobe_penalty_is_a_quarter_of_the_ziv_zakai_integral_under_fading(
+    kind, reach_m, lobes
+):
+    energy, model = (
+        np.isin(np.arange(100), (0, 1, 2, 41, 97, 99)) * 20.0,
+        kind(BAND, Environment(80, 60), reach_m),
+    )
     lags_m = np.append(np.arange(5, 64) / 8, np.arange(24, 3 * lobes + 1) / 3) * C / np.ptp(BAND)
     correlation = np.abs(np.exp(2j * np.pi * np.outer(lags_m, BAND) / C) @ energy)
     fades = (np.arange(4000) + 0.5) / 500
-    chance = ndtr(-np.sqrt(np.outer(energy.sum() - correlation, fades))) @ gamma.pdf(fades, 4, scale=1 / 4) / 500
+    chance = (
+        ndtr(-np.sqrt(np.outer(energy.sum() - correlation, fades)))
+        @ gamma.pdf(fades, 4, scale=1 / 4)
+        / 500
+    )
     penalty, gradient = model.assess(energy, sidelobes=True)[1]
     assert penalty == pytest.approx(lags_m * np.gradient(lags_m) @ chance / 4, rel=1e-4)
     step = 1e-5 * np.random.default_rng(0).random(100)
-    assert model.assess(energy + step, sidelobes=True)[1].value - penalty == pytest.approx(gradient @ step, rel=1e-3)
+    assert model.assess(energy + step, sidelobes=True)[1].value - penalty == pytest.approx(
+        gradient @ step, rel=1e-3
+    )
 
 
 def test_line_of_sight_is_the_limit_of_faint_multipath():
     energy = np.random.default_rng(0).random(100) * np.linspace(0, 2, 100)
-    clear, faint = (kind(BAND, Environment(90, 60)).assess(energy)[0] for kind in (LineOfSight, Multipath))
+    clear, faint = (
+        kind(BAND, Environment(90, 60)).assess(energy)[0] for kind in (LineOfSight, Multipath)
+    )
     assert clear.value == pytest.approx(dense_information(BAND, energy, 0, 0))
     assert clear.gradient == pytest.approx(faint.gradient, abs=1e-6)

@@ -11,9 +11,19 @@ from support import room
 
 
 def radio(mhz=20, khz=30, duration_s=143e-6, carrier_hz=3.5e9, **keys):
-    signal = {"bandwidth_hz": mhz * 1e6, "duration_s": duration_s, "center_frequency_hz": carrier_hz}
-    changes = {f"signal__{key}": value for key, value in signal.items()} | {"fronthaul__capacity_bps_hz": 2}
-    return room(fronthaul__quantizer="bfp", fronthaul__bfp={"subcarrier_spacing_hz": khz * 1e3, **keys}, **changes)
+    signal = {
+        "bandwidth_hz": mhz * 1e6,
+        "duration_s": duration_s,
+        "center_frequency_hz": carrier_hz,
+    }
+    changes = {f"signal__{key}": value for key, value in signal.items()} | {
+        "fronthaul__capacity_bps_hz": 2
+    }
+    return room(
+        fronthaul__quantizer="bfp",
+        fronthaul__bfp={"subcarrier_spacing_hz": khz * 1e3, **keys},
+        **changes,
+    )
 
 
 @pytest.mark.parametrize(
@@ -25,10 +35,14 @@ def radio(mhz=20, khz=30, duration_s=143e-6, carrier_hz=3.5e9, **keys):
 )
 def test_the_default_blocks_are_those_of_ts_38_104(mhz, khz, ghz, blocks):
     scenario = radio(mhz, khz, carrier_hz=ghz * 1e9)
-    assert make_grid(scenario).blocks == blocks and not departure(scenario.fronthaul.bfp, scenario.signal)
+    assert make_grid(scenario).blocks == blocks and not departure(
+        scenario.fronthaul.bfp, scenario.signal
+    )
 
 
-@pytest.mark.parametrize(("duration_s", "symbols"), [(5e-4, 14), (1e-2, 280), (143e-6, 4), (134e-6, 3), (1 / 30e3, 1)])
+@pytest.mark.parametrize(
+    ("duration_s", "symbols"), [(5e-4, 14), (1e-2, 280), (143e-6, 4), (134e-6, 3), (1 / 30e3, 1)]
+)
 def test_symbols_include_the_cyclic_prefix(duration_s, symbols):
     assert make_grid(radio(duration_s=duration_s)).symbols == symbols
 
@@ -37,7 +51,10 @@ def test_symbols_include_the_cyclic_prefix(duration_s, symbols):
     ("keys", "message"),
     [
         ({"khz": 25}, "not of 25 kHz"),
-        ({"resource_blocks": 54}, "no channel of 54 blocks at 30 kHz. The nearest has 51, in 20 MHz"),
+        (
+            {"resource_blocks": 54},
+            "no channel of 54 blocks at 30 kHz. The nearest has 51, in 20 MHz",
+        ),
         ({"mhz": 12}, "no channel of 32 blocks"),
         ({"cyclic_prefix": False}, "no cyclic prefix"),
     ],

@@ -27,7 +27,9 @@ def polar(start, points, origin):
     """The bearing in degrees and the distance, on the ground."""
     if not origin:
         return np.degrees(np.arctan2(*(points - start).T)), np.hypot(*(points - start).T)
-    return Geod(ellps="WGS84").inv(*np.broadcast_to(start, points.shape).T.tolist(), *points.T.tolist())[::2]
+    return Geod(ellps="WGS84").inv(
+        *np.broadcast_to(start, points.shape).T.tolist(), *points.T.tolist()
+    )[::2]
 
 
 @pytest.mark.parametrize(("unit_m", "origin"), FRAMES)
@@ -38,7 +40,9 @@ def test_the_ellipse_has_its_axes_and_bearing_on_the_ground(unit_m, origin):
     found = distance.max(), distance.min(), bearing[distance.argmax()] % 180
     assert found == pytest.approx(tuple(fix.ellipse), rel=1e-4)
     assert len(kinds["rival"]) == len(kinds["rival ellipse"]) == 1
-    assert [(own["name"], own["used"]) for _, own in kinds["site"]] == [(NAMES[n], n < 4) for n in range(6)]
+    assert [(own["name"], own["used"]) for _, own in kinds["site"]] == [
+        (NAMES[n], n < 4) for n in range(6)
+    ]
 
 
 @pytest.mark.parametrize(("unit_m", "origin"), FRAMES)
@@ -47,12 +51,21 @@ def test_hyperbolas_follow_the_measured_range_differences(unit_m, origin):
     fix, sites = kinds["fix"][0][0], {own["name"]: place for place, own in kinds["site"]}
     assert [own["used"] for _, own in kinds["hyperbola"]] == [True] * 6 + [False]
     for points, own in kinds["hyperbola"]:
-        a, b = (np.array(polar(sites[own[key]], np.vstack([fix, points]), origin)[1]) for key in ("site", "other_site"))
+        a, b = (
+            np.array(polar(sites[own[key]], np.vstack([fix, points]), origin)[1])
+            for key in ("site", "other_site")
+        )
         measured = (
-            a[0] - b[0] + unit_m * (RESIDUALS[NAMES.index(own["site"])] - RESIDUALS[NAMES.index(own["other_site"])])
+            a[0]
+            - b[0]
+            + unit_m
+            * (RESIDUALS[NAMES.index(own["site"])] - RESIDUALS[NAMES.index(own["other_site"])])
         )
         assert own["range_difference_m"] == pytest.approx(measured, abs=1e-3)
-        off, is_near = np.abs(a - b - measured)[1:] / unit_m, np.array(polar(fix, points, origin)[1]) < 0.05 * unit_m
+        off, is_near = (
+            np.abs(a - b - measured)[1:] / unit_m,
+            np.array(polar(fix, points, origin)[1]) < 0.05 * unit_m,
+        )
         assert off.max() < 0.01  # A pixel of the whole map.
         assert not own["used"] or off[is_near].max() < 1e-4  # And of the close-up.
         assert not origin or np.abs(points[:, 0]).max() <= 180

@@ -30,7 +30,9 @@ def test_names_are_drawn_as_text_and_never_as_mathematics(cli):
 
 def test_any_column_of_a_study_is_drawn(cli):
     cranpos.sweep(
-        {"scenario": "paper", "grid": {CAPACITY: [0, 0.1, 3], "method": ["white", "global"]}}, "out", workers=1
+        {"scenario": "paper", "grid": {CAPACITY: [0, 0.1, 3], "method": ["white", "global"]}},
+        "out",
+        workers=1,
     )
     for flags in ("", "--y gap --x method", "--y status"):
         assert cli(f"plot out --out s.png {flags}").code == 0
@@ -40,7 +42,9 @@ def test_any_column_of_a_study_is_drawn(cli):
 
 def test_a_simulation_is_drawn(cli):
     cli("solve paper --method global --set signal.duration_s=0.005 --out d.json")
-    assert "two-step" in cli("simulate d.json --at -20,5 --trials 5 --baselines all --plot s.png").out
+    assert (
+        "two-step" in cli("simulate d.json --at -20,5 --trials 5 --baselines all --plot s.png").out
+    )
     assert is_a_picture("s.png")
 
 
@@ -48,10 +52,15 @@ def test_the_picture_of_a_simulation_shows_the_blind_area(cli):
     nook = {"line_m": [[5, 5], [15, 5], [15, 15], [5, 15], [5, 6]]}
     cranpos.solve(room(grid__bins=8, obstacles__shapes=[nook]), "even").save("d.json")
     assert cli("simulate d.json --trials 5 --workers 1 --plot s.svg").code == 0
-    assert "<!-- blind -->" in (drawn := Path("s.svg").read_text()) and "of the region that is not blind" in drawn
+    assert (
+        "<!-- blind -->" in (drawn := Path("s.svg").read_text())
+        and "of the region that is not blind" in drawn
+    )
 
 
-@pytest.mark.parametrize(("status", "is_marked"), [("feasible", False), ("optimal", False), ("time_limit", True)])
+@pytest.mark.parametrize(
+    ("status", "is_marked"), [("feasible", False), ("optimal", False), ("time_limit", True)]
+)
 def test_only_a_failed_solve_is_marked_as_no_solution_whatever_its_message(status, is_marked):
     design = cranpos.solve(paper(bins=4), "white").restated(status=status, message="a remark")
     assert ("Not a solution" in cranpos.plot(design, panel="bits").get_suptitle()) == is_marked
@@ -60,7 +69,8 @@ def test_only_a_failed_solve_is_marked_as_no_solution_whatever_its_message(statu
 def test_the_convergence_panel_shows_a_round_that_got_worse():
     bounds = [9.0, 5.0, 12.0, 4.0]
     rounds = [
-        Round(round=n, cover_bound_m=b, gap=None, change=None, iterations=1, most_load=1) for n, b in enumerate(bounds)
+        Round(round=n, cover_bound_m=b, gap=None, change=None, iterations=1, most_load=1)
+        for n, b in enumerate(bounds)
     ]
     design = cranpos.solve(paper(bins=4), "white").restated(history=tuple(rounds))
     (axes,) = cranpos.plot(design, panel="convergence").axes

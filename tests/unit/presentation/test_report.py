@@ -13,7 +13,9 @@ from support import CAPACITY, LINE_OF_SIGHT, room
 
 NAMES = ["</script><script>window.broken=1</script>", "<b>B</b> & co", "{{ 7*7 }}", "D", "E", "F"]
 CHROMIUM = shutil.which("chromium")
-in_a_browser = pytest.mark.skipif(not CHROMIUM, reason="no chromium on PATH. On Debian: apt-get install chromium")
+in_a_browser = pytest.mark.skipif(
+    not CHROMIUM, reason="no chromium on PATH. On Debian: apt-get install chromium"
+)
 
 
 @contextmanager
@@ -50,7 +52,9 @@ def test_the_map_hovers_and_zooms_and_names_stay_text():
         x, y = box["x"] + 0.3 * box["width"], box["y"] + 0.4 * box["height"]
         page.mouse.move(x, y)
         assert " m at (" in page.locator("#map .hovertext").text_content()
-        width = "(([low, high]) => high - low)(document.getElementById('map')._fullLayout.xaxis.range)"
+        width = (
+            "(([low, high]) => high - low)(document.getElementById('map')._fullLayout.xaxis.range)"
+        )
         before = page.evaluate(width)
         page.mouse.down()
         page.mouse.move(x + 50, y + 40, steps=5)
@@ -60,7 +64,9 @@ def test_the_map_hovers_and_zooms_and_names_stay_text():
 
 @in_a_browser
 def test_a_studys_table_sorts():
-    table = cranpos.sweep({"scenario": "paper", "method": "global", "grid": {CAPACITY: [0.1, 1, 0.5]}}, workers=1)
+    table = cranpos.sweep(
+        {"scenario": "paper", "method": "global", "grid": {CAPACITY: [0.1, 1, 0.5]}}, workers=1
+    )
     with opened(cranpos.report(table, "s.html")) as page:
         page.click("th:text-is('worst_case_m')")
         assert page.locator("tbody td:first-child").all_text_contents() == ["2", "3", "1"]
@@ -70,7 +76,9 @@ def test_a_page_has_every_warning_and_the_command_that_makes_it_again(cli):
     cranpos.plan(cranpos.load_scenario(room(), LINE_OF_SIGHT), target_m=1).save("p.json")
     assert cli("report p.json").code == 0
     text = Path("p.html").read_text()
-    assert "would fail under ordinary multipath" in text and "cranpos plan p.json --target-m 1" in text
+    assert (
+        "would fail under ordinary multipath" in text and "cranpos plan p.json --target-m 1" in text
+    )
 
 
 def test_a_name_that_no_font_has_causes_one_warning():
@@ -84,7 +92,11 @@ def test_the_notebook_runs_and_shows_tables_and_a_picture():
     notebook = nbformat.read(Path(__file__).parents[3] / "docs/notebook.ipynb", 4)
     nbclient.NotebookClient(notebook, timeout=300).execute()
     shown = [cell.outputs[-1].data for cell in notebook.cells if cell.cell_type == "code"]
-    assert "Library" in shown[0]["text/html"] and "image/png" in shown[1] and "predicted_m" in shown[2]["text/html"]
+    assert (
+        "Library" in shown[0]["text/html"]
+        and "image/png" in shown[1]
+        and "predicted_m" in shown[2]["text/html"]
+    )
 
 
 @pytest.mark.parametrize("gap", [None, float("inf")])
@@ -115,4 +127,6 @@ def test_the_page_of_a_fix_comes_from_its_geojson_too(cli):
 def test_the_maps_of_a_fix_are_drawn_in_a_browser():
     with opened(cranpos.report(made_fix(), "fix.html")) as page:
         assert page.locator(".chart .cartesianlayer").count() == 2
-        assert {"fix", "rival place", "site set aside"} <= set(page.locator("#map .legendtext").all_text_contents())
+        assert {"fix", "rival place", "site set aside"} <= set(
+            page.locator("#map .legendtext").all_text_contents()
+        )

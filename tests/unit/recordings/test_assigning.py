@@ -13,7 +13,9 @@ def touch(*names):
 
 
 def found(*arguments, **keywords):
-    return {site: list(map(str, paths)) for site, paths in files_by_site(*arguments, **keywords).items()}
+    return {
+        site: list(map(str, paths)) for site, paths in files_by_site(*arguments, **keywords).items()
+    }
 
 
 @pytest.mark.parametrize(
@@ -56,11 +58,28 @@ def test_an_ambiguous_or_unmatched_file_is_refused_by_name(path, cause):
 
 
 def test_a_folder_gives_each_recording_once():
-    touch("x/sites.csv", "x/a.sigmf-meta", "x/a.sigmf-data", "x/._a.wav", "x/b.WAV", "x/c/1.wav", "x/c/2.wav")
+    touch(
+        "x/sites.csv",
+        "x/a.sigmf-meta",
+        "x/a.sigmf-data",
+        "x/._a.wav",
+        "x/b.WAV",
+        "x/c/1.wav",
+        "x/c/2.wav",
+    )
     touch("x/reference/a.wav", "x/d.cs8")
     Path("x/d.sigmf-meta").write_text('{"global": {"core:dataset": "d.cs8"}}')
-    wanted = {0: ["x/a.sigmf-meta"], 1: ["x/b.WAV"], 2: ["x/c/1.wav", "x/c/2.wav"], 3: ["x/d.sigmf-meta"]}
-    assert found(["x"], "abcd") == found(["x/a.sigmf-data", "x/a.sigmf-meta", Path("x")], "abcd") == wanted
+    wanted = {
+        0: ["x/a.sigmf-meta"],
+        1: ["x/b.WAV"],
+        2: ["x/c/1.wav", "x/c/2.wav"],
+        3: ["x/d.sigmf-meta"],
+    }
+    assert (
+        found(["x"], "abcd")
+        == found(["x/a.sigmf-data", "x/a.sigmf-meta", Path("x")], "abcd")
+        == wanted
+    )
 
 
 def test_a_site_can_be_stated():
@@ -68,7 +87,10 @@ def test_a_site_can_be_stated():
     names = ["a", "b", "c"]
     assert found(["a.wav", "C=a.wav", "b=1.wav"], names) == {1: ["b=1.wav"], 2: ["a.wav"]}
     assert found({"c": Path("a.wav")}, names) == {2: ["a.wav"]}
-    assert found(["a.wav", "a.cranpos"], names, named=lambda path: "b") == {0: ["a.wav"], 1: ["a.cranpos"]}
+    assert found(["a.wav", "a.cranpos"], names, named=lambda path: "b") == {
+        0: ["a.wav"],
+        1: ["a.cranpos"],
+    }
 
 
 @pytest.mark.parametrize(

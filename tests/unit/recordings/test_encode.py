@@ -45,19 +45,35 @@ def design(**more):
 
 
 def noise(seconds, seed=0):
-    return np.random.default_rng(seed).standard_normal(2 * round(seconds * RATE)).view(complex).astype(np.complex64)
+    return (
+        np.random.default_rng(seed)
+        .standard_normal(2 * round(seconds * RATE))
+        .view(complex)
+        .astype(np.complex64)
+    )
 
 
 def recording(*stretches, clock="gps", frequency_hz=CENTRE):
     """Each stretch is a start and a length, in seconds."""
-    chunks = [Chunk(noise(s, n), Fraction(t), RATE, frequency_hz) for n, (t, s) in enumerate(stretches)]
-    return Recording("east.iq", RATE, frequency_hz, clock, tuple((c.time_s, c.end_s) for c in chunks), chunks.__iter__)
+    chunks = [
+        Chunk(noise(s, n), Fraction(t), RATE, frequency_hz) for n, (t, s) in enumerate(stretches)
+    ]
+    return Recording(
+        "east.iq",
+        RATE,
+        frequency_hz,
+        clock,
+        tuple((c.time_s, c.end_s) for c in chunks),
+        chunks.__iter__,
+    )
 
 
 @pytest.fixture
 def encode(monkeypatch):
     def encoded(source, own=None, site=None):
-        monkeypatch.setattr(import_module("cranpos.recordings.encode"), "open_recording", lambda *words: source)
+        monkeypatch.setattr(
+            import_module("cranpos.recordings.encode"), "open_recording", lambda *words: source
+        )
         return cranpos.encode(own or design(), "east.iq", "a.cranpos", site)
 
     return encoded
@@ -82,7 +98,13 @@ def coherence(decoded, tones):
 def test_a_file_fills_its_capacity_and_gives_back_the_recording_s_tones(encode, quantizer):
     own, source = design(fronthaul__quantizer=quantizer), recording((START, 1))
     sent = encode(source, own)
-    assert sent.to_dict() == {"site": "east", "frames": 10, "bytes": sent.bytes, "allowed_bytes": 1250, "seconds": 1}
+    assert sent.to_dict() == {
+        "site": "east",
+        "frames": 10,
+        "bytes": sent.bytes,
+        "allowed_bytes": 1250,
+        "seconds": 1,
+    }
     assert 1240 < sent.bytes == Path("a.cranpos").stat().st_size <= 1250
     found, frames, said = opened(own=own)
     assert (found.site, found.clock, found.spans, said) == (1, "gps", ((START, START + 1),), [])
@@ -114,10 +136,13 @@ def test_samples_that_are_always_a_fifth_short_still_use_their_capacity(encode):
 def test_thin_frames_over_many_bins_fit_four_short_captures_in_200_bytes(encode):
     own = design(signal__duration_s=0.41, fronthaul__capacity_bps_hz=0.2, grid__bins=64)
     source = recording(*((START + 10 * n, 0.1025) for n in range(4)))
-    assert (sent := encode(source, own)).frames == 4 and 195 <= sent.bytes <= 205  # Four frames pay for 0.4 s.
+    # Four frames pay for 0.4 s.
+    assert (sent := encode(source, own)).frames == 4 and 195 <= sent.bytes <= 205
     found, frames, _ = opened(own=own)
     assert [start - START for start, _ in found.spans] == [0, 10, 20, 30]
-    assert all(coherence(frames[n], tones) > 0.6 for n, tones in cut(source, framing_of(own.scenario)))
+    assert all(
+        coherence(frames[n], tones) > 0.6 for n, tones in cut(source, framing_of(own.scenario))
+    )
 
 
 @pytest.mark.parametrize("clock", ["gps", "week", "none"])
@@ -127,7 +152,10 @@ def test_numbers_go_on_past_a_week_s_end_and_a_pause_of_weeks(encode, clock):
     encode(source)
     found, frames, said = opened()
     assert (found.clock, said) == (clock, [])
-    assert list(frames) == [frame.number for frame in cut(source, framing_of(design().scenario))][: len(frames)]
+    assert (
+        list(frames)
+        == [frame.number for frame in cut(source, framing_of(design().scenario))][: len(frames)]
+    )
     content = bytearray(Path("a.cranpos").read_bytes())
     content[40] ^= 1  # The week's last frame, whose week the header gives.
     assert len(frames) >= 10 and list(opened(content)[1]) == list(frames)[1:]
@@ -142,16 +170,26 @@ def test_damage_loses_just_the_frames_that_it_touches(encode, seed):
     start = first + size * int(random.integers(1, 7)) + int(random.integers(size)) * (seed > 9)
     stop = start + (size if seed < 5 else int(random.integers(1, 2 * size)))
     damaged, touched = [
-        (content[:start] + bytes(255 - b for b in content[start:stop]) + content[stop:], (start, stop)),
+        (
+            content[:start] + bytes(255 - b for b in content[start:stop]) + content[stop:],
+            (start, stop),
+        ),
         (content[:start] + content[stop:], (start, stop)),
         (content[:start] + random.bytes(stop - start) + content[start:], (start, start)),
         (content[:start] + content[first : first + size] + content[start:], (start, start)),
         (content[:start], (start, len(content))),
     ][seed % 5]
-    spared = [n for k, n in enumerate(whole) if first + size * (k + 1) <= touched[0] or first + size * k >= touched[1]]
+    spared = [
+        n
+        for k, n in enumerate(whole)
+        if first + size * (k + 1) <= touched[0] or first + size * k >= touched[1]
+    ]
     _, frames, (said,) = opened(damaged)
     assert list(frames) == spared and all(np.array_equal(frames[n], whole[n]) for n in spared)
-    assert "'east'" in said and ("no end mark" if seed % 5 == 4 else f"Lost: {10 - len(spared)} frame") in said
+    assert (
+        "'east'" in said
+        and ("no end mark" if seed % 5 == 4 else f"Lost: {10 - len(spared)} frame") in said
+    )
 
 
 def test_parts_that_are_moved_or_repeated_lose_nothing(encode):
@@ -179,9 +217,19 @@ def test_files_that_cannot_be_used_say_why(encode):
     content = Path("a.cranpos").read_bytes()
     header, end = read_header(content)
     for given, own, kind, words in (
-        (content, design(fronthaul__capacity_bps_hz=0.6), cranpos.InputError, "'east'.*another design"),
+        (
+            content,
+            design(fronthaul__capacity_bps_hz=0.6),
+            cranpos.InputError,
+            "'east'.*another design",
+        ),
         (content, design(signal__known=True), cranpos.InputError, "'east'.*another design"),
-        (header._replace(version=2).packed() + content[end:], None, cranpos.InputError, "'east'.*format 2"),
+        (
+            header._replace(version=2).packed() + content[end:],
+            None,
+            cranpos.InputError,
+            "'east'.*format 2",
+        ),
         (content + other, None, cranpos.InputError, "'east'.*'hill' too"),
         (b"", None, Unusable, "empty"),
         (content[:10], None, Unusable, "no whole frame"),
@@ -195,7 +243,9 @@ def test_files_that_cannot_be_used_say_why(encode):
 def test_what_cannot_be_encoded_is_refused_by_name_and_leaves_an_old_file_alone(encode):
     Path("a.cranpos").write_text("old")
     plain = recording((START, 1))
-    silent = plain._replace(chunks=lambda: (c._replace(samples=0 * c.samples) for c in plain.chunks()))
+    silent = plain._replace(
+        chunks=lambda: (c._replace(samples=0 * c.samples) for c in plain.chunks())
+    )
     for source, own, words in (
         (plain, design(signal__known=True), "known waveform"),
         (plain, cranpos.solve("factory-oran", "even"), "bfp"),
@@ -230,7 +280,10 @@ def test_two_sites_files_keep_the_delay_between_them_across_rates_and_a_carrier(
     products = [sent[1][n] * sent[0][n].conj() for n in sent[0].keys() & sent[1].keys()]
     lags = np.fft.fftfreq(200_000, 10)  # Tones are 10 Hz apart.
     power = (np.abs(np.fft.ifft(products, len(lags))) ** 2).sum(axis=0)
-    assert len(products) >= 17 and lags[power.argmax()] * 299_792_458 == pytest.approx(30e3, abs=300)  # Two steps.
+    # Two steps.
+    assert len(products) >= 17 and lags[power.argmax()] * 299_792_458 == pytest.approx(
+        30e3, abs=300
+    )
 
 
 @pytest.mark.parametrize("capacity", [0.2, 0.21, 0.23])
@@ -248,16 +301,28 @@ def test_the_digest_outlasts_saving_and_loading():
 def test_a_saved_file_of_format_1_still_opens():
     own = cranpos.load_design(HERE / "format_1.design.json")
     found, frames, said = opened((HERE / "format_1.cranpos").read_bytes(), own)
-    assert (found.site, found.clock, found.spans, said) == (1, "gps", ((START, START + Fraction(2, 5)),), [])
+    assert (found.site, found.clock, found.spans, said) == (
+        1,
+        "gps",
+        ((START, START + Fraction(2, 5)),),
+        [],
+    )
     # The samples were a chirp, which no library's version changes.
     chirp = np.exp(1j * np.pi * np.arange(8800) ** 2 / 997).astype(np.complex64)
-    source = recording()._replace(chunks=lambda: iter([Chunk(chirp, Fraction(START), RATE, CENTRE)]))
-    assert all(coherence(frames[n], tones) > 0.95 for n, tones in cut(source, framing_of(own.scenario)))
+    source = recording()._replace(
+        chunks=lambda: iter([Chunk(chirp, Fraction(START), RATE, CENTRE)])
+    )
+    assert all(
+        coherence(frames[n], tones) > 0.95 for n, tones in cut(source, framing_of(own.scenario))
+    )
 
 
 def test_the_frame_that_a_scenario_gets_by_default_is_part_of_the_format():
     bands = ((12e3, 30), (2.4e6, 1), (5e4, 0.5))
-    scenarios = (town(signal__bandwidth_hz=b, signal__duration_s=s, noise__interferers=None) for b, s in bands)
+    scenarios = (
+        town(signal__bandwidth_hz=b, signal__duration_s=s, noise__interferers=None)
+        for b, s in bands
+    )
     assert [1 / framing_of(scenario).period_s for scenario in scenarios] == [2, 88, 24]
 
 
@@ -266,7 +331,10 @@ def test_the_command_names_its_file_and_asks_for_what_it_lacks(cli):
     noise(1).tofile("east.cf32")
     assert cli(f"encode d.json east.cf32 --sample-rate-hz {RATE} --json").json["frames"] == 10
     assert stated_site("east.cranpos") == "east"
-    assert cli(f"encode d.json hill=east.cf32 --sample-rate-hz {RATE} --out a --json").json["site"] == "hill"
+    assert (
+        cli(f"encode d.json hill=east.cf32 --sample-rate-hz {RATE} --out a --json").json["site"]
+        == "hill"
+    )
     for words, wanted in (
         ("east.cf32", "--sample-rate-hz"),
         ("- --site east --form cu8 --out b", "--sample-rate-hz"),
@@ -292,7 +360,10 @@ def test_a_pipe_gives_the_file_s_bytes_without_pyomo():
 def test_frames_are_written_while_the_pipe_is_open_and_ctrl_c_ends_the_file():
     design().save("d.json")
     code = "import signal as s; s.signal(s.SIGINT, s.default_int_handler); from cranpos.cli import main; main()"
-    command, path = [sys.executable, "-c", code, *PIPED.split(), "--out", "a.cranpos"], Path("a.cranpos")
+    command, path = (
+        [sys.executable, "-c", code, *PIPED.split(), "--out", "a.cranpos"],
+        Path("a.cranpos"),
+    )
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
         process.stdin.write(noise(1).tobytes())
         process.stdin.flush()

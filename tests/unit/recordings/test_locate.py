@@ -15,7 +15,10 @@ from locating_trials import from_the_truth, judged, raw_bound_m
 
 TOWN = Scene(sample_rate_hz=50e3, bandwidth_hz=30e3, duration_s=0.4)
 FLAT = replace(
-    TOWN, degrees=False, sites=((0, 0), (9e3, 1e3), (8e3, 9e3), (-1e3, 8e3), (4e3, 14e3)), transmitter=(3e3, 5e3)
+    TOWN,
+    degrees=False,
+    sites=((0, 0), (9e3, 1e3), (8e3, 9e3), (-1e3, 8e3), (4e3, 14e3)),
+    transmitter=(3e3, 5e3),
 )
 SURE = 1.6  # Of the 95% ellipse, which then holds all but 1 fix in 2,000.
 
@@ -53,11 +56,18 @@ def test_one_scene_gives_one_fix_in_every_form():
 
 def test_the_ellipse_holds_the_truth_95_times_in_100_and_the_error_meets_the_bound():
     scene = replace(
-        FLAT, sites=FLAT.sites[:4], snr_db=(0, 12, 5, 20), duration_s=0.1, frequency_offset_hz=(0, 40, -25, 9)
+        FLAT,
+        sites=FLAT.sites[:4],
+        snr_db=(0, 12, 5, 20),
+        duration_s=0.1,
+        frequency_offset_hz=(0, 40, -25, 9),
     )
-    errors, units = np.transpose([judged(scene, located(replace(scene, seed=seed))) for seed in range(40)])
+    errors, units = np.transpose(
+        [judged(scene, located(replace(scene, seed=seed))) for seed in range(40)]
+    )
     assert np.sqrt(np.mean(errors**2)) < 1.3 * raw_bound_m(scene)
-    assert 0.7 < np.mean((2.448 * units) ** 2) / 2 < 1.4  # Of a chi-squared with 80 degrees of freedom, over 80.
+    # Of a chi-squared with 80 degrees of freedom, over 80.
+    assert 0.7 < np.mean((2.448 * units) ** 2) / 2 < 1.4
 
 
 @pytest.mark.parametrize(
@@ -69,7 +79,11 @@ def test_the_ellipse_holds_the_truth_95_times_in_100_and_the_error_meets_the_bou
             "start_s": (0, 0.0123, 0.02, 0, 0.005),
         },
         {"frequency_offset_hz": (0, 3000, -2200.5, 17.3, 900), "spike": 3.0},
-        {"lost": {1: [(5000, 777)], 3: [(300, 20), (15000, 1001)]}, "duration_s": 1.5, "snr_db": 20},
+        {
+            "lost": {1: [(5000, 777)], 3: [(300, 20), (15000, 1001)]},
+            "duration_s": 1.5,
+            "snr_db": 20,
+        },
         {"carrier_db": 25, "offset_hz": 1234.5, "waveform": "qpsk"},
         {"snr_db": -11},
         {"snr_db": (-20, 10, 0, 30, -15)},
@@ -83,7 +97,9 @@ def test_the_fix_is_right_in_spite_of(changes):
     assert_right(scene, fix, 2)  # Filters, lost samples and a curved valley each cost a little.
     assert all(site.used for site in fix.sites) and not fix.alternatives
     offsets = np.array([scene.of("frequency_offset_hz", site) for site in range(5)])
-    assert [site.frequency_offset_hz for site in fix.sites] == pytest.approx(offsets - np.median(offsets), abs=2)
+    assert [site.frequency_offset_hz for site in fix.sites] == pytest.approx(
+        offsets - np.median(offsets), abs=2
+    )
 
 
 def test_sites_a_continent_apart_across_the_end_of_a_gps_week():
@@ -111,16 +127,24 @@ def test_a_short_burst_is_not_drowned_by_the_silence_around_it():
     random, quiet = np.random.default_rng(0), replace(FLAT, snr_db=np.inf, duration_s=2)
 
     def burst(site, samples):
-        noise = random.standard_normal(2 * len(samples)).view(complex) * samples.std() * (50 / 30 / 2 / 10) ** 0.5
+        noise = (
+            random.standard_normal(2 * len(samples)).view(complex)
+            * samples.std()
+            * (50 / 30 / 2 / 10) ** 0.5
+        )
         return samples * np.exp(-(((np.arange(len(samples)) - 40_000) / 2000) ** 8)) + noise
 
-    assert_right(replace(FLAT, duration_s=0.07), rewritten(quiet, burst), 3)  # Frames are far longer than the burst.
+    # Frames are far longer than the burst.
+    assert_right(replace(FLAT, duration_s=0.07), rewritten(quiet, burst), 3)
 
 
 def test_the_ellipse_allows_for_receivers_that_bend_the_phase():
     def bent(site, samples):
         f, random = np.fft.fftfreq(len(samples)) * 50 / 15, np.random.default_rng(site)
-        return np.fft.ifft(np.fft.fft(samples) * np.exp(0.1j * np.polyval(random.standard_normal(4), f.clip(-1, 1))))
+        return np.fft.ifft(
+            np.fft.fft(samples)
+            * np.exp(0.1j * np.polyval(random.standard_normal(4), f.clip(-1, 1)))
+        )
 
     scene = replace(FLAT, sites=FLAT.sites[:3], snr_db=25)
     error, units = judged(scene, rewritten(scene, bent))
@@ -141,7 +165,9 @@ def test_three_sites_can_leave_two_places_and_a_region_tells_them_apart():
 @pytest.mark.parametrize("late_s", [3e-6, 5e-3])
 def test_a_site_with_a_wrong_clock_is_set_aside_by_name(late_s):
     fix = located(scene := replace(TOWN, clock_error_s={3: late_s}))
-    assert [site.name for site in fix.sites if not site.used] == ["Hospital"] and "'Hospital'" in fix.warnings[0]
+    assert [site.name for site in fix.sites if not site.used] == [
+        "Hospital"
+    ] and "'Hospital'" in fix.warnings[0]
     assert fix.sites[3].residual_m == pytest.approx(late_s * LIGHT_M_S, abs=100)
     assert judged(scene, fix)[1] < SURE
 
@@ -195,10 +221,16 @@ def test_noise_with_spikes_spurs_and_impulses_gives_no_fix(seed):
     def spoilt(site, samples):
         random = np.random.default_rng([seed, site])
         samples[random.integers(len(samples), size=5)] += 100
-        return samples + 2 + np.exp(2j * np.pi * random.choice([0.125, random.random()]) * np.arange(len(samples)))
+        return (
+            samples
+            + 2
+            + np.exp(2j * np.pi * random.choice([0.125, random.random()]) * np.arange(len(samples)))
+        )
 
     with pytest.raises(SolveError, match="only noise"):
-        rewritten(replace(FLAT, sites=FLAT.sites[:3], snr_db=-np.inf, seed=seed, duration_s=0.1), spoilt)
+        rewritten(
+            replace(FLAT, sites=FLAT.sites[:3], snr_db=-np.inf, seed=seed, duration_s=0.1), spoilt
+        )
 
 
 def test_a_bare_carrier_gives_no_fix():

@@ -35,7 +35,11 @@ def test_a_loaded_scenario_chooses_again_but_a_design_keeps_its_bins():
     design = cranpos.solve(scenario, "even")
     design.save("d.json")
     assert cranpos.load_design("d.json") == design
-    assert [load_scenario(source, narrow).grid.bins for source in (scenario, design, "d.json")] == [100, 218, 218]
+    assert [load_scenario(source, narrow).grid.bins for source in (scenario, design, "d.json")] == [
+        100,
+        218,
+        218,
+    ]
 
 
 def test_a_measured_spectrum_is_read_into_the_chosen_bins():

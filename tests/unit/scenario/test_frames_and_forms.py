@@ -29,7 +29,9 @@ SQUARE = "name,lon,lat{}\nA,-105,40{}\nB,-105,40.003{}\nC,-105.004,40.003{}\nD,-
 def load(content=None, name="s.txt", **more):
     if content is not None:
         Path(name).write_text(content, encoding="utf-8")
-    return cranpos.load_scenario("paper", {"sites.file": name, "region": None, "cover": None, **dotted(more)})
+    return cranpos.load_scenario(
+        "paper", {"sites.file": name, "region": None, "cover": None, **dotted(more)}
+    )
 
 
 class Layout:
@@ -39,19 +41,28 @@ class Layout:
         random = np.random.default_rng(seed)
         angle = 2 * np.pi * (np.arange(5) + random.uniform(0, 0.5, 5)) / 5
         self.xy = random.uniform(200, 600, (5, 1)) * np.column_stack([np.cos(angle), np.sin(angle)])
-        lon, lat = [(-0.001, 0.002), (-71.3, -42.1), (12.0, 59.9), (179.999, -16.5)][seed]  # 12 E parts two UTM zones.
+        # 12 E parts two UTM zones.
+        lon, lat = [(-0.001, 0.002), (-71.3, -42.1), (12.0, 59.9), (179.999, -16.5)][seed]
         self.degrees = np.column_stack(
             pyproj.Proj(proj="aeqd", lon_0=lon, lat_0=lat, ellps="WGS84")(*self.xy.T, inverse=True)
         )
-        self.zone, self.south, self.z = int((lon + 180) // 6) + 1, lat < 0, random.uniform(3, 30, 5).round(2)
+        self.zone, self.south, self.z = (
+            int((lon + 180) // 6) + 1,
+            lat < 0,
+            random.uniform(3, 30, 5).round(2),
+        )
         self.utm = f"EPSG:{32600 + 100 * self.south + self.zone}"
 
     def on(self, crs):
-        return np.column_stack(pyproj.Transformer.from_crs(4326, crs, always_xy=True).transform(*self.degrees.T))
+        return np.column_stack(
+            pyproj.Transformer.from_crs(4326, crs, always_xy=True).transform(*self.degrees.T)
+        )
 
 
 def table(headings, rows, separator=","):
-    Path("s.txt").write_text("\n".join(separator.join(map(str, row)) for row in [headings.split("|"), *rows]), "utf-8")
+    Path("s.txt").write_text(
+        "\n".join(separator.join(map(str, row)) for row in [headings.split("|"), *rows]), "utf-8"
+    )
     return {}
 
 
@@ -73,7 +84,8 @@ def spelt(form):
 
 def split(headings):
     return lambda at: table(
-        headings, [(*dms(y, "NS"), *dms(x, "EW"), z) for (x, y), z in zip(at.degrees, at.z, strict=True)]
+        headings,
+        [(*dms(y, "NS"), *dms(x, "EW"), z) for (x, y), z in zip(at.degrees, at.z, strict=True)],
     )
 
 
@@ -85,14 +97,17 @@ def zoned(at):
     rows = []
     for (lon, lat), z in zip(at.degrees, at.z, strict=True):
         zone = int((lon + 180) // 6) + 1
-        east, north = pyproj.Proj(proj="utm", zone=zone, south=bool(lat < 0), ellps="WGS84")(lon, lat)
+        east, north = pyproj.Proj(proj="utm", zone=zone, south=bool(lat < 0), ellps="WGS84")(
+            lon, lat
+        )
         rows.append((f"{zone}{'south' if lat < 0 else 'N'}", east, north, z))
     return table("UTM Zone|Easting|Northing|z", rows)
 
 
 def document(at):
     Path("s.txt").write_text(
-        "units: mm\nanchors:\n" + "".join(f"  - {{x: {x}, y: {y}, z: {z}}}\n" for x, y, z in lengths(at, 1e-3))
+        "units: mm\nanchors:\n"
+        + "".join(f"  - {{x: {x}, y: {y}, z: {z}}}\n" for x, y, z in lengths(at, 1e-3))
     )
     return {}
 
@@ -106,7 +121,14 @@ def nested(at):
 def write_layer(path, geometries, crs, driver, layer=None, **fields):
     packed, kind = shapely.to_wkb(geometries), geometries[0].geom_type + " Z" * geometries[0].has_z
     pyogrio.raw.write(
-        path, packed, list(fields.values()), list(fields), driver=driver, crs=crs, geometry_type=kind, layer=layer
+        path,
+        packed,
+        list(fields.values()),
+        list(fields),
+        driver=driver,
+        crs=crs,
+        geometry_type=kind,
+        layer=layer,
     )
 
 
@@ -118,7 +140,9 @@ def geopackage(at):
 
 
 def shapefile(at):
-    write_layer("m.shp", shapely.points(np.column_stack([at.on(at.utm), at.z])), at.utm, "ESRI Shapefile")
+    write_layer(
+        "m.shp", shapely.points(np.column_stack([at.on(at.utm), at.z])), at.utm, "ESRI Shapefile"
+    )
     return {"sites__file": "m.shp"}
 
 
@@ -145,10 +169,16 @@ def kml(at, more=""):
 
 
 def dxf(at, units=4):
-    points = "".join(f"0\nPOINT\n8\nRADIO\n10\n{x}\n20\n{y}\n30\n{z}\n" for x, y, z in lengths(at, 1e-3))
-    outline = "0\nLWPOLYLINE\n8\nFLOOR\n90\n5\n70\n1\n" + "".join(f"10\n{x}\n20\n{y}\n" for x, y in at.xy * 1e3)
+    points = "".join(
+        f"0\nPOINT\n8\nRADIO\n10\n{x}\n20\n{y}\n30\n{z}\n" for x, y, z in lengths(at, 1e-3)
+    )
+    outline = "0\nLWPOLYLINE\n8\nFLOOR\n90\n5\n70\n1\n" + "".join(
+        f"10\n{x}\n20\n{y}\n" for x, y in at.xy * 1e3
+    )
     header = f"0\nSECTION\n2\nHEADER\n9\n$INSUNITS\n70\n{units}\n0\nENDSEC\n"
-    Path("s.txt").write_text(f"{header}0\nSECTION\n2\nENTITIES\n{points}{outline}0\nENDSEC\n0\nEOF\n")
+    Path("s.txt").write_text(
+        f"{header}0\nSECTION\n2\nENTITIES\n{points}{outline}0\nENDSEC\n0\nEOF\n"
+    )
     return {"region__file": "s.txt"}
 
 
@@ -160,22 +190,34 @@ FORMS = {
     "letters for marks": spelt("{}d{}m{}s{}"),
     "named columns": split("LatDeg|LatMin|LatSec|LatDir|long_d|long_m|long_s|long_hemisphere|z"),
     "bare columns": split("Latitude|min|sec|N/S|Longitude|min|sec|E/W|z"),
-    "west positive": lambda at: table("Longitude (W)|Latitude|z", np.column_stack([at.degrees * [-1, 1], at.z])),
-    "camel case": lambda at: table("xFt|yFt|heightFt", lengths(at, 0.3048), ";") | {"sites__decimal": "."},
-    "survey feet": lambda at: table("X (US survey feet)|Y (US ft)|Z ftUS", lengths(at, 1200 / 3937)),
+    "west positive": lambda at: table(
+        "Longitude (W)|Latitude|z", np.column_stack([at.degrees * [-1, 1], at.z])
+    ),
+    "camel case": lambda at: (
+        table("xFt|yFt|heightFt", lengths(at, 0.3048), ";") | {"sites__decimal": "."}
+    ),
+    "survey feet": lambda at: table(
+        "X (US survey feet)|Y (US ft)|Z ftUS", lengths(at, 1200 / 3937)
+    ),
     "unit column": lambda at: table("x|y|z|Units", [(*row, "cm") for row in lengths(at, 0.01)]),
     "unit row": lambda at: table("x|y|z", [("in", "in", "in"), *lengths(at, 0.0254)]),
     "unit title": lambda at: table("# Units: yards", [("x", "y", "z"), *lengths(at, 0.9144)]),
-    "unit in cells": lambda at: table("x|y|z", [[f"{v} ft" for v in row] for row in lengths(at, 0.3048)]),
+    "unit in cells": lambda at: table(
+        "x|y|z", [[f"{v} ft" for v in row] for row in lengths(at, 0.3048)]
+    ),
     "unit key": lambda at: table("x|y|z", lengths(at, 1e-3)) | {"sites__units": "mm"},
     "yaml": document,
     "json": nested,
     "zones": zoned,
-    "mercator": lambda at: table("X|Y|Z", np.column_stack([at.on(3857), at.z])) | {"sites__crs": "EPSG:3857"},
+    "mercator": lambda at: (
+        table("X|Y|Z", np.column_stack([at.on(3857), at.z])) | {"sites__crs": "EPSG:3857"}
+    ),
     "code column": lambda at: table(
         "x|y|z|EPSG", [(*xy, z, at.utm[5:]) for xy, z in zip(at.on(at.utm), at.z, strict=True)]
     ),
-    "corners": lambda at: table("lon|lat|z", np.column_stack([at.degrees, at.z])) | {"region__file": "s.txt"},
+    "corners": lambda at: (
+        table("lon|lat|z", np.column_stack([at.degrees, at.z])) | {"region__file": "s.txt"}
+    ),
     "geopackage": geopackage,
     "shapefile": shapefile,
     "zipped shapefile": zipped(shapefile, "m.shp", "m.shx", "m.dbf", "m.prj"),
@@ -192,10 +234,13 @@ def test_a_layout_keeps_its_distances_and_its_handedness(form, seed):
     scenario = load(**FORMS[form](at))
     found = np.array(scenario.sites.positions_m)
     assert pdist(found[:, :2]) == pytest.approx(pdist(at.xy), abs=0.02)
-    assert found[:, :2] - found[0, :2] == pytest.approx(at.xy - at.xy[0], abs=0.2)  # North turns a little.
+    # North turns a little.
+    assert found[:, :2] - found[0, :2] == pytest.approx(at.xy - at.xy[0], abs=0.2)
     assert found[:, 2] == pytest.approx(at.z)
     if scenario.region.parts_m:
-        assert overview(scenario)["region_area_m2"] == pytest.approx(shapely.Polygon(at.xy).area, rel=1e-5)
+        assert overview(scenario)["region_area_m2"] == pytest.approx(
+            shapely.Polygon(at.xy).area, rel=1e-5
+        )
 
 
 def test_sites_and_region_may_be_in_different_systems_and_a_missing_one_is_suggested():
@@ -210,10 +255,14 @@ def test_sites_and_region_may_be_in_different_systems_and_a_missing_one_is_sugge
 
 def test_sites_beside_a_region_in_web_mercator_are_in_it_too():
     at = Layout(2)
-    outline = shapely.Polygon(at.on(3857)).__geo_interface__ | {"crs": {"properties": {"name": "EPSG:3857"}}}
+    outline = shapely.Polygon(at.on(3857)).__geo_interface__ | {
+        "crs": {"properties": {"name": "EPSG:3857"}}
+    }
     Path("r.json").write_text(json.dumps(outline))
     table("x|y", at.on(3857))
-    assert pdist(load(region__file="r.json").sites.positions_m) == pytest.approx(pdist(at.xy), abs=0.02)
+    assert pdist(load(region__file="r.json").sites.positions_m) == pytest.approx(
+        pdist(at.xy), abs=0.02
+    )
 
 
 @pytest.mark.parametrize(
@@ -237,8 +286,12 @@ def test_what_bears_on_position_and_is_not_understood_is_named(content, named):
 
 
 def test_columns_that_only_sound_like_position_are_left_alone():
-    rows = "".join(f"{x},{y},RU-{x},Hall {y},120,2024-01-05,7\n" for x, y in ((0, 0), (9, 0), (9, 7)))
-    found = load("x,y,Unit,Zone,Direction,Datum,Scale\n" + rows, sites__columns={"ignore": ["scale"]})
+    rows = "".join(
+        f"{x},{y},RU-{x},Hall {y},120,2024-01-05,7\n" for x, y in ((0, 0), (9, 0), (9, 7))
+    )
+    found = load(
+        "x,y,Unit,Zone,Direction,Datum,Scale\n" + rows, sites__columns={"ignore": ["scale"]}
+    )
     assert found.sites.positions_m == ((0, 0), (9, 0), (9, 7))
 
 
@@ -259,9 +312,13 @@ def test_what_is_probably_wrong_gets_one_warning_that_names_the_fix(cells, more,
 
 
 def test_the_fixes_work():
-    assert load(SQUARE.format("", "\nA2,-105,40", "", "", ""), sites__merge_colocated=True).sites.names == tuple("ABCD")
+    assert load(
+        SQUARE.format("", "\nA2,-105,40", "", "", ""), sites__merge_colocated=True
+    ).sites.names == tuple("ABCD")
     with pytest.warns(CranposWarning, match="30 m, is used"):
-        assert overview(load(SQUARE.format(",z", *[",0"] * 4), sites__height_m=30))["heights_m"] == [30, 30]
+        assert overview(load(SQUARE.format(",z", *[",0"] * 4), sites__height_m=30))[
+            "heights_m"
+        ] == [30, 30]
 
 
 def test_a_drawing_without_units_and_a_map_of_several_layers_ask():
@@ -279,16 +336,22 @@ def test_no_file_leads_to_an_address_or_to_another_file():
         def parse_request(self):
             asked.append(self.raw_requestline)
 
-    with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server, warnings.catch_warnings(action="ignore"):
+    with (
+        http.server.HTTPServer(("127.0.0.1", 0), Handler) as server,
+        warnings.catch_warnings(action="ignore"),
+    ):
         threading.Thread(target=server.serve_forever, daemon=True).start()
         address = f"http://127.0.0.1:{server.server_port}/x.kml"
         kml(
-            Layout(0), f"<NetworkLink><Link><href>{address}</href></Link></NetworkLink><styleUrl>{address}#s</styleUrl>"
+            Layout(0),
+            f"<NetworkLink><Link><href>{address}</href></Link></NetworkLink><styleUrl>{address}#s</styleUrl>",
         )
         assert len(load().sites.positions_m) == 5
         Path("other.csv").write_text(SQUARE.format(*[""] * 5))
         for source in (f"/vsicurl/{address}", Path("other.csv").absolute()):
-            layer = f'<OGRVRTLayer name="other"><SrcDataSource>{source}</SrcDataSource></OGRVRTLayer>'
+            layer = (
+                f'<OGRVRTLayer name="other"><SrcDataSource>{source}</SrcDataSource></OGRVRTLayer>'
+            )
             with pytest.raises(InputError):
                 load(f"<OGRVRTDataSource><!-- <kml > -->{layer}</OGRVRTDataSource>", "s.kml")
         server.shutdown()
@@ -302,7 +365,13 @@ def test_no_file_leads_to_an_address_or_to_another_file():
 
 @pytest.mark.parametrize(
     "content",
-    [b"SQLite format 3\0rubbish", struct.pack(">i", 9994) + bytes(40), b"<kml><Doc", b"0\nSECTION\n2\n", b"PK\3\4"],
+    [
+        b"SQLite format 3\0rubbish",
+        struct.pack(">i", 9994) + bytes(40),
+        b"<kml><Doc",
+        b"0\nSECTION\n2\n",
+        b"PK\3\4",
+    ],
 )
 def test_a_damaged_map_is_refused(content):
     Path("s.txt").write_bytes(content)

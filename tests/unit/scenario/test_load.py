@@ -33,7 +33,10 @@ PAPER = (bundled.DATA / "scenarios" / "paper.toml").read_text()
         ({"region.polygon_m": [[0, 0], [9, 9], [9, 0], [0, 9]]}, "not a simple polygon"),
         ({"sites.names": ["a"]}, "1 names for 16 sites"),
         ({"plan.groups": [{"sites": [99], "limit_mbps": 1}]}, "site 99"),
-        ({"sites.positions_m": np.arange(12000.0).reshape(-1, 2), "cover": None}, "6,000 sites, past the limit"),
+        (
+            {"sites.positions_m": np.arange(12000.0).reshape(-1, 2), "cover": None},
+            "6,000 sites, past the limit",
+        ),
     ],
 )
 def test_bad_input_is_named(overrides, message):
@@ -50,7 +53,9 @@ def test_a_scenario_saved_on_windows_is_the_same(encoding):
 def test_files_are_found_beside_the_scenario_even_with_backslashes():
     Path("job/new").mkdir(parents=True)
     Path("job/new/t.csv").write_text("x,y\n0,0\n50,0\n0,70\n")
-    Path("job/s.toml").write_text('[sites]\nfile = "new\\t.csv"\n' + PAPER[PAPER.index("[signal]") :])
+    Path("job/s.toml").write_text(
+        '[sites]\nfile = "new\\t.csv"\n' + PAPER[PAPER.index("[signal]") :]
+    )
     assert load_scenario("job/s.toml").sites.positions_m == ((0, 0), (50, 0), (0, 70))
 
 
@@ -68,12 +73,20 @@ def test_a_scenario_is_immutable_and_can_be_pickled():
 
 def test_an_override_replaces_the_key_that_says_the_same_thing():
     other = load_scenario("paper", {"fronthaul.capacity_mbps": 0.1, "signal.power_dbm": 0})
-    assert cranpos.solve(other, "global").worst_case_m == pytest.approx(cranpos.solve("paper", "global").worst_case_m)
+    assert cranpos.solve(other, "global").worst_case_m == pytest.approx(
+        cranpos.solve("paper", "global").worst_case_m
+    )
 
 
 def test_assignments_take_toml_json_or_text():
     words = ["a=1e3", "b=[1, 2]", "c=unknown", "d=null", "e={x = 1}"]
-    assert parse_assignments(words, "--set") == {"a": 1e3, "b": [1, 2], "c": "unknown", "d": None, "e": {"x": 1}}
+    assert parse_assignments(words, "--set") == {
+        "a": 1e3,
+        "b": [1, 2],
+        "c": "unknown",
+        "d": None,
+        "e": {"x": 1},
+    }
 
 
 def test_an_unknown_name_suggests_a_bundled_one():

@@ -38,12 +38,20 @@ def shed(n):
 
 
 def feature(geometry, properties):
-    return {"type": "Feature", "properties": properties, "geometry": getattr(geometry, "__geo_interface__", geometry)}
+    return {
+        "type": "Feature",
+        "properties": properties,
+        "geometry": getattr(geometry, "__geo_interface__", geometry),
+    }
 
 
 def write(rows, shapes=None, **members):
-    features = [feature(shed(n) if shapes is None else shapes[n], row) for n, row in enumerate(rows)]
-    Path("b.dat").write_text(json.dumps({"type": "FeatureCollection", "features": features, **members}))
+    features = [
+        feature(shed(n) if shapes is None else shapes[n], row) for n, row in enumerate(rows)
+    ]
+    Path("b.dat").write_text(
+        json.dumps({"type": "FeatureCollection", "features": features, **members})
+    )
 
 
 def tops(*rows, **keys):
@@ -54,12 +62,58 @@ def tops(*rows, **keys):
 @pytest.mark.parametrize(
     ("cell", "metres"),
     [
-        *[(cell, 12.5) for cell in (12.5, "12.5", "12,5", "12,500", "12.5m", " 12,5 Metres", "1250 cm", "1.25e1")],
-        *[(cell, 7) for cell in ("~7", "ca. 7 m", "approx 7", "7?", "4;7", "7; 4", "4-7", "4 to 7 m", "2,7,4", [4, 7])],
-        *[(cell, 40.5 * FOOT) for cell in ("40'6\"", "40' 6''", "40\u20326\u2033", "40 ft 6 in", "40.5'", "9-40.5 ft")],
+        *[
+            (cell, 12.5)
+            for cell in (
+                12.5,
+                "12.5",
+                "12,5",
+                "12,500",
+                "12.5m",
+                " 12,5 Metres",
+                "1250 cm",
+                "1.25e1",
+            )
+        ],
+        *[
+            (cell, 7)
+            for cell in (
+                "~7",
+                "ca. 7 m",
+                "approx 7",
+                "7?",
+                "4;7",
+                "7; 4",
+                "4-7",
+                "4 to 7 m",
+                "2,7,4",
+                [4, 7],
+            )
+        ],
+        *[
+            (cell, 40.5 * FOOT)
+            for cell in ("40'6\"", "40' 6''", "40\u20326\u2033", "40 ft 6 in", "40.5'", "9-40.5 ft")
+        ],
         ("1,250 ft", 1250 * FOOT),
         ("4 storeys", 12),
-        *[(cell, None) for cell in (None, "", 0, -1, "-1", -9999, 9999, "999.9", 3.4e38, np.nan, "NA", "-", "NULL")],
+        *[
+            (cell, None)
+            for cell in (
+                None,
+                "",
+                0,
+                -1,
+                "-1",
+                -9999,
+                9999,
+                "999.9",
+                3.4e38,
+                np.nan,
+                "NA",
+                "-",
+                "NULL",
+            )
+        ],
     ],
 )
 def test_a_height_is_read_as_people_write_it(cell, metres):
@@ -68,17 +122,39 @@ def test_a_height_is_read_as_people_write_it(cell, metres):
 
 @pytest.mark.parametrize(
     "column",
-    ["HEIGHT", "building:height", "measuredHeight", "render_height", "H\u00f6he", "HAUTEUR", "bldg_ht", "HGT_AGL"],
+    [
+        "HEIGHT",
+        "building:height",
+        "measuredHeight",
+        "render_height",
+        "H\u00f6he",
+        "HAUTEUR",
+        "bldg_ht",
+        "HGT_AGL",
+    ],
 )
 def test_the_usual_columns_of_heights_are_known(column):
-    assert tops({column: 14, "building:levels": 2}, {"building:levels": "2"}, {}, height_m=5) == [14, 6, 5]
+    assert tops({column: 14, "building:levels": 2}, {"building:levels": "2"}, {}, height_m=5) == [
+        14,
+        6,
+        5,
+    ]
 
 
 def test_the_order_of_columns_is_not_that_of_the_file():
-    row = {"roof:height": 2, "roof_height": 2, "maxheight": 4, "RelHMax": 15, "height": 14, "num_floors": 3}
+    row = {
+        "roof:height": 2,
+        "roof_height": 2,
+        "maxheight": 4,
+        "RelHMax": 15,
+        "height": 14,
+        "num_floors": 3,
+    }
     fewer = {key: value for key, value in row.items() if key != "height"}
     assert tops(row, dict(reversed(row.items())), fewer, fewer | {"RelHMax": -1}) == [14, 14, 15, 9]
-    assert tops({"roof:height": 2}, {"tags": {"height": "8"}}, {"other_tags": '"height"=>"7 m"'}) == [np.inf, 8, 7]
+    assert tops(
+        {"roof:height": 2}, {"tags": {"height": "8"}}, {"other_tags": '"height"=>"7 m"'}
+    ) == [np.inf, 8, 7]
 
 
 def test_the_keys_choose_the_column_its_unit_and_a_storey():
@@ -98,9 +174,19 @@ def test_the_keys_choose_the_column_its_unit_and_a_storey():
     ("rows", "keys", "heights", "warning"),
     [
         ([{"b3_h_max": 9}], {"height_m": 5}, [5], "'b3_h_max'.*height_from"),
-        ([{"TOPELEV_M": 90, "BASEELEV_M": 80, "floors": 2}], {}, [6], ": 'TOPELEV_M' could.*height_from"),
+        (
+            [{"TOPELEV_M": 90, "BASEELEV_M": 80, "floors": 2}],
+            {},
+            [6],
+            ": 'TOPELEV_M' could.*height_from",
+        ),
         ([{"roof:height": 2}], {}, [np.inf], "'roof:height'.*height_from"),
-        ([{"height": "tall-ish"}, {"height": "3 bricks", "levels": 2}], {"height_m": 5}, [5, 6], r"\(2, .*tall-ish"),
+        (
+            [{"height": "tall-ish"}, {"height": "3 bricks", "levels": 2}],
+            {"height_m": 5},
+            [5, 6],
+            r"\(2, .*tall-ish",
+        ),
         ([{"height": -1}, {"height": 4}], {}, [np.inf, 4], r"unknown \(1\) are endless.*height_m"),
         ([{"heightroof": 50, "groundelev": 9}], {}, [50 * FOOT], "as feet.*height_units"),
         ([{"height": 44, "stories": 4}], {}, [44], "storey is 11 m.*height_units"),
@@ -115,7 +201,9 @@ def test_a_doubt_about_heights_gets_one_warning(rows, keys, heights, warning):
 
 
 def test_bare_heights_on_a_grid_in_feet_are_feet_unless_the_key_says_otherwise():
-    corner = np.array(pyproj.Transformer.from_crs(4326, 2263, always_xy=True).transform(-73.9, 40.7))
+    corner = np.array(
+        pyproj.Transformer.from_crs(4326, 2263, always_xy=True).transform(-73.9, 40.7)
+    )
     write([{"height": 40}], [shapely.box(*corner + 50, *corner + 90)], crs="EPSG:2263")
     site = {"sites__origin_deg": [-73.9, 40.7]}
     with pytest.warns(CranposWarning, match="as feet.*height_units"):
@@ -131,7 +219,12 @@ def test_what_is_off_the_ground_has_an_underside_and_what_is_under_it_is_left_ou
         {"building": "bridge", "height": 12},
         {"building": "yes", "height": 8, "layer": "-1", "parking": "underground"},
     ]
-    gone = [{"location": "underground", "height": 3}, {"is_underground": True}, {"layer": -1}, {"highway": "path"}]
+    gone = [
+        {"location": "underground", "height": 3},
+        {"is_underground": True},
+        {"layer": -1},
+        {"highway": "path"},
+    ]
     write(raised + gone)
     found = solids(scenario := load())
     assert list(zip(found.bases_m, found.heights_m, strict=True)) == [
@@ -142,7 +235,10 @@ def test_what_is_off_the_ground_has_an_underside_and_what_is_under_it_is_left_ou
         (-np.inf, 8),
     ]
     assert region_shape(scenario).area == 120 * 80 - 100
-    assert overview(scenario)["obstacles_read"]["left_out"] == {"underground": 3, "roads and open ground": 1}
+    assert overview(scenario)["obstacles_read"]["left_out"] == {
+        "underground": 3,
+        "roads and open ground": 1,
+    }
     write([{"MIN_HEIGHT": 6, "MAX_HEIGHT": 9, "AVG_HEIGHT": 8}])
     assert solids(load()).bases_m == [-np.inf]
 
@@ -181,7 +277,13 @@ def test_features_need_no_collection_and_a_bad_line_loses_only_itself():
 def test_a_record_with_no_geometry_does_not_refuse_a_gis_file(driver, name):
     packed = shapely.to_wkb([shed(0), None, shed(1)])
     pyogrio.raw.write(
-        name, packed, [np.array([4, 5, np.nan])], ["height"], driver=driver, geometry_type="Polygon", crs="EPSG:32631"
+        name,
+        packed,
+        [np.array([4, 5, np.nan])],
+        ["height"],
+        driver=driver,
+        geometry_type="Polygon",
+        crs="EPSG:32631",
     )
     with pytest.warns(CranposWarning, match="1 is left out"):
         assert solids(load(name)).heights_m.tolist() == [4, np.inf]
@@ -193,10 +295,17 @@ def test_a_record_with_no_geometry_does_not_refuse_a_gis_file(driver, name):
         ([shapely.box(20, 90, 30, 110)], {}, "no obstacle is near.*10 m away.*x and y swapped"),
         ([shapely.box(5e5, 5e6, 5e5 + 9, 5e6 + 9)], {}, "no obstacle is near.*another frame"),
         ([shapely.box(2e4, 2e4, 9e4, 6e4)], {}, "no obstacle is near.*smaller unit"),
-        ([shapely.box(8.5003, 9.0003, 8.5004, 9.0004)], {"sites__origin_deg": [9, 8.5]}, "latitude swapped"),
+        (
+            [shapely.box(8.5003, 9.0003, 8.5004, 9.0004)],
+            {"sites__origin_deg": [9, 8.5]},
+            "latitude swapped",
+        ),
         (
             [shed(0)],
-            {"region__height_m": 301.5, "sites__positions_m": [[0, 0, 310], [99, 0, 310], [0, 99, 310]]},
+            {
+                "region__height_m": 301.5,
+                "sites__positions_m": [[0, 0, 310], [99, 0, 310], [0, 99, 310]],
+            },
             "datum",
         ),
     ],
@@ -216,7 +325,8 @@ def test_rooms_are_walls_when_they_are_not_solid():
         "region__polygon_m": [[0, 0], [120, 0], [120, 80], [0, 80]],
     }
     read = overview(load(site=inside, solid=False))["obstacles_read"]
-    assert (read["walls"], read["blocked_share"]) == (2, pytest.approx(70 / 120, abs=0.025))  # Three standard errors.
+    # Three standard errors.
+    assert (read["walls"], read["blocked_share"]) == (2, pytest.approx(70 / 120, abs=0.025))
 
 
 def entity(kind, layer, *tags):
@@ -250,23 +360,44 @@ def drawing(entities, blocks=(), frozen=(), units=6, binary=False):
         "BLOCKS": [tag for block in defined for tag in block],
         "ENTITIES": [tag for own in entities for tag in own],
     }
-    tags = [tag for name, own in sections.items() for tag in ((0, "SECTION"), (2, name), *own, (0, "ENDSEC"))]
+    tags = [
+        tag
+        for name, own in sections.items()
+        for tag in ((0, "SECTION"), (2, name), *own, (0, "ENDSEC"))
+    ]
     tags.append((0, "EOF"))
 
     def packed(code, value):
-        form = "<d" if 10 <= code < 60 else "<h" if 60 <= code < 80 else "<i" if 90 <= code < 100 else None
-        return struct.pack("<h", code) + (struct.pack(form, value) if form else value.encode() + b"\0")
+        form = (
+            "<d"
+            if 10 <= code < 60
+            else "<h"
+            if 60 <= code < 80
+            else "<i"
+            if 90 <= code < 100
+            else None
+        )
+        return struct.pack("<h", code) + (
+            struct.pack(form, value) if form else value.encode() + b"\0"
+        )
 
     text = "".join(f"{code:3}\r\n{value}\r\n" for code, value in tags).encode()
-    Path("b.dat").write_bytes(b"AutoCAD Binary DXF\r\n\x1a\0" + b"".join(packed(*t) for t in tags) if binary else text)
+    Path("b.dat").write_bytes(
+        b"AutoCAD Binary DXF\r\n\x1a\0" + b"".join(packed(*t) for t in tags) if binary else text
+    )
 
 
 def walls(**keys):
-    return sorted(np.round(shape.line_m, 6).ravel().tolist() for shape in load(**keys).obstacles.shapes)
+    return sorted(
+        np.round(shape.line_m, 6).ravel().tolist() for shape in load(**keys).obstacles.shapes
+    )
 
 
 def test_lines_in_blocks_keep_their_layers_and_those_on_layer_0_take_the_inserts():
-    blocks = {"STUB": line("0", 0, 0, 1, 0), "BAY": line("Brick", 0, 0, 0, 5) + line("Desks", 1, 1, 2, 2)}
+    blocks = {
+        "STUB": line("0", 0, 0, 1, 0),
+        "BAY": line("Brick", 0, 0, 0, 5) + line("Desks", 1, 1, 2, 2),
+    }
     blocks["BAY"] += insert("0", "STUB", 3, 0)
     drawing([insert("0", "BAY", 10, 10), insert("Stud", "BAY", 40, 10, (50, 90))], blocks)
     assert walls(layer="BRICK") == [[10, 10, 10, 15], [40, 10, 35, 10]]
@@ -300,7 +431,9 @@ def test_annotations_are_not_walls(binary):
 
 def test_a_layer_may_have_any_letters_and_a_round_column_a_thickness():
     drawing([entity("CIRCLE", "St\u00fctzen", (39, 3), (10, 20), (20, 20), (40, 1))])
-    assert shapely.length(solids(load(layer="ST\u00dcTZEN")).shapes) == pytest.approx([2 * np.pi], rel=1e-3)
+    assert shapely.length(solids(load(layer="ST\u00dcTZEN")).shapes) == pytest.approx(
+        [2 * np.pi], rel=1e-3
+    )
 
 
 def test_footprints_that_were_exported_as_hatching_are_not_lost_in_silence():
@@ -316,8 +449,12 @@ class Town:
 
     def __init__(self, seed):
         random = np.random.default_rng(seed)
-        turns = np.exp(2j * np.pi * (np.arange(5) + random.uniform(0, 0.5, (3, 5))) / 5) * random.uniform(5, 9, (3, 5))
-        self.rings = (turns + np.array([[25 + 30j], [60 + 50j], [95 + 25j]])).view(float).reshape(3, 5, 2)
+        turns = np.exp(
+            2j * np.pi * (np.arange(5) + random.uniform(0, 0.5, (3, 5))) / 5
+        ) * random.uniform(5, 9, (3, 5))
+        self.rings = (
+            (turns + np.array([[25 + 30j], [60 + 50j], [95 + 25j]])).view(float).reshape(3, 5, 2)
+        )
         self.heights = (3.0 * random.integers(1, 9, 3)).tolist()
         self.origin = [(11.6, 48.1), (-70.6, -33.4), (179.9995, -16.5)][seed]
 
@@ -338,7 +475,9 @@ def tagged(row):
 def sequence(start, pack=bytes):
     def written(at):
         features = map(feature, at.on(4326), ({"height": height} for height in at.heights))
-        Path("b.dat").write_bytes(pack("".join(f"{start}{json.dumps(one)}\r\n" for one in features).encode()))
+        Path("b.dat").write_bytes(
+            pack("".join(f"{start}{json.dumps(one)}\r\n" for one in features).encode())
+        )
 
     return written
 
@@ -349,7 +488,14 @@ def layers(driver, name):
         for layer, own in parts.items():
             packed, heights = shapely.to_wkb(at.on(at.utm)[own]), [np.array(at.heights[own])]
             pyogrio.raw.write(
-                name, packed, heights, ["HOEHE"], layer=layer, driver=driver, crs=at.utm, geometry_type="Polygon"
+                name,
+                packed,
+                heights,
+                ["HOEHE"],
+                layer=layer,
+                driver=driver,
+                crs=at.utm,
+                geometry_type="Polygon",
             )
         return {"name": name, "layer": list(parts)}
 
@@ -367,7 +513,9 @@ def extruded(at, mode="relativeToGround"):
         "</Placemark>"
         for ring in rings
     )
-    Path("b.dat").write_text(f'<kml xmlns="http://www.opengis.net/kml/2.2"><Document>{marks}</Document></kml>')
+    Path("b.dat").write_text(
+        f'<kml xmlns="http://www.opengis.net/kml/2.2"><Document>{marks}</Document></kml>'
+    )
 
 
 def raised_outlines(at):
@@ -376,13 +524,17 @@ def raised_outlines(at):
         entity("LWPOLYLINE", "0", (38, 1e3 * z), *closed, *outline(1e3 * ring))
         for ring, z in zip(at.rings, at.heights, strict=True)
     ]
-    drawing([insert("Roofs", "TOWN", 0, 0)], {"TOWN": [tag for own in plan for tag in own]}, units=4)
+    drawing(
+        [insert("Roofs", "TOWN", 0, 0)], {"TOWN": [tag for own in plan for tag in own]}, units=4
+    )
     return {"height_from": "z"}
 
 
 FORMS = {
     "text": tagged(lambda height: {"height": f"{height} m".replace(".", ","), "roof:height": 1}),
-    "feet": tagged(lambda height: {"height": f"{height // FOOT:.0f}'{height / FOOT % 1 * 12:.3f}\""}),
+    "feet": tagged(
+        lambda height: {"height": f"{height // FOOT:.0f}'{height / FOOT % 1 * 12:.3f}\""}
+    ),
     "heading": tagged(lambda height: {"HeightFt": height / FOOT}),
     "storeys": tagged(lambda height: {"height": -1, "building:levels": f"{height / 3:.0f}"}),
     "lines": sequence(""),
@@ -418,7 +570,13 @@ def test_the_z_of_kml_counts_by_its_altitude_mode():
 def test_check_shows_the_obstacles_as_read(capsys):
     from cranpos.cli.checking import check
 
-    rows = [{"height": 14, "elevation": 300}, {"levels": 2}, {}, {"height": 9, "min_height": 5}, {"layer": -1}]
+    rows = [
+        {"height": 14, "elevation": 300},
+        {"levels": 2},
+        {},
+        {"height": 9, "min_height": 5},
+        {"layer": -1},
+    ]
     write([*rows, {}], [*map(shed, range(5)), shed(40)], name="houses")
     Path("s.json").write_text(json.dumps(YARD | {"obstacles": {"file": "b.dat"}}))
     check("s.json", Path("read.svg"))
@@ -429,4 +587,7 @@ def test_check_shows_the_obstacles_as_read(capsys):
         "underground (1) links blocked "
     ) in shown
     picture = Path("read.svg").read_text()
-    assert all(text in picture for text in ("4 of 5 obstacles", "All 5 obstacles", "endless", "top of the obstacle"))
+    assert all(
+        text in picture
+        for text in ("4 of 5 obstacles", "All 5 obstacles", "endless", "top of the obstacle")
+    )

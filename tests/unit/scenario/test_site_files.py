@@ -14,7 +14,8 @@ from support import dotted
 CLEAN = "name,x,y,z\nSüd,0.5,0,3\nB,40.25,0,3.5\nC,10,30,4\n"
 POSITIONS = ((0.5, 0, 3), (40.25, 0, 3.5), (10, 30, 4))
 RECORDS = [
-    dict(zip(("name", "x", "y", "z"), (n, *p), strict=True)) for n, p in zip(("Süd", "B", "C"), POSITIONS, strict=True)
+    dict(zip(("name", "x", "y", "z"), (n, *p), strict=True))
+    for n, p in zip(("Süd", "B", "C"), POSITIONS, strict=True)
 ]
 LON_LAT = [(179.999, -16.5), (-179.998, -16.501), (179.9995, -16.497)]
 
@@ -23,12 +24,16 @@ def load(content, name="s.csv", **more):
     if content is not None:
         Path(name).write_bytes(content if isinstance(content, bytes) else content.encode())
     return cranpos.load_scenario(
-        "paper", {"sites.file": name, "region": None, "cover": None, "fronthaul": None, **dotted(more)}
+        "paper",
+        {"sites.file": name, "region": None, "cover": None, "fronthaul": None, **dotted(more)},
     )
 
 
 def geojson(*geometries, **members):
-    features = [{"type": "Feature", "geometry": g, "properties": {"name": f"n{n}"}} for n, g in enumerate(geometries)]
+    features = [
+        {"type": "Feature", "geometry": g, "properties": {"name": f"n{n}"}}
+        for n, g in enumerate(geometries)
+    ]
     return json.dumps({"type": "FeatureCollection", "features": features, **members})
 
 
@@ -44,11 +49,18 @@ def geojson(*geometries, **members):
         ("s.csv", CLEAN.replace("name,x,y,z", " Site Name , Easting (m) ,NORTHING,Height [m]")),
         ("s.csv", "name,x_cm,y_cm,z_cm\nSüd,50,0,300\nB,4025,0,350\nC,1000,3000,400\n"),
         ("s.json", json.dumps(RECORDS)),
-        ("s.json", json.dumps({"version": 2, "sites": {r["name"]: [r["x"], r["y"], r["z"]] for r in RECORDS}})),
+        (
+            "s.json",
+            json.dumps(
+                {"version": 2, "sites": {r["name"]: [r["x"], r["y"], r["z"]] for r in RECORDS}}
+            ),
+        ),
         (
             "s.yaml",
             "zone: 12\nsites:\n"
-            + "".join("  - {{name: {name}, x: {x}, y: {y}, z: {z}}}\n".format(**r) for r in RECORDS),
+            + "".join(
+                "  - {{name: {name}, x: {x}, y: {y}, z: {z}}}\n".format(**r) for r in RECORDS
+            ),
         ),
     ],
 )
@@ -61,7 +73,10 @@ def test_every_form_gives_the_clean_result(name, content):
 def test_a_windows_code_page_is_read_with_a_warning():
     with pytest.warns(CranposWarning, match="Windows-1252"):
         assert load(CLEAN.encode("cp1252")).sites.names[0] == "Süd"
-    assert load(CLEAN.replace("Süd", "Юг").encode("cp1251"), sites__encoding="cp1251").sites.names[0] == "Юг"
+    assert (
+        load(CLEAN.replace("Süd", "Юг").encode("cp1251"), sites__encoding="cp1251").sites.names[0]
+        == "Юг"
+    )
 
 
 def test_a_workbook_with_a_title_and_a_sheet_of_notes():
@@ -85,13 +100,17 @@ def test_degrees_keep_true_distances_across_the_antimeridian(name):
 
 
 def test_columns_can_be_named_and_can_hold_capacities():
-    scenario = load("a,b,Capacity (Mbps)\n0,0,1\n40,0,2\n0,30,0\n", sites__columns={"x": "b", "y": 1})
+    scenario = load(
+        "a,b,Capacity (Mbps)\n0,0,1\n40,0,2\n0,30,0\n", sites__columns={"x": "b", "y": 1}
+    )
     assert scenario.sites.positions_m == ((0, 0), (0, 40), (30, 0))
     assert scenario.fronthaul.capacity_mbps == (1, 2, 0)
 
 
 def test_yaml_names_stay_text():
-    assert load("- {id: NO, x: 0, y: 0}\n- {id: 010, x: 9, y: 0}\n- {id: on, x: 0, y: 9}", "s.yml").sites.names == (
+    assert load(
+        "- {id: NO, x: 0, y: 0}\n- {id: 010, x: 9, y: 0}\n- {id: on, x: 0, y: 9}", "s.yml"
+    ).sites.names == (
         "NO",
         "010",
         "on",
@@ -128,18 +147,24 @@ def test_a_region_has_holes_parts_and_features():
     holed = {"type": "Polygon", "coordinates": [square(0, 0, 10), square(2, 2, 3)]}
     parts = {"type": "MultiPolygon", "coordinates": [[square(20, 0, 5)], [square(5, 5, 10)]]}
     Path("r.geojson").write_text(geojson(holed, parts))
-    design = cranpos.solve(load(CLEAN, region__file="r.geojson", fronthaul__capacity_bps_hz=1), "white")
+    design = cranpos.solve(
+        load(CLEAN, region__file="r.geojson", fronthaul__capacity_bps_hz=1), "white"
+    )
     assert design.problem.layout.region.area == pytest.approx(100 - 9 + 25 + 100 - 25)
 
 
 def test_a_region_in_degrees_is_not_taken_for_metres():
-    Path("r.geojson").write_text(geojson({"type": "Polygon", "coordinates": [square(10, 50, 0.001)]}))
+    Path("r.geojson").write_text(
+        geojson({"type": "Polygon", "coordinates": [square(10, 50, 0.001)]})
+    )
     with pytest.raises(InputError, match="is in degrees, but the sites are in metres"):
         load(CLEAN, region__file="r.geojson")
 
 
 def test_inches_are_converted_and_an_antennas_tilt_is_no_height():
-    content = "x (in),y (in),Azimuth,Elevation,Ant Ht (m)\n0,0,10,-6,3\n1000,0,20,-8,4\n0,500,30,-4,5\n"
+    content = (
+        "x (in),y (in),Azimuth,Elevation,Ant Ht (m)\n0,0,10,-6,3\n1000,0,20,-8,4\n0,500,30,-4,5\n"
+    )
     assert np.allclose(load(content).sites.positions_m, [(0, 0, 3), (25.4, 0, 4), (0, 12.7, 5)])
     assert load("x,y,Elevation (deg)\n0,0,-6\n9,0,-8\n0,9,-4\n").sites.positions_m[0] == (0, 0)
 
@@ -166,7 +191,9 @@ def test_a_room_in_geojson_is_not_taken_for_degrees():
     assert load(room, "s.geojson", sites__units="m").sites.positions_m[2] == (4, 4)
 
 
-@pytest.mark.parametrize("blank", ["NA", "n/a", "N.A.", "-", "\u2014", "NaN", "NULL", "None", "#N/A", "?", "-9999"])
+@pytest.mark.parametrize(
+    "blank", ["NA", "n/a", "N.A.", "-", "\u2014", "NaN", "NULL", "None", "#N/A", "?", "-9999"]
+)
 def test_a_height_that_is_not_known_is_an_empty_cell(blank):
     scenario = load(CLEAN.replace("3.5", blank), sites__height_m=6)
     assert site_positions(scenario)[:, 2].tolist() == [3, 6, 4]

@@ -12,7 +12,11 @@ TEXTBOOK = ([-5, -4], [[6, 4], [1, 2]], (-np.inf, [24, 6]))
 
 def test_a_linear_program_gives_its_vertex_and_its_duals():
     found = solve_linear(*TEXTBOOK, (0, np.inf))
-    assert (found.status, found.objective, found.lower_bound) == ("solved", pytest.approx(-21), pytest.approx(-21))
+    assert (found.status, found.objective, found.lower_bound) == (
+        "solved",
+        pytest.approx(-21),
+        pytest.approx(-21),
+    )
     assert found.x == pytest.approx([3, 1.5])
     assert found.row_duals == pytest.approx([-0.75, -0.5])
     assert solve_linear(*TEXTBOOK, (0, [2, np.inf])).column_duals == pytest.approx([-3, 0])

@@ -48,7 +48,11 @@ def test_only_the_thread_with_the_turn_is_diverted(capsys):
             pool.submit(print, "other").result()
         print("outer")
     print("after")
-    assert (inner.getvalue(), outer.getvalue(), capsys.readouterr().out) == ("inner\n", "outer\n", "other\nafter\n")
+    assert (inner.getvalue(), outer.getvalue(), capsys.readouterr().out) == (
+        "inner\n",
+        "outer\n",
+        "other\nafter\n",
+    )
 
 
 def test_waiting_for_a_turn_does_not_spend_the_time_limit(monkeypatch):

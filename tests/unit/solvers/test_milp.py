@@ -23,9 +23,14 @@ def knapsack(sign=1, domain=pyo.Binary):
     """Its objective is `sign` times the value that is packed."""
     model = pyo.ConcreteModel()
     model.x = pyo.Var(range(14), domain=domain)
-    packed = [sum(a * model.x[j] for j, a in enumerate(row)) for row in [*WEIGHTS.tolist(), VALUES.tolist()]]
+    packed = [
+        sum(a * model.x[j] for j, a in enumerate(row))
+        for row in [*WEIGHTS.tolist(), VALUES.tolist()]
+    ]
     model.room = pyo.Constraint(range(3), rule=lambda _, i: packed[i] <= int(ROOM[i]))
-    model.objective = pyo.Objective(expr=sign * packed[-1], sense=pyo.maximize if sign > 0 else pyo.minimize)
+    model.objective = pyo.Objective(
+        expr=sign * packed[-1], sense=pyo.maximize if sign > 0 else pyo.minimize
+    )
     return model
 
 
@@ -37,7 +42,9 @@ def solved(driver, model):
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("name", MILP_SOLVERS)
 def test_a_finished_search_has_the_optimum_for_its_bound(name, sign):
-    outcome = solved(open_solver(name, time_limit_s=86400.5, linear=True).with_effort(0, 10**6), knapsack(sign))
+    outcome = solved(
+        open_solver(name, time_limit_s=86400.5, linear=True).with_effort(0, 10**6), knapsack(sign)
+    )
     assert (outcome.status, outcome.bound) == ("solved", pytest.approx(sign * BEST))
 
 
@@ -45,9 +52,13 @@ def test_a_finished_search_has_the_optimum_for_its_bound(name, sign):
 @pytest.mark.parametrize("name", MILP_SOLVERS)
 def test_a_search_that_ends_early_keeps_its_point_and_the_bound_that_it_proved(name, sign):
     model = knapsack(sign)
-    outcome = solved(open_solver(name, linear=True).with_effort(0.05 if name == "glpk" else 0, 1), model)
+    outcome = solved(
+        open_solver(name, linear=True).with_effort(0.05 if name == "glpk" else 0, 1), model
+    )
     assert outcome.loaded and outcome.status == ("solved" if name == "glpk" else "iteration_limit")
-    assert sign * pyo.value(model.objective) <= BEST + 1e-6 < sign * outcome.bound - 1e-3 < 1.05 * BEST
+    assert (
+        sign * pyo.value(model.objective) <= BEST + 1e-6 < sign * outcome.bound - 1e-3 < 1.05 * BEST
+    )
 
 
 @pytest.mark.parametrize("domain", [pyo.UnitInterval, pyo.Binary])
@@ -61,7 +72,9 @@ def test_infeasible_means_the_same_to_all(name, domain):
 
 def test_the_value_of_a_stopped_linear_program_is_no_bound():
     primal_simplex = {"simplex_iteration_limit": 2, "simplex_strategy": 4, "presolve": "off"}
-    outcome = solved(open_solver("highs", primal_simplex, linear=True), knapsack(domain=pyo.UnitInterval))
+    outcome = solved(
+        open_solver("highs", primal_simplex, linear=True), knapsack(domain=pyo.UnitInterval)
+    )
     assert (outcome.status, outcome.loaded, outcome.bound) == ("iteration_limit", True, None)
 
 

@@ -26,7 +26,9 @@ def market_split(start):
     @model.Constraint(range(4), [-1, 1])
     def split(model, row, sign):
         return (
-            sign * (pyo.sum_product(weights[row], model.x, index=range(30)) - sum(weights[row]) // 2) <= model.miss[row]
+            sign
+            * (pyo.sum_product(weights[row], model.x, index=range(30)) - sum(weights[row]) // 2)
+            <= model.miss[row]
         )
 
     model.objective = pyo.Objective(expr=sum(model.miss.values()))
@@ -55,7 +57,9 @@ def test_with_no_time_it_has_only_a_feasible_start(start, loaded):
 def test_sites_that_can_be_switched_off_are_not_called_infeasible():
     model = build_model(load_scenario(TEMPLATE, {"grid.bins": 4, "signal.power_dbm": -60}))
     model.on = pyo.Var(model.sites, within=pyo.Binary, initialize=1)
-    model.switch = pyo.Constraint(model.sites, rule=lambda m, j: m.rate[j] <= m.capacity[j] * m.on[j])
+    model.switch = pyo.Constraint(
+        model.sites, rule=lambda m, j: m.rate[j] <= m.capacity[j] * m.on[j]
+    )
     model.few = pyo.Constraint(expr=sum(model.on.values()) <= 5)
     assert outcome_of(model, {"limits/solutions": 1}, time_limit_s=60).loaded
     assert round(pyo.value(model.few.body)) <= 5
@@ -66,7 +70,10 @@ def test_infeasible_stands_when_the_second_opinion_agrees():
     model.impossible = pyo.Constraint(expr=model.x[0] + model.x[1] >= 3)
     driver = open_solver("scip")
     with driver.session(model):
-        second, (outcome, _) = driver.solve(model, retry=True), driver.solve_with_retries(model, warm=False)
+        second, (outcome, _) = (
+            driver.solve(model, retry=True),
+            driver.solve_with_retries(model, warm=False),
+        )
     assert second == outcome == ("infeasible", 0, "infeasible", False, None)
 
 

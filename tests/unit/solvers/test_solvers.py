@@ -18,7 +18,9 @@ POUNCE = shutil.which("pounce", path=sysconfig.get_path("scripts"))
 @pytest.mark.parametrize("name", ["ipopt_casadi", "pounce", "scip"])
 def test_three_solvers_find_the_optimum(name, method):
     design = solve(paper(bins=4), method, name)
-    assert design.cover_bound_m == pytest.approx(solve(paper(bins=4), "global").cover_bound_m, rel=1e-4)
+    assert design.cover_bound_m == pytest.approx(
+        solve(paper(bins=4), "global").cover_bound_m, rel=1e-4
+    )
     assert design.status == "optimal"
     assert design.solver.startswith(name) and design.solver[-1].isdigit()
 
@@ -39,7 +41,9 @@ def test_a_solver_can_be_a_path_or_an_object(make):
 
 
 def test_warm_start_suffixes_help_an_executable():
-    warm, cold = (solve(paper(bins=10), solver="pounce", warm_start=warm).iterations for warm in (True, False))
+    warm, cold = (
+        solve(paper(bins=10), solver="pounce", warm_start=warm).iterations for warm in (True, False)
+    )
     assert 0 < warm < 0.7 * cold
 
 
@@ -48,7 +52,8 @@ def test_ipopt_means_the_executable_where_there_is_one(place, tmp_path, monkeypa
     Path("bin").mkdir()
     Path("bin/ipopt").symlink_to(POUNCE)
     monkeypatch.setenv(
-        place, f"{tmp_path / 'bin'}{os.pathsep}{os.environ['PATH']}" if place == "PATH" else str(tmp_path)
+        place,
+        f"{tmp_path / 'bin'}{os.pathsep}{os.environ['PATH']}" if place == "PATH" else str(tmp_path),
     )
     assert solve(paper(bins=4)).solver.startswith("ipopt_executable")
 
@@ -112,4 +117,6 @@ def test_the_casadi_bridge_solves_hock_schittkowski_71_and_follows_mutable_param
     first = solver.solve(model)
     assert first.incumbent_objective == pytest.approx(17.0140173, rel=1e-7)
     dual, model.least = first.solution_loader.get_duals()[model.product], 25.01
-    assert solver.solve(model).incumbent_objective - first.incumbent_objective == pytest.approx(0.01 * dual, rel=1e-3)
+    assert solver.solve(model).incumbent_objective - first.incumbent_objective == pytest.approx(
+        0.01 * dual, rel=1e-3
+    )

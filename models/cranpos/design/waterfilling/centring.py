@@ -12,7 +12,8 @@ from cranpos.design.waterfilling.pricing import Bins
 from cranpos.physics.allocations import mix
 from cranpos.physics.links import Allocation, moments
 
-_TOLERANCE = 1e-9  # Of information, between the upper bound and the design. It is far under any gap that is reported.
+# Of information, between the upper bound and the design. It is far under any gap that is reported.
+_TOLERANCE = 1e-9
 
 
 class Centred(NamedTuple):
@@ -22,7 +23,9 @@ class Centred(NamedTuple):
     reference_hz: np.ndarray  # (sites,): at that dual
 
 
-def _best_mixture(below: np.ndarray, above: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _best_mixture(
+    below: np.ndarray, above: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The weight of `below` that gives the most information, that information, and the mean frequency.
 
     Each argument is `(3, sites)`: the moments of a design.
@@ -40,21 +43,32 @@ def _best_mixture(below: np.ndarray, above: np.ndarray) -> tuple[np.ndarray, np.
     return weight, information, mean_a - toward_b * apart
 
 
-def _next_reference(cut: np.ndarray, tried: np.ndarray, pull: np.ndarray, bracket: np.ndarray) -> np.ndarray:
+def _next_reference(
+    cut: np.ndarray, tried: np.ndarray, pull: np.ndarray, bracket: np.ndarray
+) -> np.ndarray:
     """The secant's step while it is gaining, which suits a smooth dual, or else the cut's, which suits a kink.
 
     `tried` and `pull`, `(2, sites)`, are the last two references and the first moments of their designs about them.
     """
     gaining = np.abs(pull[1]) < 0.5 * np.abs(pull[0])
-    secant = tried[1] + (tried[1] - tried[0]) * (pull[1] / np.where(gaining, pull[0] - pull[1], np.inf))
+    secant = tried[1] + (tried[1] - tried[0]) * (
+        pull[1] / np.where(gaining, pull[0] - pull[1], np.inf)
+    )
     return np.where(gaining & (bracket[0] < secant) & (secant < bracket[1]), secant, cut)
 
 
 def centre(bins: Bins, snr: np.ndarray, frequency_hz: np.ndarray, start_hz: np.ndarray) -> Centred:
     """The best design on `bins`. `snr` and `frequency_hz` are `(sites, bins)`, and `start_hz` a first reference."""
     sites = len(snr)
-    sides, held = [Allocation.silent(snr.shape), Allocation.silent(snr.shape)], np.zeros((2, 3, sites))
-    bracket, tried, pull = np.outer([-np.inf, np.inf], np.ones(sites)), np.zeros((2, sites)), np.zeros((2, sites))
+    sides, held = (
+        [Allocation.silent(snr.shape), Allocation.silent(snr.shape)],
+        np.zeros((2, 3, sites)),
+    )
+    bracket, tried, pull = (
+        np.outer([-np.inf, np.inf], np.ones(sites)),
+        np.zeros((2, sites)),
+        np.zeros((2, sites)),
+    )
     dual, price, best_reference = np.full(sites, np.inf), np.zeros(sites), np.zeros(sites)
 
     def probe(rows: np.ndarray, reference: np.ndarray) -> None:
@@ -64,10 +78,14 @@ def centre(bins: Bins, snr: np.ndarray, frequency_hz: np.ndarray, start_hz: np.n
             least[rows[lower]] = new[lower]
         cells = rows[:, None] * snr.shape[1] + filled.columns
         found = moments(filled.kept * snr.take(cells), frequency_hz.take(cells))
-        tried[:, rows], pull[:, rows] = (tried[1, rows], reference), (pull[1, rows], found[0] * (found[1] - reference))
+        tried[:, rows], pull[:, rows] = (
+            (tried[1, rows], reference),
+            (pull[1, rows], found[0] * (found[1] - reference)),
+        )
         for side, mine in enumerate((found[1] >= reference, found[1] <= reference)):
             bracket[side, rows[mine]] = reference[mine]
-            mine = mine | np.isinf(bracket[side, rows])  # Until a side has a design, the other's stands in.
+            # Until a side has a design, the other's stands in.
+            mine = mine | np.isinf(bracket[side, rows])
             share, log_noise_ratio = sides[side]
             share[rows[mine]] = 0
             share.put(cells[mine], filled.share[mine])

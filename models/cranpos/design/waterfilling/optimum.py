@@ -19,7 +19,9 @@ class Optimum(NamedTuple):
     slope: np.ndarray  # (sites,): of the upper bound, per bit/s/Hz
 
 
-def _fill_folded(links: Links, budget: np.ndarray, allocation: Allocation) -> tuple[np.ndarray, np.ndarray]:
+def _fill_folded(
+    links: Links, budget: np.ndarray, allocation: Allocation
+) -> tuple[np.ndarray, np.ndarray]:
     """Even spectra: the mean frequency is 0, and the upper half of the band stands for both.
 
     Writes into the silent `allocation`, and returns the dual and the price of a nat.
@@ -29,9 +31,14 @@ def _fill_folded(links: Links, budget: np.ndarray, allocation: Allocation) -> tu
     dual, price = np.empty((2, len(budget)))
     for block in links.blocks:
         part = links.rows(block)
-        rows, value = np.arange(len(part.noise)), part.snr[:, upper] * links.frequency_hz[upper] ** 2
+        rows, value = (
+            np.arange(len(part.noise)),
+            part.snr[:, upper] * links.frequency_hz[upper] ** 2,
+        )
         half = Bins(part.load[:, upper], budget[block] / 2).fill(rows, value)
-        for whole, sent in zip(allocation.rows(block), (half.share, half.log_noise_ratio), strict=True):
+        for whole, sent in zip(
+            allocation.rows(block), (half.share, half.log_noise_ratio), strict=True
+        ):
             whole[:, upper][rows[:, None], half.columns] = sent
             whole[:, : bins // 2] = whole[:, upper][:, ::-1]
         dual[block], price[block] = 2 * half.dual, half.price
@@ -46,14 +53,24 @@ def _centre_screened(
     for part in parts:
         some = links.rows(rows[part])
         columns = screen(some, start[part], reach, exact)
-        picked.append((columns, *(np.take_along_axis(whole, columns, axis=1) for whole in (some.snr, some.load))))
+        picked.append(
+            (
+                columns,
+                *(np.take_along_axis(whole, columns, axis=1) for whole in (some.snr, some.load)),
+            )
+        )
     columns, snr, load = map(np.concatenate, zip(*picked, strict=True))
     found = centre(Bins(load, budget), snr, links.frequency_hz[columns], start)
-    done = [suffices(links.rows(rows[p]), columns[p], found.reference_hz[p], found.price[p]) for p in parts]
+    done = [
+        suffices(links.rows(rows[p]), columns[p], found.reference_hz[p], found.price[p])
+        for p in parts
+    ]
     return columns, found, np.concatenate(done)
 
 
-def _fill_asymmetric(links: Links, budget: np.ndarray, allocation: Allocation) -> tuple[np.ndarray, np.ndarray]:
+def _fill_asymmetric(
+    links: Links, budget: np.ndarray, allocation: Allocation
+) -> tuple[np.ndarray, np.ndarray]:
     """As `_fill_folded`, for any spectra. A site is solved on screened bins, and on more until they suffice."""
     bins = len(links.frequency_hz)
     dual, price = np.empty((2, len(budget)))
@@ -72,7 +89,9 @@ def _fill_asymmetric(links: Links, budget: np.ndarray, allocation: Allocation) -
             allocation.assign(rows, found.allocation)
         else:
             exact = bool(retried[rows].any())
-            columns, found, done = _centre_screened(links, rows, budget[rows], reference[rows], longest, exact)
+            columns, found, done = _centre_screened(
+                links, rows, budget[rows], reference[rows], longest, exact
+            )
             for whole, sent in zip(allocation, found.allocation, strict=True):
                 whole[rows[done, None], columns[done]] = sent[done]
             reach[rows], retried[rows] = 2 * longest, True
@@ -88,6 +107,8 @@ def waterfill(links: Links, capacity: np.ndarray) -> Optimum:
     allocation = Allocation.silent(links.noise.shape)
     dual, price = (_fill_folded if links.symmetric else _fill_asymmetric)(links, budget, allocation)
     for block in links.blocks:
-        allocation.assign(block, fit_capacity(links.rows(block), allocation.rows(block), capacity[block]))
+        allocation.assign(
+            block, fit_capacity(links.rows(block), allocation.rows(block), capacity[block])
+        )
     scale = links.information_scale
     return Optimum(allocation, scale * dual * (capacity > 0), scale * price * nats_per_unit)

@@ -44,24 +44,31 @@ class _Queue(NamedTuple):
             guess, width = np.minimum(np.maximum(guess, low + 1), high), high.max()
             half = half_root(np.exp(self.entry[site, guess])[:, None] * self.bend[:, :width])
             over = (self.level[:, :width] + 2 * np.log(half)).cumsum(axis=1) > allowed[:, :width]
-            last = np.minimum(np.maximum(np.where(over.any(axis=1), over.argmax(axis=1), width), low), high)
+            last = np.minimum(
+                np.maximum(np.where(over.any(axis=1), over.argmax(axis=1), width), low), high
+            )
             fits = last >= guess
             low, high = np.where(fits, guess, last), np.where(fits, last, guess - 1)
             guess = np.where(2 * (high - low) <= span, last, (low + high + 1) // 2)
         return low
 
-    def spend(self, budget: np.ndarray, marginal: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def spend(
+        self, budget: np.ndarray, marginal: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The share and the nats of each bin up to the marginal one, and ln of the price."""
         site, width = np.arange(len(budget)), marginal.max() + 1
         on = np.arange(width) <= marginal[:, None]
         log_price = self.entry[site, marginal]
-        for _ in range(60):  # If the marginal bin fits whole, the price falls further. Newton's steps are monotone.
+        # If the marginal bin fits whole, the price falls further. Newton's steps are monotone.
+        for _ in range(60):
             half = half_root(np.exp(log_price)[:, None] * self.bend[:, :width])
             nats = np.maximum(self.level[:, :width] - log_price[:, None] + 2 * np.log(half), 0) * on
             left = budget - nats.sum(axis=1)
             if (left < 1e-11 * budget + 1e-13).all():
                 break
-            log_price = log_price - np.maximum(left, 0) / (on / np.maximum(2 * half - 1, 1e-8)).sum(axis=1)
+            log_price = log_price - np.maximum(left, 0) / (on / np.maximum(2 * half - 1, 1e-8)).sum(
+                axis=1
+            )
         share = on.astype(float)
         last = np.maximum(nats[site, marginal], 1e-300)
         share[site, marginal] = np.clip((budget - (nats.sum(axis=1) - last)) / last, 0, 1)
@@ -81,7 +88,8 @@ class Bins:
         self._load, self._log_load, self._budget = load, np.log1p(load), budget
         self._entry = log_entry_price(load, self._log_load)
         self._entry_price = np.exp(self._entry)
-        self._sent = likely_count(self._log_load, budget)  # Then the count at each site's last fill.
+        # Then the count at each site's last fill.
+        self._sent = likely_count(self._log_load, budget)
 
     def fill(self, rows: np.ndarray, value: np.ndarray) -> Filled:
         """The best use of the budgets of `rows`. `value`, `(rows, bins)`, is what each bin is worth at u = 1."""
@@ -109,7 +117,11 @@ class Bins:
         entry = log_value + self._entry.take(cells)
         order = np.argsort(-entry, axis=1) + site * columns.shape[1]
         cells, log_value, entry = cells.take(order), log_value.take(order), entry.take(order)
-        load, log_load, value = self._load.take(cells), self._log_load.take(cells), np.exp(log_value)
+        load, log_load, value = (
+            self._load.take(cells),
+            self._log_load.take(cells),
+            np.exp(log_value),
+        )
 
         queue = _Queue(entry, log_load + log_value, 4 * load / (1 + load) / value)
         self._sent[rows] = marginal = queue.marginal(budget, usable, self._sent[rows])
@@ -119,4 +131,11 @@ class Bins:
         log_noise_ratio = log_noise_ratio_for(load[sent], nats)
         kept = share / (1 + np.exp(-np.maximum(log_noise_ratio, -700)))
         dual = (kept * value[sent]).sum(axis=1) + price * (budget - (share * nats).sum(axis=1))
-        return Filled(cells[sent] - rows[:, None] * bins, share, log_noise_ratio, kept, dual * unit, price * unit)
+        return Filled(
+            cells[sent] - rows[:, None] * bins,
+            share,
+            log_noise_ratio,
+            kept,
+            dual * unit,
+            price * unit,
+        )

@@ -34,10 +34,18 @@ def first_guess(links: Links, budget: np.ndarray) -> tuple[np.ndarray, np.ndarra
     reference, count = np.empty(len(budget)), np.empty(len(budget), dtype=int)
     for block in blocks(len(budget), len(picked)):
         part = links.rows(block)
-        sample = replace(part, frequency_hz=frequency, signal=signal, noise=part.noise.take(picked, axis=1))
+        sample = replace(
+            part, frequency_hz=frequency, signal=signal, noise=part.noise.take(picked, axis=1)
+        )
         count[block] = likely_count(np.log1p(sample.load), budget[block] / stride)
-        appeal, weakest = _appeal(sample.snr, sample.load), (np.arange(len(sample.noise)), -np.maximum(count[block], 1))
-        reference[block], step = (frequency[-1] + frequency[0]) / 2, (frequency[-1] - frequency[0]) / 4
+        appeal, weakest = (
+            _appeal(sample.snr, sample.load),
+            (np.arange(len(sample.noise)), -np.maximum(count[block], 1)),
+        )
+        reference[block], step = (
+            (frequency[-1] + frequency[0]) / 2,
+            (frequency[-1] - frequency[0]) / 4,
+        )
         for _ in range(7):  # Bisection, to about the spacing of the sample.
             offset = frequency - reference[block, None]
             pull = appeal * offset
@@ -63,7 +71,9 @@ def screen(links: Links, reference_hz: np.ndarray, reach: int, exact: bool) -> n
     return np.hstack([below, np.argpartition(bid, -reach, axis=1)[:, -reach:]])
 
 
-def suffices(links: Links, columns: np.ndarray, reference_hz: np.ndarray, price: np.ndarray) -> np.ndarray:
+def suffices(
+    links: Links, columns: np.ndarray, reference_hz: np.ndarray, price: np.ndarray
+) -> np.ndarray:
     """`(sites,)`: whether no bin outside `columns` would enter, so that their dual is the whole band's."""
     snr, load, squared = links.snr, links.load, (links.frequency_hz - reference_hz[:, None]) ** 2
     doubtful = _rough_appeal(snr, load) * squared > price[:, None]

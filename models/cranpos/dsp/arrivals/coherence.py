@@ -13,10 +13,13 @@ from scipy.special import expit, logit
 from cranpos.dsp.arrivals.cells import Cells, summed
 
 _MOST_LOG_SNR, _STEPS, _STRIDE = 14.0, 12, 1.5
-_DAMPING = 0.1  # The best site's noise is barely seen beside the others', and its SNR must not run away.
-_MISFIT = 0.02  # Of a coherence, however many tones measure it. Paths and filters differ between sites.
+# The best site's noise is barely seen beside the others', and its SNR must not run away.
+_DAMPING = 0.1
+# Of a coherence, however many tones measure it. Paths and filters differ between sites.
+_MISFIT = 0.02
 _SIGNIFICANT = 10.0  # In log-likelihood, beyond what the best of many bands reaches on noise alone.
-_BAND_SPREAD, _FRAME_SPREAD = 5.0, 1.5  # Prior standard deviations of ln x, for all sites together. One's own is 1.
+# Prior standard deviations of ln x, for all sites together. One's own is 1.
+_BAND_SPREAD, _FRAME_SPREAD = 5.0, 1.5
 
 
 class Pooled(NamedTuple):
@@ -63,13 +66,20 @@ def _groups(bands: Pooled, aligned: bool) -> np.ndarray:
         rows = len(level.cross)
         mean, variance = (0.4, 0.6) if aligned else (1, 1)  # Of a pair's term, on noise.
         price = mean * pairs + 3 * math.sqrt(variance * pairs) + math.log(rows) + _SIGNIFICANT
-        whole = -(level.looks * np.log1p(-(level.coherence(aligned) ** 2))).sum(axis=(1, 2)) / 2 - price
+        whole = (
+            -(level.looks * np.log1p(-(level.coherence(aligned) ** 2))).sum(axis=(1, 2)) / 2 - price
+        )
         first = np.where(
-            np.repeat(whole > best, count // rows), np.arange(count) // (count // rows) * (count // rows), first
+            np.repeat(whole > best, count // rows),
+            np.arange(count) // (count // rows) * (count // rows),
+            first,
         )
         if rows == 1:
             return np.unique(np.append(first, -1), return_inverse=True)[1][:-1] - 1
-        best, level = np.maximum(whole, best).reshape(-1, 2).sum(axis=1), level.by(np.arange(rows) // 2, rows // 2)
+        best, level = (
+            np.maximum(whole, best).reshape(-1, 2).sum(axis=1),
+            level.by(np.arange(rows) // 2, rows // 2),
+        )
 
 
 def _log_snr(pooled: Pooled, spread: float, aligned: bool) -> np.ndarray:
@@ -90,11 +100,15 @@ def _log_snr(pooled: Pooled, spread: float, aligned: bool) -> np.ndarray:
         normal = weight * slope * slope.swapaxes(1, 2)
         np.einsum("rjj->rj", normal)[...] = (weight * slope**2).sum(axis=2)
         inverse = np.linalg.inv(normal + prior)
-        pull = (weight * slope * (measured - np.arctanh(model))).sum(axis=2) + (usual - found) @ prior
+        pull = (weight * slope * (measured - np.arctanh(model))).sum(axis=2) + (
+            usual - found
+        ) @ prior
         step = (inverse @ pull[..., None])[..., 0]
         # The usual levels move too, by the Schur complement of the rows' own.
         stiffness = (prior - prior @ inverse @ prior).sum(axis=0) + _DAMPING * np.eye(sites)
-        move = np.linalg.solve(stiffness, (found + step - usual).sum(axis=0) @ prior).clip(-_STRIDE, _STRIDE)
+        move = np.linalg.solve(stiffness, (found + step - usual).sum(axis=0) @ prior).clip(
+            -_STRIDE, _STRIDE
+        )
         step, usual = step + inverse @ prior @ move, usual + move
         step /= np.maximum(np.abs(step).max(axis=1, keepdims=True) / _STRIDE, 1)
         found = np.clip(found + step, -30, _MOST_LOG_SNR)
@@ -116,7 +130,10 @@ class Levels(NamedTuple):
 
 def levels(cells: Cells, likely: np.ndarray, aligned: bool) -> Levels | None:
     """`cells` are near a peak in lag. `likely`, `(cells,)`, is a first weight. None where nothing is coherent."""
-    by_frame, by_cell = _log_snr(_pooled(cells, likely[:, None, None], 1), _FRAME_SPREAD, aligned), likely[:, None]
+    by_frame, by_cell = (
+        _log_snr(_pooled(cells, likely[:, None, None], 1), _FRAME_SPREAD, aligned),
+        likely[:, None],
+    )
     for _ in range(2):
         has = cells.tones[:, None] * (cells.power > 0)
         gain = (by_cell * has).sum(axis=1, keepdims=True) / (
@@ -126,16 +143,26 @@ def levels(cells: Cells, likely: np.ndarray, aligned: bool) -> Levels | None:
         bands = _pooled(cells, of_frames, 0).by(cells.band, cells.bands)
         if (group := _groups(bands, aligned)).max() < 0:
             return None
-        groups = Pooled(*(part[group >= 0] for part in bands)).by(group[group >= 0], group.max() + 1)
+        groups = Pooled(*(part[group >= 0] for part in bands)).by(
+            group[group >= 0], group.max() + 1
+        )
         by_group, own = _log_snr(groups, _BAND_SPREAD, aligned), group[cells.band]
         gain = np.sqrt(groups.weight.sum(axis=2) / (groups.power.sum(axis=2) + 1e-300))
         cells = cells.scaled(np.where(own[:, None] < 0, 1, gain[own]))
         of_cells = _pair_weight(by_group)[own] * (own >= 0)[:, None, None]
         frames = _pooled(cells, of_cells, 1)
-        overall = (part * of_frames[:, 0] ** order for part, order in zip(frames, (1, 1, 1, 2), strict=True))
-        rows = (np.vstack([part, whole.sum(axis=0)[None]]) for part, whole in zip(frames, overall, strict=True))
+        overall = (
+            part * of_frames[:, 0] ** order
+            for part, order in zip(frames, (1, 1, 1, 2), strict=True)
+        )
+        rows = (
+            np.vstack([part, whole.sum(axis=0)[None]])
+            for part, whole in zip(frames, overall, strict=True)
+        )
         found = _log_snr(Pooled(*rows), _FRAME_SPREAD, aligned)
         by_frame, by_cell = found[:-1], of_cells.sum(axis=2)
     kept = cells.only(own >= 0)
-    snr = np.exp(np.minimum(by_group[own[own >= 0]] + (by_frame - found[-1])[:, None], _MOST_LOG_SNR))
+    snr = np.exp(
+        np.minimum(by_group[own[own >= 0]] + (by_frame - found[-1])[:, None], _MOST_LOG_SNR)
+    )
     return Levels(kept, snr * (kept.power > 0), np.exp(by_group[group]) * (group >= 0)[:, None])

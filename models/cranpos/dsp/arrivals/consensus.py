@@ -12,9 +12,11 @@ from cranpos.dsp.arrivals.pooling import SIGNIFICANT, Scatter, scatter_of
 CONFIDENCE = 0.95
 NEEDED = 3  # Sites, for two coordinates and a clock.
 GROSS = 0.25  # Of the longest baseline. Ranges that are this far off tell nothing of a place.
-_STATED_FREEDOM = 4  # In judging one site by the others' residuals, the stated errors count as so many more of those.
+# In judging one site by the others' residuals, the stated errors count as so many more of those.
+_STATED_FREEDOM = 4
 _RIVAL = 0.01  # A place is a rival unless the measurements reject it at this level.
-_MOST_RIVALS, _SIGMAS, _CLEARLY = 5, 5.0, 6.0  # The last is the chi-squared by which one explanation must beat another.
+# The last is the chi-squared by which one explanation must beat another.
+_MOST_RIVALS, _SIGMAS, _CLEARLY = 5, 5.0, 6.0
 
 
 def baselines(fit: Multilateration) -> np.ndarray:
@@ -56,7 +58,9 @@ def dissenter(fit: Multilateration) -> int | None:
         return None
     rests = [without(fit, site) for site in used.tolist()]
     first, second = np.argsort([rest.minima[0].chi_squared for rest in rests], kind="stable")[:2]
-    whole, best, next_best = (own.minima[0].chi_squared for own in (fit, rests[first], rests[second]))
+    whole, best, next_best = (
+        own.minima[0].chi_squared for own in (fit, rests[first], rests[second])
+    )
     left = freedom(rests[first]) + _STATED_FREEDOM
     scale = max((best + _STATED_FREEDOM) / left, 1)
     stands_out = whole - best > scale * fdtri(1, left, 1 - SIGNIFICANT / len(used))
@@ -68,10 +72,16 @@ def widened(fit: Multilateration) -> tuple[Multilateration, Scatter]:
     best = fit.minima[0]
 
     def chi_squared(more: float) -> float:
-        return replace(fit, variance=fit.variance + more).descended(best.point[None], best.ranges[None])[0].chi_squared
+        return (
+            replace(fit, variance=fit.variance + more)
+            .descended(best.point[None], best.ranges[None])[0]
+            .chi_squared
+        )
 
     scatter = scatter_of(chi_squared, max(freedom(fit), 1), baselines(fit).max() ** 2)
-    return replace(fit, variance=fit.variance + scatter.variance) if scatter.variance else fit, scatter
+    return replace(
+        fit, variance=fit.variance + scatter.variance
+    ) if scatter.variance else fit, scatter
 
 
 class Candidate(NamedTuple):
@@ -85,10 +95,14 @@ def candidates(fit: Multilateration, *scatters: Scatter) -> list[Candidate]:
     The parts of the variances that `scatters` are were themselves measured, so Welch and Satterthwaite's F applies.
     """
     usual = np.median(fit.variance[fit.weight > 0])
-    quantile = 2 * fdtri(2, 1 / sum(((s.variance / usual) ** 2 / s.freedom for s in scatters), 1e-6), CONFIDENCE)
+    quantile = 2 * fdtri(
+        2, 1 / sum(((s.variance / usual) ** 2 / s.freedom for s in scatters), 1e-6), CONFIDENCE
+    )
     most, found = fit.minima[0].chi_squared + max(chdtri(2, _RIVAL), quantile), list[Candidate]()
     for minimum in (minimum for minimum in fit.minima if minimum.chi_squared <= most):
-        offsets = (axes @ (minimum.point - known.point) / (axes**2).sum(axis=1) for known, axes in found)
+        offsets = (
+            axes @ (minimum.point - known.point) / (axes**2).sum(axis=1) for known, axes in found
+        )
         if all(offset @ offset > 1 for offset in offsets) and len(found) <= _MOST_RIVALS:
             found.append(Candidate(minimum, fit.axes(minimum, quantile)))
     return found

@@ -10,7 +10,8 @@ import numpy as np
 from cranpos.dsp.arrivals.cells import Cells
 
 _STEPS, _SETTLED = 12, 1e-3  # A step that gains less log-likelihood than this ends the climb.
-_BENDS, _BEND_CHANCE = 3, 11.3  # Powers of the frequency beyond the first; the chi-squared that noise passes in 1%.
+# Powers of the frequency beyond the first; the chi-squared that noise passes in 1%.
+_BENDS, _BEND_CHANCE = 3, 11.3
 
 
 class Delays(NamedTuple):
@@ -19,7 +20,8 @@ class Delays(NamedTuple):
     lags: np.ndarray  # (sites,)
     phases: np.ndarray  # (frames, sites)
     variance: np.ndarray  # (sites,), from noise
-    bend: np.ndarray  # (sites,): a further variance, for a phase that is not straight across the band
+    # (sites,): a further variance, for a phase that is not straight across the band
+    bend: np.ndarray
 
 
 def _laplacian(weight: np.ndarray) -> np.ndarray:
@@ -30,8 +32,13 @@ def _inverse(matrix: np.ndarray) -> np.ndarray:
     """Of Laplacians, `(..., sites, sites)`. It holds for differences between sites."""
     diagonal = np.abs(np.einsum("...jj->...j", matrix))
     scale = np.where(diagonal > 1e-200, diagonal, np.inf) ** -0.5
-    scale, null = scale[..., None] * scale[..., None, :], np.sqrt(diagonal / (diagonal.sum(-1, keepdims=True) + 1e-300))
-    return scale * np.linalg.inv(scale * matrix + null[..., None] * null[..., None, :] + 1e-9 * np.eye(null.shape[-1]))
+    scale, null = (
+        scale[..., None] * scale[..., None, :],
+        np.sqrt(diagonal / (diagonal.sum(-1, keepdims=True) + 1e-300)),
+    )
+    return scale * np.linalg.inv(
+        scale * matrix + null[..., None] * null[..., None, :] + 1e-9 * np.eye(null.shape[-1])
+    )
 
 
 class _Curvature:
@@ -54,7 +61,9 @@ class _Curvature:
 def _own(covariance: np.ndarray) -> np.ndarray:
     """`(sites,)`: independent variances that best give those of all differences."""
     own = np.diag(covariance)
-    apart = np.maximum(own[:, None] + own - 2 * covariance, 1e-30) + np.diag(np.full(len(own), np.inf))
+    apart = np.maximum(own[:, None] + own - 2 * covariance, 1e-30) + np.diag(
+        np.full(len(own), np.inf)
+    )
     weight = (apart.min() / apart) ** 2
     normal = weight + np.diag(weight.sum(axis=1) * (1 + 1e-6) + 1e-300)
     found = np.linalg.solve(normal, (apart.min() ** 2 / apart).sum(axis=1))
@@ -73,11 +82,16 @@ def _bend(weight: np.ndarray, slope: np.ndarray, omega: np.ndarray) -> np.ndarra
         offset = (omega - (own * omega).sum() / total).ravel()
         if not (spread := own.ravel() @ offset**2 / total):
             continue
-        powers, root = (offset[:, None] / spread**0.5) ** np.arange(_BENDS + 2), np.sqrt(own.ravel() / total)
+        powers, root = (
+            (offset[:, None] / spread**0.5) ** np.arange(_BENDS + 2),
+            np.sqrt(own.ravel() / total),
+        )
         shapes = np.linalg.svd(root[:, None] * powers[:, :2], full_matrices=False)[0]
         rest = root[:, None] * powers[:, 2:]
         shapes, sizes, _ = np.linalg.svd(rest - shapes @ (shapes.T @ rest), full_matrices=False)
-        parts = shapes[:, sizes > 1e-6] * (slope[..., site].ravel() / (total * root + 1e-300))[:, None]
+        parts = (
+            shapes[:, sizes > 1e-6] * (slope[..., site].ravel() / (total * root + 1e-300))[:, None]
+        )
         noise = max((parts**2).sum() / _BENDS, 1 / total)
         size = (parts.sum(axis=0) ** 2).sum()
         found[site] = (size - _BENDS * noise) / spread * (size > _BEND_CHANCE * noise)
@@ -94,11 +108,17 @@ def fit_delays(cells: Cells, snr: np.ndarray) -> Delays:
     total, omega = 1 + snr.sum(axis=2, keepdims=True), 2 * np.pi * cells.frequency
     weight = 2 * cells.counts * (snr / total)[..., None] * snr[..., None, :]
     cells, expected = weighted(cells, snr), _Curvature(weight, omega)
-    lags, phases = np.zeros(snr.shape[2]), np.angle(np.linalg.eigh(cells.cross.sum(axis=1))[1][..., -1])
+    lags, phases = (
+        np.zeros(snr.shape[2]),
+        np.angle(np.linalg.eigh(cells.cross.sum(axis=1))[1][..., -1]),
+    )
     for _ in range(_STEPS):
         cross = cells.turned(lags, phases).cross
         slope = cross.imag.sum(axis=3)
-        pull, turn = expected.pull(slope).sum(axis=(0, 1)), (expected.of_phases @ slope.sum(axis=1)[..., None])[..., 0]
+        pull, turn = (
+            expected.pull(slope).sum(axis=(0, 1)),
+            (expected.of_phases @ slope.sum(axis=1)[..., None])[..., 0],
+        )
         step = expected.covariance @ pull
         if step @ pull + (turn * slope.sum(axis=1)).sum() < _SETTLED:
             break

@@ -13,7 +13,8 @@ from cranpos.dsp.framing import Framing
 from cranpos.physics.links import SPEED_OF_LIGHT
 from cranpos.scenario.quantities import average_over
 
-_MODEST = 2.0  # An SNR. In choosing a lobe no band counts for more, or one with a bent phase could outvote the rest.
+# An SNR. In choosing a lobe no band counts for more, or one with a bent phase could outvote the rest.
+_MODEST = 2.0
 _MARGIN = 4  # Samples of lag beyond what geometry allows, so that a peak at the limit is whole.
 
 
@@ -22,7 +23,8 @@ class Measured(NamedTuple):
 
     range_m: np.ndarray  # Its time of arrival. Only differences mean anything.
     variance: np.ndarray  # m^2, from noise
-    bend: np.ndarray  # m^2, from a phase that is not straight across the band. It does not fall with time.
+    # m^2, from a phase that is not straight across the band. It does not fall with time.
+    bend: np.ndarray
     rivals_m: tuple[tuple[float, ...], ...]  # Other ranges that fit about as well, less `range_m`.
     offset_hz: np.ndarray
     snr: np.ndarray
@@ -31,7 +33,9 @@ class Measured(NamedTuple):
 
 
 def _in_bands(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    return np.array([average_over(edges / edges[-1], row, np.linspace(0, 1, BANDS + 1)) for row in values])
+    return np.array(
+        [average_over(edges / edges[-1], row, np.linspace(0, 1, BANDS + 1)) for row in values]
+    )
 
 
 def measure(values: np.ndarray, framing: Framing, reach_m: float, clocks_m: np.ndarray) -> Measured:
@@ -49,22 +53,40 @@ def measure(values: np.ndarray, framing: Framing, reach_m: float, clocks_m: np.n
     if not peaks:
         return found
     cells, rows = make_cells(heard, peaks, reach), list(peaks)
-    likely = _in_bands(weight[None] / weight.max(), heard.edges).reshape(cells.bands, -1).mean(axis=1)[cells.band]
+    likely = (
+        _in_bands(weight[None] / weight.max(), heard.edges)
+        .reshape(cells.bands, -1)
+        .mean(axis=1)[cells.band]
+    )
     lags = np.array([peak.lag for peak in peaks.values()])
     phases = np.angle(np.linalg.eigh(np.tensordot(likely, cells.cross, (0, 1)))[1][..., -1])
     cells = cells.turned(np.zeros(len(rows)), phases)
-    if level := levels(cells, likely, aligned=False):  # The search had rough weights, and may have taken a sidelobe.
-        moves, phases = best_lobes(weighted(level.cells, modest := np.minimum(level.snr, _MODEST)), reach)
+    # The search had rough weights, and may have taken a sidelobe.
+    if level := levels(cells, likely, aligned=False):
+        moves, phases = best_lobes(
+            weighted(level.cells, modest := np.minimum(level.snr, _MODEST)), reach
+        )
         first = fit_delays(level.cells.turned(moves, phases), modest)
-        cells, lags = cells.turned(moves + first.lags, phases + first.phases), lags + moves + first.lags
+        cells, lags = (
+            cells.turned(moves + first.lags, phases + first.phases),
+            lags + moves + first.lags,
+        )
     if (level := levels(cells, likely, aligned=True)) is None:
         return found
     delays = fit_delays(level.cells, level.snr)
-    lobes = rival_lobes(weighted(level.cells, np.minimum(level.snr, _MODEST)).turned(*delays[:2]), reach)
+    lobes = rival_lobes(
+        weighted(level.cells, np.minimum(level.snr, _MODEST)).turned(*delays[:2]), reach
+    )
     lags = lags + delays.lags
     found.range_m[rows], found.variance[rows] = lags * sample_m, delays.variance * sample_m**2
-    found.bend[rows], found.snr[rows] = delays.bend * sample_m**2, level.by_band.T.repeat(BANDS // cells.bands, axis=1)
+    found.bend[rows], found.snr[rows] = (
+        delays.bend * sample_m**2,
+        level.by_band.T.repeat(BANDS // cells.bands, axis=1),
+    )
     found.offset_hz[rows] = [peak.offset / framing.length_s for peak in peaks.values()]
-    rivals = tuple(tuple((lobes[rows.index(j)] * sample_m).tolist()) if j in peaks else () for j in range(sites))
+    rivals = tuple(
+        tuple((lobes[rows.index(j)] * sample_m).tolist()) if j in peaks else ()
+        for j in range(sites)
+    )
     together = ((level.cells.power > 0).any(axis=1).sum(axis=1) > 1).sum()
     return found._replace(rivals_m=rivals, seconds=float(together * framing.length_s))

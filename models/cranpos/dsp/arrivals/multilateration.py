@@ -64,17 +64,25 @@ class Multilateration:
         prior = 3 / (radius**2 + apart)
         normal = (rows * self.weight) @ rows.swapaxes(1, 2) + prior[:, None, None] * np.eye(2)
         normal += 1e-13 * np.einsum("pii->p", normal)[:, None, None] * np.eye(2)
-        pull = (rows @ (residual * self.weight)[..., None])[..., 0] - prior[:, None] * (points - centre)
+        pull = (rows @ (residual * self.weight)[..., None])[..., 0] - prior[:, None] * (
+            points - centre
+        )
         return chi_squared + 3 * np.log1p(apart / radius**2), chi_squared, normal, pull
 
     def _within_reach(self, points: np.ndarray) -> np.ndarray:
         offset = points - self.network[0]
-        return self.network[0] + offset / np.maximum(np.hypot(*offset.T) / self.farthest_m, 1)[:, None]
+        return (
+            self.network[0] + offset / np.maximum(np.hypot(*offset.T) / self.farthest_m, 1)[:, None]
+        )
 
     def descended(self, points: np.ndarray, ranges: np.ndarray) -> list[Minimum]:
         """From each of `points`, `(starts, 2)`, for its own row of `ranges`. A step that fails is shortened."""
         points, (centre, radius) = self._within_reach(points), self.network
-        state, stride, going = list(self._local(points, ranges)), np.ones(len(points)), np.arange(len(points))
+        state, stride, going = (
+            list(self._local(points, ranges)),
+            np.ones(len(points)),
+            np.arange(len(points)),
+        )
         for _ in range(_STEPS):
             step = np.linalg.solve(state[2][going], state[3][going, :, None])[..., 0]
             room = (radius + np.hypot(*(points[going] - centre).T)) / 2
@@ -82,12 +90,17 @@ class Multilateration:
             moves = (step * state[3][going]).sum(axis=1) > _SETTLED * (1 + state[1][going])
             if not len(going := going[moves]):
                 break
-            there = self._local(tried := self._within_reach(points[going] + step[moves]), ranges[going])
+            there = self._local(
+                tried := self._within_reach(points[going] + step[moves]), ranges[going]
+            )
             better = there[0] < state[0][going]
             for own, new in zip([points, *state], [tried, *there], strict=True):
                 own[going[better]] = new[better]
             stride[going] = np.where(better, np.minimum(2 * stride[going], 1), stride[going] / 4)
-        return [Minimum(*row) for row in zip(points, ranges, state[0].tolist(), state[1].tolist(), strict=True)]
+        return [
+            Minimum(*row)
+            for row in zip(points, ranges, state[0].tolist(), state[1].tolist(), strict=True)
+        ]
 
     @cached_property
     def minima(self) -> list[Minimum]:
@@ -95,12 +108,24 @@ class Multilateration:
         places, (centre, _) = self.layout.sites[:, :2], self.network
         low, high = np.reshape(self.layout.region.bounds, (2, 2))
         starts = [_grid(low, high, 8), _grid(places.min(0), places.max(0), 5)]
-        start = np.vstack([*starts, *(centre + factor * (places[:24] - centre) for factor in (0.9, 1.1))])
-        choices = ((0.0, *own) if weight else (0.0,) for own, weight in zip(self.rivals, self.weight, strict=True))
-        shifts = np.array(sorted(islice(product(*choices), 4096), key=np.count_nonzero)[:_MOST_CHOICES])
-        found = self.descended(np.tile(start, (len(shifts), 1)), np.repeat(self.ranges + shifts, len(start), axis=0))
+        start = np.vstack(
+            [*starts, *(centre + factor * (places[:24] - centre) for factor in (0.9, 1.1))]
+        )
+        choices = (
+            (0.0, *own) if weight else (0.0,)
+            for own, weight in zip(self.rivals, self.weight, strict=True)
+        )
+        shifts = np.array(
+            sorted(islice(product(*choices), 4096), key=np.count_nonzero)[:_MOST_CHOICES]
+        )
+        found = self.descended(
+            np.tile(start, (len(shifts), 1)), np.repeat(self.ranges + shifts, len(start), axis=0)
+        )
         costs = _RIVAL_COST * np.repeat(np.count_nonzero(shifts, axis=1), len(start))
-        return sorted((m._replace(cost=m.cost + c) for m, c in zip(found, costs, strict=True)), key=lambda m: m.cost)
+        return sorted(
+            (m._replace(cost=m.cost + c) for m, c in zip(found, costs, strict=True)),
+            key=lambda m: m.cost,
+        )
 
     def axes(self, minimum: Minimum, quantile: float) -> np.ndarray:
         """`(2, 2)`: as rows, the semi-axes of an ellipse about `minimum` that holds costs within `quantile` of its own.

@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-SIGNIFICANT = 0.01  # Residuals that stated errors would reach with a smaller chance show that there are further ones.
-_ROUNDS, _GROSS, _LEAST_FREEDOM = 25, 10.0, 3  # A gross error is so many deviations. Few residuals cannot tell one.
+# Residuals that stated errors would reach with a smaller chance show that there are further ones.
+SIGNIFICANT = 0.01
+# A gross error is so many deviations. Few residuals cannot tell one.
+_ROUNDS, _GROSS, _LEAST_FREEDOM = 25, 10.0, 3
 _HUBER = 1.5  # Deviations, past which a residual pulls no harder.
 _MAD = 1.4826  # A Gaussian's standard deviation, over its median absolute deviation.
 
@@ -21,7 +23,8 @@ class Scatter(NamedTuple):
 
 class Pooled(NamedTuple):
     range_m: np.ndarray  # (sites,)
-    variance: np.ndarray  # (sites,), m^2. It is infinite for a site that nothing ties to the others.
+    # (sites,), m^2. It is infinite for a site that nothing ties to the others.
+    variance: np.ndarray
     scatter: Scatter
     gross: int  # measurements that were left out
 
@@ -40,9 +43,17 @@ def scatter_of(chi_squared: Callable[[float], float], freedom: int, most: float)
 def _fit(ranges: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each site's range, and the residuals, by least squares."""
     part = weight / (weight.sum(axis=1, keepdims=True) + 1e-300)
-    normal, centred = np.diag(weight.sum(axis=0)) - weight.T @ part, ranges - (part * ranges).sum(axis=1, keepdims=True)
+    normal, centred = (
+        np.diag(weight.sum(axis=0)) - weight.T @ part,
+        ranges - (part * ranges).sum(axis=1, keepdims=True),
+    )
     scale = np.where(weight.any(axis=0), weight.sum(axis=0), np.inf) ** -0.5
-    found = scale * np.linalg.lstsq(scale[:, None] * normal * scale, scale * (weight * centred).sum(axis=0), 1e-12)[0]
+    found = (
+        scale
+        * np.linalg.lstsq(
+            scale[:, None] * normal * scale, scale * (weight * centred).sum(axis=0), 1e-12
+        )[0]
+    )
     return found, centred - found + (part @ found)[:, None]
 
 
@@ -63,21 +74,30 @@ def pooled(ranges: np.ndarray, variance: np.ndarray) -> Pooled:
     def freedom(has: np.ndarray) -> int:
         return int(has.sum() - has.any(axis=0).sum() - has.any(axis=1).sum() + has.any())
 
-    if freedom(has) >= _LEAST_FREEDOM:  # Cauchy's weights find gross errors, from a start that they cannot outweigh.
+    # Cauchy's weights find gross errors, from a start that they cannot outweigh.
+    if freedom(has) >= _LEAST_FREEDOM:
         weight, spread = has * 1.0, variance
         for _ in range(_ROUNDS):
             residual = _fit(ranges, weight)[1]
-            spread = np.maximum(variance, (_MAD * np.median(np.abs(residual[has]))) ** 2 * has.sum() / freedom(has))
+            spread = np.maximum(
+                variance, (_MAD * np.median(np.abs(residual[has]))) ** 2 * has.sum() / freedom(has)
+            )
             weight = 1 / (spread + residual**2 / 4)
         kept = _tied(has & (residual**2 < _GROSS**2 * spread))
 
     def chi_squared(more: float) -> float:
-        return float((kept / (variance + more) * _fit(ranges, kept / (variance + more))[1] ** 2).sum())
+        return float(
+            (kept / (variance + more) * _fit(ranges, kept / (variance + more))[1] ** 2).sum()
+        )
 
-    scatter = scatter_of(chi_squared, freedom(kept), np.ptp(ranges[has]) ** 2 + 1 if has.any() else 1)
+    scatter = scatter_of(
+        chi_squared, freedom(kept), np.ptp(ranges[has]) ** 2 + 1 if has.any() else 1
+    )
     weight = kept / (variance + scatter.variance)
     found, residual = _fit(ranges, weight)
     for _ in range(_ROUNDS * bool(scatter.variance)):  # Multipath has long tails.
-        found, residual = _fit(ranges, weight / np.maximum(np.abs(residual) * np.sqrt(weight) / _HUBER, 1))
+        found, residual = _fit(
+            ranges, weight / np.maximum(np.abs(residual) * np.sqrt(weight) / _HUBER, 1)
+        )
     with np.errstate(divide="ignore"):
         return Pooled(found, 1 / weight.sum(axis=0), scatter, int(has.sum() - kept.sum()))

@@ -5,8 +5,10 @@ import numpy as np
 from cranpos.dsp.codec.quantizer import Sender, SiteCodec
 from cranpos.physics.band import Band, Decoded, frame_bytes
 
-_TIME_BITS, _QUALITY_BITS = 32, 8  # The first resolves any window far below the noise. The second is in whole dB.
-_BURST_STEP = 1 / 32  # In standard deviations: 8 bits then span four either way, which is best for a Gaussian.
+# The first resolves any window far below the noise. The second is in whole dB.
+_TIME_BITS, _QUALITY_BITS = 32, 8
+# In standard deviations: 8 bits then span four either way, which is best for a Gaussian.
+_BURST_STEP = 1 / 32
 BURST_NOISE = _BURST_STEP**2 / 12  # Over the power that is heard.
 _GAIN_STEP_DB, _LEAST_GAIN_DB = 0.75, -20.0  # A burst's first byte holds its power.
 
@@ -38,12 +40,17 @@ class Burst:
 
     def __init__(self, sender: Sender, stride: int) -> None:
         self.band = band = sender.band
-        self.count, self.tones = burst_samples(sender.capacity, band), np.arange(0, band.samples, stride)
+        self.count, self.tones = (
+            burst_samples(sender.capacity, band),
+            np.arange(0, band.samples, stride),
+        )
         self.whitening = sender.whitening[self.tones]
         # So short a window leaks an interferer into the tones beside it, by Fejér's kernel.
         lags = np.minimum(np.arange(band.samples), np.arange(band.samples, 0, -1))
         window = np.maximum(1 - lags / max(self.count, 1), 0)
-        self.noise = band.to_tones(band.to_samples(sender.whitening.astype(complex) ** -2) * window).real[self.tones]
+        self.noise = band.to_tones(
+            band.to_samples(sender.whitening.astype(complex) ** -2) * window
+        ).real[self.tones]
 
     def _power(self, code: int) -> float:
         return 10 ** ((_LEAST_GAIN_DB + code * _GAIN_STEP_DB) / 10)
@@ -69,10 +76,15 @@ class Slice:
 
     def __init__(self, sender: Sender, start: int, codec: SiteCodec, whitening: np.ndarray) -> None:
         self.band, self.codec, self.tones = sender.band, codec, start + np.arange(len(whitening))
-        self.narrow, self.scale = Band(len(whitening), 1.0, 1), sender.whitening[self.tones] / whitening
+        self.narrow, self.scale = (
+            Band(len(whitening), 1.0, 1),
+            sender.whitening[self.tones] / whitening,
+        )
 
     def encode(self, samples: np.ndarray) -> bytes:
-        return self.codec.encode(self.narrow.to_samples(self.band.to_tones(samples)[self.tones] * self.scale))
+        return self.codec.encode(
+            self.narrow.to_samples(self.band.to_tones(samples)[self.tones] * self.scale)
+        )
 
     def decode(self, frame: bytes) -> Decoded:
         decoded = self.codec.decode(frame)
@@ -94,7 +106,9 @@ class ArrivalTime:
 
     def encode(self, range_m: float, precision: float) -> bytes:
         code = int(np.clip((range_m - self.low) / self.span * self.levels, 0, self.levels - 1))
-        quality = int(np.clip(np.rint(10 * np.log10(precision * self.span**2)), 0, 2**self.quality_bits - 1))
+        quality = int(
+            np.clip(np.rint(10 * np.log10(precision * self.span**2)), 0, 2**self.quality_bits - 1)
+        )
         return (code << self.quality_bits | quality).to_bytes(self.size, "little")
 
     def decode(self, frame: bytes) -> tuple[float, float]:

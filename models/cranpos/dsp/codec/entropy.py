@@ -8,7 +8,8 @@ import numpy as np
 from cranpos.dsp.codec.uniform import Uniform, entropy_library
 
 _WORD_BYTES = 4
-_WORTH_TRIMMING = 1000  # bytes. In a longer frame a word is under 0.5%, and not worth decoding twice for.
+# bytes. In a longer frame a word is under 0.5%, and not worth decoding twice for.
+_WORTH_TRIMMING = 1000
 
 
 def unpack(payload: bytes, runs: Sequence[tuple[Uniform, int]]) -> list[np.ndarray]:
@@ -29,7 +30,10 @@ def pack(runs: Sequence[tuple[Uniform, np.ndarray]], most: int) -> bytes | None:
     if len(payload) > most + 2 * _WORD_BYTES or most > _WORTH_TRIMMING:
         return None
     # The code is a number within an interval. One of its two roundings to fewer bytes may lie in that too.
-    number, counts = int.from_bytes(payload[:most]), [(quantizer, len(symbols)) for quantizer, symbols in runs]
+    number, counts = (
+        int.from_bytes(payload[:most]),
+        [(quantizer, len(symbols)) for quantizer, symbols in runs],
+    )
     for rounded in (number + 1, number):
         with suppress(OverflowError, AssertionError):  # The latter is how the coder refuses a code.
             short = rounded.to_bytes(most)

@@ -23,7 +23,8 @@ _LEVEL_STEP_DB, _LEAST_LEVEL_DB = 0.75, -40.0  # One byte then spans -40 to 151 
 _NO_BACK_OFF = 80
 _BACK_OFF = np.append(1.4 * np.sinh((np.arange(255) - _NO_BACK_OFF) / 40), np.inf)
 _SHORT_FRAME = 128  # bytes. Up to here, one byte of checksum does.
-_MOST_ROUNDING_LOSS = 0.2  # Of information, to whole tones. Past it, the bound would be off by over 10%.
+# Of information, to whole tones. Past it, the bound would be off by over 10%.
+_MOST_ROUNDING_LOSS = 0.2
 
 _Runs = list[tuple[Uniform, np.ndarray]]
 
@@ -35,12 +36,16 @@ class Codec:
         self.name, self.seed, band, links, allocation, capacity = sender[:6]
         self.band, self.adaptive, self.nested = band, links.adaptive, links.is_joint
         self.kept = sender.kept
-        self.snr, self.log_noise_ratio = links.snr[0] / links.snr[0].max(), allocation.log_noise_ratio[0]
+        self.snr, self.log_noise_ratio = (
+            links.snr[0] / links.snr[0].max(),
+            allocation.log_noise_ratio[0],
+        )
         self.peak_power = 1 + links.peak_gain[0] * links.snr[0]
         self.noise = links.noise[0] / links.noise[0].mean()
         self.frame_bytes = frame_bytes(capacity, band.samples)
         self.check_bytes = 1 + (self.frame_bytes > _SHORT_FRAME)
-        self.room = self.frame_bytes - self.check_bytes - 2  # The other two hold the level and the back-off.
+        # The other two hold the level and the back-off.
+        self.room = self.frame_bytes - self.check_bytes - 2
         self._groups: dict[int, Groups] = {}
         self._bits: dict[tuple[int, int], float] = {}
         self._check(links, allocation)
@@ -48,7 +53,10 @@ class Codec:
     def _check(self, links: Links, allocation: Allocation) -> None:
         band, share = self.band, allocation.share[0]
         rounded = Allocation((self.kept / band.counts)[None], allocation.log_noise_ratio)
-        if links.information(rounded)[0] < (1 - _MOST_ROUNDING_LOSS) * links.information(allocation)[0]:
+        if (
+            links.information(rounded)[0]
+            < (1 - _MOST_ROUNDING_LOSS) * links.information(allocation)[0]
+        ):
             narrowest = share[share > 1e-3 * share.max()].min()
             raise InputError(
                 f"the signal's {band.samples:,} samples are too few for the design's narrowest share: site "
@@ -66,7 +74,11 @@ class Codec:
     def tones(self) -> np.ndarray | slice:
         if self.kept.sum() == self.band.samples:
             return slice(None)
-        return self.band.nested_tones(self.kept) if self.nested else self.band.kept_tones(self.kept, self.seed)
+        return (
+            self.band.nested_tones(self.kept)
+            if self.nested
+            else self.band.kept_tones(self.kept, self.seed)
+        )
 
     def power(self, level: int) -> np.ndarray:
         """`(bins,)`: signal and noise, over noise, at a level from a frame's header."""
@@ -74,13 +86,19 @@ class Codec:
 
     def level_of(self, snr: float) -> int:
         """The header's code for a signal-to-noise ratio in the best bin."""
-        return int(np.clip(np.rint((10 * np.log10(max(snr, 1e-30)) - _LEAST_LEVEL_DB) / _LEVEL_STEP_DB), 0, 255))
+        return int(
+            np.clip(
+                np.rint((10 * np.log10(max(snr, 1e-30)) - _LEAST_LEVEL_DB) / _LEVEL_STEP_DB), 0, 255
+            )
+        )
 
     def groups(self, level: int) -> Groups:
         key = 0 if self.adaptive else level
         if key not in self._groups:
             power = self.peak_power if self.adaptive else self.power(level)
-            self._groups[key] = Groups(self.kept, -np.maximum(self.log_noise_ratio, -1e9) - np.log(power))
+            self._groups[key] = Groups(
+                self.kept, -np.maximum(self.log_noise_ratio, -1e9) - np.log(power)
+            )
         return self._groups[key]
 
     def rungs(self, level: int, back_off: int) -> np.ndarray:
@@ -93,7 +111,9 @@ class Codec:
 
     def _expected_bits(self, level: int, back_off: int) -> float:
         if (key := (level, back_off)) not in self._bits:
-            self._bits[key] = float(self.groups(level).tones @ performance()[0][self.rungs(level, back_off)])
+            self._bits[key] = float(
+                self.groups(level).tones @ performance()[0][self.rungs(level, back_off)]
+            )
         return self._bits[key]
 
     def least_back_off(self, level: int, excess_bits: float = 0.0) -> int:
@@ -110,14 +130,22 @@ class Codec:
 
     def _quantized(self, numbers: list[np.ndarray], level: int, back_off: int) -> _Runs:
         rungs = self.rungs(level, back_off).tolist()
-        sent = ((quantizer(rung), own) for rung, own in zip(rungs, numbers, strict=True) if rung != DROPPED)
+        sent = (
+            (quantizer(rung), own)
+            for rung, own in zip(rungs, numbers, strict=True)
+            if rung != DROPPED
+        )
         return [(q, q.symbols(own)) for q, own in sent]
 
     def _checksum(self, body: bytes) -> bytes:
-        return binascii.crc_hqx(len(body).to_bytes(4) + body, 0xFFFF).to_bytes(2)[: self.check_bytes]
+        return binascii.crc_hqx(len(body).to_bytes(4) + body, 0xFFFF).to_bytes(2)[
+            : self.check_bytes
+        ]
 
     def encode(self, samples: np.ndarray) -> bytes:
-        values = self.band.to_tones(np.asarray(samples, np.complex64))[self.tones] * self._each(self.noise**-0.5)
+        values = self.band.to_tones(np.asarray(samples, np.complex64))[self.tones] * self._each(
+            self.noise**-0.5
+        )
         numbers = values.view(np.float32)
         heard = np.einsum("i,i->", numbers, numbers, dtype=float) - len(values)
         return self.encode_tones(values, self.level_of(heard / (self.kept @ self.snr)))
@@ -128,7 +156,9 @@ class Codec:
         back_off = self.least_back_off(level)
         runs = self._quantized(mixed, level, back_off)
         spent = sum(float(q.bits.take(symbols).sum(dtype=float)) for q, symbols in runs)
-        if (better := self.least_back_off(level, spent - self._expected_bits(level, back_off))) != back_off:
+        if (
+            better := self.least_back_off(level, spent - self._expected_bits(level, back_off))
+        ) != back_off:
             back_off, runs = better, self._quantized(mixed, level, better)
         while (payload := pack(runs, self.room)) is None:
             back_off += 1
@@ -139,9 +169,18 @@ class Codec:
     def decode(self, frame: bytes) -> Decoded:
         body = frame[self.check_bytes :]
         if len(body) < 2 or self._checksum(body) != frame[: self.check_bytes]:
-            raise InputError(f"the bit stream of site {self.name!r} is truncated or damaged: its checksum is wrong")
-        groups, rungs, power = self.groups(body[0]), self.rungs(body[0], body[1]), self.unit_power(body[0])
-        numbers, noise = [np.zeros(2 * tones, dtype=np.float32) for tones in groups.tones], np.full(len(rungs), np.inf)
+            raise InputError(
+                f"the bit stream of site {self.name!r} is truncated or damaged: its checksum is wrong"
+            )
+        groups, rungs, power = (
+            self.groups(body[0]),
+            self.rungs(body[0], body[1]),
+            self.unit_power(body[0]),
+        )
+        numbers, noise = (
+            [np.zeros(2 * tones, dtype=np.float32) for tones in groups.tones],
+            np.full(len(rungs), np.inf),
+        )
         sent = np.flatnonzero(rungs != DROPPED).tolist()
         runs = [(quantizer(int(rungs[group])), len(numbers[group])) for group in sent]
         for group, (q, _), symbols in zip(sent, runs, unpack(body[2:], runs), strict=True):

@@ -10,7 +10,8 @@ from itertools import pairwise
 import numpy as np
 from scipy.fft import fft, ifft
 
-_WIDTH = np.log(2)  # Of a group, in ln of the quantization noise. Sharing a quantizer costs 0.03 bit a tone at most.
+# Of a group, in ln of the quantization noise. Sharing a quantizer costs 0.03 bit a tone at most.
+_WIDTH = np.log(2)
 _MOST = 255  # Groups are numbered in one byte.
 
 
@@ -22,7 +23,10 @@ class Groups:
         above = np.clip(log_noise - least, 0, _MOST * _WIDTH)
         ranks = (above / _WIDTH).astype(int)
         used = np.unique(ranks[kept > 0])
-        self.kept, self.of_bin = kept, used.searchsorted(ranks).clip(max=len(used) - 1).astype(np.uint8)
+        self.kept, self.of_bin = (
+            kept,
+            used.searchsorted(ranks).clip(max=len(used) - 1).astype(np.uint8),
+        )
         self.tones = np.bincount(self.of_bin, kept).astype(int)
         mean = np.bincount(self.of_bin, kept * np.exp(-above)) / self.tones
         self.log_noise = least - np.log(mean)

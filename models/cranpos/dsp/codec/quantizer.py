@@ -44,5 +44,7 @@ class SiteCodec(Protocol):
 
 class Quantizer(NamedTuple):
     codec: Callable[[Sender], SiteCodec]
-    adaptive: bool  # Whether its noise follows the level that is heard, or stays as it is at the peak gain.
-    loss_db: Callable[[Scenario], float] = attrgetter("fronthaul.quantizer_loss_db")  # L of the rate
+    # Whether its noise follows the level that is heard, or stays as it is at the peak gain.
+    adaptive: bool
+    # L of the rate
+    loss_db: Callable[[Scenario], float] = attrgetter("fronthaul.quantizer_loss_db")

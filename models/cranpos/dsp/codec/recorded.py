@@ -15,9 +15,12 @@ from cranpos.physics.links import Allocation, Links
 
 _LEVEL = 0  # The bins are scaled to whatever the header's level stands for, so any level does.
 _LIMIT = 8.0  # On a tone's power, over its bin's. One Gaussian tone in 3,000 is above it.
-_LEAST_MEASURED = 16  # Tones of a bin. Scaled by its own power, a lone tone would keep nothing but its phase.
-_ROUNDS = 3  # Each raises a bin's level by up to `_LIMIT` times the part of it that a strong signal fills.
-_FAINTEST = np.float32(1e-6)  # Stands for a tone that was sent as 0, since 0 means that it was not sent.
+# Tones of a bin. Scaled by its own power, a lone tone would keep nothing but its phase.
+_LEAST_MEASURED = 16
+# Each raises a bin's level by up to `_LIMIT` times the part of it that a strong signal fills.
+_ROUNDS = 3
+# Stands for a tone that was sent as 0, since 0 means that it was not sent.
+_FAINTEST = np.float32(1e-6)
 
 
 class RecordedCodec(Codec):
@@ -26,7 +29,9 @@ class RecordedCodec(Codec):
     def __init__(self, sender: Sender) -> None:
         super().__init__(sender._replace(links=replace(sender.links, adaptive=True)))
         band = self.band
-        measured = np.where(self.kept > 0, np.maximum(self.kept, _LEAST_MEASURED), 0).clip(max=band.counts)
+        measured = np.where(self.kept > 0, np.maximum(self.kept, _LEAST_MEASURED), 0).clip(
+            max=band.counts
+        )
         self._measured, self._counts = band.nested_tones(measured), measured[measured > 0]
         self._starts = np.cumsum(self._counts) - self._counts
         self._sent = self._measured.searchsorted(np.arange(band.samples)[self.tones])
@@ -64,7 +69,9 @@ class RecordedCodec(Codec):
         """Exactly `frame_bytes` of them, from `(tones,)` on any scale. None where there is nothing to send."""
         if (values := self.levelled(tones)) is None:
             return None
-        return self.sealed(self.encode_tones(values * np.sqrt(self._power), _LEVEL)[self.check_bytes :])
+        return self.sealed(
+            self.encode_tones(values * np.sqrt(self._power), _LEVEL)[self.check_bytes :]
+        )
 
     def sealed(self, body: bytes) -> bytes:
         """Padded, and with its checksum. The range decoder takes missing bytes for zeros, so these change nothing."""

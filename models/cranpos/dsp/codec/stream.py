@@ -40,9 +40,13 @@ class Header(NamedTuple):
     def packed(self) -> bytes:
         name = self.name.encode(errors="replace")[:_LONGEST_NAME].decode(errors="ignore").encode()
         if abs(self.day) >= 2**23:
-            raise InputError(f"the recording of site {self.name!r} has a time that is over 20,000 years from now")
+            raise InputError(
+                f"the recording of site {self.name!r} has a time that is over 20,000 years from now"
+            )
         clock, day = _CLOCKS.index(self.clock), self.day.to_bytes(3, signed=True)
-        content = _FIXED.pack(MAGIC, self.version, self.digest, self.site, clock, day, len(name)) + name
+        content = (
+            _FIXED.pack(MAGIC, self.version, self.digest, self.site, clock, day, len(name)) + name
+        )
         return content + _checksum(content, _SHORT_CHECK_BYTES)
 
 
@@ -52,13 +56,18 @@ def read_header(data: Bytes, start: int = 0) -> tuple[Header, int] | None:
     if len(fixed) < _FIXED.size or not fixed.startswith(MAGIC):
         return None
     _, version, digest, site, clock, day, length = _FIXED.unpack(fixed)
-    name, end = data[start + _FIXED.size : start + _FIXED.size + length], start + _FIXED.size + length
+    name, end = (
+        data[start + _FIXED.size : start + _FIXED.size + length],
+        start + _FIXED.size + length,
+    )
     if data[end : end + _SHORT_CHECK_BYTES] != _checksum(fixed + name, _SHORT_CHECK_BYTES):
         return None
     if version == VERSION and clock >= len(_CLOCKS):
         return None
     when = _CLOCKS[clock % len(_CLOCKS)], int.from_bytes(day, signed=True)
-    return Header(digest, site, name.decode(errors="replace"), *when, version), end + _SHORT_CHECK_BYTES
+    return Header(
+        digest, site, name.decode(errors="replace"), *when, version
+    ), end + _SHORT_CHECK_BYTES
 
 
 class Found(NamedTuple):
@@ -100,7 +109,9 @@ class Format:
         return self.frame_bytes - self._lead_bytes - self._check_bytes
 
     def frame(self, number: int, payload: bytes) -> bytes:
-        content = self._sync + (number % self.per_week).to_bytes(self._lead_bytes - _SYNC_BYTES) + payload
+        content = (
+            self._sync + (number % self.per_week).to_bytes(self._lead_bytes - _SYNC_BYTES) + payload
+        )
         return content + _checksum(self._key + content, self._check_bytes)
 
     def payload(self, frame: bytes) -> bytes:
@@ -131,7 +142,9 @@ class Format:
         number = last + (within_week - last) % self.per_week
         return number if number - last <= self.per_week // 2 else number - self.per_week
 
-    def parts(self, data: Bytes, is_whole: Callable[[bytes], bool], stop: int | None = None) -> Iterator[Found]:
+    def parts(
+        self, data: Bytes, is_whole: Callable[[bytes], bool], stop: int | None = None
+    ) -> Iterator[Found]:
         """Every whole header and frame that starts before `stop`. `is_whole` is the codec's test of a payload."""
         stop = len(data) if stop is None else min(stop, len(data))
         at, sync, magic = 0, -1, -1
@@ -144,9 +157,19 @@ class Format:
             if start == magic and (header := read_header(data, start)):
                 at = header[1]
                 yield Found(header[0], start, at)
-            elif start == sync and len(frame := data[start : start + self.frame_bytes]) == self.frame_bytes:
-                number, payload = int.from_bytes(frame[_SYNC_BYTES : self._lead_bytes]), self.payload(frame)
-                if number < self.per_week and frame == self.frame(number, payload) and is_whole(payload):
+            elif (
+                start == sync
+                and len(frame := data[start : start + self.frame_bytes]) == self.frame_bytes
+            ):
+                number, payload = (
+                    int.from_bytes(frame[_SYNC_BYTES : self._lead_bytes]),
+                    self.payload(frame),
+                )
+                if (
+                    number < self.per_week
+                    and frame == self.frame(number, payload)
+                    and is_whole(payload)
+                ):
                     at = start + self.frame_bytes
                     yield Found(number, start, at)
 

@@ -17,7 +17,8 @@ from cranpos.scenario.environments import Environment
 
 _ROUGH = 0.25  # Of a gain. An error of this much in every weight adds under 1% to the position's.
 _DOUBT = 0.02  # The chance that a link is not as the environment and the obstacles have it.
-_UNRESOLVED = 0.4  # In c / B. Reflections that come later than this pull less and less on the direct path's peak.
+# In c / B. Reflections that come later than this pull less and less on the direct path's peak.
+_UNRESOLVED = 0.4
 
 
 class Match(NamedTuple):
@@ -33,11 +34,14 @@ def delay_errors(space: Space, environment: Environment, lobe_m: float) -> Delay
     """A cross-correlation peaks at the strongest paths, not the first. So multipath counts as an error in delay."""
     layout, metres = space.layout, 1e-9 * SPEED_OF_LIGHT
     spread_m = environment.delay_spread_ns * metres * environment.has_multipath
-    pull_m = environment.diffuse_share**0.5 * spread_m / (1 + (spread_m / (_UNRESOLVED * lobe_m)) ** 1.5)
+    pull_m = (
+        environment.diffuse_share**0.5 * spread_m / (1 + (spread_m / (_UNRESOLVED * lobe_m)) ** 1.5)
+    )
     clear_m = float(np.hypot(layout.sync_error_m, pull_m))
     if environment.line_of_sight_m == np.inf and not layout.sight:
         return DelayErrors(clear_m)
-    growth = np.exp((np.log(10) * environment.blocked_excess_decades) ** 2)  # Of a lognormal's moments.
+    # Of a lognormal's moments.
+    growth = np.exp((np.log(10) * environment.blocked_excess_decades) ** 2)
     excess_m, spread_m = (
         environment.blocked_excess_ns * metres * growth**0.5,
         spread_m * environment.blocked_spread_ratio,
@@ -61,7 +65,9 @@ def longest_lag(space: Space) -> float:
 class CrossCorrelator(Estimator):
     """It is given no training signal."""
 
-    def __init__(self, layout: Layout, band: Band, training: np.ndarray, environment: Environment) -> None:
+    def __init__(
+        self, layout: Layout, band: Band, training: np.ndarray, environment: Environment
+    ) -> None:
         super().__init__(layout, band, training, environment)
         self.errors = delay_errors(self.space, environment, self.lobe_m)
         reach_m = longest_lag(self.space) + self.errors.reach_m
@@ -70,7 +76,9 @@ class CrossCorrelator(Estimator):
     def match(self, decoded: Decoded, snr: np.ndarray) -> Match:
         tones, noise = np.arange(self.band.samples)[decoded.tones], np.float32(1) * decoded.noise
         shape = self.band.per_tone(snr / snr.max())[tones]
-        return Match(tones, np.atleast_2d(decoded.values / np.sqrt(noise)), shape / noise, decoded.looks)
+        return Match(
+            tones, np.atleast_2d(decoded.values / np.sqrt(noise)), shape / noise, decoded.looks
+        )
 
     def _heard(self, matches: Sequence[Match]) -> Heard:
         """At every tone that any site sent. One that a single site sent still tells that site's gain."""
@@ -83,13 +91,17 @@ class CrossCorrelator(Estimator):
         for site, match in enumerate(matches):
             own = tones.searchsorted(match.tones) if len(match.tones) < len(tones) else slice(None)
             values[site][:, own], snr[site, own] = match.values, match.snr
-        frequency_hz = (tones - self.band.samples // 2) * (self.band.bandwidth_hz / self.band.samples)
+        frequency_hz = (tones - self.band.samples // 2) * (
+            self.band.bandwidth_hz / self.band.samples
+        )
         return Heard(frequency_hz, values, snr, np.array([match.looks for match in matches]))
 
     def locate(self, matches: Sequence[Match]) -> np.ndarray:
         heard, space = self._heard(matches), self.space
         gains = from_power(heard)
-        likelihood = PairLikelihood(space, space.layout.sightlines, self.correlator(heard, gains.likely), self.errors)
+        likelihood = PairLikelihood(
+            space, space.layout.sightlines, self.correlator(heard, gains.likely), self.errors
+        )
         peaks = likelihood.climb(starts := likelihood.candidates())
         if (gains.error > _ROUGH * gains.likely).any():
             correlations = self.correlator(

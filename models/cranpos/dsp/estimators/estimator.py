@@ -18,11 +18,14 @@ from cranpos.scenario.environments import Environment
 class Estimator(ABC):
     """`match` takes one site's tones, and the other methods take what it gave for every site."""
 
-    def __init__(self, layout: Layout, band: Band, training: np.ndarray, environment: Environment) -> None:
+    def __init__(
+        self, layout: Layout, band: Band, training: np.ndarray, environment: Environment
+    ) -> None:
         """`training`, `(tones,)`, is the transmitted signal, or empty if unknown. `environment` is what to expect."""
         self.space, self.band, self.environment = Space(layout), band, environment
         self.reference, self.power = training.conj(), np.abs(training) ** 2
-        self.lobe_m = SPEED_OF_LIGHT / band.bandwidth_hz  # The width of the correlation's main lobe.
+        # The width of the correlation's main lobe.
+        self.lobe_m = SPEED_OF_LIGHT / band.bandwidth_hz
         self.window_m = self.space.window(self.lobe_m / OVERSAMPLING)
         needed_s = (self.window_m[1] - self.window_m[0]) / SPEED_OF_LIGHT
         if needed_s > band.samples / band.bandwidth_hz:
@@ -50,7 +53,9 @@ class Estimator(ABC):
 
     def arrivals(self, matches: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
         """Two-step localization, first step: each site's own estimate of range, m, and its precision, 1/m^2."""
-        raise InputError(f"the estimator {type(self).__name__} has no two-step form. Leave that baseline out.")
+        raise InputError(
+            f"the estimator {type(self).__name__} has no two-step form. Leave that baseline out."
+        )
 
     def trilaterate(self, ranges_m: np.ndarray, variance_m2: np.ndarray) -> np.ndarray:
         """The second step, for a kind with `arrivals`: a position, `(2,)`. With an unknown clock this is TDoA."""

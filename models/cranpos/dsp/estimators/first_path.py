@@ -12,14 +12,19 @@ from cranpos.dsp.estimators.correlation import OVERSAMPLING, Correlator, interpo
 from cranpos.physics.links import SPEED_OF_LIGHT
 from cranpos.scenario.environments import Environment
 
-PEAKS = 16  # Candidates that a site passes on, so that the other sites can settle a doubtful first path.
-_STRIDE = OVERSAMPLING // 2  # Grid steps between two taps of the delay profile: half of what the band resolves.
-_SPREADS, _LEAST_TAPS, _MOST_TAPS = 6.0, 8, 256  # Six delay spreads hold 99.75% of it. Work grows as taps cubed.
+# Candidates that a site passes on, so that the other sites can settle a doubtful first path.
+PEAKS = 16
+# Grid steps between two taps of the delay profile: half of what the band resolves.
+_STRIDE = OVERSAMPLING // 2
+# Six delay spreads hold 99.75% of it. Work grows as taps cubed.
+_SPREADS, _LEAST_TAPS, _MOST_TAPS = 6.0, 8, 256
 # The SNR that the likelihood assumes is capped, for the multipath and in all, since no real channel fits the profile
 # exactly and the arithmetic is in single precision. It is at least 6 dB, where a peak starts to show.
 _TRUST, _MOST_TRUST, _LEAST_ENERGY = 3000.0, 1e5, 4.0
-_FINE = np.arange(-9, 10) / 8  # In steps, about a peak of the grid: just past both of its neighbours.
-_HOPELESS = 25.0  # A range whose log-likelihood is this far under the best is e^25 times less likely, and is skipped.
+# In steps, about a peak of the grid: just past both of its neighbours.
+_FINE = np.arange(-9, 10) / 8
+# A range whose log-likelihood is this far under the best is e^25 times less likely, and is skipped.
+_HOPELESS = 25.0
 
 
 class Arrivals(NamedTuple):
@@ -32,9 +37,16 @@ class Arrivals(NamedTuple):
 
 class FirstPath:
     def __init__(
-        self, tones: int, bandwidth_hz: float, window_m: tuple[float, float], environment: Environment
+        self,
+        tones: int,
+        bandwidth_hz: float,
+        window_m: tuple[float, float],
+        environment: Environment,
     ) -> None:
-        spread_m, tap_m = environment.delay_spread_ns * 1e-9 * SPEED_OF_LIGHT, SPEED_OF_LIGHT / bandwidth_hz / 2
+        spread_m, tap_m = (
+            environment.delay_spread_ns * 1e-9 * SPEED_OF_LIGHT,
+            SPEED_OF_LIGHT / bandwidth_hz / 2,
+        )
         taps = int(np.clip(_SPREADS * spread_m / tap_m, _LEAST_TAPS, _MOST_TAPS))
         span = window_m[1] - window_m[0] + taps * tap_m
         self.heard = Correlator(tones, bandwidth_hz, window_m[0], window_m[0] + span)
@@ -54,7 +66,9 @@ class FirstPath:
 
         total = precision.sum(dtype=float)
         heard = self.heard(matched) / np.sqrt(total)
-        own = (self.own(precision.astype(np.complex64))[self._lags[0]] * self._lags[1]).sum(axis=1) / total
+        own = (self.own(precision.astype(np.complex64))[self._lags[0]] * self._lags[1]).sum(
+            axis=1
+        ) / total
         energy = max(excess, float(np.abs(heard).max()) ** 2, _LEAST_ENERGY)
         trusted = 1 / (1 / energy + max(self.diffuse_share / _TRUST, 1 / _MOST_TRUST))
         root = np.sqrt(trusted * self.profile)
@@ -85,13 +99,17 @@ class FirstPath:
         # A coarse range can lie a quarter of c / B from a peak, and see only half of its height.
         is_hill = (score[best] >= score[best - _STRIDE]) & (score[best] >= score[best + _STRIDE])
         best = best[score[best] > score.max() * np.where(is_hill, 0.5, 1) - _HOPELESS]
-        near = np.unique(np.clip(best[:, None] + np.arange(-_STRIDE, _STRIDE + 1), 1, len(score) - 2))
+        near = np.unique(
+            np.clip(best[:, None] + np.arange(-_STRIDE, _STRIDE + 1), 1, len(score) - 2)
+        )
         score[near] = scored(whitened(near))
         tops = near[(score[near] > score[near - 1]) & (score[near] >= score[near + 1])]
         tops = tops[np.argsort(-score[tops])[:PEAKS]]
 
         around = whitened(neighbours(tops))
-        fine = scored(np.ascontiguousarray(interpolator(_FINE).T.astype(np.complex64) @ around)).astype(float)
+        fine = scored(
+            np.ascontiguousarray(interpolator(_FINE).T.astype(np.complex64) @ around)
+        ).astype(float)
         place = fine[:, 1:-1].argmax(axis=1) + 1
         before, top, after = (fine[np.arange(len(tops)), place + n] for n in (-1, 0, 1))
         fine_m = (_FINE[1] - _FINE[0]) * self.step_m
@@ -104,6 +122,8 @@ class FirstPath:
         rest += len(elsewhere) * np.exp(min(score[coarse].min(), top.max()) - top.max())
         rest *= _STRIDE * self.step_m / fine_m / np.sqrt(2 * np.pi)
         found = np.zeros((3, PEAKS)) + np.array([[0], [1], [0]])
-        found[0, : len(tops)] = self.heard.start_m + (tops + _FINE[place]) * self.step_m + move * fine_m
+        found[0, : len(tops)] = (
+            self.heard.start_m + (tops + _FINE[place]) * self.step_m + move * fine_m
+        )
         found[1:, : len(tops)] = fine_m**2 / bend, mass / (mass.sum() + rest)
         return Arrivals(*found[:, np.argsort(-found[2], kind="stable")])

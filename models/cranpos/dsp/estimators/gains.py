@@ -29,7 +29,10 @@ def from_power(heard: Heard) -> Gains:
             excess, snr = (np.abs(values[:, sent]) ** 2).mean(axis=0) - 1, snr[sent].astype(float)
             for _ in range(_ROUNDS):
                 weight = snr / (1 + max(value[site], 0) * snr) ** 2
-                value[site], error[site] = weight @ excess / (weight @ snr), (weight @ snr * heard.looks[site]) ** -0.5
+                value[site], error[site] = (
+                    weight @ excess / (weight @ snr),
+                    (weight @ snr * heard.looks[site]) ** -0.5,
+                )
     return Gains(value, error)
 
 
@@ -39,14 +42,21 @@ def from_coherence(heard: Heard, gains: Gains, ranges_m: np.ndarray, phase: np.n
     A signal far under the noise hardly adds to a site's power, yet can correlate well with a site that hears it better.
     """
     snr = (gains.likely[:, None] * heard.snr).astype(np.float32)
-    turn = (np.outer(ranges_m - ranges_m.mean(), heard.wavenumber) - phase[:, None]).astype(np.float32)
+    turn = (np.outer(ranges_m - ranges_m.mean(), heard.wavenumber) - phase[:, None]).astype(
+        np.float32
+    )
     aligned = heard.values * (np.cos(turn) + 1j * np.sin(turn))[:, None]
     votes, others = aligned * np.sqrt(snr)[:, None], 1 + np.maximum(snr.sum(axis=0) - snr, 0)
     waveform = (votes.sum(axis=0) - votes) * (np.sqrt(heard.snr) / others)[:, None]
     weight = 1 / (1 + snr / others)
     energy = ((np.abs(waveform) ** 2).mean(axis=1) * weight).sum(axis=1, dtype=float) + 1e-300
-    amplitude = ((aligned * waveform.conj()).real.mean(axis=1) * weight).sum(axis=1, dtype=float) / energy
-    value, scatter = np.clip(amplitude, 0, 1e50) ** 2, np.minimum(1 / (2 * energy * heard.looks), 1e100)
+    amplitude = ((aligned * waveform.conj()).real.mean(axis=1) * weight).sum(
+        axis=1, dtype=float
+    ) / energy
+    value, scatter = (
+        np.clip(amplitude, 0, 1e50) ** 2,
+        np.minimum(1 / (2 * energy * heard.looks), 1e100),
+    )
     variance = 4 * value * scatter + 2 * scatter**2
     trust = gains.error**2 / (gains.error**2 + variance)
     return Gains(gains.value + trust * (value - gains.value), gains.error * np.sqrt(1 - trust))

@@ -8,7 +8,8 @@ from cranpos.dsp.estimators.correlation import ACCURACY, Correlations
 from cranpos.dsp.estimators.search import Search
 from cranpos.dsp.estimators.space import TIMING_SIGMAS, Space
 
-_BEAMS, _CANDIDATES = (24, 1500), 24  # Limits on effort. They bind only where many sidelobes are nearly level.
+# Limits on effort. They bind only where many sidelobes are nearly level.
+_BEAMS, _CANDIDATES = (24, 1500), 24
 _REFINEMENTS = 12  # At the most. Gauss-Newton steps start within a grid step of their peak.
 
 
@@ -23,13 +24,17 @@ class Likelihood:
         self.space, self.correlations = space, correlations
         step, self.sigma = correlations.step_m, space.layout.sync_error_m
         self.upper_bounds = table = correlations.upper_bounds()
-        self.shifts = np.arange(-(most := int(np.ceil(TIMING_SIGMAS * self.sigma / step))), most + 1)
+        self.shifts = np.arange(
+            -(most := int(np.ceil(TIMING_SIGMAS * self.sigma / step))), most + 1
+        )
         if most:
             from scipy.ndimage import grey_dilation
 
             prior = -0.5 * (np.maximum(np.abs(self.shifts) - 1, 0) * step / self.sigma) ** 2
             table = grey_dilation(table, structure=prior[None], mode="nearest")
-        self.search = Search(space, table, correlations.start_m, step, coarseness * max(step, self.sigma) / 2)
+        self.search = Search(
+            space, table, correlations.start_m, step, coarseness * max(step, self.sigma) / 2
+        )
 
     def refine(self, state: np.ndarray) -> Peaks:
         """Climb from each of `state`, `(states, 3)`."""
@@ -47,7 +52,9 @@ class Likelihood:
             direct, last = space.ranges(state), ranges
             ranges = direct + (ranges + move - direct) * weight * self.sigma**2
             moved = ((ranges - last) ** 2 * precision).sum(axis=1)
-            if moved.max(initial=0) < 1e-4 and np.allclose(before, state, rtol=0, atol=self.search.finest / 10):
+            if moved.max(initial=0) < 1e-4 and np.allclose(
+                before, state, rtol=0, atol=self.search.finest / 10
+            ):
                 break
         score = self.correlations.at(ranges)[0].sum(axis=1)
         if self.sigma:

@@ -15,15 +15,20 @@ from cranpos.scenario.environments import Environment
 _GRID_POINTS, _STARTS, _STEPS = 600, 4, 20
 
 
-Match = tuple[np.ndarray, float, float]  # One site's `values`, `mean_hz` and `spread_hz` of `Correlations`.
+# One site's `values`, `mean_hz` and `spread_hz` of `Correlations`.
+Match = tuple[np.ndarray, float, float]
 
 
 class MatchedFilter(Estimator):
-    def __init__(self, layout: Layout, band: Band, training: np.ndarray, environment: Environment) -> None:
+    def __init__(
+        self, layout: Layout, band: Band, training: np.ndarray, environment: Environment
+    ) -> None:
         super().__init__(layout, band, training, environment)
         self.correlator = Correlator(band.samples, band.bandwidth_hz, *self.window_m)
         self._grid = layout.sample(_GRID_POINTS, np.random.default_rng(0))
-        self.offset = ((np.arange(band.samples) - (band.samples - 1) / 2) / band.samples).astype(np.float32)
+        self.offset = ((np.arange(band.samples) - (band.samples - 1) / 2) / band.samples).astype(
+            np.float32
+        )
 
     def match(self, decoded: Decoded, snr: np.ndarray) -> Match:
         (filtered, energy), offset = self._filtered(decoded, snr), self.offset[decoded.tones]

@@ -29,9 +29,11 @@ class Heard(NamedTuple):
     """What the centre has of each site, on one set of frequencies. Both arrays are 0 at a tone that is not sent."""
 
     frequency_hz: np.ndarray  # (tones,), from the centre of the band
-    values: np.ndarray  # (sites, blocks, tones), scaled so that the noise, with the quantizer's, has a power of 1
+    # (sites, blocks, tones), scaled so that the noise, with the quantizer's, has a power of 1
+    values: np.ndarray
     snr: np.ndarray  # (sites, tones), but for each site's unknown gain
-    looks: np.ndarray  # (sites,): the independent observations of each tone that its blocks stand for
+    # (sites,): the independent observations of each tone that its blocks stand for
+    looks: np.ndarray
 
     @property
     def wavenumber(self) -> np.ndarray:
@@ -42,9 +44,11 @@ class Heard(NamedTuple):
 class PairCorrelations:
     """Pairs are in the order of `numpy.triu_indices`. A lag is the first site's range less the second's."""
 
-    values: np.ndarray  # (pairs, lags), about a lag of 0. Twice the real part is the pair's log-likelihood.
+    # (pairs, lags), about a lag of 0. Twice the real part is the pair's log-likelihood.
+    values: np.ndarray
     step_m: float
-    moments: np.ndarray  # (3, sites, sites): the peak to expect of a pair, times its mean wavenumber to the 0, 1 and 2
+    # (3, sites, sites): the peak to expect of a pair, times its mean wavenumber to the 0, 1 and 2
+    moments: np.ndarray
 
     @property
     def sites(self) -> int:
@@ -67,7 +71,9 @@ class PairCorrelations:
 
     def at(self, lags_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The correlations at `lags_m`, `(..., pairs)`, and their slopes, 1/m."""
-        value, slope = interpolated(self.values, np.arange(len(self.values)), (lags_m - self.start_m) / self.step_m)
+        value, slope = interpolated(
+            self.values, np.arange(len(self.values)), (lags_m - self.start_m) / self.step_m
+        )
         return value, slope / self.step_m
 
 
@@ -79,7 +85,10 @@ class PairCorrelator:
     """From tones at any frequencies within `bandwidth_hz` to lags of up to `reach_m` either way."""
 
     def __init__(self, sites: int, bandwidth_hz: float, reach_m: float) -> None:
-        self.pairs, self.step_m = np.triu_indices(sites, 1), SPEED_OF_LIGHT / bandwidth_hz / OVERSAMPLING
+        self.pairs, self.step_m = (
+            np.triu_indices(sites, 1),
+            SPEED_OF_LIGHT / bandwidth_hz / OVERSAMPLING,
+        )
         most = math.ceil(reach_m / self.step_m) + _MARGIN
         if 2 * most * len(self.pairs[0]) > _MOST_LAGS:
             raise InputError(
@@ -88,7 +97,9 @@ class PairCorrelator:
             )
         self._lags, self._length = np.arange(-most, most + 1), next_fast_len(4 * most + 2)
         offsets, weights = np.polynomial.legendre.leggauss(4 * _TAPS) * np.array(_TAPS / 2)
-        self._taper = np.cos(2 * np.pi / self._length * np.outer(self._lags, offsets)) @ (weights * _kernel(offsets))
+        self._taper = np.cos(2 * np.pi / self._length * np.outer(self._lags, offsets)) @ (
+            weights * _kernel(offsets)
+        )
 
     def _gridded(self, wavenumber: np.ndarray, cross: np.ndarray) -> np.ndarray:
         from scipy.sparse import csc_array
@@ -99,19 +110,30 @@ class PairCorrelator:
         weights = _kernel(taps - (place - whole)[:, None]).astype(np.float32)
         columns = np.arange(0, rows.size + 1, _TAPS, dtype=np.int32)
         spreading = csc_array((weights.ravel(), rows.ravel(), columns), (self._length, len(place)))
-        return (spreading @ np.ascontiguousarray(cross, np.complex64).view(np.float32)).view(np.complex64)
+        return (spreading @ np.ascontiguousarray(cross, np.complex64).view(np.float32)).view(
+            np.complex64
+        )
 
     def transform(self, wavenumber: np.ndarray, cross: np.ndarray) -> np.ndarray:
         """`(pairs, lags)`: the sum of `cross`, `(tones, pairs)`, times exp(i `wavenumber` lag)."""
         return self._lagged(self._gridded(wavenumber, cross))
 
     def _lagged(self, grid: np.ndarray) -> np.ndarray:
-        return ifft(grid.T, norm="forward").take(self._lags, axis=1, mode="wrap") / self._taper.astype(np.float32)
+        return ifft(grid.T, norm="forward").take(
+            self._lags, axis=1, mode="wrap"
+        ) / self._taper.astype(np.float32)
 
     def __call__(self, heard: Heard, gain: np.ndarray) -> PairCorrelations:
         """`gain`, `(sites,)`, turns `heard.snr` into each site's signal-to-noise ratio."""
-        (first, second), (sites, blocks, tones), wavenumber = self.pairs, heard.values.shape, heard.wavenumber
-        grid, moments = np.zeros((self._length, len(first)), np.complex64), np.zeros((3, sites, sites))
+        (first, second), (sites, blocks, tones), wavenumber = (
+            self.pairs,
+            heard.values.shape,
+            heard.wavenumber,
+        )
+        grid, moments = (
+            np.zeros((self._length, len(first)), np.complex64),
+            np.zeros((3, sites, sites)),
+        )
         for start in range(0, tones, step := max(_CHUNK // len(first), self._length)):
             part = slice(start, start + step)
             snr = gain[:, None] * heard.snr[:, part]

@@ -6,7 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
-Climb = Callable[[np.ndarray], tuple[np.ndarray, ...]]  # From states, `(states, 3)`, to nearby peaks and their scores.
+# From states, `(states, 3)`, to nearby peaks and their scores.
+Climb = Callable[[np.ndarray], tuple[np.ndarray, ...]]
 _HASH = np.random.default_rng(0).integers(2**62, size=64)
 
 
@@ -31,14 +32,25 @@ class Searched(Protocol):
 class Search:
     """`table`, `(sites, ranges)`, is the most that a site scores within half a step of each range."""
 
-    def __init__(self, space: Searched, table: np.ndarray, start_m: float, step_m: float, finest_m: float) -> None:
-        self.space, self.start_m, self.step_m, self.finest = space, start_m, step_m, min(finest_m, space.size / 32)
+    def __init__(
+        self, space: Searched, table: np.ndarray, start_m: float, step_m: float, finest_m: float
+    ) -> None:
+        self.space, self.start_m, self.step_m, self.finest = (
+            space,
+            start_m,
+            step_m,
+            min(finest_m, space.size / 32),
+        )
         # maxima[n, site, i] is the most over 2^n ranges from i.
         self.maxima = np.empty((table.shape[1].bit_length(), *table.shape), dtype=table.dtype)
         self.maxima[0] = table
         for n in range(1, len(self.maxima)):
             self.maxima[n], width = self.maxima[n - 1], 2 ** (n - 1)
-            np.maximum(self.maxima[n - 1, :, :-width], self.maxima[n - 1, :, width:], out=self.maxima[n, :, :-width])
+            np.maximum(
+                self.maxima[n - 1, :, :-width],
+                self.maxima[n - 1, :, width:],
+                out=self.maxima[n, :, :-width],
+            )
 
     def index(self, ranges_m: np.ndarray) -> np.ndarray:
         place = (ranges_m - self.start_m) / self.step_m + 0.5
@@ -47,7 +59,10 @@ class Search:
     def _upper_bound(self, cells: np.ndarray, half: float) -> np.ndarray:
         near, far = self.space.distances(cells, half)
         clock = half if self.space.clock_m else 0.0
-        first, last = self.index(near + (cells[:, 2:] - clock)), self.index(far + (cells[:, 2:] + clock))
+        first, last = (
+            self.index(near + (cells[:, 2:] - clock)),
+            self.index(far + (cells[:, 2:] + clock)),
+        )
         level = np.frexp(last - first + 1)[1] - 1
         _, sites, ranges = self.maxima.shape
         base, flat = (level * sites + np.arange(sites)) * ranges, self.maxima.ravel()
@@ -67,14 +82,18 @@ class Search:
             cells = cells[best[bound[best] >= threshold]]
         return cells
 
-    def best(self, climb: Climb, beams: tuple[int, int], count: int, margin: Callable[[float], float]) -> np.ndarray:
+    def best(
+        self, climb: Climb, beams: tuple[int, int], count: int, margin: Callable[[float], float]
+    ) -> np.ndarray:
         """The best state, `(3,)`. A search with a narrow beam sets the score that one with a wide beam has to beat.
 
         The second climbs from the best `count` cells that lie apart, and whose bound is within `margin` of that score.
         """
         states, scores = np.empty((0, 3)), np.empty(0)
         for beam, starts in zip(beams, (2, count), strict=True):
-            cells = self.cells(scores.max() - margin(scores.max()) if len(scores) else -np.inf, beam)
+            cells = self.cells(
+                scores.max() - margin(scores.max()) if len(scores) else -np.inf, beam
+            )
             state, score = climb(cells[firsts(np.floor(cells / (4 * self.finest)))[:starts]])[:2]
             states, scores = np.vstack([states, state]), np.append(scores, score)
         return states[scores.argmax()]

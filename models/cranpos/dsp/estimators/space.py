@@ -22,7 +22,9 @@ class Space:
         self.clock_m = self.size / 2 if layout.unknown_clock else 0.0
         self._grown: dict[float, shapely.Geometry] = {}
 
-    def distances(self, centre: np.ndarray, half: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+    def distances(
+        self, centre: np.ndarray, half: np.ndarray | float
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The least and the most distance, `(..., sites)`, from each site to boxes about `centre`, `(..., 2)`."""
         (x, y, z), (half_x, half_y) = self.layout.sites.T, np.broadcast_to(half, 2)
         dx, dy = np.abs(centre[..., :1] - x), np.abs(centre[..., 1:2] - y)
@@ -33,16 +35,26 @@ class Space:
     def limits(self) -> tuple[np.ndarray, np.ndarray]:
         """Of a refined state. It may leave the region a little, or errors at the edge would look too small."""
         margin = self.size / 10
-        return np.append(self.low - margin, -1.2 * self.clock_m), np.append(self.high + margin, 1.2 * self.clock_m)
+        return np.append(self.low - margin, -1.2 * self.clock_m), np.append(
+            self.high + margin, 1.2 * self.clock_m
+        )
 
     def sees(self, state: np.ndarray) -> np.ndarray | float:
         """`(states, sites)`: whether the scenario's obstacles leave each link clear."""
-        return self.layout.sight.sees(np.clip(state[:, :2], self.low, self.high)) if self.layout.sight else 1.0
+        return (
+            self.layout.sight.sees(np.clip(state[:, :2], self.low, self.high))
+            if self.layout.sight
+            else 1.0
+        )
 
     @cached_property
     def seen_share(self) -> np.ndarray | float:
         """`(sites,)`: the share of the region that each site sees."""
-        return np.mean(self.sees(self.layout.sample(500, np.random.default_rng(0))), 0) if self.layout.sight else 1.0
+        return (
+            np.mean(self.sees(self.layout.sample(500, np.random.default_rng(0))), 0)
+            if self.layout.sight
+            else 1.0
+        )
 
     def windows(self) -> tuple[np.ndarray, np.ndarray]:
         """Each `(sites,)`: the least and the most range at which a site can see the signal arrive."""
@@ -64,18 +76,24 @@ class Space:
     def touches(self, centres: np.ndarray, half: float) -> np.ndarray:
         """Whether squares about `centres`, `(squares, 2)`, can hold part of the region."""
         if half not in self._grown:
-            self._grown[half] = self.layout.region.simplify(half / 8).buffer(1.7 * half, quad_segs=2)
+            self._grown[half] = self.layout.region.simplify(half / 8).buffer(
+                1.7 * half, quad_segs=2
+            )
             shapely.prepare(self._grown[half])
         inside = ((centres + half > self.low) & (centres - half < self.high)).all(axis=1)
         return inside & shapely.contains_xy(self._grown[half], *centres.T)
 
-    def fit(self, state: np.ndarray, ranges_m: np.ndarray, weight: np.ndarray, most_m: float) -> np.ndarray:
+    def fit(
+        self, state: np.ndarray, ranges_m: np.ndarray, weight: np.ndarray, most_m: float
+    ) -> np.ndarray:
         """One Gauss-Newton step of `state`, `(states, 3)`, toward measured ranges with these weights."""
         ex, ey, distance = self.layout.sightlines(state[:, :2])
         rows = np.stack([ex, ey, np.full_like(ex, self.layout.unknown_clock)], axis=1)
         weighted = rows * (weight / np.maximum(weight.max(axis=1, keepdims=True), 1e-300))[:, None]
         normal = weighted @ rows.transpose(0, 2, 1) + 1e-14 * np.eye(3)
-        step = np.linalg.solve(normal, weighted @ (ranges_m - distance - state[:, 2:])[..., None])[..., 0]
+        step = np.linalg.solve(normal, weighted @ (ranges_m - distance - state[:, 2:])[..., None])[
+            ..., 0
+        ]
         step *= most_m / np.maximum(np.abs(step).max(axis=1, keepdims=True), most_m)
         return np.clip(state + step, *self.limits)
 

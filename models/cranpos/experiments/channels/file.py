@@ -35,7 +35,9 @@ class ChannelFile:
             array = array[0] if array.shape[0] == 1 else array[..., 0]
         fits = all(isinstance(n, str) or n == m for n, m in zip(shape, array.shape, strict=False))
         if array.ndim != len(shape) or not fits or not array.size:
-            raise self.fail(f"{name} has the shape {stored.shape}, but must have ({', '.join(map(str, shape))})")
+            raise self.fail(
+                f"{name} has the shape {stored.shape}, but must have ({', '.join(map(str, shape))})"
+            )
         return array.astype(float if real else complex)
 
     def number(self, name: str) -> float:
@@ -52,9 +54,13 @@ class ChannelFile:
 
     def sionna(self, name: str, *last: str) -> np.ndarray:
         """One of Sionna's arrays, as `(batch, receivers, antennas, transmitters, antennas, *last)`."""
-        array, axes = self._stored(name, False), ("receivers", "antennas", "transmitters", "antennas", *last)
+        array, axes = (
+            self._stored(name, False),
+            ("receivers", "antennas", "transmitters", "antennas", *last),
+        )
         if array.ndim == len(axes) + 1 and len(array) == 2 and not np.iscomplexobj(array):
-            array = array[0] + 1j * array[1]  # Without out_type, Sionna RT gives the real and imaginary parts apart.
+            # Without out_type, Sionna RT gives the real and imaginary parts apart.
+            array = array[0] + 1j * array[1]
         if array.ndim not in (len(axes), len(axes) + 1) or not array.size:
             raise self.fail(
                 f"{name} has the shape {array.shape}, but must have Sionna's ({', '.join(axes)}), with or without a "
@@ -62,7 +68,9 @@ class ChannelFile:
             )
         return array if array.ndim > len(axes) else array[None]
 
-    def by_link(self, name: str, arrays: list[np.ndarray], misfit: Callable[..., float]) -> list[np.ndarray]:
+    def by_link(
+        self, name: str, arrays: list[np.ndarray], misfit: Callable[..., float]
+    ) -> list[np.ndarray]:
         """Arrays of `(batch, receivers, transmitters, n)` as `(targets, sites, n)`.
 
         Either side may transmit. Where the counts leave that open, the lower `misfit` of the arrays settles it.
@@ -73,7 +81,9 @@ class ChannelFile:
         # A data set has its targets along the batch axis. Otherwise each item holds them all.
         if whole := [way for way in ways if batch * way[0].shape[1] == len(self.targets)]:
             ways = [[array.reshape(*self.distance.shape, count) for array in way] for way in whole]
-        elif ways := [[array[0] for array in way] for way in ways if way[0].shape[1] == len(self.targets)]:
+        elif ways := [
+            [array[0] for array in way] for way in ways if way[0].shape[1] == len(self.targets)
+        ]:
             self.warn(f"{name} has a batch of {batch}, of which only the first is used")
         else:
             raise self.fail(

@@ -7,8 +7,10 @@ would ring, just where a design spends its bits.
 
 import numpy as np
 
-_EARLY = 0.1  # Samples Δf apart tell apart delays within 1 / Δf. This share of that lies before the direct path.
-_MARGIN = 24  # Samples beyond each end. Its taper blurs a delay by about 1 / (24 Δf), well within _EARLY.
+# Samples Δf apart tell apart delays within 1 / Δf. This share of that lies before the direct path.
+_EARLY = 0.1
+# Samples beyond each end. Its taper blurs a delay by about 1 / (24 Δf), well within _EARLY.
+_MARGIN = 24
 _NEIGHBOURS = 48  # The samples from which one stretch is predicted. The work grows as their cube.
 _ROUNDS = 5  # Each sharpens the delay profile. More of them gain little.
 _ON_GRID = 1e-3  # Of the spacing: room for frequencies that were rounded.
@@ -20,18 +22,24 @@ def _predict(known: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> np.nd
 
     Frequencies are in steps of the even grid.
     """
-    count = 10 * int(0.3 * np.ptp(np.append(known, wanted)) + 1)  # Three a resolution cell, and one of them at 0.
+    # Three a resolution cell, and one of them at 0.
+    count = 10 * int(0.3 * np.ptp(np.append(known, wanted)) + 1)
     delays = np.arange(count) / count - _EARLY
     turns, local = -2j * np.pi * delays, delays * np.median(np.diff(np.sort(known)))
     # Where the samples are sparser than the grid, several delays fit them alike. The earliest is meant.
-    steering, profile = np.exp(np.outer(known, turns)), np.where(np.abs(local + _EARLY - 0.5) < 0.51, 1.0, 1e-3)
+    steering, profile = (
+        np.exp(np.outer(known, turns)),
+        np.where(np.abs(local + _EARLY - 0.5) < 0.51, 1.0, 1e-3),
+    )
     adjoint, gains = steering.conj().T, np.zeros(count, complex)
     for _ in range(_ROUNDS if values.any() else 0):
         profile /= profile.sum()
-        covariance = (steering * profile) @ adjoint + 1e-7 * np.eye(len(known))  # Single precision's rounding.
+        # Single precision's rounding.
+        covariance = (steering * profile) @ adjoint + 1e-7 * np.eye(len(known))
         gains = profile * (adjoint @ np.linalg.solve(covariance, values))
         profile = np.abs(gains / np.abs(gains).max()) ** 2
-        profile += (np.roll(profile, 1) + np.roll(profile, -1)) / 2  # A path may lie between two of the delays.
+        # A path may lie between two of the delays.
+        profile += (np.roll(profile, 1) + np.roll(profile, -1)) / 2
     return np.exp(np.outer(wanted, turns)) @ gains
 
 
@@ -57,5 +65,9 @@ def interpolate(offsets_hz: np.ndarray, values: np.ndarray, wanted_hz: np.ndarra
     even[:_MARGIN] *= taper
     even[-_MARGIN:] *= taper[::-1]
     taps, early = np.fft.ifft(even), round(_EARLY * len(even))
-    dense = np.fft.fft(np.concatenate([taps[:-early], np.zeros((_FINE - 1) * len(taps)), taps[-early:]]))
-    return np.interp(wanted_hz, offsets_hz[0] + spacing * (np.arange(len(dense)) / _FINE - _MARGIN), dense)
+    dense = np.fft.fft(
+        np.concatenate([taps[:-early], np.zeros((_FINE - 1) * len(taps)), taps[-early:]])
+    )
+    return np.interp(
+        wanted_hz, offsets_hz[0] + spacing * (np.arange(len(dense)) / _FINE - _MARGIN), dense
+    )

@@ -29,9 +29,18 @@ class Paths(NamedTuple):
 
     def response(self, band: Band, scale: float, late_m: float) -> np.ndarray:
         """The sum of gain * exp(-i k range), as a product of two short tables."""
-        turn = -2j * np.pi * band.bandwidth_hz / band.samples / SPEED_OF_LIGHT * (self.ranges_m + late_m)
+        turn = (
+            -2j
+            * np.pi
+            * band.bandwidth_hz
+            / band.samples
+            / SPEED_OF_LIGHT
+            * (self.ranges_m + late_m)
+        )
         side = math.isqrt(band.samples) + 1
-        coarse = scale * self.gains * np.exp(np.outer(np.arange(side) * side - band.samples // 2, turn))
+        coarse = (
+            scale * self.gains * np.exp(np.outer(np.arange(side) * side - band.samples // 2, turn))
+        )
         fine = np.exp(np.outer(turn, np.arange(side)))
         coarse, fine = coarse.astype(np.complex64), fine.astype(np.complex64)
         return (coarse * fine if len(self.gains) == 1 else coarse @ fine).ravel()[: band.samples]
@@ -42,7 +51,8 @@ class Sampled(NamedTuple):
 
     offsets_hz: np.ndarray  # ascending
     values: np.ndarray
-    distance_m: float  # Samples leave every delay open to a multiple of that span. This settles which.
+    # Samples leave every delay open to a multiple of that span. This settles which.
+    distance_m: float
 
     @property
     def amplitude(self) -> float:

@@ -5,7 +5,8 @@ import numpy as np
 from cranpos.experiments.channels.file import ChannelFile
 from cranpos.physics.links import SPEED_OF_LIGHT
 
-_EARLY_M, _LATE_M = 1.0, 30_000.0  # A first path this far before or after the straight line is a mistake.
+# A first path this far before or after the straight line is a mistake.
+_EARLY_M, _LATE_M = 1.0, 30_000.0
 
 
 def _without_padding(gains: np.ndarray, delays_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -27,7 +28,11 @@ def _sionna(file: ChannelFile) -> list[np.ndarray]:
     has_batch = len(a) > 1 and np.ndim(file.arrays.get("tau", 0)) == len(shape)
     tau = np.broadcast_to(file.array("tau", *shape[not has_batch :], real=True), shape)
     a, tau = a[:, :, 0, :, 0].astype(complex), tau[:, :, 0, :, 0] if per_antenna else tau
-    return file.by_link("a", [np.where(tau < 0, 0, a), tau], lambda *way: np.abs(_first_paths_late_m(file, *way)).sum())
+    return file.by_link(
+        "a",
+        [np.where(tau < 0, 0, a), tau],
+        lambda *way: np.abs(_first_paths_late_m(file, *way)).sum(),
+    )
 
 
 def read_paths(file: ChannelFile) -> tuple[np.ndarray, np.ndarray]:
@@ -50,5 +55,7 @@ def read_paths(file: ChannelFile) -> tuple[np.ndarray, np.ndarray]:
             "in Sionna, cir(normalize_delays=False), or before 1.0, paths.normalize_delays = False"
         )
     if len(late) and (typical := np.median(late)) > _LATE_M:
-        raise file.fail(f"its first paths arrive {typical / SPEED_OF_LIGHT:.3g} s late. Give delays in seconds")
+        raise file.fail(
+            f"its first paths arrive {typical / SPEED_OF_LIGHT:.3g} s late. Give delays in seconds"
+        )
     return gains, delays_s * SPEED_OF_LIGHT

@@ -14,7 +14,8 @@ from cranpos.experiments.channels.responses import read_responses, read_taps
 from cranpos.physics.geometry.layout import Layout
 from cranpos.scenario import quantities
 
-_SAME_PLACE_M, _SAME_HEIGHT_M = 0.1, 0.5  # Room for rounded coordinates, and for a handset's height.
+# Room for rounded coordinates, and for a handset's height.
+_SAME_PLACE_M, _SAME_HEIGHT_M = 0.1, 0.5
 _LOSSLESS_DB = -15.0  # Free space loses more than this within half a wavelength.
 
 
@@ -25,12 +26,17 @@ class Replay:
     identity: tuple[str, int]
     targets_m: np.ndarray = field(compare=False)  # (targets, 2)
     values: np.ndarray = field(compare=False)  # (targets, sites, paths or offsets), complex
-    ranges_m: np.ndarray = field(compare=False)  # of each path; or of each link, beside `offsets_hz`
+    # of each path; or of each link, beside `offsets_hz`
+    ranges_m: np.ndarray = field(compare=False)
     offsets_hz: np.ndarray | None = field(compare=False, default=None)
 
-    def scene(self, layout: Layout, number: int, random: np.random.Generator) -> tuple[np.ndarray, list[Link]]:
+    def scene(
+        self, layout: Layout, number: int, random: np.random.Generator
+    ) -> tuple[np.ndarray, list[Link]]:
         target = number % len(self.targets_m)
-        return self.targets_m[target], list(map(self._link, self.values[target], self.ranges_m[target]))
+        return self.targets_m[target], list(
+            map(self._link, self.values[target], self.ranges_m[target])
+        )
 
     def _link(self, values: np.ndarray, ranges_m: np.ndarray) -> Link:
         if not (np.abs(values) > 0).any():
@@ -65,7 +71,8 @@ def _warn_if_normalized(file: ChannelFile, power: np.ndarray, expected: np.ndarr
     power_db, expected_db = (10 * np.log10(np.maximum(gain, 1e-300)) for gain in (power, expected))
     excess_db = np.median(power_db - expected_db)
     has_no_loss = power_db.max() > _LOSSLESS_DB and excess_db > 10
-    is_level = np.ptp(power_db) < 0.1 * np.ptp(expected_db) - 0.1  # Though the links' lengths differ.
+    # Though the links' lengths differ.
+    is_level = np.ptp(power_db) < 0.1 * np.ptp(expected_db) - 0.1
     if has_no_loss or is_level:
         file.warn(
             f"its gains seem to be normalized: its links have {power_db.min():z.1f} to {power_db.max():z.1f} dB, where "
@@ -81,12 +88,21 @@ def _warn_of_mismatch(file: ChannelFile, problem: Problem) -> None:
             f"{file.path}: its targets are {targets[:, 2].min():g} to {targets[:, 2].max():g} m high, and the "
             f"estimator takes them to be at region.height_m, {scenario.region.height_m:g} m"
         )
-    outside = ~problem.layout.allows(targets[:, :2]) & ~problem.layout.kept_out(targets[:, None, :2])
+    outside = ~problem.layout.allows(targets[:, :2]) & ~problem.layout.kept_out(
+        targets[:, None, :2]
+    )
     if outside.any():
-        warn(f"{file.path}: {outside.sum()} of its {len(targets)} targets are outside the region, where no search goes")
-    carrier, centre = file.arrays.get("carrier_hz", np.empty(0)), scenario.signal.center_frequency_hz
+        warn(
+            f"{file.path}: {outside.sum()} of its {len(targets)} targets are outside the region, where no search goes"
+        )
+    carrier, centre = (
+        file.arrays.get("carrier_hz", np.empty(0)),
+        scenario.signal.center_frequency_hz,
+    )
     if centre and carrier.size == 1 and abs(carrier.item() - centre) > scenario.signal.bandwidth_hz:
-        warn(f"{file.path}: carrier_hz is {carrier.item():g}, but signal.center_frequency_hz is {centre:g}")
+        warn(
+            f"{file.path}: carrier_hz is {carrier.item():g}, but signal.center_frequency_hz is {centre:g}"
+        )
 
 
 def read_channels(path: Path, problem: Problem) -> Replay:

@@ -11,9 +11,12 @@ from cranpos.scenario.schema import Signal
 
 _FEWEST = 8  # Frequencies.
 _MOST_MISSING = 0.1  # Of the band, or of one link's samples. Less than this is interpolated.
-_JUMP = 10  # A prediction error this many times the usual one, in power, is a break in the response.
-_NOTCH = 3  # Tones at the centre that a receiver's DC offset or filter may spoil. A prediction steps over them.
-_TRUE_SHARE = 0.9  # Of the taps' rate. Beyond it, a sinc that was cut short no longer gives the channel.
+# A prediction error this many times the usual one, in power, is a break in the response.
+_JUMP = 10
+# Tones at the centre that a receiver's DC offset or filter may spoil. A prediction steps over them.
+_NOTCH = 3
+# Of the taps' rate. Beyond it, a sinc that was cut short no longer gives the channel.
+_TRUE_SHARE = 0.9
 
 
 def _share_at(offsets_hz: np.ndarray, response: np.ndarray, ranges_m: np.ndarray) -> np.ndarray:
@@ -40,7 +43,8 @@ def _require_true_delays(file: ChannelFile, offsets_hz: np.ndarray, response: np
     }
     for sign, why in mistakes.items():
         apart_m = np.abs(((1 - sign) * file.distance + period_m / 2) % period_m - period_m / 2)
-        telling = (apart_m > 1.5 * SPEED_OF_LIGHT / np.ptp(offsets_hz)) & np.isfinite(direct)  # Off the main lobe.
+        # Off the main lobe.
+        telling = (apart_m > 1.5 * SPEED_OF_LIGHT / np.ptp(offsets_hz)) & np.isfinite(direct)
         wrong = _share_at(offsets_hz, response, sign * file.distance)[telling]
         # An echo can fall there by chance on some links, but not on most.
         if len(wrong) >= 4 and np.mean(wrong > np.maximum(4 * direct[telling], 0.05)) > 0.6:
@@ -64,11 +68,14 @@ def _breaks_in_the_middle(offsets_hz: np.ndarray, response: np.ndarray) -> bool:
         windows = sliding_window_view(link / np.abs(link).max(), reach + 1)[is_even]
         weights = np.linalg.lstsq(windows[clear, :order], windows[clear, -1], rcond=1e-4)[0]
         errors = np.abs(windows[:, :order] @ weights - windows[:, -1]) ** 2
-        ratios.append(errors[across].item() / (errors[clear].mean() + 1e-3))  # A step under -20 dB does no harm.
+        # A step under -20 dB does no harm.
+        ratios.append(errors[across].item() / (errors[clear].mean() + 1e-3))
     return bool(np.median(ratios) > _JUMP)
 
 
-def _by_link(file: ChannelFile, name: str, count: int | str, misfit: Callable[[np.ndarray], float]) -> np.ndarray:
+def _by_link(
+    file: ChannelFile, name: str, count: int | str, misfit: Callable[[np.ndarray], float]
+) -> np.ndarray:
     """`(targets, sites, count)`. Of Sionna's arrays, the first antennas at the first instant."""
     size = np.abs(file.arrays.get(name, 0))
     if (np.isfinite(size) & (size > np.float64(1e100))).any():
@@ -77,18 +84,28 @@ def _by_link(file: ChannelFile, name: str, count: int | str, misfit: Callable[[n
         return file.array(name, *file.distance.shape, count)
     values = file.sionna(name, "times", "samples")[:, :, 0, :, 0, 0].astype(complex)
     if isinstance(count, int) and values.shape[-1] != count:
-        raise file.fail(f"{name} has {values.shape[-1]} frequencies on its last axis, and offsets_hz has {count}")
+        raise file.fail(
+            f"{name} has {values.shape[-1]} frequencies on its last axis, and offsets_hz has {count}"
+        )
     return file.by_link(name, [values], misfit)[0]
 
 
 def _offsets(file: ChannelFile, signal: Signal) -> np.ndarray:
     offsets = file.array("offsets_hz", "offsets", real=True)
-    if len(offsets) < _FEWEST or not (np.abs(offsets) < 1e15).all() or len(np.unique(offsets)) < len(offsets):
-        raise file.fail(f"offsets_hz must hold at least {_FEWEST} finite frequencies, all different")
+    if (
+        len(offsets) < _FEWEST
+        or not (np.abs(offsets) < 1e15).all()
+        or len(np.unique(offsets)) < len(offsets)
+    ):
+        raise file.fail(
+            f"offsets_hz must hold at least {_FEWEST} finite frequencies, all different"
+        )
     if offsets.min() < signal.bandwidth_hz / 2:
         return offsets
     # These are radio frequencies, as a network analyser gives them.
-    stated = signal.center_frequency_hz or (file.number("carrier_hz") if "carrier_hz" in file.arrays else None)
+    stated = signal.center_frequency_hz or (
+        file.number("carrier_hz") if "carrier_hz" in file.arrays else None
+    )
     return offsets - (stated or (offsets.min() + offsets.max()) / 2)
 
 
@@ -99,7 +116,9 @@ def _spans(offsets_hz: np.ndarray, bandwidth_hz: float) -> bool:
     return bool(min(low - offsets_hz[0], high + offsets_hz[-1]) >= bandwidth_hz / 2)
 
 
-def _measured(file: ChannelFile, offsets: np.ndarray, response: np.ndarray, bandwidth_hz: float) -> np.ndarray:
+def _measured(
+    file: ChannelFile, offsets: np.ndarray, response: np.ndarray, bandwidth_hz: float
+) -> np.ndarray:
     """Which of the ascending `offsets` to keep. A radio's null tones are NaN or 0 on every link."""
     finite, heard = np.isfinite(response).any(axis=(0, 1)), (np.abs(response) > 0).any(axis=(0, 1))
     if finite.sum() < _FEWEST:
@@ -120,7 +139,9 @@ def _measured(file: ChannelFile, offsets: np.ndarray, response: np.ndarray, band
         )
         keep |= finite & ((offsets < first) | (offsets > last))
     gaps = np.diff(np.clip(offsets[keep], -bandwidth_hz / 2, bandwidth_hz / 2))
-    if (unknown := gaps[gaps > 4.5 * np.median(np.diff(offsets[keep]))].sum() / bandwidth_hz) > _MOST_MISSING:
+    if (
+        unknown := gaps[gaps > 4.5 * np.median(np.diff(offsets[keep]))].sum() / bandwidth_hz
+    ) > _MOST_MISSING:
         file.warn(
             f"response has no samples in {unknown:.0%} of the band, where it can only be predicted. Check that it is "
             "in the order of offsets_hz"
@@ -131,13 +152,20 @@ def _measured(file: ChannelFile, offsets: np.ndarray, response: np.ndarray, band
 def read_responses(file: ChannelFile, signal: Signal) -> tuple[np.ndarray, np.ndarray]:
     """Responses, `(targets, sites, offsets)`, NaN where a sample is missing, and their ascending offsets in Hz."""
     given = _offsets(file, signal)
-    response = _by_link(file, "response", len(given), lambda way: -np.nansum(_share_at(given, way, file.distance)))
-    offsets, response = np.sort(given), np.where(np.isfinite(response), response, np.nan)[..., np.argsort(given)]
+    response = _by_link(
+        file, "response", len(given), lambda way: -np.nansum(_share_at(given, way, file.distance))
+    )
+    offsets, response = (
+        np.sort(given),
+        np.where(np.isfinite(response), response, np.nan)[..., np.argsort(given)],
+    )
     keep = _measured(file, offsets, response, signal.bandwidth_hz)
     offsets, response = offsets[keep], response[..., keep]
     missing = np.isnan(response).mean(axis=2)
     if (patchy := (missing > _MOST_MISSING) & (missing < 1)).any():
-        file.warn(f"{patchy.sum()} of its links are NaN at over {_MOST_MISSING:.0%} of the offsets, and are left out")
+        file.warn(
+            f"{patchy.sum()} of its links are NaN at over {_MOST_MISSING:.0%} of the offsets, and are left out"
+        )
         response[patchy] = np.nan
     _require_true_delays(file, offsets, response)
     if _breaks_in_the_middle(offsets, response):
@@ -163,12 +191,18 @@ def read_taps(file: ChannelFile, signal: Signal) -> tuple[np.ndarray, np.ndarray
 
     def transformed(taps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         cycles = np.fft.fftshift(np.fft.fftfreq(max(2 * taps.shape[2], _FEWEST)))
-        response = np.fft.fftshift(np.fft.fft(np.where(np.isfinite(taps), taps, 0), len(cycles)), axes=2)
+        response = np.fft.fftshift(
+            np.fft.fft(np.where(np.isfinite(taps), taps, 0), len(cycles)), axes=2
+        )
         return cycles * rate_hz, response * np.exp(-2j * np.pi * cycles * first)
 
-    taps = _by_link(file, "taps", "taps", lambda way: -np.nansum(_share_at(*transformed(way), file.distance)))
+    taps = _by_link(
+        file, "taps", "taps", lambda way: -np.nansum(_share_at(*transformed(way), file.distance))
+    )
     _require_true_delays(file, *transformed(taps))
     ranges_m = (first + np.arange(taps.shape[2])) / rate_hz * SPEED_OF_LIGHT
     if beyond := np.sum(file.distance > ranges_m[-1]):
-        file.warn(f"its last tap is at {ranges_m[-1]:.4g} m, and {beyond} of its links are longer. Keep more taps")
+        file.warn(
+            f"its last tap is at {ranges_m[-1]:.4g} m, and {beyond} of its links are longer. Keep more taps"
+        )
     return np.where(np.isfinite(taps), taps, 0), np.broadcast_to(ranges_m, taps.shape)

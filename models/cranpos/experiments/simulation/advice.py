@@ -20,10 +20,14 @@ from cranpos.physics.geometry.layout import Layout
 from cranpos.progress import progress
 from cranpos.scenario.load import load_scenario
 
-_WORTHWHILE = 1 / 1.4  # A remedy must bring the worst errors down to this, which is beyond what chance does.
-_ENOUGH = 1.2  # Links that come within this of uncompressed samples are within 1.5 after allowing for sampling error.
-_TRIALS = 80  # At the most, for a remedy. It shares its targets with the forecast, so a comparison needs fewer.
-_AMPLE = 8.0  # bit/s/Hz. Quantization noise is then over 20 dB under what is heard, and more adds little.
+# A remedy must bring the worst errors down to this, which is beyond what chance does.
+_WORTHWHILE = 1 / 1.4
+# Links that come within this of uncompressed samples are within 1.5 after allowing for sampling error.
+_ENOUGH = 1.2
+# At the most, for a remedy. It shares its targets with the forecast, so a comparison needs fewer.
+_TRIALS = 80
+# bit/s/Hz. Quantization noise is then over 20 dB under what is heard, and more adds little.
+_AMPLE = 8.0
 _MORE_POWER_DB, _SPREAD = 10, 0.3
 _BOTH = f"uncompressed samples and {_MORE_POWER_DB} dB more power"
 _UNMENDED = f"Even {_BOTH} would gain little."
@@ -36,10 +40,16 @@ class _Improved(Drawn):
     more_db: float = 0.0
     has_obstacles: bool = True
 
-    def scene(self, layout: Layout, number: int, random: np.random.Generator) -> tuple[np.ndarray, list[Link]]:
-        target, links = super().scene(layout if self.has_obstacles else replace(layout, sight=None), number, random)
+    def scene(
+        self, layout: Layout, number: int, random: np.random.Generator
+    ) -> tuple[np.ndarray, list[Link]]:
+        target, links = super().scene(
+            layout if self.has_obstacles else replace(layout, sight=None), number, random
+        )
         louder = 10 ** (self.more_db / 20)
-        return target, [Paths(louder * link.gains, link.ranges_m) for link in links if isinstance(link, Paths)]
+        return target, [
+            Paths(louder * link.gains, link.ranges_m) for link in links if isinstance(link, Paths)
+        ]
 
 
 def _tail(errors: np.ndarray) -> float:
@@ -53,7 +63,8 @@ def _reaching(goal: np.ndarray, ours: Forecast, setup: Setup) -> Forecast | None
     The targets that `ours` missed most go first, so that a remedy which fails is soon known to.
     """
     chain, most = pooled_chain(setup), _tail(goal)
-    errors, bounds = np.full((2, len(goal)), np.finfo(float).tiny)  # A trial still to come can only add to the tail.
+    # A trial still to come can only add to the tail.
+    errors, bounds = np.full((2, len(goal)), np.finfo(float).tiny)
     with progress("Trials", len(goal)) as step:
         for number in np.argsort(-ours.errors_m[: len(goal)]).tolist():
             errors[number], bounds[number] = _trial(chain, chain.scene(number))
@@ -72,15 +83,25 @@ def _wider_links(design: Design, ours: Forecast, drawn: Drawn, uncompressed: For
     """The least doubling of every link that is about as good as no compression, by bisection."""
     capacity, (unit, scale), best = design.problem.capacity, design.rate_unit, ""
     sending = capacity[capacity > 0]
-    method, how = ("even", ", and --method even") if design.problem.links.is_joint else ("global", "")  # No solver.
+    # No solver.
+    method, how = (
+        ("even", ", and --method even") if design.problem.links.is_joint else ("global", "")
+    )
     low, high = 0, max(int(np.ceil(np.log2(_AMPLE / sending.min()))), 1) + 1
     while high - low > 1:
         factor = 2 ** (middle := (low + high) // 2)
-        wider = solve(load_scenario(design.scenario, {"fronthaul.capacity_bps_hz": factor * capacity}), method)
+        wider = solve(
+            load_scenario(design.scenario, {"fronthaul.capacity_bps_hz": factor * capacity}), method
+        )
         if found := _reaching(_ENOUGH * uncompressed.errors_m, ours, Setup(wider, drawn)):
-            rate, where = (sending[0], "a link") if np.ptp(sending) == 0 else (sending.sum(), "in all")
+            rate, where = (
+                (sending[0], "a link") if np.ptp(sending) == 0 else (sending.sum(), "in all")
+            )
             total = f"{figure(factor * scale * rate)} {unit} {where}"
-            high, best = middle, f" With {factor:,} times the capacity, {total}{how}, {_outcome(found)}."
+            high, best = (
+                middle,
+                f" With {factor:,} times the capacity, {total}{how}, {_outcome(found)}.",
+            )
         else:
             low = middle
     return best
@@ -91,12 +112,24 @@ def _remedies(design: Design, ours: Forecast) -> Iterator[str]:
     place, scenario = design.problem.links.environment, design.scenario
     drawn = Drawn(place)
 
-    def tried(other: Design = design, channels: Drawn = drawn, scheme: str = "design") -> Forecast | None:
-        return _reaching(_WORTHWHILE * ours.errors_m[:_TRIALS], ours, Setup(other, channels, (scheme,)))
+    def tried(
+        other: Design = design, channels: Drawn = drawn, scheme: str = "design"
+    ) -> Forecast | None:
+        return _reaching(
+            _WORTHWHILE * ours.errors_m[:_TRIALS], ours, Setup(other, channels, (scheme,))
+        )
 
     links = design.problem.links
-    if (links.is_linear or links.is_joint) and design.method in ("dc", "direct", "global") and not design.plan:
-        if links.is_linear and not design.spread and (found := tried(solve(scenario, "global", spread=_SPREAD))):
+    if (
+        (links.is_linear or links.is_joint)
+        and design.method in ("dc", "direct", "global")
+        and not design.plan
+    ):
+        if (
+            links.is_linear
+            and not design.spread
+            and (found := tried(solve(scenario, "global", spread=_SPREAD)))
+        ):
             yield f"The design's sidelobes are the cause: with --spread {_SPREAD}, {_outcome(found)}."
         if found := tried(solve(scenario, "even")):
             yield f"The design's sidelobes are the cause: with --method even, {_outcome(found)}."
@@ -104,7 +137,8 @@ def _remedies(design: Design, ours: Forecast) -> Iterator[str]:
         thin = f"The links are too thin: with uncompressed samples, {_outcome(found)}."
         yield thin + _wider_links(design, ours, drawn, found)
     louder = _Improved(place, more_db=_MORE_POWER_DB)
-    if both := tried(channels=louder, scheme="none"):  # Where the two together fail, power alone need not be tried.
+    # Where the two together fail, power alone need not be tried.
+    if both := tried(channels=louder, scheme="none"):
         if found := tried(channels=louder):
             yield f"The signal is too weak: with {_MORE_POWER_DB} dB more power, {_outcome(found)}."
         yield f"It takes both more fronthaul and more power: with {_BOTH}, {_outcome(both)}."

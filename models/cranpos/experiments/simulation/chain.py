@@ -34,9 +34,14 @@ def unsuitable(design: Design) -> dict[str, str]:
             "two-step": "a site cannot time the arrival of an unknown waveform, so there is no two-step baseline",
             "bfp": "an O-RAN radio is not modelled for an unknown waveform, so there is no bfp baseline",
         }
-    found = {name: f"the {name} baseline is for an unknown waveform, with signal.known = false" for name in PRACTICES}
+    found = {
+        name: f"the {name} baseline is for an unknown waveform, with signal.known = false"
+        for name in PRACTICES
+    }
     return found | (
-        {"white": 'a "bfp" radio sends whole blocks, so it has no white baseline'} if design.sections else {}
+        {"white": 'a "bfp" radio sends whole blocks, so it has no white baseline'}
+        if design.sections
+        else {}
     )
 
 
@@ -57,13 +62,17 @@ class Setup:
         if drawn and not self.design.scenario.obstacles:
             return stated
         clear_m = min(stated.line_of_sight_m, ORDINARY.line_of_sight_m)
-        return (stated if drawn or stated.has_multipath else ORDINARY)._replace(line_of_sight_m=clear_m)
+        return (stated if drawn or stated.has_multipath else ORDINARY)._replace(
+            line_of_sight_m=clear_m
+        )
 
 
 def require_representable(amplitude: float) -> None:
     """`amplitude` is the signal's over the noise's. Trials run in single precision."""
     if amplitude > 1e7:
-        raise InputError("the signal is over 140 dB above the noise here, which a simulation cannot represent")
+        raise InputError(
+            "the signal is over 140 dB above the noise here, which a simulation cannot represent"
+        )
 
 
 class Chain:
@@ -77,26 +86,43 @@ class Chain:
         self.curves, self.codecs = zip(*map(self._scheme, setup.schemes), strict=True)
         self.shape = band.per_tone(np.sqrt(self.links.signal / self.links.signal.max()))
         known = problem.scenario.signal.known
-        training = waveforms.training_signal(band, setup.seed) if known else np.empty(0, np.complex64)
+        training = (
+            waveforms.training_signal(band, setup.seed) if known else np.empty(0, np.complex64)
+        )
         self.sent = training * self.shape if known else None
         kind = choose(ESTIMATORS, problem.scenario, setup.expected)
         self.estimator = kind(self.layout, band, training, setup.expected)
-        windows = zip(*self.estimator.space.windows(), problem.capacity[problem.active], strict=True)
-        self.reports = [ArrivalTime((low, high), capacity * band.samples) for low, high, capacity in windows]
+        windows = zip(
+            *self.estimator.space.windows(), problem.capacity[problem.active], strict=True
+        )
+        self.reports = [
+            ArrivalTime((low, high), capacity * band.samples) for low, high, capacity in windows
+        ]
         self.scale = np.sqrt(self.links.signal.max() / self.links.noise.mean(axis=1))
 
     def _scheme(self, scheme: str) -> tuple[Callable[[], Curves], list[SiteCodec]]:
         """What gives the curves of all sites, for the bound; and the codec of each site that sends."""
         design, problem = self.setup.design, self.setup.design.problem
-        allocation, codec, grid, sections = design.allocation, problem.quantizer.codec, problem.grid, design.sections
+        allocation, codec, grid, sections = (
+            design.allocation,
+            problem.quantizer.codec,
+            problem.grid,
+            design.sections,
+        )
         if scheme in PRACTICES:
             practice = PRACTICES[scheme](problem, self.band)
-            return lambda: practice.curves, list(map(practice.codec, senders(design, self.band, allocation)))
+            return lambda: practice.curves, list(
+                map(practice.codec, senders(design, self.band, allocation))
+            )
         if scheme in ("none", "two-step"):
             allocation, codec = problem.links.unquantized(), Uncompressed
         elif scheme == "bfp":
             grid, everything = whole_band(self.band, grid)
-            allocation, codec, sections = problem.links.unquantized(), Packer, (everything,) * len(problem.capacity)
+            allocation, codec, sections = (
+                problem.links.unquantized(),
+                Packer,
+                (everything,) * len(problem.capacity),
+            )
         elif scheme == "white":
             allocation = white(problem.links, problem.capacity)
         elif scheme == "even":
@@ -105,17 +131,24 @@ class Chain:
         codecs = list(map(codec, senders(design, self.band, allocation, grid, sections or ())))
         return lambda: design.curves if scheme == "design" else problem.curves(allocation), codecs
 
-    def trial(self, number: int, frames: list[bytes] | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def trial(
+        self, number: int, frames: list[bytes] | None = None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The target, each scheme's estimate, `(schemes, 2)`, and its frames' sizes in bytes, `(schemes, sites)`."""
         setup, layout, estimator = self.setup, self.layout, self.estimator
         random = np.random.default_rng([setup.seed, 1, number])
         clock_m = 0.8 * estimator.space.clock_m * random.uniform(-1, 1)
         late_m = clock_m + layout.sync_error_m * random.standard_normal(len(self.scale))
         target, links = setup.channels.scene(layout, number, random)
-        sent = waveforms.unknown_signal(self.band, random) * self.shape if self.sent is None else self.sent
+        sent = (
+            waveforms.unknown_signal(self.band, random) * self.shape
+            if self.sent is None
+            else self.sent
+        )
         matches: list[list[Any]] = [[] for _ in setup.schemes]
         sizes = np.zeros((len(setup.schemes), len(links)))
-        for site, (link, noise) in enumerate(zip(links, self.links.noise, strict=True)):  # Memory holds one signal.
+        # Memory holds one signal.
+        for site, (link, noise) in enumerate(zip(links, self.links.noise, strict=True)):
             require_representable(link.amplitude * self.scale[site])
             response = link.response(self.band, self.scale[site], late_m[site])
             samples = waveforms.received(self.band, sent, noise / noise.mean(), response, random)
@@ -132,9 +165,13 @@ class Chain:
                 continue
             # Here the matched filter ran at the site, and only its result crosses the link.
             found = zip(self.reports, *estimator.arrivals(matches[row]), strict=True)
-            reported = [(report, report.encode(range_m, precision)) for report, range_m, precision in found]
+            reported = [
+                (report, report.encode(range_m, precision)) for report, range_m, precision in found
+            ]
             sizes[row] = [len(frame) for _, frame in reported]
-            estimates[row] = estimator.trilaterate(*np.array([report.decode(frame) for report, frame in reported]).T)
+            estimates[row] = estimator.trilaterate(
+                *np.array([report.decode(frame) for report, frame in reported]).T
+            )
         return target, estimates, sizes
 
     def run(self, numbers: range) -> tuple[np.ndarray, ...]:

@@ -24,7 +24,8 @@ from cranpos.scenario import coordinates as frames
 from cranpos.scenario.quantities import site_names
 from cranpos.threads import on_one_thread
 
-_NEAR_M = 1000.0  # Beyond the region's perimeter. A pair of degrees that lands further off was meant as metres.
+# Beyond the region's perimeter. A pair of degrees that lands further off was meant as metres.
+_NEAR_M = 1000.0
 _AREA_SAMPLES = 4000  # They leave 40 points beyond the 99th percentile.
 # With fewer sites the squared error's variance, or even its mean, is all but infinite: two can fade at once.
 _STEADY_SITES = 5
@@ -40,19 +41,34 @@ def as_points(points: Any) -> np.ndarray:
         array = np.array(points, dtype=float)
     except (TypeError, ValueError):
         array = np.array(np.nan)
-    if array.size and (array.ndim not in (1, 2) or array.shape[-1] != 2 or not (np.abs(array) <= 1e8).all()):
-        raise InputError(f"{points!r} is not a position. Give each as x and y in metres, within 1e8 of 0.")
+    if array.size and (
+        array.ndim not in (1, 2) or array.shape[-1] != 2 or not (np.abs(array) <= 1e8).all()
+    ):
+        raise InputError(
+            f"{points!r} is not a position. Give each as x and y in metres, within 1e8 of 0."
+        )
     return array.reshape(-1, 2)
 
 
 def in_metres(design: Design, points: np.ndarray) -> np.ndarray:
     """In a geographic scenario, a pair is a longitude and a latitude if that puts it near the region."""
-    origin, region, points = design.scenario.sites.origin_deg, design.problem.layout.region, points.copy()
-    near_deg = max(2.0, 3 * np.abs(region.bounds).max() / 111e3)  # A degree of longitude is shorter than these metres.
+    origin, region, points = (
+        design.scenario.sites.origin_deg,
+        design.problem.layout.region,
+        points.copy(),
+    )
+    # A degree of longitude is shorter than these metres.
+    near_deg = max(2.0, 3 * np.abs(region.bounds).max() / 111e3)
     for point in points if origin else ():
-        if origin and frames.within_degree_range(point) and np.hypot(*((point - origin + 180) % 360 - 180)) < near_deg:
+        if (
+            origin
+            and frames.within_degree_range(point)
+            and np.hypot(*((point - origin + 180) % 360 - 180)) < near_deg
+        ):
             moved = frames.to_metres(point[None], origin, "at", "", np.inf)[0]
-            point[:] = moved if region.dwithin(shapely.Point(moved), region.length + _NEAR_M) else point
+            point[:] = (
+                moved if region.dwithin(shapely.Point(moved), region.length + _NEAR_M) else point
+            )
     return points
 
 
@@ -61,9 +77,13 @@ def _faded(layout: Layout, curves: Curves, point: np.ndarray, fading: np.ndarray
     ex, ey, distance = layout.heard(point)
     gain = layout.gain(distance) * fading
     if not isinstance(curves, JointCurves):
-        return fisher(layout.with_timing(curves.at(gain)), ex, ey, layout.unknown_clock).squared_error()
+        return fisher(
+            layout.with_timing(curves.at(gain)), ex, ey, layout.unknown_clock
+        ).squared_error()
     chunks = blocks(len(gain), curves.allocation.share.size * len(curves) // 4)
-    information = np.concatenate([curves.range_information(gain[c], layout.sync_error_m**2) for c in chunks])
+    information = np.concatenate(
+        [curves.range_information(gain[c], layout.sync_error_m**2) for c in chunks]
+    )
     return diagonalized(information, *centred_directions(information, ex, ey)).squared_error()
 
 
@@ -89,12 +109,14 @@ def rayleigh_worst(
     worst = found = spread = 0.0
     if known:
         points = np.vstack([points, hardest_points(layout, curves, design.proof.hot_points)])
-        worst = design.proof.at_point_m**2  # Fading can only raise the mean, whatever the draws say.
+        # Fading can only raise the mean, whatever the draws say.
+        worst = design.proof.at_point_m**2
     if isinstance(curves, JointCurves):
         few, kept = fading[: max(draws // _SCREENING, 100)], positions // _SCREENING + 1
         with progress("Ranking positions under fading", positions) as step:
             rough = []
-            for point in points[:positions]:  # The mean of the root, which one deep fade does not rule.
+            # The mean of the root, which one deep fade does not rule.
+            for point in points[:positions]:
                 rough.append(np.sqrt(_faded(layout, curves, point, few)).mean())
                 step("")
         points = np.vstack([points[np.argsort(rough)[-kept:]], points[positions:]])
@@ -128,14 +150,21 @@ def _fading_warnings(design: Design, error: float, standard_error: float) -> lis
             f"with the seed. It takes {needed} sites to settle. Use worst_case_m and the percentiles instead."
         ]
     if standard_error > _STEADY_ERROR * error:
-        return [f"the fading average is unreliable, at +-{standard_error / error:.0%}. Use more draws."]
+        return [
+            f"the fading average is unreliable, at +-{standard_error / error:.0%}. Use more draws."
+        ]
     return []
 
 
 @progress("Evaluating")
 @on_one_thread
 def evaluate(
-    design: DesignLike, at: Any = (), *, positions: int = 400, draws: int | None = None, seed: int = 0
+    design: DesignLike,
+    at: Any = (),
+    *,
+    positions: int = 400,
+    draws: int | None = None,
+    seed: int = 0,
 ) -> Evaluation:
     """Figures for a design or its file. `at` is a point, or several, in the region or outside it."""
     chosen = as_points(at)
@@ -147,7 +176,9 @@ def evaluate(
     require_count("seed", seed, 0, 2**63)
     layout, curves = problem.active_layout, design.curves[problem.active]
     rayleigh, standard_error = rayleigh_worst(design, positions, draws, seed)
-    over_area = position_error(layout, curves, layout.sample(_AREA_SAMPLES, np.random.default_rng(seed)))
+    over_area = position_error(
+        layout, curves, layout.sample(_AREA_SAMPLES, np.random.default_rng(seed))
+    )
     notes = _fading_warnings(design, rayleigh, standard_error)
     for note in notes:
         warn(note)
@@ -157,7 +188,9 @@ def evaluate(
     errors = np.where(enough, position_error(layout, curves, chosen), np.inf)
     found = zip(chosen.tolist(), errors, layout.allows(chosen), seen, strict=True)
     links = problem.links
-    averages = np.concatenate([_average_rate(links.rows(b), design.allocation.rows(b)) for b in links.blocks])
+    averages = np.concatenate(
+        [_average_rate(links.rows(b), design.allocation.rows(b)) for b in links.blocks]
+    )
     return Evaluation(
         worst_case_m=design.worst_case_m,
         worst_point_m=design.worst_point_m,

@@ -19,20 +19,30 @@ from cranpos.physics.geometry.error import position_error
 from cranpos.progress import progress
 
 PERCENTILES = (50, 80, 90, 95, 99)
-_TAIL, _CONFIDENCE = 0.9, 0.8  # The percentile that trials go on for, and the chance that its interval holds it.
-_BATCH, _LEAST_TRIALS, _MOST_TRIALS = 20, 60, 400  # The least leaves six trials beyond that percentile.
+# The percentile that trials go on for, and the chance that its interval holds it.
+_TAIL, _CONFIDENCE = 0.9, 0.8
+# The least leaves six trials beyond that percentile.
+_BATCH, _LEAST_TRIALS, _MOST_TRIALS = 20, 60, 400
 _SETTLED = 1.3  # An interval whose ends are within this factor needs no more trials.
-_FEW = 0.03  # A share of outliers: one in the least trials. If a tenth were wild, that would happen once in 70 runs.
-_CLIFF = 4.0  # One that stays wider than this allows no figure: either end is twice or half of its middle.
+# A share of outliers: one in the least trials. If a tenth were wild, that would happen once in 70 runs.
+_FEW = 0.03
+# One that stays wider than this allows no figure: either end is twice or half of its middle.
+_CLIFF = 4.0
 _WORK = 4000  # In the units of `PooledChain.work`. It is about what a `solve` command takes.
 
 
 def _trial(chain: PooledChain, scene: Scene) -> tuple[float, float]:
     """The error, and the design's bound at that target."""
-    design, layout, point, sites = chain.setup.design, chain.layout, scene.target_m[None], chain.taking_part(scene)
+    design, layout, point, sites = (
+        chain.setup.design,
+        chain.layout,
+        scene.target_m[None],
+        chain.taking_part(scene),
+    )
     error, curves = chain.error(scene), design.curves[design.problem.active]
     bound = float(position_error(layout, curves, point)[0])
-    if len(sites) < len(layout.sites):  # The others would sharpen a good fix as they do the bound, and mend no outlier.
+    # The others would sharpen a good fix as they do the bound, and mend no outlier.
+    if len(sites) < len(layout.sites):
         fewer = float(position_error(layout.only(sites), curves[sites], point)[0])
         error *= bound / fewer if error < OUTLIER * fewer < np.inf else 1
     return error, bound
@@ -44,9 +54,15 @@ def _summary(errors: np.ndarray, bounds: np.ndarray) -> Forecast:
 
     def percentile(share: float) -> float:
         """Harrell and Davis's estimate. It weighs all ranks near the share, and so is steadier than any one."""
-        return float(np.exp(np.diff(betainc(share * (count + 1), (1 - share) * (count + 1), edges)) @ logs))
+        return float(
+            np.exp(np.diff(betainc(share * (count + 1), (1 - share) * (count + 1), edges)) @ logs)
+        )
 
-    ends = betaincinv(_TAIL * (count + 1), (1 - _TAIL) * (count + 1), [(1 - _CONFIDENCE) / 2, (1 + _CONFIDENCE) / 2])
+    ends = betaincinv(
+        _TAIL * (count + 1),
+        (1 - _TAIL) * (count + 1),
+        [(1 - _CONFIDENCE) / 2, (1 + _CONFIDENCE) / 2],
+    )
     low, high = np.exp(np.quantile(logs, ends)).tolist()
     note = None
     if high > _CLIFF * low:
@@ -66,7 +82,10 @@ def forecasts(chain: PooledChain, most_trials: int | None = None) -> Iterator[Fo
             if len(done) % _BATCH == 0 or len(done) == most:
                 yield (found := _summary(*np.transpose(done)))
                 # Where there are outliers, a narrow interval is most often a lucky run of few, and so too low.
-                is_settled = found.interval_m[1] < _SETTLED * found.interval_m[0] and found.outlier_share < _FEW
+                is_settled = (
+                    found.interval_m[1] < _SETTLED * found.interval_m[0]
+                    and found.outlier_share < _FEW
+                )
                 if len(done) >= _LEAST_TRIALS and is_settled:
                     return
 

@@ -30,7 +30,8 @@ _MOST_SITES = 24  # A trial takes the strongest, so that its cost does not grow 
 # Pooled tones repeat after so many times the ranges that are searched, with the multipath's tail of six delay spreads.
 # At 2 the estimator sees no alias, and the rest keeps a pool narrow against the response's fastest turn.
 _PERIODS, _SPREADS = 3, 6
-_CROWDED = 16  # From this many forwarded tones in a pool, their count is all but the same in each pool of a bin.
+# From this many forwarded tones in a pool, their count is all but the same in each pool of a bin.
+_CROWDED = 16
 
 
 class Scene(NamedTuple):
@@ -48,7 +49,12 @@ class _Site:
     """What one site forwards. Without a `quantized` signal it is every tone, as it was heard."""
 
     def __init__(self, sender: Sender, pooled: Band, codec: Codec | None, quantized: bool) -> None:
-        self.sender, self.pooled, self.links, self.allocation = sender, pooled, sender.links, sender.allocation
+        self.sender, self.pooled, self.links, self.allocation = (
+            sender,
+            pooled,
+            sender.links,
+            sender.allocation,
+        )
         self.codec, self.quantized, self.snr = codec, quantized, sender.links.snr[0]
         self._by_level: dict[int, np.ndarray] = {}
 
@@ -61,7 +67,10 @@ class _Site:
         if kept.sum() < _CROWDED * pooled.samples:
             tones = band.kept_tones(kept, sender.number).astype(int)
             home = np.repeat(np.arange(band.bins), kept)
-            pools = pooled.edges[home] + (tones - band.edges[home]) * pooled.counts[home] // band.counts[home]
+            pools = (
+                pooled.edges[home]
+                + (tones - band.edges[home]) * pooled.counts[home] // band.counts[home]
+            )
             counts = np.bincount(pools, minlength=pooled.samples)
         pools = np.flatnonzero(counts)
         return pools, counts[pools], pooled.edges.searchsorted(pools, side="right") - 1
@@ -96,16 +105,25 @@ class PooledChain:
 
     def __init__(self, setup: Setup) -> None:
         design, problem = setup.design, setup.design.problem
-        self.setup, self.layout, signal = setup, problem.real_layout, on_grid(design.scenario).signal
+        self.setup, self.layout, signal = (
+            setup,
+            problem.real_layout,
+            on_grid(design.scenario).signal,
+        )
         samples, bins = round(signal.bandwidth_hz * signal.duration_s), design.share.shape[1]
         if not bins <= samples < 2**31:
             raise InputError(f"a signal of {samples:,} samples in {bins} bins cannot be simulated")
-        band, lobe_m = Band(samples, signal.bandwidth_hz, bins), SPEED_OF_LIGHT / signal.bandwidth_hz
+        band, lobe_m = (
+            Band(samples, signal.bandwidth_hz, bins),
+            SPEED_OF_LIGHT / signal.bandwidth_hz,
+        )
         self.space = Space(self.layout)
         near, far = self.space.windows()
         tail_m = _SPREADS * setup.expected.delay_spread_ns * 1e-9 * SPEED_OF_LIGHT
         lobes = (far.max() - near.min() + tail_m) / lobe_m + OVERSAMPLING
-        self._senders = list(senders(design, band, design.allocation, problem.grid, design.sections or ()))
+        self._senders = list(
+            senders(design, band, design.allocation, problem.grid, design.sections or ())
+        )
         self._sites: dict[int, _Site] = {}
         self.most_sites = min(len(near), _MOST_SITES)
         self.band = self._pooled(band, min(bins * int(np.ceil(_PERIODS * lobes / bins)), samples))
@@ -124,13 +142,20 @@ class PooledChain:
 
     def _estimator(self, sites: np.ndarray) -> Estimator:
         kind = choose(ESTIMATORS, self.setup.design.scenario, self.setup.expected)
-        return kind(self.layout.only(sites), self.band, np.ones(self.band.samples, np.complex64), self.setup.expected)
+        return kind(
+            self.layout.only(sites),
+            self.band,
+            np.ones(self.band.samples, np.complex64),
+            self.setup.expected,
+        )
 
     def site(self, number: int) -> _Site:
         if number not in self._sites:
             sender, quantized = self._senders[number], self.setup.schemes[0] == "design"
             is_ours = quantized and self.setup.design.problem.quantizer.codec is Codec
-            self._sites[number] = _Site(sender, self.band, Codec(sender) if is_ours else None, quantized)
+            self._sites[number] = _Site(
+                sender, self.band, Codec(sender) if is_ours else None, quantized
+            )
         return self._sites[number]
 
     def scene(self, number: int) -> Scene:

@@ -14,7 +14,8 @@ from cranpos.experiments.simulation.pooled import PooledChain, Scene
 from cranpos.experiments.simulation.waveforms import complex_noise
 from cranpos.physics.band import Band, Decoded
 
-_ENOUGH, _MOST = 256, 4096  # Tones, of the thinnest link and of the widest. So many have no alias above -24 dB.
+# Tones, of the thinnest link and of the widest. So many have no alias above -24 dB.
+_ENOUGH, _MOST = 256, 4096
 _SHORT = 2**14  # Samples. The response of a band this short is quick to work out whole.
 
 
@@ -24,8 +25,12 @@ def _white(random: np.random.Generator, rows: int, looks: float, tones: int) -> 
         return complex_noise(random, rows * tones).reshape(rows, 1, tones) * np.float32(0.5**0.5)
     factor, diagonal = np.zeros((rows, rows, tones), dtype=np.complex64), np.arange(rows)
     below = np.tril_indices(rows, -1)
-    factor[below] = complex_noise(random, len(below[0]) * tones).reshape(-1, tones) * np.float32(0.5**0.5)
-    factor[diagonal, diagonal] = np.sqrt(random.standard_gamma(looks - diagonal[:, None], (rows, tones)))
+    factor[below] = complex_noise(random, len(below[0]) * tones).reshape(-1, tones) * np.float32(
+        0.5**0.5
+    )
+    factor[diagonal, diagonal] = np.sqrt(
+        random.standard_gamma(looks - diagonal[:, None], (rows, tones))
+    )
     return factor * np.float32((rows / looks) ** 0.5)
 
 
@@ -38,8 +43,12 @@ class PooledPairs(PooledChain):
         if self.looks <= self.most_sites + 1:
             self.looks = 1.0
         needed = band.bins * int(np.ceil(kept.max() / self.looks))
-        pooled = replace(band, samples=min(max(needed, least, _SHORT // band.bins * band.bins), band.samples))
-        self._kept = [pooled.kept_counts(own / self.looks / pooled.counts, nested=True) for own in kept]
+        pooled = replace(
+            band, samples=min(max(needed, least, _SHORT // band.bins * band.bins), band.samples)
+        )
+        self._kept = [
+            pooled.kept_counts(own / self.looks / pooled.counts, nested=True) for own in kept
+        ]
         self._tones = [pooled.nested_tones(own) for own in self._kept]
         self._sent = np.unique(np.concatenate(self._tones))
         return pooled
@@ -51,8 +60,15 @@ class PooledPairs(PooledChain):
     @property
     def work(self) -> float:
         # The search; and for each pair its tones and its lags.
-        pairs, lobes = self.most_sites * (self.most_sites - 1) / 2, self.space.size * self.band.bandwidth_hz / 3e8
-        return 15 + self.most_sites + pairs * (0.2 + len(self._sent) * (1 + (self.looks > 1)) / 2e4 + lobes / 500)
+        pairs, lobes = (
+            self.most_sites * (self.most_sites - 1) / 2,
+            self.space.size * self.band.bandwidth_hz / 3e8,
+        )
+        return (
+            15
+            + self.most_sites
+            + pairs * (0.2 + len(self._sent) * (1 + (self.looks > 1)) / 2e4 + lobes / 500)
+        )
 
     def error(self, scene: Scene) -> float:
         sites = self.taking_part(scene)
@@ -61,8 +77,16 @@ class PooledPairs(PooledChain):
         for number, white in zip(sites.tolist(), noises, strict=True):
             site, link, kept = self.site(number), scene.links[number], self._kept[number]
             require_representable(link.amplitude * site.snr.max() ** 0.5)
-            snr, tones, places = np.repeat(site.snr, kept), self._tones[number], self._places[number]
-            signal = link.response(self.band, 1.0, scene.late_m[number])[tones] * snr**0.5 * waveform[:, places]
+            snr, tones, places = (
+                np.repeat(site.snr, kept),
+                self._tones[number],
+                self._places[number],
+            )
+            signal = (
+                link.response(self.band, 1.0, scene.late_m[number])[tones]
+                * snr**0.5
+                * waveform[:, places]
+            )
             gain = (np.abs(signal) ** 2).mean(axis=0).sum() / max(snr.sum(), 1e-300)
             noise = np.repeat(np.minimum(site.noise(gain), 1e30), kept).astype(np.float32)
             values = (signal + white[:, places] * np.sqrt(noise)).astype(np.complex64)

@@ -20,7 +20,8 @@ from cranpos.physics.links import SPEED_OF_LIGHT, Allocation, Links
 from cranpos.physics.pair_information import JointCurves
 
 _DEPTHS = (2, 4, 8, 16)  # Bits a complex sample of a slice, from 1-bit I and Q to 8-bit.
-_SLICE_BINS, _POINTS = 16, 24  # They give a slice's bound to 0.2%, and only choose among the depths.
+# They give a slice's bound to 0.2%, and only choose among the depths.
+_SLICE_BINS, _POINTS = 16, 24
 
 
 class Practice(NamedTuple):
@@ -31,7 +32,9 @@ class Practice(NamedTuple):
 
 
 def _curves(links: Links, allocation: Allocation) -> JointCurves:
-    return JointCurves(allocation.share.any(axis=1).astype(float), links=links, allocation=allocation)
+    return JointCurves(
+        allocation.share.any(axis=1).astype(float), links=links, allocation=allocation
+    )
 
 
 def burst(problem: Problem, band: Band) -> Practice:
@@ -49,9 +52,13 @@ def burst(problem: Problem, band: Band) -> Practice:
 def _slice_of(problem: Problem, band: Band, depth: float) -> Practice:
     """As wide as the median link carries at `depth`, and where the sites' signal-to-noise ratio is best."""
     links = problem.links
-    count = int(np.clip(np.median(problem.capacity[problem.active]) * band.samples / depth, 4, band.samples))
+    count = int(
+        np.clip(np.median(problem.capacity[problem.active]) * band.samples / depth, 4, band.samples)
+    )
     snr = links.snr[problem.active]
-    worth = np.append(0, np.cumsum(band.counts * np.exp(np.log(snr / snr.max() + 1e-30).mean(axis=0))))
+    worth = np.append(
+        0, np.cumsum(band.counts * np.exp(np.log(snr / snr.max() + 1e-30).mean(axis=0)))
+    )
     starts = np.append(np.append(band.edges, band.edges - count), (band.samples - count) // 2)
     starts = starts.clip(0, band.samples - count)
     held = np.interp(starts + count, band.edges, worth) - np.interp(starts, band.edges, worth)
@@ -61,18 +68,31 @@ def _slice_of(problem: Problem, band: Band, depth: float) -> Practice:
     narrow = Band(count, band.bandwidth_hz * count / band.samples, min(_SLICE_BINS, count))
     home = band.edges.searchsorted(start + np.arange(count), side="right") - 1
     signal, noise = (
-        np.add.reduceat(s[..., home], narrow.edges[:-1], -1) / narrow.counts for s in (links.signal, links.noise)
+        np.add.reduceat(s[..., home], narrow.edges[:-1], -1) / narrow.counts
+        for s in (links.signal, links.noise)
     )
     frequency_hz = ((narrow.edges[1:] + narrow.edges[:-1]) / 2 / count - 0.5) * narrow.bandwidth_hz
     links = replace(
-        links, frequency_hz=frequency_hz, signal=signal, noise=noise, tones=count / narrow.bins, adaptive=True
+        links,
+        frequency_hz=frequency_hz,
+        signal=signal,
+        noise=noise,
+        tones=count / narrow.bins,
+        adaptive=True,
     )
     capacity = problem.capacity * band.samples / count
     allocation = even_at(links, capacity, np.minimum(capacity / _DEPTHS[0], 1)[:, None])
 
     def codec(sender: Sender) -> Slice:
         row = slice(sender.number, sender.number + 1)
-        own = Sender(sender.name, sender.number, narrow, links.rows(row), allocation.rows(row), capacity[sender.number])
+        own = Sender(
+            sender.name,
+            sender.number,
+            narrow,
+            links.rows(row),
+            allocation.rows(row),
+            capacity[sender.number],
+        )
         return Slice(sender, start, Codec(own), own.whitening)
 
     return Practice(_curves(links, allocation), codec)
@@ -82,7 +102,9 @@ def narrow_slice(problem: Problem, band: Band) -> Practice:
     """At the depth whose bound is least, and through the design's own entropy coder: the best case for the practice."""
     points = problem.layout.sample(_POINTS, np.random.default_rng(0))
     slices = (_slice_of(problem, band, depth) for depth in _DEPTHS)
-    return min(slices, key=lambda one: np.median(position_error(problem.layout, one.curves, points)))
+    return min(
+        slices, key=lambda one: np.median(position_error(problem.layout, one.curves, points))
+    )
 
 
 PRACTICES = {"burst": burst, "slice": narrow_slice}

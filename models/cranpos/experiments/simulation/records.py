@@ -29,11 +29,17 @@ class Forecast(NamedTuple):
 class _WithForecast:
     """A result that works out its forecast when that is first read, since it takes seconds."""
 
-    forecaster: Callable[[], Forecast] | None = field(default=None, repr=False, compare=False, kw_only=True)
+    forecaster: Callable[[], Forecast] | None = field(
+        default=None, repr=False, compare=False, kw_only=True
+    )
 
     @cached_property
     def _forecast(self) -> Forecast:
-        return on_one_thread(self.forecaster)() if self.forecaster else Forecast.none("the run was interrupted")
+        return (
+            on_one_thread(self.forecaster)()
+            if self.forecaster
+            else Forecast.none("the run was interrupted")
+        )
 
     @property
     def predicted_percentiles_m(self) -> dict[str, float]:
@@ -47,9 +53,16 @@ class _WithForecast:
         """Everything but the arrays."""
 
         def kept(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-            return {key: value for key, value in pairs if key != "forecaster" and not isinstance(value, np.ndarray)}
+            return {
+                key: value
+                for key, value in pairs
+                if key != "forecaster" and not isinstance(value, np.ndarray)
+            }
 
-        forecast = {"predicted_percentiles_m": self.predicted_percentiles_m, "forecast_note": self.forecast_note}
+        forecast = {
+            "predicted_percentiles_m": self.predicted_percentiles_m,
+            "forecast_note": self.forecast_note,
+        }
         return asdict(replace(self, forecaster=None), dict_factory=kept) | forecast
 
 
@@ -95,7 +108,11 @@ class Evaluation(_WithForecast, Tabular):
     def table_rows(self) -> list[dict[str, Any]]:
         """One for each percentile of the region."""
         return [
-            {"percentile": int(percent), "bound_m": bound, "predicted_m": self.predicted_percentiles_m.get(percent)}
+            {
+                "percentile": int(percent),
+                "bound_m": bound,
+                "predicted_m": self.predicted_percentiles_m.get(percent),
+            }
             for percent, bound in self.percentiles_m.items()
         ]
 
@@ -141,7 +158,12 @@ class Simulation(Trials, _WithForecast, Tabular):
     def table_rows(self) -> list[dict[str, Any]]:
         """One for each scheme."""
         return [
-            {"scheme": name, "rmse_m": one.rmse_m, "bound_m": one.bound_m, "outlier_share": one.outlier_share}
+            {
+                "scheme": name,
+                "rmse_m": one.rmse_m,
+                "bound_m": one.bound_m,
+                "outlier_share": one.outlier_share,
+            }
             | {f"p{percent}_m": value for percent, value in one.percentiles_m.items()}
             for name, one in {"design": self, **self.baselines}.items()
         ]

@@ -18,10 +18,14 @@ from cranpos.scenario.bins import needed_bins
 from cranpos.scenario.environments import ORDINARY
 from cranpos.scenario.quantities import site_names
 
-_NEAR_THE_SIZE = 0.2  # Of the region's width. A blind guess at its middle misses by only twice that.
-_POOR = 5.0  # A 90th percentile of this many times the worst bound. A Gaussian error's is under 1.7 times.
-_MANY_OUTLIERS = 0.04  # Of the forecast's fixes. Even its fewest trials then hold three, which is no accident.
-_RESOLVED = 0.25  # Bandwidth times delay spread. In a narrower band no design can tell multipath from the direct path.
+# Of the region's width. A blind guess at its middle misses by only twice that.
+_NEAR_THE_SIZE = 0.2
+# A 90th percentile of this many times the worst bound. A Gaussian error's is under 1.7 times.
+_POOR = 5.0
+# Of the forecast's fixes. Even its fewest trials then hold three, which is no accident.
+_MANY_OUTLIERS = 0.04
+# Bandwidth times delay spread. In a narrower band no design can tell multipath from the direct path.
+_RESOLVED = 0.25
 _SITES = 16  # Those nearest to the worst point. The others add little to a fix there.
 
 
@@ -55,12 +59,19 @@ def _fragile(design: Design) -> Iterator[str]:
     energy = links.rows(near).energy(design.allocation.rows(near), gain[near])
     step = -(-energy.shape[1] // 256)  # Few bins are quick, and fine enough to tell.
     starts = np.arange(0, energy.shape[1], step)
-    coarse = Multipath(np.add.reduceat(links.frequency_hz, starts) / np.diff([*starts, energy.shape[1]]), ORDINARY)
+    coarse = Multipath(
+        np.add.reduceat(links.frequency_hz, starts) / np.diff([*starts, energy.shape[1]]), ORDINARY
+    )
     found = [coarse.assess(row, sidelobes=True) for row in np.add.reduceat(energy, starts, axis=1)]
-    variance, peaks = np.array([(1 / max(information.value, 1e-300), side.value) for information, side in found]).T
+    variance, peaks = np.array(
+        [(1 / max(information.value, 1e-300), side.value) for information, side in found]
+    ).T
     clean = 1 / np.maximum(design.curves[near].at(gain[near]), 1e-300)
     timing = problem.layout.sync_error_m**2
-    worse, by_peaks = np.median([variance + peaks + timing, clean + peaks + timing] / (clean + timing), axis=1) ** 0.5
+    worse, by_peaks = (
+        np.median([variance + peaks + timing, clean + peaks + timing] / (clean + timing), axis=1)
+        ** 0.5
+    )
     if worse > OUTLIER or by_peaks > OUTLIER / 2:
         yield (
             f"this design counts on line of sight alone, and would fail under ordinary multipath: it would make its "

@@ -16,7 +16,14 @@ from cranpos.design.load import DesignLike, as_design
 from cranpos.dsp.codec.packets import capture, split_packets
 from cranpos.dsp.codec.uniform import entropy_library
 from cranpos.dsp.estimators.ambiguity import OUTLIER, outlier_risk
-from cranpos.errors import InputError, Interrupted, SolveError, require_choice, require_count, require_positive
+from cranpos.errors import (
+    InputError,
+    Interrupted,
+    SolveError,
+    require_choice,
+    require_count,
+    require_positive,
+)
 from cranpos.experiments.channels.model import Drawn
 from cranpos.experiments.channels.replay import Replay, read_channels
 from cranpos.experiments.simulation.chain import BASELINES, Chain, Setup, unsuitable
@@ -33,7 +40,8 @@ from cranpos.workers import Lost, default_workers, run_jobs
 
 _PERCENTILES = (50, 80, 90)
 _TRIALS = 200  # They give an RMSE to about 4%.
-_SAMPLES_A_JOB, _SAMPLES_A_TRIAL = 4e6, 1e5  # A job outweighs its hand-over. A search costs about 1e5 samples.
+# A job outweighs its hand-over. A search costs about 1e5 samples.
+_SAMPLES_A_JOB, _SAMPLES_A_TRIAL = 4e6, 1e5
 
 
 @lru_cache(maxsize=1)
@@ -58,14 +66,26 @@ def _bound_covariances(chain: Chain, scheme: str, targets: np.ndarray) -> np.nda
             ex, ey, distance = layout.heard(targets[block])
             weight = layout.weight(distance, curves)
             matrix = fisher(weight / (1 + weight * rounding), ex, ey, layout.unknown_clock)
-        axes = np.array([[np.cos(matrix.angle), -np.sin(matrix.angle)], [np.sin(matrix.angle), np.cos(matrix.angle)]])
-        precision = np.maximum([matrix.major, matrix.minor], layout.region.length**-2 * bool(layout.sight))
+        axes = np.array(
+            [
+                [np.cos(matrix.angle), -np.sin(matrix.angle)],
+                [np.sin(matrix.angle), np.cos(matrix.angle)],
+            ]
+        )
+        precision = np.maximum(
+            [matrix.major, matrix.minor], layout.region.length**-2 * bool(layout.sight)
+        )
         covariances[block] = np.einsum("iat,at,jat->tij", axes, 1 / precision, axes)
     return covariances
 
 
 def _summary(
-    chain: Chain, scheme: str, targets: np.ndarray, estimates: np.ndarray, most: np.ndarray, mean: np.ndarray
+    chain: Chain,
+    scheme: str,
+    targets: np.ndarray,
+    estimates: np.ndarray,
+    most: np.ndarray,
+    mean: np.ndarray,
 ) -> Trials:
     design, covariances = chain.setup.design, _bound_covariances(chain, scheme, targets)
     squared = ((estimates - targets) ** 2).sum(axis=1)
@@ -74,7 +94,9 @@ def _summary(
     freedom = 2 * len(squared) * squared.mean() ** 2 / max(squared.var(), squared.mean() ** 2)
     low, high = rmse * np.sqrt(freedom / chdtri(freedom, [0.025, 0.975]))
     rates = np.zeros((2, len(design.sites)))
-    rates[:, design.problem.active] = 8 * np.array([most, mean]) / (design.problem.grid or chain.band).samples
+    rates[:, design.problem.active] = (
+        8 * np.array([most, mean]) / (design.problem.grid or chain.band).samples
+    )
     measured = zip(design.sites, rates.T.tolist(), strict=True)
     return Trials(
         rmse_m=rmse,
@@ -91,11 +113,19 @@ def _summary(
 def _trials(chain: Chain, trials: int, workers: int) -> tuple[np.ndarray, ...]:
     """Every trial has its own seed, so how they are shared out changes nothing. Ctrl-C keeps those that are done."""
     setup, sites = chain.setup, len(chain.scale)
-    size = int(np.ceil(_SAMPLES_A_JOB / (len(setup.schemes) * (sites * chain.band.samples + _SAMPLES_A_TRIAL))))
+    size = int(
+        np.ceil(
+            _SAMPLES_A_JOB / (len(setup.schemes) * (sites * chain.band.samples + _SAMPLES_A_TRIAL))
+        )
+    )
     workers = min(workers, max(trials // size // 2, 1))  # Starting a worker costs about two jobs.
     size = size if workers > 1 else 1
     jobs = (range(start, min(start + size, trials)) for start in range(0, trials, size))
-    done = run_jobs(partial(_run, setup), jobs, workers) if workers > 1 else ((job, chain.run(job)) for job in jobs)
+    done = (
+        run_jobs(partial(_run, setup), jobs, workers)
+        if workers > 1
+        else ((job, chain.run(job)) for job in jobs)
+    )
     targets, estimates = np.empty((trials, 2)), np.empty((trials, len(setup.schemes), 2))
     most, total = np.zeros((2, len(setup.schemes), sites))
     finished = np.zeros(trials, dtype=bool)
@@ -116,7 +146,9 @@ def _trials(chain: Chain, trials: int, workers: int) -> tuple[np.ndarray, ...]:
 
 def _forecast(design: Design, channels: Drawn | Replay) -> Forecast:
     found = forecast(design, channels)
-    return found._replace(percentiles_m={p: m for p, m in found.percentiles_m.items() if int(p) in _PERCENTILES})
+    return found._replace(
+        percentiles_m={p: m for p, m in found.percentiles_m.items() if int(p) in _PERCENTILES}
+    )
 
 
 def _point(design: Design, at: Any) -> tuple[float, float] | None:
@@ -142,7 +174,9 @@ def _baselines(design: Design, asked: tuple[str, ...] | None) -> tuple[str, ...]
         return tuple(name for name in suitable if name in PRACTICES)
     for name in asked:
         if name in refused:
-            raise InputError(f"{refused[name]}. Use {'even' if design.sections else ', '.join(suitable)}.")
+            raise InputError(
+                f"{refused[name]}. Use {'even' if design.sections else ', '.join(suitable)}."
+            )
     return suitable if "all" in asked else asked
 
 
@@ -150,7 +184,9 @@ def _replayed(design: Design, path: Any, drawn: Drawn) -> Replay:
     if not isinstance(path, str | OsPath):
         raise InputError(f"channels is the path of an .npz file, not {type(path).__name__}")
     if drawn.point or drawn.fading or drawn.echoes:
-        raise InputError("a channel file has its own targets and paths, so at, fading and echoes cannot go with it")
+        raise InputError(
+            "a channel file has its own targets and paths, so at, fading and echoes cannot go with it"
+        )
     return read_channels(Path(path), design.problem)
 
 
@@ -189,11 +225,15 @@ def simulate(
         require_choice("baseline", name, (*BASELINES, "all"))
     design = as_design(design)
     point = _point(design, at)
-    drawn = Drawn(design.problem.links.environment, point, bool(fading), echoes, echo_power_db, echo_delay_ns)
+    drawn = Drawn(
+        design.problem.links.environment, point, bool(fading), echoes, echo_power_db, echo_delay_ns
+    )
     replay = None if channels is None else _replayed(design, channels, drawn)
     trials = trials or (len(replay.targets_m) if replay else _TRIALS)
     if pcap is not None and not design.sections:
-        raise InputError('pcap saves O-RAN packets, and this design has none. Solve with fronthaul.quantizer = "bfp".')
+        raise InputError(
+            'pcap saves O-RAN packets, and this design has none. Solve with fronthaul.quantizer = "bfp".'
+        )
     if not design.sections:
         entropy_library()
     schemes = ("design", *_baselines(design, None if baselines is None else asked))
@@ -202,9 +242,14 @@ def simulate(
         frames: list[bytes] = []
         with atomic(pcap) as scratch:
             chain.trial(0, frames)
-            scratch.write_bytes(capture(packet for frame in frames for packet in split_packets(frame, "")))
+            scratch.write_bytes(
+                capture(packet for frame in frames for packet in split_packets(frame, ""))
+            )
     targets, estimates, most, mean = _trials(chain, trials, workers)
-    found = {s: _summary(chain, s, targets, estimates[:, n], most[n], mean[n]) for n, s in enumerate(schemes)}
+    found = {
+        s: _summary(chain, s, targets, estimates[:, n], most[n], mean[n])
+        for n, s in enumerate(schemes)
+    }
     result = Simulation(
         **vars(found.pop("design")),
         position_m=point,
@@ -212,7 +257,9 @@ def simulate(
         seed=int(seed),
         fading=bool(fading),
         echoes=int(echoes),
-        outlier_risk=outlier_risk(design.deployment, np.array(point)) if point else design.outlier_risk,
+        outlier_risk=outlier_risk(design.deployment, np.array(point))
+        if point
+        else design.outlier_risk,
         baselines=found,
         forecaster=partial(_forecast, design, replay or drawn) if len(targets) == trials else None,
         channels=None if channels is None else str(channels),

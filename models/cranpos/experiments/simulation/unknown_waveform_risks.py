@@ -18,18 +18,24 @@ from cranpos.scenario.environments import ORDINARY
 from cranpos.scenario.positions import located
 
 _POINTS = 64  # Of the region, beside the worst point.
-_MOST_HEADER_COST = 1.09  # On the bound. With the 1.19 that a real quantizer can cost, the error is then 1.3 times it.
-_RESOLVED = 0.25  # Bandwidth times delay spread. Under it, a design need not have been meant for a place with walls.
+# On the bound. With the 1.19 that a real quantizer can cost, the error is then 1.3 times it.
+_MOST_HEADER_COST = 1.09
+# Bandwidth times delay spread. Under it, a design need not have been meant for a place with walls.
+_RESOLVED = 0.25
 
 
 def out_of_reach(design: Design) -> Iterator[str]:
     """Where the sites keep too little signal, or too few bytes, for a real chain to come near the bound."""
     signal, layout, links, allocation, capacity = design.deployment
     coded = as_coded(signal, links, allocation, capacity)
-    points = np.vstack([design.worst_point_m, design.area.sample(_POINTS, np.random.default_rng(0))])
+    points = np.vstack(
+        [design.worst_point_m, design.area.sample(_POINTS, np.random.default_rng(0))]
+    )
     kept = kept_signal_db(layout, links, coded, points)
     ideal, real = (
-        position_error(layout, JointCurves(np.ones(len(capacity)), links=links, allocation=one), points)
+        position_error(
+            layout, JointCurves(np.ones(len(capacity)), links=links, allocation=one), points
+        )
         for one in (allocation, coded)
     )
     # Thin links may matter little at the worst point and much elsewhere, so the region's mean counts too.
@@ -52,7 +58,9 @@ def bent_phase(design: Design) -> Iterator[str]:
     """What a survey measured of real receivers and paths, which the bound leaves out."""
     problem, recordings = design.problem, design.scenario.recordings
     if recordings and recordings.range_error_m:
-        worse = position_error(problem.real_layout, design.curves[problem.active], np.array([design.worst_point_m]))[0]
+        worse = position_error(
+            problem.real_layout, design.curves[problem.active], np.array([design.worst_point_m])
+        )[0]
         if worse > _MOST_HEADER_COST * design.worst_case_m:
             yield (
                 f"receivers and paths add about {length(recordings.range_error_m, 2)} to each range, as "
@@ -70,9 +78,13 @@ def multipath(design: Design) -> Iterator[str]:
             "The errors to expect count both, so go by those."
         )
     elif bandwidth_hz * ORDINARY.delay_spread_ns * 1e-9 >= _RESOLVED:
-        clear_m = delay_errors(Space(problem.layout), ORDINARY, SPEED_OF_LIGHT / bandwidth_hz).clear_m
+        clear_m = delay_errors(
+            Space(problem.layout), ORDINARY, SPEED_OF_LIGHT / bandwidth_hz
+        ).clear_m
         point = np.array([design.worst_point_m])
-        worse = position_error(replace(problem.layout, sync_error_m=clear_m), design.curves, point)[0]
+        worse = position_error(replace(problem.layout, sync_error_m=clear_m), design.curves, point)[
+            0
+        ]
         if (worse := worse / design.worst_case_m) > OUTLIER:
             yield (
                 f"these figures count on line of sight alone, and ordinary multipath would make the errors about "

@@ -23,7 +23,11 @@ def unknown_signal(band: Band, random: np.random.Generator) -> np.ndarray:
 
 
 def received(
-    band: Band, sent: np.ndarray, noise: np.ndarray, response: np.ndarray, random: np.random.Generator
+    band: Band,
+    sent: np.ndarray,
+    noise: np.ndarray,
+    response: np.ndarray,
+    random: np.random.Generator,
 ) -> np.ndarray:
     """`(samples,)` in time, for the tones `sent` and a noise density of `noise`, `(bins,)`. It uses up `response`."""
     tones = complex_noise(random, band.samples)

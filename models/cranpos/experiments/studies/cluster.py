@@ -29,7 +29,9 @@ def connected(scheduler: Any) -> Iterator[Any]:
     if isinstance(scheduler, Client):
         yield scheduler
         return
-    with as_input_error(f"cannot reach a Dask scheduler at {scheduler}", OSError, ValueError, TypeError):
+    with as_input_error(
+        f"cannot reach a Dask scheduler at {scheduler}", OSError, ValueError, TypeError
+    ):
         client = Client(scheduler, timeout=_CONNECT_S, set_as_default=False)
     with client:
         yield client
@@ -45,7 +47,9 @@ class _Watch:
 
     def _ask(self, question: str, **arguments: Any) -> Any:
         try:
-            return self.client.sync(getattr(self.client.scheduler, question), callback_timeout=_CONNECT_S, **arguments)
+            return self.client.sync(
+                getattr(self.client.scheduler, question), callback_timeout=_CONNECT_S, **arguments
+            )
         except (Exception, CancelledError):
             raise SolveError(f"the Dask scheduler was lost. {_RESUME}") from None
 
@@ -54,12 +58,18 @@ class _Watch:
 
         try:
             found = self._ask("broadcast", msg={"op": "versions"})
-            theirs = {str(versions["packages"]["distributed"]) for versions in found.values()} - {ours}
+            theirs = {str(versions["packages"]["distributed"]) for versions in found.values()} - {
+                ours
+            }
         except Exception:  # Versions that are far apart cannot even exchange this message.
             theirs = {"of a version that does not answer"}
         if theirs:
-            self.other_dask = f"the workers' Dask is {', '.join(sorted(theirs))}, and this one is {ours}"
-            warn(f"{self.other_dask}. If no point ends within {min(_WAIT_S, self.timeout_s):g} s, the study stops.")
+            self.other_dask = (
+                f"the workers' Dask is {', '.join(sorted(theirs))}, and this one is {ours}"
+            )
+            warn(
+                f"{self.other_dask}. If no point ends within {min(_WAIT_S, self.timeout_s):g} s, the study stops."
+            )
 
     def look(self) -> None:
         """Raises SolveError once the wait is over."""
@@ -78,7 +88,10 @@ class _Watch:
             raise SolveError(f"the Dask scheduler has had no workers for {wait_s:g} s. {_RESUME}")
         silence_s = min(_WAIT_S, self.timeout_s) if self.other_dask else self.timeout_s + _WAIT_S
         if has_workers and now - self.last_result > silence_s:
-            cause = self.other_dask or "the cluster may be busy with other work, or its Dask may differ from this one"
+            cause = (
+                self.other_dask
+                or "the cluster may be busy with other work, or its Dask may differ from this one"
+            )
             raise SolveError(f"no point has ended in {silence_s:g} s: {cause}. {_RESUME}")
 
 
@@ -92,7 +105,9 @@ def run_on_cluster(
     def submit(count: int) -> None:
         for job in islice(jobs, count):
             # Bound in advance, or Dask would look inside the job for tasks of its own.
-            future = client.submit(partial(isolated, function, job, timeout_s), key=f"cranpos-{uuid4()}")
+            future = client.submit(
+                partial(isolated, function, job, timeout_s), key=f"cranpos-{uuid4()}"
+            )
             running[future] = job
             future.add_done_callback(finished.put)
 

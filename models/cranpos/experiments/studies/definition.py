@@ -28,11 +28,15 @@ class Definition:
             path = bundled.locate(source, "study")
             document, self.label, self.folder = read_document(path), str(source), path.parent
         else:
-            raise InputError(f"a study is a path, a bundled name or a dict, not {type(source).__name__}")
+            raise InputError(
+                f"a study is a path, a bundled name or a dict, not {type(source).__name__}"
+            )
         self.study = validate(Study, document, self.label)
         self.points = make_points(self.study, self.label)
         self._overrides = flatten(self.study.set)
-        self._settings = self.study.model_dump(include=set(Settings.model_fields), exclude_unset=True)
+        self._settings = self.study.model_dump(
+            include=set(Settings.model_fields), exclude_unset=True
+        )
         self._sources: dict[int, ScenarioSource] = {}
         if self.study.scenario is None and "scenario" not in self.points.keys:
             raise InputError(
@@ -46,9 +50,20 @@ class Definition:
         """Of results.csv, after the point's number and the varied keys."""
         named = {*self._settings, *self.points.keys}
         plan = PLAN_COLUMNS if named.intersection(PLAN_KEYS) else ()
-        more = [*(["outage_worst_case_m"] if "outages" in named else []), *(["links"] if plan else []), "covered_share"]
+        more = [
+            *(["outage_worst_case_m"] if "outages" in named else []),
+            *(["links"] if plan else []),
+            "covered_share",
+        ]
         more.append("worst_case_is_sampled")
-        return [*COLUMNS, *plan, *(["rayleigh_worst_m"] if "rayleigh" in named else []), "message", "design", *more]
+        return [
+            *COLUMNS,
+            *plan,
+            *(["rayleigh_worst_m"] if "rayleigh" in named else []),
+            "message",
+            "design",
+            *more,
+        ]
 
     def _source(self, values: Mapping[str, Any]) -> ScenarioSource:
         named = values.get("scenario", self.study.scenario)
@@ -57,7 +72,11 @@ class Definition:
         return self._sources[id(named)]
 
     def settings(self, values: Mapping[str, Any]) -> Settings:
-        own = {key: value for key, value in values.items() if not is_scenario_key(key) and key != "scenario"}
+        own = {
+            key: value
+            for key, value in values.items()
+            if not is_scenario_key(key) and key != "scenario"
+        }
         options = {key.partition(".")[2]: own.pop(key) for key in list(own) if "." in key}
         merged = self._settings | own
         if options:
@@ -75,7 +94,9 @@ class Definition:
 
     def job(self, values: Mapping[str, Any]) -> Job:
         """Raises InputError where these values make no valid scenario."""
-        overrides = self._overrides | {key: value for key, value in values.items() if is_scenario_key(key)}
+        overrides = self._overrides | {
+            key: value for key, value in values.items() if is_scenario_key(key)
+        }
         return Job(self._source(values).vary(overrides, self.folder), self.settings(values))
 
     def check(self, remote: bool) -> None:
@@ -97,10 +118,14 @@ class Definition:
                     solvers.setdefault((name, *settings.solver_options), settings)
         for (name, *_), settings in solvers.items():
             # A solver that is missing here may be on a cluster's workers, or be one of several that are compared.
-            _check_solver(name, settings.solver_options, bool(settings.question), remote or len(solvers) > 1)
+            _check_solver(
+                name, settings.solver_options, bool(settings.question), remote or len(solvers) > 1
+            )
 
 
-def _refusal(part: Callable[[Mapping[str, Any]], object], values: Mapping[str, Any]) -> InputError | None:
+def _refusal(
+    part: Callable[[Mapping[str, Any]], object], values: Mapping[str, Any]
+) -> InputError | None:
     try:
         part(values)
     except InputError as error:

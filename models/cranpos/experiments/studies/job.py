@@ -30,7 +30,8 @@ class Job(NamedTuple):
 class Result(NamedTuple):
     row: dict[str, Any]
     design: bytes | None = None
-    final: bool = True  # False where the failure may be transient, so that the next run tries again.
+    # False where the failure may be transient, so that the next run tries again.
+    final: bool = True
     seconds: float = 0.0  # The time taken to solve and to find the worst case.
 
 
@@ -39,18 +40,29 @@ def failure(status: str, cause: object, final: bool) -> Result:
 
 
 def _design(scenario: Scenario, settings: Settings) -> Design:
-    shared: dict[str, Any] = {"solver_options": settings.solver_options, "time_limit_s": settings.time_limit_s}
+    shared: dict[str, Any] = {
+        "solver_options": settings.solver_options,
+        "time_limit_s": settings.time_limit_s,
+    }
     if settings.question:
         from cranpos.optimize.planning.plan import plan
 
-        return plan(scenario, solver=settings.solver_name, **(shared | settings.question | settings.choices))
+        return plan(
+            scenario, solver=settings.solver_name, **(shared | settings.question | settings.choices)
+        )
     own = settings.model_dump(include=SOLVE_KEYS)
     return solve(scenario, solver=settings.solver_name, **own, **shared)
 
 
 def _figures(design: Design, rayleigh: bool | str) -> dict[str, Any]:
-    row = {key: getattr(design, key) for key in (*_OF_THE_DESIGN, "covered_share", "worst_case_is_sampled", "message")}
-    row |= {"solver_used": design.solver, "total_bps_hz": sum(site.capacity_bps_hz for site in design.sites)}
+    row = {
+        key: getattr(design, key)
+        for key in (*_OF_THE_DESIGN, "covered_share", "worst_case_is_sampled", "message")
+    }
+    row |= {
+        "solver_used": design.solver,
+        "total_bps_hz": sum(site.capacity_bps_hz for site in design.sites),
+    }
     if design.plan:
         row |= {key: getattr(design.plan, key) for key in (*PLAN_COLUMNS, "outage_worst_case_m")}
         row["links"] = len(design.problem.active)
@@ -63,7 +75,11 @@ def _figures(design: Design, rayleigh: bool | str) -> dict[str, Any]:
 
 def run(job: Job) -> Result:
     if job.version != __version__:
-        return failure("crashed", f"the worker has cranpos {__version__}, and the study needs {job.version}", False)
+        return failure(
+            "crashed",
+            f"the worker has cranpos {__version__}, and the study needs {job.version}",
+            False,
+        )
     started = time.perf_counter()
     try:
         design = _design(job.scenario, job.settings)
@@ -74,5 +90,7 @@ def run(job: Job) -> Result:
         if error.design is None:
             return failure("no_solution", error, True)
         status = error.design.status
-        return failure(status, error, status == "iteration_limit")._replace(design=error.design.encoded())
+        return failure(status, error, status == "iteration_limit")._replace(
+            design=error.design.encoded()
+        )
     return Result(row, seconds=time.perf_counter() - started, design=design.encoded())

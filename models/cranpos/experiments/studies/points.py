@@ -29,7 +29,9 @@ def _varied(table: Mapping[str, Any], label: str, prefix: str = "") -> dict[str,
         key = f"{prefix}{name}"
         if "." not in key and key not in (*_OWN_KEYS, *Scenario.model_fields):
             homes = [f"{home}.{key}" for home in tables_with(Scenario, key)]
-            raise Misspelling(f"{label}: unknown key {key!r}. {suggest([*homes, key][0], homes or _OWN_KEYS)}")
+            raise Misspelling(
+                f"{label}: unknown key {key!r}. {suggest([*homes, key][0], homes or _OWN_KEYS)}"
+            )
         if is_scenario_key(key):
             check_key(key)
         elif "." in key and not key.startswith("solver_options."):
@@ -53,7 +55,8 @@ def _along(key: str, span: Span, fraction: np.ndarray) -> list[Any]:
         values = span.start + (span.stop - span.start) * fraction
     # Twelve digits keep 0.30000000000000004 out of the table.
     return [
-        round(v) if key in ("grid.bins", "solver_options.max_iter") else float(f"{v:.12g}") for v in values.tolist()
+        round(v) if key in ("grid.bins", "solver_options.max_iter") else float(f"{v:.12g}")
+        for v in values.tolist()
     ]
 
 
@@ -69,7 +72,9 @@ class Points:
         return [*self.grid, *self.samples]
 
     def __len__(self) -> int:
-        return math.prod(map(len, self.grid.values())) * max(map(len, self.samples.values()), default=1)
+        return math.prod(map(len, self.grid.values())) * max(
+            map(len, self.samples.values()), default=1
+        )
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
         for combination in product(*self.grid.values()):
@@ -95,20 +100,28 @@ def make_points(study: Study, label: str) -> Points:
     samples, count = {}, 1
     if study.sample:
         own = {key: value for key, value in study.sample.items() if key in Sampling.model_fields}
-        varied = _varied({k: v for k, v in study.sample.items() if k not in own}, f"{label}, sample")
+        varied = _varied(
+            {k: v for k, v in study.sample.items() if k not in own}, f"{label}, sample"
+        )
         sampling = validate(Sampling, own, f"{label}, sample")
         count, random = sampling.count, np.random.default_rng(sampling.seed)
         for key, value in varied.items():
             # A Latin hypercube. It is drawn here because SciPy's does not keep a seed's points between versions.
             fraction = (random.permutation(count) + random.random(count)) / count
             if isinstance(value, dict):
-                samples[key] = _along(key, validate(Span, value, f"{label}, sample, {key}"), fraction)
+                samples[key] = _along(
+                    key, validate(Span, value, f"{label}, sample, {key}"), fraction
+                )
             else:
                 samples[key] = [value[int(part * len(value))] for part in fraction]
     if twice := grid.keys() & samples.keys():
         raise InputError(f"{label}: {min(twice)} is in both the grid and the sample. Keep one.")
     if not (grid or samples):
-        raise InputError(f'{label} varies nothing. Add a [grid], such as "fronthaul.capacity_bps_hz" = [0.1, 1].')
+        raise InputError(
+            f'{label} varies nothing. Add a [grid], such as "fronthaul.capacity_bps_hz" = [0.1, 1].'
+        )
     total = count * math.prod(map(len, grid.values()))
-    require_within_limit(total, limits.STUDY_POINTS, f"{label} has {total:,} points", "Use a [sample].")
+    require_within_limit(
+        total, limits.STUDY_POINTS, f"{label} has {total:,} points", "Use a [sample]."
+    )
     return Points(grid, samples)

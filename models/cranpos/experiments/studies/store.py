@@ -43,13 +43,17 @@ class Store:
 
     def enter(self, number: int, key: str, varied: Sequence[Any]) -> bool:
         """Make `key` the result of a point of this run. Returns whether that result is already here, whole."""
-        found = self._journal.execute("SELECT row FROM results WHERE key = ? AND final", (key,)).fetchone()
+        found = self._journal.execute(
+            "SELECT row FROM results WHERE key = ? AND final", (key,)
+        ).fetchone()
         design = found and json.loads(found[0]).get("design")
         finished = bool(found) and (design is None or _is_whole(self.folder / design))
         if found and not finished:
             self._journal.execute("DELETE FROM results WHERE key = ?", (key,))
         shown = json.dumps([_cell(value) for value in varied], default=repr)
-        self._journal.execute("INSERT INTO points VALUES (?, ?, ?, ?)", (number, key, shown, finished))
+        self._journal.execute(
+            "INSERT INTO points VALUES (?, ?, ?, ?)", (number, key, shown, finished)
+        )
         return finished
 
     def record(self, key: str, result: Result) -> None:
@@ -74,7 +78,11 @@ class Store:
     def write(self, keys: Sequence[str], columns: Sequence[str]) -> None:
         write_table(self.folder / RESULTS, ["point", *keys, *columns], self.rows(columns))
         # In a file of their own, so that the results are the same on any machine and any number of workers.
-        write_table(self.folder / "timings.csv", ["point", "seconds"], ((r[0], r[3]) for r in self._finished()))
+        write_table(
+            self.folder / "timings.csv",
+            ["point", "seconds"],
+            ((r[0], r[3]) for r in self._finished()),
+        )
 
     def summary(self) -> dict[str, Any]:
         """A point has failed if it has no figures. One that was solved can have a message too."""
@@ -84,7 +92,9 @@ class Store:
             found["reused"] += reused
             if "worst_case_m" not in (row := json.loads(text)):
                 found["failed"] += 1
-                found["first_failure"] = found["first_failure"] or f"point {number}: {row['message']}"
+                found["first_failure"] = (
+                    found["first_failure"] or f"point {number}: {row['message']}"
+                )
         return found | {"results": str(self.folder / RESULTS)}
 
 

@@ -19,7 +19,9 @@ if TYPE_CHECKING:
     import pandas
 
 
-def _pending(definition: Definition, store: Store, step: Callable[[str], None]) -> Iterator[jobs.Job]:
+def _pending(
+    definition: Definition, store: Store, step: Callable[[str], None]
+) -> Iterator[jobs.Job]:
     for number, values in enumerate(definition.points, 1):
         try:
             job = definition.job(values)
@@ -39,7 +41,9 @@ def finished_study(
 ) -> Iterator[tuple[Definition, Store]]:
     """Run a study, and hold its folder while the caller reads the results."""
     if workers is not None and scheduler is not None:
-        raise InputError("give workers or a scheduler, not both: a Dask cluster has its own workers")
+        raise InputError(
+            "give workers or a scheduler, not both: a Dask cluster has its own workers"
+        )
     workers = default_workers() if workers is None else workers
     require_count("workers", workers, 1, 1024)
     definition = Definition(study)
@@ -49,7 +53,8 @@ def finished_study(
     with ExitStack() as held:
         client = None if scheduler is None else held.enter_context(connected(scheduler))
         store = held.enter_context(open_store(Path(out)))
-        (store.folder / RESULTS).unlink(missing_ok=True)  # If this run is killed, an older table must not pass for it.
+        # If this run is killed, an older table must not pass for it.
+        (store.folder / RESULTS).unlink(missing_ok=True)
         try:
             with progress("Sweeping", len(definition.points)) as step:
                 pending = _pending(definition, store, step)
@@ -59,7 +64,10 @@ def finished_study(
                     done = run_on_cluster(client, jobs.run, pending, timeout_s)
                 with closing(done):
                     for job, result in done:
-                        store.record(job.key(), jobs.failure(*result, False) if isinstance(result, Lost) else result)
+                        store.record(
+                            job.key(),
+                            jobs.failure(*result, False) if isinstance(result, Lost) else result,
+                        )
                         step("")
         finally:
             store.write(definition.points.keys, definition.columns)
@@ -82,8 +90,14 @@ def sweep(
 
     with ExitStack() as held:
         folder = held.enter_context(tempfile.TemporaryDirectory()) if out is None else out
-        definition, store = held.enter_context(finished_study(study, folder, workers, scheduler, timeout_s))
+        definition, store = held.enter_context(
+            finished_study(study, folder, workers, scheduler, timeout_s)
+        )
         columns = [column for column in definition.columns if out is not None or column != "design"]
-        table = pandas.DataFrame(store.rows(columns), columns=["point", *definition.points.keys, *columns])
-    figures = [column for column in columns if column not in ("status", "solver_used", "message", "design")]
+        table = pandas.DataFrame(
+            store.rows(columns), columns=["point", *definition.points.keys, *columns]
+        )
+    figures = [
+        column for column in columns if column not in ("status", "solver_used", "message", "design")
+    ]
     return table.astype(dict.fromkeys(figures, float))

@@ -42,18 +42,23 @@ class Limits:
         self.linked = np.zeros(cells, dtype=bool)  # The solver must see m and n themselves.
         self.bits_pay = np.zeros(cells, dtype=bool)  # Anywhere.
         self.spent_pays = np.zeros(cells, dtype=bool)  # share * bits does, in a linear expression.
-        self.share_counts = np.zeros(cells, dtype=bool)  # The share is in a constraint, or in the objective.
+        # The share is in a constraint, or in the objective.
+        self.share_counts = np.zeros(cells, dtype=bool)
         self.share_pays = np.zeros(cells, dtype=bool)
-        self.empty = np.zeros(cells, dtype=bool)  # Shut by cranpos: it has no signal, and no other cause to be sent.
+        # Shut by cranpos: it has no signal, and no other cause to be sent.
+        self.empty = np.zeros(cells, dtype=bool)
         self.rate_pays = np.zeros(sites, dtype=bool)
         self.bounding: dict[int, list[Any]] = {}  # By cell, the constraints that only bound its m.
-        self.limiters: dict[tuple[int, bool], Limiter] = {}  # By cell, and whether the bound is the upper one.
+        # By cell, and whether the bound is the upper one.
+        self.limiters: dict[tuple[int, bool], Limiter] = {}
         self.uses_t, self.t_pays = span(model.t) != (0, np.inf), span(model.t)[0] > 0
         self._find_edits(active)
         if self.scaling.joint:
             self._refuse_joint_edits(active)
-            self.share_pays[:] = True  # A strong site does best to send all of its partners' tones, however coarsely.
-        self.information_costs = ~self.defined  # Less information can help, so its definition must stay an equality.
+            # A strong site does best to send all of its partners' tones, however coarsely.
+            self.share_pays[:] = True
+        # Less information can help, so its definition must stay an equality.
+        self.information_costs = ~self.defined
         self._read_bounds()
 
     @property
@@ -79,7 +84,9 @@ class Limits:
 
         def holds(name: str) -> np.ndarray:
             record = built(model, name)
-            return record.unedited() & np.array([id(member) in active for member in record.members], dtype=bool)
+            return record.unedited() & np.array(
+                [id(member) in active for member in record.members], dtype=bool
+            )
 
         def by_site(flags: np.ndarray) -> np.ndarray:
             found = np.ones(len(self.rate_pays), dtype=bool)
@@ -89,8 +96,11 @@ class Limits:
         self.plain_h, self.summed = built(model, "h").unedited(), holds("charnes_cooper")
         plain_bits = self.plain_h & built(model, "bits").unedited()
         self.plain_rate = by_site(plain_bits) & by_site(built(model, "rate").unedited())
-        self.limited = self.plain_rate & by_site(holds("rate_limit"))  # The rate is held to the capacity.
-        for j in np.flatnonzero(~by_site(holds("rate_limit")) & (self.scaling.problem.capacity == 0)).tolist():
+        # The rate is held to the capacity.
+        self.limited = self.plain_rate & by_site(holds("rate_limit"))
+        for j in np.flatnonzero(
+            ~by_site(holds("rate_limit")) & (self.scaling.problem.capacity == 0)
+        ).tolist():
             raise InputError(
                 f"{model.capacity[j].name} is 0, which takes the site out of the scenario, but its rate_limit was "
                 "edited. Give it a capacity above 0."
@@ -99,7 +109,9 @@ class Limits:
         for name in DEFINITIONS:
             self.defined &= by_site(holds(name))
         self.linked |= ~self.summed
-        self.edited_circles = {index for index, circle in model.circle.items() if not is_as_built(circle)}
+        self.edited_circles = {
+            index for index, circle in model.circle.items() if not is_as_built(circle)
+        }
 
     def _refuse_joint_edits(self, active: set[int]) -> None:
         for name in ("moment", "kept", *DEFINITIONS, *JOINT_ROWS):
@@ -123,18 +135,31 @@ class Limits:
         own = {
             id(member)
             for name in (*flags, *DEFINITIONS)
-            for member, kept in zip(built(model, name).members, flags.get(name, self.defined[sites]), strict=False)
+            for member, kept in zip(
+                built(model, name).members, flags.get(name, self.defined[sites]), strict=False
+            )
             if kept
         }
         own |= {id(member) for name in JOINT_ROWS for member in built(model, name).members}
-        circles = (circle for index, circle in model.circle.items() if index not in self.edited_circles)
-        return own | {id(member) for circle in circles for row in built_constraints(circle) for member in row.members}
+        circles = (
+            circle for index, circle in model.circle.items() if index not in self.edited_circles
+        )
+        return own | {
+            id(member)
+            for circle in circles
+            for row in built_constraints(circle)
+            for member in row.members
+        }
 
     def _spans(self, name: str, most: float) -> np.ndarray:
         variables = built(self.model, name).members
         spans = np.array(list(map(span, variables)))
-        for variable in (variables[c] for c in np.flatnonzero((spans[:, 0] < 0) | (spans[:, 1] > most))):
-            raise InputError(f"{variable.name} is a fraction, so its bounds cannot be widened, to {span(variable)}")
+        for variable in (
+            variables[c] for c in np.flatnonzero((spans[:, 0] < 0) | (spans[:, 1] > most))
+        ):
+            raise InputError(
+                f"{variable.name} is a fraction, so its bounds cannot be widened, to {span(variable)}"
+            )
         whole = np.array([not variable.is_continuous() for variable in variables])
         self.linked |= whole & (name != "share")
         self.share_counts |= whole & (name == "share")
@@ -148,7 +173,10 @@ class Limits:
         for j in model.sites:
             most = span(model.information[j])[1]
             self.information_costs[j] |= most < np.inf
-            self.information_costs[j] |= j in model.centre and span(model.centre[j]) != (-np.inf, np.inf)
+            self.information_costs[j] |= j in model.centre and span(model.centre[j]) != (
+                -np.inf,
+                np.inf,
+            )
             self.information_costs[j] |= j in model.energy and span(model.energy[j]) != (0, np.inf)
             if (most <= 0 and self.defined[j]) or not self.scaling.problem.capacity[j]:
                 self.shut_off(Quantity("rate", j))
@@ -164,10 +192,17 @@ class Limits:
                 self.uses_t = self.t_pays = True
         # Shares that cranpos held whole are freed where the user has limited them, or used them.
         for c, share in enumerate(built(self.model, "share").members):
-            if type(share.value) is Whole and share.fixed and (self.share_counts[c] or share.bounds != (0, 1)):
+            if (
+                type(share.value) is Whole
+                and share.fixed
+                and (self.share_counts[c] or share.bounds != (0, 1))
+            ):
                 share.unfix()
                 share.set_value(1.0, skip_validation=True)
-                self.least_share[c], self.most_share[c] = max(share.lb or 0, 0), min(self.most_share[c], span(share)[1])
+                self.least_share[c], self.most_share[c] = (
+                    max(share.lb or 0, 0),
+                    min(self.most_share[c], span(share)[1]),
+                )
         # Bounds that contradict each other are left to the solver, which says so.
         clash = self.least_m > self.most_m + 1e-12
         self.linked |= clash
@@ -175,7 +210,9 @@ class Limits:
         self.least_m = np.minimum(self.least_m, self.most_m)
         if self.scaling.joint:  # The frozen error would credit a share of tones that carry nothing.
             optional = (self.least_share == 0) & ~self.share_counts
-            self.empty = np.tile(self.scaling.problem.links.signal <= 0, len(self.model.sites)) & optional
+            self.empty = (
+                np.tile(self.scaling.problem.links.signal <= 0, len(self.model.sites)) & optional
+            )
             self.empty &= ~(self.linked | self.bits_pay | self.rate_pays[self.scaling.site])
             self.most_share[self.empty | ((self.most_m <= 0) & optional)] = 0
 
@@ -185,7 +222,11 @@ class Limits:
             self.most_share[quantity.number] = 0
             self.share_counts[quantity.number] = True
             return
-        cells = self.scaling.cells_of[quantity.number] if quantity.kind in OF_A_SITE else quantity.number
+        cells = (
+            self.scaling.cells_of[quantity.number]
+            if quantity.kind in OF_A_SITE
+            else quantity.number
+        )
         self.most_m[cells] = 0
 
     def note(self, quantity: Quantity, pays: bool, costs: bool, linear: bool) -> None:
@@ -210,7 +251,9 @@ class Limits:
         elif kind in ("point", "reward"):
             self.information_costs |= pays if kind == "point" else costs
 
-    def bound(self, constraint: Any, quantity: Quantity, factor: float, low: float, high: float) -> None:
+    def bound(
+        self, constraint: Any, quantity: Quantity, factor: float, low: float, high: float
+    ) -> None:
         """Note low <= factor * quantity <= high, for the m, n or bits of one cell."""
         cell, load = quantity.number, self.scaling.load[quantity.number]
         self.bounding.setdefault(cell, []).append(constraint)

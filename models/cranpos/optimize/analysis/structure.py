@@ -17,7 +17,15 @@ from cranpos.model.edits import built, follow_capacities, refuse_lost_edits
 from cranpos.model.paper import TIE_BREAK
 from cranpos.model.scaling import models_in
 from cranpos.optimize.analysis.implied_bounds import Limits
-from cranpos.optimize.analysis.terms import OF_A_CELL, OF_A_SITE, ONE, WITH_SHARE, Linear, Quantity, Reader
+from cranpos.optimize.analysis.terms import (
+    OF_A_CELL,
+    OF_A_SITE,
+    ONE,
+    WITH_SHARE,
+    Linear,
+    Quantity,
+    Reader,
+)
 
 _NO_RATE = 1e-10  # Of a link's capacity. A solver cannot tell a limit below this from 0.
 
@@ -41,7 +49,9 @@ def _with_values(part: Any) -> Iterator[None]:
         yield
     except ValueError as error:
         cause = str(error).splitlines()[0]
-        raise InputError(f"{part.name} needs a Param or a fixed variable that has no valid value: {cause}") from None
+        raise InputError(
+            f"{part.name} needs a Param or a fixed variable that has no valid value: {cause}"
+        ) from None
 
 
 def _active_objective(top: Any) -> Any:
@@ -65,24 +75,40 @@ class Analysis:
             follow_capacities(model)
         constraints = list(top.component_data_objects(pyo.Constraint, active=True))
         active = set(map(id, constraints))
-        self.blocks, self.reader = [Limits(model, active) for model in self.models], Reader(self.models)
+        self.blocks, self.reader = (
+            [Limits(model, active) for model in self.models],
+            Reader(self.models),
+        )
         own = set().union(*(block.own_constraints() for block in self.blocks))
-        self.added = [constraint for constraint in constraints if id(constraint) not in own]  # or edited
-        self.wants_prices = any(suffix.import_enabled() for suffix in top.component_objects(pyo.Suffix, active=True))
+        # or edited
+        self.added = [constraint for constraint in constraints if id(constraint) not in own]
+        self.wants_prices = any(
+            suffix.import_enabled() for suffix in top.component_objects(pyo.Suffix, active=True)
+        )
         self.rows: list[Row] = []  # Those that are linear in the quantities, but for plain bounds.
         self.shutting: list[Any] = []  # Those that only shut cells.
         # Whether the objective is that of `build_model`, and whether each site can then be designed alone.
         self.own_objective = len(self.models) == 1 and self._is_own(self.models[0])
-        self.separable = self.own_objective and not self.blocks[0].uses_t and not self.blocks[0].edited_circles
+        self.separable = (
+            self.own_objective and not self.blocks[0].uses_t and not self.blocks[0].edited_circles
+        )
         for constraint in self.added:
             with _with_values(constraint):
                 self._read_constraint(constraint)
         for ordered in top.component_data_objects(pyo.SOSConstraint, active=True):
             self.separable = False
-            self._note_any({q for variable in ordered.get_variables() for q in self.reader.quantities(variable)})
+            self._note_any(
+                {
+                    q
+                    for variable in ordered.get_variables()
+                    for q in self.reader.quantities(variable)
+                }
+            )
         with _with_values(self.objective):
-            self.cost = self._read_objective()  # What is minimized. None where it is not linear in the quantities.
-        self._stated_by_site = self.separable  # An unknown waveform ties the sites together all the same.
+            # What is minimized. None where it is not linear in the quantities.
+            self.cost = self._read_objective()
+        # An unknown waveform ties the sites together all the same.
+        self._stated_by_site = self.separable
         self.separable &= not self.blocks[0].scaling.joint
         for block in self.blocks:
             block.finish(self.reader.variables)
@@ -99,21 +125,31 @@ class Analysis:
         plain = plain and block.model.tie_break.value == TIE_BREAK
         plain = plain and all(v.lb == 0 for v in block.model.information.values())
         sends = problem.capacity[block.scaling.site] > 0
-        return bool(self._stated_by_site and not self.added and plain and (free | block.empty)[sends].all())
+        return bool(
+            self._stated_by_site and not self.added and plain and (free | block.empty)[sends].all()
+        )
 
     def _is_own(self, model: Any) -> bool:
         objective, reward = built(model, "objective"), built(model, "reward")
-        as_built = objective.unedited().all() and reward.unedited().all() and model.tie_break.value >= 0
-        return bool(self.objective is objective.members[0] and as_built and self.objective.is_minimizing())
+        as_built = (
+            objective.unedited().all() and reward.unedited().all() and model.tie_break.value >= 0
+        )
+        return bool(
+            self.objective is objective.members[0] and as_built and self.objective.is_minimizing()
+        )
 
     def _shuts(self, terms: Linear, most: float) -> bool:
         """Whether sum(terms) <= most leaves each of them only 0. Such a constraint has no interior."""
-        if not terms or any(c <= 0 or q.kind == "n" or q.kind not in OF_A_CELL + OF_A_SITE for q, c in terms.items()):
+        if not terms or any(
+            c <= 0 or q.kind == "n" or q.kind not in OF_A_CELL + OF_A_SITE for q, c in terms.items()
+        ):
             return False
         if not all(self.blocks[q.block].intact for q in terms):
             return False
         capacities = [block.scaling.problem.capacity for block in self.blocks]
-        full = min(c * capacities[q.block][q.number] if q.kind == "rate" else 0 for q, c in terms.items())
+        full = min(
+            c * capacities[q.block][q.number] if q.kind == "rate" else 0 for q, c in terms.items()
+        )
         return 0 <= most <= _NO_RATE * full
 
     def _read_constraint(self, constraint: Any) -> None:
@@ -148,7 +184,11 @@ class Analysis:
         if terms is None:
             self._note_any(self.reader.quantities(self.objective.expr))
             return None
-        terms = {quantity: int(self.objective.sense) * value for quantity, value in terms.items() if value}
+        terms = {
+            quantity: int(self.objective.sense) * value
+            for quantity, value in terms.items()
+            if value
+        }
         self._note(terms, True, False)
         return terms
 

@@ -46,9 +46,13 @@ def _product(left: Linear, right: Linear) -> Linear | None:
     for first, second in ((left, right), (right, left)):
         share = next(iter(first))
         if len(first) == 1 and share.kind == "share":
-            products = {ONE: share} | {share._replace(kind=a): share._replace(kind=b) for a, b in _TIMES_SHARE.items()}
+            products = {ONE: share} | {
+                share._replace(kind=a): share._replace(kind=b) for a, b in _TIMES_SHARE.items()
+            }
             if second.keys() <= products.keys():
-                return {products[quantity]: first[share] * value for quantity, value in second.items()}
+                return {
+                    products[quantity]: first[share] * value for quantity, value in second.items()
+                }
     return None
 
 
@@ -71,11 +75,20 @@ class Reader:
     def _learn(self) -> None:
         for block, model in enumerate(self._models):
             site, sites = scaling_of(model).site, list(model.sites)
-            plain_h, bits, points = built(model, "h").unedited(), built(model, "bits"), built(model, "point_error")
-            plain_rate = built(model, "rate").unedited() & ~np.isin(sites, site[~(plain_h & bits.unedited())])
+            plain_h, bits, points = (
+                built(model, "h").unedited(),
+                built(model, "bits"),
+                built(model, "point_error"),
+            )
+            plain_rate = built(model, "rate").unedited() & ~np.isin(
+                sites, site[~(plain_h & bits.unedited())]
+            )
             cells, always = range(len(site)), np.ones(len(site) + len(points.members), dtype=bool)
             for kind, items, numbers, wanted in (
-                *((kind, built(model, kind).members, cells, always) for kind in ("m", "n", "share")),
+                *(
+                    (kind, built(model, kind).members, cells, always)
+                    for kind in ("m", "n", "share")
+                ),
                 ("bits", bits.expressions, cells, plain_h),
                 ("rate", built(model, "rate").members, sites, plain_rate),
                 ("information", built(model, "information").members, sites, always),

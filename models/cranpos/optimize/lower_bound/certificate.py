@@ -22,9 +22,14 @@ def _lower_bound(run: Run, final: Iterate, seconds: float) -> float | None:
     if analysis.unedited and (run.presolve or scaling.curved):
         return None
     if not analysis.own_objective:
-        return relax(analysis, near, final.value, seconds).lower_bound if np.isfinite(final.value) else -np.inf
+        return (
+            relax(analysis, near, final.value, seconds).lower_bound
+            if np.isfinite(final.value)
+            else -np.inf
+        )
     unconstrained = 0.0
-    if limits.intact and limits.limited.all() and not scaling.curved:  # The edits can then only raise the optimum.
+    # The edits can then only raise the optimum.
+    if limits.intact and limits.limited.all() and not scaling.curved:
         if problem.gap(final.parts[0].information) <= FEASIBLE and not limits.t_pays:
             return None
         unconstrained = scaling.covered.circle_bounds(problem.best_curves).max()
@@ -33,7 +38,9 @@ def _lower_bound(run: Run, final: Iterate, seconds: float) -> float | None:
     return float(np.sqrt(max(least_t * scaling.error_unit, unconstrained))) or -np.inf
 
 
-def certify(run: Run, final: Iterate, seconds: float) -> tuple[Floor | None, list[tuple[Round, ...]]]:
+def certify(
+    run: Run, final: Iterate, seconds: float
+) -> tuple[Floor | None, list[tuple[Round, ...]]]:
     """The lower bound for `final`, and the history of each of our models. An infeasible iterate has no gap."""
     analysis, floor = run.analysis, None
     if (bound := _lower_bound(run, final, seconds)) is not None:
@@ -48,15 +55,31 @@ def certify(run: Run, final: Iterate, seconds: float) -> tuple[Floor | None, lis
     def record(number: int, iterate: Iterate, block: int) -> Round:
         problem, part, gap = analysis.blocks[block].scaling.problem, iterate.parts[block], np.inf
         if iterate.feasible:
-            gap = problem.gap(part.information) if bound is None else relative_gap(iterate.value, bound)
+            gap = (
+                problem.gap(part.information)
+                if bound is None
+                else relative_gap(iterate.value, bound)
+            )
         load = float((part.rates[problem.active] / problem.capacity[problem.active]).max())
         effort: dict[str, Any] = {"change": iterate.change, "iterations": iterate.iterations}
-        return Round(round=number, cover_bound_m=part.cover_bound_m, gap=finite(gap), most_load=load, **effort)
+        return Round(
+            round=number,
+            cover_bound_m=part.cover_bound_m,
+            gap=finite(gap),
+            most_load=load,
+            **effort,
+        )
 
-    return floor, [tuple(record(n, it, b) for n, it in enumerate(run.iterates)) for b in range(len(analysis.blocks))]
+    return floor, [
+        tuple(record(n, it, b) for n, it in enumerate(run.iterates))
+        for b in range(len(analysis.blocks))
+    ]
 
 
 def proves_infeasible(run: Run, stop: Outcome, seconds: float) -> bool:
     """Whether a relaxation of the model is infeasible. A local solver's word for it proves nothing."""
     near = [part.cells for part in run.iterates[-1].parts]
-    return stop.status != "time_limit" and relax(run.analysis, near, np.inf, seconds).lower_bound == np.inf
+    return (
+        stop.status != "time_limit"
+        and relax(run.analysis, near, np.inf, seconds).lower_bound == np.inf
+    )

@@ -8,7 +8,8 @@ from scipy.sparse import coo_array
 from cranpos.solvers.linear import LinearSolution, solve_linear
 
 _NODES = (
-    2000  # Of branch and bound. Its bound holds wherever it stops, and a limit on nodes does not depend on the clock.
+    # Of branch and bound. Its bound holds wherever it stops, and a limit on nodes does not depend on the clock.
+    2000
 )
 
 
@@ -22,7 +23,10 @@ class Program:
         self.rows = 0
 
     def add_columns(self, low: Any, high: Any, unit: Any, integer: Any = False) -> np.ndarray:
-        first, new = self.columns.shape[1], np.broadcast_arrays(*map(np.atleast_1d, (low, high, unit, integer)))
+        first, new = (
+            self.columns.shape[1],
+            np.broadcast_arrays(*map(np.atleast_1d, (low, high, unit, integer))),
+        )
         self.columns = np.hstack([self.columns, new])
         return np.arange(first, self.columns.shape[1])
 
@@ -43,6 +47,14 @@ class Program:
         row, column, value = np.hstack(self.entries)
         matrix = coo_array((value, (row.astype(int), column.astype(int))), (self.rows, len(unit)))
         size, (least, most) = np.abs(cost * unit).max() or 1.0, np.hstack(self.limits)
-        options: dict[str, Any] = {"mip_max_nodes": _NODES, "mip_rel_gap": 1e-6, "time_limit": float(seconds)}
-        found = solve_linear(cost * unit / size, matrix, (least, most), (low / unit, high / unit), integer, **options)
-        return found._replace(x=None if found.x is None else found.x * unit, lower_bound=found.lower_bound * size)
+        options: dict[str, Any] = {
+            "mip_max_nodes": _NODES,
+            "mip_rel_gap": 1e-6,
+            "time_limit": float(seconds),
+        }
+        found = solve_linear(
+            cost * unit / size, matrix, (least, most), (low / unit, high / unit), integer, **options
+        )
+        return found._replace(
+            x=None if found.x is None else found.x * unit, lower_bound=found.lower_bound * size
+        )

@@ -22,18 +22,22 @@ _ROUNDS, _PATIENCE = 40, 4
 _CLOSE, _CLOSE_WITH_CURVES = 1e-5, 5e-3  # A tenth of the gap that counts as optimal.
 # New tangents are taken near the design, where they are tight, and near the program's solution, which they cut off.
 _STRIDES = (0.03, 0.999)
-_FIRST_CIRCLES, _MORE_CIRCLES = 64, 8  # With curves, a circle's row has an entry for every cell, so a quarter as many.
+# With curves, a circle's row has an entry for every cell, so a quarter as many.
+_FIRST_CIRCLES, _MORE_CIRCLES = 64, 8
 
 
 class Relaxed(NamedTuple):
     lower_bound: float  # Infinite where no design meets the constraints.
-    choices: list[tuple[Any, int]]  # The user's integer variables, each with its value in the last program.
+    # The user's integer variables, each with its value in the last program.
+    choices: list[tuple[Any, int]]
 
 
 class _Relaxation:
     def __init__(self, analysis: Analysis, near: list[Cells]) -> None:
         self.analysis, self.program, self.variables = analysis, Program(), dict[int, int]()
-        self.blocks = [Cuts(self.program, *pair) for pair in zip(analysis.blocks, near, strict=True)]
+        self.blocks = [
+            Cuts(self.program, *pair) for pair in zip(analysis.blocks, near, strict=True)
+        ]
         for terms, least, most, _ in analysis.rows:
             if (row := self.translated(terms)) is not None:
                 self.program.add_rows(0, *row[:2], least - row[2], most - row[2])
@@ -42,23 +46,38 @@ class _Relaxation:
         kind, number, block, _ = quantity
         if kind == "variable" and number not in self.variables:
             variable = self.analysis.reader.variables[number]
-            self.variables[number] = int(self.program.add_columns(*span(variable), 1, variable.is_integer())[0])
+            self.variables[number] = int(
+                self.program.add_columns(*span(variable), 1, variable.is_integer())[0]
+            )
         if kind in ("t", "point"):
             return self.blocks[block].error_column(quantity)
-        return self.variables[number] if kind == "variable" else int(self.blocks[block].columns[kind][number])
+        return (
+            self.variables[number]
+            if kind == "variable"
+            else int(self.blocks[block].columns[kind][number])
+        )
 
     def translated(self, terms: Linear) -> tuple[np.ndarray, np.ndarray, float] | None:
         """Columns, coefficients and a constant. None where a term is not linear in the columns."""
         columns, values, constant = [], [], terms.get(ONE, 0.0)
         for quantity, value in terms.items():
-            kind, number, limits = quantity.kind, quantity.number, self.analysis.blocks[quantity.block]
+            kind, number, limits = (
+                quantity.kind,
+                quantity.number,
+                self.analysis.blocks[quantity.block],
+            )
             if kind in ("m", "n", "bits"):
                 if not 0 < (share := limits.least_share[number]) == limits.most_share[number]:
                     return None
                 constant += value * (kind == "n")
-                kind, value = ("spent" if kind == "bits" else "kept"), value / share * (-1 if kind == "n" else 1)
+                kind, value = (
+                    ("spent" if kind == "bits" else "kept"),
+                    value / share * (-1 if kind == "n" else 1),
+                )
             if kind not in ("one", "reward"):
-                columns.append(self._column(quantity._replace(kind="nats" if kind == "spent" else kind)))
+                columns.append(
+                    self._column(quantity._replace(kind="nats" if kind == "spent" else kind))
+                )
                 values.append(value / LN2 if kind == "spent" else value)
         return np.array(columns, dtype=int), np.array(values), constant
 
@@ -73,7 +92,10 @@ class _Relaxation:
             far = cuts.cells_at(point)
             for stride in _STRIDES:
                 share = near.share + stride * (far.share - near.share)
-                m = np.minimum((near.kept + stride * (far.kept - near.kept)) / np.maximum(share, 1e-300), FINEST)
+                m = np.minimum(
+                    (near.kept + stride * (far.kept - near.kept)) / np.maximum(share, 1e-300),
+                    FINEST,
+                )
                 cuts.cut_rates(m, point)
                 cuts.cut_errors(Cells(share, m, 1 - m), _MORE_CIRCLES // fewer)
 
@@ -98,10 +120,17 @@ def relax(analysis: Analysis, near: list[Cells], value: float, seconds: float) -
     for _ in range(_ROUNDS):
         relaxation.cut(point)
         found = relaxation.program.minimize(cost, max(deadline - time.monotonic(), 0))
-        bounds.append(np.inf if found.status == "infeasible" else max(bounds[-1], found.lower_bound + constant))
+        bounds.append(
+            np.inf
+            if found.status == "infeasible"
+            else max(bounds[-1], found.lower_bound + constant)
+        )
         if (point := found.x) is None:
             break
-        own = ((analysis.reader.variables[number], point[column]) for number, column in relaxation.variables.items())
+        own = (
+            (analysis.reader.variables[number], point[column])
+            for number, column in relaxation.variables.items()
+        )
         choices = [(variable, round(chosen)) for variable, chosen in own if variable.is_integer()]
         if np.isfinite(bounds[-1]):
             left = value - bounds[-1] if np.isfinite(value) else 0.01 * abs(bounds[-1])

@@ -22,9 +22,11 @@ if TYPE_CHECKING:
     from cranpos.solvers.driver import Driver
 
 # Effort is counted, not timed, so that a design is the same on every machine.
-_SMALL, _LARGEST = 80, 1200  # Blocks times symbols: the MILP is solved to the end, or only relaxed, or not at all.
+# Blocks times symbols: the MILP is solved to the end, or only relaxed, or not at all.
+_SMALL, _LARGEST = 80, 1200
 _ROUNDS, _NODES = 60, 2000
-_STEEPEST = 1e6  # Times the best cost. A tangent above that is scaled down to it, which keeps it valid and solvable.
+# Times the best cost. A tangent above that is scaled down to it, which keeps it valid and solvable.
+_STEEPEST = 1e6
 
 
 class _AtOneWidth(CuttingPlanes[Sections]):
@@ -36,7 +38,11 @@ class _AtOneWidth(CuttingPlanes[Sections]):
         from cranpos.model.sections import SectionsModel
 
         self.allocator, self.best, self.width, self.driver = allocator, best, width, driver
-        self.unit, self.seen, self.is_relaxed = allocator.score(best), set[Sections](), _size(allocator) > _SMALL
+        self.unit, self.seen, self.is_relaxed = (
+            allocator.score(best),
+            set[Sections](),
+            _size(allocator) > _SMALL,
+        )
         self.master = SectionsModel(allocator.grid, width, allocator.frame_bytes, self.is_relaxed)
         self._cut(best)
 
@@ -56,7 +62,9 @@ class _AtOneWidth(CuttingPlanes[Sections]):
         with self.driver.session(self.master.model):
             outcome = self.driver.solve_with_retries(self.master.model, warm=False)[0]
         if outcome.status in ("solver_error", "infeasible"):  # Sending nothing is always feasible.
-            warn(f"{self.driver.name} failed on the sections' MILP ({outcome.message}), so the gap may be wider")
+            warn(
+                f"{self.driver.name} failed on the sections' MILP ({outcome.message}), so the gap may be wider"
+            )
         found = self.master.sections() if outcome.loaded and not self.is_relaxed else None
         return found, self.unit * (outcome.bound or 0.0)
 
@@ -70,10 +78,14 @@ class _AtOneWidth(CuttingPlanes[Sections]):
 
 
 def _size(allocator: PrbAllocator) -> int:
-    return allocator.grid.blocks * min(allocator.grid.symbols, allocator.frame_bytes // LEAST_PACKET)
+    return allocator.grid.blocks * min(
+        allocator.grid.symbols, allocator.frame_bytes // LEAST_PACKET
+    )
 
 
-def _improved(allocator: PrbAllocator, best: Sections, driver: Driver) -> tuple[Sections, float | None]:
+def _improved(
+    allocator: PrbAllocator, best: Sections, driver: Driver
+) -> tuple[Sections, float | None]:
     """The best sections after the MILP, and their gap in range error. That is None where the MILP is not tried."""
     widths, bounds = allocator.grid.radio.widths, list[float]()
     # A relaxed MILP gives only a bound, and a bound would take one at every width.
@@ -123,7 +135,9 @@ def choose_sections(
         else:
             best = allocator.best((problem.ideal.share * operating.links.bits(problem.ideal))[site])
         if frames[site] and (fault := grid.fault(best)):
-            raise InputError(f"the sections of site {site_names(problem.scenario)[site]!r} {fault}. Raise mtu_bytes.")
+            raise InputError(
+                f"the sections of site {site_names(problem.scenario)[site]!r} {fault}. Raise mtu_bytes."
+            )
         if driver and best:
             best, gap = _improved(allocator, best, driver)
             gaps.append(gap)
@@ -131,11 +145,15 @@ def choose_sections(
     return tuple(chosen[kind] for kind in copies), gaps
 
 
-def design_sections(problem: Problem, method: str, status: str, driver: Driver | None = None, **details: Any) -> Design:
+def design_sections(
+    problem: Problem, method: str, status: str, driver: Driver | None = None, **details: Any
+) -> Design:
     """A design for a "bfp" radio. It names the `driver` as its solver only if that was run."""
     assert problem.grid is not None
     if how := departure(problem.grid.radio, problem.scenario.signal):
-        warn(f"the radio's grid is not one of 5G's: {how}. Check fronthaul.bfp and signal.bandwidth_hz.")
+        warn(
+            f"the radio's grid is not one of 5G's: {how}. Check fronthaul.bfp and signal.bandwidth_hz."
+        )
     sections, gaps = choose_sections(problem, method, driver)
     known = [gap for gap in gaps if gap is not None]
     details |= {"sections": sections, "solver": driver.label if driver and known else None}
@@ -163,16 +181,26 @@ def solve_sections(
             f'The stack "{problem.grid.radio.stack}" can ask only for the whole band, so the design is each site\'s '
             "number of symbols and mantissa width. Every choice was tried."
         )
-        return design_sections(problem, "sections" if method == "dc" else method, "optimal", message=message)
+        return design_sections(
+            problem, "sections" if method == "dc" else method, "optimal", message=message
+        )
     if method == "even":
         return design_sections(problem, method, "feasible")
     driver = None
     if method != "global":
         from cranpos.solvers.discovery import open_solver
 
-        driver = open_solver("highs" if solver in ("ipopt", None) else solver, options, time_limit_s, log, linear=True)
+        driver = open_solver(
+            "highs" if solver in ("ipopt", None) else solver,
+            options,
+            time_limit_s,
+            log,
+            linear=True,
+        )
         if not driver.takes_integers:
-            raise InputError(f'{driver.name} has no integer variables, which a "bfp" design needs. Use highs or scip.')
+            raise InputError(
+                f'{driver.name} has no integer variables, which a "bfp" design needs. Use highs or scip.'
+            )
         driver = driver.with_effort(_AtOneWidth.tolerance / 10, _NODES)
     design = design_sections(problem, "sections" if driver else method, "feasible", driver)
     replaced = "water-filling" if method == "global" else f"the method {method!r}"

@@ -21,26 +21,34 @@ _WIDENINGS = 5  # Each costs a search and the exact area that it covers.
 _MARGIN = 0.003  # Of the area, for the luck of the samples.
 
 
-def _widest(goal: Goal, network: Network, curves: Curves, count: int, points: np.ndarray) -> np.ndarray:
+def _widest(
+    goal: Goal, network: Network, curves: Curves, count: int, points: np.ndarray
+) -> np.ndarray:
     """The `count` sites that cover the most. Samples miss thin blind spots, so each round adds a point in each."""
     layout, tried = goal.layout, list[tuple[float, np.ndarray]]()
     possible = layout.region.difference(left_out(layout, layout.region) or shapely.Polygon())
     weight = layout.weight(layout.heard(points).distance, curves)
     blind_m, widest = DILUTION / np.sqrt(np.median(weight[weight > 0])), None
     for _ in range(_WIDENINGS):
-        sites = LocalSearch(goal, network, curves, points, target_m=blind_m).choices(count, widest)[0]
+        sites = LocalSearch(goal, network, curves, points, target_m=blind_m).choices(count, widest)[
+            0
+        ]
         if any(np.array_equal(sites, earlier) for _, earlier in tried):
             break
         area = layout.over(covered(layout.only(sites), goal.outages))
         tried.append((round(share_of(area), 6), sites))
         widest = max(tried, key=lambda found: found[0])[1]
-        spots = shapely.get_coordinates(shapely.point_on_surface(shapely.get_parts(left_out(area, possible))))
+        spots = shapely.get_coordinates(
+            shapely.point_on_surface(shapely.get_parts(left_out(area, possible)))
+        )
         points = np.vstack([points, spots[layout.counts(spots)]])
     assert widest is not None
     return widest
 
 
-def quick_choice(goal: Goal, network: Network, curves: Curves, count: int, coverage: float | None) -> np.ndarray:
+def quick_choice(
+    goal: Goal, network: Network, curves: Curves, count: int, coverage: float | None
+) -> np.ndarray:
     """`(sites,)`: `count` that do well over the share `coverage` of the region or, with None, cover the most."""
     points = goal.layout.sample(_SAMPLES, np.random.default_rng(0))
     if coverage is None:
@@ -72,25 +80,41 @@ def cheapest_for(
     goal: Goal, network: Network, curves: Curves, most: int, coverage: float, target_m: float
 ) -> np.ndarray:
     """`(sites,)`: the cheapest quick choice that meets the target over that share, or else the largest."""
-    points, enough = goal.layout.sample(_CHECKS, np.random.default_rng(1)), coverage / share_of(goal.layout) + _MARGIN
+    points, enough = (
+        goal.layout.sample(_CHECKS, np.random.default_rng(1)),
+        coverage / share_of(goal.layout) + _MARGIN,
+    )
     cost = network.site_cost + network.cost * network.least
 
     def cheapest(choices: list[np.ndarray]) -> np.ndarray | None:
         ranked = sorted(choices, key=lambda sites: sites @ cost)
-        return next((s for s in ranked if np.mean(goal.errors(curves, s, points) <= target_m) >= min(enough, 1)), None)
+        return next(
+            (
+                s
+                for s in ranked
+                if np.mean(goal.errors(curves, s, points) <= target_m) >= min(enough, 1)
+            ),
+            None,
+        )
 
     # The local search knows no costs, so it is also made to keep the cheap sites, such as masts that already stand.
     bargains = network.required | ((cost < np.median(cost) / 2) & (network.ceiling > 0))
-    networks = [network] + [replace(network, required=bargains)] * bool((bargains != network.required).any())
+    networks = [network] + [replace(network, required=bargains)] * bool(
+        (bargains != network.required).any()
+    )
     found = (
-        _fewest(LocalSearch(goal, own, curves, points[:_SAMPLES], target_m=target_m), most, cheapest)
+        _fewest(
+            LocalSearch(goal, own, curves, points[:_SAMPLES], target_m=target_m), most, cheapest
+        )
         for own in networks
     )
     best = cheapest([sites for sites in found if sites is not None])
     return quick_choice(goal, network, curves, most, coverage) if best is None else best
 
 
-def goal_for(problem: Problem, curves: Curves, sites: np.ndarray, outages: int, coverage: float | None) -> Goal:
+def goal_for(
+    problem: Problem, curves: Curves, sites: np.ndarray, outages: int, coverage: float | None
+) -> Goal:
     """What `sites` cover or, of that, the share `coverage` of the region where they do best with these `curves`."""
     layout, curves = problem.layout, curves.at_level(curves.level * sites)
     if layout.sight and not (sites.all() or outages):

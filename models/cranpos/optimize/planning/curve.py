@@ -20,8 +20,13 @@ def trade_off(scenario: Scenario, totals: np.ndarray) -> tuple[np.ndarray, dict[
         for n, total in enumerate(totals.tolist()):
             with suppress(CranposError):
                 planned = plan(scenario, budget_bps_hz=total)
-                network, errors[0, n] = make_network(planned.scenario, planned.problem.links), planned.worst_case_m
-                capacity = equal_for_budget(network, Limit("budget", np.ones_like(network.cost), total))
+                network, errors[0, n] = (
+                    make_network(planned.scenario, planned.problem.links),
+                    planned.worst_case_m,
+                )
+                capacity = equal_for_budget(
+                    network, Limit("budget", np.ones_like(network.cost), total)
+                )
                 if capacity is not None and planned.plan:
                     white = solve(planned.problem.with_capacity(capacity).scenario, "white")
                     errors[1:, n] = planned.plan.equal_worst_case_m, white.worst_case_m

@@ -9,7 +9,8 @@ from cranpos.errors import SolveError
 from cranpos.optimize.planning.goal import Goal
 from cranpos.optimize.planning.value_function import ValueFunction
 
-TOLERANCE = 1e-4  # Of the proof. Cost is far more sensitive than error, and the saving is stated to 0.1%.
+# Of the proof. Cost is far more sensitive than error, and the saving is stated to 0.1%.
+TOLERANCE = 1e-4
 
 
 def equal_for_budget(network: Network, budget: Limit) -> np.ndarray | None:
@@ -18,7 +19,9 @@ def equal_for_budget(network: Network, budget: Limit) -> np.ndarray | None:
     return capacity if network.allows(capacity, budget) else None
 
 
-def equal_for_target(goal: Goal, values: ValueFunction, network: Network, target_m: float) -> np.ndarray | None:
+def equal_for_target(
+    goal: Goal, values: ValueFunction, network: Network, target_m: float
+) -> np.ndarray | None:
     """The thinnest equal links whose worst case is the target, or None if none are."""
     from scipy.optimize import brentq
 

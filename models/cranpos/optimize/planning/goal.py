@@ -11,8 +11,10 @@ from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.geometry.worst_case import WorstCase, worst_case
 from cranpos.physics.links import blocks
 
-_TRACE = 1e-6  # Of its weight. Even a site that is off counts for this in a tangent, so that a blind spot has one.
-_FAILURES = 2  # At each point, the worst failures that get a tangent. Guarding against one makes the next the worst.
+# Of its weight. Even a site that is off counts for this in a tangent, so that a blind spot has one.
+_TRACE = 1e-6
+# At each point, the worst failures that get a tangent. Guarding against one makes the next the worst.
+_FAILURES = 2
 
 
 class Goal(NamedTuple):
@@ -40,10 +42,14 @@ class Goal(NamedTuple):
                 if self.outages
                 else matrix.squared_error()
             )
-            squared[block] = np.where(np.isfinite(distance) @ (connected * 1.0) > self.needed - 0.5, found, np.inf)
+            squared[block] = np.where(
+                np.isfinite(distance) @ (connected * 1.0) > self.needed - 0.5, found, np.inf
+            )
         return np.sqrt(squared)
 
-    def tangents(self, curves: Curves, connected: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def tangents(
+        self, curves: Curves, connected: np.ndarray, points: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Tangents of the precision, 1 / error^2, at `points`: distances (m) and leverages, each `(rows, sites)`.
 
         For any Fisher weights, the sum of leverage times weight along a row is an upper bound on the precision.
@@ -51,8 +57,13 @@ class Goal(NamedTuple):
         (ex, ey, distance), clock = self.layout.heard(points), self.layout.unknown_clock
         weight = np.maximum(connected, _TRACE) * self.layout.weight(distance, curves)
         if self.outages:
-            failed = np.lexsort((-weight, -errors_without_each(fisher(weight, ex, ey, clock), weight, clock)), axis=1)
-            ex, ey, distance, weight = (np.repeat(part, _FAILURES, axis=0) for part in (ex, ey, distance, weight))
+            failed = np.lexsort(
+                (-weight, -errors_without_each(fisher(weight, ex, ey, clock), weight, clock)),
+                axis=1,
+            )
+            ex, ey, distance, weight = (
+                np.repeat(part, _FAILURES, axis=0) for part in (ex, ey, distance, weight)
+            )
             cells = np.arange(len(weight)), failed[:, :_FAILURES].ravel()
             distance[cells], weight[cells] = np.inf, 0
         matrix = fisher(weight, ex, ey, clock)
@@ -64,9 +75,12 @@ class Goal(NamedTuple):
         if not self.outages:
             return worst_case(self.layout, curves, tolerance)
         proofs = [
-            worst_case_without(self.layout, curves, site, tolerance) for site in critical_sites(self.layout, curves)
+            worst_case_without(self.layout, curves, site, tolerance)
+            for site in critical_sites(self.layout, curves)
         ]
         worst = max(proofs, key=lambda proof: proof.ceiling_m)
         return worst._replace(
-            hot_points=np.vstack([p.hot_points for p in proofs if p.ceiling_m > 0.9 * worst.ceiling_m])
+            hot_points=np.vstack(
+                [p.hot_points for p in proofs if p.ceiling_m > 0.9 * worst.ceiling_m]
+            )
         )

@@ -13,11 +13,15 @@ from cranpos.optimize.planning.value_function import Terms, ValueFunction
 from cranpos.solvers.driver import Driver, Outcome
 from cranpos.solvers.linear import solve_linear
 
-_VIOLATION = 1e-6  # A cut is added only if the last solution violates it by more than a solver's own tolerance.
-_FAINT = 1e-6  # Of precision. A term that can add no more to a cut is counted at its most, in the intercept.
+# A cut is added only if the last solution violates it by more than a solver's own tolerance.
+_VIOLATION = 1e-6
+# Of precision. A term that can add no more to a cut is counted at its most, in the intercept.
+_FAINT = 1e-6
 _NEGLIGIBLE = 2e-9  # Solvers drop a smaller coefficient, which would make its cut too low.
-_IDLE_ROUNDS = 4  # A cut that is dropped as soon as it is slack is often needed again, and the loop can cycle.
-_FIRST_TANGENTS = (1 / 4, 4)  # Times the capacity at which a base is first needed, so that it is bounded on both sides.
+# A cut that is dropped as soon as it is slack is often needed again, and the loop can cycle.
+_IDLE_ROUNDS = 4
+# Times the capacity at which a base is first needed, so that it is bounded on both sides.
+_FIRST_TANGENTS = (1 / 4, 4)
 
 
 class Stopped(SolveError):
@@ -80,7 +84,9 @@ class Certificate(NamedTuple):
 
 
 def _stopped(driver: Driver, outcome: Outcome) -> Stopped:
-    return Stopped(outcome.status, f"{driver.name} stopped with status {outcome.status} ({outcome.message})")
+    return Stopped(
+        outcome.status, f"{driver.name} stopped with status {outcome.status} ({outcome.message})"
+    )
 
 
 def _row(values: np.ndarray, most: float) -> Row:
@@ -94,16 +100,37 @@ class Relaxation:
     """
 
     def __init__(
-        self, values: ValueFunction, network: Network, spend: Limit, typical: float, precision: float, fewest: int
+        self,
+        values: ValueFunction,
+        network: Network,
+        spend: Limit,
+        typical: float,
+        precision: float,
+        fewest: int,
     ) -> None:
-        self.values, self.network, self.precision_unit, self.capacity_unit = values, network, precision, typical
-        sites, self.spend_unit = len(network.cost), float(np.max(typical * spend.weight + spend.each) or 1)
+        self.values, self.network, self.precision_unit, self.capacity_unit = (
+            values,
+            network,
+            precision,
+            typical,
+        )
+        sites, self.spend_unit = (
+            len(network.cost),
+            float(np.max(typical * spend.weight + spend.each) or 1),
+        )
         self.connected, self.capacity = slice(sites), slice(sites, 2 * sites)
         self.bases = slice(2 * sites, 2 * sites + len(values.site))
         base_unit = values.tangents(np.full(sites, typical))[0]
-        self.unit = np.concatenate([np.ones(sites), np.full(sites, typical), base_unit, [precision, self.spend_unit]])
+        self.unit = np.concatenate(
+            [np.ones(sites), np.full(sites, typical), base_unit, [precision, self.spend_unit]]
+        )
         # Twice the most, so that this bound never binds, and never takes the price that belongs to a ceiling.
-        most = [np.ones(sites), network.ceiling, 2 * values.tangents(network.ceiling)[0], [np.inf, np.inf]]
+        most = [
+            np.ones(sites),
+            network.ceiling,
+            2 * values.tangents(network.ceiling)[0],
+            [np.inf, np.inf],
+        ]
         self.most = np.concatenate(most) / self.unit
         self.limits = self._limits(spend, fewest)
         self.model = planning.build(self.most[self.capacity], self.most[self.bases], self.limits)
@@ -117,9 +144,15 @@ class Relaxation:
         """The groups come first."""
         network, sites, rows = self.network, len(spend.weight), []
         for _, weight, most, _ in network.groups:
-            rows.append(Row(sites + np.flatnonzero(weight), weight[weight != 0], most / self.capacity_unit))
+            rows.append(
+                Row(sites + np.flatnonzero(weight), weight[weight != 0], most / self.capacity_unit)
+            )
         spending = np.zeros(len(self.unit))
-        spending[self.connected], spending[self.capacity], spending[-1] = spend.each, spend.weight, -1
+        spending[self.connected], spending[self.capacity], spending[-1] = (
+            spend.each,
+            spend.weight,
+            -1,
+        )
         rows.append(_row(spending * self.unit / self.spend_unit, 0))
         rows += [
             Row(np.arange(sites), np.full(sites, sign), sign * count)
@@ -135,29 +168,43 @@ class Relaxation:
     def allow(self, chosen: np.ndarray | None, binary: bool = False) -> None:
         """Connect just the `chosen` sites or, with None, leave that to the solver."""
         usable = self.network.ceiling > 0
-        self.allowed = (self.network.required * 1.0, usable * 1.0) if chosen is None else (chosen * 1.0, chosen * 1.0)
+        self.allowed = (
+            (self.network.required * 1.0, usable * 1.0)
+            if chosen is None
+            else (chosen * 1.0, chosen * 1.0)
+        )
         planning.allow(self.model, self.allowed[0], self.allowed[1], binary)
 
-    def cut_information(self, capacity: np.ndarray, last: Solution | None, wanted: np.ndarray | None = None) -> None:
+    def cut_information(
+        self, capacity: np.ndarray, last: Solution | None, wanted: np.ndarray | None = None
+    ) -> None:
         """Add the tangents at `capacity` of the bases that are `wanted`, or in use."""
         value, slope = self.values.tangents(capacity)
         site, sites, unit = self.values.site, len(capacity), self.unit[self.bases]
-        intercept, slope = np.maximum(value - slope * capacity[site], 0) / unit, slope * self.capacity_unit / unit
+        intercept, slope = (
+            np.maximum(value - slope * capacity[site], 0) / unit,
+            slope * self.capacity_unit / unit,
+        )
         flat = slope < _NEGLIGIBLE
         intercept, slope = intercept + flat * slope * self.most[sites + site], slope * ~flat
         violated = self.used if wanted is None else wanted
         if last:
             x = last.values
             violated = violated & (
-                x[self.bases] > (intercept * x[site] + slope * x[sites + site]) * (1 + _VIOLATION) + 1e-12
+                x[self.bases]
+                > (intercept * x[site] + slope * x[sites + site]) * (1 + _VIOLATION) + 1e-12
             )
         for base in np.flatnonzero(violated).tolist():
             columns = np.array([site[base], sites + site[base], 2 * sites + base])
-            values = np.array([-max(intercept[base], _NEGLIGIBLE) * (intercept[base] > 0), -slope[base], 1])
+            values = np.array(
+                [-max(intercept[base], _NEGLIGIBLE) * (intercept[base] > 0), -slope[base], 1]
+            )
             self.tangents.append(Row(columns[values != 0], values[values != 0], 0.0))
             planning.add_row(self.model, self.model.information_cuts, self.tangents[-1])
 
-    def cut_precision(self, terms: Terms, capacity: np.ndarray, sure: np.ndarray, last: Solution | None) -> int:
+    def cut_precision(
+        self, terms: Terms, capacity: np.ndarray, sure: np.ndarray, last: Solution | None
+    ) -> int:
         """Add upper bounds on the precision that are exact at `capacity`, and count them.
 
         `sure` sites count as connected.
@@ -207,9 +254,13 @@ class Relaxation:
         planning.ask(self.model, *self._scaled(question)[:2])
         with driver.session(self.model):
             outcome = driver.solve_with_retries(self.model, warm=False)[0]
-        values = np.maximum([variable.value or 0.0 for variable in planning.variables(self.model)], 0)
+        values = np.maximum(
+            [variable.value or 0.0 for variable in planning.variables(self.model)], 0
+        )
         real = values * self.unit
-        return outcome, Solution(Mix(real[self.connected].clip(0, 1), real[self.capacity]), real[-2], real[-1], values)
+        return outcome, Solution(
+            Mix(real[self.connected].clip(0, 1), real[self.capacity]), real[-2], real[-1], values
+        )
 
     def solve(self, driver: Driver, question: Question) -> Solution | None:
         """The optimum of the linear program, or None where a second solver confirms that it is infeasible."""
@@ -227,10 +278,16 @@ class Relaxation:
         if outcome.status == "time_limit" and not outcome.loaded:
             raise _stopped(driver, outcome)
         if outcome.status == "solver_error":
-            warn(f"{_stopped(driver, outcome)} while choosing sites, so the plan may keep a wider gap")
+            warn(
+                f"{_stopped(driver, outcome)} while choosing sites, so the plan may keep a wider gap"
+            )
         if outcome.status == "infeasible":
             return None, np.inf
-        bound = 0.0 if outcome.bound is None else question.score(outcome.bound * self._scaled(question)[2])
+        bound = (
+            0.0
+            if outcome.bound is None
+            else question.score(outcome.bound * self._scaled(question)[2])
+        )
         return solution if outcome.loaded else None, bound
 
     def in_full(self, question: Question) -> Any:
@@ -243,9 +300,13 @@ class Relaxation:
 
     def certify(self, question: Question) -> Certificate | None:
         """The linear program's optimum, or None if it is infeasible. The user's solver and options play no part."""
-        column, value, most = zip(*self.limits, *self.tangents, *(row for row, _, _ in self.cuts), strict=True)
+        column, value, most = zip(
+            *self.limits, *self.tangents, *(row for row, _, _ in self.cuts), strict=True
+        )
         starts = np.cumsum([0, *map(len, column)])
-        matrix = csr_array((np.concatenate(value), np.concatenate(column), starts), (len(most), len(self.unit)))
+        matrix = csr_array(
+            (np.concatenate(value), np.concatenate(column), starts), (len(most), len(self.unit))
+        )
         budget, precision, unit = self._scaled(question)
         lower, upper, cost = np.zeros(len(self.unit)), self.most.copy(), np.zeros(len(self.unit))
         lower[self.connected], upper[self.connected] = self.allowed
@@ -255,8 +316,11 @@ class Relaxation:
         if found.status == "infeasible":
             return None
         if found.row_duals is None or found.column_duals is None:
-            raise Stopped("solver_error", f"the plan's lower bound could not be proven ({found.status})")
-        gains = np.maximum(-found.column_duals, 0) * abs(unit)  # A positive reduced cost belongs to a lower bound.
+            raise Stopped(
+                "solver_error", f"the plan's lower bound could not be proven ({found.status})"
+            )
+        # A positive reduced cost belongs to a lower bound.
+        gains = np.maximum(-found.column_duals, 0) * abs(unit)
         return Certificate(
             found.objective * unit,
             gains[-1] / self.spend_unit,

@@ -17,8 +17,10 @@ from cranpos.solvers.driver import Driver
 
 # The gap at which the search stops. The last part of it costs the most, so large plans stop sooner.
 _GAP, _LARGE_GAP, _LARGE_SITES = 0.002, 0.009, 50
-_GAIN = 1e-4  # The p-norm heuristic is run again only if it gained this much, a twentieth of the gap.
-_OFF = 1e-6  # A site that is connected by less is off: solvers keep to their bounds only to about 1e-7.
+# The p-norm heuristic is run again only if it gained this much, a twentieth of the gap.
+_GAIN = 1e-4
+# A site that is connected by less is off: solvers keep to their bounds only to about 1e-7.
+_OFF = 1e-6
 
 Prover = Callable[[np.ndarray, float], WorstCase]  # For capacities, and to a relative tolerance.
 
@@ -55,8 +57,11 @@ class OuterApproximation:
         self.points, self.centre, self.rounds = Points(goal.layout), Mix.of(start), 0
         proof = goal._replace(outages=0).prove(values.curves(start), 2 * _LARGE_GAP)
         self.points.add(proof.hot_points, self.errors(self.centre))
-        self.relaxation = Relaxation(values, network, spend, float(start.max()), proof.ceiling_m**-2, goal.needed)
-        self.incumbent: np.ndarray | None = None  # The capacities of the best choice of sites so far.
+        self.relaxation = Relaxation(
+            values, network, spend, float(start.max()), proof.ceiling_m**-2, goal.needed
+        )
+        # The capacities of the best choice of sites so far.
+        self.incumbent: np.ndarray | None = None
         self.start = self.latest = start  # The last capacities that were proven.
         self._stalled_budget = 0.0
         self.cut(self.centre, None)
@@ -74,7 +79,9 @@ class OuterApproximation:
         capacity = self.if_connected(mix)
         self.relaxation.cut_information(capacity, last)
         violated = self.points.violated(self.errors(mix), error_of(last.precision) if last else 0.0)
-        distance, leverage = self.goal.tangents(self.values.curves(capacity), mix.connected, violated)
+        distance, leverage = self.goal.tangents(
+            self.values.curves(capacity), mix.connected, violated
+        )
         sure = (mix.capacity > 2 * self.network.least) & (not (exact or self.network.is_choice))
         if self.goal.layout.sight:
             self.relaxation.require(self.goal.layout.sight.sees(violated), self.goal.needed)
@@ -84,9 +91,14 @@ class OuterApproximation:
     def leaves_blind(self, chosen: np.ndarray) -> bool:
         """Whether too few of these sites see a known point. If so, that is learnt, which is far cheaper than cuts."""
         sight = self.goal.layout.sight
-        if not sight or not (short := sight.sees(self.points.all) @ (chosen * 1) < self.goal.needed).any():
+        if (
+            not sight
+            or not (short := sight.sees(self.points.all) @ (chosen * 1) < self.goal.needed).any()
+        ):
             return False
-        blind = self.points.add(self.points.all[short], lambda points: -sight.sees(points).sum(axis=1))
+        blind = self.points.add(
+            self.points.all[short], lambda points: -sight.sees(points).sum(axis=1)
+        )
         self.relaxation.require(sight.sees(blind), self.goal.needed)
         return True
 
@@ -99,12 +111,17 @@ class OuterApproximation:
     def recentre(self, budget: Limit) -> None:
         """Move the centre to near the optimum with every link on, for as long as that gains or the budget moves."""
         is_new = abs(budget.most - self._stalled_budget) > self.gap / 4 * budget.most
-        if is_new and self.network.allows(start := self.network.stretched(self.start, budget), budget):
-            capacity = minimize_p_norm(self.goal, self.values, self.network, self.points, budget, start)
+        if is_new and self.network.allows(
+            start := self.network.stretched(self.start, budget), budget
+        ):
+            capacity = minimize_p_norm(
+                self.goal, self.values, self.network, self.points, budget, start
+            )
             before, after = (self.points.worst(self.errors(Mix.of(c))) for c in (start, capacity))
             centre_m = self.points.worst(self.errors(self.centre))
             if after > min(before, centre_m) * (1 - _GAIN):
                 self._stalled_budget = budget.most
-            if after < before or before < centre_m:  # What a larger budget adds to the start is a gain too.
+            # What a larger budget adds to the start is a gain too.
+            if after < before or before < centre_m:
                 self.start = capacity if after < before else start
                 self.centre = Mix.of(self.start)

@@ -19,8 +19,10 @@ _POWERS = (
     5000,
 )  # p in each round. The last makes the norm of 1,000 points exceed their maximum by under 0.14%.
 _STEPS = 30  # Evaluations in a round. The cuts finish the job, so the descent need not converge.
-_NEAR = 0.93  # Of the worst error. Points under it weigh under 1e-12 in the norm, and are left out of a round.
-_STIFFNESS = 20  # Of the augmented Lagrangian. Passing a limit by 5% doubles the budget's first price.
+# Of the worst error. Points under it weigh under 1e-12 in the norm, and are left out of a round.
+_NEAR = 0.93
+# Of the augmented Lagrangian. Passing a limit by 5% doubles the budget's first price.
+_STIFFNESS = 20
 
 
 def _p_norm(
@@ -28,8 +30,13 @@ def _p_norm(
 ) -> tuple[float, np.ndarray]:
     """The logarithm of the p-norm of the squared errors, and its gradient in the logarithms of the capacities."""
     distance, leverage = goal.tangents(values.curves(capacity), capacity > 0, points)
-    terms, (value, slope) = values.terms(goal.layout, distance, capacity, leverage), values.tangents(capacity)
-    precision = np.maximum(terms.connected.sum(axis=1) + terms.capacity @ capacity + terms.bases @ value, 1e-300)
+    terms, (value, slope) = (
+        values.terms(goal.layout, distance, capacity, leverage),
+        values.tangents(capacity),
+    )
+    precision = np.maximum(
+        terms.connected.sum(axis=1) + terms.capacity @ capacity + terms.bases @ value, 1e-300
+    )
     weight = (precision.min() / precision) ** power
     pull = weight / weight.sum() / precision
     gradient = pull @ terms.capacity + np.bincount(values.site, pull @ terms.bases * slope)
@@ -37,7 +44,12 @@ def _p_norm(
 
 
 def minimize_p_norm(
-    goal: Goal, values: ValueFunction, network: Network, points: Points, budget: Limit, start: np.ndarray
+    goal: Goal,
+    values: ValueFunction,
+    network: Network,
+    points: Points,
+    budget: Limit,
+    start: np.ndarray,
 ) -> np.ndarray:
     """`(sites,)`, bit/s/Hz. Limits enter by an augmented Lagrangian. The sites that are off in `start` stay off."""
     from scipy.optimize import minimize
@@ -45,22 +57,38 @@ def minimize_p_norm(
     on, limits = start > 0, (budget, *network.groups)
     rows = np.array([limit.weight / limit.most for limit in limits if limit.most > 0])
     bounds = np.log([network.least, np.maximum(network.ceiling, network.least)]).T
-    log_capacity, prices, near = np.log(np.maximum(start, network.least)), np.eye(len(rows))[0], np.empty((0, 2))
+    log_capacity, prices, near = (
+        np.log(np.maximum(start, network.least)),
+        np.eye(len(rows))[0],
+        np.empty((0, 2)),
+    )
 
-    def penalized(log_capacity: np.ndarray, near: np.ndarray, power: float, unit: float) -> tuple[float, np.ndarray]:
+    def penalized(
+        log_capacity: np.ndarray, near: np.ndarray, power: float, unit: float
+    ) -> tuple[float, np.ndarray]:
         capacity = np.exp(log_capacity) * on
         value, gradient = _p_norm(goal, values, near, power, capacity)
         push = np.maximum(prices + _STIFFNESS * (rows @ capacity - 1), 0)
-        return value / unit + push @ push / (2 * _STIFFNESS), gradient / unit + push @ rows * capacity
+        return value / unit + push @ push / (
+            2 * _STIFFNESS
+        ), gradient / unit + push @ rows * capacity
 
     capacity = start
     for power in _POWERS:
         errors = partial(goal.errors, values.curves(capacity), on)
-        near = np.unique(np.vstack([near, points.violated(errors, _NEAR * points.worst(errors))]), axis=0)
+        near = np.unique(
+            np.vstack([near, points.violated(errors, _NEAR * points.worst(errors))]), axis=0
+        )
         if (unit := -_p_norm(goal, values, near, power, capacity)[1].sum()) < 1e-9:
             break
         found = minimize(
-            penalized, log_capacity, (near, power, unit), "L-BFGS-B", True, bounds=bounds, options={"maxfun": _STEPS}
+            penalized,
+            log_capacity,
+            (near, power, unit),
+            "L-BFGS-B",
+            True,
+            bounds=bounds,
+            options={"maxfun": _STEPS},
         )
         log_capacity = found.x
         prices = np.maximum(prices + _STIFFNESS * (rows @ (np.exp(log_capacity) * on) - 1), 0)

@@ -21,13 +21,18 @@ from cranpos.solvers.lock import solver_lock
 def planning_problem(source: ScenarioLike, **choices: Any) -> Problem:
     """With every site and every candidate connected. `choices` are those that an unknown waveform refuses."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*its capacities are not used")  # A plan has no use for any.
+        # A plan has no use for any.
+        warnings.filterwarnings("ignore", ".*its capacities are not used")
         scenario = load_scenario(source, {"fronthaul.capacity_bps_hz": 1.0})
     if not scenario.signal.known:
         refuse_choices(scenario, choices)
-    scenario = load_scenario(scenario, with_candidates(scenario)) if scenario.plan.candidates else scenario
+    scenario = (
+        load_scenario(scenario, with_candidates(scenario)) if scenario.plan.candidates else scenario
+    )
     if (sites := len(quantities.site_names(scenario))) > limits.PLAN_SITES:
-        raise InputError(f"{sites:,} sites is past the limit of {limits.PLAN_SITES} for a plan. Split the area.")
+        raise InputError(
+            f"{sites:,} sites is past the limit of {limits.PLAN_SITES} for a plan. Split the area."
+        )
     return Problem(scenario)
 
 
@@ -64,13 +69,20 @@ def plan(
     if coverage is not None:
         require_positive("coverage", coverage)
         if coverage > 1:
-            raise InputError(f"coverage is {coverage!r}, but must be a share of the area, up to 1, such as 0.95")
+            raise InputError(
+                f"coverage is {coverage!r}, but must be a share of the area, up to 1, such as 0.95"
+            )
     problem = planning_problem(scenario, most_sites=most_sites, outages=outages, coverage=coverage)
     is_joint = problem.links.is_joint
-    solver = "ipopt" if is_joint and solver == "highs" else solver  # The model is then not a linear one.
+    # The model is then not a linear one.
+    solver = "ipopt" if is_joint and solver == "highs" else solver
     driver = open_solver(solver, solver_options, time_limit_s, solver_log, linear=not is_joint)
-    question: dict[str, Any] = {key: value and float(value) for key, value in (asked | {"coverage": coverage}).items()}
-    links_in_mbps = ScenarioSource.open(scenario).document.get("fronthaul", {}).get("capacity_mbps") is not None
+    question: dict[str, Any] = {
+        key: value and float(value) for key, value in (asked | {"coverage": coverage}).items()
+    }
+    links_in_mbps = (
+        ScenarioSource.open(scenario).document.get("fronthaul", {}).get("capacity_mbps") is not None
+    )
     question["in_mbps"] = bool(budget_mbps) or (links_in_mbps and not budget_bps_hz)
     if mbps := question.pop("budget_mbps"):
         question["budget_bps_hz"] = mbps / quantities.mbps_per_bps_hz(problem.scenario)

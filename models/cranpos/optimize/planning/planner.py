@@ -27,12 +27,17 @@ from cranpos.physics.geometry.worst_case import WorstCase
 from cranpos.progress import progress
 from cranpos.solvers.driver import Driver
 
-_TYPICAL_LINKS = 8  # Times the least capacity, where no budget says. It only sets the start and the model's units.
+# Times the least capacity, where no budget says. It only sets the start and the model's units.
+_TYPICAL_LINKS = 8
 
 
 def question_of(asked: PlanReport, network: Network) -> Question:
     by_cost = Limit("budget", network.cost, np.inf, network.site_cost)
-    spend = by_cost if asked.budget_bps_hz is None else Limit("budget", np.ones_like(network.cost), np.inf)
+    spend = (
+        by_cost
+        if asked.budget_bps_hz is None
+        else Limit("budget", np.ones_like(network.cost), np.inf)
+    )
     return Question(spend, asked.budget_bps_hz or asked.budget_cost, asked.target_m)
 
 
@@ -45,9 +50,12 @@ class Planner:
         self.problem, self.driver, self.asked = problem, driver, asked
         self.network = network = make_network(problem.scenario, problem.links, asked.most_sites)
         self.question = question_of(asked, network)
-        check_limits(problem, network, self.question, Goal(problem.layout, asked.outages).needed, asked)
+        check_limits(
+            problem, network, self.question, Goal(problem.layout, asked.outages).needed, asked
+        )
         self.values = make_value_function(problem, network)
-        self.bound: float | None = None  # For the question as it was asked, and infinite if no plan can answer it.
+        # For the question as it was asked, and infinite if no plan can answer it.
+        self.bound: float | None = None
         self._last: Design | None = None
         self.hint: np.ndarray | None = None  # The sites that the area was drawn for.
         self.count, self.typical = self._likely_links()
@@ -60,12 +68,16 @@ class Planner:
     @property
     def _where(self) -> str:
         """A bound is for the area that a heuristic drew, if one did, and a message must say so."""
-        return " over the area that was chosen" if self.asked.coverage or self.hint is not None else ""
+        return (
+            " over the area that was chosen" if self.asked.coverage or self.hint is not None else ""
+        )
 
     def _likely_links(self) -> tuple[int, np.ndarray]:
         """How many sites the limits allow, and about how large each link would be."""
         network, (spend, budget, _) = self.network, self.question
-        cheapest = np.sort((spend.weight * network.least + spend.each)[network.ceiling > 0]).cumsum()
+        cheapest = np.sort(
+            (spend.weight * network.least + spend.each)[network.ceiling > 0]
+        ).cumsum()
         count = min(network.most_sites, int(np.searchsorted(cheapest, budget or np.inf, "right")))
         typical = _TYPICAL_LINKS * network.least
         if budget and spend.weight.any():
@@ -74,7 +86,11 @@ class Planner:
 
     def _goal(self, for_fewer: bool) -> Goal:
         """Over what all sites cover or, `for_fewer`, what a quick choice of as many as are allowed covers."""
-        sites, curves, asked = self.network.ceiling > 0, self.values.curves(self.typical), self.asked
+        sites, curves, asked = (
+            self.network.ceiling > 0,
+            self.values.curves(self.typical),
+            self.asked,
+        )
         choice = (Goal(self.problem.layout, asked.outages), self.network, curves, self.count)
         if asked.coverage and asked.target_m and self.network.is_choice:
             self.hint = sites = cheapest_for(*choice, asked.coverage, asked.target_m)
@@ -85,11 +101,19 @@ class Planner:
     def _outer_approximation(self) -> OuterApproximation:
         start = self.equal.problem.capacity if self.equal else self.typical
         return OuterApproximation(
-            self.goal, self.values, self.network, self.driver, self.question.spend, start, self._prove
+            self.goal,
+            self.values,
+            self.network,
+            self.driver,
+            self.question.spend,
+            start,
+            self._prove,
         )
 
     def _design(self, capacity: np.ndarray, tolerance: float | None = None) -> Design:
-        asked = self.asked.model_copy(update={"proof_tolerance": tolerance or self.asked.proof_tolerance})
+        asked = self.asked.model_copy(
+            update={"proof_tolerance": tolerance or self.asked.proof_tolerance}
+        )
         last = self._last
         if not (last and last.plan == asked and np.array_equal(last.problem.capacity, capacity)):
             self._last = last = design_for(self.problem, capacity, asked)
@@ -98,7 +122,9 @@ class Planner:
     def _prove(self, capacity: np.ndarray, tolerance: float) -> WorstCase:
         """Where planning counts on just what the real design has, the design's own proof serves both."""
         problem, asked = self.problem, self.asked
-        if problem.links.is_linear and not (problem.grid or problem.layout.sight or asked.outages or asked.coverage):
+        if problem.links.is_linear and not (
+            problem.grid or problem.layout.sight or asked.outages or asked.coverage
+        ):
             return self._design(capacity, tolerance).proof
         return self.goal.prove(self.values.curves(capacity), tolerance)
 
@@ -147,7 +173,11 @@ class Planner:
         try:
             answer, least = self._answer()
             if not (answer or least or self.asked.coverage) and self.problem.layout.sight:
-                whole, self.goal, self.bound = share_of(self.goal.layout), self._goal(for_fewer=True), None
+                whole, self.goal, self.bound = (
+                    share_of(self.goal.layout),
+                    self._goal(for_fewer=True),
+                    None,
+                )
                 warn(
                     f"no choice within the limits was found that covers the {whole:.2%} of the region that all sites "
                     f"could. The plan and its lower bound are for the {share_of(self.goal.layout):.2%} that a quick "
@@ -173,7 +203,8 @@ class Planner:
         scored = [
             (spend.used(each.problem.capacity) if target_m else each.planned_m, each)
             for each in plans
-            if each.planned_m <= (target_m or np.inf) and self.network.allows(each.problem.capacity, limit)
+            if each.planned_m <= (target_m or np.inf)
+            and self.network.allows(each.problem.capacity, limit)
         ]
         return min(scored, key=lambda pair: pair[0], default=None)
 
@@ -182,7 +213,10 @@ class Planner:
         sidelobes, so where links are not linear, equal links or a compromise with them can turn out better."""
         if self.equal is None:
             return design
-        plans, (ours, theirs) = [design, self.equal], (each.problem.capacity for each in (design, self.equal))
+        plans, (ours, theirs) = (
+            [design, self.equal],
+            (each.problem.capacity for each in (design, self.equal)),
+        )
         if (
             self.question.budget
             and not self.problem.links.is_linear
@@ -190,7 +224,11 @@ class Planner:
         ):
             plans.append(self._design((ours + theirs) / 2))
         best = (self._best_of(plans) or (0, design))[1]
-        return best.restated(message="No plan was found that beats equal links.") if best is self.equal else best
+        return (
+            best.restated(message="No plan was found that beats equal links.")
+            if best is self.equal
+            else best
+        )
 
     def _reported(self, design: Design, found: Found) -> Design:
         told = report(design, found, self.network, self.equal)
@@ -198,7 +236,10 @@ class Planner:
 
     def _stopped(self, error: Stopped) -> SolveError:
         """The error holds the best plan at hand that answers the question, with the bound of the cuts so far."""
-        plans, target_m = [self.equal, self._design(self.outer.latest)] if self.equal else [], self.question.target_m
+        plans, target_m = (
+            [self.equal, self._design(self.outer.latest)] if self.equal else [],
+            self.question.target_m,
+        )
         if self.outer.incumbent is not None:
             plans.append(self._design(self.outer.incumbent))
         if best := self._best_of(plans):
@@ -206,8 +247,12 @@ class Planner:
             with suppress(Stopped, Unreachable):
                 bound, certificate = certified(self.outer, self.question)
                 bound /= self.values.slack[bool(target_m)]
-                last = self._reported(last, Found(Proven(last.problem.capacity, score, 0), bound, certificate, error))
-                message = f"{error}. This is the best plan so far within the limits, not a solution."
+                last = self._reported(
+                    last, Found(Proven(last.problem.capacity, score, 0), bound, certificate, error)
+                )
+                message = (
+                    f"{error}. This is the best plan so far within the limits, not a solution."
+                )
                 last = last.restated(status=error.status, message=message)
                 return SolveError(f"{error}. The best plan so far is kept.", last)
         return SolveError(f"{error}, before any plan within the limits was found.")
@@ -218,12 +263,19 @@ class Planner:
         if least is None or target_m is None:
             aim = f"meets a target of {length(target_m, 6)}" if target_m else "locates everywhere"
             if is_proven:
-                return SolveError(f"no plan within the limits {aim}{self._where}: too few sites can be connected")
+                return SolveError(
+                    f"no plan within the limits {aim}{self._where}: too few sites can be connected"
+                )
             return SolveError(
                 f"no plan within the limits was found that {aim}, though one may exist. Allow more sites."
             )
         design = self._design(least.best.capacity)
-        binding = [p.limit for p in sorted(prices(design, least, self.network, None, False), key=lambda p: -p.price)]
+        binding = [
+            p.limit
+            for p in sorted(
+                prices(design, least, self.network, None, False), key=lambda p: -p.price
+            )
+        ]
         if len(design.problem.active) == self.asked.most_sites:
             binding.insert(0, f"the limit of {self.asked.most_sites} sites")
         verdict = f"meets a target of {length(target_m, 6)}{self._where}"

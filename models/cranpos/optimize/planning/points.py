@@ -11,7 +11,8 @@ from cranpos.physics.geometry.layout import Layout
 Errors = Callable[[np.ndarray], np.ndarray]  # From points, `(points, 2)`, to metres.
 # The error has about one peak between neighbouring sites, so random points and grid cells are counted for each site.
 _PER_SITE, _CELLS_PER_SITE = 8, 3
-_CLIMBS = 3  # Each step is a quarter of the last, so the third places a peak to a sixty-fourth of a cell.
+# Each step is a quarter of the last, so the third places a peak to a sixty-fourth of a cell.
+_CLIMBS = 3
 _NUDGE_M = 1e-3  # Far above rounding in a coordinate, and far under any error.
 
 
@@ -28,12 +29,18 @@ class Points:
         ]
         # A site says nothing about a target right below it, so the error often peaks there.
         marked = np.vstack([corners, self._off_walls(layout.sites[:, :2])])
-        self.all = np.vstack([marked[layout.counts(marked)], layout.sample(_PER_SITE * sites, self.random)])
+        self.all = np.vstack(
+            [marked[layout.counts(marked)], layout.sample(_PER_SITE * sites, self.random)]
+        )
         self._violated = self.all[:1]
 
     def _off_walls(self, points: np.ndarray) -> np.ndarray:
         """Exactly on a wall, rounding decides who sees a point, and that can be no site at all."""
-        return points + self.random.normal(size=points.shape) * _NUDGE_M if self.layout.sight else points
+        return (
+            points + self.random.normal(size=points.shape) * _NUDGE_M
+            if self.layout.sight
+            else points
+        )
 
     def _counts(self, points: np.ndarray) -> np.ndarray:
         """Which of `points` the plan answers for. They must lie in the region, or be nudged off one of its walls."""
@@ -43,14 +50,18 @@ class Points:
     def _fresh(self) -> np.ndarray:
         """Random points, with some on the outline, where the error often peaks."""
         layout, sites = self.layout, len(self.layout.sites)
-        rim = shapely.line_interpolate_point(layout.region.boundary, self.random.random(sites), normalized=True)
+        rim = shapely.line_interpolate_point(
+            layout.region.boundary, self.random.random(sites), normalized=True
+        )
         rim = self._off_walls(shapely.get_coordinates(rim))
         return np.vstack([layout.sample(_PER_SITE * sites, self.random), rim[self._counts(rim)]])
 
     def _one_a_cell(self, points: np.ndarray, error: np.ndarray, cell: float) -> np.ndarray:
         """The worst point of each cell, worst first."""
         order = np.argsort(-error, kind="stable")
-        return order[np.sort(np.unique(np.floor(points[order] / cell), axis=0, return_index=True)[1])]
+        return order[
+            np.sort(np.unique(np.floor(points[order] / cell), axis=0, return_index=True)[1])
+        ]
 
     def add(self, points: np.ndarray, errors: Errors) -> np.ndarray:
         """Add the worst of `points` in each small cell, and return those."""
@@ -90,7 +101,10 @@ class Points:
             trial[outside] = self._off_walls(shapely.get_coordinates(paths)[::2])
             trial = np.where(self._counts(trial)[:, None], trial, points)
             found = errors(trial)
-            points, error = np.where((found > error)[:, None], trial, points), np.maximum(found, error)
+            points, error = (
+                np.where((found > error)[:, None], trial, points),
+                np.maximum(found, error),
+            )
         self.all = np.vstack([self.all, points[(points != self.all[chosen]).any(axis=1)]])
         self._violated = points[error >= min(above_m, error.max())]
         return self._violated

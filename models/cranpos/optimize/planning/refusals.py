@@ -20,7 +20,11 @@ from cranpos.scenario.schema import Scenario
 
 def refuse_choices(scenario: Scenario, choices: Mapping[str, Any]) -> None:
     """For an unknown waveform. `choices` are the keywords of `plan` that need a value for each site alone."""
-    stated = {**choices, "plan.candidates": scenario.plan.candidates, "plan.cost_per_site": scenario.plan.cost_per_site}
+    stated = {
+        **choices,
+        "plan.candidates": scenario.plan.candidates,
+        "plan.cost_per_site": scenario.plan.cost_per_site,
+    }
     for name in (name for name, value in stated.items() if value):
         raise InputError(
             f"{name} cannot be combined with signal.known = false. A plan for an unknown waveform sizes the links of "
@@ -29,18 +33,26 @@ def refuse_choices(scenario: Scenario, choices: Mapping[str, Any]) -> None:
         )
 
 
-def check_all_connected(problem: Problem, network: Network, question: Question, asked: PlanReport) -> None:
+def check_all_connected(
+    problem: Problem, network: Network, question: Question, asked: PlanReport
+) -> None:
     """Raises an error if the limits cannot connect every site whose ceiling allows a link."""
     usable = network.ceiling > 0
-    check_limits(problem, network, question, max(Goal(problem.layout).needed, int(usable.sum())), asked)
-    for group in (group for group in network.groups if group.used(network.least * usable) > group.most):
+    check_limits(
+        problem, network, question, max(Goal(problem.layout).needed, int(usable.sum())), asked
+    )
+    for group in (
+        group for group in network.groups if group.used(network.least * usable) > group.most
+    ):
         raise InputError(
             f"the limit of {group.name} is too small for a usable link to each of its sites, and with "
             "signal.known = false all are connected. Raise it, or give some of them a ceiling of 0."
         )
 
 
-def check_limits(problem: Problem, network: Network, question: Question, needed: int, asked: PlanReport) -> None:
+def check_limits(
+    problem: Problem, network: Network, question: Question, needed: int, asked: PlanReport
+) -> None:
     """Raises an error if the limits cannot connect the `needed` number of sites, and those that are required."""
     unit, scale = rate_unit(problem.scenario, asked.asked_in_mbps)
     usable, required, spend = network.ceiling > 0, network.required, question.spend
@@ -56,13 +68,18 @@ def check_limits(problem: Problem, network: Network, question: Question, needed:
             f"{network.most_sites}"
         )
     if usable.sum() < needed:
-        raise SolveError(f"the scenario's ceilings and groups leave only {usable.sum()} sites with {frame}")
+        raise SolveError(
+            f"the scenario's ceilings and groups leave only {usable.sum()} sites with {frame}"
+        )
     for site in np.flatnonzero(required & ~usable):
         raise InputError(
             f"the site {site_names(problem.scenario)[site]!r} is required, but its ceiling is under {frame}"
         )
     cheapest = spend.weight * network.least + spend.each
-    least = cheapest[required].sum() + np.sort(cheapest[usable & ~required])[: max(needed - required.sum(), 0)].sum()
+    least = (
+        cheapest[required].sum()
+        + np.sort(cheapest[usable & ~required])[: max(needed - required.sum(), 0)].sum()
+    )
     if question.budget and least > question.budget:
         budget, least = (
             f"{figure(scale * value, 4)} {unit}" if asked.budget_bps_hz else figure(value, 4)
@@ -77,7 +94,8 @@ def check_limits(problem: Problem, network: Network, question: Question, needed:
 def check_reachable(problem: Problem, goal: Goal, target_m: float, where: str) -> None:
     """Raises SolveError if the target is missed even without quantization. `where` names the goal's area."""
     layout, curves = goal.layout, problem.curves(problem.links.unquantized())
-    quick = goal._replace(outages=0)  # Every failure takes a proof, so those are left to the search.
+    # Every failure takes a proof, so those are left to the search.
+    quick = goal._replace(outages=0)
     best = quick.prove(curves, 2e-3)
     best = quick.prove(curves, 1e-5) if best.at_point_m < target_m <= best.ceiling_m else best
     if target_m > best.ceiling_m:
@@ -86,7 +104,9 @@ def check_reachable(problem: Problem, goal: Goal, target_m: float, where: str) -
     if problem.links.has_multipath and not problem.links.is_joint:
         cause = "multipath and the receivers' own noise, so it takes more bandwidth, power or sites"
     if layout.sync_error_m:
-        in_step = quick._replace(layout=replace(layout, sync_error_m=0.0)).prove(curves, 2e-3).at_point_m
+        in_step = (
+            quick._replace(layout=replace(layout, sync_error_m=0.0)).prove(curves, 2e-3).at_point_m
+        )
         if 2 * in_step**2 < best.at_point_m**2:
             cause = f"the sites' timing error, channel.sync_error_ns. Without it the error is {length(in_step)}"
     if layout.sight:

@@ -17,7 +17,8 @@ from cranpos.physics.geometry.worst_case import TOLERANCE
 from cranpos.progress import progress
 from cranpos.solvers.cutting_planes import CuttingPlanes
 
-_WHOLE_GAP, _MILP_GAP = 0.008, 1e-3  # Under the 1% at which a plan is called optimal; and a small part of that.
+# Under the 1% at which a plan is called optimal; and a small part of that.
+_WHOLE_GAP, _MILP_GAP = 0.008, 1e-3
 # Effort is counted, not timed, so that a plan is the same on every machine. A MILP's cost grows fast with its sites,
 # so the first of each pair is divided by the square of their number.
 _MILP_ROUNDS, _MOST_NODES = 30_000, 300
@@ -25,7 +26,8 @@ _MILP_ROUNDS, _MOST_NODES = 30_000, 300
 # whole link at a time, and on 18 sites it can stand still for more than four rounds before it does.
 _PATIENCE, _PROGRESS = 3000, 0.8
 _GROWTHS = 30  # Numbers of sites to try. Their steps grow, so that this many reach any number.
-_SEARCHES, _TRIED = 4, 2  # For each number: local searches, and the best of each, which costs a loop of cuts to size.
+# For each number: local searches, and the best of each, which costs a loop of cuts to size.
+_SEARCHES, _TRIED = 4, 2
 _MOST_PAIRS = 8000  # Chosen times all sites. A pass of the local search scores every such swap.
 
 
@@ -47,7 +49,11 @@ class _SiteSelection(CuttingPlanes[Solution]):
     """Heuristics, and then the MILP, propose sites. Sizing their links gives plans and cuts."""
 
     def __init__(
-        self, outer: OuterApproximation, question: Question, bound: float, step: Callable[[str], None]
+        self,
+        outer: OuterApproximation,
+        question: Question,
+        bound: float,
+        step: Callable[[str], None],
     ) -> None:
         self.outer, self.question, self.lower_bound, self.step = outer, question, bound, step
         self.tolerance, self.size = max(_WHOLE_GAP, outer.gap), len(outer.network.cost) ** 2
@@ -82,8 +88,12 @@ class _SiteSelection(CuttingPlanes[Solution]):
             capacity = outer.network.within(factor * outer.even_split(self.question, chosen))
             with suppress(SolveError):
                 worst_m = outer.prove(capacity, TOLERANCE).ceiling_m
-                if worst_m <= (target_m or np.inf) and outer.network.allows(capacity, self.question.limit):
-                    return Proven(capacity, spend.used(capacity) if target_m else worst_m, TOLERANCE)
+                if worst_m <= (target_m or np.inf) and outer.network.allows(
+                    capacity, self.question.limit
+                ):
+                    return Proven(
+                        capacity, spend.used(capacity) if target_m else worst_m, TOLERANCE
+                    )
         return None
 
     def _searched(self, sites: np.ndarray) -> Iterator[np.ndarray]:
@@ -91,39 +101,62 @@ class _SiteSelection(CuttingPlanes[Solution]):
         outer, network, count = self.outer, self.outer.network, int(sites.sum())
         typical = outer.even_split(self.question, sites).sum() / count
         links = np.clip(typical, network.least, np.maximum(network.ceiling, network.least))
-        searcher = IteratedLocalSearch(outer.goal, network, outer.values.curves(links), outer.points)
+        searcher = IteratedLocalSearch(
+            outer.goal, network, outer.values.curves(links), outer.points
+        )
         sites = searcher.choices(count, sites)[0]
         for _ in range(_SEARCHES):
             found = searcher.iterated(sites)
-            if not (fresh := [chosen for chosen in found[:_TRIED] if chosen.tobytes() not in self.tried]):
+            if not (
+                fresh := [chosen for chosen in found[:_TRIED] if chosen.tobytes() not in self.tried]
+            ):
                 return
             yield from fresh
-            sites = self.best.capacity > 0 if self.best and np.count_nonzero(self.best.capacity) == count else found[0]
+            sites = (
+                self.best.capacity > 0
+                if self.best and np.count_nonzero(self.best.capacity) == count
+                else found[0]
+            )
 
     def _quick_choices(self) -> Iterator[np.ndarray]:
         """The sites that the relaxed plan leans on, and the best by swapping: as many, then more until that loses."""
         outer, network = self.outer, self.outer.network
         centre, usable = outer.centre, network.ceiling > 0
-        order = np.lexsort((-centre.capacity, -centre.connected.round(2), ~network.required, ~usable))
-        fewest, most = max(outer.goal.needed, network.required.sum()), min(network.most_sites, usable.sum())
+        order = np.lexsort(
+            (-centre.capacity, -centre.connected.round(2), ~network.required, ~usable)
+        )
+        fewest, most = (
+            max(outer.goal.needed, network.required.sum()),
+            min(network.most_sites, usable.sum()),
+        )
         count = int(np.clip(centre.connected.sum() + 0.01, fewest, most))
         for growth in range(_GROWTHS):
             leaning = np.isin(np.arange(len(order)), order[:count])
-            can_search = count * len(order) <= _MOST_PAIRS and (network.is_choice or count <= FEW_SITES)
+            can_search = count * len(order) <= _MOST_PAIRS and (
+                network.is_choice or count <= FEW_SITES
+            )
             if not (can_search and network.is_choice):
                 yield leaning
             if can_search:
                 yield from self._searched(leaning)
-            if count == most or (self.best and growth and count > np.count_nonzero(self.best.capacity)):
+            if count == most or (
+                self.best and growth and count > np.count_nonzero(self.best.capacity)
+            ):
                 return
             count = min(count + 1 + growth * count // 8, most)
 
     def solve_master(self) -> tuple[Solution | None, float]:
         self.gaps.append(relative_gap(self.upper_bound, self.lower_bound))
         patience = max(_PATIENCE // self.size, 1)
-        if self.best and len(self.gaps) > patience and self.gaps[-1] >= _PROGRESS * self.gaps[-1 - patience]:
+        if (
+            self.best
+            and len(self.gaps) > patience
+            and self.gaps[-1] >= _PROGRESS * self.gaps[-1 - patience]
+        ):
             return None, 0.0
-        driver = self.outer.driver.with_effort(_MILP_GAP, min(_MOST_NODES, _MILP_ROUNDS * 10 // self.size + 1))
+        driver = self.outer.driver.with_effort(
+            _MILP_GAP, min(_MOST_NODES, _MILP_ROUNDS * 10 // self.size + 1)
+        )
         return self.outer.relaxation.choose(driver, self.question)
 
     def separate(self, last: Solution) -> bool:

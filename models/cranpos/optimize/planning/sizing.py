@@ -11,8 +11,10 @@ from cranpos.optimize.planning.outer_approximation import OuterApproximation, Pr
 from cranpos.solvers.cutting_planes import CuttingPlanes
 
 _MOST_ROUNDS = 1000  # Only a guard against a loop without end. Plans take tens of rounds.
-_RELAXED_ROUNDS, _RELAXED_GAP = 60, 0.02  # Where sites are to be chosen, the relaxed plan is only a guide.
-_PATIENT_ROUNDS = 3  # The start is offered as the plan only after the program has had these rounds to beat it.
+# Where sites are to be chosen, the relaxed plan is only a guide.
+_RELAXED_ROUNDS, _RELAXED_GAP = 60, 0.02
+# The start is offered as the plan only after the program has had these rounds to beat it.
+_PATIENT_ROUNDS = 3
 # Of a small and of a large plan: the rounds before the p-norm heuristic, which costs more than a small plan's round.
 _FREE_ROUNDS = (12, 2)
 # Likewise: the part of the gap that the known points may use. A large proof is too dear to lose to a peak between them.
@@ -33,7 +35,13 @@ class Sizing(CuttingPlanes[Solution]):
         to_beat: float,
         step: Callable[[str], None],
     ) -> None:
-        self.outer, self.question, self.chosen, self.to_beat, self.step = outer, question, chosen, to_beat, step
+        self.outer, self.question, self.chosen, self.to_beat, self.step = (
+            outer,
+            question,
+            chosen,
+            to_beat,
+            step,
+        )
         self.tolerance, self.budget, self.rounds = outer.gap, question.limit, 0
         self.best: Proven | None = None
 
@@ -46,7 +54,9 @@ class Sizing(CuttingPlanes[Solution]):
         outer.relaxation.allow(chosen)
         if chosen is not None and outer.is_large and not outer.network.is_choice:
             # Only links near their least were in doubt, so the relaxed plan and its cuts still serve.
-            outer.centre = Mix(chosen * 1.0, np.maximum(outer.centre.capacity, outer.network.least) * chosen)
+            outer.centre = Mix(
+                chosen * 1.0, np.maximum(outer.centre.capacity, outer.network.least) * chosen
+            )
         elif chosen is not None:
             outer.centre = Mix(chosen * 1.0, outer.even_split(self.question, chosen))
             outer.cut(outer.centre, None, exact=True)
@@ -64,7 +74,9 @@ class Sizing(CuttingPlanes[Solution]):
         if not question.target_m:
             return last, question.score(last.precision)
         self.budget = question.spend._replace(most=last.spent * (1 + outer.gap))
-        bought = outer.relaxation.solve(outer.driver, Question(question.spend, self.budget.most, None))
+        bought = outer.relaxation.solve(
+            outer.driver, Question(question.spend, self.budget.most, None)
+        )
         return bought, last.spent
 
     def separate(self, last: Solution) -> bool:
@@ -75,9 +87,11 @@ class Sizing(CuttingPlanes[Solution]):
         # The program's solutions jump about and give weak cuts, so cuts are taken at their running mean.
         mix, outer.centre = last.mix, Mix(*(np.add(outer.centre, last.mix) / 2))
         if is_free:
-            if not network.is_choice:  # The program has no reason to connect a site as far as it could.
+            # The program has no reason to connect a site as far as it could.
+            if not network.is_choice:
                 mix, outer.centre = (
-                    Mix(np.minimum(each.capacity / network.least, 1), each.capacity) for each in (mix, outer.centre)
+                    Mix(np.minimum(each.capacity / network.least, 1), each.capacity)
+                    for each in (mix, outer.centre)
                 )
             outer.relaxation.drop_idle_cuts(last)
             is_near = self.rounds > _RELAXED_ROUNDS or self._is_near(last)
@@ -95,7 +109,11 @@ class Sizing(CuttingPlanes[Solution]):
     def _is_near(self, last: Solution) -> bool:
         """Whether the centre is about as good as `last`, and about as cheap: it may still lean on a lavish start."""
         outer, centre = self.outer, self.outer.centre
-        if 0 < self.budget.most * (1 + _RELAXED_GAP) < self.budget.used(centre.capacity, centre.connected):
+        if (
+            0
+            < self.budget.most * (1 + _RELAXED_GAP)
+            < self.budget.used(centre.capacity, centre.connected)
+        ):
             return False
         slack = _RELAXED_GAP if outer.network.is_choice else outer.gap / 2
         return not outer.points.exceed(outer.errors(centre), error_of(last.precision) * (1 + slack))
@@ -108,9 +126,14 @@ class Sizing(CuttingPlanes[Solution]):
             connected[np.argsort(-centre)[: outer.goal.needed]] = True
             connected = connected & (centre > network.least / 2) | network.required
             # A great stretch would push every link to its ceiling, and lose the shape within each group.
-            capacity = network.stretched(np.maximum(centre, network.least) * connected, budget, (1.0, 1.05))
+            capacity = network.stretched(
+                np.maximum(centre, network.least) * connected, budget, (1.0, 1.05)
+            )
             if network.allows(capacity, budget):
-                if self.question.target_m and (capacity <= network.least * (1 + 2 * outer.gap)).all():
+                if (
+                    self.question.target_m
+                    and (capacity <= network.least * (1 + 2 * outer.gap)).all()
+                ):
                     yield network.least * connected, part
                 yield capacity, part
         # Where timing error rules, the program wanders among plans that are all about as good as the first.
@@ -122,10 +145,13 @@ class Sizing(CuttingPlanes[Solution]):
         outer, question, bound_m = self.outer, self.question, error_of(last.precision)
         goal_m = question.target_m or bound_m * (1 + outer.gap)
         room = goal_m / bound_m - 1
-        tolerance = max(0.4 * min(room, outer.gap), 1e-9)  # With the known points' part, this stays under the gap.
+        # With the known points' part, this stays under the gap.
+        tolerance = max(0.4 * min(room, outer.gap), 1e-9)
         for capacity, part in self._rounded(last, self.budget):
             errors = outer.errors(Mix.of(capacity))
-            limit_m = max(bound_m * (1 + _SAMPLED[outer.is_large] * part * room), goal_m / (1 + 3 * outer.gap))
+            limit_m = max(
+                bound_m * (1 + _SAMPLED[outer.is_large] * part * room), goal_m / (1 + 3 * outer.gap)
+            )
             if outer.points.exceed(errors, limit_m):
                 continue
             try:
@@ -135,6 +161,9 @@ class Sizing(CuttingPlanes[Solution]):
                     outer.points.add(np.array([error.point]), errors)
                 continue
             outer.points.add(proof.hot_points, errors)
-            outer.latest, score = capacity, question.spend.used(capacity) if question.target_m else proof.ceiling_m
+            outer.latest, score = (
+                capacity,
+                question.spend.used(capacity) if question.target_m else proof.ceiling_m,
+            )
             return Proven(capacity, float(score), tolerance) if proof.ceiling_m <= goal_m else None
         return None

@@ -29,15 +29,19 @@ from cranpos.physics.geometry.worst_case import worst_case
 from cranpos.progress import progress
 from cranpos.solvers.driver import Driver
 
-_RESIZED, _SOLVES = 1.2, 3  # Links that a target scales by more than this factor are solved again, so often at most.
-_STRIDE = 4.0  # Between the equal links that are tried for a start. Their errors differ by its root, or a little more.
+# Links that a target scales by more than this factor are solved again, so often at most.
+_RESIZED, _SOLVES = 1.2, 3
+# Between the equal links that are tried for a start. Their errors differ by its root, or a little more.
+_STRIDE = 4.0
 _EXTRA_TIME = 0.25  # Of the time limit, and on top of it, for the lower bound.
 
 
 class JointPlanner:
     """Answers one question with `run`. Every site whose ceiling allows a link is connected."""
 
-    def __init__(self, problem: Problem, solver: Any, driver: Driver, question: Mapping[str, Any]) -> None:
+    def __init__(
+        self, problem: Problem, solver: Any, driver: Driver, question: Mapping[str, Any]
+    ) -> None:
         """`driver` is `solver`, opened with the user's settings. Its time limit is for all solves together."""
         self.asked, self.solver, self.driver = blank_report(question), solver, driver
         self.network = network = make_network(problem.scenario, problem.links)
@@ -46,7 +50,8 @@ class JointPlanner:
         self.problem = problem.with_capacity(self.ones)
         self.deadline = time.monotonic() + (driver.time_limit_s or np.inf)
         self.rounds = 0
-        self.stopped: tuple[str, str] | None = None  # The status and the cause, once a solve has failed.
+        # The status and the cause, once a solve has failed.
+        self.stopped: tuple[str, str] | None = None
         self.equal: list[Design] = []  # All that were found.
         self.planned: list[Design] = []
 
@@ -55,7 +60,10 @@ class JointPlanner:
         if self.stopped:
             return None
         seconds = self.driver.time_limit_s and max(self.deadline - time.monotonic(), 1e-3)
-        settings: dict[str, Any] = {"solver_options": self.driver.options, "solver_log": self.driver.log}
+        settings: dict[str, Any] = {
+            "solver_options": self.driver.options,
+            "solver_log": self.driver.log,
+        }
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "the model lets sites")  # Their links are variables.
             try:
@@ -72,7 +80,9 @@ class JointPlanner:
         spend, _, target_m = self.question
         return max(design.worst_case_m - (target_m or 0), 0), spend.used(design.problem.capacity)
 
-    def _improve(self, start: Design, step: Callable[[Design], Design | None], found: list[Design]) -> None:
+    def _improve(
+        self, start: Design, step: Callable[[Design], Design | None], found: list[Design]
+    ) -> None:
         """Spectra that suit one size of link do not suit another, so under a target the two are found in turn."""
         for _ in range(_SOLVES):
             if not (design := step(start)):
@@ -99,7 +109,9 @@ class JointPlanner:
             return None
         if self.question.target_m:
             return meeting(solved, self.network, self.ones, self.question.target_m)
-        return make_design(solved.problem, solved.allocation, "plan", "feasible").knowing(solved.problem, solved.proof)
+        return make_design(solved.problem, solved.allocation, "plan", "feasible").knowing(
+            solved.problem, solved.proof
+        )
 
     def _with_free_links(self, start: Design) -> Design | None:
         network, (spend, budget, target_m) = self.network, self.question
@@ -119,11 +131,19 @@ class JointPlanner:
         """Under a target, what a limit saves in error is worth the budget that would save as much."""
         scale, saved = design.worst_case_m, "m"
         if self.question.target_m:
-            scale, saved = next((1 / part for limit, part in savings if limit.name == "budget"), 0.0), "cost"
+            scale, saved = (
+                next((1 / part for limit, part in savings if limit.name == "budget"), 0.0),
+                "cost",
+            )
             savings = [(limit, part) for limit, part in savings if limit.name != "budget" and scale]
         units = {"budget": "cost"} if self.asked.budget_cost else {}
         return tuple(
-            Price(limit=name, value=float(most), price=part * scale, unit=f"{saved} per {units.get(name, 'bit/s/Hz')}")
+            Price(
+                limit=name,
+                value=float(most),
+                price=part * scale,
+                unit=f"{saved} per {units.get(name, 'bit/s/Hz')}",
+            )
             for (name, _, most, _), part in savings
         )
 
@@ -134,7 +154,10 @@ class JointPlanner:
         bound = 0.0 if is_hurried else lower_bound(near, self.network, self.question, seconds)
         if self.question.target_m:
             return bound
-        return max(bound, worst_case(problem.layout, problem.curves(problem.links.unquantized())).at_point_m)
+        return max(
+            bound,
+            worst_case(problem.layout, problem.curves(problem.links.unquantized())).at_point_m,
+        )
 
     def _answer(self, is_hurried: bool = False) -> Design:
         """The best plan at hand, with its report. Raises SolveError if that misses the target."""
@@ -145,7 +168,9 @@ class JointPlanner:
             if self.stopped:
                 raise SolveError(f"{self.stopped[1]}, before any plan within the limits was found.")
             verdict = f"meets a target of {length(target_m, 6)}"
-            verdict = verdict if bound == np.inf else f"was found that {verdict}, though one may exist"
+            verdict = (
+                verdict if bound == np.inf else f"was found that {verdict}, though one may exist"
+            )
             raise SolveError(
                 f"no plan within the scenario's limits {verdict}. The least error that was reached is "
                 f"{length(best.worst_case_m)}. Raise the ceilings, the limits of the groups, or the target."
@@ -155,15 +180,25 @@ class JointPlanner:
             known["equal_worst_case_m"] = equal.worst_case_m
             known["equal_cost"] = self.network.cost_of(equal.problem.capacity)
         report = (best.plan or self.asked).model_copy(update=known)
-        status, message = "local_optimum", "No plan was found that beats equal links." if best is equal else None
+        status, message = (
+            "local_optimum",
+            "No plan was found that beats equal links." if best is equal else None,
+        )
         if self.stopped:
             status = self.stopped[0]
             message = f"{self.stopped[1]}. This is the best plan so far within the limits, not a solution."
         effort = {"solver": self.driver.label, "iterations": self.rounds}
         design = best.restated(
-            plan=totals(best.restated(plan=report), report), status=status, message=message, **effort
+            plan=totals(best.restated(plan=report), report),
+            status=status,
+            message=message,
+            **effort,
         )
-        return design.restated(status="optimal") if not self.stopped and design.gap <= design.optimal_gap else design
+        return (
+            design.restated(status="optimal")
+            if not self.stopped and design.gap <= design.optimal_gap
+            else design
+        )
 
     def run(self) -> Design:
         """Raises SolveError where no plan is found, or where the solver stops before one is."""

@@ -19,7 +19,8 @@ from cranpos.optimize.planning.master import Question
 from cranpos.optimize.solve import build_model
 from cranpos.scenario.quantities import site_names
 
-_BINDING = 1e-3  # An interior-point solver leaves a limit that binds with less room than this, relative to the limit.
+# An interior-point solver leaves a limit that binds with less room than this, relative to the limit.
+_BINDING = 1e-3
 
 
 class LinkModel:
@@ -28,14 +29,23 @@ class LinkModel:
     def __init__(self, start: Design, network: Network, budget: Limit) -> None:
         capacity = start.problem.capacity
         self.model = model = build_model(start.scenario, start=start)
-        self.unit = unit = float(capacity[start.problem.active].mean())  # Of `model.link`, in bit/s/Hz.
-        own = zip(site_names(start.scenario), np.eye(len(capacity)), network.stated_ceiling, strict=True)
-        rows = (budget, *(Limit(f"ceiling of {name}", weight, most) for name, weight, most in own), *network.groups)
+        # Of `model.link`, in bit/s/Hz.
+        self.unit = unit = float(capacity[start.problem.active].mean())
+        own = zip(
+            site_names(start.scenario), np.eye(len(capacity)), network.stated_ceiling, strict=True
+        )
+        rows = (
+            budget,
+            *(Limit(f"ceiling of {name}", weight, most) for name, weight, most in own),
+            *network.groups,
+        )
         self.limits = [row for row in rows if row.most < np.inf and row.weight @ capacity]
         # A link that costs nothing would grow without end. A stated ceiling is a row, which has a price.
         most = np.where(network.stated_ceiling > network.ceiling, 2 * network.ceiling, np.inf)
 
-        model.link = pyo.Var(model.sites, bounds=lambda _, j: (network.least[j] / unit, most[j] / unit))
+        model.link = pyo.Var(
+            model.sites, bounds=lambda _, j: (network.least[j] / unit, most[j] / unit)
+        )
         model.link.set_values({j: capacity[j] / unit for j in model.sites}, skip_validation=True)
         model.rate_limit.deactivate()
         model.carried = pyo.Constraint(model.sites, rule=lambda m, j: m.rate[j] / unit <= m.link[j])
@@ -45,13 +55,21 @@ class LinkModel:
         model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
 
     def used(self, limit: Limit) -> Any:
-        return sum(float(limit.weight[j]) * self.unit * self.model.link[j] for j in self.model.sites)
+        return sum(
+            float(limit.weight[j]) * self.unit * self.model.link[j] for j in self.model.sites
+        )
 
     def savings(self) -> list[tuple[Limit, float]]:
         """Once it is solved: each limit that binds, and the part of the error that one unit more of it saves."""
         model, rows = self.model, zip(self.limits, self.model.limit.values(), strict=True)
-        found = ((limit, -model.dual.get(row, 0.0)) for limit, row in rows if row.uslack() < _BINDING)
-        return [(limit, float(dual / limit.most / (2 * model.t.value))) for limit, dual in found if dual > 0]
+        found = (
+            (limit, -model.dual.get(row, 0.0)) for limit, row in rows if row.uslack() < _BINDING
+        )
+        return [
+            (limit, float(dual / limit.most / (2 * model.t.value)))
+            for limit, dual in found
+            if dual > 0
+        ]
 
 
 def lower_bound(near: Design, network: Network, question: Question, seconds: float) -> float:
@@ -69,4 +87,6 @@ def lower_bound(near: Design, network: Network, question: Question, seconds: flo
         model.cost = pyo.Objective(expr=links.used(question.spend) / spent)
         value = 1.0 if near.worst_case_m <= question.target_m else np.inf
     least = max(relax(Analysis(model), [read_cells(model)], value, seconds).lower_bound, 0.0)
-    return least * spent if question.target_m else float(np.sqrt(least * pyo.value(model.error_unit)))
+    return (
+        least * spent if question.target_m else float(np.sqrt(least * pyo.value(model.error_unit)))
+    )

@@ -9,7 +9,8 @@ from cranpos.physics.allocations import fit_capacity
 from cranpos.physics.geometry.error import position_error
 from cranpos.physics.links import Allocation
 
-_SPARE = 1e-4  # Of a target. It leaves room for the next sampling of the worst case to find a little more.
+# Of a target. It leaves room for the next sampling of the worst case to find a little more.
+_SPARE = 1e-4
 _ATTEMPTS = 8  # Each adds the points that the last one missed.
 
 
@@ -21,7 +22,9 @@ def _stretched(design: Design, capacity: np.ndarray) -> Allocation:
 
 def on_links(design: Design, capacity: np.ndarray) -> Design:
     """`capacity` is `(sites,)`, in bit/s/Hz."""
-    return make_design(design.problem.with_capacity(capacity), _stretched(design, capacity), "plan", "feasible")
+    return make_design(
+        design.problem.with_capacity(capacity), _stretched(design, capacity), "plan", "feasible"
+    )
 
 
 def even_on(problem: Problem, capacity: np.ndarray) -> Design:
@@ -39,13 +42,23 @@ def meeting(design: Design, network: Network, shape: np.ndarray, target_m: float
         return network.within(shape * np.exp(log_factor))
 
     def excess(log_factor: float) -> float:
-        errors = position_error(problem.layout, problem.curves(_stretched(design, links(log_factor))), points)
+        errors = position_error(
+            problem.layout, problem.curves(_stretched(design, links(log_factor))), points
+        )
         return float(np.log(min(errors.max(), 1e100) * (1 + _SPARE) / target_m))
 
-    low, high = np.log([(network.least[sends] / shape[sends]).min(), (network.ceiling[sends] / shape[sends]).max()])
+    low, high = np.log(
+        [(network.least[sends] / shape[sends]).min(), (network.ceiling[sends] / shape[sends]).max()]
+    )
     for _ in range(_ATTEMPTS):
         is_reached = excess(high) <= 0
-        found = high if not is_reached else low if excess(low) <= 0 else brentq(excess, low, high, xtol=_SPARE / 10)
+        found = (
+            high
+            if not is_reached
+            else low
+            if excess(low) <= 0
+            else brentq(excess, low, high, xtol=_SPARE / 10)
+        )
         resized = on_links(design, links(found))
         if resized.worst_case_m <= target_m or not is_reached:
             break

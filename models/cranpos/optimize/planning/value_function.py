@@ -20,8 +20,10 @@ from cranpos.progress import progress
 
 # Capacities this ratio apart are solved, which is slow, and a spline cuts each span into this many steps.
 _RATIO, _BETWEEN = 2.25, 3
-_WINDOW = np.arange(-1, 3)  # The knots about a capacity that a cut keeps: two on each side, so that it stays sparse.
-_MATTERS = 0.01  # Of a point's precision. A site with less gets one tangent and no knots, for the same reason.
+# The knots about a capacity that a cut keeps: two on each side, so that it stays sparse.
+_WINDOW = np.arange(-1, 3)
+# Of a point's precision. A site with less gets one tangent and no knots, for the same reason.
+_MATTERS = 0.01
 _PEAK_STEP_DB = 2.0  # Sites whose peak gains round down to the same step share a table.
 
 
@@ -35,7 +37,8 @@ class Terms(NamedTuple):
 
 class ValueFunction(Protocol):
     site: np.ndarray  # (bases,): the site that each belongs to
-    slack: tuple[float, float]  # What interpolation may hide, as ratios: in an error, and in a cost.
+    # What interpolation may hide, as ratios: in an error, and in a cost.
+    slack: tuple[float, float]
 
     def tangents(self, capacity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The value and the slope of each basis, `(bases,)`, at `capacity`, `(sites,)`, in bit/s/Hz."""
@@ -43,7 +46,9 @@ class ValueFunction(Protocol):
     def curves(self, capacity: np.ndarray) -> Curves:
         """Information against gain. No design within `capacity` has more at any gain."""
 
-    def terms(self, layout: Layout, distance: np.ndarray, capacity: np.ndarray, leverage: np.ndarray) -> Terms:
+    def terms(
+        self, layout: Layout, distance: np.ndarray, capacity: np.ndarray, leverage: np.ndarray
+    ) -> Terms:
         """Upper bounds, exact at `capacity`, on the sum over sites of `leverage` times the weight at `distance`."""
 
 
@@ -64,14 +69,18 @@ class Exact:
     def curves(self, capacity: np.ndarray) -> Curves:
         return Curves(self.tangents(capacity)[0])
 
-    def terms(self, layout: Layout, distance: np.ndarray, capacity: np.ndarray, leverage: np.ndarray) -> Terms:
+    def terms(
+        self, layout: Layout, distance: np.ndarray, capacity: np.ndarray, leverage: np.ndarray
+    ) -> Terms:
         curves = self.curves(capacity)
         slope = layout.weight_slope(distance, curves)
         intercept = np.maximum(layout.weight(distance, curves) - slope * curves.level, 0)
         return Terms(leverage * intercept, np.zeros_like(leverage), leverage * slope)
 
 
-def _most_information(links: Links, gain: np.ndarray, capacity: np.ndarray) -> tuple[np.ndarray, ...]:
+def _most_information(
+    links: Links, gain: np.ndarray, capacity: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """For each row of `links`: the most at `gain` alone, and its slopes on logarithmic axes, in gain and capacity."""
     operating = OperatingPoint(links.sized_for(gain), gain, penalizes_sidelobes=False)
     best, most, slope = links.signal_model.optimum(operating, capacity)
@@ -94,21 +103,39 @@ class Tabulated:
     def __init__(self, problem: Problem, network: Network) -> None:
         from scipy.interpolate import CubicHermiteSpline
 
-        links, nodes = problem.links, gain_nodes(problem.layout.least_gain, problem.links.peak_gain.max())
+        links, nodes = (
+            problem.links,
+            gain_nodes(problem.layout.least_gain, problem.links.peak_gain.max()),
+        )
         nodes = np.append(nodes[3:-2:2], nodes[-2])
         # A lower peak gain only helps, and lets sites share a table.
         peak = from_db(_PEAK_STEP_DB * np.floor(10 * np.log10(links.peak_gain) / _PEAK_STEP_DB))
         links = replace(links, peak_gain=np.ones_like(peak) if links.adaptive else peak)
         distinct, self.kind = links.alike()
-        spans = max(int(np.ceil(np.log(max(network.ceiling.max() / network.least.min(), 1)) / np.log(_RATIO))), 2)
+        spans = max(
+            int(
+                np.ceil(
+                    np.log(max(network.ceiling.max() / network.least.min(), 1)) / np.log(_RATIO)
+                )
+            ),
+            2,
+        )
         self.knots = network.least.min() * _RATIO ** (np.arange(spans * _BETWEEN + 1) / _BETWEEN)
         solved, tables = np.log(self.knots[::_BETWEEN]), []
-        capacity, gain = (np.exp(grid).ravel() for grid in np.meshgrid(solved, nodes, indexing="ij"))
+        capacity, gain = (
+            np.exp(grid).ravel() for grid in np.meshgrid(solved, nodes, indexing="ij")
+        )
         for site in distinct:
-            found = _most_information(links.rows(np.full(len(gain), site)), gain, capacity * problem.rate_scale)
+            found = _most_information(
+                links.rows(np.full(len(gain), site)), gain, capacity * problem.rate_scale
+            )
             value, by_gain, by_capacity = (part.reshape(len(solved), -1) for part in found)
-            value = np.exp(CubicHermiteSpline(solved, np.log(value), by_capacity)(np.log(self.knots)))
-            by_gain = np.array([np.interp(np.log(self.knots), solved, column) for column in by_gain.T]).T
+            value = np.exp(
+                CubicHermiteSpline(solved, np.log(value), by_capacity)(np.log(self.knots))
+            )
+            by_gain = np.array(
+                [np.interp(np.log(self.knots), solved, column) for column in by_gain.T]
+            ).T
             shapes = through(nodes, np.maximum.accumulate(value), by_gain.clip(0, 1)).shapes
             assert shapes is not None
             tables.append(shapes.values)
@@ -116,7 +143,9 @@ class Tabulated:
         self.site = np.repeat(np.arange(len(peak)), len(self.knots))
 
     def tangents(self, capacity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return np.minimum(capacity[:, None], self.knots).ravel(), (capacity[:, None] < self.knots).ravel() * 1.0
+        return np.minimum(capacity[:, None], self.knots).ravel(), (
+            capacity[:, None] < self.knots
+        ).ravel() * 1.0
 
     def _below(self, capacity: np.ndarray) -> np.ndarray:
         return np.clip(np.searchsorted(self.knots, capacity, "right") - 1, 0, len(self.knots) - 2)
@@ -128,10 +157,14 @@ class Tabulated:
         shapes = self.shapes._replace(values=low + along * (high - low))
         return Curves(np.minimum(capacity / self.knots[0], 1), shapes, np.arange(len(capacity)))
 
-    def terms(self, layout: Layout, distance: np.ndarray, capacity: np.ndarray, leverage: np.ndarray) -> Terms:
+    def terms(
+        self, layout: Layout, distance: np.ndarray, capacity: np.ndarray, leverage: np.ndarray
+    ) -> Terms:
         count, sites = len(self.knots), np.arange(len(capacity))
         # The knots of the window, and one more at each end for the slopes that lead to it.
-        knot = np.clip(self._below(capacity)[:, None] + np.arange(_WINDOW[0] - 1, _WINDOW[-1] + 2), -1, count)
+        knot = np.clip(
+            self._below(capacity)[:, None] + np.arange(_WINDOW[0] - 1, _WINDOW[-1] + 2), -1, count
+        )
         at = np.concatenate([[0], self.knots, [2 * self.knots[-1]]])[knot + 1]
         information = self.shapes.at(
             self.kind[:, None] * count + knot.clip(0, count - 1), layout.gain(distance)[..., None]
@@ -139,15 +172,22 @@ class Tabulated:
         value = leverage[..., None] * layout.with_timing(information) * (knot >= 0)
         width = np.diff(at)
         slope = np.maximum(np.diff(value), 0) / np.where(width > 0, width, np.inf)
-        slope = np.maximum.accumulate(slope[..., ::-1], axis=2)[..., ::-1]  # Concave, whatever ripple the table has.
+        # Concave, whatever ripple the table has.
+        slope = np.maximum.accumulate(slope[..., ::-1], axis=2)[..., ::-1]
         here = 1 - _WINDOW[0]
         small = value[..., here] < _MATTERS * value[..., here].sum(axis=1, keepdims=True)
         slope = np.where(small[..., None], slope[..., here, None], slope)
         bases = np.zeros((len(leverage), len(sites), count))
         for n in range(1, knot.shape[1] - 1):
             bases[:, sites, knot[:, n].clip(0, count - 1)] += slope[..., n - 1] - slope[..., n]
-        reached = slope[..., -1] * at[:, here] + (bases * np.minimum(at[:, here, None], self.knots)).sum(axis=2)
-        return Terms(np.maximum(value[..., here] - reached, 0), slope[..., -1], bases.reshape(len(leverage), -1))
+        reached = slope[..., -1] * at[:, here] + (
+            bases * np.minimum(at[:, here, None], self.knots)
+        ).sum(axis=2)
+        return Terms(
+            np.maximum(value[..., here] - reached, 0),
+            slope[..., -1],
+            bases.reshape(len(leverage), -1),
+        )
 
 
 def make_value_function(problem: Problem, network: Network) -> ValueFunction:

@@ -60,11 +60,16 @@ def make_circles(layout: Layout, centre: np.ndarray, radius: np.ndarray) -> Circ
     else:
         nearest = np.maximum(across - reach, 0)
         ex, ey = ex / slant, ey / slant
-        shrink, factor = np.minimum(reach / across, 1), nearest**2 / (nearest**2 + height**2 + 1e-100)
+        shrink, factor = (
+            np.minimum(reach / across, 1),
+            nearest**2 / (nearest**2 + height**2 + 1e-100),
+        )
     return Circles(centre, radius, site, ex, ey, shrink, factor, np.hypot(across + reach, height))
 
 
-def _assess(circles: Circles, counted: np.ndarray, unknown_clock: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _assess(
+    circles: Circles, counted: np.ndarray, unknown_clock: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The bound, m^2, and the positive and negative terms of the derivative of its inverse by each site's weight."""
     matrix = fisher(counted, circles.ex, circles.ey, unknown_clock)
     shrink = (counted * circles.shrink).sum(axis=1)
@@ -85,7 +90,11 @@ def too_coarse(circles: Circles, unknown_clock: bool) -> np.ndarray:
 
 
 def tighten(
-    circles: Circles, weight: np.ndarray, unknown_clock: bool, steps: int, enough: float | np.ndarray = 0.0
+    circles: Circles,
+    weight: np.ndarray,
+    unknown_clock: bool,
+    steps: int,
+    enough: float | np.ndarray = 0.0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """How much of each `weight`, `(circles, counted sites)`, to count, and the bound, `(circles,)`, m^2, that gives.
 
@@ -93,19 +102,27 @@ def tighten(
     is valid, and `steps` of multiplicative ascent find the best. A circle stops once its bound is below `enough`.
     """
     even = _geometric_weights(circles) * (weight > 0)
-    even *= np.where(even > 0, weight / np.maximum(even, 1e-200), weight.max() * 1e100).min(axis=1, keepdims=True)
-    whole_is_better = _assess(circles, weight, unknown_clock)[0] <= _assess(circles, even, unknown_clock)[0]
+    even *= np.where(even > 0, weight / np.maximum(even, 1e-200), weight.max() * 1e100).min(
+        axis=1, keepdims=True
+    )
+    whole_is_better = (
+        _assess(circles, weight, unknown_clock)[0] <= _assess(circles, even, unknown_clock)[0]
+    )
     counted = np.where(whole_is_better[:, None], weight, even)
     value, gain, loss = _assess(circles, counted, unknown_clock)
     step = np.ones(len(value))
     for _ in range(steps):
         with np.errstate(all="ignore"):  # By concavity, no weights do better than `least`.
             least = 1 / (weight * np.maximum(gain - loss, 0)).sum(axis=1)
-        rows = np.flatnonzero(np.isfinite(value) & (value > np.maximum(least * (1 + 1e-9), enough)) & (step > 1e-4))
+        rows = np.flatnonzero(
+            np.isfinite(value) & (value > np.maximum(least * (1 + 1e-9), enough)) & (step > 1e-4)
+        )
         if not len(rows):
             break
         log_ratio = np.log(np.maximum(gain[rows], 1e-300) / np.maximum(loss[rows], 1e-300))
-        trial = np.minimum(weight[rows], counted[rows] * np.exp(np.clip(step[rows, None] * log_ratio, -3, 3)))
+        trial = np.minimum(
+            weight[rows], counted[rows] * np.exp(np.clip(step[rows, None] * log_ratio, -3, 3))
+        )
         found = _assess(circles.rows(rows), trial, unknown_clock)
         better = found[0] < value[rows] * (1 - 1e-13)
         step[rows] *= np.where(better, 1.5, 0.3)
@@ -114,7 +131,9 @@ def tighten(
     return counted, value
 
 
-def bound_tangent(layout: Layout, circles: Circles, curves: Curves) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def bound_tangent(
+    layout: Layout, circles: Circles, curves: Curves
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """1 / each bound, 1/m^2, and a plane above it in the curves' levels: intercepts, and `(circles, sites)` slopes."""
     weight = circles.weight(layout, curves)
     counted, value = tighten(circles, weight, layout.unknown_clock, 400)
@@ -127,10 +146,14 @@ def bound_tangent(layout: Layout, circles: Circles, curves: Curves) -> tuple[np.
     return 1 / value, (marginal * weight).sum(axis=1) - gradient @ curves.level, gradient
 
 
-def rough_bounds(layout: Layout, circles: Circles, curves: Curves, enough: float = 0.0) -> np.ndarray:
+def rough_bounds(
+    layout: Layout, circles: Circles, curves: Curves, enough: float = 0.0
+) -> np.ndarray:
     """`(circles,)`, m^2: valid bounds, found quickly, that may be a little loose."""
     parts = (circles.rows(block) for block in blocks(*circles.site.shape))
-    return np.concatenate([tighten(c, c.weight(layout, curves), layout.unknown_clock, 20, enough)[1] for c in parts])
+    return np.concatenate(
+        [tighten(c, c.weight(layout, curves), layout.unknown_clock, 20, enough)[1] for c in parts]
+    )
 
 
 def circle_bounds(layout: Layout, circles: Circles, curves: Curves) -> np.ndarray:
@@ -141,6 +164,8 @@ def circle_bounds(layout: Layout, circles: Circles, curves: Curves) -> np.ndarra
         if value[rows[0]] <= largest:
             break
         part = circles.rows(rows)
-        value[rows] = tighten(part, part.weight(layout, curves), layout.unknown_clock, 400, largest)[1]
+        value[rows] = tighten(
+            part, part.weight(layout, curves), layout.unknown_clock, 400, largest
+        )[1]
         largest = max(largest, value[rows].max())
     return value

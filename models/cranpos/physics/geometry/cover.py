@@ -21,7 +21,9 @@ _QUADRANTS = np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]])
 def _in_region(layout: Layout, centre: np.ndarray, half_side: np.ndarray) -> np.ndarray:
     """Whether the target can be in each square."""
     reach = half_side[:, None] * (1 - 1e-9)
-    touches = shapely.intersects(layout.region, shapely.box(*(centre - reach).T, *(centre + reach).T))
+    touches = shapely.intersects(
+        layout.region, shapely.box(*(centre - reach).T, *(centre + reach).T)
+    )
     return touches & ~layout.kept_out(centre[:, None] + reach[:, None] * _QUADRANTS)
 
 
@@ -29,10 +31,16 @@ def _first_circles(layout: Layout, cover: Cover) -> tuple[np.ndarray, np.ndarray
     """Centres, radii, and the half side of the square that each circle covers."""
     if cover.centers_m:
         centre = np.array(cover.centers_m)
-        radius = np.full(len(centre), max(cover.radius_m or 0, covering_radius(layout.region, centre)))
+        radius = np.full(
+            len(centre), max(cover.radius_m or 0, covering_radius(layout.region, centre))
+        )
         return centre, radius, radius
     low, high = np.reshape(layout.region.bounds, (2, 2))
-    side = np.sqrt(2) * cover.radius_m if cover.radius_m else max((high - low).min() / 2, (high - low).max() / 16)
+    side = (
+        np.sqrt(2) * cover.radius_m
+        if cover.radius_m
+        else max((high - low).min() / 2, (high - low).max() / 16)
+    )
     counts = np.ceil((high - low) / side - 1e-9).clip(1)
     found = f"cover.radius_m is {cover.radius_m or 0:g}, which takes {counts.prod():,.0f} circles"
     fix = "Raise it, or leave it out: worst_case_m does not depend on the cover."
@@ -61,7 +69,9 @@ def make_cover(layout: Layout, cover: Cover, curves: Curves) -> Circles | None:
         kept.append(circles.rows(~coarse))
         count += len(kept[-1].radius)
         half_side = np.repeat(half_side[coarse] / 2, 4)
-        centre = np.repeat(centre[coarse], 4, axis=0) + half_side[:, None] * np.tile(_QUADRANTS, (coarse.sum(), 1))
+        centre = np.repeat(centre[coarse], 4, axis=0) + half_side[:, None] * np.tile(
+            _QUADRANTS, (coarse.sum(), 1)
+        )
         inside = _in_region(layout, centre, half_side)
         centre, half_side = centre[inside], half_side[inside]
         radius = np.sqrt(2) * half_side

@@ -16,14 +16,19 @@ from cranpos.physics.geometry.worst_case import triangle_bounds
 from cranpos.physics.links import blocks
 
 DILUTION = 20.0  # Above a GDOP of 20, satellite navigation customarily rates a fix as poor.
-_FINEST = 1 / 400  # Of the region's width: the border of the covered area is resolved to about a pixel of a map.
+# Of the region's width: the border of the covered area is resolved to about a pixel of a map.
+_FINEST = 1 / 400
 # `best_share` starts from triangles of at most 0.05% of the area, and then refines only those on its border.
 _FIRST_PIECES, _SHARE_ROUNDS = 2000, 5
 
 
 def share_of(layout: Layout) -> float:
     """The fraction of the region's area that the layout's triangles make up."""
-    share = 1.0 if layout.pieces is None else float(mesh.areas(layout.pieces).sum() / layout.region.area)
+    share = (
+        1.0
+        if layout.pieces is None
+        else float(mesh.areas(layout.pieces).sum() / layout.region.area)
+    )
     return 1.0 if share > 1 - 1e-5 else share  # Cutting drops slivers.
 
 
@@ -37,8 +42,12 @@ def _squared_gdop(
         if outages:
             ex, ey, _ = plain.sightlines(triangles[block])
             each = np.broadcast_to(weight[:, None], ex.shape)
-            lost = errors_without_each(fisher(each, ex, ey, plain.unknown_clock), each, plain.unknown_clock)
-            weight[np.arange(len(weight)), np.where(seen[block], lost.max(axis=1), 0).argmax(axis=1)] = 0
+            lost = errors_without_each(
+                fisher(each, ex, ey, plain.unknown_clock), each, plain.unknown_clock
+            )
+            weight[
+                np.arange(len(weight)), np.where(seen[block], lost.max(axis=1), 0).argmax(axis=1)
+            ] = 0
         upper[block], corners = triangle_bounds(
             plain, triangles[block], plain.sites[None], Curves(weight), DILUTION**-2
         )
@@ -66,7 +75,9 @@ def covered(layout: Layout, outages: int = 0) -> np.ndarray:
     return np.concatenate(found)
 
 
-def _errors(layout: Layout, curves: Curves, triangles: np.ndarray, seen: np.ndarray, outages: int) -> np.ndarray:
+def _errors(
+    layout: Layout, curves: Curves, triangles: np.ndarray, seen: np.ndarray, outages: int
+) -> np.ndarray:
     """`(triangles, 3)`, m^2, at the corners."""
     squared = np.empty((len(triangles), 3))
     for block in blocks(len(triangles), 3 * len(curves)):
@@ -74,7 +85,9 @@ def _errors(layout: Layout, curves: Curves, triangles: np.ndarray, seen: np.ndar
         weight = layout.weight(distance, curves) * seen[block, None]
         matrix = fisher(weight, ex, ey, layout.unknown_clock)
         squared[block] = (
-            errors_without_each(matrix, weight, layout.unknown_clock).max(axis=2) if outages else matrix.squared_error()
+            errors_without_each(matrix, weight, layout.unknown_clock).max(axis=2)
+            if outages
+            else matrix.squared_error()
         )
     return squared
 
@@ -91,7 +104,8 @@ def best_share(layout: Layout, curves: Curves, share: float, outages: int = 0) -
         low = _errors(layout, curves, triangles, visible.maybe, outages).min(axis=1)
         # The error at that quantile lies between these two, so a triangle wholly under the first is certainly in.
         least, most = (
-            np.sort(e)[min(np.searchsorted(areas[np.argsort(e)].cumsum(), wanted), len(e) - 1)] for e in (low, high)
+            np.sort(e)[min(np.searchsorted(areas[np.argsort(e)].cumsum(), wanted), len(e) - 1)]
+            for e in (low, high)
         )
         inside = high < least if left else high <= most
         found.append(triangles[inside])
@@ -107,6 +121,8 @@ def left_out(layout: Layout, within: shapely.Geometry) -> shapely.Geometry | Non
     if share_of(layout) == 1:
         return None
     grid = 1e-5 * layout.region.area**0.5
-    parts = shapely.get_parts(within.difference(shapely.union_all(shapely.polygons(layout.triangles), grid_size=grid)))
+    parts = shapely.get_parts(
+        within.difference(shapely.union_all(shapely.polygons(layout.triangles), grid_size=grid))
+    )
     parts = parts[shapely.area(parts) > 2 * grid * shapely.length(parts)]
     return shapely.multipolygons(parts) if len(parts) else None

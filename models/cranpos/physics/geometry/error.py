@@ -32,7 +32,9 @@ class Fisher(NamedTuple):
     def leverage(self, shrink: np.ndarray | float = 0.0) -> np.ndarray:
         """`(..., sites)`: the derivative of 1 / `squared_error` by each site's weight."""
         major, minor = (self.major - shrink)[..., None], (self.minor - shrink)[..., None]
-        return ((self.along * minor) ** 2 + (self.across * major) ** 2) / np.maximum((major + minor) ** 2, 1e-300)
+        return ((self.along * minor) ** 2 + (self.across * major) ** 2) / np.maximum(
+            (major + minor) ** 2, 1e-300
+        )
 
 
 def fisher(weight: np.ndarray, ex: np.ndarray, ey: np.ndarray, unknown_clock: bool) -> Fisher:
@@ -46,10 +48,14 @@ def fisher(weight: np.ndarray, ex: np.ndarray, ey: np.ndarray, unknown_clock: bo
     # There the determinant ac - b^2 would be all rounding.
     cos, sin = np.cos(angle)[..., None], np.sin(angle)[..., None]
     along, across = cos * ex + sin * ey, cos * ey - sin * ex
-    return Fisher(_total(weight * along, along), _total(weight * across, across), angle, along, across)
+    return Fisher(
+        _total(weight * along, along), _total(weight * across, across), angle, along, across
+    )
 
 
-def centred_directions(information: np.ndarray, ex: np.ndarray, ey: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def centred_directions(
+    information: np.ndarray, ex: np.ndarray, ey: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Less their mean, which `information` about ranges, `(..., sites, sites)`, ignores but for rounding."""
     own = np.einsum("...jj->...j", information)
     total = np.maximum(own.sum(axis=-1), 1e-300)
@@ -72,19 +78,30 @@ def fisher_at(layout: Layout, curves: Curves, points: np.ndarray) -> Fisher:
     ex, ey, distance = layout.heard(points)
     if not isinstance(curves, JointCurves):
         return fisher(layout.weight(distance, curves), ex, ey, layout.unknown_clock)
-    gain, width = layout.gain(distance).reshape(-1, len(curves)), curves.allocation.share.size * len(curves) // 4
-    parts = [curves.range_information(gain[block], layout.sync_error_m**2) for block in blocks(len(gain), width)]
+    gain, width = (
+        layout.gain(distance).reshape(-1, len(curves)),
+        curves.allocation.share.size * len(curves) // 4,
+    )
+    parts = [
+        curves.range_information(gain[block], layout.sync_error_m**2)
+        for block in blocks(len(gain), width)
+    ]
     information = np.concatenate(parts).reshape(*ex.shape, -1)
     return diagonalized(information, *centred_directions(information, ex, ey))
 
 
 def position_error(layout: Layout, curves: Curves, points: np.ndarray) -> np.ndarray:
     """`(points,)`, m: the root of the CRB for `curves`, `(sites,)`, at `points`, `(points, 2)`, m."""
-    parts = [fisher_at(layout, curves, points[b]).squared_error() for b in blocks(len(points), len(curves))]
+    parts = [
+        fisher_at(layout, curves, points[b]).squared_error()
+        for b in blocks(len(points), len(curves))
+    ]
     return np.sqrt(np.concatenate([*parts, []]))
 
 
-def precision_tangent(layout: Layout, curves: Curves, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def precision_tangent(
+    layout: Layout, curves: Curves, points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """1 / CRB, `(points,)`, 1/m^2, which is concave in the curves' levels, and its gradient, `(points, sites)`."""
     ex, ey, distance = layout.heard(points)
     matrix = fisher(layout.weight(distance, curves), ex, ey, layout.unknown_clock)
@@ -94,9 +111,14 @@ def precision_tangent(layout: Layout, curves: Curves, points: np.ndarray) -> tup
 def errors_without_each(matrix: Fisher, weight: np.ndarray, unknown_clock: bool) -> np.ndarray:
     """`(..., sites)`, m^2: the CRB when each site alone is lost, by Sherman and Morrison's formula."""
     with np.errstate(all="ignore"):
-        along, across = matrix.along / matrix.major[..., None], matrix.across / matrix.minor[..., None]
+        along, across = (
+            matrix.along / matrix.major[..., None],
+            matrix.across / matrix.minor[..., None],
+        )
         left = 1 - weight * (
-            along * matrix.along + across * matrix.across + unknown_clock / weight.sum(axis=-1, keepdims=True)
+            along * matrix.along
+            + across * matrix.across
+            + unknown_clock / weight.sum(axis=-1, keepdims=True)
         )
         added = np.where(left > 1e-9, weight * (along**2 + across**2) / left, np.inf)
     return matrix.squared_error()[..., None] + added

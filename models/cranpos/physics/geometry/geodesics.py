@@ -18,16 +18,22 @@ def _ellipsoid() -> Any:
 def _inverse(start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The bearing, rad, at which a geodesic arrives at `end`, and its length. Both are `(..., 2)`, in degrees."""
     start, end = np.broadcast_arrays(start, end)
-    _, back, length = _ellipsoid().inv(*start.reshape(-1, 2).T.tolist(), *end.reshape(-1, 2).T.tolist())
+    _, back, length = _ellipsoid().inv(
+        *start.reshape(-1, 2).T.tolist(), *end.reshape(-1, 2).T.tolist()
+    )
     return np.radians(back).reshape(end.shape[:-1]) + np.pi, np.reshape(length, end.shape[:-1])
 
 
-def offsets(starts: np.ndarray, ends: np.ndarray, origin: Origin, true_north: bool = False) -> np.ndarray:
+def offsets(
+    starts: np.ndarray, ends: np.ndarray, origin: Origin, true_north: bool = False
+) -> np.ndarray:
     """`(2, ...)`: `ends` less `starts`, with the length of their geodesic and the direction in which it arrives.
 
     The direction is by the frame's own axes or, with `true_north`, by east and north at `ends`.
     """
-    here, there = (to_degrees(points.reshape(-1, 2), origin).reshape(points.shape) for points in (starts, ends))
+    here, there = (
+        to_degrees(points.reshape(-1, 2), origin).reshape(points.shape) for points in (starts, ends)
+    )
     bearing, length = _inverse(here, there)
     if not true_north:  # The frame shows the geodesic from its origin as a straight line.
         outward, far = _inverse(np.array(origin), there)

@@ -37,8 +37,10 @@ class Layout:
     unknown_clock: bool  # True for TDoA, false for time of arrival.
     sync_error_m: float  # Each site's RMS timing error, times the speed of light.
     sight: Sight | None = None  # None without obstacles
-    pieces: np.ndarray | None = None  # (triangles, 3, 2): the part of the region that is assessed, if not all
-    origin: Origin | None = None  # With one, sight lines are geodesics. Only a sampled worst case allows for that.
+    # (triangles, 3, 2): the part of the region that is assessed, if not all
+    pieces: np.ndarray | None = None
+    # With one, sight lines are geodesics. Only a sampled worst case allows for that.
+    origin: Origin | None = None
 
     def only(self, which: np.ndarray) -> "Layout":
         """The same region, with only the sites that the mask or indices `which` select."""
@@ -68,7 +70,11 @@ class Layout:
 
     def with_timing(self, information: np.ndarray) -> np.ndarray:
         """1/m^2: the inverse variance of a site's range, timing error included."""
-        return information / (1 + information * self.sync_error_m**2) if self.sync_error_m else information
+        return (
+            information / (1 + information * self.sync_error_m**2)
+            if self.sync_error_m
+            else information
+        )
 
     def weight(self, distance: np.ndarray, curves: Curves) -> np.ndarray:
         """`(..., sites)`, 1/m^2: each site's Fisher information about range, at `distance`, `(..., sites)`, m."""
@@ -109,7 +115,9 @@ class Layout:
         """Whether each of `points`, `(points, 2)`, is in the part of the region that is assessed."""
         if self.pieces is None:
             return self.allows(points)
-        inside = np.isin(np.arange(len(points)), self._piece_tree.query(shapely.points(points), "intersects")[0])
+        inside = np.isin(
+            np.arange(len(points)), self._piece_tree.query(shapely.points(points), "intersects")[0]
+        )
         return inside & ~self.kept_out(points[:, None])
 
     @property
@@ -135,7 +143,9 @@ class Layout:
 
     def allows(self, points: np.ndarray) -> np.ndarray:
         """Whether the target can be at each of `points`, `(points, 2)`."""
-        return shapely.dwithin(self.region, shapely.points(points), 1e-6) & ~self.kept_out(points[:, None])
+        return shapely.dwithin(self.region, shapely.points(points), 1e-6) & ~self.kept_out(
+            points[:, None]
+        )
 
     @cached_property
     def triangles(self) -> np.ndarray:
@@ -160,7 +170,9 @@ class Layout:
         raise self.all_kept_out()
 
     def all_kept_out(self) -> InputError:
-        return InputError(f"region.keep_out_m is {self.keep_out_m:g}, which leaves nothing of the region. Lower it.")
+        return InputError(
+            f"region.keep_out_m is {self.keep_out_m:g}, which leaves nothing of the region. Lower it."
+        )
 
 
 def make_layout(scenario: Scenario) -> Layout:
@@ -169,12 +181,16 @@ def make_layout(scenario: Scenario) -> Layout:
         raise SolveError(f"locating needs at least three sites, and the scenario has {len(sites)}")
     region = region_shape(scenario)
     if region.area <= 1e-12 * region.length**2:
-        raise SolveError("the sites lie on one line, so they enclose no region and cannot locate on that line")
+        raise SolveError(
+            "the sites lie on one line, so they enclose no region and cannot locate on that line"
+        )
     shapely.prepare(region)
     keep_out_m, channel = scenario.region.keep_out_m, scenario.channel
     radius = np.sqrt(np.maximum(keep_out_m**2 - sites[:, 2] ** 2, 0))
     intrudes = (radius > 0) & shapely.dwithin(region, shapely.points(sites[:, :2]), radius)
-    is_wide = np.hypot(*np.vstack([sites[:, :2], shapely.get_coordinates(region)]).T).max() > FLAT_RANGE_M
+    is_wide = (
+        np.hypot(*np.vstack([sites[:, :2], shapely.get_coordinates(region)]).T).max() > FLAT_RANGE_M
+    )
     return Layout(
         sites=sites,
         region=region,
@@ -184,7 +200,9 @@ def make_layout(scenario: Scenario) -> Layout:
         gain_at_1m=float(from_db(-channel.loss_at_1m_db)),
         unknown_clock=channel.clock == "unknown" or not scenario.signal.known,
         sync_error_m=channel.sync_error_ns * 1e-9 * SPEED_OF_LIGHT,
-        sight=make_sight(found, sites, scenario.region.height_m, region) if (found := solids(scenario)) else None,
+        sight=make_sight(found, sites, scenario.region.height_m, region)
+        if (found := solids(scenario))
+        else None,
         origin=scenario.sites.origin_deg if is_wide and not scenario.signal.known else None,
     )
 
@@ -221,7 +239,9 @@ def check_geometry(layout: Layout) -> None:
     if layout.unknown_clock and len(layout.sites) == 3 and not layout.sites[:, 2].any():
         for a, b in ((0, 1), (1, 0), (0, 2), (2, 0), (1, 2), (2, 1)):
             away = (places[a] - places[b]) / np.hypot(*(places[a] - places[b]))
-            if layout.region.intersects(shapely.LineString(places[a] + np.outer([layout.keep_out_m, far], away))):
+            if layout.region.intersects(
+                shapely.LineString(places[a] + np.outer([layout.keep_out_m, far], away))
+            ):
                 raise SolveError(
                     "with an unknown clock, three sites cannot locate a target that is in line with two of them "
                     "and beyond both, and the region holds such points. Add a fourth site."

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-SLIVER_M = 1e-5  # A part with a smaller inradius is dropped: far over rounding error, far under any real gap.
+# A part with a smaller inradius is dropped: far over rounding error, far under any real gap.
+SLIVER_M = 1e-5
 
 
 def _longest_side_first(triangles: np.ndarray) -> np.ndarray:
@@ -36,13 +37,18 @@ def incircles(triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Centres, `(triangles, 2)`, and radii, `(triangles,)`."""
     opposite = np.linalg.norm(triangles[:, [1, 2, 0]] - triangles[:, [2, 0, 1]], axis=2) + 1e-300
     around = opposite.sum(axis=1)
-    return np.einsum("tc,tcx->tx", opposite / around[:, None], triangles), 2 * areas(triangles) / around
+    return np.einsum("tc,tcx->tx", opposite / around[:, None], triangles), 2 * areas(
+        triangles
+    ) / around
 
 
 def shrunk(triangles: np.ndarray, by_m: float) -> np.ndarray:
     """With each side moved inward, by at most half of the way to the middle."""
     centre, radius = incircles(triangles)
-    return centre[:, None] + (triangles - centre[:, None]) * (1 - by_m / np.maximum(radius, 2 * by_m))[:, None, None]
+    return (
+        centre[:, None]
+        + (triangles - centre[:, None]) * (1 - by_m / np.maximum(radius, 2 * by_m))[:, None, None]
+    )
 
 
 def cut(triangles: np.ndarray, lines: np.ndarray) -> np.ndarray:

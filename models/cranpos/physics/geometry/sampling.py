@@ -11,8 +11,10 @@ from cranpos.physics.geometry.error import position_error
 from cranpos.physics.geometry.layout import Layout
 from cranpos.progress import progress
 
-_FIRST, _MOST_FIRST = 256, 2000  # Triangles of the first mesh. Of a more detailed region's, only so many are sampled.
-_SPLIT, _ROUNDS = 24, 16  # Triangles that are split in a round; and rounds, which end at 1/4000 of the region's width.
+# Triangles of the first mesh. Of a more detailed region's, only so many are sampled.
+_FIRST, _MOST_FIRST = 256, 2000
+# Triangles that are split in a round; and rounds, which end at 1/4000 of the region's width.
+_SPLIT, _ROUNDS = 24, 16
 
 
 def spread_out(points: np.ndarray, apart_m: float, most: int) -> np.ndarray:
@@ -46,7 +48,9 @@ def samples(layout: Layout, curves: Curves, suspects: np.ndarray) -> tuple[np.nd
         keys = [(x, y) for x, y in points.tolist()]
         new = np.reshape([key for key in dict.fromkeys(keys) if key not in known], (-1, 2))
         new = new[~layout.kept_out(new[:, None])]
-        known.update(zip(map(tuple, new.tolist()), position_error(layout, curves, new).tolist(), strict=True))
+        known.update(
+            zip(map(tuple, new.tolist()), position_error(layout, curves, new).tolist(), strict=True)
+        )
         return np.array([known.get(key, 0.0) for key in keys])
 
     def promise(triangles: np.ndarray) -> np.ndarray:
@@ -64,10 +68,15 @@ def samples(layout: Layout, curves: Curves, suspects: np.ndarray) -> tuple[np.nd
         priority[tried] = promise(triangles[tried])
         for _ in range(_ROUNDS):
             worst = np.array(max(known, key=known.__getitem__))
-            order = np.argsort(-np.where(_holding(triangles, worst), np.inf, priority), kind="stable")
+            order = np.argsort(
+                -np.where(_holding(triangles, worst), np.inf, priority), kind="stable"
+            )
             batch, later = triangles[order[:_SPLIT]], order[_SPLIT:]
             parts = layout.without_slivers(layout.visibility(batch).split(batch)[0])
-            triangles, priority = np.concatenate([triangles[later], parts]), np.append(priority[later], promise(parts))
+            triangles, priority = (
+                np.concatenate([triangles[later], parts]),
+                np.append(priority[later], promise(parts)),
+            )
             step("")
     ranked = sorted(known, key=known.__getitem__, reverse=True)
     return np.array(ranked), np.array([known[point] for point in ranked])

@@ -11,7 +11,8 @@ from cranpos.physics.geometry import mesh
 from cranpos.physics.geometry.shadows import shadow
 from cranpos.scenario.obstacles import Solids
 
-_FEW_EDGES = 6  # A triangle that more shadow edges cross is bisected first, since many cuts would make slivers.
+# A triangle that more shadow edges cross is bisected first, since many cuts would make slivers.
+_FEW_EDGES = 6
 
 
 class Visibility(NamedTuple):
@@ -31,7 +32,9 @@ class Visibility(NamedTuple):
     def split(self, triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The triangles cut along a shadow's edge, or else in four, and the index of each part's parent."""
         cut = ~np.isnan(self.edge[:, 0, 0])
-        parts = np.concatenate([mesh.cut(triangles[cut], self.edge[cut]), mesh.bisect(mesh.bisect(triangles[~cut]))])
+        parts = np.concatenate(
+            [mesh.cut(triangles[cut], self.edge[cut]), mesh.bisect(mesh.bisect(triangles[~cut]))]
+        )
         parent = np.append(np.repeat(np.flatnonzero(cut), 3), np.repeat(np.flatnonzero(~cut), 4))
         kept = (mesh.incircles(parts)[1] > mesh.SLIVER_M) | self.is_settled[parent]
         return parts[kept], parent[kept]
@@ -54,7 +57,9 @@ class Sight:
         outside = ((points < self.bounds[:2]) | (points > self.bounds[2:])).any(axis=-1)
         if outside.any():
             area = shapely.multipoints(points[outside]).envelope
-            seen[outside] = _cast(self.solids, self.sites, self.target_m, area).sees(points[outside])
+            seen[outside] = _cast(self.solids, self.sites, self.target_m, area).sees(
+                points[outside]
+            )
         return seen
 
     @cached_property
@@ -64,19 +69,35 @@ class Sight:
         corners, ring = shapely.get_coordinates(rings, return_index=True)
         joined = np.flatnonzero(np.diff(ring) == 0)
         edges = np.stack([corners[joined], corners[joined + 1]], axis=1)
-        return edges, site[part[ring[joined]]], shapely.STRtree(shapely.linestrings(edges) if len(edges) else [])
+        return (
+            edges,
+            site[part[ring[joined]]],
+            shapely.STRtree(shapely.linestrings(edges) if len(edges) else []),
+        )
 
     def visibility(self, triangles: np.ndarray) -> Visibility:
         edges, owner, tree = self._edges
-        triangle, edge = tree.query(shapely.polygons(mesh.shrunk(triangles, mesh.SLIVER_M / 2)), "intersects")
+        triangle, edge = tree.query(
+            shapely.polygons(mesh.shrunk(triangles, mesh.SLIVER_M / 2)), "intersects"
+        )
         crossed = np.zeros((len(triangles), len(self.sites)), dtype=bool)
         crossed[triangle, owner[edge]] = True
-        seen, cut_along = self.sees(mesh.incircles(triangles)[0]), np.full((len(triangles), 2, 2), np.nan)
-        longest_last = np.argsort(np.abs(np.diff(edges[edge], axis=1)).sum(axis=(1, 2)), kind="stable")
+        seen, cut_along = (
+            self.sees(mesh.incircles(triangles)[0]),
+            np.full((len(triangles), 2, 2), np.nan),
+        )
+        longest_last = np.argsort(
+            np.abs(np.diff(edges[edge], axis=1)).sum(axis=(1, 2)), kind="stable"
+        )
         cut_along[triangle[longest_last]] = edges[edge[longest_last]]
         # Many edges can meet in one corner, where halving would never part them.
-        is_large = mesh.enclosing_circles(triangles)[1] > np.ptp(np.reshape(self.bounds, (2, 2)), axis=0).max() / 200
-        cut_along[is_large & (np.bincount(triangle, minlength=len(triangles)) > _FEW_EDGES)] = np.nan
+        is_large = (
+            mesh.enclosing_circles(triangles)[1]
+            > np.ptp(np.reshape(self.bounds, (2, 2)), axis=0).max() / 200
+        )
+        cut_along[is_large & (np.bincount(triangle, minlength=len(triangles)) > _FEW_EDGES)] = (
+            np.nan
+        )
         return Visibility(seen & ~crossed, seen | crossed, cut_along)
 
 
@@ -92,5 +113,7 @@ def _cached(solids: Solids, sites: bytes, target_m: float, bounds: tuple[float, 
     return _cast(solids, np.frombuffer(sites).reshape(-1, 3), target_m, shapely.box(*bounds))
 
 
-def make_sight(solids: Solids, sites: np.ndarray, target_m: float, region: shapely.Geometry) -> Sight:
+def make_sight(
+    solids: Solids, sites: np.ndarray, target_m: float, region: shapely.Geometry
+) -> Sight:
     return _cached(solids, sites.tobytes(), target_m, region.bounds)

@@ -11,7 +11,14 @@ import numpy as np
 from cranpos.physics.geometry.error import centred_directions, diagonalized
 from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.links import Allocation, Links, blocks
-from cranpos.physics.pair_information import Layers, attenuation, pair_information, ranges_from, tone_snr, wavenumber
+from cranpos.physics.pair_information import (
+    Layers,
+    attenuation,
+    pair_information,
+    ranges_from,
+    tone_snr,
+    wavenumber,
+)
 from cranpos.physics.unknown_waveform import UnknownWaveform
 
 
@@ -19,11 +26,16 @@ class JointError(NamedTuple):
     """At some points. Derivatives are those of the precision, which is 1 / `squared`."""
 
     squared: np.ndarray  # (points,), m^2: the trace of the inverse of the Fisher information
-    phase: np.ndarray  # (points, 2, bins, sites): the change in each phase, for each axis of the error ellipse
-    timing: np.ndarray  # (points,), 1/m^2: the part of the precision that timing errors give, and tones do not
-    energy: np.ndarray  # (points, bins, sites): half of each site's information about its phase against all others
-    variance: np.ndarray  # (points, sites), m^2: of each site's range, from timing error and the sidelobe penalty
-    by_energy: np.ndarray  # (points, bins, sites), 1/m^2: the derivative by `energy`, through the sidelobe penalty
+    # (points, 2, bins, sites): the change in each phase, for each axis of the error ellipse
+    phase: np.ndarray
+    # (points,), 1/m^2: the part of the precision that timing errors give, and tones do not
+    timing: np.ndarray
+    # (points, bins, sites): half of each site's information about its phase against all others
+    energy: np.ndarray
+    # (points, sites), m^2: of each site's range, from timing error and the sidelobe penalty
+    variance: np.ndarray
+    # (points, bins, sites), 1/m^2: the derivative by `energy`, through the sidelobe penalty
+    by_energy: np.ndarray
     by_gap: np.ndarray  # the part of that from each bin's own term
 
     @property
@@ -36,7 +48,9 @@ class JointError(NamedTuple):
         return found
 
 
-def _joint_error(layout: Layout, links: Links, allocation: Allocation, points: np.ndarray, guard: bool) -> JointError:
+def _joint_error(
+    layout: Layout, links: Links, allocation: Allocation, points: np.ndarray, guard: bool
+) -> JointError:
     ex, ey, distance = layout.heard(points)
     snr = tone_snr(links, allocation.log_noise_ratio, layout.gain(distance))
     pairs = pair_information(links, Layers.of(allocation.share), snr)
@@ -46,18 +60,32 @@ def _joint_error(layout: Layout, links: Links, allocation: Allocation, points: n
         assert isinstance(links.signal_model, UnknownWaveform)
         heard = layout.gain(distance)[..., None] * links.snr
         total = heard.sum(axis=1, keepdims=True)
-        penalty = links.signal_model.sidelobe_penalty(energy.swapaxes(1, 2), heard * (total - heard) / (1 + total))
-        variance, slopes = variance + penalty.value, np.array([-penalty.gradient, penalty.fall]).swapaxes(2, 3)
+        penalty = links.signal_model.sidelobe_penalty(
+            energy.swapaxes(1, 2), heard * (total - heard) / (1 + total)
+        )
+        variance, slopes = (
+            variance + penalty.value,
+            np.array([-penalty.gradient, penalty.fall]).swapaxes(2, 3),
+        )
     unexplained = attenuation(ranges.information, variance)
-    matrix = diagonalized(ranges.information @ unexplained, *centred_directions(ranges.information, ex, ey))
+    matrix = diagonalized(
+        ranges.information @ unexplained, *centred_directions(ranges.information, ex, ey)
+    )
     total = np.maximum(matrix.major + matrix.minor, 1e-300)[:, None, None]
-    moved = np.stack([matrix.along * matrix.minor[:, None], matrix.across * matrix.major[:, None]], axis=2) / total
+    moved = (
+        np.stack(
+            [matrix.along * matrix.minor[:, None], matrix.across * matrix.major[:, None]], axis=2
+        )
+        / total
+    )
     moved = unexplained @ moved
     phase = wavenumber(links)[:, None] * moved.swapaxes(1, 2)[:, :, None]
     phase += (ranges.phase @ moved).swapaxes(1, 2)[:, :, None]
     by_variance = ((ranges.information @ moved) ** 2).sum(axis=2)
     timing = (by_variance * variance).sum(axis=1)
-    return JointError(matrix.squared_error(), phase, timing, energy, variance, *by_variance[:, None] * slopes)
+    return JointError(
+        matrix.squared_error(), phase, timing, energy, variance, *by_variance[:, None] * slopes
+    )
 
 
 def joint_error(

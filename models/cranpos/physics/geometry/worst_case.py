@@ -22,11 +22,16 @@ from cranpos.progress import progress
 
 TOLERANCE = 2e-3  # Relative. It is well within the 1% that `Design.worst_case_m` promises.
 _LOOSEST_TOLERANCE = 9e-3  # Still within that 1%. It applies after `_PATIENCE` triangles.
-_PATIENCE, _MOST_TRIANGLES = 300_000, 5_000_000  # Limits on time: the search loosens its tolerance, then gives up.
-_BATCH = 8192  # Triangles bounded at once: enough to vectorize, and few enough to keep the search best-first.
-_FIRST_SAMPLE = 300  # Triangles sampled for an incumbent among obstacles, where a point costs a visibility test.
-_CURVATURE = 2 / np.sqrt(3)  # The largest second derivative of a unit vector, times the distance squared.
-_NEIGHBOURS = (24, 128)  # The nearest sites are tried first: leaving sites out is cheaper, and keeps a bound valid.
+# Limits on time: the search loosens its tolerance, then gives up.
+_PATIENCE, _MOST_TRIANGLES = 300_000, 5_000_000
+# Triangles bounded at once: enough to vectorize, and few enough to keep the search best-first.
+_BATCH = 8192
+# Triangles sampled for an incumbent among obstacles, where a point costs a visibility test.
+_FIRST_SAMPLE = 300
+# The largest second derivative of a unit vector, times the distance squared.
+_CURVATURE = 2 / np.sqrt(3)
+# The nearest sites are tried first: leaving sites out is cheaper, and keeps a bound valid.
+_NEIGHBOURS = (24, 128)
 _NEAR_WORST = 0.98  # Of the largest squared error, so within 1% of the worst error.
 
 
@@ -49,7 +54,9 @@ def _remainder(exponent: float, size: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return half_square * (a + cross * split), half_square * (cross / split + (a * x + b) * x + 2)
 
 
-def _far_field(sites: np.ndarray, centre: np.ndarray, radius: np.ndarray, nearest: np.ndarray) -> np.ndarray:
+def _far_field(
+    sites: np.ndarray, centre: np.ndarray, radius: np.ndarray, nearest: np.ndarray
+) -> np.ndarray:
     """`(triangles, count)`: the factor, at most 1, by which TDoA reduces the remainder's identity term.
 
     TDoA depends only on differences of unit vectors, so that of the sites' centroid may be subtracted from each. Far
@@ -60,7 +67,9 @@ def _far_field(sites: np.ndarray, centre: np.ndarray, radius: np.ndarray, neares
     reach = (np.hypot(*(centre - middle[:, :2]).T) - radius)[:, None]
     clear = np.maximum(reach - apart, 1e-30)
     slower = apart * nearest / clear**2 * np.maximum(_CURVATURE, 3 / _CURVATURE * nearest / clear)
-    return np.where(((slower < 1) & (reach > apart)).all(axis=1, keepdims=True), np.minimum(slower, 1) ** 2, 1.0)
+    return np.where(
+        ((slower < 1) & (reach > apart)).all(axis=1, keepdims=True), np.minimum(slower, 1) ** 2, 1.0
+    )
 
 
 def triangle_bounds(
@@ -83,7 +92,11 @@ def triangle_bounds(
     # Where the GDOP is high, a site needs far more information than the error alone suggests.
     corners = fisher(weight, ex, ey, layout.unknown_clock).squared_error()
     needed = min(2 + layout.unknown_clock, least.shape[1])
-    gdop_factor = np.partition(least, -needed, axis=1)[:, -needed] * np.minimum(corners.min(axis=1), 1e100) / 20
+    gdop_factor = (
+        np.partition(least, -needed, axis=1)[:, -needed]
+        * np.minimum(corners.min(axis=1), 1e100)
+        / 20
+    )
     matters = scale * np.maximum(gdop_factor, 1)[:, None]
 
     # A site that is near, or very strong, does better counted at a constant lower weight, or not at all.
@@ -91,7 +104,11 @@ def triangle_bounds(
     if layout.unknown_clock:
         remains = _far_field(sites, centre, radius, nearest)
         shrink, flat_shrink = shrink * remains, flat_shrink * remains
-    flat = np.minimum(least, matters / np.sqrt(flat_shrink + 1e-300)) * (flat_shrink < 0.4) * (flat_own < 1)
+    flat = (
+        np.minimum(least, matters / np.sqrt(flat_shrink + 1e-300))
+        * (flat_shrink < 0.4)
+        * (flat_own < 1)
+    )
     flat_loss = flat * flat_shrink + matters * (most / (most + matters) - flat / (flat + matters))
     exact = (own < least) & (shrink < flat_loss)
     counted = np.where(exact[:, None], weight - own[:, None], (flat * (1 - flat_own))[:, None])
@@ -147,7 +164,9 @@ class _Search:
             "Add a site, or shrink the region."
         )
 
-    def _bounds(self, triangles: np.ndarray, seen: np.ndarray, count: int | None) -> tuple[np.ndarray, np.ndarray]:
+    def _bounds(
+        self, triangles: np.ndarray, seen: np.ndarray, count: int | None
+    ) -> tuple[np.ndarray, np.ndarray]:
         upper, corners = np.empty(len(triangles)), np.empty((len(triangles), 3))
         for block in blocks(len(triangles), 6 * (count or len(self.curves))):
             near = self.tree.query(triangles[block].mean(axis=1), count)[1] if count else None
@@ -156,7 +175,9 @@ class _Search:
                 in_sight = seen[block] if near is None else np.take_along_axis(seen[block], near, 1)
                 curves = curves.at_level(curves.level * in_sight)
             scale = 2 / self.worst if self.worst else 1.0
-            upper[block], corners[block] = triangle_bounds(self.layout, triangles[block], sites, curves, scale)
+            upper[block], corners[block] = triangle_bounds(
+                self.layout, triangles[block], sites, curves, scale
+            )
         return upper, corners
 
     def bound(self, triangles: np.ndarray, visible: Visibility) -> tuple[np.ndarray, np.ndarray]:
@@ -183,7 +204,9 @@ class _Search:
 def _sampled(layout: Layout, curves: JointCurves) -> WorstCase:
     """The proof for a known waveform finds any blind spot, and the narrow ridges of error that a mesh could miss."""
     known = worst_case(layout, Curves(curves.level, curves.shapes, curves.row), _LOOSEST_TOLERANCE)
-    suspects = np.vstack([known.point_m, known.hot_points[:: len(known.hot_points) // _FIRST_SAMPLE + 1]])
+    suspects = np.vstack(
+        [known.point_m, known.hot_points[:: len(known.hot_points) // _FIRST_SAMPLE + 1]]
+    )
     points, errors = samples(layout, curves, suspects)
     (x, y), worst = points[0].tolist(), float(errors[0])
     if np.isinf(worst):
@@ -219,7 +242,9 @@ def worst_case(layout: Layout, curves: Curves, tolerance: float = TOLERANCE) -> 
             tried += len(batch)
             if tried > _MOST_TRIANGLES:
                 raise search.gave_up() if search.worst else layout.all_kept_out()
-            allowed = max(tolerance, _LOOSEST_TOLERANCE * (tried > _PATIENCE * max(1, len(curves) / 200)))
+            allowed = max(
+                tolerance, _LOOSEST_TOLERANCE * (tried > _PATIENCE * max(1, len(curves) / 200))
+            )
             closed = upper <= search.worst * (1 + allowed) ** 2
             proven = max(proven, upper[closed].max(initial=0))
             parts, parent = visible.rows(~closed).split(batch[~closed])

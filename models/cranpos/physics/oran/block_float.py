@@ -15,12 +15,16 @@ def block_bytes(width: int) -> int:
     return 1 + 3 * width  # An exponent, and 24 mantissas of `width` bits.
 
 
-def compress(blocks: np.ndarray, width: int, rounding: bool = True) -> tuple[np.ndarray, np.ndarray]:
+def compress(
+    blocks: np.ndarray, width: int, rounding: bool = True
+) -> tuple[np.ndarray, np.ndarray]:
     """`(blocks, 24)` real numbers as an exponent for each block, and signed mantissas. Beyond 16 bits they saturate."""
     most = 2 ** (width - 1)
     peak = np.maximum(np.abs(blocks).max(axis=1) * (1 + 1e-6) / most, 1)
     exponent = np.minimum(np.ceil(np.log2(peak)), SAMPLE_BITS - width).astype(int)
-    return exponent, np.floor(blocks / 2.0 ** exponent[:, None] + rounding / 2).clip(-most, most - 1).astype(int)
+    return exponent, np.floor(blocks / 2.0 ** exponent[:, None] + rounding / 2).clip(
+        -most, most - 1
+    ).astype(int)
 
 
 def expand(exponent: np.ndarray, mantissas: np.ndarray, rounding: bool = True) -> np.ndarray:

@@ -89,7 +89,11 @@ class Grid:
 
     def packets(self, sections: Sequence[Section]) -> Iterator[list[tuple[int, Section]]]:
         """Each packet's parts of sections, with the places of those in `sections`. One may go on in the next packet."""
-        shared, header, payload = self.radio.shared_packets, self.section_header, self.radio.mtu_bytes - HEADERS
+        shared, header, payload = (
+            self.radio.shared_packets,
+            self.section_header,
+            self.radio.mtu_bytes - HEADERS,
+        )
         for _, numbered in groupby(enumerate(sections), key=lambda pair: pair[1].symbol):
             packet, room = list[tuple[int, Section]](), payload
             for number, rest in numbered:
@@ -101,7 +105,9 @@ class Grid:
                         continue
                     packet.append((number, rest._replace(prbs=count)))
                     room = room - header - count * size if shared else 0
-                    rest = rest._replace(start_prb=rest.start_prb + count * rest.step, prbs=rest.prbs - count)
+                    rest = rest._replace(
+                        start_prb=rest.start_prb + count * rest.step, prbs=rest.prbs - count
+                    )
             yield packet
 
     def section_ids(self, sections: Sequence[Section]) -> list[int]:
@@ -114,20 +120,30 @@ class Grid:
     def wire_bytes(self, sections: Sequence[Section]) -> int:
         """On the link for one fix, with every header."""
         header = self.section_header
-        sizes = ([header + s.prbs * block_bytes(s.mantissa_bits) for _, s in own] for own in self.packets(sections))
+        sizes = (
+            [header + s.prbs * block_bytes(s.mantissa_bits) for _, s in own]
+            for own in self.packets(sections)
+        )
         return sum(max(self.packet_header + sum(size), LEAST_PACKET) for size in sizes)
 
     def sent(self, sections: Sequence[Section]) -> np.ndarray:
         """`(blocks,)`: in how many symbols each is sent."""
-        return np.bincount(np.concatenate([s.blocks for s in sections] or [np.empty(0, int)]), minlength=self.blocks)
+        return np.bincount(
+            np.concatenate([s.blocks for s in sections] or [np.empty(0, int)]),
+            minlength=self.blocks,
+        )
 
     def fault(self, sections: Sequence[Section]) -> str | None:
         """Why the radio could not send these, if it could not."""
-        if len(widths := {s.mantissa_bits for s in sections}) > 1 or not widths <= set(self.radio.widths):
+        if len(widths := {s.mantissa_bits for s in sections}) > 1 or not widths <= set(
+            self.radio.widths
+        ):
             return "do not have one width that the radio offers"
         for symbol, start, prbs, step, _ in sections:
             last = start + step * (prbs - 1)
-            if not (0 <= symbol < self.symbols and step in (1, 2) and 0 <= start <= last < self.blocks):
+            if not (
+                0 <= symbol < self.symbols and step in (1, 2) and 0 <= start <= last < self.blocks
+            ):
                 return "leave the grid"
         for _, group in groupby(sorted(sections), key=lambda section: section.symbol):
             if len(own := list(group)) > self.radio.most_sections or self.sent(own).max() > 1:
@@ -140,16 +156,26 @@ class Grid:
         limits, name = self.radio.limits, self.radio.stack or "the format"
         if limits.whole_band and any(section.prbs != self.blocks for section in sections):
             return f"are not the whole band, which is all that {name} asks for"
-        if max(Counter(section.symbol // SYMBOLS_A_SLOT for section in sections).values()) > limits.sections_a_slot:
+        if (
+            max(Counter(section.symbol // SYMBOLS_A_SLOT for section in sections).values())
+            > limits.sections_a_slot
+        ):
             return f"are more than the {limits.sections_a_slot} a slot that {name} holds"
-        if max(section.prbs for section in sections) > self.longest_section(sections[0].mantissa_bits):
+        if max(section.prbs for section in sections) > self.longest_section(
+            sections[0].mantissa_bits
+        ):
             return f"need more than the {limits.packets_a_section} packets each that {name} puts together"
         return None
 
     def allocation(self, links: Links, sections: Sequence[Sequence[Section]]) -> Allocation:
         """For the sites of `links`. Each block's exponent follows its level, so the quantizer is an adaptive one."""
         share = np.array([self.sent(own) for own in sections]) / self.symbols
-        noise = np.array([noise_of(own[0].mantissa_bits, self.radio.rounding) if own else 1.0 for own in sections])
+        noise = np.array(
+            [
+                noise_of(own[0].mantissa_bits, self.radio.rounding) if own else 1.0
+                for own in sections
+            ]
+        )
         log_noise_ratio = -np.log(noise)[:, None] - np.log1p(links.peak_gain[:, None] * links.snr)
         return Allocation(share, np.where(share > 0, log_noise_ratio, -np.inf))
 
@@ -181,4 +207,6 @@ def on_grid(scenario: Scenario) -> Scenario:
     spacing = grid.radio.subcarrier_spacing_hz
     extent = {"bandwidth_hz": TONES * spacing * grid.blocks, "duration_s": grid.symbols / spacing}
     bins = scenario.grid.model_copy(update={"bins": grid.blocks, "rule": "midpoint"})
-    return scenario.model_copy(update={"signal": scenario.signal.model_copy(update=extent), "grid": bins})
+    return scenario.model_copy(
+        update={"signal": scenario.signal.model_copy(update=extent), "grid": bins}
+    )

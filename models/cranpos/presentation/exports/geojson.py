@@ -11,7 +11,8 @@ from cranpos.output import PathLike, atomic
 from cranpos.physics.geometry.error import position_error
 from cranpos.scenario.coordinates import to_degrees
 
-_CELLS, _MOST_ACROSS = 2500, 400  # A square region gets 50 by 50 cells. The second keeps a thin one's grid small.
+# A square region gets 50 by 50 cells. The second keeps a thin one's grid small.
+_CELLS, _MOST_ACROSS = 2500, 400
 
 
 def _cells(design: Design) -> tuple[np.ndarray, np.ndarray]:
@@ -19,9 +20,14 @@ def _cells(design: Design) -> tuple[np.ndarray, np.ndarray]:
     layout = design.problem.layout
     low, high = np.reshape(layout.region.bounds, (2, 2))
     side = max(np.sqrt(layout.region.area / _CELLS), (high - low).max() / _MOST_ACROSS)
-    x, y = (axis.ravel() for axis in np.meshgrid(*(np.arange(a, b, side) for a, b in zip(low, high, strict=True))))
+    x, y = (
+        axis.ravel()
+        for axis in np.meshgrid(*(np.arange(a, b, side) for a, b in zip(low, high, strict=True)))
+    )
     squares = shapely.box(x, y, x + side, y + side)
-    cells = shapely.get_parts(shapely.intersection(squares[shapely.intersects(layout.region, squares)], layout.region))
+    cells = shapely.get_parts(
+        shapely.intersection(squares[shapely.intersects(layout.region, squares)], layout.region)
+    )
     cells = cells[shapely.area(cells) > 1e-6 * side**2]
     points = shapely.get_coordinates(shapely.point_on_surface(cells))
     allowed = layout.allows(points)
@@ -41,27 +47,39 @@ def _on_the_globe(shapes: list[Any], origin: tuple[float, float]) -> np.ndarray:
     for n in np.flatnonzero(np.abs(shapely.bounds(moved)[:, ::2]).max(axis=1) > 180):
         here, beyond = (shapely.transform(moved[n], lambda xy, k=k: xy - k * turn) for k in (0, 1))
         parts = shapely.get_parts(
-            shapely.intersection(shapely.make_valid([here, beyond]), shapely.box(-180, -90, 180, 90))
+            shapely.intersection(
+                shapely.make_valid([here, beyond]), shapely.box(-180, -90, 180, 90)
+            )
         )
         dimensions = shapely.get_dimensions(moved[n])
         parts = parts[(shapely.get_dimensions(parts) == dimensions) & ~shapely.is_empty(parts)]
-        gathered = (shapely.multipoints, shapely.multilinestrings, shapely.multipolygons)[dimensions]
+        gathered = (shapely.multipoints, shapely.multilinestrings, shapely.multipolygons)[
+            dimensions
+        ]
         moved[n] = parts[0] if len(parts) == 1 else gathered(parts)
     return shapely.orient_polygons(moved)
 
 
 def write_features(
-    path: PathLike, features: list[tuple[Any, dict[str, Any]]], origin: tuple[float, float] | None, **members: Any
+    path: PathLike,
+    features: list[tuple[Any, dict[str, Any]]],
+    origin: tuple[float, float] | None,
+    **members: Any,
 ) -> None:
     """Each is a shape in metres, and its properties. `members` go beside them, at the top of the file."""
     shapes = [shape for shape, _ in features]
     written = [
         {"type": "Feature", "geometry": shape.__geo_interface__, "properties": own}
-        for shape, (_, own) in zip(_on_the_globe(shapes, origin) if origin else shapes, features, strict=True)
+        for shape, (_, own) in zip(
+            _on_the_globe(shapes, origin) if origin else shapes, features, strict=True
+        )
     ]
     unit = {} if origin else {"units": "m"}  # A floor plan stays in its own metres.
     with atomic(path) as scratch:
-        scratch.write_text(json.dumps({"type": "FeatureCollection", **unit, "features": written, **members}), "utf-8")
+        scratch.write_text(
+            json.dumps({"type": "FeatureCollection", **unit, "features": written, **members}),
+            "utf-8",
+        )
 
 
 def write_map(design: Design, path: PathLike) -> None:
@@ -71,9 +89,19 @@ def write_map(design: Design, path: PathLike) -> None:
         *(shapely.Point(site.position_m[:2]) for site in design.sites),
         shapely.Point(design.worst_point_m),
     ]
-    properties: list[dict[str, Any]] = [{"kind": "cell", "error_m": finite(error)} for error in errors]
-    properties += [{"kind": "site", "name": s.name, "capacity_bps_hz": s.capacity_bps_hz} for s in design.sites]
+    properties: list[dict[str, Any]] = [
+        {"kind": "cell", "error_m": finite(error)} for error in errors
+    ]
+    properties += [
+        {"kind": "site", "name": s.name, "capacity_bps_hz": s.capacity_bps_hz} for s in design.sites
+    ]
     properties.append(
-        {"kind": "worst point", "error_m": design.worst_case_m, "is_sampled": design.worst_case_is_sampled}
+        {
+            "kind": "worst point",
+            "error_m": design.worst_case_m,
+            "is_sampled": design.worst_case_is_sampled,
+        }
     )
-    write_features(path, list(zip(shapes, properties, strict=True)), design.scenario.sites.origin_deg)
+    write_features(
+        path, list(zip(shapes, properties, strict=True)), design.scenario.sites.origin_deg
+    )

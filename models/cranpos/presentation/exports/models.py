@@ -40,7 +40,11 @@ def _model(source: Design | Scenario) -> Any:
             "with signal.known = false the exported model is one round of dc, at sampled points and with the penalty "
             "on sidelobes. It is exact only at the design that it starts from, so its optimum is not an error bound."
         )
-    bounds = model_bounds(model) if problem.links.is_joint else problem.circle_bounds(problem.best_curves)
+    bounds = (
+        model_bounds(model)
+        if problem.links.is_joint
+        else problem.circle_bounds(problem.best_curves)
+    )
     most = _MOST_POINTS if problem.links.is_joint else _MOST_CIRCLES
     near = (index for index in worst_circles(bounds, most) if bounds[index] > bounds.max() / 2)
     add_circles(model, [index for index in near if index not in model.circles])
@@ -60,10 +64,15 @@ def _is_ours_to_write(path: Path) -> bool:
 
 def _options_path(path: Path) -> Path:
     """NAME.opt, or NAME.2.opt and so on where that is another's file."""
-    names = (path.with_suffix(".opt" if number == 1 else f".{number}.opt") for number in range(1, _MOST_NAMES))
+    names = (
+        path.with_suffix(".opt" if number == 1 else f".{number}.opt")
+        for number in range(1, _MOST_NAMES)
+    )
     if found := next((name for name in names if name != path and _is_ours_to_write(name)), None):
         return found
-    raise InputError(f"cannot write {path.with_suffix('.opt')} or a name like it. Give another name with --out.")
+    raise InputError(
+        f"cannot write {path.with_suffix('.opt')} or a name like it. Give another name with --out."
+    )
 
 
 @solver_lock()
@@ -72,13 +81,26 @@ def write_nl(source: Design | Scenario, path: PathLike) -> list[Path]:
     from pyomo.repn.plugins.nl_writer import NLWriter
 
     model = _model(source)
-    paths = [Path(path), Path(path).with_suffix(".row"), Path(path).with_suffix(".col"), _options_path(Path(path))]
+    paths = [
+        Path(path),
+        Path(path).with_suffix(".row"),
+        Path(path).with_suffix(".col"),
+        _options_path(Path(path)),
+    ]
     options = default_options("ipopt_executable", warm=False, retry=False, log=False)
     with ExitStack() as held:
         scratches = (held.enter_context(atomic(each)) for each in paths)
-        *streams, opt = [held.enter_context(scratch.open("w", newline="", encoding="utf-8")) for scratch in scratches]
-        NLWriter().write(model, *streams, symbolic_solver_labels=True, linear_presolve=False, scale_model=False)
-        opt.write(_OPTIONS_HEADING.decode() + "".join(f"{key} {value}\n" for key, value in options.items()))
+        *streams, opt = [
+            held.enter_context(scratch.open("w", newline="", encoding="utf-8"))
+            for scratch in scratches
+        ]
+        NLWriter().write(
+            model, *streams, symbolic_solver_labels=True, linear_presolve=False, scale_model=False
+        )
+        opt.write(
+            _OPTIONS_HEADING.decode()
+            + "".join(f"{key} {value}\n" for key, value in options.items())
+        )
     return paths
 
 
@@ -96,20 +118,26 @@ def write_plan(source: Design | Scenario, path: PathLike, form: str) -> None:
     from cranpos.optimize.planning.planner import Planner
 
     if not isinstance(source, Design) or source.plan is None:
-        raise InputError(f"{form} holds the model of a plan. Run `cranpos plan`, and give the file that it saves.")
+        raise InputError(
+            f"{form} holds the model of a plan. Run `cranpos plan`, and give the file that it saves."
+        )
     if source.problem.links.is_joint:
         raise InputError(
             f"{form} holds a linear model, and a plan has none where signal.known is false. Use nl or gams."
         )
     keys = {"budget_bps_hz", "budget_cost", "target_m", "most_sites", "outages", "coverage"}
     planner = Planner(
-        planning_problem(source.scenario), open_solver("highs", linear=True), source.plan.model_dump(include=keys)
+        planning_problem(source.scenario),
+        open_solver("highs", linear=True),
+        source.plan.model_dump(include=keys),
     )
     planner.run()
     model = planner.outer.relaxation.in_full(planner.question)
     with atomic(path) as scratch:
         # The model minimizes, which is the default of MPS, and GLPK cannot read the section that would say so.
-        options = {"symbolic_solver_labels": True} | ({"skip_objective_sense": True} if form == "mps" else {})
+        options = {"symbolic_solver_labels": True} | (
+            {"skip_objective_sense": True} if form == "mps" else {}
+        )
         model.write(str(scratch), format=form, io_options=options)
 
 

@@ -20,8 +20,10 @@ MOST_LABELS = 40  # More names than this would hide the map.
 _LONGEST = 14  # Letters. A longer name would cover a quarter of the map's width.
 _INCHES_A_LETTER = 0.08  # A capital in a legend's font.
 _GAP = 7  # In points, from a site to its name. It clears the largest marker.
-_SIDES = ((0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1))  # In order of preference.
-_ACROSS, _UP = ("center", "left", "right"), ("center", "bottom", "top")  # The alignments for sides of 0, 1 and -1.
+# In order of preference.
+_SIDES = ((0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1))
+# The alignments for sides of 0, 1 and -1.
+_ACROSS, _UP = ("center", "left", "right"), ("center", "bottom", "top")
 
 
 class _Placer(Artist):
@@ -47,7 +49,11 @@ class _Placer(Artist):
             for x, y in _SIDES:
                 label.set(position=(_GAP * x, _GAP * y), ha=_ACROSS[x], va=_UP[y])
                 box = label.get_window_extent(renderer).padded(1)
-                if frame.contains(*box.min) and frame.contains(*box.max) and not box.count_overlaps(taken):
+                if (
+                    frame.contains(*box.min)
+                    and frame.contains(*box.max)
+                    and not box.count_overlaps(taken)
+                ):
                     taken.append(box)
                     break
             else:
@@ -62,14 +68,18 @@ def _worth_naming(scenario: Scenario) -> np.ndarray:
 def site_labels(figure: Any, scenario: Scenario) -> list[str]:
     """One for each site. A long name is replaced by the site's number, and given in a key under the figure."""
     names = quantities.site_names(scenario)
-    labels = [printable(name) if len(name) <= _LONGEST else f"#{n + 1}" for n, name in enumerate(names)]
+    labels = [
+        printable(name) if len(name) <= _LONGEST else f"#{n + 1}" for n, name in enumerate(names)
+    ]
     shown = _worth_naming(scenario)[:MOST_LABELS]
     key = [f"{labels[n]}  {short(names[n], 100)}" for n in shown if len(names[n]) > _LONGEST]
     if key and not figure.legends:
         width, height = figure.get_size_inches()
         columns = max(1, int(width / _INCHES_A_LETTER / max(map(len, key))))
         style = {"ncols": columns, "frameon": False, "handlelength": 0, "handletextpad": 0}
-        legend = figure.legend([Patch(visible=False)] * len(key), key, loc="outside lower center", **style)
+        legend = figure.legend(
+            [Patch(visible=False)] * len(key), key, loc="outside lower center", **style
+        )
         figure.set_size_inches(width, height + legend.get_window_extent().height / figure.dpi)
     return labels
 
@@ -83,7 +93,11 @@ def name_sites(axes: Any, scenario: Scenario) -> None:
 
 
 def name_points(axes: Any, texts: Sequence[str], places: np.ndarray) -> None:
-    style = {"fontsize": 7, "path_effects": [withStroke(linewidth=2, foreground="white")], "in_layout": False}
+    style = {
+        "fontsize": 7,
+        "path_effects": [withStroke(linewidth=2, foreground="white")],
+        "in_layout": False,
+    }
     labels = [
         axes.annotate(text, place, (0, _GAP), textcoords="offset points", zorder=5, **style)
         for text, place in zip(texts, places, strict=True)
@@ -101,16 +115,22 @@ def degree_ticks(low: np.ndarray, high: np.ndarray, origin: Origin) -> Iterator[
     """Longitudes along the bottom edge, then latitudes along the left, of a map in metres with these corners."""
     labels = f"longitude (°), {length(high[0] - low[0], 2)} across", "latitude (°)"
     edges = [np.linspace(low, end, 50) for end in ((high[0], low[1]), (low[0], high[1]))]
-    degrees = [np.unwrap(to_degrees(edge, origin)[:, n], period=360) for n, edge in enumerate(edges)]
+    degrees = [
+        np.unwrap(to_degrees(edge, origin)[:, n], period=360) for n, edge in enumerate(edges)
+    ]
     if any((np.diff(along) <= 0).any() for along in degrees):
         return  # Around a pole they do not run along the edges, so the ticks stay in metres.
     for n, label in enumerate(labels):
         # Longitudes stand side by side, and can have ten characters.
         count = max(2, round((4, 6)[n] * (high - low)[n] / (high - low).max()))
-        ticks = np.asarray(MaxNLocator(count, steps=[1, 2, 5, 10]).tick_values(degrees[n][0], degrees[n][-1]))
+        ticks = np.asarray(
+            MaxNLocator(count, steps=[1, 2, 5, 10]).tick_values(degrees[n][0], degrees[n][-1])
+        )
         decimals = max(0, int(np.ceil(-np.log10(ticks[1] - ticks[0]) - 0.01)))
         ticks = ticks[(ticks >= degrees[n][0]) & (ticks <= degrees[n][-1])]
-        texts = [f"{round((tick + 180) % 360 - 180, decimals) + 0.0:.{decimals}f}" for tick in ticks]
+        texts = [
+            f"{round((tick + 180) % 360 - 180, decimals) + 0.0:.{decimals}f}" for tick in ticks
+        ]
         yield Ticks(np.interp(ticks, degrees[n], edges[n][:, n]).tolist(), texts, label)
 
 

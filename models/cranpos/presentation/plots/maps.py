@@ -23,7 +23,8 @@ from cranpos.scenario.schema import Scenario
 _PIXELS = 240  # Along each side of the error map: about two pixels of the saved picture to a cell.
 # For an unknown waveform a cell costs a term for each bin and pair of sites, and a map gets about this many.
 _MOST_TERMS, _LEAST_PIXELS = 4e7, 60
-_NARROWEST = 0.45  # A map's short side over its long one. Any narrower leaves no room for the text along it.
+# A map's short side over its long one. Any narrower leaves no room for the text along it.
+_NARROWEST = 0.45
 _REGION_STYLE: dict[str, Any] = {"facecolor": "#E8E8E8", "edgecolor": "black", "label": "region"}
 
 
@@ -33,13 +34,17 @@ def axis_labels(scenario: Scenario) -> tuple[str, str]:
 
 def obstacles_within(scenario: Scenario, view: shapely.Geometry) -> tuple[np.ndarray, np.ndarray]:
     """The footprints and the walls, clipped to the bounding box of `view`."""
-    near = shapely.get_parts(shapely.clip_by_rect(found.shapes if (found := solids(scenario)) else [], *view.bounds))
+    near = shapely.get_parts(
+        shapely.clip_by_rect(found.shapes if (found := solids(scenario)) else [], *view.bounds)
+    )
     return near[shapely.area(near) > 0], near[shapely.area(near) == 0]
 
 
 def draw_outline(axes: Any, scenario: Scenario, with_obstacles: bool = True, **style: Any) -> Any:
     region = region_shape(scenario)
-    patch = patch_from_polygon(shapely.orient_polygons(region if region.area else region.buffer(1e-6)), **style)
+    patch = patch_from_polygon(
+        shapely.orient_polygons(region if region.area else region.buffer(1e-6)), **style
+    )
     x, y = axis_labels(scenario)
     axes.set(aspect="equal", xlabel=x, ylabel=y)
     axes.ticklabel_format(useOffset=False, style="plain")
@@ -49,21 +54,34 @@ def draw_outline(axes: Any, scenario: Scenario, with_obstacles: bool = True, **s
         return patch
     footprints, walls = obstacles_within(scenario, region.buffer(0.04 * region.area**0.5 or 1))
     for n, area in enumerate(shapely.orient_polygons(footprints)):
-        axes.add_patch(patch_from_polygon(area, color="#555555", linewidth=0, zorder=2, label="_" * n + "obstacle"))
+        axes.add_patch(
+            patch_from_polygon(
+                area, color="#555555", linewidth=0, zorder=2, label="_" * n + "obstacle"
+            )
+        )
     if lines := [shapely.get_coordinates(wall) for wall in walls]:
-        axes.add_collection(LineCollection(lines, color="#222222", linewidth=2, zorder=2, label="wall"))
+        axes.add_collection(
+            LineCollection(lines, color="#222222", linewidth=2, zorder=2, label="wall")
+        )
     return patch
 
 
 def draw_blind(axes: Any, design: Design) -> None:
     """What is not covered, and what a plan's coverage leaves out."""
-    parts = {"blind": (design.problem.layout, "white", "xxxx"), "left out": (design.area, "#DDDDDD", "////")}
+    parts = {
+        "blind": (design.problem.layout, "white", "xxxx"),
+        "left out": (design.area, "#DDDDDD", "////"),
+    }
     shown = design.problem.layout.region
     for label, (layout, colour, hatch) in parts.items():
         if (missing := left_out(layout, shown)) is not None:
             shown = shown.difference(missing)
             style = {"facecolor": colour, "edgecolor": "#777777", "hatch": hatch, "linewidth": 0}
-            axes.add_patch(patch_from_polygon(shapely.orient_polygons(missing), label=label, zorder=1.5, **style))
+            axes.add_patch(
+                patch_from_polygon(
+                    shapely.orient_polygons(missing), label=label, zorder=1.5, **style
+                )
+            )
 
 
 def finish(axes: Any, scenario: Scenario, title: str) -> None:
@@ -87,22 +105,40 @@ def draw_sites(axes: Any, scenario: Scenario, **style: Any) -> Any:
     places, sends = quantities.site_positions(scenario)[:, :2], quantities.sending(scenario)
     size = 40 if len(places) <= 100 else 10
     if not sends.all():
-        axes.scatter(*places[~sends].T, size, marker="x", color="grey", label="not connected", zorder=3)
+        axes.scatter(
+            *places[~sends].T, size, marker="x", color="grey", label="not connected", zorder=3
+        )
     return axes.scatter(
-        *places[sends].T, size, marker="^", edgecolors="black", linewidths=0.5, label="site", zorder=3, **style
+        *places[sends].T,
+        size,
+        marker="^",
+        edgecolors="black",
+        linewidths=0.5,
+        label="site",
+        zorder=3,
+        **style,
     )
 
 
 def draw_deployment(
-    axes: Any, scenario: Scenario, circles: Circles | None = None, candidates: Any = (), with_obstacles: bool = True
+    axes: Any,
+    scenario: Scenario,
+    circles: Circles | None = None,
+    candidates: Any = (),
+    with_obstacles: bool = True,
 ) -> None:
     """The region, the sites, any candidate sites, and the circles of a cover."""
     draw_outline(axes, scenario, with_obstacles, **_REGION_STYLE)
     title = "Sites and region"
     if circles:
-        shapes = [Circle(centre, radius) for centre, radius in zip(circles.centre, circles.radius, strict=True)]
+        shapes = [
+            Circle(centre, radius)
+            for centre, radius in zip(circles.centre, circles.radius, strict=True)
+        ]
         width = 1 if len(shapes) < 50 else 0.25
-        axes.add_collection(PatchCollection(shapes, facecolor="none", edgecolor=COLOURS[0], linewidth=width))
+        axes.add_collection(
+            PatchCollection(shapes, facecolor="none", edgecolor=COLOURS[0], linewidth=width)
+        )
         axes.plot([], [], color=COLOURS[0], label="cover")
         title = f"Sites, region and a cover of {len(shapes):,} circle{'s' * (len(shapes) > 1)}"
     draw_sites(axes, scenario, color=COLOURS[1])
@@ -115,7 +151,9 @@ def map_pixels(design: Design, most: int) -> int:
     """Along each side of a map of the error."""
     if not design.problem.links.is_joint:
         return most
-    return int(np.clip((_MOST_TERMS / design.share.size / len(design.share)) ** 0.5, _LEAST_PIXELS, most))
+    return int(
+        np.clip((_MOST_TERMS / design.share.size / len(design.share)) ** 0.5, _LEAST_PIXELS, most)
+    )
 
 
 def draw_error(axes: Any, design: Design) -> None:
@@ -126,11 +164,14 @@ def draw_error(axes: Any, design: Design) -> None:
     near = shapely.dwithin(layout.region, shapely.points(points), np.hypot(*(high - low)) / pixels)
     near &= ~layout.kept_out(points[:, None])
     error = np.full(len(points), np.nan)
-    top = design.worst_case_m * (1.5 if design.plan and design.plan.coverage else 1)  # The colour scale ends here.
+    # The colour scale ends here.
+    top = design.worst_case_m * (1.5 if design.plan and design.plan.coverage else 1)
     error[near] = np.minimum(position_error(layout, design.curves, points[near]), top)
     wide = np.nanmax(error) > 10 * np.nanmin(error)
     extent = (low[0], high[0], low[1], high[1])
-    image = axes.imshow(error.reshape(x.shape), origin="lower", extent=extent, norm=LogNorm() if wide else None)
+    image = axes.imshow(
+        error.reshape(x.shape), origin="lower", extent=extent, norm=LogNorm() if wide else None
+    )
     image.set_clip_path(draw_outline(axes, design.scenario, facecolor="none", edgecolor="black"))
     colour_bar(axes, image, "error bound (m)")
     draw_blind(axes, design)
@@ -139,16 +180,31 @@ def draw_error(axes: Any, design: Design) -> None:
         axes.contour(x, y, error.reshape(x.shape), [target], colors=COLOURS[1])
         axes.plot([], [], color=COLOURS[1], label=f"target, {length(target, 6)}")
     margin = 0.04 * (high - low).max()
-    if ((layout.sites[:, :2] > low - margin) & (layout.sites[:, :2] < high + margin)).all(axis=1).any():
+    if (
+        ((layout.sites[:, :2] > low - margin) & (layout.sites[:, :2] < high + margin))
+        .all(axis=1)
+        .any()
+    ):
         draw_sites(axes, design.scenario, color="white")
-    star = {"marker": "*", "markersize": 13, "color": COLOURS[1], "markeredgecolor": "white", "linestyle": "none"}
+    star = {
+        "marker": "*",
+        "markersize": 13,
+        "color": COLOURS[1],
+        "markeredgecolor": "white",
+        "linestyle": "none",
+    }
     axes.plot(*design.worst_point_m, label="worst point", zorder=4, **star)
     axes.set(xlim=(low[0] - margin, high[0] + margin), ylim=(low[1] - margin, high[1] + margin))
-    title = f"Error bound: {length(design.worst_case_m)} at worst" + " (sampled)" * design.worst_case_is_sampled
+    title = (
+        f"Error bound: {length(design.worst_case_m)} at worst"
+        + " (sampled)" * design.worst_case_is_sampled
+    )
     if share_of(design.area) < 1:
         title += f", over {share_of(design.area):.1%} of the region"
     elif target:
-        title += f"; {'target' if design.worst_case_is_sampled else 'the target is'} {length(target, 6)}"
+        title += (
+            f"; {'target' if design.worst_case_is_sampled else 'the target is'} {length(target, 6)}"
+        )
     finish(axes, design.scenario, title)
 
 

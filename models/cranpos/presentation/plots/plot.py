@@ -24,11 +24,17 @@ def opened(source: Any) -> Any:
         if not {"point", "status"} <= set(source.columns):
             raise InputError("this table is not a study's results. Make some with `cranpos.sweep`.")
         return source
-    if isinstance(source, str | OsPath) and (Path(source).is_dir() or Path(source).suffix.lower() == ".csv"):
+    if isinstance(source, str | OsPath) and (
+        Path(source).is_dir() or Path(source).suffix.lower() == ".csv"
+    ):
         from cranpos.presentation.plots.study import read_results
 
         return read_results(source)
-    return load_fix(source) if isinstance(source, str | OsPath) and is_map_file(source) else as_design(source)
+    return (
+        load_fix(source)
+        if isinstance(source, str | OsPath) and is_map_file(source)
+        else as_design(source)
+    )
 
 
 @progress("Drawing")
@@ -46,17 +52,23 @@ def plot(
     found = opened(source)
     if isinstance(found, Design):
         if x or y:
-            raise InputError("--x and --y are for a study's folder. For a design, choose with --panel.")
+            raise InputError(
+                "--x and --y are for a study's folder. For a design, choose with --panel."
+            )
         figure = design_figure(found, [panel] if isinstance(panel, str) else panel)
     elif isinstance(found, Fix):
         if panel or x or y:
-            raise InputError("--panel, --x and --y are for a design or a study. A fix has only its map.")
+            raise InputError(
+                "--panel, --x and --y are for a design or a study. A fix has only its map."
+            )
         figure = fix_figure(found)
     else:
         from cranpos.presentation.plots.study import study_figure
 
         if panel:
-            raise InputError("--panel is for a design. For a study, choose columns with --x and --y.")
+            raise InputError(
+                "--panel is for a design. For a study, choose columns with --x and --y."
+            )
         figure = study_figure(found, y or "worst_case_m", x)
     if out is not None:
         save(figure, out)

@@ -11,10 +11,19 @@ from cranpos.experiments.simulation.records import Simulation
 from cranpos.output import PathLike, length
 from cranpos.physics.geometry.coverage import share_of
 from cranpos.presentation.plots.maps import draw_blind, draw_outline, draw_sites, finish
-from cranpos.presentation.plots.style import COLOURS, colour_bar, dash_style, legend_below, picture, plain_log, short
+from cranpos.presentation.plots.style import (
+    COLOURS,
+    colour_bar,
+    dash_style,
+    legend_below,
+    picture,
+    plain_log,
+    short,
+)
 from cranpos.scenario.positions import located
 
-_RADIUS_90 = np.sqrt(-2 * np.log(0.1))  # Of the ellipse that holds 90% of a Gaussian, in standard deviations.
+# Of the ellipse that holds 90% of a Gaussian, in standard deviations.
+_RADIUS_90 = np.sqrt(-2 * np.log(0.1))
 
 
 def _draw_estimates(axes: Any, result: Simulation) -> None:
@@ -26,7 +35,13 @@ def _draw_estimates(axes: Any, result: Simulation) -> None:
     axes.plot(*ellipse, color=COLOURS[1], label="90% ellipse of the bound")
     axes.plot(0, 0, "+", color="black", markersize=10, label="true position")
     reach = 1.1 * max(np.abs(offsets).max(), np.abs(ellipse).max())
-    axes.set(aspect="equal", xlim=(-reach, reach), ylim=(-reach, reach), xlabel="x error (m)", ylabel="y error (m)")
+    axes.set(
+        aspect="equal",
+        xlim=(-reach, reach),
+        ylim=(-reach, reach),
+        xlabel="x error (m)",
+        ylabel="y error (m)",
+    )
     axes.set_title(f"RMSE {length(result.rmse_m)}, bound {length(result.bound_m)}")
     axes.locator_params(nbins=6)
     legend_below(axes)
@@ -38,11 +53,14 @@ def _draw_map(axes: Any, design: Design, result: Simulation) -> None:
     errors = np.maximum(np.hypot(*(result.estimates_m - result.targets_m).T), 1e-9)
     order, low = np.argsort(errors), np.percentile(errors, 10)
     scale = LogNorm(low, max(errors.max(), 3 * low), clip=True)
-    dots = axes.scatter(*result.targets_m[order].T, 18, errors[order], norm=scale, label="target", zorder=2)
+    dots = axes.scatter(
+        *result.targets_m[order].T, 18, errors[order], norm=scale, label="target", zorder=2
+    )
     colour_bar(axes, dots, "position error (m)")
     draw_sites(axes, design.scenario, color="white")
     title = f"Median {length(result.percentiles_m['50'])}, 90% within {length(result.percentiles_m['90'])}"
-    if not result.channels and (share := share_of(design.problem.layout)) < 1:  # A file's targets may lie anywhere.
+    # A file's targets may lie anywhere.
+    if not result.channels and (share := share_of(design.problem.layout)) < 1:
         title += f",\nover the {share:.1%} of the region that is not blind"
     finish(axes, design.scenario, title)
 
@@ -54,9 +72,20 @@ def _draw_distributions(axes: Any, result: Simulation) -> None:
         axes.ecdf(errors, linewidth=3.2 - 0.5 * n, label=name, **dash_style(n))
     if not result.forecast_note:
         forecast = result.predicted_percentiles_m
-        axes.plot(list(forecast.values()), [int(p) / 100 for p in forecast], "kD", markersize=4, label="forecast")
+        axes.plot(
+            list(forecast.values()),
+            [int(p) / 100 for p in forecast],
+            "kD",
+            markersize=4,
+            label="forecast",
+        )
     axes.axvline(result.bound_m, color="grey", linewidth=1, label="the design's bound")
-    axes.set(xscale="log", xlabel="position error (m)", ylabel="share of trials within it", title="Error distribution")
+    axes.set(
+        xscale="log",
+        xlabel="position error (m)",
+        ylabel="share of trials within it",
+        title="Error distribution",
+    )
     plain_log(axes.xaxis)
     axes.grid()
     legend_below(axes)

@@ -32,7 +32,9 @@ def label_of(column: str) -> str:
 
 def is_sampled(table: pandas.DataFrame) -> bool:
     """Whether any point's worst case is. An older study has no such column."""
-    return "worst_case_is_sampled" in table and bool(table.worst_case_is_sampled.astype(str).eq("True").any())
+    return "worst_case_is_sampled" in table and bool(
+        table.worst_case_is_sampled.astype(str).eq("True").any()
+    )
 
 
 def read_results(source: PathLike) -> pandas.DataFrame:
@@ -52,7 +54,9 @@ def _differences(texts: list[str]) -> list[str] | None:
         return None
     usual = lists.mode().iloc[0]
     changes = (row[row != usual].items() for _, row in lists.iterrows())
-    named = ((f"#{n + 1 if isinstance(n, int) else n}: {value}" for n, value in own) for own in changes)
+    named = (
+        (f"#{n + 1 if isinstance(n, int) else n}: {value}" for n, value in own) for own in changes
+    )
     return [", ".join(own) or "the usual" for own in named]
 
 
@@ -61,13 +65,22 @@ def _names(column: pandas.Series) -> dict[Any, str]:
     values = list(column.dropna().unique())
     whole = [f"{value:.15g}" if isinstance(value, float) else str(value) for value in values]
     tails = ["\u2026" * (len(text) > 23) + text[-23:] for text in whole]
-    for texts in ([f"{v:g}" if isinstance(v, float) else str(v) for v in values], _differences(whole) or [], tails):
+    for texts in (
+        [f"{v:g}" if isinstance(v, float) else str(v) for v in values],
+        _differences(whole) or [],
+        tails,
+    ):
         if len(set(names := [short(text, 24) for text in texts])) == len(values):
             return dict(zip(values, names, strict=True))
-    return {value: f"{n}. {short(text, 20)}" for n, (value, text) in enumerate(zip(values, whole, strict=True), 1)}
+    return {
+        value: f"{n}. {short(text, 20)}"
+        for n, (value, text) in enumerate(zip(values, whole, strict=True), 1)
+    }
 
 
-def series(table: pandas.DataFrame, x: str, keys: list[str]) -> list[tuple[dict[str, Any], pandas.DataFrame, bool]]:
+def series(
+    table: pandas.DataFrame, x: str, keys: list[str]
+) -> list[tuple[dict[str, Any], pandas.DataFrame, bool]]:
     """For each combination of the keys other than `x`: its values, its rows, and whether a line should join them.
 
     Too many combinations make one series of unjoined points.
@@ -81,10 +94,17 @@ def series(table: pandas.DataFrame, x: str, keys: list[str]) -> list[tuple[dict[
 
 
 def _draw(axes: Any, table: pandas.DataFrame, x: str, y: str, keys: list[str]) -> None:
-    table = table.assign(**{c: table[c].map(_names(table[c])) for c in (x, y) if not is_numeric_dtype(table[c])})
+    table = table.assign(
+        **{c: table[c].map(_names(table[c])) for c in (x, y) if not is_numeric_dtype(table[c])}
+    )
     lines = series(table, x, keys)
-    for n, (values, rows, joined) in enumerate(lines if len(lines) < len(table) else [({}, table, False)]):
-        names = [f"{key.rpartition('.')[2]} = {_names(table[key]).get(value, 'none')}" for key, value in values.items()]
+    for n, (values, rows, joined) in enumerate(
+        lines if len(lines) < len(table) else [({}, table, False)]
+    ):
+        names = [
+            f"{key.rpartition('.')[2]} = {_names(table[key]).get(value, 'none')}"
+            for key, value in values.items()
+        ]
         style = {} if joined else {"linestyle": "none", "markersize": 4 if values else 3}
         axes.plot(rows[x], rows[y], label=", ".join(names), **line_style(n) | style)
     if names:
@@ -95,7 +115,10 @@ def _draw(axes: Any, table: pandas.DataFrame, x: str, y: str, keys: list[str]) -
     if not is_numeric_dtype(table[x]):
         axes.margins(x=0.2)
         axes.tick_params("x", labelrotation=30 * (table[x].nunique() > 4))
-    axes.set(xlabel=label_of(x), ylabel=label_of(y) + ", sampled" * (y == "worst_case_m" and is_sampled(table)))
+    axes.set(
+        xlabel=label_of(x),
+        ylabel=label_of(y) + ", sampled" * (y == "worst_case_m" and is_sampled(table)),
+    )
     axes.grid()
 
 
@@ -110,7 +133,9 @@ def study_figure(table: pandas.DataFrame, y: str = "worst_case_m", x: str | None
         require_choice("column", column, table.columns)
     missing, table = int(table[y].isna().sum()), table.dropna(subset=[y])
     if table.empty:
-        raise InputError(f"no point of the study has a value for {y}. See the message column of its results.")
+        raise InputError(
+            f"no point of the study has a value for {y}. See the message column of its results."
+        )
     keys = varied_keys(table) or ["point"]
     across = [x] if x else [key for key in keys if is_numeric_dtype(table[key])] or keys[:1]
     title = f"{missing:,} of {missing + len(table):,} points have no value" if missing else ""

@@ -23,7 +23,13 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 MARKERS = "os^Dv*P"
 DASHES = ("-", "--", "-.", ":")
 _FORMATS = ("png", "pdf", "svg")
-_STYLE: Any = {"text.parse_math": False, "font.size": 9, "axes.titlesize": 10, "grid.alpha": 0.3, "legend.fontsize": 8}
+_STYLE: Any = {
+    "text.parse_math": False,
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "grid.alpha": 0.3,
+    "legend.fontsize": 8,
+}
 
 
 class _Figure(Figure):
@@ -48,7 +54,8 @@ def drawing(panels: int = 1, title: str = "", across: int = 2) -> Iterator[list[
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")  # `choose_fonts` says that once.
         figure = _Figure((5.8 * columns, 4.4 * rows), layout="constrained")
-        places = [*((n, n) for n in range(1, panels)), (panels, rows * columns)]  # The last fills its row.
+        # The last fills its row.
+        places = [*((n, n) for n in range(1, panels)), (panels, rows * columns)]
         yield [figure.add_subplot(rows, columns, place) for place in places]
         if title:
             figure.suptitle(title)
@@ -72,7 +79,9 @@ def picture(path: PathLike, panels: int = 1, title: str = "") -> Iterator[list[A
 
 def frequency_unit(edge_hz: float) -> tuple[float, str]:
     """For an axis that reaches this far from the band's centre: the hertz in a unit, and its name."""
-    return next((u, n) for u, n in ((1e6, "MHz"), (1e3, "kHz"), (1, "Hz")) if edge_hz >= u / 2 or u == 1)
+    return next(
+        (u, n) for u, n in ((1e6, "MHz"), (1e3, "kHz"), (1, "Hz")) if edge_hz >= u / 2 or u == 1
+    )
 
 
 def dash_style(number: int) -> dict[str, Any]:
@@ -80,13 +89,20 @@ def dash_style(number: int) -> dict[str, Any]:
 
 
 def line_style(number: int) -> dict[str, Any]:
-    return dash_style(number) | {"marker": MARKERS[(number + number // len(COLOURS)) % len(MARKERS)], "markersize": 4}
+    return dash_style(number) | {
+        "marker": MARKERS[(number + number // len(COLOURS)) % len(MARKERS)],
+        "markersize": 4,
+    }
 
 
 def short(text: object, most: int = 60) -> str:
     """Text past `most` characters loses its middle, since long names tend to differ at their ends."""
     shown = printable(str(text))
-    return shown if len(shown) <= most else shown[: most // 2] + "\u2026" + shown[most // 2 + 1 - most :]
+    return (
+        shown
+        if len(shown) <= most
+        else shown[: most // 2] + "\u2026" + shown[most // 2 + 1 - most :]
+    )
 
 
 def number(value: float, digits: int = 6) -> str:
@@ -129,4 +145,6 @@ def log_if_wide(axes: Any, name: str, values: Any, ratio: float = 10) -> None:
 
 
 def legend_below(axes: Any, columns: int = 3) -> None:
-    axes.legend(loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=4.2, ncols=columns, frameon=False)
+    axes.legend(
+        loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=4.2, ncols=columns, frameon=False
+    )

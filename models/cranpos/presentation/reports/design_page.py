@@ -37,8 +37,14 @@ def _expected(design: Design) -> str:
 def _answer(design: Design) -> list[str]:
     total, plan = design.problem.capacity.sum() * mbps_per_bps_hz(design.scenario), design.plan
     fixes = design.scenario.fronthaul.fixes_per_s
-    part = f"the best {100 * plan.coverage:.4g}% of the region" if plan and plan.coverage else "the covered area"
-    sampled = " That worst case is sampled, since the waveform is unknown." * design.worst_case_is_sampled
+    part = (
+        f"the best {100 * plan.coverage:.4g}% of the region"
+        if plan and plan.coverage
+        else "the covered area"
+    )
+    sampled = (
+        " That worst case is sampled, since the waveform is unknown." * design.worst_case_is_sampled
+    )
     lines = [
         _expected(design),
         f"The error bound is {length(design.worst_case_m)} at the worst point of {part}.{sampled}",
@@ -59,13 +65,26 @@ def _sites(design: Design) -> dict[str, Any]:
     origin = design.scenario.sites.origin_deg
     for row in design.table_rows():
         lost = failures.get(row["name"])
-        cost = lost and (lost.worst_case_m or "no bound"), lost and lost.covered_share and 100 * lost.covered_share
+        cost = (
+            lost and (lost.worst_case_m or "no bound"),
+            lost and lost.covered_share and 100 * lost.covered_share,
+        )
         place = [row["x_m"], row["y_m"]]
         if origin:  # As text, since a table's four figures would be kilometres.
             place = [f"{degrees:.6f}" for degrees in to_degrees(np.array([place]), origin)[0]]
-        rows.append([row["name"], row["capacity_mbps"], row["bytes_a_fix"], *cost, *place, row["z_m"]])
-    columns = ["site", "Mbit/s", "bytes a fix", f"{_worst(design)} if it fails (m)", "then covered (%)"]
-    columns += ["longitude (°)", "latitude (°)", "height (m)"] if origin else ["x (m)", "y (m)", "z (m)"]
+        rows.append(
+            [row["name"], row["capacity_mbps"], row["bytes_a_fix"], *cost, *place, row["z_m"]]
+        )
+    columns = [
+        "site",
+        "Mbit/s",
+        "bytes a fix",
+        f"{_worst(design)} if it fails (m)",
+        "then covered (%)",
+    ]
+    columns += (
+        ["longitude (°)", "latitude (°)", "height (m)"] if origin else ["x (m)", "y (m)", "z (m)"]
+    )
     return {"columns": columns, "rows": sorted(rows, key=lambda row: not row[1])}
 
 
@@ -88,9 +107,17 @@ def _assumptions(design: Design) -> list[list[Any]]:
         for table, keys in tables.items()
         for key, value in keys.items()
     )
-    rows = [[key, text if len(text) <= 80 else f"{text[:60]} ..."] for key, text in shown if text != "[]"]
+    rows = [
+        [key, text if len(text) <= 80 else f"{text[:60]} ..."]
+        for key, text in shown
+        if text != "[]"
+    ]
     place = design.problem.links.environment
-    return rows + [[f"in effect, {key}", value] for key, value in place._asdict().items() if place.has_multipath]
+    return rows + [
+        [f"in effect, {key}", value]
+        for key, value in place._asdict().items()
+        if place.has_multipath
+    ]
 
 
 def command(name: str, source: str, options: Mapping[str, Any], out: str) -> str:
@@ -128,12 +155,18 @@ def design_page(design: Design, source: str, simulation: Simulation | None) -> d
     ]
     if simulation:
         title = f"Errors in {simulation.trials:,} simulated fixes"
-        sections.append({"title": title, "chart": charts.distribution(simulation), "id": "simulation"})
-    sections.append({"title": "Assumptions", "columns": ["key", "value"], "rows": _assumptions(design)})
+        sections.append(
+            {"title": title, "chart": charts.distribution(simulation), "id": "simulation"}
+        )
+    sections.append(
+        {"title": "Assumptions", "columns": ["key", "value"], "rows": _assumptions(design)}
+    )
     return {
         "kind": "Plan" if design.plan else "Design",
         "answer": _answer(design),
         "warnings": [*filter(None, [design.message]), *risks(design)],
         "sections": sections,
-        "commands": [] if design.floor and not design.sections else [_command_again(design, source)],
+        "commands": []
+        if design.floor and not design.sections
+        else [_command_again(design, source)],
     }

@@ -25,7 +25,9 @@ def _shown(value: Any) -> str:
 def _rendered(page: dict[str, Any]) -> str:
     from plotly.offline import get_plotlyjs
 
-    pages = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True)
+    pages = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True
+    )
     pages.filters["shown"] = _shown
     return pages.get_template("page.html").render(page, version=__version__, plotly=get_plotlyjs())
 
@@ -33,7 +35,12 @@ def _rendered(page: dict[str, Any]) -> str:
 @progress("Writing the report")
 @on_one_thread
 def report(
-    source: Any, out: PathLike, *, simulate: bool = False, trials: int | None = None, channels: PathLike | None = None
+    source: Any,
+    out: PathLike,
+    *,
+    simulate: bool = False,
+    trials: int | None = None,
+    channels: PathLike | None = None,
 ) -> Path:
     """Write the page to `out`. With `simulate`, `trials` or `channels`, it has a simulation's errors too."""
     require_writable(out)
@@ -63,5 +70,9 @@ def report(
     if name or not isinstance(found, Fix):
         page["commands"].append(command("report", name or "design.json", options, Path(out).name))
     with atomic(out) as scratch:
-        scratch.write_text(_rendered(page | {"name": name, "warnings": [*said, *page["warnings"]]}), "utf-8", "replace")
+        scratch.write_text(
+            _rendered(page | {"name": name, "warnings": [*said, *page["warnings"]]}),
+            "utf-8",
+            "replace",
+        )
     return Path(out)

@@ -10,17 +10,26 @@ from cranpos.output import length
 from cranpos.presentation.plots.study import is_sampled, label_of, series, varied_keys
 from cranpos.presentation.reports.charts import Chart, chart, plain
 
-_MOST_CHARTS, _MOST_ROWS = 6, 5000  # They keep the page small enough to send. results.csv has every row.
+# They keep the page small enough to send. results.csv has every row.
+_MOST_CHARTS, _MOST_ROWS = 6, 5000
 
 
 def _curves(table: pandas.DataFrame, x: str, keys: list[str]) -> Chart:
     traces, numeric = [], is_numeric_dtype(table[x])
     for values, rows, joined in series(table.dropna(subset=[x]) if numeric else table, x, keys):
         name = plain(", ".join(f"{key} = {value}" for key, value in values.items()))
-        across, mode = rows[x] if numeric else map(plain, rows[x]), "lines+markers" if joined else "markers"
-        traces.append(go.Scatter(x=list(across), y=rows.worst_case_m.tolist(), name=name, mode=mode))
+        across, mode = (
+            rows[x] if numeric else map(plain, rows[x]),
+            "lines+markers" if joined else "markers",
+        )
+        traces.append(
+            go.Scatter(x=list(across), y=rows.worst_case_m.tolist(), name=name, mode=mode)
+        )
     return chart(
-        traces, label_of(x), "sampled " * is_sampled(table) + "worst error bound (m)", showlegend=len(traces) > 1
+        traces,
+        label_of(x),
+        "sampled " * is_sampled(table) + "worst error bound (m)",
+        showlegend=len(traces) > 1,
     )
 
 

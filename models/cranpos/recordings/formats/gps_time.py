@@ -9,9 +9,12 @@ _EPOCH = datetime(1980, 1, 6)
 # GPS time gained a second on UTC as each of these months began.
 _JANUARIES = (1988, 1990, 1991, 1996, 1999, 2006, 2009, 2017)
 _JULIES = (1981, 1982, 1983, 1985, 1992, 1993, 1994, 1997, 2012, 2015)
-_LEAPS = sorted([datetime(year, 1, 1) for year in _JANUARIES] + [datetime(year, 7, 1) for year in _JULIES])
+_LEAPS = sorted(
+    [datetime(year, 1, 1) for year in _JANUARIES] + [datetime(year, 7, 1) for year in _JULIES]
+)
 _STAMP = re.compile(
-    r"(\d{4})-?(\d\d)-?(\d\d)[T ](\d\d):?(\d\d):?([0-5]\d|60)(?:[.,](\d+))? ?(?:Z|UTC|([+-])(\d\d):?(\d\d)?Z?)?", re.I
+    r"(\d{4})-?(\d\d)-?(\d\d)[T ](\d\d):?(\d\d):?([0-5]\d|60)(?:[.,](\d+))? ?(?:Z|UTC|([+-])(\d\d):?(\d\d)?Z?)?",
+    re.I,
 )
 
 

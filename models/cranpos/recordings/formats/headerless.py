@@ -32,5 +32,7 @@ def read_standard_input(rate_hz: float | None, coding: Coding) -> Recording:
     label = "standard input"
     rate_hz = stated_rate(label, rate_hz)
     if sys.stdin is None or sys.stdin.isatty():
-        raise InputError("the recording is '-', but nothing is piped in. Give a file, or pipe the samples in.")
+        raise InputError(
+            "the recording is '-', but nothing is piped in. Give a file, or pipe the samples in."
+        )
     return from_pipe(label, lambda: nullcontext(sys.stdin.buffer), coding, rate_hz)

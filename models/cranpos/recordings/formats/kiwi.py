@@ -19,8 +19,10 @@ from cranpos.recordings.formats.samples import CHUNK, Coding, Run, from_file
 from cranpos.recordings.formats.stamps import Track, fitted, tracks
 
 _MARK = b"kiwi\x0a\0\0\0"
-_HEAD = struct.Struct("<8sBxII4sI")  # The mark, the fix's age, the second of the week, nanoseconds, "data", its size.
-_NO_FIX = 252  # The age is in seconds. From here up it means that there was no fix, or none for a long time.
+# The mark, the fix's age, the second of the week, nanoseconds, "data", its size.
+_HEAD = struct.Struct("<8sBxII4sI")
+# The age is in seconds. From here up it means that there was no fix, or none for a long time.
+_NO_FIX = 252
 _OLD_FIX_S = 30  # A crystal that drifts by 1e-9 a second is then half a microsecond out.
 _SEARCH = 65_536
 
@@ -54,17 +56,25 @@ def _index(path: Path, place: int, sample_bytes: int) -> tuple[np.ndarray, bool]
                 place = _next_mark(stream, rows[-4] if suspect else place + 1, end)
                 if suspect and place < end:
                     del rows[-4:]
-                damaged = damaged or place < end or mark[:4] != b"LIST"  # An editor may add its tags at the end.
+                # An editor may add its tags at the end.
+                damaged = damaged or place < end or mark[:4] != b"LIST"
                 continue
             place += _HEAD.size
-            valid = age < _NO_FIX and second <= WEEK_S and nanosecond <= 10**9 and (second or nanosecond or rows)
+            valid = (
+                age < _NO_FIX
+                and second <= WEEK_S
+                and nanosecond <= 10**9
+                and (second or nanosecond or rows)
+            )
             if count := min(size, end - place) // sample_bytes:
                 rows.extend((place, count, second * 10**9 + nanosecond if valid else -1, age))
             place += size
     return np.frombuffer(rows, np.int64).reshape(-1, 4).T, damaged or place != end
 
 
-def _runs(track: Track, offsets: np.ndarray, counts: np.ndarray, sample_bytes: int) -> Iterator[Run]:
+def _runs(
+    track: Track, offsets: np.ndarray, counts: np.ndarray, sample_bytes: int
+) -> Iterator[Run]:
     knots, times = fitted(track)
     blocks = np.arange(track.blocks[0], track.blocks[-1] + 1)
     offsets, counts = offsets[blocks], counts[blocks]
@@ -72,16 +82,29 @@ def _runs(track: Track, offsets: np.ndarray, counts: np.ndarray, sample_bytes: i
     lost = track.samples - in_file[track.blocks - blocks[0]]
     before = lost[np.searchsorted(track.blocks, blocks, "right") - 1]
     after = lost[np.searchsorted(track.blocks, blocks, "left")]
-    timed = before == after  # A block without a good stamp, next to a loss, could lie on either side of it.
+    # A block without a good stamp, next to a loss, could lie on either side of it.
+    timed = before == after
     offsets, counts, firsts = offsets[timed], counts[timed], (in_file + before)[timed]
     pieces = np.searchsorted(knots[1:-1], firsts, "right")
     strides = counts * sample_bytes + _HEAD.size
-    even = (np.diff(offsets) == strides[1:]) & (np.diff(firsts) == counts[1:]) & (np.diff(counts) == 0)
-    for low, high in pairwise([0, *(np.flatnonzero(~even | (np.diff(pieces) > 0)) + 1).tolist(), len(firsts)]):
+    even = (
+        (np.diff(offsets) == strides[1:]) & (np.diff(firsts) == counts[1:]) & (np.diff(counts) == 0)
+    )
+    for low, high in pairwise(
+        [0, *(np.flatnonzero(~even | (np.diff(pieces) > 0)) + 1).tolist(), len(firsts)]
+    ):
         piece = pieces[low]
         rate_hz = float(int(knots[piece + 1] - knots[piece]) / (times[piece + 1] - times[piece]))
         time_s = times[piece] + int(firsts[low] - knots[piece]) / Fraction(rate_hz)
-        yield Run(int(offsets[low]), high - low, int(strides[low]), time_s, rate_hz, None, int(counts[low]))
+        yield Run(
+            int(offsets[low]),
+            high - low,
+            int(strides[low]),
+            time_s,
+            rate_hz,
+            None,
+            int(counts[low]),
+        )
 
 
 def read_kiwi(path: Path, place: int, coding: Coding, rate_hz: float, cut: bool) -> Recording:
@@ -91,7 +114,9 @@ def read_kiwi(path: Path, place: int, coding: Coding, rate_hz: float, cut: bool)
     if not len(counts):
         raise Unusable(f"{label} is empty: it has a header, but no samples.")
     if (stamps <= 0).all():
-        raise Unusable(f"{label} has no GPS fix, so its samples have no times. Record again when the receiver has one.")
+        raise Unusable(
+            f"{label} has no GPS fix, so its samples have no times. Record again when the receiver has one."
+        )
     if not (found := tracks(counts, stamps, rate_hz)):
         raise Unusable(
             f"{label} has no usable GPS fix: too few of its time stamps agree with one another and with its sample "
@@ -100,11 +125,19 @@ def read_kiwi(path: Path, place: int, coding: Coding, rate_hz: float, cut: bool)
     runs = [run for track in found for run in _runs(track, offsets, counts, coding.size)]
     named_s, frequency_hz = named_by_recorder(path)
     weeks = 0 if named_s is None else round((named_s - min(run.time_s for run in runs)) / WEEK_S)
-    runs = [run._replace(time_s=run.time_s + weeks * WEEK_S, frequency_hz=frequency_hz) for run in runs]
+    runs = [
+        run._replace(time_s=run.time_s + weeks * WEEK_S, frequency_hz=frequency_hz) for run in runs
+    ]
     clock: Clock = "week" if named_s is None else "gps"
-    recording = from_file(label, lambda: path.open("rb"), coding, runs, rate_hz, clock, cut or damaged)
+    recording = from_file(
+        label, lambda: path.open("rb"), coding, runs, rate_hz, clock, cut or damaged
+    )
     if (untimed := 1 - sum(run.blocks * run.block for run in runs) / counts.sum()) > 0.25:
-        warn(f"{label} has no GPS fix, or wrong time stamps, for {untimed:.0%} of its samples. Those are left out.")
+        warn(
+            f"{label} has no GPS fix, or wrong time stamps, for {untimed:.0%} of its samples. Those are left out."
+        )
     if (age := np.median(ages[stamps >= 0])) > _OLD_FIX_S:
-        warn(f"{label} was stamped about {age:.0f} s after its last GPS fix, so its times may be microseconds out.")
+        warn(
+            f"{label} was stamped about {age:.0f} s after its last GPS fix, so its times may be microseconds out."
+        )
     return recording

@@ -19,9 +19,18 @@ from cranpos.errors import InputError, as_input_error, warn
 
 CHUNK = 2**18
 RATES_HZ = (1.0, 1e12)  # A stated rate outside these is damage.
-DAMAGED_ARCHIVE = (EOFError, tarfile.TarError, zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, lzma.LZMAError)
-_LARGEST = 1e12  # No receiver's scale is this large, and sums of larger squares overflow single precision.
-_LONG_GAP = 256  # So many bad samples in a row are a gap. Fewer become zeros, which keeps chunks long.
+DAMAGED_ARCHIVE = (
+    EOFError,
+    tarfile.TarError,
+    zipfile.BadZipFile,
+    gzip.BadGzipFile,
+    zlib.error,
+    lzma.LZMAError,
+)
+# No receiver's scale is this large, and sums of larger squares overflow single precision.
+_LARGEST = 1e12
+# So many bad samples in a row are a gap. Fewer become zeros, which keeps chunks long.
+_LONG_GAP = 256
 _SAME_TIME = 0.1  # Samples.
 _PIPE_S = 0.1  # Live samples wait no longer for their chunk to fill.
 
@@ -44,11 +53,14 @@ class Coding(NamedTuple):
         width = 4 if self.width == 3 else self.width
         if self.width == 3:  # Each number is read with the byte before it, which is then cleared.
             data = b"\0" + data
-        raw = np.ndarray((blocks, 2 * block), f"{self.order}{self.kind}{width}", data, 0, (stride, self.width))
+        raw = np.ndarray(
+            (blocks, 2 * block), f"{self.order}{self.kind}{width}", data, 0, (stride, self.width)
+        )
         if self.width == 3:
             raw = raw & -256
         half = 2.0 ** (8 * width - 1)
-        if self.kind == "u" and width == 4:  # Single precision would lose a weak signal beside the offset.
+        # Single precision would lose a weak signal beside the offset.
+        if self.kind == "u" and width == 4:
             raw = raw - (half - 0.5)
         with np.errstate(over="ignore", invalid="ignore"):
             values = raw.astype(np.float32, order="C")
@@ -76,7 +88,9 @@ class Run(NamedTuple):
 
     def after(self, blocks: int) -> "Run":
         time_s = self.time_s + blocks * self.block / Fraction(self.rate_hz)
-        return self._replace(offset=self.offset + blocks * self.stride, blocks=self.blocks - blocks, time_s=time_s)
+        return self._replace(
+            offset=self.offset + blocks * self.stride, blocks=self.blocks - blocks, time_s=time_s
+        )
 
 
 def stated_rate(label: str, rate_hz: float | None) -> float:
@@ -121,7 +135,9 @@ def _read(stream: IO[bytes], size: int) -> bytes:
 def _finite(chunk: Chunk, label: str, tell: Callable[[str], None]) -> Iterator[Chunk]:
     parts = chunk.samples.view(np.float32)
     with np.errstate(invalid="ignore"):
-        good = None if parts.min() > -_LARGEST and parts.max() < _LARGEST else np.abs(parts) < _LARGEST
+        good = (
+            None if parts.min() > -_LARGEST and parts.max() < _LARGEST else np.abs(parts) < _LARGEST
+        )
     if good is None:
         yield chunk
         return
@@ -129,13 +145,20 @@ def _finite(chunk: Chunk, label: str, tell: Callable[[str], None]) -> Iterator[C
     good = good[::2] & good[1::2]
     chunk.samples[~good] = 0
     places = np.flatnonzero(good)
-    for own in np.split(places, np.flatnonzero(np.diff(places) > _LONG_GAP) + 1) if len(places) else ():
+    for own in (
+        np.split(places, np.flatnonzero(np.diff(places) > _LONG_GAP) + 1) if len(places) else ()
+    ):
         time_s = chunk.time_s + int(own[0]) / Fraction(chunk.rate_hz)
         yield chunk._replace(samples=chunk.samples[own[0] : own[-1] + 1], time_s=time_s)
 
 
 def _chunks(
-    stream: IO[bytes], run: Run, coding: Coding, label: str, tell: Callable[[str], None], most: int = CHUNK
+    stream: IO[bytes],
+    run: Run,
+    coding: Coding,
+    label: str,
+    tell: Callable[[str], None],
+    most: int = CHUNK,
 ) -> Iterator[Chunk]:
     """From where the stream stands, to the end of the run or of the stream."""
     between = run.stride - run.block * coding.size
@@ -164,14 +187,23 @@ def _varying(chunks: Iterable[Chunk], label: str) -> Iterator[tuple[Chunk, bool]
     if first is None:
         raise Unusable(f"{label} is empty: it has no samples.")
     if not varied:
-        raise Unusable(f"{label} holds no signal: its samples are all {'the same' if first else 'zeros'}.")
+        raise Unusable(
+            f"{label} holds no signal: its samples are all {'the same' if first else 'zeros'}."
+        )
 
 
 def from_file(
-    label: str, opener: Opener, coding: Coding, runs: Iterable[Run], rate_hz: float, clock: Clock, cut: bool = False
+    label: str,
+    opener: Opener,
+    coding: Coding,
+    runs: Iterable[Run],
+    rate_hz: float,
+    clock: Clock,
+    cut: bool = False,
 ) -> Recording:
     """`cut` says that part of the file is missing."""
-    ordered, tell = _in_order(runs), cache(warn)  # Each warning is given once, however often the file is read.
+    # Each warning is given once, however often the file is read.
+    ordered, tell = _in_order(runs), cache(warn)
 
     def chunks() -> Iterator[Chunk]:
         with as_input_error(f"cannot read {label}", OSError):
@@ -194,7 +226,9 @@ def from_pipe(label: str, opener: Opener, coding: Coding, rate_hz: float) -> Rec
     def chunks() -> Iterator[Chunk]:
         endless = Run(0, 2**62, coding.size, Fraction(0), rate_hz)
         with as_input_error(f"cannot read {label}", OSError), opener() as stream:
-            read = _chunks(stream, endless, coding, label, cache(warn), min(round(_PIPE_S * rate_hz), CHUNK))
+            read = _chunks(
+                stream, endless, coding, label, cache(warn), min(round(_PIPE_S * rate_hz), CHUNK)
+            )
             yield from (chunk for chunk, _ in _varying(read, label))
 
     return Recording(label, rate_hz, None, "none", (), chunks)

@@ -18,7 +18,15 @@ from cranpos import limits
 from cranpos.dsp.recording import Recording, Unusable
 from cranpos.errors import CranposError, InputError, warn
 from cranpos.recordings.formats.gps_time import gps_seconds
-from cranpos.recordings.formats.samples import DAMAGED_ARCHIVE, RATES_HZ, Coding, Opener, Run, from_file, stated_rate
+from cranpos.recordings.formats.samples import (
+    DAMAGED_ARCHIVE,
+    RATES_HZ,
+    Coding,
+    Opener,
+    Run,
+    from_file,
+    stated_rate,
+)
 
 META, DATA = ".sigmf-meta", ".sigmf-data"
 ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.bz2", ".sigmf.zip")
@@ -26,7 +34,8 @@ _DATATYPE = re.compile(r"([cr])(f(?:16|32|64)|[iu](?:8|16|32))(?:_([lb])e)?")
 _MOST_MEMBERS = 10_000
 _COARSE_S = Fraction(1, 1000)
 _CRYSTAL = 1e-4  # The largest error of a receiver's sample rate.
-_STEADY = 0.05  # Of a drift, how far stamps may stray from its line. A single loss strays by a third or more.
+# Of a drift, how far stamps may stray from its line. A single loss strays by a third or more.
+_STEADY = 0.05
 
 
 class _Capture(NamedTuple):
@@ -62,8 +71,14 @@ class _Metadata:
     def number(self, table: dict, key: str, least: float, most: float) -> Any:
         if (value := table.get(f"core:{key}")) is None:
             return None
-        if isinstance(value, bool) or not isinstance(value, int | float) or not least <= value <= most:
-            raise self.damaged(f"core:{key} is {value!r:.60}, but must be a number from {least:g} to {most:g}")
+        if (
+            isinstance(value, bool)
+            or not isinstance(value, int | float)
+            or not least <= value <= most
+        ):
+            raise self.damaged(
+                f"core:{key} is {value!r:.60}, but must be a number from {least:g} to {most:g}"
+            )
         return value
 
     def count(self, table: dict, key: str) -> int | None:
@@ -73,18 +88,30 @@ class _Metadata:
 
     def dataset(self) -> str | None:
         name = self.top.get("core:dataset")
-        if name is not None and not (isinstance(name, str) and re.fullmatch(r"[^/\\\0\ud800-\udfff]{1,255}", name)):
-            raise self.damaged(f"core:dataset is {name!r:.60}, but must be the name of a file in the same folder")
+        if name is not None and not (
+            isinstance(name, str) and re.fullmatch(r"[^/\\\0\ud800-\udfff]{1,255}", name)
+        ):
+            raise self.damaged(
+                f"core:dataset is {name!r:.60}, but must be the name of a file in the same folder"
+            )
         return name
 
     def coding(self) -> Coding:
         datatype = self.top.get("core:datatype")
-        if not isinstance(datatype, str) or not (found := _DATATYPE.fullmatch(datatype.strip().lower())):
-            raise self.damaged(f"core:datatype is {datatype!r:.60}, but must be a type such as 'ci16_le'")
+        if not isinstance(datatype, str) or not (
+            found := _DATATYPE.fullmatch(datatype.strip().lower())
+        ):
+            raise self.damaged(
+                f"core:datatype is {datatype!r:.60}, but must be a type such as 'ci16_le'"
+            )
         if found[1] == "r":
-            raise Unusable(f"{self.label} holds real samples ({datatype}). Only complex ones, I and Q, can be used.")
+            raise Unusable(
+                f"{self.label} holds real samples ({datatype}). Only complex ones, I and Q, can be used."
+            )
         if (channels := self.count(self.top, "num_channels")) not in (None, 1):
-            raise Unusable(f"{self.label} has {channels} channels (core:num_channels). Give each its own recording.")
+            raise Unusable(
+                f"{self.label} has {channels} channels (core:num_channels). Give each its own recording."
+            )
         return Coding(found[2][0], int(found[2][1:]) // 8, ">" if found[3] == "b" else "<")
 
     def captures(self) -> list[_Capture]:
@@ -93,17 +120,22 @@ class _Metadata:
             raise self.damaged("'captures' is not a list of objects")
         captures = sorted(map(self._capture, tables), key=lambda capture: capture.start)
         offset = self.count(self.top, "offset") or 0
-        if captures[0].start < offset:  # Writers differ on whether a capture's start counts core:offset in.
+        # Writers differ on whether a capture's start counts core:offset in.
+        if captures[0].start < offset:
             return captures
         return [capture._replace(start=capture.start - offset) for capture in captures]
 
     def _capture(self, table: dict) -> _Capture:
         stamp = table.get("core:datetime")
         try:
-            time_s, digit_s = (None, Fraction(1)) if stamp in (None, "") else gps_seconds(str(stamp))
+            time_s, digit_s = (
+                (None, Fraction(1)) if stamp in (None, "") else gps_seconds(str(stamp))
+            )
         except (ValueError, OverflowError) as error:
             raise self.damaged(f"core:datetime is {stamp!r:.60}: {error}") from None
-        start, header, index = (self.count(table, key) for key in ("sample_start", "header_bytes", "global_index"))
+        start, header, index = (
+            self.count(table, key) for key in ("sample_start", "header_bytes", "global_index")
+        )
         frequency_hz = float(self.number(table, "frequency", -1e13, 1e13) or 0) or None
         return _Capture(start or 0, header or 0, index, frequency_hz, time_s, digit_s)
 
@@ -115,40 +147,56 @@ def _counted(metadata: _Metadata, captures: list[_Capture]) -> list[int]:
     for last, capture in pairwise(captures):
         lost = 0 if capture.global_index is None else capture.global_index - capture.start - shift
         if lost < 0 and capture.time_s is None:
-            raise metadata.damaged(f"core:global_index goes back at sample {capture.start}, which has no time")
+            raise metadata.damaged(
+                f"core:global_index goes back at sample {capture.start}, which has no time"
+            )
         shift += lost
         counted.append(counted[-1] + capture.start - last.start + max(lost, 0))
     return counted
 
 
-def _true_rate(stamps: dict[int, Fraction], rate: Fraction, digit_s: Fraction, indexed: bool) -> Fraction:
+def _true_rate(
+    stamps: dict[int, Fraction], rate: Fraction, digit_s: Fraction, indexed: bool
+) -> Fraction:
     """The stated rate, unless the stamps, by sample, drift steadily from it as a crystal would make them."""
-    if len(stamps) < 3 - indexed:  # Without an index, a single step could as well be a few lost samples.
+    # Without an index, a single step could as well be a few lost samples.
+    if len(stamps) < 3 - indexed:
         return rate
     first, start_s = next(iter(stamps.items()))
     elapsed = np.array([float((sample - first) / rate) for sample in stamps])
-    excess = np.array([float(time_s - start_s - (sample - first) / rate) for sample, time_s in stamps.items()])
+    excess = np.array(
+        [float(time_s - start_s - (sample - first) / rate) for sample, time_s in stamps.items()]
+    )
     if not 2 * digit_s < np.ptp(excess) < _CRYSTAL * np.ptp(elapsed):
         return rate
     line = np.polyfit(elapsed, excess, 1)
-    steady = np.abs(excess - np.polyval(line, elapsed)).max() < max(digit_s, _STEADY * np.ptp(excess))
+    steady = np.abs(excess - np.polyval(line, elapsed)).max() < max(
+        digit_s, _STEADY * np.ptp(excess)
+    )
     return Fraction(float(rate) / (1 + line[0])) if steady else rate
 
 
-def _times(metadata: _Metadata, captures: list[_Capture], rate: Fraction) -> tuple[list[Fraction], float]:
+def _times(
+    metadata: _Metadata, captures: list[_Capture], rate: Fraction
+) -> tuple[list[Fraction], float]:
     """When each capture starts, and the true rate. Counting is exact, so a stamp must tell more to count."""
     counted = _counted(metadata, captures)
     stamps, previous = {}, None
     for capture, sample in zip(captures, counted, strict=True):
-        if capture.time_s is not None and capture.time_s != previous:  # Some writers repeat the first.
+        # Some writers repeat the first.
+        if capture.time_s is not None and capture.time_s != previous:
             stamps[sample] = previous = capture.time_s
     if not stamps:
         return [sample / rate for sample in counted], float(rate)
     digit_s = min(capture.digit_s for capture in captures)  # Some writers drop trailing zeros.
-    rate = _true_rate(stamps, rate, digit_s, all(capture.global_index is not None for capture in captures))
+    rate = _true_rate(
+        stamps, rate, digit_s, all(capture.global_index is not None for capture in captures)
+    )
     origins = {sample: time_s - sample / rate for sample, time_s in stamps.items()}
     # Whole seconds are usually exact, as for bursts timed by a pulse. They were rounded if they make captures overlap.
-    rounded = digit_s <= _COARSE_S or any(later < earlier for earlier, later in pairwise(origins.values()))
+    rounded = digit_s <= _COARSE_S or any(
+        later < earlier for earlier, later in pairwise(origins.values())
+    )
     origin, times = next(iter(origins.values())), []
     for sample in counted:
         jump = origins.get(sample, origin) - origin
@@ -159,7 +207,9 @@ def _times(metadata: _Metadata, captures: list[_Capture], rate: Fraction) -> tup
     return times, float(rate)
 
 
-def _recording(metadata: _Metadata, opener: Opener, size: int, rate_hz: float | None, cut: bool = False) -> Recording:
+def _recording(
+    metadata: _Metadata, opener: Opener, size: int, rate_hz: float | None, cut: bool = False
+) -> Recording:
     label, coding, captures = metadata.label, metadata.coding(), metadata.captures()
     rate_hz = stated_rate(label, metadata.number(metadata.top, "sample_rate", *RATES_HZ) or rate_hz)
     times, true_hz = _times(metadata, captures, Fraction(rate_hz))
@@ -167,7 +217,10 @@ def _recording(metadata: _Metadata, opener: Opener, size: int, rate_hz: float | 
     runs, headers, frequency_hz = [], 0, None
     for capture, following, time_s in zip(captures, [*captures[1:], None], times, strict=True):
         headers += capture.header_bytes
-        offset, frequency_hz = headers + capture.start * coding.size, capture.frequency_hz or frequency_hz
+        offset, frequency_hz = (
+            headers + capture.start * coding.size,
+            capture.frequency_hz or frequency_hz,
+        )
         count, rest = divmod(size - offset, coding.size)
         if following is None:
             cut = cut or rest > 0 or count < 0
@@ -177,9 +230,15 @@ def _recording(metadata: _Metadata, opener: Opener, size: int, rate_hz: float | 
             runs.append(Run(offset, count, coding.size, time_s, true_hz, frequency_hz))
     stamped = any(capture.time_s is not None for capture in captures)
     recording = from_file(label, opener, coding, runs, rate_hz, "gps" if stamped else "none", cut)
-    kept = sum(end - start for start, end in recording.spans) * rate_hz / sum(run.blocks for run in runs)
+    kept = (
+        sum(end - start for start, end in recording.spans)
+        * rate_hz
+        / sum(run.blocks for run in runs)
+    )
     if kept < 0.99:  # A clock's drift overlaps them by far less.
-        warn(f"{label} has captures whose times overlap. {1 - kept:.0%} of its samples are left out.")
+        warn(
+            f"{label} has captures whose times overlap. {1 - kept:.0%} of its samples are left out."
+        )
     return recording
 
 
@@ -208,7 +267,9 @@ def _read_pair(path: Path, rate_hz: float | None) -> Recording:
     data = meta.parent / name if (name := metadata.dataset()) else _with_suffix(meta, DATA)
     if not data.is_file():
         if metadata.top.get("core:metadata_only"):
-            raise Unusable(f"{meta} is empty: it is metadata alone (core:metadata_only), with no samples.")
+            raise Unusable(
+                f"{meta} is empty: it is metadata alone (core:metadata_only), with no samples."
+            )
         raise InputError(f"{meta} needs its samples beside it, but there is no {data.name}.")
     return _recording(metadata, lambda: data.open("rb"), data.stat().st_size, rate_hz)
 
@@ -238,14 +299,25 @@ def _members(path: Path, zipped: bool) -> tuple[dict[str, tuple[Any, int]], bool
                     found[entry.name] = entry, entry.size
         except DAMAGED_ARCHIVE:
             end = _readable(path)
-            return {name: (own, max(min(size, end - own.offset_data), 0)) for name, (own, size) in found.items()}, True
+            return {
+                name: (own, max(min(size, end - own.offset_data), 0))
+                for name, (own, size) in found.items()
+            }, True
     return found, False
 
 
 @contextmanager
 def _member(path: Path, entry: Any) -> Iterator[IO[bytes]]:
-    with zipfile.ZipFile(path) if isinstance(entry, zipfile.ZipInfo) else tarfile.open(path) as archive:
-        stream = archive.open(entry) if isinstance(archive, zipfile.ZipFile) else archive.extractfile(entry)
+    with (
+        zipfile.ZipFile(path)
+        if isinstance(entry, zipfile.ZipInfo)
+        else tarfile.open(path) as archive
+    ):
+        stream = (
+            archive.open(entry)
+            if isinstance(archive, zipfile.ZipFile)
+            else archive.extractfile(entry)
+        )
         assert stream is not None
         with stream:
             yield stream
@@ -256,15 +328,26 @@ def _read_archive(path: Path, rate_hz: float | None) -> Recording:
         zipped = stream.read(4) == b"PK\3\4"
     try:
         members, cut = _members(path, zipped)
-        names = [name for name in members if name.endswith(META) and not PurePosixPath(name).name.startswith("._")]
+        names = [
+            name
+            for name in members
+            if name.endswith(META) and not PurePosixPath(name).name.startswith("._")
+        ]
         if not names:
-            raise Unusable(f"{path} {'is cut short before its' if cut else 'holds no'} SigMF metadata.")
+            raise Unusable(
+                f"{path} {'is cut short before its' if cut else 'holds no'} SigMF metadata."
+            )
         if len(names) > 1:
-            raise InputError(f"{path} holds {len(names)} recordings. Unpack it, and give their files.")
+            raise InputError(
+                f"{path} holds {len(names)} recordings. Unpack it, and give their files."
+            )
         with _member(path, members[names[0]][0]) as stream:
             metadata = _Metadata(str(path), stream)
         meta = PurePosixPath(names[0])
-        wanted = (meta.parent / (metadata.dataset() or meta.stem + DATA), meta.with_name(meta.stem + DATA))
+        wanted = (
+            meta.parent / (metadata.dataset() or meta.stem + DATA),
+            meta.with_name(meta.stem + DATA),
+        )
         if not (data := [members[name] for name in members if PurePosixPath(name) in wanted]):
             raise Unusable(f"{path} is empty: it holds metadata, but no {wanted[0].name}.")
         entry, size = data[0]

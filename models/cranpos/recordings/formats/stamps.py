@@ -12,12 +12,14 @@ from cranpos.dsp.recording import WEEK_S
 
 _WEEK_NS = WEEK_S * 10**9
 _RATE_ERROR = 0.01  # Of a header's rate, which is rounded and nominal.
-_JITTER_NS = 3_000  # Each new GPS solution moves the stamps, by up to 200 ns in the recordings tried.
+# Each new GPS solution moves the stamps, by up to 200 ns in the recordings tried.
+_JITTER_NS = 3_000
 _DRIFT = 2e-6  # Of a crystal's rate, from its median over a recording.
 _LONGEST_NS = 60e9  # Stamps further apart are not compared.
 _LEAST_STAMPS = 3  # The first one or two are stale, and can agree with each other.
 _RIVALS = 8
-_PIECE_S = 20.0  # Long enough to average ten GPS solutions, and too short for a crystal's drift to bend the line.
+# Long enough to average ten GPS solutions, and too short for a crystal's drift to bend the line.
+_PIECE_S = 20.0
 _OUTLIER = 7.5  # Times the median residual: five standard deviations.
 
 
@@ -54,7 +56,9 @@ def _chains(firsts: memoryview, stamps: memoryview, sample_ns: float, block: int
                 break
         else:
             if len(recent) == _RIVALS:
-                recent.remove(min(recent, key=lambda chain: (len(chain) >= _LEAST_STAMPS, chain[-1])))
+                recent.remove(
+                    min(recent, key=lambda chain: (len(chain) >= _LEAST_STAMPS, chain[-1]))
+                )
             chains.append(chain := array("q"))
             recent.append(chain)
         chain.append(number)
@@ -73,17 +77,23 @@ def tracks(counts: np.ndarray, stamps_ns: np.ndarray, rate_hz: float) -> list[Tr
     sample_ns, block = float(np.median(steps)), int(np.median(counts))
     found: list[Track] = []
     taken = np.zeros(len(stamped), bool)
-    for chain in sorted(_chains(firsts.data, stamps_ns.data, sample_ns, block), key=len, reverse=True):
+    for chain in sorted(
+        _chains(firsts.data, stamps_ns.data, sample_ns, block), key=len, reverse=True
+    ):
         own = np.array(chain)
         step_ns = _wrapped(np.diff(stamps_ns[own]))
-        lost = np.round((step_ns / sample_ns - np.diff(firsts[own])) / block).astype(np.int64) * block
+        lost = (
+            np.round((step_ns / sample_ns - np.diff(firsts[own])) / block).astype(np.int64) * block
+        )
         samples = firsts[own] + np.cumsum(np.r_[0, lost])
         start = stamps_ns[own[0]]
         if found:
             start = found[0].stamps_ns[0] + _wrapped(start - found[0].stamps_ns[0])
         times = start + np.cumsum(np.r_[0, step_ns])
         # A stale stamp, left from the receiver's last user, can look like a good one before a loss.
-        stale = max((n + 1 for n in range(_LEAST_STAMPS - 1) if lost[n] and stamped[own[n]] < 2), default=0)
+        stale = max(
+            (n + 1 for n in range(_LEAST_STAMPS - 1) if lost[n] and stamped[own[n]] < 2), default=0
+        )
         if len(own) - stale >= _LEAST_STAMPS and not taken[own[0] : own[-1] + 1].any():
             taken[own[0] : own[-1] + 1] = True
             found.append(Track(stamped[own[stale:]], samples[stale:], times[stale:]))
@@ -93,7 +103,9 @@ def tracks(counts: np.ndarray, stamps_ns: np.ndarray, rate_hz: float) -> list[Tr
 def fitted(track: Track) -> tuple[np.ndarray, list[Fraction]]:
     """The least-squares broken line through a track: the samples at its knots, and their times in seconds."""
     samples, elapsed = track.samples - track.samples[0], track.stamps_ns - track.stamps_ns[0]
-    pieces = min(math.ceil(len(samples) * np.median(np.diff(elapsed)) / 1e9 / _PIECE_S), len(samples) // 2)
+    pieces = min(
+        math.ceil(len(samples) * np.median(np.diff(elapsed)) / 1e9 / _PIECE_S), len(samples) // 2
+    )
     knots = samples[np.linspace(0, len(samples) - 1, pieces + 1).round().astype(int)]
     piece = np.searchsorted(knots[1:-1], samples, "right")
     right = (samples - knots[piece]) / np.diff(knots)[piece]
@@ -101,12 +113,17 @@ def fitted(track: Track) -> tuple[np.ndarray, list[Fraction]]:
     left, excess, weight = 1 - right, elapsed - slope * samples, np.ones(len(samples))
 
     def sums(on_left: np.ndarray, on_right: np.ndarray) -> np.ndarray:
-        return np.bincount(piece, weight * on_left, pieces + 1) + np.bincount(piece + 1, weight * on_right, pieces + 1)
+        return np.bincount(piece, weight * on_left, pieces + 1) + np.bincount(
+            piece + 1, weight * on_right, pieces + 1
+        )
 
     for _ in range(3):
         bands = [sums(0 * left, left * right), sums(left**2, right**2)]
         at_knots = solveh_banded(bands, sums(left * excess, right * excess))
         residual = np.abs(excess - np.interp(samples, knots, at_knots))
-        weight = np.where(residual > _OUTLIER * np.median(residual) + 1, 1e-6, 1.0)  # Not 0, so that each knot is held.
+        # Not 0, so that each knot is held.
+        weight = np.where(residual > _OUTLIER * np.median(residual) + 1, 1e-6, 1.0)
     start = Fraction(int(track.stamps_ns[0]), 10**9)
-    return knots + track.samples[0], [start + Fraction(round(1e3 * ns), 10**12) for ns in at_knots + slope * knots]
+    return knots + track.samples[0], [
+        start + Fraction(round(1e3 * ns), 10**12) for ns in at_knots + slope * knots
+    ]

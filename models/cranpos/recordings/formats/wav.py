@@ -11,8 +11,16 @@ from cranpos.recordings.formats.kiwi import named_by_recorder, read_kiwi
 from cranpos.recordings.formats.samples import Coding, Run, from_file
 
 _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
-_CODINGS = {(_PCM, 1): "u", (_PCM, 2): "i", (_PCM, 3): "i", (_PCM, 4): "i", (_FLOAT, 4): "f", (_FLOAT, 8): "f"}
-_UNSTATED = (0, 0x7FFFF000, 0x7FFFFFFF, 0x80000000, 0xFFFFFFFF)  # Sizes from writers that cannot go back to mend them.
+_CODINGS = {
+    (_PCM, 1): "u",
+    (_PCM, 2): "i",
+    (_PCM, 3): "i",
+    (_PCM, 4): "i",
+    (_FLOAT, 4): "f",
+    (_FLOAT, 8): "f",
+}
+# Sizes from writers that cannot go back to mend them.
+_UNSTATED = (0, 0x7FFFF000, 0x7FFFFFFF, 0x80000000, 0xFFFFFFFF)
 _MOST_CHUNKS, _MOST_BYTES = 1_000, 65_536  # Of those beside the samples, and what is read of each.
 
 
@@ -24,9 +32,13 @@ def _format(label: str, body: bytes) -> tuple[Coding, float]:
         tag = int.from_bytes(body[24:26], "little")
     if channels != 2:
         count = "one channel" if channels == 1 else f"{channels} channels"
-        raise Unusable(f"{label} has {count}, but I and Q need two. Record in IQ mode, not the demodulated audio.")
+        raise Unusable(
+            f"{label} has {count}, but I and Q need two. Record in IQ mode, not the demodulated audio."
+        )
     if size % 2 or (tag, size // 2) not in _CODINGS:
-        raise Unusable(f"{label} has WAV format {tag} with {size} bytes a sample. Only PCM and floats can be read.")
+        raise Unusable(
+            f"{label} has WAV format {tag} with {size} bytes a sample. Only PCM and floats can be read."
+        )
     if not rate:
         raise Unusable(f"{label} is damaged: its header gives a sample rate of 0.")
     return Coding(_CODINGS[tag, size // 2], size // 2), float(rate)
@@ -43,7 +55,10 @@ def _tuning(auxi: bytes) -> float | None:
 def _chunk_at(stream: IO[bytes], place: int, end: int) -> bool:
     stream.seek(place)
     head = stream.read(8)
-    return bool(re.fullmatch(rb"[\w ]{4}", head[:4])) and place + 8 + int.from_bytes(head[4:], "little") <= end
+    return (
+        bool(re.fullmatch(rb"[\w ]{4}", head[:4]))
+        and place + 8 + int.from_bytes(head[4:], "little") <= end
+    )
 
 
 def read_wav(path: Path, _rate_hz: float | None) -> Recording:
@@ -68,7 +83,8 @@ def read_wav(path: Path, _rate_hz: float | None) -> Recording:
                 if size == 0xFFFFFFFF and b"ds64" in bodies:
                     size = int.from_bytes(bodies[b"ds64"][8:16], "little")
                 cut = size not in _UNSTATED and place + size > end
-                if not _chunk_at(stream, place + size, end):  # What follows is more samples, if anything.
+                # What follows is more samples, if anything.
+                if not _chunk_at(stream, place + size, end):
                     size = end - place
                 data = place, size
             else:
@@ -79,4 +95,12 @@ def read_wav(path: Path, _rate_hz: float | None) -> Recording:
         raise Unusable(f"{label} is empty: it has a header, but no samples.")
     frequency_hz = _tuning(bodies.get(b"auxi", b"")) or named_by_recorder(path)[1]
     run = Run(data[0], data[1] // coding.size, coding.size, Fraction(0), rate_hz, frequency_hz)
-    return from_file(label, lambda: path.open("rb"), coding, [run], rate_hz, "none", cut or data[1] % coding.size > 0)
+    return from_file(
+        label,
+        lambda: path.open("rb"),
+        coding,
+        [run],
+        rate_hz,
+        "none",
+        cut or data[1] % coding.size > 0,
+    )

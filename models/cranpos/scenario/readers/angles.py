@@ -20,7 +20,15 @@ _ANGLE = re.compile(
     re.ASCII,
 )
 _MARKS = str.maketrans(
-    {"\u00ba": "\u00b0", "\u02da": "\u00b0", "\u2032": "'", "\u2019": "'", "\u00b4": "'", "\u2033": '"', "\u201d": '"'}
+    {
+        "\u00ba": "\u00b0",
+        "\u02da": "\u00b0",
+        "\u2032": "'",
+        "\u2019": "'",
+        "\u00b4": "'",
+        "\u2033": '"',
+        "\u201d": '"',
+    }
 )
 
 
@@ -40,12 +48,21 @@ def parse_angle(text: str) -> Angle | None:
     if not found or (found["before"] and found["after"]):
         return None
     letter, whole = found["before"] or found["after"] or "", re.split("[.,]", found["degrees"])[0]
-    parts = [float(part.replace(",", ".")) for part in found.group("degrees", "minutes", "seconds") if part]
-    if letter and len(parts) == 1 and len(whole) > 3:  # Packed, as DDMM.m or DDMMSS.s, with DDD for a longitude.
+    parts = [
+        float(part.replace(",", "."))
+        for part in found.group("degrees", "minutes", "seconds")
+        if part
+    ]
+    # Packed, as DDMM.m or DDMMSS.s, with DDD for a longitude.
+    if letter and len(parts) == 1 and len(whole) > 3:
         count = len(whole) - (2 if letter[0] in "ns" else 3)
         if count not in (2, 4):
             return None
-        parts = [float(whole[:-count]), *([float(whole[-4:-2])] if count == 4 else []), parts[0] % 100]
+        parts = [
+            float(whole[:-count]),
+            *([float(whole[-4:-2])] if count == 4 else []),
+            parts[0] % 100,
+        ]
     return Angle(parts, found["sign"] == "-", letter)
 
 

@@ -21,33 +21,57 @@ class Block(NamedTuple):
 
 def shape_of(row: Row) -> tuple[int, ...]:
     """The columns in which the row holds a number or a gap."""
-    return tuple(n for n, cell in enumerate(row.cells[:64]) if looks_numeric(with_unit(cell)[0]) or is_gap(cell))
+    return tuple(
+        n
+        for n, cell in enumerate(row.cells[:64])
+        if looks_numeric(with_unit(cell)[0]) or is_gap(cell)
+    )
 
 
 def _title(row: Row) -> str | None:
     line = " ".join(map(text_of, row.cells[:4]))[:200]
     found = _TITLE.findall(line)
-    return f"trace {found[0]}" if len(found) == 1 and not re.search(r"\b(end|freq\w*)\b", line, re.IGNORECASE) else None
+    return (
+        f"trace {found[0]}"
+        if len(found) == 1 and not re.search(r"\b(end|freq\w*)\b", line, re.IGNORECASE)
+        else None
+    )
 
 
 def _is_damaged(row: Row, below: list[Row], numeric: tuple[int, ...]) -> bool:
     """Whether it starts as the rows `below` do, whatever its digits, and has some of their figures."""
     starts = [re.sub(r"\d+", "0", text_of(other.cells[0])) for other in (row, *below)]
-    return not is_comment(row) and starts[0] in starts[1:] and not set(numeric).isdisjoint(shape_of(row))
+    return (
+        not is_comment(row)
+        and starts[0] in starts[1:]
+        and not set(numeric).isdisjoint(shape_of(row))
+    )
 
 
 def _split(sheet: Sheet) -> list[Block]:
-    usual = Counter(shape for row in sheet.rows[-1000:] if len(shape := shape_of(row)) > 1).most_common(1)
+    usual = Counter(
+        shape for row in sheet.rows[-1000:] if len(shape := shape_of(row)) > 1
+    ).most_common(1)
     numeric = usual[0][0] if usual else (0, 1)
 
     def is_data(row: Row) -> bool:
         # The first number alone will do, so that a first row with a bad level is an error, and not a header.
-        return looks_numeric(with_unit(row.cells[0])[0]) if numeric[0] == 0 else shape_of(row) == numeric
+        return (
+            looks_numeric(with_unit(row.cells[0])[0])
+            if numeric[0] == 0
+            else shape_of(row) == numeric
+        )
 
     start = next((n for n, row in enumerate(sheet.rows) if is_data(row)), 0)
-    start -= bool(start and shape_of(sheet.rows[start - 1]) and sheet.rows[start - 1].get(numeric[0]) == "")
+    start -= bool(
+        start and shape_of(sheet.rows[start - 1]) and sheet.rows[start - 1].get(numeric[0]) == ""
+    )
     # After a node's name or a time, a first row with a bad figure is an error too.
-    while start and numeric[0] and _is_damaged(sheet.rows[start - 1], sheet.rows[start : start + 1000], numeric):
+    while (
+        start
+        and numeric[0]
+        and _is_damaged(sheet.rows[start - 1], sheet.rows[start : start + 1000], numeric)
+    ):
         start -= 1
     header = sheet.rows[:start]
     titles = [n for n, row in enumerate(header) if _title(row)]
@@ -80,7 +104,11 @@ def choose_block(sheet: Sheet, wanted: str | None, key: str) -> Block:
     blocks = _split(sheet)
     names = [block.name.upper() for block in blocks]
     if wanted is not None:
-        blocks = [b for b in blocks if "".join(words(wanted)) in ("".join(words(b.name)), words(b.name)[-1])]
+        blocks = [
+            b
+            for b in blocks
+            if "".join(words(wanted)) in ("".join(words(b.name)), words(b.name)[-1])
+        ]
         if not blocks:
             raise InputError(
                 f"{sheet.label} has no trace {wanted!r} for {key}.sheet. It has {listed(names) or 'none'}."

@@ -12,14 +12,18 @@ from cranpos.errors import InputError, as_input_error
 from cranpos.scenario.readers.text import read_text
 
 # tomllib's time and memory grow with the square of the number of parts in a dotted key.
-_DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.){0,200}+"|'[^'\n]{0,200}+')[ \t]*+){32}""")
+_DEEP_KEY = re.compile(
+    r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.){0,200}+"|'[^'\n]{0,200}+')[ \t]*+){32}"""
+)
 
 
 def _unique(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
     """A repeated key would silently drop a value, or a whole site."""
     table = dict(pairs)
     if len(table) < len(pairs):
-        raise ValueError(f"the key {Counter(key for key, _ in pairs).most_common(1)[0][0]!r} appears twice")
+        raise ValueError(
+            f"the key {Counter(key for key, _ in pairs).most_common(1)[0][0]!r} appears twice"
+        )
     return table
 
 
@@ -52,7 +56,9 @@ def parse_yaml(text: str, path: Path) -> Any:
 
 def parse_toml(text: str) -> dict[str, Any]:
     if found := _DEEP_KEY.search(text):
-        raise ValueError(f"a key on line {text.count(chr(10), 0, found.start()) + 1} has more than 32 parts")
+        raise ValueError(
+            f"a key on line {text.count(chr(10), 0, found.start()) + 1} has more than 32 parts"
+        )
     return tomllib.loads(text)
 
 
@@ -70,6 +76,10 @@ def read_document(path: Path) -> dict[str, Any]:
         lambda found: found[1] + re.sub(r"\\\\|\\(?!u[0-9a-fA-F]{4})", r"\\\\", found[2]) + '"',
         text,
     )
-    hint = 'Replace its curly quotes with straight ones (").' if re.search("[\u201c\u201d]", text) else ""
+    hint = (
+        'Replace its curly quotes with straight ones (").'
+        if re.search("[\u201c\u201d]", text)
+        else ""
+    )
     with as_input_error(f"{path} is not valid TOML", ValueError, RecursionError, fix=hint):
         return parse_toml(text)

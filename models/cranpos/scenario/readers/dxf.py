@@ -16,16 +16,30 @@ from cranpos.scenario.readers.geojson import Map, Shape
 FILL = "hatch pattern"  # The property that marks a shape as hatching.
 Tag = tuple[int, bytes]
 
-_UNITS = {1: "in", 2: "ft", 3: "mi", 4: "mm", 5: "cm", 6: "m", 7: "km", 10: "yd", 14: "dm", 21: "ftUS"}
+_UNITS = {
+    1: "in",
+    2: "ft",
+    3: "mi",
+    4: "mm",
+    5: "cm",
+    6: "m",
+    7: "km",
+    10: "yd",
+    14: "dm",
+    21: "ftUS",
+}
 _ANNOTATIONS = {
-    **dict.fromkeys((b"DIMENSION", b"ARC_DIMENSION", b"LARGE_RADIAL_DIMENSION", b"TOLERANCE"), "dimensions"),
+    **dict.fromkeys(
+        (b"DIMENSION", b"ARC_DIMENSION", b"LARGE_RADIAL_DIMENSION", b"TOLERANCE"), "dimensions"
+    ),
     **dict.fromkeys((b"LEADER", b"MLEADER", b"MULTILEADER"), "leaders"),
     **dict.fromkeys((b"TEXT", b"MTEXT", b"ATTDEF", b"ACAD_TABLE"), "text"),
     **dict.fromkeys((b"WIPEOUT", b"IMAGE", b"VIEWPORT", b"XLINE", b"RAY"), "drawing aids"),
 }
 _FOLLOWERS = (b"VERTEX", b"ATTRIB", b"SEQEND")  # They belong to the entity before them.
 _TITLE = r"title|ttlb|tblock|north[ _-]?arrow|scale[ _-]?bar|legend|plankopf|schriftfeld|cartouche|cajetin"
-_TITLE_BLOCK = re.compile(rf"{_TITLE}|^\*[DT]\d+$".encode(), re.I)  # *D1 is a dimension's block, and *T1 a table's.
+# *D1 is a dimension's block, and *T1 a table's.
+_TITLE_BLOCK = re.compile(rf"{_TITLE}|^\*[DT]\d+$".encode(), re.I)
 _ANNOTATION_LAYER = re.compile(
     rf"{_TITLE}|defpoints|dimension|annotat|hatch|bema(ss|\u00df)|schraff|hachur|cotation"
     r"|(?<![a-z])(anno|dims?|te?xts?|notes?|patt|grids?|cotas?)(?![a-z])",
@@ -99,7 +113,9 @@ def _records(data: bytes) -> Iterator[list[Tag]]:
 
 
 def _why_left_out(kind: bytes, values: dict[int, bytes], section: bytes) -> str | None:
-    if section == b"ENTITIES" and (values.get(67) == b"1" or values.get(410, b"model").lower() != b"model"):
+    if section == b"ENTITIES" and (
+        values.get(67) == b"1" or values.get(410, b"model").lower() != b"model"
+    ):
         return "in paper space"
     if kind == b"INSERT" and _TITLE_BLOCK.search(values.get(2, b"")):
         return "title blocks"
@@ -116,9 +132,13 @@ def model_space(data: bytes) -> Model:
             section = values.get(2, b"").upper()
             if (9, b"$INSUNITS") in record:
                 units = _UNITS.get(int(record[record.index((9, b"$INSUNITS")) + 1][1]))
-        elif kind == b"LAYER" and (int(values.get(70) or 0) & 1 or values.get(62, b"").startswith(b"-")):
+        elif kind == b"LAYER" and (
+            int(values.get(70) or 0) & 1 or values.get(62, b"").startswith(b"-")
+        ):
             hidden.add(values.get(2, b""))
-        elif section in (b"BLOCKS", b"ENTITIES") and (reason := _why_left_out(kind, values, section)):
+        elif section in (b"BLOCKS", b"ENTITIES") and (
+            reason := _why_left_out(kind, values, section)
+        ):
             left_out[reason] += section == b"ENTITIES"
             continue
         kept.append(b"".join(b"%d\n%b\n" % tag for tag in record if tag[0] != _THICKNESS))
@@ -140,12 +160,21 @@ def walls_only(drawing: Map, named: tuple[str, ...], label: str) -> Map:
 
     GIS programs export polygons as hatching. So it stays where a named layer, or the drawing, has nothing else.
     """
-    shapes, left_out = [shape for shape in drawing.shapes if shape.kind != "point"], Counter(drawing.left_out)
+    shapes, left_out = (
+        [shape for shape in drawing.shapes if shape.kind != "point"],
+        Counter(drawing.left_out),
+    )
     if not named:
         layers = {shape.layer for shape in shapes}
-        unwanted = {name for name in layers if name.casefold() in drawing.hidden or _ANNOTATION_LAYER.search(name)}
+        unwanted = {
+            name
+            for name in layers
+            if name.casefold() in drawing.hidden or _ANNOTATION_LAYER.search(name)
+        }
         if unwanted != layers:
-            left_out.update(f"on the layer {shape.layer}" for shape in shapes if shape.layer in unwanted)
+            left_out.update(
+                f"on the layer {shape.layer}" for shape in shapes if shape.layer in unwanted
+            )
             shapes = [shape for shape in shapes if shape.layer not in unwanted]
     drawn = [shape for shape in shapes if FILL not in shape.properties]
     wanted = {name.casefold() for name in named}
@@ -163,4 +192,6 @@ def walls_only(drawing: Map, named: tuple[str, ...], label: str) -> Map:
                 f"{bare[0].place}). If it shows buildings, put it on a layer of its own, and add that to "
                 "obstacles.layer."
             )
-    return drawing._replace(shapes=drawn + [s for s in fills if s.layer.casefold() in only_fills], left_out=left_out)
+    return drawing._replace(
+        shapes=drawn + [s for s in fills if s.layer.casefold() in only_fills], left_out=left_out
+    )

@@ -20,7 +20,9 @@ _UNPLACED = "bridges and canopies of unknown height"
 def _row(shape: Shape, form: str) -> dict[str, Any]:
     row = unpacked(shape.properties)
     # KML lays a shape on the ground, whatever its z, unless it has another altitude mode.
-    is_clamped = form == "kml" and str(shape.properties.get("altitudeMode", "") or "clamp").startswith("clamp")
+    is_clamped = form == "kml" and str(
+        shape.properties.get("altitudeMode", "") or "clamp"
+    ).startswith("clamp")
     return row if is_clamped or not (top := highest_corner(shape)) else {Z: top} | row
 
 
@@ -52,11 +54,21 @@ def _mended(drawing: Drawing, frame: Frame) -> tuple[np.ndarray, int]:
     return valid, len(lost)
 
 
-def _warn_of_doubts(drawing: Drawing, rows: list[dict[str, Any]], heights: Heights, options: Obstacles) -> None:
+def _warn_of_doubts(
+    drawing: Drawing, rows: list[dict[str, Any]], heights: Heights, options: Obstacles
+) -> None:
     heights.warn_of_doubts()
-    levels = sorted({str(row["level"]) for row in rows if "level" in row and ("indoor" in row or not options.solid)})
+    levels = sorted(
+        {
+            str(row["level"])
+            for row in rows
+            if "level" in row and ("indoor" in row or not options.solid)
+        }
+    )
     if len(levels) > 1:
-        warn(f"{drawing.path} has rooms on the levels {listed(levels)}, and all are taken as one floor. Export one.")
+        warn(
+            f"{drawing.path} has rooms on the levels {listed(levels)}, and all are taken as one floor. Export one."
+        )
     is_extruded = any(column.key == Z for column in heights.used) and not options.height_from
     if is_extruded and any(row.get("altitudeMode") == "absolute" for row in rows):
         warn(
@@ -69,7 +81,11 @@ def read_obstacles(drawing: Drawing, frame: Frame, options: Obstacles) -> dict[s
     """The keys `shapes` and `source` of the table `obstacles`."""
     rows = [_row(shape, drawing.form) for shape in drawing.shapes]
     heights, (geometries, lost) = Heights(drawing, rows, options), _mended(drawing, frame)
-    found, layers, left_out = [], Counter[str](), Counter(drawing.left_out) + Counter({"not valid": lost})
+    found, layers, left_out = (
+        [],
+        Counter[str](),
+        Counter(drawing.left_out) + Counter({"not valid": lost}),
+    )
     for shape, row, geometry in zip(drawing.shapes, rows, geometries, strict=True):
         structure, (base, top, column) = Structure(row), heights.span(row, shape.place)
         depth = None if base else structure.depth_m(heights.storey_m)
@@ -81,7 +97,9 @@ def read_obstacles(drawing: Drawing, frame: Frame, options: Obstacles) -> dict[s
             left_out[_UNPLACED] += 1
         else:
             base = max(top - depth, top / 2) if depth and top else base
-            span = {key: value for key, value in (("height_m", top), ("min_height_m", base)) if value}
+            span = {
+                key: value for key, value in (("height_m", top), ("min_height_m", base)) if value
+            }
             for part in (part for part in shapely.get_parts(geometry) if part.length):
                 outline = rings_of(part) if part.area else shapely.get_coordinates(part).tolist()
                 found.append(span | {"rings_m" if part.area else "line_m": outline})
@@ -90,7 +108,8 @@ def read_obstacles(drawing: Drawing, frame: Frame, options: Obstacles) -> dict[s
     if not found:
         reasons = ", ".join(f"{reason} ({count:,})" for reason, count in left_out.items())
         raise InputError(
-            f"{drawing.path} holds no footprint or wall of any size" + (reasons and f". Left out: {reasons}")
+            f"{drawing.path} holds no footprint or wall of any size"
+            + (reasons and f". Left out: {reasons}")
         )
     _warn_of_doubts(drawing, rows, heights, options)
     if left_out[_UNPLACED]:

@@ -28,21 +28,33 @@ def _unzipped(data: bytes, path: Path) -> dict[str, bytes]:
     with as_input_error(f"{path} is not a readable zip file, as xlsx and KMZ are", Exception):
         archive = zipfile.ZipFile(io.BytesIO(data))
         if sum(part.file_size for part in archive.infolist()) > limits.FILE_BYTES:
-            raise InputError(f"{path} unpacks to more than the limit of {limits.FILE_BYTES / 1e6:,.0f} MB")
-        return {name: archive.read(name) for name in archive.namelist() if not name.startswith("__MACOSX")}
+            raise InputError(
+                f"{path} unpacks to more than the limit of {limits.FILE_BYTES / 1e6:,.0f} MB"
+            )
+        return {
+            name: archive.read(name)
+            for name in archive.namelist()
+            if not name.startswith("__MACOSX")
+        }
 
 
 def _gunzipped(data: bytes, path: Path) -> bytes:
     with as_input_error(f"{path} is not a readable gzip file", OSError, EOFError, zlib.error):
         data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(limits.FILE_BYTES + 1)
     if len(data) > limits.FILE_BYTES:
-        raise InputError(f"{path} unpacks to more than the limit of {limits.FILE_BYTES / 1e6:,.0f} MB")
+        raise InputError(
+            f"{path} unpacks to more than the limit of {limits.FILE_BYTES / 1e6:,.0f} MB"
+        )
     return data
 
 
 def _with_its_parts(path: Path, data: bytes) -> dict[str, bytes]:
     """A shapefile is several files of one name."""
-    beside = (path.with_suffix(case(ending)) for ending in SHAPEFILE_PARTS for case in (str.lower, str.upper))
+    beside = (
+        path.with_suffix(case(ending))
+        for ending in SHAPEFILE_PARTS
+        for case in (str.lower, str.upper)
+    )
     return {part.name: read_bytes(part) for part in beside if part.is_file()} | {path.name: data}
 
 
@@ -51,7 +63,9 @@ def _feature_sequence(text: str, path: Path) -> dict[str, Any] | None:
     is_separated = text.lstrip(" \t\r\n").startswith("\x1e")
     if not is_separated and not text.lstrip().startswith("{"):
         return None
-    records = [record for record in re.split("\x1e" if is_separated else "[\r\n]", text) if record.strip()]
+    records = [
+        record for record in re.split("\x1e" if is_separated else "[\r\n]", text) if record.strip()
+    ]
 
     def parsed(record: str) -> Any:
         with suppress(InputError):
@@ -63,12 +77,20 @@ def _feature_sequence(text: str, path: Path) -> dict[str, Any] | None:
         return None
     if not any(is_geojson(parsed(record)) for record in records[:3]):
         return None
-    return {"type": "FeatureCollection", "crs": first.get("crs"), "features": [parsed(record) for record in records]}
+    return {
+        "type": "FeatureCollection",
+        "crs": first.get("crs"),
+        "features": [parsed(record) for record in records],
+    }
 
 
 def _document(text: str, path: Path) -> Any:
     """JSON or YAML as plain data, or None for any other text."""
-    lines = [line for line in text[:20_000].splitlines() if line.strip() and not line.lstrip().startswith("#")]
+    lines = [
+        line
+        for line in text[:20_000].splitlines()
+        if line.strip() and not line.lstrip().startswith("#")
+    ]
     start, named_yaml = text.lstrip()[0], path.suffix.lower() in (".yaml", ".yml")
     if start in "[{":
         if not named_yaml and (start == "{" or path.suffix.lower().endswith("json")):
@@ -76,10 +98,14 @@ def _document(text: str, path: Path) -> Any:
         with suppress(InputError):
             return parse_json(text, path)
     like_yaml = sum(bool(_YAML_LINE.match(line)) for line in lines)
-    return parse_yaml(text, path) if 2 * like_yaml > len(lines) or (named_yaml and like_yaml) else None
+    return (
+        parse_yaml(text, path) if 2 * like_yaml > len(lines) or (named_yaml and like_yaml) else None
+    )
 
 
-def read_file(path: Path, options: FromTable, most_rows: int = limits.TABLE_ROWS, wants: str = "") -> list[Sheet] | Map:
+def read_file(
+    path: Path, options: FromTable, most_rows: int = limits.TABLE_ROWS, wants: str = ""
+) -> list[Sheet] | Map:
     """The visible sheets of a workbook, the tables of a text file, or a map. `wants` may be "point" or "obstacle"."""
     data = read_bytes(path)
     if data.startswith(b"\x1f\x8b"):
@@ -102,4 +128,8 @@ def read_file(path: Path, options: FromTable, most_rows: int = limits.TABLE_ROWS
     if is_geojson(document):
         return read_geojson(document, str(path))
     sheets = record_sheets(document, str(path), most_rows)
-    return [sheet for sheet in sheets if options.sheet is None or sheet.label.endswith(f", {options.sheet}")]
+    return [
+        sheet
+        for sheet in sheets
+        if options.sheet is None or sheet.label.endswith(f", {options.sheet}")
+    ]

@@ -26,17 +26,24 @@ class Map(NamedTuple):
     units: str | None = None
     notes: tuple[tuple[str, str], ...] = ()
     hidden: frozenset[str] = frozenset()  # The layers that a drawing does not show, in lower case.
-    left_out: Mapping[str, int] = {}  # By reason: how many of a drawing's entities are not among the shapes.
+    # By reason: how many of a drawing's entities are not among the shapes.
+    left_out: Mapping[str, int] = {}
 
-    def chosen(self, kinds: tuple[str, ...], layer: str | tuple[str, ...] | None, label: str, key: str) -> list[Shape]:
+    def chosen(
+        self, kinds: tuple[str, ...], layer: str | tuple[str, ...] | None, label: str, key: str
+    ) -> list[Shape]:
         """The shapes of these kinds, from the layers that are named or else from the only one that has any."""
         for shape in self.shapes:
             if shape.kind == MISSING and MISSING not in kinds:
-                raise InputError(f"{label}, {shape.place}: it has no geometry. Give it one, or remove the feature.")
+                raise InputError(
+                    f"{label}, {shape.place}: it has no geometry. Give it one, or remove the feature."
+                )
         found = [shape for shape in self.shapes if shape.kind in kinds]
         layers = list(dict.fromkeys(shape.layer for shape in found if shape.kind != MISSING))
         if layer is not None:
-            wanted = {name.casefold(): name for name in ([layer] if isinstance(layer, str) else layer)}
+            wanted = {
+                name.casefold(): name for name in ([layer] if isinstance(layer, str) else layer)
+            }
             for name in wanted.values():
                 if layers and name.casefold() not in map(str.casefold, layers):
                     raise InputError(
@@ -44,24 +51,36 @@ class Map(NamedTuple):
                         f"for {key}.layer. {suggest(name, layers)}"
                     )
             layers = [name for name in layers if name.casefold() in wanted]
-        elif len({name.casefold() for name in layers}) > 1 and self.form != "kml":  # KML's folders only sort one map.
+        elif (
+            len({name.casefold() for name in layers}) > 1 and self.form != "kml"
+        ):  # KML's folders only sort one map.
             raise InputError(
                 f"{label} has several layers that could be meant: {listed(layers, 40)}. Choose one with {key}.layer, "
                 "or a list of them."
             )
         if len({self.systems.get(name) for name in layers}) > 1:
-            raise InputError(f"{label}: the layers {listed(layers)} differ in their coordinate systems. Export to one.")
+            raise InputError(
+                f"{label}: the layers {listed(layers)} differ in their coordinate systems. Export to one."
+            )
         kept = set(layers)
         return [shape for shape in found if shape.layer in kept]
 
 
 def _members(node: Any) -> tuple[str, dict[str, Any]]:
-    members = {str(key).lower(): value for key, value in node.items()} if isinstance(node, dict) else {}
+    members = (
+        {str(key).lower(): value for key, value in node.items()} if isinstance(node, dict) else {}
+    )
     return str(members.get("type")).lower(), members
 
 
 def is_geojson(document: Any) -> bool:
-    return _members(document)[0] in ("featurecollection", "feature", "geometrycollection", *_MULTI, *_SINGLE)
+    return _members(document)[0] in (
+        "featurecollection",
+        "feature",
+        "geometrycollection",
+        *_MULTI,
+        *_SINGLE,
+    )
 
 
 def shapes(node: Any, place: str = "feature 1", properties: Any = None) -> Iterator[Shape]:
@@ -69,7 +88,9 @@ def shapes(node: Any, place: str = "feature 1", properties: Any = None) -> Itera
     kind, members = _members(node)
     properties = properties if isinstance(properties, dict) else {}
     content = members.get(
-        {"featurecollection": "features", "geometrycollection": "geometries"}.get(kind, "coordinates")
+        {"featurecollection": "features", "geometrycollection": "geometries"}.get(
+            kind, "coordinates"
+        )
     )
     if kind == "feature":
         own = members.get("properties")
@@ -83,7 +104,9 @@ def shapes(node: Any, place: str = "feature 1", properties: Any = None) -> Itera
         yield from (Shape(place, _MULTI[kind], part, properties) for part in content)
     else:
         for number, child in enumerate(content, 1):
-            yield from shapes(child, f"feature {number}" if kind == "featurecollection" else place, properties)
+            yield from shapes(
+                child, f"feature {number}" if kind == "featurecollection" else place, properties
+            )
 
 
 def read_geojson(document: dict[str, Any], label: str) -> Map:
@@ -91,11 +114,19 @@ def read_geojson(document: dict[str, Any], label: str) -> Map:
     members, systems = _members(document)[1], {}
     layer = str(members.get("name") or "")
     if declared := members.get("crs"):
-        properties = declared.get("properties") if isinstance(declared, dict) else {"name": declared}
-        name = properties.get("name") or properties.get("code") if isinstance(properties, dict) else None
+        properties = (
+            declared.get("properties") if isinstance(declared, dict) else {"name": declared}
+        )
+        name = (
+            properties.get("name") or properties.get("code")
+            if isinstance(properties, dict)
+            else None
+        )
         systems[layer] = str(name or declared)
     notes = tuple(
-        (key, str(value)) for key, value in members.items() if key != "crs" and isinstance(value, str | int | float)
+        (key, str(value))
+        for key, value in members.items()
+        if key != "crs" and isinstance(value, str | int | float)
     )
     try:
         found = [shape._replace(layer=layer) for shape in shapes(document)]

@@ -7,14 +7,35 @@ from pathlib import Path
 from cranpos.errors import InputError, suggest
 from cranpos.scenario.readers.headings import Column, find_columns
 from cranpos.scenario.readers.numbers import looks_numeric
-from cranpos.scenario.readers.tables import Cell, Row, Sheet, is_coordinate, only_sheet, text_of, words
+from cranpos.scenario.readers.tables import (
+    Cell,
+    Row,
+    Sheet,
+    is_coordinate,
+    only_sheet,
+    text_of,
+    words,
+)
 from cranpos.scenario.schema import SiteColumns
 from cranpos.scenario.units import is_degrees, length_unit
 
-TITLE_ROWS = 100  # How far down the headings are looked for. Titles and notes above a table are far shorter.
+# How far down the headings are looked for. Titles and notes above a table are far shorter.
+TITLE_ROWS = 100
 METRIC, GEOGRAPHIC = ("x", "y"), ("longitude", "latitude")
-_LENGTHS_IN = re.compile(r"(?:coordinates|positions|dimensions|lengths)(?: are)? in (\w+)", re.IGNORECASE)
-_SUMMARIES = {"total", "totals", "grand total", "subtotal", "sum", "summe", "gesamt", "average", "mean"}
+_LENGTHS_IN = re.compile(
+    r"(?:coordinates|positions|dimensions|lengths)(?: are)? in (\w+)", re.IGNORECASE
+)
+_SUMMARIES = {
+    "total",
+    "totals",
+    "grand total",
+    "subtotal",
+    "sum",
+    "summe",
+    "gesamt",
+    "average",
+    "mean",
+}
 
 
 @dataclass(frozen=True)
@@ -24,7 +45,8 @@ class Listing:
     rows: list[Row]
     columns: dict[str, Column]
     axes: tuple[str, str]
-    notes: tuple[tuple[str, str], ...]  # What is said of all rows: by the document, or in titles above the table.
+    # What is said of all rows: by the document, or in titles above the table.
+    notes: tuple[tuple[str, str], ...]
 
     def cell(self, row: Row, role: str) -> Cell:
         """Empty where the table has no column for the role."""
@@ -44,17 +66,26 @@ def _title_notes(titles: list[Row]) -> list[tuple[str, str]]:
 
 def _with_units(header: Row, below: Row) -> Row:
     """The headings, with the row under them if that holds only units."""
-    units = {n: text for n, text in enumerate(map(text_of, below.cells)) if length_unit(text) or is_degrees(text)}
+    units = {
+        n: text
+        for n, text in enumerate(map(text_of, below.cells))
+        if length_unit(text) or is_degrees(text)
+    }
     if len(units) < 2 or any(map(is_coordinate, below.cells)):
         return header
-    named = [text_of(heading) + (f" ({units[n]})" if n in units else "") for n, heading in enumerate(header.cells)]
+    named = [
+        text_of(heading) + (f" ({units[n]})" if n in units else "")
+        for n, heading in enumerate(header.cells)
+    ]
     return Row(header.place, list(named))
 
 
 def _find(sheet: Sheet, stated: SiteColumns, degrees_first: bool, key: str) -> Listing | None:
     """The rows below the first one that names a pair of coordinates."""
     pairs = [GEOGRAPHIC, METRIC] if degrees_first else [METRIC, GEOGRAPHIC]
-    pairs = [pair for pair in pairs if any(getattr(stated, role) is not None for role in pair)] or pairs
+    pairs = [
+        pair for pair in pairs if any(getattr(stated, role) is not None for role in pair)
+    ] or pairs
     for number, row in enumerate(sheet.rows[:TITLE_ROWS]):
         try:
             columns = find_columns(row.cells[:1000], stated, sheet.label, key)
@@ -63,15 +94,24 @@ def _find(sheet: Sheet, stated: SiteColumns, degrees_first: bool, key: str) -> L
                 continue  # Data, not headings.
             raise
         for pair in pairs:
-            if not all(role in columns and columns[role].position < len(row.cells) for role in pair):
+            if not all(
+                role in columns and columns[role].position < len(row.cells) for role in pair
+            ):
                 continue
             # Columns given by number need no header.
             headless = all(is_coordinate(row.get(columns[role].position)) for role in pair)
-            body, notes = sheet.rows[number + (not headless) :], (*sheet.notes, *_title_notes(sheet.rows[:number]))
+            body, notes = (
+                sheet.rows[number + (not headless) :],
+                (*sheet.notes, *_title_notes(sheet.rows[:number])),
+            )
             if body and (fuller := _with_units(row, body[0])) is not row:
-                by_number = {role: column.position + 1 for role, column in columns.items() if " " not in role}
+                by_number = {
+                    role: column.position + 1 for role, column in columns.items() if " " not in role
+                }
                 row, body = fuller, body[1:]
-                columns |= find_columns(row.cells, stated.model_copy(update=by_number), sheet.label, key)
+                columns |= find_columns(
+                    row.cells, stated.model_copy(update=by_number), sheet.label, key
+                )
             return Listing(sheet, row, body, columns, pair, notes)
     return None
 
@@ -94,7 +134,9 @@ def _places(table: Listing) -> list[Row]:
                 f"{table.sheet.label}, {row.place}: {len(row.cells)} cells under {len(table.header.cells)} headings. "
                 "Give every column a heading, and quote any cell that holds the separator."
             )
-        if row in table.rows[-2:] and any(" ".join(words(cell)) in _SUMMARIES for cell in row.cells):
+        if row in table.rows[-2:] and any(
+            " ".join(words(cell)) in _SUMMARIES for cell in row.cells
+        ):
             raise InputError(
                 f"{table.sheet.label}, {row.place}: this looks like a total, not a site. Remove or rename it."
             )
@@ -104,12 +146,18 @@ def _places(table: Listing) -> list[Row]:
     return rows
 
 
-def choose_listing(sheets: list[Sheet], path: Path, stated: SiteColumns, degrees_first: bool, key: str) -> Listing:
+def choose_listing(
+    sheets: list[Sheet], path: Path, stated: SiteColumns, degrees_first: bool, key: str
+) -> Listing:
     tables = [table for sheet in sheets if (table := _find(sheet, stated, degrees_first, key))]
     named = stated.model_dump(exclude_none=True, exclude={"ignore"})
     if not tables:
         rows = [row for sheet in sheets[:1] for row in sheet.rows[:5]]
-        seen = [text_of(cell)[:30] for cell in max(rows, key=lambda row: len(row.cells)).cells[:12]] if rows else []
+        seen = (
+            [text_of(cell)[:30] for cell in max(rows, key=lambda row: len(row.cells)).cells[:12]]
+            if rows
+            else []
+        )
         raise InputError(
             f"{path}: found no columns for {named or 'x and y, easting and northing, or longitude and latitude'}, "
             f'only {seen}. Name or number them, as in {key}.columns = {{x = "East", y = "North"}}.'
@@ -119,5 +167,7 @@ def choose_listing(sheets: list[Sheet], path: Path, stated: SiteColumns, degrees
     headings = [text_of(cell) for cell in table.header.cells]
     for role, wanted in named.items():
         if role not in table.columns or table.columns[role].position >= len(headings):
-            raise InputError(f"{path} has no column {wanted!r} for {key}.columns.{role}. {suggest(wanted, headings)}")
+            raise InputError(
+                f"{path} has no column {wanted!r} for {key}.columns.{role}. {suggest(wanted, headings)}"
+            )
     return replace(table, rows=_places(table))

@@ -12,14 +12,20 @@ _GROUPING = " \u00a0\u202f\u2009'\u2019"
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     whole = rf"(?:\d*|[1-9]\d{{0,2}}(?:[{thousands}{_GROUPING}]\d{{3}})+)"
-    return re.compile(rf"[-+]?(?=[{decimal}]?\d){whole}(?:[{decimal}]\d*)?(?:e[-+]?\d+)?", re.IGNORECASE | re.ASCII)
+    return re.compile(
+        rf"[-+]?(?=[{decimal}]?\d){whole}(?:[{decimal}]\d*)?(?:e[-+]?\d+)?",
+        re.IGNORECASE | re.ASCII,
+    )
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _NO_POWER = re.compile(r"-(inf(inity)?|1\.#(inf|j)0*|\u221e)", re.IGNORECASE)
-_NOT_A_NUMBER = re.compile(r"[-+]?(nan(\(\w*\))?|1\.#(ind|qnan)0*|#?n/a|na|<na>|null)", re.IGNORECASE)
+_NOT_A_NUMBER = re.compile(
+    r"[-+]?(nan(\(\w*\))?|1\.#(ind|qnan)0*|#?n/a|na|<na>|null)", re.IGNORECASE
+)
 _BLANK = re.compile(
-    r"[-\u2013\u2014\u2212?.]*|n\.? ?[ad]\.?|k\.? ?a\.?|\\n|none|nil|unknown|missing|tb[cd]", re.IGNORECASE
+    r"[-\u2013\u2014\u2212?.]*|n\.? ?[ad]\.?|k\.? ?a\.?|\\n|none|nil|unknown|missing|tb[cd]",
+    re.IGNORECASE,
 )
 _PLAIN = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 _WITH_UNIT = re.compile(r"(.*\d) ?([^\W\d_][^\W\d_ ]*(?:/\w+)?)")
@@ -32,7 +38,11 @@ def tidy(text: str) -> str:
 def with_unit(cell: str | float) -> tuple[str | float, str]:
     """A cell such as "30 ft" as its number and its unit. Any other cell comes back with no unit."""
     found = _WITH_UNIT.fullmatch(cell) if isinstance(cell, str) and len(cell) < 60 else None
-    return (found[1], found[2]) if found and looks_numeric(found[1]) and not looks_numeric(cell) else (cell, "")
+    return (
+        (found[1], found[2])
+        if found and looks_numeric(found[1]) and not looks_numeric(cell)
+        else (cell, "")
+    )
 
 
 def is_gap(cell: str | float) -> bool:
@@ -73,7 +83,9 @@ class NumberReader:
         doubtful = None
         for cell in cells:
             if isinstance(cell, str) and ("." in cell or "," in cell):
-                marks = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(tidy(cell))]
+                marks = [
+                    mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(tidy(cell))
+                ]
                 if len(marks) == 1:
                     return cls(label, marks[0])
                 if marks and usual not in cell:
@@ -98,6 +110,8 @@ class NumberReader:
         if math.isfinite(value) or (allow_no_power and (value == -math.inf or is_gap(cell))):
             return value
         problem = "is empty" if cell == "" else f"is {cell!r}, which is not a finite number"
-        if isinstance(cell, str) and any(pattern.fullmatch(tidy(cell)) for pattern in _PATTERNS.values()):
+        if isinstance(cell, str) and any(
+            pattern.fullmatch(tidy(cell)) for pattern in _PATTERNS.values()
+        ):
             problem += f" with this file's decimal mark, {self.decimal!r}"
         raise InputError(f"{self.label}, {place}: {what} {problem}. Correct it, or remove the row.")

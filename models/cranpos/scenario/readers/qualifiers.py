@@ -26,7 +26,9 @@ _OF_POSITION = {
     "measure",
 }
 _OF_THE_PLANE = {"xy", "horizontal", "map"}
-_SYSTEM = re.compile(r"(epsg|srid|crs|srs|wkid)(code|id|name)?|projection|coord(inate)?(reference)?sys(tem)?")
+_SYSTEM = re.compile(
+    r"(epsg|srid|crs|srs|wkid)(code|id|name)?|projection|coord(inate)?(reference)?sys(tem)?"
+)
 _USUAL_DATUM = re.compile(
     r"wgs(19)?84|nad(19)?83.*|etrs(19)?89|gda\d+|itrf\d*|sirgas\d*|jgd\d+|nzgd2000|\d{4,}.*|.*(egm|navd|msl|agl).*"
 )
@@ -82,34 +84,59 @@ class _Reader:
             self._take_units(name, values, role, after if len(found) == 1 else None)
         elif joined in ("zone", "utmzone", "gridzone", "zonenumber", "utmzonenumber"):
             self.found.zone = values
-        elif joined in ("hemisphere", "hemi", "ns", "band", "zoneletter", "utmband", "latitudeband", "utmhemisphere"):
+        elif joined in (
+            "hemisphere",
+            "hemi",
+            "ns",
+            "band",
+            "zoneletter",
+            "utmband",
+            "latitudeband",
+            "utmhemisphere",
+        ):
             self._take_hemisphere(name, values, joined)
         elif _SYSTEM.fullmatch(joined):
             self.found.system = values
         elif joined in ("datum", "geodeticdatum", "horizontaldatum") and self.options.crs is None:
-            if odd := [value for value in filled if not _USUAL_DATUM.fullmatch("".join(words(value)))]:
+            if odd := [
+                value for value in filled if not _USUAL_DATUM.fullmatch("".join(words(value)))
+            ]:
                 raise self.stop(name, odd[0], f"Name the system in {self.key}.crs. ")
         elif (moves := _MOVES & set(found)) and (
-            axis or (set(found) - _OF_POSITION - _OF_THE_PLANE == moves and (of_all or "scale" in moves))
+            axis
+            or (set(found) - _OF_POSITION - _OF_THE_PLANE == moves and (of_all or "scale" in moves))
         ):
             nothing = {1.0} if "scale" in moves else {0.0}
-            if odd := [v for v in filled if {float(n) for n in re.findall(r"\d+(?:\.\d+)?", v, re.ASCII)} - nothing]:
+            if odd := [
+                v
+                for v in filled
+                if {float(n) for n in re.findall(r"\d+(?:\.\d+)?", v, re.ASCII)} - nothing
+            ]:
                 raise self.stop(name, odd[0], "Apply it to the coordinates. ")
         elif after in SIGNS and not name and all(map(looks_numeric, filled)):
             raise InputError(
                 f"{self.table.sheet.label}: the column after the {after} has numbers but no heading. Give it one."
             )
-        elif (axis == "height" and "height" not in self.table.columns and _NO_LENGTHS & set(found)) or (
-            axis in self.table.axes and {"min", "minutes", "sec", "seconds"} & set(found[1:]) and axis in SIGNS
+        elif (
+            axis == "height" and "height" not in self.table.columns and _NO_LENGTHS & set(found)
+        ) or (
+            axis in self.table.axes
+            and {"min", "minutes", "sec", "seconds"} & set(found[1:])
+            and axis in SIGNS
         ):
             raise self.stop(name, filled[0])
 
-    def _take_units(self, name: str, values: list[str], role: str | None, after: str | None) -> None:
+    def _take_units(
+        self, name: str, values: list[str], role: str | None, after: str | None
+    ) -> None:
         filled = [value for value in values if value]
         if odd := [value for value in filled if not (length_unit(value) or is_degrees(value))]:
             # A bare "unit" may be a radio unit's name.
             if self.options.units is None and (
-                role or words(name) != ["unit"] or len(odd) < len(filled) or all(map(str.isalpha, odd))
+                role
+                or words(name) != ["unit"]
+                or len(odd) < len(filled)
+                or all(map(str.isalpha, odd))
             ):
                 raise self.stop(name, odd[0], f"Give the unit in {self.key}.units. ")
             return
@@ -130,7 +157,10 @@ class _Reader:
         elif all(value.casefold() in ("", *SIGNS["latitude"]) for value in values):
             self.found.hemispheres["latitude"] = values
         elif all(re.fullmatch("[ns][ew]", value, re.I) for value in values):
-            self.found.hemispheres |= {"latitude": [v[0] for v in values], "longitude": [v[1] for v in values]}
+            self.found.hemispheres |= {
+                "latitude": [v[0] for v in values],
+                "longitude": [v[1] for v in values],
+            }
         elif joined.startswith("hemi"):
             raise self.stop(name, next(filter(None, values)))
 
@@ -144,7 +174,9 @@ def read_qualifiers(table: Listing, options: FromMap, key: str) -> Qualifiers:
         for n, heading in enumerate(table.header.cells[:1000]):
             if n not in roles:
                 after = roles.get(n - 1, "").partition(" ")[0] or None
-                reader.take(text_of(heading), [text_of(row.get(n)) for row in table.rows], False, after)
+                reader.take(
+                    text_of(heading), [text_of(row.get(n)) for row in table.rows], False, after
+                )
     for role in (*table.axes, "height"):
         heading = table.columns[role].heading if role in table.columns else ""
         if _NO_LENGTHS & set(parts(heading)[1:]) and options.units is None:

@@ -9,8 +9,18 @@ from cranpos.scenario.readers.headings import ROLE_NAMES
 from cranpos.scenario.readers.tables import Row, Sheet, cell_of, words
 
 _POSITION_KEYS = ("position", "positionm", "pos", "xy", "xyz", "location", "coordinates", "coords")
-_DEEPEST, _MOST_NODES, _MOST_KEYS = 4, 20_000, 1000  # They bound the search for a list of sites in a large document.
-_QUANTITIES = (*ROLE_NAMES["latitude"], *ROLE_NAMES["longitude"], "height", "altitude", "offset", "x", "y", "z")
+# They bound the search for a list of sites in a large document.
+_DEEPEST, _MOST_NODES, _MOST_KEYS = 4, 20_000, 1000
+_QUANTITIES = (
+    *ROLE_NAMES["latitude"],
+    *ROLE_NAMES["longitude"],
+    "height",
+    "altitude",
+    "offset",
+    "x",
+    "y",
+    "z",
+)
 POINT_AXES = ("geometry x", "geometry y", "geometry z")
 Notes = tuple[tuple[str, str], ...]
 
@@ -37,19 +47,32 @@ def _flat(record: Any) -> dict[str, Any]:
         elif isinstance(value, dict):
             # An angle or a length may be a table of its parts, and an offset is not the position itself.
             whole = first in _QUANTITIES
-            pattern = f"{key} {{}}" if whole and "{" not in key and "}" not in key else f"{{}} {unit * is_position}"
-            flat.update({pattern.format(inner): item for inner, item in value.items() if _is_scalar(item)})
+            pattern = (
+                f"{key} {{}}"
+                if whole and "{" not in key and "}" not in key
+                else f"{{}} {unit * is_position}"
+            )
+            flat.update(
+                {pattern.format(inner): item for inner, item in value.items() if _is_scalar(item)}
+            )
     return flat | {key: value for key, value in record.items() if _is_scalar(value)}
 
 
 def _sheet(label: str, records: list[tuple[str, dict[str, Any]]], most: int, notes: Notes) -> Sheet:
-    require_within_limit(len(records), most, f"{label} has {len(records):,} records", "Keep only the part needed.")
+    require_within_limit(
+        len(records), most, f"{label} has {len(records):,} records", "Keep only the part needed."
+    )
     # Keys that differ only in case or spacing are one column.
     headings: dict[str, str] = {}
     tidy = []
     for place, record in records:
-        filled = {str(key): value for key, value in record.items() if value not in (None, "null", "~")}
-        named = {headings.setdefault("".join(words(key)), key.strip()): value for key, value in filled.items()}
+        filled = {
+            str(key): value for key, value in record.items() if value not in (None, "null", "~")
+        }
+        named = {
+            headings.setdefault("".join(words(key)), key.strip()): value
+            for key, value in filled.items()
+        }
         tidy.append((place, named))
     kept = list(headings.values())[:_MOST_KEYS]
     rows = [Row(place, [cell_of(record.get(key)) for key in kept]) for place, record in tidy]
@@ -61,8 +84,20 @@ def _notes(node: dict[Any, Any], inside: str = "") -> Iterator[tuple[str, str]]:
     for key, value in list(node.items())[:100]:
         if _is_scalar(value) or _is_position(value):
             yield f"{inside}{key}", str(value)
-        elif isinstance(value, dict) and not inside and all(_is_scalar(v) or _is_position(v) for v in value.values()):
-            general = "".join(words(str(key))) in ("meta", "metadata", "header", "info", "settings", "config", "frame")
+        elif (
+            isinstance(value, dict)
+            and not inside
+            and all(_is_scalar(v) or _is_position(v) for v in value.values())
+        ):
+            general = "".join(words(str(key))) in (
+                "meta",
+                "metadata",
+                "header",
+                "info",
+                "settings",
+                "config",
+                "frame",
+            )
             yield from _notes(value, " " if general else f"{key} ")
 
 
@@ -82,9 +117,14 @@ def record_sheets(document: Any, label: str, most: int) -> list[Sheet]:
                 yield from walk(child, f"{label}, {key}", depth + 1, notes)
         records = [(key, child) for key, child in entries if not (named and _is_scalar(child))]
         if sum(bool(_flat(child)) for _, child in records[:100]) >= 2:
-            flat = [(f"record {key}", _flat(child) | ({"key": key} if named else {})) for key, child in records]
+            flat = [
+                (f"record {key}", _flat(child) | ({"key": key} if named else {}))
+                for key, child in records
+            ]
             own = tuple(f"{key} " for key, _ in records) if named else ()
-            yield _sheet(label, flat, most, tuple(note for note in notes if not note[0].startswith(own)))
+            yield _sheet(
+                label, flat, most, tuple(note for note in notes if not note[0].startswith(own))
+            )
 
     return list(walk(document, label, 0, ()))
 
@@ -94,5 +134,12 @@ def point_sheet(points: list[Shape], label: str, most: int, notes: Notes) -> She
     for point in points:
         if not isinstance(point.coordinates, list | tuple):
             raise InputError(f"{label}, {point.place}: a point needs [x, y] coordinates")
-    records = [(p.place, p.properties | dict(zip(POINT_AXES, p.coordinates, strict=False))) for p in points]
-    return _sheet(label, [(place, {k: v for k, v in r.items() if _is_scalar(v)}) for place, r in records], most, notes)
+    records = [
+        (p.place, p.properties | dict(zip(POINT_AXES, p.coordinates, strict=False))) for p in points
+    ]
+    return _sheet(
+        label,
+        [(place, {k: v for k, v in r.items() if _is_scalar(v)}) for place, r in records],
+        most,
+        notes,
+    )

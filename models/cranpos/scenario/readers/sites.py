@@ -18,8 +18,10 @@ from cranpos.scenario.schema import SiteColumns, Sites
 
 _CAPACITIES = ("capacity_bps_hz", "capacity_mbps")
 _LIKE_A_CAPACITY = r"capacity|[kmg](bps|bits|bs$)|bitrate|datarate|throughput"
-_ONE_MAST_M = 0.25  # Rows this close share a mast. Six decimals of a degree round a position by up to 0.11 m.
-_TALLEST_MAST_M = 100.0  # Sites that all stand higher over the target are probably measured from sea level.
+# Rows this close share a mast. Six decimals of a degree round a position by up to 0.11 m.
+_ONE_MAST_M = 0.25
+# Sites that all stand higher over the target are probably measured from sea level.
+_TALLEST_MAST_M = 100.0
 
 
 class SiteList(NamedTuple):
@@ -32,7 +34,11 @@ class SiteList(NamedTuple):
 def _warn_if_unused(table: Listing, stated: SiteColumns, pattern: str, fix: str) -> None:
     """Of the first heading that matches `pattern` but was not understood."""
     used = {column.position for column in table.columns.values()}
-    unused = (text_of(h) for n, h in enumerate(table.header.cells) if n not in used and not is_ignored(h, stated))
+    unused = (
+        text_of(h)
+        for n, h in enumerate(table.header.cells)
+        if n not in used and not is_ignored(h, stated)
+    )
     if heading := next((h for h in unused if re.search(pattern, "".join(words(h)))), None):
         warn(f"{table.sheet.label}: the column {heading!r} is not used. {fix}")
 
@@ -45,17 +51,24 @@ def _capacities(places: Places, stated: SiteColumns) -> tuple[str | None, list[f
         _warn_if_unused(table, stated, _LIKE_A_CAPACITY, fix)
         return None, [None] * len(table.rows)
     position, heading, _, _ = table.columns[found[0]]
-    prefix = re.search(r"(?<![a-z])([kg])(bps|bit|b/s)", heading, re.I) if found[0] == "capacity_mbps" else None
+    prefix = (
+        re.search(r"(?<![a-z])([kg])(bps|bit|b/s)", heading, re.I)
+        if found[0] == "capacity_mbps"
+        else None
+    )
     scale = {"k": 1e-3, "g": 1e3}[prefix[1].lower()] if prefix else 1.0
     cells = ((row.get(position), row.place) for row in table.rows)
     return found[0], [
-        None if is_blank(cell) else scale * places.numbers.read(cell, place, heading) for cell, place in cells
+        None if is_blank(cell) else scale * places.numbers.read(cell, place, heading)
+        for cell, place in cells
     ]
 
 
 def read_sites(path: Path, options: Sites, prefer_metres: bool) -> SiteList:
     most, stated = limits.SITES * 10 + TITLE_ROWS, options.columns or SiteColumns()
-    places = read_places(read_file(path, options, most, "point"), path, options, "sites", most, prefer_metres)
+    places = read_places(
+        read_file(path, options, most, "point"), path, options, "sites", most, prefer_metres
+    )
     table, names = places.table, None
     if "height" not in table.columns:
         _warn_if_unused(table, stated, "height", "To use it, name it in sites.columns.height.")
@@ -64,7 +77,9 @@ def read_sites(path: Path, options: Sites, prefer_metres: bool) -> SiteList:
     return SiteList(places, names, *_capacities(places, stated))
 
 
-def settled_heights(heights: list[float | None], sites: Sites, target_m: float, path: Path) -> list[float | None]:
+def settled_heights(
+    heights: list[float | None], sites: Sites, target_m: float, path: Path
+) -> list[float | None]:
     """None stands for `sites.height_m`. A user who has stated that key has thought about it, and is not warned."""
     stated = "height_m" in sites.model_fields_set
     given = [z for z in heights if z is not None]
@@ -79,7 +94,9 @@ def settled_heights(heights: list[float | None], sites: Sites, target_m: float, 
             f"{path} gives a height for only {len(given)} of {len(heights)} sites, so the rest stand at 0 m. Give "
             "theirs, or set sites.height_m."
         )
-    if given and (min(given) - target_m > _TALLEST_MAST_M or target_m - max(given) > _TALLEST_MAST_M):
+    if given and (
+        min(given) - target_m > _TALLEST_MAST_M or target_m - max(given) > _TALLEST_MAST_M
+    ):
         least = min(abs(z - target_m) for z in given)
         warn(
             f"{path}: every site is at least {least:,.6g} m {'above' if min(given) > target_m else 'below'} the "
@@ -102,5 +119,7 @@ def masts(points_m: np.ndarray, sites: Sites, path: Path) -> np.ndarray:
             "radio with a clock of its own."
         )
     kept = first if sites.merge_colocated else np.arange(len(points_m))
-    require_within_limit(len(kept), limits.SITES, f"{path} has {len(kept):,} sites", "Split the area into parts.")
+    require_within_limit(
+        len(kept), limits.SITES, f"{path} has {len(kept):,} sites", "Split the area into parts."
+    )
     return kept

@@ -17,12 +17,18 @@ def unpacked(properties: dict[str, Any]) -> dict[str, Any]:
     tags = dict(nested) if isinstance(nested, dict) else {}
     if isinstance(packed, str):
         tags |= {key: value.replace('\\"', '"') for key, value in _PACKED_TAG.findall(packed)}
-    return {str(key): value for key, value in (*tags.items(), *properties.items()) if value is not None}
+    return {
+        str(key): value for key, value in (*tags.items(), *properties.items()) if value is not None
+    }
 
 
 class Structure:
     def __init__(self, properties: dict[str, Any]) -> None:
-        told = ((key, value) for key, value in properties.items() if isinstance(value, str | int | float))
+        told = (
+            (key, value)
+            for key, value in properties.items()
+            if isinstance(value, str | int | float)
+        )
         self._tags = {key.casefold(): str(value).strip().casefold() for key, value in told}
         self._kinds = {self._tags.get(key) for key in _KIND_KEYS}
 
@@ -31,9 +37,15 @@ class Structure:
 
     def is_underground(self, has_height: bool) -> bool:
         tag = self._tags.get
-        if tag("location") in ("underground", "underwater") or tag("lagezurerdoberflaeche") == "1200":
+        if (
+            tag("location") in ("underground", "underwater")
+            or tag("lagezurerdoberflaeche") == "1200"
+        ):
             return True
-        if tag("is_underground", tag("is_undergr")) in _YES or self._kinds & {"underground", "basement"}:
+        if tag("is_underground", tag("is_undergr")) in _YES or self._kinds & {
+            "underground",
+            "basement",
+        }:
             return True
         # These also describe buildings that stand on a car park or beside a bridge, so a height overrules them.
         return not has_height and (
@@ -46,11 +58,17 @@ class Structure:
 
     def is_open_ground(self, has_height: bool) -> bool:
         """A road, a park or a border, which an export of a whole area holds beside its buildings."""
-        is_other = self._tags.get("building") == "no" or ("building" not in self._tags and self._has(*_OPEN_GROUND))
+        is_other = self._tags.get("building") == "no" or (
+            "building" not in self._tags and self._has(*_OPEN_GROUND)
+        )
         return is_other and not has_height and not self._has(*_BUILT)
 
     def depth_m(self, storey_m: float) -> float | None:
         """From the top of a canopy or a bridge to its underside. None for what stands on the ground."""
         if self._kinds & {"roof", "canopy", "carport"}:
             return _CANOPY_DEPTH_M
-        return storey_m if self._kinds & {"bridge", "skybridge", "skyway"} or self._has("bridge") else None
+        return (
+            storey_m
+            if self._kinds & {"bridge", "skybridge", "skyway"} or self._has("bridge")
+            else None
+        )

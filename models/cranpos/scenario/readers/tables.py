@@ -15,7 +15,8 @@ from cranpos.scenario.readers.numbers import is_gap, looks_numeric, with_unit
 # A float is a number that the file itself typed as one. Text still has to be read.
 Cell = str | float
 _SEPARATORS = ("\t", ";", "|", ",", " ")
-_SAMPLE_LINES, _SAMPLE_WIDTH = 200, 2000  # From each end of a file, so that a long header cannot hide the separator.
+# From each end of a file, so that a long header cannot hide the separator.
+_SAMPLE_LINES, _SAMPLE_WIDTH = 200, 2000
 
 
 class Row(NamedTuple):
@@ -33,7 +34,8 @@ class Sheet:
     label: str
     rows: list[Row]
     separator: str = ""
-    notes: tuple[tuple[str, str], ...] = ()  # Keys that a document states for all of its records, with their values.
+    # Keys that a document states for all of its records, with their values.
+    notes: tuple[tuple[str, str], ...] = ()
 
 
 def words(heading: Cell) -> list[str]:
@@ -59,7 +61,10 @@ def named_column(headings: Sequence[Cell], wanted: str | int) -> int | None:
     """The index of a column given by its heading, or by its number from 1."""
     if isinstance(wanted, int):
         return wanted - 1 if wanted > 0 else None
-    return next((n for n, heading in enumerate(headings) if heading and words(heading) == words(wanted)), None)
+    return next(
+        (n for n, heading in enumerate(headings) if heading and words(heading) == words(wanted)),
+        None,
+    )
 
 
 def rows_of(numbered: Iterable[tuple[str, Iterable[Any]]], label: str, most: int) -> list[Row]:
@@ -91,10 +96,14 @@ def _is_figure(cell: str) -> bool:
 
 def _find_separator(lines: Sequence[str]) -> str:
     """The separator under which most lines hold two figures. The comma, also a decimal mark, ranks low."""
-    sample = [line[:_SAMPLE_WIDTH] for line in (*lines[:_SAMPLE_LINES], *lines[_SAMPLE_LINES:][-_SAMPLE_LINES:])]
+    sample = [
+        line[:_SAMPLE_WIDTH]
+        for line in (*lines[:_SAMPLE_LINES], *lines[_SAMPLE_LINES:][-_SAMPLE_LINES:])
+    ]
     scores = {
         separator: sum(
-            sum(_is_figure(cell.strip()) for cell in next(_split([line], separator), [])[:40]) >= 2 for line in sample
+            sum(_is_figure(cell.strip()) for cell in next(_split([line], separator), [])[:40]) >= 2
+            for line in sample
         )
         for separator in _SEPARATORS
     }
@@ -117,12 +126,20 @@ def read_delimited(text: str, label: str, most: int) -> Sheet:
     try:
         separator = declared[1] if declared else _find_separator(lines)
         # Strict reading catches a quote that is never closed, which would swallow the rows after it.
-        lines = [re.sub(r'" ++(?=[,;|\t]|$)', '"', line) for line in lines] if '" ' in text else lines
+        lines = (
+            [re.sub(r'" ++(?=[,;|\t]|$)', '"', line) for line in lines] if '" ' in text else lines
+        )
         reader = _split(lines, separator, strict=True)
-        return Sheet(label, rows_of(((f"line {reader.line_num}", row) for row in reader), label, most), separator)
+        return Sheet(
+            label,
+            rows_of(((f"line {reader.line_num}", row) for row in reader), label, most),
+            separator,
+        )
     except csv.Error as error:
         where = f", line {reader.line_num}" if reader else ""
-        raise InputError(f"{label}{where}: not a readable table ({error}). Check its quotation marks.") from None
+        raise InputError(
+            f"{label}{where}: not a readable table ({error}). Check its quotation marks."
+        ) from None
 
 
 def only_sheet(candidates: Sequence[Sheet], key: str) -> Sheet:

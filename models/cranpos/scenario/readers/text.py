@@ -33,7 +33,8 @@ def _marked_encoding(data: bytes) -> str | None:
             return encoding
     head = data[:4096]
     for start, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if head[start::2].count(0) > 0.35 * len(head):  # Most high bytes are zero in a file of numbers.
+        # Most high bytes are zero in a file of numbers.
+        if head[start::2].count(0) > 0.35 * len(head):
             return encoding
     return None
 
@@ -44,7 +45,9 @@ def decode(data: bytes, path: Path, encoding: str | None = None) -> str:
     try:
         text = data.decode(chosen or "utf-8")
     except LookupError:
-        raise InputError(f'{path}: unknown encoding {encoding!r}. Use a name such as "cp1252".') from None
+        raise InputError(
+            f'{path}: unknown encoding {encoding!r}. Use a name such as "cp1252".'
+        ) from None
     except UnicodeError as error:
         if chosen:
             raise InputError(f"{path} is not {chosen} text: {error}") from None

@@ -8,8 +8,10 @@ import numpy as np
 from cranpos.errors import InputError, warn
 from cranpos.scenario.quantities import average_over
 
-_MOST_OVERLAP = 20  # The mean number of pieces that overlaps may cut a cell into. It keeps the work linear.
-_MOST_MISSING = 0.1  # Of the band. Smaller gaps are interpolated, and a larger one could hide an interferer.
+# The mean number of pieces that overlaps may cut a cell into. It keeps the work linear.
+_MOST_OVERLAP = 20
+# Of the band. Smaller gaps are interpolated, and a larger one could hide an interferer.
+_MOST_MISSING = 0.1
 _FAINTEST = 1e-40  # mW/Hz: the least level that a scenario holds.
 
 
@@ -25,14 +27,22 @@ class Trace:
 
     @classmethod
     def from_cells(
-        cls, label: str, key: str, low: np.ndarray, high: np.ndarray, density: np.ndarray, slivers: float = 0.05
+        cls,
+        label: str,
+        key: str,
+        low: np.ndarray,
+        high: np.ndarray,
+        density: np.ndarray,
+        slivers: float = 0.05,
     ) -> "Trace":
         """Cells in any order, averaged as power where they overlap. A hole under `slivers` of a cell is closed."""
         edges = np.union1d(low, high)
         first, stop = np.searchsorted(edges, low), np.searchsorted(edges, high)
         total, count = np.zeros(len(edges) - 1), np.zeros(len(edges) - 1)
         if (stop - first).sum() > _MOST_OVERLAP * len(low) + 1e6 or len(edges) < 2:
-            raise InputError(f"{label} mixes bins of very different widths, or has none. Keep the rows of one sweep.")
+            raise InputError(
+                f"{label} mixes bins of very different widths, or has none. Keep the rows of one sweep."
+            )
         stop = np.where(np.isnan(density), first, stop)
         while (left := first < stop).any():
             first, stop, density = first[left], stop[left], density[left]
@@ -46,13 +56,17 @@ class Trace:
         return cls(label, key, np.append(edges[:-1][keep], edges[-1]), mean[keep])
 
     @classmethod
-    def from_points(cls, label: str, key: str, frequency: np.ndarray, density: np.ndarray) -> "Trace":
+    def from_points(
+        cls, label: str, key: str, frequency: np.ndarray, density: np.ndarray
+    ) -> "Trace":
         """Each level holds up to half-way to its neighbours."""
         points, owner = np.unique(frequency, return_inverse=True)
         if len(points) < 2:
             raise InputError(f"{label} has only one frequency, so it spans no band")
         with np.errstate(invalid="ignore"):
-            mean = np.bincount(owner, np.nan_to_num(density)) / np.bincount(owner, ~np.isnan(density))
+            mean = np.bincount(owner, np.nan_to_num(density)) / np.bincount(
+                owner, ~np.isnan(density)
+            )
         steps = np.diff(points)
         usual = np.median(steps)
         middles = (points[1:] + points[:-1]) / 2
@@ -83,7 +97,11 @@ class Trace:
                 f"and {self.key}.frequency_unit."
             )
         missing = np.isnan(self.density)
-        holes = missing & (self.edges_hz[1:] > band[0] + slack) & (self.edges_hz[:-1] < band[-1] - slack)
+        holes = (
+            missing
+            & (self.edges_hz[1:] > band[0] + slack)
+            & (self.edges_hz[:-1] < band[-1] - slack)
+        )
         missing_hz = np.diff(np.clip(self.edges_hz, band[0], band[-1]))[holes].sum()
         if missing_hz > _MOST_MISSING * (band[-1] - band[0]) or missing.all():
             start, end = self.edges_hz[holes.argmax() :][:2]
@@ -93,9 +111,13 @@ class Trace:
             )
         if holes.any():
             near_hz = self.edges_hz[holes.argmax()]
-            warn(f"{self.label} has no level near {near_hz:.9g} Hz, so its neighbours' stand in there")
+            warn(
+                f"{self.label} has no level near {near_hz:.9g} Hz, so its neighbours' stand in there"
+            )
         middles = (self.edges_hz[1:] + self.edges_hz[:-1]) / 2
-        bridged = np.where(missing, np.interp(middles, middles[~missing], self.density[~missing]), self.density)
+        bridged = np.where(
+            missing, np.interp(middles, middles[~missing], self.density[~missing]), self.density
+        )
         mean = average_over(self.edges_hz, bridged, band)
         levels = [float(10 * np.log10(value)) if value > _FAINTEST else None for value in mean]
         return {"edges_hz": bin_edges.tolist(), "psd_dbm_hz": levels}

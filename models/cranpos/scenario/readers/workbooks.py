@@ -24,7 +24,9 @@ def _trimmed(members: dict[str, bytes], path: Path) -> io.BytesIO:
         for name, content in members.items():
             if "worksheets/" in name:
                 content = _EMPTY_CELL.sub(b"", content)
-                if len(_FAR_CELL.findall(content)) > _MOST_FAR_CELLS or _NO_SUCH_ROW.search(content):
+                if len(_FAR_CELL.findall(content)) > _MOST_FAR_CELLS or _NO_SUCH_ROW.search(
+                    content
+                ):
                     raise InputError(
                         f"{path} has cells far beyond any table, past column ZZ or the last row. Remove them."
                     )
@@ -37,23 +39,33 @@ def _values(page: Any, formulas: Any) -> Iterator[list[Any]]:
     for each in (page, formulas):
         each.reset_dimensions()  # Some writers understate them, which would drop rows.
     for cells, written in zip(page.iter_rows(), formulas.iter_rows(values_only=True), strict=True):
-        yield [w if c.value is None and c.data_type == "n" else c.value for c, w in zip(cells, written, strict=True)]
+        yield [
+            w if c.value is None and c.data_type == "n" else c.value
+            for c, w in zip(cells, written, strict=True)
+        ]
 
 
-def read_workbook(members: dict[str, bytes], path: Path, sheet: str | None, most: int) -> list[Sheet]:
+def read_workbook(
+    members: dict[str, bytes], path: Path, sheet: str | None, most: int
+) -> list[Sheet]:
     import openpyxl
 
     # Damage can show as any error, anywhere in the zip and XML readers.
     with as_input_error(f"{path} is not a readable xlsx workbook", Exception):
         packed = _trimmed(members, path)
         with warnings.catch_warnings(action="ignore"):  # About styles and extensions, never values.
-            book, formulas = (openpyxl.load_workbook(packed, True, data_only=only) for only in (True, False))
+            book, formulas = (
+                openpyxl.load_workbook(packed, True, data_only=only) for only in (True, False)
+            )
         if sheet is not None and sheet not in book.sheetnames:
             raise InputError(f"{path} has no sheet {sheet!r}. {suggest(sheet, book.sheetnames)}")
         sheets = []
         for page in book.worksheets:
             if page.title == sheet or (sheet is None and page.sheet_state == "visible"):
                 label = f"{path}, sheet {page.title!r}"
-                numbered = ((f"row {n}", row) for n, row in enumerate(_values(page, formulas[page.title]), 1))
+                numbered = (
+                    (f"row {n}", row)
+                    for n, row in enumerate(_values(page, formulas[page.title]), 1)
+                )
                 sheets.append(Sheet(label, rows_of(numbered, label, most)))
         return sheets

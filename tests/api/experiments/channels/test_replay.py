@@ -21,7 +21,12 @@ def paths():
     sites = np.array([site.position_m for site in design().sites])[::-1]
     distance = np.linalg.norm(TARGETS[:, None] - sites, axis=2)[..., None]
     gains = 1e-3 / distance * np.array([1, 1.5j, 0])
-    return {"sites_m": sites, "targets_m": TARGETS, "gains": gains, "delays_s": (distance + np.array([0, 15, 0])) / C}
+    return {
+        "sites_m": sites,
+        "targets_m": TARGETS,
+        "gains": gains,
+        "delays_s": (distance + np.array([0, 15, 0])) / C,
+    }
 
 
 def as_response(arrays, half_band=6e7):
@@ -34,7 +39,9 @@ def as_response(arrays, half_band=6e7):
 
 def as_sionna(arrays, sites_transmit=True):
     gains, delays = arrays.pop("gains")[..., ::-1], arrays.pop("delays_s")[..., ::-1]
-    a, tau = (x if sites_transmit else x.swapaxes(0, 1) for x in (gains, np.where(gains == 0, -1, delays)))
+    a, tau = (
+        x if sites_transmit else x.swapaxes(0, 1) for x in (gains, np.where(gains == 0, -1, delays))
+    )
     return arrays | {"a": a[:, None, :, None, :, None], "tau": tau}
 
 
@@ -42,7 +49,9 @@ def normalized(arrays):
     return arrays | {"delays_s": arrays["delays_s"] - arrays["delays_s"][..., :1]}
 
 
-@pytest.mark.parametrize("form", [dict, as_response, as_sionna, lambda arrays: as_sionna(arrays, False)])
+@pytest.mark.parametrize(
+    "form", [dict, as_response, as_sionna, lambda arrays: as_sionna(arrays, False)]
+)
 def test_every_form_replays_and_the_first_path_wins_over_a_stronger_echo(form):
     np.savez("c.npz", **form(paths()))
     result = simulate(design(), channels="c.npz", workers=1)

@@ -7,7 +7,11 @@ from cranpos.dsp.arrivals.pooling import pooled
 def measurements(deviation):
     random = np.random.default_rng(0)
     truth = random.uniform(-1e4, 1e4, 8)
-    return truth, truth + random.uniform(-1e6, 1e6, (60, 1)) + random.normal(0, deviation, (60, 8)), np.ones((60, 8))
+    return (
+        truth,
+        truth + random.uniform(-1e6, 1e6, (60, 1)) + random.normal(0, deviation, (60, 8)),
+        np.ones((60, 8)),
+    )
 
 
 def test_errors_as_stated_give_the_plain_mean():
@@ -34,4 +38,6 @@ def test_a_site_that_is_never_measured_has_a_range_of_0():
 
 def test_a_site_that_nothing_ties_to_the_others_is_unknown():
     variance = np.where([[1, 1, 1, 0, 0], [0, 0, 0, 1, 1]], 1, np.inf)
-    assert np.isinf(pooled(np.zeros((2, 5)), variance).variance).tolist() == [False] * 3 + [True] * 2
+    assert (
+        np.isinf(pooled(np.zeros((2, 5)), variance).variance).tolist() == [False] * 3 + [True] * 2
+    )

@@ -16,7 +16,9 @@ def site_and_samples(capacity, snr, method="global", level=-60):
     design = solve(paper(capacity, 20, signal__duration_s=0.04, signal__psd_dbm_hz=level), method)
     band = make_band(design.scenario)
     codec = Codec(list(senders(design, band, design.allocation))[2])
-    tones = complex_noise(np.random.default_rng(0), band.samples) * band.per_tone(np.sqrt((1 + snr * codec.snr) / 2))
+    tones = complex_noise(np.random.default_rng(0), band.samples) * band.per_tone(
+        np.sqrt((1 + snr * codec.snr) / 2)
+    )
     return codec, band.to_samples(tones * band.per_tone(np.sqrt(codec.noise))), tones
 
 
@@ -28,8 +30,12 @@ def test_a_frame_never_passes_the_capacity_however_loud_the_signal(method, capac
     assert 0.4 * capacity < 8 * len(codec.encode(samples)) / len(samples) <= capacity
 
 
-@pytest.mark.parametrize(("capacity", "level", "snr"), [(0.5, -60, 0.1), (6, -60, 0.1), (1, -30, 300)])
-def test_decoded_tones_are_unbiased_and_have_the_noise_that_the_decoder_reports(capacity, level, snr):
+@pytest.mark.parametrize(
+    ("capacity", "level", "snr"), [(0.5, -60, 0.1), (6, -60, 0.1), (1, -30, 300)]
+)
+def test_decoded_tones_are_unbiased_and_have_the_noise_that_the_decoder_reports(
+    capacity, level, snr
+):
     codec, samples, tones = site_and_samples(capacity, snr, level=level)
     kept, values, noise = codec.decode(codec.encode(samples))[:3]
     sent = noise < 30
@@ -45,7 +51,9 @@ def test_an_adaptive_frame_fills_its_link_at_any_level(size, snr):
     design = solve(room(fronthaul__capacity_bps_hz=8 * size / 14300), "global")
     band = make_band(design.scenario)
     codec = Codec(next(senders(design, band, design.allocation)))
-    tones = complex_noise(np.random.default_rng(size), band.samples) * np.float32(np.sqrt((1 + snr) / 2))
+    tones = complex_noise(np.random.default_rng(size), band.samples) * np.float32(
+        np.sqrt((1 + snr) / 2)
+    )
     frame = codec.encode(band.to_samples(tones))
     assert 0.96 * size <= len(frame) <= size
     kept, values, noise = codec.decode(frame)[:3]
@@ -69,7 +77,11 @@ def test_the_quantizers_lie_between_the_ideal_and_its_known_high_rate_loss():
 
 @pytest.mark.parametrize(
     ("damage", "message"),
-    [(lambda f: f[:-1], "truncated"), (lambda f: f[:3], "truncated"), (lambda f: f[:20] + b"??" + f[22:], "damaged")],
+    [
+        (lambda f: f[:-1], "truncated"),
+        (lambda f: f[:3], "truncated"),
+        (lambda f: f[:20] + b"??" + f[22:], "damaged"),
+    ],
 )
 def test_a_broken_stream_is_refused(damage, message):
     codec, samples, _ = site_and_samples(0.1, 0.1)

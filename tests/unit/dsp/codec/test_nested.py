@@ -16,7 +16,9 @@ def design():
 
 
 def samples_of(band, power, seed=0):
-    return np.random.default_rng(seed).standard_normal(2 * band.samples).view(complex) * np.sqrt(power / 2)
+    return np.random.default_rng(seed).standard_normal(2 * band.samples).view(complex) * np.sqrt(
+        power / 2
+    )
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -24,10 +26,13 @@ def test_a_smaller_share_is_part_of_a_larger_and_equal_shares_are_equal_tones(se
     random, band = np.random.default_rng(seed), Band(1003, 1e6, 17)
     shares = random.random((2, 17)) ** 3
     shares[1, ::2] = shares[0, ::2]
-    first, second, least = (set(band.nested_tones(band.kept_counts(s, True))) for s in (*shares, shares.min(axis=0)))
+    first, second, least = (
+        set(band.nested_tones(band.kept_counts(s, True))) for s in (*shares, shares.min(axis=0))
+    )
     assert first & second == least
     assert not (band.edges.searchsorted(list(first ^ second), side="right") % 2).any()
-    assert len(first) == pytest.approx(shares[0] @ band.counts, abs=5)  # Three deviations of 17 roundings.
+    # Three deviations of 17 roundings.
+    assert len(first) == pytest.approx(shares[0] @ band.counts, abs=5)
 
 
 @pytest.mark.parametrize("bins", [8, 2048])
@@ -35,7 +40,8 @@ def test_the_common_tones_have_no_alias(bins):
     band, comb = Band(4096, 1e6, bins), np.zeros(4096)
     comb[band.nested_tones(band.kept_counts(np.full(bins, 1 / 16), True))] = 1
     assert comb.sum() == 256
-    assert np.abs(np.fft.fft(comb)[1:]).max() < 256 / 4  # The highest of 2,048 random sidelobes is about 0.17.
+    # The highest of 2,048 random sidelobes is about 0.17.
+    assert np.abs(np.fft.fft(comb)[1:]).max() < 256 / 4
 
 
 def test_the_level_follows_what_is_heard_in_either_precision(design):
@@ -44,7 +50,8 @@ def test_the_level_follows_what_is_heard_in_either_precision(design):
     for snr in (3, 3e5):
         frame = codec.encode(samples := samples_of(band, 1 + snr))
         assert frame == codec.encode(samples.astype(np.complex64))
-        assert codec.power(frame[codec.check_bytes]) == pytest.approx(1 + snr, rel=0.3)  # A step is 19%.
+        # A step is 19%.
+        assert codec.power(frame[codec.check_bytes]) == pytest.approx(1 + snr, rel=0.3)
 
 
 @pytest.mark.parametrize("name", PRACTICES)

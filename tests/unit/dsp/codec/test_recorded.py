@@ -29,13 +29,23 @@ def coherence(a, b):
 @pytest.mark.parametrize("seed", range(8))
 def test_runs_are_nested_and_runs_of_one_are_the_hashed_order_of_tones(seed):
     random = np.random.default_rng(seed)
-    band = Band(int(random.integers(5, 3000)), 1e6, int(random.integers(1, 40)), run=int(random.integers(1, 200)))
+    band = Band(
+        int(random.integers(5, 3000)),
+        1e6,
+        int(random.integers(1, 40)),
+        run=int(random.integers(1, 200)),
+    )
     fewer, more = np.sort(random.integers(0, band.counts + 1, (2, band.bins)), axis=0)
     assert set(band.nested_tones(fewer)) <= set(tones := band.nested_tones(more))
-    assert (np.diff(tones) > 0).all() and np.array_equal(np.diff(tones.searchsorted(band.edges)), more)
-    assert (np.diff(tones) > 1).sum() <= more.sum() / band.run + 3 * band.bins  # A short run, a part of one, the wrap.
+    assert (np.diff(tones) > 0).all() and np.array_equal(
+        np.diff(tones.searchsorted(band.edges)), more
+    )
+    # A short run, a part of one, the wrap.
+    assert (np.diff(tones) > 1).sum() <= more.sum() / band.run + 3 * band.bins
     bins = np.split(np.arange(band.samples), band.edges[1:-1])
-    wanted = np.concatenate([own[_scrambled(own).argsort()[:count]] for own, count in zip(bins, more, strict=True)])
+    wanted = np.concatenate(
+        [own[_scrambled(own).argsort()[:count]] for own, count in zip(bins, more, strict=True)]
+    )
     assert np.array_equal(replace(band, run=1).nested_tones(more), np.sort(wanted))
 
 
@@ -48,7 +58,8 @@ def test_any_scale_and_spectrum_come_out_level_and_as_accurate_as_the_design_s_o
     assert np.array_equal(np.flatnonzero(values), sender.band.nested_tones(sender.kept))
     powers = np.add.reduceat(np.abs(values) ** 2, sender.band.edges[:-1]) / sender.kept
     assert powers == pytest.approx(1, rel=0.15)
-    bits = 8 * len(frame) / sender.kept.sum()  # An entropy-coded uniform quantizer is 0.51 bit from the ideal.
+    # An entropy-coded uniform quantizer is 0.51 bit from the ideal.
+    bits = 8 * len(frame) / sender.kept.sum()
     assert (
         1 - coherence(values[codec.tones], tones[codec.tones]) < 2 ** (0.6 - bits) + 0.005
     )  # The rest is the scaling.
@@ -56,7 +67,10 @@ def test_any_scale_and_spectrum_come_out_level_and_as_accurate_as_the_design_s_o
 
 def test_a_carrier_keeps_its_phase_and_costs_its_bin_nothing(sender):
     codec, tones = RecordedCodec(sender), noise(8000)
-    plain, (carrier, *others) = codec.decode_frame(codec.encode_frame(tones)), codec.tones[: sender.kept[0]]
+    plain, (carrier, *others) = (
+        codec.decode_frame(codec.encode_frame(tones)),
+        codec.tones[: sender.kept[0]],
+    )
     tones[carrier] = 1e4j
     values = codec.decode_frame(codec.encode_frame(tones))
     assert values[carrier] == pytest.approx(8**0.5 * 1j, abs=1)
@@ -69,7 +83,8 @@ def test_a_lone_tone_in_each_bin_keeps_its_amplitude():
     lone = sender.allocation._replace(share=np.full((1, 100), 1 / 80))
     codec, tones = RecordedCodec(sender._replace(allocation=lone)), noise(8000)
     assert codec.kept.tolist() == [1] * 100
-    assert coherence(codec.levelled(tones), tones[codec.tones]) > 0.95  # Phases alone would give pi / 4.
+    # Phases alone would give pi / 4.
+    assert coherence(codec.levelled(tones), tones[codec.tones]) > 0.95
 
 
 def test_a_frame_of_zeros_or_of_no_numbers_is_not_sent_and_a_sent_tone_is_never_zero(sender):

@@ -22,7 +22,12 @@ def test_a_frames_header_comes_out_of_the_capacity():
 
 
 def test_the_band_edges_risk_a_sidelobe_where_a_flat_spectrum_does_not():
-    scenario = ring(4, signal__bandwidth_hz=1e8, signal__duration_s=1e-3, signal__psd_dbm_hz=-146, grid__bins=60)
+    scenario = ring(
+        4, signal__bandwidth_hz=1e8, signal__duration_s=1e-3, signal__psd_dbm_hz=-146, grid__bins=60
+    )
     scenario = cranpos.load_scenario(scenario, {"fronthaul.capacity_bps_hz": 0.01})
-    edges, flat = (outlier_risk(cranpos.solve(scenario, m).deployment, np.zeros(2)) for m in ("global", "white"))
+    edges, flat = (
+        outlier_risk(cranpos.solve(scenario, m).deployment, np.zeros(2))
+        for m in ("global", "white")
+    )
     assert edges > 0.01 > 100 * flat

@@ -11,10 +11,17 @@ def test_the_fast_correlation_equals_the_plain_sum_on_its_grid_and_between(tones
     signal = (np.abs(wavenumber) > 0.9) * np.exp(-1j * wavenumber * 151.234)
     correlator = Correlator(tones, 1e8, low, high)
     found = Correlations(
-        correlator(signal)[None], correlator.start_m, correlator.step_m, np.zeros(1), np.array([4.7e7])
+        correlator(signal)[None],
+        correlator.start_m,
+        correlator.step_m,
+        np.zeros(1),
+        np.array([4.7e7]),
     )
     peak = np.abs(signal).sum()
-    assert np.abs(found.values[0] - np.exp(1j * np.outer(found.ranges_m, wavenumber)) @ signal).max() < ACCURACY * peak
+    assert (
+        np.abs(found.values[0] - np.exp(1j * np.outer(found.ranges_m, wavenumber)) @ signal).max()
+        < ACCURACY * peak
+    )
     between = np.random.default_rng(0).uniform(low, high, (200, 1))
     plain = np.abs(np.exp(1j * between * wavenumber) @ signal) ** 2
     assert np.abs(found.at(between)[0][:, 0] - plain).max() < ACCURACY * peak**2

@@ -34,7 +34,9 @@ def distances(layout, points):
 
 def heard(paths, energy=1e3, random=None):
     """Tones over the noise, for `paths` of range and amplitude. An amplitude of 1 has `energy`."""
-    tones = sum(gain * np.exp(-1j * WAVENUMBER * range_m) for range_m, gain in paths) * np.sqrt(energy / 1024)
+    tones = sum(gain * np.exp(-1j * WAVENUMBER * range_m) for range_m, gain in paths) * np.sqrt(
+        energy / 1024
+    )
     noise = random.standard_normal(2048).view(complex) / np.sqrt(2) if random else 0
     return Decoded(slice(None), (tones + noise).astype(np.complex64), 1.0)
 
@@ -73,18 +75,26 @@ def correlations(layout, tones):
     spread_hz = np.full(len(tones), WAVENUMBER[edges].std() * C / (2 * np.pi))
 
     def plain(ranges_m):
-        sums = np.einsum("...st,st->...s", np.exp(1j * ranges_m[..., None] * WAVENUMBER[edges]), tones[:, edges])
+        sums = np.einsum(
+            "...st,st->...s", np.exp(1j * ranges_m[..., None] * WAVENUMBER[edges]), tones[:, edges]
+        )
         return np.abs(sums) ** 2 / edges.sum()
 
-    return Correlations(values, correlator.start_m, correlator.step_m, np.zeros(len(tones)), spread_hz), plain
+    return Correlations(
+        values, correlator.start_m, correlator.step_m, np.zeros(len(tones)), spread_hz
+    ), plain
 
 
 def test_no_range_within_half_a_step_passes_its_upper_bound():
-    found, plain = correlations(layout(), heard([(47.0, 1)], 300, np.random.default_rng(0)).values[None])
+    found, plain = correlations(
+        layout(), heard([(47.0, 1)], 300, np.random.default_rng(0)).values[None]
+    )
     within = found.ranges_m[4:-4, None] + found.step_m * np.linspace(-0.5, 0.5, 21)
     most, bounds = plain(within[..., None])[..., 0].max(axis=1), found.upper_bounds()[0, 4:-4]
-    assert (bounds > most - 1e-4 * most.max()).all()  # Sidelobes can be this close to the main lobe.
-    assert bounds == pytest.approx(most, abs=2e-3 * most.max())  # 21 points miss a peak by this much.
+    # Sidelobes can be this close to the main lobe.
+    assert (bounds > most - 1e-4 * most.max()).all()
+    # 21 points miss a peak by this much.
+    assert bounds == pytest.approx(most, abs=2e-3 * most.max())
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -102,7 +112,8 @@ def test_the_likeliest_position_is_at_least_as_likely_as_any_on_a_fine_grid(seed
 
 @CLOCKS
 @pytest.mark.parametrize(
-    ("kind", "environment", "within_m"), [(MatchedFilter, Environment(), 1e-3), (FirstPathEstimator, FACTORY, 0.15)]
+    ("kind", "environment", "within_m"),
+    [(MatchedFilter, Environment(), 1e-3), (FirstPathEstimator, FACTORY, 0.15)],
 )
 def test_without_noise_both_routes_find_the_target(kind, environment, within_m, clock, offset_m):
     """The first-path estimator leaves room for multipath, which costs up to a twentieth of c / B."""
@@ -115,26 +126,39 @@ def test_without_noise_both_routes_find_the_target(kind, environment, within_m, 
 
 
 def test_the_matched_filters_ranges_reach_the_cramer_rao_bound_and_report_it():
-    estimator, random = MatchedFilter(sites := layout(), BAND, TRAINING, Environment()), np.random.default_rng(0)
+    estimator, random = (
+        MatchedFilter(sites := layout(), BAND, TRAINING, Environment()),
+        np.random.default_rng(0),
+    )
     true, information = distances(sites, TARGET), 2 * 1e3 * (2 * np.pi * 1e8 / C) ** 2 / 12
     trials = [
-        estimator.arrivals([estimator.match(heard([(r, 1)], 1e3, random), FLAT) for r in true]) for _ in range(50)
+        estimator.arrivals([estimator.match(heard([(r, 1)], 1e3, random), FLAT) for r in true])
+        for _ in range(50)
     ]
     ranges_m, precision = np.moveaxis(trials, 1, 0)
-    assert np.mean((ranges_m - true) ** 2) * information == pytest.approx(1, rel=0.25)  # Three standard errors.
+    # Three standard errors.
+    assert np.mean((ranges_m - true) ** 2) * information == pytest.approx(1, rel=0.25)
     assert precision.mean() == pytest.approx(information, rel=0.01)
 
 
 @CLOCKS
 def test_trilateration_is_weighted_least_squares(clock, offset_m):
     sites, deviation = layout(clock), np.array([0.1, 2, 0.5, 0.2, 1, 3])
-    ranges_m = distances(sites, TARGET) + offset_m + deviation * np.random.default_rng(1).standard_normal(6)
+    ranges_m = (
+        distances(sites, TARGET)
+        + offset_m
+        + deviation * np.random.default_rng(1).standard_normal(6)
+    )
 
     def residuals(state):
-        return (distances(sites, state[:2]) + state[2] * (clock == "unknown") - ranges_m) / deviation
+        return (
+            distances(sites, state[:2]) + state[2] * (clock == "unknown") - ranges_m
+        ) / deviation
 
     found = MatchedFilter(sites, BAND, TRAINING, Environment()).trilaterate(ranges_m, deviation**2)
-    assert found == pytest.approx(least_squares(residuals, [*TARGET, 0], ftol=1e-14).x[:2], abs=1e-5)
+    assert found == pytest.approx(
+        least_squares(residuals, [*TARGET, 0], ftol=1e-14).x[:2], abs=1e-5
+    )
 
 
 def test_the_first_path_wins_over_a_stronger_reflection():
@@ -150,7 +174,9 @@ def test_a_blocked_link_pulls_least_squares_away_but_not_the_robust_fit(clock, o
     sites = layout(clock, sites=8)
     ranges_m = distances(sites, TARGET) + offset_m + 12 * (np.arange(8) == 2)
     robust, plain = (
-        np.linalg.norm(kind(sites, BAND, TRAINING, FACTORY).trilaterate(ranges_m, np.full(8, 0.01)) - TARGET)
+        np.linalg.norm(
+            kind(sites, BAND, TRAINING, FACTORY).trilaterate(ranges_m, np.full(8, 0.01)) - TARGET
+        )
         for kind in (FirstPathEstimator, MatchedFilter)
     )
     assert robust < 0.1 and plain > 2
@@ -160,7 +186,12 @@ def narrow(environment, **more):
     """Sites 3 km away, in 180 kHz: the estimator, and each tone's wavenumber."""
     band = Band(1024, 1.8e5, 8)
     sites = Problem(
-        ring(6, 3000.0, region__polygon_m=[[-2e3, -2e3], [2e3, -2e3], [2e3, 2e3], [-2e3, 2e3]], **more)
+        ring(
+            6,
+            3000.0,
+            region__polygon_m=[[-2e3, -2e3], [2e3, -2e3], [2e3, 2e3], [-2e3, 2e3]],
+            **more,
+        )
     ).layout
     return FirstPathEstimator(sites, band, TRAINING, environment), WAVENUMBER * 1.8e-3
 
@@ -179,7 +210,11 @@ def test_in_a_narrow_band_blocked_links_locate_nearly_as_well_as_least_squares()
     random, sites, errors = np.random.default_rng(0), estimator.space.layout, []
     for target in random.uniform(-1900, 1900, (30, 2)):
         ranges_m = distances(sites, target) + random.normal(25, 100, 6)
-        fit = least_squares(lambda s, r: distances(sites, s[:2]) + s[2] - r, [*target, 0], args=(ranges_m,)).x[:2]
-        errors.append(np.array([estimator.trilaterate(ranges_m, np.full(6, 100.0**2)), fit]) - target)
+        fit = least_squares(
+            lambda s, r: distances(sites, s[:2]) + s[2] - r, [*target, 0], args=(ranges_m,)
+        ).x[:2]
+        errors.append(
+            np.array([estimator.trilaterate(ranges_m, np.full(6, 100.0**2)), fit]) - target
+        )
     ours, best = np.sqrt(np.square(errors).sum(axis=(0, 2)))
     assert ours < 1.1 * best, ours / best

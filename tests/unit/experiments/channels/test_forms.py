@@ -22,7 +22,12 @@ def design():
     document = {
         "sites": {"positions_m": SITES},
         "region": {"polygon_m": [[3, 3], [33, 3], [33, 25], [3, 25]], "height_m": 1},
-        "signal": {"bandwidth_hz": WIDTH, "psd_dbm_hz": -70, "duration_s": 2e-5, "center_frequency_hz": CENTRE},
+        "signal": {
+            "bandwidth_hz": WIDTH,
+            "psd_dbm_hz": -70,
+            "duration_s": 2e-5,
+            "center_frequency_hz": CENTRE,
+        },
         "channel": {"path_loss_exponent": 2, "loss_at_1m_db": 43},
         "fronthaul": {"capacity_bps_hz": 0.5},
         "grid": {"bins": 20},
@@ -35,26 +40,39 @@ class Channels:
 
     def __init__(self, seed, echoes=0.3):
         random = np.random.default_rng(seed)
-        self.random, self.targets = random, np.column_stack([random.uniform(4, 24, (5, 2)), np.ones(5)])
+        self.random, self.targets = (
+            random,
+            np.column_stack([random.uniform(4, 24, (5, 2)), np.ones(5)]),
+        )
         distance = np.linalg.norm(self.targets[:, None] - SITES, axis=2)[..., None]
         self.delays = (distance + random.uniform(0, 60, (5, 5, 6)) * (np.arange(6) > 0)) / C
         phases = np.exp(2j * np.pi * random.random((5, 5, 6)))
-        self.gains = 7e-3 / distance * phases * np.where(np.arange(6), echoes * random.random((5, 5, 6)), 1)
+        self.gains = (
+            7e-3 / distance * phases * np.where(np.arange(6), echoes * random.random((5, 5, 6)), 1)
+        )
 
     def at(self, offsets):
-        return (self.gains[..., None] * np.exp(-2j * np.pi * self.delays[..., None] * offsets)).sum(axis=2)
+        return (self.gains[..., None] * np.exp(-2j * np.pi * self.delays[..., None] * offsets)).sum(
+            axis=2
+        )
 
     def response(self, offsets):
         return {"offsets_hz": offsets, "response": self.at(offsets).astype(np.complex64)}
 
     def padded(self, gain, delay):
         pairs = (self.gains, gain), (self.delays, delay)
-        return [np.concatenate([np.full((5, 5, 2), filler), array], axis=2) for array, filler in pairs]
+        return [
+            np.concatenate([np.full((5, 5, 2), filler), array], axis=2) for array, filler in pairs
+        ]
 
     def cir(self, sites_transmit=True):
         """With two antennas at the receivers, and three instants."""
         a, tau = (x if sites_transmit else x.swapaxes(0, 1) for x in self.padded(0, -1))
-        return a[:, None, :, None, :, None] * np.array([1, -1]).reshape(2, 1, 1, 1, 1) * [1, 1j, -1], tau
+        return a[:, None, :, None, :, None] * np.array([1, -1]).reshape(2, 1, 1, 1, 1) * [
+            1,
+            1j,
+            -1,
+        ], tau
 
     def taps(self, rate=2e8):
         taps = self.gains[..., None] * np.sinc(np.arange(-150, 250) - rate * self.delays[..., None])
@@ -69,7 +87,12 @@ class Channels:
             read_channels(self.save(arrays), design().problem),
             SimpleNamespace(bandwidth_hz=WIDTH, samples=SAMPLES),
         )
-        return np.array([[link.response(band, 1.0, 0.0) for link in replay.scene(None, n, None)[1]] for n in range(5)])
+        return np.array(
+            [
+                [link.response(band, 1.0, 0.0) for link in replay.scene(None, n, None)[1]]
+                for n in range(5)
+            ]
+        )
 
 
 def fft_grid(count):
@@ -105,7 +128,10 @@ EXACT = {
     "cir, targets transmit": lambda at: named("a tau", at.cir(False)),
     "cir in a batch": lambda at: named("a tau", [x[None] for x in at.cir()]),
     "cir in two parts": lambda at: {"a": [at.cir()[0].real, at.cir()[0].imag], "tau": at.cir()[1]},
-    "cir by antenna": lambda at: {"a": at.cir()[0][None], "tau": at.cir()[1][None, :, None, :, None].repeat(2, 2)},
+    "cir by antenna": lambda at: {
+        "a": at.cir()[0][None],
+        "tau": at.cir()[1][None, :, None, :, None].repeat(2, 2),
+    },
     "a target a batch item": lambda at: named("a tau", [x[:, None] for x in at.cir()]),
 }
 SAMPLED = {
@@ -123,9 +149,14 @@ SAMPLED = {
         "response": at.at(2e7 + 2 * edges(201)),
     },
     "cfr": lambda at: {"frequencies": fft_grid(96), "h_freq": cfr(at)},
-    "cfr in a batch, targets transmit": lambda at: {"offsets_hz": fft_grid(96), "response": cfr(at, False)[None]},
+    "cfr in a batch, targets transmit": lambda at: {
+        "offsets_hz": fft_grid(96),
+        "response": cfr(at, False)[None],
+    },
     "taps": lambda at: at.taps(),
-    "Sionna's taps": lambda at: at.taps() | {"taps": at.taps()["taps"].swapaxes(0, 1)[:, None, :, None, None]},
+    "Sionna's taps": lambda at: (
+        at.taps() | {"taps": at.taps()["taps"].swapaxes(0, 1)[:, None, :, None, None]}
+    ),
 }
 
 
@@ -142,7 +173,9 @@ def test_channels_keep_their_response_on_every_tone(form, seed):
 def test_a_response_of_64_points_locates_as_its_paths_do():
     at = Channels(0, echoes=0.02)
     forms = named("gains delays_s", (at.gains, at.delays)), at.response(fft_grid(64))
-    paths, sampled = (simulate(design(), channels=at.save(form), workers=1).estimates_m for form in forms)
+    paths, sampled = (
+        simulate(design(), channels=at.save(form), workers=1).estimates_m for form in forms
+    )
     assert paths == pytest.approx(at.targets[:, :2], abs=0.05)
     assert sampled == pytest.approx(paths, abs=0.005)
 
@@ -152,11 +185,15 @@ def test_noise_in_a_response_is_not_amplified_at_its_edges():
     arrays, noise = at.response(fft_grid(64)), 0.03 * np.abs(at.gains[..., :1])
     arrays["response"] += noise * at.random.standard_normal((5, 5, 128)).view(complex) / np.sqrt(2)
     error = np.abs(at.read(arrays) - at.at(TONES)) / noise
-    assert np.sqrt(np.mean(error**2, axis=(0, 1))).max() < 2.5  # The last tones lie a step past the last sample.
+    # The last tones lie a step past the last sample.
+    assert np.sqrt(np.mean(error**2, axis=(0, 1))).max() < 2.5
 
 
 def changed(at, change, count=64):
-    return {"offsets_hz": np.sort(fft_grid(count)), "response": change(at.at(np.sort(fft_grid(count))))}
+    return {
+        "offsets_hz": np.sort(fft_grid(count)),
+        "response": change(at.at(np.sort(fft_grid(count)))),
+    }
 
 
 def rms(values, axis):
@@ -169,8 +206,14 @@ def rms(values, axis):
         (lambda at: changed(at, lambda h: h / rms(h, 2)), "normalized"),
         (lambda at: changed(at, lambda h: h / rms(h, 2) / 32, 1024), "normalized"),
         (lambda at: changed(at, lambda h: h / np.abs(h).max()), "normalized"),
-        (lambda at: {"gains": at.gains / np.abs(at.gains[..., :1]), "delays_s": at.delays}, "normalized"),
-        *((lambda at, n=n: changed(at, lambda h: np.fft.ifftshift(h, axes=2), n), "swapped") for n in (64, 65, 512)),
+        (
+            lambda at: {"gains": at.gains / np.abs(at.gains[..., :1]), "delays_s": at.delays},
+            "normalized",
+        ),
+        *(
+            (lambda at, n=n: changed(at, lambda h: np.fft.ifftshift(h, axes=2), n), "swapped")
+            for n in (64, 65, 512)
+        ),
         (lambda at: changed(at, lambda h: h * (np.abs(np.arange(64) - 32) < 27)), "guard tones"),
         (lambda at: at.response(np.delete(edges(101), range(20, 40))), "no samples in 21%"),
         (lambda at: named("a tau", [np.stack([x, x]) for x in at.cir()]), "batch of 2"),
@@ -196,7 +239,9 @@ def test_sampled_channels_with_normalized_delays_are_refused(write):
 def test_a_receiver_s_notch_at_the_centre_is_not_taken_for_swapped_halves():
     at = Channels(1)
     arrays = changed(at, lambda h: h * np.where(np.abs(np.arange(64) - 32) < 2, 0.3, 1))
-    assert at.read(arrays)[..., SAMPLES // 2] == pytest.approx(arrays["response"][..., 32], rel=0.01)
+    assert at.read(arrays)[..., SAMPLES // 2] == pytest.approx(
+        arrays["response"][..., 32], rel=0.01
+    )
 
 
 def test_a_response_of_the_other_sign_is_refused():

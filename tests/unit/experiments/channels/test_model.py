@@ -16,9 +16,13 @@ SPREAD = 0.08
 
 def sound(distance_m=30.0, hidden=False, point=None, **keys):
     """The power and the excess delay, in ns, of every path of many links, `(DRAWS, paths)`."""
-    drawn = Drawn(environment_of(room(**{f"channel__{key}": value for key, value in keys.items()})), point)
+    drawn = Drawn(
+        environment_of(room(**{f"channel__{key}": value for key, value in keys.items()})), point
+    )
     random = np.random.default_rng(0)
-    gains, ranges_m = np.array([drawn._link(distance_m, 1.0, hidden, random) for _ in range(DRAWS)]).swapaxes(0, 1)
+    gains, ranges_m = np.array(
+        [drawn._link(distance_m, 1.0, hidden, random) for _ in range(DRAWS)]
+    ).swapaxes(0, 1)
     return np.abs(gains) ** 2, (ranges_m.real - distance_m) / C * 1e9
 
 
@@ -49,7 +53,9 @@ def test_clear_links_match_the_standard(name, log_spread_s, k, k_deviation, shad
     power, delay_ns = sound(environment=name, line_of_sight_m="inf")
     assert rms_ns(power, delay_ns) == pytest.approx(10 ** (log_spread_s + 9), rel=SPREAD)
     assert np.median(k_db(power)) == pytest.approx(k, abs=0.1 * k_deviation)
-    assert (np.std(k_db(power)), shadowing_db(power)) == pytest.approx((k_deviation, shadowing), rel=0.07)
+    assert (np.std(k_db(power)), shadowing_db(power)) == pytest.approx(
+        (k_deviation, shadowing), rel=0.07
+    )
 
 
 @pytest.mark.parametrize(
@@ -108,9 +114,15 @@ def test_links_to_a_chosen_point_keep_the_median_k_and_power():
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({"delay_spread_ns": 9, "rms_delay_spread_ns": 9}, "give delay_spread_ns or rms_delay_spread_ns, not both"),
+        (
+            {"delay_spread_ns": 9, "rms_delay_spread_ns": 9},
+            "give delay_spread_ns or rms_delay_spread_ns, not both",
+        ),
         ({"environment": None, "rms_delay_spread_ns": 9}, "needs both k_factor_db"),
-        ({"k_factor_db": 100, "rms_delay_spread_ns": 90}, "rms_delay_spread_ns is 90, which at a K factor of 100"),
+        (
+            {"k_factor_db": 100, "rms_delay_spread_ns": 90},
+            "rms_delay_spread_ns is 90, which at a K factor of 100",
+        ),
     ],
 )
 def test_delay_spreads_that_make_no_sense_are_refused(keys, message):

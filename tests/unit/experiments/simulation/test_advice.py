@@ -32,7 +32,9 @@ def test_the_capacity_that_is_named_comes_near_uncompressed_samples():
 
 
 def test_blocked_links_are_not_put_down_to_fronthaul():
-    (warning,) = warnings_of(room(), {"channel.line_of_sight_m": 2, "channel.environment": "factory", "grid.bins": 64})
+    (warning,) = warnings_of(
+        room(), {"channel.line_of_sight_m": 2, "channel.environment": "factory", "grid.bins": 64}
+    )
     assert "Blocked links are the cause" in warning
 
 
@@ -45,7 +47,10 @@ def test_the_papers_design_is_said_to_alias_where_it_does():
 
 @pytest.mark.parametrize(
     ("changes", "words"),
-    [({"signal.power_dbm": -120}, "region's size"), ({"fronthaul.capacity_bps_hz": 0.002}, "too few bits")],
+    [
+        ({"signal.power_dbm": -120}, "region's size"),
+        ({"fronthaul.capacity_bps_hz": 0.002}, "too few bits"),
+    ],
 )
 def test_a_hopeless_design_gets_one_warning(changes, words):
     (warning,) = warnings_of(room(), changes)

@@ -22,7 +22,9 @@ def brief(seed, snr_db, duration_s=0.01, **changes):
     scenario = town(seed, sites=5, bins=8, snr_db=snr_db)
     scenario["signal"] |= {"bandwidth_hz": 300e3, "duration_s": duration_s}
     scenario["fronthaul"]["capacity_bps_hz"] = [0.4, 0.6, 0.3, 0.9, 0.4]
-    return load_scenario(scenario, {key.replace("__", "."): value for key, value in changes.items()})
+    return load_scenario(
+        scenario, {key.replace("__", "."): value for key, value in changes.items()}
+    )
 
 
 @pytest.mark.parametrize(("seed", "snr_db"), [(1, 0), (4, 30)])
@@ -45,7 +47,9 @@ def test_todays_practices_are_the_default_baselines_and_uncompressed_samples_rea
         assert all(site.measured_bps_hz <= site.capacity_bps_hz * (1 + 1e-12) for site in one.sites)
 
 
-@pytest.mark.parametrize(("known", "name"), [(False, "two-step"), (False, "bfp"), (True, "burst"), (True, "slice")])
+@pytest.mark.parametrize(
+    ("known", "name"), [(False, "two-step"), (False, "bfp"), (True, "burst"), (True, "slice")]
+)
 def test_a_baseline_that_makes_no_sense_is_refused_by_name(known, name):
     with pytest.raises(InputError, match=f"{name} baseline"):
         simulate(solve(ring(4) if known else brief(4, 10), "even"), baselines=[name])
@@ -74,7 +78,9 @@ def test_a_quick_trial_of_a_long_signal_draws_few_tones_and_meets_the_bound():
     design = solve(brief(4, -15, 20.0), "even")
     chain = PooledPairs(Setup(design, Drawn(design.problem.links.environment), ("none",)))
     design_chain = PooledPairs(Setup(design, Drawn(design.problem.links.environment)))
-    errors, bounds = np.transpose([_trial(design_chain, design_chain.scene(number)) for number in range(50)])
+    errors, bounds = np.transpose(
+        [_trial(design_chain, design_chain.scene(number)) for number in range(50)]
+    )
     assert min(chain.looks, design_chain.looks) > 100
     assert 0.85 < np.sqrt(np.mean((errors / bounds) ** 2)) < 1.4
 
@@ -91,7 +97,9 @@ def test_a_wall_and_an_environment_are_simulated_and_the_warning_says_what_the_b
 def test_the_summary_says_what_counts_the_environment(cli):
     assert (
         "only the errors to expect count its multipath"
-        in cli("solve monitoring --method even --set grid.bins=4 --set channel.environment=rural").out
+        in cli(
+            "solve monitoring --method even --set grid.bins=4 --set channel.environment=rural"
+        ).out
     )
 
 
@@ -110,9 +118,12 @@ def trace(name, levels_dbm_hz):
 
 
 @pytest.mark.parametrize(("seed", "quantizer"), [(2, "fixed"), (3, "adaptive")])
-def test_heights_timing_error_a_wall_and_measured_spectra_together_come_near_the_bound(seed, quantizer):
+def test_heights_timing_error_a_wall_and_measured_spectra_together_come_near_the_bound(
+    seed, quantizer
+):
     random = np.random.default_rng(seed)
-    scenario = town(seed, sites=6, bins=8, snr_db=15)  # It has unequal links, and an interferer at two sites.
+    # It has unequal links, and an interferer at two sites.
+    scenario = town(seed, sites=6, bins=8, snr_db=15)
     level = scenario["signal"].pop("psd_dbm_hz")
     scenario["signal"] |= {
         "bandwidth_hz": 300e3,
@@ -120,9 +131,11 @@ def test_heights_timing_error_a_wall_and_measured_spectra_together_come_near_the
         "file": trace("sent.csv", level + random.uniform(-6, 3, 17)),
     }
     scenario["noise"]["measured"] = [
-        {"file": trace(f"noise{site}.csv", random.uniform(-174, -162, 17)), "sites": [site]} for site in (1, 4)
+        {"file": trace(f"noise{site}.csv", random.uniform(-174, -162, 17)), "sites": [site]}
+        for site in (1, 4)
     ]
-    scenario["region"]["height_m"] = 1500  # An aircraft. To take it as on the ground would miss by many bounds.
+    # An aircraft. To take it as on the ground would miss by many bounds.
+    scenario["region"]["height_m"] = 1500
     scenario["obstacles"] = {"shapes": [{"line_m": [[3300, -300], [3300, 300]]}], "height_m": 2000}
     scenario["channel"]["sync_error_ns"] = 20
     scenario["fronthaul"]["quantizer"] = quantizer

@@ -21,15 +21,26 @@ pytestmark = pytest.mark.filterwarnings("ignore:the radio.s grid is not one of 5
 
 
 def radio(changes=None, **keys):
-    return cranpos.load_scenario(room(fronthaul__quantizer="bfp", fronthaul__bfp=keys), changes or {})
+    return cranpos.load_scenario(
+        room(fronthaul__quantizer="bfp", fronthaul__bfp=keys), changes or {}
+    )
 
 
 @cache
 def tiny():
     """One symbol of seven blocks, and a link that carries four of them at most."""
     signal = {"signal.bandwidth_hz": 30e6, "signal.duration_s": 4.2e-6}
-    changes = {**signal, "fronthaul.capacity_bps_hz": 8 * FRAME_BYTES / 126, "channel.sync_error_ns": 0}
-    keys = {"subcarrier_spacing_hz": 240e3, "resource_blocks": 7, "mantissa_bits": [3], "most_sections": 2}
+    changes = {
+        **signal,
+        "fronthaul.capacity_bps_hz": 8 * FRAME_BYTES / 126,
+        "channel.sync_error_ns": 0,
+    }
+    keys = {
+        "subcarrier_spacing_hz": 240e3,
+        "resource_blocks": 7,
+        "mantissa_bits": [3],
+        "most_sections": 2,
+    }
     keys |= {"every_other_block": True, "shared_packets": True}
     return solve(radio(changes, **keys), "even").problem
 
@@ -43,7 +54,12 @@ def allocator():
 @cache
 def least_cost():
     ranges = [Section(0, *each, 3) for each in product(range(7), range(1, 8), (1, 2))]
-    return min(map(allocator().score, [(a,) for a in ranges] + [(a, b) for a in ranges for b in ranges if a < b]))
+    return min(
+        map(
+            allocator().score,
+            [(a,) for a in ranges] + [(a, b) for a in ranges for b in ranges if a < b],
+        )
+    )
 
 
 @pytest.mark.parametrize("solver", ["highs", CBC, GLPK])
@@ -58,13 +74,20 @@ def test_from_poor_sections_the_milp_reaches_the_optimum_and_proves_it(solver, m
 
 @pytest.mark.parametrize("frame_bytes", [125, 140])
 def test_the_milp_pays_for_each_sections_packet_and_its_padding(frame_bytes, monkeypatch):
-    capacity = {"fronthaul.capacity_bps_hz": 8 * frame_bytes / 126, "fronthaul.bfp.resource_blocks": 10}
+    capacity = {
+        "fronthaul.capacity_bps_hz": 8 * frame_bytes / 126,
+        "fronthaul.bfp.resource_blocks": 10,
+    }
     plain = {"fronthaul.bfp.every_other_block": False, "fronthaul.bfp.shared_packets": False}
     problem = Problem(cranpos.load_scenario(tiny().scenario, capacity | plain))
     reach_m = problem.layout.region.envelope.length / 2
-    score = PrbAllocator(problem.grid, problem.operating.rows(np.array([0])), frame_bytes, reach_m).score
+    score = PrbAllocator(
+        problem.grid, problem.operating.rows(np.array([0])), frame_bytes, reach_m
+    ).score
     ranges = [Section(0, start, prbs, 1, 3) for start in range(10) for prbs in range(1, 11 - start)]
-    least = min(map(score, [(a,) for a in ranges] + [(a, b) for a in ranges for b in ranges if a < b]))
+    least = min(
+        map(score, [(a,) for a in ranges] + [(a, b) for a in ranges for b in ranges if a < b])
+    )
     monkeypatch.setattr(PrbAllocator, "best", lambda *_: (Section(0, 2, 3, 1, 3),))
     sections, gaps = choose_sections(problem, "sections", open_solver("highs", linear=True))
     assert score(sections[0]) == pytest.approx(least, rel=1e-4) and max(gaps) <= 1e-4
@@ -72,7 +95,9 @@ def test_the_milp_pays_for_each_sections_packet_and_its_padding(frame_bytes, mon
 
 def test_on_a_larger_grid_the_relaxed_milp_tightens_the_gap():
     scenario = radio(
-        {"fronthaul.capacity_bps_hz": 1, "channel.sync_error_ns": 0}, shared_packets=True, every_other_block=True
+        {"fronthaul.capacity_bps_hz": 1, "channel.sync_error_ns": 0},
+        shared_packets=True,
+        every_other_block=True,
     )
     bounded, searched = solve(scenario), solve(scenario, "global")
     assert bounded.sections == searched.sections and 0.01 < bounded.gap < searched.gap
@@ -80,7 +105,9 @@ def test_on_a_larger_grid_the_relaxed_milp_tightens_the_gap():
 
 def test_a_wrong_bound_is_reported_and_proves_nothing(monkeypatch):
     add_cut = SectionsModel.add_cut
-    monkeypatch.setattr(SectionsModel, "add_cut", lambda self, at, cost, fall: add_cut(self, at, 9 * cost, fall))
+    monkeypatch.setattr(
+        SectionsModel, "add_cut", lambda self, at, cost, fall: add_cut(self, at, 9 * cost, fall)
+    )
     with pytest.warns(CranposWarning, match="lower bound .* is above"):
         assert solve(tiny().scenario).floor is None
 

@@ -20,18 +20,33 @@ WALL = {"shapes": [{"line_m": [[18, 11], [21, 13]]}]}
 
 
 def yard(**more):
-    changes = {"sites.positions_m": SITES, "channel.clock": "known", "grid.bins": 8, **LINE_OF_SIGHT, **dotted(more)}
+    changes = {
+        "sites.positions_m": SITES,
+        "channel.clock": "known",
+        "grid.bins": 8,
+        **LINE_OF_SIGHT,
+        **dotted(more),
+    }
     return cranpos.load_scenario(room(), changes)
 
 
-@pytest.mark.parametrize(("walls", "outages", "count"), [(None, 0, 4), (WALL, 0, 6), (None, 1, 5), (FENCE, 1, 6)])
+@pytest.mark.parametrize(
+    ("walls", "outages", "count"), [(None, 0, 4), (WALL, 0, 6), (None, 1, 5), (FENCE, 1, 6)]
+)
 def test_the_choice_is_within_a_hundredth_of_brute_force(walls, outages, count):
     scenario, best = yard(obstacles=walls), np.inf
-    for chosen in combinations(range(8), count):  # Timing error rules, so equal links are as good as any.
-        design = solve(cranpos.load_scenario(scenario, {CAPACITY: np.isin(range(8), chosen) * 1.0}), "global")
+    # Timing error rules, so equal links are as good as any.
+    for chosen in combinations(range(8), count):
+        design = solve(
+            cranpos.load_scenario(scenario, {CAPACITY: np.isin(range(8), chosen) * 1.0}), "global"
+        )
         if design.covered_share == 1 and design.worst_case_m < best:
             whole = not outages or all(outage.covered_share == 1 for outage in design.outages)
-            best = min(best, design.outages[0].worst_case_m if outages else design.worst_case_m) if whole else best
+            best = (
+                min(best, design.outages[0].worst_case_m if outages else design.worst_case_m)
+                if whole
+                else best
+            )
     found = plan(scenario, budget_bps_hz=count, most_sites=count, outages=outages)
     reached = found.plan.outage_worst_case_m if outages else found.worst_case_m
     assert found.plan.floor_m <= best
@@ -52,7 +67,9 @@ def test_where_no_choice_covers_all_the_plan_covers_the_most_and_is_the_best_of_
         "obstacles.shapes": [{"line_m": [end, end + random.uniform(-3, 3, 2)]}],
     }
     scenario = cranpos.load_scenario("factory-sparse", {**changes, **LINE_OF_SIGHT, "grid.bins": 8})
-    subsets = ({CAPACITY: np.isin(range(9), chosen) * 1.0} for chosen in combinations(range(9), count))
+    subsets = (
+        {CAPACITY: np.isin(range(9), chosen) * 1.0} for chosen in combinations(range(9), count)
+    )
     designs = [solve(cranpos.load_scenario(scenario, subset), "global") for subset in subsets]
     best = max(designs, key=lambda design: (round(design.covered_share, 6), -design.worst_case_m))
     with pytest.warns(cranpos.CranposWarning, match="no choice within the limits"):
@@ -62,7 +79,11 @@ def test_where_no_choice_covers_all_the_plan_covers_the_most_and_is_the_best_of_
 
 
 def test_costs_by_name_required_sites_candidates_and_the_exported_model(cli):
-    table = {"cost_per_site": {"1": 0, "default": 5}, "required": [5], "candidates": {"spacing_m": 20, "height_m": 4}}
+    table = {
+        "cost_per_site": {"1": 0, "default": 5},
+        "required": [5],
+        "candidates": {"spacing_m": 20, "height_m": 4},
+    }
     design = plan(yard(plan=table, fronthaul__fixes_per_s=100), target_m=0.5)
     on = [site.name for site in design.sites if site.capacity_bps_hz]
     assert {"1", "5"} <= set(on) and design.sites[-1].name.startswith("new")
@@ -81,7 +102,10 @@ def test_costs_by_name_required_sites_candidates_and_the_exported_model(cli):
 
 def test_a_looser_target_never_costs_more():
     """At 2.14 m the relaxed plan has four links, and a real one needs six."""
-    costs = [cranpos.plan("factory-sparse", target_m=target_m).plan.cost for target_m in (1.82, 2.14, 3.2)]
+    costs = [
+        cranpos.plan("factory-sparse", target_m=target_m).plan.cost
+        for target_m in (1.82, 2.14, 3.2)
+    ]
     assert costs[0] * 1.001 >= costs[1] > costs[2]
 
 
@@ -112,7 +136,12 @@ def test_points_that_climb_towards_a_wall_stop_short_of_it():
     layout = solve(yard(obstacles={"shapes": [{"rings_m": [shed]}]}), "global").problem.layout
     points = Points(layout)
     for _ in range(20):
-        points.violated(lambda places: 1 / (1 + shapely.distance(shapely.Polygon(shed), shapely.points(places))), 0.5)
+        points.violated(
+            lambda places: (
+                1 / (1 + shapely.distance(shapely.Polygon(shed), shapely.points(places)))
+            ),
+            0.5,
+        )
     assert 1e-9 < shapely.distance(shapely.Polygon(shed), shapely.points(points.all)).min() < 0.01
 
 
@@ -121,7 +150,8 @@ def test_at_a_time_limit_a_quick_choice_is_returned_with_its_gap(seconds_for_sol
     design = plan(yard(), budget_bps_hz=4, most_sites=4, time_limit_s=seconds_for_solves(0))
     assert (design.status, len(design.problem.active)) == ("time_limit", 4)
     assert design.gap == pytest.approx(design.worst_case_m / design.plan.floor_m - 1)
-    assert design.plan.floor_m < best.plan.floor_m / 1.01  # Only the MILP closes this gap, and it never ran.
+    # Only the MILP closes this gap, and it never ran.
+    assert design.plan.floor_m < best.plan.floor_m / 1.01
 
 
 @pytest.mark.parametrize("solver", ["highs", "scip", CBC, GLPK])
@@ -134,14 +164,20 @@ def test_without_heuristics_the_milp_finds_the_same_choice(monkeypatch):
     best = plan(yard(), budget_bps_hz=4, most_sites=4)
     monkeypatch.setattr("cranpos.optimize.planning.search._GROWTHS", 0)
     design = plan(yard(), budget_bps_hz=4, most_sites=4)
-    assert design.status == "optimal" and design.worst_case_m == pytest.approx(best.worst_case_m, rel=0.01)
+    assert design.status == "optimal" and design.worst_case_m == pytest.approx(
+        best.worst_case_m, rel=0.01
+    )
 
 
 def test_a_search_that_fails_does_not_say_that_there_is_no_plan(monkeypatch):
     solve_sizing = Sizing.solve
-    monkeypatch.setattr(Sizing, "solve", lambda self: None if self.question.target_m else solve_sizing(self))
+    monkeypatch.setattr(
+        Sizing, "solve", lambda self: None if self.question.target_m else solve_sizing(self)
+    )
     monkeypatch.setattr("cranpos.optimize.planning.search._MILP_ROUNDS", 0)
-    with pytest.raises(SolveError, match=r"was found that meets a target of 0\.5 m, though one may exist"):
+    with pytest.raises(
+        SolveError, match=r"was found that meets a target of 0\.5 m, though one may exist"
+    ):
         plan(yard(), target_m=0.5, most_sites=4)
 
 
@@ -152,7 +188,11 @@ def test_other_programs_read_the_exported_milp(solver, cli):
     for ending, flag in (("lp", "--lp"), ("mps", "--freemps")):
         assert cli(f"export d.json --out m.{ending}").code == 0
         name = f"m.{ending}"
-        command = ["glpsol", flag, name, "-o", "out"] if solver == "glpk" else ["cbc", name, "solve", "solu", "out"]
+        command = (
+            ["glpsol", flag, name, "-o", "out"]
+            if solver == "glpk"
+            else ["cbc", name, "solve", "solu", "out"]
+        )
         subprocess.run(command, check=True, capture_output=True)
         value = float(re.search(r"objective (?:=|value) +(\S+)", Path("out").read_text())[1])
         Path("out").unlink()
@@ -162,7 +202,12 @@ def test_other_programs_read_the_exported_milp(solver, cli):
 @pytest.mark.parametrize(
     ("changes", "asked", "error", "message"),
     [
-        ({"plan__required": [1, 2, 3, 4, 5]}, {"most_sites": 4}, InputError, "names 5 sites.*limit of 4"),
+        (
+            {"plan__required": [1, 2, 3, 4, 5]},
+            {"most_sites": 4},
+            InputError,
+            "names 5 sites.*limit of 4",
+        ),
         ({}, {"most_sites": 3, "outages": 1}, InputError, "takes 4 sites"),
         ({}, {"most_sites": 3, "target_m": 0.3}, SolveError, "limit of 3 sites"),
         ({}, {"coverage": 95}, InputError, "share of the area"),

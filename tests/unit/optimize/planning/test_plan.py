@@ -17,8 +17,12 @@ def capacities(design):
 def test_the_papers_budget_is_better_spent_unequally():
     design = plan("paper", budget_bps_hz=1.6)
     assert design.worst_case_m == pytest.approx(1.49, abs=0.005)
-    assert design.plan.floor_m <= design.proof.at_point_m  # The error at a real point, and so under the worst case.
-    assert 0 < design.gap == pytest.approx(design.worst_case_m / design.plan.floor_m - 1) and design.gap <= 0.002
+    # The error at a real point, and so under the worst case.
+    assert design.plan.floor_m <= design.proof.at_point_m
+    assert (
+        0 < design.gap == pytest.approx(design.worst_case_m / design.plan.floor_m - 1)
+        and design.gap <= 0.002
+    )
     assert capacities(design).sum() == pytest.approx(1.6, rel=1e-9)
     assert design.plan.equal_worst_case_m == pytest.approx(1.745, rel=0.01)
     assert design.plan.unconnected == ("1", "5", "9", "13")
@@ -26,15 +30,23 @@ def test_the_papers_budget_is_better_spent_unequally():
     assert cranpos.load_design("d.json").to_dict() == design.to_dict()
 
 
-@pytest.mark.parametrize(("asked", "factor"), [({"budget_bps_hz": 1.6}, 0.9), ({"target_m": 1.5}, 1.1)])
+@pytest.mark.parametrize(
+    ("asked", "factor"), [({"budget_bps_hz": 1.6}, 0.9), ({"target_m": 1.5}, 1.1)]
+)
 def test_a_wrong_bound_is_shown_as_it_is_and_proves_nothing(asked, factor, monkeypatch):
     certify = Relaxation.certify
-    monkeypatch.setattr(Relaxation, "certify", lambda *given: (c := certify(*given))._replace(value=factor * c.value))
+    monkeypatch.setattr(
+        Relaxation,
+        "certify",
+        lambda *given: (c := certify(*given))._replace(value=factor * c.value),
+    )
     with pytest.warns(cranpos.CranposWarning, match="lower bound .* is above"):
         design = plan(paper(bins=8), **asked)
     assert (design.status, design.gap) == ("feasible", np.inf)
     assert (
-        design.plan.floor_m > design.worst_case_m if design.plan.floor_m else design.plan.floor_cost > design.plan.cost
+        design.plan.floor_m > design.worst_case_m
+        if design.plan.floor_m
+        else design.plan.floor_cost > design.plan.cost
     )
 
 
@@ -45,13 +57,20 @@ def test_the_two_questions_invert_each_other(seed):
     assert max(spent.gap, met.gap) <= 0.01
     assert met.worst_case_m <= spent.worst_case_m
     assert met.plan.floor_cost <= 0.3
-    assert plan(random_scenario(seed), budget_bps_hz=met.plan.total_bps_hz).plan.floor_m <= met.worst_case_m
+    assert (
+        plan(random_scenario(seed), budget_bps_hz=met.plan.total_bps_hz).plan.floor_m
+        <= met.worst_case_m
+    )
 
 
-@pytest.mark.parametrize("changes", [{}, {"channel__environment": None, "channel__line_of_sight_m": None}])
+@pytest.mark.parametrize(
+    "changes", [{}, {"channel__environment": None, "channel__line_of_sight_m": None}]
+)
 def test_a_tabulated_value_function_gives_a_close_bound_that_holds(changes, monkeypatch):
     # The bound allows any sidelobes, so the design must too.
-    monkeypatch.setitem(SIGNAL_MODELS, LineOfSight, lambda _, environment: environment.is_free_space)
+    monkeypatch.setitem(
+        SIGNAL_MODELS, LineOfSight, lambda _, environment: environment.is_free_space
+    )
     design = plan(room(grid__bins=12, channel__sync_error_ns=0, **changes), budget_bps_hz=0.6)
     assert not design.problem.links.is_linear  # Multipath, or else just the adaptive quantizer.
     assert design.worst_case_m / 1.05 < design.plan.floor_m <= design.proof.at_point_m
@@ -60,15 +79,21 @@ def test_a_tabulated_value_function_gives_a_close_bound_that_holds(changes, monk
 def test_brute_force_on_three_sites_agrees():
     more = {"sites__positions_m": [[60, 0], [-50, 110], [-70, -70]], "noise__interferers": [JAMMER]}
     design = plan(ring(3, **more), budget_bps_hz=1.5)
-    splits = [np.array([a, b, 20 - a - b]) * 1.5 / 20 for a in range(1, 19) for b in range(1, 20 - a)]
+    splits = [
+        np.array([a, b, 20 - a - b]) * 1.5 / 20 for a in range(1, 19) for b in range(1, 20 - a)
+    ]
     best = min(
-        cranpos.solve(ring(3, fronthaul__capacity_bps_hz=split, **more), "global").worst_case_m for split in splits
+        cranpos.solve(ring(3, fronthaul__capacity_bps_hz=split, **more), "global").worst_case_m
+        for split in splits
     )
     assert design.plan.floor_m <= best
     assert design.worst_case_m == pytest.approx(best, rel=0.02)  # The grid of splits is coarse.
 
 
-LIMITS = {"ceiling_mbps": 0.25, "groups": [{"name": "switch", "sites": [2, 3, 4], "limit_bps_hz": 0.2}]}
+LIMITS = {
+    "ceiling_mbps": 0.25,
+    "groups": [{"name": "switch", "sites": [2, 3, 4], "limit_bps_hz": 0.2}],
+}
 
 
 def test_ceilings_and_groups_hold_and_their_prices_match_finite_differences():
@@ -90,12 +115,22 @@ def test_ceilings_and_groups_hold_and_their_prices_match_finite_differences():
 
 
 def test_many_links_that_serve_four_corners_settle_in_few_rounds():
-    changes = {"sites.positions_m": 20.0 * np.array(list(np.ndindex(9, 6))), "channel.sync_error_ns": 1}
-    changes |= {"region.polygon_m": [[0, 0], [160, 0], [160, 100], [0, 100]], "signal.bandwidth_hz": 20e6}
-    scenario = cranpos.load_scenario("factory-dense", {**changes, **LINE_OF_SIGHT, "signal.power_dbm": -5})
+    changes = {
+        "sites.positions_m": 20.0 * np.array(list(np.ndindex(9, 6))),
+        "channel.sync_error_ns": 1,
+    }
+    changes |= {
+        "region.polygon_m": [[0, 0], [160, 0], [160, 100], [0, 100]],
+        "signal.bandwidth_hz": 20e6,
+    }
+    scenario = cranpos.load_scenario(
+        "factory-dense", {**changes, **LINE_OF_SIGHT, "signal.power_dbm": -5}
+    )
     best = plan(scenario, budget_bps_hz=27)
     cheapest = plan(scenario, target_m=best.worst_case_m)
-    assert (best.status, cheapest.status) == ("optimal", "optimal") and max(best.iterations, cheapest.iterations) <= 15
+    assert (best.status, cheapest.status) == ("optimal", "optimal") and max(
+        best.iterations, cheapest.iterations
+    ) <= 15
     assert cheapest.plan.floor_cost <= 27 and cheapest.plan.cost <= 27 * 1.01
 
 
@@ -111,7 +146,9 @@ def test_a_dear_link_is_spared():
 def test_other_solvers_plan_as_well(solver):
     design = plan("paper", target_m=1, solver=solver, time_limit_s=86400.5)
     assert design.worst_case_m <= 1
-    assert design.plan.total_bps_hz == pytest.approx(plan("paper", target_m=1).plan.total_bps_hz, rel=0.01)
+    assert design.plan.total_bps_hz == pytest.approx(
+        plan("paper", target_m=1).plan.total_bps_hz, rel=0.01
+    )
 
 
 @pytest.mark.parametrize(
@@ -129,14 +166,21 @@ def test_a_target_out_of_reach_states_the_floor_and_its_cause(scenario, target, 
 
 @pytest.mark.parametrize(
     "asked",
-    [{}, {"budget_bps_hz": 1, "target_m": 1}, {"target_m": -1}, {"target_m": 1, "solver_options": {"presolv": "on"}}],
+    [
+        {},
+        {"budget_bps_hz": 1, "target_m": 1},
+        {"target_m": -1},
+        {"target_m": 1, "solver_options": {"presolv": "on"}},
+    ],
 )
 def test_a_bad_question_is_refused(asked):
     with pytest.raises(InputError, match=r"target_m|presolv"):
         plan("paper", **asked)
 
 
-@pytest.mark.parametrize(("costs", "free"), [(0, True), ([0] * 12 + [1] * 4, True), ([0] + [1] * 15, False)])
+@pytest.mark.parametrize(
+    ("costs", "free"), [(0, True), ([0] * 12 + [1] * 4, True), ([0] + [1] * 15, False)]
+)
 def test_free_links_are_used_first_and_nothing_is_printed(costs, free, capfd):
     design = plan(paper(bins=12, plan={"cost_per_mbps": costs}), target_m=1.2)
     assert design.worst_case_m <= 1.2 and design.gap <= 0.01
@@ -146,11 +190,15 @@ def test_free_links_are_used_first_and_nothing_is_printed(costs, free, capfd):
 
 @pytest.mark.parametrize("solves", [0, 2])
 @pytest.mark.parametrize("asked", [{"budget_bps_hz": 1.6}, {"target_m": 1.5}])
-def test_a_plan_that_runs_out_of_time_has_only_the_gap_that_it_proved(asked, solves, seconds_for_solves):
+def test_a_plan_that_runs_out_of_time_has_only_the_gap_that_it_proved(
+    asked, solves, seconds_for_solves
+):
     with pytest.raises(SolveError, match="time_limit") as failure:
         plan(paper(bins=8), **asked, time_limit_s=seconds_for_solves(solves))
     last, best = failure.value.design, plan(paper(bins=8), **asked)
-    reached, optimum = ((d.plan.cost if "target_m" in asked else d.worst_case_m) for d in (last, best))
+    reached, optimum = (
+        (d.plan.cost if "target_m" in asked else d.worst_case_m) for d in (last, best)
+    )
     assert last.status == "time_limit" and np.inf > last.gap >= reached / optimum - 1 > 0.01
     assert last.worst_case_m <= asked.get("target_m", np.inf)
     assert capacities(last).sum() <= asked.get("budget_bps_hz", np.inf)
@@ -171,7 +219,12 @@ def macro_cells():
     """Seven equal masts, where unequal links have little to gain and real designs fall well short of the bound's."""
     changes = {
         "signal": {"bandwidth_hz": 20e6, "power_dbm": 10, "duration_s": 1e-3},
-        "channel": {"environment": "street", "path_loss_exponent": 3.5, "loss_at_1m_db": 25, "clock": "unknown"},
+        "channel": {
+            "environment": "street",
+            "path_loss_exponent": 3.5,
+            "loss_at_1m_db": 25,
+            "clock": "unknown",
+        },
         "sites.height_m": 30,
         "region.polygon_m": [[-600, -600], [600, -600], [600, 600], [-600, 600]],
         "fronthaul.quantizer": "adaptive",
@@ -200,5 +253,9 @@ def test_ctrl_c_keeps_the_best_plan_so_far_and_says_so(cli, monkeypatch):
     monkeypatch.setattr(OuterApproximation, "cut", interrupted)
     ran = cli("plan paper --budget-bps-hz 1.6 --set grid.bins=10")
     kept = cranpos.load_design("paper-plan.design.json")
-    assert (ran[0], kept.status, "best plan so far is kept" in ran.err) == (130, "interrupted", True)
+    assert (ran[0], kept.status, "best plan so far is kept" in ran.err) == (
+        130,
+        "interrupted",
+        True,
+    )
     assert kept.plan.total_bps_hz <= 1.6 * (1 + 1e-9) and kept.plan.saving >= 0

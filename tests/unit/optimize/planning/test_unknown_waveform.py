@@ -12,7 +12,10 @@ from support import CAPACITY
 from towns import town
 
 pytestmark = pytest.mark.filterwarnings("error::cranpos.CranposWarning")
-LIMITS = {"plan.ceiling_bps_hz": [9, 0.3, 9, 9, 9], "plan.groups": [{"sites": [1, 3], "limit_bps_hz": 0.7}]}
+LIMITS = {
+    "plan.ceiling_bps_hz": [9, 0.3, 9, 9, 9],
+    "plan.groups": [{"sites": [1, 3], "limit_bps_hz": 0.7}],
+}
 COSTS = {"plan.cost_per_bps_hz": [1, 1, 6, 1, 1]}
 
 
@@ -25,23 +28,37 @@ def reopened(design):
     design.save("d.json")
     opened = cranpos.load_design("d.json")
     assert (opened.plan, opened.status) == (design.plan, design.status)
-    assert (opened.problem.capacity >= make_network(opened.scenario, opened.problem.links).least).all()
+    assert (
+        opened.problem.capacity >= make_network(opened.scenario, opened.problem.links).least
+    ).all()
     return opened
 
 
 def test_a_budget_is_shared_out_within_the_limits():
     design = reopened(within_budget())
     capacity, plan = design.problem.capacity, design.plan
-    assert capacity.sum() == pytest.approx(2.5) and capacity[1] <= 0.3 and capacity[[0, 2]].sum() <= 0.7
+    assert (
+        capacity.sum() == pytest.approx(2.5)
+        and capacity[1] <= 0.3
+        and capacity[[0, 2]].sum() <= 0.7
+    )
     assert plan.floor_m < design.worst_case_m <= plan.equal_worst_case_m
     assert [price.limit for price in plan.prices] == ["budget", "ceiling of 2", "group 1"]
 
 
 def test_the_lower_bound_is_under_the_best_for_a_known_waveform():
     design = within_budget()
-    known = cranpos.load_scenario(design.scenario, {"signal.known": True, "channel.clock": "unknown"})
-    unlimited = cranpos.solve(cranpos.load_scenario(design.scenario, {CAPACITY: 40}), "white").worst_case_m
-    assert unlimited * (1 - 1e-6) <= design.plan.floor_m <= max(cranpos.solve(known, "global").worst_case_m, unlimited)
+    known = cranpos.load_scenario(
+        design.scenario, {"signal.known": True, "channel.clock": "unknown"}
+    )
+    unlimited = cranpos.solve(
+        cranpos.load_scenario(design.scenario, {CAPACITY: 40}), "white"
+    ).worst_case_m
+    assert (
+        unlimited * (1 - 1e-6)
+        <= design.plan.floor_m
+        <= max(cranpos.solve(known, "global").worst_case_m, unlimited)
+    )
 
 
 def test_a_target_is_met_for_less_than_equal_links_cost(cli):
@@ -53,7 +70,8 @@ def test_a_target_is_met_for_less_than_equal_links_cost(cli):
     design = reopened(cranpos.load_design("p.json"))
     assert 0.99 * target < design.worst_case_m <= target
     assert 0 < design.plan.floor_cost < design.plan.cost < 0.95 * design.plan.equal_cost
-    assert design.problem.capacity[2] < design.problem.capacity.mean() / 2  # It costs six times as much as another.
+    # It costs six times as much as another.
+    assert design.problem.capacity[2] < design.problem.capacity.mean() / 2
     assert "signal.known" in cli("export p.json --format lp").err
 
 
@@ -63,7 +81,11 @@ def test_a_target_is_met_for_less_than_equal_links_cost(cli):
         ({}, {"most_sites": 4}, "most_sites cannot be combined"),
         ({}, {"outages": 1}, "outages cannot be combined"),
         ({}, {"coverage": 0.9}, "coverage cannot be combined"),
-        ({"plan.candidates": {"spacing_m": 900, "height_m": 9}}, {}, "plan.candidates cannot be combined"),
+        (
+            {"plan.candidates": {"spacing_m": 900, "height_m": 9}},
+            {},
+            "plan.candidates cannot be combined",
+        ),
         ({"plan.cost_per_site": 1}, {}, "plan.cost_per_site cannot be combined"),
         ({}, {"budget_bps_hz": 0.15}, "5 links take at least"),
         ({"plan.groups": [{"sites": [1, 2], "limit_bps_hz": 0.05}]}, {}, "group 1 is too small"),

@@ -22,7 +22,11 @@ def test_no_point_in_a_circle_exceeds_its_bound(seed):
     problem = design.problem
     curves = design.curves.at_level(design.curves.level * random.lognormal(0, 1, len(design.sites)))
     centre, radius = problem.circles.centre[:, None], problem.circles.radius[:, None]
-    offset = radius * np.minimum(random.uniform(0, 2, (len(radius), 40)), 1) * np.exp(2j * np.pi * random.random(40))
+    offset = (
+        radius
+        * np.minimum(random.uniform(0, 2, (len(radius), 40)), 1)
+        * np.exp(2j * np.pi * random.random(40))
+    )
     points = centre + np.stack([offset.real, offset.imag], axis=-1)
     errors = position_error(problem.layout, curves, points.reshape(-1, 2)).reshape(len(radius), -1)
     assert (errors.max(axis=1) ** 2 <= problem.circle_bounds(curves)).all()
@@ -33,7 +37,9 @@ def test_no_point_in_a_triangle_exceeds_its_bound(seed):
     design, random = cranpos.solve(random_scenario(seed), "global"), np.random.default_rng(seed)
     layout, curves = design.problem.layout, design.curves
     triangles = refined(layout.triangles, 1.5 + seed)
-    upper = triangle_bounds(layout, triangles, layout.sites[None], curves[None], design.worst_case_m**-2)[0]
+    upper = triangle_bounds(
+        layout, triangles, layout.sites[None], curves[None], design.worst_case_m**-2
+    )[0]
     points = random.dirichlet([0.5] * 3, (len(triangles), 20)) @ triangles
     errors = position_error(layout, curves, points.reshape(-1, 2)).reshape(len(triangles), -1)
     assert np.isfinite(upper).any()
@@ -56,7 +62,9 @@ def test_the_worst_case_is_an_upper_bound_within_one_percent(seed):
 def test_the_worst_case_holds_for_many_sites_at_the_targets_height():
     sites = np.random.default_rng(0).uniform(-200, 200, (300, 2))
     check_upper_bound(
-        cranpos.solve(ring(3, sites__positions_m=sites, region=None, channel__path_loss_exponent=4), "global")
+        cranpos.solve(
+            ring(3, sites__positions_m=sites, region=None, channel__path_loss_exponent=4), "global"
+        )
     )
 
 
@@ -82,24 +90,40 @@ def test_geometry_that_cannot_locate_is_refused(changes, message):
 
 @pytest.mark.parametrize("corner", [(45, 30), (100, 100), (200, -300)])
 @pytest.mark.parametrize("sync_error_ns", [0, 1])
-def test_a_region_far_outside_the_sites_has_a_proven_bound_with_an_unknown_clock(corner, sync_error_ns):
+def test_a_region_far_outside_the_sites_has_a_proven_bound_with_an_unknown_clock(
+    corner, sync_error_ns
+):
     sites, outline = (
         [[0, 0, 2], [40, 0, 0], [40, 25, 9], [0, 25, 2]],
         np.add(corner, [[0, 0], [100, 0], [100, 100], [0, 100]]),
     )
-    more = {"channel__clock": "unknown", "channel__sync_error_ns": sync_error_ns, "signal__psd_dbm_hz": -120}
-    design = cranpos.solve(ring(4, sites__positions_m=sites, region__polygon_m=outline, **more), "global")
+    more = {
+        "channel__clock": "unknown",
+        "channel__sync_error_ns": sync_error_ns,
+        "signal__psd_dbm_hz": -120,
+    }
+    design = cranpos.solve(
+        ring(4, sites__positions_m=sites, region__polygon_m=outline, **more), "global"
+    )
     check_upper_bound(design)
     layout, curves = design.problem.layout, design.curves
     triangles = refined(layout.triangles, 0.7)[::20]
-    upper = triangle_bounds(layout, triangles, layout.sites[None], curves[None], design.worst_case_m**-2)[0]
+    upper = triangle_bounds(
+        layout, triangles, layout.sites[None], curves[None], design.worst_case_m**-2
+    )[0]
     points = np.random.default_rng(0).dirichlet([1] * 3, (len(triangles), 10)) @ triangles
     assert np.isfinite(upper).mean() > 0.5
-    assert (position_error(layout, curves, points.reshape(-1, 2)).reshape(-1, 10).max(axis=1) ** 2 <= upper).all()
+    assert (
+        position_error(layout, curves, points.reshape(-1, 2)).reshape(-1, 10).max(axis=1) ** 2
+        <= upper
+    ).all()
 
 
 def test_a_corridor_too_narrow_for_any_cover_is_still_solved():
-    sites, outline = [[0, 0, 2], [30, 2, 2], [60, 0, 2], [90, 2, 2]], [[0, 0], [90, 0], [90, 2], [0, 2]]
+    sites, outline = (
+        [[0, 0, 2], [30, 2, 2], [60, 0, 2], [90, 2, 2]],
+        [[0, 0], [90, 0], [90, 2], [0, 2]],
+    )
     design = cranpos.solve(ring(4, sites__positions_m=sites, region__polygon_m=outline))
     assert (design.status, design.cover_bound_m) == ("optimal", None)
     check_upper_bound(design)

@@ -23,7 +23,10 @@ def test_a_sight_line_is_the_geodesic_and_points_where_it_grows(origin):
     ends[0] = 0
     found = offsets(starts, ends, origin)
     assert np.hypot(*found) == pytest.approx(distance(starts, ends, origin), abs=1e-3)
-    gradient = [distance(starts, ends + step, origin) - distance(starts, ends - step, origin) for step in np.eye(2) / 2]
+    gradient = [
+        distance(starts, ends + step, origin) - distance(starts, ends - step, origin)
+        for step in np.eye(2) / 2
+    ]
     # The frame stretches arcs about its origin, by a sixth of the squared angle from it. Sight lines are true to scale.
     stretch = (np.hypot(*ends.T) / 6.35e6) ** 2 / 6
     assert (np.hypot(*(found / np.hypot(*found) - gradient)) < 1.05 * stretch + 1e-6).all()
@@ -35,7 +38,9 @@ def test_a_sight_line_is_the_geodesic_and_points_where_it_grows(origin):
         offsets(starts, ends, origin, True),
     )
     for axis, bearing in enumerate((90.0, 0.0)):
-        ahead, behind = (EARTH.fwd(*there, np.full(40, bearing), np.full(40, step))[:2] for step in (0.5, -0.5))
+        ahead, behind = (
+            EARTH.fwd(*there, np.full(40, bearing), np.full(40, step))[:2] for step in (0.5, -0.5)
+        )
         slope = EARTH.inv(*here, *ahead)[2] - EARTH.inv(*here, *behind)[2]
         assert found[axis] / np.hypot(*found) == pytest.approx(slope, abs=1e-6)
 

@@ -27,7 +27,9 @@ def random():
 
 def layout_and_curves(seed):
     layout = make_layout(random_scenario(seed))
-    return layout, Curves(np.random.default_rng(seed).lognormal(0, 1, len(layout.sites)) / layout.gain(50.0))
+    return layout, Curves(
+        np.random.default_rng(seed).lognormal(0, 1, len(layout.sites)) / layout.gain(50.0)
+    )
 
 
 def unit_vectors(points, sites):
@@ -44,7 +46,9 @@ def outer(vectors):
 def gdop(points, sites):
     """For TDoA, from the matrix that has the clock as a third unknown."""
     directions = unit_vectors(points[:, None], sites)[0]
-    matrix = outer(np.concatenate([directions, np.ones_like(directions[..., :1])], axis=-1)).sum(axis=1)
+    matrix = outer(np.concatenate([directions, np.ones_like(directions[..., :1])], axis=-1)).sum(
+        axis=1
+    )
     return np.sqrt(np.linalg.inv(matrix)[:, :2, :2].trace(axis1=1, axis2=2))
 
 
@@ -56,7 +60,9 @@ def test_an_enclosing_circle_passes_through_the_farthest_corner(random):
 
 @pytest.mark.parametrize("exponent", [0, 2, 6])
 def test_a_sites_information_is_at_least_its_interpolation_less_the_remainder(exponent, random):
-    triangles = np.array([10.0, 0]) + random.normal(size=(3000, 3, 2)) * 10 ** random.uniform(-2, 0, (3000, 1, 1))
+    triangles = np.array([10.0, 0]) + random.normal(size=(3000, 3, 2)) * 10 ** random.uniform(
+        -2, 0, (3000, 1, 1)
+    )
     centre, radius = mesh.enclosing_circles(triangles)
     site, mix = np.array([0, 0, 2.0]), random.dirichlet([1] * 3, len(triangles))
     nearest = np.hypot(np.hypot(*centre.T) - radius, site[2])
@@ -80,23 +86,37 @@ def test_far_away_the_differences_of_directions_turn_as_slowly_as_the_tdoa_bound
     factor = np.sqrt(_far_field(sites[None], points, np.zeros(len(points)), distance))
     assert factor.max() < 1
     assert (np.linalg.norm(after - before, axis=2) / 0.02 <= factor / distance).all()
-    assert (np.linalg.norm(after - 2 * here + before, axis=2) / 0.01**2 <= factor * 2 / 3**0.5 / distance**2).all()
+    assert (
+        np.linalg.norm(after - 2 * here + before, axis=2) / 0.01**2
+        <= factor * 2 / 3**0.5 / distance**2
+    ).all()
 
 
 def test_a_search_that_stops_short_of_the_worst_point_still_bounds_it():
     # The sites are nearly in a row, so the error has a ridge along it, between the first triangles' vertices.
     sites, outline = [[0, 0], [30, 8], [60, 0]], [[80, -13], [100, -13], [100, 20], [80, 20]]
-    layout, curves = make_layout(ring(3, sites__positions_m=sites, region__polygon_m=outline)), Curves(np.ones(3))
+    layout, curves = (
+        make_layout(ring(3, sites__positions_m=sites, region__polygon_m=outline)),
+        Curves(np.ones(3)),
+    )
     loose, tight = (worst_case(layout, curves, tolerance) for tolerance in (0.5, 1e-4))
     assert loose.at_point_m < tight.at_point_m <= loose.ceiling_m
-    assert [loose.at_point_m] == pytest.approx(position_error(layout, curves, np.array([loose.point_m])), rel=ROUNDING)
+    assert [loose.at_point_m] == pytest.approx(
+        position_error(layout, curves, np.array([loose.point_m])), rel=ROUNDING
+    )
 
 
 @pytest.mark.parametrize("clock", ["known", "unknown"])
 def test_a_triangles_bound_counts_only_the_sites_that_see_all_of_it(clock, random, monkeypatch):
-    layout = make_layout(room(obstacles__shapes=[{"line_m": [[30, 3], [30, 22]]}], channel__clock=clock))
-    curves, triangles = Curves(np.full(6, 1 / layout.gain(20.0))), mesh.at_least(layout.triangles, 2000)
-    monkeypatch.setattr(_Search, "evaluate_at", lambda *_: None)  # It would stop at the first blind spot.
+    layout = make_layout(
+        room(obstacles__shapes=[{"line_m": [[30, 3], [30, 22]]}], channel__clock=clock)
+    )
+    curves, triangles = (
+        Curves(np.full(6, 1 / layout.gain(20.0))),
+        mesh.at_least(layout.triangles, 2000),
+    )
+    # It would stop at the first blind spot.
+    monkeypatch.setattr(_Search, "evaluate_at", lambda *_: None)
     upper = _Search(layout, curves).bound(triangles, layout.visibility(triangles))[0]
     points = (random.dirichlet([1] * 3, (len(triangles), 5)) @ triangles).reshape(-1, 2)
     squared = position_error(layout, curves, points) ** 2
@@ -107,12 +127,16 @@ def test_a_triangles_bound_counts_only_the_sites_that_see_all_of_it(clock, rando
 
 @pytest.mark.parametrize("unknown_clock", [False, True])
 @pytest.mark.parametrize("exponent", [0.0, 3.0])
-def test_in_a_circle_each_site_adds_at_least_what_is_counted_for_it(unknown_clock, exponent, random):
+def test_in_a_circle_each_site_adds_at_least_what_is_counted_for_it(
+    unknown_clock, exponent, random
+):
     layout, curves = layout_and_curves(0)
     layout = replace(layout, unknown_clock=unknown_clock, exponent=exponent)
     circles = make_circles(layout, random.uniform(-30, 30, (5000, 2)), random.uniform(0.1, 5, 5000))
     on_the_rim, axis = np.exp(2j * np.pi * random.random((2, 5000, 1))).view(float)
-    true, distance = unit_vectors((circles.centre + circles.radius[:, None] * on_the_rim)[:, None], layout.sites)
+    true, distance = unit_vectors(
+        (circles.centre + circles.radius[:, None] * on_the_rim)[:, None], layout.sites
+    )
     # The information along an axis. With an unknown clock it is the least over an offset that all sites share.
     offset = unknown_clock * random.uniform(-1, 1, (5000, 1))
     added = layout.weight(distance, curves) * ((true * axis[:, None]).sum(axis=2) - offset) ** 2
@@ -130,10 +154,15 @@ def test_the_tangent_of_a_circles_inverse_bound_touches_it_and_lies_above_it(see
     assert intercept + slope @ curves.level == pytest.approx(value, rel=1e-3)
     for spread in (0, 0.01, 1):
         other = curves.level * random.lognormal(0, spread, len(curves))
-        assert (bound_tangent(layout, circles, Curves(other))[0] <= (intercept + slope @ other) * (1 + ROUNDING)).all()
+        assert (
+            bound_tangent(layout, circles, Curves(other))[0]
+            <= (intercept + slope @ other) * (1 + ROUNDING)
+        ).all()
 
 
-@pytest.mark.parametrize("cover", [Cover(), Cover(radius_m=3.0), Cover(centers_m=((0.0, 0.0), (9.0, 9.0)))])
+@pytest.mark.parametrize(
+    "cover", [Cover(), Cover(radius_m=3.0), Cover(centers_m=((0.0, 0.0), (9.0, 9.0)))]
+)
 def test_the_circles_of_a_cover_leave_no_point_out(cover, random):
     layout, curves = layout_and_curves(0)
     circles = make_cover(layout, cover, curves)
@@ -144,25 +173,36 @@ def test_the_circles_of_a_cover_leave_no_point_out(cover, random):
 def test_every_path_gain_is_between_the_least_and_the_sites_peak(random):
     scenario = ring(5, sites__height_m=7)
     layout = make_layout(scenario)
-    points = np.vstack([layout.sample(500, random), shapely.get_coordinates(layout.region.segmentize(0.1))])
+    points = np.vstack(
+        [layout.sample(500, random), shapely.get_coordinates(layout.region.segmentize(0.1))]
+    )
     gain = unit_vectors(points[:, None], layout.sites)[1] ** -2
     assert layout.least_gain == pytest.approx(gain.min())
-    assert peak_gain(scenario, layout) == pytest.approx(gain.max(axis=0), rel=1e-5)  # The outline is sampled.
+    # The outline is sampled.
+    assert peak_gain(scenario, layout) == pytest.approx(gain.max(axis=0), rel=1e-5)
 
 
 @pytest.mark.parametrize("unknown_clock", [False, True])
 def test_the_error_without_each_site_is_that_of_the_others(unknown_clock, random):
     weight, (ex, ey) = random.lognormal(0, 1, 6), random.uniform(-0.7, 0.7, (2, 6))
-    others = fisher(weight * (1 - np.eye(6)), np.tile(ex, (6, 1)), np.tile(ey, (6, 1)), unknown_clock).squared_error()
-    assert errors_without_each(fisher(weight, ex, ey, unknown_clock), weight, unknown_clock) == pytest.approx(others)
+    others = fisher(
+        weight * (1 - np.eye(6)), np.tile(ex, (6, 1)), np.tile(ey, (6, 1)), unknown_clock
+    ).squared_error()
+    assert errors_without_each(
+        fisher(weight, ex, ey, unknown_clock), weight, unknown_clock
+    ) == pytest.approx(others)
 
 
 @pytest.mark.parametrize("outages", [0, 1])
 def test_the_covered_area_ends_where_the_gdop_passes_its_limit(outages, random):
     outline = [[0, -30], [90, -30], [90, 30], [0, 30]]
-    layout = make_layout(ring(6, 10, sites__height_m=3, region__polygon_m=outline, channel__clock="unknown"))
+    layout = make_layout(
+        ring(6, 10, sites__height_m=3, region__polygon_m=outline, channel__clock="unknown")
+    )
     points = layout.sample(2000, random)
-    remaining = [np.delete(layout.sites, lost, axis=0) for lost in range(6)] if outages else [layout.sites]
+    remaining = (
+        [np.delete(layout.sites, lost, axis=0) for lost in range(6)] if outages else [layout.sites]
+    )
     worst = np.max([gdop(points, sites) for sites in remaining], axis=0)
     inside = layout.over(covered(layout, outages)).counts(points)
     # The border is followed to 0.2 m, over which the GDOP changes by a few percent here.

@@ -17,21 +17,32 @@ def box(x, y, width, depth, **more):
 
 
 def walled(*shapes, **more):
-    return cranpos.load_scenario(room(), {"obstacles.shapes": shapes, "grid.bins": 8, **LINE_OF_SIGHT, **dotted(more)})
+    return cranpos.load_scenario(
+        room(), {"obstacles.shapes": shapes, "grid.bins": 8, **LINE_OF_SIGHT, **dotted(more)}
+    )
 
 
 def is_blocked(site, target, shape):
     """By the link's own crossing of the shape."""
-    solid = shapely.Polygon(shape["rings_m"][0]) if "rings_m" in shape else shapely.LineString(shape["line_m"])
+    solid = (
+        shapely.Polygon(shape["rings_m"][0])
+        if "rings_m" in shape
+        else shapely.LineString(shape["line_m"])
+    )
     line = shapely.LineString([site[:2], target[:2]])
-    along = shapely.line_locate_point(line, shapely.points(shapely.get_coordinates(line & solid)), normalized=True)
+    along = shapely.line_locate_point(
+        line, shapely.points(shapely.get_coordinates(line & solid)), normalized=True
+    )
     return bool((site[2] + along * (target[2] - site[2]) < shape.get("height_m", np.inf)).any())
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_sight_coverage_and_the_worst_case_agree_with_samples(seed):
     random = np.random.default_rng(seed)
-    shapes = [box(*random.uniform(4, 18, 2), *random.uniform(1, 5, 2), height_m=random.uniform(0.5, 4)) for _ in "ab"]
+    shapes = [
+        box(*random.uniform(4, 18, 2), *random.uniform(1, 5, 2), height_m=random.uniform(0.5, 4))
+        for _ in "ab"
+    ]
     shapes.append({"line_m": random.uniform(3, 22, (3, 2)) + np.array([14, 0])})
     design = solve(walled(*shapes, region__height_m=[1, 3.5][seed % 2]), "global")
     layout, height = design.problem.layout, design.scenario.region.height_m
@@ -39,20 +50,27 @@ def test_sight_coverage_and_the_worst_case_agree_with_samples(seed):
     seen = layout.sight.sees(points)
     for point, row in zip(points[:150], seen, strict=False):
         assert list(row) == [
-            not any(is_blocked(s.position_m, [*point, height], o) for o in shapes) for s in design.sites
+            not any(is_blocked(s.position_m, [*point, height], o) for o in shapes)
+            for s in design.sites
         ]
     covered = layout.counts(points)
     assert design.covered_share == pytest.approx(covered.mean(), abs=0.03)
     assert (seen[covered].sum(axis=1) >= 4).all() and covered[seen.sum(axis=1) >= 5].mean() > 0.98
     assert position_error(layout, design.curves, points[covered]).max() <= design.worst_case_m
-    assert design.worst_case_m <= 1.01 * cranpos.evaluate(design, design.worst_point_m, positions=1).points[0].error_m
+    assert (
+        design.worst_case_m
+        <= 1.01 * cranpos.evaluate(design, design.worst_point_m, positions=1).points[0].error_m
+    )
 
 
 @pytest.mark.parametrize("target_m", [0.5, 3, 7])
 def test_a_raised_obstacle_blocks_only_the_links_that_pass_through_it(target_m):
     random = np.random.default_rng(int(target_m))
     bases = random.uniform(1, 5, 4)
-    shapes = [box(*random.uniform(4, 18, 2), 7, 5) for _ in "ab"] + [box(-2, -2, 9, 9), {"line_m": [[30, 3], [26, 22]]}]
+    shapes = [box(*random.uniform(4, 18, 2), 7, 5) for _ in "ab"] + [
+        box(-2, -2, 9, 9),
+        {"line_m": [[30, 3], [26, 22]]},
+    ]
     bases[2] = 2.2  # A canopy over the first site, or under it.
     for shape, base in zip(shapes, bases, strict=True):
         shape |= {"min_height_m": base, "height_m": base + 0.7}
@@ -60,30 +78,47 @@ def test_a_raised_obstacle_blocks_only_the_links_that_pass_through_it(target_m):
     scenario = walled(*shapes, region__height_m=target_m, sites__positions_m=sites)
     layout, found = make_layout(scenario), solids(scenario)
     points = layout.over(None).sample(60, random)
-    starts, ends = np.tile(sites, (60, 1)), np.repeat(np.column_stack([points, np.full(60, target_m)]), 6, axis=0)
+    starts, ends = (
+        np.tile(sites, (60, 1)),
+        np.repeat(np.column_stack([points, np.full(60, target_m)]), 6, axis=0),
+    )
     expected = []
     for start, end in zip(starts, ends, strict=True):
         link = shapely.LineString([start[:2], end[:2]])
         met = (shapely.points(shapely.get_coordinates(link & solid)) for solid in found.shapes)
-        heights = (start[2] + (end[2] - start[2]) * link.project(own, normalized=True) for own in met)
+        heights = (
+            start[2] + (end[2] - start[2]) * link.project(own, normalized=True) for own in met
+        )
         spans = zip(heights, bases, strict=True)
-        expected.append(any(len(z) and z.max() > base and z.min() < base + 0.7 for z, base in spans))
+        expected.append(
+            any(len(z) and z.max() > base and z.min() < base + 0.7 for z, base in spans)
+        )
     assert 0.03 < np.mean(expected) < 0.7
-    assert (~layout.sight.sees(points)).ravel().tolist() == found.block(starts, ends).tolist() == expected
+    assert (
+        (~layout.sight.sees(points)).ravel().tolist()
+        == found.block(starts, ends).tolist()
+        == expected
+    )
 
 
 def test_a_footprint_is_cut_out_unless_the_region_lies_within_it():
-    assert solve(walled(box(10, 10, 4, 5)), "global").problem.layout.region.area == pytest.approx(36 * 21 - 20)
+    assert solve(walled(box(10, 10, 4, 5)), "global").problem.layout.region.area == pytest.approx(
+        36 * 21 - 20
+    )
     hall = solve(walled(box(-1, -1, 42, 27)), "global")
     assert (hall.covered_share, hall.problem.layout.region.area) == (1, 36 * 21)
 
 
 def test_evaluate_names_the_sites_in_sight_and_ranks_failures():
-    found = cranpos.evaluate(solve(walled({"line_m": [[30, 0.5], [30, 24]]}), "global"), [(35, 12)], positions=2)
+    found = cranpos.evaluate(
+        solve(walled({"line_m": [[30, 0.5], [30, 24]]}), "global"), [(35, 12)], positions=2
+    )
     assert (found.points[0].visible_sites, found.points[0].error_m) == (["2", "3"], None)
     assert found.covered_share == pytest.approx(28 / 36, abs=0.02)
     outages = cranpos.evaluate(solve(room(), "even"), positions=2).outages
-    alone = solve(room(fronthaul__capacity_bps_hz=0.05 * (np.arange(1, 7) != int(outages[0].site))), "even")
+    alone = solve(
+        room(fronthaul__capacity_bps_hz=0.05 * (np.arange(1, 7) != int(outages[0].site))), "even"
+    )
     assert outages[0].worst_case_m == pytest.approx(alone.worst_case_m, rel=0.02)
     assert outages[0].worst_case_m >= outages[-1].worst_case_m
 
@@ -91,7 +126,10 @@ def test_evaluate_names_the_sites_in_sight_and_ranks_failures():
 def test_a_geographic_scenario_takes_a_point_in_degrees_or_in_metres():
     design = solve(room(sites__origin_deg=[10.7, 59.9]), "even")
     east, north = cranpos.evaluate(design, [(10.7002, 59.9001), (10, 12)], positions=1).points
-    assert (east.position_m, north.position_m) == (pytest.approx((11.19, 11.14), abs=0.01), (10, 12))
+    assert (east.position_m, north.position_m) == (
+        pytest.approx((11.19, 11.14), abs=0.01),
+        (10, 12),
+    )
 
 
 @pytest.mark.parametrize(
@@ -108,9 +146,21 @@ def test_a_site_indoors_and_a_ring_that_crosses_itself_are_refused(shape, messag
 
 def test_the_thin_shadows_of_a_round_tank_leave_no_false_blind_spot():
     ring = 3 * np.exp(2j * np.pi * np.arange(50) / 50).view(float).reshape(-1, 2)
-    sites = np.array(list(np.ndindex(4, 5)))[:, ::-1] * 20 + np.random.default_rng(1).uniform(6, 14, (20, 2))
-    changes = {"sites.positions_m": sites, "region.polygon_m": [[0, 0], [100, 0], [100, 80], [0, 80]], **LINE_OF_SIGHT}
-    changes["obstacles.shapes"] = [{"rings_m": [ring + place]} for place in ((20, 20), (60, 40), (80, 60), (40, 60))]
+    sites = np.array(list(np.ndindex(4, 5)))[:, ::-1] * 20 + np.random.default_rng(1).uniform(
+        6, 14, (20, 2)
+    )
+    changes = {
+        "sites.positions_m": sites,
+        "region.polygon_m": [[0, 0], [100, 0], [100, 80], [0, 80]],
+        **LINE_OF_SIGHT,
+    }
+    changes["obstacles.shapes"] = [
+        {"rings_m": [ring + place]} for place in ((20, 20), (60, 40), (80, 60), (40, 60))
+    ]
     design = solve(cranpos.load_scenario("factory-dense", changes), "global")
     points = design.problem.layout.sample(2000, np.random.default_rng(0))
-    assert position_error(design.problem.layout, design.curves, points).max() <= design.worst_case_m < np.inf
+    assert (
+        position_error(design.problem.layout, design.curves, points).max()
+        <= design.worst_case_m
+        < np.inf
+    )

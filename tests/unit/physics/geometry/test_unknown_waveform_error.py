@@ -22,7 +22,9 @@ def any_design(problem, random):
     share = random.integers(0, TONES + 1, problem.links.noise.shape) / TONES
     share[:, [0, -1]] = np.maximum(share[:, [0, -1]], 1 / TONES)
     allocation = Allocation(share, random.normal(0, 1, share.shape))
-    return make_design(problem, fit_capacity(problem.links, allocation, problem.capacity), "any", "feasible")
+    return make_design(
+        problem, fit_capacity(problem.links, allocation, problem.capacity), "any", "feasible"
+    )
 
 
 def slepian_bangs(design, point):
@@ -43,10 +45,16 @@ def slepian_bangs(design, point):
         added = added * (1 + gain[:, None] * links.snr) / (1 + links.peak_gain[:, None] * links.snr)
 
     def covariance(unknowns, k, sent):
-        moved, clock, phase, late, amplitude, power = np.split(unknowns, np.cumsum([2, 1, sites, sites, sites]))
+        moved, clock, phase, late, amplitude, power = np.split(
+            unknowns, np.cumsum([2, 1, sites, sites, sites])
+        )
         delay = (ranges(point + moved) - ranges(point) + clock + late) / C
-        seen = gain**0.5 * np.exp(amplitude + 1j * phase - 2j * np.pi * links.frequency_hz[k] * delay)
-        seen = (seen * (links.signal[k] * np.exp(power[k]) / (links.noise + added)[:, k]) ** 0.5)[sent]
+        seen = gain**0.5 * np.exp(
+            amplitude + 1j * phase - 2j * np.pi * links.frequency_hz[k] * delay
+        )
+        seen = (seen * (links.signal[k] * np.exp(power[k]) / (links.noise + added)[:, k]) ** 0.5)[
+            sent
+        ]
         return np.outer(seen, seen.conj()) + np.eye(len(seen))
 
     steps = np.diag([1e-2] * 3 + [1e-5] * sites + [1e-2] * sites + [1e-5] * (sites + bins))
@@ -54,7 +62,10 @@ def slepian_bangs(design, point):
     for k, tone in np.ndindex(bins, TONES):
         sent = design.share[:, k] * TONES > tone + 0.5
         inverse = np.linalg.inv(covariance(0 * steps[0], k, sent))
-        slopes = [inverse @ (covariance(step, k, sent) - covariance(-step, k, sent)) / 2 / step.sum() for step in steps]
+        slopes = [
+            inverse @ (covariance(step, k, sent) - covariance(-step, k, sent)) / 2 / step.sum()
+            for step in steps
+        ]
         information += np.einsum("aij,bji->ab", slopes, slopes).real
     late = np.arange(3 + sites, 3 + 2 * sites)
     information[late, late] += timing**-2.0 if timing else 0
@@ -71,7 +82,9 @@ def test_the_bound_is_that_of_slepian_and_bangs(seed):
     scenario = load_scenario(town(seed, bins=6), changes | {"fronthaul.capacity_bps_hz": 4})
     design, point = any_design(Problem(scenario), random), random.uniform(-3e3, 3e3, 2)
     problem, expected = design.problem, slepian_bangs(design, point)
-    assert position_error(problem.layout, design.curves, point[None]) == pytest.approx(expected, rel=1e-6)
+    assert position_error(problem.layout, design.curves, point[None]) == pytest.approx(
+        expected, rel=1e-6
+    )
     found = joint_error(problem.layout, problem.links, design.allocation, point[None])
     assert found.squared**0.5 == pytest.approx(expected, rel=1e-6)
 
@@ -84,7 +97,8 @@ def test_two_sites_have_knapp_and_carters_bound(snr_db):
     snr = links.rows(slice(2)).energy(design.allocation.rows(slice(2)), gain) / links.tones
     coherence = (snr / (1 + snr)).prod(axis=0)  # Its squared magnitude.
     weight, angular = coherence / (1 - coherence), 2 * np.pi * links.frequency_hz
-    variance = 1 / (2 * links.tones * weight @ (angular - np.average(angular, weights=weight)) ** 2)  # s^2
+    # s^2
+    variance = 1 / (2 * links.tones * weight @ (angular - np.average(angular, weights=weight)) ** 2)
     expected = np.array([[1, -1], [-1, 1]]) / (C**2 * variance)
     assert pair.range_information(gain[None], 0.0)[0] == pytest.approx(expected, rel=1e-6)
 
@@ -94,7 +108,9 @@ def test_a_tone_that_one_site_sends_alone_is_worth_nothing():
     share, log_noise_ratio = design.allocation
     trimmed = Allocation(np.minimum(share, np.sort(share, axis=0)[-2]), log_noise_ratio)
     assert (trimmed.share < share).any()
-    assert make_design(design.problem, trimmed, "", "").worst_case_m == pytest.approx(design.worst_case_m, rel=1e-9)
+    assert make_design(design.problem, trimmed, "", "").worst_case_m == pytest.approx(
+        design.worst_case_m, rel=1e-9
+    )
 
 
 def test_the_sidelobe_penalty_has_the_gradient_of_its_values_and_spares_an_even_spread():
@@ -102,7 +118,9 @@ def test_the_sidelobe_penalty_has_the_gradient_of_its_values_and_spares_an_even_
     energy = random.uniform(0, 1, (4, 12)) ** 4 * [[1], [20], [100], [1e4]]
     step, snr = 1e-6 * energy * random.normal(size=energy.shape), random.uniform(0.1, 10, 12)
     less, penalty, more = (model.sidelobe_penalty(energy + n * step, snr) for n in (-1, 0, 1))
-    assert (penalty.gradient * step).sum(axis=1) == pytest.approx((more.value - less.value) / 2, rel=1e-5, abs=0)
+    assert (penalty.gradient * step).sum(axis=1) == pytest.approx(
+        (more.value - less.value) / 2, rel=1e-5, abs=0
+    )
     assert model.sidelobe_penalty(7 * snr / (1 + snr), snr).value < 1e-9 * penalty.value[0]
 
 
@@ -113,15 +131,22 @@ def test_no_design_is_under_the_lower_bound_whichever_design_it_is_taken_from(se
     points = np.vstack([designs[0].worst_point_m, random.uniform(-3e3, 3e3, (2, 2))])
     for some in (points, points[:1], points[1:]):
         bounds = [
-            least_joint_error(problem.layout, problem.links, problem.capacity, d.allocation, some) for d in designs
+            least_joint_error(problem.layout, problem.links, problem.capacity, d.allocation, some)
+            for d in designs
         ]
-        assert 0 < max(bounds) <= min(position_error(problem.layout, design.curves, some).max() for design in designs)
+        assert (
+            0
+            < max(bounds)
+            <= min(position_error(problem.layout, design.curves, some).max() for design in designs)
+        )
     assert designs[0].gap < 1
 
 
 def test_for_a_weak_signal_the_lower_bound_is_far_above_the_known_waveforms_optimum():
     design = solve(town(0, bins=6), "even")
-    known = solve(load_scenario(design.scenario, {"signal.known": True, "channel.clock": "unknown"}), "global")
+    known = solve(
+        load_scenario(design.scenario, {"signal.known": True, "channel.clock": "unknown"}), "global"
+    )
     assert design.worst_case_m / (1 + design.gap) > 1.5 * known.worst_case_m
 
 
@@ -131,11 +156,15 @@ def test_the_sampled_worst_case_is_that_of_a_fine_grid(seed):
     outside = {"region.polygon_m": [[-9e3, -8e3], [9e3, -8e3], [0, 9e3]]} if seed > 1 else {}
     design = solve(load_scenario(town(seed, sites=6, bins=4), wall | outside), "even")
     layout = design.problem.layout
-    grid = np.reshape(np.meshgrid(*np.linspace(*np.reshape(layout.region.bounds, (2, 2)), 90).T), (2, -1)).T
+    grid = np.reshape(
+        np.meshgrid(*np.linspace(*np.reshape(layout.region.bounds, (2, 2)), 90).T), (2, -1)
+    ).T
     worst = position_error(layout, design.curves, grid[layout.counts(grid)]).max()
     assert design.worst_case_is_sampled
     assert design.worst_case_m >= 0.995 * worst
-    assert position_error(layout, design.curves, np.array([design.worst_point_m])) == pytest.approx(design.worst_case_m)
+    assert position_error(layout, design.curves, np.array([design.worst_point_m])) == pytest.approx(
+        design.worst_case_m
+    )
 
 
 def test_what_cannot_be_combined_with_an_unknown_waveform_is_refused_by_name():

@@ -26,7 +26,9 @@ def recorded(blocks, wrong_ns=None, ages=None, start_s=1000, clock=steady, name=
     """`wrong_ns` and `ages` are by block."""
     parts = [
         kiwi_block(
-            start_s * 10**9 + round(clock(block * BLOCK) * 1e9) + int((wrong_ns or {}).get(block, 0)),
+            start_s * 10**9
+            + round(clock(block * BLOCK) * 1e9)
+            + int((wrong_ns or {}).get(block, 0)),
             (block + 1j * np.arange(BLOCK)) / 2**15,
             (ages or {}).get(block, 1),
         )
@@ -40,7 +42,9 @@ def timed(path, start_s=1000, clock=steady):
     """The blocks that are kept, and the worst error of a sample's time, in ns."""
     kept, worst = [], 0
     for chunk in open_recording(path).chunks():
-        block, within = (np.round(part * 2**15).astype(int) for part in (chunk.samples.real, chunk.samples.imag))
+        block, within = (
+            np.round(part * 2**15).astype(int) for part in (chunk.samples.real, chunk.samples.imag)
+        )
         times = float(chunk.time_s - start_s) + np.arange(len(block)) / chunk.rate_hz
         worst = max(worst, 1e9 * np.abs(times - clock(block * BLOCK + within)).max())
         kept += block[::BLOCK].tolist()
@@ -75,7 +79,8 @@ def test_lost_blocks_wrong_stamps_and_the_end_of_the_week_shift_no_time(seed):
 
 def test_a_long_recording_follows_a_drifting_crystal_without_a_break():
     def clock(sample):
-        return steady(sample) + 0.5e-9 * steady(sample) ** 2  # One straight line would be 1,400 ns out.
+        # One straight line would be 1,400 ns out.
+        return steady(sample) + 0.5e-9 * steady(sample) ** 2
 
     jitter = dict(enumerate(np.repeat(np.random.default_rng(0).normal(0, 70, 60), 50)))
     kept, worst = timed(recorded(range(3000), jitter, clock=clock), clock=clock)
@@ -111,5 +116,9 @@ def test_bytes_missing_from_the_middle_lose_one_block():
 def test_the_recorders_name_gives_the_week_and_the_tuning():
     assert open_recording(recorded(range(9)))[2:4] == (None, "week")
     # The name is from the last seconds of week 2118, and the first stamp from the next.
-    recording = open_recording(recorded(range(9), start_s=2, name="20200815T235939Z_77500_a_iq.wav"))
-    assert recording[2:4] == (77_500, "gps") and abs(recording.spans[0][0] - 2119 * WEEK_S - 2) < Fraction(1, 10**9)
+    recording = open_recording(
+        recorded(range(9), start_s=2, name="20200815T235939Z_77500_a_iq.wav")
+    )
+    assert recording[2:4] == (77_500, "gps") and abs(
+        recording.spans[0][0] - 2119 * WEEK_S - 2
+    ) < Fraction(1, 10**9)

@@ -24,7 +24,9 @@ def pair(captures=(), data=None, **top):
         return {f"core:{key}": value for key, value in table.items()}
 
     top = {"datatype": "cf32_le", "sample_rate": 3000} | top
-    Path("a.sigmf-meta").write_text(json.dumps({"global": keyed(top), "captures": list(map(keyed, captures))}))
+    Path("a.sigmf-meta").write_text(
+        json.dumps({"global": keyed(top), "captures": list(map(keyed, captures))})
+    )
     Path(top.get("dataset", "a.sigmf-data")).write_bytes(data or as_bytes(SENT, "<f4"))
     return open_recording("a.sigmf-meta")
 
@@ -34,7 +36,9 @@ def heard(recording):
 
 
 def stamped(*seconds):
-    return [{"sample_start": 1000 * n, "datetime": f"{NOON}{text}Z"} for n, text in enumerate(seconds)]
+    return [
+        {"sample_start": 1000 * n, "datetime": f"{NOON}{text}Z"} for n, text in enumerate(seconds)
+    ]
 
 
 def starts(recording):
@@ -47,14 +51,21 @@ def test_every_complex_type(kind, order):
     bits = int(kind[1:])
     data = as_bytes(SENT, f"{'<' if order == 'le' else '>'}{kind[0]}{bits // 8}")
     recording = pair(data=data, datatype=f"c{kind}" + f"_{order}" * (bits > 8))
-    assert np.abs(heard(recording) - SENT).max() < 2.0 ** (1 - min(bits, 24)) and recording.clock == "none"
+    assert (
+        np.abs(heard(recording) - SENT).max() < 2.0 ** (1 - min(bits, 24))
+        and recording.clock == "none"
+    )
 
 
-@pytest.mark.parametrize("name", ["b.sigmf-data", "b.sigmf", "b.sigmf.gz", "b.sigmf.xz", "b.sigmf.zip"])
+@pytest.mark.parametrize(
+    "name", ["b.sigmf-data", "b.sigmf", "b.sigmf.gz", "b.sigmf.xz", "b.sigmf.zip"]
+)
 def test_what_the_sigmf_package_writes(name):
     sigmf = pytest.importorskip("sigmf")
     SENT.astype("<c8").tofile("b.sigmf-data")
-    made = sigmf.SigMFFile(data_file="b.sigmf-data", global_info={"core:datatype": "cf32_le", "core:sample_rate": 1e3})
+    made = sigmf.SigMFFile(
+        data_file="b.sigmf-data", global_info={"core:datatype": "cf32_le", "core:sample_rate": 1e3}
+    )
     made.add_capture(0, {"core:frequency": 1e8, "core:datetime": f"{NOON}00.123456789Z"})
     made.tofile("b.sigmf-meta" if name.endswith("data") else name)
     recording = open_recording(name)
@@ -101,7 +112,10 @@ def test_a_jump_in_the_global_index_is_lost_samples_and_each_capture_has_its_tun
         {"sample_start": 2000, "frequency": 2e8},
     ]
     recording = pair(captures)
-    assert starts(recording) == [0, Fraction(1300, 3000), Fraction(2300, 3000)] and recording.spans[1][0] % 1 == 0
+    assert (
+        starts(recording) == [0, Fraction(1300, 3000), Fraction(2300, 3000)]
+        and recording.spans[1][0] % 1 == 0
+    )
     assert [chunk.frequency_hz for chunk in recording.chunks()] == [1e8, 1e8, 2e8]
 
 
@@ -113,8 +127,17 @@ def test_captures_that_overlap_are_trimmed_with_a_warning():
 
 @pytest.mark.parametrize("first", [0, 7000])
 def test_samples_inside_another_file(first):
-    data = b"head" + as_bytes(SENT[:500], "<f4") + b"mid" + as_bytes(SENT[500:], "<f4") + b"the long tail"
-    captures = [{"sample_start": first, "header_bytes": 4}, {"sample_start": first + 500, "header_bytes": 3}]
+    data = (
+        b"head"
+        + as_bytes(SENT[:500], "<f4")
+        + b"mid"
+        + as_bytes(SENT[500:], "<f4")
+        + b"the long tail"
+    )
+    captures = [
+        {"sample_start": first, "header_bytes": 4},
+        {"sample_start": first + 500, "header_bytes": 3},
+    ]
     recording = pair(captures, data, dataset="other.dat", trailing_bytes=13, offset=7000)
     assert heard(recording) == pytest.approx(SENT, abs=1e-7) and recording.spans == ((0, 1),)
 
