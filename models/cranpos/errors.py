@@ -48,8 +48,17 @@ class CranposWarning(UserWarning):
     """The job went on, but the user should know something about it."""
 
 
-def warn(message: str) -> None:
-    warnings.warn(message, CranposWarning, stacklevel=3)
+class CapacityRaisedWarning(CranposWarning):
+    """A model let some sites send more than their capacity, so the design raises the capacity."""
+
+
+class UnusedCapacitiesWarning(CranposWarning):
+    """A site file lists capacities, but those of the scenario's fronthaul table overrule them."""
+
+
+def warn(message: str, category: type[CranposWarning] = CranposWarning) -> None:
+    """Issue a warning. Give it a subclass as `category` if other code needs to filter it."""
+    warnings.warn(message, category, stacklevel=3)
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cranpos.errors import InputError, warn
+from cranpos.errors import InputError, UnusedCapacitiesWarning, warn
 from cranpos.scenario import coordinates as frames
 from cranpos.scenario.bins import chosen_grid
 from cranpos.scenario.quantities import band_edges, spectrum_tables
@@ -159,7 +159,10 @@ class Inliner:
             scenario.fronthaul.capacity_bps_hz is not None
             or scenario.fronthaul.capacity_mbps is not None
         ):
-            warn(f"{path}: its capacities are not used, since the fronthaul table gives some")
+            warn(
+                f"{path}: its capacities are not used, since the fronthaul table gives some",
+                UnusedCapacitiesWarning,
+            )
         elif None in capacities:
             raise InputError(
                 f"{path}: site {capacities.index(None) + 1} has no capacity. Write 0 for a silent site."
