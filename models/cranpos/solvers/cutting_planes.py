@@ -1,4 +1,14 @@
-"""Kelley's cutting-plane method, or outer approximation: the one loop that every model of tangents runs in."""
+"""The loop of Kelley's cutting-plane method, also known as outer approximation.
+
+A hard minimization is replaced by a master problem, a linear or mixed-integer linear relaxation of
+it. Each round has three steps:
+
+1. Solve the master problem. Its optimum is a lower bound on the true one.
+2. Stop if the best feasible point that is known is close enough to that bound.
+3. Evaluate the true problem at the master's solution, and add cuts that exclude that solution.
+
+A subclass of `CuttingPlanes` supplies the master problem and the cuts.
+"""
 
 from abc import ABC, abstractmethod
 from typing import Generic, TypeVar
@@ -7,38 +17,64 @@ Point = TypeVar("Point")
 
 
 class CuttingPlanes(ABC, Generic[Point]):
-    """Minimizes an objective that is never negative, until it is within a relative `tolerance` of its lower bound.
+    """A minimization by cutting planes. `Point` is the type of the master problem's solutions.
 
-    The master problem is a relaxation, so each of its optima is a lower bound, and each round's cuts tighten it.
+    Attributes
+    ----------
+    tolerance
+        The gap at which the loop stops, relative to the size of the lower bound.
+    lower_bound
+        The best lower bound so far. It starts at 0, which suits errors and costs. A subclass whose
+        objective can be negative must start it at minus infinity.
     """
 
     tolerance: float
-    lower_bound = 0.0
+    lower_bound: float = 0.0
 
     @property
     @abstractmethod
     def upper_bound(self) -> float:
-        """The objective of the best feasible point that is known, and infinite without one."""
+        """The objective at the best feasible point that is known, or infinity if there is none."""
 
     @abstractmethod
     def solve_master(self) -> tuple[Point | None, float]:
-        """The master problem's point, or None to end the loop; and the lower bound that the solver has proven."""
+        """Solve the master problem, and return its solution and the lower bound that was proven.
+
+        A solution of None ends the loop. The bound is infinity if the master problem is
+        infeasible, and minus infinity if the solver proved nothing.
+        """
 
     @abstractmethod
     def separate(self, point: Point) -> bool:
-        """Evaluate the true problem at `point`, and add the cuts that remove it. False ends the loop."""
+        """Evaluate the true problem at `point`, and add the cuts that exclude it.
+
+        Returns False to end the loop, for example because no cut would tighten the bound.
+        """
 
     @property
     def is_closed(self) -> bool:
+        """Whether the gap between the upper and the lower bound is within the tolerance."""
+        if self.lower_bound < 0:
+            return self.upper_bound <= self.lower_bound * (1 - self.tolerance)
         return self.upper_bound <= self.lower_bound * (1 + self.tolerance)
 
-    def run(self, most_rounds: int) -> bool:
-        """Returns False if the rounds ran out."""
-        for _ in range(most_rounds):
+    def run(self, max_rounds: int) -> bool:
+        """Run the loop, and return whether it converged within `max_rounds`.
+
+        It has converged when more rounds would change nothing: the gap is closed, or
+        `solve_master` or `separate` has ended the loop. `is_closed` tells these cases apart.
+        `lower_bound` is valid however the loop ends.
+        """
+        for _ in range(max_rounds):
             if self.is_closed:
                 return True
-            point, bound = self.solve_master()
-            self.lower_bound = max(self.lower_bound, bound)
-            if point is None or self.is_closed or not self.separate(point):
+
+            point, master_bound = self.solve_master()
+            self.lower_bound = max(self.lower_bound, master_bound)
+            if point is None or self.is_closed:
+                return True
+
+            should_continue = self.separate(point)
+            if not should_continue:
                 return True
         return self.is_closed
