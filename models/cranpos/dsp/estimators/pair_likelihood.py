@@ -14,6 +14,7 @@ from cranpos.dsp.estimators.pairs import PairCorrelations
 from cranpos.dsp.estimators.search import Search
 from cranpos.dsp.estimators.space import TIMING_SIGMAS, Space
 from cranpos.physics.geometry.layout import Sightlines
+from cranpos.physics.pair_weights import laplacian, principal_phases
 
 # Limits on effort. The weaker pairs of a large network change no candidate, and all pairs count in the climb.
 _BEAM, _CANDIDATES, _SEARCHED_PAIRS, _STEPS = 400, 10, 64, 40
@@ -191,14 +192,13 @@ class PairLikelihood:
         """Those of the principal eigenvector of the correlations, which is close to the best."""
         matrix = np.zeros((*ranges_m.shape, ranges_m.shape[1]), dtype=complex)
         matrix[:, self.first, self.second] = self.correlations.at(ranges_m @ self.incidence.T)[0]
-        return np.angle(np.linalg.eigh(matrix, UPLO="U")[1][..., -1])
+        return principal_phases(matrix, triangle="U")
 
     def _laplacian(self, weight: np.ndarray) -> np.ndarray:
         matrix = np.zeros((len(weight), self.correlations.sites, self.correlations.sites))
-        matrix[:, self.first, self.second] = -weight
-        matrix += matrix.swapaxes(1, 2).copy()
-        np.einsum("pjj->pj", matrix)[...] = -matrix.sum(axis=2)
-        return matrix
+        matrix[:, self.first, self.second] = weight
+        matrix[:, self.second, self.first] = weight
+        return laplacian(matrix)
 
     def _local(
         self, ranges_m: np.ndarray, phase: np.ndarray

@@ -16,6 +16,7 @@ from scipy.fft import ifft, next_fast_len
 from cranpos.dsp.estimators.correlation import OVERSAMPLING, interpolated
 from cranpos.errors import InputError
 from cranpos.physics.links import SPEED_OF_LIGHT
+from cranpos.physics.pair_weights import site_weights
 
 # Of the non-uniform FFT, whose kernel is the exponential of a semicircle. On a grid twice as fine as the lags need,
 # these make it as exact as single precision.
@@ -137,7 +138,7 @@ class PairCorrelator:
         for start in range(0, tones, step := max(_CHUNK // len(first), self._length)):
             part = slice(start, start + step)
             snr = gain[:, None] * heard.snr[:, part]
-            weight = np.sqrt(snr * heard.looks[:, None] / (1 + snr.sum(axis=0)))
+            weight = site_weights(snr, site_axis=0, scale=heard.looks[:, None])
             expected = weight * np.sqrt(snr)
             moments += [expected * wavenumber[part] ** order @ expected.T for order in range(3)]
             weighted = heard.values[..., part] * (weight / blocks**0.5).astype(np.float32)[:, None]
