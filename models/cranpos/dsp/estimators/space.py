@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 import shapely
 
+from cranpos.dsp.gauss_newton import normal_equations
 from cranpos.errors import InputError
 from cranpos.physics.geometry.layout import Layout
 
@@ -89,11 +90,9 @@ class Space:
         """One Gauss-Newton step of `state`, `(states, 3)`, toward measured ranges with these weights."""
         ex, ey, distance = self.layout.sightlines(state[:, :2])
         rows = np.stack([ex, ey, np.full_like(ex, self.layout.unknown_clock)], axis=1)
-        weighted = rows * (weight / np.maximum(weight.max(axis=1, keepdims=True), 1e-300))[:, None]
-        normal = weighted @ rows.transpose(0, 2, 1) + 1e-14 * np.eye(3)
-        step = np.linalg.solve(normal, weighted @ (ranges_m - distance - state[:, 2:])[..., None])[
-            ..., 0
-        ]
+        relative_weight = weight / np.maximum(weight.max(axis=1, keepdims=True), 1e-300)
+        residual = ranges_m - distance - state[:, 2:]
+        step = normal_equations(rows, relative_weight, residual).damped(1e-14).step()
         step *= most_m / np.maximum(np.abs(step).max(axis=1, keepdims=True), most_m)
         return np.clip(state + step, *self.limits)
 
