@@ -6,6 +6,7 @@ site then scales all of that noise by one factor, the back-off, until the frame 
 """
 
 import binascii
+from bisect import bisect_left
 from functools import cached_property
 
 import numpy as np
@@ -118,12 +119,13 @@ class Codec:
 
     def least_back_off(self, level: int, excess_bits: float = 0.0) -> int:
         """The first back-off at which the frame fits, if it is `excess_bits` longer than expected."""
-        low, high = -1 if self.adaptive else _NO_BACK_OFF - 1, len(_BACK_OFF) - 1
-        while high - low > 1:
-            middle = (low + high) // 2
-            fits = self._expected_bits(level, middle) + excess_bits <= 8 * self.room
-            low, high = (low, middle) if fits else (middle, high)
-        return high
+
+        def fits(back_off: int) -> bool:
+            return self._expected_bits(level, back_off) + excess_bits <= 8 * self.room
+
+        lowest = 0 if self.adaptive else _NO_BACK_OFF
+        silence = len(_BACK_OFF) - 1
+        return bisect_left(range(silence), True, lo=lowest, key=fits)
 
     def _each(self, values: np.ndarray) -> np.ndarray:
         return np.repeat(values.astype(np.float32), self.kept)
