@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from cranpos import Scenario
-from cranpos.design.problem import Problem
+from cranpos.design.classes import make_problem
 from cranpos.optimize.convergence import CHANGE, STALL, scaled_change
 from cranpos.physics.allocations import white
 from cranpos.physics.links import LN2, logistic
@@ -16,7 +16,7 @@ from cranpos.physics.links import LN2, logistic
 
 def solve(scenario: Scenario) -> tuple[float, int]:
     """The cover bound in metres, and the number of rounds."""
-    problem = Problem(scenario)
+    problem = make_problem(scenario)
     links, circles, even = problem.links, problem.circles, problem.reference_curves
     assert circles is not None
     upper = slice(scenario.grid.bins // 2, None)

@@ -10,12 +10,11 @@ import numpy as np
 from pydantic_core import to_json
 
 from cranpos._version import __version__
+from cranpos.design.classes import make_problem
 from cranpos.design.gap import relative_gap
-from cranpos.design.operating_point import best_for_point, hardest_points, least_error
 from cranpos.design.outages import Outage, held_area, ranked_outages
 from cranpos.design.problem import Problem
 from cranpos.design.records import Floor, PlanReport, Round
-from cranpos.design.unknown_waveform_bound import least_joint_error
 from cranpos.dsp.estimators.ambiguity import Deployment, worst_outlier_risk
 from cranpos.output import PathLike, atomic, length
 from cranpos.physics.curves import Curves
@@ -29,7 +28,6 @@ from cranpos.scenario.schema import Scenario
 from cranpos.tables import Tabular
 
 FORMAT_VERSION = 1
-_LOOSE_GAP, _WORTH_A_SECOND_FLOOR = 100, 0.02
 _DB = 10 / math.log(10)
 
 
@@ -104,7 +102,7 @@ class Design(Tabular):
 
     @cached_property
     def problem(self) -> Problem:
-        return Problem(self.scenario)
+        return make_problem(self.scenario)
 
     @property
     def allocation(self) -> Allocation:
@@ -183,7 +181,7 @@ class Design(Tabular):
     @property
     def worst_case_is_sampled(self) -> bool:
         """Whether `worst_case_m` is only the worst that a search found, as for an unknown waveform."""
-        return self.problem.links.is_joint
+        return self.problem.worst_case_is_sampled
 
     @property
     def planned_m(self) -> float:
@@ -217,15 +215,7 @@ class Design(Tabular):
             if self.plan.target_m:
                 return relative_gap(self.plan.cost, self.plan.floor_cost or 0.0)
             return relative_gap(self.planned_m, self.plan.floor_m or 0.0)
-        problem = self.problem
-        if not problem.links.is_linear:
-            return relative_gap(self.worst_case_m, self._least_worst_case_m())
-        gap = problem.gap(self.information)
-        # A site with capacity sends next to nothing, so compare worst cases as well.
-        if gap > _LOOSE_GAP:
-            floor = worst_case.worst_case(problem.layout, problem.best_curves).at_point_m
-            gap = min(gap, relative_gap(self.worst_case_m, floor))
-        return gap
+        return self.problem.design_gap(self)
 
     @property
     def rate_unit(self) -> tuple[str, float]:
@@ -235,24 +225,7 @@ class Design(Tabular):
     @property
     def optimal_gap(self) -> float:
         """Up to this gap, it is called optimal."""
-        return (0.01 if self.plan else 1e-4) if self.problem.links.is_linear else 0.05
-
-    def _least_worst_case_m(self) -> float:
-        problem = self.problem
-        capacity = problem.capacity * problem.rate_scale
-        if problem.links.is_joint:
-            points = hardest_points(problem.layout, self.curves, self.proof.hot_points)[:4]
-            return least_joint_error(
-                problem.layout, problem.links, capacity, self.allocation, points
-            )
-        points = hardest_points(problem.layout, problem.best_curves, self.proof.hot_points)
-        sidelobes = problem.operating.cost(problem.at_operating_gain(self.allocation)).sidelobes
-        known = (problem.layout, problem.operating, capacity, sidelobes)
-        floor = least_error(*known, problem.at_operating_gain(problem.optimum.allocation), points)
-        if self.worst_case_m > floor * (1 + _WORTH_A_SECOND_FLOOR):
-            near = best_for_point(problem.layout, problem.operating, capacity, points[0])
-            floor = max(floor, least_error(*known, near, points[:1]))
-        return floor
+        return self.problem.optimal_gap(is_plan=self.plan is not None)
 
     @cached_property
     def outlier_risk(self) -> float | None:

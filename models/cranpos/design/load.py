@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import ConfigDict, Field
 
 from cranpos import limits
+from cranpos.design.classes import make_problem
 from cranpos.design.design import FORMAT_VERSION, Design, digest, make_design
 from cranpos.design.records import Floor, PlanReport, Round
 from cranpos.design.verification import verified
@@ -113,8 +114,8 @@ def _read(path: PathLike) -> tuple[Design, float | None, float | None]:
     # It was proven of other spectra.
     if saved.floor and saved.floor.spectra != digest(share, noise):
         details["floor"] = None
-    design = Design(scenario, share, noise, **details)
-    design.problem.covers_the_optimum = is_before_0_4(document)
+    problem = make_problem(scenario, cover_for_optimum=is_before_0_4(document))
+    design = Design(scenario, share, noise, **details).knowing(problem)
     if grid := design.problem.grid:
         sections = tuple(
             tuple(sorted(Section(**dict(s)) for s in site.sections)) for site in saved.sites

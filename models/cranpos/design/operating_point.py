@@ -47,7 +47,9 @@ def _usual_level_db(level_db: np.ndarray, needed: int) -> np.ndarray:
     )
 
 
-def make_operating_point(layout: Layout, links: Links, capacity: np.ndarray) -> OperatingPoint:
+def make_operating_point(
+    layout: Layout, links: Links, capacity: np.ndarray, lift_weak_sites: bool
+) -> OperatingPoint:
     """Each site's mean gain, in dB, over the points where its noise adds most to the worst errors of an even design.
 
     It is at most the site's usual gain. The worst point is often beside a site, and a design for that gain would have
@@ -69,7 +71,7 @@ def make_operating_point(layout: Layout, links: Links, capacity: np.ndarray) -> 
         operating = _operating_at(links, wanted)
         energy = operating.links.energy(even(operating.links, capacity), operating.gain).sum(axis=1)
         weak = energy < _THRESHOLD / from_db(_STEP_DB / 2)
-        if links.signal_kind.is_linear or not weak.any():
+        if not (lift_weak_sites and weak.any()):
             break
         wanted += _STEP_DB * weak
     return operating
@@ -83,17 +85,6 @@ def hardest_points(layout: Layout, curves: Curves, known: np.ndarray) -> np.ndar
         chosen.append(int(error.argmax()))
         error[np.hypot(*(points - points[chosen[-1]]).T) < layout.region.area**0.5 / 8] = 0
     return points[chosen]
-
-
-def best_for_point(
-    layout: Layout, operating: OperatingPoint, capacity: np.ndarray, point: np.ndarray
-) -> Allocation:
-    """The design for `point` alone, as it stands at the gains of `operating`."""
-    gain = layout.gain(layout.sightlines(point).distance)
-    there = OperatingPoint(operating.links.sized_for(gain), gain, penalizes_sidelobes=False)
-    return there.links.carried_to(
-        operating.links, there.links.signal_model.optimum(there, capacity).allocation
-    )
 
 
 def least_error(

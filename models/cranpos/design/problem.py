@@ -1,26 +1,33 @@
-"""A scenario as arrays, with what every method needs worked out once."""
+"""A scenario as arrays, and the interface that every problem class implements.
 
+`Problem` holds what all problem classes share: the layout, the links and the capacities. Its
+abstract methods are the places where the mathematics differs. The package `design.classes` has one
+subclass for each problem class, and `make_problem` there chooses among them.
+"""
+
+from abc import ABC, abstractmethod
 from dataclasses import replace
 from functools import cached_property
+from typing import ClassVar, Protocol, Self
 
 import numpy as np
 
-from cranpos.design.classes.unknown_waveform import joint_even, joint_points, joint_prices
 from cranpos.design.filter_iteration import OperatingPoint
 from cranpos.design.gap import relative_gap
-from cranpos.design.kinds import QUANTIZERS, SIGNAL_MODELS, choose
-from cranpos.design.operating_point import make_operating_point
+from cranpos.design.quantizers import QUANTIZERS
 from cranpos.design.waterfilling.optimum import TRICKLE, Optimum
-from cranpos.design.whole_tones import whole_even, whole_tones
+from cranpos.dsp.estimators.estimator import Estimator
+from cranpos.dsp.estimators.matched_filter import MatchedFilter
+from cranpos.dsp.estimators.robust import FirstPathEstimator
 from cranpos.errors import InputError, SolveError
-from cranpos.physics.allocations import even, fit_capacity
-from cranpos.physics.band import tone_counts
+from cranpos.physics.allocations import even, white
 from cranpos.physics.curves import Curves, make_curves
 from cranpos.physics.geometry.circles import Circles, circle_bounds, make_circles
 from cranpos.physics.geometry.cover import make_cover
 from cranpos.physics.geometry.coverage import covered
-from cranpos.physics.geometry.error import position_error, precision_tangent
+from cranpos.physics.geometry.error import precision_tangent
 from cranpos.physics.geometry.layout import Layout, check_geometry, make_layout, peak_gain
+from cranpos.physics.geometry.worst_case import WorstCase
 from cranpos.physics.links import (
     Allocation,
     Links,
@@ -30,269 +37,362 @@ from cranpos.physics.links import (
     signal_density,
 )
 from cranpos.physics.oran.radio import make_grid, on_grid
-from cranpos.physics.pair_information import JointCurves
+from cranpos.physics.signal_model import SignalModel
 from cranpos.scenario import quantities
-from cranpos.scenario.environments import environment_of
+from cranpos.scenario.environments import Environment, environment_of
 from cranpos.scenario.load import load_scenario
 from cranpos.scenario.schema import Scenario
 
-# Points in place of a cover. They only report an error, so more would just enlarge the model.
-_STAND_INS = 2000
-# Of a capacity: the step of the central difference for its price, well above the search's noise.
-_NUDGE = 0.02
+# The number of sample points that stand in for a cover where there is none. They only report an
+# error, so more of them would just enlarge the model.
+_STAND_IN_POINTS = 2000
 
 
-class Problem:
-    # In design files before version 0.4, the cover was refined for the optimum.
-    covers_the_optimum = False
+class EvaluatedDesign(Protocol):
+    """What a gap is computed from. `Design` computes each of these only when it is first read."""
 
-    def __init__(self, scenario: Scenario) -> None:
-        """Raises SolveError where the geometry cannot locate, or no link has capacity."""
+    @property
+    def allocation(self) -> Allocation: ...
+
+    @property
+    def information(self) -> np.ndarray: ...
+
+    @property
+    def curves(self) -> Curves: ...
+
+    @property
+    def proof(self) -> WorstCase: ...
+
+
+class Problem(ABC):
+    """A scenario as arrays. Create one with `design.classes.make_problem`.
+
+    Attributes
+    ----------
+    layout, active_layout
+        The geometry of all sites, and of the sites that have capacity.
+    links
+        The spectra, and the gains for which the rates are reserved.
+    grid
+        The resource grid of an O-RAN radio, or None.
+    rate_scale
+        The bits for each tone of `links` that a capacity of 1 bit/s/Hz carries.
+    capacity
+        `(sites,)`, in bit/s/Hz.
+    active
+        The indices of the sites that have capacity.
+    """
+
+    #: The physics of one site's link.
+    signal_model: ClassVar[type[SignalModel]]
+    #: Whether one allocation is the best at every path gain, so that each site's exact optimum is
+    #: also the optimum of the whole problem. This is the paper's case.
+    has_exact_optimum: ClassVar[bool] = False
+    #: Whether the worst case is only the worst that a search found, and not a proven bound.
+    worst_case_is_sampled: ClassVar[bool] = False
+    #: The best method of `solve` that needs no solver: "global", or else "even".
+    solver_free_method: ClassVar[str] = "global"
+    #: The `spread` that a design records if the user gave none.
+    default_spread: ClassVar[float | None] = 0.0
+
+    def __init__(self, scenario: Scenario, cover_for_optimum: bool = False) -> None:
+        """Raise SolveError if the geometry cannot locate, or if no link has capacity.
+
+        The cover is refined for the even design. With `cover_for_optimum` it is refined for the
+        optimum instead, as design files from before version 0.4 expect.
+        """
         self.scenario = scenario
+        self._cover_for_optimum = cover_for_optimum
         self.layout = make_layout(scenario)
         self.quantizer = QUANTIZERS[scenario.fronthaul.quantizer or "fixed"]
-        binned, environment = on_grid(scenario), environment_of(scenario)
-        self.links = Links(
+        self.links = self._make_links()
+        self.grid = make_grid(scenario)
+        self.rate_scale = self.grid.rate_scale if self.grid else 1.0
+        self.capacity = _checked_capacity(scenario)
+        self.active = np.flatnonzero(self.capacity)
+        check_geometry(self.layout.only(self.active))
+        if self.layout.sight:
+            self.layout = _restrict_to_coverage(self.layout, self.active)
+        self.active_layout: Layout = self.layout.only(self.active)
+
+    def _make_links(self) -> Links:
+        scenario = self.scenario
+        binned = on_grid(scenario)
+        environment = environment_of(scenario)
+        region_extent_m = np.ptp(np.reshape(self.layout.region.bounds, (2, 2)), axis=0)
+        return Links(
             frequency_hz=bin_frequencies(binned),
             peak_gain=peak_gain(scenario, self.layout),
             signal=signal_density(binned),
             noise=noise_density(binned),
             quantizer_loss=float(from_db(self.quantizer.loss_db(scenario))),
             tones=binned.signal.duration_s * (binned.signal.bandwidth_hz / binned.grid.bins),
-            signal_kind=choose(SIGNAL_MODELS, scenario, environment),
+            signal_kind=self.signal_model,
             adaptive=self.quantizer.adaptive,
             environment=environment,
-            reach_m=float(np.hypot(*np.ptp(np.reshape(self.layout.region.bounds, (2, 2)), axis=0))),
+            reach_m=float(np.hypot(*region_extent_m)),
         )
-        self.grid = make_grid(scenario)  # None but for an O-RAN radio.
-        # From a capacity to bits a tone of `links`.
-        self.rate_scale = self.grid.rate_scale if self.grid else 1.0
-        capacity = quantities.site_rates(scenario, "fronthaul", "capacity")
-        if capacity is None:
-            raise InputError(
-                "the scenario gives no capacities. Set fronthaul.capacity_bps_hz or fronthaul.capacity_mbps."
-            )
-        if not capacity.any():
-            raise SolveError(
-                "no link has any capacity, so the centre hears nothing. Raise the fronthaul capacity."
-            )
-        if not 1e-12 <= capacity[capacity > 0].min() <= capacity.max() <= 1e6:
-            raise InputError(
-                "each fronthaul capacity must be 0, or from 1e-12 to 1e6 bit/s/Hz. Check its unit."
-            )
-        self.capacity: np.ndarray = capacity  # (sites,), bit/s/Hz
-        self.active = np.flatnonzero(capacity)
-        check_geometry(self.layout.only(self.active))
-        if self.layout.sight:
-            self.layout = self.layout.over(covered(self.layout.only(self.active)))
-            if not len(self.layout.triangles):
-                raise SolveError(
-                    f"no part of the region can be located: the obstacles leave none that {self.layout.needed} sites "
-                    "with capacity see from different directions. Add sites, or raise them."
-                )
-        self.active_layout: Layout = self.layout.only(self.active)
+
+    # What each problem class must supply.
+
+    @classmethod
+    @abstractmethod
+    def applies_to(cls, scenario: Scenario) -> bool:
+        """Return whether this class can describe the scenario."""
+
+    @abstractmethod
+    def find_operating_point(self) -> OperatingPoint:
+        """Return the path gain that each site designs for."""
+
+    @abstractmethod
+    def information(self, allocation: Allocation) -> np.ndarray:
+        """Return what each site maximizes, `(sites,)` in 1/m^2.
+
+        That is its information about range at its operating gain, divided by that gain.
+        """
+
+    @abstractmethod
+    def optimize_sites(self, operating: OperatingPoint, capacity: np.ndarray) -> Optimum:
+        """Return each site's best allocation for itself, and an upper bound on its information.
+
+        `capacity` is `(sites,)`, in bit/s/Hz, and must be above 0 at every site.
+        """
+
+    @abstractmethod
+    def even(self) -> Allocation:
+        """Return the baseline that sends the same share of every bin."""
+
+    @abstractmethod
+    def design_gap(self, design: EvaluatedDesign) -> float:
+        """Return how far the design's worst error can be above the optimum, as a ratio less 1."""
+
+    @abstractmethod
+    def prices(self, curves: Curves, point: np.ndarray) -> np.ndarray:
+        """Return how fast the error at `point` falls with each link's capacity.
+
+        The result is `(sites,)`, in metres per bit/s/Hz. `curves` are those of a design.
+        """
+
+    # What a problem class may replace.
+
+    def optimal_gap(self, is_plan: bool) -> float:
+        """Return the largest gap at which a design, or a plan, is called optimal."""
+        return 0.05  # Outside the paper's setting, the lower bounds are a few percent loose.
+
+    def estimator_for(self, environment: Environment) -> type[Estimator]:
+        """Return the estimator that a centre would use if it expected this environment."""
+        return MatchedFilter if environment.is_free_space else FirstPathEstimator
+
+    def default_start(self) -> Allocation:
+        """Return where `dc` and `direct` begin. The paper begins at white quantization noise."""
+        return white(self.links, self.capacity)
+
+    def buildable(self, allocation: Allocation) -> Allocation:
+        """Return the allocation as a real frame can hold it, where that changes its error."""
+        return allocation
+
+    def curves(self, allocation: Allocation) -> Curves:
+        """Return each site's information about range, as a function of its path gain."""
+        return make_curves(self.links, allocation, self.layout.least_gain)
+
+    def curves_at_level(self, allocation: Allocation, information: np.ndarray) -> Curves:
+        """Return each site's own curve, with `information`, `(sites,)` in 1/m^2, as its level."""
+        return make_curves(self.links, allocation, self.layout.least_gain).counted_as(information)
+
+    @cached_property
+    def best_curves(self) -> Curves:
+        """The curves of `optimum`, raised to its upper bound."""
+        allocation = self.at_peak_gain(self.ideal)
+        curves = self.curves_at_level(allocation, self.information(allocation))
+        return curves.at_level(self.optimum.upper_bound)
+
+    @cached_property
+    def reference(self) -> Allocation:
+        """The even design before rounding.
+
+        It sets the cover and the model's units, so that neither depends on the optimum.
+        """
+        return self.at_peak_gain(even(self.operating.links, self.priced_capacity))
+
+    @property
+    def reference_error(self) -> float:
+        """The largest of the even design's `circle_bounds`, in m^2."""
+        return float(self.circle_bounds(self.reference_curves).max())
+
+    @cached_property
+    def convex(self) -> bool:
+        """Whether the rate is convex in every bin, so that it is best to send whole bins."""
+        return bool(self.operating.links.rows(self.active).load.max() <= 1)
+
+    @cached_property
+    def circles(self) -> Circles | None:
+        """The cover, whose site numbers index `active`, or None if no cover gives a bound."""
+        if self.layout.sight:  # No circle stays on one side of every shadow.
+            return None
+        curves = self.best_curves if self._cover_for_optimum else self.reference_curves
+        return make_cover(self.active_layout, self.scenario.cover, curves[self.active])
+
+    def stand_in_points(self) -> np.ndarray:
+        """Return the points, `(points, 2)` in metres, that a model holds if there is no cover."""
+        return self.layout.sample(_STAND_IN_POINTS, np.random.default_rng(0))
+
+    def circle_bounds(self, curves: Curves) -> np.ndarray:
+        """Return an upper bound on the squared error within each of `model_circles`, in m^2."""
+        return circle_bounds(self.active_layout, self.model_circles, curves[self.active])
+
+    # What all problem classes share.
+
+    def with_capacity(self, capacity: np.ndarray) -> Self:
+        """Return the same problem with other capacities, `(sites,)` in bit/s/Hz."""
+        return type(self)(load_scenario(self.scenario, {"fronthaul.capacity_bps_hz": capacity}))
+
+    def with_capacity_at_same_gains(self, capacity: np.ndarray) -> Self:
+        """Return `with_capacity`, but with the operating point of this problem.
+
+        A model needs this when its capacities change, because its variables stand for the gains
+        that it was built at.
+        """
+        problem = self.with_capacity(capacity)
+        _ = problem.circles  # The cover is the new scenario's own, so it is made first.
+        problem.operating = self.operating
+        return problem
 
     @cached_property
     def real_layout(self) -> Layout:
-        """`active_layout`, with the range error that a survey found as more timing error. Trials use it."""
-        layout, recordings = self.active_layout, self.scenario.recordings
+        """`active_layout` for trials, which count a surveyed range error as more timing error."""
+        layout = self.active_layout
+        recordings = self.scenario.recordings
         if not (recordings and recordings.range_error_m):
             return layout
-        return replace(
-            layout, sync_error_m=float(np.hypot(layout.sync_error_m, recordings.range_error_m))
-        )
-
-    def with_capacity(self, capacity: np.ndarray) -> "Problem":
-        """`capacity` is `(sites,)`, in bit/s/Hz."""
-        return Problem(load_scenario(self.scenario, {"fronthaul.capacity_bps_hz": capacity}))
+        sync_error_m = float(np.hypot(layout.sync_error_m, recordings.range_error_m))
+        return replace(layout, sync_error_m=sync_error_m)
 
     @cached_property
-    def _priced(self) -> np.ndarray:
+    def priced_capacity(self) -> np.ndarray:
+        """Each site's bits for a tone. A site without capacity gets a few, to give it a price."""
         return np.where(self.capacity > 0, self.capacity * self.rate_scale, TRICKLE)
 
     @cached_property
     def operating(self) -> OperatingPoint:
-        """The gain that each site designs for. Where the links are linear it makes no difference."""
-        if self.links.is_linear:
-            return OperatingPoint(self.links, np.ones(len(self.capacity)))
-        return make_operating_point(self.layout, self.links, self._priced)
+        """The path gain that each site designs for, and its link at that gain."""
+        return self.find_operating_point()
 
     def at_operating_gain(self, allocation: Allocation) -> Allocation:
-        """The same quantizers, with their noise as it is at the gains of `operating`. `at_peak_gain` undoes it."""
+        """Return the same quantizers, with the noise that they have at the operating gains."""
         return self.links.carried_to(self.operating.links, allocation)
 
     def at_peak_gain(self, allocation: Allocation) -> Allocation:
+        """Undo `at_operating_gain`."""
         return self.operating.links.carried_to(self.links, allocation)
 
-    def information(self, allocation: Allocation) -> np.ndarray:
-        """`(sites,)`, 1/m^2: what each site maximizes, its information at its operating gain over that gain."""
-        return self.links.signal_model.information(
-            self.operating, self.at_operating_gain(allocation)
-        )
-
-    def curves(self, allocation: Allocation, information: np.ndarray | None = None) -> Curves:
-        """Each site's information against its gain. `information`, `(sites,)` in 1/m^2, is taken as their level.
-
-        With it, they are those of a known waveform in any case.
-        """
-        if self.links.is_linear and information is not None:
-            return Curves(information)
-        curves = make_curves(self.links, allocation, self.layout.least_gain)
-        if information is not None:
-            return curves.counted_as(information)
-        return (
-            JointCurves(**vars(curves), links=self.links, allocation=allocation)
-            if self.links.is_joint
-            else curves
-        )
-
     @cached_property
-    def _unrounded(self) -> Optimum:
-        return self.links.signal_model.optimum(self.operating, self._priced)
+    def _unrounded_optimum(self) -> Optimum:
+        return self.optimize_sites(self.operating, self.priced_capacity)
 
     @property
     def ideal(self) -> Allocation:
-        """The optimum at the gains of `operating`, before rounding to whole tones. Silent sites send a trickle."""
-        return self._unrounded.allocation
+        """Each site's optimum for `priced_capacity`, at its operating gain and before rounding."""
+        return self._unrounded_optimum.allocation
 
     @cached_property
     def optimum(self) -> Optimum:
-        """`ideal` at the peak gain and without the trickle, with each site's upper bound on `information`."""
-        (allocation, upper_bound, slope), sends = self._unrounded, self.capacity > 0
+        """`ideal` at the peak gain, in which a site without capacity sends nothing."""
+        unrounded = self._unrounded_optimum
+        sends = self.capacity > 0
+        allocation = unrounded.allocation
         if not sends.all():
             allocation = Allocation.silent(allocation.share.shape)
             allocation.assign(sends, self.ideal.rows(sends))
-        return Optimum(self.at_peak_gain(allocation), upper_bound * sends, slope)
-
-    @cached_property
-    def best_curves(self) -> Curves:
-        """Those of `optimum`, raised to its upper bound."""
-        if self.links.is_linear:
-            return Curves(self.optimum.upper_bound)
-        allocation = self.at_peak_gain(self.ideal)
-        return self.curves(allocation, self.information(allocation)).at_level(
-            self.optimum.upper_bound
+        return Optimum(
+            allocation=self.at_peak_gain(allocation),
+            upper_bound=unrounded.upper_bound * sends,
+            slope=unrounded.slope,
         )
-
-    @cached_property
-    def reference(self) -> Allocation:
-        """The even design, unrounded. It sets the cover and the model's units, so neither depends on the optimum."""
-        if self.links.is_joint:
-            return joint_even(self.layout, self.links, self.operating.links, self._priced)
-        return self.at_peak_gain(even(self.operating.links, self._priced))
 
     @cached_property
     def reference_curves(self) -> Curves:
-        """Those of `reference`, with its `information` for their level. A silent site's level is 0."""
+        """The curves of `reference`, at the level of its information. A silent site's is 0."""
         information = self.information(self.reference)
-        return self.curves(self.reference, information).at_level(information * (self.capacity > 0))
-
-    @property
-    def reference_error(self) -> float:
-        """m^2: the largest of the even design's `circle_bounds`."""
-        curves = self.curves(self.reference) if self.links.is_joint else self.reference_curves
-        return float(self.circle_bounds(curves).max())
-
-    def buildable(self, allocation: Allocation) -> Allocation:
-        """In whole tones, where that matters, and at no site worse than `even`."""
-        if self.links.signal_kind.is_linear:
-            return allocation
-        at_gain, counts = self.at_operating_gain(allocation), tone_counts(self.scenario)
-        return self.at_peak_gain(whole_tones(self.operating, at_gain, self.capacity, counts))
-
-    def even(self) -> Allocation:
-        """The baseline with the same share of every bin, in whole tones where that matters."""
-        if self.links.is_joint:
-            return fit_capacity(self.links, self.reference, self.capacity)
-        counts = None if self.links.signal_kind.is_linear else tone_counts(self.scenario)
-        return self.at_peak_gain(whole_even(self.operating, self.capacity, counts))
-
-    @cached_property
-    def convex(self) -> bool:
-        """Whether the rate is convex in u in every bin, so that whole bins are best."""
-        return (
-            bool(self.operating.links.rows(self.active).load.max() <= 1) and not self.links.is_joint
-        )
-
-    @cached_property
-    def circles(self) -> Circles | None:
-        """The cover, whose site numbers index `active`. None where no cover within the limit gives a bound."""
-        if self.layout.sight:  # No circle keeps to one side of every shadow.
-            return None
-        # The paper's bound within a circle needs a weight for each site alone.
-        if self.links.is_joint:
-            return None
-        curves = self.best_curves if self.covers_the_optimum else self.reference_curves
-        return make_cover(self.active_layout, self.scenario.cover, curves[self.active])
+        curves = self.curves_at_level(self.reference, information)
+        return curves.at_level(information * (self.capacity > 0))
 
     @cached_property
     def model_circles(self) -> Circles:
-        """The cover or, failing one, points of the region. The best design is the same for any of them."""
+        """The circles that a model can hold: the cover, or else `stand_in_points`."""
         if self.circles is not None:
             return self.circles
-        if self.links.is_joint:
-            points = joint_points(self.active_layout, self.curves(self.reference)[self.active])
-        else:
-            points = self.layout.sample(_STAND_INS, np.random.default_rng(0))
-        circles, sight = (
-            make_circles(self.active_layout, points, np.zeros(len(points))),
-            self.active_layout.sight,
-        )
-        seen = np.take_along_axis(sight.sees(points), circles.site, 1) if sight else 1
-        return circles._replace(factor=circles.factor * seen)
+        points = self.stand_in_points()
+        circles = make_circles(self.active_layout, points, np.zeros(len(points)))
+        sight = self.active_layout.sight
+        if not sight:
+            return circles
+        is_seen = np.take_along_axis(sight.sees(points), circles.site, 1)
+        return circles._replace(factor=circles.factor * is_seen)
 
     def cover_bound(self, bounds: np.ndarray) -> float | None:
-        """In metres, from `circle_bounds`. None where those are not a cover's, or are infinite."""
-        return (
-            float(np.sqrt(bounds.max()))
-            if self.circles is not None and np.isfinite(bounds.max())
-            else None
-        )
-
-    def circle_bounds(self, curves: Curves) -> np.ndarray:
-        """`(circles,)`, m^2: an upper bound on the squared error within each of `model_circles`."""
-        if isinstance(curves, JointCurves):
-            return (
-                position_error(self.active_layout, curves[self.active], self.model_circles.centre)
-                ** 2
-            )
-        return circle_bounds(self.active_layout, self.model_circles, curves[self.active])
-
-    def prices(self, curves: Curves, point: np.ndarray) -> np.ndarray:
-        """`(sites,)`, m per bit/s/Hz: how fast the error at `point` falls with each capacity.
-
-        A design that is short of the best is taken to stay short by the same factor.
-        """
-        if isinstance(curves, JointCurves):
-            return joint_prices(self.layout, curves, self.capacity, point)
-        gain = self.layout.gain(self.layout.heard(point).distance)
-        if self.links.is_linear:
-            best, slope = gain * self.optimum.upper_bound, gain * self.optimum.slope
-        else:
-            links, steps = self.operating.links, np.outer([1 - _NUDGE, 1 + _NUDGE], self._priced)
-            model = links.signal_model
-            energies = (
-                links.energy(model.widened(self.operating, self.ideal, capacity), gain)
-                for capacity in steps
-            )
-            less, more = (
-                np.array([model.assess(row)[0].value for row in energy]) for energy in energies
-            )
-            best, slope = (
-                (more + less) / 2 * (self.capacity > 0),
-                (more - less) / (steps[1] - steps[0]),
-            )
-        held = curves.at(gain)
-        gain = np.maximum(gain, 1e-300)
-        precision, gradient = precision_tangent(self.layout, Curves(held / gain), point[None])
-        reached = np.divide(held, best, out=np.ones_like(best), where=best > 0)
-        return 0.5 * precision[0] ** -1.5 * gradient[0] / gain * slope * reached * self.rate_scale
+        """Return the root of the largest of `circle_bounds`, or None if that bounds nothing."""
+        if self.circles is None or not np.isfinite(bounds.max()):
+            return None
+        return float(np.sqrt(bounds.max()))
 
     def gap(self, information: np.ndarray) -> float:
-        """How far the error can be above that of the best design, as a ratio less one.
+        """Return the gap in range error of the site that is furthest from its own optimum.
 
-        That is at any point where the links are linear, and otherwise at the gains of `operating`.
+        `information` is `(sites,)`, in 1/m^2. With `has_exact_optimum`, this bounds the gap of the
+        position error at every point. Otherwise it holds only at the operating gains.
         """
         with np.errstate(divide="ignore"):
-            shortfall = np.sqrt(self.optimum.upper_bound[self.active] / information[self.active])
-        return max(relative_gap(float(ratio), 1.0) for ratio in (shortfall.min(), shortfall.max()))
+            error_ratio = np.sqrt(self.optimum.upper_bound[self.active] / information[self.active])
+        # The least ratio is checked too, since one below 1 would show that the bound is wrong.
+        extremes = (error_ratio.min(), error_ratio.max())
+        return max(relative_gap(float(ratio), 1.0) for ratio in extremes)
+
+    def chain_prices(
+        self, curves: Curves, point: np.ndarray, best: np.ndarray, slope: np.ndarray
+    ) -> np.ndarray:
+        """Return `prices` by the chain rule, where each site has information of its own.
+
+        `best` is the most information that each site can have at `point`, in 1/m^2, and `slope` is
+        its derivative by the capacity. A design that is short of the best is taken to stay short
+        by the same factor.
+        """
+        gain = self.layout.gain(self.layout.heard(point).distance)
+        information = curves.at(gain)
+        gain = np.maximum(gain, 1e-300)  # A blocked link has no gain.
+        precision, gradient = precision_tangent(
+            self.layout, Curves(information / gain), point[None]
+        )
+        efficiency = np.divide(information, best, out=np.ones_like(best), where=best > 0)
+        error_slope = 0.5 * precision[0] ** -1.5 * gradient[0] / gain
+        return error_slope * slope * efficiency * self.rate_scale
+
+
+def _checked_capacity(scenario: Scenario) -> np.ndarray:
+    """Return the scenario's capacities, `(sites,)` in bit/s/Hz."""
+    capacity = quantities.site_rates(scenario, "fronthaul", "capacity")
+    if capacity is None:
+        raise InputError(
+            "the scenario gives no capacities. "
+            "Set fronthaul.capacity_bps_hz or fronthaul.capacity_mbps."
+        )
+    if not capacity.any():
+        raise SolveError(
+            "no link has any capacity, so the centre hears nothing. Raise the fronthaul capacity."
+        )
+    if not 1e-12 <= capacity[capacity > 0].min() <= capacity.max() <= 1e6:
+        raise InputError(
+            "each fronthaul capacity must be 0, or from 1e-12 to 1e6 bit/s/Hz. Check its unit."
+        )
+    return capacity
+
+
+def _restrict_to_coverage(layout: Layout, active: np.ndarray) -> Layout:
+    """Return the layout over the part of the region that the active sites can locate."""
+    layout = layout.over(covered(layout.only(active)))
+    if not len(layout.triangles):
+        raise SolveError(
+            "no part of the region can be located: the obstacles leave none that "
+            f"{layout.needed} sites with capacity see from different directions. "
+            "Add sites, or raise them."
+        )
+    return layout

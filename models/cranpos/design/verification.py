@@ -89,7 +89,7 @@ def verified(
         if design.status == "optimal":
             is_short = design.gap > design.optimal_gap * (1 + _PROOFS_DIFFER) + _OVER_LIMIT
             was_optimal = earlier_gap is not None and earlier_gap <= design.optimal_gap
-            if is_short and was_optimal and not (doubt or design.problem.links.is_linear):
+            if is_short and was_optimal and not (doubt or design.problem.has_exact_optimum):
                 return design.restated(status="feasible", message=_REGRADED)
             doubt = f"it is called optimal, but has a gap of {design.gap:.3g}" if is_short else None
     if doubt is None:

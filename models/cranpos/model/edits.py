@@ -69,7 +69,7 @@ def refuse_lost_edits(model: Any) -> None:
             continue
         now = list(component.values()) if members else []
         if model.component(name) is not component or any(
-            a is not b for a, b in zip(members, [*now, None])
+            a is not b for a, b in zip(members, [*now, None], strict=False)
         ):
             raise InputError(
                 f"{_name(model, name)} was deleted or replaced, but the model's constraints still hold the old one. "
@@ -107,7 +107,5 @@ def follow_capacities(model: Any) -> None:
             raise InputError(f"{name} is {parameter.value!r}, but must be 0 or more, in bit/s/Hz")
         capacity[j] = parameter.value
     if not np.array_equal(capacity, scaling.problem.capacity):
-        problem = scaling.problem.with_capacity(capacity)
-        # The cover is the new scenario's own, but m and peak_snr stand for the gains that they were built at.
-        vars(problem).update(circles=problem.circles, operating=scaling.problem.operating)
+        problem = scaling.problem.with_capacity_at_same_gains(capacity)
         model._scaling = replace(scaling, problem=problem)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from cranpos.design.classes import make_problem
 from cranpos.design.design import Design
 from cranpos.design.load import DesignLike
 from cranpos.design.problem import Problem
@@ -39,7 +40,7 @@ def build_model(scenario: ScenarioLike, *, start: DesignLike = "auto") -> Any:
     """The Pyomo model, unsolved, with every bin of the band. Edit or extend it, then pass it to `solve`."""
     import cranpos.solvers.casadi_ipopt  # noqa: F401  So that SolverFactory("ipopt_casadi") works on it.
 
-    model = _build(Problem(as_scenario(scenario)), start, fold=False)
+    model = _build(make_problem(as_scenario(scenario)), start, fold=False)
     if scaling_of(model).problem.circles is None and not scaling_of(model).joint:
         warn(
             "the region has obstacles, or sees the sites in nearly one direction, and no cover within the limit on "
@@ -122,7 +123,7 @@ def solve(
                 "use cranpos.solve_blocks."
             )
         return _solve_one(scenario, settings)
-    problem = Problem(as_scenario(scenario))
+    problem = make_problem(as_scenario(scenario))
     if not problem.grid:
         return METHODS[method](problem, settings)
     if spread or start != "auto":

@@ -2,9 +2,6 @@
 
 import numpy as np
 
-from cranpos.design.filter_iteration import OperatingPoint
-from cranpos.design.waterfilling.optimum import Optimum, waterfill
-from cranpos.physics.links import Allocation
 from cranpos.physics.signal_model import SignalModel, Slope
 from cranpos.scenario.environments import Environment
 
@@ -19,17 +16,6 @@ class LineOfSight(SignalModel):
         return Slope(energy @ gradient * (np.count_nonzero(energy) > 1), gradient), Slope(
             0.0, np.zeros(len(energy))
         )
-
-    def information(self, operating: OperatingPoint, allocation: Allocation) -> np.ndarray:
-        return operating.links.information(allocation)
-
-    def optimum(self, operating: OperatingPoint, capacity: np.ndarray) -> Optimum:
-        return waterfill(operating.links, capacity)
-
-    def widened(
-        self, operating: OperatingPoint, best: Allocation, capacity: np.ndarray
-    ) -> Allocation:
-        return waterfill(operating.links, capacity).allocation
 
 
 class LineOfSightWithSidelobes(SignalModel):
@@ -53,8 +39,3 @@ class LineOfSightWithSidelobes(SignalModel):
                 separation, lambda lags: 2 - 2 * (turn[lags] * self._lagged[lags]).real
             )
         return information, peaks
-
-    def optimum(self, operating: OperatingPoint, capacity: np.ndarray) -> Optimum:
-        return (super().optimum if operating.penalizes_sidelobes else self._plain.optimum)(
-            operating, capacity
-        )

@@ -105,6 +105,11 @@ class Links:
         return self.signal_kind.is_joint
 
     @property
+    def nests_tones(self) -> bool:
+        """Whether sites must send the same tones, as they must for an unknown waveform."""
+        return self.signal_kind.is_joint
+
+    @property
     def has_multipath(self) -> bool:
         return self.environment.has_multipath
 

@@ -8,15 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import beta, stdtr
 
-from cranpos.design.filter_iteration import (
-    OperatingPoint,
-    best_allocation,
-    fill,
-    information_upper_bound,
-    pull_of,
-)
-from cranpos.design.waterfilling.optimum import Optimum
-from cranpos.physics.links import SPEED_OF_LIGHT, Allocation
+from cranpos.physics.links import SPEED_OF_LIGHT
 from cranpos.scenario.environments import Environment
 
 # In c / B, from the edge of the main lobe. Far ones only show whether a few tones alias, so they can be sparser.
@@ -39,7 +31,7 @@ class Slope(NamedTuple):
 
 
 class SignalModel(ABC):
-    """For one band. A kind supplies `assess`. It may replace the other methods, where it has closed forms."""
+    """For one band. A kind supplies `assess`."""
 
     is_linear = False  # Whether information is in proportion to the energy, as in the paper.
     # Whether information needs pairs of sites. A site's own is then only an upper bound.
@@ -89,21 +81,4 @@ class SignalModel(ABC):
         return Slope(
             float(area @ stdtr(_FREEDOM, -sigmas)),
             -(area * density / (4 * sigmas)) @ gradient(lags),
-        )
-
-    def information(self, operating: OperatingPoint, allocation: Allocation) -> np.ndarray:
-        """`(sites,)`, 1/m^2: what each site maximizes, its information at its operating gain over that gain."""
-        return 1 / (operating.cost(allocation).total * operating.gain)
-
-    def optimum(self, operating: OperatingPoint, capacity: np.ndarray) -> Optimum:
-        """The most `information` for `capacity`, `(sites,)` in bit/s/Hz, all above 0."""
-        best = best_allocation(operating, capacity)
-        return Optimum(best, *information_upper_bound(operating, best, capacity))
-
-    def widened(
-        self, operating: OperatingPoint, best: Allocation, capacity: np.ndarray
-    ) -> Allocation:
-        """What `best`, the optimum for a capacity nearby, becomes at this one."""
-        return fill(
-            operating.links, np.maximum(pull_of(operating.cost(best), best.kept), 1e-300), capacity
         )

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
+from cranpos.design.classes import make_problem
 from cranpos.design.operating_point import least_error
-from cranpos.design.problem import Problem
 from cranpos.physics.allocations import white
 from cranpos.physics.links import Allocation
 from support import dense_information, ring
@@ -40,7 +40,9 @@ def best_error_at_the_middle(problem):
 def test_the_lower_bound_under_multipath_is_under_the_best_error_from_any_tangent_and_tight_from_the_best(
     quantizer,
 ):
-    problem = Problem(ring(4, signal__psd_dbm_hz=-140, fronthaul__quantizer=quantizer, **MULTIPATH))
+    problem = make_problem(
+        ring(4, signal__psd_dbm_hz=-140, fronthaul__quantizer=quantizer, **MULTIPATH)
+    )
     best, operating = best_error_at_the_middle(problem), problem.operating
     sidelobes = operating.cost(problem.ideal).sidelobes
     tight, loose = (
@@ -51,7 +53,7 @@ def test_the_lower_bound_under_multipath_is_under_the_best_error_from_any_tangen
 
 
 def test_the_gap_is_the_excess_error_of_the_weakest_site():
-    problem = Problem(ring(4))
+    problem = make_problem(ring(4))
     share, log_noise_ratio = problem.optimum.allocation
     quarter = Allocation(share * np.array([[1], [0.25], [1], [1]]), log_noise_ratio)
     # A quarter of the tones doubles the error.

@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 
 from cranpos import InputError, simulate, solve
-from cranpos.design import kinds
+from cranpos.design import classes
+from cranpos.design.classes.line_of_sight import LineOfSightProblem
+from cranpos.design.classes.multipath import MultipathProblem
+from cranpos.design.quantizers import QUANTIZERS
 from cranpos.dsp.codec.quantizer import Quantizer
 from cranpos.dsp.estimators.estimator import Estimator
 from cranpos.physics.band import Decoded
@@ -20,9 +23,17 @@ class KnownPhase(SignalModel):
         return Slope(energy @ gradient, gradient), Slope(0.0, np.zeros(len(energy)))
 
 
+class KnownPhaseProblem(MultipathProblem):
+    signal_model = KnownPhase
+
+    @classmethod
+    def applies_to(cls, scenario):
+        return True
+
+
 @pytest.mark.filterwarnings("ignore:.*the fading average")
 def test_a_new_signal_model_sets_the_design_and_its_bound(monkeypatch):
-    monkeypatch.setitem(kinds.SIGNAL_MODELS, KnownPhase, lambda scenario, environment: True)
+    monkeypatch.setattr(classes, "PROBLEM_CLASSES", [KnownPhaseProblem])
     design = solve(
         ring(4, signal__duration_s=0.1, noise__interferers=[JAMMER | {"psd_dbm_hz": -130}]),
         "global",
@@ -60,7 +71,7 @@ class HalfPrecision:
 
 def test_a_new_quantizer_sets_the_rate_and_the_bytes(monkeypatch):
     monkeypatch.setitem(
-        kinds.QUANTIZERS, "half", Quantizer(HalfPrecision, adaptive=True, loss_db=lambda _: 20.0)
+        QUANTIZERS, "half", Quantizer(HalfPrecision, adaptive=True, loss_db=lambda _: 20.0)
     )
     plain = ring(
         4, signal__duration_s=0.002, signal__psd_dbm_hz=-125, fronthaul__capacity_bps_hz=32
@@ -94,7 +105,7 @@ class Centroid(Estimator):
 
 
 def test_a_new_estimator_gives_the_positions(monkeypatch):
-    monkeypatch.setitem(kinds.ESTIMATORS, Centroid, lambda scenario, environment: True)
+    monkeypatch.setattr(LineOfSightProblem, "estimator_for", lambda self, environment: Centroid)
     design = solve(ring(4, signal__duration_s=0.002, signal__psd_dbm_hz=-90), "white")
     sites, target = design.problem.layout.sites[:, :2], np.array([15.0, 5.0])
     expected = np.average(sites, axis=0, weights=np.hypot(*(sites - target).T) ** -2.0)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import cranpos
-from cranpos.design.problem import Problem
+from cranpos.design.classes import make_problem
 from cranpos.design.waterfilling.optimum import waterfill
 from cranpos.physics.links import Allocation
 from support import CAPACITY, JAMMER, error_at, paper, random_scenario, ring
@@ -26,7 +26,7 @@ def test_brute_force_on_three_bins_comes_up_to_the_upper_bound_and_never_passes_
         "signal__psd_dbm_hz": level,
         "noise__interferers": [JAMMER | {"psd_dbm_hz": -165}] * jammed,
     }
-    problem = Problem(ring(3, grid__bins=3, **more))
+    problem = make_problem(ring(3, grid__bins=3, **more))
     parts = np.array([(a, b, 60 - a - b) for a in range(61) for b in range(61 - a)]) / 60
     shares = np.array(list(product(np.geomspace(0.1, 1, 12), [0.5, 1], np.geomspace(0.1, 1, 12))))
     bits = (3 * parts[:, None] / shares).reshape(-1, 3)
@@ -44,7 +44,7 @@ def test_brute_force_on_three_bins_comes_up_to_the_upper_bound_and_never_passes_
 
 @pytest.mark.parametrize("seed", range(6))
 def test_the_upper_bound_is_concave_and_its_slope_is_a_tangent(seed):
-    problem = Problem(random_scenario(seed))
+    problem = make_problem(random_scenario(seed))
     _, upper_bound, slope = problem.optimum
     for factor in (0.01, 0.9, 1.1, 30):
         other = waterfill(problem.links, problem.capacity * factor).upper_bound

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from cranpos.design.design import Design
-from cranpos.design.kinds import ESTIMATORS, choose
 from cranpos.design.senders import senders
 from cranpos.dsp.codec.baselines import ArrivalTime, Uncompressed
 from cranpos.dsp.codec.packets import Packer, whole_band
@@ -90,7 +89,7 @@ class Chain:
             waveforms.training_signal(band, setup.seed) if known else np.empty(0, np.complex64)
         )
         self.sent = training * self.shape if known else None
-        kind = choose(ESTIMATORS, problem.scenario, setup.expected)
+        kind = problem.estimator_for(setup.expected)
         self.estimator = kind(self.layout, band, training, setup.expected)
         windows = zip(
             *self.estimator.space.windows(), problem.capacity[problem.active], strict=True

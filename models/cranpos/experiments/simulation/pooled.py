@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.design.kinds import ESTIMATORS, choose
 from cranpos.design.senders import senders
 from cranpos.dsp.codec.frames import Codec
 from cranpos.dsp.codec.quantizer import Sender
@@ -141,7 +140,7 @@ class PooledChain:
         return 12 + self.most_sites * (1 + self.band.samples / 1000 + min(spreads / 7, 3) ** 2)
 
     def _estimator(self, sites: np.ndarray) -> Estimator:
-        kind = choose(ESTIMATORS, self.setup.design.scenario, self.setup.expected)
+        kind = self.setup.design.problem.estimator_for(self.setup.expected)
         return kind(
             self.layout.only(sites),
             self.band,

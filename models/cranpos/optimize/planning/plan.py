@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from cranpos import limits
+from cranpos.design.classes import make_problem
 from cranpos.design.design import Design
 from cranpos.design.problem import Problem
 from cranpos.errors import InputError, require_count, require_positive
@@ -33,7 +34,7 @@ def planning_problem(source: ScenarioLike, **choices: Any) -> Problem:
         raise InputError(
             f"{sites:,} sites is past the limit of {limits.PLAN_SITES} for a plan. Split the area."
         )
-    return Problem(scenario)
+    return make_problem(scenario)
 
 
 @progress("Planning")

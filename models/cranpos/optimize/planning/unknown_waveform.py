@@ -120,10 +120,11 @@ class JointPlanner:
         if not (solved := self._solve(links.model)):
             return None
         rates = np.maximum(solved.rates, network.least) * self.ones
-        if target_m:
-            design = meeting(solved, network, rates, target_m)
-        else:
-            design = on_links(solved, network.stretched(rates, limit))
+        design = (
+            meeting(solved, network, rates, target_m)
+            if target_m
+            else on_links(solved, network.stretched(rates, limit))
+        )
         prices = () if self.stopped else self._prices(links.savings(), design)
         return design.restated(plan=self.asked.model_copy(update={"prices": prices}))
 

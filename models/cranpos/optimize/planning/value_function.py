@@ -79,11 +79,11 @@ class Exact:
 
 
 def _most_information(
-    links: Links, gain: np.ndarray, capacity: np.ndarray
+    problem: Problem, links: Links, gain: np.ndarray, capacity: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     """For each row of `links`: the most at `gain` alone, and its slopes on logarithmic axes, in gain and capacity."""
     operating = OperatingPoint(links.sized_for(gain), gain, penalizes_sidelobes=False)
-    best, most, slope = links.signal_model.optimum(operating, capacity)
+    best, most, slope = problem.optimize_sites(operating, capacity)
     energy = operating.links.energy(best, gain)
     growth = energy * operating.links.energy_elasticity(best, gain)
     found = zip((links.signal_model.assess(row)[0] for row in energy), growth, strict=True)
@@ -127,7 +127,7 @@ class Tabulated:
         )
         for site in distinct:
             found = _most_information(
-                links.rows(np.full(len(gain), site)), gain, capacity * problem.rate_scale
+                problem, links.rows(np.full(len(gain), site)), gain, capacity * problem.rate_scale
             )
             value, by_gain, by_capacity = (part.reshape(len(solved), -1) for part in found)
             value = np.exp(

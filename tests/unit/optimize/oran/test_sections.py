@@ -8,7 +8,7 @@ import pytest
 
 import cranpos
 from cranpos import CranposWarning, solve
-from cranpos.design.problem import Problem
+from cranpos.design.classes import make_problem
 from cranpos.model.sections import SectionsModel
 from cranpos.optimize.oran.prb_allocation import PrbAllocator
 from cranpos.optimize.oran.sections import choose_sections
@@ -79,7 +79,7 @@ def test_the_milp_pays_for_each_sections_packet_and_its_padding(frame_bytes, mon
         "fronthaul.bfp.resource_blocks": 10,
     }
     plain = {"fronthaul.bfp.every_other_block": False, "fronthaul.bfp.shared_packets": False}
-    problem = Problem(cranpos.load_scenario(tiny().scenario, capacity | plain))
+    problem = make_problem(cranpos.load_scenario(tiny().scenario, capacity | plain))
     reach_m = problem.layout.region.envelope.length / 2
     score = PrbAllocator(
         problem.grid, problem.operating.rows(np.array([0])), frame_bytes, reach_m

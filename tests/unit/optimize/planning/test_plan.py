@@ -4,7 +4,7 @@ import pytest
 
 import cranpos
 from cranpos import InputError, SolveError, plan
-from cranpos.design.kinds import SIGNAL_MODELS
+from cranpos.design.classes.multipath import SidelobeLimitedProblem
 from cranpos.optimize.planning.master import Relaxation
 from cranpos.physics.line_of_sight import LineOfSight
 from support import CBC, GLPK, JAMMER, LINE_OF_SIGHT, paper, random_scenario, ring, room
@@ -68,11 +68,9 @@ def test_the_two_questions_invert_each_other(seed):
 )
 def test_a_tabulated_value_function_gives_a_close_bound_that_holds(changes, monkeypatch):
     # The bound allows any sidelobes, so the design must too.
-    monkeypatch.setitem(
-        SIGNAL_MODELS, LineOfSight, lambda _, environment: environment.is_free_space
-    )
+    monkeypatch.setattr(SidelobeLimitedProblem, "signal_model", LineOfSight)
     design = plan(room(grid__bins=12, channel__sync_error_ns=0, **changes), budget_bps_hz=0.6)
-    assert not design.problem.links.is_linear  # Multipath, or else just the adaptive quantizer.
+    assert not design.problem.has_exact_optimum  # Multipath, or else just the adaptive quantizer.
     assert design.worst_case_m / 1.05 < design.plan.floor_m <= design.proof.at_point_m
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from cranpos import InputError, load_scenario, solve
+from cranpos.design.classes import make_problem
 from cranpos.design.design import make_design
-from cranpos.design.problem import Problem
 from cranpos.design.unknown_waveform_bound import least_joint_error
 from cranpos.physics.allocations import fit_capacity
 from cranpos.physics.geometry.error import position_error
@@ -80,7 +80,7 @@ def test_the_bound_is_that_of_slepian_and_bangs(seed):
     random = np.random.default_rng(seed)
     changes = {"signal.duration_s": 6 * TONES / 50e3, "channel.sync_error_ns": [0, 300][seed % 2]}
     scenario = load_scenario(town(seed, bins=6), changes | {"fronthaul.capacity_bps_hz": 4})
-    design, point = any_design(Problem(scenario), random), random.uniform(-3e3, 3e3, 2)
+    design, point = any_design(make_problem(scenario), random), random.uniform(-3e3, 3e3, 2)
     problem, expected = design.problem, slepian_bangs(design, point)
     assert position_error(problem.layout, design.curves, point[None]) == pytest.approx(
         expected, rel=1e-6
@@ -104,7 +104,7 @@ def test_two_sites_have_knapp_and_carters_bound(snr_db):
 
 
 def test_a_tone_that_one_site_sends_alone_is_worth_nothing():
-    design = any_design(Problem(load_scenario(town(2))), np.random.default_rng(0))
+    design = any_design(make_problem(load_scenario(town(2))), np.random.default_rng(0))
     share, log_noise_ratio = design.allocation
     trimmed = Allocation(np.minimum(share, np.sort(share, axis=0)[-2]), log_noise_ratio)
     assert (trimmed.share < share).any()
@@ -114,7 +114,10 @@ def test_a_tone_that_one_site_sends_alone_is_worth_nothing():
 
 
 def test_the_sidelobe_penalty_has_the_gradient_of_its_values_and_spares_an_even_spread():
-    model, random = Problem(load_scenario(town(0))).links.signal_model, np.random.default_rng(0)
+    model, random = (
+        make_problem(load_scenario(town(0))).links.signal_model,
+        np.random.default_rng(0),
+    )
     energy = random.uniform(0, 1, (4, 12)) ** 4 * [[1], [20], [100], [1e4]]
     step, snr = 1e-6 * energy * random.normal(size=energy.shape), random.uniform(0.1, 10, 12)
     less, penalty, more = (model.sidelobe_penalty(energy + n * step, snr) for n in (-1, 0, 1))
@@ -126,7 +129,7 @@ def test_the_sidelobe_penalty_has_the_gradient_of_its_values_and_spares_an_even_
 
 @pytest.mark.parametrize("seed", range(6))
 def test_no_design_is_under_the_lower_bound_whichever_design_it_is_taken_from(seed):
-    problem, random = Problem(load_scenario(town(seed, bins=6))), np.random.default_rng(seed)
+    problem, random = make_problem(load_scenario(town(seed, bins=6))), np.random.default_rng(seed)
     designs = [solve(problem.scenario, spread=0), *(any_design(problem, random) for _ in range(3))]
     points = np.vstack([designs[0].worst_point_m, random.uniform(-3e3, 3e3, (2, 2))])
     for some in (points, points[:1], points[1:]):

@@ -1,0 +1,133 @@
+"""A known waveform outside the paper's setting: under multipath, or through an adaptive quantizer.
+
+No allocation is then the best at every path gain. Each site designs for one gain, its operating
+point, and minimizes the variance of its range there plus a penalty for sidelobes.
+"""
+
+from typing import ClassVar
+
+import numpy as np
+
+from cranpos.design.filter_iteration import (
+    OperatingPoint,
+    best_allocation,
+    fill,
+    information_upper_bound,
+    pull_of,
+)
+from cranpos.design.gap import relative_gap
+from cranpos.design.operating_point import hardest_points, least_error, make_operating_point
+from cranpos.design.problem import EvaluatedDesign, Problem
+from cranpos.design.waterfilling.optimum import Optimum, waterfill
+from cranpos.design.whole_tones import whole_even, whole_tones
+from cranpos.physics.band import tone_counts
+from cranpos.physics.curves import Curves
+from cranpos.physics.line_of_sight import LineOfSightWithSidelobes
+from cranpos.physics.links import Allocation
+from cranpos.physics.multipath import Multipath
+from cranpos.physics.signal_model import SignalModel
+from cranpos.scenario.environments import environment_of
+from cranpos.scenario.schema import Scenario
+
+# The relative step in capacity of the central difference that gives a price. It is well above the
+# noise of the search for an optimum.
+_PRICE_STEP = 0.02
+# A second lower bound costs another optimization, and is tried only if the first leaves this gap.
+_GAP_WORTH_A_SECOND_BOUND = 0.02
+
+
+class MultipathProblem(Problem):
+    """A known waveform under multipath.
+
+    Its methods are numerical, and need only the `assess` of the signal model. So a subclass with
+    another `signal_model` is a complete problem class.
+    """
+
+    signal_model: ClassVar[type[SignalModel]] = Multipath
+
+    @classmethod
+    def applies_to(cls, scenario: Scenario) -> bool:
+        return scenario.signal.known and environment_of(scenario).has_multipath
+
+    def find_operating_point(self) -> OperatingPoint:
+        return make_operating_point(
+            self.layout, self.links, self.priced_capacity, lift_weak_sites=True
+        )
+
+    def information(self, allocation: Allocation) -> np.ndarray:
+        cost = self.operating.cost(self.at_operating_gain(allocation))
+        return 1 / (cost.total * self.operating.gain)
+
+    def optimize_sites(self, operating: OperatingPoint, capacity: np.ndarray) -> Optimum:
+        allocation = best_allocation(operating, capacity)
+        upper_bound, slope = information_upper_bound(operating, allocation, capacity)
+        return Optimum(allocation=allocation, upper_bound=upper_bound, slope=slope)
+
+    def even(self) -> Allocation:
+        counts = tone_counts(self.scenario)
+        return self.at_peak_gain(whole_even(self.operating, self.capacity, counts))
+
+    def buildable(self, allocation: Allocation) -> Allocation:
+        """Return the allocation in whole tones. A site gets the even design if that is better."""
+        counts = tone_counts(self.scenario)
+        unrounded = self.at_operating_gain(allocation)
+        return self.at_peak_gain(whole_tones(self.operating, unrounded, self.capacity, counts))
+
+    def design_gap(self, design: EvaluatedDesign) -> float:
+        """Return the gap among the designs whose sidelobe penalty is no greater at any site."""
+        worst_case_m = float(design.proof.ceiling_m)
+        capacity = self.capacity * self.rate_scale
+        points = hardest_points(self.layout, self.best_curves, design.proof.hot_points)
+        sidelobes = self.operating.cost(self.at_operating_gain(design.allocation)).sidelobes
+
+        def lower_bound_m(near: Allocation, points: np.ndarray) -> float:
+            return least_error(self.layout, self.operating, capacity, sidelobes, near, points)
+
+        bound_m = lower_bound_m(self.at_operating_gain(self.optimum.allocation), points)
+        if worst_case_m > bound_m * (1 + _GAP_WORTH_A_SECOND_BOUND):
+            near = self._optimum_for_point(points[0], capacity)
+            bound_m = max(bound_m, lower_bound_m(near, points[:1]))
+        return relative_gap(worst_case_m, bound_m)
+
+    def _optimum_for_point(self, point: np.ndarray, capacity: np.ndarray) -> Allocation:
+        """Return the best design for a target at `point`, as it stands at the operating gains."""
+        gain = self.layout.gain(self.layout.sightlines(point).distance)
+        links = self.operating.links
+        at_point = OperatingPoint(links.sized_for(gain), gain, penalizes_sidelobes=False)
+        return at_point.links.carried_to(links, self.optimize_sites(at_point, capacity).allocation)
+
+    def prices(self, curves: Curves, point: np.ndarray) -> np.ndarray:
+        gain = self.layout.gain(self.layout.heard(point).distance)
+        lower_capacity = (1 - _PRICE_STEP) * self.priced_capacity
+        higher_capacity = (1 + _PRICE_STEP) * self.priced_capacity
+        lower = self._information_with_capacity(lower_capacity, gain)
+        higher = self._information_with_capacity(higher_capacity, gain)
+        best = (higher + lower) / 2 * (self.capacity > 0)
+        slope = (higher - lower) / (higher_capacity - lower_capacity)
+        return self.chain_prices(curves, point, best, slope)
+
+    def _information_with_capacity(self, capacity: np.ndarray, gain: np.ndarray) -> np.ndarray:
+        """Return the optimum's information at `gain`, after one step to a nearby `capacity`."""
+        links = self.operating.links
+        weights = pull_of(self.operating.cost(self.ideal), self.ideal.kept)
+        allocation = fill(links, np.maximum(weights, 1e-300), capacity)
+        energy = links.energy(allocation, gain)
+        return np.array([links.signal_model.assess(row)[0].value for row in energy])
+
+
+class SidelobeLimitedProblem(MultipathProblem):
+    """A known waveform without multipath, but with an adaptive quantizer or blocked links.
+
+    The information is the paper's. The design keeps its sidelobes low, as it does under multipath.
+    """
+
+    signal_model = LineOfSightWithSidelobes
+
+    @classmethod
+    def applies_to(cls, scenario: Scenario) -> bool:
+        return scenario.signal.known
+
+    def optimize_sites(self, operating: OperatingPoint, capacity: np.ndarray) -> Optimum:
+        if operating.penalizes_sidelobes:
+            return super().optimize_sites(operating, capacity)
+        return waterfill(operating.links, capacity)
