@@ -4,52 +4,18 @@ import os
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from cranpos.design.design import Design
-from cranpos.errors import InputError, warn
-from cranpos.model.circles import add_circles, model_bounds, worst_circles
-from cranpos.model.scaling import scaling_of
-from cranpos.model.variables import settle_epigraph
-from cranpos.optimize.solve import build_model, solve
+from cranpos.errors import InputError
+from cranpos.optimize.standalone import standalone_model
 from cranpos.output import PathLike, atomic
 from cranpos.scenario.schema import Scenario
 from cranpos.solvers.discovery import open_solver
 from cranpos.solvers.lock import solver_lock
 from cranpos.solvers.tuning import default_options
 
-_MOST_CIRCLES = 200  # Each adds a constraint over all sites, and a fine cover has many thousands.
-_MOST_POINTS = 40  # For an unknown waveform, where each has a term for every site and bin.
 _MOST_NAMES = 100  # Only a guard against a search without end for a free name.
 _OPTIONS_HEADING = b"# IPOPT options from cranpos. The next export replaces this file, unless you delete this line.\n"
-
-
-def _model(source: Design | Scenario) -> Any:
-    """Once it has left, nothing will add circles or freeze filters. So it is built at a design, by default the best,
-    and gets every circle that comes near to binding."""
-    if isinstance(source, Scenario) and not source.signal.known:  # Water-filling has no answer.
-        source = solve(source)
-    model = (
-        build_model(source.scenario, start=source)
-        if isinstance(source, Design)
-        else build_model(source, start="global")
-    )
-    problem = scaling_of(model).problem
-    if problem.links.is_joint:
-        warn(
-            "with signal.known = false the exported model is one round of dc, at sampled points and with the penalty "
-            "on sidelobes. It is exact only at the design that it starts from, so its optimum is not an error bound."
-        )
-    bounds = (
-        model_bounds(model)
-        if problem.links.is_joint
-        else problem.circle_bounds(problem.best_curves)
-    )
-    most = _MOST_POINTS if problem.links.is_joint else _MOST_CIRCLES
-    near = (index for index in worst_circles(bounds, most) if bounds[index] > bounds.max() / 2)
-    add_circles(model, [index for index in near if index not in model.circles])
-    settle_epigraph(model)
-    return model
 
 
 def _is_ours_to_write(path: Path) -> bool:
@@ -80,7 +46,7 @@ def write_nl(source: Design | Scenario, path: PathLike) -> list[Path]:
     """AMPL's `.nl`. Beside it go its names in `.row` and `.col`, and IPOPT's options in `.opt`. Returns all four."""
     from pyomo.repn.plugins.nl_writer import NLWriter
 
-    model = _model(source)
+    model = standalone_model(source)
     paths = [
         Path(path),
         Path(path).with_suffix(".row"),
@@ -106,7 +72,7 @@ def write_nl(source: Design | Scenario, path: PathLike) -> list[Path]:
 
 @solver_lock()
 def write_gams(source: Design | Scenario, path: PathLike) -> None:
-    model = _model(source)
+    model = standalone_model(source)
     with atomic(path) as scratch:
         model.write(str(scratch), format="gams", io_options={"symbolic_solver_labels": True})
 
