@@ -15,7 +15,7 @@ import cranpos
 from cranpos import CranposWarning, InputError
 from cranpos.scenario.obstacles import region_shape, solids
 from cranpos.scenario.overview import overview
-from cranpos.scenario.readers.lengths import read_height_m
+from cranpos.scenario.readers.areas.height_values import read_height_m
 from support import dotted
 
 pytestmark = pytest.mark.filterwarnings("error::cranpos.CranposWarning")

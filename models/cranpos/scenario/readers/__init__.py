@@ -1,1 +1,16 @@
-"""Readers for files as people save them."""
+"""Readers for the files that a scenario names, in the forms in which people save them.
+
+A reader does not guess. Where a file could be read in two ways, it raises an `InputError` that
+names the scenario key which settles the matter. Each part imports only from those listed above it:
+
+- `text` and `documents` decode bytes, and parse TOML, JSON and YAML.
+- `tables` reads CSV files, workbooks and JSON or YAML records as rows of cells.
+- `maps` reads GeoJSON, KML, shapefiles, GeoPackages and DXF as points, lines and polygons.
+- `file_types` tells from a file's content which of those readers it needs.
+- `points` finds the coordinates in a table or a map, and reads site lists.
+- `areas` reads the outline of the region, and obstacles with their heights.
+- `spectra` reads measured power spectral densities.
+
+Two arguments recur, and both serve only for messages. `label` names the file, and the sheet if
+there are several. `key` is the scenario table that names the file, such as "sites" or "noise".
+"""

@@ -8,10 +8,10 @@ import shapely
 
 from cranpos.errors import InputError, warn
 from cranpos.output import listed
-from cranpos.scenario.readers.geojson import Shape
-from cranpos.scenario.readers.heights import Heights, Z, highest_corner
+from cranpos.scenario.readers.areas.feature_tags import Structure, unpacked
+from cranpos.scenario.readers.areas.height_columns import Heights, Z, highest_corner
+from cranpos.scenario.readers.maps.geojson import Shape
 from cranpos.scenario.readers.outlines import Drawing, Frame, moved, rings_of
-from cranpos.scenario.readers.structures import Structure, unpacked
 from cranpos.scenario.schema import Obstacles
 
 _UNPLACED = "bridges and canopies of unknown height"

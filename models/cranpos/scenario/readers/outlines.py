@@ -10,9 +10,9 @@ import shapely
 from cranpos import limits
 from cranpos.errors import InputError, require_within_limit, warn
 from cranpos.scenario import coordinates as frames
-from cranpos.scenario.readers.dxf import walls_only
-from cranpos.scenario.readers.forms import read_file
-from cranpos.scenario.readers.geojson import MISSING, Map, Shape
+from cranpos.scenario.readers.file_types import read_file
+from cranpos.scenario.readers.maps.dxf import walls_only
+from cranpos.scenario.readers.maps.geojson import MISSING, Map, Shape
 from cranpos.scenario.readers.places import declared_system, read_places
 from cranpos.scenario.schema import FromMap
 from cranpos.scenario.units import is_degrees, length_unit

@@ -8,14 +8,20 @@ import numpy as np
 
 from cranpos.errors import InputError
 from cranpos.scenario import coordinates as frames
-from cranpos.scenario.readers.angles import SIGNS, Angle, degrees_of, parse_angle
-from cranpos.scenario.readers.geojson import Map
-from cranpos.scenario.readers.headings import find_columns, parts
-from cranpos.scenario.readers.listings import GEOGRAPHIC, Listing, choose_listing
-from cranpos.scenario.readers.numbers import NumberReader, is_blank, looks_numeric, tidy, with_unit
-from cranpos.scenario.readers.qualifiers import read_qualifiers
-from cranpos.scenario.readers.records import POINT_AXES, point_sheet
-from cranpos.scenario.readers.tables import Row, Sheet, text_of
+from cranpos.scenario.readers.maps.geojson import Map
+from cranpos.scenario.readers.points.listings import GEOGRAPHIC, Listing, choose_listing
+from cranpos.scenario.readers.points.qualifiers import read_qualifiers
+from cranpos.scenario.readers.tables.angles import SIGNS, Angle, degrees_of, parse_angle
+from cranpos.scenario.readers.tables.headings import find_columns, parts
+from cranpos.scenario.readers.tables.numbers import (
+    NumberReader,
+    is_blank,
+    looks_numeric,
+    tidy,
+    with_unit,
+)
+from cranpos.scenario.readers.tables.records import POINT_AXES, point_sheet
+from cranpos.scenario.readers.tables.sheets import Row, Sheet, text_of
 from cranpos.scenario.schema import FromMap, SiteColumns
 from cranpos.scenario.units import is_degrees, length_unit
 

@@ -8,12 +8,12 @@ import numpy as np
 
 from cranpos import limits
 from cranpos.errors import require_within_limit, warn
-from cranpos.scenario.readers.forms import read_file
-from cranpos.scenario.readers.headings import is_ignored
-from cranpos.scenario.readers.listings import TITLE_ROWS, Listing
-from cranpos.scenario.readers.numbers import is_blank
+from cranpos.scenario.readers.file_types import read_file
 from cranpos.scenario.readers.places import Places, read_places
-from cranpos.scenario.readers.tables import text_of, words
+from cranpos.scenario.readers.points.listings import TITLE_ROWS, Listing
+from cranpos.scenario.readers.tables.headings import is_ignored
+from cranpos.scenario.readers.tables.numbers import is_blank
+from cranpos.scenario.readers.tables.sheets import text_of, words
 from cranpos.scenario.schema import SiteColumns, Sites
 
 _CAPACITIES = ("capacity_bps_hz", "capacity_mbps")

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from cranpos.errors import InputError
-from cranpos.scenario.readers.angles import SIGNS
-from cranpos.scenario.readers.tables import Cell, named_column, text_of, words
+from cranpos.scenario.readers.tables.angles import SIGNS
+from cranpos.scenario.readers.tables.sheets import Cell, named_column, text_of, words
 from cranpos.scenario.schema import SiteColumns
 from cranpos.scenario.units import DEGREES, METRES, with_survey_feet
 

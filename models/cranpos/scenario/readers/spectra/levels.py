@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from cranpos.errors import InputError
-from cranpos.scenario.readers.numbers import NumberReader, looks_numeric
-from cranpos.scenario.readers.tables import Row, text_of
+from cranpos.scenario.readers.tables.numbers import NumberReader, looks_numeric
+from cranpos.scenario.readers.tables.sheets import Row, text_of
 from cranpos.scenario.schema import FromSpectrum
 
 HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}

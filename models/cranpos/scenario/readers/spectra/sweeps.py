@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from cranpos.errors import InputError
-from cranpos.scenario.readers import levels
-from cranpos.scenario.readers.numbers import NumberReader, looks_numeric
-from cranpos.scenario.readers.tables import Row, Sheet, is_comment, text_of
-from cranpos.scenario.readers.trace import Trace
+from cranpos.scenario.readers.spectra import levels
+from cranpos.scenario.readers.spectra.trace import Trace
+from cranpos.scenario.readers.tables.numbers import NumberReader, looks_numeric
+from cranpos.scenario.readers.tables.sheets import Row, Sheet, is_comment, text_of
 from cranpos.scenario.schema import FromSpectrum
 
 _CLOCK_TIME = re.compile(r"\d{1,2}:\d\d")

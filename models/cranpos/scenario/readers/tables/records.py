@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from cranpos.errors import InputError, require_within_limit
-from cranpos.scenario.readers.geojson import Shape
-from cranpos.scenario.readers.headings import ROLE_NAMES
-from cranpos.scenario.readers.tables import Row, Sheet, cell_of, words
+from cranpos.scenario.readers.maps.geojson import Shape
+from cranpos.scenario.readers.tables.headings import ROLE_NAMES
+from cranpos.scenario.readers.tables.sheets import Row, Sheet, cell_of, words
 
 _POSITION_KEYS = ("position", "positionm", "pos", "xy", "xyz", "location", "coordinates", "coords")
 # They bound the search for a list of sites in a large document.

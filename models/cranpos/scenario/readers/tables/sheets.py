@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from cranpos.errors import InputError
-from cranpos.scenario.readers.angles import parse_angle
-from cranpos.scenario.readers.numbers import is_gap, looks_numeric, with_unit
+from cranpos.scenario.readers.tables.angles import parse_angle
+from cranpos.scenario.readers.tables.numbers import is_gap, looks_numeric, with_unit
 
 # A float is a number that the file itself typed as one. Text still has to be read.
 Cell = str | float

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Sequence
 
-from cranpos.scenario.readers import levels
-from cranpos.scenario.readers.tables import words
+from cranpos.scenario.readers.spectra import levels
+from cranpos.scenario.readers.tables.sheets import words
 
 _FREQUENCY_WORDS = ("freq", "offset", "hz", "khz", "mhz", "ghz")
 _LEVEL_WORDS = (

@@ -4,11 +4,11 @@ import re
 from dataclasses import dataclass, field
 
 from cranpos.errors import InputError
-from cranpos.scenario.readers.angles import SIGNS
-from cranpos.scenario.readers.headings import axis_of, is_ignored, parts
-from cranpos.scenario.readers.listings import GEOGRAPHIC, Listing
-from cranpos.scenario.readers.numbers import looks_numeric
-from cranpos.scenario.readers.tables import text_of, words
+from cranpos.scenario.readers.points.listings import GEOGRAPHIC, Listing
+from cranpos.scenario.readers.tables.angles import SIGNS
+from cranpos.scenario.readers.tables.headings import axis_of, is_ignored, parts
+from cranpos.scenario.readers.tables.numbers import looks_numeric
+from cranpos.scenario.readers.tables.sheets import text_of, words
 from cranpos.scenario.schema import FromMap
 from cranpos.scenario.units import is_degrees, length_unit
 

@@ -8,13 +8,14 @@ import numpy as np
 
 from cranpos.errors import InputError, suggest, warn
 from cranpos.output import listed
-from cranpos.scenario.readers import levels, trace_columns
-from cranpos.scenario.readers.blocks import Block, choose_block, shape_of
-from cranpos.scenario.readers.forms import read_file
-from cranpos.scenario.readers.geojson import Map
-from cranpos.scenario.readers.numbers import NumberReader, is_blank, looks_numeric, with_unit
-from cranpos.scenario.readers.sweeps import is_sweep_row, read_sweep
-from cranpos.scenario.readers.tables import (
+from cranpos.scenario.readers.file_types import read_file
+from cranpos.scenario.readers.maps.geojson import Map
+from cranpos.scenario.readers.spectra import levels, trace_columns
+from cranpos.scenario.readers.spectra.blocks import Block, choose_block, shape_of
+from cranpos.scenario.readers.spectra.sweeps import is_sweep_row, read_sweep
+from cranpos.scenario.readers.spectra.trace import Trace
+from cranpos.scenario.readers.tables.numbers import NumberReader, is_blank, looks_numeric, with_unit
+from cranpos.scenario.readers.tables.sheets import (
     Cell,
     Row,
     Sheet,
@@ -23,7 +24,6 @@ from cranpos.scenario.readers.tables import (
     text_of,
     words,
 )
-from cranpos.scenario.readers.trace import Trace
 from cranpos.scenario.schema import FromSpectrum, SpectrumColumns
 
 _PEAKS = re.compile(

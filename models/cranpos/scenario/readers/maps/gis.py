@@ -19,8 +19,8 @@ from typing import Any
 
 from cranpos import limits
 from cranpos.errors import InputError, as_input_error, warn
-from cranpos.scenario.readers.dxf import FILL, Model, model_space
-from cranpos.scenario.readers.geojson import MISSING, Map, Shape, shapes
+from cranpos.scenario.readers.maps.dxf import FILL, Model, model_space
+from cranpos.scenario.readers.maps.geojson import MISSING, Map, Shape, shapes
 from cranpos.workers import Lost, Worker
 
 SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from cranpos.errors import InputError
 from cranpos.output import listed
-from cranpos.scenario.readers.numbers import is_gap, looks_numeric, with_unit
-from cranpos.scenario.readers.tables import Row, Sheet, is_comment, text_of, words
+from cranpos.scenario.readers.tables.numbers import is_gap, looks_numeric, with_unit
+from cranpos.scenario.readers.tables.sheets import Row, Sheet, is_comment, text_of, words
 
 _TITLE = re.compile(r"\btrace[ _]?(\d+|[a-f])\b", re.IGNORECASE)
 

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-from cranpos.scenario.readers.numbers import tidy
+from cranpos.scenario.readers.tables.numbers import tidy
 
 SIGNS = {
     "latitude": {"n": 1, "north": 1, "s": -1, "south": -1},

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from cranpos.errors import InputError, as_input_error, suggest
-from cranpos.scenario.readers.tables import Sheet, rows_of
+from cranpos.scenario.readers.tables.sheets import Sheet, rows_of
 
 # openpyxl pads every row up to its last cell, so a formatted empty one far to the right costs thousands.
 _EMPTY_CELL = re.compile(rb'<((?:\w+:)?c) (?=[^<>]*\br=")[^<>]*?(?:/>|></\1>)')

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 from cranpos.errors import InputError, suggest, warn
 from cranpos.output import listed
 from cranpos.scenario import coordinates as frames
-from cranpos.scenario.readers.geojson import Shape
-from cranpos.scenario.readers.headings import parts
-from cranpos.scenario.readers.lengths import read_height_m
+from cranpos.scenario.readers.areas.height_values import read_height_m
+from cranpos.scenario.readers.maps.geojson import Shape
 from cranpos.scenario.readers.outlines import Drawing
+from cranpos.scenario.readers.tables.headings import parts
 from cranpos.scenario.schema import Obstacles
 from cranpos.scenario.units import METRES, is_storeys, length_unit
 

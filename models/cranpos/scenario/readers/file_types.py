@@ -12,12 +12,12 @@ from typing import Any
 from cranpos import limits
 from cranpos.errors import InputError, as_input_error
 from cranpos.scenario.readers.documents import parse_json, parse_yaml
-from cranpos.scenario.readers.geojson import Map, is_geojson, read_geojson
-from cranpos.scenario.readers.gis import SHAPEFILE_PARTS, kind_of, read_gis
-from cranpos.scenario.readers.records import record_sheets
-from cranpos.scenario.readers.tables import Sheet, read_delimited
+from cranpos.scenario.readers.maps.geojson import Map, is_geojson, read_geojson
+from cranpos.scenario.readers.maps.gis import SHAPEFILE_PARTS, kind_of, read_gis
+from cranpos.scenario.readers.tables.records import record_sheets
+from cranpos.scenario.readers.tables.sheets import Sheet, read_delimited
+from cranpos.scenario.readers.tables.workbooks import read_workbook
 from cranpos.scenario.readers.text import decode, read_bytes
-from cranpos.scenario.readers.workbooks import read_workbook
 from cranpos.scenario.schema import FromTable
 
 _YAML_LINE = re.compile(r"\s*(-\s|---|[^,;\t:]+:(\s|$))")

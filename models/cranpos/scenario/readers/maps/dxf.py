@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from cranpos.errors import warn
-from cranpos.scenario.readers.geojson import Map, Shape
+from cranpos.scenario.readers.maps.geojson import Map, Shape
 
 FILL = "hatch pattern"  # The property that marks a shape as hatching.
 Tag = tuple[int, bytes]

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from cranpos.errors import InputError, suggest
-from cranpos.scenario.readers.headings import Column, find_columns
-from cranpos.scenario.readers.numbers import looks_numeric
-from cranpos.scenario.readers.tables import (
+from cranpos.scenario.readers.tables.headings import Column, find_columns
+from cranpos.scenario.readers.tables.numbers import looks_numeric
+from cranpos.scenario.readers.tables.sheets import (
     Cell,
     Row,
     Sheet,

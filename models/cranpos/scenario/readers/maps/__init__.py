@@ -1,0 +1,1 @@
+"""Vector map formats (GeoJSON, KML, shapefile, GeoPackage and DXF) as plain shapes."""
