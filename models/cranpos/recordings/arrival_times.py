@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.dsp.arrivals.measuring import Measured, measure
 from cranpos.dsp.arrivals.pooling import pooled
+from cranpos.dsp.arrivals.toa import Measured, measure
 from cranpos.dsp.channelizer import cut
 from cranpos.dsp.estimators.space import TIMING_SIGMAS
 from cranpos.dsp.framing import Framing, framing_of, longest_lag_s, tuning_errors

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 import shapely
 
-from cranpos.dsp.arrivals import consensus
-from cranpos.dsp.arrivals.consensus import GROSS, NEEDED, Candidate
-from cranpos.dsp.arrivals.measuring import Measured
+from cranpos.dsp.arrivals import outliers as consensus
 from cranpos.dsp.arrivals.multilateration import Multilateration
+from cranpos.dsp.arrivals.outliers import GROSS, NEEDED, Candidate
 from cranpos.dsp.arrivals.pooling import Scatter
+from cranpos.dsp.arrivals.toa import Measured
 from cranpos.errors import CranposWarning, InputError, SolveError, warn
 from cranpos.output import PathLike, figure, length, listed
 from cranpos.physics.geometry import geodesics

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cranpos.dsp.arrivals.consensus import NEEDED
-from cranpos.dsp.arrivals.measuring import BANDS, Measured
+from cranpos.dsp.arrivals.outliers import NEEDED
+from cranpos.dsp.arrivals.toa import BANDS, Measured
 from cranpos.dsp.framing import best_period, longest_lag_s
 from cranpos.errors import InputError, require_positive, warn
 from cranpos.output import PathLike, atomic, listed, require_writable

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
-from cranpos.dsp.arrivals.cells import Cells, summed
+from cranpos.dsp.arrivals.cross_spectra import Cells, summed
 
 _MOST_LOG_SNR, _STEPS, _STRIDE = 14.0, 12, 1.5
 # The best site's noise is barely seen beside the others', and its SNR must not run away.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.dsp.arrivals.cells import Cells
+from cranpos.dsp.arrivals.cross_spectra import Cells
 
 _STEPS, _SETTLED = 12, 1e-3  # A step that gains less log-likelihood than this ends the climb.
 # Powers of the frequency beyond the first; the chi-squared that noise passes in 1%.

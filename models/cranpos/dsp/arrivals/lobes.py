@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.fft import fftfreq, ifft
 
-from cranpos.dsp.arrivals.cells import Cells, summed
+from cranpos.dsp.arrivals.cross_spectra import Cells, summed
 
 _FINER = 8  # Lags to a sample.
 # A peak is a rival if noise could have put it behind, in log-likelihood, or a bent phase could, in height.

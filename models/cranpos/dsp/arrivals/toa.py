@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cranpos.dsp.arrivals.acquisition import acquire, whitened
-from cranpos.dsp.arrivals.cells import BANDS, make_cells
 from cranpos.dsp.arrivals.coherence import levels
+from cranpos.dsp.arrivals.cross_spectra import BANDS, make_cells
 from cranpos.dsp.arrivals.delays import fit_delays, weighted
 from cranpos.dsp.arrivals.lobes import best_lobes, rival_lobes
 from cranpos.dsp.framing import Framing
