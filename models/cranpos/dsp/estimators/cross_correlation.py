@@ -99,14 +99,12 @@ class CrossCorrelator(Estimator):
     def locate(self, matches: Sequence[Match]) -> np.ndarray:
         heard, space = self._heard(matches), self.space
         gains = from_power(heard)
-        likelihood = PairLikelihood(
-            space, space.layout.sightlines, self.correlator(heard, gains.likely), self.errors
-        )
+        likelihood = PairLikelihood(space, self.correlator(heard, gains.likely), self.errors)
         peaks = likelihood.climb(starts := likelihood.candidates())
         if (gains.error > _ROUGH * gains.likely).any():
             correlations = self.correlator(
                 heard, from_coherence(heard, gains, peaks.ranges_m[0], peaks.phase[0]).likely
             )
-            likelihood = PairLikelihood(space, space.layout.sightlines, correlations, self.errors)
+            likelihood = PairLikelihood(space, correlations, self.errors)
             peaks = likelihood.climb(np.vstack([peaks.position_m[:1], starts]))
         return peaks.position_m[0]

@@ -83,7 +83,7 @@ def joint_outlier_risk(
     )
     true = layout.sightlines(point).distance
     correlations = _noiseless(links, pairs, true, longest_lag(space) + errors.reach_m)
-    likelihood = PairLikelihood(space, layout.sightlines, correlations, errors)
+    likelihood = PairLikelihood(space, correlations, errors)
     peaks = likelihood.climb(likelihood.candidates(_PEAKS, _BEAM), every_peak=True)
     # A peak is known by which lobe each site is on.
     lobes = np.round((peaks.ranges_m - true - (peaks.ranges_m - true)[:, :1]) / likelihood.lobe_m)

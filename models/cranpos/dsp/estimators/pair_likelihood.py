@@ -2,7 +2,7 @@
 
 Each site has an unknown carrier phase, and a delay error with a prior. The sum of the correlations' magnitudes is an
 upper bound over all phases, and a branch and bound on it gives candidates. From each, Gauss-Newton steps in position,
-ranges and phases climb the likelihood itself. Distances come from a function, which need not be that of a plane.
+ranges and phases climb the likelihood itself. Distances come from the layout, and need not be that of a plane.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,6 @@ import numpy as np
 from cranpos.dsp.estimators.pairs import PairCorrelations
 from cranpos.dsp.estimators.search import Search
 from cranpos.dsp.estimators.space import TIMING_SIGMAS, Space
-from cranpos.physics.geometry.layout import Sightlines
 from cranpos.physics.pair_weights import laplacian, principal_phases
 
 # Limits on effort. The weaker pairs of a large network change no candidate, and all pairs count in the climb.
@@ -63,11 +62,9 @@ class _Lags:
 
     clock_m = 0.0
 
-    def __init__(
-        self, space: Space, sightlines: Callable[[np.ndarray], Sightlines], pairs: np.ndarray
-    ) -> None:
+    def __init__(self, space: Space, pairs: np.ndarray) -> None:
         self.space, self.low, self.high, self.size = space, space.low, space.high, space.size
-        self.sightlines, (self.first, self.second) = sightlines, pairs
+        self.sightlines, (self.first, self.second) = space.layout.sightlines, pairs
 
     def touches(self, centres: np.ndarray, half: float) -> np.ndarray:
         return self.space.touches(centres, half)
@@ -92,13 +89,12 @@ class PairLikelihood:
     def __init__(
         self,
         space: Space,
-        sightlines: Callable[[np.ndarray], Sightlines],
         correlations: PairCorrelations,
         errors: DelayErrors,
     ) -> None:
         self.space, self.sightlines, self.correlations, self.errors = (
             space,
-            sightlines,
+            space.layout.sightlines,
             correlations,
             errors,
         )
@@ -143,7 +139,7 @@ class PairLikelihood:
             # Summed over all pairs, it is the sites' prior.
             prior = -0.5 * (apart / sigma) ** 2 / correlations.sites
             table = grey_dilation(table, structure=prior[None], mode="nearest")
-        lags = _Lags(self.space, self.sightlines, np.array(correlations.pairs)[:, chosen])
+        lags = _Lags(self.space, np.array(correlations.pairs)[:, chosen])
         return Search(lags, table, start_m, step_m, max(self.lobe_m / 16, sigma / 2)).cells(
             -np.inf, beam
         )[:, :2]

@@ -1,3 +1,5 @@
+from dataclasses import fields
+
 import numpy as np
 import pytest
 
@@ -6,7 +8,7 @@ from cranpos.dsp.estimators.gains import from_coherence, from_power
 from cranpos.dsp.estimators.pair_likelihood import DelayErrors, PairLikelihood
 from cranpos.dsp.estimators.pairs import Heard, PairCorrelator
 from cranpos.dsp.estimators.space import Space
-from cranpos.physics.geometry.layout import Sightlines, make_layout
+from cranpos.physics.geometry.layout import Layout, Sightlines, make_layout
 from support import C
 
 LAYOUT = make_layout(cranpos.load_scenario("monitoring"))
@@ -26,9 +28,9 @@ def scene(seed, ranges_m, snr, tones=300, blocks=1):
     ), phase
 
 
-def peaks_of(heard, sightlines=LAYOUT.sightlines, sigma_m=0.0):
+def peaks_of(heard, layout=LAYOUT, sigma_m=0.0):
     correlations = PairCorrelator(6, BAND_HZ, 2 * REACH_M)(heard, from_power(heard).likely)
-    likelihood = PairLikelihood(Space(LAYOUT), sightlines, correlations, DelayErrors(sigma_m))
+    likelihood = PairLikelihood(Space(layout), correlations, DelayErrors(sigma_m))
     return likelihood.climb(likelihood.candidates())
 
 
@@ -61,19 +63,21 @@ def test_any_site_may_hear_nothing_and_the_order_of_the_sites_changes_nothing(se
     found = peaks_of(heard).position_m[0]
     assert found == pytest.approx(target, abs=25)  # The main lobe is 150 m wide.
     backward = heard._replace(values=heard.values[::-1], snr=heard.snr[::-1])
-    assert peaks_of(backward, LAYOUT.only(np.arange(6)[::-1]).sightlines).position_m[
-        0
-    ] == pytest.approx(found, abs=0.3)
+    assert peaks_of(backward, LAYOUT.only(np.arange(6)[::-1])).position_m[0] == pytest.approx(
+        found, abs=0.3
+    )
 
 
 def test_distances_need_not_be_those_of_a_plane():
-    def curved(points):
-        ex, ey, chord = LAYOUT.sightlines(points)
-        stretch = (1 - (chord / 1e4) ** 2) ** -0.5
-        return Sightlines(ex * stretch, ey * stretch, 1e4 * np.arcsin(chord / 1e4))
+    class Curved(Layout):
+        def sightlines(self, points):
+            ex, ey, chord = LAYOUT.sightlines(points)
+            stretch = (1 - (chord / 1e4) ** 2) ** -0.5
+            return Sightlines(ex * stretch, ey * stretch, 1e4 * np.arcsin(chord / 1e4))
 
+    curved = Curved(**{field.name: getattr(LAYOUT, field.name) for field in fields(LAYOUT)})
     target = np.array([-1500.0, -900.0])
-    heard, _ = scene(0, curved(target).distance, np.full(6, 100), 100, blocks=4)
+    heard, _ = scene(0, curved.sightlines(target).distance, np.full(6, 100), 100, blocks=4)
     assert peaks_of(heard, curved).position_m[0] == pytest.approx(target, abs=1)
     assert np.hypot(*(peaks_of(heard).position_m[0] - target)) > 30
 
