@@ -4,6 +4,7 @@ It is a union bound: each sidelobe of the noiseless likelihood adds the chance t
 true one. docs/simulation.md compares it with simulation.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -64,13 +65,19 @@ def _too_few_heard(energy: np.ndarray, peaks: float, needed: int) -> float:
     return float(counts[: min(needed, len(energy))].sum())
 
 
-def outlier_risk(deployment: Deployment, point: np.ndarray) -> float:
+OutlierRisk = Callable[[Deployment, np.ndarray], float]
+
+
+def unknown_waveform_outlier_risk(deployment: Deployment, point: np.ndarray) -> float:
     """For a target at `point`, `(2,)`, on its direct paths alone and at the mean gain."""
     signal, layout, links, allocation, capacity = deployment
-    if links.is_joint:
-        return joint_outlier_risk(
-            layout, links, as_coded(signal, links, allocation, capacity), point, OUTLIER
-        )
+    coded = as_coded(signal, links, allocation, capacity)
+    return joint_outlier_risk(layout, links, coded, point, OUTLIER)
+
+
+def known_waveform_outlier_risk(deployment: Deployment, point: np.ndarray) -> float:
+    """For a target at `point`, `(2,)`, on its direct paths alone and at the mean gain."""
+    signal, layout, links, allocation, capacity = deployment
     gain = layout.gain(layout.heard(point).distance)
     heard = np.argsort(-gain, kind="stable")[: 4 * _SITES]
     sized, links = links.rows(heard), replace(links.rows(heard), peak_gain=gain[heard])
@@ -138,9 +145,18 @@ def outlier_risk(deployment: Deployment, point: np.ndarray) -> float:
     )
 
 
-def worst_outlier_risk(deployment: Deployment, worst_point: tuple[float, float]) -> float | None:
+def outlier_risk(deployment: Deployment, point: np.ndarray) -> float:
+    """The risk for the deployment's kind of waveform."""
+    if deployment.links.is_joint:
+        return unknown_waveform_outlier_risk(deployment, point)
+    return known_waveform_outlier_risk(deployment, point)
+
+
+def worst_outlier_risk(
+    deployment: Deployment, worst_point: tuple[float, float], risk_at: OutlierRisk = outlier_risk
+) -> float | None:
     """The most at the worst point and at a few seeded points. None where the timing error spans too many peaks."""
     if deployment.layout.sync_error_m * deployment.signal.bandwidth_hz > _REACH * SPEED_OF_LIGHT:
         return None
     points = np.vstack([worst_point, deployment.layout.sample(_POINTS, np.random.default_rng(0))])
-    return max(outlier_risk(deployment, point) for point in points)
+    return max(risk_at(deployment, point) for point in points)
