@@ -11,9 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
-from cranpos.dsp.codec.entropy import pack, unpack
-from cranpos.dsp.codec.groups import Groups
 from cranpos.dsp.codec.quantizer import Sender
+from cranpos.dsp.codec.range_coding import pack, unpack
+from cranpos.dsp.codec.tone_groups import Groups
 from cranpos.dsp.codec.uniform import DROPPED, Uniform, performance, quantizer, rung_for
 from cranpos.errors import InputError
 from cranpos.physics.band import LEAST_FRAME_BYTES, Decoded, frame_bytes

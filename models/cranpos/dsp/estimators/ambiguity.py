@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
+from cranpos.dsp.estimators.branch_and_bound import firsts
 from cranpos.dsp.estimators.correlation import ACCURACY, OVERSAMPLING, Correlations, Correlator
-from cranpos.dsp.estimators.likelihood import Likelihood
+from cranpos.dsp.estimators.line_of_sight_likelihood import Likelihood
 from cranpos.dsp.estimators.pair_ambiguity import joint_outlier_risk
-from cranpos.dsp.estimators.search import firsts
 from cranpos.dsp.estimators.space import Space
 from cranpos.physics.allocations import fit_capacity
 from cranpos.physics.curves import Curves

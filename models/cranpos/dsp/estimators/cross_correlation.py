@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cranpos.dsp.estimators.estimator import Estimator
-from cranpos.dsp.estimators.gains import from_coherence, from_power
+from cranpos.dsp.estimators.pair_correlation import Heard, PairCorrelator
 from cranpos.dsp.estimators.pair_likelihood import DelayErrors, PairLikelihood
-from cranpos.dsp.estimators.pairs import Heard, PairCorrelator
+from cranpos.dsp.estimators.site_gains import from_coherence, from_power
 from cranpos.dsp.estimators.space import Space
 from cranpos.physics.band import Band, Decoded
 from cranpos.physics.geometry.layout import Layout

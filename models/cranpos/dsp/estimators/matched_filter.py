@@ -6,7 +6,7 @@ import numpy as np
 
 from cranpos.dsp.estimators.correlation import Correlations, Correlator
 from cranpos.dsp.estimators.estimator import Estimator
-from cranpos.dsp.estimators.likelihood import Likelihood
+from cranpos.dsp.estimators.line_of_sight_likelihood import Likelihood
 from cranpos.physics.band import Band, Decoded
 from cranpos.physics.geometry.layout import Layout
 from cranpos.scenario.environments import Environment

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr
 
+from cranpos.dsp.estimators.branch_and_bound import firsts
 from cranpos.dsp.estimators.cross_correlation import longest_lag
+from cranpos.dsp.estimators.pair_correlation import PairCorrelations, PairCorrelator
 from cranpos.dsp.estimators.pair_likelihood import DelayErrors, PairLikelihood
-from cranpos.dsp.estimators.pairs import PairCorrelations, PairCorrelator
-from cranpos.dsp.estimators.search import firsts
 from cranpos.dsp.estimators.space import Space
 from cranpos.physics.geometry.error import position_error
 from cranpos.physics.geometry.layout import Layout

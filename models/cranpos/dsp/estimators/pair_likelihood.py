@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.dsp.estimators.pairs import PairCorrelations
-from cranpos.dsp.estimators.search import Search
+from cranpos.dsp.estimators.branch_and_bound import Search
+from cranpos.dsp.estimators.pair_correlation import PairCorrelations
 from cranpos.dsp.estimators.space import TIMING_SIGMAS, Space
 from cranpos.physics.pair_weights import laplacian, principal_phases
 

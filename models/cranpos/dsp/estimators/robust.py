@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 import shapely
 
+from cranpos.dsp.estimators.branch_and_bound import Search
 from cranpos.dsp.estimators.estimator import Estimator
 from cranpos.dsp.estimators.first_path import PEAKS, Arrivals, FirstPath
-from cranpos.dsp.estimators.search import Search
 from cranpos.dsp.estimators.space import Space
 from cranpos.physics.band import Band, Decoded
 from cranpos.physics.geometry.layout import Layout

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import cranpos
-from cranpos.dsp.estimators.gains import from_coherence, from_power
+from cranpos.dsp.estimators.pair_correlation import Heard, PairCorrelator
 from cranpos.dsp.estimators.pair_likelihood import DelayErrors, PairLikelihood
-from cranpos.dsp.estimators.pairs import Heard, PairCorrelator
+from cranpos.dsp.estimators.site_gains import from_coherence, from_power
 from cranpos.dsp.estimators.space import Space
 from cranpos.physics.geometry.layout import Layout, Sightlines, make_layout
 from support import C

@@ -7,11 +7,11 @@ import pytest
 from scipy.optimize import least_squares
 
 from cranpos.design.problem import Problem
+from cranpos.dsp.estimators.branch_and_bound import Search
 from cranpos.dsp.estimators.correlation import Correlations, Correlator
-from cranpos.dsp.estimators.likelihood import Likelihood
+from cranpos.dsp.estimators.line_of_sight_likelihood import Likelihood
 from cranpos.dsp.estimators.matched_filter import MatchedFilter
 from cranpos.dsp.estimators.robust import FirstPathEstimator
-from cranpos.dsp.estimators.search import Search
 from cranpos.dsp.estimators.space import Space
 from cranpos.physics.band import Band, Decoded
 from cranpos.scenario.environments import Environment

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cranpos.dsp.estimators.branch_and_bound import Search
 from cranpos.dsp.estimators.correlation import ACCURACY, Correlations
-from cranpos.dsp.estimators.search import Search
 from cranpos.dsp.estimators.space import TIMING_SIGMAS, Space
 
 # Limits on effort. They bind only where many sidelobes are nearly level.

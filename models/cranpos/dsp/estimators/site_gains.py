@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.dsp.estimators.pairs import Heard
+from cranpos.dsp.estimators.pair_correlation import Heard
 
 _ROUNDS = 3  # The best weights depend on the gain itself, but only weakly.
 
