@@ -35,7 +35,7 @@ class Codec:
 
     def __init__(self, sender: Sender) -> None:
         self.name, self.seed, band, links, allocation, capacity = sender[:6]
-        self.band, self.adaptive, self.nested = band, links.adaptive, links.is_joint
+        self.band, self.adaptive, self.nested = band, links.adaptive, links.nests_tones
         self.kept = sender.kept
         self.snr, self.log_noise_ratio = (
             links.snr[0] / links.snr[0].max(),

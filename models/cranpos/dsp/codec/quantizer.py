@@ -27,7 +27,7 @@ class Sender(NamedTuple):
     @property
     def kept(self) -> np.ndarray:
         """`(bins,)`: the tones that it forwards."""
-        return self.band.kept_counts(self.allocation.share[0], nested=self.links.is_joint)
+        return self.band.kept_counts(self.allocation.share[0], nested=self.links.nests_tones)
 
     @property
     def whitening(self) -> np.ndarray:

@@ -147,7 +147,7 @@ def known_waveform_outlier_risk(deployment: Deployment, point: np.ndarray) -> fl
 
 def outlier_risk(deployment: Deployment, point: np.ndarray) -> float:
     """The risk for the deployment's kind of waveform."""
-    if deployment.links.is_joint:
+    if deployment.links.nests_tones:
         return unknown_waveform_outlier_risk(deployment, point)
     return known_waveform_outlier_risk(deployment, point)
 
