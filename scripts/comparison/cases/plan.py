@@ -58,7 +58,7 @@ CASES = {
     "line-of-sight/obstacles": partial(plan_line_of_sight, OBSTACLES, budget_bps_hz=2),
     "line-of-sight/coverage": partial(plan_line_of_sight, OBSTACLES, target_m=0.7, coverage=0.9),
     "line-of-sight/unreachable-target": partial(plan_line_of_sight, target_m=1e-3),
-    "line-of-sight/target-past-limits": partial(plan_line_of_sight, LIMITS, target_m=0.12),
+    "line-of-sight/target-past-limits": partial(plan_line_of_sight, LIMITS, target_m=0.28),
     "line-of-sight/tiny-budget": partial(plan_line_of_sight, budget_bps_hz=1e-4),
     "multipath/budget": partial(plan_multipath, budget_bps_hz=2),
     "multipath/target": partial(plan_multipath, target_m=2),
