@@ -1,49 +1,132 @@
-"""Draw the paper's three figures, and each method's error against SNR: python scripts/paper_figures.py [FOLDER]"""
+"""Draw the paper's figures, and two more that the manual uses.
+
+    python scripts/paper_figures.py [FOLDER]
+
+The paper is "Optimal Fronthaul Quantization for Cloud Radio Positioning", by Jeong, Simeone,
+Haimovich and Kang. This script uses only the public interface of cranpos.
+"""
 
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 import cranpos
-from cranpos.presentation.plots.design import draw_spectra
-from cranpos.presentation.plots.style import legend_below, line_style, log_if_wide, picture
-from cranpos.progress import progress
 
-METHODS: dict[str, dict[str, Any]] = {
-    "white": {"method": "white"},
-    "direct": {"method": "direct", "start": "white"},
-    "global": {"method": "global"},
-    "dc": {"method": "dc", "start": "white"},
+FIGURE_SIZE_INCHES = (5.8, 4.4)
+DOTS_PER_INCH = 130
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+BLUE = "#0072B2"
+ORANGE = "#D55E00"
+GREEN = "#009E73"
+BLACK = "#000000"
+
+# The last three methods give the same errors, so their styles must show through one another.
+METHOD_STYLES: dict[str, dict[str, Any]] = {
+    "white": {"color": BLUE, "marker": "o"},
+    "global": {"color": GREEN},
+    "direct": {"color": ORANGE, "marker": "s", "markersize": 9, "fillstyle": "none", "ls": ""},
+    "dc": {"color": BLACK, "marker": "x", "ls": ""},
 }
 
-
-def error_against_snr(path: Path, levels: tuple[int, ...] = (-70, -60, -50, -40, -30, -20, -10)) -> None:
-    scenarios = [cranpos.load_scenario("paper", {"signal.psd_dbm_hz": level}) for level in levels]
-    snr_db = [10 * np.log10(cranpos.solve(scenario, "white").problem.links.load.max()) for scenario in scenarios]
-    errors = []
-    with picture(path) as (axes,), progress("Solving by each method", len(METHODS)) as step:
-        for n, (name, settings) in enumerate(METHODS.items()):
-            errors.append([cranpos.solve(scenario, **settings).worst_case_m for scenario in scenarios])
-            axes.plot(snr_db, errors[-1], label=name, **line_style(n) | ({"linewidth": 0} if name == "dc" else {}))
-            step(name)
-        axes.set(xlabel="peak SNR (dB)", ylabel="worst-case error bound (m)", title="The paper's layout, 0.1 bit/s/Hz")
-        log_if_wide(axes, "y", errors, 1)
-        axes.grid()
-        legend_below(axes)
+SIGNAL_LEVELS_DBM_HZ = (-70, -60, -50, -40, -30, -20, -10)
 
 
 def paper_figures(folder: Path) -> None:
-    design = cranpos.solve(cranpos.load_scenario("paper", {"fronthaul.capacity_bps_hz": 5}))
+    """Draw the paper's Figures 3, 4 and 5 as layout.png, capacity.png and spectra.png."""
+    scenario = cranpos.load_scenario("paper", {"fronthaul.capacity_bps_hz": 5})
+    design = cranpos.solve(scenario)
     cranpos.plot(design, folder / "layout.png", panel="layout")
-    with picture(folder / "spectra.png", title="The paper's scenario at 5 bit/s/Hz") as (axes,):
-        draw_spectra(axes, design)
-    cranpos.plot(cranpos.sweep("paper-capacity"), folder / "capacity.png", y="rayleigh_worst_m")
+    cranpos.plot(design, folder / "spectra.png", panel="spectra")
+
+    results = cranpos.sweep("paper-capacity")
+    cranpos.plot(results, folder / "capacity.png", y="rayleigh_worst_m")
+
+
+def peak_snr_db(scenario: cranpos.Scenario) -> float:
+    """The highest signal-to-noise ratio that any site can receive in any bin."""
+    model = cranpos.build_model(scenario)
+    return float(10 * np.log10(max(model.peak_snr.values())))
+
+
+def error_against_snr(path: Path, levels_dbm_hz: Sequence[float] = SIGNAL_LEVELS_DBM_HZ) -> None:
+    """Draw each method's worst error on the paper's layout, as the signal's level rises."""
+    scenarios = [
+        cranpos.load_scenario("paper", {"signal.psd_dbm_hz": level}) for level in levels_dbm_hz
+    ]
+    snrs_db = [peak_snr_db(scenario) for scenario in scenarios]
+
+    figure = Figure(FIGURE_SIZE_INCHES, layout="constrained")
+    axes = figure.add_subplot()
+    for method, style in METHOD_STYLES.items():
+        errors_m = [cranpos.solve(scenario, method).worst_case_m for scenario in scenarios]
+        axes.plot(snrs_db, errors_m, label=method, **style)
+    axes.set_title("The paper's layout at 0.1 bit/s/Hz")
+    axes.set_xlabel("peak SNR (dB)")
+    axes.set_ylabel("worst-case error bound (m)")
+    axes.set_yscale("log")
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.grid(alpha=0.3)
+    axes.legend()
+    figure.savefig(path, dpi=DOTS_PER_INCH)
+
+
+def rate_and_envelope(path: Path, peak_snr: float = 100.0) -> None:
+    """Draw one bin's rate against its precision u, with the rate's convex envelope.
+
+    The rate is the integrand of the paper's equation (9c), with u = Sz m and n = 1 - u.
+    """
+    precision = np.linspace(0, 0.99, 2000)
+    rate_bits = np.log2((1 + peak_snr * precision) / (1 - precision))
+
+    # A line from the origin touches the rate where u / r(u) is largest. That is 0 / 0 at u = 0.
+    tangent_index = 1 + np.argmax(precision[1:] / rate_bits[1:])
+    tangent_precision = precision[tangent_index]
+    tangent_bits = rate_bits[tangent_index]
+    chord_bits = tangent_bits * precision / tangent_precision
+    envelope_bits = np.where(precision < tangent_precision, chord_bits, rate_bits)
+
+    figure = Figure(FIGURE_SIZE_INCHES, layout="constrained")
+    axes = figure.add_subplot()
+    axes.plot(precision, rate_bits, color=BLUE, label="rate $r(u)$: send the whole bin")
+    axes.plot(
+        precision,
+        envelope_bits,
+        color=ORANGE,
+        linestyle="--",
+        label="convex envelope: send a share of the bin at $u^*$",
+    )
+    axes.plot(tangent_precision, tangent_bits, "o", color=BLACK)
+    axes.annotate(
+        f"$u^*$ = {tangent_precision:.2f}",
+        (tangent_precision, tangent_bits),
+        xytext=(4, -16),
+        textcoords="offset points",
+    )
+    axes.set_title(f"One bin at a peak SNR of {10 * np.log10(peak_snr):g} dB")
+    axes.set_xlabel("fraction of the bin's SNR that is kept")
+    axes.set_ylabel("rate (bits per complex sample)")
+    axes.set_xlim(0, 1)
+    axes.set_ylim(bottom=0)
+    axes.grid(alpha=0.3)
+    axes.legend(loc="upper left")
+    figure.savefig(path, dpi=DOTS_PER_INCH)
+
+
+def main() -> None:
+    folder = Path(sys.argv[1] if len(sys.argv) > 1 else "figures")
+    folder.mkdir(parents=True, exist_ok=True)
+    print("Drawing the paper's figures...", flush=True)
+    paper_figures(folder)
+    print("Solving by each method at each SNR...", flush=True)
+    error_against_snr(folder / "methods.png")
+    rate_and_envelope(folder / "envelope.png")
+    print(f"Saved five pictures in {folder}")
 
 
 if __name__ == "__main__":
-    out = Path(sys.argv[1] if len(sys.argv) > 1 else "figures")
-    paper_figures(out)
-    error_against_snr(out / "methods.png")
-    print(f"Saved four pictures in {out}")
+    main()

@@ -2,8 +2,9 @@
 
 python sionna_channels.py SCENARIO SCENE.xml OUT.npz [TARGETS] [--rays N]
 
-It needs `pip install sionna-rt`, which needs an NVIDIA GPU or else a recent LLVM, such as 19. On Linux other
-than x86-64, it also needs cranpos's extra `simulate`. The scene must be in the scenario's metres.
+It needs `pip install sionna-rt`, which needs an NVIDIA GPU or else a recent LLVM, such as 19. On
+Linux other than x86-64, it also needs cranpos's extra `simulate`. The scene must use the
+scenario's coordinates, in metres.
 """
 
 import argparse
@@ -13,7 +14,12 @@ import numpy as np
 
 import cranpos
 
-parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+DEFAULT_CARRIER_HZ = 3.5e9  # For a scenario that gives no centre frequency.
+MAX_INTERACTIONS = 3  # Of one ray with the scene.
+
+parser = argparse.ArgumentParser(
+    description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+)
 parser.add_argument("scenario")
 parser.add_argument("scene")
 parser.add_argument("out")
@@ -25,27 +31,41 @@ try:
     from sionna import rt
 except ImportError as error:
     sys.exit(
-        f"Sionna RT cannot be loaded: {error}\nRun `pip install sionna-rt`. Without an NVIDIA GPU it also needs a "
-        "recent LLVM, whose library DRJIT_LIBLLVM_PATH can name."
+        f"Sionna RT cannot be loaded: {error}\n"
+        "Run `pip install sionna-rt`. Without an NVIDIA GPU it also needs a recent LLVM, "
+        "whose library DRJIT_LIBLLVM_PATH can name."
     )
 
+# Each trial of a simulation draws one target from the region. Only those positions are used.
 try:
     design = cranpos.solve(arguments.scenario, "even")
-    places = cranpos.simulate(design, trials=arguments.targets).targets_m  # Each trial draws one from the region.
+    simulation = cranpos.simulate(design, trials=arguments.targets)
 except cranpos.InputError as error:
     sys.exit(str(error))
-sites = np.array([site.position_m for site in design.sites])
-targets = np.column_stack([places, np.full(len(places), design.scenario.region.height_m)])
+
+scenario = design.scenario
+sites_m = np.array([site.position_m for site in design.sites])
+target_heights_m = np.full(len(simulation.targets_m), scenario.region.height_m)
+targets_m = np.column_stack([simulation.targets_m, target_heights_m])
 
 scene = rt.load_scene(arguments.scene)
-scene.frequency = design.scenario.signal.center_frequency_hz or 3.5e9
-scene.tx_array = scene.rx_array = rt.PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization="V")
-for n, position in enumerate(sites.tolist()):  # Links are reciprocal, and few transmitters are quicker to trace.
-    scene.add(rt.Transmitter(f"site-{n}", position))
-for n, position in enumerate(targets.tolist()):
-    scene.add(rt.Receiver(f"target-{n}", position))
+if scenario.signal.center_frequency_hz:
+    scene.frequency = scenario.signal.center_frequency_hz
+else:
+    scene.frequency = DEFAULT_CARRIER_HZ
+antenna = rt.PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization="V")
+scene.tx_array = antenna
+scene.rx_array = antenna
 
-paths = rt.PathSolver()(scene, max_depth=3, samples_per_src=arguments.rays)
-a, tau = paths.cir(normalize_delays=False, out_type="numpy")
-np.savez_compressed(arguments.out, sites_m=sites, targets_m=targets, a=a, tau=tau)
+# Links are reciprocal, and tracing is quicker with few transmitters. So the sites transmit.
+for number, position in enumerate(sites_m.tolist()):
+    scene.add(rt.Transmitter(f"site-{number}", position))
+for number, position in enumerate(targets_m.tolist()):
+    scene.add(rt.Receiver(f"target-{number}", position))
+
+trace_paths = rt.PathSolver()
+paths = trace_paths(scene, max_depth=MAX_INTERACTIONS, samples_per_src=arguments.rays)
+# Positioning needs the absolute delays, which Sionna removes by default.
+gains, delays_s = paths.cir(normalize_delays=False, out_type="numpy")
+np.savez_compressed(arguments.out, sites_m=sites_m, targets_m=targets_m, a=gains, tau=delays_s)
 print(f"Saved {arguments.out}")
