@@ -1,178 +1,290 @@
-"""All sites' frames, a batch at a time, as ranges and spectra. Memory does not grow with a recording's length."""
+"""Each site's time of arrival, from whole recordings.
+
+The recordings are read side by side, and cut into frames. The frames are taken a batch at a time,
+so that memory does not grow with a recording's length. `cranpos.dsp.arrivals.toa` estimates the
+times from each batch, and the batches' estimates are then pooled.
+"""
 
 import heapq
 from collections.abc import Iterator
 from fractions import Fraction
 from itertools import groupby
-from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.dsp.arrivals.pooling import pooled
-from cranpos.dsp.arrivals.toa import Measured, measure
+from cranpos.dsp.arrivals.pooling import pool_measurements
+from cranpos.dsp.arrivals.toa import ToaEstimate, estimate_toas
 from cranpos.dsp.channelizer import cut
 from cranpos.dsp.estimators.space import TIMING_SIGMAS
 from cranpos.dsp.framing import Framing, framing_of, longest_lag_s, tuning_errors
-from cranpos.dsp.recording import Recording
+from cranpos.dsp.recording import Recording, Span
 from cranpos.errors import InputError, SolveError, warn
 from cranpos.output import figure, listed
 from cranpos.physics.links import SPEED_OF_LIGHT
 from cranpos.progress import progress
 from cranpos.recordings.recording_set import Band, Gathering, later
-from cranpos.recordings.schedule import fitted, stretches
+from cranpos.recordings.schedule import Stretch, fit_framing, stretches, total_duration_s
 from cranpos.scenario.quantities import site_names
+from cranpos.scenario.schema import Scenario
 
-_BATCH_TONES, _ALL_TONES, _MOST_FRAMES = 2**22, 2**24, 128  # Of one site, and of all.
-# Of a frame. Sites that lag by more are cut again, later or sooner, so that their frames coincide.
-_FAR = 1 / 64
+# These bound the memory of one batch. A larger batch would find a weaker signal.
+_MAX_BATCH_TONES_PER_SITE = 2**22
+_MAX_BATCH_TONES = 2**24
+_MAX_BATCH_FRAMES = 128
+# A lag takes part of a frame away from a pair of sites. If it is more than this part of a frame,
+# and more than this many samples, the recordings are cut again so that their frames coincide.
+_MAX_LAG_PER_FRAME = 1 / 64
+_MIN_RECUT_LAG = 2
+# The user is warned if more than this part of the batches' ranges are outliers.
+_MAX_QUIET_OUTLIER_FRACTION = 0.1
+# A batch in which a site hears nothing has this weight in its spectra, in case no batch is better.
+_UNHEARD_WEIGHT = 1e-9
+# Frequency offsets have no measured errors. With one huge variance, in Hz^2, pooling weights them
+# equally and rejects none.
+_OFFSET_VARIANCE = 1e12
 
 
-class Heard(NamedTuple):
-    """`measured` has a row for each of `sites`, and its offsets include those that the scenario states."""
+class ArrivalTimes(NamedTuple):
+    """What was measured of one transmitter."""
 
-    sites: list[int]
-    measured: Measured
-    band: Band
+    sites: list[int]  # the scenario's index of each row of `toa`, whether it is heard or not
+    toa: ToaEstimate  # Its frequency offsets are from the median site's, and include stated ones.
+    band: Band  # that the recordings were cut to
 
 
-def _numbered(
-    gathering: Gathering, site: int, framing: Framing, shift_s: Fraction
-) -> Iterator[tuple[int, int, np.ndarray]]:
-    source, offset_hz = gathering.sources[site], float(tuning_errors(gathering.scenario)[site])
-    frames = (
-        cut(later(source, -shift_s), framing, offset_hz)
-        if isinstance(source, Recording)
-        else source.frames()
-    )
+class _SiteFrame(NamedTuple):
+    number: int  # the same at all sites for the same time
+    site: int
+    values: np.ndarray  # (tones,)
+
+
+def estimate_arrival_times(
+    recordings: Gathering, stated_band: Band | None, clock_offsets_m: np.ndarray | None = None
+) -> ArrivalTimes:
+    """Estimate when the signal arrived at each site.
+
+    This sets aside, in `recordings`, the sites that are tuned elsewhere, that recorded at another
+    time, or that hear only noise. Those are rules 4, 5 and 6 of the list in `locate.py`.
+
+    Parameters
+    ----------
+    recordings
+        The sites' files, opened.
+    stated_band
+        The band to use. With None, it is the one that most recordings have.
+    clock_offsets_m
+        How late each of the scenario's sites is thought to be, times the speed of light. It only
+        guides the search, and is not taken out of the result.
+    """
+    band = recordings.common_band(stated_band)  # Rule 4.
+    recordings.common_times()  # Rule 5.
+    sites = list(recordings.sources)
+    offsets_m = np.zeros(len(sites)) if clock_offsets_m is None else clock_offsets_m[sites]
+    toa = _pool_batches(_estimate_batches(recordings, band, offsets_m, may_recut=True))
+    _set_aside_unheard(recordings, sites, toa.is_heard)  # Rule 6.
+
+    offset_hz = toa.frequency_offset_hz + tuning_errors(recordings.scenario)[sites]
+    offset_hz -= np.median(offset_hz[toa.is_heard])
+    return ArrivalTimes(sites=sites, toa=toa._replace(frequency_offset_hz=offset_hz), band=band)
+
+
+def warn_of_faults(recordings: Gathering, consequence: str) -> None:
+    """Warn of each site that was set aside, with its reason and then the sentence `consequence`."""
+    for reason in recordings.reasons():
+        warn(f"{reason[0].lower()}{reason[1:]} {consequence}")
+
+
+def _set_aside_unheard(recordings: Gathering, sites: list[int], is_heard: np.ndarray) -> None:
+    """Set aside the sites that heard the signal in no batch. Raise if too few are left."""
+    if not is_heard.any():
+        raise SolveError(
+            f"no two of the sites {_quote(recordings.scenario, sites)} hear the same signal, "
+            "only noise. Was the transmitter on, in this band, and are their clocks within a few "
+            "milliseconds?"
+        )
+    unheard = [site for site, heard in zip(sites, is_heard, strict=True) if not heard]
+    reason = "hears only noise: nothing in its samples correlates with the others'"
     try:
-        for frame in frames:
-            yield frame.number + gathering.weeks.get(site, 0) * framing.per_week, site, frame.values
+        recordings.set_aside(dict.fromkeys(unheard, reason))
     except InputError as error:
-        warn(f"site {site_names(gathering.scenario)[site]!r} is used only up to a fault: {error}")
+        # The files were valid, so this is a failure to locate, and not bad input.
+        raise SolveError(str(error)) from error
 
 
-def _batches(
-    gathering: Gathering, framing: Framing, shifts_s: dict[int, Fraction], total: int
-) -> Iterator[np.ndarray]:
-    """Each is `(sites, frames, tones)`. `total` is about how many frames there are, and they are shared out evenly."""
-    rows = {site: row for row, site in enumerate(gathering.sources)}
-    most = max(min(min(_BATCH_TONES, _ALL_TONES // len(rows)) // framing.tones, _MOST_FRAMES), 1)
-    count = -(-total // most)
-    size = min(total // count + 1, most)
-    streams = heapq.merge(
-        *(_numbered(gathering, j, framing, shifts_s[j]) for j in rows), key=itemgetter(0)
+def _estimate_batches(
+    recordings: Gathering, band: Band, clock_offsets_m: np.ndarray, may_recut: bool
+) -> list[ToaEstimate]:
+    """Return the estimate from each batch. `clock_offsets_m` has a value for each recording.
+
+    A raw recording is advanced by its clock's offset, in whole samples, so that all sites' frames
+    hold the same part of the signal. If the first batch with a signal shows that they do not, and
+    `may_recut` is true, the work starts again with the offsets that this batch measured.
+    """
+    scenario = recordings.scenario
+    sites = list(recordings.sources)
+    bandwidth_hz, _ = band
+    metres_per_sample = SPEED_OF_LIGHT / bandwidth_hz
+    # An encoded file was cut into frames at its site, and cannot be cut again.
+    all_raw = len(recordings.raw) == len(sites)
+
+    advance = np.zeros(len(sites), int)  # samples
+    if all_raw:
+        relative_offsets_m = clock_offsets_m - np.median(clock_offsets_m)
+        advance = np.round(relative_offsets_m / metres_per_sample).astype(int)
+    advance_m = advance * metres_per_sample
+    advance_s = {
+        site: samples / Fraction(bandwidth_hz)
+        for site, samples in zip(sites, advance.tolist(), strict=True)
+    }
+
+    overlaps = _find_overlaps(recordings, advance_s)
+    overlap_s = total_duration_s(stretch.span for stretch in overlaps)
+    framing = _fit_raw_framing(recordings, band, overlaps) if all_raw else framing_of(scenario)
+    if framing is None:
+        raise _overlap_too_short(scenario, sites, overlap_s)
+
+    max_difference_m = _max_range_difference_m(scenario)
+    recut_above_m = max(_MAX_LAG_PER_FRAME * framing.tones, _MIN_RECUT_LAG) * metres_per_sample
+    estimates = []
+    for batch in _read_batches(recordings, framing, advance_s, overlap_s):
+        toa = estimate_toas(batch, framing, max_difference_m, clock_offsets_m - advance_m)
+        range_m = toa.range_m + advance_m
+        estimates.append(toa._replace(range_m=range_m))
+
+        if all_raw and may_recut and toa.is_heard.any():
+            may_recut = False
+            if np.ptp(toa.range_m[toa.is_heard]) > recut_above_m:
+                common_m = np.median((range_m - clock_offsets_m)[toa.is_heard])
+                measured_offsets_m = np.where(toa.is_heard, range_m - common_m, clock_offsets_m)
+                return _estimate_batches(recordings, band, measured_offsets_m, may_recut=False)
+    if not estimates:
+        raise _overlap_too_short(scenario, sites, overlap_s)
+    return estimates
+
+
+def _find_overlaps(recordings: Gathering, advance_s: dict[int, Fraction]) -> list[Stretch]:
+    """Return the times at which enough sites have samples, once each recording is advanced."""
+    spans: dict[int, list[Span]] = {}
+    for site, source in recordings.sources.items():
+        shift_s = advance_s[site]
+        spans[site] = [(start - shift_s, end - shift_s) for start, end in source.spans]
+    return stretches(spans, recordings.least)
+
+
+def _fit_raw_framing(recordings: Gathering, band: Band, overlaps: list[Stretch]) -> Framing | None:
+    """Return frames that fill the raw recordings' overlaps, or None if those are too short."""
+    if not overlaps:
+        return None
+    first_source = next(iter(recordings.sources.values()))
+    has_stamps = first_source.clock != "none"
+    return fit_framing(band, overlaps, longest_lag_s(recordings.scenario), has_stamps)
+
+
+def _max_range_difference_m(scenario: Scenario) -> float:
+    """Return how far two ranges can differ: the longest baseline, and the clocks' stated error."""
+    baseline_m = longest_lag_s(scenario) * SPEED_OF_LIGHT
+    return baseline_m + TIMING_SIGMAS * scenario.channel.sync_error_ns * 1e-9 * SPEED_OF_LIGHT
+
+
+def _overlap_too_short(scenario: Scenario, sites: list[int], overlap_s: Fraction) -> InputError:
+    return InputError(
+        f"the recordings of {_quote(scenario, sites)} overlap for {figure(float(overlap_s))} s, "
+        "too short a time to correlate"
     )
-    batch, filled = None, 0
-    with progress("Correlating", count) as step:
-        for _, group in groupby(streams, itemgetter(0)):
-            if len(present := list(group)) < 2:
+
+
+def _quote(scenario: Scenario, sites: list[int]) -> str:
+    names = site_names(scenario)
+    return listed([repr(names[site]) for site in sites])
+
+
+def _read_batches(
+    recordings: Gathering, framing: Framing, advance_s: dict[int, Fraction], overlap_s: Fraction
+) -> Iterator[np.ndarray]:
+    """Yield the frames that at least two sites have, in batches of `(sites, frames, tones)`.
+
+    A site that lacks a frame has zeros there. The batches are of about equal size.
+    """
+    rows = {site: row for row, site in enumerate(recordings.sources)}
+    max_tones_per_site = min(_MAX_BATCH_TONES_PER_SITE, _MAX_BATCH_TONES // len(rows))
+    max_frames = max(min(max_tones_per_site // framing.tones, _MAX_BATCH_FRAMES), 1)
+    expected_frames = int(overlap_s / framing.period_s) + 1
+    expected_batches = (expected_frames + max_frames - 1) // max_frames
+    batch_frames = min(expected_frames // expected_batches + 1, max_frames)
+
+    streams = [_read_frames(recordings, site, framing, advance_s[site]) for site in rows]
+    in_time_order = heapq.merge(*streams, key=lambda frame: frame.number)
+    batch = None
+    filled = 0
+    with progress("Correlating", expected_batches) as count_step:
+        for _, group in groupby(in_time_order, key=lambda frame: frame.number):
+            simultaneous = list(group)
+            if len(simultaneous) < 2:
                 continue
-            batch = (
-                np.zeros((len(rows), size, framing.tones), np.complex64) if batch is None else batch
-            )
-            for _, site, values in present:
-                batch[rows[site], filled] = values
-            if (filled := filled + 1) == size:
+            if batch is None:
+                batch = np.zeros((len(rows), batch_frames, framing.tones), np.complex64)
+            for frame in simultaneous:
+                batch[rows[frame.site], filled] = frame.values
+            filled += 1
+            if filled == batch_frames:
                 yield batch
-                batch, filled = None, 0
-                step("")
+                batch = None
+                filled = 0
+                count_step("")
         if batch is not None:
             yield batch[:, :filled]
 
 
-def _joined(batches: list[Measured]) -> Measured:
-    """A batch counts for a site's spectra only if the site heard the signal in it, where it did in any."""
-    ranges, variance, bend, _, offset_hz, snr, power, seconds = zip(*batches, strict=True)
-    found, heard = pooled(np.array(ranges), np.array(variance)), np.isfinite(variance)
-    weight = (heard + 1e-9) / (heard + 1e-9).sum(axis=0)
-    offsets = pooled(np.array(offset_hz), np.where(heard, 1e12, np.inf)).range_m
-    best = np.argmin(variance, axis=0)
-    rivals = tuple(batches[batch].rivals_m[site] for site, batch in enumerate(best))
-    if found.gross > heard.sum() / 10:
-        causes = "Did a clock jump, or another transmitter send?"
-        warn(
-            f"{found.gross} of {heard.sum()} ranges disagree with the rest, and are left out. {causes}"
-        )
-    drift = np.maximum(found.variance, found.scatter.variance)  # A drift does not average out.
-    snrs, powers = (np.einsum("bj,bjk->jk", weight, part) for part in (snr, power))
-    return Measured(
-        found.range_m,
-        drift,
-        (weight * bend).sum(axis=0),
-        rivals,
-        offsets,
-        snrs,
-        powers,
-        sum(seconds),
-    )
-
-
-def _measured(gathering: Gathering, band: Band, clocks_m: np.ndarray, again: bool) -> Measured:
-    scenario, sites = gathering.scenario, list(gathering.sources)
-    lag_s, is_raw = longest_lag_s(scenario), len(gathering.raw) == len(sites)
-    sample_m = SPEED_OF_LIGHT / band[0]
-    steps = np.round((clocks_m - np.median(clocks_m)) / sample_m).astype(int) * is_raw
-    shifts_s = {
-        site: step / Fraction(band[0]) for site, step in zip(sites, steps.tolist(), strict=True)
-    }
-    spans = {
-        j: [(a - shifts_s[j], b - shifts_s[j]) for a, b in gathering.sources[j].spans]
-        for j in sites
-    }
-    times, stamped = (
-        stretches(dict(spans), gathering.least),
-        gathering.sources[sites[0]].clock != "none",
-    )
-    framing = (
-        (fitted(band, times, lag_s, stamped) if times else None) if is_raw else framing_of(scenario)
-    )
-    seconds, batches = sum(end - start for (start, end), _, _ in times), list[Measured]()
-    reach_m = (
-        lag_s * SPEED_OF_LIGHT
-        + TIMING_SIGMAS * scenario.channel.sync_error_ns * 1e-9 * SPEED_OF_LIGHT
-    )
-    for batch in (
-        _batches(gathering, framing, shifts_s, int(seconds / framing.period_s) + 1)
-        if framing
-        else ()
-    ):
-        assert framing
-        found = measure(batch, framing, reach_m, clocks_m - steps * sample_m)
-        batches.append(found._replace(range_m=found.range_m + steps * sample_m))
-        if again and is_raw and (heard := np.isfinite(found.variance)).any():
-            if np.ptp(found.range_m[heard]) > max(_FAR * framing.tones, 2) * sample_m:
-                usual_m = np.median((batches[-1].range_m - clocks_m)[heard])
-                return _measured(
-                    gathering, band, np.where(heard, batches[-1].range_m - usual_m, clocks_m), False
-                )
-            again = False
-    if not batches:
-        names = listed([repr(site_names(scenario)[site]) for site in sites])
-        raise InputError(
-            f"the recordings of {names} overlap for {figure(float(seconds))} s, too short a time to correlate"
-        )
-    return _joined(batches)
-
-
-def listen(gathering: Gathering, stated: Band | None, clocks_m: np.ndarray | None = None) -> Heard:
-    """`clocks_m` is how late each of the scenario's sites is. Those that hear nothing are set aside."""
-    band = gathering.common_band(stated)
-    gathering.common_times()
-    sites, names = list(gathering.sources), site_names(gathering.scenario)
-    found = _measured(
-        gathering, band, np.zeros(len(sites)) if clocks_m is None else clocks_m[sites], True
-    )
-    heard = np.isfinite(found.variance)
-    if not heard.any():
-        raise SolveError(
-            f"no two of the sites {listed([repr(names[j]) for j in sites])} hear the same signal, only noise. Was the "
-            "transmitter on, in this band, and are their clocks within a few milliseconds?"
-        )
-    fault = "hears only noise: nothing in its samples correlates with the others'"
+def _read_frames(
+    recordings: Gathering, site: int, framing: Framing, advance_s: Fraction
+) -> Iterator[_SiteFrame]:
+    """Yield one site's frames, in order. A fault in its file ends them, with a warning."""
+    source = recordings.sources[site]
+    offset_hz = float(tuning_errors(recordings.scenario)[site])
+    if isinstance(source, Recording):
+        frames = cut(later(source, -advance_s), framing, offset_hz)
+    else:
+        frames = source.frames()
+    # An encoded file whose stamps lack their week numbers its frames from the start of a week.
+    first_number = recordings.weeks.get(site, 0) * framing.per_week
     try:
-        gathering.set_aside(dict.fromkeys(np.array(sites)[~heard].tolist(), fault))
+        for frame in frames:
+            yield _SiteFrame(number=first_number + frame.number, site=site, values=frame.values)
     except InputError as error:
-        raise SolveError(str(error)) from None
-    offset_hz = found.offset_hz + tuning_errors(gathering.scenario)[sites]
-    return Heard(sites, found._replace(offset_hz=offset_hz - np.median(offset_hz[heard])), band)
+        name = site_names(recordings.scenario)[site]
+        warn(f"site {name!r} is used only up to a fault: {error}")
+
+
+def _pool_batches(batches: list[ToaEstimate]) -> ToaEstimate:
+    """Combine the batches' estimates into one for the whole recording."""
+    variance = np.array([batch.noise_variance for batch in batches])  # (batches, sites)
+    is_heard = np.isfinite(variance)
+    ranges = pool_measurements(np.array([batch.range_m for batch in batches]), variance)
+    if ranges.outliers > _MAX_QUIET_OUTLIER_FRACTION * is_heard.sum():
+        warn(
+            f"{ranges.outliers} of {is_heard.sum()} ranges disagree with the rest, and are left "
+            "out. Did a clock jump, or another transmitter send?"
+        )
+    offsets_hz = pool_measurements(
+        np.array([batch.frequency_offset_hz for batch in batches]),
+        np.where(is_heard, _OFFSET_VARIANCE, np.inf),
+    )
+
+    # A site's ambiguities are those of its best batch, and its spectra are means over the batches.
+    best_batches = variance.argmin(axis=0)
+    ambiguities_m = [batches[best].ambiguities_m[site] for site, best in enumerate(best_batches)]
+    weight = np.where(is_heard, 1.0, 0.0) + _UNHEARD_WEIGHT
+    weight /= weight.sum(axis=0)
+    distortion_variance = np.array([batch.distortion_variance for batch in batches])
+    return ToaEstimate(
+        range_m=ranges.values,
+        # An excess between batches is a drift, which does not average out.
+        noise_variance=np.maximum(ranges.variance, ranges.excess.variance),
+        distortion_variance=(weight * distortion_variance).sum(axis=0),
+        ambiguities_m=tuple(ambiguities_m),
+        frequency_offset_hz=offsets_hz.values,
+        snr=np.einsum("bj,bjk->jk", weight, [batch.snr for batch in batches]),
+        power=np.einsum("bj,bjk->jk", weight, [batch.power for batch in batches]),
+        duration_s=sum(batch.duration_s for batch in batches),
+    )

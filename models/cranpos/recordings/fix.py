@@ -1,4 +1,4 @@
-"""What `locate` finds, and how it is kept in a map's file."""
+"""The result of `locate`, and how it is read back from the GeoJSON map that holds it."""
 
 import math
 from dataclasses import dataclass, field
@@ -25,42 +25,49 @@ from cranpos.tables import Tabular
 
 FORMAT_VERSION = 1
 
-
-def _strict(record: Any) -> dict[str, Any]:
-    """A named tuple as a dict for JSON, which has no infinity."""
-    return {
-        k: None if isinstance(v, float) and not math.isfinite(v) else v
-        for k, v in record._asdict().items()
-    }
+_SITE_TABLE_HEADING = (
+    "site",
+    "used",
+    "SNR (dB)",
+    "residual (m)",
+    "standard error (m)",
+    "frequency offset (Hz)",
+)
+# A GeoJSON file that `locate` wrote names its type within this many characters of its start.
+_GEOJSON_HEAD_CHARACTERS = 200
+# No fix is this far from the origin, so a saved one that is has been changed.
+_MAX_COORDINATE_M = 1e9
 
 
 class Ellipse(NamedTuple):
-    """It holds the transmitter with a chance of 95%. Its axes are measured from its centre, on the ground."""
+    """The region that holds the transmitter with a chance of 95%, measured on the ground."""
 
-    major_m: float
-    minor_m: float
+    major_m: float  # the semi-major axis
+    minor_m: float  # the semi-minor axis
     bearing_deg: float  # of the major axis, from 0 to 180, clockwise from north or from the y axis
 
 
 class Place(NamedTuple):
+    """A position that fits the sites' times, with its ellipse."""
+
     position_m: tuple[float, float]
     position_deg: tuple[float, float] | None  # longitude and latitude, for geographic sites
     ellipse: Ellipse
 
     def to_dict(self) -> dict[str, Any]:
-        degrees = self.position_deg and list(self.position_deg)
+        """Return the place as plain data for JSON."""
         return {
             "position_m": list(self.position_m),
-            "position_deg": degrees,
-            "ellipse": _strict(self.ellipse),
+            "position_deg": list(self.position_deg) if self.position_deg else None,
+            "ellipse": _to_json_dict(self.ellipse),
         }
 
 
 class Receiver(NamedTuple):
-    """One site that has a file. Its figures are None where it was not heard to have the signal."""
+    """One site that has a file. Its figures are None if it was not heard to have the signal."""
 
     name: str
-    used: bool
+    used: bool  # whether its range went into the fix
     snr_db: float | None = None  # where the signal is, after any compression
     residual_m: float | None = None  # its measured range, less that of the fix
     error_m: float | None = None  # the standard error of that range
@@ -69,14 +76,36 @@ class Receiver(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fix(Tabular):
+    """Where a transmitter is, how sure that is, and what each site contributed.
+
+    Attributes
+    ----------
+    position_m
+        The transmitter's x and y, in the scenario's frame.
+    position_deg
+        Its longitude and latitude, or None if the sites are not geographic.
+    ellipse
+        Its 95% confidence ellipse.
+    alternatives
+        Other places that fit about as well.
+    sites
+        The figures of each site that has a file.
+    warnings
+        The text of each warning that `locate` gave.
+    duration_s
+        The time for which the sites heard the signal together.
+    scenario, layout
+        What a map needs. The layout has a row for each of `sites`, and its region is where the
+        search looked.
+    """
+
     position_m: tuple[float, float]
     position_deg: tuple[float, float] | None
     ellipse: Ellipse
-    alternatives: tuple[Place, ...]  # Other places that fit about as well.
+    alternatives: tuple[Place, ...]
     sites: tuple[Receiver, ...]
     warnings: tuple[str, ...]
-    duration_s: float  # in which the sites heard the signal together
-    # For maps. The layout has a row for each of `sites`, and its region is where the search looked.
+    duration_s: float
     scenario: Scenario = field(kw_only=True)
     layout: Layout = field(kw_only=True)
 
@@ -85,50 +114,58 @@ class Fix(Tabular):
 
     @property
     def places(self) -> tuple[Place, ...]:
-        """The fix, and then its alternatives."""
-        return (Place(self.position_m, self.position_deg, self.ellipse), *self.alternatives)
-
-    def described(self, place: Place) -> str:
-        """Its ellipse, in words."""
-        (major, minor, bearing), up = place.ellipse, "north" if self.position_deg else "the y axis"
-        return f"semi-axes of {length(major, 2)} and {length(minor, 2)}, the longer at {round(bearing) % 180}° from {up}"
-
-    def site_table(self) -> list[list[Any]]:
-        """A heading, and then a row for each site, rounded for a reader."""
-        rows: list[list[Any]] = [
-            [
-                "site",
-                "used",
-                "SNR (dB)",
-                "residual (m)",
-                "standard error (m)",
-                "frequency offset (Hz)",
-            ]
-        ]
-        for name, used, *figures in (row.values() for row in self.table_rows()):
-            # Decimals, to two figures of that.
-            metres = max(1 - math.floor(math.log10(self.ellipse.minor_m or 1)), 0)
-            rounded = (
-                own and round(own, n) + 0.0
-                for own, n in zip(figures, (1, metres, metres, 2), strict=True)
-            )
-            rows.append([name, "yes" if used else "no", *rounded])
-        return rows
+        """The fix itself, and then its alternatives."""
+        best = Place(
+            position_m=self.position_m, position_deg=self.position_deg, ellipse=self.ellipse
+        )
+        return (best, *self.alternatives)
 
     def headline(self) -> str:
+        """Return the fix as one sentence, without its full stop."""
+        position = located(self.scenario, self.position_m)
         axes = f"{length(self.ellipse.major_m, 2)} by {length(self.ellipse.minor_m, 2)}"
-        count = len(self.alternatives)
-        rivals = (
-            f", or at {'a rival place' if count == 1 else f'one of {count} rival places'}"
-            * bool(count)
+        sentence = f"The transmitter is at {position}, within {axes} at 95%"
+        if len(self.alternatives) == 1:
+            sentence += ", or at a rival place"
+        elif self.alternatives:
+            sentence += f", or at one of {len(self.alternatives)} rival places"
+        return sentence
+
+    def described(self, place: Place) -> str:
+        """Return the ellipse of one of `places` in words."""
+        ellipse = place.ellipse
+        zero_bearing = "north" if self.position_deg else "the y axis"
+        return (
+            f"semi-axes of {length(ellipse.major_m, 2)} and {length(ellipse.minor_m, 2)}, "
+            f"the longer at {round(ellipse.bearing_deg) % 180}° from {zero_bearing}"
         )
-        return f"The transmitter is at {located(self.scenario, self.position_m)}, within {axes} at 95%{rivals}"
+
+    def site_table(self) -> list[list[Any]]:
+        """Return a heading, and then a row for each site, rounded for a reader."""
+        # Lengths get the decimals that give the ellipse's minor axis two significant figures.
+        magnitude = math.floor(math.log10(self.ellipse.minor_m)) if self.ellipse.minor_m else 0
+        length_decimals = max(1 - magnitude, 0)
+        rows: list[list[Any]] = [list(_SITE_TABLE_HEADING)]
+        for site in self.sites:
+            row = [
+                site.name,
+                "yes" if site.used else "no",
+                _round_figure(site.snr_db, 1),
+                _round_figure(site.residual_m, length_decimals),
+                _round_figure(site.error_m, length_decimals),
+                _round_figure(site.frequency_offset_hz, 2),
+            ]
+            rows.append(row)
+        return rows
 
     def table_rows(self) -> list[dict[str, Any]]:
-        return [_strict(site) for site in self.sites]
+        """Return each site's figures, unrounded, as plain data for JSON."""
+        return [_to_json_dict(site) for site in self.sites]
 
     def to_dict(self) -> dict[str, Any]:
-        return self.places[0].to_dict() | {
+        """Return the fix as plain data for JSON."""
+        return {
+            **self.places[0].to_dict(),
             "alternatives": [place.to_dict() for place in self.alternatives],
             "sites": self.table_rows(),
             "duration_s": self.duration_s,
@@ -136,13 +173,55 @@ class Fix(Tabular):
         }
 
     def saved(self) -> dict[str, Any]:
-        """All that `load_fix` needs."""
-        where = {"searched_m": list(self.layout.region.bounds), "scenario": self.scenario.to_dict()}
-        return {"format_version": FORMAT_VERSION, **self.to_dict(), **where}
+        """Return all that `load_fix` needs, as plain data for JSON."""
+        return {
+            "format_version": FORMAT_VERSION,
+            **self.to_dict(),
+            "searched_m": list(self.layout.region.bounds),
+            "scenario": self.scenario.to_dict(),
+        }
 
 
-class _Saved(BaseModel):
+def _to_json_dict(record: Ellipse | Receiver) -> dict[str, Any]:
+    """Return a record's fields by name. JSON has no infinity, so None stands for it."""
+    fields = record._asdict()
+    for name, value in fields.items():
+        if isinstance(value, float) and not math.isfinite(value):
+            fields[name] = None
+    return fields
+
+
+def _round_figure(value: float | None, decimals: int) -> float | None:
+    if value is None or not math.isfinite(value):
+        return None
+    return round(value, decimals) + 0.0  # The addition turns -0.0 into 0.0.
+
+
+def search_layout(
+    scenario: Scenario, region: shapely.Geometry, sync_error_m: float = 0.0
+) -> Layout:
+    """Return the scenario's sites and a search `region`, with no path loss and no obstacles.
+
+    A fix rests on measured SNRs, so it needs only the geometry.
+    """
+    return Layout(
+        sites=quantities.site_positions(scenario) - (0, 0, scenario.region.height_m),
+        region=region,
+        keep_out_m=0.0,
+        keep_out=np.empty((0, 3)),
+        exponent=0.0,
+        gain_at_1m=1.0,
+        unknown_clock=True,
+        sync_error_m=sync_error_m,
+        origin=scenario.sites.origin_deg,
+    )
+
+
+class _SavedFix(BaseModel):
+    """The schema of what `Fix.saved` returns."""
+
     model_config = ConfigDict(allow_inf_nan=False)
+
     position_m: tuple[float, float]
     position_deg: tuple[float, float] | None
     ellipse: Ellipse
@@ -155,53 +234,67 @@ class _Saved(BaseModel):
 
 
 def is_map_file(path: PathLike) -> bool:
+    """Return whether a file is GeoJSON, by its name or by its first characters."""
     if Path(path).suffix.lower() == ".geojson":
         return True
-    return (
-        Path(path).is_file()
-        and '"FeatureCollection"' in read_text(Path(path), most=limits.DESIGN_BYTES)[:200]
-    )
+    if not Path(path).is_file():
+        return False
+    text = read_text(Path(path), most=limits.DESIGN_BYTES)
+    return '"FeatureCollection"' in text[:_GEOJSON_HEAD_CHARACTERS]
 
 
 def load_fix(path: PathLike) -> Fix:
     """Open the GeoJSON that `locate` wrote."""
-    document = parse_json(read_text(Path(path), most=limits.DESIGN_BYTES), Path(path))
-    if not isinstance(document, dict) or not isinstance(kept := document.get("fix"), dict):
-        raise InputError(
-            f"{path} is neither a design nor a fix. Make one with `cranpos solve` or `cranpos locate --out`."
-        )
-    if (version := kept.get("format_version")) != FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format_version {version!r}, and this cranpos reads {FORMAT_VERSION}. Upgrade cranpos."
-        )
-    fields = dict(saved := validate(_Saved, kept, str(path)))
-    scenario = fields["scenario"] = ScenarioSource(saved.scenario, f"{path}, scenario").vary({})
-    names, origin = quantities.site_names(scenario), scenario.sites.origin_deg
+    saved = _read_saved_fix(path)
+    scenario = ScenarioSource(saved.scenario, f"{path}, scenario").vary({})
+    names = quantities.site_names(scenario)
     rows = [names.index(site.name) for site in saved.sites if site.name in names]
-    sites = quantities.site_positions(scenario)[rows] - (0, 0, scenario.region.height_m)
+    layout = search_layout(scenario, shapely.box(*saved.searched_m))
     fix = Fix(
-        layout=Layout(
-            sites,
-            shapely.box(*fields.pop("searched_m")),
-            0.0,
-            np.empty((0, 3)),
-            0.0,
-            1.0,
-            True,
-            0.0,
-            origin=origin,
-        ),
-        **fields,
+        position_m=saved.position_m,
+        position_deg=saved.position_deg,
+        ellipse=saved.ellipse,
+        alternatives=saved.alternatives,
+        sites=saved.sites,
+        warnings=saved.warnings,
+        duration_s=saved.duration_s,
+        scenario=scenario,
+        layout=layout.only(np.array(rows, dtype=int)),
     )
-    used = sum(site.used and site.residual_m is not None for site in fix.sites)
-    is_placed = all(
-        0 <= own.ellipse.minor_m <= own.ellipse.major_m
-        and np.abs(own.position_m).max() < 1e9
-        and (not own.position_deg or within_degree_range(np.array(own.position_deg)))
-        for own in fix.places
-    )
-    if len(rows) < len(fix.sites) or used < 3 or not is_placed:
+
+    all_sites_known = len(rows) == len(fix.sites)
+    used_sites = [site for site in fix.sites if site.used and site.residual_m is not None]
+    all_places_valid = all(_is_valid(place) for place in fix.places)
+    if not all_sites_known or len(used_sites) < 3 or not all_places_valid:
         raise InputError(
-            f"{path}: its sites or places do not fit its scenario. The file was changed after it was saved."
+            f"{path}: its sites or places do not fit its scenario. "
+            "The file was changed after it was saved."
         )
     return fix
+
+
+def _read_saved_fix(path: PathLike) -> _SavedFix:
+    """Read and validate the member "fix" of a GeoJSON file."""
+    document = parse_json(read_text(Path(path), most=limits.DESIGN_BYTES), Path(path))
+    member = document.get("fix") if isinstance(document, dict) else None
+    if not isinstance(member, dict):
+        raise InputError(
+            f"{path} is neither a design nor a fix. "
+            "Make one with `cranpos solve` or `cranpos locate --out`."
+        )
+    version = member.get("format_version")
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format_version {version!r}, and this cranpos reads {FORMAT_VERSION}. "
+            "Upgrade cranpos."
+        )
+    return validate(_SavedFix, member, str(path))
+
+
+def _is_valid(place: Place) -> bool:
+    """Return whether `locate` could have given this place."""
+    if not 0 <= place.ellipse.minor_m <= place.ellipse.major_m:
+        return False
+    if np.abs(place.position_m).max() >= _MAX_COORDINATE_M:
+        return False
+    return place.position_deg is None or bool(within_degree_range(np.array(place.position_deg)))

@@ -1,4 +1,46 @@
-"""`locate`: from the sites' recordings to a fix."""
+"""The work of `locate`: from the sites' recordings of one transmitter to a fix.
+
+The public `cranpos.locate` is in `cranpos/api.py`. It calls `find_fix` here, and then writes any
+maps and reports, which this package may not import. `_locate` below has the steps in order:
+
+1. Open each site's files (`recording_set.py`).
+2. Calibrate the sites' clocks, if there are reference transmitters (`references.py`).
+3. Estimate each site's time of arrival, as a range (`arrival_times.py`).
+4. Fit a position to the ranges, without the sites whose ranges are wrong (`exclusion.py`).
+5. Find its confidence ellipse, and other positions that fit (`dsp/arrivals/confidence.py`).
+
+When a site is left out
+-----------------------
+These are all the rules, in the order in which they apply. Each has the words of the warning that
+the user sees, and the function that decides. The warnings say that the site is "set aside".
+
+Rules 1 to 6 leave a site without a range. Each calls `Gathering.set_aside` with its reason.
+
+1. "has no usable file": the file is empty, or too damaged. See `recording_set.gather`.
+2. "has no time stamps, though others have", and they did not all start at one time. See
+   `Gathering.on_one_clock`.
+3. "hears no reference, so its clock is unknown", where references are given. See
+   `_calibrated_clocks` below.
+4. "is tuned to another frequency". See `Gathering.common_band`.
+5. "does not overlap the others in time". See `Gathering.common_times`.
+6. "hears only noise": detection found no significant peak of the site's correlation with the others
+   (`dsp/arrivals/acquisition.py`), or no coherent band. See `arrival_times._set_aside_unheard`.
+
+Rules 7 and 8 reject a measured range as an outlier. Both warn that "its range is ... off the
+others' fix". `exclusion.exclude_outliers` applies them.
+
+7. The baseline test: the site's range differs from the others' by more than the distances between
+   the sites allow. See `outliers.find_consistent_sites` in `dsp/arrivals`.
+8. Fault detection and exclusion: the fit's chi-squared is too large, and leaving out this site
+   lowers it far more than leaving out any other. It takes five sites. See
+   `outliers.find_faulty_site`.
+
+A site that is left out stays in `Fix.sites`, with `used` false. A site that has no file is not
+listed. If fewer than three sites remain, there is no fix, and the error says why. Sites that
+disagree, with none to blame, are all kept, and the ellipse is widened.
+
+docs/explanation/locating.md describes the method.
+"""
 
 import warnings
 from dataclasses import replace
@@ -6,225 +48,39 @@ from dataclasses import replace
 import numpy as np
 import shapely
 
-from cranpos.dsp.arrivals import outliers as consensus
-from cranpos.dsp.arrivals.multilateration import Multilateration
-from cranpos.dsp.arrivals.outliers import GROSS, NEEDED, Candidate
-from cranpos.dsp.arrivals.pooling import Scatter
-from cranpos.dsp.arrivals.toa import Measured
-from cranpos.errors import CranposWarning, InputError, SolveError, warn
-from cranpos.output import PathLike, figure, length, listed
+from cranpos.dsp.arrivals.confidence import Candidate, find_candidates
+from cranpos.dsp.arrivals.multilateration import MIN_SITES, Minimum, Multilateration
+from cranpos.dsp.arrivals.toa import ToaEstimate
+from cranpos.errors import CranposWarning, warn
+from cranpos.output import PathLike, length, listed
 from cranpos.physics.geometry import geodesics
 from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.links import SPEED_OF_LIGHT
-from cranpos.recordings.arrival_times import listen
-from cranpos.recordings.fix import Ellipse, Fix, Place, Receiver
+from cranpos.recordings.arrival_times import ArrivalTimes, estimate_arrival_times, warn_of_faults
+from cranpos.recordings.exclusion import exclude_outliers
+from cranpos.recordings.fix import Ellipse, Fix, Place, Receiver, search_layout
 from cranpos.recordings.recording_set import Files, Gathering, gather
-from cranpos.recordings.references import References, calibrate, parsed
+from cranpos.recordings.references import (
+    Clocks,
+    Reference,
+    References,
+    calibrate_clocks,
+    parse_references,
+)
 from cranpos.recordings.sources import Source, SourceLike, open_source
-from cranpos.scenario import coordinates as frames
-from cranpos.scenario import quantities
+from cranpos.scenario import coordinates, quantities
 from cranpos.scenario.positions import located
 from cranpos.scenario.schema import Scenario
 from cranpos.threads import on_one_thread
 
-# In radii of the network: where the search starts, and how far it can go.
-_AROUND, _FARTHEST = 3.0, 50.0
-# Three hyperbolas that miss each other at all are suspect, so they may miss by this much less.
-_UNCHECKED = 10
-_CLOCKS = "If a clock is wrong, calibrate it with --reference. Check the sites' positions too."
-
-
-def _region(scenario: Scenario) -> shapely.Geometry | None:
-    return (
-        quantities.outline(scenario)
-        if scenario.region.polygon_m or scenario.region.parts_m
-        else None
-    )
-
-
-def _layout(scenario: Scenario) -> Layout:
-    """Its region is a box about the sites and the scenario's own region."""
-    sites = quantities.site_positions(scenario) - (0, 0, scenario.region.height_m)
-    centre = sites[:, :2].mean(axis=0)
-    half = min(_AROUND * np.hypot(*(sites[:, :2] - centre).T).max(), frames.GEODESIC_RANGE_M)
-    box = shapely.envelope(
-        shapely.union_all([shapely.box(*centre - half, *centre + half), _region(scenario)])
-    )
-    timing_m = scenario.channel.sync_error_ns * 1e-9 * SPEED_OF_LIGHT
-    return Layout(
-        sites,
-        box,
-        0.0,
-        np.empty((0, 3)),
-        0.0,
-        1.0,
-        True,
-        timing_m,
-        origin=scenario.sites.origin_deg,
-    )
-
-
-def _agreed(fit: Multilateration, names: list[str]) -> tuple[Multilateration, Scatter]:
-    """Without the sites that disagree, and with errors as large as the residuals show. Raises where nothing fits."""
-
-    def quoted(which: np.ndarray) -> str:
-        return listed([repr(names[site]) for site in np.flatnonzero(which)])
-
-    used, (party, is_majority), aside = fit.weight > 0, consensus.largest_party(fit), []
-    if (rest := used & ~party).any():
-        apart_m = np.abs(fit.ranges[rest] - np.median(fit.ranges[party])).max()
-        found = f"up to {figure(apart_m / SPEED_OF_LIGHT * 1e6)} microseconds from those of {quoted(party)}"
-        if not is_majority or party.sum() < NEEDED:
-            raise SolveError(f"no place fits: the times of {quoted(rest)} are {found}. {_CLOCKS}")
-        fit, aside = consensus.without(fit, rest), np.flatnonzero(rest).tolist()
-    error_m, longest_m = (
-        np.sort(fit.variance)[NEEDED - 1] ** 0.5,
-        consensus.baselines(fit)[party][:, party].max(),
-    )
-    if error_m > longest_m > 0:
-        raise SolveError(
-            f"the signal is too narrow or too weak to locate: the ranges of {quoted(party)} are good to "
-            f"{length(error_m, 2)}, and those sites are within {length(longest_m, 2)} of each other. Record for longer."
-        )
-    if len(np.unique(fit.layout.sites[fit.weight > 0, :2], axis=0)) < NEEDED:
-        raise InputError(
-            f"too few sites: {quoted(fit.weight > 0)} stand at fewer than {NEEDED} places"
-        )
-    while (site := consensus.dissenter(fit)) is not None:
-        fit, aside = consensus.without(fit, site), [*aside, site]
-    (fit, scatter), used = consensus.widened(fit), fit.weight > 0
-    off = np.abs(fit.residuals(*fit.minima[0][:2]))
-    worst = f"{names[(off * used).argmax()]!r} by the most, {length(off[used].max(), 2)}"
-    if scatter.variance**0.5 > GROSS * longest_m / (_UNCHECKED if used.sum() == NEEDED else 1):
-        raise SolveError(
-            f"no place fits the times of {quoted(used)}: they miss the best one, {worst}. {_CLOCKS}"
-        )
-    for site in aside:
-        warn(
-            f"site {names[site]!r} is set aside: its range is {length(off[site], 2)} off the others' fix. {_CLOCKS}"
-        )
-    if scatter.variance:
-        more = " It takes five sites to tell whether one of them is wrong." * (
-            int(used.sum()) <= NEEDED + 1
-        )
-        warn(
-            f"the sites disagree by more than their signals explain, {worst}. The ellipse is widened for that.{more}"
-        )
-    return fit, scatter
-
-
-def _ranked(found: list[Candidate], scenario: Scenario) -> list[Candidate]:
-    """A stated region rules out the places beyond it, unless they are all that fits."""
-    if (region := _region(scenario)) is None:
-        return found
-    circle = np.exp(2j * np.pi * np.arange(32) / 32).view(float).reshape(-1, 2)
-    inside = [
-        own
-        for own in found
-        if region.intersects(shapely.Polygon(own.minimum.point + circle @ own.axes))
-    ]
-    if not inside:
-        warn(
-            f"the fix is {length(region.distance(shapely.Point(found[0].minimum.point)), 2)} outside the region."
-        )
-    return inside or found
-
-
-def _place(candidate: Candidate, layout: Layout) -> Place:
-    point, axes, degrees = candidate.minimum.point, candidate.axes, None
-    if layout.origin:  # The flat frame is stretched and turned, away from its origin.
-        degrees = tuple(frames.to_degrees(point[None], layout.origin)[0].tolist())
-        axes = axes @ geodesics.offsets(point - np.eye(2), point, layout.origin, true_north=True).T
-    _, sizes, directions = np.linalg.svd(axes)
-    ellipse = Ellipse(*sizes.tolist(), float(np.degrees(np.arctan2(*directions[0])) % 180))  # type: ignore[call-arg]
-    return Place(tuple(point.tolist()), degrees, ellipse)
-
-
-def _snr_db(found: Measured) -> np.ndarray:
-    """`(sites,)`: the mean over the bands, each counted by how much of it is signal at the sites."""
-    weight = (found.snr / (1 + found.snr)).sum(axis=0)
-    return 10 * np.log10(np.maximum(found.snr, 1e-10)) @ weight / weight.sum()
-
-
-def _receivers(
-    gathering: Gathering, sites: list[int], found: Measured, fit: Multilateration, best: Candidate
-) -> dict[int, Receiver]:
-    names, error_m = (
-        quantities.site_names(gathering.scenario),
-        np.sqrt(np.where(fit.weight, fit.variance, found.variance)),
-    )
-    figures = np.column_stack(
-        [_snr_db(found), fit.residuals(*best.minimum[:2]), error_m, found.offset_hz]
-    ).tolist()
-    rows = {
-        j: Receiver(names[j], bool(used), *own)
-        for j, used, own in zip(sites, fit.weight, figures, strict=True)
-    }
-    return dict(
-        sorted((rows | {site: Receiver(names[site], False) for site in gathering.faults}).items())
-    )
-
-
-def _locate(
-    source: Source, files: Files, references: References, sample_rate_hz: float | None
-) -> Fix:
-    scenario, layout = source.scenario, _layout(source.scenario)
-    known, gathering = (
-        parsed(references, layout),
-        gather(files, scenario, source.design, sample_rate_hz, NEEDED),
-    )
-    late_m, timing, scatter = (
-        np.zeros(len(layout.sites)),
-        np.full(len(layout.sites), layout.sync_error_m**2),
-        Scatter(),
-    )
-    if known:
-        late_m, timing, scatter, _ = calibrate(known, source, layout, sample_rate_hz)
-        unknown = [site for site in gathering.sources if np.isinf(timing[site])]
-        gathering.set_aside(dict.fromkeys(unknown, "hears no reference, so its clock is unknown"))
-    elif all(own.clock == "none" for own in gathering.sources.values()):
-        warn(
-            "the recordings have no time stamps, so they are taken to start together. If they did not, use --reference."
-        )
-    sites, found, _ = listen(gathering, source.band, late_m)
-    for reason in gathering.reasons():
-        warn(f"{reason[0].lower()}{reason[1:]} It is set aside.")
-    bend_m = (scenario.recordings and not known and scenario.recordings.range_error_m) or 0.0
-    variance = found.variance + np.maximum(found.bend, bend_m**2) + timing[sites] + scatter.variance
-    farthest_m = (
-        _FARTHEST / _AROUND * np.ptp(np.reshape(layout.region.bounds, (2, 2)), axis=0).max() / 2
-    )
-    farthest_m = min(farthest_m, 2 * frames.GEODESIC_RANGE_M) if layout.origin else farthest_m
-    fit = Multilateration(
-        layout.only(np.array(sites)),
-        found.range_m - late_m[sites],
-        variance,
-        found.rivals_m,
-        farthest_m,
-    )
-    fit, own = _agreed(fit, [quantities.site_names(scenario)[site] for site in sites])
-    places = _ranked(consensus.candidates(fit, own, scatter), scenario)
-    best, *others = (_place(candidate, layout) for candidate in places)
-    if others:
-        rivals = listed([located(scenario, place.position_m) for place in others]).replace(
-            "), (", "); ("
-        )
-        warn(
-            f"the times fit {rivals} about as well. Another site, or a region, would tell the places apart."
-        )
-    receivers = _receivers(gathering, sites, found, fit, places[0])
-    searched = replace(
-        layout.only(np.array(list(receivers))), region=_region(scenario) or layout.region
-    )
-    return Fix(
-        *best,
-        tuple(others),
-        tuple(receivers.values()),
-        (),
-        found.seconds,
-        scenario=scenario,
-        layout=searched,
-    )
+# The search starts within the first of these many radii of the network, and can go out to the
+# second. Far from the sites, times of arrival tell little more than a bearing.
+_START_RADII = 3.0
+_MAX_RADII = 50.0
+# An ellipse is tested against the region as a polygon with this many corners.
+_ELLIPSE_CORNERS = 32
+# An SNR of 0 is raised to this, so that it has a value in dB.
+_MIN_SNR = 1e-10
 
 
 @on_one_thread
@@ -235,17 +91,228 @@ def find_fix(
     region: PathLike | None,
     sample_rate_hz: float | None,
 ) -> Fix:
-    """The work of the public `locate`, which states the arguments. docs/locating.md describes the method."""
+    """Locate a transmitter. The public `locate`, in `cranpos/api.py`, describes the arguments.
+
+    Each warning is issued once, although a file may be read twice, and is also kept in the fix.
+    """
     caught: list[warnings.WarningMessage] = []
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", CranposWarning)
             fix = _locate(open_source(source, region), files, reference, sample_rate_hz)
-    finally:  # A file may be read twice, and a fix carries its warnings with it.
-        said = {str(entry.message): entry for entry in caught}
-        for entry in said.values():
-            warnings.warn(entry.message, stacklevel=2)
-    return replace(
-        fix,
-        warnings=tuple(text for text, entry in said.items() if entry.category is CranposWarning),
+    finally:
+        distinct = {str(warning.message): warning for warning in caught}
+        for warning in distinct.values():
+            warnings.warn(warning.message, stacklevel=2)
+    messages = [
+        text for text, warning in distinct.items() if issubclass(warning.category, CranposWarning)
+    ]
+    return replace(fix, warnings=tuple(messages))
+
+
+def _locate(
+    source: Source, files: Files, given_references: References, sample_rate_hz: float | None
+) -> Fix:
+    scenario = source.scenario
+    layout = _make_search_layout(scenario)
+    references = parse_references(given_references, layout)
+
+    # Measure the ranges. The numbers are those of the rules that leave a site out.
+    recordings = gather(files, scenario, source.design, sample_rate_hz, MIN_SITES)  # 1 and 2
+    if references:
+        clocks = _calibrated_clocks(recordings, references, source, layout, sample_rate_hz)  # 3
+    else:
+        clocks = _stated_clocks(recordings, layout)
+    arrivals = estimate_arrival_times(recordings, source.band, clocks.offset_m)  # 4, 5 and 6
+    warn_of_faults(recordings, "It is set aside.")
+
+    # Fit a position to them.
+    fit = Multilateration(
+        layout=layout.only(np.array(arrivals.sites)),
+        ranges_m=arrivals.toa.range_m - clocks.offset_m[arrivals.sites],
+        variance=_range_variance(arrivals, clocks, scenario, has_references=bool(references)),
+        ambiguities_m=arrivals.toa.ambiguities_m,
+        max_distance_m=_max_distance_m(layout),
     )
+    names = quantities.site_names(scenario)
+    fit, excess = exclude_outliers(fit, [names[site] for site in arrivals.sites])  # 7 and 8
+    candidates = _prefer_region(find_candidates(fit, [excess, clocks.excess]), scenario)
+
+    receivers = _describe_receivers(recordings, arrivals, fit, candidates[0].minimum)
+    return _make_fix(scenario, layout, candidates, receivers, arrivals.toa.duration_s)
+
+
+def _stated_region(scenario: Scenario) -> shapely.Geometry | None:
+    """Return the scenario's region, or None if it gives no outline."""
+    if scenario.region.polygon_m or scenario.region.parts_m:
+        return quantities.outline(scenario)
+    return None
+
+
+def _make_search_layout(scenario: Scenario) -> Layout:
+    """Return a layout whose region is a box around the network and any stated region."""
+    sites = quantities.site_positions(scenario)[:, :2]
+    centre = sites.mean(axis=0)
+    radius_m = np.hypot(*(sites - centre).T).max()
+    half_side_m = min(_START_RADII * radius_m, coordinates.GEODESIC_RANGE_M)
+    around_sites = shapely.box(*(centre - half_side_m), *(centre + half_side_m))
+    box = shapely.envelope(shapely.union_all([around_sites, _stated_region(scenario)]))
+    sync_error_m = scenario.channel.sync_error_ns * 1e-9 * SPEED_OF_LIGHT
+    return search_layout(scenario, box, sync_error_m)
+
+
+def _max_distance_m(layout: Layout) -> float:
+    """Return how far from the sites' centre a fix can be."""
+    box_side_m = np.ptp(np.reshape(layout.region.bounds, (2, 2)), axis=0).max()
+    max_distance_m = _MAX_RADII / _START_RADII * box_side_m / 2
+    if layout.origin:
+        return min(max_distance_m, 2 * coordinates.GEODESIC_RANGE_M)
+    return max_distance_m
+
+
+def _calibrated_clocks(
+    recordings: Gathering,
+    references: list[Reference],
+    source: Source,
+    layout: Layout,
+    sample_rate_hz: float | None,
+) -> Clocks:
+    """Measure the clocks from references, and set aside the sites that they miss (rule 3)."""
+    clocks = calibrate_clocks(references, source, layout, sample_rate_hz)
+    uncalibrated = [site for site in recordings.sources if np.isinf(clocks.variance[site])]
+    recordings.set_aside(dict.fromkeys(uncalibrated, "hears no reference, so its clock is unknown"))
+    return clocks
+
+
+def _stated_clocks(recordings: Gathering, layout: Layout) -> Clocks:
+    """Take the clocks to be right, to within the scenario's synchronization error."""
+    if all(recording.clock == "none" for recording in recordings.sources.values()):
+        warn(
+            "the recordings have no time stamps, so they are taken to start together. "
+            "If they did not, use --reference."
+        )
+    sites = len(layout.sites)
+    return Clocks(offset_m=np.zeros(sites), variance=np.full(sites, layout.sync_error_m**2))
+
+
+def _range_variance(
+    arrivals: ArrivalTimes, clocks: Clocks, scenario: Scenario, has_references: bool
+) -> np.ndarray:
+    """Return the whole variance of each range, in m^2. It is infinite if the site is not heard."""
+    # Encoded files have too few tones to show distortion, so `survey` states what it measured.
+    # References calibrate the receivers' distortion away with their clocks.
+    surveyed_error_m = 0.0
+    if scenario.recordings and not has_references:
+        surveyed_error_m = scenario.recordings.range_error_m or 0.0
+    toa = arrivals.toa
+    distortion_variance = np.maximum(toa.distortion_variance, surveyed_error_m**2)
+    clock_variance = clocks.variance[arrivals.sites]
+    return toa.noise_variance + distortion_variance + clock_variance + clocks.excess.variance
+
+
+def _prefer_region(candidates: list[Candidate], scenario: Scenario) -> list[Candidate]:
+    """Drop the candidates whose ellipses miss a stated region, unless all of them do."""
+    region = _stated_region(scenario)
+    if region is None:
+        return candidates
+    angles = 2 * np.pi * np.arange(_ELLIPSE_CORNERS) / _ELLIPSE_CORNERS
+    unit_circle = np.column_stack([np.cos(angles), np.sin(angles)])
+    inside = []
+    for candidate in candidates:
+        ellipse = shapely.Polygon(candidate.minimum.point + unit_circle @ candidate.semi_axes)
+        if region.intersects(ellipse):
+            inside.append(candidate)
+    if inside:
+        return inside
+    distance_m = region.distance(shapely.Point(candidates[0].minimum.point))
+    warn(f"the fix is {length(distance_m, 2)} outside the region.")
+    return candidates
+
+
+def _describe_receivers(
+    recordings: Gathering, arrivals: ArrivalTimes, fit: Multilateration, minimum: Minimum
+) -> dict[int, Receiver]:
+    """Return the figures of every site that has a file, by its index in the scenario, in order."""
+    names = quantities.site_names(recordings.scenario)
+    toa = arrivals.toa
+    snr_db = _mean_snr_db(toa)
+    residual_m = fit.residuals_m(minimum)
+    error_m = np.sqrt(np.where(fit.is_used, fit.variance, toa.noise_variance))
+
+    receivers = {}
+    for row, site in enumerate(arrivals.sites):
+        receivers[site] = Receiver(
+            name=names[site],
+            used=bool(fit.is_used[row]),
+            snr_db=float(snr_db[row]),
+            residual_m=float(residual_m[row]),
+            error_m=float(error_m[row]),
+            frequency_offset_hz=float(toa.frequency_offset_hz[row]),
+        )
+    # The sites that rules 1 to 6 left out have no figures.
+    for site in recordings.faults:
+        receivers[site] = Receiver(name=names[site], used=False)
+    return dict(sorted(receivers.items()))
+
+
+def _mean_snr_db(toa: ToaEstimate) -> np.ndarray:
+    """Return each site's SNR in dB, as a mean that weights each band by its share of signal."""
+    band_weight = (toa.snr / (1 + toa.snr)).sum(axis=0)
+    snr_db = 10 * np.log10(np.maximum(toa.snr, _MIN_SNR))
+    return snr_db @ band_weight / band_weight.sum()
+
+
+def _make_fix(
+    scenario: Scenario,
+    layout: Layout,
+    candidates: list[Candidate],
+    receivers: dict[int, Receiver],
+    duration_s: float,
+) -> Fix:
+    """Return the fix at the first candidate, and warn if there are others."""
+    best, *alternatives = [_make_place(candidate, layout) for candidate in candidates]
+    if alternatives:
+        positions = listed([located(scenario, place.position_m) for place in alternatives])
+        # Each position has a comma of its own.
+        positions = positions.replace("), (", "); (")
+        warn(
+            f"the times fit {positions} about as well. "
+            "Another site, or a region, would tell the places apart."
+        )
+
+    map_layout = layout.only(np.array(list(receivers)))
+    region = _stated_region(scenario)
+    if region:
+        map_layout = replace(map_layout, region=region)
+    return Fix(
+        position_m=best.position_m,
+        position_deg=best.position_deg,
+        ellipse=best.ellipse,
+        alternatives=tuple(alternatives),
+        sites=tuple(receivers.values()),
+        warnings=(),
+        duration_s=duration_s,
+        scenario=scenario,
+        layout=map_layout,
+    )
+
+
+def _make_place(candidate: Candidate, layout: Layout) -> Place:
+    """Express a candidate for the user: in degrees too, and with an ellipse on the ground."""
+    point = candidate.minimum.point
+    semi_axes = candidate.semi_axes
+    position_deg = None
+    if layout.origin:
+        position_deg = tuple(coordinates.to_degrees(point[None], layout.origin)[0].tolist())
+        # Away from its origin, the flat frame is stretched, and its y axis is not north.
+        to_ground = geodesics.offsets(point - np.eye(2), point, layout.origin, true_north=True)
+        semi_axes = semi_axes @ to_ground.T
+
+    _, lengths_m, directions = np.linalg.svd(semi_axes)
+    east, north = directions[0]
+    ellipse = Ellipse(
+        major_m=float(lengths_m[0]),
+        minor_m=float(lengths_m[1]),
+        bearing_deg=float(np.degrees(np.arctan2(east, north)) % 180),
+    )
+    return Place(position_m=tuple(point.tolist()), position_deg=position_deg, ellipse=ellipse)

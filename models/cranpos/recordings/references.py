@@ -1,99 +1,154 @@
-"""The sites' clocks, from recordings of transmitters at known places."""
+"""Calibration of the sites' clocks, from recordings of transmitters at known places.
+
+A reference's measured range, less its true distance from a site, is the offset of that site's clock
+plus the unknown time of sending. Pooling these over the references gives one offset for each site.
+The offsets are taken to be the same in all recordings.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.dsp.arrivals.pooling import Pooled, pooled
+from cranpos.dsp.arrivals.pooling import ExcessVariance, pool_measurements
 from cranpos.errors import CranposError, InputError, SolveError, warn
 from cranpos.output import PathLike
 from cranpos.physics.geometry.layout import Layout
 from cranpos.progress import progress
-from cranpos.recordings.arrival_times import listen
+from cranpos.recordings.arrival_times import ArrivalTimes, estimate_arrival_times
 from cranpos.recordings.recording_set import Files, gather
 from cranpos.recordings.sources import Source
-from cranpos.scenario import coordinates as frames
+from cranpos.scenario import coordinates
 
+# The user gives each reference as the text FILES=X,Y, as an item of a dict, or as a pair.
 References = (
     str | Mapping[PathLike, Sequence[float]] | Iterable[str | tuple[Files, Sequence[float]]]
 )
-# A place that is this many times nearer the sites with its coordinates swapped was meant so.
-_SWAPPED = 10
+
+# Two sites that hear a reference tell the difference of their clocks.
+_MIN_SITES_PER_REFERENCE = 2
+# No place on Earth has a coordinate as large as this, in metres or in degrees.
+_MAX_COORDINATE = 1e8
+# A place that would be this many times nearer the sites with its coordinates swapped was meant so.
+_SWAPPED_DISTANCE_RATIO = 10
 
 
-def _point(given: Any, files: Files, layout: Layout) -> np.ndarray:
-    label, form = f"the reference {files}", "LONGITUDE,LATITUDE" if layout.origin else "X,Y"
-    try:
-        point = np.array(
-            [float(part) for part in (given.split(",") if isinstance(given, str) else given)]
-        )
-    except (TypeError, ValueError):
-        point = np.empty(0)
-    if point.shape != (2,) or not (np.abs(point) < 1e8).all():
-        raise InputError(f"{label} has the place {given!r}. Give it as FILES={form}.")
-    if not layout.origin:
-        return point
-    advice, reach_m = "Give the longitude first.", np.hypot(*layout.sites[:, :2].T).max()
-    found = frames.to_metres(
-        point[None], layout.origin, label, advice, 2 * frames.GEODESIC_RANGE_M
-    )[0]
-    if frames.within_degree_range(point[None, ::-1]):
-        swapped = frames.to_metres(point[None, ::-1], layout.origin, label, advice, np.inf)[0]
-        if np.hypot(*found) > _SWAPPED * max(np.hypot(*swapped), reach_m):
-            raise InputError(
-                f"{label} is {np.hypot(*found) / 1e3:,.0f} km from the sites. {advice}"
-            )
-    return found
+class Reference(NamedTuple):
+    """The recordings of a transmitter at a known place."""
+
+    files: Files
+    position_m: np.ndarray  # (2,)
 
 
-def parsed(references: References, layout: Layout) -> list[tuple[Files, np.ndarray]]:
-    """Each one's files, and its place in metres."""
-    given: Any = [references] if isinstance(references, str) else references
-    pairs = []
-    for entry in given.items() if isinstance(given, Mapping) else given:
+class Clocks(NamedTuple):
+    """The clock of each of the scenario's sites. Times are multiplied by the speed of light."""
+
+    offset_m: np.ndarray  # (sites,): how late each is. Only differences mean anything.
+    variance: np.ndarray  # (sites,), m^2; infinite where the clock is unknown
+    # How far the references disagree. The transmitter's own ranges are taken to stray as far.
+    excess: ExcessVariance = ExcessVariance()
+
+
+def parse_references(references: References, layout: Layout) -> list[Reference]:
+    """Check the references that the user gave, and convert their places to metres."""
+    entries: Iterable[object]
+    if isinstance(references, str):
+        entries = [references]
+    elif isinstance(references, Mapping):
+        entries = references.items()
+    else:
+        entries = references
+
+    parsed = []
+    for entry in entries:
         pair = entry.rsplit("=", 1) if isinstance(entry, str) else entry
         if not isinstance(pair, list | tuple) or len(pair) != 2:
             raise InputError(
                 f"the reference {entry!r} needs both its recordings and its place, as in FILES=X,Y"
             )
-        pairs.append((pair[0], _point(pair[1], pair[0], layout)))
-    return pairs
+        files, place = pair
+        position_m = _parse_place(place, f"the reference {files}", layout)
+        parsed.append(Reference(files=files, position_m=position_m))
+    return parsed
 
 
-def calibrate(
-    references: list[tuple[Files, np.ndarray]],
-    source: Source,
-    layout: Layout,
-    rate_hz: float | None,
-) -> Pooled:
-    """How late each of the scenario's sites is, in metres. A reference can be in any band, unless it is encoded."""
-    late, variance = np.zeros(shape := (len(references), len(layout.sites))), np.full(shape, np.inf)
-    unheard: list[str] = []
-    with progress("References", len(references)) as step:
-        for row, (files, point) in enumerate(references):
+def _parse_place(place: str | Sequence[float], label: str, layout: Layout) -> np.ndarray:
+    """Return a place in metres, `(2,)`. It is given in degrees if the sites are geographic."""
+    form = "LONGITUDE,LATITUDE" if layout.origin else "X,Y"
+    problem = f"{label} has the place {place!r}. Give it as FILES={form}."
+    numbers = place.split(",") if isinstance(place, str) else place
+    try:
+        point = np.array([float(number) for number in numbers])
+    except (TypeError, ValueError) as error:
+        raise InputError(problem) from error
+    if point.shape != (2,) or not (np.abs(point) < _MAX_COORDINATE).all():
+        raise InputError(problem)
+    if not layout.origin:
+        return point
+
+    advice = "Give the longitude first."
+    max_distance_m = 2 * coordinates.GEODESIC_RANGE_M
+    position_m = coordinates.to_metres(point[None], layout.origin, label, advice, max_distance_m)[0]
+    swapped = point[None, ::-1]
+    if coordinates.within_degree_range(swapped):
+        swapped_m = coordinates.to_metres(swapped, layout.origin, label, advice, np.inf)[0]
+        distance_m = np.hypot(*position_m)
+        network_radius_m = np.hypot(*layout.sites[:, :2].T).max()
+        if distance_m > _SWAPPED_DISTANCE_RATIO * max(np.hypot(*swapped_m), network_radius_m):
+            raise InputError(f"{label} is {distance_m / 1e3:,.0f} km from the sites. {advice}")
+    return position_m
+
+
+def calibrate_clocks(
+    references: list[Reference], source: Source, layout: Layout, sample_rate_hz: float | None
+) -> Clocks:
+    """Measure the sites' clocks. References that are not heard are left out, unless all are."""
+    shape = (len(references), len(layout.sites))
+    offset_m = np.zeros(shape)
+    variance = np.full(shape, np.inf)
+    unheard = []
+    with progress("References", len(references)) as count_step:
+        for row, reference in enumerate(references):
+            label = f"the reference {reference.files}"
+            # The references so far tell where to search for this one.
+            expected_m = pool_measurements(offset_m, variance).values
             try:
-                gathering = gather(files, source.scenario, source.design, rate_hz, 2)
-                band = source.band if len(gathering.raw) < len(gathering.sources) else None
-                sites, found, _ = listen(gathering, band, pooled(late, variance).range_m)
-            except SolveError as error:  # It was not heard, and others may have been.
-                unheard.append(f"the reference {files}: {error}")
+                arrivals = _measure_reference(reference, source, sample_rate_hz, expected_m)
+            except SolveError as error:
+                unheard.append(f"{label}: {error}")
                 continue
             except CranposError as error:
-                raise type(error)(f"the reference {files}: {error}") from None
-            for reason in gathering.reasons():
-                warn(f"the reference {files}: {reason}")
-            late[row, sites] = found.range_m - layout.sightlines(point).distance[sites]
-            variance[row, sites] = found.variance + found.bend
-            step("")
+                raise type(error)(f"{label}: {error}") from error
+            toa = arrivals.toa
+            distance_m = layout.sightlines(reference.position_m).distance
+            offset_m[row, arrivals.sites] = toa.range_m - distance_m[arrivals.sites]
+            variance[row, arrivals.sites] = toa.noise_variance + toa.distortion_variance
+            count_step("")
+
     if len(unheard) == len(references):
         raise SolveError(unheard[0])
     for reason in unheard:
         warn(f"{reason} It is left out.")
-    clocks = pooled(late, variance)
-    if clocks.gross:
-        count = np.isfinite(variance).sum()
+    pooled = pool_measurements(offset_m, variance)
+    if pooled.outliers:
         warn(
-            f"{clocks.gross} of the references' {count} ranges disagree with the rest, and are left out."
+            f"{pooled.outliers} of the references' {np.isfinite(variance).sum()} ranges disagree "
+            "with the rest, and are left out."
         )
-    return clocks
+    return Clocks(offset_m=pooled.values, variance=pooled.variance, excess=pooled.excess)
+
+
+def _measure_reference(
+    reference: Reference, source: Source, sample_rate_hz: float | None, expected_m: np.ndarray
+) -> ArrivalTimes:
+    """Estimate a reference's times of arrival, and warn of the sites that cannot take part."""
+    recordings = gather(
+        reference.files, source.scenario, source.design, sample_rate_hz, _MIN_SITES_PER_REFERENCE
+    )
+    # Raw recordings of a reference can be in any band. Encoded ones are in that of the design.
+    all_raw = len(recordings.raw) == len(recordings.sources)
+    band = None if all_raw else source.band
+    arrivals = estimate_arrival_times(recordings, band, expected_m)
+    for reason in recordings.reasons():
+        warn(f"the reference {reference.files}: {reason}")
+    return arrivals

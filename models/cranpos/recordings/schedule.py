@@ -1,7 +1,11 @@
-"""When several sites have samples at once, and the frames that fit those times."""
+"""The times at which several sites have samples at once, and frames that fill those times.
+
+Raw recordings start and stop when they like. The centre has them all, so it can fit its frames to
+their overlap. Encoded files must use the fixed grid of `cranpos.dsp.framing` instead.
+"""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 from itertools import pairwise
 from typing import NamedTuple
@@ -9,79 +13,137 @@ from typing import NamedTuple
 from cranpos.dsp.framing import LEAST_TONES, MOST_TONES, Framing
 from cranpos.dsp.recording import Span
 
-# A gap of less than this part of the samples beside it is lost samples, not a pause.
-_BRIDGED = 0.05
-# A frame that stays in cache; and the least that a short recording is cut to.
-_TONES, _FEWEST_TONES = 2**17, 2**14
-# A frame lasts no longer than a sky wave holds its phase, but many times a lag.
-_STEADY_S, _LAGS, _FRAMES = 2, 64, 8
+# A gap of no more than this part of the samples before it is lost samples, and not a pause.
+_MAX_GAP_FRACTION = 0.05
+# A stretch is usually cut into this many frames, each with a phase and an SNR of its own.
+_USUAL_FRAMES = 8
+# But a short stretch is not cut finer than the first of these many tones a frame, and a frame of
+# more than the second would not stay in the processor's cache.
+_MIN_USUAL_TONES = 2**14
+_MAX_USUAL_TONES = 2**17
+# A sky wave holds its phase for about this long, so a frame is usually no longer.
+_COHERENCE_TIME_S = 2
+# A lag takes part of a frame away from a pair of sites, so a frame lasts this many longest lags.
+_MIN_LAGS_PER_FRAME = 64
+# The last frame of a stretch may run past its end by this part of its length.
+_MAX_OVERHANG = Fraction(1, 8)
 
 
 class Stretch(NamedTuple):
-    """A time in which enough sites have samples."""
+    """An unbroken time in which enough sites have samples."""
 
-    whole: Span
-    best: Span  # its part with the most sites
+    span: Span
+    best_span: Span  # the part of it that is worth most, by its sites and its length
+    sites: frozenset[int]  # those that have samples in any part of it
+
+
+class _Interval(NamedTuple):
+    """A time in which the same sites have samples."""
+
+    start_s: Fraction
+    end_s: Fraction
     sites: frozenset[int]
 
+    @property
+    def worth(self) -> Fraction:
+        """Its length, weighted by about the number of pairs of sites."""
+        return len(self.sites) ** 2 * (self.end_s - self.start_s)
 
-def bridged(spans: Iterable[Span]) -> list[Span]:
-    found: list[Span] = []
+
+def total_duration_s(spans: Iterable[Span]) -> Fraction:
+    """Return the sum of the spans' lengths."""
+    return sum((end - start for start, end in spans), Fraction(0))
+
+
+def bridge_gaps(spans: Iterable[Span]) -> list[Span]:
+    """Join ascending spans across the short gaps that lost samples leave."""
+    bridged: list[Span] = []
     for start, end in spans:
-        if found and start - found[-1][1] <= _BRIDGED * (end - found[-1][0]):
-            start = found.pop()[0]
-        found.append((start, end))
-    return found
+        if bridged:
+            previous_start, previous_end = bridged[-1]
+            if start - previous_end <= _MAX_GAP_FRACTION * (end - previous_start):
+                bridged[-1] = (previous_start, end)
+                continue
+        bridged.append((start, end))
+    return bridged
 
 
-def stretches(spans: dict[int, Sequence[Span]], least: int) -> list[Stretch]:
-    """Where at least `least` of the sites, which are the keys, have samples."""
-    changes = sorted(
-        (time, site) for site, own in spans.items() for span in bridged(own) for time in span
+def stretches(spans: Mapping[int, Sequence[Span]], min_sites: int) -> list[Stretch]:
+    """Return the times at which at least `min_sites` have samples. `spans` are by site."""
+    runs: list[list[_Interval]] = []
+    for interval in _intervals(spans):
+        if len(interval.sites) < min_sites:
+            continue
+        if runs and runs[-1][-1].end_s == interval.start_s:
+            runs[-1].append(interval)
+        else:
+            runs.append([interval])
+    return [_join_intervals(run) for run in runs]
+
+
+def _intervals(spans: Mapping[int, Sequence[Span]]) -> list[_Interval]:
+    """Divide time at every moment at which a site starts or stops."""
+    events = []
+    for site, site_spans in spans.items():
+        for start, end in bridge_gaps(site_spans):
+            events += [(start, site), (end, site)]
+
+    intervals = []
+    present: frozenset[int] = frozenset()
+    for (time, site), (next_time, _) in pairwise(sorted(events)):
+        present ^= {site}  # A site's events are starts and stops in turn.
+        if next_time > time:
+            intervals.append(_Interval(start_s=time, end_s=next_time, sites=present))
+    return intervals
+
+
+def _join_intervals(run: list[_Interval]) -> Stretch:
+    best = max(run, key=lambda interval: interval.worth)
+    return Stretch(
+        span=(run[0].start_s, run[-1].end_s),
+        best_span=(best.start_s, best.end_s),
+        sites=frozenset(site for interval in run for site in interval.sites),
     )
-    present, runs = frozenset[int](), list[list[tuple[Span, frozenset[int]]]]()
-    for (start, site), (end, _) in pairwise(changes):
-        present ^= {site}
-        if end > start and len(present) >= least:
-            if not runs or runs[-1][-1][0][1] < start:
-                runs.append([])
-            runs[-1].append(((start, end), present))
-    return [
-        Stretch(
-            (run[0][0][0], run[-1][0][1]),
-            max(run, key=lambda part: len(part[1]) ** 2 * (part[0][1] - part[0][0]))[0],
-            frozenset().union(*(sites for _, sites in run)),
-        )
-        for run in runs
-    ]
 
 
-def fitted(
-    band: tuple[float, float | None], times: list[Stretch], lag_s: float, stamped: bool
+def fit_framing(
+    band: tuple[float, float | None], overlaps: list[Stretch], max_lag_s: float, has_stamps: bool
 ) -> Framing | None:
-    """Frames that fill `times`, for a bandwidth and its centre. None where they are too short for any.
+    """Return frames that fill `overlaps`, or None if those are too short for any.
 
-    Recordings without stamps may have started well apart, which only long frames can show.
+    `band` is the bandwidth and its centre, in Hz. `max_lag_s` is the longest lag between two sites.
     """
-    bandwidth_hz, longest = band[0], max(end - start for _, (start, end), _ in times)
-    usual = min(
-        max(float(longest) / _FRAMES, _FEWEST_TONES / bandwidth_hz),
-        _TONES / bandwidth_hz,
-        _STEADY_S,
-    )
-    wanted = max(
-        usual if stamped else min(4 * usual, 2 * _STEADY_S),
-        _LAGS * lag_s,
-        2 * LEAST_TONES / bandwidth_hz,
-    )
-    period = longest / math.ceil(longest / min(wanted, MOST_TONES / bandwidth_hz))
-    if period * bandwidth_hz < LEAST_TONES:
+    bandwidth_hz, centre_hz = band
+    longest_s = max(end - start for start, end in (stretch.best_span for stretch in overlaps))
+    wanted_s = _wanted_frame_s(float(longest_s), bandwidth_hz, max_lag_s, has_stamps)
+    # A whole number of periods fills the longest of the best spans.
+    period_s = longest_s / math.ceil(longest_s / wanted_s)
+    if period_s * bandwidth_hz < LEAST_TONES:
         return None
-    length, starts = Framing(*band, period).length_s, list[Fraction]()
-    for (start, end), (anchor, _), _ in times:
-        first, count = (
-            math.ceil((start - anchor) / length),
-            math.floor((end - anchor) / length + Fraction(1, 8)),
-        )
-        starts += (anchor + n * length for n in range(first, count))
-    return Framing(*band, period, tuple(starts)) if starts else None
+    length_s = Framing(bandwidth_hz, centre_hz, period_s).length_s
+
+    # In each stretch, one frame starts with the best span, and the others adjoin it.
+    starts: list[Fraction] = []
+    for stretch in overlaps:
+        start, end = stretch.span
+        anchor, _ = stretch.best_span
+        first = math.ceil((start - anchor) / length_s)
+        stop = math.floor((end - anchor) / length_s + _MAX_OVERHANG)
+        starts += [anchor + number * length_s for number in range(first, stop)]
+    if not starts:
+        return None
+    return Framing(bandwidth_hz, centre_hz, period_s, starts=tuple(starts))
+
+
+def _wanted_frame_s(
+    stretch_s: float, bandwidth_hz: float, max_lag_s: float, has_stamps: bool
+) -> float:
+    """Return about how long a frame should be, for a stretch of `stretch_s`."""
+    frame_s = max(stretch_s / _USUAL_FRAMES, _MIN_USUAL_TONES / bandwidth_hz)
+    frame_s = min(frame_s, _MAX_USUAL_TONES / bandwidth_hz, _COHERENCE_TIME_S)
+    if not has_stamps:
+        # Such recordings may have started well apart, which only long frames can show.
+        frame_s = min(4 * frame_s, 2 * _COHERENCE_TIME_S)
+    # Fitting frames to the stretch can halve them, so this asks for twice the fewest tones.
+    frame_s = max(frame_s, _MIN_LAGS_PER_FRAME * max_lag_s, 2 * LEAST_TONES / bandwidth_hz)
+    return min(frame_s, MOST_TONES / bandwidth_hz)

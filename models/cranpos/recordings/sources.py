@@ -1,8 +1,11 @@
-"""What tells `survey` and `locate` where the sites are: a design, a scenario, or a site list."""
+"""The first argument of `survey` and `locate`, which tells where the sites are.
 
-from os import PathLike as OsPath
+It can be a design, a scenario or a plain site list. Each is opened as a scenario.
+"""
+
+import os
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from cranpos import limits
 from cranpos.design.design import Design
@@ -20,44 +23,68 @@ SourceLike = Design | ScenarioLike
 
 
 class Source(NamedTuple):
+    """What is known of the network before any recording is read."""
+
     scenario: Scenario
-    design: Design | None
-    band: Band | None  # None for a site list, which leaves it to the recordings.
-
-
-def _is_site_list(source: Any) -> bool:
-    if not isinstance(source, str | OsPath) or (
-        str(source) in bundled.names("scenario") and not Path(source).is_file()
-    ):
-        return False
-    if (suffix := Path(source).suffix.lower()) == ".json":  # It may be GeoJSON.
-        return '"signal"' not in read_text(Path(source), most=limits.DESIGN_BYTES)
-    return suffix not in (".toml", ".yaml", ".yml")
+    design: Design | None  # Encoded files can be read only with one.
+    band: Band | None  # A site list has none, and leaves the band to the recordings.
 
 
 def open_source(source: SourceLike, region: PathLike | None) -> Source:
-    """`region` is a file that overrules a scenario's own."""
-    changes = {"region.file": str(Path(region).absolute()), "cover": None} if region else {}
-    if _is_site_list(source):
-        # It only makes a whole scenario.
-        signal = {"bandwidth_hz": 1e6, "psd_dbm_hz": 0.0, "known": False}
-        document = {
-            "sites": {"file": str(source)},
-            "signal": signal,
-            "channel": {"path_loss_exponent": 0},
-        }
-        found = Source(load_scenario(document, changes), None, None)
+    """Open a design, a scenario or a site list. The file `region` overrules a scenario's region."""
+    overrides = {}
+    if region:
+        overrides = {"region.file": str(Path(region).absolute()), "cover": None}
+
+    if isinstance(source, str | os.PathLike) and _is_site_list(source):
+        opened = Source(scenario=_scenario_of_site_list(source, overrides), design=None, band=None)
     else:
-        is_saved = isinstance(source, str | OsPath) and is_design_file(source)
-        design = load_design(source) if is_saved else source if isinstance(source, Design) else None  # type: ignore[arg-type]
-        scenario = design.scenario if design else as_scenario(source)  # type: ignore[arg-type]
-        scenario = load_scenario(scenario, changes) if changes else scenario
-        found = Source(
-            scenario, design, (scenario.signal.bandwidth_hz, scenario.signal.center_frequency_hz)
-        )
-    names = site_names(found.scenario)
-    for name in (name for name in names if names.count(name) > 1):
-        raise InputError(
-            f"two sites are named {name!r}. Files are matched to sites by name, so give each its own."
-        )
-    return found
+        opened = _open_design_or_scenario(source, overrides)
+    _require_distinct_names(opened.scenario)
+    return opened
+
+
+def _is_site_list(path: PathLike) -> bool:
+    is_bundled_name = str(path) in bundled.names("scenario") and not Path(path).is_file()
+    if is_bundled_name:
+        return False
+    suffix = Path(path).suffix.lower()
+    if suffix == ".json":
+        # A scenario and a design both have this key, and a GeoJSON site list does not.
+        return '"signal"' not in read_text(Path(path), most=limits.DESIGN_BYTES)
+    return suffix not in (".toml", ".yaml", ".yml")
+
+
+def _scenario_of_site_list(path: PathLike, overrides: dict[str, str | None]) -> Scenario:
+    # A scenario must have a signal and a channel. Nothing is computed from these.
+    document = {
+        "sites": {"file": str(path)},
+        "signal": {"bandwidth_hz": 1e6, "psd_dbm_hz": 0.0, "known": False},
+        "channel": {"path_loss_exponent": 0},
+    }
+    return load_scenario(document, overrides)
+
+
+def _open_design_or_scenario(source: SourceLike, overrides: dict[str, str | None]) -> Source:
+    if isinstance(source, str | os.PathLike) and is_design_file(source):
+        source = load_design(source)
+    if isinstance(source, Design):
+        design = source
+        scenario = source.scenario
+    else:
+        design = None
+        scenario = as_scenario(source)
+    if overrides:
+        scenario = load_scenario(scenario, overrides)
+    band = (scenario.signal.bandwidth_hz, scenario.signal.center_frequency_hz)
+    return Source(scenario=scenario, design=design, band=band)
+
+
+def _require_distinct_names(scenario: Scenario) -> None:
+    names = site_names(scenario)
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(
+                f"two sites are named {name!r}. "
+                "Files are matched to sites by name, so give each its own."
+            )

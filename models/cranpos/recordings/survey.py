@@ -1,4 +1,9 @@
-"""`survey`: a scenario, from what the sites heard."""
+"""The public `survey`, which turns the sites' raw recordings of a transmitter into a scenario.
+
+It measures what `locate` measures: each site's SNR and power across the band, and its frequency
+offset. From those it chooses a band and a number of bins, and states the signal's spectrum and each
+site's noise. `solve` can then design the quantization for the network as it was heard.
+"""
 
 import math
 from fractions import Fraction
@@ -7,15 +12,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cranpos.dsp.arrivals.outliers import NEEDED
-from cranpos.dsp.arrivals.toa import BANDS, Measured
+from cranpos.dsp.arrivals.cross_spectra import MAX_BANDS
+from cranpos.dsp.arrivals.multilateration import MIN_SITES
 from cranpos.dsp.framing import best_period, longest_lag_s
 from cranpos.errors import InputError, require_positive, warn
 from cranpos.output import PathLike, atomic, listed, require_writable
 from cranpos.physics.links import SPEED_OF_LIGHT
-from cranpos.recordings.arrival_times import Heard, listen
+from cranpos.recordings.arrival_times import ArrivalTimes, estimate_arrival_times, warn_of_faults
 from cranpos.recordings.recording_set import Files, Gathering, gather
-from cranpos.recordings.schedule import bridged
+from cranpos.recordings.schedule import bridge_gaps, total_duration_s
 from cranpos.recordings.sources import SourceLike, open_source
 from cranpos.recordings.survey_text import commented
 from cranpos.scenario.load import load_scenario
@@ -23,135 +28,50 @@ from cranpos.scenario.quantities import site_names
 from cranpos.scenario.schema import Scenario
 from cranpos.threads import on_one_thread
 
-# Across the signal. With fewer than the second, the band is narrowed.
-_WANTED_BINS, _LEAST_BINS = 16, 8
-# Sites times bins, which `solve` takes in seconds; and bins.
-_MOST_CELLS, _FEWEST, _MOST = 1024, 32, 256
-_TAILS = 0.005  # Of the signal, at each end, which its width leaves out.
-# Receivers are not calibrated, so levels are given about this one.
-_FLOOR_DBM_HZ, _RANGE_DB = -100.0, 70.0
+# The signal should span the first of these many bins. If it would span fewer than the second, the
+# scenario's band is narrowed.
+_WANTED_SIGNAL_BINS = 16
+_MIN_SIGNAL_BINS = 8
+# `solve` takes seconds for this many sites times bins. The number of bins also stays in a range.
+_MAX_SITES_TIMES_BINS = 1024
+_MIN_BINS = 32
+_MAX_BINS = 256
+# The signal's width leaves out this part of it at each end.
+_TAIL_FRACTION = 0.005
+# Receivers are not calibrated, so all levels are shifted to put the best site's noise here.
+_NOMINAL_NOISE_DBM_HZ = -100.0
+# Noise levels are clipped to this range, which keeps them finite where a site has no tones.
+_MIN_NOISE_DBM_HZ = -170.0
+_MAX_NOISE_DBM_HZ = 40.0
+# This level stands for no signal at all.
+_NO_SIGNAL_DBM_HZ = -400
+# A frame counts as whole if it runs past the end of the recordings by no more than this part.
+_FRAME_OVERHANG = Fraction(1, 50)
+# A frequency offset of less than this part of a tone loses under 1% of a correlation.
+_NEGLIGIBLE_OFFSET_TONES = 0.05
 
 
-class _Slice(NamedTuple):
-    """The part of the measured bands that the scenario has, and its bins."""
+class _Subband(NamedTuple):
+    """The run of measured bands that the scenario covers, and how many bins it is divided into."""
 
-    first: int
-    width: int
+    first_band: int
+    bands: int
     bins: int
 
-    def binned(self, values: np.ndarray) -> np.ndarray:
-        """`(sites, bins)`, from `(sites, BANDS)`."""
-        return (
-            values[:, self.first : self.first + self.width]
-            .reshape(len(values), self.bins, -1)
-            .mean(axis=2)
-        )
+    @property
+    def fraction(self) -> float:
+        """Its width, as a part of the recorded bandwidth."""
+        return self.bands / MAX_BANDS
 
+    @property
+    def centre(self) -> float:
+        """How far its centre is above that of the recordings, as a part of their bandwidth."""
+        return (self.first_band + self.bands / 2) / MAX_BANDS - 0.5
 
-def _slice(snr: np.ndarray) -> _Slice:
-    running = np.log1p(np.sort(snr, axis=0)[-2]).cumsum()
-    low, high = np.searchsorted(running, running[-1] * np.array([_TAILS, 1 - _TAILS])).tolist()
-    width, most = (
-        high - low + 1,
-        min(max(2 ** int(math.log2(_MOST_CELLS / len(snr))), _FEWEST), _MOST),
-    )
-    count = min(2 ** int(math.log2(width * most / _LEAST_BINS)), BANDS)
-    bins = min(max(2 ** math.ceil(math.log2(_WANTED_BINS * count / width)), _FEWEST), most, count)
-    return _Slice(min(max((low + high + 1 - count) // 2, 0), BANDS - count), count, bins)
-
-
-def _levels(found: Measured, heard: np.ndarray, part: _Slice) -> tuple[np.ndarray, np.ndarray]:
-    """The signal's density, `(bins,)`, and each site's noise against it, `(sites, bins)`, in dB."""
-    power = part.binned(found.power[heard])
-    # A carrier then counts for little, as it should.
-    snr = np.expm1(part.binned(np.log1p(found.snr[heard])))
-    noise, signal = power / (1 + snr), power * snr / (1 + snr)
-    best = int(np.log1p(snr).sum(axis=1).argmax())
-    sent = np.where(snr.any(axis=0), signal[best], 0)
-    gain = signal.sum(axis=1, keepdims=True) / sent.sum()
-    with np.errstate(divide="ignore", invalid="ignore"):
-        noise = np.where(power > 0, np.where(sent > 0, sent / snr, noise / gain), np.inf)
-        sent, noise = (
-            10 * np.log10(own / np.median(noise[best, sent > 0])) + _FLOOR_DBM_HZ
-            for own in (sent, noise)
-        )
-    return sent, noise.clip(_FLOOR_DBM_HZ - _RANGE_DB, _FLOOR_DBM_HZ + 2 * _RANGE_DB)
-
-
-def _frame_s(scenario: Scenario, gathering: Gathering, lag_s: float) -> Fraction:
-    """The length of frame that would have served these recordings best."""
-    best = [stretch.best for stretch in gathering.common_times()]
-    total = sum(end - start for start, end in best)
-
-    def covered(period: Fraction) -> float:
-        whole = (
-            max(math.floor(end / period + Fraction(1, 50)) - math.ceil(start / period), 0)
-            for start, end in best
-        )
-        return min(float(sum(whole) * period / total), 1.0)
-
-    return best_period(scenario, lag_s, covered)
-
-
-def _document(
-    base: Scenario, gathering: Gathering, heard: Heard, capacity: float
-) -> dict[str, Any]:
-    (sites, found, (width_hz, centre_hz)), names = heard, site_names(base)
-    hears = np.isfinite(found.variance)
-    part, sites = _slice(found.snr[hears]), np.array(sites)[hears].tolist()
-    (signal, noise), bandwidth_hz = _levels(found, hears, part), width_hz * part.width / BANDS
-    shift_hz = width_hz * ((part.first + part.width / 2) / BANDS - 0.5)
-    edges = np.linspace(-bandwidth_hz / 2, bandwidth_hz / 2, part.bins + 1).tolist()
-    seconds = min(
-        sum(end - start for start, end in bridged(gathering.sources[site].spans)) for site in sites
-    )
-    seconds = min(seconds, sum(end - start for (start, end), _, _ in gathering.common_times()))
-
-    def spectrum(levels: np.ndarray) -> dict[str, Any]:
-        return {"edges_hz": edges, "psd_dbm_hz": np.maximum(levels, -400).round(1).tolist()}
-
-    capacity *= BANDS / part.width
-    given = base.to_dict()
-    document = {
-        "sites": given["sites"] | {"names": list(names)},
-        "region": given["region"],
-        "signal": {
-            "known": False,
-            "bandwidth_hz": bandwidth_hz,
-            "duration_s": float(f"{float(seconds):.6g}"),
-        },
-        "noise": {
-            "measured": [
-                {"sites": [names[j]], "spectrum": spectrum(own)}
-                for j, own in zip(sites, noise, strict=True)
-            ]
-        },
-        "channel": {"path_loss_exponent": 0},
-        "fronthaul": {"capacity_bps_hz": capacity, "quantizer": "adaptive"},
-        "grid": {"bins": part.bins},
-    }
-    document["signal"] |= ({"center_frequency_hz": centre_hz + shift_hz} if centre_hz else {}) | {
-        "spectrum": spectrum(signal)
-    }
-    if len(sites) < len(names):
-        document["fronthaul"]["capacity_bps_hz"] = [
-            capacity * (site in sites) for site in range(len(names))
-        ]
-    lag_s = max(longest_lag_s(base), np.ptp(found.range_m[hears]) / SPEED_OF_LIGHT)
-    frame_s = _frame_s(load_scenario(document), gathering, lag_s)
-    # A file that does not state its tuning is taken to be tuned to the band's centre, wherever that is put.
-    offsets = found.offset_hz[hears] + [
-        shift_hz * (not gathering.raw[site].frequency_hz) for site in sites
-    ]
-    document["recordings"] = {"frame_s": float(frame_s)}
-    # Too few tones are sent to show it at the centre.
-    if bend_m := found.bend[hears].mean() ** 0.5:
-        document["recordings"]["range_error_m"] = float(f"{bend_m:.2g}")
-    if np.abs(offsets).max() * frame_s > 0.05:  # In tones. Less loses under 1% of a correlation.
-        document["recordings"]["frequency_offset_hz"] = {
-            names[j]: round(hz, 3) for j, hz in zip(sites, offsets.tolist(), strict=True)
-        }
-    return document
+    def average_into_bins(self, values: np.ndarray) -> np.ndarray:
+        """Return `(sites, bins)`, from `(sites, MAX_BANDS)`."""
+        inside = values[:, self.first_band : self.first_band + self.bands]
+        return inside.reshape(len(values), self.bins, -1).mean(axis=2)
 
 
 @on_one_thread
@@ -164,32 +84,219 @@ def survey(
     region: PathLike | None = None,
     sample_rate_hz: float | None = None,
 ) -> Scenario:
-    """Measure each site's signal and noise across the band, as a scenario for `solve`. `out` gets it as TOML.
+    """Measure each site's signal and noise across the band, and return a scenario for `solve`.
 
-    `sites` is a site list, and `recordings` are as for `locate`. The capacity is for each Hz that was recorded.
+    Parameters
+    ----------
+    sites
+        A site list, with names.
+    recordings
+        The sites' raw recordings of one transmitter, in any of the forms that `locate` takes.
+    out
+        A file to write the scenario to, as TOML with comments.
+    capacity_bps_hz
+        Each link's capacity, for each Hz that was recorded.
+    region
+        A file with the outline of where the transmitter can be.
+    sample_rate_hz
+        The sample rate of files that do not state their own.
     """
     require_positive("capacity_bps_hz", capacity_bps_hz)
     if out:
-        require_writable(out)
-        if Path(out).suffix.lower() != ".toml" or (
-            isinstance(sites, str | Path) and Path(sites).resolve() == Path(out).resolve()
-        ):
-            raise InputError(
-                f"cannot write {out}: the scenario needs a name of its own, which ends in .toml"
-            )
-    base = open_source(sites, region).scenario.model_copy(update={"recordings": None})
-    gathering = gather(recordings, base, None, sample_rate_hz, NEEDED)
-    heard = listen(gathering, None)
-    for reason in gathering.reasons():
-        warn(f"{reason[0].lower()}{reason[1:]} It gets no capacity.")
-    known = gathering.sources.keys() | gathering.faults.keys()
-    if absent := [repr(name) for site, name in enumerate(site_names(base)) if site not in known]:
-        warn(
-            f"there is no recording of {listed(absent)}. A site without one gets no capacity, and cannot encode."
-        )
-    document = _document(base, gathering, heard, float(capacity_bps_hz))
+        _check_output(out, sites)
+    # What an earlier survey measured must not steer this one.
+    network = open_source(sites, region).scenario.model_copy(update={"recordings": None})
+    opened = gather(recordings, network, None, sample_rate_hz, MIN_SITES)
+    arrivals = estimate_arrival_times(opened, stated_band=None)
+    warn_of_faults(opened, "It gets no capacity.")
+    _warn_of_missing_recordings(opened)
+
+    document = _describe_network(network, opened, arrivals, float(capacity_bps_hz))
     scenario = load_scenario(document)
     if out:
+        recorded_hz, _ = arrivals.band
         with atomic(out) as scratch:
-            scratch.write_text(commented(document, heard.band[0]), encoding="utf-8")
+            scratch.write_text(commented(document, recorded_hz), encoding="utf-8")
     return scenario
+
+
+def _check_output(out: PathLike, sites: SourceLike) -> None:
+    require_writable(out)
+    is_the_input = isinstance(sites, str | Path) and Path(sites).resolve() == Path(out).resolve()
+    if Path(out).suffix.lower() != ".toml" or is_the_input:
+        raise InputError(
+            f"cannot write {out}: the scenario needs a name of its own, which ends in .toml"
+        )
+
+
+def _warn_of_missing_recordings(recordings: Gathering) -> None:
+    has_file = recordings.sources.keys() | recordings.faults.keys()
+    names = site_names(recordings.scenario)
+    missing = [repr(name) for site, name in enumerate(names) if site not in has_file]
+    if missing:
+        warn(
+            f"there is no recording of {listed(missing)}. "
+            "A site without one gets no capacity, and cannot encode."
+        )
+
+
+def _describe_network(
+    network: Scenario, recordings: Gathering, arrivals: ArrivalTimes, capacity_bps_hz: float
+) -> dict[str, Any]:
+    """Return the surveyed scenario, as the tables of a TOML file."""
+    names = site_names(network)
+    toa = arrivals.toa
+    heard_sites = np.array(arrivals.sites)[toa.is_heard].tolist()
+    subband = _choose_subband(toa.snr[toa.is_heard])
+    signal_dbm_hz, noise_dbm_hz = _spectral_densities(
+        toa.snr[toa.is_heard], toa.power[toa.is_heard], subband
+    )
+
+    recorded_hz, recorded_centre_hz = arrivals.band
+    bandwidth_hz = recorded_hz * subband.fraction
+    centre_shift_hz = recorded_hz * subband.centre
+    duration_s = _common_duration_s(recordings, heard_sites)
+    signal: dict[str, Any] = {
+        "known": False,
+        "bandwidth_hz": bandwidth_hz,
+        "duration_s": float(f"{float(duration_s):.6g}"),
+    }
+    if recorded_centre_hz:
+        signal["center_frequency_hz"] = recorded_centre_hz + centre_shift_hz
+    signal["spectrum"] = _spectrum_table(signal_dbm_hz, bandwidth_hz)
+    measured_noise = [
+        {"sites": [names[site]], "spectrum": _spectrum_table(levels, bandwidth_hz)}
+        for site, levels in zip(heard_sites, noise_dbm_hz, strict=True)
+    ]
+
+    # A narrower band gets as many bits a second as the recorded one would.
+    capacity = capacity_bps_hz / subband.fraction
+    capacities: float | list[float] = capacity
+    if len(heard_sites) < len(names):
+        capacities = [capacity if site in heard_sites else 0.0 for site in range(len(names))]
+
+    given = network.to_dict()
+    document = {
+        "sites": given["sites"] | {"names": list(names)},
+        "region": given["region"],
+        "signal": signal,
+        "noise": {"measured": measured_noise},
+        "channel": {"path_loss_exponent": 0},
+        "fronthaul": {"capacity_bps_hz": capacities, "quantizer": "adaptive"},
+        "grid": {"bins": subband.bins},
+    }
+    max_lag_s = max(longest_lag_s(network), np.ptp(toa.range_m[toa.is_heard]) / SPEED_OF_LIGHT)
+    frame_s = _best_frame_s(load_scenario(document), recordings, max_lag_s)
+    document["recordings"] = _recordings_table(recordings, arrivals, frame_s, centre_shift_hz)
+    return document
+
+
+def _choose_subband(snr: np.ndarray) -> _Subband:
+    """Return a band around the signal, and its bins, from the sites' SNRs, `(sites, MAX_BANDS)`.
+
+    The numbers of bands and of bins are powers of 2, so that each bin has whole bands.
+    """
+    # It takes two sites to correlate, so the second best SNR says what a band is worth.
+    second_best_snr = np.sort(snr, axis=0)[-2]
+    cumulative = np.log1p(second_best_snr).cumsum()
+    tails = cumulative[-1] * np.array([_TAIL_FRACTION, 1 - _TAIL_FRACTION])
+    lowest, highest = np.searchsorted(cumulative, tails).tolist()
+    signal_bands = highest - lowest + 1
+
+    affordable_bins = _power_of_2_below(_MAX_SITES_TIMES_BINS / len(snr))
+    max_bins = min(max(affordable_bins, _MIN_BINS), _MAX_BINS)
+    bands = min(_power_of_2_below(signal_bands * max_bins / _MIN_SIGNAL_BINS), MAX_BANDS)
+    wanted_bins = 2 ** math.ceil(math.log2(_WANTED_SIGNAL_BINS * bands / signal_bands))
+    bins = min(max(wanted_bins, _MIN_BINS), max_bins, bands)
+
+    centred_start = (lowest + highest + 1 - bands) // 2
+    first_band = min(max(centred_start, 0), MAX_BANDS - bands)
+    return _Subband(first_band=first_band, bands=bands, bins=bins)
+
+
+def _power_of_2_below(limit: float) -> int:
+    return 2 ** int(math.log2(limit))
+
+
+def _spectral_densities(
+    band_snr: np.ndarray, band_power: np.ndarray, subband: _Subband
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the signal's density, `(bins,)`, and each site's noise, `(sites, bins)`, in dBm/Hz.
+
+    The arguments are `(sites, MAX_BANDS)`. A scenario has one signal for all sites, which here is
+    the one that the best site hears. Each site's noise is set so as to give its measured SNR.
+    """
+    power = subband.average_into_bins(band_power)
+    # In a mean of ln(1 + SNR) a carrier counts for little, as it does in the timing.
+    snr = np.expm1(subband.average_into_bins(np.log1p(band_snr)))
+    site_noise = power / (1 + snr)
+    site_signal = power * snr / (1 + snr)
+    best_site = int(np.log1p(snr).sum(axis=1).argmax())
+    signal = np.where(snr.any(axis=0), site_signal[best_site], 0)
+    has_signal = signal > 0
+    site_gain = site_signal.sum(axis=1, keepdims=True) / signal.sum()
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        # Where there is no signal there is no SNR, so the site's own noise is scaled by its gain.
+        noise = np.where(has_signal, signal / snr, site_noise / site_gain)
+        noise = np.where(power > 0, noise, np.inf)
+        nominal_noise = np.median(noise[best_site, has_signal])
+        signal_dbm_hz = 10 * np.log10(signal / nominal_noise) + _NOMINAL_NOISE_DBM_HZ
+        noise_dbm_hz = 10 * np.log10(noise / nominal_noise) + _NOMINAL_NOISE_DBM_HZ
+    return signal_dbm_hz, noise_dbm_hz.clip(_MIN_NOISE_DBM_HZ, _MAX_NOISE_DBM_HZ)
+
+
+def _spectrum_table(levels_dbm_hz: np.ndarray, bandwidth_hz: float) -> dict[str, list[float]]:
+    edges_hz = np.linspace(-bandwidth_hz / 2, bandwidth_hz / 2, len(levels_dbm_hz) + 1)
+    rounded = np.maximum(levels_dbm_hz, _NO_SIGNAL_DBM_HZ).round(1)
+    return {"edges_hz": edges_hz.tolist(), "psd_dbm_hz": rounded.tolist()}
+
+
+def _common_duration_s(recordings: Gathering, sites: list[int]) -> Fraction:
+    """Return how long the recordings overlap, or the length of the shortest if that is less."""
+    lengths_s = [total_duration_s(bridge_gaps(recordings.sources[site].spans)) for site in sites]
+    overlap_s = total_duration_s(stretch.span for stretch in recordings.common_times())
+    return min(*lengths_s, overlap_s)
+
+
+def _best_frame_s(scenario: Scenario, recordings: Gathering, max_lag_s: float) -> Fraction:
+    """Return the period of the encoder's frames that would have served these recordings best."""
+    spans = [stretch.best_span for stretch in recordings.common_times()]
+    total_s = total_duration_s(spans)
+
+    def part_in_whole_frames(period_s: Fraction) -> float:
+        frames = 0
+        for start, end in spans:
+            first = math.ceil(start / period_s)
+            stop = math.floor(end / period_s + _FRAME_OVERHANG)
+            frames += max(stop - first, 0)
+        return min(float(frames * period_s / total_s), 1.0)
+
+    return best_period(scenario, max_lag_s, part_in_whole_frames)
+
+
+def _recordings_table(
+    recordings: Gathering, arrivals: ArrivalTimes, frame_s: Fraction, centre_shift_hz: float
+) -> dict[str, Any]:
+    """Return the scenario's table `recordings`, which steers `encode` and `locate`."""
+    toa = arrivals.toa
+    table: dict[str, Any] = {"frame_s": float(frame_s)}
+
+    # Encoded files have too few tones to show distortion, so it is stated here.
+    distortion_error_m = toa.distortion_variance[toa.is_heard].mean() ** 0.5
+    if distortion_error_m:
+        table["range_error_m"] = float(f"{distortion_error_m:.2g}")
+
+    names = site_names(recordings.scenario)
+    offsets_hz = {}
+    for row in np.flatnonzero(toa.is_heard):
+        site = arrivals.sites[row]
+        offset_hz = float(toa.frequency_offset_hz[row])
+        # A file that does not state its tuning is taken to be tuned to the scenario's centre. Where
+        # that has moved from the recordings' centre, the offset makes up for it.
+        if not recordings.raw[site].frequency_hz:
+            offset_hz += centre_shift_hz
+        offsets_hz[names[site]] = offset_hz
+    if max(abs(hz) for hz in offsets_hz.values()) * frame_s > _NEGLIGIBLE_OFFSET_TONES:
+        table["frequency_offset_hz"] = {name: round(hz, 3) for name, hz in offsets_hz.items()}
+    return table

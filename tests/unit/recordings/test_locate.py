@@ -117,7 +117,7 @@ def test_sites_a_continent_apart_across_the_end_of_a_gps_week():
 
 
 def test_a_long_recording_is_taken_in_batches(monkeypatch):
-    monkeypatch.setattr("cranpos.recordings.arrival_times._BATCH_TONES", 20_000)
+    monkeypatch.setattr("cranpos.recordings.arrival_times._MAX_BATCH_TONES_PER_SITE", 20_000)
     scene = replace(FLAT, duration_s=1.5)
     assert_right(scene, fix := located(scene))
     assert fix.duration_s > 1.45

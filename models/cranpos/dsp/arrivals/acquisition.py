@@ -1,6 +1,15 @@
-"""Which sites hear one signal, and at about what lag and frequency offset. No site is a fixed reference."""
+"""Acquisition: which sites hear one signal, and at about what lag and frequency offset.
 
-from collections.abc import Iterator
+No site is a fixed reference, since any of them may hear nothing. `acquire` has three steps:
+
+1. Search pairs of the strongest sites, until one pair has a peak. Its first site is the pivot.
+2. Search every other site against the pivot, quickly.
+3. Search each site that is still missing against the beam, which is the coherent sum of the sites
+   found so far, and so has a higher SNR than any of them. This search is thorough.
+
+A site that none of these finds is taken to hear only noise. Each search is a `find_peak`.
+"""
+
 from itertools import combinations
 from typing import NamedTuple
 
@@ -8,151 +17,206 @@ import numpy as np
 
 from cranpos.dsp.arrivals.cross_ambiguity import (
     Peak,
-    delayed,
+    affordable_offset,
+    delay,
     find_peak,
-    lowered,
-    offsets_within,
     power,
+    shift_down,
 )
+from cranpos.dsp.arrivals.whitening import WhitenedSpectra
 
-# A first try takes only so many of each site. It serves where its margin is ample.
-_QUICK_TONES = 2**17
-_AMPLE, _WORK = 4.0, 2**24  # The second is the most points of transforms in a wide search.
-_LOUDEST = 3.0  # Of a whitened tone. A spur then cannot win a search.
-_PIVOTS = 3  # The sites that look loudest are tried against all others.
-
-
-class Whitened(NamedTuple):
-    values: np.ndarray  # (sites, frames, tones), with a mean power of 1 in each band
-    edges: np.ndarray  # (bands + 1,), in tones
-    power: np.ndarray  # (sites, bands), before; 0 where a site has no tones
-    excess: np.ndarray  # (sites, bands): the part of that which seems to stand over the noise floor
-    loudness: np.ndarray  # (sites, frames): the power in the bands with an excess
-
-
-def whitened(values: np.ndarray) -> Whitened:
-    """`values`, `(sites, frames, tones)`, are changed in place."""
-    edges = np.linspace(0, values.shape[2], min(values.shape[2] // 32, 512) + 1).astype(int)
-    sums = np.array(
-        [np.add.reduceat(power(own), edges[:-1], axis=1) for own in values], dtype=float
-    )
-    sent = np.array([np.add.reduceat(own.any(axis=0), edges[:-1], dtype=int) for own in values])
-    counts = sent * sums.any(axis=2).sum(axis=1, keepdims=True)
-    level, excess = sums.sum(axis=1) / np.maximum(counts, 1), np.zeros(counts.shape)
-    scale = np.where(level > 0, level, np.inf)
-    for site, own in enumerate(level):
-        values[site] *= np.repeat(scale[site] ** -0.5, np.diff(edges)).astype(np.float32)
-        # A receiver's passband can fill any part of the band, so several floors are tried. An encoder whitens.
-        if sent[site].sum() > values.shape[2] / 4:
-            floors = np.quantile(own[own > 0], [0.25, 0.5, 0.75])[:, None] * (
-                1 + 2 / np.sqrt(counts[site] + 1)
-            )
-            excess[site] = np.maximum(1 - floors / scale[site], 0).mean(axis=0) * (own > 0)
-    loudness = np.einsum("jfb,jb->jf", sums, (excess.mean(axis=0) + 1e-3) / scale)
-    return Whitened(values, edges, level, excess, loudness)
+# To save time, a quick search takes only this many tones of each site, from the strongest frames.
+_QUICK_SEARCH_TONES = 2**17
+# A quick search that left frames out is trusted only if its peak is this many times the threshold.
+_QUICK_SEARCH_MARGIN = 4.0
+# The points of FFTs that a search may use. These set how far in frequency offset it reaches.
+_NARROW_SEARCH_POINTS_PER_TONE = 8
+_WIDE_SEARCH_POINTS = 2**24
+# Whitened tones are clipped to this amplitude, so that a spur cannot win a search.
+_MAX_AMPLITUDE = 3.0
+# So many of the strongest sites are tried against all the others, to find the first pair.
+_MAX_PIVOTS = 3
+# If no quick search finds a pair, so many of the pairs are searched thoroughly.
+_MAX_THOROUGH_PAIRS = 2 * _MAX_PIVOTS
+# The signal may lie under the noise floor, so every band has this part of the mean weight, and a
+# little more in case that is 0.
+_RELATIVE_MIN_WEIGHT = 0.05
+_MIN_WEIGHT = 1e-6
+# In the weights of a beam's bands, the first guess counts this much beside the sites' agreement.
+_FIRST_GUESS_WEIGHT = 0.3
+# This keeps a denominator above 0 for an empty frame, even in single precision.
+_TINY = 1e-20
 
 
-class Acquired(NamedTuple):
-    peaks: dict[int, Peak]  # For each site that hears the signal, against one of them.
-    weight: np.ndarray  # (bands,): how likely each is to hold the signal
+class Acquisition(NamedTuple):
+    """The sites that hear the signal, and the bands that seem to hold it."""
+
+    peaks: dict[int, Peak]  # by site, against the pivot; empty if no two sites hear one signal
+    band_weight: np.ndarray  # (bands,), on any scale: how likely each is to hold the signal
 
 
-def _limited(values: np.ndarray) -> np.ndarray:
-    return values * (_LOUDEST / np.maximum(np.abs(values), _LOUDEST))
+class _Template(NamedTuple):
+    """What a site is correlated with: the pivot's own spectra, or a beam."""
+
+    pivot: int  # the site whose time and tuning it has
+    values: np.ndarray  # (frames, tones)
+    band_weight: np.ndarray  # (bands,)
+
+
+class _Stage(NamedTuple):
+    """The extent of one search."""
+
+    frames: int
+    max_lag: float  # samples, either way
+    max_offset: int  # tones, either way
+    weights_bands: bool = True
+
+
+def acquire(spectra: WhitenedSpectra, max_lag: float, expected_lags: np.ndarray) -> Acquisition:
+    """Find the sites that hear one signal, and the coarse lag and frequency offset of each.
+
+    `expected_lags`, `(sites,)`, says how late each site's clock is thought to be, in samples.
+    Geometry allows a lag of up to `max_lag` samples more or less than that.
+    """
+    search = _Search(spectra, max_lag, expected_lags)
+    sites = search.sites_by_strength()
+    first_pair = _find_first_pair(search, sites)
+    if first_pair is None:
+        return Acquisition(peaks={}, band_weight=search.band_weight)
+    pivot, peaks = first_pair
+
+    for site in sites:
+        if site in peaks:
+            continue
+        peak = search.correlate(site, search.template_of(pivot), thorough=False)
+        if peak is not None:
+            peaks[site] = peak
+
+    beam = None
+    for site in sites:
+        if site in peaks:
+            continue
+        if beam is None:
+            beam = search.form_beam(peaks, pivot)
+        peak = search.correlate(site, beam, thorough=True)
+        if peak is not None:
+            peaks[site] = peak
+            beam = None  # The next beam takes in this site too.
+    return Acquisition(peaks=dict(sorted(peaks.items())), band_weight=search.band_weight)
+
+
+def _find_first_pair(search: "_Search", sites: list[int]) -> tuple[int, dict[int, Peak]] | None:
+    """Return a pivot, and the peaks of it and of one partner. `sites` has the strongest first."""
+    pairs = [pair for pair in combinations(sites, 2) if pair[0] in sites[:_MAX_PIVOTS]]
+    for thorough, tried_pairs in ((False, pairs), (True, pairs[:_MAX_THOROUGH_PAIRS])):
+        for pivot, partner in tried_pairs:
+            peak = search.correlate(partner, search.template_of(pivot), thorough)
+            if peak is not None:
+                pivot_peak = Peak(lag=0.0, offset=0.0, margin=peak.margin)
+                return pivot, {pivot: pivot_peak, partner: peak}
+    return None
+
+
+def _clip_amplitude(values: np.ndarray) -> np.ndarray:
+    return values * (_MAX_AMPLITUDE / np.maximum(np.abs(values), _MAX_AMPLITUDE))
 
 
 class _Search:
-    def __init__(self, heard: Whitened, reach: float, expected: np.ndarray) -> None:
-        self.heard, self.tones, self.expected = heard, heard.values.shape[2], expected
-        self.reach = min(reach, self.tones / 2)
-        mean = heard.excess.mean(axis=0)
-        self.weight = mean + 0.05 * mean.mean() + 1e-6
+    """The searches of one acquisition. They share `band_weight`, a guess of where the signal is."""
 
-    def _stages(self, frames: int, thorough: bool) -> Iterator[tuple[int, float, int, bool]]:
-        """Of each search: its frames, lags and offsets, and whether it weighs the bands. The cheap ones come first."""
-        tones, reach = self.tones, self.reach
-        few, near = (
-            max(min(_QUICK_TONES // tones, frames), 1),
-            offsets_within(8 * tones, tones, reach),
+    def __init__(self, spectra: WhitenedSpectra, max_lag: float, expected_lags: np.ndarray) -> None:
+        self.spectra = spectra
+        self.tones = spectra.values.shape[2]
+        self.max_lag = min(max_lag, self.tones / 2)
+        self.expected_lags = expected_lags
+        excess = spectra.excess.mean(axis=0)
+        self.band_weight = excess + _RELATIVE_MIN_WEIGHT * excess.mean() + _MIN_WEIGHT
+
+    def sites_by_strength(self) -> list[int]:
+        """Return the sites that have any tones. Those with most excess power come first."""
+        order = np.argsort(-self.spectra.excess @ self.band_weight, kind="stable")
+        return [site for site in order.tolist() if self.spectra.band_power[site].any()]
+
+    def template_of(self, pivot: int) -> _Template:
+        """Return one site's own spectra as a template."""
+        return _Template(
+            pivot=pivot, values=self.spectra.values[pivot], band_weight=self.band_weight
         )
-        if not thorough:
-            yield few, reach, near, True
-            return
-        yield frames, reach, near, True
-        yield frames, reach, near, False
-        yield min(4 * few, frames), tones / 2, 1, True
-        for lags, done in ((reach, near), (tones / 2, 1)):
-            if (most := offsets_within(_WORK / few, tones, lags)) > done:
-                yield few, lags, most, True
 
-    def peak(
-        self, site: int, other: int, beam: np.ndarray, weight: np.ndarray, thorough: bool
-    ) -> Peak | None:
-        """Against `beam`, `(frames, tones)`, which keeps the time and the tuning of the site `other`."""
-        heard, centre = self.heard, float(self.expected[site] - self.expected[other])
-        loudness = heard.loudness[site] * heard.loudness[other]
-        order = np.argsort(-loudness, kind="stable")[: np.count_nonzero(loudness)]
-        per_tone = np.repeat(weight / weight.max(), np.diff(heard.edges)).astype(np.float32)
-        for count, lags, most, weighs in self._stages(len(order), thorough) if len(order) else ():
-            first, second = (
-                delayed(_limited(heard.values[site, order[:count]]), -centre),
-                _limited(beam[order[:count]]),
-            )
-            found = find_peak(
-                first, second * per_tone if weighs else second, self.reach, lags, most
-            )
-            if found and (thorough or found.margin > _AMPLE or count == len(order)):
-                self.weight = self.weight if weighs else np.ones_like(weight)
-                return found._replace(lag=found.lag + centre)
+    def correlate(self, site: int, template: _Template, thorough: bool) -> Peak | None:
+        """Return the peak of a site against a template, or None if no stage finds one.
+
+        If only the stage without weights finds it, the guess was wrong, and `band_weight` is reset.
+        """
+        spectra = self.spectra
+        joint_power = spectra.frame_power[site] * spectra.frame_power[template.pivot]
+        shared_frames = int(np.count_nonzero(joint_power))
+        if not shared_frames:
+            return None
+        strongest_first = np.argsort(-joint_power, kind="stable")[:shared_frames]
+        expected_lag = float(self.expected_lags[site] - self.expected_lags[template.pivot])
+        tone_weight = spectra.per_tone(template.band_weight / template.band_weight.max())
+
+        for stage in self._stages(shared_frames, thorough):
+            frames = strongest_first[: stage.frames]
+            first = delay(_clip_amplitude(spectra.values[site, frames]), -expected_lag)
+            second = _clip_amplitude(template.values[frames])
+            if stage.weights_bands:
+                second *= tone_weight
+            peak = find_peak(first, second, self.max_lag, stage.max_lag, stage.max_offset)
+            if peak is None:
+                continue
+            if thorough or peak.margin > _QUICK_SEARCH_MARGIN or stage.frames == shared_frames:
+                if not stage.weights_bands:
+                    self.band_weight = np.ones_like(template.band_weight)
+                return peak._replace(lag=peak.lag + expected_lag)
         return None
 
-    def beam(self, peaks: dict[int, Peak], pivot: int) -> tuple[np.ndarray, np.ndarray]:
-        """The sum of the sites that are found, and each band's weight, from how well they agree in it."""
-        heard, per_tone = (
-            self.heard,
-            np.repeat(self.weight, np.diff(self.heard.edges)).astype(np.float32),
-        )
-        total, agreement = heard.values[pivot].copy(), np.zeros(self.tones)
+    def _stages(self, frames: int, thorough: bool) -> list[_Stage]:
+        """Return the searches to try on two sites that share `frames`, the cheap ones first."""
+        tones = self.tones
+        few_frames = max(min(_QUICK_SEARCH_TONES // tones, frames), 1)
+        near_offset = affordable_offset(_NARROW_SEARCH_POINTS_PER_TONE * tones, tones, self.max_lag)
+        quick = _Stage(frames=few_frames, max_lag=self.max_lag, max_offset=near_offset)
+        if not thorough:
+            return [quick]
+
+        weak_signal = quick._replace(frames=frames)
+        wrong_guess = weak_signal._replace(weights_bands=False)
+        wrong_clock = _Stage(frames=min(4 * few_frames, frames), max_lag=tones / 2, max_offset=1)
+        stages = [weak_signal, wrong_guess, wrong_clock]
+        # Last come the wide searches for a mistuned site, with a right clock and with a wrong one.
+        for narrow in (quick, wrong_clock):
+            far_offset = affordable_offset(_WIDE_SEARCH_POINTS / few_frames, tones, narrow.max_lag)
+            if far_offset > narrow.max_offset:
+                stages.append(narrow._replace(frames=few_frames, max_offset=far_offset))
+        return stages
+
+    def form_beam(self, peaks: dict[int, Peak], pivot: int) -> _Template:
+        """Add up the sites in `peaks` coherently, and weight the bands by how well they agree."""
+        spectra = self.spectra
+        tone_weight = spectra.per_tone(self.band_weight)
+        beam = spectra.values[pivot].copy()
+        agreement = np.zeros(self.tones)
         for site in peaks.keys() - {pivot}:
-            own = delayed(lowered(heard.values[site], peaks[site].offset), -peaks[site].lag)
-            cross = own * total.conj()
-            turn = np.exp(-1j * np.angle(cross @ per_tone))[:, None].astype(np.complex64)
-            agreement += (cross * turn).real.sum(axis=0)
-            size = (
-                np.minimum(np.abs(cross @ per_tone) / (power(total) @ per_tone + 1e-20), 1).mean()
-                ** 0.5
-            )
-            total += own * (turn * size)
-        sums, squares = (
-            np.add.reduceat(part, heard.edges[:-1]) for part in (agreement, agreement**2)
-        )
-        clear = np.maximum(sums - 2 * np.sqrt(squares), 0)
-        weight = clear / (clear.max() + 1e-20) + 0.3 * self.weight / self.weight.max()
-        return total / np.sqrt(power(total).sum() / np.count_nonzero(total)), weight
+            peak = peaks[site]
+            aligned = delay(shift_down(spectra.values[site], peak.offset), -peak.lag)
+            cross = aligned * beam.conj()
+            correlation = cross @ tone_weight  # (frames,)
+            phasor = np.exp(-1j * np.angle(correlation))[:, None].astype(np.complex64)
+            agreement += (cross * phasor).real.sum(axis=0)
+            # A site that correlates weakly with the beam is mostly noise, and adds less to it.
+            similarity = np.abs(correlation) / (power(beam) @ tone_weight + _TINY)
+            gain = np.minimum(similarity, 1).mean() ** 0.5
+            beam += aligned * (phasor * gain)
 
+        # Only the agreement beyond two standard deviations of noise counts.
+        band_starts = spectra.band_edges[:-1]
+        band_agreement = np.add.reduceat(agreement, band_starts)
+        deviation = np.sqrt(np.add.reduceat(agreement**2, band_starts))
+        significant = np.maximum(band_agreement - 2 * deviation, 0)
+        first_guess = _FIRST_GUESS_WEIGHT * self.band_weight / self.band_weight.max()
+        band_weight = significant / (significant.max() + _TINY) + first_guess
 
-def acquire(heard: Whitened, reach: float, expected: np.ndarray) -> Acquired:
-    """Geometry allows lags of `reach` samples about each site's `expected` one, `(sites,)`, which its clock sets."""
-    search = _Search(heard, reach, expected)
-    order = [
-        j
-        for j in np.argsort(-heard.excess @ search.weight, kind="stable").tolist()
-        if heard.power[j].any()
-    ]
-    pairs = [(a, b) for a, b in combinations(order, 2) if a in order[:_PIVOTS]]
-    tries = [(a, b, False) for a, b in pairs] + [(a, b, True) for a, b in pairs[: 2 * _PIVOTS]]
-    for pivot, partner, thorough in tries:
-        if found := search.peak(partner, pivot, heard.values[pivot], search.weight, thorough):
-            break
-    else:
-        return Acquired({}, search.weight)
-    peaks = {pivot: Peak(0.0, 0.0, found.margin), partner: found}
-    for site in (site for site in order if site not in peaks):
-        if found := search.peak(site, pivot, heard.values[pivot], search.weight, False):
-            peaks[site] = found
-    beam = None
-    for site in (site for site in order if site not in peaks):
-        beam = beam or search.beam(peaks, pivot)
-        if found := search.peak(site, pivot, *beam, True):
-            peaks[site], beam = found, None
-    return Acquired(dict(sorted(peaks.items())), search.weight)
+        rms = np.sqrt(power(beam).sum() / np.count_nonzero(beam))
+        return _Template(pivot=pivot, values=beam / rms, band_weight=band_weight)

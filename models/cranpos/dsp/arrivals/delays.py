@@ -1,131 +1,230 @@
-"""All sites' lags together, by maximum likelihood, with errors that are measured and not only predicted.
+"""The maximum-likelihood estimate of all sites' lags together, and of their errors.
 
-A pair's cross-spectrum has the weight sqrt(x_i x_j) / (1 + X) of the bound, once each site's noise has a power of 1.
+The signal is unknown and Gaussian. Once each site's noise has a power of 1, the log-likelihood is
+the sum of the real parts of all pairs' cross-spectra, each weighted by sqrt(x_i x_j) / (1 + X).
+Here x_i is a site's SNR, and X is the sum of all sites' SNRs. The unknowns are each site's lag, and
+its carrier phase in each frame. `fit_delays` climbs the nearest peak by Fisher scoring.
+
+A lag's error has two parts, and both are measured from what the fit leaves over:
+
+- Noise gives the larger of the Cramér-Rao bound and the sandwich (Huber-White) estimate.
+- Group-delay distortion, from paths and filters, gives an error that no averaging reduces.
+
+docs/explanation/unknown-waveforms.md derives the weights.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.dsp.arrivals.cross_spectra import Cells
+from cranpos.dsp.arrivals.cross_spectra import CrossSpectra
 
-_STEPS, _SETTLED = 12, 1e-3  # A step that gains less log-likelihood than this ends the climb.
-# Powers of the frequency beyond the first; the chi-squared that noise passes in 1%.
-_BENDS, _BEND_CHANCE = 3, 11.3
+_MAX_STEPS = 12
+# The fit has converged when a step would gain less log-likelihood than this.
+_GAIN_TOLERANCE = 1e-3
+# The log-likelihood is a cosine in each phase, so a step in phase is no longer than this.
+_MAX_PHASE_STEP_RAD = 1
+# Distortion is measured by this many powers of the frequency, from the second on.
+_DISTORTION_TERMS = 3
+# Noise alone passes this chi-squared, of those three terms, in 1% of cases.
+_DISTORTION_THRESHOLD = 11.3
+# A lag is unknown if its information is below this part of its weights, which is rounding error.
+_MIN_RELATIVE_INFORMATION = 1e-12
+# A site whose diagonal entry in a Laplacian is below this has no link to any other site.
+_MIN_DIAGONAL = 1e-200
+# These small additions to a diagonal keep a matrix invertible. The first is for sites that fall
+# into separate groups, and the second for a single pair, whose variance could be split in any way.
+_LAPLACIAN_RIDGE = 1e-9
+_VARIANCE_RIDGE = 1e-6
+# The variance of a difference of lags is at least this, in samples squared, since it is a divisor.
+_MIN_PAIR_VARIANCE = 1e-30
+# A site's variance is at least this part of that of its best pair, so that no lag counts as exact.
+_MIN_VARIANCE_SHARE = 0.05
+# This keeps a denominator above 0 where a site has no weight.
+_TINY = 1e-300
 
 
 class Delays(NamedTuple):
-    """In samples. Only differences between sites mean anything."""
+    """The sites' lags and phases. Only differences between sites mean anything."""
 
-    lags: np.ndarray  # (sites,)
-    phases: np.ndarray  # (frames, sites)
-    variance: np.ndarray  # (sites,), from noise
-    # (sites,): a further variance, for a phase that is not straight across the band
-    bend: np.ndarray
+    lags: np.ndarray  # (sites,), samples
+    phases: np.ndarray  # (frames, sites), rad
+    noise_variance: np.ndarray  # (sites,), samples^2; infinite where the lag is unknown
+    distortion_variance: np.ndarray  # (sites,), samples^2
+
+
+def apply_likelihood_weights(spectra: CrossSpectra, snr: np.ndarray) -> CrossSpectra:
+    """Scale the cross-spectra so that their real parts, over all pairs, sum to the log-likelihood.
+
+    `spectra` have a mean power of 1 a tone, and `snr` is `(frames, segments, sites)`.
+    """
+    total_snr = snr.sum(axis=2, keepdims=True)
+    return spectra.scaled(np.sqrt(2 * snr * (1 + snr) / (1 + total_snr)))
+
+
+def principal_phases(cross: np.ndarray) -> np.ndarray:
+    """Return the sites' phases, `(frames, sites)`, that best explain `(frames, sites, sites)`.
+
+    They are the phases of the principal eigenvector of each frame's matrix of cross-spectra.
+    """
+    _, eigenvectors = np.linalg.eigh(cross)
+    return np.angle(eigenvectors[..., -1])
+
+
+def fit_delays(spectra: CrossSpectra, snr: np.ndarray) -> Delays:
+    """Fit each site's lag and phases by maximum likelihood, starting from lags of 0.
+
+    `spectra` have a mean power of 1 a tone, and `snr` is `(frames, segments, sites)`.
+    """
+    sites = snr.shape[2]
+    omega = 2 * np.pi * spectra.frequency  # rad a sample
+    snr_share = snr / (1 + snr.sum(axis=2, keepdims=True))
+    pair_information = 2 * spectra.shared_tones * snr_share[..., None] * snr[..., None, :]
+    expected = _Information(pair_information, omega)
+    weighted = apply_likelihood_weights(spectra, snr)
+
+    lags = np.zeros(sites)
+    phases = principal_phases(weighted.cross.sum(axis=1))
+    for _ in range(_MAX_STEPS):
+        cross = weighted.aligned(lags, phases).cross
+        phase_score = cross.imag.sum(axis=3)  # (frames, segments, sites)
+        phase_gradient = phase_score.sum(axis=1)
+        lag_gradient = expected.lag_score(phase_score).sum(axis=(0, 1))
+        phase_step = (expected.phase_covariance @ phase_gradient[..., None])[..., 0]
+        lag_step = expected.lag_covariance @ lag_gradient
+        gain = lag_step @ lag_gradient + (phase_step * phase_gradient).sum()
+        if gain < _GAIN_TOLERANCE:
+            break
+        lags = lags + lag_step
+        phase_step = phase_step.clip(-_MAX_PHASE_STEP_RAD, _MAX_PHASE_STEP_RAD)
+        phases = phases + phase_step + expected.phase_per_lag @ lag_step
+
+    # The sandwich estimate holds where the weights are wrong, and the bound where segments are few.
+    observed = _Information(cross.real, omega)
+    influence = observed.lag_score(phase_score).reshape(-1, sites) @ observed.lag_covariance
+    sandwich_variance = _site_variances(influence.T @ influence)
+    noise_variance = np.maximum(_site_variances(expected.lag_covariance), sandwich_variance)
+    site_weight = np.einsum("fcij->i", pair_information)
+    is_unknown = np.diag(expected.lag_information) <= _MIN_RELATIVE_INFORMATION * site_weight
+    noise_variance[is_unknown] = np.inf
+
+    segment_weight = pair_information.sum(axis=3)
+    distortion_variance = [
+        _distortion_variance(segment_weight[..., site], phase_score[..., site], omega)
+        for site in range(sites)
+    ]
+    return Delays(
+        lags=lags,
+        phases=phases,
+        noise_variance=noise_variance,
+        distortion_variance=np.array(distortion_variance),
+    )
+
+
+class _Information:
+    """The information about the lags, with each frame's phases as nuisance parameters.
+
+    It is built from each pair's information about its phase, `(frames, segments, sites, sites)`,
+    and the segments' angular frequencies `omega`, `(frames, segments)`.
+    """
+
+    def __init__(self, pair_information: np.ndarray, omega: np.ndarray) -> None:
+        frames, segments, sites, _ = pair_information.shape
+        # A lag changes the phase in proportion to omega. So the three blocks of the information
+        # matrix come from the moments of order 0, 1 and 2 in omega.
+        powers = omega[:, None] ** np.arange(3)[:, None]
+        moments = powers @ pair_information.reshape(frames, segments, -1)
+        blocks = _laplacian(moments.reshape(frames, 3, sites, sites))
+        phase_block, mixed_block, lag_block = blocks.swapaxes(0, 1)
+
+        self.omega = omega
+        self.phase_covariance = _invert_laplacian(phase_block)  # (frames, sites, sites)
+        # This says how the best phases move when the lags do.
+        self.phase_per_lag = self.phase_covariance @ mixed_block
+        # Eliminating the phases leaves the Schur complement, (sites, sites).
+        self.lag_information = (lag_block - mixed_block @ self.phase_per_lag).sum(axis=0)
+        self.lag_covariance = _invert_laplacian(self.lag_information)
+
+    def lag_score(self, phase_score: np.ndarray) -> np.ndarray:
+        """Return each segment's gradient of the log-likelihood in the lags, from that in phase.
+
+        Both are `(frames, segments, sites)`.
+        """
+        return phase_score @ self.phase_per_lag - self.omega[..., None] * phase_score
 
 
 def _laplacian(weight: np.ndarray) -> np.ndarray:
+    """Return the Laplacians of graphs whose edges have the weights `(..., sites, sites)`."""
     return np.eye(weight.shape[-1]) * weight.sum(axis=-1)[..., None] - weight
 
 
-def _inverse(matrix: np.ndarray) -> np.ndarray:
-    """Of Laplacians, `(..., sites, sites)`. It holds for differences between sites."""
-    diagonal = np.abs(np.einsum("...jj->...j", matrix))
-    scale = np.where(diagonal > 1e-200, diagonal, np.inf) ** -0.5
-    scale, null = (
-        scale[..., None] * scale[..., None, :],
-        np.sqrt(diagonal / (diagonal.sum(-1, keepdims=True) + 1e-300)),
-    )
-    return scale * np.linalg.inv(
-        scale * matrix + null[..., None] * null[..., None, :] + 1e-9 * np.eye(null.shape[-1])
-    )
+def _invert_laplacian(laplacian: np.ndarray) -> np.ndarray:
+    """Return generalized inverses, `(..., sites, sites)`, that hold for differences between sites.
 
-
-class _Curvature:
-    """Of the log-likelihood in the lags, with each frame's phases free. `weight` is each pair's, in its phase."""
-
-    def __init__(self, weight: np.ndarray, omega: np.ndarray) -> None:
-        frames, cells, sites, _ = weight.shape
-        moments = (omega[:, None] ** np.arange(3)[:, None]) @ weight.reshape(frames, cells, -1)
-        zeroth, first, second = _laplacian(moments.reshape(frames, 3, sites, sites)).swapaxes(0, 1)
-        self.omega, self.of_phases = omega, _inverse(zeroth)
-        self.centres = self.of_phases @ first
-        self.information = (second - first @ self.centres).sum(axis=0)
-        self.covariance = _inverse(self.information)
-
-    def pull(self, slope: np.ndarray) -> np.ndarray:
-        """Each cell's gradient in the lags, from that in the phases. Both are `(frames, cells, sites)`."""
-        return slope @ self.centres - self.omega[..., None] * slope
-
-
-def _own(covariance: np.ndarray) -> np.ndarray:
-    """`(sites,)`: independent variances that best give those of all differences."""
-    own = np.diag(covariance)
-    apart = np.maximum(own[:, None] + own - 2 * covariance, 1e-30) + np.diag(
-        np.full(len(own), np.inf)
-    )
-    weight = (apart.min() / apart) ** 2
-    normal = weight + np.diag(weight.sum(axis=1) * (1 + 1e-6) + 1e-300)
-    found = np.linalg.solve(normal, (apart.min() ** 2 / apart).sum(axis=1))
-    return np.clip(found, 0.05 * apart.min(axis=1), apart.min(axis=1))
-
-
-def _bend(weight: np.ndarray, slope: np.ndarray, omega: np.ndarray) -> np.ndarray:
-    """Paths and filters bend the phase. The straight part of that is an error in lag which nothing reveals.
-
-    So it is taken to be as large as the next few powers of the frequency together, where those stand out of the noise.
+    A Laplacian is singular, since adding a constant to all sites changes nothing. It is scaled to a
+    unit diagonal, and the projection on its null vector is added before it is inverted.
     """
-    found = np.zeros(weight.shape[2])
-    for site, own in enumerate(np.moveaxis(weight.sum(axis=3), 2, 0)):
-        if not (total := own.sum()):
-            continue
-        offset = (omega - (own * omega).sum() / total).ravel()
-        if not (spread := own.ravel() @ offset**2 / total):
-            continue
-        powers, root = (
-            (offset[:, None] / spread**0.5) ** np.arange(_BENDS + 2),
-            np.sqrt(own.ravel() / total),
-        )
-        shapes = np.linalg.svd(root[:, None] * powers[:, :2], full_matrices=False)[0]
-        rest = root[:, None] * powers[:, 2:]
-        shapes, sizes, _ = np.linalg.svd(rest - shapes @ (shapes.T @ rest), full_matrices=False)
-        parts = (
-            shapes[:, sizes > 1e-6] * (slope[..., site].ravel() / (total * root + 1e-300))[:, None]
-        )
-        noise = max((parts**2).sum() / _BENDS, 1 / total)
-        size = (parts.sum(axis=0) ** 2).sum()
-        found[site] = (size - _BENDS * noise) / spread * (size > _BEND_CHANCE * noise)
-    return found
+    diagonal = np.abs(np.einsum("...jj->...j", laplacian))
+    site_scale = np.where(diagonal > _MIN_DIAGONAL, diagonal, np.inf) ** -0.5
+    scale = site_scale[..., None] * site_scale[..., None, :]
+    null_vector = np.sqrt(diagonal / (diagonal.sum(axis=-1, keepdims=True) + _TINY))
+    null_projection = null_vector[..., None] * null_vector[..., None, :]
+    ridge = _LAPLACIAN_RIDGE * np.eye(laplacian.shape[-1])
+    return scale * np.linalg.inv(scale * laplacian + null_projection + ridge)
 
 
-def weighted(cells: Cells, snr: np.ndarray) -> Cells:
-    """So that the real parts of all pairs' cross-spectra add up to the log-likelihood."""
-    return cells.scaled(np.sqrt(2 * snr * (1 + snr) / (1 + snr.sum(axis=2, keepdims=True))))
+def _site_variances(covariance: np.ndarray) -> np.ndarray:
+    """Return independent variances, `(sites,)`, that best explain a covariance of differences.
+
+    They minimize the squared relative errors of v_i + v_j, as the variance of lag i less lag j.
+    """
+    diagonal = np.diag(covariance)
+    pair_variance = np.maximum(diagonal[:, None] + diagonal - 2 * covariance, _MIN_PAIR_VARIANCE)
+    np.fill_diagonal(pair_variance, np.inf)  # A site makes no pair with itself.
+
+    smallest = pair_variance.min()
+    weight = (smallest / pair_variance) ** 2
+    normal_matrix = weight + np.diag(weight.sum(axis=1) * (1 + _VARIANCE_RIDGE) + _TINY)
+    variance = np.linalg.solve(normal_matrix, (smallest**2 / pair_variance).sum(axis=1))
+    best_pair = pair_variance.min(axis=1)
+    return np.clip(variance, _MIN_VARIANCE_SHARE * best_pair, best_pair)
 
 
-def fit_delays(cells: Cells, snr: np.ndarray) -> Delays:
-    """`cells` have a mean power of 1, and `snr` is `(frames, cells, sites)`."""
-    total, omega = 1 + snr.sum(axis=2, keepdims=True), 2 * np.pi * cells.frequency
-    weight = 2 * cells.counts * (snr / total)[..., None] * snr[..., None, :]
-    cells, expected = weighted(cells, snr), _Curvature(weight, omega)
-    lags, phases = (
-        np.zeros(snr.shape[2]),
-        np.angle(np.linalg.eigh(cells.cross.sum(axis=1))[1][..., -1]),
-    )
-    for _ in range(_STEPS):
-        cross = cells.turned(lags, phases).cross
-        slope = cross.imag.sum(axis=3)
-        pull, turn = (
-            expected.pull(slope).sum(axis=(0, 1)),
-            (expected.of_phases @ slope.sum(axis=1)[..., None])[..., 0],
-        )
-        step = expected.covariance @ pull
-        if step @ pull + (turn * slope.sum(axis=1)).sum() < _SETTLED:
-            break
-        lags, phases = lags + step, phases + turn.clip(-1, 1) + expected.centres @ step
-    # The sandwich estimate holds where the weights are wrong, and the predicted one where cells are few.
-    observed = _Curvature(cross.real, omega)
-    moves = observed.pull(slope).reshape(-1, len(lags)) @ observed.covariance
-    variance = np.maximum(_own(expected.covariance), _own(moves.T @ moves))
-    variance[np.diag(expected.information) <= 1e-12 * np.einsum("fcij->i", weight)] = np.inf
-    return Delays(lags, phases, variance, _bend(weight, slope, omega))
+def _distortion_variance(weight: np.ndarray, phase_score: np.ndarray, omega: np.ndarray) -> float:
+    """Return the variance of one site's lag from group-delay distortion, in samples squared.
+
+    Paths and filters add a phase that varies across the band. Its linear term is an error in lag
+    that nothing reveals. So that is taken to be as large as the next few powers of the frequency
+    together, if those stand out of the noise. Each argument is `(frames, segments)`.
+    """
+    total_weight = weight.sum()
+    if not total_weight:
+        return 0.0
+    centred_omega = (omega - (weight * omega).sum() / total_weight).ravel()
+    mean_square_bandwidth = weight.ravel() @ centred_omega**2 / total_weight
+    if not mean_square_bandwidth:
+        return 0.0
+
+    root_weight = np.sqrt(weight.ravel() / total_weight)
+    basis = _nonlinear_basis(centred_omega / mean_square_bandwidth**0.5, root_weight)
+    weighted_phase = phase_score.ravel() / (total_weight * root_weight + _TINY)
+    contributions = basis * weighted_phase[:, None]  # of each segment, to each term
+    noise_per_term = max((contributions**2).sum() / _DISTORTION_TERMS, 1 / total_weight)
+    mean_square_phase = (contributions.sum(axis=0) ** 2).sum()
+    if mean_square_phase <= _DISTORTION_THRESHOLD * noise_per_term:
+        return 0.0
+    return (mean_square_phase - _DISTORTION_TERMS * noise_per_term) / mean_square_bandwidth
+
+
+def _nonlinear_basis(frequency: np.ndarray, root_weight: np.ndarray) -> np.ndarray:
+    """Return orthonormal columns that span the weighted powers of `frequency` from the second on.
+
+    They are orthogonal to a constant and to a straight line, which the phase and the lag have
+    taken. A signal with few distinct frequencies has fewer columns.
+    """
+    powers = frequency[:, None] ** np.arange(_DISTORTION_TERMS + 2)
+    linear, _, _ = np.linalg.svd(root_weight[:, None] * powers[:, :2], full_matrices=False)
+    nonlinear = root_weight[:, None] * powers[:, 2:]
+    nonlinear = nonlinear - linear @ (linear.T @ nonlinear)
+    basis, singular_values, _ = np.linalg.svd(nonlinear, full_matrices=False)
+    return basis[:, singular_values > 1e-6]

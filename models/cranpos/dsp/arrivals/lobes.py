@@ -1,64 +1,99 @@
-"""The other peaks of the likelihood in each site's lag, which a sparse spectrum or a periodic signal gives."""
+"""The choice among the peaks, or lobes, of the likelihood in each site's lag.
+
+A sparse spectrum or a periodic signal gives a correlation with several lobes of nearly one height.
+`find_best_lobes` moves each site to its highest lobe, before `delays` climbs it. Afterwards,
+`find_ambiguous_lags` lists the lobes that cannot be ruled out, so that the fit of the position can
+try them too.
+
+Both take cross-spectra from `apply_likelihood_weights`, so that a height is a log-likelihood.
+"""
 
 import numpy as np
 from scipy.fft import fftfreq, ifft
 
-from cranpos.dsp.arrivals.cross_spectra import Cells, summed
+from cranpos.dsp.arrivals.cross_spectra import CrossSpectra, sum_by_label
 
-_FINER = 8  # Lags to a sample.
-# A peak is a rival if noise could have put it behind, in log-likelihood, or a bent phase could, in height.
-_CLOSE, _CLOSE_RATIO, _MOST_RIVALS = 5.0, 0.95, 3
-# A periodic signal has peaks that are this near in height, and the search took the likeliest.
-_TIE = 0.01
-_VALLEY = 0.9  # Of the least height of a rival. The likelihood falls under it between two peaks.
-
-
-def _profile(cells: Cells, site: int, reach: float) -> tuple[np.ndarray, np.ndarray]:
-    """Lags, ascending, and the site's correlation with all the others there, `(frames, lags)`."""
-    size = _FINER * cells.bands
-    lags = np.sort(fftfreq(size, 1 / cells.bands))
-    lags = lags[np.abs(lags) <= min(2 * reach, cells.bands / 4)]
-    found = ifft(
-        summed(cells.cross[:, :, site].sum(axis=2).T, cells.band, cells.bands).T,
-        size,
-        norm="forward",
-    )
-    return lags, found[:, np.rint(lags * _FINER).astype(int)] * np.exp(
-        1j * np.pi * (1 / cells.bands - 1) * lags
-    )
+# The correlation is evaluated at this many lags a sample.
+_OVERSAMPLING = 8
+# Another lobe is ambiguous if it is within this log-likelihood of the chosen one, which noise could
+# explain, or if it has this part of its height, which phase distortion could explain.
+_AMBIGUOUS_LOG_LIKELIHOOD = 5.0
+_AMBIGUOUS_HEIGHT_RATIO = 0.95
+# Each ambiguous lag multiplies the work of fitting the position.
+_MAX_AMBIGUOUS_LAGS = 3
+# A site moves only to a lobe that is higher by this fraction. A periodic signal's lobes are closer
+# in height than that, and acquisition has already taken the likeliest of them.
+_MIN_RELATIVE_GAIN = 0.01
+# Two peaks are separate lobes if the correlation between them falls below this part of the height
+# that makes a lobe ambiguous.
+_VALLEY_RATIO = 0.9
 
 
-def best_lobes(cells: Cells, reach: float) -> tuple[np.ndarray, np.ndarray]:
-    """Lags, `(sites,)`, and phases, `(frames, sites)`, that put each site on its best peak. `cells` are weighted."""
-    frames, _, sites = cells.power.shape
-    lags, phases = np.zeros(sites), np.zeros((frames, sites))
-    # The site that gains most moves first, since the others' profiles depend on it.
+def find_best_lobes(spectra: CrossSpectra, max_lag: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lags and phases that put each site on its highest lobe.
+
+    The lags are `(sites,)`, in samples, and the phases are `(frames, sites)`, in radians. `max_lag`
+    is the largest lag that geometry allows.
+    """
+    frames, _, sites = spectra.power.shape
+    grid = _lag_grid(spectra, max_lag)
+    is_current_lobe = np.abs(grid) <= 0.5
+    lags = np.zeros(sites)
+    phases = np.zeros((frames, sites))
+    # The site that gains most moves first, since the others' correlations depend on it. Running out
+    # of moves is harmless, because `find_ambiguous_lags` reports any higher lobe that is left.
     for _ in range(sites):
-        turned = cells.turned(lags, phases) if lags.any() else cells
-        profiles = [_profile(turned, site, reach) for site in range(sites)]
-        heights = np.array([np.abs(found).sum(axis=0) for _, found in profiles])
-        gains = heights - heights[:, np.abs(profiles[0][0]) <= 0.5].max(axis=1, keepdims=True) * (
-            1 + _TIE
-        )
+        aligned = spectra.aligned(lags, phases) if lags.any() else spectra
+        correlations = [_correlate_with_others(aligned, site, grid) for site in range(sites)]
+        heights = np.array([np.abs(correlation).sum(axis=0) for correlation in correlations])
+        current_heights = heights[:, is_current_lobe].max(axis=1, keepdims=True)
+        gains = heights - current_heights * (1 + _MIN_RELATIVE_GAIN)
         site, best = np.unravel_index(gains.argmax(), gains.shape)
         if gains[site, best] <= 0:
             break
-        lags[site] += profiles[site][0][best]
-        phases[:, site] += np.angle(profiles[site][1][:, best])
+        lags[site] += grid[best]
+        phases[:, site] += np.angle(correlations[site][:, best])
     return lags, phases
 
 
-def rival_lobes(cells: Cells, reach: float) -> list[np.ndarray]:
-    """For each site, the other lags that fit about as well as 0, the best first. `cells` are weighted."""
-    rivals = []
-    for site in range(cells.power.shape[2]):
-        lags, found = _profile(cells, site, reach)
-        height, here = np.abs(found).sum(axis=0), np.abs(lags).argmin()
-        least = min(_CLOSE_RATIO * height[here], height[here] - _CLOSE)
-        hill = np.cumsum(height < _VALLEY * least)
-        high = np.flatnonzero((height >= least) & (hill != hill[here]))
-        high = high[np.argsort(-height[high], kind="stable")]
-        rivals.append(
-            lags[high[np.sort(np.unique(hill[high], return_index=True)[1])][:_MOST_RIVALS]]
+def find_ambiguous_lags(spectra: CrossSpectra, max_lag: float) -> list[np.ndarray]:
+    """Return, for each site, the other lags that fit about as well as 0, with the best first.
+
+    `spectra` are aligned to the fitted lags. The results and `max_lag` are in samples.
+    """
+    grid = _lag_grid(spectra, max_lag)
+    zero = np.abs(grid).argmin()
+    ambiguous_lags = []
+    for site in range(spectra.power.shape[2]):
+        height = np.abs(_correlate_with_others(spectra, site, grid)).sum(axis=0)
+        threshold = min(
+            _AMBIGUOUS_HEIGHT_RATIO * height[zero], height[zero] - _AMBIGUOUS_LOG_LIKELIHOOD
         )
-    return rivals
+        # The count rises only in a valley, so all points of one lobe have the same number.
+        lobe = np.cumsum(height < _VALLEY_RATIO * threshold)
+        points = np.flatnonzero((height >= threshold) & (lobe != lobe[zero]))
+        highest_first = points[np.argsort(-height[points], kind="stable")]
+        _, first_of_each_lobe = np.unique(lobe[highest_first], return_index=True)
+        peaks = highest_first[np.sort(first_of_each_lobe)]
+        ambiguous_lags.append(grid[peaks[:_MAX_AMBIGUOUS_LAGS]])
+    return ambiguous_lags
+
+
+def _lag_grid(spectra: CrossSpectra, max_lag: float) -> np.ndarray:
+    """Return the lags to try, in samples, ascending.
+
+    A site may be at one end of what geometry allows and belong at the other, so they span twice
+    `max_lag` either way, if the bands are narrow enough to show that.
+    """
+    lags = np.sort(fftfreq(_OVERSAMPLING * spectra.bands, 1 / spectra.bands))
+    return lags[np.abs(lags) <= min(2 * max_lag, spectra.bands / 4)]
+
+
+def _correlate_with_others(spectra: CrossSpectra, site: int, lags: np.ndarray) -> np.ndarray:
+    """Return a site's complex correlation with the sum of the others, `(frames, lags)`."""
+    by_segment = spectra.cross[:, :, site].sum(axis=2)
+    by_band = sum_by_label(by_segment.T, spectra.band, spectra.bands).T
+    correlation = ifft(by_band, _OVERSAMPLING * spectra.bands, norm="forward")
+    columns = np.rint(lags * _OVERSAMPLING).astype(int)
+    # The transform puts the first band at frequency 0, but its centre is near -1/2 cycle a sample.
+    return correlation[:, columns] * np.exp(1j * np.pi * (1 / spectra.bands - 1) * lags)

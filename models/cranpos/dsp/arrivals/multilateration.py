@@ -1,10 +1,15 @@
-"""The places that fit some sites' times of arrival, and the ellipse about one.
+"""Multilateration: the positions that fit the sites' times of arrival, by weighted least squares.
 
-The cost of a place is its chi-squared, less twice the logarithm of a weak prior: a Cauchy distribution as wide as the
-network. That only matters where hyperbolas run side by side, and would otherwise send a fix to the horizon.
+The time of sending is unknown, so the ranges are pseudoranges, and their weighted mean is taken out
+of every residual. The cost of a position is its chi-squared, less twice the logarithm of a weak
+prior: a Cauchy distribution as wide as the network. The prior only matters where hyperbolas run
+side by side, which would otherwise send a fix to the horizon.
+
+The cost can have several minima. So damped Gauss-Newton steps descend from many starts at once, and
+again for each likely choice among the sites' ambiguous ranges.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice, product
 from typing import NamedTuple
@@ -13,138 +18,240 @@ import numpy as np
 
 from cranpos.physics.geometry.layout import Layout
 
-_STEPS, _SETTLED, _MOST_CHOICES = 80, 1e-6, 16
-_RIVAL_COST = 2.0  # A site's second peak must fit better by this, to be preferred to its first.
-_ALONG = np.geomspace(0.1, 300, 48)  # Steps along an ellipse's major axis, in its own length.
+# A fix has three unknowns, two coordinates and the time of sending, so it takes three sites.
+MIN_SITES = 3
+
+_MAX_STEPS = 80
+# A descent has converged when a step would lower its cost by less than this, times 1 + chi-squared.
+_COST_TOLERANCE = 1e-6
+# The step length is multiplied by the first after a step that lowers the cost, up to a full step,
+# and is divided by the second after one that does not.
+_STEP_GROWTH = 2
+_STEP_SHRINKAGE = 4
+# A Cauchy density in two dimensions falls as (1 + r^2) to the power of minus half of this.
+_PRIOR_EXPONENT = 3
+# This part of its trace is added to a normal matrix's diagonal, so that it is never singular.
+_RELATIVE_RIDGE = 1e-13
+
+# The starts lie on a grid over the search region, and on a finer one over the sites. These are the
+# points along one side of each.
+_REGION_GRID_SIDE = 8
+_NETWORK_GRID_SIDE = 5
+# The cost changes fastest near a site, so there are also starts just inside and outside each one,
+# at these multiples of its distance from the centre. To save time, only so many sites get them.
+_NEAR_SITE_FACTORS = (0.9, 1.1)
+_MAX_SITES_WITH_STARTS = 24
+
+# Of the combinations of ambiguous ranges, the first number are listed, and the second are fitted.
+_MAX_LISTED_COMBINATIONS = 4096
+_MAX_FITTED_COMBINATIONS = 16
+# A site's other lobe must lower the cost by this much, to be preferred to its best one.
+_OTHER_LOBE_PENALTY = 2.0
 
 
 class Minimum(NamedTuple):
+    """A local minimum of the cost."""
+
     point: np.ndarray  # (2,), m
-    ranges: np.ndarray  # (sites,), m: those that it fits
+    ranges_m: np.ndarray  # (sites,): the ranges that it fits, with its choice of ambiguous ones
     cost: float
     chi_squared: float
 
 
-def _grid(low: np.ndarray, high: np.ndarray, count: int) -> np.ndarray:
-    return np.array(list(product(*np.linspace(low, high, 2 * count + 1)[1::2].T)))
+class Linearization(NamedTuple):
+    """The cost at some points, and the normal equations of a Gauss-Newton step from each."""
+
+    cost: np.ndarray  # (points,)
+    chi_squared: np.ndarray  # (points,)
+    normal_matrix: np.ndarray  # (points, 2, 2), 1/m^2
+    right_side: np.ndarray  # (points, 2), 1/m: minus half the gradient of the cost
 
 
 @dataclass(frozen=True, eq=False)
 class Multilateration:
-    """The search starts all over `layout.region`, and can leave it for up to `farthest_m` from the sites."""
+    """The problem of fitting a position to ranges. It is solved when `minima` is first read."""
 
-    layout: Layout
-    ranges: np.ndarray  # (sites,), m
-    variance: np.ndarray  # (sites,), m^2. It is infinite for a site that is not used.
-    rivals: tuple[tuple[float, ...], ...]  # Each site's other ranges, less its first.
-    farthest_m: float
+    layout: Layout  # The descents start all over its region, and may leave it.
+    ranges_m: np.ndarray  # (sites,)
+    variance: np.ndarray  # (sites,), m^2; infinite for a site that is not used
+    ambiguities_m: tuple[tuple[float, ...], ...]  # the shifts of each range that may be right too
+    max_distance_m: float  # how far from the sites' centre a position can be
 
     @cached_property
     def weight(self) -> np.ndarray:
+        """The inverse variance of each range, `(sites,)`, in 1/m^2."""
         return 1 / self.variance
 
+    @property
+    def is_used(self) -> np.ndarray:
+        """Whether each site takes part in the fit, `(sites,)`."""
+        return self.weight > 0
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        """How many more ranges are used than there are unknowns."""
+        return int(self.is_used.sum()) - MIN_SITES
+
     @cached_property
-    def network(self) -> tuple[np.ndarray, float]:
-        """The sites' centre, and the distance of the farthest from it."""
-        places = self.layout.sites[:, :2]
-        return places.mean(axis=0), float(np.hypot(*(places - places.mean(axis=0)).T).max())
+    def centre(self) -> np.ndarray:
+        """The mean of the sites' positions, `(2,)`, in metres."""
+        return self.layout.sites[:, :2].mean(axis=0)
 
-    def _centred(self, values: np.ndarray) -> np.ndarray:
-        """The transmitter's clock is unknown."""
-        return values - (values @ self.weight / self.weight.sum())[..., None]
+    @cached_property
+    def radius_m(self) -> float:
+        """The distance from the centre to the farthest site."""
+        return float(_lengths(self.layout.sites[:, :2] - self.centre).max())
 
-    def residuals(self, point: np.ndarray, ranges: np.ndarray) -> np.ndarray:
-        return self._centred(ranges - self.layout.sightlines(point).distance)
+    @cached_property
+    def baselines_m(self) -> np.ndarray:
+        """The distance between each pair of sites, `(sites, sites)`."""
+        sites = self.layout.sites
+        on_the_ground = replace(self.layout, sites=sites * [1, 1, 0])
+        horizontal_m = on_the_ground.sightlines(sites[:, :2]).distance
+        return np.hypot(horizontal_m, sites[:, 2, None] - sites[:, 2])
 
-    def _local(self, points: np.ndarray, ranges: np.ndarray) -> tuple[np.ndarray, ...]:
-        """At `(points, 2)`: the cost, its chi-squared, and the matrix and right side of a Gauss-Newton step."""
-        (ex, ey, distance), (centre, radius) = self.layout.sightlines(points), self.network
-        residual, rows = self._centred(ranges - distance), self._centred(np.stack([ex, ey], axis=1))
-        chi_squared, apart = residual**2 @ self.weight, ((points - centre) ** 2).sum(axis=1)
-        prior = 3 / (radius**2 + apart)
-        normal = (rows * self.weight) @ rows.swapaxes(1, 2) + prior[:, None, None] * np.eye(2)
-        normal += 1e-13 * np.einsum("pii->p", normal)[:, None, None] * np.eye(2)
-        pull = (rows @ (residual * self.weight)[..., None])[..., 0] - prior[:, None] * (
-            points - centre
-        )
-        return chi_squared + 3 * np.log1p(apart / radius**2), chi_squared, normal, pull
+    def without(self, sites: np.ndarray | int) -> "Multilateration":
+        """Return the same problem with one site, or a mask of sites, not used."""
+        variance = self.variance.copy()
+        variance[sites] = np.inf
+        return replace(self, variance=variance)
 
-    def _within_reach(self, points: np.ndarray) -> np.ndarray:
-        offset = points - self.network[0]
-        return (
-            self.network[0] + offset / np.maximum(np.hypot(*offset.T) / self.farthest_m, 1)[:, None]
-        )
+    def with_extra_variance(self, extra_variance: float) -> "Multilateration":
+        """Return the same problem with `extra_variance`, in m^2, added to that of every range."""
+        return replace(self, variance=self.variance + extra_variance)
 
-    def descended(self, points: np.ndarray, ranges: np.ndarray) -> list[Minimum]:
-        """From each of `points`, `(starts, 2)`, for its own row of `ranges`. A step that fails is shortened."""
-        points, (centre, radius) = self._within_reach(points), self.network
-        state, stride, going = (
-            list(self._local(points, ranges)),
-            np.ones(len(points)),
-            np.arange(len(points)),
-        )
-        for _ in range(_STEPS):
-            step = np.linalg.solve(state[2][going], state[3][going, :, None])[..., 0]
-            room = (radius + np.hypot(*(points[going] - centre).T)) / 2
-            step *= (stride[going] / np.maximum(np.hypot(*step.T) / room, 1))[:, None]
-            moves = (step * state[3][going]).sum(axis=1) > _SETTLED * (1 + state[1][going])
-            if not len(going := going[moves]):
-                break
-            there = self._local(
-                tried := self._within_reach(points[going] + step[moves]), ranges[going]
-            )
-            better = there[0] < state[0][going]
-            for own, new in zip([points, *state], [tried, *there], strict=True):
-                own[going[better]] = new[better]
-            stride[going] = np.where(better, np.minimum(2 * stride[going], 1), stride[going] / 4)
-        return [
-            Minimum(*row)
-            for row in zip(points, ranges, state[0].tolist(), state[1].tolist(), strict=True)
-        ]
+    @property
+    def best(self) -> Minimum:
+        """The minimum with the lowest cost."""
+        return self.minima[0]
 
     @cached_property
     def minima(self) -> list[Minimum]:
-        """The best first. Many are the same."""
-        places, (centre, _) = self.layout.sites[:, :2], self.network
-        low, high = np.reshape(self.layout.region.bounds, (2, 2))
-        starts = [_grid(low, high, 8), _grid(places.min(0), places.max(0), 5)]
-        start = np.vstack(
-            [*starts, *(centre + factor * (places[:24] - centre) for factor in (0.9, 1.1))]
-        )
-        choices = (
-            (0.0, *own) if weight else (0.0,)
-            for own, weight in zip(self.rivals, self.weight, strict=True)
-        )
-        shifts = np.array(
-            sorted(islice(product(*choices), 4096), key=np.count_nonzero)[:_MOST_CHOICES]
-        )
-        found = self.descended(
-            np.tile(start, (len(shifts), 1)), np.repeat(self.ranges + shifts, len(start), axis=0)
-        )
-        costs = _RIVAL_COST * np.repeat(np.count_nonzero(shifts, axis=1), len(start))
-        return sorted(
-            (m._replace(cost=m.cost + c) for m, c in zip(found, costs, strict=True)),
-            key=lambda m: m.cost,
+        """The end of every descent, with the lowest cost first. Many are at the same point."""
+        starts = self._starting_points()
+        shifts_m = self._ambiguity_combinations()
+        points = np.tile(starts, (len(shifts_m), 1))
+        ranges_m = np.repeat(self.ranges_m + shifts_m, len(starts), axis=0)
+        other_lobes = np.repeat(np.count_nonzero(shifts_m, axis=1), len(starts))
+
+        minima = []
+        for minimum, count in zip(self.descend(points, ranges_m), other_lobes, strict=True):
+            minima.append(minimum._replace(cost=minimum.cost + _OTHER_LOBE_PENALTY * count))
+        return sorted(minima, key=lambda minimum: minimum.cost)
+
+    def residuals_m(self, minimum: Minimum) -> np.ndarray:
+        """Return each site's range less the fitted one, `(sites,)`. Unused sites have one too."""
+        distance_m = self.layout.sightlines(minimum.point).distance
+        return self._remove_mean(minimum.ranges_m - distance_m)
+
+    def linearize(self, points: np.ndarray, ranges_m: np.ndarray) -> Linearization:
+        """Linearize at `points`, `(points, 2)`, for ranges that are `(points, sites)` or shared."""
+        sightlines = self.layout.sightlines(points)
+        residual = self._remove_mean(ranges_m - sightlines.distance)
+        # The Jacobian is stored transposed, as (points, 2, sites).
+        jacobian = self._remove_mean(np.stack([sightlines.ex, sightlines.ey], axis=1))
+        chi_squared = residual**2 @ self.weight
+        normal_matrix = (jacobian * self.weight) @ jacobian.swapaxes(1, 2)
+        right_side = (jacobian @ (residual * self.weight)[..., None])[..., 0]
+
+        from_centre = points - self.centre
+        squared_distance = (from_centre**2).sum(axis=1)
+        prior_cost = _PRIOR_EXPONENT * np.log1p(squared_distance / self.radius_m**2)
+        prior_weight = _PRIOR_EXPONENT / (self.radius_m**2 + squared_distance)
+        normal_matrix += prior_weight[:, None, None] * np.eye(2)
+        right_side -= prior_weight[:, None] * from_centre
+
+        trace = np.einsum("pii->p", normal_matrix)
+        normal_matrix += _RELATIVE_RIDGE * trace[:, None, None] * np.eye(2)
+        return Linearization(
+            cost=chi_squared + prior_cost,
+            chi_squared=chi_squared,
+            normal_matrix=normal_matrix,
+            right_side=right_side,
         )
 
-    def axes(self, minimum: Minimum, quantile: float) -> np.ndarray:
-        """`(2, 2)`: as rows, the semi-axes of an ellipse about `minimum` that holds costs within `quantile` of its own.
+    def clip_to_max_distance(self, points: np.ndarray) -> np.ndarray:
+        """Move each of `points`, `(points, 2)`, towards the centre if it is too far from there."""
+        from_centre = points - self.centre
+        overshoot = np.maximum(_lengths(from_centre) / self.max_distance_m, 1)
+        return self.centre + from_centre / overshoot[:, None]
 
-        Far from the sites that valley is long and curved, so it is followed, and the ellipse is widened to hold it.
+    def descend(self, starts: np.ndarray, ranges_m: np.ndarray) -> list[Minimum]:
+        """Descend from each of `starts`, `(starts, 2)`, for its row of ranges, `(starts, sites)`.
+
+        A step that does not lower the cost is rejected, and the next one is shorter.
         """
-        (cost,), _, (normal,), _ = self._local(minimum.point[None], minimum.ranges)
-        sizes, (along, across) = (found := np.linalg.eigh(normal))[0], found[1].T
-        major, minor = np.sqrt(quantile / sizes)
-        u = np.minimum(major * _ALONG, 2 * self.farthest_m) * [[-1], [1]]
-        u, v = u.ravel(), np.zeros(u.size)
-        for _ in range(8):
-            points = self._within_reach(minimum.point + np.outer(u, along) + np.outer(v, across))
-            there, _, normals, pull = self._local(points, minimum.ranges)
-            v += np.clip(pull @ across / (across @ normals @ across), -np.abs(u), np.abs(u))
-        inside = np.logical_and.accumulate((there < cost + quantile).reshape(2, -1), axis=1).ravel()
-        u, v = np.abs([along, across] @ (points - minimum.point)[inside].T)
-        v += np.sqrt((cost + quantile - there[inside]) / (across @ normals[inside] @ across))
-        lengths = max(major, u.max(initial=0) * 1.001) * np.array([1, 1.05, 1.15, 1.4])
-        widths = (v / np.sqrt(1 - (u / lengths[:, None]) ** 2)).max(axis=1, initial=minor)
-        best = (lengths * widths).argmin()
-        return np.array([lengths[best] * along, widths[best] * across])
+        points = self.clip_to_max_distance(starts)
+        current = self.linearize(points, ranges_m)
+        step_length = np.ones(len(points))  # as a part of the full Gauss-Newton step
+        active = np.arange(len(points))  # the descents that have not converged
+
+        for _ in range(_MAX_STEPS):
+            right_side = current.right_side[active]
+            step = np.linalg.solve(current.normal_matrix[active], right_side[..., None])[..., 0]
+            # The linearization holds for longer steps the farther a point is from the sites.
+            trust_radius_m = (self.radius_m + _lengths(points[active] - self.centre)) / 2
+            overshoot = np.maximum(_lengths(step) / trust_radius_m, 1)
+            step *= (step_length[active] / overshoot)[:, None]
+
+            predicted_decrease = (step * right_side).sum(axis=1)
+            is_moving = predicted_decrease > _COST_TOLERANCE * (1 + current.chi_squared[active])
+            active = active[is_moving]
+            if not len(active):
+                break
+
+            trial_points = self.clip_to_max_distance(points[active] + step[is_moving])
+            trial = self.linearize(trial_points, ranges_m[active])
+            is_better = trial.cost < current.cost[active]
+            accepted = active[is_better]
+            points[accepted] = trial_points[is_better]
+            for current_field, trial_field in zip(current, trial, strict=True):
+                current_field[accepted] = trial_field[is_better]
+            longer = np.minimum(_STEP_GROWTH * step_length[active], 1)
+            shorter = step_length[active] / _STEP_SHRINKAGE
+            step_length[active] = np.where(is_better, longer, shorter)
+
+        return [
+            Minimum(
+                point=points[start],
+                ranges_m=ranges_m[start],
+                cost=float(current.cost[start]),
+                chi_squared=float(current.chi_squared[start]),
+            )
+            for start in range(len(points))
+        ]
+
+    def _remove_mean(self, values: np.ndarray) -> np.ndarray:
+        """Subtract the weighted mean over the sites, which eliminates the time of sending."""
+        return values - (values @ self.weight / self.weight.sum())[..., None]
+
+    def _starting_points(self) -> np.ndarray:
+        """Return the points, `(starts, 2)`, from which the descents start."""
+        sites = self.layout.sites[:, :2]
+        region_low, region_high = np.reshape(self.layout.region.bounds, (2, 2))
+        starts = [
+            _grid(region_low, region_high, _REGION_GRID_SIDE),
+            _grid(sites.min(axis=0), sites.max(axis=0), _NETWORK_GRID_SIDE),
+        ]
+        for factor in _NEAR_SITE_FACTORS:
+            starts.append(self.centre + factor * (sites[:_MAX_SITES_WITH_STARTS] - self.centre))
+        return np.vstack(starts)
+
+    def _ambiguity_combinations(self) -> np.ndarray:
+        """Return shifts of the ranges, `(combinations, sites)`. Those of fewest sites are first."""
+        choices = []
+        for shifts_m, is_used in zip(self.ambiguities_m, self.is_used, strict=True):
+            choices.append((0.0, *shifts_m) if is_used else (0.0,))
+        combinations = islice(product(*choices), _MAX_LISTED_COMBINATIONS)
+        return np.array(sorted(combinations, key=np.count_nonzero)[:_MAX_FITTED_COMBINATIONS])
+
+
+def _lengths(vectors: np.ndarray) -> np.ndarray:
+    """Return the length of each of `vectors`, `(count, 2)`."""
+    return np.hypot(vectors[:, 0], vectors[:, 1])
+
+
+def _grid(low: np.ndarray, high: np.ndarray, side: int) -> np.ndarray:
+    """Return the centres of `side` by `side` equal tiles of the box from `low` to `high`."""
+    x, y = np.linspace(low, high, 2 * side + 1)[1::2].T
+    return np.array(list(product(x, y)))

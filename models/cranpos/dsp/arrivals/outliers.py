@@ -1,108 +1,83 @@
-"""Which sites agree on a place, and how far their ranges really scatter."""
+"""The two tests that find a site whose time of arrival is wrong, as it is with a wrong clock.
 
-from dataclasses import replace
-from typing import NamedTuple
+- `find_consistent_sites` is the baseline test. It needs no position, and finds gross errors.
+- `find_faulty_site` is fault detection and exclusion (FDE) by chi-squared, as in the integrity
+  monitoring of GNSS receivers. It finds smaller errors, but takes five sites.
+
+`cranpos.recordings.exclusion` applies them, and tells the user.
+"""
 
 import numpy as np
 from scipy.special import chdtri, fdtri
 
-from cranpos.dsp.arrivals.multilateration import Minimum, Multilateration
-from cranpos.dsp.arrivals.pooling import SIGNIFICANT, Scatter, scatter_of
+from cranpos.dsp.arrivals.multilateration import Multilateration
+from cranpos.dsp.arrivals.pooling import SIGNIFICANCE_LEVEL
 
-CONFIDENCE = 0.95
-NEEDED = 3  # Sites, for two coordinates and a clock.
-GROSS = 0.25  # Of the longest baseline. Ranges that are this far off tell nothing of a place.
-# In judging one site by the others' residuals, the stated errors count as so many more of those.
-_STATED_FREEDOM = 4
-_RIVAL = 0.01  # A place is a rival unless the measurements reject it at this level.
-# The last is the chi-squared by which one explanation must beat another.
-_MOST_RIVALS, _SIGMAS, _CLEARLY = 5, 5.0, 6.0
-
-
-def baselines(fit: Multilateration) -> np.ndarray:
-    """`(sites, sites)`, m."""
-    layout = fit.layout
-    flat = replace(layout, sites=layout.sites * [1, 1, 0]).sightlines(layout.sites[:, :2]).distance
-    return np.hypot(flat, layout.sites[:, 2, None] - layout.sites[:, 2])
+# A range that is wrong by this part of the longest baseline tells nothing of the position.
+GROSS_ERROR_FRACTION = 0.25
+# The baseline test also allows for this many standard deviations of a range difference.
+_BASELINE_SIGMAS = 5.0
+# FDE judges a site by the scatter of the others, which have few residuals. So the stated variances
+# count as this many more residuals, each of the expected size.
+_PRIOR_DEGREES_OF_FREEDOM = 4
+# Leaving out the faulty site must give a chi-squared lower by this than leaving out any other.
+_ISOLATION_MARGIN = 6.0
 
 
-def largest_party(fit: Multilateration) -> tuple[np.ndarray, bool]:
-    """`(sites,)`: the most sites whose times some place could explain, pair by pair; and if they are a majority."""
-    used, apart = fit.weight > 0, baselines(fit)
-    slack = apart + GROSS * apart.max() + _SIGMAS * np.sqrt(fit.variance[:, None] + fit.variance)
-    agrees, party = np.abs(fit.ranges[:, None] - fit.ranges) <= slack, used.copy()
-    while (quarrels := (~agrees & party).sum(axis=1) * party).any():
-        party[np.lexsort([fit.variance, quarrels])[-1]] = False
-    return party, bool(2 * party.sum() > used.sum())
+def find_consistent_sites(fit: Multilateration) -> np.ndarray:
+    """Return the mask, `(sites,)`, of the used sites that pass the baseline test together.
 
-
-def without(fit: Multilateration, sites: np.ndarray | int) -> Multilateration:
-    variance = fit.variance.copy()
-    variance[sites] = np.inf
-    return replace(fit, variance=variance)
-
-
-def freedom(fit: Multilateration) -> int:
-    return int(np.count_nonzero(fit.weight)) - NEEDED
-
-
-def is_consistent(fit: Multilateration, level: float = SIGNIFICANT) -> bool:
-    """Three sites usually fit exactly, but not where their hyperbolas miss each other."""
-    return bool(fit.minima[0].chi_squared < chdtri(max(freedom(fit), 1), level))
-
-
-def dissenter(fit: Multilateration) -> int | None:
-    """The one site without which the others agree far better, if the measurements single one out."""
-    used = np.flatnonzero(fit.weight)
-    if freedom(fit) < 1 or is_consistent(fit, SIGNIFICANT / len(used)):
-        return None
-    rests = [without(fit, site) for site in used.tolist()]
-    first, second = np.argsort([rest.minima[0].chi_squared for rest in rests], kind="stable")[:2]
-    whole, best, next_best = (
-        own.minima[0].chi_squared for own in (fit, rests[first], rests[second])
-    )
-    left = freedom(rests[first]) + _STATED_FREEDOM
-    scale = max((best + _STATED_FREEDOM) / left, 1)
-    stands_out = whole - best > scale * fdtri(1, left, 1 - SIGNIFICANT / len(used))
-    return int(used[first]) if stands_out and next_best - best > scale * _CLEARLY else None
-
-
-def widened(fit: Multilateration) -> tuple[Multilateration, Scatter]:
-    """With the further error that its residuals show, if they show any."""
-    best = fit.minima[0]
-
-    def chi_squared(more: float) -> float:
-        return (
-            replace(fit, variance=fit.variance + more)
-            .descended(best.point[None], best.ranges[None])[0]
-            .chi_squared
-        )
-
-    scatter = scatter_of(chi_squared, max(freedom(fit), 1), baselines(fit).max() ** 2)
-    return replace(
-        fit, variance=fit.variance + scatter.variance
-    ) if scatter.variance else fit, scatter
-
-
-class Candidate(NamedTuple):
-    minimum: Minimum
-    axes: np.ndarray  # (2, 2), m: the semi-axes of its ellipse, as rows
-
-
-def candidates(fit: Multilateration, *scatters: Scatter) -> list[Candidate]:
-    """The best place, and then those outside its ellipse that fit about as well.
-
-    The parts of the variances that `scatters` are were themselves measured, so Welch and Satterthwaite's F applies.
+    Wherever the transmitter is, the ranges of two sites differ by no more than the baseline between
+    them. A pair conflicts if it exceeds that by more than a gross error and its noise. The site
+    with the most conflicts is dropped, until none are left. The caller checks for a majority.
     """
-    usual = np.median(fit.variance[fit.weight > 0])
-    quantile = 2 * fdtri(
-        2, 1 / sum(((s.variance / usual) ** 2 / s.freedom for s in scatters), 1e-6), CONFIDENCE
-    )
-    most, found = fit.minima[0].chi_squared + max(chdtri(2, _RIVAL), quantile), list[Candidate]()
-    for minimum in (minimum for minimum in fit.minima if minimum.chi_squared <= most):
-        offsets = (
-            axes @ (minimum.point - known.point) / (axes**2).sum(axis=1) for known, axes in found
-        )
-        if all(offset @ offset > 1 for offset in offsets) and len(found) <= _MOST_RIVALS:
-            found.append(Candidate(minimum, fit.axes(minimum, quantile)))
-    return found
+    baseline_m = fit.baselines_m
+    gross_error_m = GROSS_ERROR_FRACTION * baseline_m.max()
+    sigma_m = np.sqrt(fit.variance[:, None] + fit.variance)
+    allowed_m = baseline_m + gross_error_m + _BASELINE_SIGMAS * sigma_m
+    is_compatible = np.abs(fit.ranges_m[:, None] - fit.ranges_m) <= allowed_m
+
+    inliers = fit.is_used.copy()
+    while True:
+        conflicts = np.where(inliers, (~is_compatible & inliers).sum(axis=1), 0)
+        if not conflicts.any():
+            return inliers
+        # Among sites with equally many conflicts, the noisiest is dropped.
+        worst = np.lexsort([fit.variance, conflicts])[-1]
+        inliers[worst] = False
+
+
+def find_faulty_site(fit: Multilateration) -> int | None:
+    """Return the one site without which the others agree far better, or None if there is none.
+
+    The position is fitted again without each site in turn. The suspect is the site whose absence
+    gives the lowest chi-squared. It is faulty if all three of these hold:
+
+    1. Detection: the chi-squared of all sites is significantly large.
+    2. Significance: leaving out the suspect lowers it by a significant amount, in an F-test.
+    3. Isolation: leaving out any other site does clearly less well.
+
+    Any three sites usually fit exactly. So four can detect a fault, and it takes five to isolate.
+    """
+    if fit.degrees_of_freedom < 1:
+        return None
+    sites = np.flatnonzero(fit.is_used).tolist()
+    # Any of the sites could be the suspect, so they share the level (Bonferroni's correction).
+    level = SIGNIFICANCE_LEVEL / len(sites)
+    is_detected = fit.best.chi_squared >= chdtri(fit.degrees_of_freedom, level)
+    if not is_detected:
+        return None
+
+    chi_squared_without = {site: fit.without(site).best.chi_squared for site in sites}
+    suspect, runner_up = sorted(sites, key=lambda site: chi_squared_without[site])[:2]
+    remaining = chi_squared_without[suspect]
+
+    # If the other sites also scatter more than stated, both thresholds rise in proportion.
+    freedom = fit.degrees_of_freedom - 1 + _PRIOR_DEGREES_OF_FREEDOM
+    variance_factor = max((remaining + _PRIOR_DEGREES_OF_FREEDOM) / freedom, 1)
+    f_quantile = fdtri(1, freedom, 1 - level)
+    is_significant = fit.best.chi_squared - remaining > variance_factor * f_quantile
+    is_isolated = chi_squared_without[runner_up] - remaining > variance_factor * _ISOLATION_MARGIN
+    if is_significant and is_isolated:
+        return suspect
+    return None

@@ -1,4 +1,14 @@
-"""One range for each site, from several measurements of them all that each have a clock of their own."""
+"""One range for each site, pooled from several measurements that each have their own time origin.
+
+The measurements are the batches of a long recording, or the recordings of several references. The
+model is a two-way layout with random effects: a measured range is the site's value, plus the
+measurement's own offset, plus an error. `pool_measurements` has four steps:
+
+1. Keep the largest set of sites that the measurements connect.
+2. Leave out gross errors, which iteratively reweighted least squares with Cauchy's weights finds.
+3. Estimate the variance beyond the stated errors, by the method of Paule and Mandel.
+4. Fit by weighted least squares or, if there is such a variance, by Huber's M-estimator.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,98 +16,158 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-# Residuals that stated errors would reach with a smaller chance show that there are further ones.
-SIGNIFICANT = 0.01
-# A gross error is so many deviations. Few residuals cannot tell one.
-_ROUNDS, _GROSS, _LEAST_FREEDOM = 25, 10.0, 3
-_HUBER = 1.5  # Deviations, past which a residual pulls no harder.
-_MAD = 1.4826  # A Gaussian's standard deviation, over its median absolute deviation.
+# Residuals show a further error if the stated errors would reach them with less than this chance.
+SIGNIFICANCE_LEVEL = 0.01
+# Reweighting has this fixed number of rounds, and no test of convergence. Each round's result is a
+# valid weighted fit, and the later rounds only shift weight further away from the outliers.
+_REWEIGHTING_ROUNDS = 25
+# A residual of this many standard deviations is a gross error.
+_GROSS_ERROR_SIGMAS = 10.0
+# With fewer degrees of freedom than this, the residuals cannot tell which range is wrong.
+_MIN_FREEDOM_FOR_OUTLIERS = 3
+# Cauchy's weight halves at this many standard deviations, and Huber's starts to fall at this many.
+_CAUCHY_SIGMAS = 2
+_HUBER_SIGMAS = 1.5
+# The standard deviation of a Gaussian is this many times its median absolute deviation.
+_SIGMA_PER_MAD = 1.4826
+# The excess variance is sought down to exp(-40) times its upper limit, which is rounding error.
+_LOG_VARIANCE_SPAN = 40
+_BISECTIONS = 12
+# The common offset of all sites is undetermined. This cutoff drops its singular value.
+_SINGULAR_VALUE_CUTOFF = 1e-12
+# This keeps a denominator above 0 for a measurement that has no sites.
+_TINY = 1e-300
 
 
-class Scatter(NamedTuple):
-    """An error of every range beyond the stated ones, as residuals measure it."""
+class ExcessVariance(NamedTuple):
+    """An error of every range beyond its stated one, as the residuals of a fit measure it."""
 
     variance: float = 0.0  # m^2
-    freedom: float = np.inf  # the degrees of freedom of that
+    degrees_of_freedom: float = np.inf  # of the residuals that measured it
 
 
-class Pooled(NamedTuple):
-    range_m: np.ndarray  # (sites,)
-    # (sites,), m^2. It is infinite for a site that nothing ties to the others.
-    variance: np.ndarray
-    scatter: Scatter
-    gross: int  # measurements that were left out
+class PooledEstimate(NamedTuple):
+    """One value for each site. Only differences between sites mean anything."""
+
+    values: np.ndarray  # (sites,), in the unit of the measurements
+    variance: np.ndarray  # (sites,); infinite for a site that nothing connects to the others
+    excess: ExcessVariance  # of a single measurement
+    outliers: int  # how many single values were left out as gross errors
 
 
-def scatter_of(chi_squared: Callable[[float], float], freedom: int, most: float) -> Scatter:
-    """By Paule and Mandel: the variance, up to `most`, that brings the function down to its degrees of freedom."""
-    if freedom < 1 or chi_squared(0.0) < chdtri(freedom, SIGNIFICANT):
-        return Scatter()
-    low, high = np.log(most) - 40, np.log(most)
-    for _ in range(12):
-        middle = (low + high) / 2
-        low, high = (middle, high) if chi_squared(np.exp(middle)) > freedom else (low, middle)
-    return Scatter(float(np.exp(high)), freedom)
+def estimate_excess_variance(
+    chi_squared: Callable[[float], float], degrees_of_freedom: int, max_variance: float
+) -> ExcessVariance:
+    """Return the variance that brings a fit's chi-squared down to its degrees of freedom.
+
+    This is the estimator of Paule and Mandel. `chi_squared(extra)` refits with `extra` added to the
+    variance of every measurement. The result is 0 unless `chi_squared(0)` is significantly large,
+    and it is at most `max_variance`.
+    """
+    if degrees_of_freedom < 1:
+        return ExcessVariance()
+    if chi_squared(0.0) < chdtri(degrees_of_freedom, SIGNIFICANCE_LEVEL):
+        return ExcessVariance()
+
+    log_high = np.log(max_variance)
+    log_low = log_high - _LOG_VARIANCE_SPAN
+    for _ in range(_BISECTIONS):
+        log_middle = (log_low + log_high) / 2
+        if chi_squared(np.exp(log_middle)) > degrees_of_freedom:
+            log_low = log_middle
+        else:
+            log_high = log_middle
+    return ExcessVariance(variance=float(np.exp(log_high)), degrees_of_freedom=degrees_of_freedom)
 
 
-def _fit(ranges: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each site's range, and the residuals, by least squares."""
-    part = weight / (weight.sum(axis=1, keepdims=True) + 1e-300)
-    normal, centred = (
-        np.diag(weight.sum(axis=0)) - weight.T @ part,
-        ranges - (part * ranges).sum(axis=1, keepdims=True),
-    )
-    scale = np.where(weight.any(axis=0), weight.sum(axis=0), np.inf) ** -0.5
-    found = (
-        scale
-        * np.linalg.lstsq(
-            scale[:, None] * normal * scale, scale * (weight * centred).sum(axis=0), 1e-12
-        )[0]
-    )
-    return found, centred - found + (part @ found)[:, None]
+def pool_measurements(measured: np.ndarray, variance: np.ndarray) -> PooledEstimate:
+    """Combine several measurements of all sites, each with an unknown offset, into one.
 
+    Both arguments are `(measurements, sites)`. The variance is infinite where a value is missing.
+    """
+    is_present = _keep_largest_component(np.isfinite(variance))
+    variance = np.where(is_present, variance, np.inf)
+    is_inlier = is_present
+    if _degrees_of_freedom(is_present) >= _MIN_FREEDOM_FOR_OUTLIERS:
+        is_inlier = _keep_largest_component(_find_inliers(measured, variance, is_present))
 
-def _tied(has: np.ndarray) -> np.ndarray:
-    """`has`, but only within the largest set of sites that measurements tie together."""
-    has = has & (has.sum(axis=1, keepdims=True) > 1)
-    linked = has.T @ has
-    for _ in range(len(linked).bit_length()):
-        linked = linked @ linked
-    return has & linked[linked.sum(axis=1).argmax()]
+    def chi_squared(extra_variance: float) -> float:
+        weight = is_inlier / (variance + extra_variance)
+        _, residual = _fit_least_squares(measured, weight)
+        return float((weight * residual**2).sum())
 
+    # No error exceeds the span of the values. Adding 1 keeps the limit above 0.
+    span = np.ptp(measured[is_present]) if is_present.any() else 0
+    excess = estimate_excess_variance(chi_squared, _degrees_of_freedom(is_inlier), span**2 + 1)
 
-def pooled(ranges: np.ndarray, variance: np.ndarray) -> Pooled:
-    """Both are `(measurements, sites)`. The variance is infinite where there is none."""
-    has = kept = _tied(np.isfinite(variance))
-    variance = np.where(has, variance, np.inf)
+    weight = is_inlier / (variance + excess.variance)
+    values, residual = _fit_least_squares(measured, weight)
+    if excess.variance:
+        # The excess may be from multipath, whose errors have long tails.
+        for _ in range(_REWEIGHTING_ROUNDS):
+            sigmas = np.abs(residual) * np.sqrt(weight)
+            huber_weight = weight / np.maximum(sigmas / _HUBER_SIGMAS, 1)
+            values, residual = _fit_least_squares(measured, huber_weight)
 
-    def freedom(has: np.ndarray) -> int:
-        return int(has.sum() - has.any(axis=0).sum() - has.any(axis=1).sum() + has.any())
-
-    # Cauchy's weights find gross errors, from a start that they cannot outweigh.
-    if freedom(has) >= _LEAST_FREEDOM:
-        weight, spread = has * 1.0, variance
-        for _ in range(_ROUNDS):
-            residual = _fit(ranges, weight)[1]
-            spread = np.maximum(
-                variance, (_MAD * np.median(np.abs(residual[has]))) ** 2 * has.sum() / freedom(has)
-            )
-            weight = 1 / (spread + residual**2 / 4)
-        kept = _tied(has & (residual**2 < _GROSS**2 * spread))
-
-    def chi_squared(more: float) -> float:
-        return float(
-            (kept / (variance + more) * _fit(ranges, kept / (variance + more))[1] ** 2).sum()
-        )
-
-    scatter = scatter_of(
-        chi_squared, freedom(kept), np.ptp(ranges[has]) ** 2 + 1 if has.any() else 1
-    )
-    weight = kept / (variance + scatter.variance)
-    found, residual = _fit(ranges, weight)
-    for _ in range(_ROUNDS * bool(scatter.variance)):  # Multipath has long tails.
-        found, residual = _fit(
-            ranges, weight / np.maximum(np.abs(residual) * np.sqrt(weight) / _HUBER, 1)
-        )
     with np.errstate(divide="ignore"):
-        return Pooled(found, 1 / weight.sum(axis=0), scatter, int(has.sum() - kept.sum()))
+        pooled_variance = 1 / weight.sum(axis=0)
+    return PooledEstimate(
+        values=values,
+        variance=pooled_variance,
+        excess=excess,
+        outliers=int(is_present.sum() - is_inlier.sum()),
+    )
+
+
+def _degrees_of_freedom(is_present: np.ndarray) -> int:
+    """Return the number of values in a mask, `(measurements, sites)`, less that of the unknowns."""
+    if not is_present.any():
+        return 0
+    sites = is_present.any(axis=0).sum()
+    measurements = is_present.any(axis=1).sum()
+    unknowns = sites + measurements - 1  # A constant can move between the sites and the offsets.
+    return int(is_present.sum() - unknowns)
+
+
+def _keep_largest_component(is_present: np.ndarray) -> np.ndarray:
+    """Restrict a mask, `(measurements, sites)`, to the largest set of sites that it connects."""
+    # A measurement of a single site tells only its own offset.
+    is_present = is_present & (is_present.sum(axis=1, keepdims=True) > 1)
+    # Squaring the sites' adjacency matrix again and again gives its transitive closure.
+    is_connected = is_present.T @ is_present
+    for _ in range(len(is_connected).bit_length()):
+        is_connected = is_connected @ is_connected
+    in_largest = is_connected[is_connected.sum(axis=1).argmax()]
+    return is_present & in_largest
+
+
+def _find_inliers(measured: np.ndarray, variance: np.ndarray, is_present: np.ndarray) -> np.ndarray:
+    """Return the mask of the values that are present, and are not gross errors."""
+    freedom = _degrees_of_freedom(is_present)
+    # With equal weights at the start, a wrong value cannot win by claiming a small variance.
+    weight = is_present.astype(float)
+    for _ in range(_REWEIGHTING_ROUNDS):
+        _, residual = _fit_least_squares(measured, weight)
+        robust_sigma = _SIGMA_PER_MAD * np.median(np.abs(residual[is_present]))
+        # Residuals are smaller than errors, by what the unknowns have absorbed.
+        robust_variance = robust_sigma**2 * is_present.sum() / freedom
+        error_variance = np.maximum(variance, robust_variance)
+        weight = 1 / (error_variance + residual**2 / _CAUCHY_SIGMAS**2)
+    return is_present & (residual**2 < _GROSS_ERROR_SIGMAS**2 * error_variance)
+
+
+def _fit_least_squares(measured: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each site's value, `(sites,)`, and the residuals, `(measurements, sites)`."""
+    # Subtracting each measurement's weighted mean eliminates its offset.
+    mean_weight = weight / (weight.sum(axis=1, keepdims=True) + _TINY)
+    centred = measured - (mean_weight * measured).sum(axis=1, keepdims=True)
+    site_weight = weight.sum(axis=0)
+    normal_matrix = np.diag(site_weight) - weight.T @ mean_weight
+    right_side = (weight * centred).sum(axis=0)
+
+    # The sites' weights can differ by many orders of magnitude, so the equations are scaled.
+    scale = np.where(weight.any(axis=0), site_weight, np.inf) ** -0.5
+    scaled_matrix = scale[:, None] * normal_matrix * scale
+    scaled_values = np.linalg.lstsq(scaled_matrix, scale * right_side, _SINGULAR_VALUE_CUTOFF)[0]
+    values = scale * scaled_values
+    return values, centred - values + (mean_weight @ values)[:, None]
