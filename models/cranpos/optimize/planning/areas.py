@@ -10,7 +10,7 @@ from cranpos.design.network import Network
 from cranpos.design.outages import held_area
 from cranpos.design.problem import Problem
 from cranpos.errors import SolveError
-from cranpos.optimize.planning.goal import Goal
+from cranpos.optimize.planning.criterion import Goal
 from cranpos.optimize.planning.local_search import FEW_SITES, LocalSearch
 from cranpos.physics.curves import Curves
 from cranpos.physics.geometry.coverage import DILUTION, covered, left_out, share_of

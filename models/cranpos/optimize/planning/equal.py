@@ -6,7 +6,7 @@ import numpy as np
 
 from cranpos.design.network import Limit, Network
 from cranpos.errors import SolveError
-from cranpos.optimize.planning.goal import Goal
+from cranpos.optimize.planning.criterion import Goal
 from cranpos.optimize.planning.value_function import ValueFunction
 
 # Of the proof. Cost is far more sensitive than error, and the saving is stated to 0.1%.

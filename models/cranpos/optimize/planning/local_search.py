@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 
 from cranpos.design.network import Network
-from cranpos.optimize.planning.goal import Goal
-from cranpos.optimize.planning.points import Points
+from cranpos.optimize.planning.criterion import Goal
+from cranpos.optimize.planning.sample_points import Points
 from cranpos.physics.curves import Curves
 
 FEW_SITES = (

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cranpos.design.network import Limit, Network
-from cranpos.optimize.planning.goal import Goal
+from cranpos.optimize.planning.criterion import Goal
 from cranpos.optimize.planning.master import Mix, Question, Relaxation, Solution, error_of
 from cranpos.optimize.planning.p_norm import minimize_p_norm
-from cranpos.optimize.planning.points import Errors, Points
+from cranpos.optimize.planning.sample_points import Errors, Points
 from cranpos.optimize.planning.value_function import ValueFunction
 from cranpos.physics.geometry.worst_case import WorstCase
 from cranpos.solvers.driver import Driver

@@ -9,8 +9,8 @@ from functools import partial
 import numpy as np
 
 from cranpos.design.network import Limit, Network
-from cranpos.optimize.planning.goal import Goal
-from cranpos.optimize.planning.points import Points
+from cranpos.optimize.planning.criterion import Goal
+from cranpos.optimize.planning.sample_points import Points
 from cranpos.optimize.planning.value_function import ValueFunction
 
 _POWERS = (

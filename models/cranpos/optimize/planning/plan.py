@@ -9,7 +9,7 @@ from cranpos.design.classes import make_problem
 from cranpos.design.design import Design
 from cranpos.design.problem import Problem
 from cranpos.errors import InputError, require_count, require_positive
-from cranpos.optimize.planning.planner import Planner
+from cranpos.optimize.planning.known_waveform import Planner
 from cranpos.optimize.planning.refusals import refuse_choices
 from cranpos.progress import progress
 from cranpos.scenario import quantities

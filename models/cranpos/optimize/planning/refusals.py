@@ -10,7 +10,7 @@ from cranpos.design.network import Network
 from cranpos.design.problem import Problem
 from cranpos.design.records import PlanReport
 from cranpos.errors import InputError, SolveError
-from cranpos.optimize.planning.goal import Goal
+from cranpos.optimize.planning.criterion import Goal
 from cranpos.optimize.planning.master import Question
 from cranpos.output import figure, length
 from cranpos.scenario.positions import located

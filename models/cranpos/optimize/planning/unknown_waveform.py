@@ -17,8 +17,8 @@ from cranpos.design.problem import Problem
 from cranpos.design.records import Price
 from cranpos.design.verification import totals
 from cranpos.errors import Interrupted, SolveError
-from cranpos.optimize.planning.goal import Goal
-from cranpos.optimize.planning.planner import question_of
+from cranpos.optimize.planning.criterion import Goal
+from cranpos.optimize.planning.known_waveform import question_of
 from cranpos.optimize.planning.refusals import check_all_connected, check_reachable
 from cranpos.optimize.planning.report import blank_report
 from cranpos.optimize.planning.unknown_waveform_model import LinkModel, lower_bound

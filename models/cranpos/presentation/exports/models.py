@@ -80,8 +80,8 @@ def write_gams(source: Design | Scenario, path: PathLike) -> None:
 @solver_lock()
 def write_plan(source: Design | Scenario, path: PathLike, form: str) -> None:
     """The mixed-integer program of a plan's question, with the cuts that planning it again finds."""
+    from cranpos.optimize.planning.known_waveform import Planner
     from cranpos.optimize.planning.plan import planning_problem
-    from cranpos.optimize.planning.planner import Planner
 
     if not isinstance(source, Design) or source.plan is None:
         raise InputError(

@@ -10,7 +10,7 @@ import shapely
 
 import cranpos
 from cranpos import InputError, SolveError, plan, solve
-from cranpos.optimize.planning.points import Points
+from cranpos.optimize.planning.sample_points import Points
 from cranpos.optimize.planning.sizing import Sizing
 from support import CAPACITY, CBC, GLPK, LINE_OF_SIGHT, dotted, room
 

@@ -13,8 +13,8 @@ from cranpos.design.records import PlanReport
 from cranpos.errors import Interrupted, SolveError, warn
 from cranpos.optimize.planning import equal
 from cranpos.optimize.planning.areas import cheapest_for, goal_for, quick_choice
+from cranpos.optimize.planning.criterion import Goal
 from cranpos.optimize.planning.designs import design_for, meeting
-from cranpos.optimize.planning.goal import Goal
 from cranpos.optimize.planning.master import Question, Stopped
 from cranpos.optimize.planning.outer_approximation import OuterApproximation, Proven
 from cranpos.optimize.planning.refusals import check_limits, check_reachable
