@@ -10,7 +10,7 @@ from cranpos.design.network import Network
 from cranpos.design.outages import held_area
 from cranpos.design.problem import Problem
 from cranpos.errors import SolveError
-from cranpos.optimize.planning.criterion import Goal
+from cranpos.optimize.planning.criterion import ErrorCriterion
 from cranpos.optimize.planning.local_search import FEW_SITES, LocalSearch
 from cranpos.physics.curves import Curves
 from cranpos.physics.geometry.coverage import DILUTION, covered, left_out, share_of
@@ -22,7 +22,7 @@ _MARGIN = 0.003  # Of the area, for the luck of the samples.
 
 
 def _widest(
-    goal: Goal, network: Network, curves: Curves, count: int, points: np.ndarray
+    goal: ErrorCriterion, network: Network, curves: Curves, count: int, points: np.ndarray
 ) -> np.ndarray:
     """The `count` sites that cover the most. Samples miss thin blind spots, so each round adds a point in each."""
     layout, tried = goal.layout, list[tuple[float, np.ndarray]]()
@@ -47,7 +47,7 @@ def _widest(
 
 
 def quick_choice(
-    goal: Goal, network: Network, curves: Curves, count: int, coverage: float | None
+    goal: ErrorCriterion, network: Network, curves: Curves, count: int, coverage: float | None
 ) -> np.ndarray:
     """`(sites,)`: `count` that do well over the share `coverage` of the region or, with None, cover the most."""
     points = goal.layout.sample(_SAMPLES, np.random.default_rng(0))
@@ -77,7 +77,12 @@ def _fewest(
 
 
 def cheapest_for(
-    goal: Goal, network: Network, curves: Curves, most: int, coverage: float, target_m: float
+    goal: ErrorCriterion,
+    network: Network,
+    curves: Curves,
+    most: int,
+    coverage: float,
+    target_m: float,
 ) -> np.ndarray:
     """`(sites,)`: the cheapest quick choice that meets the target over that share, or else the largest."""
     points, enough = (
@@ -114,7 +119,7 @@ def cheapest_for(
 
 def goal_for(
     problem: Problem, curves: Curves, sites: np.ndarray, outages: int, coverage: float | None
-) -> Goal:
+) -> ErrorCriterion:
     """What `sites` cover or, of that, the share `coverage` of the region where they do best with these `curves`."""
     layout, curves = problem.layout, curves.at_level(curves.level * sites)
     if layout.sight and not (sites.all() or outages):
@@ -126,4 +131,4 @@ def goal_for(
             f"{which} cover only {share:.1%} of the region{' if one of them fails' * outages}, so no plan of theirs "
             f"{f'covers {coverage:.1%}' if coverage else 'can be made'}. Allow more sites, or lower the coverage."
         )
-    return Goal(area, outages)
+    return ErrorCriterion(area, outages)

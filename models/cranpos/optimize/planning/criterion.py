@@ -17,7 +17,7 @@ _TRACE = 1e-6
 _FAILURES = 2
 
 
-class Goal(NamedTuple):
+class ErrorCriterion(NamedTuple):
     """The worst error over the layout's area, where any `outages` of the sites fail."""
 
     layout: Layout

@@ -6,7 +6,7 @@ import numpy as np
 
 from cranpos.design.network import Limit, Network
 from cranpos.errors import SolveError
-from cranpos.optimize.planning.criterion import Goal
+from cranpos.optimize.planning.criterion import ErrorCriterion
 from cranpos.optimize.planning.value_function import ValueFunction
 
 # Of the proof. Cost is far more sensitive than error, and the saving is stated to 0.1%.
@@ -20,7 +20,7 @@ def equal_for_budget(network: Network, budget: Limit) -> np.ndarray | None:
 
 
 def equal_for_target(
-    goal: Goal, values: ValueFunction, network: Network, target_m: float
+    goal: ErrorCriterion, values: ValueFunction, network: Network, target_m: float
 ) -> np.ndarray | None:
     """The thinnest equal links whose worst case is the target, or None if none are."""
     from scipy.optimize import brentq

@@ -13,13 +13,13 @@ from cranpos.design.records import PlanReport
 from cranpos.errors import Interrupted, SolveError, warn
 from cranpos.optimize.planning import equal
 from cranpos.optimize.planning.areas import cheapest_for, goal_for, quick_choice
-from cranpos.optimize.planning.criterion import Goal
+from cranpos.optimize.planning.criterion import ErrorCriterion
 from cranpos.optimize.planning.designs import design_for, meeting
-from cranpos.optimize.planning.master import Question, Stopped
-from cranpos.optimize.planning.outer_approximation import OuterApproximation, Proven
+from cranpos.optimize.planning.master import Question, SearchStopped
+from cranpos.optimize.planning.outer_approximation import OuterApproximation, VerifiedPlan
 from cranpos.optimize.planning.refusals import check_limits, check_reachable
 from cranpos.optimize.planning.report import blank_report, prices, report
-from cranpos.optimize.planning.search import Found, Unreachable, certified, search
+from cranpos.optimize.planning.search import NoPlanFound, SearchResult, certified, search
 from cranpos.optimize.planning.value_function import make_value_function
 from cranpos.output import length
 from cranpos.physics.geometry.coverage import share_of
@@ -41,7 +41,7 @@ def question_of(asked: PlanReport, network: Network) -> Question:
     return Question(spend, asked.budget_bps_hz or asked.budget_cost, asked.target_m)
 
 
-class Planner:
+class KnownWaveformPlanner:
     """Answers one question with `run`. Afterwards `outer` holds the program with its cuts."""
 
     def __init__(self, problem: Problem, driver: Driver, question: Mapping[str, Any]) -> None:
@@ -51,7 +51,11 @@ class Planner:
         self.network = network = make_network(problem.scenario, problem.links, asked.most_sites)
         self.question = question_of(asked, network)
         check_limits(
-            problem, network, self.question, Goal(problem.layout, asked.outages).needed, asked
+            problem,
+            network,
+            self.question,
+            ErrorCriterion(problem.layout, asked.outages).needed,
+            asked,
         )
         self.values = make_value_function(problem, network)
         # For the question as it was asked, and infinite if no plan can answer it.
@@ -84,14 +88,19 @@ class Planner:
             typical = network.least + (budget - cheapest[count - 1]) / count / spend.weight.mean()
         return count, np.minimum(typical, network.ceiling)
 
-    def _goal(self, for_fewer: bool) -> Goal:
+    def _goal(self, for_fewer: bool) -> ErrorCriterion:
         """Over what all sites cover or, `for_fewer`, what a quick choice of as many as are allowed covers."""
         sites, curves, asked = (
             self.network.ceiling > 0,
             self.values.curves(self.typical),
             self.asked,
         )
-        choice = (Goal(self.problem.layout, asked.outages), self.network, curves, self.count)
+        choice = (
+            ErrorCriterion(self.problem.layout, asked.outages),
+            self.network,
+            curves,
+            self.count,
+        )
         if asked.coverage and asked.target_m and self.network.is_choice:
             self.hint = sites = cheapest_for(*choice, asked.coverage, asked.target_m)
         elif for_fewer and self.count < sites.sum():
@@ -147,10 +156,10 @@ class Planner:
         assert target_m is not None
         return meeting(target_m, attempt)
 
-    def _attempt(self, target_m: float | None) -> tuple[tuple[Design, Found], float] | None:
+    def _attempt(self, target_m: float | None) -> tuple[tuple[Design, SearchResult], float] | None:
         try:
             found = search(self.outer, self.question._replace(target_m=target_m), self.hint)
-        except Unreachable as error:
+        except NoPlanFound as error:
             if self.bound is None and error.proven:
                 self.bound = np.inf
             return None
@@ -159,12 +168,12 @@ class Planner:
         design = self._design(found.best.capacity, found.best.tolerance)
         return (design, found._replace(bound=self.bound)), design.planned_m
 
-    def _answer(self) -> tuple[tuple[Design, Found] | None, Found | None]:
+    def _answer(self) -> tuple[tuple[Design, SearchResult] | None, SearchResult | None]:
         """The plan that was asked for or, where a target is missed, the plan of least error."""
         if not (target_m := self.question.target_m):
             return (self._attempt(None) or [None])[0], None
         if not (answer := meeting(target_m, self._attempt)):
-            with suppress(Unreachable):
+            with suppress(NoPlanFound):
                 return None, search(self.outer, self.question._replace(target_m=None), self.hint)
         return answer, None
 
@@ -185,10 +194,10 @@ class Planner:
                 )
                 self.outer = self._outer_approximation()
                 answer, least = self._answer()
-        except Stopped as error:
+        except SearchStopped as error:
             raise self._stopped(error) from None
         except KeyboardInterrupt:
-            stopped = self._stopped(Stopped("interrupted", "the search was interrupted"))
+            stopped = self._stopped(SearchStopped("interrupted", "the search was interrupted"))
             raise Interrupted(str(stopped), stopped.design) from None
         if answer is None:
             raise self._beyond_limits(least)
@@ -230,11 +239,11 @@ class Planner:
             else best
         )
 
-    def _reported(self, design: Design, found: Found) -> Design:
+    def _reported(self, design: Design, found: SearchResult) -> Design:
         told = report(design, found, self.network, self.equal)
         return design.restated(solver=self.driver.label, iterations=self.outer.rounds, plan=told)
 
-    def _stopped(self, error: Stopped) -> SolveError:
+    def _stopped(self, error: SearchStopped) -> SolveError:
         """The error holds the best plan at hand that answers the question, with the bound of the cuts so far."""
         plans, target_m = (
             [self.equal, self._design(self.outer.latest)] if self.equal else [],
@@ -244,11 +253,14 @@ class Planner:
             plans.append(self._design(self.outer.incumbent))
         if best := self._best_of(plans):
             score, last = best
-            with suppress(Stopped, Unreachable):
+            with suppress(SearchStopped, NoPlanFound):
                 bound, certificate = certified(self.outer, self.question)
                 bound /= self.values.slack[bool(target_m)]
                 last = self._reported(
-                    last, Found(Proven(last.problem.capacity, score, 0), bound, certificate, error)
+                    last,
+                    SearchResult(
+                        VerifiedPlan(last.problem.capacity, score, 0), bound, certificate, error
+                    ),
                 )
                 message = (
                     f"{error}. This is the best plan so far within the limits, not a solution."
@@ -257,7 +269,7 @@ class Planner:
                 return SolveError(f"{error}. The best plan so far is kept.", last)
         return SolveError(f"{error}, before any plan within the limits was found.")
 
-    def _beyond_limits(self, least: Found | None) -> SolveError:
+    def _beyond_limits(self, least: SearchResult | None) -> SolveError:
         """`least` is the plan of least error. That there is no answer is said only where a bound proves it."""
         target_m, is_proven = self.question.target_m, self.bound == np.inf
         if least is None or target_m is None:

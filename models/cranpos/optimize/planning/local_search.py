@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 
 from cranpos.design.network import Network
-from cranpos.optimize.planning.criterion import Goal
-from cranpos.optimize.planning.sample_points import Points
+from cranpos.optimize.planning.criterion import ErrorCriterion
+from cranpos.optimize.planning.sample_points import SamplePoints
 from cranpos.physics.curves import Curves
 
 FEW_SITES = (
@@ -31,7 +31,7 @@ class LocalSearch:
 
     def __init__(
         self,
-        goal: Goal,
+        goal: ErrorCriterion,
         network: Network,
         curves: Curves,
         points: np.ndarray,
@@ -149,7 +149,9 @@ class IteratedLocalSearch(LocalSearch):
     Swaps alone stick where a hard corner needs two new sites at once, so a good choice is also perturbed.
     """
 
-    def __init__(self, goal: Goal, network: Network, curves: Curves, points: Points) -> None:
+    def __init__(
+        self, goal: ErrorCriterion, network: Network, curves: Curves, points: SamplePoints
+    ) -> None:
         super().__init__(goal, network, curves, points.latest(_FIRST_POINTS))
         self.points, self.random = points, np.random.default_rng(0)
         self.best = np.inf  # The least score that holds at all the points.

@@ -9,7 +9,7 @@ from cranpos.design.network import Limit, Network
 from cranpos.errors import SolveError, warn
 from cranpos.model import planning
 from cranpos.model.planning import Row
-from cranpos.optimize.planning.value_function import Terms, ValueFunction
+from cranpos.optimize.planning.value_function import LinearBounds, ValueFunction
 from cranpos.solvers.driver import Driver, Outcome
 from cranpos.solvers.linear import solve_linear
 
@@ -24,7 +24,7 @@ _IDLE_ROUNDS = 4
 _FIRST_TANGENTS = (1 / 4, 4)
 
 
-class Stopped(SolveError):
+class SearchStopped(SolveError):
     """The search ended early, with the status of a failed solve."""
 
     def __init__(self, status: str, message: str) -> None:
@@ -51,24 +51,24 @@ class Question(NamedTuple):
         return value if self.target_m else value**-0.5 if value > 0 else np.inf
 
 
-def error_of(precision: float) -> float:
+def error_from_precision(precision: float) -> float:
     """In metres, for a precision in 1 / m^2. It is finite, so that every error can be compared with it."""
     return max(precision, 1e-300) ** -0.5
 
 
-class Mix(NamedTuple):
+class FractionalPlan(NamedTuple):
     """Links of a relaxed plan. Each array is `(sites,)`, and a site may be connected only in part."""
 
     connected: np.ndarray
     capacity: np.ndarray  # bit/s/Hz
 
     @classmethod
-    def of(cls, capacity: np.ndarray) -> "Mix":
+    def from_capacity(cls, capacity: np.ndarray) -> "FractionalPlan":
         return cls((capacity > 0) * 1.0, capacity)
 
 
-class Solution(NamedTuple):
-    mix: Mix
+class MasterSolution(NamedTuple):
+    plan: FractionalPlan
     precision: float
     spent: float
     values: np.ndarray  # of all variables, in the model's units
@@ -83,8 +83,8 @@ class Certificate(NamedTuple):
     ceiling_prices: np.ndarray
 
 
-def _stopped(driver: Driver, outcome: Outcome) -> Stopped:
-    return Stopped(
+def _stopped(driver: Driver, outcome: Outcome) -> SearchStopped:
+    return SearchStopped(
         outcome.status, f"{driver.name} stopped with status {outcome.status} ({outcome.message})"
     )
 
@@ -93,7 +93,7 @@ def _row(values: np.ndarray, most: float) -> Row:
     return Row(np.flatnonzero(values), values[values != 0], float(most))
 
 
-class Relaxation:
+class MasterProblem:
     """Arguments and results are in real units. `typical`, a capacity, and `precision` set the model's own.
 
     At least `fewest` sites are connected.
@@ -138,7 +138,7 @@ class Relaxation:
         self.cuts: list[tuple[Row, Any, int]] = []  # With its constraint, and its idle rounds.
         self._required: set[bytes] = set()
         self.used = np.zeros(len(base_unit), dtype=bool)
-        self.allow(None)
+        self.fix_sites(None)
 
     def _limits(self, spend: Limit, fewest: int) -> list[Row]:
         """The groups come first."""
@@ -165,7 +165,7 @@ class Relaxation:
             rows.append(Row(pair, np.array([-1.001 * most / self.capacity_unit, 1]), 0.0))
         return rows
 
-    def allow(self, chosen: np.ndarray | None, binary: bool = False) -> None:
+    def fix_sites(self, chosen: np.ndarray | None, binary: bool = False) -> None:
         """Connect just the `chosen` sites or, with None, leave that to the solver."""
         usable = self.network.ceiling > 0
         self.allowed = (
@@ -175,8 +175,8 @@ class Relaxation:
         )
         planning.allow(self.model, self.allowed[0], self.allowed[1], binary)
 
-    def cut_information(
-        self, capacity: np.ndarray, last: Solution | None, wanted: np.ndarray | None = None
+    def add_information_cuts(
+        self, capacity: np.ndarray, last: MasterSolution | None, wanted: np.ndarray | None = None
     ) -> None:
         """Add the tangents at `capacity` of the bases that are `wanted`, or in use."""
         value, slope = self.values.tangents(capacity)
@@ -202,8 +202,12 @@ class Relaxation:
             self.tangents.append(Row(columns[values != 0], values[values != 0], 0.0))
             planning.add_row(self.model, self.model.information_cuts, self.tangents[-1])
 
-    def cut_precision(
-        self, terms: Terms, capacity: np.ndarray, sure: np.ndarray, last: Solution | None
+    def add_precision_cuts(
+        self,
+        terms: LinearBounds,
+        capacity: np.ndarray,
+        sure: np.ndarray,
+        last: MasterSolution | None,
     ) -> int:
         """Add upper bounds on the precision that are exact at `capacity`, and count them.
 
@@ -221,11 +225,11 @@ class Relaxation:
             self.cuts.append((row, planning.add_row(self.model, self.model.precision_cuts, row), 0))
         if (fresh := slopes[:, self.bases].any(axis=0) & ~self.used).any():
             for factor in (*_FIRST_TANGENTS, 1):
-                self.cut_information(capacity * factor, None, fresh)
+                self.add_information_cuts(capacity * factor, None, fresh)
             self.used |= fresh
         return len(slopes)
 
-    def require(self, seen: np.ndarray, count: int) -> None:
+    def add_visibility_cuts(self, seen: np.ndarray, count: int) -> None:
         """Connect at least `count` of the sites in each row of `seen`."""
         for row in seen:
             if row.tobytes() not in self._required:
@@ -233,7 +237,7 @@ class Relaxation:
                 self.tangents.append(_row(-1.0 * row, -count))
                 planning.add_row(self.model, self.model.limits, self.tangents[-1])
 
-    def drop_idle_cuts(self, solution: Solution) -> None:
+    def drop_idle_cuts(self, solution: MasterSolution) -> None:
         """Dense rows that have long been slack only slow the solver."""
         x, kept = solution.values, []
         for row, constraint, idle in self.cuts:
@@ -250,7 +254,7 @@ class Relaxation:
             return None, question.target_m**-2 / self.precision_unit, self.spend_unit
         return question.budget and question.budget / self.spend_unit, None, -self.precision_unit
 
-    def _run(self, driver: Driver, question: Question) -> tuple[Outcome, Solution]:
+    def _run(self, driver: Driver, question: Question) -> tuple[Outcome, MasterSolution]:
         planning.ask(self.model, *self._scaled(question)[:2])
         with driver.session(self.model):
             outcome = driver.solve_with_retries(self.model, warm=False)[0]
@@ -258,11 +262,14 @@ class Relaxation:
             [variable.value or 0.0 for variable in planning.variables(self.model)], 0
         )
         real = values * self.unit
-        return outcome, Solution(
-            Mix(real[self.connected].clip(0, 1), real[self.capacity]), real[-2], real[-1], values
+        return outcome, MasterSolution(
+            FractionalPlan(real[self.connected].clip(0, 1), real[self.capacity]),
+            real[-2],
+            real[-1],
+            values,
         )
 
-    def solve(self, driver: Driver, question: Question) -> Solution | None:
+    def solve_relaxation(self, driver: Driver, question: Question) -> MasterSolution | None:
         """The optimum of the linear program, or None where a second solver confirms that it is infeasible."""
         outcome, solution = self._run(driver, question)
         if outcome.status == "solved":
@@ -271,9 +278,9 @@ class Relaxation:
             return None
         raise _stopped(driver, outcome)
 
-    def choose(self, driver: Driver, question: Question) -> tuple[Solution | None, float]:
+    def solve_milp(self, driver: Driver, question: Question) -> tuple[MasterSolution | None, float]:
         """The best point found of the MILP, whose sites are binary; and the solver's lower bound on the score."""
-        self.allow(None, binary=True)
+        self.fix_sites(None, binary=True)
         outcome, solution = self._run(driver, question)
         if outcome.status == "time_limit" and not outcome.loaded:
             raise _stopped(driver, outcome)
@@ -290,10 +297,10 @@ class Relaxation:
         )
         return solution if outcome.loaded else None, bound
 
-    def in_full(self, question: Question) -> Any:
+    def model_for_export(self, question: Question) -> Any:
         """The MILP, with its objective in real units: a cost, or minus 1 / error^2."""
         budget, precision, unit = self._scaled(question)
-        self.allow(None, binary=True)
+        self.fix_sites(None, binary=True)
         planning.ask(self.model, budget, precision)
         self.model.objective.expr *= abs(unit)
         return self.model
@@ -316,7 +323,7 @@ class Relaxation:
         if found.status == "infeasible":
             return None
         if found.row_duals is None or found.column_duals is None:
-            raise Stopped(
+            raise SearchStopped(
                 "solver_error", f"the plan's lower bound could not be proven ({found.status})"
             )
         # A positive reduced cost belongs to a lower bound.

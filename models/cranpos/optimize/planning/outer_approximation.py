@@ -7,10 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from cranpos.design.network import Limit, Network
-from cranpos.optimize.planning.criterion import Goal
-from cranpos.optimize.planning.master import Mix, Question, Relaxation, Solution, error_of
+from cranpos.optimize.planning.criterion import ErrorCriterion
+from cranpos.optimize.planning.master import (
+    FractionalPlan,
+    MasterProblem,
+    MasterSolution,
+    Question,
+    error_from_precision,
+)
 from cranpos.optimize.planning.p_norm import minimize_p_norm
-from cranpos.optimize.planning.sample_points import Errors, Points
+from cranpos.optimize.planning.sample_points import Errors, SamplePoints
 from cranpos.optimize.planning.value_function import ValueFunction
 from cranpos.physics.geometry.worst_case import WorstCase
 from cranpos.solvers.driver import Driver
@@ -25,7 +31,7 @@ _OFF = 1e-6
 Prover = Callable[[np.ndarray, float], WorstCase]  # For capacities, and to a relative tolerance.
 
 
-class Proven(NamedTuple):
+class VerifiedPlan(NamedTuple):
     """A plan whose worst case has been proven, to a relative `tolerance`."""
 
     capacity: np.ndarray  # (sites,), bit/s/Hz
@@ -41,7 +47,7 @@ class OuterApproximation:
 
     def __init__(
         self,
-        goal: Goal,
+        goal: ErrorCriterion,
         values: ValueFunction,
         network: Network,
         driver: Driver,
@@ -54,10 +60,14 @@ class OuterApproximation:
         self.goal, self.values, self.network, self.driver = goal, values, network, driver
         self.is_large = min(len(start), network.most_sites) > _LARGE_SITES
         self.gap = _LARGE_GAP if self.is_large else _GAP
-        self.points, self.centre, self.rounds = Points(goal.layout), Mix.of(start), 0
+        self.points, self.centre, self.rounds = (
+            SamplePoints(goal.layout),
+            FractionalPlan.from_capacity(start),
+            0,
+        )
         proof = goal._replace(outages=0).prove(values.curves(start), 2 * _LARGE_GAP)
         self.points.add(proof.hot_points, self.errors(self.centre))
-        self.relaxation = Relaxation(
+        self.master = MasterProblem(
             values, network, spend, float(start.max()), proof.ceiling_m**-2, goal.needed
         )
         # The capacities of the best choice of sites so far.
@@ -66,27 +76,29 @@ class OuterApproximation:
         self._stalled_budget = 0.0
         self.cut(self.centre, None)
 
-    def if_connected(self, mix: Mix) -> np.ndarray:
+    def if_connected(self, mix: FractionalPlan) -> np.ndarray:
         """The capacity that each site would have if it were wholly connected."""
         whole = mix.capacity / np.maximum(mix.connected, _OFF)
         return np.maximum(np.where(mix.connected > _OFF, whole, 0), self.network.least)
 
-    def errors(self, mix: Mix) -> Errors:
+    def errors(self, mix: FractionalPlan) -> Errors:
         return partial(self.goal.errors, self.values.curves(self.if_connected(mix)), mix.connected)
 
-    def cut(self, mix: Mix, last: Solution | None, exact: bool = False) -> int:
+    def cut(self, mix: FractionalPlan, last: MasterSolution | None, exact: bool = False) -> int:
         """Add the tangents at `mix` that remove `last`, and count those of precision. Inexact ones are sparser."""
         capacity = self.if_connected(mix)
-        self.relaxation.cut_information(capacity, last)
-        violated = self.points.violated(self.errors(mix), error_of(last.precision) if last else 0.0)
+        self.master.add_information_cuts(capacity, last)
+        violated = self.points.violated(
+            self.errors(mix), error_from_precision(last.precision) if last else 0.0
+        )
         distance, leverage = self.goal.tangents(
             self.values.curves(capacity), mix.connected, violated
         )
         sure = (mix.capacity > 2 * self.network.least) & (not (exact or self.network.is_choice))
         if self.goal.layout.sight:
-            self.relaxation.require(self.goal.layout.sight.sees(violated), self.goal.needed)
+            self.master.add_visibility_cuts(self.goal.layout.sight.sees(violated), self.goal.needed)
         terms = self.values.terms(self.goal.layout, distance, capacity, leverage)
-        return self.relaxation.cut_precision(terms, capacity, sure, last)
+        return self.master.add_precision_cuts(terms, capacity, sure, last)
 
     def leaves_blind(self, chosen: np.ndarray) -> bool:
         """Whether too few of these sites see a known point. If so, that is learnt, which is far cheaper than cuts."""
@@ -99,7 +111,7 @@ class OuterApproximation:
         blind = self.points.add(
             self.points.all[short], lambda points: -sight.sees(points).sum(axis=1)
         )
-        self.relaxation.require(sight.sees(blind), self.goal.needed)
+        self.master.add_visibility_cuts(sight.sees(blind), self.goal.needed)
         return True
 
     def even_split(self, question: Question, chosen: np.ndarray) -> np.ndarray:
@@ -117,11 +129,14 @@ class OuterApproximation:
             capacity = minimize_p_norm(
                 self.goal, self.values, self.network, self.points, budget, start
             )
-            before, after = (self.points.worst(self.errors(Mix.of(c))) for c in (start, capacity))
+            before, after = (
+                self.points.worst(self.errors(FractionalPlan.from_capacity(c)))
+                for c in (start, capacity)
+            )
             centre_m = self.points.worst(self.errors(self.centre))
             if after > min(before, centre_m) * (1 - _GAIN):
                 self._stalled_budget = budget.most
             # What a larger budget adds to the start is a gain too.
             if after < before or before < centre_m:
                 self.start = capacity if after < before else start
-                self.centre = Mix.of(self.start)
+                self.centre = FractionalPlan.from_capacity(self.start)

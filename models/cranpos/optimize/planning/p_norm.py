@@ -9,8 +9,8 @@ from functools import partial
 import numpy as np
 
 from cranpos.design.network import Limit, Network
-from cranpos.optimize.planning.criterion import Goal
-from cranpos.optimize.planning.sample_points import Points
+from cranpos.optimize.planning.criterion import ErrorCriterion
+from cranpos.optimize.planning.sample_points import SamplePoints
 from cranpos.optimize.planning.value_function import ValueFunction
 
 _POWERS = (
@@ -26,7 +26,11 @@ _STIFFNESS = 20
 
 
 def _p_norm(
-    goal: Goal, values: ValueFunction, points: np.ndarray, power: float, capacity: np.ndarray
+    goal: ErrorCriterion,
+    values: ValueFunction,
+    points: np.ndarray,
+    power: float,
+    capacity: np.ndarray,
 ) -> tuple[float, np.ndarray]:
     """The logarithm of the p-norm of the squared errors, and its gradient in the logarithms of the capacities."""
     distance, leverage = goal.tangents(values.curves(capacity), capacity > 0, points)
@@ -44,10 +48,10 @@ def _p_norm(
 
 
 def minimize_p_norm(
-    goal: Goal,
+    goal: ErrorCriterion,
     values: ValueFunction,
     network: Network,
-    points: Points,
+    points: SamplePoints,
     budget: Limit,
     start: np.ndarray,
 ) -> np.ndarray:

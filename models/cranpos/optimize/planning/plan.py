@@ -9,7 +9,7 @@ from cranpos.design.classes import make_problem
 from cranpos.design.design import Design
 from cranpos.design.problem import Problem
 from cranpos.errors import InputError, require_count, require_positive
-from cranpos.optimize.planning.known_waveform import Planner
+from cranpos.optimize.planning.known_waveform import KnownWaveformPlanner
 from cranpos.optimize.planning.refusals import refuse_choices
 from cranpos.progress import progress
 from cranpos.scenario import quantities
@@ -89,7 +89,7 @@ def plan(
         question["budget_bps_hz"] = mbps / quantities.mbps_per_bps_hz(problem.scenario)
     question |= {"most_sites": most_sites and int(most_sites), "outages": int(outages)}
     if is_joint:
-        from cranpos.optimize.planning.unknown_waveform import JointPlanner
+        from cranpos.optimize.planning.unknown_waveform import UnknownWaveformPlanner
 
-        return JointPlanner(problem, solver, driver, question).run()
-    return Planner(problem, driver, question).run()
+        return UnknownWaveformPlanner(problem, solver, driver, question).run()
+    return KnownWaveformPlanner(problem, driver, question).run()

@@ -10,7 +10,7 @@ from cranpos.design.network import Network
 from cranpos.design.problem import Problem
 from cranpos.design.records import PlanReport
 from cranpos.errors import InputError, SolveError
-from cranpos.optimize.planning.criterion import Goal
+from cranpos.optimize.planning.criterion import ErrorCriterion
 from cranpos.optimize.planning.master import Question
 from cranpos.output import figure, length
 from cranpos.scenario.positions import located
@@ -39,7 +39,11 @@ def check_all_connected(
     """Raises an error if the limits cannot connect every site whose ceiling allows a link."""
     usable = network.ceiling > 0
     check_limits(
-        problem, network, question, max(Goal(problem.layout).needed, int(usable.sum())), asked
+        problem,
+        network,
+        question,
+        max(ErrorCriterion(problem.layout).needed, int(usable.sum())),
+        asked,
     )
     for group in (
         group for group in network.groups if group.used(network.least * usable) > group.most
@@ -91,7 +95,7 @@ def check_limits(
         )
 
 
-def check_reachable(problem: Problem, goal: Goal, target_m: float, where: str) -> None:
+def check_reachable(problem: Problem, goal: ErrorCriterion, target_m: float, where: str) -> None:
     """Raises SolveError if the target is missed even without quantization. `where` names the goal's area."""
     layout, curves = goal.layout, problem.curves(problem.links.unquantized())
     # Every failure takes a proof, so those are left to the search.

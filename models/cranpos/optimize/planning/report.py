@@ -7,13 +7,13 @@ from cranpos.design.design import Design, finite
 from cranpos.design.network import Network
 from cranpos.design.records import PlanReport, Price
 from cranpos.design.verification import totals
-from cranpos.optimize.planning.search import Found
+from cranpos.optimize.planning.search import SearchResult
 from cranpos.physics.geometry.worst_case import TOLERANCE
 from cranpos.scenario import quantities
 
 
 def prices(
-    design: Design, found: Found, network: Network, budget: float | None, by_cost: bool
+    design: Design, found: SearchResult, network: Network, budget: float | None, by_cost: bool
 ) -> list[Price]:
     """The shadow prices of the limits that bind, from the duals of the last linear program."""
     certificate = found.certificate
@@ -63,7 +63,9 @@ def blank_report(asked: Mapping[str, Any]) -> PlanReport:
     return PlanReport.model_validate({**asked, **unknown, **empty})
 
 
-def report(design: Design, found: Found, network: Network, equal: Design | None) -> PlanReport:
+def report(
+    design: Design, found: SearchResult, network: Network, equal: Design | None
+) -> PlanReport:
     assert design.plan is not None
     budget = design.plan.budget_bps_hz or design.plan.budget_cost
     known = {

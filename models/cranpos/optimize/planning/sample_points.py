@@ -16,7 +16,7 @@ _CLIMBS = 3
 _NUDGE_M = 1e-3  # Far above rounding in a coordinate, and far under any error.
 
 
-class Points:
+class SamplePoints:
     """`all` is `(points, 2)`, in metres. Points are thinned on a grid, since neighbours give nearly the same cut."""
 
     def __init__(self, layout: Layout) -> None:
@@ -87,7 +87,7 @@ class Points:
         return any(errors(points).max(initial=0) > limit_m for points in (self._violated, self.all))
 
     def violated(self, errors: Errors, above_m: float) -> np.ndarray:
-        """Points, spread apart, whose error is over `above_m`. Each first climbs to a local peak of the error."""
+        """SamplePoints, spread apart, whose error is over `above_m`. Each first climbs to a local peak of the error."""
         fresh = self._fresh()
         self.add(fresh[errors(fresh) > 0.97 * above_m], errors)
         error = errors(self.all)

@@ -10,9 +10,15 @@ import numpy as np
 from cranpos.design.gap import relative_gap
 from cranpos.errors import SolveError
 from cranpos.optimize.planning.local_search import FEW_SITES, IteratedLocalSearch
-from cranpos.optimize.planning.master import Certificate, Mix, Question, Solution, Stopped
-from cranpos.optimize.planning.outer_approximation import OuterApproximation, Proven
-from cranpos.optimize.planning.sizing import Sizing
+from cranpos.optimize.planning.master import (
+    Certificate,
+    FractionalPlan,
+    MasterSolution,
+    Question,
+    SearchStopped,
+)
+from cranpos.optimize.planning.outer_approximation import OuterApproximation, VerifiedPlan
+from cranpos.optimize.planning.sizing import LinkSizing
 from cranpos.physics.geometry.worst_case import TOLERANCE
 from cranpos.progress import progress
 from cranpos.solvers.cutting_planes import CuttingPlanes
@@ -31,21 +37,21 @@ _SEARCHES, _TRIED = 4, 2
 _MOST_PAIRS = 8000  # Chosen times all sites. A pass of the local search scores every such swap.
 
 
-class Found(NamedTuple):
-    best: Proven
+class SearchResult(NamedTuple):
+    best: VerifiedPlan
     bound: float  # No plan has a lower score.
     certificate: Certificate
-    stopped: Stopped | None
+    stopped: SearchStopped | None
 
 
-class Unreachable(Exception):
+class NoPlanFound(Exception):
     """No plan was found within the limits. `proven` says whether there is none."""
 
     def __init__(self, proven: bool) -> None:
         self.proven = proven
 
 
-class _SiteSelection(CuttingPlanes[Solution]):
+class _SiteSelection(CuttingPlanes[MasterSolution]):
     """Heuristics, and then the MILP, propose sites. Sizing their links gives plans and cuts."""
 
     def __init__(
@@ -57,7 +63,7 @@ class _SiteSelection(CuttingPlanes[Solution]):
     ) -> None:
         self.outer, self.question, self.lower_bound, self.step = outer, question, bound, step
         self.tolerance, self.size = max(_WHOLE_GAP, outer.gap), len(outer.network.cost) ** 2
-        self.best: Proven | None = None
+        self.best: VerifiedPlan | None = None
         self.tried: set[bytes] = set()
         self.gaps: list[float] = []
 
@@ -73,15 +79,17 @@ class _SiteSelection(CuttingPlanes[Solution]):
         if self.outer.leaves_blind(chosen):
             return True
         try:
-            found = Sizing(self.outer, self.question, chosen, self.upper_bound, self.step).solve()
-        except Stopped:
+            found = LinkSizing(
+                self.outer, self.question, chosen, self.upper_bound, self.step
+            ).solve()
+        except SearchStopped:
             self.best = self.best or self._with_equal_links(chosen)
             raise
         if found and found.score < self.upper_bound:
             self.best, self.outer.incumbent = found, found.capacity
         return True
 
-    def _with_equal_links(self, chosen: np.ndarray) -> Proven | None:
+    def _with_equal_links(self, chosen: np.ndarray) -> VerifiedPlan | None:
         """A plan that needs no solver."""
         outer, (spend, budget, target_m) = self.outer, self.question
         for factor in [1.0] if budget else 2.0 ** np.arange(8):
@@ -91,7 +99,7 @@ class _SiteSelection(CuttingPlanes[Solution]):
                 if worst_m <= (target_m or np.inf) and outer.network.allows(
                     capacity, self.question.limit
                 ):
-                    return Proven(
+                    return VerifiedPlan(
                         capacity, spend.used(capacity) if target_m else worst_m, TOLERANCE
                     )
         return None
@@ -145,7 +153,7 @@ class _SiteSelection(CuttingPlanes[Solution]):
                 return
             count = min(count + 1 + growth * count // 8, most)
 
-    def solve_master(self) -> tuple[Solution | None, float]:
+    def solve_master(self) -> tuple[MasterSolution | None, float]:
         self.gaps.append(relative_gap(self.upper_bound, self.lower_bound))
         patience = max(_PATIENCE // self.size, 1)
         if (
@@ -157,11 +165,13 @@ class _SiteSelection(CuttingPlanes[Solution]):
         driver = self.outer.driver.with_effort(
             _MILP_GAP, min(_MOST_NODES, _MILP_ROUNDS * 10 // self.size + 1)
         )
-        return self.outer.relaxation.choose(driver, self.question)
+        return self.outer.master.solve_milp(driver, self.question)
 
-    def separate(self, last: Solution) -> bool:
-        chosen = last.mix.connected > 0.5
-        added = self.outer.cut(Mix(chosen * 1.0, last.mix.capacity * chosen), last, exact=True)
+    def separate(self, last: MasterSolution) -> bool:
+        chosen = last.plan.connected > 0.5
+        added = self.outer.cut(
+            FractionalPlan(chosen * 1.0, last.plan.capacity * chosen), last, exact=True
+        )
         return self.attempt(chosen) or added > 0
 
     def solve(self, hint: np.ndarray | None) -> None:
@@ -174,21 +184,21 @@ class _SiteSelection(CuttingPlanes[Solution]):
 
 
 def certified(outer: OuterApproximation, question: Question) -> tuple[float, Certificate]:
-    """The lower bound of the linear relaxation, with all sites free, and its prices. Raises Unreachable without one."""
-    outer.relaxation.allow(None)
-    certificate = outer.relaxation.certify(question)
+    """The lower bound of the linear relaxation, with all sites free, and its prices. Raises NoPlanFound without one."""
+    outer.master.fix_sites(None)
+    certificate = outer.master.certify(question)
     if certificate is None or (bound := question.score(certificate.value)) == np.inf:
-        raise Unreachable(True)
+        raise NoPlanFound(True)
     return bound, certificate
 
 
-def search(outer: OuterApproximation, question: Question, hint: np.ndarray | None) -> Found:
-    """`hint`, `(sites,)`, is a choice to try first. Raises Unreachable or Stopped where no plan is found."""
+def search(outer: OuterApproximation, question: Question, hint: np.ndarray | None) -> SearchResult:
+    """`hint`, `(sites,)`, is a choice to try first. Raises NoPlanFound or SearchStopped where no plan is found."""
     stopped = None
     with progress("Searching") as step:
         try:
-            best = Sizing(outer, question, None, np.inf, step).solve()
-        except Stopped as error:
+            best = LinkSizing(outer, question, None, np.inf, step).solve()
+        except SearchStopped as error:
             if not outer.network.is_choice:
                 raise
             best, stopped = None, error  # A quick choice of sites is still worth having.
@@ -197,11 +207,13 @@ def search(outer: OuterApproximation, question: Question, hint: np.ndarray | Non
             selection = _SiteSelection(outer, question, bound, step)
             try:
                 selection.solve(hint)
-            except Stopped as error:
+            except SearchStopped as error:
                 stopped = error
             if selection.best is None:
-                raise stopped or Unreachable(selection.lower_bound == np.inf)
+                raise stopped or NoPlanFound(selection.lower_bound == np.inf)
             best, bound = selection.best, selection.lower_bound
-            outer.relaxation.allow(best.capacity > 0)
-            certificate = outer.relaxation.certify(question) or certificate
-    return Found(best, bound / outer.values.slack[bool(question.target_m)], certificate, stopped)
+            outer.master.fix_sites(best.capacity > 0)
+            certificate = outer.master.certify(question) or certificate
+    return SearchResult(
+        best, bound / outer.values.slack[bool(question.target_m)], certificate, stopped
+    )

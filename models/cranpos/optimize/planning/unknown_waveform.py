@@ -17,7 +17,7 @@ from cranpos.design.problem import Problem
 from cranpos.design.records import Price
 from cranpos.design.verification import totals
 from cranpos.errors import Interrupted, SolveError
-from cranpos.optimize.planning.criterion import Goal
+from cranpos.optimize.planning.criterion import ErrorCriterion
 from cranpos.optimize.planning.known_waveform import question_of
 from cranpos.optimize.planning.refusals import check_all_connected, check_reachable
 from cranpos.optimize.planning.report import blank_report
@@ -36,7 +36,7 @@ _STRIDE = 4.0
 _EXTRA_TIME = 0.25  # Of the time limit, and on top of it, for the lower bound.
 
 
-class JointPlanner:
+class UnknownWaveformPlanner:
     """Answers one question with `run`. Every site whose ceiling allows a link is connected."""
 
     def __init__(
@@ -204,7 +204,9 @@ class JointPlanner:
     def run(self) -> Design:
         """Raises SolveError where no plan is found, or where the solver stops before one is."""
         if self.question.target_m:
-            check_reachable(self.problem, Goal(self.problem.layout), self.question.target_m, "")
+            check_reachable(
+                self.problem, ErrorCriterion(self.problem.layout), self.question.target_m, ""
+            )
         self.equal.append(self._even_start())
         try:
             with progress("Sizing equal links"):

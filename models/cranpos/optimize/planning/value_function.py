@@ -27,7 +27,7 @@ _MATTERS = 0.01
 _PEAK_STEP_DB = 2.0  # Sites whose peak gains round down to the same step share a table.
 
 
-class Terms(NamedTuple):
+class LinearBounds(NamedTuple):
     """Each row is a linear function of the sites' being connected, their capacities, and the bases."""
 
     connected: np.ndarray  # (rows, sites)
@@ -48,11 +48,11 @@ class ValueFunction(Protocol):
 
     def terms(
         self, layout: Layout, distance: np.ndarray, capacity: np.ndarray, leverage: np.ndarray
-    ) -> Terms:
+    ) -> LinearBounds:
         """Upper bounds, exact at `capacity`, on the sum over sites of `leverage` times the weight at `distance`."""
 
 
-class Exact:
+class WaterFillingValue:
     """For linear links, where one base does: the information that water-filling gives."""
 
     slack = (1.0, 1.0)
@@ -71,11 +71,11 @@ class Exact:
 
     def terms(
         self, layout: Layout, distance: np.ndarray, capacity: np.ndarray, leverage: np.ndarray
-    ) -> Terms:
+    ) -> LinearBounds:
         curves = self.curves(capacity)
         slope = layout.weight_slope(distance, curves)
         intercept = np.maximum(layout.weight(distance, curves) - slope * curves.level, 0)
-        return Terms(leverage * intercept, np.zeros_like(leverage), leverage * slope)
+        return LinearBounds(leverage * intercept, np.zeros_like(leverage), leverage * slope)
 
 
 def _most_information(
@@ -94,7 +94,7 @@ def _most_information(
     )
 
 
-class Tabulated:
+class TabulatedValue:
     """For other links: the best at each gain and capacity, from a table. Its bases are min(capacity, a knot)."""
 
     slack = (1.002, 1.02)
@@ -159,7 +159,7 @@ class Tabulated:
 
     def terms(
         self, layout: Layout, distance: np.ndarray, capacity: np.ndarray, leverage: np.ndarray
-    ) -> Terms:
+    ) -> LinearBounds:
         count, sites = len(self.knots), np.arange(len(capacity))
         # The knots of the window, and one more at each end for the slopes that lead to it.
         knot = np.clip(
@@ -183,7 +183,7 @@ class Tabulated:
         reached = slope[..., -1] * at[:, here] + (
             bases * np.minimum(at[:, here, None], self.knots)
         ).sum(axis=2)
-        return Terms(
+        return LinearBounds(
             np.maximum(value[..., here] - reached, 0),
             slope[..., -1],
             bases.reshape(len(leverage), -1),
@@ -191,4 +191,8 @@ class Tabulated:
 
 
 def make_value_function(problem: Problem, network: Network) -> ValueFunction:
-    return Exact(problem.links) if problem.links.is_linear else Tabulated(problem, network)
+    return (
+        WaterFillingValue(problem.links)
+        if problem.links.is_linear
+        else TabulatedValue(problem, network)
+    )

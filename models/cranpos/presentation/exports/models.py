@@ -80,7 +80,7 @@ def write_gams(source: Design | Scenario, path: PathLike) -> None:
 @solver_lock()
 def write_plan(source: Design | Scenario, path: PathLike, form: str) -> None:
     """The mixed-integer program of a plan's question, with the cuts that planning it again finds."""
-    from cranpos.optimize.planning.known_waveform import Planner
+    from cranpos.optimize.planning.known_waveform import KnownWaveformPlanner
     from cranpos.optimize.planning.plan import planning_problem
 
     if not isinstance(source, Design) or source.plan is None:
@@ -92,13 +92,13 @@ def write_plan(source: Design | Scenario, path: PathLike, form: str) -> None:
             f"{form} holds a linear model, and a plan has none where signal.known is false. Use nl or gams."
         )
     keys = {"budget_bps_hz", "budget_cost", "target_m", "most_sites", "outages", "coverage"}
-    planner = Planner(
+    planner = KnownWaveformPlanner(
         planning_problem(source.scenario),
         open_solver("highs", linear=True),
         source.plan.model_dump(include=keys),
     )
     planner.run()
-    model = planner.outer.relaxation.in_full(planner.question)
+    model = planner.outer.master.model_for_export(planner.question)
     with atomic(path) as scratch:
         # The model minimizes, which is the default of MPS, and GLPK cannot read the section that would say so.
         options = {"symbolic_solver_labels": True} | (

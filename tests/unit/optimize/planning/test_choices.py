@@ -10,8 +10,8 @@ import shapely
 
 import cranpos
 from cranpos import InputError, SolveError, plan, solve
-from cranpos.optimize.planning.sample_points import Points
-from cranpos.optimize.planning.sizing import Sizing
+from cranpos.optimize.planning.sample_points import SamplePoints
+from cranpos.optimize.planning.sizing import LinkSizing
 from support import CAPACITY, CBC, GLPK, LINE_OF_SIGHT, dotted, room
 
 SITES = [[0, 0], [40, 0], [40, 25], [0, 25], [17, 0], [24, 25], [0, 11], [40, 15]]
@@ -134,7 +134,7 @@ def test_the_failures_of_a_plan_for_a_coverage_are_ranked_over_what_is_left():
 def test_points_that_climb_towards_a_wall_stop_short_of_it():
     shed = [[12, 8], [21, 10], [19, 17], [11, 14]]
     layout = solve(yard(obstacles={"shapes": [{"rings_m": [shed]}]}), "global").problem.layout
-    points = Points(layout)
+    points = SamplePoints(layout)
     for _ in range(20):
         points.violated(
             lambda places: (
@@ -170,9 +170,9 @@ def test_without_heuristics_the_milp_finds_the_same_choice(monkeypatch):
 
 
 def test_a_search_that_fails_does_not_say_that_there_is_no_plan(monkeypatch):
-    solve_sizing = Sizing.solve
+    solve_sizing = LinkSizing.solve
     monkeypatch.setattr(
-        Sizing, "solve", lambda self: None if self.question.target_m else solve_sizing(self)
+        LinkSizing, "solve", lambda self: None if self.question.target_m else solve_sizing(self)
     )
     monkeypatch.setattr("cranpos.optimize.planning.search._MILP_ROUNDS", 0)
     with pytest.raises(

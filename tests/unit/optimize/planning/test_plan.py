@@ -5,7 +5,7 @@ import pytest
 import cranpos
 from cranpos import InputError, SolveError, plan
 from cranpos.design.classes.multipath import SidelobeLimitedProblem
-from cranpos.optimize.planning.master import Relaxation
+from cranpos.optimize.planning.master import MasterProblem
 from cranpos.physics.line_of_sight import LineOfSight
 from support import CBC, GLPK, JAMMER, LINE_OF_SIGHT, paper, random_scenario, ring, room
 
@@ -34,9 +34,9 @@ def test_the_papers_budget_is_better_spent_unequally():
     ("asked", "factor"), [({"budget_bps_hz": 1.6}, 0.9), ({"target_m": 1.5}, 1.1)]
 )
 def test_a_wrong_bound_is_shown_as_it_is_and_proves_nothing(asked, factor, monkeypatch):
-    certify = Relaxation.certify
+    certify = MasterProblem.certify
     monkeypatch.setattr(
-        Relaxation,
+        MasterProblem,
         "certify",
         lambda *given: (c := certify(*given))._replace(value=factor * c.value),
     )
