@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from cranpos.design.design import Design
-from cranpos.design.network import Limit, Network, make_network
+from cranpos.design.network import make_network
 from cranpos.design.problem import Problem
-from cranpos.design.records import PlanReport
 from cranpos.errors import Interrupted, SolveError, warn
 from cranpos.optimize.planning import equal
 from cranpos.optimize.planning.areas import cheapest_for, goal_for, quick_choice
 from cranpos.optimize.planning.criterion import ErrorCriterion
 from cranpos.optimize.planning.designs import design_for, meeting
-from cranpos.optimize.planning.master import Question, SearchStopped
+from cranpos.optimize.planning.master import SearchStopped
+from cranpos.optimize.planning.objective import make_objective
 from cranpos.optimize.planning.outer_approximation import OuterApproximation, VerifiedPlan
 from cranpos.optimize.planning.refusals import check_limits, check_reachable
 from cranpos.optimize.planning.report import blank_report, prices, report
@@ -31,16 +31,6 @@ from cranpos.solvers.driver import Driver
 _TYPICAL_LINKS = 8
 
 
-def question_of(asked: PlanReport, network: Network) -> Question:
-    by_cost = Limit("budget", network.cost, np.inf, network.site_cost)
-    spend = (
-        by_cost
-        if asked.budget_bps_hz is None
-        else Limit("budget", np.ones_like(network.cost), np.inf)
-    )
-    return Question(spend, asked.budget_bps_hz or asked.budget_cost, asked.target_m)
-
-
 class KnownWaveformPlanner:
     """Answers one question with `run`. Afterwards `outer` holds the program with its cuts."""
 
@@ -49,7 +39,7 @@ class KnownWaveformPlanner:
         asked = blank_report(question)
         self.problem, self.driver, self.asked = problem, driver, asked
         self.network = network = make_network(problem.scenario, problem.links, asked.most_sites)
-        self.question = question_of(asked, network)
+        self.question = make_objective(asked, network)
         check_limits(
             problem,
             network,
@@ -213,7 +203,7 @@ class KnownWaveformPlanner:
             (spend.used(each.problem.capacity) if target_m else each.planned_m, each)
             for each in plans
             if each.planned_m <= (target_m or np.inf)
-            and self.network.allows(each.problem.capacity, limit)
+            and self.outer.master.allows(each.problem.capacity, limit)
         ]
         return min(scored, key=lambda pair: pair[0], default=None)
 

@@ -1,336 +1,406 @@
-"""The master problem of a plan: keeping its cuts, solving it, and checking its optimum."""
+"""The master problem of the outer approximation: keeping its cuts, solving it, and checking it.
 
-from typing import Any, NamedTuple
+`model.planning` states the mixed-integer linear program. `MasterProblem` converts tangents from
+real units into cuts of that model, runs the user's solver on it, and converts the solution back.
+Its `certify` solves the linear relaxation again with HiGHS, so that a plan's lower bound and its
+prices do not depend on the user's solver or options.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+import pyomo.environ as pyo
+from pyomo.core.base.constraint import ConstraintData
 
 from cranpos.design.network import Limit, Network
 from cranpos.errors import SolveError, warn
 from cranpos.model import planning
-from cranpos.model.planning import Row
+from cranpos.optimize.planning.matrix_form import matrix_form
+from cranpos.optimize.planning.objective import Question
 from cranpos.optimize.planning.value_function import LinearBounds, ValueFunction
 from cranpos.solvers.driver import Driver, Outcome
 from cranpos.solvers.linear import solve_linear
 
-# A cut is added only if the last solution violates it by more than a solver's own tolerance.
+# A constraint counts as violated only by more than this, which is above a solver's own tolerance.
 _VIOLATION = 1e-6
-# Of precision. A term that can add no more to a cut is counted at its most, in the intercept.
-_FAINT = 1e-6
-_NEGLIGIBLE = 2e-9  # Solvers drop a smaller coefficient, which would make its cut too low.
-# A cut that is dropped as soon as it is slack is often needed again, and the loop can cycle.
-_IDLE_ROUNDS = 4
-# Times the capacity at which a base is first needed, so that it is bounded on both sides.
-_FIRST_TANGENTS = (1 / 4, 4)
+# The violation of a cut is relative to its value. This is added, for a cut whose value is 0.
+_ABSOLUTE_VIOLATION = 1e-12
+# A term that can add less than this to the precision goes into the intercept of its cut, at its
+# largest value. That keeps the cuts sparse.
+_NEGLIGIBLE_TERM = 1e-6
+# Solvers drop a smaller coefficient, which would make its cut too low.
+_MIN_COEFFICIENT = 2e-9
+# A precision cut is idle while its slack is over this share of the precision.
+_IDLE_SLACK = 0.01
+# A cut is kept for this many idle rounds. One that is dropped as soon as it is slack is often
+# needed again, and the loop can then cycle.
+_MAX_IDLE_ROUNDS = 4
+# A basis function first gets tangents at these multiples of the capacity at which it is needed, so
+# that it is bounded on both sides.
+_FIRST_TANGENT_FACTORS = (1 / 4, 4, 1)
 
 
 class SearchStopped(SolveError):
-    """The search ended early, with the status of a failed solve."""
+    """The search ended early. `status` is that of a failed solve, such as "time_limit"."""
 
     def __init__(self, status: str, message: str) -> None:
         super().__init__(message)
         self.status = status
 
 
-class Question(NamedTuple):
-    """The least error within a `budget` of what `spend` counts, or the least such spending for a `target_m`.
-
-    With neither, it is the least error within the scenario's own limits.
-    """
-
-    spend: Limit
-    budget: float | None
-    target_m: float | None
-
-    @property
-    def limit(self) -> Limit:
-        return self.spend._replace(most=np.inf if self.budget is None else self.budget)
-
-    def score(self, value: float) -> float:
-        """What is minimized, spending or metres, where the program has this much spending or precision."""
-        return value if self.target_m else value**-0.5 if value > 0 else np.inf
-
-
-def error_from_precision(precision: float) -> float:
-    """In metres, for a precision in 1 / m^2. It is finite, so that every error can be compared with it."""
-    return max(precision, 1e-300) ** -0.5
-
-
 class FractionalPlan(NamedTuple):
-    """Links of a relaxed plan. Each array is `(sites,)`, and a site may be connected only in part."""
+    """A point of the linear relaxation, in which a site may be connected only in part."""
 
-    connected: np.ndarray
-    capacity: np.ndarray  # bit/s/Hz
+    connected: np.ndarray  # (sites,), from 0 to 1
+    capacity: np.ndarray  # (sites,), bit/s/Hz
 
     @classmethod
     def from_capacity(cls, capacity: np.ndarray) -> "FractionalPlan":
-        return cls((capacity > 0) * 1.0, capacity)
+        """Return the plan that wholly connects each site that has capacity."""
+        return cls(connected=(capacity > 0).astype(float), capacity=capacity)
 
 
 class MasterSolution(NamedTuple):
+    """A solution of the master problem, in real units."""
+
     plan: FractionalPlan
-    precision: float
+    precision: float  # 1/m^2
     spent: float
-    values: np.ndarray  # of all variables, in the model's units
+    scaled: np.ndarray  # The values of all variables, in the model's units.
 
 
 class Certificate(NamedTuple):
-    """The optimum, and what one unit more of each limit would add to the precision or take off the spending."""
+    """The optimum of the linear relaxation, and its duals, in real units.
 
-    value: float
+    A price is what one unit more of a limit would add to the precision or take off the spending.
+    """
+
+    optimum: float  # The spending if there is a target, and otherwise the precision in 1/m^2.
     budget_price: float
-    group_prices: np.ndarray
-    ceiling_prices: np.ndarray
+    group_prices: np.ndarray  # (groups,)
+    ceiling_prices: np.ndarray  # (sites,)
 
 
-def _stopped(driver: Driver, outcome: Outcome) -> SearchStopped:
-    return SearchStopped(
-        outcome.status, f"{driver.name} stopped with status {outcome.status} ({outcome.message})"
-    )
+@dataclass
+class _PrecisionCut:
+    """A cut of the model, with the numbers that give its slack faster than Pyomo can."""
 
-
-def _row(values: np.ndarray, most: float) -> Row:
-    return Row(np.flatnonzero(values), values[values != 0], float(most))
+    constraint: ConstraintData
+    intercept: float
+    columns: np.ndarray  # Where its nonzero `slopes` belong in `MasterSolution.scaled`.
+    slopes: np.ndarray
+    idle_rounds: int = 0
 
 
 class MasterProblem:
-    """Arguments and results are in real units. `typical`, a capacity, and `precision` set the model's own.
-
-    At least `fewest` sites are connected.
-    """
+    """The planning model with the cuts so far. Arguments and results are in real units."""
 
     def __init__(
         self,
         values: ValueFunction,
         network: Network,
         spend: Limit,
-        typical: float,
-        precision: float,
-        fewest: int,
+        typical_capacity: float,
+        typical_precision: float,
+        min_sites: int,
     ) -> None:
-        self.values, self.network, self.precision_unit, self.capacity_unit = (
-            values,
-            network,
-            precision,
-            typical,
+        """Build the model. The two typical values, in bit/s/Hz and 1/m^2, become its units."""
+        self.values = values
+        self.network = network
+        sites = len(network.ceiling)
+        bases = len(values.site)
+
+        typical_spending = float(np.max(typical_capacity * spend.weight + spend.each))
+        self.units = planning.Units(
+            capacity=typical_capacity,
+            information=values.tangents(np.full(sites, typical_capacity))[0],
+            precision=typical_precision,
+            spent=typical_spending if typical_spending > 0 else 1.0,
         )
-        sites, self.spend_unit = (
-            len(network.cost),
-            float(np.max(typical * spend.weight + spend.each) or 1),
-        )
-        self.connected, self.capacity = slice(sites), slice(sites, 2 * sites)
-        self.bases = slice(2 * sites, 2 * sites + len(values.site))
-        base_unit = values.tangents(np.full(sites, typical))[0]
-        self.unit = np.concatenate(
-            [np.ones(sites), np.full(sites, typical), base_unit, [precision, self.spend_unit]]
-        )
-        # Twice the most, so that this bound never binds, and never takes the price that belongs to a ceiling.
-        most = [
-            np.ones(sites),
-            network.ceiling,
-            2 * values.tangents(network.ceiling)[0],
-            [np.inf, np.inf],
+        # Twice the most that is possible, so that this bound never takes the price of a ceiling.
+        max_information = 2 * values.tangents(network.ceiling)[0]
+        self.model = planning.build_model(network, spend, min_sites, max_information, self.units)
+
+        # Arrays over the model's variables have them in this order.
+        self._variables = [
+            *self.model.connected.values(),
+            *self.model.capacity.values(),
+            *self.model.information.values(),
+            self.model.precision,
+            self.model.spent,
         ]
-        self.most = np.concatenate(most) / self.unit
-        self.limits = self._limits(spend, fewest)
-        self.model = planning.build(self.most[self.capacity], self.most[self.bases], self.limits)
-        self.tangents: list[Row] = []
-        self.cuts: list[tuple[Row, Any, int]] = []  # With its constraint, and its idle rounds.
-        self._required: set[bytes] = set()
-        self.used = np.zeros(len(base_unit), dtype=bool)
+        self._connected = slice(0, sites)
+        self._capacity = slice(sites, 2 * sites)
+        self._information = slice(2 * sites, 2 * sites + bases)
+        self._precision = 2 * sites + bases
+        self._spent = 2 * sites + bases + 1
+
+        # The tangent in a precision cut has a term for each variable of the first three kinds.
+        self._terms = slice(0, 2 * sites + bases)
+        self._term_units = np.concatenate(
+            [np.ones(sites), np.full(sites, typical_capacity), self.units.information]
+        )
+        largest_terms = np.concatenate([np.ones(sites), network.ceiling, max_information])
+        self._largest_terms = largest_terms / self._term_units
+
+        limits = matrix_form(planning.limit_constraints(self.model), self._variables)
+        self._limits_on_sites = limits.within_first_columns(self._connected.stop)
+        self._limits_on_links = limits.within_first_columns(self._capacity.stop)
+
+        self._precision_cuts: list[_PrecisionCut] = []
+        self._visibility_cuts: set[bytes] = set()
+        self._is_basis_used = np.zeros(bases, dtype=bool)
         self.fix_sites(None)
 
-    def _limits(self, spend: Limit, fewest: int) -> list[Row]:
-        """The groups come first."""
-        network, sites, rows = self.network, len(spend.weight), []
-        for _, weight, most, _ in network.groups:
-            rows.append(
-                Row(sites + np.flatnonzero(weight), weight[weight != 0], most / self.capacity_unit)
-            )
-        spending = np.zeros(len(self.unit))
-        spending[self.connected], spending[self.capacity], spending[-1] = (
-            spend.each,
-            spend.weight,
-            -1,
-        )
-        rows.append(_row(spending * self.unit / self.spend_unit, 0))
-        rows += [
-            Row(np.arange(sites), np.full(sites, sign), sign * count)
-            for sign, count in ((1.0, network.most_sites), (-1.0, fewest))
-        ]
-        for j, (least, most) in enumerate(zip(network.least, network.ceiling, strict=True)):
-            pair = np.array([j, sites + j])
-            rows.append(Row(pair, np.array([least / self.capacity_unit, -1]), 0.0))
-            # Past the ceiling, so that the price of that stays with the bound.
-            rows.append(Row(pair, np.array([-1.001 * most / self.capacity_unit, 1]), 0.0))
-        return rows
+    # Testing plans that the solver did not propose.
 
-    def fix_sites(self, chosen: np.ndarray | None, binary: bool = False) -> None:
-        """Connect just the `chosen` sites or, with None, leave that to the solver."""
-        usable = self.network.ceiling > 0
-        self.allowed = (
-            (self.network.required * 1.0, usable * 1.0)
-            if chosen is None
-            else (chosen * 1.0, chosen * 1.0)
-        )
-        planning.allow(self.model, self.allowed[0], self.allowed[1], binary)
+    def allows(self, capacity: np.ndarray, budget: Limit) -> bool:
+        """Return whether `capacity`, `(sites,)`, keeps to the budget and to the model's limits."""
+        if not self.network.allows(capacity, budget):  # This test has no tolerance to speak of.
+            return False
+        scaled = np.concatenate([capacity > 0, capacity / self.units.capacity])
+        return self._limits_on_links.is_satisfied(scaled, _VIOLATION)
+
+    def allows_sites(self, chosen: np.ndarray) -> bool:
+        """Return whether the mask `chosen` keeps to the limits that involve only `connected`."""
+        return self._limits_on_sites.is_satisfied(chosen.astype(float), _VIOLATION)
+
+    # Adding and dropping cuts.
+
+    def add_visibility_cuts(self, sees: np.ndarray, count: int) -> None:
+        """Connect at least `count` of the sites that see each point. `sees` is `(points, sites)`."""
+        for sees_point in sees:
+            if sees_point.tobytes() not in self._visibility_cuts:
+                self._visibility_cuts.add(sees_point.tobytes())
+                planning.add_visibility_cut(self.model, np.flatnonzero(sees_point).tolist(), count)
 
     def add_information_cuts(
         self, capacity: np.ndarray, last: MasterSolution | None, wanted: np.ndarray | None = None
     ) -> None:
-        """Add the tangents at `capacity` of the bases that are `wanted`, or in use."""
+        """Add the tangents at `capacity`, `(sites,)`, that the solution `last` violates, or all.
+
+        They are for the basis functions in the mask `wanted`, or else for those that are in use.
+        """
+        site = self.values.site
         value, slope = self.values.tangents(capacity)
-        site, sites, unit = self.values.site, len(capacity), self.unit[self.bases]
-        intercept, slope = (
-            np.maximum(value - slope * capacity[site], 0) / unit,
-            slope * self.capacity_unit / unit,
-        )
-        flat = slope < _NEGLIGIBLE
-        intercept, slope = intercept + flat * slope * self.most[sites + site], slope * ~flat
-        violated = self.used if wanted is None else wanted
-        if last:
-            x = last.values
-            violated = violated & (
-                x[self.bases]
-                > (intercept * x[site] + slope * x[sites + site]) * (1 + _VIOLATION) + 1e-12
+        intercept = np.maximum(value - slope * capacity[site], 0) / self.units.information
+        slope = slope * self.units.capacity / self.units.information
+
+        # A slope that a solver would drop goes into the intercept, at the largest capacity.
+        is_flat = slope < _MIN_COEFFICIENT
+        largest_capacity = self._largest_terms[self._capacity][site]
+        intercept = np.where(is_flat, intercept + slope * largest_capacity, intercept)
+        slope = np.where(is_flat, 0.0, slope)
+
+        if wanted is None:
+            wanted = self._is_basis_used
+        if last is not None:
+            last_connected = last.scaled[self._connected][site]
+            last_capacity = last.scaled[self._capacity][site]
+            tangent = intercept * last_connected + slope * last_capacity
+            allowed = tangent * (1 + _VIOLATION) + _ABSOLUTE_VIOLATION
+            wanted = wanted & (last.scaled[self._information] > allowed)
+
+        intercept = np.where(intercept > 0, np.maximum(intercept, _MIN_COEFFICIENT), 0.0)
+        for basis in np.flatnonzero(wanted).tolist():
+            planning.add_information_cut(
+                self.model, basis, int(site[basis]), float(intercept[basis]), float(slope[basis])
             )
-        for base in np.flatnonzero(violated).tolist():
-            columns = np.array([site[base], sites + site[base], 2 * sites + base])
-            values = np.array(
-                [-max(intercept[base], _NEGLIGIBLE) * (intercept[base] > 0), -slope[base], 1]
-            )
-            self.tangents.append(Row(columns[values != 0], values[values != 0], 0.0))
-            planning.add_row(self.model, self.model.information_cuts, self.tangents[-1])
 
     def add_precision_cuts(
         self,
-        terms: LinearBounds,
+        bounds: LinearBounds,
         capacity: np.ndarray,
-        sure: np.ndarray,
+        surely_connected: np.ndarray,
         last: MasterSolution | None,
     ) -> int:
-        """Add upper bounds on the precision that are exact at `capacity`, and count them.
+        """Add the `bounds` on the precision that `last` violates, or all, and return their number.
 
-        `sure` sites count as connected.
+        The bounds are exact at `capacity`, `(sites,)`. The sites in the mask `surely_connected`
+        count as connected, which makes the cuts weaker but sparser.
         """
-        slopes = np.hstack(terms) * self.unit[:-2] / self.precision_unit
-        faint = (slopes * self.most[:-2] < _FAINT) | (slopes < _NEGLIGIBLE)
-        faint[:, self.connected] |= sure
-        slopes, intercepts = slopes * ~faint, (slopes * faint) @ self.most[:-2]
-        if last:
-            violated = last.values[-2] > (intercepts + slopes @ last.values[:-2]) * (1 + _VIOLATION)
-            slopes, intercepts = slopes[violated], intercepts[violated]
-        for slope, intercept in zip(slopes, intercepts, strict=True):
-            row = _row(np.append(-slope, 1), intercept)
-            self.cuts.append((row, planning.add_row(self.model, self.model.precision_cuts, row), 0))
-        if (fresh := slopes[:, self.bases].any(axis=0) & ~self.used).any():
-            for factor in (*_FIRST_TANGENTS, 1):
-                self.add_information_cuts(capacity * factor, None, fresh)
-            self.used |= fresh
+        slopes = np.hstack([bounds.connected, bounds.capacity, bounds.bases])
+        slopes = slopes * self._term_units / self.units.precision
+
+        # A term that is held at its largest value becomes part of the intercept.
+        is_held = (slopes * self._largest_terms < _NEGLIGIBLE_TERM) | (slopes < _MIN_COEFFICIENT)
+        is_held[:, self._connected] |= surely_connected
+        intercepts = (slopes * is_held) @ self._largest_terms
+        slopes = slopes * ~is_held
+
+        if last is not None:
+            tangents = intercepts + slopes @ last.scaled[self._terms]
+            is_violated = last.scaled[self._precision] > tangents * (1 + _VIOLATION)
+            slopes = slopes[is_violated]
+            intercepts = intercepts[is_violated]
+
+        for cut_slopes, intercept in zip(slopes, intercepts.tolist(), strict=True):
+            self._add_precision_cut(intercept, cut_slopes)
+        self._start_using_bases(slopes[:, self._information].any(axis=0), capacity)
         return len(slopes)
 
-    def add_visibility_cuts(self, seen: np.ndarray, count: int) -> None:
-        """Connect at least `count` of the sites in each row of `seen`."""
-        for row in seen:
-            if row.tobytes() not in self._required:
-                self._required.add(row.tobytes())
-                self.tangents.append(_row(-1.0 * row, -count))
-                planning.add_row(self.model, self.model.limits, self.tangents[-1])
+    def _add_precision_cut(self, intercept: float, slopes: np.ndarray) -> None:
+        constraint = planning.add_precision_cut(
+            self.model,
+            intercept,
+            by_connected=slopes[self._connected],
+            by_capacity=slopes[self._capacity],
+            by_information=slopes[self._information],
+        )
+        columns = np.flatnonzero(slopes)
+        cut = _PrecisionCut(
+            constraint=constraint, intercept=intercept, columns=columns, slopes=slopes[columns]
+        )
+        self._precision_cuts.append(cut)
+
+    def _start_using_bases(self, is_needed: np.ndarray, capacity: np.ndarray) -> None:
+        """Give their first tangents to the basis functions that no cut has involved before."""
+        is_new = is_needed & ~self._is_basis_used
+        if is_new.any():
+            for factor in _FIRST_TANGENT_FACTORS:
+                self.add_information_cuts(capacity * factor, last=None, wanted=is_new)
+            self._is_basis_used |= is_new
 
     def drop_idle_cuts(self, solution: MasterSolution) -> None:
-        """Dense rows that have long been slack only slow the solver."""
-        x, kept = solution.values, []
-        for row, constraint, idle in self.cuts:
-            is_slack = row.most - row.value @ x[row.column] > 0.01 * x[-2]
-            if is_slack and idle >= _IDLE_ROUNDS:
-                del self.model.precision_cuts[constraint.index()]
+        """Drop the precision cuts that have long been slack. They are dense, and slow the solver."""
+        precision = solution.scaled[self._precision]
+        kept = []
+        for cut in self._precision_cuts:
+            slack = cut.intercept + cut.slopes @ solution.scaled[cut.columns] - precision
+            if slack > _IDLE_SLACK * precision:
+                cut.idle_rounds += 1
             else:
-                kept.append((row, constraint, (idle + 1) * is_slack))
-        self.cuts = kept
+                cut.idle_rounds = 0
 
-    def _scaled(self, question: Question) -> tuple[float | None, float | None, float]:
-        """The budget and the target's precision in the model's units; and the real value of a unit of its objective."""
-        if question.target_m:
-            return None, question.target_m**-2 / self.precision_unit, self.spend_unit
-        return question.budget and question.budget / self.spend_unit, None, -self.precision_unit
+            if cut.idle_rounds > _MAX_IDLE_ROUNDS:
+                del self.model.cuts.precision_cut[cut.constraint.index()]
+            else:
+                kept.append(cut)
+        self._precision_cuts = kept
 
-    def _run(self, driver: Driver, question: Question) -> tuple[Outcome, MasterSolution]:
-        planning.ask(self.model, *self._scaled(question)[:2])
-        with driver.session(self.model):
-            outcome = driver.solve_with_retries(self.model, warm=False)[0]
-        values = np.maximum(
-            [variable.value or 0.0 for variable in planning.variables(self.model)], 0
-        )
-        real = values * self.unit
-        return outcome, MasterSolution(
-            FractionalPlan(real[self.connected].clip(0, 1), real[self.capacity]),
-            real[-2],
-            real[-1],
-            values,
-        )
+    # Solving.
 
-    def solve_relaxation(self, driver: Driver, question: Question) -> MasterSolution | None:
-        """The optimum of the linear program, or None where a second solver confirms that it is infeasible."""
-        outcome, solution = self._run(driver, question)
+    def fix_sites(self, chosen: np.ndarray | None, binary: bool = False) -> None:
+        """Connect just the sites in the mask `chosen` or, with None, leave that to the solver."""
+        if chosen is None:
+            planning.fix_sites(self.model, self.network.required, self.network.ceiling > 0, binary)
+        else:
+            planning.fix_sites(self.model, chosen, chosen, binary)
+
+    def solve_relaxation(self, driver: Driver, objective: Question) -> MasterSolution | None:
+        """Return the optimum of the linear program, or None if `certify` confirms there is none.
+
+        Raises SearchStopped if the solver fails on a program that is feasible.
+        """
+        outcome = self._run_solver(driver, objective)
         if outcome.status == "solved":
-            return solution
-        if self.certify(question) is None:
+            return self._read_solution()
+        if self.certify(objective) is None:
             return None
-        raise _stopped(driver, outcome)
+        raise _stopped_by(driver, outcome)
 
-    def solve_milp(self, driver: Driver, question: Question) -> tuple[MasterSolution | None, float]:
-        """The best point found of the MILP, whose sites are binary; and the solver's lower bound on the score."""
+    def solve_milp(
+        self, driver: Driver, objective: Question
+    ) -> tuple[MasterSolution | None, float]:
+        """Return the best solution found with binary sites, and the solver's bound on the score."""
         self.fix_sites(None, binary=True)
-        outcome, solution = self._run(driver, question)
+        outcome = self._run_solver(driver, objective)
         if outcome.status == "time_limit" and not outcome.loaded:
-            raise _stopped(driver, outcome)
-        if outcome.status == "solver_error":
-            warn(
-                f"{_stopped(driver, outcome)} while choosing sites, so the plan may keep a wider gap"
-            )
+            raise _stopped_by(driver, outcome)
         if outcome.status == "infeasible":
             return None, np.inf
-        bound = (
-            0.0
-            if outcome.bound is None
-            else question.score(outcome.bound * self._scaled(question)[2])
-        )
-        return solution if outcome.loaded else None, bound
+        if outcome.status == "solver_error":
+            cause = _stopped_by(driver, outcome)
+            warn(f"{cause} while choosing sites, so the plan may keep a wider gap")
 
-    def model_for_export(self, question: Question) -> Any:
-        """The MILP, with its objective in real units: a cost, or minus 1 / error^2."""
-        budget, precision, unit = self._scaled(question)
+        lower_bound = 0.0
+        if outcome.bound is not None:
+            optimum = outcome.bound * self._objective_unit(objective)
+            lower_bound = objective.score_of_optimum(optimum)
+        solution = self._read_solution() if outcome.loaded else None
+        return solution, lower_bound
+
+    def certify(self, objective: Question) -> Certificate | None:
+        """Return the optimum of the linear program, or None if it is infeasible.
+
+        HiGHS solves the model's matrix afresh, so the user's solver and options play no part.
+        """
+        self._set_goal(objective)
+        constraints = list(self.model.component_data_objects(pyo.Constraint, active=True))
+        form = matrix_form(constraints, self._variables)
+        result = solve_linear(
+            form.costs(self.model.objective),
+            form.matrix,
+            row_bounds=(form.lower, form.upper),
+            column_bounds=form.column_bounds(),
+        )
+        if result.status == "infeasible":
+            return None
+        if result.row_duals is None or result.column_duals is None:
+            message = f"the plan's lower bound could not be proven ({result.status})"
+            raise SearchStopped("solver_error", message)
+
+        unit = self._objective_unit(objective)
+        dual_of = dict(zip(constraints, result.row_duals, strict=True))
+        group_duals = np.array([dual_of[row] for row in self.model.group_limit.values()])
+        # The budget and the ceilings are upper bounds of variables, whose reduced costs are
+        # negative. A positive reduced cost belongs to a lower bound.
+        bound_prices = np.maximum(-result.column_duals, 0) * abs(unit)
+        return Certificate(
+            optimum=result.objective * unit,
+            budget_price=bound_prices[self._spent] / self.units.spent,
+            group_prices=-group_duals * abs(unit) / self.units.capacity,
+            ceiling_prices=bound_prices[self._capacity] / self.units.capacity,
+        )
+
+    def model_for_export(self, objective: Question) -> pyo.ConcreteModel:
+        """Return the MILP with its objective in real units: a cost, or minus 1 / error^2.
+
+        That rescales the model itself, so this object must not solve it again.
+        """
         self.fix_sites(None, binary=True)
-        planning.ask(self.model, budget, precision)
-        self.model.objective.expr *= abs(unit)
+        self._set_goal(objective)
+        self.model.objective.expr *= abs(self._objective_unit(objective))
         return self.model
 
-    def certify(self, question: Question) -> Certificate | None:
-        """The linear program's optimum, or None if it is infeasible. The user's solver and options play no part."""
-        column, value, most = zip(
-            *self.limits, *self.tangents, *(row for row, _, _ in self.cuts), strict=True
+    def _set_goal(self, objective: Question) -> None:
+        budget = None
+        precision = None
+        if objective.target_m:
+            precision = objective.target_m**-2 / self.units.precision
+        elif objective.budget is not None:
+            budget = objective.budget / self.units.spent
+        planning.set_goal(self.model, budget, precision)
+
+    def _objective_unit(self, objective: Question) -> float:
+        """Return the factor from the model's objective to a real spending or precision."""
+        if objective.target_m:
+            return self.units.spent
+        return -self.units.precision  # The model minimizes minus the precision.
+
+    def _run_solver(self, driver: Driver, objective: Question) -> Outcome:
+        self._set_goal(objective)
+        with driver.session(self.model):
+            outcome, _ = driver.solve_with_retries(self.model, warm=False)
+        return outcome
+
+    def _read_solution(self) -> MasterSolution:
+        # A solver may leave a variable without a value, or a little under its bound of 0.
+        scaled = np.array([variable.value for variable in self._variables], dtype=float)
+        scaled = np.maximum(np.nan_to_num(scaled), 0)
+        plan = FractionalPlan(
+            connected=scaled[self._connected].clip(0, 1),
+            capacity=scaled[self._capacity] * self.units.capacity,
         )
-        starts = np.cumsum([0, *map(len, column)])
-        matrix = csr_array(
-            (np.concatenate(value), np.concatenate(column), starts), (len(most), len(self.unit))
+        return MasterSolution(
+            plan=plan,
+            precision=scaled[self._precision] * self.units.precision,
+            spent=scaled[self._spent] * self.units.spent,
+            scaled=scaled,
         )
-        budget, precision, unit = self._scaled(question)
-        lower, upper, cost = np.zeros(len(self.unit)), self.most.copy(), np.zeros(len(self.unit))
-        lower[self.connected], upper[self.connected] = self.allowed
-        lower[-2], upper[-1] = precision or 0, np.inf if budget is None else budget
-        cost[-2:] = (0, 1) if question.target_m else (-1, 0)
-        found = solve_linear(cost, matrix, (-np.inf, most), (lower, upper))
-        if found.status == "infeasible":
-            return None
-        if found.row_duals is None or found.column_duals is None:
-            raise SearchStopped(
-                "solver_error", f"the plan's lower bound could not be proven ({found.status})"
-            )
-        # A positive reduced cost belongs to a lower bound.
-        gains = np.maximum(-found.column_duals, 0) * abs(unit)
-        return Certificate(
-            found.objective * unit,
-            gains[-1] / self.spend_unit,
-            -found.row_duals[: len(self.network.groups)] * abs(unit) / self.capacity_unit,
-            gains[self.capacity] / self.capacity_unit,
-        )
+
+
+def _stopped_by(driver: Driver, outcome: Outcome) -> SearchStopped:
+    message = f"{driver.name} stopped with status {outcome.status} ({outcome.message})"
+    return SearchStopped(outcome.status, message)

@@ -8,13 +8,8 @@ import numpy as np
 
 from cranpos.design.network import Limit, Network
 from cranpos.optimize.planning.criterion import ErrorCriterion
-from cranpos.optimize.planning.master import (
-    FractionalPlan,
-    MasterProblem,
-    MasterSolution,
-    Question,
-    error_from_precision,
-)
+from cranpos.optimize.planning.master import FractionalPlan, MasterProblem, MasterSolution
+from cranpos.optimize.planning.objective import Question, error_from_precision
 from cranpos.optimize.planning.p_norm import minimize_p_norm
 from cranpos.optimize.planning.sample_points import Errors, SamplePoints
 from cranpos.optimize.planning.value_function import ValueFunction
@@ -123,7 +118,7 @@ class OuterApproximation:
     def recentre(self, budget: Limit) -> None:
         """Move the centre to near the optimum with every link on, for as long as that gains or the budget moves."""
         is_new = abs(budget.most - self._stalled_budget) > self.gap / 4 * budget.most
-        if is_new and self.network.allows(
+        if is_new and self.master.allows(
             start := self.network.stretched(self.start, budget), budget
         ):
             capacity = minimize_p_norm(

@@ -11,7 +11,7 @@ from cranpos.design.problem import Problem
 from cranpos.design.records import PlanReport
 from cranpos.errors import InputError, SolveError
 from cranpos.optimize.planning.criterion import ErrorCriterion
-from cranpos.optimize.planning.master import Question
+from cranpos.optimize.planning.objective import Question
 from cranpos.output import figure, length
 from cranpos.scenario.positions import located
 from cranpos.scenario.quantities import rate_unit, site_names

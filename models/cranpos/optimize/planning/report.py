@@ -18,7 +18,7 @@ def prices(
     """The shadow prices of the limits that bind, from the duals of the last linear program."""
     certificate = found.certificate
     # Under a budget the program's value is precision, 1 / error^2. Under a target it is cost.
-    scale, unit = (0.5 * certificate.value**-1.5, "m") if budget else (1.0, "cost")
+    scale, unit = (0.5 * certificate.optimum**-1.5, "m") if budget else (1.0, "cost")
     rows = (
         [("budget", budget, certificate.budget_price, "cost" if by_cost else "bit/s/Hz")]
         if budget
@@ -42,7 +42,7 @@ def prices(
         (g.name, g.most, price, "bit/s/Hz")
         for g, price in zip(network.groups, group_prices, strict=True)
     ]
-    least = 1e-7 * certificate.value / design.problem.capacity.sum()
+    least = 1e-7 * certificate.optimum / design.problem.capacity.sum()
     return [
         Price(limit=name, value=float(value), price=float(price * scale), unit=f"{unit} per {per}")
         for name, value, price, per in rows

@@ -14,9 +14,9 @@ from cranpos.optimize.planning.master import (
     Certificate,
     FractionalPlan,
     MasterSolution,
-    Question,
     SearchStopped,
 )
+from cranpos.optimize.planning.objective import Question
 from cranpos.optimize.planning.outer_approximation import OuterApproximation, VerifiedPlan
 from cranpos.optimize.planning.sizing import LinkSizing
 from cranpos.physics.geometry.worst_case import TOLERANCE
@@ -96,7 +96,7 @@ class _SiteSelection(CuttingPlanes[MasterSolution]):
             capacity = outer.network.within(factor * outer.even_split(self.question, chosen))
             with suppress(SolveError):
                 worst_m = outer.prove(capacity, TOLERANCE).ceiling_m
-                if worst_m <= (target_m or np.inf) and outer.network.allows(
+                if worst_m <= (target_m or np.inf) and outer.master.allows(
                     capacity, self.question.limit
                 ):
                     return VerifiedPlan(
@@ -187,7 +187,7 @@ def certified(outer: OuterApproximation, question: Question) -> tuple[float, Cer
     """The lower bound of the linear relaxation, with all sites free, and its prices. Raises NoPlanFound without one."""
     outer.master.fix_sites(None)
     certificate = outer.master.certify(question)
-    if certificate is None or (bound := question.score(certificate.value)) == np.inf:
+    if certificate is None or (bound := question.score_of_optimum(certificate.optimum)) == np.inf:
         raise NoPlanFound(True)
     return bound, certificate
 

@@ -6,13 +6,8 @@ import numpy as np
 
 from cranpos.design.network import Limit
 from cranpos.errors import BlindSpot, SolveError
-from cranpos.optimize.planning.master import (
-    FractionalPlan,
-    MasterSolution,
-    Question,
-    SearchStopped,
-    error_from_precision,
-)
+from cranpos.optimize.planning.master import FractionalPlan, MasterSolution, SearchStopped
+from cranpos.optimize.planning.objective import Question, error_from_precision
 from cranpos.optimize.planning.outer_approximation import OuterApproximation, VerifiedPlan
 from cranpos.solvers.cutting_planes import CuttingPlanes
 
@@ -78,7 +73,7 @@ class LinkSizing(CuttingPlanes[MasterSolution]):
         if (last := outer.master.solve_relaxation(outer.driver, question)) is None:
             return None, np.inf
         if not question.target_m:
-            return last, question.score(last.precision)
+            return last, question.score_of_optimum(last.precision)
         self.budget = question.spend._replace(most=last.spent * (1 + outer.gap))
         bought = outer.master.solve_relaxation(
             outer.driver, Question(question.spend, self.budget.most, None)
@@ -101,7 +96,8 @@ class LinkSizing(CuttingPlanes[MasterSolution]):
                 )
             outer.master.drop_idle_cuts(last)
             is_near = self.rounds > _RELAXED_ROUNDS or self._is_near(last)
-            if is_near and ((mix.connected > 1e-3) & (mix.connected < 1 - 1e-3)).any():
+            is_fractional = ((mix.connected > 1e-3) & (mix.connected < 1 - 1e-3)).any()
+            if is_near and (is_fractional or not outer.master.allows_sites(mix.connected > 0.5)):
                 return False
         outer.master.add_information_cuts(outer.if_connected(mix), last)
         is_slow = self.rounds >= _FREE_ROUNDS[outer.is_large]
@@ -137,15 +133,15 @@ class LinkSizing(CuttingPlanes[MasterSolution]):
             capacity = network.stretched(
                 np.maximum(centre, network.least) * connected, budget, (1.0, 1.05)
             )
-            if network.allows(capacity, budget):
+            if outer.master.allows(capacity, budget):
                 if (
                     self.question.target_m
                     and (capacity <= network.least * (1 + 2 * outer.gap)).all()
-                ):
+                ) and outer.master.allows(network.least * connected, budget):
                     yield network.least * connected, part
                 yield capacity, part
         # Where timing error rules, the program wanders among plans that are all about as good as the first.
-        if outer.rounds > _PATIENT_ROUNDS and network.allows(outer.start, budget):
+        if outer.rounds > _PATIENT_ROUNDS and outer.master.allows(outer.start, budget):
             yield outer.start, 1.0
 
     def _prove(self, last: MasterSolution) -> VerifiedPlan | None:

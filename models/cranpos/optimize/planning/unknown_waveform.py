@@ -18,7 +18,7 @@ from cranpos.design.records import Price
 from cranpos.design.verification import totals
 from cranpos.errors import Interrupted, SolveError
 from cranpos.optimize.planning.criterion import ErrorCriterion
-from cranpos.optimize.planning.known_waveform import question_of
+from cranpos.optimize.planning.objective import make_objective
 from cranpos.optimize.planning.refusals import check_all_connected, check_reachable
 from cranpos.optimize.planning.report import blank_report
 from cranpos.optimize.planning.unknown_waveform_model import LinkModel, lower_bound
@@ -45,7 +45,7 @@ class UnknownWaveformPlanner:
         """`driver` is `solver`, opened with the user's settings. Its time limit is for all solves together."""
         self.asked, self.solver, self.driver = blank_report(question), solver, driver
         self.network = network = make_network(problem.scenario, problem.links)
-        self.question, self.ones = question_of(self.asked, network), 1.0 * (network.ceiling > 0)
+        self.question, self.ones = make_objective(self.asked, network), 1.0 * (network.ceiling > 0)
         check_all_connected(problem, network, self.question, self.asked)
         self.problem = problem.with_capacity(self.ones)
         self.deadline = time.monotonic() + (driver.time_limit_s or np.inf)

@@ -38,7 +38,7 @@ def test_a_wrong_bound_is_shown_as_it_is_and_proves_nothing(asked, factor, monke
     monkeypatch.setattr(
         MasterProblem,
         "certify",
-        lambda *given: (c := certify(*given))._replace(value=factor * c.value),
+        lambda *given: (c := certify(*given))._replace(optimum=factor * c.optimum),
     )
     with pytest.warns(cranpos.CranposWarning, match="lower bound .* is above"):
         design = plan(paper(bins=8), **asked)
