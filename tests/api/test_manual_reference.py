@@ -46,10 +46,9 @@ def test_the_reference_has_exactly_the_commands(cli):
     assert set(sections_of("commands.md", level=2)) == set(commands_in_help(cli))
 
 
-@pytest.mark.parametrize(
-    ("command", "section"), sections_of("commands.md", level=2).items(), ids=lambda text: text[:8]
-)
-def test_the_reference_has_exactly_the_flags_of_a_command(cli, command, section):
+@pytest.mark.parametrize("command", sections_of("commands.md", level=2))
+def test_the_reference_has_exactly_the_flags_of_a_command(cli, command):
+    section = sections_of("commands.md", level=2)[command]
     listed = {name.split()[0] for name in row_names(section) if name.startswith("--")}
     assert listed == flags_in_help(cli, command)
 
