@@ -12,6 +12,7 @@ import argparse
 import os
 import sys
 import tempfile
+import traceback
 from pathlib import Path
 
 from comparison import catalogue, versions
@@ -58,7 +59,10 @@ def parse_arguments() -> argparse.Namespace:
         help="run nothing, and list the cases with their CPU time, where the cache has it",
     )
     parser.add_argument("--verbose", action="store_true", help="print each case as it ends")
-    return parser.parse_args()
+    arguments = parser.parse_args()
+    if arguments.tolerance < 0 or arguments.absolute_tolerance < 0:
+        parser.error("a tolerance cannot be negative")
+    return arguments
 
 
 def print_cases(cached: dict[str, Path]) -> None:
@@ -119,6 +123,9 @@ def main() -> int:
         differing = compare(parse_arguments())
     except catalogue.ComparisonError as error:
         print(f"error: {error}", file=sys.stderr)
+        return 2
+    except Exception:  # Python's own exit status, 1, would say that results differ.
+        traceback.print_exc()
         return 2
     return 1 if differing else 0
 
