@@ -17,6 +17,7 @@ from pyomo.core.base.param import ParamData
 from pyomo.core.expr.numvalue import native_numeric_types, value
 
 from cranpos.errors import InputError
+from cranpos.solvers.failures import SolverFailure, call_third_party
 
 _FUNCTIONS = (
     "log",
@@ -129,7 +130,7 @@ class Graph:
         if (term := self._seen.get(id(node))) is not None:
             return term
         if node.is_constant():
-            return value(node), 0
+            return call_third_party(value, node), 0
         is_variable = node.is_variable_type()
         (self.variables if is_variable else self.parameters).append(node)
         self._leaves[not is_variable].append(len(self._depth))
@@ -141,6 +142,8 @@ class Graph:
 
     def _named(self, node: Any) -> Term:
         if id(node) not in self._seen:
+            if node.expr is None:
+                raise SolverFailure(f"the Expression {node.name} is empty")
             self.named.append((node, node.expr))
             self._seen[id(node)] = self._visit(node.expr)
         return self._seen[id(node)]
@@ -171,6 +174,8 @@ class Graph:
 
     def _quotient(self, node: Any) -> Term:
         top, bottom = map(self._visit, node.args)
+        if bottom == (0, 0):
+            raise SolverFailure(f"the expression {node} divides by zero")
         return self._step("over", [top, bottom]) if bottom[1] else (top[0] / bottom[0], top[1])
 
     def _power(self, node: Any) -> Term:
@@ -178,8 +183,8 @@ class Graph:
         if node.args[1].__class__ in native_numeric_types or node.args[1].is_fixed():
             # A variable exponent would bring log(base) into the derivatives, which a negative base breaks.
             if exponent[1]:
-                self.named.append((node.args[1], value(node.args[1])))
-            return self._step(float(value(node.args[1])), [base])
+                self.named.append((node.args[1], call_third_party(value, node.args[1])))
+            return self._step(float(call_third_party(value, node.args[1])), [base])
         return self._step("power", [base, exponent])
 
     def _function(self, node: Any) -> Term:
@@ -190,7 +195,9 @@ class Graph:
     def is_current(self) -> bool:
         """False once a named expression or a fixed exponent has been changed."""
         return all(
-            value(node) == held if isinstance(held, int | float) else node.expr is held
+            call_third_party(value, node) == held
+            if isinstance(held, int | float)
+            else node.expr is held
             for node, held in self.named
         )
 

@@ -19,6 +19,7 @@ from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 
 from cranpos.errors import InputError
 from cranpos.solvers.casadi_graph import Graph
+from cranpos.solvers.failures import SolverFailure, call_third_party
 from cranpos.solvers.lock import diverted
 
 _ENDINGS = {
@@ -49,9 +50,12 @@ class _Program:
         self.objective, self.constraints = objective, constraints
         self.sources = _sources(objective, constraints)
         self.sign = float(objective.sense)
-        parts = [constraint.to_bounded_expression() for constraint in constraints]
+        parts = [call_third_party(constraint.to_bounded_expression) for constraint in constraints]
         self.limits = [(low, high) for low, _, high in parts]
-        self.graph = Graph([objective.expr, *(body for _, body, _ in parts)])
+        try:
+            self.graph = Graph([objective.expr, *(body for _, body, _ in parts)])
+        except RecursionError as error:
+            raise SolverFailure("an expression of the model is nested too deeply") from error
         x, p = (
             casadi.MX.sym("x", len(self.graph.variables)),
             casadi.MX.sym("p", len(self.graph.parameters)),
@@ -85,7 +89,7 @@ class _Program:
 
     def solver(self, options: dict[str, Any]) -> Any:
         """CasADi fixes a solver's options when it is made, but solvers can share their derivatives."""
-        key = repr(sorted(options.items()))
+        key = repr(sorted(options.items(), key=repr))
         if key not in self.solvers:
             if len(self.solvers) > 1:
                 self.solvers.popitem()
@@ -95,8 +99,8 @@ class _Program:
                 "no_nlp_grad": True,
                 "oracle_options": _REVERSE,
             }
-            self.solvers[key] = made = casadi.nlpsol(
-                "cranpos", "ipopt", self.nlp, {**settings, "ipopt": options}
+            self.solvers[key] = made = call_third_party(
+                casadi.nlpsol, "cranpos", "ipopt", self.nlp, {**settings, "ipopt": options}
             )
             names = {"grad_f": "nlp_grad_f", "jac_g": "nlp_jac_g", "hess_lag": "nlp_hess_l"}
             self.derivatives = {
@@ -208,7 +212,7 @@ class CasadiIpopt(SolverBase):
 
     def solve(self, model: Any, **keywords: Any) -> Any:
         started = time.perf_counter()
-        config = self.config(value=keywords, preserve_implicit=True)
+        config = call_third_party(self.config, value=keywords, preserve_implicit=True)
         program = self._translate(model)
         options = {
             "sb": "yes",
@@ -226,7 +230,13 @@ class CasadiIpopt(SolverBase):
             multipliers = (
                 program.multipliers if options.get("warm_start_init_point") == "yes" else {}
             )
-            solution = solver(**program.inputs(), **multipliers)
+            try:
+                inputs = program.inputs()
+            except InputError:
+                raise
+            except ValueError as error:  # Pyomo raises it for a Param that has no value.
+                raise SolverFailure(" ".join(str(error).split())) from error
+            solution = call_third_party(solver, **inputs, **multipliers)
         statistics = solver.stats()
         ending = statistics["return_status"]
         if ending == "NonIpopt_Exception_Thrown" and "KeyboardInterrupt" in complaints.getvalue():

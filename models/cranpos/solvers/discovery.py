@@ -5,7 +5,7 @@ import os
 import shutil
 import sys
 import sysconfig
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -20,6 +20,7 @@ import cranpos.solvers.casadi_ipopt  # noqa: F401  Registers ipopt_casadi with P
 from cranpos.errors import InputError, require_positive, suggest
 from cranpos.solvers.driver import Driver, Outcome
 from cranpos.solvers.executable import IpoptExecutable, banner
+from cranpos.solvers.failures import SolverFailure, call_third_party
 from cranpos.solvers.lock import solver_lock
 from cranpos.solvers.scip import Scip
 from cranpos.solvers.tuning import takes_ipopt_options
@@ -75,16 +76,17 @@ def _from_executable(path: str, name: str | None = None) -> Driver:
 
 def _from_object(solver: Any, name: str | None = None) -> Driver:
     version = ""
-    with suppress(Exception):  # Optional in both interfaces.
-        version = ".".join(map(str, solver.version()))
+    with suppress(SolverFailure):  # Optional in both interfaces.
+        parts = call_third_party(solver.version) if hasattr(solver, "version") else None
+        version = ".".join(map(str, parts)) if isinstance(parts, Iterable) else ""
     return Driver(
         name or str(getattr(solver, "name", type(solver).__name__)).lower(), version, solver
     )
 
 
 def _is_available(solver: Any) -> bool:
-    with suppress(Exception):  # The old interface raises where the new one returns False.
-        return bool(solver.available())
+    with suppress(SolverFailure):  # The old interface raises where the new one returns False.
+        return hasattr(solver, "available") and bool(call_third_party(solver.available))
     return False
 
 
@@ -99,8 +101,10 @@ def _from_name(name: str) -> Driver:
         return _from_object(scip, "scip_direct")
     known = [factory for factory in (SolverFactory, pyo.SolverFactory) if name in factory]
     for factory in known:
-        with suppress(Exception):  # Some interfaces fail on creation when their library is missing.
-            if _is_available(solver := factory(name)):
+        with suppress(
+            SolverFailure
+        ):  # Some interfaces fail on creation when their library is missing.
+            if _is_available(solver := call_third_party(factory, name)):
                 return _from_object(solver, name)
     if path := _executable(name):
         return _from_executable(str(Path(path).absolute()))
@@ -179,6 +183,7 @@ def _check(driver: Driver, linear: bool) -> None:
         _check_highs_options(driver)
     if (outcome := _try_tiny(driver, linear)).status != "solver_error":
         return
+    cause = outcome.cause
     if driver.options and _try_tiny(replace(driver, options={}), linear).status == "solved":
         alone = ({key: value} for key, value in driver.options.items())
         bad = next(
@@ -192,7 +197,7 @@ def _check(driver: Driver, linear: bool) -> None:
         shown = ", ".join(f"{key}={value!r}" for key, value in (bad or driver.options).items())
         raise InputError(
             f"{driver.name} rejects the solver option {shown}. Check its spelling and its value."
-        )
+        ) from cause
     raise InputError(
         f"the solver {driver.name!r} cannot take this {'linear' if linear else 'nonlinear'} model ({outcome.message}). "
         + (
@@ -200,7 +205,7 @@ def _check(driver: Driver, linear: bool) -> None:
             if linear
             else "Use ipopt, pounce or scip, or for a known waveform --method global."
         )
-    )
+    ) from cause
 
 
 @solver_lock()

@@ -21,7 +21,8 @@ import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
 from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
 
-from cranpos.errors import CranposError
+from cranpos.errors import warn
+from cranpos.solvers.failures import SolverFailure, call_third_party
 from cranpos.solvers.lock import solver_lock
 from cranpos.solvers.tuning import default_options, has_second_path, takes_ipopt_options
 from cranpos.solvers.verdicts import read_verdict
@@ -65,6 +66,7 @@ class Outcome(NamedTuple):
     # The model holds the solution, or the best feasible point found before a limit.
     loaded: bool = False
     bound: float | None = None  # On the objective, from a solver that proves one.
+    cause: BaseException | None = None  # What the solver or its interface raised, if anything.
 
 
 def _status(condition: Any, message: str) -> str:
@@ -115,6 +117,7 @@ class Driver:
     # Whether a solve is only a step of an outer loop, and needs no great accuracy.
     rough: bool = False
     _deadline: float | None = None
+    _should_warn_of_multipliers: bool = False
 
     @property
     def label(self) -> str:
@@ -157,6 +160,8 @@ class Driver:
     @contextmanager
     def session(self, model: Any) -> Iterator[None]:
         """A run of solves of one model. They share the lock, the time limit and, where possible, multipliers."""
+        suffixes = model.component_objects(pyo.Suffix, active=True)
+        self._should_warn_of_multipliers = any(suffix.import_enabled() for suffix in suffixes)
         with self._locked(), self._suffixes(model):
             yield
 
@@ -232,18 +237,18 @@ class Driver:
                 return (self._solve_modern if self._is_modern else self._solve_legacy)(
                     model, options, seconds
                 )
-        except CranposError:
-            raise
-        except subprocess.TimeoutExpired as error:
+        except SolverFailure as failure:
+            error = failure.__cause__ or failure
+            if not isinstance(error, subprocess.TimeoutExpired):
+                return Outcome("solver_error", 0, _complaint(str(failure)), cause=error)
             if seconds is None or error.timeout < seconds:  # Pyomo gives a version check 2 s.
                 return Outcome(
                     "solver_error",
                     0,
                     f"it did not start within {error.timeout:g} s; give it by its path",
+                    cause=error,
                 )
             return Outcome("time_limit", 0, "the solver was stopped at the time limit")
-        except Exception as error:  # Solver interfaces raise whatever their libraries do.
-            return Outcome("solver_error", 0, _complaint(str(error)) or type(error).__name__)
 
     def _threads(self) -> AbstractContextManager[None]:
         if "highs" not in self.name:
@@ -255,7 +260,8 @@ class Driver:
     def _solve_modern(self, model: Any, options: dict[str, Any], seconds: float | None) -> Outcome:
         # Presolve and scaling would renumber the problem under the multipliers.
         plain = {"writer_config": {"linear_presolve": False, "scale_model": False}}
-        results = self.solver.solve(
+        results = call_third_party(
+            self.solver.solve,
             model,
             load_solutions=False,
             raise_exception_on_nonoptimal_result=False,
@@ -275,10 +281,17 @@ class Driver:
             status in _LIMITS and results.solution_status.name in ("feasible", "optimal")
         )
         if loaded:
-            results.solution_loader.load_vars()
+            call_third_party(results.solution_loader.load_vars)
         if status == "solved":
-            with suppress(Exception):  # Not every solver has multipliers.
-                results.solution_loader.load_import_suffixes()
+            try:
+                call_third_party(results.solution_loader.load_import_suffixes)
+            except SolverFailure as failure:
+                if self._should_warn_of_multipliers:
+                    self._should_warn_of_multipliers = False
+                    warn(
+                        f"{self.name} found a solution, but its multipliers could not be loaded ({_complaint(str(failure))}). "
+                        "Use ipopt or pounce if you need them."
+                    )
         bound = _finite(results.objective_bound)
         return Outcome(
             status, int(getattr(details, "iteration_count", 0) or 0), message, loaded, bound
@@ -292,11 +305,15 @@ class Driver:
         held = dict(getattr(self.solver, "options", {}))
         try:
             with redirect_stdout(sys.stderr) if self.log else nullcontext():
-                results = self.solver.solve(model, load_solutions=False, tee=self.log, **keywords)
+                results = call_third_party(
+                    self.solver.solve, model, load_solutions=False, tee=self.log, **keywords
+                )
         finally:  # Some interfaces keep the options of a solve, and ours would pass for the user's.
             for key in options.keys() - held.keys():
                 with suppress(KeyError, AttributeError):
                     del self.solver.options[key]
+        if not hasattr(results, "solver"):
+            raise SolverFailure(f"its solve method returned {results!r}, and not Pyomo's results")
         condition = results.solver.termination_condition
         message = (
             results.solver.message if isinstance(results.solver.message, str) else condition.name
@@ -313,7 +330,7 @@ class Driver:
             message = status.replace("_", " ")
         loaded = status == "solved" or (status in _LIMITS and is_feasible)
         if loaded:
-            model.solutions.load_from(results)
+            call_third_party(model.solutions.load_from, results)
         counted = re.search(r"Number of Iterations\.*: (\d+)", log)
         return Outcome(
             status,

@@ -9,6 +9,8 @@ from typing import Any
 
 from pyomo.contrib.solver.solvers.ipopt import Ipopt
 
+from cranpos.solvers.failures import call_third_party
+
 
 @lru_cache
 def banner(path: str) -> tuple[str, str]:
@@ -33,7 +35,7 @@ class IpoptExecutable(Ipopt):
 
     def _process_options(self, option_fname: str, options: dict[str, Any]) -> list[str]:
         """Always name an options file. Otherwise an ipopt.opt in the working folder overrules the command line."""
-        words: list[str] = super()._process_options(option_fname, options)
+        words: list[str] = call_third_party(super()._process_options, option_fname, options)
         if not Path(option_fname).exists():
             Path(option_fname).touch()
             words.append(f'option_file_name="{option_fname}"')

@@ -16,6 +16,8 @@ from pyomo.contrib.solver.solvers.scip.base import _PyomoToScipVisitor
 from pyomo.contrib.solver.solvers.scip.scip_direct import ScipDirect
 from pyomo.core.expr.numeric_expr import AbsExpression
 
+from cranpos.solvers.failures import call_third_party
+
 _OTHER_LIMITS = ("memlimit", "sollimit", "bestsollimit", "restartlimit", "primallimit", "duallimit")
 
 
@@ -39,7 +41,7 @@ class _Translator(_PyomoToScipVisitor):
             return abs(data[0])
         if data and node.is_named_expression_type():
             return data[0]
-        return super().exitNode(node, data)
+        return call_third_party(super().exitNode, node, data)
 
 
 class Scip(ScipDirect):
@@ -56,27 +58,29 @@ class Scip(ScipDirect):
         known = [(column, value) for column, value in values if value is not None]
         start = scip.createSol() if len(known) == len(values) else scip.createPartialSol()
         if len(known) == len(values) and objective is not None:
-            known.append((self._obj_var, pyo.value(objective, exception=False) or 0.0))
+            known.append(
+                (self._obj_var, call_third_party(pyo.value, objective, exception=False) or 0.0)
+            )
         for column, value in known:
             scip.setSolVal(start, column, value)
-        scip.addSol(start)
+        call_third_party(scip.addSol, start)
 
     def solve(self, model: Any, **keywords: Any) -> Any:
         started = time.monotonic()
-        config = self.config(value=keywords, preserve_implicit=True)
+        config = call_third_party(self.config, value=keywords, preserve_implicit=True)
         config.timer = HierarchicalTimer()
-        scip, loader, has_objective = self._create_solver_model(model, config)
+        scip, loader, has_objective = call_third_party(self._create_solver_model, model, config)
         scip.hideOutput(not config.tee)
         for key, value in config.solver_options.items():
-            scip.setParam(key, value)
+            call_third_party(scip.setParam, key, value)
         self._offer_start(scip, get_objective(model))
         if config.time_limit is not None:  # Translating the model counts.
             left = max(config.time_limit - (time.monotonic() - started), 0.0)
             scip.setParam("limits/time", min(left, scip.getParam("limits/time")))
         # A Python thread reads the log from a pipe. If SCIP kept the GIL, a full pipe would stop both for ever.
         with capture_output(TeeStream(*config.tee), capture_fd=True) if config.tee else _hushed():
-            scip.optimizeNogil()
-        results = self._populate_results(scip, loader, has_objective, config)
+            call_third_party(scip.optimizeNogil)
+        results = call_third_party(self._populate_results, scip, loader, has_objective, config)
         results.extra_info.message = scip.getStatus()
         if scip.getStatus() in _OTHER_LIMITS:
             results.termination_condition = TerminationCondition.iterationLimit

@@ -74,7 +74,7 @@ def test_infeasible_stands_when_the_second_opinion_agrees():
             driver.solve(model, retry=True),
             driver.solve_with_retries(model, warm=False),
         )
-    assert second == outcome == ("infeasible", 0, "infeasible", False, None)
+    assert second == outcome == ("infeasible", 0, "infeasible", False, None, None)
 
 
 @pytest.mark.parametrize("log", [False, True])
