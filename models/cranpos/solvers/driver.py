@@ -24,8 +24,8 @@ from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
 from cranpos.errors import warn
 from cranpos.solvers.failures import SolverFailure, call_third_party
 from cranpos.solvers.lock import solver_lock
+from cranpos.solvers.termination import read_verdict
 from cranpos.solvers.tuning import default_options, has_second_path, takes_ipopt_options
-from cranpos.solvers.verdicts import read_verdict
 
 # Termination conditions of Pyomo's new interface and of its old one. Anything else is an error.
 _STATUSES = {

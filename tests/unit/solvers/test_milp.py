@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 import pytest
 
 from cranpos.solvers.discovery import open_solver
-from cranpos.solvers.verdicts import read_verdict
+from cranpos.solvers.termination import read_verdict
 from support import MILP_SOLVERS
 
 RANDOM = np.random.default_rng(0)
