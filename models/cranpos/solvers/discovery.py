@@ -1,4 +1,8 @@
-"""From a name, a path or a solver object to a driver that is known to work."""
+"""Turning a solver's name, its path or a Pyomo solver object into a driver that is known to work.
+
+`open_solver` finds the solver, and then tries it on a tiny model. A misspelt option, or a solver
+of the wrong kind, is thus reported at once, and is not mistaken for a hard problem.
+"""
 
 import logging
 import os
@@ -6,32 +10,33 @@ import shutil
 import sys
 import sysconfig
 from collections.abc import Iterable, Mapping
-from contextlib import nullcontext, suppress
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias, TypedDict
 
 import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
 from pyomo.common.tee import capture_output
+from pyomo.contrib.solver.common.base import SolverBase
 from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.opt import OptSolver
 
-import cranpos.solvers.casadi_ipopt  # noqa: F401  Registers ipopt_casadi with Pyomo.
+import cranpos.solvers.casadi_ipopt  # noqa: F401  Importing it registers ipopt_casadi with Pyomo.
 from cranpos.errors import InputError, require_positive, suggest
 from cranpos.solvers.driver import Driver, Outcome
-from cranpos.solvers.executable import IpoptExecutable, banner
+from cranpos.solvers.executable import IpoptExecutable, identify_executable
 from cranpos.solvers.failures import SolverFailure, call_third_party
 from cranpos.solvers.lock import solver_lock
 from cranpos.solvers.scip import Scip
 from cranpos.solvers.tuning import takes_ipopt_options
 
-_INSTALL = {
-    "ipopt_executable": "Run `conda install -c conda-forge ipopt`, or use ipopt_casadi, which needs no executable.",
-    "pounce": "Run `pip install pounce-solver`.",
-    "scip": "Run `pip install pyscipopt`.",
-}
-_LISTED = ("ipopt_casadi", "ipopt_executable", "pounce", "scip")
-_ALSO_TRIED = (
+PyomoSolver: TypeAlias = SolverBase | OptSolver
+SolverLike: TypeAlias = str | os.PathLike[str] | PyomoSolver
+
+# `cranpos solvers` always lists the main solvers, and the others only if they are installed.
+_MAIN_SOLVERS = ("ipopt_casadi", "ipopt_executable", "pounce", "scip")
+_OTHER_SOLVERS = (
     "cyipopt",
     "bonmin",
     "couenne",
@@ -42,227 +47,317 @@ _ALSO_TRIED = (
     "cbc",
     "glpk",
 )
+_KNOWN_SOLVERS = _MAIN_SOLVERS + _OTHER_SOLVERS
+
+_INSTALL_ADVICE = {
+    "ipopt_executable": (
+        "Run `conda install -c conda-forge ipopt`, or use ipopt_casadi, which needs no executable."
+    ),
+    "pounce": "Run `pip install pounce-solver`.",
+    "scip": "Run `pip install pyscipopt`.",
+}
+
+# The test model's answer must be this close. That is far looser than any solver's own tolerance.
+_TEST_MODEL_TOLERANCE = 1e-4
 
 
 class MissingSolver(InputError):
-    """The name is a solver's, but that solver is not installed here."""
+    """The name is that of a solver, but the solver is not installed here."""
 
 
-def _executable(name: str) -> str | None:
-    """On PATH, beside this Python, or where IDAES puts its solvers."""
-    idaes = (
-        Path(os.environ.get("LOCALAPPDATA", ""), "idaes")
-        if os.name == "nt"
-        else Path("~/.idaes").expanduser()
-    )
-    folders = [
-        os.environ.get("PATH", ""),
-        sysconfig.get_path("scripts"),
-        Path(os.environ.get("IDAES_DATA", idaes), "bin"),
-    ]
-    return shutil.which(name, path=os.pathsep.join(map(str, folders)))
+class SolverReport(TypedDict):
+    """One row of `cranpos solvers`."""
 
-
-def _from_executable(path: str, name: str | None = None) -> Driver:
-    program, version = banner(path)
-    if name or takes_ipopt_options(program):
-        name = name or ("ipopt_executable" if program == "ipopt" else program)
-        version = version if name.startswith(program) else f"({program} {version})"
-        return Driver(name, version, IpoptExecutable(executable=path))
-    solver = pyo.SolverFactory("asl", executable=path)
-    solver.options.solver = path
-    return Driver(Path(path).stem.lower(), version, solver)
-
-
-def _from_object(solver: Any, name: str | None = None) -> Driver:
-    version = ""
-    with suppress(SolverFailure):  # Optional in both interfaces.
-        parts = call_third_party(solver.version) if hasattr(solver, "version") else None
-        version = ".".join(map(str, parts)) if isinstance(parts, Iterable) else ""
-    return Driver(
-        name or str(getattr(solver, "name", type(solver).__name__)).lower(), version, solver
-    )
-
-
-def _is_available(solver: Any) -> bool:
-    with suppress(SolverFailure):  # The old interface raises where the new one returns False.
-        return hasattr(solver, "available") and bool(call_third_party(solver.available))
-    return False
-
-
-def _from_name(name: str) -> Driver:
-    if name in ("ipopt", "ipopt_executable", "pounce") and (
-        path := _executable(name.removesuffix("_executable"))
-    ):
-        return _from_executable(path, "ipopt_executable" if name == "ipopt" else name)
-    if name == "ipopt":
-        name = "ipopt_casadi"
-    if name in ("scip", "scip_direct") and _is_available(scip := Scip()):
-        return _from_object(scip, "scip_direct")
-    known = [factory for factory in (SolverFactory, pyo.SolverFactory) if name in factory]
-    for factory in known:
-        with suppress(
-            SolverFailure
-        ):  # Some interfaces fail on creation when their library is missing.
-            if _is_available(solver := call_third_party(factory, name)):
-                return _from_object(solver, name)
-    if path := _executable(name):
-        return _from_executable(str(Path(path).absolute()))
-    if known or name in (*_LISTED, *_ALSO_TRIED):
-        advice = _INSTALL.get(
-            name.removesuffix("_direct"),
-            "Install it, or see `cranpos solvers` for those that work.",
-        )
-        raise MissingSolver(f"the solver {name!r} is not installed here. {advice}")
-    if Path(name).name != name:
-        raise InputError(
-            f"the solver {name!r} is not an executable file. Give the path of an AMPL solver, or use ipopt."
-        )
-    raise InputError(
-        f"unknown solver {name!r}. {suggest(name, ['ipopt', *_LISTED, *_ALSO_TRIED])} "
-        "`cranpos solvers` lists those that work here."
-    )
-
-
-def _find(solver: Any) -> Driver:
-    with LoggingIntercept(module="pyomo", level=logging.WARNING):
-        if isinstance(solver, str | os.PathLike):
-            return _from_name(os.fspath(solver))
-        if not callable(getattr(solver, "solve", None)):
-            raise InputError(
-                f"solver is {solver!r}. Give a name, the path of an executable, or a Pyomo solver."
-            )
-        if hasattr(solver, "available") and not _is_available(solver):
-            raise MissingSolver(
-                f"the solver {getattr(solver, 'name', solver)!r} is not installed here. Use 'ipopt'."
-            )
-        return _from_object(solver)
-
-
-def _try_tiny(driver: Driver, linear: bool) -> Outcome:
-    """Solve a model whose answer is x = 1, with the kinds of term that the real one has."""
-    model = pyo.ConcreteModel("probe")
-    model.x = pyo.Var(bounds=(0.1, 10), initialize=2.0)
-    model.y = pyo.Var(bounds=(0.1, 10), initialize=3.0)
-    model.limit = pyo.Constraint(
-        expr=model.x - 1 >= 0 if linear else pyo.log(model.x) + 1 - 1 / model.x >= 0
-    )
-    model.link = pyo.Constraint(expr=model.y >= model.x)
-    model.objective = pyo.Objective(expr=model.y)
-    driver = replace(driver, time_limit_s=None, log=False)
-    # Solver libraries print their complaints straight to the terminal.
-    with (
-        capture_output(capture_fd=True) if driver.options and sys.stdout else nullcontext(),
-        driver.session(model),
-    ):
-        outcome = driver.solve(model)
-    if outcome.status == "solved" and not driver.options and abs(model.x.value - 1) > 1e-4:
-        return Outcome(
-            "solver_error", outcome.iterations, f"it gave {model.x.value:g} where the answer is 1"
-        )
-    return outcome
-
-
-def _check_highs_options(driver: Driver) -> None:
-    """Pyomo's interface passes over an option that HiGHS refuses."""
-    import highspy
-
-    probe = highspy.Highs()
-    probe.silent()
-    for key, value in driver.options.items():
-        setting = value if isinstance(value, int | float) else str(value)
-        if probe.setOptionValue(key, setting) != highspy.HighsStatus.kOk:
-            raise InputError(
-                f"highs rejects the solver option {key}={value!r}. Check its spelling and its value."
-            )
-
-
-def _check(driver: Driver, linear: bool) -> None:
-    """Tell a bad option, or a solver of the wrong kind, from a hard problem before any long work."""
-    if "highs" in driver.name:
-        _check_highs_options(driver)
-    if (outcome := _try_tiny(driver, linear)).status != "solver_error":
-        return
-    cause = outcome.cause
-    if driver.options and _try_tiny(replace(driver, options={}), linear).status == "solved":
-        alone = ({key: value} for key, value in driver.options.items())
-        bad = next(
-            (
-                o
-                for o in alone
-                if _try_tiny(replace(driver, options=o), linear).status == "solver_error"
-            ),
-            None,
-        )
-        shown = ", ".join(f"{key}={value!r}" for key, value in (bad or driver.options).items())
-        raise InputError(
-            f"{driver.name} rejects the solver option {shown}. Check its spelling and its value."
-        ) from cause
-    raise InputError(
-        f"the solver {driver.name!r} cannot take this {'linear' if linear else 'nonlinear'} model ({outcome.message}). "
-        + (
-            "Use highs."
-            if linear
-            else "Use ipopt, pounce or scip, or for a known waveform --method global."
-        )
-    ) from cause
+    name: str
+    version: str | None
+    works: bool
+    default: bool
+    result: str
 
 
 @solver_lock()
 def open_solver(
-    solver: Any,
+    solver: SolverLike,
     options: Mapping[str, Any] | None = None,
     time_limit_s: float | None = None,
     log: bool = False,
     linear: bool = False,
 ) -> Driver:
-    """The driver for a name, a path or a Pyomo solver. `time_limit_s` is for all of its solves together.
+    """Return the driver for a solver, after checking that the solver will do.
 
-    Raises InputError unless the solver is here, and takes the options and a `linear` or a nonlinear model.
+    Parameters
+    ----------
+    solver
+        A solver's name, the path of an AMPL solver, or a Pyomo solver object.
+    options
+        The user's solver options.
+    time_limit_s
+        The limit for all of the driver's solves together.
+    log
+        Whether to print the solver's log.
+    linear
+        Whether the models that it will get are linear.
+
+    Raises
+    ------
+    InputError
+        If the solver is missing, rejects an option, or cannot take that kind of model.
     """
     if options is not None and not isinstance(options, Mapping):
         raise InputError('solver_options must be a dict, such as {"max_iter": 500}')
     if time_limit_s is not None:
         require_positive("the time limit", time_limit_s)
-    driver = replace(_find(solver), options=dict(options or {}), time_limit_s=time_limit_s, log=log)
+
+    driver = _find_driver(solver)
+    driver = replace(driver, options=dict(options or {}), time_limit_s=time_limit_s, log=log)
+    # IPOPT takes linear and nonlinear models alike, so only its options can be wrong.
     if driver.options or not takes_ipopt_options(driver.name):
-        _check(driver, linear)
+        _check_driver(driver, linear)
     return driver
 
 
 @solver_lock()
-def survey() -> list[dict[str, Any]]:
-    """What `cranpos solvers` reports."""
-    rows = []
-    default = _find("ipopt").name
-    for name in (*_LISTED, *_ALSO_TRIED):
+def survey() -> list[SolverReport]:
+    """Try each solver that cranpos knows of on a tiny model, and report which ones work."""
+    default_name = _find_driver("ipopt").name
+    reports = []
+    for name in _KNOWN_SOLVERS:
         try:
-            driver = _find(name)
+            driver = _find_driver(name)
         except MissingSolver:
-            if name in _LISTED:
-                advice = f"not installed. {_INSTALL.get(name, '')}"
-                rows.append(
-                    {
-                        "name": name,
-                        "version": None,
-                        "works": False,
-                        "default": False,
-                        "result": advice,
-                    }
+            if name in _MAIN_SOLVERS:
+                advice = f"not installed. {_INSTALL_ADVICE.get(name, '')}"
+                reports.append(
+                    SolverReport(name=name, version=None, works=False, default=False, result=advice)
                 )
             continue
-        outcome = _try_tiny(driver, linear=False)
-        works = outcome.status == "solved"
-        result = "solved the test model" if works else f"failed: {outcome.message}"
-        if not works and _try_tiny(driver, linear=True).status == "solved":
+
+        outcome = _solve_test_model(driver, linear=False)
+        if outcome.status == "solved":
+            result = "solved the test model"
+        elif _solve_test_model(driver, linear=True).status == "solved":
             result = "linear models only: it can plan, but not solve"
-        rows.append(
-            {
-                "name": name,
-                "version": driver.version,
-                "works": works,
-                "default": name == default,
-                "result": result,
-            }
+        else:
+            result = f"failed: {outcome.message}"
+        reports.append(
+            SolverReport(
+                name=name,
+                version=driver.version,
+                works=outcome.status == "solved",
+                default=name == default_name,
+                result=result,
+            )
         )
-    return rows
+    return reports
+
+
+# Finding a solver
+
+
+def _find_driver(solver: SolverLike) -> Driver:
+    # Pyomo logs a warning for each solver that it looks for in vain.
+    with LoggingIntercept(module="pyomo", level=logging.WARNING):
+        if isinstance(solver, str | os.PathLike):
+            return _driver_for_name(os.fspath(solver))
+        if not callable(getattr(solver, "solve", None)):
+            raise InputError(
+                f"solver is {solver!r}. Give a name, the path of an executable, or a Pyomo solver."
+            )
+        if hasattr(solver, "available") and not _is_available(solver):
+            name = getattr(solver, "name", solver)
+            raise MissingSolver(f"the solver {name!r} is not installed here. Use 'ipopt'.")
+        return _driver_for_object(solver)
+
+
+def _driver_for_name(name: str) -> Driver:
+    """Look for a solver among our own interfaces, then Pyomo's, and then the executables."""
+    if name in ("ipopt", "ipopt_executable", "pounce"):
+        path = _find_executable(name.removesuffix("_executable"))
+        if path is not None:
+            return _driver_for_executable(path, "ipopt_executable" if name == "ipopt" else name)
+    if name == "ipopt":
+        name = "ipopt_casadi"
+    if name in ("scip", "scip_direct"):
+        scip = Scip()
+        if _is_available(scip):
+            return _driver_for_object(scip, "scip_direct")
+
+    factories = [factory for factory in (SolverFactory, pyo.SolverFactory) if name in factory]
+    for factory in factories:
+        try:
+            solver = call_third_party(factory, name)
+        except SolverFailure:
+            continue  # Some interfaces cannot even be created if their library is missing.
+        if _is_available(solver):
+            return _driver_for_object(solver, name)
+
+    path = _find_executable(name)
+    if path is not None:
+        return _driver_for_executable(str(Path(path).absolute()))
+    raise _not_found_error(name, is_known=bool(factories) or name in _KNOWN_SOLVERS)
+
+
+def _not_found_error(name: str, is_known: bool) -> InputError:
+    if is_known:
+        general_advice = "Install it, or see `cranpos solvers` for those that work."
+        advice = _INSTALL_ADVICE.get(name.removesuffix("_direct"), general_advice)
+        return MissingSolver(f"the solver {name!r} is not installed here. {advice}")
+
+    is_path = Path(name).name != name
+    if is_path:
+        return InputError(
+            f"the solver {name!r} is not an executable file. "
+            "Give the path of an AMPL solver, or use ipopt."
+        )
+    suggestion = suggest(name, ["ipopt", *_KNOWN_SOLVERS])
+    return InputError(
+        f"unknown solver {name!r}. {suggestion} `cranpos solvers` lists those that work here."
+    )
+
+
+def _find_executable(name: str) -> str | None:
+    """Look for a program on PATH, beside this Python, and where IDAES installs its solvers."""
+    idaes_folder = Path(os.environ.get("IDAES_DATA", _default_idaes_folder()))
+    folders = [os.environ.get("PATH", ""), sysconfig.get_path("scripts"), str(idaes_folder / "bin")]
+    return shutil.which(name, path=os.pathsep.join(folders))
+
+
+def _default_idaes_folder() -> Path:
+    if os.name == "nt":
+        return Path(os.environ.get("LOCALAPPDATA", ""), "idaes")
+    return Path("~/.idaes").expanduser()
+
+
+def _driver_for_executable(path: str, ipopt_name: str | None = None) -> Driver:
+    """Return the driver for an AMPL solver. `ipopt_name` is for one known to behave like IPOPT."""
+    program, version = identify_executable(path)
+    if ipopt_name is not None:
+        name = ipopt_name
+    elif program == "ipopt":
+        name = "ipopt_executable"
+    elif takes_ipopt_options(program):
+        name = program
+    else:
+        solver = pyo.SolverFactory("asl", executable=path)
+        solver.options.solver = path
+        return Driver(name=Path(path).stem.lower(), version=version, solver=solver)
+
+    # One program can be installed under the name of another, such as POUNCE as ipopt.
+    if not name.startswith(program):
+        version = f"({program} {version})"
+    return Driver(name=name, version=version, solver=IpoptExecutable(executable=path))
+
+
+def _driver_for_object(solver: PyomoSolver, name: str | None = None) -> Driver:
+    if name is None:
+        name = str(getattr(solver, "name", type(solver).__name__)).lower()
+    return Driver(name=name, version=_version_of(solver), solver=solver)
+
+
+def _version_of(solver: PyomoSolver) -> str:
+    """Return the solver's version, or "" if it tells none. Neither interface requires one."""
+    if not hasattr(solver, "version"):
+        return ""
+    try:
+        numbers = call_third_party(solver.version)
+    except SolverFailure:
+        return ""
+    if not isinstance(numbers, Iterable):
+        return ""
+    return ".".join(str(number) for number in numbers)
+
+
+def _is_available(solver: PyomoSolver) -> bool:
+    if not hasattr(solver, "available"):
+        return False
+    try:
+        return bool(call_third_party(solver.available))
+    except SolverFailure:
+        return False  # The legacy interface raises where the modern one returns False.
+
+
+# Checking that it works
+
+
+def _check_driver(driver: Driver, linear: bool) -> None:
+    """Raise an InputError if the solver fails on a tiny model, and say whether an option is why."""
+    if "highs" in driver.name:
+        _check_highs_options(driver)
+    outcome = _solve_test_model(driver, linear)
+    if outcome.status != "solver_error":
+        return
+
+    if driver.options and _solve_test_model(replace(driver, options={}), linear).status == "solved":
+        rejected = _rejected_options(driver, linear)
+        assignments = ", ".join(f"{key}={value!r}" for key, value in rejected.items())
+        raise InputError(
+            f"{driver.name} rejects the solver option {assignments}. "
+            "Check its spelling and its value."
+        ) from outcome.cause
+
+    if linear:
+        model_kind = "linear"
+        advice = "Use highs."
+    else:
+        model_kind = "nonlinear"
+        advice = "Use ipopt, pounce or scip, or for a known waveform --method global."
+    raise InputError(
+        f"the solver {driver.name!r} cannot take this {model_kind} model ({outcome.message}). "
+        f"{advice}"
+    ) from outcome.cause
+
+
+def _rejected_options(driver: Driver, linear: bool) -> Mapping[str, Any]:
+    """Return the first option that fails on its own, or all of them if they only fail together."""
+    for key, value in driver.options.items():
+        outcome = _solve_test_model(replace(driver, options={key: value}), linear)
+        if outcome.status == "solver_error":
+            return {key: value}
+    return driver.options
+
+
+def _check_highs_options(driver: Driver) -> None:
+    """Ask HiGHS itself about the options, since Pyomo's interface ignores its refusals."""
+    import highspy
+
+    highs = highspy.Highs()
+    highs.silent()
+    for key, value in driver.options.items():
+        setting = value if isinstance(value, int | float) else str(value)
+        if highs.setOptionValue(key, setting) != highspy.HighsStatus.kOk:
+            raise InputError(
+                f"highs rejects the solver option {key}={value!r}. "
+                "Check its spelling and its value."
+            )
+
+
+def _build_test_model(linear: bool) -> pyo.ConcreteModel:
+    """Build a model whose answer is x = 1, with the kinds of term that our real models have."""
+    model = pyo.ConcreteModel("probe")
+    model.x = pyo.Var(bounds=(0.1, 10), initialize=2.0)
+    model.y = pyo.Var(bounds=(0.1, 10), initialize=3.0)
+    if linear:
+        model.limit = pyo.Constraint(expr=model.x - 1 >= 0)
+    else:
+        model.limit = pyo.Constraint(expr=pyo.log(model.x) + 1 - 1 / model.x >= 0)
+    model.link = pyo.Constraint(expr=model.y >= model.x)
+    model.objective = pyo.Objective(expr=model.y)
+    return model
+
+
+def _solve_test_model(driver: Driver, linear: bool) -> Outcome:
+    model = _build_test_model(linear)
+    driver = replace(driver, time_limit_s=None, log=False)
+    with ExitStack() as stack:
+        # Solver libraries complain of a bad option straight to the terminal.
+        if driver.options and sys.stdout:
+            stack.enter_context(capture_output(capture_fd=True))
+        stack.enter_context(driver.session(model))
+        outcome = driver.solve(model)
+
+    # The user's options may ask for little accuracy, so the answer is judged only without them.
+    should_be_accurate = outcome.status == "solved" and not driver.options
+    if should_be_accurate and abs(model.x.value - 1) > _TEST_MODEL_TOLERANCE:
+        message = f"it gave {model.x.value:g} where the answer is 1"
+        return Outcome(status="solver_error", iterations=outcome.iterations, message=message)
+    return outcome

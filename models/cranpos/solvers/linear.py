@@ -1,14 +1,15 @@
-"""Linear and mixed-integer linear programs in matrix form, solved by HiGHS without a Pyomo model."""
+"""Linear and mixed-integer linear programs in matrix form, solved by HiGHS without Pyomo."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import highspy
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, sparray
 
+# Any status of HiGHS that is not listed is a solver_error.
 _STATUSES = {
     "kOptimal": "solved",
     "kInfeasible": "infeasible",
@@ -20,23 +21,38 @@ _STATUSES = {
 
 
 class LinearSolution(NamedTuple):
-    """A dual is the change in the objective for one unit more of the bound that is active."""
+    """The result of `solve_linear`.
 
-    status: str  # solved, infeasible, unbounded, time_limit, iteration_limit or solver_error
-    x: np.ndarray | None  # (columns,): the optimum, or the best feasible point found before a limit
-    objective: float  # at `x`, and infinite without one
-    # on the optimum: -inf where none was proven, and inf for an infeasible program
+    Attributes
+    ----------
+    status
+        One of solved, infeasible, unbounded, time_limit, iteration_limit and solver_error.
+    x
+        `(columns,)`. The optimum, or the best feasible point found before a limit, or None.
+    objective
+        The objective at `x`, and infinity if there is no `x`.
+    lower_bound
+        The proven bound on the optimum. It is infinity for an infeasible program, and minus
+        infinity if nothing was proven.
+    row_duals, column_duals
+        `(rows,)` and `(columns,)`. The change in the objective for one unit more of the active
+        bound. Only a solved program without integers has them.
+    """
+
+    status: str
+    x: np.ndarray | None
+    objective: float
     lower_bound: float
-    row_duals: np.ndarray | None  # (rows,), only for a solved program without integers
-    column_duals: np.ndarray | None  # (columns,), likewise: the reduced costs
+    row_duals: np.ndarray | None = None
+    column_duals: np.ndarray | None = None
 
 
 @contextmanager
 def fresh_highs_threads() -> Iterator[None]:
-    """Run HiGHS with a pool of threads of its own.
+    """Run HiGHS with a thread pool of its own.
 
-    HiGHS keeps the pool of the calling thread's first run, and fails a later run that asks for another size.
-    Dropping the pool before and after keeps our runs and those of the user's program from failing each other.
+    HiGHS keeps the pool of a thread's first run, and fails a later run that asks for another size.
+    Dropping the pool before and after keeps our runs and the user's from failing each other.
     """
     highspy.Highs.resetGlobalScheduler(True)
     try:
@@ -47,7 +63,7 @@ def fresh_highs_threads() -> Iterator[None]:
 
 def solve_linear(
     cost: ArrayLike,
-    matrix: Any,
+    matrix: ArrayLike | sparray,
     row_bounds: tuple[ArrayLike, ArrayLike],
     column_bounds: tuple[ArrayLike, ArrayLike],
     integer: ArrayLike = False,
@@ -55,49 +71,85 @@ def solve_linear(
 ) -> LinearSolution:
     """Minimize `cost @ x`, with `matrix @ x` within `row_bounds` and `x` within `column_bounds`.
 
-    `matrix` is `(rows, columns)`, sparse or dense. Each pair of bounds is (lower, upper), and may be infinite.
-    `integer` marks the integer columns. Scalars are broadcast. `options` are those of HiGHS, such as `time_limit`.
+    A scalar can stand for any of the vectors.
+
+    Parameters
+    ----------
+    cost
+        `(columns,)`.
+    matrix
+        `(rows, columns)`, sparse or dense.
+    row_bounds, column_bounds
+        The lower and the upper bounds, `(rows,)` and `(columns,)`. They may be infinite.
+    integer
+        `(columns,)`. The mask of the variables that must be integers.
+    **options
+        Options of HiGHS, such as `time_limit`.
     """
-    matrix, highs = csr_array(matrix, dtype=float), highspy.Highs()
-    rows, columns = matrix.shape
-    integers = np.flatnonzero(np.broadcast_to(integer, columns))
+    highs = highspy.Highs()
     for name, value in {"output_flag": False, **options}.items():
         if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
             raise ValueError(f"HiGHS rejects the option {name}={value!r}")
-    lower, upper = (np.full(rows, side, dtype=float) for side in row_bounds)
-    steps = [
-        highs.addVars(columns, *(np.full(columns, side, dtype=float) for side in column_bounds)),
+
+    sparse = csr_array(matrix, dtype=float)
+    rows, columns = sparse.shape
+    row_lower, row_upper = _full_bounds(row_bounds, rows)
+    column_lower, column_upper = _full_bounds(column_bounds, columns)
+    integer_columns = np.flatnonzero(np.broadcast_to(integer, columns))
+    integrality = np.ones(len(integer_columns), dtype=np.uint8)
+    row_starts = sparse.indptr[:-1]
+
+    build_statuses = [
+        highs.addVars(columns, column_lower, column_upper),
         highs.changeColsCost(columns, np.arange(columns), np.full(columns, cost, dtype=float)),
-        highs.changeColsIntegrality(
-            len(integers), integers, np.ones(len(integers), dtype=np.uint8)
-        ),
+        highs.changeColsIntegrality(len(integer_columns), integer_columns, integrality),
         highs.addRows(
-            rows, lower, upper, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
+            rows, row_lower, row_upper, sparse.nnz, row_starts, sparse.indices, sparse.data
         ),
     ]
-    if highspy.HighsStatus.kError in steps:  # HiGHS would go on without the part that it refused.
-        return LinearSolution("solver_error", None, np.inf, -np.inf, None, None)
+    # HiGHS would go on to solve the program without the part that it refused.
+    if highspy.HighsStatus.kError in build_statuses:
+        return LinearSolution(status="solver_error", x=None, objective=np.inf, lower_bound=-np.inf)
+
     with fresh_highs_threads():
         highs.run()
+    return _read_solution(highs, has_integers=len(integer_columns) > 0)
+
+
+def _full_bounds(bounds: tuple[ArrayLike, ArrayLike], size: int) -> tuple[np.ndarray, np.ndarray]:
+    lower, upper = bounds
+    return np.full(size, lower, dtype=float), np.full(size, upper, dtype=float)
+
+
+def _read_solution(highs: highspy.Highs, has_integers: bool) -> LinearSolution:
     status = _STATUSES.get(highs.getModelStatus().name, "solver_error")
-    info, solution = highs.getInfo(), highs.getSolution()
-    has_point = status == "solved" or (
-        status.endswith("_limit") and info.primal_solution_status == highspy.kSolutionStatusFeasible
-    )
-    x, objective = (
-        (np.array(solution.col_value), info.objective_function_value)
-        if has_point
-        else (None, np.inf)
-    )
-    if status == "solved" and not len(integers):
+    info = highs.getInfo()
+    solution = highs.getSolution()
+    is_solved = status == "solved"
+    is_at_limit = status in ("time_limit", "iteration_limit")
+
+    if is_solved and not has_integers:
         return LinearSolution(
-            status,
-            x,
-            objective,
-            objective,
-            np.array(solution.row_dual),
-            np.array(solution.col_dual),
+            status=status,
+            x=np.array(solution.col_value),
+            objective=info.objective_function_value,
+            lower_bound=info.objective_function_value,
+            row_duals=np.array(solution.row_dual),
+            column_duals=np.array(solution.col_dual),
         )
-    has_bound = len(integers) and (status == "solved" or status.endswith("_limit"))
-    bound = np.inf if status == "infeasible" else info.mip_dual_bound if has_bound else -np.inf
-    return LinearSolution(status, x, objective, bound, None, None)
+
+    x = None
+    objective = np.inf
+    has_feasible_point = info.primal_solution_status == highspy.kSolutionStatusFeasible
+    if is_solved or (is_at_limit and has_feasible_point):
+        x = np.array(solution.col_value)
+        objective = info.objective_function_value
+
+    # A branch and bound that is stopped has still proven a bound. A stopped simplex has not.
+    if status == "infeasible":
+        lower_bound = np.inf
+    elif has_integers and (is_solved or is_at_limit):
+        lower_bound = info.mip_dual_bound
+    else:
+        lower_bound = -np.inf
+    return LinearSolution(status=status, x=x, objective=objective, lower_bound=lower_bound)

@@ -1,4 +1,8 @@
-"""The solver lock. Pyomo keeps its state, and swaps the standard streams, for the whole process."""
+"""The lock that lets only one thread at a time build or solve a model.
+
+Pyomo is not thread-safe. It keeps global state, and it swaps the standard streams of the whole
+process while a solver runs.
+"""
 
 import os
 import sys
@@ -11,7 +15,7 @@ _lock = threading.RLock()
 
 
 def _renew_lock() -> None:
-    """A forked child lacks the thread that held the lock, and would wait for it for ever."""
+    """Replace the lock in a forked child, which lacks the thread that could release it."""
     global _lock
     _lock = threading.RLock()
 
@@ -27,34 +31,44 @@ def solver_lock() -> Iterator[None]:
         yield
 
 
-class _Diverted:
-    """Stands in for a standard stream: `private` to the thread that holds the lock, and `public` to every other."""
+class _StreamProxy:
+    """Stands in for a standard stream, and redirects the output of one thread only."""
 
-    private: Any = None
-    public: Any = None
-    owner: int | None = None
+    owner_thread: int | None = None
+    owner_stream: TextIO | None = None
+    original_stream: TextIO | None = None
 
     def __getattr__(self, name: str) -> Any:
-        is_private = threading.get_ident() == self.owner or self.public is None
-        return getattr(self.private if is_private else self.public, name)
+        if threading.get_ident() == self.owner_thread or self.original_stream is None:
+            return getattr(self.owner_stream, name)
+        return getattr(self.original_stream, name)
 
 
-# They are never freed, since another thread may be in the middle of a `print` to one when it is taken away.
-_STAND_INS = {"stdout": _Diverted(), "stderr": _Diverted()}
+# The proxies are never freed, because another thread may be in the middle of a `print` to one at
+# the moment when it is taken out of `sys`.
+_PROXIES = {"stdout": _StreamProxy(), "stderr": _StreamProxy()}
 
 
 @contextmanager
-def diverted(name: Literal["stdout", "stderr"], target: TextIO) -> Iterator[None]:
-    """Hold the lock, and send what this thread writes to a standard stream to `target`. Others print as before."""
+def redirect_this_thread(name: Literal["stdout", "stderr"], target: TextIO) -> Iterator[None]:
+    """Hold the lock, and send what this thread writes to a standard stream to `target`.
+
+    Other threads print as before, unlike with `contextlib.redirect_stdout`. Calls can be nested.
+    """
     with solver_lock():
-        stand_in, stream = _STAND_INS[name], getattr(sys, name)
-        before = stand_in.private, stand_in.owner
-        if stand_in.owner is None and stream is not stand_in:
-            stand_in.public = stream
-        stand_in.private, stand_in.owner = target, threading.get_ident()
-        setattr(sys, name, stand_in)
+        proxy = _PROXIES[name]
+        previous_stream = getattr(sys, name)
+        previous_owner_thread = proxy.owner_thread
+        previous_owner_stream = proxy.owner_stream
+
+        if proxy.owner_thread is None and previous_stream is not proxy:
+            proxy.original_stream = previous_stream
+        proxy.owner_stream = target
+        proxy.owner_thread = threading.get_ident()
+        setattr(sys, name, proxy)
         try:
             yield
         finally:
-            setattr(sys, name, stream)
-            stand_in.private, stand_in.owner = before
+            setattr(sys, name, previous_stream)
+            proxy.owner_stream = previous_owner_stream
+            proxy.owner_thread = previous_owner_thread

@@ -13,7 +13,7 @@ import pytest
 from cranpos import build_model, plan, solve
 from cranpos.solvers import driver as driving
 from cranpos.solvers.discovery import open_solver
-from cranpos.solvers.lock import diverted, solver_lock
+from cranpos.solvers.lock import redirect_this_thread, solver_lock
 from support import paper
 
 
@@ -42,8 +42,8 @@ def test_eight_solves_in_four_threads_succeed_and_leave_the_streams_alone():
 
 def test_only_the_thread_with_the_turn_is_diverted(capsys):
     outer, inner = io.StringIO(), io.StringIO()
-    with diverted("stdout", outer):
-        with diverted("stdout", inner), ThreadPoolExecutor(1) as pool:
+    with redirect_this_thread("stdout", outer):
+        with redirect_this_thread("stdout", inner), ThreadPoolExecutor(1) as pool:
             print("inner")
             pool.submit(print, "other").result()
         print("outer")

@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 import pytest
 
 from cranpos.solvers.discovery import open_solver
-from cranpos.solvers.termination import read_verdict
+from cranpos.solvers.termination import read_legacy_termination
 from support import MILP_SOLVERS
 
 RANDOM = np.random.default_rng(0)
@@ -96,7 +96,11 @@ Result - Stopped on time limit"""
 )
 def test_a_run_that_is_out_of_time_proves_only_what_its_log_says(name, log, pyomos_status, bound):
     results = SimpleNamespace(solution=[], problem=SimpleNamespace(lower_bound=-3200.0))
-    assert read_verdict(name, results, log, pyomos_status, True) == ("time_limit", False, bound)
+    assert read_legacy_termination(name, results, log, pyomos_status, True) == (
+        "time_limit",
+        False,
+        bound,
+    )
 
 
 def test_a_copy_with_less_effort_keeps_the_users_options_and_the_deadline(seconds_for_solves):
