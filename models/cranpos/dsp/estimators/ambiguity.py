@@ -1,7 +1,13 @@
-"""The chance that an estimator picks a wrong peak of the likelihood, which the Cramér-Rao bound ignores.
+"""The outlier risk: the probability that an estimator picks a wrong peak of the likelihood.
 
-It is a union bound: each sidelobe of the noiseless likelihood adds the chance that noise lifts it above the
-true one. docs/simulation.md compares it with simulation.
+The Cramér-Rao bound ignores this. The risk is a union bound, found in three steps:
+
+1. Compute the correlations that the strongest sites would get without noise.
+2. Find that likelihood's wrong peaks, with the estimator's own search.
+3. Add up, over those peaks, the probability that noise lifts each above the true one.
+
+A known and an unknown waveform have different likelihoods, so each has its own function. Both
+take only the direct paths, at their mean gain. docs/explanation/simulation.md describes the risk.
 """
 
 from collections.abc import Callable
@@ -11,34 +17,63 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from cranpos.dsp.estimators.branch_and_bound import firsts
+from cranpos.dsp.estimators.branch_and_bound import Peaks, first_occurrences
 from cranpos.dsp.estimators.correlation import ACCURACY, OVERSAMPLING, Correlations, Correlator
-from cranpos.dsp.estimators.line_of_sight_likelihood import Likelihood
-from cranpos.dsp.estimators.pair_ambiguity import joint_outlier_risk
+from cranpos.dsp.estimators.cross_correlation import longest_lag_m
+from cranpos.dsp.estimators.delay_prior import DelayPrior
+from cranpos.dsp.estimators.line_of_sight_likelihood import LineOfSightLikelihood
+from cranpos.dsp.estimators.pair_correlation import PairCorrelations, PairCorrelator
+from cranpos.dsp.estimators.pair_likelihood import PairLikelihood
 from cranpos.dsp.estimators.space import Space
 from cranpos.physics.allocations import fit_capacity
 from cranpos.physics.curves import Curves
 from cranpos.physics.geometry.error import position_error
 from cranpos.physics.geometry.layout import Layout
+from cranpos.physics.geometry.unknown_waveform_error import joint_error
 from cranpos.physics.least_capacity import FRAME_BITS
 from cranpos.physics.links import SPEED_OF_LIGHT, Allocation, Links
+from cranpos.physics.pair_information import (
+    JointCurves,
+    Layers,
+    pair_information,
+    tone_snr,
+    wavenumber,
+)
 from cranpos.scenario.schema import Signal
 
-# An error of this many times the bound. A Gaussian estimate passes it once in 15,000 at the most.
+# An error of this many times the bound is an outlier. A Gaussian estimate has such an error once
+# in 15,000 fixes at the most.
 OUTLIER = 4.0
-# From here, outliers of ten times the bound add as much to the mean square as the bound does.
+# A risk is worth a warning from here on. Outliers of ten times the bound then add as much to the
+# mean squared error as the bound does.
 AT_RISK = 0.01
-_SITES = 32  # Only the strongest are counted, which can only raise the risk.
-_REACH = 40  # In c / B. Nearer peaks than these are the higher ones.
-# A site's energy over noise. Under this, 6 dB, its peak does not stand out of the noise's.
-_AUDIBLE = 4.0
-_SIGMAS = 4.0  # A sidelobe that is further under the true peak adds less than 1e-4.
-# Limits on effort, since every `solve` command pays for this.
-_BEAM, _PEAKS, _POINTS = 6000, 1000, 8
+
+# Under this energy over the noise, 6 dB, a site's peak does not stand out from those of the noise.
+_MIN_DETECTABLE_ENERGY = 4.0
+# A known waveform's wrong peaks are sought within this many c / B, since the nearer are the higher.
+_SEARCH_RADIUS_LOBES = 40
+# A peak that is more than this many standard deviations under the true one adds less than 1e-4.
+_NEGLIGIBLE_SIGMAS = 4.0
+# This avoids 0 / 0 for a peak that is as high as the true one.
+_MIN_DEFICIT = 1e-12
+# The worst risk is sought at the worst point and at this many others.
+_SAMPLED_POINTS = 8
+
+
+class _Effort(NamedTuple):
+    """Limits on the work, since every `solve` command computes the risk."""
+
+    sites: int  # Only the strongest sites are counted, which can only raise the risk.
+    beam: int  # The cells that the search keeps at each level.
+    peaks: int  # The cells that are climbed from.
+
+
+_KNOWN_WAVEFORM_EFFORT = _Effort(sites=32, beam=6000, peaks=1000)
+_UNKNOWN_WAVEFORM_EFFORT = _Effort(sites=10, beam=1000, peaks=48)
 
 
 class Deployment(NamedTuple):
-    """The sites that send, and how."""
+    """The sites that send, and how they quantize."""
 
     signal: Signal
     layout: Layout
@@ -47,106 +82,12 @@ class Deployment(NamedTuple):
     capacity: np.ndarray  # (sites,), bit/s/Hz
 
 
-def as_coded(
-    signal: Signal, links: Links, allocation: Allocation, capacity: np.ndarray
-) -> Allocation:
-    """`allocation`, made coarser wherever it leaves a frame no room for its header."""
-    room = np.maximum(
-        capacity - FRAME_BITS / (signal.bandwidth_hz * signal.duration_s), capacity / 100
-    )
-    return fit_capacity(links, allocation, np.minimum(links.rate(allocation), room))
-
-
-def _too_few_heard(energy: np.ndarray, peaks: float, needed: int) -> float:
-    """The chance that under `needed` sites have their direct path above all `peaks` of their noise."""
-    counts = np.ones(1)
-    for chance in ndtr(np.sqrt(2 * energy) - np.sqrt(2 * np.log(max(peaks, 2)))):
-        counts = np.convolve(counts, [1 - chance, chance])
-    return float(counts[: min(needed, len(energy))].sum())
-
-
+# A function that takes a deployment and a target's position, (2,) in m, to the outlier risk there.
 OutlierRisk = Callable[[Deployment, np.ndarray], float]
 
 
-def unknown_waveform_outlier_risk(deployment: Deployment, point: np.ndarray) -> float:
-    """For a target at `point`, `(2,)`, on its direct paths alone and at the mean gain."""
-    signal, layout, links, allocation, capacity = deployment
-    coded = as_coded(signal, links, allocation, capacity)
-    return joint_outlier_risk(layout, links, coded, point, OUTLIER)
-
-
-def known_waveform_outlier_risk(deployment: Deployment, point: np.ndarray) -> float:
-    """For a target at `point`, `(2,)`, on its direct paths alone and at the mean gain."""
-    signal, layout, links, allocation, capacity = deployment
-    gain = layout.gain(layout.heard(point).distance)
-    heard = np.argsort(-gain, kind="stable")[: 4 * _SITES]
-    sized, links = links.rows(heard), replace(links.rows(heard), peak_gain=gain[heard])
-    allocation = sized.carried_to(links, allocation.rows(heard))
-    allocation = as_coded(signal, links, allocation, capacity[heard])
-    energy = links.energy(allocation, gain[heard])
-    if np.count_nonzero(energy.sum(axis=1)) < min(layout.needed, len(gain)):
-        return 1.0
-    chosen = np.argsort(-energy.sum(axis=1), kind="stable")[
-        : min(_SITES, np.count_nonzero(energy.sum(axis=1)))
-    ]
-    energy, layout = energy[chosen], layout.only(heard[chosen])
-    total, mean, second = links.moments(energy)
-    level = (
-        np.array([links.signal_model.assess(row)[0].value for row in energy]) / gain[heard[chosen]]
-    )
-    bound = position_error(layout, Curves(level), point[None])[0]
-
-    lobe = SPEED_OF_LIGHT / signal.bandwidth_hz
-    low, high = np.reshape(layout.region.bounds, (2, 2))
-    if OUTLIER * bound > np.hypot(*(high - low)) / 2 and np.median(total) < _AUDIBLE:
-        # No peak is far enough off to count, but only because the true one is lost in the noise.
-        return 1.0
-    space = Space(
-        layout,
-        np.array([np.maximum(low, point - _REACH * lobe), np.minimum(high, point + _REACH * lobe)]),
-    )
-    true = layout.sightlines(point).distance
-    near, far = space.window(lobe / OVERSAMPLING)
-    # Tones in a bin, so that no alias is in the window.
-    repeats = int(2 * (far - near) / lobe / energy.shape[1]) + 1
-    tones = repeats * energy.shape[1]
-    wavenumber = 2 * np.pi / lobe * (np.arange(tones) - (tones - 1) / 2) / tones
-    correlator = Correlator(tones, signal.bandwidth_hz, near, far)
-    shapes = np.repeat(energy / np.sqrt(total)[:, None] / repeats, repeats, axis=1)
-    values = np.array(
-        [
-            correlator(shape * np.exp(-1j * wavenumber * r))
-            for shape, r in zip(shapes, true, strict=True)
-        ]
-    )
-    correlations = Correlations(
-        values, correlator.start_m, correlator.step_m, mean, np.sqrt(second / total)
-    )
-
-    likelihood = Likelihood(space, correlations, coarseness=2)
-    most_loss = _SIGMAS**2 + _SIGMAS * np.sqrt(_SIGMAS**2 + 2 * len(total))
-    cells = likelihood.search.cells(total.sum() * (1 - ACCURACY) - most_loss, _BEAM)
-    cells = cells[np.hypot(*(cells[:, :2] - point).T) > OUTLIER * bound / 2]
-    # A peak is known by which lobe of its correlation each site is on.
-    peaks = likelihood.refine(cells[firsts(np.round((space.ranges(cells) - true) / lobe))[:_PEAKS]])
-    distinct = firsts(np.round((peaks.ranges_m - true) / lobe))
-    astray = np.hypot(*(peaks.state[distinct, :2] - point).T) > OUTLIER * bound
-    wrong = distinct[
-        astray & (np.abs(peaks.ranges_m[distinct] - true).max(axis=1, initial=0) > lobe / 2)
-    ]
-    loss = np.maximum(total.sum() - peaks.score[wrong], 1e-12)
-    # Each site's score is a squared magnitude, so its noise adds a variance of its own to that of the cross term.
-    unlike = np.clip(1 - correlations.at(peaks.ranges_m[wrong])[0] / total, 0, 1).sum(axis=1)
-    risk = min(float(ndtr(-loss / np.sqrt(2 * (loss + unlike))).sum()), 1.0)
-    return (
-        max(risk, _too_few_heard(total, (far - near) / lobe, layout.needed))
-        if links.has_multipath
-        else risk
-    )
-
-
 def outlier_risk(deployment: Deployment, point: np.ndarray) -> float:
-    """The risk for the deployment's kind of waveform."""
+    """Return the risk for a target at `point`, for the deployment's kind of waveform."""
     if deployment.links.nests_tones:
         return unknown_waveform_outlier_risk(deployment, point)
     return known_waveform_outlier_risk(deployment, point)
@@ -155,8 +96,271 @@ def outlier_risk(deployment: Deployment, point: np.ndarray) -> float:
 def worst_outlier_risk(
     deployment: Deployment, worst_point: tuple[float, float], risk_at: OutlierRisk = outlier_risk
 ) -> float | None:
-    """The most at the worst point and at a few seeded points. None where the timing error spans too many peaks."""
-    if deployment.layout.sync_error_m * deployment.signal.bandwidth_hz > _REACH * SPEED_OF_LIGHT:
+    """Return the highest `risk_at` the design's worst point and at a few seeded points.
+
+    It is None where the timing error spans too many peaks to count them.
+    """
+    layout = deployment.layout
+    if layout.sync_error_m * deployment.signal.bandwidth_hz > _SEARCH_RADIUS_LOBES * SPEED_OF_LIGHT:
         return None
-    points = np.vstack([worst_point, deployment.layout.sample(_POINTS, np.random.default_rng(0))])
+    points = np.vstack([worst_point, layout.sample(_SAMPLED_POINTS, np.random.default_rng(0))])
     return max(risk_at(deployment, point) for point in points)
+
+
+def as_coded(
+    signal: Signal, links: Links, allocation: Allocation, capacity: np.ndarray
+) -> Allocation:
+    """Return `allocation`, made coarser wherever it leaves a frame no room for its header.
+
+    `capacity` is `(sites,)`, in bit/s/Hz. A header is never given more than 99% of it.
+    """
+    header_rate = FRAME_BITS / (signal.bandwidth_hz * signal.duration_s)
+    payload_rate = np.maximum(capacity - header_rate, capacity / 100)
+    return fit_capacity(links, allocation, np.minimum(links.rate(allocation), payload_rate))
+
+
+def _union_bound(deficit: np.ndarray, extra_variance: np.ndarray) -> float:
+    """Return a bound on the probability that noise lifts any wrong peak above the true one.
+
+    `deficit`, `(peaks,)`, is each one's log-likelihood under the true peak's. With noise, that
+    difference is about Gaussian, with a variance of twice `deficit + extra_variance`.
+    """
+    sigma = np.sqrt(2 * (deficit + extra_variance))
+    return min(float(ndtr(-deficit / sigma).sum()), 1.0)
+
+
+def _distance_to(point: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Return the distance, `(positions,)`, from `point` to each of `positions` in the plane."""
+    return np.hypot(positions[:, 0] - point[0], positions[:, 1] - point[1])
+
+
+class _HeardSites(NamedTuple):
+    """The sites that keep the most of a target's known waveform."""
+
+    layout: Layout
+    gain: np.ndarray  # (sites,): the power gain of each path
+    energy: np.ndarray  # (sites, bins): the signal's energy that each keeps, over its noise
+
+
+def known_waveform_outlier_risk(deployment: Deployment, point: np.ndarray) -> float:
+    """Return the outlier risk of a known waveform, for a target at `point`, `(2,)` in m."""
+    links = deployment.links
+    sites = _strongest_sites(deployment, point)
+    layout = sites.layout
+    if len(layout.sites) < min(layout.needed, len(deployment.layout.sites)):
+        return 1.0
+    site_energy = sites.energy.sum(axis=1)
+    information = np.array([links.signal_model.assess(row)[0].value for row in sites.energy])
+    bound_m = position_error(layout, Curves(information / sites.gain), point[None])[0]
+    outlier_m = OUTLIER * bound_m
+
+    low, high = np.reshape(layout.region.bounds, (2, 2))
+    region_radius_m = np.hypot(*(high - low)) / 2
+    if outlier_m > region_radius_m and np.median(site_energy) < _MIN_DETECTABLE_ENERGY:
+        # No peak is far enough off to count, but only because the true one is lost in the noise.
+        return 1.0
+
+    lobe_m = SPEED_OF_LIGHT / deployment.signal.bandwidth_hz
+    radius_m = _SEARCH_RADIUS_LOBES * lobe_m
+    nearby = np.array([np.maximum(low, point - radius_m), np.minimum(high, point + radius_m)])
+    space = Space(layout, nearby)
+    low_m, high_m = space.common_window(lobe_m / OVERSAMPLING)
+    correlations = _noiseless_correlations(deployment, sites, point, (low_m, high_m))
+    peaks = _wrong_peaks(space, correlations, site_energy, point, outlier_m, lobe_m)
+
+    deficit = np.maximum(site_energy.sum() - peaks.score, _MIN_DEFICIT)
+    # A site's score is a squared magnitude, so the square of its noise adds to the variance. That
+    # cancels between two peaks as far as the site's correlations there are alike.
+    likeness = correlations.at(peaks.ranges_m).log_likelihood / site_energy
+    risk = _union_bound(deficit, extra_variance=np.clip(1 - likeness, 0, 1).sum(axis=1))
+    if not links.has_multipath:
+        return risk
+    # Under multipath, each site must first find its own direct path.
+    noise_peaks = (high_m - low_m) / lobe_m
+    return max(risk, _probability_of_too_few_detections(site_energy, noise_peaks, layout.needed))
+
+
+def _strongest_sites(deployment: Deployment, point: np.ndarray) -> _HeardSites:
+    """Return the sites that keep the most energy of a target at `point`, if they keep any."""
+    layout = deployment.layout
+    max_sites = _KNOWN_WAVEFORM_EFFORT.sites
+    gain = layout.gain(layout.heard(point).distance)
+    # The gain alone gives a short list, so that a large network's other sites cost nothing.
+    listed = np.argsort(-gain, kind="stable")[: 4 * max_sites]
+    gain = gain[listed]
+
+    as_designed = deployment.links.rows(listed)
+    links = replace(as_designed, peak_gain=gain)
+    allocation = as_designed.carried_to(links, deployment.allocation.rows(listed))
+    allocation = as_coded(deployment.signal, links, allocation, deployment.capacity[listed])
+    energy = links.energy(allocation, gain)
+
+    chosen = _largest_positive(energy.sum(axis=1), max_sites)
+    return _HeardSites(layout=layout.only(listed[chosen]), gain=gain[chosen], energy=energy[chosen])
+
+
+def _largest_positive(energy: np.ndarray, count: int) -> np.ndarray:
+    """Return the indices of the `count` largest of `energy`, in order, without any that is 0."""
+    return np.argsort(-energy, kind="stable")[: min(count, np.count_nonzero(energy))]
+
+
+def _noiseless_correlations(
+    deployment: Deployment, sites: _HeardSites, point: np.ndarray, window_m: tuple[float, float]
+) -> Correlations:
+    """Return the sites' correlations over the ranges in `window_m`, for a target at `point`."""
+    bandwidth_hz = deployment.signal.bandwidth_hz
+    lobe_m = SPEED_OF_LIGHT / bandwidth_hz
+    low_m, high_m = window_m
+    bins = sites.energy.shape[1]
+    # Each bin is spread over enough tones that no alias falls in the window.
+    tones_per_bin = int(2 * (high_m - low_m) / lobe_m / bins) + 1
+    tones = tones_per_bin * bins
+    tone_wavenumber = 2 * np.pi / lobe_m * (np.arange(tones) - (tones - 1) / 2) / tones
+
+    site_energy, mean_hz, second_moment = deployment.links.moments(sites.energy)
+    bin_amplitude = sites.energy / np.sqrt(site_energy)[:, None] / tones_per_bin
+    amplitudes = np.repeat(bin_amplitude, tones_per_bin, axis=1)
+    distances_m = sites.layout.sightlines(point).distance
+    correlator = Correlator(tones, bandwidth_hz, low_m, high_m)
+    values = [
+        correlator(amplitude * np.exp(-1j * tone_wavenumber * distance_m))
+        for amplitude, distance_m in zip(amplitudes, distances_m, strict=True)
+    ]
+    return Correlations(
+        values=np.array(values),
+        start_m=correlator.start_m,
+        step_m=correlator.step_m,
+        mean_hz=mean_hz,
+        rms_bandwidth_hz=np.sqrt(second_moment / site_energy),
+    )
+
+
+def _wrong_peaks(
+    space: Space,
+    correlations: Correlations,
+    site_energy: np.ndarray,
+    point: np.ndarray,
+    outlier_m: float,
+    lobe_m: float,
+) -> Peaks:
+    """Return the high peaks that are over `outlier_m` from `point`, with a site on another lobe."""
+    effort = _KNOWN_WAVEFORM_EFFORT
+    likelihood = LineOfSightLikelihood(space, correlations, coarseness=2)
+    # This deficit is that many standard deviations in `_union_bound`, at its greatest variance.
+    sigmas = _NEGLIGIBLE_SIGMAS
+    max_deficit = sigmas**2 + sigmas * np.sqrt(sigmas**2 + 2 * len(site_energy))
+    threshold = site_energy.sum() * (1 - ACCURACY) - max_deficit
+    cells = likelihood.search.best_cells(threshold, effort.beam)
+    cells = cells[_distance_to(point, cells) > outlier_m / 2]
+
+    # A peak is identified by the lobe of its correlation that each site is on.
+    true_m = space.layout.sightlines(point).distance
+    cell_lobes = np.round((space.ranges(cells) - true_m) / lobe_m)
+    peaks = likelihood.climb(cells[first_occurrences(cell_lobes)[: effort.peaks]])
+    range_error_m = peaks.ranges_m - true_m
+    distinct = first_occurrences(np.round(range_error_m / lobe_m))
+
+    is_outlier = _distance_to(point, peaks.state[distinct]) > outlier_m
+    is_off_main_lobe = np.abs(range_error_m[distinct]).max(axis=1, initial=0) > lobe_m / 2
+    wrong = distinct[is_outlier & is_off_main_lobe]
+    return Peaks(state=peaks.state[wrong], score=peaks.score[wrong], ranges_m=peaks.ranges_m[wrong])
+
+
+def _probability_of_too_few_detections(
+    site_energy: np.ndarray, noise_peaks: float, needed: int
+) -> float:
+    """Return the probability that under `needed` sites have their path above all `noise_peaks`."""
+    # The highest of n peaks of noise has about this amplitude, in standard deviations.
+    noise_amplitude = np.sqrt(2 * np.log(max(noise_peaks, 2)))
+    detection_probability = ndtr(np.sqrt(2 * site_energy) - noise_amplitude)
+    # The number of detections has a Poisson binomial distribution.
+    distribution = np.ones(1)
+    for probability in detection_probability:
+        distribution = np.convolve(distribution, [1 - probability, probability])
+    return float(distribution[: min(needed, len(site_energy))].sum())
+
+
+def unknown_waveform_outlier_risk(deployment: Deployment, point: np.ndarray) -> float:
+    """Return the outlier risk of an unknown waveform, for a target at `point`, `(2,)` in m."""
+    signal, layout, links, allocation, capacity = deployment
+    allocation = as_coded(signal, links, allocation, capacity)
+    gain = layout.gain(layout.heard(point).distance)
+    site_energy = joint_error(layout, links, allocation, point[None]).energy[0].sum(axis=0)
+    chosen = _largest_positive(site_energy, _UNKNOWN_WAVEFORM_EFFORT.sites)
+    if len(chosen) < min(layout.needed, len(layout.sites)):
+        return 1.0
+    layout = layout.only(chosen)
+    links = links.rows(chosen)
+    allocation = allocation.rows(chosen)
+
+    curves = JointCurves(np.ones(len(chosen)), links=links, allocation=allocation)
+    outlier_m = OUTLIER * position_error(layout, curves, point[None])[0]
+    space = Space(replace(layout, sight=None))
+    if outlier_m > space.size / 2 and np.median(site_energy[chosen]) < _MIN_DETECTABLE_ENERGY:
+        # No peak is far enough off to count, but only because the true one is lost in the noise.
+        return 1.0
+
+    snr = tone_snr(links, allocation.log_noise_ratio, gain[None, chosen])
+    information = pair_information(links, Layers.of(allocation.share), snr)[0]
+    score, sites_off_lobe = _wrong_pair_peaks(space, links, information, point, outlier_m)
+    true_score = information.sum() / 2
+    deficit = np.maximum(true_score - score, _MIN_DEFICIT)
+
+    # The Bhattacharyya distance grows only as the logarithm of each tone's SNR, so a few strong
+    # tones tell less than many weak ones. Only the tones that two sites send count.
+    second_largest_share = np.sort(allocation.share, axis=0)[-2]
+    saturation = 4 * links.tones * second_largest_share.sum()
+    deficit = saturation * np.log1p(deficit / saturation)
+    # Each site that is on another lobe finds a phase of its own there, which adds to the variance.
+    return _union_bound(deficit, extra_variance=sites_off_lobe)
+
+
+def _wrong_pair_peaks(
+    space: Space, links: Links, information: np.ndarray, point: np.ndarray, outlier_m: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the scores of the peaks over `outlier_m` from `point`, and their sites off its lobe.
+
+    `information` is from `pair_information`, `(bins, sites, sites)`. Both results are `(peaks,)`.
+    """
+    effort = _UNKNOWN_WAVEFORM_EFFORT
+    prior = DelayPrior(clear_m=space.layout.sync_error_m)
+    true_m = space.layout.sightlines(point).distance
+    max_lag_m = longest_lag_m(space, prior)
+    correlations = _noiseless_pair_correlations(links, information, true_m, max_lag_m)
+    likelihood = PairLikelihood(space, correlations, prior)
+    peaks = likelihood.climb(likelihood.candidates(effort.peaks, effort.beam), every_peak=True)
+
+    # A peak is identified by the lobe that each site is on against the first site, and by its
+    # position to a quarter of the space, since one lobe can stretch far.
+    range_error_m = peaks.ranges_m - true_m
+    lobes = np.round((range_error_m - range_error_m[:, :1]) / likelihood.lobe_m)
+    coarse_position = np.round(4 * (peaks.position_m - point) / space.size)
+    distinct = first_occurrences(np.column_stack([lobes, coarse_position]))
+    wrong = distinct[_distance_to(point, peaks.position_m[distinct]) > outlier_m]
+    return peaks.score[wrong], np.count_nonzero(lobes[wrong], axis=1)
+
+
+def _noiseless_pair_correlations(
+    links: Links, information: np.ndarray, true_m: np.ndarray, max_lag_m: float
+) -> PairCorrelations:
+    """Return the pairs' correlations for a target at the distances `true_m`, `(sites,)`."""
+    bins, sites, _ = information.shape
+    bandwidth_hz = float(np.ptp(links.frequency_hz)) * bins / (bins - 1)
+    band_span = 2 * np.pi * bandwidth_hz / SPEED_OF_LIGHT  # rad/m
+    correlator = PairCorrelator(sites, bandwidth_hz, max_lag_m)
+
+    # Each bin is spread over enough tones that no alias falls among the lags.
+    tones_per_bin = int(4 * max_lag_m * band_span / (2 * np.pi) / bins) + 1
+    within_bin = (np.arange(tones_per_bin) + 0.5) / tones_per_bin - 0.5
+    tone_wavenumber = (wavenumber(links)[:, None] + band_span / bins * within_bin).ravel()
+    # A pair's correlation peaks at half of its information about the difference of its phases.
+    tone_height = np.repeat(information / (2 * tones_per_bin), tones_per_bin, axis=0)
+
+    first, second = correlator.pairs
+    true_lag_m = true_m[first] - true_m[second]
+    cross = tone_height[:, first, second] * np.exp(-1j * np.outer(tone_wavenumber, true_lag_m))
+    return PairCorrelations(
+        values=correlator.transform(tone_wavenumber, cross),
+        step_m=correlator.step_m,
+        moments=np.tensordot(tone_wavenumber ** np.arange(3)[:, None], tone_height, axes=1),
+    )

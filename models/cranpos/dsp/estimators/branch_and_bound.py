@@ -1,99 +1,195 @@
-"""The cells of position and clock offset where a sum of the sites' scores can be high, by branch and bound."""
+"""A branch-and-bound search for the state at which the sum of the sites' scores is highest.
+
+A site's score depends only on its range, and is given as a table. The search starts from one cube
+of states (x, y, clock offset) that holds the whole space, and repeats three steps:
+
+1. Split each cell in half along every axis, and drop the cells that miss the region.
+2. Bound each cell's score from above, by each site's best score over the ranges in the cell.
+3. Drop the cells whose bound is under a threshold, and keep only a beam of the best.
+
+The cells that remain are starting points for a local climb.
+"""
 
 from collections.abc import Callable
 from itertools import product
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-# From states, `(states, 3)`, to nearby peaks and their scores.
-Climb = Callable[[np.ndarray], tuple[np.ndarray, ...]]
-_HASH = np.random.default_rng(0).integers(2**62, size=64)
+# Random multipliers that hash a row of up to 64 whole numbers into one.
+_HASH_MULTIPLIERS = np.random.default_rng(0).integers(2**62, size=64)
+# Cells are split until their half side is at most this share of the space's size.
+_MAX_FINAL_CELL = 1 / 32
+# The beam applies only to cells under this share. Larger cells' bounds are too loose to rank.
+_MAX_BEAM_CELL = 1 / 16
+# Two climbs start no closer than about this many of the finest half sides.
+_START_SPACING = 4
+# The first, quick pass climbs from this many cells.
+_QUICK_STARTS = 2
 
 
-def firsts(keys: np.ndarray) -> np.ndarray:
-    """Where each distinct row of `keys` first appears, in order. Rows are whole numbers, and compared by a hash."""
-    return np.sort(np.unique(keys.astype(np.int64) @ _HASH[: keys.shape[1]], return_index=True)[1])
+def first_occurrences(keys: np.ndarray) -> np.ndarray:
+    """Return the index at which each distinct row of `keys` first appears, in ascending order.
+
+    The rows hold whole numbers. They are compared by a hash, which is faster than sorting them.
+    """
+    hashes = keys.astype(np.int64) @ _HASH_MULTIPLIERS[: keys.shape[1]]
+    _, indices = np.unique(hashes, return_index=True)
+    return np.sort(indices)
 
 
-class Searched(Protocol):
-    """What the search needs of a `Space`."""
+class Peaks(NamedTuple):
+    """Local maxima of the total score, as a climb finds them."""
+
+    state: np.ndarray  # (peaks, 3), m
+    score: np.ndarray  # (peaks,)
+    ranges_m: np.ndarray  # (peaks, sites): the ranges at which the sites were scored
+
+
+class Effort(NamedTuple):
+    """Limits on the work of `BranchAndBound.best_state`."""
+
+    quick_beam: int  # The cells that the first pass keeps at each level.
+    full_beam: int  # The cells that the second pass keeps at each level.
+    starts: int  # The cells that the second pass climbs from.
+
+
+class Domain(Protocol):
+    """What the search needs to know of its space. `Space` documents these members."""
 
     low: np.ndarray
     high: np.ndarray
     size: float
     clock_m: float
 
-    def distances(self, centre: np.ndarray, half: float) -> tuple[np.ndarray, np.ndarray]: ...
+    def distance_bounds(
+        self, centres: np.ndarray, half_side_m: float
+    ) -> tuple[np.ndarray, np.ndarray]: ...
 
-    def touches(self, centres: np.ndarray, half: float) -> np.ndarray: ...
+    def may_touch_region(self, centres: np.ndarray, half_side_m: float) -> np.ndarray: ...
 
 
-class Search:
-    """`table`, `(sites, ranges)`, is the most that a site scores within half a step of each range."""
+class _RangeMaximum:
+    """A sparse table, which gives the maximum of any interval of a row in constant time."""
+
+    def __init__(self, table: np.ndarray) -> None:
+        # The entry [level, row, i] is the maximum over the 2**level columns from i on.
+        levels = table.shape[1].bit_length()
+        self._maxima = np.empty((levels, *table.shape), dtype=table.dtype)
+        self._maxima[0] = table
+        for level in range(1, levels):
+            previous = self._maxima[level - 1]
+            width = 2 ** (level - 1)
+            self._maxima[level] = previous
+            np.maximum(
+                previous[:, :-width], previous[:, width:], out=self._maxima[level, :, :-width]
+            )
+
+    def between(self, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+        """Return each row's maximum from column `first` to `last` inclusive, all `(..., rows)`."""
+        # Two spans of the largest power of 2 that fits cover the interval, one from each end.
+        _, exponent = np.frexp(last - first + 1)
+        level = exponent - 1
+        span = 1 << level
+        # One flat index is faster than three.
+        _, rows, columns = self._maxima.shape
+        row_start = (level * rows + np.arange(rows)) * columns
+        flat = self._maxima.ravel()
+        return np.maximum(flat[row_start + first], flat[row_start + last + 1 - span])
+
+
+class BranchAndBound:
+    """The search of one space, with one table of scores.
+
+    Parameters
+    ----------
+    space
+        The positions and clock offsets to search.
+    table
+        `(sites, ranges)`: the most that each site scores within half a step of each range.
+    start_m, step_m
+        The table's first range, and the step between its ranges.
+    resolution_m
+        Cells are split until their half side is no more than this.
+    """
 
     def __init__(
-        self, space: Searched, table: np.ndarray, start_m: float, step_m: float, finest_m: float
+        self, space: Domain, table: np.ndarray, start_m: float, step_m: float, resolution_m: float
     ) -> None:
-        self.space, self.start_m, self.step_m, self.finest = (
-            space,
-            start_m,
-            step_m,
-            min(finest_m, space.size / 32),
-        )
-        # maxima[n, site, i] is the most over 2^n ranges from i.
-        self.maxima = np.empty((table.shape[1].bit_length(), *table.shape), dtype=table.dtype)
-        self.maxima[0] = table
-        for n in range(1, len(self.maxima)):
-            self.maxima[n], width = self.maxima[n - 1], 2 ** (n - 1)
-            np.maximum(
-                self.maxima[n - 1, :, :-width],
-                self.maxima[n - 1, :, width:],
-                out=self.maxima[n, :, :-width],
-            )
+        self.resolution_m = min(resolution_m, _MAX_FINAL_CELL * space.size)
+        self._space = space
+        self._start_m = start_m
+        self._step_m = step_m
+        self._last_column = table.shape[1] - 1
+        self._range_maximum = _RangeMaximum(table)
 
-    def index(self, ranges_m: np.ndarray) -> np.ndarray:
-        place = (ranges_m - self.start_m) / self.step_m + 0.5
-        return np.clip(place, 0, self.maxima.shape[2] - 1).astype(int)
+    def nearest_column(self, ranges_m: np.ndarray) -> np.ndarray:
+        """Return the table's column that is nearest to each of `ranges_m`."""
+        position = (ranges_m - self._start_m) / self._step_m + 0.5
+        return np.clip(position, 0, self._last_column).astype(int)
 
-    def _upper_bound(self, cells: np.ndarray, half: float) -> np.ndarray:
-        near, far = self.space.distances(cells, half)
-        clock = half if self.space.clock_m else 0.0
-        first, last = (
-            self.index(near + (cells[:, 2:] - clock)),
-            self.index(far + (cells[:, 2:] + clock)),
-        )
-        level = np.frexp(last - first + 1)[1] - 1
-        _, sites, ranges = self.maxima.shape
-        base, flat = (level * sites + np.arange(sites)) * ranges, self.maxima.ravel()
-        return np.maximum(flat[base + first], flat[base + last + 1 - (1 << level)]).sum(axis=1)
+    def _upper_bound(self, cells: np.ndarray, half_side_m: float) -> np.ndarray:
+        """Return a bound, `(cells,)`, on the total score anywhere in each cell."""
+        nearest, farthest = self._space.distance_bounds(cells, half_side_m)
+        clock_m = cells[:, 2:]
+        clock_slack_m = half_side_m if self._space.clock_m else 0.0
+        first = self.nearest_column(nearest + (clock_m - clock_slack_m))
+        last = self.nearest_column(farthest + (clock_m + clock_slack_m))
+        return self._range_maximum.between(first, last).sum(axis=1)
 
-    def cells(self, threshold: float, beam: int) -> np.ndarray:
-        """Centres of the finest cells whose score can pass `threshold`, best first, and `beam` at the most."""
-        space, half = self.space, self.space.size / 2
-        corners = np.array(list(product((-1, 1), (-1, 1), (-1, 1) if space.clock_m else (0,))))
+    def best_cells(self, threshold: float, beam: int) -> np.ndarray:
+        """Return the centres, `(cells, 3)`, of the finest cells whose score may reach `threshold`.
+
+        There are at most `beam` of them, and the one with the highest bound is first.
+        """
+        space = self._space
+        clock_directions = (-1, 1) if space.clock_m else (0,)
+        directions = np.array(list(product((-1, 1), (-1, 1), clock_directions)))
         cells = np.append((space.low + space.high) / 2, 0.0)[None]
-        while half > self.finest and len(cells):
-            half /= 2
-            cells = (cells[:, None] + half * corners).reshape(-1, 3)
-            cells = cells[space.touches(cells[:, :2], half)]
-            bound = self._upper_bound(cells, half)
-            best = np.argsort(-bound, kind="stable")[: beam if half < space.size / 16 else None]
-            cells = cells[best[bound[best] >= threshold]]
+        half_side_m = space.size / 2
+        while half_side_m > self.resolution_m and len(cells):
+            half_side_m /= 2
+            cells = (cells[:, None] + half_side_m * directions).reshape(-1, 3)
+            cells = cells[space.may_touch_region(cells[:, :2], half_side_m)]
+            bound = self._upper_bound(cells, half_side_m)
+            ranking = np.argsort(-bound, kind="stable")
+            if half_side_m < _MAX_BEAM_CELL * space.size:
+                ranking = ranking[:beam]
+            cells = cells[ranking[bound[ranking] >= threshold]]
         return cells
 
-    def best(
-        self, climb: Climb, beams: tuple[int, int], count: int, margin: Callable[[float], float]
+    def best_state(
+        self,
+        climb: Callable[[np.ndarray], Peaks],
+        effort: Effort,
+        margin: Callable[[float], float],
     ) -> np.ndarray:
-        """The best state, `(3,)`. A search with a narrow beam sets the score that one with a wide beam has to beat.
+        """Return the state, `(3,)`, with the highest score that two passes find.
 
-        The second climbs from the best `count` cells that lie apart, and whose bound is within `margin` of that score.
+        A quick pass with a narrow beam finds a good score. A full pass with a wide beam then drops
+        every cell that cannot come close to that score.
+
+        Parameters
+        ----------
+        climb
+            It takes states, `(states, 3)`, to the peaks near them.
+        effort
+            The widths of the beams, and the number of climbs.
+        margin
+            It takes the quick pass's score, and says how far under it a cell's bound may lie.
         """
-        states, scores = np.empty((0, 3)), np.empty(0)
-        for beam, starts in zip(beams, (2, count), strict=True):
-            cells = self.cells(
-                scores.max() - margin(scores.max()) if len(scores) else -np.inf, beam
-            )
-            state, score = climb(cells[firsts(np.floor(cells / (4 * self.finest)))[:starts]])[:2]
-            states, scores = np.vstack([states, state]), np.append(scores, score)
+        quick = climb(self._starts(-np.inf, effort.quick_beam, _QUICK_STARTS))
+        threshold = -np.inf
+        if len(quick.score):
+            threshold = quick.score.max() - margin(quick.score.max())
+        full = climb(self._starts(threshold, effort.full_beam, effort.starts))
+
+        states = np.vstack([quick.state, full.state])
+        scores = np.append(quick.score, full.score)
         return states[scores.argmax()]
+
+    def _starts(self, threshold: float, beam: int, count: int) -> np.ndarray:
+        """Return up to `count` of the best cells, but only one from each neighbourhood."""
+        cells = self.best_cells(threshold, beam)
+        neighbourhood = np.floor(cells / (_START_SPACING * self.resolution_m))
+        return cells[first_occurrences(neighbourhood)[:count]]

@@ -1,139 +1,182 @@
-"""How well what each site received matches the training signal, as a function of range."""
+"""The correlation of what a site received with the training signal, as a function of range.
+
+`Correlator` computes it on a grid of ranges. `Correlations` holds it for all sites, and reads it
+between the grid's points as the log-likelihood of a range.
+"""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import ifft, next_fast_len
 
+from cranpos.dsp.estimators.interpolation import NODE_COUNT, interpolate, interpolation_weights
 from cranpos.physics.links import SPEED_OF_LIGHT
 
-# Steps of the range grid in c / B. The interpolation's accuracy below relies on it.
+# The grid has this many steps in c / B. The interpolation's accuracy relies on it.
 OVERSAMPLING = 8
-# Of a log-likelihood, relatively: what the two approximations below add up to, with room to spare.
+# The relative error of a log-likelihood. It covers the Taylor series and the interpolation.
 ACCURACY = 1e-5
-# A Taylor series this long, over this many radians, is exact to 2e-6.
-_MOMENTS, _BLOCK_PHASE = 7, 0.5
-_TAPS = np.arange(-3, 5)  # Lagrange interpolation on these neighbours is exact to 1e-6.
-_LAGRANGE = np.linalg.inv(np.vander(_TAPS.astype(float), increasing=True)).T
-_MARGIN = len(_TAPS)
+# The Taylor series has this many terms, which make it exact to 2e-6 up to the phase below.
+_TAYLOR_TERMS = 7
+_MAX_TAYLOR_PHASE_RAD = 0.5
+# The grid extends this many steps past each end of the window, to interpolate from.
+_MARGIN_STEPS = NODE_COUNT
+# This keeps the precision positive for a site that heard nothing, since it is a divisor.
+_MIN_PRECISION = 1e-30
 
-
-def neighbours(index: np.ndarray) -> np.ndarray:
-    """`(..., 8)`: the places on a range grid that `interpolator` reads, for the step from each of `index`."""
-    return index[..., None] + _TAPS
-
-
-def interpolator(fractions: np.ndarray) -> np.ndarray:
-    """`(8, fractions)`: from the values at `neighbours` to those this far along the step."""
-    return _LAGRANGE @ fractions ** np.arange(len(_TAPS))[:, None]
-
-
-def interpolated(
-    values: np.ndarray, rows: np.ndarray, place: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """These `rows` of `values`, and their slopes, at `place`, `(..., rows)`, in steps of their grid."""
-    place = np.clip(place, -_TAPS[0], values.shape[1] - _TAPS[-1] - 1)
-    whole = place.astype(int)
-    coefficients = values[rows[:, None], neighbours(whole)] @ _LAGRANGE
-    value, slope, fraction = coefficients[..., -1], np.zeros(()), place - whole
-    for order in range(len(_TAPS) - 2, -1, -1):
-        value, slope = value * fraction + coefficients[..., order], slope * fraction + value
-    return value, slope
+_WAVENUMBER_PER_HZ = 2 * np.pi / SPEED_OF_LIGHT
 
 
 class Correlator:
-    """sum over tones of z exp(i k r), for ranges r in a window. The tones ascend, evenly spaced about 0 Hz.
+    """Computes the sum over tones of z exp(i k r), for the ranges r from `low_m` to `high_m`.
 
-    The window is far shorter than the signal. So blocks of tones are first reduced to a few moments, and only
-    those are transformed.
+    Here z is a tone's value and k is its wavenumber. The tones ascend in frequency, and are evenly
+    spaced about 0 Hz. The sum is an inverse DFT, but only a short window of it is wanted, so it is
+    computed as a pruned FFT:
+
+    1. Neighbouring tones form blocks, so narrow that exp(i k r) is a short Taylor series in each.
+    2. Each block is reduced to one moment for each term of that series.
+    3. Each order of moments is transformed by an FFT over the blocks, and the series is summed.
+
+    The result has `range_count` ranges, from `start_m` in steps of `step_m`.
     """
 
     def __init__(self, tones: int, bandwidth_hz: float, low_m: float, high_m: float) -> None:
-        spacing = 2 * np.pi * bandwidth_hz / tones / SPEED_OF_LIGHT  # rad/m
-        middle = (low_m + high_m) / 2
-        reach = (high_m - low_m) / 2 + _MARGIN * SPEED_OF_LIGHT / bandwidth_hz / OVERSAMPLING
-        self.block = int(2 * _BLOCK_PHASE / (spacing * reach))
-        self.block, orders = (
-            (self.block, np.arange(_MOMENTS)) if self.block > _MOMENTS else (1, np.arange(1))
-        )
-        self.blocks = -(-tones // self.block)
-        self.length = next_fast_len(OVERSAMPLING * self.blocks)
-        self.step_m = 2 * np.pi / (spacing * self.block * self.length)
-        self.index = np.arange(-math.ceil(reach / self.step_m), math.ceil(reach / self.step_m) + 1)
-        self.start_m = middle + self.index[0] * self.step_m
+        tone_spacing = 2 * np.pi * bandwidth_hz / tones / SPEED_OF_LIGHT  # rad/m
+        middle_m = (low_m + high_m) / 2
+        margin_m = _MARGIN_STEPS * SPEED_OF_LIGHT / bandwidth_hz / OVERSAMPLING
+        half_width_m = (high_m - low_m) / 2 + margin_m
 
-        inner = spacing * (np.arange(self.block) - (self.block - 1) / 2)
-        self._powers = (
-            np.exp(1j * inner * middle)[:, None] * (inner[:, None] * reach) ** orders
-        ).astype(np.complex64)
-        first = spacing * (self.block - tones) / 2
-        self._centring = np.exp(
-            1j * middle * (first + spacing * self.block * np.arange(self.blocks))
-        )
-        offset = self.index * self.step_m
-        factorials = np.array([math.factorial(order) for order in orders])[:, None]
-        self._series = (
-            (1j * offset / reach) ** orders[:, None] / factorials * np.exp(1j * first * offset)
-        )
+        block_size = int(2 * _MAX_TAYLOR_PHASE_RAD / (tone_spacing * half_width_m))
+        if block_size > _TAYLOR_TERMS:
+            orders = np.arange(_TAYLOR_TERMS)
+        else:
+            # There would be as many moments as tones, so a plain FFT is cheaper.
+            block_size = 1
+            orders = np.arange(1)
+        block_count = math.ceil(tones / block_size)
+        self._block_size = block_size
+        self._fft_length = next_fast_len(OVERSAMPLING * block_count)
+
+        self.step_m = 2 * np.pi / (tone_spacing * block_size * self._fft_length)
+        half_steps = math.ceil(half_width_m / self.step_m)
+        self._steps_from_middle = np.arange(-half_steps, half_steps + 1)
+        self.start_m = middle_m + self._steps_from_middle[0] * self.step_m
+        self.range_count = len(self._steps_from_middle)
+
+        # A tone's wavenumber is that of its block's centre, plus an offset within the block.
+        within_block = tone_spacing * (np.arange(block_size) - (block_size - 1) / 2)
+        first_centre = tone_spacing * (block_size - tones) / 2
+        block_centres = first_centre + tone_spacing * block_size * np.arange(block_count)
+
+        # The series is taken about the window's middle, in units of its half width.
+        phase_within_block = np.exp(1j * within_block * middle_m)
+        powers = (within_block[:, None] * half_width_m) ** orders
+        self._to_moments = (phase_within_block[:, None] * powers).astype(np.complex64)
+        self._block_phase = np.exp(1j * middle_m * block_centres)
+
+        offset_m = self._steps_from_middle * self.step_m
+        factorials = np.array([math.factorial(order) for order in orders])
+        taylor_terms = (1j * offset_m / half_width_m) ** orders[:, None] / factorials[:, None]
+        self._series = taylor_terms * np.exp(1j * first_centre * offset_m)
 
     def __call__(self, tones: np.ndarray) -> np.ndarray:
-        """`(ranges,)` from `(tones,)`."""
-        whole = len(tones) // self.block * self.block
-        moments = tones[:whole].reshape(-1, self.block) @ self._powers
-        if whole < len(tones):
-            moments = np.vstack([moments, tones[whole:] @ self._powers[: len(tones) - whole]])
-        spectrum = ifft(
-            (moments.T * self._centring).astype(np.complex64), self.length, norm="forward"
-        )
-        return (spectrum.take(self.index, axis=1, mode="wrap") * self._series).sum(axis=0)
+        """Return the correlation, `(range_count,)`, from the tones' values, `(tones,)`."""
+        in_full_blocks = len(tones) // self._block_size * self._block_size
+        moments = tones[:in_full_blocks].reshape(-1, self._block_size) @ self._to_moments
+        last_block = tones[in_full_blocks:]
+        if len(last_block):
+            moments = np.vstack([moments, last_block @ self._to_moments[: len(last_block)]])
+
+        centred = (moments.T * self._block_phase).astype(np.complex64)
+        transformed = ifft(centred, self._fft_length, norm="forward")
+        in_window = transformed.take(self._steps_from_middle, axis=1, mode="wrap")
+        return (in_window * self._series).sum(axis=0)
+
+
+class LocalPeak(NamedTuple):
+    """The log-likelihood at some ranges, and a quadratic model of the peak nearest to each."""
+
+    log_likelihood: np.ndarray
+    to_peak_m: np.ndarray  # The Newton step toward the peak.
+    precision: np.ndarray  # The peak's curvature, 1/m^2, which is the range's inverse variance.
 
 
 @dataclass(frozen=True, eq=False)
 class Correlations:
-    """`values`, `(sites, ranges)`, are scaled so that their squared size is the log-likelihood of that range."""
+    """All sites' correlations, on a grid of ranges from `start_m` in steps of `step_m`.
+
+    Attributes
+    ----------
+    values
+        `(sites, ranges)`, scaled so that the squared magnitude is the range's log-likelihood.
+    mean_hz
+        `(sites,)`: the mean frequency of the signal that each site forwarded.
+    rms_bandwidth_hz
+        `(sites,)`: the root mean square of the frequency about that mean.
+    """
 
     values: np.ndarray
     start_m: float
     step_m: float
-    mean_hz: np.ndarray  # (sites,): of the signal that was forwarded
-    spread_hz: np.ndarray  # (sites,): its root mean square about that mean
+    mean_hz: np.ndarray
+    rms_bandwidth_hz: np.ndarray
 
     @property
     def ranges_m(self) -> np.ndarray:
         return self.start_m + self.step_m * np.arange(self.values.shape[1])
 
+    def at(self, ranges_m: np.ndarray, sites: np.ndarray | None = None) -> LocalPeak:
+        """Evaluate the correlations at `ranges_m`, `(..., sites)`, of all sites or of `sites`."""
+        if sites is None:
+            sites = np.arange(len(self.values))
+        position = (ranges_m - self.start_m) / self.step_m
+        value, slope_per_step = interpolate(self.values, sites, position)
+        # The mean frequency only turns the phase, so it is taken out of the slope.
+        slope = slope_per_step / self.step_m - 1j * _WAVENUMBER_PER_HZ * self.mean_hz[sites] * value
+        log_likelihood = np.abs(value) ** 2
+        gradient = 2 * (value.conj() * slope).real
+
+        # This is the curvature at the peak, even on its flank, so the step does not overshoot.
+        rms_wavenumber = _WAVENUMBER_PER_HZ * self.rms_bandwidth_hz[sites]
+        precision = 2 * (rms_wavenumber**2 * log_likelihood + np.abs(slope) ** 2) + _MIN_PRECISION
+        return LocalPeak(
+            log_likelihood=log_likelihood, to_peak_m=gradient / precision, precision=precision
+        )
+
     def upper_bounds(self) -> np.ndarray:
-        """`(sites, ranges)`: the most log-likelihood within half a step of each range."""
+        """Return the highest log-likelihood within half a step of each range, `(sites, ranges)`."""
         from scipy.ndimage import correlate1d
 
-        # Sidelobes can be within 1e-4 of the true one, so heights must be exact, not read off the grid.
-        halfway = (
-            np.abs(correlate1d(self.values, interpolator(np.array([0.5]))[:, 0], origin=-1)) ** 2
-        )
-        score = np.abs(self.values) ** 2
-        bound = np.maximum(score, np.maximum(halfway, np.roll(halfway, 1, axis=1)))
-        site, index = np.nonzero(
-            (score > np.roll(score, 1, axis=1)) & (score >= np.roll(score, -1, axis=1))
-        )
-        peak = self.ranges_m[index]
-        peak = peak + np.clip(self.at(peak, site)[1], -self.step_m / 2, self.step_m / 2)
-        height, move, precision = self.at(peak, site)
-        height += precision * np.minimum(move**2, self.step_m**2 / 16) / 2
-        bound[site, index] = np.maximum(bound[site, index], height)
-        # These lack neighbours to interpolate from.
-        bound[:, : _MARGIN // 2] = bound[:, -_MARGIN // 2 :] = 0
+        # Away from a peak, the highest value is at a grid point or halfway to a neighbour.
+        on_grid = np.abs(self.values) ** 2
+        halfway_weights = interpolation_weights(np.array([0.5]))[:, 0]
+        half_step_after = np.abs(correlate1d(self.values, halfway_weights, origin=-1)) ** 2
+        half_step_before = np.roll(half_step_after, 1, axis=1)
+        bound = np.maximum(on_grid, np.maximum(half_step_after, half_step_before))
+
+        # A sidelobe can be within 1e-4 of the true peak, so the peaks' heights must be exact.
+        above_previous = on_grid > np.roll(on_grid, 1, axis=1)
+        not_below_next = on_grid >= np.roll(on_grid, -1, axis=1)
+        sites, index = np.nonzero(above_previous & not_below_next)
+        heights = self._peak_heights(self.ranges_m[index], sites)
+        bound[sites, index] = np.maximum(bound[sites, index], heights)
+
+        # The ends of the grid lack neighbours to interpolate from.
+        edge = NODE_COUNT // 2
+        bound[:, :edge] = 0
+        bound[:, -edge:] = 0
         return bound
 
-    def at(
-        self, ranges_m: np.ndarray, sites: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For `(..., sites)` ranges: the log-likelihood, the step to the nearest peak, and that peak's precision."""
-        sites = np.arange(len(self.values)) if sites is None else sites
-        value, slope = interpolated(self.values, sites, (ranges_m - self.start_m) / self.step_m)
-        per_hz = 2 * np.pi / SPEED_OF_LIGHT
-        slope = slope / self.step_m - 1j * per_hz * self.mean_hz[sites] * value
-        score = np.abs(value) ** 2
-        # This curvature is that of the peak, wherever on its flank we stand, so the step never overshoots.
-        precision = 2 * ((per_hz * self.spread_hz[sites]) ** 2 * score + np.abs(slope) ** 2) + 1e-30
-        return score, 2 * (value.conj() * slope).real / precision, precision
+    def _peak_heights(self, ranges_m: np.ndarray, sites: np.ndarray) -> np.ndarray:
+        """Return the heights of the peaks that lie within half a step of `ranges_m`.
+
+        It takes one Newton step, and adds what a second of up to a quarter step would gain.
+        """
+        half_step_m = self.step_m / 2
+        first_step_m = np.clip(self.at(ranges_m, sites).to_peak_m, -half_step_m, half_step_m)
+        peak = self.at(ranges_m + first_step_m, sites)
+        second_step_m2 = np.minimum(peak.to_peak_m**2, self.step_m**2 / 16)
+        return peak.log_likelihood + peak.precision * second_step_m2 / 2

@@ -1,8 +1,8 @@
-"""The estimator: a position, from decoded tones. docs/architecture.md shows a new one."""
+"""The interface of a position estimator. docs/architecture.md shows how to add one."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,49 +14,97 @@ from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.links import SPEED_OF_LIGHT
 from cranpos.scenario.environments import Environment
 
+# What an estimator keeps of one site's signal. Each estimator has a type of its own.
+Match = TypeVar("Match")
 
-class Estimator(ABC):
-    """`match` takes one site's tones, and the other methods take what it gave for every site."""
+
+class RangeEstimates(NamedTuple):
+    """The range that each site measures from its own signal alone."""
+
+    ranges_m: np.ndarray  # (sites,)
+    precision: np.ndarray  # (sites,), 1/m^2: the inverse of each range's variance
+
+
+class Estimator(ABC, Generic[Match]):
+    """Estimates a transmitter's position from the tones that the sites forward.
+
+    `match` reduces one site's tones, so that only one site's signal is in memory at a time. Direct
+    localization then calls `locate` on all sites' matches. Two-step localization calls `arrivals`
+    and then `trilaterate`, which an estimator need not offer.
+
+    Parameters
+    ----------
+    layout
+        The sites that send, and the region to search.
+    band
+        The tones of one observation.
+    training
+        `(tones,)`: the transmitted signal. It is empty if the waveform is unknown.
+    environment
+        The multipath and blockage to expect.
+    """
 
     def __init__(
         self, layout: Layout, band: Band, training: np.ndarray, environment: Environment
     ) -> None:
-        """`training`, `(tones,)`, is the transmitted signal, or empty if unknown. `environment` is what to expect."""
-        self.space, self.band, self.environment = Space(layout), band, environment
-        self.reference, self.power = training.conj(), np.abs(training) ** 2
-        # The width of the correlation's main lobe.
+        self.space = Space(layout)
+        self.band = band
+        self.environment = environment
+        self._training_conjugate = training.conj()
+        self._training_power = np.abs(training) ** 2
+        # This is the width of the correlation's main lobe.
         self.lobe_m = SPEED_OF_LIGHT / band.bandwidth_hz
-        self.window_m = self.space.window(self.lobe_m / OVERSAMPLING)
+        # These are the least and the greatest range that any site can measure.
+        self.window_m = self.space.common_window(self.lobe_m / OVERSAMPLING)
+
         needed_s = (self.window_m[1] - self.window_m[0]) / SPEED_OF_LIGHT
         if needed_s > band.samples / band.bandwidth_hz:
             raise InputError(
-                f"the signal's {band.samples:,} samples are too few: it repeats sooner than the delays over the "
-                f"region can differ. Raise signal.duration_s to {needed_s:.3g} or more, and solve again."
+                f"the signal's {band.samples:,} samples are too few: it repeats sooner than the "
+                "delays over the region can differ. "
+                f"Raise signal.duration_s to {needed_s:.3g} or more, and solve again."
             )
 
-    def _filtered(self, decoded: Decoded, snr: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The matched filter's terms, `(samples,)`, and the energy that each forwarded tone has at a gain of 1."""
-        tones, values, noise = decoded[:3]
-        shape = self.band.per_tone(np.sqrt(snr / snr.max()))[tones]
-        weight = shape / noise
-        filtered = np.zeros(self.band.samples, dtype=np.complex64)
-        filtered[tones] = values * weight * self.reference[tones]
-        return filtered, weight * shape * self.power[tones]
+    @abstractmethod
+    def match(self, decoded: Decoded, snr: np.ndarray) -> Match:
+        """Reduce one site's decoded tones to what the other methods need.
+
+        `snr`, `(bins,)`, is the shape of the site's signal-to-noise ratio, on any scale.
+        """
 
     @abstractmethod
-    def match(self, decoded: Decoded, snr: np.ndarray) -> Any:
-        """For a site whose signal-to-noise ratio has the shape `snr`, `(bins,)`."""
+    def locate(self, matches: Sequence[Match]) -> np.ndarray:
+        """Return the most likely position, `(2,)` in m, given every site's match."""
 
-    @abstractmethod
-    def locate(self, matches: Sequence[Any]) -> np.ndarray:
-        """Direct localization: the most likely position, `(2,)` in m, given all sites' signals."""
-
-    def arrivals(self, matches: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
-        """Two-step localization, first step: each site's own estimate of range, m, and its precision, 1/m^2."""
+    def arrivals(self, matches: Sequence[Match]) -> RangeEstimates:
+        """Return each site's own estimate of its range, which is the first of two steps."""
         raise InputError(
             f"the estimator {type(self).__name__} has no two-step form. Leave that baseline out."
         )
 
     def trilaterate(self, ranges_m: np.ndarray, variance_m2: np.ndarray) -> np.ndarray:
-        """The second step, for a kind with `arrivals`: a position, `(2,)`. With an unknown clock this is TDoA."""
+        """Return the position, `(2,)` in m, that fits the sites' ranges, which is the second step.
+
+        Both arguments are `(sites,)`. With an unknown clock, this is TDoA positioning.
+        """
         raise NotImplementedError
+
+    def _apply_matched_filter(
+        self, decoded: Decoded, snr: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Weight one site's tones by the conjugate of the training signal, over their noise.
+
+        Returns
+        -------
+        filtered
+            `(tones of the band,)`: the weighted tones, and 0 where a tone was not forwarded.
+        energy
+            `(forwarded tones,)`: each one's signal energy over its noise, up to the site's gain.
+        """
+        tones = decoded.tones
+        amplitude = self.band.per_tone(np.sqrt(snr / snr.max()))[tones]
+        weight = amplitude / decoded.noise
+        filtered = np.zeros(self.band.samples, dtype=np.complex64)
+        filtered[tones] = decoded.values * weight * self._training_conjugate[tones]
+        energy = weight * amplitude * self._training_power[tones]
+        return filtered, energy

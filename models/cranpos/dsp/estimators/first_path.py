@@ -1,41 +1,106 @@
-"""Where the first path of one site's signal may be, under multipath.
+"""Finds the ranges at which the first path of one site's signal may lie, under multipath.
 
-Each range gets the Gaussian likelihood of a direct path there, with multipath behind it. Energy before that range
-is left unexplained, so the first path wins, and not the strongest.
+The channel is modelled as a tapped delay line with Gaussian taps: a direct path, followed by
+reflections with an exponential power delay profile. Each range is scored by the log-likelihood
+that this profile starts there. Energy before that range is left unexplained, so the first path
+wins, and not the strongest.
+
+The score is the squared norm of the matched filter's output at the taps, after a whitening
+matrix. Its peaks are found in three passes: at every tap's spacing, at every step of the grid
+near the best of those, and at fractions of a step by interpolation.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.dsp.estimators.correlation import OVERSAMPLING, Correlator, interpolator, neighbours
+from cranpos.dsp.estimators.correlation import OVERSAMPLING, Correlator
+from cranpos.dsp.estimators.interpolation import interpolation_nodes, interpolation_weights
 from cranpos.physics.links import SPEED_OF_LIGHT
 from cranpos.scenario.environments import Environment
 
-# Candidates that a site passes on, so that the other sites can settle a doubtful first path.
-PEAKS = 16
-# Grid steps between two taps of the delay profile: half of what the band resolves.
-_STRIDE = OVERSAMPLING // 2
-# Six delay spreads hold 99.75% of it. Work grows as taps cubed.
-_SPREADS, _LEAST_TAPS, _MOST_TAPS = 6.0, 8, 256
-# The SNR that the likelihood assumes is capped, for the multipath and in all, since no real channel fits the profile
-# exactly and the arithmetic is in single precision. It is at least 6 dB, where a peak starts to show.
-_TRUST, _MOST_TRUST, _LEAST_ENERGY = 3000.0, 1e5, 4.0
-# In steps, about a peak of the grid: just past both of its neighbours.
-_FINE = np.arange(-9, 10) / 8
-# A range whose log-likelihood is this far under the best is e^25 times less likely, and is skipped.
-_HOPELESS = 25.0
+# A site passes on this many peaks, so that the other sites can settle a doubtful first path.
+PEAK_COUNT = 16
+# The coarse pass scores at least this many ranges, and follows up at most this many.
+_COARSE_CANDIDATES = 4 * PEAK_COUNT
+# The taps lie half of c / B apart, which is this many steps of the correlator's grid.
+_STEPS_PER_TAP = OVERSAMPLING // 2
+# The taps span this many delay spreads, which hold 99.75% of the reflections' power.
+_PROFILE_SPREADS = 6.0
+# Even a short profile has this many taps.
+_MIN_TAPS = 8
+# The work grows as the cube of the number of taps.
+_MAX_TAPS = 256
+# This stands for a delay spread of 0, which is a divisor.
+_MIN_SPREAD_M = 1e-9
+# The SNR that is assumed of the reflections is capped, since no real channel fits the profile.
+_MAX_DIFFUSE_SNR = 3000.0
+# The total SNR that is assumed is capped too, since the arithmetic is in single precision.
+_MAX_SNR = 1e5
+# The SNR that is assumed is at least 6 dB, where a peak starts to show.
+_MIN_SNR = 4.0
+# The fine pass reads a peak at these offsets, in steps. They reach just past both neighbours.
+_FINE_OFFSETS = np.arange(-9, 10) / 8
+# A range that scores this much under the best is e^25 times less likely, and is not followed up.
+_NEGLIGIBLE_SCORE_GAP = 25.0
 
 
-class Arrivals(NamedTuple):
-    """The peaks of a site's likelihood, best first. Arrays are `(..., PEAKS)`, padded with a chance of 0."""
+class PathCandidates(NamedTuple):
+    """The peaks of the first path's likelihood, with the most probable first.
+
+    The arrays are `(peaks,)` for one site, or `(sites, peaks)`. Padding has a probability of 0.
+    """
 
     range_m: np.ndarray
     variance_m2: np.ndarray
-    chance: np.ndarray
+    probability: np.ndarray
 
 
-class FirstPath:
+class _Scorer:
+    """Scores the ranges of the correlator's grid as the start of one site's delay profile."""
+
+    def __init__(
+        self, correlation: np.ndarray, tap_steps: np.ndarray, whitening: np.ndarray
+    ) -> None:
+        self._correlation = correlation
+        self._tap_steps = tap_steps
+        self._whitening = whitening
+
+    def on_grid(self, index: np.ndarray) -> np.ndarray:
+        """Return the score at each `index` of the grid."""
+        return _squared_norm(self._whitened_taps(index))
+
+    def around(self, index: np.ndarray) -> np.ndarray:
+        """Return the scores, `(indices, offsets)`, at `_FINE_OFFSETS` from each `index`."""
+        weights = interpolation_weights(_FINE_OFFSETS).T.astype(np.complex64)
+        taps = weights @ self._whitened_taps(interpolation_nodes(index))
+        return _squared_norm(np.ascontiguousarray(taps)).astype(float)
+
+    def _whitened_taps(self, index: np.ndarray) -> np.ndarray:
+        taps = self._correlation.take(index.reshape(-1, 1) + self._tap_steps, mode="clip")
+        return (taps @ self._whitening).reshape(*index.shape, -1)
+
+
+def _squared_norm(values: np.ndarray) -> np.ndarray:
+    """Sum the squared magnitudes along the last axis of a contiguous complex64 array."""
+    components = values.view(np.float32)
+    return np.einsum("...i,...i->...", components, components)
+
+
+class _FinePeaks(NamedTuple):
+    """Parabolas that are fitted to the peaks of the score. Each array is `(peaks,)`."""
+
+    range_m: np.ndarray
+    score: np.ndarray
+    curvature: np.ndarray  # Minus the score's second difference, between two fine offsets.
+
+
+class FirstPathFinder:
+    """Finds the candidates for a site's first path, among the ranges in `window_m`.
+
+    The signal has `tones` tones over `bandwidth_hz`, and `environment` gives the delay profile.
+    """
+
     def __init__(
         self,
         tones: int,
@@ -43,87 +108,170 @@ class FirstPath:
         window_m: tuple[float, float],
         environment: Environment,
     ) -> None:
-        spread_m, tap_m = (
-            environment.delay_spread_ns * 1e-9 * SPEED_OF_LIGHT,
-            SPEED_OF_LIGHT / bandwidth_hz / 2,
-        )
-        taps = int(np.clip(_SPREADS * spread_m / tap_m, _LEAST_TAPS, _MOST_TAPS))
-        span = window_m[1] - window_m[0] + taps * tap_m
-        self.heard = Correlator(tones, bandwidth_hz, window_m[0], window_m[0] + span)
-        self.own = Correlator(tones, bandwidth_hz, 0, taps * tap_m)
-        self.offsets, self.step_m = _STRIDE * np.arange(taps), self.heard.step_m
-        self.diffuse_share = environment.diffuse_share
-        edges = np.maximum(np.arange(taps + 1) - 0.5, 0) * _STRIDE * self.step_m
-        self.profile = -self.diffuse_share * np.diff(np.exp(-edges / max(spread_m, 1e-9)))
-        self.profile[0] += 1 - self.diffuse_share
-        # `own` has a grid of its own, so the lags between taps are interpolated.
-        place = (self.offsets * self.step_m - self.own.start_m) / self.own.step_m
-        self._lags = neighbours(place.astype(int)), interpolator(place % 1).T
+        spread_m = environment.delay_spread_ns * 1e-9 * SPEED_OF_LIGHT
+        tap_m = SPEED_OF_LIGHT / bandwidth_hz / 2
+        taps = int(np.clip(_PROFILE_SPREADS * spread_m / tap_m, _MIN_TAPS, _MAX_TAPS))
+        profile_m = taps * tap_m
+        low_m, high_m = window_m
+        span_m = high_m - low_m + profile_m
+        self._correlator = Correlator(tones, bandwidth_hz, low_m, low_m + span_m)
+        self._step_m = self._correlator.step_m
+        self._fine_step_m = (_FINE_OFFSETS[1] - _FINE_OFFSETS[0]) * self._step_m
+        self._tap_steps = _STEPS_PER_TAP * np.arange(taps)
 
-    def __call__(self, matched: np.ndarray, precision: np.ndarray, excess: float) -> Arrivals:
-        """From each tone's estimate of the channel times its `precision`; and their energy above the noise's."""
+        # Each tap has the reflections' power within half a tap of it. The first is the direct path.
+        self._diffuse_share = environment.diffuse_share
+        edges_m = np.maximum(np.arange(taps + 1) - 0.5, 0) * _STEPS_PER_TAP * self._step_m
+        share_beyond = np.exp(-edges_m / max(spread_m, _MIN_SPREAD_M))
+        self._tap_power = -self._diffuse_share * np.diff(share_beyond)
+        self._tap_power[0] += 1 - self._diffuse_share
+
+        # The autocorrelation has a grid of its own, so it is interpolated at the taps' lags.
+        self._autocorrelator = Correlator(tones, bandwidth_hz, 0, profile_m)
+        lags_m = self._tap_steps * self._step_m
+        position = (lags_m - self._autocorrelator.start_m) / self._autocorrelator.step_m
+        self._lag_nodes = interpolation_nodes(position.astype(int))
+        self._lag_weights = interpolation_weights(position % 1).T
+
+    def __call__(
+        self, filtered: np.ndarray, tone_energy: np.ndarray, excess_energy: float
+    ) -> PathCandidates:
+        """Return `PEAK_COUNT` candidates for one site's first path.
+
+        Parameters
+        ----------
+        filtered
+            `(tones,)`: the site's tones after the matched filter.
+        tone_energy
+            `(tones,)`: each tone's signal energy over its noise, up to the site's gain.
+        excess_energy
+            The energy that the site received beyond what noise explains, over the noise's power.
+        """
+        total_energy = tone_energy.sum(dtype=float)
+        correlation = self._correlator(filtered) / np.sqrt(total_energy)
+        on_its_grid = self._autocorrelator(tone_energy.astype(np.complex64))
+        at_tap_lags = (on_its_grid[self._lag_nodes] * self._lag_weights).sum(axis=1)
+        strongest_path = float(np.abs(correlation).max()) ** 2
+        snr = max(excess_energy, strongest_path, _MIN_SNR)
+        whitening = self._whitening(at_tap_lags / total_energy, snr)
+        return self._find_peaks(correlation.astype(np.complex64), whitening)
+
+    def _whitening(self, autocorrelation: np.ndarray, snr: float) -> np.ndarray:
+        """Return the matrix, `(taps, taps)`, that turns the correlation at the taps into a score.
+
+        With the taps' standard deviations D and the signal's autocorrelation matrix R, the
+        log-likelihood of the correlation c is c' D inverse(I + D R D) D c. This matrix is a square
+        root of that quadratic form.
+        """
         from scipy.linalg import cholesky, solve_triangular, toeplitz
 
-        total = precision.sum(dtype=float)
-        heard = self.heard(matched) / np.sqrt(total)
-        own = (self.own(precision.astype(np.complex64))[self._lags[0]] * self._lags[1]).sum(
-            axis=1
-        ) / total
-        energy = max(excess, float(np.abs(heard).max()) ** 2, _LEAST_ENERGY)
-        trusted = 1 / (1 / energy + max(self.diffuse_share / _TRUST, 1 / _MOST_TRUST))
-        root = np.sqrt(trusted * self.profile)
-        normal = np.eye(len(root)) + root[:, None] * toeplitz(own) * root
-        factor = cholesky(normal, lower=True, check_finite=False)
-        whitening = solve_triangular(factor, np.diag(root), lower=True, check_finite=False)
-        whitening = (whitening.T * np.sqrt(trusted / energy)).astype(np.complex64)
-        return self._peaks(heard.astype(np.complex64), whitening)
+        # What the model cannot fit counts as more noise, which lowers the SNR and every score.
+        model_error = max(self._diffuse_share / _MAX_DIFFUSE_SNR, 1 / _MAX_SNR)
+        assumed_snr = 1 / (1 / snr + model_error)
+        deviation = np.sqrt(assumed_snr * self._tap_power)
+        signal = deviation[:, None] * toeplitz(autocorrelation) * deviation
+        factor = cholesky(np.eye(len(deviation)) + signal, lower=True, check_finite=False)
+        root = solve_triangular(factor, np.diag(deviation), lower=True, check_finite=False)
+        return (root.T * np.sqrt(assumed_snr / snr)).astype(np.complex64)
 
-    def _peaks(self, heard: np.ndarray, whitening: np.ndarray) -> Arrivals:
-        def whitened(index: np.ndarray) -> np.ndarray:
-            found = heard.take(index.reshape(-1, 1) + self.offsets, mode="clip") @ whitening
-            return found.reshape(*index.shape, -1)
+    def _find_peaks(self, correlation: np.ndarray, whitening: np.ndarray) -> PathCandidates:
+        scorer = _Scorer(correlation, self._tap_steps, whitening)
+        # A range that no pass scores keeps minus infinity.
+        score = np.full(len(correlation) - self._tap_steps[-1] + _STEPS_PER_TAP, -np.inf)
 
-        def scored(values: np.ndarray) -> np.ndarray:
-            return np.einsum("...i,...i->...", values.view(np.float32), values.view(np.float32))
+        every_tap = np.arange(1, len(score) - _STEPS_PER_TAP - 1, _STEPS_PER_TAP)
+        coarse = every_tap[self._is_worth_scoring(np.abs(correlation[every_tap]) ** 2)]
+        score[coarse] = scorer.on_grid(coarse)
 
-        # The score climbs gently toward the first path and then falls off a cliff, so a coarse look comes first:
-        # at the loudest ranges, and at all whose multipath could include the very loudest.
-        score = np.full(len(heard) - self.offsets[-1] + _STRIDE, -np.inf)
-        coarse = np.arange(1, len(score) - _STRIDE - 1, _STRIDE)
-        power, unseen = np.abs(heard[coarse]) ** 2, np.ones(len(coarse), dtype=bool)
-        unseen[np.argsort(-power)[: 4 * PEAKS]] = False
-        unseen[max(power.argmax() - len(self.offsets), 0) : power.argmax() + _STRIDE] = False
-        coarse, elsewhere = coarse[~unseen], coarse[unseen]
-        score[coarse] = scored(whitened(coarse))
-        best = coarse[np.argsort(-score[coarse])[: 4 * PEAKS]]
-        # A coarse range can lie a quarter of c / B from a peak, and see only half of its height.
-        is_hill = (score[best] >= score[best - _STRIDE]) & (score[best] >= score[best + _STRIDE])
-        best = best[score[best] > score.max() * np.where(is_hill, 0.5, 1) - _HOPELESS]
-        near = np.unique(
-            np.clip(best[:, None] + np.arange(-_STRIDE, _STRIDE + 1), 1, len(score) - 2)
+        followed_up = _around_the_best(score, coarse)
+        score[followed_up] = scorer.on_grid(followed_up)
+
+        peaks = self._fit_parabolas(scorer, _highest_maxima(score, followed_up))
+
+        # A peak's probability is in proportion to the area of its Gaussian. The ranges that were
+        # not followed up take a share too, and one that was not scored counts as the lowest.
+        top_score = peaks.score.max()
+        area = np.exp(peaks.score - top_score) / np.sqrt(peaks.curvature)
+        left_behind = np.setdiff1d(coarse, followed_up, assume_unique=True)
+        unscored_count = len(every_tap) - len(coarse)
+        lowest_score = min(score[coarse].min(), top_score)
+        other_area = np.exp(score[left_behind] - top_score).sum()
+        other_area += unscored_count * np.exp(lowest_score - top_score)
+        other_area *= _STEPS_PER_TAP * self._step_m / self._fine_step_m / np.sqrt(2 * np.pi)
+
+        return _pad_and_sort(
+            PathCandidates(
+                range_m=peaks.range_m,
+                variance_m2=self._fine_step_m**2 / peaks.curvature,
+                probability=area / (area.sum() + other_area),
+            )
         )
-        score[near] = scored(whitened(near))
-        tops = near[(score[near] > score[near - 1]) & (score[near] >= score[near + 1])]
-        tops = tops[np.argsort(-score[tops])[:PEAKS]]
 
-        around = whitened(neighbours(tops))
-        fine = scored(
-            np.ascontiguousarray(interpolator(_FINE).T.astype(np.complex64) @ around)
-        ).astype(float)
-        place = fine[:, 1:-1].argmax(axis=1) + 1
-        before, top, after = (fine[np.arange(len(tops)), place + n] for n in (-1, 0, 1))
-        fine_m = (_FINE[1] - _FINE[0]) * self.step_m
-        bend = np.maximum(2 * top - before - after, (fine_m / (OVERSAMPLING * self.step_m)) ** 2)
-        move = np.clip((after - before) / (2 * bend), -1, 1)
-        top = top + move * ((after - before) - bend * move) / 2
-        mass = np.exp(top - top.max()) / np.sqrt(bend)
-        # What the peaks leave over is spread across the window.
-        rest = np.exp(score[np.setdiff1d(coarse, near, assume_unique=True)] - top.max()).sum()
-        rest += len(elsewhere) * np.exp(min(score[coarse].min(), top.max()) - top.max())
-        rest *= _STRIDE * self.step_m / fine_m / np.sqrt(2 * np.pi)
-        found = np.zeros((3, PEAKS)) + np.array([[0], [1], [0]])
-        found[0, : len(tops)] = (
-            self.heard.start_m + (tops + _FINE[place]) * self.step_m + move * fine_m
+    def _is_worth_scoring(self, power: np.ndarray) -> np.ndarray:
+        """Choose ranges for the coarse pass, from the correlation's `power` at every tap's spacing.
+
+        They are the loudest ones, and all those whose reflections could include the very loudest.
+        """
+        chosen = np.zeros(len(power), dtype=bool)
+        chosen[np.argsort(-power)[:_COARSE_CANDIDATES]] = True
+        loudest = power.argmax()
+        earliest = max(loudest - len(self._tap_steps), 0)
+        chosen[earliest : loudest + _STEPS_PER_TAP] = True
+        return chosen
+
+    def _fit_parabolas(self, scorer: _Scorer, maxima: np.ndarray) -> _FinePeaks:
+        """Refine the `maxima` of the grid, by a parabola through each one's best fine offset."""
+        fine_score = scorer.around(maxima)
+        best = fine_score[:, 1:-1].argmax(axis=1) + 1
+        rows = np.arange(len(maxima))
+        before = fine_score[rows, best - 1]
+        middle = fine_score[rows, best]
+        after = fine_score[rows, best + 1]
+
+        # No peak is taken to have a standard deviation of more than c / B.
+        min_curvature = (self._fine_step_m / (OVERSAMPLING * self._step_m)) ** 2
+        curvature = np.maximum(2 * middle - before - after, min_curvature)
+        rise = after - before
+        vertex = np.clip(rise / (2 * curvature), -1, 1)
+        best_m = self._correlator.start_m + (maxima + _FINE_OFFSETS[best]) * self._step_m
+        return _FinePeaks(
+            range_m=best_m + vertex * self._fine_step_m,
+            score=middle + vertex * (rise - curvature * vertex) / 2,
+            curvature=curvature,
         )
-        found[1:, : len(tops)] = fine_m**2 / bend, mass / (mass.sum() + rest)
-        return Arrivals(*found[:, np.argsort(-found[2], kind="stable")])
+
+
+def _around_the_best(score: np.ndarray, coarse: np.ndarray) -> np.ndarray:
+    """Return every index of the grid within a tap of a `coarse` one that may be near a high peak.
+
+    The score climbs gently toward the first path and then drops sharply, so it can be sampled
+    coarsely first.
+    """
+    best = coarse[np.argsort(-score[coarse])[:_COARSE_CANDIDATES]]
+    earlier = score[best - _STEPS_PER_TAP]
+    later = score[best + _STEPS_PER_TAP]
+    is_maximum = (score[best] >= earlier) & (score[best] >= later)
+    # A coarse maximum can lie a quarter of c / B from its peak, and show only half of its height.
+    threshold = score.max() * np.where(is_maximum, 0.5, 1) - _NEGLIGIBLE_SCORE_GAP
+    best = best[score[best] > threshold]
+    neighbours = best[:, None] + np.arange(-_STEPS_PER_TAP, _STEPS_PER_TAP + 1)
+    return np.unique(np.clip(neighbours, 1, len(score) - 2))
+
+
+def _highest_maxima(score: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """Return up to `PEAK_COUNT` of `index` at which `score` has its highest local maxima."""
+    is_maximum = (score[index] > score[index - 1]) & (score[index] >= score[index + 1])
+    maxima = index[is_maximum]
+    return maxima[np.argsort(-score[maxima])[:PEAK_COUNT]]
+
+
+def _pad_and_sort(peaks: PathCandidates) -> PathCandidates:
+    """Pad one site's `peaks` to `PEAK_COUNT`, and put the most probable first."""
+    missing = PEAK_COUNT - len(peaks.range_m)
+    range_m = np.append(peaks.range_m, np.zeros(missing))
+    variance_m2 = np.append(peaks.variance_m2, np.ones(missing))
+    probability = np.append(peaks.probability, np.zeros(missing))
+    order = np.argsort(-probability, kind="stable")
+    return PathCandidates(
+        range_m=range_m[order], variance_m2=variance_m2[order], probability=probability[order]
+    )

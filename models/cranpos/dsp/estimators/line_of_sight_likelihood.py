@@ -1,66 +1,113 @@
-"""The likelihood of position and clock offset under line of sight. Each site's timing error has a Gaussian prior."""
+"""The likelihood of a position and clock offset, for a known waveform under line of sight.
 
-from typing import NamedTuple
+The log-likelihood is the sum over sites of the correlation's squared magnitude at the site's
+range. Each site's timing error adds to that range, and has a Gaussian prior. Branch and bound
+finds the cells that may hold the maximum, and Gauss-Newton steps climb from them.
+"""
 
 import numpy as np
 
-from cranpos.dsp.estimators.branch_and_bound import Search
+from cranpos.dsp.estimators.branch_and_bound import BranchAndBound, Effort, Peaks
 from cranpos.dsp.estimators.correlation import ACCURACY, Correlations
 from cranpos.dsp.estimators.space import TIMING_SIGMAS, Space
 
-# Limits on effort. They bind only where many sidelobes are nearly level.
-_BEAMS, _CANDIDATES = (24, 1500), 24
-_REFINEMENTS = 12  # At the most. Gauss-Newton steps start within a grid step of their peak.
+# These limits bind only where many sidelobes are nearly level.
+_EFFORT = Effort(quick_beam=24, full_beam=1500, starts=24)
+# A climb starts within a grid step of its peak, so it needs few steps.
+_MAX_STEPS = 12
+# A step is no longer than this many times the search's resolution, to stay on its own peak.
+_MAX_STEP_IN_CELLS = 4
+# A climb has converged when its ranges move by under a hundredth of a standard deviation.
+_CONVERGED_CHI_SQUARED = 1e-4
 
 
-class Peaks(NamedTuple):
-    state: np.ndarray  # (peaks, 3)
-    score: np.ndarray  # (peaks,): log-likelihood, plus the log of the timing errors' prior
-    ranges_m: np.ndarray  # (peaks, sites), with the clock offset and the timing errors
+class LineOfSightLikelihood:
+    """The likelihood over `space` that the sites' `correlations` give.
 
+    A `coarseness` above 1 leaves the search's cells larger by that factor, which is faster.
+    """
 
-class Likelihood:
     def __init__(self, space: Space, correlations: Correlations, coarseness: float = 1.0) -> None:
-        self.space, self.correlations = space, correlations
-        step, self.sigma = correlations.step_m, space.layout.sync_error_m
-        self.upper_bounds = table = correlations.upper_bounds()
-        self.shifts = np.arange(
-            -(most := int(np.ceil(TIMING_SIGMAS * self.sigma / step))), most + 1
-        )
-        if most:
-            from scipy.ndimage import grey_dilation
+        self._space = space
+        self._correlations = correlations
+        self._timing_sigma_m = space.layout.sync_error_m
+        self._upper_bounds = correlations.upper_bounds()
 
-            prior = -0.5 * (np.maximum(np.abs(self.shifts) - 1, 0) * step / self.sigma) ** 2
-            table = grey_dilation(table, structure=prior[None], mode="nearest")
-        self.search = Search(
-            space, table, correlations.start_m, step, coarseness * max(step, self.sigma) / 2
+        step_m = correlations.step_m
+        max_shift = int(np.ceil(TIMING_SIGMAS * self._timing_sigma_m / step_m))
+        # These are the timing errors that are tried, in steps of the grid.
+        self._shifts = np.arange(-max_shift, max_shift + 1)
+        self.search = BranchAndBound(
+            space,
+            self._bounds_over_timing_errors(),
+            start_m=correlations.start_m,
+            step_m=step_m,
+            resolution_m=coarseness * max(step_m, self._timing_sigma_m) / 2,
         )
 
-    def refine(self, state: np.ndarray) -> Peaks:
-        """Climb from each of `state`, `(states, 3)`."""
-        space, step = self.space, self.correlations.step_m
-        ranges = space.ranges(state)
-        if self.sigma:
-            near = self.search.index(ranges[..., None] + step * self.shifts)
-            prior = -0.5 * (step * self.shifts / self.sigma) ** 2
-            gain = self.upper_bounds[np.arange(ranges.shape[1])[:, None], near] + prior
-            ranges = ranges + step * self.shifts[gain.argmax(axis=2)]
-        for _ in range(_REFINEMENTS):
-            _, move, precision = self.correlations.at(ranges)
-            weight = precision / (1 + precision * self.sigma**2)
-            before, state = state, space.fit(state, ranges + move, weight, 4 * self.search.finest)
-            direct, last = space.ranges(state), ranges
-            ranges = direct + (ranges + move - direct) * weight * self.sigma**2
-            moved = ((ranges - last) ** 2 * precision).sum(axis=1)
-            if moved.max(initial=0) < 1e-4 and np.allclose(
-                before, state, rtol=0, atol=self.search.finest / 10
-            ):
+    def best_state(self) -> np.ndarray:
+        """Return the most likely state (x, y, clock offset), in m."""
+        return self.search.best_state(self.climb, _EFFORT, margin=lambda score: ACCURACY * score)
+
+    def climb(self, state: np.ndarray) -> Peaks:
+        """Return the peak near each of `state`, `(states, 3)`.
+
+        The peaks' ranges include the timing errors, and their scores include those errors' prior.
+        """
+        space = self._space
+        timing_variance = self._timing_sigma_m**2
+        resolution_m = self.search.resolution_m
+        max_step_m = _MAX_STEP_IN_CELLS * resolution_m
+        ranges_m = self._add_best_timing_errors(space.ranges(state))
+
+        # Running out of steps is harmless, since each state is scored where it then stands.
+        for _ in range(_MAX_STEPS):
+            peak = self._correlations.at(ranges_m)
+            measured_m = ranges_m + peak.to_peak_m
+            weight = peak.precision / (1 + peak.precision * timing_variance)
+            new_state = space.step_toward(state, measured_m, weight, max_step_m)
+            # The timing errors take up their share of what the new state leaves unexplained.
+            predicted_m = space.ranges(new_state)
+            new_ranges_m = predicted_m + (measured_m - predicted_m) * weight * timing_variance
+
+            chi_squared = ((new_ranges_m - ranges_m) ** 2 * peak.precision).sum(axis=1)
+            ranges_settled = chi_squared.max(initial=0) < _CONVERGED_CHI_SQUARED
+            converged = ranges_settled and np.allclose(
+                state, new_state, rtol=0, atol=resolution_m / 10
+            )
+            state = new_state
+            ranges_m = new_ranges_m
+            if converged:
                 break
-        score = self.correlations.at(ranges)[0].sum(axis=1)
-        if self.sigma:
-            score -= 0.5 * (((ranges - space.ranges(state)) / self.sigma) ** 2).sum(axis=1)
-        return Peaks(state, score, ranges)
+        return Peaks(state=state, score=self._score(state, ranges_m), ranges_m=ranges_m)
 
-    def best(self) -> np.ndarray:
-        """The most likely state, `(3,)`."""
-        return self.search.best(self.refine, _BEAMS, _CANDIDATES, lambda score: ACCURACY * score)
+    def _bounds_over_timing_errors(self) -> np.ndarray:
+        """Return each site's best score near each range, over all timing errors and their prior."""
+        if not self._timing_sigma_m:
+            return self._upper_bounds
+        from scipy.ndimage import grey_dilation
+
+        # Both ranges can lie half a step off the grid, so the error can be a whole step smaller.
+        smallest_error_m = np.maximum(np.abs(self._shifts) - 1, 0) * self._correlations.step_m
+        log_prior = -0.5 * (smallest_error_m / self._timing_sigma_m) ** 2
+        # A dilation is a convolution that takes the maximum of sums.
+        return grey_dilation(self._upper_bounds, structure=log_prior[None], mode="nearest")
+
+    def _add_best_timing_errors(self, ranges_m: np.ndarray) -> np.ndarray:
+        """Shift each of `ranges_m`, `(states, sites)`, by the timing error that scores best."""
+        if not self._timing_sigma_m:
+            return ranges_m
+        errors_m = self._correlations.step_m * self._shifts
+        log_prior = -0.5 * (errors_m / self._timing_sigma_m) ** 2
+        sites = np.arange(ranges_m.shape[1])
+        columns = self.search.nearest_column(ranges_m[..., None] + errors_m)
+        score = self._upper_bounds[sites[:, None], columns] + log_prior
+        return ranges_m + errors_m[score.argmax(axis=2)]
+
+    def _score(self, state: np.ndarray, ranges_m: np.ndarray) -> np.ndarray:
+        """Return the log-likelihood of `ranges_m`, plus the log-prior of their timing errors."""
+        score = self._correlations.at(ranges_m).log_likelihood.sum(axis=1)
+        if self._timing_sigma_m:
+            timing_errors_m = ranges_m - self._space.ranges(state)
+            score -= 0.5 * ((timing_errors_m / self._timing_sigma_m) ** 2).sum(axis=1)
+        return score

@@ -1,54 +1,60 @@
-"""The likelihood of a position, from the cross-correlations of all pairs of sites.
+"""The likelihood of a position for an unknown waveform, and the climb to its peaks.
 
-Each site has an unknown carrier phase, and a delay error with a prior. The sum of the correlations' magnitudes is an
-upper bound over all phases, and a branch and bound on it gives candidates. From each, Gauss-Newton steps in position,
-ranges and phases climb the likelihood itself. Distances come from the layout, and need not be that of a plane.
+The log-likelihood is the sum of all pairs' cross-correlations, each read at its lag and turned by
+its difference of carrier phases. So the unknowns are, in this order:
+
+- the position, x and y;
+- each site's delay error, which has the prior of `delay_prior`;
+- each site's carrier phase.
+
+`pair_search` gives candidate positions. From each, Gauss-Newton steps in all of the unknowns
+climb the posterior. Where links can be blocked, the prior of a clear link starts out wide and is
+narrowed step by step, which is graduated non-convexity.
+
+Distances come from the layout, and need not be those of a plane.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.dsp.estimators.branch_and_bound import Search
+from cranpos.dsp.estimators.delay_prior import DelayPrior, GaussianPrior
 from cranpos.dsp.estimators.pair_correlation import PairCorrelations
-from cranpos.dsp.estimators.space import TIMING_SIGMAS, Space
+from cranpos.dsp.estimators.pair_search import candidate_positions
+from cranpos.dsp.estimators.space import Space
+from cranpos.dsp.gauss_newton import NormalEquations
+from cranpos.physics.geometry.layout import Sightlines
 from cranpos.physics.pair_weights import laplacian, principal_phases
 
-# Limits on effort. The weaker pairs of a large network change no candidate, and all pairs count in the climb.
-_BEAM, _CANDIDATES, _SEARCHED_PAIRS, _STEPS = 400, 10, 64, 40
-# They take every link as equally doubtful, so that a poor start does not decide which are NLOS.
-_PLAIN_STEPS = 4
-# A clear link's prior then narrows by this a step. At once, every link would look like an NLOS one.
+# More candidates and a wider beam would miss fewer peaks, and take longer.
+_CANDIDATES = 10
+_BEAM = 400
+# This limits the time that a climb takes where it does not converge.
+_MAX_STEPS = 40
+# The first steps give every link the same wide prior, so that a poor start does not decide which
+# links are blocked.
+_WIDE_PRIOR_STEPS = 4
+# A clear link's prior then narrows by this factor in each step. If it narrowed at once, every link
+# would look like a blocked one.
 _NARROWING = 0.7
-# A step that gains less log-likelihood than this is a twentieth of a standard deviation.
-_SETTLED = 1e-3
-# Steps, each gaining as much as its last, in which a candidate must be able to catch up.
-_HOPELESS = 20.0
+# A step that gains less log-likelihood than this is about a twentieth of a standard deviation.
+_CONVERGED_GAIN = 1e-3
+# A candidate is given up if it could not catch the best in this many steps like its last one.
+_CATCH_UP_STEPS = 20.0
+# Each site's best lag is chosen in this many passes, since the first sites see few others.
+_LOBE_PASSES = 2
+
+# These avoid 0 / 0 where the sites heard nothing: in the lobe's width, in a pair's curvature and
+# in the scaling of the normal equations.
+_MIN_TOTAL = 1e-300
+_MIN_HEIGHT = 1e-100
+_MIN_DIAGONAL = 1e-90
+# A phase that all sites share changes nothing, so the scaled equations need this to be solvable.
+_DAMPING = 1e-13
 
 
-class DelayErrors(NamedTuple):
-    """The prior of what a site's range has beyond the distance: Gaussian, and another Gaussian for an NLOS link."""
-
-    clear_m: float  # the standard deviation
-    blocked_mean_m: float = 0.0
-    blocked_m: float = 0.0
-    # `(points, sites)`, from `(points, 2)`
-    clear_chance: Callable[[np.ndarray], np.ndarray] | None = None
-
-    @property
-    def widest_m(self) -> float:
-        """A standard deviation that allows for either kind of link."""
-        return max(self.clear_m, float(np.hypot(self.blocked_m, self.blocked_mean_m / 2)))
-
-    @property
-    def reach_m(self) -> float:
-        """The most by which two sites' errors differ."""
-        return TIMING_SIGMAS * self.widest_m
-
-
-class Peaks(NamedTuple):
-    """Local maxima, the highest first."""
+class PairPeaks(NamedTuple):
+    """Local maxima of the posterior, with the highest first."""
 
     position_m: np.ndarray  # (peaks, 2)
     # (peaks, sites), with the delay errors. Only their differences mean anything.
@@ -57,256 +63,276 @@ class Peaks(NamedTuple):
     score: np.ndarray  # (peaks,): the log-likelihood, plus the log of the delay errors' prior
 
 
-class _Lags:
-    """A `Space` as `Search` sees it when its rows are pairs, in which the transmitter's clock cancels."""
+class _Iterate(NamedTuple):
+    """Where the climbs stand. The arrays are those of `PairPeaks`."""
 
-    clock_m = 0.0
+    position_m: np.ndarray
+    sightlines: Sightlines  # From the sites to those positions.
+    ranges_m: np.ndarray
+    phase: np.ndarray
 
-    def __init__(self, space: Space, pairs: np.ndarray) -> None:
-        self.space, self.low, self.high, self.size = space, space.low, space.high, space.size
-        self.sightlines, (self.first, self.second) = space.layout.sightlines, pairs
+    @property
+    def delay_error_m(self) -> np.ndarray:
+        return self.ranges_m - self.sightlines.distance
 
-    def touches(self, centres: np.ndarray, half: float) -> np.ndarray:
-        return self.space.touches(centres, half)
 
-    def distances(self, centre: np.ndarray, half: float) -> tuple[np.ndarray, np.ndarray]:
-        (ex, ey, distance), i, j, radius = (
-            self.sightlines(centre[:, :2]),
-            self.first,
-            self.second,
-            2**0.5 * half,
-        )
-        # A distance over its tangent, at the most.
-        bend = radius**2 / 2 / np.maximum(distance - radius, radius / 4)
-        linear = half * (np.abs(ex[:, i] - ex[:, j]) + np.abs(ey[:, i] - ey[:, j]))
-        lag = distance[:, i] - distance[:, j]
-        return lag - np.minimum(linear + bend[:, j], 2 * radius), lag + np.minimum(
-            linear + bend[:, i], 2 * radius
-        )
+class _QuadraticModel(NamedTuple):
+    """The log-likelihood near an iterate, as a function of the ranges and then the phases."""
+
+    log_likelihood: np.ndarray  # (peaks,)
+    gradient: np.ndarray  # (peaks, 2 sites)
+    information: np.ndarray  # (peaks, 2 sites, 2 sites): it stands in for minus the Hessian
 
 
 class PairLikelihood:
-    def __init__(
-        self,
-        space: Space,
-        correlations: PairCorrelations,
-        errors: DelayErrors,
-    ) -> None:
-        self.space, self.sightlines, self.correlations, self.errors = (
-            space,
-            space.layout.sightlines,
-            correlations,
-            errors,
-        )
-        (self.first, self.second), (peak, _, variance) = correlations.pairs, correlations.spectra
-        self.incidence = (
-            np.eye(correlations.sites)[self.first] - np.eye(correlations.sites)[self.second]
-        )
-        # The width of the main lobe, which is c / B for a flat band; and each range's variance, were the others known.
-        self.lobe_m = min(
-            np.pi / np.sqrt(3 * peak @ variance / max(peak.sum(), 1e-300) + 1e-300), 4 * space.size
-        )
-        self.variance = 1 / (
-            2 * (peak * variance) @ np.abs(self.incidence) + (4 * space.size) ** -2
-        )
+    """The posterior over `space`, given the pairs' `correlations` and the delay errors' `prior`.
 
-    def _cells(self, beam: int) -> np.ndarray:
-        """`(cells, 2)`: where the sum of the correlations' magnitudes is highest, the best first."""
-        from scipy.ndimage import grey_dilation
+    Attributes
+    ----------
+    lobe_m
+        The width of the correlations' main lobe. It is c / B for a flat spectrum.
+    """
 
-        correlations, sigma = self.correlations, self.errors.widest_m
-        chosen = np.argsort(-correlations.spectra[0], kind="stable")[:_SEARCHED_PAIRS]
-        # By rank within its weaker site's pairs, so that every site counts.
-        if len(chosen) < len(correlations.values):
-            peaks = correlations.moments[0] * (1 - np.eye(correlations.sites))
-            rank = (-peaks).argsort(axis=1).argsort(axis=1)
-            chosen = np.lexsort(
-                [-correlations.spectra[0], np.minimum(rank, rank.T)[correlations.pairs]]
-            )[: len(chosen)]
-        table, pooled = (
-            2 * np.abs(correlations.values[chosen]),
-            max(int(sigma / 2 / correlations.step_m), 1),
-        )
-        table = np.maximum.reduceat(table, np.arange(0, table.shape[1], pooled), axis=1).astype(
-            float
-        )
-        start_m, step_m = (
-            correlations.start_m + (pooled - 1) / 2 * correlations.step_m,
-            pooled * correlations.step_m,
-        )
-        if most := round(self.errors.reach_m / step_m):
-            apart = np.maximum(np.abs(np.arange(-most, most + 1)) - 0.5, 0) * step_m
-            # Summed over all pairs, it is the sites' prior.
-            prior = -0.5 * (apart / sigma) ** 2 / correlations.sites
-            table = grey_dilation(table, structure=prior[None], mode="nearest")
-        lags = _Lags(self.space, np.array(correlations.pairs)[:, chosen])
-        return Search(lags, table, start_m, step_m, max(self.lobe_m / 16, sigma / 2)).cells(
-            -np.inf, beam
-        )[:, :2]
+    def __init__(self, space: Space, correlations: PairCorrelations, prior: DelayPrior) -> None:
+        self._space = space
+        self._correlations = correlations
+        self._prior = prior
+        sites = correlations.site_count
+        self._sites = sites
+        self._first, self._second = correlations.pairs
+        # This matrix, (pairs, sites), takes the sites' values to each pair's difference.
+        self._incidence = np.eye(sites)[self._first] - np.eye(sites)[self._second]
+        # These are the places of the unknowns.
+        self._position = slice(0, 2)
+        self._delays = slice(2, 2 + sites)
+        self._phases = slice(2 + sites, 2 + 2 * sites)
+
+        # Where the sites heard nothing, a few times the space's size stands for infinity.
+        widest_m = 4 * space.size
+        height = correlations.expected.height
+        variance = correlations.expected.wavenumber_variance
+        # A flat spectrum from -k to k has the variance k^2 / 3, and a main lobe of pi / k.
+        edge_squared = (3 * height) @ variance / max(height.sum(), _MIN_TOTAL)
+        self.lobe_m = min(np.pi / np.sqrt(edge_squared + _MIN_TOTAL), widest_m)
+        # Each range would be measured with this variance if all the other ranges were known.
+        range_information = (2 * (height * variance)) @ np.abs(self._incidence)
+        self._range_variance = 1 / (range_information + widest_m**-2)
 
     def candidates(self, count: int = _CANDIDATES, beam: int = _BEAM) -> np.ndarray:
-        """`(candidates, 2)`: the best cells that lie on different lobes, or far apart."""
-        cells = self._cells(beam)
-        ranges, kept = self.sightlines(cells).distance, list[int]()
-        left, near_m = np.arange(len(cells)), max(self.lobe_m / 2, 2 * self.errors.widest_m)
-        while len(left) and len(kept) < count:
-            kept.append(best := left[0])
-            is_far = np.abs(cells[left] - cells[best]).max(axis=1) > self.space.size / 8
-            left = left[is_far | (np.ptp(ranges[left] - ranges[best], axis=1) > near_m)]
-        return cells[kept]
-
-    def _on_their_peaks(self, ranges_m: np.ndarray) -> np.ndarray:
-        """Delay errors can put a site on another lobe. So each in turn, the strongest first, takes its best lag."""
-        correlations, first, second, step_m = (
-            self.correlations,
-            self.first,
-            self.second,
-            self.correlations.step_m,
+        """Return up to `count` positions to climb from, `(candidates, 2)` in m, the best first."""
+        return candidate_positions(
+            self._space, self._correlations, self._prior, self.lobe_m, count, beam
         )
-        if self.errors.reach_m < self.lobe_m / 4:
-            return ranges_m
-        shifts = np.arange(-(most := int(self.errors.reach_m / step_m)), most + 1)
-        prior, table = (
-            -((shifts * step_m / self.errors.widest_m) ** 2) / 4,
-            2 * np.abs(correlations.values),
-        )
-        moved, placed = ranges_m.copy(), np.zeros(correlations.sites, dtype=bool)
-        for site in np.tile(np.argsort(self.variance, kind="stable"), 2):
-            own = np.flatnonzero(
-                (first == site) & placed[second] | (second == site) & placed[first]
-            )
-            moved[:, site], placed[site] = ranges_m[:, site], True
-            index = np.rint((moved @ self.incidence[own].T - correlations.start_m) / step_m).astype(
-                int
-            )
-            index = index[..., None] + self.incidence[own, site].astype(int)[:, None] * shifts
-            score = table[own[:, None], index.clip(0, table.shape[1] - 1)].sum(axis=1) + prior
-            moved[:, site] += step_m * shifts[score.argmax(axis=1)]
-        return moved
 
-    def _phases(self, ranges_m: np.ndarray) -> np.ndarray:
-        """Those of the principal eigenvector of the correlations, which is close to the best."""
-        matrix = np.zeros((*ranges_m.shape, ranges_m.shape[1]), dtype=complex)
-        matrix[:, self.first, self.second] = self.correlations.at(ranges_m @ self.incidence.T)[0]
-        return principal_phases(matrix, triangle="U")
+    def climb(self, position_m: np.ndarray, every_peak: bool = False) -> PairPeaks:
+        """Return the peaks that are reached from each of `position_m`, `(peaks, 2)`.
+
+        Without `every_peak`, it stops once the highest peak is certain, and the others are rough.
+        """
+        iterate = self._start_at(position_m)
+        clear_probability = None
+        converged = False
+        # Running out of steps is harmless, since each iterate is scored where it then stands.
+        for step in range(_MAX_STEPS + 1):
+            if step == _WIDE_PRIOR_STEPS and self._prior.clear_probability:
+                clear_probability = self._prior.clear_probability(iterate.position_m)
+            clear_sigma_m = self._clear_sigma_at(step)
+            model = self._quadratic_model(iterate)
+            prior = self._gaussian_prior(iterate, model, clear_probability, clear_sigma_m)
+            score = model.log_likelihood + _log_density(prior, iterate.delay_error_m)
+            if converged or step == _MAX_STEPS:
+                break
+
+            move, gain = self._gauss_newton_step(iterate, model, prior)
+            iterate = self._apply_step(iterate, move, prior)
+
+            is_finished = gain < _CONVERGED_GAIN
+            if not every_peak:
+                is_finished |= score + _CATCH_UP_STEPS * gain < score.max()
+            converged = bool(is_finished.all()) and self._prior_is_final(step)
+
+        order = np.argsort(-score, kind="stable")
+        return PairPeaks(
+            position_m=iterate.position_m[order],
+            ranges_m=iterate.ranges_m[order],
+            phase=iterate.phase[order],
+            score=score[order],
+        )
+
+    def _start_at(self, position_m: np.ndarray) -> _Iterate:
+        """Return the first iterate, with good ranges and phases for each of `position_m`."""
+        sightlines = self._space.layout.sightlines(position_m)
+        ranges_m = self._move_to_best_lobes(sightlines.distance)
+        values, _ = self._correlations.at(ranges_m @ self._incidence.T)
+        matrix = np.zeros((len(ranges_m), self._sites, self._sites), dtype=complex)
+        matrix[:, self._first, self._second] = values
+        return _Iterate(
+            position_m=position_m,
+            sightlines=sightlines,
+            ranges_m=ranges_m,
+            phase=principal_phases(matrix, triangle="U"),
+        )
+
+    def _move_to_best_lobes(self, distance_m: np.ndarray) -> np.ndarray:
+        """Return ranges, `(peaks, sites)`, near `distance_m` that lie on the correlations' peaks.
+
+        A delay error can put a site on another lobe, which no local step would reach. So each site
+        in turn, the strongest first, takes the range that fits best with those already placed.
+        """
+        correlations = self._correlations
+        if self._prior.max_difference_m < self.lobe_m / 4:
+            return distance_m
+        step_m = correlations.step_m
+        max_shift = int(self._prior.max_difference_m / step_m)
+        shifts = np.arange(-max_shift, max_shift + 1)
+        # The difference of two sites' errors has twice the variance of one.
+        log_prior = -((shifts * step_m / self._prior.wide_sigma_m) ** 2) / 4
+        table = 2 * np.abs(correlations.values)
+
+        ranges_m = distance_m.copy()
+        is_placed = np.zeros(self._sites, dtype=bool)
+        strongest_first = np.argsort(self._range_variance, kind="stable")
+        for site in np.tile(strongest_first, _LOBE_PASSES):
+            as_first = (self._first == site) & is_placed[self._second]
+            as_second = (self._second == site) & is_placed[self._first]
+            pairs = np.flatnonzero(as_first | as_second)
+            ranges_m[:, site] = distance_m[:, site]
+            lags_m = ranges_m @ self._incidence[pairs].T
+            column = np.rint((lags_m - correlations.start_m) / step_m).astype(int)
+            sign = self._incidence[pairs, site].astype(int)
+            shifted = (column[..., None] + sign[:, None] * shifts).clip(0, table.shape[1] - 1)
+            score = table[pairs[:, None], shifted].sum(axis=1) + log_prior  # (peaks, shifts)
+            ranges_m[:, site] += step_m * shifts[score.argmax(axis=1)]
+            is_placed[site] = True
+        return ranges_m
+
+    def _quadratic_model(self, iterate: _Iterate) -> _QuadraticModel:
+        value, slope = self._correlations.at(iterate.ranges_m @ self._incidence.T)
+        rotation = np.exp((-1j * iterate.phase) @ self._incidence.T)
+        value = 2 * value * rotation
+        slope = 2 * slope * rotation
+        gradient = np.hstack([slope.real @ self._incidence, value.imag @ self._incidence])
+
+        # This is the curvature at the peak, even on its flank, so the step does not overshoot.
+        mean = self._correlations.expected.mean_wavenumber
+        variance = self._correlations.expected.wavenumber_variance
+        height = np.abs(value) + _MIN_HEIGHT
+        envelope_slope = slope - 1j * mean * value
+        from_flank = np.minimum(np.abs(envelope_slope) ** 2 / height, 4 * height * variance)
+        curvature = height * variance + from_flank
+
+        of_ranges = self._laplacian(curvature + height * mean**2)
+        of_both = self._laplacian(-height * mean)
+        of_phases = self._laplacian(height)
+        return _QuadraticModel(
+            log_likelihood=value.real.sum(axis=1),
+            gradient=gradient,
+            information=np.block([[of_ranges, of_both], [of_both, of_phases]]),
+        )
 
     def _laplacian(self, weight: np.ndarray) -> np.ndarray:
-        matrix = np.zeros((len(weight), self.correlations.sites, self.correlations.sites))
-        matrix[:, self.first, self.second] = weight
-        matrix[:, self.second, self.first] = weight
+        """Return the Laplacians, `(peaks, sites, sites)`, of `weight`, `(peaks, pairs)`."""
+        matrix = np.zeros((len(weight), self._sites, self._sites))
+        matrix[:, self._first, self._second] = weight
+        matrix[:, self._second, self._first] = weight
         return laplacian(matrix)
 
-    def _local(
-        self, ranges_m: np.ndarray, phase: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The log-likelihood, `(peaks,)`; and its gradient and information, in the ranges and then the phases."""
-        (_, mean, variance), turn = (
-            self.correlations.spectra,
-            np.exp(-1j * phase @ self.incidence.T),
+    def _clear_sigma_at(self, step: int) -> float:
+        """Return the standard deviation, in m, that a clear link's prior has at this step."""
+        narrowings = max(step + 1 - _WIDE_PRIOR_STEPS, 0)
+        return max(self._prior.clear_m, self._prior.wide_sigma_m * _NARROWING**narrowings)
+
+    def _prior_is_final(self, step: int) -> bool:
+        """Return whether what is left of the narrowing at this step is lost in the noise."""
+        if not self._prior.clear_probability:
+            return True
+        if step < _WIDE_PRIOR_STEPS:
+            return False
+        final_variance = self._prior.clear_m**2 + self._range_variance.min()
+        return self._clear_sigma_at(step) ** 2 <= final_variance
+
+    def _gaussian_prior(
+        self,
+        iterate: _Iterate,
+        model: _QuadraticModel,
+        clear_probability: np.ndarray | None,
+        clear_sigma_m: float,
+    ) -> GaussianPrior:
+        """Return the delay errors' prior for one step. It is wide without `clear_probability`."""
+        if clear_probability is None:
+            return self._prior.wide_gaussian(self._range_variance, peaks=len(iterate.ranges_m))
+
+        # A site measures the error at which its own likelihood peaks, a Newton step away. Along
+        # that step its best phase follows its range, at the rate of its mean wavenumber.
+        ranges = np.arange(self._sites)
+        phases = self._sites + ranges
+        information = model.information
+        mean_wavenumber = -information[:, ranges, phases] / information[:, phases, phases]
+        range_gradient, phase_gradient = np.hsplit(model.gradient, 2)
+        gradient = range_gradient + phase_gradient * mean_wavenumber
+        measured_m = iterate.delay_error_m + self._range_variance * gradient
+
+        narrowed = self._prior._replace(clear_m=clear_sigma_m)
+        return narrowed.matched_gaussian(measured_m, self._range_variance, clear_probability)
+
+    def _gauss_newton_step(
+        self, iterate: _Iterate, model: _QuadraticModel, prior: GaussianPrior
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the step, `(peaks, unknowns)`, and what it would gain at its full length."""
+        sites = self._sites
+        size_m = self._space.size
+        # The Jacobian takes a change in the unknowns to the change in the ranges and phases.
+        jacobian = np.tile(np.eye(2 * sites, 2 + 2 * sites, k=2), (len(iterate.ranges_m), 1, 1))
+        jacobian[:, :sites, 0] = iterate.sightlines.ex
+        jacobian[:, :sites, 1] = iterate.sightlines.ey
+        matrix = jacobian.swapaxes(1, 2) @ model.information @ jacobian
+        gradient = (model.gradient[:, None] @ jacobian)[:, 0]
+
+        diagonal = np.einsum("pii->pi", matrix)  # This is a view, so it writes to `matrix`.
+        diagonal[:, self._delays] += 1 / prior.variance_m2
+        gradient[:, self._delays] -= (iterate.delay_error_m - prior.mean_m) / prior.variance_m2
+        # Where the sites say nothing about the position, this keeps it in place.
+        diagonal[:, self._position] += size_m**-2
+
+        # The unknowns have different units, so the equations are scaled to a diagonal of 1.
+        scale = (diagonal + _MIN_DIAGONAL) ** -0.5
+        scaled = NormalEquations(
+            matrix=scale[..., None] * matrix * scale[:, None], right_side=scale * gradient
         )
-        value, slope = (
-            2 * part * turn for part in self.correlations.at(ranges_m @ self.incidence.T)
-        )
-        height = np.abs(value) + 1e-100
-        # This curvature is that of the peak, wherever on its flank we stand, so that a step does not overshoot.
-        curvature = height * variance + np.minimum(
-            np.abs(slope - 1j * mean * value) ** 2 / height, 4 * height * variance
-        )
-        mixed = self._laplacian(-height * mean)
-        information = np.block(
-            [
-                [self._laplacian(curvature + height * mean**2), mixed],
-                [mixed, self._laplacian(height)],
-            ]
-        )
-        return (
-            value.real.sum(axis=1),
-            np.hstack([slope.real @ self.incidence, value.imag @ self.incidence]),
-            information,
+        move = scale * scaled.damped(_DAMPING).step()
+        gain = (move * gradient).sum(axis=1) / 2
+
+        # The model holds only nearby. So no lag may change by more than a third of a lobe, and no
+        # position by more than an eighth of the space.
+        range_change_m = (jacobian @ move[..., None])[:, :sites, 0]
+        lag_excess = np.ptp(range_change_m, axis=1) * 3 / self.lobe_m
+        position_excess = np.hypot(move[:, 0], move[:, 1]) * 8 / size_m
+        shortening = np.maximum(np.maximum(lag_excess, position_excess), 1)
+        return move / shortening[:, None], gain
+
+    def _apply_step(self, iterate: _Iterate, move: np.ndarray, prior: GaussianPrior) -> _Iterate:
+        """Return the iterate after `move`, `(peaks, unknowns)`."""
+        lowest, highest = self._space.state_limits
+        position_m = np.clip(iterate.position_m + move[:, self._position], lowest[:2], highest[:2])
+        sightlines = self._space.layout.sightlines(position_m)
+
+        ex, ey, distance_m = iterate.sightlines
+        linear_distance_m = distance_m + ex * move[:, :1] + ey * move[:, 1:2]
+        ranges_m = linear_distance_m + iterate.delay_error_m + move[:, self._delays]
+        # What the step did not foresee of a distance goes to the range or to the delay error,
+        # whichever is less certain.
+        unforeseen_m = sightlines.distance - linear_distance_m
+        total_variance = self._range_variance + prior.variance_m2
+        ranges_m += unforeseen_m * self._range_variance / total_variance
+        return _Iterate(
+            position_m=position_m,
+            sightlines=sightlines,
+            ranges_m=ranges_m,
+            phase=iterate.phase + move[:, self._phases],
         )
 
-    def _prior(
-        self, measured_m: np.ndarray, chance: np.ndarray | None, clear_m: float
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The Gaussian that stands for each site's prior, given the error that it measures: its mean and variance.
 
-        The third is what turns that Gaussian's log-density into the prior's own, `(peaks,)`.
-        """
-        errors, own = self.errors, self.variance
-        if chance is None:
-            return np.zeros(len(own)), errors.widest_m**2 + 1e-6 * own, np.zeros(len(measured_m))
-        means = np.array([0, errors.blocked_mean_m])[:, None, None]
-        variances = np.array([clear_m, errors.blocked_m])[:, None, None] ** 2 + own
-        logs = (
-            np.log([chance, 1 - chance])
-            - ((measured_m - means) ** 2 / variances + np.log(variances / own)) / 2
-        )
-        precisions = np.exp(logs - (density := np.logaddexp(*logs))) / variances
-        total = 1 / precisions.sum(axis=0)
-        mean = total * (precisions * means).sum(axis=0)
-        return (
-            mean,
-            np.maximum(total - own, 1e-6 * own),
-            (density + (measured_m - mean) ** 2 / total / 2).sum(axis=1),
-        )
-
-    def climb(self, position_m: np.ndarray, every_peak: bool = False) -> Peaks:
-        """From each of `position_m`, `(peaks, 2)`. Without `every_peak`, it ends once the best one is certain."""
-        space, errors, sites, chance = self.space, self.errors, self.correlations.sites, None
-        lines, (low, high) = self.sightlines(position_m), space.limits
-        ranges = self._on_their_peaks(lines.distance)
-        phase, diagonal, is_done = self._phases(ranges), np.arange(2 * sites + 2), False
-        # The unknowns are the position, the delay errors and the phases. This takes them to the ranges and phases.
-        chain = np.tile(np.eye(2 * sites, 2 * sites + 2, 2), (len(ranges), 1, 1))
-        for step in range(_STEPS + 1):
-            if step == _PLAIN_STEPS and errors.clear_chance:
-                chance = errors.clear_chance(position_m)
-            clear_m = max(
-                errors.clear_m, errors.widest_m * _NARROWING ** max(step + 1 - _PLAIN_STEPS, 0)
-            )
-            score, gradient, information = self._local(ranges, phase)
-            error = ranges - lines.distance
-            centred = gradient[:, :sites] + gradient[:, sites:] * self._centres(information)
-            mean, variance, rest = self._prior(error + self.variance * centred, chance, clear_m)
-            score += rest - ((error - mean) ** 2 / variance).sum(axis=1) / 2
-            if is_done or step == _STEPS:
-                break
-            chain[:, :sites, 0], chain[:, :sites, 1] = lines.ex, lines.ey
-            normal, pull = (
-                chain.swapaxes(1, 2) @ information @ chain,
-                (gradient[:, None] @ chain)[:, 0],
-            )
-            normal[:, diagonal[2 : sites + 2], diagonal[2 : sites + 2]] += 1 / variance
-            pull[:, 2 : sites + 2] -= (error - mean) / variance
-            # Where the sites say nothing, it stays put.
-            normal[:, diagonal[:2], diagonal[:2]] += space.size**-2
-            scale = (normal[:, diagonal, diagonal] + 1e-90) ** -0.5
-            normal = scale[..., None] * normal * scale[:, None] + 1e-13 * np.eye(len(diagonal))
-            move = scale * np.linalg.solve(normal, (scale * pull)[..., None])[..., 0]
-            gained, change = (move * pull).sum(axis=1) / 2, (chain @ move[..., None])[..., 0]
-            stride = np.maximum(
-                np.ptp(change[:, :sites], axis=1) * 3 / self.lobe_m,
-                np.hypot(*move[:, :2].T) * 8 / space.size,
-            )
-            move /= np.maximum(stride, 1)[:, None]
-            linear = lines.distance + lines.ex * move[:, :1] + lines.ey * move[:, 1:2]
-            position_m = np.clip(position_m + move[:, :2], low[:2], high[:2])
-            lines, phase = self.sightlines(position_m), phase + move[:, sites + 2 :]
-            # What the step did not foresee goes to the range or to its error, whichever is less certain.
-            ranges = linear + error + move[:, 2 : sites + 2]
-            ranges += (lines.distance - linear) * self.variance / (self.variance + variance)
-            is_out = (score + _HOPELESS * gained < score.max()) & (not every_peak)
-            is_narrow = chance is not None and clear_m**2 <= errors.clear_m**2 + self.variance.min()
-            is_done = bool((is_out | (gained < _SETTLED)).all()) and (
-                is_narrow or not errors.clear_chance
-            )
-        order = np.argsort(-score, kind="stable")
-        return Peaks(position_m[order], ranges[order], phase[order], score[order])
-
-    def _centres(self, information: np.ndarray) -> np.ndarray:
-        """`(peaks, sites)`, rad/m: each site's mean wavenumber, by which its best phase follows its range."""
-        sites = np.arange(self.correlations.sites)
-        return (
-            -information[:, sites, sites + len(sites)]
-            / information[:, sites + len(sites), sites + len(sites)]
-        )
+def _log_density(prior: GaussianPrior, delay_error_m: np.ndarray) -> np.ndarray:
+    """Return the log-prior, `(peaks,)`, of the delay errors, `(peaks, sites)`."""
+    chi_squared = ((delay_error_m - prior.mean_m) ** 2 / prior.variance_m2).sum(axis=1)
+    return prior.log_correction - chi_squared / 2

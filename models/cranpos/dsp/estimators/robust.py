@@ -1,204 +1,351 @@
-"""The estimator for multipath and NLOS: the likeliest position where any link may be blocked, or any site mistaken.
+"""The estimator for a known waveform with multipath, or with blocked (NLOS) links.
 
-A site's arrival is on time, give or take its own error and the timing error; or late, because its link is blocked;
-or anywhere. Nothing tells the estimator which.
+Each site first reports candidates for its first path (see `first_path`). The estimator is not told
+which links are clear, so the likelihood of a site's range is a mixture of three cases:
+
+- The link is clear. The candidate is on time, up to a Gaussian error.
+- The link is blocked. The candidate is late, by an excess with a heavy-tailed (Lomax) density.
+- The site is mistaken. Its first path is none of its candidates, and may be anywhere.
+
+Branch and bound, followed by iteratively reweighted least squares, finds the posterior's mode. The
+estimate is the posterior's mean near that mode, by importance sampling.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import shapely
 
-from cranpos.dsp.estimators.branch_and_bound import Search
-from cranpos.dsp.estimators.estimator import Estimator
-from cranpos.dsp.estimators.first_path import PEAKS, Arrivals, FirstPath
+from cranpos.dsp.estimators.branch_and_bound import BranchAndBound, Effort, Peaks
+from cranpos.dsp.estimators.estimator import Estimator, RangeEstimates
+from cranpos.dsp.estimators.first_path import PEAK_COUNT, FirstPathFinder, PathCandidates
 from cranpos.dsp.estimators.space import Space
 from cranpos.physics.band import Band, Decoded
 from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.links import SPEED_OF_LIGHT
 from cranpos.scenario.environments import Environment
 
-_MISTAKEN = 0.01  # The chance that a site's first path is none of its peaks, however sure it is.
-_LATE = (
-    0.2,
-    0.9,
-)  # The chance of a late arrival stays within these. A direct path can fade, and a detour be short.
-_FADED = 0.02  # That chance where no link is ever blocked, since the direct path can still fade.
-_MISSED = 0.3  # In c / B: how late a site typically is that has missed a faint first path.
-_WIDER = 1.5  # On a peak's variance, whose flanks are heavier than a Gaussian's.
-# Limits on effort. Each step halves the blur of the peaks.
-_BEAMS, _CANDIDATES, _STEPS = (48, 600), 16, 12
-# Blockage comes in bunches: with this chance a target is in a spot where this much of its links is blocked.
-_BAD_SPOT, _BAD_SPOT_BLOCKED = 0.2, 0.8
-# Fixed, so that an estimate can be repeated.
-_DRAWS = np.random.default_rng(0).standard_normal((96, 3))
-_NOISE_SIGMAS = 3  # Energy counts as signal where it is this far above what noise alone would give.
-# A margin on the best log-posterior, as the search's table only approximates the prior of blockage.
-_NEAR_BEST = 1.0
+# However sure a site is, its first path is none of its candidates with this probability.
+_MIN_MISTAKEN_PROBABILITY = 0.01
+# A link that is likely clear is still late with this probability, since a direct path can fade.
+_MIN_LATE_PROBABILITY = 0.2
+# This takes its place in an environment that never blocks a link.
+_FADING_PROBABILITY = 0.02
+# A link that is surely blocked is late with only this probability, since a detour can be short.
+_MAX_LATE_PROBABILITY = 0.9
+# A site that has missed a faint first path is typically late by this share of c / B.
+_MISSED_PATH_DELAY = 0.3
+# A candidate's variance is multiplied by this, since its flanks are heavier than a Gaussian's.
+_VARIANCE_INFLATION = 1.5
+# Candidates that are less probable than this are left out of the search, to save time.
+_NEGLIGIBLE_PROBABILITY = 1e-4
+# Blockage comes in clusters. With this probability, the target is in a shadowed spot.
+_SHADOW_PROBABILITY = 0.2
+# In such a spot, every link is blocked with at least this probability.
+_BLOCKED_IN_SHADOW = 0.8
+# Energy counts as signal where it is this many standard deviations above that of noise alone.
+_NOISE_SIGMAS = 3
+
+# The logistic function of 1.7 x is within 0.01 of the normal distribution function of x.
+_LOGISTIC_SCALE = 1.7
+# Exponents are clipped to this size, which single precision can represent.
+_MAX_EXPONENT = 60
+# This keeps the weight positive for a site that fits nowhere near, since it is a divisor.
+_MIN_WEIGHT = 1e-30
+
+# Wider beams and more starts would miss fewer modes, and take longer.
+_EFFORT = Effort(quick_beam=48, full_beam=600, starts=16)
+# The search's table only approximates the prior of blockage, so it keeps cells this much under
+# the best log-posterior.
+_SEARCH_MARGIN = 1.0
+# A climb blurs the candidates, and halves that blur in each of this many steps.
+_CLIMB_STEPS = 12
+# Importance sampling uses these fixed draws, so that an estimate can be repeated.
+_NORMAL_DRAWS = np.random.default_rng(0).standard_normal((96, 3))
+
+
+class _Densities(NamedTuple):
+    """The probability densities, 1/m, of a candidate's delay behind the predicted range."""
+
+    clear: np.ndarray
+    blocked: np.ndarray
+    # A factor of `blocked`. It rises from 0 to 1 about a delay of 0, as the error blurs that edge.
+    onset: np.ndarray
 
 
 class Posterior:
-    """`arrivals` are `(sites, peaks)`."""
+    """The posterior density of the state (x, y, clock offset), given all sites' candidates.
+
+    The arrays of `candidates` are `(sites, peaks)`, and `lobe_m` is c / B.
+    """
 
     def __init__(
-        self, space: Space, arrivals: Arrivals, environment: Environment, lobe_m: float
+        self, space: Space, candidates: PathCandidates, environment: Environment, lobe_m: float
     ) -> None:
-        self.space, self.environment = space, environment
-        self.can_block = environment.line_of_sight_m < np.inf
-        used = max(int((arrivals.chance > 1e-4).sum(axis=1).max()), 1)
-        self.range_m, variance, self.chance = (part[:, :used] for part in arrivals)
-        self.deviation = np.sqrt(_WIDER * variance + space.layout.sync_error_m**2)
-        # In a narrow band, missing the first path still makes a site no later than the reflections are.
-        missed_m = min(
-            _MISSED * lobe_m, environment.delay_spread_ns * 1e-9 * SPEED_OF_LIGHT or np.inf
-        )
-        self.late_m = environment.blocked_excess_ns * 1e-9 * SPEED_OF_LIGHT + missed_m
-        self.step_m = max(lobe_m / 8, space.layout.sync_error_m)
-        self.window = space.window(self.step_m)
-        self.anywhere = np.maximum(1 - self.chance.sum(axis=1), _MISTAKEN) / (
-            self.window[1] - self.window[0]
-        )
+        self._space = space
+        self._environment = environment
+        self._can_block = environment.line_of_sight_m < np.inf
+        timing_sigma_m = space.layout.sync_error_m
 
-    def _blocked(self, distance_m: np.ndarray, seen: np.ndarray | float) -> np.ndarray:
-        """`seen` is the chance that no obstacle of the scenario is in the way."""
-        least = _LATE[0] if self.can_block else _FADED
-        clear = self.environment.clear_chance(distance_m) * seen
-        return np.clip(1 - clear, least, _LATE[1])
+        peaks_of_site = (candidates.probability > _NEGLIGIBLE_PROBABILITY).sum(axis=1)
+        peaks = max(int(peaks_of_site.max()), 1)
+        self._range_m = candidates.range_m[:, :peaks]
+        self._probability = candidates.probability[:, :peaks]
+        variance_m2 = candidates.variance_m2[:, :peaks]
+        self._sigma_m = np.sqrt(_VARIANCE_INFLATION * variance_m2 + timing_sigma_m**2)
 
-    def _densities(
-        self, late_m: np.ndarray, deviation: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Of a peak that is `late_m` behind a range, on a clear link and on a blocked one; and the latter's onset."""
-        sigmas = late_m / deviation
-        onset = 1 / (1 + np.exp(np.minimum(-1.7 * sigmas, 60)))
-        blocked = onset * self.late_m / (self.late_m + np.maximum(late_m, 0)) ** 2
-        return (
-            np.exp(-np.minimum(sigmas**2, 120) / 2) / (np.sqrt(2 * np.pi) * deviation),
-            blocked,
-            onset,
+        missed_path_m = _MISSED_PATH_DELAY * lobe_m
+        spread_m = environment.delay_spread_ns * 1e-9 * SPEED_OF_LIGHT
+        if spread_m:
+            # Even in a narrow band, a site that misses the first path is only as late as the rest.
+            missed_path_m = min(missed_path_m, spread_m)
+        detour_m = environment.blocked_excess_ns * 1e-9 * SPEED_OF_LIGHT
+        self._median_excess_m = detour_m + missed_path_m
+
+        self._step_m = max(lobe_m / 8, timing_sigma_m)
+        self._window_m = space.common_window(self._step_m)
+        mistaken = np.maximum(1 - self._probability.sum(axis=1), _MIN_MISTAKEN_PROBABILITY)
+        self._mistaken_density = mistaken / (self._window_m[1] - self._window_m[0])
+
+    def estimate(self) -> np.ndarray:
+        """Return the estimate of the state, `(3,)` in m."""
+        search = BranchAndBound(
+            self._space,
+            self._log_density_table(),
+            start_m=self._window_m[0],
+            step_m=self._step_m,
+            resolution_m=self._step_m,
         )
+        mode = search.best_state(self._climb, _EFFORT, margin=lambda _score: _SEARCH_MARGIN)
+        return self._mean_near(mode)
 
-    def _search(self) -> Search:
-        space, ranges = self.space, np.arange(*self.window, self.step_m, dtype=np.float32)
-        middle = space.layout.sightlines((space.low + space.high) / 2).distance
-        table = np.repeat(self.anywhere[:, None].astype(np.float32), len(ranges), axis=1)
-        every = np.array([self.range_m, self.deviation, self.chance], dtype=np.float32)
-        for site, blocked in enumerate(self._blocked(middle, space.seen_share)):
-            peaks = self.chance[site] > 1e-4
-            late, deviation, chance = every[:, site, peaks, None]
-            late = late - ranges
-            clear, tail, _ = self._densities(
-                late - np.clip(late, -self.step_m / 2, self.step_m / 2), deviation
+    def _late_probability(
+        self, distance_m: np.ndarray, unobstructed: np.ndarray | float
+    ) -> np.ndarray:
+        """Return the prior probability that the first path of a link of this length is late.
+
+        `unobstructed` is the probability that no obstacle of the scenario is in the way.
+        """
+        lowest = _MIN_LATE_PROBABILITY if self._can_block else _FADING_PROBABILITY
+        clear = self._environment.clear_chance(distance_m) * unobstructed
+        return np.clip(1 - clear, lowest, _MAX_LATE_PROBABILITY)
+
+    def _densities(self, delay_m: np.ndarray, sigma_m: np.ndarray) -> _Densities:
+        """Return the densities of candidates that lie `delay_m` behind the predicted range."""
+        sigmas = delay_m / sigma_m
+        exponent = np.minimum(sigmas**2, 2 * _MAX_EXPONENT) / 2
+        clear = np.exp(-exponent) / (np.sqrt(2 * np.pi) * sigma_m)
+        onset = 1 / (1 + np.exp(np.minimum(-_LOGISTIC_SCALE * sigmas, _MAX_EXPONENT)))
+        median_m = self._median_excess_m
+        blocked = onset * median_m / (median_m + np.maximum(delay_m, 0)) ** 2
+        return _Densities(clear=clear, blocked=blocked, onset=onset)
+
+    def _log_density_table(self) -> np.ndarray:
+        """Return each site's best log-likelihood within half a step of a range, `(sites, ranges)`.
+
+        A table cannot depend on the position, so a link is blocked with the probability that it
+        has from the middle of the region.
+        """
+        space = self._space
+        half_step_m = self._step_m / 2
+        grid_m = np.arange(*self._window_m, self._step_m, dtype=np.float32)
+        distance_m = space.layout.sightlines((space.low + space.high) / 2).distance
+        late_probability = self._late_probability(distance_m, space.unobstructed_share)
+
+        table = np.repeat(self._mistaken_density[:, None].astype(np.float32), len(grid_m), axis=1)
+        for site, late in enumerate(late_probability):
+            peaks = self._probability[site] > _NEGLIGIBLE_PROBABILITY
+            range_m = self._range_m[site, peaks, None].astype(np.float32)
+            sigma_m = self._sigma_m[site, peaks, None].astype(np.float32)
+            probability = self._probability[site, peaks, None].astype(np.float32)
+            delay_m = range_m - grid_m
+            smallest_delay_m = delay_m - np.clip(delay_m, -half_step_m, half_step_m)
+            densities = self._densities(smallest_delay_m, sigma_m)
+            mixture = (1 - late) * densities.clear + late * densities.blocked
+            table[site] += (probability * mixture).sum(axis=0)
+        return np.log(table)
+
+    def _climb(self, state: np.ndarray) -> Peaks:
+        """Return the posterior's peak near each of `state`, `(states, 3)`.
+
+        Each step weights the sites by how well they fit. The candidates start out blurred to the
+        search's resolution, so that a start is drawn to a peak that is far narrower than its cell.
+        """
+        space = self._space
+        for step in range(_CLIMB_STEPS + 1):
+            ranges_m = space.ranges(state)
+            sigma_m = np.hypot(self._sigma_m, self._step_m * 0.5**step)
+            delay_m = self._range_m - ranges_m[..., None]  # (states, sites, peaks)
+            distance_m = ranges_m - state[:, 2:]
+            late = self._late_probability(distance_m, space.sees(state))[..., None]
+            densities = self._densities(delay_m, sigma_m)
+            terms = densities._replace(
+                clear=self._probability * (1 - late) * densities.clear,
+                blocked=self._probability * late * densities.blocked,
             )
-            table[site] += (chance * ((1 - blocked) * clear + blocked * tail)).sum(axis=0)
-        return Search(space, np.log(table), self.window[0], self.step_m, self.step_m)
-
-    def _climb(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Peaks near each of `state`, `(states, 3)`, and their scores. Each step weighs the sites by their fit."""
-        for step in range(_STEPS + 1):
-            ranges, deviation = (
-                self.space.ranges(state),
-                np.hypot(self.deviation, self.step_m * 0.5**step),
-            )
-            late = self.range_m - ranges[..., None]
-            chance = self._blocked(ranges - state[:, 2:], self.space.sees(state))[..., None]
-            clear, blocked, onset = self._densities(late, deviation)
-            clear, blocked = self.chance * (1 - chance) * clear, self.chance * chance * blocked
-            density = (clear + blocked).sum(axis=2) + self.anywhere
-            if step == _STEPS:
+            likelihood = (terms.clear + terms.blocked).sum(axis=2) + self._mistaken_density
+            if step == _CLIMB_STEPS:
                 break
-            fall = (late > 0) * 2 / (self.late_m + np.abs(late))
-            slope = (
-                clear * late / deviation**2 + blocked * (fall - 1.7 * (1 - onset) / deviation)
-            ).sum(axis=2)
-            bend = (1 - onset) / deviation**2 + fall / (np.abs(late) + deviation)
-            weight = (clear / deviation**2 + blocked * bend).sum(axis=2) + 1e-30
-            state = self.space.fit(
-                state, ranges + slope / weight, weight / density, 2 * self.step_m
+            slope, curvature = self._slope_and_curvature(terms, delay_m, sigma_m)
+            state = space.step_toward(
+                state,
+                ranges_m=ranges_m + slope / curvature,
+                weight=curvature / likelihood,
+                max_step_m=2 * self._step_m,
             )
-        return state, np.log(density).sum(axis=1)
+        return Peaks(state=state, score=np.log(likelihood).sum(axis=1), ranges_m=ranges_m)
+
+    def _slope_and_curvature(
+        self, terms: _Densities, delay_m: np.ndarray, sigma_m: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the slope of each site's likelihood in its range, and a positive curvature.
+
+        `terms` are the likelihood's terms, `(states, sites, peaks)`. The results have no last axis.
+        """
+        # A longer range raises the blocked density along its tail, and lowers it at its onset.
+        tail_slope = np.where(delay_m > 0, 2 / (self._median_excess_m + np.abs(delay_m)), 0)
+        onset_slope = _LOGISTIC_SCALE * (1 - terms.onset) / sigma_m
+        slope = terms.clear * delay_m / sigma_m**2 + terms.blocked * (tail_slope - onset_slope)
+
+        onset_curvature = (1 - terms.onset) / sigma_m**2
+        tail_curvature = tail_slope / (np.abs(delay_m) + sigma_m)
+        curvature = terms.clear / sigma_m**2 + terms.blocked * (onset_curvature + tail_curvature)
+        return slope.sum(axis=2), curvature.sum(axis=2) + _MIN_WEIGHT
 
     def _mean_near(self, mode: np.ndarray) -> np.ndarray:
-        """The posterior's mean, by importance sampling about `mode`. Where few links are clear it beats the mode."""
-        space, free = self.space, 2 + self.space.layout.unknown_clock
-        ex, ey, distance = space.layout.sightlines(mode[:2])
-        rows = np.array([ex, ey, np.ones_like(ex)])[:free]
-        late = self.range_m - (distance + mode[2])[:, None]
-        fits = (self.chance * np.exp(-((late / self.deviation) ** 2) / 8) / self.deviation**2).sum(
-            axis=1
-        )
-        tight = rows * fits @ rows.T + np.eye(free) / self.late_m**2
-        wide = tight / 9 + np.eye(free) / (3 * self.late_m) ** 2
-        roots = np.linalg.cholesky([tight / 1.5, wide, np.eye(free) / self.late_m**2])
-        offsets = np.vstack(
-            [sign * _DRAWS[:, :free] @ np.linalg.inv(root) for root in roots for sign in (1, -1)]
-        )
-        drawn = sum(
-            np.exp(-((offsets @ root) ** 2).sum(axis=1) / 2) * root.diagonal().prod()
-            for root in roots
-        )
-        state = mode + np.pad(offsets, ((0, 0), (0, 3 - free)))
-        ranges = space.ranges(state)
-        densities = self._densities(self.range_m - ranges[..., None], self.deviation)
-        clear, blocked = ((self.chance * density).sum(axis=2) for density in densities[:2])
-        usual = self._blocked(ranges - state[:, 2:], space.sees(mode[None]))
-        spots = (
-            (1 - _BAD_SPOT, usual),
-            (_BAD_SPOT, np.maximum(usual, _BAD_SPOT_BLOCKED * self.can_block)),
-        )
-        scores = [
-            np.log(p) + np.log((1 - b) * clear + b * blocked + self.anywhere).sum(axis=1)
-            for p, b in spots
-        ]
-        score = np.logaddexp(*scores) - np.log(drawn)
-        return np.clip(
-            np.average(state, axis=0, weights=np.exp(score - score.max())), *space.limits
+        """Return the posterior's mean about `mode`, by importance sampling.
+
+        Where few links are clear, the mean is a better estimate than the mode.
+        """
+        state, proposal_density = self._draw_about(mode)
+        log_weight = self._log_posterior(state, mode) - np.log(proposal_density)
+        mean = np.average(state, axis=0, weights=np.exp(log_weight - log_weight.max()))
+        return np.clip(mean, *self._space.state_limits)
+
+    def _proposal_precisions(self, mode: np.ndarray) -> list[np.ndarray]:
+        """Return the precision matrices of three Gaussians about `mode`, to draw from.
+
+        The first is a little wider than the peak, and the second is three times as wide. The third
+        spans the typical excess of a blocked link, whatever the peak's shape.
+        """
+        unknowns = 3 if self._space.layout.unknown_clock else 2
+        ex, ey, distance_m = self._space.layout.sightlines(mode[:2])
+        jacobian = np.array([ex, ey, np.ones_like(ex)])[:unknowns]
+        delay_m = self._range_m - (distance_m + mode[2])[:, None]
+        # A candidate adds to the peak's precision if it is within about two deviations of the mode.
+        closeness = np.exp(-((delay_m / self._sigma_m) ** 2) / 8)
+        weight = (self._probability * closeness / self._sigma_m**2).sum(axis=1)
+
+        of_excess = np.eye(unknowns) / self._median_excess_m**2
+        of_peak = (jacobian * weight) @ jacobian.T + of_excess
+        of_wide_peak = of_peak / 9 + np.eye(unknowns) / (3 * self._median_excess_m) ** 2
+        return [of_peak / 1.5, of_wide_peak, of_excess]
+
+    def _draw_about(self, mode: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return states, `(draws, 3)`, and the density that they were drawn with, on any scale."""
+        roots = np.linalg.cholesky(self._proposal_precisions(mode))
+        unknowns = roots.shape[-1]
+        draws = np.ascontiguousarray(_NORMAL_DRAWS[:, :unknowns])
+        batches = []
+        for root in roots:
+            batch = draws @ np.linalg.inv(root)
+            # Antithetic draws keep the sample's own mean at the mode.
+            batches += [batch, -batch]
+        offsets = np.vstack(batches)
+
+        density = np.zeros(len(offsets))
+        for root in roots:
+            squared_sigmas = ((offsets @ root) ** 2).sum(axis=1)
+            density += np.exp(-squared_sigmas / 2) * root.diagonal().prod()
+        # A known clock has an offset of 0.
+        state = mode + np.pad(offsets, ((0, 0), (0, 3 - unknowns)))
+        return state, density
+
+    def _log_posterior(self, state: np.ndarray, mode: np.ndarray) -> np.ndarray:
+        """Return the log-posterior of `state`, `(states, 3)`, with the obstacles seen at `mode`."""
+        ranges_m = self._space.ranges(state)
+        densities = self._densities(self._range_m - ranges_m[..., None], self._sigma_m)
+        clear = (self._probability * densities.clear).sum(axis=2)
+        blocked = (self._probability * densities.blocked).sum(axis=2)
+
+        def log_likelihood(late: np.ndarray) -> np.ndarray:
+            mixture = (1 - late) * clear + late * blocked + self._mistaken_density
+            return np.log(mixture).sum(axis=1)
+
+        distance_m = ranges_m - state[:, 2:]
+        usually_late = self._late_probability(distance_m, self._space.sees(mode[None]))
+        late_in_shadow = usually_late
+        if self._can_block:
+            late_in_shadow = np.maximum(usually_late, _BLOCKED_IN_SHADOW)
+        return np.logaddexp(
+            np.log(1 - _SHADOW_PROBABILITY) + log_likelihood(usually_late),
+            np.log(_SHADOW_PROBABILITY) + log_likelihood(late_in_shadow),
         )
 
-    def best(self) -> np.ndarray:
-        """The estimate of the state, `(3,)`."""
-        return self._mean_near(
-            self._search().best(self._climb, _BEAMS, _CANDIDATES, lambda _: _NEAR_BEST)
-        )
 
+class FirstPathEstimator(Estimator[PathCandidates]):
+    """Locates a known waveform from its first paths, where any link may be blocked.
 
-class FirstPathEstimator(Estimator):
-    """Direct and two-step localization share one first-path finder and one robust fit."""
+    The direct form weighs all of a site's candidates, and the two-step form only its best one.
+    """
 
     def __init__(
         self, layout: Layout, band: Band, training: np.ndarray, environment: Environment
     ) -> None:
         super().__init__(layout, band, training, environment)
-        self._about_region = layout.region.buffer(self.lobe_m / 3)
-        self.first_path = FirstPath(band.samples, band.bandwidth_hz, self.window_m, environment)
+        self._find_first_path = FirstPathFinder(
+            band.samples, band.bandwidth_hz, self.window_m, environment
+        )
+        # An estimate may leave the region a little, or errors at the edge would look too small.
+        self._allowed_region = layout.region.buffer(self.lobe_m / 3)
 
-    def match(self, decoded: Decoded, snr: np.ndarray) -> Arrivals:
-        filtered, energy = self._filtered(decoded, snr)
+    def match(self, decoded: Decoded, snr: np.ndarray) -> PathCandidates:
+        filtered, energy = self._apply_matched_filter(decoded, snr)
         if not energy.any():
-            return Arrivals(
-                np.zeros(PEAKS), np.full(PEAKS, np.ptp(self.window_m) ** 2), np.zeros(PEAKS)
+            return PathCandidates(
+                range_m=np.zeros(PEAK_COUNT),
+                variance_m2=np.full(PEAK_COUNT, np.ptp(self.window_m) ** 2),
+                probability=np.zeros(PEAK_COUNT),
             )
-        precision = np.zeros(self.band.samples, dtype=np.float32)
-        precision[decoded.tones] = energy
-        heard = (np.abs(decoded.values) ** 2 / decoded.noise).sum(dtype=float)
-        return self.first_path(
-            filtered, precision, heard - len(energy) - _NOISE_SIGMAS * len(energy) ** 0.5
+        tone_energy = np.zeros(self.band.samples, dtype=np.float32)
+        tone_energy[decoded.tones] = energy
+        # Noise alone gives each tone an energy with a mean and a variance of 1.
+        tones = len(energy)
+        received_energy = (np.abs(decoded.values) ** 2 / decoded.noise).sum(dtype=float)
+        excess_energy = received_energy - tones - _NOISE_SIGMAS * tones**0.5
+        return self._find_first_path(filtered, tone_energy, excess_energy)
+
+    def locate(self, matches: Sequence[PathCandidates]) -> np.ndarray:
+        return self._position(_stack(matches))
+
+    def arrivals(self, matches: Sequence[PathCandidates]) -> RangeEstimates:
+        candidates = _stack(matches)
+        return RangeEstimates(
+            ranges_m=candidates.range_m[:, 0], precision=1 / candidates.variance_m2[:, 0]
         )
 
-    def _best(self, arrivals: Arrivals) -> np.ndarray:
-        found = Posterior(self.space, arrivals, self.environment, self.lobe_m).best()[:2]
-        return shapely.get_coordinates(
-            shapely.shortest_line(self._about_region, shapely.Point(found))
-        )[0]
-
-    def locate(self, matches: Sequence[Arrivals]) -> np.ndarray:
-        return self._best(Arrivals(*np.array(matches).swapaxes(0, 1)))
-
-    def arrivals(self, matches: Sequence[Arrivals]) -> tuple[np.ndarray, np.ndarray]:
-        range_m, variance, _ = np.array(matches)[..., 0].T
-        return range_m, 1 / variance
-
     def trilaterate(self, ranges_m: np.ndarray, variance_m2: np.ndarray) -> np.ndarray:
-        # A site that heard nothing reports a variance wider than any peak's.
-        chance = (variance_m2 < (2 * self.lobe_m) ** 2 + 2 * variance_m2.min()).astype(float)
-        return self._best(Arrivals(ranges_m[:, None], variance_m2[:, None], chance[:, None]))
+        # A site that heard nothing reports a variance that is wider than any peak's.
+        has_peak = variance_m2 < (2 * self.lobe_m) ** 2 + 2 * variance_m2.min()
+        candidates = PathCandidates(
+            range_m=ranges_m[:, None],
+            variance_m2=variance_m2[:, None],
+            probability=has_peak.astype(float)[:, None],
+        )
+        return self._position(candidates)
+
+    def _position(self, candidates: PathCandidates) -> np.ndarray:
+        """Return the point of the allowed region that is nearest to the posterior's estimate."""
+        state = Posterior(self.space, candidates, self.environment, self.lobe_m).estimate()
+        from_region = shapely.shortest_line(self._allowed_region, shapely.Point(state[:2]))
+        return shapely.get_coordinates(from_region)[0]
+
+
+def _stack(matches: Sequence[PathCandidates]) -> PathCandidates:
+    """Join the sites' candidates into arrays of the shape `(sites, peaks)`."""
+    return PathCandidates(
+        range_m=np.array([match.range_m for match in matches]),
+        variance_m2=np.array([match.variance_m2 for match in matches]),
+        probability=np.array([match.probability for match in matches]),
+    )

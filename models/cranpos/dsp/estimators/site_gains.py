@@ -1,62 +1,98 @@
-"""How strongly each site hears an unknown waveform, which the weights of a cross-correlation depend on."""
+"""Estimates of how strongly each site hears an unknown waveform.
+
+The weights of a cross-correlation depend on these gains. They are first estimated from each
+site's power alone. Once the ranges are known, the sites' coherence with each other refines them.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.dsp.estimators.pair_correlation import Heard
+from cranpos.dsp.estimators.pair_correlation import WhitenedSpectra
 
-_ROUNDS = 3  # The best weights depend on the gain itself, but only weakly.
+# The best weights depend on the gain itself, but only weakly, so a few rounds of reweighting do.
+_REWEIGHTING_ROUNDS = 3
+# This avoids 0 / 0 for a site that has no tone in common with another.
+_MIN_ENERGY = 1e-300
+# Such a site's amplitude and its variance are capped, so that their powers do not overflow.
+_MAX_AMPLITUDE = 1e50
+_MAX_AMPLITUDE_VARIANCE = 1e100
 
 
 class Gains(NamedTuple):
-    """Both are `(sites,)`, and multiply `Heard.snr`. For a site that sent nothing both are 0."""
+    """The factors, `(sites,)`, that turn `WhitenedSpectra.snr_shape` into each site's SNR.
 
-    value: np.ndarray
-    error: np.ndarray  # its standard error
+    For a site that sent nothing, both arrays are 0.
+    """
+
+    estimate: np.ndarray
+    standard_error: np.ndarray
 
     @property
-    def likely(self) -> np.ndarray:
-        """Never under the error, so that a site which may hear the signal keeps some weight."""
-        return np.hypot(np.maximum(self.value, 0), self.error)
+    def for_weights(self) -> np.ndarray:
+        """The estimate, kept above its error so that a site which may hear keeps some weight."""
+        return np.hypot(np.maximum(self.estimate, 0), self.standard_error)
 
 
-def from_power(heard: Heard) -> Gains:
-    """From the power that each site hears over its noise."""
-    value, error = np.zeros((2, len(heard.snr)))
-    for site, (values, snr) in enumerate(zip(heard.values, heard.snr, strict=True)):
-        if len(sent := np.flatnonzero(snr)):
-            excess, snr = (np.abs(values[:, sent]) ** 2).mean(axis=0) - 1, snr[sent].astype(float)
-            for _ in range(_ROUNDS):
-                weight = snr / (1 + max(value[site], 0) * snr) ** 2
-                value[site], error[site] = (
-                    weight @ excess / (weight @ snr),
-                    (weight @ snr * heard.looks[site]) ** -0.5,
-                )
-    return Gains(value, error)
+def gains_from_power(spectra: WhitenedSpectra) -> Gains:
+    """Estimate the gains from the power that each site receives above its noise.
 
-
-def from_coherence(heard: Heard, gains: Gains, ranges_m: np.ndarray, phase: np.ndarray) -> Gains:
-    """`gains`, sharpened by regressing each site's tones on the waveform that the others give.
-
-    A signal far under the noise hardly adds to a site's power, yet can correlate well with a site that hears it better.
+    It is a weighted least-squares fit of each tone's excess power to the shape of the SNR.
     """
-    snr = (gains.likely[:, None] * heard.snr).astype(np.float32)
-    turn = (np.outer(ranges_m - ranges_m.mean(), heard.wavenumber) - phase[:, None]).astype(
-        np.float32
+    sites = len(spectra.snr_shape)
+    estimate = np.zeros(sites)
+    standard_error = np.zeros(sites)
+    for site in range(sites):
+        sent = np.flatnonzero(spectra.snr_shape[site])
+        if not len(sent):
+            continue
+        shape = spectra.snr_shape[site, sent].astype(float)
+        values = spectra.values[site]
+        excess_power = (np.abs(values[:, sent]) ** 2).mean(axis=0) - 1
+        for _ in range(_REWEIGHTING_ROUNDS):
+            # The power of a Gaussian tone has a variance of its mean squared.
+            mean_power = 1 + max(estimate[site], 0) * shape
+            weight = shape / mean_power**2
+            information = weight @ shape
+            estimate[site] = weight @ excess_power / information
+        standard_error[site] = (information * spectra.looks[site]) ** -0.5
+    return Gains(estimate=estimate, standard_error=standard_error)
+
+
+def gains_from_coherence(
+    spectra: WhitenedSpectra, gains: Gains, ranges_m: np.ndarray, phase: np.ndarray
+) -> Gains:
+    """Refine `gains` by regressing each site's tones on the waveform that the other sites give.
+
+    A signal far under the noise hardly adds to a site's power, yet it can correlate well with a
+    site that hears it better. `ranges_m` and the carrier `phase`, in rad, are `(sites,)`.
+    """
+    rotation = np.outer(ranges_m - ranges_m.mean(), spectra.wavenumber) - phase[:, None]
+    rotation = rotation.astype(np.float32)
+    aligned = spectra.values * (np.cos(rotation) + 1j * np.sin(rotation))[:, None]
+
+    # Each site is predicted by the Wiener estimate of the waveform from all the other sites.
+    snr = (gains.for_weights[:, None] * spectra.snr_shape).astype(np.float32)
+    others_precision = 1 + np.maximum(snr.sum(axis=0) - snr, 0)
+    weighted = aligned * np.sqrt(snr)[:, None]
+    wiener_gain = np.sqrt(spectra.snr_shape) / others_precision
+    predicted = (weighted.sum(axis=0) - weighted) * wiener_gain[:, None]
+
+    # The error of that prediction adds to the site's own noise.
+    weight = 1 / (1 + snr / others_precision)
+    predicted_power = (np.abs(predicted) ** 2).mean(axis=1)
+    cross_power = (aligned * predicted.conj()).real.mean(axis=1)
+    energy = (predicted_power * weight).sum(axis=1, dtype=float) + _MIN_ENERGY
+    amplitude = (cross_power * weight).sum(axis=1, dtype=float) / energy
+    amplitude_variance = np.minimum(1 / (2 * energy * spectra.looks), _MAX_AMPLITUDE_VARIANCE)
+
+    # The gain is the square of that Gaussian amplitude.
+    estimate = np.clip(amplitude, 0, _MAX_AMPLITUDE) ** 2
+    variance = 4 * estimate * amplitude_variance + 2 * amplitude_variance**2
+
+    # The two estimates are combined by their inverse variances.
+    share = gains.standard_error**2 / (gains.standard_error**2 + variance)
+    return Gains(
+        estimate=gains.estimate + share * (estimate - gains.estimate),
+        standard_error=gains.standard_error * np.sqrt(1 - share),
     )
-    aligned = heard.values * (np.cos(turn) + 1j * np.sin(turn))[:, None]
-    votes, others = aligned * np.sqrt(snr)[:, None], 1 + np.maximum(snr.sum(axis=0) - snr, 0)
-    waveform = (votes.sum(axis=0) - votes) * (np.sqrt(heard.snr) / others)[:, None]
-    weight = 1 / (1 + snr / others)
-    energy = ((np.abs(waveform) ** 2).mean(axis=1) * weight).sum(axis=1, dtype=float) + 1e-300
-    amplitude = ((aligned * waveform.conj()).real.mean(axis=1) * weight).sum(
-        axis=1, dtype=float
-    ) / energy
-    value, scatter = (
-        np.clip(amplitude, 0, 1e50) ** 2,
-        np.minimum(1 / (2 * energy * heard.looks), 1e100),
-    )
-    variance = 4 * value * scatter + 2 * scatter**2
-    trust = gains.error**2 / (gains.error**2 + variance)
-    return Gains(gains.value + trust * (value - gains.value), gains.error * np.sqrt(1 - trust))

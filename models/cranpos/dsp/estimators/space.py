@@ -1,4 +1,8 @@
-"""Where a search looks. A state is (x, y, clock offset), all in metres."""
+"""The positions and clock offsets that an estimator searches, and the ranges that they imply.
+
+A *state* is (x, y, clock offset), all in metres. A site's *range* is its distance from the
+position plus the clock offset, which is the signal's time of arrival times the speed of light.
+"""
 
 from functools import cached_property
 
@@ -9,92 +13,160 @@ from cranpos.dsp.gauss_newton import normal_equations
 from cranpos.errors import InputError
 from cranpos.physics.geometry.layout import Layout
 
-TIMING_SIGMAS = 6  # The timing error's prior ends here, which leaves out 2e-9 of it.
-_MOST_RANGES = 5_000_000  # Over all sites. The search holds about 20 tables of this size.
+# A timing error is searched out to this many standard deviations, which leaves out 2e-9 of them.
+TIMING_SIGMAS = 6
+# The limit on a table of ranges for all sites. The search holds about 20 tables of this size.
+_MAX_TABLE_ENTRIES = 5_000_000
+# A refined clock offset may reach this multiple of the largest one that is searched.
+_CLOCK_MARGIN = 1.2
+# The points at which a site's view of the region is sampled. More would be slower and smoother.
+_VISIBILITY_SAMPLES = 500
+# A square meets the region only if its centre is within sqrt(2) half sides of it. This factor is
+# larger, since the outline is simplified and its grown corners are cut.
+_GROWTH_IN_HALF_SIDES = 1.7
+# This avoids 0 / 0 where no site has any weight.
+_MIN_WEIGHT = 1e-300
+# Relative to the largest weight. It keeps a known clock, which no step may change, solvable.
+_DAMPING = 1e-14
 
 
 class Space:
-    """Where to look: the part of the region in `bounds`, and clock offsets up to `clock_m` either way."""
+    """The part of the layout's region within `bounds`, and the clock offsets, to be searched.
+
+    `bounds` holds the lower and then the upper corner of a box, in m. The default is the box
+    around the whole region.
+
+    Attributes
+    ----------
+    low, high
+        `(2,)`, m: the corners of that box.
+    size
+        The length of the box's longer side, in m.
+    clock_m
+        The largest clock offset that is searched, either way. It is 0 if the clock is known.
+    """
 
     def __init__(self, layout: Layout, bounds: np.ndarray | None = None) -> None:
         self.layout = layout
-        self.low, self.high = np.reshape(layout.region.bounds if bounds is None else bounds, (2, 2))
+        corners = layout.region.bounds if bounds is None else bounds
+        self.low, self.high = np.reshape(corners, (2, 2))
         self.size = float((self.high - self.low).max())
         self.clock_m = self.size / 2 if layout.unknown_clock else 0.0
-        self._grown: dict[float, shapely.Geometry] = {}
+        self._grown_regions: dict[float, shapely.Geometry] = {}
 
-    def distances(
-        self, centre: np.ndarray, half: np.ndarray | float
+    @cached_property
+    def state_limits(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest and the highest state, each `(3,)`, that refinement may reach.
+
+        It may leave the region a little, or else errors at the edge would look too small.
+        """
+        margin_m = self.size / 10
+        clock_limit_m = _CLOCK_MARGIN * self.clock_m
+        lowest = np.append(self.low - margin_m, -clock_limit_m)
+        highest = np.append(self.high + margin_m, clock_limit_m)
+        return lowest, highest
+
+    def ranges(self, state: np.ndarray) -> np.ndarray:
+        """Return each site's range, `(states, sites)` in m, for `state`, `(states, 3)`."""
+        return self.layout.sightlines(state[:, :2]).distance + state[:, 2:]
+
+    def distance_bounds(
+        self, centres: np.ndarray, half_side_m: np.ndarray | float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The least and the most distance, `(..., sites)`, from each site to boxes about `centre`, `(..., 2)`."""
-        (x, y, z), (half_x, half_y) = self.layout.sites.T, np.broadcast_to(half, 2)
-        dx, dy = np.abs(centre[..., :1] - x), np.abs(centre[..., 1:2] - y)
-        near = np.sqrt(np.maximum(dx - half_x, 0) ** 2 + np.maximum(dy - half_y, 0) ** 2 + z * z)
-        return near, np.sqrt((dx + half_x) ** 2 + (dy + half_y) ** 2 + z * z)
+        """Return the least and the greatest distance, `(..., sites)`, from each site to boxes.
 
-    @cached_property
-    def limits(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of a refined state. It may leave the region a little, or errors at the edge would look too small."""
-        margin = self.size / 10
-        return np.append(self.low - margin, -1.2 * self.clock_m), np.append(
-            self.high + margin, 1.2 * self.clock_m
-        )
+        The boxes lie about `centres`, `(..., 2)`. `half_side_m` is a number, or one for each axis.
+        """
+        x, y, height = self.layout.sites.T
+        half_x, half_y = np.broadcast_to(half_side_m, 2)
+        dx = np.abs(centres[..., :1] - x)
+        dy = np.abs(centres[..., 1:2] - y)
+        gap_x = np.maximum(dx - half_x, 0)
+        gap_y = np.maximum(dy - half_y, 0)
+        nearest = np.sqrt(gap_x**2 + gap_y**2 + height**2)
+        farthest = np.sqrt((dx + half_x) ** 2 + (dy + half_y) ** 2 + height**2)
+        return nearest, farthest
 
-    def sees(self, state: np.ndarray) -> np.ndarray | float:
-        """`(states, sites)`: whether the scenario's obstacles leave each link clear."""
-        return (
-            self.layout.sight.sees(np.clip(state[:, :2], self.low, self.high))
-            if self.layout.sight
-            else 1.0
-        )
-
-    @cached_property
-    def seen_share(self) -> np.ndarray | float:
-        """`(sites,)`: the share of the region that each site sees."""
-        return (
-            np.mean(self.sees(self.layout.sample(500, np.random.default_rng(0))), 0)
-            if self.layout.sight
-            else 1.0
-        )
+    def distance_limits(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return each site's least and greatest distance, `(sites,)` in m, to any allowed state."""
+        lowest, highest = self.state_limits
+        centre = (lowest + highest)[:2] / 2
+        half_sides_m = (highest - lowest)[:2] / 2
+        return self.distance_bounds(centre, half_sides_m)
 
     def windows(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each `(sites,)`: the least and the most range at which a site can see the signal arrive."""
-        low, high = self.limits
-        near, far = self.distances((low + high)[:2] / 2, (high - low)[:2] / 2)
-        slack = high[2] + TIMING_SIGMAS * self.layout.sync_error_m
-        return near - slack, far + slack
+        """Return the least and the greatest range, `(sites,)` in m, that each site can measure."""
+        nearest, farthest = self.distance_limits()
+        _, highest = self.state_limits
+        slack_m = highest[2] + TIMING_SIGMAS * self.layout.sync_error_m
+        return nearest - slack_m, farthest + slack_m
 
-    def window(self, step_m: float) -> tuple[float, float]:
-        """One window for all sites, which must be of a size that can be searched in steps of `step_m`."""
-        near, far = self.windows()
-        if (far.max() - near.min()) / step_m * len(near) > _MOST_RANGES:
+    def common_window(self, step_m: float) -> tuple[float, float]:
+        """Return the least and the greatest range, in m, that any site can measure.
+
+        Raises an `InputError` if that window is too long to search in steps of `step_m`.
+        """
+        nearest, farthest = self.windows()
+        steps = (farthest.max() - nearest.min()) / step_m
+        if steps * len(nearest) > _MAX_TABLE_ENTRIES:
             raise InputError(
                 f"the region and the timing error span too many steps of {step_m:.3g} m to search. "
                 "Use a smaller region, or fewer sites."
             )
-        return float(near.min()), float(far.max())
+        return float(nearest.min()), float(farthest.max())
 
-    def touches(self, centres: np.ndarray, half: float) -> np.ndarray:
-        """Whether squares about `centres`, `(squares, 2)`, can hold part of the region."""
-        if half not in self._grown:
-            self._grown[half] = self.layout.region.simplify(half / 8).buffer(
-                1.7 * half, quad_segs=2
-            )
-            shapely.prepare(self._grown[half])
-        inside = ((centres + half > self.low) & (centres - half < self.high)).all(axis=1)
-        return inside & shapely.contains_xy(self._grown[half], *centres.T)
+    def sees(self, state: np.ndarray) -> np.ndarray | float:
+        """Return whether the scenario's obstacles leave each link clear, `(states, sites)`.
 
-    def fit(
-        self, state: np.ndarray, ranges_m: np.ndarray, weight: np.ndarray, most_m: float
+        Without obstacles it is the number 1, so the result can always be used as a factor.
+        """
+        if not self.layout.sight:
+            return 1.0
+        return self.layout.sight.sees(np.clip(state[:, :2], self.low, self.high))
+
+    @cached_property
+    def unobstructed_share(self) -> np.ndarray | float:
+        """The share of the region that each site sees, `(sites,)`, or 1 without obstacles."""
+        if not self.layout.sight:
+            return 1.0
+        points = self.layout.sample(_VISIBILITY_SAMPLES, np.random.default_rng(0))
+        return np.mean(self.sees(points), axis=0)
+
+    def may_touch_region(self, centres: np.ndarray, half_side_m: float) -> np.ndarray:
+        """Return whether each square about `centres`, `(squares, 2)`, may meet the region."""
+        if half_side_m not in self._grown_regions:
+            outline = self.layout.region.simplify(half_side_m / 8)
+            grown = outline.buffer(_GROWTH_IN_HALF_SIDES * half_side_m, quad_segs=2)
+            shapely.prepare(grown)
+            self._grown_regions[half_side_m] = grown
+        overlaps_box = (centres + half_side_m > self.low) & (centres - half_side_m < self.high)
+        x, y = centres.T
+        near_region = shapely.contains_xy(self._grown_regions[half_side_m], x, y)
+        return overlaps_box.all(axis=1) & near_region
+
+    def step_toward(
+        self, state: np.ndarray, ranges_m: np.ndarray, weight: np.ndarray, max_step_m: float
     ) -> np.ndarray:
-        """One Gauss-Newton step of `state`, `(states, 3)`, toward measured ranges with these weights."""
-        ex, ey, distance = self.layout.sightlines(state[:, :2])
-        rows = np.stack([ex, ey, np.full_like(ex, self.layout.unknown_clock)], axis=1)
-        relative_weight = weight / np.maximum(weight.max(axis=1, keepdims=True), 1e-300)
-        residual = ranges_m - distance - state[:, 2:]
-        step = normal_equations(rows, relative_weight, residual).damped(1e-14).step()
-        step *= most_m / np.maximum(np.abs(step).max(axis=1, keepdims=True), most_m)
-        return np.clip(state + step, *self.limits)
+        """Return the states after one Gauss-Newton step toward measured ranges.
 
-    def ranges(self, state: np.ndarray) -> np.ndarray:
-        return self.layout.sightlines(state[:, :2]).distance + state[:, 2:]
+        Parameters
+        ----------
+        state
+            `(states, 3)`: where the steps start.
+        ranges_m
+            `(sites,)` or `(states, sites)`: the measured ranges.
+        weight
+            `(states, sites)`: in proportion to the inverse variance of each range.
+        max_step_m
+            A step is shortened until it changes no coordinate by more than this.
+        """
+        ex, ey, distance = self.layout.sightlines(state[:, :2])
+        clock_slope = np.ones_like(ex) if self.layout.unknown_clock else np.zeros_like(ex)
+        jacobian = np.stack([ex, ey, clock_slope], axis=1)
+        relative_weight = weight / np.maximum(weight.max(axis=1, keepdims=True), _MIN_WEIGHT)
+        residual_m = ranges_m - distance - state[:, 2:]
+        step = normal_equations(jacobian, relative_weight, residual_m).damped(_DAMPING).step()
+
+        largest_change_m = np.abs(step).max(axis=1, keepdims=True)
+        step *= max_step_m / np.maximum(largest_change_m, max_step_m)
+        return np.clip(state + step, *self.state_limits)
