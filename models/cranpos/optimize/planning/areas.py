@@ -1,4 +1,9 @@
-"""The area that a plan is held to, where that is not simply the region."""
+"""The area that a plan is held to, where that is not simply the region.
+
+With a `coverage`, or where the sites that may be connected cannot see all of the region, the area
+depends on the sites. The master problem needs a fixed one. So a local search first chooses sites,
+and the area is where those do best. The plan's lower bound is then for that area.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,120 +20,171 @@ from cranpos.optimize.planning.local_search import FEW_SITES, LocalSearch
 from cranpos.physics.curves import Curves
 from cranpos.physics.geometry.coverage import DILUTION, covered, left_out, share_of
 
-# Points to search on, and to check a share on. Those of the check give 95% to 0.15%, which is half of the margin.
-_SAMPLES, _CHECKS = 1000, 20_000
-_WIDENINGS = 5  # Each costs a search and the exact area that it covers.
-_MARGIN = 0.003  # Of the area, for the luck of the samples.
+# The number of random points that the local search is scored at.
+_SEARCH_POINTS = 1000
+# The number that a choice's share is checked at. They give 95% to 0.15%, half of the margin below.
+_CHECK_POINTS = 20_000
+# This share of the area is added to the coverage, since a random sample can flatter a choice.
+_COVERAGE_MARGIN = 0.003
+# The rounds of the search for the widest coverage. Each costs a local search and an exact area, and
+# the widest choice so far is valid after any of them.
+_MAX_WIDENING_ROUNDS = 5
+# A share of the region counts as reached within this relative tolerance, and as empty under the next.
+_SHARE_TOLERANCE = 1e-5
+_MIN_SHARE = 1e-9
+
+#: Returns the cheapest of some masks of sites that is good enough, or None if none is.
+_Selector = Callable[[list[np.ndarray]], np.ndarray | None]
 
 
-def _widest(
-    goal: ErrorCriterion, network: Network, curves: Curves, count: int, points: np.ndarray
-) -> np.ndarray:
-    """The `count` sites that cover the most. Samples miss thin blind spots, so each round adds a point in each."""
-    layout, tried = goal.layout, list[tuple[float, np.ndarray]]()
-    possible = layout.region.difference(left_out(layout, layout.region) or shapely.Polygon())
-    weight = layout.weight(layout.heard(points).distance, curves)
-    blind_m, widest = DILUTION / np.sqrt(np.median(weight[weight > 0])), None
-    for _ in range(_WIDENINGS):
-        sites = LocalSearch(goal, network, curves, points, target_m=blind_m).choices(count, widest)[
-            0
-        ]
-        if any(np.array_equal(sites, earlier) for _, earlier in tried):
-            break
-        area = layout.over(covered(layout.only(sites), goal.outages))
-        tried.append((round(share_of(area), 6), sites))
-        widest = max(tried, key=lambda found: found[0])[1]
-        spots = shapely.get_coordinates(
-            shapely.point_on_surface(shapely.get_parts(left_out(area, possible)))
+def criterion_for_sites(
+    problem: Problem, curves: Curves, sites: np.ndarray, outages: int, coverage: float | None
+) -> ErrorCriterion:
+    """Return the criterion over the area that the mask `sites` covers.
+
+    With a `coverage`, the area is that share of the region where they do best with these `curves`.
+    Raises SolveError if they cover too little.
+    """
+    layout = problem.layout
+    if layout.sight and not sites.all() and not outages:
+        layout = layout.over(covered(layout.only(sites)))
+    area = held_area(layout, curves.at_level(curves.level * sites), outages, coverage)
+
+    share = share_of(area)
+    required_share = _MIN_SHARE if coverage is None else coverage
+    if share < required_share * (1 - _SHARE_TOLERANCE):
+        which = "all the sites" if sites.all() else f"the best {sites.sum()} sites that were found"
+        condition = " if one of them fails" if outages else ""
+        outcome = "can be made" if coverage is None else f"covers {coverage:.1%}"
+        raise SolveError(
+            f"{which} cover only {share:.1%} of the region{condition}, so no plan of theirs "
+            f"{outcome}. Allow more sites, or lower the coverage."
         )
-        points = np.vstack([points, spots[layout.counts(spots)]])
+    return ErrorCriterion(area, outages)
+
+
+def widest_sites(
+    criterion: ErrorCriterion, network: Network, curves: Curves, count: int
+) -> np.ndarray:
+    """Return a mask of `count` sites that cover as much of the region as a local search can find.
+
+    Random points miss thin blind spots, so each round adds a point in each spot that is left.
+    """
+    layout = criterion.layout
+    points = layout.sample(_SEARCH_POINTS, np.random.default_rng(0))
+    coverable = layout.region.difference(left_out(layout, layout.region) or shapely.Polygon())
+    # A point counts as blind if its error is that of a typical link, at the limit of dilution.
+    weight = layout.weight(layout.heard(points).distance, curves)
+    blind_m = DILUTION / np.sqrt(np.median(weight[weight > 0]))
+
+    tried: list[np.ndarray] = []
+    widest = None
+    widest_share = -np.inf
+    for _ in range(_MAX_WIDENING_ROUNDS):
+        local_search = LocalSearch(criterion, network, curves, points, target_m=blind_m)
+        sites = local_search.choose(count, widest)[0]
+        if any(np.array_equal(sites, earlier) for earlier in tried):
+            break
+        tried.append(sites)
+
+        area = layout.over(covered(layout.only(sites), criterion.outages))
+        share = round(share_of(area), 6)  # Rounding error must not decide between equal areas.
+        if share > widest_share:
+            widest = sites
+            widest_share = share
+
+        blind_spots = shapely.get_parts(left_out(area, coverable))
+        blind_points = shapely.get_coordinates(shapely.point_on_surface(blind_spots))
+        points = np.vstack([points, blind_points[layout.counts(blind_points)]])
+
     assert widest is not None
     return widest
 
 
-def quick_choice(
-    goal: ErrorCriterion, network: Network, curves: Curves, count: int, coverage: float | None
+def best_sites_for_coverage(
+    criterion: ErrorCriterion, network: Network, curves: Curves, count: int, coverage: float
 ) -> np.ndarray:
-    """`(sites,)`: `count` that do well over the share `coverage` of the region or, with None, cover the most."""
-    points = goal.layout.sample(_SAMPLES, np.random.default_rng(0))
-    if coverage is None:
-        return _widest(goal, network, curves, count, points)
-    spared = int(_SAMPLES * (1 - coverage / share_of(goal.layout) - _MARGIN))
-    return LocalSearch(goal, network, curves, points, max(spared, 0)).choices(count)[0]
+    """Return a mask of `count` sites that do well over the share `coverage` of the region."""
+    points = criterion.layout.sample(_SEARCH_POINTS, np.random.default_rng(0))
+    ignored_share = 1 - coverage / share_of(criterion.layout) - _COVERAGE_MARGIN
+    ignored_points = max(int(_SEARCH_POINTS * ignored_share), 0)
+    local_search = LocalSearch(criterion, network, curves, points, ignored_points=ignored_points)
+    return local_search.choose(count)[0]
 
 
-def _fewest(
-    searcher: LocalSearch, most: int, first_good: Callable[[list[np.ndarray]], np.ndarray | None]
-) -> np.ndarray | None:
-    low = too_few = max(searcher.goal.needed, int(searcher.network.required.sum())) - 1
-    high, found = most + 1, None
-    while high - low > 1:
-        sites = first_good(searcher.choices(count := min((low + high) // 2, 2 * low + 1)))
-        if sites is None:
-            low = count
-        else:
-            high, found = count, sites
-    # A quick choice can fail at one count and do at a lower one.
-    while found is not None and too_few + 1 < found.sum() <= FEW_SITES:
-        if (sites := first_good(searcher.thinned(found))) is None:
-            break
-        found = sites
-    return found
-
-
-def cheapest_for(
-    goal: ErrorCriterion,
+def cheapest_sites_for_target(
+    criterion: ErrorCriterion,
     network: Network,
     curves: Curves,
-    most: int,
+    max_count: int,
     coverage: float,
     target_m: float,
 ) -> np.ndarray:
-    """`(sites,)`: the cheapest quick choice that meets the target over that share, or else the largest."""
-    points, enough = (
-        goal.layout.sample(_CHECKS, np.random.default_rng(1)),
-        coverage / share_of(goal.layout) + _MARGIN,
-    )
-    cost = network.site_cost + network.cost * network.least
+    """Return a mask of cheap sites that meet the target over the share `coverage` of the region.
 
-    def cheapest(choices: list[np.ndarray]) -> np.ndarray | None:
-        ranked = sorted(choices, key=lambda sites: sites @ cost)
-        return next(
-            (
-                s
-                for s in ranked
-                if np.mean(goal.errors(curves, s, points) <= target_m) >= min(enough, 1)
-            ),
-            None,
+    If no such choice is found, it returns the best of `max_count` sites.
+    """
+    points = criterion.layout.sample(_CHECK_POINTS, np.random.default_rng(1))
+    required_share = min(coverage / share_of(criterion.layout) + _COVERAGE_MARGIN, 1)
+    site_cost = network.site_cost + network.cost * network.least
+
+    def cheapest_that_meets_target(choices: list[np.ndarray]) -> np.ndarray | None:
+        for sites in sorted(choices, key=lambda sites: sites @ site_cost):
+            if np.mean(criterion.errors(curves, sites, points) <= target_m) >= required_share:
+                return sites
+        return None
+
+    # The local search knows no costs. So it is run a second time, and then has to keep the sites
+    # that are much cheaper than most, such as masts that already stand.
+    networks = [network]
+    is_bargain = (site_cost < np.median(site_cost) / 2) & (network.ceiling > 0)
+    if (is_bargain & ~network.required).any():
+        networks.append(replace(network, required=network.required | is_bargain))
+
+    choices = []
+    for variant in networks:
+        local_search = LocalSearch(
+            criterion, variant, curves, points[:_SEARCH_POINTS], target_m=target_m
         )
+        sites = _fewest_sites(local_search, max_count, cheapest_that_meets_target)
+        if sites is not None:
+            choices.append(sites)
 
-    # The local search knows no costs, so it is also made to keep the cheap sites, such as masts that already stand.
-    bargains = network.required | ((cost < np.median(cost) / 2) & (network.ceiling > 0))
-    networks = [network] + [replace(network, required=bargains)] * bool(
-        (bargains != network.required).any()
-    )
-    found = (
-        _fewest(
-            LocalSearch(goal, own, curves, points[:_SAMPLES], target_m=target_m), most, cheapest
-        )
-        for own in networks
-    )
-    best = cheapest([sites for sites in found if sites is not None])
-    return quick_choice(goal, network, curves, most, coverage) if best is None else best
+    cheapest = cheapest_that_meets_target(choices)
+    if cheapest is None:
+        return best_sites_for_coverage(criterion, network, curves, max_count, coverage)
+    return cheapest
 
 
-def goal_for(
-    problem: Problem, curves: Curves, sites: np.ndarray, outages: int, coverage: float | None
-) -> ErrorCriterion:
-    """What `sites` cover or, of that, the share `coverage` of the region where they do best with these `curves`."""
-    layout, curves = problem.layout, curves.at_level(curves.level * sites)
-    if layout.sight and not (sites.all() or outages):
-        layout = layout.over(covered(layout.only(sites)))
-    area = held_area(layout, curves, outages, coverage)
-    if (share := share_of(area)) < (coverage or 1e-9) * (1 - 1e-5):
-        which = "all the sites" if sites.all() else f"the best {sites.sum()} sites that were found"
-        raise SolveError(
-            f"{which} cover only {share:.1%} of the region{' if one of them fails' * outages}, so no plan of theirs "
-            f"{f'covers {coverage:.1%}' if coverage else 'can be made'}. Allow more sites, or lower the coverage."
-        )
-    return ErrorCriterion(area, outages)
+def _fewest_sites(
+    local_search: LocalSearch, max_count: int, select: _Selector
+) -> np.ndarray | None:
+    """Return the smallest choice that `select` accepts, of at most `max_count` sites, or None."""
+    min_count = max(local_search.criterion.sites_needed, int(local_search.network.required.sum()))
+    fewest = _bisect_site_count(local_search, min_count, max_count, select)
+
+    # A local search can fail at one count and succeed at a lower one, so try dropping sites too.
+    while fewest is not None and min_count < fewest.sum() <= FEW_SITES:
+        smaller = select(local_search.choose_one_fewer(fewest))
+        if smaller is None:
+            break
+        fewest = smaller
+    return fewest
+
+
+def _bisect_site_count(
+    local_search: LocalSearch, min_count: int, max_count: int, select: _Selector
+) -> np.ndarray | None:
+    """Return the accepted choice with the fewest sites that a bisection on their number finds."""
+    too_few = min_count - 1
+    enough = max_count + 1
+    fewest = None
+    while enough - too_few > 1:
+        count = min((too_few + enough) // 2, 2 * too_few + 1)
+        sites = select(local_search.choose(count))
+        if sites is None:
+            too_few = count
+        else:
+            enough = count
+            fewest = sites
+    return fewest

@@ -1,4 +1,8 @@
-"""The error that a plan is held to: at points, as linear upper bounds on precision, and as a proof."""
+"""The error that a plan is held to: the worst over an area, and over the failure of any one site.
+
+`ErrorCriterion` gives that error at points, its tangents for the master problem, and a proof of
+its maximum over the area.
+"""
 
 from typing import NamedTuple
 
@@ -11,76 +15,110 @@ from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.geometry.worst_case import WorstCase, worst_case
 from cranpos.physics.links import blocks
 
-# Of its weight. Even a site that is off counts for this in a tangent, so that a blind spot has one.
-_TRACE = 1e-6
-# At each point, the worst failures that get a tangent. Guarding against one makes the next the worst.
-_FAILURES = 2
+# In a tangent, even a site that is off keeps this share of its weight. Otherwise the Fisher matrix
+# at a blind spot would be singular, and give no tangent.
+_MIN_CONNECTION = 1e-6
+# At each point, this many of the worst failures get a tangent. Guarding against the worst one
+# makes the next the worst.
+_FAILURES_PER_POINT = 2
+# A failure adds its worst points to a proof if its error is within this ratio of the worst of all.
+_NEAR_WORST_FAILURE = 0.9
+
+
+class PrecisionTangents(NamedTuple):
+    """Tangents of the precision, 1 / error^2, in the sites' Fisher weights. Each row is one.
+
+    For any weights, the sum along a row of leverage times weight is an upper bound on the precision
+    at that row's point.
+    """
+
+    distance_m: np.ndarray  # (rows, sites), infinite for a site that is blocked or has failed
+    leverage: np.ndarray  # (rows, sites): the derivative of the precision by the site's weight
 
 
 class ErrorCriterion(NamedTuple):
-    """The worst error over the layout's area, where any `outages` of the sites fail."""
+    """The worst error over the layout's area, if any `outages` of the sites fail (0 or 1)."""
 
     layout: Layout
     outages: int = 0
 
     @property
-    def needed(self) -> int:
-        """How many sites must see a point."""
+    def sites_needed(self) -> int:
+        """The number of connected sites that must see each point."""
         return min(self.layout.needed, len(self.layout.sites)) + self.outages
 
+    def without_outages(self) -> "ErrorCriterion":
+        """Return the criterion for the same area, with every site working."""
+        return self._replace(outages=0)
+
     def errors(self, curves: Curves, connected: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """`(points,)`, m. A site counts as far as it is `connected`, `(sites,)`."""
+        """Return the error in metres at each of `points`, `(points, 2)`.
+
+        Each site's weight is multiplied by `connected`, `(sites,)`, which is a mask or a share.
+        The error is infinite where too few sites see the point.
+        """
         sites = np.flatnonzero(connected)
-        layout, curves, connected = self.layout.only(sites), curves[sites], connected[sites]
-        squared = np.empty(len(points))
+        layout = self.layout.only(sites)
+        curves = curves[sites]
+        connected = connected[sites].astype(float)
+
+        squared_error = np.empty(len(points))
         for block in blocks(len(points), len(curves)):
-            ex, ey, distance = layout.heard(points[block])
-            weight = connected * layout.weight(distance, curves)
+            ex, ey, distance_m = layout.heard(points[block])
+            weight = connected * layout.weight(distance_m, curves)
             matrix = fisher(weight, ex, ey, layout.unknown_clock)
-            found = (
-                errors_without_each(matrix, weight, layout.unknown_clock).max(axis=1)
-                if self.outages
-                else matrix.squared_error()
-            )
-            squared[block] = np.where(
-                np.isfinite(distance) @ (connected * 1.0) > self.needed - 0.5, found, np.inf
-            )
-        return np.sqrt(squared)
+            if self.outages:
+                block_error = errors_without_each(matrix, weight, layout.unknown_clock).max(axis=1)
+            else:
+                block_error = matrix.squared_error()
+            sites_in_sight = np.isfinite(distance_m) @ connected
+            is_seen = sites_in_sight > self.sites_needed - 0.5  # The count can be a fraction.
+            squared_error[block] = np.where(is_seen, block_error, np.inf)
+        return np.sqrt(squared_error)
 
     def tangents(
         self, curves: Curves, connected: np.ndarray, points: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Tangents of the precision, 1 / error^2, at `points`: distances (m) and leverages, each `(rows, sites)`.
+    ) -> PrecisionTangents:
+        """Return the tangents of the precision at `points`, for the same arguments as `errors`."""
+        unknown_clock = self.layout.unknown_clock
+        ex, ey, distance_m = self.layout.heard(points)
+        weight = np.maximum(connected, _MIN_CONNECTION) * self.layout.weight(distance_m, curves)
 
-        For any Fisher weights, the sum of leverage times weight along a row is an upper bound on the precision.
-        """
-        (ex, ey, distance), clock = self.layout.heard(points), self.layout.unknown_clock
-        weight = np.maximum(connected, _TRACE) * self.layout.weight(distance, curves)
         if self.outages:
-            failed = np.lexsort(
-                (-weight, -errors_without_each(fisher(weight, ex, ey, clock), weight, clock)),
-                axis=1,
-            )
-            ex, ey, distance, weight = (
-                np.repeat(part, _FAILURES, axis=0) for part in (ex, ey, distance, weight)
-            )
-            cells = np.arange(len(weight)), failed[:, :_FAILURES].ravel()
-            distance[cells], weight[cells] = np.inf, 0
-        matrix = fisher(weight, ex, ey, clock)
-        usable = matrix.major > 0
-        return distance[usable], matrix.leverage()[usable]
+            matrix = fisher(weight, ex, ey, unknown_clock)
+            error_without = errors_without_each(matrix, weight, unknown_clock)
+            # The worst failure comes first. Of equal ones, that of the strongest site does.
+            worst_first = np.lexsort((-weight, -error_without), axis=1)
+            failed_site = worst_first[:, :_FAILURES_PER_POINT].ravel()
+
+            # Each point gets one row for each of its failures.
+            ex = np.repeat(ex, _FAILURES_PER_POINT, axis=0)
+            ey = np.repeat(ey, _FAILURES_PER_POINT, axis=0)
+            distance_m = np.repeat(distance_m, _FAILURES_PER_POINT, axis=0)
+            weight = np.repeat(weight, _FAILURES_PER_POINT, axis=0)
+            rows = np.arange(len(weight))
+            distance_m[rows, failed_site] = np.inf
+            weight[rows, failed_site] = 0
+
+        matrix = fisher(weight, ex, ey, unknown_clock)
+        has_tangent = matrix.major > 0
+        return PrecisionTangents(
+            distance_m=distance_m[has_tangent], leverage=matrix.leverage()[has_tangent]
+        )
 
     def prove(self, curves: Curves, tolerance: float) -> WorstCase:
-        """The worst case over the whole area, to a relative `tolerance`. Raises SolveError at a blind spot."""
+        """Return the worst case over the whole area, proven to a relative `tolerance`.
+
+        Raises SolveError if the error has no bound, or if the proof gives up.
+        """
         if not self.outages:
             return worst_case(self.layout, curves, tolerance)
+
         proofs = [
             worst_case_without(self.layout, curves, site, tolerance)
             for site in critical_sites(self.layout, curves)
         ]
         worst = max(proofs, key=lambda proof: proof.ceiling_m)
-        return worst._replace(
-            hot_points=np.vstack(
-                [p.hot_points for p in proofs if p.ceiling_m > 0.9 * worst.ceiling_m]
-            )
-        )
+        near_worst_m = _NEAR_WORST_FAILURE * worst.ceiling_m
+        hot_points = [proof.hot_points for proof in proofs if proof.ceiling_m > near_worst_m]
+        return worst._replace(hot_points=np.vstack(hot_points))

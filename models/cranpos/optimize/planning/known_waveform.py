@@ -11,7 +11,12 @@ from cranpos.design.network import make_network
 from cranpos.design.problem import Problem
 from cranpos.errors import Interrupted, SolveError, warn
 from cranpos.optimize.planning import equal
-from cranpos.optimize.planning.areas import cheapest_for, goal_for, quick_choice
+from cranpos.optimize.planning.areas import (
+    best_sites_for_coverage,
+    cheapest_sites_for_target,
+    criterion_for_sites,
+    widest_sites,
+)
 from cranpos.optimize.planning.criterion import ErrorCriterion
 from cranpos.optimize.planning.designs import design_for, meeting
 from cranpos.optimize.planning.master import SearchStopped
@@ -19,7 +24,13 @@ from cranpos.optimize.planning.objective import make_objective
 from cranpos.optimize.planning.outer_approximation import OuterApproximation, VerifiedPlan
 from cranpos.optimize.planning.refusals import check_limits, check_reachable
 from cranpos.optimize.planning.report import blank_report, prices, report
-from cranpos.optimize.planning.search import NoPlanFound, SearchResult, certified, search
+from cranpos.optimize.planning.search import (
+    NoPlanFound,
+    SearchResult,
+    relaxation_bound,
+    reported_bound,
+    search,
+)
 from cranpos.optimize.planning.value_function import make_value_function
 from cranpos.output import length
 from cranpos.physics.geometry.coverage import share_of
@@ -44,7 +55,7 @@ class KnownWaveformPlanner:
             problem,
             network,
             self.question,
-            ErrorCriterion(problem.layout, asked.outages).needed,
+            ErrorCriterion(problem.layout, asked.outages).sites_needed,
             asked,
         )
         self.values = make_value_function(problem, network)
@@ -92,10 +103,14 @@ class KnownWaveformPlanner:
             self.count,
         )
         if asked.coverage and asked.target_m and self.network.is_choice:
-            self.hint = sites = cheapest_for(*choice, asked.coverage, asked.target_m)
+            self.hint = sites = cheapest_sites_for_target(*choice, asked.coverage, asked.target_m)
         elif for_fewer and self.count < sites.sum():
-            self.hint = sites = quick_choice(*choice, asked.coverage)
-        return goal_for(self.problem, curves, sites, asked.outages, asked.coverage)
+            self.hint = sites = (
+                best_sites_for_coverage(*choice, asked.coverage)
+                if asked.coverage
+                else widest_sites(*choice)
+            )
+        return criterion_for_sites(self.problem, curves, sites, asked.outages, asked.coverage)
 
     def _outer_approximation(self) -> OuterApproximation:
         start = self.equal.problem.capacity if self.equal else self.typical
@@ -150,13 +165,13 @@ class KnownWaveformPlanner:
         try:
             found = search(self.outer, self.question._replace(target_m=target_m), self.hint)
         except NoPlanFound as error:
-            if self.bound is None and error.proven:
+            if self.bound is None and error.is_proven:
                 self.bound = np.inf
             return None
         if self.bound is None:  # Later attempts ask for a lower target than the user did.
-            self.bound = found.bound
+            self.bound = found.lower_bound
         design = self._design(found.best.capacity, found.best.tolerance)
-        return (design, found._replace(bound=self.bound)), design.planned_m
+        return (design, found._replace(lower_bound=self.bound)), design.planned_m
 
     def _answer(self) -> tuple[tuple[Design, SearchResult] | None, SearchResult | None]:
         """The plan that was asked for or, where a target is missed, the plan of least error."""
@@ -235,17 +250,14 @@ class KnownWaveformPlanner:
 
     def _stopped(self, error: SearchStopped) -> SolveError:
         """The error holds the best plan at hand that answers the question, with the bound of the cuts so far."""
-        plans, target_m = (
-            [self.equal, self._design(self.outer.latest)] if self.equal else [],
-            self.question.target_m,
-        )
+        plans = [self.equal, self._design(self.outer.last_proven)] if self.equal else []
         if self.outer.incumbent is not None:
             plans.append(self._design(self.outer.incumbent))
         if best := self._best_of(plans):
             score, last = best
             with suppress(SearchStopped, NoPlanFound):
-                bound, certificate = certified(self.outer, self.question)
-                bound /= self.values.slack[bool(target_m)]
+                bound, certificate = relaxation_bound(self.outer, self.question)
+                bound = reported_bound(self.outer, self.question, bound)
                 last = self._reported(
                     last,
                     SearchResult(
@@ -281,8 +293,8 @@ class KnownWaveformPlanner:
         if len(design.problem.active) == self.asked.most_sites:
             binding.insert(0, f"the limit of {self.asked.most_sites} sites")
         verdict = f"meets a target of {length(target_m, 6)}{self._where}"
-        # Only `least.bound` allows for the error of a tabulated value function.
-        if not (least.bound > target_m or (is_proven and self.problem.links.is_linear)):
+        # Only `least.lower_bound` allows for the error of a tabulated value function.
+        if not (least.lower_bound > target_m or (is_proven and self.problem.links.is_linear)):
             verdict = f"was found that {verdict}, though one may exist"
         return SolveError(
             f"no plan within the scenario's limits {verdict}. The least error that was reached is "

@@ -1,6 +1,12 @@
-"""A quick choice of sites: greedy additions, and then swaps for as long as they help. It is a heuristic."""
+"""Heuristics that choose sites quickly, for links of a given size.
+
+`LocalSearch` adds sites greedily, and then swaps one site for another for as long as that helps.
+`IteratedLocalSearch` also perturbs the best choice at random, and searches again from there.
+Neither gives a bound. A choice is a list of site indices inside this module, and a mask outside it.
+"""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,50 +15,186 @@ from cranpos.optimize.planning.criterion import ErrorCriterion
 from cranpos.optimize.planning.sample_points import SamplePoints
 from cranpos.physics.curves import Curves
 
-FEW_SITES = (
-    # Up to this many chosen sites, each matters enough to repay a search. Beyond it, one more changes little.
-    24
-)
-# Of a typical weight. With it, a blind point's error is huge, and still falls as sites are added.
+#: Up to this many chosen sites, each matters enough to repay a search. Beyond it, one site more or
+#: less changes little.
+FEW_SITES = 24
+
+# This share of a typical weight is added to the diagonal of the Fisher matrix. The error at a blind
+# point is then huge but finite, and still falls as sites are added.
 _RIDGE = 1e-6
-# The worst point alone is a poor guide at first. Each start minimizes a p-norm with this p.
-_SOFTNESS = (2, 8)
-_SWAP_ROUNDS = 30  # Only a guard: a search ends at the first pass that gains nothing.
-# Every swap is scored at every point, so it starts with few and adds few at a time.
-_FIRST_POINTS, _TAKEN = 150, 4
-# Failures in a row that end the search. If one in five would work, that has a 1% chance.
-_PERTURBATIONS = 20
-# Errors within this ratio count as equal. That is well inside the gap allowed to a choice of sites.
-_SAME = 1.003
+# The worst point alone is a poor guide at first. So a search starts on a p-norm of the errors, with
+# each of these p, before it turns to their maximum.
+_SOFT_POWERS = (2, 8)
+# A search ends at the first pass that gains nothing, so this is only a guard. A choice is valid
+# wherever the search stops.
+_MAX_PASSES = 30
+# A swap must lower the score by this share, so that rounding cannot make the search cycle.
+_MIN_GAIN = 1e-6
+# The weight of a term that only decides between choices whose scores are equal.
+_TIE_BREAK = 1e-6
+# Every swap is scored at every point, so the iterated search starts with few and adds few at a time.
+_FIRST_POINTS = 150
+_POINTS_ADDED = 4
+# A perturbation drops from 2 to 5 sites.
+_MIN_DROPPED = 2
+_MAX_DROPPED = 5
+# This many failed perturbations in a row end the search. If one in five would work, that has a 1%
+# chance.
+_MAX_FAILURES = 20
+# Errors within this ratio count as equal. It is well inside the gap allowed to a choice of sites.
+_SAME_ERROR = 1.003
+
+
+class _Choice(NamedTuple):
+    """Some sites, and their score. Choices sort with the best first."""
+
+    score: float
+    sites: list[int]
 
 
 class LocalSearch:
-    """Scores sets of sites at `points`, of which the worst `spared` do not count; or by how many miss `target_m`."""
+    """Greedy addition and swaps, scored at a fixed set of points.
+
+    Parameters
+    ----------
+    curves
+        Each site's information, if it is chosen.
+    points
+        `(points, 2)`, in metres.
+    ignored_points
+        The score is the worst squared error, without this many of the worst points.
+    target_m
+        If this is given, the score is the share of the points that miss it instead.
+    """
 
     def __init__(
         self,
-        goal: ErrorCriterion,
+        criterion: ErrorCriterion,
         network: Network,
         curves: Curves,
         points: np.ndarray,
-        spared: int = 0,
-        target_m: float = 0.0,
+        ignored_points: int = 0,
+        target_m: float | None = None,
     ) -> None:
-        self.goal, self.network, self.curves, self.spared, self.target_m = (
-            goal,
-            network,
-            curves,
-            spared,
-            target_m,
-        )
-        self.terms = self._terms(points)
-        self.ridge = _RIDGE * np.median(self.terms[:, 5][self.terms[:, 5] > 0])
+        self.criterion = criterion
+        self.network = network
+        self._curves = curves
+        self._ignored_points = ignored_points
+        self._target_m = target_m
+        self._moments = self._site_moments(points)
 
-    def _terms(self, points: np.ndarray) -> np.ndarray:
-        """`(sites, 7, points)`: what each site adds to the sums that give the error."""
-        ex, ey, distance = self.goal.layout.heard(points)
-        weight = self.goal.layout.weight(distance, self.curves)
-        terms = (
+        weight = criterion.layout.weight(criterion.layout.heard(points).distance, curves)
+        self._ridge = _RIDGE * np.median(weight[weight > 0])
+
+    def choose(self, count: int, start: np.ndarray | None = None) -> list[np.ndarray]:
+        """Return some choices of `count` sites, as masks, with the best first.
+
+        The mask `start` is one more choice to improve on.
+        """
+        choices = []
+        if start is not None:
+            choices.append(self._improve_by_swaps(_indices(start), np.inf))
+        required = _indices(self.network.required)
+        for power in (*_SOFT_POWERS, np.inf):
+            choices.append(self._fill_and_improve(required, count, power))
+        return self._ranked_masks(choices)
+
+    def choose_one_fewer(self, chosen: np.ndarray) -> list[np.ndarray]:
+        """Drop each optional site of the mask `chosen` in turn, and improve the rest by swaps.
+
+        Returns the results as masks, with the best first.
+        """
+        sites = _indices(chosen)
+        choices = [
+            self._improve_by_swaps(_without(sites, site), np.inf) for site in self._optional(sites)
+        ]
+        return self._ranked_masks(choices)
+
+    def _fill_and_improve(self, sites: list[int], count: int, power: float) -> _Choice:
+        """Add sites up to `count`. Then swap, first for the p-norm and then for the maximum."""
+        while len(sites) < count:
+            sites = self._add_best_site(sites, power).sites
+        soft_choice = self._improve_by_swaps(sites, power)
+        return self._improve_by_swaps(soft_choice.sites, np.inf)
+
+    def _improve_by_swaps(self, sites: list[int], power: float) -> _Choice:
+        score = self._scores(sites[:-1], np.array(sites[-1:]), power)[0]
+        best = _Choice(score=float(score), sites=sites)
+        for _ in range(_MAX_PASSES):
+            has_improved = False
+            for site in self._optional(best.sites):
+                swapped = self._add_best_site(_without(best.sites, site), power)
+                if swapped.score < best.score * (1 - _MIN_GAIN):
+                    best = swapped
+                    has_improved = True
+            if not has_improved:
+                break
+        return best
+
+    def _add_best_site(self, sites: list[int], power: float) -> _Choice:
+        candidates = self._unused(sites)
+        scores = self._scores(sites, candidates, power)
+        best_site = int(candidates[scores.argmin()])
+        return _Choice(score=float(scores.min()), sites=[*sites, best_site])
+
+    def _optional(self, sites: list[int]) -> list[int]:
+        return [site for site in sites if not self.network.required[site]]
+
+    def _unused(self, sites: list[int]) -> np.ndarray:
+        """Return the sites that could have a link, and are not among `sites`."""
+        return np.setdiff1d(np.flatnonzero(self.network.ceiling), sites)
+
+    def _mask(self, sites: list[int]) -> np.ndarray:
+        return np.isin(np.arange(len(self.network.ceiling)), sites)
+
+    def _ranked_masks(self, choices: list[_Choice]) -> list[np.ndarray]:
+        """Return the distinct choices as masks, with the best first."""
+        distinct = dict.fromkeys(frozenset(choice.sites) for choice in sorted(choices))
+        return [self._mask(list(sites)) for sites in distinct]
+
+    # Scoring.
+
+    def _scores(self, sites: list[int], candidates: np.ndarray, power: float) -> np.ndarray:
+        """Return the score of `sites` together with each one of `candidates`, `(candidates,)`."""
+        squared_error = self._squared_errors_with_each(sites, candidates)
+
+        if self._target_m:
+            is_missed = squared_error > self._target_m**2
+            # This grows with the number of sites that a blind point lacks, and is near 0 elsewhere.
+            blindness = np.log1p(squared_error * self._ridge)
+            return np.mean(is_missed + (2 / power + _TIE_BREAK) * blindness, axis=1)
+
+        if self._ignored_points:
+            worst_last = np.partition(squared_error, -self._ignored_points - 1, axis=1)
+            squared_error = worst_last[:, : -self._ignored_points]
+        worst = squared_error.max(axis=1)
+        if power == np.inf:
+            return worst + _TIE_BREAK * squared_error.mean(axis=1)
+        # The errors are divided by the worst, so that their powers cannot overflow.
+        mean_power = np.mean((squared_error / worst[:, None]) ** (power / 2), axis=1)
+        return worst * mean_power ** (2 / power)
+
+    def _squared_errors_with_each(self, sites: list[int], candidates: np.ndarray) -> np.ndarray:
+        """Return the squared errors, `(candidates, points)` in m^2, under the worst failure."""
+        base = self._moments[sites].sum(axis=0)
+        added = self._moments[candidates]
+        if not self.criterion.outages:
+            return self._squared_error(base + added)
+
+        # The candidate itself can fail, and so can each of the others.
+        worst = np.tile(self._squared_error(base), (len(candidates), 1))
+        for failed in sites:
+            np.maximum(worst, self._squared_error(base - self._moments[failed] + added), out=worst)
+        return worst
+
+    def _site_moments(self, points: np.ndarray) -> np.ndarray:
+        """Return what each site adds to the seven sums of `_squared_error`, `(sites, 7, points)`.
+
+        With these, adding or dropping a site takes one addition, however many sites are chosen.
+        """
+        ex, ey, distance_m = self.criterion.layout.heard(points)
+        weight = self.criterion.layout.weight(distance_m, self._curves)
+        moments = (
             weight * ex * ex,
             weight * ex * ey,
             weight * ey * ey,
@@ -61,134 +203,93 @@ class LocalSearch:
             weight,
             weight > 0,
         )
-        return np.array(terms).transpose(2, 0, 1).copy()
+        return np.array(moments).transpose(2, 0, 1).copy()
 
-    def _squared(self, sums: np.ndarray) -> np.ndarray:
-        a, b, c, x, y, total, count = np.moveaxis(sums, -2, 0)
-        if self.goal.layout.unknown_clock:
-            total = np.maximum(total, 0) + self.ridge
-            a, b, c = a - x * x / total, b - x * y / total, c - y * y / total
-        trace = np.maximum(a + c, 0)
-        squared = (trace + 2 * self.ridge) / (
-            np.maximum(a * c - b * b, 0) + self.ridge * (trace + self.ridge)
-        )
-        return squared + np.maximum(self.goal.needed - self.goal.outages - count, 0) / self.ridge
+    def _squared_error(self, sums: np.ndarray) -> np.ndarray:
+        """Return the trace of the inverse Fisher matrix, from sums of moments, `(..., 7, points)`."""
+        xx, xy, yy, x, y, total_weight, sites_in_sight = np.moveaxis(sums, -2, 0)
+        if self.criterion.layout.unknown_clock:
+            # The Schur complement removes the transmitter's clock.
+            total_weight = np.maximum(total_weight, 0) + self._ridge
+            xx = xx - x * x / total_weight
+            xy = xy - x * y / total_weight
+            yy = yy - y * y / total_weight
 
-    def squared_with_each(self, chosen: list[int], added: np.ndarray) -> np.ndarray:
-        """`(added, points)`, m^2"""
-        own, more = self.terms[chosen].sum(axis=0), self.terms[added]
-        if not self.goal.outages:
-            return self._squared(own + more)
-        worst = np.tile(self._squared(own), (len(added), 1))
-        for failed in chosen:
-            np.maximum(worst, self._squared(own - self.terms[failed] + more), out=worst)
-        return worst
+        trace = np.maximum(xx + yy, 0)
+        determinant = np.maximum(xx * yy - xy * xy, 0) + self._ridge * (trace + self._ridge)
+        squared_error = (trace + 2 * self._ridge) / determinant
 
-    def _scores(self, chosen: list[int], added: np.ndarray, power: float) -> np.ndarray:
-        squared = self.squared_with_each(chosen, added)
-        if self.target_m:  # The second term is about how many sites a blind point lacks.
-            return np.mean(
-                (squared > self.target_m**2) + (2 / power + 1e-6) * np.log1p(squared * self.ridge),
-                axis=1,
-            )
-        if self.spared:
-            squared = np.partition(squared, -self.spared - 1, axis=1)[:, : -self.spared]
-        worst = squared.max(axis=1)
-        if power == np.inf:  # The mean only parts equals.
-            return worst + 1e-6 * squared.mean(axis=1)
-        return worst * np.mean((squared / worst[:, None]) ** (power / 2), axis=1) ** (2 / power)
-
-    def _best_to_add(self, chosen: list[int], power: float) -> tuple[int, float]:
-        free = np.setdiff1d(np.flatnonzero(self.network.ceiling), chosen)
-        scores = self._scores(chosen, free, power)
-        return int(free[scores.argmin()]), float(scores.min())
-
-    def _swapped(self, chosen: list[int], power: float) -> tuple[float, list[int]]:
-        score = float(self._scores(chosen[:-1], np.array(chosen[-1:]), power)[0])
-        for _ in range(_SWAP_ROUNDS):
-            before = score
-            for site in [site for site in chosen if not self.network.required[site]]:
-                rest = [other for other in chosen if other != site]
-                if (found := self._best_to_add(rest, power))[1] < score * (1 - 1e-6):
-                    chosen, score = [*rest, found[0]], found[1]
-            if score == before:
-                break
-        return score, chosen
-
-    def thinned(self, sites: np.ndarray) -> list[np.ndarray]:
-        """For each of `sites`, `(sites,)`, that may go: the others, improved by swaps."""
-        chosen = np.flatnonzero(sites).tolist()
-        rests = (
-            [other for other in chosen if other != site]
-            for site in chosen
-            if not self.network.required[site]
-        )
-        return self._ranked([self._swapped(rest, np.inf) for rest in rests])
-
-    def _ranked(self, found: list[tuple[float, list[int]]]) -> list[np.ndarray]:
-        distinct = dict.fromkeys(frozenset(chosen) for _, chosen in sorted(found))
-        return [np.isin(np.arange(len(self.terms)), list(chosen)) for chosen in distinct]
-
-    def _filled(self, chosen: list[int], count: int, power: float) -> tuple[float, list[int]]:
-        while len(chosen) < count:
-            chosen = [*chosen, self._best_to_add(chosen, power)[0]]
-        return self._swapped(self._swapped(chosen, power)[1], np.inf)
-
-    def choices(self, count: int, start: np.ndarray | None = None) -> list[np.ndarray]:
-        """Sets of `count` sites, each `(sites,)`, the best first. `start` is one more to improve on."""
-        found = [] if start is None else [self._swapped(np.flatnonzero(start).tolist(), np.inf)]
-        required = np.flatnonzero(self.network.required).tolist()
-        return self._ranked(
-            found + [self._filled(required, count, power) for power in (*_SOFTNESS, np.inf)]
-        )
+        sites_to_locate = self.criterion.sites_needed - self.criterion.outages
+        missing_sites = np.maximum(sites_to_locate - sites_in_sight, 0)
+        return squared_error + missing_sites / self._ridge
 
 
 class IteratedLocalSearch(LocalSearch):
-    """For the worst of very many points. It scores a few of them, and adds those where a choice proves worse.
+    """A local search for the worst of very many points, with random perturbations.
 
-    Swaps alone stick where a hard corner needs two new sites at once, so a good choice is also perturbed.
+    It scores a few of the points, and adds those at which a choice proves to be worse. Swaps alone
+    get stuck where a hard corner needs two new sites at once, which is why it also perturbs.
     """
 
     def __init__(
-        self, goal: ErrorCriterion, network: Network, curves: Curves, points: SamplePoints
+        self, criterion: ErrorCriterion, network: Network, curves: Curves, samples: SamplePoints
     ) -> None:
-        super().__init__(goal, network, curves, points.latest(_FIRST_POINTS))
-        self.points, self.random = points, np.random.default_rng(0)
-        self.best = np.inf  # The least score that holds at all the points.
+        super().__init__(criterion, network, curves, samples.subset(_FIRST_POINTS))
+        self._samples = samples
+        self._random = np.random.default_rng(0)
+        self._best_checked_score = np.inf  # The least score that holds at all the sample points.
 
-    def _swapped(self, chosen: list[int], power: float) -> tuple[float, list[int]]:
-        for _ in range(_SWAP_ROUNDS):
-            score, chosen = super()._swapped(chosen, power)
-            is_blind = score > 0.5 / self.ridge
-            # More points could only make it worse.
-            if power < np.inf or is_blind or score >= self.best:
-                break
-            errors = partial(
-                self.goal.errors, self.curves, np.isin(np.arange(len(self.terms)), chosen)
-            )
-            if not len(missed := self.points.over(errors, np.sqrt(score) * _SAME)[:_TAKEN]):
-                self.best = score
-                break
-            self.terms = np.concatenate([self.terms, self._terms(missed)], axis=2)
-        return score, chosen
+    def perturb_and_improve(self, start: np.ndarray) -> list[np.ndarray]:
+        """Drop a few sites of the best choice and fill it up again, until that keeps failing.
 
-    def iterated(self, sites: np.ndarray) -> list[np.ndarray]:
-        """Drop a few of `sites` and fill up again, until that keeps failing. The best come first."""
-        self.best = np.inf
-        found, failed = [self._swapped(np.flatnonzero(sites).tolist(), np.inf)], 0
-        while failed < _PERTURBATIONS:
-            score, chosen = min(found)
-            free = self.random.permutation(
-                [site for site in chosen if not self.network.required[site]]
-            )
-            dropped = free[: self.random.integers(2, 6)]
-            rest = [site for site in chosen if site not in dropped]
-            if len(dropped):
-                rest.append(
-                    int(
-                        self.random.choice(np.setdiff1d(np.flatnonzero(self.network.ceiling), rest))
-                    )
-                )
-            found.append(self._filled(rest, len(chosen), self.random.choice(_SOFTNESS)))
-            failed = 0 if found[-1][0] * _SAME**2 < score else failed + 1
-        return self._ranked(found)
+        The search begins at the mask `start`. Returns every choice as a mask, with the best first.
+        """
+        self._best_checked_score = np.inf
+        choices = [self._improve_by_swaps(_indices(start), np.inf)]
+        failures = 0
+        while failures < _MAX_FAILURES:
+            best = min(choices)
+            perturbed = self._perturb(best.sites)
+            power = self._random.choice(_SOFT_POWERS)
+            choice = self._fill_and_improve(perturbed, len(best.sites), power)
+            choices.append(choice)
+            if choice.score * _SAME_ERROR**2 < best.score:
+                failures = 0
+            else:
+                failures += 1
+        return self._ranked_masks(choices)
+
+    def _perturb(self, sites: list[int]) -> list[int]:
+        """Drop a few optional sites at random, and add one, so that filling up takes a new path."""
+        optional = self._random.permutation(self._optional(sites))
+        dropped = optional[: self._random.integers(_MIN_DROPPED, _MAX_DROPPED + 1)]
+        kept = [site for site in sites if site not in dropped]
+        if len(dropped):
+            kept.append(int(self._random.choice(self._unused(kept))))
+        return kept
+
+    def _improve_by_swaps(self, sites: list[int], power: float) -> _Choice:
+        """Swap. Where that gives a new best, check it at all points, add the worst, and repeat."""
+        for _ in range(_MAX_PASSES):
+            choice = super()._improve_by_swaps(sites, power)
+            sites = choice.sites
+            is_blind = choice.score > 0.5 / self._ridge  # A missing site adds 1 / ridge.
+            if power < np.inf or is_blind or choice.score >= self._best_checked_score:
+                break  # It is no new best, and more points could only make it worse.
+
+            errors_at = partial(self.criterion.errors, self._curves, self._mask(sites))
+            limit_m = np.sqrt(choice.score) * _SAME_ERROR
+            missed = self._samples.points_above(errors_at, limit_m)[:_POINTS_ADDED]
+            if len(missed) == 0:
+                self._best_checked_score = choice.score
+                break
+            self._moments = np.concatenate([self._moments, self._site_moments(missed)], axis=2)
+        return choice
+
+
+def _indices(mask: np.ndarray) -> list[int]:
+    return np.flatnonzero(mask).tolist()
+
+
+def _without(sites: list[int], dropped: int) -> list[int]:
+    return [site for site in sites if site != dropped]

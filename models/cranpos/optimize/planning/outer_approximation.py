@@ -1,4 +1,9 @@
-"""The outer approximation of a plan: its linear program, the points where it is checked, and how cuts are made."""
+"""The state that all searches of one plan share: the master problem, its points and its centre.
+
+Cuts hold for every budget, every target and every choice of sites. So sizing the links
+(sizing.py) and choosing the sites (search.py) both work on one `OuterApproximation`, which knows
+how to make the cuts at a given plan.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,38 +16,57 @@ from cranpos.optimize.planning.criterion import ErrorCriterion
 from cranpos.optimize.planning.master import FractionalPlan, MasterProblem, MasterSolution
 from cranpos.optimize.planning.objective import Question, error_from_precision
 from cranpos.optimize.planning.p_norm import minimize_p_norm
-from cranpos.optimize.planning.sample_points import Errors, SamplePoints
+from cranpos.optimize.planning.sample_points import ErrorFunction, SamplePoints
 from cranpos.optimize.planning.value_function import ValueFunction
 from cranpos.physics.geometry.worst_case import WorstCase
 from cranpos.solvers.driver import Driver
 
-# The gap at which the search stops. The last part of it costs the most, so large plans stop sooner.
-_GAP, _LARGE_GAP, _LARGE_SITES = 0.002, 0.009, 50
-# The p-norm heuristic is run again only if it gained this much, a twentieth of the gap.
-_GAIN = 1e-4
-# A site that is connected by less is off: solvers keep to their bounds only to about 1e-7.
-_OFF = 1e-6
+# The relative gap at which sizing stops. Its last part costs the most, so large plans stop sooner.
+_GAP = 0.002
+_LARGE_PLAN_GAP = 0.009
+# A plan is large if it can connect more sites than this.
+_LARGE_PLAN_SITES = 50
+# The first proof only gives points and a unit, so it can be loose.
+_FIRST_PROOF_TOLERANCE = 2 * _LARGE_PLAN_GAP
+# The p-norm heuristic has stalled if it gains less than this share, a twentieth of the gap.
+_MIN_P_NORM_GAIN = 1e-4
+# A site that is connected by less than this is off. Solvers keep to bounds only to about 1e-7.
+_MIN_CONNECTED = 1e-6
 
-Prover = Callable[[np.ndarray, float], WorstCase]  # For capacities, and to a relative tolerance.
+#: Proves the worst case for capacities, `(sites,)`, to a relative tolerance.
+Prover = Callable[[np.ndarray, float], WorstCase]
 
 
 class VerifiedPlan(NamedTuple):
-    """A plan whose worst case has been proven, to a relative `tolerance`."""
+    """Capacities whose worst case has been proven."""
 
     capacity: np.ndarray  # (sites,), bit/s/Hz
-    score: float  # Its worst case in metres or, under a target, its spending.
-    tolerance: float
+    score: float  # The worst case in metres or, if there is a target, the spending.
+    tolerance: float  # The relative tolerance of the proof.
 
 
 class OuterApproximation:
-    """Cuts hold for every budget, target and choice of sites, so all the searches of one plan share them.
+    """The master problem, and all that it takes to add cuts to it.
 
-    `centre` is the stability centre, at which the next cuts are taken.
+    Attributes
+    ----------
+    gap
+        The relative gap at which sizing stops.
+    centre
+        The stability centre, at which the next cuts are taken.
+    start
+        The best capacities with every link on that were found without the master problem.
+    last_proven
+        The capacities that were proven last, or `start` as it was given.
+    incumbent
+        The capacities of the best choice of sites so far, or None.
+    rounds
+        The number of rounds of sizing so far, over all searches.
     """
 
     def __init__(
         self,
-        goal: ErrorCriterion,
+        criterion: ErrorCriterion,
         values: ValueFunction,
         network: Network,
         driver: Driver,
@@ -50,88 +74,127 @@ class OuterApproximation:
         start: np.ndarray,
         prove: Prover,
     ) -> None:
-        """`start`, `(sites,)`, is capacities of about the right size."""
+        """Build the master problem, with cuts at `start`: capacities of about the right size."""
+        self.criterion = criterion
+        self.values = values
+        self.network = network
+        self.driver = driver
         self.prove = prove
-        self.goal, self.values, self.network, self.driver = goal, values, network, driver
-        self.is_large = min(len(start), network.most_sites) > _LARGE_SITES
-        self.gap = _LARGE_GAP if self.is_large else _GAP
-        self.points, self.centre, self.rounds = (
-            SamplePoints(goal.layout),
-            FractionalPlan.from_capacity(start),
-            0,
-        )
-        proof = goal._replace(outages=0).prove(values.curves(start), 2 * _LARGE_GAP)
-        self.points.add(proof.hot_points, self.errors(self.centre))
-        self.master = MasterProblem(
-            values, network, spend, float(start.max()), proof.ceiling_m**-2, goal.needed
-        )
-        # The capacities of the best choice of sites so far.
+        self.is_large = min(len(start), network.most_sites) > _LARGE_PLAN_SITES
+        self.gap = _LARGE_PLAN_GAP if self.is_large else _GAP
+
+        self.centre = FractionalPlan.from_capacity(start)
+        self.start = start
+        self.last_proven = start
         self.incumbent: np.ndarray | None = None
-        self.start = self.latest = start  # The last capacities that were proven.
-        self._stalled_budget = 0.0
-        self.cut(self.centre, None)
+        self.rounds = 0
+        self._stalled_budget = 0.0  # The budget at which the p-norm heuristic last stalled.
 
-    def if_connected(self, mix: FractionalPlan) -> np.ndarray:
-        """The capacity that each site would have if it were wholly connected."""
-        whole = mix.capacity / np.maximum(mix.connected, _OFF)
-        return np.maximum(np.where(mix.connected > _OFF, whole, 0), self.network.least)
+        self.samples = SamplePoints(criterion.layout)
+        proof = criterion.without_outages().prove(values.curves(start), _FIRST_PROOF_TOLERANCE)
+        self.samples.add(proof.hot_points, self.error_function(self.centre))
 
-    def errors(self, mix: FractionalPlan) -> Errors:
-        return partial(self.goal.errors, self.values.curves(self.if_connected(mix)), mix.connected)
+        self.master = MasterProblem(
+            values,
+            network,
+            spend,
+            typical_capacity=float(start.max()),
+            typical_precision=proof.ceiling_m**-2,
+            min_sites=criterion.sites_needed,
+        )
+        self.add_cuts(self.centre, last=None)
 
-    def cut(self, mix: FractionalPlan, last: MasterSolution | None, exact: bool = False) -> int:
-        """Add the tangents at `mix` that remove `last`, and count those of precision. Inexact ones are sparser."""
-        capacity = self.if_connected(mix)
+    def capacity_if_connected(self, plan: FractionalPlan) -> np.ndarray:
+        """Return the capacity that each site would have if it were wholly connected, `(sites,)`."""
+        capacity = plan.capacity / np.maximum(plan.connected, _MIN_CONNECTED)
+        capacity = np.where(plan.connected > _MIN_CONNECTED, capacity, 0)
+        return np.maximum(capacity, self.network.least)
+
+    def error_function(self, plan: FractionalPlan) -> ErrorFunction:
+        """Return the function that gives the plan's true error at any points."""
+        curves = self.values.curves(self.capacity_if_connected(plan))
+        return partial(self.criterion.errors, curves, plan.connected)
+
+    def add_cuts(
+        self, plan: FractionalPlan, last: MasterSolution | None, exact: bool = False
+    ) -> int:
+        """Add the tangents at `plan` that cut off the solution `last`, or all of them.
+
+        Unless the cuts must be `exact`, a site with ample capacity counts as connected, which
+        makes them sparser. Returns the number of new precision cuts.
+        """
+        layout = self.criterion.layout
+        capacity = self.capacity_if_connected(plan)
         self.master.add_information_cuts(capacity, last)
-        violated = self.points.violated(
-            self.errors(mix), error_from_precision(last.precision) if last else 0.0
-        )
-        distance, leverage = self.goal.tangents(
-            self.values.curves(capacity), mix.connected, violated
-        )
-        sure = (mix.capacity > 2 * self.network.least) & (not (exact or self.network.is_choice))
-        if self.goal.layout.sight:
-            self.master.add_visibility_cuts(self.goal.layout.sight.sees(violated), self.goal.needed)
-        terms = self.values.terms(self.goal.layout, distance, capacity, leverage)
-        return self.master.add_precision_cuts(terms, capacity, sure, last)
 
-    def leaves_blind(self, chosen: np.ndarray) -> bool:
-        """Whether too few of these sites see a known point. If so, that is learnt, which is far cheaper than cuts."""
-        sight = self.goal.layout.sight
-        if (
-            not sight
-            or not (short := sight.sees(self.points.all) @ (chosen * 1) < self.goal.needed).any()
-        ):
+        limit_m = 0.0 if last is None else error_from_precision(last.precision)
+        peaks = self.samples.find_peaks(self.error_function(plan), limit_m)
+        if layout.sight:
+            self.master.add_visibility_cuts(layout.sight.sees(peaks), self.criterion.sites_needed)
+
+        if exact or self.network.is_choice:
+            surely_connected = np.zeros(len(capacity), dtype=bool)
+        else:
+            surely_connected = plan.capacity > 2 * self.network.least
+        tangents = self.criterion.tangents(self.values.curves(capacity), plan.connected, peaks)
+        bounds = self.values.linear_bounds(layout, tangents, capacity)
+        return self.master.add_precision_cuts(bounds, capacity, surely_connected, last)
+
+    def cut_off_if_blind(self, chosen: np.ndarray) -> bool:
+        """Return whether too few of the `chosen` sites see some sample point.
+
+        If so, visibility cuts rule out that choice, which is far cheaper than sizing its links.
+        """
+        sight = self.criterion.layout.sight
+        if not sight:
             return False
-        blind = self.points.add(
-            self.points.all[short], lambda points: -sight.sees(points).sum(axis=1)
-        )
-        self.master.add_visibility_cuts(sight.sees(blind), self.goal.needed)
+        sites_in_sight = sight.sees(self.samples.points) @ chosen.astype(int)
+        is_blind = sites_in_sight < self.criterion.sites_needed
+        if not is_blind.any():
+            return False
+
+        def difficulty(points: np.ndarray) -> np.ndarray:
+            """Rank points by how few of all the sites see them."""
+            return -sight.sees(points).sum(axis=1)
+
+        hardest = self.samples.add(self.samples.points[is_blind], difficulty)
+        self.master.add_visibility_cuts(sight.sees(hardest), self.criterion.sites_needed)
         return True
 
-    def even_split(self, question: Question, chosen: np.ndarray) -> np.ndarray:
-        """Equal links on the `chosen` sites: for the budget, or else as large as the relaxed plan's."""
-        if question.budget:
-            return self.network.stretched(chosen * 1.0, question.limit)
+    def equal_links_on(self, chosen: np.ndarray, objective: Question) -> np.ndarray:
+        """Return equal links on the `chosen` sites that use the budget, or the centre's total."""
+        if objective.budget:
+            return self.network.stretched(chosen.astype(float), objective.limit)
         return self.network.within(chosen * self.centre.capacity.sum() / chosen.sum())
 
     def recentre(self, budget: Limit) -> None:
-        """Move the centre to near the optimum with every link on, for as long as that gains or the budget moves."""
-        is_new = abs(budget.most - self._stalled_budget) > self.gap / 4 * budget.most
-        if is_new and self.master.allows(
-            start := self.network.stretched(self.start, budget), budget
-        ):
-            capacity = minimize_p_norm(
-                self.goal, self.values, self.network, self.points, budget, start
-            )
-            before, after = (
-                self.points.worst(self.errors(FractionalPlan.from_capacity(c)))
-                for c in (start, capacity)
-            )
-            centre_m = self.points.worst(self.errors(self.centre))
-            if after > min(before, centre_m) * (1 - _GAIN):
-                self._stalled_budget = budget.most
-            # What a larger budget adds to the start is a gain too.
-            if after < before or before < centre_m:
-                self.start = capacity if after < before else start
-                self.centre = FractionalPlan.from_capacity(self.start)
+        """Move the centre to near the optimum with every link on, by the p-norm heuristic.
+
+        Once the heuristic has stalled, it is not run again until the budget changes.
+        """
+        if abs(budget.most - self._stalled_budget) <= self.gap / 4 * budget.most:
+            return
+        rescaled = self.network.stretched(self.start, budget)
+        if not self.master.allows(rescaled, budget):
+            return
+
+        improved = minimize_p_norm(
+            self.criterion, self.values, self.network, self.samples, budget, rescaled
+        )
+        rescaled_m = self._sampled_error(FractionalPlan.from_capacity(rescaled))
+        improved_m = self._sampled_error(FractionalPlan.from_capacity(improved))
+        centre_m = self._sampled_error(self.centre)
+        if improved_m > min(rescaled_m, centre_m) * (1 - _MIN_P_NORM_GAIN):
+            self._stalled_budget = budget.most
+
+        if improved_m < rescaled_m:
+            self._restart_from(improved)
+        elif rescaled_m < centre_m:  # What a larger budget adds to the start is a gain too.
+            self._restart_from(rescaled)
+
+    def _restart_from(self, capacity: np.ndarray) -> None:
+        self.start = capacity
+        self.centre = FractionalPlan.from_capacity(capacity)
+
+    def _sampled_error(self, plan: FractionalPlan) -> float:
+        return self.samples.worst_error(self.error_function(plan))

@@ -42,7 +42,7 @@ def check_all_connected(
         problem,
         network,
         question,
-        max(ErrorCriterion(problem.layout).needed, int(usable.sum())),
+        max(ErrorCriterion(problem.layout).sites_needed, int(usable.sum())),
         asked,
     )
     for group in (

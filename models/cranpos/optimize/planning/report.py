@@ -69,8 +69,8 @@ def report(
     assert design.plan is not None
     budget = design.plan.budget_bps_hz or design.plan.budget_cost
     known = {
-        "floor_m": float(found.bound) if budget else None,
-        "floor_cost": None if budget else float(found.bound),
+        "floor_m": float(found.lower_bound) if budget else None,
+        "floor_cost": None if budget else float(found.lower_bound),
         "equal_worst_case_m": finite(equal.planned_m) if equal else None,
         "equal_cost": network.cost_of(equal.problem.capacity) if equal else None,
         "prices": tuple(

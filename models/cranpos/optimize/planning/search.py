@@ -1,7 +1,13 @@
-"""The best plan: the linear relaxation first and, where it connects sites only in part, heuristics and the MILP."""
+"""The search for the best plan, including the choice of its sites.
+
+1. Size the links on the linear relaxation. If that connects no site in part, it is the plan.
+2. Otherwise, try the sites that the relaxed plan favours, and those that a local search finds.
+   Sizing the links of each choice gives a plan, and more cuts.
+3. While the gap is open, solve the master problem as a MILP and try the sites that it chooses.
+   This also raises the lower bound.
+"""
 
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from itertools import chain
 from typing import NamedTuple
 
@@ -23,197 +29,287 @@ from cranpos.physics.geometry.worst_case import TOLERANCE
 from cranpos.progress import progress
 from cranpos.solvers.cutting_planes import CuttingPlanes
 
-# Under the 1% at which a plan is called optimal; and a small part of that.
-_WHOLE_GAP, _MILP_GAP = 0.008, 1e-3
-# Effort is counted, not timed, so that a plan is the same on every machine. A MILP's cost grows fast with its sites,
-# so the first of each pair is divided by the square of their number.
-_MILP_ROUNDS, _MOST_NODES = 30_000, 300
-# The rounds in which the gap must fall to this part of itself. Where links are at their least, the bound rises a
-# whole link at a time, and on 18 sites it can stand still for more than four rounds before it does.
-_PATIENCE, _PROGRESS = 3000, 0.8
-_GROWTHS = 30  # Numbers of sites to try. Their steps grow, so that this many reach any number.
-# For each number: local searches, and the best of each, which costs a loop of cuts to size.
-_SEARCHES, _TRIED = 4, 2
-_MOST_PAIRS = 8000  # Chosen times all sites. A pass of the local search scores every such swap.
+# The gap at which the choice of sites stops. It is under the 1% at which a plan is called optimal.
+_SELECTION_GAP = 0.008
+# The gap at which one solve of the MILP stops, which is a small part of that.
+_MILP_GAP = 1e-3
+
+# Effort is counted and not timed, so that a plan is the same on every machine. A MILP's cost grows
+# fast with its sites, so each "effort" is divided by the square of their number to give a count.
+_MILP_ROUNDS_EFFORT = 30_000
+_MILP_NODES_EFFORT = 300_000
+_MAX_MILP_NODES = 300
+# The MILP is given up unless, within a number of rounds, the gap falls to this share of itself.
+_REQUIRED_GAP_RATIO = 0.8
+# The effort for that number. Where links are at their least, the bound rises a whole link at a
+# time, and on 18 sites it can stand still for more than four rounds before it does.
+_PATIENCE_EFFORT = 3000
+
+# The heuristics try at most this many numbers of sites. The steps between the numbers grow, so that
+# this many reach any number.
+_MAX_SITE_COUNTS = 30
+# For each number of sites, the local search is run this often at most.
+_SEARCHES_PER_COUNT = 4
+# This many of the best choices of each run are sized, which costs a loop of cuts each.
+_CHOICES_PER_SEARCH = 2
+# A pass of the local search scores every pair of a chosen site and any site. With more pairs than
+# this, it is skipped.
+_MAX_SWAP_PAIRS = 8000
+# Without a solver, equal links are doubled this often at most to meet a target.
+_MAX_DOUBLINGS = 7
 
 
 class SearchResult(NamedTuple):
+    """The best plan that a search found, and what it proved."""
+
     best: VerifiedPlan
-    bound: float  # No plan has a lower score.
+    lower_bound: float  # No plan has a lower score.
     certificate: Certificate
-    stopped: SearchStopped | None
+    stopped: SearchStopped | None  # Why the search ended early, if it did.
 
 
 class NoPlanFound(Exception):
-    """No plan was found within the limits. `proven` says whether there is none."""
+    """No plan was found within the limits. `is_proven` says whether there is surely none."""
 
-    def __init__(self, proven: bool) -> None:
-        self.proven = proven
-
-
-class _SiteSelection(CuttingPlanes[MasterSolution]):
-    """Heuristics, and then the MILP, propose sites. Sizing their links gives plans and cuts."""
-
-    def __init__(
-        self,
-        outer: OuterApproximation,
-        question: Question,
-        bound: float,
-        step: Callable[[str], None],
-    ) -> None:
-        self.outer, self.question, self.lower_bound, self.step = outer, question, bound, step
-        self.tolerance, self.size = max(_WHOLE_GAP, outer.gap), len(outer.network.cost) ** 2
-        self.best: VerifiedPlan | None = None
-        self.tried: set[bytes] = set()
-        self.gaps: list[float] = []
-
-    @property
-    def upper_bound(self) -> float:
-        return self.best.score if self.best else np.inf
-
-    def attempt(self, chosen: np.ndarray) -> bool:
-        """Size the links of these sites. False if they have been tried before."""
-        if chosen.tobytes() in self.tried:
-            return False
-        self.tried.add(chosen.tobytes())
-        if self.outer.leaves_blind(chosen):
-            return True
-        try:
-            found = LinkSizing(
-                self.outer, self.question, chosen, self.upper_bound, self.step
-            ).solve()
-        except SearchStopped:
-            self.best = self.best or self._with_equal_links(chosen)
-            raise
-        if found and found.score < self.upper_bound:
-            self.best, self.outer.incumbent = found, found.capacity
-        return True
-
-    def _with_equal_links(self, chosen: np.ndarray) -> VerifiedPlan | None:
-        """A plan that needs no solver."""
-        outer, (spend, budget, target_m) = self.outer, self.question
-        for factor in [1.0] if budget else 2.0 ** np.arange(8):
-            capacity = outer.network.within(factor * outer.even_split(self.question, chosen))
-            with suppress(SolveError):
-                worst_m = outer.prove(capacity, TOLERANCE).ceiling_m
-                if worst_m <= (target_m or np.inf) and outer.master.allows(
-                    capacity, self.question.limit
-                ):
-                    return VerifiedPlan(
-                        capacity, spend.used(capacity) if target_m else worst_m, TOLERANCE
-                    )
-        return None
-
-    def _searched(self, sites: np.ndarray) -> Iterator[np.ndarray]:
-        """Good choices of as many as `sites`. Each attempt adds the points where it is worst, for the next search."""
-        outer, network, count = self.outer, self.outer.network, int(sites.sum())
-        typical = outer.even_split(self.question, sites).sum() / count
-        links = np.clip(typical, network.least, np.maximum(network.ceiling, network.least))
-        searcher = IteratedLocalSearch(
-            outer.goal, network, outer.values.curves(links), outer.points
-        )
-        sites = searcher.choices(count, sites)[0]
-        for _ in range(_SEARCHES):
-            found = searcher.iterated(sites)
-            if not (
-                fresh := [chosen for chosen in found[:_TRIED] if chosen.tobytes() not in self.tried]
-            ):
-                return
-            yield from fresh
-            sites = (
-                self.best.capacity > 0
-                if self.best and np.count_nonzero(self.best.capacity) == count
-                else found[0]
-            )
-
-    def _quick_choices(self) -> Iterator[np.ndarray]:
-        """The sites that the relaxed plan leans on, and the best by swapping: as many, then more until that loses."""
-        outer, network = self.outer, self.outer.network
-        centre, usable = outer.centre, network.ceiling > 0
-        order = np.lexsort(
-            (-centre.capacity, -centre.connected.round(2), ~network.required, ~usable)
-        )
-        fewest, most = (
-            max(outer.goal.needed, network.required.sum()),
-            min(network.most_sites, usable.sum()),
-        )
-        count = int(np.clip(centre.connected.sum() + 0.01, fewest, most))
-        for growth in range(_GROWTHS):
-            leaning = np.isin(np.arange(len(order)), order[:count])
-            can_search = count * len(order) <= _MOST_PAIRS and (
-                network.is_choice or count <= FEW_SITES
-            )
-            if not (can_search and network.is_choice):
-                yield leaning
-            if can_search:
-                yield from self._searched(leaning)
-            if count == most or (
-                self.best and growth and count > np.count_nonzero(self.best.capacity)
-            ):
-                return
-            count = min(count + 1 + growth * count // 8, most)
-
-    def solve_master(self) -> tuple[MasterSolution | None, float]:
-        self.gaps.append(relative_gap(self.upper_bound, self.lower_bound))
-        patience = max(_PATIENCE // self.size, 1)
-        if (
-            self.best
-            and len(self.gaps) > patience
-            and self.gaps[-1] >= _PROGRESS * self.gaps[-1 - patience]
-        ):
-            return None, 0.0
-        driver = self.outer.driver.with_effort(
-            _MILP_GAP, min(_MOST_NODES, _MILP_ROUNDS * 10 // self.size + 1)
-        )
-        return self.outer.master.solve_milp(driver, self.question)
-
-    def separate(self, last: MasterSolution) -> bool:
-        chosen = last.plan.connected > 0.5
-        added = self.outer.cut(
-            FractionalPlan(chosen * 1.0, last.plan.capacity * chosen), last, exact=True
-        )
-        return self.attempt(chosen) or added > 0
-
-    def solve(self, hint: np.ndarray | None) -> None:
-        for chosen in chain([] if hint is None else [hint], self._quick_choices()):
-            if self.is_closed:
-                return
-            self.attempt(chosen)
-        if self.outer.driver.takes_integers:
-            self.run(max(_MILP_ROUNDS // self.size, 2))
+    def __init__(self, is_proven: bool) -> None:
+        super().__init__()
+        self.is_proven = is_proven
 
 
-def certified(outer: OuterApproximation, question: Question) -> tuple[float, Certificate]:
-    """The lower bound of the linear relaxation, with all sites free, and its prices. Raises NoPlanFound without one."""
-    outer.master.fix_sites(None)
-    certificate = outer.master.certify(question)
-    if certificate is None or (bound := question.score_of_optimum(certificate.optimum)) == np.inf:
-        raise NoPlanFound(True)
-    return bound, certificate
+def search(outer: OuterApproximation, objective: Question, hint: np.ndarray | None) -> SearchResult:
+    """Return the best plan. `hint` is a mask of sites to try first.
 
-
-def search(outer: OuterApproximation, question: Question, hint: np.ndarray | None) -> SearchResult:
-    """`hint`, `(sites,)`, is a choice to try first. Raises NoPlanFound or SearchStopped where no plan is found."""
+    Raises NoPlanFound or SearchStopped if the search ends without any plan.
+    """
     stopped = None
-    with progress("Searching") as step:
+    with progress("Searching") as show_progress:
+        sizing = LinkSizing(
+            outer, objective, chosen=None, score_to_beat=np.inf, show_progress=show_progress
+        )
         try:
-            best = LinkSizing(outer, question, None, np.inf, step).solve()
+            best = sizing.solve()
         except SearchStopped as error:
             if not outer.network.is_choice:
                 raise
-            best, stopped = None, error  # A quick choice of sites is still worth having.
-        bound, certificate = certified(outer, question)
+            # A heuristic's choice of sites is still worth having.
+            best = None
+            stopped = error
+        lower_bound, certificate = relaxation_bound(outer, objective)
+
         if best is None:
-            selection = _SiteSelection(outer, question, bound, step)
+            selection = _SiteSelection(outer, objective, lower_bound, show_progress)
             try:
                 selection.solve(hint)
             except SearchStopped as error:
                 stopped = error
-            if selection.best is None:
-                raise stopped or NoPlanFound(selection.lower_bound == np.inf)
-            best, bound = selection.best, selection.lower_bound
+            best = selection.best
+            lower_bound = selection.lower_bound
+            if best is None:
+                if stopped is not None:
+                    raise stopped
+                raise NoPlanFound(is_proven=lower_bound == np.inf)
+
+            # The prices should be those of the sites that were chosen.
             outer.master.fix_sites(best.capacity > 0)
-            certificate = outer.master.certify(question) or certificate
+            for_chosen_sites = outer.master.certify(objective)
+            if for_chosen_sites is not None:
+                certificate = for_chosen_sites
+
     return SearchResult(
-        best, bound / outer.values.slack[bool(question.target_m)], certificate, stopped
+        best=best,
+        lower_bound=reported_bound(outer, objective, lower_bound),
+        certificate=certificate,
+        stopped=stopped,
     )
+
+
+def relaxation_bound(outer: OuterApproximation, objective: Question) -> tuple[float, Certificate]:
+    """Return the lower bound of the linear relaxation with all sites free, and its certificate.
+
+    Raises NoPlanFound if the relaxation shows that there is no plan.
+    """
+    outer.master.fix_sites(None)
+    certificate = outer.master.certify(objective)
+    if certificate is None:
+        raise NoPlanFound(is_proven=True)
+    lower_bound = objective.score_of_optimum(certificate.optimum)
+    if lower_bound == np.inf:
+        raise NoPlanFound(is_proven=True)
+    return lower_bound, certificate
+
+
+def reported_bound(outer: OuterApproximation, objective: Question, lower_bound: float) -> float:
+    """Return a bound of the master problem, lowered to allow for an inexact value function."""
+    if objective.target_m:
+        return lower_bound / outer.values.cost_slack
+    return lower_bound / outer.values.error_slack
+
+
+class _SiteSelection(CuttingPlanes[MasterSolution]):
+    """Steps 2 and 3 of the search. Afterwards, `best` and `lower_bound` hold the result."""
+
+    def __init__(
+        self,
+        outer: OuterApproximation,
+        objective: Question,
+        lower_bound: float,
+        show_progress: Callable[[str], None],
+    ) -> None:
+        self.outer = outer
+        self.objective = objective
+        self.lower_bound = lower_bound
+        self.tolerance = max(_SELECTION_GAP, outer.gap)
+        self.best: VerifiedPlan | None = None
+        self._show_progress = show_progress
+        self._sites_squared = len(outer.network.cost) ** 2
+        self._tried: set[bytes] = set()
+        self._gaps: list[float] = []  # Before each solve of the MILP.
+
+    @property
+    def upper_bound(self) -> float:
+        return np.inf if self.best is None else self.best.score
+
+    def solve(self, hint: np.ndarray | None) -> None:
+        """Try the hint, then the heuristics' choices, and then the MILP's, until the gap closes."""
+        hints = [] if hint is None else [hint]
+        for chosen in chain(hints, self._heuristic_choices()):
+            if self.is_closed:
+                return
+            self._try_sites(chosen)
+
+        if self.outer.driver.takes_integers:
+            # Running out of rounds is no failure: the plan reports the gap that is left.
+            self.run(max(_MILP_ROUNDS_EFFORT // self._sites_squared, 2))
+
+    def _is_new(self, chosen: np.ndarray) -> bool:
+        return chosen.tobytes() not in self._tried
+
+    def _try_sites(self, chosen: np.ndarray) -> None:
+        """Size the links of the `chosen` sites, and keep the plan if it is the best so far."""
+        if not self._is_new(chosen):
+            return
+        self._tried.add(chosen.tobytes())
+        if self.outer.cut_off_if_blind(chosen):
+            return
+
+        sizing = LinkSizing(
+            self.outer, self.objective, chosen, self.upper_bound, self._show_progress
+        )
+        try:
+            plan = sizing.solve()
+        except SearchStopped:
+            if self.best is None:
+                self.best = self._plan_without_solver(chosen)
+            raise
+        if plan is not None and plan.score < self.upper_bound:
+            self.best = plan
+            self.outer.incumbent = plan.capacity
+
+    def _plan_without_solver(self, chosen: np.ndarray) -> VerifiedPlan | None:
+        """Return equal links on the `chosen` sites, if they keep to the limits and any target."""
+        outer = self.outer
+        objective = self.objective
+        equal_links = outer.equal_links_on(chosen, objective)
+        max_doublings = 0 if objective.budget else _MAX_DOUBLINGS
+        for doublings in range(max_doublings + 1):
+            capacity = outer.network.within(2.0**doublings * equal_links)
+            try:
+                worst_m = outer.prove(capacity, TOLERANCE).ceiling_m
+            except SolveError:
+                continue
+            if objective.is_met_by(worst_m) and outer.master.allows(capacity, objective.limit):
+                score = objective.score(capacity, worst_m)
+                return VerifiedPlan(capacity=capacity, score=score, tolerance=TOLERANCE)
+        return None
+
+    # Step 2. The choices are generated lazily, since each depends on the plans found before it.
+
+    def _heuristic_choices(self) -> Iterator[np.ndarray]:
+        """Yield masks of as many sites as the relaxed plan connects, then more while that pays."""
+        network = self.outer.network
+        centre = self.outer.centre
+        is_usable = network.ceiling > 0
+        # The last key counts most: usable sites, required ones, and then the relaxed plan's favour.
+        ranking = np.lexsort(
+            (-centre.capacity, -centre.connected.round(2), ~network.required, ~is_usable)
+        )
+        min_count = max(self.outer.criterion.sites_needed, network.required.sum())
+        max_count = min(network.most_sites, is_usable.sum())
+        # The sum is rounded down, unless it is a whole number but for the solver's tolerance.
+        count = int(np.clip(centre.connected.sum() + 0.01, min_count, max_count))
+
+        for step in range(_MAX_SITE_COUNTS):
+            favoured = np.isin(np.arange(len(ranking)), ranking[:count])
+            yield from self._choices_like(favoured)
+
+            if count == max_count:
+                return
+            if step > 0 and self.best is not None and count > np.count_nonzero(self.best.capacity):
+                return  # The last sites that were added did not pay.
+            count = min(count + 1 + step * count // 8, max_count)
+
+    def _choices_like(self, favoured: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield the `favoured` sites, or choices of as many that a local search finds, or both."""
+        count = int(favoured.sum())
+        if count * len(favoured) > _MAX_SWAP_PAIRS:
+            yield favoured
+        elif self.outer.network.is_choice:
+            yield from self._local_search_choices(favoured)
+        else:
+            # Only the thinnest links are in doubt, so the relaxed plan is a good guide.
+            yield favoured
+            if count <= FEW_SITES:
+                yield from self._local_search_choices(favoured)
+
+    def _local_search_choices(self, start: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield good choices of as many sites as the mask `start` has.
+
+        Sizing a choice adds the points where it is worst, and so the next run can do better.
+        """
+        outer = self.outer
+        network = outer.network
+        count = int(start.sum())
+        mean_capacity = outer.equal_links_on(start, self.objective).sum() / count
+        capacity = np.clip(mean_capacity, network.least, np.maximum(network.ceiling, network.least))
+        local_search = IteratedLocalSearch(
+            outer.criterion, network, outer.values.curves(capacity), outer.samples
+        )
+
+        start = local_search.choose(count, start)[0]
+        for _ in range(_SEARCHES_PER_COUNT):
+            choices = local_search.perturb_and_improve(start)
+            new_choices = [sites for sites in choices[:_CHOICES_PER_SEARCH] if self._is_new(sites)]
+            if not new_choices:
+                return
+            yield from new_choices
+
+            if self.best is not None and np.count_nonzero(self.best.capacity) == count:
+                start = self.best.capacity > 0
+            else:
+                start = choices[0]
+
+    # Step 3.
+
+    def solve_master(self) -> tuple[MasterSolution | None, float]:
+        self._gaps.append(relative_gap(self.upper_bound, self.lower_bound))
+        if self._has_stalled():
+            return None, -np.inf
+        max_nodes = min(_MAX_MILP_NODES, _MILP_NODES_EFFORT // self._sites_squared + 1)
+        driver = self.outer.driver.with_effort(_MILP_GAP, max_nodes)
+        return self.outer.master.solve_milp(driver, self.objective)
+
+    def _has_stalled(self) -> bool:
+        patience = max(_PATIENCE_EFFORT // self._sites_squared, 1)
+        if self.best is None or len(self._gaps) <= patience:
+            return False
+        return self._gaps[-1] >= _REQUIRED_GAP_RATIO * self._gaps[-1 - patience]
+
+    def separate(self, solution: MasterSolution) -> bool:
+        chosen = solution.plan.connected > 0.5
+        plan = FractionalPlan(
+            connected=chosen.astype(float), capacity=solution.plan.capacity * chosen
+        )
+        new_cuts = self.outer.add_cuts(plan, solution, exact=True)
+        is_new_choice = self._is_new(chosen)
+        self._try_sites(chosen)
+        return is_new_choice or new_cuts > 0

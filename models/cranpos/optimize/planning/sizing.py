@@ -1,177 +1,278 @@
-"""The best capacities, by cutting planes: alternate between the linear program and the true errors until they agree."""
+"""Sizing the links: the best capacities, by a stabilized cutting-plane method.
+
+Each round has these steps:
+
+1. Solve the linear relaxation of the master problem. Its optimum is a lower bound.
+2. Round the stability centre to real capacities. Stop if their proven worst case is within the gap
+   of that bound, or meets the target.
+3. Move the centre halfway to the relaxation's solution, and add cuts there. The solutions
+   themselves jump about, and would give weak cuts.
+"""
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.design.network import Limit
 from cranpos.errors import BlindSpot, SolveError
 from cranpos.optimize.planning.master import FractionalPlan, MasterSolution, SearchStopped
 from cranpos.optimize.planning.objective import Question, error_from_precision
 from cranpos.optimize.planning.outer_approximation import OuterApproximation, VerifiedPlan
 from cranpos.solvers.cutting_planes import CuttingPlanes
 
-_MOST_ROUNDS = 1000  # Only a guard against a loop without end. Plans take tens of rounds.
-# Where sites are to be chosen, the relaxed plan is only a guide.
-_RELAXED_ROUNDS, _RELAXED_GAP = 60, 0.02
-# The start is offered as the plan only after the program has had these rounds to beat it.
-_PATIENT_ROUNDS = 3
-# Of a small and of a large plan: the rounds before the p-norm heuristic, which costs more than a small plan's round.
-_FREE_ROUNDS = (12, 2)
-# Likewise: the part of the gap that the known points may use. A large proof is too dear to lose to a peak between them.
-_SAMPLED = (0.55, 0.35)
+# This is only a guard against a loop without end. Plans take tens of rounds.
+_MAX_ROUNDS = 1000
+# Where sites must be chosen, the relaxed plan is only a guide. So the loop gives way to that choice
+# after this many rounds, or at this gap.
+_MAX_RELAXED_ROUNDS = 60
+_RELAXED_GAP = 0.02
+# A site is connected in part if `connected` is further than this from both 0 and 1.
+_INTEGRALITY_TOLERANCE = 1e-3
+# The start is offered as the plan only after the master problem has had these rounds to beat it.
+_ROUNDS_BEFORE_START = 3
+# The rounds before the p-norm heuristic is used. It costs more than a round of a small plan.
+_ROUNDS_BEFORE_P_NORM = 12
+_LARGE_PLAN_ROUNDS_BEFORE_P_NORM = 2
+# The gap is shared between the error at the sample points and the tolerance of the proof, and the
+# shares add up to less than 1. A large plan's samples get less, since its proof costs too much to
+# lose to a peak between them.
+_SAMPLES_SHARE = 0.55
+_LARGE_PLAN_SAMPLES_SHARE = 0.35
+_PROOF_SHARE = 0.4
+_MIN_PROOF_TOLERANCE = 1e-9
+# Rounded capacities are scaled to the budget by a factor in this range. A larger one would push
+# every link to its ceiling, and lose the shape within each group.
+_RESCALING_RANGE = (1.0, 1.05)
+
+
+class _Rounding(NamedTuple):
+    """One way to round a relaxed plan."""
+
+    threshold: float  # A link is kept if it has more than this share of the mean capacity.
+    gap_share: float  # The share of the allowed gap that the result may use.
+
+
+# Plans with fewer links come first. One that keeps nearly empty links must be nearer to the bound.
+_ROUNDINGS = (
+    _Rounding(threshold=1e-3, gap_share=1.0),
+    _Rounding(threshold=1e-6, gap_share=0.7),
+    _Rounding(threshold=-1.0, gap_share=0.2),
+)
 
 
 class LinkSizing(CuttingPlanes[MasterSolution]):
-    """The best plan on the `chosen` sites, `(sites,)`, if it can beat the score `to_beat`.
+    """One run of the cutting-plane method.
 
-    With None, the program is free to connect sites, and there is no plan if it connects some only in part.
+    Parameters
+    ----------
+    chosen
+        A mask of the sites to connect. With None the master problem is free to connect sites, and
+        there is no result if it connects some only in part.
+    score_to_beat
+        There is no result either if the lower bound shows that this cannot be beaten.
+    show_progress
+        It is called with a short text after each round.
     """
 
     def __init__(
         self,
         outer: OuterApproximation,
-        question: Question,
+        objective: Question,
         chosen: np.ndarray | None,
-        to_beat: float,
-        step: Callable[[str], None],
+        score_to_beat: float,
+        show_progress: Callable[[str], None],
     ) -> None:
-        self.outer, self.question, self.chosen, self.to_beat, self.step = (
-            outer,
-            question,
-            chosen,
-            to_beat,
-            step,
-        )
-        self.tolerance, self.budget, self.rounds = outer.gap, question.limit, 0
-        self.best: VerifiedPlan | None = None
+        self.outer = outer
+        self.objective = objective
+        self.tolerance = outer.gap
+        self._chosen = chosen
+        self._score_to_beat = score_to_beat
+        self._show_progress = show_progress
+        self._budget = objective.limit  # With a target, each round sets its own.
+        self._rounds = 0
+        self._result: VerifiedPlan | None = None
 
     @property
     def upper_bound(self) -> float:
-        return self.to_beat
+        return self._score_to_beat
 
     def solve(self) -> VerifiedPlan | None:
-        outer, chosen = self.outer, self.chosen
-        outer.master.fix_sites(chosen)
-        if chosen is not None and outer.is_large and not outer.network.is_choice:
-            # Only links near their least were in doubt, so the relaxed plan and its cuts still serve.
-            outer.centre = FractionalPlan(
-                chosen * 1.0, np.maximum(outer.centre.capacity, outer.network.least) * chosen
+        """Return the best plan, or None. Raises SearchStopped if the solver or the loop fails."""
+        self.outer.master.fix_sites(self._chosen)
+        if self._chosen is not None:
+            self._centre_on(self._chosen)
+
+        converged = self.run(_MAX_ROUNDS)
+        if not converged:
+            raise SearchStopped(
+                "iteration_limit",
+                f"the plan is not within {self.outer.gap:.1%} of its lower bound "
+                f"in {_MAX_ROUNDS} rounds",
             )
-        elif chosen is not None:
-            outer.centre = FractionalPlan(chosen * 1.0, outer.even_split(self.question, chosen))
-            outer.cut(outer.centre, None, exact=True)
-        if not self.run(_MOST_ROUNDS):
-            message = f"the plan is not within {outer.gap:.1%} of its lower bound in {_MOST_ROUNDS} rounds"
-            raise SearchStopped("iteration_limit", message)
-        return self.best
+        return self._result
+
+    def _centre_on(self, chosen: np.ndarray) -> None:
+        """Move the stability centre to a plan that connects just the `chosen` sites."""
+        outer = self.outer
+        connected = chosen.astype(float)
+        if outer.is_large and not outer.network.is_choice:
+            # Only links near their least capacity were in doubt, so the relaxed plan and its cuts
+            # still serve.
+            capacity = np.maximum(outer.centre.capacity, outer.network.least) * chosen
+            outer.centre = FractionalPlan(connected=connected, capacity=capacity)
+        else:
+            capacity = outer.equal_links_on(chosen, self.objective)
+            outer.centre = FractionalPlan(connected=connected, capacity=capacity)
+            outer.add_cuts(outer.centre, last=None, exact=True)
 
     def solve_master(self) -> tuple[MasterSolution | None, float]:
-        """Under a target, a round spends a little more than the least that could meet it, and asks what that buys."""
-        outer, question = self.outer, self.question
+        outer = self.outer
         outer.rounds += 1
-        if (last := outer.master.solve_relaxation(outer.driver, question)) is None:
+        solution = outer.master.solve_relaxation(outer.driver, self.objective)
+        if solution is None:
             return None, np.inf
-        if not question.target_m:
-            return last, question.score_of_optimum(last.precision)
-        self.budget = question.spend._replace(most=last.spent * (1 + outer.gap))
-        bought = outer.master.solve_relaxation(
-            outer.driver, Question(question.spend, self.budget.most, None)
-        )
-        return bought, last.spent
+        if not self.objective.target_m:
+            return solution, self.objective.score_of_optimum(solution.precision)
 
-    def separate(self, last: MasterSolution) -> bool:
-        outer, network, is_free = self.outer, self.outer.network, self.chosen is None
-        if proven := self._prove(last):
-            self.best = proven
+        # No real plan meets the target for the least spending of the relaxation. So the round
+        # spends a gap more than that, and asks for the least error that this buys.
+        least_spending = solution.spent
+        within_gap = self.objective._replace(budget=least_spending * (1 + outer.gap), target_m=None)
+        self._budget = within_gap.limit
+        return outer.master.solve_relaxation(outer.driver, within_gap), least_spending
+
+    def separate(self, solution: MasterSolution) -> bool:
+        self._result = self._verified_plan(solution)
+        if self._result is not None:
             return False
-        # The program's solutions jump about and give weak cuts, so cuts are taken at their running mean.
-        mix, outer.centre = last.plan, FractionalPlan(*(np.add(outer.centre, last.plan) / 2))
-        if is_free:
-            # The program has no reason to connect a site as far as it could.
-            if not network.is_choice:
-                mix, outer.centre = (
-                    FractionalPlan(np.minimum(each.capacity / network.least, 1), each.capacity)
-                    for each in (mix, outer.centre)
-                )
-            outer.master.drop_idle_cuts(last)
-            is_near = self.rounds > _RELAXED_ROUNDS or self._is_near(last)
-            is_fractional = ((mix.connected > 1e-3) & (mix.connected < 1 - 1e-3)).any()
-            if is_near and (is_fractional or not outer.master.allows_sites(mix.connected > 0.5)):
+
+        outer = self.outer
+        plan = solution.plan
+        outer.centre = FractionalPlan(
+            connected=(outer.centre.connected + plan.connected) / 2,
+            capacity=(outer.centre.capacity + plan.capacity) / 2,
+        )
+
+        has_free_sites = self._chosen is None
+        if has_free_sites:
+            if not outer.network.is_choice:
+                plan = self._connected_as_far_as_possible(plan)
+                outer.centre = self._connected_as_far_as_possible(outer.centre)
+            outer.master.drop_idle_cuts(solution)
+            if self._has_relaxation_converged(solution) and self._needs_choice_of_sites(plan):
                 return False
-        outer.master.add_information_cuts(outer.if_connected(mix), last)
-        is_slow = self.rounds >= _FREE_ROUNDS[outer.is_large]
-        if is_free and is_slow and not network.is_choice and 0 < self.budget.most < np.inf:
-            outer.recentre(self.budget)
-        outer.cut(outer.centre, last, exact=not is_free)
-        self.rounds += 1
-        self.step(f"lower bound {self.lower_bound:.4g}")
+
+        outer.master.add_information_cuts(outer.capacity_if_connected(plan), solution)
+        if has_free_sites and self._is_time_for_p_norm():
+            outer.recentre(self._budget)
+        outer.add_cuts(outer.centre, solution, exact=not has_free_sites)
+
+        self._rounds += 1
+        self._show_progress(f"lower bound {self.lower_bound:.4g}")
         return True
 
-    def _is_near(self, last: MasterSolution) -> bool:
-        """Whether the centre is about as good as `last`, and about as cheap: it may still lean on a lavish start."""
-        outer, centre = self.outer, self.outer.centre
-        if (
-            0
-            < self.budget.most * (1 + _RELAXED_GAP)
-            < self.budget.used(centre.capacity, centre.connected)
-        ):
+    def _connected_as_far_as_possible(self, plan: FractionalPlan) -> FractionalPlan:
+        """Where connecting is free, the master problem has no reason to raise `connected` itself."""
+        connected = np.minimum(plan.capacity / self.outer.network.least, 1)
+        return FractionalPlan(connected=connected, capacity=plan.capacity)
+
+    def _has_relaxation_converged(self, solution: MasterSolution) -> bool:
+        """Return whether the centre is about as cheap and as good as `solution`, or time is up."""
+        if self._rounds > _MAX_RELAXED_ROUNDS:
+            return True
+
+        outer = self.outer
+        # The centre may still be close to a start that spends far too much.
+        spending = self._budget.used(outer.centre.capacity, outer.centre.connected)
+        if 0 < self._budget.most * (1 + _RELAXED_GAP) < spending:
             return False
-        slack = _RELAXED_GAP if outer.network.is_choice else outer.gap / 2
-        return not outer.points.exceed(
-            outer.errors(centre), error_from_precision(last.precision) * (1 + slack)
-        )
 
-    def _rounded(self, last: MasterSolution, budget: Limit) -> Iterator[tuple[np.ndarray, float]]:
-        """Capacities to try, fewest links first, each with the part of the allowed gap that it may use."""
-        outer, network, centre = self.outer, self.outer.network, self.outer.centre.capacity
-        for faint, part in ((1e-3, 1.0), (1e-6, 0.7), (-1.0, 0.2)):
-            connected = last.plan.capacity > faint * last.plan.capacity.mean()
-            connected[np.argsort(-centre)[: outer.goal.needed]] = True
-            connected = connected & (centre > network.least / 2) | network.required
-            # A great stretch would push every link to its ceiling, and lose the shape within each group.
-            capacity = network.stretched(
-                np.maximum(centre, network.least) * connected, budget, (1.0, 1.05)
-            )
-            if outer.master.allows(capacity, budget):
-                if (
-                    self.question.target_m
-                    and (capacity <= network.least * (1 + 2 * outer.gap)).all()
-                ) and outer.master.allows(network.least * connected, budget):
-                    yield network.least * connected, part
-                yield capacity, part
-        # Where timing error rules, the program wanders among plans that are all about as good as the first.
-        if outer.rounds > _PATIENT_ROUNDS and outer.master.allows(outer.start, budget):
-            yield outer.start, 1.0
+        gap = _RELAXED_GAP if outer.network.is_choice else outer.gap / 2
+        limit_m = error_from_precision(solution.precision) * (1 + gap)
+        return not outer.samples.any_above(outer.error_function(outer.centre), limit_m)
 
-    def _prove(self, last: MasterSolution) -> VerifiedPlan | None:
-        """A plan whose proven worst case is near enough to that of `last`, or meets the target, if one is at hand."""
-        outer, question, bound_m = self.outer, self.question, error_from_precision(last.precision)
-        goal_m = question.target_m or bound_m * (1 + outer.gap)
-        room = goal_m / bound_m - 1
-        # With the known points' part, this stays under the gap.
-        tolerance = max(0.4 * min(room, outer.gap), 1e-9)
-        for capacity, part in self._rounded(last, self.budget):
-            errors = outer.errors(FractionalPlan.from_capacity(capacity))
-            limit_m = max(
-                bound_m * (1 + _SAMPLED[outer.is_large] * part * room), goal_m / (1 + 3 * outer.gap)
-            )
-            if outer.points.exceed(errors, limit_m):
+    def _needs_choice_of_sites(self, plan: FractionalPlan) -> bool:
+        """Return whether the plan connects a site only in part, or sites that are not allowed."""
+        is_on = plan.connected > _INTEGRALITY_TOLERANCE
+        is_partly_off = plan.connected < 1 - _INTEGRALITY_TOLERANCE
+        if (is_on & is_partly_off).any():
+            return True
+        return not self.outer.master.allows_sites(is_on)
+
+    def _is_time_for_p_norm(self) -> bool:
+        """Return whether the cuts have been slow, on a problem that suits the p-norm heuristic."""
+        if self.outer.network.is_choice or not 0 < self._budget.most < np.inf:
+            return False
+        if self.outer.is_large:
+            return self._rounds >= _LARGE_PLAN_ROUNDS_BEFORE_P_NORM
+        return self._rounds >= _ROUNDS_BEFORE_P_NORM
+
+    def _verified_plan(self, solution: MasterSolution) -> VerifiedPlan | None:
+        """Return a plan that is proven to be close enough to `solution`, if one is at hand.
+
+        A proof is slow. So only the first candidate that passes at the sample points gets one.
+        """
+        outer = self.outer
+        bound_m = error_from_precision(solution.precision)
+        goal_m = self.objective.target_m
+        if goal_m is None:
+            goal_m = bound_m * (1 + outer.gap)
+        headroom = goal_m / bound_m - 1
+        tolerance = max(_PROOF_SHARE * min(headroom, outer.gap), _MIN_PROOF_TOLERANCE)
+        samples_share = _LARGE_PLAN_SAMPLES_SHARE if outer.is_large else _SAMPLES_SHARE
+        # A plan that is this far under the goal is good enough, however low the bound is.
+        surely_enough_m = goal_m / (1 + 3 * outer.gap)
+
+        for capacity, gap_share in self._candidates(solution):
+            errors_at = outer.error_function(FractionalPlan.from_capacity(capacity))
+            limit_m = max(bound_m * (1 + samples_share * gap_share * headroom), surely_enough_m)
+            if outer.samples.any_above(errors_at, limit_m):
                 continue
+
             try:
                 proof = outer.prove(capacity, tolerance)
-            except SolveError as error:  # These links alone leave a blind spot.
-                if isinstance(error, BlindSpot):
-                    outer.points.add(np.array([error.point]), errors)
+            except BlindSpot as blind_spot:
+                outer.samples.add(np.array([blind_spot.point]), errors_at)
                 continue
-            outer.points.add(proof.hot_points, errors)
-            outer.latest, score = (
-                capacity,
-                question.spend.used(capacity) if question.target_m else proof.ceiling_m,
-            )
-            return (
-                VerifiedPlan(capacity, float(score), tolerance)
-                if proof.ceiling_m <= goal_m
-                else None
-            )
+            except SolveError:
+                continue
+
+            outer.samples.add(proof.hot_points, errors_at)
+            outer.last_proven = capacity
+            if proof.ceiling_m > goal_m:
+                return None
+            score = self.objective.score(capacity, proof.ceiling_m)
+            return VerifiedPlan(capacity=capacity, score=score, tolerance=tolerance)
         return None
+
+    def _candidates(self, solution: MasterSolution) -> Iterator[tuple[np.ndarray, float]]:
+        """Yield capacities within all limits, each with the share of the gap that it may use."""
+        outer = self.outer
+        network = outer.network
+        for rounding in _ROUNDINGS:
+            connected = self._sites_to_connect(solution, rounding.threshold)
+            capacity = np.maximum(outer.centre.capacity, network.least) * connected
+            capacity = network.stretched(capacity, self._budget, _RESCALING_RANGE)
+            if not outer.master.allows(capacity, self._budget):
+                continue
+
+            # If only the gap's extra spending lifts the links over their least, try without it.
+            if self.objective.target_m and (capacity <= network.least * (1 + 2 * outer.gap)).all():
+                thinnest = network.least * connected
+                if outer.master.allows(thinnest, self._budget):
+                    yield thinnest, rounding.gap_share
+            yield capacity, rounding.gap_share
+
+        # Where timing error dominates, the master problem wanders among plans that are all about as
+        # good as the start.
+        if outer.rounds > _ROUNDS_BEFORE_START and outer.master.allows(outer.start, self._budget):
+            yield outer.start, 1.0
+
+    def _sites_to_connect(self, solution: MasterSolution, threshold: float) -> np.ndarray:
+        """Return a mask of the sites that both `solution` and the centre give a real link."""
+        outer = self.outer
+        connected = solution.plan.capacity > threshold * solution.plan.capacity.mean()
+        largest_first = np.argsort(-outer.centre.capacity)
+        connected[largest_first[: outer.criterion.sites_needed]] = True
+        connected &= outer.centre.capacity > outer.network.least / 2
+        return connected | outer.network.required

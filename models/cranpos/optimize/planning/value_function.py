@@ -1,7 +1,11 @@
-"""Each site's value function: the most information that a capacity can buy, in a form that a linear program can hold.
+"""Each site's value function: the most information about range that a capacity can buy.
 
-Each site has some basis functions, or bases, which are concave in its capacity. Its Fisher weight at any point is at
-most a sum of them, with coefficients that are not negative.
+It must have a form that a linear program can hold. So each site has some basis functions, or
+bases, which are concave in its capacity. The site's Fisher weight at any point is at most a sum of
+them, with coefficients that are not negative.
+
+In the paper's case water-filling gives the value function exactly, and one basis a site is enough.
+Otherwise it is interpolated from a table over gain and capacity.
 """
 
 from dataclasses import replace
@@ -12,23 +16,30 @@ import numpy as np
 from cranpos.design.filter_iteration import OperatingPoint
 from cranpos.design.network import Network
 from cranpos.design.problem import Problem
-from cranpos.design.waterfilling.optimum import waterfill
+from cranpos.design.waterfilling.optimum import Optimum, waterfill
+from cranpos.optimize.planning.criterion import PrecisionTangents
 from cranpos.physics.curves import Curves, Shapes, gain_nodes, through
 from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.links import Links, from_db
 from cranpos.progress import progress
 
-# Capacities this ratio apart are solved, which is slow, and a spline cuts each span into this many steps.
-_RATIO, _BETWEEN = 2.25, 3
-# The knots about a capacity that a cut keeps: two on each side, so that it stays sparse.
-_WINDOW = np.arange(-1, 3)
-# Of a point's precision. A site with less gets one tangent and no knots, for the same reason.
-_MATTERS = 0.01
-_PEAK_STEP_DB = 2.0  # Sites whose peak gains round down to the same step share a table.
+# The table is solved at capacities that are this ratio apart. A smaller ratio is more accurate,
+# and slower.
+_SOLVED_CAPACITY_RATIO = 2.25
+# A spline divides each span between two solved capacities into this many, whose ends are the knots.
+_KNOTS_PER_SPAN = 3
+# Sites whose peak gains round down to the same multiple of this step share a table.
+_PEAK_GAIN_STEP_DB = 2.0
+# A cut bends only at the two knots on each side of a site's capacity, so that it stays sparse. One
+# more knot at each end gives the slopes that lead there. These count from the knot below.
+_WINDOW = np.arange(-2, 4)
+_KNOT_BELOW = 2  # The place in `_WINDOW` of the knot below the capacity.
+# A site with less than this share of a point's precision gets no bends at all, for the same reason.
+_MINOR_SHARE = 0.01
 
 
 class LinearBounds(NamedTuple):
-    """Each row is a linear function of the sites' being connected, their capacities, and the bases."""
+    """Upper bounds on the precision. Each row holds the coefficients of one linear function."""
 
     connected: np.ndarray  # (rows, sites)
     capacity: np.ndarray  # (rows, sites)
@@ -36,163 +47,265 @@ class LinearBounds(NamedTuple):
 
 
 class ValueFunction(Protocol):
-    site: np.ndarray  # (bases,): the site that each belongs to
-    # What interpolation may hide, as ratios: in an error, and in a cost.
-    slack: tuple[float, float]
+    """What the planner needs to know of how capacity becomes information.
+
+    Attributes
+    ----------
+    site
+        `(bases,)`: the site that each basis function belongs to.
+    is_exact
+        Whether a real design has just the information that `curves` gives.
+    error_slack, cost_slack
+        A lower bound on the error, or on the cost, is divided by this before it is reported.
+    """
+
+    site: np.ndarray
+    is_exact: bool
+    error_slack: float
+    cost_slack: float
 
     def tangents(self, capacity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The value and the slope of each basis, `(bases,)`, at `capacity`, `(sites,)`, in bit/s/Hz."""
+        """Return the value and the slope of each basis at `capacity`, `(sites,)` in bit/s/Hz."""
 
     def curves(self, capacity: np.ndarray) -> Curves:
-        """Information against gain. No design within `capacity` has more at any gain."""
+        """Return information against gain. No design within `capacity` has more at any gain."""
 
-    def terms(
-        self, layout: Layout, distance: np.ndarray, capacity: np.ndarray, leverage: np.ndarray
+    def linear_bounds(
+        self, layout: Layout, tangents: PrecisionTangents, capacity: np.ndarray
     ) -> LinearBounds:
-        """Upper bounds, exact at `capacity`, on the sum over sites of `leverage` times the weight at `distance`."""
+        """Return the `tangents` in the master problem's variables. They are exact at `capacity`."""
 
 
 class WaterFillingValue:
-    """For linear links, where one base does: the information that water-filling gives."""
+    """The value function of the paper's case. A site's one basis is its optimal information."""
 
-    slack = (1.0, 1.0)
+    is_exact = True
+    error_slack = 1.0
+    cost_slack = 1.0
 
     def __init__(self, links: Links) -> None:
-        self.links, self.site = links, np.arange(len(links.peak_gain))
-        self._last = (np.full(1, np.nan),) * 3
+        self.site = np.arange(len(links.peak_gain))
+        self._links = links
+        # The search asks for the same capacities several times in a row.
+        self._cached_capacity = np.empty(0)
+        self._cached_optimum: Optimum | None = None
 
     def tangents(self, capacity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if not np.array_equal(capacity, self._last[0]):
-            self._last = (capacity.copy(), *waterfill(self.links, capacity)[1:])
-        return self._last[1:]
+        if self._cached_optimum is None or not np.array_equal(capacity, self._cached_capacity):
+            self._cached_optimum = waterfill(self._links, capacity)
+            self._cached_capacity = capacity.copy()
+        return self._cached_optimum.upper_bound, self._cached_optimum.slope
 
     def curves(self, capacity: np.ndarray) -> Curves:
-        return Curves(self.tangents(capacity)[0])
+        information, _ = self.tangents(capacity)
+        return Curves(information)
 
-    def terms(
-        self, layout: Layout, distance: np.ndarray, capacity: np.ndarray, leverage: np.ndarray
+    def linear_bounds(
+        self, layout: Layout, tangents: PrecisionTangents, capacity: np.ndarray
     ) -> LinearBounds:
+        # Timing error makes a site's weight concave in its information, so that takes a tangent too.
         curves = self.curves(capacity)
-        slope = layout.weight_slope(distance, curves)
-        intercept = np.maximum(layout.weight(distance, curves) - slope * curves.level, 0)
-        return LinearBounds(leverage * intercept, np.zeros_like(leverage), leverage * slope)
-
-
-def _most_information(
-    problem: Problem, links: Links, gain: np.ndarray, capacity: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """For each row of `links`: the most at `gain` alone, and its slopes on logarithmic axes, in gain and capacity."""
-    operating = OperatingPoint(links.sized_for(gain), gain, penalizes_sidelobes=False)
-    best, most, slope = problem.optimize_sites(operating, capacity)
-    energy = operating.links.energy(best, gain)
-    growth = energy * operating.links.energy_elasticity(best, gain)
-    found = zip((links.signal_model.assess(row)[0] for row in energy), growth, strict=True)
-    return (
-        most * gain,
-        np.array([gradient @ row / value for (value, gradient), row in found]),
-        slope * capacity / most,
-    )
+        weight = layout.weight(tangents.distance_m, curves)
+        slope = layout.weight_slope(tangents.distance_m, curves)
+        intercept = np.maximum(weight - slope * curves.level, 0)
+        return LinearBounds(
+            connected=tangents.leverage * intercept,
+            capacity=np.zeros_like(tangents.leverage),
+            bases=tangents.leverage * slope,
+        )
 
 
 class TabulatedValue:
-    """For other links: the best at each gain and capacity, from a table. Its bases are min(capacity, a knot)."""
+    """The value function of any other case: the best information at each gain and capacity.
 
-    slack = (1.002, 1.02)
+    It is piecewise linear in the capacity. Its bases are min(capacity, knot), for each knot.
+    """
+
+    is_exact = False
+    # The true function is concave, so between the knots it is a little above the table. The master
+    # problem's optimum is then not quite a lower bound. These two allowances make up for that. They
+    # are empirical: no bound on the error of the interpolation is proven. That for the cost is the
+    # larger, since a small change in error takes a large change in capacity.
+    error_slack = 1.002
+    cost_slack = 1.02
 
     @progress("Tabulating information against capacity")
     def __init__(self, problem: Problem, network: Network) -> None:
-        from scipy.interpolate import CubicHermiteSpline
+        log_gains = _table_log_gains(problem)
+        links = _with_rounded_peak_gains(problem.links)
+        distinct_sites, self._table_of_site = links.alike()
+        self._knots = _capacity_knots(network)
 
-        links, nodes = (
-            problem.links,
-            gain_nodes(problem.layout.least_gain, problem.links.peak_gain.max()),
-        )
-        nodes = np.append(nodes[3:-2:2], nodes[-2])
-        # A lower peak gain only helps, and lets sites share a table.
-        peak = from_db(_PEAK_STEP_DB * np.floor(10 * np.log10(links.peak_gain) / _PEAK_STEP_DB))
-        links = replace(links, peak_gain=np.ones_like(peak) if links.adaptive else peak)
-        distinct, self.kind = links.alike()
-        spans = max(
-            int(
-                np.ceil(
-                    np.log(max(network.ceiling.max() / network.least.min(), 1)) / np.log(_RATIO)
-                )
-            ),
-            2,
-        )
-        self.knots = network.least.min() * _RATIO ** (np.arange(spans * _BETWEEN + 1) / _BETWEEN)
-        solved, tables = np.log(self.knots[::_BETWEEN]), []
-        capacity, gain = (
-            np.exp(grid).ravel() for grid in np.meshgrid(solved, nodes, indexing="ij")
-        )
-        for site in distinct:
-            found = _most_information(
-                problem, links.rows(np.full(len(gain), site)), gain, capacity * problem.rate_scale
-            )
-            value, by_gain, by_capacity = (part.reshape(len(solved), -1) for part in found)
-            value = np.exp(
-                CubicHermiteSpline(solved, np.log(value), by_capacity)(np.log(self.knots))
-            )
-            by_gain = np.array(
-                [np.interp(np.log(self.knots), solved, column) for column in by_gain.T]
-            ).T
-            shapes = through(nodes, np.maximum.accumulate(value), by_gain.clip(0, 1)).shapes
-            assert shapes is not None
-            tables.append(shapes.values)
-        self.shapes = Shapes(float(nodes[0]), np.vstack(tables))
-        self.site = np.repeat(np.arange(len(peak)), len(self.knots))
+        tables = [
+            _tabulate(problem, links, site, log_gains, self._knots) for site in distinct_sites
+        ]
+        # There is one row for each table and knot.
+        self._shapes = Shapes(float(log_gains[0]), np.vstack(tables))
+        self.site = np.repeat(np.arange(len(links.peak_gain)), len(self._knots))
 
     def tangents(self, capacity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return np.minimum(capacity[:, None], self.knots).ravel(), (
-            capacity[:, None] < self.knots
-        ).ravel() * 1.0
-
-    def _below(self, capacity: np.ndarray) -> np.ndarray:
-        return np.clip(np.searchsorted(self.knots, capacity, "right") - 1, 0, len(self.knots) - 2)
+        value = np.minimum(capacity[:, None], self._knots)
+        slope = np.where(capacity[:, None] < self._knots, 1.0, 0.0)
+        return value.ravel(), slope.ravel()
 
     def curves(self, capacity: np.ndarray) -> Curves:
-        below = self._below(capacity)
-        along = np.clip((capacity - self.knots[below]) / np.diff(self.knots)[below], 0, 1)[:, None]
-        low, high = (self.shapes.values[self.kind * len(self.knots) + below + n] for n in (0, 1))
-        shapes = self.shapes._replace(values=low + along * (high - low))
-        return Curves(np.minimum(capacity / self.knots[0], 1), shapes, np.arange(len(capacity)))
+        below = self._knot_below(capacity)
+        fraction = (capacity - self._knots[below]) / np.diff(self._knots)[below]
+        fraction = np.clip(fraction, 0, 1)[:, None]
 
-    def terms(
-        self, layout: Layout, distance: np.ndarray, capacity: np.ndarray, leverage: np.ndarray
+        row = self._table_of_site * len(self._knots) + below
+        lower = self._shapes.values[row]
+        upper = self._shapes.values[row + 1]
+        shapes = self._shapes._replace(values=lower + fraction * (upper - lower))
+        # Under the first knot, the information falls in a straight line to 0.
+        level = np.minimum(capacity / self._knots[0], 1)
+        return Curves(level, shapes, np.arange(len(capacity)))
+
+    def linear_bounds(
+        self, layout: Layout, tangents: PrecisionTangents, capacity: np.ndarray
     ) -> LinearBounds:
-        count, sites = len(self.knots), np.arange(len(capacity))
-        # The knots of the window, and one more at each end for the slopes that lead to it.
-        knot = np.clip(
-            self._below(capacity)[:, None] + np.arange(_WINDOW[0] - 1, _WINDOW[-1] + 2), -1, count
-        )
-        at = np.concatenate([[0], self.knots, [2 * self.knots[-1]]])[knot + 1]
-        information = self.shapes.at(
-            self.kind[:, None] * count + knot.clip(0, count - 1), layout.gain(distance)[..., None]
-        )
-        value = leverage[..., None] * layout.with_timing(information) * (knot >= 0)
-        width = np.diff(at)
-        slope = np.maximum(np.diff(value), 0) / np.where(width > 0, width, np.inf)
-        # Concave, whatever ripple the table has.
-        slope = np.maximum.accumulate(slope[..., ::-1], axis=2)[..., ::-1]
-        here = 1 - _WINDOW[0]
-        small = value[..., here] < _MATTERS * value[..., here].sum(axis=1, keepdims=True)
-        slope = np.where(small[..., None], slope[..., here, None], slope)
-        bases = np.zeros((len(leverage), len(sites), count))
-        for n in range(1, knot.shape[1] - 1):
-            bases[:, sites, knot[:, n].clip(0, count - 1)] += slope[..., n - 1] - slope[..., n]
-        reached = slope[..., -1] * at[:, here] + (
-            bases * np.minimum(at[:, here, None], self.knots)
-        ).sum(axis=2)
+        knot_count = len(self._knots)
+        sites = np.arange(len(capacity))
+
+        # The knots of each site's window, `(sites, window)`. Knot -1 stands for a capacity of 0.
+        # One past the last stands for twice the last capacity, with no more information.
+        knot = np.clip(self._knot_below(capacity)[:, None] + _WINDOW, -1, knot_count)
+        knot_capacity = np.concatenate([[0], self._knots, [2 * self._knots[-1]]])[knot + 1]
+        table_knot = knot.clip(0, knot_count - 1)
+
+        # What each site adds to the precision at those knots, `(rows, sites, window)`.
+        table_row = self._table_of_site[:, None] * knot_count + table_knot
+        information = self._shapes.at(table_row, layout.gain(tangents.distance_m)[..., None])
+        precision = tangents.leverage[..., None] * layout.with_timing(information) * (knot >= 0)
+        slope = _concave_slopes(precision, knot_capacity)
+
+        # A concave, piecewise linear function is its last slope times the capacity, plus the fall
+        # in slope at each knot times min(capacity, knot), plus a constant.
+        last_slope = slope[..., -1]
+        by_basis = np.zeros((len(precision), len(sites), knot_count))
+        for place in range(1, len(_WINDOW) - 1):
+            by_basis[:, sites, table_knot[:, place]] += slope[..., place - 1] - slope[..., place]
+
+        # The constant makes the function exact at the knot below the capacity.
+        capacity_below = knot_capacity[:, _KNOT_BELOW]
+        bases_below = np.minimum(capacity_below[:, None], self._knots)
+        without_constant = last_slope * capacity_below + (by_basis * bases_below).sum(axis=2)
         return LinearBounds(
-            np.maximum(value[..., here] - reached, 0),
-            slope[..., -1],
-            bases.reshape(len(leverage), -1),
+            connected=np.maximum(precision[..., _KNOT_BELOW] - without_constant, 0),
+            capacity=last_slope,
+            bases=by_basis.reshape(len(precision), -1),
         )
+
+    def _knot_below(self, capacity: np.ndarray) -> np.ndarray:
+        """Return the index of the knot that starts each capacity's segment, `(sites,)`."""
+        below = np.searchsorted(self._knots, capacity, "right") - 1
+        return np.clip(below, 0, len(self._knots) - 2)
+
+
+def _concave_slopes(precision: np.ndarray, knot_capacity: np.ndarray) -> np.ndarray:
+    """Return the slopes between the knots of each window, `(rows, sites, window - 1)`."""
+    width = np.diff(knot_capacity)
+    slope = np.maximum(np.diff(precision), 0) / np.where(width > 0, width, np.inf)
+    # The slopes must not rise with the capacity, whatever ripple the table has.
+    slope = np.maximum.accumulate(slope[..., ::-1], axis=2)[..., ::-1]
+
+    precision_below = precision[..., _KNOT_BELOW]
+    is_minor = precision_below < _MINOR_SHARE * precision_below.sum(axis=1, keepdims=True)
+    return np.where(is_minor[..., None], slope[..., _KNOT_BELOW, None], slope)
+
+
+def _table_log_gains(problem: Problem) -> np.ndarray:
+    """Return the logarithms of the gains to tabulate.
+
+    They are every second node of a design's curves, without those far outside the region's gains.
+    """
+    nodes = gain_nodes(problem.layout.least_gain, problem.links.peak_gain.max())
+    return np.append(nodes[3:-2:2], nodes[-2])
+
+
+def _with_rounded_peak_gains(links: Links) -> Links:
+    """Return links whose peak gains are rounded down, so that more sites can share a table.
+
+    A lower peak gain only adds information, so the table is still an upper bound.
+    """
+    if links.adaptive:  # An adaptive quantizer follows the real gain, so the peak plays no part.
+        return replace(links, peak_gain=np.ones_like(links.peak_gain))
+    steps = np.floor(10 * np.log10(links.peak_gain) / _PEAK_GAIN_STEP_DB)
+    return replace(links, peak_gain=from_db(_PEAK_GAIN_STEP_DB * steps))
+
+
+def _capacity_knots(network: Network) -> np.ndarray:
+    """Return capacities in geometric steps, from the thinnest link to the highest ceiling."""
+    thinnest = network.least.min()
+    range_ratio = max(network.ceiling.max() / thinnest, 1)
+    spans = int(np.ceil(np.log(range_ratio) / np.log(_SOLVED_CAPACITY_RATIO)))
+    spans = max(spans, 2)
+    exponents = np.arange(spans * _KNOTS_PER_SPAN + 1) / _KNOTS_PER_SPAN
+    return thinnest * _SOLVED_CAPACITY_RATIO**exponents
+
+
+class _BestInformation(NamedTuple):
+    """The most information at some gains and capacities, and its slopes on logarithmic axes."""
+
+    information: np.ndarray  # 1/m^2
+    gain_elasticity: np.ndarray
+    capacity_elasticity: np.ndarray
+
+
+def _best_information(
+    problem: Problem, links: Links, gain: np.ndarray, capacity: np.ndarray
+) -> _BestInformation:
+    """Optimize each row of `links` for its own gain and capacity alone, with any sidelobes."""
+    operating = OperatingPoint(links.sized_for(gain), gain, penalizes_sidelobes=False)
+    optimum = problem.optimize_sites(operating, capacity)
+    energy = operating.links.energy(optimum.allocation, gain)
+    energy_growth = energy * operating.links.energy_elasticity(optimum.allocation, gain)
+
+    gain_elasticity = np.empty(len(gain))
+    for row in range(len(gain)):
+        information, gradient = links.signal_model.assess(energy[row])[0]
+        gain_elasticity[row] = gradient @ energy_growth[row] / information
+
+    return _BestInformation(
+        information=optimum.upper_bound * gain,
+        gain_elasticity=gain_elasticity,
+        capacity_elasticity=optimum.slope * capacity / optimum.upper_bound,
+    )
+
+
+def _tabulate(
+    problem: Problem, links: Links, site: int, log_gains: np.ndarray, knots: np.ndarray
+) -> np.ndarray:
+    """Return one site's best information at each knot, as the rows of a `Shapes`."""
+    from scipy.interpolate import CubicHermiteSpline
+
+    log_knots = np.log(knots)
+    log_solved = np.log(knots[::_KNOTS_PER_SPAN])
+    log_capacity_grid, log_gain_grid = np.meshgrid(log_solved, log_gains, indexing="ij")
+    capacity = np.exp(log_capacity_grid).ravel()
+    gain = np.exp(log_gain_grid).ravel()
+
+    copies_of_link = links.rows(np.full(len(gain), site))
+    best = _best_information(problem, copies_of_link, gain, capacity * problem.rate_scale)
+
+    # From the solved capacities to all knots, on logarithmic axes.
+    grid_shape = log_gain_grid.shape
+    log_information = np.log(best.information.reshape(grid_shape))
+    spline = CubicHermiteSpline(
+        log_solved, log_information, best.capacity_elasticity.reshape(grid_shape)
+    )
+    information = np.maximum.accumulate(np.exp(spline(log_knots)))
+    columns = best.gain_elasticity.reshape(grid_shape).T
+    gain_elasticity = np.array([np.interp(log_knots, log_solved, column) for column in columns]).T
+
+    # From the tabulated gains to the fine steps of a curve.
+    shapes = through(log_gains, information, gain_elasticity.clip(0, 1)).shapes
+    assert shapes is not None
+    return shapes.values
 
 
 def make_value_function(problem: Problem, network: Network) -> ValueFunction:
-    return (
-        WaterFillingValue(problem.links)
-        if problem.links.is_linear
-        else TabulatedValue(problem, network)
-    )
+    """Return the value function of the problem's links."""
+    if problem.links.is_linear:
+        return WaterFillingValue(problem.links)
+    return TabulatedValue(problem, network)

@@ -136,13 +136,15 @@ def test_points_that_climb_towards_a_wall_stop_short_of_it():
     layout = solve(yard(obstacles={"shapes": [{"rings_m": [shed]}]}), "global").problem.layout
     points = SamplePoints(layout)
     for _ in range(20):
-        points.violated(
+        points.find_peaks(
             lambda places: (
                 1 / (1 + shapely.distance(shapely.Polygon(shed), shapely.points(places)))
             ),
             0.5,
         )
-    assert 1e-9 < shapely.distance(shapely.Polygon(shed), shapely.points(points.all)).min() < 0.01
+    assert (
+        1e-9 < shapely.distance(shapely.Polygon(shed), shapely.points(points.points)).min() < 0.01
+    )
 
 
 def test_at_a_time_limit_a_quick_choice_is_returned_with_its_gap(seconds_for_solves):
@@ -162,7 +164,7 @@ def test_every_milp_solver_closes_the_gap_that_the_relaxation_leaves(solver):
 
 def test_without_heuristics_the_milp_finds_the_same_choice(monkeypatch):
     best = plan(yard(), budget_bps_hz=4, most_sites=4)
-    monkeypatch.setattr("cranpos.optimize.planning.search._GROWTHS", 0)
+    monkeypatch.setattr("cranpos.optimize.planning.search._MAX_SITE_COUNTS", 0)
     design = plan(yard(), budget_bps_hz=4, most_sites=4)
     assert design.status == "optimal" and design.worst_case_m == pytest.approx(
         best.worst_case_m, rel=0.01
@@ -172,9 +174,9 @@ def test_without_heuristics_the_milp_finds_the_same_choice(monkeypatch):
 def test_a_search_that_fails_does_not_say_that_there_is_no_plan(monkeypatch):
     solve_sizing = LinkSizing.solve
     monkeypatch.setattr(
-        LinkSizing, "solve", lambda self: None if self.question.target_m else solve_sizing(self)
+        LinkSizing, "solve", lambda self: None if self.objective.target_m else solve_sizing(self)
     )
-    monkeypatch.setattr("cranpos.optimize.planning.search._MILP_ROUNDS", 0)
+    monkeypatch.setattr("cranpos.optimize.planning.search._MILP_ROUNDS_EFFORT", 0)
     with pytest.raises(
         SolveError, match=r"was found that meets a target of 0\.5 m, though one may exist"
     ):

@@ -240,7 +240,7 @@ def test_a_plan_is_never_worse_than_equal_links(question):
 def test_ctrl_c_keeps_the_best_plan_so_far_and_says_so(cli, monkeypatch):
     from cranpos.optimize.planning.outer_approximation import OuterApproximation
 
-    cut, calls = OuterApproximation.cut, []
+    cut, calls = OuterApproximation.add_cuts, []
 
     def interrupted(*arguments, **keywords):
         calls.append(None)
@@ -248,7 +248,7 @@ def test_ctrl_c_keeps_the_best_plan_so_far_and_says_so(cli, monkeypatch):
             raise KeyboardInterrupt
         return cut(*arguments, **keywords)
 
-    monkeypatch.setattr(OuterApproximation, "cut", interrupted)
+    monkeypatch.setattr(OuterApproximation, "add_cuts", interrupted)
     ran = cli("plan paper --budget-bps-hz 1.6 --set grid.bins=10")
     kept = cranpos.load_design("paper-plan.design.json")
     assert (ran[0], kept.status, "best plan so far is kept" in ran.err) == (
