@@ -10,7 +10,7 @@ A lag's error has two parts, and both are measured from what the fit leaves over
 - Noise gives the larger of the Cramér-Rao bound and the sandwich (Huber-White) estimate.
 - Group-delay distortion, from paths and filters, gives an error that no averaging reduces.
 
-docs/explanation/unknown-waveforms.md derives the weights.
+The weights are those of `cranpos.physics.pair_weights`.
 """
 
 from typing import NamedTuple
@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cranpos.dsp.arrivals.cross_spectra import CrossSpectra
+from cranpos.physics.pair_weights import laplacian, principal_phases, site_weights
 
 _MAX_STEPS = 12
 # The fit has converged when a step would gain less log-likelihood than this.
@@ -58,17 +59,8 @@ def apply_likelihood_weights(spectra: CrossSpectra, snr: np.ndarray) -> CrossSpe
 
     `spectra` have a mean power of 1 a tone, and `snr` is `(frames, segments, sites)`.
     """
-    total_snr = snr.sum(axis=2, keepdims=True)
-    return spectra.scaled(np.sqrt(2 * snr * (1 + snr) / (1 + total_snr)))
-
-
-def principal_phases(cross: np.ndarray) -> np.ndarray:
-    """Return the sites' phases, `(frames, sites)`, that best explain `(frames, sites, sites)`.
-
-    They are the phases of the principal eigenvector of each frame's matrix of cross-spectra.
-    """
-    _, eigenvectors = np.linalg.eigh(cross)
-    return np.angle(eigenvectors[..., -1])
+    # The weights are for noise with a power of 1, and so for tones with a power of 1 + snr.
+    return spectra.scaled(site_weights(snr, site_axis=2, scale=2 * (1 + snr)))
 
 
 def fit_delays(spectra: CrossSpectra, snr: np.ndarray) -> Delays:
@@ -134,7 +126,7 @@ class _Information:
         # matrix come from the moments of order 0, 1 and 2 in omega.
         powers = omega[:, None] ** np.arange(3)[:, None]
         moments = powers @ pair_information.reshape(frames, segments, -1)
-        blocks = _laplacian(moments.reshape(frames, 3, sites, sites))
+        blocks = laplacian(moments.reshape(frames, 3, sites, sites))
         phase_block, mixed_block, lag_block = blocks.swapaxes(0, 1)
 
         self.omega = omega
@@ -153,24 +145,19 @@ class _Information:
         return phase_score @ self.phase_per_lag - self.omega[..., None] * phase_score
 
 
-def _laplacian(weight: np.ndarray) -> np.ndarray:
-    """Return the Laplacians of graphs whose edges have the weights `(..., sites, sites)`."""
-    return np.eye(weight.shape[-1]) * weight.sum(axis=-1)[..., None] - weight
-
-
-def _invert_laplacian(laplacian: np.ndarray) -> np.ndarray:
+def _invert_laplacian(matrix: np.ndarray) -> np.ndarray:
     """Return generalized inverses, `(..., sites, sites)`, that hold for differences between sites.
 
     A Laplacian is singular, since adding a constant to all sites changes nothing. It is scaled to a
     unit diagonal, and the projection on its null vector is added before it is inverted.
     """
-    diagonal = np.abs(np.einsum("...jj->...j", laplacian))
+    diagonal = np.abs(np.einsum("...jj->...j", matrix))
     site_scale = np.where(diagonal > _MIN_DIAGONAL, diagonal, np.inf) ** -0.5
     scale = site_scale[..., None] * site_scale[..., None, :]
     null_vector = np.sqrt(diagonal / (diagonal.sum(axis=-1, keepdims=True) + _TINY))
     null_projection = null_vector[..., None] * null_vector[..., None, :]
-    ridge = _LAPLACIAN_RIDGE * np.eye(laplacian.shape[-1])
-    return scale * np.linalg.inv(scale * laplacian + null_projection + ridge)
+    ridge = _LAPLACIAN_RIDGE * np.eye(matrix.shape[-1])
+    return scale * np.linalg.inv(scale * matrix + null_projection + ridge)
 
 
 def _site_variances(covariance: np.ndarray) -> np.ndarray:

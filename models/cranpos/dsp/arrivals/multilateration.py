@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cranpos.dsp.gauss_newton import NormalEquations
 from cranpos.physics.geometry.layout import Layout
 
 # A fix has three unknowns, two coordinates and the time of sending, so it takes three sites.
@@ -158,16 +159,16 @@ class Multilateration:
         squared_distance = (from_centre**2).sum(axis=1)
         prior_cost = _PRIOR_EXPONENT * np.log1p(squared_distance / self.radius_m**2)
         prior_weight = _PRIOR_EXPONENT / (self.radius_m**2 + squared_distance)
-        normal_matrix += prior_weight[:, None, None] * np.eye(2)
         right_side -= prior_weight[:, None] * from_centre
+        equations = NormalEquations(normal_matrix, right_side).damped(prior_weight)
 
-        trace = np.einsum("pii->p", normal_matrix)
-        normal_matrix += _RELATIVE_RIDGE * trace[:, None, None] * np.eye(2)
+        trace = np.einsum("pii->p", equations.matrix)
+        equations = equations.damped(_RELATIVE_RIDGE * trace)
         return Linearization(
             cost=chi_squared + prior_cost,
             chi_squared=chi_squared,
-            normal_matrix=normal_matrix,
-            right_side=right_side,
+            normal_matrix=equations.matrix,
+            right_side=equations.right_side,
         )
 
     def clip_to_max_distance(self, points: np.ndarray) -> np.ndarray:
@@ -188,7 +189,7 @@ class Multilateration:
 
         for _ in range(_MAX_STEPS):
             right_side = current.right_side[active]
-            step = np.linalg.solve(current.normal_matrix[active], right_side[..., None])[..., 0]
+            step = NormalEquations(current.normal_matrix[active], right_side).step()
             # The linearization holds for longer steps the farther a point is from the sites.
             trust_radius_m = (self.radius_m + _lengths(points[active] - self.centre)) / 2
             overshoot = np.maximum(_lengths(step) / trust_radius_m, 1)
