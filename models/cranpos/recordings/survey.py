@@ -22,7 +22,7 @@ from cranpos.recordings.arrival_times import ArrivalTimes, estimate_arrival_time
 from cranpos.recordings.recording_set import Files, Gathering, gather
 from cranpos.recordings.schedule import bridge_gaps, total_duration_s
 from cranpos.recordings.sources import SourceLike, open_source
-from cranpos.recordings.survey_text import commented
+from cranpos.recordings.survey_text import format_survey
 from cranpos.scenario.load import load_scenario
 from cranpos.scenario.quantities import site_names
 from cranpos.scenario.schema import Scenario
@@ -116,7 +116,7 @@ def survey(
     if out:
         recorded_hz, _ = arrivals.band
         with atomic(out) as scratch:
-            scratch.write_text(commented(document, recorded_hz), encoding="utf-8")
+            scratch.write_text(format_survey(document, recorded_hz), encoding="utf-8")
     return scenario
 
 
