@@ -10,10 +10,12 @@ measurement's own offset, plus an error. `pool_measurements` has four steps:
 4. Fit by weighted least squares or, if there is such a variance, by Huber's M-estimator.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import brentq
 from scipy.special import chdtri
 
 # Residuals show a further error if the stated errors would reach them with less than this chance.
@@ -32,7 +34,10 @@ _HUBER_SIGMAS = 1.5
 _SIGMA_PER_MAD = 1.4826
 # The excess variance is sought down to exp(-40) times its upper limit, which is rounding error.
 _LOG_VARIANCE_SPAN = 40
-_BISECTIONS = 12
+# The estimate is uncertain by tens of percent. It is rounded up to this step in its logarithm,
+# about 1%, so that a fix does not depend on where the root finder happened to stop.
+_LOG_VARIANCE_STEP = _LOG_VARIANCE_SPAN / 4096
+_LOG_VARIANCE_TOLERANCE = 1e-6
 # The common offset of all sites is undetermined. This cutoff drops its singular value.
 _SINGULAR_VALUE_CUTOFF = 1e-12
 # This keeps a denominator above 0 for a measurement that has no sites.
@@ -69,15 +74,21 @@ def estimate_excess_variance(
     if chi_squared(0.0) < chdtri(degrees_of_freedom, SIGNIFICANCE_LEVEL):
         return ExcessVariance()
 
-    log_high = np.log(max_variance)
-    log_low = log_high - _LOG_VARIANCE_SPAN
-    for _ in range(_BISECTIONS):
-        log_middle = (log_low + log_high) / 2
-        if chi_squared(np.exp(log_middle)) > degrees_of_freedom:
-            log_low = log_middle
-        else:
-            log_high = log_middle
-    return ExcessVariance(variance=float(np.exp(log_high)), degrees_of_freedom=degrees_of_freedom)
+    def surplus(log_variance: float) -> float:
+        return chi_squared(np.exp(log_variance)) - degrees_of_freedom
+
+    log_max = np.log(max_variance)
+    log_min = log_max - _LOG_VARIANCE_SPAN
+    if surplus(log_max) > 0:
+        log_root = log_max
+    elif surplus(log_min) <= 0:
+        log_root = log_min
+    else:
+        log_root = brentq(surplus, log_min, log_max, xtol=_LOG_VARIANCE_TOLERANCE)
+
+    steps_below_max = math.floor((log_max - log_root) / _LOG_VARIANCE_STEP)
+    variance = float(np.exp(log_max - steps_below_max * _LOG_VARIANCE_STEP))
+    return ExcessVariance(variance=variance, degrees_of_freedom=degrees_of_freedom)
 
 
 def pool_measurements(measured: np.ndarray, variance: np.ndarray) -> PooledEstimate:

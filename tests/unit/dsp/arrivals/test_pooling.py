@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from cranpos.dsp.arrivals.pooling import pool_measurements
+from cranpos.dsp.arrivals.pooling import estimate_excess_variance, pool_measurements
 
 MEASUREMENTS = 60
 SITES = 8
@@ -54,3 +54,14 @@ def test_a_site_that_nothing_connects_to_the_others_is_unknown():
     is_measured = [[True, True, True, False, False], [False, False, False, True, True]]
     pooled = pool_measurements(np.zeros((2, 5)), np.where(is_measured, 1, np.inf))
     assert np.isinf(pooled.variance).tolist() == [False, False, False, True, True]
+
+
+@pytest.mark.parametrize(("max_variance", "expected"), [(1e6, 99), (50, 50)])
+def test_the_excess_variance_is_the_root_rounded_up_or_else_its_limit(max_variance, expected):
+    def chi_squared(extra_variance):
+        """Ten residuals of 10 m, each with a stated variance of 1 m^2."""
+        return 10 * 10**2 / (1 + extra_variance)
+
+    excess = estimate_excess_variance(chi_squared, 10, max_variance)
+    assert expected * (1 - 1e-12) <= excess.variance < expected * 1.01
+    assert excess.degrees_of_freedom == 10
