@@ -83,6 +83,11 @@ def estimate_arrival_times(
     offsets_m = np.zeros(len(sites)) if clock_offsets_m is None else clock_offsets_m[sites]
     toa = _pool_batches(_estimate_batches(recordings, band, offsets_m, may_recut=True))
     _set_aside_unheard(recordings, sites, toa.is_heard)  # Rule 6.
+    if not toa.converged:
+        warn(
+            "the fit of the times of arrival did not converge, so they may be further off than "
+            "their errors say. Is the signal very weak, or is there more than one?"
+        )
 
     offset_hz = toa.frequency_offset_hz + tuning_errors(recordings.scenario)[sites]
     offset_hz -= np.median(offset_hz[toa.is_heard])
@@ -287,4 +292,5 @@ def _pool_batches(batches: list[ToaEstimate]) -> ToaEstimate:
         snr=np.einsum("bj,bjk->jk", weight, [batch.snr for batch in batches]),
         power=np.einsum("bj,bjk->jk", weight, [batch.power for batch in batches]),
         duration_s=sum(batch.duration_s for batch in batches),
+        converged=all(batch.converged for batch in batches),
     )

@@ -137,6 +137,7 @@ def _locate(
     names = quantities.site_names(scenario)
     fit, excess = exclude_outliers(fit, [names[site] for site in arrivals.sites])  # 7 and 8
     candidates = _prefer_region(find_candidates(fit, [excess, clocks.excess]), scenario)
+    _warn_if_not_converged(candidates, scenario)
 
     receivers = _describe_receivers(recordings, arrivals, fit, candidates[0].minimum)
     return _make_fix(scenario, layout, candidates, receivers, arrivals.toa.duration_s)
@@ -227,6 +228,17 @@ def _prefer_region(candidates: list[Candidate], scenario: Scenario) -> list[Cand
     distance_m = region.distance(shapely.Point(candidates[0].minimum.point))
     warn(f"the fix is {length(distance_m, 2)} outside the region.")
     return candidates
+
+
+def _warn_if_not_converged(candidates: list[Candidate], scenario: Scenario) -> None:
+    """Warn of each reported place whose descent ran out of steps. Other descents do not matter."""
+    for candidate in candidates:
+        if not candidate.minimum.converged:
+            position = located(scenario, tuple(candidate.minimum.point.tolist()))
+            warn(
+                f"the fit of the place {position} did not converge, so it and its ellipse may be "
+                "off. Another site, or a longer recording, would help."
+            )
 
 
 def _describe_receivers(

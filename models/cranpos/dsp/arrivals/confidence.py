@@ -52,6 +52,7 @@ def estimate_range_excess(fit: Multilateration) -> ExcessVariance:
 
     def chi_squared(extra_variance: float) -> float:
         inflated = fit.with_extra_variance(extra_variance)
+        # A descent that runs out of steps gives too high a chi-squared, and so a wider ellipse.
         (minimum,) = inflated.descend(best.point[None], best.ranges_m[None])
         return minimum.chi_squared
 

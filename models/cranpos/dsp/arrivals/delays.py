@@ -52,6 +52,7 @@ class Delays(NamedTuple):
     phases: np.ndarray  # (frames, sites), rad
     noise_variance: np.ndarray  # (sites,), samples^2; infinite where the lag is unknown
     distortion_variance: np.ndarray  # (sites,), samples^2
+    converged: bool  # false if the fit ran out of steps before it reached the peak
 
 
 def apply_likelihood_weights(spectra: CrossSpectra, snr: np.ndarray) -> CrossSpectra:
@@ -85,7 +86,8 @@ def fit_delays(spectra: CrossSpectra, snr: np.ndarray) -> Delays:
         phase_step = (expected.phase_covariance @ phase_gradient[..., None])[..., 0]
         lag_step = expected.lag_covariance @ lag_gradient
         gain = lag_step @ lag_gradient + (phase_step * phase_gradient).sum()
-        if gain < _GAIN_TOLERANCE:
+        converged = bool(gain < _GAIN_TOLERANCE)
+        if converged:
             break
         lags = lags + lag_step
         phase_step = phase_step.clip(-_MAX_PHASE_STEP_RAD, _MAX_PHASE_STEP_RAD)
@@ -110,6 +112,7 @@ def fit_delays(spectra: CrossSpectra, snr: np.ndarray) -> Delays:
         phases=phases,
         noise_variance=noise_variance,
         distortion_variance=np.array(distortion_variance),
+        converged=converged,
     )
 
 

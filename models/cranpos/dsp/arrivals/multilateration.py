@@ -57,6 +57,7 @@ class Minimum(NamedTuple):
     ranges_m: np.ndarray  # (sites,): the ranges that it fits, with its choice of ambiguous ones
     cost: float
     chi_squared: float
+    converged: bool  # false if its descent ran out of steps, so that it may be no minimum
 
 
 class Linearization(NamedTuple):
@@ -212,12 +213,14 @@ class Multilateration:
             shorter = step_length[active] / _STEP_SHRINKAGE
             step_length[active] = np.where(is_better, longer, shorter)
 
+        unfinished = set(active.tolist())
         return [
             Minimum(
                 point=points[start],
                 ranges_m=ranges_m[start],
                 cost=float(current.cost[start]),
                 chi_squared=float(current.chi_squared[start]),
+                converged=start not in unfinished,
             )
             for start in range(len(points))
         ]

@@ -68,6 +68,7 @@ def find_faulty_site(fit: Multilateration) -> int | None:
     if not is_detected:
         return None
 
+    # Each of these is the best of many descents, so it matters little if some did not converge.
     chi_squared_without = {site: fit.without(site).best.chi_squared for site in sites}
     suspect, runner_up = sorted(sites, key=lambda site: chi_squared_without[site])[:2]
     remaining = chi_squared_without[suspect]

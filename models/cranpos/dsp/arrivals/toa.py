@@ -49,6 +49,7 @@ class ToaEstimate(NamedTuple):
     snr: np.ndarray  # (sites, MAX_BANDS), a ratio of powers
     power: np.ndarray  # (sites, MAX_BANDS), on the scale of the site's own samples
     duration_s: float  # for which at least two sites heard the signal together
+    converged: bool  # false if the last fit of the lags ran out of steps
 
     @property
     def is_heard(self) -> np.ndarray:
@@ -106,7 +107,9 @@ def estimate_toas(
     sites_in_frame = (signal.spectra.power > 0).any(axis=1).sum(axis=1)
     shared_frames = (sites_in_frame > 1).sum()
     return toa._replace(
-        ambiguities_m=tuple(ambiguities_m), duration_s=float(shared_frames * framing.length_s)
+        ambiguities_m=tuple(ambiguities_m),
+        duration_s=float(shared_frames * framing.length_s),
+        converged=delays.converged,
     )
 
 
@@ -122,6 +125,7 @@ def _nothing_heard(power: np.ndarray) -> ToaEstimate:
         snr=np.zeros((sites, MAX_BANDS)),
         power=power,
         duration_s=0.0,
+        converged=True,
     )
 
 
@@ -147,6 +151,7 @@ def _align(
     capped_snr = np.minimum(signal.snr, _LOBE_SNR_CAP)
     capped = apply_likelihood_weights(signal.spectra, capped_snr)
     lobe_lags, lobe_phases = find_best_lobes(capped, max_lag)
+    # This fit need not converge, since the last one goes on from where it stops.
     delays = fit_delays(signal.spectra.aligned(lobe_lags, lobe_phases), capped_snr)
     spectra = spectra.aligned(lobe_lags + delays.lags, lobe_phases + delays.phases)
     return spectra, coarse_lags + lobe_lags + delays.lags
