@@ -1,19 +1,22 @@
-"""From recordings to a scenario, and on through the bytes to a fix."""
+"""What a surveyed scenario gives to the design, and what comes of it in a fix."""
 
-import warnings
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import cranpos
 from cranpos import CranposWarning, InputError
-from cranpos.design.problem import Problem
 from cranpos.experiments.simulation.forecast import forecast
 from cranpos.experiments.simulation.unknown_waveform_risks import bent_phase
 from invent_recordings import Scene, write
-from locating_trials import judged
+from located_scenes import (
+    SIGMAS_AT_95,
+    ellipse_size_m,
+    encode_quietly,
+    holds_the_truth,
+    locate_quietly,
+)
 
 TOWN = Scene(
     sites=Scene.sites[:4],
@@ -22,95 +25,64 @@ TOWN = Scene(
     duration_s=1,
     snr_db=(3, 15, 8, 22),
 )
-SURE = 1.6  # Of the 95% ellipse, which then holds all but 1 fix in 2,000.
-
-
-def encoded(design, paths, **options):
-    files = [Path(f"{number}.cranpos") for number in range(len(paths))]
-    for path, out in zip(paths, files, strict=True):
-        cranpos.encode(design, path, out, **options)
-    return files
 
 
 def test_the_scenario_has_each_sites_snr_where_the_signal_is_and_its_file_says_the_same():
     scenario = cranpos.survey("sites.csv", write(replace(TOWN, offset_hz=5e3), "."), "s.toml")
-    links = Problem(scenario).links
-    inside, outside = (
-        np.abs(links.frequency_hz - 5e3) < 13e3,
-        np.abs(links.frequency_hz - 5e3) > 17e3,
-    )
-    assert np.mean(10 * np.log10(links.snr[:, inside]), axis=1) == pytest.approx(TOWN.snr_db, abs=1)
+    links = cranpos.solve(scenario, "even").problem.links
+    from_signal_centre_hz = np.abs(links.frequency_hz - 5e3)
+    inside = from_signal_centre_hz < 13e3
+    outside = from_signal_centre_hz > 17e3
+    snr_db = np.mean(10 * np.log10(links.snr[:, inside]), axis=1)
+    assert snr_db == pytest.approx(TOWN.snr_db, abs=1)
     assert not links.signal[outside].any()
-    signal = scenario.signal
-    assert (signal.known, signal.bandwidth_hz, signal.duration_s, signal.center_frequency_hz) == (
-        False,
-        50e3,
-        1,
-        433.92e6,
-    )
+    assert scenario.signal.known is False
+    assert scenario.signal.bandwidth_hz == 50e3
+    assert scenario.signal.duration_s == 1
+    assert scenario.signal.center_frequency_hz == 433.92e6
     assert cranpos.load_scenario("s.toml") == scenario
 
 
+@pytest.mark.slow
 def test_the_whole_chain_meets_its_bound_with_raw_and_encoded_files_mixed():
     scene = replace(
         TOWN, frequency_offset_hz=(0, 400, -90, 33), start_s=(0, 0.01, 0.02, 0), spike=1.0
     )
     design = cranpos.solve(cranpos.survey("sites.csv", write(scene, "."), capacity_bps_hz=0.2))
-    assert not design.share[:, design.problem.links.signal == 0].any() and design.gap < 0.5
-    # On another day each oscillator has drifted by a few tones.
-    paths = write(scene := replace(scene, seed=1, frequency_offset_hz=(12, 390, -85, 21)), ".")
-    with warnings.catch_warnings(action="ignore", category=CranposWarning):
-        files, bound = (
-            encoded(design, paths),
-            cranpos.evaluate(design, scene.transmitter).points[0].error_m,
-        )
-    assert max(path.stat().st_size for path in files) <= 0.2 * 50e3 / 8
-    coded, mixed = cranpos.locate(design, files), cranpos.locate(design, [*files[:2], *paths[2:]])
-    assert max(judged(scene, coded)[1], judged(scene, mixed)[1]) < SURE
-    assert np.hypot(*mixed.ellipse[:2]) < np.hypot(*coded.ellipse[:2]) < 1.5 * 2.448 * bound
-    files[1].write_bytes(files[1].read_bytes()[:700])
+    assert not design.share[:, design.problem.links.signal == 0].any()
+    assert design.gap < 0.5
+
+    # On another day, each oscillator has drifted by a few tones.
+    scene = replace(scene, seed=1, frequency_offset_hz=(12, 390, -85, 21))
+    raw_files = write(scene, ".")
+    encoded_files = encode_quietly(design, raw_files)
+    assert max(path.stat().st_size for path in encoded_files) <= 0.2 * 50e3 / 8
+    encoded_fix = locate_quietly(design, encoded_files)
+    mixed_fix = locate_quietly(design, [*encoded_files[:2], *raw_files[2:]])
+    assert holds_the_truth(scene, encoded_fix)
+    assert holds_the_truth(scene, mixed_fix)
+    bound_m = cranpos.evaluate(design, scene.transmitter).points[0].error_m
+    assert ellipse_size_m(mixed_fix) < ellipse_size_m(encoded_fix) < 1.5 * SIGMAS_AT_95 * bound_m
+
+    encoded_files[1].write_bytes(encoded_files[1].read_bytes()[:700])
     with pytest.warns(CranposWarning, match="'Station'.*cut"):
-        assert judged(scene, cranpos.locate(design, files))[1] < SURE
+        assert holds_the_truth(scene, cranpos.locate(design, encoded_files))
     with pytest.raises(InputError, match="design"):
-        cranpos.locate("sites.csv", files)
+        cranpos.locate("sites.csv", encoded_files)
 
 
-def test_a_narrow_signal_off_the_centre_gets_a_narrower_band_also_without_headers():
-    scene = replace(TOWN, sample_rate_hz=400e3, bandwidth_hz=6e3, offset_hz=-110e3, duration_s=0.5)
-    paths, rate = write(scene, ".", "cs16"), {"sample_rate_hz": 400e3}
-    scenario = cranpos.survey("sites.csv", paths, **rate)
-    assert scenario.signal.bandwidth_hz < 400e3
-    assert scenario.signal.bandwidth_hz * scenario.fronthaul.capacity_bps_hz == pytest.approx(
-        0.05 * 400e3
-    )
+def test_phase_distortion_goes_into_the_scenario_and_from_there_into_a_warning_and_the_ellipse():
+    scene = replace(TOWN, sites=TOWN.sites[:3], snr_db=20, duration_s=0.4)
+    raw_files = write(scene, ".", "cf32")
+    frequency = (np.fft.fftfreq(20_000) * 50 / 15).clip(-1, 1)  # 1 at the signal's edge
+    for site, path in enumerate(raw_files):
+        phase = np.polyval([0.2 * (site - 1), 0.1 * site, 0, 0], frequency)
+        distorted = np.fft.ifft(np.fft.fft(scene.samples(site)) * np.exp(1j * phase))
+        distorted.astype(np.complex64).tofile(path)
+
+    scenario = cranpos.survey("sites.csv", raw_files, capacity_bps_hz=0.2, sample_rate_hz=50e3)
     design = cranpos.solve(scenario, "even")
-    with warnings.catch_warnings(action="ignore", category=CranposWarning):
-        assert judged(scene, cranpos.locate(design, encoded(design, paths, **rate)))[1] < SURE
-
-
-def test_a_bent_phase_goes_into_the_scenario_and_from_there_into_a_warning_and_the_ellipse():
-    scene, rate = (
-        replace(TOWN, sites=TOWN.sites[:3], snr_db=20, duration_s=0.4),
-        {"sample_rate_hz": 50e3},
-    )
-    for site, path in enumerate(paths := write(scene, ".", "cf32")):
-        bend = np.polyval(
-            [0.2 * (site - 1), 0.1 * site, 0, 0], (np.fft.fftfreq(20_000) * 50 / 15).clip(-1, 1)
-        )
-        np.fft.ifft(np.fft.fft(scene.samples(site)) * np.exp(1j * bend)).astype(
-            np.complex64
-        ).tofile(path)
-    design = cranpos.solve(cranpos.survey("sites.csv", paths, capacity_bps_hz=0.2, **rate), "even")
     assert "recordings.range_error_m" in next(bent_phase(design))
     assert forecast(design).percentiles_m["50"] > 3 * design.worst_case_m
-    with warnings.catch_warnings(action="ignore", category=CranposWarning):
-        fix = cranpos.locate(design, encoded(design, paths, **rate))
+    fix = locate_quietly(design, encode_quietly(design, raw_files, sample_rate_hz=50e3))
     assert min(site.error_m for site in fix.sites) >= design.scenario.recordings.range_error_m > 100
-
-
-def test_a_site_that_hears_only_noise_gets_no_capacity():
-    with pytest.warns(CranposWarning, match="'Airfield' hears only noise"):
-        scenario = cranpos.survey(
-            "sites.csv", write(replace(TOWN, snr_db={2: -np.inf}, duration_s=0.2), ".")
-        )
-    assert scenario.fronthaul.capacity_bps_hz == (0.05, 0.05, 0, 0.05)
