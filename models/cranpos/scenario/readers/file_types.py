@@ -1,135 +1,144 @@
-"""What a file holds, told by its content: tables, or a map."""
+"""Telling from a file's content whether it holds tables or a map, and reading it accordingly.
+
+The name of a file is often wrong, so its suffix only helps to tell JSON from YAML.
+"""
 
 import gzip
 import io
 import re
 import zipfile
 import zlib
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from cranpos import limits
 from cranpos.errors import InputError, as_input_error
 from cranpos.scenario.readers.documents import parse_json, parse_yaml
-from cranpos.scenario.readers.maps.geojson import Map, is_geojson, read_geojson
-from cranpos.scenario.readers.maps.gis import SHAPEFILE_PARTS, kind_of, read_gis
-from cranpos.scenario.readers.tables.records import record_sheets
-from cranpos.scenario.readers.tables.sheets import Sheet, read_delimited
+from cranpos.scenario.readers.maps.geojson import is_geojson, parse_feature_sequence, read_geojson
+from cranpos.scenario.readers.maps.gis import (
+    SHAPEFILE_SIDECAR_SUFFIXES,
+    Purpose,
+    detect_gis_format,
+    read_gis,
+)
+from cranpos.scenario.readers.maps.shapes import VectorMap
+from cranpos.scenario.readers.tables.delimited import read_delimited
+from cranpos.scenario.readers.tables.records import find_record_sheets
+from cranpos.scenario.readers.tables.sheets import Sheet
 from cranpos.scenario.readers.tables.workbooks import read_workbook
 from cranpos.scenario.readers.text import decode, read_bytes
 from cranpos.scenario.schema import FromTable
 
+_GZIP_SIGNATURE = b"\x1f\x8b"
+_ZIP_SIGNATURE = b"PK\x03\x04"
+_OLD_OFFICE_SIGNATURE = b"\xd0\xcf\x11\xe0"
+# A line of YAML starts an item of a list, starts a document, or holds a key.
 _YAML_LINE = re.compile(r"\s*(-\s|---|[^,;\t:]+:(\s|$))")
+# YAML is recognized from this many characters at the start of the text.
+_YAML_SAMPLE_LENGTH = 20_000
 
 
-def _unzipped(data: bytes, path: Path) -> dict[str, bytes]:
-    # Damage can show as any error, anywhere in the zip reader and its decompressors.
-    with as_input_error(f"{path} is not a readable zip file, as xlsx and KMZ are", Exception):
-        archive = zipfile.ZipFile(io.BytesIO(data))
-        if sum(part.file_size for part in archive.infolist()) > limits.FILE_BYTES:
-            raise InputError(
-                f"{path} unpacks to more than the limit of {limits.FILE_BYTES / 1e6:,.0f} MB"
-            )
-        return {
-            name: archive.read(name)
-            for name in archive.namelist()
-            if not name.startswith("__MACOSX")
-        }
+def read_tables_or_map(
+    path: Path, options: FromTable, max_rows: int = limits.TABLE_ROWS, purpose: Purpose = "other"
+) -> list[Sheet] | VectorMap:
+    """Read a file of any supported type, which may be compressed.
 
-
-def _gunzipped(data: bytes, path: Path) -> bytes:
-    with as_input_error(f"{path} is not a readable gzip file", OSError, EOFError, zlib.error):
-        data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(limits.FILE_BYTES + 1)
-    if len(data) > limits.FILE_BYTES:
-        raise InputError(
-            f"{path} unpacks to more than the limit of {limits.FILE_BYTES / 1e6:,.0f} MB"
-        )
-    return data
-
-
-def _with_its_parts(path: Path, data: bytes) -> dict[str, bytes]:
-    """A shapefile is several files of one name."""
-    beside = (
-        path.with_suffix(case(ending))
-        for ending in SHAPEFILE_PARTS
-        for case in (str.lower, str.upper)
-    )
-    return {part.name: read_bytes(part) for part in beside if part.is_file()} | {path.name: data}
-
-
-def _feature_sequence(text: str, path: Path) -> dict[str, Any] | None:
-    """GeoJSON with a feature a line, or with one after each record separator (RFC 8142), as a collection."""
-    is_separated = text.lstrip(" \t\r\n").startswith("\x1e")
-    if not is_separated and not text.lstrip().startswith("{"):
-        return None
-    records = [
-        record for record in re.split("\x1e" if is_separated else "[\r\n]", text) if record.strip()
-    ]
-
-    def parsed(record: str) -> Any:
-        with suppress(InputError):
-            return parse_json(record.strip().removesuffix(","), path)
-        return None  # It counts as a feature with no geometry.
-
-    # A collection that is written a feature a line starts with a line that is no JSON by itself.
-    if len(records) < 2 - is_separated or not isinstance(first := parsed(records[0]), dict):
-        return None
-    if not any(is_geojson(parsed(record)) for record in records[:3]):
-        return None
-    return {
-        "type": "FeatureCollection",
-        "crs": first.get("crs"),
-        "features": [parsed(record) for record in records],
-    }
-
-
-def _document(text: str, path: Path) -> Any:
-    """JSON or YAML as plain data, or None for any other text."""
-    lines = [
-        line
-        for line in text[:20_000].splitlines()
-        if line.strip() and not line.lstrip().startswith("#")
-    ]
-    start, named_yaml = text.lstrip()[0], path.suffix.lower() in (".yaml", ".yml")
-    if start in "[{":
-        if not named_yaml and (start == "{" or path.suffix.lower().endswith("json")):
-            return parse_json(text, path)
-        with suppress(InputError):
-            return parse_json(text, path)
-    like_yaml = sum(bool(_YAML_LINE.match(line)) for line in lines)
-    return (
-        parse_yaml(text, path) if 2 * like_yaml > len(lines) or (named_yaml and like_yaml) else None
-    )
-
-
-def read_file(
-    path: Path, options: FromTable, most_rows: int = limits.TABLE_ROWS, wants: str = ""
-) -> list[Sheet] | Map:
-    """The visible sheets of a workbook, the tables of a text file, or a map. `wants` may be "point" or "obstacle"."""
+    Returns the visible sheets of a workbook, the tables of a text file, or a map. `options` holds
+    the keys of the scenario table that names the file.
+    """
     data = read_bytes(path)
-    if data.startswith(b"\x1f\x8b"):
-        data = _gunzipped(data, path)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
+    if data.startswith(_GZIP_SIGNATURE):
+        data = _gunzip(data, path)
+    if data.startswith(_OLD_OFFICE_SIGNATURE):
         raise InputError(f"{path} is an old or encrypted Excel file. Save it as xlsx or CSV.")
-    if data.startswith(b"PK\x03\x04"):
-        members = _unzipped(data, path)
+    if data.startswith(_ZIP_SIGNATURE):
+        members = _unzip(data, path)
         if any(name.endswith(("workbook.xml", "Content_Types].xml")) for name in members):
-            return read_workbook(members, path, options.sheet, most_rows)
-        return read_gis(members, path, options.encoding, wants)
-    if kind := kind_of(data):
-        members = _with_its_parts(path, data) if kind == "shp" else {path.name: data}
-        return read_gis(members, path, options.encoding, wants)
+            return read_workbook(members, path, options.sheet, max_rows)
+        return read_gis(members, path, options.encoding, purpose)
+
+    gis_format = detect_gis_format(data)
+    if gis_format is not None:
+        members = _read_shapefile_sidecars(path) if gis_format == "shp" else {}
+        members[path.name] = data
+        return read_gis(members, path, options.encoding, purpose)
+
     text = decode(data, path, options.encoding)
-    if (document := _feature_sequence(text, path) or _document(text, path)) is None:
-        return [read_delimited(text, str(path), most_rows)]
-    if wants == "obstacle" and isinstance(document, list) and any(map(is_geojson, document)):
+    return _parse_text(text, path, options.sheet, max_rows, purpose)
+
+
+def _parse_text(
+    text: str, path: Path, sheet_name: str | None, max_rows: int, purpose: Purpose
+) -> list[Sheet] | VectorMap:
+    document = parse_feature_sequence(text, path)
+    if document is None:
+        document = _parse_json_or_yaml(text, path)
+    if document is None:
+        return [read_delimited(text, str(path), max_rows)]
+
+    may_be_bare_features = purpose == "obstacles" and isinstance(document, list)
+    if may_be_bare_features and any(is_geojson(entry) for entry in document):
         document = {"type": "FeatureCollection", "features": document}
     if is_geojson(document):
         return read_geojson(document, str(path))
-    sheets = record_sheets(document, str(path), most_rows)
-    return [
-        sheet
-        for sheet in sheets
-        if options.sheet is None or sheet.label.endswith(f", {options.sheet}")
-    ]
+
+    sheets = find_record_sheets(document, str(path), max_rows)
+    if sheet_name is None:
+        return sheets
+    return [sheet for sheet in sheets if sheet.label.endswith(f", {sheet_name}")]
+
+
+def _parse_json_or_yaml(text: str, path: Path) -> Any:
+    """Parse text that looks like JSON or YAML, and return None for any other."""
+    suffix = path.suffix.lower()
+    has_yaml_suffix = suffix in (".yaml", ".yml")
+    first_character = text.lstrip()[0]
+    if first_character in "[{":
+        # A bracket can also start YAML, or the header of an instrument's table.
+        must_be_json = not has_yaml_suffix and (first_character == "{" or suffix.endswith("json"))
+        try:
+            return parse_json(text, path)
+        except InputError:
+            if must_be_json:
+                raise
+
+    sample = text[:_YAML_SAMPLE_LENGTH].splitlines()
+    lines = [line for line in sample if line.strip() and not line.lstrip().startswith("#")]
+    yaml_lines = [line for line in lines if _YAML_LINE.match(line)]
+    is_mostly_yaml = len(yaml_lines) > len(lines) / 2
+    if is_mostly_yaml or (has_yaml_suffix and yaml_lines):
+        return parse_yaml(text, path)
+    return None
+
+
+def _require_unpacked_size(size_bytes: int, path: Path) -> None:
+    if size_bytes > limits.FILE_BYTES:
+        raise InputError(
+            f"{path} unpacks to more than the limit of {limits.FILE_BYTES / 1e6:,.0f} MB"
+        )
+
+
+def _unzip(data: bytes, path: Path) -> dict[str, bytes]:
+    # Damage can show as an error of any class, anywhere in the zip reader and its decompressors.
+    with as_input_error(f"{path} is not a readable zip file, as xlsx and KMZ are", Exception):
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        _require_unpacked_size(sum(member.file_size for member in archive.infolist()), path)
+        names = [name for name in archive.namelist() if not name.startswith("__MACOSX")]
+        return {name: archive.read(name) for name in names}
+
+
+def _gunzip(data: bytes, path: Path) -> bytes:
+    with as_input_error(f"{path} is not a readable gzip file", OSError, EOFError, zlib.error):
+        unpacked = gzip.GzipFile(fileobj=io.BytesIO(data)).read(limits.FILE_BYTES + 1)
+    _require_unpacked_size(len(unpacked), path)
+    return unpacked
+
+
+def _read_shapefile_sidecars(path: Path) -> dict[str, bytes]:
+    """Read the files beside a shapefile that hold its index, attributes, CRS and encoding."""
+    sidecars = {}
+    for suffix in SHAPEFILE_SIDECAR_SUFFIXES:
+        for sidecar in (path.with_suffix(suffix), path.with_suffix(suffix.upper())):
+            if sidecar.is_file():
+                sidecars[sidecar.name] = read_bytes(sidecar)
+    return sidecars

@@ -1,304 +1,271 @@
-"""The coordinates of a table of places, with their units and their system settled."""
+"""Reading a list of points, and settling whether they are in metres or in degrees.
+
+Points in a coordinate reference system (CRS) that lies on the Earth are converted to longitude and
+latitude. Points with a unit of length and no such CRS are converted to metres. For bare numbers
+the choice is made from their size and spread, and a doubtful case is an error.
+"""
 
 import re
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from cranpos.errors import InputError
-from cranpos.scenario import coordinates as frames
-from cranpos.scenario.readers.maps.geojson import Map
-from cranpos.scenario.readers.points.listings import GEOGRAPHIC, Listing, choose_listing
-from cranpos.scenario.readers.points.qualifiers import read_qualifiers
-from cranpos.scenario.readers.tables.angles import SIGNS, Angle, degrees_of, parse_angle
-from cranpos.scenario.readers.tables.headings import find_columns, parts
-from cranpos.scenario.readers.tables.numbers import (
-    NumberReader,
-    is_blank,
-    looks_numeric,
-    tidy,
-    with_unit,
+from cranpos.scenario import coordinates
+from cranpos.scenario.readers.maps.shapes import Shape, VectorMap
+from cranpos.scenario.readers.points.coordinate_cells import CoordinateReader
+from cranpos.scenario.readers.points.point_tables import (
+    GEOGRAPHIC_AXES,
+    PointTable,
+    find_point_table,
 )
-from cranpos.scenario.readers.tables.records import POINT_AXES, point_sheet
-from cranpos.scenario.readers.tables.sheets import Row, Sheet, text_of
+from cranpos.scenario.readers.points.roles import assign_roles
+from cranpos.scenario.readers.tables.numbers import NumberReader
+from cranpos.scenario.readers.tables.records import is_scalar, records_to_sheet
+from cranpos.scenario.readers.tables.sheets import Sheet, cell_text
 from cranpos.scenario.schema import FromMap, SiteColumns
-from cranpos.scenario.units import is_degrees, length_unit
+from cranpos.scenario.units import is_degrees
 
-# The northings at which "S" after a zone could be the band, which is in the north.
-_BAND_S_M = (3.5e6, 4.45e6)
-_NO_DATA = re.compile(r"-(9999+|32768)([.,]0+)?")  # What a GIS writes for a height that it lacks.
-_REPEATS_POSITION = re.compile(
+if TYPE_CHECKING:
+    from pyproj import CRS
+
+# When a map's points are laid out as a table, their coordinates get these headings.
+_GEOMETRY_HEADINGS = ("geometry x", "geometry y", "geometry z")
+_POSITION_PROPERTY = re.compile(
     "x|y|lat|lon|lng|east|north|zone|utm|crs|epsg|srid|datum", re.IGNORECASE
 )
+# No coordinate on the Earth comes near this, in metres or in degrees.
+_MAX_COORDINATE = 1e9
+# Coordinates that span between these values, from near the origin, could be a room in metres.
+_MIN_ROOM_SPAN = 1
+_MAX_ROOM_SPAN = 180
 
 
 class Places(NamedTuple):
-    table: Listing
+    """The points of a file, one for each row of `table`.
+
+    Attributes
+    ----------
+    table, numbers
+        The table and the reader of its numbers, for reading further columns.
+    points
+        `(rows, 2)` longitudes and latitudes if `in_degrees`, and otherwise x and y in metres.
+    heights_m
+        The height of each point, or None where it has none.
+    system
+        The CRS that the file or the scenario names, if any.
+    has_unit
+        Whether a unit of length was stated for x and y, so that metres are not just assumed.
+    """
+
+    table: PointTable
     numbers: NumberReader
-    points: np.ndarray  # (rows, 2): longitude and latitude, or else metres
+    points: np.ndarray
     heights_m: list[float | None]
     in_degrees: bool
-    system: Any  # The one that was named, or None.
-    has_unit: bool  # Whether metres were stated, and not just assumed.
-
-
-def declared_system(source: Map, layer: str, options: FromMap, label: str, key: str) -> Any:
-    """The scenario's key overrules the file."""
-    if options.crs is not None:
-        return frames.system_named(options.crs, f"{key}.crs")
-    if layer not in source.systems or (options.units == "m" and source.form == "geojson"):
-        return None
-    system = frames.system_named(source.systems[layer], label)
-    return None if system.name.lower().startswith("undefined") else system
-
-
-class _Reader:
-    def __init__(self, table: Listing, options: FromMap, key: str, file_units: str | None) -> None:
-        self.table, self.options, self.key, self.label = table, options, key, table.sheet.label
-        self.stated = read_qualifiers(table, options, key)
-        self.file_units, self.has_unit = file_units, False
-        roles = [
-            role for role in table.columns if role.startswith((*table.axes, "height", "capacity"))
-        ]
-        cells = (with_unit(table.cell(row, role))[0] for row in table.rows for role in roles)
-        self.numbers = NumberReader.for_cells(
-            cells, self.label, table.sheet.separator, options.decimal, key
-        )
-
-    def _units(self, role: str, n: int) -> list[str]:
-        """Every unit that is stated for a row's coordinate, the most specific first."""
-        by_row = [
-            self.stated.units[scope][n] for scope in (role, "any") if scope in self.stated.units
-        ]
-        return [text for text in (*by_row, self.options.units, self.file_units) if text]
-
-    def lengths(self, role: str, unit_m: float = 1.0) -> list[float | None]:
-        """In metres. `unit_m` is for numbers of which nothing else is said."""
-        if role not in self.table.columns:
-            return [None] * len(self.table.rows)
-        position, heading, scale, _ = self.table.columns[role]
-        found: list[float | None] = []
-        for n, row in enumerate(self.table.rows):
-            number, unit = with_unit(row.get(position))
-            if role == "height" and (is_blank(number) or _NO_DATA.fullmatch(text_of(number))):
-                found.append(None)
-                continue
-            own = length_unit(unit)
-            factor = (
-                own or scale or next(filter(None, map(length_unit, self._units(role, n))), None)
-            )
-            self.has_unit |= bool(factor) and role != "height"
-            value = self.numbers.read(number if own else row.get(position), row.place, heading)
-            found.append((factor or unit_m) * value)
-        return found
-
-    def _angle(self, role: str, axis: str, n: int, row: Row) -> float:
-        columns = self.table.columns
-        cell, heading = row.get(columns[role].position), columns[role].heading
-        angle = None if looks_numeric(cell) else parse_angle(text_of(cell))
-        if angle is None:
-            angle = Angle(
-                [abs(self.numbers.read(cell, row.place, heading))],
-                tidy(text_of(cell)).startswith("-"),
-                "",
-            )
-        pieces = [
-            columns[name] for name in (f"{role} minutes", f"{role} seconds") if name in columns
-        ]
-        more = [
-            self.numbers.read(
-                text_of(row.get(c.position)).rstrip("'\"") or 0.0, row.place, c.heading
-            )
-            for c in pieces
-        ]
-        more = [0.0, *more] if pieces and f"{role} minutes" not in columns else more
-        letters = [angle.letter, *(word for word in parts(heading)[1:] if word in SIGNS[axis])]
-        letters.append(text_of(self.table.cell(row, f"{role} hemisphere")))
-        letters.append(self.stated.hemispheres[axis][n] if axis in self.stated.hemispheres else "")
-        signs = {SIGNS[axis].get(letter.casefold().rstrip(".")) for letter in letters if letter}
-        value = degrees_of(angle.parts + more) if len(angle.parts) == 1 or not any(more) else None
-        # A heading such as "Longitude (E)" only says which way is positive.
-        by_heading = not any([angle.letter, *letters[-2:]])
-        if (
-            value is None
-            or None in signs
-            or len(signs) > 1
-            or (angle.negative and signs == {1} and not by_heading)
-        ):
-            shown = " ".join(
-                filter(None, [text_of(cell), *map("{:g}".format, more), *letters[-2:]])
-            )
-            raise InputError(
-                f"{self.label}, {row.place}: {heading} is {shown!r}, which is no {axis}. Correct it."
-            )
-        flipped = (
-            angle.negative != (signs == {-1}) if by_heading else angle.negative or signs == {-1}
-        )
-        return -value if flipped else value
-
-    def angles(self) -> np.ndarray:
-        rows = list(enumerate(self.table.rows))
-        pairs = zip(self.table.axes, GEOGRAPHIC, strict=True)
-        return np.array(
-            [[self._angle(role, axis, n, row) for n, row in rows] for role, axis in pairs]
-        ).T
-
-    def says_degrees(self) -> bool:
-        cells = (text_of(self.table.cell(row, "x")) for row in self.table.rows[:20])
-        spelt = any(
-            re.search("[\u00b0\u00ba'\u2032].*\\d|\\d ?[EW]$", cell) and not looks_numeric(cell)
-            for cell in cells
-            if len(cell) < 40
-        )
-        said = self._units("x", 0)
-        return is_degrees(said[0]) if said else spelt or self.table.columns["x"].in_degrees
-
-    def _utm(self, n: int, northing: float) -> str:
-        text, place = (self.stated.zone or [])[n], f"{self.label}, {self.table.rows[n].place}"
-        found = re.fullmatch(
-            r"(?:utm)? ?(?:zone)? ?0?([1-9]|[1-5]\d|60) ?(north|south|[c-x])?",
-            text.casefold(),
-            re.ASCII,
-        )
-        side = (
-            self.stated.hemispheres["utm"][n].casefold() if "utm" in self.stated.hemispheres else ""
-        )
-        if not found or (found[2] == "s" and not side and _BAND_S_M[0] < northing < _BAND_S_M[1]):
-            why = "could be the south, or the band S in the north" if found else "is no UTM zone"
-            raise InputError(
-                f"{place}: the zone {text!r} {why}. Name the system in {self.key}.crs."
-            )
-        letter = found[2] or "n"
-        is_south = side == "s" if side else letter[0] == "s" or letter < "n"
-        return f"EPSG:{(32700 if is_south else 32600) + int(found[1])}"
-
-    def row_systems(self, points: np.ndarray) -> list[str] | None:
-        """Each row's own, where the table gives them."""
-        if self.options.crs is not None:
-            return None
-        named = self.stated.system
-        # A zone is a UTM zone only beside eastings. Elsewhere it names a part of a building or a yard.
-        on_a_grid = self.table.axes != GEOGRAPHIC and (points[:, 0] > 1e5).all()
-        if (
-            self.stated.zone
-            and on_a_grid
-            and not (named and any(re.search(r"\d{4}", name) for name in named))
-        ):
-            return [self._utm(n, northing) for n, northing in enumerate(points[:, 1])]
-        if named and not all(
-            name.casefold() in ("", "local", "none", "cartesian") for name in named
-        ):
-            return named
-        return None
-
-
-def _are_degrees(points: np.ndarray, is_point_file: bool, label: str, key: str) -> bool:
-    """Decide for columns x and y that have neither a unit nor a coordinate system."""
-    # As degrees, a room measured from its corner would be hundreds of kilometres of the Atlantic.
-    span = np.ptp(points, axis=0).max()
-    at_origin = 1 < span < 180 and np.abs(points).min(axis=0).max() < span / 2
-    if is_point_file and not (at_origin and frames.within_degree_range(points)):
-        return frames.within_degree_range(points) or frames.looks_like_degrees(points)
-    if is_point_file or frames.looks_like_degrees(points):
-        raise InputError(
-            f"{label}: x and y could be degrees or metres, such as ({points[0, 0]:g}, {points[0, 1]:g}). "
-            f'Set {key}.units = "degrees" if x is longitude and y is latitude, or {key}.units = "m".'
-        )
-    return False
-
-
-def _places(
-    table: Listing, options: FromMap, key: str, system: Any, source: Map | None, prefer_metres: bool
-) -> Places:
-    reader, label = (
-        _Reader(table, options, key, source.units if source else None),
-        table.sheet.label,
-    )
-    projected = system is not None and not system.is_geographic
-    in_degrees = table.axes == GEOGRAPHIC or (
-        not projected and (system is not None or reader.says_degrees())
-    )
-    unit_m = frames.unit_of(system) if projected else 1.0
-    points = (
-        reader.angles()
-        if in_degrees
-        else np.array([reader.lengths(role, unit_m) for role in table.axes], float).T
-    )
-    if not (np.abs(points) < 1e9).all():
-        raise InputError(
-            f"{label} has a coordinate of {np.abs(points).max():.3g}, which is no place on Earth"
-        )
-    names = reader.row_systems(points)
-    if names and not (prefer_metres and reader.stated.zone and len(set(names)) == 1):
-        raw, points = points, np.empty_like(points)
-        for name in set(names):
-            system, rows = frames.system_named(name, label), np.array(names) == name
-            # The column is about other coordinates than these.
-            if in_degrees and not system.is_geographic:
-                system, points[rows] = None, raw[rows]
-                continue
-            scale = frames.unit_of(system) if reader.has_unit and not system.is_geographic else 1.0
-            points[rows] = frames.from_system(raw[rows] / scale, system, label)
-        in_degrees = True
-    elif frames.is_on_earth(system) and in_degrees != projected:
-        points, in_degrees = frames.from_system(points / unit_m, system, label), True
-    elif not (in_degrees or reader.has_unit or projected):
-        if source and source.form == "dxf":
-            raise InputError(
-                f'{label} does not say the unit of its drawing. Set {key}.units, such as "mm".'
-            )
-        in_degrees = _are_degrees(points, source is not None, label, key)
-    return Places(
-        table,
-        reader.numbers,
-        points,
-        reader.lengths("height", unit_m),
-        in_degrees,
-        system,
-        reader.has_unit,
-    )
+    system: "CRS | None"
+    has_unit: bool
 
 
 def read_places(
-    found: list[Sheet] | Map,
+    content: list[Sheet] | VectorMap,
     path: Path,
     options: FromMap,
     key: str,
-    most: int,
+    max_rows: int,
     prefer_metres: bool = False,
 ) -> Places:
-    """A table with both kinds of coordinates gives its degrees, unless metres are preferred or a grid is named."""
-    stated, label = options.columns or SiteColumns(), str(path)
-    if not isinstance(found, Map):
-        system = None if options.crs is None else frames.system_named(options.crs, f"{key}.crs")
-        in_metres = (
-            prefer_metres
-            or options.units == "m"
-            or (system is not None and not system.is_geographic)
-        )
-        table = choose_listing(
-            found, path, stated, is_degrees(options.units or "") or not in_metres, key
-        )
-        return _places(table, options, key, system, None, prefer_metres)
-    points = found.chosen(("point",), options.layer, label, key)
+    """Return the points in the tables or the map that a file holds.
+
+    A table with both kinds of coordinates gives its degrees, unless `prefer_metres` is set or the
+    scenario names metres or a projected CRS.
+    """
+    if isinstance(content, VectorMap):
+        return _read_map_points(content, path, options, key, max_rows)
+
+    crs = None
+    if options.crs is not None:
+        crs = coordinates.system_named(options.crs, f"{key}.crs")
+    wants_metres = prefer_metres or options.units == "m" or _is_in_lengths(crs)
+    prefer_degrees = is_degrees(options.units or "") or not wants_metres
+    table = find_point_table(content, path, options.columns or SiteColumns(), prefer_degrees, key)
+    return _read_coordinates(table, options, key, crs, source_map=None, prefer_metres=prefer_metres)
+
+
+def layer_crs(
+    source_map: VectorMap, layer: str, options: FromMap, label: str, key: str
+) -> "CRS | None":
+    """Return the CRS of a map's layer, if it has one. The scenario's key overrules the file."""
+    if options.crs is not None:
+        return coordinates.system_named(options.crs, f"{key}.crs")
+    if layer not in source_map.crs_by_layer:
+        return None
+    # GIS programs label GeoJSON as geographic even if it is a floor plan in metres.
+    if options.units == "m" and source_map.file_format == "geojson":
+        return None
+    crs = coordinates.system_named(source_map.crs_by_layer[layer], label)
+    return None if crs.name.lower().startswith("undefined") else crs
+
+
+def _is_in_lengths(crs: "CRS | None") -> bool:
+    """Tell whether there is a CRS whose coordinates are lengths: a projected or a local one."""
+    return crs is not None and not crs.is_geographic
+
+
+def _read_map_points(
+    source_map: VectorMap, path: Path, options: FromMap, key: str, max_rows: int
+) -> Places:
+    """Lay out a map's points as a table, beside their properties, and read that."""
+    label = str(path)
+    points = source_map.select(("point",), options.layers, label, key)
     if not points:
         raise InputError(f"{label} holds no Point or MultiPoint, so it gives no {key}")
-    sheet, (x, y, z) = point_sheet(points, label, most, found.notes), POINT_AXES
-    # Its coordinates are the geometry's. Properties that repeat them, in any system, say nothing more.
-    spare = (
-        text_of(cell) for cell in sheet.rows[0].cells if _REPEATS_POSITION.match(text_of(cell))
+    records = [(point.location, _point_record(point, label)) for point in points]
+    sheet = records_to_sheet(records, label, max_rows, source_map.notes)
+
+    columns = _geometry_columns(sheet, options.columns or SiteColumns(), key)
+    crs = layer_crs(source_map, points[0].layer, options, label, key)
+    table = find_point_table([sheet], path, columns, prefer_degrees=False, key=key)
+    options = options.model_copy(update={"columns": columns})
+    return _read_coordinates(table, options, key, crs, source_map=source_map, prefer_metres=False)
+
+
+def _point_record(point: Shape, label: str) -> dict[str, object]:
+    if not isinstance(point.coordinates, list | tuple):
+        raise InputError(f"{label}, {point.location}: a point needs [x, y] coordinates")
+    fields = point.properties | dict(zip(_GEOMETRY_HEADINGS, point.coordinates, strict=False))
+    return {name: value for name, value in fields.items() if is_scalar(value)}
+
+
+def _geometry_columns(sheet: Sheet, user_columns: SiteColumns, key: str) -> SiteColumns:
+    """Choose the geometry for x and y, and also for the height unless a property gives that."""
+    x_heading, y_heading, z_heading = _GEOMETRY_HEADINGS
+    headings = [cell_text(cell) for cell in sheet.rows[0].cells]
+    # Properties that repeat the position, in whatever system, add nothing to the geometry.
+    redundant = [heading for heading in headings if _POSITION_PROPERTY.match(heading)]
+    columns = user_columns.model_copy(
+        update={
+            "x": x_heading,
+            "y": y_heading,
+            "longitude": None,
+            "latitude": None,
+            "ignore": (*(user_columns.ignore or ()), *redundant),
+        }
     )
-    ignore = (*(stated.ignore or ()), *spare)
-    stated = stated.model_copy(
-        update={"x": x, "y": y, "longitude": None, "latitude": None, "ignore": ignore}
+    if z_heading in headings and "height" not in assign_roles(headings, columns, sheet.label, key):
+        return columns.model_copy(update={"height": columns.height or z_heading})
+    return columns
+
+
+def _read_coordinates(
+    table: PointTable,
+    options: FromMap,
+    key: str,
+    crs: "CRS | None",
+    source_map: VectorMap | None,
+    prefer_metres: bool,
+) -> Places:
+    """Read a table's coordinates, and convert them to degrees or to metres."""
+    reader = CoordinateReader(table, options, key, source_map.units if source_map else None)
+    crs_is_in_lengths = _is_in_lengths(crs)
+    crs_unit_m = coordinates.unit_of(crs) if crs is not None and crs_is_in_lengths else 1.0
+    if table.axes == GEOGRAPHIC_AXES:
+        in_degrees = True
+    elif crs is not None:
+        in_degrees = crs.is_geographic
+    else:
+        in_degrees = reader.states_degrees()
+
+    if in_degrees:
+        points = reader.read_degrees()
+        has_unit = False
+    else:
+        points, has_unit = reader.read_xy_m(crs_unit_m)
+    if not (np.abs(points) < _MAX_COORDINATE).all():
+        raise InputError(
+            f"{table.label} has a coordinate of {np.abs(points).max():.3g}, "
+            "which is no place on Earth"
+        )
+
+    row_crs_names = reader.read_row_crs_names(points)
+    # Eastings and northings in a single UTM zone can serve as they are, where metres are preferred.
+    is_in_one_zone = bool(reader.qualifiers.utm_zones) and len(set(row_crs_names)) == 1
+    keeps_utm_metres = prefer_metres and is_in_one_zone
+    # A projected CRS does not describe columns of longitude and latitude.
+    crs_describes_points = in_degrees != crs_is_in_lengths
+
+    if row_crs_names and not keeps_utm_metres:
+        points, crs = _rows_to_degrees(points, row_crs_names, in_degrees, has_unit, table.label)
+        in_degrees = True
+    elif crs is not None and coordinates.is_on_earth(crs) and crs_describes_points:
+        points = coordinates.from_system(points / crs_unit_m, crs, table.label)
+        in_degrees = True
+    elif not (in_degrees or has_unit or crs_is_in_lengths):
+        in_degrees = _bare_numbers_are_degrees(points, source_map, table.label, key)
+
+    return Places(
+        table=table,
+        numbers=reader.numbers,
+        points=points,
+        heights_m=reader.read_heights_m(crs_unit_m),
+        in_degrees=in_degrees,
+        system=crs,
+        has_unit=has_unit,
     )
-    if z in sheet.rows[0].cells and "height" not in find_columns(
-        sheet.rows[0].cells, stated, label, key
-    ):
-        stated = stated.model_copy(update={"height": stated.height or z})
-    system = declared_system(found, points[0].layer, options, label, key)
-    options = options.model_copy(update={"columns": stated})
-    return _places(
-        choose_listing([sheet], path, stated, False, key), options, key, system, found, False
+
+
+def _rows_to_degrees(
+    points: np.ndarray, crs_names: list[str], in_degrees: bool, has_unit: bool, label: str
+) -> "tuple[np.ndarray, CRS | None]":
+    """Convert each row from its own CRS, and return the degrees and one CRS that was used."""
+    degrees = np.empty_like(points)
+    used_crs = None
+    for name in set(crs_names):
+        crs = coordinates.system_named(name, label)
+        rows = np.array(crs_names) == name
+        if in_degrees and not crs.is_geographic:
+            # The column of systems describes other coordinates than those that were read.
+            degrees[rows] = points[rows]
+            used_crs = None
+        else:
+            # Numbers with a stated unit are in metres by now, and others in the unit of the CRS.
+            unit_m = coordinates.unit_of(crs) if has_unit and not crs.is_geographic else 1.0
+            degrees[rows] = coordinates.from_system(points[rows] / unit_m, crs, label)
+            used_crs = crs
+    return degrees, used_crs
+
+
+def _bare_numbers_are_degrees(
+    points: np.ndarray, source_map: VectorMap | None, label: str, key: str
+) -> bool:
+    """Decide for x and y that have neither a unit nor a CRS, or raise InputError if in doubt.
+
+    A table is expected to be in metres, and a map in degrees.
+    """
+    if source_map is None:
+        if not coordinates.looks_like_degrees(points):
+            return False
+    elif source_map.file_format == "dxf":
+        raise InputError(
+            f'{label} does not say the unit of its drawing. Set {key}.units, such as "mm".'
+        )
+    elif not coordinates.within_degree_range(points):
+        return coordinates.looks_like_degrees(points)
+    elif not _could_be_room(points):
+        return True
+    raise InputError(
+        f"{label}: x and y could be degrees or metres, such as ({points[0, 0]:g}, "
+        f'{points[0, 1]:g}). Set {key}.units = "degrees" if x is longitude and y is latitude, '
+        f'or {key}.units = "m".'
     )
+
+
+def _could_be_room(points: np.ndarray) -> bool:
+    """Tell whether points could be a room that is measured from its corner.
+
+    Taken as degrees, such a room would cover hundreds of kilometres of the Atlantic.
+    """
+    span = np.ptp(points, axis=0).max()
+    distance_from_axes = np.abs(points).min(axis=0).max()
+    return bool(_MIN_ROOM_SPAN < span < _MAX_ROOM_SPAN and distance_from_axes < span / 2)

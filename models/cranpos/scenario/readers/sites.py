@@ -1,4 +1,4 @@
-"""Site lists: positions, names and capacities, and what is probably wrong with them."""
+"""Reading a site list: positions, names and link capacities, with warnings of likely mistakes."""
 
 import re
 from pathlib import Path
@@ -8,118 +8,190 @@ import numpy as np
 
 from cranpos import limits
 from cranpos.errors import require_within_limit, warn
-from cranpos.scenario.readers.file_types import read_file
+from cranpos.scenario.readers.file_types import read_tables_or_map
 from cranpos.scenario.readers.places import Places, read_places
-from cranpos.scenario.readers.points.listings import TITLE_ROWS, Listing
-from cranpos.scenario.readers.tables.headings import is_ignored
+from cranpos.scenario.readers.points.point_tables import MAX_TITLE_ROWS, PointTable
+from cranpos.scenario.readers.points.roles import is_ignored
 from cranpos.scenario.readers.tables.numbers import is_blank
-from cranpos.scenario.readers.tables.sheets import text_of, words
+from cranpos.scenario.readers.tables.sheets import cell_text, joined_words
 from cranpos.scenario.schema import SiteColumns, Sites
 
-_CAPACITIES = ("capacity_bps_hz", "capacity_mbps")
-_LIKE_A_CAPACITY = r"capacity|[kmg](bps|bits|bs$)|bitrate|datarate|throughput"
+# A list may have a row for each sector and band of a mast, and those rows can be merged.
+_MAX_ROWS_PER_SITE = 10
+_CAPACITY_ROLES = ("capacity_bps_hz", "capacity_mbps")
+_CAPACITY_LIKE_HEADING = re.compile(r"capacity|[kmg](bps|bits|bs$)|bitrate|datarate|throughput")
+_HEIGHT_LIKE_HEADING = re.compile("height")
+_RATE_UNIT = re.compile(r"(?<![a-z])(?P<prefix>[kg])(bps|bit|b/s)", re.IGNORECASE)
+_MBPS_BY_PREFIX = {"k": 1e-3, "g": 1e3}
 # Rows this close share a mast. Six decimals of a degree round a position by up to 0.11 m.
-_ONE_MAST_M = 0.25
-# Sites that all stand higher over the target are probably measured from sea level.
+_SAME_MAST_DISTANCE_M = 0.25
+# Each position is compared with this many of its nearest neighbours, itself included.
+_NEIGHBOURS_COMPARED = 8
+# If all sites are further than this above or below the target, their datums probably differ.
 _TALLEST_MAST_M = 100.0
 
 
 class SiteList(NamedTuple):
+    """The content of a site list, with one entry for each of its rows."""
+
     places: Places
     names: list[str] | None
-    capacity_key: str | None
+    capacity_key: str | None  # This is the key of `fronthaul` whose unit the capacities have.
     capacities: list[float | None]
 
 
-def _warn_if_unused(table: Listing, stated: SiteColumns, pattern: str, fix: str) -> None:
-    """Of the first heading that matches `pattern` but was not understood."""
-    used = {column.position for column in table.columns.values()}
-    unused = (
-        text_of(h)
-        for n, h in enumerate(table.header.cells)
-        if n not in used and not is_ignored(h, stated)
-    )
-    if heading := next((h for h in unused if re.search(pattern, "".join(words(h)))), None):
-        warn(f"{table.sheet.label}: the column {heading!r} is not used. {fix}")
-
-
-def _capacities(places: Places, stated: SiteColumns) -> tuple[str | None, list[float | None]]:
-    table = places.table
-    found = [key for key in _CAPACITIES if getattr(stated, key) is not None]
-    if not (found := found or [key for key in _CAPACITIES if key in table.columns]):
-        fix = "If it is each link's capacity, name it in sites.columns.capacity_mbps or sites.columns.capacity_bps_hz."
-        _warn_if_unused(table, stated, _LIKE_A_CAPACITY, fix)
-        return None, [None] * len(table.rows)
-    position, heading, _, _ = table.columns[found[0]]
-    prefix = (
-        re.search(r"(?<![a-z])([kg])(bps|bit|b/s)", heading, re.I)
-        if found[0] == "capacity_mbps"
-        else None
-    )
-    scale = {"k": 1e-3, "g": 1e3}[prefix[1].lower()] if prefix else 1.0
-    cells = ((row.get(position), row.place) for row in table.rows)
-    return found[0], [
-        None if is_blank(cell) else scale * places.numbers.read(cell, place, heading)
-        for cell, place in cells
-    ]
-
-
 def read_sites(path: Path, options: Sites, prefer_metres: bool) -> SiteList:
-    most, stated = limits.SITES * 10 + TITLE_ROWS, options.columns or SiteColumns()
-    places = read_places(
-        read_file(path, options, most, "point"), path, options, "sites", most, prefer_metres
-    )
-    table, names = places.table, None
+    """Read a site list from a table or a map.
+
+    `prefer_metres` decides for a table that has both x and y, and longitude and latitude.
+    """
+    max_rows = limits.SITES * _MAX_ROWS_PER_SITE + MAX_TITLE_ROWS
+    content = read_tables_or_map(path, options, max_rows, purpose="sites")
+    places = read_places(content, path, options, "sites", max_rows, prefer_metres)
+    table = places.table
+    user_columns = options.columns or SiteColumns()
+
     if "height" not in table.columns:
-        _warn_if_unused(table, stated, "height", "To use it, name it in sites.columns.height.")
-    if "name" in table.columns:
-        names = [text_of(table.cell(row, "name")) or str(n) for n, row in enumerate(table.rows, 1)]
-    return SiteList(places, names, *_capacities(places, stated))
+        fix = "To use it, name it in sites.columns.height."
+        _warn_of_unused_column(table, user_columns, _HEIGHT_LIKE_HEADING, fix)
+
+    capacity_role = _capacity_role(table, user_columns)
+    capacities: list[float | None]
+    if capacity_role is None:
+        fix = (
+            "If it is each link's capacity, name it in sites.columns.capacity_mbps or "
+            "sites.columns.capacity_bps_hz."
+        )
+        _warn_of_unused_column(table, user_columns, _CAPACITY_LIKE_HEADING, fix)
+        capacities = [None] * len(table.rows)
+    else:
+        capacities = _read_capacities(places, capacity_role)
+    return SiteList(
+        places=places, names=_read_names(table), capacity_key=capacity_role, capacities=capacities
+    )
+
+
+def _read_names(table: PointTable) -> list[str] | None:
+    """Return the names, if there is a column of them. A site without one gets its number."""
+    if "name" not in table.columns:
+        return None
+    names = []
+    for number, row in enumerate(table.rows, 1):
+        name = cell_text(table.cell(row, "name"))
+        names.append(name if name else str(number))
+    return names
+
+
+def _capacity_role(table: PointTable, user_columns: SiteColumns) -> str | None:
+    """Return the kind of capacity whose column the user names, or else the one the table has."""
+    for role in _CAPACITY_ROLES:
+        if getattr(user_columns, role) is not None:
+            return role
+    for role in _CAPACITY_ROLES:
+        if role in table.columns:
+            return role
+    return None
+
+
+def _read_capacities(places: Places, role: str) -> list[float | None]:
+    column = places.table.columns[role]
+    scale = 1.0
+    rate_unit = _RATE_UNIT.search(column.heading)
+    if role == "capacity_mbps" and rate_unit:
+        scale = _MBPS_BY_PREFIX[rate_unit["prefix"].lower()]
+
+    capacities: list[float | None] = []
+    for row in places.table.rows:
+        cell = row.get(column.position)
+        if is_blank(cell):
+            capacities.append(None)
+        else:
+            capacities.append(scale * places.numbers.read(cell, row.location, column.heading))
+    return capacities
+
+
+def _warn_of_unused_column(
+    table: PointTable, user_columns: SiteColumns, pattern: re.Pattern[str], fix: str
+) -> None:
+    """Warn of the first column without a role whose heading matches `pattern`."""
+    used_positions = {column.position for column in table.columns.values()}
+    for position, cell in enumerate(table.header.cells):
+        if position in used_positions or is_ignored(cell, user_columns):
+            continue
+        if pattern.search(joined_words(cell)):
+            warn(f"{table.label}: the column {cell_text(cell)!r} is not used. {fix}")
+            return
 
 
 def settled_heights(
-    heights: list[float | None], sites: Sites, target_m: float, path: Path
+    heights_m: list[float | None], sites: Sites, target_height_m: float, path: Path
 ) -> list[float | None]:
-    """None stands for `sites.height_m`. A user who has stated that key has thought about it, and is not warned."""
-    stated = "height_m" in sites.model_fields_set
-    given = [z for z in heights if z is not None]
-    if given and not any(given):
-        if sites.height_m or not stated:
-            used = f"so sites.height_m, {sites.height_m:g} m, is used"
-            fix = used if stated else "as maps often do. Give the real one in sites.height_m"
-            warn(f"{path} gives every site a z of 0, {fix}.")
-        return [None] * len(heights)
-    if given and len(given) < len(heights) and not stated:
+    """Return the heights to use for a site list, and warn of those that are probably wrong.
+
+    None stands for `sites.height_m`. Heights that are all 0 count as not given, since maps often
+    write 0 for a height that they lack.
+    """
+    given_m = [height for height in heights_m if height is not None]
+    if not given_m:
+        return heights_m
+    has_default_height = "height_m" in sites.model_fields_set
+
+    if all(height == 0 for height in given_m):
+        problem = f"{path} gives every site a z of 0"
+        if not has_default_height:
+            warn(f"{problem}, as maps often do. Give the real one in sites.height_m.")
+        elif sites.height_m != 0:
+            warn(f"{problem}, so sites.height_m, {sites.height_m:g} m, is used.")
+        return [None] * len(heights_m)
+
+    if len(given_m) < len(heights_m) and not has_default_height:
         warn(
-            f"{path} gives a height for only {len(given)} of {len(heights)} sites, so the rest stand at 0 m. Give "
-            "theirs, or set sites.height_m."
+            f"{path} gives a height for only {len(given_m)} of {len(heights_m)} sites, so the rest "
+            "stand at 0 m. Give theirs, or set sites.height_m."
         )
-    if given and (
-        min(given) - target_m > _TALLEST_MAST_M or target_m - max(given) > _TALLEST_MAST_M
-    ):
-        least = min(abs(z - target_m) for z in given)
+    all_far_above = min(given_m) - target_height_m > _TALLEST_MAST_M
+    all_far_below = target_height_m - max(given_m) > _TALLEST_MAST_M
+    if all_far_above or all_far_below:
+        smallest_gap_m = min(abs(height - target_height_m) for height in given_m)
+        direction = "above" if all_far_above else "below"
         warn(
-            f"{path}: every site is at least {least:,.6g} m {'above' if min(given) > target_m else 'below'} the "
-            "target. If these are altitudes, set region.height_m on the same datum."
+            f"{path}: every site is at least {smallest_gap_m:,.6g} m {direction} the target. "
+            "If these are altitudes, set region.height_m on the same datum."
         )
-    return heights
+    return heights_m
 
 
 def masts(points_m: np.ndarray, sites: Sites, path: Path) -> np.ndarray:
-    """The rows to keep: all, or the first of each place."""
+    """Return the indices of the rows to keep, given their `(rows, 2)` positions in metres.
+
+    With `sites.merge_colocated` only the first row of each mast is kept, and otherwise all are.
+    """
+    mast_rows = _first_row_of_each_mast(points_m)
+    if len(mast_rows) < len(points_m) and sites.merge_colocated is None:
+        warn(
+            f"{path}: its {len(points_m):,} rows hold only {len(mast_rows):,} places. If they are "
+            "the sectors of masts, set sites.merge_colocated = true: counted apart, they flatter "
+            "the error. Set it to false if each is a radio with a clock of its own."
+        )
+    kept_rows = mast_rows if sites.merge_colocated else np.arange(len(points_m))
+    require_within_limit(
+        len(kept_rows),
+        limits.SITES,
+        f"{path} has {len(kept_rows):,} sites",
+        "Split the area into parts.",
+    )
+    return kept_rows
+
+
+def _first_row_of_each_mast(points_m: np.ndarray) -> np.ndarray:
     from scipy.spatial import KDTree
 
-    first = np.sort(np.unique(points_m, axis=0, return_index=True)[1])
-    nearest = KDTree(points_m[first]).query(points_m[first], 8, distance_upper_bound=_ONE_MAST_M)[1]
-    first = first[nearest.min(axis=1) == np.arange(len(first))]
-    if len(first) < len(points_m) and sites.merge_colocated is None:
-        warn(
-            f"{path}: its {len(points_m):,} rows hold only {len(first):,} places. If they are the sectors of masts, "
-            "set sites.merge_colocated = true: counted apart, they flatter the error. Set it to false if each is a "
-            "radio with a clock of its own."
-        )
-    kept = first if sites.merge_colocated else np.arange(len(points_m))
-    require_within_limit(
-        len(kept), limits.SITES, f"{path} has {len(kept):,} sites", "Split the area into parts."
+    _, distinct_rows = np.unique(points_m, axis=0, return_index=True)
+    distinct_rows = np.sort(distinct_rows)
+    distinct_m = points_m[distinct_rows]
+    # KDTree marks a missing neighbour by an index past the end, which does not affect the minimum.
+    _, neighbours = KDTree(distinct_m).query(
+        distinct_m, _NEIGHBOURS_COMPARED, distance_upper_bound=_SAME_MAST_DISTANCE_M
     )
-    return kept
+    has_no_earlier_neighbour = neighbours.min(axis=1) == np.arange(len(distinct_rows))
+    return distinct_rows[has_no_earlier_neighbour]

@@ -1,74 +1,92 @@
-"""What a feature's tags say that it is, in the words of OpenStreetMap, Overture and the German cadastre."""
+"""Telling from a map feature's tags whether it is underground, open ground, or a raised structure.
+
+The tags are those of OpenStreetMap, of Overture Maps, and of the German cadastre (ALKIS).
+"""
 
 import re
 from typing import Any
 
+# GDAL packs the rarer tags of OpenStreetMap into one text, as in "height"=>"7","layer"=>"1".
 _PACKED_TAG = re.compile(r'"((?:[^"\\]|\\.)*)"=>"((?:[^"\\]|\\.)*)"')
+# The values under these keys say what kind of structure a feature is.
 _KIND_KEYS = ("building", "building:part", "man_made", "class", "type")
-_BUILT = ("building", "building:part", "barrier", "man_made", "indoor", "wall", "bridge")
-_OPEN_GROUND = ("highway", "railway", "waterway", "landuse", "leisure", "boundary", "route")
-_YES, _NO = ("yes", "true", "t", "1", "1.0"), ("", "no", "false", "none")
-_CANOPY_DEPTH_M = 0.5  # A roof with its beams.
+_BUILT_KEYS = ("building", "building:part", "barrier", "man_made", "indoor", "wall", "bridge")
+_OPEN_GROUND_KEYS = ("highway", "railway", "waterway", "landuse", "leisure", "boundary", "route")
+_TRUE_VALUES = ("yes", "true", "t", "1", "1.0")
+_FALSE_VALUES = ("", "no", "false", "none")
+_ALKIS_UNDERGROUND_CODE = "1200"
+_CANOPY_THICKNESS_M = 0.5  # This allows for a roof with its beams.
 
 
-def unpacked(properties: dict[str, Any]) -> dict[str, Any]:
-    """The properties, with the tags that exports of OpenStreetMap nest in `tags` or pack into `other_tags`."""
-    nested, packed = properties.get("tags"), properties.get("other_tags")
-    tags = dict(nested) if isinstance(nested, dict) else {}
-    if isinstance(packed, str):
-        tags |= {key: value.replace('\\"', '"') for key, value in _PACKED_TAG.findall(packed)}
-    return {
-        str(key): value for key, value in (*tags.items(), *properties.items()) if value is not None
-    }
+def flatten_tags(properties: dict[str, Any]) -> dict[str, Any]:
+    """Return the properties that have a value, with those inside `tags` and `other_tags`."""
+    tags = {}
+    if isinstance(properties.get("tags"), dict):
+        tags.update(properties["tags"])
+    if isinstance(properties.get("other_tags"), str):
+        for key, value in _PACKED_TAG.findall(properties["other_tags"]):
+            tags[key] = value.replace('\\"', '"')
+    items = (*tags.items(), *properties.items())
+    return {str(key): value for key, value in items if value is not None}
 
 
-class Structure:
+class FeatureTags:
+    """The tags of one feature, compared in lower case."""
+
     def __init__(self, properties: dict[str, Any]) -> None:
-        told = (
-            (key, value)
+        self._tags = {
+            key.casefold(): str(value).strip().casefold()
             for key, value in properties.items()
             if isinstance(value, str | int | float)
-        )
-        self._tags = {key.casefold(): str(value).strip().casefold() for key, value in told}
+        }
         self._kinds = {self._tags.get(key) for key in _KIND_KEYS}
 
-    def _has(self, *keys: str) -> bool:
-        return any(self._tags.get(key, "") not in _NO for key in keys)
+    def _has_any(self, *keys: str) -> bool:
+        return any(self._tags.get(key, "") not in _FALSE_VALUES for key in keys)
 
     def is_underground(self, has_height: bool) -> bool:
-        tag = self._tags.get
+        """Tell whether the feature lies below the ground, where it blocks nothing."""
+        tags = self._tags
+        # A shapefile cuts the names of its fields to ten letters.
+        underground_flag = tags.get("is_underground", tags.get("is_undergr"))
         if (
-            tag("location") in ("underground", "underwater")
-            or tag("lagezurerdoberflaeche") == "1200"
+            tags.get("location") in ("underground", "underwater")
+            or tags.get("lagezurerdoberflaeche") == _ALKIS_UNDERGROUND_CODE
+            or underground_flag in _TRUE_VALUES
+            or self._kinds & {"underground", "basement"}
         ):
             return True
-        if tag("is_underground", tag("is_undergr")) in _YES or self._kinds & {
-            "underground",
-            "basement",
-        }:
-            return True
-        # These also describe buildings that stand on a car park or beside a bridge, so a height overrules them.
-        return not has_height and (
-            tag("layer", "").startswith("-")
-            or (tag("level", "").startswith("-") and "has_parts" in self._tags)
-            or tag("tunnel") in _YES
-            or (tag("parking") == "underground" and tag("building", "parking") == "parking")
-            or (tag("building:levels") == "0" and self._has("building:levels:underground"))
+        # The remaining tags also describe buildings that stand on a car park or beside a bridge,
+        # so a height overrules them.
+        if has_height:
+            return False
+        is_overture_basement = tags.get("level", "").startswith("-") and "has_parts" in tags
+        is_underground_car_park = (
+            tags.get("parking") == "underground" and tags.get("building", "parking") == "parking"
+        )
+        has_only_basements = tags.get("building:levels") == "0" and self._has_any(
+            "building:levels:underground"
+        )
+        return (
+            tags.get("layer", "").startswith("-")
+            or tags.get("tunnel") in _TRUE_VALUES
+            or is_overture_basement
+            or is_underground_car_park
+            or has_only_basements
         )
 
     def is_open_ground(self, has_height: bool) -> bool:
-        """A road, a park or a border, which an export of a whole area holds beside its buildings."""
-        is_other = self._tags.get("building") == "no" or (
-            "building" not in self._tags and self._has(*_OPEN_GROUND)
-        )
-        return is_other and not has_height and not self._has(*_BUILT)
+        """Tell whether it is a road, a park or a border, as the export of a whole area holds."""
+        if has_height or self._has_any(*_BUILT_KEYS):
+            return False
+        if "building" in self._tags:
+            return self._tags["building"] == "no"
+        return self._has_any(*_OPEN_GROUND_KEYS)
 
-    def depth_m(self, storey_m: float) -> float | None:
-        """From the top of a canopy or a bridge to its underside. None for what stands on the ground."""
+    def raised_thickness_m(self, storey_m: float) -> float | None:
+        """Return the thickness of a canopy or a bridge, or None for what stands on the ground."""
         if self._kinds & {"roof", "canopy", "carport"}:
-            return _CANOPY_DEPTH_M
-        return (
-            storey_m
-            if self._kinds & {"bridge", "skybridge", "skyway"} or self._has("bridge")
-            else None
-        )
+            return _CANOPY_THICKNESS_M
+        if self._kinds & {"bridge", "skybridge", "skyway"} or self._has_any("bridge"):
+            return storey_m
+        return None

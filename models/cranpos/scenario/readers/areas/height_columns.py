@@ -1,295 +1,300 @@
-"""Which of a map's columns give the heights of its obstacles, and in which unit."""
+"""Choosing which columns of a map give the heights of its obstacles, and in which unit.
+
+A column is a property that some feature has. The columns are ranked once for the whole map, by
+their names, so that neither the order of the features nor that of their properties can change a
+height. docs/reference/obstacles.md gives the ranking.
+"""
 
 import re
 import statistics
 import unicodedata
-from collections import Counter
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 from cranpos.errors import InputError, suggest, warn
-from cranpos.output import listed
-from cranpos.scenario import coordinates as frames
+from cranpos.scenario import coordinates
 from cranpos.scenario.readers.areas.height_values import read_height_m
-from cranpos.scenario.readers.maps.geojson import Shape
 from cranpos.scenario.readers.outlines import Drawing
-from cranpos.scenario.readers.tables.headings import parts
+from cranpos.scenario.readers.tables.headings import first_length_unit_m, heading_words
 from cranpos.scenario.schema import Obstacles
 from cranpos.scenario.units import METRES, is_storeys, length_unit
 
-STOREY_M = 3.0
-Z = "z"  # The highest corner of a shape, as if it were a column.
+Properties = dict[str, Any]
 
-# Names as `_stem` leaves them, the most telling first. docs/obstacles.md gives this order.
-_HEIGHTS = (
-    *("height", "measuredheight", "renderheight", "heightroof", "heightaboveground", "hgt", "ht"),
-    *("hoehe", "hohe", "hauteur", "hoogte", "altura", "altezza"),
-    *("relhmax", "relativeheightmaximum", "maxheight", "heightmax", "estheight", "roofheight"),
-)
-_STOREYS = (
-    *(
-        "levels",
-        "numfloors",
-        "floors",
-        "storeys",
-        "stories",
-        "storeysaboveground",
-        "floorcount",
-        "numberoffloors",
-    ),
-    *(
-        "numstoreys",
-        "numstories",
-        "nofloors",
-        "nostories",
-        "geschosse",
-        "anzahlgeschosse",
-        "etages",
-        "nbetages",
-    ),
-    *("nombredetages", "bouwlagen", "plantas", "floor"),
-)
-_BASES, _BASE_STOREYS = ("minheight", "renderminheight"), ("minlevel", "minfloor")
-# Beside these, min_height is the roof's lowest point.
-_STATISTICS = {"avgheight", "meanheight", "maxheight"}
-_FILLER = {"building", "bldg", "bld", "wall", "obstacle", "total", "agl", "in"}
-_JOINED_FILLER = re.compile(r"^(building|bldg|geb(ae|a)ude|geb)")
-_LOOKS_LIKE_HEIGHT = re.compile(
-    r"heig|hgt|hght|hoe?he|haut|hoog|altu|altez|hoe?jd|wysok|vysk|korkeus|elev|altitude|storey|stories|floors|etage"
-    r"|geschoss|bouwla|\b(abs|rel)? ?h ?(max|min|mean|\d*)\b|\b(ht|z|zmax|top|alt)\b"
+# The z of a shape's highest corner is offered under this name, as if it were a column.
+Z_COLUMN = "z"
+_DEFAULT_STOREY_M = 3.0
+
+# These are names as `_stem` leaves them. Where a feature has several, the earliest is used.
+_HEIGHT_STEMS = (
+    "height", "measuredheight", "renderheight", "heightroof", "heightaboveground", "hgt", "ht",
+    "hoehe", "hohe", "hauteur", "hoogte", "altura", "altezza",
+    "relhmax", "relativeheightmaximum", "maxheight", "heightmax", "estheight", "roofheight",
+)  # fmt: skip
+_STOREY_STEMS = (
+    "levels", "numfloors", "floors", "storeys", "stories", "storeysaboveground", "floorcount",
+    "numberoffloors", "numstoreys", "numstories", "nofloors", "nostories",
+    "geschosse", "anzahlgeschosse", "etages", "nbetages", "nombredetages", "bouwlagen", "plantas",
+    "floor",
+)  # fmt: skip
+_BASE_HEIGHT_STEMS = ("minheight", "renderminheight")
+_BASE_STOREY_STEMS = ("minlevel", "minfloor")
+# Beside these, min_height is the lowest point of the roof, and not the underside.
+_ROOF_STATISTIC_STEMS = {"avgheight", "meanheight", "maxheight"}
+# Beside these, the map is that of New York City, which gives height_roof in feet.
+_NEW_YORK_STEMS = {"groundelev", "groundelevation", "doittid"}
+# In OpenStreetMap these keys give the height of the roof alone, and the headroom of a passage.
+_OTHER_HEIGHT_KEYS = ("roof:height", "building:roof:height", "maxheight")
+
+_FILLER_WORDS = {"building", "bldg", "bld", "wall", "obstacle", "total", "agl", "in"}
+_FILLER_PREFIX = re.compile(r"^(building|bldg|geb(ae|a)ude|geb)")
+# This matches the words for height, elevation and storey in many languages.
+_HEIGHT_LIKE_NAME = re.compile(
+    r"heig|hgt|hght|hoe?he|haut|hoog|altu|altez|hoe?jd|wysok|vysk|korkeus|elev|altitude"
+    r"|storey|stories|floors|etage|geschoss|bouwla"
+    r"|\b(abs|rel)? ?h ?(max|min|mean|\d*)\b|\b(ht|z|zmax|top|alt)\b"
     r"|\u9ad8|\u0432\u044b\u0441\u043e\u0442"
 )
-_NO_TOP = re.compile(
+# A name that matches this is about the ground, or about the origin and quality of a height.
+_NOT_A_TOP_NAME = re.compile(
     r"(?<!above)(?<!above )ground|grnd|base|maaiveld|conf|accura|precis|date|source|elevator"
 )
-# In OpenStreetMap these are the roof's own height, and the headroom of a passage.
-_OTHER_HEIGHTS = ("roof:height", "building:roof:height", "maxheight")
-# Beside these, height_roof is the city's, in feet.
-_NEW_YORK = {"groundelev", "groundelevation", "doittid"}
-_FEET_A_STOREY = 8.0  # A typical storey that is higher than this was not measured in metres.
+# If the median storey is higher than this, the heights were probably not measured in metres.
+_MAX_TYPICAL_STOREY_M = 8.0
+# This relative tolerance lets the foot and the US survey foot both count as feet.
+_FOOT_TOLERANCE = 1e-3
+# Within this relative tolerance, a unit is shown by the name of a known one.
+_UNIT_NAME_TOLERANCE = 1e-5
 
 
-def _words(key: str) -> list[str]:
-    plain = "".join(c for c in unicodedata.normalize("NFKD", key) if not unicodedata.combining(c))
-    return parts(plain)
+class HeightColumn(NamedTuple):
+    """A column of heights, with the size in metres of a bare number in it."""
 
-
-def _stem(key: str) -> str:
-    words = [word for word in _words(key) if word not in _FILLER and word not in METRES]
-    return _JOINED_FILLER.sub("", "".join(words))
-
-
-def _unit_in(key: str) -> float | None:
-    words = _words(key)
-    return (
-        METRES["inch"]
-        if words[-1:] == ["in"]
-        else next((METRES[w] for w in words[1:] if w in METRES), None)
-    )
-
-
-def highest_corner(shape: Shape) -> float | None:
-    with suppress(TypeError, ValueError):
-        corners = shape.coordinates[0] if shape.kind == "polygon" else shape.coordinates
-        return max(float(corner[2]) for corner in corners if len(corner) > 2)
-    return None
-
-
-class Column(NamedTuple):
-    key: str
+    name: str
     unit_m: float
     counts_storeys: bool = False
 
     @property
-    def unit(self) -> str:
+    def unit_name(self) -> str:
         if self.counts_storeys:
             return f"storeys of {self.unit_m:g} m"
-        return next(
-            (name for name, size in METRES.items() if abs(size / self.unit_m - 1) < 1e-5),
-            f"{self.unit_m:g} m",
-        )
+        for name, size_m in METRES.items():
+            if abs(size_m / self.unit_m - 1) < _UNIT_NAME_TOLERANCE:
+                return name
+        return f"{self.unit_m:g} m"
 
 
-class Heights:
-    """Reads the top and the underside of each obstacle, from the first column in which it has one."""
+class HeightColumns(NamedTuple):
+    """The columns of a map that bear on height.
 
-    def __init__(
-        self, drawing: Drawing, rows: Sequence[dict[str, Any]], options: Obstacles
-    ) -> None:
-        self._drawing, self._options, self.storey_m = drawing, options, options.storey_m or STOREY_M
-        # Sorted, so that neither the order of the features nor that of their keys can change a height.
-        keys = sorted({key for row in rows for key in row}, key=lambda key: (len(key), key))
-        self._stems = {key: _stem(key) for key in keys if key not in _OTHER_HEIGHTS}
-        storeys = self._named(_STOREYS)
-        if (
-            not options.solid
-            or "indoor" in keys
-            or all(shape.kind != "polygon" for shape in drawing.shapes)
-        ):
-            # On a plan, it says which floor.
-            storeys = [key for key in storeys if self._stems[key] != "floor"]
-        lengths = self._named(_HEIGHTS)
-        if len(lengths) + len(storeys) > 1:  # Then roof_height is the roof's own, as in Overture.
-            lengths = [key for key in lengths if self._stems[key] != "roofheight"]
-        extruded = [Z] * (drawing.form == "kml" and Z in keys)
-        counted = storeys
-        if wanted := options.height_from:
-            key = next(
-                (
-                    key
-                    for key in (wanted, *keys)
-                    if key in keys and key.casefold() == wanted.casefold()
-                ),
-                None,
-            )
-            if key is None:
-                hint = suggest(wanted, keys) if keys else "It has no columns."
-                raise InputError(
-                    f"{drawing.path} has no column {wanted!r}, for obstacles.height_from. {hint}"
-                )
-            is_count = _stem(key) in _STOREYS and not options.height_units
-            lengths, extruded, storeys = [key] * (not is_count), [], [key] * is_count
-        if is_storeys(options.height_units or ""):
-            lengths, storeys = [], lengths + storeys
-        unit_m = self._bare_unit_m(rows, [key for key in lengths if not _unit_in(key)], counted)
-        self._tops = self._columns(lengths, unit_m, storeys, extruded)
-        bases = [] if _STATISTICS & {*self._stems.values()} else self._named(_BASES)
-        self._bases = self._columns(bases, unit_m, self._named(_BASE_STOREYS), [])
-        taken = {column.key for column in (*self._tops, *self._bases)}
-        spelt = {key: " ".join(_words(key)) for key in keys if key not in taken}
-        alike = [
-            key
-            for key, text in spelt.items()
-            if _LOOKS_LIKE_HEIGHT.search(text) and not _NO_TOP.search(text)
-        ]
-        self._alike = [Column(key, 1.0) for key in alike]
-        # Beside a column of heights, these are no reason to doubt it.
-        self._explained = {key for key in alike if key in _OTHER_HEIGHTS and self._tops}
-        self._explained |= {key for key in alike if _stem(key) == "roofheight" and lengths}
-        self.used, self._unreadable, self._marked = Counter[Column](), list[str](), 0
-        self.unused, self._missed = set[str](), set[str]()
+    Attributes
+    ----------
+    tops, bases
+        The columns for the top and for the underside of an obstacle, in the order to try them.
+    unused
+        Other columns whose names suggest a height.
+    explained
+        The names of the unused columns that are known to hold something else.
+    """
 
-    def _named(self, stems: tuple[str, ...]) -> list[str]:
-        return [key for stem in stems for key, own in self._stems.items() if own == stem]
+    tops: list[HeightColumn]
+    bases: list[HeightColumn]
+    unused: list[HeightColumn]
+    explained: set[str]
 
-    def _columns(
-        self, lengths: list[str], unit_m: float, storeys: list[str], metres: list[str]
-    ) -> list[Column]:
-        return [
-            *(Column(key, _unit_in(key) or unit_m) for key in lengths),
-            *(Column(key, 1.0) for key in metres),
-            *(Column(key, self.storey_m, True) for key in storeys),
-        ]
 
-    def _value(self, row: dict[str, Any], column: Column) -> float | None:
-        with suppress(ValueError):
-            return read_height_m(
-                row.get(column.key), column.unit_m, self.storey_m, self._options.decimal
-            )
+def storey_height_m(options: Obstacles) -> float:
+    """Return the height of a storey that the scenario states, or else the default."""
+    return _DEFAULT_STOREY_M if options.storey_m is None else options.storey_m
+
+
+def height_if_readable_m(
+    feature: Properties, column: HeightColumn, options: Obstacles
+) -> float | None:
+    """Return a feature's height from one column, or None if that has none that can be read."""
+    value = feature.get(column.name)
+    try:
+        return read_height_m(value, column.unit_m, storey_height_m(options), options.decimal)
+    except ValueError:
         return None
 
-    def _bare_unit_m(
-        self, rows: Sequence[dict[str, Any]], keys: list[str], storeys: list[str]
-    ) -> float:
-        """The unit of a height that has none in its cell or its heading."""
-        drawing, foot = self._drawing, METRES["ft"]
-        if stated := length_unit(self._options.height_units or "") or length_unit(
-            drawing.units or ""
-        ):
-            return stated
-        if not keys or not any(re.fullmatch(r"[\d.,]+", str(row.get(keys[0]))) for row in rows):
-            return 1.0
-        pairs = (
-            [self._value(row, Column(key, 1.0)) for key in (keys[0], *storeys[:1])]
-            for row in rows
-            if storeys
+
+def choose_height_columns(
+    drawing: Drawing, features: Sequence[Properties], options: Obstacles
+) -> HeightColumns:
+    """Rank the columns of a map, given the properties of each of its shapes."""
+    distinct_names = {name for feature in features for name in feature}
+    names = sorted(distinct_names, key=lambda name: (len(name), name))
+    stems = {name: _stem(name) for name in names if name not in _OTHER_HEIGHT_KEYS}
+
+    usual_lengths, usual_storeys = _usual_top_names(drawing, stems, options)
+    if options.height_from:
+        length_names, storey_names = _user_top_names(drawing, names, options.height_from, options)
+    else:
+        length_names = usual_lengths
+        storey_names = usual_storeys
+    if is_storeys(options.height_units or ""):
+        storey_names = length_names + storey_names
+        length_names = []
+
+    bare_unit_m = _stated_unit_m(drawing, options)
+    if bare_unit_m is None:
+        bare_unit_m = _infer_unit_m(drawing, features, length_names, usual_storeys, stems, options)
+    storey_m = storey_height_m(options)
+
+    tops = _length_columns(length_names, bare_unit_m)
+    if drawing.file_format == "kml" and Z_COLUMN in names and not options.height_from:
+        tops.append(HeightColumn(name=Z_COLUMN, unit_m=1.0))  # KML's altitudes are in metres.
+    tops += _storey_columns(storey_names, storey_m)
+
+    bases = []
+    if _ROOF_STATISTIC_STEMS.isdisjoint(stems.values()):
+        bases += _length_columns(_names_with(_BASE_HEIGHT_STEMS, stems), bare_unit_m)
+    bases += _storey_columns(_names_with(_BASE_STOREY_STEMS, stems), storey_m)
+
+    used_names = {column.name for column in tops + bases}
+    unused_names = [name for name in names if name not in used_names and _suggests_height(name)]
+    explained: set[str] = set()
+    if tops:
+        explained.update(name for name in unused_names if name in _OTHER_HEIGHT_KEYS)
+    if length_names:
+        explained.update(name for name in unused_names if _stem(name) == "roofheight")
+    unused = [HeightColumn(name=name, unit_m=1.0) for name in unused_names]
+    return HeightColumns(tops=tops, bases=bases, unused=unused, explained=explained)
+
+
+def _name_words(name: str) -> list[str]:
+    """Split the name of a column into words, without their accents."""
+    decomposed = unicodedata.normalize("NFKD", name)
+    return heading_words("".join(char for char in decomposed if not unicodedata.combining(char)))
+
+
+def _stem(name: str) -> str:
+    """Return a name without its unit and its filler words: "Building Height (ft)" is "height"."""
+    kept = [word for word in _name_words(name) if word not in _FILLER_WORDS and word not in METRES]
+    return _FILLER_PREFIX.sub("", "".join(kept))
+
+
+def _unit_in_name_m(name: str) -> float | None:
+    name_words = _name_words(name)
+    if name_words and name_words[-1] == "in":
+        return METRES["inch"]
+    return first_length_unit_m(name_words[1:])
+
+
+def _suggests_height(name: str) -> bool:
+    text = " ".join(_name_words(name))
+    return bool(_HEIGHT_LIKE_NAME.search(text)) and not _NOT_A_TOP_NAME.search(text)
+
+
+def _names_with(wanted_stems: tuple[str, ...], stems: dict[str, str]) -> list[str]:
+    """Return the names that have one of the wanted stems, in the order of those stems."""
+    return [name for wanted in wanted_stems for name, stem in stems.items() if stem == wanted]
+
+
+def _length_columns(names: list[str], bare_unit_m: float) -> list[HeightColumn]:
+    columns = []
+    for name in names:
+        unit_m = _unit_in_name_m(name)
+        columns.append(HeightColumn(name=name, unit_m=bare_unit_m if unit_m is None else unit_m))
+    return columns
+
+
+def _storey_columns(names: list[str], storey_m: float) -> list[HeightColumn]:
+    return [HeightColumn(name=name, unit_m=storey_m, counts_storeys=True) for name in names]
+
+
+def _usual_top_names(
+    drawing: Drawing, stems: dict[str, str], options: Obstacles
+) -> tuple[list[str], list[str]]:
+    """Return the columns of heights and the columns of storeys that have a known name."""
+    storey_names = _names_with(_STOREY_STEMS, stems)
+    has_polygons = any(shape.kind == "polygon" for shape in drawing.shapes)
+    is_floor_plan = not options.solid or "indoor" in stems or not has_polygons
+    if is_floor_plan:  # There "floor" says which floor it is, and not how many there are.
+        storey_names = [name for name in storey_names if stems[name] != "floor"]
+
+    length_names = _names_with(_HEIGHT_STEMS, stems)
+    # Beside another column, roof_height is the height of the roof alone, as in Overture Maps.
+    if len(length_names) + len(storey_names) > 1:
+        length_names = [name for name in length_names if stems[name] != "roofheight"]
+    return length_names, storey_names
+
+
+def _user_top_names(
+    drawing: Drawing, names: list[str], wanted: str, options: Obstacles
+) -> tuple[list[str], list[str]]:
+    """Return the column that the user names, either among the heights or among the storeys."""
+    matches = [name for name in names if name.casefold() == wanted.casefold()]
+    if not matches:
+        hint = suggest(wanted, names) if names else "It has no columns."
+        raise InputError(
+            f"{drawing.path} has no column {wanted!r}, for obstacles.height_from. {hint}"
         )
-        ratios = [height / count for height, count in pairs if height and count]
-        grid_m = (
-            frames.unit_of(drawing.system)
-            if drawing.system is not None and drawing.system.is_projected
-            else 1.0
-        )
-        is_roof = self._stems.get(keys[0]) == "heightroof"
-        taken = f"{drawing.path}: {keys[0]!r} has no unit, and is taken as"
-        if abs(grid_m / foot - 1) < 1e-3 or (is_roof and _NEW_YORK & {*self._stems.values()}):
-            why = "like the map's grid" if grid_m != 1 else "as New York City publishes it"
-            warn(f'{taken} feet, {why}. Set obstacles.height_units to "ft" or "m".')
-            return foot
-        if ratios and (storey := statistics.median(ratios)) > _FEET_A_STOREY:
-            warn(
-                f'{taken} metres, so a typical storey is {storey:.3g} m. Set obstacles.height_units to "ft" or "m".'
-            )
-        elif is_roof:
-            warn(
-                f'{taken} metres. New York City gives it in feet. Set obstacles.height_units to "ft" or "m".'
-            )
+    name = wanted if wanted in matches else matches[0]
+    if _stem(name) in _STOREY_STEMS and not options.height_units:
+        return [], [name]
+    return [name], []
+
+
+def _stated_unit_m(drawing: Drawing, options: Obstacles) -> float | None:
+    """Return the unit of `obstacles.height_units`, or else that of the map, if it is a length."""
+    unit_m = length_unit(options.height_units or "")
+    if unit_m is None:
+        return length_unit(drawing.units or "")
+    return unit_m
+
+
+def _infer_unit_m(
+    drawing: Drawing,
+    features: Sequence[Properties],
+    length_names: list[str],
+    storey_names: list[str],
+    stems: dict[str, str],
+    options: Obstacles,
+) -> float:
+    """Choose metres or feet for heights whose unit is stated nowhere, and warn if in doubt."""
+    bare_names = [name for name in length_names if _unit_in_name_m(name) is None]
+    if not bare_names:
         return 1.0
+    name = bare_names[0]
+    if not any(re.fullmatch(r"[\d.,]+", str(feature.get(name))) for feature in features):
+        return 1.0  # Every value has a unit of its own.
 
-    def _first(
-        self, row: dict[str, Any], columns: list[Column], place: str
-    ) -> tuple[float | None, Column | None]:
-        for column in columns:
-            try:
-                if found := read_height_m(
-                    row.get(column.key), column.unit_m, self.storey_m, self._options.decimal
-                ):
-                    return found, column
-            except ValueError:
-                self._unreadable.append(
-                    f"{place}, where {column.key} is {str(row[column.key])[:40]!r}"
-                )
-        return None, None
+    grid_unit_m = 1.0
+    if drawing.system is not None and drawing.system.is_projected:
+        grid_unit_m = coordinates.unit_of(drawing.system)
+    grid_is_in_feet = abs(grid_unit_m / METRES["ft"] - 1) < _FOOT_TOLERANCE
+    has_new_york_name = stems.get(name) == "heightroof"
+    is_new_york = has_new_york_name and not _NEW_YORK_STEMS.isdisjoint(stems.values())
 
-    def span(
-        self, row: dict[str, Any], place: str
-    ) -> tuple[float | None, float | None, Column | None]:
-        """The underside and the top in metres, each None if it is not given, and the column that gave the top."""
-        base, (top, column) = (
-            self._first(row, self._bases, place)[0],
-            self._first(row, self._tops, place),
-        )
-        # Then it is the part's own height, as Overture defines it.
-        if base and top and top <= base:
-            top += base
-        return base, top, column
+    assumption = f"{drawing.path}: {name!r} has no unit, and is taken as"
+    fix = 'Set obstacles.height_units to "ft" or "m".'
+    if grid_is_in_feet or is_new_york:
+        reason = "like the map's grid" if grid_unit_m != 1 else "as New York City publishes it"
+        warn(f"{assumption} feet, {reason}. {fix}")
+        return METRES["ft"]
 
-    def count(self, row: dict[str, Any], column: Column | None) -> None:
-        """Note that an obstacle is kept, with its top from `column`."""
-        others = {other.key for other in self._alike if self._value(row, other)}
-        self.unused |= others
-        if column is None or column.counts_storeys:
-            self._missed |= others - self._explained
-        if column:
-            self.used[column] += 1
-        else:
-            self._marked += any(row.get(top.key) not in (None, "") for top in self._tops)
+    typical_storey_m = None
+    if storey_names:
+        typical_storey_m = _median_ratio(features, name, storey_names[0], options)
+    if typical_storey_m is not None and typical_storey_m > _MAX_TYPICAL_STOREY_M:
+        warn(f"{assumption} metres, so a typical storey is {typical_storey_m:.3g} m. {fix}")
+    elif has_new_york_name:
+        warn(f"{assumption} metres. New York City gives it in feet. {fix}")
+    return 1.0
 
-    def sources(self) -> list[dict[str, Any]]:
-        return [
-            {"column": c.key, "unit": c.unit, "count": self.used[c]}
-            for c in self._tops
-            if self.used[c]
-        ]
 
-    def warn_of_doubts(self) -> None:
-        path, usual = self._drawing.path, self._options.height_m
-        otherwise = "endless" if usual is None else f"{usual:g} m high, by obstacles.height_m"
-        if self._unreadable:
-            warn(
-                f"{path}: heights that cannot be read are taken as unknown ({len(self._unreadable):,}, the first in "
-                f"{self._unreadable[0]}). An obstacle with no other height is {otherwise}."
-            )
-        elif self._marked and usual is None:
-            warn(
-                f"{path}: obstacles whose height is marked as unknown ({self._marked:,}) are endless. Give a usual "
-                "height in obstacles.height_m."
-            )
-        if self._missed and not self._options.height_from:
-            names = sorted(self._missed)
-            warn(
-                f"{path}: {listed([repr(name) for name in names])} could hold heights, and "
-                f"{'is' if len(names) == 1 else 'are'} not used. To use one, name it, as in obstacles.height_from = "
-                f'"{names[0]}". An obstacle with no height or storeys is {otherwise}.'
-            )
+def _median_ratio(
+    features: Sequence[Properties], height_name: str, storeys_name: str, options: Obstacles
+) -> float | None:
+    """Return the median height of a storey, over the features that give both numbers."""
+    height_column = HeightColumn(name=height_name, unit_m=1.0)
+    storeys_column = HeightColumn(name=storeys_name, unit_m=1.0)
+    ratios = []
+    for feature in features:
+        height = height_if_readable_m(feature, height_column, options)
+        storeys = height_if_readable_m(feature, storeys_column, options)
+        if height is not None and storeys is not None:
+            ratios.append(height / storeys)
+    return statistics.median(ratios) if ratios else None

@@ -1,135 +1,144 @@
-"""A map as plain shapes, and GeoJSON as a map."""
+"""Reading GeoJSON (RFC 7946) and sequences of GeoJSON features (RFC 8142) as a vector map.
 
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+The names of members and of types are matched in any case.
+"""
 
-from cranpos.errors import InputError, suggest
-from cranpos.output import listed
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
 
-_MULTI = {"multipoint": "point", "multipolygon": "polygon", "multilinestring": "linestring"}
-MISSING = "missing"  # The kind of a feature that has no geometry.
-_SINGLE = ("point", "polygon", "linestring")
+from cranpos.errors import InputError
+from cranpos.scenario.readers.documents import parse_json
+from cranpos.scenario.readers.maps.shapes import NO_GEOMETRY, Shape, VectorMap
 
-
-class Shape(NamedTuple):
-    place: str
-    kind: str
-    coordinates: Any
-    properties: dict[str, Any]
-    layer: str = ""
-
-
-class Map(NamedTuple):
-    shapes: list[Shape]
-    systems: dict[str, str]  # By layer: the coordinate system that it declares.
-    form: str = "geojson"
-    units: str | None = None
-    notes: tuple[tuple[str, str], ...] = ()
-    hidden: frozenset[str] = frozenset()  # The layers that a drawing does not show, in lower case.
-    # By reason: how many of a drawing's entities are not among the shapes.
-    left_out: Mapping[str, int] = {}
-
-    def chosen(
-        self, kinds: tuple[str, ...], layer: str | tuple[str, ...] | None, label: str, key: str
-    ) -> list[Shape]:
-        """The shapes of these kinds, from the layers that are named or else from the only one that has any."""
-        for shape in self.shapes:
-            if shape.kind == MISSING and MISSING not in kinds:
-                raise InputError(
-                    f"{label}, {shape.place}: it has no geometry. Give it one, or remove the feature."
-                )
-        found = [shape for shape in self.shapes if shape.kind in kinds]
-        layers = list(dict.fromkeys(shape.layer for shape in found if shape.kind != MISSING))
-        if layer is not None:
-            wanted = {
-                name.casefold(): name for name in ([layer] if isinstance(layer, str) else layer)
-            }
-            for name in wanted.values():
-                if layers and name.casefold() not in map(str.casefold, layers):
-                    raise InputError(
-                        f"{label} has no layer {name!r} with a {kinds[0]}{' or a line' * ('linestring' in kinds)}, "
-                        f"for {key}.layer. {suggest(name, layers)}"
-                    )
-            layers = [name for name in layers if name.casefold() in wanted]
-        elif (
-            len({name.casefold() for name in layers}) > 1 and self.form != "kml"
-        ):  # KML's folders only sort one map.
-            raise InputError(
-                f"{label} has several layers that could be meant: {listed(layers, 40)}. Choose one with {key}.layer, "
-                "or a list of them."
-            )
-        if len({self.systems.get(name) for name in layers}) > 1:
-            raise InputError(
-                f"{label}: the layers {listed(layers)} differ in their coordinate systems. Export to one."
-            )
-        kept = set(layers)
-        return [shape for shape in found if shape.layer in kept]
+_SINGLE_TYPES = ("point", "polygon", "linestring")
+_MULTI_TYPES = ("multipoint", "multipolygon", "multilinestring")
+_ALL_TYPES = ("featurecollection", "feature", "geometrycollection", *_MULTI_TYPES, *_SINGLE_TYPES)
+_CONTENT_MEMBER_BY_TYPE = {"featurecollection": "features", "geometrycollection": "geometries"}
+_RECORD_SEPARATOR = "\x1e"
+# A sequence is recognized by any of its first few records, so that one bad line does not hide it.
+_RECORDS_INSPECTED = 3
 
 
-def _members(node: Any) -> tuple[str, dict[str, Any]]:
-    members = (
-        {str(key).lower(): value for key, value in node.items()} if isinstance(node, dict) else {}
-    )
-    return str(members.get("type")).lower(), members
+def _members(node: object) -> dict[str, Any]:
+    if not isinstance(node, dict):
+        return {}
+    return {str(name).lower(): value for name, value in node.items()}
 
 
-def is_geojson(document: Any) -> bool:
-    return _members(document)[0] in (
-        "featurecollection",
-        "feature",
-        "geometrycollection",
-        *_MULTI,
-        *_SINGLE,
-    )
+def _type_name(members: dict[str, Any]) -> str:
+    return str(members.get("type")).lower()
 
 
-def shapes(node: Any, place: str = "feature 1", properties: Any = None) -> Iterator[Shape]:
-    """Every single point, line and polygon, with the properties of its feature."""
-    kind, members = _members(node)
-    properties = properties if isinstance(properties, dict) else {}
-    content = members.get(
-        {"featurecollection": "features", "geometrycollection": "geometries"}.get(
-            kind, "coordinates"
-        )
-    )
-    if kind == "feature":
-        own = members.get("properties")
-        own = {"feature id": members.get("id"), **(own if isinstance(own, dict) else {})}
-        yield from shapes(members.get("geometry"), place, own)
-    elif not is_geojson(node) or not isinstance(content, list | tuple):
-        yield Shape(place, MISSING, None, properties)
-    elif kind in _SINGLE:
-        yield Shape(place, kind, content, properties)
-    elif kind in _MULTI:
-        yield from (Shape(place, _MULTI[kind], part, properties) for part in content)
+def is_geojson(document: object) -> bool:
+    """Tell whether a parsed document is a GeoJSON object of any type."""
+    return _type_name(_members(document)) in _ALL_TYPES
+
+
+def single_shapes(node: object, location: str, properties: dict[str, Any]) -> Iterator[Shape]:
+    """Yield each point, line and polygon in a GeoJSON object, with its feature's properties.
+
+    `location` and `properties` apply to a geometry that is in no feature or collection.
+    """
+    members = _members(node)
+    type_name = _type_name(members)
+    if type_name == "feature":
+        properties = {"feature id": members.get("id")}
+        if isinstance(members.get("properties"), dict):
+            properties.update(members["properties"])
+        yield from single_shapes(members.get("geometry"), location, properties)
+        return
+
+    content = members.get(_CONTENT_MEMBER_BY_TYPE.get(type_name, "coordinates"))
+    if type_name not in _ALL_TYPES or not isinstance(content, list | tuple):
+        yield Shape(location=location, kind=NO_GEOMETRY, coordinates=None, properties=properties)
+    elif type_name in _SINGLE_TYPES:
+        yield Shape(location=location, kind=type_name, coordinates=content, properties=properties)
+    elif type_name in _MULTI_TYPES:
+        kind = type_name.removeprefix("multi")
+        for part in content:
+            yield Shape(location=location, kind=kind, coordinates=part, properties=properties)
+    elif type_name == "featurecollection":
+        for number, feature in enumerate(content, 1):
+            yield from single_shapes(feature, f"feature {number}", properties)
     else:
-        for number, child in enumerate(content, 1):
-            yield from shapes(
-                child, f"feature {number}" if kind == "featurecollection" else place, properties
-            )
+        for geometry in content:
+            yield from single_shapes(geometry, location, properties)
 
 
-def read_geojson(document: dict[str, Any], label: str) -> Map:
-    """GIS programs still write a `crs` member, and floor plans may have `units`."""
-    members, systems = _members(document)[1], {}
+def read_geojson(document: dict[str, Any], label: str) -> VectorMap:
+    """Convert a parsed GeoJSON object to a map with one layer.
+
+    Two members outside the standard are honoured: `crs`, which GIS programs still write, and
+    `units`, which floor plans may have.
+    """
+    members = _members(document)
     layer = str(members.get("name") or "")
-    if declared := members.get("crs"):
-        properties = (
-            declared.get("properties") if isinstance(declared, dict) else {"name": declared}
-        )
-        name = (
-            properties.get("name") or properties.get("code")
-            if isinstance(properties, dict)
-            else None
-        )
-        systems[layer] = str(name or declared)
-    notes = tuple(
-        (key, str(value))
-        for key, value in members.items()
-        if key != "crs" and isinstance(value, str | int | float)
-    )
+    crs_by_layer = {}
+    if members.get("crs"):
+        crs_by_layer[layer] = _crs_name(members["crs"])
+    notes = {
+        name: str(value)
+        for name, value in members.items()
+        if name != "crs" and isinstance(value, str | int | float)
+    }
     try:
-        found = [shape._replace(layer=layer) for shape in shapes(document)]
-    except RecursionError:
-        raise InputError(f"{label} nests its geometries too deeply") from None
-    return Map(found, systems, units=dict(notes).get("units"), notes=notes)
+        shapes = list(single_shapes(document, location="feature 1", properties={}))
+    except RecursionError as error:
+        raise InputError(f"{label} nests its geometries too deeply") from error
+    return VectorMap(
+        shapes=[shape._replace(layer=layer) for shape in shapes],
+        crs_by_layer=crs_by_layer,
+        file_format="geojson",
+        units=notes.get("units"),
+        notes=tuple(notes.items()),
+    )
+
+
+def _crs_name(crs_member: object) -> str:
+    """Return the name or the code in a `crs` member, or else the whole member as text."""
+    if isinstance(crs_member, dict) and isinstance(crs_member.get("properties"), dict):
+        for field in ("name", "code"):
+            if crs_member["properties"].get(field):
+                return str(crs_member["properties"][field])
+    return str(crs_member)
+
+
+def parse_feature_sequence(text: str, path: Path) -> dict[str, Any] | None:
+    """Parse a sequence of features as one FeatureCollection, or return None for any other text.
+
+    Each feature is on a line of its own, or follows a record separator.
+    """
+    if text.lstrip(" \t\r\n").startswith(_RECORD_SEPARATOR):
+        records = text.split(_RECORD_SEPARATOR)
+        min_records = 1
+    elif text.lstrip().startswith("{"):
+        records = re.split("[\r\n]", text)
+        min_records = 2  # A single line is ordinary JSON.
+    else:
+        return None
+    records = [record for record in records if record.strip()]
+    if len(records) < min_records:
+        return None
+
+    # An ordinary collection may also have a feature on each line, but then its first line is not
+    # JSON by itself.
+    first_feature = _parse_record(records[0], path)
+    if not isinstance(first_feature, dict):
+        return None
+    if not any(is_geojson(_parse_record(record, path)) for record in records[:_RECORDS_INSPECTED]):
+        return None
+    return {
+        "type": "FeatureCollection",
+        "crs": first_feature.get("crs"),
+        "features": [_parse_record(record, path) for record in records],
+    }
+
+
+def _parse_record(record: str, path: Path) -> Any:
+    """Parse one record. A bad one gives None, and is reported later as having no geometry."""
+    try:
+        return parse_json(record.strip().removesuffix(","), path)
+    except InputError:
+        return None

@@ -1,7 +1,8 @@
-"""KML, shapefiles, GeoPackages and DXF, through pyogrio.
+"""Reading KML, shapefiles, GeoPackages and DXF with GDAL, through pyogrio.
 
-GDAL reads a copy of the file in an empty folder, in a process that has no other driver. So a file cannot lead it to
-an address or to another file, and one that crashes it or hangs it costs only an error.
+GDAL reads a copy of the file in an empty folder, in a worker process in which all its other drivers
+are switched off. So a file cannot make it open a network address or another file, and a file that
+crashes it or hangs it causes only an InputError.
 """
 
 import atexit
@@ -11,212 +12,361 @@ import struct
 import tempfile
 import threading
 import warnings
-from collections import Counter
+from collections.abc import Iterator
 from contextlib import closing
 from functools import cache
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 from cranpos import limits
 from cranpos.errors import InputError, as_input_error, warn
-from cranpos.scenario.readers.maps.dxf import FILL, Model, model_space
-from cranpos.scenario.readers.maps.geojson import MISSING, Map, Shape, shapes
+from cranpos.scenario.readers.maps.dxf import HATCH_PATTERN, extract_model_space
+from cranpos.scenario.readers.maps.geojson import single_shapes
+from cranpos.scenario.readers.maps.shapes import VectorMap
 from cranpos.workers import Lost, Worker
 
-SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
-_DRIVERS = {"LIBKML", "KML", "ESRI Shapefile", "GPKG", "DXF"}
-# For one map, and in one archive. They bound the time that a bad file can take.
-_SECONDS, _MOST_FILES = 120, 200
+# What a file is read for. In a list of sites, a block of a CAD drawing is one point. Among
+# obstacles, a feature without a geometry is reported.
+Purpose = Literal["sites", "obstacles", "other"]
+
+SHAPEFILE_SIDECAR_SUFFIXES = (".shx", ".dbf", ".prj", ".cpg")
+_ALLOWED_DRIVERS = {"LIBKML", "KML", "ESRI Shapefile", "GPKG", "DXF"}
+# These two bound the time that a bad file can take.
+_TIMEOUT_PER_MAP_S = 120
+_MAX_MAPS_PER_ARCHIVE = 200
+
+# A format is recognized from this many bytes at the start of the file.
+_SIGNATURE_BYTES = 8192
+_SQLITE_SIGNATURE = b"SQLite format 3\0"
+_SHAPEFILE_SIGNATURE = b"\0\0\x27\x0a"
+_UTF16_BYTE_ORDER_MARKS = (b"\xff\xfe", b"\xfe\xff")
+_KML_ROOT = re.compile(rb"<(\w+:)?kml[\s>]")
+_KML_NETWORK_LINK = re.compile(rb"<(\w+:)?NetworkLink[\s>]")
 _DXF_START = re.compile(
-    rb"(\xef\xbb\xbf)?\s*(999[ \t]*[\r\n]+[^\r\n]*[\r\n]\s*){0,20}0\s*[\r\n]\s*SECTION\s|AutoCAD Binary DXF"
+    rb"(\xef\xbb\xbf)?\s*"  # A byte-order mark may come first.
+    rb"(999[ \t]*[\r\n]+[^\r\n]*[\r\n]\s*){0,20}"  # So may comments, with the group code 999.
+    rb"0\s*[\r\n]\s*SECTION\s"
+    rb"|AutoCAD Binary DXF"
 )
-# GDAL and GEOS say these of one bad shape, which is mended or left out later.
-_HARMLESS = re.compile("winding order|invalid value encountered|non closed ring", re.I)
-_one_at_a_time = threading.Lock()
+# GDAL reports a damaged file by a RuntimeWarning, as it does harmless matters, and goes on with
+# what it could read. Only the wording tells the two apart.
+_DAMAGE_WARNING = re.compile("corrupt|error|invalid|fread", re.IGNORECASE)
+# These warnings are about one bad shape, which is repaired or left out later.
+_BAD_SHAPE_WARNING = re.compile(
+    "winding order|invalid value encountered|non closed ring", re.IGNORECASE
+)
+# All threads share one worker process, which takes one job at a time.
+_WORKER_LOCK = threading.Lock()
 
 
-def _as_utf8(data: bytes) -> bytes:
-    if not data.startswith((b"\xff\xfe", b"\xfe\xff")):
-        return data
-    return re.sub(r"^<\?xml[^>]*>", "", data.decode("utf-16", "replace")).encode()
+class _GdalJob(NamedTuple):
+    path: str
+    encoding: str | None
+    blocks_as_points: bool
 
 
-def kind_of(data: bytes) -> str | None:
-    """The usual ending of a map file that starts so."""
-    head = _as_utf8(data[:8192])
-    if head.startswith(b"SQLite format 3\0"):
+class _GdalFeature(NamedTuple):
+    geometry: dict[str, Any] | None  # It has the form of a GeoJSON geometry.
+    properties: dict[str, Any]
+
+
+class _GdalLayer(NamedTuple):
+    name: str
+    crs: str | None
+    features: list[_GdalFeature]
+
+
+class _GdalFailure(NamedTuple):
+    cause: str
+
+
+def detect_gis_format(data: bytes) -> str | None:
+    """Return "gpkg", "shp", "kml" or "dxf" if the bytes start as such a file does, or else None."""
+    start = _utf16_xml_to_utf8(data[:_SIGNATURE_BYTES])
+    if start.startswith(_SQLITE_SIGNATURE):
         return "gpkg"
-    if head.startswith(b"\0\0\x27\x0a"):
+    if start.startswith(_SHAPEFILE_SIGNATURE):
         return "shp"
-    if head.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"<") and re.search(
-        rb"<(\w+:)?kml[\s>]", head
-    ):
+    is_xml = start.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"<")
+    if is_xml and _KML_ROOT.search(start):
         return "kml"
-    return "dxf" if _DXF_START.match(head) else None
+    if _DXF_START.match(start):
+        return "dxf"
+    return None
 
 
-@cache
-def _worker() -> Worker:
-    try:
-        import pyogrio
-    except ImportError:
+def read_gis(
+    members: dict[str, bytes], path: Path, encoding: str | None, purpose: Purpose
+) -> VectorMap:
+    """Read all the maps among some files as one.
+
+    `members` holds, by name, the files of a zip archive, or one file with its sidecar files.
+    `encoding` is that of a shapefile's attributes.
+    """
+    format_by_name = {}
+    for name, data in members.items():
+        file_format = detect_gis_format(data)
+        # The index of a shapefile starts with the same signature as the shapefile itself.
+        if file_format and not name.lower().endswith(".shx"):
+            format_by_name[name] = file_format
+    if not 0 < len(format_by_name) <= _MAX_MAPS_PER_ARCHIVE:
         raise InputError(
-            "this kind of map file needs pyogrio. Run `pip install pyogrio`, or save it as GeoJSON."
-        ) from None
-    others = ",".join(sorted(set(pyogrio.list_drivers()) - _DRIVERS))
-    worker = Worker(
-        {
-            "GDAL_SKIP": others,
-            "PROJ_NETWORK": "OFF",
-            "SHAPE_RESTORE_SHX": "YES",
-            "LIBKML_EXTERNAL_STYLE": "NO",
-        }
+            f"{path} holds {len(format_by_name)} maps. "
+            "Give an xlsx workbook, or a zipped KML, shapefile, GeoPackage or DXF."
+        )
+
+    shapes = []
+    crs_by_layer = {}
+    for name, file_format in format_by_name.items():
+        if file_format == "dxf":
+            member_map = _read_dxf(members[name], path, purpose)
+        elif file_format == "shp":
+            member_map = _read_shapefile(members, name, path, encoding)
+        elif file_format == "kml":
+            member_map = _read_kml(members[name], path)
+        else:
+            member_map = _read_geopackage(members[name], path, purpose)
+        shapes.extend(member_map.shapes)
+        crs_by_layer.update(member_map.crs_by_layer)
+    # The last map of an archive gives the format and the units of the whole.
+    return member_map._replace(shapes=shapes, crs_by_layer=crs_by_layer)
+
+
+def _read_shapefile(
+    members: dict[str, bytes], name: str, path: Path, encoding: str | None
+) -> VectorMap:
+    stem = PurePosixPath(name).with_suffix("")
+    sidecars = {}
+    for member_name, data in members.items():
+        suffix = member_name.removeprefix(str(stem)).lower()
+        if suffix in SHAPEFILE_SIDECAR_SUFFIXES:
+            sidecars[suffix] = data
+    layers = _run_gdal(members[name], "shp", path, sidecars=sidecars, encoding=encoding)
+    # GDAL names the layer after the temporary copy.
+    layers = [layer._replace(name=stem.name) for layer in layers]
+    return _layers_to_map(layers, "shp", report_missing_geometry=True)
+
+
+def _read_geopackage(data: bytes, path: Path, purpose: Purpose) -> VectorMap:
+    layers = _run_gdal(data, "gpkg", path)
+    return _layers_to_map(layers, "gpkg", report_missing_geometry=purpose == "obstacles")
+
+
+def _read_kml(data: bytes, path: Path) -> VectorMap:
+    data = _utf16_xml_to_utf8(data)
+    if b"<!ENTITY" in data:
+        raise InputError(f"{path} declares XML entities, which no KML needs. Remove its DOCTYPE.")
+    if _KML_NETWORK_LINK.search(data):
+        warn(
+            f"{path} links to another map, which is not opened. "
+            "Save that map's own file, if it is needed."
+        )
+    return _layers_to_map(_run_gdal(data, "kml", path), "kml", report_missing_geometry=False)
+
+
+def _read_dxf(data: bytes, path: Path, purpose: Purpose) -> VectorMap:
+    with as_input_error(
+        f"{path} is not a readable .dxf file", ValueError, IndexError, struct.error
+    ):
+        model_space = extract_model_space(data)
+    layers = _run_gdal(
+        model_space.data,
+        "dxf",
+        path,
+        encoding=model_space.encoding,
+        blocks_as_points=purpose == "sites",
     )
-    atexit.register(worker.close)
-    return worker
-
-
-def _layers(job: tuple[str, str | None, bool]) -> list[tuple[str, str | None, list[Any]]] | str:
-    """Runs in the worker. Each layer's name, system and GeoJSON features; or why there are none."""
-    import pyogrio
-    import shapely
-
-    path, encoding, as_points = job
-    if set(pyogrio.list_drivers()) - _DRIVERS:
-        return "GDAL's other drivers could not be switched off"
-    # Merged into one shape, a block's lines would lose their own layers.
-    pyogrio.set_gdal_config_options(
-        {"DXF_INLINE_BLOCKS": not as_points, "DXF_MERGE_BLOCK_GEOMETRIES": False}
+    drawing = _layers_to_map(layers, "dxf", report_missing_geometry=purpose == "obstacles")
+    return drawing._replace(
+        units=model_space.units,
+        hidden_layers=model_space.hidden_layers,
+        left_out=model_space.left_out,
     )
-    if path.endswith(".dxf"):
-        pyogrio.set_gdal_config_options({"DXF_ENCODING": encoding})
-    layers = []
-    try:
-        with warnings.catch_warnings(record=True) as complaints:
-            warnings.simplefilter("always")
-            for number, (name, kind) in enumerate(pyogrio.list_layers(path)):
-                if kind is None or (path.endswith(".dxf") and name == "blocks"):
+
+
+def _utf16_xml_to_utf8(data: bytes) -> bytes:
+    """Recode UTF-16 as UTF-8, without the XML declaration that would still name UTF-16."""
+    if not data.startswith(_UTF16_BYTE_ORDER_MARKS):
+        return data
+    text = data.decode("utf-16", "replace")
+    return re.sub(r"^<\?xml[^>]*>", "", text).encode()
+
+
+def _layers_to_map(
+    layers: list[_GdalLayer], file_format: str, report_missing_geometry: bool
+) -> VectorMap:
+    """Split GDAL's features into single shapes.
+
+    A feature without a geometry is skipped, unless it is to be reported. Then it becomes a shape
+    of the kind NO_GEOMETRY.
+    """
+    shapes = []
+    crs_by_layer = {}
+    for layer in layers:
+        for number, feature in enumerate(layer.features, 1):
+            layer_name = layer.name
+            if file_format == "dxf":  # GDAL gives a drawing one layer, and its own as a field.
+                layer_name = str(feature.properties.get("Layer", layer.name))
+            properties = _without_nan(feature.properties)
+
+            if feature.geometry is None:
+                if not report_missing_geometry:
                     continue
-                meta, _, packed, columns = pyogrio.raw.read(
-                    path, layer=number, encoding=encoding, datetime_as_string=True
-                )
-                geometries = shapely.from_wkb(packed, on_invalid="fix")
-                if shapely.get_num_coordinates(geometries).sum() > limits.MAP_CORNERS:
-                    return f"it has over {limits.MAP_CORNERS:,} corners, which is past the limit"
-                fields = {
-                    key: column.tolist()
-                    for key, column in zip(meta["fields"], columns, strict=True)
-                }
-                drawn = (
-                    None if shape is None or shape.is_empty else shape.__geo_interface__
-                    for shape in geometries
-                )
-                features = [
-                    (shape, {key: own[n] for key, own in fields.items()})
-                    for n, shape in enumerate(drawn)
-                ]
-                layers.append((str(name), meta["crs"], features))
-    except Exception as error:  # GDAL's own errors come in many classes.
-        return str(error).replace(path, "it").partition(";")[0]
-    said = [str(complaint.message) for complaint in complaints]
-    damage = [
-        text
-        for text in said
-        if re.search("corrupt|error|invalid|fread", text, re.I) and not _HARMLESS.search(text)
-    ]
-    return damage[0] if damage else layers
+            elif file_format == "dxf":
+                if _is_block_attribute(feature.geometry, properties):
+                    continue
+                properties = _hatch_properties(properties)
+
+            location = f"feature {number} of {layer_name!r}"
+            for shape in single_shapes(feature.geometry, location, properties):
+                shapes.append(shape._replace(layer=layer_name))
+            if layer.crs and feature.geometry is not None:
+                crs_by_layer[layer_name] = layer.crs
+    return VectorMap(shapes=shapes, crs_by_layer=crs_by_layer, file_format=file_format)
 
 
-def _vetted(kind: str, data: bytes, path: Path) -> bytes:
-    if kind == "kml":
-        data = _as_utf8(data)
-        if b"<!ENTITY" in data:
-            raise InputError(
-                f"{path} declares XML entities, which no KML needs. Remove its DOCTYPE."
-            )
-        if re.search(rb"<(\w+:)?NetworkLink[\s>]", data):
-            warn(
-                f"{path} links to another map, which is not opened. Save that map's own file, if it is needed."
-            )
-    return data
+def _without_nan(properties: dict[str, Any]) -> dict[str, Any]:
+    """Drop the numeric fields that are empty, which pyogrio gives as NaN."""
+    return {name: value for name, value in properties.items() if value == value}
 
 
-def _check_tables(copy: Path, path: Path) -> None:
-    """Refuse SQLite's virtual tables, through which GDAL could open other files. A spatial index is harmless."""
+def _is_block_attribute(geometry: dict[str, Any], dxf_fields: dict[str, Any]) -> bool:
+    """Tell whether a DXF feature is the text of a block's attribute, which GDAL makes a point."""
+    if geometry["type"] != "Point":
+        return False
+    subclasses = str(dxf_fields.get("SubClasses"))
+    return bool(dxf_fields.get("Text")) or "Text" in subclasses or "Attrib" in subclasses
+
+
+def _hatch_properties(dxf_fields: dict[str, Any]) -> dict[str, Any]:
+    """Keep of a DXF feature's fields only the pattern of a hatch, which GDAL gives as its text."""
+    pattern = dxf_fields.get("Text")
+    if pattern or "Hatch" in str(dxf_fields.get("SubClasses")):
+        return {HATCH_PATTERN: str(pattern)}
+    return {}
+
+
+def _run_gdal(
+    data: bytes,
+    file_format: str,
+    path: Path,
+    *,
+    sidecars: dict[str, bytes] | None = None,
+    encoding: str | None = None,
+    blocks_as_points: bool = False,
+) -> list[_GdalLayer]:
+    """Write a map and its sidecar files to an empty folder, and have the worker read it there."""
+    with tempfile.TemporaryDirectory() as folder, _WORKER_LOCK:
+        copy = Path(folder, f"map.{file_format}")
+        copy.write_bytes(data)
+        for suffix, sidecar in (sidecars or {}).items():
+            copy.with_suffix(suffix).write_bytes(sidecar)
+        if file_format == "gpkg":
+            _refuse_virtual_tables(copy, path)
+        job = _GdalJob(path=str(copy), encoding=encoding, blocks_as_points=blocks_as_points)
+        result = _gdal_worker().call(_read_in_worker, job, _TIMEOUT_PER_MAP_S)
+    if isinstance(result, _GdalFailure | Lost):
+        raise InputError(f"{path} is not a readable .{file_format} file: {result.cause}")
+    return result
+
+
+def _refuse_virtual_tables(copy: Path, path: Path) -> None:
+    """Refuse SQLite's virtual tables, through which GDAL could open other files.
+
+    A spatial index is a virtual table too, of the module rtree, and is harmless.
+    """
     with (
         as_input_error(f"{path} is not a readable GeoPackage", sqlite3.Error, UnicodeError),
         closing(sqlite3.connect(f"{copy.as_uri()}?immutable=1", uri=True)) as database,
     ):
-        written = " ".join(str(sql) for (sql,) in database.execute("SELECT sql FROM sqlite_master"))
-    if len(re.findall(r"\bVIRTUAL\b", written, re.I)) > len(
-        re.findall(r"\bUSING rtree\(", written, re.I)
-    ):
+        definitions = database.execute("SELECT sql FROM sqlite_master")
+        schema = " ".join(str(sql) for (sql,) in definitions)
+    virtual_tables = re.findall(r"\bVIRTUAL\b", schema, re.IGNORECASE)
+    spatial_indexes = re.findall(r"\bUSING rtree\(", schema, re.IGNORECASE)
+    if len(virtual_tables) > len(spatial_indexes):
         raise InputError(
-            f"{path} has a virtual table, which could open other files. Export the layer to a new GeoPackage."
+            f"{path} has a virtual table, which could open other files. "
+            "Export the layer to a new GeoPackage."
         )
 
 
-def read_gis(members: dict[str, bytes], path: Path, encoding: str | None, wants: str) -> Map:
-    """`members` are the files of an archive, or one file and its parts. Where sites are wanted, a block is a point."""
-    maps = {
-        name: kind
-        for name, data in members.items()
-        if (kind := kind_of(data)) and not name.lower().endswith(".shx")
+@cache
+def _gdal_worker() -> Worker:
+    try:
+        import pyogrio
+    except ImportError as error:
+        raise InputError(
+            "this kind of map file needs pyogrio. Run `pip install pyogrio`, or save it as GeoJSON."
+        ) from error
+    other_drivers = set(pyogrio.list_drivers()) - _ALLOWED_DRIVERS
+    environment = {
+        "GDAL_SKIP": ",".join(sorted(other_drivers)),
+        "PROJ_NETWORK": "OFF",
+        "SHAPE_RESTORE_SHX": "YES",
+        "LIBKML_EXTERNAL_STYLE": "NO",
     }
-    if not 0 < len(maps) <= _MOST_FILES:
-        raise InputError(
-            f"{path} holds {len(maps)} maps. Give an xlsx workbook, or a zipped KML, shapefile, GeoPackage or DXF."
-        )
-    found, systems = list[Shape](), dict[str, str]()
-    for name, kind in maps.items():
-        stem = PurePosixPath(name).with_suffix("")
-        model = Model(_vetted(kind, members[name], path), None, frozenset(), Counter())
-        if kind == "dxf":
-            with as_input_error(
-                f"{path} is not a readable .dxf file", ValueError, IndexError, struct.error
-            ):
-                model = model_space(model.data)
-        with tempfile.TemporaryDirectory() as folder, _one_at_a_time:
-            copy = Path(folder, f"map.{kind}")
-            copy.write_bytes(model.data)
-            for other, data in members.items():
-                if (
-                    kind == "shp"
-                    and (ending := other.removeprefix(str(stem)).lower()) in SHAPEFILE_PARTS
-                ):
-                    copy.with_suffix(ending).write_bytes(data)
-            if kind == "gpkg":
-                _check_tables(copy, path)
-            job = (str(copy), encoding if kind == "shp" else model.encoding, wants == "point")
-            layers = _worker().call(_layers, job, _SECONDS)
-        if isinstance(layers, str | Lost):
-            raise InputError(
-                f"{path} is not a readable .{kind} file: {getattr(layers, 'cause', layers)}"
-            )
-        for layer, system, features in layers:
-            for number, (geometry, properties) in enumerate(features, 1):
-                home = (
-                    stem.name
-                    if kind == "shp"
-                    else str(properties.get("Layer", layer))
-                    if kind == "dxf"
-                    else layer
-                )
-                place, own = (
-                    f"feature {number} of {home!r}",
-                    {k: v for k, v in properties.items() if v == v},
-                )
-                if geometry is None:
-                    needs_one = kind == "shp" or (kind != "kml" and wants == "obstacle")
-                    found += [Shape(place, MISSING, None, own, home)] * needs_one
-                    continue
-                if kind == "dxf":
-                    text, drawn_as = own.get("Text"), str(own.get("SubClasses"))
-                    if geometry["type"] == "Point" and (text or re.search("Text|Attrib", drawn_as)):
-                        continue  # A block's attribute.
-                    own = {FILL: str(text)} if text or "Hatch" in drawn_as else {}
-                found += [shape._replace(layer=home) for shape in shapes(geometry, place, own)]
-                systems |= {home: system} if system else {}
-    return Map(
-        found, systems, str(kind), model.units, hidden=model.hidden_layers, left_out=model.left_out
+    worker = Worker(environment)
+    atexit.register(worker.close)
+    return worker
+
+
+def _read_in_worker(job: _GdalJob) -> list[_GdalLayer] | _GdalFailure:
+    """Read every layer that has geometries, or say why not. This runs in the worker process."""
+    import pyogrio
+
+    if set(pyogrio.list_drivers()) - _ALLOWED_DRIVERS:
+        return _GdalFailure("GDAL's other drivers could not be switched off")
+    pyogrio.set_gdal_config_options(
+        {
+            "DXF_INLINE_BLOCKS": not job.blocks_as_points,
+            # If a block were merged into one shape, its lines would lose their own layers.
+            "DXF_MERGE_BLOCK_GEOMETRIES": False,
+        }
     )
+    if job.path.endswith(".dxf"):
+        pyogrio.set_gdal_config_options({"DXF_ENCODING": job.encoding})
+
+    try:
+        with warnings.catch_warnings(record=True) as caught_warnings:
+            warnings.simplefilter("always")
+            layers = list(_read_layers(job))
+    except Exception as error:  # The errors of GDAL and GEOS come in many classes.
+        # The temporary path means nothing to the user, nor does the advice after a semicolon.
+        cause, _, _ = str(error).replace(job.path, "it").partition(";")
+        return _GdalFailure(cause)
+
+    for caught in caught_warnings:
+        message = str(caught.message)
+        if _DAMAGE_WARNING.search(message) and not _BAD_SHAPE_WARNING.search(message):
+            return _GdalFailure(message)
+    return layers
+
+
+def _read_layers(job: _GdalJob) -> Iterator[_GdalLayer]:
+    import pyogrio
+    import shapely
+
+    for layer_index, (name, geometry_type) in enumerate(pyogrio.list_layers(job.path)):
+        holds_block_definitions = job.path.endswith(".dxf") and name == "blocks"
+        if geometry_type is None or holds_block_definitions:
+            continue
+        metadata, _, wkb_geometries, field_arrays = pyogrio.raw.read(
+            job.path, layer=layer_index, encoding=job.encoding, datetime_as_string=True
+        )
+        geometries = shapely.from_wkb(wkb_geometries, on_invalid="fix")
+        if shapely.get_num_coordinates(geometries).sum() > limits.MAP_CORNERS:
+            raise InputError(f"it has over {limits.MAP_CORNERS:,} corners, which is past the limit")
+
+        fields = {
+            field: values.tolist()
+            for field, values in zip(metadata["fields"], field_arrays, strict=True)
+        }
+        features = []
+        for index, geometry in enumerate(geometries):
+            is_missing = geometry is None or geometry.is_empty
+            feature = _GdalFeature(
+                geometry=None if is_missing else geometry.__geo_interface__,
+                properties={field: values[index] for field, values in fields.items()},
+            )
+            features.append(feature)
+        yield _GdalLayer(name=str(name), crs=metadata["crs"], features=features)

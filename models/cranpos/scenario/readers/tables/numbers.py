@@ -1,117 +1,172 @@
-"""Cells as numbers, with a decimal point or a decimal comma."""
+"""Reading the cells of a table as numbers, with a decimal point or a decimal comma.
+
+A cell such as "1,234" is ambiguous by itself. So `NumberReader` finds one decimal mark for a whole
+file, from the cells that can be read in only one way.
+"""
 
 import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Self
 
 from cranpos.errors import InputError
 
-_GROUPING = " \u00a0\u202f\u2009'\u2019"
+# A cell is a float where the file itself types it as a number. Text still has to be parsed.
+Cell = str | float
+
+# Spaces of several widths and apostrophes can group thousands under either decimal mark.
+_GROUPING_MARKS = " \u00a0\u202f\u2009'\u2019"
+# A longer cell is prose, and is not searched for a unit.
+_MAX_QUANTITY_LENGTH = 59
 
 
-def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
-    whole = rf"(?:\d*|[1-9]\d{{0,2}}(?:[{thousands}{_GROUPING}]\d{{3}})+)"
-    return re.compile(
-        rf"[-+]?(?=[{decimal}]?\d){whole}(?:[{decimal}]\d*)?(?:e[-+]?\d+)?",
-        re.IGNORECASE | re.ASCII,
-    )
+def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    starts_with_digit = rf"(?=[{decimal}]?\d)"
+    grouped_digits = rf"[1-9]\d{{0,2}}(?:[{thousands}{_GROUPING_MARKS}]\d{{3}})+"
+    integer_part = rf"(?:\d*|{grouped_digits})"
+    fraction = rf"(?:[{decimal}]\d*)?"
+    exponent = r"(?:e[-+]?\d+)?"
+    pattern = f"[-+]?{starts_with_digit}{integer_part}{fraction}{exponent}"
+    return re.compile(pattern, re.IGNORECASE | re.ASCII)
 
 
-_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-_NO_POWER = re.compile(r"-(inf(inity)?|1\.#(inf|j)0*|\u221e)", re.IGNORECASE)
-_NOT_A_NUMBER = re.compile(
-    r"[-+]?(nan(\(\w*\))?|1\.#(ind|qnan)0*|#?n/a|na|<na>|null)", re.IGNORECASE
-)
-_BLANK = re.compile(
+_NUMBER_BY_DECIMAL_MARK = {
+    ".": _number_pattern(decimal=".", thousands=","),
+    ",": _number_pattern(decimal=",", thousands="."),
+}
+# Most cells match this simple pattern, which is tried first for speed.
+_PLAIN_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
+# The spellings that start with "1.#" are those of older C libraries on Windows.
+_MINUS_INFINITY = re.compile(r"-(inf(inity)?|1\.#(inf|j)0*|\u221e)", re.IGNORECASE)
+_NAN = re.compile(r"[-+]?(nan(\(\w*\))?|1\.#(ind|qnan)0*|#?n/a|na|<na>|null)", re.IGNORECASE)
+# People type these for an unknown value: dashes, "?", "n.a.", the German "k.A.", "tbd" and so on.
+_PLACEHOLDER = re.compile(
     r"[-\u2013\u2014\u2212?.]*|n\.? ?[ad]\.?|k\.? ?a\.?|\\n|none|nil|unknown|missing|tb[cd]",
     re.IGNORECASE,
 )
-_PLAIN = re.compile(r"-?[0-9]+(\.[0-9]+)?")
-_WITH_UNIT = re.compile(r"(.*\d) ?([^\W\d_][^\W\d_ ]*(?:/\w+)?)")
+_QUANTITY = re.compile(r"(?P<number>.*\d) ?(?P<unit>[^\W\d_][^\W\d_ ]*(?:/\w+)?)")
 
 
-def tidy(text: str) -> str:
-    return text.replace("\u2212", "-").replace("\u2013", "-").lstrip("'").removesuffix("\u00b0")
+def normalize_number(text: str) -> str:
+    """Replace typographic minus signs, and drop a leading apostrophe and a final degree sign."""
+    text = text.replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-")
+    return text.lstrip("'").removesuffix("\N{DEGREE SIGN}")
 
 
-def with_unit(cell: str | float) -> tuple[str | float, str]:
-    """A cell such as "30 ft" as its number and its unit. Any other cell comes back with no unit."""
-    found = _WITH_UNIT.fullmatch(cell) if isinstance(cell, str) and len(cell) < 60 else None
-    return (
-        (found[1], found[2])
-        if found and looks_numeric(found[1]) and not looks_numeric(cell)
-        else (cell, "")
-    )
+def split_unit(cell: Cell) -> tuple[Cell, str]:
+    """Split a cell such as "30 ft" into its number and its unit. Other cells get the unit ""."""
+    if not isinstance(cell, str) or len(cell) > _MAX_QUANTITY_LENGTH:
+        return cell, ""
+    quantity = _QUANTITY.fullmatch(cell)
+    if quantity and looks_numeric(quantity["number"]) and not looks_numeric(cell):
+        return quantity["number"], quantity["unit"]
+    return cell, ""
 
 
-def is_gap(cell: str | float) -> bool:
-    """Whether it says that nothing was measured."""
-    return bool(_NOT_A_NUMBER.fullmatch(cell)) if isinstance(cell, str) else cell != cell
+def without_unit(cell: Cell) -> Cell:
+    """Return the number in a cell such as "30 ft", and any other cell unchanged."""
+    number, _ = split_unit(cell)
+    return number
 
 
-def is_blank(cell: str | float) -> bool:
-    """Whether it is empty, or says in one of the usual ways that the value is not known."""
-    return is_gap(cell) or (isinstance(cell, str) and bool(_BLANK.fullmatch(cell)))
+def is_nan(cell: Cell) -> bool:
+    """Tell whether a cell holds NaN or N/A, as programs write for a value that was not measured."""
+    if isinstance(cell, str):
+        return bool(_NAN.fullmatch(cell))
+    return math.isnan(cell)
 
 
-def looks_numeric(cell: str | float) -> bool:
-    if not isinstance(cell, str):
+def is_blank(cell: Cell) -> bool:
+    """Tell whether a cell is empty, or says in one of the usual ways that its value is unknown."""
+    if is_nan(cell):
         return True
-    if _PLAIN.fullmatch(cell):
+    return isinstance(cell, str) and bool(_PLACEHOLDER.fullmatch(cell))
+
+
+def looks_numeric(cell: Cell) -> bool:
+    """Tell whether a cell is a number under either decimal mark, or is minus infinity."""
+    if not isinstance(cell, str) or _PLAIN_NUMBER.fullmatch(cell):
         return True
-    text = tidy(cell)
-    return any(pattern.fullmatch(text) for pattern in (*_PATTERNS.values(), _NO_POWER))
+    text = normalize_number(cell)
+    return bool(_possible_decimal_marks(text) or _MINUS_INFINITY.fullmatch(text))
+
+
+def _possible_decimal_marks(text: str) -> list[str]:
+    """Return the decimal marks under which normalized text is a number."""
+    return [mark for mark, pattern in _NUMBER_BY_DECIMAL_MARK.items() if pattern.fullmatch(text)]
 
 
 @dataclass(frozen=True)
 class NumberReader:
-    """Reads every number of one file by the same convention."""
+    """A reader of all the numbers of one file, with the same decimal mark for each."""
 
     label: str
-    decimal: str
+    decimal_mark: str
 
     @classmethod
     def for_cells(
-        cls, cells: Iterable[str | float], label: str, separator: str, stated: str | None, key: str
-    ) -> "NumberReader":
-        """Find the decimal mark from the cells that can be read only one way."""
-        if stated:
-            return cls(label, stated)
-        # These readings are the rule with such a separator, so 1.234 or 1,234 alone raises no doubt.
-        usual = "," if separator == ";" else "."
-        doubtful = None
-        for cell in cells:
-            if isinstance(cell, str) and ("." in cell or "," in cell):
-                marks = [
-                    mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(tidy(cell))
-                ]
-                if len(marks) == 1:
-                    return cls(label, marks[0])
-                if marks and usual not in cell:
-                    doubtful = cell
-        if doubtful:
-            raise InputError(
-                f'{label}: {doubtful!r} could hold a decimal mark or a thousands mark. Set {key}.decimal to "." or ",".'
-            )
-        return cls(label, usual)
+        cls, cells: Iterable[Cell], label: str, separator: str, stated_mark: str | None, key: str
+    ) -> Self:
+        """Make a reader with the mark that the user states, or else the one that `cells` reveal.
 
-    def read(self, cell: str | float, place: str, what: str, allow_no_power: bool = False) -> float:
-        """A finite number or, where allowed, minus infinity for no power and NaN for a gap."""
-        value = math.nan
-        if not isinstance(cell, str):
-            value = cell
-        elif self.decimal == "." and _PLAIN.fullmatch(cell):
-            value = float(cell)
-        elif _PATTERNS[self.decimal].fullmatch(text := tidy(cell)):
-            value = float(re.sub(rf"[^-+\deE{self.decimal}]", "", text).replace(",", "."))
-        elif _NO_POWER.fullmatch(text):
-            value = -math.inf
-        if math.isfinite(value) or (allow_no_power and (value == -math.inf or is_gap(cell))):
+        `separator` is the one between the file's columns. Raises InputError if no cell settles the
+        decimal mark and some cell depends on it.
+        """
+        if stated_mark:
+            return cls(label=label, decimal_mark=stated_mark)
+        # Semicolons go with decimal commas, and other separators with decimal points. A cell such
+        # as 1.234 that follows this convention raises no doubt.
+        usual_mark = "," if separator == ";" else "."
+        ambiguous_cell = None
+        for cell in cells:
+            if not isinstance(cell, str) or ("." not in cell and "," not in cell):
+                continue
+            marks = _possible_decimal_marks(normalize_number(cell))
+            if len(marks) == 1:
+                return cls(label=label, decimal_mark=marks[0])
+            if marks and usual_mark not in cell:
+                ambiguous_cell = cell
+        if ambiguous_cell:
+            raise InputError(
+                f"{label}: {ambiguous_cell!r} could hold a decimal mark or a thousands mark. "
+                f'Set {key}.decimal to "." or ",".'
+            )
+        return cls(label=label, decimal_mark=usual_mark)
+
+    def read(self, cell: Cell, location: str, quantity: str) -> float:
+        """Return the finite number in a cell. `location` and `quantity` name it in a message."""
+        value = self._parse(cell)
+        if value is None or not math.isfinite(value):
+            raise self._not_a_number(cell, location, quantity)
+        return value
+
+    def read_level(self, cell: Cell, location: str, quantity: str) -> float:
+        """Return a power level: finite, minus infinity for no power, or NaN if not measured."""
+        value = self._parse(cell)
+        if value is not None and (math.isfinite(value) or value == -math.inf):
             return value
+        if is_nan(cell):
+            return math.nan
+        raise self._not_a_number(cell, location, quantity)
+
+    def _parse(self, cell: Cell) -> float | None:
+        if not isinstance(cell, str):
+            return cell
+        if self.decimal_mark == "." and _PLAIN_NUMBER.fullmatch(cell):
+            return float(cell)
+        text = normalize_number(cell)
+        if _NUMBER_BY_DECIMAL_MARK[self.decimal_mark].fullmatch(text):
+            ungrouped = re.sub(rf"[^-+\deE{self.decimal_mark}]", "", text)
+            return float(ungrouped.replace(",", "."))
+        if _MINUS_INFINITY.fullmatch(text):
+            return -math.inf
+        return None
+
+    def _not_a_number(self, cell: Cell, location: str, quantity: str) -> InputError:
         problem = "is empty" if cell == "" else f"is {cell!r}, which is not a finite number"
-        if isinstance(cell, str) and any(
-            pattern.fullmatch(tidy(cell)) for pattern in _PATTERNS.values()
-        ):
-            problem += f" with this file's decimal mark, {self.decimal!r}"
-        raise InputError(f"{self.label}, {place}: {what} {problem}. Correct it, or remove the row.")
+        if isinstance(cell, str) and _possible_decimal_marks(normalize_number(cell)):
+            problem += f" with this file's decimal mark, {self.decimal_mark!r}"
+        return InputError(
+            f"{self.label}, {location}: {quantity} {problem}. Correct it, or remove the row."
+        )

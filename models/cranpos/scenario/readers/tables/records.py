@@ -1,145 +1,172 @@
-"""JSON and YAML records, and the points of a map, as tables."""
+"""Finding the lists of records in a JSON or YAML document, and laying each out as a table.
+
+A record becomes a row, and its keys become the headings. The document may hold its records as a
+list, or as a mapping from their names, and at any of the first few levels.
+"""
 
 from collections.abc import Iterator
 from typing import Any
 
-from cranpos.errors import InputError, require_within_limit
-from cranpos.scenario.readers.maps.geojson import Shape
+from cranpos.errors import require_within_limit
 from cranpos.scenario.readers.tables.headings import ROLE_NAMES
-from cranpos.scenario.readers.tables.sheets import Row, Sheet, cell_of, words
+from cranpos.scenario.readers.tables.sheets import Notes, Row, Sheet, joined_words, to_cell, words
+
+# A record is given with its location for messages, such as "record 3".
+LocatedRecord = tuple[str, dict[str, Any]]
+
+# These limits bound the time of the search in a large document.
+_MAX_DEPTH = 4
+_MAX_NODES = 20_000
+_MAX_ENTRIES_INSPECTED = 100
+_MAX_COLUMNS = 1000
 
 _POSITION_KEYS = ("position", "positionm", "pos", "xy", "xyz", "location", "coordinates", "coords")
-# They bound the search for a list of sites in a large document.
-_DEEPEST, _MOST_NODES, _MOST_KEYS = 4, 20_000, 1000
-_QUANTITIES = (
-    *ROLE_NAMES["latitude"],
-    *ROLE_NAMES["longitude"],
-    "height",
-    "altitude",
-    "offset",
-    "x",
-    "y",
-    "z",
-)
-POINT_AXES = ("geometry x", "geometry y", "geometry z")
-Notes = tuple[tuple[str, str], ...]
+# A mapping under one of these keys holds the components of one quantity, as in {"deg": 44,
+# "min": 59}, or an offset, which must not be taken for the position. Its keys get a prefix.
+_QUANTITY_KEYS = (
+    *ROLE_NAMES["latitude"], *ROLE_NAMES["longitude"], "height", "altitude", "offset",
+    "x", "y", "z",
+)  # fmt: skip
+# What a mapping under one of these keys says applies to the whole document.
+_METADATA_KEYS = ("meta", "metadata", "header", "info", "settings", "config", "frame")
+# YAML's words for "no value" arrive as text.
+_NULL_VALUES = (None, "null", "~")
 
 
-def _is_scalar(value: Any) -> bool:
+def find_record_sheets(document: Any, label: str, max_rows: int) -> list[Sheet]:
+    """Return a table for each list or mapping of records in the document, innermost first."""
+    visited_ids: set[int] = set()  # With aliases, YAML can refer to one node many times.
+
+    def visit(node: Any, label: str, depth: int, notes: Notes) -> Iterator[Sheet]:
+        if is_scalar(node) or id(node) in visited_ids:
+            return
+        if depth > _MAX_DEPTH or len(visited_ids) > _MAX_NODES:
+            return
+        visited_ids.add(id(node))
+        if isinstance(node, dict):
+            notes = (*notes, *_notes_in(node))
+            for key, child in list(node.items())[:_MAX_ENTRIES_INSPECTED]:
+                yield from visit(child, f"{label}, {key}", depth + 1, notes)
+            sheet = _sheet_from_mapping(node, label, max_rows, notes)
+        else:
+            sheet = _sheet_from_list(node, label, max_rows, notes)
+        if sheet is not None:
+            yield sheet
+
+    return list(visit(document, label, depth=0, notes=()))
+
+
+def records_to_sheet(
+    records: list[LocatedRecord], label: str, max_rows: int, notes: Notes
+) -> Sheet:
+    """Lay out flat records as a table, whose first row holds their keys."""
+    require_within_limit(
+        len(records),
+        max_rows,
+        f"{label} has {len(records):,} records",
+        "Keep only the part needed.",
+    )
+    # Keys that differ only in case or spacing are one column, which is headed by the first.
+    heading_by_key: dict[str, str] = {}
+    records_by_heading = []
+    for location, record in records:
+        values = {}
+        for key, value in record.items():
+            if value not in _NULL_VALUES:
+                heading = heading_by_key.setdefault(joined_words(str(key)), str(key).strip())
+                values[heading] = value
+        records_by_heading.append((location, values))
+
+    headings = list(heading_by_key.values())[:_MAX_COLUMNS]
+    rows = [Row(location="keys", cells=list(headings))]
+    for location, values in records_by_heading:
+        cells = [to_cell(values.get(heading)) for heading in headings]
+        rows.append(Row(location=location, cells=cells))
+    return Sheet(label=label, rows=rows, notes=notes)
+
+
+def is_scalar(value: object) -> bool:
+    """Tell whether a value from a document is neither a list nor a mapping."""
     return not isinstance(value, list | dict)
 
 
-def _is_position(value: Any) -> bool:
-    return isinstance(value, list) and len(value) in (2, 3) and all(map(_is_scalar, value))
+def _is_position(value: object) -> bool:
+    if not isinstance(value, list) or len(value) not in (2, 3):
+        return False
+    return all(is_scalar(coordinate) for coordinate in value)
 
 
-def _flat(record: Any) -> dict[str, Any]:
-    """A record's scalars, with those of its own tables and of a position given as a list."""
+def _holds_several_records(entries: list[Any]) -> bool:
+    records = [entry for entry in entries[:_MAX_ENTRIES_INSPECTED] if _flatten(entry)]
+    return len(records) >= 2
+
+
+def _sheet_from_list(entries: list[Any], label: str, max_rows: int, notes: Notes) -> Sheet | None:
+    if not _holds_several_records(entries):
+        return None
+    records = [(f"record {number}", _flatten(entry)) for number, entry in enumerate(entries, 1)]
+    return records_to_sheet(records, label, max_rows, notes)
+
+
+def _sheet_from_mapping(
+    mapping: dict[str, Any], label: str, max_rows: int, notes: Notes
+) -> Sheet | None:
+    entries = {key: entry for key, entry in mapping.items() if not is_scalar(entry)}
+    if not _holds_several_records(list(entries.values())):
+        return None
+    records = [(f"record {key}", _flatten(entry) | {"key": key}) for key, entry in entries.items()]
+    # The records' own fields were collected as notes, before they were known to be records.
+    record_prefixes = tuple(f"{key} " for key in entries)
+    notes = tuple((name, value) for name, value in notes if not name.startswith(record_prefixes))
+    return records_to_sheet(records, label, max_rows, notes)
+
+
+def _flatten(record: object) -> dict[str, Any]:
+    """Return a record's scalars, with those of its nested mappings and of a position list."""
+    if isinstance(record, list) and _is_position(record):
+        return dict(zip("xyz", record, strict=False))
     if not isinstance(record, dict):
-        return dict(zip("xyz", record, strict=False)) if _is_position(record) else {}
-    flat = {}
+        return {}
+    nested_fields = {}
+    direct_fields = {}
     for key, value in record.items():
-        # In "position_mm" the unit is that of what it holds.
-        first, unit = (named := words(str(key)) or [""])[0], " ".join(named[1:])
-        is_position = first in _POSITION_KEYS or "".join(named) in _POSITION_KEYS
-        if is_position and isinstance(value, list):
-            flat.update({f"{axis} {unit}": item for axis, item in _flat(value).items()})
-        elif isinstance(value, dict):
-            # An angle or a length may be a table of its parts, and an offset is not the position itself.
-            whole = first in _QUANTITIES
-            pattern = (
-                f"{key} {{}}"
-                if whole and "{" not in key and "}" not in key
-                else f"{{}} {unit * is_position}"
-            )
-            flat.update(
-                {pattern.format(inner): item for inner, item in value.items() if _is_scalar(item)}
-            )
-    return flat | {key: value for key, value in record.items() if _is_scalar(value)}
+        if is_scalar(value):
+            direct_fields[key] = value
+        else:
+            nested_fields.update(_flatten_nested(str(key), value))
+    return nested_fields | direct_fields
 
 
-def _sheet(label: str, records: list[tuple[str, dict[str, Any]]], most: int, notes: Notes) -> Sheet:
-    require_within_limit(
-        len(records), most, f"{label} has {len(records):,} records", "Keep only the part needed."
-    )
-    # Keys that differ only in case or spacing are one column.
-    headings: dict[str, str] = {}
-    tidy = []
-    for place, record in records:
-        filled = {
-            str(key): value for key, value in record.items() if value not in (None, "null", "~")
-        }
-        named = {
-            headings.setdefault("".join(words(key)), key.strip()): value
-            for key, value in filled.items()
-        }
-        tidy.append((place, named))
-    kept = list(headings.values())[:_MOST_KEYS]
-    rows = [Row(place, [cell_of(record.get(key)) for key in kept]) for place, record in tidy]
-    return Sheet(label, [Row("keys", list(kept)), *rows], notes=notes)
+def _flatten_nested(key: str, value: list[Any] | dict[str, Any]) -> dict[str, Any]:
+    """Return the fields in a list or a mapping that a record holds under `key`."""
+    key_words = words(key)
+    first_word = key_words[0] if key_words else ""
+    is_position = first_word in _POSITION_KEYS or "".join(key_words) in _POSITION_KEYS
+    # The unit in a key such as "position_mm" passes to each coordinate.
+    unit = " ".join(key_words[1:]) if is_position else ""
+
+    if isinstance(value, list):
+        if not is_position:
+            return {}
+        return {f"{axis} {unit}": coordinate for axis, coordinate in _flatten(value).items()}
+
+    scalars = {name: item for name, item in value.items() if is_scalar(item)}
+    has_braces = "{" in key or "}" in key
+    if first_word in _QUANTITY_KEYS and not has_braces:
+        return {f"{key} {name}": item for name, item in scalars.items()}
+    return {f"{name} {unit}": item for name, item in scalars.items()}
 
 
-def _notes(node: dict[Any, Any], inside: str = "") -> Iterator[tuple[str, str]]:
-    """What a table says beside its records, such as their units."""
-    for key, value in list(node.items())[:100]:
-        if _is_scalar(value) or _is_position(value):
-            yield f"{inside}{key}", str(value)
-        elif (
-            isinstance(value, dict)
-            and not inside
-            and all(_is_scalar(v) or _is_position(v) for v in value.values())
-        ):
-            general = "".join(words(str(key))) in (
-                "meta",
-                "metadata",
-                "header",
-                "info",
-                "settings",
-                "config",
-                "frame",
-            )
-            yield from _notes(value, " " if general else f"{key} ")
+def _is_note(value: object) -> bool:
+    return is_scalar(value) or _is_position(value)
 
 
-def record_sheets(document: Any, label: str, most: int) -> list[Sheet]:
-    """A table for each list or mapping of records in the document, innermost first."""
-    seen: set[int] = set()  # YAML can name one node many times.
-
-    def walk(node: Any, label: str, depth: int, notes: Notes) -> Iterator[Sheet]:
-        if depth > _DEEPEST or _is_scalar(node) or id(node) in seen or len(seen) > _MOST_NODES:
-            return
-        seen.add(id(node))
-        named = isinstance(node, dict)
-        entries = list(node.items() if named else enumerate(node, 1))
-        if named:
-            notes = (*notes, *_notes(node))
-            for key, child in entries[:100]:
-                yield from walk(child, f"{label}, {key}", depth + 1, notes)
-        records = [(key, child) for key, child in entries if not (named and _is_scalar(child))]
-        if sum(bool(_flat(child)) for _, child in records[:100]) >= 2:
-            flat = [
-                (f"record {key}", _flat(child) | ({"key": key} if named else {}))
-                for key, child in records
-            ]
-            own = tuple(f"{key} " for key, _ in records) if named else ()
-            yield _sheet(
-                label, flat, most, tuple(note for note in notes if not note[0].startswith(own))
-            )
-
-    return list(walk(document, label, 0, ()))
-
-
-def point_sheet(points: list[Shape], label: str, most: int, notes: Notes) -> Sheet:
-    """Points beside their properties."""
-    for point in points:
-        if not isinstance(point.coordinates, list | tuple):
-            raise InputError(f"{label}, {point.place}: a point needs [x, y] coordinates")
-    records = [
-        (p.place, p.properties | dict(zip(POINT_AXES, p.coordinates, strict=False))) for p in points
-    ]
-    return _sheet(
-        label,
-        [(place, {k: v for k, v in r.items() if _is_scalar(v)}) for place, r in records],
-        most,
-        notes,
-    )
+def _notes_in(mapping: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    """Yield what a mapping says beside its records, such as their units, down to one level."""
+    for key, value in list(mapping.items())[:_MAX_ENTRIES_INSPECTED]:
+        if _is_note(value):
+            yield str(key), str(value)
+        elif isinstance(value, dict) and all(_is_note(item) for item in value.values()):
+            prefix = "" if joined_words(str(key)) in _METADATA_KEYS else key
+            for name, item in list(value.items())[:_MAX_ENTRIES_INSPECTED]:
+                yield f"{prefix} {name}", str(item)

@@ -1,4 +1,4 @@
-"""xlsx workbooks as rows of cells."""
+"""Reading the sheets of an xlsx workbook as tables, through openpyxl."""
 
 import io
 import re
@@ -6,66 +6,94 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from cranpos.errors import InputError, as_input_error, suggest
-from cranpos.scenario.readers.tables.sheets import Sheet, rows_of
+from cranpos.scenario.readers.tables.sheets import Sheet, collect_rows
 
-# openpyxl pads every row up to its last cell, so a formatted empty one far to the right costs thousands.
+if TYPE_CHECKING:
+    from openpyxl.worksheet.worksheet import Worksheet
+
+# These patterns match the XML of a worksheet, in which <c r="B7"> is a cell and <row r="7"> a row.
 _EMPTY_CELL = re.compile(rb'<((?:\w+:)?c) (?=[^<>]*\br=")[^<>]*?(?:/>|></\1>)')
-# Past column ZZ. Each such cell pads its row by hundreds of cells or more, so only so many are let through.
-_FAR_CELL, _MOST_FAR_CELLS = re.compile(rb'<(?:\w+:)?c [^<>]*\br="[A-Z]{3}'), 1000
-_NO_SUCH_ROW = re.compile(rb'<(?:\w+:)?row [^<>]*\br="\d{8}')
-
-
-def _trimmed(members: dict[str, bytes], path: Path) -> io.BytesIO:
-    packed = io.BytesIO()
-    with zipfile.ZipFile(packed, "w") as archive:
-        for name, content in members.items():
-            if "worksheets/" in name:
-                content = _EMPTY_CELL.sub(b"", content)
-                if len(_FAR_CELL.findall(content)) > _MOST_FAR_CELLS or _NO_SUCH_ROW.search(
-                    content
-                ):
-                    raise InputError(
-                        f"{path} has cells far beyond any table, past column ZZ or the last row. Remove them."
-                    )
-            archive.writestr(name, content)
-    return packed
-
-
-def _values(page: Any, formulas: Any) -> Iterator[list[Any]]:
-    """A formula that was saved without its result stays as its text, or it would pass for an empty cell."""
-    for each in (page, formulas):
-        each.reset_dimensions()  # Some writers understate them, which would drop rows.
-    for cells, written in zip(page.iter_rows(), formulas.iter_rows(values_only=True), strict=True):
-        yield [
-            w if c.value is None and c.data_type == "n" else c.value
-            for c, w in zip(cells, written, strict=True)
-        ]
+_CELL_PAST_COLUMN_ZZ = re.compile(rb'<(?:\w+:)?c [^<>]*\br="[A-Z]{3}')
+_ROW_PAST_THE_LAST = re.compile(rb'<(?:\w+:)?row [^<>]*\br="\d{8}')
+# Each cell past column ZZ makes openpyxl pad its row with hundreds or thousands of cells.
+_MAX_CELLS_PAST_COLUMN_ZZ = 1000
 
 
 def read_workbook(
-    members: dict[str, bytes], path: Path, sheet: str | None, most: int
+    members: dict[str, bytes], path: Path, sheet_name: str | None, max_rows: int
 ) -> list[Sheet]:
+    """Return the sheet that is named, or else every visible sheet.
+
+    `members` holds the files of the workbook's zip archive, by name.
+    """
     import openpyxl
 
-    # Damage can show as any error, anywhere in the zip and XML readers.
+    # Damage can show as an error of any class, anywhere in the zip and XML readers.
     with as_input_error(f"{path} is not a readable xlsx workbook", Exception):
-        packed = _trimmed(members, path)
-        with warnings.catch_warnings(action="ignore"):  # About styles and extensions, never values.
-            book, formulas = (
-                openpyxl.load_workbook(packed, True, data_only=only) for only in (True, False)
-            )
-        if sheet is not None and sheet not in book.sheetnames:
-            raise InputError(f"{path} has no sheet {sheet!r}. {suggest(sheet, book.sheetnames)}")
+        archive = _repack_without_empty_cells(members, path)
+        # openpyxl warns about styles and extensions, and never about values.
+        with warnings.catch_warnings(action="ignore"):
+            values = openpyxl.load_workbook(archive, read_only=True, data_only=True)
+            formulas = openpyxl.load_workbook(archive, read_only=True, data_only=False)
+
+        if sheet_name is None:
+            worksheets = [sheet for sheet in values.worksheets if sheet.sheet_state == "visible"]
+        elif sheet_name in values.sheetnames:
+            worksheets = [sheet for sheet in values.worksheets if sheet.title == sheet_name]
+        else:
+            hint = suggest(sheet_name, values.sheetnames)
+            raise InputError(f"{path} has no sheet {sheet_name!r}. {hint}")
+
         sheets = []
-        for page in book.worksheets:
-            if page.title == sheet or (sheet is None and page.sheet_state == "visible"):
-                label = f"{path}, sheet {page.title!r}"
-                numbered = (
-                    (f"row {n}", row)
-                    for n, row in enumerate(_values(page, formulas[page.title]), 1)
-                )
-                sheets.append(Sheet(label, rows_of(numbered, label, most)))
+        for worksheet in worksheets:
+            label = f"{path}, sheet {worksheet.title!r}"
+            located_values = _located_values(worksheet, formulas[worksheet.title])
+            sheets.append(Sheet(label=label, rows=collect_rows(located_values, label, max_rows)))
         return sheets
+
+
+def _repack_without_empty_cells(members: dict[str, bytes], path: Path) -> io.BytesIO:
+    """Zip the workbook again, without the cells that have a format and no value.
+
+    openpyxl pads every row up to its last cell, so one such cell far to the right costs as much
+    as thousands.
+    """
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, content in members.items():
+            if "worksheets/" in name:
+                content = _EMPTY_CELL.sub(b"", content)
+                _refuse_distant_cells(content, path)
+            archive.writestr(name, content)
+    return buffer
+
+
+def _refuse_distant_cells(worksheet_xml: bytes, path: Path) -> None:
+    distant_cells = _CELL_PAST_COLUMN_ZZ.findall(worksheet_xml)
+    if len(distant_cells) > _MAX_CELLS_PAST_COLUMN_ZZ or _ROW_PAST_THE_LAST.search(worksheet_xml):
+        raise InputError(
+            f"{path} has cells far beyond any table, past column ZZ or the last row. Remove them."
+        )
+
+
+def _located_values(
+    values: "Worksheet", formulas: "Worksheet"
+) -> Iterator[tuple[str, list[object]]]:
+    """Yield the location and the values of each row, from two views of the same worksheet.
+
+    A formula that was saved without its result is given as its text. Otherwise it would pass for
+    an empty cell.
+    """
+    # Some programs understate the size of a sheet, which would drop rows.
+    values.reset_dimensions()
+    formulas.reset_dimensions()
+    row_pairs = zip(values.iter_rows(), formulas.iter_rows(values_only=True), strict=True)
+    for number, (cells, row_formulas) in enumerate(row_pairs, 1):
+        row_values = []
+        for cell, formula in zip(cells, row_formulas, strict=True):
+            lacks_result = cell.value is None and cell.data_type == "n"
+            row_values.append(formula if lacks_result else cell.value)
+        yield f"row {number}", row_values
