@@ -1,7 +1,10 @@
-"""Fuzz a reader: python scripts/fuzz.py READER [CORPUS] [libFuzzer's flags]. It needs `pip install atheris`.
+"""Fuzz one of the file readers with atheris, which must be installed first.
 
-The readers are the keys of READERS below. Any input must give a result or a CranposError.
-For example: python scripts/fuzz.py sites corpus -max_total_time=180 -rss_limit_mb=1500 -timeout=10
+    python scripts/fuzz.py READER [CORPUS] [libFuzzer's flags]
+    python scripts/fuzz.py sites corpus -max_total_time=180 -rss_limit_mb=1500 -timeout=10
+
+READER is a key of READERS below. Whatever the input, a reader must give a result or raise a
+CranposError. Any other exception is a finding.
 """
 
 import sys
@@ -9,87 +12,122 @@ import tempfile
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
-from typing import Any
 
 import atheris
 import numpy as np
 
 with atheris.instrument_imports(include=["cranpos"]):
     import cranpos
+    from cranpos.design.design import Design
     from cranpos.design.load import load_design
     from cranpos.experiments.channels.replay import read_channels
     from cranpos.recordings.encoded_files import open_encoded, stated_site
-    from cranpos.recordings.encoder_settings import Encoding
+    from cranpos.recordings.encoder_settings import Encoding, SiteEncoding
     from cranpos.recordings.formats.opening import open_recording
     from cranpos.scenario.load import load_scenario
 
-PLAIN = {"region": None, "cover": None, "grid.bins": 4, "signal.center_frequency_hz": 1e8}
+# These overrides make the paper's scenario quick to load, and let it take any sites or spectrum.
+MINIMAL_SCENARIO = {
+    "region": None,
+    "cover": None,
+    "grid.bins": 4,
+    "signal.center_frequency_hz": 1e8,
+}
+# This is the design of format_1.cranpos in the same folder, which is a good seed for "encoded".
+SAMPLE_DESIGN = Path(__file__).parents[1] / "tests/unit/recordings/format_1.design.json"
+SAMPLE_RATE_HZ = 1e5
 
 
 @cache
-def _problem() -> Any:
-    return cranpos.solve("paper", "white").problem
+def paper_design() -> Design:
+    return cranpos.solve("paper", "white")
 
 
 @cache
-def _sample() -> tuple[Any, Any]:
-    """The design of tests/fixes/format_1.cranpos, which is a seed for "encoded", and the codec of its site."""
-    design = load_design(Path(__file__).parents[1] / "tests/fixes/format_1.design.json")
-    return design, Encoding(design).of_site(1).codec
+def sample_design() -> Design:
+    return load_design(SAMPLE_DESIGN)
 
 
-def _encoded(path: Path) -> None:
+@cache
+def sample_encoding() -> SiteEncoding:
+    return Encoding(sample_design()).of_site(1)
+
+
+def read_sites(path: Path) -> None:
+    load_scenario("paper", MINIMAL_SCENARIO | {"sites.file": path})
+
+
+def read_region(path: Path) -> None:
+    load_scenario("paper", MINIMAL_SCENARIO | {"region.file": path})
+
+
+def read_spectrum(path: Path) -> None:
+    load_scenario("paper", MINIMAL_SCENARIO | {"noise.file": path, "noise.calibration_db": 0})
+
+
+def read_channel_file(path: Path) -> None:
+    read_channels(path, paper_design().problem)
+
+
+def read_encoded_file(path: Path) -> None:
     stated_site(path)
-    numbers = [frame.number for frame in open_encoded(path, _sample()[0]).frames()]
-    assert numbers == sorted(set(numbers))
+    frame_numbers = [frame.number for frame in open_encoded(path, sample_design()).frames()]
+    assert frame_numbers == sorted(set(frame_numbers))
 
 
-def _frame(path: Path) -> None:
-    """Any code under a right checksum, which no mutation would find."""
-    codec = _sample()[1]
-    assert abs(
-        codec.decode_frame(codec.sealed(b"\0" + path.read_bytes()[: codec.room + 1]))
-    ).max() < float("inf")
+def decode_frame(path: Path) -> None:
+    """Decode the input as the payload of a frame with a right checksum, which no mutation finds."""
+    codec = sample_encoding().codec
+    payload = b"\0" + path.read_bytes()[: codec.room + 1]
+    decoded = codec.decode_frame(codec.sealed(payload))
+    assert np.isfinite(decoded).all()
 
 
-def _recording(path: Path, form: str) -> None:
-    for chunk in open_recording(path, 1e5, form).chunks():
-        assert len(chunk.samples) and np.isfinite(chunk.samples).all()
+def read_recording(path: Path, file_format: str) -> None:
+    for chunk in open_recording(path, SAMPLE_RATE_HZ, file_format).chunks():
+        assert len(chunk.samples) > 0
+        assert np.isfinite(chunk.samples).all()
 
 
-def _sigmf_pair(path: Path) -> None:
+def read_sigmf_metadata(path: Path) -> None:
+    """Read the input as SigMF metadata, beside a fixed file of samples."""
     path.with_suffix(".sigmf-data").write_bytes(bytes(range(256)) * 16)
-    _recording(path.replace(path.with_suffix(".sigmf-meta")), "sigmf")
+    metadata_path = path.replace(path.with_suffix(".sigmf-meta"))
+    read_recording(metadata_path, "sigmf")
 
 
 READERS: dict[str, Callable[[Path], object]] = {
-    "sites": lambda path: load_scenario("paper", PLAIN | {"sites.file": path}),
-    "region": lambda path: load_scenario("paper", PLAIN | {"region.file": path}),
-    "spectrum": lambda path: load_scenario(
-        "paper", PLAIN | {"noise.file": path, "noise.calibration_db": 0}
-    ),
+    "sites": read_sites,
+    "region": read_region,
+    "spectrum": read_spectrum,
     "scenario": load_scenario,
     "design": load_design,
-    "wav": lambda path: _recording(path, "wav"),
-    "cf32": lambda path: _recording(path, "cf32"),
-    "sigmf": _sigmf_pair,
-    "archive": lambda path: _recording(path, "sigmf"),
-    "channels": lambda path: read_channels(path, _problem()),
-    "encoded": _encoded,
-    "frame": _frame,
+    "wav": partial(read_recording, file_format="wav"),
+    "cf32": partial(read_recording, file_format="cf32"),
+    "sigmf": read_sigmf_metadata,
+    "archive": partial(read_recording, file_format="sigmf"),
+    "channels": read_channel_file,
+    "encoded": read_encoded_file,
+    "frame": decode_frame,
 }
 
-if __name__ == "__main__":
+
+def main() -> None:
     reader = READERS[sys.argv.pop(1)]
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "input")
 
-        def read(data: bytes) -> None:
-            Path(folder, "input").write_bytes(data)
+        def read_one_input(data: bytes) -> None:
+            path.write_bytes(data)
             with suppress(cranpos.CranposError):
-                reader(Path(folder, "input"))
+                reader(path)
 
-        atheris.Setup(sys.argv, read)
+        atheris.Setup(sys.argv, read_one_input)
         atheris.Fuzz()
+
+
+if __name__ == "__main__":
+    main()
