@@ -1,8 +1,9 @@
-"""Buildings and floor plans in the forms of real files, each against the same obstacles typed in."""
+"""Buildings and floor plans, in the forms that maps and CAD programs save them."""
 
 import gzip
 import json
 import struct
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -28,96 +29,59 @@ YARD = {
 }
 
 
-def load(name="b.dat", site=None, **keys):
-    obstacles = keys if "shapes" in keys else {"file": name, **keys}
-    return cranpos.load_scenario(YARD | {"obstacles": obstacles}, dotted(site or {}))
+def load(name="b.dat", overrides=None, **obstacle_keys):
+    """Load the yard with its obstacles from a file. `overrides` changes its other tables."""
+    scenario = YARD | {"obstacles": {"file": name, **obstacle_keys}}
+    return cranpos.load_scenario(scenario, dotted(overrides or {}))
 
 
-def shed(n):
-    return shapely.box(10 + 15 * n, 20, 20 + 15 * n, 30)
+def shed(number):
+    """Return one of a row of squares of 10 m by 10 m."""
+    return shapely.box(10 + 15 * number, 20, 20 + 15 * number, 30)
 
 
 def feature(geometry, properties):
-    return {
-        "type": "Feature",
-        "properties": properties,
-        "geometry": getattr(geometry, "__geo_interface__", geometry),
-    }
+    if isinstance(geometry, shapely.Geometry):
+        geometry = geometry.__geo_interface__
+    return {"type": "Feature", "properties": properties, "geometry": geometry}
 
 
-def write(rows, shapes=None, **members):
-    features = [
-        feature(shed(n) if shapes is None else shapes[n], row) for n, row in enumerate(rows)
-    ]
-    Path("b.dat").write_text(
-        json.dumps({"type": "FeatureCollection", "features": features, **members})
-    )
+def write_geojson(rows, shapes=None, **members):
+    """Write a feature for each row of properties. By default the shapes are sheds."""
+    if shapes is None:
+        shapes = [shed(number) for number in range(len(rows))]
+    features = [feature(shape, row) for shape, row in zip(shapes, rows, strict=True)]
+    collection = {"type": "FeatureCollection", "features": features, **members}
+    Path("b.dat").write_text(json.dumps(collection))
 
 
-def tops(*rows, **keys):
-    write(rows)
-    return solids(load(**keys)).heights_m.tolist()
+def read_tops(*rows, **obstacle_keys):
+    """Return the height in metres of a shed with each row of properties."""
+    write_geojson(rows)
+    return solids(load(**obstacle_keys)).heights_m.tolist()
+
+
+def spellings(metres, *cells):
+    return [(cell, metres) for cell in cells]
 
 
 @pytest.mark.parametrize(
     ("cell", "metres"),
     [
-        *[
-            (cell, 12.5)
-            for cell in (
-                12.5,
-                "12.5",
-                "12,5",
-                "12,500",
-                "12.5m",
-                " 12,5 Metres",
-                "1250 cm",
-                "1.25e1",
-            )
-        ],
-        *[
-            (cell, 7)
-            for cell in (
-                "~7",
-                "ca. 7 m",
-                "approx 7",
-                "7?",
-                "4;7",
-                "7; 4",
-                "4-7",
-                "4 to 7 m",
-                "2,7,4",
-                [4, 7],
-            )
-        ],
-        *[
-            (cell, 40.5 * FOOT)
-            for cell in ("40'6\"", "40' 6''", "40\u20326\u2033", "40 ft 6 in", "40.5'", "9-40.5 ft")
-        ],
+        *spellings(12.5, 12.5, "12.5", "12,5", "12,500", "1.25e1"),
+        *spellings(12.5, "12.5m", " 12,5 Metres", "1250 cm"),
+        *spellings(7, "~7", "ca. 7 m", "approx 7", "7?"),
+        *spellings(7, "4;7", "7; 4", "4-7", "4 to 7 m", "2,7,4", [4, 7]),
+        *spellings(40.5 * FOOT, "40'6\"", "40' 6''", "40\u20326\u2033", "40 ft 6 in"),
+        *spellings(40.5 * FOOT, "40.5'", "9-40.5 ft"),
         ("1,250 ft", 1250 * FOOT),
         ("4 storeys", 12),
-        *[
-            (cell, None)
-            for cell in (
-                None,
-                "",
-                0,
-                -1,
-                "-1",
-                -9999,
-                9999,
-                "999.9",
-                3.4e38,
-                np.nan,
-                "NA",
-                "-",
-                "NULL",
-            )
-        ],
+        *spellings(None, None, "", np.nan, "NA", "-", "NULL"),
+        *spellings(None, 0, -1, "-1", -9999, 9999, "999.9", 3.4e38),
     ],
 )
 def test_a_height_is_read_as_people_write_it(cell, metres):
-    assert read_height_m(cell, 1.0, 3.0) == pytest.approx(metres)
+    assert read_height_m(cell, unit_m=1.0, storey_m=3.0) == pytest.approx(metres)
 
 
 @pytest.mark.parametrize(
@@ -134,11 +98,8 @@ def test_a_height_is_read_as_people_write_it(cell, metres):
     ],
 )
 def test_the_usual_columns_of_heights_are_known(column):
-    assert tops({column: 14, "building:levels": 2}, {"building:levels": "2"}, {}, height_m=5) == [
-        14,
-        6,
-        5,
-    ]
+    rows = [{column: 14, "building:levels": 2}, {"building:levels": "2"}, {}]
+    assert read_tops(*rows, height_m=5) == [14, 6, 5]
 
 
 def test_the_order_of_columns_is_not_that_of_the_file():
@@ -151,23 +112,29 @@ def test_the_order_of_columns_is_not_that_of_the_file():
         "num_floors": 3,
     }
     fewer = {key: value for key, value in row.items() if key != "height"}
-    assert tops(row, dict(reversed(row.items())), fewer, fewer | {"RelHMax": -1}) == [14, 14, 15, 9]
-    assert tops(
-        {"roof:height": 2}, {"tags": {"height": "8"}}, {"other_tags": '"height"=>"7 m"'}
-    ) == [np.inf, 8, 7]
+    reordered = dict(reversed(row.items()))
+    assert read_tops(row, reordered, fewer, fewer | {"RelHMax": -1}) == [14, 14, 15, 9]
+
+
+def test_nested_and_packed_tags_are_read():
+    rows = [{"roof:height": 2}, {"tags": {"height": "8"}}, {"other_tags": '"height"=>"7 m"'}]
+    assert read_tops(*rows) == [np.inf, 8, 7]
 
 
 def test_the_keys_choose_the_column_its_unit_and_a_storey():
     row = {"height": 14, "eaves": 30, "Floor": 2}
-    assert tops(row, {"eaves": "5 m"}, height_from="EAVES", height_units="ft") == [30 * FOOT, 5]
-    assert tops(row, height_from="Floor", storey_m=4) == [8]
-    assert tops(row, height_from="eaves", height_units="storeys") == [90]
-    assert tops({"Height (ft)": 30}, height_units="m") == [30 * FOOT]
-    assert tops({"Floor": 2}, solid=False) == [np.inf]
+    assert read_tops(row, {"eaves": "5 m"}, height_from="EAVES", height_units="ft") == [
+        30 * FOOT,
+        5,
+    ]
+    assert read_tops(row, height_from="Floor", storey_m=4) == [8]
+    assert read_tops(row, height_from="eaves", height_units="storeys") == [90]
+    assert read_tops({"Height (ft)": 30}, height_units="m") == [30 * FOOT]
+    assert read_tops({"Floor": 2}, solid=False) == [np.inf]
     with pytest.raises(InputError, match=r"height_from\. Did you mean 'eaves'"):
-        tops(row, height_from="eave")
+        read_tops(row, height_from="eave")
     with pytest.raises(InputError, match="height_units describes a file"):
-        load(shapes=[], height_units="ft")
+        cranpos.load_scenario(YARD | {"obstacles": {"shapes": [], "height_units": "ft"}})
 
 
 @pytest.mark.parametrize(
@@ -196,19 +163,19 @@ def test_the_keys_choose_the_column_its_unit_and_a_storey():
 )
 def test_a_doubt_about_heights_gets_one_warning(rows, keys, heights, warning):
     with pytest.warns(CranposWarning, match=warning) as caught:
-        assert tops(*rows, **keys) == heights
+        assert read_tops(*rows, **keys) == heights
     assert len(caught) == 1
 
 
 def test_bare_heights_on_a_grid_in_feet_are_feet_unless_the_key_says_otherwise():
-    corner = np.array(
-        pyproj.Transformer.from_crs(4326, 2263, always_xy=True).transform(-73.9, 40.7)
-    )
-    write([{"height": 40}], [shapely.box(*corner + 50, *corner + 90)], crs="EPSG:2263")
-    site = {"sites__origin_deg": [-73.9, 40.7]}
+    # EPSG:2263 is the grid of New York City, in US survey feet.
+    transformer = pyproj.Transformer.from_crs(4326, 2263, always_xy=True)
+    corner = np.array(transformer.transform(-73.9, 40.7))
+    write_geojson([{"height": 40}], [shapely.box(*corner + 50, *corner + 90)], crs="EPSG:2263")
+    overrides = {"sites__origin_deg": [-73.9, 40.7]}
     with pytest.warns(CranposWarning, match="as feet.*height_units"):
-        assert solids(load(site=site)).heights_m == [40 * FOOT]
-    assert solids(load(site=site, height_units="m")).heights_m == [40]
+        assert solids(load(overrides=overrides)).heights_m == [40 * FOOT]
+    assert solids(load(overrides=overrides, height_units="m")).heights_m == [40]
 
 
 def test_what_is_off_the_ground_has_an_underside_and_what_is_under_it_is_left_out():
@@ -225,21 +192,20 @@ def test_what_is_off_the_ground_has_an_underside_and_what_is_under_it_is_left_ou
         {"layer": -1},
         {"highway": "path"},
     ]
-    write(raised + gone)
-    found = solids(scenario := load())
-    assert list(zip(found.bases_m, found.heights_m, strict=True)) == [
-        (10, 14),
-        (9, 12),
-        (5.5, 6),
-        (9, 12),
-        (-np.inf, 8),
-    ]
+    write_geojson(raised + gone)
+    scenario = load()
+    obstacles = solids(scenario)
+    assert obstacles.bases_m.tolist() == [10, 9, 5.5, 9, -np.inf]
+    assert obstacles.heights_m.tolist() == [14, 12, 6, 12, 8]
     assert region_shape(scenario).area == 120 * 80 - 100
     assert overview(scenario)["obstacles_read"]["left_out"] == {
         "underground": 3,
         "roads and open ground": 1,
     }
-    write([{"MIN_HEIGHT": 6, "MAX_HEIGHT": 9, "AVG_HEIGHT": 8}])
+
+
+def test_a_minimum_among_statistics_of_the_roof_is_no_underside():
+    write_geojson([{"MIN_HEIGHT": 6, "MAX_HEIGHT": 9, "AVG_HEIGHT": 8}])
     assert solids(load()).bases_m == [-np.inf]
 
 
@@ -257,7 +223,7 @@ def test_bad_footprints_are_repaired_or_left_out_with_one_warning():
         {"type": "Polygon", "coordinates": []},
         None,
     ]
-    write([{}] * 10, [*map(shed, range(3)), *bad])
+    write_geojson([{}] * 10, [*map(shed, range(3)), *bad])
     with pytest.warns(CranposWarning, match=r"1 is repaired \(feature 4.*6 are left out") as caught:
         assert shapely.area(solids(load()).shapes).tolist() == [100, 100, 100, 25, 25]
     assert len(caught) == 1
@@ -267,7 +233,9 @@ def test_bad_footprints_are_repaired_or_left_out_with_one_warning():
 
 def test_features_need_no_collection_and_a_bad_line_loses_only_itself():
     features = [{"type": None}, feature(shed(0), {"height": 4}), feature(shed(1), {"height": 5})]
-    for text in (json.dumps(features), "\n".join(map(json.dumps, features))):
+    as_list = json.dumps(features)
+    as_lines = "\n".join(json.dumps(item) for item in features)
+    for text in (as_list, as_lines):
         Path("b.dat").write_text(text)
         with pytest.warns(CranposWarning, match=r"1 is left out \(feature 1"):
             assert solids(load()).heights_m.tolist() == [4, 5]
@@ -290,7 +258,7 @@ def test_a_record_with_no_geometry_does_not_refuse_a_gis_file(driver, name):
 
 
 @pytest.mark.parametrize(
-    ("shapes", "site", "warning"),
+    ("shapes", "overrides", "warning"),
     [
         ([shapely.box(20, 90, 30, 110)], {}, "no obstacle is near.*10 m away.*x and y swapped"),
         ([shapely.box(5e5, 5e6, 5e5 + 9, 5e6 + 9)], {}, "no obstacle is near.*another frame"),
@@ -310,23 +278,30 @@ def test_a_record_with_no_geometry_does_not_refuse_a_gis_file(driver, name):
         ),
     ],
 )
-def test_obstacles_that_block_nothing_get_a_warning_with_the_likely_cause(shapes, site, warning):
-    write([{"height": 12}], shapes)
+def test_obstacles_that_block_nothing_get_a_warning_with_the_likely_cause(
+    shapes, overrides, warning
+):
+    write_geojson([{"height": 12}], shapes)
     with pytest.warns(CranposWarning, match=warning):
-        assert overview(load(site=site))["obstacles_read"]["blocked_share"] == 0
+        assert overview(load(overrides=overrides))["obstacles_read"]["blocked_share"] == 0
 
 
 def test_rooms_are_walls_when_they_are_not_solid():
-    write([{}, {}], [shapely.box(0, 0, 50, 80), shapely.box(50, 0, 120, 80)])
+    write_geojson([{}, {}], [shapely.box(0, 0, 50, 80), shapely.box(50, 0, 120, 80)])
     with pytest.raises(InputError, match=r"obstacles\.solid = false"):
         load()
     inside = {
         "sites__positions_m": [[1, 1], [1, 79], [49, 40]],
         "region__polygon_m": [[0, 0], [120, 0], [120, 80], [0, 80]],
     }
-    read = overview(load(site=inside, solid=False))["obstacles_read"]
-    # Three standard errors.
-    assert (read["walls"], read["blocked_share"]) == (2, pytest.approx(70 / 120, abs=0.025))
+    read = overview(load(overrides=inside, solid=False))["obstacles_read"]
+    assert read["walls"] == 2
+    # The share is estimated from random points, and the tolerance is three standard errors.
+    assert read["blocked_share"] == pytest.approx(70 / 120, abs=0.025)
+
+
+# A DXF file is a list of tags, each a group code and a value. The code 0 gives the type of an
+# entity, 2 a name, 8 the layer, and 10 and 20 the x and y of a point.
 
 
 def entity(kind, layer, *tags):
@@ -337,71 +312,76 @@ def line(layer, x, y, to_x, to_y, *tags):
     return entity("LINE", layer, (10, x), (20, y), (11, to_x), (21, to_y), *tags)
 
 
-def outline(corners):
+def corner_tags(corners):
     return [tag for x, y in corners for tag in ((10, x), (20, y))]
 
 
 def hatch(layer, corners, pattern="ANSI31"):
-    path = [(91, 1), (92, 2), (72, 0), (73, 1), (93, len(corners)), *outline(corners), (97, 0)]
-    return entity("HATCH", layer, (2, pattern), (70, int(pattern == "SOLID")), *path)
+    one_closed_polyline = [(91, 1), (92, 2), (72, 0), (73, 1)]
+    boundary = [*one_closed_polyline, (93, len(corners)), *corner_tags(corners), (97, 0)]
+    solid_flag = 1 if pattern == "SOLID" else 0
+    return entity("HATCH", layer, (2, pattern), (70, solid_flag), *boundary)
 
 
 def insert(layer, name, x, y, *tags):
     return entity("INSERT", layer, (2, name), (10, x), (20, y), *tags)
 
 
-def drawing(entities, blocks=(), frozen=(), units=6, binary=False):
-    """A DXF file with no class markers, as Release 12 and many exporters write it."""
-    layers = [tag for name in frozen for tag in ((0, "LAYER"), (2, name), (70, 1))]
-    defined = [[(0, "BLOCK"), (2, name), *own, (0, "ENDBLK")] for name, own in dict(blocks).items()]
-    sections = {
-        "HEADER": [(9, "$INSUNITS"), (70, units)],
-        "TABLES": [(0, "TABLE"), (2, "LAYER"), *layers, (0, "ENDTAB")],
-        "BLOCKS": [tag for block in defined for tag in block],
-        "ENTITIES": [tag for own in entities for tag in own],
-    }
+def section(name, tags):
+    return [(0, "SECTION"), (2, name), *tags, (0, "ENDSEC")]
+
+
+def binary_tag(code, value):
+    if 10 <= code < 60:
+        return struct.pack("<hd", code, value)
+    if 60 <= code < 80:
+        return struct.pack("<hh", code, value)
+    if 90 <= code < 100:
+        return struct.pack("<hi", code, value)
+    return struct.pack("<h", code) + value.encode() + b"\0"
+
+
+def write_dxf(entities, blocks=None, frozen_layers=(), insunits=6, binary=False):
+    """Write a drawing without class markers, as Release 12 and many exporters do.
+
+    `blocks` holds the tags of each block, by name. The unit 6 is the metre, and 4 the millimetre.
+    """
+    layer_tags = []
+    for name in frozen_layers:
+        layer_tags += [(0, "LAYER"), (2, name), (70, 1)]
+    block_tags = []
+    for name, content in (blocks or {}).items():
+        block_tags += [(0, "BLOCK"), (2, name), *content, (0, "ENDBLK")]
     tags = [
-        tag
-        for name, own in sections.items()
-        for tag in ((0, "SECTION"), (2, name), *own, (0, "ENDSEC"))
+        *section("HEADER", [(9, "$INSUNITS"), (70, insunits)]),
+        *section("TABLES", [(0, "TABLE"), (2, "LAYER"), *layer_tags, (0, "ENDTAB")]),
+        *section("BLOCKS", block_tags),
+        *section("ENTITIES", chain.from_iterable(entities)),
+        (0, "EOF"),
     ]
-    tags.append((0, "EOF"))
-
-    def packed(code, value):
-        form = (
-            "<d"
-            if 10 <= code < 60
-            else "<h"
-            if 60 <= code < 80
-            else "<i"
-            if 90 <= code < 100
-            else None
-        )
-        return struct.pack("<h", code) + (
-            struct.pack(form, value) if form else value.encode() + b"\0"
-        )
-
-    text = "".join(f"{code:3}\r\n{value}\r\n" for code, value in tags).encode()
-    Path("b.dat").write_bytes(
-        b"AutoCAD Binary DXF\r\n\x1a\0" + b"".join(packed(*t) for t in tags) if binary else text
-    )
+    if binary:
+        data = b"AutoCAD Binary DXF\r\n\x1a\0" + b"".join(binary_tag(*tag) for tag in tags)
+    else:
+        data = "".join(f"{code:3}\r\n{value}\r\n" for code, value in tags).encode()
+    Path("b.dat").write_bytes(data)
 
 
-def walls(**keys):
-    return sorted(
-        np.round(shape.line_m, 6).ravel().tolist() for shape in load(**keys).obstacles.shapes
-    )
+def read_walls(**obstacle_keys):
+    """Return each wall as [x, y, to_x, to_y], in ascending order."""
+    shapes = load(**obstacle_keys).obstacles.shapes
+    return sorted(np.round(shape.line_m, 6).ravel().tolist() for shape in shapes)
 
 
 def test_lines_in_blocks_keep_their_layers_and_those_on_layer_0_take_the_inserts():
     blocks = {
         "STUB": line("0", 0, 0, 1, 0),
-        "BAY": line("Brick", 0, 0, 0, 5) + line("Desks", 1, 1, 2, 2),
+        "BAY": line("Brick", 0, 0, 0, 5) + line("Desks", 1, 1, 2, 2) + insert("0", "STUB", 3, 0),
     }
-    blocks["BAY"] += insert("0", "STUB", 3, 0)
-    drawing([insert("0", "BAY", 10, 10), insert("Stud", "BAY", 40, 10, (50, 90))], blocks)
-    assert walls(layer="BRICK") == [[10, 10, 10, 15], [40, 10, 35, 10]]
-    assert walls(layer=["Brick", "Stud"]) == [[10, 10, 10, 15], [40, 10, 35, 10], [40, 13, 40, 14]]
+    quarter_turn = (50, 90)
+    write_dxf([insert("0", "BAY", 10, 10), insert("Stud", "BAY", 40, 10, quarter_turn)], blocks)
+    brick_walls = [[10, 10, 10, 15], [40, 10, 35, 10]]
+    assert read_walls(layer="BRICK") == brick_walls
+    assert read_walls(layer=["Brick", "Stud"]) == [*brick_walls, [40, 13, 40, 14]]
     with pytest.raises(InputError, match=r"Brick, Desks, 0, Stud.*obstacles\.layer, or a list"):
         load()
     with pytest.raises(InputError, match=r"no layer 'Stub'.*Did you mean 'Stud'"):
@@ -413,24 +393,24 @@ def test_annotations_are_not_walls(binary):
     square = [(30, 30), (40, 30), (40, 40), (30, 40)]
     notes = [
         entity("DIMENSION", "0", (2, "*D1"), (10, 5), (20, 5)),
-        entity("LEADER", "0", (76, 2), *outline(square[:2])),
+        entity("LEADER", "0", (76, 2), *corner_tags(square[:2])),
         entity("TEXT", "0", (10, 9), (20, 9), (1, "LAB")),
         hatch("0", square),
-        line("0", 1, 1, 9, 1, (67, 1)),
-        line("0", 1, 2, 9, 2, (60, 1)),
+        line("0", 1, 1, 9, 1, (67, 1)),  # This is in paper space.
+        line("0", 1, 2, 9, 2, (60, 1)),  # This is invisible.
         insert("0", "A3 Title Block", 50, 50),
         line("A-ANNO-DIMS", 1, 3, 9, 3),
         line("Old", 1, 4, 9, 4),
     ]
     blocks = dict.fromkeys(("*D1", "A3 Title Block"), line("0", 1, 5, 9, 5))
-    drawing([line("0", 20, 10, 20, 60), *notes], blocks, ["OLD"], binary=binary)
-    assert walls() == [[20, 10, 20, 60]]
+    write_dxf([line("0", 20, 10, 20, 60), *notes], blocks, ["OLD"], binary=binary)
+    assert read_walls() == [[20, 10, 20, 60]]
     assert sum(overview(load())["obstacles_read"]["left_out"].values()) == len(notes)
-    assert walls(layer="Old") == [[1, 4, 9, 4]]
+    assert read_walls(layer="Old") == [[1, 4, 9, 4]]
 
 
 def test_a_layer_may_have_any_letters_and_a_round_column_a_thickness():
-    drawing([entity("CIRCLE", "St\u00fctzen", (39, 3), (10, 20), (20, 20), (40, 1))])
+    write_dxf([entity("CIRCLE", "St\u00fctzen", (39, 3), (10, 20), (20, 20), (40, 1))])
     assert shapely.length(solids(load(layer="ST\u00dcTZEN")).shapes) == pytest.approx(
         [2 * np.pi], rel=1e-3
     )
@@ -438,156 +418,175 @@ def test_a_layer_may_have_any_letters_and_a_round_column_a_thickness():
 
 def test_footprints_that_were_exported_as_hatching_are_not_lost_in_silence():
     square = [(30, 30), (40, 30), (40, 40), (30, 40)]
-    drawing([hatch("Houses", square, "SOLID"), line("Fence", 20, 10, 20, 60)])
+    write_dxf([hatch("Houses", square, "SOLID"), line("Fence", 20, 10, 20, 60)])
     assert shapely.area(solids(load(layer=["Houses", "Fence"])).shapes).tolist() == [0, 100]
     with pytest.warns(CranposWarning, match="solid hatching with no outline"):
-        assert walls() == [[20, 10, 20, 60]]
+        assert read_walls() == [[20, 10, 20, 60]]
 
 
 class Town:
-    """Three buildings of whole storeys with five corners each, anywhere on Earth."""
+    """Three buildings of whole storeys with five corners each, in one of three places on Earth."""
 
     def __init__(self, seed):
         random = np.random.default_rng(seed)
-        turns = np.exp(
-            2j * np.pi * (np.arange(5) + random.uniform(0, 0.5, (3, 5))) / 5
-        ) * random.uniform(5, 9, (3, 5))
-        self.rings = (
-            (turns + np.array([[25 + 30j], [60 + 50j], [95 + 25j]])).view(float).reshape(3, 5, 2)
-        )
+        angle = 2 * np.pi * (np.arange(5) + random.uniform(0, 0.5, (3, 5))) / 5
+        radius_m = random.uniform(5, 9, (3, 5, 1))
+        centres_m = np.array([[[25, 30]], [[60, 50]], [[95, 25]]])
+        self.rings = centres_m + radius_m * np.stack([np.cos(angle), np.sin(angle)], axis=-1)
         self.heights = (3.0 * random.integers(1, 9, 3)).tolist()
         self.origin = [(11.6, 48.1), (-70.6, -33.4), (179.9995, -16.5)][seed]
 
-    def on(self, crs):
-        local = pyproj.CRS(proj="aeqd", lon_0=self.origin[0], lat_0=self.origin[1], ellps="WGS84")
-        move = pyproj.Transformer.from_crs(local, crs, always_xy=True).transform
-        return shapely.polygons(np.stack(move(self.rings[..., 0], self.rings[..., 1]), axis=-1))
+        lon, lat = self.origin
+        first_zone_code = 32701 if lat < 0 else 32601
+        self.utm = f"EPSG:{first_zone_code + int((lon + 180) // 6)}"
 
-    @property
-    def utm(self):
-        return f"EPSG:{32601 + 100 * (self.origin[1] < 0) + int((self.origin[0] + 180) // 6)}"
+    def polygons_in(self, crs):
+        lon, lat = self.origin
+        local = pyproj.CRS(proj="aeqd", lon_0=lon, lat_0=lat, ellps="WGS84")
+        transformer = pyproj.Transformer.from_crs(local, crs, always_xy=True)
+        x, y = transformer.transform(self.rings[..., 0], self.rings[..., 1])
+        return shapely.polygons(np.stack([x, y], axis=-1))
 
-
-def tagged(row):
-    return lambda at: write([row(height) for height in at.heights], at.on(4326))
-
-
-def sequence(start, pack=bytes):
-    def written(at):
-        features = map(feature, at.on(4326), ({"height": height} for height in at.heights))
-        Path("b.dat").write_bytes(
-            pack("".join(f"{start}{json.dumps(one)}\r\n" for one in features).encode())
-        )
-
-    return written
+    def load(self, **obstacle_keys):
+        return load(overrides={"sites__origin_deg": self.origin}, **obstacle_keys)
 
 
-def layers(driver, name):
-    def written(at):
-        parts = {"low": slice(1), "high": slice(1, 3)} if driver == "GPKG" else {"b": slice(3)}
-        for layer, own in parts.items():
-            packed, heights = shapely.to_wkb(at.on(at.utm)[own]), [np.array(at.heights[own])]
+# Each writer below saves a town in one form, and returns any keys that are needed to read it.
+
+
+def geojson_with(properties_for_height):
+    def write(town):
+        rows = [properties_for_height(height) for height in town.heights]
+        write_geojson(rows, town.polygons_in(4326))
+        return {}
+
+    return write
+
+
+def feature_sequence(record_start, compress=False):
+    def write(town):
+        text = ""
+        for shape, height in zip(town.polygons_in(4326), town.heights, strict=True):
+            text += record_start + json.dumps(feature(shape, {"height": height})) + "\r\n"
+        data = text.encode()
+        Path("b.dat").write_bytes(gzip.compress(data) if compress else data)
+        return {}
+
+    return write
+
+
+def gis_file(driver, name, buildings_by_layer):
+    def write(town):
+        for layer, buildings in buildings_by_layer.items():
             pyogrio.raw.write(
                 name,
-                packed,
-                heights,
+                shapely.to_wkb(town.polygons_in(town.utm)[buildings]),
+                [np.array(town.heights)[buildings]],
                 ["HOEHE"],
                 layer=layer,
                 driver=driver,
-                crs=at.utm,
+                crs=town.utm,
                 geometry_type="Polygon",
             )
-        return {"name": name, "layer": list(parts)}
+        return {"name": name, "layer": list(buildings_by_layer)}
 
-    return written
+    return write
 
 
-def extruded(at, mode="relativeToGround"):
-    rings = (
-        " ".join(f"{x},{y},{z}" for x, y in shape.exterior.coords)
-        for shape, z in zip(at.on(4326), at.heights, strict=True)
-    )
-    marks = "".join(
-        f"<Placemark><MultiGeometry><Polygon><extrude>1</extrude><altitudeMode>{mode}</altitudeMode><outerBoundaryIs>"
-        f"<LinearRing><coordinates>{ring}</coordinates></LinearRing></outerBoundaryIs></Polygon></MultiGeometry>"
-        "</Placemark>"
-        for ring in rings
-    )
+def write_extruded_kml(town, altitude_mode="relativeToGround"):
+    placemarks = ""
+    for shape, z in zip(town.polygons_in(4326), town.heights, strict=True):
+        corners = " ".join(f"{x},{y},{z}" for x, y in shape.exterior.coords)
+        placemarks += (
+            "<Placemark><MultiGeometry><Polygon><extrude>1</extrude>"
+            f"<altitudeMode>{altitude_mode}</altitudeMode><outerBoundaryIs>"
+            f"<LinearRing><coordinates>{corners}</coordinates></LinearRing>"
+            "</outerBoundaryIs></Polygon></MultiGeometry></Placemark>"
+        )
     Path("b.dat").write_text(
-        f'<kml xmlns="http://www.opengis.net/kml/2.2"><Document>{marks}</Document></kml>'
+        f'<kml xmlns="http://www.opengis.net/kml/2.2"><Document>{placemarks}</Document></kml>'
     )
+    return {}
 
 
-def raised_outlines(at):
-    closed = [(90, 5), (70, 1)]
-    plan = [
-        entity("LWPOLYLINE", "0", (38, 1e3 * z), *closed, *outline(1e3 * ring))
-        for ring, z in zip(at.rings, at.heights, strict=True)
-    ]
-    drawing(
-        [insert("Roofs", "TOWN", 0, 0)], {"TOWN": [tag for own in plan for tag in own]}, units=4
-    )
+def write_dxf_of_roofs(town):
+    five_corners_closed = [(90, 5), (70, 1)]
+    roofs = []
+    for ring_m, height_m in zip(town.rings, town.heights, strict=True):
+        elevation = (38, 1e3 * height_m)
+        corners = corner_tags(1e3 * ring_m)
+        roofs += entity("LWPOLYLINE", "0", elevation, *five_corners_closed, *corners)
+    write_dxf([insert("Roofs", "TOWN", 0, 0)], {"TOWN": roofs}, insunits=4)
     return {"height_from": "z"}
 
 
-FORMS = {
-    "text": tagged(lambda height: {"height": f"{height} m".replace(".", ","), "roof:height": 1}),
-    "feet": tagged(
-        lambda height: {"height": f"{height // FOOT:.0f}'{height / FOOT % 1 * 12:.3f}\""}
+def feet_and_inches(height_m):
+    feet, fraction = divmod(height_m / FOOT, 1)
+    return f"{feet:.0f}'{12 * fraction:.3f}\""
+
+
+WRITERS = {
+    "text": geojson_with(
+        lambda height: {"height": f"{height} m".replace(".", ","), "roof:height": 1}
     ),
-    "heading": tagged(lambda height: {"HeightFt": height / FOOT}),
-    "storeys": tagged(lambda height: {"height": -1, "building:levels": f"{height / 3:.0f}"}),
-    "lines": sequence(""),
-    "records": sequence("\x1e"),
-    "gzip": sequence("", gzip.compress),
-    "shapefile": layers("ESRI Shapefile", "b.shp"),
-    "geopackage": layers("GPKG", "b.gpkg"),
-    "kml": extruded,
-    "dxf": raised_outlines,
+    "feet": geojson_with(lambda height: {"height": feet_and_inches(height)}),
+    "heading": geojson_with(lambda height: {"HeightFt": height / FOOT}),
+    "storeys": geojson_with(lambda height: {"height": -1, "building:levels": f"{height / 3:.0f}"}),
+    "lines": feature_sequence(""),
+    "records": feature_sequence("\x1e"),
+    "gzip": feature_sequence("", compress=True),
+    "shapefile": gis_file("ESRI Shapefile", "b.shp", {"b": [0, 1, 2]}),
+    "geopackage": gis_file("GPKG", "b.gpkg", {"low": [0], "high": [1, 2]}),
+    "kml": write_extruded_kml,
+    "dxf": write_dxf_of_roofs,
 }
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("form", WRITERS)
 def test_buildings_keep_their_outlines_and_heights_in_every_form(form, seed):
-    at = Town(seed)
-    scenario = load(site={"sites__origin_deg": at.origin}, **FORMS[form](at) or {})
-    found = solids(scenario)
-    assert shapely.hausdorff_distance(found.shapes, shapely.polygons(at.rings)).max() < 1e-3
-    assert found.heights_m == pytest.approx(at.heights, abs=1e-4)
-    assert cranpos.load_scenario(json.loads(json.dumps(scenario.to_dict()))) == scenario
+    town = Town(seed)
+    keys = WRITERS[form](town)
+    scenario = town.load(**keys)
+    buildings = solids(scenario)
+    assert shapely.hausdorff_distance(buildings.shapes, shapely.polygons(town.rings)).max() < 1e-3
+    assert buildings.heights_m == pytest.approx(town.heights, abs=1e-4)
+    saved = json.dumps(scenario.to_dict())
+    assert cranpos.load_scenario(json.loads(saved)) == scenario
 
 
 def test_the_z_of_kml_counts_by_its_altitude_mode():
-    at = Town(0)
-    extruded(at, "clampToGround")
-    assert np.isinf(solids(load(site={"sites__origin_deg": at.origin})).heights_m).all()
-    extruded(at, "absolute")
+    town = Town(0)
+    write_extruded_kml(town, "clampToGround")
+    assert np.isinf(solids(town.load()).heights_m).all()
+    write_extruded_kml(town, "absolute")
     with pytest.warns(CranposWarning, match="above sea level"):
-        assert solids(load(site={"sites__origin_deg": at.origin})).heights_m.tolist() == at.heights
+        assert solids(town.load()).heights_m.tolist() == town.heights
 
 
-def test_check_shows_the_obstacles_as_read(capsys):
-    from cranpos.cli.checking import check
-
+def test_check_shows_the_obstacles_as_read(cli):
     rows = [
         {"height": 14, "elevation": 300},
         {"levels": 2},
         {},
         {"height": 9, "min_height": 5},
         {"layer": -1},
+        {},
     ]
-    write([*rows, {}], [*map(shed, range(5)), shed(40)], name="houses")
+    # The last shed is far outside the yard.
+    write_geojson(rows, [shed(number) for number in (0, 1, 2, 3, 4, 40)], name="houses")
     Path("s.json").write_text(json.dumps(YARD | {"obstacles": {"file": "b.dat"}}))
-    check("s.json", Path("read.svg"))
-    shown = " ".join(capsys.readouterr().out.split())
-    assert (
-        "Obstacles 5 footprints layers houses (5) heights 6 to 14 m heights from height in m (2), levels in storeys "
-        "of 3 m (1) columns not used elevation endless 2, which block at any height off the ground 1 left out "
-        "underground (1) links blocked "
-    ) in shown
-    picture = Path("read.svg").read_text()
-    assert all(
-        text in picture
-        for text in ("4 of 5 obstacles", "All 5 obstacles", "endless", "top of the obstacle")
+    result = cli("check s.json --plot read.svg")
+    assert result.code == 0
+    assert not result.err
+
+    expected = (
+        "Obstacles 5 footprints layers houses (5) heights 6 to 14 m "
+        "heights from height in m (2), levels in storeys of 3 m (1) columns not used elevation "
+        "endless 2, which block at any height off the ground 1 left out underground (1) "
+        "links blocked "
     )
+    assert expected in " ".join(result.out.split())
+    picture = Path("read.svg").read_text()
+    for text in ("4 of 5 obstacles", "All 5 obstacles", "endless", "top of the obstacle"):
+        assert text in picture

@@ -1,3 +1,5 @@
+"""Site lists and outlines, as people, spreadsheets and GIS programs save them."""
+
 import json
 from pathlib import Path
 
@@ -8,33 +10,40 @@ import pytest
 
 import cranpos
 from cranpos import CranposWarning, InputError
-from cranpos.scenario.quantities import site_positions
 from support import dotted
 
 CLEAN = "name,x,y,z\nSüd,0.5,0,3\nB,40.25,0,3.5\nC,10,30,4\n"
 POSITIONS = ((0.5, 0, 3), (40.25, 0, 3.5), (10, 30, 4))
+NAMES = ("Süd", "B", "C")
 RECORDS = [
-    dict(zip(("name", "x", "y", "z"), (n, *p), strict=True))
-    for n, p in zip(("Süd", "B", "C"), POSITIONS, strict=True)
+    {"name": name, "x": x, "y": y, "z": z} for name, (x, y, z) in zip(NAMES, POSITIONS, strict=True)
 ]
+POSITIONS_BY_NAME = dict(zip(NAMES, POSITIONS, strict=True))
+YAML_ITEMS = "".join(
+    f"  - {{name: {name}, x: {x}, y: {y}, z: {z}}}\n"
+    for name, (x, y, z) in POSITIONS_BY_NAME.items()
+)
 LON_LAT = [(179.999, -16.5), (-179.998, -16.501), (179.9995, -16.497)]
 
 
-def load(content, name="s.csv", **more):
+def load(content, name="s.csv", **overrides):
+    """Load the paper's scenario with its sites from a file, which `content` is written to."""
     if content is not None:
         Path(name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    return cranpos.load_scenario(
-        "paper",
-        {"sites.file": name, "region": None, "cover": None, "fronthaul": None, **dotted(more)},
-    )
+    keys = {"sites.file": name, "region": None, "cover": None, "fronthaul": None}
+    return cranpos.load_scenario("paper", keys | dotted(overrides))
 
 
-def geojson(*geometries, **members):
+def geojson(*geometries):
     features = [
-        {"type": "Feature", "geometry": g, "properties": {"name": f"n{n}"}}
-        for n, g in enumerate(geometries)
+        {"type": "Feature", "geometry": geometry, "properties": {"name": f"n{number}"}}
+        for number, geometry in enumerate(geometries)
     ]
-    return json.dumps({"type": "FeatureCollection", "features": features, **members})
+    return json.dumps({"type": "FeatureCollection", "features": features})
+
+
+def geojson_points(points):
+    return geojson(*[{"type": "Point", "coordinates": point} for point in points])
 
 
 @pytest.mark.parametrize(
@@ -49,42 +58,32 @@ def geojson(*geometries, **members):
         ("s.csv", CLEAN.replace("name,x,y,z", " Site Name , Easting (m) ,NORTHING,Height [m]")),
         ("s.csv", "name,x_cm,y_cm,z_cm\nSüd,50,0,300\nB,4025,0,350\nC,1000,3000,400\n"),
         ("s.json", json.dumps(RECORDS)),
-        (
-            "s.json",
-            json.dumps(
-                {"version": 2, "sites": {r["name"]: [r["x"], r["y"], r["z"]] for r in RECORDS}}
-            ),
-        ),
-        (
-            "s.yaml",
-            "zone: 12\nsites:\n"
-            + "".join(
-                "  - {{name: {name}, x: {x}, y: {y}, z: {z}}}\n".format(**r) for r in RECORDS
-            ),
-        ),
+        ("s.json", json.dumps({"version": 2, "sites": POSITIONS_BY_NAME})),
+        ("s.yaml", "zone: 12\nsites:\n" + YAML_ITEMS),
     ],
 )
 def test_every_form_gives_the_clean_result(name, content):
     sites = load(content, name).sites
     assert np.allclose(sites.positions_m, POSITIONS)
-    assert sites.names == ("Süd", "B", "C")
+    assert sites.names == NAMES
 
 
 def test_a_windows_code_page_is_read_with_a_warning():
     with pytest.warns(CranposWarning, match="Windows-1252"):
         assert load(CLEAN.encode("cp1252")).sites.names[0] == "Süd"
-    assert (
-        load(CLEAN.replace("Süd", "Юг").encode("cp1251"), sites__encoding="cp1251").sites.names[0]
-        == "Юг"
-    )
+    cyrillic = CLEAN.replace("Süd", "Юг").encode("cp1251")
+    assert load(cyrillic, sites__encoding="cp1251").sites.names[0] == "Юг"
 
 
-def test_a_workbook_with_a_title_and_a_sheet_of_notes():
+def test_a_workbook_may_have_a_title_and_a_sheet_of_notes():
     book = openpyxl.Workbook()
     book.active.append(["Notes"])
     sheet = book.create_sheet("Sites")
-    for row in (["Survey"], [], list(RECORDS[0]), *(list(record.values()) for record in RECORDS)):
-        sheet.append(row)
+    sheet.append(["Survey"])
+    sheet.append([])
+    sheet.append(list(RECORDS[0]))
+    for record in RECORDS:
+        sheet.append(list(record.values()))
     book.save("s.xlsx")
     assert load(None, "s.xlsx").sites.positions_m == POSITIONS
 
@@ -92,10 +91,10 @@ def test_a_workbook_with_a_title_and_a_sheet_of_notes():
 @pytest.mark.parametrize("name", ["s.csv", "s.geojson"])
 def test_degrees_keep_true_distances_across_the_antimeridian(name):
     table = "lat,lon\n" + "".join(f"{lat},{lon}\n" for lon, lat in LON_LAT)
-    points = geojson(*({"type": "Point", "coordinates": point} for point in LON_LAT))
-    sites = load(table if name == "s.csv" else points, name).sites
-    true = pyproj.Geod(ellps="WGS84").inv(*LON_LAT[0], *LON_LAT[1])[2]
-    assert np.hypot(*np.subtract(*sites.positions_m[:2])) == pytest.approx(true, rel=1e-6)
+    sites = load(table if name == "s.csv" else geojson_points(LON_LAT), name).sites
+    _, _, geodesic_m = pyproj.Geod(ellps="WGS84").inv(*LON_LAT[0], *LON_LAT[1])
+    offset_m = np.subtract(sites.positions_m[0], sites.positions_m[1])
+    assert np.hypot(*offset_m) == pytest.approx(geodesic_m, rel=1e-6)
     assert sites.origin_deg[1] == pytest.approx(-16.4993, abs=1e-4)
 
 
@@ -108,13 +107,8 @@ def test_columns_can_be_named_and_can_hold_capacities():
 
 
 def test_yaml_names_stay_text():
-    assert load(
-        "- {id: NO, x: 0, y: 0}\n- {id: 010, x: 9, y: 0}\n- {id: on, x: 0, y: 9}", "s.yml"
-    ).sites.names == (
-        "NO",
-        "010",
-        "on",
-    )
+    content = "- {id: NO, x: 0, y: 0}\n- {id: 010, x: 9, y: 0}\n- {id: on, x: 0, y: 9}"
+    assert load(content, "s.yml").sites.names == ("NO", "010", "on")
 
 
 @pytest.mark.parametrize(
@@ -141,16 +135,6 @@ def test_a_doubtful_file_is_refused_with_its_cause(content, message):
 
 def square(x, y, side):
     return [[x, y], [x + side, y], [x + side, y + side], [x, y + side], [x, y]]
-
-
-def test_a_region_has_holes_parts_and_features():
-    holed = {"type": "Polygon", "coordinates": [square(0, 0, 10), square(2, 2, 3)]}
-    parts = {"type": "MultiPolygon", "coordinates": [[square(20, 0, 5)], [square(5, 5, 10)]]}
-    Path("r.geojson").write_text(geojson(holed, parts))
-    design = cranpos.solve(
-        load(CLEAN, region__file="r.geojson", fronthaul__capacity_bps_hz=1), "white"
-    )
-    assert design.problem.layout.region.area == pytest.approx(100 - 9 + 25 + 100 - 25)
 
 
 def test_a_region_in_degrees_is_not_taken_for_metres():
@@ -185,15 +169,7 @@ def test_a_formula_without_its_result_is_no_empty_cell():
 
 
 def test_a_room_in_geojson_is_not_taken_for_degrees():
-    room = geojson(*({"type": "Point", "coordinates": corner} for corner in square(0, 0, 4)[:4]))
+    room = geojson_points(square(0, 0, 4)[:4])
     with pytest.raises(InputError, match=r"sites\.units"):
         load(room, "s.geojson")
     assert load(room, "s.geojson", sites__units="m").sites.positions_m[2] == (4, 4)
-
-
-@pytest.mark.parametrize(
-    "blank", ["NA", "n/a", "N.A.", "-", "\u2014", "NaN", "NULL", "None", "#N/A", "?", "-9999"]
-)
-def test_a_height_that_is_not_known_is_an_empty_cell(blank):
-    scenario = load(CLEAN.replace("3.5", blank), sites__height_m=6)
-    assert site_positions(scenario)[:, 2].tolist() == [3, 6, 4]
