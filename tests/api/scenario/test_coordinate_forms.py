@@ -359,6 +359,18 @@ def test_a_stated_height_replaces_a_z_of_zero(cli):
     assert cli("check scenario.json --json").json["heights_m"] == [30, 30]
 
 
+def test_each_block_that_a_drawing_inserts_is_one_site():
+    positions = ((0, 0), (40, 0), (10, 30))
+    header = "0\nSECTION\n2\nHEADER\n9\n$INSUNITS\n70\n6\n0\nENDSEC\n"
+    circle = "0\nCIRCLE\n8\n0\n10\n0\n20\n0\n40\n1\n"
+    blocks = f"0\nSECTION\n2\nBLOCKS\n0\nBLOCK\n2\nAP\n{circle}0\nENDBLK\n0\nENDSEC\n"
+    inserts = "".join(f"0\nINSERT\n8\nRADIO\n2\nAP\n10\n{x}\n20\n{y}\n" for x, y in positions)
+    entities = f"0\nSECTION\n2\nENTITIES\n{inserts}0\nENDSEC\n"
+    with pytest.warns(CranposWarning, match="z of 0"):
+        scenario = load(f"{header}{blocks}{entities}0\nEOF\n")
+    assert scenario.sites.positions_m == positions
+
+
 def test_the_unit_of_a_drawing_that_has_none_is_asked_for():
     keys = write_dxf(Layout(0), insunits=0)
     with pytest.raises(InputError, match="units"):

@@ -6,6 +6,7 @@ crashes it or hangs it causes only an InputError.
 """
 
 import atexit
+import math
 import re
 import sqlite3
 import struct
@@ -227,7 +228,11 @@ def _layers_to_map(
 
 def _without_nan(properties: dict[str, Any]) -> dict[str, Any]:
     """Drop the numeric fields that are empty, which pyogrio gives as NaN."""
-    return {name: value for name, value in properties.items() if value == value}
+    return {
+        name: value
+        for name, value in properties.items()
+        if not (isinstance(value, float) and math.isnan(value))
+    }
 
 
 def _is_block_attribute(geometry: dict[str, Any], dxf_fields: dict[str, Any]) -> bool:
