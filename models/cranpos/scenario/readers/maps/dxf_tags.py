@@ -3,9 +3,9 @@
 A DXF file is a flat sequence of tags, each a group code and a value. A tag with the code 0 starts
 a record, such as an entity or an entry of a table.
 
-The library ezdxf is not used for this. Its binary reader needs the header variable $ACADVER, which
-a drawing may lack. Its text reader needs a decoded stream, whereas the values here pass on to GDAL
-as the bytes that they were.
+The library ezdxf is not used, because it is stricter than GDAL. It refuses entities that lack
+their subclass markers, such as an LWPOLYLINE without "AcDbPolyline". Its low-level reader of tags
+misreads a binary file that has two-byte group codes and no header variable $ACADVER.
 """
 
 import codecs

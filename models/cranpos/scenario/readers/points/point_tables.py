@@ -106,10 +106,9 @@ def find_point_table(
 
 def _axis_pairs(user_columns: SiteColumns, prefer_degrees: bool) -> list[tuple[str, str]]:
     """Return the pairs of coordinates to look for, the preferred one first."""
+    pairs = [CARTESIAN_AXES, GEOGRAPHIC_AXES]
     if prefer_degrees:
-        pairs = [GEOGRAPHIC_AXES, CARTESIAN_AXES]
-    else:
-        pairs = [CARTESIAN_AXES, GEOGRAPHIC_AXES]
+        pairs.reverse()
     named_pairs = [
         pair for pair in pairs if any(getattr(user_columns, role) is not None for role in pair)
     ]
