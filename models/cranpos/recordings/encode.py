@@ -19,10 +19,10 @@ from cranpos.dsp.recording import Chunk, Recording, Unusable
 from cranpos.errors import InputError, Interrupted, as_input_error, require_choice
 from cranpos.output import PathLike, atomic, figure, require_writable
 from cranpos.progress import progress
-from cranpos.recordings.assigning import site_of
 from cranpos.recordings.encoded_files import is_encoded
 from cranpos.recordings.encoder_settings import Encoding
 from cranpos.recordings.formats.opening import open_recording
+from cranpos.recordings.site_assignment import site_of
 from cranpos.scenario.quantities import band_edges
 
 PIPE = "-"

@@ -13,10 +13,10 @@ from cranpos.design.design import Design
 from cranpos.dsp.recording import WEEK_S, Chunk, Recording, Unusable
 from cranpos.errors import InputError, warn
 from cranpos.output import PathLike, figure, hertz, listed
-from cranpos.recordings.assigning import files_by_site
 from cranpos.recordings.encoded_files import Encoded, is_encoded, open_encoded, stated_site
 from cranpos.recordings.formats.opening import joined, open_recording
 from cranpos.recordings.schedule import Stretch, stretches
+from cranpos.recordings.site_assignment import files_by_site
 from cranpos.scenario.quantities import site_names
 from cranpos.scenario.schema import Scenario
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from cranpos.design.problem import Problem
 from cranpos.errors import warn
-from cranpos.experiments.channels.file import ChannelFile
+from cranpos.experiments.channels.channel_file import ChannelFile
 from cranpos.experiments.channels.links import SILENCE, Link, Paths, Sampled
-from cranpos.experiments.channels.paths import read_paths
-from cranpos.experiments.channels.responses import read_responses, read_taps
+from cranpos.experiments.channels.sampled_responses import read_responses, read_taps
+from cranpos.experiments.channels.traced_paths import read_paths
 from cranpos.physics.geometry.layout import Layout
 from cranpos.scenario import quantities
 

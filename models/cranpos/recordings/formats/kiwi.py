@@ -15,8 +15,8 @@ import numpy as np
 from cranpos.dsp.recording import WEEK_S, Clock, Recording, Unusable
 from cranpos.errors import warn
 from cranpos.recordings.formats.gps_time import gps_seconds
+from cranpos.recordings.formats.kiwi_stamps import Track, fitted, tracks
 from cranpos.recordings.formats.samples import CHUNK, Coding, Run, from_file
-from cranpos.recordings.formats.stamps import Track, fitted, tracks
 
 _MARK = b"kiwi\x0a\0\0\0"
 # The mark, the fix's age, the second of the week, nanoseconds, "data", its size.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cranpos.experiments.channels.file import ChannelFile
+from cranpos.experiments.channels.channel_file import ChannelFile
 from cranpos.physics.links import SPEED_OF_LIGHT
 
 # A first path this far before or after the straight line is a mistake.

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from cranpos.experiments.channels.file import ChannelFile
+from cranpos.experiments.channels.channel_file import ChannelFile
 from cranpos.physics.links import SPEED_OF_LIGHT
 from cranpos.scenario.schema import Signal
 

@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from cranpos import InputError
-from cranpos.recordings.assigning import files_by_site, site_of
+from cranpos.recordings.site_assignment import files_by_site, site_of
 
 
 def touch(*names):
