@@ -1,57 +1,72 @@
-"""One link's response across the band."""
+"""The channel of one link, from a target to a site, and its frequency response.
+
+A channel is given either as a list of paths or as samples of its frequency response. The simulation
+uses both through the `Link` protocol.
+"""
 
 import math
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from cranpos.experiments.channels.interpolation import interpolate
+from cranpos.experiments.channels.interpolation import interpolate_response
 from cranpos.physics.band import Band
 from cranpos.physics.links import SPEED_OF_LIGHT
 
 
 class Link(Protocol):
+    """This is what a simulation needs of one link's channel."""
+
     @property
     def amplitude(self) -> float:
-        """The root of its power gain."""
+        """Return the square root of the link's mean power gain."""
 
     def response(self, band: Band, scale: float, late_m: float) -> np.ndarray:
-        """`(tones,)`, times `scale`, as seen by a clock that adds `late_m` to every path."""
+        """Return the frequency response times `scale`, on the band's tones, `(tones,)`, complex64.
+
+        `late_m` is the site's clock error, as a distance. It lengthens every path.
+        """
 
 
 class Paths(NamedTuple):
-    gains: np.ndarray  # (paths,), complex, with the path loss
-    ranges_m: np.ndarray
+    """This channel is a sum of discrete paths. It implements `Link`."""
+
+    gains: np.ndarray  # (paths,), complex, with the path loss included.
+    ranges_m: np.ndarray  # (paths,), the length of each path.
 
     @property
     def amplitude(self) -> float:
         return float(np.linalg.norm(self.gains))
 
     def response(self, band: Band, scale: float, late_m: float) -> np.ndarray:
-        """The sum of gain * exp(-i k range), as a product of two short tables."""
-        turn = (
-            -2j
-            * np.pi
-            * band.bandwidth_hz
-            / band.samples
-            / SPEED_OF_LIGHT
-            * (self.ranges_m + late_m)
-        )
-        side = math.isqrt(band.samples) + 1
-        coarse = (
-            scale * self.gains * np.exp(np.outer(np.arange(side) * side - band.samples // 2, turn))
-        )
-        fine = np.exp(np.outer(turn, np.arange(side)))
-        coarse, fine = coarse.astype(np.complex64), fine.astype(np.complex64)
-        return (coarse * fine if len(self.gains) == 1 else coarse @ fine).ravel()[: band.samples]
+        """Return the sum over the paths of gain * exp(-2 pi i f range / c), at each tone's f."""
+        tone_count = band.samples
+        phase_per_tone_and_metre = -2j * np.pi * band.bandwidth_hz / tone_count / SPEED_OF_LIGHT
+        phase_per_tone = phase_per_tone_and_metre * (self.ranges_m + late_m)
+
+        # Each tone's number is a coarse one plus a fine one. So the response is the product of two
+        # tables, and a path takes only about 2 sqrt(tones) exponentials.
+        table_size = math.isqrt(tone_count) + 1
+        coarse_tones = np.arange(table_size) * table_size - tone_count // 2
+        fine_tones = np.arange(table_size)
+        coarse = scale * self.gains * np.exp(np.outer(coarse_tones, phase_per_tone))
+        fine = np.exp(np.outer(phase_per_tone, fine_tones))
+        coarse = coarse.astype(np.complex64)
+        fine = fine.astype(np.complex64)
+        # With one path there is nothing to sum, and broadcasting gives the same product.
+        table = coarse * fine if len(self.gains) == 1 else coarse @ fine
+        return table.ravel()[:tone_count]
 
 
-class Sampled(NamedTuple):
-    """A response that is known at some frequencies. Its delays must span less than one over their spacing."""
+class SampledResponse(NamedTuple):
+    """This channel's frequency response is known at some frequencies. It implements `Link`.
 
-    offsets_hz: np.ndarray  # ascending
-    values: np.ndarray
-    # Samples leave every delay open to a multiple of that span. This settles which.
+    Samples give each delay only modulo one over their spacing. So the paths' delays must span less
+    than that, and `distance_m`, the length of the direct path, says where they start.
+    """
+
+    offsets_hz: np.ndarray  # (samples,), ascending, from the centre of the band.
+    values: np.ndarray  # (samples,), complex.
     distance_m: float
 
     @property
@@ -59,10 +74,16 @@ class Sampled(NamedTuple):
         return float(np.sqrt(np.mean(np.abs(self.values) ** 2)))
 
     def response(self, band: Band, scale: float, late_m: float) -> np.ndarray:
-        near = self.values * np.exp(2j * np.pi * self.offsets_hz * self.distance_m / SPEED_OF_LIGHT)
-        tones = (np.arange(band.samples) - band.samples // 2) * (band.bandwidth_hz / band.samples)
-        shift = Paths(np.ones(1), np.array([self.distance_m])).response(band, scale, late_m)
-        return shift * interpolate(self.offsets_hz, near, tones).astype(np.complex64)
+        """Remove the direct path's delay, interpolate what is left, and put the delay back."""
+        direct_phase = 2j * np.pi * self.offsets_hz * self.distance_m / SPEED_OF_LIGHT
+        undelayed = self.values * np.exp(direct_phase)
+        tone_spacing_hz = band.bandwidth_hz / band.samples
+        tones_hz = (np.arange(band.samples) - band.samples // 2) * tone_spacing_hz
+        interpolated = interpolate_response(self.offsets_hz, undelayed, tones_hz)
+        direct_path = Paths(gains=np.ones(1), ranges_m=np.array([self.distance_m]))
+        delay = direct_path.response(band, scale, late_m)
+        return delay * interpolated.astype(np.complex64)
 
 
-SILENCE = Paths(np.zeros(1), np.zeros(1))
+# This is the channel of a link on which nothing arrives.
+NO_SIGNAL = Paths(gains=np.zeros(1), ranges_m=np.zeros(1))

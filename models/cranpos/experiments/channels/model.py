@@ -1,6 +1,15 @@
-"""Targets and channels drawn at random, from the scenario's environment."""
+"""Draw targets and channels at random, from the scenario's environment.
+
+The model follows 3GPP TR 38.901 in outline. A link either has a line of sight, and is then Rician,
+or is blocked, and then arrives late with no dominant path. Either kind has reflections with an
+exponential power delay profile, and log-normal shadowing. docs/reference/environments.md gives the
+parameters and their sources.
+
+Seeded simulations depend on the order of the random draws here, even of those with no spread.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,79 +18,144 @@ from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.links import SPEED_OF_LIGHT
 from cranpos.scenario.environments import Environment, diffuse_share
 
-# TR 38.901's factory has 25 clusters. It is enough for their sum to be nearly Gaussian.
-_REFLECTIONS = 24
-# Of power, 10 dB, where the scenario has no multipath to take the direct path's place.
-_BLOCKED_LOSS = 0.1
+# TR 38.901's factory has 25 clusters. That is enough for their sum to be nearly Gaussian.
+_REFLECTION_COUNT = 24
+# A blocked link keeps this fraction of its power, a loss of 10 dB, if the scenario has no
+# multipath to take the direct path's place.
+_BLOCKED_POWER_FRACTION = 0.1
 
 
-def _gaussian(random: np.random.Generator, count: int, power: float) -> np.ndarray:
-    return random.standard_normal(2 * count).view(complex) * np.sqrt(power / 2 / max(count, 1))
+def _rayleigh_gains(random: np.random.Generator, count: int, total_power: float) -> np.ndarray:
+    """Return `count` complex Gaussian gains, whose expected powers add up to `total_power`."""
+    deviation = np.sqrt(total_power / 2 / max(count, 1))
+    return random.standard_normal(2 * count).view(complex) * deviation
 
 
-def _reflections(
-    random: np.random.Generator, count: int, power: float
+def _draw_reflections(
+    random: np.random.Generator, count: int, total_power: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Gains and delays, each `(count,)`, whose mean power delay profile is exponential, with a mean delay of 1.
+    """Return gains and delays, each `(count,)`, of an exponential profile with a mean delay of 1.
 
-    As in TR 38.901, the delays are drawn wider than the profile and the later paths are weaker. Drawn from the profile
-    itself, so few would often miss its tail, and the median link would have 15% too little delay spread.
+    As in TR 38.901, the delays are drawn twice as wide as the profile, and the later paths are made
+    weaker. If so few were drawn from the profile itself they would often miss its tail, and the
+    median link would have 15% too little delay spread.
     """
-    weight = 1 - (np.arange(count) + random.random(count)) / count
-    return _gaussian(random, count, power) * np.sqrt(2 * weight), -2 * np.log(weight)
+    # The sampling is stratified: there is one path in each of `count` equally likely intervals.
+    tail_probability = 1 - (np.arange(count) + random.random(count)) / count
+    delays = -2 * np.log(tail_probability)
+    gains = _rayleigh_gains(random, count, total_power) * np.sqrt(2 * tail_probability)
+    return gains, delays
+
+
+class _LinkState(NamedTuple):
+    """These parameters of a link depend on whether it has a line of sight."""
+
+    first_gain: np.ndarray  # (1,), the complex gain of the first path, before the path loss.
+    excess_delay_ns: float  # How much later than the straight line the first path arrives.
+    diffuse_power: float  # The fraction of the link's power that is in the reflections.
+    delay_spread_ns: float  # The mean delay of the reflections, after the first path.
+    shadowing_db: float  # The standard deviation of the link's power.
 
 
 @dataclass(frozen=True)
 class Drawn:
-    """Without a `point`, targets lie all over the region and an environment's links vary in power and K factor."""
+    """This source of channels draws them at random.
+
+    Attributes
+    ----------
+    environment
+        The statistics of the channels.
+    point
+        The target's position, in m. The links to a fixed target keep the median K factor and
+        power. If this is None, targets lie all over the region, and those vary.
+    fading
+        Whether the direct path has Rayleigh fading.
+    echoes
+        The number of reflections beyond the scenario's multipath. The estimator does not expect
+        these.
+    echo_power_db
+        The total power of those echoes, relative to the direct path.
+    echo_delay_ns
+        Their mean delay.
+    """
 
     environment: Environment
     point: tuple[float, float] | None = None
     fading: bool = False
-    # Reflections beyond the scenario's multipath, which the estimator does not expect.
     echoes: int = 0
-    echo_power_db: float = -10.0  # Of all of them, over the direct path.
-    echo_delay_ns: float = 30.0  # Their mean delay.
+    echo_power_db: float = -10.0
+    echo_delay_ns: float = 30.0
 
     def scene(
         self, layout: Layout, number: int, random: np.random.Generator
     ) -> tuple[np.ndarray, list[Link]]:
-        """One trial's target, `(2,)` in m, and the link to each site that sends."""
-        target = layout.sample(1, random)[0] if self.point is None else np.array(self.point)
-        distances, hidden = (
-            layout.sightlines(target).distance,
-            np.isinf(layout.heard(target).distance),
-        )
-        links = zip(distances, layout.gain(distances), hidden, strict=True)
-        return target, [self._link(*link, random) for link in links]
+        """Draw one trial's target, `(2,)` in m, and its link to each site of the layout.
 
-    def _link(
-        self, distance_m: float, gain: float, is_hidden: bool, random: np.random.Generator
-    ) -> Link:
-        place, varies = self.environment, self.point is None and not self.environment.is_free_space
-        is_blocked = random.random() > place.clear_chance(distance_m) or is_hidden
-        share, count = place.diffuse_share, _REFLECTIONS * place.has_multipath
-        if is_blocked:
-            first = _gaussian(random, 1, share / _REFLECTIONS if count else _BLOCKED_LOSS)
-            spread_ns, shadowing_db = (
-                place.delay_spread_ns * place.blocked_spread_ratio,
-                place.blocked_shadowing_db,
-            )
-            excess_ns = place.blocked_excess_ns * 10 ** random.normal(
-                0, place.blocked_excess_decades
-            )
-        else:
-            share = diffuse_share(
-                place.k_factor_db + random.normal(0, place.k_deviation_db * varies)
-            )
-            direct = np.sqrt((1 - share) * (random.exponential() if self.fading else 1))
-            first = direct * np.exp(2j * np.pi * random.random(1))
-            spread_ns, shadowing_db, excess_ns = place.delay_spread_ns, place.shadowing_db, 0.0
-        diffuse, spreads = _reflections(random, count, share)
-        echoes = _gaussian(random, self.echoes, 10 ** (self.echo_power_db / 10))
-        later_ns = np.hstack(
-            [0, spreads * spread_ns, random.exponential(self.echo_delay_ns, self.echoes)]
+        The trial's `number` is not used. It is here because a replay needs it.
+        """
+        target_m = layout.sample(1, random)[0] if self.point is None else np.array(self.point)
+        distances_m = layout.sightlines(target_m).distance
+        is_hidden = np.isinf(layout.heard(target_m).distance)
+        path_gains = layout.gain(distances_m)
+        links: list[Link] = []
+        for site, distance_m in enumerate(distances_m):
+            links.append(self._draw_link(distance_m, path_gains[site], is_hidden[site], random))
+        return target_m, links
+
+    def _draw_link(
+        self, distance_m: float, path_gain: float, is_hidden: bool, random: np.random.Generator
+    ) -> Paths:
+        """Draw one link. `path_gain` is its mean power gain, and an obstacle makes it hidden."""
+        is_blocked_by_chance = random.random() > self.environment.clear_chance(distance_m)
+        is_blocked = is_blocked_by_chance or is_hidden
+        state = self._draw_blocked(random) if is_blocked else self._draw_line_of_sight(random)
+
+        reflection_count = _REFLECTION_COUNT if self.environment.has_multipath else 0
+        reflection_gains, unit_delays = _draw_reflections(
+            random, reflection_count, state.diffuse_power
         )
-        gain *= 10 ** (random.normal(0, shadowing_db * varies) / 10)
-        ranges_m = distance_m + (excess_ns + later_ns) * 1e-9 * SPEED_OF_LIGHT
-        return Paths(np.hstack([first, diffuse, echoes]) * np.sqrt(gain), ranges_m)
+        echo_gains = _rayleigh_gains(random, self.echoes, 10 ** (self.echo_power_db / 10))
+        echo_delays_ns = random.exponential(self.echo_delay_ns, self.echoes)
+        shadowing_db = self._draw_variation_db(random, state.shadowing_db)
+
+        power_gain = path_gain * 10 ** (shadowing_db / 10)
+        gains = np.hstack([state.first_gain, reflection_gains, echo_gains]) * np.sqrt(power_gain)
+        delays_ns = np.hstack([0, unit_delays * state.delay_spread_ns, echo_delays_ns])
+        ranges_m = distance_m + (state.excess_delay_ns + delays_ns) * 1e-9 * SPEED_OF_LIGHT
+        return Paths(gains=gains, ranges_m=ranges_m)
+
+    def _draw_line_of_sight(self, random: np.random.Generator) -> _LinkState:
+        environment = self.environment
+        k_variation_db = self._draw_variation_db(random, environment.k_deviation_db)
+        diffuse_power = diffuse_share(environment.k_factor_db + k_variation_db)
+        direct_power = 1 - diffuse_power
+        if self.fading:
+            direct_power = direct_power * random.exponential()
+        phase = np.exp(2j * np.pi * random.random(1))
+        return _LinkState(
+            first_gain=np.sqrt(direct_power) * phase,
+            excess_delay_ns=0.0,
+            diffuse_power=diffuse_power,
+            delay_spread_ns=environment.delay_spread_ns,
+            shadowing_db=environment.shadowing_db,
+        )
+
+    def _draw_blocked(self, random: np.random.Generator) -> _LinkState:
+        environment = self.environment
+        # Under multipath, the first path is just one more reflection.
+        reflection_power = environment.diffuse_share / _REFLECTION_COUNT
+        first_power = reflection_power if environment.has_multipath else _BLOCKED_POWER_FRACTION
+        first_gain = _rayleigh_gains(random, 1, first_power)
+        excess_decades = random.normal(0, environment.blocked_excess_decades)
+        return _LinkState(
+            first_gain=first_gain,
+            excess_delay_ns=environment.blocked_excess_ns * 10**excess_decades,
+            diffuse_power=environment.diffuse_share,
+            delay_spread_ns=environment.delay_spread_ns * environment.blocked_spread_ratio,
+            shadowing_db=environment.blocked_shadowing_db,
+        )
+
+    def _draw_variation_db(self, random: np.random.Generator, deviation_db: float) -> float:
+        """Draw how far a link is from the median, which is 0 for a fixed target or free space."""
+        links_vary = self.point is None and not self.environment.is_free_space
+        return random.normal(0, deviation_db if links_vary else 0.0)

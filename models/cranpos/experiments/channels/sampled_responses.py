@@ -1,4 +1,10 @@
-"""A file's sampled channels, in frequency or in delay, and what is probably wrong with them."""
+"""Read channels that a file gives as samples of their frequency response or impulse response.
+
+Most of this module looks for common mistakes, any of which would give wrong errors without a sign:
+delays that were normalized, the opposite sign convention, a band that is too narrow, and a response
+in an FFT's order beside frequencies that are not. Its thresholds are empirical. Each trades a
+missed mistake against a false alarm on a channel with strong multipath.
+"""
 
 from collections.abc import Callable
 
@@ -9,200 +15,349 @@ from cranpos.experiments.channels.channel_file import ChannelFile
 from cranpos.physics.links import SPEED_OF_LIGHT
 from cranpos.scenario.schema import Signal
 
-_FEWEST = 8  # Frequencies.
-_MOST_MISSING = 0.1  # Of the band, or of one link's samples. Less than this is interpolated.
-# A prediction error this many times the usual one, in power, is a break in the response.
-_JUMP = 10
-# Tones at the centre that a receiver's DC offset or filter may spoil. A prediction steps over them.
-_NOTCH = 3
-# Of the taps' rate. Beyond it, a sinc that was cut short no longer gives the channel.
-_TRUE_SHARE = 0.9
+# A response needs at least this many frequencies.
+_MIN_FREQUENCIES = 8
+# Larger values than these are taken for damage.
+_MAX_FREQUENCY_HZ = 1e15
+_MAX_GAIN = np.float64(1e100)
+# An array with this many axes is in Sionna's layout.
+_SIONNA_NDIM = 6
+# Up to this fraction of the band, or of one link's samples, may be missing and be interpolated.
+_MAX_MISSING_FRACTION = 0.1
+# A gap of more than this many median steps counts as a missing part of the band.
+_MAX_GAP_STEPS = 4.5
+# Beyond this fraction of the taps' sample rate, a truncated sinc no longer gives the channel.
+_USABLE_TAP_BANDWIDTH = 0.9
+
+# These are for `_peaks_at_wrong_range`.
+# The main lobe of the correlation reaches this many resolution cells from its peak.
+_MAIN_LOBE_CELLS = 1.5
+# A link looks wrong if the wrong range has this many times the power of the right one, and has
+# this fraction of the link's power.
+_WRONG_POWER_RATIO = 4
+_WRONG_POWER_FRACTION = 0.05
+# An echo can fall at the wrong range by chance on some links, but not on this fraction of them.
+_WRONG_LINK_FRACTION = 0.6
+# With fewer links than this, nothing is concluded.
+_MIN_LINKS_TO_JUDGE = 4
+
+# These are for `_has_jump_at_centre`.
+# A sample is predicted from at most this many earlier ones.
+_MAX_PREDICTOR_ORDER = 8
+# A receiver's DC offset or filter may spoil this many tones at the centre, so the predictor steps
+# over that many.
+_NOTCH_TONES = 3
+# A step that is within this fraction of the median one is even enough for the predictor.
+_EVEN_STEP_TOLERANCE = 0.01
+# About this many links are tested, which bounds the work.
+_LINKS_TO_TEST = 50
+# A prediction error of this many times the mean one, in power, is a jump in the response.
+_JUMP_RATIO = 10
+# This is added to the mean error, so that a harmless step of under -20 dB is never a jump.
+_ERROR_FLOOR = 1e-3
 
 
-def _share_at(offsets_hz: np.ndarray, response: np.ndarray, ranges_m: np.ndarray) -> np.ndarray:
-    """The share of each link's power that arrives from about its range, `(targets, sites)`. NaN for a missing link."""
-    weight = np.sin(np.pi * (offsets_hz - offsets_hz.min()) / np.ptp(offsets_hz)) ** 2
-    shares = np.empty(ranges_m.shape)
+def _power_fraction_at(
+    offsets_hz: np.ndarray, response: np.ndarray, ranges_m: np.ndarray
+) -> np.ndarray:
+    """Return the fraction of each link's power that arrives from about its range in `ranges_m`.
+
+    It is a normalized correlation with a single path, under a Hann window. `response` is
+    `(targets, sites, offsets)`. The result is `(targets, sites)`, and NaN on a link with no signal.
+    """
+    window = np.sin(np.pi * (offsets_hz - offsets_hz.min()) / np.ptp(offsets_hz)) ** 2
+    fractions = np.empty(ranges_m.shape)
     with np.errstate(invalid="ignore", divide="ignore"):
-        for n, (links, ranges) in enumerate(zip(response, ranges_m, strict=True)):
+        # One target at a time keeps the temporary arrays small.
+        for target, links in enumerate(response):
             links = np.where(np.isfinite(links), links, 0)
-            turned = links * np.exp(2j * np.pi * np.outer(ranges, offsets_hz) / SPEED_OF_LIGHT)
-            shares[n] = np.abs(turned @ weight) ** 2 / (np.abs(links) ** 2 @ weight) / weight.sum()
-    return shares
+            phases = 2j * np.pi * np.outer(ranges_m[target], offsets_hz) / SPEED_OF_LIGHT
+            undelayed = links * np.exp(phases)
+            power_at_range = np.abs(undelayed @ window) ** 2
+            total_power = np.abs(links) ** 2 @ window
+            fractions[target] = power_at_range / total_power / window.sum()
+    return fractions
 
 
-def _require_true_delays(file: ChannelFile, offsets_hz: np.ndarray, response: np.ndarray) -> None:
-    """Refuse a file whose links have their power at a delay that a known mistake gives, and not at their own."""
-    period_m = SPEED_OF_LIGHT / np.median(np.diff(offsets_hz))
-    direct = _share_at(offsets_hz, response, file.distance)
-    mistakes = {
-        0: "start at a delay of 0, sooner than light could. Its delays seem to be normalized, and no position can "
-        "come from those. Make them absolute: in Sionna, pass normalize_delays=False",
-        -1: "arrive before they were sent. A delay must turn the phase by exp(-2πi f delay): conjugate the response, "
-        "or check the order of its frequencies",
-    }
-    for sign, why in mistakes.items():
-        apart_m = np.abs(((1 - sign) * file.distance + period_m / 2) % period_m - period_m / 2)
-        # Off the main lobe.
-        telling = (apart_m > 1.5 * SPEED_OF_LIGHT / np.ptp(offsets_hz)) & np.isfinite(direct)
-        wrong = _share_at(offsets_hz, response, sign * file.distance)[telling]
-        # An echo can fall there by chance on some links, but not on most.
-        if len(wrong) >= 4 and np.mean(wrong > np.maximum(4 * direct[telling], 0.05)) > 0.6:
-            raise file.fail(f"most of its links {why}")
+def _direct_path_misfit(file: ChannelFile, offsets_hz: np.ndarray, response: np.ndarray) -> float:
+    """Return a score that is the lower, the more power arrives from the links' true distances."""
+    return -np.nansum(_power_fraction_at(offsets_hz, response, file.distances_m))
 
 
-def _breaks_in_the_middle(offsets_hz: np.ndarray, response: np.ndarray) -> bool:
-    """Whether linear prediction, which follows any sum of paths, fails where two swapped halves would meet."""
-    order, gaps = min(8, len(offsets_hz) // 6), np.diff(offsets_hz)
-    reach = order + _NOTCH  # From a window's first sample to the one that is predicted.
-    is_even = sliding_window_view(np.abs(gaps / np.median(gaps) - 1) < 0.01, reach).all(axis=1)
-    centre = np.searchsorted(offsets_hz, offsets_hz[[0, -1]].mean() - 0.25 * np.median(gaps))
-    past = np.arange(reach, len(offsets_hz))[is_even] - (centre + _NOTCH // 2 + 1)
-    links = response[np.isfinite(response).all(axis=2) & response.any(axis=2)]
-    # Windows that touch the middle are left out of the fit, which would otherwise bend to them.
-    across, clear = past == 0, (past < -_NOTCH) | (past >= reach)
-    if not (len(links) and across.any() and clear.sum() > 2 * order):
+def _peaks_at_wrong_range(
+    file: ChannelFile,
+    offsets_hz: np.ndarray,
+    response: np.ndarray,
+    direct_fraction: np.ndarray,
+    wrong_ranges_m: np.ndarray,
+) -> bool:
+    """Return whether most links have far more power at `wrong_ranges_m` than at their distance."""
+    # Samples give a range only modulo this. A link can be judged only if its right and its wrong
+    # range are then further apart than the main lobe.
+    ambiguity_m = SPEED_OF_LIGHT / np.median(np.diff(offsets_hz))
+    difference_m = file.distances_m - wrong_ranges_m
+    separation_m = np.abs((difference_m + ambiguity_m / 2) % ambiguity_m - ambiguity_m / 2)
+    main_lobe_m = _MAIN_LOBE_CELLS * SPEED_OF_LIGHT / np.ptp(offsets_hz)
+    can_judge = (separation_m > main_lobe_m) & np.isfinite(direct_fraction)
+    if can_judge.sum() < _MIN_LINKS_TO_JUDGE:
         return False
-    ratios = []
-    for link in links[:: len(links) // 50 + 1]:
-        windows = sliding_window_view(link / np.abs(link).max(), reach + 1)[is_even]
-        weights = np.linalg.lstsq(windows[clear, :order], windows[clear, -1], rcond=1e-4)[0]
-        errors = np.abs(windows[:, :order] @ weights - windows[:, -1]) ** 2
-        # A step under -20 dB does no harm.
-        ratios.append(errors[across].item() / (errors[clear].mean() + 1e-3))
-    return bool(np.median(ratios) > _JUMP)
+
+    wrong_fraction = _power_fraction_at(offsets_hz, response, wrong_ranges_m)[can_judge]
+    threshold = np.maximum(_WRONG_POWER_RATIO * direct_fraction[can_judge], _WRONG_POWER_FRACTION)
+    return bool(np.mean(wrong_fraction > threshold) > _WRONG_LINK_FRACTION)
 
 
-def _by_link(
-    file: ChannelFile, name: str, count: int | str, misfit: Callable[[np.ndarray], float]
-) -> np.ndarray:
-    """`(targets, sites, count)`. Of Sionna's arrays, the first antennas at the first instant."""
-    size = np.abs(file.arrays.get(name, 0))
-    if (np.isfinite(size) & (size > np.float64(1e100))).any():
-        raise file.fail(f"{name} has values over 1e100, which no channel has")
-    if np.ndim(size) < 6:
-        return file.array(name, *file.distance.shape, count)
-    values = file.sionna(name, "times", "samples")[:, :, 0, :, 0, 0].astype(complex)
-    if isinstance(count, int) and values.shape[-1] != count:
-        raise file.fail(
-            f"{name} has {values.shape[-1]} frequencies on its last axis, and offsets_hz has {count}"
+def _require_absolute_delays(
+    file: ChannelFile, offsets_hz: np.ndarray, response: np.ndarray
+) -> None:
+    """Refuse a file whose links have their power at a delay that a known mistake would give."""
+    direct_fraction = _power_fraction_at(offsets_hz, response, file.distances_m)
+    zero_ranges_m = np.zeros_like(file.distances_m)
+    if _peaks_at_wrong_range(file, offsets_hz, response, direct_fraction, zero_ranges_m):
+        raise file.error(
+            "most of its links start at a delay of 0, sooner than light could. Its delays seem to "
+            "be normalized, and no position can come from those. Make them absolute: in Sionna, "
+            "pass normalize_delays=False"
         )
-    return file.by_link(name, [values], misfit)[0]
-
-
-def _offsets(file: ChannelFile, signal: Signal) -> np.ndarray:
-    offsets = file.array("offsets_hz", "offsets", real=True)
-    if (
-        len(offsets) < _FEWEST
-        or not (np.abs(offsets) < 1e15).all()
-        or len(np.unique(offsets)) < len(offsets)
-    ):
-        raise file.fail(
-            f"offsets_hz must hold at least {_FEWEST} finite frequencies, all different"
+    if _peaks_at_wrong_range(file, offsets_hz, response, direct_fraction, -file.distances_m):
+        raise file.error(
+            "most of its links arrive before they were sent. A delay must turn the phase by "
+            "exp(-2πi f delay): conjugate the response, or check the order of its frequencies"
         )
-    if offsets.min() < signal.bandwidth_hz / 2:
-        return offsets
-    # These are radio frequencies, as a network analyser gives them.
-    stated = signal.center_frequency_hz or (
-        file.number("carrier_hz") if "carrier_hz" in file.arrays else None
+
+
+def _has_jump_at_centre(offsets_hz: np.ndarray, response: np.ndarray) -> bool:
+    """Return whether the responses jump in the middle of the band, where swapped halves would meet.
+
+    A linear predictor can follow any sum of a few paths. So one is fitted to each link away from
+    the centre, and its error across the centre is compared with its error elsewhere.
+    """
+    # A window has `order` inputs, then the tones that are stepped over, and then its target.
+    order = min(_MAX_PREDICTOR_ORDER, len(offsets_hz) // 6)
+    window_steps = order + _NOTCH_TONES
+    gaps_hz = np.diff(offsets_hz)
+    is_even_step = np.abs(gaps_hz / np.median(gaps_hz) - 1) < _EVEN_STEP_TOLERANCE
+    is_even_window = sliding_window_view(is_even_step, window_steps).all(axis=1)
+
+    # The quarter step makes this the middle sample, or the upper of two, in spite of rounding.
+    middle_hz = offsets_hz[[0, -1]].mean()
+    centre = np.searchsorted(offsets_hz, middle_hz - 0.25 * np.median(gaps_hz))
+    first_after_notch = centre + _NOTCH_TONES // 2 + 1
+    targets_past_notch = (
+        np.arange(window_steps, len(offsets_hz))[is_even_window] - first_after_notch
     )
-    return offsets - (stated or (offsets.min() + offsets.max()) / 2)
+    is_across = targets_past_notch == 0
+    # Windows that touch the centre are left out of the fit, which would otherwise bend to them.
+    is_clear = (targets_past_notch < -_NOTCH_TONES) | (targets_past_notch >= window_steps)
+
+    complete_links = response[np.isfinite(response).all(axis=2) & response.any(axis=2)]
+    if len(complete_links) == 0 or not is_across.any() or is_clear.sum() <= 2 * order:
+        return False
+
+    error_ratios = []
+    stride = len(complete_links) // _LINKS_TO_TEST + 1
+    for link in complete_links[::stride]:
+        windows = sliding_window_view(link / np.abs(link).max(), window_steps + 1)[is_even_window]
+        inputs = windows[:, :order]
+        targets = windows[:, -1]
+        coefficients, *_ = np.linalg.lstsq(inputs[is_clear], targets[is_clear], rcond=1e-4)
+        errors = np.abs(inputs @ coefficients - targets) ** 2
+        error_ratios.append(errors[is_across].item() / (errors[is_clear].mean() + _ERROR_FLOOR))
+    return bool(np.median(error_ratios) > _JUMP_RATIO)
 
 
-def _spans(offsets_hz: np.ndarray, bandwidth_hz: float) -> bool:
-    """An FFT's grid stops one step short of the band's upper edge."""
-    gaps = np.diff(offsets_hz)
-    low, high = 1.001 * np.maximum(np.median(gaps), np.minimum(gaps[[0, -1]], gaps[[1, -2]]))
-    return bool(min(low - offsets_hz[0], high + offsets_hz[-1]) >= bandwidth_hz / 2)
-
-
-def _measured(
-    file: ChannelFile, offsets: np.ndarray, response: np.ndarray, bandwidth_hz: float
+def _read_samples(
+    file: ChannelFile, name: str, length: int | str, misfit: Callable[[np.ndarray], float]
 ) -> np.ndarray:
-    """Which of the ascending `offsets` to keep. A radio's null tones are NaN or 0 on every link."""
-    finite, heard = np.isfinite(response).any(axis=(0, 1)), (np.abs(response) > 0).any(axis=(0, 1))
-    if finite.sum() < _FEWEST:
-        raise file.fail(f"response has fewer than {_FEWEST} frequencies that are not NaN")
-    if not _spans(offsets[finite], bandwidth_hz):
-        raise file.fail(
-            f"its band is too narrow: it runs from {offsets[finite][0]:.4g} to {offsets[finite][-1]:.4g} Hz about the "
-            f"centre, and the design's band from {-bandwidth_hz / 2:.4g} to {bandwidth_hz / 2:.4g}. Give offsets_hz in "
-            "Hz from the centre frequency, or lower signal.bandwidth_hz"
+    """Return the array of this name as `(targets, sites, length)`, where a word is any length.
+
+    Of an array in Sionna's layout, that is the first antennas at the first instant. `misfit` is as
+    for `ChannelFile.by_target_and_site`.
+    """
+    magnitudes = np.abs(file.arrays.get(name, 0))
+    if (np.isfinite(magnitudes) & (magnitudes > _MAX_GAIN)).any():
+        raise file.error(f"{name} has values over 1e100, which no channel has")
+    if np.ndim(magnitudes) < _SIONNA_NDIM:
+        return file.complex_array(name, (*file.distances_m.shape, length))
+
+    values = file.sionna_array(name, last_axes=("times", "samples"))
+    values = values[:, :, 0, :, 0, 0].astype(complex)
+    if isinstance(length, int) and values.shape[-1] != length:
+        raise file.error(
+            f"{name} has {values.shape[-1]} frequencies on its last axis, "
+            f"and offsets_hz has {length}"
         )
-    if heard.sum() < _FEWEST:
-        raise file.fail(f"no link has any signal at {_FEWEST} frequencies or more")
-    keep, (first, last) = finite & heard, offsets[heard][[0, -1]]
-    if not _spans(offsets[keep], bandwidth_hz):
+    (values,) = file.by_target_and_site(name, [values], misfit)
+    return values
+
+
+def _read_offsets_hz(file: ChannelFile, signal: Signal) -> np.ndarray:
+    """Return the frequencies of the samples, from the centre of the band, in the file's order."""
+    frequencies_hz = file.real_array("offsets_hz", ("offsets",))
+    are_finite = (np.abs(frequencies_hz) < _MAX_FREQUENCY_HZ).all()
+    are_distinct = len(np.unique(frequencies_hz)) == len(frequencies_hz)
+    if len(frequencies_hz) < _MIN_FREQUENCIES or not are_finite or not are_distinct:
+        raise file.error(
+            f"offsets_hz must hold at least {_MIN_FREQUENCIES} finite frequencies, all different"
+        )
+    if frequencies_hz.min() < signal.bandwidth_hz / 2:
+        return frequencies_hz
+
+    # None lies in the band, so they are radio frequencies, as a network analyser gives them.
+    centre_hz = signal.center_frequency_hz
+    if not centre_hz and "carrier_hz" in file.arrays:
+        centre_hz = file.number("carrier_hz")
+    if not centre_hz:
+        centre_hz = (frequencies_hz.min() + frequencies_hz.max()) / 2
+    return frequencies_hz - centre_hz
+
+
+def _covers_band(offsets_hz: np.ndarray, bandwidth_hz: float) -> bool:
+    """Return whether ascending offsets come within one step of both edges of the band.
+
+    One step is allowed because an FFT's grid stops that far short of the upper edge.
+    """
+    gaps_hz = np.diff(offsets_hz)
+    median_gap_hz = np.median(gaps_hz)
+    rounding_margin = 1.001
+    low_step_hz = rounding_margin * max(median_gap_hz, gaps_hz[:2].min())
+    high_step_hz = rounding_margin * max(median_gap_hz, gaps_hz[-2:].min())
+    reaches_low_edge = offsets_hz[0] - low_step_hz <= -bandwidth_hz / 2
+    reaches_high_edge = offsets_hz[-1] + high_step_hz >= bandwidth_hz / 2
+    return bool(reaches_low_edge and reaches_high_edge)
+
+
+def _usable_offsets(
+    file: ChannelFile, offsets_hz: np.ndarray, response: np.ndarray, bandwidth_hz: float
+) -> np.ndarray:
+    """Return a mask of the ascending offsets to keep, and check that they cover the band.
+
+    A radio's null tones are NaN or 0 on every link. They are dropped, and so interpolated.
+    """
+    is_finite = np.isfinite(response).any(axis=(0, 1))
+    if is_finite.sum() < _MIN_FREQUENCIES:
+        raise file.error(f"response has fewer than {_MIN_FREQUENCIES} frequencies that are not NaN")
+    finite_hz = offsets_hz[is_finite]
+    if not _covers_band(finite_hz, bandwidth_hz):
+        raise file.error(
+            f"its band is too narrow: it runs from {finite_hz[0]:.4g} to {finite_hz[-1]:.4g} Hz "
+            f"about the centre, and the design's band from {-bandwidth_hz / 2:.4g} to "
+            f"{bandwidth_hz / 2:.4g}. Give offsets_hz in Hz from the centre frequency, or lower "
+            "signal.bandwidth_hz"
+        )
+
+    has_signal = (np.abs(response) > 0).any(axis=(0, 1))
+    if has_signal.sum() < _MIN_FREQUENCIES:
+        raise file.error(f"no link has any signal at {_MIN_FREQUENCIES} frequencies or more")
+    keep = is_finite & has_signal
+    if not _covers_band(offsets_hz[keep], bandwidth_hz):
+        lowest_hz = offsets_hz[has_signal][0]
+        highest_hz = offsets_hz[has_signal][-1]
         file.warn(
-            f"response is 0 outside {first:.4g} to {last:.4g} Hz, so what the design sends there is lost. If those "
-            "are guard tones, lower signal.bandwidth_hz"
+            f"response is 0 outside {lowest_hz:.4g} to {highest_hz:.4g} Hz, so what the design "
+            "sends there is lost. If those are guard tones, lower signal.bandwidth_hz"
         )
-        keep |= finite & ((offsets < first) | (offsets > last))
-    gaps = np.diff(np.clip(offsets[keep], -bandwidth_hz / 2, bandwidth_hz / 2))
-    if (
-        unknown := gaps[gaps > 4.5 * np.median(np.diff(offsets[keep]))].sum() / bandwidth_hz
-    ) > _MOST_MISSING:
-        file.warn(
-            f"response has no samples in {unknown:.0%} of the band, where it can only be predicted. Check that it is "
-            "in the order of offsets_hz"
-        )
+        # Zeros at the edges cannot be interpolated, so they are kept as they are.
+        keep |= is_finite & ((offsets_hz < lowest_hz) | (offsets_hz > highest_hz))
     return keep
 
 
-def read_responses(file: ChannelFile, signal: Signal) -> tuple[np.ndarray, np.ndarray]:
-    """Responses, `(targets, sites, offsets)`, NaN where a sample is missing, and their ascending offsets in Hz."""
-    given = _offsets(file, signal)
-    response = _by_link(
-        file, "response", len(given), lambda way: -np.nansum(_share_at(given, way, file.distance))
-    )
-    offsets, response = (
-        np.sort(given),
-        np.where(np.isfinite(response), response, np.nan)[..., np.argsort(given)],
-    )
-    keep = _measured(file, offsets, response, signal.bandwidth_hz)
-    offsets, response = offsets[keep], response[..., keep]
-    missing = np.isnan(response).mean(axis=2)
-    if (patchy := (missing > _MOST_MISSING) & (missing < 1)).any():
+def _warn_of_gaps(file: ChannelFile, offsets_hz: np.ndarray, bandwidth_hz: float) -> None:
+    gaps_in_band_hz = np.diff(np.clip(offsets_hz, -bandwidth_hz / 2, bandwidth_hz / 2))
+    is_wide = gaps_in_band_hz > _MAX_GAP_STEPS * np.median(np.diff(offsets_hz))
+    missing_fraction = gaps_in_band_hz[is_wide].sum() / bandwidth_hz
+    if missing_fraction > _MAX_MISSING_FRACTION:
         file.warn(
-            f"{patchy.sum()} of its links are NaN at over {_MOST_MISSING:.0%} of the offsets, and are left out"
+            f"response has no samples in {missing_fraction:.0%} of the band, where it can only be "
+            "predicted. Check that it is in the order of offsets_hz"
         )
-        response[patchy] = np.nan
-    _require_true_delays(file, offsets, response)
-    if _breaks_in_the_middle(offsets, response):
+
+
+def _drop_patchy_links(file: ChannelFile, response: np.ndarray) -> None:
+    """Set to NaN, in place, all of each link that lacks too many of its samples."""
+    missing_fraction = np.isnan(response).mean(axis=2)
+    is_patchy = (missing_fraction > _MAX_MISSING_FRACTION) & (missing_fraction < 1)
+    if is_patchy.any():
         file.warn(
-            "response jumps in the middle of the band, so its halves seem to be swapped and the errors will be far too "
-            "large. If it is in an FFT's order and offsets_hz is not, or the reverse, apply fftshift to that one"
+            f"{is_patchy.sum()} of its links are NaN at over {_MAX_MISSING_FRACTION:.0%} of the "
+            "offsets, and are left out"
         )
-    return response, offsets
+        response[is_patchy] = np.nan
+
+
+def read_frequency_responses(file: ChannelFile, signal: Signal) -> tuple[np.ndarray, np.ndarray]:
+    """Return the responses, `(targets, sites, offsets)`, and their ascending offsets in Hz.
+
+    A missing sample is NaN, as it is in the file.
+    """
+    stored_offsets_hz = _read_offsets_hz(file, signal)
+    response = _read_samples(
+        file,
+        "response",
+        length=len(stored_offsets_hz),
+        misfit=lambda candidate: _direct_path_misfit(file, stored_offsets_hz, candidate),
+    )
+    ascending = np.argsort(stored_offsets_hz)
+    offsets_hz = stored_offsets_hz[ascending]
+    response = np.where(np.isfinite(response), response, np.nan)[..., ascending]
+
+    keep = _usable_offsets(file, offsets_hz, response, signal.bandwidth_hz)
+    offsets_hz = offsets_hz[keep]
+    response = response[..., keep]
+    _warn_of_gaps(file, offsets_hz, signal.bandwidth_hz)
+    _drop_patchy_links(file, response)
+    _require_absolute_delays(file, offsets_hz, response)
+    if _has_jump_at_centre(offsets_hz, response):
+        file.warn(
+            "response jumps in the middle of the band, so its halves seem to be swapped and the "
+            "errors will be far too large. If it is in an FFT's order and offsets_hz is not, or "
+            "the reverse, apply fftshift to that one"
+        )
+    return response, offsets_hz
+
+
+def _transform_taps(
+    taps: np.ndarray, rate_hz: float, first_tap: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return ascending offsets in Hz, and the frequency response of the taps at them."""
+    fft_size = max(2 * taps.shape[2], _MIN_FREQUENCIES)
+    cycles_per_tap = np.fft.fftshift(np.fft.fftfreq(fft_size))
+    finite_taps = np.where(np.isfinite(taps), taps, 0)
+    response = np.fft.fftshift(np.fft.fft(finite_taps, fft_size), axes=2)
+    return cycles_per_tap * rate_hz, response * np.exp(-2j * np.pi * cycles_per_tap * first_tap)
 
 
 def read_taps(file: ChannelFile, signal: Signal) -> tuple[np.ndarray, np.ndarray]:
-    """A sampled impulse response as paths: gains, and ranges in m, each `(targets, sites, taps)`."""
-    rate_hz, first = file.number("sample_rate_hz"), file.number("l_min")
-    if rate_hz < signal.bandwidth_hz * (1 - 1e-6):
-        raise file.fail(
-            f"its band is too narrow: sample_rate_hz is {rate_hz:g}, and signal.bandwidth_hz {signal.bandwidth_hz:g}"
+    """Return a sampled impulse response as paths, one for each tap.
+
+    The results are the complex gains and the lengths in m, each `(targets, sites, taps)`.
+    """
+    rate_hz = file.number("sample_rate_hz")
+    first_tap = file.number("l_min")  # The delay of the first tap, in samples.
+    rounding_margin = 1 - 1e-6
+    if rate_hz < signal.bandwidth_hz * rounding_margin:
+        raise file.error(
+            f"its band is too narrow: sample_rate_hz is {rate_hz:g}, "
+            f"and signal.bandwidth_hz {signal.bandwidth_hz:g}"
         )
-    if rate_hz * _TRUE_SHARE < signal.bandwidth_hz:
+    if rate_hz * _USABLE_TAP_BANDWIDTH < signal.bandwidth_hz:
         file.warn(
-            "taps that are sampled at about the design's bandwidth distort the band's edges, on which a position "
-            "depends most. Sample them at least 1.2 times as fast, or give paths or a frequency response"
+            "taps that are sampled at about the design's bandwidth distort the band's edges, on "
+            "which a position depends most. Sample them at least 1.2 times as fast, or give paths "
+            "or a frequency response"
         )
 
-    def transformed(taps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        cycles = np.fft.fftshift(np.fft.fftfreq(max(2 * taps.shape[2], _FEWEST)))
-        response = np.fft.fftshift(
-            np.fft.fft(np.where(np.isfinite(taps), taps, 0), len(cycles)), axes=2
-        )
-        return cycles * rate_hz, response * np.exp(-2j * np.pi * cycles * first)
+    def misfit(candidate: np.ndarray) -> float:
+        return _direct_path_misfit(file, *_transform_taps(candidate, rate_hz, first_tap))
 
-    taps = _by_link(
-        file, "taps", "taps", lambda way: -np.nansum(_share_at(*transformed(way), file.distance))
-    )
-    _require_true_delays(file, *transformed(taps))
-    ranges_m = (first + np.arange(taps.shape[2])) / rate_hz * SPEED_OF_LIGHT
-    if beyond := np.sum(file.distance > ranges_m[-1]):
+    taps = _read_samples(file, "taps", length="taps", misfit=misfit)
+    _require_absolute_delays(file, *_transform_taps(taps, rate_hz, first_tap))
+
+    ranges_m = (first_tap + np.arange(taps.shape[2])) / rate_hz * SPEED_OF_LIGHT
+    links_too_long = np.sum(file.distances_m > ranges_m[-1])
+    if links_too_long:
         file.warn(
-            f"its last tap is at {ranges_m[-1]:.4g} m, and {beyond} of its links are longer. Keep more taps"
+            f"its last tap is at {ranges_m[-1]:.4g} m, and {links_too_long} of its links are "
+            "longer. Keep more taps"
         )
     return np.where(np.isfinite(taps), taps, 0), np.broadcast_to(ranges_m, taps.shape)

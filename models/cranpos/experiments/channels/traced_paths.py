@@ -1,61 +1,105 @@
-"""A file's paths: gains and delays, or Sionna's a and tau."""
+"""Read channels that a file gives as lists of paths, as a ray tracer does.
+
+The arrays are either `gains` and `delays_s`, or Sionna's `a` and `tau`. Links have different
+numbers of paths, so the arrays are padded. Positions can only come from absolute delays in seconds,
+so a file whose delays cannot be that is refused.
+"""
 
 import numpy as np
 
 from cranpos.experiments.channels.channel_file import ChannelFile
 from cranpos.physics.links import SPEED_OF_LIGHT
 
-# A first path this far before or after the straight line is a mistake.
-_EARLY_M, _LATE_M = 1.0, 30_000.0
+# A first path that is this much shorter than the straight line is impossible.
+_MAX_SHORTFALL_M = 1.0
+# If more than this fraction of the links have such a path, the delays were normalized.
+_MAX_IMPOSSIBLE_FRACTION = 0.25
+# If the median first path is this much longer than the straight line, the unit is not seconds.
+_MAX_EXCESS_M = 30_000.0
 
 
-def _without_padding(gains: np.ndarray, delays_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    there = (gains != 0) & ~np.isnan(gains) & np.isfinite(delays_s)
-    return np.where(there, gains, 0), np.where(there, delays_s, 0)
+def _zero_padding(gains: np.ndarray, delays_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the gains and the delays, with both set to 0 wherever there is no path."""
+    is_path = (gains != 0) & ~np.isnan(gains) & np.isfinite(delays_s)
+    return np.where(is_path, gains, 0), np.where(is_path, delays_s, 0)
 
 
-def _first_paths_late_m(file: ChannelFile, gains: np.ndarray, delays_s: np.ndarray) -> np.ndarray:
-    gains, delays_s = _without_padding(gains, delays_s)
-    late = np.where(gains != 0, delays_s, np.inf).min(axis=2) * SPEED_OF_LIGHT - file.distance
-    return late[gains.any(axis=2)]
+def _first_path_excess_m(file: ChannelFile, gains: np.ndarray, delays_s: np.ndarray) -> np.ndarray:
+    """Return how much longer than the straight line the first path is, on each link with a path."""
+    gains, delays_s = _zero_padding(gains, delays_s)
+    first_delays_s = np.where(gains != 0, delays_s, np.inf).min(axis=2)
+    excess_m = first_delays_s * SPEED_OF_LIGHT - file.distances_m
+    return excess_m[gains.any(axis=2)]
 
 
-def _sionna(file: ChannelFile) -> list[np.ndarray]:
-    """The gains and delays of the first antennas at the first instant."""
-    a = file.sionna("a", "paths", "times")[..., 0]
-    per_antenna = np.ndim(file.arrays.get("tau", 0)) >= 5
-    shape = a.shape if per_antenna else (len(a), *a.shape[1::2])
-    has_batch = len(a) > 1 and np.ndim(file.arrays.get("tau", 0)) == len(shape)
-    tau = np.broadcast_to(file.array("tau", *shape[not has_batch :], real=True), shape)
-    a, tau = a[:, :, 0, :, 0].astype(complex), tau[:, :, 0, :, 0] if per_antenna else tau
-    return file.by_link(
-        "a",
-        [np.where(tau < 0, 0, a), tau],
-        lambda *way: np.abs(_first_paths_late_m(file, *way)).sum(),
-    )
+def _read_sionna_delays(file: ChannelFile, gains_shape: tuple[int, ...]) -> np.ndarray:
+    """Return `tau` for the first antennas, as `(batch, receivers, transmitters, paths)`.
+
+    Sionna gives it with or without the antennas' axes, and with or without the batch axis.
+    """
+    batch_size, receivers, _, transmitters, _, paths = gains_shape
+    stored_ndim = file.arrays["tau"].ndim if "tau" in file.arrays else 0
+    has_antenna_axes = stored_ndim >= len(gains_shape) - 1
+    shape = gains_shape if has_antenna_axes else (batch_size, receivers, transmitters, paths)
+    has_batch_axis = batch_size > 1 and stored_ndim == len(shape)
+    stored_shape = shape if has_batch_axis else shape[1:]
+    delays_s = np.broadcast_to(file.real_array("tau", stored_shape), shape)
+    return delays_s[:, :, 0, :, 0] if has_antenna_axes else delays_s
+
+
+def _read_sionna_paths(file: ChannelFile) -> tuple[np.ndarray, np.ndarray]:
+    """Return the gains and the delays between the first antennas, at the first instant."""
+    gains = file.sionna_array("a", last_axes=("paths", "times"))[..., 0]
+    delays_s = _read_sionna_delays(file, gains.shape)
+    gains = gains[:, :, 0, :, 0].astype(complex)
+    # Sionna marks padding by a negative delay.
+    gains = np.where(delays_s < 0, 0, gains)
+
+    def misfit_m(link_gains: np.ndarray, link_delays_s: np.ndarray) -> float:
+        return np.abs(_first_path_excess_m(file, link_gains, link_delays_s)).sum()
+
+    gains, delays_s = file.by_target_and_site("a", [gains, delays_s], misfit_m)
+    return gains, delays_s
+
+
+def _require_absolute_delays(file: ChannelFile, gains: np.ndarray, delays_s: np.ndarray) -> None:
+    excess_m = _first_path_excess_m(file, gains, delays_s)
+    if len(excess_m) == 0:
+        return
+    impossible_fraction = np.mean(excess_m < -_MAX_SHORTFALL_M)
+    if impossible_fraction > _MAX_IMPOSSIBLE_FRACTION:
+        raise file.error(
+            f"{impossible_fraction:.0%} of its links have a path that arrives sooner than light "
+            "could. Its delays seem to be normalized, and no position can come from those. Make "
+            "them absolute, in seconds: in Sionna, cir(normalize_delays=False), or before 1.0, "
+            "paths.normalize_delays = False"
+        )
+    median_excess_m = np.median(excess_m)
+    if median_excess_m > _MAX_EXCESS_M:
+        raise file.error(
+            f"its first paths arrive {median_excess_m / SPEED_OF_LIGHT:.3g} s late. "
+            "Give delays in seconds"
+        )
 
 
 def read_paths(file: ChannelFile) -> tuple[np.ndarray, np.ndarray]:
-    """Gains, 0 for padding, and ranges in m, each `(targets, sites, paths)`."""
-    if file.arrays.keys() & {"gains", "delays_s"}:
-        gains = file.array("gains", *file.distance.shape, "paths")
-        delays_s = file.array("delays_s", *gains.shape, real=True)
+    """Return the paths' complex gains and their lengths in m, each `(targets, sites, paths)`.
+
+    Padding has a gain of 0.
+    """
+    if file.has_any("gains", "delays_s"):
+        gains = file.complex_array("gains", (*file.distances_m.shape, "paths"))
+        delays_s = file.real_array("delays_s", gains.shape)
     else:
-        gains, delays_s = _sionna(file)
+        gains, delays_s = _read_sionna_paths(file)
+
     if np.isinf(gains).any():
-        raise file.fail("a path has a gain that is not finite. Give padding a gain of 0 or NaN")
-    if lost := np.sum((np.abs(gains) > 0) & ~np.isfinite(delays_s)):
-        file.warn(f"{lost} of its paths have a gain but no finite delay, and are left out")
-    gains, delays_s = _without_padding(gains, delays_s)
-    late = _first_paths_late_m(file, gains, delays_s)
-    if len(late) and np.mean(late < -_EARLY_M) > 0.25:
-        raise file.fail(
-            f"{np.mean(late < -_EARLY_M):.0%} of its links have a path that arrives sooner than light could. Its "
-            "delays seem to be normalized, and no position can come from those. Make them absolute, in seconds: "
-            "in Sionna, cir(normalize_delays=False), or before 1.0, paths.normalize_delays = False"
+        raise file.error("a path has a gain that is not finite. Give padding a gain of 0 or NaN")
+    paths_without_delay = np.sum((np.abs(gains) > 0) & ~np.isfinite(delays_s))
+    if paths_without_delay:
+        file.warn(
+            f"{paths_without_delay} of its paths have a gain but no finite delay, and are left out"
         )
-    if len(late) and (typical := np.median(late)) > _LATE_M:
-        raise file.fail(
-            f"its first paths arrive {typical / SPEED_OF_LIGHT:.3g} s late. Give delays in seconds"
-        )
+    gains, delays_s = _zero_padding(gains, delays_s)
+    _require_absolute_delays(file, gains, delays_s)
     return gains, delays_s * SPEED_OF_LIGHT

@@ -1,3 +1,5 @@
+"""Test `simulate` on channel files: every form replays, and a wrong file is refused."""
+
 import pickle
 from functools import cache
 from pathlib import Path
@@ -17,7 +19,10 @@ def design():
 
 
 def paths():
-    """A direct path, a stronger echo 15 m behind it, and padding. The file's sites are in another order."""
+    """Return a file's arrays: a direct path, a stronger echo 15 m behind it, and padding.
+
+    The file lists the sites in another order than the design does.
+    """
     sites = np.array([site.position_m for site in design().sites])[::-1]
     distance = np.linalg.norm(TARGETS[:, None] - sites, axis=2)[..., None]
     gains = 1e-3 / distance * np.array([1, 1.5j, 0])
@@ -33,16 +38,18 @@ def as_response(arrays, half_band=6e7):
     offsets = np.linspace(-half_band, half_band, 41)
     turns = np.exp(-2j * np.pi * arrays.pop("delays_s")[..., None] * offsets)
     response = (arrays.pop("gains")[..., None] * turns).sum(axis=2)
-    response[0, 0] = np.nan
+    response[0, 0] = np.nan  # One link is missing.
     return arrays | {"offsets_hz": offsets, "response": response}
 
 
 def as_sionna(arrays, sites_transmit=True):
-    gains, delays = arrays.pop("gains")[..., ::-1], arrays.pop("delays_s")[..., ::-1]
-    a, tau = (
-        x if sites_transmit else x.swapaxes(0, 1) for x in (gains, np.where(gains == 0, -1, delays))
-    )
-    return arrays | {"a": a[:, None, :, None, :, None], "tau": tau}
+    gains = arrays.pop("gains")[..., ::-1]
+    delays = arrays.pop("delays_s")[..., ::-1]
+    delays = np.where(gains == 0, -1, delays)  # Sionna marks padding so.
+    if not sites_transmit:
+        gains = gains.swapaxes(0, 1)
+        delays = delays.swapaxes(0, 1)
+    return arrays | {"a": gains[:, None, :, None, :, None], "tau": delays}
 
 
 def normalized(arrays):
@@ -50,7 +57,7 @@ def normalized(arrays):
 
 
 @pytest.mark.parametrize(
-    "form", [dict, as_response, as_sionna, lambda arrays: as_sionna(arrays, False)]
+    "form", [dict, as_response, as_sionna, lambda arrays: as_sionna(arrays, sites_transmit=False)]
 )
 def test_every_form_replays_and_the_first_path_wins_over_a_stronger_echo(form):
     np.savez("c.npz", **form(paths()))
@@ -62,19 +69,22 @@ def test_every_form_replays_and_the_first_path_wins_over_a_stronger_echo(form):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda a: a | {"sites_m": a["sites_m"] + 1}, "other sites"),
-        (lambda a: a | {"gains": a["gains"][:, :5]}, r"gains has the shape \(4, 5, 3\)"),
-        (lambda a: a | {"targets_m": TARGETS[:, :2]}, "targets_m has the shape"),
-        (lambda a: a | {"gains": a["gains"] + np.inf}, "not finite"),
-        (lambda a: a | {"gains": a["gains"] * np.nan}, "no link"),
-        (lambda a: a | {"gains": a["gains"] * 0}, "no link"),
-        (lambda a: a | {"delays_s": a["delays_s"] * 1e9}, "in seconds"),
-        (lambda a: a | {"gains": np.array([{}])}, "pickle"),
-        (lambda a: {key: a[key] for key in ("sites_m", "targets_m")}, "no channels"),
-        (lambda a: as_response(a, 2e7), "too narrow"),
-        (lambda a: as_response(a | {"gains": a["gains"] * 1e200}), "no channel has"),
+        (lambda arrays: arrays | {"sites_m": arrays["sites_m"] + 1}, "other sites"),
+        (
+            lambda arrays: arrays | {"gains": arrays["gains"][:, :5]},
+            r"gains has the shape \(4, 5, 3\)",
+        ),
+        (lambda arrays: arrays | {"targets_m": TARGETS[:, :2]}, "targets_m has the shape"),
+        (lambda arrays: arrays | {"gains": arrays["gains"] + np.inf}, "not finite"),
+        (lambda arrays: arrays | {"gains": arrays["gains"] * np.nan}, "no link"),
+        (lambda arrays: arrays | {"gains": arrays["gains"] * 0}, "no link"),
+        (lambda arrays: arrays | {"delays_s": arrays["delays_s"] * 1e9}, "in seconds"),
+        (lambda arrays: arrays | {"gains": np.array([{}])}, "pickle"),
+        (lambda arrays: {key: arrays[key] for key in ("sites_m", "targets_m")}, "no channels"),
+        (lambda arrays: as_response(arrays, 2e7), "too narrow"),
+        (lambda arrays: as_response(arrays | {"gains": arrays["gains"] * 1e200}), "no channel has"),
         (normalized, "normalized"),
-        (lambda a: as_sionna(normalized(a)), "normalize_delays=False"),
+        (lambda arrays: as_sionna(normalized(arrays)), "normalize_delays=False"),
     ],
 )
 def test_a_file_that_cannot_be_right_is_refused(spoil, message):

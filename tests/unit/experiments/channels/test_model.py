@@ -1,4 +1,7 @@
-"""The generator, measured as a channel sounder would, against TR 38.901. docs/environments.md has the sources."""
+"""Measure random channels as a channel sounder would, and compare them with TR 38.901.
+
+docs/reference/environments.md gives the sources of the figures.
+"""
 
 import numpy as np
 import pytest
@@ -9,33 +12,37 @@ from cranpos.scenario.environments import environment_of
 from support import C, room
 
 DRAWS = 1500
-# A tolerance on a deviation, a median or a share is about three standard errors at that many draws. That on the delay
-# spread also allows for the presets' rounding, and for the median of 24 paths falling a little short of their profile.
-SPREAD = 0.08
+# The tolerance on a deviation, a median or a share is about three standard errors at that many
+# draws. This one, on the delay spread, also allows for the rounding of the presets, and for the
+# median of 24 paths falling a little short of their profile.
+SPREAD_TOLERANCE = 0.08
 
 
 def sound(distance_m=30.0, hidden=False, point=None, **keys):
-    """The power and the excess delay, in ns, of every path of many links, `(DRAWS, paths)`."""
-    drawn = Drawn(
-        environment_of(room(**{f"channel__{key}": value for key, value in keys.items()})), point
-    )
+    """Return the power and the excess delay in ns of many links' paths, each `(DRAWS, paths)`."""
+    scenario = room(**{f"channel__{key}": value for key, value in keys.items()})
+    channels = Drawn(environment_of(scenario), point)
     random = np.random.default_rng(0)
-    gains, ranges_m = np.array(
-        [drawn._link(distance_m, 1.0, hidden, random) for _ in range(DRAWS)]
-    ).swapaxes(0, 1)
-    return np.abs(gains) ** 2, (ranges_m.real - distance_m) / C * 1e9
+    links = [channels._draw_link(distance_m, 1.0, hidden, random) for _ in range(DRAWS)]
+    gains = np.array([link.gains for link in links])
+    ranges_m = np.array([link.ranges_m for link in links])
+    return np.abs(gains) ** 2, (ranges_m - distance_m) / C * 1e9
 
 
 def rms_ns(power, delay_ns):
-    mean, square = (np.average(delay_ns**n, weights=power, axis=1) for n in (1, 2))
-    return np.median(np.sqrt(square - mean**2))
+    """Return the median of the links' RMS delay spreads."""
+    mean = np.average(delay_ns, weights=power, axis=1)
+    mean_square = np.average(delay_ns**2, weights=power, axis=1)
+    return np.median(np.sqrt(mean_square - mean**2))
 
 
 def k_db(power):
+    """Return each link's Rician K factor."""
     return 10 * np.log10(power[:, 0] / power[:, 1:].sum(axis=1))
 
 
 def shadowing_db(power):
+    """Return the standard deviation of the links' total powers."""
     return np.std(10 * np.log10(power.sum(axis=1)))
 
 
@@ -51,11 +58,10 @@ def shadowing_db(power):
 )
 def test_clear_links_match_the_standard(name, log_spread_s, k, k_deviation, shadowing):
     power, delay_ns = sound(environment=name, line_of_sight_m="inf")
-    assert rms_ns(power, delay_ns) == pytest.approx(10 ** (log_spread_s + 9), rel=SPREAD)
+    assert rms_ns(power, delay_ns) == pytest.approx(10 ** (log_spread_s + 9), rel=SPREAD_TOLERANCE)
     assert np.median(k_db(power)) == pytest.approx(k, abs=0.1 * k_deviation)
-    assert (np.std(k_db(power)), shadowing_db(power)) == pytest.approx(
-        (k_deviation, shadowing), rel=0.07
-    )
+    assert np.std(k_db(power)) == pytest.approx(k_deviation, rel=0.07)
+    assert shadowing_db(power) == pytest.approx(shadowing, rel=0.07)
 
 
 @pytest.mark.parametrize(
@@ -70,7 +76,7 @@ def test_clear_links_match_the_standard(name, log_spread_s, k, k_deviation, shad
 def test_blocked_links_match_the_standard(name, log_spread_s, shadowing, log_excess_s, decades):
     power, delay_ns = sound(hidden=True, environment=name)
     excess = np.log10(delay_ns.min(axis=1) * 1e-9)
-    assert rms_ns(power, delay_ns) == pytest.approx(10 ** (log_spread_s + 9), rel=SPREAD)
+    assert rms_ns(power, delay_ns) == pytest.approx(10 ** (log_spread_s + 9), rel=SPREAD_TOLERANCE)
     assert excess.mean() == pytest.approx(log_excess_s, abs=0.1 * decades)
     assert (excess.std(), shadowing_db(power)) == pytest.approx((decades, shadowing), rel=0.07)
 
@@ -89,7 +95,8 @@ def test_blocked_links_match_the_standard(name, log_spread_s, shadowing, log_exc
     ],
 )
 def test_links_are_clear_as_often_as_in_the_standard(name, distance_m, share):
-    clear = sound(distance_m, environment=name)[1][:, 0] == 0
+    _, delay_ns = sound(distance_m, environment=name)
+    clear = delay_ns[:, 0] == 0
     assert clear.mean() == pytest.approx(share, abs=3 * np.sqrt(share * (1 - share) / DRAWS))
 
 
@@ -101,7 +108,9 @@ def test_a_stated_line_of_sight_is_exponential_in_any_environment():
 @pytest.mark.parametrize("k", [-10, 3, 15])
 def test_each_key_for_the_delay_spread_means_what_it_says(k):
     stated = {"environment": None, "k_factor_db": k}
-    assert rms_ns(*sound(rms_delay_spread_ns=50, **stated)) == pytest.approx(50, rel=SPREAD)
+    assert rms_ns(*sound(rms_delay_spread_ns=50, **stated)) == pytest.approx(
+        50, rel=SPREAD_TOLERANCE
+    )
     power, delay_ns = sound(delay_spread_ns=50, **stated)
     assert np.average(delay_ns[:, 1:], weights=power[:, 1:]) == pytest.approx(50, rel=0.02)
 
