@@ -1,4 +1,13 @@
-"""The grid of true time and frequency on which every site cuts its samples, so that their tones are the same tones."""
+"""The grid of time and frequency on which every site divides its samples into frames of tones.
+
+A frame is the Fourier transform of a short interval of samples, and a tone is one of its
+coefficients. Sites have different sample rates, tunings and starting times. They all use one grid,
+fixed to GPS time and to the scenario's band, so that tone k of frame n is the same part of the
+signal at every site.
+
+The period that `framing_of` chooses is part of the format of encoded files. Changing how it is
+chosen, or any constant here, makes saved files unreadable: see `recordings.encoder_settings`.
+"""
 
 import math
 from bisect import bisect_left
@@ -17,22 +26,49 @@ from cranpos.physics.links import SPEED_OF_LIGHT
 from cranpos.scenario import quantities
 from cranpos.scenario.schema import Scenario
 
-LEAST_TONES, MOST_TONES = 256, 2**20
-_FRAME_OVERHEAD_BYTES = 12  # A frame's stamp, checksums and header.
+# These are the limits on the number of tones in a frame.
+LEAST_TONES = 256
+MOST_TONES = 2**20
+
+# This factor keeps a whole number of tones from being rounded down to the one below it.
+_ROUNDING_MARGIN = 1 + 1e-9
+
+# `best_period` tries this many periods, spaced geometrically.
+_CANDIDATE_PERIODS = 300
+# A frame spends about this much on its time stamp, checksums and header.
+_FRAME_OVERHEAD_BYTES = 12
+# A lag between two sites shortens the part of a frame that they share. That loss has this weight.
+_LAG_WEIGHT = 4
 # An oscillator or a sky wave holds its phase for seconds, so a frame this long would lose it all.
-_STEADY_S = 20.0
-_AT_RISK = 0.25  # How much it counts that a damaged frame loses its part of the recording.
+_COHERENCE_TIME_S = 20.0
+# A damaged frame loses its whole share of the recording. That risk has this weight.
+_DAMAGE_WEIGHT = 0.25
 
 
 class Frame(NamedTuple):
+    """A frame holds one site's tones for one interval of the grid.
+
+    `values` is `(tones,)`, complex64, ascending in frequency, on any scale. An absent tone is 0.
+    """
+
     number: int
-    # (tones,), complex64, ascending in frequency, on any scale. A tone that is absent is 0.
     values: np.ndarray
 
 
 @dataclass(frozen=True)
 class Framing:
-    """Frame n starts at n periods, or else at `starts[n]`. A week holds whole periods, since some stamps wrap then."""
+    """A framing says when each frame starts, and which band its tones cover.
+
+    Attributes
+    ----------
+    bandwidth_hz, centre_hz
+        The band. The centre is None if it is unknown.
+    period_s
+        Frame n starts at n periods. For encoded files a week must hold a whole number of periods,
+        since some receivers' time stamps wrap at the end of the week.
+    starts
+        If this is not empty, frame n starts at `starts[n]` instead.
+    """
 
     bandwidth_hz: float
     centre_hz: float | None
@@ -41,77 +77,131 @@ class Framing:
 
     @cached_property
     def tones(self) -> int:
-        return prev_fast_len(int(self.bandwidth_hz * self.period_s * (1 + 1e-9)))
+        """Return the number of tones in a frame, rounded down to a size that has a fast FFT."""
+        return prev_fast_len(int(self.bandwidth_hz * self.period_s * _ROUNDING_MARGIN))
 
     @cached_property
     def length_s(self) -> Fraction:
-        """Of a frame. It is a little under the period, where that gives a faster transform."""
+        """Return the duration of a frame, which is under the period if `tones` was rounded."""
         return self.tones / Fraction(self.bandwidth_hz)
 
     @property
     def per_week(self) -> int:
+        """Return the number of frames in a week."""
         return round(WEEK_S / self.period_s)
 
     def start(self, number: int) -> Fraction | None:
-        """None after the last frame."""
-        if self.starts:
-            return self.starts[number] if number < len(self.starts) else None
-        return number * self.period_s
+        """Return the time at which a frame starts, or None if it is past the last of `starts`."""
+        if not self.starts:
+            return number * self.period_s
+        if number < len(self.starts):
+            return self.starts[number]
+        return None
 
     def first_from(self, time_s: Fraction) -> int:
-        return (
-            bisect_left(self.starts, time_s) if self.starts else math.ceil(time_s / self.period_s)
-        )
-
-
-def whole_period(seconds: float) -> Fraction:
-    """The nearest period of which a week holds a whole number."""
-    return Fraction(WEEK_S, max(round(WEEK_S / seconds), 1))
+        """Return the number of the first frame that starts at or after `time_s`."""
+        if self.starts:
+            return bisect_left(self.starts, time_s)
+        return math.ceil(time_s / self.period_s)
 
 
 def longest_lag_s(scenario: Scenario) -> float:
-    sites = quantities.site_positions(scenario)
-    return float(np.linalg.norm(sites[:, None] - sites, axis=2).max()) / SPEED_OF_LIGHT
+    """Return the largest possible time difference of arrival: the longest baseline over c."""
+    positions_m = quantities.site_positions(scenario)
+    baselines_m = np.linalg.norm(positions_m[:, None] - positions_m, axis=2)
+    return float(baselines_m.max()) / SPEED_OF_LIGHT
+
+
+def _nearest_divisor_of_week(seconds: float) -> Fraction:
+    """Return the period nearest to `seconds` of which a week holds a whole number."""
+    periods_per_week = max(round(WEEK_S / seconds), 1)
+    return Fraction(WEEK_S, periods_per_week)
+
+
+def _candidate_periods(bandwidth_hz: float) -> list[Fraction]:
+    """Return round periods, ascending: 1/n of a second, or about a multiple of half a second."""
+    # The range lies inside the limits, so that the rounded periods do too.
+    tone_counts = np.geomspace(LEAST_TONES * 1.1, MOST_TONES / 2, _CANDIDATE_PERIODS)
+    periods = set()
+    for seconds in tone_counts / bandwidth_hz:
+        if seconds < 1:
+            periods.add(Fraction(1, math.ceil(1 / seconds)))
+        else:
+            periods.add(_nearest_divisor_of_week(math.floor(2 * seconds) / 2))
+    return sorted(periods)
+
+
+def _lowest_capacity(scenario: Scenario) -> float:
+    """Return the capacity of the thinnest link in use, in bit/s/Hz, or inf if none is stated."""
+    capacity = quantities.site_rates(scenario, "fronthaul", "capacity")
+    if capacity is None or not capacity.any():
+        return math.inf
+    return capacity[capacity > 0].min()
 
 
 def best_period(scenario: Scenario, lag_s: float, covered: Callable[[Fraction], float]) -> Fraction:
-    """The period that wastes least. `covered` is the part of a recording that lies in whole frames of a period.
+    """Return the frame period that wastes the least of a recording, by a heuristic score.
 
-    A short frame spends its bytes on its header, and a lag between two sites takes part of it away from them.
+    A short frame spends much of its size on overhead, and loses much to a lag between two sites.
+    A long frame loses phase coherence, loses more when it is damaged, and fits a recording less
+    well.
+
+    Parameters
+    ----------
+    scenario
+        It gives the band, the duration and the capacities.
+    lag_s
+        The largest time difference between two sites.
+    covered
+        Given a period, it returns the fraction of a recording that lies in whole frames.
     """
-    signal, capacity = scenario.signal, quantities.site_rates(scenario, "fronthaul", "capacity")
-    thinnest = math.inf if capacity is None or not capacity.any() else capacity[capacity > 0].min()
-    seconds = np.geomspace(LEAST_TONES * 1.1, MOST_TONES / 2, 300) / signal.bandwidth_hz
-    periods = {
-        Fraction(1, math.ceil(1 / s)) if s < 1 else whole_period(math.floor(2 * s) / 2)
-        for s in seconds
-    }
+    signal = scenario.signal
+    capacity_bps_hz = _lowest_capacity(scenario)
 
-    def worth(period: Fraction) -> float:
-        frame_bytes = thinnest * signal.bandwidth_hz * period / 8
-        losses = (_FRAME_OVERHEAD_BYTES / frame_bytes, 4 * lag_s / period, period / _STEADY_S)
-        risk = _AT_RISK * period / signal.duration_s
-        return covered(period) * math.exp(-sum(losses) - risk)
+    def useful_fraction(period_s: Fraction) -> float:
+        frame_bytes = capacity_bps_hz * signal.bandwidth_hz * period_s / 8
+        overhead_loss = _FRAME_OVERHEAD_BYTES / frame_bytes
+        lag_loss = _LAG_WEIGHT * lag_s / period_s
+        coherence_loss = period_s / _COHERENCE_TIME_S
+        loss = sum((overhead_loss, lag_loss, coherence_loss))
+        damage_risk = _DAMAGE_WEIGHT * period_s / signal.duration_s
+        return covered(period_s) * math.exp(-loss - damage_risk)
 
-    return max(sorted(periods), key=worth)
+    return max(_candidate_periods(signal.bandwidth_hz), key=useful_fraction)
+
+
+def _stated_period(frame_s: float, bandwidth_hz: float) -> Fraction:
+    period_s = _nearest_divisor_of_week(frame_s)
+    if not LEAST_TONES <= bandwidth_hz * period_s <= MOST_TONES:
+        shortest_s = LEAST_TONES / bandwidth_hz
+        longest_s = MOST_TONES / bandwidth_hz
+        raise InputError(
+            f"recordings.frame_s is {frame_s:g}. "
+            f"In this band it must be from {shortest_s:.3g} to {longest_s:.3g}."
+        )
+    return period_s
 
 
 def framing_of(scenario: Scenario) -> Framing:
-    """That of every site that encodes for this scenario."""
-    signal, stated = scenario.signal, scenario.recordings and scenario.recordings.frame_s
-    if not stated:  # A recording that starts at any time loses half a frame at each end.
-        period = best_period(
-            scenario, longest_lag_s(scenario), lambda period: 1 - period / signal.duration_s
-        )
-    elif not LEAST_TONES <= signal.bandwidth_hz * (period := whole_period(stated)) <= MOST_TONES:
-        least, most = (tones / signal.bandwidth_hz for tones in (LEAST_TONES, MOST_TONES))
-        raise InputError(
-            f"recordings.frame_s is {stated:g}. In this band it must be from {least:.3g} to {most:.3g}."
-        )
-    return Framing(signal.bandwidth_hz, signal.center_frequency_hz, period)
+    """Return the framing that every site uses when it encodes for this scenario."""
+    signal = scenario.signal
+
+    def expected_coverage(period_s: Fraction) -> float:
+        # A recording that starts at a random time loses half a frame at each end.
+        return 1 - period_s / signal.duration_s
+
+    if scenario.recordings and scenario.recordings.frame_s:
+        period_s = _stated_period(scenario.recordings.frame_s, signal.bandwidth_hz)
+    else:
+        period_s = best_period(scenario, longest_lag_s(scenario), expected_coverage)
+    return Framing(
+        bandwidth_hz=signal.bandwidth_hz, centre_hz=signal.center_frequency_hz, period_s=period_s
+    )
 
 
 def tuning_errors(scenario: Scenario) -> np.ndarray:
-    """`(sites,)`, Hz: how far above the band's own frequencies each site hears them."""
-    stated = scenario.recordings and scenario.recordings.frequency_offset_hz
-    return quantities.per_site(scenario, stated or 0, "recordings.frequency_offset_hz", 0)
+    """Return how far above its true frequency each site hears a signal, `(sites,)`, in Hz."""
+    key = "recordings.frequency_offset_hz"
+    if scenario.recordings and scenario.recordings.frequency_offset_hz:
+        return quantities.per_site(scenario, scenario.recordings.frequency_offset_hz, key, 0)
+    return quantities.per_site(scenario, 0, key, 0)

@@ -1,4 +1,8 @@
-"""What a receiver recorded, whatever the form of its file."""
+"""The samples that a receiver recorded, and their times, whatever the format of its file.
+
+Times are exact fractions of a second. A float holds the present GPS time only to about 0.2
+microseconds, in which a signal travels 70 m.
+"""
 
 from collections.abc import Callable, Iterator
 from fractions import Fraction
@@ -10,34 +14,95 @@ from cranpos.errors import InputError
 
 WEEK_S = 604_800
 
-# What times count from: the start of GPS time; the start of some GPS week; or, without stamps, the first sample.
+# A clock says what a recording's times count from:
+#   "gps":  the start of GPS time, in 1980;
+#   "week": the start of a GPS week, though the recording does not say of which;
+#   "none": the first sample, since the recording has no time stamps.
 Clock = Literal["gps", "week", "none"]
+
+# A span is the start and the end of an interval of time, in seconds.
 Span = tuple[Fraction, Fraction]
 
 
 class Unusable(InputError):
-    """One site's file has nothing to locate with. Where enough others have, it is set aside."""
+    """One site's file holds nothing to locate with.
+
+    Unlike other input errors, this one need not stop the work: the site is left out if enough
+    other sites remain.
+    """
 
 
 class Chunk(NamedTuple):
-    """Samples with none lost between them. Times are exact, since a float's 0.2 microseconds would be 70 m."""
+    """A chunk holds consecutive samples, with none lost between them.
 
-    samples: np.ndarray  # (samples,), complex64, on any scale
-    time_s: Fraction  # of the first
-    rate_hz: float  # the true rate, where stamps tell it
-    frequency_hz: float | None  # the tuning, where it is stated
+    Attributes
+    ----------
+    samples
+        The I/Q samples, `(samples,)`, complex64, on any scale.
+    time_s
+        The time of the first sample.
+    rate_hz
+        The sample rate that the time stamps imply, or else the stated one.
+    frequency_hz
+        The frequency that the receiver was tuned to, if the file states it.
+    """
+
+    samples: np.ndarray
+    time_s: Fraction
+    rate_hz: float
+    frequency_hz: float | None
 
     @property
     def end_s(self) -> Fraction:
+        """Return the time at which the sample after the last would be taken."""
         return self.time_s + len(self.samples) / Fraction(self.rate_hz)
 
 
 class Recording(NamedTuple):
-    label: str  # for messages
-    rate_hz: float  # as stated
-    frequency_hz: float | None  # that of the first chunk
+    """A recording describes one site's samples, and reads them on demand.
+
+    Attributes
+    ----------
+    label
+        What messages call the recording.
+    rate_hz
+        The stated sample rate.
+    frequency_hz
+        The tuning of the first chunk, if the file states it.
+    clock
+        What the times count from.
+    spans
+        The intervals that have samples, ascending. For a pipe they are unknown, and this is empty.
+    chunks
+        A function that yields the samples in order of time. A file can be read many times, and a
+        pipe only once.
+    """
+
+    label: str
+    rate_hz: float
+    frequency_hz: float | None
     clock: Clock
-    # The times that have samples, ascending. A pipe's are not known, and it has none.
     spans: tuple[Span, ...]
-    # In order of time. A file can be read again, and a pipe only once.
     chunks: Callable[[], Iterator[Chunk]]
+
+
+def shift_spans(spans: tuple[Span, ...], seconds: Fraction | int) -> tuple[Span, ...]:
+    """Return the spans with `seconds` added to each start and end."""
+    return tuple((start + seconds, end + seconds) for start, end in spans)
+
+
+def later(recording: Recording, seconds: Fraction | int) -> Recording:
+    """Return the recording with `seconds` added to all its times."""
+    if not seconds:
+        return recording
+
+    def shifted_chunks() -> Iterator[Chunk]:
+        for chunk in recording.chunks():
+            yield chunk._replace(time_s=chunk.time_s + seconds)
+
+    return recording._replace(spans=shift_spans(recording.spans, seconds), chunks=shifted_chunks)
+
+
+def weeks_between(start_s: Fraction, end_s: Fraction) -> int:
+    """Return the whole number of weeks that brings `start_s` nearest to `end_s`."""
+    return round((end_s - start_s) / WEEK_S)

@@ -1,168 +1,346 @@
-"""What a site runs: its recording, as the bytes that its link can carry."""
+"""`encode`, which a site runs to compress its recording to the bytes that its link can carry.
+
+The samples stream through three stages: `dsp.channelizer` turns them into frames of tones, the
+site's codec quantizes each frame, and a rate limiter writes the frames. The rate limiter is a token
+bucket. Each second of samples earns the link's capacity in bytes, and a frame is written only once
+it is earned. So the file is within capacity wherever the recording stops.
+"""
 
 import os
 import sys
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
 from cranpos.design.load import DesignLike, as_spectra
 from cranpos.dsp.channelizer import cut
 from cranpos.dsp.codec.stream import END_BYTES, Format, Header
-from cranpos.dsp.framing import tuning_errors
+from cranpos.dsp.framing import Framing, tuning_errors
 from cranpos.dsp.recording import Chunk, Recording, Unusable
 from cranpos.errors import InputError, Interrupted, as_input_error, require_choice
 from cranpos.output import PathLike, atomic, figure, require_writable
 from cranpos.progress import progress
 from cranpos.recordings.encoded_files import is_encoded
-from cranpos.recordings.encoder_settings import Encoding
+from cranpos.recordings.encoder_settings import BYTE_ROUNDING_MARGIN, Encoding, SiteSettings
 from cranpos.recordings.formats.opening import open_recording
 from cranpos.recordings.site_assignment import site_of
 from cranpos.scenario.quantities import band_edges
 
-PIPE = "-"
-_LEAST_HEARD = 0.5  # Of the power of the design's signal.
-# Frames, beside those that wait for the header. Lost samples never pay, so further ones are dropped.
-_MOST_WAITING = 3
+# This path stands for standard input or standard output.
+_PIPE = "-"
+# A recording's band must hold at least this fraction of the power of the design's signal.
+_MIN_SIGNAL_FRACTION = 0.5
+# This many frames may wait to be earned, beside those that the header delays. Further frames are
+# dropped: lost samples earn nothing, so after a loss the queue would never catch up.
+_MAX_QUEUED_FRAMES = 3
+
+_Write = Callable[[bytes], None]
 
 
 @dataclass(frozen=True)
 class Sent:
-    """What `encode` wrote."""
+    """This is the summary of what `encode` wrote.
+
+    Attributes
+    ----------
+    site
+        The site's name.
+    frames
+        The number of frames in the file.
+    bytes
+        The size of the whole file.
+    allowed_bytes
+        What the site's capacity allows in `seconds`.
+    seconds
+        The duration of the samples that were recorded, without any gaps.
+    """
 
     site: str
     frames: int
-    bytes: int  # of the whole file
-    allowed_bytes: int  # by the site's capacity, in `seconds`
-    seconds: float  # of samples that were recorded
+    bytes: int
+    allowed_bytes: int
+    seconds: float
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the fields as a dictionary, for JSON."""
         return asdict(self)
 
     def headline(self) -> str:
+        """Return the summary as one line of text."""
+        noun = "frame" if self.frames == 1 else "frames"
         return (
-            f"Site {self.site!r}: {figure(self.seconds, 4)} s in {self.frames:,} frame{'s' * (self.frames != 1)}, "
+            f"Site {self.site!r}: {figure(self.seconds, 4)} s in {self.frames:,} {noun}, "
             f"{self.bytes:,} bytes of the {self.allowed_bytes:,} allowed"
         )
 
 
-class _Link:
-    """It writes a frame once the samples seen have paid for it, and for the header and the end mark."""
+class _QueuedFrame(NamedTuple):
+    number: int
+    content: bytes
+
+
+class _RateLimiter:
+    """It writes each frame once the samples so far have earned it, its header and the end mark."""
 
     def __init__(
-        self, header: Header, form: Format, bytes_per_s: float, write: Callable[[bytes], None]
+        self, header: Header, file_format: Format, bytes_per_s: float, write: _Write
     ) -> None:
-        self.header, self.form, self.bytes_per_s, self.write = header, form, bytes_per_s, write
-        self.most_waiting = _MOST_WAITING + (len(header.packed()) + END_BYTES) // form.frame_bytes
-        self.waiting: deque[tuple[int, bytes]] = deque()
-        self.seconds, self.frames, self.written, self.since_header, self.last = 0.0, 0, 0, 0, 0
+        self._header = header
+        self._format = file_format
+        self._bytes_per_s = bytes_per_s
+        self._write = write
+        self._file_overhead_bytes = len(header.packed()) + END_BYTES
+        frames_delayed = self._file_overhead_bytes // file_format.frame_bytes
+        self._queue_limit = _MAX_QUEUED_FRAMES + frames_delayed
+        self._queue: deque[_QueuedFrame] = deque()
+        self._frames_since_header = 0
+        self._last_number = 0
+        self.earned_s = 0.0
+        self.frames_written = 0
+        self.bytes_written = 0
 
     @property
-    def allowed(self) -> int:
-        return int(self.bytes_per_s * self.seconds * (1 + 1e-12))
+    def allowed_bytes(self) -> int:
+        return int(self._bytes_per_s * self.earned_s * BYTE_ROUNDING_MARGIN)
 
-    def offer(self, number: int, payload: bytes) -> None:
-        if len(self.waiting) < self.most_waiting:
-            self.waiting.append((number, self.form.frame(number, payload)))
-        self.pay(0)
+    @property
+    def has_queued_frames(self) -> bool:
+        return len(self._queue) > 0
 
-    def pay(self, seconds: float) -> None:
-        self.seconds += seconds
-        while self.waiting:
-            (number, content), count = self.waiting[0], self.since_header
-            # A pause of days needs a new header.
-            if not (self.frames and self.form.follows(number, self.last)):
-                ending = self.form.end_mark(count) if self.frames else b""
-                content, count = (
-                    ending + self.header._replace(day=self.form.day(number)).packed() + content,
-                    0,
-                )
-            if self.written + len(content) + END_BYTES > self.allowed:
+    @property
+    def smallest_file_s(self) -> float:
+        """Return how long it takes to earn a file of one frame."""
+        return (self._file_overhead_bytes + self._format.frame_bytes) / self._bytes_per_s
+
+    def earn(self, seconds: float) -> None:
+        """Add the allowance for this many seconds of samples."""
+        self.earned_s += seconds
+        self._write_earned_frames()
+
+    def submit(self, number: int, payload: bytes) -> None:
+        """Queue a frame, or drop it if the queue is full."""
+        if len(self._queue) < self._queue_limit:
+            content = self._format.frame(number, payload)
+            self._queue.append(_QueuedFrame(number=number, content=content))
+        self._write_earned_frames()
+
+    def finish(self) -> None:
+        """Write the end mark, unless nothing was written. Frames still unearned are not sent."""
+        self._write_earned_frames()
+        if self.frames_written:
+            self.bytes_written += END_BYTES
+            self._write(self._format.end_mark(self._frames_since_header))
+
+    def _write_earned_frames(self) -> None:
+        while self._queue:
+            frame = self._queue[0]
+            preamble = self._preamble(frame.number)
+            content = preamble + frame.content
+            if self.bytes_written + len(content) + END_BYTES > self.allowed_bytes:
                 return
-            self.waiting.popleft()
-            self.frames, self.since_header, self.last = self.frames + 1, count + 1, number
-            self.written += len(content)
-            self.write(content)
+            self._queue.popleft()
+            if preamble:
+                self._frames_since_header = 0
+            self._frames_since_header += 1
+            self._last_number = frame.number
+            self.frames_written += 1
+            self.bytes_written += len(content)
+            self._write(content)
 
-    def end(self) -> None:
-        self.pay(0)
-        if self.frames:
-            self.written += END_BYTES
-            self.write(self.form.end_mark(self.since_header))
+    def _preamble(self, number: int) -> bytes:
+        """Return the bytes that must come before a frame. For most frames there are none."""
+        if self.frames_written and self._format.follows(number, self._last_number):
+            return b""
+        header = self._header._replace(day=self._format.day(number)).packed()
+        if not self.frames_written:
+            return header
+        # A frame states its time only within the week, so a pause of days needs a new header.
+        return self._format.end_mark(self._frames_since_header) + header
+
+
+def _write_to_standard_output(content: bytes) -> None:
+    sys.stdout.buffer.write(content)
+    sys.stdout.buffer.flush()
 
 
 @contextmanager
-def _writer(out: PathLike, is_live: bool) -> Iterator[Callable[[bytes], None]]:
-    """Nothing is touched before the first bytes. Live samples cannot be had again, so they go straight to the file."""
-    with ExitStack() as stack:
-        stream: BinaryIO | None = sys.stdout.buffer if out == PIPE else None
-        if stream is None:
-            stack.enter_context(as_input_error(f"cannot write {out}", OSError))
+def _open_output(out: PathLike, is_live: bool) -> Iterator[_Write]:
+    """Yield a function that writes to `out`. No file is touched before the first bytes.
+
+    A file normally replaces `out` only when it is complete. Live samples cannot be read again, so
+    their frames go straight to `out`.
+    """
+    if out == _PIPE:
+        yield _write_to_standard_output
+        return
+
+    with as_input_error(f"cannot write {out}", OSError), ExitStack() as stack:
+        file: BinaryIO | None = None
 
         def write(content: bytes) -> None:
-            nonlocal stream
-            if stream is None:
+            nonlocal file
+            if file is None:
                 Path(out).parent.mkdir(parents=True, exist_ok=True)
-                stream = stack.enter_context(
-                    (Path(out) if is_live else stack.enter_context(atomic(out))).open("wb")
-                )
-            stream.write(content)
-            if is_live or out == PIPE:
-                stream.flush()
+                path = Path(out) if is_live else stack.enter_context(atomic(out))
+                file = stack.enter_context(path.open("wb"))
+            file.write(content)
+            if is_live:
+                file.flush()
 
         yield write
 
 
-def _require_output(out: PathLike, *inputs: object) -> None:
-    if out == PIPE:
+def _require_usable_output(out: PathLike, design: DesignLike, recording: PathLike) -> None:
+    if out == _PIPE:
         if sys.stdout is None or sys.stdout.isatty():
             raise InputError(
-                "the encoded bytes are not for a terminal. Pipe them on, or give --out a file's name."
+                "the encoded bytes are not for a terminal. "
+                "Pipe them on, or give --out a file's name."
             )
         return
     require_writable(out)
-    for source in (Path(each) for each in inputs if isinstance(each, str | Path)):
-        if Path(out).exists() and source.exists() and source.samefile(out):
+    input_paths = [Path(given) for given in (design, recording) if isinstance(given, str | Path)]
+    for path in input_paths:
+        if Path(out).exists() and path.exists() and path.samefile(out):
             raise InputError(
                 f"{out} is an input, and would be overwritten. Choose another with --out."
             )
 
 
-def _require_band(recording: Recording, encoding: Encoding, offset_hz: float, label: str) -> None:
-    centre_hz, tuned_hz = encoding.framing.centre_hz, recording.frequency_hz
-    middle = (tuned_hz - centre_hz if centre_hz and tuned_hz else 0) - offset_hz
-    edges, signal = band_edges(encoding.design.scenario), encoding.design.problem.links.signal
-    within = np.diff(
-        edges.clip(middle - recording.rate_hz / 2, middle + recording.rate_hz / 2)
-    ) / np.diff(edges)
-    if (heard := within @ signal / signal.sum()) < _LEAST_HEARD:
-        has, wants = (
-            f" at {figure(hz / 1e6, 9)} MHz" if hz else "" for hz in (tuned_hz, centre_hz)
-        )
+def _describe_band(width_hz: float, centre_hz: float | None) -> str:
+    width = f"{figure(width_hz / 1e3, 4)} kHz"
+    if not centre_hz:
+        return width
+    return f"{width} at {figure(centre_hz / 1e6, 9)} MHz"
+
+
+def _require_signal_in_band(
+    recording: Recording, settings: Encoding, tuning_error_hz: float, label: str
+) -> None:
+    """Refuse a recording whose band misses most of the signal that the design is for."""
+    centre_hz = settings.framing.centre_hz
+    # These frequencies are measured from the centre of the design's band.
+    tuning_hz = 0.0
+    if centre_hz and recording.frequency_hz:
+        tuning_hz = recording.frequency_hz - centre_hz
+    tuning_hz -= tuning_error_hz
+    edges_hz = band_edges(settings.design.scenario)
+    recorded_edges_hz = edges_hz.clip(
+        tuning_hz - recording.rate_hz / 2, tuning_hz + recording.rate_hz / 2
+    )
+
+    bin_coverage = np.diff(recorded_edges_hz) / np.diff(edges_hz)
+    signal_psd = settings.design.problem.links.signal
+    signal_fraction = bin_coverage @ signal_psd / signal_psd.sum()
+    if signal_fraction < _MIN_SIGNAL_FRACTION:
+        recorded_band = _describe_band(recording.rate_hz, recording.frequency_hz)
+        design_band = _describe_band(edges_hz[-1] - edges_hz[0], centre_hz)
         raise InputError(
-            f"{label} is of another frequency or too narrow a band: its {figure(recording.rate_hz / 1e3, 4)} kHz{has} "
-            f"hold {heard:.0%} of the design's signal, which is in {figure((edges[-1] - edges[0]) / 1e3, 4)} kHz{wants}"
+            f"{label} is of another frequency or too narrow a band: its {recorded_band} "
+            f"hold {signal_fraction:.0%} of the design's signal, which is in {design_band}"
         )
 
 
-def _assigned(
+def _resolve_site(
     site: str | None, recording: PathLike, names: tuple[str, ...]
 ) -> tuple[int, PathLike]:
-    """The site's number, and the recording's path, which may be given as NAME=FILE."""
-    name, _, rest = str(recording).partition("=")
-    if rest and site in (None, name) and name in names and not Path(recording).exists():
-        site, recording = name, rest
-    if site is None and recording == PIPE:
+    """Return the site's index and the recording's path, which may be given as NAME=FILE."""
+    name, _, path = str(recording).partition("=")
+    if path and name in names and site in (None, name) and not Path(recording).exists():
+        return names.index(name), path
+    if site is not None:
+        require_choice("site", site, names)
+        return names.index(site), recording
+    if recording == _PIPE:
         raise InputError("a pipe has no name to tell its site by. Give --site.")
-    if site is None:
-        return site_of(recording, names), recording
-    require_choice("site", site, names)
-    return names.index(site), recording
+    return site_of(recording, names), recording
+
+
+def _expected_frames(recording: Recording, framing: Framing) -> int | None:
+    """Return about how many frames a recording has, or None if that is unknown, as for a pipe."""
+    duration_s = sum(end - start for start, end in recording.spans)
+    count = round(duration_s / framing.period_s)
+    return count if count else None
+
+
+def _metered(recording: Recording, limiter: _RateLimiter) -> Recording:
+    """Return the recording, such that reading each chunk earns its duration."""
+
+    def chunks() -> Iterator[Chunk]:
+        for chunk in recording.chunks():
+            # The higher of the true and the stated rate keeps the file within capacity by both.
+            rate_hz = max(chunk.rate_hz, recording.rate_hz)
+            limiter.earn(len(chunk.samples) / rate_hz)
+            yield chunk
+
+    return recording._replace(chunks=chunks)
+
+
+def _no_frames_error(
+    label: str, frames_read: int, limiter: _RateLimiter, framing: Framing
+) -> Unusable:
+    """Return the error that says why no frame was written."""
+    if frames_read and not limiter.has_queued_frames:
+        return Unusable(f"{label} holds only zeros, or no numbers, in the design's band")
+    return Unusable(
+        f"{label} is too short to encode: it has {limiter.earned_s:.3g} s of samples. "
+        f"It must cover a frame of {float(framing.length_s):.3g} s, and the smallest file takes "
+        f"{limiter.smallest_file_s:.3g} s of the site's capacity."
+    )
+
+
+def _encode_recording(
+    recording: Recording, settings: Encoding, site_settings: SiteSettings, out: PathLike
+) -> Sent:
+    site = site_settings.format.site
+    name = settings.names[site]
+    label = f"{recording.label} (site {name!r})"
+    framing = settings.framing
+    tuning_error_hz = float(tuning_errors(settings.design.scenario)[site])
+    _require_signal_in_band(recording, settings, tuning_error_hz, label)
+    file_format, codec = site_settings.with_stamps(recording.clock != "none")
+    header = Header(digest=settings.digest, site=site, name=name, clock=recording.clock)
+
+    frames_read = 0
+    was_interrupted = False
+    with (
+        _open_output(out, is_live=not recording.spans) as write,
+        progress(f"encoding {name}", _expected_frames(recording, framing)) as report_step,
+    ):
+        limiter = _RateLimiter(header, file_format, settings.bytes_per_s(site), write)
+        try:
+            for frame in cut(_metered(recording, limiter), framing, tuning_error_hz):
+                frames_read += 1
+                payload = codec.encode_frame(frame.values)
+                if payload:  # A frame of zeros has none.
+                    limiter.submit(frame.number, payload)
+                report_step(f"{limiter.bytes_written:,} bytes")
+        except KeyboardInterrupt:
+            was_interrupted = True
+        except InputError:
+            limiter.finish()  # What a pipe has given so far stays a complete file.
+            raise
+        limiter.finish()
+
+    if not limiter.frames_written:
+        if was_interrupted:
+            raise Interrupted("interrupted: no frame was ready", None)
+        raise _no_frames_error(label, frames_read, limiter, framing)
+    sent = Sent(
+        site=name,
+        frames=limiter.frames_written,
+        bytes=limiter.bytes_written,
+        allowed_bytes=limiter.allowed_bytes,
+        seconds=limiter.earned_s,
+    )
+    if was_interrupted:
+        raise Interrupted("interrupted: what was encoded is kept", sent)
+    return sent
 
 
 def encode(
@@ -173,65 +351,35 @@ def encode(
     sample_rate_hz: float | None = None,
     form: str | None = None,
 ) -> Sent:
-    """Write one site's recording to `out`, within that site's capacity. Either may be "-", for a pipe.
+    """Compress one site's recording to a file that is within that site's capacity.
 
-    `site` is by default the one whose name is in the file's. A recording without a header needs `sample_rate_hz`, and
-    `form`, such as "cu8", unless its suffix says that. Ctrl-C ends the file properly, and keeps it.
+    Ctrl-C ends the file properly, and keeps it.
+
+    Parameters
+    ----------
+    design
+        A design for an unknown waveform, or the path of one.
+    recording
+        The receiver's file, or "-" for standard input. NAME=FILE also gives the site.
+    out
+        The file to write, or "-" for standard output.
+    site
+        The site's name. By default it is the site whose name is in the file's.
+    sample_rate_hz
+        The sample rate of a recording that does not state it.
+    form
+        The recording's format, such as "cu8". By default the file's suffix tells it.
+
+    Returns
+    -------
+    Sent
+        The number of frames and bytes that were written, and the bytes that were allowed.
     """
-    encoding = Encoding(as_spectra(design))
-    if recording != PIPE and is_encoded(recording):
+    settings = Encoding(as_spectra(design))
+    if recording != _PIPE and is_encoded(recording):
         raise InputError(f"{recording} is encoded already. Give the receiver's own recording.")
-    number, recording = _assigned(site, recording, encoding.names)
-    _require_output(out, design, recording)
-    name, framing, (layout, codec) = (
-        encoding.names[number],
-        encoding.framing,
-        encoding.of_site(number),
-    )
-    source = open_recording(os.fspath(recording), sample_rate_hz, form)
-    offset_hz = tuning_errors(encoding.design.scenario)[number]
-    label = f"{source.label} (site {name!r})"
-    _require_band(source, encoding, offset_hz, label)
-    header = Header(encoding.digest, number, name, source.clock)
-    layout = replace(layout, stamped=source.clock != "none")
-    expected = round(sum(end - start for start, end in source.spans) / framing.period_s) or None
-    seen, is_interrupted = 0, False
-
-    def chunks() -> Iterator[Chunk]:
-        for chunk in source.chunks():
-            # Within capacity by either rate.
-            link.pay(len(chunk.samples) / max(chunk.rate_hz, source.rate_hz))
-            yield chunk
-
-    with (
-        _writer(out, is_live=not source.spans) as write,
-        progress(f"encoding {name}", expected) as step,
-    ):
-        link = _Link(header, layout, encoding.bytes_per_s(number), write)
-        try:
-            for frame in cut(source._replace(chunks=chunks), framing, float(offset_hz)):
-                seen += 1
-                if payload := codec.encode_frame(frame.values):
-                    link.offer(frame.number, payload)
-                step(f"{link.written:,} bytes")
-        except KeyboardInterrupt:
-            is_interrupted = True
-        except InputError:  # What a pipe has given so far stays a whole file.
-            link.end()
-            raise
-        link.end()
-    sent = Sent(name, link.frames, link.written, link.allowed, link.seconds)
-    if is_interrupted:
-        kept = sent if link.frames else None
-        raise Interrupted(
-            "interrupted: " + ("what was encoded is kept" if kept else "no frame was ready"), kept
-        )
-    if seen and not (link.frames or link.waiting):
-        raise Unusable(f"{label} holds only zeros, or no numbers, in the design's band")
-    if not link.frames:
-        least_s = (len(header.packed()) + layout.frame_bytes + END_BYTES) / link.bytes_per_s
-        raise Unusable(
-            f"{label} is too short to encode: it has {link.seconds:.3g} s of samples. It must cover a frame of "
-            f"{float(framing.length_s):.3g} s, and the smallest file takes {least_s:.3g} s of the site's capacity."
-        )
-    return sent
+    site_index, path = _resolve_site(site, recording, settings.names)
+    _require_usable_output(out, design, path)
+    site_settings = settings.of_site(site_index)
+    samples = open_recording(os.fspath(path), sample_rate_hz, form)
+    return _encode_recording(samples, settings, site_settings, out)

@@ -1,234 +1,372 @@
-"""Reading what `encode` wrote. Damage loses the frames that it touches, and no others."""
+"""Read the files that `encode` writes. Damage loses only the frames that it touches.
+
+A file has one or more segments. Each is a header, frames of one size, and an end mark that counts
+those frames. `dsp.codec.stream` defines their bytes. A file is opened in three steps:
+
+1. Identify the site, from the header. If that is lost, try each site's checksum on the frames.
+2. Scan the file for intact frames, and count what is missing, for one warning.
+3. Decode the frames, one at a time, when they are asked for.
+"""
 
 import mmap
 from array import array
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from cranpos.design.design import Design
-from cranpos.dsp.codec.stream import (
-    COUNTS,
-    END_BYTES,
-    MAGIC,
-    VERSION,
-    Bytes,
-    Format,
-    Header,
-    read_header,
-)
+from cranpos.dsp.codec.stream import COUNTS, END_BYTES, MAGIC, VERSION, Bytes, Header, read_header
 from cranpos.dsp.framing import Frame, Framing
 from cranpos.dsp.recording import Clock, Span, Unusable
 from cranpos.errors import InputError, as_input_error, warn
 from cranpos.output import PathLike, figure
-from cranpos.recordings.encoder_settings import Encoding, SiteEncoding
+from cranpos.recordings.encoder_settings import Encoding, SiteSettings
 
-SUFFIX = ".cranpos"
-# bytes. Without a header every site's frames are sought, so the search widens by steps.
-_FIRST_SEARCH = 2**16
+ENCODED_SUFFIX = ".cranpos"
+
+# Without a header, every site's frames must be sought. So that a wrong site does not cost a scan
+# of the whole file, the search covers this many bytes at first, and then grows by this factor.
+_FIRST_SEARCH_BYTES = 2**16
+_SEARCH_GROWTH = 16
 
 
 class Encoded(NamedTuple):
-    label: str  # for messages
-    site: int  # from 0
+    """An encoded recording describes one site's file, and decodes its frames on demand.
+
+    Attributes
+    ----------
+    label
+        What messages call the file.
+    site
+        The site's index in the design.
+    clock
+        What the times count from.
+    spans
+        The intervals that have frames, ascending.
+    frames
+        A function that yields the frames in order. A tone is 0 if and only if it was not sent.
+    """
+
+    label: str
+    site: int
     clock: Clock
-    spans: tuple[Span, ...]  # The times that have frames, ascending.
-    frames: Callable[[], Iterator[Frame]]  # In order. A tone is 0 just where it was not sent.
+    spans: tuple[Span, ...]
+    frames: Callable[[], Iterator[Frame]]
 
 
 @contextmanager
-def _contents(path: PathLike) -> Iterator[Bytes]:
+def _mapped_bytes(path: PathLike) -> Iterator[Bytes]:
+    """Map a file into memory, so that it can be searched without being loaded."""
+    file_path = Path(path)
     with as_input_error(f"cannot read {path}", OSError):
-        if Path(path).exists() and not Path(path).is_file():
+        if file_path.exists() and not file_path.is_file():
             raise InputError(f"cannot read {path}: it is not a regular file")
-        with Path(path).open("rb") as file:
-            if not Path(path).stat().st_size:
-                yield b""
+        with file_path.open("rb") as file:
+            if file_path.stat().st_size == 0:
+                yield b""  # An empty file cannot be mapped.
                 return
             with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
                 yield data
 
 
 def is_encoded(path: PathLike) -> bool:
-    """By its first bytes or, since those may be lost, by its name."""
-    with suppress(InputError), _contents(path) as data:
+    """Return whether a file is encoded, by its first bytes or, as those may be lost, its suffix."""
+    # A file that cannot be read is reported when it is opened.
+    with suppress(InputError), _mapped_bytes(path) as data:
         if data[: len(MAGIC)] == MAGIC:
             return True
-    return Path(path).suffix.lower() == SUFFIX
+    return Path(path).suffix.lower() == ENCODED_SUFFIX
+
+
+def _leading_header(data: Bytes) -> Header | None:
+    result = read_header(data)
+    if result is None:
+        return None
+    header, _ = result
+    return header
 
 
 def stated_site(path: PathLike) -> str | None:
-    """The name in its header. None where that is lost, and `open_encoded` can then still tell the site."""
-    with _contents(path) as data:
-        found = read_header(data)
-    return found[0].name if found else None
+    """Return the site's name in a file's header, or None if the header is lost."""
+    with _mapped_bytes(path) as data:
+        header = _leading_header(data)
+    return None if header is None else header.name
 
 
-def _require_ours(header: Header, encoding: Encoding, path: PathLike) -> None:
+def _version_error(label: str, version: int) -> InputError:
+    return InputError(
+        f"{label} has format {version}, and this cranpos reads {VERSION}. Upgrade cranpos."
+    )
+
+
+def _require_same_design(header: Header, settings: Encoding, path: PathLike) -> None:
     label = f"{path} (site {header.name!r})"
     if header.version != VERSION:
+        raise _version_error(label, header.version)
+    if header.digest != settings.digest or header.site not in settings.senders:
         raise InputError(
-            f"{label} has format {header.version}, and this cranpos reads {VERSION}. Upgrade cranpos."
-        )
-    if header.digest != encoding.digest or header.site not in encoding.senders:
-        raise InputError(
-            f"{label} was encoded for another design. Give the design that it was encoded with, or encode it again."
+            f"{label} was encoded for another design. "
+            "Give the design that it was encoded with, or encode it again."
         )
 
 
-def _identified(data: Bytes, encoding: Encoding, path: PathLike) -> SiteEncoding:
-    """That of the site in the header or, failing one, of the first whole frame."""
-    if found := read_header(data):
-        _require_ours(header := found[0], encoding, path)
-        own = encoding.of_site(header.site)
-        return own._replace(format=replace(own.format, stamped=header.clock != "none"))
-    candidates, stop = [], 0
-    for site in encoding.senders:
-        with suppress(InputError):  # That site cannot have encoded anything.
-            own = encoding.of_site(site)
-            candidates += [own, own._replace(format=replace(own.format, stamped=False))]
-    while stop < len(data):
-        stop = max(16 * stop, _FIRST_SEARCH)
-        for own in candidates:
-            for part in own.format.parts(data, own.codec.is_whole, stop):
-                if not isinstance(part.what, Header):
-                    return own
-                _require_ours(part.what, encoding, path)
-    if data[: len(MAGIC)] == MAGIC and data[len(MAGIC) : len(MAGIC) + 1] > bytes([VERSION]):
-        raise InputError(
-            f"{path} has format {data[len(MAGIC)]}, and this cranpos reads {VERSION}. Upgrade cranpos."
-        )
-    if not len(data):
+def _site_of_first_frame(data: Bytes, settings: Encoding, path: PathLike) -> SiteSettings | None:
+    """Return the settings under which a frame's checksum holds, trying those of every site."""
+    candidates = []
+    for site in settings.senders:
+        try:
+            site_settings = settings.of_site(site)
+        except InputError:  # This site has too little capacity to have encoded anything.
+            continue
+        candidates.append(site_settings.with_stamps(True))
+        candidates.append(site_settings.with_stamps(False))
+
+    searched_bytes = 0
+    while searched_bytes < len(data):
+        searched_bytes = max(_SEARCH_GROWTH * searched_bytes, _FIRST_SEARCH_BYTES)
+        for candidate in candidates:
+            parts = candidate.format.parts(data, candidate.codec.is_whole, searched_bytes)
+            for content, _, _ in parts:
+                if not isinstance(content, Header):
+                    return candidate
+                _require_same_design(content, settings, path)
+    return None
+
+
+def _identify_site(data: Bytes, settings: Encoding, path: PathLike) -> SiteSettings:
+    """Return the settings that a file was encoded with, or say why they cannot be told."""
+    if len(data) == 0:
         raise Unusable(f"{path} is empty")
+    header = _leading_header(data)
+    if header is not None:
+        _require_same_design(header, settings, path)
+        return settings.of_site(header.site).with_stamps(header.clock != "none")
+
+    site_settings = _site_of_first_frame(data, settings, path)
+    if site_settings is not None:
+        return site_settings
+    # A later format may have a header that cannot be parsed. Its version follows the magic bytes.
+    if len(data) > len(MAGIC) and data[: len(MAGIC)] == MAGIC:
+        version = data[len(MAGIC)]
+        if version > VERSION:
+            raise _version_error(str(path), version)
     raise Unusable(
         f"{path} has no header and no whole frame. It is cut, damaged, or for another design."
     )
 
 
-class _Index:
-    """Where a file's whole frames are, and what is lost. A file is one or more of: header, frames and end mark."""
+class _FrameIndex(NamedTuple):
+    """The index says where a file's intact frames are, and what is missing from it."""
 
-    def __init__(
-        self, data: Bytes, own: SiteEncoding, require_ours: Callable[[Header], None]
-    ) -> None:
-        self.form: Format = own.format
-        self.clock: Clock = "week" if self.form.stamped else "none"
-        self.has_header = self.is_cut = False
-        self.lost_frames = self.unused_bytes = 0
-        numbers, starts = array("q"), array("q")
-        last, at, first, skipped = None, 0, 0, 0  # The last two count from the latest header.
-        for what, start, end in self.form.parts(data, own.codec.is_whole):
-            if isinstance(what, Header):
-                require_ours(what)
-                if self.has_header or numbers:
-                    self._end(data, at, start, numbers[first:], skipped)
-                else:
-                    self.has_header, self.clock, self.unused_bytes = True, what.clock, start
-                last, first, skipped = (
-                    self.form.first_of(what.day) if self.has_header else last,
-                    len(numbers),
-                    0,
-                )
+    numbers: np.ndarray  # The frames' numbers, ascending, `(frames,)`.
+    offsets: np.ndarray  # Where each frame starts in the file, in bytes.
+    clock: Clock
+    has_header: bool
+    lacks_end_mark: bool
+    lost_frames: int
+    unused_bytes: int
+
+
+class _Scanner:
+    """It makes the index of a file, in one pass over the intact headers and frames."""
+
+    def __init__(self, data: Bytes, site_settings: SiteSettings) -> None:
+        self._data = data
+        self._format = site_settings.format
+        self._codec = site_settings.codec
+
+        self._numbers = array("q")
+        self._offsets = array("q")
+        # Without a header the week is unknown, but the frames' checksums tell if there are stamps.
+        self._clock: Clock = "week" if self._format.stamped else "none"
+        self._has_header = False
+        self._lacks_end_mark = False
+        self._lost_frames = 0
+        self._unused_bytes = 0
+
+        self._position = 0  # The end of the last intact header or frame.
+        # A frame states its number only within the week. This nearby full number gives the week.
+        self._nearby_number: int | None = None
+        self._segment_start = 0  # The index in `_numbers` of the current segment's first frame.
+        self._segment_skipped_bytes = 0  # The damaged bytes between that segment's frames.
+
+    def scan(self, check_header: Callable[[Header], None]) -> _FrameIndex:
+        """Return the index. `check_header` is called on each header, and may raise an error."""
+        for content, start, end in self._format.parts(self._data, self._codec.is_whole):
+            if isinstance(content, Header):
+                check_header(content)
+                self._begin_segment(content, start)
             else:
-                numbers.append(last := what if last is None else self.form.unwrapped(what, last))
-                starts.append(start)
-                skipped += start - at
-            at = end
-        self._end(data, at, len(data), numbers[first:], skipped)
-        # Parts may have been moved, or repeated.
-        self.numbers, places = np.unique(numbers, return_index=True)
-        self.starts = np.asarray(starts)[places]
-        self.unused_bytes += (len(numbers) - len(places)) * self.form.frame_bytes
+                self._add_frame(content, start)
+            self._position = end
+        self._end_segment(len(self._data))
 
-    def _end(
-        self, data: Bytes, start: int, stop: int, numbers: Sequence[int], skipped: int
-    ) -> None:
-        """Account for one header's frames. `skipped` bytes lie between them, and `start` to `stop` after them."""
-        places = (start, stop - END_BYTES) if stop - start >= END_BYTES else ()
-        counts = [
-            n for at in places if (n := self.form.counted(data[at : at + END_BYTES])) is not None
-        ]
-        unread = skipped + stop - start - END_BYTES * bool(counts)
-        lost = unread // self.form.frame_bytes
-        if counts:  # The count wraps, and the bytes tell how often.
-            missing = (counts[0] - len(np.unique(numbers))) % COUNTS
-            lost = missing + COUNTS * max(round((lost - missing) / COUNTS), 0)
-        self.is_cut |= not counts
-        self.lost_frames, self.unused_bytes = self.lost_frames + lost, self.unused_bytes + unread
+        # Parts of the file may have been moved or repeated, so the frames are sorted.
+        numbers, first_copies = np.unique(self._numbers, return_index=True)
+        repeated_frames = len(self._numbers) - len(numbers)
+        return _FrameIndex(
+            numbers=numbers,
+            offsets=np.asarray(self._offsets)[first_copies],
+            clock=self._clock,
+            has_header=self._has_header,
+            lacks_end_mark=self._lacks_end_mark,
+            lost_frames=self._lost_frames,
+            unused_bytes=self._unused_bytes + repeated_frames * self._format.frame_bytes,
+        )
 
-    def damage(self, period_s: float) -> str | None:
-        def frames(count: int) -> str:
-            return f"{count:,} frame{'s' * (count != 1)} ({figure(count * period_s)} s)"
+    def _begin_segment(self, header: Header, start: int) -> None:
+        if self._has_header or len(self._numbers) > 0:
+            self._end_segment(start)
+        else:
+            self._has_header = True
+            self._clock = header.clock
+            self._unused_bytes = start
+        # If the first header is lost, the frames so far count from an unknown week. The later
+        # frames must count from the same one, so a later header's day is not used.
+        if self._has_header:
+            self._nearby_number = self._format.first_of(header.day)
+        self._segment_start = len(self._numbers)
+        self._segment_skipped_bytes = 0
 
-        faults = {
-            "its header is lost"
-            + ", and with it the GPS week" * self.form.stamped: not self.has_header,
-            f"{self.unused_bytes:,} byte{'s' * (self.unused_bytes != 1)} cannot be used": self.unused_bytes,
-            "it has no end mark, so whatever followed is lost": self.is_cut,
-        }
-        found = [fault for fault, holds in faults.items() if holds]
-        if not (found or self.lost_frames):
+    def _add_frame(self, number_in_week: int, start: int) -> None:
+        number = number_in_week
+        if self._nearby_number is not None:
+            number = self._format.unwrapped(number_in_week, self._nearby_number)
+        self._nearby_number = number
+        self._numbers.append(number)
+        self._offsets.append(start)
+        self._segment_skipped_bytes += start - self._position
+
+    def _end_segment(self, stop: int) -> None:
+        """Count what is lost from the current segment, which ends at the offset `stop`."""
+        stated_count = self._read_end_mark(stop)
+        unread_bytes = self._segment_skipped_bytes + stop - self._position
+        if stated_count is None:
+            self._lacks_end_mark = True
+            self._lost_frames += unread_bytes // self._format.frame_bytes
+        else:
+            unread_bytes -= END_BYTES
+            intact_count = len(np.unique(self._numbers[self._segment_start :]))
+            # The end mark counts modulo COUNTS. The unread bytes tell how often it has wrapped.
+            lost_by_count = (stated_count - intact_count) % COUNTS
+            lost_by_size = unread_bytes // self._format.frame_bytes
+            wraps = max(round((lost_by_size - lost_by_count) / COUNTS), 0)
+            self._lost_frames += lost_by_count + COUNTS * wraps
+        self._unused_bytes += unread_bytes
+
+    def _read_end_mark(self, stop: int) -> int | None:
+        """Return the count of an end mark that follows the last frame, or ends at `stop`."""
+        if stop - self._position < END_BYTES:
             return None
-        kept, lost = frames(len(self.numbers)), frames(self.lost_frames)
-        amount = (
-            f"Lost: {lost}"
-            if not self.is_cut
-            else f"Lost: {lost} or more"
-            if self.lost_frames
-            else ""
-        )
-        state = "is cut short or damaged" if self.is_cut else "is damaged"
-        return f"{state}: {'; '.join(found or ['frames are missing'])}. {amount and amount + '. '}Used: {kept}."
+        for offset in (self._position, stop - END_BYTES):
+            count = self._format.counted(self._data[offset : offset + END_BYTES])
+            if count is not None:
+                return count
+        return None
 
-    def spans(self, framing: Framing) -> tuple[Span, ...]:
-        runs: list[list[int]] = []
-        for number in map(int, self.numbers):
-            if not runs or number > runs[-1][1] + 1:
-                runs.append([number, number])
-            runs[-1][1] = number
-        return tuple(
-            (first * framing.period_s, last * framing.period_s + framing.length_s)
-            for first, last in runs
-        )
+
+def _describe_frames(count: int, period_s: float) -> str:
+    noun = "frame" if count == 1 else "frames"
+    return f"{count:,} {noun} ({figure(count * period_s)} s)"
+
+
+def _describe_damage(index: _FrameIndex, period_s: float) -> str | None:
+    """Return the words that follow a damaged file's name in a warning, or None if it is intact."""
+    faults = []
+    if not index.has_header:
+        if index.clock == "week":
+            faults.append("its header is lost, and with it the GPS week")
+        else:
+            faults.append("its header is lost")
+    if index.unused_bytes:
+        noun = "byte" if index.unused_bytes == 1 else "bytes"
+        faults.append(f"{index.unused_bytes:,} {noun} cannot be used")
+    if index.lacks_end_mark:
+        faults.append("it has no end mark, so whatever followed is lost")
+    if not faults and index.lost_frames:
+        faults.append("frames are missing")
+    if not faults:
+        return None
+
+    state = "is cut short or damaged" if index.lacks_end_mark else "is damaged"
+    sentences = [f"{state}: {'; '.join(faults)}."]
+    lost = _describe_frames(index.lost_frames, period_s)
+    if not index.lacks_end_mark:
+        sentences.append(f"Lost: {lost}.")
+    elif index.lost_frames:
+        sentences.append(f"Lost: {lost} or more.")
+    sentences.append(f"Used: {_describe_frames(len(index.numbers), period_s)}.")
+    return " ".join(sentences)
+
+
+def _frame_spans(numbers: np.ndarray, framing: Framing) -> tuple[Span, ...]:
+    """Return the interval of each run of consecutive frames. `numbers` ascend."""
+    after_gaps = np.flatnonzero(np.diff(numbers) > 1) + 1
+    spans = []
+    for run in np.split(numbers, after_gaps):
+        start_s = int(run[0]) * framing.period_s
+        end_s = int(run[-1]) * framing.period_s + framing.length_s
+        spans.append((start_s, end_s))
+    return tuple(spans)
+
+
+def _decode_frames(
+    path: PathLike, label: str, site_settings: SiteSettings, index: _FrameIndex
+) -> Iterator[Frame]:
+    file_format = site_settings.format
+    with as_input_error(f"cannot read {label}", OSError), Path(path).open("rb") as file:
+        for number, offset in zip(index.numbers, index.offsets, strict=True):
+            file.seek(int(offset))
+            stored = file.read(file_format.frame_bytes)
+            payload = file_format.payload(stored)
+            if stored != file_format.frame(int(number), payload):
+                raise InputError(f"{label} changed while it was read")
+            yield Frame(number=int(number), values=site_settings.codec.decode_frame(payload))
+
+
+def _settings_of(design: Design, path: PathLike) -> Encoding:
+    """Return the design's settings. A design that cannot encode is not the one that made a file."""
+    try:
+        return Encoding(design)
+    except InputError as error:
+        name = stated_site(path)
+        label = f"{path} (site {name!r})" if name else str(path)
+        raise InputError(f"{label} is for another design: {error}") from error
 
 
 def open_encoded(path: PathLike, design: Design) -> Encoded:
-    """It checks the whole file, and warns once of what is lost. Frames are decoded only as they are asked for."""
-    try:
-        encoding = Encoding(design)
-    except InputError as error:
-        name = stated_site(path)
-        raise InputError(
-            f"{path}{f' (site {name!r})' if name else ''} is for another design: {error}"
-        ) from None
-    with _contents(path) as data:
-        own = _identified(data, encoding, path)
-        form, label = own.format, f"{path} (site {encoding.names[own.format.site]!r})"
+    """Open a file that was encoded for this design, and warn once of any damage in it.
 
-        def require_ours(header: Header) -> None:
-            _require_ours(header, encoding, path)
-            if header.site != form.site:
+    `Unusable` is raised if no frame is intact, and InputError if the file is for another design.
+    """
+    settings = _settings_of(design, path)
+    with _mapped_bytes(path) as data:
+        site_settings = _identify_site(data, settings, path)
+        site = site_settings.format.site
+        label = f"{path} (site {settings.names[site]!r})"
+
+        def check_header(header: Header) -> None:
+            _require_same_design(header, settings, path)
+            if header.site != site:
                 raise InputError(
-                    f"{label} holds frames of site {header.name!r} too. Give each site a file of its own."
+                    f"{label} holds frames of site {header.name!r} too. "
+                    "Give each site a file of its own."
                 )
 
-        index = _Index(data, own, require_ours)
-    if not len(index.numbers):
+        index = _Scanner(data, site_settings).scan(check_header)
+
+    if len(index.numbers) == 0:
         raise Unusable(f"{label} has no whole frame. It is cut short or damaged.")
-    if damage := index.damage(float(encoding.framing.period_s)):
+    damage = _describe_damage(index, float(settings.framing.period_s))
+    if damage is not None:
         warn(f"{label} {damage}")
-
-    def frames() -> Iterator[Frame]:
-        with as_input_error(f"cannot read {label}", OSError), Path(path).open("rb") as file:
-            for number, start in zip(map(int, index.numbers), map(int, index.starts), strict=True):
-                file.seek(start)
-                payload = form.payload(frame := file.read(form.frame_bytes))
-                if frame != form.frame(number, payload):
-                    raise InputError(f"{label} changed while it was read")
-                yield Frame(number, own.codec.decode_frame(payload))
-
-    return Encoded(label, form.site, index.clock, index.spans(encoding.framing), frames)
+    return Encoded(
+        label=label,
+        site=site,
+        clock=index.clock,
+        spans=_frame_spans(index.numbers, settings.framing),
+        frames=lambda: _decode_frames(path, label, site_settings, index),
+    )

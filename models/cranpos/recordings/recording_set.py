@@ -1,176 +1,256 @@
-"""The sites' files, opened, and checked to be of one band and one time."""
+"""Open all sites' recordings of one transmitter, and check that they share a band and a time.
 
-import os
-from collections.abc import Iterator, Mapping, Sequence
+A fault of one site need not stop the work. That site is set aside with its reason, and an error is
+raised only when too few sites remain. The error then gives every reason.
+"""
+
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
-
-import numpy as np
+from statistics import median_high
 
 from cranpos.design.design import Design
-from cranpos.dsp.recording import WEEK_S, Chunk, Recording, Unusable
+from cranpos.dsp.recording import WEEK_S, Recording, Unusable, later, shift_spans, weeks_between
 from cranpos.errors import InputError, warn
-from cranpos.output import PathLike, figure, hertz, listed
+from cranpos.output import figure, hertz, listed
 from cranpos.recordings.encoded_files import Encoded, is_encoded, open_encoded, stated_site
-from cranpos.recordings.formats.opening import joined, open_recording
+from cranpos.recordings.formats.opening import join_recordings, open_recording
 from cranpos.recordings.schedule import Stretch, stretches
-from cranpos.recordings.site_assignment import files_by_site
+from cranpos.recordings.site_assignment import Files, files_by_site
 from cranpos.scenario.quantities import site_names
 from cranpos.scenario.schema import Scenario
 
-Files = PathLike | Sequence[PathLike] | Mapping[str, PathLike]
-Band = tuple[float, float | None]  # Its width and its centre, Hz.
+# A band is its width and its centre, in Hz. The centre is None if it is unknown.
+Band = tuple[float, float | None]
 
-
-def later(recording: Recording, seconds: Fraction) -> Recording:
-    def chunks() -> Iterator[Chunk]:
-        return (chunk._replace(time_s=chunk.time_s + seconds) for chunk in recording.chunks())
-
-    spans = tuple((start + seconds, end + seconds) for start, end in recording.spans)
-    return recording._replace(spans=spans, chunks=chunks) if seconds else recording
+# Recordings whose stamps are closer than this started together.
+_SAME_START_S = 1e-9
 
 
 @dataclass
 class Gathering:
-    """The recordings of one transmitter. A site that cannot take part moves to `faults`, with the reason."""
+    """A recording set holds the sites' recordings of one transmitter.
+
+    Attributes
+    ----------
+    scenario
+        It gives the sites. The dictionaries below are keyed by a site's index in it.
+    least
+        The number of sites that must remain.
+    sources
+        The raw or encoded recording of each site that is still in use.
+    faults
+        Why each other site was set aside, in words that follow "Site NAME" in a sentence.
+    weeks
+        The whole weeks to add to the frames of an encoded file that does not know its GPS week.
+    """
 
     scenario: Scenario
-    least: int  # sites that must be left
+    least: int
     sources: dict[int, Recording | Encoded] = field(default_factory=dict)
     faults: dict[int, str] = field(default_factory=dict)
-    weeks: dict[int, int] = field(default_factory=dict)  # to add to the stamps of encoded files
-
-    def set_aside(self, faults: Mapping[int, str]) -> None:
-        """Each reason follows the site's name in a sentence."""
-        self.faults |= faults
-        self.sources = {site: source for site, source in self.sources.items() if site not in faults}
-        if len(self.sources) < self.least:
-            names = site_names(self.scenario)
-            left = (
-                f"only {' and '.join(repr(names[site]) for site in self.sources)}"
-                if self.sources
-                else "none"
-            )
-            raise InputError(
-                " ".join(
-                    [
-                        f"too few sites: it takes {self.least}, and {left} can serve.",
-                        *self.reasons(),
-                    ]
-                )
-            )
-
-    def reasons(self) -> list[str]:
-        return [
-            f"Site {site_names(self.scenario)[j]!r} {reason.rstrip('.')}."
-            for j, reason in self.faults.items()
-        ]
+    weeks: dict[int, int] = field(default_factory=dict)
 
     @property
     def raw(self) -> dict[int, Recording]:
+        """Return the recordings in use that hold samples, and are not encoded files."""
         return {
             site: source for site, source in self.sources.items() if isinstance(source, Recording)
         }
 
-    def common_band(self, stated: Band | None) -> Band:
-        """The `stated` one, or else the band that most of the sites have."""
-        rates = np.array([source.rate_hz for source in self.raw.values()])
-        tunings = np.array([source.frequency_hz or np.nan for source in self.raw.values()])
-        known = tunings[np.isfinite(tunings)]
-        usual = float(np.sort(known)[len(known) // 2]) if len(known) else 0.0
-        width, centre = (
-            stated[0] if stated else float(np.sort(rates)[len(rates) // 2]),
-            (stated and stated[1]) or usual,
-        )
-        tunings = np.where(np.isfinite(tunings), tunings, centre)
-        low, high = tunings - rates / 2, tunings + rates / 2
-        shares = (
-            np.minimum(high, centre + width / 2) - np.maximum(low, centre - width / 2)
-            > np.minimum(rates, width) / 3
-        )
-        whose = "the scenario is for" if stated and stated[1] else "most sites are at"
-        self.set_aside(
-            {
-                site: f"is tuned to another frequency, {hertz(tuning)}, and {whose} {hertz(centre)}"
-                for site, tuning, fits in zip(self.raw, tunings, shares, strict=True)
-                if not fits
-            }
-        )
-        if stated:
-            return width, centre or None
-        low, high = low[shares].max(), high[shares].min()
-        # Sites are tuned to both sides, so the usual band serves most.
-        if high - low < rates[shares].min() / 4:
-            return width, centre or None
-        return round(float(high - low), 3), float(low + high) / 2 if centre else None
-
-    def on_one_clock(self) -> None:
-        """Stamps that lack their week take the others'. Recordings that lack stamps start with the others."""
-        names, stamped = (
-            site_names(self.scenario),
-            {j: s for j, s in self.sources.items() if s.clock != "none"},
-        )
-        if not stamped:
+    def set_aside(self, faults: Mapping[int, str]) -> None:
+        """Stop using these sites, for these reasons. Raise InputError if too few remain."""
+        self.faults |= faults
+        self.sources = {site: source for site, source in self.sources.items() if site not in faults}
+        if len(self.sources) >= self.least:
             return
-        anchor = max(stamped.values(), key=lambda source: source.clock == "gps").spans[0][0]
-        for site, source in stamped.items():
-            weeks = round((anchor - source.spans[0][0]) / WEEK_S) * (source.clock == "week")
-            if isinstance(source, Recording):
-                self.sources[site] = later(source, Fraction(weeks * WEEK_S))
-            else:
-                spans = tuple(
-                    (start + weeks * WEEK_S, end + weeks * WEEK_S) for start, end in source.spans
+        remaining = "none"
+        if self.sources:
+            remaining = "only " + " and ".join(self._quoted_names(self.sources))
+        summary = f"too few sites: it takes {self.least}, and {remaining} can serve."
+        raise InputError(" ".join([summary, *self.reasons()]))
+
+    def reasons(self) -> list[str]:
+        """Return a sentence for each site that was set aside, which says why."""
+        names = site_names(self.scenario)
+        return [f"Site {names[site]!r} {fault.rstrip('.')}." for site, fault in self.faults.items()]
+
+    def common_band(self, stated: Band | None) -> Band:
+        """Return the band to correlate in, and set aside the sites that are tuned outside it.
+
+        The band is the `stated` one, if there is one, and else the part that all the remaining
+        sites recorded.
+        """
+        stated_centre_hz = None
+        if stated is None:
+            width_hz = median_high(float(recording.rate_hz) for recording in self.raw.values())
+        else:
+            width_hz, stated_centre_hz = stated
+
+        if stated_centre_hz:
+            centre_hz = stated_centre_hz
+            expectation = "the scenario is for"
+        else:
+            centre_hz = _median_tuning_hz(self.raw.values())
+            expectation = "most sites are at"
+
+        faults = {}
+        for site, recording in self.raw.items():
+            if not _overlaps_band(recording, width_hz, centre_hz):
+                faults[site] = (
+                    f"is tuned to another frequency, {hertz(_tuning_hz(recording, centre_hz))}, "
+                    f"and {expectation} {hertz(centre_hz)}"
                 )
-                self.sources[site], self.weeks[site] = source._replace(spans=spans), weeks
-        starts = {self.sources[site].spans[0][0] for site in stamped}
-        together = len(self.raw) == len(self.sources) and max(starts) - min(starts) < 1e-9
-        bare = [site for site in self.sources if site not in stamped]
-        if not together:
-            self.set_aside(
-                dict.fromkeys(bare, "has no time stamps, though others have. Its start is unknown")
-            )
-        elif bare:
-            unstamped = listed([repr(names[site]) for site in bare])
-            warn(f"{unstamped} gave no time stamps, so all sites are taken to start together.")
-            self.sources |= {site: later(self.raw[site], min(starts)) for site in bare}
+        self.set_aside(faults)
+
+        if stated is None:
+            width_hz, centre_hz = _shared_band(list(self.raw.values()), width_hz, centre_hz)
+        return width_hz, (centre_hz if centre_hz else None)
 
     def common_times(self) -> list[Stretch]:
+        """Return the intervals in which enough sites have samples, and set aside those in none."""
         spans = {site: source.spans for site, source in self.sources.items()}
-        times = stretches(dict(spans), self.least)
-        present = frozenset().union(*(stretch.sites for stretch in times))
-        if not times and (pairs := stretches(dict(spans), 2)):
-            present = max((stretch.sites for stretch in pairs), key=len)
-            present = present if len(present) < self.least else frozenset()
-        origin = min(spans[site][0][0] for site in present or spans)
-        ends = {
-            j: [figure(float(t - origin), 6) for t in (own[0][0], own[-1][1])]
-            for j, own in spans.items()
-        }
-        fault = (
-            "does not overlap the others in time: its samples run from {} to {} s after their start"
+        intervals = stretches(dict(spans), self.least)
+        overlapping: set[int] = set()
+        for interval in intervals:
+            overlapping |= interval.sites
+        if not intervals:
+            # This will be an error. It blames the sites outside the largest group that does
+            # overlap, or all of them if that group would be enough.
+            groups = [interval.sites for interval in stretches(dict(spans), 2)]
+            largest_group = max(groups, key=len, default=frozenset[int]())
+            if len(largest_group) < self.least:
+                overlapping = set(largest_group)
+
+        origin_s = min(self._start_s(site) for site in (overlapping if overlapping else spans))
+        faults = {}
+        for site in spans:
+            if site not in overlapping:
+                start = figure(float(self._start_s(site) - origin_s), 6)
+                end = figure(float(self._end_s(site) - origin_s), 6)
+                faults[site] = (
+                    "does not overlap the others in time: "
+                    f"its samples run from {start} to {end} s after their start"
+                )
+        self.set_aside(faults)
+        return intervals
+
+    def align_clocks(self) -> None:
+        """Shift the recordings' times so that all count from the same instant."""
+        stamped = [site for site, source in self.sources.items() if source.clock != "none"]
+        if stamped:
+            self._align_weeks(stamped)
+            self._align_unstamped(stamped)
+
+    def _align_weeks(self, stamped: list[int]) -> None:
+        """Put each recording that does not know its GPS week in the week of the others."""
+        dated = [site for site in stamped if self.sources[site].clock == "gps"]
+        reference_s = self._start_s(dated[0] if dated else stamped[0])
+        for site in stamped:
+            source = self.sources[site]
+            weeks = 0
+            if source.clock == "week":
+                weeks = weeks_between(self._start_s(site), reference_s)
+            if isinstance(source, Recording):
+                self.sources[site] = later(source, weeks * WEEK_S)
+            else:
+                spans = shift_spans(source.spans, weeks * WEEK_S)
+                self.sources[site] = source._replace(spans=spans)
+                self.weeks[site] = weeks
+
+    def _align_unstamped(self, stamped: list[int]) -> None:
+        """Start the recordings without stamps with the others, if those all start together."""
+        unstamped = [site for site in self.sources if site not in stamped]
+        if not unstamped:
+            return
+        starts_s = [self._start_s(site) for site in stamped]
+        # An encoded file tells when its first frame starts, but not when its recording did.
+        all_raw = len(self.raw) == len(self.sources)
+        if not all_raw or max(starts_s) - min(starts_s) >= _SAME_START_S:
+            fault = "has no time stamps, though others have. Its start is unknown"
+            self.set_aside(dict.fromkeys(unstamped, fault))
+            return
+        warn(
+            f"{listed(self._quoted_names(unstamped))} gave no time stamps, "
+            "so all sites are taken to start together."
         )
-        self.set_aside({site: fault.format(*ends[site]) for site in spans if site not in present})
-        return times
+        for site in unstamped:
+            self.sources[site] = later(self.raw[site], min(starts_s))
+
+    def _start_s(self, site: int) -> Fraction:
+        start_s, _ = self.sources[site].spans[0]
+        return start_s
+
+    def _end_s(self, site: int) -> Fraction:
+        _, end_s = self.sources[site].spans[-1]
+        return end_s
+
+    def _quoted_names(self, sites: Iterable[int]) -> list[str]:
+        names = site_names(self.scenario)
+        return [repr(names[site]) for site in sites]
 
 
-def _opened(
+def _median_tuning_hz(recordings: Iterable[Recording]) -> float:
+    """Return the median of the tunings that are stated, or 0, as for baseband, if none is."""
+    tunings_hz = [recording.frequency_hz for recording in recordings if recording.frequency_hz]
+    return median_high(tunings_hz) if tunings_hz else 0.0
+
+
+def _tuning_hz(recording: Recording, centre_hz: float) -> float:
+    """Return a recording's tuning. One that states none is taken to be at the band's centre."""
+    return recording.frequency_hz if recording.frequency_hz else centre_hz
+
+
+def _edges_hz(recording: Recording, centre_hz: float) -> tuple[float, float]:
+    """Return the lowest and the highest frequency that a recording holds."""
+    tuning_hz = _tuning_hz(recording, centre_hz)
+    return tuning_hz - recording.rate_hz / 2, tuning_hz + recording.rate_hz / 2
+
+
+def _overlaps_band(recording: Recording, width_hz: float, centre_hz: float) -> bool:
+    """Return whether a recording and a band share over a third of the narrower of the two."""
+    low_hz, high_hz = _edges_hz(recording, centre_hz)
+    overlap_hz = min(high_hz, centre_hz + width_hz / 2) - max(low_hz, centre_hz - width_hz / 2)
+    return overlap_hz > min(recording.rate_hz, width_hz) / 3
+
+
+def _shared_band(
+    recordings: list[Recording], median_width_hz: float, median_centre_hz: float
+) -> tuple[float, float]:
+    """Return the width and the centre of the band that all the recordings hold."""
+    edges_hz = [_edges_hz(recording, median_centre_hz) for recording in recordings]
+    low_hz = max(low for low, _ in edges_hz)
+    high_hz = min(high for _, high in edges_hz)
+    narrowest_hz = min(recording.rate_hz for recording in recordings)
+    if high_hz - low_hz < narrowest_hz / 4:
+        # Sites are tuned to both sides and share little, so the median band serves most of them.
+        return median_width_hz, median_centre_hz
+    # Rounding to a millihertz removes the floating-point error of subtracting radio frequencies.
+    width_hz = round(float(high_hz - low_hz), 3)
+    if not median_centre_hz:
+        return width_hz, median_centre_hz
+    return width_hz, float(low_hz + high_hz) / 2
+
+
+def _open_site(
     paths: list[Path], design: Design | None, sample_rate_hz: float | None
 ) -> Recording | Encoded:
-    """Where a site has files of both kinds, a design takes the encoded one, and anything else the others."""
-    encoded = [path for path in paths if is_encoded(path)]
-    if encoded and design:
-        if len(encoded) > 1:
-            raise InputError(
-                f"{listed(list(map(str, encoded)))} are all of one site. Join them, as `cat` does."
-            )
-        return open_encoded(encoded[0], design)
-    if len(encoded) == len(paths):
+    """Open one site's encoded file if there is a design to decode it, and else its raw files."""
+    encoded_paths = [path for path in paths if is_encoded(path)]
+    if encoded_paths and design is not None:
+        if len(encoded_paths) > 1:
+            listing = listed([str(path) for path in encoded_paths])
+            raise InputError(f"{listing} are all of one site. Join them, as `cat` does.")
+        return open_encoded(encoded_paths[0], design)
+
+    raw_paths = [path for path in paths if path not in encoded_paths]
+    if not raw_paths:
         raise InputError(
-            f"{encoded[0]} is encoded. Give `locate` the .design.json that it was made for, not the sites."
+            f"{encoded_paths[0]} is encoded. "
+            "Give `locate` the .design.json that it was made for, not the sites."
         )
-    return joined([open_recording(path, sample_rate_hz) for path in paths if path not in encoded])
+    return join_recordings([open_recording(path, sample_rate_hz) for path in raw_paths])
 
 
 def gather(
@@ -180,15 +260,29 @@ def gather(
     sample_rate_hz: float | None,
     least: int,
 ) -> Gathering:
-    given: Any = [files] if isinstance(files, str | os.PathLike) else files
-    found, faults = Gathering(scenario, least), {}
-    for site, paths in sorted(
-        files_by_site(given, site_names(scenario), named=stated_site).items()
-    ):
+    """Assign the files to the scenario's sites, open them, and put them on one clock.
+
+    Parameters
+    ----------
+    files
+        The recordings, as the user gave them.
+    scenario
+        It gives the sites and their names.
+    design
+        The design that encoded files were made for. Without one, only raw files can be used.
+    sample_rate_hz
+        The sample rate of files that state none.
+    least
+        The number of sites that must be usable. With fewer, InputError is raised.
+    """
+    recording_set = Gathering(scenario, least)
+    paths_by_site = files_by_site(files, site_names(scenario), read_site_name=stated_site)
+    faults = {}
+    for site, paths in paths_by_site.items():
         try:
-            found.sources[site] = _opened(paths, design, sample_rate_hz)
+            recording_set.sources[site] = _open_site(paths, design, sample_rate_hz)
         except Unusable as error:
             faults[site] = f"has no usable file: {error}"
-    found.set_aside(faults)
-    found.on_one_clock()
-    return found
+    recording_set.set_aside(faults)
+    recording_set.align_clocks()
+    return recording_set

@@ -1,3 +1,5 @@
+"""Test how files are matched to sites."""
+
 from pathlib import Path
 
 import pytest
@@ -7,19 +9,20 @@ from cranpos.recordings.site_assignment import files_by_site, site_of
 
 
 def touch(*names):
-    for path in map(Path, names):
+    for name in names:
+        path = Path(name)
         path.parent.mkdir(exist_ok=True)
         path.touch()
 
 
-def found(*arguments, **keywords):
-    return {
-        site: list(map(str, paths)) for site, paths in files_by_site(*arguments, **keywords).items()
-    }
+def assigned(*arguments, **keywords):
+    """Return the result of `files_by_site`, with its paths as text."""
+    paths_by_site = files_by_site(*arguments, **keywords)
+    return {site: [str(path) for path in paths] for site, paths in paths_by_site.items()}
 
 
 @pytest.mark.parametrize(
-    ("path", "other", "own"),
+    ("path", "other", "named"),
     [
         ("b.wav", "a", "b"),
         ("b.sigmf.gz", "sigmf", "b"),
@@ -39,8 +42,9 @@ def found(*arguments, **keywords):
         ("A.wav", "a", "A"),
     ],
 )
-def test_a_file_belongs_to_the_site_that_it_names(path, other, own):
-    assert (site_of(path, [other, own]), site_of(path, [own, other])) == (1, 0)
+def test_a_file_belongs_to_the_site_that_it_names(path, other, named):
+    assert site_of(path, [other, named]) == 1
+    assert site_of(path, [named, other]) == 0
 
 
 @pytest.mark.parametrize(
@@ -75,19 +79,16 @@ def test_a_folder_gives_each_recording_once():
         2: ["x/c/1.wav", "x/c/2.wav"],
         3: ["x/d.sigmf-meta"],
     }
-    assert (
-        found(["x"], "abcd")
-        == found(["x/a.sigmf-data", "x/a.sigmf-meta", Path("x")], "abcd")
-        == wanted
-    )
+    assert assigned(["x"], "abcd") == wanted
+    assert assigned(["x/a.sigmf-data", "x/a.sigmf-meta", Path("x")], "abcd") == wanted
 
 
 def test_a_site_can_be_stated():
     touch("a.wav", "b=1.wav", "a.cranpos")
     names = ["a", "b", "c"]
-    assert found(["a.wav", "C=a.wav", "b=1.wav"], names) == {1: ["b=1.wav"], 2: ["a.wav"]}
-    assert found({"c": Path("a.wav")}, names) == {2: ["a.wav"]}
-    assert found(["a.wav", "a.cranpos"], names, named=lambda path: "b") == {
+    assert assigned(["a.wav", "C=a.wav", "b=1.wav"], names) == {1: ["b=1.wav"], 2: ["a.wav"]}
+    assert assigned({"c": Path("a.wav")}, names) == {2: ["a.wav"]}
+    assert assigned(["a.wav", "a.cranpos"], names, read_site_name=lambda path: "b") == {
         0: ["a.wav"],
         1: ["a.cranpos"],
     }
@@ -107,4 +108,4 @@ def test_a_site_can_be_stated():
 def test_a_wrong_list_of_files_is_refused(files, cause):
     touch("a.wav", "a.cranpos", "empty/sites.csv")
     with pytest.raises(InputError, match=cause):
-        files_by_site(files, ["hill", "mill"], named=lambda path: "mill")
+        files_by_site(files, ["hill", "mill"], read_site_name=lambda path: "mill")

@@ -1,4 +1,14 @@
-"""The true times of samples, from stamps on their blocks that jitter, skip, and are sometimes wrong."""
+"""Recover the true times of a KiwiSDR's samples from the GPS stamps on its blocks.
+
+The stamps jitter, some are wrong, and whole blocks may have been lost on the network. The times
+are recovered in two steps:
+
+1. `find_tracks` groups the stamps into tracks. Within a track, the time from each stamp to the
+   next agrees with the samples between them, plus a whole number of lost blocks. A wrong stamp
+   agrees with no neighbour, and so joins no track.
+2. `fit_clock` fits a piecewise linear function from sample number to time through one track, by
+   iteratively reweighted least squares. That averages the jitter, and follows the crystal's drift.
+"""
 
 import math
 from array import array
@@ -11,119 +21,278 @@ from scipy.linalg import solveh_banded
 from cranpos.dsp.recording import WEEK_S
 
 _WEEK_NS = WEEK_S * 10**9
-_RATE_ERROR = 0.01  # Of a header's rate, which is rounded and nominal.
-# Each new GPS solution moves the stamps, by up to 200 ns in the recordings tried.
+
+# The header's sample rate is nominal and rounded. The true rate is within this fraction of it.
+_HEADER_RATE_TOLERANCE = 0.01
+# Two stamps may disagree by this much. Each new GPS solution moves the stamps, by up to 200 ns in
+# the recordings that were tried.
 _JITTER_NS = 3_000
-_DRIFT = 2e-6  # Of a crystal's rate, from its median over a recording.
-_LONGEST_NS = 60e9  # Stamps further apart are not compared.
-_LEAST_STAMPS = 3  # The first one or two are stale, and can agree with each other.
-_RIVALS = 8
-# Long enough to average ten GPS solutions, and too short for a crystal's drift to bend the line.
-_PIECE_S = 20.0
-_OUTLIER = 7.5  # Times the median residual: five standard deviations.
+# A crystal's rate stays within this fraction of its median over a recording.
+_MAX_DRIFT = 2e-6
+# Stamps that are further apart than this are not compared.
+_MAX_STEP_NS = 60e9
+# This many stamps at the start of a file may be stale, left from the receiver's last user.
+_MAX_STALE_STAMPS = 2
+# Stale stamps can agree with each other, so a track must have more stamps than that.
+_MIN_TRACK_STAMPS = _MAX_STALE_STAMPS + 1
+# A stamp is compared with at most this many chains, which bounds the work on a file of nonsense.
+_MAX_OPEN_CHAINS = 8
+
+# A straight segment of this length averages ten GPS solutions, and a crystal's drift does not
+# bend it.
+_SEGMENT_S = 20.0
+# The fit is made this many times, each without the outliers of the one before. A track has no
+# gross errors, so there is no test of convergence.
+_FIT_PASSES = 3
+# A residual over this many times the median one is an outlier. It is five standard deviations.
+_OUTLIER_RATIO = 7.5
+# Stamps are whole nanoseconds, so a residual of this size is never an outlier.
+_STAMP_RESOLUTION_NS = 1
+# An outlier keeps a little weight, so that a knot with only outliers near it is still determined.
+_OUTLIER_WEIGHT = 1e-6
 
 
 class Track(NamedTuple):
-    """Stamps that agree with one another. Each array has an entry for each."""
+    """A track is a series of stamps that agree with one another. Each array is `(stamps,)`."""
 
-    blocks: np.ndarray  # its block's number in the file
-    samples: np.ndarray  # the number of that block's first sample, counting lost ones
-    stamps_ns: np.ndarray  # running on past the end of the week
+    blocks: np.ndarray  # The number in the file of each stamp's block.
+    sample_numbers: np.ndarray  # The number of that block's first sample, counting lost samples.
+    stamps_ns: np.ndarray  # These run on past the end of the week, and do not wrap.
 
 
-def _wrapped(step_ns: np.ndarray) -> np.ndarray:
+class FittedClock(NamedTuple):
+    """A piecewise linear function gives each sample's time. Segment k is from knot k to k + 1."""
+
+    knot_samples: np.ndarray  # (knots,)
+    knot_times_s: list[Fraction]
+
+    def segments_of(self, sample_numbers: np.ndarray) -> np.ndarray:
+        """Return the segment that each sample lies in."""
+        return _segments_of(self.knot_samples, sample_numbers)
+
+    def rate_hz(self, segment: int) -> float:
+        """Return the sample rate within a segment."""
+        samples = int(self.knot_samples[segment + 1] - self.knot_samples[segment])
+        seconds = self.knot_times_s[segment + 1] - self.knot_times_s[segment]
+        return float(samples / seconds)
+
+    def time_s(self, segment: int, sample_number: int) -> Fraction:
+        """Return the time of a sample that lies in this segment."""
+        past_knot = int(sample_number - self.knot_samples[segment])
+        return self.knot_times_s[segment] + past_knot / Fraction(self.rate_hz(segment))
+
+
+def _segments_of(knot_samples: np.ndarray, sample_numbers: np.ndarray) -> np.ndarray:
+    return np.searchsorted(knot_samples[1:-1], sample_numbers, "right")
+
+
+def _wrap_to_half_week(step_ns: np.ndarray) -> np.ndarray:
+    """Return differences of stamps, as they are if the week ended between the two."""
     return (step_ns + _WEEK_NS // 2) % _WEEK_NS - _WEEK_NS // 2
 
 
-def _chains(firsts: memoryview, stamps: memoryview, sample_ns: float, block: int) -> list[array]:
-    """Each stamp joins the longest recent chain whose last stamp it follows, with or without whole blocks lost."""
-
-    def lost(earlier: int, later: int) -> int | None:
-        step = (stamps[later] - stamps[earlier]) % _WEEK_NS
-        extra = step - (firsts[later] - firsts[earlier]) * sample_ns
-        blocks = round(extra / (block * sample_ns))
-        agrees = abs(extra - blocks * block * sample_ns) < _JITTER_NS + _DRIFT * step
-        return blocks if agrees and blocks >= 0 and 0 < step < _LONGEST_NS else None
-
-    chains: list[array] = []
-    recent: list[array] = []
-    for number in range(len(stamps)):
-        for chain in recent:
-            if lost(chain[-1], number) is not None:
-                break
-            if len(chain) > 1 and lost(chain[-2], chain[-1]) and lost(chain[-2], number) == 0:
-                chain.pop()  # That stamp was wrong by whole blocks, and none was lost.
-                break
-        else:
-            if len(recent) == _RIVALS:
-                recent.remove(
-                    min(recent, key=lambda chain: (len(chain) >= _LEAST_STAMPS, chain[-1]))
-                )
-            chains.append(chain := array("q"))
-            recent.append(chain)
-        chain.append(number)
-        if chain is not recent[0]:
-            recent.sort(key=len, reverse=True)
-    return [chain for chain in chains if len(chain) >= _LEAST_STAMPS]
+def _running_total(steps: np.ndarray) -> np.ndarray:
+    """Return the cumulative sums of the steps, after a leading 0."""
+    return np.cumsum(np.r_[0, steps])
 
 
-def tracks(counts: np.ndarray, stamps_ns: np.ndarray, rate_hz: float) -> list[Track]:
-    """From each block's samples, and its time of the week or -1. No two tracks share a part of the file."""
-    stamped = np.flatnonzero(stamps_ns >= 0)
-    firsts, stamps_ns = (np.cumsum(counts) - counts)[stamped], stamps_ns[stamped]
-    steps = _wrapped(np.diff(stamps_ns)) / np.diff(firsts)
-    if not len(steps := steps[np.abs(steps * rate_hz / 1e9 - 1) < _RATE_ERROR]):
+class _ChainFinder:
+    """It sorts stamps into chains, in which each stamp agrees with the one before it.
+
+    A chain is an array of indices of stamps. Each stamp joins the longest open chain that it
+    agrees with, or else starts a chain.
+    """
+
+    def __init__(
+        self, stored_before: np.ndarray, stamps_ns: np.ndarray, sample_ns: float, block_samples: int
+    ) -> None:
+        # Single items are much faster to read from a memoryview than from an array.
+        self._stored_before = stored_before.data
+        self._stamps_ns = stamps_ns.data
+        self._sample_ns = sample_ns
+        self._block_samples = block_samples
+        self._open_chains: list[array] = []  # The longest is first.
+
+    def find(self) -> list[array]:
+        """Return the chains that are long enough to be tracks, longest first."""
+        chains = []
+        for stamp in range(len(self._stamps_ns)):
+            chain = self._chain_to_extend(stamp)
+            if chain is None:
+                chain = self._open_new_chain()
+                chains.append(chain)
+            chain.append(stamp)
+            if chain is not self._open_chains[0]:
+                self._open_chains.sort(key=len, reverse=True)
+        long_chains = [chain for chain in chains if len(chain) >= _MIN_TRACK_STAMPS]
+        return sorted(long_chains, key=len, reverse=True)
+
+    def _lost_blocks(self, earlier: int, later: int) -> int | None:
+        """Return how many blocks were lost between two stamps, or None if the stamps disagree."""
+        step_ns = (self._stamps_ns[later] - self._stamps_ns[earlier]) % _WEEK_NS
+        stored_samples = self._stored_before[later] - self._stored_before[earlier]
+        missing_ns = step_ns - stored_samples * self._sample_ns
+        lost_blocks = round(missing_ns / (self._block_samples * self._sample_ns))
+        error_ns = abs(missing_ns - lost_blocks * self._block_samples * self._sample_ns)
+        tolerance_ns = _JITTER_NS + _MAX_DRIFT * step_ns
+        if error_ns < tolerance_ns and lost_blocks >= 0 and 0 < step_ns < _MAX_STEP_NS:
+            return lost_blocks
+        return None
+
+    def _chain_to_extend(self, stamp: int) -> array | None:
+        """Return the chain that a stamp follows. If it disproves that chain's last, drop that."""
+        for chain in self._open_chains:
+            if self._lost_blocks(chain[-1], stamp) is not None:
+                return chain
+            if len(chain) < 2:
+                continue
+            # A stamp that is late by whole blocks looks like a loss, until the next one shows
+            # that nothing was lost.
+            last_implied_loss = bool(self._lost_blocks(chain[-2], chain[-1]))
+            if last_implied_loss and self._lost_blocks(chain[-2], stamp) == 0:
+                chain.pop()
+                return chain
+        return None
+
+    def _open_new_chain(self) -> array:
+        if len(self._open_chains) == _MAX_OPEN_CHAINS:
+            # Close the chain that has waited longest for a stamp, and a short one if there is one.
+            short_chains = [chain for chain in self._open_chains if len(chain) < _MIN_TRACK_STAMPS]
+            closable = short_chains if short_chains else self._open_chains
+            self._open_chains.remove(min(closable, key=lambda chain: chain[-1]))
+        chain = array("q")
+        self._open_chains.append(chain)
+        return chain
+
+
+def _median_sample_ns(
+    stored_before: np.ndarray, stamps_ns: np.ndarray, rate_hz: float
+) -> float | None:
+    """Return the time between samples that the stamps imply, if any fit the header's rate."""
+    sample_ns = _wrap_to_half_week(np.diff(stamps_ns)) / np.diff(stored_before)
+    is_plausible = np.abs(sample_ns * rate_hz / 1e9 - 1) < _HEADER_RATE_TOLERANCE
+    if not is_plausible.any():
+        return None
+    return float(np.median(sample_ns[is_plausible]))
+
+
+def _count_stale_stamps(blocks: np.ndarray, lost_samples: np.ndarray) -> int:
+    """Return how many stamps to drop from the start of a chain.
+
+    A stale stamp can look like a good one that is followed by a loss. So at the start of the file,
+    no stamp before a loss is trusted.
+    """
+    stale_count = 0
+    for position in range(_MAX_STALE_STAMPS):
+        if lost_samples[position] and blocks[position] < _MAX_STALE_STAMPS:
+            stale_count = position + 1
+    return stale_count
+
+
+def find_tracks(
+    sample_counts: np.ndarray, has_stamp: np.ndarray, stamps_ns: np.ndarray, rate_hz: float
+) -> list[Track]:
+    """Return the tracks of stamps that agree, longest first. No two share a part of the file.
+
+    Parameters
+    ----------
+    sample_counts
+        The number of samples in each block of the file, `(blocks,)`.
+    has_stamp
+        Whether each block has a stamp, `(blocks,)`.
+    stamps_ns
+        The time of each block's first sample within the GPS week, `(blocks,)`.
+    rate_hz
+        The sample rate that the file's header states.
+    """
+    stamped_blocks = np.flatnonzero(has_stamp)
+    stamps_ns = stamps_ns[stamped_blocks]
+    # This is the number of samples that the file holds before each stamp.
+    stored_before = (np.cumsum(sample_counts) - sample_counts)[stamped_blocks]
+    sample_ns = _median_sample_ns(stored_before, stamps_ns, rate_hz)
+    if sample_ns is None:
         return []
-    sample_ns, block = float(np.median(steps)), int(np.median(counts))
-    found: list[Track] = []
-    taken = np.zeros(len(stamped), bool)
-    for chain in sorted(
-        _chains(firsts.data, stamps_ns.data, sample_ns, block), key=len, reverse=True
-    ):
-        own = np.array(chain)
-        step_ns = _wrapped(np.diff(stamps_ns[own]))
-        lost = (
-            np.round((step_ns / sample_ns - np.diff(firsts[own])) / block).astype(np.int64) * block
+    block_samples = int(np.median(sample_counts))
+
+    tracks: list[Track] = []
+    is_claimed = np.zeros(len(stamped_blocks), bool)
+    for chain in _ChainFinder(stored_before, stamps_ns, sample_ns, block_samples).find():
+        members = np.array(chain)
+        blocks = stamped_blocks[members]
+        steps_ns = _wrap_to_half_week(np.diff(stamps_ns[members]))
+        missing_samples = steps_ns / sample_ns - np.diff(stored_before[members])
+        lost_samples = np.round(missing_samples / block_samples).astype(np.int64) * block_samples
+
+        stale_count = _count_stale_stamps(blocks, lost_samples)
+        extent = slice(members[0], members[-1] + 1)
+        if len(members) - stale_count < _MIN_TRACK_STAMPS or is_claimed[extent].any():
+            continue
+        is_claimed[extent] = True
+
+        start_ns = stamps_ns[members[0]]
+        if tracks:
+            # All tracks count from the same week as the first one.
+            reference_ns = tracks[0].stamps_ns[0]
+            start_ns = reference_ns + _wrap_to_half_week(start_ns - reference_ns)
+        sample_numbers = stored_before[members] + _running_total(lost_samples)
+        unwrapped_ns = start_ns + _running_total(steps_ns)
+        track = Track(
+            blocks=blocks[stale_count:],
+            sample_numbers=sample_numbers[stale_count:],
+            stamps_ns=unwrapped_ns[stale_count:],
         )
-        samples = firsts[own] + np.cumsum(np.r_[0, lost])
-        start = stamps_ns[own[0]]
-        if found:
-            start = found[0].stamps_ns[0] + _wrapped(start - found[0].stamps_ns[0])
-        times = start + np.cumsum(np.r_[0, step_ns])
-        # A stale stamp, left from the receiver's last user, can look like a good one before a loss.
-        stale = max(
-            (n + 1 for n in range(_LEAST_STAMPS - 1) if lost[n] and stamped[own[n]] < 2), default=0
-        )
-        if len(own) - stale >= _LEAST_STAMPS and not taken[own[0] : own[-1] + 1].any():
-            taken[own[0] : own[-1] + 1] = True
-            found.append(Track(stamped[own[stale:]], samples[stale:], times[stale:]))
-    return found
+        tracks.append(track)
+    return tracks
 
 
-def fitted(track: Track) -> tuple[np.ndarray, list[Fraction]]:
-    """The least-squares broken line through a track: the samples at its knots, and their times in seconds."""
-    samples, elapsed = track.samples - track.samples[0], track.stamps_ns - track.stamps_ns[0]
-    pieces = min(
-        math.ceil(len(samples) * np.median(np.diff(elapsed)) / 1e9 / _PIECE_S), len(samples) // 2
-    )
-    knots = samples[np.linspace(0, len(samples) - 1, pieces + 1).round().astype(int)]
-    piece = np.searchsorted(knots[1:-1], samples, "right")
-    right = (samples - knots[piece]) / np.diff(knots)[piece]
-    slope = elapsed[-1] / samples[-1]
-    left, excess, weight = 1 - right, elapsed - slope * samples, np.ones(len(samples))
+def _place_knots(samples: np.ndarray, elapsed_ns: np.ndarray) -> np.ndarray:
+    """Return the sample numbers of the knots. They lie on stamps, about `_SEGMENT_S` apart."""
+    stamp_count = len(samples)
+    stamped_s = stamp_count * np.median(np.diff(elapsed_ns)) / 1e9
+    segment_count = min(math.ceil(stamped_s / _SEGMENT_S), stamp_count // 2)
+    knot_stamps = np.linspace(0, stamp_count - 1, segment_count + 1).round().astype(int)
+    return samples[knot_stamps]
 
-    def sums(on_left: np.ndarray, on_right: np.ndarray) -> np.ndarray:
-        return np.bincount(piece, weight * on_left, pieces + 1) + np.bincount(
-            piece + 1, weight * on_right, pieces + 1
-        )
 
-    for _ in range(3):
-        bands = [sums(0 * left, left * right), sums(left**2, right**2)]
-        at_knots = solveh_banded(bands, sums(left * excess, right * excess))
-        residual = np.abs(excess - np.interp(samples, knots, at_knots))
-        # Not 0, so that each knot is held.
-        weight = np.where(residual > _OUTLIER * np.median(residual) + 1, 1e-6, 1.0)
-    start = Fraction(int(track.stamps_ns[0]), 10**9)
-    return knots + track.samples[0], [
-        start + Fraction(round(1e3 * ns), 10**12) for ns in at_knots + slope * knots
-    ]
+def _fit_linear_spline(
+    samples: np.ndarray, values_ns: np.ndarray, weights: np.ndarray, knots: np.ndarray
+) -> np.ndarray:
+    """Return the values at the knots of the weighted least-squares linear spline."""
+    segments = _segments_of(knots, samples)
+    # At each stamp, only the basis functions of the knots on its left and right are not 0.
+    right = (samples - knots[segments]) / np.diff(knots)[segments]
+    left = 1 - right
+
+    def sum_by_knot(knot_numbers: np.ndarray, terms: np.ndarray) -> np.ndarray:
+        return np.bincount(knot_numbers, weights=weights * terms, minlength=len(knots))
+
+    # The normal equations are therefore tridiagonal.
+    diagonal = sum_by_knot(segments, left**2) + sum_by_knot(segments + 1, right**2)
+    superdiagonal = sum_by_knot(segments + 1, left * right)
+    left_moments = sum_by_knot(segments, left * values_ns)
+    right_moments = sum_by_knot(segments + 1, right * values_ns)
+    return solveh_banded([superdiagonal, diagonal], left_moments + right_moments)
+
+
+def fit_clock(track: Track) -> FittedClock:
+    """Fit a piecewise linear function from sample number to time through a track's stamps."""
+    samples = track.sample_numbers - track.sample_numbers[0]
+    elapsed_ns = track.stamps_ns - track.stamps_ns[0]
+    knots = _place_knots(samples, elapsed_ns)
+
+    # Only the small deviation from a straight line is fitted, which keeps the precision.
+    mean_sample_ns = elapsed_ns[-1] / samples[-1]
+    deviation_ns = elapsed_ns - mean_sample_ns * samples
+    weights = np.ones(len(samples))
+    for _ in range(_FIT_PASSES):
+        knot_deviation_ns = _fit_linear_spline(samples, deviation_ns, weights, knots)
+        residual_ns = np.abs(deviation_ns - np.interp(samples, knots, knot_deviation_ns))
+        threshold_ns = _OUTLIER_RATIO * np.median(residual_ns) + _STAMP_RESOLUTION_NS
+        weights = np.where(residual_ns > threshold_ns, _OUTLIER_WEIGHT, 1.0)
+
+    start_s = Fraction(int(track.stamps_ns[0]), 10**9)
+    knot_times_s = []
+    for knot_ns in knot_deviation_ns + mean_sample_ns * knots:
+        picoseconds = round(1e3 * knot_ns)
+        knot_times_s.append(start_s + Fraction(picoseconds, 10**12))
+    return FittedClock(knot_samples=knots + track.sample_numbers[0], knot_times_s=knot_times_s)
