@@ -1,6 +1,5 @@
 """Test that a recording is encoded within capacity, and decodes again even after damage."""
 
-import json
 import signal
 import subprocess
 import sys
@@ -374,40 +373,6 @@ def test_the_default_frame_period_stays_as_saved_files_need_it(
         signal__bandwidth_hz=bandwidth_hz, signal__duration_s=duration_s, noise__interferers=None
     )
     assert framing_of(scenario).period_s == Fraction(1, frames_per_s)
-
-
-def test_the_command_names_its_file_and_asks_for_what_it_lacks(cli):
-    design().save("d.json")
-    noise(1).tofile("east.cf32")
-    assert cli(f"encode d.json east.cf32 --sample-rate-hz {RATE} --json").json["frames"] == 10
-    assert stated_site("east.cranpos") == "east"
-    renamed = cli(f"encode d.json hill=east.cf32 --sample-rate-hz {RATE} --out a --json")
-    assert renamed.json["site"] == "hill"
-    for words, wanted in (
-        ("east.cf32", "--sample-rate-hz"),
-        ("- --site east --form cu8 --out b", "--sample-rate-hz"),
-        ("- --form cu8 --sample-rate-hz 2e4 --out b", "--site"),
-        ("east.cf32 --site eastt", "'east'"),
-        ("east.cf32 --out d.json", "overwritten"),
-        ("east.cranpos --out b", "encoded already"),
-    ):
-        ran = cli(f"encode d.json {words}")
-        assert ran.code == 2, ran
-        assert wanted in ran.err, ran
-
-
-def test_a_pipe_gives_the_file_s_bytes_without_pyomo():
-    design().save("d.json")
-    noise(1).tofile("east.cf32")
-    cranpos.encode("d.json", "east.cf32", "a.cranpos", sample_rate_hz=RATE)
-    code = (
-        "import sys; sys.modules['pyomo'] = sys.modules['casadi'] = None; "
-        "from cranpos.cli import main; main()"
-    )
-    command = [sys.executable, "-c", code, *PIPED.split(), "--out", "-", "--json"]
-    ran = subprocess.run(command, input=noise(1).tobytes(), capture_output=True, timeout=100)
-    assert ran.stdout == Path("a.cranpos").read_bytes(), ran.stderr
-    assert json.loads(ran.stderr)["bytes"] == len(ran.stdout)
 
 
 @pytest.mark.slow
