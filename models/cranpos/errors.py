@@ -1,14 +1,23 @@
-"""The two ways a job can fail, and the one kind of warning."""
+"""The errors and warnings of cranpos, and checks of arguments that raise them.
+
+A job can fail in two ways. An `InputError` means that the user must change the input, and a
+`SolveError` that the input is valid but has no acceptable solution. The commands print either one
+without a traceback. Any other exception is a bug.
+"""
 
 import difflib
+import math
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+# A longer list of choices would bury the message that it belongs to.
+_MAX_LISTED_CHOICES = 20
+
 
 class CranposError(Exception):
-    """Base of every error that cranpos raises on purpose."""
+    """The base of every error that cranpos raises on purpose."""
 
 
 class InputError(CranposError, ValueError):
@@ -16,7 +25,10 @@ class InputError(CranposError, ValueError):
 
 
 class Misspelling(InputError):
-    """A key or a choice that does not exist. It stops a whole study, whereas a bad value fails only its point."""
+    """A key or a choice does not exist.
+
+    This stops a whole study, whereas a bad value fails only the point that has it.
+    """
 
 
 class SolveError(CranposError, RuntimeError):
@@ -37,7 +49,10 @@ class BlindSpot(SolveError):
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C, with what had been reached by then in `kept`. It is no CranposError, so that it still ends a script."""
+    """The user pressed Ctrl-C. `kept` is the result that had been reached by then, or None.
+
+    It is not a `CranposError`, so that it also ends a script that catches those.
+    """
 
     def __init__(self, message: str, kept: Any) -> None:
         super().__init__(message)
@@ -63,49 +78,67 @@ def warn(message: str, category: type[CranposWarning] = CranposWarning) -> None:
 
 @contextmanager
 def as_input_error(problem: str, *kinds: type[Exception], fix: str = "") -> Iterator[None]:
-    """Turn a library's error of these kinds into an InputError that gives the problem, that cause, and the fix."""
+    """Turn a library's exceptions of the given `kinds` into an InputError.
+
+    The message reads "<problem>: <the library's reason>. <fix>".
+    """
     try:
         yield
     except CranposError:
         raise
     except kinds as error:
-        cause = " ".join(str(getattr(error, "strerror", None) or error).split())
-        raise InputError(f"{problem}: {cause}" + (fix and f". {fix}")) from None
+        # The text of an OSError repeats the path, and its `strerror` does not.
+        reason = str(getattr(error, "strerror", None) or error)
+        message = f"{problem}: {' '.join(reason.split())}"
+        if fix:
+            message += f". {fix}"
+        raise InputError(message) from None
 
 
 def suggest(word: object, choices: Iterable[str]) -> str:
-    """A sentence that offers the nearest choice, or else lists them."""
-    known = list(choices)
-    word = str(word)
-    close = difflib.get_close_matches(word, known, n=1) or [c for c in known if c.startswith(word)]
-    if close:
-        return f"Did you mean {close[0]!r}?"
-    return f"Choose from: {', '.join(known[:20])}{', ...' if len(known) > 20 else ''}."
+    """Return a sentence that offers the choice nearest to `word`, or else lists the choices."""
+    choices = list(choices)
+    text = str(word)
+    near_matches = difflib.get_close_matches(text, choices, n=1)
+    if not near_matches:
+        near_matches = [choice for choice in choices if choice.startswith(text)]
+    if near_matches:
+        return f"Did you mean {near_matches[0]!r}?"
+
+    listing = ", ".join(choices[:_MAX_LISTED_CHOICES])
+    if len(choices) > _MAX_LISTED_CHOICES:
+        listing += ", ..."
+    return f"Choose from: {listing}."
 
 
 def require_choice(what: str, word: object, choices: Iterable[str]) -> None:
-    known = list(choices)
-    if word not in known:
-        raise Misspelling(f"unknown {what} {word!r}. {suggest(word, known)}")
+    """Raise a Misspelling unless `word` is one of the choices. `what` names the argument."""
+    choices = list(choices)
+    if word not in choices:
+        raise Misspelling(f"unknown {what} {word!r}. {suggest(word, choices)}")
 
 
-def require_count(what: str, value: object, least: int, most: int) -> None:
-    if (
-        isinstance(value, bool)
-        or not hasattr(value, "__index__")
-        or not least <= value.__index__() <= most
-    ):
+def require_count(what: str, value: Any, minimum: int, maximum: int) -> None:
+    """Raise an InputError unless `value` is an integer from `minimum` to `maximum`."""
+    # NumPy's integers are not of the class int, but they have `__index__`.
+    is_integer = hasattr(value, "__index__") and not isinstance(value, bool)
+    if not is_integer or not minimum <= value.__index__() <= maximum:
         raise InputError(
-            f"{what} is {value!r}, but must be a whole number from {least} to {most:,}"
+            f"{what} is {value!r}, but must be a whole number from {minimum} to {maximum:,}"
         )
 
 
-def require_within_limit(count: float, most: int, found: str, fix: str) -> None:
-    """`found` says what there is, as in "the region has 200,000 corners"."""
-    if count > most:
-        raise InputError(f"{found}, past the limit of {most:,}. {fix}")
+def require_within_limit(count: float, limit: int, description: str, fix: str) -> None:
+    """Raise an InputError if `count` is above a size limit.
+
+    `description` states the count, as in "the region has 200,000 corners".
+    """
+    if count > limit:
+        raise InputError(f"{description}, past the limit of {limit:,}. {fix}")
 
 
 def require_positive(what: str, value: Any) -> None:
-    if isinstance(value, bool) or not hasattr(value, "__float__") or not 0 < value < float("inf"):
+    """Raise an InputError unless `value` is a finite number above 0."""
+    is_number = hasattr(value, "__float__") and not isinstance(value, bool)
+    if not is_number or not 0 < value < math.inf:
         raise InputError(f"{what} is {value!r}, but must be a finite number above 0")

@@ -1,4 +1,4 @@
-"""Writing files so that a crash loses nothing, and text so that it stays text."""
+"""Writing files safely, and formatting numbers and text for people to read."""
 
 import csv
 import math
@@ -14,99 +14,148 @@ from cranpos.errors import InputError, as_input_error
 
 PathLike = str | os.PathLike[str]
 
+# The Unicode categories of control characters, formatting characters and lone surrogates.
+_UNPRINTABLE_CATEGORIES = ("Cc", "Cf", "Cs")
+
+# Lengths are given in metres over this wide range, so that most figures share one unit.
+_MILLIMETRES_BELOW_M = Decimal("0.01")
+_KILOMETRES_FROM_M = 10_000
+# A slower rate is given in bit/s, to avoid a run of leading zeros.
+_BITS_PER_SECOND_BELOW_MBPS = 0.01
+# Outside this range, a number without an exponent would be too wide for a table.
+_MIN_WITHOUT_EXPONENT = 1e-6
+_MAX_WITHOUT_EXPONENT = 1e12
+
+
+# Files
+
 
 @contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
-    """Yield a scratch path, which replaces `path` in one step if the block ends well."""
+    """Yield a temporary path to write to, which replaces `path` in one step if the block succeeds.
+
+    A crash thus leaves either the old file or the whole new one. An OSError becomes an InputError.
+    """
     target = Path(path)
     if target.is_symlink():
         target = target.resolve()
-    scratch = target.parent / f".{uuid.uuid4().hex}.part"
+    temporary = target.parent / f".{uuid.uuid4().hex}.part"
     try:
         with as_input_error(f"cannot write {path}", OSError):
             require_writable(target)
             target.parent.mkdir(parents=True, exist_ok=True)
-            yield scratch
-            scratch.replace(target)
+            yield temporary
+            temporary.replace(target)
     finally:
-        with suppress(OSError):
-            scratch.unlink()
+        with suppress(OSError):  # The file is only there if the block failed after creating it.
+            temporary.unlink()
 
 
 def require_writable(path: PathLike) -> None:
-    """Fail before long work, rather than after it, if `path` cannot be written."""
+    """Raise an InputError if `path` cannot be written. Call it before long work, to fail early."""
     target = Path(path).absolute()
-    folder = next(parent for parent in target.parents or [target] if parent.exists())
+    folder = _nearest_existing_parent(target)
     if target.exists() and not target.is_file():
         raise InputError(f"cannot write {path}: it is not a regular file. Give a file name.")
     if not folder.is_dir() or not os.access(folder, os.W_OK):
         raise InputError(f"cannot write {path}: {folder} is not a writable folder")
 
 
-def printable(text: str) -> str:
-    """`text` with control characters spelt out, so that it cannot drive a terminal."""
-    return "".join(
-        c.encode("unicode_escape").decode() if unicodedata.category(c) in ("Cc", "Cf", "Cs") else c
-        for c in text
-    )
+def _nearest_existing_parent(path: Path) -> Path:
+    for parent in path.parents:
+        if parent.exists():
+            return parent
+    return Path(path.anchor)
 
 
-def _cell(value: object) -> object:
-    # A leading apostrophe stops spreadsheets from running text as a formula.
-    if isinstance(value, str) and (
-        value.lstrip()[:1] in tuple("=+-@") or value[:1] in tuple("\t\r")
-    ):
+def write_table(path: PathLike, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Write a CSV file, one row at a time. None becomes an empty cell."""
+    with atomic(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as stream:
+        writer = csv.writer(stream)
+        writer.writerow([_escape_formula(heading) for heading in columns])
+        for row in rows:
+            writer.writerow([_escape_formula(value) for value in row])
+
+
+def _escape_formula(value: object) -> object:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    if not isinstance(value, str):
+        return value
+    if value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r")):
         return "'" + value
     return value
 
 
-def write_table(path: PathLike, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Write CSV, a row at a time. None becomes an empty cell."""
-    with atomic(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as stream:
-        writer = csv.writer(stream)
-        writer.writerow(map(_cell, columns))
-        writer.writerows(map(_cell, row) for row in rows)
+# Text
+
+
+def printable(text: str) -> str:
+    """Return `text` with its control characters escaped, so that it cannot drive a terminal."""
+    characters = []
+    for character in text:
+        if unicodedata.category(character) in _UNPRINTABLE_CATEGORIES:
+            characters.append(character.encode("unicode_escape").decode())
+        else:
+            characters.append(character)
+    return "".join(characters)
 
 
 def listed(names: Sequence[str], most: int = 12) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+    """Join names with commas. A long list is cut short, as in "a, b, c and 7 more"."""
+    text = ", ".join(names[:most])
+    if len(names) > most:
+        text += f" and {len(names) - most} more"
+    return text
 
 
-def length(metres: float, digits: int = 3) -> str:
-    """A length with its unit and no exponent, to `digits` significant figures: "0.042 m", "590 m" or "12.5 km".
+# Numbers
 
-    Millimetres take over below a centimetre, and kilometres from ten of them, so that most figures share one unit.
-    """
-    if not math.isfinite(metres):
-        return "unknown" if math.isnan(metres) else "unbounded"
-    rounded = Decimal(f"{metres + 0.0:.{digits}g}")
-    shift, unit = (
-        (3, "mm")
-        if 0 < abs(rounded) < Decimal("0.01")
-        else (0, "m")
-        if abs(rounded) < 10_000
-        else (-3, "km")
-    )
-    return f"{rounded.scaleb(shift).normalize():,f} {unit}"
+
+def _round_to_digits(value: float, digits: int) -> Decimal:
+    unsigned_if_zero = value + 0.0  # Adding 0.0 turns -0.0 into 0.0.
+    return Decimal(f"{unsigned_if_zero:.{digits}g}")
 
 
 def figure(value: float, digits: int = 3) -> str:
-    """A number with no exponent, to `digits` significant figures."""
-    return f"{Decimal(f'{value + 0.0:.{digits}g}').normalize():,f}"
-
-
-def hertz(value: float) -> str:
-    return f"{figure(value / 1e6, 9)} MHz" if value >= 1e6 else f"{figure(value / 1e3, 7)} kHz"
-
-
-def bit_rate(mbps: float, digits: int = 4) -> str:
-    return (
-        f"{figure(mbps * 1e6, digits)} bit/s"
-        if 0 < mbps < 0.01
-        else f"{figure(mbps, digits)} Mbit/s"
-    )
+    """Format a number to `digits` significant figures, with no exponent, as in "12,300"."""
+    return f"{_round_to_digits(value, digits).normalize():,f}"
 
 
 def number(value: float) -> str:
-    """For a table, to four figures. Only an extreme one, such as a solver's last gap, has an exponent."""
-    return figure(value, 4) if 1e-6 <= abs(value) < 1e12 else f"{value:.4g}"
+    """Format a number for a table, to four significant figures.
+
+    Only an extreme one, such as a solver's last gap, gets an exponent.
+    """
+    if _MIN_WITHOUT_EXPONENT <= abs(value) < _MAX_WITHOUT_EXPONENT:
+        return figure(value, 4)
+    return f"{value:.4g}"
+
+
+def length(metres: float, digits: int = 3) -> str:
+    """Format a length to `digits` significant figures, as in "3.1 mm", "590 m" or "12.5 km"."""
+    if math.isnan(metres):
+        return "unknown"
+    if math.isinf(metres):
+        return "unbounded"
+
+    # Rounding comes first, so that 9,999 m to three figures is "10 km".
+    rounded_m = _round_to_digits(metres, digits)
+    if 0 < abs(rounded_m) < _MILLIMETRES_BELOW_M:
+        return f"{rounded_m.scaleb(3).normalize():,f} mm"
+    if abs(rounded_m) < _KILOMETRES_FROM_M:
+        return f"{rounded_m.normalize():,f} m"
+    return f"{rounded_m.scaleb(-3).normalize():,f} km"
+
+
+def hertz(frequency_hz: float) -> str:
+    """Format a frequency in kHz or MHz, with enough digits to show a receiver's tuning."""
+    if frequency_hz >= 1e6:
+        return f"{figure(frequency_hz / 1e6, 9)} MHz"
+    return f"{figure(frequency_hz / 1e3, 7)} kHz"
+
+
+def bit_rate(mbps: float, digits: int = 4) -> str:
+    """Format a rate in Mbit/s, or in bit/s if it is very low."""
+    if 0 < mbps < _BITS_PER_SECOND_BELOW_MBPS:
+        return f"{figure(mbps * 1e6, digits)} bit/s"
+    return f"{figure(mbps, digits)} Mbit/s"

@@ -1,7 +1,16 @@
-"""Worker processes. One that crashes or hangs loses only the job that it was running.
+"""Running jobs in worker processes, so that a crash or a hang loses only one job.
 
-They are plain child interpreters, not `multiprocessing` ones. So a user's script needs no `__main__` guard,
-and a Dask worker, which is a daemon, can have one too.
+A worker is a plain child interpreter. It reads pickled jobs from its standard input, and writes
+pickled results to its standard output. In the parent, each worker is driven by a thread.
+
+The usual pools each lack something that a study needs:
+
+- `multiprocessing`, and `pebble`, which is built on it, spawn workers that import the user's script
+  again, so the script needs a `__main__` guard. They cannot start a process inside a Dask worker,
+  which is a daemon. And `pebble` stops only the worker at a timeout, and not a solver executable
+  that the worker has started.
+- `loky` needs no guard, but it has no time limit for a single job, and one worker's crash breaks
+  its whole pool, with every job that is running.
 """
 
 import os
@@ -12,7 +21,7 @@ import subprocess
 import sys
 import threading
 from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
@@ -21,105 +30,126 @@ from typing import Any, NamedTuple, TypeVar
 from cranpos.threads import ONE_THREAD
 
 Job = TypeVar("Job")
-_START = "import sys; sys.path[:] = sys.argv[1:]; from cranpos.workers import serve; serve()"
-_WAKE_S = 0.5  # On Windows, Ctrl-C is not seen until a wait ends.
-_own = threading.local()
+
+# The child gets the parent's `sys.path` as its arguments, so that it can import the same modules.
+_CHILD_PROGRAM = (
+    "import sys; sys.path[:] = sys.argv[1:]; from cranpos.workers import serve; serve()"
+)
+# Each worker has one job running and one waiting, so that it never idles between two.
+_JOBS_PER_WORKER = 2
+# On Windows, Ctrl-C is not seen until a wait ends, so no wait may be longer than this.
+_MAX_WAIT_S = 0.5
+# When a run is abandoned, its workers are killed at this interval until every job has ended.
+_KILL_INTERVAL_S = 0.05
 
 
 class Lost(NamedTuple):
-    """Stands for the result of a job that gave none."""
+    """What a job returns in place of its result, if it gave none."""
 
-    status: str  # crashed or timed_out
+    status: str  # Either "crashed" or "timed_out".
     cause: str
 
 
 def default_workers() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _end_tree(pid: int) -> None:
-    """End a process and its descendants, which on Windows outlive it. It may be this process."""
-    import psutil
-
-    with suppress(psutil.Error):
-        root = psutil.Process(pid)
-        descendants = root.children(recursive=True)
-        # A parent goes first, or it could start another solver. But this process must live to end the rest.
-        for process in [*descendants, root] if pid == os.getpid() else [root, *descendants]:
-            with suppress(psutil.Error):
-                process.kill()
-
-
-def _end(pid: int) -> None:
-    """End a worker, and any solver that it has started."""
-    with suppress(OSError):
-        if sys.platform != "win32":
-            os.killpg(pid, signal.SIGKILL)
-        else:
-            _end_tree(pid)
+    """Return the number of cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 class Worker:
-    """One child process, started on first use and again after a loss."""
+    """One child process, which is started on first use, and again after a crash or a timeout.
+
+    `environment` holds extra environment variables for the child.
+    """
 
     def __init__(self, environment: dict[str, str] | None = None) -> None:
         self._environment = environment or {}
-        self._process: Any = None
+        self._process: subprocess.Popen[bytes] | None = None
         self._timed_out = False
 
-    def kill(self, timed_out: bool = False) -> None:
-        self._timed_out = timed_out
-        if (process := self._process) and process.returncode is None:
-            _end(process.pid)
+    def call(self, function: Callable[[Job], Any], job: Job, timeout_s: float | None) -> Any:
+        """Return `function(job)`, computed in the child, or a `Lost` if that gives no result.
+
+        The function, the job and the result must all be picklable.
+        """
+        timer = threading.Timer(min(timeout_s or 0, threading.TIMEOUT_MAX), self._time_out)
+        timer.daemon = True
+        try:
+            process = self._running_process()
+            assert process.stdin is not None and process.stdout is not None
+            if timeout_s:
+                timer.start()
+            process.stdin.write(pickle.dumps((function, job)))
+            process.stdin.flush()
+            return pickle.load(process.stdout)
+        except (EOFError, OSError, pickle.UnpicklingError):
+            exit_status = self.close()
+            if self._timed_out:
+                cause = f"the worker gave no result in {timeout_s:g} s, and was stopped"
+                return Lost(status="timed_out", cause=cause)
+            cause = f"the worker process died with exit status {exit_status}"
+            return Lost(status="crashed", cause=cause)
+        finally:
+            timer.cancel()
+
+    def kill(self) -> None:
+        """Kill the child, which ends any `call` in progress. Any thread may do this."""
+        process = self._process
+        if process is not None and process.returncode is None:
+            _kill_with_descendants(process.pid)
 
     def close(self) -> int | None:
-        self.kill(self._timed_out)
-        process, self._process = self._process, None
+        """Kill the child, wait for it, and return its exit status. That is None without a child."""
+        self.kill()
+        process = self._process
+        self._process = None
         if process is None:
             return None
-        with suppress(OSError):
+
+        assert process.stdin is not None and process.stdout is not None
+        with suppress(OSError):  # Closing flushes the pipe, which nobody reads any more.
             process.stdin.close()
         process.stdout.close()
         return process.wait()
 
-    def call(self, function: Callable[[Job], Any], job: Job, timeout_s: float | None) -> Any:
-        """`function(job)` in the child, or else a `Lost`. Both, and the result, must be picklable."""
-        timer = threading.Timer(min(timeout_s or 0, threading.TIMEOUT_MAX), self.kill, [True])
-        timer.daemon = True
-        try:
-            if self._process is None or self._timed_out:
-                self.close()
-                self._timed_out = False
-                self._process = subprocess.Popen(
-                    [sys.executable, "-c", _START, *map(str, sys.path)],
-                    stdin=subprocess.PIPE,
-                    stdout=subprocess.PIPE,
-                    env={**ONE_THREAD, **os.environ, **self._environment},
-                    # This, or on Windows the next, keeps Ctrl-C for the parent.
-                    start_new_session=True,
-                    creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
-                )
-            if timeout_s:
-                timer.start()
-            self._process.stdin.write(pickle.dumps((function, job)))
-            self._process.stdin.flush()
-            return pickle.load(self._process.stdout)
-        except (EOFError, OSError, pickle.UnpicklingError):
-            code = self.close()
-            if self._timed_out:
-                return Lost(
-                    "timed_out", f"the worker gave no result in {timeout_s:g} s, and was stopped"
-                )
-            return Lost("crashed", f"the worker process died with exit status {code}")
-        finally:
-            timer.cancel()
+    def _time_out(self) -> None:
+        self._timed_out = True
+        self.kill()
+
+    def _running_process(self) -> subprocess.Popen[bytes]:
+        # The timer can fire just after a result has arrived, and leave a dead child behind.
+        if self._process is not None and not self._timed_out:
+            return self._process
+
+        self.close()
+        self._timed_out = False
+        process = subprocess.Popen(
+            [sys.executable, "-c", _CHILD_PROGRAM, *map(str, sys.path)],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env={**ONE_THREAD, **os.environ, **self._environment},
+            # In a process group of its own, the child does not get the Ctrl-C that is meant for
+            # the parent. The first argument is for POSIX, and the second for Windows.
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+        )
+        self._process = process
+        return process
+
+
+class _ThreadState(threading.local):
+    worker: Worker | None = None  # The worker that this thread drives.
+
+
+_this_thread = _ThreadState()
 
 
 def isolated(function: Callable[[Job], Any], job: Job, timeout_s: float | None) -> Any:
-    """`function(job)` in this thread's own worker, or else a `Lost`."""
-    if not hasattr(_own, "worker"):
-        _own.worker = Worker()
-    return _own.worker.call(function, job, timeout_s)
+    """Return `function(job)`, computed by this thread's own worker, or else a `Lost`."""
+    if _this_thread.worker is None:
+        _this_thread.worker = Worker()
+    return _this_thread.worker.call(function, job, timeout_s)
 
 
 def run_jobs(
@@ -128,56 +158,103 @@ def run_jobs(
     workers: int,
     timeout_s: float | None = None,
 ) -> Generator[tuple[Job, Any], None, None]:
-    """Each job with its result, as they finish. Only a few jobs are drawn ahead."""
-    team = [Worker() for _ in range(workers)]
-    idle, jobs = list(team), iter(jobs)
+    """Run the jobs on so many `workers`, and yield each job with its result as it finishes.
 
-    def adopt() -> None:
-        _own.worker = idle.pop()
+    The result is `function(job)`, or a `Lost`. `timeout_s` applies to each job. Only a few jobs
+    are drawn ahead, so `jobs` can be a long generator. Closing this generator kills the workers.
+    """
+    all_workers = [Worker() for _ in range(workers)]
+    unassigned_workers = list(all_workers)
 
-    pool = ThreadPoolExecutor(workers, initializer=adopt)
-    running: dict[Any, Job] = {}
+    def assign_worker_to_thread() -> None:
+        _this_thread.worker = unassigned_workers.pop()
+
+    threads = ThreadPoolExecutor(workers, initializer=assign_worker_to_thread)
+    waiting_jobs = iter(jobs)
+    submitted: dict[Future[Any], Job] = {}
     try:
         while True:
-            for job in islice(jobs, 2 * workers - len(running)):
-                running[pool.submit(isolated, function, job, timeout_s)] = job
-            if not running:
+            free_places = _JOBS_PER_WORKER * workers - len(submitted)
+            for job in islice(waiting_jobs, free_places):
+                future = threads.submit(isolated, function, job, timeout_s)
+                submitted[future] = job
+            if not submitted:
                 return
-            for future in wait(running, _WAKE_S, return_when=FIRST_COMPLETED).done:
-                yield running.pop(future), future.result()
+            for future in wait(submitted, _MAX_WAIT_S, return_when=FIRST_COMPLETED).done:
+                yield submitted.pop(future), future.result()
     finally:
-        running = {future: job for future, job in running.items() if not future.cancel()}
-        while running and wait(running, timeout=0.05).not_done:
-            for worker in team:
-                worker.kill()
-        pool.shutdown()
-        for worker in team:
+        _abandon(submitted, all_workers)
+        threads.shutdown()
+        for worker in all_workers:
             worker.close()
 
 
-def serve() -> None:
-    """The child's side. It ends as soon as its parent does, even in the middle of a job."""
-    results = os.fdopen(os.dup(1), "wb")
-    requests = os.fdopen(os.dup(0), "rb")
-    # Solvers must neither read our jobs nor write among our results.
-    with Path(os.devnull).open("r+b") as nothing:
-        for descriptor in (0, 1, 2):
-            os.dup2(nothing.fileno(), descriptor)
-    waiting: queue.SimpleQueue[Any] = queue.SimpleQueue()
+def _abandon(futures: Iterable[Future[Any]], workers: list[Worker]) -> None:
+    """Cancel the jobs that have not started, and kill the workers until the others have ended."""
+    running = []
+    for future in futures:
+        was_cancelled = future.cancel()
+        if not was_cancelled:
+            running.append(future)
 
-    def listen() -> None:
+    # One round of kills could miss a child that a thread is only just starting.
+    while running and wait(running, timeout=_KILL_INTERVAL_S).not_done:
+        for worker in workers:
+            worker.kill()
+
+
+def _kill_with_descendants(pid: int) -> None:
+    """Kill a worker, and any solver that it has started. A process that has ended is no error."""
+    with suppress(OSError):
+        if sys.platform != "win32":
+            os.killpg(pid, signal.SIGKILL)
+        else:
+            _kill_process_tree(pid)
+
+
+def _kill_process_tree(pid: int) -> None:
+    """Kill a process and each of its descendants, since Windows cannot kill a process group."""
+    import psutil
+
+    # psutil raises an error for a process that has ended meanwhile.
+    with suppress(psutil.Error):
+        root = psutil.Process(pid)
+        processes = root.children(recursive=True)
+        if pid == os.getpid():
+            processes.append(root)  # This process must live until it has killed the others.
+        else:
+            processes.insert(0, root)  # It could otherwise start another solver.
+        for process in processes:
+            with suppress(psutil.Error):
+                process.kill()
+
+
+def serve() -> None:
+    """Run jobs in the child. The child ends as soon as its parent does, even during a job."""
+    # Solvers use the standard streams too, and must neither read our jobs nor write among our
+    # results. So the pipes get new descriptors, and the standard ones lead nowhere.
+    result_pipe = os.fdopen(os.dup(1), "wb")
+    request_pipe = os.fdopen(os.dup(0), "rb")
+    with Path(os.devnull).open("r+b") as null_device:
+        for descriptor in (0, 1, 2):
+            os.dup2(null_device.fileno(), descriptor)
+
+    requests: queue.SimpleQueue[tuple[Callable[[Any], Any], Any]] = queue.SimpleQueue()
+
+    def read_requests() -> None:
         try:
             while True:
-                waiting.put(pickle.load(requests))
+                requests.put(pickle.load(request_pipe))
         finally:
-            _end(os.getpid())
+            # The pipe closes when the parent ends, for whatever reason.
+            _kill_with_descendants(os.getpid())
 
-    threading.Thread(target=listen, daemon=True).start()
+    threading.Thread(target=read_requests, daemon=True).start()
     while True:
-        function, job = waiting.get()
+        function, job = requests.get()
         try:
             result = function(job)
-        except Exception as error:
-            result = Lost("crashed", f"{type(error).__name__}: {error}")
-        results.write(pickle.dumps(result))
-        results.flush()
+        except Exception as error:  # Whatever a job raises is reported as that job's failure.
+            result = Lost(status="crashed", cause=f"{type(error).__name__}: {error}")
+        result_pipe.write(pickle.dumps(result))
+        result_pipe.flush()

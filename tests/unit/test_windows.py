@@ -53,7 +53,7 @@ def test_a_worker_that_times_out_takes_its_solver_with_it(monkeypatch):
 def test_a_worker_that_ends_itself_ends_its_solver_first():
     code = (
         f"import os, subprocess; from cranpos import workers; subprocess.Popen({SOLVER!r}, shell=True); "
-        "input(); workers._end_tree(os.getpid())"
+        "input(); workers._kill_process_tree(os.getpid())"
     )
     with subprocess.Popen([sys.executable, "-c", code], stdin=subprocess.PIPE) as worker:
         assert soon(Path("solver").exists)

@@ -1,127 +1,211 @@
-"""Longitude and latitude, and the local frame in metres."""
+"""Converting between longitude and latitude, other coordinate systems, and local metres.
+
+All computation takes place in a local frame, in metres east and north of an origin among the
+sites. That frame is the azimuthal equidistant projection of the WGS 84 ellipsoid about the origin.
+Arrays of degrees hold the longitude first.
+"""
 
 import re
 from contextlib import suppress
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cranpos.errors import InputError, as_input_error
 
+if TYPE_CHECKING:
+    from pyproj import CRS, Proj
+
+# The longitude and the latitude of the local frame's origin, in degrees.
+Origin = tuple[float, float]
+
 # The projection's scale is true to 0.1% within this distance of its origin.
 FLAT_RANGE_M = 500e3
-# Where distances are taken on the ellipsoid, the frame need only be a map of the area.
+# Where distances are taken on the ellipsoid, the frame need only be a map of the area, and may
+# reach much further.
 GEODESIC_RANGE_M = 8000e3
-Origin = tuple[float, float]
+
+_MAX_DEGREES = (180, 90)
+# An origin is rounded to this many decimals of a degree, which is about 0.1 m.
+_ORIGIN_DECIMALS = 6
+
+# Points that span less than this are not a network in metres.
+_TINY_EXTENT = 0.5
+# Nor are points that span less than this, if they also lie several extents away from 0.
+_SMALL_EXTENT = 5
+_FAR_FROM_ZERO_IN_EXTENTS = 6
+# Points whose longitudes are all beyond this may lie on both sides of the antimeridian.
+_NEAR_ANTIMERIDIAN_DEG = 179
+
+# A projection's scale is measured over a step of this many units, and may be off by this fraction.
+_SCALE_TEST_STEP = 100
+_MAX_SCALE_ERROR = 1e-3
+
+# PROJ text with these words makes PROJ open other files, which an input file must not cause.
+_REFERS_TO_A_FILE = re.compile(r"grids|init\s*=|file", re.IGNORECASE)
+# This matches a code, WKT, PROJ text, a URL or a datum. PROJ would guess at any other name.
+_IS_A_DEFINITION = re.compile(r"[:\[=/]|^(wgs|nad|etrs) ?\d+", re.IGNORECASE)
+
+# The EPSG codes of UTM zone 1. The other 59 zones, of 6 degrees each, follow in order.
+_FIRST_UTM_CODE_NORTH = 32601
+_FIRST_UTM_CODE_SOUTH = 32701
 
 
 def within_degree_range(points: np.ndarray) -> bool:
-    return bool((np.abs(points) <= (180, 90)).all())
+    """Return whether all `points`, `(points, 2)`, could be longitudes and latitudes."""
+    return bool((np.abs(points) <= _MAX_DEGREES).all())
 
 
 def looks_like_degrees(points: np.ndarray) -> bool:
-    """Whether `(points, 2)` coordinates make more sense as degrees, in either order, than as metres."""
-    if len(points) < 2 or not (within_degree_range(points) or within_degree_range(points[:, ::-1])):
+    """Return whether `(points, 2)` make more sense as degrees, in either order, than as metres."""
+    if len(points) < 2:
         return False
-    if np.abs(points[:, 0]).min() > 179:  # They may span the antimeridian.
+    if not (within_degree_range(points) or within_degree_range(points[:, ::-1])):
+        return False
+    if np.abs(points[:, 0]).min() > _NEAR_ANTIMERIDIAN_DEG:
         points = np.column_stack([points[:, 0] % 360, points[:, 1]])
-    spread = np.ptp(points, axis=0).max()
-    return bool(0 < spread < 0.5 or (0 < spread < 5 and np.abs(points).max() > 6 * spread))
+
+    extent = np.ptp(points, axis=0).max()
+    if 0 < extent < _TINY_EXTENT:
+        return True
+    is_far_from_zero = np.abs(points).max() > _FAR_FROM_ZERO_IN_EXTENTS * extent
+    return bool(0 < extent < _SMALL_EXTENT and is_far_from_zero)
+
+
+# The local frame
 
 
 def centre_of(lon_lat: np.ndarray) -> Origin:
-    """The mean position, also across the antimeridian."""
-    longitude = np.degrees(np.angle(np.exp(1j * np.radians(lon_lat[:, 0])).sum()))
-    return round(float(longitude), 6), round(float(lon_lat[:, 1].mean()), 6)
+    """Return the mean of positions in degrees, `(points, 2)`, as the origin for a local frame."""
+    # The circular mean of the longitudes is right across the antimeridian too.
+    phasor_sum = np.exp(1j * np.radians(lon_lat[:, 0])).sum()
+    longitude = float(np.degrees(np.angle(phasor_sum)))
+    latitude = float(lon_lat[:, 1].mean())
+    return round(longitude, _ORIGIN_DECIMALS), round(latitude, _ORIGIN_DECIMALS)
+
+
+def range_for(known: bool) -> float:
+    """Return how far from the origin a position may be, m, for a known or an unknown waveform.
+
+    The bound on the worst-case error for a known waveform needs a flat frame.
+    """
+    return FLAT_RANGE_M if known else GEODESIC_RANGE_M
 
 
 @lru_cache(maxsize=16)
-def _projection(origin: Origin) -> Any:
+def _local_projection(origin: Origin) -> "Proj":
     from pyproj import Proj
 
     return Proj(proj="aeqd", lon_0=origin[0], lat_0=origin[1], ellps="WGS84")
 
 
-def range_for(known: bool) -> float:
-    """How far from the origin a place may be. The proof for a known waveform needs a flat frame."""
-    return FLAT_RANGE_M if known else GEODESIC_RANGE_M
-
-
 def to_metres(
-    lon_lat: np.ndarray, origin: Origin, label: str, advice: str, most_m: float
+    lon_lat: np.ndarray, origin: Origin, label: str, advice: str, max_range_m: float
 ) -> np.ndarray:
-    """`(points, 2)` east and north of the origin, and within `most_m` of it."""
+    """Convert degrees, `(points, 2)`, to metres east and north of the origin.
+
+    Raises an InputError for a point that is off the globe, or beyond `max_range_m` from the
+    origin. Its message begins with `label`, and ends with `advice`.
+    """
     if not within_degree_range(lon_lat):
-        longitude, latitude = lon_lat[(np.abs(lon_lat) > (180, 90)).any(axis=1)][0]
+        is_off_the_globe = (np.abs(lon_lat) > _MAX_DEGREES).any(axis=1)
+        longitude, latitude = lon_lat[is_off_the_globe][0]
         raise InputError(
             f"{label}: longitude {longitude:g}, latitude {latitude:g} is not on the globe. {advice}"
         )
-    points = np.column_stack(_projection(origin)(*lon_lat.T.tolist()))
-    distance = np.hypot(*points.T)
-    if distance.max() > most_m:
-        longitude, latitude = lon_lat[distance.argmax()]
+
+    longitudes, latitudes = lon_lat.T.tolist()
+    points_m = np.column_stack(_local_projection(origin)(longitudes, latitudes))
+    distance_m = np.hypot(points_m[:, 0], points_m[:, 1])
+    if distance_m.max() > max_range_m:
+        longitude, latitude = lon_lat[distance_m.argmax()]
         raise InputError(
-            f"{label}: longitude {longitude:g}, latitude {latitude:g} is {distance.max() / 1e3:,.0f} km from the "
-            f"sites' centre, past the limit of {most_m / 1e3:,.0f} km. {advice}"
+            f"{label}: longitude {longitude:g}, latitude {latitude:g} is "
+            f"{distance_m.max() / 1e3:,.0f} km from the sites' centre, "
+            f"past the limit of {max_range_m / 1e3:,.0f} km. {advice}"
         )
-    return points
+    return points_m
 
 
 def to_degrees(points: np.ndarray, origin: Origin) -> np.ndarray:
-    """`(points, 2)` longitudes and latitudes, of `points` in metres east and north of the origin."""
-    return np.column_stack(_projection(origin)(*points.T.tolist(), inverse=True))
+    """Convert metres east and north of the origin, `(points, 2)`, to longitude and latitude."""
+    east_m, north_m = points.T.tolist()
+    return np.column_stack(_local_projection(origin)(east_m, north_m, inverse=True))
+
+
+# Other coordinate reference systems
 
 
 @lru_cache(maxsize=128)
-def system_named(name: str | int, where: str) -> Any:
-    """A pyproj system from an authority's code, or from WKT or PROJ text that names no other file."""
+def system_named(name: str | int, where: str) -> "CRS":
+    """Return the coordinate reference system for an authority's code, or for WKT or PROJ text.
+
+    A bare number is an EPSG code. `where` begins the message of the InputError for a bad name.
+    """
     from pyproj import CRS
     from pyproj.exceptions import CRSError
 
-    text = f"EPSG:{name}" if str(name).strip().isdecimal() else str(name).strip()
-    names_a_file = re.search(r"grids|init\s*=|file", text, re.IGNORECASE)
-    if not names_a_file and re.search(r"[:\[=/]|^(wgs|nad|etrs) ?\d+", text, re.IGNORECASE):
+    text = str(name).strip()
+    if text.isdecimal():
+        text = f"EPSG:{name}"
+    if _IS_A_DEFINITION.search(text) and not _REFERS_TO_A_FILE.search(text):
         with suppress(CRSError, UnicodeError):
             return CRS.from_user_input(text)
     raise InputError(f'{where}: unknown crs {text[:80]!r}. Give a code such as "EPSG:32632".')
 
 
-def unit_of(system: Any) -> float:
-    """The metres in a unit of a system that is not geographic."""
-    return float(system.axis_info[0].unit_conversion_factor) if system.axis_info else 1.0
+def unit_of(system: "CRS") -> float:
+    """Return the metres in one unit of a system that is not geographic."""
+    if not system.axis_info:
+        return 1.0
+    return float(system.axis_info[0].unit_conversion_factor)
 
 
-def is_on_earth(system: Any) -> bool:
+def is_on_earth(system: "CRS | None") -> bool:
+    """Return whether a system is tied to the Earth, unlike that of a building's floor plan."""
     return system is not None and (system.is_geographic or system.is_projected)
 
 
-def from_system(points: np.ndarray, system: Any, label: str) -> np.ndarray:
-    """`(points, 2)` in a system, east first, as longitude and latitude."""
+def from_system(points: np.ndarray, system: "CRS", label: str) -> np.ndarray:
+    """Convert a system's coordinates, `(points, 2)` with east first, to longitude and latitude.
+
+    `label` begins the message of the InputError for points that do not belong to the system.
+    """
     from pyproj import Transformer
     from pyproj.exceptions import ProjError
 
     with as_input_error(f"{label}: cannot convert from {system.name}", ProjError):
-        found = np.column_stack(
-            Transformer.from_crs(system, "OGC:CRS84", always_xy=True).transform(*points.T.tolist())
-        )
+        transformer = Transformer.from_crs(system, "OGC:CRS84", always_xy=True)
+        lon_lat = np.column_stack(transformer.transform(*points.T.tolist()))
+
     if system.is_geographic:
-        # `to_metres` names a point that is off the globe.
-        return np.where(np.isfinite(found), found, points)
-    if not np.isfinite(found).all() or looks_like_degrees(points):
+        # A point that is off the globe stays as it was given, so that `to_metres` can name it.
+        return np.where(np.isfinite(lon_lat), lon_lat, points)
+    if not np.isfinite(lon_lat).all() or looks_like_degrees(points):
         raise InputError(
-            f"{label}: ({points[0, 0]:.9g}, {points[0, 1]:.9g}) is no place in {system.name}. Check its crs."
+            f"{label}: ({points[0, 0]:.9g}, {points[0, 1]:.9g}) is no place in {system.name}. "
+            "Check its crs."
         )
-    return found
+    return lon_lat
 
 
-def is_true_to_scale(system: Any, point: np.ndarray) -> bool:
-    """Whether a projected system's own units serve as metres on the ground, near `point`."""
+def is_true_to_scale(system: "CRS", point: np.ndarray) -> bool:
+    """Return whether a projected system's units are metres on the ground near `point`, `(2,)`."""
     from pyproj import Geod
 
-    here, *there = from_system(point + np.array([[0, 0], [100, 0], [0, 100]]), system, system.name)
-    return all(abs(Geod(ellps="WGS84").inv(*here, *other)[2] / 100 - 1) < 1e-3 for other in there)
+    steps = np.array([[0, 0], [_SCALE_TEST_STEP, 0], [0, _SCALE_TEST_STEP]])
+    start, east, north = from_system(point + steps, system, system.name)
+    ellipsoid = Geod(ellps="WGS84")
+    scale_errors = []
+    for end in (east, north):
+        _azimuth, _back_azimuth, distance_m = ellipsoid.inv(*start, *end)
+        scale_errors.append(abs(distance_m / _SCALE_TEST_STEP - 1))
+    return all(error < _MAX_SCALE_ERROR for error in scale_errors)
 
 
 def utm_code(longitude: float, latitude: float) -> str:
-    return f"EPSG:{(32601 if latitude >= 0 else 32701) + int((longitude + 180) // 6) % 60}"
+    """Return the code of the UTM zone that holds a position, as in "EPSG:32632"."""
+    first_code = _FIRST_UTM_CODE_NORTH if latitude >= 0 else _FIRST_UTM_CODE_SOUTH
+    zone_index = int((longitude + 180) // 6) % 60
+    return f"EPSG:{first_code + zone_index}"

@@ -1,15 +1,20 @@
-"""Replacing the files that a scenario names by their contents."""
+"""Replacing the data files that a scenario names by their contents.
+
+The sites are read first, because they fix the local frame. The region and the obstacles are then
+moved into that frame. The spectra come last, since they are averaged over the bins, and the number
+of bins can depend on the number of sites.
+"""
 
 from collections.abc import Callable
 from functools import lru_cache
 from pathlib import Path, PureWindowsPath
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from cranpos.errors import InputError, UnusedCapacitiesWarning, warn
-from cranpos.scenario import coordinates as frames
-from cranpos.scenario.bins import chosen_grid
+from cranpos.scenario import coordinates
+from cranpos.scenario.bins import choose_grid
 from cranpos.scenario.quantities import band_edges, spectrum_tables
 from cranpos.scenario.readers.footprints import read_obstacles
 from cranpos.scenario.readers.outlines import Drawing, Frame, read_drawing, region_parts
@@ -20,153 +25,238 @@ from cranpos.scenario.schema import FromFile, FromMap, FromSpectrum, Obstacles, 
 from cranpos.scenario.units import length_unit
 from cranpos.scenario.validation import validate
 
+if TYPE_CHECKING:
+    from pyproj import CRS
+
+FileTable = TypeVar("FileTable", bound=FromFile)
+
+# The keys that say which file to read, and how.
 _READING_KEYS = (*FromSpectrum.model_fields, *FromMap.model_fields, *Obstacles.height_keys)
-# In a drawing's units. Sites this near it share its grid, as local metres would be far off.
-_SAME_GRID = 1e5
-_UTM_EASTINGS_M = (1e5, 9e5)  # Every easting of a UTM zone is between these.
+# A study reads a file once for all its points, unless it varies more files than this.
+_MAX_CACHED_FILES = 64
 
-
-def _options(table: FromFile) -> Any:
-    """Only the keys that bear on reading the file, so that other changes do not read it again."""
-    keys = [key for key in _READING_KEYS if key in type(table).model_fields]
-    return type(table).model_construct(**{key: getattr(table, key) for key in keys})
-
-
-def _replace(table: dict[str, Any], **contents: Any) -> None:
-    for key in _READING_KEYS:
-        table.pop(key, None)
-    table.update({key: value for key, value in contents.items() if value is not None})
-
-
-def _in_metres(
-    found: Places, scenario: Scenario, drawings: list[Drawing], path: Path
-) -> tuple[np.ndarray, Frame]:
-    points, system, in_degrees, sites = found.points, found.system, found.in_degrees, scenario.sites
-    middle = points.mean(axis=0)
-    near = (
-        d.system
-        for d in drawings
-        if d.system is not None and np.hypot(*(d.centre - middle)) < _SAME_GRID
-    )
-    grids = [system for system in near if system.is_projected]
-    if not in_degrees and grids and not frames.is_true_to_scale(grids[0], middle):
-        points, system, in_degrees = frames.from_system(points, grids[0], str(path)), grids[0], True
-    if in_degrees:
-        origin = sites.origin_deg or frames.centre_of(points)
-        advice = 'Check that longitude and latitude are not swapped. If x and y are metres, set sites.units = "m".'
-        return frames.to_metres(
-            points, origin, str(path), advice, frames.range_for(scenario.signal.known)
-        ), Frame(origin, system, False)
-    far = np.abs(middle).max() > 1e6 and not _UTM_EASTINGS_M[0] < middle[0] < _UTM_EASTINGS_M[1]
-    if far and not (grids or sites.units):
-        warn(
-            f"{path} seems to be on a map's grid, and is taken as true metres. Web Mercator is far from that. Name the "
-            'grid, as in sites.crs = "EPSG:3857", or set sites.units = "m".'
-        )
-    return points, Frame(sites.origin_deg, None, True, sites.units)
+# Sites within this many units of a projected drawing are taken to be in the same projection.
+# Local metres would lie much further from it.
+_MAX_DISTANCE_IN_SAME_PROJECTION = 1e5
+# Coordinates beyond this are hardly local metres, and probably belong to a map projection.
+_MAX_LOCAL_COORDINATE_M = 1e6
+# Every easting of a UTM zone lies between these.
+_MIN_UTM_EASTING_M = 1e5
+_MAX_UTM_EASTING_M = 9e5
 
 
 class Inliner:
-    """Reads the data files of scenarios whose paths are relative to one folder."""
+    """Reads the data files of scenarios whose paths are relative to `folder`, and caches them."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._read: Callable[..., Any] = lru_cache(maxsize=64)(
-            lambda reader, *arguments: reader(*arguments)
-        )
-
-    def _path(self, name: str) -> Path:
-        path = self._folder / Path(name).expanduser()
-        return (
-            self._folder / PureWindowsPath(name).as_posix()
-            if "\\" in name and not path.exists()
-            else path
-        )
-
-    def _drawing(self, table: FromMap | None, key: str) -> Drawing | None:
-        if table is None or table.file is None:
-            return None
-        return self._read(
-            read_drawing, self._path(table.file), _options(table), key, key == "obstacles"
-        )
+        self._read_cached = lru_cache(maxsize=_MAX_CACHED_FILES)(_call_reader)
 
     def inline(self, scenario: Scenario) -> Scenario:
-        sites, region, obstacles = scenario.sites, scenario.region, scenario.obstacles
-        spectra = spectrum_tables(scenario)
-        if all(
-            table.file is None
-            for table in (sites, region, obstacles or FromFile(), *spectra.values())
-        ):
-            if length_unit(sites.units or "m") not in (1, None) or region.units:
-                raise InputError(
-                    "units is for a file, and none is given. Positions that are typed in are in metres."
-                )
-            return scenario.model_copy(
-                update={"grid": chosen_grid(scenario, len(sites.positions_m or ()))}
-            )
+        """Return the scenario with its files' contents in place of their names, and its bins."""
+        if not _names_any_file(scenario):
+            _refuse_units_without_a_file(scenario)
+            grid = choose_grid(scenario, len(scenario.sites.positions_m or ()))
+            return scenario.model_copy(update={"grid": grid})
+
         document = scenario.to_dict()
-        outline, walls = self._drawing(region, "region"), self._drawing(obstacles, "obstacles")
-        frame = Frame(sites.origin_deg, None, True, sites.units)
-        if sites.positions_m == () and outline and not frame.origin:  # All sites are candidates.
-            frame = outline.own_frame() or frame
-            document["sites"]["origin_deg"] = frame.origin
+        self._inline_geometry(scenario, document)
+        grid = choose_grid(scenario, len(document["sites"]["positions_m"]))
+        self._inline_spectra(scenario.model_copy(update={"grid": grid}), document)
+
+        inlined = validate(Scenario, document, "the scenario's data files")
+        return inlined.model_copy(update={"grid": grid})
+
+    def _inline_geometry(self, scenario: Scenario, document: dict[str, Any]) -> None:
+        """Put the sites, the region and the obstacles into `document`, all in one local frame."""
+        sites = scenario.sites
+        region_drawing = self._read_drawing(scenario.region, "region")
+        obstacle_drawing = self._read_drawing(scenario.obstacles, "obstacles")
+
+        frame = Frame(origin=sites.origin_deg, system=None, local=True, units=sites.units)
+        has_only_candidates = sites.positions_m == ()
         if sites.file is not None:
-            frame = self._inline_sites(
-                scenario, self._path(sites.file), [d for d in (outline, walls) if d], document
-            )
-        frame = frame._replace(range_m=frames.range_for(scenario.signal.known))
-        if outline:
-            _replace(document["region"], parts_m=region_parts(outline, frame))
-        if obstacles and walls:
-            _replace(document["obstacles"], **read_obstacles(walls, frame, obstacles))
-        grid = {"grid": chosen_grid(scenario, len(document["sites"]["positions_m"]))}
-        edges = band_edges(scenario.model_copy(update=grid))
-        targets = [document["signal"], document["noise"], *document["noise"]["measured"]]
-        for (key, table), target in zip(spectra.items(), targets, strict=True):
-            if table.file is not None:
-                shape_only = getattr(table, "power_dbm", None) is not None
-                trace = self._read(
-                    read_trace, self._path(table.file), _options(table), key, shape_only
-                )
-                _replace(target, spectrum=trace.binned(edges, scenario.signal.center_frequency_hz))
-        return validate(Scenario, document, "the scenario's data files").model_copy(update=grid)
+            drawings = [drawing for drawing in (region_drawing, obstacle_drawing) if drawing]
+            frame = self._inline_sites(scenario, self._resolve(sites.file), drawings, document)
+        elif has_only_candidates and region_drawing is not None and frame.origin is None:
+            # There are no sites to centre the frame on, so a geographic region supplies it.
+            region_frame = region_drawing.own_frame()
+            if region_frame is not None:
+                frame = region_frame
+            document["sites"]["origin_deg"] = frame.origin
+        frame = frame._replace(range_m=coordinates.range_for(scenario.signal.known))
+
+        if region_drawing is not None:
+            _replace_file(document["region"], parts_m=region_parts(region_drawing, frame))
+        if scenario.obstacles is not None and obstacle_drawing is not None:
+            contents = read_obstacles(obstacle_drawing, frame, scenario.obstacles)
+            _replace_file(document["obstacles"], **contents)
 
     def _inline_sites(
         self, scenario: Scenario, path: Path, drawings: list[Drawing], document: dict[str, Any]
     ) -> Frame:
-        sites, region = scenario.sites, scenario.region
-        prefer_metres = (
-            bool(region.polygon_m or region.parts_m or scenario.cover.centers_m)
-            and not sites.origin_deg
-        )
-        found = self._read(read_sites, path, _options(sites), prefer_metres)
-        points, frame = _in_metres(found.places, scenario, drawings, path)
-        heights = settled_heights(found.places.heights_m, sites, region.height_m, path)
-        rows = masts(points, sites, path).tolist()
+        """Put the sites of a file into `document`, and return the local frame that they fix."""
+        sites = scenario.sites
+        region = scenario.region
+        has_typed_metres = bool(region.polygon_m or region.parts_m or scenario.cover.centers_m)
+        prefer_metres = has_typed_metres and sites.origin_deg is None
+        site_list = self._read_cached(read_sites, path, _reading_options(sites), prefer_metres)
+
+        points_m, frame = _sites_in_metres(site_list.places, scenario, drawings, path)
+        heights_m = settled_heights(site_list.places.heights_m, sites, region.height_m, path)
+        kept_rows = masts(points_m, sites, path).tolist()
+
+        positions_m = []
+        for row in kept_rows:
+            position_m = points_m[row].tolist()
+            if heights_m[row] is not None:
+                position_m.append(heights_m[row])
+            positions_m.append(position_m)
+
+        names = None
+        if sites.names:
+            names = list(sites.names)
+        elif site_list.names:
+            names = [site_list.names[row] for row in kept_rows]
+
         document["sites"].pop("merge_colocated", None)
-        _replace(
-            document["sites"],
-            positions_m=[
-                points[n].tolist() + ([] if heights[n] is None else [heights[n]]) for n in rows
-            ],
-            names=sites.names or (found.names and [found.names[n] for n in rows]),
-            origin_deg=frame.origin,
+        _replace_file(
+            document["sites"], positions_m=positions_m, names=names, origin_deg=frame.origin
         )
-        capacities = [found.capacities[n] for n in rows]
-        if found.capacity_key is None:
-            return frame
-        if (
-            scenario.fronthaul.capacity_bps_hz is not None
-            or scenario.fronthaul.capacity_mbps is not None
-        ):
-            warn(
-                f"{path}: its capacities are not used, since the fronthaul table gives some",
-                UnusedCapacitiesWarning,
-            )
-        elif None in capacities:
-            raise InputError(
-                f"{path}: site {capacities.index(None) + 1} has no capacity. Write 0 for a silent site."
-            )
-        else:
-            document["fronthaul"][found.capacity_key] = capacities
+        if site_list.capacity_key is not None:
+            capacities = [site_list.capacities[row] for row in kept_rows]
+            _inline_capacities(document["fronthaul"], site_list.capacity_key, capacities, path)
         return frame
+
+    def _inline_spectra(self, scenario: Scenario, document: dict[str, Any]) -> None:
+        """Put each spectrum that comes from a file into `document`, averaged over the bins."""
+        edges_hz = band_edges(scenario)
+        tables = spectrum_tables(scenario)
+        destinations = [document["signal"], document["noise"], *document["noise"]["measured"]]
+        for key, destination in zip(tables, destinations, strict=True):
+            table = tables[key]
+            if table.file is None:
+                continue
+            # If the signal's total power is stated, its file gives only the spectrum's shape.
+            shape_only = getattr(table, "power_dbm", None) is not None
+            path = self._resolve(table.file)
+            trace = self._read_cached(read_trace, path, _reading_options(table), key, shape_only)
+            spectrum = trace.binned(edges_hz, scenario.signal.center_frequency_hz)
+            _replace_file(destination, spectrum=spectrum)
+
+    def _read_drawing(self, table: FromMap | None, key: str) -> Drawing | None:
+        if table is None or table.file is None:
+            return None
+        path = self._resolve(table.file)
+        as_obstacles = key == "obstacles"
+        return self._read_cached(read_drawing, path, _reading_options(table), key, as_obstacles)
+
+    def _resolve(self, file_name: str) -> Path:
+        path = self._folder / Path(file_name).expanduser()
+        if "\\" in file_name and not path.exists():
+            # The scenario was probably written on Windows.
+            return self._folder / PureWindowsPath(file_name).as_posix()
+        return path
+
+
+def _call_reader(reader: Callable[..., Any], *arguments: object) -> Any:
+    return reader(*arguments)
+
+
+def _names_any_file(scenario: Scenario) -> bool:
+    tables: list[FromFile] = [scenario.sites, scenario.region, *spectrum_tables(scenario).values()]
+    if scenario.obstacles is not None:
+        tables.append(scenario.obstacles)
+    return any(table.file is not None for table in tables)
+
+
+def _refuse_units_without_a_file(scenario: Scenario) -> None:
+    metres_per_site_unit = length_unit(scenario.sites.units or "m")
+    if metres_per_site_unit not in (1, None) or scenario.region.units:
+        raise InputError(
+            "units is for a file, and none is given. Positions that are typed in are in metres."
+        )
+
+
+def _reading_options(table: FileTable) -> FileTable:
+    """Return a table with only its reading keys, so that a change to another key hits the cache."""
+    table_class = type(table)
+    options = {key: getattr(table, key) for key in _READING_KEYS if key in table_class.model_fields}
+    return table_class.model_construct(**options)
+
+
+def _replace_file(table: dict[str, Any], **contents: object) -> None:
+    """Remove a table's reading keys, and give it those of the `contents` that are not None."""
+    for key in _READING_KEYS:
+        table.pop(key, None)
+    for key, value in contents.items():
+        if value is not None:
+            table[key] = value
+
+
+def _inline_capacities(
+    fronthaul: dict[str, Any], key: str, capacities: list[float | None], path: Path
+) -> None:
+    """Put a site file's column of capacities into the fronthaul table, unless that has its own."""
+    if "capacity_bps_hz" in fronthaul or "capacity_mbps" in fronthaul:
+        warn(
+            f"{path}: its capacities are not used, since the fronthaul table gives some",
+            UnusedCapacitiesWarning,
+        )
+    elif None in capacities:
+        site_number = capacities.index(None) + 1
+        raise InputError(f"{path}: site {site_number} has no capacity. Write 0 for a silent site.")
+    else:
+        fronthaul[key] = capacities
+
+
+def _sites_in_metres(
+    places: Places, scenario: Scenario, drawings: list[Drawing], path: Path
+) -> tuple[np.ndarray, Frame]:
+    """Return the sites of a file, `(rows, 2)`, m, and the local frame that they are in."""
+    sites = scenario.sites
+    if places.in_degrees:
+        return _project_sites(places.points, places.system, scenario, path)
+
+    centre = places.points.mean(axis=0)
+    projection = _projection_shared_with(drawings, centre)
+    if projection is not None and not coordinates.is_true_to_scale(projection, centre):
+        lon_lat = coordinates.from_system(places.points, projection, str(path))
+        return _project_sites(lon_lat, projection, scenario, path)
+
+    # UTM is true to scale, but other projections with such large coordinates need not be.
+    is_far_from_zero = np.abs(centre).max() > _MAX_LOCAL_COORDINATE_M
+    could_be_utm = _MIN_UTM_EASTING_M < centre[0] < _MAX_UTM_EASTING_M
+    if is_far_from_zero and not could_be_utm and projection is None and not sites.units:
+        warn(
+            f"{path} seems to be on a map's grid, and is taken as true metres. "
+            "Web Mercator is far from that. "
+            'Name the grid, as in sites.crs = "EPSG:3857", or set sites.units = "m".'
+        )
+    frame = Frame(origin=sites.origin_deg, system=None, local=True, units=sites.units)
+    return places.points, frame
+
+
+def _projection_shared_with(drawings: list[Drawing], centre: np.ndarray) -> "CRS | None":
+    """Return the map projection of the first drawing that lies near the sites' `centre`."""
+    for drawing in drawings:
+        if drawing.system is None or not drawing.system.is_projected:
+            continue
+        if np.hypot(*(drawing.centre - centre)) < _MAX_DISTANCE_IN_SAME_PROJECTION:
+            return drawing.system
+    return None
+
+
+def _project_sites(
+    lon_lat: np.ndarray, file_system: "CRS | None", scenario: Scenario, path: Path
+) -> tuple[np.ndarray, Frame]:
+    origin = scenario.sites.origin_deg
+    if origin is None:
+        origin = coordinates.centre_of(lon_lat)
+    advice = (
+        "Check that longitude and latitude are not swapped. "
+        'If x and y are metres, set sites.units = "m".'
+    )
+    max_range_m = coordinates.range_for(scenario.signal.known)
+    points_m = coordinates.to_metres(lon_lat, origin, str(path), advice, max_range_m)
+    return points_m, Frame(origin=origin, system=file_system, local=False)

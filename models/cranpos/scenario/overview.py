@@ -1,4 +1,7 @@
-"""What was read from a scenario's files, in figures that make a misreading plain."""
+"""A summary of what was read from a scenario's files, which `cranpos check` prints.
+
+Its figures are chosen to expose a misreading, such as a wrong unit or swapped columns.
+"""
 
 from typing import Any
 
@@ -10,109 +13,151 @@ from cranpos.scenario.candidates import candidate_positions
 from cranpos.scenario.obstacles import Solids, region_shape, solids
 from cranpos.scenario.schema import Scenario, Spectrum
 
-EMPTY_DBM_HZ = -300.0  # TOML has no null, so a level under this stands for no power.
-SAMPLED_LINKS = 4000  # The share that is blocked then has a standard error under 1%.
-
-
-def spectrum_label(scenario: Scenario, key: str) -> str:
-    """A spectrum's key, and the site's name if it is of one site."""
-    sites: Any = getattr(quantities.spectrum_tables(scenario)[key], "sites", None) or ()
-    return f"{key}, {sites[0]}" if len(sites) == 1 and isinstance(sites[0], str) else key
-
-
-def _levels(spectrum: Spectrum) -> dict[str, float | None]:
-    levels = np.array([-np.inf if level is None else level for level in spectrum.psd_dbm_hz])
-    if np.isinf(levels).all():
-        return dict.fromkeys(("mean_dbm_hz", "least_dbm_hz", "most_dbm_hz"))
-    mean = 10 * np.log10(np.average(10 ** (levels / 10), weights=np.diff(spectrum.edges_hz)))
-    return {
-        "mean_dbm_hz": float(mean),
-        "least_dbm_hz": float(levels[levels > -np.inf].min()),
-        "most_dbm_hz": float(levels.max()),
-    }
-
-
-def _nearest_pair(places: np.ndarray, names: tuple[str, ...]) -> dict[str, Any] | None:
-    from scipy.spatial import KDTree
-
-    if len(places) < 2:
-        return None
-    distance, other = KDTree(places).query(places, 2)
-    first = int(distance[:, 1].argmin())
-    second = next(int(n) for n in other[first][::-1] if n != first)
-    return {"sites": [names[first], names[second]], "distance_m": float(distance[first, 1])}
-
-
-def _blocked_share(
-    found: Solids, places: np.ndarray, region: shapely.Geometry, target_m: float
-) -> float | None:
-    """Of the links from each site in turn to a point that is drawn evenly from the region."""
-    if not region.area:
-        return None
-    random = np.random.default_rng(0)
-    triangles = shapely.get_parts(shapely.constrained_delaunay_triangles(region))
-    corners, areas = (
-        shapely.get_coordinates(triangles).reshape(-1, 4, 2)[:, :3],
-        shapely.area(triangles),
-    )
-    drawn = corners[random.choice(len(areas), SAMPLED_LINKS, p=areas / areas.sum())]
-    points = (random.dirichlet(np.ones(3), SAMPLED_LINKS)[..., None] * drawn).sum(axis=1)
-    targets = np.column_stack([points, np.full(SAMPLED_LINKS, target_m)])
-    return float(
-        found.block(np.resize(random.permutation(places), (SAMPLED_LINKS, 3)), targets).mean()
-    )
-
-
-def _obstacles(scenario: Scenario, found: Solids, places: np.ndarray) -> dict[str, Any]:
-    table = scenario.to_dict()["obstacles"]
-    known, footprints = (
-        found.heights_m[found.heights_m < np.inf],
-        int((shapely.area(found.shapes) > 0).sum()),
-    )
-    return {
-        "footprints": footprints,
-        "walls": len(found.shapes) - footprints,
-        "raised": int((found.bases_m > -np.inf).sum()),
-        "endless": len(found.shapes) - len(known),
-        "of_usual_height": sum("height_m" not in shape for shape in table["shapes"])
-        * ("height_m" in table),
-        "heights_m": [float(known.min()), float(known.max())] if len(known) else None,
-        "blocked_share": _blocked_share(
-            found, places, region_shape(scenario), scenario.region.height_m
-        ),
-        **table.get("source", {"layers": {}, "heights": [], "unused_columns": [], "left_out": {}}),
-    }
+# TOML has no null, so a level below this stands for no power at all.
+EMPTY_DBM_HZ = -300.0
+# With this many random links, the share that is blocked has a standard error below 1%.
+_SAMPLED_LINKS = 4000
 
 
 def overview(scenario: Scenario) -> dict[str, Any]:
-    stated, added, region = (
-        quantities.site_positions(scenario),
-        candidate_positions(scenario),
-        region_shape(scenario),
-    )
-    places, found = stated if len(stated) else added, solids(scenario)
-    origin, capacity = (
-        scenario.sites.origin_deg,
-        quantities.site_rates(scenario, "fronthaul", "capacity"),
-    )
-    mbps = None if capacity is None else capacity * quantities.mbps_per_bps_hz(scenario)
+    """Return the summary of a loaded scenario, as data that can be written as JSON."""
+    sites_m = quantities.site_positions(scenario)
+    candidates_m = candidate_positions(scenario)
+    # The extent and the heights are those of the candidates only if there is no site.
+    positions_m = sites_m if len(sites_m) > 0 else candidates_m
+
+    obstacles = solids(scenario)
+    obstacle_count = 0
+    obstacle_summary = None
+    if obstacles is not None:
+        obstacle_count = len(obstacles.shapes)
+        all_sites_m = np.vstack([sites_m, candidates_m])
+        obstacle_summary = _summarize_obstacles(scenario, obstacles, all_sites_m)
+
+    capacity_bps_hz = quantities.site_rates(scenario, "fronthaul", "capacity")
+    capacity_range_mbps = None
+    if capacity_bps_hz is not None:
+        capacity_range_mbps = _range_of(capacity_bps_hz * quantities.mbps_per_bps_hz(scenario))
+
+    origin = scenario.sites.origin_deg
+    spectra = quantities.spectra_of(scenario)
     return {
-        "sites": len(stated),
-        "candidates": len(added),
-        "obstacles": len(found.shapes) if found else 0,
-        "obstacles_read": found and _obstacles(scenario, found, np.vstack([stated, added])),
-        "extent_m": np.ptp(places[:, :2], axis=0).tolist(),
-        "heights_m": [float(places[:, 2].min()), float(places[:, 2].max())],
-        "origin_deg": origin and list(origin),
-        "nearest_pair": _nearest_pair(stated[:, :2], quantities.site_names(scenario)),
-        "capacity_mbps": None
-        if mbps is None or not len(mbps)
-        else [float(mbps.min()), float(mbps.max())],
-        "region_area_m2": float(region.area),
+        "sites": len(sites_m),
+        "candidates": len(candidates_m),
+        "obstacles": obstacle_count,
+        "obstacles_read": obstacle_summary,
+        "extent_m": np.ptp(positions_m[:, :2], axis=0).tolist(),
+        "heights_m": _range_of(positions_m[:, 2]),
+        "origin_deg": None if origin is None else list(origin),
+        "nearest_pair": _nearest_pair(sites_m[:, :2], quantities.site_names(scenario)),
+        "capacity_mbps": capacity_range_mbps,
+        "region_area_m2": float(region_shape(scenario).area),
         "target_height_m": scenario.region.height_m,
         "noise_floor_dbm_hz": scenario.noise.psd_dbm_hz + scenario.noise.figure_db,
         "known_waveform": scenario.signal.known,
-        "spectra": {
-            key: _levels(spectrum) for key, spectrum in quantities.spectra_of(scenario).items()
-        },
+        "spectra": {key: _summarize_spectrum(spectrum) for key, spectrum in spectra.items()},
     }
+
+
+def spectrum_label(scenario: Scenario, key: str) -> str:
+    """Return a spectrum's key, followed by the site's name if it belongs to one named site."""
+    table = quantities.spectrum_tables(scenario)[key]
+    sites = list(getattr(table, "sites", None) or ())
+    if len(sites) == 1 and isinstance(sites[0], str):
+        return f"{key}, {sites[0]}"
+    return key
+
+
+def _range_of(values: np.ndarray) -> list[float] | None:
+    if len(values) == 0:
+        return None
+    return [float(values.min()), float(values.max())]
+
+
+def _summarize_spectrum(spectrum: Spectrum) -> dict[str, float | None]:
+    levels_dbm_hz = np.array([-np.inf if level is None else level for level in spectrum.psd_dbm_hz])
+    has_power = np.isfinite(levels_dbm_hz)
+    if not has_power.any():
+        return {"mean_dbm_hz": None, "least_dbm_hz": None, "most_dbm_hz": None}
+
+    mean_mw_hz = np.average(10 ** (levels_dbm_hz / 10), weights=np.diff(spectrum.edges_hz))
+    return {
+        "mean_dbm_hz": float(10 * np.log10(mean_mw_hz)),
+        "least_dbm_hz": float(levels_dbm_hz[has_power].min()),
+        "most_dbm_hz": float(levels_dbm_hz.max()),
+    }
+
+
+def _nearest_pair(sites_m: np.ndarray, names: tuple[str, ...]) -> dict[str, Any] | None:
+    from scipy.spatial import KDTree
+
+    if len(sites_m) < 2:
+        return None
+    # The two nearest points to a site are itself and its nearest neighbour. If the two sites
+    # coincide, they can come in either order.
+    distances_m, neighbours = KDTree(sites_m).query(sites_m, 2)
+    first = int(distances_m[:, 1].argmin())
+    second = neighbours[first, 1]
+    if second == first:
+        second = neighbours[first, 0]
+    return {"sites": [names[first], names[second]], "distance_m": float(distances_m[first, 1])}
+
+
+def _summarize_obstacles(
+    scenario: Scenario, obstacles: Solids, sites_m: np.ndarray
+) -> dict[str, Any]:
+    table = scenario.to_dict()["obstacles"]
+    footprint_count = int((shapely.area(obstacles.shapes) > 0).sum())
+    known_heights_m = obstacles.heights_m[obstacles.heights_m < np.inf]
+
+    default_height_count = 0
+    if "height_m" in table:
+        default_height_count = len([shape for shape in table["shapes"] if "height_m" not in shape])
+
+    # Obstacles that were typed in have no record of how a file was read.
+    empty_source: dict[str, Any] = {
+        "layers": {},
+        "heights": [],
+        "unused_columns": [],
+        "left_out": {},
+    }
+    return {
+        "footprints": footprint_count,
+        "walls": len(obstacles.shapes) - footprint_count,
+        "raised": int((obstacles.bases_m > -np.inf).sum()),
+        "endless": len(obstacles.shapes) - len(known_heights_m),
+        "of_usual_height": default_height_count,
+        "heights_m": _range_of(known_heights_m),
+        "blocked_share": _estimate_blocked_share(scenario, obstacles, sites_m),
+        **table.get("source", empty_source),
+    }
+
+
+def _estimate_blocked_share(
+    scenario: Scenario, obstacles: Solids, sites_m: np.ndarray
+) -> float | None:
+    """Return the share of the links from a site to a random point that an obstacle blocks."""
+    region = region_shape(scenario)
+    if region.area == 0:
+        return None
+
+    random = np.random.default_rng(0)
+    points_m = _draw_uniform_points(region, _SAMPLED_LINKS, random)
+    targets_m = np.column_stack([points_m, np.full(_SAMPLED_LINKS, scenario.region.height_m)])
+    # The sites take turns, in a random order.
+    link_sites_m = np.resize(random.permutation(sites_m), (_SAMPLED_LINKS, 3))
+    return float(obstacles.block(link_sites_m, targets_m).mean())
+
+
+def _draw_uniform_points(
+    region: shapely.Geometry, count: int, random: np.random.Generator
+) -> np.ndarray:
+    """Draw `(count, 2)` points: first a triangle of the region by its area, then a point in it."""
+    triangles = shapely.get_parts(shapely.constrained_delaunay_triangles(region))
+    areas = shapely.area(triangles)
+    # A triangle's ring has four points, since it repeats the first.
+    corners = shapely.get_coordinates(triangles).reshape(-1, 4, 2)[:, :3]
+
+    chosen = random.choice(len(areas), count, p=areas / areas.sum())
+    barycentric = random.dirichlet(np.ones(3), count)
+    return (barycentric[..., None] * corners[chosen]).sum(axis=1)

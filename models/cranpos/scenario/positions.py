@@ -1,4 +1,4 @@
-"""A position as a person reads it."""
+"""Formatting a position for people to read."""
 
 from collections.abc import Sequence
 
@@ -9,8 +9,18 @@ from cranpos.scenario.schema import Scenario
 
 
 def located(scenario: Scenario, point_m: Sequence[float]) -> str:
-    """In degrees where the sites are geographic, to about a metre; and otherwise in metres."""
-    if (origin := scenario.sites.origin_deg) is None:
-        return f"({round(point_m[0], 2) + 0.0:.10g}, {round(point_m[1], 2) + 0.0:.10g})"
-    east, north = to_degrees(np.array([point_m]), origin)[0]
-    return f"{abs(north):.5f}° {'NS'[int(north < 0)]}, {abs(east):.5f}° {'EW'[int(east < 0)]}"
+    """Format a point of the local frame, `(2,)`, m, for a message.
+
+    It is given in degrees, to about a metre, if the sites are geographic, and otherwise in metres.
+    """
+    origin = scenario.sites.origin_deg
+    if origin is None:
+        # Adding 0.0 turns -0.0 into 0.0.
+        x_m = round(point_m[0], 2) + 0.0
+        y_m = round(point_m[1], 2) + 0.0
+        return f"({x_m:.10g}, {y_m:.10g})"
+
+    longitude, latitude = to_degrees(np.array([point_m]), origin)[0]
+    north_or_south = "S" if latitude < 0 else "N"
+    east_or_west = "W" if longitude < 0 else "E"
+    return f"{abs(latitude):.5f}° {north_or_south}, {abs(longitude):.5f}° {east_or_west}"

@@ -1,16 +1,20 @@
-"""The scenario within a design file, as the version that wrote it meant it."""
+"""Reading the scenario in a design file as the version that wrote the file meant it.
+
+Version 0.4 changed some presets and defaults. A scenario from an older file gets the earlier
+values as explicit keys, so that it still describes the problem that its design was made for.
+The file is not validated yet, so anything malformed is left for the validation to report.
+"""
 
 import re
 from collections.abc import Mapping
 from typing import Any
 
-_KEYS = ("k_factor_db", "delay_spread_ns", "line_of_sight_m")
 _PRESETS_BEFORE_0_4 = {
-    "office": (7.0, 20.0, 90.0),
-    "factory": (7.0, 60.0, 580.0),
-    "street": (2.0, 100.0, 400.0),
+    "office": {"k_factor_db": 7.0, "delay_spread_ns": 20.0, "line_of_sight_m": 90.0},
+    "factory": {"k_factor_db": 7.0, "delay_spread_ns": 60.0, "line_of_sight_m": 580.0},
+    "street": {"k_factor_db": 2.0, "delay_spread_ns": 100.0, "line_of_sight_m": 400.0},
 }
-_RADIO_BEFORE_0_4 = {
+_RADIO_DEFAULTS_BEFORE_0_4 = {
     "every_other_block": True,
     "shared_packets": True,
     "cyclic_prefix": False,
@@ -18,37 +22,49 @@ _RADIO_BEFORE_0_4 = {
 }
 
 
+def saved_scenario(design: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the scenario's document from the contents of a design file."""
+    scenario = design["scenario"]
+    if is_before_0_4(design):
+        scenario = _with_old_preset(scenario)
+        scenario = _with_old_radio_defaults(scenario, design.get("frequency_hz"))
+    return scenario
+
+
 def is_before_0_4(design: Mapping[str, Any]) -> bool:
-    """Whether a version before 0.4 wrote this design file."""
+    """Return whether a version before 0.4 wrote the contents of this design file."""
     version = re.match(r"(\d{1,9})\.(\d{1,9})", str(design.get("cranpos_version")))
-    return version is not None and tuple(map(int, version.groups())) < (0, 4)
+    if version is None:
+        return False
+    major = int(version[1])
+    minor = int(version[2])
+    return (major, minor) < (0, 4)
 
 
-def _with_old_presets(scenario: dict[str, Any]) -> dict[str, Any]:
-    """A preset that has changed since is overruled by the figures it had."""
-    if not isinstance(channel := scenario.get("channel"), dict):
+def _with_old_preset(scenario: dict[str, Any]) -> dict[str, Any]:
+    channel = scenario.get("channel")
+    if not isinstance(channel, dict):
         return scenario
-    figures = dict(
-        zip(_KEYS, _PRESETS_BEFORE_0_4.get(str(channel.get("environment")), ()), strict=False)
-    )
-    if scenario.get("obstacles"):  # They, and not the preset, decided which links are NLOS.
-        figures.pop("line_of_sight_m", None)
-    return scenario | {"channel": figures | channel}
+
+    old_values = dict(_PRESETS_BEFORE_0_4.get(str(channel.get("environment")), {}))
+    if scenario.get("obstacles"):
+        # The obstacles decided which links were blocked, and the preset did not.
+        old_values.pop("line_of_sight_m", None)
+    return {**scenario, "channel": {**old_values, **channel}}
 
 
-def _with_old_radio(scenario: dict[str, Any], frequency_hz: object) -> dict[str, Any]:
-    """The grid and the packets that the sections were chosen for. The design's bins are the radio's blocks."""
+def _with_old_radio_defaults(scenario: dict[str, Any], frequency_hz: object) -> dict[str, Any]:
+    """State the O-RAN grid and the packet format that the design's sections were chosen for."""
     fronthaul = scenario.get("fronthaul")
     if not isinstance(fronthaul, dict) or fronthaul.get("quantizer") != "bfp":
         return scenario
-    if not isinstance(radio := fronthaul.get("bfp") or {}, dict):
+    radio = fronthaul.get("bfp") or {}
+    if not isinstance(radio, dict):
         return scenario
-    blocks = {"resource_blocks": len(frequency_hz)} if isinstance(frequency_hz, list) else {}
-    return scenario | {"fronthaul": fronthaul | {"bfp": _RADIO_BEFORE_0_4 | blocks | radio}}
 
-
-def saved_scenario(design: Mapping[str, Any]) -> dict[str, Any]:
-    """From the contents of a design file."""
-    if not is_before_0_4(design):
-        return design["scenario"]
-    return _with_old_radio(_with_old_presets(design["scenario"]), design.get("frequency_hz"))
+    old_values: dict[str, Any] = dict(_RADIO_DEFAULTS_BEFORE_0_4)
+    if isinstance(frequency_hz, list):
+        # The design has one bin for each of the radio's resource blocks.
+        old_values["resource_blocks"] = len(frequency_hz)
+    new_fronthaul = {**fronthaul, "bfp": {**old_values, **radio}}
+    return {**scenario, "fronthaul": new_fronthaul}

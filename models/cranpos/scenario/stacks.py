@@ -1,17 +1,35 @@
-"""What the open O-RAN stacks take on the uplink. docs/radios.md names the sources and their versions."""
+"""What the open-source O-RAN fronthaul stacks accept on the uplink.
+
+docs/how-to/configure-o-ran-radios.md names the source of each limit, and the stack's version.
+"""
 
 from typing import NamedTuple
 
 
 class Stack(NamedTuple):
-    """The defaults are the limits of the format itself."""
+    """The limits of one stack. The defaults are the limits of the O-RAN format itself.
+
+    Attributes
+    ----------
+    widths
+        The mantissa widths, in bits, of the block floating point samples that it can read.
+    whole_band
+        Whether it asks for every resource block of a symbol, as one section with the number 0.
+    sections_a_slot
+        The most sections in one slot.
+    packets_a_section
+        The most packets that one section may be split into.
+    eaxc_ids
+        The antenna-carrier identifiers that the sites are given in turn. By default their low
+        byte, which holds the carrier and the antenna port, stays 0.
+    compression_header
+        Whether it can read a section that states its compression in a header.
+    """
 
     widths: tuple[int, ...] = tuple(range(1, 17))
-    # It asks for every block of a symbol, as one section with the number 0.
     whole_band: bool = False
     sections_a_slot: int = 4095
     packets_a_section: int = 1024
-    # One for each site, in turn. The low byte holds the carrier and the antenna port, and stays 0.
     eaxc_ids: range = range(0, 2**16, 2**8)
     compression_header: bool = True
 
@@ -19,8 +37,8 @@ class Stack(NamedTuple):
 STACKS = {
     "srsran": Stack(widths=(8, 9, 12, 14, 16), whole_band=True, eaxc_ids=range(32)),
     "xran": Stack(sections_a_slot=32, packets_a_section=4),
-    # To it, a width of 16 means samples without an exponent.
+    # OpenAirInterface takes a width of 16 to mean samples without an exponent.
     "oai": Stack(
-        tuple(range(1, 16)), whole_band=True, packets_a_section=32, compression_header=False
+        widths=tuple(range(1, 16)), whole_band=True, packets_a_section=32, compression_header=False
     ),
 }
