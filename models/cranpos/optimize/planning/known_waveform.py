@@ -1,29 +1,29 @@
-"""From a question to a plan: its area, its search, its real design, and its baseline."""
+"""The planner for a known waveform, where each site has a value function of its own.
 
-from collections.abc import Mapping
-from contextlib import suppress
-from typing import Any
+1. Fix the area that the plan is held to (areas.py).
+2. Size equal links, which are both the start and the baseline (equal.py).
+3. Search for sites and capacities by outer approximation (search.py).
+4. Design the spectra for those capacities. If that design misses a target, search again for a
+   tighter one (tightening.py).
+5. Keep the better of that design and equal links, and report the lower bound and the prices.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.design.design import Design
-from cranpos.design.network import make_network
+from cranpos.design.design import Design, make_design
 from cranpos.design.problem import Problem
-from cranpos.errors import Interrupted, SolveError, warn
-from cranpos.optimize.planning import equal
-from cranpos.optimize.planning.areas import (
-    best_sites_for_coverage,
-    cheapest_sites_for_target,
-    criterion_for_sites,
-    widest_sites,
-)
+from cranpos.design.records import PlanReport
+from cranpos.errors import SolveError, warn
+from cranpos.optimize.oran.sections import design_sections
+from cranpos.optimize.planning import areas, equal
 from cranpos.optimize.planning.criterion import ErrorCriterion
-from cranpos.optimize.planning.designs import design_for, meeting
-from cranpos.optimize.planning.master import SearchStopped
-from cranpos.optimize.planning.objective import make_objective
-from cranpos.optimize.planning.outer_approximation import OuterApproximation, VerifiedPlan
+from cranpos.optimize.planning.master import Certificate, SearchStopped
+from cranpos.optimize.planning.outer_approximation import OuterApproximation
+from cranpos.optimize.planning.planner import EQUAL_LINKS_ARE_BEST, Planner, SolverSettings
 from cranpos.optimize.planning.refusals import check_limits, check_reachable
-from cranpos.optimize.planning.report import blank_report, prices, report
+from cranpos.optimize.planning.report import capacity_prices, complete_report, shadow_prices
 from cranpos.optimize.planning.search import (
     NoPlanFound,
     SearchResult,
@@ -31,6 +31,7 @@ from cranpos.optimize.planning.search import (
     reported_bound,
     search,
 )
+from cranpos.optimize.planning.tightening import Attempt, tighten_until_met
 from cranpos.optimize.planning.value_function import make_value_function
 from cranpos.output import length
 from cranpos.physics.geometry.coverage import share_of
@@ -38,265 +39,319 @@ from cranpos.physics.geometry.worst_case import WorstCase
 from cranpos.progress import progress
 from cranpos.solvers.driver import Driver
 
-# Times the least capacity, where no budget says. It only sets the start and the model's units.
-_TYPICAL_LINKS = 8
+# Without a budget, a link is guessed to have this multiple of its least capacity. The guess only
+# sets the start and the model's units.
+_TYPICAL_OVER_LEAST = 8
+# The message for a missed target names this many limits at most.
+_MAX_LIMITS_NAMED = 5
 
 
-class KnownWaveformPlanner:
-    """Answers one question with `run`. Afterwards `outer` holds the program with its cuts."""
+class _Answer(NamedTuple):
+    """The result of a search, and the real design on its capacities."""
 
-    def __init__(self, problem: Problem, driver: Driver, question: Mapping[str, Any]) -> None:
-        """`question` has the keys of a plan's report that state what is asked, such as `target_m`."""
-        asked = blank_report(question)
-        self.problem, self.driver, self.asked = problem, driver, asked
-        self.network = network = make_network(problem.scenario, problem.links, asked.most_sites)
-        self.question = make_objective(asked, network)
-        check_limits(
-            problem,
-            network,
-            self.question,
-            ErrorCriterion(problem.layout, asked.outages).sites_needed,
-            asked,
-        )
-        self.values = make_value_function(problem, network)
-        # For the question as it was asked, and infinite if no plan can answer it.
-        self.bound: float | None = None
-        self._last: Design | None = None
-        self.hint: np.ndarray | None = None  # The sites that the area was drawn for.
-        self.count, self.typical = self._likely_links()
-        self.goal = self._goal(for_fewer=bool(asked.coverage))
-        if asked.target_m:
-            check_reachable(problem, self.goal, asked.target_m, self._where)
-        self.equal = self._equal()
-        self.outer = self._outer_approximation()
+    design: Design
+    search: SearchResult
 
-    @property
-    def _where(self) -> str:
-        """A bound is for the area that a heuristic drew, if one did, and a message must say so."""
-        return (
-            " over the area that was chosen" if self.asked.coverage or self.hint is not None else ""
-        )
 
-    def _likely_links(self) -> tuple[int, np.ndarray]:
-        """How many sites the limits allow, and about how large each link would be."""
-        network, (spend, budget, _) = self.network, self.question
-        cheapest = np.sort(
-            (spend.weight * network.least + spend.each)[network.ceiling > 0]
-        ).cumsum()
-        count = min(network.most_sites, int(np.searchsorted(cheapest, budget or np.inf, "right")))
-        typical = _TYPICAL_LINKS * network.least
-        if budget and spend.weight.any():
-            typical = network.least + (budget - cheapest[count - 1]) / count / spend.weight.mean()
+class KnownWaveformPlanner(Planner):
+    """Plans by outer approximation. After `run`, `outer.master` holds the MILP with its cuts."""
+
+    def __init__(self, problem: Problem, request: PlanReport, settings: SolverSettings) -> None:
+        super().__init__(problem, request, settings)
+        sites_needed = ErrorCriterion(problem.layout, request.outages).sites_needed
+        check_limits(problem, self.network, request, sites_needed)
+        self._values = make_value_function(problem, self.network)
+
+        # The lower bound for the user's own target or budget. It is None until a search has given
+        # one, and infinite if it is proven that no plan exists.
+        self._lower_bound: float | None = None
+        self._last_design: Design | None = None
+
+        self._affordable_sites, self._typical_capacity = self._estimate_links()
+        # The sites that the area is drawn for, or None if it is drawn for all.
+        self._area_sites = self._choose_sites_for_area() if request.coverage else None
+        self._criterion = self._make_criterion()
+        if request.target_m:
+            check_reachable(problem, self._criterion, request.target_m, self._area_note)
+
+        self._equal = self._design_equal_links()
+        self.outer = self._make_outer_approximation()
+
+    def _open_solver(self, settings: SolverSettings) -> Driver:
+        return settings.open(linear=True)
+
+    # The area.
+
+    def _estimate_links(self) -> tuple[int, np.ndarray]:
+        """Return how many sites the limits allow, and about how large each link would be."""
+        network = self.network
+        spend = self.objective.spend
+        budget = self.objective.limit.most
+
+        link_spending = spend.weight * network.least + spend.each
+        # What the cheapest 1, 2, 3, ... links take at their least capacity.
+        total_spending = np.sort(link_spending[network.ceiling > 0]).cumsum()
+        count = min(network.most_sites, int(np.searchsorted(total_spending, budget, "right")))
+
+        if budget < np.inf and spend.weight.any():
+            spare_per_link = (budget - total_spending[count - 1]) / count
+            typical = network.least + spare_per_link / spend.weight.mean()
+        else:
+            typical = _TYPICAL_OVER_LEAST * network.least
         return count, np.minimum(typical, network.ceiling)
 
-    def _goal(self, for_fewer: bool) -> ErrorCriterion:
-        """Over what all sites cover or, `for_fewer`, what a quick choice of as many as are allowed covers."""
-        sites, curves, asked = (
-            self.network.ceiling > 0,
-            self.values.curves(self.typical),
-            self.asked,
-        )
-        choice = (
-            ErrorCriterion(self.problem.layout, asked.outages),
-            self.network,
-            curves,
-            self.count,
-        )
-        if asked.coverage and asked.target_m and self.network.is_choice:
-            self.hint = sites = cheapest_sites_for_target(*choice, asked.coverage, asked.target_m)
-        elif for_fewer and self.count < sites.sum():
-            self.hint = sites = (
-                best_sites_for_coverage(*choice, asked.coverage)
-                if asked.coverage
-                else widest_sites(*choice)
+    def _choose_sites_for_area(self) -> np.ndarray | None:
+        """Return a heuristic's choice of sites, as a mask, or None if all can be connected."""
+        network = self.network
+        coverage = self.request.coverage
+        target_m = self.request.target_m
+        count = self._affordable_sites
+        criterion = ErrorCriterion(self.problem.layout, self.request.outages)
+        curves = self._values.curves(self._typical_capacity)
+
+        if coverage and target_m and network.is_choice:
+            return areas.cheapest_sites_for_target(
+                criterion, network, curves, count, coverage, target_m
             )
-        return criterion_for_sites(self.problem, curves, sites, asked.outages, asked.coverage)
+        if count >= np.count_nonzero(network.ceiling):
+            return None
+        if coverage:
+            return areas.best_sites_for_coverage(criterion, network, curves, count, coverage)
+        return areas.widest_sites(criterion, network, curves, count)
 
-    def _outer_approximation(self) -> OuterApproximation:
-        start = self.equal.problem.capacity if self.equal else self.typical
-        return OuterApproximation(
-            self.goal,
-            self.values,
-            self.network,
-            self.driver,
-            self.question.spend,
-            start,
-            self._prove,
+    def _make_criterion(self) -> ErrorCriterion:
+        sites = self.network.ceiling > 0 if self._area_sites is None else self._area_sites
+        curves = self._values.curves(self._typical_capacity)
+        return areas.criterion_for_sites(
+            self.problem, curves, sites, self.request.outages, self.request.coverage
         )
 
-    def _design(self, capacity: np.ndarray, tolerance: float | None = None) -> Design:
-        asked = self.asked.model_copy(
-            update={"proof_tolerance": tolerance or self.asked.proof_tolerance}
+    @property
+    def _area_note(self) -> str:
+        """What a message must add if its claim holds only for an area that a heuristic drew."""
+        if self.request.coverage or self._area_sites is not None:
+            return " over the area that was chosen"
+        return ""
+
+    def _shrink_area(self) -> None:
+        """Start again, for the widest area that a choice of sites within the limits covers."""
+        full_share = share_of(self._criterion.layout)
+        self._area_sites = self._choose_sites_for_area()
+        self._criterion = self._make_criterion()
+        self._lower_bound = None
+        warn(
+            f"no choice within the limits was found that covers the {full_share:.2%} of the region "
+            "that all sites could. The plan and its lower bound are for the "
+            f"{share_of(self._criterion.layout):.2%} that a quick choice covers. "
+            "Its hardest corners then rule: a lower coverage gives a far smaller error."
         )
-        last = self._last
-        if not (last and last.plan == asked and np.array_equal(last.problem.capacity, capacity)):
-            self._last = last = design_for(self.problem, capacity, asked)
-        return last
+        self.outer = self._make_outer_approximation()
+
+    # Real designs.
+
+    def _design_for(self, capacity: np.ndarray, tolerance: float | None = None) -> Design:
+        """Return the best spectra for `capacity`, `(sites,)`, with a proof to that `tolerance`."""
+        request = self.request
+        if tolerance is not None:
+            request = request.model_copy(update={"proof_tolerance": tolerance})
+
+        # The last capacities that were proven are usually the plan, whose proof is then at hand.
+        last = self._last_design
+        if last and last.plan == request and np.array_equal(last.problem.capacity, capacity):
+            return last
+
+        problem = self.problem.with_capacity(capacity)
+        if problem.grid:
+            design = design_sections(problem, "plan", "optimal", plan=request)
+        else:
+            allocation = problem.buildable(problem.optimum.allocation)
+            design = make_design(problem, allocation, "plan", "optimal", plan=request)
+        self._last_design = design
+        return design
 
     def _prove(self, capacity: np.ndarray, tolerance: float) -> WorstCase:
-        """Where planning counts on just what the real design has, the design's own proof serves both."""
-        problem, asked = self.problem, self.asked
-        if problem.links.is_linear and not (
-            problem.grid or problem.layout.sight or asked.outages or asked.coverage
-        ):
-            return self._design(capacity, tolerance).proof
-        return self.goal.prove(self.values.curves(capacity), tolerance)
+        """Return the worst case that planning counts on for `capacity`, `(sites,)`."""
+        has_real_information = self._values.is_exact and not self.problem.grid
+        is_plain_worst_case = not (
+            self.problem.layout.sight or self.request.outages or self.request.coverage
+        )
+        if has_real_information and is_plain_worst_case:
+            # The design's own proof is then the same one, so it need not be made twice.
+            return self._design_for(capacity, tolerance).proof
+        return self._criterion.prove(self._values.curves(capacity), tolerance)
 
     @progress("Sizing equal links")
-    def _equal(self) -> Design | None:
-        """The baseline: equal links to every site, if the limits allow those."""
-        _, budget, target_m = self.question
-        is_limited = self.network.most_sites < np.count_nonzero(self.network.ceiling)
-        if is_limited or (self.goal.outages and self.network.is_choice):
+    def _design_equal_links(self) -> Design | None:
+        """Return the baseline of equal links to every site, or None if the limits allow none."""
+        network = self.network
+        if network.most_sites < np.count_nonzero(network.ceiling):
             return None
-        if budget:
-            capacity = equal.equal_for_budget(self.network, self.question.limit)
-            return None if capacity is None else self._design(capacity)
+        if self.request.outages and network.is_choice:
+            return None  # The failure of every candidate site would take a proof of its own.
 
-        def attempt(asked_m: float) -> tuple[Design, float] | None:
-            capacity = equal.equal_for_target(self.goal, self.values, self.network, asked_m)
-            design = None if capacity is None else self._design(capacity, equal.TOLERANCE)
-            return (design, design.planned_m) if design else None
+        if self.objective.target_m is not None:
+            return tighten_until_met(self.objective.target_m, self._equal_links_for_target)
+        capacity = equal.equal_for_budget(network, self.objective.limit)
+        return None if capacity is None else self._design_for(capacity)
 
-        assert target_m is not None
-        return meeting(target_m, attempt)
-
-    def _attempt(self, target_m: float | None) -> tuple[tuple[Design, SearchResult], float] | None:
-        try:
-            found = search(self.outer, self.question._replace(target_m=target_m), self.hint)
-        except NoPlanFound as error:
-            if self.bound is None and error.is_proven:
-                self.bound = np.inf
+    def _equal_links_for_target(self, target_m: float) -> Attempt[Design] | None:
+        capacity = equal.equal_for_target(self._criterion, self._values, self.network, target_m)
+        if capacity is None:
             return None
-        if self.bound is None:  # Later attempts ask for a lower target than the user did.
-            self.bound = found.lower_bound
-        design = self._design(found.best.capacity, found.best.tolerance)
-        return (design, found._replace(lower_bound=self.bound)), design.planned_m
+        design = self._design_for(capacity, equal.TOLERANCE)
+        return Attempt(result=design, reached_m=design.planned_m)
 
-    def _answer(self) -> tuple[tuple[Design, SearchResult] | None, SearchResult | None]:
-        """The plan that was asked for or, where a target is missed, the plan of least error."""
-        if not (target_m := self.question.target_m):
-            return (self._attempt(None) or [None])[0], None
-        if not (answer := meeting(target_m, self._attempt)):
-            with suppress(NoPlanFound):
-                return None, search(self.outer, self.question._replace(target_m=None), self.hint)
-        return answer, None
+    # The search.
 
-    def run(self) -> Design:
-        """Raises SolveError where no plan is found, or where the solver stops before one is."""
-        try:
-            answer, least = self._answer()
-            if not (answer or least or self.asked.coverage) and self.problem.layout.sight:
-                whole, self.goal, self.bound = (
-                    share_of(self.goal.layout),
-                    self._goal(for_fewer=True),
-                    None,
-                )
-                warn(
-                    f"no choice within the limits was found that covers the {whole:.2%} of the region that all sites "
-                    f"could. The plan and its lower bound are for the {share_of(self.goal.layout):.2%} that a quick "
-                    "choice covers. Its hardest corners then rule: a lower coverage gives a far smaller error."
-                )
-                self.outer = self._outer_approximation()
-                answer, least = self._answer()
-        except SearchStopped as error:
-            raise self._stopped(error) from None
-        except KeyboardInterrupt:
-            stopped = self._stopped(SearchStopped("interrupted", "the search was interrupted"))
-            raise Interrupted(str(stopped), stopped.design) from None
+    def _make_outer_approximation(self) -> OuterApproximation:
+        start = self._typical_capacity if self._equal is None else self._equal.problem.capacity
+        return OuterApproximation(
+            criterion=self._criterion,
+            values=self._values,
+            network=self.network,
+            driver=self.driver,
+            spend=self.objective.spend,
+            start=start,
+            prove=self._prove,
+        )
+
+    def _find_plan(self) -> Design:
+        answer = self._search()
+        if answer is None and self.problem.layout.sight and not self.request.coverage:
+            # Among obstacles, the sites that may be connected can fail to see all of the area.
+            self._shrink_area()
+            answer = self._search()
         if answer is None:
-            raise self._beyond_limits(least)
-        design = self._reported(self._against_equal(answer[0]), answer[1])
+            raise self._no_plan()
+
+        design = self._no_worse_than_equal_links(answer.design)
+        assert self._lower_bound is not None
+        design = self._with_report(design, self._lower_bound, answer.search.certificate)
         if design.gap <= design.optimal_gap:
             return design
-        return design.restated(status=answer[1].stopped.status if answer[1].stopped else "feasible")
+        if answer.search.stopped is not None:
+            return design.restated(status=answer.search.stopped.status)
+        return design.restated(status="feasible")
 
-    def _best_of(self, plans: list[Design]) -> tuple[float, Design] | None:
-        """The one with the least error, or the least spending, of those that answer the question; and that score."""
-        (spend, _, target_m), limit = self.question, self.question.limit
-        scored = [
-            (spend.used(each.problem.capacity) if target_m else each.planned_m, each)
-            for each in plans
-            if each.planned_m <= (target_m or np.inf)
-            and self.outer.master.allows(each.problem.capacity, limit)
+    def _search(self) -> _Answer | None:
+        """Return the plan for the present area, or None if no plan was found that locates in it.
+
+        Raises SolveError if there are such plans, but none was found that meets the target.
+        """
+        if self.objective.target_m is None:
+            attempt = self._attempt(None)
+            return None if attempt is None else attempt.result
+
+        answer = tighten_until_met(self.objective.target_m, self._attempt)
+        if answer is not None:
+            return answer
+        try:
+            closest = search(self.outer, self.objective._replace(target_m=None), self._area_sites)
+        except NoPlanFound:
+            return None
+        raise self._target_beyond_limits(closest)
+
+    def _attempt(self, target_m: float | None) -> Attempt[_Answer] | None:
+        """Search once, for the budget or else for `target_m`, and make the real design."""
+        # Later attempts have a tighter target than the user's, so only the first bound holds for it.
+        try:
+            result = search(
+                self.outer, self.objective._replace(target_m=target_m), self._area_sites
+            )
+        except NoPlanFound as failure:
+            if self._lower_bound is None and failure.is_proven:
+                self._lower_bound = np.inf
+            return None
+        if self._lower_bound is None:
+            self._lower_bound = result.lower_bound
+
+        design = self._design_for(result.best.capacity, result.best.tolerance)
+        return Attempt(result=_Answer(design=design, search=result), reached_m=design.planned_m)
+
+    # The outcome.
+
+    def _best_valid(self, designs: list[Design]) -> Design | None:
+        """Return the best of the designs that meet any target and keep to all limits, or None."""
+        valid = [
+            design
+            for design in designs
+            if self.objective.is_met_by(design.planned_m)
+            and self.outer.master.allows(design.problem.capacity, self.objective.limit)
         ]
-        return min(scored, key=lambda pair: pair[0], default=None)
+        return self._best_of(valid) if valid else None
 
-    def _against_equal(self, design: Design) -> Design:
-        """The search counts on the best spectra at every gain. A real design serves one gain and guards against
-        sidelobes, so where links are not linear, equal links or a compromise with them can turn out better."""
-        if self.equal is None:
+    def _no_worse_than_equal_links(self, design: Design) -> Design:
+        """Return the best of `design`, equal links, and the capacities halfway between the two.
+
+        The search counts on the best spectra at every gain. A real design serves one gain and
+        guards against sidelobes. So unless the value function is exact, the others can be better.
+        """
+        if self._equal is None:
             return design
-        plans, (ours, theirs) = (
-            [design, self.equal],
-            (each.problem.capacity for each in (design, self.equal)),
-        )
-        if (
-            self.question.budget
-            and not self.problem.links.is_linear
-            and ((ours + theirs) / 2 >= self.network.least).all()
-        ):
-            plans.append(self._design((ours + theirs) / 2))
-        best = (self._best_of(plans) or (0, design))[1]
-        return (
-            best.restated(message="No plan was found that beats equal links.")
-            if best is self.equal
-            else best
-        )
 
-    def _reported(self, design: Design, found: SearchResult) -> Design:
-        told = report(design, found, self.network, self.equal)
-        return design.restated(solver=self.driver.label, iterations=self.outer.rounds, plan=told)
+        designs = [design, self._equal]
+        if self.objective.budget and not self._values.is_exact:
+            halfway = (design.problem.capacity + self._equal.problem.capacity) / 2
+            if (halfway >= self.network.least).all():
+                designs.append(self._design_for(halfway))
 
-    def _stopped(self, error: SearchStopped) -> SolveError:
-        """The error holds the best plan at hand that answers the question, with the bound of the cuts so far."""
-        plans = [self.equal, self._design(self.outer.last_proven)] if self.equal else []
+        best = self._best_valid(designs)
+        if best is None:
+            return design
+        if best is self._equal:
+            return best.restated(message=EQUAL_LINKS_ARE_BEST)
+        return best
+
+    def _with_report(self, design: Design, lower_bound: float, certificate: Certificate) -> Design:
+        prices = shadow_prices(design, certificate, self.network)
+        report = complete_report(design, self.network, lower_bound, self._equal, prices)
+        return design.restated(solver=self.driver.label, iterations=self.outer.rounds, plan=report)
+
+    def _best_so_far(self, stop: SearchStopped) -> Design | None:
+        designs = []
+        if self._equal is not None:
+            designs = [self._equal, self._design_for(self.outer.last_proven)]
         if self.outer.incumbent is not None:
-            plans.append(self._design(self.outer.incumbent))
-        if best := self._best_of(plans):
-            score, last = best
-            with suppress(SearchStopped, NoPlanFound):
-                bound, certificate = relaxation_bound(self.outer, self.question)
-                bound = reported_bound(self.outer, self.question, bound)
-                last = self._reported(
-                    last,
-                    SearchResult(
-                        VerifiedPlan(last.problem.capacity, score, 0), bound, certificate, error
-                    ),
-                )
-                message = (
-                    f"{error}. This is the best plan so far within the limits, not a solution."
-                )
-                last = last.restated(status=error.status, message=message)
-                return SolveError(f"{error}. The best plan so far is kept.", last)
-        return SolveError(f"{error}, before any plan within the limits was found.")
+            designs.append(self._design_for(self.outer.incumbent))
+        best = self._best_valid(designs)
+        if best is None:
+            return None
 
-    def _beyond_limits(self, least: SearchResult | None) -> SolveError:
-        """`least` is the plan of least error. That there is no answer is said only where a bound proves it."""
-        target_m, is_proven = self.question.target_m, self.bound == np.inf
-        if least is None or target_m is None:
-            aim = f"meets a target of {length(target_m, 6)}" if target_m else "locates everywhere"
-            if is_proven:
-                return SolveError(
-                    f"no plan within the limits {aim}{self._where}: too few sites can be connected"
-                )
+        try:
+            lower_bound, certificate = relaxation_bound(self.outer, self.objective)
+        except (SearchStopped, NoPlanFound):
+            return None  # A plan's report needs a lower bound, and the cuts so far give none.
+        lower_bound = reported_bound(self.outer, self.objective, lower_bound)
+        return self._with_report(best, lower_bound, certificate)
+
+    def _no_plan(self) -> SolveError:
+        """Return the error for a search without any plan. It claims none exists only if proven."""
+        aim = "locates everywhere"
+        if self.objective.target_m:
+            aim = f"meets a target of {length(self.objective.target_m, 6)}"
+        if self._lower_bound == np.inf:
             return SolveError(
-                f"no plan within the limits was found that {aim}, though one may exist. Allow more sites."
+                f"no plan within the limits {aim}{self._area_note}: too few sites can be connected"
             )
-        design = self._design(least.best.capacity)
-        binding = [
-            p.limit
-            for p in sorted(
-                prices(design, least, self.network, None, False), key=lambda p: -p.price
-            )
-        ]
-        if len(design.problem.active) == self.asked.most_sites:
-            binding.insert(0, f"the limit of {self.asked.most_sites} sites")
-        verdict = f"meets a target of {length(target_m, 6)}{self._where}"
-        # Only `least.lower_bound` allows for the error of a tabulated value function.
-        if not (least.lower_bound > target_m or (is_proven and self.problem.links.is_linear)):
-            verdict = f"was found that {verdict}, though one may exist"
         return SolveError(
-            f"no plan within the scenario's limits {verdict}. The least error that was reached is "
-            f"{length(design.planned_m)}. Raise first: {', '.join(binding[:5]) or 'the target'}."
+            f"no plan within the limits was found that {aim}, though one may exist. "
+            "Allow more sites."
         )
+
+    def _target_beyond_limits(self, closest: SearchResult) -> SolveError:
+        """Return the error for a missed target. `closest` is the plan of least error."""
+        assert self.objective.target_m is not None
+        design = self._design_for(closest.best.capacity)
+        prices = capacity_prices(design, closest.certificate, self.network)
+        binding = [price.limit for price in sorted(prices, key=lambda price: -price.price)]
+        if len(design.problem.active) == self.request.most_sites:
+            binding.insert(0, f"the limit of {self.request.most_sites} sites")
+        if not binding:
+            binding = ["the target"]
+        advice = f"Raise first: {', '.join(binding[:_MAX_LIMITS_NAMED])}."
+
+        # An infeasible master problem proves nothing if the value function is a table. The bound on
+        # the least error does, since it allows for the table's own error.
+        is_infeasible = self._lower_bound == np.inf and self._values.is_exact
+        is_proven = is_infeasible or closest.lower_bound > self.objective.target_m
+        return self._target_missed(design, is_proven, advice, self._area_note)

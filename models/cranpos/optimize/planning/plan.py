@@ -1,4 +1,4 @@
-"""`plan`: the best sites and links for a budget, or the least for a target."""
+"""The public function `plan`: it checks its arguments, and hands them to the right planner."""
 
 import warnings
 from collections.abc import Mapping
@@ -10,31 +10,15 @@ from cranpos.design.design import Design
 from cranpos.design.problem import Problem
 from cranpos.errors import InputError, require_count, require_positive
 from cranpos.optimize.planning.known_waveform import KnownWaveformPlanner
-from cranpos.optimize.planning.refusals import refuse_choices
+from cranpos.optimize.planning.planner import Planner, SolverSettings
+from cranpos.optimize.planning.refusals import refuse_site_choices
+from cranpos.optimize.planning.report import make_request
 from cranpos.progress import progress
 from cranpos.scenario import quantities
 from cranpos.scenario.candidates import with_candidates
 from cranpos.scenario.load import ScenarioLike, ScenarioSource, load_scenario
-from cranpos.solvers.discovery import open_solver
+from cranpos.scenario.schema import Scenario
 from cranpos.solvers.lock import solver_lock
-
-
-def planning_problem(source: ScenarioLike, **choices: Any) -> Problem:
-    """With every site and every candidate connected. `choices` are those that an unknown waveform refuses."""
-    with warnings.catch_warnings():
-        # A plan has no use for any.
-        warnings.filterwarnings("ignore", ".*its capacities are not used")
-        scenario = load_scenario(source, {"fronthaul.capacity_bps_hz": 1.0})
-    if not scenario.signal.known:
-        refuse_choices(scenario, choices)
-    scenario = (
-        load_scenario(scenario, with_candidates(scenario)) if scenario.plan.candidates else scenario
-    )
-    if (sites := len(quantities.site_names(scenario))) > limits.PLAN_SITES:
-        raise InputError(
-            f"{sites:,} sites is past the limit of {limits.PLAN_SITES} for a plan. Split the area."
-        )
-    return make_problem(scenario)
 
 
 @progress("Planning")
@@ -54,18 +38,109 @@ def plan(
     time_limit_s: float | None = None,
     solver_log: bool = False,
 ) -> Design:
-    """Choose sites, capacities and spectra, for one budget or one target. `design.plan` holds the proof."""
-    asked = {
-        "budget_bps_hz": budget_bps_hz,
-        "budget_mbps": budget_mbps,
-        "budget_cost": budget_cost,
-        "target_m": target_m,
-    }
-    given = {key: value for key, value in asked.items() if value is not None}
+    """Choose the sites, their capacities and their spectra, for one budget or one target.
+
+    Parameters
+    ----------
+    scenario
+        Its own capacities play no part. Its `plan` table gives the costs and the limits.
+    budget_bps_hz, budget_mbps, budget_cost
+        Minimize the worst error for this total capacity, or for this total cost.
+    target_m
+        Minimize the cost of a worst error of at most this. Give a target or one budget.
+    most_sites
+        Connect at most this many of the sites and candidates.
+    outages
+        With 1, the error is the worst when any one site fails.
+    coverage
+        The error is the worst over this share of the region, where the plan does best.
+    solver, solver_options, time_limit_s, solver_log
+        As for `solve`. The time limit is for all solves together.
+
+    Returns
+    -------
+    Design
+        Its `plan` holds the lower bound, the saving over equal links, and the shadow prices.
+    """
+    _check_one_goal(
+        budget_bps_hz=budget_bps_hz,
+        budget_mbps=budget_mbps,
+        budget_cost=budget_cost,
+        target_m=target_m,
+    )
+    _check_site_choices(most_sites, outages, coverage)
+
+    loaded = load_for_planning(scenario)
+    if not loaded.signal.known:
+        refuse_site_choices(loaded, most_sites, outages, coverage)
+    problem = make_planning_problem(loaded)
+
+    # Rates are reported in the unit of the budget, or else in that of the scenario's links.
+    if budget_mbps is not None:
+        in_mbps = True
+        budget_bps_hz = float(budget_mbps) / quantities.mbps_per_bps_hz(problem.scenario)
+    elif budget_bps_hz is not None:
+        in_mbps = False
+    else:
+        in_mbps = _has_links_in_mbps(scenario)
+
+    request = make_request(
+        budget_bps_hz=_optional_float(budget_bps_hz),
+        budget_cost=_optional_float(budget_cost),
+        target_m=_optional_float(target_m),
+        most_sites=None if most_sites is None else int(most_sites),
+        outages=int(outages),
+        coverage=_optional_float(coverage),
+        in_mbps=in_mbps,
+    )
+    settings = SolverSettings(
+        solver=solver, options=solver_options, time_limit_s=time_limit_s, log=solver_log
+    )
+    planner_class = planner_for(problem)
+    return planner_class(problem, request, settings).run()
+
+
+def planner_for(problem: Problem) -> type[Planner]:
+    """Return the planner for the problem's class."""
+    if problem.links.is_joint:
+        from cranpos.optimize.planning.unknown_waveform import UnknownWaveformPlanner
+
+        return UnknownWaveformPlanner
+    return KnownWaveformPlanner
+
+
+def load_for_planning(source: ScenarioLike) -> Scenario:
+    """Return the scenario with 1 bit/s/Hz at every site, in place of any capacities of its own."""
+    with warnings.catch_warnings():
+        # A plan never uses the capacities of a site file, so the user need not be told.
+        warnings.filterwarnings("ignore", ".*its capacities are not used")
+        return load_scenario(source, {"fronthaul.capacity_bps_hz": 1.0})
+
+
+def make_planning_problem(scenario: Scenario) -> Problem:
+    """Return the problem for a scenario from `load_for_planning`, with its candidates as sites."""
+    if scenario.plan.candidates:
+        scenario = load_scenario(scenario, with_candidates(scenario))
+    site_count = len(quantities.site_names(scenario))
+    if site_count > limits.PLAN_SITES:
+        raise InputError(
+            f"{site_count:,} sites is past the limit of {limits.PLAN_SITES} for a plan. "
+            "Split the area."
+        )
+    return make_problem(scenario)
+
+
+def _check_one_goal(**goals: float | None) -> None:
+    """Raise InputError unless exactly one of the keywords is given, and is above 0."""
+    given = [name for name, value in goals.items() if value is not None]
     if len(given) != 1:
-        raise InputError(f"give exactly one of {', '.join(asked)}")
-    require_positive(*next(iter(given.items())))
-    require_count("most_sites", 1 if most_sites is None else most_sites, 1, 10**6)
+        raise InputError(f"give exactly one of {', '.join(goals)}")
+    require_positive(given[0], goals[given[0]])
+
+
+def _check_site_choices(most_sites: int | None, outages: int, coverage: float | None) -> None:
+    if most_sites is not None:
+        require_count("most_sites", most_sites, 1, 10**6)
     require_count("outages", outages, 0, 1)
     if coverage is not None:
         require_positive("coverage", coverage)
@@ -73,23 +148,12 @@ def plan(
             raise InputError(
                 f"coverage is {coverage!r}, but must be a share of the area, up to 1, such as 0.95"
             )
-    problem = planning_problem(scenario, most_sites=most_sites, outages=outages, coverage=coverage)
-    is_joint = problem.links.is_joint
-    # The model is then not a linear one.
-    solver = "ipopt" if is_joint and solver == "highs" else solver
-    driver = open_solver(solver, solver_options, time_limit_s, solver_log, linear=not is_joint)
-    question: dict[str, Any] = {
-        key: value and float(value) for key, value in (asked | {"coverage": coverage}).items()
-    }
-    links_in_mbps = (
-        ScenarioSource.open(scenario).document.get("fronthaul", {}).get("capacity_mbps") is not None
-    )
-    question["in_mbps"] = bool(budget_mbps) or (links_in_mbps and not budget_bps_hz)
-    if mbps := question.pop("budget_mbps"):
-        question["budget_bps_hz"] = mbps / quantities.mbps_per_bps_hz(problem.scenario)
-    question |= {"most_sites": most_sites and int(most_sites), "outages": int(outages)}
-    if is_joint:
-        from cranpos.optimize.planning.unknown_waveform import UnknownWaveformPlanner
 
-        return UnknownWaveformPlanner(problem, solver, driver, question).run()
-    return KnownWaveformPlanner(problem, driver, question).run()
+
+def _has_links_in_mbps(source: ScenarioLike) -> bool:
+    fronthaul = ScenarioSource.open(source).document.get("fronthaul", {})
+    return fronthaul.get("capacity_mbps") is not None
+
+
+def _optional_float(value: float | None) -> float | None:
+    return None if value is None else float(value)

@@ -1,80 +1,147 @@
-"""What a plan says of itself: its totals, its lower bound, its saving and its prices."""
+"""The report of a plan: what was asked, the lower bound, the saving and the shadow prices.
 
-from collections.abc import Mapping
-from typing import Any
+A `PlanReport` in which only the question is filled in is called a request.
+"""
+
+import numpy as np
 
 from cranpos.design.design import Design, finite
 from cranpos.design.network import Network
 from cranpos.design.records import PlanReport, Price
 from cranpos.design.verification import totals
-from cranpos.optimize.planning.search import SearchResult
+from cranpos.optimize.planning.master import Certificate
 from cranpos.physics.geometry.worst_case import TOLERANCE
 from cranpos.scenario import quantities
 
-
-def prices(
-    design: Design, found: SearchResult, network: Network, budget: float | None, by_cost: bool
-) -> list[Price]:
-    """The shadow prices of the limits that bind, from the duals of the last linear program."""
-    certificate = found.certificate
-    # Under a budget the program's value is precision, 1 / error^2. Under a target it is cost.
-    scale, unit = (0.5 * certificate.optimum**-1.5, "m") if budget else (1.0, "cost")
-    rows = (
-        [("budget", budget, certificate.budget_price, "cost" if by_cost else "bit/s/Hz")]
-        if budget
-        else []
-    )
-    group_prices = certificate.group_prices.copy()
-    names = quantities.site_names(design.scenario)
-    for site, price in enumerate(certificate.ceiling_prices):
-        if network.ceiling[site] == network.stated_ceiling[site]:
-            rows.append((f"ceiling of {names[site]}", network.ceiling[site], price, "bit/s/Hz"))
-            continue
-        # A link that takes all of its group's limit has that for its ceiling.
-        filled = [
-            n
-            for n, g in enumerate(network.groups)
-            if g.weight[site] and g.most == network.ceiling[site]
-        ]
-        for group in filled[:1]:
-            group_prices[group] = max(group_prices[group], certificate.group_prices[group] + price)
-    rows += [
-        (g.name, g.most, price, "bit/s/Hz")
-        for g, price in zip(network.groups, group_prices, strict=True)
-    ]
-    least = 1e-7 * certificate.optimum / design.problem.capacity.sum()
-    return [
-        Price(limit=name, value=float(value), price=float(price * scale), unit=f"{unit} per {per}")
-        for name, value, price, per in rows
-        if price > (0 if name == "budget" else least)
-    ]
+# A limit on capacity binds if its price is over this share of the optimum per total capacity. A
+# smaller dual is within the solver's tolerance.
+_MIN_RELATIVE_PRICE = 1e-7
 
 
-def blank_report(asked: Mapping[str, Any]) -> PlanReport:
-    """The question alone."""
-    unknown = dict.fromkeys(("floor_m", "floor_cost", "equal_worst_case_m", "equal_cost", "saving"))
-    empty = {
-        "total_bps_hz": 0,
-        "cost": 0,
-        "unconnected": (),
-        "prices": (),
-        "proof_tolerance": TOLERANCE,
-    }
-    return PlanReport.model_validate({**asked, **unknown, **empty})
-
-
-def report(
-    design: Design, found: SearchResult, network: Network, equal: Design | None
+def make_request(
+    *,
+    budget_bps_hz: float | None,
+    budget_cost: float | None,
+    target_m: float | None,
+    most_sites: int | None,
+    outages: int,
+    coverage: float | None,
+    in_mbps: bool = False,
 ) -> PlanReport:
-    assert design.plan is not None
-    budget = design.plan.budget_bps_hz or design.plan.budget_cost
-    known = {
-        "floor_m": float(found.lower_bound) if budget else None,
-        "floor_cost": None if budget else float(found.lower_bound),
-        "equal_worst_case_m": finite(equal.planned_m) if equal else None,
-        "equal_cost": network.cost_of(equal.problem.capacity) if equal else None,
-        "prices": tuple(
-            prices(design, found, network, budget, design.plan.budget_cost is not None)
-        ),
-    }
-    return totals(design, design.plan.model_copy(update=known))
+    """Return a report that holds only the question. The arguments are those of `plan`."""
+    return PlanReport(
+        budget_bps_hz=budget_bps_hz,
+        budget_cost=budget_cost,
+        target_m=target_m,
+        most_sites=most_sites,
+        outages=outages,
+        coverage=coverage,
+        in_mbps=in_mbps,
+        proof_tolerance=TOLERANCE,
+        total_bps_hz=0,
+        cost=0,
+        floor_m=None,
+        floor_cost=None,
+        equal_worst_case_m=None,
+        equal_cost=None,
+        saving=None,
+        unconnected=(),
+        prices=(),
+    )
+
+
+def complete_report(
+    design: Design,
+    network: Network,
+    lower_bound: float,
+    equal: Design | None,
+    prices: list[Price],
+) -> PlanReport:
+    """Return the request that `design.plan` holds, with all results filled in.
+
+    `lower_bound` is on the cost if there is a target, and otherwise on the error in metres. `equal`
+    is the design on equal links that the plan is compared with.
+    """
+    request = design.plan
+    assert request is not None
+    bound_key = "floor_cost" if request.target_m else "floor_m"
+    results: dict[str, object] = {bound_key: float(lower_bound), "prices": tuple(prices)}
+    if equal is not None:
+        results["equal_worst_case_m"] = finite(equal.planned_m)
+        results["equal_cost"] = network.cost_of(equal.problem.capacity)
+    return totals(design, request.model_copy(update=results))
+
+
+def shadow_prices(design: Design, certificate: Certificate, network: Network) -> list[Price]:
+    """Return the prices of the limits that bind, in metres under a budget and else in cost."""
+    request = design.plan
+    assert request is not None
+    if request.target_m:
+        return capacity_prices(design, certificate, network)
+
+    # The duals are in precision. The error is precision^(-1/2), and this is minus its derivative.
+    metres_per_precision = 0.5 * certificate.optimum**-1.5
+    prices = capacity_prices(design, certificate, network, metres_per_precision, "m")
+    if certificate.budget_price <= 0:
+        return prices
+
+    if request.budget_cost is None:
+        budget = request.budget_bps_hz
+        budget_unit = "bit/s/Hz"
+    else:
+        budget = request.budget_cost
+        budget_unit = "cost"
+    assert budget is not None
+    budget_price = Price(
+        limit="budget",
+        value=budget,
+        price=float(certificate.budget_price * metres_per_precision),
+        unit=f"m per {budget_unit}",
+    )
+    return [budget_price, *prices]
+
+
+def capacity_prices(
+    design: Design,
+    certificate: Certificate,
+    network: Network,
+    scale: float = 1.0,
+    unit: str = "cost",
+) -> list[Price]:
+    """Return the prices of the ceilings and the groups that bind.
+
+    They are the duals of `certificate` times `scale`, in `unit` per bit/s/Hz.
+    """
+    min_dual = _MIN_RELATIVE_PRICE * certificate.optimum / design.problem.capacity.sum()
+    prices = []
+
+    def add_if_binding(name: str, limit: float, dual: float) -> None:
+        if dual > min_dual:
+            price = float(dual * scale)
+            prices.append(
+                Price(limit=name, value=float(limit), price=price, unit=f"{unit} per bit/s/Hz")
+            )
+
+    for site, name in enumerate(quantities.site_names(design.scenario)):
+        ceiling = network.ceiling[site]
+        if ceiling == network.stated_ceiling[site]:
+            add_if_binding(f"ceiling of {name}", ceiling, certificate.ceiling_prices[site])
+    for group, dual in zip(network.groups, _group_duals(certificate, network), strict=True):
+        add_if_binding(group.name, group.most, dual)
+    return prices
+
+
+def _group_duals(certificate: Certificate, network: Network) -> np.ndarray:
+    """Return each group's dual, `(groups,)`, with that of any ceiling that stands for the group.
+
+    A group's limit is also the ceiling of each of its links. If one link takes all of the limit,
+    the solver may put the dual on that ceiling.
+    """
+    duals = certificate.group_prices.copy()
+    for site in np.flatnonzero(network.ceiling != network.stated_ceiling):
+        for number, group in enumerate(network.groups):
+            if group.weight[site] and group.most == network.ceiling[site]:
+                with_ceiling = certificate.group_prices[number] + certificate.ceiling_prices[site]
+                duals[number] = max(duals[number], with_ceiling)
+                break
+    return duals

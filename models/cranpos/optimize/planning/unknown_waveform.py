@@ -1,226 +1,274 @@
-"""A plan for an unknown waveform. No site has a value of its own, so links and spectra are found together, by `dc`.
+"""The planner for an unknown waveform, where only pairs of sites have information.
 
-A target is for the error bound alone, while the model counts sidelobes too. So under a target the model shares out
-the cost at hand, and all links are then scaled until the target is just met.
+No site has a value function of its own, so the planning MILP does not apply. Every site whose
+ceiling allows a link is connected, and links and spectra are found together by `dc`:
+
+1. Start from the even design on equal links.
+2. Solve for the spectra on equal links. That is the baseline.
+3. Solve again, with the capacities as variables too (unknown_waveform_model.py).
+
+A target is for the error bound alone, while the model counts sidelobes too. So with a target the
+model shares out the spending at hand, and all links are then scaled until the target is just met.
 """
 
 import time
 import warnings
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
+import pyomo.environ as pyo
 
 from cranpos.design.design import Design, make_design
-from cranpos.design.network import Limit, make_network
+from cranpos.design.network import Limit
 from cranpos.design.problem import Problem
-from cranpos.design.records import Price
-from cranpos.design.verification import totals
-from cranpos.errors import Interrupted, SolveError
+from cranpos.design.records import PlanReport, Price
+from cranpos.errors import SolveError
 from cranpos.optimize.planning.criterion import ErrorCriterion
-from cranpos.optimize.planning.objective import make_objective
+from cranpos.optimize.planning.master import SearchStopped
+from cranpos.optimize.planning.planner import EQUAL_LINKS_ARE_BEST, Planner, SolverSettings
 from cranpos.optimize.planning.refusals import check_all_connected, check_reachable
-from cranpos.optimize.planning.report import blank_report
+from cranpos.optimize.planning.report import complete_report
 from cranpos.optimize.planning.unknown_waveform_model import LinkModel, lower_bound
-from cranpos.optimize.planning.unknown_waveform_sizing import even_on, meeting, on_links
+from cranpos.optimize.planning.unknown_waveform_sizing import meeting, on_links
 from cranpos.optimize.solve import solve
-from cranpos.output import length
 from cranpos.physics.geometry.worst_case import worst_case
 from cranpos.progress import progress
+from cranpos.scenario.schema import Scenario
 from cranpos.solvers.driver import Driver
 
-# Links that a target scales by more than this factor are solved again, so often at most.
-_RESIZED, _SOLVES = 1.2, 3
-# Between the equal links that are tried for a start. Their errors differ by its root, or a little more.
-_STRIDE = 4.0
-_EXTRA_TIME = 0.25  # Of the time limit, and on top of it, for the lower bound.
+# If meeting a target scales the links by more than this factor, their spectra are solved again.
+_SIGNIFICANT_RESIZING = 1.2
+# That is repeated for this many solves at most. Each gives a valid plan, so the limit costs only
+# some of the saving.
+_MAX_SOLVES = 3
+# The ratio between the equal links that are tried as the start for a target. Their errors differ
+# by its square root, or a little more.
+_START_RATIO = 4.0
+# The lower bound may take this share of the time limit, on top of that limit.
+_BOUND_TIME_SHARE = 0.25
+# `solve` refuses a time limit of 0, so a solve that starts too late gets this one.
+_MIN_TIME_LIMIT_S = 1e-3
 
 
-class UnknownWaveformPlanner:
-    """Answers one question with `run`. Every site whose ceiling allows a link is connected."""
+class UnknownWaveformPlanner(Planner):
+    """Plans by successive convex approximation, which finds a local optimum."""
 
-    def __init__(
-        self, problem: Problem, solver: Any, driver: Driver, question: Mapping[str, Any]
-    ) -> None:
-        """`driver` is `solver`, opened with the user's settings. Its time limit is for all solves together."""
-        self.asked, self.solver, self.driver = blank_report(question), solver, driver
-        self.network = network = make_network(problem.scenario, problem.links)
-        self.question, self.ones = make_objective(self.asked, network), 1.0 * (network.ceiling > 0)
-        check_all_connected(problem, network, self.question, self.asked)
-        self.problem = problem.with_capacity(self.ones)
-        self.deadline = time.monotonic() + (driver.time_limit_s or np.inf)
-        self.rounds = 0
-        # The status and the cause, once a solve has failed.
-        self.stopped: tuple[str, str] | None = None
-        self.equal: list[Design] = []  # All that were found.
-        self.planned: list[Design] = []
+    def __init__(self, problem: Problem, request: PlanReport, settings: SolverSettings) -> None:
+        if settings.solver == "highs":  # The default of `plan` solves only linear models.
+            settings = settings._replace(solver="ipopt")
+        super().__init__(problem, request, settings)
+        check_all_connected(problem, self.network, request)
 
-    def _solve(self, source: Any) -> Design | None:
-        """By `dc`, unless a solve has failed before. One that fails gives its last feasible design, if it has any."""
-        if self.stopped:
-            return None
-        seconds = self.driver.time_limit_s and max(self.deadline - time.monotonic(), 1e-3)
-        settings: dict[str, Any] = {
-            "solver_options": self.driver.options,
-            "solver_log": self.driver.log,
-        }
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "the model lets sites")  # Their links are variables.
-            try:
-                design = solve(source, "dc", self.solver, time_limit_s=seconds, **settings)
-            except SolveError as error:
-                design, is_late = error.design, time.monotonic() > self.deadline
-                status = design.status if design else "time_limit" if is_late else "solver_error"
-                self.stopped = status, f"{self.driver.name} stopped with status {status}"
-        self.rounds += max(len(design.history) - 1, 0) if design else 0
-        return design
+        # 1 bit/s/Hz at every site that can have a link. Equal links are multiples of this.
+        self._unit_links = (self.network.ceiling > 0).astype(float)
+        self.problem = problem.with_capacity(self._unit_links)
+        self._solver = settings.solver
+        self._time_limit_s = np.inf if settings.time_limit_s is None else settings.time_limit_s
+        self._deadline = time.monotonic() + self._time_limit_s
+        self._rounds = 0
+        self._stopped: SearchStopped | None = None  # Why a solve failed, once one has.
 
-    def _score(self, design: Design) -> tuple[float, float]:
-        """Less is better: the error that is left over any target, and then the spending."""
-        spend, _, target_m = self.question
-        return max(design.worst_case_m - (target_m or 0), 0), spend.used(design.problem.capacity)
+        if request.target_m:
+            check_reachable(self.problem, ErrorCriterion(self.problem.layout), request.target_m)
+        # All designs so far, on equal links and on links that the model has sized.
+        self._equal_designs = [self._even_start()]
+        self._sized_designs: list[Design] = []
 
-    def _improve(
-        self, start: Design, step: Callable[[Design], Design | None], found: list[Design]
-    ) -> None:
-        """Spectra that suit one size of link do not suit another, so under a target the two are found in turn."""
-        for _ in range(_SOLVES):
-            if not (design := step(start)):
-                return
-            found.append(design)
-            scaled, start = design.problem.capacity.sum() / start.problem.capacity.sum(), design
-            if not self.question.target_m or 1 / _RESIZED < scaled < _RESIZED:
-                return
+    def _open_solver(self, settings: SolverSettings) -> Driver:
+        return settings.open(linear=False)
+
+    # The search.
+
+    def _find_plan(self) -> Design:
+        with progress("Sizing equal links"):
+            self._improve(self._equal_designs[0], self._solve_on_equal_links, self._equal_designs)
+        self._improve(self._best_equal(), self._solve_with_free_links, self._sized_designs)
+
+        best = self._best_design()
+        bound = self._lower_bound(best)
+        if not self.objective.is_met_by(best.worst_case_m):
+            advice = "Raise the ceilings, the limits of the groups, or the target."
+            raise self._target_missed(best, is_proven=bound == np.inf, advice=advice)
+
+        message = EQUAL_LINKS_ARE_BEST if best is self._best_equal() else None
+        design = self._with_report(best, bound)
+        status = "optimal" if design.gap <= design.optimal_gap else "local_optimum"
+        return design.restated(status=status, message=message)
 
     def _even_start(self) -> Design:
-        """The even design on equal links: those of the budget, or about those that the target will take."""
-        network, target_m = self.network, self.question.target_m
-        if not target_m:
-            return even_on(self.problem, network.stretched(self.ones, self.question.limit))
-        capacity = network.within(self.ones * network.least.max() * _STRIDE)
-        while (design := even_on(self.problem, capacity)).worst_case_m > _STRIDE**0.5 * target_m:
-            capacity, before = network.within(self.ones * capacity.max() * _STRIDE), capacity
-            if capacity.sum() < _RESIZED * before.sum():
-                break
+        """Return the even design on the equal links of the budget, or about those of the target."""
+        network = self.network
+        target_m = self.objective.target_m
+        if target_m is None:
+            return self._even_design(network.stretched(self._unit_links, self.objective.limit))
+
+        capacity = network.within(self._unit_links * network.least.max() * _START_RATIO)
+        design = self._even_design(capacity)
+        while design.worst_case_m > _START_RATIO**0.5 * target_m:
+            larger = network.within(self._unit_links * capacity.max() * _START_RATIO)
+            if larger.sum() < _SIGNIFICANT_RESIZING * capacity.sum():
+                break  # The ceilings and the groups allow little more.
+            capacity = larger
+            design = self._even_design(capacity)
         return design
 
-    def _with_equal_links(self, start: Design) -> Design | None:
-        if not (solved := self._solve(start.scenario)):
-            return None
-        if self.question.target_m:
-            return meeting(solved, self.network, self.ones, self.question.target_m)
-        return make_design(solved.problem, solved.allocation, "plan", "feasible").knowing(
-            solved.problem, solved.proof
-        )
+    def _even_design(self, capacity: np.ndarray) -> Design:
+        problem = self.problem.with_capacity(capacity)
+        return make_design(problem, problem.even(), "plan", "feasible")
 
-    def _with_free_links(self, start: Design) -> Design | None:
-        network, (spend, budget, target_m) = self.network, self.question
-        limit = spend._replace(most=budget or spend.used(start.problem.capacity))
-        links = LinkModel(start, network, limit)
-        if not (solved := self._solve(links.model)):
-            return None
-        rates = np.maximum(solved.rates, network.least) * self.ones
-        design = (
-            meeting(solved, network, rates, target_m)
-            if target_m
-            else on_links(solved, network.stretched(rates, limit))
-        )
-        prices = () if self.stopped else self._prices(links.savings(), design)
-        return design.restated(plan=self.asked.model_copy(update={"prices": prices}))
+    def _improve(
+        self, start: Design, step: Callable[[Design], Design | None], designs: list[Design]
+    ) -> None:
+        """Apply `step` to `start`, and append the result to `designs`.
 
-    def _prices(self, savings: list[tuple[Limit, float]], design: Design) -> tuple[Price, ...]:
-        """Under a target, what a limit saves in error is worth the budget that would save as much."""
-        scale, saved = design.worst_case_m, "m"
-        if self.question.target_m:
-            scale, saved = (
-                next((1 / part for limit, part in savings if limit.name == "budget"), 0.0),
-                "cost",
-            )
-            savings = [(limit, part) for limit, part in savings if limit.name != "budget" and scale]
-        units = {"budget": "cost"} if self.asked.budget_cost else {}
-        return tuple(
-            Price(
-                limit=name,
-                value=float(most),
-                price=part * scale,
-                unit=f"{saved} per {units.get(name, 'bit/s/Hz')}",
-            )
-            for (name, _, most, _), part in savings
-        )
+        Spectra that suit one size of link do not suit another. So if meeting a target has resized
+        the links, the step is repeated from its result. Raises SearchStopped if a solve fails.
+        """
+        for _ in range(_MAX_SOLVES):
+            design = step(start)
+            if design is not None:
+                designs.append(design)
+            if self._stopped is not None:
+                raise self._stopped
+            assert design is not None
+
+            resizing = design.problem.capacity.sum() / start.problem.capacity.sum()
+            is_about_same_size = 1 / _SIGNIFICANT_RESIZING < resizing < _SIGNIFICANT_RESIZING
+            if self.objective.target_m is None or is_about_same_size:
+                return
+            start = design
+
+    def _solve_on_equal_links(self, start: Design) -> Design | None:
+        solved = self._solve(start.scenario)
+        if solved is None:
+            return None
+        if self.objective.target_m:
+            return meeting(solved, self.network, self._unit_links, self.objective.target_m)
+        design = make_design(solved.problem, solved.allocation, "plan", "feasible")
+        return design.knowing(solved.problem, solved.proof)
+
+    def _solve_with_free_links(self, start: Design) -> Design | None:
+        budget = self.objective.limit
+        if self.objective.target_m:
+            budget = budget._replace(most=budget.used(start.problem.capacity))
+        link_model = LinkModel(start, self.network, budget)
+        solved = self._solve(link_model.model)
+        if solved is None:
+            return None
+
+        rates = np.maximum(solved.rates, self.network.least) * self._unit_links
+        if self.objective.target_m:
+            design = meeting(solved, self.network, rates, self.objective.target_m)
+        else:
+            design = on_links(solved, self.network.stretched(rates, budget))
+
+        if self._stopped is not None:
+            return design  # A solve that failed has no duals.
+        prices = self._prices(link_model.savings(), design)
+        return design.restated(plan=self.request.model_copy(update={"prices": tuple(prices)}))
+
+    def _solve(self, source: Scenario | pyo.ConcreteModel) -> Design | None:
+        """Solve by `dc`. If that fails, note why, and return its last feasible design or None."""
+        time_left_s = None
+        if self._time_limit_s < np.inf:
+            time_left_s = max(self._deadline - time.monotonic(), _MIN_TIME_LIMIT_S)
+
+        design: Design | None
+        with warnings.catch_warnings():
+            # The capacities are variables here, so it is no news that the model raises some.
+            warnings.filterwarnings("ignore", "the model lets sites")
+            try:
+                design = solve(
+                    source,
+                    "dc",
+                    self._solver,
+                    time_limit_s=time_left_s,
+                    solver_options=self.driver.options,
+                    solver_log=self.driver.log,
+                )
+            except SolveError as error:
+                design = error.design
+                self._stopped = self._stopped_by(error)
+
+        if design is not None:
+            self._rounds += max(len(design.history) - 1, 0)  # The first entry is the start.
+        return design
+
+    def _stopped_by(self, error: SolveError) -> SearchStopped:
+        if error.design is not None:
+            status = error.design.status
+        elif time.monotonic() > self._deadline:
+            status = "time_limit"
+        else:
+            status = "solver_error"
+        stop = SearchStopped(status, f"{self.driver.name} stopped with status {status}")
+        stop.__cause__ = error
+        return stop
+
+    # The outcome.
+
+    def _best_equal(self) -> Design:
+        return self._best_of(self._equal_designs)
+
+    def _best_design(self) -> Design:
+        return self._best_of([self._best_equal(), *self._sized_designs])
+
+    def _best_so_far(self, stop: SearchStopped) -> Design | None:
+        best = self._best_design()
+        if not self.objective.is_met_by(best.worst_case_m):
+            return None
+        # After Ctrl-C, the user is not kept waiting for the relaxation.
+        bound = self._lower_bound(best, solve_relaxation=stop.status != "interrupted")
+        return self._with_report(best, bound)
 
     @progress("Bounding the plan")
-    def _lower_bound(self, near: Design, is_hurried: bool) -> float:
-        """Unlimited fronthaul gives a bound on the error too, which can be the higher where signals are weak."""
-        problem, seconds = self.problem, _EXTRA_TIME * (self.driver.time_limit_s or np.inf)
-        bound = 0.0 if is_hurried else lower_bound(near, self.network, self.question, seconds)
-        if self.question.target_m:
+    def _lower_bound(self, best: Design, solve_relaxation: bool = True) -> float:
+        """Return a lower bound on the cost if there is a target, and else on the error in metres."""
+        bound = 0.0
+        if solve_relaxation:
+            seconds = _BOUND_TIME_SHARE * self._time_limit_s
+            bound = lower_bound(best, self.network, self.objective, seconds)
+        if self.objective.target_m:
             return bound
-        return max(
-            bound,
-            worst_case(problem.layout, problem.curves(problem.links.unquantized())).at_point_m,
-        )
 
-    def _answer(self, is_hurried: bool = False) -> Design:
-        """The best plan at hand, with its report. Raises SolveError if that misses the target."""
-        target_m, equal = self.question.target_m, min(self.equal, key=self._score)
-        best = min([equal, *self.planned], key=self._score)
-        bound = self._lower_bound(best, is_hurried)
-        if target_m and best.worst_case_m > target_m:
-            if self.stopped:
-                raise SolveError(f"{self.stopped[1]}, before any plan within the limits was found.")
-            verdict = f"meets a target of {length(target_m, 6)}"
-            verdict = (
-                verdict if bound == np.inf else f"was found that {verdict}, though one may exist"
-            )
-            raise SolveError(
-                f"no plan within the scenario's limits {verdict}. The least error that was reached is "
-                f"{length(best.worst_case_m)}. Raise the ceilings, the limits of the groups, or the target."
-            )
-        known = {"floor_cost" if target_m else "floor_m": bound}
-        if equal.worst_case_m <= (target_m or np.inf):
-            known["equal_worst_case_m"] = equal.worst_case_m
-            known["equal_cost"] = self.network.cost_of(equal.problem.capacity)
-        report = (best.plan or self.asked).model_copy(update=known)
-        status, message = (
-            "local_optimum",
-            "No plan was found that beats equal links." if best is equal else None,
-        )
-        if self.stopped:
-            status = self.stopped[0]
-            message = f"{self.stopped[1]}. This is the best plan so far within the limits, not a solution."
-        effort = {"solver": self.driver.label, "iterations": self.rounds}
-        design = best.restated(
-            plan=totals(best.restated(plan=report), report),
-            status=status,
-            message=message,
-            **effort,
-        )
-        return (
-            design.restated(status="optimal")
-            if not self.stopped and design.gap <= design.optimal_gap
-            else design
-        )
+        # Unlimited fronthaul bounds the error too, and more tightly where signals are weak.
+        unquantized = self.problem.curves(self.problem.links.unquantized())
+        return max(bound, worst_case(self.problem.layout, unquantized).at_point_m)
 
-    def run(self) -> Design:
-        """Raises SolveError where no plan is found, or where the solver stops before one is."""
-        if self.question.target_m:
-            check_reachable(
-                self.problem, ErrorCriterion(self.problem.layout), self.question.target_m, ""
-            )
-        self.equal.append(self._even_start())
-        try:
-            with progress("Sizing equal links"):
-                self._improve(self.equal[0], self._with_equal_links, self.equal)
-            if not self.stopped:
-                self._improve(min(self.equal, key=self._score), self._with_free_links, self.planned)
-            design = self._answer()
-        except KeyboardInterrupt:
-            self.stopped = "interrupted", "the search was interrupted"
-            try:
-                kept = self._answer(is_hurried=True)
-            except SolveError as error:
-                raise Interrupted(str(error), None) from None
-            raise Interrupted(f"{self.stopped[1]}. The best plan so far is kept.", kept) from None
-        if self.stopped:
-            raise SolveError(f"{self.stopped[1]}. The best plan so far is kept.", design)
-        return design
+    def _with_report(self, design: Design, bound: float) -> Design:
+        if design.plan is None:
+            design = design.restated(plan=self.request)
+        assert design.plan is not None
+
+        equal = self._best_equal()
+        baseline = equal if self.objective.is_met_by(equal.worst_case_m) else None
+        report = complete_report(design, self.network, bound, baseline, list(design.plan.prices))
+        return design.restated(solver=self.driver.label, iterations=self._rounds, plan=report)
+
+    def _prices(self, savings: list[tuple[Limit, float]], design: Design) -> list[Price]:
+        """Return the prices of the limits that bind.
+
+        `savings` has each such limit, with the share of the error that one unit more of it saves.
+        """
+        if not self.objective.target_m:
+            budget_unit = "cost" if self.request.budget_cost else "bit/s/Hz"
+            prices = []
+            for limit, saving in savings:
+                unit = budget_unit if limit.name == "budget" else "bit/s/Hz"
+                prices.append(_price(limit, saving * design.worst_case_m, f"m per {unit}"))
+            return prices
+
+        # With a target, what a limit saves in error is worth the budget that would save as much.
+        budget_savings = [saving for limit, saving in savings if limit.name == "budget"]
+        if not budget_savings:
+            return []
+        cost_per_saving = 1 / budget_savings[0]
+        return [
+            _price(limit, saving * cost_per_saving, "cost per bit/s/Hz")
+            for limit, saving in savings
+            if limit.name != "budget"
+        ]
+
+
+def _price(limit: Limit, price: float, unit: str) -> Price:
+    return Price(limit=limit.name, value=float(limit.most), price=price, unit=unit)

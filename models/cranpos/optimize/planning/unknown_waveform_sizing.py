@@ -4,7 +4,6 @@ import numpy as np
 
 from cranpos.design.design import Design, make_design
 from cranpos.design.network import Network
-from cranpos.design.problem import Problem
 from cranpos.physics.allocations import fit_capacity
 from cranpos.physics.geometry.error import position_error
 from cranpos.physics.links import Allocation
@@ -25,11 +24,6 @@ def on_links(design: Design, capacity: np.ndarray) -> Design:
     return make_design(
         design.problem.with_capacity(capacity), _stretched(design, capacity), "plan", "feasible"
     )
-
-
-def even_on(problem: Problem, capacity: np.ndarray) -> Design:
-    chosen = problem.with_capacity(capacity)
-    return make_design(chosen, chosen.even(), "plan", "feasible")
 
 
 def meeting(design: Design, network: Network, shape: np.ndarray, target_m: float) -> Design:
