@@ -18,7 +18,7 @@ Rules 1 to 6 leave a site without a range. Each calls `Gathering.set_aside` with
 
 1. "has no usable file": the file is empty, or too damaged. See `recording_set.gather`.
 2. "has no time stamps, though others have", and they did not all start at one time. See
-   `Gathering.on_one_clock`.
+   `Gathering.align_clocks`.
 3. "hears no reference, so its clock is unknown", where references are given. See
    `_calibrated_clocks` below.
 4. "is tuned to another frequency". See `Gathering.common_band`.
