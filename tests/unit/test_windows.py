@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import textwrap
 import time
 from contextlib import closing
 from pathlib import Path
@@ -15,11 +16,12 @@ import typer.core
 from cranpos import workers
 from cranpos.cli import console, main
 
-# It stands for a solver: a grandchild of the worker, in a session of its own, which only a walk of the tree finds.
+# This command stands for a solver. It is a grandchild of the worker in a session of its own, so
+# only a walk of the process tree finds it. It writes its process id to the file "solver".
 SOLVER = "setsid sh -c 'echo $$ > starting; mv starting solver; exec sleep 60' & wait"
 
 
-def soon(condition):
+def wait_until(condition):
     deadline = time.monotonic() + 20
     while not condition() and time.monotonic() < deadline:
         time.sleep(0.02)
@@ -29,20 +31,22 @@ def soon(condition):
 def solver_ends():
     def has_ended():
         try:
-            return psutil.Process(int(Path("solver").read_text())).status() == psutil.STATUS_ZOMBIE
+            pid = int(Path("solver").read_text())
+            return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
         except psutil.NoSuchProcess:
             return True
 
-    return soon(has_ended)
+    return wait_until(has_ended)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs setsid")
 def test_a_worker_that_times_out_takes_its_solver_with_it(monkeypatch):
     monkeypatch.setattr(
         workers, "sys", SimpleNamespace(platform="win32", executable=sys.executable, path=sys.path)
     )
     with closing(workers.Worker()) as worker:
-        # So that its start does not count against the limit.
+        # A first call starts the worker, so that the start does not count against the limit.
         assert worker.call(abs, -3, None) == 3
         assert worker.call(os.system, SOLVER, 2).status == "timed_out"
         assert solver_ends()
@@ -51,14 +55,20 @@ def test_a_worker_that_times_out_takes_its_solver_with_it(monkeypatch):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs setsid")
 def test_a_worker_that_ends_itself_ends_its_solver_first():
-    code = (
-        f"import os, subprocess; from cranpos import workers; subprocess.Popen({SOLVER!r}, shell=True); "
-        "input(); workers._kill_process_tree(os.getpid())"
-    )
+    code = textwrap.dedent(f"""
+        import os
+        import subprocess
+        from cranpos import workers
+
+        subprocess.Popen({SOLVER!r}, shell=True)
+        input()
+        workers._kill_process_tree(os.getpid())
+    """)
     with subprocess.Popen([sys.executable, "-c", code], stdin=subprocess.PIPE) as worker:
-        assert soon(Path("solver").exists)
+        assert wait_until(Path("solver").exists)
         worker.communicate(b"\n")
-    assert worker.returncode == -9 and solver_ends()
+    assert worker.returncode == -9
+    assert solver_ends()
 
 
 def test_patterns_are_expanded_where_the_shell_does_not(monkeypatch, capsys):

@@ -1,3 +1,5 @@
+"""Solving with a real IPOPT executable."""
+
 import subprocess
 from pathlib import Path
 
@@ -12,7 +14,8 @@ from support import paper
 def test_the_default_solver_is_the_executable_and_finds_the_optimum(ipopt, method):
     design = solve(paper(bins=4), method)
     assert design.solver.startswith("ipopt_executable 3.")
-    assert design.status == "optimal" and design.iterations > 0
+    assert design.status == "optimal"
+    assert design.iterations > 0
 
 
 def test_a_slow_start_is_no_time_limit(ipopt, monkeypatch):
@@ -33,7 +36,8 @@ def test_limits_are_told_apart_without_a_log(ipopt, limit, status):
 
 def test_it_takes_the_options_that_ipopt_in_process_takes(ipopt):
     design = solve(paper(bins=2), "direct", solver_options={"max_iter": 1e3, "print_level": 8})
-    assert design.status == "optimal" and design.iterations > 0
+    assert design.status == "optimal"
+    assert design.iterations > 0
 
 
 def test_a_misspelt_option_is_named(ipopt):
@@ -47,15 +51,13 @@ def test_a_stray_options_file_is_not_read(name, request):
         request.getfixturevalue("ipopt")
     for stray in ("ipopt.opt", "pounce.opt"):
         Path(stray).write_text("max_iter 1\n")
-    assert (
-        solve(paper(bins=4), "direct", name, solver_options={"max_iter": 500}).status == "optimal"
-    )
+    design = solve(paper(bins=4), "direct", name, solver_options={"max_iter": 500})
+    assert design.status == "optimal"
 
 
+@pytest.mark.slow
 def test_an_exported_hall_solves_with_the_options_beside_it(ipopt, cli):
     assert cli("export indoor-office --out office.nl").code == 0
     command = [ipopt, "office.nl", "-AMPL", "option_file_name=office.opt", "max_iter=300"]
-    assert (
-        "Optimal Solution Found"
-        in subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    )
+    process = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "Optimal Solution Found" in process.stdout

@@ -48,7 +48,7 @@ def test_a_bug_in_our_own_code_propagates(solver, owner, name, monkeypatch):
 @pytest.mark.parametrize(
     "make_solver",
     [lambda: "pounce", lambda: pyo.SolverFactory("ipopt", executable=POUNCE)],
-    ids=["new interface", "old interface"],
+    ids=["modern interface", "legacy interface"],
 )
 def test_a_failure_of_pyomos_interface_is_an_outcome_with_its_cause(make_solver, monkeypatch):
     driver = open_solver(make_solver())
@@ -145,3 +145,13 @@ def test_multipliers_that_only_serve_a_warm_start_give_no_warning(monkeypatch):
     with warnings.catch_warnings(action="error", category=CranposWarning):
         assert solve_once(driver, small_model()).status == "solved"
     assert loads == ["failed"]
+
+
+@pytest.mark.parametrize("name", ["ipopt_casadi", "pounce", "scip"])
+def test_infeasible_means_the_same_to_all_and_leaves_the_variables_alone(name):
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(bounds=(0, 1), initialize=0.5)
+    model.far = pyo.Constraint(expr=model.x**2 >= 4)
+    model.objective = pyo.Objective(expr=model.x)
+    assert solve_once(open_solver(name), model).status == "infeasible"
+    assert model.x.value == 0.5

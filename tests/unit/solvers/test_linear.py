@@ -11,21 +11,20 @@ TEXTBOOK = ([-5, -4], [[6, 4], [1, 2]], (-np.inf, [24, 6]))
 
 
 def test_a_linear_program_gives_its_vertex_and_its_duals():
-    found = solve_linear(*TEXTBOOK, (0, np.inf))
-    assert (found.status, found.objective, found.lower_bound) == (
-        "solved",
-        pytest.approx(-21),
-        pytest.approx(-21),
-    )
-    assert found.x == pytest.approx([3, 1.5])
-    assert found.row_duals == pytest.approx([-0.75, -0.5])
+    solution = solve_linear(*TEXTBOOK, (0, np.inf))
+    assert solution.status == "solved"
+    assert solution.objective == pytest.approx(-21)
+    assert solution.lower_bound == pytest.approx(-21)
+    assert solution.x == pytest.approx([3, 1.5])
+    assert solution.row_duals == pytest.approx([-0.75, -0.5])
     assert solve_linear(*TEXTBOOK, (0, [2, np.inf])).column_duals == pytest.approx([-3, 0])
 
 
 def test_integer_columns_are_whole_and_have_a_bound_but_no_duals():
-    found = solve_linear(*TEXTBOOK, (0, np.inf), integer=True)
-    assert found.x == pytest.approx([4, 0])
-    assert (found.lower_bound, found.row_duals) == (pytest.approx(-20), None)
+    solution = solve_linear(*TEXTBOOK, (0, np.inf), integer=True)
+    assert solution.x == pytest.approx([4, 0])
+    assert solution.lower_bound == pytest.approx(-20)
+    assert solution.row_duals is None
 
 
 @pytest.mark.parametrize(
@@ -37,17 +36,17 @@ def test_integer_columns_are_whole_and_have_a_bound_but_no_duals():
     ],
 )
 def test_a_program_without_an_optimum_gives_no_point(arguments, status, bound):
-    found = solve_linear(*arguments)
-    assert (found.status, found.x, found.lower_bound) == (status, None, bound)
+    solution = solve_linear(*arguments)
+    assert (solution.status, solution.x, solution.lower_bound) == (status, None, bound)
 
 
 def test_a_linear_program_that_is_stopped_claims_no_bound():
-    found = solve_linear(*TEXTBOOK, (0, np.inf), presolve="off", simplex_iteration_limit=0)
-    assert (found.status, found.lower_bound) == ("iteration_limit", -np.inf)
+    solution = solve_linear(*TEXTBOOK, (0, np.inf), presolve="off", simplex_iteration_limit=0)
+    assert (solution.status, solution.lower_bound) == ("iteration_limit", -np.inf)
 
 
 def test_other_runs_of_highs_may_use_another_number_of_threads():
-    def own_run(threads):
+    def run_like_a_user(threads):
         highs = highspy.Highs()
         highs.silent()
         highs.setOptionValue("threads", threads)
@@ -55,6 +54,6 @@ def test_other_runs_of_highs_may_use_another_number_of_threads():
         return highs.run()
 
     highspy.Highs.resetGlobalScheduler(True)
-    assert own_run(2) == highspy.HighsStatus.kOk
+    assert run_like_a_user(2) == highspy.HighsStatus.kOk
     assert solve_linear(*TEXTBOOK, (0, np.inf), threads=1).status == "solved"
-    assert own_run(3) == highspy.HighsStatus.kOk
+    assert run_like_a_user(3) == highspy.HighsStatus.kOk

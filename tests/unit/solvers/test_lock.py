@@ -1,3 +1,5 @@
+"""Solving from several threads at once."""
+
 import gc
 import io
 import os
@@ -11,7 +13,6 @@ import pyomo.environ as pyo
 import pytest
 
 from cranpos import build_model, plan, solve
-from cranpos.solvers import driver as driving
 from cranpos.solvers.discovery import open_solver
 from cranpos.solvers.lock import redirect_this_thread, solver_lock
 from support import paper
@@ -40,39 +41,41 @@ def test_eight_solves_in_four_threads_succeed_and_leave_the_streams_alone():
     assert process_state() == before
 
 
-def test_only_the_thread_with_the_turn_is_diverted(capsys):
-    outer, inner = io.StringIO(), io.StringIO()
+def test_only_the_thread_with_the_lock_is_redirected(capsys):
+    outer = io.StringIO()
+    inner = io.StringIO()
     with redirect_this_thread("stdout", outer):
         with redirect_this_thread("stdout", inner), ThreadPoolExecutor(1) as pool:
             print("inner")
             pool.submit(print, "other").result()
         print("outer")
     print("after")
-    assert (inner.getvalue(), outer.getvalue(), capsys.readouterr().out) == (
-        "inner\n",
-        "outer\n",
-        "other\nafter\n",
-    )
+    assert inner.getvalue() == "inner\n"
+    assert outer.getvalue() == "outer\n"
+    assert capsys.readouterr().out == "other\nafter\n"
 
 
-def test_waiting_for_a_turn_does_not_spend_the_time_limit(monkeypatch):
+def test_waiting_for_the_lock_does_not_spend_the_time_limit(monkeypatch):
     model = pyo.ConcreteModel()
     model.x = pyo.Var(bounds=(0, 2), initialize=0.5)
     model.objective = pyo.Objective(expr=(model.x - 1) ** 2)
-    driver, clock = open_solver("ipopt_casadi", time_limit_s=100), [0.0]
+    driver = open_solver("ipopt_casadi", time_limit_s=100)
+    clock = SimpleNamespace(now_s=0.0)
 
     @contextmanager
-    def long_awaited():
-        clock[0] += 1000
+    def contended_lock():
+        clock.now_s += 1000
         yield
 
-    monkeypatch.setattr(driving, "time", SimpleNamespace(monotonic=lambda: clock[0]))
-    monkeypatch.setattr(driving, "solver_lock", long_awaited)
+    monkeypatch.setattr(
+        "cranpos.solvers.driver.time", SimpleNamespace(monotonic=lambda: clock.now_s)
+    )
+    monkeypatch.setattr("cranpos.solvers.driver.solver_lock", contended_lock)
     statuses = []
     for _ in range(3):
         with driver.session(model):
             statuses.append(driver.solve(model).status)
-        clock[0] += 60
+        clock.now_s += 60
     assert statuses == ["solved", "solved", "time_limit"]
 
 
@@ -80,7 +83,8 @@ def test_waiting_for_a_turn_does_not_spend_the_time_limit(monkeypatch):
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 def test_a_forked_child_does_not_wait_for_its_parents_threads():
     def child_status():
-        if (child := os.fork()) == 0:
+        child = os.fork()
+        if child == 0:
             guard = threading.Timer(30, os._exit, [1])
             guard.start()
             with solver_lock():

@@ -16,25 +16,25 @@ WEIGHTS = RANDOM.integers(20, 99, (3, 14))
 VALUES = WEIGHTS.mean(axis=0) + RANDOM.uniform(0, 9, 14)
 ROOM = WEIGHTS.sum(axis=1) // 2
 CHOICES = np.array(list(product((0, 1), repeat=14)))
-BEST = (CHOICES @ VALUES)[(CHOICES @ WEIGHTS.T <= ROOM).all(axis=1)].max()
+IS_FEASIBLE = (CHOICES @ WEIGHTS.T <= ROOM).all(axis=1)
+BEST = (CHOICES @ VALUES)[IS_FEASIBLE].max()
 
 
 def knapsack(sign=1, domain=pyo.Binary):
-    """Its objective is `sign` times the value that is packed."""
+    """Build a knapsack problem whose objective is `sign` times the value that is packed."""
     model = pyo.ConcreteModel()
     model.x = pyo.Var(range(14), domain=domain)
-    packed = [
-        sum(a * model.x[j] for j, a in enumerate(row))
-        for row in [*WEIGHTS.tolist(), VALUES.tolist()]
-    ]
-    model.room = pyo.Constraint(range(3), rule=lambda _, i: packed[i] <= int(ROOM[i]))
-    model.objective = pyo.Objective(
-        expr=sign * packed[-1], sense=pyo.maximize if sign > 0 else pyo.minimize
-    )
+
+    def packed(amounts):
+        return sum(amount * model.x[item] for item, amount in enumerate(amounts.tolist()))
+
+    model.room = pyo.Constraint(range(3), rule=lambda _, i: packed(WEIGHTS[i]) <= int(ROOM[i]))
+    sense = pyo.maximize if sign > 0 else pyo.minimize
+    model.objective = pyo.Objective(expr=sign * packed(VALUES), sense=sense)
     return model
 
 
-def solved(driver, model):
+def solve_once(driver, model):
     with driver.session(model):
         return driver.solve(model)
 
@@ -42,9 +42,8 @@ def solved(driver, model):
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("name", MILP_SOLVERS)
 def test_a_finished_search_has_the_optimum_for_its_bound(name, sign):
-    outcome = solved(
-        open_solver(name, time_limit_s=86400.5, linear=True).with_effort(0, 10**6), knapsack(sign)
-    )
+    driver = open_solver(name, time_limit_s=86400.5, linear=True)
+    outcome = solve_once(driver.with_effort(0, 10**6), knapsack(sign))
     assert (outcome.status, outcome.bound) == ("solved", pytest.approx(sign * BEST))
 
 
@@ -52,13 +51,17 @@ def test_a_finished_search_has_the_optimum_for_its_bound(name, sign):
 @pytest.mark.parametrize("name", MILP_SOLVERS)
 def test_a_search_that_ends_early_keeps_its_point_and_the_bound_that_it_proved(name, sign):
     model = knapsack(sign)
-    outcome = solved(
-        open_solver(name, linear=True).with_effort(0.05 if name == "glpk" else 0, 1), model
-    )
-    assert outcome.loaded and outcome.status == ("solved" if name == "glpk" else "iteration_limit")
-    assert (
-        sign * pyo.value(model.objective) <= BEST + 1e-6 < sign * outcome.bound - 1e-3 < 1.05 * BEST
-    )
+    if name == "glpk":  # It has no limit on nodes, so it is stopped at a gap.
+        gap = 0.05
+        expected_status = "solved"
+    else:
+        gap = 0
+        expected_status = "iteration_limit"
+    outcome = solve_once(open_solver(name, linear=True).with_effort(gap, 1), model)
+    assert outcome.loaded
+    assert outcome.status == expected_status
+    assert sign * pyo.value(model.objective) <= BEST + 1e-6
+    assert BEST + 1e-6 < sign * outcome.bound - 1e-3 < 1.05 * BEST
 
 
 @pytest.mark.parametrize("domain", [pyo.UnitInterval, pyo.Binary])
@@ -66,15 +69,14 @@ def test_a_search_that_ends_early_keeps_its_point_and_the_bound_that_it_proved(n
 def test_infeasible_means_the_same_to_all(name, domain):
     model = knapsack(domain=domain)
     model.many = pyo.Constraint(expr=sum(model.x.values()) >= 12.5)
-    outcome = solved(open_solver(name, linear=True), model)
+    outcome = solve_once(open_solver(name, linear=True), model)
     assert (outcome.status, outcome.loaded, outcome.bound) == ("infeasible", False, None)
 
 
 def test_the_value_of_a_stopped_linear_program_is_no_bound():
     primal_simplex = {"simplex_iteration_limit": 2, "simplex_strategy": 4, "presolve": "off"}
-    outcome = solved(
-        open_solver("highs", primal_simplex, linear=True), knapsack(domain=pyo.UnitInterval)
-    )
+    driver = open_solver("highs", primal_simplex, linear=True)
+    outcome = solve_once(driver, knapsack(domain=pyo.UnitInterval))
     assert (outcome.status, outcome.loaded, outcome.bound) == ("iteration_limit", True, None)
 
 
@@ -82,30 +84,32 @@ GLPK_SEARCH = """+    40: mip =     not found yet >=              -inf        (1
 +   315: >>>>>  -3.2e+03 >=  -3.4e+03   6.2% (85; 0)
 + 41560: mip =  -3.2e+03 >=  -3.3e+03   3.1% (7011; 412)
 TIME LIMIT EXCEEDED; SEARCH TERMINATED"""
-CBC_SEARCH = """Cbc0005I Partial search - best objective 1e+50 (best possible -1701.2), took 9 iterations and 4 nodes
-Result - Stopped on time limit"""
+CBC_SEARCH = (
+    "Cbc0005I Partial search - best objective 1e+50 (best possible -1701.2), "
+    "took 9 iterations and 4 nodes\n"
+    "Result - Stopped on time limit"
+)
 
 
 @pytest.mark.parametrize(
-    ("name", "log", "pyomos_status", "bound"),
+    ("name", "log", "pyomo_status", "bound"),
     [
         ("glpk", GLPK_SEARCH, "solver_error", -3300),
         ("glpk", "TIME LIMIT EXCEEDED; SEARCH TERMINATED", "infeasible", None),
         ("cbc", CBC_SEARCH, "solver_error", -1701.2),
     ],
 )
-def test_a_run_that_is_out_of_time_proves_only_what_its_log_says(name, log, pyomos_status, bound):
+def test_a_run_that_is_out_of_time_proves_only_what_its_log_says(name, log, pyomo_status, bound):
     results = SimpleNamespace(solution=[], problem=SimpleNamespace(lower_bound=-3200.0))
-    assert read_legacy_termination(name, results, log, pyomos_status, True) == (
-        "time_limit",
-        False,
-        bound,
-    )
+    termination = read_legacy_termination(name, results, log, pyomo_status, minimizes=True)
+    assert termination.status == "time_limit"
+    assert not termination.has_feasible_point
+    assert termination.bound == bound
 
 
 def test_a_copy_with_less_effort_keeps_the_users_options_and_the_deadline(seconds_for_solves):
     driver = open_solver("highs", {"mip_rel_gap": 0.5}, seconds_for_solves(1), linear=True)
-    assert solved(driver, knapsack()).status == "solved"
+    assert solve_once(driver, knapsack()).status == "solved"
     limited = driver.with_effort(1e-3, 7)
     assert limited.options == {"mip_rel_gap": 0.5, "mip_max_nodes": 7}
-    assert solved(limited, knapsack()).status == "time_limit"
+    assert solve_once(limited, knapsack()).status == "time_limit"

@@ -1,3 +1,5 @@
+"""SCIP's starting point, its limits and its log."""
+
 from pathlib import Path
 
 import numpy as np
@@ -6,6 +8,7 @@ import pytest
 
 from cranpos import build_model, load_scenario
 from cranpos.solvers.discovery import open_solver
+from cranpos.solvers.driver import Outcome
 
 TEMPLATE = Path(__file__).parents[3] / "data/template.toml"
 
@@ -25,11 +28,9 @@ def market_split(start):
 
     @model.Constraint(range(4), [-1, 1])
     def split(model, row, sign):
-        return (
-            sign
-            * (pyo.sum_product(weights[row], model.x, index=range(30)) - sum(weights[row]) // 2)
-            <= model.miss[row]
-        )
+        chosen_weight = pyo.sum_product(weights[row], model.x, index=range(30))
+        half_weight = sum(weights[row]) // 2
+        return sign * (chosen_weight - half_weight) <= model.miss[row]
 
     model.objective = pyo.Objective(expr=sum(model.miss.values()))
     return model
@@ -70,11 +71,10 @@ def test_infeasible_stands_when_the_second_opinion_agrees():
     model.impossible = pyo.Constraint(expr=model.x[0] + model.x[1] >= 3)
     driver = open_solver("scip")
     with driver.session(model):
-        second, (outcome, _) = (
-            driver.solve(model, retry=True),
-            driver.solve_with_retries(model, warm=False),
-        )
-    assert second == outcome == ("infeasible", 0, "infeasible", False, None, None)
+        second_opinion = driver.solve(model, retry=True)
+        outcome, _ = driver.solve_with_retries(model, warm=False)
+    assert outcome == Outcome(status="infeasible", iterations=0, message="infeasible")
+    assert second_opinion == outcome
 
 
 @pytest.mark.parametrize("log", [False, True])
@@ -83,4 +83,7 @@ def test_its_log_goes_to_standard_error_and_only_on_request(log, capfd):
     outcome_of(market_split(0), {"display/freq": 1, "limits/nodes": 600}, log=log)
     printed = capfd.readouterr()
     assert printed.out == ""
-    assert len(printed.err) > 2**16 if log else printed.err == ""
+    if log:
+        assert len(printed.err) > 2**16
+    else:
+        assert printed.err == ""

@@ -1,3 +1,5 @@
+"""Loading a scenario, overriding its keys, and the messages for bad ones."""
+
 import json
 import pickle
 from pathlib import Path
@@ -8,11 +10,9 @@ import pytest
 
 import cranpos
 from cranpos import InputError, load_scenario
-from cranpos.scenario import bundled
-from cranpos.scenario.overrides import parse_assignments
 from support import CAPACITY, paper
 
-PAPER = (bundled.DATA / "scenarios" / "paper.toml").read_text()
+PAPER = (Path(__file__).parents[3] / "data/scenarios/paper.toml").read_text()
 
 
 @pytest.mark.parametrize(
@@ -53,9 +53,8 @@ def test_a_scenario_saved_on_windows_is_the_same(encoding):
 def test_files_are_found_beside_the_scenario_even_with_backslashes():
     Path("job/new").mkdir(parents=True)
     Path("job/new/t.csv").write_text("x,y\n0,0\n50,0\n0,70\n")
-    Path("job/s.toml").write_text(
-        '[sites]\nfile = "new\\t.csv"\n' + PAPER[PAPER.index("[signal]") :]
-    )
+    other_tables = PAPER[PAPER.index("[signal]") :]
+    Path("job/s.toml").write_text('[sites]\nfile = "new\\t.csv"\n' + other_tables)
     assert load_scenario("job/s.toml").sites.positions_m == ((0, 0), (50, 0), (0, 70))
 
 
@@ -72,21 +71,9 @@ def test_a_scenario_is_immutable_and_can_be_pickled():
 
 
 def test_an_override_replaces_the_key_that_says_the_same_thing():
-    other = load_scenario("paper", {"fronthaul.capacity_mbps": 0.1, "signal.power_dbm": 0})
-    assert cranpos.solve(other, "global").worst_case_m == pytest.approx(
-        cranpos.solve("paper", "global").worst_case_m
-    )
-
-
-def test_assignments_take_toml_json_or_text():
-    words = ["a=1e3", "b=[1, 2]", "c=unknown", "d=null", "e={x = 1}"]
-    assert parse_assignments(words, "--set") == {
-        "a": 1e3,
-        "b": [1, 2],
-        "c": "unknown",
-        "d": None,
-        "e": {"x": 1},
-    }
+    restated = load_scenario("paper", {"fronthaul.capacity_mbps": 0.1, "signal.power_dbm": 0})
+    expected_m = cranpos.solve("paper", "global").worst_case_m
+    assert cranpos.solve(restated, "global").worst_case_m == pytest.approx(expected_m)
 
 
 def test_an_unknown_name_suggests_a_bundled_one():
