@@ -1,118 +1,166 @@
-"""What radios send without a design: raw samples, a burst or a slice of them, or only an arrival time."""
+"""The codecs of the baselines, which are what radios send without a design.
+
+They send all samples, a burst of them in time, a slice of them in frequency, or only a time of
+arrival. All but the last follow the interface `SiteCodec`.
+"""
 
 import numpy as np
 
 from cranpos.dsp.codec.quantizer import Sender, SiteCodec
 from cranpos.physics.band import Band, Decoded, frame_bytes
 
-# The first resolves any window far below the noise. The second is in whole dB.
-_TIME_BITS, _QUALITY_BITS = 32, 8
-# In standard deviations: 8 bits then span four either way, which is best for a Gaussian.
+# A burst's step, in standard deviations. Its 8 bits then span four either way, which is best for
+# a Gaussian.
 _BURST_STEP = 1 / 32
-BURST_NOISE = _BURST_STEP**2 / 12  # Over the power that is heard.
-_GAIN_STEP_DB, _LEAST_GAIN_DB = 0.75, -20.0  # A burst's first byte holds its power.
+# A burst's quantization noise, over the power that is received.
+BURST_NOISE = _BURST_STEP**2 / 12
+# A burst's first byte states its power, in steps up from the lowest.
+_LOWEST_POWER_DB = -20.0
+_POWER_STEP_DB = 0.75
+# This keeps the logarithm finite for a burst of zeros.
+_MIN_POWER = 1e-30
+
+# A time of arrival has up to this many bits, which resolve any window far below the noise.
+_TIME_BITS = 32
+# Its precision is sent in this many bits, in whole dB.
+_PRECISION_BITS = 8
+# A shorter report than this spends all of its bytes on the time.
+_MIN_BYTES_WITH_PRECISION = 3
 
 
 class Uncompressed:
-    """Samples in single precision: 64 bit/s/Hz."""
+    """Sends every sample in single precision, which takes 64 bit/s/Hz."""
 
     def __init__(self, sender: Sender) -> None:
-        self.band, self.whitening = sender.band, sender.whitening
+        self._band = sender.band
+        self._whitening = sender.whitening
 
     def encode(self, samples: np.ndarray) -> bytes:
         return np.asarray(samples, np.complex64).tobytes()
 
     def decode(self, frame: bytes) -> Decoded:
-        tones = self.band.to_tones(np.frombuffer(frame, np.complex64))
-        return Decoded(slice(None), tones * self.whitening, 1.0)
+        tones = self._band.to_tones(np.frombuffer(frame, np.complex64))
+        return Decoded(tones=slice(None), values=tones * self._whitening, noise=1.0)
 
 
 def burst_samples(capacity: float, band: Band) -> int:
-    """How many fit in a frame at `capacity`, bit/s/Hz."""
-    return min(max(frame_bytes(capacity, band.samples) - 1, 0) // 2, band.samples)
+    """Return how many samples of a `Burst` fit in a frame at `capacity`, in bit/s/Hz."""
+    # The power takes one byte, and each sample takes two.
+    sample_bytes = max(frame_bytes(capacity, band.samples) - 1, 0)
+    return min(sample_bytes // 2, band.samples)
 
 
 class Burst:
-    """The first samples of the observation, as 8-bit I and Q.
+    """Sends the first samples of the observation as 8-bit I and Q, with automatic gain control.
 
-    It decodes to every `stride`-th tone of the burst padded with zeros, which must leave room for the longest lag.
+    The decoder pads the burst with zeros, and returns every `stride`-th tone of the result. Those
+    tones repeat in time, so the stride must leave room for the longest lag.
     """
 
     def __init__(self, sender: Sender, stride: int) -> None:
-        self.band = band = sender.band
-        self.count, self.tones = (
-            burst_samples(sender.capacity, band),
-            np.arange(0, band.samples, stride),
-        )
-        self.whitening = sender.whitening[self.tones]
-        # So short a window leaks an interferer into the tones beside it, by Fejér's kernel.
-        lags = np.minimum(np.arange(band.samples), np.arange(band.samples, 0, -1))
-        window = np.maximum(1 - lags / max(self.count, 1), 0)
-        self.noise = band.to_tones(
-            band.to_samples(sender.whitening.astype(complex) ** -2) * window
-        ).real[self.tones]
+        band = sender.band
+        self._band = band
+        self._sample_count = burst_samples(sender.capacity, band)
+        self._tones = np.arange(0, band.samples, stride)
+        self._whitening = sender.whitening[self._tones]
 
-    def _power(self, code: int) -> float:
-        return 10 ** ((_LEAST_GAIN_DB + code * _GAIN_STEP_DB) / 10)
+        # So short a window leaks an interferer into the tones beside it. That smooths the noise's
+        # spectrum by Fejér's kernel, which is a triangular window on its autocorrelation.
+        autocorrelation = band.to_samples(sender.whitening.astype(complex) ** -2)
+        lags = np.minimum(np.arange(band.samples), np.arange(band.samples, 0, -1))
+        triangle = np.maximum(1 - lags / max(self._sample_count, 1), 0)
+        self._receiver_noise = band.to_tones(autocorrelation * triangle).real[self._tones]
 
     def encode(self, samples: np.ndarray) -> bytes:
-        numbers = np.array(samples[: self.count], np.complex64).view(np.float32)
-        power_db = 10 * np.log10(2 * np.mean(numbers.astype(float) ** 2) + 1e-30)
-        code = int(np.clip(np.rint((power_db - _LEAST_GAIN_DB) / _GAIN_STEP_DB), 0, 255))
-        steps = np.floor(numbers / (_BURST_STEP * np.sqrt(self._power(code) / 2)))
-        return bytes([code]) + steps.clip(-128, 127).astype(np.int8).tobytes()
+        components = np.array(samples[: self._sample_count], np.complex64).view(np.float32)
+        power_db = 10 * np.log10(2 * np.mean(components.astype(float) ** 2) + _MIN_POWER)
+        power_code = int(np.clip(np.rint((power_db - _LOWEST_POWER_DB) / _POWER_STEP_DB), 0, 255))
+        step = _BURST_STEP * np.sqrt(_burst_power(power_code) / 2)
+        cells = np.floor(components / step).clip(-128, 127)
+        return bytes([power_code]) + cells.astype(np.int8).tobytes()
 
     def decode(self, frame: bytes) -> Decoded:
-        power, padded = self._power(frame[0]), np.zeros(self.band.samples, np.complex64)
-        scale = _BURST_STEP * np.sqrt(power / 2 * self.band.samples / self.count)
-        padded[: self.count] = ((np.frombuffer(frame[1:], np.int8) + 0.5) * scale).view(complex)
-        noise = ((self.noise + BURST_NOISE * power) * self.whitening**2).astype(np.float32)
-        values = self.band.to_tones(padded)[self.tones] * self.whitening
-        return Decoded(self.tones, values, noise, self.count / len(self.tones))
+        band = self._band
+        power = _burst_power(frame[0])
+        cell_centres = np.frombuffer(frame[1:], np.int8) + 0.5
+        # The burst is scaled up so that, with its padding, it keeps its mean power.
+        scale = _BURST_STEP * np.sqrt(power / 2 * band.samples / self._sample_count)
+        padded = np.zeros(band.samples, np.complex64)
+        padded[: self._sample_count] = (cell_centres * scale).view(complex)
+        noise = (self._receiver_noise + BURST_NOISE * power) * self._whitening**2
+        return Decoded(
+            tones=self._tones,
+            values=band.to_tones(padded)[self._tones] * self._whitening,
+            noise=noise.astype(np.float32),
+            looks=self._sample_count / len(self._tones),
+        )
+
+
+def _burst_power(code: int) -> float:
+    """Return the power, over the noise's, that a burst's first byte stands for."""
+    return 10 ** ((_LOWEST_POWER_DB + code * _POWER_STEP_DB) / 10)
 
 
 class Slice:
-    """Neighbouring tones from `start`, through the codec of so narrow a band, which has its own `whitening`."""
+    """Sends a narrow slice of the band, from the tone `start` on.
+
+    `codec` is a codec for a band as narrow as the slice, and `whitening`, `(tones of the slice,)`,
+    is what that codec applies.
+    """
 
     def __init__(self, sender: Sender, start: int, codec: SiteCodec, whitening: np.ndarray) -> None:
-        self.band, self.codec, self.tones = sender.band, codec, start + np.arange(len(whitening))
-        self.narrow, self.scale = (
-            Band(len(whitening), 1.0, 1),
-            sender.whitening[self.tones] / whitening,
-        )
+        self._band = sender.band
+        self._codec = codec
+        self._tones = start + np.arange(len(whitening))
+        # Only this band's transform is used, so its bandwidth and its bins do not matter.
+        self._narrow_band = Band(samples=len(whitening), bandwidth_hz=1.0, bins=1)
+        # With this, the narrow codec's own whitening leaves each tone's noise at a power of 1.
+        self._scale = sender.whitening[self._tones] / whitening
 
     def encode(self, samples: np.ndarray) -> bytes:
-        return self.codec.encode(
-            self.narrow.to_samples(self.band.to_tones(samples)[self.tones] * self.scale)
-        )
+        tones = self._band.to_tones(samples)[self._tones] * self._scale
+        return self._codec.encode(self._narrow_band.to_samples(tones))
 
     def decode(self, frame: bytes) -> Decoded:
-        decoded = self.codec.decode(frame)
-        return decoded._replace(tones=self.tones[decoded.tones])
+        decoded = self._codec.decode(frame)
+        return decoded._replace(tones=self._tones[decoded.tones])
 
 
 class ArrivalTime:
-    """The first step of two: a site's own estimate of range and, if there is room, of its precision."""
+    """Sends a site's own estimate of its range and, if there is room, of that range's precision.
+
+    This is the link of two-step localization. The range lies within `window_m`, and the link
+    carries `bits` for each observation.
+    """
 
     def __init__(self, window_m: tuple[float, float], bits: float) -> None:
-        self.low, self.span = window_m[0], window_m[1] - window_m[0]
-        self.size = min(int(bits), _TIME_BITS + _QUALITY_BITS) // 8
-        self.quality_bits = _QUALITY_BITS if self.size > 2 else 0
-        self.levels = 2 ** (8 * self.size - self.quality_bits)
+        low_m, high_m = window_m
+        self._low_m = low_m
+        self._span_m = high_m - low_m
+        self._bytes = min(int(bits), _TIME_BITS + _PRECISION_BITS) // 8
+        self._precision_bits = _PRECISION_BITS if self._bytes >= _MIN_BYTES_WITH_PRECISION else 0
+        # The window is cut into this many equal cells.
+        self.cells = 2 ** (8 * self._bytes - self._precision_bits)
 
     @property
     def variance_m2(self) -> float:
-        return (self.span / self.levels) ** 2 / 12
+        """The variance that quantization adds to a range."""
+        return (self._span_m / self.cells) ** 2 / 12
 
     def encode(self, range_m: float, precision: float) -> bytes:
-        code = int(np.clip((range_m - self.low) / self.span * self.levels, 0, self.levels - 1))
-        quality = int(
-            np.clip(np.rint(10 * np.log10(precision * self.span**2)), 0, 2**self.quality_bits - 1)
-        )
-        return (code << self.quality_bits | quality).to_bytes(self.size, "little")
+        """Return the report of a range, in m, and of its inverse variance, in 1/m^2."""
+        position = (range_m - self._low_m) / self._span_m * self.cells
+        cell = int(np.clip(position, 0, self.cells - 1))
+        precision_db = np.rint(10 * np.log10(precision * self._span_m**2))
+        precision_code = int(np.clip(precision_db, 0, 2**self._precision_bits - 1))
+        report = (cell << self._precision_bits) | precision_code
+        return report.to_bytes(self._bytes, "little")
 
     def decode(self, frame: bytes) -> tuple[float, float]:
-        """The range, and its variance."""
-        code, quality = divmod(int.from_bytes(frame, "little"), 2**self.quality_bits)
-        own = self.span**2 / 10 ** (quality / 10) if self.quality_bits else 0.0
-        return self.low + (code + 0.5) * self.span / self.levels, own + self.variance_m2
+        """Return the range, in m, and its variance with that of the quantization, in m^2."""
+        cell, precision_db = divmod(int.from_bytes(frame, "little"), 2**self._precision_bits)
+        range_m = self._low_m + (cell + 0.5) * self._span_m / self.cells
+        variance_m2 = self.variance_m2
+        if self._precision_bits:
+            variance_m2 += self._span_m**2 / 10 ** (precision_db / 10)
+        return range_m, variance_m2

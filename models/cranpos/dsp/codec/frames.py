@@ -1,8 +1,17 @@
-"""The codec that follows a design. docs/simulation.md gives the frame's layout.
+"""The transform codec that follows a design. docs/explanation/simulation.md gives its frame.
 
-A site transforms its samples, keeps its share of each bin, and picks the step that gives the design's
-quantization noise at the signal level that it measures. A real quantizer needs more bits than an ideal one, so the
-site then scales all of that noise by one factor, the back-off, until the frame fits. An adaptive one also fills it.
+A site encodes one observation in five steps:
+
+1. Transform the samples to tones, and keep the design's share of each bin.
+2. Measure the signal's *level*, which is its SNR in the best bin, and scale the tones by it.
+3. Mix the tones in groups that share a quantizer (`tone_groups`).
+4. Quantize each group with the step that gives the design's quantization noise (`uniform`).
+5. Range-code the symbols (`range_coding`).
+
+A real quantizer needs more bits than the design's ideal one. So the site scales all quantization
+noise by one factor, the *back-off*, until the frame fits its link. An adaptive quantizer may also
+lower the noise, to fill the frame. The level and the back-off are sent as one byte each, and the
+decoder works out every step from them. So a change to any number here makes saved files unreadable.
 """
 
 import binascii
@@ -12,180 +21,243 @@ from functools import cached_property
 import numpy as np
 
 from cranpos.dsp.codec.quantizer import Sender
-from cranpos.dsp.codec.range_coding import pack, unpack
-from cranpos.dsp.codec.tone_groups import Groups
-from cranpos.dsp.codec.uniform import DROPPED, Uniform, performance, quantizer, rung_for
+from cranpos.dsp.codec.range_coding import SymbolRun, range_decode, range_encode
+from cranpos.dsp.codec.tone_groups import ToneGroups
+from cranpos.dsp.codec.uniform import DROPPED, nearest_quantizer, performance, uniform_quantizer
 from cranpos.errors import InputError
 from cranpos.physics.band import LEAST_FRAME_BYTES, Decoded, frame_bytes
 from cranpos.physics.links import Allocation, Links
 
-_LEVEL_STEP_DB, _LEAST_LEVEL_DB = 0.75, -40.0  # One byte then spans -40 to 151 dB of SNR.
-# ln of the factor on the quantization noise: 0.15 dB steps near 0, wider ones further out, and at last silence.
-_NO_BACK_OFF = 80
-_BACK_OFF = np.append(1.4 * np.sinh((np.arange(255) - _NO_BACK_OFF) / 40), np.inf)
-_SHORT_FRAME = 128  # bytes. Up to here, one byte of checksum does.
-# Of information, to whole tones. Past it, the bound would be off by over 10%.
-_MOST_ROUNDING_LOSS = 0.2
+# After its checksum, a frame has one byte for the level and one for the back-off.
+_HEADER_BYTES = 2
+# In a frame of up to this many bytes, the checksum has one byte in place of two.
+_MAX_SHORT_FRAME_BYTES = 128
 
-_Runs = list[tuple[Uniform, np.ndarray]]
+# The levels span an SNR of -40 to 151 dB.
+_LOWEST_LEVEL_DB = -40.0
+_LEVEL_STEP_DB = 0.75
+_HIGHEST_LEVEL = 255
+# A measured SNR can be negative. It is raised to this, to have a logarithm.
+_MIN_SNR = 1e-30
+
+# This back-off leaves the quantization noise as it was designed.
+_NO_BACK_OFF = 80
+# This back-off drops every tone, so its frame always fits.
+_SILENCE = 255
+# For each back-off, the natural logarithm of the factor on the quantization noise. Its steps are
+# 0.15 dB near `_NO_BACK_OFF`, and wider further out.
+_LOG_NOISE_FACTOR = np.append(1.4 * np.sinh((np.arange(_SILENCE) - _NO_BACK_OFF) / 40), np.inf)
+
+# This stands for the minus infinity of a dropped bin, which could not be subtracted from.
+_MIN_LOG_NOISE_RATIO = -1e9
+# Rounding shares to whole tones may lose this much of the information. Past it, the design's error
+# bound would be off by over 10%.
+_MAX_ROUNDING_LOSS = 0.2
+# A message leaves out the shares that are under this fraction of a site's largest.
+_NEGLIGIBLE_SHARE = 1e-3
 
 
 class Codec:
-    """The transform codec of one site."""
+    """The transform codec of one site.
+
+    Attributes
+    ----------
+    kept
+        `(bins,)`: the number of tones that are forwarded in each bin.
+    snr_shape
+        `(bins,)`: the signal-to-noise ratio over that of the best bin.
+    noise_shape
+        `(bins,)`: the receiver's noise over its mean.
+    log_noise_ratio
+        `(bins,)`: the design's ln(Sz / Sq), the receiver's noise over the quantization noise.
+    frame_bytes
+        The most that the link carries for one observation.
+    check_bytes
+        The length of a frame's checksum.
+    room
+        The bytes of a frame that are left for the range code.
+    """
 
     def __init__(self, sender: Sender) -> None:
-        self.name, self.seed, band, links, allocation, capacity = sender[:6]
-        self.band, self.adaptive, self.nested = band, links.adaptive, links.nests_tones
+        links = sender.links
+        self.name = sender.name
+        self.band = sender.band
         self.kept = sender.kept
-        self.snr, self.log_noise_ratio = (
-            links.snr[0] / links.snr[0].max(),
-            allocation.log_noise_ratio[0],
-        )
-        self.peak_power = 1 + links.peak_gain[0] * links.snr[0]
-        self.noise = links.noise[0] / links.noise[0].mean()
-        self.frame_bytes = frame_bytes(capacity, band.samples)
-        self.check_bytes = 1 + (self.frame_bytes > _SHORT_FRAME)
-        # The other two hold the level and the back-off.
-        self.room = self.frame_bytes - self.check_bytes - 2
-        self._groups: dict[int, Groups] = {}
-        self._bits: dict[tuple[int, int], float] = {}
-        self._check(links, allocation)
+        self._seed = sender.number
+        self._is_adaptive = links.adaptive
+        self._nests_tones = links.nests_tones
 
-    def _check(self, links: Links, allocation: Allocation) -> None:
-        band, share = self.band, allocation.share[0]
-        rounded = Allocation((self.kept / band.counts)[None], allocation.log_noise_ratio)
-        if (
-            links.information(rounded)[0]
-            < (1 - _MOST_ROUNDING_LOSS) * links.information(allocation)[0]
-        ):
-            narrowest = share[share > 1e-3 * share.max()].min()
+        snr = links.snr[0]
+        self.snr_shape = snr / snr.max()
+        self.noise_shape = links.noise[0] / links.noise[0].mean()
+        self.log_noise_ratio = sender.allocation.log_noise_ratio[0]
+        self._peak_power = 1 + links.peak_gain[0] * snr
+
+        self.frame_bytes = frame_bytes(sender.capacity, self.band.samples)
+        self.check_bytes = 2 if self.frame_bytes > _MAX_SHORT_FRAME_BYTES else 1
+        self.room = self.frame_bytes - self.check_bytes - _HEADER_BYTES
+
+        self._groups_by_level: dict[int, ToneGroups] = {}
+        self._bits_by_header: dict[tuple[int, int], float] = {}
+        self._require_enough_tones(links, sender.allocation)
+
+    def encode(self, samples: np.ndarray) -> bytes:
+        """Return the frame of `samples`, `(samples,)`, whose noise has a mean power of 1."""
+        tones = self.band.to_tones(np.asarray(samples, np.complex64))
+        values = tones[self.tones] * self._per_kept_tone(self.noise_shape**-0.5)
+        components = values.view(np.float32)
+        energy = np.einsum("i,i->", components, components, dtype=float)
+        signal_energy = energy - len(values)
+        level = self.level_of(signal_energy / (self.kept @ self.snr_shape))
+        body = self._encode_body(values, level)
+        return self._checksum(body) + body
+
+    def decode(self, frame: bytes) -> Decoded:
+        """Return the tones of a frame, or raise an `InputError` if it is damaged."""
+        body = frame[self.check_bytes :]
+        if len(body) < _HEADER_BYTES or not self._has_valid_checksum(frame):
             raise InputError(
-                f"the signal's {band.samples:,} samples are too few for the design's narrowest share: site "
-                f"{self.name!r} forwards {narrowest:.3g} of a bin of {band.samples / band.bins:.3g} samples. "
-                "Raise signal.duration_s, and solve again."
+                f"the bit stream of site {self.name!r} is truncated or damaged: "
+                "its checksum is wrong"
             )
-        if self.frame_bytes < LEAST_FRAME_BYTES:
-            raise InputError(
-                f"the signal's {band.samples:,} samples are too few for the share of site {self.name!r}: its frame "
-                f"holds {self.frame_bytes} bytes, and needs {LEAST_FRAME_BYTES}. Raise signal.duration_s or its "
-                "capacity."
-            )
+        level, back_off = body[:_HEADER_BYTES]
+        groups = self.groups(level)
+        indices = self.rungs(level, back_off)
+        sent_groups = np.flatnonzero(indices != DROPPED)
+        quantizers = [uniform_quantizer(index) for index in indices[sent_groups].tolist()]
+        counts = (2 * groups.tone_counts[sent_groups]).tolist()
+        symbols = range_decode(body[_HEADER_BYTES:], quantizers, counts)
+
+        # A group that was dropped decodes to zeros, with infinite noise.
+        numbers = [np.zeros(2 * count, dtype=np.float32) for count in groups.tone_counts]
+        noise = np.full(len(indices), np.inf)
+        for group, quantizer, group_symbols in zip(sent_groups, quantizers, symbols, strict=True):
+            numbers[group], noise[group] = quantizer.dequantize(group_symbols)
+
+        power = self.unit_power(level)
+        return Decoded(
+            tones=self.tones,
+            values=groups.unmix(numbers) * self._per_kept_tone(np.sqrt(power / 2)),
+            noise=self._per_kept_tone(1 + power * noise[groups.of_bin]),
+        )
 
     @cached_property
     def tones(self) -> np.ndarray | slice:
+        """The indices of the forwarded tones in the band."""
         if self.kept.sum() == self.band.samples:
             return slice(None)
-        return (
-            self.band.nested_tones(self.kept)
-            if self.nested
-            else self.band.kept_tones(self.kept, self.seed)
-        )
-
-    def power(self, level: int) -> np.ndarray:
-        """`(bins,)`: signal and noise, over noise, at a level from a frame's header."""
-        return 1 + self.snr * 10 ** ((_LEAST_LEVEL_DB + level * _LEVEL_STEP_DB) / 10)
+        if self._nests_tones:
+            return self.band.nested_tones(self.kept)
+        return self.band.kept_tones(self.kept, self._seed)
 
     def level_of(self, snr: float) -> int:
-        """The header's code for a signal-to-noise ratio in the best bin."""
-        return int(
-            np.clip(
-                np.rint((10 * np.log10(max(snr, 1e-30)) - _LEAST_LEVEL_DB) / _LEVEL_STEP_DB), 0, 255
-            )
-        )
+        """Return the level, 0 to 255, that stands for this linear SNR in the best bin."""
+        snr_db = 10 * np.log10(max(snr, _MIN_SNR))
+        level = np.rint((snr_db - _LOWEST_LEVEL_DB) / _LEVEL_STEP_DB)
+        return int(np.clip(level, 0, _HIGHEST_LEVEL))
 
-    def groups(self, level: int) -> Groups:
-        key = 0 if self.adaptive else level
-        if key not in self._groups:
-            power = self.peak_power if self.adaptive else self.power(level)
-            self._groups[key] = Groups(
-                self.kept, -np.maximum(self.log_noise_ratio, -1e9) - np.log(power)
-            )
-        return self._groups[key]
-
-    def rungs(self, level: int, back_off: int) -> np.ndarray:
-        """`(groups,)`: which quantizer each group uses."""
-        return rung_for(_BACK_OFF[back_off] + self.groups(level).log_noise)
+    def power(self, level: int) -> np.ndarray:
+        """Return each bin's power of signal and noise over its noise, `(bins,)`, at a level."""
+        snr_db = _LOWEST_LEVEL_DB + level * _LEVEL_STEP_DB
+        return 1 + self.snr_shape * 10 ** (snr_db / 10)
 
     def unit_power(self, level: int) -> np.ndarray:
-        """`(bins,)`: the power, over noise, that a quantizer sees as 1."""
+        """Return the power over the noise, `(bins,)`, that is scaled to 1 for the quantizers."""
         return self.power(level) * self.groups(level).stretch
 
-    def _expected_bits(self, level: int, back_off: int) -> float:
-        if (key := (level, back_off)) not in self._bits:
-            self._bits[key] = float(
-                self.groups(level).tones @ performance()[0][self.rungs(level, back_off)]
-            )
-        return self._bits[key]
+    def groups(self, level: int) -> ToneGroups:
+        """Return the groups of tones that share a quantizer at a level."""
+        # An adaptive quantizer keeps the design's ratio of noise to power, whatever the level.
+        key = 0 if self._is_adaptive else level
+        if key not in self._groups_by_level:
+            power = self._peak_power if self._is_adaptive else self.power(level)
+            log_noise = -np.maximum(self.log_noise_ratio, _MIN_LOG_NOISE_RATIO) - np.log(power)
+            self._groups_by_level[key] = ToneGroups(self.kept, log_noise)
+        return self._groups_by_level[key]
+
+    def rungs(self, level: int, back_off: int) -> np.ndarray:
+        """Return the index of each group's quantizer in `STEPS`, `(groups,)`, or `DROPPED`."""
+        return nearest_quantizer(_LOG_NOISE_FACTOR[back_off] + self.groups(level).log_noise)
 
     def least_back_off(self, level: int, excess_bits: float = 0.0) -> int:
-        """The first back-off at which the frame fits, if it is `excess_bits` longer than expected."""
+        """Return the first back-off at which a code fits, if it is `excess_bits` over its mean."""
 
         def fits(back_off: int) -> bool:
             return self._expected_bits(level, back_off) + excess_bits <= 8 * self.room
 
-        lowest = 0 if self.adaptive else _NO_BACK_OFF
-        silence = len(_BACK_OFF) - 1
-        return bisect_left(range(silence), True, lo=lowest, key=fits)
+        lowest = 0 if self._is_adaptive else _NO_BACK_OFF
+        # A code never grows with the back-off. If none fits, the result is `_SILENCE`.
+        return bisect_left(range(_SILENCE), True, lo=lowest, key=fits)
 
-    def _each(self, values: np.ndarray) -> np.ndarray:
-        return np.repeat(values.astype(np.float32), self.kept)
+    def _expected_bits(self, level: int, back_off: int) -> float:
+        """Return the mean length of the range code, for Gaussian tones at this level."""
+        header = (level, back_off)
+        if header not in self._bits_by_header:
+            bits_per_tone = performance().bits[self.rungs(level, back_off)]
+            self._bits_by_header[header] = float(self.groups(level).tone_counts @ bits_per_tone)
+        return self._bits_by_header[header]
 
-    def _quantized(self, numbers: list[np.ndarray], level: int, back_off: int) -> _Runs:
-        rungs = self.rungs(level, back_off).tolist()
-        sent = (
-            (quantizer(rung), own)
-            for rung, own in zip(rungs, numbers, strict=True)
-            if rung != DROPPED
-        )
-        return [(q, q.symbols(own)) for q, own in sent]
+    def _encode_body(self, values: np.ndarray, level: int) -> bytes:
+        """Return a frame without its checksum.
+
+        `values` are the forwarded tones, in complex64, and have the `power` of this level.
+        """
+        # The real and the imaginary parts each get a variance of 1.
+        scale = self._per_kept_tone(np.sqrt(2 / self.unit_power(level)))
+        numbers = self.groups(level).mix(values * scale)
+
+        # The first back-off is chosen for the mean length. The symbols then show how far off it is.
+        back_off = self.least_back_off(level)
+        runs = self._quantize(numbers, level, back_off)
+        code_bits = sum(run.quantizer.code_bits(run.symbols) for run in runs)
+        corrected = self.least_back_off(level, code_bits - self._expected_bits(level, back_off))
+        if corrected != back_off:
+            back_off = corrected
+            runs = self._quantize(numbers, level, back_off)
+
+        code = range_encode(runs, self.room)
+        while code is None:
+            back_off += 1
+            code = range_encode(self._quantize(numbers, level, back_off), self.room)
+        return bytes([level, back_off]) + code
+
+    def _quantize(self, numbers: list[np.ndarray], level: int, back_off: int) -> list[SymbolRun]:
+        """Return the symbols of each group that is not dropped."""
+        runs = []
+        for index, group_numbers in zip(self.rungs(level, back_off).tolist(), numbers, strict=True):
+            if index != DROPPED:
+                quantizer = uniform_quantizer(index)
+                runs.append(SymbolRun(quantizer, quantizer.quantize(group_numbers)))
+        return runs
+
+    def _per_kept_tone(self, per_bin: np.ndarray) -> np.ndarray:
+        """Repeat each bin's value for its forwarded tones, in single precision."""
+        return np.repeat(per_bin.astype(np.float32), self.kept)
 
     def _checksum(self, body: bytes) -> bytes:
-        return binascii.crc_hqx(len(body).to_bytes(4) + body, 0xFFFF).to_bytes(2)[
-            : self.check_bytes
-        ]
+        """Return the CRC-16/CCITT of the body's length and the body, or only its high byte."""
+        crc = binascii.crc_hqx(len(body).to_bytes(4) + body, 0xFFFF)
+        return crc.to_bytes(2)[: self.check_bytes]
 
-    def encode(self, samples: np.ndarray) -> bytes:
-        values = self.band.to_tones(np.asarray(samples, np.complex64))[self.tones] * self._each(
-            self.noise**-0.5
-        )
-        numbers = values.view(np.float32)
-        heard = np.einsum("i,i->", numbers, numbers, dtype=float) - len(values)
-        return self.encode_tones(values, self.level_of(heard / (self.kept @ self.snr)))
+    def _has_valid_checksum(self, frame: bytes) -> bool:
+        return frame[: self.check_bytes] == self._checksum(frame[self.check_bytes :])
 
-    def encode_tones(self, values: np.ndarray, level: int) -> bytes:
-        """`values` are the forwarded tones, complex64, with the `power` of this level."""
-        mixed = self.groups(level).mix(values * self._each(np.sqrt(2 / self.unit_power(level))))
-        back_off = self.least_back_off(level)
-        runs = self._quantized(mixed, level, back_off)
-        spent = sum(float(q.bits.take(symbols).sum(dtype=float)) for q, symbols in runs)
-        if (
-            better := self.least_back_off(level, spent - self._expected_bits(level, back_off))
-        ) != back_off:
-            back_off, runs = better, self._quantized(mixed, level, better)
-        while (payload := pack(runs, self.room)) is None:
-            back_off += 1
-            runs = self._quantized(mixed, level, back_off)
-        body = bytes([level, back_off]) + payload
-        return self._checksum(body) + body
-
-    def decode(self, frame: bytes) -> Decoded:
-        body = frame[self.check_bytes :]
-        if len(body) < 2 or self._checksum(body) != frame[: self.check_bytes]:
+    def _require_enough_tones(self, links: Links, allocation: Allocation) -> None:
+        """Raise an `InputError` if the observation is too short to follow the design."""
+        band = self.band
+        rounded = allocation._replace(share=(self.kept / band.counts)[None])
+        designed_information = links.information(allocation)[0]
+        if links.information(rounded)[0] < (1 - _MAX_ROUNDING_LOSS) * designed_information:
+            share = allocation.share[0]
+            narrowest = share[share > _NEGLIGIBLE_SHARE * share.max()].min()
             raise InputError(
-                f"the bit stream of site {self.name!r} is truncated or damaged: its checksum is wrong"
+                f"the signal's {band.samples:,} samples are too few for the design's narrowest "
+                f"share: site {self.name!r} forwards {narrowest:.3g} of a bin of "
+                f"{band.samples / band.bins:.3g} samples. Raise signal.duration_s, and solve again."
             )
-        groups, rungs, power = (
-            self.groups(body[0]),
-            self.rungs(body[0], body[1]),
-            self.unit_power(body[0]),
-        )
-        numbers, noise = (
-            [np.zeros(2 * tones, dtype=np.float32) for tones in groups.tones],
-            np.full(len(rungs), np.inf),
-        )
-        sent = np.flatnonzero(rungs != DROPPED).tolist()
-        runs = [(quantizer(int(rungs[group])), len(numbers[group])) for group in sent]
-        for group, (q, _), symbols in zip(sent, runs, unpack(body[2:], runs), strict=True):
-            numbers[group], noise[group] = q.restored(symbols)
-        values = groups.unmix(numbers) * self._each(np.sqrt(power / 2))
-        return Decoded(self.tones, values, self._each(1 + power * noise[groups.of_bin]))
+        if self.frame_bytes < LEAST_FRAME_BYTES:
+            raise InputError(
+                f"the signal's {band.samples:,} samples are too few for the share of site "
+                f"{self.name!r}: its frame holds {self.frame_bytes} bytes, and needs "
+                f"{LEAST_FRAME_BYTES}. Raise signal.duration_s or its capacity."
+            )

@@ -1,7 +1,6 @@
-"""The quantizer: what a tone costs, the noise that it gains, and its codec. docs/architecture.md shows a new one."""
+"""The interfaces of a codec and of a kind of quantizer. docs/architecture.md shows a new one."""
 
 from collections.abc import Callable
-from operator import attrgetter
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -13,38 +12,74 @@ from cranpos.scenario.schema import Scenario
 
 
 class Sender(NamedTuple):
-    """All that a codec knows of its site. `links` and `allocation` have one row."""
+    """The configuration of one site's codec, which both ends of its link know.
+
+    Attributes
+    ----------
+    name, number
+        The site's name, and its index in the scenario.
+    band
+        The tones of one observation.
+    links, allocation
+        The site's own row of the design's links and of its allocation.
+    capacity
+        The capacity of the site's link, in bit/s/Hz.
+    grid, sections
+        For an O-RAN radio only: its resource grid, and the sections that it sends.
+    """
 
     name: str
     number: int
     band: Band
     links: Links
     allocation: Allocation
-    capacity: float  # bit/s/Hz
-    grid: Grid | None = None  # This and the next are for an O-RAN radio.
+    capacity: float
+    grid: Grid | None = None
     sections: Sections = ()
 
     @property
     def kept(self) -> np.ndarray:
-        """`(bins,)`: the tones that it forwards."""
+        """The number of tones that the site forwards in each bin, `(bins,)`."""
         return self.band.kept_counts(self.allocation.share[0], nested=self.links.nests_tones)
 
     @property
     def whitening(self) -> np.ndarray:
-        """`(tones,)`: the factor that gives each tone's noise a power of 1."""
-        return self.band.per_tone(np.sqrt(self.links.noise[0].mean() / self.links.noise[0]))
+        """The factor, `(tones,)`, that gives each tone's noise a power of 1, from a mean of 1."""
+        noise = self.links.noise[0]
+        return self.band.per_tone(np.sqrt(noise.mean() / noise))
 
 
 class SiteCodec(Protocol):
-    def encode(self, samples: np.ndarray) -> bytes:
-        """One fix's bytes, from `(samples,)` in time, complex, scaled so that the mean noise power is 1."""
+    """Both ends of one site's link."""
 
-    def decode(self, frame: bytes) -> Decoded: ...
+    def encode(self, samples: np.ndarray) -> bytes:
+        """Return the frame of one observation.
+
+        `samples` is `(samples,)`, complex and in time, scaled so that the noise has a power of 1.
+        """
+
+    def decode(self, frame: bytes) -> Decoded:
+        """Return the tones that a frame carries, and their noise."""
+
+
+def _stated_loss_db(scenario: Scenario) -> float:
+    return scenario.fronthaul.quantizer_loss_db
 
 
 class Quantizer(NamedTuple):
+    """A kind of quantizer, which a scenario names in `fronthaul.quantizer`.
+
+    Attributes
+    ----------
+    codec
+        It makes one site's codec.
+    adaptive
+        Whether the quantization noise follows the level that is received. If not, it stays as it
+        is at the peak gain.
+    loss_db
+        It returns the quantizer's loss against an ideal one, which is L of the rate formula.
+    """
+
     codec: Callable[[Sender], SiteCodec]
-    # Whether its noise follows the level that is heard, or stays as it is at the peak gain.
     adaptive: bool
-    # L of the rate
-    loss_db: Callable[[Scenario], float] = attrgetter("fronthaul.quantizer_loss_db")
+    loss_db: Callable[[Scenario], float] = _stated_loss_db

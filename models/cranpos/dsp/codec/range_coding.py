@@ -1,42 +1,75 @@
-"""Range coding of runs of symbols, to the byte. A frame of 30 bytes cannot spare the coder's last word."""
+"""Range coding of quantized symbols, to the byte.
+
+The library's coder writes whole words of four bytes, which a frame of 30 bytes cannot spare. So a
+code that is slightly too long is cut to the bytes that there are, if it then still decodes.
+"""
 
 from collections.abc import Sequence
-from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.dsp.codec.uniform import Uniform, entropy_library
+from cranpos.dsp.codec.uniform import UniformQuantizer, entropy_library
 
 _WORD_BYTES = 4
-# bytes. In a longer frame a word is under 0.5%, and not worth decoding twice for.
-_WORTH_TRIMMING = 1000
+# The coder's state has two words. The decoder reads that far ahead, and no more can be cut off.
+_STATE_BYTES = 2 * _WORD_BYTES
+# In a longer code a word is under 0.5%, and is not worth decoding twice for.
+_MAX_TRIMMED_BYTES = 1000
 
 
-def unpack(payload: bytes, runs: Sequence[tuple[Uniform, int]]) -> list[np.ndarray]:
-    """The symbols of each run, which is a quantizer and a count. Missing bytes are zeros."""
-    words = np.frombuffer(payload + bytes(2 * _WORD_BYTES + -len(payload) % _WORD_BYTES), ">u4")
-    decoder = entropy_library().queue.RangeDecoder(words.astype(np.uint32))
-    return [decoder.decode(quantizer.model, count) for quantizer, count in runs]
+class SymbolRun(NamedTuple):
+    """Consecutive symbols that come from one quantizer."""
+
+    quantizer: UniformQuantizer
+    symbols: np.ndarray
 
 
-def pack(runs: Sequence[tuple[Uniform, np.ndarray]], most: int) -> bytes | None:
-    """The code of these symbols in `most` bytes or fewer, or None where it does not fit."""
+def range_encode(runs: Sequence[SymbolRun], max_bytes: int) -> bytes | None:
+    """Return the code of `runs` in at most `max_bytes`, or None if it does not fit."""
     encoder = entropy_library().queue.RangeEncoder()
-    for quantizer, symbols in runs:
-        encoder.encode(symbols, quantizer.model)
-    payload = encoder.get_compressed().astype(">u4").tobytes()
-    if len(payload) <= most:
-        return payload
-    if len(payload) > most + 2 * _WORD_BYTES or most > _WORTH_TRIMMING:
+    for run in runs:
+        encoder.encode(run.symbols, run.quantizer.entropy_model)
+    code = encoder.get_compressed().astype(">u4").tobytes()
+    if len(code) <= max_bytes:
+        return code
+    if len(code) > max_bytes + _STATE_BYTES or max_bytes > _MAX_TRIMMED_BYTES:
         return None
-    # The code is a number within an interval. One of its two roundings to fewer bytes may lie in that too.
-    number, counts = (
-        int.from_bytes(payload[:most]),
-        [(quantizer, len(symbols)) for quantizer, symbols in runs],
-    )
-    for rounded in (number + 1, number):
-        with suppress(OverflowError, AssertionError):  # The latter is how the coder refuses a code.
-            short = rounded.to_bytes(most)
-            if all(map(np.array_equal, unpack(short, counts), (symbols for _, symbols in runs))):
-                return short
+
+    # Any number within an interval is a valid code. Rounded up or down, this one may still be.
+    rounded_down = int.from_bytes(code[:max_bytes])
+    for number in (rounded_down + 1, rounded_down):
+        if number.bit_length() > 8 * max_bytes:
+            continue
+        trimmed = number.to_bytes(max_bytes)
+        if _decodes_to(trimmed, runs):
+            return trimmed
     return None
+
+
+def range_decode(
+    code: bytes, quantizers: Sequence[UniformQuantizer], counts: Sequence[int]
+) -> list[np.ndarray]:
+    """Return the symbols of each run, given its quantizer and its count of symbols.
+
+    Missing bytes count as zeros. The library raises an `AssertionError` for an invalid code.
+    """
+    to_whole_words = -len(code) % _WORD_BYTES
+    words = np.frombuffer(code + bytes(to_whole_words + _STATE_BYTES), ">u4")
+    decoder = entropy_library().queue.RangeDecoder(words.astype(np.uint32))
+    return [
+        decoder.decode(quantizer.entropy_model, count)
+        for quantizer, count in zip(quantizers, counts, strict=True)
+    ]
+
+
+def _decodes_to(code: bytes, runs: Sequence[SymbolRun]) -> bool:
+    quantizers = [run.quantizer for run in runs]
+    counts = [len(run.symbols) for run in runs]
+    try:
+        decoded = range_decode(code, quantizers, counts)
+    except AssertionError:
+        return False
+    return all(
+        np.array_equal(symbols, run.symbols) for symbols, run in zip(decoded, runs, strict=True)
+    )

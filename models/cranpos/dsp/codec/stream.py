@@ -1,4 +1,9 @@
-"""The encoded file: a header, frames of one size, and an end mark. docs/recording-formats.md gives the layout."""
+"""The format of an encoded file: a header, frames of one size, and an end mark.
+
+docs/reference/recording-formats.md gives the layout. Every part has a checksum, and every frame
+starts with a sync word, so a reader can find the undamaged frames of a damaged file. Frames are
+numbered by their time on the recording's clock, but state only their number within its week.
+"""
 
 import mmap
 import struct
@@ -11,169 +16,253 @@ from typing import NamedTuple
 from cranpos.dsp.recording import Clock
 from cranpos.errors import InputError
 
-MAGIC, VERSION = b"\x89CRP", 1
-END_BYTES, COUNTS = 4, 2**16  # The end mark counts frames modulo the second.
-_CLOCKS: tuple[Clock, ...] = ("none", "week", "gps")
-# Magic, version, digest, site, clock, day and the name's length. Later versions keep it, so that they can be named.
-_FIXED = struct.Struct(">4sB4sHB3sB")
-_LONGEST_NAME = 255
-_SYNC_BYTES, _SHORT_CHECK_BYTES, _LONG_CHECK_BYTES = 2, 2, 4
-_SHORT_FRAME = 400  # bytes. Past it, the long checksum costs under 0.5% more.
-_DAYS = 7
+MAGIC = b"\x89CRP"
+VERSION = 1
 
+_SYNC_BYTES = 2
+_SHORT_CHECK_BYTES = 2
+_LONG_CHECK_BYTES = 4
+# A frame of more bytes than this has the long checksum, which then costs under 0.5% more.
+_MAX_SHORT_FRAME_BYTES = 400
+
+# The end mark is a count of the frames, modulo `COUNTS`, and a short checksum.
+_COUNT_BYTES = 2
+COUNTS = 256**_COUNT_BYTES
+END_BYTES = _COUNT_BYTES + _SHORT_CHECK_BYTES
+
+# A header starts with the magic, version, digest, site, clock, day and the length of the name.
+# Later versions keep this layout, so that a reader can say which version and site a file has.
+_HEADER_FIELDS = struct.Struct(">4sB4sHB3sB")
+_DAY_BYTES = 3
+_MAX_NAME_BYTES = 255
+# The header states a clock by its index here.
+_CLOCKS: tuple[Clock, ...] = ("none", "week", "gps")
+_DAYS_PER_WEEK = 7
+
+# The contents of a file, which may be mapped into memory.
 Bytes = bytes | mmap.mmap
 
 
 def _checksum(content: bytes, size: int) -> bytes:
-    """The codec's own is CRC-16, with another polynomial, so damage has to pass two independent tests."""
+    """Return the last `size` bytes of the CRC-32 of `content`.
+
+    The codec's own checksum has another polynomial, so damage has to pass two independent tests.
+    """
     return zlib.crc32(content).to_bytes(4)[-size:]
 
 
 class Header(NamedTuple):
-    digest: bytes
-    site: int
-    name: str
+    """The header of an encoded file."""
+
+    digest: bytes  # Four bytes that identify the design.
+    site: int  # The site's index in the scenario.
+    name: str  # The site's name.
     clock: Clock
-    day: int = 0  # Of the first frame, on that clock.
+    day: int = 0  # The day of the first frame, on that clock.
     version: int = VERSION
 
     def packed(self) -> bytes:
-        name = self.name.encode(errors="replace")[:_LONGEST_NAME].decode(errors="ignore").encode()
-        if abs(self.day) >= 2**23:
+        """Return the header's bytes."""
+        if abs(self.day) >= 2 ** (8 * _DAY_BYTES - 1):
             raise InputError(
                 f"the recording of site {self.name!r} has a time that is over 20,000 years from now"
             )
-        clock, day = _CLOCKS.index(self.clock), self.day.to_bytes(3, signed=True)
-        content = (
-            _FIXED.pack(MAGIC, self.version, self.digest, self.site, clock, day, len(name)) + name
+        shortened = self.name.encode(errors="replace")[:_MAX_NAME_BYTES]
+        # Decoding drops a character that the cut went through.
+        name = shortened.decode(errors="ignore").encode()
+        fields = _HEADER_FIELDS.pack(
+            MAGIC,
+            self.version,
+            self.digest,
+            self.site,
+            _CLOCKS.index(self.clock),
+            self.day.to_bytes(_DAY_BYTES, signed=True),
+            len(name),
         )
-        return content + _checksum(content, _SHORT_CHECK_BYTES)
+        return fields + name + _checksum(fields + name, _SHORT_CHECK_BYTES)
 
 
 def read_header(data: Bytes, start: int = 0) -> tuple[Header, int] | None:
-    """The header that is whole at `start`, and where it ends."""
-    fixed = data[start : start + _FIXED.size]
-    if len(fixed) < _FIXED.size or not fixed.startswith(MAGIC):
+    """Return the header at `start` and the offset of its end, or None if no valid one is there."""
+    name_start = start + _HEADER_FIELDS.size
+    fields = data[start:name_start]
+    if len(fields) < _HEADER_FIELDS.size or not fields.startswith(MAGIC):
         return None
-    _, version, digest, site, clock, day, length = _FIXED.unpack(fixed)
-    name, end = (
-        data[start + _FIXED.size : start + _FIXED.size + length],
-        start + _FIXED.size + length,
+    _, version, digest, site, clock_index, day, name_bytes = _HEADER_FIELDS.unpack(fields)
+    name_end = name_start + name_bytes
+    name = data[name_start:name_end]
+    end = name_end + _SHORT_CHECK_BYTES
+    if data[name_end:end] != _checksum(fields + name, _SHORT_CHECK_BYTES):
+        return None
+    if version == VERSION and clock_index >= len(_CLOCKS):
+        return None
+    header = Header(
+        digest=digest,
+        site=site,
+        name=name.decode(errors="replace"),
+        # A later version may have more clocks. Its header is read only to be refused by name.
+        clock=_CLOCKS[clock_index % len(_CLOCKS)],
+        day=int.from_bytes(day, signed=True),
+        version=version,
     )
-    if data[end : end + _SHORT_CHECK_BYTES] != _checksum(fixed + name, _SHORT_CHECK_BYTES):
-        return None
-    if version == VERSION and clock >= len(_CLOCKS):
-        return None
-    when = _CLOCKS[clock % len(_CLOCKS)], int.from_bytes(day, signed=True)
-    return Header(
-        digest, site, name.decode(errors="replace"), *when, version
-    ), end + _SHORT_CHECK_BYTES
+    return header, end
 
 
-class Found(NamedTuple):
-    """A whole part of a file: a header, or a frame's number within the week."""
+class FilePart(NamedTuple):
+    """An undamaged header or frame, and the offsets at which it starts and ends in its file."""
 
-    what: Header | int
+    what: Header | int  # The header, or the frame's number within the week.
     start: int
     end: int
 
 
 @dataclass(frozen=True)
 class Format:
-    """That of one site's frames. It follows from the design, so frames can be found without their header."""
+    """The layout of one site's frames.
+
+    It follows from the design, so frames can be found even where the file's header is lost.
+
+    Attributes
+    ----------
+    digest, site
+        As in the `Header`.
+    stamped
+        Whether the recording had a clock.
+    per_week
+        The number of frames in a week.
+    frame_bytes
+        The size of a frame, with its sync word, its number and its checksum.
+    """
 
     digest: bytes
     site: int
-    stamped: bool  # Whether the recording had a clock.
-    per_week: int  # frames
+    stamped: bool
+    per_week: int
     frame_bytes: int
 
     @cached_property
     def _key(self) -> bytes:
+        """The bytes that every checksum starts from, so that another site's frames fail it."""
         return bytes([VERSION]) + self.digest + self.site.to_bytes(2) + bytes([self.stamped])
 
     @cached_property
-    def _sync(self) -> bytes:
+    def _sync_word(self) -> bytes:
         return _checksum(self._key, _SYNC_BYTES)
 
     @cached_property
-    def _lead_bytes(self) -> int:
-        return _SYNC_BYTES + (self.per_week.bit_length() + 7) // 8
+    def _number_bytes(self) -> int:
+        return (self.per_week.bit_length() + 7) // 8
+
+    @cached_property
+    def _payload_start(self) -> int:
+        return _SYNC_BYTES + self._number_bytes
 
     @cached_property
     def _check_bytes(self) -> int:
-        return _LONG_CHECK_BYTES if self.frame_bytes > _SHORT_FRAME else _SHORT_CHECK_BYTES
+        if self.frame_bytes > _MAX_SHORT_FRAME_BYTES:
+            return _LONG_CHECK_BYTES
+        return _SHORT_CHECK_BYTES
 
     @property
     def payload_bytes(self) -> int:
-        return self.frame_bytes - self._lead_bytes - self._check_bytes
+        """The bytes of a frame that are left for the codec."""
+        return self.frame_bytes - self._payload_start - self._check_bytes
 
     def frame(self, number: int, payload: bytes) -> bytes:
-        content = (
-            self._sync + (number % self.per_week).to_bytes(self._lead_bytes - _SYNC_BYTES) + payload
-        )
+        """Return the frame with this `number` that carries the codec's `payload`."""
+        within_week = number % self.per_week
+        content = self._sync_word + within_week.to_bytes(self._number_bytes) + payload
         return content + _checksum(self._key + content, self._check_bytes)
 
     def payload(self, frame: bytes) -> bytes:
-        return frame[self._lead_bytes : -self._check_bytes]
+        """Return the codec's bytes of a frame, without checking it."""
+        return frame[self._payload_start : -self._check_bytes]
 
     def end_mark(self, frames: int) -> bytes:
-        count = (frames % COUNTS).to_bytes(2)
+        """Return the mark that follows this many frames."""
+        count = (frames % COUNTS).to_bytes(_COUNT_BYTES)
         return count + _checksum(self._key + count, _SHORT_CHECK_BYTES)
 
     def counted(self, mark: bytes) -> int | None:
-        """The frames that an end mark counts, or None if it is none."""
-        count = int.from_bytes(mark[:2])
+        """Return the frames that an end mark counts, modulo `COUNTS`, or None if it is not one."""
+        count = int.from_bytes(mark[:_COUNT_BYTES])
         return count if mark == self.end_mark(count) else None
 
     def day(self, number: int) -> int:
-        return number * _DAYS // self.per_week
+        """Return the day on which the frame with this `number` starts."""
+        return number * _DAYS_PER_WEEK // self.per_week
 
     def first_of(self, day: int) -> int:
-        """The number of a day's first frame."""
-        return -(-day * self.per_week // _DAYS)
+        """Return the number of the first frame that starts on a day."""
+        # The division rounds up, and stays in whole numbers to be exact.
+        return (day * self.per_week + _DAYS_PER_WEEK - 1) // _DAYS_PER_WEEK
 
     def follows(self, number: int, last: int) -> bool:
-        """Whether it is so soon after frame `last` that its number within the week is enough."""
+        """Return whether a frame is so soon after frame `last` that its week can be inferred."""
         return 0 < number - last <= self.per_week // 2
 
     def unwrapped(self, within_week: int, last: int) -> int:
-        """The whole number of a frame, in the week that puts it nearest to `last`."""
-        number = last + (within_week - last) % self.per_week
-        return number if number - last <= self.per_week // 2 else number - self.per_week
+        """Return a frame's full number, in the week that puts it nearest to frame `last`."""
+        ahead = (within_week - last) % self.per_week
+        if ahead > self.per_week // 2:
+            return last + ahead - self.per_week
+        return last + ahead
 
     def parts(
         self, data: Bytes, is_whole: Callable[[bytes], bool], stop: int | None = None
-    ) -> Iterator[Found]:
-        """Every whole header and frame that starts before `stop`. `is_whole` is the codec's test of a payload."""
+    ) -> Iterator[FilePart]:
+        """Yield every undamaged header and frame that starts before the offset `stop`, in order.
+
+        `is_whole` is the codec's own test of a payload.
+        """
         stop = len(data) if stop is None else min(stop, len(data))
-        at, sync, magic = 0, -1, -1
-        while True:
-            sync = sync if sync >= at else _next(data, self._sync, at, stop)
-            magic = magic if magic >= at else _next(data, MAGIC, at, stop)
-            if (start := min(sync, magic)) >= stop:
-                return
-            at = start + 1
-            if start == magic and (header := read_header(data, start)):
-                at = header[1]
-                yield Found(header[0], start, at)
-            elif (
-                start == sync
-                and len(frame := data[start : start + self.frame_bytes]) == self.frame_bytes
-            ):
-                number, payload = (
-                    int.from_bytes(frame[_SYNC_BYTES : self._lead_bytes]),
-                    self.payload(frame),
-                )
-                if (
-                    number < self.per_week
-                    and frame == self.frame(number, payload)
-                    and is_whole(payload)
-                ):
-                    at = start + self.frame_bytes
-                    yield Found(number, start, at)
+        position = 0
+        # Each pattern is sought again only once it has been passed, so the scan takes linear time.
+        next_sync = _find(data, self._sync_word, position, stop)
+        next_magic = _find(data, MAGIC, position, stop)
+        while min(next_sync, next_magic) < stop:
+            start = min(next_sync, next_magic)
+            part = None
+            if start == next_magic:
+                part = _header_at(data, start)
+            if part is None and start == next_sync:
+                part = self._frame_at(data, start, is_whole)
+
+            if part is None:
+                position = start + 1
+            else:
+                yield part
+                position = part.end
+            if next_sync < position:
+                next_sync = _find(data, self._sync_word, position, stop)
+            if next_magic < position:
+                next_magic = _find(data, MAGIC, position, stop)
+
+    def _frame_at(
+        self, data: Bytes, start: int, is_whole: Callable[[bytes], bool]
+    ) -> FilePart | None:
+        """Return the frame that starts at `start`, or None if no valid one does."""
+        end = start + self.frame_bytes
+        if end > len(data):
+            return None
+        frame = data[start:end]
+        number = int.from_bytes(frame[_SYNC_BYTES : self._payload_start])
+        payload = self.payload(frame)
+        if number < self.per_week and frame == self.frame(number, payload) and is_whole(payload):
+            return FilePart(what=number, start=start, end=end)
+        return None
 
 
-def _next(data: Bytes, pattern: bytes, start: int, stop: int) -> int:
-    found = data.find(pattern, start, stop)
-    return stop if found < 0 else found
+def _header_at(data: Bytes, start: int) -> FilePart | None:
+    """Return the header that starts at `start`, or None if no valid one does."""
+    header_and_end = read_header(data, start)
+    if header_and_end is None:
+        return None
+    header, end = header_and_end
+    return FilePart(what=header, start=start, end=end)
+
+
+def _find(data: Bytes, pattern: bytes, start: int, stop: int) -> int:
+    """Return the first offset of `pattern` from `start` on, or `stop` if it is not before that."""
+    offset = data.find(pattern, start, stop)
+    return stop if offset < 0 else offset

@@ -1,52 +1,81 @@
-"""Tones that want about the same quantizer, mixed by a Fourier transform before it.
+"""Groups of tones that share one quantizer, and are mixed by a Fourier transform before it.
 
-A coarse quantizer passes loud tones better than faint ones. Where multipath makes the band uneven, that would distort
-the channel and put false paths ahead of the first. After mixing, all of a group's numbers are equally loud.
+A coarse quantizer passes loud tones better than faint ones. Where multipath makes the band uneven,
+that would distort the channel and put false paths ahead of the first. After mixing, all of a
+group's numbers are equally loud.
 """
 
-from collections.abc import Iterator
-from itertools import pairwise
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.fft import fft, ifft
 
-# Of a group, in ln of the quantization noise. Sharing a quantizer costs 0.03 bit a tone at most.
-_WIDTH = np.log(2)
-_MOST = 255  # Groups are numbered in one byte.
+# The bins of a group want quantization noises within this factor of each other. Sharing a
+# quantizer then costs at most 0.03 bit a tone.
+_MAX_NOISE_RATIO = 2
+_LOG_GROUP_WIDTH = np.log(_MAX_NOISE_RATIO)
+# Groups are numbered in one byte.
+_MAX_GROUP = 255
 
 
-class Groups:
-    """`log_noise`, `(bins,)`, is ln of the quantization noise that each bin wants, over its power."""
+class ToneGroups:
+    """The forwarded tones of one site, grouped by the quantization noise that their bins want.
+
+    Parameters
+    ----------
+    kept
+        `(bins,)`: the number of tones that are forwarded in each bin.
+    log_noise
+        `(bins,)`: the natural logarithm of each bin's quantization noise over its power.
+
+    Attributes
+    ----------
+    of_bin
+        `(bins,)`: the group of each bin. The first group has the finest quantizer.
+    tone_counts
+        `(groups,)`: the number of tones in each group.
+    log_noise
+        `(groups,)`: the logarithm of the noise that each group's quantizer should have.
+    stretch
+        `(bins,)`: each bin's power is divided by this before it is quantized. That leaves its
+        group's mean power at 1, and gives the bin its own noise from the shared quantizer.
+    """
 
     def __init__(self, kept: np.ndarray, log_noise: np.ndarray) -> None:
-        least = log_noise[kept > 0].min()
-        above = np.clip(log_noise - least, 0, _MOST * _WIDTH)
-        ranks = (above / _WIDTH).astype(int)
-        used = np.unique(ranks[kept > 0])
-        self.kept, self.of_bin = (
-            kept,
-            used.searchsorted(ranks).clip(max=len(used) - 1).astype(np.uint8),
-        )
-        self.tones = np.bincount(self.of_bin, kept).astype(int)
-        mean = np.bincount(self.of_bin, kept * np.exp(-above)) / self.tones
-        self.log_noise = least - np.log(mean)
-        # Dividing a bin's power by this first leaves the group's mean power at 1, and gives the bin its own noise.
-        self.stretch = np.where(kept > 0, np.exp(above) * mean[self.of_bin], 1).clip(1 / 2, 2)
+        self._kept = kept
+        is_sent = kept > 0
+        lowest = log_noise[is_sent].min()
+        above_lowest = np.clip(log_noise - lowest, 0, _MAX_GROUP * _LOG_GROUP_WIDTH)
 
-    def _members(self) -> Iterator[np.ndarray | slice]:
-        if len(self.tones) == 1:
-            yield slice(None)
-            return
-        order = np.repeat(self.of_bin, self.kept).argsort(kind="stable")
-        for start, stop in pairwise([0, *np.cumsum(self.tones).tolist()]):
-            yield order[start:stop]
+        # The log-noise is cut into intervals, and each that holds a forwarded bin is a group.
+        interval = (above_lowest / _LOG_GROUP_WIDTH).astype(int)
+        used_intervals = np.unique(interval[is_sent])
+        group = used_intervals.searchsorted(interval).clip(max=len(used_intervals) - 1)
+        self.of_bin = group.astype(np.uint8)
+        self.tone_counts = np.bincount(self.of_bin, weights=kept).astype(int)
+
+        # A group's noise is the harmonic mean of its tones' noises.
+        total_precision = np.bincount(self.of_bin, weights=kept * np.exp(-above_lowest))
+        mean_precision = total_precision / self.tone_counts
+        self.log_noise = lowest - np.log(mean_precision)
+        noise_over_group = np.exp(above_lowest) * mean_precision[self.of_bin]
+        stretch = np.where(is_sent, noise_over_group, 1)
+        self.stretch = stretch.clip(1 / _MAX_NOISE_RATIO, _MAX_NOISE_RATIO)
 
     def mix(self, values: np.ndarray) -> list[np.ndarray]:
-        """Each group's real numbers, from the forwarded tones."""
+        """Return each group's real numbers, two for each tone, from all tones in complex64."""
         return [fft(values[members], norm="ortho").view(np.float32) for members in self._members()]
 
     def unmix(self, numbers: list[np.ndarray]) -> np.ndarray:
-        values = np.empty(self.tones.sum(), dtype=np.complex64)
-        for members, own in zip(self._members(), numbers, strict=True):
-            values[members] = ifft(own.view(np.complex64), norm="ortho")
+        """Return the forwarded tones from each group's real numbers. It is the inverse of `mix`."""
+        values = np.empty(self.tone_counts.sum(), dtype=np.complex64)
+        for members, group_numbers in zip(self._members(), numbers, strict=True):
+            values[members] = ifft(group_numbers.view(np.complex64), norm="ortho")
         return values
+
+    def _members(self) -> Sequence[np.ndarray | slice]:
+        """Return the indices of each group's tones among the forwarded ones."""
+        if len(self.tone_counts) == 1:
+            return [slice(None)]
+        by_group = np.repeat(self.of_bin, self._kept).argsort(kind="stable")
+        return np.split(by_group, np.cumsum(self.tone_counts)[:-1])
