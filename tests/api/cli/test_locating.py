@@ -26,7 +26,7 @@ def miss_m(longitude, latitude, scene=THREE):
 
 
 def test_the_tutorial_runs_as_written(cli, capfd, monkeypatch):
-    page, fixes = (ROOT / "docs/recordings.md").read_text(), []
+    page, fixes = (ROOT / "docs/tutorials/from-recordings-to-a-fix.md").read_text(), []
     steps = re.findall(r"^\$ (.*)\n((?:[^$`].*\n)*)", re.sub(r"\n\n+", "\n", page), re.MULTILINE)
     for line, shown in steps:
         program, *words = shlex.split(line)

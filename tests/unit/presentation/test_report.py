@@ -89,7 +89,7 @@ def test_a_name_that_no_font_has_causes_one_warning():
 
 
 def test_the_notebook_runs_and_shows_tables_and_a_picture():
-    notebook = nbformat.read(Path(__file__).parents[3] / "docs/notebook.ipynb", 4)
+    notebook = nbformat.read(Path(__file__).parents[3] / "docs/tutorials/notebook.ipynb", 4)
     nbclient.NotebookClient(notebook, timeout=300).execute()
     shown = [cell.outputs[-1].data for cell in notebook.cells if cell.cell_type == "code"]
     assert (
