@@ -27,9 +27,9 @@ def locate(source: PathLike, kind: str, folder: Path = Path()) -> Path:
         if path.is_file():
             return path
 
-    bundled_names = names(kind)
-    if str(source) in bundled_names:
+    available_names = names(kind)
+    if str(source) in available_names:
         return DATA / _FOLDER_OF_KIND[kind] / f"{source}.toml"
     raise InputError(
-        f"{str(source)!r} is neither a file nor a bundled {kind}. {suggest(source, bundled_names)}"
+        f"{str(source)!r} is neither a file nor a bundled {kind}. {suggest(source, available_names)}"
     )
