@@ -246,7 +246,8 @@ def _wrong_peaks(
     """Return the high peaks that are over `outlier_m` from `point`, with a site on another lobe."""
     effort = _KNOWN_WAVEFORM_EFFORT
     likelihood = LineOfSightLikelihood(space, correlations, coarseness=2)
-    # This deficit is that many standard deviations in `_union_bound`, at its greatest variance.
+    # A peak with a larger deficit is negligible in `_union_bound`, even with the most extra
+    # variance, which is 1 for each site.
     sigmas = _NEGLIGIBLE_SIGMAS
     max_deficit = sigmas**2 + sigmas * np.sqrt(sigmas**2 + 2 * len(site_energy))
     threshold = site_energy.sum() * (1 - ACCURACY) - max_deficit
@@ -318,9 +319,10 @@ def unknown_waveform_outlier_risk(deployment: Deployment, point: np.ndarray) -> 
 def _wrong_pair_peaks(
     space: Space, links: Links, information: np.ndarray, point: np.ndarray, outlier_m: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the scores of the peaks over `outlier_m` from `point`, and their sites off its lobe.
+    """Find the peaks that are over `outlier_m` from `point`.
 
-    `information` is from `pair_information`, `(bins, sites, sites)`. Both results are `(peaks,)`.
+    `information` is from `pair_information`, `(bins, sites, sites)`. It returns each peak's score,
+    and the number of its sites that are on another lobe than the true one. Both are `(peaks,)`.
     """
     effort = _UNKNOWN_WAVEFORM_EFFORT
     prior = DelayPrior(clear_m=space.layout.sync_error_m)

@@ -19,7 +19,7 @@ from cranpos.errors import InputError
 from cranpos.physics.links import SPEED_OF_LIGHT
 from cranpos.physics.pair_weights import site_weights
 
-# The limit on the lags of all pairs together. The transform then takes about a gigabyte.
+# This limits the lags of all pairs together. The transform then takes about a gigabyte.
 _MAX_LAGS = 30_000_000
 # About this many products of two sites' tones are held at once, which keeps the memory flat.
 _CHUNK_PRODUCTS = 2**20

@@ -201,7 +201,8 @@ class Posterior:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the slope of each site's likelihood in its range, and a positive curvature.
 
-        `terms` are the likelihood's terms, `(states, sites, peaks)`. The results have no last axis.
+        `terms` are the likelihood's terms, `(states, sites, peaks)`. The results are summed over
+        the peaks.
         """
         # A longer range raises the blocked density along its tail, and lowers it at its onset.
         tail_slope = np.where(delay_m > 0, 2 / (self._median_excess_m + np.abs(delay_m)), 0)

@@ -15,18 +15,19 @@ from cranpos.physics.geometry.layout import Layout
 
 # A timing error is searched out to this many standard deviations, which leaves out 2e-9 of them.
 TIMING_SIGMAS = 6
-# The limit on a table of ranges for all sites. The search holds about 20 tables of this size.
+# This limits a table of ranges for all sites. The search holds about 20 tables of this size.
 _MAX_TABLE_ENTRIES = 5_000_000
 # A refined clock offset may reach this multiple of the largest one that is searched.
 _CLOCK_MARGIN = 1.2
-# The points at which a site's view of the region is sampled. More would be slower and smoother.
+# A site's view of the region is sampled at this many points. More would be finer, and slower.
 _VISIBILITY_SAMPLES = 500
 # A square meets the region only if its centre is within sqrt(2) half sides of it. This factor is
 # larger, since the outline is simplified and its grown corners are cut.
 _GROWTH_IN_HALF_SIDES = 1.7
 # This avoids 0 / 0 where no site has any weight.
 _MIN_WEIGHT = 1e-300
-# Relative to the largest weight. It keeps a known clock, which no step may change, solvable.
+# A known clock leaves the normal equations singular. This share of the largest weight is added to
+# their diagonal, so that they can be solved.
 _DAMPING = 1e-14
 
 
