@@ -203,9 +203,12 @@ def add_information_cut(
     The intercept is multiplied by `connected`, so that a site that is off has no information. This
     is known as a perspective cut.
     """
-    terms = [(intercept, model.connected[site]), (slope, model.capacity[site])]
-    tangent = sum(coefficient * variable for coefficient, variable in terms if coefficient)
-    model.cuts.information_cut.add(model.information[basis] - tangent <= 0)
+    excess = model.information[basis]
+    if intercept:
+        excess = excess - intercept * model.connected[site]
+    if slope:
+        excess = excess - slope * model.capacity[site]
+    model.cuts.information_cut.add(excess <= 0)
 
 
 def add_precision_cut(
@@ -219,22 +222,21 @@ def add_precision_cut(
 
     The arrays are the tangent's slopes, `(sites,)`, `(sites,)` and `(bases,)`.
     """
-    tangent = (
-        _dot(by_connected, model.connected)
-        + _dot(by_capacity, model.capacity)
-        + _dot(by_information, model.information)
-    )
-    return model.cuts.precision_cut.add(model.precision - tangent <= intercept)
+    # A cut can have hundreds of terms. Pyomo reads one flat sum much faster than nested ones.
+    minus_tangent = [
+        *_products(-by_connected, model.connected),
+        *_products(-by_capacity, model.capacity),
+        *_products(-by_information, model.information),
+    ]
+    excess = LinearExpression([*minus_tangent, model.precision])
+    return model.cuts.precision_cut.add(excess <= intercept)
 
 
-def _dot(coefficients: np.ndarray, variable: pyo.Var) -> LinearExpression:
-    """Return the sum of the nonzero coefficients times the entries of an indexed variable.
-
-    A cut can have hundreds of terms, and `sum` would be several times slower.
-    """
+def _products(coefficients: np.ndarray, variable: pyo.Var) -> list[MonomialTermExpression]:
+    """Return each nonzero coefficient times its entry of an indexed variable."""
     indices = np.flatnonzero(coefficients)
     pairs = zip(coefficients[indices].tolist(), indices.tolist(), strict=True)
-    return LinearExpression([MonomialTermExpression((value, variable[i])) for value, i in pairs])
+    return [MonomialTermExpression((coefficient, variable[i])) for coefficient, i in pairs]
 
 
 def limit_constraints(model: pyo.ConcreteModel) -> list[ConstraintData]:
