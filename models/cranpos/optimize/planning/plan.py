@@ -2,10 +2,12 @@
 
 import warnings
 from collections.abc import Mapping
+from functools import singledispatch
 from typing import Any
 
 from cranpos import limits
 from cranpos.design.classes import make_problem
+from cranpos.design.classes.unknown_waveform import UnknownWaveformProblem
 from cranpos.design.design import Design
 from cranpos.design.problem import Problem
 from cranpos.errors import InputError, require_count, require_positive
@@ -100,13 +102,21 @@ def plan(
     return planner_class(problem, request, settings).run()
 
 
+@singledispatch
 def planner_for(problem: Problem) -> type[Planner]:
-    """Return the planner for the problem's class."""
-    if problem.links.is_joint:
-        from cranpos.optimize.planning.unknown_waveform import UnknownWaveformPlanner
+    """Return the planner for the problem's class.
 
-        return UnknownWaveformPlanner
+    The default suits any class in which each site has information of its own.
+    """
     return KnownWaveformPlanner
+
+
+@planner_for.register
+def _unknown_waveform_planner(problem: UnknownWaveformProblem) -> type[Planner]:
+    # This planner loads all of `solve`, which other plans do without.
+    from cranpos.optimize.planning.unknown_waveform import UnknownWaveformPlanner
+
+    return UnknownWaveformPlanner
 
 
 def load_for_planning(source: ScenarioLike) -> Scenario:

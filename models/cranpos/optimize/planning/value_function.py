@@ -9,10 +9,12 @@ Otherwise it is interpolated from a table over gain and capacity.
 """
 
 from dataclasses import replace
+from functools import singledispatch
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from cranpos.design.classes.line_of_sight import LineOfSightProblem
 from cranpos.design.filter_iteration import OperatingPoint
 from cranpos.design.network import Network
 from cranpos.design.problem import Problem
@@ -304,8 +306,12 @@ def _tabulate(
     return shapes.values
 
 
+@singledispatch
 def make_value_function(problem: Problem, network: Network) -> ValueFunction:
-    """Return the value function of the problem's links."""
-    if problem.links.is_linear:
-        return WaterFillingValue(problem.links)
+    """Return the value function for the problem's class. A table suits any class."""
     return TabulatedValue(problem, network)
+
+
+@make_value_function.register
+def _line_of_sight_value(problem: LineOfSightProblem, network: Network) -> ValueFunction:
+    return WaterFillingValue(problem.links)
