@@ -5,6 +5,7 @@ depends on the sites. The master problem needs a fixed one. So a local search fi
 and the area is where those do best. The plan's lower bound is then for that area.
 """
 
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -176,15 +177,28 @@ def _bisect_site_count(
     local_search: LocalSearch, min_count: int, max_count: int, select: _Selector
 ) -> np.ndarray | None:
     """Return the accepted choice with the fewest sites that a bisection on their number finds."""
-    too_few = min_count - 1
-    enough = max_count + 1
-    fewest = None
-    while enough - too_few > 1:
-        count = min((too_few + enough) // 2, 2 * too_few + 1)
+    accepted: dict[int, np.ndarray] = {}
+
+    def is_too_few(count: int) -> bool:
         sites = select(local_search.choose(count))
         if sites is None:
+            return True
+        accepted[count] = sites
+        return False
+
+    # A local search among many sites is slow. So the count is doubled from below, for as long as
+    # that is a smaller step than bisection would take.
+    too_few = min_count - 1
+    enough = max_count + 1
+    while 2 * too_few + 1 < (too_few + enough) // 2:
+        count = 2 * too_few + 1
+        if is_too_few(count):
             too_few = count
         else:
             enough = count
-            fewest = sites
-    return fewest
+
+    # The counts descend, so that the key is first False and then True, as `bisect` needs.
+    bisect_left(range(enough - 1, too_few, -1), True, key=is_too_few)
+    if not accepted:
+        return None
+    return accepted[min(accepted)]
