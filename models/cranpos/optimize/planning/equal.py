@@ -1,47 +1,65 @@
-"""Equal links, as far as the limits allow: the plan's start, and what it is measured against."""
-
-from contextlib import suppress
+"""Equal links, as far as the limits allow. They are a plan's start, and its baseline."""
 
 import numpy as np
 
 from cranpos.design.network import Limit, Network
 from cranpos.errors import SolveError
 from cranpos.optimize.planning.criterion import ErrorCriterion
+from cranpos.optimize.planning.link_scaling import CheckedLinks, LinkScaling
 from cranpos.optimize.planning.value_function import ValueFunction
 
-# Of the proof. Cost is far more sensitive than error, and the saving is stated to 0.1%.
+#: The tolerance of the baseline's proof. It is tight, since the cost is far more sensitive than the
+#: error, and the saving is stated to 0.1%.
 TOLERANCE = 1e-4
+# The proof for the widest links only gives the first point to check at, so it can be loose.
+_FIRST_TOLERANCE = 20 * TOLERANCE
 
 
 def equal_for_budget(network: Network, budget: Limit) -> np.ndarray | None:
-    """None where the budget does not stretch to every site."""
+    """Return equal links, `(sites,)`, that use the budget, or None if it cannot connect them all."""
     capacity = network.stretched(np.ones_like(network.cost), budget)
     return capacity if network.allows(capacity, budget) else None
 
 
 def equal_for_target(
-    goal: ErrorCriterion, values: ValueFunction, network: Network, target_m: float
+    criterion: ErrorCriterion, values: ValueFunction, network: Network, target_m: float
 ) -> np.ndarray | None:
-    """The thinnest equal links whose worst case is the target, or None if none are."""
-    from scipy.optimize import brentq
-
-    def links(log_capacity: float) -> np.ndarray:
-        return network.within(np.full(len(network.cost), np.exp(log_capacity)))
-
-    def excess(log_capacity: float) -> float:
-        errors = goal.errors(values.curves(links(log_capacity)), network.ceiling > 0, points)
-        return float(np.log(errors.max() * (1 + 2 * TOLERANCE) / target_m))
-
-    low, high = np.log(network.least.min()), np.log(network.ceiling.max())
-    if not network.allows(links(low), Limit("budget", network.cost, np.inf)):
+    """Return the thinnest equal links, `(sites,)`, that meet the target, or None if none do."""
+    scaling = _EqualLinkScaling(criterion, values, network)
+    no_budget = Limit("budget", network.cost, np.inf)
+    if not network.allows(scaling.thinnest, no_budget):
         return None
-    with suppress(SolveError):
-        proof, points = goal.prove(values.curves(links(high)), 20 * TOLERANCE), np.empty((0, 2))
-        for _ in range(20):
-            points = np.vstack([points, proof.point_m])
-            if excess(high) > 0:
-                return None
-            found = low if excess(low) <= 0 else brentq(excess, low, high, xtol=1e-6)
-            if (proof := goal.prove(values.curves(links(found)), TOLERANCE)).ceiling_m <= target_m:
-                return links(found)
-    return None
+
+    try:
+        first_proof = criterion.prove(values.curves(scaling.widest), _FIRST_TOLERANCE)
+        links = scaling.solve(target_m, np.array([first_proof.point_m]))
+    except SolveError:
+        return None
+
+    if links is None or links.worst_case_m > target_m:
+        return None
+    return links.result
+
+
+class _EqualLinkScaling(LinkScaling[np.ndarray]):
+    """Scales equal links, with the errors that the value function gives. The result is the links."""
+
+    margin = 2 * TOLERANCE  # A proof can exceed the true worst case by its tolerance.
+    log_tolerance = 1e-6
+    max_rounds = 20  # Each round adds a single point.
+
+    def __init__(self, criterion: ErrorCriterion, values: ValueFunction, network: Network) -> None:
+        log_range = (np.log(network.least.min()), np.log(network.ceiling.max()))
+        super().__init__(network, np.ones_like(network.least), log_range)
+        self._criterion = criterion
+        self._values = values
+
+    def errors(self, capacity: np.ndarray, points: np.ndarray) -> np.ndarray:
+        is_usable = self.network.ceiling > 0
+        return self._criterion.errors(self._values.curves(capacity), is_usable, points)
+
+    def check(self, capacity: np.ndarray) -> CheckedLinks[np.ndarray]:
+        proof = self._criterion.prove(self._values.curves(capacity), TOLERANCE)
+        return CheckedLinks(
+            result=capacity, worst_case_m=proof.ceiling_m, worst_points=np.array([proof.point_m])
+        )

@@ -29,7 +29,7 @@ from cranpos.optimize.planning.planner import EQUAL_LINKS_ARE_BEST, Planner, Sol
 from cranpos.optimize.planning.refusals import check_all_connected, check_reachable
 from cranpos.optimize.planning.report import complete_report
 from cranpos.optimize.planning.unknown_waveform_model import LinkModel, lower_bound
-from cranpos.optimize.planning.unknown_waveform_sizing import meeting, on_links
+from cranpos.optimize.planning.unknown_waveform_sizing import resize, resize_for_target
 from cranpos.optimize.solve import solve
 from cranpos.physics.geometry.worst_case import worst_case
 from cranpos.progress import progress
@@ -143,7 +143,9 @@ class UnknownWaveformPlanner(Planner):
         if solved is None:
             return None
         if self.objective.target_m:
-            return meeting(solved, self.network, self._unit_links, self.objective.target_m)
+            return resize_for_target(
+                solved, self.network, self._unit_links, self.objective.target_m
+            )
         design = make_design(solved.problem, solved.allocation, "plan", "feasible")
         return design.knowing(solved.problem, solved.proof)
 
@@ -158,9 +160,9 @@ class UnknownWaveformPlanner(Planner):
 
         rates = np.maximum(solved.rates, self.network.least) * self._unit_links
         if self.objective.target_m:
-            design = meeting(solved, self.network, rates, self.objective.target_m)
+            design = resize_for_target(solved, self.network, rates, self.objective.target_m)
         else:
-            design = on_links(solved, self.network.stretched(rates, budget))
+            design = resize(solved, self.network.stretched(rates, budget))
 
         if self._stopped is not None:
             return design  # A solve that failed has no duals.

@@ -4,57 +4,62 @@ import numpy as np
 
 from cranpos.design.design import Design, make_design
 from cranpos.design.network import Network
+from cranpos.optimize.planning.link_scaling import CheckedLinks, LinkScaling
 from cranpos.physics.allocations import fit_capacity
 from cranpos.physics.geometry.error import position_error
 from cranpos.physics.links import Allocation
 
-# Of a target. It leaves room for the next sampling of the worst case to find a little more.
-_SPARE = 1e-4
-_ATTEMPTS = 8  # Each adds the points that the last one missed.
+
+def resize(design: Design, capacity: np.ndarray) -> Design:
+    """Return `design`, stretched or shrunk to the links `capacity`, `(sites,)` in bit/s/Hz."""
+    problem = design.problem.with_capacity(capacity)
+    return make_design(problem, _resized_allocation(design, capacity), "plan", "feasible")
 
 
-def _stretched(design: Design, capacity: np.ndarray) -> Allocation:
-    """All shares grow by one factor, which keeps the tones in common. The quantizers take up what is left."""
+def resize_for_target(
+    design: Design, network: Network, shape: np.ndarray, target_m: float
+) -> Design:
+    """Return `design` on the least multiple of the links `shape`, `(sites,)`, that meets the target.
+
+    If no multiple is found that does, the result misses the target, so the caller must check.
+    """
+    scaling = _DesignScaling(design, network, shape)
+    links = scaling.solve(target_m, design.proof.hot_points)
+    if links is None:
+        return resize(design, scaling.widest)
+    return links.result
+
+
+def _resized_allocation(design: Design, capacity: np.ndarray) -> Allocation:
+    """Scale all shares by one factor, which keeps the tones that the sites have in common.
+
+    The quantizers then take up what is left of each capacity.
+    """
     share = np.minimum(design.share * capacity.sum() / design.rates.sum(), 1)
     return fit_capacity(design.problem.links, design.allocation._replace(share=share), capacity)
 
 
-def on_links(design: Design, capacity: np.ndarray) -> Design:
-    """`capacity` is `(sites,)`, in bit/s/Hz."""
-    return make_design(
-        design.problem.with_capacity(capacity), _stretched(design, capacity), "plan", "feasible"
-    )
+class _DesignScaling(LinkScaling[Design]):
+    """Scales the links of one design. The result is the resized design."""
 
+    margin = 1e-4  # The next sampling of the worst case may find a little more.
+    log_tolerance = margin / 10
+    max_rounds = 8  # Each round adds all the points that are near the worst.
 
-def meeting(design: Design, network: Network, shape: np.ndarray, target_m: float) -> Design:
-    """`design`, on the least multiple of the links `shape`, `(sites,)`, that meets the target, or else the largest."""
-    from scipy.optimize import brentq
+    def __init__(self, design: Design, network: Network, shape: np.ndarray) -> None:
+        sends = shape > 0
+        least_factor = (network.least[sends] / shape[sends]).min()
+        largest_factor = (network.ceiling[sends] / shape[sends]).max()
+        super().__init__(network, shape, (np.log(least_factor), np.log(largest_factor)))
+        self._design = design
 
-    problem, points, sends = design.problem, design.proof.hot_points, shape > 0
+    def errors(self, capacity: np.ndarray, points: np.ndarray) -> np.ndarray:
+        problem = self._design.problem
+        curves = problem.curves(_resized_allocation(self._design, capacity))
+        return position_error(problem.layout, curves, points)
 
-    def links(log_factor: float) -> np.ndarray:
-        return network.within(shape * np.exp(log_factor))
-
-    def excess(log_factor: float) -> float:
-        errors = position_error(
-            problem.layout, problem.curves(_stretched(design, links(log_factor))), points
+    def check(self, capacity: np.ndarray) -> CheckedLinks[Design]:
+        resized = resize(self._design, capacity)
+        return CheckedLinks(
+            result=resized, worst_case_m=resized.worst_case_m, worst_points=resized.proof.hot_points
         )
-        return float(np.log(min(errors.max(), 1e100) * (1 + _SPARE) / target_m))
-
-    low, high = np.log(
-        [(network.least[sends] / shape[sends]).min(), (network.ceiling[sends] / shape[sends]).max()]
-    )
-    for _ in range(_ATTEMPTS):
-        is_reached = excess(high) <= 0
-        found = (
-            high
-            if not is_reached
-            else low
-            if excess(low) <= 0
-            else brentq(excess, low, high, xtol=_SPARE / 10)
-        )
-        resized = on_links(design, links(found))
-        if resized.worst_case_m <= target_m or not is_reached:
-            break
-        points = np.vstack([points, resized.proof.hot_points])
-    return resized

@@ -1,0 +1,89 @@
+"""Scaling all links by one factor, until a target error is just met.
+
+The worst case over a region is too slow to find the root of. So Brent's method finds the factor at
+which the worst of a few points meets the target. The true worst case for those links then either
+confirms it, or gives more points for the next round.
+"""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from cranpos.design.network import Network
+
+Result = TypeVar("Result")
+
+# An infinite error counts as this, since Brent's method needs finite values.
+_MAX_ERROR_M = 1e100
+
+
+class CheckedLinks(NamedTuple, Generic[Result]):
+    """The true worst case of some links, and whatever the caller wants to keep of them."""
+
+    result: Result
+    worst_case_m: float
+    worst_points: np.ndarray  # (points, 2), m
+
+
+class LinkScaling(ABC, Generic[Result]):
+    """Finds the least multiple of the capacities `shape`, `(sites,)`, that meets a target.
+
+    Each multiple is cut back to the network's ceilings and groups. A subclass says how the error is
+    computed.
+    """
+
+    #: The points must be under the target by this share, to leave room for the true worst case.
+    margin: ClassVar[float]
+    #: The tolerance of the root, in the logarithm of the factor.
+    log_tolerance: ClassVar[float]
+    #: How often points are added at most.
+    max_rounds: ClassVar[int]
+
+    def __init__(self, network: Network, shape: np.ndarray, log_range: tuple[float, float]) -> None:
+        """`log_range` has the logarithms of the least and the largest factor to try."""
+        self.network = network
+        self._shape = shape
+        self._log_least, self._log_largest = log_range
+        self.thinnest = self._links(self._log_least)
+        self.widest = self._links(self._log_largest)
+
+    @abstractmethod
+    def errors(self, capacity: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Return the error in metres at each of `points`, `(points, 2)`, with these links."""
+
+    @abstractmethod
+    def check(self, capacity: np.ndarray) -> CheckedLinks[Result]:
+        """Return the worst case over the whole area, with these links."""
+
+    def solve(self, target_m: float, points: np.ndarray) -> CheckedLinks[Result] | None:
+        """Return the thinnest links that meet the target, or None if even the widest miss it.
+
+        `points` are the first to check at. If the rounds run out, the result is the last links that
+        were tried, and its `worst_case_m` is over the target.
+        """
+        for _ in range(self.max_rounds):
+            log_factor = self._least_log_factor(target_m, points)
+            if log_factor is None:
+                return None
+            checked = self.check(self._links(log_factor))
+            if checked.worst_case_m <= target_m:
+                break
+            points = np.vstack([points, checked.worst_points])
+        return checked
+
+    def _least_log_factor(self, target_m: float, points: np.ndarray) -> float | None:
+        from scipy.optimize import brentq
+
+        def log_excess(log_factor: float) -> float:
+            worst_m = min(self.errors(self._links(log_factor), points).max(), _MAX_ERROR_M)
+            return float(np.log(worst_m * (1 + self.margin) / target_m))
+
+        if log_excess(self._log_largest) > 0:
+            return None
+        if log_excess(self._log_least) <= 0:
+            return self._log_least
+        return brentq(log_excess, self._log_least, self._log_largest, xtol=self.log_tolerance)
+
+    def _links(self, log_factor: float) -> np.ndarray:
+        return self.network.within(self._shape * np.exp(log_factor))
