@@ -3,7 +3,7 @@
 import numpy as np
 
 from cranpos.design.network import Limit, Network
-from cranpos.errors import SolveError
+from cranpos.errors import BlindSpot, SolveError, warn
 from cranpos.optimize.planning.criterion import ErrorCriterion
 from cranpos.optimize.planning.link_scaling import CheckedLinks, LinkScaling
 from cranpos.optimize.planning.value_function import ValueFunction
@@ -13,6 +13,8 @@ from cranpos.optimize.planning.value_function import ValueFunction
 TOLERANCE = 1e-4
 # The proof for the widest links only gives the first point to check at, so it can be loose.
 _FIRST_TOLERANCE = 20 * TOLERANCE
+
+_NO_BASELINE = "the plan is not compared with equal links"
 
 
 def equal_for_budget(network: Network, budget: Limit) -> np.ndarray | None:
@@ -24,7 +26,10 @@ def equal_for_budget(network: Network, budget: Limit) -> np.ndarray | None:
 def equal_for_target(
     criterion: ErrorCriterion, values: ValueFunction, network: Network, target_m: float
 ) -> np.ndarray | None:
-    """Return the thinnest equal links, `(sites,)`, that meet the target, or None if none do."""
+    """Return the thinnest equal links, `(sites,)`, that meet the target, or None if none do.
+
+    It also returns None, with a warning, if it cannot tell. A plan can do without its baseline.
+    """
     scaling = _EqualLinkScaling(criterion, values, network)
     no_budget = Limit("budget", network.cost, np.inf)
     if not network.allows(scaling.thinnest, no_budget):
@@ -33,10 +38,16 @@ def equal_for_target(
     try:
         first_proof = criterion.prove(values.curves(scaling.widest), _FIRST_TOLERANCE)
         links = scaling.solve(target_m, np.array([first_proof.point_m]))
-    except SolveError:
+    except BlindSpot:
+        return None  # With a blind spot, no links meet any target.
+    except SolveError as error:
+        warn(f"{_NO_BASELINE}, since the proof of their worst case failed: {error}")
         return None
 
-    if links is None or links.worst_case_m > target_m:
+    if links is None:
+        return None
+    if links.worst_case_m > target_m:
+        warn(f"{_NO_BASELINE}, since sizing them did not converge in {scaling.max_rounds} rounds")
         return None
     return links.result
 

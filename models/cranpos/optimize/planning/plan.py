@@ -10,7 +10,7 @@ from cranpos.design.classes import make_problem
 from cranpos.design.classes.unknown_waveform import UnknownWaveformProblem
 from cranpos.design.design import Design
 from cranpos.design.problem import Problem
-from cranpos.errors import InputError, require_count, require_positive
+from cranpos.errors import InputError, UnusedCapacitiesWarning, require_count, require_positive
 from cranpos.optimize.planning.known_waveform import KnownWaveformPlanner
 from cranpos.optimize.planning.planner import Planner, SolverSettings
 from cranpos.optimize.planning.refusals import refuse_site_choices
@@ -123,7 +123,7 @@ def load_for_planning(source: ScenarioLike) -> Scenario:
     """Return the scenario with 1 bit/s/Hz at every site, in place of any capacities of its own."""
     with warnings.catch_warnings():
         # A plan never uses the capacities of a site file, so the user need not be told.
-        warnings.filterwarnings("ignore", ".*its capacities are not used")
+        warnings.simplefilter("ignore", UnusedCapacitiesWarning)
         return load_scenario(source, {"fronthaul.capacity_bps_hz": 1.0})
 
 

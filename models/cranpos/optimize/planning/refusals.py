@@ -24,6 +24,10 @@ _FINE_TOLERANCE = 1e-5
 _CLOSE_TO_TARGET = 1.005
 
 
+class BudgetTooSmall(InputError):
+    """The budget does not pay for enough links to locate."""
+
+
 def refuse_site_choices(
     scenario: Scenario, most_sites: int | None, outages: int, coverage: float | None
 ) -> None:
@@ -126,7 +130,7 @@ def _check_budget(
         unit, scale = rate_unit(problem.scenario, request.asked_in_mbps)
         return f"{figure(scale * spending, 4)} {unit}"
 
-    raise InputError(
+    raise BudgetTooSmall(
         f"the budget of {describe(objective.budget)} is too small: "
         f"{link_count} links take at least {describe(least_spending)}, "
         f"since each needs {_describe_thinnest_link(problem, network, request)}. "

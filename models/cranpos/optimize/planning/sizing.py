@@ -91,6 +91,7 @@ class LinkSizing(CuttingPlanes[MasterSolution]):
         self._budget = objective.limit  # With a target, each round sets its own.
         self._rounds = 0
         self._result: VerifiedPlan | None = None
+        self._failed_proof: SolveError | None = None
 
     @property
     def upper_bound(self) -> float:
@@ -103,13 +104,16 @@ class LinkSizing(CuttingPlanes[MasterSolution]):
             self._centre_on(self._chosen)
 
         converged = self.run(_MAX_ROUNDS)
-        if not converged:
-            raise SearchStopped(
-                "iteration_limit",
-                f"the plan is not within {self.outer.gap:.1%} of its lower bound "
-                f"in {_MAX_ROUNDS} rounds",
-            )
-        return self._result
+        if converged:
+            return self._result
+
+        message = (
+            f"the plan is not within {self.outer.gap:.1%} of its lower bound "
+            f"in {_MAX_ROUNDS} rounds"
+        )
+        if self._failed_proof is not None:
+            message += f" (a proof of its worst case failed: {self._failed_proof})"
+        raise SearchStopped("iteration_limit", message)
 
     def _centre_on(self, chosen: np.ndarray) -> None:
         """Move the stability centre to a plan that connects just the `chosen` sites."""
@@ -234,7 +238,9 @@ class LinkSizing(CuttingPlanes[MasterSolution]):
             except BlindSpot as blind_spot:
                 outer.samples.add(np.array([blind_spot.point]), errors_at)
                 continue
-            except SolveError:
+            except SolveError as error:
+                # These sites cannot locate, or the proof gave up. Other capacities may yet do.
+                self._failed_proof = error
                 continue
 
             outer.samples.add(proof.hot_points, errors_at)
