@@ -30,8 +30,9 @@ _COVERAGE_MARGIN = 0.003
 # The rounds of the search for the widest coverage. Each costs a local search and an exact area, and
 # the widest choice so far is valid after any of them.
 _MAX_WIDENING_ROUNDS = 5
-# A share of the region counts as reached within this relative tolerance, and as empty under the next.
+# A share of the region counts as reached within this relative tolerance.
 _SHARE_TOLERANCE = 1e-5
+# A smaller share of the region than this counts as none.
 _MIN_SHARE = 1e-9
 
 #: Returns the cheapest of some masks of sites that is good enough, or None if none is.

@@ -39,7 +39,7 @@ def trade_off(scenario: Scenario, totals: np.ndarray) -> tuple[np.ndarray, dict[
 
 
 def _baseline_errors(planned: Design, total: float) -> dict[str, float]:
-    """Return the errors on equal links by label, or nothing if the total cannot connect them all."""
+    """Return the errors on equal links by label, or none if the total is too small for them."""
     network = make_network(planned.scenario, planned.problem.links)
     capacity = equal_for_budget(network, Limit("budget", np.ones_like(network.cost), total))
     if capacity is None:

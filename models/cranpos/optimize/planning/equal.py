@@ -18,7 +18,7 @@ _NO_BASELINE = "the plan is not compared with equal links"
 
 
 def equal_for_budget(network: Network, budget: Limit) -> np.ndarray | None:
-    """Return equal links, `(sites,)`, that use the budget, or None if it cannot connect them all."""
+    """Return equal links, `(sites,)`, that use the budget, or None if it is too small for them."""
     capacity = network.stretched(np.ones_like(network.cost), budget)
     return capacity if network.allows(capacity, budget) else None
 
@@ -53,7 +53,7 @@ def equal_for_target(
 
 
 class _EqualLinkScaling(LinkScaling[np.ndarray]):
-    """Scales equal links, with the errors that the value function gives. The result is the links."""
+    """Scales equal links, with the errors of the value function. The result is the links."""
 
     margin = 2 * TOLERANCE  # A proof can exceed the true worst case by its tolerance.
     log_tolerance = 1e-6

@@ -253,7 +253,7 @@ class KnownWaveformPlanner(Planner):
 
     def _attempt(self, target_m: float | None) -> Attempt[_Answer] | None:
         """Search once, for the budget or else for `target_m`, and make the real design."""
-        # Later attempts have a tighter target than the user's, so only the first bound holds for it.
+        # Later attempts have a tighter target than the user's, so only the first bound is kept.
         try:
             result = search(
                 self.outer, self.objective._replace(target_m=target_m), self._area_sites

@@ -32,7 +32,7 @@ _MAX_PASSES = 30
 _MIN_GAIN = 1e-6
 # The weight of a term that only decides between choices whose scores are equal.
 _TIE_BREAK = 1e-6
-# Every swap is scored at every point, so the iterated search starts with few and adds few at a time.
+# Every swap is scored at every point, so the iterated search starts with few points and adds few.
 _FIRST_POINTS = 150
 _POINTS_ADDED = 4
 # A perturbation drops from 2 to 5 sites.
@@ -206,7 +206,7 @@ class LocalSearch:
         return np.array(moments).transpose(2, 0, 1).copy()
 
     def _squared_error(self, sums: np.ndarray) -> np.ndarray:
-        """Return the trace of the inverse Fisher matrix, from sums of moments, `(..., 7, points)`."""
+        """Return the trace of the inverse Fisher matrix, from the `sums`, `(..., 7, points)`."""
         xx, xy, yy, x, y, total_weight, sites_in_sight = np.moveaxis(sums, -2, 0)
         if self.criterion.layout.unknown_clock:
             # The Schur complement removes the transmitter's clock.

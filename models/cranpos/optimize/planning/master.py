@@ -169,7 +169,7 @@ class MasterProblem:
     # Adding and dropping cuts.
 
     def add_visibility_cuts(self, sees: np.ndarray, count: int) -> None:
-        """Connect at least `count` of the sites that see each point. `sees` is `(points, sites)`."""
+        """Connect at least `count` sites that see each point. `sees` is `(points, sites)`."""
         for sees_point in sees:
             if sees_point.tobytes() not in self._visibility_cuts:
                 self._visibility_cuts.add(sees_point.tobytes())
@@ -263,7 +263,7 @@ class MasterProblem:
             self._is_basis_used |= is_new
 
     def drop_idle_cuts(self, solution: MasterSolution) -> None:
-        """Drop the precision cuts that have long been slack. They are dense, and slow the solver."""
+        """Drop precision cuts that have long been slack. They are dense, and slow the solver."""
         precision = solution.scaled[self._precision]
         kept = []
         for cut in self._precision_cuts:

@@ -58,5 +58,5 @@ def make_objective(request: PlanReport, network: Network) -> Question:
 
 
 def error_from_precision(precision: float) -> float:
-    """Return the error in metres for a precision in 1/m^2. It is finite even for a precision of 0."""
+    """Return the error in metres for a precision in 1/m^2. It is always finite."""
     return max(precision, MIN_PRECISION) ** -0.5

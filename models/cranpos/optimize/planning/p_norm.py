@@ -103,7 +103,7 @@ def _log_p_norm(
     power: float,
     capacity: np.ndarray,
 ) -> tuple[float, np.ndarray]:
-    """Return the logarithm of the p-norm of the squared errors, and its gradient in ln(capacity)."""
+    """Return the log of the p-norm of the squared errors, and its gradient in ln(capacity)."""
     # The linear bounds are exact at `capacity`, so they give both the precision and its gradient.
     tangents = criterion.tangents(values.curves(capacity), capacity > 0, points)
     bounds = values.linear_bounds(criterion.layout, tangents, capacity)

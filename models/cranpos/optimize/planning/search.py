@@ -216,7 +216,8 @@ class _SiteSelection(CuttingPlanes[MasterSolution]):
             try:
                 worst_m = outer.prove(capacity, TOLERANCE).ceiling_m
             except SolveError:
-                continue  # Without a proof it is no plan. The caller reports why the search stopped.
+                # Without a proof it is no plan. The caller reports why the search stopped.
+                continue
             if objective.is_met_by(worst_m) and outer.master.allows(capacity, objective.limit):
                 score = objective.score(capacity, worst_m)
                 return VerifiedPlan(capacity=capacity, score=score, tolerance=TOLERANCE)

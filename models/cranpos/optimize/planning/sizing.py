@@ -176,7 +176,7 @@ class LinkSizing(CuttingPlanes[MasterSolution]):
         return True
 
     def _connected_as_far_as_possible(self, plan: FractionalPlan) -> FractionalPlan:
-        """Where connecting is free, the master problem has no reason to raise `connected` itself."""
+        """Where connecting is free, nothing makes the master problem raise `connected`."""
         connected = np.minimum(plan.capacity / self.outer.network.least, 1)
         return FractionalPlan(connected=connected, capacity=plan.capacity)
 

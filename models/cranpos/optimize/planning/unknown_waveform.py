@@ -225,7 +225,7 @@ class UnknownWaveformPlanner(Planner):
 
     @progress("Bounding the plan")
     def _lower_bound(self, best: Design, solve_relaxation: bool = True) -> float:
-        """Return a lower bound on the cost if there is a target, and else on the error in metres."""
+        """Return a lower bound on the cost if there is a target, and else on the error."""
         bound = 0.0
         if solve_relaxation:
             seconds = _BOUND_TIME_SHARE * self._time_limit_s

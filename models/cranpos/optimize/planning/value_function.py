@@ -105,7 +105,7 @@ class WaterFillingValue:
     def linear_bounds(
         self, layout: Layout, tangents: PrecisionTangents, capacity: np.ndarray
     ) -> LinearBounds:
-        # Timing error makes a site's weight concave in its information, so that takes a tangent too.
+        # Timing error makes a site's weight concave in its information, so it takes a tangent too.
         curves = self.curves(capacity)
         weight = layout.weight(tangents.distance_m, curves)
         slope = layout.weight_slope(tangents.distance_m, curves)
