@@ -10,8 +10,8 @@ import pyomo.environ as pyo
 
 from cranpos.errors import SolveError
 from cranpos.model import unknown_waveform as joint
-from cranpos.model.edits import built_constraints, remember
 from cranpos.model.multipath import curves_of, information_at
+from cranpos.model.originals import built_constraints, remember
 from cranpos.model.scaling import scaling_of
 from cranpos.physics.geometry.circles import tighten
 from cranpos.physics.geometry.sampling import spread_out

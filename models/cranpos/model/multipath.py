@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cranpos.model.edits import set_frozen
+from cranpos.model.originals import set_frozen
 from cranpos.model.scaling import Scaling, scaling_of
 from cranpos.physics.curves import Curves
 from cranpos.physics.links import Allocation

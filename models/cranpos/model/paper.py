@@ -13,13 +13,13 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from cranpos.model.cells import cells_from, derive, freeze, settle_epigraph, store_cells
 from cranpos.model.circles import add_first_circles
-from cranpos.model.data import add_data, hold_whole, moment_of
-from cranpos.model.edits import remember
-from cranpos.model.points import squared_error_at
+from cranpos.model.epigraph import squared_error_at
+from cranpos.model.formulation import add_data, hold_whole, moment_of
+from cranpos.model.originals import remember
 from cranpos.model.scaling import Scaling
 from cranpos.model.unknown_waveform import add_joint
-from cranpos.model.variables import cells_from, derive, freeze, settle_epigraph, store_cells
 from cranpos.physics.links import LN2
 
 # Small enough to leave the optimum alone when added constraints make sites compete.

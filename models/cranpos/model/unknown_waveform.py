@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from cranpos.model.edits import note, set_frozen
+from cranpos.model.originals import note, set_frozen
 from cranpos.model.scaling import Scaling, scaling_of
 from cranpos.model.unknown_waveform_tangent import (
     Anchor,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from cranpos.model.variables import read_cells
+from cranpos.model.cells import read_cells
 from cranpos.optimize.analysis.structure import Analysis
 from cranpos.optimize.changes import Changes
 from cranpos.optimize.dc import dc

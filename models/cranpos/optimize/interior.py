@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from cranpos.model.cells import LEAST_START_N, Cells
 from cranpos.model.unknown_waveform import frozen_of
-from cranpos.model.variables import LEAST_START_N, Cells
-from cranpos.optimize.analysis.implied_bounds import Limits
+from cranpos.optimize.analysis.block import Limits
 from cranpos.physics.rate import entry_precision, nats_at, precision_for
 
 _DROPPED = 1e-5  # Of the share that an even design has. The m of a cell with less says nothing.

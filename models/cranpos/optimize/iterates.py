@@ -8,10 +8,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.util.calc_var_value import calculate_variable_from_constraint
 
-from cranpos.model.circles import add_circles, model_bounds, violated_circles
-from cranpos.model.edits import built
-from cranpos.model.unknown_waveform import settle_points
-from cranpos.model.variables import (
+from cranpos.model.cells import (
     Cells,
     allocation_from,
     derive,
@@ -20,7 +17,10 @@ from cranpos.model.variables import (
     settle_epigraph,
     store_cells,
 )
-from cranpos.optimize.analysis.implied_bounds import DEFINITIONS, Limits
+from cranpos.model.circles import add_circles, model_bounds, violated_circles
+from cranpos.model.originals import built
+from cranpos.model.unknown_waveform import settle_points
+from cranpos.optimize.analysis.block import DEFINITIONS, Limits
 from cranpos.optimize.analysis.structure import Analysis
 from cranpos.optimize.feasibility import FEASIBLE, value_of, worst_violation
 from cranpos.physics.links import Allocation

@@ -6,8 +6,8 @@ Under multipath, a share must also be a whole number of tones.
 
 import numpy as np
 
-from cranpos.model.variables import Cells, cells_from
-from cranpos.optimize.analysis.implied_bounds import Limits
+from cranpos.model.cells import Cells, cells_from
+from cranpos.optimize.analysis.block import Limits
 from cranpos.optimize.analysis.structure import Analysis
 from cranpos.optimize.iterates import Iterate, Spectra, restore
 from cranpos.physics.allocations import fit_capacity

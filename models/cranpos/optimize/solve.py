@@ -9,12 +9,10 @@ from cranpos.design.load import DesignLike
 from cranpos.design.problem import Problem
 from cranpos.errors import InputError, SolveError, require_choice, warn
 from cranpos.model.scaling import check_size, is_model, make_scaling, models_in, scaling_of
-from cranpos.optimize.baselines import solve_baseline
-from cranpos.optimize.designs import reduced
 from cranpos.optimize.oran.sections import solve_sections
-from cranpos.optimize.settings import MAX_ROUNDS, Settings
-from cranpos.optimize.starts import starting_allocation
-from cranpos.optimize.waterfilling import solve_global
+from cranpos.optimize.results import reduced
+from cranpos.optimize.settings import MAX_ROUNDS, Settings, starting_allocation
+from cranpos.optimize.solver_free import solve_baseline, solve_global
 from cranpos.progress import progress
 from cranpos.scenario.load import ScenarioLike, as_scenario
 from cranpos.solvers.lock import solver_lock
@@ -50,7 +48,7 @@ def build_model(scenario: ScenarioLike, *, start: DesignLike = "auto") -> Any:
 
 
 def _solve_blocks(top: Any, settings: Settings, whole: Problem | None = None) -> dict[str, Design]:
-    from cranpos.optimize.algebraic import LOOPS, solve_model
+    from cranpos.optimize.solve_model import LOOPS, solve_model
 
     if whole is None and (
         settings.method not in LOOPS or settings.spread or settings.start != "auto"

@@ -4,9 +4,9 @@ from typing import Any
 
 from cranpos.design.design import Design
 from cranpos.errors import warn
+from cranpos.model.cells import settle_epigraph
 from cranpos.model.circles import add_circles, model_bounds, worst_circles
 from cranpos.model.scaling import scaling_of
-from cranpos.model.variables import settle_epigraph
 from cranpos.optimize.solve import build_model, solve
 from cranpos.scenario.schema import Scenario
 

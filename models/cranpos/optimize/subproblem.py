@@ -9,10 +9,7 @@ import pyomo.environ as pyo
 from pyomo.core.expr import SumExpression
 
 from cranpos.errors import InputError
-from cranpos.model.multipath import Frozen, damped, freeze_at, frozen_of
-from cranpos.model.paper import TIE_BREAK
-from cranpos.model.unknown_waveform import damp
-from cranpos.model.variables import (
+from cranpos.model.cells import (
     cells_from,
     derive,
     freeze,
@@ -22,15 +19,18 @@ from cranpos.model.variables import (
     store_cells,
     values_of,
 )
+from cranpos.model.multipath import Frozen, damped, freeze_at, frozen_of
+from cranpos.model.paper import TIE_BREAK
+from cranpos.model.unknown_waveform import damp
 from cranpos.optimize.analysis.structure import Analysis
 from cranpos.optimize.convergence import scaled_change
 from cranpos.optimize.feasibility import FEASIBLE, value_of
 from cranpos.optimize.interior import Interior
 from cranpos.optimize.iterates import Iterate, evaluate, restore
-from cranpos.optimize.presolve import Presolve
-from cranpos.optimize.restoration import elastic
+from cranpos.optimize.presolve.cells import Presolve
+from cranpos.optimize.safeguards.restoration import elastic
+from cranpos.optimize.safeguards.trust_region import TrustRegion
 from cranpos.optimize.tangent import Tangent
-from cranpos.optimize.trust_region import TrustRegion
 from cranpos.solvers.driver import Driver, Outcome
 
 # A curve's shape moves a little with each round. Posing it this much lower leaves a user's limits room for that.

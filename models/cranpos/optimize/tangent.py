@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from cranpos.model.edits import built
-from cranpos.model.variables import Cells
-from cranpos.optimize.analysis.implied_bounds import Limits
+from cranpos.model.cells import Cells
+from cranpos.model.originals import built
+from cranpos.optimize.analysis.block import Limits
 from cranpos.optimize.changes import Changes, scratch_block
 from cranpos.optimize.interior import Interior
 

@@ -8,8 +8,8 @@ import pytest
 
 from cranpos import build_model, load_scenario, solve
 from cranpos.design.problem import Problem
-from cranpos.optimize.algebraic import LOOPS
 from cranpos.optimize.analysis.structure import Analysis
+from cranpos.optimize.solve_model import LOOPS
 from cranpos.optimize.subproblem import Run
 from cranpos.solvers.discovery import open_solver
 from support import paper, random_scenario, room

@@ -5,8 +5,8 @@ import pyomo.environ as pyo
 import pytest
 
 from cranpos import InputError, build_model, load_design, load_scenario, solve, solve_blocks
+from cranpos.model.cells import Cells, derive, freeze, read_cells, settle_epigraph, store_cells
 from cranpos.model.unknown_waveform import frozen_of
-from cranpos.model.variables import Cells, derive, freeze, read_cells, settle_epigraph, store_cells
 from cranpos.physics.geometry.unknown_waveform_error import joint_error
 from unknown_search import compare, town
 

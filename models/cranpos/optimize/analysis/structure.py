@@ -13,10 +13,10 @@ import pyomo.environ as pyo
 
 from cranpos.errors import InputError
 from cranpos.model.circles import follow_cover
-from cranpos.model.edits import built, follow_capacities, refuse_lost_edits
+from cranpos.model.originals import built, follow_capacities, refuse_lost_edits
 from cranpos.model.paper import TIE_BREAK
 from cranpos.model.scaling import models_in
-from cranpos.optimize.analysis.implied_bounds import Limits
+from cranpos.optimize.analysis.block import Limits
 from cranpos.optimize.analysis.terms import (
     OF_A_CELL,
     OF_A_SITE,

@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 from pyomo.core import expr as nodes
 from pyomo.core.expr.numvalue import native_types
 
-from cranpos.model.edits import built
+from cranpos.model.originals import built
 from cranpos.model.scaling import scaling_of
 
 

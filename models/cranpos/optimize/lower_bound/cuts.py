@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from cranpos.model.cells import Cells, allocation_from
 from cranpos.model.circles import worst_circles
-from cranpos.model.variables import Cells, allocation_from
-from cranpos.optimize.analysis.implied_bounds import Limits, span
+from cranpos.optimize.analysis.block import Limits, span
 from cranpos.optimize.analysis.terms import Quantity
 from cranpos.optimize.lower_bound.program import Program
 from cranpos.physics.curves import Curves

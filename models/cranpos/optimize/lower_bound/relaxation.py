@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cranpos.model.variables import Cells
-from cranpos.optimize.analysis.implied_bounds import span
+from cranpos.model.cells import Cells
+from cranpos.optimize.analysis.block import span
 from cranpos.optimize.analysis.structure import Analysis
 from cranpos.optimize.analysis.terms import ONE, Linear, Quantity
 from cranpos.optimize.lower_bound.cuts import FINEST, Cuts

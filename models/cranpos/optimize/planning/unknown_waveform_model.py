@@ -12,7 +12,7 @@ import pyomo.environ as pyo
 
 from cranpos.design.design import Design
 from cranpos.design.network import Limit, Network
-from cranpos.model.variables import read_cells
+from cranpos.model.cells import read_cells
 from cranpos.optimize.analysis.structure import Analysis
 from cranpos.optimize.lower_bound.relaxation import relax
 from cranpos.optimize.planning.master import Question

@@ -11,17 +11,17 @@ from pyomo.core.expr import identify_variables
 from cranpos.design.design import Design
 from cranpos.design.problem import Problem
 from cranpos.errors import InputError, SolveError, warn
-from cranpos.model.edits import built
+from cranpos.model.originals import built
 from cranpos.model.scaling import models_in
-from cranpos.optimize.analysis.implied_bounds import Limits
+from cranpos.optimize.analysis.block import Limits
 from cranpos.optimize.analysis.structure import Analysis
 from cranpos.optimize.dc import dc
-from cranpos.optimize.designs import graded, spread_design
 from cranpos.optimize.direct import direct
 from cranpos.optimize.feasibility import FEASIBLE
 from cranpos.optimize.integer_start import start_from_choices
 from cranpos.optimize.iterates import Spectra, best_of
 from cranpos.optimize.lower_bound.certificate import certify, proves_infeasible
+from cranpos.optimize.results import graded, spread_design
 from cranpos.optimize.rounding import load_allocations, rounded
 from cranpos.optimize.settings import Settings
 from cranpos.optimize.solver_support import require_supported

@@ -7,7 +7,7 @@ import numpy as np
 
 from cranpos.errors import InputError
 from cranpos.model.circles import fisher_entries, relative_weights
-from cranpos.model.edits import note
+from cranpos.model.originals import note
 from cranpos.model.scaling import scaling_of
 from cranpos.model.unknown_waveform import errors_at
 

@@ -1,10 +1,11 @@
 """The method `global`: water-filling on the dual, site by site, with no solver. links/waterfilling.py searches."""
 
-from cranpos.design.design import Design
+from cranpos.design.design import Design, make_design
 from cranpos.design.problem import Problem
-from cranpos.errors import InputError
-from cranpos.optimize.designs import graded, reduced, spread_design
+from cranpos.errors import InputError, warn
+from cranpos.optimize.results import graded, reduced, spread_design
 from cranpos.optimize.settings import Settings
+from cranpos.physics.allocations import white
 
 
 def solve_global(problem: Problem, settings: Settings) -> Design:
@@ -19,3 +20,17 @@ def solve_global(problem: Problem, settings: Settings) -> Design:
         problem, placed.buildable(placed.optimum.allocation), "global", settings.spread
     )
     return graded(design, otherwise="feasible")
+
+
+# The designs that the others are compared with.
+
+
+def solve_baseline(problem: Problem, settings: Settings) -> Design:
+    """`white` has the same quantization noise at every frequency, and `even` the same share of every bin."""
+    settings.warn_of_unused_solver()
+    if settings.spread:
+        warn(f"{settings.method} quantization fills the band already, so spread is not used")
+    allocation = (
+        white(problem.links, problem.capacity) if settings.method == "white" else problem.even()
+    )
+    return make_design(problem, allocation, settings.method, "feasible")

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cranpos.model.circles import settle_circles
-from cranpos.model.edits import built
 from cranpos.model.multipath import freeze_at, frozen_at, frozen_of
+from cranpos.model.originals import built
 from cranpos.model.scaling import scaling_of
 from cranpos.model.unknown_waveform import freeze_joint
 from cranpos.model.unknown_waveform_tangent import Anchor

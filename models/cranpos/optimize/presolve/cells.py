@@ -18,10 +18,10 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr import is_potentially_variable
 
-from cranpos.model.data import moment_of
-from cranpos.model.edits import built
-from cranpos.model.variables import Cells, store, values_of
-from cranpos.optimize.analysis.implied_bounds import DEFINITIONS
+from cranpos.model.cells import Cells, store, values_of
+from cranpos.model.formulation import moment_of
+from cranpos.model.originals import built
+from cranpos.optimize.analysis.block import DEFINITIONS
 from cranpos.optimize.analysis.structure import Analysis, has_products
 from cranpos.optimize.analysis.terms import WITH_SHARE, Linear, Quantity
 from cranpos.optimize.changes import Changes, scratch_block

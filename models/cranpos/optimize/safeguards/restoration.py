@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from cranpos.optimize.analysis.implied_bounds import span
+from cranpos.optimize.analysis.block import span
 from cranpos.optimize.analysis.structure import Analysis
 from cranpos.optimize.changes import Changes, scratch_block
 

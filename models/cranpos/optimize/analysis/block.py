@@ -7,8 +7,8 @@ from pyomo.core import Constraint
 
 from cranpos.errors import InputError
 from cranpos.model.circles import is_as_built
-from cranpos.model.data import Whole
-from cranpos.model.edits import built, built_constraints
+from cranpos.model.formulation import Whole
+from cranpos.model.originals import built, built_constraints
 from cranpos.model.scaling import Scaling, scaling_of
 from cranpos.model.unknown_waveform import JOINT_ROWS
 from cranpos.optimize.analysis.terms import OF_A_SITE, OF_PRECISION, WITH_SHARE, Quantity
