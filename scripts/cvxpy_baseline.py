@@ -9,7 +9,7 @@ import numpy as np
 
 from cranpos import Scenario
 from cranpos.design.classes import make_problem
-from cranpos.optimize.convergence import CHANGE, STALL, scaled_change
+from cranpos.optimize.dc import CHANGE_TOLERANCE, STALL_TOLERANCE, relative_change
 from cranpos.physics.allocations import white
 from cranpos.physics.links import LN2, logistic
 
@@ -57,8 +57,8 @@ def solve(scenario: Scenario) -> tuple[float, int]:
             raise RuntimeError(f"Clarabel ended with status {program.status}")
         bound = float(t.value)
         if (
-            scaled_change(current.ravel(), m.value.ravel(), site) < CHANGE
-            or last / bound - 1 < STALL
+            relative_change(current.ravel(), m.value.ravel(), site) < CHANGE_TOLERANCE
+            or last / bound - 1 < STALL_TOLERANCE
         ):
             return float(np.sqrt(bound * unit)), rounds
         current, last = np.maximum(m.value, 0), bound

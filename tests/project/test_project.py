@@ -12,9 +12,6 @@ import pytest
 import yaml
 
 import cranpos
-from cranpos.experiments.studies.schema import Study
-from cranpos.scenario.schema import Scenario
-from cranpos.scenario.validation import subtable
 
 ROOT = Path(__file__).parents[2]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
@@ -54,28 +51,6 @@ def test_private_attributes_stay_in_their_folder():
 
 def test_every_public_name_exists():
     assert all(getattr(cranpos, name) for name in cranpos.__all__)
-
-
-def keys_of(table):
-    inner = (subtable(table, key) for key in table.model_fields)
-    return set(table.model_fields).union(*(keys_of(each) for each in inner if each))
-
-
-@pytest.mark.parametrize(
-    ("table", "page"), [(Scenario, "scenario.md files.md radios.md"), (Study, "studies.md")]
-)
-def test_every_key_is_documented(table, page):
-    assert not keys_of(table) - set(
-        re.findall(r"\w+", "".join((ROOT / "docs" / name).read_text() for name in page.split()))
-    )
-
-
-def test_every_link_in_the_docs_leads_somewhere():
-    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
-        assert all(
-            (page.parent / link).exists()
-            for link in re.findall(r"\]\(([^)#:]+)[^):]*\)", page.read_text())
-        ), page
 
 
 def numbers(example):

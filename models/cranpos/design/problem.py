@@ -90,6 +90,8 @@ class Problem(ABC):
     has_exact_optimum: ClassVar[bool] = False
     #: Whether the worst case is only the worst that a search found, and not a proven bound.
     worst_case_is_sampled: ClassVar[bool] = False
+    #: Whether `buildable` rounds shares to whole tones. Few tones tell few echoes apart.
+    needs_whole_tones: ClassVar[bool] = False
     #: The best method of `solve` that needs no solver: "global", or else "even".
     solver_free_method: ClassVar[str] = "global"
     #: The `spread` that a design records if the user gave none.

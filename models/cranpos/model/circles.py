@@ -1,254 +1,214 @@
-"""The epigraph constraint of one circle: trace(inverse(Q)) <= t."""
+"""The constraints that bound the squared error by t within one circle of the cover.
 
-from collections.abc import Container, Sequence
-from contextlib import suppress
-from dataclasses import replace
-from typing import Any
+Within a circle, the Fisher matrix is at least a 2 by 2 matrix Q that is linear in the sites'
+weights. The paper's epigraph constraint (9b) is trace(inverse(Q)) <= t. A site's *weight* is the
+inverse variance of its range, in 1/m^2.
+
+The functions here take each site's information as a Pyomo expression, relative to that of the even
+design. So they serve every problem class in which a site has information of its own.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
 
-from cranpos.errors import SolveError
-from cranpos.model import unknown_waveform as joint
-from cranpos.model.multipath import curves_of, information_at
-from cranpos.model.originals import built_constraints, remember
-from cranpos.model.scaling import scaling_of
+from cranpos.model.scaling import Scaling
+from cranpos.physics.curves import Curves
 from cranpos.physics.geometry.circles import tighten
-from cranpos.physics.geometry.sampling import spread_out
 
-# A circle that exceeds t by less than this is within the solver's tolerance of it.
-_VIOLATION = 1e-5
-# Circles that are added in one round. Few are active at an optimum, and each adds a row for each site.
-_AT_A_TIME = 8
-# A cover whose squared bound rises by this factor without the silent sites is refined.
-_USELESS_BOUND = 1e4
+#: Maps sites and their path gains, both `(count,)`, to an expression for each one's information at
+#: that gain, divided by the even design's.
+RelativeInformation = Callable[[np.ndarray, np.ndarray], list[Any]]
+
+# The steps of the search for the best weights to count: few to choose units, many for a solution.
+_STEPS_FOR_UNITS = 20
+_STEPS_FOR_VALUES = 400
+
+
+class CircleUnits(NamedTuple):
+    """How the variables `counted` of one circle's block are scaled."""
+
+    #: The positions, among the circle's sites, of those that have a variable.
+    used: np.ndarray
+    #: The weight, in 1/m^2, that a value of 1 stands for at each of them.
+    weight: np.ndarray
+
+
+class FisherSums(NamedTuple):
+    """Weighted sums over the sites of their unit vectors (ex, ey), as Pyomo expressions."""
+
+    xx: Any
+    xy: Any
+    yy: Any
+    # The row of the clock offset, which counts only where the clock is unknown.
+    x: Any
+    y: Any
+    weight: Any
 
 
 def epigraph(t: Any, trace: Any, difference: Any, cross: Any) -> Any:
-    """trace(inverse(Q)) <= t and Q >= 0, for Q = [[a, b], [b, c]], as one convex constraint.
+    """Return trace(inverse(Q)) <= t and Q >= 0, for Q = [[a, b], [b, c]], as one convex constraint.
 
-    The inverse's trace is (a + c) / (a c - b^2). The arguments are a + c, which is positive, a - c and 2 b.
+    The arguments are a + c, a - c and 2 b. In closed form, the trace of the inverse is
+    (a + c) / (a c - b^2) = 4 trace / (trace^2 - difference^2 - cross^2).
     """
     return 4 / t + (difference**2 + cross**2) / trace <= trace
 
 
-def _saturating(information: Any, timing: float) -> Any:
-    """w = 1 / (1 / (G I) + sigma^2), over its value at an information of 1. `timing` is G I sigma^2 there."""
-    return (
-        information / (1 / (1 + timing) + timing / (1 + timing) * information)
-        if timing
-        else information
-    )
+def add_circle(
+    block: BlockData, t: Any, scaling: Scaling, index: int, information: RelativeInformation
+) -> CircleUnits:
+    """Fill `block` with the variables and constraints of circle number `index` of the cover."""
+    problem = scaling.cover_problem
+    layout = problem.active_layout
+    circle = problem.model_circles.rows([index])
+    even_weight = circle.weight(layout, scaling.unit_curves[problem.active])
+    even_counted = tighten(circle, even_weight, layout.unknown_clock, _STEPS_FOR_UNITS)[0][0]
+    used = np.flatnonzero(even_weight[0] > 0)
+    # A very near site outweighs the rest by far more than a bound can use, so its unit is capped.
+    unit = np.minimum(even_weight[0], even_counted.sum())[used]
+    sites = problem.active[circle.site[0, used]]
+    weights = _relative_weights(scaling, sites, layout.gain(circle.farthest[0, used]), information)
 
-
-def relative_weights(model: Any, sites: np.ndarray, gains: np.ndarray) -> list[Any]:
-    """Each site's weight at its gain, over the even design's."""
-    scaling = scaling_of(model)
-    timing = scaling.unit_curves[sites].at(gains) * scaling.problem.layout.sync_error_m**2
-    return list(map(_saturating, information_at(model, sites, gains), timing.tolist()))
-
-
-def fisher_entries(
-    parts: Sequence[Any],
-    weight: np.ndarray,
-    ex: np.ndarray,
-    ey: np.ndarray,
-    shrink: np.ndarray | float,
-) -> tuple[list[Any], list[Any]]:
-    """Sums over sites of weight * part: the entries a, b, c of [[a, b], [b, c]], and those of the clock's row."""
-
-    def total(values: np.ndarray) -> Any:
-        return pyo.quicksum(
-            factor * part for factor, part in zip((weight * values).tolist(), parts, strict=True)
-        )
-
-    return [*map(total, (ex * ex - shrink, ex * ey, ey * ey - shrink))], [
-        *map(total, (ex, ey, np.ones_like(ex)))
-    ]
-
-
-def _define(block: Any, name: str, expressions: dict[str, Any], positive: str) -> list[Any]:
-    variable, definition = pyo.Var(list(expressions)), pyo.Constraint(list(expressions))
-    block.add_component(name, variable)
-    block.add_component(f"{name}_definition", definition)
-    variable[positive].setlb(0)
-    for key, expression in expressions.items():
-        definition[key] = variable[key] == expression
-    return list(variable.values())
-
-
-def _fill(model: Any, index: int) -> None:
-    scaling, block = scaling_of(model), model.circle[index]
-    covered = scaling.covered
-    layout, circle = covered.active_layout, covered.model_circles.rows([index])
-    weight = circle.weight(layout, scaling.unit_curves[covered.active])
-    # A very near site outweighs the rest by far more than a bound can use.
-    counted = tighten(circle, weight, layout.unknown_clock, 20)[0][0]
-    unit = np.minimum(weight[0], counted.sum())
-    block._used = used = np.flatnonzero(weight[0] > 0)
-    block._unit = unit[used]
-    sites = covered.active[circle.site[0, used]]
-    parts = relative_weights(model, sites, layout.gain(circle.farthest[0, used]))
-
+    # A site's term in Q is indefinite, so counting all of its weight can loosen the bound.
     block.sites = pyo.Set(initialize=sites.tolist())
     block.counted = pyo.Var(
         block.sites, bounds=(0, None), doc="how much of a site's weight the bound uses"
     )
     block.count_limit = pyo.Constraint(block.sites)
-    for j, scale, part in zip(
-        block.sites, (unit[used] / weight[0, used]).tolist(), parts, strict=True
-    ):
-        block.count_limit[j] = scale * block.counted[j] <= part
+    scales = (unit / even_weight[0, used]).tolist()
+    for j, scale, weight in zip(block.sites, scales, weights, strict=True):
+        block.count_limit[j] = scale * block.counted[j] <= weight
 
-    # With an unknown clock only differences of directions count, and from their mean the sums do not cancel.
-    ex, ey = (
-        e[0, used] - layout.unknown_clock * (counted @ e[0]) / counted.sum()
-        for e in (circle.ex, circle.ey)
-    )
-    parts, shrink = list(block.counted.values()), circle.shrink[0, used]
-    (a, b, c), clock = fisher_entries(parts, unit[used] * scaling.error_unit, ex, ey, shrink)
-    trace, difference, cross = _define(
-        block, "q", {"trace": a + c, "difference": a - c, "cross": 2 * b}, "trace"
-    )
-    # The Schur complement. As an equality of its own, it would hide the convexity.
+    ex = circle.ex[0, used]
+    ey = circle.ey[0, used]
     if layout.unknown_clock:
-        x, y, w = _define(
-            block, "total", dict(zip(("x", "y", "weight"), clock, strict=True)), "weight"
-        )
-        trace, difference, cross = (
-            trace - (x**2 + y**2) / w,
-            difference - (x**2 - y**2) / w,
-            cross - 2 * x * y / w,
-        )
+        # Only differences of directions count. Taken from their mean, the sums do not cancel.
+        ex = ex - (even_counted @ circle.ex[0]) / even_counted.sum()
+        ey = ey - (even_counted @ circle.ey[0]) / even_counted.sum()
+    sums = _fisher_sums(
+        list(block.counted.values()), unit * scaling.error_unit, ex, ey, circle.shrink[0, used]
+    )
+    entries = {"trace": sums.xx + sums.yy, "difference": sums.xx - sums.yy, "cross": 2 * sums.xy}
+    trace, difference, cross = _define_variables(block, "q", entries, nonnegative="trace")
+
+    if layout.unknown_clock:
+        # Q is the Schur complement of the clock. As an equality it would hide the convexity.
+        clock_row = {"x": sums.x, "y": sums.y, "weight": sums.weight}
+        x, y, total = _define_variables(block, "total", clock_row, nonnegative="weight")
+        trace = trace - (x**2 + y**2) / total
+        difference = difference - (x**2 - y**2) / total
+        cross = cross - 2 * x * y / total
         block.positive = pyo.Constraint(expr=trace >= 0)
-    block.epigraph = pyo.Constraint(expr=epigraph(model.t, trace, difference, cross))
-    remember(block)
+    block.epigraph = pyo.Constraint(expr=epigraph(t, trace, difference, cross))
+    return CircleUnits(used=used, weight=unit)
 
 
-def is_as_built(circle: Any) -> bool:
-    """Whether a circle is active, with none of its constraints or variables edited."""
-    rows = built_constraints(circle)
-    variables = list(circle.component_data_objects(pyo.Var))
-    return (
-        circle.active
-        and all(row.component.parent_block() is circle and row.unedited().all() for row in rows)
-        and all(
-            member.active and member.parent_component() is not None
-            for row in rows
-            for member in row.members
-        )
-        and all(
-            not v.fixed and v.is_continuous() and v.ub is None and v.lb in (None, 0)
-            for v in variables
-        )
-    )
+def set_circle_variables(
+    model: BlockData, scaling: Scaling, units: dict[int, CircleUnits], curves: Curves
+) -> float:
+    """Give the variables of the circles in `units` their best values for a design with `curves`.
 
-
-def _fill_with_points(model: Any, indices: list[int]) -> None:
-    """For an unknown waveform, each circle is a point."""
-    points = scaling_of(model).covered.model_circles.centre[indices].tolist()
-    for index, error in zip(
-        indices, joint.errors_at(model, [(x, y) for x, y in points]), strict=True
-    ):
-        block = model.circle[index]
-        block.sites, block._error = pyo.Set(), [error]
-        block.epigraph = pyo.Constraint(expr=error <= model.t)
-        remember(block)
-
-
-def add_circles(model: Any, indices: list[int]) -> None:
-    model.circles.update(indices)
-    if scaling_of(model).joint:
-        return _fill_with_points(model, indices)
-    for index in indices:
-        _fill(model, index)
-
-
-def model_bounds(model: Any) -> np.ndarray:
-    """m^2, in every circle that the model can hold, at the values of its variables."""
-    scaling = scaling_of(model)
-    return (
-        joint.frozen_of(model).errors
-        if scaling.joint
-        else scaling.covered.circle_bounds(curves_of(model))
-    )
-
-
-def _apart(model: Any, indices: np.ndarray, most: int) -> list[int]:
-    """The first `most`. For an unknown waveform a circle has a term for every cell, so close ones are passed over."""
-    scaling = scaling_of(model)
-    if not scaling.joint:
-        return indices[:most].tolist()
-    points, width = scaling.covered.model_circles.centre, scaling.problem.layout.region.area**0.5
-    return indices[spread_out(points[indices], width / 6, most)].tolist()
-
-
-def worst_circles(bounds: np.ndarray, count: int = _AT_A_TIME) -> list[int]:
-    return np.argsort(-bounds, kind="stable")[:count].tolist()
-
-
-def add_first_circles(model: Any) -> None:
-    """All of a small cover, or else the circles that are worst for the even design."""
-    scaling = scaling_of(model)
-    bounds = (
-        model_bounds(model) if scaling.joint else scaling.covered.circle_bounds(scaling.unit_curves)
-    )
-    most = len(bounds) if len(bounds) <= 2 * _AT_A_TIME else _AT_A_TIME
-    add_circles(model, sorted(_apart(model, np.argsort(-bounds, kind="stable"), most)))
-
-
-def follow_cover(model: Any, silent: np.ndarray) -> None:
-    """Hold the scenario's circles or, where those bound nothing without the `silent` sites, `(sites,)`, finer ones."""
-    scaling = scaling_of(model)
-    covered = problem = scaling.problem
-    if silent[problem.active].any() and not scaling.joint:
-        without = problem.circle_bounds(
-            scaling.unit_curves.at_level(scaling.information_unit * ~silent)
-        ).max()
-        if without > _USELESS_BOUND * scaling.error_unit:
-            # Too few sites are left for any cover, as the solve will show.
-            with suppress(SolveError):
-                covered = problem.with_capacity(problem.capacity * ~silent)
-    if not np.array_equal(covered.capacity, scaling.covered.capacity):
-        model._scaling = replace(scaling, covered=covered)
-        model.circle.clear()
-        model.circles.clear()
-        add_first_circles(model)
-
-
-def settle_circles(model: Any, edited: Container[int]) -> float:
-    """Give their best values to the variables of all circles but the `edited`. Returns the least t for those."""
-    scaling, held = scaling_of(model), [index for index in model.circle if index not in edited]
-    if scaling.joint:
-        joint.settle_points(model)
-        return max((pyo.value(model.circle[index]._error[0]) for index in held), default=0.0)
-    if not held:
+    Returns the least t that those circles allow.
+    """
+    if not units:
         return 0.0
-    layout, circles = scaling.covered.active_layout, scaling.covered.model_circles.rows(held)
-    weight = circles.weight(layout, curves_of(model)[scaling.covered.active])
-    counted, bounds = tighten(circles, weight, layout.unknown_clock, 400)
-    for index, row in zip(held, counted, strict=True):
+    problem = scaling.cover_problem
+    layout = problem.active_layout
+    circles = problem.model_circles.rows(list(units))
+    weight = circles.weight(layout, curves[problem.active])
+    counted, bounds = tighten(circles, weight, layout.unknown_clock, _STEPS_FOR_VALUES)
+    for (index, unit), counted_weight in zip(units.items(), counted, strict=True):
         block = model.circle[index]
-        for variable, value in zip(
-            block.counted.values(), (row[block._used] / block._unit).tolist(), strict=True
-        ):
+        values = (counted_weight[unit.used] / unit.weight).tolist()
+        for variable, value in zip(block.counted.values(), values, strict=True):
             variable.set_value(value)
-        for definition in [
-            *getattr(block, "total_definition", {}).values(),
-            *block.q_definition.values(),
-        ]:
+        clock_definitions = getattr(block, "total_definition", {})
+        for definition in [*clock_definitions.values(), *block.q_definition.values()]:
             variable, expression = definition.expr.args
-            variable.set_value(pyo.value(expression) if row.any() else 1.0, skip_validation=True)
+            # Where no site counts, any positive value keeps the quotients of the epigraph finite.
+            value = pyo.value(expression) if counted_weight.any() else 1.0
+            variable.set_value(value, skip_validation=True)
     return float(bounds.max()) / scaling.error_unit
 
 
-def violated_circles(model: Any, bounds: np.ndarray) -> list[int]:
-    """The worst circles outside the model whose squared bound, of `bounds`, m^2, is over t.
+def squared_error_at_point(
+    scaling: Scaling, point: tuple[float, float], information: RelativeInformation
+) -> Any:
+    """Return an expression for trace(inverse(J)) at `point`, in units of `error_unit`."""
+    sites = scaling.model_sites
+    layout = scaling.problem.layout.only(sites)
+    ex, ey, distance = layout.heard(np.array(point))
+    unit = layout.weight(distance, scaling.unit_curves[sites]) * scaling.error_unit
+    weights = _relative_weights(scaling, sites, layout.gain(distance), information)
+    sums = _fisher_sums(weights, unit, ex, ey, shrink=0.0)
+    a = sums.xx
+    b = sums.xy
+    c = sums.yy
+    if layout.unknown_clock:
+        a = a - sums.x**2 / sums.weight
+        b = b - sums.x * sums.y / sums.weight
+        c = c - sums.y**2 / sums.weight
+    return (a + c) / (a * c - b**2)
 
-    There are none where the user has deactivated every circle that the model holds.
+
+def _relative_weights(
+    scaling: Scaling, sites: np.ndarray, gains: np.ndarray, information: RelativeInformation
+) -> list[Any]:
+    """Return each site's weight at its gain, divided by the even design's.
+
+    The weight is 1 / (1 / I + sigma^2), for information I and a timing error sigma.
     """
-    outside = bounds * any(circle.active for circle in model.circle.values())
-    outside[list(model.circles)] = 0
-    limit = scaling_of(model).error_unit * model.t.value * (1 + _VIOLATION)
-    order = np.argsort(-outside, kind="stable")
-    return _apart(model, order[outside[order] > limit], _AT_A_TIME)
+    # The timing variance over the noise variance, in the even design.
+    timing_ratios = scaling.unit_curves[sites].at(gains) * scaling.problem.layout.sync_error_m**2
+    weights = []
+    for relative, ratio in zip(information(sites, gains), timing_ratios.tolist(), strict=True):
+        if ratio:
+            weights.append(relative / (1 / (1 + ratio) + ratio / (1 + ratio) * relative))
+        else:
+            weights.append(relative)
+    return weights
+
+
+def _fisher_sums(
+    weights: Sequence[Any],
+    unit: np.ndarray,
+    ex: np.ndarray,
+    ey: np.ndarray,
+    shrink: np.ndarray | float,
+) -> FisherSums:
+    """Return the sums for the weights `unit * weights`.
+
+    `shrink` is subtracted from the diagonal of each site's term. It allows for the change in the
+    site's direction across a circle.
+    """
+
+    def weighted_sum(factors: np.ndarray) -> Any:
+        terms = zip((unit * factors).tolist(), weights, strict=True)
+        return pyo.quicksum(coefficient * weight for coefficient, weight in terms)
+
+    return FisherSums(
+        xx=weighted_sum(ex * ex - shrink),
+        xy=weighted_sum(ex * ey),
+        yy=weighted_sum(ey * ey - shrink),
+        x=weighted_sum(ex),
+        y=weighted_sum(ey),
+        weight=weighted_sum(np.ones_like(ex)),
+    )
+
+
+def _define_variables(
+    block: BlockData, name: str, expressions: dict[str, Any], nonnegative: str
+) -> list[Any]:
+    """Add a variable `name[key]` equal to each expression, and return those variables."""
+    variable = pyo.Var(list(expressions))
+    definition = pyo.Constraint(list(expressions))
+    block.add_component(name, variable)
+    block.add_component(f"{name}_definition", definition)
+    variable[nonnegative].setlb(0)
+    for key, expression in expressions.items():
+        definition[key] = variable[key] == expression
+    return list(variable.values())

@@ -1,39 +1,115 @@
-"""The squared error at one point, as an expression of the sites' information."""
+"""Which circles of the cover a model holds: constraint generation for the epigraph.
 
-from numbers import Real
-from typing import Any
+A cover can have many thousands of circles, of which few bind at an optimum. So a model starts with
+the circles that are worst for the even design, and gains others when an iterate violates them.
+"""
+
+from collections.abc import Container
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
+import pyomo.environ as pyo
 
-from cranpos.errors import InputError
-from cranpos.model.circles import fisher_entries, relative_weights
-from cranpos.model.originals import note
-from cranpos.model.scaling import scaling_of
-from cranpos.model.unknown_waveform import errors_at
+from cranpos.errors import SolveError
+from cranpos.model.cells import store
+from cranpos.model.formulation import Formulation
+from cranpos.model.originals import Originals
 
-
-def _trace_of_inverse(model: Any, point: tuple[float, float]) -> Any:
-    scaling, sites = scaling_of(model), np.array(list(model.sites))
-    layout = scaling.problem.layout.only(sites)
-    ex, ey, distance = layout.heard(np.array(point))
-    weight = layout.weight(distance, scaling.unit_curves[sites]) * scaling.error_unit
-    parts = relative_weights(model, sites, layout.gain(distance))
-    (a, b, c), (sum_x, sum_y, total) = fisher_entries(parts, weight, ex, ey, 0.0)
-    if layout.unknown_clock:
-        a, b, c = a - sum_x**2 / total, b - sum_x * sum_y / total, c - sum_y**2 / total
-    return (a + c) / (a * c - b**2)
+# A circle that exceeds t by less than this fraction is within the solver's tolerance of it.
+_VIOLATION_TOLERANCE = 1e-5
+# Each circle adds a constraint for every site, so only this many are added in one round.
+_CIRCLES_PER_ROUND = 8
+# The cover is refined if silencing some sites raises its squared bound by more than this factor.
+_USELESS_BOUND_FACTOR = 1e4
 
 
-def squared_error_at(model: Any, x: float, y: float) -> Any:
-    """trace(inverse(J)) at (x, y), in m^2. It is convex in `model.information`."""
-    if not all(isinstance(value, Real) and abs(float(value)) <= 1e8 for value in (x, y)):
-        raise InputError(
-            f"squared_error_at takes x and y in metres, within 1e8 of 0, not {x!r} and {y!r}"
-        )
-    point = (float(x), float(y))
-    if point not in model.point_error:
-        scaling = scaling_of(model)
-        error = errors_at(model, [point])[0] if scaling.joint else _trace_of_inverse(model, point)
-        model.point_error[point] = scaling.error_unit * error
-        note(model, "point_error", model.point_error[point])
-    return model.point_error[point]
+def worst_first(errors: np.ndarray) -> np.ndarray:
+    """Return the indices of the circles, in order of falling error."""
+    return np.argsort(-errors, kind="stable")
+
+
+def add_circles(formulation: Formulation, indices: list[int]) -> None:
+    """Add these circles of the cover to the model."""
+    model = formulation.model
+    model.circles.update(indices)
+    formulation.add_circle_constraints(indices)
+    for index in indices:
+        formulation.circle_originals[index] = Originals(model.circle[index])
+
+
+def add_first_circles(formulation: Formulation) -> None:
+    """Add all the circles of a small cover, or else the worst few."""
+    errors = formulation.first_circle_errors()
+    is_small = len(errors) <= 2 * _CIRCLES_PER_ROUND
+    count = len(errors) if is_small else _CIRCLES_PER_ROUND
+    add_circles(formulation, sorted(formulation.pick_circles(worst_first(errors), count)))
+
+
+def violated_circles(formulation: Formulation, errors: np.ndarray) -> list[int]:
+    """Return the worst few circles that the model lacks, and whose `errors`, in m^2, exceed t."""
+    model = formulation.model
+    if not any(circle.active for circle in model.circle.values()):
+        return []  # The user has switched the epigraph off.
+    errors = errors.copy()
+    errors[list(model.circles)] = 0
+    limit = formulation.scaling.error_unit * model.t.value * (1 + _VIOLATION_TOLERANCE)
+    order = worst_first(errors)
+    return formulation.pick_circles(order[errors[order] > limit], _CIRCLES_PER_ROUND)
+
+
+def set_epigraph_variables(
+    formulation: Formulation, edited: Container[int] = (), min_t: float = 0.0
+) -> None:
+    """Give t and the circles' variables their best values, for the information as it stands.
+
+    Circles that the user has `edited` are left alone. t is not set below `min_t`.
+    """
+    model = formulation.model
+    indices = [index for index in model.circle if index not in edited]
+    t = max(formulation.set_circle_variables(indices), min_t)
+    if not 0 < t < np.inf:
+        t = 1.0  # The constraints divide by t, so a start needs a finite value above 0.
+    store([model.t], np.array([t]))
+
+
+def follow_cover(formulation: Formulation, is_silent: np.ndarray) -> None:
+    """Replace the model's circles if its cover has changed.
+
+    The cover follows the capacities. It is also refined if it bounds nothing without the sites that
+    the user's constraints silence, which `is_silent`, `(sites,)`, marks.
+    """
+    scaling = formulation.scaling
+    problem = scaling.problem
+    cover_problem = problem
+    if formulation.is_separable and is_silent[problem.active].any():
+        curves = scaling.unit_curves.at_level(scaling.information_unit * ~is_silent)
+        if problem.circle_bounds(curves).max() > _USELESS_BOUND_FACTOR * scaling.error_unit:
+            # This fails if too few sites are left to locate. The solve then reports that.
+            with suppress(SolveError):
+                cover_problem = problem.with_capacity(problem.capacity * ~is_silent)
+    if np.array_equal(cover_problem.capacity, scaling.cover_problem.capacity):
+        return
+    formulation.scaling = replace(scaling, cover_problem=cover_problem)
+    formulation.model.circle.clear()
+    formulation.model.circles.clear()
+    formulation.circle_originals.clear()
+    add_first_circles(formulation)
+
+
+def is_circle_edited(formulation: Formulation, index: int) -> bool:
+    """Return whether the user has deactivated or changed any part of a circle's block."""
+    circle = formulation.model.circle[index]
+    if not circle.active:
+        return True
+    for original in formulation.circle_originals[index].constraints():
+        if original.component.parent_block() is not circle or not original.unedited().all():
+            return True
+        for member in original.members:
+            if not member.active or member.parent_component() is None:
+                return True
+    for variable in circle.component_data_objects(pyo.Var):
+        has_original_bounds = variable.ub is None and variable.lb in (None, 0)
+        if variable.fixed or not variable.is_continuous() or not has_original_bounds:
+            return True
+    return False

@@ -1,105 +1,227 @@
-"""The model's sets and parameters."""
+"""The state of a model, and the interface between it and the problem classes.
 
-from collections import Counter
+Every model from `build_model` has one `Formulation`, and keeps no other state. Its subclasses, one
+for each problem class, say how the information and the error follow from the variables.
+
+In the paper's setting the Pyomo model is exact. In the other classes the true error has no
+algebraic form, and the model holds a *surrogate*: a convex approximation whose mutable Params are
+fitted at one design, where it is exact. `dc` and `direct` fit it anew in every round.
+"""
+
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, ClassVar
 
 import numpy as np
-import pyomo.environ as pyo
-from pyomo.common.numeric_types import RegisterNumericType
+from pyomo.core.base.block import BlockData
 
-from cranpos.model.scaling import Scaling, scaling_of
-from cranpos.scenario.quantities import site_names
-
-
-class Whole(float):
-    """The 1 at which `hold_whole` fixes a share. Its type tells it from a 1 that the user has fixed."""
-
-
-RegisterNumericType(Whole)
+from cranpos.design.problem import Problem
+from cranpos.errors import InputError
+from cranpos.model import circles
+from cranpos.model.cells import MIN_START_N, CellValues, from_allocation, store, values_of
+from cranpos.model.originals import Originals, full_name
+from cranpos.model.scaling import TINY, Scaling
+from cranpos.physics.curves import Curves
+from cranpos.physics.links import Allocation
 
 
-def hold_whole(model: Any) -> None:
-    whole = Whole(1)
-    for share in model.share.values():
-        share.fix(whole, skip_validation=True)
+class Formulation(ABC):
+    """What cranpos knows about one Pyomo model. `formulation_of` returns it.
 
-
-def _picked(values: np.ndarray, indices: Any) -> dict[int, float]:
-    return {index: float(values[index]) for index in indices}
-
-
-def add_data(model: Any, scaling: Scaling) -> None:
-    model._scaling, problem = scaling, scaling.problem
-    cells = list(zip(scaling.site.tolist(), scaling.bin.tolist(), strict=True))
-    model.sites = pyo.Set(
-        initialize=list(scaling.cells_of), doc="j: sites with capacity, counted from 0"
-    )
-    model.bins = pyo.Set(
-        initialize=np.unique(scaling.bin).tolist(), doc="k: bins, counted from the lowest frequency"
-    )
-    model.cells = pyo.Set(initialize=cells, dimen=2, doc="(j, k): one bin of one site")
-    model.circles = pyo.Set(dimen=1, doc="the circles of the cover that the model holds so far")
-    # A folded band has its mean at 0.
-    model.asymmetric = pyo.Set(
-        initialize=[] if scaling.folded or scaling.filtered else list(model.sites)
-    )
-    model.multipath = pyo.Set(initialize=list(model.sites) if scaling.filtered else [])
-    model.orders = pyo.Set(
-        initialize=[-1] if scaling.filtered else [2] if scaling.folded else [0, 1, 2]
-    )
-
-    capacity, units = (
-        _picked(problem.capacity, model.sites),
-        _picked(scaling.information_unit, model.sites),
-    )
-    load = dict(zip(cells, scaling.load.tolist(), strict=True))
-    model.capacity = pyo.Param(model.sites, initialize=capacity, mutable=True, doc="C, bit/s/Hz")
-    model.frequency_hz = pyo.Param(
-        model.bins, initialize=_picked(problem.links.frequency_hz, model.bins), doc="f"
-    )
-    model.bin_width = pyo.Param(
-        initialize=scaling.bin_width, doc="the part of the band that one bin stands for"
-    )
-    model.peak_snr = pyo.Param(model.cells, initialize=load, doc="s = L (1 + G_peak Sx / Sz) - 1")
-    model.information_unit = pyo.Param(model.sites, initialize=units, doc="1/m^2")
-    model.error_unit = pyo.Param(initialize=scaling.error_unit, doc="m^2")
-    model.point_error = pyo.Expression(pyo.Any, doc="what squared_error_at has made, by point")
-
-    # What filters.py freezes at a design.
-    if scaling.filtered:
-        model.filter_weight = pyo.Param(
-            model.cells, initialize=0.0, mutable=True, doc="|w|^2, scaled"
-        )
-        model.clutter = pyo.Param(model.sites, initialize=1.0, mutable=True, doc="w' R w, scaled")
-        model.slack = pyo.Param(
-            model.sites, initialize=1.0, mutable=True, doc="keeps 1 / (share * m) finite"
-        )
-    model.curve = pyo.Param(
-        pyo.Any, mutable=True, doc="by site and gain: how its information there starts to grow"
-    )
-    model.saturation = pyo.Param(
-        pyo.Any, mutable=True, doc="by site and gain: how soon multipath stops that growth"
-    )
-
-    names = site_names(problem.scenario)
-    model.site_name = pyo.Param(
-        model.sites, initialize={j: names[j] for j in model.sites}, within=pyo.Any
-    )
-    uses = Counter(names)
-    numbers = {names[j]: j for j in model.sites if uses[names[j]] == 1}
-    model.site_named = pyo.Param(list(numbers), initialize=numbers, within=model.sites)
-
-
-def moment_of(model: Any, site: int, order: int, kept: Sequence[Any]) -> Any:
-    """A moment in frequency of the signal that a site forwards. `kept` is share * m, for each of its cells.
-
-    The moment of order -1 is the variance that noise gives to the range from the frozen filter.
+    Attributes
+    ----------
+    scaling
+        The numbers that the model was built from.
+    originals, circle_originals
+        The components of the model, and of each of its circles, as they were built.
+    presolve_block
+        The block that the transformation "cranpos.presolve" has added, if it was applied.
     """
-    scaling = scaling_of(model)
-    cells = scaling.cells_of[site]
-    if order < 0:
-        terms, slack = zip(model.bins, kept, strict=True), model.slack[site]
-        return pyo.quicksum(model.filter_weight[site, k] / (x + slack) for k, x in terms)
-    weights = (scaling.strength[cells] * scaling.offset[cells] ** order).tolist()
-    return pyo.quicksum(weight * part for weight, part in zip(weights, kept, strict=True))
+
+    #: Whether the model holds a surrogate, and so is exact at one design only.
+    has_surrogate: ClassVar[bool] = False
+    #: Whether the error depends on each site's own spectrum alone. If not, the sites share tones,
+    #: and a larger share can help even at no more rate.
+    is_separable: ClassVar[bool] = True
+    #: Whether `information` is concave in share * m, so that its tangents are upper bounds.
+    information_is_concave: ClassVar[bool] = True
+    #: The variables, indexed by site, that `information` is defined through, with their bounds.
+    #: Each has a constraint whose name is its own followed by "_definition".
+    auxiliary_variables: ClassVar[dict[str, tuple[float, float]]] = {}
+    #: The names of the constraints that make up the surrogate.
+    surrogate_constraints: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(self, model: BlockData, scaling: Scaling) -> None:
+        self.scaling = scaling
+        self.originals = Originals(model)
+        self.circle_originals: dict[int, Originals] = {}
+        self.presolve_block: BlockData | None = None
+        self._circle_units: dict[int, circles.CircleUnits] = {}
+        # A component refers to its model weakly. Reaching the model through one avoids a reference
+        # cycle, and stays right in a clone.
+        self._sites = model.sites
+
+    @property
+    def model(self) -> BlockData:
+        return self._sites.parent_block()
+
+    # The information of each site.
+
+    @classmethod
+    def can_fold(cls, problem: Problem) -> bool:
+        """Return whether the upper half of a symmetric band may stand for all of it."""
+        return True
+
+    @abstractmethod
+    def add_information(self) -> None:
+        """Add the variable `information`, the expression `moment`, and their definitions."""
+
+    @abstractmethod
+    def moment(self, site: int, order: int, kept: Sequence[Any]) -> Any:
+        """Return the expression `moment[site, order]`, given share * m for each bin of the site."""
+
+    @abstractmethod
+    def information_and_gradient(self, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the true `information`, `(sites,)`, and its gradient in `kept`, `(cells,)`."""
+
+    @abstractmethod
+    def defined_values(self, kept: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the values, `(sites,)`, of `information` and the auxiliary variables, by name."""
+
+    @abstractmethod
+    def information_at(self, sites: np.ndarray, gains: np.ndarray) -> list[Any]:
+        """Return an expression for each site's information at its gain, over the even design's."""
+
+    @abstractmethod
+    def curves(self) -> Curves:
+        """Return the sites' information against their gain, at the values of the variables."""
+
+    # The surrogate. The paper's model has none.
+
+    def add_surrogate(self) -> None:  # noqa: B027
+        """Add the surrogate's components that come after the objective."""
+
+    def fit_surrogate(self, cells: CellValues, at_every_gain: bool = True) -> None:  # noqa: B027
+        """Make the model exact at `cells`.
+
+        Without `at_every_gain`, the slopes need only be right at each site's operating gain.
+        """
+
+    def use_spread(self, spread: float | None) -> None:  # noqa: B027
+        """Take note of the `spread` of the coming solve."""
+
+    # The epigraph. By default it is the paper's bound within each circle of a cover.
+
+    def add_circle_constraints(self, indices: list[int]) -> None:
+        """Fill the blocks `circle[index]` with constraints that bound the error there by t."""
+        model = self.model
+        for index in indices:
+            self._circle_units[index] = circles.add_circle(
+                model.circle[index], model.t, self.scaling, index, self.information_at
+            )
+
+    def set_circle_variables(self, indices: list[int]) -> float:
+        """Give these circles' variables their best values, and return the least t for them."""
+        units = {index: self._circle_units[index] for index in indices}
+        return circles.set_circle_variables(self.model, self.scaling, units, self.curves())
+
+    def set_point_variables(self) -> None:  # noqa: B027
+        """Give their values to the variables that `error_at` stands on, if there are any."""
+
+    def circle_errors(self) -> np.ndarray:
+        """Return the squared error bound, in m^2, in every circle that the model can hold."""
+        return self.scaling.cover_problem.circle_bounds(self.curves())
+
+    def first_circle_errors(self) -> np.ndarray:
+        """Return the `circle_errors` that decide which circles a new model holds."""
+        return self.scaling.cover_problem.circle_bounds(self.scaling.unit_curves)
+
+    def pick_circles(self, worst_first: np.ndarray, count: int) -> list[int]:
+        """Return at most `count` of these circles, to be added in one round."""
+        return worst_first[:count].tolist()
+
+    def error_at(self, point: tuple[float, float]) -> Any:
+        """Return an expression for the squared error at `point`, in units of `error_unit`."""
+        return circles.squared_error_at_point(self.scaling, point, self.information_at)
+
+    # The values of the variables.
+
+    @property
+    def defined_variables(self) -> tuple[str, ...]:
+        """The names of the variables that have a definition, each after those that it needs."""
+        return (*self.auxiliary_variables, "information")
+
+    def read_cells(self) -> CellValues:
+        """Return the values of share, m and n, moved inside their bounds if a solver left them."""
+        return CellValues(
+            share=np.clip(values_of(self.originals["share"].members), 0, 1),
+            m=np.maximum(values_of(self.originals["m"].members), 0),
+            n=np.maximum(values_of(self.originals["n"].members), TINY),
+        )
+
+    def store_cells(self, cells: CellValues) -> None:
+        """Set the values of share, m and n, where they are not fixed."""
+        store(self.originals["share"].members, cells.share)
+        store(self.originals["m"].members, cells.m)
+        store(self.originals["n"].members, cells.n)
+
+    def cells_from(self, allocation: Allocation, min_n: float = MIN_START_N) -> CellValues:
+        """Return the values of share, m and n that stand for `allocation`."""
+        shares = self.originals["share"].members
+        is_whole = np.array([share.fixed and share.value == 1 for share in shares])
+        return from_allocation(self.scaling, allocation, is_whole, min_n)
+
+    def store_information(self, kept: np.ndarray, where: np.ndarray | None = None) -> None:
+        """Set the `defined_variables` from share * m, at all sites or at those of a mask."""
+        for name, values in self.defined_values(kept).items():
+            variable = self.model.component(name)
+            sites = [j for j in variable if where is None or where[j]]
+            store([variable[j] for j in sites], values[sites])
+
+    # A user's edits.
+
+    def refuse_lost_edits(self) -> None:
+        """Raise InputError for an edit that the solver would never see."""
+        self.originals.refuse_replaced_components(self.model)
+        self.originals.refuse_changed_surrogate(self.model, self.surrogate_remedy())
+
+    def surrogate_remedy(self) -> str:
+        """Return the advice for a user who has set a Param of the surrogate."""
+        return "Change the scenario's channel instead, or information_definition."
+
+    def refuse_unsupported_edits(self, active_ids: set[int]) -> None:  # noqa: B027
+        """Raise InputError for an edit that this class cannot honour.
+
+        `active_ids` holds the id of every active constraint.
+        """
+
+    def follow_capacities(self) -> None:
+        """Bring `scaling.problem` up to date with the values of the Param `capacity`."""
+        problem = self.scaling.problem
+        capacity = problem.capacity.copy()
+        for j, parameter in self.model.capacity.items():
+            value = parameter.value
+            if not isinstance(value, int | float | np.number) or not 0 <= value < math.inf:
+                name = full_name(self.model, f"capacity[{j}]")
+                raise InputError(f"{name} is {value!r}, but must be 0 or more, in bit/s/Hz")
+            capacity[j] = value
+        if not np.array_equal(capacity, problem.capacity):
+            changed = problem.with_capacity_at_same_gains(capacity)
+            self.scaling = replace(self.scaling, problem=changed)
+
+
+def formulation_of(model: BlockData) -> Formulation:
+    """Return the state of a model from `build_model`."""
+    return model._formulation
+
+
+def is_model(candidate: object) -> bool:
+    """Return whether `candidate` came from `build_model`."""
+    return isinstance(getattr(candidate, "_formulation", None), Formulation)
+
+
+def models_in(top: BlockData) -> list[BlockData]:
+    """Return the models from `build_model` among `top` and its active blocks."""
+    return [block for block in top.block_data_objects(active=True) if is_model(block)]

@@ -1,161 +1,233 @@
-"""The parameters that are frozen at a design, under multipath or an adaptive quantizer, to make the model exact there.
+"""The surrogate for a known waveform under multipath, or through an adaptive quantizer.
 
-Under multipath a site's variance is that of its best linear filter. With the filter frozen it is
-clutter + sum(filter_weight / (share * m)), which is convex. Its information at any other gain is taken to be
-curve * x / (1 + saturation * x), where x is its `energy` or, without multipath, its `information`.
+The variance of a site's range is that of its best linear filter, and the filter depends on the
+spectrum. With the filter of one design held fixed, the variance is convex in share * m:
+
+    moment[j, -1] = sum over bins of filter_weight / (share * m + slack)
+    energy[j] = 1 / moment[j, -1]
+    information[j] = 1 / (clutter[j] + 1 / energy[j])
+
+That is at the site's operating gain. At another gain g, its information is taken to be
+
+    curve[j, g] * energy[j] / (1 + saturation[j, g] * energy[j])
+
+The five Params are fitted so that the values and the slopes are exact at the design.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
 
-from cranpos.model.originals import set_frozen
-from cranpos.model.scaling import Scaling, scaling_of
+from cranpos.design.problem import Problem
+from cranpos.model.cells import CellValues, to_allocation, values_of
+from cranpos.model.formulation import Formulation
+from cranpos.model.line_of_sight import moment
+from cranpos.model.scaling import TINY, Scaling
 from cranpos.physics.curves import Curves
-from cranpos.physics.links import Allocation
 
-# Of a site's mean of share * m. It is added to each bin's, to keep the reciprocal finite in a bin that is dropped.
-_SLACK = 1e-3
-# Of that mean in the even design. The slack falls no further, or the solver could not resolve it.
-_FAINTEST = 1e-4
-# Shares are scaled by this to find `saturation`. A smaller step would meet the curves' own error.
-_THINNED = 0.8
-# Of information against shares. At 0, `curve` and `saturation` would be infinite.
-_LEAST_ELASTICITY = 1e-3
-_ENDLESS = 1e30  # The variance of a silent site.
+# `slack` is this fraction of a site's mean of share * m. It keeps the reciprocal finite in a bin
+# that is dropped.
+_SLACK_FRACTION = 1e-3
+# For that purpose the mean is at least this fraction of the even design's, since a solver could not
+# resolve a smaller slack.
+_MIN_MEAN_KEPT = 1e-4
+# `saturation` comes from a second design, whose shares are scaled by this. A smaller change would
+# be lost in the error of the tabulated curves.
+_THINNING = 0.8
+# A floor on the elasticity of the information. At 0, `curve` and `saturation` would be infinite.
+_MIN_ELASTICITY = 1e-3
+# A floor that keeps the variance and the energy of a silent site finite.
+_SILENT = 1 / 1e30
 
 
-class Frozen(NamedTuple):
-    """What was frozen. Arrays are `(cells,)`, or have a row for every site of the scenario."""
+class FilterSurrogate(NamedTuple):
+    """Each site's filter and curve, fitted at one design."""
 
-    kept: np.ndarray  # (cells,): share * m, of the design
-    weight: np.ndarray  # (cells,)
+    #: share * m of that design, `(cells,)`.
+    kept: np.ndarray
+    #: The Param `filter_weight`, `(cells,)`.
+    weight: np.ndarray
+    #: The Params `clutter` and `slack`, each `(sites,)`.
     clutter: np.ndarray
     slack: np.ndarray
-    # (sites, gains), 1/m^2: the design's information, at the gains of `Curves.shapes`
-    full: np.ndarray
-    thinned: np.ndarray  # the same, with smaller shares
+    #: The design's information in 1/m^2, `(sites, gains)`, at the gains of the curves' table.
+    information: np.ndarray
+    #: The same, with every share scaled by `_THINNING`.
+    thinned_information: np.ndarray
 
-    def level(self, scaling: Scaling, kept: np.ndarray) -> np.ndarray:
-        """`(sites,)`: x, for what is `kept`."""
-        if not scaling.filtered:
-            return scaling.tangent(kept)[0]
-        return 1 / np.maximum(
-            scaling.per_site(self.weight / (kept + self.slack[scaling.site])), 1 / _ENDLESS
+    def energy(self, scaling: Scaling, kept: np.ndarray) -> np.ndarray:
+        """Return the variable `energy`, `(sites,)`, for share * m, `(cells,)`."""
+        noise_variance = scaling.sum_by_site(self.weight / (kept + self.slack[scaling.site]))
+        return 1 / np.maximum(noise_variance, _SILENT)
+
+
+def energy_definition(model: BlockData, j: int) -> Any:
+    return model.energy[j] * model.moment[j, -1] == 1
+
+
+def information_definition(model: BlockData, j: int) -> Any:
+    return model.information[j] == model.energy[j] / (1 + model.clutter[j] * model.energy[j])
+
+
+class MultipathFormulation(Formulation):
+    """The model with each site's filter held fixed. `surrogate` is what its Params hold now."""
+
+    has_surrogate = True
+    information_is_concave = False  # It includes the penalty on sidelobes.
+    auxiliary_variables: ClassVar = {"energy": (0, np.inf)}
+
+    surrogate: FilterSurrogate
+
+    @classmethod
+    def can_fold(cls, problem: Problem) -> bool:
+        # Folding would leave out a bin at 0 Hz, which helps to tell the echoes apart.
+        return len(problem.links.frequency_hz) % 2 == 0
+
+    def add_information(self) -> None:
+        model = self.model
+        model.orders = pyo.Set(initialize=[-1], doc="of the moments")
+        model.filter_weight = pyo.Param(
+            model.cells, initialize=0.0, mutable=True, doc="|w|^2, scaled"
+        )
+        model.clutter = pyo.Param(model.sites, initialize=1.0, mutable=True, doc="w' R w, scaled")
+        model.slack = pyo.Param(
+            model.sites, initialize=1.0, mutable=True, doc="keeps 1 / (share * m) finite"
+        )
+        model.curve = pyo.Param(
+            pyo.Any, mutable=True, doc="by site and gain: how its information there starts to grow"
+        )
+        model.saturation = pyo.Param(
+            pyo.Any, mutable=True, doc="by site and gain: how soon multipath stops that growth"
+        )
+        model.energy = pyo.Var(
+            model.sites, bounds=(0, None), doc="1 / the variance that noise alone would leave"
+        )
+        model.information = pyo.Var(model.sites, bounds=(0, None), doc="I, in information_unit")
+        model.moment = pyo.Expression(
+            model.sites, model.orders, rule=moment, doc="the variance that noise alone would leave"
+        )
+        model.energy_definition = pyo.Constraint(model.sites, rule=energy_definition)
+        model.information_definition = pyo.Constraint(model.sites, rule=information_definition)
+
+    def moment(self, site: int, order: int, kept: Sequence[Any]) -> Any:
+        model = self.model
+        slack = model.slack[site]
+        terms = zip(model.bins, kept, strict=True)
+        return pyo.quicksum(model.filter_weight[site, k] / (term + slack) for k, term in terms)
+
+    def information_and_gradient(self, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        scaling = self.scaling
+        operating = scaling.problem.operating
+        cost = operating.cost_of(scaling.unfolded(kept))
+        unit = scaling.information_unit * operating.gain
+        information = np.divide(1 / cost.total, unit, out=np.zeros(len(unit)), where=unit > 0)
+        cost_reduction = scaling.bins_per_cell * cost.fall[scaling.site, scaling.bin]
+        return information, cost_reduction * (information**2 * unit)[scaling.site]
+
+    def defined_values(self, kept: np.ndarray) -> dict[str, np.ndarray]:
+        energy = self.surrogate.energy(self.scaling, kept)
+        return {"energy": energy, "information": energy / (1 + self.surrogate.clutter * energy)}
+
+    def information_at(self, sites: np.ndarray, gains: np.ndarray) -> list[Any]:
+        model = self.model
+        keys = list(zip(sites.tolist(), gains.tolist(), strict=True))
+        self._set_curve_parameters([key for key in keys if key not in model.curve])
+        return [
+            model.curve[j, g] * model.energy[j] / (1 + model.saturation[j, g] * model.energy[j])
+            for j, g in keys
+        ]
+
+    def curves(self) -> Curves:
+        """Return the surrogate's curves, scaled by each site's change in energy since the fit."""
+        scaling = self.scaling
+        energy = np.zeros(scaling.site_count)
+        energy[scaling.model_sites] = values_of(self.model.energy.values())
+        fitted_energy = np.maximum(self.surrogate.energy(scaling, self.surrogate.kept), TINY)
+        return self._table_as_curves(self.surrogate.information).at_level(energy / fitted_energy)
+
+    def fit_surrogate(self, cells: CellValues, at_every_gain: bool = True) -> None:
+        scaling = self.scaling
+        site = scaling.site
+        kept = cells.kept
+
+        allocation = to_allocation(scaling, cells)
+        table = _curves_as_table(scaling.problem.curves(allocation))
+        if at_every_gain:  # This doubles the work.
+            thinned = allocation._replace(share=_THINNING * allocation.share)
+            thinned_table = _curves_as_table(scaling.problem.curves(thinned))
+        else:
+            thinned_table = _THINNING * table
+
+        mean_kept = scaling.sum_by_site(kept) * scaling.bin_width
+        slack = _SLACK_FRACTION * np.maximum(mean_kept, _MIN_MEAN_KEPT * scaling.even_kept)
+        padded_kept = kept + slack[site]
+
+        # The weights are those for which sum(weight / padded_kept) has the variance's gradient.
+        information, gradient = self.information_and_gradient(kept)
+        variance = 1 / np.maximum(information, _SILENT)
+        weight = gradient * (variance[site] * padded_kept) ** 2
+        weight = np.where(information[site] > 0, weight, 1.0)
+        # The sidelobe penalty can fall faster than 1 / kept. The weights are then scaled down, so
+        # that the clutter is not negative.
+        noise_variance = scaling.sum_by_site(weight / padded_kept)
+        weight *= (variance / np.maximum(noise_variance, variance))[site]
+
+        self.set_surrogate(
+            FilterSurrogate(
+                kept=kept,
+                weight=weight,
+                clutter=np.maximum(variance - noise_variance, 0),
+                slack=slack,
+                information=table,
+                thinned_information=thinned_table,
+            )
         )
 
+    def set_surrogate(self, surrogate: FilterSurrogate, margin: float = 1.0) -> None:
+        """Set the Params. The model counts on `margin` times the information at other gains."""
+        self.surrogate = surrogate._replace(
+            information=margin * surrogate.information,
+            thinned_information=margin * surrogate.thinned_information,
+        )
+        sites = list(self.scaling.cells_of)
+        set_parameter = self.originals.set_surrogate_parameter
+        set_parameter("filter_weight", self.scaling.cell_keys, surrogate.weight)
+        set_parameter("clutter", sites, surrogate.clutter[sites])
+        set_parameter("slack", sites, surrogate.slack[sites])
+        self._set_curve_parameters(list(self.model.curve))
 
-def _table(curves: Curves) -> np.ndarray:
-    assert curves.shapes is not None
+    def _set_curve_parameters(self, keys: list[tuple[int, float]]) -> None:
+        """Set `curve` and `saturation` for these pairs of a site and a gain."""
+        if not keys:
+            return
+        scaling = self.scaling
+        surrogate = self.surrogate
+        site = np.array([j for j, _ in keys])
+        gain = np.array([g for _, g in keys])
+        information = self._table_as_curves(surrogate.information)[site].at(gain)
+        thinned = self._table_as_curves(surrogate.thinned_information)[site].at(gain)
+
+        # The variance has the form a + b / energy. Its values for the two designs give the
+        # elasticity of the information in the energy, which is b / (a * energy + b).
+        elasticity = (information / np.maximum(thinned, TINY) - 1) / (1 / _THINNING - 1)
+        elasticity = np.clip(elasticity, _MIN_ELASTICITY, 1)
+        energy = np.maximum(surrogate.energy(scaling, surrogate.kept)[site], _SILENT)
+        scale = elasticity * energy
+        even_information = np.maximum(scaling.unit_curves[site].at(gain), TINY)
+
+        set_parameter = self.originals.set_surrogate_parameter
+        set_parameter("curve", keys, information / even_information / scale)
+        set_parameter("saturation", keys, (1 - elasticity) / scale * (information > 0))
+
+    def _table_as_curves(self, table: np.ndarray) -> Curves:
+        shapes = self.scaling.unit_curves.shapes
+        assert shapes is not None, "these problem classes tabulate their curves"
+        return Curves(np.ones(len(table)), shapes._replace(values=table), np.arange(len(table)))
+
+
+def _curves_as_table(curves: Curves) -> np.ndarray:
+    assert curves.shapes is not None, "these problem classes tabulate their curves"
     return curves.level[:, None] * curves.shapes.values[curves.row]
-
-
-def _curves(scaling: Scaling, table: np.ndarray) -> Curves:
-    assert scaling.unit_curves.shapes is not None
-    return Curves(
-        np.ones(len(table)),
-        scaling.unit_curves.shapes._replace(values=table),
-        np.arange(len(table)),
-    )
-
-
-def frozen_at(
-    scaling: Scaling, allocation: Allocation, kept: np.ndarray, saturation: bool
-) -> Frozen:
-    """Each site's best filter and its curves, for a design that has `kept`. Finding `saturation` doubles the work."""
-    problem, site = scaling.problem, scaling.site
-    full = _table(problem.curves(allocation))
-    thinned = _THINNED * full
-    if saturation and scaling.filtered:
-        thinned = _table(problem.curves(allocation._replace(share=_THINNED * allocation.share)))
-    slack = _SLACK * np.maximum(
-        scaling.per_site(kept) * scaling.bin_width, _FAINTEST * scaling.even_kept
-    )
-    information, gradient = scaling.tangent(kept)
-    variance, near = 1 / np.maximum(information, 1 / _ENDLESS), kept + slack[site]
-    weight = np.where(information[site] > 0, gradient * (variance[site] * near) ** 2, 1.0)
-    # Sidelobes can fall faster than 1 / kept. The weights are then scaled down, so that the clutter is not negative.
-    noise = scaling.per_site(weight / near)
-    weight *= (variance / np.maximum(noise, variance))[site]
-    return Frozen(kept, weight, np.maximum(variance - noise, 0), slack, full, thinned)
-
-
-def damped(scaling: Scaling, earlier: Frozen, now: Frozen, inertia: np.ndarray) -> Frozen:
-    """`now`, with each filter's shape moved only 1 - `inertia`, `(sites,)`, of the way from the `earlier` one.
-
-    It is still exact at its design. A silent site has no filter or curve of its own, and keeps the earlier ones.
-    """
-    site, silent = scaling.site, now.full.max(axis=1) <= 0
-    if scaling.filtered:
-        moved = now._replace(
-            weight=earlier.weight ** inertia[site] * now.weight ** (1 - inertia[site])
-        )
-        scale = moved.level(scaling, now.kept) / now.level(scaling, now.kept)
-        now = now._replace(weight=moved.weight * scale[site])
-    masks = (silent[site], silent[site], silent, silent, silent[:, None], silent[:, None])
-    return Frozen(*map(np.where, masks, earlier, now))
-
-
-def freeze_at(model: Any, frozen: Frozen, margin: float = 1.0) -> None:
-    """Set the model's parameters. The information at other gains is posed as `margin` times what it is."""
-    model._frozen = frozen._replace(full=margin * frozen.full, thinned=margin * frozen.thinned)
-    if scaling_of(model).filtered:
-        set_frozen(model, "filter_weight", list(model.cells), frozen.weight)
-        for name in ("clutter", "slack"):
-            set_frozen(model, name, list(model.sites), getattr(frozen, name)[list(model.sites)])
-    _freeze_curves(model, list(model.curve))
-
-
-def frozen_of(model: Any) -> Frozen:
-    return model._frozen
-
-
-def _freeze_curves(model: Any, keys: list[tuple[int, float]]) -> None:
-    if not keys:
-        return
-    scaling, frozen, (site, gain) = (
-        scaling_of(model),
-        frozen_of(model),
-        map(np.array, zip(*keys, strict=True)),
-    )
-    full, thinned = (
-        _curves(scaling, table)[site].at(gain) for table in (frozen.full, frozen.thinned)
-    )
-    # The variance is a + b / x. Its two values give the elasticity of the information, b / (a x + b).
-    elasticity = np.clip(
-        (full / np.maximum(thinned, 1e-300) - 1) / (1 / _THINNED - 1), _LEAST_ELASTICITY, 1
-    )
-    scale = elasticity * np.maximum(frozen.level(scaling, frozen.kept)[site], 1 / _ENDLESS)
-    set_frozen(
-        model, "curve", keys, full / np.maximum(scaling.unit_curves[site].at(gain), 1e-300) / scale
-    )
-    set_frozen(model, "saturation", keys, (1 - elasticity) / scale * (full > 0))
-
-
-def information_at(model: Any, sites: np.ndarray, gains: np.ndarray) -> list[Any]:
-    """Expressions for each site's information at its gain, over that of the even design."""
-    scaling, keys = scaling_of(model), list(zip(sites.tolist(), gains.tolist(), strict=True))
-    if not scaling.curved:
-        return [model.information[j] for j, _ in keys]
-    _freeze_curves(model, [key for key in keys if key not in model.curve])
-    if not scaling.filtered:
-        return [model.curve[j, g] * model.information[j] for j, g in keys]
-    return [
-        model.curve[j, g] * model.energy[j] / (1 + model.saturation[j, g] * model.energy[j])
-        for j, g in keys
-    ]
-
-
-def curves_of(model: Any) -> Curves:
-    """The sites' curves at the model's variables. Under multipath they are exact only where the model was frozen."""
-    scaling = scaling_of(model)
-    level = np.zeros(len(scaling.information_unit))
-    level[list(model.sites)] = [
-        x.value or 0.0 for x in (model.energy if scaling.filtered else model.information).values()
-    ]
-    if not scaling.curved:
-        return Curves(level * scaling.information_unit)
-    frozen = frozen_of(model)
-    return _curves(scaling, frozen.full).at_level(
-        level / np.maximum(frozen.level(scaling, frozen.kept), 1e-300)
-    )

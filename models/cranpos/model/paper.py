@@ -1,130 +1,207 @@
-"""The paper's discretized problem as a Pyomo model, with a share of each bin.
+"""The paper's problem (9), discretized in frequency, as a Pyomo model.
 
-    minimize    t
-    subject to  trace(inverse(Q)) <= t      in each circle of the cover: the epigraph, in circles.py
-                rate <= capacity            at each site
-                m + n = 1                   in each bin: the Charnes-Cooper step
+    minimize    t                                                                  (9a)
+    subject to  trace(inverse(Q)) <= t    in each circle of the cover: circles.py  (9b)
+                rate <= capacity          at each site                             (9c)
+                m + n = 1                 in each bin of each site                 (9d)
 
-docs/model.md gives the symbols, and docs/extending.md the components. Rules stand at the top level so that a model
-can be pickled.
+m and n are the Charnes-Cooper variables, with the paper's m multiplied by Sz to be free of units.
+Q is linear in each site's `information`, which the problem's `Formulation` defines. The paper sends
+every bin whole. Here a site may send only a `share` of a bin, which is better at a high SNR.
+
+The rules stand at the top level of their modules, so that a model can be pickled.
 """
 
+from collections import Counter
+from functools import singledispatch
+from numbers import Real
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
 
-from cranpos.model.cells import cells_from, derive, freeze, settle_epigraph, store_cells
-from cranpos.model.circles import add_first_circles
-from cranpos.model.epigraph import squared_error_at
-from cranpos.model.formulation import add_data, hold_whole, moment_of
-from cranpos.model.originals import remember
-from cranpos.model.scaling import Scaling
-from cranpos.model.unknown_waveform import add_joint
-from cranpos.physics.links import LN2
+from cranpos.design.classes.line_of_sight import LineOfSightProblem
+from cranpos.design.classes.unknown_waveform import UnknownWaveformProblem
+from cranpos.design.problem import Problem
+from cranpos.errors import InputError
+from cranpos.model.epigraph import add_first_circles, set_epigraph_variables
+from cranpos.model.formulation import Formulation, formulation_of
+from cranpos.model.line_of_sight import LineOfSightFormulation
+from cranpos.model.multipath import MultipathFormulation
+from cranpos.model.originals import DefaultShare, Originals
+from cranpos.model.scaling import Scaling, make_scaling
+from cranpos.model.unknown_waveform import UnknownWaveformFormulation
+from cranpos.physics.links import LN2, Allocation
+from cranpos.scenario.quantities import site_names
 
-# Small enough to leave the optimum alone when added constraints make sites compete.
+#: The weight of the reward for information. It is small enough to leave the optimum alone when a
+#: user's constraints make the sites compete.
 TIE_BREAK = 1e-5
+
+_MAX_COORDINATE_M = 1e8
 
 
 class Model(pyo.ConcreteModel):
-    squared_error_at = squared_error_at
+    """What `build_model` returns: a Pyomo model with one more method."""
+
+    _formulation: Formulation
+
+    def squared_error_at(self, x: float, y: float) -> Any:
+        """Return an expression for the squared error bound at (x, y), in m^2."""
+        for value in (x, y):
+            if not (isinstance(value, Real) and abs(float(value)) <= _MAX_COORDINATE_M):
+                raise InputError(
+                    "squared_error_at takes x and y in metres, within 1e8 of 0, "
+                    f"not {x!r} and {y!r}"
+                )
+        point = (float(x), float(y))
+        if point not in self.point_error:
+            formulation = formulation_of(self)
+            self.point_error[point] = formulation.scaling.error_unit * formulation.error_at(point)
+            formulation.originals.add_member("point_error", self.point_error[point])
+        return self.point_error[point]
 
 
-def charnes_cooper(model: Any, j: int, k: int) -> Any:
-    """With m = Sz / (Sz + Sq) and n = Sq / (Sz + Sq) in place of Sq, the Fisher information is linear in m."""
-    return model.m[j, k] + model.n[j, k] == 1
-
-
-def h(model: Any, j: int, k: int) -> Any:
-    """The concave part of the rate, which Algorithm 1 replaces by its tangent."""
+def h(model: BlockData, j: int, k: int) -> Any:
+    """The concave part of the rate, in nats. Algorithm 1 replaces it by its tangent."""
     return pyo.log(1 + model.peak_snr[j, k] * model.m[j, k])
 
 
-def bits(model: Any, j: int, k: int) -> Any:
-    """A difference of convex functions: -log(n) less -h."""
+def bits(model: BlockData, j: int, k: int) -> Any:
+    """The bits for each sample that is sent. It is a difference of the convex -log(n) and -h."""
     return (model.h[j, k] - pyo.log(model.n[j, k])) / LN2
 
 
-def rate(model: Any, j: int) -> Any:
+def rate(model: BlockData, j: int) -> Any:
     return model.bin_width * sum(model.share[j, k] * model.bits[j, k] for k in model.bins)
 
 
-def rate_limit(model: Any, j: int) -> Any:
+def rate_limit(model: BlockData, j: int) -> Any:
+    """Equation (9c), divided by the capacity so that it is about 1 on any link."""
     return model.rate[j] / model.capacity[j] <= 1
 
 
-def moment(model: Any, j: int, order: int) -> Any:
-    return moment_of(model, j, order, [model.share[j, k] * model.m[j, k] for k in model.bins])
+def charnes_cooper(model: BlockData, j: int, k: int) -> Any:
+    """Equation (9d). With m and n in place of Sq, the Fisher information is linear in m."""
+    return model.m[j, k] + model.n[j, k] == 1
 
 
-def centre_definition(model: Any, j: int) -> Any:
-    return model.moment[j, 1] == model.centre[j] * model.moment[j, 0]
+def build(problem: Problem, start: Allocation, fold: bool) -> Model:
+    """Return the model of `problem`, unsolved, with its variables at `start`.
 
-
-def energy_definition(model: Any, j: int) -> Any:
-    return model.energy[j] * model.moment[j, -1] == 1
-
-
-def information_definition(model: Any, j: int) -> Any:
-    """The second moment of the forwarded signal about its mean frequency or, under multipath, 1 / a variance."""
-    if j in model.multipath:
-        return model.information[j] == model.energy[j] / (1 + model.clutter[j] * model.energy[j])
-    off_centre = model.centre[j] * model.moment[j, 1] if j in model.asymmetric else 0
-    return model.information[j] == model.moment[j, 2] - off_centre
-
-
-def build(scaling: Scaling) -> Model:
-    """The model, unsolved, with its variables at `scaling.start`."""
+    With `fold`, the model holds only half of a symmetric band. That is not for a model that a user
+    may edit, since a constraint could break the symmetry.
+    """
+    formulation_class = formulation_for(problem)
+    scaling = make_scaling(problem, start, fold and formulation_class.can_fold(problem))
     model = Model("cranpos")
-    add_data(model, scaling)
+    _add_sets_and_parameters(model, scaling)
+    formulation = formulation_class(model, scaling)
+    model._formulation = formulation
 
+    # The quantizers, and their rates.
     model.share = pyo.Var(
         model.cells, bounds=(0, 1), doc="a, the part of the bin that is forwarded"
     )
     model.m = pyo.Var(model.cells, bounds=(0, None), doc="Sz m = Sz / (Sz + Sq)")
     model.n = pyo.Var(model.cells, bounds=(0, None), doc="n = Sq / (Sz + Sq)")
-    model.centre = pyo.Var(
-        model.asymmetric, doc="f0, the mean frequency of what is forwarded, scaled"
-    )
-    model.energy = pyo.Var(
-        model.multipath, bounds=(0, None), doc="1 / the variance that noise alone would leave"
-    )
-    model.information = pyo.Var(model.sites, bounds=(0, None), doc="I, in information_unit")
-    model.t = pyo.Var(bounds=(0, None), doc="t, the squared cover bound, in error_unit")
-
     model.h = pyo.Expression(model.cells, rule=h, doc="h = ln(1 + s m)")
     model.bits = pyo.Expression(model.cells, rule=bits, doc="bits for each sample forwarded")
     model.rate = pyo.Expression(model.sites, rule=rate, doc="R, bit/s/Hz")
-    model.moment = pyo.Expression(
-        model.sites, model.orders, rule=moment, doc="of the forwarded signal, in frequency"
-    )
+    model.charnes_cooper = pyo.Constraint(model.cells, rule=charnes_cooper)
+    model.rate_limit = pyo.Constraint(model.sites, rule=rate_limit)
+
+    # The information that they keep, and the error that it leaves.
+    formulation.add_information()
+    model.t = pyo.Var(bounds=(0, None), doc="t, the squared cover bound, in error_unit")
     model.squared_error = pyo.Expression(
         expr=model.error_unit * model.t, doc="the squared cover bound, m^2"
     )
-
-    model.charnes_cooper = pyo.Constraint(model.cells, rule=charnes_cooper)
-    model.rate_limit = pyo.Constraint(model.sites, rule=rate_limit)
-    model.centre_definition = pyo.Constraint(model.asymmetric, rule=centre_definition)
-    if scaling.filtered:
-        model.energy_definition = pyo.Constraint(model.multipath, rule=energy_definition)
-    model.information_definition = pyo.Constraint(model.sites, rule=information_definition)
     model.circle = pyo.Block(model.circles, doc="the epigraph: trace(inverse(Q)) <= t")
 
-    # Without the reward, a site that no worst circle depends on could leave capacity unused.
+    # Without the reward, a site that no binding circle depends on could leave capacity unused.
     model.tie_break = pyo.Param(initialize=TIE_BREAK, mutable=True)
     model.reward = pyo.Expression(expr=sum(pyo.log(1 + model.information[j]) for j in model.sites))
     model.objective = pyo.Objective(expr=model.t - model.tie_break * model.reward)
 
-    if scaling.joint:
-        add_joint(model)
-
-    remember(model)
-    if scaling.problem.convex:  # Whole bins are then best, and the model is the paper's own.
-        hold_whole(model)
-    start = cells_from(model, scaling.start)
-    freeze(model, start)
-    store_cells(model, start)
-    derive(model, start.kept)
-    add_first_circles(model)
-    settle_epigraph(model)
+    formulation.add_surrogate()
+    _add_unused_components(model)
+    formulation.originals = Originals(model)
+    _initialize(formulation)
     return model
+
+
+@singledispatch
+def formulation_for(problem: Problem) -> type[Formulation]:
+    """Return the formulation of a problem's class. The default suits any numerical signal model."""
+    return MultipathFormulation
+
+
+@formulation_for.register
+def _(problem: LineOfSightProblem) -> type[Formulation]:
+    return LineOfSightFormulation
+
+
+@formulation_for.register
+def _(problem: UnknownWaveformProblem) -> type[Formulation]:
+    return UnknownWaveformFormulation
+
+
+def _add_sets_and_parameters(model: Model, scaling: Scaling) -> None:
+    problem = scaling.problem
+    sites = list(scaling.cells_of)
+    bins = np.unique(scaling.bin).tolist()
+    model.sites = pyo.Set(initialize=sites, doc="j: sites with capacity, counted from 0")
+    model.bins = pyo.Set(initialize=bins, doc="k: bins, counted from the lowest frequency")
+    model.cells = pyo.Set(initialize=scaling.cell_keys, dimen=2, doc="(j, k): one bin of one site")
+    model.circles = pyo.Set(dimen=1, doc="the circles of the cover that the model holds so far")
+
+    capacity = {j: float(problem.capacity[j]) for j in sites}
+    frequency_hz = {k: float(problem.links.frequency_hz[k]) for k in bins}
+    peak_snr = dict(zip(scaling.cell_keys, scaling.peak_snr.tolist(), strict=True))
+    information_unit = {j: float(scaling.information_unit[j]) for j in sites}
+    model.capacity = pyo.Param(model.sites, initialize=capacity, mutable=True, doc="C, bit/s/Hz")
+    model.frequency_hz = pyo.Param(model.bins, initialize=frequency_hz, doc="f")
+    model.bin_width = pyo.Param(
+        initialize=scaling.bin_width, doc="the part of the band that one bin stands for"
+    )
+    model.peak_snr = pyo.Param(
+        model.cells, initialize=peak_snr, doc="s = L (1 + G_peak Sx / Sz) - 1"
+    )
+    model.information_unit = pyo.Param(model.sites, initialize=information_unit, doc="1/m^2")
+    model.error_unit = pyo.Param(initialize=scaling.error_unit, doc="m^2")
+    model.point_error = pyo.Expression(pyo.Any, doc="what squared_error_at has made, by point")
+
+    names = site_names(problem.scenario)
+    name_counts = Counter(names)
+    unique_names = {names[j]: j for j in sites if name_counts[names[j]] == 1}
+    model.site_name = pyo.Param(
+        model.sites, initialize={j: names[j] for j in sites}, within=pyo.Any
+    )
+    model.site_named = pyo.Param(list(unique_names), initialize=unique_names, within=model.sites)
+
+
+def _add_unused_components(model: Model) -> None:
+    """Add empty components for those of multipath, so that one script can read every model."""
+    if model.component("energy") is None:
+        model.energy = pyo.Var([], doc="empty without multipath")
+    for name in ("curve", "saturation"):
+        if model.component(name) is None:
+            empty = pyo.Param(pyo.Any, mutable=True, doc="empty without multipath")
+            model.add_component(name, empty)
+
+
+def _initialize(formulation: Formulation) -> None:
+    """Give every variable its starting value, and add the first circles."""
+    if formulation.scaling.problem.convex:
+        # Whole bins are then best, and the model is the paper's own.
+        whole = DefaultShare(1)
+        for share in formulation.model.share.values():
+            share.fix(whole, skip_validation=True)
+    start = formulation.cells_from(formulation.scaling.start)
+    formulation.fit_surrogate(start)
+    formulation.store_cells(start)
+    formulation.store_information(start.kept)
+    add_first_circles(formulation)
+    set_epigraph_variables(formulation)

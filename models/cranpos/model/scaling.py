@@ -1,173 +1,154 @@
-"""The numbers that the model is built from, scaled to about 1 by those of the even design."""
+"""The numbers that a model is built from, scaled so that each is about 1.
+
+No solver copes with SI units here, since a spectral density is about 1e-18 and a frequency about
+1e7. Information and errors are therefore counted in units of those of the even design, which is
+known before any solve.
+
+A *cell* is one frequency bin of one site. The model's variables share, m and n are indexed by cell.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
-from cranpos import limits
 from cranpos.design.problem import Problem
-from cranpos.errors import InputError
 from cranpos.physics.curves import Curves
 from cranpos.physics.links import LN2, Allocation
 from cranpos.scenario.schema import Scenario
 
+#: A floor for denominators that are exactly 0 at a silent site or in a dropped bin.
+TINY = 1e-300
+
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """A cell is one bin of one site. Arrays are `(cells,)`, site after site, unless they say otherwise."""
+    """The data of one model. Arrays are `(cells,)`, site after site, unless they say otherwise."""
 
-    scenario: Scenario  # as it was built
-    problem: Problem  # with the capacities that the model holds now
-    covered: Problem  # whose circles the model holds
-    start: Allocation  # of all sites and bins
-    folded: bool  # whether a cell stands for its mirror image too
+    #: The scenario as it was when the model was built.
+    built_for: Scenario
+    #: The problem with the capacities that the model holds now.
+    problem: Problem
+    #: The problem whose cover the model's circles come from. It differs from `problem` only where
+    #: the user's constraints silence some sites.
+    cover_problem: Problem
+    #: The starting point, with arrays `(sites, bins)`.
+    start: Allocation
+    #: Whether the model holds only the upper half of a symmetric band. Each cell then stands for
+    #: its mirror image too.
+    folded: bool
+    #: The index of each cell's site, and of its bin.
     site: np.ndarray
     bin: np.ndarray
-    load: np.ndarray
-    even: Allocation  # the even design, of all sites and bins, at the operating gains
-    offset: np.ndarray  # frequency, in units of the signal's spread
-    strength: np.ndarray  # such that sum(strength * share * m * offset^2) is about 1
-    information_unit: np.ndarray  # (sites,), 1/m^2. It is 0 for a site without capacity
-    unit_curves: Curves  # of the even design, at a level of `information_unit`
-    error_unit: float  # m^2
+    #: s = L (1 + G Sx / Sz) - 1, the effective peak SNR of the rate formula.
+    peak_snr: np.ndarray
+    #: The even design at the operating gains, with arrays `(sites, bins)`.
+    even: Allocation
+    #: Each cell's frequency, in units of the RMS bandwidth of its site's even design.
+    offset: np.ndarray
+    #: Each cell's SNR, scaled so that sum(strength * share * m * offset^2) is about 1 at each site.
+    strength: np.ndarray
+    #: `(sites,)`, in 1/m^2. It is 0 for a site without capacity.
+    information_unit: np.ndarray
+    #: The curves of the even design, whose level is `information_unit`.
+    unit_curves: Curves
+    #: In m^2.
+    error_unit: float
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Scaling":
-        return self  # Immutable, so a clone of the model shares it.
+        return self  # It is immutable, so a clone of the model can share it.
+
+    @property
+    def bins_per_cell(self) -> int:
+        return 2 if self.folded else 1
 
     @property
     def bin_width(self) -> float:
-        """The part of the band that a cell stands for."""
-        return (1 + self.folded) / len(self.problem.links.frequency_hz)
-
-    @cached_property
-    def even_kept(self) -> np.ndarray:
-        """`(sites,)`: the mean of share * m in the even design."""
-        return self.even.kept.mean(axis=1)
+        """The fraction of the band that one cell stands for."""
+        return self.bins_per_cell / len(self.problem.links.frequency_hz)
 
     @property
-    def rate_of_a_nat(self) -> float:
-        """bit/s/Hz, for a nat on every sample of a cell."""
+    def rate_per_nat(self) -> float:
+        """The rate, in bit/s/Hz, of spending one nat on every sample of one cell."""
         return self.bin_width / LN2
+
+    @property
+    def site_count(self) -> int:
+        """The number of sites in the scenario, with or without capacity."""
+        return len(self.information_unit)
 
     @cached_property
     def cells_of(self) -> dict[int, slice]:
+        """The cells of each site that the model holds."""
         sites, starts = np.unique(self.site, return_index=True)
-        ends = pairwise([*starts.tolist(), len(self.site)])
-        return {j: slice(*pair) for j, pair in zip(sites.tolist(), ends, strict=True)}
-
-    def per_site(self, values: np.ndarray) -> np.ndarray:
-        """`(sites,)`, of all sites: the sum over each one's cells."""
-        return np.bincount(self.site, values, len(self.information_unit))
+        ranges = pairwise([*starts.tolist(), len(self.site)])
+        return {j: slice(*ends) for j, ends in zip(sites.tolist(), ranges, strict=True)}
 
     @property
-    def filtered(self) -> bool:
-        """Whether information comes from a frozen filter, as under multipath, and not from the paper's moments."""
-        return not self.problem.links.signal_kind.is_linear
+    def model_sites(self) -> np.ndarray:
+        """The indices of the sites that the model holds, which had capacity when it was built."""
+        return np.array(list(self.cells_of))
 
-    @property
-    def joint(self) -> bool:
-        """Whether the waveform is unknown. `information` is then what a site would have if it were known."""
-        return self.problem.links.is_joint
+    @cached_property
+    def cell_keys(self) -> list[tuple[int, int]]:
+        """Each cell's index in the model: its site and its bin."""
+        return list(zip(self.site.tolist(), self.bin.tolist(), strict=True))
 
-    @property
-    def curved(self) -> bool:
-        """Whether a site's information at one gain leaves open what it is at another."""
-        return not self.problem.links.is_linear
+    @cached_property
+    def even_kept(self) -> np.ndarray:
+        """The mean of share * m in the even design, `(sites,)`."""
+        return self.even.kept.mean(axis=1)
+
+    def sum_by_site(self, values: np.ndarray) -> np.ndarray:
+        """Return the sum of `values`, `(cells,)`, over each site's cells, as `(sites,)`."""
+        return np.bincount(self.site, values, self.site_count)
 
     def unfolded(self, values: np.ndarray, absent: float = 0.0) -> np.ndarray:
-        """`(sites, bins)`"""
-        whole = np.full(self.start.share.shape, absent)
-        for bins in (self.bin, len(whole[0]) - 1 - self.bin)[: 1 + self.folded]:
-            whole[self.site, bins] = values
-        return whole
-
-    def tangent(self, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The information in its unit, `(sites,)`, and its gradient in what is `kept`."""
-        if not self.filtered:
-            centre, information = self._moments(kept)
-            return information, self.strength * (self.offset - centre[self.site]) ** 2
-        cost, unit = (
-            self.problem.operating.cost_of(self.unfolded(kept)),
-            self.information_unit * self.problem.operating.gain,
-        )
-        information = np.divide(1 / cost.total, unit, out=np.zeros(len(unit)), where=unit > 0)
-        return information, (1 + self.folded) * cost.fall[self.site, self.bin] * (
-            information**2 * unit
-        )[self.site]
-
-    def centres(self, kept: np.ndarray) -> np.ndarray:
-        """`(sites,)`: the mean offset of what is `kept`."""
-        return self._moments(kept)[0]
-
-    def _moments(self, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        weight = self.strength * kept
-        centre = (
-            self.per_site(weight * self.offset)
-            / np.maximum(self.per_site(weight), 1e-300)
-            * (not self.folded)
-        )
-        return centre, self.per_site(weight * (self.offset - centre[self.site]) ** 2)
-
-
-def scaling_of(model: Any) -> Scaling:
-    return model._scaling
-
-
-def is_model(candidate: object) -> bool:
-    """Whether it came from `build_model`."""
-    return hasattr(candidate, "_scaling")
-
-
-def models_in(top: Any) -> list[Any]:
-    """The models from `build_model` among `top` and its active blocks."""
-    return [block for block in top.block_data_objects(active=True) if is_model(block)]
-
-
-def check_size(problem: Problem) -> None:
-    sites, bins = len(problem.active), len(problem.links.frequency_hz)
-    if sites * bins > limits.MODEL_SITE_BINS:
-        raise InputError(
-            f"{sites:,} sites by {bins:,} bins is past the Pyomo model's limit of {limits.MODEL_SITE_BINS:,}. "
-            f"Use --method {'even' if problem.links.is_joint else 'global'}, which needs no model, or fewer grid.bins."
-        )
+        """Return `values`, `(cells,)`, as `(sites, bins)`, with `absent` where there is no cell."""
+        table = np.full(self.start.share.shape, absent)
+        table[self.site, self.bin] = values
+        if self.folded:
+            table[self.site, -1 - self.bin] = values
+        return table
 
 
 def make_scaling(problem: Problem, start: Allocation, fold: bool) -> Scaling:
-    """`fold` keeps only the upper half of a band that is symmetric. An added constraint could break the symmetry."""
-    links, curves = problem.operating.links, problem.reference_curves
-    # Folding leaves out a bin at 0 Hz, which is of no use without multipath.
-    fold = (
-        fold
-        and not links.is_joint
-        and (links.signal_kind.is_linear or len(links.frequency_hz) % 2 == 0)
-    )
-    folded = fold and links.symmetric and all(np.allclose(a, a[:, ::-1], rtol=1e-9) for a in start)
+    """Return the data of a model of `problem`.
+
+    With `fold`, only the upper half of the band is kept, if the spectra and `start` are symmetric.
+    """
+    links = problem.operating.links
+    curves = problem.reference_curves
+    folded = fold and links.symmetric and _is_symmetric(start)
+
+    is_held = links.frequency_hz > 0 if folded else np.ones(len(links.frequency_hz), dtype=bool)
+    site, bin_ = np.nonzero((problem.capacity > 0)[:, None] & is_held)
+
     even = problem.at_operating_gain(problem.reference)
-    mass, mean, second = links.moments(links.kept_snr(even))
-    site, bin_ = np.nonzero(
-        (problem.capacity > 0)[:, None] & ((links.frequency_hz > 0) | (not folded))
-    )
-    spread = np.sqrt(second[site] / mass[site])
+    total, mean_hz, second_moment = links.moments(links.kept_snr(even))
+    rms_bandwidth_hz = np.sqrt(second_moment[site] / total[site])
+    centre_hz = 0 if folded else mean_hz[site]
+    information_scale = (2 if folded else 1) * links.information_scale
+    strength = information_scale * links.snr[site, bin_] * rms_bandwidth_hz**2 / curves.level[site]
     return Scaling(
-        scenario=problem.scenario,
+        built_for=problem.scenario,
         problem=problem,
-        covered=problem,
+        cover_problem=problem,
         start=start,
         folded=folded,
         site=site,
         bin=bin_,
-        load=links.load[site, bin_],
+        peak_snr=links.load[site, bin_],
         even=even,
-        offset=(links.frequency_hz[bin_] - (0 if folded else mean[site])) / spread,
-        strength=(1 + folded)
-        * links.information_scale
-        * links.snr[site, bin_]
-        * spread**2
-        / curves.level[site],
+        offset=(links.frequency_hz[bin_] - centre_hz) / rms_bandwidth_hz,
+        strength=strength,
         information_unit=curves.level,
         unit_curves=curves,
         error_unit=problem.reference_error,
     )
+
+
+def _is_symmetric(allocation: Allocation) -> bool:
+    arrays = (allocation.share, allocation.log_noise_ratio)
+    return all(np.allclose(array, array[:, ::-1], rtol=1e-9) for array in arrays)

@@ -1,327 +1,474 @@
-"""The components that an unknown waveform adds to the model. docs/unknown-waveforms.md describes them.
+"""The surrogate for an unknown waveform.
 
-    share[j, k] <= common[k]                                        shares are nested
-    precision[p] <= 1 / trace(inverse(Q)) + a linear correction      at each point that the model holds
-    error[p] = 1 / precision[p] + a proximal term
+The true error needs the inverse of a matrix of sites by sites, which is no expression for a solver.
+At each point p that it holds, the model has instead:
 
-Q is the paper's matrix. Its weights and the correction are frozen at the last iterate, where they make the precision
-and its slopes exact. The proximal term is 0 there, and keeps a round from moving further than they hold.
+    share[j, k] <= common[k]
+    precision[p] <= 1 / trace(inverse(Q)) + a linear correction
+    error[p] = 1 / precision[p] + sum over sites of step_price[p, j] * step[j]
+
+Q is the paper's matrix for a known waveform. Its weights and the correction are fitted at one
+design, where they make the precision and its slopes exact: see unknown_waveform_tangent.py. `step`
+is a proximal term. It is 0 at that design, and keeps a round from going where the fit is poor.
+
+The paper's bound within a circle does not apply here, so each "circle" of the epigraph is a point.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.var import VarData
 
-from cranpos.model.originals import note, set_frozen
-from cranpos.model.scaling import Scaling, scaling_of
+from cranpos.design.problem import Problem
+from cranpos.errors import InputError
+from cranpos.model.cells import CellValues, store, values_of
+from cranpos.model.formulation import formulation_of
+from cranpos.model.line_of_sight import LineOfSightFormulation
+from cranpos.model.scaling import TINY, Scaling
 from cranpos.model.unknown_waveform_tangent import (
-    Anchor,
-    Plane,
-    known_precision,
-    plane_at,
-    sites_of,
-    trickled,
+    ExpansionPoint,
+    PrecisionExpansion,
+    PrecisionTangent,
+    known_waveform_precision,
+    perturb,
 )
 from cranpos.physics.geometry.layout import Layout
+from cranpos.physics.geometry.sampling import spread_out
 from cranpos.physics.geometry.unknown_waveform_error import joint_error
 from cranpos.physics.unknown_waveform import SLACK
 
-JOINT_ROWS = ("nested", "step_definition", "fisher_definition", "precision_definition")
-_OF_CELLS = (
-    "anchor_kept",
-    "anchor_m",
-    "kept_metric",
-    "m_metric",
-    "m_slack",
-    "gap_metric",
-    "gap_slack",
-    "pattern",
-)
-_OF_POINTS = ("weight", "variance", "by_kept", "by_share", "by_common", "constant", "step_price")
-# Every cell's precision is held this firmly, since a tangent misses the end at m = 0.
-_LEAST_SATURATION = 0.1
-_FIRMER = 3  # For a unit of damping.
-# A bin's shares meet no kink if they all grow in proportion, so such a move is damped this much less.
-_TOGETHER = 0.02
-# Of a cell's kept part and of the mean. It keeps a quotient finite in a bin that is dropped.
-_SLACK = 1e-3
-_ENDLESS = 1e30  # In error_unit, the error at a point that the design cannot locate.
+Point = tuple[float, float]
+
+# The Params of the proximal term, which are indexed by cell.
+_CELL_PARAMETERS = {
+    "anchor_kept": "share * m of the design that the surrogate is fitted at",
+    "anchor_m": "m of that design",
+    "kept_metric": "the weight of a change in share * m",
+    "m_metric": "the weight of a change in m",
+    "m_slack": "keeps the quotient of that term finite",
+    "gap_metric": "the weight of a change that opens a gap in the spectrum",
+    "gap_slack": "keeps the quotient of that term finite",
+    "pattern": "the change in share * m if all of a bin's shares grow in proportion",
+}
+# The Params of the tangent, whose first index is the point. See `PrecisionTangent`.
+_POINT_PARAMETERS = {
+    "weight": "a site's information about range, for a unit of information",
+    "variance": "of a site's range, from timing error and sidelobes",
+    "by_kept": "the correction's slope in share * m",
+    "by_share": "the correction's slope in share",
+    "by_common": "the correction's cost of common",
+    "constant": "the correction's constant",
+    "step_price": "the weight of a site's proximal term in the error",
+}
+
+# A change in m has at least this fraction of its slope as its weight. A tangent cannot see that the
+# precision ends at m = 0.
+_MIN_SATURATION = 0.1
+# The weight of a change in m grows by this much for each unit of `damping`.
+_M_DAMPING_FACTOR = 3
+# A bin's shares meet no kink if they all grow in proportion, so such a move is damped this little.
+_PROPORTIONAL_DAMPING = 0.02
+# This fraction of share * m keeps a quotient finite in a bin that is dropped. A site's weight may
+# also fall this far below 0, which leaves a silent site's constraint an interior.
+_SLACK_FRACTION = 1e-3
+# A floor on variables that are divided by, at a point that the design cannot locate.
+_UNLOCATED = 1 / 1e30
+# The errors are computed for this many points at a time, which limits the memory.
+_POINTS_PER_CHUNK = 32
 
 
 @dataclass(eq=False)
-class Frozen:
-    """The design that the model is exact at."""
+class ErrorSurrogate:
+    """The design that the model is exact at, and the tangent at the points that it holds."""
 
     scaling: Scaling
-    anchor: Anchor
-    guard: bool  # Whether errors include those from sidelobes.
-    plane: Plane | None = None  # for the points that the model holds
+    design: ExpansionPoint
+    penalizes_sidelobes: bool
+    tangent: PrecisionTangent | None = None
 
     @cached_property
-    def near(self) -> Anchor:
-        return trickled(self.scaling, self.anchor)
+    def perturbed(self) -> ExpansionPoint:
+        """The design with a few more tones in every bin, at which the slopes are taken."""
+        return perturb(self.scaling, self.design)
 
     @property
     def layout(self) -> Layout:
-        return self.scaling.problem.layout.only(sites_of(self.scaling))
+        return self.scaling.problem.layout.only(self.scaling.model_sites)
 
     @cached_property
     def errors(self) -> np.ndarray:
-        """m^2, at each point that the model can hold as a circle."""
-        links, points = (
-            self.scaling.problem.operating.links,
-            self.scaling.covered.model_circles.centre,
-        )
-        links, allocation = links.rows(sites_of(self.scaling)), self.anchor.allocation
-        chunks = np.array_split(points, len(points) // 32 + 1)  # The rest of a result is large.
-        return np.concatenate(
-            [joint_error(self.layout, links, allocation, p, self.guard).squared for p in chunks]
-        )
+        """The design's squared error, in m^2, at each point that the epigraph can hold."""
+        links = self.scaling.problem.operating.links.rows(self.scaling.model_sites)
+        allocation = self.design.allocation
+        points = self.scaling.cover_problem.model_circles.centre
+        errors = [
+            joint_error(self.layout, links, allocation, chunk, self.penalizes_sidelobes).squared
+            for chunk in np.array_split(points, len(points) // _POINTS_PER_CHUNK + 1)
+        ]
+        return np.concatenate(errors)
 
 
-def kept(model: Any, j: int, k: int) -> Any:
+def kept(model: BlockData, j: int, k: int) -> Any:
     return model.share[j, k] * model.m[j, k]
 
 
-def nested(model: Any, j: int, k: int) -> Any:
+def nested(model: BlockData, j: int, k: int) -> Any:
     """All sites rank a bin's tones in one order, and each sends the first of them."""
-    return (model.share[j, k] - model.common[k]) / float(scaling_of(model).even.share[j].max()) <= 0
+    usual_share = float(formulation_of(model).scaling.even.share[j].max())
+    return (model.share[j, k] - model.common[k]) / usual_share <= 0
 
 
-def step_definition(model: Any, j: int) -> Any:
-    """How far a site has moved from the frozen design: in what it keeps of each bin, and in its precision there."""
-    moves, gaps, precisions = [], [], []
+def step_definition(model: BlockData, j: int) -> Any:
+    """The proximal term: how far a site has moved from the surrogate's own design."""
+    kept_terms = []
+    gap_terms = []
+    m_terms = []
     for k in model.bins:
-        kept, moved = model.kept[j, k], model.kept[j, k] - model.anchor_kept[j, k]
-        together, finer = (
-            model.pattern[j, k] * model.shift[k],
-            kept - model.anchor_m[j, k] * model.share[j, k],
+        kept = model.kept[j, k]
+        change = kept - model.anchor_kept[j, k]
+        proportional = model.pattern[j, k] * model.shift[k]
+        distance = (change - proportional) ** 2 + _PROPORTIONAL_DAMPING * proportional**2
+        kept_terms.append(model.kept_metric[j, k] * distance)
+        gap_terms.append(model.gap_metric[j, k] * change**2 / (kept + model.gap_slack[j, k]))
+        m_change = kept - model.anchor_m[j, k] * model.share[j, k]  # Times the share.
+        m_terms.append(model.m_metric[j, k] * m_change**2 / (kept + model.m_slack[j, k]))
+    m_weight = 1 + model.damping * _M_DAMPING_FACTOR
+    m_distance = m_weight * (pyo.quicksum(m_terms) - model.step_at_anchor[j])
+    kept_distance = model.damping * pyo.quicksum(kept_terms)
+    return kept_distance + pyo.quicksum(gap_terms) + m_distance <= model.step[j]
+
+
+class UnknownWaveformFormulation(LineOfSightFormulation):
+    """The model for an unknown waveform. Its `information` is that for a known one."""
+
+    has_surrogate = True
+    is_separable = False
+    surrogate_constraints = (
+        "nested",
+        "step_definition",
+        "fisher_definition",
+        "precision_definition",
+    )
+
+    surrogate: ErrorSurrogate
+
+    def __init__(self, model: BlockData, scaling: Scaling) -> None:
+        super().__init__(model, scaling)
+        #: The number of each point at which the model holds the precision.
+        self.point_numbers: dict[Point, int] = {}
+        self._penalizes_sidelobes = True
+        self._circle_errors: dict[int, Any] = {}
+
+    @classmethod
+    def can_fold(cls, problem: Problem) -> bool:
+        return False
+
+    def use_spread(self, spread: float | None) -> None:
+        self._penalizes_sidelobes = spread is None
+
+    def add_surrogate(self) -> None:
+        model = self.model
+        for name, doc in _CELL_PARAMETERS.items():
+            model.add_component(name, pyo.Param(model.cells, initialize=1.0, mutable=True, doc=doc))
+        for name, doc in _POINT_PARAMETERS.items():
+            model.add_component(name, pyo.Param(pyo.Any, mutable=True, doc=doc))
+        model.step_at_anchor = pyo.Param(
+            model.sites, initialize=0.0, mutable=True, doc="makes the proximal term 0 at the design"
         )
-        moves.append(model.kept_metric[j, k] * ((moved - together) ** 2 + _TOGETHER * together**2))
-        gaps.append(model.gap_metric[j, k] * moved**2 / (kept + model.gap_slack[j, k]))
-        precisions.append(model.m_metric[j, k] * finer**2 / (kept + model.m_slack[j, k]))
-    held = (1 + model.damping * _FIRMER) * (pyo.quicksum(precisions) - model.step_at_anchor[j])
-    return model.damping * pyo.quicksum(moves) + pyo.quicksum(gaps) + held <= model.step[j]
-
-
-def add_joint(model: Any) -> None:
-    model._points, model._guard = {}, True
-    for name in _OF_CELLS:
-        model.add_component(name, pyo.Param(model.cells, initialize=1.0, mutable=True))
-    for name in _OF_POINTS:
-        model.add_component(name, pyo.Param(pyo.Any, mutable=True))
-    model.step_at_anchor = pyo.Param(model.sites, initialize=0.0, mutable=True)
-    model.damping = pyo.Param(initialize=0.0, mutable=True, doc="the weight of the proximal term")
-    model.margin = pyo.Param(
-        initialize=1.0, mutable=True, doc="the part of each precision that is counted on"
-    )
-    # The upper bound leaves room inside it where a share is 1.
-    model.common = pyo.Var(
-        model.bins, bounds=(0, 2), doc="the part of the bin that any site forwards"
-    )
-    model.shift = pyo.Var(
-        model.bins, doc="how far a bin's shares have moved in proportion, in the mean share"
-    )
-    model.step = pyo.Var(model.sites, doc="the proximal term")
-    model.fisher = pyo.Var(pyo.Any, dense=False, doc="by point: the sums that Q is made of")
-    model.precision = pyo.Var(
-        pyo.Any, dense=False, bounds=(0, None), doc="by point: 1 / CRB, in 1 / error_unit"
-    )
-    model.kept = pyo.Expression(model.cells, rule=kept, doc="share * m")
-    model.nested = pyo.Constraint(model.cells, rule=nested)
-    model.step_definition = pyo.Constraint(model.sites, rule=step_definition)
-    model.fisher_definition, model.precision_definition = (
-        pyo.Constraint(pyo.Any),
-        pyo.Constraint(pyo.Any),
-    )
-
-
-def _define(model: Any, name: str, key: Any, expression: Any, concave: bool = False) -> Any:
-    """More of a `concave` one never hurts, so the variable need only be at most that, which is convex."""
-    variable, rows = model.component(name)[key], model.component(f"{name}_definition")
-    rows[key] = variable <= expression if concave else variable == expression
-    note(model, rows.local_name, rows[key])
-    return variable
-
-
-def _add_point(model: Any, p: int, point: tuple[float, float]) -> None:
-    ex, ey, distance = frozen_of(model).layout.heard(np.array(point))
-    heard = distance < np.inf
-    sites, ex, ey = sites_of(scaling_of(model))[heard].tolist(), ex[heard], ey[heard]
-    # Only differences count, and the sums then cancel less.
-    ex, ey = (e - e.sum() / max(len(e), 1) for e in (ex, ey))
-    ranging = [model.weight[p, j] * model.information[j] for j in sites]
-    each = zip(sites, ranging, strict=True)
-    weights = [
-        _define(model, "fisher", (p, j), own / (1 + own * model.variance[p, j]), True)
-        for j, own in each
-    ]
-    # Q must stay positive definite on the way. The margin leaves room at a silent site.
-    for weight in weights:
-        weight.setlb(-_SLACK)
-    sums = {
-        "trace": ex**2 + ey**2,
-        "difference": ex**2 - ey**2,
-        "cross": 2 * ex * ey,
-        "x": ex,
-        "y": ey,
-        "w": ex**0,
-    }
-    trace, difference, cross, x, y, w = (
-        _define(
-            model,
-            "fisher",
-            (p, key),
-            pyo.quicksum(a * b for a, b in zip(factors.tolist(), weights, strict=True)),
+        model.damping = pyo.Param(
+            initialize=0.0, mutable=True, doc="the weight of the proximal term"
         )
-        for key, factors in sums.items()
-    )
-    w.setlb(0)
-    # The Schur complement of the clock.
-    trace = _define(model, "fisher", (p, "without_clock"), trace - (x**2 + y**2) / w)
-    difference, cross = difference - (x**2 - y**2) / w, cross - 2 * x * y / w
-    trace.setlb(0)
-    cells = [(j, k) for j in sites for k in model.bins]
-    correction = pyo.quicksum(model.by_kept[p, j, k] * model.kept[j, k] for j, k in cells)
-    correction += pyo.quicksum(model.by_share[p, j, k] * model.share[j, k] for j, k in cells)
-    correction -= pyo.quicksum(model.by_common[p, k] * model.common[k] for k in model.bins)
-    known = (trace - (difference**2 + cross**2) / trace) / 4  # 1 / trace(inverse(Q))
-    _define(model, "precision", p, known + correction + model.constant[p], True)
+        model.margin = pyo.Param(
+            initialize=1.0, mutable=True, doc="the part of each precision that is counted on"
+        )
+        # The upper bound is 2, so that `common` still has an interior where a share is 1.
+        model.common = pyo.Var(
+            model.bins, bounds=(0, 2), doc="the part of the bin that any site forwards"
+        )
+        model.shift = pyo.Var(
+            model.bins, doc="how far a bin's shares have moved in proportion, in the mean share"
+        )
+        model.step = pyo.Var(model.sites, doc="the proximal term")
+        model.fisher = pyo.Var(pyo.Any, dense=False, doc="by point: the sums that Q is made of")
+        model.precision = pyo.Var(
+            pyo.Any, dense=False, bounds=(0, None), doc="by point: 1 / CRB, in 1 / error_unit"
+        )
+        model.kept = pyo.Expression(model.cells, rule=kept, doc="share * m")
+        model.nested = pyo.Constraint(model.cells, rule=nested)
+        model.step_definition = pyo.Constraint(model.sites, rule=step_definition)
+        model.fisher_definition = pyo.Constraint(pyo.Any)
+        model.precision_definition = pyo.Constraint(pyo.Any)
 
+    # The epigraph, whose circles are points.
 
-def errors_at(model: Any, points: list[tuple[float, float]]) -> list[Any]:
-    """Expressions for the squared errors at `points`, in `error_unit`. The model holds those points from then on."""
-    new = [point for point in dict.fromkeys(points) if point not in model._points]
-    if new:
-        model._points |= {point: len(model._points) + n for n, point in enumerate(new)}
-        _freeze_points(model)
-        for point in new:
-            _add_point(model, model._points[point], point)
-        settle_points(model)
-    numbers = [model._points[point] for point in points]
-    steps = (sum(model.step_price[p, j] * model.step[j] for j in model.sites) for p in numbers)
-    return [
-        1 / (model.margin * model.precision[p]) + step
-        for p, step in zip(numbers, steps, strict=True)
-    ]
+    def add_circle_constraints(self, indices: list[int]) -> None:
+        model = self.model
+        centres = self.scaling.cover_problem.model_circles.centre[indices].tolist()
+        errors = self._errors_at([(x, y) for x, y in centres])
+        for index, error in zip(indices, errors, strict=True):
+            self._circle_errors[index] = error
+            model.circle[index].sites = pyo.Set()
+            model.circle[index].epigraph = pyo.Constraint(expr=error <= model.t)
 
+    def set_circle_variables(self, indices: list[int]) -> float:
+        self.set_point_variables()
+        return max((pyo.value(self._circle_errors[index]) for index in indices), default=0.0)
 
-def frozen_of(model: Any) -> Frozen:
-    return model._frozen
+    def circle_errors(self) -> np.ndarray:
+        return self.surrogate.errors
 
+    def first_circle_errors(self) -> np.ndarray:
+        return self.circle_errors()
 
-def freeze_joint(model: Any, anchor: Anchor) -> None:
-    model._frozen = Frozen(scaling_of(model), anchor, model._guard)
-    damp(model, 0.0, 1.0)
-    if model._points:
-        _freeze_points(model)
+    def pick_circles(self, worst_first: np.ndarray, count: int) -> list[int]:
+        """Pass over points near one that is picked, since each has a term for every cell."""
+        points = self.scaling.cover_problem.model_circles.centre[worst_first]
+        region_width_m = self.scaling.problem.layout.region.area**0.5
+        return worst_first[spread_out(points, region_width_m / 6, count)].tolist()
 
+    def error_at(self, point: Point) -> Any:
+        return self._errors_at([point])[0]
 
-def damp(model: Any, damping: float, margin: float) -> None:
-    """Set the weight of the proximal term, and the part of each precision that is counted on."""
-    for name, value in (("damping", damping), ("margin", margin)):
-        set_frozen(model, name, [None], np.array([value]))
+    def _errors_at(self, points: list[Point]) -> list[Any]:
+        """Return expressions for the squared errors. The model holds these points from now on."""
+        new_points = [point for point in dict.fromkeys(points) if point not in self.point_numbers]
+        if new_points:
+            for point in new_points:
+                self.point_numbers[point] = len(self.point_numbers)
+            self._set_parameters()
+            for point in new_points:
+                self._add_precision(point)
+            self.set_point_variables()
 
+        model = self.model
+        errors = []
+        for point in points:
+            p = self.point_numbers[point]
+            proximal = sum(model.step_price[p, j] * model.step[j] for j in model.sites)
+            errors.append(1 / (model.margin * model.precision[p]) + proximal)
+        return errors
 
-def _freeze_points(model: Any) -> None:
-    frozen, unit, sites, bins = (
-        frozen_of(model),
-        scaling_of(model).error_unit,
-        list(model.sites),
-        list(model.bins),
-    )
-    anchor, near = frozen.anchor, frozen.near
-    frozen.plane = plane = plane_at(
-        frozen.scaling, anchor, near, np.array(list(model._points)), frozen.guard
-    )
-    points = range(len(model._points))
-    precision = np.maximum(
-        plane.precision, 1e-3 * np.median(plane.precision) + 1e-3 / unit / _ENDLESS**0.1
-    )
-    elasticity = (np.abs(plane.pull) * near.kept).sum(axis=2) / precision[:, None]
-    values = {"weight": plane.weight * unit, "variance": plane.variance / unit}
-    values |= {
-        name: getattr(plane, name) * unit
-        for name in ("by_kept", "by_share", "by_common", "constant")
-    }
-    values["step_price"] = np.minimum(elasticity, 2) / (precision * unit)[:, None]
-    for name, array in values.items():
-        if name in ("by_kept", "by_share"):
-            keys: list[Any] = [(p, j, k) for p in points for j in sites for k in bins]
+    def _add_precision(self, point: Point) -> None:
+        """Add the variable `precision` at one point, with the constraints that bound it."""
+        model = self.model
+        p = self.point_numbers[point]
+        ex, ey, distance = self.surrogate.layout.heard(np.array(point))
+        is_heard = distance < np.inf
+        sites = self.scaling.model_sites[is_heard].tolist()
+        by_formula = self._add_known_waveform_precision(p, sites, ex[is_heard], ey[is_heard])
+
+        cells = list(product(sites, model.bins))
+        correction = pyo.quicksum(model.by_kept[p, j, k] * model.kept[j, k] for j, k in cells)
+        correction += pyo.quicksum(model.by_share[p, j, k] * model.share[j, k] for j, k in cells)
+        correction -= pyo.quicksum(model.by_common[p, k] * model.common[k] for k in model.bins)
+        self._define("precision", p, by_formula + correction + model.constant[p], concave=True)
+
+    def _add_known_waveform_precision(
+        self, p: int, sites: list[int], ex: np.ndarray, ey: np.ndarray
+    ) -> Any:
+        """Return 1 / trace(inverse(Q)) for an unknown clock, after adding Q's entries."""
+        model = self.model
+        weights = []
+        for j in sites:
+            information = model.weight[p, j] * model.information[j]
+            with_timing = information / (1 + information * model.variance[p, j])
+            weight = self._define("fisher", (p, j), with_timing, concave=True)
+            weight.setlb(-_SLACK_FRACTION)  # Q must stay positive definite at every iterate.
+            weights.append(weight)
+
+        def define_sum(name: str, factors: np.ndarray) -> VarData:
+            terms = zip(factors.tolist(), weights, strict=True)
+            total = pyo.quicksum(factor * weight for factor, weight in terms)
+            return self._define("fisher", (p, name), total)
+
+        # Only differences of directions count. Taken from their mean, the sums cancel less.
+        ex = ex - ex.sum() / max(len(ex), 1)
+        ey = ey - ey.sum() / max(len(ey), 1)
+        trace = define_sum("trace", ex**2 + ey**2)
+        difference = define_sum("difference", ex**2 - ey**2)
+        cross = define_sum("cross", 2 * ex * ey)
+        x = define_sum("x", ex)
+        y = define_sum("y", ey)
+        total_weight = define_sum("w", np.ones_like(ex))
+        total_weight.setlb(0)
+
+        # The Schur complement of the clock.
+        trace = self._define("fisher", (p, "without_clock"), trace - (x**2 + y**2) / total_weight)
+        trace.setlb(0)
+        difference = difference - (x**2 - y**2) / total_weight
+        cross = cross - 2 * x * y / total_weight
+        return (trace - (difference**2 + cross**2) / trace) / 4
+
+    def _define(self, name: str, key: Any, expression: Any, concave: bool = False) -> VarData:
+        """Return a new variable `name[key]` that stands for `expression`.
+
+        More of a `concave` expression never hurts. Its variable is therefore only held to be at
+        most the expression, which is a convex constraint.
+        """
+        variable = self.model.component(name)[key]
+        definitions = self.model.component(f"{name}_definition")
+        if concave:
+            definitions[key] = variable <= expression
         else:
-            keys = (
-                list(points)
-                if array.ndim == 1
-                else [(p, n) for p in points for n in (bins if name == "by_common" else sites)]
+            definitions[key] = variable == expression
+        self.originals.add_member(definitions.local_name, definitions[key])
+        return variable
+
+    # The values of the Params.
+
+    def fit_surrogate(self, cells: CellValues, at_every_gain: bool = True) -> None:
+        shape = (len(self.scaling.cells_of), -1)
+        design = ExpansionPoint(
+            share=cells.share.reshape(shape), m=cells.m.reshape(shape), n=cells.n.reshape(shape)
+        )
+        self.surrogate = ErrorSurrogate(self.scaling, design, self._penalizes_sidelobes)
+        self.set_damping(0.0, margin=1.0)
+        if self.point_numbers:
+            self._set_parameters()
+
+    def set_damping(self, damping: float, margin: float) -> None:
+        """Set the weight of the proximal term, and the part of the precision that is counted on."""
+        self.originals.set_surrogate_parameter("damping", [None], np.array([damping]))
+        self.originals.set_surrogate_parameter("margin", [None], np.array([margin]))
+
+    def _set_parameters(self) -> None:
+        surrogate = self.surrogate
+        expansion = PrecisionExpansion(
+            surrogate.scaling,
+            self.information_and_gradient,
+            surrogate.design,
+            surrogate.perturbed,
+            surrogate.penalizes_sidelobes,
+        )
+        tangent = expansion.tangent_at(np.array(list(self.point_numbers)))
+        surrogate.tangent = tangent
+        # A point that the design cannot locate has no precision to divide by.
+        floor = 1e-3 * np.median(tangent.precision) + 1e-3 / self.scaling.error_unit / 1e30**0.1
+        precision = np.maximum(tangent.precision, floor)
+        self._set_point_parameters(tangent, precision)
+        self._set_proximal_parameters(tangent, precision)
+
+    def _set_point_parameters(self, tangent: PrecisionTangent, precision: np.ndarray) -> None:
+        unit = self.scaling.error_unit
+        points = range(len(self.point_numbers))
+        sites = list(self.model.sites)
+        bins = list(self.model.bins)
+        by_site = list(product(points, sites))
+        by_cell = list(product(points, sites, bins))
+        # A site's proximal term counts as much as the precision depends on that site, up to a cap.
+        sensitivity = (np.abs(tangent.slope) * self.surrogate.perturbed.kept).sum(axis=2)
+        step_price = np.minimum(sensitivity / precision[:, None], 2) / (precision * unit)[:, None]
+
+        set_parameter = self.originals.set_surrogate_parameter
+        set_parameter("weight", by_site, (tangent.weight * unit).ravel())
+        set_parameter("variance", by_site, (tangent.variance / unit).ravel())
+        set_parameter("by_kept", by_cell, (tangent.by_kept * unit).ravel())
+        set_parameter("by_share", by_cell, (tangent.by_share * unit).ravel())
+        set_parameter("by_common", list(product(points, bins)), (tangent.by_common * unit).ravel())
+        set_parameter("constant", list(points), tangent.constant * unit)
+        set_parameter("step_price", by_site, step_price.ravel())
+
+    def _set_proximal_parameters(self, tangent: PrecisionTangent, precision: np.ndarray) -> None:
+        design = self.surrogate.design
+        perturbed = self.surrogate.perturbed
+        kept = perturbed.kept
+        mean_kept = kept.mean(axis=1, keepdims=True)
+
+        # The points with the largest errors count most in the weights of each cell.
+        point_weight = (precision.min() / precision) ** 4 / precision
+        slope = np.tensordot(point_weight, np.abs(tangent.slope), 1)
+        saturation = np.tensordot(point_weight, np.abs(tangent.saturation), 1)
+        site_sensitivity = (slope * kept).sum(axis=1, keepdims=True) + TINY
+        energy_fraction = np.tensordot(point_weight, tangent.energy_fraction, 1) + TINY
+        energy_fraction /= (energy_fraction * kept).sum(axis=1, keepdims=True)
+
+        m_metric = np.maximum(saturation, _MIN_SATURATION * slope) / site_sensitivity
+        m_slack = _SLACK_FRACTION * (kept + mean_kept)
+        common = perturbed.share.max(axis=0)
+        values = {
+            "anchor_kept": design.kept,
+            "anchor_m": perturbed.m,
+            "kept_metric": energy_fraction**2 / (energy_fraction * kept + 1 / kept.shape[1]),
+            "m_metric": m_metric,
+            "m_slack": m_slack,
+            "gap_metric": np.tensordot(point_weight, tangent.penalty_slope, 1) / site_sensitivity,
+            "gap_slack": np.broadcast_to(SLACK * mean_kept, kept.shape),
+            "pattern": kept * common.mean() / common,
+        }
+        set_parameter = self.originals.set_surrogate_parameter
+        for name, array in values.items():
+            set_parameter(name, self.scaling.cell_keys, array.ravel())
+        m_change = design.kept - perturbed.m * design.share
+        at_design = m_metric * m_change**2 / (design.kept + m_slack)
+        set_parameter("step_at_anchor", list(self.model.sites), at_design.sum(axis=1))
+
+    # The values of the variables.
+
+    def set_point_variables(self) -> None:
+        model = self.model
+        design = self.surrogate.design
+        share = np.clip(values_of(model.share.values()), 0, 1).reshape(design.share.shape)
+        m = np.maximum(values_of(model.m.values()), 0).reshape(design.m.shape)
+        has_moved = not (np.array_equal(share, design.share) and np.array_equal(m, design.m))
+
+        store(model.common.values(), share.max(axis=0))
+        store(model.shift.values(), np.zeros(len(model.shift)))
+        steps = np.zeros(len(model.step))
+        if has_moved:
+            steps = np.array(
+                [pyo.value(row.expr.args[0]) for row in model.step_definition.values()]
             )
-        set_frozen(model, name, keys, array.ravel())
+        store(model.step.values(), steps)
 
-    # The points with the largest errors count most in how firmly each cell is held.
-    counts = (precision.min() / precision) ** 4 / precision
-    pull, saturation = (
-        np.tensordot(counts, np.abs(part), 1) for part in (plane.pull, plane.saturation)
-    )
-    m_metric = np.maximum(saturation, _LEAST_SATURATION * pull) / (
-        (pull * near.kept).sum(axis=1, keepdims=True) + 1e-300
-    )
-    slack = _SLACK * (near.kept + near.kept.mean(axis=1, keepdims=True))
-    gap_metric = np.tensordot(counts, plane.by_gap, 1) / (
-        (pull * near.kept).sum(axis=1, keepdims=True) + 1e-300
-    )
-    gap_slack = np.broadcast_to(SLACK * near.kept.mean(axis=1, keepdims=True), slack.shape)
-    pattern = near.kept * near.share.max(axis=0).mean() / near.share.max(axis=0)
-    worth = np.tensordot(counts, plane.energy, 1) + 1e-300
-    worth /= (worth * near.kept).sum(axis=1, keepdims=True)
-    kept_metric = worth**2 / (worth * near.kept + 1 / len(bins))
-    for name, array in zip(
-        _OF_CELLS,
-        (anchor.kept, near.m, kept_metric, m_metric, slack, gap_metric, gap_slack, pattern),
-        strict=True,
-    ):
-        set_frozen(model, name, list(model.cells), array.ravel())
-    at_anchor = m_metric * (anchor.kept - near.m * anchor.share) ** 2 / (anchor.kept + slack)
-    set_frozen(model, "step_at_anchor", sites, at_anchor.sum(axis=1))
+        # Each definition depends only on those before it.
+        for definition in model.fisher_definition.values():
+            variable, expression = definition.expr.args
+            floor = _UNLOCATED if variable.lb == 0 else -np.inf
+            if not variable.fixed:
+                variable.set_value(max(pyo.value(expression), floor), skip_validation=True)
 
+        tangent = self.surrogate.tangent
+        if tangent is None:
+            return
+        precision = self._precision_of(tangent, share, m) if has_moved else tangent.precision
+        scaled = np.maximum(precision * self.scaling.error_unit, _UNLOCATED)
+        store(model.precision.values(), scaled[list(model.precision)])
 
-def _set(variable: Any, value: float) -> None:
-    if not variable.fixed:
-        variable.set_value(value, skip_validation=True)
-
-
-def settle_points(model: Any) -> None:
-    """Give their values to the variables of this module, from those of share, m and information."""
-    frozen, unit = frozen_of(model), scaling_of(model).error_unit
-    share, m = (
-        np.reshape([v.value or 0.0 for v in part.values()], frozen.anchor.m.shape)
-        for part in (model.share, model.m)
-    )
-    share, m = np.clip(share, 0, 1), np.maximum(m, 0)
-    for variable, value in zip(model.common.values(), share.max(axis=0).tolist(), strict=True):
-        _set(variable, value)
-    for variable in model.shift.values():
-        _set(variable, 0.0)
-    moved = not (np.array_equal(share, frozen.anchor.share) and np.array_equal(m, frozen.anchor.m))
-    for j, variable in model.step.items():
-        _set(variable, pyo.value(model.step_definition[j].expr.args[0]) if moved else 0.0)
-    for row in model.fisher_definition.values():
-        variable, expression = row.expr.args
-        _set(variable, max(pyo.value(expression), 1 / _ENDLESS if variable.lb == 0 else -np.inf))
-    if (plane := frozen.plane) is None:
-        return
-    precision = plane.precision
-    if moved:  # This is only a start for the solver, which must be above 0.
-        information = np.array([variable.value for variable in model.information.values()])
-        known = known_precision(
-            frozen.layout, np.array(list(model._points)), plane.weight * information, plane.variance
+    def _precision_of(
+        self, tangent: PrecisionTangent, share: np.ndarray, m: np.ndarray
+    ) -> np.ndarray:
+        """Return the surrogate's precision away from its design, as a start for the solver."""
+        information = values_of(self.model.information.values())
+        points = np.array(list(self.point_numbers))
+        by_formula, _ = known_waveform_precision(
+            self.surrogate.layout, points, tangent.weight * information, tangent.variance
         )
-        correction = ((plane.by_kept * m + plane.by_share) * share).sum(
-            axis=(1, 2)
-        ) - plane.by_common @ share.max(axis=0)
-        precision = np.maximum(
-            known[0] + correction + plane.constant, 0.1 * np.maximum(precision, known[0])
-        )
-    for p, variable in model.precision.items():
-        _set(variable, max(float(precision[p]) * unit, 1 / _ENDLESS))
+        linear_terms = ((tangent.by_kept * m + tangent.by_share) * share).sum(axis=(1, 2))
+        correction = linear_terms - tangent.by_common @ share.max(axis=0)
+        # The correction can make the precision negative, and a start must be well above 0.
+        floor = 0.1 * np.maximum(tangent.precision, by_formula)
+        return np.maximum(by_formula + correction + tangent.constant, floor)
+
+    # A user's edits.
+
+    def surrogate_remedy(self) -> str:
+        return "Change the scenario's channel instead."
+
+    def refuse_unsupported_edits(self, active_ids: set[int]) -> None:
+        definitions = [f"{name}_definition" for name in self.defined_variables]
+        for name in ("moment", "kept", *definitions, *self.surrogate_constraints):
+            original = self.originals[name]
+            for member, is_unedited in zip(original.members, original.unedited(), strict=True):
+                is_deactivated = member.ctype is pyo.Constraint and id(member) not in active_ids
+                if is_deactivated or not is_unedited:
+                    raise InputError(
+                        f"{member.name} was edited or deactivated. With signal.known = false it is "
+                        "part of the error's own formula, which solve freezes in every round, so "
+                        "the edit would be lost. Change the scenario, or constrain share, m, bits, "
+                        "rate, common or t."
+                    )

@@ -1,30 +1,45 @@
-"""For an unknown waveform: the precision at some points, 1 / CRB, to first order in what the sites keep.
+"""For an unknown waveform: the first-order expansion of the precision at some points.
 
-Nested shares put a kink in the precision wherever two of them are equal, and optima lie on such kinks. So a share's
-slope is what the site adds to the tones that it has in common with others. Those slopes add up to more than a tone is
-worth, and the excess is charged to `common`, the part of the bin that any site sends. It is the cost of learning the
-waveform, and makes a tone that one site sends alone worth nothing.
+The *precision* at a point is the reciprocal of its squared error bound. It is expanded about one
+design, in the shares and in share * m.
+
+All sites send a bin's tones in the same order, so two sites have the smaller of their shares in
+common. The precision therefore has a kink wherever two shares are equal, and optima lie on such
+kinks. A share's slope is taken to be what its site adds to the tones that it has in common with
+others. These slopes add up to more than a tone is worth, and the excess is charged to `common`, the
+part of the bin that any site sends. That charge is the cost of learning the waveform. It makes a
+tone that only one site sends worth nothing.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.model.scaling import Scaling
+from cranpos.model.scaling import TINY, Scaling
 from cranpos.physics.geometry.error import fisher
 from cranpos.physics.geometry.layout import Layout
-from cranpos.physics.geometry.unknown_waveform_error import joint_error
+from cranpos.physics.geometry.unknown_waveform_error import JointError, joint_error
 from cranpos.physics.links import Allocation, Links, blocks, logistic
 from cranpos.physics.pair_information import Layers, from_the_end, tone_snr, wavenumber
 
-_TIE = 0.03  # Shares within this part of each other count as equal.
-# Of a site's mean share, and of its share in the even design. Slopes are taken with so much added to every bin, which
-# gives them to a bin that is dropped and to a site that is silent.
-_TRICKLE, _SILENT = 1e-3, 1e-3
+# Shares that differ by less than this fraction count as equal, and so as being on a kink.
+_TIE_FRACTION = 0.03
+# A dropped bin has no slope. So slopes are taken with this fraction of the site's mean of share * m
+# added to every bin.
+_PERTURBATION = 1e-3
+# A silent site has no mean, and is given this fraction of its shares in the even design.
+_SILENT_FRACTION = 1e-3
+# The known-waveform information is scaled to match the true error, within these factors.
+_MIN_SCALE = 0.25
+_MAX_SCALE = 4
+
+#: Maps share * m, `(cells,)`, to the model's `information`, `(sites,)`, and its gradient.
+InformationFunction = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-class Anchor(NamedTuple):
-    """A design, with arrays `(sites with capacity, bins)`, as it stands at the operating gains."""
+class ExpansionPoint(NamedTuple):
+    """A design at the operating gains. Its arrays are `(sites with capacity, bins)`."""
 
     share: np.ndarray
     m: np.ndarray
@@ -40,171 +55,230 @@ class Anchor(NamedTuple):
             return Allocation(self.share, np.log(self.m) - np.log(self.n))
 
 
-class Plane(NamedTuple):
-    """Each point's precision, 1/m^2, is that of the paper's formula with these weights, plus a linear correction."""
+class PrecisionTangent(NamedTuple):
+    """The precision at some points, in 1/m^2, as the paper's formula plus a linear correction.
 
-    precision: np.ndarray  # (points,), at the anchor
-    # (points, sites), 1/m^2: a site's information about range, for a unit of `model.information`
+    The correction is by_kept . kept + by_share . share - by_common . common + constant.
+    """
+
+    #: The precision of the design itself, `(points,)`.
+    precision: np.ndarray
+    #: A site's information about range for a unit of `model.information`, `(points, sites)`.
     weight: np.ndarray
-    variance: np.ndarray  # (points, sites), m^2: of its range, from timing error and sidelobes
-    by_kept: np.ndarray  # (points, sites, bins)
-    by_share: np.ndarray  # (points, sites, bins)
-    by_common: np.ndarray  # (points, bins), a cost
-    constant: np.ndarray  # (points,)
-    pull: np.ndarray  # (points, sites, bins): the whole slope in what is kept, with the share held
-    # (points, sites, bins): a bin's part of the site's energy, for a unit that is kept
-    energy: np.ndarray
-    # (points, sites, bins): the part of `pull` from the sidelobe penalty's reciprocals
-    by_gap: np.ndarray
-    # (points, sites, bins): `pull`, times how far a finer quantizer has ceased to help
+    #: The variance of a site's range from timing error and sidelobes, `(points, sites)`, in m^2.
+    variance: np.ndarray
+    #: The correction: `(points, sites, bins)` twice, and then `(points, bins)` and `(points,)`.
+    by_kept: np.ndarray
+    by_share: np.ndarray
+    by_common: np.ndarray
+    constant: np.ndarray
+
+    # The rest are `(points, sites, bins)`, and set the weights of the proximal term.
+    #: The whole derivative of the precision by share * m, with the share held.
+    slope: np.ndarray
+    #: A bin's fraction of its site's energy, for each unit of share * m.
+    energy_fraction: np.ndarray
+    #: The part of `slope` that comes from the reciprocals in the sidelobe penalty.
+    penalty_slope: np.ndarray
+    #: The size of `slope`, times the degree to which a finer quantizer has ceased to help.
     saturation: np.ndarray
 
 
-def sites_of(scaling: Scaling) -> np.ndarray:
-    return np.array(list(scaling.cells_of))
+class _PairSlopes(NamedTuple):
+    """The derivatives of the precision, through the information of the pairs of sites."""
+
+    by_snr: np.ndarray  # (points, sites, bins): by the SNR of a tone that is sent
+    by_share: np.ndarray  # (points, sites, bins)
+    by_common: np.ndarray  # (points, bins): a cost, so never negative
 
 
-def trickled(scaling: Scaling, anchor: Anchor) -> Anchor:
-    """`anchor`, with a few more tones in every bin, at each site's usual precision."""
-    even = scaling.even.rows(sites_of(scaling))
-    parts = (
-        anchor,
-        Anchor(
-            _SILENT * even.share, logistic(even.log_noise_ratio), logistic(-even.log_noise_ratio)
-        ),
-    )
-    kept = sum(part.kept.mean(axis=1, keepdims=True) for part in parts)
-    m = sum((part.kept * part.m).mean(axis=1, keepdims=True) for part in parts) / kept
-    n = sum((part.kept * part.n).mean(axis=1, keepdims=True) for part in parts) / kept
-    share = anchor.share + (extra := _TRICKLE * kept / m)
-    return Anchor(
-        share, (anchor.kept + extra * m) / share, (anchor.share * anchor.n + extra * n) / share
+def perturb(scaling: Scaling, design: ExpansionPoint) -> ExpansionPoint:
+    """Return `design` with a few more tones in every bin, at each site's mean m."""
+    even = scaling.even.rows(scaling.model_sites)
+    faint_even = ExpansionPoint(
+        share=_SILENT_FRACTION * even.share,
+        m=logistic(even.log_noise_ratio),
+        n=logistic(-even.log_noise_ratio),
     )
 
+    def site_mean(values: np.ndarray, even_values: np.ndarray) -> np.ndarray:
+        return values.mean(axis=1, keepdims=True) + even_values.mean(axis=1, keepdims=True)
 
-def _slopes(
-    links: Links, share: np.ndarray, snr: np.ndarray, by_pair: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """Of the sum of `by_pair` times `pair_information`: its slopes in x and in the shares, and the cost of `common`.
-
-    They are `(points, bins, sites)` twice, and `(points, bins)`.
-    """
-    layers, sites = Layers.of(share), np.arange(len(share))
-    bins, order, x = np.arange(share.shape[1])[:, None], layers.order, layers.sorted(snr)
-    # For each site and layer: what a unit of its x adds to the numerator of a tone's worth there.
-    partners = (
-        by_pair[:, bins[..., None], order[:, :, None], order[:, None, :]] * x[:, :, None, :]
-    ).cumsum(axis=-1)
-    numerator, total = (x * partners[..., sites, sites]).cumsum(axis=-1), 1 + x.cumsum(axis=-1)
-    worth, tones = numerator / total, layers.width / total
-    by_snr = (np.triu(partners) @ tones[..., None])[..., 0] - from_the_end(worth * tones)
-    last = np.maximum(
-        (layers.share[:, None, :] >= (1 - _TIE) * layers.share[:, :, None]).sum(axis=2) - 1, 1
+    mean_kept = site_mean(design.kept, faint_even.kept)
+    mean_m = site_mean(design.kept * design.m, faint_even.kept * faint_even.m) / mean_kept
+    mean_n = site_mean(design.kept * design.n, faint_even.kept * faint_even.n) / mean_kept
+    extra_share = _PERTURBATION * mean_kept / mean_m
+    share = design.share + extra_share
+    return ExpansionPoint(
+        share=share,
+        m=(design.kept + extra_share * mean_m) / share,
+        n=(design.share * design.n + extra_share * mean_n) / share,
     )
-    rest = np.maximum(total[:, bins, last] - x, 1)
-    by_share = (
-        worth[:, bins, last]
-        - (numerator[:, bins, last] - x * partners[:, bins, sites, last]) / rest
-    )
-    excess = (by_share * layers.share).sum(axis=-1) - (worth * layers.width).sum(axis=-1)
-    by_share -= (np.minimum(excess, 0) / layers.share.sum(axis=1))[..., None]
-    found = (
-        layers.unsorted(by_snr),
-        layers.unsorted(by_share),
-        np.maximum(excess, 0) / layers.share[:, 0],
-    )
-    return tuple(2 * links.tones * part for part in found)
 
 
-def known_precision(
+def known_waveform_precision(
     layout: Layout, points: np.ndarray, information: np.ndarray, variance: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """By the paper's formula: the precision, `(points,)`, and its slope in `information`, `(points, sites)`."""
+    """Return the precision by the paper's formula, `(points,)`, and its gradient in `information`.
+
+    `information`, in 1/m^2, and the extra `variance` of each range, in m^2, are `(points, sites)`.
+    """
     ex, ey, _ = layout.sightlines(points)
-    matrix = fisher(information / (1 + information * variance), ex, ey, True)
+    matrix = fisher(information / (1 + information * variance), ex, ey, unknown_clock=True)
     return 1 / matrix.squared_error(), matrix.leverage() / (1 + information * variance) ** 2
 
 
-def information_of(scaling: Scaling, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`model.information` for what is `kept`, `(sites with capacity, bins)`, and its gradient."""
-    information, gradient = scaling.tangent(kept.ravel())
-    return information[sites_of(scaling)], gradient.reshape(kept.shape)
+class PrecisionExpansion:
+    """Expands the precision about `design`, with the slopes of the `perturbed` design.
+
+    With `penalizes_sidelobes`, the errors include the sidelobe penalty.
+    """
+
+    def __init__(
+        self,
+        scaling: Scaling,
+        information: InformationFunction,
+        design: ExpansionPoint,
+        perturbed: ExpansionPoint,
+        penalizes_sidelobes: bool,
+    ) -> None:
+        self._sites = scaling.model_sites
+        self._layout = scaling.problem.layout.only(self._sites)
+        self._links = scaling.problem.operating.links.rows(self._sites)
+        self._information = information
+        self._design = design
+        self._perturbed = perturbed
+        self._penalizes_sidelobes = penalizes_sidelobes
+
+    def tangent_at(self, points: np.ndarray) -> PrecisionTangent:
+        """Return the tangent at `points`, `(points, 2)` in metres."""
+        # The work for one point takes arrays of bins by sites by sites.
+        size_per_point = self._design.share.size * len(self._sites) // 4
+        parts = [self._tangent_at(points[chunk]) for chunk in blocks(len(points), size_per_point)]
+        return PrecisionTangent(*(np.concatenate(field) for field in zip(*parts, strict=True)))
+
+    def _error(self, design: ExpansionPoint, points: np.ndarray) -> JointError:
+        return joint_error(
+            self._layout, self._links, design.allocation, points, self._penalizes_sidelobes
+        )
+
+    def _model_information(self, design: ExpansionPoint) -> tuple[np.ndarray, np.ndarray]:
+        information, gradient = self._information(design.kept.ravel())
+        return information[self._sites], gradient.reshape(design.kept.shape)
+
+    def _tangent_at(self, points: np.ndarray) -> PrecisionTangent:
+        layout = self._layout
+        design = self._design
+        perturbed = self._perturbed
+        error = self._error(perturbed, points)
+        gain = layout.gain(layout.heard(points).distance)
+        snr = tone_snr(self._links, perturbed.allocation.log_noise_ratio, gain)
+        pair_slopes = _pair_slopes(self._links, perturbed.share, snr, error.by_pair)
+
+        # Change the variables from the SNR and the share to share * m and the share.
+        slope = self._slope_in_kept(pair_slopes.by_snr, snr.swapaxes(1, 2), gain)
+        by_share = pair_slopes.by_share - slope * perturbed.m
+        saturated = np.clip(by_share / np.maximum(by_share + slope * perturbed.m, TINY), 0, 1)
+
+        # The paper's formula supplies the curvature: that of the geometry, of the timing error,
+        # and of each site's mean frequency. The correction has what is left of the slope.
+        ranging = self._matching_information(error, points)
+        information, gradient = self._model_information(perturbed)
+        weight = ranging / np.maximum(information, TINY)
+        _, by_ranging = known_waveform_precision(layout, points, ranging, error.variance)
+        by_kept = slope - (by_ranging * weight)[..., None] * gradient
+
+        # The constant makes the value exact at the design itself.
+        precision = 1 / self._error(design, points).squared
+        design_information, _ = self._model_information(design)
+        by_formula, _ = known_waveform_precision(
+            layout, points, weight * design_information, error.variance
+        )
+        linear_terms = (by_kept * design.kept + by_share * design.share).sum(axis=(1, 2))
+        constant = precision - by_formula
+        constant += pair_slopes.by_common @ design.share.max(axis=0) - linear_terms
+
+        energy_fraction = error.energy / np.maximum(error.energy.sum(axis=1, keepdims=True), TINY)
+        return PrecisionTangent(
+            precision=precision,
+            weight=weight,
+            variance=error.variance,
+            by_kept=by_kept,
+            by_share=by_share,
+            by_common=pair_slopes.by_common,
+            constant=constant,
+            slope=slope,
+            energy_fraction=energy_fraction.swapaxes(1, 2) / perturbed.kept,
+            penalty_slope=(error.by_gap * error.energy).swapaxes(1, 2) / perturbed.kept,
+            saturation=np.abs(slope) * saturated,
+        )
+
+    def _slope_in_kept(self, by_snr: np.ndarray, snr: np.ndarray, gain: np.ndarray) -> np.ndarray:
+        """Return the derivative by share * m, given that by a tone's SNR, by the chain rule."""
+        links = self._links
+        share, m, n = self._perturbed
+        # An adaptive quantizer's noise follows the power that it hears at each point.
+        noise_factor: np.ndarray | int = 1
+        if links.adaptive:
+            power_at_point = 1 + gain[..., None] * links.snr
+            noise_factor = power_at_point / (1 + links.peak_gain[:, None] * links.snr)
+        return by_snr * snr * noise_factor / (m * (m + n * noise_factor) * share)
+
+    def _matching_information(self, error: JointError, points: np.ndarray) -> np.ndarray:
+        """Return information, `(points, sites)`, for which the paper's formula nears `error`."""
+        energy = error.energy
+        wavenumbers = wavenumber(self._links)[:, None]
+        total_energy = np.maximum(energy.sum(axis=1, keepdims=True), TINY)
+        mean_wavenumber = (energy * wavenumbers).sum(axis=1, keepdims=True) / total_energy
+        information = 2 * (energy * (wavenumbers - mean_wavenumber) ** 2).sum(axis=1)
+        precision, _ = known_waveform_precision(self._layout, points, information, error.variance)
+        scale = 1 / np.maximum(error.squared * precision, TINY)
+        return information * np.clip(scale, _MIN_SCALE, _MAX_SCALE)[:, None]
 
 
-def _plane(
-    scaling: Scaling, anchor: Anchor, near: Anchor, points: np.ndarray, guard: bool
-) -> Plane:
-    sites = sites_of(scaling)
-    layout, links = scaling.problem.layout.only(sites), scaling.problem.operating.links.rows(sites)
-    found, gain = (
-        joint_error(layout, links, near.allocation, points, guard),
-        layout.gain(layout.heard(points).distance),
-    )
-    snr = tone_snr(links, near.allocation.log_noise_ratio, gain)
-    by_snr, by_share, by_common = _slopes(links, near.share, snr, found.by_pair)
-    by_snr, by_share, snr = (part.swapaxes(1, 2) for part in (by_snr, by_share, snr))
-    noisier = (
-        (1 + gain[..., None] * links.snr) / (1 + links.peak_gain[:, None] * links.snr)
-        if links.adaptive
-        else 1
-    )
-    pull = by_snr * snr * noisier / (near.m * (near.m + near.n * noisier) * near.share)
-    by_share = by_share - pull * near.m
-    saturation = np.abs(pull) * np.clip(
-        by_share / np.maximum(by_share + pull * near.m, 1e-300), 0, 1
-    )
+def _pair_slopes(
+    links: Links, share: np.ndarray, snr: np.ndarray, by_pair: np.ndarray
+) -> _PairSlopes:
+    """Return the derivatives of the sum of `by_pair` times each pair's information.
 
-    # The paper's formula gives the curvature: of geometry, of timing error, and of each site's mean frequency.
-    energy, offset = found.energy, wavenumber(links)[:, None]
-    offset = offset - (energy * offset).sum(axis=1, keepdims=True) / np.maximum(
-        energy.sum(1, keepdims=True), 1e-300
-    )
-    ranging = 2 * (energy * offset**2).sum(axis=1)
-    scale = 1 / np.maximum(
-        found.squared * known_precision(layout, points, ranging, found.variance)[0], 1e-300
-    )
-    ranging *= np.clip(scale, 0.25, 4)[:, None]
-    information, gradient = information_of(scaling, near.kept)
-    weight = ranging / np.maximum(information, 1e-300)
-    by_kept = (
-        pull
-        - (known_precision(layout, points, ranging, found.variance)[1] * weight)[..., None]
-        * gradient
-    )
+    `share` is `(sites, bins)`, `snr` is `(points, bins, sites)`, and `by_pair` has one more axis of
+    sites. Within a bin, layer l holds the tones that the l + 1 sites with the largest shares send.
+    A tone of that layer is worth sum(by_pair[i, j] x_i x_j) / (1 + sum(x)) over those sites, where
+    x is the SNR.
+    """
+    layers = Layers.of(share)
+    order = layers.order
+    sites = np.arange(len(share))
+    bins = np.arange(share.shape[1])[:, None]
+    x = layers.sorted(snr)
 
-    part = (energy / np.maximum(energy.sum(axis=1, keepdims=True), 1e-300)).swapaxes(
-        1, 2
-    ) / near.kept
-    by_gap = (found.by_gap * energy).swapaxes(1, 2) / near.kept
-    precision = 1 / joint_error(layout, links, anchor.allocation, points, guard).squared
-    constant = (
-        precision
-        - known_precision(
-            layout, points, weight * information_of(scaling, anchor.kept)[0], found.variance
-        )[0]
-    )
-    constant += by_common @ anchor.share.max(axis=0) - (
-        by_kept * anchor.kept + by_share * anchor.share
-    ).sum(axis=(1, 2))
-    return Plane(
-        precision,
-        weight,
-        found.variance,
-        by_kept,
-        by_share,
-        by_common,
-        constant,
-        pull,
-        part,
-        by_gap,
-        saturation,
-    )
+    # For each site and each layer: what a unit of the site's x adds to the numerator.
+    sorted_by_pair = by_pair[:, bins[..., None], order[:, :, None], order[:, None, :]]
+    partners = (sorted_by_pair * x[:, :, None, :]).cumsum(axis=-1)
+    numerator = (x * partners[..., sites, sites]).cumsum(axis=-1)
+    denominator = 1 + x.cumsum(axis=-1)
+    tone_worth = numerator / denominator
+    layer_weight = layers.width / denominator
+    through_numerator = (np.triu(partners) @ layer_weight[..., None])[..., 0]
+    by_snr = through_numerator - from_the_end(tone_worth * layer_weight)
 
+    # A site's last tones are in the layer of all sites whose shares are about as large as its own.
+    # Its slope is that layer's worth, less the layer's worth without the site.
+    is_as_large = layers.share[:, None, :] >= (1 - _TIE_FRACTION) * layers.share[:, :, None]
+    last = np.maximum(is_as_large.sum(axis=2) - 1, 1)
+    numerator_without = numerator[:, bins, last] - x * partners[:, bins, sites, last]
+    denominator_without = np.maximum(denominator[:, bins, last] - x, 1)
+    by_share = tone_worth[:, bins, last] - numerator_without / denominator_without
 
-def plane_at(
-    scaling: Scaling, anchor: Anchor, near: Anchor, points: np.ndarray, guard: bool
-) -> Plane:
-    """Exact at `anchor`, with the slopes of `near`. With `guard`, the errors include those from sidelobes."""
-    chunks = blocks(len(points), anchor.share.size * len(anchor.share) // 4)
-    parts = [_plane(scaling, anchor, near, points[chunk], guard) for chunk in chunks]
-    return Plane(*map(np.concatenate, zip(*parts, strict=True)))
+    # The slopes must add up to the bin's worth. An excess is charged to `common`, and a shortfall
+    # is shared among the sites.
+    excess = (by_share * layers.share).sum(axis=-1) - (tone_worth * layers.width).sum(axis=-1)
+    by_share -= (np.minimum(excess, 0) / layers.share.sum(axis=1))[..., None]
+    by_common = np.maximum(excess, 0) / layers.share[:, 0]
+
+    scale = 2 * links.tones
+    return _PairSlopes(
+        by_snr=(scale * layers.unsorted(by_snr)).swapaxes(1, 2),
+        by_share=(scale * layers.unsorted(by_share)).swapaxes(1, 2),
+        by_common=scale * by_common,
+    )

@@ -1,29 +1,187 @@
 """Algorithm 1 of the paper: the difference-of-convex (DC) algorithm.
 
-A bin's rate is h(m) - ln(n), of which h is concave. With the tangent of h in its place the problem is convex, and a
-point that meets its rate constraints meets the true ones. The last iterate is such a point, so the objective never
-rises. subproblem.py says what the solver is handed in a round, and convergence.py when to stop.
+A cell's rate is h(m) - ln(n), in which h is concave. With the tangent of h in its place the problem
+is convex, and a point that meets its rate limits meets the true ones. The last iterate is such a
+point, so every iterate is feasible and the objective never rises.
+
+1. Start from white quantization noise, or from wherever the model's variables stand.
+2. Linearize h at the iterate, and solve the convex problem (10), warm from the last solution.
+   Then add the circles of the cover that the solution violates.
+3. Stop if m has settled, or if the objective has stalled. Otherwise go back to step 2.
+4. Recover the quantization noise from Sz / Sq = m / n, in `model.cells.to_allocation`.
+
+Under multipath, with an adaptive quantizer, or for an unknown waveform, the error has no algebraic
+form. Each round then also fits a convex surrogate of it, so the method is *successive convex
+approximation*, and the guarantees above do not hold. The package `safeguards` has what keeps it
+converging there. The paper's own case enters none of that.
 """
 
-from cranpos.optimize.convergence import has_converged
-from cranpos.optimize.subproblem import Run, Subproblem
-from cranpos.optimize.tangent import Tangent
+from collections.abc import Callable
+
+import numpy as np
+
+from cranpos.model.scaling import TINY
+from cranpos.optimize.iterates import (
+    Iterate,
+    add_violated_circles,
+    check_iterate,
+    evaluate,
+    read_designs,
+)
+from cranpos.optimize.run import Run, SolverStopped
+from cranpos.optimize.safeguards.guard import Safeguards, Step
+from cranpos.optimize.safeguards.step_rule import StepRule
+from cranpos.optimize.subproblem import Subproblem
+from cranpos.solvers.driver import Outcome
+
+#: The paper's threshold of step 3, for which it gives no value. It applies to `relative_change`.
+CHANGE_TOLERANCE = 1e-5
+#: A round that improves the objective by less than this fraction has stalled. It is a hundredth of
+#: the gap that counts as optimal. A step rule can state a larger one.
+STALL_TOLERANCE = 1e-6
+#: The objective has also stalled after this many feasible rounds without a new best. With fewer,
+#: the loop would stop before the damping of the filters has acted.
+STALL_ROUNDS = 4
+
+#: Given the run so far and its step rules, returns whether to stop.
+StoppingRule = Callable[[Run, list[StepRule]], bool]
 
 
 def dc(run: Run, max_rounds: int) -> bool:
-    """Returns whether it converged. `run.iterates` holds every iterate."""
-    tangents = [Tangent(block, run.stack) for block in run.analysis.blocks]
-    subproblem = Subproblem(run, tangents)
+    """Run Algorithm 1, and return whether it converged. `run.iterates` gets every iterate."""
+    with run.subproblem(linearize=True) as subproblem:
+        return solve_in_rounds(run, subproblem, has_converged, max_rounds)
 
-    iterate = run.start()  # Step 1: initialize m, by default from white quantization noise.
+
+def solve_in_rounds(
+    run: Run, subproblem: Subproblem, should_stop: StoppingRule, max_rounds: int
+) -> bool:
+    """The loop of Algorithm 1. `direct` runs it too, on a subproblem without tangents.
+
+    Returns whether it stopped within `max_rounds`. Raises SolverStopped if a round fails.
+    """
+    analysis = run.analysis
+    safeguards = Safeguards(run, subproblem)
+
+    # Step 1: start.
+    current = evaluate(analysis)
+    run.iterates.append(current)
+
     for _ in range(max_rounds):
-        for tangent, part in zip(tangents, iterate.parts, strict=True):
-            # Step 2: replace h by its tangent at the iterate (see docs/model.md),
-            tangent.move_to(part.cells)
-        iterate = subproblem.solve()  # and solve that convex problem, warm from the last.
-        # Step 3: stop if m or t has settled.
-        if subproblem.settled and has_converged(run.analysis, run.iterates):
-            subproblem.price()
-            # Step 4: Sz / Sq = m / n, in formulation/state.py. `make_design` turns that into Sq.
+        # Step 2: linearize, and solve.
+        subproblem.linearize_at(current)
+        step = safeguards.solve(current)
+        if not step.outcome.loaded:
+            raise SolverStopped(step.outcome)
+
+        # Add what the solution violates, and check it against the true model.
+        designs = read_designs(analysis)
+        added_circles = add_violated_circles(analysis, designs)
+        candidate = check_iterate(analysis, designs, added_circles)
+        candidate.iterations = step.iterations
+        candidate.change = _change_between(run, current, candidate)
+        run.iterates.append(candidate)
+        _raise_if_failed(run, step, candidate)
+        run.show(f"objective {candidate.objective:.6g}")
+
+        # If the next subproblem differs by more than its tangents, this solution settles nothing,
+        # and its multipliers are stale.
+        is_same_problem = False
+        if not step.sought_feasibility:
+            was_rescaled = run.rescale_objective()
+            is_same_problem = not (added_circles or was_rescaled)
+        run.is_warm = is_same_problem and run.warm_start
+        current = safeguards.next_iterate(current, candidate, step)
+
+        # Step 3: test for convergence.
+        if is_same_problem and should_stop(run, safeguards.step_rules):
+            _solve_for_duals(run, subproblem, safeguards, current)
             return True
     return False
+
+
+def has_converged(run: Run, step_rules: list[StepRule]) -> bool:
+    """The stopping rule, step 3: the last iterate is feasible, and m or the objective has settled.
+
+    The paper tests only the change in m. The test for a stall is ours: m can drift for many rounds
+    along a direction in which the objective is flat.
+    """
+    last = run.iterates[-1]
+    if not last.is_feasible:
+        return False
+    if last.change is not None and last.change < CHANGE_TOLERANCE:
+        return True
+
+    for rule in step_rules:
+        verdict = rule.has_converged(last)
+        if verdict is not None:
+            return verdict
+    tolerance = max([STALL_TOLERANCE, *(rule.stall_tolerance for rule in step_rules)])
+    return _has_stalled(run, tolerance)
+
+
+def _has_stalled(run: Run, tolerance: float) -> bool:
+    """Return whether the last round improved on the earlier ones by less than `tolerance`."""
+    last = run.iterates[-1]
+    earlier = [iterate for iterate in run.iterates[1:-1] if iterate.is_feasible]
+    if not earlier:
+        return False
+
+    if run.analysis.is_separable:
+        # Every site must have stalled, and not only those that the worst circle depends on.
+        best_before = np.max([iterate.designs[0].information for iterate in earlier], axis=0)
+        return bool((last.designs[0].information <= best_before * (1 + tolerance)).all())
+
+    merits = [iterate.merit for iterate in (*earlier, last)]
+    min_gain = tolerance * max(abs(last.merit), 1e-9)  # The floor is for an objective of 0.
+    if abs(merits[-1] - merits[-2]) <= min_gain:
+        return True
+    if len(merits) <= STALL_ROUNDS:
+        return False
+    return bool(min(merits[-STALL_ROUNDS:]) > min(merits[:-STALL_ROUNDS]) - min_gain)
+
+
+def relative_change(before: np.ndarray, after: np.ndarray, site: np.ndarray) -> float:
+    """Return the sum of the changes in share * m over its own sum, at the site where it is largest.
+
+    This is the paper's measure in step 3, made free of units. All three arrays are `(cells,)`.
+    """
+    change = np.bincount(site, np.abs(after - before))
+    total = np.bincount(site, after)
+    # A site that sends next to nothing is measured against a millionth of the fullest site.
+    return float((change / np.maximum(total, 1e-6 * total.max() + TINY)).max())
+
+
+def _change_between(run: Run, before: Iterate, after: Iterate) -> float:
+    blocks = zip(run.analysis.blocks, before.designs, after.designs, strict=True)
+    return max(
+        relative_change(old.cells.kept, new.cells.kept, block.scaling.site)
+        for block, old, new in blocks
+    )
+
+
+def _raise_if_failed(run: Run, step: Step, candidate: Iterate) -> None:
+    """Raise SolverStopped if the solver reached a limit, or called an infeasible point optimal."""
+    if step.outcome.status != "solved":
+        raise SolverStopped(step.outcome)
+    # In these cases a violation is expected, and the next round allows for it.
+    is_explained = step.sought_feasibility or candidate.added_circles or run.analysis.has_surrogate
+    if not (candidate.is_feasible or is_explained):
+        size, name = candidate.violation
+        message = f"in its solution {name} is violated by {size:.3g}"
+        raise SolverStopped(Outcome("solver_error", 0, message))
+
+
+def _solve_for_duals(
+    run: Run, subproblem: Subproblem, safeguards: Safeguards, current: Iterate
+) -> None:
+    """Solve once more if the user wants multipliers, and presolve has changed the objective."""
+    presolve = subproblem.presolve
+    if not (run.analysis.wants_duals and presolve and presolve.raises_tie_break):
+        return
+    presolve.raises_tie_break = False
+    run.is_warm = False
+    safeguards.prepare_surrogates()
+    outcome = run.solve(subproblem, current)
+    if outcome.status != "solved":
+        raise SolverStopped(outcome)

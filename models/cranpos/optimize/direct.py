@@ -1,24 +1,21 @@
-"""The direct method: the nonconvex model goes to the solver with its rates as they are."""
+"""The direct method: the nonconvex model goes to the solver with its rates as they are.
 
-from cranpos.optimize.convergence import has_converged
-from cranpos.optimize.subproblem import Run, Subproblem
+In the paper's setting that is one solve, and one more whenever circles are added. In the other
+problem classes the surrogate must be fitted anew, so the rounds go on until they converge.
+"""
+
+from cranpos.optimize.dc import has_converged, solve_in_rounds
+from cranpos.optimize.run import Run
+from cranpos.optimize.safeguards.step_rule import StepRule
 
 
 def direct(run: Run, max_rounds: int) -> bool:
-    """Returns whether it converged. It solves again only where circles were added, or parameters were frozen anew."""
-    analysis, subproblem = run.analysis, Subproblem(run, tangents=[])
-    frozen = any(
-        b.scaling.filtered or (b.scaling.curved and not analysis.separable) for b in analysis.blocks
-    )
+    """Run the direct method, and return whether it converged."""
+    with run.subproblem(linearize=False) as subproblem:
+        return solve_in_rounds(run, subproblem, _is_finished, max_rounds)
 
-    run.start()
-    for _ in range(max_rounds):
-        subproblem.solve()
-        if (
-            subproblem.settled
-            and run.iterates[-1].feasible
-            and (not frozen or has_converged(analysis, run.iterates))
-        ):
-            subproblem.price()
-            return True
-    return False
+
+def _is_finished(run: Run, step_rules: list[StepRule]) -> bool:
+    if run.analysis.has_surrogate:
+        return has_converged(run, step_rules)
+    return run.iterates[-1].is_feasible

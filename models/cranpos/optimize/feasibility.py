@@ -2,78 +2,103 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.sos import SOSConstraintData
+from pyomo.core.base.var import VarData
 
-FEASIBLE = 1e-6  # Relative. Solvers promise about 1e-8.
+#: The largest relative violation of a feasible point. Solvers promise about 1e-8.
+FEASIBILITY_TOLERANCE = 1e-6
 
 
-def value_of(component: Any) -> float | None:
+class Violation(NamedTuple):
+    """The largest violation at a point."""
+
+    #: Relative to the limit. It is infinite for a constraint that cannot be evaluated.
+    size: float
+    #: The name of the constraint or of the variable.
+    name: str
+
+
+def value_or_none(component: Any) -> float | None:
+    """Return the value of an expression, or None if it cannot be evaluated at this point."""
     try:
         return component(exception=False)
     except (ArithmeticError, ValueError):  # Such as the error at a point that too few sites hear.
         return None
 
 
-def _excess(value: float | None, low: float | None, high: float | None, size: float = 1.0) -> float:
-    if value is None or isinstance(value, complex) or value != value:
+def worst_violation(
+    constraints: Iterable[ConstraintData],
+    variables: Iterable[VarData],
+    ordered_sets: Iterable[SOSConstraintData],
+) -> Violation:
+    """Return the largest violation of a constraint, a bound, an integrality or an SOS."""
+    sizes = [(_constraint_violation(constraint), constraint) for constraint in constraints]
+    sizes += [(_variable_violation(variable), variable) for variable in variables]
+    sizes += [(_sos_violation(ordered_set), ordered_set) for ordered_set in ordered_sets]
+    if not sizes:
+        return Violation(0.0, "")
+    size, component = max(sizes, key=lambda pair: pair[0])
+    return Violation(size, component.name)
+
+
+def _relative_excess(
+    value: float | None, lower: float | None, upper: float | None, scale_at_zero: float = 1.0
+) -> float:
+    """Return how far `value` is outside its limits, relative to the limit that it passes."""
+    if value is None or isinstance(value, complex) or math.isnan(value):
         return math.inf
-    # A limit that is small only because of its unit must still hold, to 1e-4 of itself.
-    misses = [
-        (limit, sign * (value - limit))
-        for limit, sign in ((low, -1), (high, 1))
-        if limit is not None
-    ]
-    return max(
-        [
-            0.0,
-            *(miss / max(abs(limit), min(100 * abs(limit), 1.0) or size) for limit, miss in misses),
-        ]
-    )
-
-
-def _constraint_violation(constraint: Any) -> float:
-    excess = _excess(value_of(constraint), constraint.lb, constraint.ub)
-    if FEASIBLE < excess < math.inf:  # Where both sides vary, the violation is relative to them.
-        size = max(
-            abs(value_of(side) or 0.0) if callable(side) else 0.0 for side in constraint.expr.args
-        )
-        return _excess(value_of(constraint), constraint.lb, constraint.ub, max(size, 1.0))
+    excess = 0.0
+    if lower is not None:
+        excess = max(excess, (lower - value) / _scale_of(lower, scale_at_zero))
+    if upper is not None:
+        excess = max(excess, (value - upper) / _scale_of(upper, scale_at_zero))
     return excess
 
 
-def _variable_violation(variable: Any) -> float:
-    value, (low, high) = variable.value, variable.bounds
+def _scale_of(limit: float, scale_at_zero: float) -> float:
+    if limit == 0:
+        return scale_at_zero
+    # The scale is 1 for a limit a little under 1. One that is far smaller, perhaps only because of
+    # its unit, must still hold to a hundred times the tolerance of itself.
+    return max(abs(limit), min(100 * abs(limit), 1.0))
+
+
+def _constraint_violation(constraint: ConstraintData) -> float:
+    value = value_or_none(constraint)
+    excess = _relative_excess(value, constraint.lb, constraint.ub)
+    if not FEASIBILITY_TOLERANCE < excess < math.inf:
+        return excess
+    # Pyomo states a constraint whose two sides vary as their difference against 0. The violation is
+    # then relative to the sides.
+    sides = [side for side in constraint.expr.args if callable(side)]
+    scale = max([1.0, *(abs(value_or_none(side) or 0.0) for side in sides)])
+    return _relative_excess(value, constraint.lb, constraint.ub, scale)
+
+
+def _variable_violation(variable: VarData) -> float:
+    value = variable.value
     if value is None:  # Nothing uses it.
         return 0.0
-    inside = (low is None or low <= value) and (high is None or value <= high)
-    fraction = 0.0 if variable.fixed or variable.is_continuous() else abs(value - round(value))
-    return max(0.0 if inside else _excess(value, low, high), fraction)
+    lower, upper = variable.bounds
+    is_inside = (lower is None or lower <= value) and (upper is None or value <= upper)
+    excess = 0.0 if is_inside else _relative_excess(value, lower, upper)
+    if variable.fixed or variable.is_continuous():
+        return excess
+    return max(excess, abs(value - round(value)))
 
 
-def _sos_violation(constraint: Any) -> float:
-    """The largest member of a special ordered set outside the best run of `level` neighbours."""
-    members = [
-        variable.value for variable, _ in sorted(constraint.get_items(), key=lambda item: item[1])
-    ]
-    if None in members:
+def _sos_violation(constraint: SOSConstraintData) -> float:
+    """Return the largest member of a special ordered set outside its best run of neighbours."""
+    by_weight = sorted(constraint.get_items(), key=lambda item: item[1])
+    values = [variable.value for variable, _ in by_weight]
+    if None in values:
         return math.inf
-    sizes = [abs(value) for value in members]
-    outside = (sizes[:first] + sizes[first + constraint.level :] for first in range(len(sizes)))
-    return min((max(rest, default=0.0) for rest in outside), default=0.0)
-
-
-def worst_violation(
-    constraints: Iterable[Any], variables: Iterable[Any], sos: Iterable[Any]
-) -> tuple[float, str]:
-    """The largest relative violation of any of these, and the name of what is violated."""
-    parts, sizes = list[Any](), list[float]()
-    for group, measure in (
-        (constraints, _constraint_violation),
-        (variables, _variable_violation),
-        (sos, _sos_violation),
-    ):
-        parts += (members := list(group))
-        sizes += map(measure, members)
-    return (max(sizes), parts[np.argmax(sizes)].name) if sizes else (0.0, "")
+    sizes = [abs(value) for value in values]
+    violations = []
+    for first in range(len(sizes)):
+        outside = sizes[:first] + sizes[first + constraint.level :]
+        violations.append(max(outside, default=0.0))
+    return min(violations, default=0.0)

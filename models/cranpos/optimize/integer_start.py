@@ -1,80 +1,109 @@
-"""A feasible start for a model with integer variables. A global solver can search for minutes without finding one."""
+"""A feasible start for a model with integer variables, by rounding its relaxations.
+
+A global solver such as SCIP can search for minutes without finding any feasible point. So up to
+three assignments of the integers are tried first, each with the continuous model solved by `dc`.
+"""
 
 import math
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from typing import Any
+from contextlib import contextmanager, suppress
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.var import VarData
 
-from cranpos.model.cells import read_cells
 from cranpos.optimize.analysis.structure import Analysis
 from cranpos.optimize.changes import Changes
 from cranpos.optimize.dc import dc
 from cranpos.optimize.iterates import Iterate, best_of, restore
 from cranpos.optimize.lower_bound.relaxation import relax
-from cranpos.optimize.rounding import rounded
-from cranpos.optimize.subproblem import Run, Stopped
+from cranpos.optimize.rounding import round_iterate
+from cranpos.optimize.run import Run, SolverStopped
 from cranpos.solvers.discovery import open_solver
 
-_ROUNDS = 20  # Without integers, dc needs about half as many.
-_WHOLE = 1e-4  # A relaxed value this little above an integer counts as that integer.
+# `dc` needs about half as many. If they run out, the best iterate so far still serves as a start.
+_MAX_ROUNDS = 20
+# A relaxed value this little above an integer is not rounded up.
+_INTEGER_TOLERANCE = 1e-4
+# Two relaxations and up to three assignments share the time.
+_MAX_SOLVES = 5
+
+
+def start_integers(top: BlockData, seconds: float | None) -> bool:
+    """Leave the model at the best design that rounding finds, if it finds any.
+
+    Returns whether it tried, which it does if the model has free integer variables and no SOS.
+    """
+    variables = top.component_data_objects(pyo.Var, active=True)
+    integers = [
+        variable for variable in variables if not (variable.fixed or variable.is_continuous())
+    ]
+    if not integers or any(top.component_data_objects(pyo.SOSConstraint, active=True)):
+        return False
+    seconds_each = seconds / _MAX_SOLVES if seconds else None
+
+    rounded_assignments = _round_continuous_relaxation(top, integers, seconds_each)
+    assignments = _solve_linear_relaxation(top, integers, seconds_each) + rounded_assignments
+
+    candidates = []
+    for values in dict.fromkeys(assignments):
+        with Changes(fixed=list(zip(integers, values, strict=True))).applied():
+            iterate = _solve_continuous(top, seconds_each)
+        if iterate is not None:
+            candidates.append(iterate)
+    best = best_of(candidates)
+    if best is not None:
+        restore(Analysis(top), best)
+    return True
+
+
+def _round_continuous_relaxation(
+    top: BlockData, integers: list[VarData], seconds: float | None
+) -> list[tuple[int, ...]]:
+    """Return the optimum without integrality, rounded to the nearest integers and rounded up."""
+    with _relaxed(integers):
+        if _solve_continuous(top, seconds) is None:
+            return []
+    values = [variable.value or 0 for variable in integers]
+    nearest = tuple(round(value) for value in values)
+    rounded_up = tuple(math.ceil(value - _INTEGER_TOLERANCE) for value in values)
+    return [nearest, rounded_up]
+
+
+def _solve_linear_relaxation(
+    top: BlockData, integers: list[VarData], seconds: float | None
+) -> list[tuple[int, ...]]:
+    """Return the integers of the outer approximation, or nothing if it does not set them all."""
+    analysis = Analysis(top)
+    cells = [block.formulation.read_cells() for block in analysis.blocks]
+    result = relax(analysis, cells, np.inf, seconds or np.inf)
+    value_by_id = {id(variable): value for variable, value in result.integer_values}
+    if any(id(variable) not in value_by_id for variable in integers):
+        return []  # Some are only in constraints that the linear program leaves out.
+    return [tuple(value_by_id[id(variable)] for variable in integers)]
+
+
+def _solve_continuous(top: BlockData, seconds: float | None) -> Iterate | None:
+    """Return the best design of a model with no free integers, and leave the model there."""
+    run = Run(Analysis(top), open_solver("ipopt_casadi", None, seconds))
+    with suppress(SolverStopped):  # This assignment may be infeasible, and others are tried.
+        dc(run, _MAX_ROUNDS)
+    best = best_of(run.iterates)
+    return None if best is None else round_iterate(run.analysis, best)
 
 
 @contextmanager
-def _relaxed(variables: list[Any]) -> Iterator[None]:
-    before = [(variable, variable.domain, variable.lower, variable.upper) for variable in variables]
+def _relaxed(variables: list[VarData]) -> Iterator[None]:
+    """Make integer variables continuous for a while, within the bounds that their domains give."""
+    originals = [(variable.domain, variable.lower, variable.upper) for variable in variables]
     try:
         for variable in variables:
-            variable.bounds, variable.domain = variable.bounds, pyo.Reals
+            bounds = variable.bounds
+            variable.domain = pyo.Reals
+            variable.bounds = bounds
         yield
     finally:
-        for variable, domain, *bounds in before:
-            variable.domain, variable.bounds = domain, bounds
-
-
-def _continuous(top: Any, seconds: float | None) -> Iterate | None:
-    """The best design for a model whose integer variables are all fixed or relaxed. The model is left there."""
-    with ExitStack() as stack:
-        run = Run(Analysis(top), open_solver("ipopt_casadi", None, seconds), stack)
-        with suppress(Stopped):
-            dc(run, _ROUNDS)
-    return (best := best_of(run.iterates)) and rounded(run.analysis, best)
-
-
-def start_from_choices(top: Any, seconds: float | None) -> bool:
-    """Try the integers of the linear relaxation, and those of the continuous one rounded up and to the nearest.
-
-    The model is left at the best design for any of them, if there is one. Returns whether it has integers.
-    """
-    free = [
-        v
-        for v in top.component_data_objects(pyo.Var, active=True)
-        if not (v.fixed or v.is_continuous())
-    ]
-    if not free or any(top.component_data_objects(pyo.SOSConstraint, active=True)):
-        return False
-    each, tries = seconds and seconds / 5, []
-    with _relaxed(free):
-        if _continuous(top, each):
-            tries = [
-                [round(v.value or 0) for v in free],
-                [math.ceil((v.value or 0) - _WHOLE) for v in free],
-            ]
-    analysis = Analysis(top)
-    near = [read_cells(model) for model in analysis.models]
-    chosen = {
-        id(variable): value
-        for variable, value in relax(analysis, near, np.inf, each or np.inf).choices
-    }
-    # Or some are only in constraints that it leaves out.
-    if all(id(variable) in chosen for variable in free):
-        tries.insert(0, [chosen[id(variable)] for variable in free])
-    found = []
-    for values in dict.fromkeys(map(tuple, tries)):
-        with Changes(fixed=list(zip(free, values, strict=True))).applied():
-            found.append(_continuous(top, each))
-    if best := best_of([iterate for iterate in found if iterate]):
-        restore(Analysis(top), best)
-    return True
+        for variable, (domain, lower, upper) in zip(variables, originals, strict=True):
+            variable.domain = domain
+            variable.bounds = (lower, upper)

@@ -1,91 +1,177 @@
-"""Points to hand an interior-point solver, and to take tangents at, made from a start or from an iterate."""
+"""Starting points for an interior-point solver, and the points at which tangents are taken.
+
+At a high SNR a cell's rate is not convex in m. Its convex envelope is a chord from 0 that touches
+the rate at some m, called `envelope_m` here. A smaller m is never best if the share is free, since
+a smaller share at `envelope_m` keeps as much signal for fewer bits, as in time sharing.
+"""
+
+from functools import singledispatch
 
 import numpy as np
 
-from cranpos.model.cells import LEAST_START_N, Cells
-from cranpos.model.unknown_waveform import frozen_of
-from cranpos.optimize.analysis.block import Limits
+from cranpos.model.cells import MIN_START_N, CellValues, store, values_of
+from cranpos.model.epigraph import set_epigraph_variables
+from cranpos.model.formulation import Formulation
+from cranpos.model.multipath import MultipathFormulation
+from cranpos.model.scaling import TINY
+from cranpos.model.unknown_waveform import UnknownWaveformFormulation
+from cranpos.model.unknown_waveform_tangent import ExpansionPoint
+from cranpos.optimize.analysis.block import BlockAnalysis
 from cranpos.physics.rate import entry_precision, nats_at, precision_for
 
-_DROPPED = 1e-5  # Of the share that an even design has. The m of a cell with less says nothing.
-# The part of each link that a cold start spreads over all cells, to be well inside their bounds.
-_EVEN = 0.5
-_INSIDE = 0.9  # Of each share, for such a start that must stay close to an iterate.
+# A cell with less than this fraction of the even design's share is dropped, and its m is arbitrary.
+_DROPPED_FRACTION = 1e-5
+# A cold start spreads this fraction of each link over all cells, to be well inside their bounds.
+_EVEN_FRACTION = 0.5
+# A value that would lie on a constraint is scaled by this, since a barrier needs a start inside.
+_INSIDE = 0.9
 
 
 class Interior:
-    """Below its entry precision, a cell keeps as much for fewer bits with a smaller share at that precision."""
+    """Chooses points within the bounds of one model's cells. Arrays are `(cells,)`.
 
-    def __init__(self, limits: Limits) -> None:
-        self.limits, scaling = limits, limits.scaling
-        self.entry = np.clip(entry_precision(scaling.load), limits.least_m, limits.most_m)
-        self.free = (limits.least_share < limits.most_share) & ~limits.shut
-        # The cells that are never below it at an optimum, since nothing asks for a larger share there.
-        self.condensed = self.free & (limits.least_share == 0) & ~limits.share_pays
-        self._nats = scaling.problem.capacity / scaling.rate_of_a_nat  # (sites,), over all cells
-        self.even_nats = (self._nats / np.maximum(scaling.per_site(~limits.shut), 1))[scaling.site]
-        self.even_share = np.clip(self.even_nats / (1 + np.log1p(scaling.load)), 1e-300, 1)
+    Attributes
+    ----------
+    envelope_m
+        Where the convex envelope touches the rate, within the bounds on m. It is 0 at a low SNR.
+    has_free_share
+        Whether the share can vary.
+    stays_on_envelope
+        Whether m is at least `envelope_m` at an optimum, since nothing asks for a larger share.
+    even_nats, even_share
+        What a cell gets if its site's capacity is spread evenly. They set the scale of a cell.
+    """
 
-    def near(self, cells: Cells) -> Cells:
-        """A point well inside the bounds, that spends about as much on each cell."""
-        (share, m, n), limits, scaling = cells, self.limits, self.limits.scaling
-        if scaling.joint:
-            return self._beside_the_anchor()
-        spent = share * nats_at(scaling.load, m, n)
-        spent *= np.minimum(self._nats / np.maximum(scaling.per_site(spent), 1e-300), 1)[
-            scaling.site
-        ]
-        spent = (1 - _EVEN) * spent + _EVEN * self.even_nats
-        # Whole, the cell would have this precision.
-        m = np.clip(
-            precision_for(scaling.load, spent / np.maximum(limits.most_share, 1e-300)),
-            0,
-            1 - LEAST_START_N,
-        )
-        m = np.clip(
-            np.where(self.condensed, np.maximum(m, self.entry), m), limits.least_m, limits.most_m
-        )
-        n = np.maximum(1 - m, LEAST_START_N)
-        share = spent / np.maximum(nats_at(scaling.load, m, n), 1e-300)
-        return Cells(np.clip(share, limits.least_share, limits.most_share), m, n)
+    def __init__(self, block: BlockAnalysis) -> None:
+        self.block = block
+        scaling = block.scaling
+        bounds = block.bounds
+        self.envelope_m = np.clip(entry_precision(scaling.peak_snr), bounds.min_m, bounds.max_m)
+        self.has_free_share = (bounds.min_share < bounds.max_share) & ~bounds.is_off
+        may_drop_share = (bounds.min_share == 0) & ~block.usage.more_share_helps
+        self.stays_on_envelope = self.has_free_share & may_drop_share
 
-    def within_limits(self, cells: Cells) -> Cells:
-        """The nearest point within the cells' own bounds, with fewer tones where a site is over its capacity."""
-        limits, scaling = self.limits, self.limits.scaling
-        m = np.clip(cells.m, limits.least_m, limits.most_m)
-        n = np.where(m == cells.m, cells.n, np.maximum(1 - m, LEAST_START_N))
-        spent = scaling.per_site(cells.share * nats_at(scaling.load, m, n))
-        room = np.where(
-            limits.limited & (spent > self._nats), self._nats / np.maximum(spent, 1e-300), 1
-        )[scaling.site]
-        return Cells(
-            np.clip(room * cells.share * (m > 0), limits.least_share, limits.most_share), m, n
-        )
+        self._site_nats = scaling.problem.capacity / scaling.rate_per_nat
+        open_cells = np.maximum(scaling.sum_by_site(~bounds.is_off), 1)
+        self.even_nats = (self._site_nats / open_cells)[scaling.site]
+        self.even_share = np.clip(self.even_nats / (1 + np.log1p(scaling.peak_snr)), TINY, 1)
 
-    def _beside_the_anchor(self) -> Cells:
-        """For an unknown waveform, whose frozen error holds only near its design."""
-        limits, near = self.limits, frozen_of(self.limits.model).near
-        share = _INSIDE * (
-            _INSIDE * near.share + (1 - _INSIDE) * near.share.mean(axis=1, keepdims=True)
-        )
-        m = np.clip(near.m.ravel(), limits.least_m, limits.most_m)
-        n = np.where(m == near.m.ravel(), near.n.ravel(), 1 - m)
-        return Cells(
-            np.clip(share.ravel(), limits.least_share, limits.most_share),
-            m,
-            np.maximum(n, LEAST_START_N),
-        )
+    def adjust_first_iterate(self) -> None:
+        """Change the model's values before round 0, if they cannot serve as they are."""
 
-    def tangent_point(self, cells: Cells, first: bool) -> np.ndarray:
-        """The m of `cells`, or the entry precision where that is more. The rate for what is kept is then no higher.
+    def tangent_point(self, cells: CellValues, is_first_round: bool) -> np.ndarray:
+        """Return the m at which to linearize h: that of `cells`, or `envelope_m` if that is more.
 
-        After the `first` round, a cell whose m the user constrains stays as it is, so that the iterate stays feasible.
+        The rate for the same share * m is then no higher. After the first round, a cell whose m is
+        in a user's constraint keeps its own m, so that the iterate stays feasible.
         """
-        m = np.clip(cells.m, self.limits.least_m, self.limits.most_m)
-        if self.limits.scaling.joint:  # That of a dropped cell is its site's usual one.
-            usual = np.clip(
-                frozen_of(self.limits.model).near.m.ravel(), self.limits.least_m, self.limits.most_m
-            )
-            return np.where(self.free & ~self.limits.linked, usual, m)
-        raised = np.maximum(m * (cells.share > _DROPPED * self.even_share), self.entry)
-        return np.where(self.condensed & (~self.limits.linked | first), raised, m)
+        m = self._within_bounds(cells.m)
+        is_sent = cells.share > _DROPPED_FRACTION * self.even_share
+        on_envelope = np.maximum(m * is_sent, self.envelope_m)
+        may_move = self.stays_on_envelope
+        if not is_first_round:
+            may_move = may_move & ~self.block.usage.needs_m_and_n
+        return np.where(may_move, on_envelope, m)
+
+    def start_near(self, cells: CellValues) -> CellValues:
+        """Put the model at an interior point near `cells`, and return that point."""
+        formulation = self.block.formulation
+        start = self._interior_point(cells)
+        formulation.store_cells(start)
+        self._store_information(start)
+        set_epigraph_variables(formulation, self.block.as_built.edited_circles)
+        return start
+
+    def _store_information(self, cells: CellValues) -> None:
+        self.block.formulation.store_information(cells.kept)
+
+    def _interior_point(self, cells: CellValues) -> CellValues:
+        """Return a point well inside the bounds, which spends about as much on each cell."""
+        scaling = self.block.scaling
+        bounds = self.block.bounds
+        nats = cells.share * nats_at(scaling.peak_snr, cells.m, cells.n)
+        spent = np.maximum(scaling.sum_by_site(nats), TINY)
+        nats *= np.minimum(self._site_nats / spent, 1)[scaling.site]
+        nats = (1 - _EVEN_FRACTION) * nats + _EVEN_FRACTION * self.even_nats
+
+        # Take the m that those nats buy at the largest share, and then the share that they buy.
+        m = precision_for(scaling.peak_snr, nats / np.maximum(bounds.max_share, TINY))
+        m = np.clip(m, 0, 1 - MIN_START_N)
+        m = self._within_bounds(np.where(self.stays_on_envelope, np.maximum(m, self.envelope_m), m))
+        n = np.maximum(1 - m, MIN_START_N)
+        share = nats / np.maximum(nats_at(scaling.peak_snr, m, n), TINY)
+        return CellValues(share=np.clip(share, bounds.min_share, bounds.max_share), m=m, n=n)
+
+    def _within_bounds(self, m: np.ndarray) -> np.ndarray:
+        return np.clip(m, self.block.bounds.min_m, self.block.bounds.max_m)
+
+
+class MultipathInterior(Interior):
+    """Presolve makes the energy and the information inequalities, so a start lies below both."""
+
+    def _store_information(self, cells: CellValues) -> None:
+        super()._store_information(cells)
+        for variable in (self.block.model.energy, self.block.model.information):
+            store(variable.values(), _INSIDE * values_of(variable.values()))
+
+
+class UnknownWaveformInterior(Interior):
+    """The surrogate holds only near the design that it was fitted at, so points stay near that."""
+
+    @property
+    def _fitted_design(self) -> ExpansionPoint:
+        formulation = self.block.formulation
+        assert isinstance(formulation, UnknownWaveformFormulation)
+        return formulation.surrogate.perturbed
+
+    def adjust_first_iterate(self) -> None:
+        """Move the start within the bounds and the capacities, which one short step might not."""
+        scaling = self.block.scaling
+        bounds = self.block.bounds
+        cells = self.block.formulation.read_cells()
+        m = self._within_bounds(cells.m)
+        n = np.where(m == cells.m, cells.n, np.maximum(1 - m, MIN_START_N))
+        spent = scaling.sum_by_site(cells.share * nats_at(scaling.peak_snr, m, n))
+        is_over = self.block.as_built.rate_limit & (spent > self._site_nats)
+        factor = np.where(is_over, self._site_nats / np.maximum(spent, TINY), 1)[scaling.site]
+        share = np.clip(factor * cells.share * (m > 0), bounds.min_share, bounds.max_share)
+        self.block.formulation.store_cells(CellValues(share=share, m=m, n=n))
+
+    def tangent_point(self, cells: CellValues, is_first_round: bool) -> np.ndarray:
+        """Return the fitted design's m, which in a dropped cell is its site's mean."""
+        may_move = self.has_free_share & ~self.block.usage.needs_m_and_n
+        fitted_m = self._within_bounds(self._fitted_design.m.ravel())
+        return np.where(may_move, fitted_m, self._within_bounds(cells.m))
+
+    def _interior_point(self, cells: CellValues) -> CellValues:
+        bounds = self.block.bounds
+        design = self._fitted_design
+        mean_share = design.share.mean(axis=1, keepdims=True)
+        share = _INSIDE * (_INSIDE * design.share + (1 - _INSIDE) * mean_share)
+        m = self._within_bounds(design.m.ravel())
+        n = np.where(m == design.m.ravel(), design.n.ravel(), 1 - m)
+        return CellValues(
+            share=np.clip(share.ravel(), bounds.min_share, bounds.max_share),
+            m=m,
+            n=np.maximum(n, MIN_START_N),
+        )
+
+
+def make_interior(block: BlockAnalysis) -> Interior:
+    """Return the `Interior` that suits the block's problem class."""
+    return _interior_class(block.formulation)(block)
+
+
+@singledispatch
+def _interior_class(formulation: Formulation) -> type[Interior]:
+    return Interior
+
+
+@_interior_class.register
+def _(formulation: MultipathFormulation) -> type[Interior]:
+    return MultipathInterior
+
+
+@_interior_class.register
+def _(formulation: UnknownWaveformFormulation) -> type[Interior]:
+    return UnknownWaveformInterior

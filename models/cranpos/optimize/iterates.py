@@ -1,4 +1,12 @@
-"""An iterate: the point that a solver returned, checked against the model as the user left it."""
+"""An iterate: the point that a solver returned, checked against the model as the user left it.
+
+A solver's answer is trusted only for share, m and n, and for the user's own variables. All else is
+computed from those in three steps, which `evaluate` runs in order:
+
+1. `read_designs` fits each surrogate at the point, and sets the information.
+2. `add_violated_circles` sets t, and adds the circles that the point violates.
+3. `check_iterate` measures the true objective and the violation of every constraint.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -6,180 +14,239 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.var import VarData
 from pyomo.util.calc_var_value import calculate_variable_from_constraint
 
-from cranpos.model.cells import (
-    Cells,
-    allocation_from,
-    derive,
-    freeze,
-    read_cells,
-    settle_epigraph,
-    store_cells,
-)
-from cranpos.model.circles import add_circles, model_bounds, violated_circles
-from cranpos.model.originals import built
-from cranpos.model.unknown_waveform import settle_points
-from cranpos.optimize.analysis.block import DEFINITIONS, Limits
+from cranpos.model.cells import CellValues, to_allocation
+from cranpos.model.epigraph import add_circles, set_epigraph_variables, violated_circles
+from cranpos.optimize.analysis.block import BlockAnalysis
 from cranpos.optimize.analysis.structure import Analysis
-from cranpos.optimize.feasibility import FEASIBLE, value_of, worst_violation
+from cranpos.optimize.feasibility import (
+    FEASIBILITY_TOLERANCE,
+    Violation,
+    value_or_none,
+    worst_violation,
+)
 from cranpos.physics.links import Allocation
 
 
-class Spectra(NamedTuple):
-    """An iterate's part in one model from `build_model`. Arrays are `(sites,)`."""
+class BlockDesign(NamedTuple):
+    """The design that an iterate stands for, in one model from `build_model`."""
 
-    cells: Cells
+    cells: CellValues
     allocation: Allocation
-    information: np.ndarray  # 1/m^2
-    rates: np.ndarray  # bit/s/Hz
+    #: `(sites,)`, in 1/m^2.
+    information: np.ndarray
+    #: `(sites,)`, in bit/s/Hz.
+    rates: np.ndarray
+    #: The model's squared error, in m^2, in every circle that it can hold.
+    circle_errors: np.ndarray
     cover_bound_m: float | None
 
 
 @dataclass
 class Iterate:
-    parts: list[Spectra]
-    others: list[tuple[Any, float | None]]  # Each variable but share, m and n, with its value.
-    violation: float  # The largest, relative to its limit.
-    violated: str  # The name of what has it.
-    # What is minimized, without the reward that breaks ties. The model's own objective gives metres.
-    value: float
-    merit: float  # What ranks iterates: less is better.
-    grew: bool  # Whether it violated circles that the model did not hold, and that were added.
+    """One point of a run."""
+
+    designs: list[BlockDesign]
+    #: Every variable but share, m and n, with its value.
+    other_values: list[tuple[VarData, float | None]]
+    violation: Violation
+    #: What is minimized, without the reward that breaks ties. For the default objective, in metres.
+    objective: float
+    #: What ranks the iterates, with that reward. Less is better.
+    merit: float
+    #: Whether it violated circles that the model did not hold, and that were then added.
+    added_circles: bool
+    #: The solver's iterations in the round that gave it.
     iterations: int = 0
+    #: The relative change in share * m from the round's start. Round 0 has none.
     change: float | None = None
-    # How far the round's own objective was from the merit that it started at.
-    promise: float = np.inf
 
     @property
-    def feasible(self) -> bool:
-        return self.violation <= FEASIBLE
+    def is_feasible(self) -> bool:
+        return self.violation.size <= FEASIBILITY_TOLERANCE
 
 
-def _define(limits: Limits) -> None:
-    """Where a definition was edited, give its variable the value that it now defines."""
-    model = limits.model
-    for name in DEFINITIONS:
-        variables = model.component(name.removesuffix("_definition"))
-        for (j, variable), row in zip(variables.items(), built(model, name).members, strict=True):
-            if not limits.defined[j] and row.active and row.equality and not variable.fixed:
-                # The check that follows will tell.
-                with suppress(ArithmeticError, ValueError, RuntimeError):
-                    calculate_variable_from_constraint(variable, row, linesearch=False, iterlim=1)
+def evaluate(analysis: Analysis, is_final: bool = False) -> Iterate:
+    """Return the iterate at the model's values, after setting all that follows from them."""
+    designs = read_designs(analysis)
+    added_circles = add_violated_circles(analysis, designs, is_final)
+    return check_iterate(analysis, designs, added_circles)
 
 
-def _complete(limits: Limits, separable: bool, with_t: bool) -> tuple[Spectra, bool]:
-    """`with_t` raises t to hold in every circle, and adds those that needed it."""
-    model, scaling, cells = limits.model, limits.scaling, read_cells(limits.model)
-    allocation = allocation_from(model, cells)
-    freeze(model, cells, saturation=not separable)
-    derive(model, cells.kept, limits.defined)
-    _define(limits)
-    information = scaling.problem.information(allocation)
-    bounds, violated = model_bounds(model), []
-    if with_t:
-        least_t = (model.t.value or 0.0) * limits.t_pays
-        settle_epigraph(model, limits.edited_circles, least_t)
-        if violated := violated_circles(model, bounds):
-            add_circles(model, violated)
-            settle_epigraph(model, limits.edited_circles, least_t)
-    elif scaling.joint:
-        settle_points(model)
-    if not limits.defined.all():  # The model's information is then not that of the spectra.
-        bounds = scaling.covered.circle_bounds(scaling.problem.curves(allocation))
-    rates = scaling.problem.links.rate(allocation)
-    return Spectra(
-        cells, allocation, information, rates, scaling.covered.cover_bound(bounds)
-    ), bool(violated)
-
-
-def _violation(analysis: Analysis, parts: list[Spectra]) -> tuple[float, str]:
-    top = analysis.top
-    for limits, part in zip(analysis.blocks, parts, strict=True):
-        for j in np.flatnonzero((part.rates > 0) & (limits.scaling.problem.capacity == 0)):
-            # rate_limit divides by it, and cannot be evaluated.
-            return np.inf, limits.model.capacity[j].name
-    # `_complete` has met every other constraint, and arrays are far quicker than expressions.
-    if analysis.unedited:
-        problem = analysis.blocks[0].scaling.problem
-        load = parts[0].rates[problem.active] / problem.capacity[problem.active]
-        return max(float(load.max()) - 1, 0.0), f"rate_limit[{problem.active[load.argmax()]}]"
-    idle = []
-    for limits in analysis.blocks:
-        model = limits.model
-        idle += [row for j, row in limits.rate_limits() if not model.capacity[j].value]
-        if analysis.separable or not limits.uses_t:  # t is free, and is set last.
-            circles = (
-                circle
-                for index, circle in model.circle.items()
-                if index not in limits.edited_circles
-            )
-            idle += [
-                part
-                for circle in circles
-                for part in circle.component_data_objects((pyo.Constraint, pyo.Var))
-            ]
-    skipped = set(map(id, idle))
-    constraints, variables, sets = (
-        [part for part in top.component_data_objects(kind, active=True) if id(part) not in skipped]
-        for kind in (pyo.Constraint, pyo.Var, pyo.SOSConstraint)
-    )
-    return worst_violation(constraints, variables + analysis.reader.variables, sets)
-
-
-def _objective(analysis: Analysis, parts: list[Spectra]) -> tuple[float, float]:
-    """An iterate's value and its merit."""
-    model, scaling = analysis.models[0], analysis.blocks[0].scaling
-    if analysis.separable:
-        level = [variable.value or 0.0 for variable in model.information.values()]
-        stated = parts[0].cover_bound_m if analysis.blocks[0].intact else None
-        return stated or float(np.sqrt(model_bounds(model).max())), -float(np.log1p(level).sum())
-    value = value_of(analysis.objective)
-    merit = np.inf if value is None else int(analysis.objective.sense) * value
-    if analysis.own_objective:
-        return float(np.sqrt(model.t.value * scaling.error_unit)), merit
-    rewards = [(q, weight) for q, weight in (analysis.cost or {}).items() if q.kind == "reward"]
-    return merit - sum(
-        weight * pyo.value(analysis.reader.expression(q)) for q, weight in rewards
-    ), merit
-
-
-def evaluate(analysis: Analysis, final: bool = False) -> Iterate:
-    """Set all that follows from the values of share, m and n, and check the whole model there.
-
-    Where t makes no difference to the design, it is set only for the `final` one.
-    """
-    parts, grew = [], False
-    for limits in analysis.blocks:
-        matters = limits.uses_t and not analysis.separable
-        part, added = _complete(limits, analysis.separable, matters or final)
-        parts.append(part)
-        grew |= added and matters
-    ours = {id(model.component(name)) for model in analysis.models for name in Cells._fields}
-    components = (
-        c for c in analysis.top.component_objects(pyo.Var, active=True) if id(c) not in ours
-    )
-    others = [
-        *(variable for c in components for variable in c.values()),
-        *analysis.reader.variables,
-    ]
-    values = [(variable, variable.value) for variable in others]
-    return Iterate(parts, values, *_violation(analysis, parts), *_objective(analysis, parts), grew)
+def restore(analysis: Analysis, iterate: Iterate, cells: list[CellValues] | None = None) -> Iterate:
+    """Put the model at `iterate`, or at other `cells` with the user's variables as they were."""
+    if cells is None:
+        cells = [design.cells for design in iterate.designs]
+    for block, block_cells in zip(analysis.blocks, cells, strict=True):
+        block.formulation.store_cells(block_cells)
+    for variable, value in iterate.other_values:
+        variable.set_value(value, skip_validation=True)
+    return evaluate(analysis, is_final=True)
 
 
 def best_of(iterates: list[Iterate]) -> Iterate | None:
-    """The best that is feasible, and the latest of equals."""
-    return min(
-        (it for it in reversed(iterates) if it.feasible), key=lambda it: it.merit, default=None
+    """Return the best feasible iterate, and the latest of equals, or None if none is feasible."""
+    feasible = [iterate for iterate in reversed(iterates) if iterate.is_feasible]
+    return min(feasible, key=lambda iterate: iterate.merit, default=None)
+
+
+def read_designs(analysis: Analysis) -> list[BlockDesign]:
+    """Return each model's design, and make the model exact there."""
+    return [_read_design(block, analysis.is_separable) for block in analysis.blocks]
+
+
+def _read_design(block: BlockAnalysis, is_separable: bool) -> BlockDesign:
+    formulation = block.formulation
+    problem = block.scaling.problem
+    cover_problem = block.scaling.cover_problem
+    cells = formulation.read_cells()
+    allocation = to_allocation(block.scaling, cells)
+    formulation.fit_surrogate(cells, at_every_gain=not is_separable)
+    formulation.store_information(cells.kept, where=block.as_built.information)
+    _apply_edited_definitions(block)
+
+    circle_errors = formulation.circle_errors()
+    if block.as_built.information.all():
+        true_errors = circle_errors
+    else:  # The model's information is the user's, and a design's figures come from its spectra.
+        true_errors = cover_problem.circle_bounds(problem.curves(allocation))
+    return BlockDesign(
+        cells=cells,
+        allocation=allocation,
+        information=problem.information(allocation),
+        rates=problem.links.rate(allocation),
+        circle_errors=circle_errors,
+        cover_bound_m=cover_problem.cover_bound(true_errors),
     )
 
 
-def restore(analysis: Analysis, iterate: Iterate, cells: list[Cells] | None = None) -> Iterate:
-    """Leave the model at `iterate`, or at other `cells` with the user's variables as they were there."""
-    for model, own in zip(
-        analysis.models, cells or [part.cells for part in iterate.parts], strict=True
-    ):
-        store_cells(model, own)
-    for variable, value in iterate.others:
-        variable.set_value(value, skip_validation=True)
-    return evaluate(analysis, final=True)
+def _apply_edited_definitions(block: BlockAnalysis) -> None:
+    """Where the user has edited a definition, give its variable the value that it now defines."""
+    formulation = block.formulation
+    for name in formulation.defined_variables:
+        variables = block.model.component(name).items()
+        definitions = formulation.originals[f"{name}_definition"].members
+        for (j, variable), definition in zip(variables, definitions, strict=True):
+            if block.as_built.information[j] or variable.fixed:
+                continue
+            if definition.active and definition.equality:
+                # If one Newton step does not solve it, `check_iterate` reports the violation.
+                with suppress(ArithmeticError, ValueError, RuntimeError):
+                    calculate_variable_from_constraint(
+                        variable, definition, linesearch=False, iterlim=1
+                    )
+
+
+def add_violated_circles(
+    analysis: Analysis, designs: list[BlockDesign], is_final: bool = False
+) -> bool:
+    """Add to each model the worst circles that its design violates, and set t to hold in them.
+
+    Returns whether circles were added that can change the design. They cannot if nothing uses t, or
+    if each site's optimum is its own. Then t is set only for the final design.
+    """
+    added = False
+    for block, design in zip(analysis.blocks, designs, strict=True):
+        t_matters = block.usage.uses_t and not analysis.is_separable
+        if not (t_matters or is_final):
+            block.formulation.set_point_variables()
+            continue
+        edited = block.as_built.edited_circles
+        # Where a larger t can help, the solver's own value may be above every circle's.
+        min_t = (block.model.t.value or 0.0) if block.usage.more_t_helps else 0.0
+        set_epigraph_variables(block.formulation, edited, min_t)
+        violated = violated_circles(block.formulation, design.circle_errors)
+        if violated:
+            add_circles(block.formulation, violated)
+            set_epigraph_variables(block.formulation, edited, min_t)
+            added = added or t_matters
+    return added
+
+
+def check_iterate(analysis: Analysis, designs: list[BlockDesign], added_circles: bool) -> Iterate:
+    """Return the iterate at the model's values, with its true objective and violation."""
+    other_values = [(variable, variable.value) for variable in _other_variables(analysis)]
+    violation = _violation(analysis, designs)
+    objective, merit = _objective_and_merit(analysis, designs)
+    return Iterate(
+        designs=designs,
+        other_values=other_values,
+        violation=violation,
+        objective=objective,
+        merit=merit,
+        added_circles=added_circles,
+    )
+
+
+def _other_variables(analysis: Analysis) -> list[VarData]:
+    cell_variable_ids = {
+        id(block.model.component(name)) for block in analysis.blocks for name in CellValues._fields
+    }
+    variables = []
+    for component in analysis.top.component_objects(pyo.Var, active=True):
+        if id(component) not in cell_variable_ids:
+            variables += component.values()
+    # A user's constraint can also hold variables of a block that is not active.
+    return variables + analysis.reader.variables
+
+
+def _violation(analysis: Analysis, designs: list[BlockDesign]) -> Violation:
+    # `rate_limit` divides by the capacity, so it cannot be evaluated where that is 0.
+    for block, design in zip(analysis.blocks, designs, strict=True):
+        overloaded = np.flatnonzero((design.rates > 0) & (block.scaling.problem.capacity == 0))
+        if len(overloaded):
+            return Violation(np.inf, block.model.capacity[overloaded[0]].name)
+
+    if analysis.is_unedited:
+        # Every other constraint holds by construction, and arrays are far quicker than expressions.
+        problem = analysis.blocks[0].scaling.problem
+        utilization = designs[0].rates[problem.active] / problem.capacity[problem.active]
+        fullest = problem.active[utilization.argmax()]
+        return Violation(max(float(utilization.max()) - 1, 0.0), f"rate_limit[{fullest}]")
+
+    skipped_ids = _ids_not_to_check(analysis)
+
+    def active(kind: type) -> list[Any]:
+        components = analysis.top.component_data_objects(kind, active=True)
+        return [component for component in components if id(component) not in skipped_ids]
+
+    variables = active(pyo.Var) + analysis.reader.variables
+    return worst_violation(active(pyo.Constraint), variables, active(pyo.SOSConstraint))
+
+
+def _ids_not_to_check(analysis: Analysis) -> set[int]:
+    """Return the ids of the rate limits without capacity, and of the circles if t is not set."""
+    skipped = []
+    for block in analysis.blocks:
+        capacity = block.model.capacity
+        skipped += [limit for j, limit in block.rate_limits().items() if not capacity[j].value]
+        if analysis.is_separable or not block.usage.uses_t:
+            for circle in block.unedited_circles():
+                skipped += circle.component_data_objects((pyo.Constraint, pyo.Var))
+    return {id(component) for component in skipped}
+
+
+def _objective_and_merit(analysis: Analysis, designs: list[BlockDesign]) -> tuple[float, float]:
+    """Return the fields `objective` and `merit` of an iterate."""
+    block = analysis.blocks[0]
+    if analysis.is_separable:
+        # Every site counts, and not only those that the worst circle needs.
+        information = [variable.value or 0.0 for variable in block.model.information.values()]
+        merit = -float(np.log1p(information).sum())
+        cover_bound_m = designs[0].cover_bound_m
+        if cover_bound_m and block.as_built.physics:
+            return cover_bound_m, merit
+        return float(np.sqrt(designs[0].circle_errors.max())), merit
+
+    value = value_or_none(analysis.objective)
+    merit = np.inf if value is None else int(analysis.objective.sense) * value
+    if analysis.has_default_objective:
+        return float(np.sqrt(block.model.t.value * block.scaling.error_unit)), merit
+    reward = sum(
+        weight * pyo.value(analysis.reader.expression(quantity))
+        for quantity, weight in (analysis.objective_terms or {}).items()
+        if quantity.kind == "reward"
+    )
+    return merit - reward, merit

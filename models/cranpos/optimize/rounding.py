@@ -1,72 +1,115 @@
 """From the best iterate to a design that can be built, as far as the model's constraints allow.
 
-An interior-point solver leaves a trace of rate in every bin that it drops, and meets a capacity only to its tolerance.
-Under multipath, a share must also be a whole number of tones.
+An interior-point solver leaves a trace of rate in every bin that it drops, and meets a capacity
+only to its tolerance. Under multipath, a share must also be a whole number of tones.
 """
+
+from enum import IntEnum
 
 import numpy as np
 
-from cranpos.model.cells import Cells, cells_from
-from cranpos.optimize.analysis.block import Limits
+from cranpos.model.cells import CellValues
+from cranpos.model.scaling import TINY
+from cranpos.optimize.analysis.block import BlockAnalysis
 from cranpos.optimize.analysis.structure import Analysis
-from cranpos.optimize.iterates import Iterate, Spectra, restore
+from cranpos.optimize.iterates import BlockDesign, Iterate, restore
 from cranpos.physics.allocations import fit_capacity
 from cranpos.physics.links import Allocation
 
-# Of a site's fullest bin. The solver's tolerance leaves less than this in a bin that it drops.
-_TRACE = 1e-5
-_HARMLESS = 1e-6  # A relative loss in the objective, within the solver's own accuracy.
-# Each includes those after it.
-_STEPS = ("whole tones", "full links", "no traces", "within capacity")
+# In a bin that it drops, the solver leaves less than this fraction of the rate of the fullest bin.
+_TRACE_FRACTION = 1e-5
+# A relative loss in the objective that is within the solver's own accuracy.
+_HARMLESS_LOSS = 1e-6
+# Rounding may raise the violation of a constraint to this, which is what solvers promise.
+_HARMLESS_VIOLATION = 1e-8
 
 
-def _rounded(limits: Limits, part: Spectra, step: str) -> Allocation:
-    problem, allocation = limits.scaling.problem, part.allocation
-    links, capacity = problem.links, np.where(limits.limited, problem.capacity, part.rates)
-    if step != "within capacity":
-        spent = links.bits(allocation) * allocation.share
-        fullest = np.maximum(spent.max(axis=1), 0.1 * capacity)
-        allocation = allocation._replace(
-            share=allocation.share * (spent > _TRACE * fullest[:, None])
-        )
-    rates = capacity if step in _STEPS[:2] else np.minimum(links.rate(allocation), capacity)
-    allocation = fit_capacity(links, allocation, rates)
-    return problem.buildable(allocation) if step == "whole tones" else allocation
+class Rounding(IntEnum):
+    """How much to round. Each level includes those below it."""
+
+    WITHIN_CAPACITY = 0
+    NO_TRACES = 1
+    FULL_LINKS = 2
+    WHOLE_TONES = 3
 
 
-def _cells(limits: Limits, allocation: Allocation, raw: Cells) -> Cells:
-    """`allocation` in the model's variables. A dropped cell keeps within its limits."""
-    share, m, n = cells_from(limits.model, allocation, 1e-300)
-    # A cell is dropped by its share, unless that must stay or its m is 0 already.
-    stays = (share == 0) & ((limits.least_share > 0) | (raw.m == 0))
-    idle = (share == 0) & ~stays
-    m[idle] = np.where(limits.linked, raw.m, limits.least_m)[idle]
-    n[idle] = np.where(limits.linked, raw.n, np.maximum(1 - limits.least_m, 1e-300))[idle]
-    return Cells(np.where(stays, raw.share, share), m, n)
+def round_iterate(analysis: Analysis, best: Iterate) -> Iterate:
+    """Return `best` after the most rounding that breaks no constraint. The model is left there."""
+    for level in _levels_to_try(analysis):
+        allocations = [
+            _round_design(block, design, level)
+            for block, design in zip(analysis.blocks, best.designs, strict=True)
+        ]
+        rounded = load_allocations(analysis, allocations, best)
+        if analysis.is_unedited:  # A folded model cannot hold whole tones, which are asymmetric.
+            rounded.designs[0] = rounded.designs[0]._replace(allocation=allocations[0])
+
+        # Whole tones cost a little, and are taken all the same.
+        is_as_good = rounded.merit <= best.merit + _HARMLESS_LOSS * abs(best.merit)
+        is_acceptable = is_as_good or level is Rounding.WHOLE_TONES
+        is_as_feasible = rounded.violation.size <= max(best.violation.size, _HARMLESS_VIOLATION)
+        if is_acceptable and (analysis.is_unedited or is_as_feasible):
+            return rounded
+    return restore(analysis, best)
 
 
 def load_allocations(analysis: Analysis, allocations: list[Allocation], near: Iterate) -> Iterate:
     """Put `allocations` in the model. The user's own variables take their values from `near`."""
     cells = [
-        _cells(*each)
-        for each in zip(analysis.blocks, allocations, (p.cells for p in near.parts), strict=True)
+        _cells_for(block, allocation, design.cells)
+        for block, allocation, design in zip(
+            analysis.blocks, allocations, near.designs, strict=True
+        )
     ]
     return restore(analysis, near, cells)
 
 
-def rounded(analysis: Analysis, best: Iterate) -> Iterate:
-    """`best` after the most rounding that breaks no constraint. The model is left there."""
-    multipath = analysis.blocks[0].scaling.filtered
-    # Under another objective, more rate need not be better.
-    for step in _STEPS[(not multipath) if analysis.own_objective else 2 :]:
-        allocations = [
-            _rounded(limits, part, step)
-            for limits, part in zip(analysis.blocks, best.parts, strict=True)
-        ]
-        found = load_allocations(analysis, allocations, best)
-        if analysis.unedited:  # A folded model cannot hold whole tones, which are not symmetric.
-            found.parts[0] = found.parts[0]._replace(allocation=allocations[0])
-        as_good = step == "whole tones" or found.merit <= best.merit + _HARMLESS * abs(best.merit)
-        if as_good and (analysis.unedited or found.violation <= max(best.violation, 1e-8)):
-            return found
-    return restore(analysis, best)
+def _levels_to_try(analysis: Analysis) -> list[Rounding]:
+    levels = [Rounding.NO_TRACES, Rounding.WITHIN_CAPACITY]
+    if analysis.has_default_objective:  # Under another objective, more rate need not be better.
+        levels.insert(0, Rounding.FULL_LINKS)
+        if analysis.blocks[0].scaling.problem.needs_whole_tones:
+            levels.insert(0, Rounding.WHOLE_TONES)
+    return levels
+
+
+def _round_design(block: BlockAnalysis, design: BlockDesign, level: Rounding) -> Allocation:
+    problem = block.scaling.problem
+    links = problem.links
+    allocation = design.allocation
+    # A site whose rate limit the user has changed keeps the rate that it has.
+    capacity = np.where(block.as_built.rate_limit, problem.capacity, design.rates)
+
+    if level >= Rounding.NO_TRACES:
+        bits = links.bits(allocation) * allocation.share
+        # At a site that is off even the fullest bin is a trace, so the capacity counts too.
+        fullest = np.maximum(bits.max(axis=1), 0.1 * capacity)
+        is_sent = bits > _TRACE_FRACTION * fullest[:, None]
+        allocation = allocation._replace(share=allocation.share * is_sent)
+
+    if level >= Rounding.FULL_LINKS:
+        rates = capacity
+    else:
+        rates = np.minimum(links.rate(allocation), capacity)
+    allocation = fit_capacity(links, allocation, rates)
+    return problem.buildable(allocation) if level >= Rounding.WHOLE_TONES else allocation
+
+
+def _cells_for(block: BlockAnalysis, allocation: Allocation, unrounded: CellValues) -> CellValues:
+    """Return `allocation` in the model's variables, with each dropped cell within its bounds."""
+    share, m, n = block.formulation.cells_from(allocation, min_n=TINY)
+    bounds = block.bounds
+    # A cell is dropped by a share of 0. If its share must stay, or its m is 0 already, m drops it.
+    is_dropped = share == 0
+    dropped_by_m = is_dropped & ((bounds.min_share > 0) | (unrounded.m == 0))
+    dropped_by_share = is_dropped & ~dropped_by_m
+
+    # Without a share, m and n do not matter to the design, but must still meet their constraints.
+    is_constrained = block.usage.needs_m_and_n
+    idle_m = np.where(is_constrained, unrounded.m, bounds.min_m)
+    idle_n = np.where(is_constrained, unrounded.n, np.maximum(1 - bounds.min_m, TINY))
+    return CellValues(
+        share=np.where(dropped_by_m, unrounded.share, share),
+        m=np.where(dropped_by_share, idle_m, m),
+        n=np.where(dropped_by_share, idle_n, n),
+    )

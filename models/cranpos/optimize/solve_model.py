@@ -1,183 +1,259 @@
-"""Solving a Pyomo model by `dc` or `direct`, from the analysis of its edits to its designs."""
+"""Solving a Pyomo model by `dc` or `direct`: everything around the loop itself.
 
-from contextlib import ExitStack
-from typing import Any
+1. Read the model as the user left it, and refuse what would be ignored.
+2. Run the method.
+3. Round the best feasible iterate to a design that can be built.
+4. Prove a lower bound, and give the design the status that its gap supports.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
+from pyomo.core.base.block import BlockData
 from pyomo.core.expr import identify_variables
 
 from cranpos.design.design import Design
 from cranpos.design.problem import Problem
-from cranpos.errors import InputError, SolveError, warn
-from cranpos.model.originals import built
-from cranpos.model.scaling import models_in
-from cranpos.optimize.analysis.block import Limits
+from cranpos.errors import CapacityRaisedWarning, InputError, SolveError, warn
+from cranpos.model.formulation import formulation_of, models_in
+from cranpos.optimize.analysis.block import BlockAnalysis
 from cranpos.optimize.analysis.structure import Analysis
 from cranpos.optimize.dc import dc
 from cranpos.optimize.direct import direct
-from cranpos.optimize.feasibility import FEASIBLE
-from cranpos.optimize.integer_start import start_from_choices
-from cranpos.optimize.iterates import Spectra, best_of
+from cranpos.optimize.feasibility import FEASIBILITY_TOLERANCE
+from cranpos.optimize.integer_start import start_integers
+from cranpos.optimize.iterates import BlockDesign, Iterate, best_of
 from cranpos.optimize.lower_bound.certificate import certify, proves_infeasible
-from cranpos.optimize.results import graded, spread_design
-from cranpos.optimize.rounding import load_allocations, rounded
+from cranpos.optimize.results import design_with_spread, grade
+from cranpos.optimize.rounding import load_allocations, round_iterate
+from cranpos.optimize.run import Run, SolverStopped
 from cranpos.optimize.settings import Settings
 from cranpos.optimize.solver_support import require_supported
-from cranpos.optimize.subproblem import Run, Stopped
 from cranpos.output import listed
 from cranpos.physics.band import tone_counts
 from cranpos.progress import progress
 from cranpos.solvers.discovery import open_solver
-from cranpos.solvers.driver import Outcome
+from cranpos.solvers.driver import Driver, Outcome
 from cranpos.solvers.lock import solver_lock
 
-LOOPS = {"dc": dc, "direct": direct}
-# Of the time limit, and on top of it, for the lower bound. A start for integers gets as much.
-_EXTRA_TIME = 0.25
-# Of the largest rate. A site under this has been switched off, to the solver's accuracy.
-_IN_USE = 1e-3
+#: The methods that solve a model. Each takes a run and a limit on rounds, and returns whether it
+#: converged.
+MODEL_METHODS: dict[str, Callable[[Run, int], bool]] = {"dc": dc, "direct": direct}
+
+# The lower bound gets this fraction of the time limit, on top of it. So does a start for integers.
+_EXTRA_TIME_FRACTION = 0.25
+# A site with less than this fraction of the largest rate is off, to the solver's accuracy.
+_OFF_FRACTION = 1e-3
 # A run that reaches a limit has solved the model all the same, if its gap is within this.
-_PROVEN = 1e-4
+_SOLVED_GAP = 1e-4
 
 
-def _refuse_outside_constraints(analysis: Analysis) -> None:
-    """A block cannot be solved alone if a constraint or an objective outside it holds its variables."""
-    block, root, kinds = analysis.top, analysis.top.model(), (pyo.Constraint, pyo.Objective)
-    if root is block:
-        return
-    inside = set(
-        map(id, (*block.component_data_objects((pyo.Var, *kinds)), *analysis.reader.variables))
-    )
-    for part in root.component_data_objects(kinds, active=True):
-        if id(part) not in inside and any(
-            id(v) in inside for v in identify_variables(part.expr, include_fixed=False)
-        ):
-            raise InputError(
-                f"{part.name} is outside the block {block.name} but holds its variables, and would be ignored. "
-                "Pass the whole model to cranpos.solve_blocks."
-            )
+def solve_model(
+    top: BlockData, settings: Settings, full_problem: Problem | None = None
+) -> dict[str, Design]:
+    """Return a design for each model from `build_model` within `top`, by the model's name.
 
+    If the model was built for a scenario, `full_problem` is that scenario's problem. It has the
+    capacity that `settings.spread` has withheld from the model.
 
-def _run(analysis: Analysis, driver: Any, settings: Settings) -> tuple[Run, Outcome | None]:
-    """The run, and why it stopped if it did not converge."""
-    with ExitStack() as stack, progress(f"Solving ({settings.method})") as show:
-        run = Run(analysis, driver, stack, settings.presolve, settings.warm_start, show)
-        try:
-            if LOOPS[settings.method](run, settings.max_rounds):
-                return run, None
-        except Stopped as stop:
-            return run, stop.args[0]
-    return run, Outcome(
-        "iteration_limit",
-        0,
-        f"no convergence in {settings.max_rounds} rounds; raise the limit on rounds",
-    )
-
-
-def _stated_problem(limits: Limits, part: Spectra) -> Problem:
-    """The scenario that a design is saved with. Its capacities hold the design's rates."""
-    problem, cells = limits.scaling.problem, part.cells
-    for c in np.flatnonzero(
-        ~limits.summed & (cells.share * np.abs(cells.m + cells.n - 1) > FEASIBLE)
-    )[:1]:
-        raise InputError(
-            f"{built(limits.model, 'm').members[c].name} and its n add up to {cells.m[c] + cells.n[c]:.6g} in the "
-            "solution, and so stand for no quantizer. Leave charnes_cooper as it was built."
-        )
-    if len(raised := np.flatnonzero(part.rates > problem.capacity * (1 + FEASIBLE))):
-        warn(
-            f"the model lets sites {listed(list(map(str, raised)))} send more than their capacity, so in the design's "
-            "scenario those capacities are raised to the rates"
-        )
-    if limits.scaling.filtered and (counts := tone_counts(problem.scenario)) is not None:
-        tones = (part.allocation.share * counts).sum(axis=1)
-        if len(starved := np.flatnonzero((tones < 1) & (part.rates > _IN_USE * part.rates.max()))):
-            warn(
-                f"sites {listed(list(map(str, starved)))} send less than one tone each, which no radio can. The bound "
-                "holds for fractions of a tone. Put a lower limit on their shares, or use plan."
-            )
-    capacity = np.where(part.rates > problem.capacity * (1 + 1e-10), part.rates, problem.capacity)
-    # A model's problem keeps the operating gains that it was built with, and a design's must be its scenario's own.
-    as_built = problem.scenario is limits.scaling.scenario and np.array_equal(
-        capacity, problem.capacity
-    )
-    return problem if as_built else problem.with_capacity(capacity)
-
-
-def _no_design(run: Run, stop: Outcome, seconds: float) -> SolveError:
-    names = listed(list(dict.fromkeys(c.parent_component().name for c in run.analysis.added)))
-    edited = f" Those that were added or edited are: {names}." if names else ""
-    if proves_infeasible(run, stop, seconds):
-        return SolveError(
-            f"the model is infeasible: no design met its constraints, and none can.{edited}"
-        )
-    status = (
-        "found no feasible point"
-        if stop.status == "infeasible"
-        else f"stopped with status {stop.status}"
-    )
-    detail = stop.message.replace(
-        "Infeasible_Problem_Detected", "it converged to a point that violates them"
-    )
-    return SolveError(
-        f"{run.driver.name} {status} ({detail}), and no design met the model's constraints. "
-        f"One may still exist.{edited}"
-    )
-
-
-def solve_model(top: Any, settings: Settings, whole: Problem | None = None) -> dict[str, Design]:
-    """A design for each of our models in `top`, by name. `whole` has the capacity that `spread` withheld from it."""
-    extra_s = _EXTRA_TIME * (settings.time_limit_s or np.inf)
-    # A model is a great many small objects, none of them garbage until the end.
+    Raises SolveError if the method stops short. The error holds the best feasible designs.
+    """
+    extra_seconds = _EXTRA_TIME_FRACTION * (settings.time_limit_s or np.inf)
+    # A model is a great many small objects, none of which is garbage until the end.
     with solver_lock(), PauseGC():
         driver = open_solver(
             settings.solver, settings.solver_options, settings.time_limit_s, settings.solver_log
         )
-        for model in models_in(top):
-            model._guard = settings.spread is None
-        analysis = Analysis(top)
-        _refuse_outside_constraints(analysis)
-        require_supported(analysis, driver)
-        if driver.takes_integers and start_from_choices(top, settings.time_limit_s and extra_s):
-            analysis = Analysis(top)
-        run, stop = _run(analysis, driver, settings)
-        if (best := best_of(run.iterates)) is None:
-            assert stop is not None
-            raise _no_design(run, stop, extra_s)
-        final = rounded(analysis, best)
-        floor, histories = certify(run, final, extra_s)
-        designs = {}
-        for limits, part, history in zip(analysis.blocks, final.parts, histories, strict=True):
-            problem = whole or _stated_problem(limits, part)
-            details: dict[str, Any] = {
-                "solver": driver.label,
-                "iterations": run.iterations,
-                "history": history,
-            }
-            # It was proven for less capacity.
-            details["floor"] = None if settings.spread else floor
-            designs[limits.model.name] = spread_design(
-                problem, part.allocation, settings.method, settings.spread, **details
+        analysis = _analyse(top, settings, driver, extra_seconds)
+        run, stop = _run_method(analysis, driver, settings)
+
+        best = best_of(run.iterates)
+        if best is None:
+            assert stop is not None, "a run converges only at a feasible iterate"
+            raise _no_design_error(run, stop, extra_seconds) from stop.cause
+        final = round_iterate(analysis, best)
+        designs = _make_designs(run, final, settings, full_problem, extra_seconds)
+        if stop is not None and not _is_solved_anyway(stop, designs):
+            raise _stopped_error(driver, stop, designs) from stop.cause
+
+        designs = {
+            name: grade(design, "local_optimum", may_use_even=analysis.is_unedited)
+            for name, design in designs.items()
+        }
+        if analysis.is_unedited:
+            [design] = designs.values()
+            if design.method == "even":  # The model must hold the design that is returned.
+                load_allocations(analysis, [design.allocation], final)
+        return designs
+
+
+def _analyse(top: BlockData, settings: Settings, driver: Driver, extra_seconds: float) -> Analysis:
+    """Return the model's analysis, after finding a start for any integer variables."""
+    for model in models_in(top):
+        formulation_of(model).use_spread(settings.spread)
+    analysis = Analysis(top)
+    _refuse_outside_constraints(analysis)
+    require_supported(analysis, driver)
+    seconds = extra_seconds if settings.time_limit_s else None
+    if driver.takes_integers and start_integers(top, seconds):
+        return Analysis(top)  # That search may have added circles.
+    return analysis
+
+
+def _refuse_outside_constraints(analysis: Analysis) -> None:
+    """Raise InputError if `top` is a block whose variables are used outside it."""
+    block = analysis.top
+    root = block.model()
+    if root is block:
+        return
+    statements = (pyo.Constraint, pyo.Objective)
+    inside = [*block.component_data_objects((pyo.Var, *statements)), *analysis.reader.variables]
+    inside_ids = {id(component) for component in inside}
+    for statement in root.component_data_objects(statements, active=True):
+        if id(statement) in inside_ids:
+            continue
+        variables = identify_variables(statement.expr, include_fixed=False)
+        if any(id(variable) in inside_ids for variable in variables):
+            raise InputError(
+                f"{statement.name} is outside the block {block.name} but holds its variables, and "
+                "would be ignored. Pass the whole model to cranpos.solve_blocks."
             )
-        if stop is None or (
-            stop.status.endswith("_limit") and all(d.gap <= _PROVEN for d in designs.values())
-        ):
-            designs = {
-                name: graded(design, "local_optimum", analysis.unedited)
-                for name, design in designs.items()
-            }
-            if analysis.unedited and designs[analysis.models[0].name].method == "even":
-                load_allocations(
-                    analysis, [design.allocation for design in designs.values()], final
-                )
-            return designs
-    # A design is at hand, so the solver's "infeasible" is wrong.
+
+
+def _run_method(
+    analysis: Analysis, driver: Driver, settings: Settings
+) -> tuple[Run, Outcome | None]:
+    """Return the run, and the reason why it stopped if it did not converge."""
+    with progress(f"Solving ({settings.method})") as show:
+        run = Run(
+            analysis, driver, presolve=settings.presolve, warm_start=settings.warm_start, show=show
+        )
+        try:
+            converged = MODEL_METHODS[settings.method](run, settings.max_rounds)
+        except SolverStopped as stopped:
+            return run, stopped.outcome
+    if converged:
+        return run, None
+    message = f"no convergence in {settings.max_rounds} rounds; raise the limit on rounds"
+    return run, Outcome("iteration_limit", 0, message)
+
+
+def _make_designs(
+    run: Run, final: Iterate, settings: Settings, full_problem: Problem | None, seconds: float
+) -> dict[str, Design]:
+    certificate = certify(run, final, seconds)
+    # With a spread, the bound was proven for less capacity than the design has.
+    floor = None if settings.spread else certificate.floor
+    designs = {}
+    for position, block in enumerate(run.analysis.blocks):
+        block_design = final.designs[position]
+        problem = _problem_to_save(block, block_design) if full_problem is None else full_problem
+        designs[block.model.name] = design_with_spread(
+            problem,
+            block_design.allocation,
+            settings.method,
+            settings.spread,
+            solver=run.driver.label,
+            iterations=run.iterations,
+            history=certificate.histories[position],
+            floor=floor,
+        )
+    return designs
+
+
+def _problem_to_save(block: BlockAnalysis, design: BlockDesign) -> Problem:
+    """Return the problem that a design is saved with, whose capacities hold the design's rates."""
+    problem = block.scaling.problem
+    _refuse_broken_charnes_cooper(block, design)
+    over_capacity = np.flatnonzero(design.rates > problem.capacity * (1 + FEASIBILITY_TOLERANCE))
+    if len(over_capacity):
+        warn(
+            f"the model lets sites {_site_list(over_capacity)} send more than their capacity, so "
+            "in the design's scenario those capacities are raised to the rates",
+            CapacityRaisedWarning,
+        )
+    if problem.needs_whole_tones:
+        _warn_of_fractional_tones(problem, design)
+
+    capacity = np.where(
+        design.rates > problem.capacity * (1 + 1e-10), design.rates, problem.capacity
+    )
+    # After a change of capacity, a model keeps the operating gains that it was built with. A design
+    # must have those of its own scenario.
+    is_as_built = problem.scenario is block.scaling.built_for
+    if is_as_built and np.array_equal(capacity, problem.capacity):
+        return problem
+    return problem.with_capacity(capacity)
+
+
+def _refuse_broken_charnes_cooper(block: BlockAnalysis, design: BlockDesign) -> None:
+    share, m, n = design.cells
+    is_broken = share * np.abs(m + n - 1) > FEASIBILITY_TOLERANCE
+    broken = np.flatnonzero(is_broken & ~block.as_built.charnes_cooper)
+    if len(broken):
+        cell = broken[0]
+        variable = block.formulation.originals["m"].members[cell]
+        raise InputError(
+            f"{variable.name} and its n add up to {m[cell] + n[cell]:.6g} in the solution, and so "
+            "stand for no quantizer. Leave charnes_cooper as it was built."
+        )
+
+
+def _warn_of_fractional_tones(problem: Problem, design: BlockDesign) -> None:
+    counts = tone_counts(problem.scenario)
+    if counts is None:
+        return
+    tones = (design.allocation.share * counts).sum(axis=1)
+    is_on = design.rates > _OFF_FRACTION * design.rates.max()
+    sites = np.flatnonzero(is_on & (tones < 1))
+    if len(sites):
+        warn(
+            f"sites {_site_list(sites)} send less than one tone each, which no radio can. The "
+            "bound holds for fractions of a tone. Put a lower limit on their shares, or use plan."
+        )
+
+
+def _site_list(sites: np.ndarray) -> str:
+    return listed([str(site) for site in sites])
+
+
+def _is_solved_anyway(stop: Outcome, designs: dict[str, Design]) -> bool:
+    reached_a_limit = stop.status in ("iteration_limit", "time_limit")
+    return reached_a_limit and all(design.gap <= _SOLVED_GAP for design in designs.values())
+
+
+def _stopped_error(driver: Driver, stop: Outcome, designs: dict[str, Design]) -> SolveError:
+    """Return the error for a run that stopped short, after it had reached feasible designs."""
+    # A feasible design is at hand, so a solver that says "infeasible" is wrong.
     status = "solver_error" if stop.status == "infeasible" else stop.status
     cause = f"{driver.name} stopped with status {status} ({stop.message})"
     message = f"{cause}. This is the best feasible design that it reached, not a solution."
     kept = {
         name: design.restated(status=status, message=message) for name, design in designs.items()
     }
-    raise SolveError(f"{cause}. The last feasible design is kept.", kept)
+    return SolveError(f"{cause}. The last feasible design is kept.", kept)
+
+
+def _no_design_error(run: Run, stop: Outcome, seconds: float) -> SolveError:
+    """Return the error for a run in which no iterate was feasible."""
+    names = [constraint.parent_component().name for constraint in run.analysis.user_constraints]
+    edits = ""
+    if names:
+        edits = f" Those that were added or edited are: {listed(list(dict.fromkeys(names)))}."
+    if proves_infeasible(run, stop, seconds):
+        return SolveError(
+            f"the model is infeasible: no design met its constraints, and none can.{edits}"
+        )
+    if stop.status == "infeasible":
+        result = "found no feasible point"
+    else:
+        result = f"stopped with status {stop.status}"
+    detail = stop.message.replace(
+        "Infeasible_Problem_Detected", "it converged to a point that violates them"
+    )
+    return SolveError(
+        f"{run.driver.name} {result} ({detail}), and no design met the model's constraints. "
+        f"One may still exist.{edits}"
+    )

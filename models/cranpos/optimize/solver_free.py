@@ -1,36 +1,50 @@
-"""The method `global`: water-filling on the dual, site by site, with no solver. links/waterfilling.py searches."""
+"""The methods that need no solver: `global`, and the baselines `white` and `even`."""
 
 from cranpos.design.design import Design, make_design
 from cranpos.design.problem import Problem
 from cranpos.errors import InputError, warn
-from cranpos.optimize.results import graded, reduced, spread_design
+from cranpos.optimize.results import design_with_spread, grade, without_spread
 from cranpos.optimize.settings import Settings
 from cranpos.physics.allocations import white
 
 
 def solve_global(problem: Problem, settings: Settings) -> Design:
-    if problem.links.is_joint:
+    """Return the design in which each site has its own optimum.
+
+    Under line of sight that is water-filling, in the package `design.waterfilling`.
+    """
+    if problem.solver_free_method != "global":
         raise InputError(
-            'the method "global" has no answer where signal.known is false: water-filling designs each site alone, and '
-            'a tone is then worth only what other sites send of it. Use "dc" or "direct".'
+            'the method "global" has no answer where signal.known is false: water-filling designs '
+            "each site alone, and a tone is then worth only what other sites send of it. "
+            'Use "dc" or "direct".'
         )
-    settings.warn_of_unused_solver()
-    placed = reduced(problem, settings.spread)
-    design = spread_design(
-        problem, placed.buildable(placed.optimum.allocation), "global", settings.spread
-    )
-    return graded(design, otherwise="feasible")
-
-
-# The designs that the others are compared with.
+    _warn_of_unused_solver(settings)
+    reduced = without_spread(problem, settings.spread)
+    allocation = reduced.buildable(reduced.optimum.allocation)
+    design = design_with_spread(problem, allocation, "global", settings.spread)
+    return grade(design, otherwise="feasible")
 
 
 def solve_baseline(problem: Problem, settings: Settings) -> Design:
-    """`white` has the same quantization noise at every frequency, and `even` the same share of every bin."""
-    settings.warn_of_unused_solver()
+    """Return a design to compare with.
+
+    `white` has the same quantization noise at every frequency, and `even` the same share of every
+    bin.
+    """
+    _warn_of_unused_solver(settings)
     if settings.spread:
         warn(f"{settings.method} quantization fills the band already, so spread is not used")
-    allocation = (
-        white(problem.links, problem.capacity) if settings.method == "white" else problem.even()
-    )
+    if settings.method == "white":
+        allocation = white(problem.links, problem.capacity)
+    else:
+        allocation = problem.even()
     return make_design(problem, allocation, settings.method, "feasible")
+
+
+def _warn_of_unused_solver(settings: Settings) -> None:
+    if settings.solver not in ("ipopt", None) or settings.solver_options:
+        warn(
+            f"the method {settings.method!r} needs no solver, so the solver and its options are "
+            "not used"
+        )

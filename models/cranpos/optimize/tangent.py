@@ -1,66 +1,72 @@
-"""The linearization of Algorithm 1: the tangent of h = ln(1 + s m), held in mutable Params."""
+"""The linearization of Algorithm 1: the tangent of h = ln(1 + s m), equation (11) of the paper."""
 
-from contextlib import ExitStack
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.param import ParamData
 
-from cranpos.model.cells import Cells
-from cranpos.model.originals import built
-from cranpos.optimize.analysis.block import Limits
-from cranpos.optimize.changes import Changes, scratch_block
+from cranpos.model.cells import CellValues
+from cranpos.optimize.changes import Changes, ScratchBlocks
 from cranpos.optimize.interior import Interior
 
 
 class Tangent:
-    """h is concave, so its tangent lies above it, and a rate that is limited with the tangent is limited without."""
+    """The tangent slope * m + intercept of each cell of one model, held in mutable Params.
 
-    def __init__(self, limits: Limits, stack: ExitStack) -> None:
-        self.limits, self._block = limits, scratch_block(limits.model, "tangent", stack)
-        self._block.slope = pyo.Param(range(len(limits.linked)), mutable=True, initialize=0.0)
-        self._block.intercept = pyo.Param(pyo.Any, mutable=True)
-        self._slope, self._sums = list(self._block.slope.values()), list[tuple[list[int], Any]]()
-        self._interior, self._moved = Interior(limits), False
+    h is concave, so its tangent lies above it. A point that meets a rate limit with the tangent
+    therefore meets the true one. Between rounds only the Params change, so that a solver's
+    interface need not translate the model again.
+    """
 
-    def move_to(self, cells: Cells) -> None:
-        """Touch h at the m of `cells`, or at a cell's entry precision if that is more."""
-        load, m = (
-            self.limits.scaling.load,
-            self._interior.tangent_point(cells, first=not self._moved),
-        )
-        slope, self._moved = load / (1 + load * m), True
-        intercept = np.log1p(load * m) - slope * m
-        self._block.slope.store_values(dict(enumerate(slope.tolist())), check=False)
-        sums = {
-            number: float(np.dot(intercept[summed], shares))
-            for number, (summed, shares) in enumerate(self._sums)
+    def __init__(self, interior: Interior, scratch: ScratchBlocks) -> None:
+        self._interior = interior
+        self._block = interior.block
+        self.parameters = scratch.add(self._block.model, "tangent")
+        self.parameters.slope = pyo.Param(self._block.model.cells, mutable=True, initialize=0.0)
+        self.parameters.intercept = pyo.Param(pyo.Any, mutable=True)
+        self._slopes = list(self.parameters.slope.values())
+        # Each member of the Param `intercept` is a weighted sum over some cells.
+        self._intercept_sums: list[tuple[list[int], Sequence[float]]] = []
+        self._is_first_round = True
+
+    def move_to(self, cells: CellValues) -> None:
+        """Make the tangent touch h at the iterate `cells`. See `Interior.tangent_point`."""
+        scaling = self._block.scaling
+        m = self._interior.tangent_point(cells, self._is_first_round)
+        self._is_first_round = False
+        slope = scaling.peak_snr / (1 + scaling.peak_snr * m)
+        intercept = np.log1p(scaling.peak_snr * m) - slope * m
+
+        slopes = dict(zip(scaling.cell_keys, slope.tolist(), strict=True))
+        self.parameters.slope.store_values(slopes, check=False)
+        intercepts = {
+            number: float(np.dot(intercept[summed_cells], weights))
+            for number, (summed_cells, weights) in enumerate(self._intercept_sums)
         }
-        self._block.intercept.store_values(sums, check=False)
+        self.parameters.intercept.store_values(intercepts, check=False)
 
-    def slope(self, cell: int) -> Any:
-        return self._slope[cell]
+    def slope(self, cell: int) -> ParamData:
+        return self._slopes[cell]
 
-    def intercept(self, cells: list[int], shares: Any = (1.0,)) -> Any:
-        """One Param for the sum of the intercepts of `cells`, each times its fixed share."""
-        self._block.intercept[len(self._sums)] = 0.0
-        self._sums.append((cells, shares))
-        return self._block.intercept[len(self._sums) - 1]
+    def intercept(self, cells: list[int], weights: Sequence[float] = (1.0,)) -> ParamData:
+        """Return a new Param that holds the weighted sum of the intercepts of `cells`."""
+        number = len(self._intercept_sums)
+        self._intercept_sums.append((cells, weights))
+        self.parameters.intercept[number] = 0.0
+        return self.parameters.intercept[number]
 
-    def in_place_of_h(self, cells: np.ndarray) -> Changes:
-        """Swap `model.h` for the tangent in `cells`, a mask.
+    def replace_h(self, where: np.ndarray) -> Changes:
+        """Return the changes that put the tangent in place of `model.h`, in a mask of cells.
 
-        An h stays as it is if the user edited it, or if more of it can help, as under a lower limit on a rate.
+        An h stays as it is if the user has edited it. So does one of which more can help, as under
+        a lower limit on a rate, since the tangent would overstate that rate.
         """
-        limits, h, m = (
-            self.limits,
-            built(self.limits.model, "h").members,
-            built(self.limits.model, "m").members,
-        )
-        safe = cells & limits.plain_h & ~limits.bits_pay & ~limits.rate_pays[limits.scaling.site]
+        block = self._block
+        h = block.formulation.originals["h"].members
+        m = block.formulation.originals["m"].members
+        more_helps = block.usage.more_bits_help | block.usage.more_rate_helps[block.scaling.site]
+        cells = np.flatnonzero(where & block.as_built.h & ~more_helps).tolist()
         return Changes(
-            swapped=[
-                (h[c], self.slope(c) * m[c] + self.intercept([c]))
-                for c in np.flatnonzero(safe).tolist()
-            ]
+            expressions=[(h[c], self.slope(c) * m[c] + self.intercept([c])) for c in cells]
         )

@@ -1,16 +1,18 @@
 """Algorithm 1 stands by itself, and its records are its own."""
 
-from contextlib import ExitStack
-
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 
 from cranpos import build_model, load_scenario, solve
-from cranpos.design.problem import Problem
+from cranpos.design.classes import make_problem
+from cranpos.design.classes.multipath import MultipathProblem
 from cranpos.optimize.analysis.structure import Analysis
-from cranpos.optimize.solve_model import LOOPS
-from cranpos.optimize.subproblem import Run
+from cranpos.optimize.run import Run
+from cranpos.optimize.safeguards.damping import FilterDamping
+from cranpos.optimize.safeguards.restoration import FeasibilityRestoration
+from cranpos.optimize.safeguards.trust_region import TrustRegion
+from cranpos.optimize.solve_model import MODEL_METHODS
 from cranpos.solvers.discovery import open_solver
 from support import paper, random_scenario, room
 
@@ -23,9 +25,8 @@ SCENARIOS = [
 
 
 def iterates_of(scenario, method, solver="ipopt_casadi", presolve=True):
-    with ExitStack() as stack:
-        run = Run(Analysis(build_model(scenario)), open_solver(solver), stack, presolve)
-        assert LOOPS[method](run, 50)
+    run = Run(Analysis(build_model(scenario)), open_solver(solver), presolve=presolve)
+    assert MODEL_METHODS[method](run, 50)
     return run.iterates
 
 
@@ -33,16 +34,15 @@ def iterates_of(scenario, method, solver="ipopt_casadi", presolve=True):
 @pytest.mark.parametrize("scenario", SCENARIOS)
 def test_the_iterates_are_the_same_without_water_filling(scenario, method, monkeypatch):
     history = solve(build_model(scenario), method).history
+    forbidden = property(lambda _: pytest.fail("the method asked for the optimum"))
     for name in ("optimum", "ideal", "best_curves"):
-        monkeypatch.setattr(
-            Problem, name, property(lambda _: pytest.fail("the method asked for the optimum"))
-        )
+        monkeypatch.setattr(type(make_problem(scenario)), name, forbidden)
     monkeypatch.setattr(
         "cranpos.design.waterfilling.pricing.Bins.fill", lambda *_: pytest.fail("water-filling ran")
     )
     alone = iterates_of(scenario, method)
     assert [(entry.cover_bound_m, entry.change) for entry in history] == [
-        (iterate.parts[0].cover_bound_m, iterate.change) for iterate in alone
+        (iterate.designs[0].cover_bound_m, iterate.change) for iterate in alone
     ]
 
 
@@ -59,7 +59,7 @@ def test_presolve_and_folding_leave_the_optimum_as_it_is(scenario, method):
     folded, whole = solve(scenario, method), solve(build_model(scenario), method)
     as_written = solve(scenario, method, presolve=False)
     # The loops stop sooner where parameters are frozen.
-    close = 1e-4 if folded.problem.links.is_linear else 5e-3
+    close = 1e-4 if folded.problem.has_exact_optimum else 5e-3
     assert [whole.cover_bound_m, as_written.cover_bound_m] == pytest.approx(
         [folded.cover_bound_m] * 2, rel=close
     )
@@ -124,10 +124,34 @@ def test_a_lower_bound_above_the_design_gives_no_gap_and_a_warning(monkeypatch):
 
 
 def test_a_design_says_when_it_is_the_even_one(monkeypatch):
-    monkeypatch.setattr(Problem, "buildable", lambda problem, _: problem.even())
+    monkeypatch.setattr(MultipathProblem, "buildable", lambda problem, _: problem.even())
     design = solve(load_scenario(room(grid__bins=10)))
     assert (design.method, design.message) == (
         "even",
         "dc found nothing better than the even design.",
     )
     assert np.array_equal(design.share, solve(design.scenario, "even").share)
+
+
+def test_only_a_problem_outside_the_papers_setting_enters_a_safeguard(monkeypatch):
+    entered = set()
+
+    def spy_on(safeguard, method):
+        real = getattr(safeguard, method)
+
+        def spy(*arguments):
+            entered.add(safeguard)
+            return real(*arguments)
+
+        monkeypatch.setattr(safeguard, method, spy)
+
+    spy_on(FilterDamping, "prepare_surrogate")
+    spy_on(TrustRegion, "prepare_surrogate")
+    spy_on(FeasibilityRestoration, "solve")
+
+    solve(paper(bins=10))
+    assert entered == set()
+    solve(room(grid__bins=4))
+    assert entered == {FilterDamping}
+    solve(load_scenario("monitoring", {"grid.bins": 4}))
+    assert entered == {FilterDamping, TrustRegion}

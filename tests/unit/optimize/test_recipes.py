@@ -10,7 +10,7 @@ import cranpos
 from cranpos.scenario import bundled
 from support import CAPACITY
 
-MANUAL = (Path(__file__).parents[3] / "docs" / "extending.md").read_text()
+MANUAL = (Path(__file__).parents[3] / "docs/how-to/change-the-model.md").read_text()
 RECIPES = re.findall(r"```python\n(.*?)```", MANUAL, re.DOTALL)
 SCENARIOS = {name: cranpos.load_scenario(name) for name in bundled.names("scenario")}
 # An unknown waveform has no "global" design to judge by, and its solves are too slow to run for every recipe.

@@ -5,8 +5,10 @@ import pyomo.environ as pyo
 import pytest
 
 from cranpos import InputError, build_model, load_design, load_scenario, solve, solve_blocks
-from cranpos.model.cells import Cells, derive, freeze, read_cells, settle_epigraph, store_cells
-from cranpos.model.unknown_waveform import frozen_of
+from cranpos.model.cells import CellValues
+from cranpos.model.epigraph import set_epigraph_variables
+from cranpos.model.formulation import formulation_of
+from cranpos.model.unknown_waveform_tangent import ExpansionPoint
 from cranpos.physics.geometry.unknown_waveform_error import joint_error
 from unknown_search import compare, town
 
@@ -31,36 +33,35 @@ def test_the_design_is_as_good_as_an_independent_searchs_and_beats_the_others(se
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2, 3])
-def test_the_frozen_model_has_the_errors_own_value_and_slope(seed):
-    model, random = build_model(small(seed)), np.random.default_rng(seed)
-    m = read_cells(model).m * random.uniform(0.7, 1, 32)
-    # With no ties.
+def test_the_surrogate_has_the_errors_own_value_and_slope(seed):
+    model = build_model(small(seed))
+    formulation = formulation_of(model)
+    problem = formulation.scaling.problem
+    random = np.random.default_rng(seed)
+    m = formulation.read_cells().m * random.uniform(0.7, 1, 32)
+    # No two shares of a bin are equal, so the design is not on a kink.
     share = np.ravel(np.transpose([random.permutation([0.1, 0.2, 0.4, 0.8]) for _ in range(8)]))
-    error, problem, nudge = (
-        model.squared_error_at(700, -900),
-        model._scaling.problem,
-        random.normal(0, 1e-4, (2, 32)),
-    )
-    freeze(model, Cells(share, m, 1 - m))
+    error = model.squared_error_at(700, -900)
+    nudge = random.normal(0, 1e-4, (2, 32))
+    formulation.fit_surrogate(CellValues(share, m, 1 - m))
 
     def errors(share, m):
-        store_cells(model, cells := Cells(share, m, 1 - m))
-        derive(model, cells.kept)
-        settle_epigraph(model)
-        row = model.precision_definition[model._points[700, -900]]
-        row.expr.args[0].set_value(pyo.value(row.expr.args[1]))
-        allocation = type(frozen_of(model).anchor)(
-            *(part.reshape(4, 8) for part in cells)
-        ).allocation
+        """Return the surrogate's squared error, and the true one."""
+        cells = CellValues(share, m, 1 - m)
+        formulation.store_cells(cells)
+        formulation.store_information(cells.kept)
+        set_epigraph_variables(formulation)
+        definition = model.precision_definition[formulation.point_numbers[700, -900]]
+        precision, expression = definition.expr.args
+        precision.set_value(pyo.value(expression))
+        allocation = ExpansionPoint(*(values.reshape(4, 8) for values in cells)).allocation
         true = joint_error(
             problem.layout, problem.operating.links, allocation, np.array([[700, -900]]), guard=True
         )
         return np.array([error(), true.squared[0]])
 
-    (stated, true), moved = (
-        errors(share, m),
-        errors(share * (1 + nudge[0]), m * (1 + (1 - m) * nudge[1])),
-    )
+    stated, true = errors(share, m)
+    moved = errors(share * (1 + nudge[0]), m * (1 + (1 - m) * nudge[1]))
     assert stated == pytest.approx(true, rel=1e-9)
     # Slopes are taken a trickle away.
     assert moved[0] - stated == pytest.approx(moved[1] - true, rel=0.03)

@@ -44,6 +44,7 @@ class MultipathProblem(Problem):
     """
 
     signal_model: ClassVar[type[SignalModel]] = Multipath
+    needs_whole_tones = True
 
     @classmethod
     def applies_to(cls, scenario: Scenario) -> bool:

@@ -1,272 +1,310 @@
-"""What a model's bounds, constraints and objective imply for each of its cells and sites."""
+"""What the constraints and the objective imply for each cell and site of one model.
 
-from typing import Any, NamedTuple
+Two things are collected, as in the presolve of a MIP solver. `CellBounds` are the implied bounds on
+m and on the shares. `Usage` is the monotonicity: in which direction each quantity can help to meet
+a constraint or to improve the objective. A reformulation is safe only in the other direction. For
+example, a tangent may overstate a rate only where more rate cannot help.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
-from pyomo.core import Constraint
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.var import VarData
 
 from cranpos.errors import InputError
-from cranpos.model.circles import is_as_built
-from cranpos.model.formulation import Whole
-from cranpos.model.originals import built, built_constraints
-from cranpos.model.scaling import Scaling, scaling_of
-from cranpos.model.unknown_waveform import JOINT_ROWS
-from cranpos.optimize.analysis.terms import OF_A_SITE, OF_PRECISION, WITH_SHARE, Quantity
+from cranpos.model.formulation import Formulation
+from cranpos.model.originals import DefaultShare
+from cranpos.model.scaling import Scaling
+from cranpos.optimize.analysis.edits import find_as_built
+from cranpos.optimize.analysis.terms import QUANTIZER_KINDS, SHARE_PRODUCTS, SITE_KINDS, Quantity
 from cranpos.physics.links import LN2
 from cranpos.physics.rate import precision_for, slope_of_nats
 
-DEFINITIONS = ("centre_definition", "energy_definition", "information_definition")
+# Bounds on m that cross by less than this are equal but for rounding.
+_BOUND_ROUNDING = 1e-12
 
 
-class Limiter(NamedTuple):
-    """The constraint that sets a bound on a cell's m, and how far that moves for a unit of its right-hand side."""
+class Interval(NamedTuple):
+    lower: float
+    upper: float
 
-    constraint: Any
+
+def interval_of(variable: VarData) -> Interval:
+    """Return the values that a variable can take, with infinity for a bound that it lacks."""
+    if variable.fixed:
+        lower = upper = variable.value
+    else:
+        lower, upper = variable.bounds
+    return Interval(-np.inf if lower is None else lower, np.inf if upper is None else upper)
+
+
+class BindingBound(NamedTuple):
+    """The user's constraint that sets one bound on a cell's m."""
+
+    constraint: ConstraintData
+    #: The change in the bound for a unit change in the constraint's right-hand side.
     slope: float
 
 
-def span(variable: Any) -> tuple[float, float]:
-    low, high = (variable.value, variable.value) if variable.fixed else variable.bounds
-    return -np.inf if low is None else low, np.inf if high is None else high
+@dataclass
+class CellBounds:
+    """The implied bounds on m and on the share. Arrays are `(cells,)`."""
+
+    min_m: np.ndarray
+    max_m: np.ndarray
+    min_share: np.ndarray
+    max_share: np.ndarray
+    #: By cell, the user's constraints that do nothing but bound its m.
+    constraints: dict[int, list[ConstraintData]] = field(default_factory=dict)
+    #: By cell and by side, "lower" or "upper", the tightest of those.
+    binding: dict[tuple[int, str], BindingBound] = field(default_factory=dict)
+
+    @property
+    def is_off(self) -> np.ndarray:
+        """Whether each cell can send nothing."""
+        return (self.max_m <= 0) | (self.max_share <= 0)
 
 
-class Limits:
-    """For one model from `build_model`. Arrays are `(cells,)`, or `(sites,)` of all the scenario's sites.
+@dataclass
+class Usage:
+    """How the constraints and the objective use the model's quantities."""
 
-    A quantity "pays" where more of it can help to meet a constraint or to improve the objective.
+    #: By cell: the solver must see m and n themselves, so presolve cannot substitute them.
+    needs_m_and_n: np.ndarray
+    #: By cell: the share is in some constraint, or in the objective.
+    uses_share: np.ndarray
+    #: By cell: whether more of the share, of the bits, or of share * bits can help. The last is
+    #: only for the linear expressions that presolve restates.
+    more_share_helps: np.ndarray
+    more_bits_help: np.ndarray
+    more_cell_rate_helps: np.ndarray
+    #: By site.
+    more_rate_helps: np.ndarray
+    #: By site. The definition of the information must then stay an equality.
+    less_information_helps: np.ndarray
+    uses_t: bool
+    more_t_helps: bool
+
+
+class BlockAnalysis:
+    """The analysis of one model from `build_model`.
+
+    The constructor reads the model's own components. The caller then reports each constraint that
+    is not as built, through the `note_` methods, and calls `finish`.
     """
 
-    def __init__(self, model: Any, active: set[int]) -> None:
-        """`active` holds the id of every active constraint. Constraints that are not as built are noted afterwards."""
-        self.model, cells, sites = model, len(model.cells), len(scaling_of(model).information_unit)
-        self.linked = np.zeros(cells, dtype=bool)  # The solver must see m and n themselves.
-        self.bits_pay = np.zeros(cells, dtype=bool)  # Anywhere.
-        self.spent_pays = np.zeros(cells, dtype=bool)  # share * bits does, in a linear expression.
-        # The share is in a constraint, or in the objective.
-        self.share_counts = np.zeros(cells, dtype=bool)
-        self.share_pays = np.zeros(cells, dtype=bool)
-        # Shut by cranpos: it has no signal, and no other cause to be sent.
-        self.empty = np.zeros(cells, dtype=bool)
-        self.rate_pays = np.zeros(sites, dtype=bool)
-        self.bounding: dict[int, list[Any]] = {}  # By cell, the constraints that only bound its m.
-        # By cell, and whether the bound is the upper one.
-        self.limiters: dict[tuple[int, bool], Limiter] = {}
-        self.uses_t, self.t_pays = span(model.t) != (0, np.inf), span(model.t)[0] > 0
-        self._find_edits(active)
-        if self.scaling.joint:
-            self._refuse_joint_edits(active)
-            # A strong site does best to send all of its partners' tones, however coarsely.
-            self.share_pays[:] = True
-        # Less information can help, so its definition must stay an equality.
-        self.information_costs = ~self.defined
-        self._read_bounds()
+    def __init__(self, formulation: Formulation, active_ids: set[int]) -> None:
+        """`active_ids` holds the id of every active constraint."""
+        self.formulation = formulation
+        self.model = formulation.model
+        self.as_built = find_as_built(formulation, active_ids)
+        formulation.refuse_unsupported_edits(active_ids)
+
+        cell_count = len(self.scaling.site)
+        t_interval = interval_of(self.model.t)
+        self.usage = Usage(
+            needs_m_and_n=~self.as_built.charnes_cooper,
+            uses_share=np.zeros(cell_count, dtype=bool),
+            # Where sites share tones, a strong site does best to send all of its partners' tones,
+            # however coarsely.
+            more_share_helps=np.full(cell_count, not formulation.is_separable),
+            more_bits_help=np.zeros(cell_count, dtype=bool),
+            more_cell_rate_helps=np.zeros(cell_count, dtype=bool),
+            more_rate_helps=np.zeros(self.scaling.site_count, dtype=bool),
+            less_information_helps=~self.as_built.information,
+            uses_t=t_interval != (0, np.inf),
+            more_t_helps=t_interval.lower > 0,
+        )
+        self.bounds = self._read_cell_bounds()
+        self._read_site_bounds()
+        #: By cell: cranpos has switched it off, since it has no signal and no reason to be sent.
+        self.is_empty = np.zeros(cell_count, dtype=bool)
 
     @property
     def scaling(self) -> Scaling:
-        return scaling_of(self.model)
+        return self.formulation.scaling
 
     @property
-    def shut(self) -> np.ndarray:
-        """Cells that can send nothing."""
-        return (self.most_m <= 0) | (self.most_share <= 0)
+    def is_silent(self) -> np.ndarray:
+        """Whether each site can send nothing, `(sites,)`."""
+        return self.scaling.sum_by_site(~self.bounds.is_off) == 0
 
-    @property
-    def silent(self) -> np.ndarray:
-        return self.scaling.per_site(~self.shut) == 0
+    def rate_limits(self) -> dict[int, ConstraintData]:
+        """Return, by site, the constraint `rate_limit` that the model was built with."""
+        members = self.formulation.originals["rate_limit"].members
+        return dict(zip(self.model.sites, members, strict=True))
 
-    @property
-    def intact(self) -> bool:
-        """Whether m, n, the information and t still mean what the manual says."""
-        return bool(self.summed.all() and self.defined.all() and not self.edited_circles)
+    def unedited_circles(self) -> list[BlockData]:
+        edited = self.as_built.edited_circles
+        return [circle for index, circle in self.model.circle.items() if index not in edited]
 
-    def _find_edits(self, active: set[int]) -> None:
-        model, sites = self.model, list(self.model.sites)
-
-        def holds(name: str) -> np.ndarray:
-            record = built(model, name)
-            return record.unedited() & np.array(
-                [id(member) in active for member in record.members], dtype=bool
-            )
-
-        def by_site(flags: np.ndarray) -> np.ndarray:
-            found = np.ones(len(self.rate_pays), dtype=bool)
-            found[sites] = flags.reshape(len(sites), -1).all(axis=1)
-            return found
-
-        self.plain_h, self.summed = built(model, "h").unedited(), holds("charnes_cooper")
-        plain_bits = self.plain_h & built(model, "bits").unedited()
-        self.plain_rate = by_site(plain_bits) & by_site(built(model, "rate").unedited())
-        # The rate is held to the capacity.
-        self.limited = self.plain_rate & by_site(holds("rate_limit"))
-        for j in np.flatnonzero(
-            ~by_site(holds("rate_limit")) & (self.scaling.problem.capacity == 0)
-        ).tolist():
-            raise InputError(
-                f"{model.capacity[j].name} is 0, which takes the site out of the scenario, but its rate_limit was "
-                "edited. Give it a capacity above 0."
-            )
-        self.defined = by_site(built(model, "moment").unedited())
-        for name in DEFINITIONS:
-            self.defined &= by_site(holds(name))
-        self.linked |= ~self.summed
-        self.edited_circles = {
-            index for index, circle in model.circle.items() if not is_as_built(circle)
-        }
-
-    def _refuse_joint_edits(self, active: set[int]) -> None:
-        for name in ("moment", "kept", *DEFINITIONS, *JOINT_ROWS):
-            record = built(self.model, name)
-            for member, unedited in zip(record.members, record.unedited(), strict=True):
-                if not unedited or (member.ctype is Constraint and id(member) not in active):
-                    raise InputError(
-                        f"{member.name} was edited or deactivated. With signal.known = false it is part of the error's "
-                        "own formula, which solve freezes in every round, so the edit would be lost. Change the "
-                        "scenario, or constrain share, m, bits, rate, common or t."
-                    )
-
-    def rate_limits(self) -> list[tuple[int, Any]]:
-        """Each site, with the rate_limit that it was built with."""
-        return list(zip(self.model.sites, built(self.model, "rate_limit").members, strict=True))
-
-    def own_constraints(self) -> set[int]:
-        """The ids of the constraints that are as built, with everything that they stand on."""
-        model, sites = self.model, list(self.model.sites)
-        flags = {"charnes_cooper": self.summed, "rate_limit": self.limited[sites]}
-        own = {
-            id(member)
-            for name in (*flags, *DEFINITIONS)
-            for member, kept in zip(
-                built(model, name).members, flags.get(name, self.defined[sites]), strict=False
-            )
-            if kept
-        }
-        own |= {id(member) for name in JOINT_ROWS for member in built(model, name).members}
-        circles = (
-            circle for index, circle in model.circle.items() if index not in self.edited_circles
+    def _read_cell_bounds(self) -> CellBounds:
+        usage = self.usage
+        min_m, max_m = self._read_variable_bounds("m", np.inf, usage.needs_m_and_n)
+        min_n, max_n = self._read_variable_bounds("n", np.inf, usage.needs_m_and_n)
+        min_share, max_share = self._read_variable_bounds("share", 1, usage.uses_share)
+        sums_to_one = self.as_built.charnes_cooper
+        return CellBounds(
+            min_m=np.where(sums_to_one, np.maximum(min_m, 1 - max_n), 0.0),
+            max_m=np.where(sums_to_one, np.minimum(max_m, 1 - min_n), 1.0),
+            min_share=min_share,
+            max_share=max_share,
         )
-        return own | {
-            id(member)
-            for circle in circles
-            for row in built_constraints(circle)
-            for member in row.members
-        }
 
-    def _spans(self, name: str, most: float) -> np.ndarray:
-        variables = built(self.model, name).members
-        spans = np.array(list(map(span, variables)))
-        for variable in (
-            variables[c] for c in np.flatnonzero((spans[:, 0] < 0) | (spans[:, 1] > most))
-        ):
+    def _read_variable_bounds(
+        self, name: str, built_upper: float, mark_if_integer: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the lower and upper bounds of a cell variable, and mark its integer members."""
+        variables = self.formulation.originals[name].members
+        lower, upper = np.array([interval_of(variable) for variable in variables], dtype=float).T
+        widened = np.flatnonzero((lower < 0) | (upper > built_upper))
+        if len(widened):
+            variable = variables[widened[0]]
             raise InputError(
-                f"{variable.name} is a fraction, so its bounds cannot be widened, to {span(variable)}"
+                f"{variable.name} is a fraction, so its bounds cannot be widened, to "
+                f"{tuple(interval_of(variable))}"
             )
-        whole = np.array([not variable.is_continuous() for variable in variables])
-        self.linked |= whole & (name != "share")
-        self.share_counts |= whole & (name == "share")
-        return spans
+        mark_if_integer |= np.array([not variable.is_continuous() for variable in variables])
+        return lower, upper
 
-    def _read_bounds(self) -> None:
-        model, m, n = self.model, self._spans("m", np.inf), self._spans("n", np.inf)
-        self.least_m = np.maximum(m[:, 0], 1 - n[:, 1]) * self.summed
-        self.most_m = np.where(self.summed, np.minimum(m[:, 1], 1 - n[:, 0]), 1)
-        self.least_share, self.most_share = self._spans("share", 1).T
+    def _read_site_bounds(self) -> None:
+        model = self.model
         for j in model.sites:
-            most = span(model.information[j])[1]
-            self.information_costs[j] |= most < np.inf
-            self.information_costs[j] |= j in model.centre and span(model.centre[j]) != (
-                -np.inf,
-                np.inf,
-            )
-            self.information_costs[j] |= j in model.energy and span(model.energy[j]) != (0, np.inf)
-            if (most <= 0 and self.defined[j]) or not self.scaling.problem.capacity[j]:
-                self.shut_off(Quantity("rate", j))
+            max_information = interval_of(model.information[j]).upper
+            if max_information < np.inf:
+                self.usage.less_information_helps[j] = True
+            for name, built_bounds in self.formulation.auxiliary_variables.items():
+                variable = model.component(name)
+                if j in variable and interval_of(variable[j]) != built_bounds:
+                    self.usage.less_information_helps[j] = True
+            can_have_no_information = max_information <= 0 and self.as_built.information[j]
+            if can_have_no_information or not self.scaling.problem.capacity[j]:
+                self.note_zero(Quantity("rate", j))
 
-    def finish(self, variables: list[Any]) -> None:
-        """After all else is noted. `variables` are those that added constraints use, and that have no kind."""
-        for variable in variables:
-            component, block = variable.parent_component(), variable.parent_block()
-            if component is self.model.centre or component is self.model.energy:
-                self.information_costs[variable.index()] = True
-            elif block is not None and block.parent_component() is self.model.circle:
-                self.edited_circles.add(block.index())
-                self.uses_t = self.t_pays = True
-        # Shares that cranpos held whole are freed where the user has limited them, or used them.
-        for c, share in enumerate(built(self.model, "share").members):
-            if (
-                type(share.value) is Whole
-                and share.fixed
-                and (self.share_counts[c] or share.bounds != (0, 1))
-            ):
-                share.unfix()
-                share.set_value(1.0, skip_validation=True)
-                self.least_share[c], self.most_share[c] = (
-                    max(share.lb or 0, 0),
-                    min(self.most_share[c], span(share)[1]),
-                )
-        # Bounds that contradict each other are left to the solver, which says so.
-        clash = self.least_m > self.most_m + 1e-12
-        self.linked |= clash
-        self.least_m[clash], self.most_m[clash] = 0, 1
-        self.least_m = np.minimum(self.least_m, self.most_m)
-        if self.scaling.joint:  # The frozen error would credit a share of tones that carry nothing.
-            optional = (self.least_share == 0) & ~self.share_counts
-            self.empty = (
-                np.tile(self.scaling.problem.links.signal <= 0, len(self.model.sites)) & optional
-            )
-            self.empty &= ~(self.linked | self.bits_pay | self.rate_pays[self.scaling.site])
-            self.most_share[self.empty | ((self.most_m <= 0) & optional)] = 0
-
-    def shut_off(self, quantity: Quantity) -> None:
-        """Note that a quantity can only be 0."""
+    def note_zero(self, quantity: Quantity) -> None:
+        """Note that a quantity of a cell or of a site can only be 0."""
         if quantity.kind == "share":
-            self.most_share[quantity.number] = 0
-            self.share_counts[quantity.number] = True
-            return
-        cells = (
-            self.scaling.cells_of[quantity.number]
-            if quantity.kind in OF_A_SITE
-            else quantity.number
-        )
-        self.most_m[cells] = 0
+            self.bounds.max_share[quantity.number] = 0
+            self.usage.uses_share[quantity.number] = True
+        elif quantity.kind in SITE_KINDS:
+            self.bounds.max_m[self.scaling.cells_of[quantity.number]] = 0
+        else:
+            self.bounds.max_m[quantity.number] = 0
 
-    def note(self, quantity: Quantity, pays: bool, costs: bool, linear: bool) -> None:
-        """Note one use of a quantity. `linear` says that presolve can restate the expression that holds it."""
-        kind, number = quantity[:2]
-        if kind in ("bits", "spent"):
-            self.bits_pay[number] |= pays
-        if kind in WITH_SHARE and linear:
-            self.spent_pays[number] |= pays and kind == "spent"
-        elif kind in OF_PRECISION:
-            self.linked[number] = True
-            self.share_counts[number] |= kind in WITH_SHARE
-        elif kind == "share":
-            self.share_counts[number] = True
-            self.share_pays[number] |= pays
-        elif kind == "rate":
-            self.rate_pays[number] |= pays
-        elif kind == "t":
-            self.uses_t, self.t_pays = True, self.t_pays or pays
-        elif kind == "information":
-            self.information_costs[number] |= costs
-        elif kind in ("point", "reward"):
-            self.information_costs |= pays if kind == "point" else costs
-
-    def bound(
-        self, constraint: Any, quantity: Quantity, factor: float, low: float, high: float
+    def note_use(
+        self, quantity: Quantity, more_helps: bool, less_helps: bool, is_linear: bool
     ) -> None:
-        """Note low <= factor * quantity <= high, for the m, n or bits of one cell."""
-        cell, load = quantity.number, self.scaling.load[quantity.number]
-        self.bounding.setdefault(cell, []).append(constraint)
-        for limit, upper in ((low / factor, factor < 0), (high / factor, factor > 0)):
+        """Note one use of a quantity. `is_linear` says that presolve can restate the expression."""
+        usage = self.usage
+        kind = quantity.kind
+        number = quantity.number
+        if kind in ("bits", "cell_rate"):
+            usage.more_bits_help[number] |= more_helps
+
+        if kind in SHARE_PRODUCTS and is_linear:
+            usage.more_cell_rate_helps[number] |= more_helps and kind == "cell_rate"
+        elif kind in SHARE_PRODUCTS:
+            usage.needs_m_and_n[number] = True
+            usage.uses_share[number] = True
+        elif kind in QUANTIZER_KINDS:
+            usage.needs_m_and_n[number] = True
+        elif kind == "share":
+            usage.uses_share[number] = True
+            usage.more_share_helps[number] |= more_helps
+        elif kind == "rate":
+            usage.more_rate_helps[number] |= more_helps
+        elif kind == "t":
+            usage.uses_t = True
+            usage.more_t_helps |= more_helps
+        elif kind == "information":
+            usage.less_information_helps[number] |= less_helps
+        elif kind == "point":  # The error at a point grows as any site's information falls.
+            usage.less_information_helps |= more_helps
+        elif kind == "reward":
+            usage.less_information_helps |= less_helps
+
+    def note_bound(
+        self, constraint: ConstraintData, quantity: Quantity, coefficient: float, limits: Interval
+    ) -> None:
+        """Note that `coefficient` times the m, n or bits of one cell lies within `limits`."""
+        cell = quantity.number
+        self.bounds.constraints.setdefault(cell, []).append(constraint)
+        sides = ((limits.lower, coefficient < 0), (limits.upper, coefficient > 0))
+        for right_side, is_upper in sides:
+            limit = right_side / coefficient
             if np.isinf(limit):
                 continue
-            m, slope = limit, 1.0
-            if quantity.kind == "n":
-                m, slope, upper = 1 - limit, -1.0, not upper
-            elif quantity.kind == "bits" and limit >= 0:
-                m = float(precision_for(load, LN2 * limit))
-                slope = LN2 / float(slope_of_nats(load, min(m, 1 - 1e-16)))
-            self.bits_pay[cell] |= quantity.kind == "bits" and not upper and limit > 0
-            if m < self.most_m[cell] if upper else m > self.least_m[cell]:
-                (self.most_m if upper else self.least_m)[cell] = m
-                self.limiters[cell, upper] = Limiter(constraint, slope / factor)
+            if quantity.kind == "bits" and not is_upper and limit > 0:
+                self.usage.more_bits_help[cell] = True
+            m, slope = self._as_bound_on_m(quantity, limit)
+            binding = BindingBound(constraint, slope / coefficient)
+            limits_m_from_above = not is_upper if quantity.kind == "n" else is_upper
+            if limits_m_from_above and m < self.bounds.max_m[cell]:
+                self.bounds.max_m[cell] = m
+                self.bounds.binding[cell, "upper"] = binding
+            elif not limits_m_from_above and m > self.bounds.min_m[cell]:
+                self.bounds.min_m[cell] = m
+                self.bounds.binding[cell, "lower"] = binding
+
+    def _as_bound_on_m(self, quantity: Quantity, limit: float) -> tuple[float, float]:
+        """Return the m at which the quantity equals `limit`, and the derivative of that m."""
+        if quantity.kind == "n":
+            return 1 - limit, -1.0
+        if quantity.kind == "bits" and limit >= 0:
+            peak_snr = self.scaling.peak_snr[quantity.number]
+            m = float(precision_for(peak_snr, LN2 * limit))
+            return m, LN2 / float(slope_of_nats(peak_snr, min(m, 1 - 1e-16)))
+        # A negative limit on the bits serves as one on m too, since both are 0 or more.
+        return limit, 1.0
+
+    def finish(self, other_variables: list[VarData]) -> None:
+        """Complete the analysis. `other_variables` are those in use that have no kind."""
+        self._note_internal_variables(other_variables)
+        self._free_default_shares()
+
+        # Bounds that contradict each other are left to the solver, which reports them.
+        bounds = self.bounds
+        contradicts = bounds.min_m > bounds.max_m + _BOUND_ROUNDING
+        self.usage.needs_m_and_n |= contradicts
+        bounds.min_m[contradicts] = 0
+        bounds.max_m[contradicts] = 1
+        bounds.min_m = np.minimum(bounds.min_m, bounds.max_m)
+
+        if not self.formulation.is_separable:
+            self._drop_useless_shares()
+
+    def _note_internal_variables(self, variables: list[VarData]) -> None:
+        """Assume the worst where a user's constraint holds an auxiliary or a circle's variable."""
+        auxiliary = [self.model.component(name) for name in self.formulation.auxiliary_variables]
+        for variable in variables:
+            block = variable.parent_block()
+            if any(variable.parent_component() is component for component in auxiliary):
+                self.usage.less_information_helps[variable.index()] = True
+            elif block is not None and block.parent_component() is self.model.circle:
+                self.as_built.edited_circles.add(block.index())
+                self.usage.uses_t = True
+                self.usage.more_t_helps = True
+
+    def _free_default_shares(self) -> None:
+        """Free each share that `build_model` fixed at 1, if the user has bounded it or used it."""
+        bounds = self.bounds
+        for cell, share in enumerate(self.formulation.originals["share"].members):
+            is_default = share.fixed and type(share.value) is DefaultShare
+            if is_default and (self.usage.uses_share[cell] or share.bounds != (0, 1)):
+                share.unfix()
+                share.set_value(1.0, skip_validation=True)
+                bounds.min_share[cell] = max(share.lb or 0, 0)
+                bounds.max_share[cell] = min(bounds.max_share[cell], interval_of(share).upper)
+
+    def _drop_useless_shares(self) -> None:
+        """Set to 0 the shares of cells that carry nothing, which a surrogate would still credit."""
+        usage = self.usage
+        scaling = self.scaling
+        may_be_zero = (self.bounds.min_share == 0) & ~usage.uses_share
+        has_no_signal = scaling.problem.links.signal[scaling.bin] <= 0
+        is_wanted = usage.needs_m_and_n | usage.more_bits_help | usage.more_rate_helps[scaling.site]
+        self.is_empty = has_no_signal & may_be_zero & ~is_wanted
+        self.bounds.max_share[self.is_empty | ((self.bounds.max_m <= 0) & may_be_zero)] = 0

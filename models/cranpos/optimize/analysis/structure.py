@@ -1,60 +1,275 @@
-"""Reading a model as the user left it: one from `build_model`, or a larger one that holds several as blocks.
+"""The structure of a Pyomo model: one from `build_model`, or one that holds several as blocks.
 
-A component of ours that was edited is read just like one that the user added.
+A component of ours that the user has edited is read just like one that the user has added.
 """
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.objective import ObjectiveData
 
 from cranpos.errors import InputError
-from cranpos.model.circles import follow_cover
-from cranpos.model.originals import built, follow_capacities, refuse_lost_edits
+from cranpos.model.epigraph import follow_cover
+from cranpos.model.formulation import formulation_of, models_in
 from cranpos.model.paper import TIE_BREAK
-from cranpos.model.scaling import models_in
-from cranpos.optimize.analysis.block import Limits
+from cranpos.optimize.analysis.block import BlockAnalysis, Interval
+from cranpos.optimize.analysis.edits import original_constraint_ids
 from cranpos.optimize.analysis.terms import (
-    OF_A_CELL,
-    OF_A_SITE,
+    CELL_KINDS,
     ONE,
-    WITH_SHARE,
-    Linear,
+    QUANTIZER_KINDS,
+    SITE_KINDS,
+    ExpressionReader,
+    LinearTerms,
     Quantity,
-    Reader,
+    scale_terms,
 )
 
-_NO_RATE = 1e-10  # Of a link's capacity. A solver cannot tell a limit below this from 0.
+# A solver cannot tell a limit on a rate from 0 if it is below this fraction of the capacity.
+_NEGLIGIBLE_RATE = 1e-10
 
 
-class Row(NamedTuple):
-    """low <= sum(coefficient * quantity) <= high"""
+class LinearRow(NamedTuple):
+    """A constraint of the form lower <= sum(coefficient * quantity) <= upper."""
 
-    terms: Linear
-    low: float
-    high: float
-    constraint: Any
-
-
-def has_products(terms: Linear | None) -> bool:
-    return any(quantity.kind in WITH_SHARE for quantity in terms or ())
+    terms: LinearTerms
+    lower: float
+    upper: float
+    constraint: ConstraintData
 
 
-@contextmanager
-def _with_values(part: Any) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        cause = str(error).splitlines()[0]
-        raise InputError(
-            f"{part.name} needs a Param or a fixed variable that has no valid value: {cause}"
-        ) from None
+class Analysis:
+    """What a solve needs to know about the model `top`.
+
+    Making it also brings the model up to date with the user's changes: each scenario follows the
+    Param `capacity`, the circles follow the scenario, and shares that the user has used are freed.
+
+    Attributes
+    ----------
+    blocks
+        The analysis of each model from `build_model` within `top`.
+    user_constraints
+        The active constraints that were added or edited.
+    linear_rows
+        Those of them that are linear in the quantities, other than plain bounds on one cell.
+    forcing_constraints
+        Those of them that force all their terms to 0, such as `rate[j] <= 0`.
+    has_default_objective
+        Whether the objective is that of `build_model`.
+    objective_terms
+        What is minimized, or None if that is not linear in the quantities.
+    is_separable
+        Whether each site's optimum is its own: the objective is the default, and neither a
+        constraint nor the problem class joins two sites.
+    wants_duals
+        Whether the model has a suffix that imports multipliers.
+    """
+
+    def __init__(self, top: BlockData) -> None:
+        self.top = top
+        self.objective = _active_objective(top)
+        formulations = [formulation_of(model) for model in models_in(top)]
+        for formulation in formulations:
+            _refuse_presolved(formulation.model, formulation.presolve_block)
+            formulation.refuse_lost_edits()
+            formulation.follow_capacities()
+
+        constraints = list(top.component_data_objects(pyo.Constraint, active=True))
+        active_ids = {id(constraint) for constraint in constraints}
+        self.blocks = [BlockAnalysis(formulation, active_ids) for formulation in formulations]
+        original_ids: set[int] = set()
+        for block in self.blocks:
+            original_ids |= original_constraint_ids(block.formulation, block.as_built)
+        self.user_constraints = [each for each in constraints if id(each) not in original_ids]
+
+        suffixes = top.component_objects(pyo.Suffix, active=True)
+        self.wants_duals = any(suffix.import_enabled() for suffix in suffixes)
+        self.reader = ExpressionReader(formulations)
+        self.linear_rows: list[LinearRow] = []
+        self.forcing_constraints: list[ConstraintData] = []
+        self.has_default_objective = self._has_default_objective()
+
+        first = self.blocks[0]
+        self._joins_sites = first.usage.uses_t or bool(first.as_built.edited_circles)
+        self._read_constraints()
+        with _naming_missing_values(self.objective):
+            self.objective_terms = self._read_objective()
+        self._is_stated_by_site = self.has_default_objective and not self._joins_sites
+        self.is_separable = self._is_stated_by_site and first.formulation.is_separable
+
+        for block in self.blocks:
+            block.finish(self.reader.variables)
+            if not block.as_built.edited_circles:
+                follow_cover(block.formulation, block.is_silent)
+
+    @property
+    def has_surrogate(self) -> bool:
+        """Whether some block is exact at one design only, so that each round must fit it anew."""
+        return any(block.formulation.has_surrogate for block in self.blocks)
+
+    @cached_property
+    def is_unedited(self) -> bool:
+        """Whether the model states its scenario's own problem, and nothing else."""
+        if self.user_constraints or not self._is_stated_by_site:
+            return False
+        block = self.blocks[0]
+        bounds = block.bounds
+        usage = block.usage
+        problem = block.scaling.problem
+        if not (block.as_built.physics and block.as_built.rate_limit.all()):
+            return False
+        if usage.less_information_helps.any() or block.model.tie_break.value != TIE_BREAK:
+            return False
+        if any(variable.lb != 0 for variable in block.model.information.values()):
+            return False
+        m_is_free = (bounds.min_m <= 0) & (bounds.max_m >= 1) & ~usage.needs_m_and_n
+        share_is_free = (bounds.max_share >= 1) & ~usage.uses_share
+        if not problem.convex:  # A convex problem is built with its shares fixed at 1.
+            share_is_free &= bounds.min_share == 0
+        has_capacity = problem.capacity[block.scaling.site] > 0
+        return bool(((m_is_free & share_is_free) | block.is_empty)[has_capacity].all())
+
+    def _has_default_objective(self) -> bool:
+        if len(self.blocks) != 1:
+            return False
+        block = self.blocks[0]
+        objective = block.formulation.originals["objective"]
+        reward = block.formulation.originals["reward"]
+        return bool(
+            self.objective is objective.members[0]
+            and self.objective.is_minimizing()
+            and objective.unedited().all()
+            and reward.unedited().all()
+            and block.model.tie_break.value >= 0
+        )
+
+    def _read_constraints(self) -> None:
+        for constraint in self.user_constraints:
+            with _naming_missing_values(constraint):
+                self._read_constraint(constraint)
+        for ordered_set in self.top.component_data_objects(pyo.SOSConstraint, active=True):
+            self._joins_sites = True
+            for variable in ordered_set.get_variables():
+                self._note_nonlinear_use(self.reader.quantities_in(variable))
+
+    def _read_constraint(self, constraint: ConstraintData) -> None:
+        terms = self.reader.linear_terms(constraint.body)
+        if terms is None:
+            quantities = self.reader.quantities_in(constraint.body)
+        else:
+            quantities = terms.keys() - {ONE}
+        sites = {self._site_of(quantity) for quantity in quantities}
+        is_within_one_site = len(sites) <= 1 and None not in sites
+
+        if terms is None or any(quantity.kind == "reward" for quantity in terms):
+            self._joins_sites |= not is_within_one_site
+            self._note_nonlinear_use(quantities)
+            return
+
+        constant = terms.pop(ONE, 0.0)
+        row = LinearRow(
+            terms={quantity: value for quantity, value in terms.items() if value},
+            lower=-np.inf if constraint.lb is None else constraint.lb - constant,
+            upper=np.inf if constraint.ub is None else constraint.ub - constant,
+            constraint=constraint,
+        )
+        if self._is_forcing(row):
+            for quantity in row.terms:
+                self.blocks[quantity.block].note_zero(quantity)
+            self.forcing_constraints.append(constraint)
+            return
+
+        self._joins_sites |= not is_within_one_site
+        if self._is_bound_on_m(row):
+            [(quantity, coefficient)] = row.terms.items()
+            limits = Interval(row.lower, row.upper)
+            self.blocks[quantity.block].note_bound(constraint, quantity, coefficient, limits)
+            return
+
+        self.linear_rows.append(row)
+        self._note_linear_use(
+            row.terms, less_helps=row.upper < np.inf, more_helps=row.lower > -np.inf
+        )
+
+    def _is_bound_on_m(self, row: LinearRow) -> bool:
+        if len(row.terms) != 1:
+            return False
+        [quantity] = row.terms
+        if quantity.kind not in QUANTIZER_KINDS:
+            return False
+        return bool(self.blocks[quantity.block].as_built.charnes_cooper[quantity.number])
+
+    def _is_forcing(self, row: LinearRow) -> bool:
+        """Return whether a row leaves each of its terms only the value 0.
+
+        Such a constraint has no interior, which a barrier method needs.
+        """
+        if row.lower <= 0 and self._forces_zero(row.terms, row.upper):
+            return True
+        return row.upper >= 0 and self._forces_zero(scale_terms(row.terms, -1), -row.lower)
+
+    def _forces_zero(self, terms: LinearTerms, upper: float) -> bool:
+        """Return whether sum(terms) <= upper leaves each term only the value 0."""
+        if not terms:
+            return False
+        at_capacity = []
+        for quantity, coefficient in terms.items():
+            block = self.blocks[quantity.block]
+            is_zero_when_off = quantity.kind in CELL_KINDS + SITE_KINDS and quantity.kind != "n"
+            if coefficient <= 0 or not is_zero_when_off or not block.as_built.physics:
+                return False
+            if quantity.kind == "rate":
+                at_capacity.append(coefficient * block.scaling.problem.capacity[quantity.number])
+            else:
+                at_capacity.append(0)
+        return 0 <= upper <= _NEGLIGIBLE_RATE * min(at_capacity)
+
+    def _read_objective(self) -> LinearTerms | None:
+        if self.has_default_objective:
+            block = self.blocks[0]
+            block.usage.uses_t = True
+            return {Quantity("t"): 1.0, Quantity("reward"): -block.model.tie_break.value}
+        terms = self.reader.linear_terms(self.objective.expr)
+        if terms is None:
+            self._note_nonlinear_use(self.reader.quantities_in(self.objective.expr))
+            return None
+        sign = int(self.objective.sense)  # It is -1 for a maximum.
+        terms = {quantity: sign * value for quantity, value in terms.items() if value}
+        self._note_linear_use(terms, less_helps=True, more_helps=False)
+        return terms
+
+    def _site_of(self, quantity: Quantity) -> int | None:
+        if quantity.kind in CELL_KINDS:
+            return int(self.blocks[quantity.block].scaling.site[quantity.number])
+        if quantity.kind in SITE_KINDS:
+            return quantity.number
+        return None
+
+    def _note_linear_use(self, terms: LinearTerms, less_helps: bool, more_helps: bool) -> None:
+        """Note each term. The two flags are about the sum of the terms."""
+        for quantity, coefficient in terms.items():
+            is_increasing = coefficient > 0
+            self.blocks[quantity.block].note_use(
+                quantity,
+                more_helps=more_helps if is_increasing else less_helps,
+                less_helps=less_helps if is_increasing else more_helps,
+                is_linear=True,
+            )
+
+    def _note_nonlinear_use(self, quantities: set[Quantity]) -> None:
+        """Note quantities of which nothing is known, so that either direction may help."""
+        for quantity in quantities:
+            block = self.blocks[quantity.block]
+            block.note_use(quantity, more_helps=True, less_helps=True, is_linear=False)
 
 
-def _active_objective(top: Any) -> Any:
+def _active_objective(top: BlockData) -> ObjectiveData:
     objectives = list(top.component_data_objects(pyo.Objective, active=True))
     if len(objectives) != 1:
         names = f" ({', '.join(objective.name for objective in objectives)})" if objectives else ""
@@ -65,145 +280,23 @@ def _active_objective(top: Any) -> Any:
     return objectives[0]
 
 
-class Analysis:
-    """Making it brings each model's scenario and circles up to date, and frees the shares that the user has limited."""
-
-    def __init__(self, top: Any) -> None:
-        self.top, self.models, self.objective = top, models_in(top), _active_objective(top)
-        for model in self.models:
-            refuse_lost_edits(model)
-            follow_capacities(model)
-        constraints = list(top.component_data_objects(pyo.Constraint, active=True))
-        active = set(map(id, constraints))
-        self.blocks, self.reader = (
-            [Limits(model, active) for model in self.models],
-            Reader(self.models),
-        )
-        own = set().union(*(block.own_constraints() for block in self.blocks))
-        # or edited
-        self.added = [constraint for constraint in constraints if id(constraint) not in own]
-        self.wants_prices = any(
-            suffix.import_enabled() for suffix in top.component_objects(pyo.Suffix, active=True)
-        )
-        self.rows: list[Row] = []  # Those that are linear in the quantities, but for plain bounds.
-        self.shutting: list[Any] = []  # Those that only shut cells.
-        # Whether the objective is that of `build_model`, and whether each site can then be designed alone.
-        self.own_objective = len(self.models) == 1 and self._is_own(self.models[0])
-        self.separable = (
-            self.own_objective and not self.blocks[0].uses_t and not self.blocks[0].edited_circles
-        )
-        for constraint in self.added:
-            with _with_values(constraint):
-                self._read_constraint(constraint)
-        for ordered in top.component_data_objects(pyo.SOSConstraint, active=True):
-            self.separable = False
-            self._note_any(
-                {
-                    q
-                    for variable in ordered.get_variables()
-                    for q in self.reader.quantities(variable)
-                }
-            )
-        with _with_values(self.objective):
-            # What is minimized. None where it is not linear in the quantities.
-            self.cost = self._read_objective()
-        # An unknown waveform ties the sites together all the same.
-        self._stated_by_site = self.separable
-        self.separable &= not self.blocks[0].scaling.joint
-        for block in self.blocks:
-            block.finish(self.reader.variables)
-            if not block.edited_circles:
-                follow_cover(block.model, block.silent)
-
-    @cached_property
-    def unedited(self) -> bool:
-        """Whether the model states its scenario's own problem, and nothing else."""
-        block, problem = self.blocks[0], self.blocks[0].scaling.problem
-        free = (block.least_m <= 0) & (block.most_m >= 1) & (block.most_share >= 1) & ~block.linked
-        free &= ~block.share_counts & ((block.least_share == 0) | problem.convex)
-        plain = block.intact and block.limited.all() and not block.information_costs.any()
-        plain = plain and block.model.tie_break.value == TIE_BREAK
-        plain = plain and all(v.lb == 0 for v in block.model.information.values())
-        sends = problem.capacity[block.scaling.site] > 0
-        return bool(
-            self._stated_by_site and not self.added and plain and (free | block.empty)[sends].all()
+def _refuse_presolved(model: BlockData, presolve_block: BlockData | None) -> None:
+    """In a presolved model, the presolve's changes could not be told from the user's."""
+    if presolve_block is not None:
+        raise InputError(
+            f"the model {model.name} has been through cranpos.presolve already, and is for a Pyomo "
+            "solver. cranpos.solve presolves by itself: give it the original model, which "
+            "create_using leaves as it was."
         )
 
-    def _is_own(self, model: Any) -> bool:
-        objective, reward = built(model, "objective"), built(model, "reward")
-        as_built = (
-            objective.unedited().all() and reward.unedited().all() and model.tie_break.value >= 0
-        )
-        return bool(
-            self.objective is objective.members[0] and as_built and self.objective.is_minimizing()
-        )
 
-    def _shuts(self, terms: Linear, most: float) -> bool:
-        """Whether sum(terms) <= most leaves each of them only 0. Such a constraint has no interior."""
-        if not terms or any(
-            c <= 0 or q.kind == "n" or q.kind not in OF_A_CELL + OF_A_SITE for q, c in terms.items()
-        ):
-            return False
-        if not all(self.blocks[q.block].intact for q in terms):
-            return False
-        capacities = [block.scaling.problem.capacity for block in self.blocks]
-        full = min(
-            c * capacities[q.block][q.number] if q.kind == "rate" else 0 for q, c in terms.items()
-        )
-        return 0 <= most <= _NO_RATE * full
-
-    def _read_constraint(self, constraint: Any) -> None:
-        terms = self.reader.linear(constraint.body)
-        found = self.reader.quantities(constraint.body) if terms is None else terms.keys() - {ONE}
-        sites = {self._site_of(quantity) for quantity in found}
-        within_a_site = len(sites) <= 1 and None not in sites
-        if terms is None or any(quantity.kind == "reward" for quantity in terms):
-            self.separable &= within_a_site
-            return self._note_any(found)
-        constant = terms.pop(ONE, 0.0)
-        terms = {quantity: value for quantity, value in terms.items() if value}
-        low = -np.inf if constraint.lb is None else constraint.lb - constant
-        high = np.inf if constraint.ub is None else constraint.ub - constant
-        for sign, least, most in ((1, low, high), (-1, -high, -low)):
-            if least <= 0 and self._shuts({q: sign * value for q, value in terms.items()}, most):
-                for quantity in terms:
-                    self.blocks[quantity.block].shut_off(quantity)
-                return self.shutting.append(constraint)
-        self.separable &= within_a_site
-        only = next(iter(terms)) if len(terms) == 1 else ONE
-        if only.kind in ("m", "n", "bits") and self.blocks[only.block].summed[only.number]:
-            return self.blocks[only.block].bound(constraint, only, terms[only], low, high)
-        self.rows.append(Row(terms, low, high, constraint))
-        return self._note(terms, high < np.inf, low > -np.inf)
-
-    def _read_objective(self) -> Linear | None:
-        if self.own_objective:
-            self.blocks[0].uses_t = True
-            return {Quantity("t"): 1.0, Quantity("reward"): -self.models[0].tie_break.value}
-        terms = self.reader.linear(self.objective.expr)
-        if terms is None:
-            self._note_any(self.reader.quantities(self.objective.expr))
-            return None
-        terms = {
-            quantity: int(self.objective.sense) * value
-            for quantity, value in terms.items()
-            if value
-        }
-        self._note(terms, True, False)
-        return terms
-
-    def _site_of(self, quantity: Quantity) -> int | None:
-        if quantity.kind in OF_A_CELL:
-            return int(self.blocks[quantity.block].scaling.site[quantity.number])
-        return quantity.number if quantity.kind in OF_A_SITE else None
-
-    def _note(self, terms: Linear, less_helps: bool, more_helps: bool) -> None:
-        """The flags are about the sum of the terms."""
-        for quantity, value in terms.items():
-            pays, costs = (more_helps, less_helps) if value > 0 else (less_helps, more_helps)
-            self.blocks[quantity.block].note(quantity, pays, costs, linear=True)
-
-    def _note_any(self, quantities: set[Quantity]) -> None:
-        """Nothing is known of how these are used."""
-        for quantity in quantities:
-            self.blocks[quantity.block].note(quantity, True, True, linear=False)
+@contextmanager
+def _naming_missing_values(component: ConstraintData | ObjectiveData) -> Iterator[None]:
+    """Turn Pyomo's error for a Param without a value into one that names the component."""
+    try:
+        yield
+    except ValueError as error:
+        cause = str(error).splitlines()[0]
+        raise InputError(
+            f"{component.name} needs a Param or a fixed variable that has no valid value: {cause}"
+        ) from None

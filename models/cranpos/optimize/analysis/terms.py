@@ -1,168 +1,224 @@
-"""Reading a user's expression as a linear function of the quantities that cranpos understands."""
+"""Reading an expression as a linear function of the quantities that cranpos understands.
 
-from collections.abc import Sequence
-from itertools import compress, count
-from typing import Any, NamedTuple
+`rate[j]` is far from linear in the model's variables, yet `sum(rate) <= 2` is a linear constraint
+on the rates. Presolve and the lower bound work at that level. So an expression is read as a sum of
+coefficients times *quantities*, where that is possible.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core import expr as nodes
+from pyomo.core.base.var import VarData
 from pyomo.core.expr.numvalue import native_types
 
-from cranpos.model.originals import built
-from cranpos.model.scaling import scaling_of
+from cranpos.model.formulation import Formulation
+
+Kind = Literal[
+    "one",  # the constant 1
+    "share",
+    "m",
+    "n",
+    "bits",
+    "kept",  # share * m
+    "cell_rate",  # share * bits
+    "rate",
+    "information",
+    "t",
+    "point",  # the squared error at a point
+    "reward",
+    "variable",  # any other variable
+]
+
+SHARE_PRODUCTS = ("kept", "cell_rate")
+QUANTIZER_KINDS = ("m", "n", "bits")
+CELL_KINDS = ("share", *QUANTIZER_KINDS, *SHARE_PRODUCTS)
+SITE_KINDS = ("rate", "information")
+ERROR_KINDS = ("t", "point")
 
 
 class Quantity(NamedTuple):
-    """`number` counts cells, sites, a model's `point_error` or `Reader.variables`, by its kind."""
+    """One quantity of one model."""
 
-    kind: str
+    kind: Kind
+    #: By its kind, the position among the cells, the site's index, the position in `point_error`,
+    #: or the position in `ExpressionReader.variables`.
     number: int = 0
-    block: int = 0  # Which of our models it belongs to.
-    power: float = 1.0  # of "t" or of "point", which are squared errors
+    #: The position of its model among those that are solved together.
+    block: int = 0
+    #: A squared error can be raised to a power. For other kinds this is 1.
+    power: float = 1.0
 
 
-Linear = dict[Quantity, float]
+#: The coefficient of each quantity.
+LinearTerms = dict[Quantity, float]
+
 ONE = Quantity("one")
-WITH_SHARE = ("kept", "spent")  # share * m, and share * bits
-OF_PRECISION = ("m", "n", "bits", *WITH_SHARE)
-OF_A_CELL = (*OF_PRECISION, "share")
-OF_A_SITE = ("rate", "information")
-_TIMES_SHARE = {"m": "kept", "bits": "spent"}
 
 
-def _scaled(terms: Linear, factor: float) -> Linear:
-    return {quantity: factor * value for quantity, value in terms.items()}
+def has_share_products(terms: LinearTerms) -> bool:
+    return any(quantity.kind in SHARE_PRODUCTS for quantity in terms)
 
 
-def _constant(terms: Linear) -> float | None:
-    return terms.get(ONE, 0.0) if terms.keys() <= {ONE} else None
+class ExpressionReader:
+    """Reads expressions that hold the components of these formulations' models.
 
+    A named expression stands for its quantity only if it, and all that it is made of, are as built.
+    Any other is read through to its parts.
 
-def _product(left: Linear, right: Linear) -> Linear | None:
-    for first, second in ((left, right), (right, left)):
-        if (factor := _constant(first)) is not None:
-            return _scaled(second, factor)
-    for first, second in ((left, right), (right, left)):
-        share = next(iter(first))
-        if len(first) == 1 and share.kind == "share":
-            products = {ONE: share} | {
-                share._replace(kind=a): share._replace(kind=b) for a, b in _TIMES_SHARE.items()
-            }
-            if second.keys() <= products.keys():
-                return {
-                    products[quantity]: first[share] * value for quantity, value in second.items()
-                }
-    return None
+    Attributes
+    ----------
+    variables
+        The free variables without a kind of their own that have been met so far. Most are a user's.
+    """
 
+    def __init__(self, formulations: Sequence[Formulation]) -> None:
+        self.variables: list[VarData] = []
+        self._formulations = formulations
+        # By the id of a Pyomo object. It is filled on first use, as an unedited model needs none.
+        self._quantities: dict[int, Quantity] = {}
 
-def _power(base: Linear, exponent: float | None) -> Linear | None:
-    if len(base) != 1 or exponent is None or exponent <= 0:
-        return None
-    [(error, factor)] = base.items()
-    if error.kind not in ("t", "point") or factor <= 0:
-        return None
-    return {error._replace(power=error.power * exponent): factor**exponent}
-
-
-class Reader:
-    """A named expression stands for its quantity only if it and all below it are as built. Others are read through."""
-
-    def __init__(self, models: Sequence[Any]) -> None:
-        self.variables: list[Any] = []  # The user's own, and those of ours that have no kind.
-        self._models, self._known = models, dict[int, Quantity]()
-
-    def _learn(self) -> None:
-        for block, model in enumerate(self._models):
-            site, sites = scaling_of(model).site, list(model.sites)
-            plain_h, bits, points = (
-                built(model, "h").unedited(),
-                built(model, "bits"),
-                built(model, "point_error"),
-            )
-            plain_rate = built(model, "rate").unedited() & ~np.isin(
-                sites, site[~(plain_h & bits.unedited())]
-            )
-            cells, always = range(len(site)), np.ones(len(site) + len(points.members), dtype=bool)
-            for kind, items, numbers, wanted in (
-                *(
-                    (kind, built(model, kind).members, cells, always)
-                    for kind in ("m", "n", "share")
-                ),
-                ("bits", bits.expressions, cells, plain_h),
-                ("rate", built(model, "rate").members, sites, plain_rate),
-                ("information", built(model, "information").members, sites, always),
-                ("point", points.expressions, count(), always),
-                ("reward", built(model, "reward").expressions, [0], always),
-                ("t", [model.t], [0], always),
-            ):
-                chosen = compress(zip(items, numbers, strict=False), wanted)
-                self._known |= {id(item): Quantity(kind, number, block) for item, number in chosen}
-
-    def expression(self, quantity: Quantity) -> Any:
-        """The model's own for any quantity but a product with a share."""
-        kind, number, block, power = quantity
-        if kind in ("variable", "one"):
-            return self.variables[number] if kind == "variable" else 1
-        if kind in OF_A_SITE:
-            return self._models[block].component(kind)[number]
-        record = built(self._models[block], "point_error" if kind == "point" else kind)
-        return (record.expressions or record.members)[number] ** power
-
-    def _quantity(self, node: Any) -> Quantity | None:
-        if not self._known:
-            self._learn()
-        if id(node) not in self._known and node.is_variable_type() and not node.fixed:
-            self._known[id(node)] = Quantity("variable", len(self.variables))
-            self.variables.append(node)
-        return self._known.get(id(node))
-
-    def quantities(self, node: Any) -> set[Quantity]:
-        """All that any expression depends on."""
-        if type(node) in native_types:
-            return set()
-        if quantity := self._quantity(node):
-            return {quantity}
-        if not node.is_expression_type():
-            return set()
-        if isinstance(node, nodes.ProductExpression) and (terms := self.linear(node)) is not None:
-            return terms.keys() - {ONE}
-        return set().union(*map(self.quantities, node.args))
-
-    def linear(self, node: Any) -> Linear | None:
-        """Each quantity's coefficient, or None where the expression is not linear in them."""
+    def linear_terms(self, node: Any) -> LinearTerms | None:
+        """Return the expression's coefficients, or None if it is not linear in the quantities."""
         if type(node) in native_types:
             return {ONE: float(node)}
-        if quantity := self._quantity(node):
+        quantity = self._quantity_of(node)
+        if quantity is not None:
             return {quantity: 1.0}
         if not node.is_expression_type() or not node.is_potentially_variable():
             return {ONE: float(pyo.value(node))}
-        parts = []
+        arguments = []
         for argument in node.args:
-            if (part := self.linear(argument)) is None:
+            terms = self.linear_terms(argument)
+            if terms is None:
                 return None
-            parts.append(part)
-        return self._combined(node, parts)
+            arguments.append(terms)
+        return _apply_operation(node, arguments)
 
-    def _combined(self, node: Any, parts: list[Linear]) -> Linear | None:
-        if node.is_named_expression_type():
-            return parts[0]
-        if isinstance(node, nodes.SumExpression):
-            total: Linear = {}
-            for part in parts:
-                for quantity, value in part.items():
-                    total[quantity] = total.get(quantity, 0.0) + value
-            return total
-        if isinstance(node, nodes.NegationExpression):
-            return _scaled(parts[0], -1.0)
-        if isinstance(node, nodes.ProductExpression):
-            return _product(*parts)
-        if isinstance(node, nodes.DivisionExpression):
-            return _scaled(parts[0], 1 / divisor) if (divisor := _constant(parts[1])) else None
-        if isinstance(node, nodes.PowExpression):
-            return _power(parts[0], _constant(parts[1]))
-        return (
-            _power(parts[0], 0.5)
-            if isinstance(node, nodes.UnaryFunctionExpression) and node.getname() == "sqrt"
-            else None
-        )
+    def quantities_in(self, node: Any) -> set[Quantity]:
+        """Return every quantity that an expression depends on, whether it is linear or not."""
+        if type(node) in native_types:
+            return set()
+        quantity = self._quantity_of(node)
+        if quantity is not None:
+            return {quantity}
+        if not node.is_expression_type():
+            return set()
+        if isinstance(node, nodes.ProductExpression):  # It may be a share product.
+            terms = self.linear_terms(node)
+            if terms is not None:
+                return terms.keys() - {ONE}
+        return set().union(*(self.quantities_in(argument) for argument in node.args))
+
+    def expression(self, quantity: Quantity) -> Any:
+        """Return the model's expression for a quantity. A share product has none."""
+        if quantity.kind == "one":
+            return 1
+        if quantity.kind == "variable":
+            return self.variables[quantity.number]
+        formulation = self._formulations[quantity.block]
+        if quantity.kind in SITE_KINDS:
+            return formulation.model.component(quantity.kind)[quantity.number]
+        name = "point_error" if quantity.kind == "point" else quantity.kind
+        original = formulation.originals[name]
+        items = original.expressions if original.expressions else original.members
+        return items[quantity.number] ** quantity.power
+
+    def _quantity_of(self, node: Any) -> Quantity | None:
+        if not self._quantities:
+            for block, formulation in enumerate(self._formulations):
+                self._register_model(block, formulation)
+        if id(node) not in self._quantities and node.is_variable_type() and not node.fixed:
+            self._quantities[id(node)] = Quantity("variable", len(self.variables))
+            self.variables.append(node)
+        return self._quantities.get(id(node))
+
+    def _register_model(self, block: int, formulation: Formulation) -> None:
+        originals = formulation.originals
+        sites = list(formulation.model.sites)
+
+        def register(kind: Kind, numbered_items: Iterable[tuple[int, Any]]) -> None:
+            for number, item in numbered_items:
+                self._quantities[id(item)] = Quantity(kind, number, block)
+
+        register("m", enumerate(originals["m"].members))
+        register("n", enumerate(originals["n"].members))
+        register("share", enumerate(originals["share"].members))
+        register("information", zip(sites, originals["information"].members, strict=True))
+        register("point", enumerate(originals["point_error"].expressions))
+        register("reward", enumerate(originals["reward"].expressions))
+        register("t", [(0, formulation.model.t)])
+
+        h_as_built = originals["h"].unedited()
+        bits = originals["bits"]
+        register("bits", ((c, item) for c, item in enumerate(bits.expressions) if h_as_built[c]))
+
+        sites_with_edited_bits = formulation.scaling.site[~(h_as_built & bits.unedited())]
+        rate = originals["rate"]
+        rate_as_built = rate.unedited() & ~np.isin(sites, sites_with_edited_bits)
+        register("rate", ((sites[i], rate.members[i]) for i in np.flatnonzero(rate_as_built)))
+
+
+def _apply_operation(node: Any, arguments: list[LinearTerms]) -> LinearTerms | None:
+    """Return the terms of `node`, given those of its arguments, or None if it is not linear."""
+    if node.is_named_expression_type():
+        return arguments[0]
+    if isinstance(node, nodes.SumExpression):
+        total: LinearTerms = {}
+        for terms in arguments:
+            for quantity, coefficient in terms.items():
+                total[quantity] = total.get(quantity, 0.0) + coefficient
+        return total
+    if isinstance(node, nodes.NegationExpression):
+        return scale_terms(arguments[0], -1.0)
+    if isinstance(node, nodes.ProductExpression):
+        return _multiply(*arguments)
+    if isinstance(node, nodes.DivisionExpression):
+        divisor = _as_constant(arguments[1])
+        return scale_terms(arguments[0], 1 / divisor) if divisor else None
+    if isinstance(node, nodes.PowExpression):
+        return _power_of_error(arguments[0], _as_constant(arguments[1]))
+    if isinstance(node, nodes.UnaryFunctionExpression) and node.getname() == "sqrt":
+        return _power_of_error(arguments[0], 0.5)
+    return None
+
+
+def scale_terms(terms: LinearTerms, factor: float) -> LinearTerms:
+    return {quantity: factor * coefficient for quantity, coefficient in terms.items()}
+
+
+def _as_constant(terms: LinearTerms) -> float | None:
+    return terms.get(ONE, 0.0) if terms.keys() <= {ONE} else None
+
+
+def _multiply(left: LinearTerms, right: LinearTerms) -> LinearTerms | None:
+    """A product is linear if a factor is constant, or is a share times its own cell's m or bits."""
+    orders = ((left, right), (right, left))
+    for first, second in orders:
+        constant = _as_constant(first)
+        if constant is not None:
+            return scale_terms(second, constant)
+    for first, second in orders:
+        share = next(iter(first))
+        if len(first) != 1 or share.kind != "share":
+            continue
+        times_share = {
+            ONE: share,
+            share._replace(kind="m"): share._replace(kind="kept"),
+            share._replace(kind="bits"): share._replace(kind="cell_rate"),
+        }
+        if second.keys() <= times_share.keys():
+            return {times_share[other]: first[share] * value for other, value in second.items()}
+    return None
+
+
+def _power_of_error(base: LinearTerms, exponent: float | None) -> LinearTerms | None:
+    """A positive power of a positive multiple of one squared error is a quantity too."""
+    if len(base) != 1 or exponent is None or exponent <= 0:
+        return None
+    [(error, coefficient)] = base.items()
+    if error.kind not in ERROR_KINDS or coefficient <= 0:
+        return None
+    return {error._replace(power=error.power * exponent): coefficient**exponent}

@@ -1,85 +1,112 @@
-"""What can be proven of a run, after it has ended. Nothing here has any part in the iterates."""
+"""What can be proven about a run after it has ended. Nothing here has any part in the iterates."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from cranpos.design.design import finite
 from cranpos.design.gap import relative_gap
 from cranpos.design.records import Floor, Round
-from cranpos.optimize.feasibility import FEASIBLE
+from cranpos.optimize.feasibility import FEASIBILITY_TOLERANCE
 from cranpos.optimize.iterates import Iterate
 from cranpos.optimize.lower_bound.relaxation import relax
-from cranpos.optimize.subproblem import Run
+from cranpos.optimize.run import Run
 from cranpos.solvers.driver import Outcome
 
 
-def _lower_bound(run: Run, final: Iterate, seconds: float) -> float | None:
-    """On `final.value`, under the model's constraints. None where the scenario's own gap holds, and is as good."""
+class Certificate(NamedTuple):
+    #: The bound under the model's own constraints, or None if the scenario's gap serves.
+    floor: Floor | None
+    #: The record of every round, for each block.
+    histories: list[tuple[Round, ...]]
+
+
+def certify(run: Run, final: Iterate, seconds: float) -> Certificate:
+    """Return the lower bound for the `final` iterate, and the gap of each round against it."""
     analysis = run.analysis
-    limits, near = analysis.blocks[0], [part.cells for part in final.parts]
-    scaling, problem = limits.scaling, limits.scaling.problem
-    if analysis.unedited and (run.presolve or scaling.curved):
-        return None
-    if not analysis.own_objective:
-        return (
-            relax(analysis, near, final.value, seconds).lower_bound
-            if np.isfinite(final.value)
-            else -np.inf
+    bound = _lower_bound(run, final, seconds)
+    floor = None
+    if bound is not None:
+        if bound > final.objective:
+            # `relative_gap` warns if the excess is more than rounding. Neither is then trusted.
+            gap = relative_gap(final.objective, min(bound, 1e300))
+            if not np.isfinite(gap):
+                bound = -np.inf
+        sign = int(analysis.objective.sense)
+        floor = Floor(
+            objective="cover_bound_m"
+            if analysis.has_default_objective
+            else analysis.objective.name,
+            value=finite(sign * final.objective),
+            best=finite(sign * bound),
         )
-    unconstrained = 0.0
-    # The edits can then only raise the optimum.
-    if limits.intact and limits.limited.all() and not scaling.curved:
-        if problem.gap(final.parts[0].information) <= FEASIBLE and not limits.t_pays:
-            return None
-        unconstrained = scaling.covered.circle_bounds(problem.best_curves).max()
-    t = final.value**2 / scaling.error_unit
-    least_t = 0.0 if analysis.unedited else relax(analysis, near, t, seconds).lower_bound
-    return float(np.sqrt(max(least_t * scaling.error_unit, unconstrained))) or -np.inf
-
-
-def certify(
-    run: Run, final: Iterate, seconds: float
-) -> tuple[Floor | None, list[tuple[Round, ...]]]:
-    """The lower bound for `final`, and the history of each of our models. An infeasible iterate has no gap."""
-    analysis, floor = run.analysis, None
-    if (bound := _lower_bound(run, final, seconds)) is not None:
-        if bound > final.value and not np.isfinite(relative_gap(final.value, min(bound, 1e300))):
-            bound = -np.inf  # It has warned that one of the two is wrong.
-        sign, name = (
-            int(analysis.objective.sense),
-            "cover_bound_m" if analysis.own_objective else analysis.objective.name,
-        )
-        floor = Floor(objective=name, value=finite(sign * final.value), best=finite(sign * bound))
-
-    def record(number: int, iterate: Iterate, block: int) -> Round:
-        problem, part, gap = analysis.blocks[block].scaling.problem, iterate.parts[block], np.inf
-        if iterate.feasible:
-            gap = (
-                problem.gap(part.information)
-                if bound is None
-                else relative_gap(iterate.value, bound)
-            )
-        load = float((part.rates[problem.active] / problem.capacity[problem.active]).max())
-        effort: dict[str, Any] = {"change": iterate.change, "iterations": iterate.iterations}
-        return Round(
-            round=number,
-            cover_bound_m=part.cover_bound_m,
-            gap=finite(gap),
-            most_load=load,
-            **effort,
-        )
-
-    return floor, [
-        tuple(record(n, it, b) for n, it in enumerate(run.iterates))
-        for b in range(len(analysis.blocks))
-    ]
+    histories = [_history(run, position, bound) for position in range(len(analysis.blocks))]
+    return Certificate(floor, histories)
 
 
 def proves_infeasible(run: Run, stop: Outcome, seconds: float) -> bool:
-    """Whether a relaxation of the model is infeasible. A local solver's word for it proves nothing."""
-    near = [part.cells for part in run.iterates[-1].parts]
-    return (
-        stop.status != "time_limit"
-        and relax(run.analysis, near, np.inf, seconds).lower_bound == np.inf
-    )
+    """Return whether a relaxation of the model is infeasible. A local solver proves nothing."""
+    if stop.status == "time_limit":
+        return False
+    cells = [design.cells for design in run.iterates[-1].designs]
+    return relax(run.analysis, cells, np.inf, seconds).lower_bound == np.inf
+
+
+def _lower_bound(run: Run, final: Iterate, seconds: float) -> float | None:
+    """Return a bound on `final.objective` under the model's constraints, or minus infinity.
+
+    Returns None where the scenario's own gap holds, and is as good.
+    """
+    analysis = run.analysis
+    block = analysis.blocks[0]
+    scaling = block.scaling
+    cells = [design.cells for design in final.designs]
+    is_exact = not block.formulation.has_surrogate
+    # The scenario's gap is that of the worst site. Without presolve the small `tie_break` leaves a
+    # site that no circle needs short of its optimum, so the bound is then put on t instead.
+    if analysis.is_unedited and (run.presolve or not is_exact):
+        return None
+
+    if not analysis.has_default_objective:
+        if not np.isfinite(final.objective):
+            return -np.inf
+        return relax(analysis, cells, final.objective, seconds).lower_bound
+
+    squared_bound = 0.0
+    if is_exact and block.as_built.physics and block.as_built.rate_limit.all():
+        # The user's constraints can only raise the scenario's optimum, so that is a lower bound.
+        is_at_optimum = scaling.problem.gap(final.designs[0].information) <= FEASIBILITY_TOLERANCE
+        if is_at_optimum and not block.usage.more_t_helps:
+            return None
+        squared_bound = scaling.cover_problem.circle_bounds(scaling.problem.best_curves).max()
+    if not analysis.is_unedited:
+        t = final.objective**2 / scaling.error_unit
+        min_t = relax(analysis, cells, t, seconds).lower_bound
+        squared_bound = max(min_t * scaling.error_unit, squared_bound)
+    return float(np.sqrt(squared_bound)) if squared_bound > 0 else -np.inf
+
+
+def _history(run: Run, position: int, bound: float | None) -> tuple[Round, ...]:
+    """Return the rounds of the block at `position`. An infeasible iterate has no gap."""
+    problem = run.analysis.blocks[position].scaling.problem
+    rounds = []
+    for number, iterate in enumerate(run.iterates):
+        design = iterate.designs[position]
+        if not iterate.is_feasible:
+            gap = np.inf
+        elif bound is None:
+            gap = problem.gap(design.information)
+        else:
+            gap = relative_gap(iterate.objective, bound)
+        utilization = design.rates[problem.active] / problem.capacity[problem.active]
+        rounds.append(
+            Round(
+                round=number,
+                cover_bound_m=design.cover_bound_m,
+                gap=finite(gap),
+                change=iterate.change,
+                iterations=iterate.iterations,
+                most_load=float(utilization.max()),
+            )
+        )
+    return tuple(rounds)

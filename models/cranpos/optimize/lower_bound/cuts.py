@@ -1,221 +1,336 @@
-"""One model from `build_model` as columns and rows of a linear program that every design of it satisfies.
+"""One model from `build_model` as columns and rows of a linear program that every design satisfies.
 
-A cell's rate is at least any tangent of its convex envelope. The information is concave in what is kept, and so is the
-reciprocal of a squared error, so each is at most any of its tangents.
+Each cell has the columns share, kept = share * m, and nats = share * (h - ln n). Each site has its
+rate and its information, and each error that the user names has a column too. Three families of
+cuts tie them together, and each is valid for every design:
+
+- A cell's nats are at least any tangent of the convex envelope of its rate.
+- A site's information is concave in kept, so it is at most any of its tangents.
+- The *precision*, 1 / squared error, is concave in the information, and a power of the error is
+  convex in the precision. So the error is at least what the two tangents give.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.model.cells import Cells, allocation_from
-from cranpos.model.circles import worst_circles
-from cranpos.optimize.analysis.block import Limits, span
+from cranpos.model.cells import CellValues, to_allocation
+from cranpos.model.epigraph import worst_first
+from cranpos.model.scaling import TINY
+from cranpos.optimize.analysis.block import BlockAnalysis, Interval, interval_of
 from cranpos.optimize.analysis.terms import Quantity
-from cranpos.optimize.lower_bound.program import Program
+from cranpos.optimize.lower_bound.program import LinearProgram
 from cranpos.physics.curves import Curves
 from cranpos.physics.geometry.circles import bound_tangent
 from cranpos.physics.geometry.error import precision_tangent
 from cranpos.physics.links import LN2, Allocation
 from cranpos.physics.rate import entry_precision, nats_at, precision_for, slope_of_nats
 
-FINEST = 1 - 1e-6  # A tangent nearer to m = 1 is too steep for a linear solver.
-# Of the even design. It is added where a tangent is taken, since a silent site has none.
-_TRICKLE = 1e-6
+#: A tangent nearer than this to m = 1 is too steep for a linear solver.
+MAX_TANGENT_M = 1 - 1e-6
+# A silent site has no tangent, so this fraction of the even design is added where one is taken.
+_PERTURBATION = 1e-6
+
+
+class RateTangent(NamedTuple):
+    """The cut nats >= slope * kept + intercept * share."""
+
+    slope: np.ndarray
+    intercept: np.ndarray
+
+
+class _LevelTangent(NamedTuple):
+    """The tangent of the precision in the curves' levels, with a row for each point or circle."""
+
+    precision: np.ndarray  # (rows,)
+    intercept: np.ndarray  # (rows,)
+    gradient: np.ndarray  # (rows, sites)
+    gain: np.ndarray  # (rows, sites): the path gain at which each site's curve is read
+
+
+class _PrecisionBound(NamedTuple):
+    """For each row: the precision is at most intercept + gradient @ the program's `columns`."""
+
+    precision: np.ndarray  # (rows,): where the bound was taken
+    intercept: np.ndarray  # (rows,)
+    gradient: np.ndarray  # (rows, columns)
+    columns: np.ndarray
 
 
 def envelope_tangent(
-    load: np.ndarray, m: np.ndarray, low: Any = 0.0, high: Any = FINEST
-) -> tuple[np.ndarray, ...]:
-    """nats >= slope * kept + intercept * share, for any m from `low` to `high`. Returns the slope and the intercept.
+    peak_snr: np.ndarray,
+    m: np.ndarray,
+    min_m: np.ndarray | float = 0.0,
+    max_m: np.ndarray | float = MAX_TANGENT_M,
+) -> RateTangent:
+    """Return the tangent at `m` of the rate's convex envelope between `min_m` and `max_m`.
 
-    The envelope is a chord from `low` to where that touches the rate, and the rate itself beyond.
+    The envelope is a chord from `min_m` to where that touches the rate, and the rate itself beyond.
     """
-    bend = np.minimum(low + (1 - low) * entry_precision(load * (1 - low) / (1 + load * low)), high)
-    at = np.clip(m, bend, high)
-    nats = nats_at(load, at, 1 - at)
-    chord = (nats - nats_at(load, low, 1 - low)) / np.maximum(at - low, 1e-300)
-    slope = np.where((at == bend) & (at > low), chord, slope_of_nats(load, at))
-    return slope, nats - slope * at
+    # Above `min_m`, the rate has the same form as above 0, with this peak SNR.
+    shifted_snr = peak_snr * (1 - min_m) / (1 + peak_snr * min_m)
+    chord_end = np.minimum(min_m + (1 - min_m) * entry_precision(shifted_snr), max_m)
+    at = np.clip(m, chord_end, max_m)
+    nats = nats_at(peak_snr, at, 1 - at)
+    min_nats = nats_at(peak_snr, np.asarray(min_m), 1 - np.asarray(min_m))
+    chord_slope = (nats - min_nats) / np.maximum(at - min_m, TINY)
+    is_on_chord = (at == chord_end) & (at > min_m)
+    slope = np.where(is_on_chord, chord_slope, slope_of_nats(peak_snr, at))
+    return RateTangent(slope=slope, intercept=nats - slope * at)
 
 
-class Cuts:
-    def __init__(self, program: Program, limits: Limits, near: Cells) -> None:
-        """`near` is a design, which sets the units of the columns."""
-        self.program, self.limits, self.scaling, self.near = program, limits, limits.scaling, near
-        scaling, model, site = self.scaling, limits.model, self.scaling.site
-        spent = scaling.per_site(
-            near.share * nats_at(scaling.load, near.m, np.maximum(near.n, 1 - FINEST))
-        )
-        spent = np.maximum(spent, 1e-3 * spent.max()) if spent.any() else np.ones_like(spent)
-        unit, least_share = np.minimum(spent, 1)[site], limits.least_share
-        most_rate = np.where(limits.limited, scaling.problem.capacity, np.inf)
-        lower, upper = np.transpose(
-            [span(model.information[j]) if j in model.sites else (0, 0) for j in range(len(spent))]
-        )
-        self.columns = {
-            "share": program.add_columns(
-                least_share, limits.most_share, np.where(least_share > 0, 1, unit)
-            ),
-            "kept": program.add_columns(0, limits.most_m, unit),
-            "nats": program.add_columns(0, np.where(limits.shut, 0, np.inf), unit),
-            "rate": program.add_columns(0, most_rate, spent * scaling.rate_of_a_nat),
-            "information": program.add_columns(lower, np.where(limits.silent, 0, upper), 1),
+class BlockCuts:
+    """The columns and the cuts of one model. `design` is a point that sets the columns' units.
+
+    Attributes
+    ----------
+    columns
+        The indices of the columns share, kept and nats, by cell, and rate and information, by site.
+    """
+
+    def __init__(self, program: LinearProgram, block: BlockAnalysis, design: CellValues) -> None:
+        self._program = program
+        self.block = block
+        self.design = design
+        self._scaling = block.scaling
+        self._error_columns: dict[Quantity, int] = {}
+        self.columns = self._add_columns()
+
+        # min_m * share <= kept <= max_m * share
+        bounds = block.bounds
+        ones = np.ones(len(self._scaling.site))
+        self._add_cell_rows(bounds.max_m != 0, kept=ones, share=-bounds.max_m)
+        self._add_cell_rows(bounds.min_m != 0, kept=-ones, share=bounds.min_m)
+        self._add_site_rows("nats", self._scaling.rate_per_nat * ones, "rate", Interval(0, 0))
+        self.cut_rates(np.zeros(len(ones)))
+
+    def _add_columns(self) -> dict[str, np.ndarray]:
+        block = self.block
+        scaling = self._scaling
+        bounds = block.bounds
+        design = self.design
+        n = np.maximum(design.n, 1 - MAX_TANGENT_M)
+        site_nats = scaling.sum_by_site(design.share * nats_at(scaling.peak_snr, design.m, n))
+        if site_nats.any():
+            site_nats = np.maximum(site_nats, 1e-3 * site_nats.max())
+        else:
+            site_nats = np.ones_like(site_nats)
+        cell_unit = np.minimum(site_nats, 1)[scaling.site]
+        share_unit = np.where(bounds.min_share > 0, 1, cell_unit)
+        max_rate = np.where(block.as_built.rate_limit, scaling.problem.capacity, np.inf)
+
+        min_information = np.zeros(scaling.site_count)
+        max_information = np.zeros(scaling.site_count)
+        for j, variable in block.model.information.items():
+            min_information[j], max_information[j] = interval_of(variable)
+        max_information[block.is_silent] = 0
+
+        add_columns = self._program.add_columns
+        return {
+            "share": add_columns(bounds.min_share, bounds.max_share, share_unit),
+            "kept": add_columns(0, bounds.max_m, cell_unit),
+            "nats": add_columns(0, np.where(bounds.is_off, 0, np.inf), cell_unit),
+            "rate": add_columns(0, max_rate, site_nats * scaling.rate_per_nat),
+            "information": add_columns(min_information, max_information, 1),
         }
-        self.errors: dict[Quantity, int] = {}  # Their columns.
-        for bound, sign in ((limits.most_m, 1), (limits.least_m, -1)):
-            self._cell_rows(bound != 0, kept=np.full(len(site), sign), share=-sign * bound)
-        self._site_rows("nats", np.full(len(site), scaling.rate_of_a_nat), "rate", 0, 0)
-        self.cut_rates(np.zeros(len(site)))
 
-    def _cell_rows(self, cells: np.ndarray, **values: np.ndarray) -> None:
-        """For each of `cells`, a mask: the sum of the values times their columns is at most 0."""
-        columns, factors = (
-            [each[name][cells] for name in values] for each in (self.columns, values)
-        )
-        self.program.add_rows(
-            np.arange(cells.sum()), np.array(columns), np.array(factors), -np.inf, 0
-        )
+    def _add_cell_rows(self, where: np.ndarray, **coefficients: np.ndarray) -> None:
+        """Add sum(coefficient * the column of its name) <= 0, for each cell of a mask."""
+        columns = np.array([self.columns[name][where] for name in coefficients])
+        values = np.array([value[where] for value in coefficients.values()])
+        self._program.add_rows(np.arange(where.sum()), columns, values, upper=0)
 
-    def _site_rows(
-        self, name: str, values: np.ndarray, total: str, least: float, most: float
+    def _add_site_rows(
+        self, cell_name: str, coefficients: np.ndarray, site_name: str, limits: Interval
     ) -> None:
-        """least <= the sum over each site's cells, less its total, <= most"""
-        totals = self.columns[total]
-        rows, columns = (
-            np.append(self.scaling.site, np.arange(len(totals))),
-            np.append(self.columns[name], totals),
+        """Hold the weighted sum of each site's cell columns, less its own column, within limits."""
+        site_columns = self.columns[site_name]
+        self._program.add_rows(
+            row=np.append(self._scaling.site, np.arange(len(site_columns))),
+            column=np.append(self.columns[cell_name], site_columns),
+            value=np.append(coefficients, -np.ones(len(site_columns))),
+            lower=limits.lower,
+            upper=limits.upper,
         )
-        self.program.add_rows(rows, columns, np.append(values, -np.ones(len(totals))), least, most)
 
     def error_column(self, error: Quantity) -> int:
-        """For a power of t, or of the squared error at a point."""
-        if error not in self.errors:
-            precision = self._tangents(error, self.near, 1)[0]
+        """Return the column of a power of t, or of a power of the squared error at a point."""
+        if error not in self._error_columns:
+            precision = self._bound_precision(error, self.design, circle_count=1).precision
             unit = precision[precision > 0].min(initial=1e30) ** -error.power
-            low, high = (
-                span(self.limits.model.t) if (error.kind, error.power) == ("t", 1) else (0, np.inf)
-            )
-            self.errors[error] = int(self.program.add_columns(low, high, unit)[0])
-        return self.errors[error]
+            is_t_itself = error.kind == "t" and error.power == 1
+            lower, upper = interval_of(self.block.model.t) if is_t_itself else (0, np.inf)
+            self._error_columns[error] = int(self._program.add_columns(lower, upper, unit)[0])
+        return self._error_columns[error]
 
-    def cut_rates(self, m: np.ndarray, point: np.ndarray | None = None) -> None:
-        """At `m`, in every cell or, given a `point` of the program, only where the tangent cuts that off."""
-        low, high = (
-            np.minimum(bound, FINEST) for bound in (self.limits.least_m, self.limits.most_m)
-        )
-        (slope, intercept), cells = (
-            envelope_tangent(self.scaling.load, m, low, high),
-            ~self.limits.shut,
-        )
-        if point is not None:
-            share, kept, nats = (point[self.columns[name]] for name in ("share", "kept", "nats"))
-            cells &= slope * kept + intercept * share > nats * (1 + 1e-9)
-        self._cell_rows(cells, share=intercept, kept=slope, nats=-np.ones(len(m)))
+    def cut_rates(self, m: np.ndarray, solution: np.ndarray | None = None) -> None:
+        """Add the rates' tangents at `m`: in every cell, or where they cut off a `solution`."""
+        bounds = self.block.bounds
+        min_m = np.minimum(bounds.min_m, MAX_TANGENT_M)
+        max_m = np.minimum(bounds.max_m, MAX_TANGENT_M)
+        slope, intercept = envelope_tangent(self._scaling.peak_snr, m, min_m, max_m)
+        where = ~bounds.is_off
+        if solution is not None:
+            share = solution[self.columns["share"]]
+            kept = solution[self.columns["kept"]]
+            nats = solution[self.columns["nats"]]
+            where &= slope * kept + intercept * share > nats * (1 + 1e-9)
+        self._add_cell_rows(where, share=intercept, kept=slope, nats=-np.ones(len(m)))
 
-    def cut_errors(self, cells: Cells, circles: int) -> None:
-        """At `cells`, for every point and for that many of the worst circles."""
-        # With its penalty on sidelobes, the information need not be concave.
-        if not self.scaling.filtered:
-            self._site_rows("kept", self.scaling.tangent(cells.kept)[1], "information", 0, np.inf)
-        for error, column in self.errors.items():
-            *found, columns = self._tangents(error, cells, circles)
-            precision, intercept, gradient = (array[found[0] > 0] for array in found)
-            # error^power = precision^-power, which is convex, and so above its tangent.
-            fall = error.power * precision ** (-error.power - 1)
-            values = np.column_stack([fall[:, None] * gradient, np.ones(len(fall))])
-            least = precision**-error.power + fall * (precision - intercept)
-            self.program.add_rows(
-                np.arange(len(fall))[:, None], [*columns, column], values, least, np.inf
+    def cut_errors(self, cells: CellValues, circle_count: int) -> None:
+        """Add the tangents at `cells` of the information, the points, and the worst circles."""
+        formulation = self.block.formulation
+        if formulation.information_is_concave:
+            _, gradient = formulation.information_and_gradient(cells.kept)
+            self._add_site_rows("kept", gradient, "information", Interval(0, np.inf))
+        for error, column in self._error_columns.items():
+            bound = self._bound_precision(error, cells, circle_count)
+            is_located = bound.precision > 0
+            precision = bound.precision[is_located]
+            # The error's power is precision^-power, which lies above its tangent, of this slope.
+            steepness = error.power * precision ** (-error.power - 1)
+            gradient = steepness[:, None] * bound.gradient[is_located]
+            lower = precision**-error.power + steepness * (precision - bound.intercept[is_located])
+            self._program.add_rows(
+                row=np.arange(len(precision))[:, None],
+                column=[*bound.columns, column],
+                value=np.column_stack([gradient, np.ones(len(precision))]),
+                lower=lower,
             )
 
-    def _tangents(self, error: Quantity, cells: Cells, count: int) -> tuple[np.ndarray, ...]:
-        """Of a point, or of the worst circles: 1 / its squared error, and the intercept, gradient and columns of an
-        upper bound on that."""
-        scaling, covered, allocation = self.scaling, self.scaling.covered, None
-        if scaling.curved:
-            share = cells.share + _TRICKLE * scaling.even_kept[scaling.site] * ~self.limits.shut
-            m = (cells.kept + (share - cells.share) / 2) / np.maximum(share, 1e-300)
-            allocation = allocation_from(
-                self.limits.model, Cells(share, m, np.maximum(1 - m, 1 - FINEST))
+    def _bound_precision(
+        self, error: Quantity, cells: CellValues, circle_count: int
+    ) -> _PrecisionBound:
+        """Return linear upper bounds on the precision at a point, or in the worst circles."""
+        scaling = self._scaling
+        formulation = self.block.formulation
+        if not formulation.has_surrogate:
+            # A site's information at every gain follows from its column `information`.
+            information, _ = formulation.information_and_gradient(cells.kept)
+            curves = Curves(information * scaling.information_unit)
+            tangent = self._level_tangent(error, curves, circle_count)
+            return _PrecisionBound(
+                precision=tangent.precision,
+                intercept=tangent.intercept,
+                gradient=tangent.gradient * scaling.information_unit,
+                columns=self.columns["information"],
             )
-        level = (
-            scaling.tangent(cells.kept)[0] * scaling.information_unit
-            if allocation is None
-            else None
-        )
-        curves = Curves(level) if allocation is None else scaling.problem.curves(allocation)  # type: ignore[arg-type]
+
+        allocation = self._perturbed_allocation(cells)
+        curves = scaling.problem.curves(allocation)
+        tangent = self._level_tangent(error, curves, circle_count)
+        by_information = tangent.gradient * curves.level / np.maximum(curves.at(tangent.gain), TINY)
+        return self._bound_in_cells(allocation, tangent, by_information)
+
+    def _perturbed_allocation(self, cells: CellValues) -> Allocation:
+        """Return the design of `cells`, with a few more tones, at m = 1/2, in each open cell."""
+        scaling = self._scaling
+        extra = _PERTURBATION * scaling.even_kept[scaling.site] * ~self.block.bounds.is_off
+        share = cells.share + extra
+        m = (cells.kept + (share - cells.share) / 2) / np.maximum(share, TINY)
+        n = np.maximum(1 - m, 1 - MAX_TANGENT_M)
+        return to_allocation(scaling, CellValues(share=share, m=m, n=n))
+
+    def _level_tangent(self, error: Quantity, curves: Curves, circle_count: int) -> _LevelTangent:
+        scaling = self._scaling
         if error.kind == "point":
-            layout, point = (
-                scaling.problem.layout,
-                np.array([list(self.limits.model.point_error)[error.number]]),
-            )
+            layout = scaling.problem.layout
+            point = np.array([list(self.block.model.point_error)[error.number]])
             precision, gradient = precision_tangent(layout, curves, point)
-            intercept, gains = (
-                precision - gradient @ curves.level,
-                layout.gain(layout.heard(point).distance),
+            return _LevelTangent(
+                precision=precision,
+                intercept=precision - gradient @ curves.level,
+                gradient=gradient,
+                gain=layout.gain(layout.heard(point).distance),
             )
-        else:
-            circles = covered.model_circles.rows(
-                worst_circles(covered.circle_bounds(curves), count)
-            )
-            found = bound_tangent(covered.active_layout, circles, curves[covered.active])
-            precision, intercept, part = (array * scaling.error_unit for array in found)
-            gradient, gains = np.zeros((2, len(precision), len(curves)))
-            gradient[:, covered.active] = part
-            np.put_along_axis(
-                gains, covered.active[circles.site], covered.layout.gain(circles.farthest), axis=1
-            )
-        if allocation is None:
-            return (
-                precision,
-                intercept,
-                gradient * scaling.information_unit,
-                self.columns["information"],
-            )
-        worth = gradient * curves.level / np.maximum(curves.at(gains), 1e-300)
-        return precision, *self._in_cells(allocation, intercept, worth, gains)
 
-    def _in_cells(
-        self, allocation: Allocation, intercept: np.ndarray, worth: np.ndarray, gains: np.ndarray
-    ) -> tuple[np.ndarray, ...]:
-        """Bound intercept + the sum of `worth` times each site's information at its gain, by the cells' columns.
+        problem = scaling.cover_problem
+        worst = worst_first(problem.circle_bounds(curves))[:circle_count].tolist()
+        circles = problem.model_circles.rows(worst)
+        precision, intercept, active_gradient = bound_tangent(
+            problem.active_layout, circles, curves[problem.active]
+        )
+        gradient = np.zeros((len(precision), len(curves)))
+        gradient[:, problem.active] = active_gradient * scaling.error_unit
+        gain = np.zeros(gradient.shape)
+        farthest_gain = problem.layout.gain(circles.farthest)
+        np.put_along_axis(gain, problem.active[circles.site], farthest_gain, axis=1)
+        return _LevelTangent(
+            precision=precision * scaling.error_unit,
+            intercept=intercept * scaling.error_unit,
+            gradient=gradient,
+            gain=gain,
+        )
 
-        `worth` and `gains` are `(rows, sites)`. The information at a gain is concave in each bin's energy there.
+    def _bound_in_cells(
+        self, allocation: Allocation, tangent: _LevelTangent, by_information: np.ndarray
+    ) -> _PrecisionBound:
+        """Restate a tangent in the cells' columns, where a site has no one information.
+
+        `by_information`, `(rows, sites)`, is the slope of the precision in each site's information
+        at its gain. That information is concave in the energy of each bin, so its tangent is an
+        upper bound too.
         """
-        links, cells, rows = self.scaling.problem.links, (self.scaling.site, self.scaling.bin), []
-        spent = LN2 * (allocation.share * links.bits(allocation))[cells]
-        most_m, most_share = (
-            np.minimum(self.limits.most_m, 1 - 1e-16),
-            np.maximum(self.limits.most_share, 1e-12),
-        )
-        most_nats = nats_at(self.scaling.load, most_m, 1 - most_m)
-        for row, gain in enumerate(np.maximum(gains, 1e-300)):
-            energy, slopes = links.energy(allocation, gain), np.zeros(allocation.share.shape)
-            for site in np.flatnonzero(worth[row]):
-                value, slope = links.signal_model.assess(energy[site])[0]
-                intercept[row] += worth[row, site] * (value - slope @ energy[site])
-                slopes[site] = worth[row, site] * slope
-            kept = (slopes * links.energy(links.unquantized(), gain))[cells]
-            # What is kept depends on the gain, but the bits are the same at every gain.
+        scaling = self._scaling
+        links = scaling.problem.links
+        cells = (scaling.site, scaling.bin)
+        intercept = tangent.intercept.copy()
+        rows = []
+        for row, gain in enumerate(np.maximum(tangent.gain, TINY)):
+            energy = links.energy(allocation, gain)
+            by_energy = np.zeros(allocation.share.shape)
+            for site in np.flatnonzero(by_information[row]):
+                information, slope = links.signal_model.assess(energy[site])[0]
+                intercept[row] += by_information[row, site] * (information - slope @ energy[site])
+                by_energy[site] = by_information[row, site] * slope
+            gradient = (by_energy * links.energy(links.unquantized(), gain))[cells]
             if links.adaptive:
-                load = links.sized_for(gain).load[cells]
-                high = np.minimum(precision_for(load, most_nats), FINEST)
-                slope, offset = envelope_tangent(
-                    load, precision_for(load, spent / most_share), high=high
-                )
-                kept /= slope
-                intercept[row] -= kept @ (np.minimum(offset, 0) * most_share)
-            rows.append(kept)
-        return intercept, np.array(rows), self.columns["nats" if links.adaptive else "kept"]
-
-    def cells_at(self, point: np.ndarray) -> Cells:
-        """The design that a point of the program stands for."""
-        share, kept, nats = (
-            np.maximum(point[self.columns[name]], 0) for name in ("share", "kept", "nats")
+                gradient, constant = self._in_nats(allocation, gain, gradient)
+                intercept[row] -= constant
+            rows.append(gradient)
+        return _PrecisionBound(
+            precision=tangent.precision,
+            intercept=intercept,
+            gradient=np.array(rows),
+            columns=self.columns["nats" if links.adaptive else "kept"],
         )
-        m, load = np.minimum(kept / np.maximum(share, 1e-300), FINEST), self.scaling.load
-        if self.scaling.problem.links.adaptive:  # Its errors depend on the nats alone.
-            m = np.clip(precision_for(load, nats), np.maximum(entry_precision(load), 1e-12), FINEST)
-            share = np.minimum(nats / nats_at(load, m, 1 - m), 1)
-        return Cells(share, m, 1 - m)
+
+    def _in_nats(
+        self, allocation: Allocation, gain: np.ndarray, by_kept: np.ndarray
+    ) -> tuple[np.ndarray, float]:
+        """Return the slopes in the nats, and a constant to subtract, that bound by_kept @ kept.
+
+        What an adaptive quantizer keeps depends on the gain, but its nats do not. So the rate's
+        tangent at `gain` is solved for kept, with the share at its largest.
+        """
+        scaling = self._scaling
+        links = scaling.problem.links
+        bounds = self.block.bounds
+        cells = (scaling.site, scaling.bin)
+        nats = LN2 * (allocation.share * links.bits(allocation))[cells]
+        max_share = np.maximum(bounds.max_share, 1e-12)
+        max_m = np.minimum(bounds.max_m, 1 - 1e-16)
+        max_nats = nats_at(scaling.peak_snr, max_m, 1 - max_m)
+
+        snr_at_gain = links.sized_for(gain).load[cells]
+        slope, intercept = envelope_tangent(
+            snr_at_gain,
+            precision_for(snr_at_gain, nats / max_share),
+            max_m=np.minimum(precision_for(snr_at_gain, max_nats), MAX_TANGENT_M),
+        )
+        by_nats = by_kept / slope
+        return by_nats, by_nats @ (np.minimum(intercept, 0) * max_share)
+
+    def cells_at(self, solution: np.ndarray) -> CellValues:
+        """Return the design that a solution of the program stands for."""
+        peak_snr = self._scaling.peak_snr
+        if self._scaling.problem.links.adaptive:  # The errors then depend on the nats alone.
+            nats = np.maximum(solution[self.columns["nats"]], 0)
+            min_m = np.maximum(entry_precision(peak_snr), 1e-12)
+            m = np.clip(precision_for(peak_snr, nats), min_m, MAX_TANGENT_M)
+            share = np.minimum(nats / nats_at(peak_snr, m, 1 - m), 1)
+        else:
+            share = np.maximum(solution[self.columns["share"]], 0)
+            kept = np.maximum(solution[self.columns["kept"]], 0)
+            m = np.minimum(kept / np.maximum(share, TINY), MAX_TANGENT_M)
+        return CellValues(share=share, m=m, n=1 - m)

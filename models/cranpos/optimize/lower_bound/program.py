@@ -1,60 +1,110 @@
-"""A linear program, perhaps with integer variables, that grows by columns and rows."""
+"""A linear program, perhaps with integer variables, that grows by columns and rows.
 
-from typing import Any
+It is kept as a sparse matrix and not as a Pyomo model, since it gains thousands of dense rows in a
+run, and no user reads it.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.sparse import coo_array
 
 from cranpos.solvers.linear import LinearSolution, solve_linear
 
-_NODES = (
-    # Of branch and bound. Its bound holds wherever it stops, and a limit on nodes does not depend on the clock.
-    2000
-)
+# The bound of a branch and bound holds wherever it stops. A limit on nodes, unlike one on time,
+# gives the same result on every machine.
+_MAX_NODES = 2000
 
 
-class Program:
-    """Columns are counted in units near their values. Rows are given in real units."""
+class _Rows(NamedTuple):
+    """Some scaled rows: their entries in coordinate form, and each row's limits."""
+
+    row: np.ndarray
+    column: np.ndarray
+    value: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+class LinearProgram:
+    """Callers use real units. The solver sees each column in a unit that is near its value."""
 
     def __init__(self) -> None:
-        self.columns = np.empty((4, 0))  # low, high, unit, and whether integer
-        self.entries: list[np.ndarray] = []
-        self.limits: list[np.ndarray] = []
-        self.rows = 0
+        self._lower = np.empty(0)
+        self._upper = np.empty(0)
+        self._unit = np.empty(0)
+        self._is_integer = np.empty(0)
+        self._rows: list[_Rows] = []
+        self._row_count = 0
 
-    def add_columns(self, low: Any, high: Any, unit: Any, integer: Any = False) -> np.ndarray:
-        first, new = (
-            self.columns.shape[1],
-            np.broadcast_arrays(*map(np.atleast_1d, (low, high, unit, integer))),
+    @property
+    def column_count(self) -> int:
+        return len(self._unit)
+
+    def add_columns(
+        self, lower: ArrayLike, upper: ArrayLike, unit: ArrayLike, is_integer: bool = False
+    ) -> np.ndarray:
+        """Add as many columns as the arguments broadcast to, and return their indices."""
+        first = self.column_count
+        lower, upper, unit = np.broadcast_arrays(np.atleast_1d(lower), upper, unit)
+        self._lower = np.append(self._lower, lower)
+        self._upper = np.append(self._upper, upper)
+        self._unit = np.append(self._unit, unit)
+        self._is_integer = np.append(self._is_integer, np.full(len(unit), is_integer))
+        return np.arange(first, self.column_count)
+
+    def add_rows(
+        self,
+        row: ArrayLike,
+        column: ArrayLike,
+        value: ArrayLike,
+        lower: np.ndarray | float = -np.inf,
+        upper: np.ndarray | float = np.inf,
+    ) -> None:
+        """Add the rows lower <= sum(value * column) <= upper.
+
+        `row`, `column` and `value` broadcast to the entries. `row` counts the new rows from 0.
+        """
+        entries = np.broadcast_arrays(row, column, value)
+        rows, columns, values = [array.ravel() for array in entries]
+        if not len(rows):
+            return
+        values = values * self._unit[columns]
+        largest = np.zeros(rows.max() + 1)
+        np.maximum.at(largest, rows, np.abs(values))
+        # A small row is scaled up to 1. A large one is scaled down only by the root of its size, so
+        # that its small entries stay above what the solver drops.
+        scale = np.where(largest > 0, np.sqrt(largest * np.minimum(largest, 1)), 1)
+        self._rows.append(
+            _Rows(
+                row=rows + self._row_count,
+                column=columns,
+                value=values / scale[rows],
+                lower=lower / scale,
+                upper=upper / scale,
+            )
         )
-        self.columns = np.hstack([self.columns, new])
-        return np.arange(first, self.columns.shape[1])
-
-    def add_rows(self, row: Any, column: Any, value: Any, low: Any, high: Any) -> None:
-        """low <= the sum of value * column in each row <= high. `row` counts the new rows from 0."""
-        row, column, value = (array.ravel() for array in np.broadcast_arrays(row, column, value))
-        if len(row):
-            value, size = value * self.columns[2, column], np.zeros(row.max() + 1)
-            np.maximum.at(size, row, np.abs(value))
-            size = np.where(size > 0, np.sqrt(size * np.minimum(size, 1)), 1)
-            self.entries.append(np.array([row + self.rows, column, value / size[row]]))
-            self.limits.append(np.array([low / size, high / size]))
-            self.rows += len(size)
+        self._row_count += len(scale)
 
     def minimize(self, cost: np.ndarray, seconds: float) -> LinearSolution:
-        """Its `x` and `lower_bound` are in real units."""
-        low, high, unit, integer = self.columns
-        row, column, value = np.hstack(self.entries)
-        matrix = coo_array((value, (row.astype(int), column.astype(int))), (self.rows, len(unit)))
-        size, (least, most) = np.abs(cost * unit).max() or 1.0, np.hstack(self.limits)
-        options: dict[str, Any] = {
-            "mip_max_nodes": _NODES,
-            "mip_rel_gap": 1e-6,
-            "time_limit": float(seconds),
-        }
-        found = solve_linear(
-            cost * unit / size, matrix, (least, most), (low / unit, high / unit), integer, **options
+        """Minimize `cost`, `(columns,)`. The result's `x` and `lower_bound` are in real units."""
+        rows = _Rows(*(np.concatenate(field) for field in zip(*self._rows, strict=True)))
+        shape = (self._row_count, self.column_count)
+        matrix = coo_array((rows.value, (rows.row, rows.column)), shape)
+        unit = self._unit
+        cost_scale = np.abs(cost * unit).max()
+        if cost_scale == 0:
+            cost_scale = 1.0
+        solution = solve_linear(
+            cost * unit / cost_scale,
+            matrix,
+            (rows.lower, rows.upper),
+            (self._lower / unit, self._upper / unit),
+            self._is_integer,
+            mip_max_nodes=_MAX_NODES,
+            mip_rel_gap=1e-6,
+            time_limit=float(seconds),
         )
-        return found._replace(
-            x=None if found.x is None else found.x * unit, lower_bound=found.lower_bound * size
-        )
+        x = None if solution.x is None else solution.x * unit
+        return solution._replace(x=x, lower_bound=solution.lower_bound * cost_scale)

@@ -1,139 +1,207 @@
 """A lower bound on the objective of a model that a user has edited, by outer approximation.
 
-Constraints that are not linear in the quantities of terms.py are left out, which can only lower the optimum. The bound
-rests on HiGHS alone, whichever solver found the design.
+The user's constraints join the linear program of cuts.py if they are linear in its columns. Any
+others are left out, which can only lower the optimum. The bound rests on HiGHS alone, whichever
+solver found the design.
 """
 
 import time
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from pyomo.core.base.var import VarData
 
-from cranpos.model.cells import Cells
-from cranpos.optimize.analysis.block import span
+from cranpos.model.cells import CellValues
+from cranpos.model.scaling import TINY
+from cranpos.optimize.analysis.block import interval_of
 from cranpos.optimize.analysis.structure import Analysis
-from cranpos.optimize.analysis.terms import ONE, Linear, Quantity
-from cranpos.optimize.lower_bound.cuts import FINEST, Cuts
-from cranpos.optimize.lower_bound.program import Program
+from cranpos.optimize.analysis.terms import ERROR_KINDS, ONE, QUANTIZER_KINDS, LinearTerms, Quantity
+from cranpos.optimize.lower_bound.cuts import MAX_TANGENT_M, BlockCuts
+from cranpos.optimize.lower_bound.program import LinearProgram
 from cranpos.physics.links import LN2
+from cranpos.solvers.cutting_planes import CuttingPlanes
 
-# It stops after this many rounds, or where that many close under a twentieth of what is left.
-_ROUNDS, _PATIENCE = 40, 4
-_CLOSE, _CLOSE_WITH_CURVES = 1e-5, 5e-3  # A tenth of the gap that counts as optimal.
-# New tangents are taken near the design, where they are tight, and near the program's solution, which they cut off.
-_STRIDES = (0.03, 0.999)
-# With curves, a circle's row has an entry for every cell, so a quarter as many.
-_FIRST_CIRCLES, _MORE_CIRCLES = 64, 8
+# The bound is valid wherever the loop stops, so running out of rounds only leaves a wider gap.
+_MAX_ROUNDS = 40
+# The loop has stalled if this many rounds close less than this fraction of the remaining gap.
+_STALL_ROUNDS = 4
+_STALL_FRACTION = 0.05
+# Each is a tenth of the gap that counts as optimal: in the paper's setting, and outside it.
+_TOLERANCE = 1e-5
+_TOLERANCE_WITH_SURROGATE = 5e-3
+# New tangents are taken at these fractions of the way from the design to the program's solution.
+# Those near the design are tight, and those near the solution cut it off.
+_CUT_POSITIONS = (0.03, 0.999)
+# The worst circles that get a cut in the first round, and in each later one.
+_FIRST_CIRCLES = 64
+_LATER_CIRCLES = 8
+# With a surrogate a circle's row has an entry for every cell, so this many times fewer are cut.
+_DENSE_ROW_FACTOR = 4
 
 
-class Relaxed(NamedTuple):
-    lower_bound: float  # Infinite where no design meets the constraints.
-    # The user's integer variables, each with its value in the last program.
-    choices: list[tuple[Any, int]]
+class RelaxationResult(NamedTuple):
+    #: It is infinity if no design meets the constraints, and minus infinity if nothing is known.
+    lower_bound: float
+    #: The user's integer variables, each with its value in the last solution of the program.
+    integer_values: list[tuple[VarData, int]]
 
 
-class _Relaxation:
-    def __init__(self, analysis: Analysis, near: list[Cells]) -> None:
-        self.analysis, self.program, self.variables = analysis, Program(), dict[int, int]()
-        self.blocks = [
-            Cuts(self.program, *pair) for pair in zip(analysis.blocks, near, strict=True)
+class _LinearForm(NamedTuple):
+    columns: np.ndarray
+    coefficients: np.ndarray
+    constant: float
+
+
+def relax(
+    analysis: Analysis, designs: list[CellValues], objective: float, seconds: float
+) -> RelaxationResult:
+    """Return a lower bound on what the model minimizes, without the reward that breaks ties.
+
+    `designs` has a point for each block, near which the bound is made tight. `objective` is its
+    value, or infinity if it is not feasible.
+    """
+    no_bound = RelaxationResult(-np.inf, [])
+    if not all(block.as_built.physics for block in analysis.blocks):
+        return no_bound  # The cuts are tangents of our own formulas, and not of the user's.
+    relaxation = _Relaxation(analysis, designs, objective, seconds)
+    if not relaxation.has_objective and np.isfinite(objective):
+        return no_bound  # The program could only show that the model is feasible, which is known.
+    relaxation.cut_at_designs()
+    relaxation.run(_MAX_ROUNDS)
+    return RelaxationResult(relaxation.lower_bound, relaxation.integer_values)
+
+
+class _Relaxation(CuttingPlanes[np.ndarray]):
+    """The master problem is the linear program, and a point is a vector of its columns."""
+
+    def __init__(
+        self, analysis: Analysis, designs: list[CellValues], objective: float, seconds: float
+    ) -> None:
+        self._analysis = analysis
+        self._objective = objective
+        self._program = LinearProgram()
+        self._blocks = [
+            BlockCuts(self._program, block, design)
+            for block, design in zip(analysis.blocks, designs, strict=True)
         ]
-        for terms, least, most, _ in analysis.rows:
-            if (row := self.translated(terms)) is not None:
-                self.program.add_rows(0, *row[:2], least - row[2], most - row[2])
+        # By the position of a variable in `analysis.reader.variables`.
+        self._variable_columns: dict[int, int] = {}
+        for row in analysis.linear_rows:
+            form = self._linear_form(row.terms)
+            if form is not None:
+                lower = row.lower - form.constant
+                upper = row.upper - form.constant
+                self._program.add_rows(0, form.columns, form.coefficients, lower, upper)
+
+        terms = analysis.objective_terms
+        form = None if terms is None else self._linear_form(terms)
+        self.has_objective = form is not None
+        if form is None:  # Only feasibility is tested. The constant keeps the bound unknown.
+            form = _LinearForm(np.zeros(0, dtype=int), np.zeros(0), constant=-np.inf)
+        self._cost = np.bincount(form.columns, form.coefficients, self._program.column_count)
+        self._cost_constant = form.constant
+
+        self.tolerance = _TOLERANCE_WITH_SURROGATE if analysis.has_surrogate else _TOLERANCE
+        self.lower_bound = -np.inf
+        self.integer_values: list[tuple[VarData, int]] = []
+        self._bound_history: list[float] = []
+        self._deadline = time.monotonic() + seconds
+
+    def _linear_form(self, terms: LinearTerms) -> _LinearForm | None:
+        """Return the terms in the program's columns, or None if one is not linear in them."""
+        columns = []
+        coefficients = []
+        constant = terms.get(ONE, 0.0)
+        for quantity, coefficient in terms.items():
+            if quantity.kind in ("one", "reward"):
+                continue
+            if quantity.kind in QUANTIZER_KINDS:
+                # The columns are products with the share, so that must be a known number.
+                bounds = self._analysis.blocks[quantity.block].bounds
+                share = bounds.min_share[quantity.number]
+                if not 0 < share == bounds.max_share[quantity.number]:
+                    return None
+                if quantity.kind == "n":  # n = 1 - m
+                    constant += coefficient
+                    coefficient = -coefficient
+                coefficient = coefficient / share
+                quantity = quantity._replace(
+                    kind="cell_rate" if quantity.kind == "bits" else "kept"
+                )
+            columns.append(self._column(quantity))
+            coefficients.append(coefficient / LN2 if quantity.kind == "cell_rate" else coefficient)
+        return _LinearForm(np.array(columns, dtype=int), np.array(coefficients), constant)
 
     def _column(self, quantity: Quantity) -> int:
-        kind, number, block, _ = quantity
-        if kind == "variable" and number not in self.variables:
-            variable = self.analysis.reader.variables[number]
-            self.variables[number] = int(
-                self.program.add_columns(*span(variable), 1, variable.is_integer())[0]
-            )
-        if kind in ("t", "point"):
-            return self.blocks[block].error_column(quantity)
-        return (
-            self.variables[number]
-            if kind == "variable"
-            else int(self.blocks[block].columns[kind][number])
-        )
+        """Return the column of a quantity. That of a cell's rate is in nats."""
+        if quantity.kind == "variable":
+            return self._variable_column(quantity.number)
+        cuts = self._blocks[quantity.block]
+        if quantity.kind in ERROR_KINDS:
+            return cuts.error_column(quantity)
+        name = "nats" if quantity.kind == "cell_rate" else quantity.kind
+        return int(cuts.columns[name][quantity.number])
 
-    def translated(self, terms: Linear) -> tuple[np.ndarray, np.ndarray, float] | None:
-        """Columns, coefficients and a constant. None where a term is not linear in the columns."""
-        columns, values, constant = [], [], terms.get(ONE, 0.0)
-        for quantity, value in terms.items():
-            kind, number, limits = (
-                quantity.kind,
-                quantity.number,
-                self.analysis.blocks[quantity.block],
-            )
-            if kind in ("m", "n", "bits"):
-                if not 0 < (share := limits.least_share[number]) == limits.most_share[number]:
-                    return None
-                constant += value * (kind == "n")
-                kind, value = (
-                    ("spent" if kind == "bits" else "kept"),
-                    value / share * (-1 if kind == "n" else 1),
-                )
-            if kind not in ("one", "reward"):
-                columns.append(
-                    self._column(quantity._replace(kind="nats" if kind == "spent" else kind))
-                )
-                values.append(value / LN2 if kind == "spent" else value)
-        return np.array(columns, dtype=int), np.array(values), constant
+    def _variable_column(self, number: int) -> int:
+        if number not in self._variable_columns:
+            variable = self._analysis.reader.variables[number]
+            lower, upper = interval_of(variable)
+            [column] = self._program.add_columns(lower, upper, 1, variable.is_integer())
+            self._variable_columns[number] = int(column)
+        return self._variable_columns[number]
 
-    def cut(self, point: np.ndarray | None) -> None:
-        """At the design or, given a `point` of the program, on the way from the design to that."""
-        for cuts in self.blocks:
-            near, fewer = cuts.near, 4 if cuts.scaling.curved else 1
-            if point is None:
-                cuts.cut_rates(near.m)
-                cuts.cut_errors(near, _FIRST_CIRCLES // fewer)
-                continue
-            far = cuts.cells_at(point)
-            for stride in _STRIDES:
-                share = near.share + stride * (far.share - near.share)
-                m = np.minimum(
-                    (near.kept + stride * (far.kept - near.kept)) / np.maximum(share, 1e-300),
-                    FINEST,
-                )
+    @property
+    def upper_bound(self) -> float:
+        return self._objective
+
+    def cut_at_designs(self) -> None:
+        for cuts in self._blocks:
+            cuts.cut_rates(cuts.design.m)
+            cuts.cut_errors(cuts.design, _circles_to_cut(cuts, _FIRST_CIRCLES))
+
+    def solve_master(self) -> tuple[np.ndarray | None, float]:
+        seconds_left = max(self._deadline - time.monotonic(), 0)
+        solution = self._program.minimize(self._cost, seconds_left)
+        if solution.status == "infeasible":
+            return None, np.inf
+        if solution.x is not None:
+            self.integer_values = []
+            for number, column in self._variable_columns.items():
+                variable = self._analysis.reader.variables[number]
+                if variable.is_integer():
+                    self.integer_values.append((variable, round(solution.x[column])))
+        return solution.x, solution.lower_bound + self._cost_constant
+
+    def separate(self, point: np.ndarray) -> bool:
+        self._bound_history.append(self.lower_bound)
+        if self._has_stalled():
+            return False
+        for cuts in self._blocks:
+            design = cuts.design
+            solution = cuts.cells_at(point)
+            for position in _CUT_POSITIONS:
+                share = design.share + position * (solution.share - design.share)
+                kept = design.kept + position * (solution.kept - design.kept)
+                m = np.minimum(kept / np.maximum(share, TINY), MAX_TANGENT_M)
                 cuts.cut_rates(m, point)
-                cuts.cut_errors(Cells(share, m, 1 - m), _MORE_CIRCLES // fewer)
+                cells = CellValues(share=share, m=m, n=1 - m)
+                cuts.cut_errors(cells, _circles_to_cut(cuts, _LATER_CIRCLES))
+        return True
+
+    def _has_stalled(self) -> bool:
+        if not np.isfinite(self.lower_bound):
+            return False
+        if np.isfinite(self._objective):
+            remaining_gap = self._objective - self.lower_bound
+        else:  # There is no design to measure against, so a gap of 1% is supposed.
+            remaining_gap = 0.01 * abs(self.lower_bound)
+        if remaining_gap <= 0:
+            return True
+        if len(self._bound_history) <= _STALL_ROUNDS:
+            return False
+        progress = self.lower_bound - self._bound_history[-1 - _STALL_ROUNDS]
+        return progress < _STALL_FRACTION * remaining_gap
 
 
-def relax(analysis: Analysis, near: list[Cells], value: float, seconds: float) -> Relaxed:
-    """`near` is a design, whose objective without the reward is `value`. That is infinite if it is not feasible."""
-    choices: list[tuple[Any, int]] = []
-    if not all(block.intact for block in analysis.blocks):
-        return Relaxed(-np.inf, choices)
-    relaxation = _Relaxation(analysis, near)
-    objective = relaxation.translated(analysis.cost) if analysis.cost is not None else None
-    if objective is None and np.isfinite(value):
-        return Relaxed(-np.inf, choices)
-    columns, values, constant = objective or (
-        np.zeros(0, dtype=int),
-        np.zeros(0),
-        -np.inf,
-    )  # Only feasibility is asked.
-    cost = np.bincount(columns, values, relaxation.program.columns.shape[1])
-    close = _CLOSE_WITH_CURVES if any(block.scaling.curved for block in analysis.blocks) else _CLOSE
-    bounds, point, deadline = [-np.inf] * _PATIENCE, None, time.monotonic() + seconds
-    for _ in range(_ROUNDS):
-        relaxation.cut(point)
-        found = relaxation.program.minimize(cost, max(deadline - time.monotonic(), 0))
-        bounds.append(
-            np.inf
-            if found.status == "infeasible"
-            else max(bounds[-1], found.lower_bound + constant)
-        )
-        if (point := found.x) is None:
-            break
-        own = (
-            (analysis.reader.variables[number], point[column])
-            for number, column in relaxation.variables.items()
-        )
-        choices = [(variable, round(chosen)) for variable, chosen in own if variable.is_integer()]
-        if np.isfinite(bounds[-1]):
-            left = value - bounds[-1] if np.isfinite(value) else 0.01 * abs(bounds[-1])
-            if left <= close * abs(bounds[-1]) or bounds[-1] - bounds[-1 - _PATIENCE] < 0.05 * left:
-                break
-    return Relaxed(bounds[-1], choices)
+def _circles_to_cut(cuts: BlockCuts, count: int) -> int:
+    return count // _DENSE_ROW_FACTOR if cuts.block.formulation.has_surrogate else count

@@ -12,7 +12,7 @@ import pyomo.environ as pyo
 
 from cranpos.design.design import Design
 from cranpos.design.network import Limit, Network
-from cranpos.model.cells import read_cells
+from cranpos.model.formulation import formulation_of
 from cranpos.optimize.analysis.structure import Analysis
 from cranpos.optimize.lower_bound.relaxation import relax
 from cranpos.optimize.planning.master import Question
@@ -86,7 +86,10 @@ def lower_bound(near: Design, network: Network, question: Question, seconds: flo
         model.target = pyo.Constraint(expr=model.t <= question.target_m**2 / model.error_unit)
         model.cost = pyo.Objective(expr=links.used(question.spend) / spent)
         value = 1.0 if near.worst_case_m <= question.target_m else np.inf
-    least = max(relax(Analysis(model), [read_cells(model)], value, seconds).lower_bound, 0.0)
+    least = max(
+        relax(Analysis(model), [formulation_of(model).read_cells()], value, seconds).lower_bound,
+        0.0,
+    )
     return (
         least * spent if question.target_m else float(np.sqrt(least * pyo.value(model.error_unit)))
     )

@@ -1,40 +1,111 @@
-"""The search for a feasible point: minimize the violation of the user's constraints, in place of the objective."""
+"""Feasibility restoration: the search for a point that meets a user's constraints.
+
+A tangent or a surrogate that is fitted far from the feasible set can cut off all of that set. So if
+a round fails from an infeasible iterate, the next rounds minimize the violation of the constraints
+instead of the objective, until it is 0. This is also called an elastic, or phase-one, problem.
+"""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from typing import Any
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.objective import ObjectiveData
 
-from cranpos.optimize.analysis.block import span
+from cranpos.optimize.analysis.block import interval_of
 from cranpos.optimize.analysis.structure import Analysis
-from cranpos.optimize.changes import Changes, scratch_block
+from cranpos.optimize.changes import Changes, ScratchBlocks
+from cranpos.optimize.feasibility import FEASIBILITY_TOLERANCE
+from cranpos.optimize.iterates import Iterate
+from cranpos.optimize.run import Run
+from cranpos.optimize.subproblem import Subproblem
+from cranpos.solvers.driver import Outcome
+
+# The search gives up if a round leaves more than this fraction of the last violation.
+_MIN_PROGRESS = 0.999
+
+
+class FeasibilityRestoration:
+    """The rounds of one run that look for a feasible point."""
+
+    def __init__(self, run: Run, subproblem: Subproblem) -> None:
+        self._run = run
+        self._subproblem = subproblem
+        self._last_violation: float | None = None
+
+    @property
+    def is_under_way(self) -> bool:
+        """Whether the last round was such a round, and left some violation."""
+        return self._last_violation is not None
+
+    def solve(self, current: Iterate) -> Outcome:
+        """Minimize the violation in the subproblem at `current`."""
+        run = self._run
+        run.start_cold(self._subproblem, current)
+        objective_size = run.driver.objective_size
+        run.driver.objective_size = 1.0
+        with self._subproblem.posed(), _elastic(run.analysis, self._soft_constraints()) as total:
+            outcome = run.call_solver()
+            violation = pyo.value(total)
+        run.driver.objective_size = objective_size
+
+        last_violation = np.inf if self._last_violation is None else self._last_violation
+        is_stuck = violation > max(FEASIBILITY_TOLERANCE, _MIN_PROGRESS * last_violation)
+        if outcome.loaded and is_stuck:
+            message = f"the constraints' relative violation stays at {violation:.3g}"
+            return Outcome("infeasible", 0, message)
+        self._last_violation = violation if violation > FEASIBILITY_TOLERANCE else None
+        return outcome
+
+    def _soft_constraints(self) -> list[ConstraintData]:
+        """Return the constraints that may be violated: the user's, and the rate limits."""
+        analysis = self._run.analysis
+        constraints = list(analysis.user_constraints)
+        if self._subproblem.presolve:
+            constraints += self._subproblem.presolve.restated_constraints()
+        for block in analysis.blocks:
+            for j, rate_limit in block.rate_limits().items():
+                if block.as_built.rate_limit[j]:  # An edited one is among the user's.
+                    constraints.append(rate_limit)
+        return [constraint for constraint in constraints if constraint.active]
+
+
+class _SoftLimit(NamedTuple):
+    lower: float | None
+    body: Any
+    upper: float | None
 
 
 @contextmanager
-def elastic(analysis: Analysis, constraints: list[Any]) -> Iterator[Any]:
-    """Let those of `constraints` that are active, and any bounds on t and the information, be violated at a price.
+def _elastic(analysis: Analysis, constraints: list[ConstraintData]) -> Iterator[ObjectiveData]:
+    """Let `constraints`, and the user's bounds on t and the information, be violated at a price.
 
     Yields the objective, which is the sum of the violations, each relative to its limit.
     """
-    top, constraints = analysis.top, [constraint for constraint in constraints if constraint.active]
-    variables = [v for model in analysis.models for v in (model.t, *model.information.values())]
-    bounded = [variable for variable in variables if span(variable) not in ((0, np.inf), (0, 0))]
-    rows = [(c.lb, c.body, c.ub) for c in constraints] + [
-        (span(v)[0] or None, v, span(v)[1]) for v in bounded
-    ]
-    with ExitStack() as stack:
-        objectives = list(top.component_data_objects(pyo.Objective, active=True))
-        block = scratch_block(top, "elastic", stack)
-        block.violation = pyo.Var(range(len(rows)), bounds=(0, None), initialize=1.0)
+    limits = [_SoftLimit(each.lb, each.body, each.ub) for each in constraints]
+    bounded_variables = []
+    for model in (block.model for block in analysis.blocks):
+        for variable in (model.t, *model.information.values()):
+            lower, upper = interval_of(variable)
+            if (lower, upper) not in ((0, np.inf), (0, 0)):
+                bounded_variables.append(variable)
+                limits.append(_SoftLimit(lower if lower else None, variable, upper))
+
+    objectives = list(analysis.top.component_data_objects(pyo.Objective, active=True))
+    with ScratchBlocks() as scratch:
+        block = scratch.add(analysis.top, "elastic")
+        block.violation = pyo.Var(range(len(limits)), bounds=(0, None), initialize=1.0)
         block.row = pyo.ConstraintList()
-        for violation, (low, body, high) in zip(block.violation.values(), rows, strict=True):
-            for limit, sign in ((low, -1), (high, 1)):
+        for violation, soft in zip(block.violation.values(), limits, strict=True):
+            for limit, sign in ((soft.lower, -1), (soft.upper, 1)):
                 if limit is not None and np.isfinite(limit):
-                    block.row.add(sign * (body - limit) / (abs(limit) or 1) <= violation)
+                    scale = abs(limit) if limit else 1
+                    block.row.add(sign * (soft.body - limit) / scale <= violation)
         block.objective = pyo.Objective(expr=sum(block.violation.values()))
-        with Changes(
-            activated=[block], deactivated=constraints + objectives, freed=bounded
-        ).applied():
+        changes = Changes(
+            activated=[block], deactivated=constraints + objectives, freed=bounded_variables
+        )
+        with changes.applied():
             yield block.objective

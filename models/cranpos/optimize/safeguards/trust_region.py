@@ -1,42 +1,81 @@
-"""Control of the step for an unknown waveform, by Levenberg and Marquardt's rule.
+"""A trust region for an unknown waveform, by the rule of Levenberg and Marquardt.
 
-The frozen error holds only near the design that it was frozen at. A proximal term keeps each round near it. Its weight
-falls after a round that gains what it promised, and rises after one that does not, which is then taken back.
+The surrogate holds only near the design that it was fitted at, and a proximal term keeps each round
+there. The weight of that term falls after a round whose actual reduction in the objective is near
+the predicted one, and rises after a round whose is not. A step that makes things worse is rejected.
 """
 
+import numpy as np
+
+from cranpos.model.unknown_waveform import UnknownWaveformFormulation
+from cranpos.optimize.analysis.block import BlockAnalysis
+from cranpos.optimize.analysis.structure import Analysis
 from cranpos.optimize.iterates import Iterate
+from cranpos.optimize.safeguards.step_rule import SURROGATE_MARGIN, StepRule
 
-# Weights. At 1, a round moves each bin's tones by about half of their number.
-_FIRST, _LEAST, _MOST = 0.4, 1e-3, 500.0
-_KEPT, _BROKEN = 0.6, 0.25  # Of the gain that was promised.
-_MOST_RETREATS = 4
+# At a weight of 1, a round changes the number of a bin's tones by about half.
+_FIRST_WEIGHT = 0.4
+_MIN_WEIGHT = 1e-3
+# Above this weight, steps are too short to gain anything.
+_MAX_WEIGHT = 500.0
+# Ratios of the actual to the predicted reduction, above which a step is good, and below which poor.
+_GOOD_RATIO = 0.6
+_POOR_RATIO = 0.25
+# The run has converged when a round predicts a smaller relative reduction than this.
+_MIN_PREDICTED_REDUCTION = 4e-3
+# How often in a run a failed solve is tried again with a shorter step.
+_MAX_RETRIES = 4
 
 
-class TrustRegion:
-    def __init__(self) -> None:
-        self.damping, self._retreats = _FIRST, 0
+class TrustRegion(StepRule):
+    """One weight of the proximal term serves all the blocks."""
 
-    @property
-    def is_spent(self) -> bool:
-        """Whether steps have become too short to gain anything."""
-        return self.damping > _MOST
+    takes_short_steps = True
 
-    def retreats(self) -> bool:
-        """Shorten the step after the solver has failed. False once that has been tried often enough."""
-        self.damping, self._retreats = 8 * self.damping, self._retreats + 1
-        return self._retreats <= _MOST_RETREATS
+    def __init__(self, analysis: Analysis, blocks: list[BlockAnalysis]) -> None:
+        super().__init__(analysis, blocks)
+        self._weight = _FIRST_WEIGHT
+        self._retries = 0
+        self._predicted_reduction = np.inf
 
-    def accepts(self, base: Iterate, now: Iterate) -> bool:
-        """Whether the next round should start from `now`, and not from `base` again. It also sets the next weight."""
-        # Objectives cannot be compared. Shorter steps restore feasibility.
-        if not (base.feasible and now.feasible):
-            self.damping *= 1 if now.feasible else 2
+    def prepare_surrogate(self) -> None:
+        # Under the default objective t is free, so no limit on the error needs a margin.
+        margin = 1.0 if self.analysis.has_default_objective else SURROGATE_MARGIN
+        for block in self.blocks:
+            assert isinstance(block.formulation, UnknownWaveformFormulation)
+            block.formulation.set_damping(self._weight, margin)
+
+    def shorten_step(self) -> bool:
+        self._weight *= 8
+        self._retries += 1
+        return self._retries <= _MAX_RETRIES
+
+    def review_step(self, current: Iterate, candidate: Iterate, predicted_merit: float) -> bool:
+        predicted = self._predict_reduction(current, predicted_merit)
+        self._predicted_reduction = predicted
+        if not candidate.is_feasible:  # Shorter steps restore feasibility.
+            self._weight *= 2
             return True
-        gained = base.merit - now.merit
-        if gained > _KEPT * now.promise:
-            self.damping = max(self.damping / 3, _LEAST)
-        elif (
-            gained < _BROKEN * now.promise and not now.grew
-        ):  # A point that the model lacked is cause enough.
-            self.damping *= 2 if gained >= 0 else 4
-        return gained >= 0
+        if not current.is_feasible:  # The two objectives cannot be compared.
+            return True
+
+        actual = current.merit - candidate.merit
+        if actual > _GOOD_RATIO * predicted:
+            self._weight = max(self._weight / 3, _MIN_WEIGHT)
+        elif actual < _POOR_RATIO * predicted and not candidate.added_circles:
+            # Had points been added, the lack of them would explain the poor step.
+            self._weight *= 2 if actual >= 0 else 4
+        return actual >= 0
+
+    def _predict_reduction(self, current: Iterate, predicted_merit: float) -> float:
+        reduction = current.merit - predicted_merit
+        if current.is_feasible and self._weight > _MAX_WEIGHT:
+            return 0.0
+        if current.is_feasible and self.analysis.has_default_objective:
+            return max(reduction, 0.0)
+        # A round may have to give up some of the objective, to regain feasibility or the margin.
+        return abs(reduction)
+
+    def has_converged(self, last: Iterate) -> bool:
+        """Judge by the predicted reduction, since a round that gains nothing may have overshot."""
+        return self._predicted_reduction <= _MIN_PREDICTED_REDUCTION * max(abs(last.merit), 1e-9)

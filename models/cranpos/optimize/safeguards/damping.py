@@ -1,0 +1,98 @@
+"""Damping of the filters, under multipath or an adaptive quantizer.
+
+Each round optimizes the spectra for fixed filters, and then fits the filters to the spectra. Left
+alone, the two can overshoot each other and oscillate. So a site's new filter is a geometric mean of
+its last one and the fitted one. The damping factor, from 0 to 1, is the weight of the last one.
+"""
+
+import numpy as np
+
+from cranpos.model.multipath import FilterSurrogate, MultipathFormulation
+from cranpos.model.scaling import Scaling
+from cranpos.optimize.analysis.block import BlockAnalysis
+from cranpos.optimize.analysis.structure import Analysis
+from cranpos.optimize.iterates import Iterate
+from cranpos.optimize.safeguards.step_rule import SURROGATE_MARGIN, StepRule
+
+# A filter follows the sidelobe penalty, which a user's objective does not count, so the two need
+# not have a fixed point. After about as many rounds as a site needs by itself, each step is
+# therefore made shorter than the last by a constant factor. This forces the run to settle, and not
+# necessarily at a stationary point. The gap says how good the result is.
+_UNFORCED_ROUNDS = 8
+_FORCED_SHRINKAGE = 0.6
+
+
+class FilterDamping(StepRule):
+    """Accepts every step, and damps a site's filter more after a round that overshoots."""
+
+    # The filters near their optimum ever more slowly. Below this gain a round, rounding to whole
+    # tones costs more than is left to gain.
+    stall_tolerance = 1e-3
+
+    def __init__(self, analysis: Analysis, blocks: list[BlockAnalysis]) -> None:
+        super().__init__(analysis, blocks)
+        self._iterates_seen = 1  # Round 0 counts.
+        # Both are by the position of a block in `analysis.blocks`.
+        positions = [analysis.blocks.index(block) for block in blocks]
+        self._damping = {b: np.zeros(analysis.blocks[b].scaling.site_count) for b in positions}
+        self._last_surrogate: dict[int, FilterSurrogate] = {}
+
+    def prepare_surrogate(self) -> None:
+        for position, damping in self._damping.items():
+            formulation = self.analysis.blocks[position].formulation
+            assert isinstance(formulation, MultipathFormulation)
+            fitted = formulation.surrogate
+            if position in self._last_surrogate:
+                last = self._last_surrogate[position]
+            else:
+                last = _first_surrogate(formulation)
+            damped = _damp(formulation.scaling, last, fitted, damping)
+            self._last_surrogate[position] = damped
+            formulation.set_surrogate(damped, SURROGATE_MARGIN)
+
+    def review_step(self, current: Iterate, candidate: Iterate, predicted_merit: float) -> bool:
+        self._iterates_seen += 1
+        is_separable = self.analysis.is_separable
+        forced_rounds = 0 if is_separable else max(self._iterates_seen - _UNFORCED_ROUNDS, 0)
+        min_damping = 1 - _FORCED_SHRINKAGE**forced_rounds
+        is_worse = current.is_feasible and candidate.merit > current.merit
+        overshot: np.ndarray | bool = is_worse or not candidate.is_feasible
+        for position, damping in self._damping.items():
+            if is_separable:  # Each site is judged by itself.
+                before = current.designs[position].information
+                overshot = candidate.designs[position].information < before
+            damping[:] = np.maximum(np.where(overshot, (1 + damping) / 2, damping / 2), min_damping)
+        return True
+
+
+def _first_surrogate(formulation: MultipathFormulation) -> FilterSurrogate:
+    """Return the start's surrogate, or the even design's if the start leaves a site silent."""
+    scaling = formulation.scaling
+    if not formulation.surrogate.information[scaling.model_sites].any(axis=1).all():
+        formulation.fit_surrogate(formulation.cells_from(scaling.problem.reference))
+    return formulation.surrogate
+
+
+def _damp(
+    scaling: Scaling, last: FilterSurrogate, fitted: FilterSurrogate, damping: np.ndarray
+) -> FilterSurrogate:
+    """Return `fitted`, with each site's filter moved back toward the `last` one by `damping`.
+
+    The filter is rescaled, so that the surrogate is still exact at its design. A silent site has no
+    filter or curve of its own, and keeps the last ones.
+    """
+    site = scaling.site
+    mean_weight = last.weight ** damping[site] * fitted.weight ** (1 - damping[site])
+    mean_energy = fitted._replace(weight=mean_weight).energy(scaling, fitted.kept)
+    weight = mean_weight * (mean_energy / fitted.energy(scaling, fitted.kept))[site]
+    is_silent = fitted.information.max(axis=1) <= 0
+    return FilterSurrogate(
+        kept=np.where(is_silent[site], last.kept, fitted.kept),
+        weight=np.where(is_silent[site], last.weight, weight),
+        clutter=np.where(is_silent, last.clutter, fitted.clutter),
+        slack=np.where(is_silent, last.slack, fitted.slack),
+        information=np.where(is_silent[:, None], last.information, fitted.information),
+        thinned_information=np.where(
+            is_silent[:, None], last.thinned_information, fitted.thinned_information
+        ),
+    )
