@@ -24,7 +24,7 @@ with atheris.instrument_imports(include=["cranpos"]):
     from cranpos.design.load import load_design
     from cranpos.experiments.channels.replay import read_channels
     from cranpos.recordings.encoded_files import open_encoded, stated_site
-    from cranpos.recordings.encoder_settings import Encoding, Encoding
+    from cranpos.recordings.encoder_settings import Encoding, SiteSettings
     from cranpos.recordings.formats.opening import open_recording
     from cranpos.scenario.load import load_scenario
 
@@ -51,7 +51,7 @@ def sample_design() -> Design:
 
 
 @cache
-def sample_encoding() -> Encoding:
+def sample_encoding() -> SiteSettings:
     return Encoding(sample_design()).of_site(1)
 
 
