@@ -1,26 +1,32 @@
-"""A toy kind behind each seam: a class and a table entry, and no other change."""
+"""A toy problem class, quantizer and estimator. Each is added with no change to the source."""
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 
-from cranpos import InputError, simulate, solve
+from cranpos import InputError, build_model, load_design, plan, simulate, solve
 from cranpos.design import classes
 from cranpos.design.classes.line_of_sight import LineOfSightProblem
 from cranpos.design.classes.multipath import MultipathProblem
 from cranpos.design.quantizers import QUANTIZERS
 from cranpos.dsp.codec.quantizer import Quantizer
 from cranpos.dsp.estimators.estimator import Estimator
+from cranpos.model.multipath import MultipathFormulation
+from cranpos.model.paper import formulation_for
 from cranpos.physics.band import Decoded
 from cranpos.physics.signal_model import SignalModel, Slope
 from support import JAMMER, C, error_at, ring
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*the fading average")
+
 
 class KnownPhase(SignalModel):
-    """With the carrier's phase known, information is the second moment about the carrier, not about the mean."""
+    """With the carrier's phase known, information is the second moment about the carrier."""
 
     def assess(self, energy, sidelobes=False):
         gradient = 2 * self.wavenumber**2
-        return Slope(energy @ gradient, gradient), Slope(0.0, np.zeros(len(energy)))
+        no_sidelobes = Slope(0.0, np.zeros(len(energy)))
+        return Slope(energy @ gradient, gradient), no_sidelobes
 
 
 class KnownPhaseProblem(MultipathProblem):
@@ -31,28 +37,67 @@ class KnownPhaseProblem(MultipathProblem):
         return True
 
 
-@pytest.mark.filterwarnings("ignore:.*the fading average")
-def test_a_new_signal_model_sets_the_design_and_its_bound(monkeypatch):
+@pytest.fixture
+def jammed_ring(monkeypatch):
+    """A scenario of the toy class, in which the upper half of the band is jammed."""
     monkeypatch.setattr(classes, "PROBLEM_CLASSES", [KnownPhaseProblem])
-    design = solve(
-        ring(4, signal__duration_s=0.1, noise__interferers=[JAMMER | {"psd_dbm_hz": -130}]),
-        "global",
-    )
-    kept = design.allocation.kept
-    # With an unknown phase, the bin below the jammer is a second edge.
-    assert (kept[:, 5] < 0.05 * kept[:, 0]).all()
-    assert design.status == "optimal"
-    links, lever = design.problem.links, 2 * np.pi * design.frequency_hz / C
+    return ring(4, signal__duration_s=0.1, noise__interferers=[JAMMER | {"psd_dbm_hz": -130}])
+
+
+def known_phase_error_at_the_centre(design):
+    """Return the bound in closed form. Four sites at right angles give each axis two of them."""
+    links = design.problem.links
+    wavenumber = 2 * np.pi * design.frequency_hz / C
     noise = links.noise[0] + 10 ** (design.quantization_noise_dbm_hz[0] / 10)
-    energy = (
-        design.problem.layout.gain(np.array(100.0))
-        * links.tones
-        * design.share[0]
-        * links.signal
-        / noise
-    )
-    # Four sites at right angles give each axis twice one site's information. A tabled curve is good to 0.2%.
-    assert error_at(design, (0, 0)) == pytest.approx([(2 * energy @ lever**2) ** -0.5], rel=2e-3)
+    gain = design.problem.layout.gain(np.array(100.0))
+    energy = gain * links.tones * design.share[0] * links.signal / noise
+    return (2 * energy @ wavenumber**2) ** -0.5
+
+
+@pytest.mark.parametrize("method", ["global", "dc", "direct"])
+def test_a_new_problem_class_is_solved_by_every_method(jammed_ring, method):
+    design = solve(jammed_ring, method)
+    assert (design.method, design.status) == (method, "optimal")
+    # With an unknown phase, the bin below the jammer would be a second edge, and be sent.
+    kept = design.allocation.kept
+    assert (kept[:, 5] < 0.05 * kept[:, 0]).all()
+    # A tabulated curve is good to 0.2%.
+    expected = known_phase_error_at_the_centre(design)
+    assert error_at(design, (0, 0)) == pytest.approx([expected], rel=2e-3)
+
+
+def test_a_new_problem_class_takes_a_users_constraint_and_is_saved(jammed_ring):
+    model = build_model(jammed_ring)
+    model.budget = pyo.Constraint(expr=sum(model.rate.values()) <= 2)
+    design = solve(model)
+    assert sum(site.rate_bps_hz for site in design.sites) == pytest.approx(2, rel=1e-4)
+    assert design.gap < 0.05
+    design.save("toy.json")
+    assert load_design("toy.json").worst_case_m == pytest.approx(design.worst_case_m)
+
+
+def test_a_new_problem_class_is_planned_and_simulated(jammed_ring):
+    design = plan(jammed_ring, budget_bps_hz=2)
+    assert isinstance(design.problem, KnownPhaseProblem)
+    assert design.plan.floor_m <= design.worst_case_m < 1.1 * design.plan.floor_m
+    result = simulate(design, (0, 0), trials=1, baselines=["none"], workers=1)
+    assert result.bound_m == pytest.approx(error_at(design, (0, 0))[0])
+
+
+def test_a_new_problem_class_can_bring_its_own_formulation(jammed_ring, monkeypatch):
+    class HalfBandProblem(KnownPhaseProblem):
+        pass
+
+    class HalfBandFormulation(MultipathFormulation):
+        def add_information(self):
+            super().add_information()
+            model = self.model
+            model.half_band = pyo.Constraint(model.sites, rule=lambda m, j: m.share[j, 0] <= 0.5)
+
+    formulation_for.register(HalfBandProblem, lambda problem: HalfBandFormulation)
+    assert (solve(jammed_ring).share[:, 0] > 0.9).all()
+    monkeypatch.setattr(classes, "PROBLEM_CLASSES", [HalfBandProblem])
+    assert solve(jammed_ring).share[:, 0] == pytest.approx(0.5, abs=0.01)
 
 
 class HalfPrecision:
