@@ -151,6 +151,7 @@ def build_model(scenario: ScenarioLike, *, start: DesignLike = "auto") -> Any:
     variables their first values.
     """
     # These register the transformation "cranpos.presolve" and the solver "ipopt_casadi" with Pyomo.
+    import cranpos.optimize.transformation
     import cranpos.solvers.casadi_ipopt  # noqa: F401
 
     problem = make_problem(as_scenario(scenario))
