@@ -63,7 +63,11 @@ def report(
             from cranpos.presentation.reports.study_page import study_page
 
             page = study_page(found)
-    said = list(dict.fromkeys(str(w.message) for w in caught or () if w.category is CranposWarning))
+    said = list(
+        dict.fromkeys(
+            str(w.message) for w in caught or () if issubclass(w.category, CranposWarning)
+        )
+    )
     for message in said:
         warn(message)
     options = {"simulate": simulate, "trials": trials, "channels": channels and Path(channels).name}
