@@ -167,6 +167,8 @@ def compare(
     json: o.Json = False,
 ) -> None:
     """Solve by every method, and show them side by side."""
+    from cranpos.design.classes import make_problem
+
     loaded = o.scenario_from(scenario, set_)
     settings = o.solver_settings(solver, solver_option, time_limit_s, False)
     # A small solve first, so that loading the solver is not counted against whichever method comes first.
@@ -176,9 +178,10 @@ def compare(
         if loaded.fronthaul.quantizer == "bfp"
         else ("white", "even", "dc", "direct", "global")
     )
-    is_sampled = not loaded.signal.known
+    problem = make_problem(loaded)
+    is_sampled = problem.worst_case_is_sampled
     # Water-filling has no answer for an unknown waveform.
-    methods = methods[:-1] if is_sampled else methods
+    methods = methods if problem.solver_free_method == "global" else methods[:-1]
     rows = [_compared(loaded, method, settings | {"start": start}) for method in methods]
     if json:
         say_json({"methods": rows, "worst_case_is_sampled": is_sampled})
@@ -189,7 +192,7 @@ def compare(
                 *([row[key] for key in ("method", *_COMPARED)] for row in rows),
             ]
         )
-        if is_sampled:
+        if not loaded.signal.known:
             say(
                 "The waveform is unknown, so worst cases are sampled, and the method global has no answer."
             )

@@ -48,7 +48,7 @@ def _error_rows(design: Design) -> list[tuple[str, str]]:
         )
     found = forecast(design)
     where = ", where it is covered" * (design.covered_share < 1 and not found.note)
-    if design.problem.links.is_joint and not design.problem.links.environment.is_free_space:
+    if not design.scenario.signal.known and not design.problem.links.environment.is_free_space:
         rows.insert(
             1, ("Environment", "only the errors to expect count its multipath and NLOS links")
         )
@@ -75,7 +75,11 @@ def _closing_rows(design: Design, path: Path) -> list[tuple[str, str]]:
 
 def describe_design(design: Design, path: Path) -> None:
     rows, links = _error_rows(design), design.problem.links
-    baseline = "even" if links.has_multipath or links.is_joint or design.sections else "white"
+    baseline = (
+        "even"
+        if links.has_multipath or design.problem.solver_free_method == "even" or design.sections
+        else "white"
+    )
     if design.method not in ("white", baseline):
         theirs = solve(design.scenario, baseline).worst_case_m
         rows.append(
@@ -92,7 +96,7 @@ def describe_design(design: Design, path: Path) -> None:
             )
         )
     say_table([*rows, *_closing_rows(design, path)])
-    if design.status == "local_optimum" and design.problem.links.is_linear:
+    if design.status == "local_optimum" and design.problem.has_exact_optimum:
         say("The method stalled, and left a gap. Try --method global.")
 
 
@@ -140,16 +144,16 @@ def describe_plan(design: Design, path: Path) -> None:
         if report.saving is not None:
             equal = f"{figure(scale * (report.equal_cost or 0), 4)}{unit}"
             saving = f"{report.saving:.1%} less {what} than equal links ({equal})"
-    if design.problem.links.is_joint:
+    if not design.scenario.signal.known:
         floor += ", even for a known waveform" if report.target_m else ""
-    elif not design.problem.links.is_linear:
+    elif not design.problem.has_exact_optimum:
         floor += ", even with ideal spectra that ignore sidelobes"
     rows = [*_error_rows(design), ("Fronthaul", total), ("Lower bound", floor), ("Saving", saving)]
     if links < len(report.unconnected):
         rows.append(
             ("Connected", listed([site.name for site in design.sites if site.capacity_bps_hz], 24))
         )
-    elif design.problem.links.is_joint:  # It chooses no sites.
+    elif not design.scenario.signal.known:  # It chooses no sites.
         rows += [("Left out by their limits", listed(report.unconnected))] * bool(
             report.unconnected
         )

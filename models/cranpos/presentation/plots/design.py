@@ -86,7 +86,7 @@ def draw_bits(axes: Any, design: Design) -> None:
 def draw_common(axes: Any, design: Design) -> None:
     """A row for each site, with a bar for its share of each bin. Shares are nested, so a bar is cut into layers."""
     problem = design.problem
-    if not problem.links.is_joint:
+    if not problem.links.nests_tones:
         raise InputError('the panel "common" is for a design whose signal.known is false')
     edges, names = _frequency_axis(axes, design), site_labels(axes.figure, design.scenario)
     rate, shown = design.share * problem.links.bits(design.allocation), problem.active[:_ROWS]
@@ -214,10 +214,10 @@ def _usual_panels(design: Design) -> list[str]:
     bounds = [entry.cover_bound_m for entry in design.history if entry.cover_bound_m]
     if design.sections:
         last = ["sections"]
-    elif links.is_joint:
+    elif links.nests_tones:
         last = ["common", "bits"]
     elif plan:
-        plain = links.is_linear and not (
+        plain = design.problem.has_exact_optimum and not (
             design.scenario.obstacles or plan.outages or plan.coverage or plan.most_sites
         )
         last = ["bits", *(["trade-off"] if plain and len(design.sites) <= _QUICK_TO_PLAN else [])]

@@ -149,7 +149,7 @@ def draw_deployment(
 
 def map_pixels(design: Design, most: int) -> int:
     """Along each side of a map of the error."""
-    if not design.problem.links.is_joint:
+    if not design.worst_case_is_sampled:
         return most
     return int(
         np.clip((_MOST_TERMS / design.share.size / len(design.share)) ** 0.5, _LEAST_PIXELS, most)

@@ -136,7 +136,11 @@ def _command_again(design: Design, source: str) -> str:
         asked = {"budget_bps_hz", "budget_cost", "target_m", "most_sites", "outages", "coverage"}
         return command("plan", source, design.plan.model_dump(include=asked), "again.json")
     options = {"method": design.method != "sections" and design.method, "spread": design.spread}
-    if design.spread == 0 and design.problem.links.is_joint and design.method in ("dc", "direct"):
+    if (
+        design.spread == 0
+        and design.problem.default_spread != 0
+        and design.method in ("dc", "direct")
+    ):
         options["spread"] = "0"  # Without it there would be a penalty on sidelobes.
     return command("solve", source, options, "again.json")
 
