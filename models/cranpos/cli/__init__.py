@@ -11,7 +11,21 @@ from typing import Annotated, Any
 import typer
 
 from cranpos._version import __version__
-from cranpos.cli import assessing, checking, designing, encoding, files, locating
+from cranpos.cli.commands.check import check
+from cranpos.cli.commands.compare import compare
+from cranpos.cli.commands.encode import encode
+from cranpos.cli.commands.evaluate import evaluate
+from cranpos.cli.commands.export import export
+from cranpos.cli.commands.init import init
+from cranpos.cli.commands.locate import locate
+from cranpos.cli.commands.plan import plan
+from cranpos.cli.commands.plot import plot
+from cranpos.cli.commands.report import report
+from cranpos.cli.commands.simulate import simulate
+from cranpos.cli.commands.solve import solve
+from cranpos.cli.commands.solvers import solvers
+from cranpos.cli.commands.survey import survey
+from cranpos.cli.commands.sweep import sweep
 from cranpos.cli.console import JsonOutput, complain, say_json
 from cranpos.errors import CranposError, CranposWarning, InputError
 from cranpos.progress import progress
@@ -41,21 +55,21 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (
-    files.init,
-    checking.check,
-    designing.solve,
-    designing.compare,
-    designing.plan,
-    assessing.evaluate,
-    assessing.simulate,
-    assessing.sweep,
-    locating.survey,
-    encoding.encode,
-    locating.locate,
-    files.plot,
-    files.report,
-    files.export,
-    designing.solvers,
+    init,
+    check,
+    solve,
+    compare,
+    plan,
+    evaluate,
+    simulate,
+    sweep,
+    survey,
+    encode,
+    locate,
+    plot,
+    report,
+    export,
+    solvers,
 ):
     app.command()(_as_command(command))
 

@@ -11,7 +11,7 @@ import shapely
 
 import cranpos
 from cranpos import CranposWarning, InputError, SolveError
-from cranpos.cli import _as_command, designing
+from cranpos.cli import _as_command, solve
 from cranpos.experiments.studies import cluster
 from cranpos.presentation.exports.geojson import write_map
 from cranpos.presentation.plots.study import _names
@@ -133,7 +133,7 @@ def test_a_full_device_gets_one_line():
 
 def test_an_argument_that_typer_lets_through_as_none_is_named():
     with pytest.raises(InputError, match="SCENARIO is missing"):
-        _as_command(designing.solve)(scenario=None)
+        _as_command(solve)(scenario=None)
 
 
 @pytest.mark.filterwarnings("error::cranpos.CranposWarning")

@@ -6,7 +6,7 @@ import shapely
 
 from cranpos.output import PathLike
 from cranpos.presentation.exports.geojson import write_features
-from cranpos.presentation.plots.fix_shapes import hyperbolas, outline
+from cranpos.presentation.fix_shapes import hyperbolas, outline
 from cranpos.recordings.fix import Fix
 
 

@@ -8,7 +8,7 @@ import shapely
 from matplotlib.colors import to_rgba
 from shapely.plotting import patch_from_polygon
 
-from cranpos.presentation.plots.fix_shapes import (
+from cranpos.presentation.fix_shapes import (
     Hyperbola,
     View,
     hyperbolas,

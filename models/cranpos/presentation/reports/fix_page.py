@@ -7,8 +7,7 @@ import plotly.graph_objects as go
 import shapely
 
 from cranpos.output import figure
-from cranpos.presentation.plots.fix import ASIDE_COLOUR, FIX_COLOUR, PAIR_COLOURS
-from cranpos.presentation.plots.fix_shapes import (
+from cranpos.presentation.fix_shapes import (
     Hyperbola,
     View,
     hyperbolas,
@@ -16,6 +15,7 @@ from cranpos.presentation.plots.fix_shapes import (
     stated_region,
     views,
 )
+from cranpos.presentation.plots.fix import ASIDE_COLOUR, FIX_COLOUR, PAIR_COLOURS
 from cranpos.presentation.plots.maps import axis_labels
 from cranpos.presentation.reports.charts import (
     Chart,

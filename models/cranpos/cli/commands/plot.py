@@ -1,0 +1,41 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import cranpos
+from cranpos.cli import options as o
+from cranpos.cli.saving import _report
+
+
+def plot(
+    source: Annotated[
+        Path,
+        typer.Argument(
+            metavar="DESIGN", help="A design file, a fix's GeoJSON, or a study's folder."
+        ),
+    ],
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A .png, .pdf or .svg. Default: NAME.png.")
+    ] = None,
+    panel: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help="Any of: layout error spectra bits convergence capacities trade-off.",
+        ),
+    ] = None,
+    y: Annotated[
+        str | None,
+        typer.Option("--y", metavar="COLUMN", help="For a study. Default: worst_case_m."),
+    ] = None,
+    x: Annotated[
+        str | None,
+        typer.Option("--x", metavar="KEY", help="For a study. Default: each varied key."),
+    ] = None,
+    json: o.Json = False,
+) -> None:
+    """Draw a design, a fix, or a column of a study."""
+    path = o.output_path(out, source, ".png")
+    cranpos.plot(source, path, panel=panel or (), x=x, y=y)
+    _report([path], json)

@@ -1,0 +1,31 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import cranpos
+from cranpos.cli import options as o
+from cranpos.cli.saving import _report
+
+
+def report(
+    source: Annotated[
+        Path,
+        typer.Argument(
+            metavar="SOURCE", help="A design, a plan, a fix's GeoJSON, or a study's folder."
+        ),
+    ],
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Default: NAME.html.")] = None,
+    simulate: Annotated[
+        bool, typer.Option("--simulate", help="Add a simulation's errors.")
+    ] = False,
+    trials: Annotated[int | None, typer.Option(help="Of that simulation.")] = None,
+    channels: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="For that simulation.")
+    ] = None,
+    json: o.Json = False,
+) -> None:
+    """Write one page, to send to a colleague. It works offline."""
+    path = o.output_path(out, source, ".html")
+    cranpos.report(source, path, simulate=simulate, trials=trials, channels=channels)
+    _report([path], json)
