@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.design.waterfilling.centring import Centred, centre
+from cranpos.design.waterfilling.mean_frequency import Centred, centre
 from cranpos.design.waterfilling.pricing import FEW_BINS, Bins
 from cranpos.design.waterfilling.screening import first_guess, screen, suffices
 from cranpos.physics.allocations import fit_capacity
