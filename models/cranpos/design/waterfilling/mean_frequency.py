@@ -1,102 +1,181 @@
-"""The search for the mean frequency of the best design, where spectra are asymmetric.
+"""The search for the mean frequency of the best design, which asymmetric spectra need.
 
-The dual is convex in the reference frequency. A design made for a reference below the best one has its mean
-above that reference, and the other way round. A mixture of the last design of each kind closes the gap.
+Information is a second moment about the design's own mean frequency, and that is the least second
+moment about any reference. So water-filling about any reference gives an upper bound, the dual,
+which is convex in the reference. The search minimizes it:
+
+1. Fill the bins for a reference. If the design's mean lies above the reference, then the reference
+   was too low, and otherwise it was too high.
+2. Mix the latest design of each of these two kinds, in the proportion with the most information.
+3. Stop if the mixture reaches the least dual. Otherwise choose a reference between the two.
+
+The mixture is needed because the dual can have a kink at its minimum, where no single design has
+its mean at the reference.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.design.waterfilling.pricing import Bins
+from cranpos.design.waterfilling.pricing import Bins, Filling
 from cranpos.physics.allocations import mix
 from cranpos.physics.links import Allocation, moments
 
-# Of information, between the upper bound and the design. It is far under any gap that is reported.
+# The relative difference between the dual and the design's information at which the search stops.
+# It is far under any gap that is reported.
 _TOLERANCE = 1e-9
+_MAX_STEPS = 80
+# This avoids 0 / 0 where two designs have the same mean. Its square is still a float.
+_MIN_SEPARATION_HZ = 1e-100
 
 
-class Centred(NamedTuple):
+class MeanFrequencyResult(NamedTuple):
+    """The best design, and the least dual that was found. The other arrays are `(sites,)`."""
+
     allocation: Allocation
-    dual: np.ndarray  # (sites,): the least that was found
-    price: np.ndarray  # (sites,): of a nat, at that dual
-    reference_hz: np.ndarray  # (sites,): at that dual
+    dual: np.ndarray
+    price: np.ndarray  # The price of a nat, at that dual.
+    reference_hz: np.ndarray  # The reference frequency, at that dual.
 
 
-def _best_mixture(
-    below: np.ndarray, above: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The weight of `below` that gives the most information, that information, and the mean frequency.
+class _Mixture(NamedTuple):
+    """The best mixture of two designs. Each array is `(sites,)`."""
 
-    Each argument is `(3, sites)`: the moments of a design.
-    """
-    (mass_a, mean_a, spread_a), (mass_b, mean_b, spread_b) = below, above
-    apart = np.maximum(mean_a - mean_b, 1e-100)
-    # The best mixture has its mean where the designs' second moments about it are equal.
-    offset = (spread_b - spread_a) / apart**2 + mass_b
-    with np.errstate(over="ignore"):
-        root = np.sqrt(np.maximum(mass_b**2 + (mass_a - mass_b) * offset, 0))
-    toward_b = np.clip(offset / (mass_b + root), 0, 1)
-    weight = (1 - toward_b) * mass_b / ((1 - toward_b) * mass_b + toward_b * mass_a)
-    information = weight * (spread_a + mass_a * (toward_b * apart) ** 2)
-    information += (1 - weight) * (spread_b + mass_b * ((1 - toward_b) * apart) ** 2)
-    return weight, information, mean_a - toward_b * apart
+    weight: np.ndarray  # The fraction that the design for the lower reference makes up.
+    information: np.ndarray
+    mean_hz: np.ndarray
 
 
-def _next_reference(
-    cut: np.ndarray, tried: np.ndarray, pull: np.ndarray, bracket: np.ndarray
-) -> np.ndarray:
-    """The secant's step while it is gaining, which suits a smooth dual, or else the cut's, which suits a kink.
+class _BracketEnd:
+    """Each site's latest reference on one side of the best reference, and the design for it."""
 
-    `tried` and `pull`, `(2, sites)`, are the last two references and the first moments of their designs about them.
-    """
-    gaining = np.abs(pull[1]) < 0.5 * np.abs(pull[0])
-    secant = tried[1] + (tried[1] - tried[0]) * (
-        pull[1] / np.where(gaining, pull[0] - pull[1], np.inf)
-    )
-    return np.where(gaining & (bracket[0] < secant) & (secant < bracket[1]), secant, cut)
+    def __init__(self, shape: tuple[int, ...], reference_hz: float) -> None:
+        self.reference_hz = np.full(shape[0], reference_hz)
+        self.allocation = Allocation.silent(shape)
+        # The total of the kept SNR, its mean frequency, and its second moment about that mean.
+        self.moments = np.zeros((3, shape[0]))
+
+    def update(
+        self,
+        rows: np.ndarray,
+        is_on_this_side: np.ndarray,
+        reference_hz: np.ndarray,
+        filling: Filling,
+        new_moments: np.ndarray,
+    ) -> None:
+        """Take the new reference and design of each site of `rows` that `is_on_this_side`."""
+        self.reference_hz[rows[is_on_this_side]] = reference_hz[is_on_this_side]
+        # Until this end has a design of its own, it holds that of the other end.
+        is_taken = is_on_this_side | np.isinf(self.reference_hz[rows])
+        sites = rows[is_taken]
+        cells = sites[:, None] * self.allocation.share.shape[1] + filling.columns[is_taken]
+        self.allocation.share[sites] = 0
+        self.allocation.share.put(cells, filling.share[is_taken])
+        self.allocation.log_noise_ratio.put(cells, filling.log_noise_ratio[is_taken])
+        self.moments[:, sites] = new_moments[:, is_taken]
 
 
-def centre(bins: Bins, snr: np.ndarray, frequency_hz: np.ndarray, start_hz: np.ndarray) -> Centred:
-    """The best design on `bins`. `snr` and `frequency_hz` are `(sites, bins)`, and `start_hz` a first reference."""
-    sites = len(snr)
-    sides, held = (
-        [Allocation.silent(snr.shape), Allocation.silent(snr.shape)],
-        np.zeros((2, 3, sites)),
-    )
-    bracket, tried, pull = (
-        np.outer([-np.inf, np.inf], np.ones(sites)),
-        np.zeros((2, sites)),
-        np.zeros((2, sites)),
-    )
-    dual, price, best_reference = np.full(sites, np.inf), np.zeros(sites), np.zeros(sites)
+class _Search:
+    """The state of the search, for several sites at once."""
 
-    def probe(rows: np.ndarray, reference: np.ndarray) -> None:
-        filled = bins.fill(rows, snr[rows] * (frequency_hz[rows] - reference[:, None]) ** 2)
-        lower = filled.dual < dual[rows]
-        for least, new in ((dual, filled.dual), (price, filled.price), (best_reference, reference)):
-            least[rows[lower]] = new[lower]
-        cells = rows[:, None] * snr.shape[1] + filled.columns
-        found = moments(filled.kept * snr.take(cells), frequency_hz.take(cells))
-        tried[:, rows], pull[:, rows] = (
-            (tried[1, rows], reference),
-            (pull[1, rows], found[0] * (found[1] - reference)),
+    def __init__(self, bins: Bins, snr: np.ndarray, frequency_hz: np.ndarray) -> None:
+        sites = len(snr)
+        self._bins = bins
+        self._snr = snr
+        self._frequency_hz = frequency_hz
+        self.lower = _BracketEnd(snr.shape, -np.inf)
+        self.upper = _BracketEnd(snr.shape, np.inf)
+
+        # The least dual so far, with its price and its reference.
+        self.dual = np.full(sites, np.inf)
+        self.price = np.zeros(sites)
+        self.best_reference_hz = np.zeros(sites)
+
+        # The last two references, and the first moments of their designs about them. The secant
+        # method seeks the reference at which the first moment is 0.
+        self._previous_hz = np.zeros(sites)
+        self._latest_hz = np.zeros(sites)
+        self._previous_moment = np.zeros(sites)
+        self._latest_moment = np.zeros(sites)
+
+    def try_reference(self, rows: np.ndarray, reference_hz: np.ndarray) -> None:
+        """Fill the bins of the sites `rows` about `reference_hz`, and narrow their brackets."""
+        value = self._snr[rows] * (self._frequency_hz[rows] - reference_hz[:, None]) ** 2
+        filling = self._bins.fill(rows, value)
+
+        is_tighter = filling.dual < self.dual[rows]
+        tightened = rows[is_tighter]
+        self.dual[tightened] = filling.dual[is_tighter]
+        self.price[tightened] = filling.price[is_tighter]
+        self.best_reference_hz[tightened] = reference_hz[is_tighter]
+
+        cells = rows[:, None] * self._snr.shape[1] + filling.columns
+        new_moments = moments(filling.kept * self._snr.take(cells), self._frequency_hz.take(cells))
+        total, mean_hz, _ = new_moments
+        self._previous_hz[rows] = self._latest_hz[rows]
+        self._previous_moment[rows] = self._latest_moment[rows]
+        self._latest_hz[rows] = reference_hz
+        self._latest_moment[rows] = total * (mean_hz - reference_hz)
+
+        self.lower.update(rows, mean_hz >= reference_hz, reference_hz, filling, new_moments)
+        self.upper.update(rows, mean_hz <= reference_hz, reference_hz, filling, new_moments)
+
+    def best_mixture(self) -> _Mixture:
+        """Return the mixture of the designs at the two ends that has the most information."""
+        # Design a is for the lower reference, and so has the higher mean.
+        total_a, mean_a, moment_a = self.lower.moments
+        total_b, mean_b, moment_b = self.upper.moments
+        separation = np.maximum(mean_a - mean_b, _MIN_SEPARATION_HZ)
+
+        # The best mixture has its mean where the designs' second moments about it are equal. That
+        # is a quadratic equation for the fraction of the way from the mean of a to that of b.
+        constant = (moment_b - moment_a) / separation**2 + total_b
+        with np.errstate(over="ignore"):
+            root = np.sqrt(np.maximum(total_b**2 + (total_a - total_b) * constant, 0))
+        fraction = np.clip(constant / (total_b + root), 0, 1)
+
+        weight = (1 - fraction) * total_b / ((1 - fraction) * total_b + fraction * total_a)
+        information_a = moment_a + total_a * (fraction * separation) ** 2
+        information_b = moment_b + total_b * ((1 - fraction) * separation) ** 2
+        return _Mixture(
+            weight=weight,
+            information=weight * information_a + (1 - weight) * information_b,
+            mean_hz=mean_a - fraction * separation,
         )
-        for side, mine in enumerate((found[1] >= reference, found[1] <= reference)):
-            bracket[side, rows[mine]] = reference[mine]
-            # Until a side has a design, the other's stands in.
-            mine = mine | np.isinf(bracket[side, rows])
-            share, log_noise_ratio = sides[side]
-            share[rows[mine]] = 0
-            share.put(cells[mine], filled.share[mine])
-            log_noise_ratio.put(cells[mine], filled.log_noise_ratio[mine])
-            held[side][:, rows[mine]] = found[:, mine]
 
-    probe(np.arange(sites), start_hz)
-    for _ in range(80):
-        weight, information, cut = _best_mixture(*held)
-        rows = np.flatnonzero(information < dual * (1 - _TOLERANCE))
-        if not len(rows):
+    def next_reference(self, mixture: _Mixture) -> np.ndarray:
+        """Return each site's next reference, `(sites,)` in Hz.
+
+        The secant method suits a smooth dual, and is used for as long as it halves the first
+        moment. Otherwise the reference is the mean of the mixture, which suits a kink.
+        """
+        is_converging = np.abs(self._latest_moment) < 0.5 * np.abs(self._previous_moment)
+        change = np.where(is_converging, self._previous_moment - self._latest_moment, np.inf)
+        step_hz = (self._latest_hz - self._previous_hz) * (self._latest_moment / change)
+        secant_hz = self._latest_hz + step_hz
+        is_inside = (self.lower.reference_hz < secant_hz) & (secant_hz < self.upper.reference_hz)
+        return np.where(is_converging & is_inside, secant_hz, mixture.mean_hz)
+
+
+def search_mean_frequency(
+    bins: Bins, snr: np.ndarray, frequency_hz: np.ndarray, start_hz: np.ndarray
+) -> MeanFrequencyResult:
+    """Return each site's best design on `bins`.
+
+    `snr` and `frequency_hz` are `(sites, bins)`. `start_hz`, `(sites,)`, is the first reference.
+    """
+    search = _Search(bins, snr, frequency_hz)
+    search.try_reference(np.arange(len(snr)), start_hz)
+    for _ in range(_MAX_STEPS):
+        mixture = search.best_mixture()
+        is_short = mixture.information < search.dual * (1 - _TOLERANCE)
+        if not is_short.any():
             break
-        probe(rows, _next_reference(cut, tried, pull, bracket)[rows])
-    return Centred(mix(sides[0], sides[1], weight), dual, price, best_reference)
+        rows = np.flatnonzero(is_short)
+        search.try_reference(rows, search.next_reference(mixture)[rows])
+    return MeanFrequencyResult(
+        allocation=mix(search.lower.allocation, search.upper.allocation, mixture.weight),
+        dual=search.dual,
+        price=search.price,
+        reference_hz=search.best_reference_hz,
+    )

@@ -1,114 +1,181 @@
-"""Water-filling: each site's best allocation under line of sight, and its Lagrangian dual. See docs/model.md."""
+"""The entry point of water-filling, `waterfill`. The package's docstring describes the steps.
+
+Sites are solved in blocks that fit the processor's cache. Symmetric spectra need one filling of
+half the band. Asymmetric ones need the search for the mean frequency, which runs on screened bins
+if the band is wide.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.design.waterfilling.mean_frequency import Centred, centre
-from cranpos.design.waterfilling.pricing import FEW_BINS, Bins
-from cranpos.design.waterfilling.screening import first_guess, screen, suffices
+from cranpos.design.waterfilling.mean_frequency import MeanFrequencyResult, search_mean_frequency
+from cranpos.design.waterfilling.pricing import FEW_BINS, MAX_CANDIDATE_FRACTION, Bins
+from cranpos.design.waterfilling.screening import candidates_suffice, first_guess, pick_candidates
 from cranpos.physics.allocations import fit_capacity
 from cranpos.physics.links import LN2, Allocation, Links, blocks
 
-TRICKLE = 1e-9  # bit/s/Hz: a silent link is priced by its first bits.
+# A link without capacity is given this much, in bit/s/Hz, so that its first bits have a price.
+TRICKLE = 1e-9
 
 
 class Optimum(NamedTuple):
-    allocation: Allocation  # the best that was found
-    upper_bound: np.ndarray  # (sites,), 1/m^2: the most information that any design has
-    slope: np.ndarray  # (sites,): of the upper bound, per bit/s/Hz
+    """Each site's best allocation for itself, with the bound that shows how good it is.
 
-
-def _fill_folded(
-    links: Links, budget: np.ndarray, allocation: Allocation
-) -> tuple[np.ndarray, np.ndarray]:
-    """Even spectra: the mean frequency is 0, and the upper half of the band stands for both.
-
-    Writes into the silent `allocation`, and returns the dual and the price of a nat.
+    Attributes
+    ----------
+    allocation
+        The best allocation that was found.
+    upper_bound
+        No allocation has more information than this, `(sites,)` in 1/m^2.
+    slope
+        The derivative of `upper_bound` by the capacity in bit/s/Hz, `(sites,)`.
     """
-    bins = len(links.frequency_hz)
-    upper = slice(bins - bins // 2, None)
-    dual, price = np.empty((2, len(budget)))
-    for block in links.blocks:
-        part = links.rows(block)
-        rows, value = (
-            np.arange(len(part.noise)),
-            part.snr[:, upper] * links.frequency_hz[upper] ** 2,
+
+    allocation: Allocation
+    upper_bound: np.ndarray
+    slope: np.ndarray
+
+
+class _Solution(NamedTuple):
+    """The primal and dual solutions of all sites, which are written block by block."""
+
+    allocation: Allocation
+    dual: np.ndarray  # (sites,)
+    price: np.ndarray  # (sites,): the price of a nat.
+
+    @classmethod
+    def empty(cls, links: Links) -> "_Solution":
+        sites = len(links.noise)
+        return cls(
+            allocation=Allocation.silent(links.noise.shape),
+            dual=np.empty(sites),
+            price=np.empty(sites),
         )
-        half = Bins(part.load[:, upper], budget[block] / 2).fill(rows, value)
-        for whole, sent in zip(
-            allocation.rows(block), (half.share, half.log_noise_ratio), strict=True
-        ):
-            whole[:, upper][rows[:, None], half.columns] = sent
-            whole[:, : bins // 2] = whole[:, upper][:, ::-1]
-        dual[block], price[block] = 2 * half.dual, half.price
-    return dual, price
 
 
-def _centre_screened(
-    links: Links, rows: np.ndarray, budget: np.ndarray, start: np.ndarray, reach: int, exact: bool
-) -> tuple[np.ndarray, Centred, np.ndarray]:
-    """For `rows`: the bins that pass screening, the best design on them, and whether those bins suffice."""
-    parts, picked = blocks(len(rows), len(links.frequency_hz)), []
-    for part in parts:
-        some = links.rows(rows[part])
-        columns = screen(some, start[part], reach, exact)
-        picked.append(
-            (
-                columns,
-                *(np.take_along_axis(whole, columns, axis=1) for whole in (some.snr, some.load)),
-            )
-        )
-    columns, snr, load = map(np.concatenate, zip(*picked, strict=True))
-    found = centre(Bins(load, budget), snr, links.frequency_hz[columns], start)
-    done = [
-        suffices(links.rows(rows[p]), columns[p], found.reference_hz[p], found.price[p])
-        for p in parts
-    ]
-    return columns, found, np.concatenate(done)
+class _ScreenedResult(NamedTuple):
+    """The best design of some sites, on the bins that passed screening."""
 
-
-def _fill_asymmetric(
-    links: Links, budget: np.ndarray, allocation: Allocation
-) -> tuple[np.ndarray, np.ndarray]:
-    """As `_fill_folded`, for any spectra. A site is solved on screened bins, and on more until they suffice."""
-    bins = len(links.frequency_hz)
-    dual, price = np.empty((2, len(budget)))
-    reference, reach = first_guess(links, budget)
-    pending, retried = np.arange(len(budget)), np.zeros(len(budget), dtype=bool)
-    while len(pending):
-        # Sites that need about as many bins are solved together, few enough of them to stay in the cache.
-        pending = pending[np.argsort(-reach[pending], kind="stable")]
-        longest = int(reach[pending[0]])
-        whole_band = bins <= FEW_BINS or 2 * longest > 0.75 * bins
-        rows = pending[blocks(len(pending), bins if whole_band else 4 * longest)[0]]
-        if whole_band:
-            part, done = links.rows(rows), np.ones(len(rows), dtype=bool)
-            frequency = np.tile(links.frequency_hz, (len(rows), 1))
-            found = centre(Bins(part.load, budget[rows]), part.snr, frequency, reference[rows])
-            allocation.assign(rows, found.allocation)
-        else:
-            exact = bool(retried[rows].any())
-            columns, found, done = _centre_screened(
-                links, rows, budget[rows], reference[rows], longest, exact
-            )
-            for whole, sent in zip(allocation, found.allocation, strict=True):
-                whole[rows[done, None], columns[done]] = sent[done]
-            reach[rows], retried[rows] = 2 * longest, True
-        dual[rows], price[rows], reference[rows] = found.dual, found.price, found.reference_hz
-        pending = np.concatenate([rows[~done], pending[len(rows) :]])
-    return dual, price
+    candidates: np.ndarray  # (sites, candidates): the indices of those bins.
+    result: MeanFrequencyResult
+    suffices: np.ndarray  # (sites,): whether it is also the best design on the whole band.
 
 
 def waterfill(links: Links, capacity: np.ndarray) -> Optimum:
-    """The design with the most information at every site, for `capacity`, `(sites,)` in bit/s/Hz."""
-    nats_per_unit = LN2 * len(links.frequency_hz)
-    budget = np.where(capacity > 0, capacity, TRICKLE) * nats_per_unit
-    allocation = Allocation.silent(links.noise.shape)
-    dual, price = (_fill_folded if links.symmetric else _fill_asymmetric)(links, budget, allocation)
+    """Return the allocation with the most information for `capacity`, `(sites,)` in bit/s/Hz."""
+    nats_per_bps_hz = LN2 * len(links.frequency_hz)
+    budget = np.where(capacity > 0, capacity, TRICKLE) * nats_per_bps_hz
+    fill = _fill_symmetric if links.symmetric else _fill_asymmetric
+    solution = fill(links, budget)
+
+    # Mixing two designs saves a little rate, and rounding can cost a little.
+    allocation = solution.allocation
     for block in links.blocks:
-        allocation.assign(
-            block, fit_capacity(links.rows(block), allocation.rows(block), capacity[block])
+        fitted = fit_capacity(links.rows(block), allocation.rows(block), capacity[block])
+        allocation.assign(block, fitted)
+
+    return Optimum(
+        allocation=allocation,
+        upper_bound=links.information_scale * solution.dual * (capacity > 0),
+        slope=links.information_scale * solution.price * nats_per_bps_hz,
+    )
+
+
+def _fill_symmetric(links: Links, budget: np.ndarray) -> _Solution:
+    """Fill the upper half of the band with half of `budget`, and mirror it. The mean is 0 Hz."""
+    bins = len(links.frequency_hz)
+    lower_half = slice(0, bins // 2)
+    upper_half = slice(bins - bins // 2, None)
+    solution = _Solution.empty(links)
+    for block in links.blocks:
+        block_links = links.rows(block)
+        rows = np.arange(len(block_links.noise))
+        value = block_links.snr[:, upper_half] * links.frequency_hz[upper_half] ** 2
+        filling = Bins(block_links.load[:, upper_half], budget[block] / 2).fill(rows, value)
+
+        # These are views, so writing to them writes to the solution.
+        share, log_noise_ratio = solution.allocation.rows(block)
+        sent = (rows[:, None], upper_half.start + filling.columns)
+        share[sent] = filling.share
+        log_noise_ratio[sent] = filling.log_noise_ratio
+        share[:, lower_half] = share[:, upper_half][:, ::-1]
+        log_noise_ratio[:, lower_half] = log_noise_ratio[:, upper_half][:, ::-1]
+        solution.dual[block] = 2 * filling.dual
+        solution.price[block] = filling.price
+    return solution
+
+
+def _fill_asymmetric(links: Links, budget: np.ndarray) -> _Solution:
+    """Solve each site on screened bins, and again on twice as many until they suffice."""
+    bins = len(links.frequency_hz)
+    solution = _Solution.empty(links)
+    reference_hz, bins_per_side = first_guess(links, budget)
+    was_tried = np.zeros(len(budget), dtype=bool)
+    pending = np.arange(len(budget))
+    while len(pending):
+        # Sites that need about as many candidates are solved together.
+        pending = pending[np.argsort(-bins_per_side[pending], kind="stable")]
+        count = int(bins_per_side[pending[0]])
+        if bins <= FEW_BINS or 2 * count > MAX_CANDIDATE_FRACTION * bins:
+            rows = pending[blocks(len(pending), bins)[0]]
+            result = _solve_whole_band(links.rows(rows), budget[rows], reference_hz[rows])
+            solution.allocation.assign(rows, result.allocation)
+            is_done = np.ones(len(rows), dtype=bool)
+        else:
+            rows = pending[blocks(len(pending), 4 * count)[0]]
+            candidates, result, is_done = _solve_screened(
+                links, rows, budget[rows], reference_hz[rows], count, bool(was_tried[rows].any())
+            )
+            cells = (rows[is_done, None], candidates[is_done])
+            solution.allocation.share[cells] = result.allocation.share[is_done]
+            solution.allocation.log_noise_ratio[cells] = result.allocation.log_noise_ratio[is_done]
+            bins_per_side[rows] = 2 * count
+            was_tried[rows] = True
+
+        solution.dual[rows] = result.dual
+        solution.price[rows] = result.price
+        reference_hz[rows] = result.reference_hz
+        pending = np.concatenate([rows[~is_done], pending[len(rows) :]])
+    return solution
+
+
+def _solve_whole_band(
+    links: Links, budget: np.ndarray, start_hz: np.ndarray
+) -> MeanFrequencyResult:
+    frequency_hz = np.tile(links.frequency_hz, (len(budget), 1))
+    return search_mean_frequency(Bins(links.load, budget), links.snr, frequency_hz, start_hz)
+
+
+def _solve_screened(
+    links: Links,
+    rows: np.ndarray,
+    budget: np.ndarray,
+    start_hz: np.ndarray,
+    bins_per_side: int,
+    exact_ranking: bool,
+) -> _ScreenedResult:
+    """Solve the sites `rows` on their best bins. `budget` and `start_hz` are for those sites."""
+    # Screening and its check work on the whole band, so they take fewer sites at a time.
+    site_blocks = blocks(len(rows), len(links.frequency_hz))
+    shape = (len(rows), 2 * bins_per_side)
+    candidates = np.empty(shape, dtype=int)
+    snr = np.empty(shape)
+    peak_snr = np.empty(shape)
+    for block in site_blocks:
+        block_links = links.rows(rows[block])
+        picked = pick_candidates(block_links, start_hz[block], bins_per_side, exact_ranking)
+        candidates[block] = picked
+        snr[block] = np.take_along_axis(block_links.snr, picked, axis=1)
+        peak_snr[block] = np.take_along_axis(block_links.load, picked, axis=1)
+
+    frequency_hz = links.frequency_hz[candidates]
+    result = search_mean_frequency(Bins(peak_snr, budget), snr, frequency_hz, start_hz)
+
+    suffices = np.empty(len(rows), dtype=bool)
+    for block in site_blocks:
+        block_links = links.rows(rows[block])
+        suffices[block] = candidates_suffice(
+            block_links, candidates[block], result.reference_hz[block], result.price[block]
         )
-    scale = links.information_scale
-    return Optimum(allocation, scale * dual * (capacity > 0), scale * price * nats_per_unit)
+    return _ScreenedResult(candidates=candidates, result=result, suffices=suffices)

@@ -1,7 +1,16 @@
-"""The price of a nat at which bins of given values spend a budget, and what each bin then takes.
+"""The core of water-filling: the price of a nat at which a site's bins spend its budget.
 
-At a price v, a bin of value w takes the larger root u of (1 + s u)(1 - u) = v (1 + s) / w, or is dropped
-if that pays more. Most bins are dropped, so only the highest bidders are sorted and filled.
+A bin of value w adds w u to the objective. At the price v it takes the larger root u of
+
+    (1 + s u)(1 - u) = v (1 + s) / w,
+
+or is dropped if that pays more. So each bin has an entry price, and is sent only below it.
+
+1. Sort the bins by their entry prices, highest first. Most bins are dropped, so in a wide band
+   only those with the highest entry prices are sorted.
+2. Find the marginal bin, which is the last to enter before the budget is spent.
+3. If only a part of the marginal bin fits, the price is its entry price, and it gets a share
+   below 1. Otherwise lower the price, by Newton's method, until the budget is spent.
 """
 
 from typing import NamedTuple
@@ -10,132 +19,223 @@ import numpy as np
 
 from cranpos.physics.rate import half_root, log_entry_price, log_noise_ratio_for
 
-FEW_BINS = 128  # Up to here, sorting them all costs less than picking some.
+# Up to this many bins, it is quicker to sort them all than to pick candidates.
+FEW_BINS = 128
+# The same holds if the candidates would be more than this fraction of the bins.
+MAX_CANDIDATE_FRACTION = 0.75
+# The candidates exceed the expected number of sent bins by this factor, and by this many more.
+# Too few candidates cost a second attempt, and too many a longer sort.
+_CANDIDATE_FACTOR = 1.25
+_EXTRA_CANDIDATES = 16
+
+_MAX_NEWTON_STEPS = 60
+# Newton's method stops when the unspent nats are within these tolerances.
+_RELATIVE_TOLERANCE = 1e-11
+_ABSOLUTE_TOLERANCE_NATS = 1e-13
+# The slope of a bin's rate is infinite at a double root. This keeps it finite.
+_MIN_ROOT_SEPARATION = 1e-8
+# The exponential of this, and its reciprocal, are still within the range of a float.
+_MIN_EXPONENT = -700
+# This avoids 0 / 0 in the share of a marginal bin that takes no rate.
+_MIN_NATS = 1e-300
 
 
-class Filled(NamedTuple):
-    """The bins that are sent, best first. The first four arrays are `(sites, width)`, padded with shares of 0."""
+class Filling(NamedTuple):
+    """The bins that are sent, in the order in which they enter.
 
-    columns: np.ndarray
+    The first four arrays are `(sites, width)`. A site that sends fewer bins has shares of 0.
+    """
+
+    columns: np.ndarray  # The index of each bin.
     share: np.ndarray
     log_noise_ratio: np.ndarray
-    kept: np.ndarray  # share times u
-    dual: np.ndarray  # (sites,): the most value that the budget can buy
-    price: np.ndarray  # (sites,): of a nat
+    kept: np.ndarray  # The share times u.
+    dual: np.ndarray  # (sites,): an upper bound on the value that the budget can buy.
+    price: np.ndarray  # (sites,): the value of one more nat.
 
 
-class _Queue(NamedTuple):
-    """Bins in the order that they enter as the price falls. Each array is `(sites, width)`."""
+class _Spending(NamedTuple):
+    """How a budget is spent on the sorted bins, up to the marginal one."""
 
-    entry: np.ndarray  # ln of the price at which the bin enters
-    level: np.ndarray  # ln((1 + s) w)
-    bend: np.ndarray  # 4 s / ((1 + s) w)
+    share: np.ndarray  # (sites, width)
+    nats: np.ndarray  # (sites, width): the rate of each sample that is sent.
+    log_price: np.ndarray  # (sites,)
 
-    def marginal(self, budget: np.ndarray, usable: np.ndarray, guess: np.ndarray) -> np.ndarray:
-        """`(sites,)`: the last bin whose entry leaves the bins before it within budget.
 
-        With the half roots held at the guess's price, one running sum gives the spending at every entry: too
-        much before the guess and too little after it. So each guess bounds the answer from both sides.
+class _SortedBins(NamedTuple):
+    """Bins in the order in which they enter as the price falls. Each array is `(sites, width)`.
+
+    At the price v, a bin takes `log_weight - ln(v) + 2 ln(root)` nats, where `root` is
+    (1 + s u) / (1 + s) and depends only on `v * nonconvexity`.
+    """
+
+    log_entry_price: np.ndarray
+    log_weight: np.ndarray  # ln((1 + s) w)
+    nonconvexity: np.ndarray  # 4 s / ((1 + s) w)
+
+    def _root(self, log_price: np.ndarray, width: int) -> np.ndarray:
+        """Return (1 + s u) / (1 + s) for the first `width` bins, at each site's price."""
+        return half_root(np.exp(log_price)[:, None] * self.nonconvexity[:, :width])
+
+    def find_marginal_bin(
+        self, budget: np.ndarray, usable_count: np.ndarray, guess: np.ndarray
+    ) -> np.ndarray:
+        """Return the last bin whose entry leaves the bins before it within budget, `(sites,)`.
+
+        With the roots held at the entry price of the guess, one running sum estimates the spending
+        at every entry. The estimate is too high before the guess, and too low after it. So the
+        answer lies between the guess and the estimated marginal bin.
         """
-        site, before = np.arange(len(budget)), np.arange(1, self.entry.shape[1])
-        allowed = budget[:, None] + before * self.entry[:, 1:]
-        low, high = np.zeros(len(budget), dtype=int), usable - 1
-        while (span := high - low).any():
-            guess, width = np.minimum(np.maximum(guess, low + 1), high), high.max()
-            half = half_root(np.exp(self.entry[site, guess])[:, None] * self.bend[:, :width])
-            over = (self.level[:, :width] + 2 * np.log(half)).cumsum(axis=1) > allowed[:, :width]
-            last = np.minimum(
-                np.maximum(np.where(over.any(axis=1), over.argmax(axis=1), width), low), high
-            )
-            fits = last >= guess
-            low, high = np.where(fits, guess, last), np.where(fits, last, guess - 1)
-            guess = np.where(2 * (high - low) <= span, last, (low + high + 1) // 2)
+        sites = np.arange(len(budget))
+        bins_before = np.arange(1, self.log_entry_price.shape[1])
+        # The term -ln(v) of each bin's rate is moved to the budget's side.
+        allowed = budget[:, None] + bins_before * self.log_entry_price[:, 1:]
+        low = np.zeros(len(budget), dtype=int)
+        high = usable_count - 1
+        while (high != low).any():
+            old_span = high - low
+            width = high.max()
+            guess = np.minimum(np.maximum(guess, low + 1), high)
+            root = self._root(self.log_entry_price[sites, guess], width)
+            spent = (self.log_weight[:, :width] + 2 * np.log(root)).cumsum(axis=1)
+            is_over = spent > allowed[:, :width]
+            estimate = np.where(is_over.any(axis=1), is_over.argmax(axis=1), width)
+            estimate = np.minimum(np.maximum(estimate, low), high)
+
+            guess_fits = estimate >= guess
+            low = np.where(guess_fits, guess, estimate)
+            high = np.where(guess_fits, estimate, guess - 1)
+            # Bisection takes over where the estimate did not halve the interval.
+            has_halved = 2 * (high - low) <= old_span
+            guess = np.where(has_halved, estimate, (low + high + 1) // 2)
         return low
 
-    def spend(
-        self, budget: np.ndarray, marginal: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The share and the nats of each bin up to the marginal one, and ln of the price."""
-        site, width = np.arange(len(budget)), marginal.max() + 1
-        on = np.arange(width) <= marginal[:, None]
-        log_price = self.entry[site, marginal]
-        # If the marginal bin fits whole, the price falls further. Newton's steps are monotone.
-        for _ in range(60):
-            half = half_root(np.exp(log_price)[:, None] * self.bend[:, :width])
-            nats = np.maximum(self.level[:, :width] - log_price[:, None] + 2 * np.log(half), 0) * on
-            left = budget - nats.sum(axis=1)
-            if (left < 1e-11 * budget + 1e-13).all():
+    def spend(self, budget: np.ndarray, marginal: np.ndarray) -> _Spending:
+        """Spend each site's `budget`, in nats, on its bins up to the `marginal` one."""
+        sites = np.arange(len(budget))
+        width = marginal.max() + 1
+        is_sent = np.arange(width) <= marginal[:, None]
+        log_price = self.log_entry_price[sites, marginal]
+
+        # If all of the marginal bin fits, the price falls further. Newton's steps are monotone.
+        tolerance = _RELATIVE_TOLERANCE * budget + _ABSOLUTE_TOLERANCE_NATS
+        for _ in range(_MAX_NEWTON_STEPS):
+            root = self._root(log_price, width)
+            nats = self.log_weight[:, :width] - log_price[:, None] + 2 * np.log(root)
+            nats = np.maximum(nats, 0) * is_sent
+            unspent = budget - nats.sum(axis=1)
+            converged = unspent < tolerance
+            if converged.all():
                 break
-            log_price = log_price - np.maximum(left, 0) / (on / np.maximum(2 * half - 1, 1e-8)).sum(
-                axis=1
-            )
-        share = on.astype(float)
-        last = np.maximum(nats[site, marginal], 1e-300)
-        share[site, marginal] = np.clip((budget - (nats.sum(axis=1) - last)) / last, 0, 1)
-        return share, nats, log_price
+            slope = (is_sent / np.maximum(2 * root - 1, _MIN_ROOT_SEPARATION)).sum(axis=1)
+            log_price = log_price - np.maximum(unspent, 0) / slope
+
+        marginal_nats = np.maximum(nats[sites, marginal], _MIN_NATS)
+        left_for_marginal = budget - (nats.sum(axis=1) - marginal_nats)
+        share = is_sent.astype(float)
+        share[sites, marginal] = np.clip(left_for_marginal / marginal_nats, 0, 1)
+        return _Spending(share=share, nats=nats, log_price=log_price)
 
 
-def likely_count(log_load: np.ndarray, budget: np.ndarray) -> np.ndarray:
-    """`(sites,)`: a guess at how many bins are sent. In a flat band, n of N take about ln(1 + s) + n / N nats each."""
-    bins, toll = log_load.shape[1], log_load.mean(axis=1)
-    return np.minimum(2 * budget / (toll + np.sqrt(toll**2 + 4 * budget / bins)), bins).astype(int)
+def guess_sent_count(log1p_snr: np.ndarray, budget: np.ndarray) -> np.ndarray:
+    """Guess how many bins each site sends, `(sites,)`, for its `budget` in nats.
+
+    `log1p_snr` is ln(1 + s), `(sites, bins)`. If n of the N bins of a flat band are sent, each
+    takes about ln(1 + s) + n / N nats. That gives a quadratic equation for n.
+    """
+    bins = log1p_snr.shape[1]
+    entry_nats = log1p_snr.mean(axis=1)
+    count = 2 * budget / (entry_nats + np.sqrt(entry_nats**2 + 4 * budget / bins))
+    return np.minimum(count, bins).astype(int)
 
 
 class Bins:
-    """A block of sites, ready to spend `budget`, `(sites,)` in nats, for any values of their bins."""
+    """The bins of some sites, prepared to be filled many times, with other values each time.
 
-    def __init__(self, load: np.ndarray, budget: np.ndarray) -> None:
-        self._load, self._log_load, self._budget = load, np.log1p(load), budget
-        self._entry = log_entry_price(load, self._log_load)
-        self._entry_price = np.exp(self._entry)
-        # Then the count at each site's last fill.
-        self._sent = likely_count(self._log_load, budget)
+    Parameters
+    ----------
+    peak_snr
+        The effective peak SNR s, `(sites, bins)`.
+    budget
+        The rate that each site may spend on all its bins together, `(sites,)` in nats.
+    """
 
-    def fill(self, rows: np.ndarray, value: np.ndarray) -> Filled:
-        """The best use of the budgets of `rows`. `value`, `(rows, bins)`, is what each bin is worth at u = 1."""
-        site, bins = np.arange(len(rows))[:, None], value.shape[1]
-        bid = value * self._entry_price[rows]
-        width = int(1.25 * self._sent[rows].max()) + 16
-        while bins > FEW_BINS and width < 0.75 * bins:
-            ranked = np.argpartition(bid, bins - width - 1, axis=1)
-            filled = self._fill_among(rows, value, ranked[:, -width:])
-            # If the best bin left out would not enter at this price, then none would, and the dual is exact.
-            if (bid[site[:, 0], ranked[:, -width - 1]] <= filled.price).all():
-                return filled
+    def __init__(self, peak_snr: np.ndarray, budget: np.ndarray) -> None:
+        self._peak_snr = peak_snr
+        self._log1p_snr = np.log1p(peak_snr)
+        self._budget = budget
+        # These are the entry prices of bins of value 1. An entry price is proportional to value.
+        self._log_unit_entry_price = log_entry_price(peak_snr, self._log1p_snr)
+        self._unit_entry_price = np.exp(self._log_unit_entry_price)
+        # Each fill updates this, so that the next one starts near its answer.
+        self._expected_count = guess_sent_count(self._log1p_snr, budget)
+
+    def fill(self, rows: np.ndarray, value: np.ndarray) -> Filling:
+        """Return the best use of the budgets of the sites `rows`.
+
+        `value`, `(rows, bins)`, is what each bin is worth at u = 1.
+        """
+        bins = value.shape[1]
+        entry_price = value * self._unit_entry_price[rows]
+        width = int(_CANDIDATE_FACTOR * self._expected_count[rows].max()) + _EXTRA_CANDIDATES
+        while bins > FEW_BINS and width < MAX_CANDIDATE_FRACTION * bins:
+            ranked = np.argpartition(entry_price, bins - width - 1, axis=1)
+            filling = self._fill_candidates(rows, value, ranked[:, -width:])
+            # If the best bin that was left out would not enter at this price, then none would.
+            best_left_out = entry_price[np.arange(len(rows)), ranked[:, -width - 1]]
+            if (best_left_out <= filling.price).all():
+                return filling
             width *= 2
-        return self._fill_among(rows, value, np.broadcast_to(np.arange(bins), value.shape))
+        every_bin = np.broadcast_to(np.arange(bins), value.shape)
+        return self._fill_candidates(rows, value, every_bin)
 
-    def _fill_among(self, rows: np.ndarray, value: np.ndarray, columns: np.ndarray) -> Filled:
-        site, bins, budget = np.arange(len(rows))[:, None], value.shape[1], self._budget[rows]
-        value = value.take(site * bins + columns)
-        unit = value.max(axis=1)
+    def _fill_candidates(self, rows: np.ndarray, value: np.ndarray, columns: np.ndarray) -> Filling:
+        """Return `fill`, with only the bins `columns`, `(rows, candidates)`, to choose from.
+
+        It uses `take` with indices into flattened arrays, which is quicker than two indices.
+        """
+        bins = value.shape[1]
+        budget = self._budget[rows]
+        row_number = np.arange(len(rows))[:, None]
+
+        # Each site's values are scaled so that the largest is 1.
+        value = value.take(row_number * bins + columns)
+        value_unit = value.max(axis=1)
         with np.errstate(divide="ignore"):
-            log_value = np.log(value / unit[:, None])
-        usable = np.isfinite(log_value).sum(axis=1)
-        log_value = np.maximum(log_value, -700)
+            log_value = np.log(value / value_unit[:, None])
+        usable_count = np.isfinite(log_value).sum(axis=1)
+        log_value = np.maximum(log_value, _MIN_EXPONENT)
+
+        # Step 1: sort the bins.
         cells = rows[:, None] * bins + columns
-        entry = log_value + self._entry.take(cells)
-        order = np.argsort(-entry, axis=1) + site * columns.shape[1]
-        cells, log_value, entry = cells.take(order), log_value.take(order), entry.take(order)
-        load, log_load, value = (
-            self._load.take(cells),
-            self._log_load.take(cells),
-            np.exp(log_value),
+        log_entry = log_value + self._log_unit_entry_price.take(cells)
+        order = np.argsort(-log_entry, axis=1) + row_number * columns.shape[1]
+        cells = cells.take(order)
+        log_value = log_value.take(order)
+        value = np.exp(log_value)
+        peak_snr = self._peak_snr.take(cells)
+        sorted_bins = _SortedBins(
+            log_entry_price=log_entry.take(order),
+            log_weight=self._log1p_snr.take(cells) + log_value,
+            nonconvexity=4 * peak_snr / (1 + peak_snr) / value,
         )
 
-        queue = _Queue(entry, log_load + log_value, 4 * load / (1 + load) / value)
-        self._sent[rows] = marginal = queue.marginal(budget, usable, self._sent[rows])
-        share, nats, log_price = queue.spend(budget, marginal)
+        # Steps 2 and 3: find the marginal bin, and then the price.
+        marginal = sorted_bins.find_marginal_bin(budget, usable_count, self._expected_count[rows])
+        self._expected_count[rows] = marginal
+        spending = sorted_bins.spend(budget, marginal)
 
-        sent, price = np.s_[:, : nats.shape[1]], np.exp(log_price)
-        log_noise_ratio = log_noise_ratio_for(load[sent], nats)
-        kept = share / (1 + np.exp(-np.maximum(log_noise_ratio, -700)))
-        dual = (kept * value[sent]).sum(axis=1) + price * (budget - (share * nats).sum(axis=1))
-        return Filled(
-            cells[sent] - rows[:, None] * bins,
-            share,
-            log_noise_ratio,
-            kept,
-            dual * unit,
-            price * unit,
+        width = spending.nats.shape[1]
+        price = np.exp(spending.log_price)
+        log_noise_ratio = log_noise_ratio_for(peak_snr[:, :width], spending.nats)
+        kept = spending.share / (1 + np.exp(-np.maximum(log_noise_ratio, _MIN_EXPONENT)))
+        unspent = budget - (spending.share * spending.nats).sum(axis=1)
+        dual = (kept * value[:, :width]).sum(axis=1) + price * unspent
+        return Filling(
+            columns=cells[:, :width] - rows[:, None] * bins,
+            share=spending.share,
+            log_noise_ratio=log_noise_ratio,
+            kept=kept,
+            dual=dual * value_unit,
+            price=price * value_unit,
         )

@@ -1,84 +1,131 @@
-"""Screening: the few bins of an asymmetric band that a design is likely to send, and a check that they suffice."""
+"""Screening: picking the few bins of a wide, asymmetric band that a design is likely to send.
+
+The search for the mean frequency fills the bins many times, which is much quicker on a few
+candidates. Afterwards `candidates_suffice` checks that no other bin would have been sent. So a
+poor choice costs time, and never accuracy.
+
+A bin's entry price is the price of a nat below which it is sent. It is proportional to the square
+of the bin's offset from the reference frequency, and the factor is called its entry coefficient.
+"""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.design.waterfilling.pricing import likely_count
+from cranpos.design.waterfilling.pricing import guess_sent_count
 from cranpos.physics.links import Links, blocks
 from cranpos.physics.rate import log_entry_price
 
-_SAMPLE = 200  # Bins, at least, behind a first guess. A poor guess costs time, and never accuracy.
-_DEAD = 1e300  # Ranks a bin without signal behind all that have some.
+# A first guess is made from at least this many bins, if the signal has them.
+_MIN_SAMPLED_BINS = 200
+# This many bisections place the mean frequency to about the spacing of the sampled bins.
+_BISECTIONS = 7
+# This ranks a bin without signal behind all that have some, yet before one that is already taken.
+_NO_SIGNAL_RANK = 1e300
 
 
-def _appeal(snr: np.ndarray, load: np.ndarray) -> np.ndarray:
-    """The price at which a bin enters, over its squared offset from the reference."""
-    return snr * np.exp(log_entry_price(load, np.log1p(load)))
+class FirstGuess(NamedTuple):
+    """A rough description of each site's best design. Both arrays are `(sites,)`."""
+
+    mean_hz: np.ndarray
+    sent_count: np.ndarray
 
 
-def _rough_appeal(snr: np.ndarray, load: np.ndarray) -> np.ndarray:
-    """Quicker, and never less: a bin takes ln(1 + s u) - ln(1 - u) nats, which is at least u (ln(1 + s) + 1)."""
-    return snr / (1 + np.log1p(load))
+def _entry_coefficient(snr: np.ndarray, peak_snr: np.ndarray) -> np.ndarray:
+    """Return each bin's entry price, divided by its squared offset from the reference."""
+    return snr * np.exp(log_entry_price(peak_snr, np.log1p(peak_snr)))
 
 
-def first_guess(links: Links, budget: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each `(sites,)`: roughly the best design's mean frequency, and how many bins it sends for `budget` nats.
+def _entry_coefficient_bound(snr: np.ndarray, peak_snr: np.ndarray) -> np.ndarray:
+    """Return an upper bound on `_entry_coefficient` that is quicker to compute.
 
-    Both come from a sample of the band. The mean is the reference about which the highest bidders balance.
+    It holds because a bin takes ln(1 + s u) - ln(1 - u) nats, which is at least u (ln(1 + s) + 1).
     """
-    live = np.flatnonzero(links.signal)
-    stride = max(len(live) // _SAMPLE, 1)
-    picked = live[stride // 2 :: stride]
-    frequency, signal = links.frequency_hz[picked], links.signal[picked]
-    reference, count = np.empty(len(budget)), np.empty(len(budget), dtype=int)
-    for block in blocks(len(budget), len(picked)):
-        part = links.rows(block)
+    return snr / (1 + np.log1p(peak_snr))
+
+
+def first_guess(links: Links, budget: np.ndarray) -> FirstGuess:
+    """Guess the best design for `budget`, `(sites,)` in nats, from a sample of the band."""
+    with_signal = np.flatnonzero(links.signal)
+    stride = max(len(with_signal) // _MIN_SAMPLED_BINS, 1)
+    sampled = with_signal[stride // 2 :: stride]
+
+    mean_hz = np.empty(len(budget))
+    count = np.empty(len(budget), dtype=int)
+    for block in blocks(len(budget), len(sampled)):
+        block_links = links.rows(block)
         sample = replace(
-            part, frequency_hz=frequency, signal=signal, noise=part.noise.take(picked, axis=1)
+            block_links,
+            frequency_hz=links.frequency_hz[sampled],
+            signal=links.signal[sampled],
+            noise=block_links.noise.take(sampled, axis=1),
         )
-        count[block] = likely_count(np.log1p(sample.load), budget[block] / stride)
-        appeal, weakest = (
-            _appeal(sample.snr, sample.load),
-            (np.arange(len(sample.noise)), -np.maximum(count[block], 1)),
-        )
-        reference[block], step = (
-            (frequency[-1] + frequency[0]) / 2,
-            (frequency[-1] - frequency[0]) / 4,
-        )
-        for _ in range(7):  # Bisection, to about the spacing of the sample.
-            offset = frequency - reference[block, None]
-            pull = appeal * offset
-            bid = pull * offset
-            sent = bid >= np.sort(bid, axis=1)[weakest][:, None]
-            reference[block] += step * np.sign((pull * sent).sum(axis=1))
-            step /= 2
-    return reference, (count + 1) * stride
+        count[block] = guess_sent_count(np.log1p(sample.load), budget[block] / stride)
+        mean_hz[block] = _balancing_frequency(sample, np.maximum(count[block], 1))
+    return FirstGuess(mean_hz=mean_hz, sent_count=(count + 1) * stride)
 
 
-def screen(links: Links, reference_hz: np.ndarray, reach: int, exact: bool) -> np.ndarray:
-    """`(sites, 2 reach)`: the best bins below the reference, and the best above it, all different.
+def _balancing_frequency(links: Links, count: np.ndarray) -> np.ndarray:
+    """Return the reference, `(sites,)` in Hz, about which each site's best `count` bins balance."""
+    frequency_hz = links.frequency_hz
+    coefficient = _entry_coefficient(links.snr, links.load)
+    sites = np.arange(len(count))
 
-    Moving the reference shifts the rate between the two sides, but changes the order within each far less.
-    The order is rough unless `exact`, which is slower, and matters where the best bids are nearly level.
+    reference_hz = np.full(len(count), (frequency_hz[-1] + frequency_hz[0]) / 2)
+    step_hz = (frequency_hz[-1] - frequency_hz[0]) / 4
+    for _ in range(_BISECTIONS):
+        offset_hz = frequency_hz - reference_hz[:, None]
+        first_moment = coefficient * offset_hz
+        entry_price = first_moment * offset_hz
+        marginal_price = np.sort(entry_price, axis=1)[sites, -count]
+        is_sent = entry_price >= marginal_price[:, None]
+        reference_hz += step_hz * np.sign((first_moment * is_sent).sum(axis=1))
+        step_hz /= 2
+    return reference_hz
+
+
+def pick_candidates(links: Links, reference_hz: np.ndarray, count: int, exact: bool) -> np.ndarray:
+    """Return the best `count` bins below each site's reference, and the best `count` above it.
+
+    The result is `(sites, 2 * count)`, and has no bin twice. The two sides are ranked apart,
+    because moving the reference shifts rate between them, but hardly changes the order in either.
+    An `exact` ranking is slower, and matters only where the best entry prices are nearly level.
     """
-    offset, dead = links.frequency_hz - reference_hz[:, None], links.signal == 0
-    bid = (_appeal if exact else _rough_appeal)(links.snr, links.load) * offset * np.abs(offset)
-    bid[:, dead] = _DEAD
-    below = np.argpartition(bid, reach - 1, axis=1)[:, :reach]
-    bid[:, dead] = -_DEAD
-    np.put_along_axis(bid, below, -np.inf, axis=1)
-    return np.hstack([below, np.argpartition(bid, -reach, axis=1)[:, -reach:]])
+    if exact:
+        coefficient = _entry_coefficient(links.snr, links.load)
+    else:
+        coefficient = _entry_coefficient_bound(links.snr, links.load)
+    offset_hz = links.frequency_hz - reference_hz[:, None]
+    # This is the entry price, with a minus sign below the reference.
+    signed_price = coefficient * offset_hz * np.abs(offset_hz)
+    has_no_signal = links.signal == 0
+
+    signed_price[:, has_no_signal] = _NO_SIGNAL_RANK
+    below = np.argpartition(signed_price, count - 1, axis=1)[:, :count]
+
+    signed_price[:, has_no_signal] = -_NO_SIGNAL_RANK
+    np.put_along_axis(signed_price, below, -np.inf, axis=1)
+    above = np.argpartition(signed_price, -count, axis=1)[:, -count:]
+    return np.hstack([below, above])
 
 
-def suffices(
-    links: Links, columns: np.ndarray, reference_hz: np.ndarray, price: np.ndarray
+def candidates_suffice(
+    links: Links, candidates: np.ndarray, reference_hz: np.ndarray, price: np.ndarray
 ) -> np.ndarray:
-    """`(sites,)`: whether no bin outside `columns` would enter, so that their dual is the whole band's."""
-    snr, load, squared = links.snr, links.load, (links.frequency_hz - reference_hz[:, None]) ** 2
-    doubtful = _rough_appeal(snr, load) * squared > price[:, None]
-    np.put_along_axis(doubtful, columns, False, axis=1)
-    cells = np.flatnonzero(doubtful)
+    """Return whether no bin outside `candidates` would be sent at each site's `price`, `(sites,)`.
+
+    The dual of the candidates is then that of the whole band.
+    """
+    snr = links.snr
+    peak_snr = links.load
+    squared_offset = (links.frequency_hz - reference_hz[:, None]) ** 2
+    # The quick bound rules out most bins, and only the others need their exact entry price.
+    might_enter = _entry_coefficient_bound(snr, peak_snr) * squared_offset > price[:, None]
+    np.put_along_axis(might_enter, candidates, False, axis=1)
+
+    cells = np.flatnonzero(might_enter)
     site = cells // snr.shape[1]
-    enters = _appeal(snr.take(cells), load.take(cells)) * squared.take(cells) > price[site]
+    coefficient = _entry_coefficient(snr.take(cells), peak_snr.take(cells))
+    enters = coefficient * squared_offset.take(cells) > price[site]
     return np.bincount(site[enters], minlength=len(price)) == 0
