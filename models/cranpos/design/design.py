@@ -230,7 +230,7 @@ class Design(Tabular):
     @cached_property
     def outlier_risk(self) -> float | None:
         """The chance, at the worst of several points, that an estimator picks a wrong peak and misses the bound."""
-        return worst_outlier_risk(self.deployment, self.worst_point_m)
+        return worst_outlier_risk(self.deployment, self.worst_point_m, self.problem.outlier_risk)
 
     @cached_property
     def sites(self) -> tuple[Site, ...]:

@@ -16,6 +16,7 @@ from cranpos.design.filter_iteration import OperatingPoint
 from cranpos.design.gap import relative_gap
 from cranpos.design.quantizers import QUANTIZERS
 from cranpos.design.waterfilling.optimum import TRICKLE, Optimum
+from cranpos.dsp.estimators.ambiguity import Deployment, known_waveform_outlier_risk
 from cranpos.dsp.estimators.estimator import Estimator
 from cranpos.dsp.estimators.matched_filter import MatchedFilter
 from cranpos.dsp.estimators.robust import FirstPathEstimator
@@ -184,6 +185,10 @@ class Problem(ABC):
     def estimator_for(self, environment: Environment) -> type[Estimator]:
         """Return the estimator that a centre would use if it expected this environment."""
         return MatchedFilter if environment.is_free_space else FirstPathEstimator
+
+    def outlier_risk(self, deployment: Deployment, point: np.ndarray) -> float:
+        """Return the probability of taking a wrong peak, for a target at `point`, `(2,)` in m."""
+        return known_waveform_outlier_risk(deployment, point)
 
     def default_start(self) -> Allocation:
         """Return where `dc` and `direct` begin. The paper begins at white quantization noise."""

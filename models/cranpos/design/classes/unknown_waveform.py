@@ -14,6 +14,7 @@ from cranpos.design.operating_point import hardest_points, make_operating_point
 from cranpos.design.problem import EvaluatedDesign, Problem
 from cranpos.design.unknown_waveform_bound import least_joint_error
 from cranpos.design.waterfilling.optimum import Optimum, waterfill
+from cranpos.dsp.estimators.ambiguity import Deployment, unknown_waveform_outlier_risk
 from cranpos.dsp.estimators.cross_correlation import CrossCorrelator
 from cranpos.dsp.estimators.estimator import Estimator
 from cranpos.physics.allocations import even_at, fit_capacity
@@ -53,6 +54,9 @@ class UnknownWaveformProblem(Problem):
 
     def estimator_for(self, environment: Environment) -> type[Estimator]:
         return CrossCorrelator
+
+    def outlier_risk(self, deployment: Deployment, point: np.ndarray) -> float:
+        return unknown_waveform_outlier_risk(deployment, point)
 
     def find_operating_point(self) -> OperatingPoint:
         return make_operating_point(
