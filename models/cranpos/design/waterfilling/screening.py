@@ -92,10 +92,8 @@ def pick_candidates(links: Links, reference_hz: np.ndarray, count: int, exact: b
     because moving the reference shifts rate between them, but hardly changes the order in either.
     An `exact` ranking is slower, and matters only where the best entry prices are nearly level.
     """
-    if exact:
-        coefficient = _entry_coefficient(links.snr, links.load)
-    else:
-        coefficient = _entry_coefficient_bound(links.snr, links.load)
+    coefficient_of = _entry_coefficient if exact else _entry_coefficient_bound
+    coefficient = coefficient_of(links.snr, links.load)
     offset_hz = links.frequency_hz - reference_hz[:, None]
     # This is the entry price, with a minus sign below the reference.
     signed_price = coefficient * offset_hz * np.abs(offset_hz)

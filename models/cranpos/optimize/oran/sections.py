@@ -7,6 +7,7 @@ the local search, and "dc" follows the search with the MILP, and is reported as 
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -38,7 +39,7 @@ def solve_sections(
     problem: Problem,
     method: str,
     solver: Any,
-    options: dict[str, Any] | None,
+    options: Mapping[str, Any] | None,
     time_limit_s: float | None,
     log: bool,
 ) -> Design:
@@ -168,7 +169,7 @@ def _grid_of(problem: Problem) -> Grid:
 
 
 def _open_milp_solver(
-    solver: Any, options: dict[str, Any] | None, time_limit_s: float | None, log: bool
+    solver: Any, options: Mapping[str, Any] | None, time_limit_s: float | None, log: bool
 ) -> Driver:
     from cranpos.solvers.discovery import open_solver  # The method "global" loads no Pyomo.
 

@@ -10,7 +10,7 @@ import cranpos
 from cranpos import CranposWarning, solve
 from cranpos.design.classes import make_problem
 from cranpos.model.sections import SectionsModel
-from cranpos.optimize.oran import milp, prb_allocation
+from cranpos.optimize.oran import milp
 from cranpos.optimize.oran.prb_allocation import PrbAllocator
 from cranpos.optimize.oran.sections import choose_sections
 from cranpos.physics.oran.radio import Section
