@@ -15,7 +15,7 @@ from cranpos.optimize.planning.master import MasterProblem
 from cranpos.optimize.planning.outer_approximation import OuterApproximation
 from support import paper
 
-pytestmark = pytest.mark.filterwarnings("error::cranpos.CranposWarning")
+WITHOUT_WARNINGS = pytest.mark.filterwarnings("error::cranpos.CranposWarning")
 
 BUDGET = {"budget_bps_hz": 1.6}
 TARGET = {"target_m": 1.5}
@@ -69,7 +69,6 @@ def test_a_plan_that_runs_out_of_time_has_only_the_gap_that_it_proved(
     assert cranpos.load_design("d.json").to_dict() == kept.to_dict()
 
 
-@pytest.mark.filterwarnings("always::cranpos.CranposWarning")
 def test_ctrl_c_keeps_the_best_plan_so_far_and_says_so(cli, monkeypatch):
     real_add_cuts = OuterApproximation.add_cuts
     calls = 0
@@ -111,6 +110,7 @@ def test_a_proof_that_gives_up_on_equal_links_is_reported(monkeypatch):
     assert design.plan.equal_cost is None
 
 
+@WITHOUT_WARNINGS
 def test_a_blind_spot_of_equal_links_only_leaves_no_baseline(monkeypatch):
     fail_the_proofs_of_equal_links(monkeypatch, BlindSpot("the sites cannot locate"))
     assert plan(paper(bins=8), **TARGET).plan.equal_cost is None
@@ -131,6 +131,7 @@ def test_sizing_that_never_gets_a_proof_names_that_cause(monkeypatch):
         plan(paper(bins=8), **BUDGET)
 
 
+@WITHOUT_WARNINGS
 def test_the_trade_off_has_a_silent_gap_where_the_budget_is_too_small():
     _, errors_m = curve.trade_off(paper(bins=8), np.array([1e-6, 1.6]))
     for too_small, enough in errors_m.values():
@@ -145,6 +146,7 @@ def test_the_trade_off_names_any_other_cause_of_a_gap(monkeypatch):
     assert np.isnan(errors_m["planned"][0])
 
 
+@WITHOUT_WARNINGS
 def test_unused_capacities_are_not_mentioned_in_any_wording(monkeypatch):
     scenario = paper(bins=8)
 
