@@ -1,4 +1,9 @@
-"""Running jobs on Dask distributed. Each runs in a child of a Dask worker, as it would here."""
+"""Run jobs on a Dask cluster.
+
+Each job runs in a child process of a Dask worker, so a crash or a timeout is handled as it is on
+one machine. Dask itself would wait for ever on a cluster that has no workers, or whose workers
+cannot talk to this client. `_ClusterMonitor` ends such a wait with an error.
+"""
 
 import queue
 import time
@@ -7,128 +12,185 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from uuid import uuid4
 
 from cranpos.errors import InputError, SolveError, as_input_error, warn
 from cranpos.workers import Job, Lost, isolated
 
-# A live scheduler answers at once. The wait is longer, so that a lost worker has time to be restarted.
-_CONNECT_S, _WAIT_S, _LOOK_EVERY_S = 10, 60, 1
-_RESUME = "Finished points are kept. Run the study again to do the rest."
-_LEAST_IN_FLIGHT = 64  # Enough waiting work to make an adaptive cluster grow.
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+# A live scheduler answers at once, so this long a silence means that it is gone.
+_REPLY_TIMEOUT_S = 10
+# This is long enough for a lost worker to be restarted.
+_WAIT_S = 60
+# While no job ends, the cluster is checked at this interval.
+_CHECK_INTERVAL_S = 1
+# So many jobs are submitted ahead for each thread of the cluster, so that none of them idles.
+_JOBS_PER_THREAD = 4
+# An adaptive cluster grows only if work is waiting, so at least so many jobs are submitted.
+_MIN_SUBMITTED_JOBS = 64
+
+_HOW_TO_RESUME = "Finished points are kept. Run the study again to do the rest."
+_SCHEDULER_LOST = f"the Dask scheduler was lost. {_HOW_TO_RESUME}"
 
 
 @contextmanager
-def connected(scheduler: Any) -> Iterator[Any]:
-    """A client for an address, a cluster or a client. One that the user made is left open."""
+def connect(scheduler: Any) -> Iterator["Client"]:
+    """Yield a client for an address, a cluster or a client. The user's own client is left open."""
     try:
         from distributed import Client
-    except ImportError:
-        raise InputError('a scheduler needs Dask. Run `pip install "dask[distributed]"`.') from None
+    except ImportError as error:
+        message = 'a scheduler needs Dask. Run `pip install "dask[distributed]"`.'
+        raise InputError(message) from error
     if isinstance(scheduler, Client):
         yield scheduler
         return
-    with as_input_error(
-        f"cannot reach a Dask scheduler at {scheduler}", OSError, ValueError, TypeError
-    ):
-        client = Client(scheduler, timeout=_CONNECT_S, set_as_default=False)
+    problem = f"cannot reach a Dask scheduler at {scheduler}"
+    with as_input_error(problem, OSError, ValueError, TypeError):
+        client = Client(scheduler, timeout=_REPLY_TIMEOUT_S, set_as_default=False)
     with client:
         yield client
 
 
-class _Watch:
-    """Tells a cluster that is only slow from one that will never answer."""
-
-    def __init__(self, client: Any, timeout_s: float) -> None:
-        self.client, self.timeout_s = client, timeout_s
-        self.last_result, self.empty_since = time.monotonic(), 0.0
-        self.had_workers, self.other_dask = False, ""
-
-    def _ask(self, question: str, **arguments: Any) -> Any:
-        try:
-            return self.client.sync(
-                getattr(self.client.scheduler, question), callback_timeout=_CONNECT_S, **arguments
-            )
-        except (Exception, CancelledError):
-            raise SolveError(f"the Dask scheduler was lost. {_RESUME}") from None
-
-    def _compare_versions(self) -> None:
-        from distributed import __version__ as ours
-
-        try:
-            found = self._ask("broadcast", msg={"op": "versions"})
-            theirs = {str(versions["packages"]["distributed"]) for versions in found.values()} - {
-                ours
-            }
-        except Exception:  # Versions that are far apart cannot even exchange this message.
-            theirs = {"of a version that does not answer"}
-        if theirs:
-            self.other_dask = (
-                f"the workers' Dask is {', '.join(sorted(theirs))}, and this one is {ours}"
-            )
-            warn(
-                f"{self.other_dask}. If no point ends within {min(_WAIT_S, self.timeout_s):g} s, the study stops."
-            )
-
-    def look(self) -> None:
-        """Raises SolveError once the wait is over."""
-        now, has_workers = time.monotonic(), bool(self._ask("ncores"))
-        # A cluster that is starting, or scales itself, may rightly have none for a while.
-        patient = not self.had_workers or getattr(self.client.cluster, "_adaptive", None)
-        wait_s = self.timeout_s if patient else min(_WAIT_S, self.timeout_s)
-        if has_workers and (self.empty_since or not self.had_workers):
-            self.had_workers, self.empty_since, self.last_result = True, 0.0, now
-            self._compare_versions()
-        elif not has_workers and not self.empty_since:
-            self.empty_since = now
-            state = "left" if self.had_workers else "yet"
-            warn(f"the scheduler has no workers {state}. Waiting up to {wait_s:g} s for some.")
-        if self.empty_since and now - self.empty_since > wait_s:
-            raise SolveError(f"the Dask scheduler has had no workers for {wait_s:g} s. {_RESUME}")
-        silence_s = min(_WAIT_S, self.timeout_s) if self.other_dask else self.timeout_s + _WAIT_S
-        if has_workers and now - self.last_result > silence_s:
-            cause = (
-                self.other_dask
-                or "the cluster may be busy with other work, or its Dask may differ from this one"
-            )
-            raise SolveError(f"no point has ended in {silence_s:g} s: {cause}. {_RESUME}")
-
-
 def run_on_cluster(
-    client: Any, function: Callable[[Job], Any], jobs: Iterable[Job], timeout_s: float
+    client: "Client", function: Callable[[Job], Any], jobs: Iterable[Job], timeout_s: float
 ) -> Generator[tuple[Job, Any], None, None]:
-    """Each job with its result, as they finish."""
-    jobs, running, watch = iter(jobs), {}, _Watch(client, timeout_s)
-    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    """Run the jobs on a cluster, and yield each job with its result as it finishes.
+
+    The result is `function(job)`, or a `Lost`. `timeout_s` applies to each job. A SolveError is
+    raised if the cluster stops working.
+    """
+    waiting_jobs = iter(jobs)
+    submitted: dict[Future, Job] = {}
+    ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
+    monitor = _ClusterMonitor(client, timeout_s)
 
     def submit(count: int) -> None:
-        for job in islice(jobs, count):
-            # Bound in advance, or Dask would look inside the job for tasks of its own.
-            future = client.submit(
-                partial(isolated, function, job, timeout_s), key=f"cranpos-{uuid4()}"
-            )
-            running[future] = job
-            future.add_done_callback(finished.put)
+        for job in islice(waiting_jobs, count):
+            # The arguments are bound here, or Dask would search the job for tasks of its own.
+            task = partial(isolated, function, job, timeout_s)
+            future = client.submit(task, key=f"cranpos-{uuid4()}")
+            submitted[future] = job
+            future.add_done_callback(ended.put)
 
-    watch.look()
-    submit(max(4 * sum(client.nthreads().values()), _LEAST_IN_FLIGHT))
-    while running:
+    monitor.check()
+    thread_count = sum(client.nthreads().values())
+    submit(max(_JOBS_PER_THREAD * thread_count, _MIN_SUBMITTED_JOBS))
+    while submitted:
         try:
-            future = finished.get(timeout=_LOOK_EVERY_S)
+            future = ended.get(timeout=_CHECK_INTERVAL_S)
         except queue.Empty:
-            watch.look()
+            monitor.check()
             continue
+
         try:
-            result = future.result(timeout=_CONNECT_S)
+            result = future.result(timeout=_REPLY_TIMEOUT_S)
         except (Exception, CancelledError) as error:
-            if future.status in ("lost", "pending"):  # Its worker went, and its result with it.
-                watch.look()
-                finished.put(future)
+            # Dask raises whatever the task did, so only the status tells these cases apart.
+            if future.status in ("lost", "pending"):
+                # The result went with its worker, and Dask will compute it again.
+                monitor.check()
+                ended.put(future)
                 continue
             if future.status != "error":
-                raise SolveError(f"the Dask scheduler was lost. {_RESUME}") from None
-            result = Lost("crashed", f"{type(error).__name__}: {error}")
-        watch.last_result, watch.other_dask = time.monotonic(), ""
-        yield running.pop(future), result
+                raise SolveError(_SCHEDULER_LOST) from error
+            result = Lost(status="crashed", cause=f"{type(error).__name__}: {error}")
+        monitor.note_result()
+        yield submitted.pop(future), result
         submit(1)
+
+
+class _ClusterMonitor:
+    """Tells a cluster that is only slow from one that will never answer."""
+
+    def __init__(self, client: "Client", job_timeout_s: float) -> None:
+        self._client = client
+        self._job_timeout_s = job_timeout_s
+        self._short_wait_s = min(_WAIT_S, job_timeout_s)
+        self._has_had_workers = False
+        # These two times are readings of `time.monotonic`.
+        self._silent_since = time.monotonic()
+        self._without_workers_since: float | None = None
+        # This describes how the workers' version of Dask differs from ours, if it does.
+        self._version_mismatch: str | None = None
+
+    def note_result(self) -> None:
+        """Note that a job has ended, which shows that the cluster works whatever its version."""
+        self._silent_since = time.monotonic()
+        self._version_mismatch = None
+
+    def check(self) -> None:
+        """Raise a SolveError if the cluster has gone too long without workers or results."""
+        now = time.monotonic()
+        has_workers = bool(self._ask_scheduler("ncores"))
+        if not has_workers:
+            self._check_wait_for_workers(now)
+            return
+
+        workers_are_new = self._without_workers_since is not None or not self._has_had_workers
+        if workers_are_new:
+            self._has_had_workers = True
+            self._without_workers_since = None
+            self._silent_since = now
+            self._compare_versions()
+        self._check_wait_for_results(now)
+
+    def _check_wait_for_workers(self, now: float) -> None:
+        # A cluster that is starting, or that scales itself, may rightly have none for a while.
+        is_adaptive = getattr(self._client.cluster, "_adaptive", None)
+        if is_adaptive or not self._has_had_workers:
+            max_wait_s = self._job_timeout_s
+        else:
+            max_wait_s = self._short_wait_s
+
+        if self._without_workers_since is None:
+            self._without_workers_since = now
+            state = "left" if self._has_had_workers else "yet"
+            warn(f"the scheduler has no workers {state}. Waiting up to {max_wait_s:g} s for some.")
+        if now - self._without_workers_since > max_wait_s:
+            raise SolveError(
+                f"the Dask scheduler has had no workers for {max_wait_s:g} s. {_HOW_TO_RESUME}"
+            )
+
+    def _check_wait_for_results(self, now: float) -> None:
+        if self._version_mismatch is not None:
+            max_wait_s = self._short_wait_s
+            cause = self._version_mismatch
+        else:
+            # A worker stops each job at its timeout, so by now one of them should have ended.
+            max_wait_s = self._job_timeout_s + _WAIT_S
+            cause = "the cluster may be busy with other work, or its Dask may differ from this one"
+        if now - self._silent_since > max_wait_s:
+            raise SolveError(f"no point has ended in {max_wait_s:g} s: {cause}. {_HOW_TO_RESUME}")
+
+    def _compare_versions(self) -> None:
+        """Warn if any worker has another version of Dask, since it may then never answer."""
+        from distributed import __version__ as our_version
+
+        try:
+            replies = self._ask_scheduler("broadcast", msg={"op": "versions"})
+            versions = {str(reply["packages"]["distributed"]) for reply in replies.values()}
+        except (SolveError, LookupError, TypeError, AttributeError):
+            # Versions that are far apart cannot exchange this message, or reply in another form.
+            versions = {"of a version that does not answer"}
+
+        other_versions = ", ".join(sorted(versions - {our_version}))
+        if other_versions:
+            self._version_mismatch = (
+                f"the workers' Dask is {other_versions}, and this one is {our_version}"
+            )
+            warn(
+                f"{self._version_mismatch}. "
+                f"If no point ends within {self._short_wait_s:g} s, the study stops."
+            )
+
+    def _ask_scheduler(self, operation: str, **arguments: Any) -> Any:
+        """Return the reply to a remote call of the scheduler, or raise a SolveError."""
+        try:
+            call = getattr(self._client.scheduler, operation)
+            return self._client.sync(call, callback_timeout=_REPLY_TIMEOUT_S, **arguments)
+        except (Exception, CancelledError) as error:
+            # Only Dask's code runs above, and it has no one class for a connection that is lost.
+            raise SolveError(_SCHEDULER_LOST) from error

@@ -1,4 +1,4 @@
-"""One point of a study, as a worker sees it: complete, and with no file to read."""
+"""Solve one point of a study. This is the code that runs in a worker process."""
 
 import hashlib
 import time
@@ -7,90 +7,128 @@ from typing import Any, NamedTuple
 from cranpos._version import __version__
 from cranpos.design.design import Design
 from cranpos.errors import InputError, SolveError
-from cranpos.experiments.studies.schema import SOLVE_KEYS, Settings
+from cranpos.experiments.studies.schema import SOLVE_KEYS, PointSettings
 from cranpos.optimize.solve import solve
 from cranpos.scenario.schema import Scenario
 
-_OF_THE_DESIGN = ("status", "worst_case_m", "cover_bound_m", "gap", "iterations")
-COLUMNS = (*_OF_THE_DESIGN, "solver_used", "total_bps_hz")
+# These columns of the results are the attributes of `Design.plan` that have the same names.
 PLAN_COLUMNS = ("cost", "floor_m", "floor_cost", "saving")
+# A key keeps this many hexadecimal digits of its hash. It is also the name of a design's file.
+_KEY_LENGTH = 24
 
 
 class Job(NamedTuple):
+    """All that a worker needs to solve one point.
+
+    The scenario holds the contents of its data files, so the worker reads no file.
+    """
+
     scenario: Scenario
-    settings: Settings
+    settings: PointSettings
     version: str = __version__
 
     def key(self) -> str:
-        """Equal only for jobs that must give the same result. The scenario holds its data files' contents."""
+        """Return a hash that is equal only for jobs that must give the same result."""
         content = self.scenario.model_dump_json() + self.settings.model_dump_json() + self.version
-        return hashlib.sha256(content.encode()).hexdigest()[:24]
+        return hashlib.sha256(content.encode()).hexdigest()[:_KEY_LENGTH]
 
 
-class Result(NamedTuple):
+class JobResult(NamedTuple):
+    """The outcome of one point, whether it was solved or not.
+
+    Attributes
+    ----------
+    row
+        The point's cells in the table of results, by column.
+    design_file
+        The contents of the design's file, or None if there is no design.
+    is_final
+        False if the point failed in a way that may pass, so that the next run tries it again.
+    seconds
+        The time taken to solve the point and to find its worst case.
+    """
+
     row: dict[str, Any]
-    design: bytes | None = None
-    # False where the failure may be transient, so that the next run tries again.
-    final: bool = True
-    seconds: float = 0.0  # The time taken to solve and to find the worst case.
+    design_file: bytes | None = None
+    is_final: bool = True
+    seconds: float = 0.0
+
+    @classmethod
+    def failure(
+        cls, status: str, message: str, *, is_final: bool, design_file: bytes | None = None
+    ) -> "JobResult":
+        """Return the result of a point that failed. Its row has no figures."""
+        row = {"status": status, "message": message}
+        return cls(row=row, design_file=design_file, is_final=is_final)
 
 
-def failure(status: str, cause: object, final: bool) -> Result:
-    return Result({"status": status, "message": str(cause)}, None, final)
+def run_job(job: Job) -> JobResult:
+    """Solve one point. Bad input and a failed solve are returned as results, and not raised."""
+    if job.version != __version__:
+        message = f"the worker has cranpos {__version__}, and the study needs {job.version}"
+        return JobResult.failure("crashed", message, is_final=False)
+
+    started = time.perf_counter()
+    try:
+        design = _solve_or_plan(job.scenario, job.settings)
+        row = _result_row(design, job.settings)
+    except InputError as error:
+        # The cause may be a solver that this worker lacks, and that can be installed.
+        return JobResult.failure("bad_input", str(error), is_final=False)
+    except SolveError as error:
+        return _failed_solve(error)
+    seconds = time.perf_counter() - started
+    return JobResult(row=row, design_file=design.encoded(), seconds=seconds)
 
 
-def _design(scenario: Scenario, settings: Settings) -> Design:
-    shared: dict[str, Any] = {
+def _solve_or_plan(scenario: Scenario, settings: PointSettings) -> Design:
+    solver_arguments: dict[str, Any] = {
+        "solver": settings.solver_name,
         "solver_options": settings.solver_options,
         "time_limit_s": settings.time_limit_s,
     }
-    if settings.question:
+    if settings.plan_goal:
         from cranpos.optimize.planning.plan import plan
 
-        return plan(
-            scenario, solver=settings.solver_name, **(shared | settings.question | settings.choices)
-        )
-    own = settings.model_dump(include=SOLVE_KEYS)
-    return solve(scenario, solver=settings.solver_name, **own, **shared)
+        return plan(scenario, **settings.plan_goal, **settings.plan_options, **solver_arguments)
+    return solve(scenario, **settings.model_dump(include=SOLVE_KEYS), **solver_arguments)
 
 
-def _figures(design: Design, rayleigh: bool | str) -> dict[str, Any]:
-    row = {
-        key: getattr(design, key)
-        for key in (*_OF_THE_DESIGN, "covered_share", "worst_case_is_sampled", "message")
-    }
-    row |= {
+def _result_row(design: Design, settings: PointSettings) -> dict[str, Any]:
+    """Return the cells of a solved point. `StudyDefinition.columns` chooses which are shown."""
+    row: dict[str, Any] = {
+        "status": design.status,
+        "worst_case_m": design.worst_case_m,
+        "cover_bound_m": design.cover_bound_m,
+        "gap": design.gap,
+        "iterations": design.iterations,
+        "covered_share": design.covered_share,
+        "worst_case_is_sampled": design.worst_case_is_sampled,
+        "message": design.message,
         "solver_used": design.solver,
         "total_bps_hz": sum(site.capacity_bps_hz for site in design.sites),
     }
     if design.plan:
-        row |= {key: getattr(design.plan, key) for key in (*PLAN_COLUMNS, "outage_worst_case_m")}
+        for column in PLAN_COLUMNS:
+            row[column] = getattr(design.plan, column)
+        row["outage_worst_case_m"] = design.plan.outage_worst_case_m
         row["links"] = len(design.problem.active)
-    if rayleigh:
+    if settings.rayleigh:
         from cranpos.experiments.simulation.evaluate import rayleigh_worst
 
-        row["rayleigh_worst_m"] = rayleigh_worst(design, known=rayleigh != "paper")[0]
+        # The paper takes the worst over random positions alone.
+        with_worst_points = settings.rayleigh != "paper"
+        row["rayleigh_worst_m"], _ = rayleigh_worst(design, known=with_worst_points)
     return row
 
 
-def run(job: Job) -> Result:
-    if job.version != __version__:
-        return failure(
-            "crashed",
-            f"the worker has cranpos {__version__}, and the study needs {job.version}",
-            False,
-        )
-    started = time.perf_counter()
-    try:
-        design = _design(job.scenario, job.settings)
-        row = _figures(design, job.settings.rayleigh)
-    except InputError as error:  # Perhaps a solver that this worker lacks.
-        return failure("bad_input", error, False)
-    except SolveError as error:
-        if error.design is None:
-            return failure("no_solution", error, True)
-        status = error.design.status
-        return failure(status, error, status == "iteration_limit")._replace(
-            design=error.design.encoded()
-        )
-    return Result(row, seconds=time.perf_counter() - started, design=design.encoded())
+def _failed_solve(error: SolveError) -> JobResult:
+    """Return the result of a solve that failed, with its last feasible design if it has one."""
+    if error.design is None:
+        return JobResult.failure("no_solution", str(error), is_final=True)
+    status = error.design.status
+    # An iteration limit would be reached again. A time limit or a solver's error might not.
+    is_final = status == "iteration_limit"
+    return JobResult.failure(
+        status, str(error), is_final=is_final, design_file=error.design.encoded()
+    )

@@ -1,119 +1,178 @@
-"""A study's folder: a journal of finished points, their designs, and the table made from them."""
+"""A study's folder, which keeps finished points so that a later run need not solve them again.
+
+The folder holds:
+
+- `journal.sqlite`, with one row for each finished job, under the job's key;
+- `designs/KEY.json`, the design of each such job;
+- `results.csv` and `timings.csv`, which each run writes anew from the journal.
+
+The journal's table `results` lasts from run to run. Its temporary table `points` lists the points
+of the present run, each with the key of its result.
+"""
 
 import json
 import sqlite3
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from filelock import FileLock, Timeout
 from pydantic_core import from_json
 
 from cranpos.errors import as_input_error, warn
-from cranpos.experiments.studies.job import Result
+from cranpos.experiments.studies.job import JobResult
 from cranpos.output import atomic, require_writable, write_table
 
-RESULTS = "results.csv"
-# The lock is exclusive, so the write-ahead log needs no shared memory, and works on a network drive.
-_SET_UP = """
+RESULTS_FILE = "results.csv"
+
+# With an exclusive lock the write-ahead log needs no shared memory, so it works on a network drive.
+# The last statement forgets the failures that are worth another try.
+_PREPARE_JOURNAL = """
     PRAGMA locking_mode = EXCLUSIVE;
     PRAGMA journal_mode = WAL;
     PRAGMA synchronous = NORMAL;
-    CREATE TABLE IF NOT EXISTS results (key TEXT PRIMARY KEY, row TEXT, final INTEGER, seconds REAL);
-    CREATE TEMPORARY TABLE points (number INTEGER PRIMARY KEY, key TEXT, varied TEXT, reused INTEGER);
+    CREATE TABLE IF NOT EXISTS results
+        (key TEXT PRIMARY KEY, row TEXT, final INTEGER, seconds REAL);
+    CREATE TEMPORARY TABLE points
+        (number INTEGER PRIMARY KEY, key TEXT, varied TEXT, reused INTEGER);
     DELETE FROM results WHERE NOT final;
 """
 
 
-def _cell(value: Any) -> Any:
-    return json.dumps(value) if isinstance(value, list | dict) else value
+class _FinishedPoint(NamedTuple):
+    """A point of the present run that has a result."""
 
-
-def _is_whole(design: Path) -> bool:
-    try:
-        return "sites" in from_json(design.read_bytes())
-    except (OSError, ValueError, TypeError):
-        return False
+    number: int
+    varied_values: list[Any]
+    row: dict[str, Any]
+    seconds: float
+    was_reused: bool  # An earlier run solved it.
 
 
 class Store:
+    """An open study folder. Create one with `open_store`."""
+
     def __init__(self, folder: Path, journal: sqlite3.Connection) -> None:
-        self.folder, self._journal = folder, journal
+        self.folder = folder
+        self._journal = journal
 
-    def enter(self, number: int, key: str, varied: Sequence[Any]) -> bool:
-        """Make `key` the result of a point of this run. Returns whether that result is already here, whole."""
-        found = self._journal.execute(
-            "SELECT row FROM results WHERE key = ? AND final", (key,)
-        ).fetchone()
-        design = found and json.loads(found[0]).get("design")
-        finished = bool(found) and (design is None or _is_whole(self.folder / design))
-        if found and not finished:
-            self._journal.execute("DELETE FROM results WHERE key = ?", (key,))
-        shown = json.dumps([_cell(value) for value in varied], default=repr)
-        self._journal.execute(
-            "INSERT INTO points VALUES (?, ?, ?, ?)", (number, key, shown, finished)
-        )
-        return finished
+    def add_point(self, number: int, key: str, varied_values: Sequence[Any]) -> bool:
+        """Add a point to the present run, and return whether the folder has its result already.
 
-    def record(self, key: str, result: Result) -> None:
-        """The design first, so that a journal entry always has its file."""
-        row = result.row
-        if result.design is not None:
-            row = row | {"design": f"designs/{key}.json"}
+        `key` is that of the point's job. A result whose design file is lost or damaged is deleted,
+        so that the point is solved again.
+        """
+        query = "SELECT row FROM results WHERE key = ? AND final"
+        saved = self._journal.execute(query, (key,)).fetchone()
+        is_finished = False
+        if saved is not None:
+            design_path = json.loads(saved[0]).get("design")
+            is_finished = design_path is None or _is_intact(self.folder / design_path)
+            if not is_finished:
+                self._journal.execute("DELETE FROM results WHERE key = ?", (key,))
+
+        cells = json.dumps([_as_cell(value) for value in varied_values], default=repr)
+        entry = (number, key, cells, is_finished)
+        self._journal.execute("INSERT INTO points VALUES (?, ?, ?, ?)", entry)
+        return is_finished
+
+    def record(self, key: str, result: JobResult) -> None:
+        """Save a job's result. Its design is written first, so the journal never lacks a file."""
+        row = dict(result.row)
+        if result.design_file is not None:
+            row["design"] = f"designs/{key}.json"
             with atomic(self.folder / row["design"]) as scratch:
-                scratch.write_bytes(result.design)
-        entry = (key, json.dumps(row), result.final, result.seconds)
+                scratch.write_bytes(result.design_file)
+        entry = (key, json.dumps(row), result.is_final, result.seconds)
         self._journal.execute("INSERT OR REPLACE INTO results VALUES (?, ?, ?, ?)", entry)
 
-    def _finished(self) -> Iterator[tuple[int, str, str, float, int]]:
-        return self._journal.execute(
-            "SELECT number, varied, row, seconds, reused FROM points JOIN results USING (key) ORDER BY number"
-        )
-
     def rows(self, columns: Sequence[str]) -> Iterator[list[Any]]:
-        for number, varied, row, _, _ in self._finished():
-            yield [number, *json.loads(varied), *map(json.loads(row).get, columns)]
+        """Yield each finished point's number, its varied values, and its cells in `columns`."""
+        for point in self._finished_points():
+            cells = [point.row.get(column) for column in columns]
+            yield [point.number, *point.varied_values, *cells]
 
-    def write(self, keys: Sequence[str], columns: Sequence[str]) -> None:
-        write_table(self.folder / RESULTS, ["point", *keys, *columns], self.rows(columns))
-        # In a file of their own, so that the results are the same on any machine and any number of workers.
-        write_table(
-            self.folder / "timings.csv",
-            ["point", "seconds"],
-            ((r[0], r[3]) for r in self._finished()),
-        )
+    def write_tables(self, varied_keys: Sequence[str], columns: Sequence[str]) -> None:
+        """Write results.csv and timings.csv, for the points that are finished."""
+        header = ["point", *varied_keys, *columns]
+        write_table(self.folder / RESULTS_FILE, header, self.rows(columns))
+        # The times have their own file, so that the results are the same on any machine.
+        timings = ((point.number, point.seconds) for point in self._finished_points())
+        write_table(self.folder / "timings.csv", ["point", "seconds"], timings)
 
     def summary(self) -> dict[str, Any]:
-        """A point has failed if it has no figures. One that was solved can have a message too."""
-        found: dict[str, Any] = {"points": 0, "reused": 0, "failed": 0, "first_failure": None}
-        for number, _, text, _, reused in self._finished():
-            found["points"] += 1
-            found["reused"] += reused
-            if "worst_case_m" not in (row := json.loads(text)):
-                found["failed"] += 1
-                found["first_failure"] = (
-                    found["first_failure"] or f"point {number}: {row['message']}"
-                )
-        return found | {"results": str(self.folder / RESULTS)}
+        """Return the counts of points that `cranpos sweep` prints, and the first failure."""
+        finished = 0
+        reused = 0
+        failures = []
+        for point in self._finished_points():
+            finished += 1
+            if point.was_reused:
+                reused += 1
+            # A solved point can have a message too, so a failure is known by its lack of figures.
+            if "worst_case_m" not in point.row:
+                failures.append(f"point {point.number}: {point.row['message']}")
+        return {
+            "points": finished,
+            "reused": reused,
+            "failed": len(failures),
+            "first_failure": failures[0] if failures else None,
+            "results": str(self.folder / RESULTS_FILE),
+        }
+
+    def _finished_points(self) -> Iterator[_FinishedPoint]:
+        query = (
+            "SELECT number, varied, row, seconds, reused "
+            "FROM points JOIN results USING (key) ORDER BY number"
+        )
+        for number, varied, row, seconds, reused in self._journal.execute(query):
+            yield _FinishedPoint(
+                number=number,
+                varied_values=json.loads(varied),
+                row=json.loads(row),
+                seconds=seconds,
+                was_reused=bool(reused),
+            )
 
 
 @contextmanager
 def open_store(folder: Path) -> Iterator[Store]:
-    """One run has the folder at a time. A second waits, and then finds the work done."""
-    require_writable(folder / RESULTS)
-    lock, path = FileLock(folder / ".lock"), folder / "journal.sqlite"
-    fix = "If it is damaged, delete it to solve every point again."
-    with as_input_error(f"cannot use the folder {folder}", OSError), ExitStack() as held:
+    """Open a study's folder, or create it, and lock it until the block ends.
+
+    A second run in the same folder waits for the first, and then finds the work done.
+    """
+    require_writable(folder / RESULTS_FILE)
+    lock = FileLock(folder / ".lock")
+    journal_path = folder / "journal.sqlite"
+    with as_input_error(f"cannot use the folder {folder}", OSError), ExitStack() as stack:
         (folder / "designs").mkdir(parents=True, exist_ok=True)
         try:
-            held.enter_context(lock.acquire(timeout=0))
+            stack.enter_context(lock.acquire(timeout=0))
         except Timeout:
             warn(f"another study is running in {folder}. Waiting for it to end.")
-            held.enter_context(lock)
-        for scratch in (folder / "designs").glob(".*.part"):  # Left by a run that was killed.
+            stack.enter_context(lock)
+
+        # A run that was killed can leave half-written designs behind.
+        for scratch in (folder / "designs").glob(".*.part"):
             scratch.unlink()
-        with as_input_error(f"cannot use {path}", sqlite3.Error, fix=fix):
-            journal = held.enter_context(closing(sqlite3.connect(path, isolation_level=None)))
-            journal.executescript(_SET_UP)
+
+        fix = "If it is damaged, delete it to solve every point again."
+        with as_input_error(f"cannot use {journal_path}", sqlite3.Error, fix=fix):
+            journal = sqlite3.connect(journal_path, isolation_level=None)
+            stack.enter_context(closing(journal))
+            journal.executescript(_PREPARE_JOURNAL)
             yield Store(folder, journal)
+
+
+def _as_cell(value: Any) -> Any:
+    """Return a varied value as one cell of a table, in which a list or a dict is JSON text."""
+    return json.dumps(value) if isinstance(value, list | dict) else value
+
+
+def _is_intact(design_path: Path) -> bool:
+    """Return whether a design's file exists, and was written to its end."""
+    try:
+        return "sites" in from_json(design_path.read_bytes())
+    except (OSError, ValueError, TypeError):  # It is unreadable, not JSON, or not a JSON object.
+        return False

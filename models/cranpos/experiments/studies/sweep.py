@@ -1,4 +1,4 @@
-"""`sweep`: run what a study's folder does not hold yet."""
+"""Run a study: solve each point that its folder does not hold yet, and tabulate the results."""
 
 import tempfile
 from collections.abc import Callable, Iterator
@@ -7,71 +7,21 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cranpos.errors import InputError, require_count, require_positive
-from cranpos.experiments.studies import job as jobs
-from cranpos.experiments.studies.cluster import connected, run_on_cluster
-from cranpos.experiments.studies.definition import Definition, StudyLike
-from cranpos.experiments.studies.store import RESULTS, Store, open_store
+from cranpos.experiments.studies.cluster import connect, run_on_cluster
+from cranpos.experiments.studies.definition import StudyDefinition, StudyLike
+from cranpos.experiments.studies.job import Job, JobResult, run_job
+from cranpos.experiments.studies.store import RESULTS_FILE, Store, open_store
 from cranpos.output import PathLike
 from cranpos.progress import progress
 from cranpos.workers import Lost, default_workers, run_jobs
 
 if TYPE_CHECKING:
     import pandas
+    from distributed import Client
 
-
-def _pending(
-    definition: Definition, store: Store, step: Callable[[str], None]
-) -> Iterator[jobs.Job]:
-    for number, values in enumerate(definition.points, 1):
-        try:
-            job = definition.job(values)
-        except InputError as error:
-            store.enter(number, f"point {number}", list(values.values()))
-            store.record(f"point {number}", jobs.failure("bad_input", error, False))
-        else:
-            if not store.enter(number, job.key(), list(values.values())):
-                yield job
-                continue
-        step("")
-
-
-@contextmanager
-def finished_study(
-    study: StudyLike, out: PathLike, workers: int | None, scheduler: Any, timeout_s: float | None
-) -> Iterator[tuple[Definition, Store]]:
-    """Run a study, and hold its folder while the caller reads the results."""
-    if workers is not None and scheduler is not None:
-        raise InputError(
-            "give workers or a scheduler, not both: a Dask cluster has its own workers"
-        )
-    workers = default_workers() if workers is None else workers
-    require_count("workers", workers, 1, 1024)
-    definition = Definition(study)
-    timeout_s = definition.study.timeout_s if timeout_s is None else timeout_s
-    require_positive("timeout_s", timeout_s)
-    definition.check(remote=scheduler is not None)
-    with ExitStack() as held:
-        client = None if scheduler is None else held.enter_context(connected(scheduler))
-        store = held.enter_context(open_store(Path(out)))
-        # If this run is killed, an older table must not pass for it.
-        (store.folder / RESULTS).unlink(missing_ok=True)
-        try:
-            with progress("Sweeping", len(definition.points)) as step:
-                pending = _pending(definition, store, step)
-                if client is None:
-                    done = run_jobs(jobs.run, pending, workers, timeout_s)
-                else:
-                    done = run_on_cluster(client, jobs.run, pending, timeout_s)
-                with closing(done):
-                    for job, result in done:
-                        store.record(
-                            job.key(),
-                            jobs.failure(*result, False) if isinstance(result, Lost) else result,
-                        )
-                        step("")
-        finally:
-            store.write(definition.points.keys, definition.columns)
-        yield definition, store
+_MAX_WORKERS = 1024  # A larger number is taken for a mistake.
+# Every other column of the results is numeric.
+_TEXT_COLUMNS = ("status", "solver_used", "message", "design")
 
 
 def sweep(
@@ -82,22 +32,116 @@ def sweep(
     scheduler: Any = None,
     timeout_s: float | None = None,
 ) -> "pandas.DataFrame":
-    """One row for each point of a study: a file, a bundled name or a dict.
+    """Solve every point of a study, and return a table with one row for each.
 
-    `out` is the folder that keeps the results and the designs. Without one, nothing is kept.
+    A point that fails has its cause in its row, and does not stop the others.
+
+    Parameters
+    ----------
+    study
+        The path of a study file, the name of a bundled study, or a dict.
+    out
+        The folder that keeps the results and the designs. A point that it holds already is not
+        solved again. Without a folder, nothing is kept.
+    workers
+        The number of processes. The default is one for each core.
+    scheduler
+        A Dask scheduler's address, a cluster or a client, to be used in place of `workers`.
+    timeout_s
+        The time after which a point is stopped. It overrides the study's own `timeout_s`.
     """
     import pandas
 
-    with ExitStack() as held:
-        folder = held.enter_context(tempfile.TemporaryDirectory()) if out is None else out
-        definition, store = held.enter_context(
+    with ExitStack() as stack:
+        folder = stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out
+        definition, store = stack.enter_context(
             finished_study(study, folder, workers, scheduler, timeout_s)
         )
-        columns = [column for column in definition.columns if out is not None or column != "design"]
-        table = pandas.DataFrame(
-            store.rows(columns), columns=["point", *definition.points.keys, *columns]
+        columns = definition.columns
+        if out is None:
+            columns.remove("design")  # Its files vanish with the temporary folder.
+        header = ["point", *definition.points.keys, *columns]
+        table = pandas.DataFrame(store.rows(columns), columns=header)
+    numeric_types = {column: float for column in columns if column not in _TEXT_COLUMNS}
+    return table.astype(numeric_types)
+
+
+@contextmanager
+def finished_study(
+    study: StudyLike, out: PathLike, workers: int | None, scheduler: Any, timeout_s: float | None
+) -> Iterator[tuple[StudyDefinition, Store]]:
+    """Run a study, and keep its folder locked while the caller reads the results.
+
+    The arguments are those of `sweep`.
+    """
+    if workers is not None and scheduler is not None:
+        raise InputError(
+            "give workers or a scheduler, not both: a Dask cluster has its own workers"
         )
-    figures = [
-        column for column in columns if column not in ("status", "solver_used", "message", "design")
-    ]
-    return table.astype(dict.fromkeys(figures, float))
+    if workers is None:
+        workers = default_workers()
+    require_count("workers", workers, 1, _MAX_WORKERS)
+    definition = StudyDefinition(study)
+    if timeout_s is None:
+        timeout_s = definition.study.timeout_s
+    require_positive("timeout_s", timeout_s)
+    definition.check(on_cluster=scheduler is not None)
+
+    with ExitStack() as stack:
+        client = None if scheduler is None else stack.enter_context(connect(scheduler))
+        store = stack.enter_context(open_store(Path(out)))
+        # If this run is killed, an older run's table must not pass for its result.
+        (store.folder / RESULTS_FILE).unlink(missing_ok=True)
+        try:
+            _run_points(definition, store, client, workers, timeout_s)
+        finally:
+            # A run that is interrupted still lists the points that it finished.
+            store.write_tables(definition.points.keys, definition.columns)
+        yield definition, store
+
+
+def _run_points(
+    definition: StudyDefinition,
+    store: Store,
+    client: "Client | None",
+    workers: int,
+    timeout_s: float,
+) -> None:
+    """Solve the unfinished points, on the client's cluster or else here, and record each result."""
+    with progress("Sweeping", definition.points.count) as advance:
+        jobs = _unfinished_jobs(definition, store, advance)
+        if client is None:
+            results = run_jobs(run_job, jobs, workers, timeout_s)
+        else:
+            results = run_on_cluster(client, run_job, jobs, timeout_s)
+        with closing(results):
+            for job, result in results:
+                if isinstance(result, Lost):
+                    result = JobResult.failure(result.status, result.cause, is_final=False)
+                store.record(job.key(), result)
+                advance("")
+
+
+def _unfinished_jobs(
+    definition: StudyDefinition, store: Store, advance: Callable[[str], None]
+) -> Iterator[Job]:
+    """Add each point to the store, and yield the jobs of those that have no result yet.
+
+    A point that is invalid or finished needs no job, so it advances the progress bar at once.
+    """
+    for number, point in enumerate(definition.points, start=1):
+        varied_values = list(point.values())
+        try:
+            job = definition.make_job(point)
+        except InputError as error:
+            key = f"point {number}"  # There is no job to give it a key.
+            store.add_point(number, key, varied_values)
+            store.record(key, JobResult.failure("bad_input", str(error), is_final=False))
+            advance("")
+            continue
+
+        is_finished = store.add_point(number, job.key(), varied_values)
+        if is_finished:
+            advance("")
+        else:
+            yield job
