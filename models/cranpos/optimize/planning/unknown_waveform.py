@@ -22,7 +22,7 @@ from cranpos.design.design import Design, make_design
 from cranpos.design.network import Limit
 from cranpos.design.problem import Problem
 from cranpos.design.records import PlanReport, Price
-from cranpos.errors import SolveError
+from cranpos.errors import CapacityRaisedWarning, SolveError
 from cranpos.optimize.planning.criterion import ErrorCriterion
 from cranpos.optimize.planning.master import SearchStopped
 from cranpos.optimize.planning.planner import EQUAL_LINKS_ARE_BEST, Planner, SolverSettings
@@ -178,7 +178,7 @@ class UnknownWaveformPlanner(Planner):
         design: Design | None
         with warnings.catch_warnings():
             # The capacities are variables here, so it is no news that the model raises some.
-            warnings.filterwarnings("ignore", "the model lets sites")
+            warnings.simplefilter("ignore", CapacityRaisedWarning)
             try:
                 design = solve(
                     source,
