@@ -2,41 +2,24 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from cranpos.errors import InputError
+from cranpos.physics.allocation import Allocation
+from cranpos.physics.numerics import blocks, logistic
 from cranpos.physics.rate import sample_nats
-from cranpos.scenario import quantities
+from cranpos.physics.signal_model import SignalModel
+from cranpos.physics.spectral_densities import (
+    bin_frequencies,  # noqa: F401  moved
+    noise_density,  # noqa: F401  moved
+    signal_density,  # noqa: F401  moved
+)
+from cranpos.physics.units import (
+    LN2,
+    SPEED_OF_LIGHT,
+    from_db,  # noqa: F401  moved
+)
 from cranpos.scenario.environments import Environment
-from cranpos.scenario.schema import Scenario, Spectrum
-
-if TYPE_CHECKING:
-    from cranpos.physics.signal_model import SignalModel
-
-SPEED_OF_LIGHT = 299_792_458.0
-LN2 = float(np.log(2))
-# The lowest level that can be stated. TOML has no other way to write a gap.
-_NO_POWER_DBM_HZ = -400
-_BLOCK = 2**16  # Array elements that stay in the processor's cache.
-
-
-def from_db(level: float | np.ndarray) -> np.ndarray:
-    """A power ratio from dB, or mW from dBm."""
-    return np.power(10.0, np.divide(level, 10))
-
-
-def blocks(rows: int, width: int) -> list[slice]:
-    """Slices of `rows` that keep work on `(rows, width)` arrays in cache, and its memory flat."""
-    step = max(1, _BLOCK // max(width, 1))
-    return [slice(start, start + step) for start in range(0, rows, step)]
-
-
-def logistic(x: np.ndarray) -> np.ndarray:
-    """1 / (1 + e^-x), at any x. Of a `log_noise_ratio`, it is Sz / (Sz + Sq)."""
-    small = np.exp(-np.abs(x))
-    return np.where(x > 0, 1.0, small) / (1 + small)
 
 
 def moments(weight: np.ndarray, frequency_hz: np.ndarray) -> np.ndarray:
@@ -49,34 +32,9 @@ def moments(weight: np.ndarray, frequency_hz: np.ndarray) -> np.ndarray:
 # A model of multipath takes long to build, and every subset of the links shares it.
 @lru_cache(maxsize=4)
 def _model(
-    kind: type["SignalModel"], frequency_hz: bytes, environment: Environment, reach_m: float
-) -> "SignalModel":
+    kind: type[SignalModel], frequency_hz: bytes, environment: Environment, reach_m: float
+) -> SignalModel:
     return kind(np.frombuffer(frequency_hz), environment, reach_m)
-
-
-class Allocation(NamedTuple):
-    """How sites spend their bits. Both arrays are `(sites, bins)`.
-
-    `log_noise_ratio` is ln(Sz / Sq), and minus infinity in a dropped bin. As a logarithm it stays exact at any rate.
-    """
-
-    share: np.ndarray
-    log_noise_ratio: np.ndarray
-
-    def rows(self, which: slice | np.ndarray) -> "Allocation":
-        return Allocation(self.share[which], self.log_noise_ratio[which])
-
-    @classmethod
-    def silent(cls, shape: tuple[int, ...]) -> "Allocation":
-        return cls(np.zeros(shape), np.full(shape, -np.inf))
-
-    @property
-    def kept(self) -> np.ndarray:
-        """`(sites, bins)`: share Sz / (Sz + Sq), the part of each bin's SNR that is forwarded."""
-        return self.share * logistic(self.log_noise_ratio)
-
-    def assign(self, which: slice | np.ndarray, other: "Allocation") -> None:
-        self.share[which], self.log_noise_ratio[which] = other
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +47,7 @@ class Links:
     peak_gain: np.ndarray  # (sites,), the most power gain that a link must carry
     quantizer_loss: float  # L of the rate formula, 1 for an ideal quantizer
     tones: float  # in each bin: its width times the signal's duration
-    signal_kind: type["SignalModel"]
+    signal_kind: type[SignalModel]
     adaptive: bool = False  # whether a site scales its steps to the level that it hears
     environment: Environment = Environment()  # noqa: RUF009  It is immutable.
     reach_m: float = 0.0  # how far from the true range the estimator searches
@@ -118,7 +76,7 @@ class Links:
         return 8 * np.pi**2 * self.tones / SPEED_OF_LIGHT**2
 
     @cached_property
-    def signal_model(self) -> "SignalModel":
+    def signal_model(self) -> SignalModel:
         return _model(self.signal_kind, self.frequency_hz.tobytes(), self.environment, self.reach_m)
 
     def rows(self, which: slice | np.ndarray) -> "Links":
@@ -201,69 +159,3 @@ class Links:
         return Allocation(
             np.broadcast_to(1.0, self.noise.shape), np.broadcast_to(np.inf, self.noise.shape)
         )
-
-
-def bin_frequencies(scenario: Scenario) -> np.ndarray:
-    """`(bins,)`, Hz, ascending: bin centres or, by the paper's rule, their outer edges."""
-    edges = quantities.band_edges(scenario)
-    if scenario.grid.rule == "paper":
-        return np.delete(edges, len(edges) // 2)
-    return (edges[1:] + edges[:-1]) / 2
-
-
-def _binned(spectrum: Spectrum, edges: np.ndarray) -> np.ndarray:
-    levels = np.array(
-        [
-            -np.inf if level is None or level <= _NO_POWER_DBM_HZ else level
-            for level in spectrum.psd_dbm_hz
-        ]
-    )
-    return quantities.average_over(np.array(spectrum.edges_hz), from_db(levels), edges)
-
-
-def signal_density(scenario: Scenario) -> np.ndarray:
-    """`(bins,)`, mW/Hz."""
-    signal = scenario.signal
-    density = np.full(scenario.grid.bins, from_db(signal.psd_dbm_hz or 0.0))
-    if signal.spectrum:
-        density = _binned(signal.spectrum, quantities.band_edges(scenario))
-    if np.count_nonzero(density) < 2:
-        raise InputError(
-            "the signal has power in fewer than two bins, so it says nothing about delay. Raise grid.bins."
-        )
-    if signal.power_dbm is not None:
-        density *= from_db(signal.power_dbm) / (density.mean() * signal.bandwidth_hz)
-    return density
-
-
-def noise_density(scenario: Scenario) -> np.ndarray:
-    """`(sites, bins)`, mW/Hz, read-only: the receiver's floor or a louder measurement, plus interferers."""
-    noise, edges = scenario.noise, quantities.band_edges(scenario)
-    rho = noise.ar1_rho
-    half_angle = np.pi * bin_frequencies(scenario) / scenario.signal.bandwidth_hz
-    colour = (1 - rho**2) / (
-        (1 - rho) ** 2 * np.cos(half_angle) ** 2 + (1 + rho) ** 2 * np.sin(half_angle) ** 2
-    )
-    floor = from_db(noise.psd_dbm_hz + noise.figure_db) * colour
-    shape = (len(scenario.sites.positions_m or ()), len(floor))
-    density = np.broadcast_to(
-        np.maximum(floor, _binned(noise.spectrum, edges)) if noise.spectrum else floor, shape
-    )
-    if not (noise.measured or noise.interferers):
-        return density
-    density = density.copy()
-    # A measurement for some sites overrules one for all.
-    for measured in sorted(noise.measured, key=lambda entry: entry.sites is not None):
-        assert measured.spectrum, "load_scenario reads every file"
-        sites = quantities.select_sites(scenario, measured.sites, "noise.measured")
-        density[sites] = np.maximum(floor, _binned(measured.spectrum, edges))
-    for source in noise.interferers:
-        low, high = (
-            source.offset_hz - source.bandwidth_hz / 2,
-            source.offset_hz + source.bandwidth_hz / 2,
-        )
-        overlap = np.diff(np.clip(edges, low, high)) / np.diff(edges)
-        sites = quantities.select_sites(scenario, source.sites, "noise.interferers")
-        density[sites] += overlap * from_db(source.psd_dbm_hz)
-    density.flags.writeable = False
-    return density

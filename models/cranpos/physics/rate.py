@@ -6,10 +6,7 @@ in u. Sending a share of the bin at `entry_precision` then attains the rate's co
 
 import numpy as np
 
-
-def softplus(x: np.ndarray) -> np.ndarray:
-    """ln(1 + e^x), at any x, and several times as fast as `numpy.logaddexp`."""
-    return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
+from cranpos.physics.numerics import softplus
 
 
 def sample_nats(load: np.ndarray, log_noise_ratio: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import beta, stdtr
 
-from cranpos.physics.links import SPEED_OF_LIGHT
+from cranpos.physics.units import SPEED_OF_LIGHT
 from cranpos.scenario.environments import Environment
 
 # In c / B, from the edge of the main lobe. Far ones only show whether a few tones alias, so they can be sparser.

@@ -11,7 +11,7 @@ import numpy as np
 from cranpos.physics.geometry.error import centred_directions, diagonalized
 from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.links import Allocation, Links, blocks
-from cranpos.physics.pair_information import (
+from cranpos.physics.site_pairs import (
     Layers,
     attenuation,
     pair_information,
