@@ -65,7 +65,7 @@ class Links:
     @property
     def nests_tones(self) -> bool:
         """Whether sites must send the same tones, as they must for an unknown waveform."""
-        return self.signal_kind.is_joint
+        return self.signal_kind.needs_common_tones
 
     @property
     def has_multipath(self) -> bool:

@@ -9,8 +9,26 @@ from typing import Any
 
 import numpy as np
 
+from cranpos.errors import BlindSpot
 from cranpos.physics.curves import Curves
+from cranpos.physics.geometry.error import (
+    Fisher,
+    centred_directions,
+    diagonalized,
+    position_information,
+)
+from cranpos.physics.geometry.layout import Layout
+from cranpos.physics.geometry.sampling import samples
+from cranpos.physics.geometry.worst_case import (
+    _FIRST_SAMPLE,
+    _LOOSEST_TOLERANCE,
+    _NEAR_WORST,
+    WorstCase,
+    search_region,
+    worst_case,
+)
 from cranpos.physics.links import Allocation, Links
+from cranpos.physics.numerics import blocks
 from cranpos.physics.site_pairs import (
     Layers,
     attenuation,
@@ -49,3 +67,37 @@ class JointCurves(Curves):
         )
         found = ranges_from(links, pair_information(links, layers, snr)).information
         return found @ attenuation(found, variance) if variance else found
+
+
+@position_information.register
+def _from_pairs(curves: JointCurves, layout: Layout, points: np.ndarray) -> Fisher:
+    ex, ey, distance = layout.heard(points)
+    gain, width = (
+        layout.gain(distance).reshape(-1, len(curves)),
+        curves.allocation.share.size * len(curves) // 4,
+    )
+    parts = [
+        curves.range_information(gain[block], layout.sync_error_m**2)
+        for block in blocks(len(gain), width)
+    ]
+    information = np.concatenate(parts).reshape(*ex.shape, -1)
+    return diagonalized(information, *centred_directions(information, ex, ey))
+
+
+@search_region.register
+def _sampled(curves: JointCurves, layout: Layout, tolerance: float) -> WorstCase:
+    """The proof for a known waveform finds any blind spot, and the narrow ridges of error that a mesh could miss."""
+    known = worst_case(layout, Curves(curves.level, curves.shapes, curves.row), _LOOSEST_TOLERANCE)
+    suspects = np.vstack(
+        [known.point_m, known.hot_points[:: len(known.hot_points) // _FIRST_SAMPLE + 1]]
+    )
+    points, errors = samples(layout, curves, suspects)
+    (x, y), worst = points[0].tolist(), float(errors[0])
+    if np.isinf(worst):
+        error = BlindSpot(
+            f"the sites cannot locate a target near ({x:.6g}, {y:.6g}): too few of those that hear it send tones in "
+            "common, and the error has no bound."
+        )
+        error.point = (x, y)
+        raise error
+    return WorstCase(worst, (x, y), worst, points[errors**2 > _NEAR_WORST * worst**2])

@@ -35,7 +35,8 @@ class SignalModel(ABC):
 
     is_linear = False  # Whether information is in proportion to the energy, as in the paper.
     # Whether information needs pairs of sites. A site's own is then only an upper bound.
-    is_joint = False
+    is_joint = False  # TO DELETE
+    needs_common_tones = False
     direct_share = 1.0  # Of the received power, the part that is in the direct path.
 
     def __init__(

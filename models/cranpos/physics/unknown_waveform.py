@@ -26,7 +26,8 @@ class Penalty(NamedTuple):
 class UnknownWaveform(LineOfSight):
     """What it inherits is for a known waveform, and so is an upper bound on a site's information."""
 
-    is_joint = True
+    is_joint = True  # TO DELETE
+    needs_common_tones = True
 
     def sidelobe_penalty(self, energy: np.ndarray, snr: np.ndarray) -> Penalty:
         """A variance to add to a site's range, for the gaps in its spectrum. It is 0 for an even spread.

@@ -1,5 +1,6 @@
 """The Cramér-Rao bound (CRB) on position. A site's weight is its Fisher information about range, in 1/m^2."""
 
+from functools import singledispatch
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,6 @@ import numpy as np
 from cranpos.physics.curves import Curves
 from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.links import blocks
-from cranpos.physics.pair_information import JointCurves
 
 
 def _total(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -75,19 +75,13 @@ def diagonalized(information: np.ndarray, ex: np.ndarray, ey: np.ndarray) -> Fis
 
 
 def fisher_at(layout: Layout, curves: Curves, points: np.ndarray) -> Fisher:
+    return position_information(curves, layout, points)
+
+
+@singledispatch
+def position_information(curves: Curves, layout: Layout, points: np.ndarray) -> Fisher:
     ex, ey, distance = layout.heard(points)
-    if not isinstance(curves, JointCurves):
-        return fisher(layout.weight(distance, curves), ex, ey, layout.unknown_clock)
-    gain, width = (
-        layout.gain(distance).reshape(-1, len(curves)),
-        curves.allocation.share.size * len(curves) // 4,
-    )
-    parts = [
-        curves.range_information(gain[block], layout.sync_error_m**2)
-        for block in blocks(len(gain), width)
-    ]
-    information = np.concatenate(parts).reshape(*ex.shape, -1)
-    return diagonalized(information, *centred_directions(information, ex, ey))
+    return fisher(layout.weight(distance, curves), ex, ey, layout.unknown_clock)
 
 
 def position_error(layout: Layout, curves: Curves, points: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from its second derivative. trace(inverse(J)) is convex, so the corners then bou
 remainder falls with the square of the triangle's size. It holds for any weight that is concave in the gain.
 """
 
+from functools import singledispatch
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +15,8 @@ from cranpos.physics.curves import Curves
 from cranpos.physics.geometry import mesh
 from cranpos.physics.geometry.error import fisher, position_error
 from cranpos.physics.geometry.layout import Layout
-from cranpos.physics.geometry.sampling import samples
 from cranpos.physics.geometry.sight import Visibility
 from cranpos.physics.links import blocks
-from cranpos.physics.pair_information import JointCurves
 from cranpos.progress import progress
 
 TOLERANCE = 2e-3  # Relative. It is well within the 1% that `Design.worst_case_m` promises.
@@ -201,32 +200,17 @@ class _Search:
         return upper, priority
 
 
-def _sampled(layout: Layout, curves: JointCurves) -> WorstCase:
-    """The proof for a known waveform finds any blind spot, and the narrow ridges of error that a mesh could miss."""
-    known = worst_case(layout, Curves(curves.level, curves.shapes, curves.row), _LOOSEST_TOLERANCE)
-    suspects = np.vstack(
-        [known.point_m, known.hot_points[:: len(known.hot_points) // _FIRST_SAMPLE + 1]]
-    )
-    points, errors = samples(layout, curves, suspects)
-    (x, y), worst = points[0].tolist(), float(errors[0])
-    if np.isinf(worst):
-        error = BlindSpot(
-            f"the sites cannot locate a target near ({x:.6g}, {y:.6g}): too few of those that hear it send tones in "
-            "common, and the error has no bound."
-        )
-        error.point = (x, y)
-        raise error
-    return WorstCase(worst, (x, y), worst, points[errors**2 > _NEAR_WORST * worst**2])
-
-
 def worst_case(layout: Layout, curves: Curves, tolerance: float = TOLERANCE) -> WorstCase:
     """The worst error for `curves`, `(sites,)`, to a relative `tolerance`, or to 0.9% where that is very slow.
 
     For an unknown waveform it is the worst that sampling finds.
     """
     layout, curves = layout.only(curves.level > 0), curves[curves.level > 0]
-    if isinstance(curves, JointCurves):
-        return _sampled(layout, curves)
+    return search_region(curves, layout, tolerance)
+
+
+@singledispatch
+def search_region(curves: Curves, layout: Layout, tolerance: float) -> WorstCase:
     search = _Search(layout, curves)
     triangles = mesh.at_least(layout.triangles, 32)
     stride = len(triangles) // _FIRST_SAMPLE + 1 if layout.sight else 1
