@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cranpos.errors import SolveError
 from cranpos.physics.links import LN2, Allocation, Links
 from cranpos.physics.rate import log_noise_ratio_for, precision_for, softplus
 
@@ -17,11 +18,17 @@ def _shift(share: np.ndarray, exponent: np.ndarray, nats: np.ndarray) -> np.ndar
         spent = softplus(moved)
         total = np.maximum((share * spent).sum(axis=1), 1e-300)
         if (np.abs(total / nats - 1) < _MARGIN / 2).all():
-            break
+            return shift
         slope = np.maximum(-(share * np.expm1(-spent)).sum(axis=1), 1e-300)
         # The total is exponential in x at low rates and linear at high ones. Newton's step on its
         # logarithm from below, and on itself from above, overshoots in neither.
         shift += np.where(total < nats, total * np.log(nats / total), nats - total) / slope
+    total = (share * softplus(exponent + shift[:, None])).sum(axis=1)
+    if not np.allclose(total, nats, rtol=1e-9, atol=1e-300):
+        raise SolveError(
+            "the quantization noise could not be scaled to fill a link: Newton's method did not "
+            "converge in 200 steps"
+        )
     return shift
 
 

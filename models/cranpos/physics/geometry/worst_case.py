@@ -34,6 +34,10 @@ _NEIGHBOURS = (24, 128)
 _NEAR_WORST = 0.98  # Of the largest squared error, so within 1% of the worst error.
 
 
+class ProofGaveUp(SolveError):
+    """The branch and bound reached its limit on triangles."""
+
+
 class WorstCase(NamedTuple):
     ceiling_m: float  # The upper bound on the root of the CRB, over the region.
     point_m: tuple[float, float]  # The worst point found.
@@ -156,8 +160,8 @@ class _Search:
         error.point = (float(self.point[0]), float(self.point[1]))
         return error
 
-    def gave_up(self) -> SolveError:
-        return SolveError(
+    def gave_up(self) -> ProofGaveUp:
+        return ProofGaveUp(
             f"no upper bound on the error could be proven. It is at least {self.worst**0.5:.4g} m, near "
             f"({self.point[0]:.6g}, {self.point[1]:.6g}), where the sites lie in nearly one direction. "
             "Add a site, or shrink the region."
