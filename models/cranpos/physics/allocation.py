@@ -1,4 +1,4 @@
-"""How the sites spend their bits."""
+"""The allocation, which says how each site quantizes each bin. It is what a design decides."""
 
 from typing import NamedTuple
 
@@ -8,25 +8,36 @@ from cranpos.physics.numerics import logistic
 
 
 class Allocation(NamedTuple):
-    """How sites spend their bits. Both arrays are `(sites, bins)`.
+    """How the sites spend their bits.
 
-    `log_noise_ratio` is ln(Sz / Sq), and minus infinity in a dropped bin. As a logarithm it stays exact at any rate.
+    Attributes
+    ----------
+    share
+        `(sites, bins)`: the fraction of each bin's tones that the site forwards.
+    log_noise_ratio
+        `(sites, bins)`: ln(Sz / Sq), where Sz is the density of the receiver's noise and Sq that
+        of the quantization noise. It is minus infinity in a bin that is dropped. The logarithm
+        stays accurate at any rate, whereas m = Sz / (Sz + Sq) rounds to 1 at a high one.
     """
 
     share: np.ndarray
     log_noise_ratio: np.ndarray
 
-    def rows(self, which: slice | np.ndarray) -> "Allocation":
-        return Allocation(self.share[which], self.log_noise_ratio[which])
-
     @classmethod
     def silent(cls, shape: tuple[int, ...]) -> "Allocation":
-        return cls(np.zeros(shape), np.full(shape, -np.inf))
+        """Return an allocation of this shape in which nothing is sent."""
+        return cls(share=np.zeros(shape), log_noise_ratio=np.full(shape, -np.inf))
 
     @property
     def kept(self) -> np.ndarray:
-        """`(sites, bins)`: share Sz / (Sz + Sq), the part of each bin's SNR that is forwarded."""
+        """The fraction of each bin's SNR that reaches the centre, share * m, `(sites, bins)`."""
         return self.share * logistic(self.log_noise_ratio)
 
+    def rows(self, which: slice | np.ndarray) -> "Allocation":
+        """Return the allocation of the sites that a slice, a mask or indices select."""
+        return Allocation(share=self.share[which], log_noise_ratio=self.log_noise_ratio[which])
+
     def assign(self, which: slice | np.ndarray, other: "Allocation") -> None:
-        self.share[which], self.log_noise_ratio[which] = other
+        """Overwrite the entries that `which` selects with those of `other`, in place."""
+        self.share[which] = other.share
+        self.log_noise_ratio[which] = other.log_noise_ratio

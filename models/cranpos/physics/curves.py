@@ -1,41 +1,73 @@
-"""Each site's information about range as a function of its gain: all that geometry knows of a design."""
+"""Each site's Fisher information about range, as a function of its path gain.
+
+In the paper's setting the information is proportional to the gain, so one number describes a
+site. Under multipath, or with an adaptive quantizer, it is only concave in the gain. The signal
+model is too slow to evaluate at every point of a region. So it is evaluated at a few gains, the
+nodes, and a spline through those fills a fine table.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cranpos.physics.links import Allocation, Links
+from cranpos.physics.allocation import Allocation
+from cranpos.physics.links import Links
+from cranpos.physics.numerics import TINY
 
-_DB = np.log(10) / 10
-_STEP, _NODE_STEP = 0.25 * _DB, 4 * _DB
-# Beyond the region's own gains: for fades, and for points outside it.
-_BELOW, _ABOVE = np.array([-48, -36, -24, -14, -6]) * _DB, np.array([6, 16]) * _DB
-_SAFETY = 1 - 3e-4  # More than interpolation can add.
+# Gains are handled as natural logarithms, and this is 1 dB in that unit.
+_ONE_DB = np.log(10) / 10
+_TABLE_STEP = 0.25 * _ONE_DB
+_NODE_STEP = 4 * _ONE_DB
+# These nodes extend a curve beyond the gains of the region, for fades and for points outside it.
+_NODES_BELOW = np.array([-48, -36, -24, -14, -6]) * _ONE_DB
+_NODES_ABOVE = np.array([6, 16]) * _ONE_DB
+# A table must not overstate the information, so it is lowered by more than interpolation can add.
+_SAFETY_FACTOR = 1 - 3e-4
+# Sites whose ln(Sz / Sq) agree to this many decimals differ only by rounding, and share a curve.
+_DECIMALS_COMPARED = 9
 
 
 class Shapes(NamedTuple):
-    """Concave functions through 0, straight between gains that are `_STEP` apart in their logarithm."""
+    """A table of concave functions of the gain, one in each row.
 
-    log_start: float
+    Its gains are `_TABLE_STEP` apart in their logarithm. A function is linear in the gain between
+    them, goes straight to the origin below the first, and is constant above the last.
+    """
+
+    first_log_gain: float
     values: np.ndarray  # (rows, gains)
 
     def at(self, row: np.ndarray, gain: np.ndarray) -> np.ndarray:
-        count = self.values.shape[1]
-        place = (np.log(np.maximum(gain, 1e-300)) - self.log_start) / _STEP
-        whole = np.clip(place, 0, count - 2).astype(int)
-        ratio = np.exp(np.minimum(place - whole, 1) * _STEP)
-        low, high = (self.values.take(row * count + whole + n) for n in (0, 1))
-        return np.where(
-            ratio < 1, low * ratio * (gain > 0), low + (high - low) * (ratio - 1) / np.expm1(_STEP)
-        )
+        """Evaluate the functions of the given rows at `gain`. The two arrays broadcast."""
+        column_count = self.values.shape[1]
+        position = (np.log(np.maximum(gain, TINY)) - self.first_log_gain) / _TABLE_STEP
+        column = np.clip(position, 0, column_count - 2).astype(int)
+        gain_over_column = np.exp(np.minimum(position - column, 1) * _TABLE_STEP)
+
+        flat_index = row * column_count + column
+        left = self.values.take(flat_index)
+        right = self.values.take(flat_index + 1)
+        below_table = left * gain_over_column * (gain > 0)
+        in_table = left + (right - left) * (gain_over_column - 1) / np.expm1(_TABLE_STEP)
+        return np.where(gain_over_column < 1, below_table, in_table)
 
 
 @dataclass(frozen=True, eq=False)
 class Curves:
-    """Information, 1/m^2, is `level` times a shape of the gain. Without shapes that is the gain itself.
+    """Each site's information about range, in 1/m^2, as its level times a shape of the gain.
 
-    It is indexed like `level`, whose last axis runs over sites.
+    Indexing the curves is like indexing `level`.
+
+    Attributes
+    ----------
+    level
+        `(..., sites)`: the factor on each site's shape. It is 0 for a site that sends nothing.
+    shapes
+        The table of shapes. Without one the shape is the gain itself, as in the paper, and the
+        level is the information at a gain of 1.
+    row
+        `(..., sites)`: each site's row in the table, if there is a table.
     """
 
     level: np.ndarray
@@ -43,76 +75,124 @@ class Curves:
     row: np.ndarray | None = None
 
     def __getitem__(self, which: Any) -> "Curves":
-        return Curves(self.level[which], self.shapes, None if self.row is None else self.row[which])
+        row = None if self.row is None else self.row[which]
+        return Curves(level=self.level[which], shapes=self.shapes, row=row)
 
     def __len__(self) -> int:
         return len(self.level)
 
     def shape_at(self, gain: np.ndarray) -> np.ndarray:
-        return gain if self.shapes is None or self.row is None else self.shapes.at(self.row, gain)
+        """Return the information that each site would have at a level of 1, `(..., sites)`."""
+        if self.shapes is None or self.row is None:
+            return gain
+        return self.shapes.at(self.row, gain)
 
     def at(self, gain: np.ndarray) -> np.ndarray:
+        """Return each site's information at `gain`, `(..., sites)`, in 1/m^2."""
         return self.level * self.shape_at(gain)
 
     def at_level(self, level: np.ndarray) -> "Curves":
-        """Curves of the same shapes, raised or lowered."""
+        """Return curves of the same shapes with other levels, and so with other information."""
         return replace(self, level=level)
 
     def counted_as(self, level: np.ndarray) -> "Curves":
-        """The same curves, `(sites,)`, with their shapes scaled so that `level` is theirs."""
+        """Return the same information, with the shapes rescaled so that the levels are `level`.
+
+        `level` is `(sites,)`. Curves without a table have nothing to rescale, and stay as they are.
+        """
         if self.shapes is None:
             return self
         scale = np.divide(self.level, level, out=np.zeros(len(level)), where=level > 0)
-        values = self.shapes.values[self.row] * scale[:, None]
-        return Curves(level, self.shapes._replace(values=values), np.arange(len(level)))
-
-
-def gain_nodes(least: float, most: float) -> np.ndarray:
-    """ln of the gains at which a curve is worked out, for a region whose own run from `least` to `most`."""
-    low, high = np.log([least, most])
-    core = low + _NODE_STEP * np.arange(np.ceil((high - low) / _NODE_STEP) + 1)
-    return np.concatenate([core[0] + _BELOW, core, core[-1] + _ABOVE])
-
-
-def through(nodes: np.ndarray, information: np.ndarray, elasticity: np.ndarray) -> Curves:
-    """Curves through `information`, `(sites, nodes)`, with these slopes on logarithmic axes."""
-    from scipy.interpolate import CubicHermiteSpline
-
-    heard = information.min(axis=1) > 0
-    fine = np.arange(nodes[0], nodes[-1], _STEP)
-    logs = np.log(np.where(heard[:, None], information, 1))
-    values = _SAFETY * np.exp(
-        CubicHermiteSpline(nodes, logs, elasticity * heard[:, None], axis=1)(fine)
-    )
-    # The proof of the worst case needs concave curves. The true ones are, and this takes out any ripple.
-    widths = np.diff(np.exp(fine), prepend=0)
-    slopes = np.minimum.accumulate(
-        np.maximum(np.diff(values, axis=1, prepend=0), 0) / widths, axis=1
-    )
-    shapes = Shapes(float(fine[0]), (slopes * widths).cumsum(axis=1))
-    return Curves(heard.astype(float), shapes, np.arange(len(heard)))
+        shapes = self.shapes._replace(values=self.shapes.values[self.row] * scale[:, None])
+        return Curves(level=level, shapes=shapes, row=np.arange(len(level)))
 
 
 def make_curves(
-    links: Links, allocation: Allocation, least_gain: float, rough: bool = False
+    links: Links, allocation: Allocation, min_gain: float, rough: bool = False
 ) -> Curves:
-    """`least_gain` is the least that any site has for a point of the region. Rough curves are good to about 2%."""
+    """Return each site's information against its gain, for an allocation.
+
+    `min_gain` is the least gain that any site has from a point of the region. `rough` curves use
+    about a third of the nodes, and are good to about 2%.
+    """
     if links.signal_kind.is_linear and not links.adaptive:
-        return Curves(links.information(allocation))
-    nodes = gain_nodes(least_gain, links.peak_gain.max())
-    nodes = nodes[len(_BELOW) - 1 :: 3] if rough else nodes
-    plain = links.sized_for(np.full(len(links.peak_gain), least_gain))
-    links, allocation = plain, links.carried_to(plain, allocation)
-    distinct, copies = links.alike(allocation.share, allocation.log_noise_ratio.round(9))
-    links, allocation = links.rows(distinct), allocation.rows(distinct)
-    information, elasticity = np.zeros((2, len(distinct), len(nodes)))
-    for n, gain in enumerate(np.exp(nodes)):
-        energy = links.energy(allocation, np.full(len(information), gain))
-        growth = energy * links.energy_elasticity(allocation, np.full(len(information), gain))
-        for site, row in enumerate(energy):
-            value, gradient = links.signal_model.assess(row)[0]
-            information[site, n], elasticity[site, n] = (
-                value,
-                gradient @ growth[site] / (value or 1),
-            )
-    return through(nodes, information, np.clip(elasticity, 0, 1))[copies]
+        return Curves(level=links.information(allocation))
+
+    log_gains = gain_nodes(min_gain, links.peak_gain.max())
+    if rough:
+        log_gains = log_gains[len(_NODES_BELOW) - 1 :: 3]
+
+    # Adaptive quantizers that differ only in their peak gain are equal at one common gain.
+    common_links = links.sized_for(np.full(len(links.peak_gain), min_gain))
+    allocation = links.carried_to(common_links, allocation)
+    distinct_sites, group_of_site = common_links.alike(
+        allocation.share, allocation.log_noise_ratio.round(_DECIMALS_COMPARED)
+    )
+    information, elasticity = _evaluate_nodes(
+        common_links.rows(distinct_sites), allocation.rows(distinct_sites), log_gains
+    )
+    # A rising concave function through the origin has an elasticity from 0 to 1.
+    distinct_curves = through(log_gains, information, np.clip(elasticity, 0, 1))
+    return distinct_curves[group_of_site]
+
+
+def gain_nodes(min_gain: float, max_gain: float) -> np.ndarray:
+    """Return the logarithms of the nodes, for a region whose gains have this range."""
+    log_min, log_max = np.log([min_gain, max_gain])
+    count = np.ceil((log_max - log_min) / _NODE_STEP) + 1
+    in_region = log_min + _NODE_STEP * np.arange(count)
+    return np.concatenate([in_region[0] + _NODES_BELOW, in_region, in_region[-1] + _NODES_ABOVE])
+
+
+def _evaluate_nodes(
+    links: Links, allocation: Allocation, log_gains: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the information and its elasticity in the gain. Both are `(sites, nodes)`."""
+    site_count = len(links.peak_gain)
+    information = np.zeros((site_count, len(log_gains)))
+    elasticity = np.zeros((site_count, len(log_gains)))
+    for node, gain in enumerate(np.exp(log_gains)):
+        gains = np.full(site_count, gain)
+        energy = links.energy(allocation, gains)
+        energy_by_log_gain = energy * links.energy_elasticity(allocation, gains)
+        for site in range(site_count):
+            (value, gradient), _ = links.signal_model.assess(energy[site])
+            information[site, node] = value
+            if value:
+                elasticity[site, node] = gradient @ energy_by_log_gain[site] / value
+    return information, elasticity
+
+
+def through(log_gains: np.ndarray, information: np.ndarray, elasticity: np.ndarray) -> Curves:
+    """Return concave curves that interpolate the information at some nodes.
+
+    Parameters
+    ----------
+    log_gains
+        `(nodes,)`: the logarithms of the nodes' gains, ascending.
+    information
+        `(sites, nodes)`, 1/m^2. A site that has none at some node gets a level of 0.
+    elasticity
+        `(sites, nodes)`: d ln(information) / d ln(gain).
+    """
+    from scipy.interpolate import CubicHermiteSpline
+
+    has_information = information.min(axis=1) > 0
+    log_information = np.log(np.where(has_information[:, None], information, 1))
+    spline = CubicHermiteSpline(
+        log_gains, log_information, elasticity * has_information[:, None], axis=1
+    )
+    table_log_gains = np.arange(log_gains[0], log_gains[-1], _TABLE_STEP)
+    values = _SAFETY_FACTOR * np.exp(spline(table_log_gains))
+
+    # The proof of the worst case needs concave curves. The true curves are concave, but the spline
+    # can ripple. So no slope may be negative, or steeper than the one before it.
+    gain_steps = np.diff(np.exp(table_log_gains), prepend=0)
+    slopes = np.maximum(np.diff(values, axis=1, prepend=0), 0) / gain_steps
+    slopes = np.minimum.accumulate(slopes, axis=1)
+    shapes = Shapes(
+        first_log_gain=float(table_log_gains[0]), values=(slopes * gain_steps).cumsum(axis=1)
+    )
+    return Curves(
+        level=has_information.astype(float), shapes=shapes, row=np.arange(len(has_information))
+    )

@@ -1,43 +1,81 @@
-"""The thinnest link that is worth building: one whose frame holds enough tones for its environment."""
+"""The least capacity at which a link is worth building.
+
+The bound on the error assumes that a share of a bin can be as small as one likes. A real frame
+has a header, and must hold enough tones to give a range in its environment.
+"""
+
+import math
 
 import numpy as np
 
-from cranpos.physics.links import LN2, Links
+from cranpos.physics.links import Links
 from cranpos.physics.oran.block_float import block_bytes
 from cranpos.physics.oran.radio import LEAST_PACKET, Grid
 from cranpos.physics.rate import entry_precision, nats_at
+from cranpos.physics.units import LN2
 
-# What a real frame loses: 3 bytes of header, and up to 2 in ending the entropy code.
+# A frame spends 3 bytes on its header, and up to 2 on ending its entropy code.
 FRAME_BITS = 40
-# Tones that a range needs. Under multipath it is a few for each path that the band resolves within the delay spread.
-_TONES, _TONES_WITH_MULTIPATH, _TONES_A_SPREAD = 12, 24, 3
-_BLOCKS, _WIDTH = 16, 3  # For an O-RAN radio. The tones of one block are too close to count apart.
-_OWN_PACKETS = 4  # The sections that those blocks make, where each pays for a packet.
-# 24 dB over the quantization noise: enough at any SNR, if the steps suit the level that is heard.
-_BITS_A_TONE = 8.0
 
+# A range needs this many tones. Under multipath it also needs a few for each path that the band
+# resolves within the delay spread.
+_MIN_TONES = 12
+_MIN_TONES_WITH_MULTIPATH = 24
+_TONES_PER_RESOLVED_PATH = 3
+# This puts a tone 24 dB over its quantization noise. That is enough at any SNR, provided that the
+# quantizer's steps suit the level that it receives.
+_MIN_BITS_PER_TONE = 8.0
 
-def _least_radio_bytes(grid: Grid) -> int:
-    radio = grid.radio
-    if radio.limits.whole_band:
-        return grid.least_bytes()
-    blocks, width = (
-        min(_BLOCKS, grid.blocks),
-        min(radio.widths, key=lambda width: abs(width - _WIDTH)),
-    )
-    sections = blocks if radio.shared_packets else min(blocks, _OWN_PACKETS)
-    symbols = min(-(-sections // radio.most_sections), grid.symbols)
-    return max(grid.header_bytes(symbols, sections) + blocks * block_bytes(width), LEAST_PACKET)
+# An O-RAN radio needs this many resource blocks. The tones of one block are so close together
+# that they count as one.
+_MIN_RESOURCE_BLOCKS = 16
+# Of the mantissa widths that the radio offers, the one nearest to this is assumed.
+_PREFERRED_MANTISSA_BITS = 3
+# Where each section pays for a packet of its own, the blocks are grouped into this many sections.
+_SECTIONS_IN_SEPARATE_PACKETS = 4
 
 
 def least_capacity(links: Links, grid: Grid | None = None) -> np.ndarray:
-    """`(sites,)`, bit/s/Hz: the capacity below which a real codec falls far short of the bound."""
+    """Return the capacity below which a real codec falls far short of the bound.
+
+    The result is `(sites,)`, in bit/s/Hz. `grid` is that of an O-RAN radio, if the sites have one.
+    """
     if grid:
-        return np.full(len(links.peak_gain), 8 * _least_radio_bytes(grid) / grid.samples)
-    samples, bandwidth_hz = links.tones * len(links.frequency_hz), np.ptp(links.frequency_hz)
-    spreads = bandwidth_hz * links.environment.delay_spread_ns * 1e-9
-    tones = max(_TONES_WITH_MULTIPATH, _TONES_A_SPREAD * spreads) if links.has_multipath else _TONES
-    load = np.concatenate([links.rows(block).load.max(axis=1) for block in links.blocks])
-    entry = entry_precision(load)
-    bits = np.maximum(nats_at(load, entry, 1 - entry) / LN2 * (not links.adaptive), _BITS_A_TONE)
-    return 8 * np.ceil((FRAME_BITS + tones * bits) / 8) / samples
+        return np.full(len(links.peak_gain), 8 * _min_radio_bytes(grid) / grid.samples)
+    frame_bits = FRAME_BITS + _min_tones(links) * _bits_per_tone(links)
+    samples = links.tones * len(links.frequency_hz)
+    return 8 * np.ceil(frame_bits / 8) / samples
+
+
+def _min_tones(links: Links) -> float:
+    if not links.has_multipath:
+        return _MIN_TONES
+    resolved_paths = np.ptp(links.frequency_hz) * links.environment.delay_spread_ns * 1e-9
+    return max(_MIN_TONES_WITH_MULTIPATH, _TONES_PER_RESOLVED_PATH * resolved_paths)
+
+
+def _bits_per_tone(links: Links) -> np.ndarray:
+    """Return the bits that each site needs for a tone, `(sites,)`."""
+    if links.adaptive:
+        return np.full(len(links.peak_gain), _MIN_BITS_PER_TONE)
+    # A fixed quantizer must span the peak level. A design then sends no tone more coarsely than
+    # where the convex envelope touches the rate.
+    peak_snr = np.concatenate([links.rows(chunk).load.max(axis=1) for chunk in links.blocks])
+    m = entry_precision(peak_snr)
+    return np.maximum(nats_at(peak_snr, m, 1 - m) / LN2, _MIN_BITS_PER_TONE)
+
+
+def _min_radio_bytes(grid: Grid) -> int:
+    """Return the bytes that an O-RAN radio needs on its link for one fix."""
+    radio = grid.radio
+    if radio.limits.whole_band:
+        return grid.least_bytes()
+    block_count = min(_MIN_RESOURCE_BLOCKS, grid.blocks)
+    mantissa_bits = min(radio.widths, key=lambda width: abs(width - _PREFERRED_MANTISSA_BITS))
+    if radio.shared_packets:
+        section_count = block_count
+    else:
+        section_count = min(block_count, _SECTIONS_IN_SEPARATE_PACKETS)
+    symbol_count = min(math.ceil(section_count / radio.most_sections), grid.symbols)
+    header_bytes = grid.header_bytes(symbol_count, section_count)
+    return max(header_bytes + block_count * block_bytes(mantissa_bits), LEAST_PACKET)

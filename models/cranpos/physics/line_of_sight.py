@@ -1,41 +1,43 @@
-"""The paper's signal model: a known waveform over the direct path alone, with an unknown carrier phase."""
+"""The paper's signal model: a known waveform on the direct path alone, with an unknown phase."""
 
 import numpy as np
 
 from cranpos.physics.signal_model import SignalModel, Slope
-from cranpos.scenario.environments import Environment
 
 
 class LineOfSight(SignalModel):
-    """Information is the second moment of the kept spectrum, so water-filling is optimal. Sidelobes do not count."""
+    """The information is the second moment of the kept spectrum, and sidelobes do not count."""
 
     is_linear = True
 
     def assess(self, energy: np.ndarray, sidelobes: bool = False) -> tuple[Slope, Slope]:
-        gradient = 2 * (self.wavenumber - energy @ self.wavenumber / (energy.sum() or 1)) ** 2
-        return Slope(energy @ gradient * (np.count_nonzero(energy) > 1), gradient), Slope(
-            0.0, np.zeros(len(energy))
-        )
+        return _information(self.wavenumber, energy), Slope.zero(len(energy))
 
 
 class LineOfSightWithSidelobes(SignalModel):
-    """The same information, for a design that also keeps its sidelobes low."""
-
-    def __init__(
-        self, frequency_hz: np.ndarray, environment: Environment, reach_m: float = 0.0
-    ) -> None:
-        super().__init__(frequency_hz, environment, reach_m)
-        self._plain = LineOfSight(frequency_hz, environment)
+    """The same information as `LineOfSight`, for a design that also keeps its sidelobes low."""
 
     def assess(self, energy: np.ndarray, sidelobes: bool = False) -> tuple[Slope, Slope]:
-        information, peaks = self._plain.assess(energy)
-        if sidelobes and energy.any():
-            correlation = self._lagged @ energy
-            turn, separation = (
-                np.exp(-1j * np.angle(correlation))[:, None],
-                2 * (energy.sum() - np.abs(correlation)),
-            )
-            peaks = self._ziv_zakai(
-                separation, lambda lags: 2 - 2 * (turn[lags] * self._lagged[lags]).real
-            )
-        return information, peaks
+        information = _information(self.wavenumber, energy)
+        if not sidelobes or not energy.any():
+            return information, Slope.zero(len(energy))
+
+        correlation = self._delayed_responses @ energy
+        separation = 2 * (energy.sum() - np.abs(correlation))
+        phase_alignment = np.exp(-1j * np.angle(correlation))[:, None]
+
+        def separation_gradient(lags: np.ndarray) -> np.ndarray:
+            return 2 - 2 * (phase_alignment[lags] * self._delayed_responses[lags]).real
+
+        return information, self._ziv_zakai_error(separation, separation_gradient)
+
+
+def _information(wavenumber: np.ndarray, energy: np.ndarray) -> Slope:
+    """Return twice the second moment of the energy about its mean wavenumber, in 1/m^2."""
+    total_energy = energy.sum()
+    mean_wavenumber = energy @ wavenumber / total_energy if total_energy else 0.0
+    gradient = 2 * (wavenumber - mean_wavenumber) ** 2
+    if np.count_nonzero(energy) < 2:
+        # One bin cannot tell a delay from a phase, but rounding would leave a trace of information.
+        return Slope(value=np.float64(0), gradient=gradient)
+    return Slope(value=energy @ gradient, gradient=gradient)

@@ -1,4 +1,8 @@
-"""What each site hears across frequency, and what a choice of quantization costs and yields."""
+"""The sites' links: the rate that an allocation costs, and the SNR and information that it keeps.
+
+Sx, Sz and Sq are the densities of the signal, the receiver's noise and the quantization noise.
+G is the power gain of the path from the target to a site.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -21,141 +25,253 @@ from cranpos.physics.units import (
 )
 from cranpos.scenario.environments import Environment
 
-
-def moments(weight: np.ndarray, frequency_hz: np.ndarray) -> np.ndarray:
-    """`(3, sites)`: the total of `weight`, `(sites, bins)`, its mean frequency, and its second moment about that."""
-    total = weight.sum(axis=1)
-    mean = (weight * frequency_hz).sum(axis=1) / np.where(total > 0, total, 1)
-    return np.array([total, mean, (weight * (frequency_hz - mean[:, None]) ** 2).sum(axis=1)])
-
-
-# A model of multipath takes long to build, and every subset of the links shares it.
-@lru_cache(maxsize=4)
-def _model(
-    kind: type[SignalModel], frequency_hz: bytes, environment: Environment, reach_m: float
-) -> SignalModel:
-    return kind(np.frombuffer(frequency_hz), environment, reach_m)
+# A spectrum counts as symmetric if it differs from its mirror image by no more than rounding.
+_SYMMETRY_TOLERANCE = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
 class Links:
-    """The sites' channels and quantizers, for one band. All that a design's rate and information depend on."""
+    """The sites' channels and quantizers, which decide an allocation's rate and information.
 
-    frequency_hz: np.ndarray  # (bins,)
-    signal: np.ndarray  # (bins,), mW/Hz as sent
-    noise: np.ndarray  # (sites, bins), mW/Hz
-    peak_gain: np.ndarray  # (sites,), the most power gain that a link must carry
-    quantizer_loss: float  # L of the rate formula, 1 for an ideal quantizer
-    tones: float  # in each bin: its width times the signal's duration
+    Attributes
+    ----------
+    frequency_hz
+        `(bins,)`: each bin's frequency, from the centre of the band.
+    signal
+        `(bins,)`, mW/Hz: the density Sx of the signal, as it is transmitted.
+    noise
+        `(sites, bins)`, mW/Hz: the density Sz of each site's noise and interference.
+    peak_gain
+        `(sites,)`: the largest gain at which a link must stay within its capacity.
+    quantizer_loss
+        The factor L on the quantization noise at a given rate. It is 1 for an ideal quantizer.
+    tones
+        The number of tones in a bin, which is its width times the signal's duration.
+    signal_kind
+        The class of the signal model.
+    adaptive
+        Whether a site scales its quantizer's steps to the level that it receives.
+    environment
+        The statistics of the multipath.
+    reach_m
+        How far from the true range the estimator searches. Sidelobes beyond that do not count.
+    """
+
+    frequency_hz: np.ndarray
+    signal: np.ndarray
+    noise: np.ndarray
+    peak_gain: np.ndarray
+    quantizer_loss: float
+    tones: float
     signal_kind: type[SignalModel]
-    adaptive: bool = False  # whether a site scales its steps to the level that it hears
+    adaptive: bool = False
     environment: Environment = Environment()  # noqa: RUF009  It is immutable.
-    reach_m: float = 0.0  # how far from the true range the estimator searches
+    reach_m: float = 0.0
 
     @property
-    def is_linear(self) -> bool:
-        """Whether information is in proportion to the gain, as in the paper. One design is then best at every gain."""
+    def is_linear(self) -> bool:  # TO DELETE
         return self.signal_kind.is_linear and not (self.adaptive or self.is_joint)
 
     @property
-    def is_joint(self) -> bool:
-        """Whether the sites have information only together, as for an unknown waveform."""
+    def is_joint(self) -> bool:  # TO DELETE
         return self.signal_kind.is_joint
 
     @property
     def nests_tones(self) -> bool:
-        """Whether sites must send the same tones, as they must for an unknown waveform."""
+        """Whether all sites rank a bin's tones in one order, and each sends the first of them."""
         return self.signal_kind.needs_common_tones
 
     @property
     def has_multipath(self) -> bool:
+        """Whether reflections arrive after the direct path."""
         return self.environment.has_multipath
-
-    @property
-    def information_scale(self) -> float:
-        return 8 * np.pi**2 * self.tones / SPEED_OF_LIGHT**2
 
     @cached_property
     def signal_model(self) -> SignalModel:
-        return _model(self.signal_kind, self.frequency_hz.tobytes(), self.environment, self.reach_m)
+        """The signal model for this band and environment."""
+        return _shared_signal_model(
+            self.signal_kind, self.frequency_hz.tobytes(), self.environment, self.reach_m
+        )
+
+    # Selecting sites
 
     def rows(self, which: slice | np.ndarray) -> "Links":
+        """Return the links of the sites that a slice, a mask or indices select."""
         return replace(self, noise=self.noise[which], peak_gain=self.peak_gain[which])
 
     @property
     def blocks(self) -> list[slice]:
-        return blocks(*self.noise.shape)
+        """Slices of the sites, each so short that its `(sites, bins)` arrays stay in the cache."""
+        site_count, bin_count = self.noise.shape
+        return blocks(site_count, bin_count)
+
+    def alike(self, *site_data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Group the sites whose links are identical, so that work is done once for each group.
+
+        Sites of one group must also be equal in each of `site_data`, whose first axis runs over
+        the sites. Returns the first site of each group, `(groups,)`, and the group of each site,
+        `(sites,)`.
+        """
+        site_rows = np.column_stack([self.noise, self.peak_gain, *site_data])
+        group_of_row: dict[bytes, int] = {}
+        groups = []
+        for row in site_rows:
+            key = row.tobytes()
+            if key not in group_of_row:
+                group_of_row[key] = len(group_of_row)
+            groups.append(group_of_row[key])
+        _, first_sites = np.unique(groups, return_index=True)
+        return first_sites, np.array(groups)
+
+    # The spectra
 
     @property
     def snr(self) -> np.ndarray:
-        """`(sites, bins)`: Sx / Sz, at a gain of 1."""
+        """The SNR before quantization at a gain of 1, Sx / Sz, `(sites, bins)`."""
         return self.signal / self.noise
 
     @property
     def load(self) -> np.ndarray:
-        """`(sites, bins)`: s = L (1 + G_peak Sx / Sz) - 1. A bin's rate is convex in u only where s <= 1."""
+        """The effective peak SNR, s = L (1 + G_peak Sx / Sz) - 1, `(sites, bins)`.
+
+        For an ideal quantizer it is the SNR at the peak gain. A bin's rate is convex in m only
+        where s <= 1.
+        """
         return self.quantizer_loss * self.peak_gain[:, None] * self.snr + (self.quantizer_loss - 1)
 
     @cached_property
     def symmetric(self) -> bool:
-        """Whether every spectrum is even, so that one half of the band stands for both."""
-        spectra = [self.signal[None], *(self.noise[block] for block in self.blocks)]
-        return all(np.allclose(s, s[:, ::-1], rtol=1e-11, atol=0) for s in spectra)
+        """Whether every spectrum mirrors itself, so that half of the band stands for all of it."""
+        spectra = [self.signal[None]] + [self.noise[chunk] for chunk in self.blocks]
+        return all(
+            np.allclose(spectrum, spectrum[:, ::-1], rtol=_SYMMETRY_TOLERANCE, atol=0)
+            for spectrum in spectra
+        )
+
+    def unquantized(self) -> Allocation:
+        """Return a read-only allocation that sends every tone with no quantization noise."""
+        return Allocation(
+            share=np.broadcast_to(1.0, self.noise.shape),
+            log_noise_ratio=np.broadcast_to(np.inf, self.noise.shape),
+        )
+
+    # What an allocation costs
 
     def bits(self, allocation: Allocation) -> np.ndarray:
-        """`(sites, bins)`: bits for each complex sample that is forwarded."""
+        """Return the bits that each forwarded complex sample takes, `(sites, bins)`."""
         return sample_nats(self.load, allocation.log_noise_ratio) / LN2
 
     def rate(self, allocation: Allocation) -> np.ndarray:
-        """`(sites,)`, bit/s/Hz, at the peak gain."""
-        parts = ((self.rows(block), allocation.rows(block)) for block in self.blocks)
-        return np.concatenate(
-            [(part.share * links.bits(part)).mean(axis=1) for links, part in parts]
-        )
+        """Return each site's rate at its peak gain, `(sites,)`, in bit/s/Hz.
+
+        With whole bins and an ideal quantizer, this is the left side of the paper's (9c).
+        """
+        rates = []
+        for chunk in self.blocks:
+            bits = self.rows(chunk).bits(allocation.rows(chunk))
+            rates.append((allocation.share[chunk] * bits).mean(axis=1))
+        return np.concatenate(rates)
+
+    # What an allocation keeps
 
     def kept_snr(self, allocation: Allocation) -> np.ndarray:
-        """`(sites, bins)`: share Sx / (Sz + Sq), at a gain of 1."""
+        """Return the SNR that is kept at a gain of 1, share Sx / (Sz + Sq), `(sites, bins)`."""
         return self.snr * allocation.kept
 
-    def alike(self, *more: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The first of each set of sites with equal links and rows of `more`; and each site's set, `(sites,)`."""
-        kinds: dict[bytes, int] = {}
-        rows = np.column_stack([self.noise, self.peak_gain, *more])
-        copies = np.array([kinds.setdefault(row.tobytes(), len(kinds)) for row in rows])
-        return np.unique(copies, return_index=True)[1], copies
-
-    def sized_for(self, gain: np.ndarray) -> "Links":
-        """These links as they quantize at `gain`, `(sites,)`. Only an adaptive quantizer follows it."""
-        return replace(self, peak_gain=gain) if self.adaptive else self
-
-    def carried_to(self, other: "Links", allocation: Allocation) -> Allocation:
-        """The same quantizers, as they stand in `other`, which is these links sized for other gains."""
-        if not self.adaptive:
-            return allocation
-        heard, there = (np.log1p(links.peak_gain[:, None] * self.snr) for links in (self, other))
-        return Allocation(allocation.share, allocation.log_noise_ratio + heard - there)
-
-    def energy(self, allocation: Allocation, gain: np.ndarray) -> np.ndarray:
-        """`(sites, bins)`: the direct path's kept signal-to-noise ratio, at `gain`, `(sites,)`."""
-        kept = self.kept_snr(self.carried_to(self.sized_for(gain), allocation))
-        return self.signal_model.direct_share * self.tones * gain[:, None] * kept
-
-    def energy_elasticity(self, allocation: Allocation, gain: np.ndarray) -> np.ndarray:
-        """`(sites, bins)`: the slope of `energy` against the gain, on logarithmic axes."""
-        lost = logistic(-self.carried_to(self.sized_for(gain), allocation).log_noise_ratio)
-        snr = gain[:, None] * self.snr
-        return 1 - self.adaptive * lost * snr / (1 + snr)
-
     def moments(self, kept_snr: np.ndarray) -> np.ndarray:
-        """`(3, sites)`: the total of `kept_snr`, `(sites, bins)`, its mean frequency, Hz, and its second moment."""
+        """Return the total, the mean frequency and the second central moment of each spectrum.
+
+        `kept_snr` is `(sites, bins)`, and the result is `(3, sites)`.
+        """
         return moments(kept_snr, self.frequency_hz)
 
-    def information(self, allocation: Allocation) -> np.ndarray:
-        """`(sites,)`, 1/m^2: Fisher information about range at a gain of 1, under line of sight."""
-        kept = (self.rows(block).kept_snr(allocation.rows(block)) for block in self.blocks)
-        return self.information_scale * np.concatenate([self.moments(part)[2] for part in kept])
+    @property
+    def information_scale(self) -> float:
+        """The factor from the kept SNR's second moment, in Hz^2, to information, in 1/m^2."""
+        return 8 * np.pi**2 * self.tones / SPEED_OF_LIGHT**2
 
-    def unquantized(self) -> Allocation:
+    def information(self, allocation: Allocation) -> np.ndarray:
+        """Return each site's Fisher information about range at a gain of 1, `(sites,)`, in 1/m^2.
+
+        It holds for a known waveform under line of sight. It is the site's factor in the paper's
+        (4), but with the moment taken about the mean frequency, since the phase is unknown.
+        """
+        second_moments = []
+        for chunk in self.blocks:
+            kept_snr = self.rows(chunk).kept_snr(allocation.rows(chunk))
+            _, _, second_moment = self.moments(kept_snr)
+            second_moments.append(second_moment)
+        return self.information_scale * np.concatenate(second_moments)
+
+    # At other gains than the peak
+
+    def sized_for(self, gain: np.ndarray) -> "Links":
+        """Return these links as they quantize while the sites receive at `gain`, `(sites,)`.
+
+        An adaptive quantizer behaves as if that were its peak gain. A fixed one does not change.
+        """
+        if self.adaptive:
+            return replace(self, peak_gain=gain)
+        return self
+
+    def carried_to(self, other: "Links", allocation: Allocation) -> Allocation:
+        """Restate an allocation of these links for `other`, which are the same at other gains.
+
+        An adaptive quantizer keeps its bits, so its noise follows the power that it receives.
+        """
+        if not self.adaptive:
+            return allocation
+        log_power = np.log1p(self.peak_gain[:, None] * self.snr)
+        other_log_power = np.log1p(other.peak_gain[:, None] * self.snr)
         return Allocation(
-            np.broadcast_to(1.0, self.noise.shape), np.broadcast_to(np.inf, self.noise.shape)
+            share=allocation.share,
+            log_noise_ratio=allocation.log_noise_ratio + log_power - other_log_power,
         )
+
+    def energy(self, allocation: Allocation, gain: np.ndarray) -> np.ndarray:
+        """Return the direct path's kept energy over the noise density, `(sites, bins)`.
+
+        This is its kept SNR at `gain`, `(sites,)`, summed over each bin's tones.
+        """
+        allocation_at_gain = self.carried_to(self.sized_for(gain), allocation)
+        kept_snr = self.kept_snr(allocation_at_gain)
+        return self.signal_model.direct_share * self.tones * gain[:, None] * kept_snr
+
+    def energy_elasticity(self, allocation: Allocation, gain: np.ndarray) -> np.ndarray:
+        """Return d ln(energy) / d ln(gain) at `gain`, `(sites,)`. The result is `(sites, bins)`.
+
+        It is 1 for a fixed quantizer. It is less for an adaptive one, whose noise rises with the
+        gain.
+        """
+        snr = gain[:, None] * self.snr
+        if not self.adaptive:
+            return np.ones_like(snr)
+        allocation_at_gain = self.carried_to(self.sized_for(gain), allocation)
+        lost_fraction = logistic(-allocation_at_gain.log_noise_ratio)
+        return 1 - lost_fraction * snr / (1 + snr)
+
+
+def moments(weight: np.ndarray, frequency_hz: np.ndarray) -> np.ndarray:
+    """Return the total of each spectrum, its mean frequency, and its second moment about that.
+
+    `weight` is `(sites, bins)`, and the result is `(3, sites)`. The moment is not divided by the
+    total. An empty spectrum has a mean of 0.
+    """
+    total = weight.sum(axis=1)
+    mean_hz = (weight * frequency_hz).sum(axis=1) / np.where(total > 0, total, 1)
+    second_moment = (weight * (frequency_hz - mean_hz[:, None]) ** 2).sum(axis=1)
+    return np.array([total, mean_hz, second_moment])
+
+
+@lru_cache(maxsize=4)
+def _shared_signal_model(
+    model_class: type[SignalModel],
+    frequency_bytes: bytes,
+    environment: Environment,
+    search_radius_m: float,
+) -> SignalModel:
+    """Build a signal model once for all subsets of the links, since that is slow for multipath.
+
+    The frequencies come as bytes because an array cannot be the key of a cache.
+    """
+    return model_class(np.frombuffer(frequency_bytes), environment, search_radius_m)

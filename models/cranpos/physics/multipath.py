@@ -1,126 +1,168 @@
-"""The signal model for multipath: Gaussian clutter behind the direct path, and what a site can still tell of range.
+"""The signal model for multipath, which treats reflections as Gaussian clutter.
 
-`energy` is each bin's kept signal-to-noise ratio for the direct path. docs/multipath.md has the mathematics.
+Let R be the clutter's covariance between bins, E the direct path's energy in each bin, and d the
+bins' wavenumbers. With M = (R + diag(1 / E))^-1, the Fisher information about range is
+
+    I = 2 (d' M d - |1' M d|^2 / (1' M 1)).
+
+R has a low rank, so it is held as a few modes, and products with M come from Woodbury's identity.
+docs/explanation/multipath.md has the mathematics.
 """
-
-from functools import partial
 
 import numpy as np
 
 from cranpos import limits
 from cranpos.errors import InputError
-from cranpos.physics.links import from_db
 from cranpos.physics.signal_model import SignalModel, Slope
+from cranpos.physics.units import from_db
 from cranpos.scenario.environments import Environment
 from cranpos.threads import on_one_thread
 
-# Clutter this far under the multipath is added in every bin. It keeps the equations solvable at any SNR.
-_DIFFUSE = 1e-11
-_FAINT = 1e-3  # A mode of the clutter that is this far under the noise is left out.
+# White clutter of this power, relative to the multipath, is added to every bin. It keeps the
+# equations well conditioned at any SNR.
+_WHITE_CLUTTER = 1e-11
+# A mode of the clutter whose power is less than this, relative to the noise, is left out.
+_MIN_MODE_SNR = 1e-3
+
+# The vectors that the clutter is fitted to are the direct path's response, its derivative by the
+# range, and then the response at each lag. These are their rows.
+_DIRECT = 0
+_DERIVATIVE = 1
+_FIRST_LAG = 2
 
 
-@on_one_thread
-def _clutter_modes(
-    frequency_hz: np.ndarray, spread_s: float, faintest: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Orthogonal columns U, strongest first, with U U' the clutter's correlation to within `faintest`; their powers.
+class Multipath(SignalModel):
+    """A known waveform, followed by reflections that have an exponential delay profile."""
 
-    An exponential delay profile has the correlation 1 / (1 + 2 pi i df spread). A pivoted Cholesky factor finds its
-    modes without forming the whole matrix.
+    def __init__(
+        self, frequency_hz: np.ndarray, environment: Environment, search_radius_m: float = 0.0
+    ) -> None:
+        super().__init__(frequency_hz, environment, search_radius_m)
+        clutter_power = float(from_db(-environment.k_factor_db))  # Over the direct path's.
+        modes, mode_powers = _clutter_modes(
+            frequency_hz, environment.delay_spread_ns * 1e-9, tolerance=_WHITE_CLUTTER / 10
+        )
+        self._modes = np.ascontiguousarray(modes.T) * clutter_power**0.5  # (modes, bins)
+        self._mode_powers = mode_powers * clutter_power
+        self._white_clutter_power = _WHITE_CLUTTER * clutter_power * len(frequency_hz)
+        self.direct_share = 1 / (1 + clutter_power)
+
+    @on_one_thread
+    def assess(self, energy: np.ndarray, sidelobes: bool = False) -> tuple[Slope, Slope]:
+        bins = len(energy)
+        if not energy.any():
+            return Slope.zero(bins), Slope.zero(bins)
+
+        # The white clutter acts as more noise, so it lowers each bin's energy.
+        energy_factor = 1 / (1 + self._white_clutter_power * energy)
+        energy = energy * energy_factor
+        centred_wavenumber = self.wavenumber - energy @ self.wavenumber / energy.sum()
+        rows = [np.ones(bins, complex), centred_wavenumber]
+        if sidelobes:
+            rows.append(self._delayed_responses)
+        vectors = np.vstack(rows)
+
+        # For any vector x, M x is the energy times the residual of x.
+        fit = _ClutterFit(self._significant_modes(energy), energy, vectors)
+        direct_residual, derivative_residual = fit.residuals([_DIRECT, _DERIVATIVE])
+        with_direct = vectors @ (energy * direct_residual.conj())  # 1' M x, for each vector x
+
+        # The direct path's amplitude and phase are unknown, so its response is projected out.
+        derivative_residual -= with_direct[_DERIVATIVE] / with_direct[_DIRECT] * direct_residual
+        value = 2 * (energy * centred_wavenumber @ derivative_residual).real
+        if np.count_nonzero(energy) < 2:
+            value = np.float64(0)  # One bin cannot tell a delay from a phase.
+        gradient = 2 * (energy_factor * np.abs(derivative_residual)) ** 2
+        information = Slope(value=max(value, 0.0), gradient=gradient)
+        if not sidelobes:
+            return information, Slope.zero(bins)
+
+        # For the delayed response x, the separation is 1' M 1 + x' M x - 2 |1' M x|.
+        correlation = with_direct[_FIRST_LAG:]
+        explained = fit.explained_energy()[_FIRST_LAG:]
+        separation = with_direct[_DIRECT].real + energy.sum() - explained - 2 * np.abs(correlation)
+        phase_alignment = np.exp(-1j * np.angle(correlation[:, None]))
+
+        def separation_gradient(lags: np.ndarray) -> np.ndarray:
+            difference = direct_residual - phase_alignment[lags] * fit.residuals(_FIRST_LAG + lags)
+            return np.abs(energy_factor * difference) ** 2
+
+        return information, self._ziv_zakai_error(separation, separation_gradient)
+
+    def _significant_modes(self, energy: np.ndarray) -> np.ndarray:
+        """Return the modes that are not far under the noise, and at least the strongest."""
+        count = np.count_nonzero(self._mode_powers * energy.max() > _MIN_MODE_SNR)
+        return self._modes[: max(count, 1)]
+
+
+class _ClutterFit:
+    """The most likely clutter in each of several vectors, by regularized least squares.
+
+    `modes` is `(modes, bins)`, `energy` is `(bins,)` and `vectors` is `(vectors, bins)`. With A as
+    the modes weighted by the root of the energy, the normal matrix is identity + A' A. The fit is
+    the inner loop of a design, so it calls BLAS and LAPACK directly.
     """
-    left = np.ones(len(frequency_hz))
-    rows = np.empty((min(len(left), limits.ECHO_MODES), len(left)), dtype=complex)
-    rank = 0
-    while rank < len(left) and left.max() > faintest:
-        if rank == len(rows):
-            raise InputError(
-                f"the multipath spans more than {limits.ECHO_MODES:,} resolvable delays, which is past the limit. "
-                "Check channel.delay_spread_ns and signal.bandwidth_hz, or use fewer grid.bins."
-            )
-        pivot = left.argmax()
-        correlation = 1 / (1 + 2j * np.pi * (frequency_hz - frequency_hz[pivot]) * spread_s)
-        column = correlation - rows[:rank, pivot].conj() @ rows[:rank]
-        rows[rank] = column / np.sqrt(left[pivot])
-        left -= np.abs(rows[rank]) ** 2
-        rank += 1
-    modes, size, _ = np.linalg.svd(rows[:rank].T, full_matrices=False)
-    return modes * size, size**2
-
-
-class _Fit:
-    """The likeliest clutter in each of `vectors`, `(count, bins)`, by Woodbury's identity."""
 
     def __init__(self, modes: np.ndarray, energy: np.ndarray, vectors: np.ndarray) -> None:
         from scipy.linalg import blas, lapack
 
-        used = np.flatnonzero(energy)
-        root = np.sqrt(energy[used])
-        seen = (modes.take(used, axis=1) * root).T
-        normal = blas.zherk(
-            1.0, seen, 1.0, np.eye(len(modes), dtype=complex, order="F"), trans=2, overwrite_c=True
-        )
-        self._modes, self._vectors, self._factor = (
-            modes,
-            vectors,
-            lapack.zpotrf(normal, overwrite_a=True)[0],
-        )
-        heard = blas.zgemm(1.0, seen, (vectors.take(used, axis=1) * root).T, trans_a=2)
-        self._solve = partial(blas.ztrsm, 1.0, self._factor)
-        self._half = self._solve(heard, trans_a=2)
+        self._modes = modes
+        self._vectors = vectors
 
-    def explained(self) -> np.ndarray:
-        """`(count,)`: the energy that the clutter accounts for."""
-        return (np.abs(self._half) ** 2).sum(axis=0)
+        sent_bins = np.flatnonzero(energy)
+        amplitude = np.sqrt(energy[sent_bins])
+        weighted_modes = (modes.take(sent_bins, axis=1) * amplitude).T
+        weighted_vectors = (vectors.take(sent_bins, axis=1) * amplitude).T
 
-    def left(self, which: np.ndarray | list[int]) -> np.ndarray:
-        """What remains of these vectors."""
-        taken = self._solve(self._half[:, which]).T @ self._modes if len(which) else 0
-        return self._vectors[which] - taken
+        # To BLAS, a `trans` of 2 means the conjugate transpose.
+        identity = np.eye(len(modes), dtype=complex, order="F")
+        normal_matrix = blas.zherk(1.0, weighted_modes, 1.0, identity, trans=2, overwrite_c=True)
+        # The factorization cannot fail. No eigenvalue is under 1, and the white clutter keeps the
+        # largest far below 1 / (the rounding error).
+        self._cholesky, _ = lapack.zpotrf(normal_matrix, overwrite_a=True)
+        right_sides = blas.zgemm(1.0, weighted_modes, weighted_vectors, trans_a=2)
+        self._solve_triangular = blas.ztrsm
+        self._forward_solution = self._solve_triangular(1.0, self._cholesky, right_sides, trans_a=2)
+
+    def explained_energy(self) -> np.ndarray:
+        """Return the energy of each vector that the clutter accounts for, `(vectors,)`."""
+        return (np.abs(self._forward_solution) ** 2).sum(axis=0)
+
+    def residuals(self, rows: np.ndarray | list[int]) -> np.ndarray:
+        """Return the vectors of these rows less their fitted clutter, `(rows, bins)`."""
+        if len(rows) == 0:  # BLAS refuses an empty matrix.
+            return self._vectors[rows]
+        coefficients = self._solve_triangular(1.0, self._cholesky, self._forward_solution[:, rows])
+        return self._vectors[rows] - coefficients.T @ self._modes
 
 
-class Multipath(SignalModel):
-    def __init__(
-        self, frequency_hz: np.ndarray, environment: Environment, reach_m: float = 0.0
-    ) -> None:
-        super().__init__(frequency_hz, environment, reach_m)
-        power = float(from_db(-environment.k_factor_db))  # Of the clutter, over the direct path's.
-        modes, powers = _clutter_modes(
-            frequency_hz, environment.delay_spread_ns * 1e-9, _DIFFUSE / 10
-        )
-        self._modes, self._powers = np.ascontiguousarray(modes.T) * power**0.5, powers * power
-        self._diffuse = _DIFFUSE * power * len(frequency_hz)
-        self.direct_share = 1 / (1 + power)
+@on_one_thread
+def _clutter_modes(
+    frequency_hz: np.ndarray, delay_spread_s: float, tolerance: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the modes of clutter of power 1, `(bins, modes)`, and their powers, strongest first.
 
-    @on_one_thread
-    def assess(self, energy: np.ndarray, sidelobes: bool = False) -> tuple[Slope, Slope]:
-        information = peaks = Slope(0.0, np.zeros(len(energy)))
-        if not energy.any():
-            return information, peaks
-        damping = 1 / (1 + self._diffuse * energy)
-        energy = energy * damping
-        centred = self.wavenumber - energy @ self.wavenumber / energy.sum()
-        vectors = np.vstack(
-            [np.ones(len(energy), complex), centred, *([self._lagged] if sidelobes else [])]
-        )
-        fit = _Fit(
-            self._modes[: max(np.count_nonzero(self._powers * energy.max() > _FAINT), 1)],
-            energy,
-            vectors,
-        )
-        direct, slope = fit.left([0, 1])
-        with_direct = vectors @ (energy * direct.conj())  # o' M x
-        slope -= with_direct[1] / with_direct[0] * direct
-        value = 2 * (energy * centred @ slope).real * (np.count_nonzero(energy) > 1)
-        information = Slope(max(value, 0.0), 2 * (damping * np.abs(slope)) ** 2)
-        if sidelobes:
-            separation = (
-                with_direct[0].real
-                + energy.sum()
-                - fit.explained()[2:]
-                - 2 * np.abs(with_direct[2:])
+    The modes are orthogonal columns U, and U U' is the clutter's correlation to within
+    `tolerance`. An exponential delay profile has the correlation 1 / (1 + 2 pi i df spread) between
+    bins that are df apart. A pivoted Cholesky factorization finds the modes without forming that
+    whole matrix.
+    """
+    bins = len(frequency_hz)
+    residual_diagonal = np.ones(bins)
+    factor = np.empty((min(bins, limits.ECHO_MODES), bins), dtype=complex)
+    rank = 0
+    while rank < bins and residual_diagonal.max() > tolerance:
+        if rank == len(factor):
+            raise InputError(
+                f"the multipath spans more than {limits.ECHO_MODES:,} resolvable delays, which is "
+                "past the limit. Check channel.delay_spread_ns and signal.bandwidth_hz, or use "
+                "fewer grid.bins."
             )
-            turn = np.exp(-1j * np.angle(with_direct[2:, None]))
-            peaks = self._ziv_zakai(
-                separation, lambda n: np.abs(damping * (direct - turn[n] * fit.left(2 + n))) ** 2
-            )
-        return information, peaks
+        pivot = residual_diagonal.argmax()
+        correlation = 1 / (1 + 2j * np.pi * (frequency_hz - frequency_hz[pivot]) * delay_spread_s)
+        residual_column = correlation - factor[:rank, pivot].conj() @ factor[:rank]
+        factor[rank] = residual_column / np.sqrt(residual_diagonal[pivot])
+        residual_diagonal -= np.abs(factor[rank]) ** 2
+        rank += 1
+    unit_modes, singular_values, _ = np.linalg.svd(factor[:rank].T, full_matrices=False)
+    return unit_modes * singular_values, singular_values**2

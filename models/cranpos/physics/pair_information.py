@@ -1,15 +1,17 @@
-"""Fisher information for an unknown waveform, which only pairs of sites have. docs/unknown-waveforms.md derives it.
+"""The position error and its worst case for an unknown waveform.
 
-At a tone where site j keeps the signal-to-noise ratio x_j, and X is their sum, each pair of sites has the information
-2 x_i x_j / (1 + X) about the difference of its phases. Shares are nested, so a pair has the smaller one in common.
+Geometry takes a design in the form of its `Curves`, and has two functions that depend on their
+class: `position_information` and `search_region`. This module defines the class for an unknown
+waveform, and registers its version of each function.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from cranpos.errors import BlindSpot
+from cranpos.physics.allocation import Allocation
 from cranpos.physics.curves import Curves
 from cranpos.physics.geometry.error import (
     Fisher,
@@ -20,84 +22,107 @@ from cranpos.physics.geometry.error import (
 from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.geometry.sampling import samples
 from cranpos.physics.geometry.worst_case import (
-    _FIRST_SAMPLE,
-    _LOOSEST_TOLERANCE,
-    _NEAR_WORST,
+    LOOSEST_TOLERANCE,
+    NEAR_WORST,
     WorstCase,
     search_region,
     worst_case,
 )
-from cranpos.physics.links import Allocation, Links
+from cranpos.physics.links import Links
 from cranpos.physics.numerics import blocks
 from cranpos.physics.site_pairs import (
     Layers,
     attenuation,
+    eliminate_phases,
     from_the_end,  # noqa: F401  moved
     pair_information,
-    ranges_from,
     tone_snr,
     wavenumber,  # noqa: F401  moved
 )
 
+# At most this many of the points that are worst for a known waveform are sampled. Each one costs
+# an evaluation of all pairs of sites.
+_MAX_SEED_POINTS = 300
+
 
 @dataclass(frozen=True, eq=False)
 class JointCurves(Curves):
-    """As curves, it is each site's information were the waveform known. `range_information` gives what there is.
+    """A design for an unknown waveform, whose information belongs to pairs of sites.
 
-    A site whose level is 0 sends nothing.
+    The inherited curves are each site's information if the waveform were known, which is an upper
+    bound. `range_information` gives the true information. A site whose level is 0 sends nothing.
     """
 
     links: Links = field(kw_only=True)
     allocation: Allocation = field(kw_only=True)
 
     def __getitem__(self, which: Any) -> Curves:
-        own = super().__getitem__(which)
-        if own.level.ndim != 1:
-            return own
-        return replace(
-            self, **vars(own), links=self.links.rows(which), allocation=self.allocation.rows(which)
+        curves = super().__getitem__(which)
+        if curves.level.ndim != 1:
+            # The result is not one set of sites, so only the upper bound carries over.
+            return curves
+        return JointCurves(
+            level=curves.level,
+            shapes=curves.shapes,
+            row=curves.row,
+            links=self.links.rows(which),
+            allocation=self.allocation.rows(which),
         )
 
-    def range_information(self, gain: np.ndarray, variance: float) -> np.ndarray:
-        """`(points, sites, sites)`, 1/m^2, at `gain`, `(points, sites)`, with a timing error of `variance`, m^2."""
-        links, (share, log_noise_ratio) = self.links, self.allocation
-        layers, snr = (
-            Layers.of(share * (self.level > 0)[:, None]),
-            tone_snr(links, log_noise_ratio, gain),
-        )
-        found = ranges_from(links, pair_information(links, layers, snr)).information
-        return found @ attenuation(found, variance) if variance else found
+    def range_information(self, gain: np.ndarray, timing_variance_m2: float) -> np.ndarray:
+        """Return the Fisher matrix of the sites' ranges, `(points, sites, sites)`, in 1/m^2.
+
+        `gain` is `(points, sites)`. Every site has a timing error of the given variance.
+        """
+        is_sending = self.level > 0
+        layers = Layers.of(self.allocation.share * is_sending[:, None])
+        snr = tone_snr(self.links, self.allocation.log_noise_ratio, gain)
+        pairs = pair_information(self.links, layers, snr)
+        information = eliminate_phases(self.links, pairs).matrix
+        if timing_variance_m2:
+            return information @ attenuation(information, timing_variance_m2)
+        return information
 
 
 @position_information.register
-def _from_pairs(curves: JointCurves, layout: Layout, points: np.ndarray) -> Fisher:
-    ex, ey, distance = layout.heard(points)
-    gain, width = (
-        layout.gain(distance).reshape(-1, len(curves)),
-        curves.allocation.share.size * len(curves) // 4,
-    )
-    parts = [
-        curves.range_information(gain[block], layout.sync_error_m**2)
-        for block in blocks(len(gain), width)
+def _information_from_pairs(curves: JointCurves, layout: Layout, points: np.ndarray) -> Fisher:
+    """Return J = E' F E, where F is the full matrix of information about the ranges."""
+    ex, ey, distance_m = layout.heard(points)
+    gain = layout.gain(distance_m).reshape(-1, len(curves))
+    # A point takes bins * sites^2 elements. The chunks are four times the usual size.
+    elements_per_point = curves.allocation.share.size * len(curves)
+    matrices = [
+        curves.range_information(gain[chunk], layout.sync_error_m**2)
+        for chunk in blocks(len(gain), elements_per_point // 4)
     ]
-    information = np.concatenate(parts).reshape(*ex.shape, -1)
-    return diagonalized(information, *centred_directions(information, ex, ey))
+    information = np.concatenate(matrices).reshape(*ex.shape, -1)
+    ex, ey = centred_directions(information, ex, ey)
+    return diagonalized(information, ex, ey)
 
 
 @search_region.register
-def _sampled(curves: JointCurves, layout: Layout, tolerance: float) -> WorstCase:
-    """The proof for a known waveform finds any blind spot, and the narrow ridges of error that a mesh could miss."""
-    known = worst_case(layout, Curves(curves.level, curves.shapes, curves.row), _LOOSEST_TOLERANCE)
-    suspects = np.vstack(
-        [known.point_m, known.hot_points[:: len(known.hot_points) // _FIRST_SAMPLE + 1]]
-    )
-    points, errors = samples(layout, curves, suspects)
-    (x, y), worst = points[0].tolist(), float(errors[0])
-    if np.isinf(worst):
+def _sample_worst_case(curves: JointCurves, layout: Layout, tolerance: float) -> WorstCase:
+    """Return the worst case that sampling finds. It is not proven, and ignores `tolerance`."""
+    # The proof for a known waveform finds any blind spot of the geometry, and the narrow ridges of
+    # error that a mesh could miss.
+    known_curves = Curves(level=curves.level, shapes=curves.shapes, row=curves.row)
+    known = worst_case(layout, known_curves, LOOSEST_TOLERANCE)
+    stride = len(known.hot_points) // _MAX_SEED_POINTS + 1
+    seed_points = np.vstack([known.point_m, known.hot_points[::stride]])
+
+    points, errors_m = samples(layout, curves, seed_points)
+    x, y = points[0].tolist()
+    worst_m = float(errors_m[0])
+    if np.isinf(worst_m):
         error = BlindSpot(
-            f"the sites cannot locate a target near ({x:.6g}, {y:.6g}): too few of those that hear it send tones in "
-            "common, and the error has no bound."
+            f"the sites cannot locate a target near ({x:.6g}, {y:.6g}): too few of those that "
+            "hear it send tones in common, and the error has no bound."
         )
         error.point = (x, y)
         raise error
-    return WorstCase(worst, (x, y), worst, points[errors**2 > _NEAR_WORST * worst**2])
+    return WorstCase(
+        ceiling_m=worst_m,
+        point_m=(x, y),
+        at_point_m=worst_m,
+        hot_points=points[errors_m**2 > NEAR_WORST * worst_m**2],
+    )

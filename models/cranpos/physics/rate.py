@@ -1,65 +1,99 @@
-"""One bin: the rate formula, and whether the bin is worth sending at a given price for a nat.
+"""The rate of one bin, its inverses, and its convex envelope. All functions work elementwise.
 
-u = Sz / (Sz + Sq) is the part of its SNR that a bin keeps, and s is `Links.load`. For s > 1 the rate is not convex
-in u. Sending a share of the bin at `entry_precision` then attains the rate's convex envelope.
+A forwarded sample keeps the fraction m = Sz / (Sz + Sq) of its SNR. With s as the bin's effective
+peak SNR, it costs
+
+    r(m) = ln((1 + s m) / (1 - m))
+
+nats, which is the integrand of the paper's (9c). Our m is the paper's m times Sz, and the manual
+writes it as u.
+
+For s > 1 the rate is not convex. A chord from the origin then touches it at the m that maximizes
+m / r(m), which is `envelope_m`. To keep less than that, it is cheaper to send a share of the bin
+at `envelope_m` than all of it more coarsely. So shares attain the rate's convex envelope.
 """
 
 import numpy as np
 
 from cranpos.physics.numerics import softplus
 
+# The rate counts as convex up to this s. Just above 1 the chord touches so near the origin that
+# rounding would decide where.
+_MAX_CONVEX_PEAK_SNR = 1 + 1e-6
+# Dinkelbach's iteration converges quadratically from its start, so a fixed count is enough.
+_DINKELBACH_STEPS = 4
 
-def sample_nats(load: np.ndarray, log_noise_ratio: np.ndarray) -> np.ndarray:
-    """The rate formula: ln(1 + L (G Sx + Sz) / Sq) nats for each complex sample that is forwarded."""
-    return softplus(log_noise_ratio + np.log1p(load))
+
+def sample_nats(peak_snr: np.ndarray, log_noise_ratio: np.ndarray) -> np.ndarray:
+    """Return the nats that a forwarded complex sample takes, ln(1 + L (G Sx + Sz) / Sq).
+
+    With L = 1 this is the integrand of the paper's (3). `log_noise_ratio` is ln(Sz / Sq).
+    """
+    return softplus(log_noise_ratio + np.log1p(peak_snr))
 
 
-def log_noise_ratio_for(load: np.ndarray, nats: np.ndarray) -> np.ndarray:
-    """The inverse of `sample_nats`."""
+def log_noise_ratio_for(peak_snr: np.ndarray, nats: np.ndarray) -> np.ndarray:
+    """Return the ln(Sz / Sq) at which a sample takes `nats`. This inverts `sample_nats`."""
+    with np.errstate(divide="ignore"):  # A rate of 0 rightly gives minus infinity.
+        return nats + np.log(-np.expm1(-nats)) - np.log1p(peak_snr)
+
+
+def nats_at(peak_snr: np.ndarray, m: np.ndarray, n: np.ndarray) -> np.ndarray:
+    """Return the rate r(m) in nats a sample, from the paper's variables m and n = 1 - m."""
+    m = np.maximum(m, 0)  # A solver can leave it just under 0.
     with np.errstate(divide="ignore"):
-        return nats + np.log(-np.expm1(-nats)) - np.log1p(load)
+        return sample_nats(peak_snr, np.log(m / n))
 
 
-def half_root(load_ratio: np.ndarray) -> np.ndarray:
-    """(1 + s u) / (1 + s) at the larger root, from 4 v s / ((1 + s) w)."""
-    return 0.5 + 0.5 * np.sqrt(np.maximum(1 - load_ratio, 0))
+def slope_of_nats(peak_snr: np.ndarray | float, m: np.ndarray | float) -> np.ndarray | float:
+    """Return the derivative of the rate r(m), in nats a sample."""
+    return peak_snr / (1 + peak_snr * m) + 1 / (1 - m)
 
 
-def log_entry_price(load: np.ndarray, log_load: np.ndarray) -> np.ndarray:
-    """ln of the highest price at which a bin of value 1 is worth sending: the most of u per nat."""
-    price = -log_load
-    bent = load > 1 + 1e-6
-    if bent.any():
-        s, log_s = load[bent], log_load[bent]
-        nats = np.log(s)
-        nats += np.log1p(nats / 2)
-        for _ in range(4):  # Dinkelbach's iteration, which converges quadratically from this start.
-            grown = np.expm1(nats)
-            ratio = grown / ((grown + 1 + s) * nats)
-            nats = log_s + np.log(half_root(4 * ratio * s / (1 + s)) ** 2 / ratio)
-        price[bent] = np.log(ratio)
-    return price
+def precision_for(peak_snr: np.ndarray | float, nats: np.ndarray | float) -> np.ndarray:
+    """Return the m at which a sample takes `nats`. This inverts the rate r(m)."""
+    return -np.expm1(-nats) / (1 + peak_snr * np.exp(-nats))
 
 
-def nats_at(load: np.ndarray, m: np.ndarray, n: np.ndarray) -> np.ndarray:
-    """`sample_nats` in the paper's variables: `m` is u, and `n` is 1 - u."""
-    with np.errstate(divide="ignore"):
-        return sample_nats(load, np.log(np.maximum(m, 0) / n))  # A solver can leave m just under 0.
+def half_root(scaled_price: np.ndarray) -> np.ndarray:
+    """Return the larger root z of 4 z (1 - z) = `scaled_price`, or 1/2 where there is none.
+
+    This gives the best m at a price. If a nat costs v and a bin is worth w m, the best m solves
+    (1 + s m)(1 - m) = v (1 + s) / w. That is the equation above, with z = (1 + s m) / (1 + s) and
+    a `scaled_price` of 4 v s / ((1 + s) w).
+    """
+    return 0.5 + 0.5 * np.sqrt(np.maximum(1 - scaled_price, 0))
 
 
-def slope_of_nats(load: np.ndarray | float, m: np.ndarray | float) -> np.ndarray | float:
-    """Of `nats_at`, in u."""
-    return load / (1 + load * m) + 1 / (1 - m)
+def log_entry_price(peak_snr: np.ndarray, log1p_peak_snr: np.ndarray) -> np.ndarray:
+    """Return the logarithm of the largest m / r(m).
+
+    That ratio is the highest price of a nat at which a bin of worth 1 is still sent. The second
+    argument is ln(1 + s), which callers have at hand.
+    """
+    # Where the rate is convex, the ratio is largest as m goes to 0, and is 1 / (1 + s) there.
+    log_price = -log1p_peak_snr
+    nonconvex = peak_snr > _MAX_CONVEX_PEAK_SNR
+    if not nonconvex.any():
+        return log_price
+
+    s = peak_snr[nonconvex]
+    log1p_s = log1p_peak_snr[nonconvex]
+    nats = np.log(s)
+    nats += np.log1p(nats / 2)
+    # Each step takes the ratio at the present rate as the price, and finds the best rate for it.
+    for _ in range(_DINKELBACH_STEPS):
+        expm1_nats = np.expm1(nats)
+        price = expm1_nats / ((expm1_nats + 1 + s) * nats)
+        root = half_root(4 * price * s / (1 + s))
+        nats = log1p_s + np.log(root**2 / price)
+    log_price[nonconvex] = np.log(price)
+    return log_price
 
 
-def precision_for(load: np.ndarray | float, nats: np.ndarray | float) -> np.ndarray:
-    """The u that costs `nats` a sample."""
-    return -np.expm1(-nats) / (1 + load * np.exp(-nats))
-
-
-def entry_precision(load: np.ndarray) -> np.ndarray:
-    """The u with the most of u per nat, where a chord from 0 touches the rate. It is 0 where the rate is convex."""
-    half = half_root(4 * np.exp(log_entry_price(load, np.log1p(load))) * load / (1 + load))
-    return np.where(
-        load > 1 + 1e-6, np.maximum((1 + load) * half - 1, 0) / np.maximum(load, 1), 0.0
-    )
+def entry_precision(peak_snr: np.ndarray) -> np.ndarray:
+    """Return the m at which the convex envelope touches the rate, or 0 where the rate is convex."""
+    entry_price = np.exp(log_entry_price(peak_snr, np.log1p(peak_snr)))
+    root = half_root(4 * entry_price * peak_snr / (1 + peak_snr))
+    m = np.maximum((1 + peak_snr) * root - 1, 0) / np.maximum(peak_snr, 1)
+    return np.where(peak_snr > _MAX_CONVEX_PEAK_SNR, m, 0.0)

@@ -1,4 +1,10 @@
-"""The signal model: Fisher information about range, from what a site keeps. docs/architecture.md shows a new one."""
+"""The interface of a signal model, which says how well one site can measure its range.
+
+A model gives two figures for the energy that a site keeps in each bin. The Fisher information
+describes small errors, within the main lobe of the correlation. The sidelobe error describes the
+rare large ones, where noise lifts a sidelobe above the main lobe. It is the part of the Ziv-Zakai
+bound that lies beyond the main lobe. docs/explanation/multipath.md explains both.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -11,75 +17,127 @@ from scipy.special import beta, stdtr
 from cranpos.physics.units import SPEED_OF_LIGHT
 from cranpos.scenario.environments import Environment
 
-# In c / B, from the edge of the main lobe. Far ones only show whether a few tones alias, so they can be sparser.
-_NEAR_LAGS, _FAR_LAGS = np.arange(5, 65) / 8, np.arange(25, 151) / 3
-# A link is often weaker than the gain that it is designed for. Its power is taken to fade as Nakagami's with m = 4,
-# by about 2.3 dB. The Gaussian tail, averaged over such fades, is Student's with 2 m degrees of freedom.
-_FREEDOM = 8
-# The weight of a site's outlier against its variance. The other sites overrule most outliers, and at a weight of 1
-# the penalty of a weak site swamps its variance.
-_WEIGHT = 0.25
-# A sidelobe this many deviations under the main lobe wins under once in 1e13, and is left out.
-_SIGMAS = 100.0
+# The lags at which sidelobes are evaluated, in widths c / B of the main lobe. The near ones start
+# at the edge of the main lobe. The far ones only show whether a few tones alias, so they can be
+# sparser.
+_NEAR_LAGS = np.arange(5, 65) / 8
+_FAR_LAGS = np.arange(25, 151) / 3
+# A link is often weaker than the gain that it is designed for. It is taken to have Nakagami fading
+# of shape 4, which is about 2.3 dB. A Gaussian tail that is averaged over such fades is the tail
+# of Student's t distribution, with twice the shape as its degrees of freedom.
+_DEGREES_OF_FREEDOM = 8
+# The weight of a site's sidelobe error against its variance. The other sites overrule most
+# outliers, and at a weight of 1 the sidelobe error of a weak site swamps its variance.
+_SIDELOBE_WEIGHT = 0.25
+# A sidelobe that is this many standard deviations under the main lobe wins less than once in 1e13
+# trials, and is left out.
+_NEGLIGIBLE_MARGIN = 100.0
+# A sidelobe can be as high as the main lobe. This floor keeps the gradient finite there.
+_MIN_SEPARATION = 1e-9
 
 
 class Slope(NamedTuple):
-    """A figure, and its gradient in the energy, `(bins,)`."""
+    """A value, and its gradient with respect to the energy of each bin, `(bins,)`."""
 
     value: float
     gradient: np.ndarray
 
+    @classmethod
+    def zero(cls, bins: int) -> "Slope":
+        """Return a value of 0 that does not depend on the energy."""
+        return cls(value=0.0, gradient=np.zeros(bins))
+
 
 class SignalModel(ABC):
-    """For one band. A kind supplies `assess`."""
+    """How well a site can measure its range in one band. A subclass implements `assess`.
 
-    is_linear = False  # Whether information is in proportion to the energy, as in the paper.
-    # Whether information needs pairs of sites. A site's own is then only an upper bound.
+    Parameters
+    ----------
+    frequency_hz
+        `(bins,)`: each bin's frequency, from the centre of the band.
+    environment
+        The statistics of the multipath, for a model that needs them.
+    search_radius_m
+        How far from the true range the estimator searches. Sidelobes beyond that do not count.
+    """
+
+    # Whether scaling the energy scales the information by the same factor, as in the paper.
+    is_linear = False
     is_joint = False  # TO DELETE
+    # Whether a tone is useful only if several sites send it.
     needs_common_tones = False
-    direct_share = 1.0  # Of the received power, the part that is in the direct path.
+    # The fraction of the received power that is in the direct path.
+    direct_share = 1.0
 
     def __init__(
-        self, frequency_hz: np.ndarray, environment: Environment, reach_m: float = 0.0
+        self, frequency_hz: np.ndarray, environment: Environment, search_radius_m: float = 0.0
     ) -> None:
-        """`reach_m` is how far from the true range the estimator searches."""
         self.wavenumber = 2 * np.pi * frequency_hz / SPEED_OF_LIGHT  # (bins,), rad/m
-        self.reach_m = reach_m
+        self.search_radius_m = search_radius_m
 
     @abstractmethod
     def assess(self, energy: np.ndarray, sidelobes: bool = False) -> tuple[Slope, Slope]:
-        """Information about range, 1/m^2, and the squared error from sidelobes, m^2, which is 0 unless asked for.
+        """Return a site's Fisher information about range, and its squared error from sidelobes.
 
-        `energy`, `(bins,)`, is a row of `Links.energy`. Bounds rely on the first being concave and the second convex.
+        Parameters
+        ----------
+        energy
+            `(bins,)`: the site's row of `Links.energy`.
+        sidelobes
+            Whether to compute the sidelobe error. Otherwise it is returned as 0.
+
+        Returns
+        -------
+        information
+            In 1/m^2. The bounds on a design rely on its being concave in the energy.
+        sidelobe_error
+            In m^2. The bounds rely on its being convex in the energy.
         """
 
     @cached_property
     def _lags_m(self) -> np.ndarray:
-        lobe_m = 2 * np.pi / np.ptp(self.wavenumber)
-        # The correlation of n bins repeats after n lobes, so lags past n / 2 are those before it, mirrored.
-        furthest = min(self.reach_m / lobe_m, len(self.wavenumber) / 2)
-        return lobe_m * np.append(_NEAR_LAGS, _FAR_LAGS[furthest >= _FAR_LAGS])
+        """The errors in range at which sidelobes are evaluated, `(lags,)`."""
+        lobe_width_m = 2 * np.pi / np.ptp(self.wavenumber)
+        # The correlation of n bins repeats after n lobes, so the lags past n / 2 only mirror those
+        # before it.
+        max_lag = min(self.search_radius_m / lobe_width_m, len(self.wavenumber) / 2)
+        return lobe_width_m * np.append(_NEAR_LAGS, _FAR_LAGS[max_lag >= _FAR_LAGS])
 
     @cached_property
-    def _lagged(self) -> np.ndarray:
-        """`(lags, bins)`: the direct path's response, were it later by each lag."""
+    def _delayed_responses(self) -> np.ndarray:
+        """The frequency response of the direct path if it is late by each lag, `(lags, bins)`."""
         return np.exp(-1j * np.outer(self._lags_m, self.wavenumber))
 
-    def _ziv_zakai(
-        self, separation: np.ndarray, gradient: Callable[[np.ndarray], np.ndarray]
+    def _ziv_zakai_error(
+        self, separation: np.ndarray, separation_gradient: Callable[[np.ndarray], np.ndarray]
     ) -> Slope:
-        """The squared error from sidelobes: the Ziv-Zakai integral over the lags beyond the main lobe.
+        """Integrate the lag times the probability of mistaking it for the true delay, in m^2.
 
-        `separation`, `(lags,)`, is the squared distance, over the noise, between the signal and its copy at each lag,
-        in the phase that is nearest. `gradient` gives its gradient in the energy, `(some, bins)`, for some of the lags.
+        Parameters
+        ----------
+        separation
+            `(lags,)`: the squared distance between the signal and its copy at each lag, over the
+            noise. The copy has the carrier phase that brings it nearest.
+        separation_gradient
+            Given the indices of some lags, it returns the gradients of their separations with
+            respect to the energy, `(indices, bins)`.
         """
-        sigmas = np.sqrt(np.maximum(separation, 1e-9) / 2)
-        lags = np.flatnonzero(sigmas < _SIGMAS)
-        sigmas, area = sigmas[lags], (_WEIGHT * self._lags_m * np.gradient(self._lags_m))[lags]
-        density = (1 + sigmas**2 / _FREEDOM) ** (-(_FREEDOM + 1) / 2) / (
-            _FREEDOM**0.5 * beta(0.5, _FREEDOM / 2)
-        )
+        # The margin is how far a sidelobe is under the main lobe, in standard deviations.
+        margin = np.sqrt(np.maximum(separation, _MIN_SEPARATION) / 2)
+        counted = np.flatnonzero(margin < _NEGLIGIBLE_MARGIN)
+        margin = margin[counted]
+        lag_weight_m2 = (_SIDELOBE_WEIGHT * self._lags_m * np.gradient(self._lags_m))[counted]
+
+        error_probability = stdtr(_DEGREES_OF_FREEDOM, -margin)
+        slope_by_separation = -(lag_weight_m2 * _student_density(margin) / (4 * margin))
         return Slope(
-            float(area @ stdtr(_FREEDOM, -sigmas)),
-            -(area * density / (4 * sigmas)) @ gradient(lags),
+            value=float(lag_weight_m2 @ error_probability),
+            gradient=slope_by_separation @ separation_gradient(counted),
         )
+
+
+def _student_density(x: np.ndarray) -> np.ndarray:
+    """Return the density of Student's t distribution. `scipy.stats` is too slow to import."""
+    degrees = _DEGREES_OF_FREEDOM
+    normalization = degrees**0.5 * beta(0.5, degrees / 2)
+    return (1 + x**2 / degrees) ** (-(degrees + 1) / 2) / normalization

@@ -1,6 +1,8 @@
-"""The signal model for a waveform that the centre does not know: a Gaussian signal, located by cross-correlation.
+"""The signal model for a Gaussian waveform that the centre does not know.
 
-One site alone then tells nothing, so the bound is in joint.py. Here is what can still be said of one site.
+The target is then located by cross-correlation, and one site alone tells nothing. The Fisher
+information therefore belongs to pairs of sites, and is in `site_pairs`. This module has what can
+still be said of one site: an upper bound on its information, and a penalty for its sidelobes.
 """
 
 from typing import NamedTuple
@@ -9,41 +11,68 @@ import numpy as np
 
 from cranpos.physics.line_of_sight import LineOfSight
 
-# At this weight about half of a site's energy goes to the band's edges, and its sidelobes are about 0.65 of the main
-# lobe. It does not fall at a high SNR, since receivers and paths that bend the phase lift sidelobes at any SNR.
-_WEIGHT = 0.15
-# Of its energy in an even spread. It is added to each bin's, so that an empty bin has a finite cost.
+# At this weight about half of a site's energy goes to the band's edges, and its sidelobes are
+# about 0.65 of the main lobe. The weight does not fall at a high SNR, since receivers and paths
+# that distort the phase lift the sidelobes at any SNR.
+_PENALTY_WEIGHT = 0.15
+# This fraction of the energy that a bin would have in an even spread is added to its actual
+# energy, so that an empty bin has a finite penalty.
 SLACK = 0.03
+# These two floors keep the penalty finite for a site that receives nothing, or sends nothing.
+_MIN_BIN_WEIGHT = 1e-100
+_MIN_TOTAL_ENERGY = 1e-30
 
 
-class Penalty(NamedTuple):
+class SidelobePenalty(NamedTuple):
+    """A variance that is added to a site's range, and its derivatives by each bin's energy."""
+
     value: np.ndarray  # (...), m^2
-    gradient: np.ndarray  # (..., bins), in the energy
-    # (..., bins): minus the gradient of each bin's own term, which goes as 1 / its energy
+    gradient: np.ndarray  # (..., bins)
+    # (..., bins): the negative derivative of each bin's own term, which is inversely proportional
+    # to the bin's energy. The rest of the gradient comes through the total energy.
     fall: np.ndarray
 
 
 class UnknownWaveform(LineOfSight):
-    """What it inherits is for a known waveform, and so is an upper bound on a site's information."""
+    """A site that receives an unknown waveform.
+
+    It inherits the information for a known waveform, which is an upper bound on its own.
+    """
 
     is_joint = True  # TO DELETE
     needs_common_tones = True
 
-    def sidelobe_penalty(self, energy: np.ndarray, snr: np.ndarray) -> Penalty:
-        """A variance to add to a site's range, for the gaps in its spectrum. It is 0 for an even spread.
+    def sidelobe_penalty(self, energy: np.ndarray, snr: np.ndarray) -> SidelobePenalty:
+        """Return a variance that penalizes the gaps in a site's spectrum.
 
-        Sidelobes are low for a correlator that weighs the whole band evenly. The penalty is in proportion to the noise
-        of that correlator, over what it would be with the same energy spread evenly. `energy` and `snr`, the tones'
-        own before compression, are `(..., bins)`. A bin that is under the noise counts for less.
+        A correlator has low sidelobes if it weights the whole band evenly. The penalty is
+        proportional to that correlator's noise, less the noise that it would have if the same
+        energy were spread evenly. So it is 0 for an even spread.
+
+        Parameters
+        ----------
+        energy
+            `(..., bins)`: the energy that the site keeps, over the noise density.
+        snr
+            `(..., bins)`: the SNR of a tone before quantization. A bin whose signal is under the
+            noise has less weight in the even spread.
         """
-        even = snr / (1 + snr) + 1e-100
-        even /= even.sum(axis=-1, keepdims=True)
-        spread = (even * (self.wavenumber - (even @ self.wavenumber)[..., None]) ** 2).sum(
-            axis=-1, keepdims=True
+        bin_weight = snr / (1 + snr) + _MIN_BIN_WEIGHT
+        bin_weight /= bin_weight.sum(axis=-1, keepdims=True)
+        centred_wavenumber = self.wavenumber - (bin_weight @ self.wavenumber)[..., None]
+        wavenumber_variance = (bin_weight * centred_wavenumber**2).sum(axis=-1, keepdims=True)
+        scale_m2 = _PENALTY_WEIGHT / (4 * wavenumber_variance)
+
+        total_energy = np.maximum(energy.sum(axis=-1, keepdims=True), _MIN_TOTAL_ENERGY)
+        weight_over_energy = bin_weight / (energy + SLACK * bin_weight * total_energy)
+        noise_m2 = scale_m2 * (bin_weight * weight_over_energy).sum(axis=-1, keepdims=True)
+        even_noise_m2 = scale_m2 / (1 + SLACK) / total_energy
+        excess_m2 = noise_m2 - even_noise_m2
+
+        own_term_descent = scale_m2 * weight_over_energy**2
+        padding_descent = SLACK * (bin_weight * own_term_descent).sum(axis=-1, keepdims=True)
+        return SidelobePenalty(
+            value=np.maximum(excess_m2[..., 0], 0),
+            gradient=even_noise_m2 / total_energy - own_term_descent - padding_descent,
+            fall=own_term_descent,
         )
-        scale, total = _WEIGHT / (4 * spread), np.maximum(energy.sum(axis=-1, keepdims=True), 1e-30)
-        ratio = even / (energy + SLACK * even * total)
-        fall, least = scale * ratio**2, scale / (1 + SLACK) / total
-        value = scale * (even * ratio).sum(axis=-1, keepdims=True) - least
-        gradient = least / total - fall - SLACK * (even * fall).sum(axis=-1, keepdims=True)
-        return Penalty(np.maximum(value[..., 0], 0), gradient, fall)

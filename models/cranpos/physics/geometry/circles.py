@@ -1,4 +1,13 @@
-"""The paper's upper bound on the CRB within a circle, and its counterpart for TDoA."""
+"""The paper's upper bound on the CRB within a circle, and its counterpart for TDoA.
+
+Throughout a circle, a site adds at least w (e e' - shrink * identity) to the Fisher matrix. Here w
+is its least weight in the circle, e is its direction at the centre, and the shrink allows for how
+far that direction can turn. The sum over the sites is the matrix Q of the paper's (7a), and
+trace(Q^-1) bounds the CRB.
+
+A site's term is indefinite, so a strong site can loosen the bound. But the bound stays valid if a
+site is counted with any weight from 0 up to w. `tighten` searches for the best such weights.
+"""
 
 from typing import NamedTuple
 
@@ -7,86 +16,134 @@ import numpy as np
 from cranpos.physics.curves import Curves
 from cranpos.physics.geometry.error import fisher
 from cranpos.physics.geometry.layout import Layout
-from cranpos.physics.links import blocks
+from cranpos.physics.numerics import TINY, blocks
 
-# A circle may leave out any site. Counting only this many keeps large layouts linear in size.
-_MOST_SITES, _NEAREST_SITES = 64, 48
+# A circle may leave out any site. Counting at most this many keeps the work linear in the size of
+# a large network.
+_MAX_COUNTED_SITES = 64
+# So many of them are the nearest sites. The rest are farther, in case the near ones are in a row.
+_NEAREST_COUNTED_SITES = 48
+# This avoids 0 / 0 for a site that is directly above a circle's centre, or inside the circle.
+_NEGLIGIBLE = 1e-100
+# A weight is divided by a geometric weight of at least this, so that the ratio cannot overflow.
+_MIN_GEOMETRIC_WEIGHT = 1e-200
+# This stands for infinity where it may be multiplied by 0.
+_UNLIMITED_SCALE = 1e100
+# The higher this is, the more a site whose direction is uncertain is left out of the first guess.
+_GEOMETRIC_WEIGHT_EXPONENT = 8
+
+# The ascent in `tighten` takes at most so many steps, for a rough bound and for a tight one.
+_ROUGH_STEPS = 20
+_TIGHT_STEPS = 400
+# Its step size grows after a step that lowers the bound, and shrinks after any other.
+_STEP_GROWTH = 1.5
+_STEP_SHRINKAGE = 0.3
+# One step changes the logarithm of a weight by at most this.
+_MAX_LOG_CHANGE = 3
+# A step must lower the bound by more than this fraction, which is rounding error.
+_MIN_IMPROVEMENT = 1e-13
+# A circle is finished when its step size is this small, or its relative duality gap is.
+_MIN_STEP_SIZE = 1e-4
+_GAP_TOLERANCE = 1e-9
+# So many circles are tightened at once. Smaller batches stop sooner, and larger ones vectorize.
+_CIRCLES_PER_BATCH = 16
 
 
 class Circles(NamedTuple):
-    """In circle l, a site adds at least its weight times `factor` times (e e' - `shrink` * identity) to J.
+    """Circles, and the geometry of each site that they count.
 
-    All arrays but the first two are `(circles, counted sites)`.
+    In a circle, a site adds at least weight * `factor` * (e e' - `shrink` * identity) to the Fisher
+    matrix, where the weight is that at the circle's farthest point. All arrays but the first two
+    are `(circles, counted sites)`.
     """
 
     centre: np.ndarray  # (circles, 2), m
     radius: np.ndarray  # (circles,), m
-    site: np.ndarray  # indices
-    ex: np.ndarray  # e, from the site to the centre
+    site: np.ndarray  # The index of each counted site.
+    # The direction e, from the site to the centre.
+    ex: np.ndarray
     ey: np.ndarray
     shrink: np.ndarray
     factor: np.ndarray
     farthest: np.ndarray  # m, from the site to the circle's farthest point
 
     def rows(self, which: slice | np.ndarray | list[int]) -> "Circles":
+        """Return the circles that a slice, a mask or indices select."""
         return Circles(*(array[which] for array in self))
 
     def weight(self, layout: Layout, curves: Curves) -> np.ndarray:
+        """Return the most weight with which each site may be counted, in 1/m^2."""
         return self.factor * layout.weight(self.farthest, curves[self.site])
 
 
-def _counted_sites(layout: Layout, centre: np.ndarray) -> np.ndarray:
-    count = len(layout.sites)
-    if count <= _MOST_SITES:
-        return np.broadcast_to(np.arange(count), (len(centre), count))
-    # Some far sites too, in case the near ones are in a row.
-    far = np.linspace(_NEAREST_SITES, count - 1, _MOST_SITES - _NEAREST_SITES).astype(int)
-    ranks = np.concatenate([np.arange(_NEAREST_SITES), far])
-    distances = (layout.sightlines(centre[block]).distance for block in blocks(len(centre), count))
-    return np.concatenate([np.argsort(distance, axis=1)[:, ranks] for distance in distances])
+class BoundTangent(NamedTuple):
+    """The inverse of each circle's bound, and a plane in the curves' levels that lies above it."""
+
+    precision: np.ndarray  # (circles,), 1/m^2
+    intercept: np.ndarray  # (circles,), 1/m^2
+    gradient: np.ndarray  # (circles, sites)
 
 
-def make_circles(layout: Layout, centre: np.ndarray, radius: np.ndarray) -> Circles:
-    """For `centre`, `(circles, 2)`, and `radius`, `(circles,)`, in metres."""
+class _Evaluation(NamedTuple):
+    """The circles' bounds for some counted weights.
+
+    The derivative of a bound's inverse by a site's weight is its benefit less its harm. Both are
+    `(circles, counted sites)`, and mean nothing where the bound is infinite.
+    """
+
+    bound: np.ndarray  # (circles,), m^2
+    benefit: np.ndarray  # This comes from the term e e'.
+    harm: np.ndarray  # This comes from the shrink.
+
+
+def make_circles(layout: Layout, centre: np.ndarray, radius_m: np.ndarray) -> Circles:
+    """Return the circles that have these centres, `(circles, 2)`, and radii, in metres."""
     site = _counted_sites(layout, centre)
-    ex, ey, distance = layout.sightlines(centre, layout.sites[site])
-    height, reach = layout.sites[site, 2], radius[:, None]
-    slant = np.maximum(np.hypot(ex, ey), 1e-100)
-    across = slant * distance
+    ex, ey, distance_m = layout.sightlines(centre, layout.sites[site])
+    height_m = layout.sites[site, 2]
+    cos_elevation = np.maximum(np.hypot(ex, ey), _NEGLIGIBLE)
+    horizontal_m = cos_elevation * distance_m
+    radius_column_m = radius_m[:, None]
+
     if layout.unknown_clock:
-        # The unit vector moves by at most `turn`, and (g + d)^2 >= (1 - k) (g^2 - d^2 / k) for k = sqrt(turn).
-        turn = np.minimum(2 * np.sin(np.arcsin(np.minimum(reach / distance, 1)) / 2), 1)
-        shrink, factor = turn**1.5, 1 - np.sqrt(turn)
+        # Within the circle the unit vector moves by at most the chord d. For any component g of it,
+        # (g + d)^2 >= (1 - k) (g^2 - d^2 / k), and k is chosen as the root of d.
+        max_angle = np.arcsin(np.minimum(radius_column_m / distance_m, 1))
+        chord = np.minimum(2 * np.sin(max_angle / 2), 1)
+        shrink = chord**1.5
+        factor = 1 - np.sqrt(chord)
     else:
-        nearest = np.maximum(across - reach, 0)
-        ex, ey = ex / slant, ey / slant
-        shrink, factor = (
-            np.minimum(reach / across, 1),
-            nearest**2 / (nearest**2 + height**2 + 1e-100),
-        )
-    return Circles(centre, radius, site, ex, ey, shrink, factor, np.hypot(across + reach, height))
+        # This is the paper's bound, in the plane. The factor is the least squared cosine of the
+        # site's elevation, which is 1 for a site at the target's height.
+        ex = ex / cos_elevation
+        ey = ey / cos_elevation
+        shrink = np.minimum(radius_column_m / horizontal_m, 1)
+        nearest_m = np.maximum(horizontal_m - radius_column_m, 0)
+        factor = nearest_m**2 / (nearest_m**2 + height_m**2 + _NEGLIGIBLE)
+    return Circles(
+        centre=centre,
+        radius=radius_m,
+        site=site,
+        ex=ex,
+        ey=ey,
+        shrink=shrink,
+        factor=factor,
+        farthest=np.hypot(horizontal_m + radius_column_m, height_m),
+    )
 
 
-def _assess(
-    circles: Circles, counted: np.ndarray, unknown_clock: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The bound, m^2, and the positive and negative terms of the derivative of its inverse by each site's weight."""
-    matrix = fisher(counted, circles.ex, circles.ey, unknown_clock)
-    shrink = (counted * circles.shrink).sum(axis=1)
-    major, minor = matrix.major - shrink, matrix.minor - shrink
-    with np.errstate(all="ignore"):  # Only where the bound is infinite, and these go unused.
-        loss = circles.shrink * ((major**2 + minor**2) / (major + minor) ** 2)[:, None]
-        return matrix.squared_error(shrink), matrix.leverage(shrink), loss
-
-
-def _geometric_weights(circles: Circles) -> np.ndarray:
-    """Weights from geometry alone, which all but leave out the sites whose direction is uncertain."""
-    return (1 - circles.shrink) ** 8 * (circles.factor > 0)
+def join_circles(groups: list[Circles]) -> Circles:
+    """Concatenate several sets of circles."""
+    fields = [np.concatenate(groups_of_field) for groups_of_field in zip(*groups, strict=True)]
+    return Circles(*fields)
 
 
 def too_coarse(circles: Circles, unknown_clock: bool) -> np.ndarray:
-    """`(circles,)`. A circle that passes gives a bound for every design in which all its sites send."""
-    return np.isinf(_assess(circles, _geometric_weights(circles), unknown_clock)[0])
+    """Return whether each circle is so large that it may give no finite bound, `(circles,)`.
+
+    A circle that is not too coarse gives a bound for every design in which all its sites send.
+    """
+    return np.isinf(_evaluate(circles, _geometric_weights(circles), unknown_clock).bound)
 
 
 def tighten(
@@ -94,78 +151,151 @@ def tighten(
     weight: np.ndarray,
     unknown_clock: bool,
     steps: int,
-    enough: float | np.ndarray = 0.0,
+    good_enough: float | np.ndarray = 0.0,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """How much of each `weight`, `(circles, counted sites)`, to count, and the bound, `(circles,)`, m^2, that gives.
+    """Choose how much of each site's weight to count, so that each circle's bound is least.
 
-    The paper's Q = e e' - shrink * identity is indefinite, so a site can loosen the bound. Any amount up to its weight
-    is valid, and `steps` of multiplicative ascent find the best. A circle stops once its bound is below `enough`.
+    The method is a multiplicative ascent on the bound's inverse, which is concave. Each step scales
+    a weight by a power of the site's benefit over its harm. Every iterate gives a valid bound, so
+    running out of steps only leaves the bound looser.
+
+    Parameters
+    ----------
+    weight
+        `(circles, counted sites)`, 1/m^2: the most that may be counted, from `Circles.weight`.
+    steps
+        The largest number of steps.
+    good_enough
+        A circle stops as soon as its bound is below this, in m^2.
+
+    Returns
+    -------
+    counted_weight
+        `(circles, counted sites)`, 1/m^2.
+    bound
+        `(circles,)`, m^2.
     """
-    even = _geometric_weights(circles) * (weight > 0)
-    even *= np.where(even > 0, weight / np.maximum(even, 1e-200), weight.max() * 1e100).min(
-        axis=1, keepdims=True
-    )
-    whole_is_better = (
-        _assess(circles, weight, unknown_clock)[0] <= _assess(circles, even, unknown_clock)[0]
-    )
-    counted = np.where(whole_is_better[:, None], weight, even)
-    value, gain, loss = _assess(circles, counted, unknown_clock)
-    step = np.ones(len(value))
+    counted_weight = _first_guess(circles, weight, unknown_clock)
+    bound, benefit, harm = _evaluate(circles, counted_weight, unknown_clock)
+    step_size = np.ones(len(bound))
     for _ in range(steps):
-        with np.errstate(all="ignore"):  # By concavity, no weights do better than `least`.
-            least = 1 / (weight * np.maximum(gain - loss, 0)).sum(axis=1)
-        rows = np.flatnonzero(
-            np.isfinite(value) & (value > np.maximum(least * (1 + 1e-9), enough)) & (step > 1e-4)
-        )
-        if not len(rows):
+        # By concavity, no choice of weights gives a bound below this one.
+        with np.errstate(all="ignore"):
+            best_possible = 1 / (weight * np.maximum(benefit - harm, 0)).sum(axis=1)
+        goal = np.maximum(best_possible * (1 + _GAP_TOLERANCE), good_enough)
+        active = np.flatnonzero(np.isfinite(bound) & (bound > goal) & (step_size > _MIN_STEP_SIZE))
+        if not len(active):
             break
-        log_ratio = np.log(np.maximum(gain[rows], 1e-300) / np.maximum(loss[rows], 1e-300))
-        trial = np.minimum(
-            weight[rows], counted[rows] * np.exp(np.clip(step[rows, None] * log_ratio, -3, 3))
-        )
-        found = _assess(circles.rows(rows), trial, unknown_clock)
-        better = found[0] < value[rows] * (1 - 1e-13)
-        step[rows] *= np.where(better, 1.5, 0.3)
-        for kept, new in zip((counted, value, gain, loss), (trial, *found), strict=True):
-            kept[rows[better]] = new[better]
-    return counted, value
 
+        log_ratio = np.log(np.maximum(benefit[active], TINY) / np.maximum(harm[active], TINY))
+        log_change = np.clip(step_size[active, None] * log_ratio, -_MAX_LOG_CHANGE, _MAX_LOG_CHANGE)
+        trial_weight = np.minimum(weight[active], counted_weight[active] * np.exp(log_change))
+        trial = _evaluate(circles.rows(active), trial_weight, unknown_clock)
 
-def bound_tangent(
-    layout: Layout, circles: Circles, curves: Curves
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """1 / each bound, 1/m^2, and a plane above it in the curves' levels: intercepts, and `(circles, sites)` slopes."""
-    weight = circles.weight(layout, curves)
-    counted, value = tighten(circles, weight, layout.unknown_clock, 400)
-    _, gain, loss = _assess(circles, counted, layout.unknown_clock)
-    with np.errstate(invalid="ignore"):
-        marginal = np.where(np.isfinite(value)[:, None], np.maximum(gain - loss, 0), 0)
-    gradient = np.zeros((len(value), len(curves)))
-    slope = marginal * circles.factor * layout.weight_slope(circles.farthest, curves[circles.site])
-    np.put_along_axis(gradient, circles.site, slope, axis=1)
-    return 1 / value, (marginal * weight).sum(axis=1) - gradient @ curves.level, gradient
+        is_better = trial.bound < bound[active] * (1 - _MIN_IMPROVEMENT)
+        step_size[active] *= np.where(is_better, _STEP_GROWTH, _STEP_SHRINKAGE)
+        improved = active[is_better]
+        counted_weight[improved] = trial_weight[is_better]
+        bound[improved] = trial.bound[is_better]
+        benefit[improved] = trial.benefit[is_better]
+        harm[improved] = trial.harm[is_better]
+    return counted_weight, bound
 
 
 def rough_bounds(
-    layout: Layout, circles: Circles, curves: Curves, enough: float = 0.0
+    layout: Layout, circles: Circles, curves: Curves, good_enough: float = 0.0
 ) -> np.ndarray:
-    """`(circles,)`, m^2: valid bounds, found quickly, that may be a little loose."""
-    parts = (circles.rows(block) for block in blocks(*circles.site.shape))
-    return np.concatenate(
-        [tighten(c, c.weight(layout, curves), layout.unknown_clock, 20, enough)[1] for c in parts]
-    )
+    """Return a quick bound on the CRB in each circle, `(circles,)`, in m^2.
+
+    The bounds are valid, but may be a little loose. None is tightened below `good_enough`.
+    """
+    circle_count, counted_site_count = circles.site.shape
+    bounds = np.empty(circle_count)
+    for chunk in blocks(circle_count, counted_site_count):
+        batch = circles.rows(chunk)
+        _, bounds[chunk] = tighten(
+            batch, batch.weight(layout, curves), layout.unknown_clock, _ROUGH_STEPS, good_enough
+        )
+    return bounds
 
 
 def circle_bounds(layout: Layout, circles: Circles, curves: Curves) -> np.ndarray:
-    """`(circles,)`, m^2: valid bounds, of which the largest is tight."""
-    value = rough_bounds(layout, circles, curves)
-    order, largest = np.argsort(-value), 0.0
-    for rows in np.split(order, range(16, len(order), 16)):
-        if value[rows[0]] <= largest:
-            break
-        part = circles.rows(rows)
-        value[rows] = tighten(
-            part, part.weight(layout, curves), layout.unknown_clock, 400, largest
-        )[1]
-        largest = max(largest, value[rows].max())
-    return value
+    """Return a bound on the CRB in each circle, `(circles,)`, in m^2. Only the largest is tight."""
+    bounds = rough_bounds(layout, circles, curves)
+    largest_first = np.argsort(-bounds)
+    largest_tight_bound = 0.0
+    for start in range(0, len(bounds), _CIRCLES_PER_BATCH):
+        rows = largest_first[start : start + _CIRCLES_PER_BATCH]
+        if bounds[rows[0]] <= largest_tight_bound:
+            break  # No later circle can be the largest.
+        batch = circles.rows(rows)
+        weight = batch.weight(layout, curves)
+        _, bounds[rows] = tighten(
+            batch, weight, layout.unknown_clock, _TIGHT_STEPS, good_enough=largest_tight_bound
+        )
+        largest_tight_bound = max(largest_tight_bound, bounds[rows].max())
+    return bounds
+
+
+def bound_tangent(layout: Layout, circles: Circles, curves: Curves) -> BoundTangent:
+    """Return the inverse of each circle's tight bound, and a tangent that lies above it."""
+    weight = circles.weight(layout, curves)
+    counted_weight, bound = tighten(circles, weight, layout.unknown_clock, _TIGHT_STEPS)
+    _, benefit, harm = _evaluate(circles, counted_weight, layout.unknown_clock)
+    # A site that does more harm than good is not counted in full, so more of its weight is no use.
+    with np.errstate(invalid="ignore"):
+        by_weight = np.where(np.isfinite(bound)[:, None], np.maximum(benefit - harm, 0), 0)
+
+    weight_by_level = layout.weight_slope(circles.farthest, curves[circles.site])
+    gradient = np.zeros((len(bound), len(curves)))
+    np.put_along_axis(gradient, circles.site, by_weight * circles.factor * weight_by_level, axis=1)
+    intercept = (by_weight * weight).sum(axis=1) - gradient @ curves.level
+    return BoundTangent(precision=1 / bound, intercept=intercept, gradient=gradient)
+
+
+def _counted_sites(layout: Layout, centre: np.ndarray) -> np.ndarray:
+    """Return the indices of the sites that each circle counts, `(circles, counted sites)`."""
+    site_count = len(layout.sites)
+    if site_count <= _MAX_COUNTED_SITES:
+        return np.broadcast_to(np.arange(site_count), (len(centre), site_count))
+
+    far_count = _MAX_COUNTED_SITES - _NEAREST_COUNTED_SITES
+    far_ranks = np.linspace(_NEAREST_COUNTED_SITES, site_count - 1, far_count).astype(int)
+    ranks = np.concatenate([np.arange(_NEAREST_COUNTED_SITES), far_ranks])
+    counted_sites = []
+    for chunk in blocks(len(centre), site_count):
+        nearest_first = np.argsort(layout.sightlines(centre[chunk]).distance, axis=1)
+        counted_sites.append(nearest_first[:, ranks])
+    return np.concatenate(counted_sites)
+
+
+def _evaluate(circles: Circles, counted_weight: np.ndarray, unknown_clock: bool) -> _Evaluation:
+    matrix = fisher(counted_weight, circles.ex, circles.ey, unknown_clock)
+    total_shrink = (counted_weight * circles.shrink).sum(axis=1)
+    major = matrix.major - total_shrink
+    minor = matrix.minor - total_shrink
+    with np.errstate(all="ignore"):  # Errors arise only where the bound is infinite.
+        harm_per_shrink = (major**2 + minor**2) / (major + minor) ** 2
+        return _Evaluation(
+            bound=matrix.squared_error(total_shrink),
+            benefit=matrix.leverage(total_shrink),
+            harm=circles.shrink * harm_per_shrink[:, None],
+        )
+
+
+def _geometric_weights(circles: Circles) -> np.ndarray:
+    """Return weights from geometry alone, which all but omit a site of uncertain direction."""
+    return (1 - circles.shrink) ** _GEOMETRIC_WEIGHT_EXPONENT * (circles.factor > 0)
+
+
+def _first_guess(circles: Circles, weight: np.ndarray, unknown_clock: bool) -> np.ndarray:
+    """Return each circle's full weights or its geometric ones, whichever bound it better."""
+    # The geometric weights are scaled up until one of them reaches its site's full weight.
+    geometric = _geometric_weights(circles) * (weight > 0)
+    no_limit = weight.max() * _UNLIMITED_SCALE
+    scale_limit = weight / np.maximum(geometric, _MIN_GEOMETRIC_WEIGHT)
+    geometric *= np.where(geometric > 0, scale_limit, no_limit).min(axis=1, keepdims=True)
+
+    full_bound = _evaluate(circles, weight, unknown_clock).bound
+    geometric_bound = _evaluate(circles, geometric, unknown_clock).bound
+    return np.where((full_bound <= geometric_bound)[:, None], weight, geometric)

@@ -1,6 +1,8 @@
-"""The part of the region where a target can be located, as triangles.
+"""The parts of the region in which a target can be located, or is located best, as triangles.
 
-A place is covered where enough sites see it, with a geometric dilution of precision (GDOP) of at most `DILUTION`.
+A place is covered if enough sites see it, and their geometric dilution of precision (GDOP) is at
+most `MAX_GDOP`. The GDOP is the position error for range errors of 1, so it depends on geometry
+alone. Both searches here split only the triangles that the border may pass through.
 """
 
 from dataclasses import replace
@@ -12,117 +14,180 @@ from cranpos.physics.curves import Curves
 from cranpos.physics.geometry import mesh
 from cranpos.physics.geometry.error import errors_without_each, fisher
 from cranpos.physics.geometry.layout import Layout
-from cranpos.physics.geometry.worst_case import triangle_bounds
-from cranpos.physics.links import blocks
+from cranpos.physics.geometry.triangle_bounds import triangle_bounds
+from cranpos.physics.numerics import blocks
 
-DILUTION = 20.0  # Above a GDOP of 20, satellite navigation customarily rates a fix as poor.
-# Of the region's width: the border of the covered area is resolved to about a pixel of a map.
-_FINEST = 1 / 400
-# `best_share` starts from triangles of at most 0.05% of the area, and then refines only those on its border.
-_FIRST_PIECES, _SHARE_ROUNDS = 2000, 5
+# Above a GDOP of 20, satellite navigation customarily rates a fix as poor.
+DILUTION = 20.0
+# The border of the covered area is resolved to this fraction of the region's width, which is about
+# one pixel of a map.
+_PIXEL_FRACTION = 1 / 400
+# A triangle of one pixel is covered if a corner is, and its upper bound on the squared GDOP is
+# within this factor of the limit.
+_PIXEL_BOUND_FACTOR = 4
+# A triangle of up to this many pixels is given up, if the squared GDOP at every corner is past the
+# limit by this factor. That saves time, and could lose a small covered patch.
+_HOPELESS_PIXELS = 8
+_HOPELESS_FACTOR = 2
+
+# The search for the best part starts from triangles of at most 1/2000 of the region's area. It then
+# refines those on the border, for so many rounds.
+_START_TRIANGLES = 2000
+_REFINEMENT_ROUNDS = 5
+# It aims slightly high, so that rounding cannot leave the area short.
+_AREA_ALLOWANCE = 1 + 1e-6
+
+# Cutting triangles drops slivers, so an area that lacks less than this fraction counts as whole.
+_MAX_SLIVER_FRACTION = 1e-5
+# For drawing, corners are snapped to a grid of this fraction of the region's width. That closes the
+# cracks between triangles.
+_SNAP_FRACTION = 1e-5
 
 
 def share_of(layout: Layout) -> float:
-    """The fraction of the region's area that the layout's triangles make up."""
-    share = (
-        1.0
-        if layout.pieces is None
-        else float(mesh.areas(layout.pieces).sum() / layout.region.area)
-    )
-    return 1.0 if share > 1 - 1e-5 else share  # Cutting drops slivers.
-
-
-def _squared_gdop(
-    plain: Layout, triangles: np.ndarray, seen: np.ndarray, outages: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """An upper bound over each triangle, and the least at a corner. An outage takes the most critical site."""
-    upper, least = np.empty((2, len(triangles)))
-    for block in blocks(len(triangles), 6 * seen.shape[1]):
-        weight = seen[block] * 1.0
-        if outages:
-            ex, ey, _ = plain.sightlines(triangles[block])
-            each = np.broadcast_to(weight[:, None], ex.shape)
-            lost = errors_without_each(
-                fisher(each, ex, ey, plain.unknown_clock), each, plain.unknown_clock
-            )
-            weight[
-                np.arange(len(weight)), np.where(seen[block], lost.max(axis=1), 0).argmax(axis=1)
-            ] = 0
-        upper[block], corners = triangle_bounds(
-            plain, triangles[block], plain.sites[None], Curves(weight), DILUTION**-2
-        )
-        least[block] = corners.min(axis=1)
-    enough = seen.sum(axis=1) >= plain.needed + outages
-    return np.where(enough, upper, np.inf), np.where(enough, least, np.inf)
-
-
-def covered(layout: Layout, outages: int = 0) -> np.ndarray:
-    """`(triangles, 3, 2)`, m: the area that the layout's sites cover, even if any `outages` (0 or 1) of them fail."""
-    plain = replace(layout, exponent=0.0, gain_at_1m=1.0, sync_error_m=0.0)
-    triangles, found = mesh.at_least(layout.triangles, 32), [np.empty((0, 3, 2))]
-    while len(triangles):
-        visible = layout.visibility(triangles)
-        upper, least = _squared_gdop(plain, triangles, visible.sure, outages)
-        radius = mesh.enclosing_circles(triangles)[1] / (_FINEST * layout.region.area**0.5)
-        # Beside a site, directions turn so fast that no upper bound is tight. The corners then decide.
-        last = visible.is_settled & (radius < 1)
-        good = (upper <= DILUTION**2) | (last & (least <= DILUTION**2) & (upper <= 4 * DILUTION**2))
-        good |= last & layout.kept_out(triangles) & (least < np.inf)
-        blind = last | (visible.maybe.sum(axis=1) < layout.needed + outages)
-        blind |= visible.is_settled & (radius < 8) & (least > 2 * DILUTION**2)
-        found.append(triangles[good])
-        triangles = visible.rows(~good & ~blind).split(triangles[~good & ~blind])[0]
-    return np.concatenate(found)
-
-
-def _errors(
-    layout: Layout, curves: Curves, triangles: np.ndarray, seen: np.ndarray, outages: int
-) -> np.ndarray:
-    """`(triangles, 3)`, m^2, at the corners."""
-    squared = np.empty((len(triangles), 3))
-    for block in blocks(len(triangles), 3 * len(curves)):
-        ex, ey, distance = layout.sightlines(triangles[block])
-        weight = layout.weight(distance, curves) * seen[block, None]
-        matrix = fisher(weight, ex, ey, layout.unknown_clock)
-        squared[block] = (
-            errors_without_each(matrix, weight, layout.unknown_clock).max(axis=2)
-            if outages
-            else matrix.squared_error()
-        )
-    return squared
-
-
-def best_share(layout: Layout, curves: Curves, share: float, outages: int = 0) -> np.ndarray:
-    """`(triangles, 3, 2)`, m: the `share` of the region with the least errors, or all of the layout's area if less."""
-    layout, curves = layout.only(curves.level > 0), curves[curves.level > 0]
-    triangles, wanted, found = layout.triangles, share * layout.region.area * (1 + 1e-6), []
-    while (large := mesh.areas(triangles) > layout.region.area / _FIRST_PIECES).any():
-        triangles = np.concatenate([triangles[~large], mesh.bisect(triangles[large])])
-    for left in range(_SHARE_ROUNDS)[::-1]:
-        visible, areas = layout.visibility(triangles), mesh.areas(triangles)
-        high = _errors(layout, curves, triangles, visible.sure, outages).max(axis=1)
-        low = _errors(layout, curves, triangles, visible.maybe, outages).min(axis=1)
-        # The error at that quantile lies between these two, so a triangle wholly under the first is certainly in.
-        least, most = (
-            np.sort(e)[min(np.searchsorted(areas[np.argsort(e)].cumsum(), wanted), len(e) - 1)]
-            for e in (low, high)
-        )
-        inside = high < least if left else high <= most
-        found.append(triangles[inside])
-        wanted -= areas[inside].sum()
-        doubtful = ~inside & (low <= most)
-        if not len(triangles := visible.rows(doubtful).split(triangles[doubtful])[0]):
-            break
-    return np.concatenate(found)
+    """Return the fraction of the region's area that is assessed."""
+    if layout.pieces is None:
+        return 1.0
+    fraction = float(mesh.areas(layout.pieces).sum() / layout.region.area)
+    return 1.0 if fraction > 1 - _MAX_SLIVER_FRACTION else fraction
 
 
 def left_out(layout: Layout, within: shapely.Geometry) -> shapely.Geometry | None:
-    """The part of `within` that is outside the layout's triangles, for drawing. None if there is none."""
+    """Return the part of `within` that is not assessed, for drawing, or None if there is none."""
     if share_of(layout) == 1:
         return None
-    grid = 1e-5 * layout.region.area**0.5
-    parts = shapely.get_parts(
-        within.difference(shapely.union_all(shapely.polygons(layout.triangles), grid_size=grid))
-    )
-    parts = parts[shapely.area(parts) > 2 * grid * shapely.length(parts)]
-    return shapely.multipolygons(parts) if len(parts) else None
+    grid_m = _SNAP_FRACTION * layout.region.area**0.5
+    assessed = shapely.union_all(shapely.polygons(layout.triangles), grid_size=grid_m)
+    polygons = shapely.get_parts(within.difference(assessed))
+    # Snapping leaves strips along the border that are a few steps of the grid wide.
+    polygons = polygons[shapely.area(polygons) > 2 * grid_m * shapely.length(polygons)]
+    return shapely.multipolygons(polygons) if len(polygons) else None
+
+
+def covered(layout: Layout, outages: int = 0) -> np.ndarray:
+    """Return the area that the layout's sites cover, `(triangles, 3, 2)`, in metres.
+
+    If `outages` is 1, a place must stay covered when its most critical site fails.
+    """
+    # With no path loss and no timing error every weight is 1, so the CRB is the squared GDOP.
+    unit_layout = replace(layout, exponent=0.0, gain_at_1m=1.0, sync_error_m=0.0)
+    limit = DILUTION**2
+    pixel_m = _PIXEL_FRACTION * layout.region.area**0.5
+
+    triangles = mesh.at_least(layout.triangles, mesh.MIN_START_TRIANGLES)
+    covered_triangles = [np.empty((0, 3, 2))]
+    while len(triangles):
+        visibility = layout.visibility(triangles)
+        upper_bound, best_corner = _squared_gdop(unit_layout, triangles, visibility.sure, outages)
+        _, radius_m = mesh.enclosing_circles(triangles)
+        radius_pixels = radius_m / pixel_m
+        is_pixel = visibility.is_uniform & (radius_pixels < 1)
+        is_small = visibility.is_uniform & (radius_pixels < _HOPELESS_PIXELS)
+
+        # Beside a site the directions turn so fast that no upper bound is tight. The corners then
+        # decide for a triangle of one pixel.
+        is_nearly_proven = (best_corner <= limit) & (upper_bound <= _PIXEL_BOUND_FACTOR * limit)
+        is_in_keep_out = layout.kept_out(triangles) & (best_corner < np.inf)
+        is_covered = (upper_bound <= limit) | (is_pixel & (is_nearly_proven | is_in_keep_out))
+        covered_triangles.append(triangles[is_covered])
+
+        has_too_few_sites = visibility.maybe.sum(axis=1) < layout.needed + outages
+        is_hopeless = is_small & (best_corner > _HOPELESS_FACTOR * limit)
+        is_undecided = ~(is_covered | is_pixel | has_too_few_sites | is_hopeless)
+        triangles, _ = visibility.rows(is_undecided).split(triangles[is_undecided])
+    return np.concatenate(covered_triangles)
+
+
+def _squared_gdop(
+    unit_layout: Layout, triangles: np.ndarray, is_visible: np.ndarray, outages: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return an upper bound on the squared GDOP in each triangle, and its least at a corner.
+
+    `is_visible` is `(triangles, sites)`. Both results are infinite where too few sites are visible.
+    """
+    upper_bound = np.empty(len(triangles))
+    best_corner = np.empty(len(triangles))
+    # A site's direction has two components at each of the three corners.
+    for chunk in blocks(len(triangles), 6 * len(unit_layout.sites)):
+        weight = is_visible[chunk].astype(float)
+        if outages:
+            lost_site = _most_critical_site(unit_layout, triangles[chunk], weight)
+            weight[np.arange(len(weight)), lost_site] = 0
+        upper_bound[chunk], at_corners = triangle_bounds(
+            unit_layout, triangles[chunk], unit_layout.sites[None], Curves(weight), DILUTION**-2
+        )
+        best_corner[chunk] = at_corners.min(axis=1)
+
+    has_too_few_sites = is_visible.sum(axis=1) < unit_layout.needed + outages
+    upper_bound[has_too_few_sites] = np.inf
+    best_corner[has_too_few_sites] = np.inf
+    return upper_bound, best_corner
+
+
+def _most_critical_site(layout: Layout, triangles: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Return the site whose loss gives the largest error at a corner of each triangle."""
+    ex, ey, _ = layout.sightlines(triangles)
+    corner_weight = np.broadcast_to(weight[:, None], ex.shape)
+    matrix = fisher(corner_weight, ex, ey, layout.unknown_clock)
+    error_if_lost = errors_without_each(matrix, corner_weight, layout.unknown_clock).max(axis=1)
+    return np.where(weight > 0, error_if_lost, 0).argmax(axis=1)
+
+
+def best_share(layout: Layout, curves: Curves, fraction: float, outages: int = 0) -> np.ndarray:
+    """Return the `fraction` of the region that has the least errors, `(triangles, 3, 2)`, in m.
+
+    If the layout's assessed area is smaller than that, all of it is returned. If `outages` is 1,
+    the error at a place is that without its most critical site.
+    """
+    is_sending = curves.level > 0
+    layout = layout.only(is_sending)
+    curves = curves[is_sending]
+    missing_area_m2 = fraction * layout.region.area * _AREA_ALLOWANCE
+    triangles = mesh.refine_to_area(layout.triangles, layout.region.area / _START_TRIANGLES)
+
+    chosen_triangles = []
+    for round_number in range(1, _REFINEMENT_ROUNDS + 1):
+        visibility = layout.visibility(triangles)
+        areas_m2 = mesh.areas(triangles)
+        high = _corner_errors(layout, curves, triangles, visibility.sure, outages).max(axis=1)
+        low = _corner_errors(layout, curves, triangles, visibility.maybe, outages).min(axis=1)
+
+        # The error on the border lies between these two thresholds. So a triangle that is wholly
+        # under the first is in, and one that is wholly over the second is out.
+        low_threshold = _error_at_area(low, areas_m2, missing_area_m2)
+        high_threshold = _error_at_area(high, areas_m2, missing_area_m2)
+        is_chosen = high < low_threshold
+        if round_number == _REFINEMENT_ROUNDS:
+            is_chosen = high <= high_threshold  # The last round takes all the area that is missing.
+        chosen_triangles.append(triangles[is_chosen])
+        missing_area_m2 -= areas_m2[is_chosen].sum()
+
+        is_undecided = ~is_chosen & (low <= high_threshold)
+        triangles, _ = visibility.rows(is_undecided).split(triangles[is_undecided])
+        if not len(triangles):
+            break
+    return np.concatenate(chosen_triangles)
+
+
+def _corner_errors(
+    layout: Layout, curves: Curves, triangles: np.ndarray, is_visible: np.ndarray, outages: int
+) -> np.ndarray:
+    """Return the CRB at each corner, `(triangles, 3)`, in m^2, from the sites that are visible."""
+    squared_error = np.empty((len(triangles), 3))
+    for chunk in blocks(len(triangles), 3 * len(curves)):
+        ex, ey, distance_m = layout.sightlines(triangles[chunk])
+        weight = layout.weight(distance_m, curves) * is_visible[chunk, None]
+        matrix = fisher(weight, ex, ey, layout.unknown_clock)
+        if outages:
+            error_if_lost = errors_without_each(matrix, weight, layout.unknown_clock)
+            squared_error[chunk] = error_if_lost.max(axis=2)
+        else:
+            squared_error[chunk] = matrix.squared_error()
+    return squared_error
+
+
+def _error_at_area(errors: np.ndarray, areas_m2: np.ndarray, area_m2: float) -> float:
+    """Return the error at which the triangles, taken from the best, add up to `area_m2`."""
+    best_first = np.argsort(errors)
+    last_needed = int(np.searchsorted(areas_m2[best_first].cumsum(), area_m2))
+    return errors[best_first[min(last_needed, len(errors) - 1)]]

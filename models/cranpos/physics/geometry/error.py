@@ -1,4 +1,10 @@
-"""The Cramér-Rao bound (CRB) on position. A site's weight is its Fisher information about range, in 1/m^2."""
+"""The Fisher matrix J of the target's position, and the Cramér-Rao bound (CRB) that it gives.
+
+A site's weight w is its Fisher information about range, in 1/m^2. Its direction e = (ex, ey) is the
+horizontal part of the unit vector from it to the target. For a known waveform the sites' ranges are
+independent, and J is the sum of w e e', as in the paper's (4). The CRB on the squared error is
+trace(J^-1), and its inverse is called the precision.
+"""
 
 from functools import singledispatch
 from typing import NamedTuple
@@ -7,112 +13,189 @@ import numpy as np
 
 from cranpos.physics.curves import Curves
 from cranpos.physics.geometry.layout import Layout
-from cranpos.physics.links import blocks
+from cranpos.physics.numerics import TINY, blocks, diagonal_view
 
-
-def _total(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.einsum("...j,...j->...", a, b)
+# J counts as singular if the ratio of its eigenvalues is below this. The smaller one could then be
+# nothing but the square of a rounding error in the directions.
+_MIN_EIGENVALUE_RATIO = 1e-26
+# If losing a site leaves less than this fraction of J's determinant, the rest cannot locate.
+_MIN_DETERMINANT_RATIO = 1e-9
 
 
 class Fisher(NamedTuple):
-    """Fisher information matrices J, diagonalized. Sites run along the last axis of `along` and `across`."""
+    """Fisher matrices of the position, each in its own principal axes.
 
-    major: np.ndarray  # the larger eigenvalue, 1/m^2
+    Attributes
+    ----------
+    major, minor
+        `(...)`, 1/m^2: the larger and the smaller eigenvalue.
+    angle
+        `(...)`, rad: the direction of the major axis, along which the position is known best.
+    along, across
+        `(..., sites)`: the component of each site's direction on the major and on the minor axis.
+    """
+
+    major: np.ndarray
     minor: np.ndarray
-    angle: np.ndarray  # of the major axis, rad
-    along: np.ndarray  # each site's direction, on the major axis
+    angle: np.ndarray
+    along: np.ndarray
     across: np.ndarray
 
     def squared_error(self, shrink: np.ndarray | float = 0.0) -> np.ndarray:
-        """trace(inverse(J - shrink * identity)), m^2, or infinity where that matrix is not positive definite."""
-        major, minor = self.major - shrink, self.minor - shrink
+        """Return the CRB, in m^2, for the matrix J - `shrink` * identity.
+
+        It is infinite where that matrix is not positive definite.
+        """
+        major = self.major - shrink
+        minor = self.minor - shrink
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-            return np.where(np.minimum(major, minor) > 1e-26 * major, 1 / major + 1 / minor, np.inf)
+            is_definite = np.minimum(major, minor) > _MIN_EIGENVALUE_RATIO * major
+            return np.where(is_definite, 1 / major + 1 / minor, np.inf)
 
     def leverage(self, shrink: np.ndarray | float = 0.0) -> np.ndarray:
-        """`(..., sites)`: the derivative of 1 / `squared_error` by each site's weight."""
-        major, minor = (self.major - shrink)[..., None], (self.minor - shrink)[..., None]
-        return ((self.along * minor) ** 2 + (self.across * major) ** 2) / np.maximum(
-            (major + minor) ** 2, 1e-300
-        )
+        """Return the derivative of 1 / `squared_error` by each site's weight, `(..., sites)`."""
+        major = (self.major - shrink)[..., None]
+        minor = (self.minor - shrink)[..., None]
+        squared_trace = np.maximum((major + minor) ** 2, TINY)
+        return ((self.along * minor) ** 2 + (self.across * major) ** 2) / squared_trace
 
 
 def fisher(weight: np.ndarray, ex: np.ndarray, ey: np.ndarray, unknown_clock: bool) -> Fisher:
-    """J = sum of w e e', for arrays `(..., sites)`. For TDoA, the w-weighted mean is subtracted from each e."""
+    """Return J for sites whose ranges are independent. The arrays are `(..., sites)`.
+
+    With an unknown clock, which is TDoA, the weighted mean of the directions is first subtracted
+    from each. The time that this takes is linear in the number of sites.
+    """
     if unknown_clock:
-        total = np.maximum(weight.sum(axis=-1), 1e-300)
-        ex, ey = (e - (_total(weight, e) / total)[..., None] for e in (ex, ey))
-    wx = weight * ex
-    angle = 0.5 * np.arctan2(2 * _total(wx, ey), _total(wx, ex) - _total(weight * ey, ey))
-    # Summing again in the principal axes stays exact where one site outweighs the rest by 1e16 or more.
-    # There the determinant ac - b^2 would be all rounding.
-    cos, sin = np.cos(angle)[..., None], np.sin(angle)[..., None]
-    along, across = cos * ex + sin * ey, cos * ey - sin * ex
+        ex, ey = _subtract_weighted_mean(weight, ex, ey)
+    weighted_ex = weight * ex
+    j_xx = _sum_over_sites(weighted_ex, ex)
+    j_xy = _sum_over_sites(weighted_ex, ey)
+    j_yy = _sum_over_sites(weight * ey, ey)
+    angle = 0.5 * np.arctan2(2 * j_xy, j_xx - j_yy)
+
+    # The eigenvalues are summed anew in the principal axes. That stays accurate where one site
+    # outweighs the rest by 1e16 or more, and the determinant would be all rounding error.
+    along, across = _in_rotated_axes(ex, ey, angle)
     return Fisher(
-        _total(weight * along, along), _total(weight * across, across), angle, along, across
+        major=_sum_over_sites(weight * along, along),
+        minor=_sum_over_sites(weight * across, across),
+        angle=angle,
+        along=along,
+        across=across,
+    )
+
+
+def diagonalized(information: np.ndarray, ex: np.ndarray, ey: np.ndarray) -> Fisher:
+    """Return J = E' F E, for sites whose ranges are correlated.
+
+    F is the `information` about the ranges, `(..., sites, sites)`, in 1/m^2. The rows of E are the
+    sites' directions, whose components are `(..., sites)`. `fisher` is the case of a diagonal F.
+    """
+
+    def bilinear_form(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return _sum_over_sites(left, (information @ right[..., None])[..., 0])
+
+    j_xx = bilinear_form(ex, ex)
+    j_xy = bilinear_form(ex, ey)
+    j_yy = bilinear_form(ey, ey)
+    angle = 0.5 * np.arctan2(2 * j_xy, j_xx - j_yy)
+    along, across = _in_rotated_axes(ex, ey, angle)
+    return Fisher(
+        major=bilinear_form(along, along),
+        minor=bilinear_form(across, across),
+        angle=angle,
+        along=along,
+        across=across,
     )
 
 
 def centred_directions(
     information: np.ndarray, ex: np.ndarray, ey: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Less their mean, which `information` about ranges, `(..., sites, sites)`, ignores but for rounding."""
-    own = np.einsum("...jj->...j", information)
-    total = np.maximum(own.sum(axis=-1), 1e-300)
-    return ex - (_total(own, ex) / total)[..., None], ey - (_total(own, ey) / total)[..., None]
+    """Subtract a mean direction from the sites' directions, to reduce the rounding error in J.
 
-
-def diagonalized(information: np.ndarray, ex: np.ndarray, ey: np.ndarray) -> Fisher:
-    """J = E' F E, where F, `(..., sites, sites)`, is the `information` about ranges, and E has the rows (ex, ey)."""
-
-    def form(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return _total(a, (information @ b[..., None])[..., 0])
-
-    angle = 0.5 * np.arctan2(2 * form(ex, ey), form(ex, ex) - form(ey, ey))
-    cos, sin = np.cos(angle)[..., None], np.sin(angle)[..., None]
-    along, across = cos * ex + sin * ey, cos * ey - sin * ex
-    return Fisher(form(along, along), form(across, across), angle, along, across)
-
-
-def fisher_at(layout: Layout, curves: Curves, points: np.ndarray) -> Fisher:
-    return position_information(curves, layout, points)
+    The rows of `information`, `(..., sites, sites)`, sum to 0, so J is otherwise unchanged.
+    """
+    return _subtract_weighted_mean(diagonal_view(information), ex, ey)
 
 
 @singledispatch
 def position_information(curves: Curves, layout: Layout, points: np.ndarray) -> Fisher:
-    ex, ey, distance = layout.heard(points)
-    return fisher(layout.weight(distance, curves), ex, ey, layout.unknown_clock)
+    """Return J at `points`, by the rule for this class of curves. Call it through `fisher_at`.
+
+    By default the sites' ranges are independent. A subclass of `Curves` for which they are not
+    registers its own function.
+    """
+    ex, ey, distance_m = layout.heard(points)
+    return fisher(layout.weight(distance_m, curves), ex, ey, layout.unknown_clock)
+
+
+def fisher_at(layout: Layout, curves: Curves, points: np.ndarray) -> Fisher:
+    """Return the Fisher matrix of the position at `points`, `(..., 2)`, in metres."""
+    return position_information(curves, layout, points)
 
 
 def position_error(layout: Layout, curves: Curves, points: np.ndarray) -> np.ndarray:
-    """`(points,)`, m: the root of the CRB for `curves`, `(sites,)`, at `points`, `(points, 2)`, m."""
-    parts = [
-        fisher_at(layout, curves, points[b]).squared_error()
-        for b in blocks(len(points), len(curves))
-    ]
-    return np.sqrt(np.concatenate([*parts, []]))
+    """Return the root of the CRB, `(points,)`, at `points`, `(points, 2)`. Both are in metres."""
+    squared_error = np.empty(len(points))
+    for chunk in blocks(len(points), len(curves)):
+        squared_error[chunk] = fisher_at(layout, curves, points[chunk]).squared_error()
+    return np.sqrt(squared_error)
 
 
 def precision_tangent(
     layout: Layout, curves: Curves, points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """1 / CRB, `(points,)`, 1/m^2, which is concave in the curves' levels, and its gradient, `(points, sites)`."""
-    ex, ey, distance = layout.heard(points)
-    matrix = fisher(layout.weight(distance, curves), ex, ey, layout.unknown_clock)
-    return 1 / matrix.squared_error(), matrix.leverage() * layout.weight_slope(distance, curves)
+    """Return the precision at each point, in 1/m^2, and its gradient in the curves' levels.
+
+    They are `(points,)` and `(points, sites)`. The precision is concave in the levels, so the
+    tangent lies above it. The sites' ranges must be independent.
+    """
+    ex, ey, distance_m = layout.heard(points)
+    matrix = fisher(layout.weight(distance_m, curves), ex, ey, layout.unknown_clock)
+    precision = 1 / matrix.squared_error()
+    gradient = matrix.leverage() * layout.weight_slope(distance_m, curves)
+    return precision, gradient
 
 
 def errors_without_each(matrix: Fisher, weight: np.ndarray, unknown_clock: bool) -> np.ndarray:
-    """`(..., sites)`, m^2: the CRB when each site alone is lost, by Sherman and Morrison's formula."""
-    with np.errstate(all="ignore"):
-        along, across = (
-            matrix.along / matrix.major[..., None],
-            matrix.across / matrix.minor[..., None],
-        )
-        left = 1 - weight * (
-            along * matrix.along
-            + across * matrix.across
-            + unknown_clock / weight.sum(axis=-1, keepdims=True)
-        )
-        added = np.where(left > 1e-9, weight * (along**2 + across**2) / left, np.inf)
-    return matrix.squared_error()[..., None] + added
+    """Return the CRB if one site is lost, for each site in turn, `(..., sites)`, in m^2.
+
+    `matrix` is the result of `fisher` for this `weight`. Losing a site changes J by a matrix of
+    rank 1, so the Sherman-Morrison formula gives the new inverse.
+    """
+    with np.errstate(all="ignore"):  # A singular J gives NaN here, and infinity in the result.
+        # These are the components of J^-1 e.
+        solved_along = matrix.along / matrix.major[..., None]
+        solved_across = matrix.across / matrix.minor[..., None]
+        range_variance = solved_along * matrix.along + solved_across * matrix.across
+        if unknown_clock:
+            range_variance = range_variance + 1 / weight.sum(axis=-1, keepdims=True)
+        determinant_ratio = 1 - weight * range_variance
+        increase = weight * (solved_along**2 + solved_across**2) / determinant_ratio
+        increase = np.where(determinant_ratio > _MIN_DETERMINANT_RATIO, increase, np.inf)
+    return matrix.squared_error()[..., None] + increase
+
+
+def _sum_over_sites(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return the dot products of two arrays along their last axis."""
+    return np.einsum("...j,...j->...", left, right)
+
+
+def _subtract_weighted_mean(
+    weight: np.ndarray, ex: np.ndarray, ey: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    total_weight = np.maximum(weight.sum(axis=-1), TINY)
+    mean_x = _sum_over_sites(weight, ex) / total_weight
+    mean_y = _sum_over_sites(weight, ey) / total_weight
+    return ex - mean_x[..., None], ey - mean_y[..., None]
+
+
+def _in_rotated_axes(
+    ex: np.ndarray, ey: np.ndarray, angle: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the directions' components along the axis at `angle`, and across it."""
+    cos = np.cos(angle)[..., None]
+    sin = np.sin(angle)[..., None]
+    return cos * ex + sin * ey, cos * ey - sin * ex

@@ -1,6 +1,8 @@
-"""The largest position CRB that sampling finds, for an unknown waveform. It is not a proven upper bound.
+"""A search for the largest position CRB by adaptive sampling. It proves no upper bound.
 
-The region is meshed, and the triangles with the largest errors are split again and again.
+It serves an unknown waveform, for which the branch and bound does not hold. The region is cut into
+triangles, and their corners are evaluated. In each round, the triangles that seem to hold the
+largest errors are split.
 """
 
 import numpy as np
@@ -11,72 +13,103 @@ from cranpos.physics.geometry.error import position_error
 from cranpos.physics.geometry.layout import Layout
 from cranpos.progress import progress
 
-# Triangles of the first mesh. Of a more detailed region's, only so many are sampled.
-_FIRST, _MOST_FIRST = 256, 2000
-# Triangles that are split in a round; and rounds, which end at 1/4000 of the region's width.
-_SPLIT, _ROUNDS = 24, 16
+# The first mesh has about this many triangles.
+_START_TRIANGLES = 256
+# A region with a detailed outline starts with more, and at most this many of them are evaluated.
+_MAX_EVALUATED_AT_START = 2000
+# More triangles in a round follow more local maxima, and take longer.
+_TRIANGLES_SPLIT_PER_ROUND = 24
+# After this many rounds, the triangles at the worst point are under 1/4000 of the region's width.
+_ROUNDS = 16
+# The error inside a triangle is guessed to be at most this multiple of its worst corner's. Without
+# this limit, a triangle with a small error and a steep slope could outrank the worst ones.
+_MAX_EXTRAPOLATION = 1.2
 
 
-def spread_out(points: np.ndarray, apart_m: float, most: int) -> np.ndarray:
-    """The indices of at most `most` of `points`, `(points, 2)`. Each is the first that is far from those before it."""
-    left, chosen = np.arange(len(points)), list[int]()
-    while len(left) and len(chosen) < most:
-        chosen.append(left[0])
-        left = left[np.hypot(*(points[left] - points[left[0]]).T) > apart_m]
+def samples(
+    layout: Layout, curves: Curves, seed_points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Search for the largest error, and return all points that were evaluated, the worst first.
+
+    `seed_points`, `(points, 2)`, are evaluated first, because they may be among the worst. The
+    results are the points, `(points, 2)`, and the root of the CRB at each. All are in metres.
+    """
+    sampler = _Sampler(layout, curves)
+    sampler.errors_at(seed_points)
+    triangles = _first_mesh(layout)
+    stride = len(triangles) // _MAX_EVALUATED_AT_START + 1
+    priority = np.zeros(len(triangles))
+    with progress("Sampling the worst case", _ROUNDS) as report:
+        priority[::stride] = sampler.guess_largest_errors(triangles[::stride])
+        for _ in range(_ROUNDS):
+            # The triangles at the worst point so far are always split.
+            holds_worst = mesh.contain(triangles, sampler.worst_point())
+            order = np.argsort(-np.where(holds_worst, np.inf, priority), kind="stable")
+            batch = triangles[order[:_TRIANGLES_SPLIT_PER_ROUND]]
+            waiting = order[_TRIANGLES_SPLIT_PER_ROUND:]
+
+            children, _ = layout.visibility(batch).split(batch)
+            children = layout.without_slivers(children)
+            triangles = np.concatenate([triangles[waiting], children])
+            priority = np.append(priority[waiting], sampler.guess_largest_errors(children))
+            report("")
+    return sampler.worst_first()
+
+
+def spread_out(points: np.ndarray, min_distance_m: float, max_count: int) -> np.ndarray:
+    """Choose points that are far apart, preferring the earlier ones, and return their indices.
+
+    `points` is `(points, 2)`. Each choice is the first point that is more than `min_distance_m`
+    from all earlier choices.
+    """
+    remaining = np.arange(len(points))
+    chosen: list[int] = []
+    while len(remaining) and len(chosen) < max_count:
+        chosen.append(remaining[0])
+        offset = points[remaining] - points[remaining[0]]
+        remaining = remaining[np.hypot(offset[:, 0], offset[:, 1]) > min_distance_m]
     return np.array(chosen, dtype=int)
 
 
 def _first_mesh(layout: Layout) -> np.ndarray:
-    triangles = layout.triangles
-    while (large := mesh.areas(triangles) > 2 * mesh.areas(triangles).sum() / _FIRST).any():
-        triangles = np.concatenate([triangles[~large], mesh.bisect(triangles[large])])
-    return triangles
+    max_area_m2 = 2 * mesh.areas(layout.triangles).sum() / _START_TRIANGLES
+    return mesh.refine_to_area(layout.triangles, max_area_m2)
 
 
-def _holding(triangles: np.ndarray, point: np.ndarray) -> np.ndarray:
-    """Whether each triangle holds the point."""
-    a, b = triangles - point, np.roll(triangles, 1, axis=1) - point
-    turn = a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
-    return np.abs(turn).sum(axis=1) <= np.abs(turn.sum(axis=1)) * (1 + 1e-9)
+class _Sampler:
+    """Evaluates the error at points, and remembers it, since neighbours share their corners."""
 
+    def __init__(self, layout: Layout, curves: Curves) -> None:
+        self._layout = layout
+        self._curves = curves
+        self._error_m: dict[tuple[float, float], float] = {}
 
-def samples(layout: Layout, curves: Curves, suspects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Points, `(points, 2)`, and their errors, m, largest first. `suspects` are points that may be among the worst."""
-    known: dict[tuple[float, float], float] = {}
-
-    def errors(points: np.ndarray) -> np.ndarray:
+    def errors_at(self, points: np.ndarray) -> np.ndarray:
+        """Return the error at each of `points`, in metres, or 0 where the target cannot be."""
         keys = [(x, y) for x, y in points.tolist()]
-        new = np.reshape([key for key in dict.fromkeys(keys) if key not in known], (-1, 2))
-        new = new[~layout.kept_out(new[:, None])]
-        known.update(
-            zip(map(tuple, new.tolist()), position_error(layout, curves, new).tolist(), strict=True)
-        )
-        return np.array([known.get(key, 0.0) for key in keys])
+        distinct_keys = dict.fromkeys(keys)
+        new_points = np.reshape([key for key in distinct_keys if key not in self._error_m], (-1, 2))
+        new_points = new_points[~self._layout.kept_out(new_points[:, None])]
+        new_errors_m = position_error(self._layout, self._curves, new_points)
+        for (x, y), error_m in zip(new_points.tolist(), new_errors_m.tolist(), strict=True):
+            self._error_m[x, y] = error_m
+        return np.array([self._error_m.get(key, 0.0) for key in keys])
 
-    def promise(triangles: np.ndarray) -> np.ndarray:
-        """A guess at the largest error in each. It jumps at a shadow's edge, so corners are moved inward there."""
-        corners = mesh.shrunk(triangles, mesh.SLIVER_M) if layout.sight else triangles
-        found = errors(corners.reshape(-1, 2)).reshape(-1, 3)
-        most = found.max(axis=1)
-        return np.minimum(2 * most - np.median(found, axis=1), 1.2 * most)
+    def guess_largest_errors(self, triangles: np.ndarray) -> np.ndarray:
+        """Guess the largest error in each triangle, by extrapolating from its two worst corners."""
+        if self._layout.sight:
+            # The error jumps at the edge of a shadow, so the corners are moved inward.
+            triangles = mesh.inset(triangles, mesh.SLIVER_M)
+        at_corners_m = self.errors_at(triangles.reshape(-1, 2)).reshape(-1, 3)
+        worst_corner_m = at_corners_m.max(axis=1)
+        extrapolated_m = 2 * worst_corner_m - np.median(at_corners_m, axis=1)
+        return np.minimum(extrapolated_m, _MAX_EXTRAPOLATION * worst_corner_m)
 
-    errors(suspects)
-    triangles = _first_mesh(layout)
-    tried = np.arange(len(triangles)) % (len(triangles) // _MOST_FIRST + 1) == 0
-    priority = np.zeros(len(triangles))
-    with progress("Sampling the worst case", _ROUNDS) as step:
-        priority[tried] = promise(triangles[tried])
-        for _ in range(_ROUNDS):
-            worst = np.array(max(known, key=known.__getitem__))
-            order = np.argsort(
-                -np.where(_holding(triangles, worst), np.inf, priority), kind="stable"
-            )
-            batch, later = triangles[order[:_SPLIT]], order[_SPLIT:]
-            parts = layout.without_slivers(layout.visibility(batch).split(batch)[0])
-            triangles, priority = (
-                np.concatenate([triangles[later], parts]),
-                np.append(priority[later], promise(parts)),
-            )
-            step("")
-    ranked = sorted(known, key=known.__getitem__, reverse=True)
-    return np.array(ranked), np.array([known[point] for point in ranked])
+    def worst_point(self) -> np.ndarray:
+        return np.array(max(self._error_m, key=lambda point: self._error_m[point]))
+
+    def worst_first(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return all points so far and their errors, from the largest error to the smallest."""
+        points = sorted(self._error_m, key=lambda point: self._error_m[point], reverse=True)
+        errors_m = [self._error_m[point] for point in points]
+        return np.array(points), np.array(errors_m)

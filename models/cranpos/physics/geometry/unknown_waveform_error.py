@@ -1,97 +1,158 @@
-"""The position error for an unknown waveform, with all that its derivatives and bounds need.
+"""The position error for an unknown waveform, with the terms that its derivatives and bounds need.
 
-The inverse of a squared error is the least, over every change in position and in the nuisance parameters, of a sum over
-tones and pairs of sites: the pair's information times the square of its change in phase.
+The precision, 1 / CRB, is the minimum of a quadratic form over displacements of the position and of
+the nuisance parameters. The form is a sum over tones and pairs of sites: each pair's information,
+times the square of the change in its difference of phase. The displacement that attains the
+minimum is called least favourable. By the envelope theorem it can be held fixed when the precision
+is differentiated, and holding it fixed gives an upper bound on the precision of any other design.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.physics.geometry.error import centred_directions, diagonalized
+from cranpos.physics.allocation import Allocation
+from cranpos.physics.geometry.error import Fisher, centred_directions, diagonalized
 from cranpos.physics.geometry.layout import Layout
-from cranpos.physics.links import Allocation, Links, blocks
+from cranpos.physics.links import Links
+from cranpos.physics.numerics import TINY, blocks, diagonal_view
 from cranpos.physics.site_pairs import (
     Layers,
     attenuation,
+    eliminate_phases,
     pair_information,
-    ranges_from,
     tone_snr,
     wavenumber,
 )
-from cranpos.physics.unknown_waveform import UnknownWaveform
+from cranpos.physics.unknown_waveform import SidelobePenalty, UnknownWaveform
 
 
 class JointError(NamedTuple):
-    """At some points. Derivatives are those of the precision, which is 1 / `squared`."""
+    """The CRB at some points, and the derivatives of its inverse, the precision.
 
-    squared: np.ndarray  # (points,), m^2: the trace of the inverse of the Fisher information
-    # (points, 2, bins, sites): the change in each phase, for each axis of the error ellipse
+    Attributes
+    ----------
+    squared
+        `(points,)`, m^2: the CRB.
+    phase
+        `(points, 2, bins, sites)`, rad/m: the change of each phase under the least favourable
+        displacement, for each of the two axes of the error ellipse.
+    timing
+        `(points,)`, 1/m^2: the part of the quadratic form that comes from the range errors, and not
+        from the tones.
+    energy
+        `(points, bins, sites)`: half of each site's information about its phase against all others.
+    variance
+        `(points, sites)`, m^2: the variance of each site's own range error. It comes from the
+        timing error and the sidelobe penalty.
+    by_energy
+        `(points, bins, sites)`, 1/m^2: the derivative of the precision by `energy`, through the
+        sidelobe penalty.
+    by_gap
+        The part of that derivative that comes from each bin's own term of the penalty.
+    """
+
+    squared: np.ndarray
     phase: np.ndarray
-    # (points,), 1/m^2: the part of the precision that timing errors give, and tones do not
     timing: np.ndarray
-    # (points, bins, sites): half of each site's information about its phase against all others
     energy: np.ndarray
-    # (points, sites), m^2: of each site's range, from timing error and the sidelobe penalty
     variance: np.ndarray
-    # (points, bins, sites), 1/m^2: the derivative by `energy`, through the sidelobe penalty
     by_energy: np.ndarray
-    by_gap: np.ndarray  # the part of that from each bin's own term
+    by_gap: np.ndarray
 
     @property
     def by_pair(self) -> np.ndarray:
-        """`(points, bins, sites, sites)`: the derivative by `pair_information`, with each pair counted once."""
-        found = (self.by_energy[..., :, None] + self.by_energy[..., None, :]) / 2
-        for axis in self.phase.swapaxes(0, 1):
-            found += (axis[..., :, None] - axis[..., None, :]) ** 2
-        np.einsum("...jj->...j", found)[...] = 0
-        return found
+        """The derivative of the precision by each pair's information.
 
-
-def _joint_error(
-    layout: Layout, links: Links, allocation: Allocation, points: np.ndarray, guard: bool
-) -> JointError:
-    ex, ey, distance = layout.heard(points)
-    snr = tone_snr(links, allocation.log_noise_ratio, layout.gain(distance))
-    pairs = pair_information(links, Layers.of(allocation.share), snr)
-    ranges, energy = ranges_from(links, pairs), pairs.sum(axis=-1) / 2
-    variance, slopes = np.full(ex.shape, layout.sync_error_m**2), np.zeros((2, *energy.shape))
-    if guard:
-        assert isinstance(links.signal_model, UnknownWaveform)
-        heard = layout.gain(distance)[..., None] * links.snr
-        total = heard.sum(axis=1, keepdims=True)
-        penalty = links.signal_model.sidelobe_penalty(
-            energy.swapaxes(1, 2), heard * (total - heard) / (1 + total)
-        )
-        variance, slopes = (
-            variance + penalty.value,
-            np.array([-penalty.gradient, penalty.fall]).swapaxes(2, 3),
-        )
-    unexplained = attenuation(ranges.information, variance)
-    matrix = diagonalized(
-        ranges.information @ unexplained, *centred_directions(ranges.information, ex, ey)
-    )
-    total = np.maximum(matrix.major + matrix.minor, 1e-300)[:, None, None]
-    moved = (
-        np.stack(
-            [matrix.along * matrix.minor[:, None], matrix.across * matrix.major[:, None]], axis=2
-        )
-        / total
-    )
-    moved = unexplained @ moved
-    phase = wavenumber(links)[:, None] * moved.swapaxes(1, 2)[:, :, None]
-    phase += (ranges.phase @ moved).swapaxes(1, 2)[:, :, None]
-    by_variance = ((ranges.information @ moved) ** 2).sum(axis=2)
-    timing = (by_variance * variance).sum(axis=1)
-    return JointError(
-        matrix.squared_error(), phase, timing, energy, variance, *by_variance[:, None] * slopes
-    )
+        It is `(points, bins, sites, sites)`. A pair has two entries, and each holds the whole
+        derivative.
+        """
+        derivative = (self.by_energy[..., :, None] + self.by_energy[..., None, :]) / 2
+        for axis_phase in self.phase.swapaxes(0, 1):
+            derivative += (axis_phase[..., :, None] - axis_phase[..., None, :]) ** 2
+        diagonal_view(derivative)[...] = 0
+        return derivative
 
 
 def joint_error(
     layout: Layout, links: Links, allocation: Allocation, points: np.ndarray, guard: bool = False
 ) -> JointError:
-    """At `points`, `(points, 2)`, m. With `guard`, the sidelobe penalty adds to each site's timing error."""
-    chunks = blocks(len(points), allocation.share.size * len(layout.sites) // 4)
-    parts = [_joint_error(layout, links, allocation, points[chunk], guard) for chunk in chunks]
-    return JointError(*map(np.concatenate, zip(*parts, strict=True)))
+    """Return the CRB and its derivatives at `points`, `(points, 2)`, in metres.
+
+    With `guard`, each site's sidelobe penalty is added to the variance of its timing error.
+    """
+    # A point takes bins * sites^2 elements. The chunks are four times the usual size.
+    elements_per_point = allocation.share.size * len(layout.sites)
+    results = [
+        _error_for_chunk(layout, links, allocation, points[chunk], guard)
+        for chunk in blocks(len(points), elements_per_point // 4)
+    ]
+    fields = [np.concatenate(chunks_of_field) for chunks_of_field in zip(*results, strict=True)]
+    return JointError(*fields)
+
+
+def _error_for_chunk(
+    layout: Layout,
+    links: Links,
+    allocation: Allocation,
+    points: np.ndarray,
+    penalize_sidelobes: bool,
+) -> JointError:
+    ex, ey, distance_m = layout.heard(points)
+    gain = layout.gain(distance_m)
+    snr = tone_snr(links, allocation.log_noise_ratio, gain)
+    pairs = pair_information(links, Layers.of(allocation.share), snr)
+    ranges = eliminate_phases(links, pairs)
+    energy = pairs.sum(axis=-1) / 2
+
+    # The two slopes say how fast the variance falls with the energy: in all, and through each bin's
+    # own term.
+    variance_m2 = np.full(ex.shape, layout.sync_error_m**2)
+    variance_slopes = np.zeros((2, *energy.shape))
+    if penalize_sidelobes:
+        penalty = _sidelobe_penalty(links, gain, energy)
+        variance_m2 = variance_m2 + penalty.value
+        variance_slopes = np.array([-penalty.gradient, penalty.fall]).swapaxes(2, 3)
+
+    attenuation_factor = attenuation(ranges.matrix, variance_m2)
+    ex, ey = centred_directions(ranges.matrix, ex, ey)
+    matrix = diagonalized(ranges.matrix @ attenuation_factor, ex, ey)
+
+    # The range errors absorb a part of the displacement, and the carrier phases hide some more.
+    range_change = attenuation_factor @ _least_favourable_ranges(matrix)
+    phase_change = wavenumber(links)[:, None] * range_change.swapaxes(1, 2)[:, :, None]
+    phase_change += (ranges.phase_response @ range_change).swapaxes(1, 2)[:, :, None]
+
+    loss_by_variance = ((ranges.matrix @ range_change) ** 2).sum(axis=2)
+    by_energy, by_own_term = loss_by_variance[:, None] * variance_slopes
+    return JointError(
+        squared=matrix.squared_error(),
+        phase=phase_change,
+        timing=(loss_by_variance * variance_m2).sum(axis=1),
+        energy=energy,
+        variance=variance_m2,
+        by_energy=by_energy,
+        by_gap=by_own_term,
+    )
+
+
+def _sidelobe_penalty(links: Links, gain: np.ndarray, energy: np.ndarray) -> SidelobePenalty:
+    """Return the penalty for `gain`, `(points, sites)`, and `energy`, `(points, bins, sites)`."""
+    model = links.signal_model
+    assert isinstance(model, UnknownWaveform), "only this signal model has pairs of sites"
+    snr = gain[..., None] * links.snr
+    total_snr = snr.sum(axis=1, keepdims=True)
+    snr_against_others = snr * (total_snr - snr) / (1 + total_snr)
+    return model.sidelobe_penalty(energy.swapaxes(1, 2), snr_against_others)
+
+
+def _least_favourable_ranges(matrix: Fisher) -> np.ndarray:
+    """Return the change of each range under that displacement of the position.
+
+    The result is `(points, sites, 2)`. The displacement is J^-1 / trace(J^-1), so each principal
+    axis is scaled by the other's eigenvalue over the sum of both.
+    """
+    trace = np.maximum(matrix.major + matrix.minor, TINY)[:, None, None]
+    on_major_axis = matrix.along * matrix.minor[:, None]
+    on_minor_axis = matrix.across * matrix.major[:, None]
+    return np.stack([on_major_axis, on_minor_axis], axis=2) / trace

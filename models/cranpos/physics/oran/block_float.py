@@ -1,4 +1,8 @@
-"""O-RAN's block floating point: 16-bit samples as an exponent for each resource block, and short mantissas."""
+"""O-RAN's block floating point (BFP) compression.
+
+The 12 tones of a resource block are 24 real numbers of 16 bits. BFP sends one exponent for the
+block, and a short signed mantissa for each number.
+"""
 
 from functools import cache
 
@@ -7,36 +11,56 @@ import numpy as np
 from cranpos.physics.oran.numerology import TONES
 
 SAMPLE_BITS = 16
-# The amplitude at which a radio holds the strongest signal that it expects. It leaves 18 dB for peaks and fading.
+# A radio holds the strongest signal that it expects at this amplitude. That leaves 18 dB for peaks
+# and fading.
 LOUDEST = 2.0 ** (SAMPLE_BITS - 4)
 
+# The largest mantissa is one less than a power of two. With this factor, a peak of exactly that
+# power takes the next exponent.
+_PEAK_MARGIN = 1 + 1e-6
+# The noise of the format is measured on this many random blocks.
+_NOISE_TRIAL_BLOCKS = 4000
 
-def block_bytes(width: int) -> int:
-    return 1 + 3 * width  # An exponent, and 24 mantissas of `width` bits.
+
+def block_bytes(mantissa_bits: int) -> int:
+    """Return the size of a compressed block, which is one byte of exponent and 24 mantissas."""
+    return 1 + 3 * mantissa_bits
 
 
 def compress(
-    blocks: np.ndarray, width: int, rounding: bool = True
+    blocks: np.ndarray, mantissa_bits: int, rounding: bool = True
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`(blocks, 24)` real numbers as an exponent for each block, and signed mantissas. Beyond 16 bits they saturate."""
-    most = 2 ** (width - 1)
-    peak = np.maximum(np.abs(blocks).max(axis=1) * (1 + 1e-6) / most, 1)
-    exponent = np.minimum(np.ceil(np.log2(peak)), SAMPLE_BITS - width).astype(int)
-    return exponent, np.floor(blocks / 2.0 ** exponent[:, None] + rounding / 2).clip(
-        -most, most - 1
-    ).astype(int)
+    """Return the exponents, `(blocks,)`, and mantissas, `(blocks, 24)`, of blocks of real numbers.
+
+    Without `rounding` the mantissas are truncated. Numbers beyond 16 bits saturate.
+    """
+    mantissa_limit = 2 ** (mantissa_bits - 1)
+    needed_step = np.maximum(np.abs(blocks).max(axis=1) * _PEAK_MARGIN / mantissa_limit, 1)
+    exponent = np.minimum(np.ceil(np.log2(needed_step)), SAMPLE_BITS - mantissa_bits).astype(int)
+    offset = 0.5 if rounding else 0.0
+    mantissas = np.floor(blocks / 2.0 ** exponent[:, None] + offset)
+    return exponent, mantissas.clip(-mantissa_limit, mantissa_limit - 1).astype(int)
 
 
 def expand(exponent: np.ndarray, mantissas: np.ndarray, rounding: bool = True) -> np.ndarray:
-    """Mantissa times two to the exponent. A truncated mantissa stands for the middle of its step."""
-    return (mantissas + (not rounding) / 2) * 2.0 ** exponent[:, None]
+    """Return the numbers that the result of `compress` stands for, `(blocks, 24)`."""
+    offset = 0.0 if rounding else 0.5  # A truncated mantissa stands for the middle of its step.
+    return (mantissas + offset) * 2.0 ** exponent[:, None]
 
 
 @cache
-def noise_of(width: int, rounding: bool = True) -> float:
-    """The format's noise over its input's power, for Gaussian tones within an octave about the loudest level."""
+def noise_of(mantissa_bits: int, rounding: bool = True) -> float:
+    """Return the power of the format's quantization noise, relative to that of its input.
+
+    It is measured on Gaussian tones with a fixed seed. The noise depends on where their level lies
+    between two exponents, so the levels span one octave about the loudest.
+    """
     random = np.random.default_rng(0)
-    level = LOUDEST / 2 * 2.0 ** np.linspace(0, 1, 4000, endpoint=False)[:, None]
-    tones = random.standard_normal((len(level), 2 * TONES))
-    found = expand(*compress(tones * level, width, rounding), rounding) / level
-    return float(np.mean((found / np.mean(found * tones) * np.mean(tones**2) - tones) ** 2))
+    octave = np.linspace(0, 1, _NOISE_TRIAL_BLOCKS, endpoint=False)[:, None]
+    level = LOUDEST / 2 * 2.0**octave
+    tones = random.standard_normal((_NOISE_TRIAL_BLOCKS, 2 * TONES))
+    exponent, mantissas = compress(tones * level, mantissa_bits, rounding)
+    restored = expand(exponent, mantissas, rounding) / level
+    # A coarse quantizer also changes the signal's gain, which is not noise.
+    unbiased = restored / np.mean(restored * tones) * np.mean(tones**2)
+    return float(np.mean((unbiased - tones) ** 2))

@@ -1,63 +1,86 @@
-"""The grids of 5G NR: resource blocks by channel bandwidth (TS 38.104, tables 5.3.2-1 and 5.3.2-2), and symbols."""
+"""The numerology of 5G NR: how many resource blocks a channel has, and how long a symbol lasts."""
 
 from cranpos.scenario.schema import Radio, Signal
 
-TONES, SYMBOLS_A_SLOT = 12, 14  # The first is the subcarriers of a block.
-# A symbol's mean length over its useful part, with the normal cyclic prefix.
-_WITH_PREFIX = 15 / 14
-_ROUNDED = 1 + 1e-3  # A duration may have been typed with few digits.
-_OCCUPIED = 0.984  # Of a band that the tables lack. It is about their largest share.
-_FR2_HZ = 24.25e9
+TONES = 12  # The subcarriers of one resource block.
+SYMBOLS_A_SLOT = 14
 
-# By subcarrier spacing in kHz, and then by channel bandwidth in MHz.
-_FR1_MHZ = (5, 10, 15, 20, 25, 30, 35, 40, 45, 50, 60, 70, 80, 90, 100)
-_FR1: dict[float, dict[float, int]] = {
-    15: dict(zip(_FR1_MHZ[:10], (25, 52, 79, 106, 133, 160, 188, 216, 242, 270), strict=True)),
-    30: dict(
-        zip(
-            _FR1_MHZ,
-            (11, 24, 38, 51, 65, 78, 92, 106, 119, 133, 162, 189, 217, 245, 273),
-            strict=True,
-        )
-    ),
-    60: dict(
-        zip(_FR1_MHZ[1:], (11, 18, 24, 31, 38, 44, 51, 58, 65, 79, 93, 107, 121, 135), strict=True)
-    ),
+# A symbol's mean length over that of its useful part, with the normal cyclic prefix.
+_LENGTH_WITH_PREFIX = 15 / 14
+# A duration that was typed with few digits must not lose its last symbol.
+_DURATION_ALLOWANCE = 1 + 1e-3
+# The blocks fill this fraction of a bandwidth that the tables lack. It is about the largest
+# fraction in the tables.
+_DEFAULT_OCCUPANCY = 0.984
+# Frequency range 2 (FR2), the millimetre waves, starts at this carrier.
+_FR2_START_HZ = 24.25e9
+
+# The number of resource blocks, by subcarrier spacing in kHz and then by channel bandwidth in MHz.
+# They are from 3GPP TS 38.104, tables 5.3.2-1 and 5.3.2-2.
+# fmt: off
+_FR1_BLOCKS: dict[float, dict[float, int]] = {
+    15: {5: 25, 10: 52, 15: 79, 20: 106, 25: 133, 30: 160, 35: 188, 40: 216, 45: 242, 50: 270},
+    30: {5: 11, 10: 24, 15: 38, 20: 51, 25: 65, 30: 78, 35: 92, 40: 106, 45: 119, 50: 133,
+         60: 162, 70: 189, 80: 217, 90: 245, 100: 273},
+    60: {10: 11, 15: 18, 20: 24, 25: 31, 30: 38, 35: 44, 40: 51, 45: 58, 50: 65,
+         60: 79, 70: 93, 80: 107, 90: 121, 100: 135},
 }
-_FR2: dict[float, dict[float, int]] = {
+# fmt: on
+_FR2_BLOCKS: dict[float, dict[float, int]] = {
     60: {50: 66, 100: 132, 200: 264},
     120: {50: 32, 100: 66, 200: 132, 400: 264},
 }
 
 
-def _channels(radio: Radio, signal: Signal) -> dict[float, int]:
-    """Blocks by bandwidth in MHz. Where both frequency ranges have the channel, the carrier decides."""
-    low, high = (table.get(radio.subcarrier_spacing_hz / 1e3, {}) for table in (_FR1, _FR2))
-    return low | high if (signal.center_frequency_hz or 0) >= _FR2_HZ else high | low
-
-
 def count_blocks(radio: Radio, signal: Signal) -> int:
-    standard = _channels(radio, signal).get(signal.bandwidth_hz / 1e6)
-    filling = int(_OCCUPIED * signal.bandwidth_hz / (TONES * radio.subcarrier_spacing_hz))
-    return radio.resource_blocks or standard or filling
+    """Return the radio's number of resource blocks: as given, or as in 5G, or as many as fit."""
+    if radio.resource_blocks:
+        return radio.resource_blocks
+    blocks_by_mhz = _standard_channels(radio, signal)
+    bandwidth_mhz = signal.bandwidth_hz / 1e6
+    if bandwidth_mhz in blocks_by_mhz:
+        return blocks_by_mhz[bandwidth_mhz]
+    return int(_DEFAULT_OCCUPANCY * signal.bandwidth_hz / (TONES * radio.subcarrier_spacing_hz))
 
 
 def count_symbols(radio: Radio, signal: Signal) -> int:
-    """The whole symbols within the signal. A lone symbol needs only its useful part."""
-    useful = signal.duration_s * radio.subcarrier_spacing_hz * _ROUNDED
-    return int(max(useful / _WITH_PREFIX, min(useful, 1)) if radio.cyclic_prefix else useful)
+    """Return the number of whole OFDM symbols within the signal's duration."""
+    useful_parts = signal.duration_s * radio.subcarrier_spacing_hz * _DURATION_ALLOWANCE
+    if not radio.cyclic_prefix:
+        return int(useful_parts)
+    if 1 <= useful_parts < _LENGTH_WITH_PREFIX:
+        return 1  # A lone symbol needs only its useful part.
+    return int(useful_parts / _LENGTH_WITH_PREFIX)
 
 
 def departure(radio: Radio, signal: Signal) -> str | None:
-    """How the radio's grid departs from 5G's, if it does."""
-    channels, blocks, khz = (
-        _channels(radio, signal),
-        count_blocks(radio, signal),
-        radio.subcarrier_spacing_hz / 1e3,
-    )
-    if not channels:
-        return f"TS 38.104 has subcarriers of 15, 30, 60 or 120 kHz in FR1 and FR2-1, and not of {khz:g} kHz"
-    if blocks not in channels.values():
-        mhz = min(channels, key=lambda mhz: abs(channels[mhz] - blocks))
-        return f"TS 38.104 has no channel of {blocks} blocks at {khz:g} kHz. The nearest has {channels[mhz]}, in {mhz} MHz"
-    return None if radio.cyclic_prefix else "its symbols have no cyclic prefix"
+    """Say how the radio's grid differs from those of 5G, or return None if it is one of them."""
+    blocks_by_mhz = _standard_channels(radio, signal)
+    block_count = count_blocks(radio, signal)
+    spacing_khz = radio.subcarrier_spacing_hz / 1e3
+    if not blocks_by_mhz:
+        return (
+            "TS 38.104 has subcarriers of 15, 30, 60 or 120 kHz in FR1 and FR2-1, "
+            f"and not of {spacing_khz:g} kHz"
+        )
+    if block_count not in blocks_by_mhz.values():
+        nearest_mhz = min(blocks_by_mhz, key=lambda mhz: abs(blocks_by_mhz[mhz] - block_count))
+        return (
+            f"TS 38.104 has no channel of {block_count} blocks at {spacing_khz:g} kHz. "
+            f"The nearest has {blocks_by_mhz[nearest_mhz]}, in {nearest_mhz} MHz"
+        )
+    if not radio.cyclic_prefix:
+        return "its symbols have no cyclic prefix"
+    return None
+
+
+def _standard_channels(radio: Radio, signal: Signal) -> dict[float, int]:
+    """Return the number of blocks by bandwidth in MHz, at the radio's subcarrier spacing."""
+    spacing_khz = radio.subcarrier_spacing_hz / 1e3
+    fr1 = _FR1_BLOCKS.get(spacing_khz, {})
+    fr2 = _FR2_BLOCKS.get(spacing_khz, {})
+    # Where both frequency ranges have a bandwidth, the carrier's own range prevails.
+    carrier_hz = signal.center_frequency_hz
+    if carrier_hz is not None and carrier_hz >= _FR2_START_HZ:
+        return fr1 | fr2
+    return fr2 | fr1

@@ -1,4 +1,10 @@
-"""An O-RAN radio: its grid of resource blocks, the sections that it can send, and the bytes of their packets."""
+"""An O-RAN radio: its resource grid, the sections that it can send, and the size of its packets.
+
+The grid has OFDM symbols along time, and resource blocks (PRBs) along frequency. The centre asks
+the radio for sections, each of which is a range of blocks in one symbol. The radio compresses them
+by block floating point, and sends them in eCPRI packets over Ethernet. A stack is the software at
+the centre, and may accept less than the format allows.
+"""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -10,20 +16,33 @@ from typing import NamedTuple
 import numpy as np
 
 from cranpos.errors import InputError
+from cranpos.physics.allocation import Allocation
 from cranpos.physics.band import frame_bytes
-from cranpos.physics.links import Allocation, Links
+from cranpos.physics.links import Links
 from cranpos.physics.oran.block_float import block_bytes, noise_of
 from cranpos.physics.oran.numerology import SYMBOLS_A_SLOT, TONES, count_blocks, count_symbols
 from cranpos.scenario.schema import Radio, Scenario
 
-ETHERNET, CHECK, HEADERS, SECTION = 14, 4, 12, 4  # Bytes. The third is eCPRI's and the radio's own.
-VLAN_TAG, _COMPRESSION_HEADER, LEAST_PACKET = 4, 2, 64
-_MOST_IN_A_HEADER = 255  # The format has 8 bits for a count of blocks.
-_MOST_SYMBOLS = 1400  # 100 slots. It limits the size of the search for sections.
+# The sizes of the parts of a packet, in bytes.
+ETHERNET = 14
+VLAN_TAG = 4
+_MESSAGE_HEADER_BYTES = 12  # The eCPRI header and the radio application's header together.
+SECTION = 4
+_COMPRESSION_HEADER_BYTES = 2
+CHECK = 4
+LEAST_PACKET = 64  # Ethernet pads a shorter packet to this size.
+
+# A section's header has 8 bits for its number of blocks, and 10 for its first block.
+_MAX_BLOCKS_PER_HEADER = 255
+_MAX_BLOCKS = 1024
+# This is 100 slots. It limits the size of the search for the best sections.
+_MAX_SYMBOLS = 1400
+# Blocks that fill the bandwidth exactly must not be refused because of rounding.
+_ROUNDING_ALLOWANCE = 1 + 1e-9
 
 
 class Section(NamedTuple):
-    """In one symbol, `prbs` resource blocks from `start_prb`, `step` apart."""
+    """In one symbol, `prbs` resource blocks that start at `start_prb` and are `step` apart."""
 
     symbol: int
     start_prb: int
@@ -33,180 +52,287 @@ class Section(NamedTuple):
 
     @property
     def blocks(self) -> np.ndarray:
+        """The indices of the section's resource blocks, `(prbs,)`."""
         return self.start_prb + self.step * np.arange(self.prbs)
 
 
+# All that one site sends for one fix.
 Sections = tuple[Section, ...]
+# The pieces of sections that a packet holds. Each comes with the index of its whole section.
+Packet = list[tuple[int, Section]]
 
 
 @dataclass(frozen=True)
 class Grid:
-    """A radio's resource blocks and symbols within one fix."""
+    """A radio's resource grid for one fix.
+
+    Attributes
+    ----------
+    radio
+        The scenario's settings for the radio.
+    blocks
+        The number of resource blocks in a symbol.
+    symbols
+        The number of symbols in a fix.
+    samples
+        The scenario's bandwidth times its duration, to which its capacities refer. The grid has
+        fewer tones than this, because of its guard bands and cyclic prefixes.
+    """
 
     radio: Radio
     blocks: int
     symbols: int
-    samples: float  # Of the scenario's own band and duration, by which its capacities are counted.
+    samples: float
 
     @property
     def rate_scale(self) -> float:
-        """Bits for each tone of the grid, at 1 bit/s/Hz."""
+        """The bits that a capacity of 1 bit/s/Hz gives to each tone of the grid."""
         return self.samples / (TONES * self.blocks * self.symbols)
 
     def frame_bytes(self, capacity: float) -> int:
+        """Return the whole bytes that a link of `capacity` bit/s/Hz carries for one fix."""
         return frame_bytes(capacity, self.samples)
 
-    @cached_property
-    def packet_header(self) -> int:
-        """Bytes of a packet outside its sections, with the frame check."""
-        return ETHERNET + VLAN_TAG * self.radio.vlan + HEADERS + CHECK
-
-    @cached_property
-    def section_header(self) -> int:
-        return SECTION + _COMPRESSION_HEADER * self.radio.compression_header
+    # Sections
 
     @property
     def steps(self) -> tuple[int, ...]:
+        """The values of `Section.step` that the radio supports."""
         return (1, 2) if self.radio.every_other_block else (1,)
 
-    def header_bytes(self, symbols: int, sections: int) -> int:
-        """For `sections` in `symbols`, before any is padded or goes on in a second packet."""
-        packets = symbols if self.radio.shared_packets else sections
-        return self.packet_header * packets + self.section_header * sections
+    def longest_section(self, mantissa_bits: int) -> int:
+        """Return the most blocks in a section, which a stack assembles from only a few packets."""
+        blocks_per_packet = self._blocks_that_fit(self._payload_bytes, mantissa_bits)
+        return blocks_per_packet * self.radio.limits.packets_a_section
 
-    def longest_section(self, width: int) -> int:
-        """In blocks. A stack puts a section together from only so many packets."""
-        in_a_packet = (self.radio.mtu_bytes - HEADERS - self.section_header) // block_bytes(width)
-        return min(in_a_packet, _MOST_IN_A_HEADER) * self.radio.limits.packets_a_section
-
-    def whole_band(self, symbols: int, width: int) -> Sections:
-        return tuple(Section(symbol, 0, self.blocks, 1, width) for symbol in range(symbols))
-
-    def least_bytes(self) -> int:
-        """Of the least that gives a range: two blocks, or one whole symbol for a stack that asks for no less."""
-        blocks = self.blocks if self.radio.limits.whole_band else 2
-        return self.wire_bytes([Section(0, 0, blocks, 1, self.radio.widths[0])])
-
-    def packets(self, sections: Sequence[Section]) -> Iterator[list[tuple[int, Section]]]:
-        """Each packet's parts of sections, with the places of those in `sections`. One may go on in the next packet."""
-        shared, header, payload = (
-            self.radio.shared_packets,
-            self.section_header,
-            self.radio.mtu_bytes - HEADERS,
+    def whole_band(self, symbols: int, mantissa_bits: int) -> Sections:
+        """Return the sections that send every block of the first `symbols` symbols."""
+        return tuple(
+            Section(
+                symbol=symbol, start_prb=0, prbs=self.blocks, step=1, mantissa_bits=mantissa_bits
+            )
+            for symbol in range(symbols)
         )
-        for _, numbered in groupby(enumerate(sections), key=lambda pair: pair[1].symbol):
-            packet, room = list[tuple[int, Section]](), payload
-            for number, rest in numbered:
-                size = block_bytes(rest.mantissa_bits)
-                while rest.prbs:
-                    if (count := min(rest.prbs, _MOST_IN_A_HEADER, (room - header) // size)) <= 0:
+
+    def section_ids(self, sections: Sequence[Section]) -> list[int]:
+        """Return the identifier that each section has in its packets.
+
+        They count from 0 in each slot, since a stack looks them up in its request for that slot.
+        """
+        if self.radio.limits.whole_band:
+            return [0] * len(sections)
+        identifiers: list[int] = []
+        for _, in_slot in groupby(sections, key=_slot_of):
+            identifiers.extend(range(len(list(in_slot))))
+        return identifiers
+
+    def sent(self, sections: Sequence[Section]) -> np.ndarray:
+        """Return the number of times that the sections send each block, `(blocks,)`."""
+        if not sections:
+            return np.zeros(self.blocks, dtype=int)
+        sent_blocks = np.concatenate([section.blocks for section in sections])
+        return np.bincount(sent_blocks, minlength=self.blocks)
+
+    def allocation(self, links: Links, sections: Sequence[Sequence[Section]]) -> Allocation:
+        """Return the allocation that each site's sections amount to, with a bin for each block.
+
+        A block's exponent follows its level, so the quantization noise is a fixed fraction of the
+        received power. That makes the quantizer an adaptive one.
+        """
+        share = np.array([self.sent(site_sections) for site_sections in sections]) / self.symbols
+        relative_noise = np.ones(len(sections))
+        for site, site_sections in enumerate(sections):
+            if site_sections:
+                mantissa_bits = site_sections[0].mantissa_bits
+                relative_noise[site] = noise_of(mantissa_bits, self.radio.rounding)
+        log_peak_power = np.log1p(links.peak_gain[:, None] * links.snr)
+        log_noise_ratio = -np.log(relative_noise)[:, None] - log_peak_power
+        return Allocation(
+            share=share, log_noise_ratio=np.where(share > 0, log_noise_ratio, -np.inf)
+        )
+
+    # Packets
+
+    @cached_property
+    def packet_header(self) -> int:
+        """The bytes of a packet that are outside its sections, with the frame check sequence."""
+        vlan_bytes = VLAN_TAG if self.radio.vlan else 0
+        return ETHERNET + vlan_bytes + _MESSAGE_HEADER_BYTES + CHECK
+
+    @cached_property
+    def section_header(self) -> int:
+        """The bytes that precede a section's blocks in a packet."""
+        if self.radio.compression_header:
+            return SECTION + _COMPRESSION_HEADER_BYTES
+        return SECTION
+
+    @property
+    def _payload_bytes(self) -> int:
+        """The bytes that one packet has for sections and their headers."""
+        return self.radio.mtu_bytes - _MESSAGE_HEADER_BYTES
+
+    def _blocks_that_fit(self, free_bytes: int, mantissa_bits: int) -> int:
+        """Return how many blocks fit behind one section header. It is under 1 if none does."""
+        count = (free_bytes - self.section_header) // block_bytes(mantissa_bits)
+        return min(count, _MAX_BLOCKS_PER_HEADER)
+
+    def header_bytes(self, symbols: int, sections: int) -> int:
+        """Return the bytes of all headers, for so many sections in so many symbols.
+
+        This leaves out padding, and the headers of sections that continue in another packet.
+        """
+        packet_count = symbols if self.radio.shared_packets else sections
+        return self.packet_header * packet_count + self.section_header * sections
+
+    def packets(self, sections: Sequence[Section]) -> Iterator[Packet]:
+        """Yield the packets that carry the sections, which must be in order of their symbols.
+
+        A packet holds only one symbol. A section that does not fit continues in the next packet.
+        """
+        for _, in_symbol in groupby(enumerate(sections), key=lambda entry: entry[1].symbol):
+            packet: Packet = []
+            free_bytes = self._payload_bytes
+            for index, unsent in in_symbol:
+                while unsent.prbs:
+                    count = min(
+                        unsent.prbs, self._blocks_that_fit(free_bytes, unsent.mantissa_bits)
+                    )
+                    if count <= 0:
                         yield packet
-                        packet, room = [], payload
+                        packet = []
+                        free_bytes = self._payload_bytes
                         continue
-                    packet.append((number, rest._replace(prbs=count)))
-                    room = room - header - count * size if shared else 0
-                    rest = rest._replace(
-                        start_prb=rest.start_prb + count * rest.step, prbs=rest.prbs - count
+                    piece = unsent._replace(prbs=count)
+                    packet.append((index, piece))
+                    if self.radio.shared_packets:
+                        free_bytes -= self._section_bytes(piece)
+                    else:
+                        free_bytes = 0
+                    unsent = unsent._replace(
+                        start_prb=unsent.start_prb + count * unsent.step, prbs=unsent.prbs - count
                     )
             yield packet
 
-    def section_ids(self, sections: Sequence[Section]) -> list[int]:
-        """They count from 0 in each slot, since a stack looks them up in that slot's request."""
-        if self.radio.limits.whole_band:
-            return [0] * len(sections)
-        slots = groupby(sections, key=lambda section: section.symbol // SYMBOLS_A_SLOT)
-        return [number for _, own in slots for number, _ in enumerate(own)]
+    def _section_bytes(self, section: Section) -> int:
+        return self.section_header + section.prbs * block_bytes(section.mantissa_bits)
 
     def wire_bytes(self, sections: Sequence[Section]) -> int:
-        """On the link for one fix, with every header."""
-        header = self.section_header
-        sizes = (
-            [header + s.prbs * block_bytes(s.mantissa_bits) for _, s in own]
-            for own in self.packets(sections)
-        )
-        return sum(max(self.packet_header + sum(size), LEAST_PACKET) for size in sizes)
+        """Return the bytes that the sections take on the link, with all headers and padding."""
+        total = 0
+        for packet in self.packets(sections):
+            payload = sum(self._section_bytes(piece) for _, piece in packet)
+            total += max(self.packet_header + payload, LEAST_PACKET)
+        return total
 
-    def sent(self, sections: Sequence[Section]) -> np.ndarray:
-        """`(blocks,)`: in how many symbols each is sent."""
-        return np.bincount(
-            np.concatenate([s.blocks for s in sections] or [np.empty(0, int)]),
-            minlength=self.blocks,
-        )
+    def least_bytes(self) -> int:
+        """Return the fewest bytes on the link that can give a range.
+
+        They hold two blocks, or one whole symbol if the stack asks for no less.
+        """
+        prbs = self.blocks if self.radio.limits.whole_band else 2
+        narrowest = self.radio.widths[0]
+        section = Section(symbol=0, start_prb=0, prbs=prbs, step=1, mantissa_bits=narrowest)
+        return self.wire_bytes([section])
+
+    # Checks
 
     def fault(self, sections: Sequence[Section]) -> str | None:
-        """Why the radio could not send these, if it could not."""
-        if len(widths := {s.mantissa_bits for s in sections}) > 1 or not widths <= set(
-            self.radio.widths
-        ):
+        """Say why the radio could not send these sections, or return None if it could.
+
+        The text completes a sentence whose subject is "the sections".
+        """
+        if not sections:
+            return None
+        widths = {section.mantissa_bits for section in sections}
+        if len(widths) > 1 or not widths <= set(self.radio.widths):
             return "do not have one width that the radio offers"
-        for symbol, start, prbs, step, _ in sections:
-            last = start + step * (prbs - 1)
-            if not (
-                0 <= symbol < self.symbols and step in (1, 2) and 0 <= start <= last < self.blocks
-            ):
-                return "leave the grid"
+        if not all(self._contains(section) for section in sections):
+            return "leave the grid"
         for _, group in groupby(sorted(sections), key=lambda section: section.symbol):
-            if len(own := list(group)) > self.radio.most_sections or self.sent(own).max() > 1:
+            in_symbol = list(group)
+            if len(in_symbol) > self.radio.most_sections or self.sent(in_symbol).max() > 1:
                 return "overlap, or are too many for a symbol"
         if any(section.step not in self.steps for section in sections):
             return "take every other block, and fronthaul.bfp.every_other_block is false"
-        return self._beyond_the_stack(sections) if sections else None
+        return self._why_the_stack_refuses(sections)
 
-    def _beyond_the_stack(self, sections: Sequence[Section]) -> str | None:
-        limits, name = self.radio.limits, self.radio.stack or "the format"
+    def _contains(self, section: Section) -> bool:
+        last_prb = section.start_prb + section.step * (section.prbs - 1)
+        return (
+            0 <= section.symbol < self.symbols
+            and section.step in (1, 2)
+            and 0 <= section.start_prb <= last_prb < self.blocks
+        )
+
+    def _why_the_stack_refuses(self, sections: Sequence[Section]) -> str | None:
+        limits = self.radio.limits
+        stack = self.radio.stack if self.radio.stack else "the format"
         if limits.whole_band and any(section.prbs != self.blocks for section in sections):
-            return f"are not the whole band, which is all that {name} asks for"
-        if (
-            max(Counter(section.symbol // SYMBOLS_A_SLOT for section in sections).values())
-            > limits.sections_a_slot
-        ):
-            return f"are more than the {limits.sections_a_slot} a slot that {name} holds"
-        if max(section.prbs for section in sections) > self.longest_section(
-            sections[0].mantissa_bits
-        ):
-            return f"need more than the {limits.packets_a_section} packets each that {name} puts together"
+            return f"are not the whole band, which is all that {stack} asks for"
+        sections_by_slot = Counter(_slot_of(section) for section in sections)
+        if max(sections_by_slot.values()) > limits.sections_a_slot:
+            return f"are more than the {limits.sections_a_slot} a slot that {stack} holds"
+        longest = max(section.prbs for section in sections)
+        if longest > self.longest_section(sections[0].mantissa_bits):
+            return (
+                f"need more than the {limits.packets_a_section} packets each that {stack} puts "
+                "together"
+            )
         return None
 
-    def allocation(self, links: Links, sections: Sequence[Sequence[Section]]) -> Allocation:
-        """For the sites of `links`. Each block's exponent follows its level, so the quantizer is an adaptive one."""
-        share = np.array([self.sent(own) for own in sections]) / self.symbols
-        noise = np.array(
-            [
-                noise_of(own[0].mantissa_bits, self.radio.rounding) if own else 1.0
-                for own in sections
-            ]
-        )
-        log_noise_ratio = -np.log(noise)[:, None] - np.log1p(links.peak_gain[:, None] * links.snr)
-        return Allocation(share, np.where(share > 0, log_noise_ratio, -np.inf))
+
+def _slot_of(section: Section) -> int:
+    return section.symbol // SYMBOLS_A_SLOT
 
 
 def make_grid(scenario: Scenario) -> Grid | None:
-    """None unless the scenario has an O-RAN radio."""
+    """Return the resource grid of the scenario's O-RAN radio, or None if it has no such radio."""
     if scenario.fronthaul.quantizer != "bfp":
         return None
-    radio, signal = scenario.fronthaul.bfp or Radio(), scenario.signal
+    radio = scenario.fronthaul.bfp
+    if radio is None:
+        radio = Radio()
+    signal = scenario.signal
+
     block_hz = TONES * radio.subcarrier_spacing_hz
-    blocks, symbols = count_blocks(radio, signal), count_symbols(radio, signal)
-    if not 2 <= blocks <= min(signal.bandwidth_hz / block_hz * (1 + 1e-9), 1024):
+    block_count = count_blocks(radio, signal)
+    blocks_in_band = signal.bandwidth_hz / block_hz * _ROUNDING_ALLOWANCE
+    if not 2 <= block_count <= min(blocks_in_band, _MAX_BLOCKS):
         raise InputError(
-            f"the radio's grid does not fit the band: {blocks} blocks of {block_hz:g} Hz, in {signal.bandwidth_hz:g} "
-            "Hz. It needs 2 to 1,024 of them. Check fronthaul.bfp.resource_blocks and subcarrier_spacing_hz."
+            f"the radio's grid does not fit the band: {block_count} blocks of {block_hz:g} Hz, in "
+            f"{signal.bandwidth_hz:g} Hz. It needs 2 to {_MAX_BLOCKS:,} of them. Check "
+            "fronthaul.bfp.resource_blocks and subcarrier_spacing_hz."
         )
-    if not 1 <= symbols <= _MOST_SYMBOLS:
+    symbol_count = count_symbols(radio, signal)
+    if not 1 <= symbol_count <= _MAX_SYMBOLS:
         raise InputError(
-            f"the radio's grid does not fit the duration: signal.duration_s holds {symbols:,} symbols of "
-            f"{radio.subcarrier_spacing_hz:g} Hz subcarriers, and must hold 1 to {_MOST_SYMBOLS:,}"
+            "the radio's grid does not fit the duration: signal.duration_s holds "
+            f"{symbol_count:,} symbols of {radio.subcarrier_spacing_hz:g} Hz subcarriers, and must "
+            f"hold 1 to {_MAX_SYMBOLS:,}"
         )
-    return Grid(radio, blocks, symbols, signal.bandwidth_hz * signal.duration_s)
+    return Grid(
+        radio=radio,
+        blocks=block_count,
+        symbols=symbol_count,
+        samples=signal.bandwidth_hz * signal.duration_s,
+    )
 
 
 def on_grid(scenario: Scenario) -> Scenario:
-    """The scenario as its links see it. With a radio, a bin is a block, and the signal is the grid's."""
-    if (grid := make_grid(scenario)) is None:
+    """Restate a scenario on its radio's resource grid. One without a radio stays as it is.
+
+    Each bin becomes a resource block, and the signal gets the bandwidth of the blocks and the
+    duration of the symbols' useful parts.
+    """
+    grid = make_grid(scenario)
+    if grid is None:
         return scenario
-    spacing = grid.radio.subcarrier_spacing_hz
-    extent = {"bandwidth_hz": TONES * spacing * grid.blocks, "duration_s": grid.symbols / spacing}
-    bins = scenario.grid.model_copy(update={"bins": grid.blocks, "rule": "midpoint"})
-    return scenario.model_copy(
-        update={"signal": scenario.signal.model_copy(update=extent), "grid": bins}
+    spacing_hz = grid.radio.subcarrier_spacing_hz
+    signal = scenario.signal.model_copy(
+        update={
+            "bandwidth_hz": TONES * spacing_hz * grid.blocks,
+            "duration_s": grid.symbols / spacing_hz,
+        }
     )
+    bins = scenario.grid.model_copy(update={"bins": grid.blocks, "rule": "midpoint"})
+    return scenario.model_copy(update={"signal": signal, "grid": bins})

@@ -6,7 +6,7 @@ import pytest
 import cranpos
 from cranpos.physics.geometry import mesh
 from cranpos.physics.geometry.error import position_error
-from cranpos.physics.geometry.worst_case import triangle_bounds
+from cranpos.physics.geometry.triangle_bounds import triangle_bounds
 from support import paper, random_scenario, ring
 
 

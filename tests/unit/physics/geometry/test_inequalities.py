@@ -13,7 +13,8 @@ from cranpos.physics.geometry.cover import make_cover
 from cranpos.physics.geometry.coverage import DILUTION, best_share, covered
 from cranpos.physics.geometry.error import errors_without_each, fisher, position_error
 from cranpos.physics.geometry.layout import make_layout, peak_gain
-from cranpos.physics.geometry.worst_case import _far_field, _remainder, _Search, worst_case
+from cranpos.physics.geometry.triangle_bounds import _far_field_factor, _remainder
+from cranpos.physics.geometry.worst_case import _BranchAndBound, worst_case
 from cranpos.scenario.schema import Cover
 from support import random_scenario, ring, room
 
@@ -83,7 +84,7 @@ def test_far_away_the_differences_of_directions_turn_as_slowly_as_the_tdoa_bound
         for p in (points - step, points, points + step)
     )
     distance = unit_vectors(points[:, None], sites)[1]
-    factor = np.sqrt(_far_field(sites[None], points, np.zeros(len(points)), distance))
+    factor = np.sqrt(_far_field_factor(sites[None], points, np.zeros(len(points)), distance))
     assert factor.max() < 1
     assert (np.linalg.norm(after - before, axis=2) / 0.02 <= factor / distance).all()
     assert (
@@ -116,8 +117,8 @@ def test_a_triangles_bound_counts_only_the_sites_that_see_all_of_it(clock, rando
         mesh.at_least(layout.triangles, 2000),
     )
     # It would stop at the first blind spot.
-    monkeypatch.setattr(_Search, "evaluate_at", lambda *_: None)
-    upper = _Search(layout, curves).bound(triangles, layout.visibility(triangles))[0]
+    monkeypatch.setattr(_BranchAndBound, "evaluate_at", lambda *_: None)
+    upper = _BranchAndBound(layout, curves).bound(triangles, layout.visibility(triangles))[0]
     points = (random.dirichlet([1] * 3, (len(triangles), 5)) @ triangles).reshape(-1, 2)
     squared = position_error(layout, curves, points) ** 2
     squared[layout.sight.sees(points).sum(axis=1) < layout.needed] = np.inf
