@@ -9,8 +9,8 @@ nats, which is the integrand of the paper's (9c). Our m is the paper's m times S
 writes it as u.
 
 For s > 1 the rate is not convex. A chord from the origin then touches it at the m that maximizes
-m / r(m), which is `envelope_m`. To keep less than that, it is cheaper to send a share of the bin
-at `envelope_m` than all of it more coarsely. So shares attain the rate's convex envelope.
+m / r(m), which `envelope_m_for` gives. To keep less, it is cheaper to send a share of the bin
+at that m than all of it more coarsely. So shares attain the rate's convex envelope.
 """
 
 import numpy as np

@@ -1,3 +1,5 @@
+"""The signal models, and the designs for one site that rest on them."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -22,15 +24,15 @@ CLUTTER = Multipath(BAND, Environment(7, 60))
 
 def site(adaptive=False, noise=np.ones(100)):  # noqa: B008
     return Links(
-        BAND,
-        np.ones(100),
-        noise[None],
-        np.array([1e4]),
-        1.0,
-        143.0,
-        Multipath,
-        adaptive,
-        Environment(7, 60),
+        frequency_hz=BAND,
+        signal=np.ones(100),
+        noise=noise[None],
+        peak_gain=np.array([1e4]),
+        quantizer_loss=1.0,
+        tones=143.0,
+        signal_kind=Multipath,
+        adaptive=adaptive,
+        environment=Environment(7, 60),
     )
 
 
@@ -48,7 +50,8 @@ def test_range_errors_have_their_reference_values(level_db, clear, flat, best):
         clear, rel=1e-3
     )
     assert CLUTTER.assess(energy)[0].value ** -0.5 == pytest.approx(flat, rel=1e-3)
-    links, capacity = replace(site(), peak_gain=np.array([1e9])), np.array([0.5])
+    links = replace(site(), peak_gain=np.array([1e9]))
+    capacity = np.array([0.5])
     gain = energy.sum() / links.energy(even(links, capacity), np.ones(1)).sum(axis=1)
     operating = OperatingPoint(links, gain, penalizes_sidelobes=False)
     assert operating.cost(best_allocation(operating, capacity)).variance[0] ** 0.5 == pytest.approx(
@@ -66,10 +69,12 @@ def test_two_edge_bins_lose_to_echoes_and_to_sidelobes():
 def test_the_low_rank_form_agrees_with_the_dense_one_and_its_tangents_are_bounds(seed):
     random = np.random.default_rng(seed)
     band = np.linspace(-1, 1, random.integers(8, 400)) * 10 ** random.uniform(6.5, 7.8)
-    power, spread = 10 ** random.uniform(-2, 0.5), random.uniform(10e-9, 100e-9)
+    power = 10 ** random.uniform(-2, 0.5)
+    spread = random.uniform(10e-9, 100e-9)
     energy, other = random.lognormal(0, 1, (2, len(band))) * 10 ** random.uniform(1, 5) / len(band)
     clutter = Multipath(band, Environment(-10 * np.log10(power), spread * 1e9))
-    (information, peaks), moved = clutter.assess(energy, True), clutter.assess(other, True)
+    information, peaks = clutter.assess(energy, True)
+    moved = clutter.assess(other, True)
     assert information.value == pytest.approx(
         dense_information(band, energy, power, spread), rel=1e-3
     )
@@ -84,7 +89,8 @@ def test_the_low_rank_form_agrees_with_the_dense_one_and_its_tangents_are_bounds
 
 
 def test_an_adaptive_quantizer_keeps_what_its_closed_form_says_at_any_gain():
-    links, capacity = replace(site(True), signal_kind=LineOfSight), np.array([6.0])
+    links = replace(site(True), signal_kind=LineOfSight)
+    capacity = np.array([6.0])
     whole = Allocation(np.ones((1, 100)), np.full((1, 100), np.log(63 / (1 + 1e4))))
     assert links.rate(whole) == pytest.approx(capacity)
     for x in (0.01, 3.0, 1e7):
@@ -94,7 +100,8 @@ def test_an_adaptive_quantizer_keeps_what_its_closed_form_says_at_any_gain():
 @pytest.mark.parametrize("adaptive", [False, True])
 def test_a_curve_is_just_under_the_information_at_every_gain(adaptive):
     links = site(adaptive, np.random.default_rng(0).lognormal(0, 1, 100))
-    allocation, gains = even(links, np.array([0.3])), np.geomspace(1e-3, 1e4, 60)
+    allocation = even(links, np.array([0.3]))
+    gains = np.geomspace(1e-3, 1e4, 60)
     true = np.array(
         [CLUTTER.assess(links.energy(allocation, np.array([gain]))[0])[0].value for gain in gains]
     )
@@ -105,8 +112,10 @@ def test_a_curve_is_just_under_the_information_at_every_gain(adaptive):
 @pytest.mark.parametrize("adaptive", [False, True])
 @pytest.mark.parametrize("second", [0, 0.05])
 def test_no_allocation_passes_the_upper_bound_and_the_best_comes_near(adaptive, second):
-    gains, capacity = np.array([0.1, 30.0]), np.array([0.4])
-    links, worth = site(adaptive), np.array([[1.0], [second]]) * np.ones(100)
+    gains = np.array([0.1, 30.0])
+    capacity = np.array([0.4])
+    links = site(adaptive)
+    worth = np.array([[1.0], [second]]) * np.ones(100)
     upper_bound = most_worth(links, gains, worth[None], capacity[0])[0]
     found = []
     for bits in np.geomspace(0.4, 25, 300):
@@ -118,15 +127,14 @@ def test_no_allocation_passes_the_upper_bound_and_the_best_comes_near(adaptive, 
             )
         )
     assert max(found) <= upper_bound
-    # For two gains, a mixture of precisions can beat any one.
-    assert second or upper_bound < 1.02 * max(found)
+    # For two gains, a mixture of quantizers can beat any one.
+    if second == 0:
+        assert upper_bound < 1.02 * max(found)
 
 
 def test_whole_tones_spend_the_capacity_and_cost_little_on_a_wide_link():
-    operating, capacity = (
-        OperatingPoint(replace(site(True), peak_gain=np.array([100.0])), np.array([100.0])),
-        np.array([0.5]),
-    )
+    operating = OperatingPoint(replace(site(True), peak_gain=np.array([100.0])), np.array([100.0]))
+    capacity = np.array([0.5])
     ideal = best_allocation(operating, capacity)
     whole = whole_tones(operating, ideal, capacity, np.full(100, 143))
     assert whole.share * 143 == pytest.approx(np.round(whole.share * 143))
@@ -134,10 +142,11 @@ def test_whole_tones_spend_the_capacity_and_cost_little_on_a_wide_link():
     assert operating.cost(whole).total < 1.01 * operating.cost(ideal).total
 
 
-@pytest.mark.parametrize("load", [0.5, 30.0, 1e4])
-def test_the_dual_bound_allows_for_precisions_between_those_of_its_grid(load):
-    links, nats = replace(site(), peak_gain=np.array([load])), np.geomspace(1e-3, 20, 200_000)
-    kept = np.expm1(nats) / (np.exp(nats) + load)
+@pytest.mark.parametrize("peak_snr", [0.5, 30.0, 1e4])
+def test_the_dual_bound_allows_for_values_of_m_between_those_of_its_grid(peak_snr):
+    links = replace(site(), peak_gain=np.array([peak_snr]))
+    nats = np.geomspace(1e-3, 20, 200_000)
+    kept = np.expm1(nats) / (np.exp(nats) + peak_snr)
     for capacity in np.linspace(0.5, 16, 12):  # Every bin is alike, so the best design is too.
         best = (
             (kept * np.minimum(capacity * np.log(2) / nats, 1)).max()
@@ -152,10 +161,8 @@ def test_the_dual_bound_allows_for_precisions_between_those_of_its_grid(load):
 
 @pytest.mark.parametrize("gain", [0.02, 1.0])
 def test_the_bound_on_information_holds_from_a_poor_design_too(gain):
-    operating, capacity = (
-        OperatingPoint(replace(site(), peak_gain=np.ones(1)), np.array([gain])),
-        np.array([0.5]),
-    )
+    operating = OperatingPoint(replace(site(), peak_gain=np.ones(1)), np.array([gain]))
+    capacity = np.array([0.5])
     best = best_allocation(operating, capacity)
     reached = 1 / (operating.cost(best).total * gain)
     assert reached <= information_upper_bound(operating, best, capacity)[0] < 1.02 * reached
@@ -174,10 +181,8 @@ def test_the_bound_on_information_holds_from_a_poor_design_too(gain):
 def test_the_sidelobe_penalty_is_a_quarter_of_the_ziv_zakai_integral_under_fading(
     kind, reach_m, lobes
 ):
-    energy, model = (
-        np.isin(np.arange(100), (0, 1, 2, 41, 97, 99)) * 20.0,
-        kind(BAND, Environment(80, 60), reach_m),
-    )
+    energy = np.isin(np.arange(100), (0, 1, 2, 41, 97, 99)) * 20.0
+    model = kind(BAND, Environment(80, 60), reach_m)
     lags_m = np.append(np.arange(5, 64) / 8, np.arange(24, 3 * lobes + 1) / 3) * C / np.ptp(BAND)
     correlation = np.abs(np.exp(2j * np.pi * np.outer(lags_m, BAND) / C) @ energy)
     fades = (np.arange(4000) + 0.5) / 500

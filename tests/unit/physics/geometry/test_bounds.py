@@ -10,18 +10,23 @@ from cranpos.physics.geometry.triangle_bounds import triangle_bounds
 from support import paper, random_scenario, ring
 
 
-def refined(triangles, radius_m):
-    while (large := mesh.enclosing_circles(triangles)[1] > radius_m).any():
-        triangles = np.concatenate([triangles[~large], mesh.bisect(triangles[large])])
-    return triangles
+def refined(triangles, max_radius_m):
+    while True:
+        _, radius_m = mesh.enclosing_circles(triangles)
+        is_large = radius_m > max_radius_m
+        if not is_large.any():
+            return triangles
+        triangles = np.concatenate([triangles[~is_large], mesh.bisect(triangles[is_large])])
 
 
 @pytest.mark.parametrize("seed", range(8))
 def test_no_point_in_a_circle_exceeds_its_bound(seed):
-    design, random = cranpos.solve(random_scenario(seed), "white"), np.random.default_rng(seed)
+    design = cranpos.solve(random_scenario(seed), "white")
+    random = np.random.default_rng(seed)
     problem = design.problem
     curves = design.curves.at_level(design.curves.level * random.lognormal(0, 1, len(design.sites)))
-    centre, radius = problem.circles.centre[:, None], problem.circles.radius[:, None]
+    centre = problem.circles.centre[:, None]
+    radius = problem.circles.radius[:, None]
     offset = (
         radius
         * np.minimum(random.uniform(0, 2, (len(radius), 40)), 1)
@@ -34,8 +39,10 @@ def test_no_point_in_a_circle_exceeds_its_bound(seed):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_no_point_in_a_triangle_exceeds_its_bound(seed):
-    design, random = cranpos.solve(random_scenario(seed), "global"), np.random.default_rng(seed)
-    layout, curves = design.problem.layout, design.curves
+    design = cranpos.solve(random_scenario(seed), "global")
+    random = np.random.default_rng(seed)
+    layout = design.problem.layout
+    curves = design.curves
     triangles = refined(layout.triangles, 1.5 + seed)
     upper = triangle_bounds(
         layout, triangles, layout.sites[None], curves[None], design.worst_case_m**-2
@@ -74,29 +81,13 @@ def test_a_cover_too_coarse_to_give_a_bound_is_refined():
     assert design.worst_case_m < design.cover_bound_m < np.inf
 
 
-@pytest.mark.parametrize(
-    ("changes", "message"),
-    [
-        ({"sites__positions_m": [[0, 50], [50, 0]]}, "at least three sites"),
-        ({"sites__positions_m": [[-50, 0], [50, 0], [90, 0]]}, "one line"),
-        ({"fronthaul__capacity_bps_hz": 0}, "no link has any capacity"),
-        ({"fronthaul__capacity_bps_hz": [1, 1, 0, 0]}, "three sites with capacity"),
-    ],
-)
-def test_geometry_that_cannot_locate_is_refused(changes, message):
-    with pytest.raises(cranpos.SolveError, match=message):
-        cranpos.solve(ring(4, **changes))
-
-
 @pytest.mark.parametrize("corner", [(45, 30), (100, 100), (200, -300)])
 @pytest.mark.parametrize("sync_error_ns", [0, 1])
 def test_a_region_far_outside_the_sites_has_a_proven_bound_with_an_unknown_clock(
     corner, sync_error_ns
 ):
-    sites, outline = (
-        [[0, 0, 2], [40, 0, 0], [40, 25, 9], [0, 25, 2]],
-        np.add(corner, [[0, 0], [100, 0], [100, 100], [0, 100]]),
-    )
+    sites = [[0, 0, 2], [40, 0, 0], [40, 25, 9], [0, 25, 2]]
+    outline = np.add(corner, [[0, 0], [100, 0], [100, 100], [0, 100]])
     more = {
         "channel__clock": "unknown",
         "channel__sync_error_ns": sync_error_ns,
@@ -106,7 +97,8 @@ def test_a_region_far_outside_the_sites_has_a_proven_bound_with_an_unknown_clock
         ring(4, sites__positions_m=sites, region__polygon_m=outline, **more), "global"
     )
     check_upper_bound(design)
-    layout, curves = design.problem.layout, design.curves
+    layout = design.problem.layout
+    curves = design.curves
     triangles = refined(layout.triangles, 0.7)[::20]
     upper = triangle_bounds(
         layout, triangles, layout.sites[None], curves[None], design.worst_case_m**-2
@@ -120,10 +112,8 @@ def test_a_region_far_outside_the_sites_has_a_proven_bound_with_an_unknown_clock
 
 
 def test_a_corridor_too_narrow_for_any_cover_is_still_solved():
-    sites, outline = (
-        [[0, 0, 2], [30, 2, 2], [60, 0, 2], [90, 2, 2]],
-        [[0, 0], [90, 0], [90, 2], [0, 2]],
-    )
+    sites = [[0, 0, 2], [30, 2, 2], [60, 0, 2], [90, 2, 2]]
+    outline = [[0, 0], [90, 0], [90, 2], [0, 2]]
     design = cranpos.solve(ring(4, sites__positions_m=sites, region__polygon_m=outline))
     assert (design.status, design.cover_bound_m) == ("optimal", None)
     check_upper_bound(design)

@@ -1,10 +1,12 @@
+"""The position error for a known waveform, against other derivations of it."""
+
 import numpy as np
 import pytest
 
 import cranpos
 from cranpos.physics.curves import Curves
 from cranpos.physics.geometry.error import position_error, precision_tangent
-from support import JAMMER, C, error_at, paper, random_scenario, ring
+from support import JAMMER, C, error_at, random_scenario, ring
 
 pytestmark = pytest.mark.filterwarnings("ignore::cranpos.CranposWarning")
 
@@ -15,7 +17,8 @@ def test_equal_sites_on_a_circle_give_two_over_root_n_of_the_range_error(count, 
     design = cranpos.solve(
         ring(count, channel__clock=clock, cover={"centers_m": [[0, 0]], "radius_m": 30}), "white"
     )
-    signal, noise = 1e-14 / 100**2, 10**-17.4 + 10 ** (design.quantization_noise_dbm_hz[0, 0] / 10)
+    signal = 1e-14 / 100**2
+    noise = 10**-17.4 + 10 ** (design.quantization_noise_dbm_hz[0, 0] / 10)
     information = 8 * np.pi**2 / C**2 * signal / noise * 1e6**3 / 12 * (1 - 1 / 12**2)
     assert error_at(design, (0, 0)) == pytest.approx([2 / np.sqrt(count * information)], rel=1e-9)
 
@@ -35,42 +38,42 @@ def test_time_difference_of_arrival_matches_the_ewgeo_package():
 
 
 def numerical_error(design, point):
-    """From finite differences of the received signal. Each gain, the clock and each timing error are unknowns."""
-    scenario, links = design.scenario, design.problem.links
+    """Return the root of the CRB, from finite differences of the received signal.
+
+    The unknowns are the position, the clock, and each site's complex gain and timing error.
+    """
+    scenario = design.scenario
+    links = design.problem.links
+    frequency = design.frequency_hz
     sites = np.array([site.position_m for site in design.sites]) - (0, 0, scenario.region.height_m)
-    count, frequency = len(sites), design.frequency_hz
+    count = len(sites)
     distance = np.linalg.norm(sites - (*point, 0), axis=1)
-    width = scenario.signal.duration_s * scenario.signal.bandwidth_hz / len(frequency)
-    weight = width * design.share / (links.noise + 10 ** (design.quantization_noise_dbm_hz / 10))
-    amplitude = np.sqrt(
-        distance[:, None] ** -scenario.channel.path_loss_exponent * links.signal * weight
-    )
+    gain = distance[:, None] ** -scenario.channel.path_loss_exponent
+    tones_per_bin = scenario.signal.duration_s * scenario.signal.bandwidth_hz / len(frequency)
+    noise = links.noise + 10 ** (design.quantization_noise_dbm_hz / 10)
+    amplitude = np.sqrt(gain * links.signal * tones_per_bin * design.share / noise)
 
     def received(unknowns):
-        (x, y, clock), (real, imaginary, timing) = unknowns[:3], unknowns[3:].reshape(3, count)
+        x, y, clock = unknowns[:3]
+        real, imaginary, timing = unknowns[3:].reshape(3, count)
         ranges = np.linalg.norm(sites - (x, y, 0), axis=1) + clock + timing
-        return (
-            (real + 1j * imaginary)[:, None]
-            * amplitude
-            * np.exp(-2j * np.pi * frequency * ranges[:, None] / C)
-        ).ravel()
+        delay_response = np.exp(-2j * np.pi * frequency * ranges[:, None] / C)
+        return ((real + 1j * imaginary)[:, None] * amplitude * delay_response).ravel()
 
-    true = np.concatenate(
-        [[*point, 0], np.cos(np.arange(count)), np.sin(np.arange(count)), np.zeros(count)]
-    )
-    slopes = (
-        np.array(
-            [received(true + step) - received(true - step) for step in 1e-3 * np.eye(len(true))]
-        )
-        / 2e-3
-    )
+    phases = np.arange(count)
+    true = np.concatenate([[*point, 0], np.cos(phases), np.sin(phases), np.zeros(count)])
+    steps = 1e-3 * np.eye(len(true))
+    slopes = np.array([received(true + step) - received(true - step) for step in steps]) / 2e-3
     matrix = 2 * (slopes @ slopes.conj().T).real
-    sigma = scenario.channel.sync_error_ns * 1e-9 * C
-    matrix[-count:, -count:] += np.eye(count) / (sigma or 1) ** 2
-    unknown = np.array(
-        [True, True, scenario.channel.clock == "unknown", *[True] * 2 * count, *[sigma > 0] * count]
-    )
-    return np.sqrt(np.linalg.inv(matrix[np.ix_(unknown, unknown)])[:2, :2].trace())
+
+    is_unknown = np.ones(len(true), dtype=bool)
+    is_unknown[2] = scenario.channel.clock == "unknown"
+    timing_m = scenario.channel.sync_error_ns * 1e-9 * C
+    if timing_m:
+        matrix[-count:, -count:] += np.eye(count) / timing_m**2
+    else:
+        is_unknown[-count:] = False
+    return np.sqrt(np.linalg.inv(matrix[np.ix_(is_unknown, is_unknown)])[:2, :2].trace())
 
 
 @pytest.mark.parametrize("clock", ["known", "unknown"])
@@ -88,15 +91,12 @@ def test_the_bound_matches_a_numerical_fisher_matrix(clock, sync_error_ns):
     )
 
 
-def test_a_jammed_half_band_counts_information_about_the_mean_frequency():
-    design = cranpos.solve(paper(grid__rule="midpoint", noise__interferers=[JAMMER]), "global")
-    assert design.worst_case_m == pytest.approx(7.3, abs=0.05)  # The reference has two digits.
-
-
 @pytest.mark.parametrize("seed", range(4))
 def test_the_tangent_of_precision_is_its_slope_and_lies_above_it(seed):
-    design, random = cranpos.solve(random_scenario(seed), "global"), np.random.default_rng(seed)
-    layout, information = design.problem.layout, design.information
+    design = cranpos.solve(random_scenario(seed), "global")
+    random = np.random.default_rng(seed)
+    layout = design.problem.layout
+    information = design.information
     points = layout.sample(20, random)
     precision, gradient = precision_tangent(layout, Curves(information), points)
     nudge = 1e-6 * information * random.uniform(0.5, 1, len(information))

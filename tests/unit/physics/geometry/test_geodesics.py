@@ -27,16 +27,15 @@ def test_a_sight_line_is_the_geodesic_and_points_where_it_grows(origin):
         distance(starts, ends + step, origin) - distance(starts, ends - step, origin)
         for step in np.eye(2) / 2
     ]
-    # The frame stretches arcs about its origin, by a sixth of the squared angle from it. Sight lines are true to scale.
+    # The frame stretches arcs about its origin, by a sixth of the squared angle from it. Sight
+    # lines are true to scale.
     stretch = (np.hypot(*ends.T) / 6.35e6) ** 2 / 6
     assert (np.hypot(*(found / np.hypot(*found) - gradient)) < 1.05 * stretch + 1e-6).all()
 
     frame = Proj(proj="aeqd", lon_0=origin[0], lat_0=origin[1], ellps="WGS84")
-    here, there, found = (
-        frame(*starts.T, inverse=True),
-        frame(*ends.T, inverse=True),
-        offsets(starts, ends, origin, True),
-    )
+    here = frame(*starts.T, inverse=True)
+    there = frame(*ends.T, inverse=True)
+    found = offsets(starts, ends, origin, True)
     for axis, bearing in enumerate((90.0, 0.0)):
         ahead, behind = (
             EARTH.fwd(*there, np.full(40, bearing), np.full(40, step))[:2] for step in (0.5, -0.5)
@@ -45,6 +44,7 @@ def test_a_sight_line_is_the_geodesic_and_points_where_it_grows(origin):
         assert found[axis] / np.hypot(*found) == pytest.approx(slope, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_continent_wide_scenario_solves_and_simulates_near_its_bound():
     places = np.array([(-8, 39), (-3, 56), (24, 60), (27, 42), (12, 38)])
     rows = [f"s{site},{longitude},{latitude}" for site, (longitude, latitude) in enumerate(places)]

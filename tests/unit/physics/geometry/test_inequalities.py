@@ -1,4 +1,7 @@
-"""Each inequality that the proofs rest on, by itself. In a whole proof, one's slack can hide another's fault."""
+"""Each inequality that the proofs rest on, tested by itself.
+
+In a whole proof, the slack of one could hide a fault in another.
+"""
 
 from dataclasses import replace
 
@@ -6,6 +9,7 @@ import numpy as np
 import pytest
 import shapely
 
+from cranpos.errors import BlindSpot
 from cranpos.physics.curves import Curves
 from cranpos.physics.geometry import mesh
 from cranpos.physics.geometry.circles import bound_tangent, make_circles
@@ -14,7 +18,7 @@ from cranpos.physics.geometry.coverage import DILUTION, best_share, covered
 from cranpos.physics.geometry.error import errors_without_each, fisher, position_error
 from cranpos.physics.geometry.layout import make_layout, peak_gain
 from cranpos.physics.geometry.triangle_bounds import _far_field_factor, _remainder
-from cranpos.physics.geometry.worst_case import _BranchAndBound, worst_case
+from cranpos.physics.geometry.worst_case import ProofGaveUp, _BranchAndBound, worst_case
 from cranpos.scenario.schema import Cover
 from support import random_scenario, ring, room
 
@@ -34,7 +38,7 @@ def layout_and_curves(seed):
 
 
 def unit_vectors(points, sites):
-    """The horizontal parts, `(..., 2)`, and the distances, written out without the package."""
+    """Return the horizontal parts of the unit vectors, `(..., 2)`, and the distances."""
     offset = np.concatenate([points, np.zeros_like(points[..., :1])], axis=-1) - sites
     distance = np.linalg.norm(offset, axis=-1)
     return offset[..., :2] / distance[..., None], distance
@@ -45,7 +49,7 @@ def outer(vectors):
 
 
 def gdop(points, sites):
-    """For TDoA, from the matrix that has the clock as a third unknown."""
+    """Return the GDOP for TDoA, from the matrix that has the clock as a third unknown."""
     directions = unit_vectors(points[:, None], sites)[0]
     matrix = outer(np.concatenate([directions, np.ones_like(directions[..., :1])], axis=-1)).sum(
         axis=1
@@ -65,7 +69,8 @@ def test_a_sites_information_is_at_least_its_interpolation_less_the_remainder(ex
         -2, 0, (3000, 1, 1)
     )
     centre, radius = mesh.enclosing_circles(triangles)
-    site, mix = np.array([0, 0, 2.0]), random.dirichlet([1] * 3, len(triangles))
+    site = np.array([0, 0, 2.0])
+    mix = random.dirichlet([1] * 3, len(triangles))
     nearest = np.hypot(np.hypot(*centre.T) - radius, site[2])
     own, shrink = _remainder(exponent, radius / nearest)
     at_corners, to_corners = unit_vectors(triangles, site)
@@ -77,7 +82,8 @@ def test_a_sites_information_is_at_least_its_interpolation_less_the_remainder(ex
 
 
 def test_far_away_the_differences_of_directions_turn_as_slowly_as_the_tdoa_bound_assumes(random):
-    sites, points = random.uniform(-10, 10, (5, 3)), random.uniform(100, 500, (200, 2))
+    sites = random.uniform(-10, 10, (5, 3))
+    points = random.uniform(100, 500, (200, 2))
     step = 0.01 * np.exp(2j * np.pi * random.random(len(points))).view(float).reshape(-1, 2)
     before, here, after = (
         unit_vectors(p[:, None], sites)[0] - unit_vectors(p[:, None], sites.mean(axis=0))[0]
@@ -94,12 +100,12 @@ def test_far_away_the_differences_of_directions_turn_as_slowly_as_the_tdoa_bound
 
 
 def test_a_search_that_stops_short_of_the_worst_point_still_bounds_it():
-    # The sites are nearly in a row, so the error has a ridge along it, between the first triangles' vertices.
-    sites, outline = [[0, 0], [30, 8], [60, 0]], [[80, -13], [100, -13], [100, 20], [80, 20]]
-    layout, curves = (
-        make_layout(ring(3, sites__positions_m=sites, region__polygon_m=outline)),
-        Curves(np.ones(3)),
-    )
+    # The sites are nearly in a row, so the error has a ridge along it, between the first triangles'
+    # vertices.
+    sites = [[0, 0], [30, 8], [60, 0]]
+    outline = [[80, -13], [100, -13], [100, 20], [80, 20]]
+    layout = make_layout(ring(3, sites__positions_m=sites, region__polygon_m=outline))
+    curves = Curves(np.ones(3))
     loose, tight = (worst_case(layout, curves, tolerance) for tolerance in (0.5, 1e-4))
     assert loose.at_point_m < tight.at_point_m <= loose.ceiling_m
     assert [loose.at_point_m] == pytest.approx(
@@ -112,10 +118,8 @@ def test_a_triangles_bound_counts_only_the_sites_that_see_all_of_it(clock, rando
     layout = make_layout(
         room(obstacles__shapes=[{"line_m": [[30, 3], [30, 22]]}], channel__clock=clock)
     )
-    curves, triangles = (
-        Curves(np.full(6, 1 / layout.gain(20.0))),
-        mesh.at_least(layout.triangles, 2000),
-    )
+    curves = Curves(np.full(6, 1 / layout.gain(20.0)))
+    triangles = mesh.at_least(layout.triangles, 2000)
     # It would stop at the first blind spot.
     monkeypatch.setattr(_BranchAndBound, "evaluate_at", lambda *_: None)
     upper = _BranchAndBound(layout, curves).bound(triangles, layout.visibility(triangles))[0]
@@ -138,8 +142,9 @@ def test_in_a_circle_each_site_adds_at_least_what_is_counted_for_it(
     true, distance = unit_vectors(
         (circles.centre + circles.radius[:, None] * on_the_rim)[:, None], layout.sites
     )
-    # The information along an axis. With an unknown clock it is the least over an offset that all sites share.
-    offset = unknown_clock * random.uniform(-1, 1, (5000, 1))
+    # The information along an axis. With an unknown clock it is the least over an offset that all
+    # sites share.
+    offset = random.uniform(-1, 1, (5000, 1)) if unknown_clock else 0.0
     added = layout.weight(distance, curves) * ((true * axis[:, None]).sum(axis=2) - offset) ** 2
     along = circles.ex * axis[:, :1] + circles.ey * axis[:, 1:] - offset
     assert (added >= circles.weight(layout, curves) * (along**2 - circles.shrink)).all()
@@ -185,7 +190,8 @@ def test_every_path_gain_is_between_the_least_and_the_sites_peak(random):
 
 @pytest.mark.parametrize("unknown_clock", [False, True])
 def test_the_error_without_each_site_is_that_of_the_others(unknown_clock, random):
-    weight, (ex, ey) = random.lognormal(0, 1, 6), random.uniform(-0.7, 0.7, (2, 6))
+    weight = random.lognormal(0, 1, 6)
+    ex, ey = random.uniform(-0.7, 0.7, (2, 6))
     others = fisher(
         weight * (1 - np.eye(6)), np.tile(ex, (6, 1)), np.tile(ey, (6, 1)), unknown_clock
     ).squared_error()
@@ -212,8 +218,19 @@ def test_the_covered_area_ends_where_the_gdop_passes_its_limit(outages, random):
 
 def test_the_best_share_has_that_area_and_the_least_errors(random):
     layout, curves = layout_and_curves(0)
-    best, points = layout.over(best_share(layout, curves, 0.8)), layout.sample(2000, random)
-    errors, inside = position_error(layout, curves, points), best.counts(points)
+    best = layout.over(best_share(layout, curves, 0.8))
+    points = layout.sample(2000, random)
+    errors = position_error(layout, curves, points)
+    inside = best.counts(points)
     assert 0.8 <= mesh.areas(best.triangles).sum() / layout.region.area < 0.81
-    # Triangles are ranked by their corners, so a few points beside the border fall on its wrong side.
+    # Triangles are ranked by their corners, so a few points beside the border fall on its wrong
+    # side.
     assert np.mean(inside != (errors <= np.quantile(errors, inside.mean()))) < 0.01
+
+
+def test_a_proof_that_gives_up_is_not_reported_as_a_blind_spot(monkeypatch):
+    monkeypatch.setattr("cranpos.physics.geometry.worst_case._MAX_TRIANGLES", 1)
+    layout, curves = layout_and_curves(0)
+    with pytest.raises(ProofGaveUp, match="no upper bound") as raised:
+        worst_case(layout, curves)
+    assert not isinstance(raised.value, BlindSpot)

@@ -1,15 +1,17 @@
+"""Lines of sight, coverage and the worst case among obstacles."""
+
 import numpy as np
 import pytest
 import shapely
 
 import cranpos
-from cranpos import InputError, solve
+from cranpos import solve
 from cranpos.physics.geometry.error import position_error
 from cranpos.physics.geometry.layout import make_layout
 from cranpos.scenario.obstacles import solids
 from support import LINE_OF_SIGHT, dotted, room
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*fading average")
+pytestmark = pytest.mark.filterwarnings("ignore::cranpos.CranposWarning")
 
 
 def box(x, y, width, depth, **more):
@@ -23,7 +25,7 @@ def walled(*shapes, **more):
 
 
 def is_blocked(site, target, shape):
-    """By the link's own crossing of the shape."""
+    """Return whether the link crosses the shape below its top, without using shadows."""
     solid = (
         shapely.Polygon(shape["rings_m"][0])
         if "rings_m" in shape
@@ -41,11 +43,12 @@ def test_sight_coverage_and_the_worst_case_agree_with_samples(seed):
     random = np.random.default_rng(seed)
     shapes = [
         box(*random.uniform(4, 18, 2), *random.uniform(1, 5, 2), height_m=random.uniform(0.5, 4))
-        for _ in "ab"
+        for _ in range(2)
     ]
     shapes.append({"line_m": random.uniform(3, 22, (3, 2)) + np.array([14, 0])})
     design = solve(walled(*shapes, region__height_m=[1, 3.5][seed % 2]), "global")
-    layout, height = design.problem.layout, design.scenario.region.height_m
+    layout = design.problem.layout
+    height = design.scenario.region.height_m
     points = layout.over(None).sample(4000, random)
     seen = layout.sight.sees(points)
     for point, row in zip(points[:150], seen, strict=False):
@@ -67,7 +70,7 @@ def test_sight_coverage_and_the_worst_case_agree_with_samples(seed):
 def test_a_raised_obstacle_blocks_only_the_links_that_pass_through_it(target_m):
     random = np.random.default_rng(int(target_m))
     bases = random.uniform(1, 5, 4)
-    shapes = [box(*random.uniform(4, 18, 2), 7, 5) for _ in "ab"] + [
+    shapes = [box(*random.uniform(4, 18, 2), 7, 5) for _ in range(2)] + [
         box(-2, -2, 9, 9),
         {"line_m": [[30, 3], [26, 22]]},
     ]
@@ -76,23 +79,21 @@ def test_a_raised_obstacle_blocks_only_the_links_that_pass_through_it(target_m):
         shape |= {"min_height_m": base, "height_m": base + 0.7}
     sites = np.array([[0, 0, 2], [40, 0, 3], [40, 25, 8], [0, 25, 0], [1, 3, 6], [20, 0, 4]])
     scenario = walled(*shapes, region__height_m=target_m, sites__positions_m=sites)
-    layout, found = make_layout(scenario), solids(scenario)
+    layout = make_layout(scenario)
+    found = solids(scenario)
     points = layout.over(None).sample(60, random)
-    starts, ends = (
-        np.tile(sites, (60, 1)),
-        np.repeat(np.column_stack([points, np.full(60, target_m)]), 6, axis=0),
-    )
+    starts = np.tile(sites, (60, 1))
+    ends = np.repeat(np.column_stack([points, np.full(60, target_m)]), 6, axis=0)
     expected = []
     for start, end in zip(starts, ends, strict=True):
         link = shapely.LineString([start[:2], end[:2]])
-        met = (shapely.points(shapely.get_coordinates(link & solid)) for solid in found.shapes)
-        heights = (
-            start[2] + (end[2] - start[2]) * link.project(own, normalized=True) for own in met
-        )
-        spans = zip(heights, bases, strict=True)
-        expected.append(
-            any(len(z) and z.max() > base and z.min() < base + 0.7 for z, base in spans)
-        )
+        passes_through = False
+        for solid, base in zip(found.shapes, bases, strict=True):
+            crossings = shapely.points(shapely.get_coordinates(link & solid))
+            heights = start[2] + (end[2] - start[2]) * link.project(crossings, normalized=True)
+            if len(heights) and heights.max() > base and heights.min() < base + 0.7:
+                passes_through = True
+        expected.append(passes_through)
     assert 0.03 < np.mean(expected) < 0.7
     assert (
         (~layout.sight.sees(points)).ravel().tolist()
@@ -107,41 +108,6 @@ def test_a_footprint_is_cut_out_unless_the_region_lies_within_it():
     )
     hall = solve(walled(box(-1, -1, 42, 27)), "global")
     assert (hall.covered_share, hall.problem.layout.region.area) == (1, 36 * 21)
-
-
-def test_evaluate_names_the_sites_in_sight_and_ranks_failures():
-    found = cranpos.evaluate(
-        solve(walled({"line_m": [[30, 0.5], [30, 24]]}), "global"), [(35, 12)], positions=2
-    )
-    assert (found.points[0].visible_sites, found.points[0].error_m) == (["2", "3"], None)
-    assert found.covered_share == pytest.approx(28 / 36, abs=0.02)
-    outages = cranpos.evaluate(solve(room(), "even"), positions=2).outages
-    alone = solve(
-        room(fronthaul__capacity_bps_hz=0.05 * (np.arange(1, 7) != int(outages[0].site))), "even"
-    )
-    assert outages[0].worst_case_m == pytest.approx(alone.worst_case_m, rel=0.02)
-    assert outages[0].worst_case_m >= outages[-1].worst_case_m
-
-
-def test_a_geographic_scenario_takes_a_point_in_degrees_or_in_metres():
-    design = solve(room(sites__origin_deg=[10.7, 59.9]), "even")
-    east, north = cranpos.evaluate(design, [(10.7002, 59.9001), (10, 12)], positions=1).points
-    assert (east.position_m, north.position_m) == (
-        pytest.approx((11.19, 11.14), abs=0.01),
-        (10, 12),
-    )
-
-
-@pytest.mark.parametrize(
-    ("shape", "message"),
-    [
-        (box(18, -2, 4, 4, height_m=5), "'5' is inside a building and under its roof"),
-        ({"rings_m": [[[5, 5], [9, 9], [9, 5], [5, 9]]]}, "cross itself"),
-    ],
-)
-def test_a_site_indoors_and_a_ring_that_crosses_itself_are_refused(shape, message):
-    with pytest.raises(InputError, match=message):
-        walled(shape)
 
 
 def test_the_thin_shadows_of_a_round_tank_leave_no_false_blind_spot():

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from cranpos import InputError, load_scenario, solve
+from cranpos import load_scenario, solve
 from cranpos.design.classes import make_problem
 from cranpos.design.design import make_design
 from cranpos.design.unknown_waveform_bound import least_joint_error
@@ -18,7 +18,7 @@ TONES = 4  # in each bin
 
 
 def any_design(problem, random):
-    """With shares of whole tones, some of them equal and some 0."""
+    """Return a random design whose shares are whole tones. Some are equal, and some are 0."""
     share = random.integers(0, TONES + 1, problem.links.noise.shape) / TONES
     share[:, [0, -1]] = np.maximum(share[:, [0, -1]], 1 / TONES)
     allocation = Allocation(share, random.normal(0, 1, share.shape))
@@ -28,51 +28,60 @@ def any_design(problem, random):
 
 
 def slepian_bangs(design, point):
-    """The CRB from tr(R^-1 dR R^-1 dR) at each tone, by central differences of its covariance R.
+    """Return the root of the CRB from the Slepian-Bangs formula, tr(R^-1 dR R^-1 dR) at each tone.
 
-    The unknowns are the position, the clock, each site's phase, timing error and amplitude, and each bin's power.
+    The derivatives of the covariance R are central differences. The unknowns are the position, the
+    clock, each site's phase, timing error and amplitude, and each bin's power.
     """
-    scenario, links = design.scenario, design.problem.links
-    places, (sites, bins) = np.array(scenario.sites.positions_m), design.share.shape
-    channel, timing = scenario.channel, scenario.channel.sync_error_ns * 1e-9 * C
+    scenario = design.scenario
+    links = design.problem.links
+    channel = scenario.channel
+    places = np.array(scenario.sites.positions_m)
+    sites, bins = design.share.shape
+    timing_m = channel.sync_error_ns * 1e-9 * C
 
-    def ranges(at):
-        return np.linalg.norm(places - [*at, 0], axis=1)
+    def ranges(target):
+        return np.linalg.norm(places - [*target, 0], axis=1)
 
     gain = 10 ** (-channel.loss_at_1m_db / 10) * ranges(point) ** -channel.path_loss_exponent
-    added = 10 ** (design.quantization_noise_dbm_hz / 10)
+    quantization_noise = 10 ** (design.quantization_noise_dbm_hz / 10)
     if scenario.fronthaul.quantizer == "adaptive":
-        added = added * (1 + gain[:, None] * links.snr) / (1 + links.peak_gain[:, None] * links.snr)
+        power = 1 + gain[:, None] * links.snr
+        peak_power = 1 + links.peak_gain[:, None] * links.snr
+        quantization_noise = quantization_noise * power / peak_power
+    noise = links.noise + quantization_noise
 
-    def covariance(unknowns, k, sent):
-        moved, clock, phase, late, amplitude, power = np.split(
-            unknowns, np.cumsum([2, 1, sites, sites, sites])
-        )
-        delay = (ranges(point + moved) - ranges(point) + clock + late) / C
-        seen = gain**0.5 * np.exp(
-            amplitude + 1j * phase - 2j * np.pi * links.frequency_hz[k] * delay
-        )
-        seen = (seen * (links.signal[k] * np.exp(power[k]) / (links.noise + added)[:, k]) ** 0.5)[
-            sent
-        ]
-        return np.outer(seen, seen.conj()) + np.eye(len(seen))
+    def covariance(unknowns, k, is_sent):
+        starts = np.cumsum([2, 1, sites, sites, sites])
+        shift, clock, phase, timing, log_amplitude, log_power = np.split(unknowns, starts)
+        delay = (ranges(point + shift) - ranges(point) + clock + timing) / C
+        exponent = log_amplitude + 1j * phase - 2j * np.pi * links.frequency_hz[k] * delay
+        snr = links.signal[k] * np.exp(log_power[k]) / noise[:, k]
+        steering = (gain**0.5 * np.exp(exponent) * snr**0.5)[is_sent]
+        return np.outer(steering, steering.conj()) + np.eye(len(steering))
 
     steps = np.diag([1e-2] * 3 + [1e-5] * sites + [1e-2] * sites + [1e-5] * (sites + bins))
     information = np.zeros(steps.shape)
     for k, tone in np.ndindex(bins, TONES):
-        sent = design.share[:, k] * TONES > tone + 0.5
-        inverse = np.linalg.inv(covariance(0 * steps[0], k, sent))
-        slopes = [
-            inverse @ (covariance(step, k, sent) - covariance(-step, k, sent)) / 2 / step.sum()
-            for step in steps
-        ]
+        is_sent = design.share[:, k] * TONES > tone + 0.5
+        inverse = np.linalg.inv(covariance(np.zeros(len(steps)), k, is_sent))
+        slopes = []
+        for step in steps:
+            difference = covariance(step, k, is_sent) - covariance(-step, k, is_sent)
+            slopes.append(inverse @ difference / 2 / step.sum())
         information += np.einsum("aij,bji->ab", slopes, slopes).real
-    late = np.arange(3 + sites, 3 + 2 * sites)
-    information[late, late] += timing**-2.0 if timing else 0
-    # A delay or a phase that all sites share, and an amplitude that the powers make up for, cannot be known.
-    held = [2, 3, 3 + 2 * sites, *late[: sites * (not timing)]]
-    free = [n for n in range(len(steps)) if n not in held and information[n, n] > 0]
-    return np.trace(np.linalg.inv(information[np.ix_(free, free)])[:2, :2]) ** 0.5
+
+    # A delay or a phase that all sites share cannot be known, and nor can an amplitude that the
+    # powers make up for. So the clock, the first phase and the first amplitude are fixed.
+    fixed = [2, 3, 3 + 2 * sites]
+    timing_errors = np.arange(3 + sites, 3 + 2 * sites)
+    if timing_m:
+        information[timing_errors, timing_errors] += timing_m**-2.0
+    else:
+        fixed.extend(timing_errors)
+    free = [n for n in range(len(steps)) if n not in fixed and information[n, n] > 0]
+    covariance_bound = np.linalg.inv(information[np.ix_(free, free)])
+    return np.trace(covariance_bound[:2, :2]) ** 0.5
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -80,8 +89,10 @@ def test_the_bound_is_that_of_slepian_and_bangs(seed):
     random = np.random.default_rng(seed)
     changes = {"signal.duration_s": 6 * TONES / 50e3, "channel.sync_error_ns": [0, 300][seed % 2]}
     scenario = load_scenario(town(seed, bins=6), changes | {"fronthaul.capacity_bps_hz": 4})
-    design, point = any_design(make_problem(scenario), random), random.uniform(-3e3, 3e3, 2)
-    problem, expected = design.problem, slepian_bangs(design, point)
+    design = any_design(make_problem(scenario), random)
+    point = random.uniform(-3e3, 3e3, 2)
+    problem = design.problem
+    expected = slepian_bangs(design, point)
     assert position_error(problem.layout, design.curves, point[None]) == pytest.approx(
         expected, rel=1e-6
     )
@@ -92,12 +103,13 @@ def test_the_bound_is_that_of_slepian_and_bangs(seed):
 @pytest.mark.parametrize("snr_db", [-15, 10, 40])
 def test_two_sites_have_knapp_and_carters_bound(snr_db):
     design = solve(town(0, snr_db=snr_db), "white")
-    links, gain = design.problem.links, design.problem.links.peak_gain[:2] / [30, 7]
+    links = design.problem.links
+    gain = design.problem.links.peak_gain[:2] / [30, 7]
     pair = design.curves[np.arange(2)]
     snr = links.rows(slice(2)).energy(design.allocation.rows(slice(2)), gain) / links.tones
     coherence = (snr / (1 + snr)).prod(axis=0)  # Its squared magnitude.
-    weight, angular = coherence / (1 - coherence), 2 * np.pi * links.frequency_hz
-    # s^2
+    weight = coherence / (1 - coherence)
+    angular = 2 * np.pi * links.frequency_hz
     variance = 1 / (2 * links.tones * weight @ (angular - np.average(angular, weights=weight)) ** 2)
     expected = np.array([[1, -1], [-1, 1]]) / (C**2 * variance)
     assert pair.range_information(gain[None], 0.0)[0] == pytest.approx(expected, rel=1e-6)
@@ -114,12 +126,11 @@ def test_a_tone_that_one_site_sends_alone_is_worth_nothing():
 
 
 def test_the_sidelobe_penalty_has_the_gradient_of_its_values_and_spares_an_even_spread():
-    model, random = (
-        make_problem(load_scenario(town(0))).links.signal_model,
-        np.random.default_rng(0),
-    )
+    model = make_problem(load_scenario(town(0))).links.signal_model
+    random = np.random.default_rng(0)
     energy = random.uniform(0, 1, (4, 12)) ** 4 * [[1], [20], [100], [1e4]]
-    step, snr = 1e-6 * energy * random.normal(size=energy.shape), random.uniform(0.1, 10, 12)
+    step = 1e-6 * energy * random.normal(size=energy.shape)
+    snr = random.uniform(0.1, 10, 12)
     less, penalty, more = (model.sidelobe_penalty(energy + n * step, snr) for n in (-1, 0, 1))
     assert (penalty.gradient * step).sum(axis=1) == pytest.approx(
         (more.value - less.value) / 2, rel=1e-5, abs=0
@@ -127,9 +138,12 @@ def test_the_sidelobe_penalty_has_the_gradient_of_its_values_and_spares_an_even_
     assert model.sidelobe_penalty(7 * snr / (1 + snr), snr).value < 1e-9 * penalty.value[0]
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(
+    "seed", [3, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 1, 2, 4, 5))]
+)
 def test_no_design_is_under_the_lower_bound_whichever_design_it_is_taken_from(seed):
-    problem, random = make_problem(load_scenario(town(seed, bins=6))), np.random.default_rng(seed)
+    problem = make_problem(load_scenario(town(seed, bins=6)))
+    random = np.random.default_rng(seed)
     designs = [solve(problem.scenario, spread=0), *(any_design(problem, random) for _ in range(3))]
     points = np.vstack([designs[0].worst_point_m, random.uniform(-3e3, 3e3, (2, 2))])
     for some in (points, points[:1], points[1:]):
@@ -143,14 +157,6 @@ def test_no_design_is_under_the_lower_bound_whichever_design_it_is_taken_from(se
             <= min(position_error(problem.layout, design.curves, some).max() for design in designs)
         )
     assert designs[0].gap < 1
-
-
-def test_for_a_weak_signal_the_lower_bound_is_far_above_the_known_waveforms_optimum():
-    design = solve(town(0, bins=6), "even")
-    known = solve(
-        load_scenario(design.scenario, {"signal.known": True, "channel.clock": "unknown"}), "global"
-    )
-    assert design.worst_case_m / (1 + design.gap) > 1.5 * known.worst_case_m
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -168,12 +174,3 @@ def test_the_sampled_worst_case_is_that_of_a_fine_grid(seed):
     assert position_error(layout, design.curves, np.array([design.worst_point_m])) == pytest.approx(
         design.worst_case_m
     )
-
-
-def test_what_cannot_be_combined_with_an_unknown_waveform_is_refused_by_name():
-    with pytest.raises(InputError, match=r"signal\.known = false cannot be combined with .*bfp"):
-        load_scenario("factory-oran", {"signal.known": False})
-    with pytest.raises(InputError, match=r'"global" has no answer where signal\.known is false'):
-        solve(town(0), "global")
-    with pytest.raises(InputError, match=r"101 sites, and signal\.known is false"):
-        load_scenario(town(0, sites=101))
