@@ -1,6 +1,11 @@
-"""What would mend a poor forecast. Each remedy is simulated on the forecast's own targets before it is named."""
+"""Find what would mend a design whose forecast is poor.
 
-from collections.abc import Iterator
+The remedies are tried from the cheapest to build to the dearest: another design, wider links, more
+power, and a line of sight to every site. Each is simulated on the forecast's own targets, and the
+first one that works is named.
+"""
+
+from bisect import bisect_left
 from dataclasses import dataclass, replace
 from math import inf
 
@@ -10,147 +15,228 @@ from cranpos.design.design import Design
 from cranpos.errors import CranposError
 from cranpos.experiments.channels.links import Link, Paths
 from cranpos.experiments.channels.model import Drawn
-from cranpos.experiments.simulation.chain import Setup
-from cranpos.experiments.simulation.forecast import _summary, _trial
-from cranpos.experiments.simulation.pooled_pairs import pooled_chain
+from cranpos.experiments.simulation.forecast import run_trial, summarize_trials
+from cranpos.experiments.simulation.problem_classes import make_quick_simulator, tools_for
 from cranpos.experiments.simulation.records import Forecast
+from cranpos.experiments.simulation.trial import Setup
 from cranpos.optimize.solve import solve
 from cranpos.output import figure, length
 from cranpos.physics.geometry.layout import Layout
 from cranpos.progress import progress
 from cranpos.scenario.load import load_scenario
 
-# A remedy must bring the worst errors down to this, which is beyond what chance does.
-_WORTHWHILE = 1 / 1.4
-# Links that come within this of uncompressed samples are within 1.5 after allowing for sampling error.
-_ENOUGH = 1.2
-# At the most, for a remedy. It shares its targets with the forecast, so a comparison needs fewer.
-_TRIALS = 80
-# bit/s/Hz. Quantization noise is then over 20 dB under what is heard, and more adds little.
-_AMPLE = 8.0
-_MORE_POWER_DB, _SPREAD = 10, 0.3
-_BOTH = f"uncompressed samples and {_MORE_POWER_DB} dB more power"
-_UNMENDED = f"Even {_BOTH} would gain little."
+# A remedy works if it shrinks the tail of the errors by this factor, which chance alone would not.
+_REQUIRED_TAIL_RATIO = 1 / 1.4
+# Links are wide enough if their tail is within this factor of that of uncompressed samples. With
+# the sampling error, they are then within 1.5.
+_MAX_TAIL_OVER_UNCOMPRESSED = 1.2
+# The tail is made of the errors above this quantile.
+_TAIL_START = 0.8
+# A remedy has the forecast's own targets. Such a paired comparison needs no more trials than this.
+_MAX_TRIALS = 80
+# At this capacity the quantization noise is over 20 dB below what is heard, so more adds little.
+_AMPLE_CAPACITY_BPS_HZ = 8.0
+# These are the sizes of two of the remedies: the added power, and the argument `spread` of `solve`.
+_EXTRA_POWER_DB = 10
+_SPREAD = 0.3
+
+_FRONTHAUL_AND_POWER = f"uncompressed samples and {_EXTRA_POWER_DB} dB more power"
+_NOTHING_HELPS = f"Even {_FRONTHAUL_AND_POWER} would gain little."
+
+
+def advise(design: Design, original: Forecast) -> str:
+    """Return a sentence or two on how to improve a design, whose forecast is `original`."""
+    remedies = (_try_other_designs, _try_wider_links, _try_more_power, _try_line_of_sight)
+    try:
+        with progress("Trying remedies"):
+            for try_remedy in remedies:
+                advice = try_remedy(design, original)
+                if advice is not None:
+                    return advice
+    except CranposError as error:
+        return f"No remedy could be checked: {error}"
+    return _NOTHING_HELPS
+
+
+def _try_other_designs(design: Design, original: Forecast) -> str | None:
+    """Return advice if a design with lower sidelobes does better on the same links."""
+    problem = design.problem
+    is_optimized = design.method in ("dc", "direct", "global")
+    if design.plan or not is_optimized or not tools_for(problem).even_may_lower_sidelobes:
+        return None
+
+    cause = "The design's sidelobes are the cause"
+    if problem.has_exact_optimum and not design.spread:
+        spread_design = solve(design.scenario, "global", spread=_SPREAD)
+        result = _forecast_if_better(_make_setup(spread_design), original)
+        if result is not None:
+            return f"{cause}: with --spread {_SPREAD}, {_describe(result)}."
+    even_design = solve(design.scenario, "even")
+    result = _forecast_if_better(_make_setup(even_design), original)
+    if result is not None:
+        return f"{cause}: with --method even, {_describe(result)}."
+    return None
+
+
+def _try_wider_links(design: Design, original: Forecast) -> str | None:
+    """Return advice if uncompressed samples do better, with the capacity that comes near them."""
+    uncompressed = _forecast_if_better(_make_setup(design, scheme="none"), original)
+    if uncompressed is None:
+        return None
+    advice = f"The links are too thin: with uncompressed samples, {_describe(uncompressed)}."
+    enough = _find_capacity_factor(design, original, uncompressed)
+    if enough is None:
+        return advice
+    factor, result = enough
+    return f"{advice} With {_describe_capacity(design, factor)}, {_describe(result)}."
+
+
+def _try_more_power(design: Design, original: Forecast) -> str | None:
+    """Return advice if a stronger signal does better, alone or with uncompressed samples."""
+    louder = _ImprovedChannels(design.problem.links.environment, extra_power_db=_EXTRA_POWER_DB)
+    # If the two together fail, then power alone would fail too.
+    with_both = _forecast_if_better(_make_setup(design, louder, scheme="none"), original)
+    if with_both is None:
+        return None
+    with_power = _forecast_if_better(_make_setup(design, louder), original)
+    if with_power is not None:
+        return (
+            f"The signal is too weak: with {_EXTRA_POWER_DB} dB more power, "
+            f"{_describe(with_power)}."
+        )
+    return (
+        f"It takes both more fronthaul and more power: with {_FRONTHAUL_AND_POWER}, "
+        f"{_describe(with_both)}."
+    )
+
+
+def _try_line_of_sight(design: Design, original: Forecast) -> str | None:
+    """Return advice if the design does better where no link is blocked."""
+    environment = design.problem.links.environment
+    if not design.scenario.obstacles and environment.line_of_sight_m == inf:
+        return None
+    unblocked = _ImprovedChannels(environment._replace(line_of_sight_m=inf), has_obstacles=False)
+    result = _forecast_if_better(_make_setup(design, unblocked), original)
+    if result is None:
+        return None
+    return (
+        f"Blocked links are the cause: with a line of sight to every site, {_describe(result)}. "
+        f"{_NOTHING_HELPS}"
+    )
+
+
+def _find_capacity_factor(
+    design: Design, original: Forecast, uncompressed: Forecast
+) -> tuple[int, Forecast] | None:
+    """Find the least power of 2 by which to widen all links, to do about as well as uncompressed.
+
+    Returns that factor and its forecast, or None if no factor that was tried is enough.
+    """
+    capacity = design.problem.capacity
+    thinnest = capacity[capacity > 0].min()
+    max_doublings = max(int(np.ceil(np.log2(_AMPLE_CAPACITY_BPS_HZ / thinnest))), 1)
+    factors = [2**doublings for doublings in range(max_doublings, 0, -1)]
+    goal_m = _MAX_TAIL_OVER_UNCOMPRESSED * uncompressed.errors_m
+    sufficient: dict[int, Forecast] = {}
+
+    def is_too_small(factor: int) -> bool:
+        scenario = load_scenario(design.scenario, {"fronthaul.capacity_bps_hz": factor * capacity})
+        wider_design = solve(scenario, design.problem.solver_free_method)
+        result = _forecast_if_within(goal_m, _make_setup(wider_design), original)
+        if result is not None:
+            sufficient[factor] = result
+        return result is None
+
+    # The factors descend, so those that are enough come before those that are too small.
+    first_too_small = bisect_left(factors, True, key=is_too_small)
+    if first_too_small == 0:
+        return None
+    factor = factors[first_too_small - 1]
+    return factor, sufficient[factor]
 
 
 @dataclass(frozen=True)
-class _Improved(Drawn):
-    """The environment's channels with more power, or with no obstacle in the way."""
+class _ImprovedChannels(Drawn):
+    """The environment's random channels, but with more power or with no obstacles."""
 
-    more_db: float = 0.0
+    extra_power_db: float = 0.0
     has_obstacles: bool = True
 
     def scene(
         self, layout: Layout, number: int, random: np.random.Generator
     ) -> tuple[np.ndarray, list[Link]]:
-        target, links = super().scene(
-            layout if self.has_obstacles else replace(layout, sight=None), number, random
-        )
-        louder = 10 ** (self.more_db / 20)
-        return target, [
-            Paths(louder * link.gains, link.ranges_m) for link in links if isinstance(link, Paths)
-        ]
+        if not self.has_obstacles:
+            layout = replace(layout, sight=None)
+        target_m, links = super().scene(layout, number, random)
+        amplitude_factor = 10 ** (self.extra_power_db / 20)
+        louder_links: list[Link] = []
+        for link in links:
+            assert isinstance(link, Paths), "every link that is drawn is a sum of paths"
+            louder_links.append(link._replace(gains=amplitude_factor * link.gains))
+        return target_m, louder_links
 
 
-def _tail(errors: np.ndarray) -> float:
-    """The geometric mean of the worst fifth. It is steadier than a percentile, and feels a few wild outliers."""
-    return float(np.exp(np.log(np.sort(errors)[int(0.8 * len(errors)) :]).mean()))
+def _make_setup(design: Design, channels: Drawn | None = None, scheme: str = "design") -> Setup:
+    if channels is None:
+        channels = Drawn(design.problem.links.environment)
+    return Setup(design=design, channels=channels, schemes=(scheme,))
 
 
-def _reaching(goal: np.ndarray, ours: Forecast, setup: Setup) -> Forecast | None:
-    """The forecast of `setup`, if its worst errors are within those of `goal`, `(trials,)`, at the same targets.
+def _forecast_if_better(setup: Setup, original: Forecast) -> Forecast | None:
+    """Return the forecast of a remedy if it is clearly better than the original, or else None."""
+    goal_m = _REQUIRED_TAIL_RATIO * original.errors_m[:_MAX_TRIALS]
+    return _forecast_if_within(goal_m, setup, original)
 
-    The targets that `ours` missed most go first, so that a remedy which fails is soon known to.
+
+def _forecast_if_within(goal_m: np.ndarray, setup: Setup, original: Forecast) -> Forecast | None:
+    """Return the setup's forecast if its tail is within that of `goal_m`, or else None.
+
+    `goal_m`, `(trials,)`, has an error for each of the first trials of the `original` forecast.
     """
-    chain, most = pooled_chain(setup), _tail(goal)
-    # A trial still to come can only add to the tail.
-    errors, bounds = np.full((2, len(goal)), np.finfo(float).tiny)
-    with progress("Trials", len(goal)) as step:
-        for number in np.argsort(-ours.errors_m[: len(goal)]).tolist():
-            errors[number], bounds[number] = _trial(chain, chain.scene(number))
-            step("")
-            if _tail(errors) > most:
+    simulator = make_quick_simulator(setup)
+    trials = len(goal_m)
+    max_tail_m = _tail_m(goal_m)
+    # A trial that has not run counts with almost no error. So the tail can only grow, and the
+    # trials can stop once it is too large. Those that were worst before go first, to stop soon.
+    errors_m = np.full(trials, np.finfo(float).tiny)
+    bounds_m = np.empty(trials)
+    worst_first = np.argsort(-original.errors_m[:trials])
+    with progress("Trials", trials) as advance:
+        for number in worst_first.tolist():
+            errors_m[number], bounds_m[number] = run_trial(simulator, number)
+            advance("")
+            if _tail_m(errors_m) > max_tail_m:
                 return None
-    return _summary(errors, bounds)
+    return summarize_trials(errors_m, bounds_m)
 
 
-def _outcome(found: Forecast) -> str:
-    percent = "50" if found.note else "90"
-    return f"{percent}% of fixes are within {length(found.percentiles_m[percent], 2)}"
+def _tail_m(errors_m: np.ndarray) -> float:
+    """Return the geometric mean of the worst fifth of the errors.
+
+    It is steadier than a percentile, and still responds to a few large outliers.
+    """
+    worst_m = np.sort(errors_m)[int(_TAIL_START * len(errors_m)) :]
+    return float(np.exp(np.log(worst_m).mean()))
 
 
-def _wider_links(design: Design, ours: Forecast, drawn: Drawn, uncompressed: Forecast) -> str:
-    """The least doubling of every link that is about as good as no compression, by bisection."""
-    capacity, (unit, scale), best = design.problem.capacity, design.rate_unit, ""
-    sending = capacity[capacity > 0]
-    # No solver.
-    method, how = (
-        ("even", ", and --method even") if design.problem.links.is_joint else ("global", "")
-    )
-    low, high = 0, max(int(np.ceil(np.log2(_AMPLE / sending.min()))), 1) + 1
-    while high - low > 1:
-        factor = 2 ** (middle := (low + high) // 2)
-        wider = solve(
-            load_scenario(design.scenario, {"fronthaul.capacity_bps_hz": factor * capacity}), method
-        )
-        if found := _reaching(_ENOUGH * uncompressed.errors_m, ours, Setup(wider, drawn)):
-            rate, where = (
-                (sending[0], "a link") if np.ptp(sending) == 0 else (sending.sum(), "in all")
-            )
-            total = f"{figure(factor * scale * rate)} {unit} {where}"
-            high, best = (
-                middle,
-                f" With {factor:,} times the capacity, {total}{how}, {_outcome(found)}.",
-            )
-        else:
-            low = middle
-    return best
+def _describe(result: Forecast) -> str:
+    # A note means that the 90th percentile cannot be relied on.
+    percent = "50" if result.note else "90"
+    return f"{percent}% of fixes are within {length(result.percentiles_m[percent], 2)}"
 
 
-def _remedies(design: Design, ours: Forecast) -> Iterator[str]:
-    """Those that work, the cheapest to build first."""
-    place, scenario = design.problem.links.environment, design.scenario
-    drawn = Drawn(place)
-
-    def tried(
-        other: Design = design, channels: Drawn = drawn, scheme: str = "design"
-    ) -> Forecast | None:
-        return _reaching(
-            _WORTHWHILE * ours.errors_m[:_TRIALS], ours, Setup(other, channels, (scheme,))
-        )
-
-    links = design.problem.links
-    if (
-        (links.is_linear or links.is_joint)
-        and design.method in ("dc", "direct", "global")
-        and not design.plan
-    ):
-        if (
-            links.is_linear
-            and not design.spread
-            and (found := tried(solve(scenario, "global", spread=_SPREAD)))
-        ):
-            yield f"The design's sidelobes are the cause: with --spread {_SPREAD}, {_outcome(found)}."
-        if found := tried(solve(scenario, "even")):
-            yield f"The design's sidelobes are the cause: with --method even, {_outcome(found)}."
-    if found := tried(scheme="none"):
-        thin = f"The links are too thin: with uncompressed samples, {_outcome(found)}."
-        yield thin + _wider_links(design, ours, drawn, found)
-    louder = _Improved(place, more_db=_MORE_POWER_DB)
-    # Where the two together fail, power alone need not be tried.
-    if both := tried(channels=louder, scheme="none"):
-        if found := tried(channels=louder):
-            yield f"The signal is too weak: with {_MORE_POWER_DB} dB more power, {_outcome(found)}."
-        yield f"It takes both more fronthaul and more power: with {_BOTH}, {_outcome(both)}."
-    clear = _Improved(place._replace(line_of_sight_m=inf), has_obstacles=False)
-    if (scenario.obstacles or place.line_of_sight_m < inf) and (found := tried(channels=clear)):
-        yield f"Blocked links are the cause: with a line of sight to every site, {_outcome(found)}. {_UNMENDED}"
-
-
-def advice(design: Design, ours: Forecast) -> str:
-    """A sentence or two, for a design whose forecast is `ours`."""
-    try:
-        with progress("Trying remedies"):
-            return next(_remedies(design, ours), _UNMENDED)
-    except CranposError as error:
-        return f"No remedy could be checked: {error}"
+def _describe_capacity(design: Design, factor: int) -> str:
+    """Describe links that are `factor` times as wide, and the method that they were tried with."""
+    problem = design.problem
+    capacities = problem.capacity[problem.capacity > 0]
+    unit, units_per_bps_hz = design.rate_unit
+    scale = factor * units_per_bps_hz
+    if np.ptp(capacities) == 0:
+        rate = f"{figure(scale * capacities[0])} {unit} a link"
+    else:
+        rate = f"{figure(scale * capacities.sum())} {unit} in all"
+    text = f"{factor:,} times the capacity, {rate}"
+    # The default method finds about what "global" does, so only another method needs naming.
+    if problem.solver_free_method != "global":
+        text += f", and --method {problem.solver_free_method}"
+    return text

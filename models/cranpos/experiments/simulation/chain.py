@@ -1,179 +1,164 @@
-"""One trial of the whole chain: waveform, codec, bytes, position."""
+"""The full simulator, whose trials run from a waveform through real bytes to a position.
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+One trial has these steps:
+
+1. Draw a target, its channel to each site, and the clock errors.
+2. At each site, add noise to the signal that arrives.
+3. Encode those samples into a frame, decode the frame, and reduce its tones for the estimator.
+4. Estimate the position from all the sites.
+
+Steps 3 and 4 are done once for each scheme, on the same samples, so the comparison is paired.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cranpos.design.design import Design
-from cranpos.design.senders import senders
-from cranpos.dsp.codec.baselines import ArrivalTime, Uncompressed
-from cranpos.dsp.codec.packets import Packer, whole_band
-from cranpos.dsp.codec.quantizer import SiteCodec
-from cranpos.errors import InputError
-from cranpos.experiments.channels.model import Drawn
-from cranpos.experiments.channels.replay import Replay
+from cranpos.dsp.codec.baselines import ArrivalTime
 from cranpos.experiments.simulation import waveforms
-from cranpos.experiments.simulation.practices import PRACTICES
-from cranpos.optimize.oran.sections import choose_sections
-from cranpos.physics.allocations import white
+from cranpos.experiments.simulation.schemes import make_scheme
+from cranpos.experiments.simulation.trial import (
+    FULL_SIMULATOR_STREAM,
+    Scene,
+    Setup,
+    draw_scene,
+    require_representable,
+)
 from cranpos.physics.band import make_band
-from cranpos.physics.curves import Curves
 from cranpos.physics.oran.radio import on_grid
-from cranpos.scenario.environments import ORDINARY, Environment
-
-BASELINES = (*PRACTICES, "white", "even", "none", "bfp", "two-step")
 
 
-def unsuitable(design: Design) -> dict[str, str]:
-    """The baselines that make no sense for this design, each with the reason."""
-    if not design.scenario.signal.known:
-        return {
-            "two-step": "a site cannot time the arrival of an unknown waveform, so there is no two-step baseline",
-            "bfp": "an O-RAN radio is not modelled for an unknown waveform, so there is no bfp baseline",
-        }
-    found = {
-        name: f"the {name} baseline is for an unknown waveform, with signal.known = false"
-        for name in PRACTICES
-    }
-    return found | (
-        {"white": 'a "bfp" radio sends whole blocks, so it has no white baseline'}
-        if design.sections
-        else {}
-    )
+class TrialResult(NamedTuple):
+    """The outcome of one trial."""
+
+    target_m: np.ndarray  # (2,)
+    estimates_m: np.ndarray  # (schemes, 2)
+    frame_bytes: np.ndarray  # (schemes, sites)
 
 
-@dataclass(frozen=True)
-class Setup:
-    design: Design
-    channels: Drawn | Replay
-    schemes: tuple[str, ...] = ("design",)  # then baselines
-    seed: int = 0
+class BatchResult(NamedTuple):
+    """The outcome of several trials."""
 
-    @property
-    def expected(self) -> Environment:
-        """What the estimator expects. Obstacles bring NLOS links, and a file multipath too, whatever is stated.
-
-        Drawn channels have no multipath but what is stated. To expect more would make it mistake a sidelobe for a path.
-        """
-        stated, drawn = self.design.problem.links.environment, isinstance(self.channels, Drawn)
-        if drawn and not self.design.scenario.obstacles:
-            return stated
-        clear_m = min(stated.line_of_sight_m, ORDINARY.line_of_sight_m)
-        return (stated if drawn or stated.has_multipath else ORDINARY)._replace(
-            line_of_sight_m=clear_m
-        )
-
-
-def require_representable(amplitude: float) -> None:
-    """`amplitude` is the signal's over the noise's. Trials run in single precision."""
-    if amplitude > 1e7:
-        raise InputError(
-            "the signal is over 140 dB above the noise here, which a simulation cannot represent"
-        )
+    targets_m: np.ndarray  # (trials, 2)
+    estimates_m: np.ndarray  # (trials, schemes, 2)
+    max_frame_bytes: np.ndarray  # (schemes, sites)
+    total_frame_bytes: np.ndarray  # (schemes, sites)
 
 
 class Chain:
-    """Only sites with capacity take part, in every scheme."""
+    """Runs full trials. In every scheme, only the sites that have capacity take part.
+
+    Attributes
+    ----------
+    band
+        The tones of one observation.
+    layout, links
+        The geometry and the spectra of the sites that take part.
+    schemes
+        The codecs of each of the setup's schemes.
+    known_signal
+        `(tones,)`: the waveform of every trial, or None if each trial draws an unknown one.
+    arrival_codecs
+        Each site's codec for its time of arrival, in the scheme "two-step".
+    scale
+        `(sites,)`: the factor on a channel's response that gives a site's noise a mean power of 1.
+    """
 
     def __init__(self, setup: Setup) -> None:
-        self.setup, problem = setup, setup.design.problem
-        self.band = band = make_band(on_grid(problem.scenario))
-        self.layout, self.links = problem.real_layout, problem.links.rows(problem.active)
-        self.snr = self.links.snr
-        self.curves, self.codecs = zip(*map(self._scheme, setup.schemes), strict=True)
-        self.shape = band.per_tone(np.sqrt(self.links.signal / self.links.signal.max()))
-        known = problem.scenario.signal.known
-        training = (
-            waveforms.training_signal(band, setup.seed) if known else np.empty(0, np.complex64)
-        )
-        self.sent = training * self.shape if known else None
-        kind = problem.estimator_for(setup.expected)
-        self.estimator = kind(self.layout, band, training, setup.expected)
-        windows = zip(
-            *self.estimator.space.windows(), problem.capacity[problem.active], strict=True
-        )
-        self.reports = [
-            ArrivalTime((low, high), capacity * band.samples) for low, high, capacity in windows
+        problem = setup.design.problem
+        self.setup = setup
+        self.band = make_band(on_grid(problem.scenario))
+        self.layout = problem.real_layout
+        self.links = problem.links.rows(problem.active)
+        self.schemes = [make_scheme(name, setup.design, self.band) for name in setup.schemes]
+
+        peak_density = self.links.signal.max()
+        self.scale = np.sqrt(peak_density / self.links.noise.mean(axis=1))
+        self._snr = self.links.snr
+        self._tone_amplitudes = self.band.per_tone(np.sqrt(self.links.signal / peak_density))
+
+        self.known_signal: np.ndarray | None = None
+        training: np.ndarray = np.empty(0, np.complex64)
+        if problem.scenario.signal.known:
+            training = waveforms.training_signal(self.band, setup.seed)
+            self.known_signal = training * self._tone_amplitudes
+
+        environment = setup.expected_environment
+        estimator_class = problem.estimator_for(environment)
+        self.estimator = estimator_class(self.layout, self.band, training, environment)
+
+        nearest_m, furthest_m = self.estimator.space.windows()
+        frame_bits = problem.capacity[problem.active] * self.band.samples
+        self.arrival_codecs = [
+            ArrivalTime(window_m=(nearest_m[site], furthest_m[site]), bits=bits)
+            for site, bits in enumerate(frame_bits)
         ]
-        self.scale = np.sqrt(self.links.signal.max() / self.links.noise.mean(axis=1))
 
-    def _scheme(self, scheme: str) -> tuple[Callable[[], Curves], list[SiteCodec]]:
-        """What gives the curves of all sites, for the bound; and the codec of each site that sends."""
-        design, problem = self.setup.design, self.setup.design.problem
-        allocation, codec, grid, sections = (
-            design.allocation,
-            problem.quantizer.codec,
-            problem.grid,
-            design.sections,
+    def run(self, numbers: range) -> BatchResult:
+        """Run the trials with these numbers."""
+        results = [self.run_trial(number) for number in numbers]
+        frame_bytes = np.array([result.frame_bytes for result in results])
+        return BatchResult(
+            targets_m=np.array([result.target_m for result in results]),
+            estimates_m=np.array([result.estimates_m for result in results]),
+            max_frame_bytes=frame_bytes.max(axis=0),
+            total_frame_bytes=frame_bytes.sum(axis=0),
         )
-        if scheme in PRACTICES:
-            practice = PRACTICES[scheme](problem, self.band)
-            return lambda: practice.curves, list(
-                map(practice.codec, senders(design, self.band, allocation))
-            )
-        if scheme in ("none", "two-step"):
-            allocation, codec = problem.links.unquantized(), Uncompressed
-        elif scheme == "bfp":
-            grid, everything = whole_band(self.band, grid)
-            allocation, codec, sections = (
-                problem.links.unquantized(),
-                Packer,
-                (everything,) * len(problem.capacity),
-            )
-        elif scheme == "white":
-            allocation = white(problem.links, problem.capacity)
-        elif scheme == "even":
-            sections = choose_sections(problem, "even")[0] if grid else ()
-            allocation = grid.allocation(problem.links, sections) if grid else problem.even()
-        codecs = list(map(codec, senders(design, self.band, allocation, grid, sections or ())))
-        return lambda: design.curves if scheme == "design" else problem.curves(allocation), codecs
 
-    def trial(
-        self, number: int, frames: list[bytes] | None = None
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The target, each scheme's estimate, `(schemes, 2)`, and its frames' sizes in bytes, `(schemes, sites)`."""
-        setup, layout, estimator = self.setup, self.layout, self.estimator
-        random = np.random.default_rng([setup.seed, 1, number])
-        clock_m = 0.8 * estimator.space.clock_m * random.uniform(-1, 1)
-        late_m = clock_m + layout.sync_error_m * random.standard_normal(len(self.scale))
-        target, links = setup.channels.scene(layout, number, random)
-        sent = (
-            waveforms.unknown_signal(self.band, random) * self.shape
-            if self.sent is None
-            else self.sent
+    def run_trial(self, number: int, design_frames: list[bytes] | None = None) -> TrialResult:
+        """Run one trial. If `design_frames` is a list, the design's frames are appended to it."""
+        scene = draw_scene(self.setup, self.estimator.space, FULL_SIMULATOR_STREAM, number)
+        sent = self._transmitted_signal(scene.random)
+
+        # A match is what the estimator keeps of one site's tones. Each estimator has its own type.
+        matches: list[list[Any]] = [[] for _ in self.schemes]
+        frame_bytes = np.zeros((len(self.schemes), len(scene.links)))
+        # The outer loop is over the sites, so that only one site's samples are in memory.
+        for site in range(len(scene.links)):
+            samples = self._receive(scene, site, sent)
+            for row, scheme in enumerate(self.schemes):
+                codec = scheme.codecs[site]
+                frame = codec.encode(samples)
+                frame_bytes[row, site] = len(frame)
+                if design_frames is not None and scheme.name == "design":
+                    design_frames.append(frame)
+                matches[row].append(self.estimator.match(codec.decode(frame), self._snr[site]))
+
+        estimates_m = np.empty((len(self.schemes), 2))
+        for row, scheme in enumerate(self.schemes):
+            if scheme.name == "two-step":
+                estimates_m[row], frame_bytes[row] = self._locate_in_two_steps(matches[row])
+            else:
+                estimates_m[row] = self.estimator.locate(matches[row])
+        return TrialResult(
+            target_m=scene.target_m, estimates_m=estimates_m, frame_bytes=frame_bytes
         )
-        matches: list[list[Any]] = [[] for _ in setup.schemes]
-        sizes = np.zeros((len(setup.schemes), len(links)))
-        # Memory holds one signal.
-        for site, (link, noise) in enumerate(zip(links, self.links.noise, strict=True)):
-            require_representable(link.amplitude * self.scale[site])
-            response = link.response(self.band, self.scale[site], late_m[site])
-            samples = waveforms.received(self.band, sent, noise / noise.mean(), response, random)
-            for row, codecs in enumerate(self.codecs):
-                frame = codecs[site].encode(samples)
-                sizes[row, site] = len(frame)
-                if frames is not None and not row:  # The design's own are wanted.
-                    frames.append(frame)
-                matches[row].append(estimator.match(codecs[site].decode(frame), self.snr[site]))
-        estimates = np.empty((len(setup.schemes), 2))
-        for row, scheme in enumerate(setup.schemes):
-            if scheme != "two-step":
-                estimates[row] = estimator.locate(matches[row])
-                continue
-            # Here the matched filter ran at the site, and only its result crosses the link.
-            found = zip(self.reports, *estimator.arrivals(matches[row]), strict=True)
-            reported = [
-                (report, report.encode(range_m, precision)) for report, range_m, precision in found
-            ]
-            sizes[row] = [len(frame) for _, frame in reported]
-            estimates[row] = estimator.trilaterate(
-                *np.array([report.decode(frame) for report, frame in reported]).T
-            )
-        return target, estimates, sizes
 
-    def run(self, numbers: range) -> tuple[np.ndarray, ...]:
-        """The targets, the estimates, `(trials, schemes, 2)`, and the largest and total size of each site's frames."""
-        targets, estimates, sizes = map(np.array, zip(*map(self.trial, numbers), strict=True))
-        return targets, estimates, sizes.max(axis=0), sizes.sum(axis=0)
+    def _transmitted_signal(self, random: np.random.Generator) -> np.ndarray:
+        if self.known_signal is not None:
+            return self.known_signal
+        return waveforms.unit_power_noise(random, self.band.samples) * self._tone_amplitudes
+
+    def _receive(self, scene: Scene, site: int, sent: np.ndarray) -> np.ndarray:
+        """Return one site's samples, `(samples,)`, scaled so that its noise has a power of 1."""
+        link = scene.links[site]
+        require_representable(link.amplitude * self.scale[site])
+        response = link.response(self.band, self.scale[site], scene.clock_error_m[site])
+        noise = self.links.noise[site]
+        relative_noise = noise / noise.mean()
+        return waveforms.received_samples(self.band, sent, relative_noise, response, scene.random)
+
+    def _locate_in_two_steps(self, matches: list[Any]) -> tuple[np.ndarray, list[int]]:
+        """Return the position, `(2,)` in m, and the size in bytes of each site's frame.
+
+        Each site estimates its own range, and only that estimate crosses its link.
+        """
+        at_sites = self.estimator.arrivals(matches)
+        ranges_m = np.empty(len(matches))
+        variances_m2 = np.empty(len(matches))
+        frame_bytes = []
+        for site, codec in enumerate(self.arrival_codecs):
+            frame = codec.encode(at_sites.ranges_m[site], at_sites.precision[site])
+            frame_bytes.append(len(frame))
+            ranges_m[site], variances_m2[site] = codec.decode(frame)
+        return self.estimator.trilaterate(ranges_m, variances_m2), frame_bytes

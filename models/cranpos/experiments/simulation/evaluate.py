@@ -1,159 +1,33 @@
-"""`evaluate`: a design's bound over the region, at chosen points, and under the paper's fading."""
+"""Evaluate a design's bound: over the region, at chosen points, and under the paper's fading."""
 
 from functools import partial
 from typing import Any
 
 import numpy as np
-import shapely
-from scipy.special import exp1
 
 from cranpos.design.design import Design, finite
 from cranpos.design.load import DesignLike, as_design
 from cranpos.design.operating_point import hardest_points
-from cranpos.errors import InputError, require_count, warn
+from cranpos.errors import require_count, warn
+from cranpos.experiments.simulation.fading import average_rate
 from cranpos.experiments.simulation.forecast import PERCENTILES, forecast
+from cranpos.experiments.simulation.problem_classes import tools_for
 from cranpos.experiments.simulation.records import AverageRate, Evaluation, PointError
-from cranpos.physics.curves import Curves
-from cranpos.physics.geometry.error import centred_directions, diagonalized, fisher, position_error
-from cranpos.physics.geometry.layout import Layout
-from cranpos.physics.links import LN2, Allocation, Links, blocks, logistic
-from cranpos.physics.pair_information import JointCurves
-from cranpos.physics.rate import softplus
+from cranpos.experiments.simulation.target_positions import parse_points, points_in_metres
+from cranpos.physics.geometry.error import position_error
 from cranpos.progress import progress
-from cranpos.scenario import coordinates as frames
 from cranpos.scenario.quantities import site_names
 from cranpos.threads import on_one_thread
 
-# Beyond the region's perimeter. A pair of degrees that lands further off was meant as metres.
-_NEAR_M = 1000.0
-_AREA_SAMPLES = 4000  # They leave 40 points beyond the 99th percentile.
-# With fewer sites the squared error's variance, or even its mean, is all but infinite: two can fade at once.
-_STEADY_SITES = 5
-_STEADY_ERROR = 0.05  # A relative standard error past this spoils the second digit.
-# For an unknown waveform a draw costs a term for each bin and pair of sites. So one draw in this many ranks the
-# positions, and one position in this many gets all draws. The second figure limits those terms at one position.
-_SCREENING, _MOST_TERMS = 16, 10**7
-
-
-def as_points(points: Any) -> np.ndarray:
-    """`(points, 2)`, from one point or several."""
-    try:
-        array = np.array(points, dtype=float)
-    except (TypeError, ValueError):
-        array = np.array(np.nan)
-    if array.size and (
-        array.ndim not in (1, 2) or array.shape[-1] != 2 or not (np.abs(array) <= 1e8).all()
-    ):
-        raise InputError(
-            f"{points!r} is not a position. Give each as x and y in metres, within 1e8 of 0."
-        )
-    return array.reshape(-1, 2)
-
-
-def in_metres(design: Design, points: np.ndarray) -> np.ndarray:
-    """In a geographic scenario, a pair is a longitude and a latitude if that puts it near the region."""
-    origin, region, points = (
-        design.scenario.sites.origin_deg,
-        design.problem.layout.region,
-        points.copy(),
-    )
-    # A degree of longitude is shorter than these metres.
-    near_deg = max(2.0, 3 * np.abs(region.bounds).max() / 111e3)
-    for point in points if origin else ():
-        if (
-            origin
-            and frames.within_degree_range(point)
-            and np.hypot(*((point - origin + 180) % 360 - 180)) < near_deg
-        ):
-            moved = frames.to_metres(point[None], origin, "at", "", np.inf)[0]
-            point[:] = (
-                moved if region.dwithin(shapely.Point(moved), region.length + _NEAR_M) else point
-            )
-    return points
-
-
-def _faded(layout: Layout, curves: Curves, point: np.ndarray, fading: np.ndarray) -> np.ndarray:
-    """`(draws,)`, m^2: the squared error at `point`, with each site's gain times `fading`, `(draws, sites)`."""
-    ex, ey, distance = layout.heard(point)
-    gain = layout.gain(distance) * fading
-    if not isinstance(curves, JointCurves):
-        return fisher(
-            layout.with_timing(curves.at(gain)), ex, ey, layout.unknown_clock
-        ).squared_error()
-    chunks = blocks(len(gain), curves.allocation.share.size * len(curves) // 4)
-    information = np.concatenate(
-        [curves.range_information(gain[c], layout.sync_error_m**2) for c in chunks]
-    )
-    return diagonalized(information, *centred_directions(information, ex, ey)).squared_error()
-
-
-def _usual_draws(design: Design) -> int:
-    """Many sites average the fading out between them, and need fewer draws."""
-    sites, bins = len(design.problem.active), len(design.frequency_hz)
-    affordable = _MOST_TERMS // (sites**2 * bins) if design.problem.links.is_joint else np.inf
-    return int(np.clip(min(50_000 // sites, affordable), 100, 2000))
-
-
-def rayleigh_worst(
-    design: Design, positions: int = 400, draws: int = 2000, seed: int = 0, known: bool = True
-) -> tuple[float, float]:
-    """The root of the worst mean squared error, and its standard error.
-
-    It is taken over seeded positions and, unlike in the paper, the `known` worst points without fading.
-    """
-    layout, curves = design.area.only(design.problem.active), design.curves[design.problem.active]
-    random = np.random.default_rng(seed)
-    points = layout.sample(positions, random)
-    # One set of draws serves all positions. With a set each, the worst would be the unluckiest.
-    fading = random.exponential(size=(draws, len(curves)))
-    worst = found = spread = 0.0
-    if known:
-        points = np.vstack([points, hardest_points(layout, curves, design.proof.hot_points)])
-        # Fading can only raise the mean, whatever the draws say.
-        worst = design.proof.at_point_m**2
-    if isinstance(curves, JointCurves):
-        few, kept = fading[: max(draws // _SCREENING, 100)], positions // _SCREENING + 1
-        with progress("Ranking positions under fading", positions) as step:
-            rough = []
-            # The mean of the root, which one deep fade does not rule.
-            for point in points[:positions]:
-                rough.append(np.sqrt(_faded(layout, curves, point, few)).mean())
-                step("")
-        points = np.vstack([points[np.argsort(rough)[-kept:]], points[positions:]])
-    with progress("Averaging over fading", len(points)) as step:
-        for point in points:
-            squared = _faded(layout, curves, point, fading)
-            if squared.mean() > found:
-                found, spread = float(squared.mean()), float(squared.std())
-            step("")
-    worst = max(worst, found)
-    return worst**0.5, spread / (4 * worst * draws) ** 0.5
-
-
-def _average_rate(links: Links, allocation: Allocation) -> np.ndarray:
-    """`(sites,)`, bit/s/Hz: the mean rate under fading at the peak gain, of which `Links.rate` is Jensen's bound."""
-    if links.adaptive:  # It spends the same at any level.
-        return links.rate(allocation)
-    log_noise_ratio = allocation.log_noise_ratio + np.log(links.quantizer_loss)
-    # A bin's rate is ln(1 + L Sz / Sq) + ln(1 + h / x) for exponential h, and the latter's mean is e^x E1(x).
-    x = 1 / np.maximum(links.peak_gain[:, None] * links.snr * logistic(log_noise_ratio), 1e-100)
-    near = np.minimum(x, 500)
-    faded = np.where(x < 500, np.exp(near) * exp1(near), (x + 3) / (x * x + 4 * x + 2))
-    return (allocation.share * (softplus(log_noise_ratio) + faded)).mean(axis=1) / LN2
-
-
-def _fading_warnings(design: Design, error: float, standard_error: float) -> list[str]:
-    sites, needed = len(design.problem.active), _STEADY_SITES + design.problem.layout.unknown_clock
-    if sites < needed:
-        return [
-            f"with only {sites} sites the fading average is unreliable: rare deep fades dominate it, and it changes "
-            f"with the seed. It takes {needed} sites to settle. Use worst_case_m and the percentiles instead."
-        ]
-    if standard_error > _STEADY_ERROR * error:
-        return [
-            f"the fading average is unreliable, at +-{standard_error / error:.0%}. Use more draws."
-        ]
-    return []
+# So many random points of the region leave 40 beyond the 99th percentile.
+_AREA_SAMPLES = 4000
+# With fewer sites, two deep fades at once give the squared error a variance, or even a mean, that
+# is all but infinite. An unknown clock takes one site more.
+_MIN_SITES_FOR_FADING = 5
+# A relative standard error above this spoils the second digit.
+_MAX_RELATIVE_STANDARD_ERROR = 0.05
+# This limit on draws times sites keeps their array to 400 MB.
+_MAX_FADING_GAINS = 50_000_000
 
 
 @progress("Evaluating")
@@ -166,53 +40,154 @@ def evaluate(
     draws: int | None = None,
     seed: int = 0,
 ) -> Evaluation:
-    """Figures for a design or its file. `at` is a point, or several, in the region or outside it."""
-    chosen = as_points(at)
+    """Return the error bounds and the average rates of a design.
+
+    Parameters
+    ----------
+    design
+        A design, or the path of its file.
+    at
+        A position, or several, at which to give the bound. They may be outside the region.
+    positions
+        The number of random positions over which the worst error under fading is taken.
+    draws
+        The number of draws of the fading. By default it is 2,000, or fewer for a large network.
+    seed
+        The seed of those positions and draws.
+    """
+    points = parse_points(at)
     design = as_design(design)
-    problem, chosen = design.problem, in_metres(design, chosen)
-    draws = _usual_draws(design) if draws is None else draws
+    points_m = points_in_metres(design, points)
+    if draws is None:
+        draws = tools_for(design.problem).fading_bound.default_draws(design)
     require_count("positions", positions, 1, 10**6)
-    require_count("draws", draws, 2, 50_000_000 // len(problem.active))
+    require_count("draws", draws, 2, _MAX_FADING_GAINS // len(design.problem.active))
     require_count("seed", seed, 0, 2**63)
-    layout, curves = problem.active_layout, design.curves[problem.active]
-    rayleigh, standard_error = rayleigh_worst(design, positions, draws, seed)
-    over_area = position_error(
-        layout, curves, layout.sample(_AREA_SAMPLES, np.random.default_rng(seed))
-    )
-    notes = _fading_warnings(design, rayleigh, standard_error)
-    for note in notes:
-        warn(note)
-    names = np.array(site_names(design.scenario), dtype=object)
-    seen = np.isfinite(problem.layout.heard(chosen).distance)
-    enough = seen[:, problem.active].sum(axis=1) >= (layout.needed if layout.sight else 0)
-    errors = np.where(enough, position_error(layout, curves, chosen), np.inf)
-    found = zip(chosen.tolist(), errors, layout.allows(chosen), seen, strict=True)
-    links = problem.links
-    averages = np.concatenate(
-        [_average_rate(links.rows(b), design.allocation.rows(b)) for b in links.blocks]
-    )
+
+    rayleigh_m, standard_error_m = rayleigh_worst(design, positions, draws, seed)
+    warnings = _fading_warnings(design, rayleigh_m, standard_error_m)
+    for message in warnings:
+        warn(message)
     return Evaluation(
         worst_case_m=design.worst_case_m,
         worst_point_m=design.worst_point_m,
-        rayleigh_worst_m=rayleigh,
-        rayleigh_standard_error_m=standard_error,
-        percentiles_m={str(p): float(np.percentile(over_area, p)) for p in PERCENTILES},
+        rayleigh_worst_m=rayleigh_m,
+        rayleigh_standard_error_m=standard_error_m,
+        percentiles_m=_percentiles_over_area(design, seed),
         outlier_risk=design.outlier_risk,
-        points=tuple(
-            PointError((x, y), finite(error), bool(inside), names[sees].tolist())
-            for (x, y), error, inside, sees in found
-        ),
-        sites=tuple(
-            AverageRate(site.name, site.capacity_bps_hz, site.rate_bps_hz, float(average))
-            for site, average in zip(design.sites, averages, strict=True)
-        ),
+        points=_errors_at_points(design, points_m),
+        sites=_average_rates(design),
         positions=int(positions),
         draws=int(draws),
         seed=int(seed),
-        warnings=tuple(notes),
+        warnings=tuple(warnings),
         gap=finite(design.gap),
         covered_share=design.covered_share,
         outages=design.outages,
         worst_case_is_sampled=design.worst_case_is_sampled,
         forecaster=partial(forecast, design),
+    )
+
+
+def rayleigh_worst(
+    design: Design, positions: int = 400, draws: int = 2000, seed: int = 0, known: bool = True
+) -> tuple[float, float]:
+    """Return the worst RMS error bound under Rayleigh fading, and its standard error, in m.
+
+    The paper takes the worst over random positions alone. With `known`, the points that are worst
+    without fading are tried too.
+    """
+    bound = tools_for(design.problem).fading_bound(design)
+    random = np.random.default_rng(seed)
+    random_points = bound.layout.sample(positions, random)
+    # One set of draws serves all positions. With a set for each, the worst would be the unluckiest.
+    fading = random.exponential(size=(draws, len(bound.curves)))
+    points = bound.shortlist(random_points, fading)
+    if known:
+        worst_points = hardest_points(bound.layout, bound.curves, design.proof.hot_points)
+        points = np.vstack([points, worst_points])
+
+    worst_mean_m2 = 0.0
+    deviation_m2 = 0.0
+    with progress("Averaging over fading", len(points)) as advance:
+        for point in points:
+            squared_errors = bound.squared_errors(point, fading)
+            if squared_errors.mean() > worst_mean_m2:
+                worst_mean_m2 = float(squared_errors.mean())
+                deviation_m2 = float(squared_errors.std())
+            advance("")
+    if known:
+        # By Jensen's inequality fading can only raise the mean, so a lower one is sampling error.
+        worst_mean_m2 = max(design.proof.at_point_m**2, worst_mean_m2)
+
+    # This is the standard error of the mean, times the derivative of the square root.
+    standard_error_m = deviation_m2 / (4 * worst_mean_m2 * draws) ** 0.5
+    return worst_mean_m2**0.5, standard_error_m
+
+
+def _fading_warnings(design: Design, error_m: float, standard_error_m: float) -> list[str]:
+    """Return a warning, in a list, if the average over fading cannot be relied on."""
+    site_count = len(design.problem.active)
+    min_sites = _MIN_SITES_FOR_FADING
+    if design.problem.layout.unknown_clock:
+        min_sites += 1
+    if site_count < min_sites:
+        return [
+            f"with only {site_count} sites the fading average is unreliable: rare deep fades "
+            f"dominate it, and it changes with the seed. It takes {min_sites} sites to settle. "
+            "Use worst_case_m and the percentiles instead."
+        ]
+    if standard_error_m > _MAX_RELATIVE_STANDARD_ERROR * error_m:
+        relative_error = standard_error_m / error_m
+        return [f"the fading average is unreliable, at +-{relative_error:.0%}. Use more draws."]
+    return []
+
+
+def _percentiles_over_area(design: Design, seed: int) -> dict[str, float]:
+    """Return percentiles of the bound without fading, in m, over random points of the region."""
+    layout = design.problem.active_layout
+    points = layout.sample(_AREA_SAMPLES, np.random.default_rng(seed))
+    bounds_m = position_error(layout, design.curves[design.problem.active], points)
+    return {str(percent): float(np.percentile(bounds_m, percent)) for percent in PERCENTILES}
+
+
+def _errors_at_points(design: Design, points_m: np.ndarray) -> tuple[PointError, ...]:
+    """Return the bound at each of `points_m`, `(points, 2)`, and the sites that see it."""
+    problem = design.problem
+    layout = problem.active_layout
+    bounds_m = position_error(layout, design.curves[problem.active], points_m)
+    is_visible = np.isfinite(problem.layout.heard(points_m).distance)  # (points, all sites)
+    if layout.sight:
+        # Obstacles can hide a point from so many sites that it has no fix.
+        visible_senders = is_visible[:, problem.active].sum(axis=1)
+        bounds_m = np.where(visible_senders >= layout.needed, bounds_m, np.inf)
+
+    is_in_region = layout.allows(points_m)
+    names = site_names(design.scenario)
+    return tuple(
+        PointError(
+            position_m=(x, y),
+            error_m=finite(bounds_m[row]),
+            in_region=bool(is_in_region[row]),
+            visible_sites=[names[site] for site in np.flatnonzero(is_visible[row])],
+        )
+        for row, (x, y) in enumerate(points_m.tolist())
+    )
+
+
+def _average_rates(design: Design) -> tuple[AverageRate, ...]:
+    """Return each site's mean rate under fading, beside the rate that the design reserves."""
+    links = design.problem.links
+    # The sites go in blocks, to limit the memory that a large network takes.
+    averages = np.concatenate(
+        [average_rate(links.rows(block), design.allocation.rows(block)) for block in links.blocks]
+    )
+    return tuple(
+        AverageRate(
+            name=site.name,
+            capacity_bps_hz=site.capacity_bps_hz,
+            rate_bps_hz=site.rate_bps_hz,
+            average_rate_bps_hz=float(average),
+        )
+        for site, average in zip(design.sites, averages, strict=True)
     )

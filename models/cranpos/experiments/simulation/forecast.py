@@ -1,6 +1,12 @@
-"""The errors to expect, as against the bound: a short simulation, so outliers, blocked links and the codec count."""
+"""Forecast the errors that a design will really have, by a short Monte Carlo simulation.
 
-from collections.abc import Iterator
+Unlike the bound, the forecast counts outliers, blocked links and the codec. It runs quick trials in
+batches, until the 90th percentile of their errors has settled or the allowed effort is spent.
+
+**In a network of more than 24 sites, the errors are rescaled, and not purely simulated.** A quick
+trial uses only the 24 strongest sites, and `run_trial` scales its error to stand in for the rest.
+"""
+
 from functools import lru_cache
 
 import numpy as np
@@ -11,94 +17,170 @@ from cranpos.dsp.estimators.ambiguity import OUTLIER
 from cranpos.errors import InputError
 from cranpos.experiments.channels.model import Drawn
 from cranpos.experiments.channels.replay import Replay
-from cranpos.experiments.simulation.chain import Setup
-from cranpos.experiments.simulation.pooled import PooledChain, Scene
-from cranpos.experiments.simulation.pooled_pairs import pooled_chain
+from cranpos.experiments.simulation.problem_classes import make_quick_simulator
+from cranpos.experiments.simulation.quick_simulator import QuickSimulator
 from cranpos.experiments.simulation.records import Forecast
+from cranpos.experiments.simulation.trial import Setup
 from cranpos.physics.geometry.error import position_error
 from cranpos.progress import progress
 
 PERCENTILES = (50, 80, 90, 95, 99)
-# The percentile that trials go on for, and the chance that its interval holds it.
-_TAIL, _CONFIDENCE = 0.9, 0.8
-# The least leaves six trials beyond that percentile.
-_BATCH, _LEAST_TRIALS, _MOST_TRIALS = 20, 60, 400
-_SETTLED = 1.3  # An interval whose ends are within this factor needs no more trials.
-# A share of outliers: one in the least trials. If a tenth were wild, that would happen once in 70 runs.
-_FEW = 0.03
-# One that stays wider than this allows no figure: either end is twice or half of its middle.
-_CLIFF = 4.0
-_WORK = 4000  # In the units of `PooledChain.work`. It is about what a `solve` command takes.
 
+# The trials go on until this quantile of the error has settled.
+_TAIL_QUANTILE = 0.9
+# This is the confidence level of that quantile's interval.
+_CONFIDENCE = 0.8
+# The quantile has settled once the ends of its interval are within this factor.
+_SETTLED_INTERVAL_RATIO = 1.3
+# An interval that stays wider than this allows no figure: its ends are half and twice its middle.
+_MAX_USABLE_INTERVAL_RATIO = 4.0
+# The trials end early only under this share of outliers, which allows one in the fewest trials. If
+# a tenth of all fixes were outliers, that would happen in one forecast out of 70.
+_MAX_SETTLED_OUTLIER_SHARE = 0.03
 
-def _trial(chain: PooledChain, scene: Scene) -> tuple[float, float]:
-    """The error, and the design's bound at that target."""
-    design, layout, point, sites = (
-        chain.setup.design,
-        chain.layout,
-        scene.target_m[None],
-        chain.taking_part(scene),
-    )
-    error, curves = chain.error(scene), design.curves[design.problem.active]
-    bound = float(position_error(layout, curves, point)[0])
-    # The others would sharpen a good fix as they do the bound, and mend no outlier.
-    if len(sites) < len(layout.sites):
-        fewer = float(position_error(layout.only(sites), curves[sites], point)[0])
-        error *= bound / fewer if error < OUTLIER * fewer < np.inf else 1
-    return error, bound
+# The stopping rule is tested after each batch of this many trials.
+_BATCH_TRIALS = 20
+# So many trials leave six beyond the 90th percentile.
+_MIN_TRIALS = 60
+_MOST_TRIALS = 400
+# Between those limits, the trials may cost this much in all, in the units of
+# `QuickSimulator.cost_per_trial`. It is about what the rest of a `solve` command takes.
+_COST_BUDGET = 4000
 
-
-def _summary(errors: np.ndarray, bounds: np.ndarray) -> Forecast:
-    count, logs = len(errors), np.log(np.maximum(np.sort(errors), 1e-300))
-    edges = np.arange(count + 1) / count
-
-    def percentile(share: float) -> float:
-        """Harrell and Davis's estimate. It weighs all ranks near the share, and so is steadier than any one."""
-        return float(
-            np.exp(np.diff(betainc(share * (count + 1), (1 - share) * (count + 1), edges)) @ logs)
-        )
-
-    ends = betaincinv(
-        _TAIL * (count + 1),
-        (1 - _TAIL) * (count + 1),
-        [(1 - _CONFIDENCE) / 2, (1 + _CONFIDENCE) / 2],
-    )
-    low, high = np.exp(np.quantile(logs, ends)).tolist()
-    note = None
-    if high > _CLIFF * low:
-        note = "about one fix in ten is an outlier, so the 90th percentile could be that of a good fix or of a wild one"
-    found = {str(p): percentile(p / 100) for p in PERCENTILES}
-    return Forecast(found, (low, high), float(np.mean(errors > OUTLIER * bounds)), errors, note)
-
-
-def forecasts(chain: PooledChain, most_trials: int | None = None) -> Iterator[Forecast]:
-    """After each batch of trials, until the 90th percentile is settled or the work allowed is done."""
-    most = most_trials or int(np.clip(_WORK / chain.work, _LEAST_TRIALS, _MOST_TRIALS))
-    done: list[tuple[float, float]] = []
-    with progress("Forecasting", most) as step:
-        for number in range(most):
-            done.append(_trial(chain, chain.scene(number)))
-            step("")
-            if len(done) % _BATCH == 0 or len(done) == most:
-                yield (found := _summary(*np.transpose(done)))
-                # Where there are outliers, a narrow interval is most often a lucky run of few, and so too low.
-                is_settled = (
-                    found.interval_m[1] < _SETTLED * found.interval_m[0]
-                    and found.outlier_share < _FEW
-                )
-                if len(done) >= _LEAST_TRIALS and is_settled:
-                    return
-
-
-@lru_cache(maxsize=2)  # A summary, its warnings and a page all ask for the same one.
-def _forecast(setup: Setup) -> Forecast:
-    try:
-        *_, found = forecasts(pooled_chain(setup))
-    except InputError as error:  # What `simulate` refuses has no outcome to forecast.
-        return Forecast.none(str(error).rstrip("."))
-    return found
+# This guards the logarithm of an error that is exactly 0.
+_MIN_ERROR_M = 1e-300
 
 
 def forecast(design: Design, channels: Drawn | Replay | None = None) -> Forecast:
-    """For targets and channels as `simulate` takes them: by default, all over the region and from its environment."""
-    return _forecast(Setup(design, channels or Drawn(design.problem.links.environment)))
+    """Return the errors to expect of a design.
+
+    By default the targets lie all over the region, with channels from the scenario's environment.
+    If the design cannot be simulated, the result has no figures, and its `note` says why.
+    """
+    if channels is None:
+        channels = Drawn(design.problem.links.environment)
+    return _forecast(Setup(design=design, channels=channels))
+
+
+# The summary of a design, its warnings and its report all ask for the same forecast.
+@lru_cache(maxsize=2)
+def _forecast(setup: Setup) -> Forecast:
+    try:
+        simulator = make_quick_simulator(setup)
+        affordable_trials = _COST_BUDGET / simulator.cost_per_trial
+        max_trials = int(np.clip(affordable_trials, _MIN_TRIALS, _MOST_TRIALS))
+        return run_until_settled(simulator, max_trials)
+    except InputError as error:  # `simulate` would refuse this design too.
+        return Forecast.unavailable(str(error).rstrip("."))
+
+
+def run_until_settled(simulator: QuickSimulator, max_trials: int) -> Forecast:
+    """Run trials until the 90th percentile has settled, but at most `max_trials`.
+
+    To run out of trials is no failure. The result has the percentile's confidence interval, and a
+    note if that is too wide to be of use.
+    """
+    errors_m = np.empty(max_trials)
+    bounds_m = np.empty(max_trials)
+    with progress("Forecasting", max_trials) as advance:
+        for number in range(max_trials):
+            errors_m[number], bounds_m[number] = run_trial(simulator, number)
+            advance("")
+            count = number + 1
+            if count >= _MIN_TRIALS and count % _BATCH_TRIALS == 0:
+                result = summarize_trials(errors_m[:count], bounds_m[:count])
+                if _has_settled(result):
+                    return result
+    return summarize_trials(errors_m, bounds_m)
+
+
+def run_trial(simulator: QuickSimulator, number: int) -> tuple[float, float]:
+    """Run one quick trial, and return its error and the design's bound at its target, in m.
+
+    If the trial left the weaker sites out, its error is rescaled by `rescale_to_all_sites`.
+    """
+    scene = simulator.draw_scene(number)
+    error_m = simulator.position_error_m(scene)
+
+    design = simulator.setup.design
+    layout = simulator.layout
+    curves = design.curves[design.problem.active]
+    target_m = scene.target_m[None]
+    bound_m = float(position_error(layout, curves, target_m)[0])
+
+    used_sites = simulator.strongest_sites(scene)
+    if len(used_sites) < len(layout.sites):
+        used_layout = layout.only(used_sites)
+        subset_bound_m = float(position_error(used_layout, curves[used_sites], target_m)[0])
+        error_m = rescale_to_all_sites(error_m, subset_bound_m, bound_m)
+    return error_m, bound_m
+
+
+def rescale_to_all_sites(error_m: float, subset_bound_m: float, full_bound_m: float) -> float:
+    """Return the error that all the sites would have, from the error of a subset of them.
+
+    This is an assumption, and no trial tests it: that the other sites would improve a good fix by
+    as much as they improve the bound, and that they would not correct an outlier.
+    """
+    is_good_fix = np.isfinite(subset_bound_m) and error_m < OUTLIER * subset_bound_m
+    if is_good_fix:
+        return error_m * (full_bound_m / subset_bound_m)
+    return error_m
+
+
+def summarize_trials(errors_m: np.ndarray, bounds_m: np.ndarray) -> Forecast:
+    """Return the forecast of trials with these errors and bounds, both `(trials,)`.
+
+    Errors span decades, so the percentiles are estimated on a logarithmic scale.
+    """
+    log_errors = np.log(np.maximum(np.sort(errors_m), _MIN_ERROR_M))
+    percentiles_m = {
+        str(percent): float(np.exp(_harrell_davis(log_errors, percent / 100)))
+        for percent in PERCENTILES
+    }
+    low_m, high_m = np.exp(_tail_interval(log_errors)).tolist()
+    note = None
+    if high_m > _MAX_USABLE_INTERVAL_RATIO * low_m:
+        note = (
+            "about one fix in ten is an outlier, "
+            "so the 90th percentile could be that of a good fix or of a wild one"
+        )
+    return Forecast(
+        percentiles_m=percentiles_m,
+        interval_m=(low_m, high_m),
+        outlier_share=float(np.mean(errors_m > OUTLIER * bounds_m)),
+        errors_m=errors_m,
+        note=note,
+    )
+
+
+def _has_settled(result: Forecast) -> bool:
+    low_m, high_m = result.interval_m
+    is_narrow = high_m < _SETTLED_INTERVAL_RATIO * low_m
+    # Where there are outliers, a narrow interval most often comes from a lucky run with few of
+    # them, and is then too low.
+    return is_narrow and result.outlier_share < _MAX_SETTLED_OUTLIER_SHARE
+
+
+def _rank_distribution(count: int, quantile: float) -> tuple[float, float]:
+    """Return the parameters of the beta distribution of a sample quantile's true rank, 0 to 1."""
+    return quantile * (count + 1), (1 - quantile) * (count + 1)
+
+
+def _harrell_davis(sorted_values: np.ndarray, quantile: float) -> float:
+    """Return the Harrell-Davis estimate of a quantile.
+
+    It is a weighted mean of all the values near that rank, and so is steadier than any one of them.
+    """
+    count = len(sorted_values)
+    alpha, beta = _rank_distribution(count, quantile)
+    rank_edges = np.arange(count + 1) / count
+    weights = np.diff(betainc(alpha, beta, rank_edges))
+    return weights @ sorted_values
+
+
+def _tail_interval(values: np.ndarray) -> np.ndarray:
+    """Return the two ends of a distribution-free confidence interval for `_TAIL_QUANTILE`."""
+    alpha, beta = _rank_distribution(len(values), _TAIL_QUANTILE)
+    ranks = betaincinv(alpha, beta, [(1 - _CONFIDENCE) / 2, (1 + _CONFIDENCE) / 2])
+    return np.quantile(values, ranks)

@@ -1,4 +1,9 @@
-"""What those who locate unknown waveforms send today, within the same bytes as a design: a burst, or a slice."""
+"""Two baselines for an unknown waveform, which are what TDoA networks commonly send.
+
+A *burst* is the first samples of the observation, as 8-bit I and Q. A *slice* is a narrow part of
+the band, for the whole observation. Each fits into the same bytes as a design. Their receivers have
+automatic gain control, whatever the scenario's quantizer.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,7 +16,7 @@ from cranpos.design.problem import Problem
 from cranpos.dsp.codec.baselines import BURST_NOISE, Burst, Slice, burst_samples
 from cranpos.dsp.codec.frames import Codec
 from cranpos.dsp.codec.quantizer import Sender, SiteCodec
-from cranpos.errors import CranposError
+from cranpos.errors import BlindSpot, InputError, SolveError, warn
 from cranpos.physics.allocations import even_at
 from cranpos.physics.band import Band, make_band
 from cranpos.physics.geometry.error import position_error
@@ -19,108 +24,163 @@ from cranpos.physics.geometry.worst_case import worst_case
 from cranpos.physics.links import SPEED_OF_LIGHT, Allocation, Links
 from cranpos.physics.pair_information import JointCurves
 
-_DEPTHS = (2, 4, 8, 16)  # Bits a complex sample of a slice, from 1-bit I and Q to 8-bit.
-# They give a slice's bound to 0.2%, and only choose among the depths.
-_SLICE_BINS, _POINTS = 16, 24
+# A slice is tried at each of these bits per complex sample, from 1-bit I and Q to 8-bit.
+_SLICE_BIT_DEPTHS = (2, 4, 8, 16)
+# So many bins give a slice's bound to 0.2%.
+_SLICE_BINS = 16
+# A link that is too thin for this many tones still gets a slice of them.
+_MIN_SLICE_TONES = 4
+# A few points of the region are enough, since they only choose among the bit depths.
+_COMPARISON_POINTS = 24
+# This is added to a relative SNR, so that a bin with no signal has a finite logarithm.
+_MIN_RELATIVE_SNR = 1e-30
+# Slices whose SNR differs by less than this fraction are equally good. It only absorbs rounding.
+_TIE_TOLERANCE = 1e-9
 
 
-class Practice(NamedTuple):
-    """Its receivers have automatic gain control, whatever the scenario's quantizer."""
+class SampleBaseline(NamedTuple):
+    """A burst or a slice, fitted to the links of one problem."""
 
-    curves: JointCurves  # of all sites, for its bound
-    codec: Callable[[Sender], SiteCodec]
-
-
-def _curves(links: Links, allocation: Allocation) -> JointCurves:
-    return JointCurves(
-        allocation.share.any(axis=1).astype(float), links=links, allocation=allocation
-    )
+    curves: JointCurves  # The information of all sites, for the baseline's bound.
+    codec: Callable[[Sender], SiteCodec]  # It makes one site's codec.
 
 
-def burst(problem: Problem, band: Band) -> Practice:
-    """All sites start together, so a shorter burst is part of a longer one, as a smaller share is of a larger."""
+def make_burst(problem: Problem, band: Band) -> SampleBaseline:
+    """Return the baseline in which each site sends as many samples as its link holds.
+
+    All sites start together, so a shorter burst is part of a longer one. A design's shares of a bin
+    are nested in the same way, so a burst's bound is that of a design with equal shares.
+    """
     links = replace(problem.links, adaptive=True)
-    counts = np.array([burst_samples(capacity, band) for capacity in problem.capacity])
-    heard = (links.noise + links.peak_gain[:, None] * links.signal).mean(axis=1, keepdims=True)
-    share = np.tile(counts[:, None] / band.samples, band.bins)
+    sample_counts = np.array([burst_samples(capacity, band) for capacity in problem.capacity])
+    share = np.tile(sample_counts[:, None] / band.samples, band.bins)
+    received_density = links.noise + links.peak_gain[:, None] * links.signal
+    quantization_noise = BURST_NOISE * received_density.mean(axis=1, keepdims=True)
+    allocation = Allocation(share=share, log_noise_ratio=np.log(links.noise / quantization_noise))
+
+    # The decoder keeps every stride-th tone, which makes the signal repeat that much sooner. One
+    # period must hold the correlation of two bursts at the longest lag, in samples.
     longest_lag = 4 * problem.layout.region.length * band.bandwidth_hz / SPEED_OF_LIGHT
-    stride = max(int(band.samples / (2 * counts.max() + longest_lag + band.bins)), 1)
-    allocation = Allocation(share, np.log(links.noise / (BURST_NOISE * heard)))
-    return Practice(_curves(links, allocation), lambda sender: Burst(sender, stride))
-
-
-def _slice_of(problem: Problem, band: Band, depth: float) -> Practice:
-    """As wide as the median link carries at `depth`, and where the sites' signal-to-noise ratio is best."""
-    links = problem.links
-    count = int(
-        np.clip(np.median(problem.capacity[problem.active]) * band.samples / depth, 4, band.samples)
-    )
-    snr = links.snr[problem.active]
-    worth = np.append(
-        0, np.cumsum(band.counts * np.exp(np.log(snr / snr.max() + 1e-30).mean(axis=0)))
-    )
-    starts = np.append(np.append(band.edges, band.edges - count), (band.samples - count) // 2)
-    starts = starts.clip(0, band.samples - count)
-    held = np.interp(starts + count, band.edges, worth) - np.interp(starts, band.edges, worth)
-    best = starts[held >= held.max() * (1 - 1e-9)]
-    start = int(best[np.abs(best + count / 2 - band.samples / 2).argmin()])
-
-    narrow = Band(count, band.bandwidth_hz * count / band.samples, min(_SLICE_BINS, count))
-    home = band.edges.searchsorted(start + np.arange(count), side="right") - 1
-    signal, noise = (
-        np.add.reduceat(s[..., home], narrow.edges[:-1], -1) / narrow.counts
-        for s in (links.signal, links.noise)
-    )
-    frequency_hz = ((narrow.edges[1:] + narrow.edges[:-1]) / 2 / count - 0.5) * narrow.bandwidth_hz
-    links = replace(
-        links,
-        frequency_hz=frequency_hz,
-        signal=signal,
-        noise=noise,
-        tones=count / narrow.bins,
-        adaptive=True,
-    )
-    capacity = problem.capacity * band.samples / count
-    allocation = even_at(links, capacity, np.minimum(capacity / _DEPTHS[0], 1)[:, None])
-
-    def codec(sender: Sender) -> Slice:
-        row = slice(sender.number, sender.number + 1)
-        own = Sender(
-            sender.name,
-            sender.number,
-            narrow,
-            links.rows(row),
-            allocation.rows(row),
-            capacity[sender.number],
-        )
-        return Slice(sender, start, Codec(own), own.whitening)
-
-    return Practice(_curves(links, allocation), codec)
-
-
-def narrow_slice(problem: Problem, band: Band) -> Practice:
-    """At the depth whose bound is least, and through the design's own entropy coder: the best case for the practice."""
-    points = problem.layout.sample(_POINTS, np.random.default_rng(0))
-    slices = (_slice_of(problem, band, depth) for depth in _DEPTHS)
-    return min(
-        slices, key=lambda one: np.median(position_error(problem.layout, one.curves, points))
+    min_period = 2 * sample_counts.max() + longest_lag + band.bins
+    stride = max(int(band.samples / min_period), 1)
+    return SampleBaseline(
+        curves=_pair_curves(links, allocation), codec=lambda config: Burst(config, stride)
     )
 
 
-PRACTICES = {"burst": burst, "slice": narrow_slice}
+def make_slice(problem: Problem, band: Band) -> SampleBaseline:
+    """Return the baseline in which all sites send the same narrow slice of the band.
+
+    It is the best case for a slice: it has the bit depth with the least bound, and it goes through
+    the design's own entropy coder.
+    """
+    points = problem.layout.sample(_COMPARISON_POINTS, np.random.default_rng(0))
+
+    def median_bound_m(candidate: SampleBaseline) -> float:
+        return float(np.median(position_error(problem.layout, candidate.curves, points)))
+
+    candidates = [_slice_at_depth(problem, band, depth) for depth in _SLICE_BIT_DEPTHS]
+    return min(candidates, key=median_bound_m)
+
+
+PRACTICES = {"burst": make_burst, "slice": make_slice}
 DESCRIPTIONS = {"burst": "a short burst of 8-bit samples", "slice": "a narrow slice of the band"}
 
 
 def practice_bounds_m(design: Design) -> dict[str, float]:
-    """Each practice's worst error bound, on the design's links.
+    """Return the worst error bound of a burst and of a slice on the design's links, by name.
 
-    A known waveform has none, nor has a signal that is too short or too long to simulate.
+    The result is empty where there is nothing to compare with: for a known waveform, for a signal
+    that is too short or too long to simulate, and if either baseline has a blind spot.
     """
     if design.scenario.signal.known:
         return {}
+    bounds_m = {}
     try:
         band = make_band(design.scenario)
-        curves = {name: make(design.problem, band).curves for name, make in PRACTICES.items()}
-        return {name: float(worst_case(design.area, own).ceiling_m) for name, own in curves.items()}
-    except CranposError:
+        for name, make_baseline in PRACTICES.items():
+            curves = make_baseline(design.problem, band).curves
+            bounds_m[name] = float(worst_case(design.area, curves).ceiling_m)
+    except (InputError, BlindSpot):
         return {}
+    except SolveError as error:
+        warn(f"the design could not be compared with a burst and a slice: {error}")
+        return {}
+    return bounds_m
+
+
+def _pair_curves(links: Links, allocation: Allocation) -> JointCurves:
+    sends = allocation.share.any(axis=1)
+    return JointCurves(level=sends.astype(float), links=links, allocation=allocation)
+
+
+def _slice_at_depth(problem: Problem, band: Band, bit_depth: float) -> SampleBaseline:
+    """Return the slice that is as wide as the median link can carry at this bit depth."""
+    median_bits = np.median(problem.capacity[problem.active]) * band.samples
+    tone_count = int(np.clip(median_bits / bit_depth, _MIN_SLICE_TONES, band.samples))
+    first_tone = _best_slice_start(problem.links.snr[problem.active], band, tone_count)
+    slice_band = Band(
+        samples=tone_count,
+        bandwidth_hz=band.bandwidth_hz * tone_count / band.samples,
+        bins=min(_SLICE_BINS, tone_count),
+    )
+    links = _links_within_slice(problem.links, band, slice_band, first_tone)
+    capacity = problem.capacity * band.samples / tone_count
+    # A link that is too thin for the whole slice at the least depth sends only a share of it.
+    share = np.minimum(capacity / _SLICE_BIT_DEPTHS[0], 1)
+    allocation = even_at(links, capacity, share[:, None])
+
+    def make_codec(config: Sender) -> Slice:
+        row = slice(config.number, config.number + 1)
+        slice_config = Sender(
+            name=config.name,
+            number=config.number,
+            band=slice_band,
+            links=links.rows(row),
+            allocation=allocation.rows(row),
+            capacity=capacity[config.number],
+        )
+        return Slice(config, first_tone, Codec(slice_config), slice_config.whitening)
+
+    return SampleBaseline(curves=_pair_curves(links, allocation), codec=make_codec)
+
+
+def _best_slice_start(snr: np.ndarray, band: Band, tone_count: int) -> int:
+    """Return the first tone of the slice with the most SNR. Of equals, it is the most central.
+
+    `snr` is `(sites, bins)`. A tone counts with the geometric mean of the sites' SNRs.
+    """
+    mean_snr = np.exp(np.log(snr / snr.max() + _MIN_RELATIVE_SNR).mean(axis=0))
+    snr_below_edge = np.append(0, np.cumsum(band.counts * mean_snr))
+
+    # The SNR is constant within a bin, so some best slice starts or ends at a bin's edge.
+    central_start = (band.samples - tone_count) // 2
+    starts = np.concatenate([band.edges, band.edges - tone_count, [central_start]])
+    starts = starts.clip(0, band.samples - tone_count)
+    snr_below_start = np.interp(starts, band.edges, snr_below_edge)
+    snr_below_end = np.interp(starts + tone_count, band.edges, snr_below_edge)
+    slice_snr = snr_below_end - snr_below_start
+
+    best_starts = starts[slice_snr >= slice_snr.max() * (1 - _TIE_TOLERANCE)]
+    offset_from_centre = np.abs(best_starts + tone_count / 2 - band.samples / 2)
+    return int(best_starts[offset_from_centre.argmin()])
+
+
+def _links_within_slice(links: Links, band: Band, slice_band: Band, first_tone: int) -> Links:
+    """Return the links as if the slice were the whole band, with spectra averaged over its bins."""
+    tone_count = slice_band.samples
+    bin_of_tone = band.edges.searchsorted(first_tone + np.arange(tone_count), side="right") - 1
+
+    def rebin(density: np.ndarray) -> np.ndarray:
+        sums = np.add.reduceat(density[..., bin_of_tone], slice_band.edges[:-1], axis=-1)
+        return sums / slice_band.counts
+
+    centre_tones = (slice_band.edges[1:] + slice_band.edges[:-1]) / 2
+    return replace(
+        links,
+        frequency_hz=(centre_tones / tone_count - 0.5) * slice_band.bandwidth_hz,
+        signal=rebin(links.signal),
+        noise=rebin(links.noise),
+        tones=tone_count / slice_band.bins,
+        adaptive=True,
+    )

@@ -1,4 +1,8 @@
-"""What `evaluate` and `simulate` return. docs/commands.md describes the fields."""
+"""The results of `evaluate`, of `simulate` and of the forecast.
+
+The names of the first two's fields are public, and docs/reference/results.md describes each one.
+Percentiles are keyed by their number as text, such as "90", as they are in JSON.
+"""
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
@@ -14,20 +18,46 @@ from cranpos.threads import on_one_thread
 
 
 class Forecast(NamedTuple):
-    percentiles_m: dict[str, float]  # Empty where the design cannot be simulated.
-    interval_m: tuple[float, float]  # of the 90th percentile
+    """The errors to expect of a design, from a short simulation.
+
+    Attributes
+    ----------
+    percentiles_m
+        Percentiles of the error. There are none if the design cannot be simulated.
+    interval_m
+        A confidence interval for the 90th percentile.
+    outlier_share
+        The fraction of the trials whose error was far above the bound.
+    errors_m
+        `(trials,)`: the error of each trial, in the order of their numbers.
+    note
+        The reason why the figures are missing or cannot be relied on, or else None.
+    """
+
+    percentiles_m: dict[str, float]
+    interval_m: tuple[float, float]
     outlier_share: float
-    errors_m: np.ndarray  # (trials,), in their order
-    note: str | None  # Why the figures are not to be relied on, if so.
+    errors_m: np.ndarray
+    note: str | None
 
     @classmethod
-    def none(cls, why: str) -> "Forecast":
-        return cls({}, (0.0, np.inf), 0.0, np.empty(0), why)
+    def unavailable(cls, reason: str) -> "Forecast":
+        """Return a forecast that has no figures, and the `reason` as its note."""
+        return cls(
+            percentiles_m={},
+            interval_m=(0.0, np.inf),
+            outlier_share=0.0,
+            errors_m=np.empty(0),
+            note=reason,
+        )
 
 
 @dataclass(frozen=True)
 class _WithForecast:
-    """A result that works out its forecast when that is first read, since it takes seconds."""
+    """A result that computes its forecast only when that is first read, since it takes seconds.
+
+    `forecaster` computes it. It is None for a run that was interrupted.
+    """
 
     forecaster: Callable[[], Forecast] | None = field(
         default=None, repr=False, compare=False, kw_only=True
@@ -35,55 +65,58 @@ class _WithForecast:
 
     @cached_property
     def _forecast(self) -> Forecast:
-        return (
-            on_one_thread(self.forecaster)()
-            if self.forecaster
-            else Forecast.none("the run was interrupted")
-        )
+        if self.forecaster is None:
+            return Forecast.unavailable("the run was interrupted")
+        return on_one_thread(self.forecaster)()
 
     @property
     def predicted_percentiles_m(self) -> dict[str, float]:
+        """Percentiles of the errors to expect. There are none if they cannot be forecast."""
         return dict(self._forecast.percentiles_m)
 
     @property
     def forecast_note(self) -> str | None:
+        """The reason why the errors to expect cannot be relied on, or else None."""
         return self._forecast.note
 
     def to_dict(self) -> dict[str, Any]:
-        """Everything but the arrays."""
+        """Return the result and its forecast as plain data, without the arrays."""
+        # `asdict` makes a deep copy of each field, and the forecaster holds a whole design.
+        data = asdict(replace(self, forecaster=None), dict_factory=_dict_without_arrays)
+        del data["forecaster"]
+        data["predicted_percentiles_m"] = self.predicted_percentiles_m
+        data["forecast_note"] = self.forecast_note
+        return data
 
-        def kept(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-            return {
-                key: value
-                for key, value in pairs
-                if key != "forecaster" and not isinstance(value, np.ndarray)
-            }
 
-        forecast = {
-            "predicted_percentiles_m": self.predicted_percentiles_m,
-            "forecast_note": self.forecast_note,
-        }
-        return asdict(replace(self, forecaster=None), dict_factory=kept) | forecast
+def _dict_without_arrays(items: list[tuple[str, Any]]) -> dict[str, Any]:
+    return {key: value for key, value in items if not isinstance(value, np.ndarray)}
 
 
 @dataclass(frozen=True)
 class PointError:
+    """The error bound at a position that the user chose."""
+
     position_m: tuple[float, float]
-    error_m: float | None
+    error_m: float | None  # It is None if a target there cannot be located.
     in_region: bool
     visible_sites: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
 class AverageRate:
+    """One site's mean rate under fading, beside its capacity and the rate that is reserved."""
+
     name: str
     capacity_bps_hz: float
-    rate_bps_hz: float
+    rate_bps_hz: float  # This is the paper's upper bound (3) on the mean.
     average_rate_bps_hz: float
 
 
 @dataclass(frozen=True)
 class Evaluation(_WithForecast, Tabular):
+    """The result of `evaluate`: a design's bounds over the region, at points, and under fading."""
+
     worst_case_m: float
     worst_point_m: tuple[float, float]
     rayleigh_worst_m: float
@@ -102,38 +135,45 @@ class Evaluation(_WithForecast, Tabular):
     worst_case_is_sampled: bool = False
 
     def headline(self) -> str:
-        worst = length(self.worst_case_m, 4) + " (sampled)" * self.worst_case_is_sampled
-        return f"Worst error bound {worst}, with {self.covered_share:.1%} of the region covered"
+        """Return the line that stands above the table."""
+        worst_case = length(self.worst_case_m, 4)
+        if self.worst_case_is_sampled:
+            worst_case += " (sampled)"
+        return (
+            f"Worst error bound {worst_case}, with {self.covered_share:.1%} of the region covered"
+        )
 
     def table_rows(self) -> list[dict[str, Any]]:
-        """One for each percentile of the region."""
+        """Return a row for each percentile, with its bound and its error to expect."""
         return [
             {
                 "percentile": int(percent),
-                "bound_m": bound,
+                "bound_m": bound_m,
                 "predicted_m": self.predicted_percentiles_m.get(percent),
             }
-            for percent, bound in self.percentiles_m.items()
+            for percent, bound_m in self.percentiles_m.items()
         ]
 
 
 @dataclass(frozen=True)
 class MeasuredRate:
+    """The rate that one site really sent, from the sizes of its frames."""
+
     name: str
     capacity_bps_hz: float
-    measured_bps_hz: float  # The most in any trial.
+    measured_bps_hz: float  # This is the largest rate of any trial.
     mean_bps_hz: float
 
 
 @dataclass(frozen=True)
 class Trials:
-    """One scheme's results."""
+    """The statistics of one scheme, which is the design or a baseline, over all the trials."""
 
     rmse_m: float
-    rmse_interval_m: tuple[float, float]
+    rmse_interval_m: tuple[float, float]  # The confidence level is 95%.
     percentiles_m: dict[str, float]
     outlier_share: float
-    bound_m: float
+    bound_m: float  # This is the RMS of the Cramér-Rao bound over the same targets.
     sites: tuple[MeasuredRate, ...]
     estimates_m: np.ndarray = field(repr=False, compare=False)  # (trials, 2)
     bound_covariance_m2: np.ndarray = field(repr=False, compare=False)  # (2, 2)
@@ -141,7 +181,9 @@ class Trials:
 
 @dataclass(frozen=True)
 class Simulation(Trials, _WithForecast, Tabular):
-    position_m: tuple[float, float] | None  # None for many targets
+    """The result of `simulate`. The statistics that it inherits are those of the design."""
+
+    position_m: tuple[float, float] | None  # It is None if the trials had different targets.
     trials: int
     seed: int
     fading: bool
@@ -150,20 +192,23 @@ class Simulation(Trials, _WithForecast, Tabular):
     baselines: dict[str, Trials]
     channels: str | None
     targets_m: np.ndarray = field(repr=False, compare=False)  # (trials, 2)
-    interrupted: bool = False  # By Ctrl-C. `trials` are then those that were done.
+    interrupted: bool = False  # After Ctrl-C, `trials` counts only those that had finished.
 
     def headline(self) -> str:
+        """Return the line that stands above the table."""
         return f"{self.trials:,} trials"
 
     def table_rows(self) -> list[dict[str, Any]]:
-        """One for each scheme."""
-        return [
-            {
+        """Return a row for the design, and one for each baseline."""
+        rows = []
+        for name, statistics in {"design": self, **self.baselines}.items():
+            row = {
                 "scheme": name,
-                "rmse_m": one.rmse_m,
-                "bound_m": one.bound_m,
-                "outlier_share": one.outlier_share,
+                "rmse_m": statistics.rmse_m,
+                "bound_m": statistics.bound_m,
+                "outlier_share": statistics.outlier_share,
             }
-            | {f"p{percent}_m": value for percent, value in one.percentiles_m.items()}
-            for name, one in {"design": self, **self.baselines}.items()
-        ]
+            for percent, error_m in statistics.percentiles_m.items():
+                row[f"p{percent}_m"] = error_m
+            rows.append(row)
+        return rows

@@ -1,127 +1,113 @@
-"""Where someone who builds a design would not get its bound, in words."""
+"""Warnings that someone who builds a design would not get the accuracy of its bound.
+
+This module has the warnings that apply to every problem class. Each class adds its own.
+"""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from cranpos.design.design import Design
 from cranpos.dsp.estimators.ambiguity import AT_RISK, OUTLIER
-from cranpos.experiments.simulation import unknown_waveform_risks as joint_risks
-from cranpos.experiments.simulation.advice import advice
+from cranpos.experiments.simulation.advice import advise
 from cranpos.experiments.simulation.forecast import forecast
+from cranpos.experiments.simulation.problem_classes import tools_for
 from cranpos.experiments.simulation.records import Forecast
-from cranpos.output import figure, length, listed
+from cranpos.output import length, listed
 from cranpos.physics.least_capacity import least_capacity
-from cranpos.physics.multipath import Multipath
-from cranpos.scenario.bins import needed_bins
-from cranpos.scenario.environments import ORDINARY
 from cranpos.scenario.quantities import site_names
 
-# Of the region's width. A blind guess at its middle misses by only twice that.
-_NEAR_THE_SIZE = 0.2
-# A 90th percentile of this many times the worst bound. A Gaussian error's is under 1.7 times.
-_POOR = 5.0
-# Of the forecast's fixes. Even its fewest trials then hold three, which is no accident.
-_MANY_OUTLIERS = 0.04
-# Bandwidth times delay spread. In a narrower band no design can tell multipath from the direct path.
-_RESOLVED = 0.25
-_SITES = 16  # Those nearest to the worst point. The others add little to a fix there.
-
-
-def _too_thin(design: Design) -> Iterator[str]:
-    problem = design.problem
-    least = least_capacity(problem.links, problem.grid)
-    if len(thin := np.flatnonzero((problem.capacity > 0) & (problem.capacity < least / 2))):
-        names = site_names(design.scenario)
-        bits = least[thin].min() * problem.links.tones * design.share.shape[1] * problem.rate_scale
-        yield (
-            f"these links carry too few bits a fix for a real codec, which needs about {bits:.0f}, so the bound is "
-            f"out of reach: {listed([names[j] for j in thin])}."
-        )
-
-
-def _too_wide(design: Design) -> Iterator[str]:
-    if (needed := needed_bins(design.scenario)) > design.share.shape[1]:
-        yield (
-            f"the bins are too wide for this delay spread, so the bound is rough. Raise grid.bins to {needed} or more."
-        )
-
-
-def _fragile(design: Design) -> Iterator[str]:
-    """Whether ordinary multipath would lift a sidelobe over the main one, at the sites nearest to the worst point."""
-    problem = design.problem
-    if design.scenario.signal.bandwidth_hz * ORDINARY.delay_spread_ns * 1e-9 < _RESOLVED:
-        return
-    links = replace(problem.links, signal_kind=Multipath, environment=ORDINARY)
-    gain = problem.layout.gain(problem.layout.heard(np.array(design.worst_point_m)).distance)
-    near = np.argsort(-gain * (problem.capacity > 0))[: min(_SITES, len(problem.active))]
-    energy = links.rows(near).energy(design.allocation.rows(near), gain[near])
-    step = -(-energy.shape[1] // 256)  # Few bins are quick, and fine enough to tell.
-    starts = np.arange(0, energy.shape[1], step)
-    coarse = Multipath(
-        np.add.reduceat(links.frequency_hz, starts) / np.diff([*starts, energy.shape[1]]), ORDINARY
-    )
-    found = [coarse.assess(row, sidelobes=True) for row in np.add.reduceat(energy, starts, axis=1)]
-    variance, peaks = np.array(
-        [(1 / max(information.value, 1e-300), side.value) for information, side in found]
-    ).T
-    clean = 1 / np.maximum(design.curves[near].at(gain[near]), 1e-300)
-    timing = problem.layout.sync_error_m**2
-    worse, by_peaks = (
-        np.median([variance + peaks + timing, clean + peaks + timing] / (clean + timing), axis=1)
-        ** 0.5
-    )
-    if worse > OUTLIER or by_peaks > OUTLIER / 2:
-        yield (
-            f"this design counts on line of sight alone, and would fail under ordinary multipath: it would make its "
-            f"ranges about {figure(worse, 2)} times worse. "
-            'Set channel.environment to the kind of place, such as "office".'
-        )
-
-
-def _shortfalls(design: Design, found: Forecast) -> Iterator[str]:
-    """The ways in which the outcome is poor, the plainest first."""
-    yield from _too_thin(design)
-    bound, width = design.worst_case_m, design.problem.layout.region.area**0.5
-    if bound > _NEAR_THE_SIZE * width:
-        yield (
-            f"the bound of {length(bound)} nears or passes the region's size, about {length(width)} across, so a fix "
-            "there says next to nothing."
-        )
-    if not found.percentiles_m:
-        return
-    if design.problem.links.environment.is_free_space and not design.scenario.obstacles:
-        if found.outlier_share >= _MANY_OUTLIERS:
-            yield f"about {found.outlier_share:.0%} of fixes are outliers, over {OUTLIER:g} times the bound away."
-    elif found.note:
-        yield "too many fixes are outliers for the bound to be a guide."
-    elif (tail := found.percentiles_m["90"]) > _POOR * bound:
-        yield f"one fix in ten misses by over {length(tail, 2)}, which is {tail / bound:,.0f} times the worst bound."
-
-
-def _rare_outliers(design: Design) -> Iterator[str]:
-    """Those that are too few, or too local, for the forecast's trials to show."""
-    if (risk := design.outlier_risk) is not None and risk >= AT_RISK:
-        yield (
-            f"this design is at risk of outliers: in parts of the region an estimator picks an ambiguous sidelobe in "
-            f"roughly {risk:.0%} of fixes, and misses by over {OUTLIER:g} times the bound. "
-            "Check with `cranpos simulate`."
-        )
+# A bound above this fraction of the region's width is of little use. To guess the region's middle
+# misses by only twice that.
+_MAX_BOUND_OVER_WIDTH = 0.2
+# A 90th percentile above this many times the worst bound is poor. That of a Gaussian error is under
+# 1.7 times.
+_MAX_TAIL_OVER_BOUND = 5.0
+# With this share of outliers even the shortest forecast has three, which is no accident.
+_MIN_REPORTED_OUTLIER_SHARE = 0.04
 
 
 def risks(design: Design) -> Iterator[str]:
-    """A warning for each. At most one is about the outcome, and only that one says how to improve it."""
-    is_joint, has_multipath = design.problem.links.is_joint, design.problem.links.has_multipath
-    out_of_reach = list(joint_risks.out_of_reach(design)) if is_joint else []
-    yield from out_of_reach if is_joint else _too_wide(design)
-    found = forecast(design)
-    if shortfall := next(_shortfalls(design, found), None):
-        yield f"{shortfall} {advice(design, found)}" if found.percentiles_m else shortfall
-    elif not has_multipath and not out_of_reach:
+    """Yield the warnings about a design.
+
+    At most one of them is about its forecast, and only that one says how to improve the design.
+    """
+    tools = tools_for(design.problem)
+    bound_warnings = list(tools.bound_warnings(design))
+    yield from bound_warnings
+
+    expected = forecast(design)
+    # Only the most basic fault is reported, since it tends to cause those after it.
+    fault = _thin_links(design) or _useless_bound(design) or _poor_forecast(design, expected)
+    if fault and expected.percentiles_m:
+        yield f"{fault} {advise(design, expected)}"
+    elif fault:
+        yield fault
+    elif not design.problem.links.environment.has_multipath and not bound_warnings:
         yield from _rare_outliers(design)
-    if is_joint:
-        yield from joint_risks.multipath(design)
-        yield from joint_risks.bent_phase(design)
-    elif not has_multipath:
-        yield from _fragile(design)
+
+    yield from tools.omission_warnings(design)
+
+
+def _thin_links(design: Design) -> str | None:
+    """Return a warning if some link has under half the capacity that a real codec needs."""
+    problem = design.problem
+    min_capacity = least_capacity(problem.links, problem.grid)
+    thin_sites = np.flatnonzero((problem.capacity > 0) & (problem.capacity < min_capacity / 2))
+    if len(thin_sites) == 0:
+        return None
+    bins = design.share.shape[1]
+    min_bits = min_capacity[thin_sites].min() * problem.links.tones * bins * problem.rate_scale
+    names = site_names(design.scenario)
+    thin_names = listed([names[site] for site in thin_sites])
+    return (
+        f"these links carry too few bits a fix for a real codec, which needs about {min_bits:.0f}, "
+        f"so the bound is out of reach: {thin_names}."
+    )
+
+
+def _useless_bound(design: Design) -> str | None:
+    """Return a warning if the bound is not much smaller than the region."""
+    width_m = design.problem.layout.region.area**0.5
+    if design.worst_case_m <= _MAX_BOUND_OVER_WIDTH * width_m:
+        return None
+    return (
+        f"the bound of {length(design.worst_case_m)} nears or passes the region's size, about "
+        f"{length(width_m)} across, so a fix there says next to nothing."
+    )
+
+
+def _poor_forecast(design: Design, expected: Forecast) -> str | None:
+    """Return a warning if the errors to expect are far above the bound."""
+    if not expected.percentiles_m:
+        return None
+
+    # In free space every link is clear, so even a few outliers are a fault. Elsewhere some come
+    # from blocked links whatever the design, and it is judged by its 90th percentile.
+    if design.problem.links.environment.is_free_space and not design.scenario.obstacles:
+        if expected.outlier_share < _MIN_REPORTED_OUTLIER_SHARE:
+            return None
+        return (
+            f"about {expected.outlier_share:.0%} of fixes are outliers, "
+            f"over {OUTLIER:g} times the bound away."
+        )
+    if expected.note:
+        return "too many fixes are outliers for the bound to be a guide."
+    tail_m = expected.percentiles_m["90"]
+    if tail_m > _MAX_TAIL_OVER_BOUND * design.worst_case_m:
+        return (
+            f"one fix in ten misses by over {length(tail_m, 2)}, "
+            f"which is {tail_m / design.worst_case_m:,.0f} times the worst bound."
+        )
+    return None
+
+
+def _rare_outliers(design: Design) -> Iterator[str]:
+    """Yield a warning about outliers that are too few, or too local, for the forecast to show."""
+    risk = design.outlier_risk
+    if risk is not None and risk >= AT_RISK:
+        yield (
+            "this design is at risk of outliers: in parts of the region an estimator picks an "
+            f"ambiguous sidelobe in roughly {risk:.0%} of fixes, and misses by over {OUTLIER:g} "
+            "times the bound. Check with `cranpos simulate`."
+        )

@@ -1,0 +1,124 @@
+"""The Cramér-Rao bound and the fronthaul rate under Rayleigh fading.
+
+The paper judges a design by the bound's mean over fading, at the worst of some random positions.
+That mean has no closed form, so it is a Monte Carlo average. A *draw* gives each site a factor on
+its path gain, which is exponential with a mean of 1.
+"""
+
+import numpy as np
+from scipy.special import exp1
+
+from cranpos.design.design import Design
+from cranpos.physics.geometry.error import centred_directions, diagonalized, fisher
+from cranpos.physics.links import LN2, Allocation, Links, blocks, logistic
+from cranpos.physics.pair_information import JointCurves
+from cranpos.physics.rate import softplus
+from cranpos.progress import progress
+
+_MIN_DEFAULT_DRAWS = 100
+_MAX_DEFAULT_DRAWS = 2000
+# Many sites average the fading out between them. So by default, draws times sites is at most this.
+_MAX_DEFAULT_GAINS = 50_000
+# For an unknown waveform, a draw costs a term for each bin and pair of sites. By default, one
+# position takes at most this many terms.
+_MAX_DEFAULT_PAIR_TERMS = 10**7
+# For the same reason, one draw in this many ranks the positions, and then only one position in this
+# many gets all the draws.
+_SCREENING_RATIO = 16
+_MIN_SCREENING_DRAWS = 100
+
+# This guards the division by an SNR, which is 0 in a bin with no signal.
+_MIN_SNR = 1e-100
+# From here on, e^x nears overflow, and e^x E1(x) is taken from its continued fraction.
+_MAX_EXPONENT = 500
+
+
+class FadingBound:
+    """A design's bound under fading, where each site has its own information about range."""
+
+    def __init__(self, design: Design) -> None:
+        self.layout = design.area.only(design.problem.active)
+        self.curves = design.curves[design.problem.active]
+
+    @classmethod
+    def default_draws(cls, design: Design) -> int:
+        """Return the number of draws that `evaluate` makes if the user gives none."""
+        draws = _MAX_DEFAULT_GAINS // len(design.problem.active)
+        return int(np.clip(draws, _MIN_DEFAULT_DRAWS, _MAX_DEFAULT_DRAWS))
+
+    def squared_errors(self, point: np.ndarray, fading: np.ndarray) -> np.ndarray:
+        """Return the bound at `point` for each draw, `(draws,)` in m^2.
+
+        `fading`, `(draws, sites)`, holds the factors on the sites' path gains.
+        """
+        layout = self.layout
+        ex, ey, distance = layout.heard(point)
+        gain = layout.gain(distance) * fading
+        range_information = layout.with_timing(self.curves.at(gain))
+        return fisher(range_information, ex, ey, layout.unknown_clock).squared_error()
+
+    def shortlist(self, points: np.ndarray, fading: np.ndarray) -> np.ndarray:
+        """Return those of `points`, `(points, 2)`, that get all the draws. Here, they all do."""
+        return points
+
+
+class UnknownWaveformFadingBound(FadingBound):
+    """A design's bound under fading, where only pairs of sites have information."""
+
+    curves: JointCurves
+
+    @classmethod
+    def default_draws(cls, design: Design) -> int:
+        terms_per_draw = len(design.problem.active) ** 2 * len(design.frequency_hz)
+        affordable_draws = max(_MAX_DEFAULT_PAIR_TERMS // terms_per_draw, _MIN_DEFAULT_DRAWS)
+        return min(super().default_draws(design), affordable_draws)
+
+    def squared_errors(self, point: np.ndarray, fading: np.ndarray) -> np.ndarray:
+        layout = self.layout
+        ex, ey, distance = layout.heard(point)
+        gain = layout.gain(distance) * fading
+        timing_variance = layout.sync_error_m**2
+        # A draw takes arrays of `(bins, sites, sites)`, so the draws go in blocks to limit memory.
+        size_of_draw = self.curves.allocation.share.size * len(self.curves) // 4
+        information = np.concatenate(
+            [
+                self.curves.range_information(gain[block], timing_variance)
+                for block in blocks(len(gain), size_of_draw)
+            ]
+        )
+        centred_x, centred_y = centred_directions(information, ex, ey)
+        return diagonalized(information, centred_x, centred_y).squared_error()
+
+    def shortlist(self, points: np.ndarray, fading: np.ndarray) -> np.ndarray:
+        """Return the points that are worst over the first few draws."""
+        draw_count = max(len(fading) // _SCREENING_RATIO, _MIN_SCREENING_DRAWS)
+        mean_errors_m = []
+        with progress("Ranking positions under fading", len(points)) as advance:
+            for point in points:
+                # One deep fade would dominate the mean square, so this is the mean of the root.
+                errors_m = np.sqrt(self.squared_errors(point, fading[:draw_count]))
+                mean_errors_m.append(errors_m.mean())
+                advance("")
+        point_count = len(points) // _SCREENING_RATIO + 1
+        return points[np.argsort(mean_errors_m)[-point_count:]]
+
+
+def average_rate(links: Links, allocation: Allocation) -> np.ndarray:
+    """Return each site's mean rate under fading about its peak gain, `(sites,)` in bit/s/Hz.
+
+    `Links.rate` is the paper's upper bound (3) on this mean, from Jensen's inequality.
+    """
+    if links.adaptive:  # An adaptive quantizer spends the same rate at any level.
+        return links.rate(allocation)
+
+    # In nats, a tone's rate is ln(1 + L Sz / Sq) + ln(1 + h / x), where h is the fading. For
+    # exponential h, the mean of the second term is e^x E1(x).
+    log_noise_ratio = allocation.log_noise_ratio + np.log(links.quantizer_loss)
+    noise_nats = softplus(log_noise_ratio)
+    quantized_snr = links.peak_gain[:, None] * links.snr * logistic(log_noise_ratio)
+    x = 1 / np.maximum(quantized_snr, _MIN_SNR)
+    capped_x = np.minimum(x, _MAX_EXPONENT)
+    exact = np.exp(capped_x) * exp1(capped_x)
+    continued_fraction = (x + 3) / (x * x + 4 * x + 2)
+    signal_nats = np.where(x < _MAX_EXPONENT, exact, continued_fraction)
+    return (allocation.share * (noise_nats + signal_nats)).mean(axis=1) / LN2
