@@ -14,7 +14,6 @@ from cranpos.design.design import Design
 from cranpos.design.load import DesignLike, as_design
 from cranpos.dsp.codec.packets import capture, split_packets
 from cranpos.dsp.codec.uniform import entropy_library
-from cranpos.dsp.estimators.ambiguity import outlier_risk
 from cranpos.errors import InputError, Interrupted, require_choice, require_count, require_positive
 from cranpos.experiments.channels.model import Drawn
 from cranpos.experiments.channels.replay import Replay, read_channels
@@ -211,7 +210,7 @@ def _make_simulation(
     if drawn.point is None:
         risk = design.outlier_risk
     else:
-        risk = outlier_risk(design.deployment, np.array(drawn.point))
+        risk = design.problem.outlier_risk(design.deployment, np.array(drawn.point))
     finished_trials = len(results.targets_m)
     is_interrupted = finished_trials < requested_trials
     # Someone who has pressed Ctrl-C should not have to wait for a forecast.
