@@ -1,12 +1,16 @@
-"""Thin commands over the public API. Each imports what it needs only when it runs."""
+"""The command line: thin commands over the public API.
 
+Each command is a function in `commands/`. This module registers them with Typer, and turns
+warnings and errors into lines on standard error and an exit status.
+"""
+
+import inspect
 import os
 import sys
 import warnings
 from collections.abc import Callable
 from functools import partial, wraps
-from inspect import signature
-from typing import Annotated, Any
+from typing import Annotated, NoReturn
 
 import typer
 
@@ -26,35 +30,17 @@ from cranpos.cli.commands.solve import solve
 from cranpos.cli.commands.solvers import solvers
 from cranpos.cli.commands.survey import survey
 from cranpos.cli.commands.sweep import sweep
-from cranpos.cli.console import JsonOutput, complain, say_json
+from cranpos.cli.console import JsonOutput, print_json, print_problem
 from cranpos.errors import CranposError, CranposWarning, InputError
 from cranpos.progress import progress
 from cranpos.threads import default_to_one_thread
 
+_EXIT_BAD_INPUT = 2  # Typer exits with this too, for a command line that it cannot parse.
+_EXIT_NO_SOLUTION = 3
+_STDOUT_DESCRIPTOR = 1
 
-def _as_command(command: Callable[..., None]) -> Callable[..., None]:
-    """With progress from its start, and a check: some pairs of typer and click pass a missing argument on as None."""
-
-    @wraps(command)
-    def checked(**given: Any) -> None:
-        for name, parameter in signature(command).parameters.items():
-            if parameter.default is parameter.empty and given.get(name) is None:
-                raise InputError(
-                    f"{name.upper()} is missing. See `cranpos {command.__name__} --help`."
-                )
-        with progress(f"cranpos {command.__name__}"):
-            command(**given)
-
-    return checked
-
-
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-)
-for command in (
+# `cranpos --help` lists the commands in this order.
+_COMMANDS = (
     init,
     check,
     solve,
@@ -70,8 +56,35 @@ for command in (
     report,
     export,
     solvers,
-):
-    app.command()(_as_command(command))
+)
+
+
+def _as_command(command: Callable[..., None]) -> Callable[..., None]:
+    """Wrap a command, so that it checks its required arguments and shows progress as it runs."""
+
+    @wraps(command)
+    def run(**arguments: object) -> None:
+        # Some pairs of versions of Typer and Click pass a missing argument on as None.
+        for name, parameter in inspect.signature(command).parameters.items():
+            is_required = parameter.default is parameter.empty
+            if is_required and arguments.get(name) is None:
+                raise InputError(
+                    f"{name.upper()} is missing. See `cranpos {command.__name__} --help`."
+                )
+        with progress(f"cranpos {command.__name__}"):
+            command(**arguments)
+
+    return run
+
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for _command in _COMMANDS:
+    app.command()(_as_command(_command))
 
 
 def _show_version(wanted: bool) -> None:
@@ -86,69 +99,74 @@ def _root(
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show it.")
     ] = False,
 ) -> None:
-    """Design how radio sites quantize for their fronthaul, so that the worst position error is least.
+    """Design how radio sites quantize for their fronthaul, so that the worst position error is
+    least.
 
     Try `cranpos solve paper`. Exit status: 0 done, 2 bad input, 3 no acceptable solution.
     """
 
 
-def _show_warning(
-    shown: set[str], message: Any, category: type[Warning], *where: Any, **more: Any
-) -> None:
-    """Each text once, though a command also solves baselines that give the same."""
-    if issubclass(category, CranposWarning) and str(message) not in shown:
-        shown.add(str(message))
-        complain("warning", str(message))
-
-
 def main(arguments: list[str] | None = None) -> None:
+    """Run one command and exit. The `arguments` default to those of the process."""
     default_to_one_thread()
     try:
         try:
             _run(arguments)
         finally:
             sys.stdout.flush()
-    except OSError as error:  # Files report their own, so this is nearly always standard output.
+    except OSError as error:
+        # A failure to write a file is an InputError, so this is nearly always standard output.
         if not isinstance(error, BrokenPipeError):
-            complain(
-                "error", f"cannot write {error.filename or 'the output'}: {error.strerror or error}"
-            )
-        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Or Python would try again as it exits.
-        sys.exit(2)
+            target = error.filename or "the output"
+            print_problem("error", f"cannot write {target}: {error.strerror or error}")
+        # Python flushes standard output once more as it exits, which would fail again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), _STDOUT_DESCRIPTOR)
+        sys.exit(_EXIT_BAD_INPUT)
 
 
-def _run(given: list[str] | None) -> None:
-    arguments = sys.argv[1:] if given is None else given
-    JsonOutput.used = False
+def _run(arguments: list[str] | None) -> None:
+    """Run one command, and report an expected failure without a traceback."""
+    words = sys.argv[1:] if arguments is None else arguments
+    wants_json = "--json" in words
+    JsonOutput.is_taken = False
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = partial(_show_warning, set())
-            # Only with None does typer expand *.wav, which no Windows shell does.
-            app(given, prog_name="cranpos")
+            warnings.showwarning = partial(_show_warning_once, set())
+            # None is passed on, because only then does Typer expand patterns such as *.wav, which
+            # no Windows shell does.
+            app(arguments, prog_name="cranpos")
     except SystemExit as ending:
-        if ending.code == 2 and "--json" in arguments:
-            say_json(
-                {
-                    "status": "bad_input",
-                    "error": "the command line is wrong. Standard error says how.",
-                }
-            )
+        if ending.code == _EXIT_BAD_INPUT and wants_json:
+            cause = "the command line is wrong. Standard error says how."
+            print_json({"status": "bad_input", "error": cause})
         raise
-    except (CranposError, MemoryError) as error:
-        cause = (
-            str(error)
-            if isinstance(error, CranposError)
-            else "out of memory. Use fewer sites, bins or workers."
-        )
-        complain("error", cause)
-        if "--json" in arguments:
-            say_json(
-                {
-                    "status": "bad_input" if isinstance(error, InputError) else "no_solution",
-                    "error": cause,
-                }
-            )
-        sys.exit(2 if isinstance(error, InputError) else 3)
+    except InputError as error:
+        _fail(str(error), "bad_input", _EXIT_BAD_INPUT, wants_json)
+    except CranposError as error:
+        _fail(str(error), "no_solution", _EXIT_NO_SOLUTION, wants_json)
+    except MemoryError:
+        cause = "out of memory. Use fewer sites, bins or workers."
+        _fail(cause, "no_solution", _EXIT_NO_SOLUTION, wants_json)
+
+
+def _fail(cause: str, status: str, exit_code: int, wants_json: bool) -> NoReturn:
+    print_problem("error", cause)
+    if wants_json:
+        print_json({"status": status, "error": cause})
+    sys.exit(exit_code)
+
+
+def _show_warning_once(
+    shown: set[str], message: Warning | str, category: type[Warning], *_: object, **__: object
+) -> None:
+    """Print a warning of ours, unless its text is among those `shown` already.
+
+    A command also solves baselines, which would repeat the warnings of the design itself.
+    """
+    text = str(message)
+    if issubclass(category, CranposWarning) and text not in shown:
+        shown.add(text)
+        print_problem("warning", text)

@@ -1,74 +1,97 @@
-"""Plain text for people. Results go to standard output, and everything else to standard error."""
+"""Printing for the commands. Results go to standard output, and all else to standard error."""
 
 import json
 import shlex
 import subprocess
 import sys
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 
 from rich.cells import cell_len, set_cell_size
 
 from cranpos.output import length, number, printable
 
+#: A row of a summary: a label, and its text.
+Row = tuple[str, str]
 
-def say(line: str = "") -> None:
-    print(printable(line))
-
-
-def complain(kind: str, message: str) -> None:
-    print(f"{kind}: {printable(message)}", file=sys.stderr, flush=True)
-
-
-def command_line(words: Sequence[str]) -> str:
-    """Quoted for this system's shell. Windows' cmd takes no single quotes."""
-    return subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words)
+_MAX_SITE_ROWS = 24  # This is about one screen of a terminal.
 
 
 class JsonOutput:
-    """Standard output gets one object: a result or, failing that, an error."""
+    """Keeps standard output to one JSON object: a result or, failing that, an error."""
 
-    used = False
+    is_taken = False
 
 
-def say_json(document: object) -> None:
-    if not JsonOutput.used:
-        JsonOutput.used = True
+def print_json(document: object) -> None:
+    """Print the document as one line of JSON, unless standard output is taken already."""
+    if not JsonOutput.is_taken:
+        JsonOutput.is_taken = True
         print(json.dumps(document, allow_nan=False))
 
 
-def _text(value: object) -> str:
-    return (
-        "-"
-        if value is None
-        else number(value)
-        if isinstance(value, float)
-        else printable(str(value))
-    )
+def print_line(line: str = "") -> None:
+    """Print a line, with any control characters in it escaped."""
+    print(printable(line))
 
 
-def say_table(rows: Iterable[Sequence[object]]) -> None:
-    cells = [[_text(value) for value in row] for row in rows]
-    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
-    for row in cells:
-        print(
-            "  ".join(
-                set_cell_size(cell, width) for cell, width in zip(row, widths, strict=True)
-            ).rstrip()
-        )
+def print_problem(severity: str, message: str) -> None:
+    """Print a message on standard error. The `severity` is "warning" or "error"."""
+    print(f"{severity}: {printable(message)}", file=sys.stderr, flush=True)
 
 
-def within(percentiles_m: dict[str, float]) -> str:
-    return ", ".join(
-        f"{percent}% within {length(value)}" for percent, value in percentiles_m.items()
-    )
+def print_saved(paths: Sequence[Path], as_json: bool) -> None:
+    """Print the names of the files that a command wrote."""
+    names = [str(path) for path in paths]
+    if as_json:
+        print_json({"files": names})
+    else:
+        print_line(f"Saved {', '.join(names)}")
 
 
-def expected(
-    percentiles_m: dict[str, float], note: str | None, shown: Sequence[str] = ("50", "90")
+def print_table(rows: Iterable[Sequence[object]]) -> None:
+    """Print rows of equal length in aligned columns. None is shown as a dash."""
+    table = [[_format_cell(value) for value in row] for row in rows]
+    columns = zip(*table, strict=True)
+    widths = [max(cell_len(cell) for cell in column) for column in columns]
+    for row in table:
+        padded = [set_cell_size(cell, width) for cell, width in zip(row, widths, strict=True)]
+        print("  ".join(padded).rstrip())
+
+
+def _format_cell(value: object) -> str:
+    if value is None:
+        return "-"
+    if isinstance(value, float):
+        return number(value)
+    return printable(str(value))
+
+
+def print_site_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    """Print a blank line and a table with a row for each site, cut short if it is long."""
+    print_line()
+    print_table([header, *rows[:_MAX_SITE_ROWS]])
+    if len(rows) > _MAX_SITE_ROWS:
+        print_line(f"and {len(rows) - _MAX_SITE_ROWS} more sites, which --json lists")
+
+
+def command_line(words: Sequence[str]) -> str:
+    """Return a command, quoted for this system's shell. Windows' cmd takes no single quotes."""
+    if sys.platform == "win32":
+        return subprocess.list2cmdline(words)
+    return shlex.join(words)
+
+
+def format_percentiles(percentiles_m: dict[str, float]) -> str:
+    """Return percentiles of the error in words, as in "50% within 1.2 m, 90% within 3 m"."""
+    phrases = [f"{percent}% within {length(error_m)}" for percent, error_m in percentiles_m.items()]
+    return ", ".join(phrases)
+
+
+def format_forecast(
+    percentiles_m: dict[str, float], note: str | None, percents: Sequence[str] = ("50", "90")
 ) -> str:
-    """A forecast, or the `note` that says why there is none."""
-    return (
-        f"cannot be forecast: {note}"
-        if note
-        else within({percent: percentiles_m[percent] for percent in shown})
-    )
+    """Return some percentiles of a forecast in words, or the `note` that says why it has none."""
+    if note:
+        return f"cannot be forecast: {note}"
+    return format_percentiles({percent: percentiles_m[percent] for percent in percents})

@@ -1,28 +1,34 @@
-"""Arguments that several commands share, and their parsing."""
+"""The arguments and options that several commands share, and the functions that read them."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from cranpos.errors import InputError
+import cranpos
+from cranpos.errors import InputError, warn
+from cranpos.output import require_writable
 
 if TYPE_CHECKING:
+    from cranpos.design.design import Design
     from cranpos.scenario.schema import Scenario
 
 ScenarioName = Annotated[
     str,
     typer.Argument(
         metavar="SCENARIO",
-        help="A TOML or JSON file, or a bundled name, such as paper, indoor-office, campus or monitoring.",
+        help="A TOML or JSON file, or a bundled name, "
+        "such as paper, indoor-office, campus or monitoring.",
     ),
 ]
 DesignFile = Annotated[Path, typer.Argument(metavar="DESIGN", help="A file from solve or plan.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else.")]
-Set = Annotated[
+Overrides = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="TABLE.KEY=VALUE", help="Change the scenario. Repeatable."),
 ]
+
+# These are for the commands that call a solver.
 Solver = Annotated[
     str,
     typer.Option(metavar="NAME", help="A solver that Pyomo knows, or an AMPL executable's path."),
@@ -43,53 +49,77 @@ Start = Annotated[
         help="Where dc and direct begin. auto is white, or even for an unknown waveform.",
     ),
 ]
-DesignOut = Annotated[
-    Path | None, typer.Option("--out", metavar="FILE", help="Default: NAME.design.json, here.")
-]
+
+# These are for the commands that run experiments.
 Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
 Workers = Annotated[int | None, typer.Option(help="Processes. Default: one a core.")]
 
+# These are for the commands that read the sites' recordings.
+FILE_NAMING_HELP = "A file belongs to the site whose name is in its own, or is given as NAME=FILE."
+Region = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="FILE", help="Where the transmitter can be. Default: all around the sites."
+    ),
+]
+SampleRate = Annotated[float | None, typer.Option(metavar="R", help="For files without a header.")]
 
-def scenario_from(name: str, assignments: list[str] | None) -> "Scenario":
-    from cranpos.scenario.load import load_scenario
+
+def open_scenario(name: str, overrides: list[str] | None) -> "Scenario":
+    """Load a scenario, and apply the assignments of `--set` to it."""
     from cranpos.scenario.overrides import parse_assignments
 
-    return load_scenario(name, parse_assignments(assignments or [], "--set"))
+    return cranpos.load_scenario(name, parse_assignments(overrides or [], "--set"))
 
 
-def solver_settings(
-    solver: str, options: list[str] | None, time_limit_s: float | None, log: bool
+def open_design(path: Path) -> "Design":
+    """Load a design, and warn if the solve that made it had failed."""
+    from cranpos.presentation.wording import is_solution
+
+    design = cranpos.load_design(path)
+    if not is_solution(design):
+        warn(f"{path} is not a solution: {design.message or design.status}")
+    return design
+
+
+def solver_keywords(
+    solver: str, solver_options: list[str] | None, time_limit_s: float | None, solver_log: bool
 ) -> dict[str, Any]:
+    """Return the options for the solver as keyword arguments of `solve` or `plan`."""
     from cranpos.scenario.overrides import parse_assignments
 
-    parsed = parse_assignments(options or [], "--solver-option")
     return {
         "solver": solver,
-        "solver_options": parsed,
+        "solver_options": parse_assignments(solver_options or [], "--solver-option"),
         "time_limit_s": time_limit_s,
-        "solver_log": log,
+        "solver_log": solver_log,
     }
 
 
-def position(text: str) -> tuple[float, float]:
+def parse_position(text: str) -> tuple[float, float]:
+    """Return the two coordinates in the value of `--at`, which may stand in brackets."""
     try:
-        x, y = map(float, text.strip("()[] ").split(","))
+        x, y = text.strip("()[] ").split(",")
+        return float(x), float(y)
     except ValueError:
         raise InputError(
-            f"--at is {text!r}, but must be X,Y in metres, such as --at 10,-25.5, or LONGITUDE,LATITUDE"
+            f"--at is {text!r}, but must be X,Y in metres, such as --at 10,-25.5, "
+            "or LONGITUDE,LATITUDE"
         ) from None
-    return x, y
 
 
 def output_path(out: Path | None, source: str | Path, ending: str) -> Path:
-    """`out`, or a name in this folder that follows the source's. It is checked before any long work."""
-    from cranpos.output import require_writable
+    """Return `out`, or else the name of `source` with this `ending`, in the working folder.
 
-    stem = Path(source).resolve().stem.removesuffix(".design")
-    path = Path(stem + ending) if out is None else out
-    require_writable(path)
-    if path.exists() and Path(source).exists() and path.samefile(source):
+    Raises InputError if the path cannot be written or is the source. Call it before any long work.
+    """
+    source = Path(source)
+    if out is None:
+        stem = source.resolve().stem.removesuffix(".design")
+        out = Path(stem + ending)
+    require_writable(out)
+    if out.exists() and source.exists() and out.samefile(source):
         raise InputError(
-            f"{path} is the input, and would be overwritten. Choose another with --out."
+            f"{out} is the input, and would be overwritten. Choose another with --out."
         )
-    return path
+    return out

@@ -1,46 +1,52 @@
+"""How `solve` and `plan` end: they save the design and summarize it, even after a failure."""
+
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from cranpos.cli.console import say, say_json
+from cranpos.cli.console import print_json
 from cranpos.errors import Interrupted, SolveError, warn
 
 if TYPE_CHECKING:
     from cranpos.design.design import Design
 
 
-def _report(paths: list[Path], json: bool) -> None:
-    say_json({"files": list(map(str, paths))}) if json else say(
-        f"Saved {', '.join(map(str, paths))}"
-    )
+def run_and_save(optimize: Callable[[], "Design"], path: Path, as_json: bool) -> None:
+    """Call `optimize`, save its design at `path`, and print a summary.
 
-
-def _deliver(make: Callable[[], "Design"], path: Path, json: bool) -> None:
-    """Save and report a design. A failed solve's last feasible one is saved too, and the error passed on."""
-    from cranpos.cli import summaries
-    from cranpos.experiments.simulation.risks import risks
-
-    failure: BaseException | None = None
+    If it fails or is interrupted after it has reached a feasible design, that design is saved and
+    summarized, and then the error is raised again.
+    """
     try:
-        design = make()
-    except (SolveError, Interrupted) as error:
-        design, failure = error.design if isinstance(error, SolveError) else error.kept, error
-        if design is None:
-            raise
+        design = optimize()
+    except SolveError as error:
+        if error.design is not None:
+            _save_and_summarize(error.design, path, as_json, warn_of_risks=False)
+        raise
+    except Interrupted as interruption:
+        if interruption.kept is not None:
+            _save_and_summarize(interruption.kept, path, as_json, warn_of_risks=False)
+            warn(str(interruption))
+        raise
+    _save_and_summarize(design, path, as_json, warn_of_risks=True)
+
+
+def _save_and_summarize(design: "Design", path: Path, as_json: bool, warn_of_risks: bool) -> None:
     design.save(path)
+    # The summary and the risks take a simulation, which is long enough to be interrupted.
     try:
-        if json:
-            say_json(design.to_dict())
+        from cranpos.cli.summaries import print_design_summary, print_plan_summary
+        from cranpos.experiments.simulation.risks import risks
+
+        if as_json:
+            print_json(design.to_dict())
         elif design.plan:
-            summaries.describe_plan(design, path)
+            print_plan_summary(design, design.plan, path)
         else:
-            summaries.describe_design(design, path)
-        for risk in () if failure else risks(design):
-            warn(risk)
+            print_design_summary(design, path)
+        if warn_of_risks:
+            for risk in risks(design):
+                warn(risk)
     except KeyboardInterrupt:
         warn(f"interrupted while the design was being checked. It is saved in {path}")
         raise
-    if isinstance(failure, Interrupted):
-        warn(str(failure))
-    if failure:
-        raise failure

@@ -1,168 +1,224 @@
-"""What `solve` and `plan` tell a person."""
+"""The summaries that `solve` and `plan` print."""
 
 import math
 from pathlib import Path
 
-from cranpos.cli.console import expected, say, say_table
+from cranpos.cli.console import Row, format_forecast, print_line, print_table
 from cranpos.design.design import Design
-from cranpos.design.records import Price
+from cranpos.design.records import PlanReport, Price
 from cranpos.experiments.simulation.forecast import forecast
 from cranpos.experiments.simulation.practices import practice_bounds_m
 from cranpos.optimize.solve import solve
 from cranpos.output import figure, length, listed
+from cranpos.presentation.wording import is_solution
 from cranpos.scenario.positions import located
 from cranpos.scenario.quantities import mbps_per_bps_hz
 
-# Any other status is that of a solve that failed.
-SOLVED = ("optimal", "local_optimum", "feasible")
+# These keep a plan's summary to about one screen. The design file has everything.
+_MAX_PRICES = 10
+_MAX_CONNECTED_NAMES = 24
 
 
-def _error_rows(design: Design) -> list[tuple[str, str]]:
-    worst = f"{length(design.worst_case_m, 4)} at {located(design.scenario, design.worst_point_m)}"
-    rows = [
-        (
-            "Worst error",
-            f"{worst}, a Cramér-Rao bound"
-            + ", sampled over the region" * design.worst_case_is_sampled,
-        )
-    ]
-    if design.plan and design.plan.coverage:
-        rows[0] = (
-            "Worst error",
-            f"{rows[0][1]} over the best {100 * design.plan.coverage:.4g}% of the region",
-        )
-    if design.plan and design.plan.outages:
-        rows.append(
-            (
-                "If a site fails",
-                f"{length(design.planned_m, 4)} at worst, without {design.outages[0].site}",
-            )
-        )
-    if design.scenario.obstacles:
-        rows.append(
-            (
-                "Covered",
-                f"{design.covered_share:.1%} of the region"
-                + ", and the rest is blind" * (design.covered_share < 1),
-            )
-        )
-    found = forecast(design)
-    where = ", where it is covered" * (design.covered_share < 1 and not found.note)
-    if not design.scenario.signal.known and not design.problem.links.environment.is_free_space:
-        rows.insert(
-            1, ("Environment", "only the errors to expect count its multipath and NLOS links")
-        )
-    return [("Errors to expect", expected(found.percentiles_m, found.note) + where), *rows]
-
-
-def _closing_rows(design: Design, path: Path) -> list[tuple[str, str]]:
-    how = ", ".join(filter(None, (design.method, design.solver)))
-    status = (
-        design.status
-        if design.status in SOLVED
-        else f"{design.status}: NOT a solution, only a feasible design"
-    )
-    gap = (
-        "not known"
-        if not math.isfinite(design.gap)
-        else "under 0.01%"
-        if design.gap < 1e-4
-        else f"{design.gap:.2%}"
-    )
-    note = [("Note", design.message)] if design.message and design.status in SOLVED else []
-    return [*note, ("Status", f"{status}, gap {gap} ({how})"), ("Saved", str(path))]
-
-
-def describe_design(design: Design, path: Path) -> None:
-    rows, links = _error_rows(design), design.problem.links
-    baseline = (
-        "even"
-        if links.has_multipath or design.problem.solver_free_method == "even" or design.sections
-        else "white"
-    )
-    if design.method not in ("white", baseline):
-        theirs = solve(design.scenario, baseline).worst_case_m
-        rows.append(
-            (
-                f"Gain over {baseline}",
-                f"{theirs / design.worst_case_m:.2f} times ({baseline} gives {length(theirs, 4)})",
-            )
-        )
-    for name, theirs in practice_bounds_m(design).items():
-        rows.append(
-            (
-                f"Gain over a {name}",
-                f"{theirs / design.worst_case_m:.2f} times (it gives {length(theirs, 4)})",
-            )
-        )
-    say_table([*rows, *_closing_rows(design, path)])
+def print_design_summary(design: Design, path: Path) -> None:
+    """Print the errors, gains and status of a design that is saved at `path`."""
+    print_table([*_error_rows(design), *_gain_rows(design), *_status_rows(design, path)])
     if design.status == "local_optimum" and design.problem.has_exact_optimum:
-        say("The method stalled, and left a gap. Try --method global.")
+        print_line("The method stalled, and left a gap. Try --method global.")
 
 
-def _price(design: Design, price: Price, has_costs: bool) -> str:
-    """The file has rates in bit/s/Hz. Where links have no costs of their own, a cost is such a rate too."""
-    rate = design.rate_unit
-    units = {"bit/s/Hz": rate} | ({} if has_costs else {"cost": rate})
-    (gained, more), (spent, fewer) = (
-        units.get(unit, (unit, 1.0)) for unit in price.unit.split(" per ")
-    )
-    return f"{figure(price.price * more / fewer)} {gained} per {spent}"
-
-
-def describe_plan(design: Design, path: Path) -> None:
-    report, mbps = design.plan, mbps_per_bps_hz(design.scenario)
-    assert report is not None
-    rate_unit, per_bps_hz = design.rate_unit
-    links = len(design.sites) - len(report.unconnected)
-    cost = (
-        ""
-        if math.isclose(report.cost, report.total_bps_hz)
-        else f", costing {figure(report.cost, 4)}"
-    )
-    rates = [
-        f"{figure(report.total_bps_hz, 4)} bit/s/Hz",
-        f"{figure(report.total_bps_hz * mbps, 4)} Mbit/s",
+def print_plan_summary(design: Design, plan: PlanReport, path: Path) -> None:
+    """Print the errors, links, savings, prices and status of a plan that is saved at `path`."""
+    rows = [
+        *_error_rows(design),
+        ("Fronthaul", _describe_fronthaul(design, plan)),
+        ("Lower bound", _describe_lower_bound(design, plan)),
+        ("Saving", _describe_saving(design, plan)),
+        *_connection_rows(design, plan),
+        *_price_rows(design, plan),
+        *_status_rows(design, path),
     ]
-    first, second = rates if rate_unit == "bit/s/Hz" else rates[::-1]
-    total = f"{first} ({second}) on {links} links{cost}"
-    where = " over the same area" if report.coverage else ""
-    if report.floor_m:
-        floor = f"no plan within this budget is under {length(report.floor_m, 4)}{where}"
-        saving = "equal links to every site are not within the limits"
-        if report.saving is not None:
-            saving = f"{report.saving:.1%} less error than equal links ({length(report.equal_worst_case_m or math.inf, 4)})"
+    print_table(rows)
+
+
+def _error_rows(design: Design) -> list[Row]:
+    rows = [
+        ("Errors to expect", _describe_forecast(design)),
+        ("Worst error", _describe_worst_case(design)),
+    ]
+    if not design.scenario.signal.known and not design.problem.links.environment.is_free_space:
+        rows.append(("Environment", "only the errors to expect count its multipath and NLOS links"))
+    if design.plan and design.plan.outages:
+        worst_m = length(design.planned_m, 4)
+        rows.append(("If a site fails", f"{worst_m} at worst, without {design.outages[0].site}"))
+    if design.scenario.obstacles:
+        covered = f"{design.covered_share:.1%} of the region"
+        if design.covered_share < 1:
+            covered += ", and the rest is blind"
+        rows.append(("Covered", covered))
+    return rows
+
+
+def _describe_forecast(design: Design) -> str:
+    expected = forecast(design)
+    text = format_forecast(expected.percentiles_m, expected.note)
+    if design.covered_share < 1 and not expected.note:
+        text += ", where it is covered"
+    return text
+
+
+def _describe_worst_case(design: Design) -> str:
+    place = located(design.scenario, design.worst_point_m)
+    text = f"{length(design.worst_case_m, 4)} at {place}, a Cramér-Rao bound"
+    if design.worst_case_is_sampled:
+        text += ", sampled over the region"
+    if design.plan and design.plan.coverage:
+        text += f" over the best {100 * design.plan.coverage:.4g}% of the region"
+    return text
+
+
+def _gain_rows(design: Design) -> list[Row]:
+    """Return the design's gain over a baseline method, and over each usual practice."""
+    rows = []
+    baseline = _baseline_method(design)
+    if design.method not in ("white", baseline):
+        baseline_m = solve(design.scenario, baseline).worst_case_m
+        gain = baseline_m / design.worst_case_m
+        text = f"{gain:.2f} times ({baseline} gives {length(baseline_m, 4)})"
+        rows.append((f"Gain over {baseline}", text))
+    for practice, bound_m in practice_bounds_m(design).items():
+        gain = bound_m / design.worst_case_m
+        text = f"{gain:.2f} times (it gives {length(bound_m, 4)})"
+        rows.append((f"Gain over a {practice}", text))
+    return rows
+
+
+def _baseline_method(design: Design) -> str:
+    """Return the method to compare with: the paper's "white", or "even" where that is the rival."""
+    problem = design.problem
+    if problem.links.has_multipath or problem.solver_free_method == "even" or design.sections:
+        return "even"
+    return "white"
+
+
+def _status_rows(design: Design, path: Path) -> list[Row]:
+    rows = []
+    status = design.status
+    if not is_solution(design):
+        status += ": NOT a solution, only a feasible design"
+    elif design.message:
+        rows.append(("Note", design.message))
+    made_by = design.method
+    if design.solver:
+        made_by += f", {design.solver}"
+    rows.append(("Status", f"{status}, gap {_format_gap(design.gap)} ({made_by})"))
+    rows.append(("Saved", str(path)))
+    return rows
+
+
+def _format_gap(gap: float) -> str:
+    if not math.isfinite(gap):
+        return "not known"
+    if gap < 1e-4:
+        return "under 0.01%"
+    return f"{gap:.2%}"
+
+
+def _has_link_costs(plan: PlanReport) -> bool:
+    """Return whether links have costs of their own. If not, a cost is a rate in bit/s/Hz."""
+    return not math.isclose(plan.cost, plan.total_bps_hz)
+
+
+def _describe_fronthaul(design: Design, plan: PlanReport) -> str:
+    """Return the total rate, first in the user's unit, with the number of links and their cost."""
+    in_bps_hz = f"{figure(plan.total_bps_hz, 4)} bit/s/Hz"
+    in_mbps = f"{figure(plan.total_bps_hz * mbps_per_bps_hz(design.scenario), 4)} Mbit/s"
+    unit, _ = design.rate_unit
+    total = f"{in_bps_hz} ({in_mbps})" if unit == "bit/s/Hz" else f"{in_mbps} ({in_bps_hz})"
+    link_count = len(design.sites) - len(plan.unconnected)
+    text = f"{total} on {link_count} links"
+    if _has_link_costs(plan):
+        text += f", costing {figure(plan.cost, 4)}"
+    return text
+
+
+def _cost_name(plan: PlanReport) -> str:
+    return "cost" if _has_link_costs(plan) else "fronthaul"
+
+
+def _format_cost(design: Design, plan: PlanReport, cost: float) -> str:
+    if _has_link_costs(plan):
+        return figure(cost, 4)
+    unit, per_bps_hz = design.rate_unit
+    return f"{figure(per_bps_hz * cost, 4)} {unit}"
+
+
+def _describe_lower_bound(design: Design, plan: PlanReport) -> str:
+    """Return what was proven: a least error for a budget, or a least cost for a target."""
+    area = " over the same area" if plan.coverage else ""
+    if plan.floor_m:
+        text = f"no plan within this budget is under {length(plan.floor_m, 4)}{area}"
     else:
-        what, unit, scale = (
-            ("cost", "", 1.0) if cost else ("fronthaul", f" {rate_unit}", per_bps_hz)
-        )
-        least = f"{figure(scale * (report.floor_cost or 0), 4)}{unit}"
-        floor = (
-            f"no plan meets {length(report.target_m or 0, 6)}{where} with less {what} than {least}"
-        )
-        saving = "equal links cannot meet this target within the limits"
-        if report.saving is not None:
-            equal = f"{figure(scale * (report.equal_cost or 0), 4)}{unit}"
-            saving = f"{report.saving:.1%} less {what} than equal links ({equal})"
+        target = length(plan.target_m or 0, 6)
+        least_cost = _format_cost(design, plan, plan.floor_cost or 0.0)
+        text = f"no plan meets {target}{area} with less {_cost_name(plan)} than {least_cost}"
+
+    # Outside the paper's setting, the bound is that of an easier problem.
     if not design.scenario.signal.known:
-        floor += ", even for a known waveform" if report.target_m else ""
+        if plan.target_m:
+            text += ", even for a known waveform"
     elif not design.problem.has_exact_optimum:
-        floor += ", even with ideal spectra that ignore sidelobes"
-    rows = [*_error_rows(design), ("Fronthaul", total), ("Lower bound", floor), ("Saving", saving)]
-    if links < len(report.unconnected):
-        rows.append(
-            ("Connected", listed([site.name for site in design.sites if site.capacity_bps_hz], 24))
-        )
-    elif not design.scenario.signal.known:  # It chooses no sites.
-        rows += [("Left out by their limits", listed(report.unconnected))] * bool(
-            report.unconnected
-        )
-    else:
-        rows.append(("Not worth connecting", listed(report.unconnected) or "none"))
-    dearest = sorted(report.prices, key=lambda price: -price.price)
-    rows += [
-        (f"Price of {price.limit}", _price(design, price, bool(cost))) for price in dearest[:10]
+        text += ", even with ideal spectra that ignore sidelobes"
+    return text
+
+
+def _describe_saving(design: Design, plan: PlanReport) -> str:
+    """Return how much better the plan is than one with equal links to every site."""
+    is_for_budget = bool(plan.floor_m)
+    if is_for_budget:
+        if plan.saving is None:
+            return "equal links to every site are not within the limits"
+        equal_error = length(plan.equal_worst_case_m or math.inf, 4)
+        return f"{plan.saving:.1%} less error than equal links ({equal_error})"
+    if plan.saving is None:
+        return "equal links cannot meet this target within the limits"
+    equal_cost = _format_cost(design, plan, plan.equal_cost or 0.0)
+    return f"{plan.saving:.1%} less {_cost_name(plan)} than equal links ({equal_cost})"
+
+
+def _connection_rows(design: Design, plan: PlanReport) -> list[Row]:
+    """Return a row that names the connected sites or the others, whichever are fewer."""
+    link_count = len(design.sites) - len(plan.unconnected)
+    if link_count < len(plan.unconnected):
+        connected = [site.name for site in design.sites if site.capacity_bps_hz]
+        return [("Connected", listed(connected, _MAX_CONNECTED_NAMES))]
+    if design.scenario.signal.known:
+        return [("Not worth connecting", listed(plan.unconnected) or "none")]
+    # A plan for an unknown waveform does not choose among the sites.
+    if plan.unconnected:
+        return [("Left out by their limits", listed(plan.unconnected))]
+    return []
+
+
+def _price_rows(design: Design, plan: PlanReport) -> list[Row]:
+    """Return the shadow prices of the binding limits, the highest first."""
+    prices = sorted(plan.prices, key=lambda price: -price.price)
+    rows = [
+        (f"Price of {price.limit}", _format_price(design, plan, price))
+        for price in prices[:_MAX_PRICES]
     ]
-    if dearest[10:]:
-        rows.append(("Other prices", f"{len(dearest) - 10} more are in the file"))
-    say_table([*rows, *_closing_rows(design, path)])
+    if len(prices) > _MAX_PRICES:
+        rows.append(("Other prices", f"{len(prices) - _MAX_PRICES} more are in the file"))
+    return rows
+
+
+def _format_price(design: Design, plan: PlanReport, price: Price) -> str:
+    """Return a price with its rates in the user's unit. The design file has them in bit/s/Hz."""
+
+    def user_unit(unit: str) -> tuple[str, float]:
+        is_rate = unit == "bit/s/Hz" or (unit == "cost" and not _has_link_costs(plan))
+        return design.rate_unit if is_rate else (unit, 1.0)
+
+    numerator, denominator = price.unit.split(" per ")
+    gain_unit, gain_scale = user_unit(numerator)
+    limit_unit, limit_scale = user_unit(denominator)
+    return f"{figure(price.price * gain_scale / limit_scale)} {gain_unit} per {limit_unit}"

@@ -1,7 +1,10 @@
-"""The shapes of a fix's map, in its scenario's flat frame. The picture, the report and the GeoJSON all draw these."""
+"""The shapes on the map of a fix, which its picture, its page and its GeoJSON all draw.
+
+They are in metres, in the flat frame of the fix's scenario.
+"""
 
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import shapely
@@ -12,127 +15,196 @@ from cranpos.recordings.fix import Fix, Place
 from cranpos.scenario import quantities
 from cranpos.scenario.coordinates import GEODESIC_RANGE_M, to_degrees, to_metres
 
-# Up to four sites, every pair is drawn. More would be a tangle.
-_ALL_PAIRS, _MOST_PAIRS, _MOST_ASIDE = 4, 6, 2
-_CORNERS = 120  # Of an ellipse.
-# Grid lines across the map, and on each side of the fix, where they close in on it.
-_EVEN, _NEAR = 100, 24
-# A view over what it must show. An ellipse is cut off past so many times that.
-_MARGIN, _WIDEST = 1.3, 6.0
-_SMALL = 0.1  # Of a view's half width. Anything smaller gets a view of its own.
+_ELLIPSE_CORNERS = 120
+
+# A view is this much wider than what it must show.
+_VIEW_MARGIN = 1.3
+# An ellipse widens the overview by at most about this factor. Any more of it is cut off.
+_MAX_WIDENING = 6.0
+# The sites, or the ellipse, get a view of their own if they are under this share of the overview.
+_SMALL_SITES = 0.2
+_SMALL_ELLIPSE = 0.1
+_MIN_CLOSE_UP_M = 0.01  # This is the least half width of the view of the ellipse.
+
+# These limit the number of hyperbolas, since more would be a tangle.
+_MAX_SITES_FOR_ALL_PAIRS = 4
+_MAX_USED_PAIRS = 6
+_MAX_UNUSED_PAIRS = 2
+# Hyperbolas are traced on a grid with this many even lines each way, and this many more on each
+# side of the fix, which close in on it.
+_EVEN_GRID_LINES = 100
+_NEAR_GRID_LINES = 24
+_MIN_GRID_STEP_M = 1e-3
 
 
 class View(NamedTuple):
-    """A square, in metres. Distances along its edges count from `zero`."""
+    """A square part of the map."""
 
     title: str
-    centre: np.ndarray
-    half_m: float
-    zero: tuple[float, float] = (0.0, 0.0)
+    centre_m: np.ndarray
+    half_width_m: float
+    zero_m: tuple[float, float] = (0.0, 0.0)  # the point that distances on its edges count from
 
     @property
     def corners(self) -> tuple[np.ndarray, np.ndarray]:
-        """The lower left, and the upper right."""
-        return self.centre - self.half_m, self.centre + self.half_m
+        """The lower left corner, and the upper right."""
+        return self.centre_m - self.half_width_m, self.centre_m + self.half_width_m
 
     @property
-    def limits(self) -> list[list[float]]:
-        """Of x, and of y."""
-        return np.transpose(self.corners).tolist()
+    def x_limits(self) -> tuple[float, float]:
+        low, high = self.corners
+        return float(low[0]), float(high[0])
+
+    @property
+    def y_limits(self) -> tuple[float, float]:
+        low, high = self.corners
+        return float(low[1]), float(high[1])
 
 
 class Hyperbola(NamedTuple):
-    """Where the range to the first site, less that to the second, is what was measured."""
+    """The points at which the range to one site, less that to another, is what was measured."""
 
-    sites: tuple[int, int]  # in `Fix.sites`
+    sites: tuple[int, int]  # indices into `Fix.sites`
     difference_m: float
-    used: bool
+    used: bool  # whether both sites went into the fix
     line: shapely.MultiLineString
 
 
-def outline(fix: Fix, place: Place) -> shapely.Polygon:
-    """A place's ellipse, whose axes are given on the ground and by true north."""
-    (major, minor, bearing), turn = (
-        place.ellipse,
-        np.linspace(0, 2 * np.pi, _CORNERS, endpoint=False),
-    )
-    if place.position_deg:  # A longer one would wrap around the globe.
-        major, minor = min(major, GEODESIC_RANGE_M), min(minor, GEODESIC_RANGE_M)
-    rim = (major * np.cos(turn) + 1j * minor * np.sin(turn)) * np.exp(1j * np.radians(90 - bearing))
-    points = np.column_stack([rim.real, rim.imag])
-    if place.position_deg and (origin := fix.scenario.sites.origin_deg):
-        return shapely.Polygon(
-            to_metres(to_degrees(points, place.position_deg), origin, "the ellipse", "", np.inf)
-        )
-    return shapely.Polygon(points + place.position_m)
+def ellipse_outline(fix: Fix, place: Place) -> shapely.Polygon:
+    """Return the 95% ellipse of one of `fix.places`.
+
+    For geographic sites, its axes are lengths on the ground and its bearing is from true north. It
+    is then laid out around the place itself, and projected into the scenario's frame from there.
+    """
+    major_m, minor_m, bearing_deg = place.ellipse
+    if place.position_deg:  # A longer axis would wrap around the globe.
+        major_m = min(major_m, GEODESIC_RANGE_M)
+        minor_m = min(minor_m, GEODESIC_RANGE_M)
+    # Points are complex numbers here, x + iy, so that a product turns them.
+    angle = np.linspace(0, 2 * np.pi, _ELLIPSE_CORNERS, endpoint=False)
+    along_x = major_m * np.cos(angle) + 1j * minor_m * np.sin(angle)
+    turned = along_x * np.exp(1j * np.radians(90 - bearing_deg))
+    offsets_m = np.column_stack([turned.real, turned.imag])
+
+    origin = fix.scenario.sites.origin_deg
+    if place.position_deg and origin:
+        degrees = to_degrees(offsets_m, place.position_deg)
+        return shapely.Polygon(to_metres(degrees, origin, "the ellipse", "", np.inf))
+    return shapely.Polygon(offsets_m + place.position_m)
 
 
 def stated_region(fix: Fix) -> shapely.Geometry | None:
+    """Return the outline of the region, or None if the user gave none."""
     region = fix.scenario.region
-    return quantities.outline(fix.scenario) if region.polygon_m or region.parts_m else None
+    if region.polygon_m or region.parts_m:
+        return quantities.outline(fix.scenario)
+    return None
 
 
-def _around(title: str, points: np.ndarray) -> View:
-    low, high = points.min(axis=0), points.max(axis=0)
-    return View(title, (low + high) / 2, _MARGIN * float((high - low).max()) / 2)
+def choose_views(fix: Fix) -> list[View]:
+    """Return an overview, and then views of the sites and of the ellipse if they are small."""
+    overview = _overview(fix)
+    views = [overview]
+    sites_view = _view_around("The sites", fix.layout.sites[:, :2])
+    if sites_view.half_width_m < _SMALL_SITES * overview.half_width_m:
+        views.append(sites_view)
+    if fix.ellipse.major_m < _SMALL_ELLIPSE * overview.half_width_m:
+        views.append(_close_up(fix))
+    return views
 
 
-def views(fix: Fix) -> list[View]:
-    """Everything; the sites, if that leaves them in a huddle; and the ellipse, if it is too small to see."""
-    points = np.vstack([fix.layout.sites[:, :2], [place.position_m for place in fix.places]])
-    least, rim = (
-        _around("", points),
-        shapely.get_coordinates([outline(fix, place) for place in fix.places]),
+def _overview(fix: Fix) -> View:
+    """Return the view of the sites, the places and their ellipses."""
+    places_m = [place.position_m for place in fix.places]
+    points_m = np.vstack([fix.layout.sites[:, :2], places_m])
+    tightest = _view_around("", points_m)
+    widest = tightest._replace(half_width_m=_MAX_WIDENING * tightest.half_width_m)
+    ellipses = [ellipse_outline(fix, place) for place in fix.places]
+    rims_m = shapely.get_coordinates(ellipses).clip(*widest.corners)
+    return _view_around("The sites and the fix", np.vstack([points_m, rims_m]))
+
+
+def _view_around(title: str, points_m: np.ndarray) -> View:
+    low = points_m.min(axis=0)
+    high = points_m.max(axis=0)
+    width_m = _VIEW_MARGIN * float((high - low).max())
+    return View(title=title, centre_m=(low + high) / 2, half_width_m=width_m / 2)
+
+
+def _close_up(fix: Fix) -> View:
+    major = length(fix.ellipse.major_m, 2)
+    minor = length(fix.ellipse.minor_m, 2)
+    return View(
+        title=f"Close-up: semi-axes of {major} and {minor}",
+        centre_m=np.array(fix.position_m),
+        half_width_m=max(2 * fix.ellipse.major_m, _MIN_CLOSE_UP_M),
+        zero_m=fix.position_m,
     )
-    rim = rim.clip(*least._replace(half_m=_WIDEST * least.half_m).corners)
-    found = [whole := _around("The sites and the fix", np.vstack([points, rim]))]
-    if (sites := _around("The sites", fix.layout.sites[:, :2])).half_m < 2 * _SMALL * whole.half_m:
-        found.append(sites)
-    if fix.ellipse.major_m < _SMALL * whole.half_m:
-        title = f"Close-up: semi-axes of {length(fix.ellipse.major_m, 2)} and {length(fix.ellipse.minor_m, 2)}"
-        found.append(
-            View(
-                title, np.array(fix.position_m), max(2 * fix.ellipse.major_m, 0.01), fix.position_m
-            )
-        )
-    return found
 
 
-def _pairs(fix: Fix) -> list[tuple[int, int]]:
-    """Among many sites, each is paired with the one whose range is best known."""
-    heard = [j for j, site in enumerate(fix.sites) if site.residual_m is not None]
-    best, *others = sorted(
-        (j for j in heard if fix.sites[j].used), key=lambda j: fix.sites[j].error_m or 0
-    )
-    aside = [(j, best) for j in heard if not fix.sites[j].used][:_MOST_ASIDE]
-    if len(others) < _ALL_PAIRS:
-        return [*combinations(sorted([best, *others]), 2), *aside]
-    return [*((j, best) for j in sorted(others[:_MOST_PAIRS])), *aside]
+def measured_hyperbolas(fix: Fix) -> list[Hyperbola]:
+    """Return the hyperbolas of a few pairs of sites, across the overview.
 
-
-def hyperbolas(fix: Fix) -> list[Hyperbola]:
-    """Contours, since on the globe or with raised sites they are no conics. Each is true near the fix at any zoom."""
-    view, pairs = views(fix)[0], _pairs(fix)
-    near = np.geomspace(
-        np.clip(fix.ellipse.minor_m, 1e-3, view.half_m / 10), view.half_m / 5, _NEAR
-    )
-    closing = np.add.outer([*-near, *near], fix.position_m).clip(*view.corners)
-    x, y = map(np.unique, np.vstack([np.linspace(*view.corners, _EVEN), closing]).T)
+    They are traced as contours, since on the globe or with raised sites they are not conics.
+    """
+    pairs = _pairs_to_draw(fix)
     sites = sorted({site for pair in pairs for site in pair})
     layout = fix.layout.only(np.array(sites))
-    measured = layout.sightlines(np.array(fix.position_m)).distance + [
-        fix.sites[j].residual_m or 0 for j in sites
-    ]
-    distance, found = layout.sightlines(np.stack(np.meshgrid(x, y), axis=-1)).distance, []
+    residuals_m = [fix.sites[site].residual_m or 0 for site in sites]
+    measured_m = layout.sightlines(np.array(fix.position_m)).distance + residuals_m
+    x, y = _contour_grid(fix)
+    grid_points = np.stack(np.meshgrid(x, y), axis=-1)
+    ranges_m = layout.sightlines(grid_points).distance  # (y, x, sites)
+
+    hyperbolas = []
     for pair in pairs:
-        a, b = map(sites.index, pair)
-        difference = float(measured[a] - measured[b])
-        lines: Any = contour_generator(
-            x, y, distance[..., a] - distance[..., b], line_type="Separate"
-        ).lines(difference)
-        # A difference beyond the baseline has none.
-        if lines := [line for line in lines if len(line) > 1]:
-            found.append(
-                Hyperbola(pair, difference, fix.sites[pair[0]].used, shapely.MultiLineString(lines))
-            )
-    return found
+        first = sites.index(pair[0])
+        second = sites.index(pair[1])
+        difference_m = float(measured_m[first] - measured_m[second])
+        differences_m = ranges_m[..., first] - ranges_m[..., second]
+        contours = contour_generator(x, y, differences_m, line_type="Separate")
+        branches = [line for line in contours.lines(difference_m) if len(line) > 1]
+        if not branches:  # A difference that exceeds the baseline has no hyperbola.
+            continue
+        hyperbola = Hyperbola(
+            sites=pair,
+            difference_m=difference_m,
+            used=fix.sites[pair[0]].used,
+            line=shapely.MultiLineString(branches),
+        )
+        hyperbolas.append(hyperbola)
+    return hyperbolas
+
+
+def _pairs_to_draw(fix: Fix) -> list[tuple[int, int]]:
+    """Return pairs of indices into `fix.sites`. The second site of a pair is always a used one.
+
+    A few used sites are paired in every way. Otherwise each site is paired with the reference,
+    which is the used site whose range is best known.
+    """
+    heard = [index for index, site in enumerate(fix.sites) if site.residual_m is not None]
+    used = [index for index in heard if fix.sites[index].used]
+    unused = [index for index in heard if not fix.sites[index].used]
+    reference, *others = sorted(used, key=lambda index: fix.sites[index].error_m or 0)
+    if len(used) <= _MAX_SITES_FOR_ALL_PAIRS:
+        used_pairs = list(combinations(used, 2))
+    else:
+        used_pairs = [(index, reference) for index in sorted(others[:_MAX_USED_PAIRS])]
+    unused_pairs = [(index, reference) for index in unused[:_MAX_UNUSED_PAIRS]]
+    return used_pairs + unused_pairs
+
+
+def _contour_grid(fix: Fix) -> tuple[np.ndarray, np.ndarray]:
+    """Return the x and the y of the grid's lines, in metres.
+
+    They crowd together towards the fix, so that a hyperbola is also accurate in the close-up.
+    """
+    view = _overview(fix)
+    low, high = view.corners
+    even_lines = np.linspace(low, high, _EVEN_GRID_LINES)  # (lines, 2)
+    nearest_m = np.clip(fix.ellipse.minor_m, _MIN_GRID_STEP_M, view.half_width_m / 10)
+    distances_m = np.geomspace(nearest_m, view.half_width_m / 5, _NEAR_GRID_LINES)
+    offsets_m = np.concatenate([-distances_m, distances_m])
+    near_lines = (offsets_m[:, None] + fix.position_m).clip(low, high)
+    lines = np.vstack([even_lines, near_lines])
+    return np.unique(lines[:, 0]), np.unique(lines[:, 1])

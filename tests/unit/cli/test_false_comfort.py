@@ -13,8 +13,8 @@ import cranpos
 from cranpos import CranposWarning, InputError, SolveError
 from cranpos.cli import _as_command, solve
 from cranpos.experiments.studies import cluster
-from cranpos.presentation.exports.geojson import write_map
-from cranpos.presentation.plots.study import _names
+from cranpos.presentation.exports.geojson import write_error_map
+from cranpos.presentation.plots.study import _short_names
 from support import CAPACITY, LINE_OF_SIGHT, paper
 
 
@@ -78,14 +78,14 @@ def test_a_study_solves_again_a_design_that_was_cut_short():
 
 def test_distinct_values_keep_distinct_labels():
     lists = [json.dumps((1 - np.eye(12)[n] * (n < 9)).tolist()) for n in range(10)]
-    names = _names(pandas.Series(lists))
+    names = _short_names(pandas.Series(lists))
     assert (len(set(names.values())), names[lists[8]], names[lists[9]]) == (
         10,
         "#9: 0.0",
         "the usual",
     )
     for values in ([1.0000001, 1.0000002], ["x" * 40 + end + "y" * 40 for end in "ab"]):
-        assert len(set(_names(pandas.Series(values)).values())) == 2
+        assert len(set(_short_names(pandas.Series(values)).values())) == 2
 
 
 def test_a_study_whose_last_worker_goes_says_so_and_keeps_its_points(monkeypatch):
@@ -142,7 +142,7 @@ def test_a_plan_has_no_word_on_capacities_that_it_does_not_use():
 
 
 def test_a_map_is_cut_at_the_antimeridian():
-    write_map(
+    write_error_map(
         cranpos.solve(paper(bins=4, sites__origin_deg=[179.9997, -16.5]), "global"), "m.geojson"
     )
     parts = shapely.get_parts(

@@ -136,11 +136,9 @@ def test_the_plot_counts_the_sites_that_share_each_tone():
 def test_the_report_says_sampled_and_keeps_a_spread_of_0():
     solved().save("d.json")
     page = design_page(cranpos.load_design("d.json"), "d.json", None)
-    assert "sampled" in page["answer"][1] and "--spread 0 " in page["commands"][0]
+    assert "sampled" in page.answer[1] and "--spread 0 " in page.commands[0]
     solved().restated(spread=None).save("d.json")
-    assert (
-        "--spread" not in design_page(cranpos.load_design("d.json"), "d.json", None)["commands"][0]
-    )
+    assert "--spread" not in design_page(cranpos.load_design("d.json"), "d.json", None).commands[0]
 
 
 @pytest.mark.parametrize("name", ["m.nl", "m.gms", "t.csv", "t.steps.csv"])

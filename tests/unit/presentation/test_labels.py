@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import cranpos
-from cranpos.presentation.plots.maps import draw_deployment
-from cranpos.presentation.plots.style import drawing
+from cranpos.presentation.plots.maps import draw_layout
+from cranpos.presentation.plots.style import new_panels
 from cranpos.scenario.coordinates import to_degrees
 from support import room
 
@@ -16,8 +16,8 @@ COUNTY = [[0, 0], [8e4, 0], [8e4, 5e4], [0, 5e4], [4e4, 0], [4e4, 5e4]]
 
 
 def map_of(**changes):
-    with drawing() as (axes,):
-        draw_deployment(axes, room(region__polygon_m=None, **changes))
+    with new_panels() as (axes,):
+        draw_layout(axes, room(region__polygon_m=None, **changes))
     axes.figure.draw_without_rendering()
     return axes
 

@@ -1,137 +1,162 @@
-"""`check`: show what was read, and solve nothing."""
+"""The command `check`, which shows what was read from a scenario's files and solves nothing.
+
+The figures are those of `scenario.overview.overview`, whose dictionary `--json` prints as it is.
+"""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from cranpos.cli import options as o
-from cranpos.cli.console import say_json, say_table
+from cranpos.cli import options
+from cranpos.cli.console import Row, print_json, print_table
 from cranpos.output import figure, listed
 
 if TYPE_CHECKING:
     from cranpos.scenario.schema import Scenario
 
-_WIDE_M, _THIN_MBPS = 1e5, 0.01  # Past these, lengths are in km and rates in bit/s.
-
-
-def _span(values: list[float], unit: str) -> str:
-    return " to ".join(dict.fromkeys(figure(value, 6) for value in values)) + f" {unit}"
-
-
-def _capacities(mbps: list[float]) -> str:
-    return (
-        _span([1e6 * own for own in mbps], "bit/s")
-        if max(mbps) < _THIN_MBPS
-        else _span(mbps, "Mbit/s")
-    )
-
-
-def _counts(counts: dict[str, int]) -> str:
-    return listed([f"{name} ({count:,})" for name, count in counts.items() if count])
-
-
-def _obstacle_rows(read: dict[str, Any]) -> list[tuple[str, str]]:
-    kinds = [
-        f"{read[kind]:,} {kind[: -1 if read[kind] == 1 else None]}"
-        for kind in ("footprints", "walls")
-        if read[kind]
-    ]
-    sources = {f"{own['column']} in {own['unit']}": own["count"] for own in read["heights"]}
-    heights, share = read["heights_m"], read["blocked_share"]
-    rows = {
-        "Obstacles": " and ".join(kinds),
-        "  layers": _counts(read["layers"]),
-        "  heights": _span([round(own, 3) for own in heights], "m") if heights else "none",
-        "  heights from": _counts(sources | {"obstacles.height_m": read["of_usual_height"]}),
-        "  columns not used": listed(read["unused_columns"]),
-        "  endless": f"{read['endless']:,}, which block at any height"
-        if read["endless"]
-        else "none",
-        "  off the ground": f"{read['raised']:,}" if read["raised"] else "",
-        "  left out": _counts(read["left_out"]),
-        "  links blocked": ""
-        if share is None
-        else "under 1%"
-        if 0 < share < 0.01
-        else f"{share:.0%}",
-    }
-    return [(name, text) for name, text in rows.items() if text]
-
-
-def _rows(scenario: "Scenario", found: dict[str, Any]) -> list[tuple[str, str]]:
-    from cranpos.scenario.overview import EMPTY_DBM_HZ, spectrum_label
-
-    scale, unit, word = (
-        (1e3, "km", "kilometres") if max(found["extent_m"]) > _WIDE_M else (1, "m", "metres")
-    )
-    origin, pair, capacity = found["origin_deg"], found["nearest_pair"], found["capacity_mbps"]
-    frame = (
-        "metres east and north of longitude {}, latitude {}".format(*origin)
-        if origin
-        else "local metres"
-    )
-    rows = [
-        ("Sites", f"{found['sites']:,}"),
-        ("Extent", " by ".join(f"{side / scale:,.1f}" for side in found["extent_m"]) + f" {unit}"),
-        (
-            "Heights",
-            f"{_span(found['heights_m'], 'm')}, and the target's {found['target_height_m']:g} m",
-        ),
-        ("Frame", frame),
-        (
-            "Nearest pair",
-            f"{' and '.join(pair['sites'])}, {pair['distance_m'] / scale:,.1f} {unit} apart"
-            if pair
-            else "none",
-        ),
-        (
-            "Capacities",
-            _capacities(capacity) if capacity else "none, so it can be planned but not solved",
-        ),
-        ("Region area", f"{found['region_area_m2'] / scale**2:,.0f} square {word}"),
-        ("Noise floor", f"{found['noise_floor_dbm_hz']:.1f} dBm/Hz"),
-    ]
-    if not found["known_waveform"]:
-        rows.append(("Waveform", "unknown, and so is the clock: sites are cross-correlated"))
-    if found["obstacles"]:
-        rows += _obstacle_rows(found["obstacles_read"])
-    if found["candidates"]:
-        rows.append(("Candidates", f"{found['candidates']:,}"))
-    for key, levels in found["spectra"].items():
-        has_gaps = (levels["least_dbm_hz"] or 0) < EMPTY_DBM_HZ
-        shown = "{0:.1f} dBm/Hz in the mean, " + (
-            "from none to {2:.1f}" if has_gaps else "from {1:.1f} to {2:.1f}"
-        )
-        rows.append(
-            (
-                spectrum_label(scenario, key),
-                "no power" if levels["mean_dbm_hz"] is None else shown.format(*levels.values()),
-            )
-        )
-    return rows
+_KILOMETRES_ABOVE_M = 1e5  # The lengths of a wider network are shown in km.
+_BITS_BELOW_MBPS = 0.01  # If every link is thinner, capacities are shown in bit/s.
 
 
 def check(
-    scenario: o.ScenarioName,
+    scenario: options.ScenarioName,
     plot: Annotated[
         Path | None,
         typer.Option(
             metavar="FILE", help="Draw the sites, the region, the obstacles and the spectra."
         ),
     ] = None,
-    set_: o.Set = None,
-    json: o.Json = False,
+    overrides: options.Overrides = None,
+    json: options.Json = False,
 ) -> None:
     """Show what was read from a scenario's files. It solves nothing."""
     from cranpos.scenario.overview import overview
 
-    loaded = o.scenario_from(scenario, set_)
+    loaded = options.open_scenario(scenario, overrides)
     if plot:
         from cranpos.presentation.plots.inputs import plot_inputs
 
         plot_inputs(loaded, plot)
-    found = overview(loaded)
-    say_json(found) if json else say_table(
-        [*_rows(loaded, found), *([("Saved", str(plot))] if plot else [])]
-    )
+    facts = overview(loaded)
+    if json:
+        print_json(facts)
+        return
+    rows = _summary_rows(loaded, facts)
+    if plot:
+        rows.append(("Saved", str(plot)))
+    print_table(rows)
+
+
+def _summary_rows(scenario: "Scenario", facts: dict[str, Any]) -> list[Row]:
+    from cranpos.scenario.overview import spectrum_label
+
+    rows = _network_rows(facts)
+    if not facts["known_waveform"]:
+        rows.append(("Waveform", "unknown, and so is the clock: sites are cross-correlated"))
+    if facts["obstacles"]:
+        rows += _obstacle_rows(facts["obstacles_read"])
+    if facts["candidates"]:
+        rows.append(("Candidates", f"{facts['candidates']:,}"))
+    for key, levels in facts["spectra"].items():
+        rows.append((spectrum_label(scenario, key), _describe_spectrum(levels)))
+    return rows
+
+
+def _network_rows(facts: dict[str, Any]) -> list[Row]:
+    """Return the rows that every scenario has."""
+    is_wide = max(facts["extent_m"]) > _KILOMETRES_ABOVE_M
+    unit_m = 1e3 if is_wide else 1
+    unit = "km" if is_wide else "m"
+    area_unit = "square kilometres" if is_wide else "square metres"
+
+    extent = " by ".join(f"{side_m / unit_m:,.1f}" for side_m in facts["extent_m"])
+    site_heights = _format_range(facts["heights_m"], "m")
+    frame = "local metres"
+    if facts["origin_deg"]:
+        longitude, latitude = facts["origin_deg"]
+        frame = f"metres east and north of longitude {longitude}, latitude {latitude}"
+    nearest = "none"
+    pair = facts["nearest_pair"]
+    if pair:
+        nearest = f"{' and '.join(pair['sites'])}, {pair['distance_m'] / unit_m:,.1f} {unit} apart"
+    return [
+        ("Sites", f"{facts['sites']:,}"),
+        ("Extent", f"{extent} {unit}"),
+        ("Heights", f"{site_heights}, and the target's {facts['target_height_m']:g} m"),
+        ("Frame", frame),
+        ("Nearest pair", nearest),
+        ("Capacities", _describe_capacities(facts["capacity_mbps"])),
+        ("Region area", f"{facts['region_area_m2'] / unit_m**2:,.0f} {area_unit}"),
+        ("Noise floor", f"{facts['noise_floor_dbm_hz']:.1f} dBm/Hz"),
+    ]
+
+
+def _describe_capacities(range_mbps: list[float] | None) -> str:
+    if not range_mbps:
+        return "none, so it can be planned but not solved"
+    if max(range_mbps) < _BITS_BELOW_MBPS:
+        return _format_range([1e6 * mbps for mbps in range_mbps], "bit/s")
+    return _format_range(range_mbps, "Mbit/s")
+
+
+def _describe_spectrum(levels: dict[str, Any]) -> str:
+    from cranpos.scenario.overview import EMPTY_DBM_HZ
+
+    if levels["mean_dbm_hz"] is None:
+        return "no power"
+    has_empty_bins = levels["least_dbm_hz"] < EMPTY_DBM_HZ
+    lowest = "none" if has_empty_bins else f"{levels['least_dbm_hz']:.1f}"
+    highest = f"{levels['most_dbm_hz']:.1f}"
+    return f"{levels['mean_dbm_hz']:.1f} dBm/Hz in the mean, from {lowest} to {highest}"
+
+
+def _obstacle_rows(obstacles: dict[str, Any]) -> list[Row]:
+    """Return the rows on the obstacles, but for those that have nothing to say."""
+    from cranpos.presentation.wording import plural
+
+    counts = {"footprint": obstacles["footprints"], "wall": obstacles["walls"]}
+    kinds = [f"{count:,} {plural(kind, count)}" for kind, count in counts.items() if count]
+
+    heights = "none"
+    if obstacles["heights_m"]:
+        heights = _format_range([round(height, 3) for height in obstacles["heights_m"]], "m")
+    height_sources = {
+        f"{source['column']} in {source['unit']}": source["count"]
+        for source in obstacles["heights"]
+    }
+    height_sources["obstacles.height_m"] = obstacles["of_usual_height"]
+    endless = "none"
+    if obstacles["endless"]:
+        endless = f"{obstacles['endless']:,}, which block at any height"
+
+    rows = [
+        ("Obstacles", " and ".join(kinds)),
+        ("  layers", _format_counts(obstacles["layers"])),
+        ("  heights", heights),
+        ("  heights from", _format_counts(height_sources)),
+        ("  columns not used", listed(obstacles["unused_columns"])),
+        ("  endless", endless),
+        ("  off the ground", f"{obstacles['raised']:,}" if obstacles["raised"] else ""),
+        ("  left out", _format_counts(obstacles["left_out"])),
+        ("  links blocked", _format_share(obstacles["blocked_share"])),
+    ]
+    return [(label, text) for label, text in rows if text]
+
+
+def _format_range(ends: list[float], unit: str) -> str:
+    """Return a range such as "2 to 5 m", or one figure if its ends look the same."""
+    distinct = dict.fromkeys(figure(end, 6) for end in ends)
+    return f"{' to '.join(distinct)} {unit}"
+
+
+def _format_counts(counts: dict[str, int]) -> str:
+    return listed([f"{name} ({count:,})" for name, count in counts.items() if count])
+
+
+def _format_share(share: float | None) -> str:
+    if share is None:
+        return ""
+    if 0 < share < 0.01:
+        return "under 1%"
+    return f"{share:.0%}"

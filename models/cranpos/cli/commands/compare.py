@@ -1,76 +1,101 @@
+"""The command `compare`, which solves one scenario by every method that suits it."""
+
 import time
 from typing import TYPE_CHECKING, Any
 
 import cranpos
-from cranpos.cli import options as o
-from cranpos.cli.console import say, say_json, say_table
+from cranpos.cli import options
+from cranpos.cli.console import print_json, print_line, print_table
 from cranpos.errors import SolveError
 
 if TYPE_CHECKING:
-    pass
+    from cranpos.design.problem import Problem
+    from cranpos.scenario.schema import Scenario
 
-
-_COMPARED = ("worst_case_m", "cover_bound_m", "gap", "status", "rounds", "iterations", "seconds")
-
-
-def _compared(scenario: Any, method: str, settings: dict[str, Any]) -> dict[str, Any]:
-    started = time.perf_counter()
-    try:
-        design = cranpos.solve(scenario, method, **settings)
-    except SolveError as error:
-        if error.design is None:
-            raise
-        return {
-            "method": method,
-            **dict.fromkeys(_COMPARED),
-            "status": error.design.status,
-            "message": str(error),
-        }
-    effort = (max(len(design.history) - 1, 0), design.iterations, time.perf_counter() - started)
-    figures = (design.worst_case_m, design.cover_bound_m, design.gap, design.status, *effort)
-    return {"method": method, **dict(zip(_COMPARED, figures, strict=True)), "solver": design.solver}
+_COLUMNS = (
+    "method",
+    "worst_case_m",
+    "cover_bound_m",
+    "gap",
+    "status",
+    "rounds",
+    "iterations",
+    "seconds",
+)
 
 
 def compare(
-    scenario: o.ScenarioName,
-    solver: o.Solver = "ipopt",
-    solver_option: o.SolverOptions = None,
-    start: o.Start = "auto",
-    time_limit_s: o.TimeLimit = None,
-    set_: o.Set = None,
-    json: o.Json = False,
+    scenario: options.ScenarioName,
+    solver: options.Solver = "ipopt",
+    solver_option: options.SolverOptions = None,
+    start: options.Start = "auto",
+    time_limit_s: options.TimeLimit = None,
+    overrides: options.Overrides = None,
+    json: options.Json = False,
 ) -> None:
     """Solve by every method, and show them side by side."""
     from cranpos.design.classes import make_problem
 
-    loaded = o.scenario_from(scenario, set_)
-    settings = o.solver_settings(solver, solver_option, time_limit_s, False)
-    # A small solve first, so that loading the solver is not counted against whichever method comes first.
-    _compared(cranpos.load_scenario("paper", {"grid.bins": 2}), "direct", settings)
-    methods: tuple[str, ...] = (
-        ("even", "dc", "global")
-        if loaded.fronthaul.quantizer == "bfp"
-        else ("white", "even", "dc", "direct", "global")
-    )
+    loaded = options.open_scenario(scenario, overrides)
+    keywords = options.solver_keywords(solver, solver_option, time_limit_s, solver_log=False)
+    # A small solve comes first, so that the time to load the solver counts against no method.
+    _run_method(cranpos.load_scenario("paper", {"grid.bins": 2}), "direct", keywords)
+
     problem = make_problem(loaded)
-    is_sampled = problem.worst_case_is_sampled
-    # Water-filling has no answer for an unknown waveform.
-    methods = methods if problem.solver_free_method == "global" else methods[:-1]
-    rows = [_compared(loaded, method, settings | {"start": start}) for method in methods]
+    keywords["start"] = start
+    results = [_run_method(loaded, method, keywords) for method in _methods_for(problem)]
     if json:
-        say_json({"methods": rows, "worst_case_is_sampled": is_sampled})
+        print_json({"methods": results, "worst_case_is_sampled": problem.worst_case_is_sampled})
     else:
-        say_table(
-            [
-                ("method", *_COMPARED),
-                *([row[key] for key in ("method", *_COMPARED)] for row in rows),
-            ]
-        )
+        rows = [[result[column] for column in _COLUMNS] for result in results]
+        print_table([_COLUMNS, *rows])
         if not loaded.signal.known:
-            say(
-                "The waveform is unknown, so worst cases are sampled, and the method global has no answer."
+            print_line(
+                "The waveform is unknown, so worst cases are sampled, "
+                "and the method global has no answer."
             )
-    if failed := [
-        f"{row['method']}: {row['message'].partition('. ')[0]}" for row in rows if "message" in row
-    ]:
-        raise SolveError("; ".join(failed))
+    _raise_if_any_failed(results)
+
+
+def _methods_for(problem: "Problem") -> list[str]:
+    if problem.scenario.fronthaul.quantizer == "bfp":
+        methods = ["even", "dc"]
+    else:
+        methods = ["white", "even", "dc", "direct"]
+    if problem.solver_free_method == "global":
+        methods.append("global")
+    return methods
+
+
+def _run_method(scenario: "Scenario", method: str, keywords: dict[str, Any]) -> dict[str, Any]:
+    """Solve, and return a value for each column. A failure has a "message" and no figures."""
+    started = time.perf_counter()
+    try:
+        design = cranpos.solve(scenario, method, **keywords)
+    except SolveError as error:
+        if error.design is None:
+            raise
+        failure = {"method": method, "status": error.design.status, "message": str(error)}
+        return dict.fromkeys(_COLUMNS) | failure
+    seconds = time.perf_counter() - started
+    return {
+        "method": method,
+        "worst_case_m": design.worst_case_m,
+        "cover_bound_m": design.cover_bound_m,
+        "gap": design.gap,
+        "status": design.status,
+        "rounds": max(len(design.history) - 1, 0),  # A history begins with the start.
+        "iterations": design.iterations,
+        "seconds": seconds,
+        "solver": design.solver,
+    }
+
+
+def _raise_if_any_failed(results: list[dict[str, Any]]) -> None:
+    failures = []
+    for result in results:
+        if "message" in result:
+            first_sentence = result["message"].partition(". ")[0]
+            failures.append(f"{result['method']}: {first_sentence}")
+    if failures:
+        raise SolveError("; ".join(failures))

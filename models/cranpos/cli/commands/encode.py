@@ -1,19 +1,24 @@
-"""The command that a site runs."""
+"""The command `encode`, which a site runs to compress its recording."""
 
 import sys
 from contextlib import redirect_stdout
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import cranpos
-from cranpos.cli import options as o
-from cranpos.cli.console import JsonOutput, complain, say, say_json
+from cranpos.cli import options
+from cranpos.cli.console import JsonOutput, print_json, print_line, print_problem
 from cranpos.errors import Interrupted
+
+if TYPE_CHECKING:
+    from cranpos.recordings.encode import Sent
+
+_STANDARD_STREAM = "-"
 
 
 def encode(
-    design: o.DesignFile,
+    design: options.DesignFile,
     recording: Annotated[
         str, typer.Argument(metavar="RECORDING", help="One site's samples. - is standard input.")
     ],
@@ -31,23 +36,37 @@ def encode(
         str | None,
         typer.Option(metavar="cu8|cs8|cs16|cf32", help="Of those samples. Default: by the suffix."),
     ] = None,
-    json: o.Json = False,
+    json: options.Json = False,
 ) -> None:
     """Compress one site's recording to the bytes that a design allows it."""
     if out is None:
-        out = "-" if recording == "-" else str(o.output_path(None, recording, ".cranpos"))
-    JsonOutput.used = out == "-"  # Not even an error may follow the bytes.
-    stopped = None
+        out = _default_output(recording)
+    # If the encoded bytes go to standard output, not even an error in JSON may follow them.
+    JsonOutput.is_taken = out == _STANDARD_STREAM
     try:
         sent = cranpos.encode(design, recording, out, site, sample_rate_hz, form)
-    except Interrupted as error:
-        sent, stopped = error.kept, error
-        complain("warning", str(error))
-    if sent:
-        with redirect_stdout(sys.stderr if out == "-" else sys.stdout):
-            JsonOutput.used = False
-            say_json(sent.to_dict()) if json else say(
-                sent.headline() + f". Saved {out}" * (out != "-")
-            )
-    if stopped:
-        raise stopped
+    except Interrupted as interruption:
+        print_problem("warning", str(interruption))
+        if interruption.kept:
+            _print_summary(interruption.kept, out, json)
+        raise
+    _print_summary(sent, out, json)
+
+
+def _default_output(recording: str) -> str:
+    if recording == _STANDARD_STREAM:
+        return _STANDARD_STREAM
+    return str(options.output_path(None, recording, ".cranpos"))
+
+
+def _print_summary(sent: "Sent", out: str, as_json: bool) -> None:
+    """Print what was sent: on standard error, if the encoded bytes have standard output."""
+    is_streamed = out == _STANDARD_STREAM
+    with redirect_stdout(sys.stderr if is_streamed else sys.stdout):
+        JsonOutput.is_taken = False
+        if as_json:
+            print_json(sent.to_dict())
+        elif is_streamed:
+            print_line(sent.headline())
+        else:
+            print_line(f"{sent.headline()}. Saved {out}")

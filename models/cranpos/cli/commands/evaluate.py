@@ -1,39 +1,28 @@
-from pathlib import Path
+"""The command `evaluate`, which prints a design's error bounds and its sites' rates."""
+
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import cranpos
-from cranpos.cli import options as o
-from cranpos.cli.console import expected, say, say_json, say_table, within
-from cranpos.errors import warn
+from cranpos.cli import options
+from cranpos.cli.console import (
+    Row,
+    format_forecast,
+    format_percentiles,
+    print_json,
+    print_site_table,
+    print_table,
+)
 from cranpos.output import length, listed
 
 if TYPE_CHECKING:
-    pass
-
-
-_MOST_SITE_ROWS = 24  # About one screen of a terminal.
-
-
-def _opened(path: Path) -> "cranpos.Design":
-    from cranpos.cli.summaries import SOLVED
-
-    design = cranpos.load_design(path)
-    if design.status not in SOLVED:
-        warn(f"{path} is not a solution: {design.message or design.status}")
-    return design
-
-
-def _say_sites(rows: list[tuple[object, ...]]) -> None:
-    say()
-    say_table(rows[: _MOST_SITE_ROWS + 1])
-    if rows[_MOST_SITE_ROWS + 1 :]:
-        say(f"and {len(rows) - _MOST_SITE_ROWS - 1} more sites, which --json lists")
+    from cranpos.design.design import Design
+    from cranpos.experiments.simulation.records import Evaluation
 
 
 def evaluate(
-    design: o.DesignFile,
+    design: options.DesignFile,
     at: Annotated[
         list[str] | None,
         typer.Option(metavar="X,Y", help="Metres, or longitude and latitude. Repeatable."),
@@ -42,86 +31,96 @@ def evaluate(
     draws: Annotated[
         int | None, typer.Option(help="Fading draws at each. Default: up to 2000.")
     ] = None,
-    seed: o.Seed = 0,
-    json: o.Json = False,
+    seed: options.Seed = 0,
+    json: options.Json = False,
 ) -> None:
     """A design's error over the region, at points and under fading."""
-    from cranpos.experiments.simulation.forecast import forecast
+    points = [options.parse_position(text) for text in at or []]
+    loaded = options.open_design(design)
+    evaluation = cranpos.evaluate(loaded, points, positions=positions, draws=draws, seed=seed)
+    if json:
+        print_json(evaluation.to_dict())
+        return
+    print_table([*_region_rows(loaded, evaluation), *_point_rows(loaded, evaluation)])
+    _print_outages(evaluation)
+    _print_rates(loaded, evaluation)
+
+
+def _region_rows(design: "Design", evaluation: "Evaluation") -> list[Row]:
     from cranpos.scenario.positions import located
 
-    points = [o.position(text) for text in at or []]
-    opened = _opened(design)
-    found = cranpos.evaluate(opened, points, positions=positions, draws=draws, seed=seed)
-    if json:
-        return say_json(found.to_dict())
-    risk = (
-        "not known"
-        if found.outlier_risk is None
-        else f"{found.outlier_risk:.1%} from noise on sidelobes alone"
+    expected = format_forecast(
+        evaluation.predicted_percentiles_m, evaluation.forecast_note, ("50", "80", "90", "95")
     )
-    if found.predicted_percentiles_m:
-        risk += (
-            f". From all causes, about {forecast(opened).outlier_share:.0%} of fixes are outliers"
-        )
-    worst = f"{length(found.worst_case_m, 4)} at {located(opened.scenario, found.worst_point_m)}"
+    worst_point = located(design.scenario, evaluation.worst_point_m)
+    worst = f"{length(evaluation.worst_case_m, 4)} at {worst_point}"
+    if evaluation.worst_case_is_sampled:
+        worst += ", sampled"
+    gap = "not known"
+    if evaluation.gap is not None:
+        gap = f"at most {evaluation.gap:.2%} over the best within the same limits"
+    standard_error = length(evaluation.rayleigh_standard_error_m, 1)
+
     rows = [
-        (
-            "Errors to expect",
-            expected(found.predicted_percentiles_m, found.forecast_note, ("50", "80", "90", "95")),
-        ),
-        ("Worst error", worst + ", sampled" * found.worst_case_is_sampled),
-        (
-            "Gap",
-            "not known"
-            if found.gap is None
-            else f"at most {found.gap:.2%} over the best within the same limits",
-        ),
-        ("Over the region", f"by the bound, {within(found.percentiles_m)}"),
-        (
-            "Rayleigh worst",
-            f"{length(found.rayleigh_worst_m)} +- {length(found.rayleigh_standard_error_m, 1)}",
-        ),
-        ("Outlier risk", risk),
+        ("Errors to expect", expected),
+        ("Worst error", worst),
+        ("Gap", gap),
+        ("Over the region", f"by the bound, {format_percentiles(evaluation.percentiles_m)}"),
+        ("Rayleigh worst", f"{length(evaluation.rayleigh_worst_m)} +- {standard_error}"),
+        ("Outlier risk", _describe_outlier_risk(design, evaluation)),
     ]
-    if found.covered_share < 1:
-        rows.insert(
-            0,
-            (
-                "Covered",
-                f"{found.covered_share:.1%} of the region. The errors below are for that part",
-            ),
-        )
-    for point in found.points:
-        error = "no bound" if point.error_m is None else length(point.error_m, 4)
-        error += f", seen by {listed(point.visible_sites) or 'none'}" * (
-            len(point.visible_sites) < len(found.sites)
-        )
-        rows.append(
-            (
-                f"At {located(opened.scenario, point.position_m)}",
-                error + ("" if point.in_region else ", outside the region"),
-            )
-        )
-    say_table(rows)
-    failures = [
-        (f.site, f.worst_case_m or "no bound", f.covered_share and f"{f.covered_share:.1%}")
-        for f in found.outages
-    ]
-    _say_sites(
-        [
-            (
-                "if it alone fails",
-                "sampled " * found.worst_case_is_sampled + "worst error (m)",
-                "covered",
-            ),
-            *failures,
-        ]
-    )
-    unit, scale = opened.rate_unit
-    rates = [
-        (s.name, scale * s.capacity_bps_hz, scale * s.rate_bps_hz, scale * s.average_rate_bps_hz)
-        for s in found.sites
-    ]
-    return _say_sites(
-        [("site", f"capacity ({unit})", "rate (Jensen bound)", "true average rate"), *rates]
-    )
+    if evaluation.covered_share < 1:
+        share = f"{evaluation.covered_share:.1%}"
+        rows.insert(0, ("Covered", f"{share} of the region. The errors below are for that part"))
+    return rows
+
+
+def _describe_outlier_risk(design: "Design", evaluation: "Evaluation") -> str:
+    from cranpos.experiments.simulation.forecast import forecast
+
+    text = "not known"
+    if evaluation.outlier_risk is not None:
+        text = f"{evaluation.outlier_risk:.1%} from noise on sidelobes alone"
+    if evaluation.predicted_percentiles_m:
+        outlier_share = forecast(design).outlier_share
+        text += f". From all causes, about {outlier_share:.0%} of fixes are outliers"
+    return text
+
+
+def _point_rows(design: "Design", evaluation: "Evaluation") -> list[Row]:
+    """Return a row for each point of `--at`."""
+    from cranpos.scenario.positions import located
+
+    rows = []
+    for point in evaluation.points:
+        text = "no bound" if point.error_m is None else length(point.error_m, 4)
+        if len(point.visible_sites) < len(evaluation.sites):
+            text += f", seen by {listed(point.visible_sites) or 'none'}"
+        if not point.in_region:
+            text += ", outside the region"
+        rows.append((f"At {located(design.scenario, point.position_m)}", text))
+    return rows
+
+
+def _print_outages(evaluation: "Evaluation") -> None:
+    from cranpos.presentation.wording import mark_if_sampled
+
+    rows = []
+    for outage in evaluation.outages:
+        worst = outage.worst_case_m if outage.worst_case_m else "no bound"
+        covered: str | float | None = outage.covered_share
+        if outage.covered_share:
+            covered = f"{outage.covered_share:.1%}"
+        rows.append((outage.site, worst, covered))
+    error_heading = mark_if_sampled("worst error (m)", evaluation.worst_case_is_sampled)
+    print_site_table(("if it alone fails", error_heading, "covered"), rows)
+
+
+def _print_rates(design: "Design", evaluation: "Evaluation") -> None:
+    unit, per_bps_hz = design.rate_unit
+    rows = []
+    for site in evaluation.sites:
+        rates_bps_hz = (site.capacity_bps_hz, site.rate_bps_hz, site.average_rate_bps_hz)
+        rows.append([site.name, *(per_bps_hz * rate for rate in rates_bps_hz)])
+    header = ("site", f"capacity ({unit})", "rate (Jensen bound)", "true average rate")
+    print_site_table(header, rows)

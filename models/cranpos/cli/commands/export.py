@@ -1,35 +1,28 @@
-from importlib import import_module
+"""The command `export`, which writes a design or a model in the format of another tool."""
+
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import cranpos
-from cranpos.cli import options as o
-from cranpos.cli.saving import _report
+from cranpos.cli import options
+from cranpos.cli.console import print_saved
 from cranpos.errors import InputError, require_choice
 
-_EXPORTS = {
-    "csv": (".csv", "tables.write_spectra"),
-    "geojson": (".geojson", "geojson.write_map"),
-    "steps": (".steps.csv", "tables.write_steps"),
-    "sections": (".sections.csv", "tables.write_sections"),
-    "nl": (".nl", "models.write_nl"),
-    "gams": (".gms", "models.write_gams"),
-    "lp": (".lp", "models.write_lp"),
-    "mps": (".mps", "models.write_mps"),
+if TYPE_CHECKING:
+    from cranpos.design.design import Design
+    from cranpos.scenario.schema import Scenario
+
+# Each format has a file ending, by which it is recognized in `--out`.
+_DESIGN_ENDINGS = {
+    "csv": ".csv",
+    "geojson": ".geojson",
+    "steps": ".steps.csv",
+    "sections": ".sections.csv",
 }
-
-
-def _format_of(out: Path | None) -> str:
-    if out is None:
-        return "csv"
-    endings = sorted(_EXPORTS, key=lambda name: -len(_EXPORTS[name][0]))
-    if found := [name for name in endings if out.name.lower().endswith(_EXPORTS[name][0])]:
-        return found[0]
-    raise InputError(
-        f"cannot tell the format from the name {out}. Give --format, one of: {', '.join(_EXPORTS)}."
-    )
+_MODEL_ENDINGS = {"nl": ".nl", "gams": ".gms", "lp": ".lp", "mps": ".mps"}
+_ENDINGS = _DESIGN_ENDINGS | _MODEL_ENDINGS
 
 
 def export(
@@ -39,35 +32,71 @@ def export(
     ],
     format_: Annotated[
         str | None,
-        typer.Option(
-            "--format",
-            metavar="csv|geojson|steps|sections|nl|gams|lp|mps",
-            help="Default: by the name in --out.",
-        ),
+        typer.Option("--format", metavar="|".join(_ENDINGS), help="Default: by the name in --out."),
     ] = None,
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Default: NAME and the format's ending.")
     ] = None,
-    set_: o.Set = None,
-    json: o.Json = False,
+    overrides: options.Overrides = None,
+    json: options.Json = False,
 ) -> None:
     """Write a design or the model in another tool's format."""
     from cranpos.design.load import is_design_file
 
-    kind = format_ or _format_of(out)
-    require_choice("format", kind, _EXPORTS)
-    ending, writer = _EXPORTS[kind]
+    file_format = format_ or _infer_format(out)
+    require_choice("format", file_format, _ENDINGS)
+    path = options.output_path(out, source, _default_ending(file_format))
+    if file_format in _DESIGN_ENDINGS:
+        if overrides:
+            raise InputError("--set cannot change a design. Solve again with it.")
+        _write_design(cranpos.load_design(source), file_format, path)
+        written = [path]
+    elif overrides or not is_design_file(source):
+        written = _write_model(options.open_scenario(source, overrides), file_format, path)
+    else:
+        written = _write_model(cranpos.load_design(source), file_format, path)
+    print_saved(written, json)
+
+
+def _infer_format(out: Path | None) -> str:
+    if out is None:
+        return "csv"
+    matches = [name for name, ending in _ENDINGS.items() if out.name.lower().endswith(ending)]
+    if not matches:
+        raise InputError(
+            f"cannot tell the format from the name {out}. "
+            f"Give --format, one of: {', '.join(_ENDINGS)}."
+        )
+    # NAME.steps.csv also ends in .csv, so the longest ending decides.
+    return max(matches, key=lambda name: len(_ENDINGS[name]))
+
+
+def _default_ending(file_format: str) -> str:
+    ending = _ENDINGS[file_format]
     # A plain NAME.csv or NAME.geojson could be the user's own site list or outline.
-    path = o.output_path(
-        out, source, ending if kind not in ("csv", "geojson") else f".design{ending}"
-    )
-    of_model = writer.startswith("models")
-    if set_ and not of_model:
-        raise InputError("--set cannot change a design. Solve again with it.")
-    from_scenario = of_model and (bool(set_) or not is_design_file(source))
-    module, function = writer.split(".")
-    write = getattr(import_module(f"cranpos.presentation.exports.{module}"), function)
-    written = write(
-        o.scenario_from(source, set_) if from_scenario else cranpos.load_design(source), path
-    )
-    _report(written or [path], json)
+    if file_format in ("csv", "geojson"):
+        return f".design{ending}"
+    return ending
+
+
+def _write_design(design: "Design", file_format: str, path: Path) -> None:
+    from cranpos.presentation.exports import geojson, tables
+
+    writers = {
+        "csv": tables.write_spectra,
+        "geojson": geojson.write_error_map,
+        "steps": tables.write_steps,
+        "sections": tables.write_sections,
+    }
+    writers[file_format](design, path)
+
+
+def _write_model(source: "Design | Scenario", file_format: str, path: Path) -> list[Path]:
+    """Write a model, and return the paths of its files. Only an `.nl` file has companions."""
+    from cranpos.presentation.exports import models
+
+    if file_format == "nl":
+        return models.write_nl(source, path)
+    writers = {"gams": models.write_gams, "lp": models.write_lp, "mps": models.write_mps}
+    writers[file_format](source, path)
+    return [path]

@@ -1,43 +1,52 @@
+"""The command `init`, which copies a scenario for the user to edit."""
+
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from cranpos.cli import options as o
-from cranpos.cli.saving import _report
+from cranpos.cli import options
+from cranpos.cli.console import print_saved
 from cranpos.errors import InputError, require_choice
+from cranpos.output import atomic
+
+_DEFAULT_FILE = Path("scenario.toml")
 
 
 def init(
-    file: Annotated[Path, typer.Argument(metavar="[FILE]", help="The scenario to write.")] = Path(
-        "scenario.toml"
-    ),
+    file: Annotated[
+        Path, typer.Argument(metavar="[FILE]", help="The scenario to write.")
+    ] = _DEFAULT_FILE,
     example: Annotated[
         str | None,
         typer.Option(
             "--from", metavar="NAME", help="Copy a bundled scenario, with its data files."
         ),
     ] = None,
-    json: o.Json = False,
+    json: options.Json = False,
 ) -> None:
     """Write a commented scenario to start from."""
-    from cranpos.output import atomic
+    originals = _files_to_copy(file, example)
+    for target in originals:
+        if target.exists():
+            raise InputError(
+                f"{target} exists already, and is left as it is. Give another name, or remove it."
+            )
+    for target, original in originals.items():
+        with atomic(target) as scratch:
+            scratch.write_bytes(original.read_bytes())
+    print_saved(list(originals), json)
+
+
+def _files_to_copy(file: Path, example: str | None) -> dict[Path, Path]:
+    """Return the bundled original of each file to write: the scenario, then any data files."""
     from cranpos.scenario import bundled
 
-    copies = {file: bundled.DATA / "template.toml"}
-    if example is not None:
-        require_choice("scenario", example, bundled.names("scenario"))
-        folder = bundled.DATA / "scenarios"
-        copies = {file: folder / f"{example}.toml"}
-        copies |= {
-            file.parent / data.relative_to(folder): data
-            for data in sorted(folder.glob(f"{example}/*"))
-        }
-    if taken := [path for path in copies if path.exists()]:
-        raise InputError(
-            f"{taken[0]} exists already, and is left as it is. Give another name, or remove it."
-        )
-    for target, source in copies.items():
-        with atomic(target) as scratch:
-            scratch.write_bytes(source.read_bytes())
-    _report(list(copies), json)
+    if example is None:
+        return {file: bundled.DATA / "template.toml"}
+    require_choice("scenario", example, bundled.names("scenario"))
+    folder = bundled.DATA / "scenarios"
+    originals = {file: folder / f"{example}.toml"}
+    for data_file in sorted(folder.glob(f"{example}/*")):
+        originals[file.parent / data_file.relative_to(folder)] = data_file
+    return originals

@@ -1,36 +1,17 @@
+"""The command `locate`, which prints the fix that `cranpos.locate` finds."""
+
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import cranpos
-from cranpos.cli import options as o
-from cranpos.cli.commands.survey import _FILES, _Region, _SampleRate
-from cranpos.cli.console import say, say_json, say_table
+from cranpos.cli import options
+from cranpos.cli.console import print_json, print_line, print_table
 from cranpos.output import figure
 
 if TYPE_CHECKING:
     from cranpos.recordings.fix import Fix
-
-
-def _describe(fix: "Fix", saved: list[Path]) -> None:
-    from cranpos.scenario.positions import located
-
-    used = sum(site.used for site in fix.sites)
-    rows = [
-        ("Fix", located(fix.scenario, fix.position_m)),
-        ("95% ellipse", fix.described(fix.places[0])),
-    ]
-    rows += [
-        ("Rival place", f"{located(fix.scenario, p.position_m)}, with {fix.described(p)}")
-        for p in fix.alternatives
-    ]
-    rows.append(
-        ("From", f"{figure(fix.duration_s)} s of signal, at {used} of {len(fix.sites)} sites")
-    )
-    say_table(rows + [("Saved", ", ".join(map(str, saved)))] * bool(saved))
-    say()
-    say_table(fix.site_table())
 
 
 def locate(
@@ -39,18 +20,21 @@ def locate(
     ],
     files: Annotated[
         list[str],
-        typer.Argument(metavar="FILES...", help=f"Recordings, encoded files or folders. {_FILES}"),
+        typer.Argument(
+            metavar="FILES...",
+            help=f"Recordings, encoded files or folders. {options.FILE_NAMING_HELP}",
+        ),
     ],
     reference: Annotated[
         list[str] | None,
         typer.Option(
             metavar="FILES=X,Y",
-            help="A folder of recordings of a transmitter at a known place, to calibrate the clocks. "
-            "For geographic sites X,Y is LONGITUDE,LATITUDE. Repeatable.",
+            help="A folder of recordings of a transmitter at a known place, to calibrate the "
+            "clocks. For geographic sites X,Y is LONGITUDE,LATITUDE. Repeatable.",
         ),
     ] = None,
-    region: _Region = None,
-    sample_rate_hz: _SampleRate = None,
+    region: options.Region = None,
+    sample_rate_hz: options.SampleRate = None,
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="The map, as a .png, .pdf or .svg.")
     ] = None,
@@ -60,7 +44,7 @@ def locate(
     report: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A page to send, as a .html.")
     ] = None,
-    json: o.Json = False,
+    json: options.Json = False,
 ) -> None:
     """Find a transmitter from the sites' recordings, raw or encoded."""
     fix = cranpos.locate(
@@ -73,6 +57,27 @@ def locate(
         out=out,
         report=report,
     )
-    say_json(fix.to_dict()) if json else _describe(
-        fix, [path for path in (plot, out, report) if path]
-    )
+    if json:
+        print_json(fix.to_dict())
+    else:
+        _print_summary(fix, saved=[path for path in (plot, out, report) if path])
+
+
+def _print_summary(fix: "Fix", saved: list[Path]) -> None:
+    from cranpos.scenario.positions import located
+
+    rows = [
+        ("Fix", located(fix.scenario, fix.position_m)),
+        ("95% ellipse", fix.described(fix.places[0])),
+    ]
+    for place in fix.alternatives:
+        position = located(fix.scenario, place.position_m)
+        rows.append(("Rival place", f"{position}, with {fix.described(place)}"))
+    used_sites = [site for site in fix.sites if site.used]
+    duration = f"{figure(fix.duration_s)} s"
+    rows.append(("From", f"{duration} of signal, at {len(used_sites)} of {len(fix.sites)} sites"))
+    if saved:
+        rows.append(("Saved", ", ".join(str(path) for path in saved)))
+    print_table(rows)
+    print_line()
+    print_table(fix.site_table())

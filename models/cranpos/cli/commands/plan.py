@@ -1,18 +1,18 @@
+"""The command `plan`, which chooses the sites and the capacities as well as the quantization."""
+
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 import typer
 
 import cranpos
-from cranpos.cli import options as o
-from cranpos.cli.saving import _deliver
-
-if TYPE_CHECKING:
-    pass
+from cranpos.cli import options
+from cranpos.cli.saving import run_and_save
+from cranpos.errors import InputError
 
 
 def plan(
-    scenario: o.ScenarioName,
+    scenario: options.ScenarioName,
     budget_bps_hz: Annotated[
         float | None, typer.Option(help="Least error for this total capacity.")
     ] = None,
@@ -32,38 +32,38 @@ def plan(
     coverage: Annotated[
         float | None, typer.Option(metavar="F", help="Plan for this share of the area.")
     ] = None,
-    solver: o.Solver = "highs",
-    solver_option: o.SolverOptions = None,
-    time_limit_s: o.TimeLimit = None,
-    solver_log: o.SolverLog = False,
-    set_: o.Set = None,
+    solver: options.Solver = "highs",
+    solver_option: options.SolverOptions = None,
+    time_limit_s: options.TimeLimit = None,
+    solver_log: options.SolverLog = False,
+    overrides: options.Overrides = None,
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Default: NAME-plan.design.json, here.")
     ] = None,
-    json: o.Json = False,
+    json: options.Json = False,
 ) -> None:
     """Choose the sites and capacities too, for one budget or one target."""
-    asked = {
-        "budget_bps_hz": budget_bps_hz,
-        "budget_mbps": budget_mbps,
-        "budget_cost": budget_cost,
-        "target_m": target_m,
-    }
-    if sum(value is not None for value in asked.values()) != 1:
-        raise cranpos.InputError(
-            f"give exactly one of {', '.join('--' + key.replace('_', '-') for key in asked)}"
+    goals = (budget_bps_hz, budget_mbps, budget_cost, target_m)
+    given_goals = [goal for goal in goals if goal is not None]
+    if len(given_goals) != 1:
+        raise InputError(
+            "give exactly one of --budget-bps-hz, --budget-mbps, --budget-cost, --target-m"
         )
-    loaded, path = (
-        o.scenario_from(scenario, set_),
-        o.output_path(out, scenario, "-plan.design.json"),
-    )
-    settings: dict[str, Any] = asked | o.solver_settings(
-        solver, solver_option, time_limit_s, solver_log
-    )
-    _deliver(
-        lambda: cranpos.plan(
-            loaded, most_sites=most_sites, outages=outages, coverage=coverage, **settings
-        ),
-        path,
-        json,
-    )
+    loaded = options.open_scenario(scenario, overrides)
+    path = options.output_path(out, scenario, "-plan.design.json")
+    solver_keywords = options.solver_keywords(solver, solver_option, time_limit_s, solver_log)
+
+    def optimize() -> "cranpos.Design":
+        return cranpos.plan(
+            loaded,
+            budget_bps_hz=budget_bps_hz,
+            budget_mbps=budget_mbps,
+            budget_cost=budget_cost,
+            target_m=target_m,
+            most_sites=most_sites,
+            outages=outages,
+            coverage=coverage,
+            **solver_keywords,
+        )
+
+    run_and_save(optimize, path, json)

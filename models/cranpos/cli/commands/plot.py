@@ -1,11 +1,13 @@
+"""The command `plot`, which saves the picture that `cranpos.plot` draws."""
+
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 import cranpos
-from cranpos.cli import options as o
-from cranpos.cli.saving import _report
+from cranpos.cli import options
+from cranpos.cli.console import print_saved
 
 
 def plot(
@@ -33,9 +35,9 @@ def plot(
         str | None,
         typer.Option("--x", metavar="KEY", help="For a study. Default: each varied key."),
     ] = None,
-    json: o.Json = False,
+    json: options.Json = False,
 ) -> None:
     """Draw a design, a fix, or a column of a study."""
-    path = o.output_path(out, source, ".png")
+    path = options.output_path(out, source, ".png")
     cranpos.plot(source, path, panel=panel or (), x=x, y=y)
-    _report([path], json)
+    print_saved([path], json)

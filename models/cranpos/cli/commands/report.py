@@ -1,11 +1,13 @@
+"""The command `report`, which saves the page that `cranpos.report` writes."""
+
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 import cranpos
-from cranpos.cli import options as o
-from cranpos.cli.saving import _report
+from cranpos.cli import options
+from cranpos.cli.console import print_saved
 
 
 def report(
@@ -23,9 +25,9 @@ def report(
     channels: Annotated[
         Path | None, typer.Option(metavar="FILE", help="For that simulation.")
     ] = None,
-    json: o.Json = False,
+    json: options.Json = False,
 ) -> None:
     """Write one page, to send to a colleague. It works offline."""
-    path = o.output_path(out, source, ".html")
+    path = options.output_path(out, source, ".html")
     cranpos.report(source, path, simulate=simulate, trials=trials, channels=channels)
-    _report([path], json)
+    print_saved([path], json)

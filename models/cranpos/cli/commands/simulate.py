@@ -1,3 +1,5 @@
+"""The command `simulate`, which prints the errors and the rates of simulated fixes."""
+
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -5,57 +7,30 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import cranpos
-from cranpos.cli import options as o
-from cranpos.cli.commands.evaluate import _opened, _say_sites
-from cranpos.cli.console import say, say_json, say_table
+from cranpos.cli import options
+from cranpos.cli.console import print_json, print_line, print_site_table, print_table
 from cranpos.errors import Interrupted, warn
 from cranpos.output import figure
 
 if TYPE_CHECKING:
-    from cranpos.experiments.simulation.records import Simulation
+    from cranpos.design.design import Design
+    from cranpos.experiments.simulation.records import Simulation, Trials
 
-
-def _describe_simulation(design: "cranpos.Design", found: "Simulation") -> None:
-    from cranpos.scenario.positions import located
-
-    where = f"on {found.channels}" if found.channels else "over the region"
-    if found.position_m:
-        where = f"at {located(design.scenario, found.position_m)}"
-    elif not found.channels and design.covered_share < 1:
-        where = f"over the {design.covered_share:.1%} of the region that is not blind"
-    unit, scale = design.rate_unit
-    say(f"{found.trials:,} trials {where}. Errors are in metres, and rates in {unit}.")
-    rows: list[tuple[object, ...]] = [
-        ("scheme", "50%", "80%", "90%", "outliers", "RMSE", "95% interval", "bound", "rate")
-    ]
-    for name, one in {"design": found, **found.baselines}.items():
-        rmse = one.rmse_m, " to ".join(map(figure, one.rmse_interval_m))
-        rate = scale * max(s.measured_bps_hz for s in one.sites)
-        rows.append(
-            (
-                name,
-                *one.percentiles_m.values(),
-                f"{one.outlier_share:.1%}",
-                *rmse,
-                one.bound_m,
-                rate,
-            )
-        )
-    if found.forecast_note:
-        say_table(rows)
-        say(f"There is no forecast: {found.forecast_note}.")
-    else:
-        say_table([*rows, ("forecast", *found.predicted_percentiles_m.values(), *[""] * 5)])
-    sending = [site for site in found.sites if site.capacity_bps_hz]
-    rates = [
-        (s.name, scale * s.capacity_bps_hz, scale * s.measured_bps_hz, scale * s.mean_bps_hz)
-        for s in sending
-    ]
-    _say_sites([("site", "capacity", "largest frame", "mean frame"), *rates])
+_SCHEME_HEADER = (
+    "scheme",
+    "50%",
+    "80%",
+    "90%",
+    "outliers",
+    "RMSE",
+    "95% interval",
+    "bound",
+    "rate",
+)
 
 
 def simulate(
-    design: o.DesignFile,
+    design: options.DesignFile,
     at: Annotated[
         str | None, typer.Option(metavar="X,Y", help="One target. Default: all over the region.")
     ] = None,
@@ -65,12 +40,13 @@ def simulate(
     trials: Annotated[
         int | None, typer.Option(help="Fixes to simulate. Default: 200, or a file's targets.")
     ] = None,
-    seed: o.Seed = 0,
+    seed: options.Seed = 0,
     baselines: Annotated[
         str | None,
         typer.Option(
             metavar="LIST",
-            help="all, or any of: white,even,none,bfp,two-step. For an unknown waveform, burst,slice is the default.",
+            help="all, or any of: white,even,none,bfp,two-step. "
+            "For an unknown waveform, burst,slice is the default.",
         ),
     ] = None,
     fading: Annotated[
@@ -84,29 +60,33 @@ def simulate(
     pcap: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Save the first trial's O-RAN packets.")
     ] = None,
-    workers: o.Workers = None,
+    workers: options.Workers = None,
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw the estimates and their errors.")
     ] = None,
-    json: o.Json = False,
+    json: options.Json = False,
 ) -> None:
     """Run waveforms through a real codec and position estimator."""
     if plot:
         from cranpos.presentation.plots.simulation import plot_simulation
-        from cranpos.presentation.plots.style import check_picture
+        from cranpos.presentation.plots.style import check_picture_path
 
-        check_picture(plot)
-    opened = _opened(design)
-    stopped: KeyboardInterrupt | None = None
+        check_picture_path(plot)
+    loaded = options.open_design(design)
+    position = None if at is None else options.parse_position(at)
+    baseline_names = None if baselines is None else baselines.replace(",", " ").split()
+
+    # After Ctrl-C, the trials that were done are still shown before the command stops.
+    interruption = None
     try:
-        found = cranpos.simulate(
-            opened,
-            None if at is None else o.position(at),
+        simulation = cranpos.simulate(
+            loaded,
+            position,
             trials,
             seed,
             channels=channels,
             pcap=pcap,
-            baselines=None if baselines is None else baselines.replace(",", " ").split(),
+            baselines=baseline_names,
             fading=fading,
             echoes=echoes,
             echo_power_db=echo_power_db,
@@ -114,15 +94,76 @@ def simulate(
             workers=workers,
         )
     except Interrupted as error:
-        found, stopped = error.kept, error
+        simulation = error.kept
+        interruption = error
     try:
-        _ = found.forecast_note  # The forecast is made when it is first read.
+        _ = simulation.forecast_note  # The forecast is made when it is first read.
     except KeyboardInterrupt:
-        found = replace(found, forecaster=None)
-        stopped = Interrupted("interrupted: all trials were done, but not the forecast", found)
-    say_json(found.to_dict()) if json else _describe_simulation(opened, found)
+        simulation = replace(simulation, forecaster=None)
+        message = "interrupted: all trials were done, but not the forecast"
+        interruption = Interrupted(message, simulation)
+
+    if json:
+        print_json(simulation.to_dict())
+    else:
+        _print_errors(loaded, simulation)
+        _print_rates(loaded, simulation)
     if plot:
-        plot_simulation(opened, found, plot)
-    if stopped:
-        warn(str(stopped))
-        raise stopped
+        plot_simulation(loaded, simulation, plot)
+    if interruption:
+        warn(str(interruption))
+        raise interruption
+
+
+def _print_errors(design: "Design", simulation: "Simulation") -> None:
+    """Print a row for the design, one for each baseline, and one for the forecast."""
+    unit, per_bps_hz = design.rate_unit
+    targets = _describe_targets(design, simulation)
+    print_line(
+        f"{simulation.trials:,} trials {targets}. Errors are in metres, and rates in {unit}."
+    )
+    schemes = {"design": simulation, **simulation.baselines}
+    rows = [_scheme_row(name, trials, per_bps_hz) for name, trials in schemes.items()]
+    if not simulation.forecast_note:
+        forecast_row: list[object] = ["forecast", *simulation.predicted_percentiles_m.values()]
+        blanks = [""] * (len(_SCHEME_HEADER) - len(forecast_row))
+        rows.append([*forecast_row, *blanks])
+    print_table([_SCHEME_HEADER, *rows])
+    if simulation.forecast_note:
+        print_line(f"There is no forecast: {simulation.forecast_note}.")
+
+
+def _describe_targets(design: "Design", simulation: "Simulation") -> str:
+    from cranpos.scenario.positions import located
+
+    if simulation.position_m:
+        return f"at {located(design.scenario, simulation.position_m)}"
+    if simulation.channels:
+        return f"on {simulation.channels}"
+    if design.covered_share < 1:
+        return f"over the {design.covered_share:.1%} of the region that is not blind"
+    return "over the region"
+
+
+def _scheme_row(name: str, trials: "Trials", per_bps_hz: float) -> list[object]:
+    low_m, high_m = trials.rmse_interval_m
+    peak_rate_bps_hz = max(site.measured_bps_hz for site in trials.sites)
+    return [
+        name,
+        *trials.percentiles_m.values(),
+        f"{trials.outlier_share:.1%}",
+        trials.rmse_m,
+        f"{figure(low_m)} to {figure(high_m)}",
+        trials.bound_m,
+        per_bps_hz * peak_rate_bps_hz,
+    ]
+
+
+def _print_rates(design: "Design", simulation: "Simulation") -> None:
+    _, per_bps_hz = design.rate_unit
+    rows = []
+    for site in simulation.sites:
+        if site.capacity_bps_hz:
+            rates_bps_hz = (site.capacity_bps_hz, site.measured_bps_hz, site.mean_bps_hz)
+            rows.append([site.name, *(per_bps_hz * rate for rate in rates_bps_hz)])
+    print_site_table(("site", "capacity", "largest frame", "mean frame"), rows)

@@ -1,23 +1,23 @@
-from typing import TYPE_CHECKING, Annotated
+"""The command `solve`, which designs the quantization for given capacities."""
+
+from pathlib import Path
+from typing import Annotated
 
 import typer
 
 import cranpos
-from cranpos.cli import options as o
-from cranpos.cli.saving import _deliver
-
-if TYPE_CHECKING:
-    pass
+from cranpos.cli import options
+from cranpos.cli.saving import run_and_save
 
 
 def solve(
-    scenario: o.ScenarioName,
+    scenario: options.ScenarioName,
     method: Annotated[
         str, typer.Option(metavar="dc|direct|global|even|white", help="global needs no solver.")
     ] = "dc",
-    solver: o.Solver = "ipopt",
-    solver_option: o.SolverOptions = None,
-    start: o.Start = "auto",
+    solver: options.Solver = "ipopt",
+    solver_option: options.SolverOptions = None,
+    start: options.Start = "auto",
     spread: Annotated[
         float | None,
         typer.Option(
@@ -29,14 +29,28 @@ def solve(
     presolve: Annotated[
         bool, typer.Option(help="Without it, the solver gets the model as it is written.")
     ] = True,
-    time_limit_s: o.TimeLimit = None,
-    solver_log: o.SolverLog = False,
-    set_: o.Set = None,
-    out: o.DesignOut = None,
-    json: o.Json = False,
+    time_limit_s: options.TimeLimit = None,
+    solver_log: options.SolverLog = False,
+    overrides: options.Overrides = None,
+    out: Annotated[
+        Path | None, typer.Option("--out", metavar="FILE", help="Default: NAME.design.json, here.")
+    ] = None,
+    json: options.Json = False,
 ) -> None:
     """Design each site's quantization, for the capacities given."""
-    loaded, path = o.scenario_from(scenario, set_), o.output_path(out, scenario, ".design.json")
-    settings = o.solver_settings(solver, solver_option, time_limit_s, solver_log)
-    settings |= {"start": start, "spread": spread, "max_rounds": max_rounds, "presolve": presolve}
-    _deliver(lambda: cranpos.solve(loaded, method, **settings), path, json)
+    loaded = options.open_scenario(scenario, overrides)
+    path = options.output_path(out, scenario, ".design.json")
+    solver_keywords = options.solver_keywords(solver, solver_option, time_limit_s, solver_log)
+
+    def optimize() -> "cranpos.Design":
+        return cranpos.solve(
+            loaded,
+            method,
+            start=start,
+            spread=spread,
+            max_rounds=max_rounds,
+            presolve=presolve,
+            **solver_keywords,
+        )
+
+    run_and_save(optimize, path, json)

@@ -1,23 +1,18 @@
-from typing import TYPE_CHECKING
+"""The command `solvers`, which checks the installation by solving with each solver."""
 
-from cranpos.cli import options as o
-from cranpos.cli.console import say, say_json, say_table
-
-if TYPE_CHECKING:
-    pass
+from cranpos.cli import options
+from cranpos.cli.console import print_json, print_line, print_table
 
 
-def solvers(json: o.Json = False) -> None:
+def solvers(json: options.Json = False) -> None:
     """Solve a tiny model with each solver that is found here."""
     from cranpos.solvers.discovery import survey
 
-    rows = survey()
+    results = survey()
     if json:
-        return say_json({"solvers": rows})
-    say_table(
-        [
-            ("solver", "version", "result"),
-            *((row["name"], row["version"], row["result"]) for row in rows),
-        ]
-    )
-    return say(f"Here --solver ipopt means {next(row['name'] for row in rows if row['default'])}.")
+        print_json({"solvers": results})
+        return
+    rows = [(result["name"], result["version"], result["result"]) for result in results]
+    print_table([("solver", "version", "result"), *rows])
+    default = next(result["name"] for result in results if result["default"])
+    print_line(f"Here --solver ipopt means {default}.")

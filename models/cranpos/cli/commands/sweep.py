@@ -1,14 +1,13 @@
+"""The command `sweep`, which runs a parameter study and keeps its results in a folder."""
+
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from cranpos.cli import options as o
-from cranpos.cli.console import say, say_json
+from cranpos.cli import options
+from cranpos.cli.console import print_json, print_line
 from cranpos.errors import SolveError, warn
-
-if TYPE_CHECKING:
-    pass
 
 
 def sweep(
@@ -17,14 +16,14 @@ def sweep(
         Path,
         typer.Option(metavar="DIR", help="Keeps results.csv and the designs. Run again to resume."),
     ],
-    workers: o.Workers = None,
+    workers: options.Workers = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")
     ] = None,
     timeout_s: Annotated[
         float | None, typer.Option(help="Stop a point that takes longer. Default: 1800.")
     ] = None,
-    json: o.Json = False,
+    json: options.Json = False,
 ) -> None:
     """Run a parameter study."""
     from cranpos.experiments.studies.sweep import finished_study
@@ -32,12 +31,11 @@ def sweep(
     with finished_study(study, out, workers, scheduler, timeout_s) as (_, store):
         summary = store.summary()
     if json:
-        say_json(summary)
+        print_json(summary)
     else:
-        say(
-            "{points} points, of which {reused} were done before and {failed} failed. Saved {results}".format(
-                **summary
-            )
+        print_line(
+            f"{summary['points']} points, of which {summary['reused']} were done before "
+            f"and {summary['failed']} failed. Saved {summary['results']}"
         )
     if summary["failed"] == summary["points"]:
         raise SolveError(f"every point failed. The first, {summary['first_failure']}")

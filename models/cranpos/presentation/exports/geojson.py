@@ -1,7 +1,11 @@
-"""GeoJSON, and a design's error map in it."""
+"""Writing GeoJSON (RFC 7946), and a design's map of the error in that format.
+
+Geographic sites give a file in longitude and latitude. A floor plan stays in its own metres.
+"""
 
 import json
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
@@ -9,99 +13,117 @@ import shapely
 from cranpos.design.design import Design, finite
 from cranpos.output import PathLike, atomic
 from cranpos.physics.geometry.error import position_error
-from cranpos.scenario.coordinates import to_degrees
+from cranpos.scenario.coordinates import Origin, to_degrees
 
-# A square region gets 50 by 50 cells. The second keeps a thin one's grid small.
-_CELLS, _MOST_ACROSS = 2500, 400
+_CELL_COUNT = 2500  # A square region gets 50 by 50 cells.
+_MAX_CELLS_ACROSS = 400  # This keeps the grid of a long, thin region small.
+_MIN_CELL_SHARE = 1e-6  # A smaller part of a cell is a sliver that clipping left, and is dropped.
+_DEGREE_DECIMALS = 9  # This is about 0.1 mm on the ground.
 
 
-def _cells(design: Design) -> tuple[np.ndarray, np.ndarray]:
-    """Squares cut to the region, and the error bound at a point of each."""
+class Feature(NamedTuple):
+    """A shape, in the metres of a scenario's frame, with the properties that a GIS shows."""
+
+    shape: shapely.Geometry
+    properties: dict[str, Any]
+
+
+def write_error_map(design: Design, path: PathLike) -> None:
+    """Write a grid of cells with the error bound in each, then the sites and the worst point."""
+    features = []
+    cells, errors_m = _error_cells(design)
+    for cell, error_m in zip(cells, errors_m, strict=True):
+        properties = {"kind": "cell", "error_m": finite(error_m)}
+        features.append(Feature(shape=cell, properties=properties))
+    for site in design.sites:
+        properties = {"kind": "site", "name": site.name, "capacity_bps_hz": site.capacity_bps_hz}
+        features.append(Feature(shape=shapely.Point(site.position_m[:2]), properties=properties))
+    properties = {
+        "kind": "worst point",
+        "error_m": design.worst_case_m,
+        "is_sampled": design.worst_case_is_sampled,
+    }
+    features.append(Feature(shape=shapely.Point(design.worst_point_m), properties=properties))
+    write_features(path, features, design.scenario.sites.origin_deg)
+
+
+def _error_cells(design: Design) -> tuple[np.ndarray, np.ndarray]:
+    """Return the cells where a target can be, and the error bound in metres at a point of each.
+
+    The error is infinite in a blind cell.
+    """
     layout = design.problem.layout
-    low, high = np.reshape(layout.region.bounds, (2, 2))
-    side = max(np.sqrt(layout.region.area / _CELLS), (high - low).max() / _MOST_ACROSS)
-    x, y = (
-        axis.ravel()
-        for axis in np.meshgrid(*(np.arange(a, b, side) for a, b in zip(low, high, strict=True)))
-    )
-    squares = shapely.box(x, y, x + side, y + side)
-    cells = shapely.get_parts(
-        shapely.intersection(squares[shapely.intersects(layout.region, squares)], layout.region)
-    )
-    cells = cells[shapely.area(cells) > 1e-6 * side**2]
+    cells = _cut_into_cells(layout.region)
     points = shapely.get_coordinates(shapely.point_on_surface(cells))
-    allowed = layout.allows(points)
-    errors = np.where(layout.counts(points), position_error(layout, design.curves, points), np.inf)
-    return shapely.orient_polygons(cells[allowed]), errors[allowed]
+    errors_m = position_error(layout, design.curves, points)
+    errors_m = np.where(layout.counts(points), errors_m, np.inf)
+    is_allowed = layout.allows(points)
+    return shapely.orient_polygons(cells[is_allowed]), errors_m[is_allowed]
 
 
-def _on_the_globe(shapes: list[Any], origin: tuple[float, float]) -> np.ndarray:
-    """In degrees, and cut at the antimeridian, as RFC 7946 asks."""
-
-    def unwrapped(points: np.ndarray) -> np.ndarray:
-        degrees = to_degrees(points, origin)
-        degrees[:, 0] = origin[0] + (degrees[:, 0] - origin[0] + 180) % 360 - 180
-        return degrees.round(9)
-
-    moved, turn = shapely.transform(shapes, unwrapped), np.array([np.copysign(360, origin[0]), 0])
-    for n in np.flatnonzero(np.abs(shapely.bounds(moved)[:, ::2]).max(axis=1) > 180):
-        here, beyond = (shapely.transform(moved[n], lambda xy, k=k: xy - k * turn) for k in (0, 1))
-        parts = shapely.get_parts(
-            shapely.intersection(
-                shapely.make_valid([here, beyond]), shapely.box(-180, -90, 180, 90)
-            )
-        )
-        dimensions = shapely.get_dimensions(moved[n])
-        parts = parts[(shapely.get_dimensions(parts) == dimensions) & ~shapely.is_empty(parts)]
-        gathered = (shapely.multipoints, shapely.multilinestrings, shapely.multipolygons)[
-            dimensions
-        ]
-        moved[n] = parts[0] if len(parts) == 1 else gathered(parts)
-    return shapely.orient_polygons(moved)
+def _cut_into_cells(region: shapely.Geometry) -> np.ndarray:
+    """Return the squares of a grid, clipped to the region."""
+    low, high = np.reshape(region.bounds, (2, 2))
+    side_m = max(np.sqrt(region.area / _CELL_COUNT), (high - low).max() / _MAX_CELLS_ACROSS)
+    x, y = np.meshgrid(np.arange(low[0], high[0], side_m), np.arange(low[1], high[1], side_m))
+    squares = shapely.box(x, y, x + side_m, y + side_m).ravel()
+    squares = squares[shapely.intersects(region, squares)]
+    cells = shapely.get_parts(shapely.intersection(squares, region))
+    return cells[shapely.area(cells) > _MIN_CELL_SHARE * side_m**2]
 
 
 def write_features(
     path: PathLike,
-    features: list[tuple[Any, dict[str, Any]]],
-    origin: tuple[float, float] | None,
-    **members: Any,
+    features: Sequence[Feature],
+    origin: Origin | None,
+    foreign_members: Mapping[str, Any] | None = None,
 ) -> None:
-    """Each is a shape in metres, and its properties. `members` go beside them, at the top of the file."""
-    shapes = [shape for shape, _ in features]
-    written = [
-        {"type": "Feature", "geometry": shape.__geo_interface__, "properties": own}
-        for shape, (_, own) in zip(
-            _on_the_globe(shapes, origin) if origin else shapes, features, strict=True
-        )
+    """Write a feature collection, in degrees if the frame has an `origin`.
+
+    The `foreign_members` are further keys at the top of the file, which a GIS ignores.
+    """
+    document: dict[str, Any] = {"type": "FeatureCollection"}
+    shapes = [feature.shape for feature in features]
+    if origin:
+        shapes = _shapes_in_degrees(shapes, origin)
+    else:
+        document["units"] = "m"
+    document["features"] = [
+        {"type": "Feature", "geometry": shape.__geo_interface__, "properties": feature.properties}
+        for shape, feature in zip(shapes, features, strict=True)
     ]
-    unit = {} if origin else {"units": "m"}  # A floor plan stays in its own metres.
+    document.update(foreign_members or {})
     with atomic(path) as scratch:
-        scratch.write_text(
-            json.dumps({"type": "FeatureCollection", **unit, "features": written, **members}),
-            "utf-8",
-        )
+        scratch.write_text(json.dumps(document), "utf-8")
 
 
-def write_map(design: Design, path: PathLike) -> None:
-    cells, errors = _cells(design)
-    shapes = [
-        *cells,
-        *(shapely.Point(site.position_m[:2]) for site in design.sites),
-        shapely.Point(design.worst_point_m),
-    ]
-    properties: list[dict[str, Any]] = [
-        {"kind": "cell", "error_m": finite(error)} for error in errors
-    ]
-    properties += [
-        {"kind": "site", "name": s.name, "capacity_bps_hz": s.capacity_bps_hz} for s in design.sites
-    ]
-    properties.append(
-        {
-            "kind": "worst point",
-            "error_m": design.worst_case_m,
-            "is_sampled": design.worst_case_is_sampled,
-        }
-    )
-    write_features(
-        path, list(zip(shapes, properties, strict=True)), design.scenario.sites.origin_deg
-    )
+def _shapes_in_degrees(shapes: list[shapely.Geometry], origin: Origin) -> list[shapely.Geometry]:
+    """Return the shapes in longitude and latitude, cut at the antimeridian as RFC 7946 asks."""
+    origin_longitude = origin[0]
+
+    def to_unwrapped_degrees(points_m: np.ndarray) -> np.ndarray:
+        """Keep longitudes within 180 of the origin's, so that no shape jumps across the map."""
+        degrees = to_degrees(points_m, origin)
+        degrees[:, 0] = origin_longitude + (degrees[:, 0] - origin_longitude + 180) % 360 - 180
+        return degrees.round(_DEGREE_DECIMALS)
+
+    converted = shapely.transform(shapes, to_unwrapped_degrees)
+    west, _, east, _ = shapely.bounds(converted).T
+    for index in np.flatnonzero((west < -180) | (east > 180)):
+        converted[index] = _cut_at_antimeridian(converted[index], origin_longitude)
+    return list(shapely.orient_polygons(converted))
+
+
+def _cut_at_antimeridian(shape: shapely.Geometry, origin_longitude: float) -> shapely.Geometry:
+    """Move the part of a shape that is past 180 degrees to the other edge of the map."""
+    full_turn = np.array([np.copysign(360, origin_longitude), 0])
+    moved = shapely.transform(shape, lambda degrees: degrees - full_turn)
+    world = shapely.box(-180, -90, 180, 90)
+    parts = shapely.get_parts(shapely.intersection(shapely.make_valid([shape, moved]), world))
+    # Clipping can leave a point of a line, or a line of a polygon, where it touches the edge.
+    dimensions = shapely.get_dimensions(shape)
+    parts = parts[(shapely.get_dimensions(parts) == dimensions) & ~shapely.is_empty(parts)]
+    if len(parts) == 1:
+        return parts[0]
+    collect = {0: shapely.multipoints, 1: shapely.multilinestrings, 2: shapely.multipolygons}
+    return collect[dimensions](parts)

@@ -1,7 +1,11 @@
-"""A design as tidy tables, with a row for each site and bin."""
+"""A design as CSV tables: its spectra, its codec's steps, and an O-RAN radio's sections.
+
+Rows are made one site at a time, since a large design has millions of them. The columns are
+described in docs/reference/results.md.
+"""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,100 +14,100 @@ from cranpos.errors import InputError
 from cranpos.output import PathLike, write_table
 from cranpos.physics.oran.radio import Section
 
+if TYPE_CHECKING:
+    from cranpos.dsp.codec.frames import Codec
+
+_SPECTRA_HEADER = ("site", "frequency_hz", "share", "bits", "quantization_noise_dbm_hz")
+_STEPS_HEADER = (
+    "site",
+    "frequency_hz",
+    "tones",
+    "tones_sent",
+    "step_sigma",
+    "step_sqrt_mw_hz",
+    "bits",
+    "group",
+)
+
 
 def write_spectra(design: Design, path: PathLike) -> None:
-    links, allocation, frequency = (
-        design.problem.links,
-        design.allocation,
-        design.frequency_hz.tolist(),
-    )
+    """Write a row for each site and bin, with its share, its bits and its quantization noise."""
+    write_table(path, _SPECTRA_HEADER, _spectrum_rows(design))
 
-    def rows() -> Iterator[tuple[Any, ...]]:
-        for index, site in enumerate(design.sites):
-            row = slice(index, index + 1)
-            bits = links.rows(row).bits(allocation.rows(row))[0].tolist()
-            noise = map(finite, site.quantization_noise_dbm_hz.tolist())
-            yield from (
-                (site.name, *cells)
-                for cells in zip(frequency, site.share.tolist(), bits, noise, strict=True)
-            )
 
-    write_table(
-        path, ("site", "frequency_hz", "share", "bits", "quantization_noise_dbm_hz"), rows()
-    )
+def _spectrum_rows(design: Design) -> Iterator[tuple[object, ...]]:
+    allocation = design.allocation
+    frequencies_hz = design.frequency_hz.tolist()
+    for index, site in enumerate(design.sites):
+        only_this_site = slice(index, index + 1)
+        link = design.problem.links.rows(only_this_site)
+        bits = link.bits(allocation.rows(only_this_site))[0].tolist()
+        noise_dbm_hz = [finite(level) for level in site.quantization_noise_dbm_hz.tolist()]
+        for cells in zip(frequencies_hz, site.share.tolist(), bits, noise_dbm_hz, strict=True):
+            yield (site.name, *cells)
 
 
 def write_steps(design: Design, path: PathLike) -> None:
-    """The codec's steps for a target at the peak gain, the hardest case for the link."""
+    """Write a row for each connected site and bin, with the step of the codec's quantizer.
+
+    The steps are those for a target at the peak gain, which is the hardest case for the link.
+    """
     from cranpos.design.senders import senders
     from cranpos.dsp.codec.frames import Codec
-    from cranpos.dsp.codec.uniform import DROPPED, STEPS, performance
     from cranpos.physics.band import make_band
 
-    problem, frequency = design.problem, design.frequency_hz
     if design.sections:
         raise InputError("an O-RAN radio has no table of steps. Use --format sections.")
-    codecs = list(map(Codec, senders(design, make_band(design.scenario), design.allocation)))
+    band = make_band(design.scenario)
+    codecs = [Codec(sender) for sender in senders(design, band, design.allocation)]
 
-    def rows() -> Iterator[tuple[Any, ...]]:
-        for site, codec in zip(problem.active, codecs, strict=True):
-            links = problem.links.rows(slice(site, site + 1))
-            level = codec.level_of(links.peak_gain[0] * links.snr.max())
-            groups = codec.groups(level)
-            rungs = np.where(
-                codec.kept > 0,
-                codec.rungs(level, codec.least_back_off(level))[groups.of_bin],
-                DROPPED,
-            )
-            sent, relative = (
-                rungs != DROPPED,
-                np.append(STEPS, np.inf)[rungs] * np.sqrt(groups.stretch),
-            )
-            step, bits = (
-                relative * np.sqrt(codec.power(level) * links.noise[0] / 2),
-                performance()[0][rungs],
-            )
-            columns = (
-                frequency,
-                codec.band.counts,
-                codec.kept * sent,
-                relative,
-                step,
-                bits,
-                groups.of_bin,
-            )
-            for *start, sigmas, absolute, cost, group in zip(
-                *(column.tolist() for column in columns), strict=True
-            ):
-                yield (
-                    codec.name,
-                    *start,
-                    finite(sigmas),
-                    finite(absolute),
-                    cost,
-                    group if cost else None,
-                )
+    def rows() -> Iterator[tuple[object, ...]]:
+        for site, codec in zip(design.problem.active.tolist(), codecs, strict=True):
+            yield from _step_rows(design, site, codec)
 
-    header = (
-        "site",
-        "frequency_hz",
-        "tones",
-        "tones_sent",
-        "step_sigma",
-        "step_sqrt_mw_hz",
-        "bits",
-        "group",
+    write_table(path, _STEPS_HEADER, rows())
+
+
+def _step_rows(design: Design, site: int, codec: "Codec") -> Iterator[tuple[object, ...]]:
+    """Yield one site's row for each bin. A bin that is not sent has no step and no group."""
+    from cranpos.dsp.codec.uniform import DROPPED, STEPS, performance
+
+    link = design.problem.links.rows(slice(site, site + 1))
+    level = codec.level_of(link.peak_gain[0] * link.snr.max())
+    groups = codec.groups(level)
+    group_quantizers = codec.rungs(level, codec.least_back_off(level))
+    # This is an index into STEPS for each bin, or DROPPED, which is one past the last.
+    quantizers = np.where(codec.kept > 0, group_quantizers[groups.of_bin], DROPPED)
+
+    tones_sent = np.where(quantizers != DROPPED, codec.kept, 0)
+    step_sigma = np.append(STEPS, np.inf)[quantizers] * np.sqrt(groups.stretch)
+    # The real and the imaginary part of a tone each have half of its power.
+    sigma_sqrt_mw_hz = np.sqrt(codec.power(level) * link.noise[0] / 2)
+    step_sqrt_mw_hz = step_sigma * sigma_sqrt_mw_hz
+    bits = performance().bits[quantizers]
+    group_if_sent = groups.of_bin.astype(object)
+    group_if_sent[bits == 0] = None
+
+    columns = (
+        design.frequency_hz.tolist(),
+        codec.band.counts.tolist(),
+        tones_sent.tolist(),
+        [finite(step) for step in step_sigma.tolist()],
+        [finite(step) for step in step_sqrt_mw_hz.tolist()],
+        bits.tolist(),
+        group_if_sent.tolist(),
     )
-    write_table(path, header, rows())
+    for cells in zip(*columns, strict=True):
+        yield (codec.name, *cells)
 
 
 def write_sections(design: Design, path: PathLike) -> None:
-    """What a distributed unit asks of each radio."""
+    """Write a row for each section that a distributed unit asks an O-RAN radio for."""
     if not design.sections:
         raise InputError('this design has no sections. Solve with fronthaul.quantizer = "bfp".')
     rows = (
         (site.name, *section)
-        for site, own in zip(design.sites, design.sections, strict=True)
-        for section in own
+        for site, sections in zip(design.sites, design.sections, strict=True)
+        for section in sections
     )
     write_table(path, ("site", *Section._fields), rows)

@@ -1,1 +1,1 @@
-"""Matplotlib figures."""
+"""Pictures of scenarios, designs, simulations, studies and fixes, drawn with Matplotlib."""

@@ -1,240 +1,297 @@
-"""The picture of a design."""
+"""The picture of a design: which panels it has, and those of them that are not maps.
+
+A panel is a function of the axes and the design. To add one, list it in `PANELS`.
+"""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from cranpos.design.design import Design
+from cranpos.design.records import PlanReport
 from cranpos.errors import InputError, require_choice
 from cranpos.physics.oran.radio import on_grid
 from cranpos.presentation.plots import maps
-from cranpos.presentation.plots.labels import site_labels
+from cranpos.presentation.plots.labels import make_site_labels
 from cranpos.presentation.plots.style import (
     COLOURS,
-    colour_bar,
+    add_colour_bar,
     dash_style,
-    drawing,
+    figure_of,
     frequency_unit,
     legend_below,
     line_style,
     log_if_wide,
-    short,
+    new_panels,
+    shorten,
 )
+from cranpos.presentation.wording import is_solution, mark_if_sampled
 from cranpos.scenario.quantities import band_edges
 
-_ROWS = 24  # The most sites whose names fit down the side of a panel.
-_TRACE = 1e-4  # Of the largest rate in any bin. One with less is drawn as not sent.
+_MAX_SITE_ROWS = 24  # The names of no more sites fit down the side of a panel.
+_MAX_SPECTRA = 3  # The spectra of more sites would hide each other.
+_MARKERS_IN_A_SPECTRUM = 100  # A spectrum with many more bins marks only some of them.
+# A bin whose rate is under this share of the largest in any bin is drawn as not sent.
+_NEGLIGIBLE_RATE = 1e-4
+# These are the heights of a site's bars, where the sites' rows are 1 apart.
+_SHARE_BAR_HEIGHT = 0.9
+_SECTION_BAR_HEIGHT = 0.8
+# The trade-off takes seven more plans, so only a plan with this few sites gets it unasked.
+_MAX_SITES_FOR_TRADE_OFF = 20
+# The convergence is shown unasked only if the cover bound varied by more than this factor.
+_VISIBLE_PROGRESS = 1.2
 
 
-def _frequency_axis(axes: Any, design: Design) -> np.ndarray:
-    edges = band_edges(on_grid(design.scenario))
-    unit, name = frequency_unit(edges[-1])
-    axes.set(
-        xlabel=f"frequency from the centre ({name})",
-        xlim=(1.02 * edges[0] / unit, 1.02 * edges[-1] / unit),
-    )
+def design_figure(design: Design, panel_names: Sequence[str] = ()) -> Figure:
+    """Return the picture of a design, with the named panels or else with those that suit it."""
+    for name in panel_names:
+        require_choice("panel", name, PANELS)
+    if not panel_names:
+        panel_names = _default_panels(design)
+    title = ""
+    if not is_solution(design):
+        title = f"Not a solution: the solver stopped with status {shorten(design.status)}"
+    with new_panels(len(panel_names), title) as panels:
+        for axes, name in zip(panels, panel_names, strict=True):
+            PANELS[name](axes, design)
+    return figure_of(panels[0])
+
+
+def _default_panels(design: Design) -> list[str]:
+    map_panels = ["capacities" if design.plan else "layout", "error"]
+    if design.sections:
+        return [*map_panels, "sections"]
+    if design.problem.links.nests_tones:
+        return [*map_panels, "common", "bits"]
+    if design.plan:
+        if _has_quick_trade_off(design, design.plan):
+            return [*map_panels, "bits", "trade-off"]
+        return [*map_panels, "bits"]
+    bounds_m = [entry.cover_bound_m for entry in design.history if entry.cover_bound_m]
+    if bounds_m and max(bounds_m) > _VISIBLE_PROGRESS * min(bounds_m):
+        return [*map_panels, "spectra", "convergence"]
+    return [*map_panels, "spectra", "bits"]
+
+
+def _has_quick_trade_off(design: Design, plan: PlanReport) -> bool:
+    """Return whether the plan is small and in the paper's setting, so that more are quick."""
+    if design.scenario.obstacles or plan.outages or plan.coverage or plan.most_sites:
+        return False
+    return design.problem.has_exact_optimum and len(design.sites) <= _MAX_SITES_FOR_TRADE_OFF
+
+
+def _draw_layout(axes: Axes, design: Design) -> None:
+    maps.draw_layout(axes, design.scenario, design.problem.circles)
+
+
+def _set_frequency_axis(axes: Axes, design: Design) -> np.ndarray:
+    """Make the x axis span the band, and return the bins' edges in the unit of that axis."""
+    edges_hz = band_edges(on_grid(design.scenario))
+    unit_hz, unit = frequency_unit(edges_hz[-1])
+    limits = (1.02 * edges_hz[0] / unit_hz, 1.02 * edges_hz[-1] / unit_hz)
+    axes.set(xlabel=f"frequency from the centre ({unit})", xlim=limits)
     axes.grid()
-    return edges / unit
+    return edges_hz / unit_hz
 
 
-def draw_spectra(axes: Any, design: Design) -> None:
-    """Quantization noise where a bin is sent, over the receiver's own noise."""
-    edges, shown = _frequency_axis(axes, design), design.problem.active[:3]
-    noise = 10 * np.log10(design.problem.links.noise[shown])
-    shared, names = np.allclose(noise, noise[0]), site_labels(axes.figure, design.scenario)
-    for n, site in enumerate(shown):
-        name, level = names[site], design.quantization_noise_dbm_hz[site]
-        style = line_style(n) | {
-            "markersize": 2.5,
-            "markevery": max(1, np.isfinite(level).sum() // 100),
-        }
-        axes.plot(
-            (edges[1:] + edges[:-1]) / 2,
-            np.where(np.isinf(level), np.nan, level),
-            label=f"site {name}",
-            **style,
-        )
-        thin = {"color": "grey"} if shared else dash_style(n)
-        axes.stairs(noise[n], edges, baseline=None, linewidth=0.7, **thin)
+def _label_site_rows(axes: Axes, design: Design, sites: np.ndarray) -> None:
+    """Name a row of the y axis for each of `sites`, with the first at the top."""
+    labels = make_site_labels(figure_of(axes), design.scenario)
+    axes.set_yticks(range(len(sites)), [labels[site] for site in sites])
+    axes.set_ylim(len(sites) - 0.5, -0.5)
+    axes.grid(False)
+
+
+def _draw_spectra(axes: Axes, design: Design) -> None:
+    """Draw the quantization noise of the first few sites, over their receivers' own noise."""
+    edges = _set_frequency_axis(axes, design)
+    centres = (edges[1:] + edges[:-1]) / 2
+    sites = design.problem.active[:_MAX_SPECTRA]
+    labels = make_site_labels(figure_of(axes), design.scenario)
+    receiver_dbm_hz = 10 * np.log10(design.problem.links.noise[sites])
+    receivers_are_alike = np.allclose(receiver_dbm_hz, receiver_dbm_hz[0])
+    for index, site in enumerate(sites):
+        noise_dbm_hz = design.quantization_noise_dbm_hz[site]
+        is_sent = np.isfinite(noise_dbm_hz)
+        marker_step = max(1, is_sent.sum() // _MARKERS_IN_A_SPECTRUM)
+        style = line_style(index)
+        style.update(markersize=2.5, markevery=marker_step)
+        with_gaps = np.where(is_sent, noise_dbm_hz, np.nan)
+        axes.plot(centres, with_gaps, label=f"site {labels[site]}", **style)
+        receiver_style = {"color": "grey"} if receivers_are_alike else dash_style(index)
+        axes.stairs(receiver_dbm_hz[index], edges, baseline=None, linewidth=0.7, **receiver_style)
     axes.plot([], [], color="grey", linewidth=0.7, label="receiver noise (thin)")
     axes.set(ylabel="noise density (dBm/Hz)", title="Quantization noise (a gap is a dropped bin)")
     legend_below(axes, 2)
 
 
-def draw_bits(axes: Any, design: Design) -> None:
-    """A row for each site."""
-    edges, (unit, scale) = _frequency_axis(axes, design), design.rate_unit
-    scale /= 1 if unit == "bit/s/Hz" else design.scenario.signal.bandwidth_hz / 1e6
-    shown, names = design.problem.active[:_ROWS], site_labels(axes.figure, design.scenario)
-    bits = design.share[shown] * design.problem.links.rows(shown).bits(
-        design.allocation.rows(shown)
-    )
-    bits = np.ma.masked_less_equal(bits * scale, _TRACE * scale * bits.max())
-    mesh = axes.pcolormesh(
-        edges, np.arange(len(shown) + 1) - 0.5, bits, cmap="cividis", vmin=0, rasterized=True
-    )
-    colour_bar(axes, mesh, f"rate ({unit if unit == 'bit/s/Hz' else 'Mbit/s per MHz'})")
-    axes.set_yticks(range(len(shown)), [names[site] for site in shown])
-    axes.set(ylim=(len(shown) - 0.5, -0.5), title="Where the bits go (white is not sent)")
-    axes.grid(False)
+def _draw_bits(axes: Axes, design: Design) -> None:
+    """Draw the rate in each bin as a colour, with a row for each site."""
+    edges = _set_frequency_axis(axes, design)
+    unit, per_bps_hz = design.rate_unit
+    if unit != "bit/s/Hz":
+        unit = "Mbit/s per MHz"
+        per_bps_hz /= design.scenario.signal.bandwidth_hz / 1e6
+
+    sites = design.problem.active[:_MAX_SITE_ROWS]
+    bits_a_tone = design.problem.links.rows(sites).bits(design.allocation.rows(sites))
+    rate_bps_hz = design.share[sites] * bits_a_tone
+    negligible = _NEGLIGIBLE_RATE * per_bps_hz * rate_bps_hz.max()
+    rate = np.ma.masked_less_equal(rate_bps_hz * per_bps_hz, negligible)
+
+    row_edges = np.arange(len(sites) + 1) - 0.5
+    mesh = axes.pcolormesh(edges, row_edges, rate, cmap="cividis", vmin=0, rasterized=True)
+    add_colour_bar(axes, mesh, f"rate ({unit})")
+    _label_site_rows(axes, design, sites)
+    axes.set_title("Where the bits go (white is not sent)")
 
 
-def draw_common(axes: Any, design: Design) -> None:
-    """A row for each site, with a bar for its share of each bin. Shares are nested, so a bar is cut into layers."""
+def _draw_common(axes: Axes, design: Design) -> None:
+    """Draw each site's share of each bin as a bar, coloured by how many sites send those tones."""
     problem = design.problem
     if not problem.links.nests_tones:
         raise InputError('the panel "common" is for a design whose signal.known is false')
-    edges, names = _frequency_axis(axes, design), site_labels(axes.figure, design.scenario)
-    rate, shown = design.share * problem.links.bits(design.allocation), problem.active[:_ROWS]
-    share = (design.share * (rate > _TRACE * rate.max()))[problem.active]
-    levels = np.vstack([np.zeros(share.shape[1]), np.sort(share, axis=0)])  # (layers + 1, bins)
-    sends = (share[:, None] > levels[:-1]) & (np.diff(levels, axis=0) > 0)  # (sites, layers, bins)
-    row, layer, k = np.nonzero(sends[:_ROWS])
-    low, high = (row + 0.45 - 0.9 * levels[n, k] / share.max() for n in (layer, layer + 1))
-    corners = np.transpose(
-        [[edges[k], low], [edges[k + 1], low], [edges[k + 1], high], [edges[k], high]], (2, 0, 1)
-    )
+    edges = _set_frequency_axis(axes, design)
+    rate = design.share * problem.links.bits(design.allocation)
+    is_sent = rate > _NEGLIGIBLE_RATE * rate.max()
+    share = np.where(is_sent, design.share, 0.0)[problem.active]
+
+    bars = _layered_bars(share, edges)
+    axes.add_collection(bars)
+    colour_bar = add_colour_bar(axes, bars, "sites that send these tones")
+    colour_bar.ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+
+    sites = problem.active[:_MAX_SITE_ROWS]
+    baselines = np.arange(len(sites)) + _SHARE_BAR_HEIGHT / 2
+    axes.hlines(baselines, edges[0], edges[-1], color="#BBBBBB", linewidth=0.5, zorder=0)
+    _label_site_rows(axes, design, sites)
+    axes.set_title(f"Tones in common (a full bar is {100 * share.max():.3g}% of a bin)")
+
+
+def _layered_bars(share: np.ndarray, edges: np.ndarray) -> PolyCollection:
+    """Return the bars for the shares, `(sites, bins)`, of the bins between these `edges`.
+
+    The sites' tones are nested: a site sends all the tones of each site with a smaller share. So
+    the sorted shares cut a bin into layers, and each layer is sent by one set of sites. A bar has a
+    rectangle for each layer that its site sends.
+    """
+    site_count, bin_count = share.shape
+    levels = np.vstack([np.zeros(bin_count), np.sort(share, axis=0)])  # (layers + 1, bins)
+    has_tones = np.diff(levels, axis=0) > 0  # (layers, bins)
+    sends_layer = (share[:, None] > levels[:-1]) & has_tones  # (sites, layers, bins)
+    sender_counts = sends_layer.sum(axis=0)
+
+    rows, layers, bins = np.nonzero(sends_layer[:_MAX_SITE_ROWS])
+    # The y axis points down, so a bar grows from its baseline towards smaller y.
+    baseline = rows + _SHARE_BAR_HEIGHT / 2
+    bottom = baseline - _SHARE_BAR_HEIGHT * levels[layers, bins] / share.max()
+    top = baseline - _SHARE_BAR_HEIGHT * levels[layers + 1, bins] / share.max()
+    left = edges[bins]
+    right = edges[bins + 1]
+    corners = np.array([[left, bottom], [right, bottom], [right, top], [left, top]])
+    rectangles = corners.transpose(2, 0, 1)  # (rectangles, 4, 2)
+
     bars = PolyCollection(
-        list(corners), array=sends.sum(axis=0)[layer, k], linewidth=0, rasterized=True
+        list(rectangles), array=sender_counts[layers, bins], linewidth=0, rasterized=True
     )
-    bars.set(cmap=colormaps["viridis_r"].resampled(len(share)), clim=(0.5, len(share) + 0.5))
-    colour_bar(axes, axes.add_collection(bars), "sites that send these tones")
-    axes.child_axes[-1].yaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.hlines(
-        np.arange(len(shown)) + 0.45, edges[0], edges[-1], color="#BBBBBB", linewidth=0.5, zorder=0
-    )
-    axes.set_yticks(range(len(shown)), [names[site] for site in shown])
-    axes.set(
-        ylim=(len(shown) - 0.5, -0.5),
-        title=f"Tones in common (a full bar is {100 * share.max():.3g}% of a bin)",
-    )
-    axes.grid(False)
+    bars.set(cmap=colormaps["viridis_r"].resampled(site_count), clim=(0.5, site_count + 0.5))
+    return bars
 
 
-def _draw_changes(axes: Any, design: Design) -> None:
-    """Without a cover there is no cover bound. The paper's own test of convergence is drawn instead."""
-    rounds = [entry for entry in design.history if entry.change]
-    axes.plot(
-        [entry.round for entry in rounds], [entry.change for entry in rounds], **line_style(0)
-    )
-    axes.set(xlabel="round", ylabel="relative change in the spectra", title="Convergence")
-    log_if_wide(axes, "y", [entry.change for entry in rounds])
-    axes.xaxis.get_major_locator().set_params(integer=True)
-    axes.grid()
-
-
-def draw_convergence(axes: Any, design: Design) -> None:
-    """Each round's own iterate, which can be worse than the one before."""
-    rounds = [entry for entry in design.history if entry.cover_bound_m is not None]
-    if design.history and not rounds:
-        _draw_changes(axes, design)
-        return
-    axes.set(xlabel="round (0 is the start)", ylabel="cover bound (m)", title="Convergence")
-    if not rounds:
-        axes.text(
-            0.5,
-            0.5,
-            f"the method {design.method!r} has no rounds",
-            ha="center",
-            transform=axes.transAxes,
-        )
-        return
-    bounds = [entry.cover_bound_m or 0.0 for entry in rounds]
-    axes.plot([entry.round for entry in rounds], bounds, **line_style(0))
-    axes.set_ylim(0, 1.1 * max(bounds))
-    axes.xaxis.get_major_locator().set_params(integer=True)
-    axes.grid()
-
-
-def draw_sections(axes: Any, design: Design) -> None:
-    """A row for each site, in which each symbol that it uses has a line of its own."""
+def _draw_sections(axes: Axes, design: Design) -> None:
+    """Draw the blocks that each O-RAN radio sends, with a strip for each symbol that it uses."""
     if not design.sections:
         raise InputError('the panel "sections" is for a design whose fronthaul.quantizer is "bfp"')
-    shown, names = design.problem.active[:_ROWS], site_labels(axes.figure, design.scenario)
-    for row, own in enumerate(design.sections[site] for site in shown):
-        symbols = 1 + max(section.symbol for section in own)
-        for s in own:
-            top = row - 0.4 + 0.8 * s.symbol / symbols
+    sites = design.problem.active[:_MAX_SITE_ROWS]
+    site_labels = make_site_labels(figure_of(axes), design.scenario)
+    symbol_colours = COLOURS[:-1]  # Black is left out.
+    row_labels = []
+    for row, site in enumerate(sites):
+        sections = design.sections[site]
+        symbol_count = 1 + max(section.symbol for section in sections)
+        row_top = row - _SECTION_BAR_HEIGHT / 2
+        for section in sections:
+            strip_top = row_top + _SECTION_BAR_HEIGHT * section.symbol / symbol_count
             axes.broken_barh(
-                [(k, 1) for k in s.blocks],
-                (top, 0.8 / symbols),
-                color=COLOURS[s.symbol % 6],
+                [(block, 1) for block in section.blocks],
+                (strip_top, _SECTION_BAR_HEIGHT / symbol_count),
+                color=symbol_colours[section.symbol % len(symbol_colours)],
                 linewidth=0,
             )
-    labels = [f"{names[j]}, {design.sections[j][0].mantissa_bits} bits" for j in shown]
-    axes.set_yticks(range(len(shown)), labels)
-    axes.set(
-        xlim=(0, design.share.shape[1]), ylim=(len(shown) - 0.4, -0.6), xlabel="resource block"
-    )
+        row_labels.append(f"{site_labels[site]}, {sections[0].mantissa_bits} bits")
+    axes.set_yticks(range(len(sites)), row_labels)
+    block_count = design.share.shape[1]
+    axes.set(xlim=(0, block_count), ylim=(len(sites) - 0.4, -0.6), xlabel="resource block")
     axes.set_title("Blocks sent, with a colour for each symbol")
 
 
-def draw_trade_off(axes: Any, design: Design) -> None:
+def _draw_convergence(axes: Axes, design: Design) -> None:
+    """Draw the cover bound of each round's own iterate, which can be worse than the one before."""
+    history = design.history
+    rounds = [entry.round for entry in history if entry.cover_bound_m is not None]
+    bounds_m = [entry.cover_bound_m for entry in history if entry.cover_bound_m is not None]
+    if history and not bounds_m:
+        _draw_spectral_changes(axes, design)
+        return
+    axes.set(xlabel="round (0 is the start)", ylabel="cover bound (m)", title="Convergence")
+    if not bounds_m:
+        note = f"the method {design.method!r} has no rounds"
+        axes.text(0.5, 0.5, note, ha="center", transform=axes.transAxes)
+        return
+    axes.plot(rounds, bounds_m, **line_style(0))
+    axes.set_ylim(0, 1.1 * max(bounds_m))
+    axes.locator_params("x", integer=True)
+    axes.grid()
+
+
+def _draw_spectral_changes(axes: Axes, design: Design) -> None:
+    """Draw the paper's own test of convergence, for a design that has no cover to give a bound."""
+    rounds = [entry.round for entry in design.history if entry.change]
+    changes = [entry.change for entry in design.history if entry.change]
+    axes.plot(rounds, changes, **line_style(0))
+    axes.set(xlabel="round", ylabel="relative change in the spectra", title="Convergence")
+    log_if_wide(axes, "y", changes)
+    axes.locator_params("x", integer=True)
+    axes.grid()
+
+
+def _draw_trade_off(axes: Axes, design: Design) -> None:
+    """Draw the error of plans that have from an eighth to eight times this design's fronthaul."""
     from cranpos.optimize.planning.curve import trade_off
 
-    total, (unit, scale) = float(design.problem.capacity.sum()), design.rate_unit
-    totals, errors = trade_off(design.scenario, total * np.geomspace(1 / 8, 8, 7))
-    for n, (name, values) in enumerate(errors.items()):
-        axes.plot(scale * totals, values, label=name, **line_style(n))
-    axes.plot(
-        scale * total, design.worst_case_m, "*", color="black", markersize=11, label="this design"
+    total_bps_hz = float(design.problem.capacity.sum())
+    unit, per_bps_hz = design.rate_unit
+    budgets_bps_hz = total_bps_hz * np.geomspace(1 / 8, 8, 7)
+    totals_bps_hz, curves_m = trade_off(design.scenario, budgets_bps_hz)
+    for index, (name, errors_m) in enumerate(curves_m.items()):
+        axes.plot(per_bps_hz * totals_bps_hz, errors_m, label=name, **line_style(index))
+    total = per_bps_hz * total_bps_hz
+    axes.plot(total, design.worst_case_m, "*", color="black", markersize=11, label="this design")
+    axes.set(
+        xlabel=f"total fronthaul ({unit})",
+        ylabel=mark_if_sampled("worst-case error bound (m)", design.worst_case_is_sampled),
+        title="Error against fronthaul",
     )
-    worst = "sampled " * design.worst_case_is_sampled + "worst-case error bound (m)"
-    axes.set(xlabel=f"total fronthaul ({unit})", ylabel=worst, title="Error against fronthaul")
-    log_if_wide(axes, "x", totals)
-    log_if_wide(axes, "y", list(errors.values()), 4)
+    log_if_wide(axes, "x", totals_bps_hz)
+    log_if_wide(axes, "y", list(curves_m.values()), ratio=4)
     axes.grid()
     legend_below(axes, 4)
 
 
-# Sites. The trade-off takes seven more plans, so only a small plan gets it unasked.
-_QUICK_TO_PLAN = 20
-PANELS: dict[str, Callable[[Any, Design], None]] = {
-    "layout": lambda axes, design: maps.draw_deployment(
-        axes, design.scenario, design.problem.circles
-    ),
+#: Each panel, under the name by which a user asks for it.
+PANELS: dict[str, Callable[[Axes, Design], None]] = {
+    "layout": _draw_layout,
     "error": maps.draw_error,
-    "spectra": draw_spectra,
-    "bits": draw_bits,
-    "common": draw_common,
-    "sections": draw_sections,
-    "convergence": draw_convergence,
+    "spectra": _draw_spectra,
+    "bits": _draw_bits,
+    "common": _draw_common,
+    "sections": _draw_sections,
+    "convergence": _draw_convergence,
     "capacities": maps.draw_capacities,
-    "trade-off": draw_trade_off,
+    "trade-off": _draw_trade_off,
 }
-
-
-def _usual_panels(design: Design) -> list[str]:
-    """Those that have something to show."""
-    plan, links = design.plan, design.problem.links
-    bounds = [entry.cover_bound_m for entry in design.history if entry.cover_bound_m]
-    if design.sections:
-        last = ["sections"]
-    elif links.nests_tones:
-        last = ["common", "bits"]
-    elif plan:
-        plain = design.problem.has_exact_optimum and not (
-            design.scenario.obstacles or plan.outages or plan.coverage or plan.most_sites
-        )
-        last = ["bits", *(["trade-off"] if plain and len(design.sites) <= _QUICK_TO_PLAN else [])]
-    else:
-        last = ["spectra", "convergence" if bounds and max(bounds) > 1.2 * min(bounds) else "bits"]
-    return ["capacities" if plan else "layout", "error", *last]
-
-
-def design_figure(design: Design, panels: Sequence[str] = ()) -> Any:
-    for name in panels:
-        require_choice("panel", name, PANELS)
-    panels = panels or _usual_panels(design)
-    solved = design.status in ("optimal", "local_optimum", "feasible")
-    title = (
-        "" if solved else f"Not a solution: the solver stopped with status {short(design.status)}"
-    )
-    with drawing(len(panels), title) as all_axes:
-        for axes, name in zip(all_axes, panels, strict=True):
-            PANELS[name](axes, design)
-    return all_axes[0].figure

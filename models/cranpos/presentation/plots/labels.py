@@ -1,141 +1,243 @@
-"""The text of a map: its sites' names, and degrees along its edges."""
+"""The text of a map: the names of its sites, and the degrees along its edges.
 
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+Names are placed greedily, each on the first side of its site where it fits. The libraries
+`textalloc` and `adjustText` do not serve here, because they place labels once, when they are
+called. A map's size is only settled when the figure is drawn, and a user may resize the figure
+that `plot` returns. Their labels then overlap and leave the frame, so ours are placed at each draw.
+"""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
 
 import numpy as np
 from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.backend_bases import RendererBase
+from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.patheffects import withStroke
+from matplotlib.text import Annotation
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import Bbox
 
 from cranpos.output import length, printable
-from cranpos.presentation.plots.style import short
+from cranpos.presentation.plots.style import figure_of, shorten
 from cranpos.scenario import quantities
 from cranpos.scenario.coordinates import Origin, to_degrees
 from cranpos.scenario.schema import Scenario
 
-MOST_LABELS = 40  # More names than this would hide the map.
-_LONGEST = 14  # Letters. A longer name would cover a quarter of the map's width.
-_INCHES_A_LETTER = 0.08  # A capital in a legend's font.
-_GAP = 7  # In points, from a site to its name. It clears the largest marker.
-# In order of preference.
-_SIDES = ((0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1))
-# The alignments for sides of 0, 1 and -1.
-_ACROSS, _UP = ("center", "left", "right"), ("center", "bottom", "top")
+MAX_LABELS = 40  # More names than this would hide the map.
+_MAX_NAME_LENGTH = 14  # A longer name would cover a quarter of the map's width.
+_MAX_NAME_LENGTH_IN_KEY = 100
+_LETTER_WIDTH_INCHES = 0.08  # This is the width of a capital in a legend's font.
+_OFFSET_POINTS = 7  # A name at this distance from its site clears the largest marker.
+
+# Longitudes stand side by side and can have ten characters, so fewer of them fit.
+_MAX_LONGITUDE_TICKS = 4
+_MAX_LATITUDE_TICKS = 6
+_EDGE_SAMPLES = 50  # Degrees are interpolated between this many points along an edge.
 
 
-class _Placer(Artist):
-    """Moves each name to a side of its site where it is whole and clear, or else hides it.
+class _Side(NamedTuple):
+    """A direction from a site to its name, and the alignment of a name that stands there."""
 
-    It does so whenever the map is drawn, since only then is the map's size known.
-    """
+    x: int
+    y: int
+    horizontal: Literal["left", "center", "right"]
+    vertical: Literal["bottom", "center", "top"]
 
-    zorder = 0  # So that it runs before the names are drawn.
 
-    def __init__(self, labels: Sequence[Any]) -> None:
+# The sides are tried in this order.
+_SIDES = (
+    _Side(x=0, y=1, horizontal="center", vertical="bottom"),
+    _Side(x=0, y=-1, horizontal="center", vertical="top"),
+    _Side(x=1, y=0, horizontal="left", vertical="center"),
+    _Side(x=-1, y=0, horizontal="right", vertical="center"),
+    _Side(x=1, y=1, horizontal="left", vertical="bottom"),
+    _Side(x=-1, y=1, horizontal="right", vertical="bottom"),
+    _Side(x=1, y=-1, horizontal="left", vertical="top"),
+    _Side(x=-1, y=-1, horizontal="right", vertical="top"),
+)
+
+
+class _LabelPlacer(Artist):
+    """An invisible artist that moves each label to a free side of its point, or else hides it."""
+
+    zorder = 0  # It must run before the labels are drawn.
+
+    def __init__(self, panel: Axes, labels: Sequence[Annotation]) -> None:
         super().__init__()
+        self._panel = panel
         self._labels = labels
         self.set_in_layout(False)
 
-    def draw(self, renderer: Any) -> None:
-        axes: Any = self.axes
-        frame, marker = axes.bbox, renderer.points_to_pixels(_GAP)
-        sites = axes.transData.transform([label.xy for label in self._labels])
-        taken = [Bbox([site - marker / 2, site + marker / 2]) for site in sites]
+    def draw(self, renderer: RendererBase) -> None:
+        half_marker = renderer.points_to_pixels(_OFFSET_POINTS) / 2  # type: ignore[operator]
+        points = self._panel.transData.transform([label.xy for label in self._labels])
+        occupied = [Bbox([point - half_marker, point + half_marker]) for point in points]
         for label in self._labels:
-            label.set_visible(True)
-            for x, y in _SIDES:
-                label.set(position=(_GAP * x, _GAP * y), ha=_ACROSS[x], va=_UP[y])
-                box = label.get_window_extent(renderer).padded(1)
-                if (
-                    frame.contains(*box.min)
-                    and frame.contains(*box.max)
-                    and not box.count_overlaps(taken)
-                ):
-                    taken.append(box)
-                    break
-            else:
+            label.set_visible(True)  # A hidden label has no extent to measure.
+            box = self._move_to_free_side(label, occupied, renderer)
+            if box is None:
                 label.set_visible(False)
+            else:
+                occupied.append(box)
+
+    def _move_to_free_side(
+        self, label: Annotation, occupied: list[Bbox], renderer: RendererBase
+    ) -> Bbox | None:
+        """Move a label, and return its box in pixels. Return None if no side has room."""
+        frame = self._panel.bbox
+        for side in _SIDES:
+            offset = (_OFFSET_POINTS * side.x, _OFFSET_POINTS * side.y)
+            label.set(position=offset, ha=side.horizontal, va=side.vertical)
+            box = label.get_window_extent(renderer).padded(1)
+            is_inside = frame.contains(*box.min) and frame.contains(*box.max)
+            if is_inside and not box.count_overlaps(occupied):
+                return box
+        return None
 
 
-def _worth_naming(scenario: Scenario) -> np.ndarray:
-    sends = quantities.sending(scenario)
-    return np.flatnonzero(sends | (len(sends) <= MOST_LABELS // 2))
+def label_sites(axes: Axes, scenario: Scenario) -> None:
+    """Name as many of a map's sites as fit. A map with very many sites gets no names."""
+    sites = _sites_worth_naming(scenario)
+    if not 0 < len(sites) <= MAX_LABELS:
+        return
+    labels = make_site_labels(figure_of(axes), scenario)
+    positions_m = quantities.site_positions(scenario)[sites, :2]
+    label_points(axes, [labels[site] for site in sites], positions_m)
 
 
-def site_labels(figure: Any, scenario: Scenario) -> list[str]:
-    """One for each site. A long name is replaced by the site's number, and given in a key under the figure."""
+def label_points(axes: Axes, texts: Sequence[str], points: np.ndarray) -> None:
+    """Put a text beside each of the `points`, which are `(points, 2)` in the map's coordinates."""
+    white_halo = [withStroke(linewidth=2, foreground="white")]
+    labels = []
+    for text, point in zip(texts, points, strict=True):
+        label = axes.annotate(
+            text,
+            point,
+            (0, _OFFSET_POINTS),
+            textcoords="offset points",
+            zorder=5,
+            fontsize=7,
+            path_effects=white_halo,
+            in_layout=False,
+        )
+        labels.append(label)
+    axes.add_artist(_LabelPlacer(axes, labels))
+
+
+def make_site_labels(figure: Figure, scenario: Scenario) -> list[str]:
+    """Return a label for each site: its name or, if that is long, its number.
+
+    The long names are given in a key, which is added under the figure unless it has one already.
+    """
     names = quantities.site_names(scenario)
     labels = [
-        printable(name) if len(name) <= _LONGEST else f"#{n + 1}" for n, name in enumerate(names)
+        printable(name) if len(name) <= _MAX_NAME_LENGTH else f"#{number}"
+        for number, name in enumerate(names, start=1)
     ]
-    shown = _worth_naming(scenario)[:MOST_LABELS]
-    key = [f"{labels[n]}  {short(names[n], 100)}" for n in shown if len(names[n]) > _LONGEST]
-    if key and not figure.legends:
-        width, height = figure.get_size_inches()
-        columns = max(1, int(width / _INCHES_A_LETTER / max(map(len, key))))
-        style = {"ncols": columns, "frameon": False, "handlelength": 0, "handletextpad": 0}
-        legend = figure.legend(
-            [Patch(visible=False)] * len(key), key, loc="outside lower center", **style
-        )
-        figure.set_size_inches(width, height + legend.get_window_extent().height / figure.dpi)
+    key_entries = [
+        f"{labels[site]}  {shorten(names[site], _MAX_NAME_LENGTH_IN_KEY)}"
+        for site in _sites_worth_naming(scenario)[:MAX_LABELS]
+        if len(names[site]) > _MAX_NAME_LENGTH
+    ]
+    if key_entries and not figure.legends:
+        _add_key(figure, key_entries)
     return labels
 
 
-def name_sites(axes: Any, scenario: Scenario) -> None:
-    """Label as many of a map's sites as fit."""
-    if not 0 < len(named := _worth_naming(scenario)) <= MOST_LABELS:
-        return
-    texts, places = site_labels(axes.figure, scenario), quantities.site_positions(scenario)[:, :2]
-    name_points(axes, [texts[n] for n in named], places[named])
+def _sites_worth_naming(scenario: Scenario) -> np.ndarray:
+    """Return the indices of all sites of a small network, or of the connected ones of another."""
+    is_connected = quantities.sending(scenario)
+    if len(is_connected) <= MAX_LABELS // 2:
+        return np.arange(len(is_connected))
+    return np.flatnonzero(is_connected)
 
 
-def name_points(axes: Any, texts: Sequence[str], places: np.ndarray) -> None:
-    style = {
-        "fontsize": 7,
-        "path_effects": [withStroke(linewidth=2, foreground="white")],
-        "in_layout": False,
-    }
-    labels = [
-        axes.annotate(text, place, (0, _GAP), textcoords="offset points", zorder=5, **style)
-        for text, place in zip(texts, places, strict=True)
-    ]
-    axes.add_artist(_Placer(labels))
+def _add_key(figure: Figure, entries: list[str]) -> None:
+    """List the entries under the figure, and make the figure taller by as much as they take."""
+    width, height = figure.get_size_inches()
+    longest = max(len(entry) for entry in entries)
+    legend = figure.legend(
+        [Patch(visible=False)] * len(entries),
+        entries,
+        loc="outside lower center",
+        ncols=max(1, int(width / _LETTER_WIDTH_INCHES / longest)),
+        frameon=False,
+        handlelength=0,
+        handletextpad=0,
+    )
+    key_height = legend.get_window_extent().height / figure.dpi
+    figure.set_size_inches(width, height + key_height)
 
 
 class Ticks(NamedTuple):
-    places_m: list[float]
+    """The ticks of one axis of a map, and the label of that axis."""
+
+    positions_m: list[float]
     texts: list[str]
     label: str
 
 
-def degree_ticks(low: np.ndarray, high: np.ndarray, origin: Origin) -> Iterator[Ticks]:
-    """Longitudes along the bottom edge, then latitudes along the left, of a map in metres with these corners."""
-    labels = f"longitude (°), {length(high[0] - low[0], 2)} across", "latitude (°)"
-    edges = [np.linspace(low, end, 50) for end in ((high[0], low[1]), (low[0], high[1]))]
-    degrees = [
-        np.unwrap(to_degrees(edge, origin)[:, n], period=360) for n, edge in enumerate(edges)
-    ]
-    if any((np.diff(along) <= 0).any() for along in degrees):
-        return  # Around a pole they do not run along the edges, so the ticks stay in metres.
-    for n, label in enumerate(labels):
-        # Longitudes stand side by side, and can have ten characters.
-        count = max(2, round((4, 6)[n] * (high - low)[n] / (high - low).max()))
-        ticks = np.asarray(
-            MaxNLocator(count, steps=[1, 2, 5, 10]).tick_values(degrees[n][0], degrees[n][-1])
-        )
-        decimals = max(0, int(np.ceil(-np.log10(ticks[1] - ticks[0]) - 0.01)))
-        ticks = ticks[(ticks >= degrees[n][0]) & (ticks <= degrees[n][-1])]
-        texts = [
-            f"{round((tick + 180) % 360 - 180, decimals) + 0.0:.{decimals}f}" for tick in ticks
-        ]
-        yield Ticks(np.interp(ticks, degrees[n], edges[n][:, n]).tolist(), texts, label)
+class DegreeTicks(NamedTuple):
+    """The ticks along the bottom edge of a map, and those along its left edge."""
+
+    longitude: Ticks
+    latitude: Ticks
 
 
-def mark_degrees(axes: Any, origin: Origin) -> None:
+def degree_ticks(low: np.ndarray, high: np.ndarray, origin: Origin) -> DegreeTicks | None:
+    """Return ticks at round degrees for a map whose corners, in metres, are `low` and `high`.
+
+    Returns None around a pole, where the degrees do not rise steadily along the edges.
+    """
+    bottom_edge = np.linspace(low, (high[0], low[1]), _EDGE_SAMPLES)
+    left_edge = np.linspace(low, (low[0], high[1]), _EDGE_SAMPLES)
+    longitudes = np.unwrap(to_degrees(bottom_edge, origin)[:, 0], period=360)
+    latitudes = np.unwrap(to_degrees(left_edge, origin)[:, 1], period=360)
+    if (np.diff(longitudes) <= 0).any() or (np.diff(latitudes) <= 0).any():
+        return None
+
+    width_m, height_m = high - low
+    longer_side_m = max(width_m, height_m)
+    longitude = _ticks_along_edge(
+        bottom_edge[:, 0],
+        longitudes,
+        max_ticks=round(_MAX_LONGITUDE_TICKS * width_m / longer_side_m),
+        label=f"longitude (°), {length(width_m, 2)} across",
+    )
+    latitude = _ticks_along_edge(
+        left_edge[:, 1],
+        latitudes,
+        max_ticks=round(_MAX_LATITUDE_TICKS * height_m / longer_side_m),
+        label="latitude (°)",
+    )
+    return DegreeTicks(longitude=longitude, latitude=latitude)
+
+
+def _ticks_along_edge(metres: np.ndarray, degrees: np.ndarray, max_ticks: int, label: str) -> Ticks:
+    """Return round ticks for an edge whose sample points have these `metres` and `degrees`."""
+    locator = MaxNLocator(max(2, max_ticks), steps=[1, 2, 5, 10])
+    ticks = np.asarray(locator.tick_values(degrees[0], degrees[-1]))
+    step = ticks[1] - ticks[0]
+    # The 0.01 keeps a rounding error in a step such as 0.1 from adding a decimal.
+    decimals = max(0, int(np.ceil(-np.log10(step) - 0.01)))
+    ticks = ticks[(ticks >= degrees[0]) & (ticks <= degrees[-1])]
+    texts = []
+    for tick in ticks:
+        wrapped = (tick + 180) % 360 - 180
+        rounded = round(wrapped, decimals) + 0.0  # Adding zero turns -0.0 into 0.0.
+        texts.append(f"{rounded:.{decimals}f}")
+    return Ticks(positions_m=np.interp(ticks, degrees, metres).tolist(), texts=texts, label=label)
+
+
+def mark_degrees(axes: Axes, origin: Origin) -> None:
+    """Tick a map in longitude and latitude. Around a pole, its ticks stay in metres."""
     low, high = np.transpose([axes.get_xlim(), axes.get_ylim()])
-    for axis, ticks in zip((axes.xaxis, axes.yaxis), degree_ticks(low, high, origin), strict=False):
-        axis.set_ticks(ticks.places_m, ticks.texts)
+    both_ticks = degree_ticks(low, high, origin)
+    if both_ticks is None:
+        return
+    for axis, ticks in zip((axes.xaxis, axes.yaxis), both_ticks, strict=True):
+        axis.set_ticks(ticks.positions_m, ticks.texts)
         axis.set_label_text(ticks.label)

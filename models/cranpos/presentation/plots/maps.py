@@ -1,12 +1,17 @@
-"""Panels that show the region: the layout and cover, the error, and planned capacities."""
+"""The panels that show the region: the layout with its cover, the error, and the capacities.
+
+A map is built in three steps: `draw_region`, then whatever it shows, and then `finish_map`. Its
+legend lists the parts in the order in which they were drawn.
+"""
 
 from typing import Any
 
 import numpy as np
 import shapely
-from matplotlib.collections import LineCollection, PatchCollection
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PatchCollection, PathCollection
 from matplotlib.colors import LogNorm
-from matplotlib.patches import Circle
+from matplotlib.patches import Circle, PathPatch
 from shapely.plotting import patch_from_polygon
 
 from cranpos.design.design import Design
@@ -14,102 +19,279 @@ from cranpos.output import length
 from cranpos.physics.geometry.circles import Circles
 from cranpos.physics.geometry.coverage import left_out, share_of
 from cranpos.physics.geometry.error import position_error
-from cranpos.presentation.plots.labels import mark_degrees, name_sites
-from cranpos.presentation.plots.style import COLOURS, colour_bar, legend_below, number
+from cranpos.presentation.plots.labels import label_sites, mark_degrees
+from cranpos.presentation.plots.style import (
+    BLUE,
+    VERMILION,
+    add_colour_bar,
+    format_tick,
+    legend_below,
+)
+from cranpos.presentation.wording import plural
 from cranpos.scenario import quantities
 from cranpos.scenario.obstacles import region_shape, solids
 from cranpos.scenario.schema import Scenario
 
-_PIXELS = 240  # Along each side of the error map: about two pixels of the saved picture to a cell.
-# For an unknown waveform a cell costs a term for each bin and pair of sites, and a map gets about this many.
-_MOST_TERMS, _LEAST_PIXELS = 4e7, 60
-# A map's short side over its long one. Any narrower leaves no room for the text along it.
-_NARROWEST = 0.45
+# With this many cells along each side of the error map, a cell is about two pixels of the picture.
+_ERROR_MAP_CELLS = 240
+# Where the error at a point is a sum over bins and pairs of sites, a map gets about this many terms
+# in all. It trades the map's sharpness against the time to draw it.
+_MAX_TERMS = 4e7
+_MIN_CELLS = 60
+# This is a map's short side over its long one. Any less leaves no room for the text along it.
+_MIN_ASPECT = 0.45
+# The error map and the obstacles reach beyond the region by this share of its width.
+_MARGIN = 0.04
+# A plan for part of the region has larger errors outside that part. The colour scale shows them
+# up to this multiple of its worst case.
+_COLOUR_HEADROOM = 1.5
+# Errors that span more than this ratio get a logarithmic colour scale.
+_LOG_COLOUR_RATIO = 10
 _REGION_STYLE: dict[str, Any] = {"facecolor": "#E8E8E8", "edgecolor": "black", "label": "region"}
 
 
+def draw_layout(
+    axes: Axes,
+    scenario: Scenario,
+    circles: Circles | None = None,
+    candidates_m: np.ndarray | None = None,
+    with_obstacles: bool = True,
+) -> None:
+    """Draw the region and the sites, with the circles of a cover and any candidate sites."""
+    draw_region(axes, scenario, with_obstacles, **_REGION_STYLE)
+    title = "Sites and region"
+    if circles is not None:
+        _draw_cover(axes, circles)
+        count = len(circles.radius)
+        title = f"Sites, region and a cover of {count:,} {plural('circle', count)}"
+    draw_sites(axes, scenario, color=VERMILION)
+    if candidates_m is not None and len(candidates_m):
+        axes.plot(candidates_m[:, 0], candidates_m[:, 1], "+", color=BLUE, label="candidate")
+    finish_map(axes, scenario, title)
+
+
+def _draw_cover(axes: Axes, circles: Circles) -> None:
+    patches = [
+        Circle(centre, radius)
+        for centre, radius in zip(circles.centre, circles.radius, strict=True)
+    ]
+    line_width = 1 if len(patches) < 50 else 0.25
+    axes.add_collection(
+        PatchCollection(patches, facecolor="none", edgecolor=BLUE, linewidth=line_width)
+    )
+    axes.plot([], [], color=BLUE, label="cover")  # An empty line stands for them in the legend.
+
+
+def draw_capacities(axes: Axes, design: Design) -> None:
+    """Draw the sites, coloured by the capacities of their links."""
+    draw_region(axes, design.scenario, **_REGION_STYLE)
+    unit, per_bps_hz = design.rate_unit
+    capacity = design.problem.capacity * per_bps_hz
+    markers = draw_sites(axes, design.scenario, c=capacity[capacity > 0], cmap="cividis", vmin=0)
+    markers.set_sizes(markers.get_sizes() * 2.5)
+    add_colour_bar(axes, markers, f"capacity ({unit})")
+    total = format_tick(capacity.sum(), 4)
+    finish_map(axes, design.scenario, f"Capacities: {total} {unit} in all")
+
+
+def draw_error(axes: Axes, design: Design) -> None:
+    """Draw the error bound over the region, with its worst point and a plan's target."""
+    layout = design.problem.layout
+    low, high = np.reshape(layout.region.bounds, (2, 2))
+    cells = error_map_cells(design, _ERROR_MAP_CELLS)
+    x, y = np.meshgrid(np.linspace(low[0], high[0], cells), np.linspace(low[1], high[1], cells))
+    error_m = _errors_on_grid(design, x, y, cell_diagonal_m=np.hypot(*(high - low)) / cells)
+    smallest_m = np.nanmin(error_m)
+    largest_m = np.nanmax(error_m)
+
+    norm = LogNorm() if largest_m > _LOG_COLOUR_RATIO * smallest_m else None
+    extent = (low[0], high[0], low[1], high[1])
+    image = axes.imshow(error_m, origin="lower", extent=extent, norm=norm)
+    outline = draw_region(axes, design.scenario, facecolor="none", edgecolor="black")
+    image.set_clip_path(outline)
+    add_colour_bar(axes, image, "error bound (m)")
+    draw_uncovered_areas(axes, design)
+
+    target_m = design.plan.target_m if design.plan else None
+    if target_m and smallest_m < target_m < largest_m:
+        axes.contour(x, y, error_m, [target_m], colors=VERMILION)
+        axes.plot([], [], color=VERMILION, label=f"target, {length(target_m, 6)}")
+
+    margin_m = _MARGIN * (high - low).max()
+    view_low = low - margin_m
+    view_high = high + margin_m
+    sites_m = layout.sites[:, :2]
+    is_in_view = ((sites_m > view_low) & (sites_m < view_high)).all(axis=1)
+    if is_in_view.any():
+        draw_sites(axes, design.scenario, color="white")
+    _draw_worst_point(axes, design)
+    axes.set(xlim=(view_low[0], view_high[0]), ylim=(view_low[1], view_high[1]))
+    finish_map(axes, design.scenario, _error_title(design, target_m))
+
+
+def error_map_cells(design: Design, max_cells: int) -> int:
+    """Return the number of cells along each side of a map of the error."""
+    # A worst case is only sampled where the error is not a sum of one cheap term for each site.
+    if not design.worst_case_is_sampled:
+        return max_cells
+    sites, bins = design.share.shape
+    affordable_points = _MAX_TERMS / (sites * bins) / sites
+    return int(np.clip(affordable_points**0.5, _MIN_CELLS, max_cells))
+
+
+def _errors_on_grid(
+    design: Design, x: np.ndarray, y: np.ndarray, cell_diagonal_m: float
+) -> np.ndarray:
+    """Return the error bound in metres at each point of a mesh, up to the top of the colour scale.
+
+    It is NaN, which Matplotlib leaves blank, where no target can be.
+    """
+    layout = design.problem.layout
+    points = np.column_stack([x.ravel(), y.ravel()])
+    # Cells just outside the region are filled too, so that the colour reaches its outline.
+    is_shown = shapely.dwithin(layout.region, shapely.points(points), cell_diagonal_m)
+    is_shown &= ~layout.kept_out(points[:, None])
+    top_m = design.worst_case_m
+    if design.plan and design.plan.coverage:
+        top_m *= _COLOUR_HEADROOM
+    error_m = np.full(len(points), np.nan)
+    error_m[is_shown] = np.minimum(position_error(layout, design.curves, points[is_shown]), top_m)
+    return error_m.reshape(x.shape)
+
+
+def _draw_worst_point(axes: Axes, design: Design) -> None:
+    axes.plot(
+        *design.worst_point_m,
+        label="worst point",
+        zorder=4,
+        marker="*",
+        markersize=13,
+        color=VERMILION,
+        markeredgecolor="white",
+        linestyle="none",
+    )
+
+
+def _error_title(design: Design, target_m: float | None) -> str:
+    title = f"Error bound: {length(design.worst_case_m)} at worst"
+    if design.worst_case_is_sampled:
+        title += " (sampled)"
+    area_share = share_of(design.area)
+    if area_share < 1:
+        title += f", over {area_share:.1%} of the region"
+    elif target_m:
+        # After "(sampled)" there is only room for the shorter wording.
+        words = "target" if design.worst_case_is_sampled else "the target is"
+        title += f"; {words} {length(target_m, 6)}"
+    return title
+
+
+# The rest are the parts that maps are made of.
+
+
 def axis_labels(scenario: Scenario) -> tuple[str, str]:
-    return ("east (m)", "north (m)") if scenario.sites.origin_deg else ("x (m)", "y (m)")
+    """Return the labels of the x and y axes of a map in metres."""
+    if scenario.sites.origin_deg:
+        return "east (m)", "north (m)"
+    return "x (m)", "y (m)"
 
 
-def obstacles_within(scenario: Scenario, view: shapely.Geometry) -> tuple[np.ndarray, np.ndarray]:
-    """The footprints and the walls, clipped to the bounding box of `view`."""
-    near = shapely.get_parts(
-        shapely.clip_by_rect(found.shapes if (found := solids(scenario)) else [], *view.bounds)
-    )
-    return near[shapely.area(near) > 0], near[shapely.area(near) == 0]
+def polygon_patch(polygon: shapely.Geometry, **style: Any) -> PathPatch:
+    """Return a polygon as a patch. Its rings are oriented first, so that holes stay unfilled."""
+    return patch_from_polygon(shapely.orient_polygons(polygon), **style)
 
 
-def draw_outline(axes: Any, scenario: Scenario, with_obstacles: bool = True, **style: Any) -> Any:
-    region = region_shape(scenario)
-    patch = patch_from_polygon(
-        shapely.orient_polygons(region if region.area else region.buffer(1e-6)), **style
-    )
-    x, y = axis_labels(scenario)
-    axes.set(aspect="equal", xlabel=x, ylabel=y)
+def draw_region(
+    axes: Axes, scenario: Scenario, with_obstacles: bool = True, **style: Any
+) -> PathPatch:
+    """Set up the axes of a map, draw the region and its obstacles, and return the region's patch.
+
+    The `style` is that of the patch.
+    """
+    x_label, y_label = axis_labels(scenario)
+    axes.set(aspect="equal", xlabel=x_label, ylabel=y_label)
     axes.ticklabel_format(useOffset=False, style="plain")
     axes.locator_params(nbins=6)
+
+    region = region_shape(scenario)
+    has_area = region.area > 0  # A region may be a single point, which a patch cannot show.
+    patch = polygon_patch(region if has_area else region.buffer(1e-6), **style)
     axes.add_patch(patch)
-    if not with_obstacles:
-        return patch
-    footprints, walls = obstacles_within(scenario, region.buffer(0.04 * region.area**0.5 or 1))
-    for n, area in enumerate(shapely.orient_polygons(footprints)):
-        axes.add_patch(
-            patch_from_polygon(
-                area, color="#555555", linewidth=0, zorder=2, label="_" * n + "obstacle"
-            )
-        )
-    if lines := [shapely.get_coordinates(wall) for wall in walls]:
-        axes.add_collection(
-            LineCollection(lines, color="#222222", linewidth=2, zorder=2, label="wall")
-        )
+    if with_obstacles:
+        margin_m = _MARGIN * region.area**0.5 if has_area else 1
+        _draw_obstacles(axes, scenario, region.buffer(margin_m))
     return patch
 
 
-def draw_blind(axes: Any, design: Design) -> None:
-    """What is not covered, and what a plan's coverage leaves out."""
-    parts = {
-        "blind": (design.problem.layout, "white", "xxxx"),
-        "left out": (design.area, "#DDDDDD", "////"),
-    }
-    shown = design.problem.layout.region
-    for label, (layout, colour, hatch) in parts.items():
-        if (missing := left_out(layout, shown)) is not None:
-            shown = shown.difference(missing)
-            style = {"facecolor": colour, "edgecolor": "#777777", "hatch": hatch, "linewidth": 0}
-            axes.add_patch(
-                patch_from_polygon(
-                    shapely.orient_polygons(missing), label=label, zorder=1.5, **style
-                )
-            )
+def _draw_obstacles(axes: Axes, scenario: Scenario, view: shapely.Geometry) -> None:
+    footprints, walls = obstacles_within(scenario, view)
+    for index, footprint in enumerate(footprints):
+        label = "obstacle" if index == 0 else "_nolegend_"
+        axes.add_patch(
+            polygon_patch(footprint, color="#555555", linewidth=0, zorder=2, label=label)
+        )
+    if len(walls):
+        lines = [shapely.get_coordinates(wall) for wall in walls]
+        axes.add_collection(
+            LineCollection(lines, color="#222222", linewidth=2, zorder=2, label="wall")
+        )
 
 
-def finish(axes: Any, scenario: Scenario, title: str) -> None:
-    """Frame the map, and add its title, its legend and its sites' names."""
-    if axes.get_autoscale_on():
-        axes.margins(0.1)
-        axes.autoscale_view()
-    view = np.array([axes.get_xlim(), axes.get_ylim()])
-    sides = np.ptp(view, axis=1)
-    view += np.outer(np.maximum(_NARROWEST * sides.max() - sides, 0), (-0.5, 0.5))
-    axes.set(title=title, xlim=view[0], ylim=view[1])
-    if scenario.sites.origin_deg:
-        mark_degrees(axes, scenario.sites.origin_deg)
-    else:
-        axes.locator_params("x", nbins=max(3, int(6 * sides[0] / sides.max())))
-    legend_below(axes, 4)
-    name_sites(axes, scenario)
+def obstacles_within(scenario: Scenario, view: shapely.Geometry) -> tuple[np.ndarray, np.ndarray]:
+    """Return the footprints and the walls, clipped to the bounding box of `view`."""
+    obstacles = solids(scenario)
+    shapes = obstacles.shapes if obstacles else np.empty(0, dtype=object)
+    clipped = shapely.get_parts(shapely.clip_by_rect(shapes, *view.bounds))
+    areas = shapely.area(clipped)
+    return clipped[areas > 0], clipped[areas == 0]
 
 
-def draw_sites(axes: Any, scenario: Scenario, **style: Any) -> Any:
-    places, sends = quantities.site_positions(scenario)[:, :2], quantities.sending(scenario)
-    size = 40 if len(places) <= 100 else 10
-    if not sends.all():
+def draw_uncovered_areas(axes: Axes, design: Design) -> None:
+    """Hatch the part of the region that is blind, and the part that a plan's coverage omits."""
+    layout = design.problem.layout
+    remaining = layout.region
+    blind = left_out(layout, remaining)
+    if blind is not None:
+        _draw_hatched(axes, blind, label="blind", colour="white", hatch="xxxx")
+        remaining = remaining.difference(blind)
+    omitted = left_out(design.area, remaining)
+    if omitted is not None:
+        _draw_hatched(axes, omitted, label="left out", colour="#DDDDDD", hatch="////")
+
+
+def _draw_hatched(axes: Axes, area: shapely.Geometry, label: str, colour: str, hatch: str) -> None:
+    patch = polygon_patch(
+        area,
+        label=label,
+        zorder=1.5,
+        facecolor=colour,
+        edgecolor="#777777",
+        hatch=hatch,
+        linewidth=0,
+    )
+    axes.add_patch(patch)
+
+
+def draw_sites(axes: Axes, scenario: Scenario, **style: Any) -> PathCollection:
+    """Draw every site, and return the markers of the connected ones, which have the `style`."""
+    positions_m = quantities.site_positions(scenario)
+    is_connected = quantities.sending(scenario)
+    connected = positions_m[is_connected]
+    others = positions_m[~is_connected]
+    size = 40 if len(positions_m) <= 100 else 10
+    if len(others):
         axes.scatter(
-            *places[~sends].T, size, marker="x", color="grey", label="not connected", zorder=3
+            others[:, 0],
+            others[:, 1],
+            size,
+            marker="x",
+            color="grey",
+            label="not connected",
+            zorder=3,
         )
     return axes.scatter(
-        *places[sends].T,
+        connected[:, 0],
+        connected[:, 1],
         size,
         marker="^",
         edgecolors="black",
@@ -120,99 +302,21 @@ def draw_sites(axes: Any, scenario: Scenario, **style: Any) -> Any:
     )
 
 
-def draw_deployment(
-    axes: Any,
-    scenario: Scenario,
-    circles: Circles | None = None,
-    candidates: Any = (),
-    with_obstacles: bool = True,
-) -> None:
-    """The region, the sites, any candidate sites, and the circles of a cover."""
-    draw_outline(axes, scenario, with_obstacles, **_REGION_STYLE)
-    title = "Sites and region"
-    if circles:
-        shapes = [
-            Circle(centre, radius)
-            for centre, radius in zip(circles.centre, circles.radius, strict=True)
-        ]
-        width = 1 if len(shapes) < 50 else 0.25
-        axes.add_collection(
-            PatchCollection(shapes, facecolor="none", edgecolor=COLOURS[0], linewidth=width)
-        )
-        axes.plot([], [], color=COLOURS[0], label="cover")
-        title = f"Sites, region and a cover of {len(shapes):,} circle{'s' * (len(shapes) > 1)}"
-    draw_sites(axes, scenario, color=COLOURS[1])
-    if len(candidates):
-        axes.plot(*candidates[:, :2].T, "+", color=COLOURS[0], label="candidate")
-    finish(axes, scenario, title)
-
-
-def map_pixels(design: Design, most: int) -> int:
-    """Along each side of a map of the error."""
-    if not design.worst_case_is_sampled:
-        return most
-    return int(
-        np.clip((_MOST_TERMS / design.share.size / len(design.share)) ** 0.5, _LEAST_PIXELS, most)
-    )
-
-
-def draw_error(axes: Any, design: Design) -> None:
-    layout, pixels = design.problem.layout, map_pixels(design, _PIXELS)
-    low, high = np.reshape(layout.region.bounds, (2, 2))
-    x, y = np.meshgrid(*np.linspace(low, high, pixels).T)
-    points = np.column_stack([x.ravel(), y.ravel()])
-    near = shapely.dwithin(layout.region, shapely.points(points), np.hypot(*(high - low)) / pixels)
-    near &= ~layout.kept_out(points[:, None])
-    error = np.full(len(points), np.nan)
-    # The colour scale ends here.
-    top = design.worst_case_m * (1.5 if design.plan and design.plan.coverage else 1)
-    error[near] = np.minimum(position_error(layout, design.curves, points[near]), top)
-    wide = np.nanmax(error) > 10 * np.nanmin(error)
-    extent = (low[0], high[0], low[1], high[1])
-    image = axes.imshow(
-        error.reshape(x.shape), origin="lower", extent=extent, norm=LogNorm() if wide else None
-    )
-    image.set_clip_path(draw_outline(axes, design.scenario, facecolor="none", edgecolor="black"))
-    colour_bar(axes, image, "error bound (m)")
-    draw_blind(axes, design)
-    target = design.plan and design.plan.target_m
-    if target and np.nanmin(error) < target < np.nanmax(error):
-        axes.contour(x, y, error.reshape(x.shape), [target], colors=COLOURS[1])
-        axes.plot([], [], color=COLOURS[1], label=f"target, {length(target, 6)}")
-    margin = 0.04 * (high - low).max()
-    if (
-        ((layout.sites[:, :2] > low - margin) & (layout.sites[:, :2] < high + margin))
-        .all(axis=1)
-        .any()
-    ):
-        draw_sites(axes, design.scenario, color="white")
-    star = {
-        "marker": "*",
-        "markersize": 13,
-        "color": COLOURS[1],
-        "markeredgecolor": "white",
-        "linestyle": "none",
-    }
-    axes.plot(*design.worst_point_m, label="worst point", zorder=4, **star)
-    axes.set(xlim=(low[0] - margin, high[0] + margin), ylim=(low[1] - margin, high[1] + margin))
-    title = (
-        f"Error bound: {length(design.worst_case_m)} at worst"
-        + " (sampled)" * design.worst_case_is_sampled
-    )
-    if share_of(design.area) < 1:
-        title += f", over {share_of(design.area):.1%} of the region"
-    elif target:
-        title += (
-            f"; {'target' if design.worst_case_is_sampled else 'the target is'} {length(target, 6)}"
-        )
-    finish(axes, design.scenario, title)
-
-
-def draw_capacities(axes: Any, design: Design) -> None:
-    draw_outline(axes, design.scenario, **_REGION_STYLE)
-    unit, scale = design.rate_unit
-    capacity = design.problem.capacity * scale
-    dots = draw_sites(axes, design.scenario, c=capacity[capacity > 0], cmap="cividis", vmin=0)
-    dots.set_sizes(dots.get_sizes() * 2.5)
-    colour_bar(axes, dots, f"capacity ({unit})")
-    finish(axes, design.scenario, f"Capacities: {number(capacity.sum(), 4)} {unit} in all")
+def finish_map(axes: Axes, scenario: Scenario, title: str) -> None:
+    """Frame a map, and add its title, its ticks, its legend and the names of its sites."""
+    if axes.get_autoscale_on():
+        axes.margins(0.1)
+        axes.autoscale_view()
+    limits = np.array([axes.get_xlim(), axes.get_ylim()])
+    sides_m = np.ptp(limits, axis=1)
+    shortfall_m = np.maximum(_MIN_ASPECT * sides_m.max() - sides_m, 0)
+    limits[:, 0] -= shortfall_m / 2
+    limits[:, 1] += shortfall_m / 2
+    axes.set(title=title, xlim=limits[0], ylim=limits[1])
+    if scenario.sites.origin_deg:
+        mark_degrees(axes, scenario.sites.origin_deg)
+    else:
+        # A tall map has room for fewer ticks along its bottom.
+        axes.locator_params("x", nbins=max(3, int(6 * sides_m[0] / sides_m.max())))
+    legend_below(axes, 4)
+    label_sites(axes, scenario)

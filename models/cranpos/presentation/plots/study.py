@@ -1,17 +1,34 @@
-"""A column of a study's table against the keys that it varied."""
+"""The picture of a study: one column of its results against the keys that it varied.
+
+The results are a table with a row for each point. Its first column is `point`, and the study's
+keys stand between that and `status`.
+"""
 
 import json
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import pandas
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from pandas.api.types import is_numeric_dtype
 
 from cranpos.errors import InputError, as_input_error, require_choice
 from cranpos.output import PathLike
-from cranpos.presentation.plots.style import drawing, legend_below, line_style, log_if_wide, short
+from cranpos.presentation.plots.style import (
+    figure_of,
+    legend_below,
+    line_style,
+    log_if_wide,
+    new_panels,
+    shorten,
+)
 
-_MOST_LINES, _MOST_PANELS = 12, 8  # More could not be told apart, or would not fit a page.
+_MAX_SERIES = 12  # More lines could not be told apart.
+_MAX_PANELS = 8  # More panels would not fit a page.
+_MAX_NAME_LENGTH = 24  # This limits a value's name, in a tick or in a legend.
+_LOG_AXIS_RATIO = 20  # A column that spans this ratio gets a logarithmic axis.
+# A column's name ends in its unit. An ending stands before any shorter one that it contains.
 _UNITS = {
     "_dbm_hz": "dBm/Hz",
     "_bps_hz": "bit/s/Hz",
@@ -25,121 +42,199 @@ _UNITS = {
 }
 
 
-def label_of(column: str) -> str:
-    suffix = next((suffix for suffix in _UNITS if column.endswith(suffix)), None)
-    return short(f"{column.removesuffix(suffix)} ({_UNITS[suffix]})" if suffix else column, 60)
+class Series(NamedTuple):
+    """The points of a study that are drawn in one style."""
 
-
-def is_sampled(table: pandas.DataFrame) -> bool:
-    """Whether any point's worst case is. An older study has no such column."""
-    return "worst_case_is_sampled" in table and bool(
-        table.worst_case_is_sampled.astype(str).eq("True").any()
-    )
+    fixed_values: dict[str, object]  # the value of each key that is the same for all of them
+    rows: pandas.DataFrame
+    is_line: bool  # whether a line joins them
 
 
 def read_results(source: PathLike) -> pandas.DataFrame:
-    path = Path(source, "results.csv") if Path(source).is_dir() else Path(source)
+    """Read a study's results from its folder, or from the CSV file in that folder."""
+    path = Path(source)
+    if path.is_dir():
+        path /= "results.csv"
     with as_input_error(f"cannot read {path} as a study's results", OSError, ValueError):
+        # Only an empty cell is missing. Text such as "null" is the value of a key.
         table = pandas.read_csv(path, keep_default_na=False, na_values=[""])
     if list(table.columns[:1]) != ["point"] or "status" not in table.columns:
         raise InputError(f"{path} is not a study's results. Make some with `cranpos sweep`.")
     return table
 
 
-def _differences(texts: list[str]) -> list[str] | None:
-    """For lists of one length: where each differs from the usual entry, counted from 1."""
-    try:
-        lists = pandas.DataFrame([json.loads(text) for text in texts]).astype(str)
-    except (ValueError, TypeError):
-        return None
-    usual = lists.mode().iloc[0]
-    changes = (row[row != usual].items() for _, row in lists.iterrows())
-    named = (
-        (f"#{n + 1 if isinstance(n, int) else n}: {value}" for n, value in own) for own in changes
-    )
-    return [", ".join(own) or "the usual" for own in named]
-
-
-def _names(column: pandas.Series) -> dict[Any, str]:
-    """A short name for each value, and never one for two."""
-    values = list(column.dropna().unique())
-    whole = [f"{value:.15g}" if isinstance(value, float) else str(value) for value in values]
-    tails = ["\u2026" * (len(text) > 23) + text[-23:] for text in whole]
-    for texts in (
-        [f"{v:g}" if isinstance(v, float) else str(v) for v in values],
-        _differences(whole) or [],
-        tails,
-    ):
-        if len(set(names := [short(text, 24) for text in texts])) == len(values):
-            return dict(zip(values, names, strict=True))
-    return {
-        value: f"{n}. {short(text, 20)}"
-        for n, (value, text) in enumerate(zip(values, whole, strict=True), 1)
-    }
-
-
-def series(
-    table: pandas.DataFrame, x: str, keys: list[str]
-) -> list[tuple[dict[str, Any], pandas.DataFrame, bool]]:
-    """For each combination of the keys other than `x`: its values, its rows, and whether a line should join them.
-
-    Too many combinations make one series of unjoined points.
-    """
-    others, ordered = [key for key in keys if key != x], is_numeric_dtype(table[x])
-    groups = table.groupby(others, sort=False, dropna=False) if others else [((), table)]
-    if len(groups) > _MOST_LINES:
-        return [({}, table, False)]
-    in_order = ((own, rows.sort_values(x) if ordered else rows) for own, rows in groups)
-    return [(dict(zip(others, own, strict=True)), rows, ordered) for own, rows in in_order]
-
-
-def _draw(axes: Any, table: pandas.DataFrame, x: str, y: str, keys: list[str]) -> None:
-    table = table.assign(
-        **{c: table[c].map(_names(table[c])) for c in (x, y) if not is_numeric_dtype(table[c])}
-    )
-    lines = series(table, x, keys)
-    for n, (values, rows, joined) in enumerate(
-        lines if len(lines) < len(table) else [({}, table, False)]
-    ):
-        names = [
-            f"{key.rpartition('.')[2]} = {_names(table[key]).get(value, 'none')}"
-            for key, value in values.items()
-        ]
-        style = {} if joined else {"linestyle": "none", "markersize": 4 if values else 3}
-        axes.plot(rows[x], rows[y], label=", ".join(names), **line_style(n) | style)
-    if names:
-        legend_below(axes, 2 if len(names) == 1 else 1)
-    for name, column in (("x", x), ("y", y)):
-        if is_numeric_dtype(table[column]):
-            log_if_wide(axes, name, table[column], 20)
-    if not is_numeric_dtype(table[x]):
-        axes.margins(x=0.2)
-        axes.tick_params("x", labelrotation=30 * (table[x].nunique() > 4))
-    axes.set(
-        xlabel=label_of(x),
-        ylabel=label_of(y) + ", sampled" * (y == "worst_case_m" and is_sampled(table)),
-    )
-    axes.grid()
-
-
 def varied_keys(table: pandas.DataFrame) -> list[str]:
+    """Return the study's keys that take several values or, if none does, all of its keys."""
     keys = list(table.columns[1 : table.columns.get_loc("status")])
-    return [key for key in keys if table[key].nunique(dropna=False) > 1] or keys
+    varied = [key for key in keys if table[key].nunique(dropna=False) > 1]
+    return varied if varied else keys
 
 
-def study_figure(table: pandas.DataFrame, y: str = "worst_case_m", x: str | None = None) -> Any:
-    """A panel for `x`, or else for each varied key that is a number."""
-    for column in (y, *([x] if x else [])):
-        require_choice("column", column, table.columns)
-    missing, table = int(table[y].isna().sum()), table.dropna(subset=[y])
-    if table.empty:
+def has_sampled_worst_case(table: pandas.DataFrame) -> bool:
+    """Return whether the worst case of any point is only sampled."""
+    if "worst_case_is_sampled" not in table:  # The results of an older release lack the column.
+        return False
+    return bool(table.worst_case_is_sampled.astype(str).eq("True").any())
+
+
+def column_label(column: str) -> str:
+    """Return the label of an axis, such as "worst_case (m)" for the column `worst_case_m`."""
+    for ending, unit in _UNITS.items():
+        if column.endswith(ending):
+            return shorten(f"{column.removesuffix(ending)} ({unit})")
+    return shorten(column)
+
+
+def split_into_series(table: pandas.DataFrame, x: str, keys: list[str]) -> list[Series]:
+    """Return a series for each combination of values of the `keys` other than `x`.
+
+    If there are too many combinations, all the points make one series, with no line.
+    """
+    other_keys = [key for key in keys if key != x]
+    groups = table.groupby(other_keys, sort=False, dropna=False) if other_keys else [((), table)]
+    if len(groups) > _MAX_SERIES:
+        return [_scatter_of_all(table)]
+    is_ordered = is_numeric_dtype(table[x])
+    all_series = []
+    for values, rows in groups:
+        series = Series(
+            fixed_values=dict(zip(other_keys, values, strict=True)),
+            rows=rows.sort_values(x) if is_ordered else rows,
+            is_line=is_ordered,
+        )
+        all_series.append(series)
+    return all_series
+
+
+def _scatter_of_all(table: pandas.DataFrame) -> Series:
+    return Series(fixed_values={}, rows=table, is_line=False)
+
+
+def study_figure(table: pandas.DataFrame, y: str, x: str | None = None) -> Figure:
+    """Return a picture of the column `y` against `x`, or else against each varied numeric key."""
+    require_choice("column", y, table.columns)
+    if x:
+        require_choice("column", x, table.columns)
+    drawn = table.dropna(subset=[y])
+    if drawn.empty:
         raise InputError(
             f"no point of the study has a value for {y}. See the message column of its results."
         )
-    keys = varied_keys(table) or ["point"]
-    across = [x] if x else [key for key in keys if is_numeric_dtype(table[key])] or keys[:1]
-    title = f"{missing:,} of {missing + len(table):,} points have no value" if missing else ""
-    with drawing(min(len(across), _MOST_PANELS), title) as all_axes:
-        for axes, key in zip(all_axes, across, strict=False):
-            _draw(axes, table, key, y, keys)
-    return all_axes[0].figure
+    missing_count = len(table) - len(drawn)
+    title = f"{missing_count:,} of {len(table):,} points have no value" if missing_count else ""
+
+    keys = varied_keys(drawn)
+    if not keys:
+        keys = ["point"]
+    x_columns = [x] if x else _default_x_columns(drawn, keys)
+    with new_panels(len(x_columns), title) as panels:
+        for axes, x_column in zip(panels, x_columns, strict=True):
+            _draw_panel(axes, drawn, x_column, y, keys)
+    return figure_of(panels[0])
+
+
+def _default_x_columns(table: pandas.DataFrame, keys: list[str]) -> list[str]:
+    numeric_keys = [key for key in keys if is_numeric_dtype(table[key])]
+    return numeric_keys[:_MAX_PANELS] if numeric_keys else keys[:1]
+
+
+def _draw_panel(axes: Axes, table: pandas.DataFrame, x: str, y: str, keys: list[str]) -> None:
+    # The values of a column that is not numeric become ticks, so they need short names.
+    renamed = {
+        column: table[column].map(_short_names(table[column]))
+        for column in (x, y)
+        if not is_numeric_dtype(table[column])
+    }
+    table = table.assign(**renamed)
+    all_series = split_into_series(table, x, keys)
+    if len(all_series) >= len(table):  # Each point would be a series of its own.
+        all_series = [_scatter_of_all(table)]
+
+    for index, series in enumerate(all_series):
+        style = line_style(index)
+        if not series.is_line:
+            style["linestyle"] = "none"
+            style["markersize"] = 4 if series.fixed_values else 3
+        axes.plot(series.rows[x], series.rows[y], label=_series_label(series, table), **style)
+    keys_in_label = len(all_series[0].fixed_values)
+    if keys_in_label:
+        legend_below(axes, columns=2 if keys_in_label == 1 else 1)
+    _format_axes(axes, table, x, y)
+
+
+def _series_label(series: Series, table: pandas.DataFrame) -> str:
+    assignments = []
+    for key, value in series.fixed_values.items():
+        key_without_table = key.rpartition(".")[2]
+        value_name = _short_names(table[key]).get(value, "none")
+        assignments.append(f"{key_without_table} = {value_name}")
+    return ", ".join(assignments)
+
+
+def _format_axes(axes: Axes, table: pandas.DataFrame, x: str, y: str) -> None:
+    if is_numeric_dtype(table[x]):
+        log_if_wide(axes, "x", table[x], _LOG_AXIS_RATIO)
+    if is_numeric_dtype(table[y]):
+        log_if_wide(axes, "y", table[y], _LOG_AXIS_RATIO)
+    if not is_numeric_dtype(table[x]):
+        axes.margins(x=0.2)
+        is_crowded = table[x].nunique() > 4
+        axes.tick_params("x", labelrotation=30 if is_crowded else 0)
+    y_label = column_label(y)
+    if y == "worst_case_m" and has_sampled_worst_case(table):
+        y_label += ", sampled"
+    axes.set(xlabel=column_label(x), ylabel=y_label)
+    axes.grid()
+
+
+def _short_names(column: pandas.Series) -> dict[object, str]:
+    """Return a short name for each value of a column. No two values get the same name.
+
+    The first of these that tells all the values apart is used: the values themselves; the entries
+    in which they differ, if they are lists; their ends; and last, a number for each.
+    """
+    values = list(column.dropna().unique())
+    brief_texts = [_format_value(value, digits=6) for value in values]
+    full_texts = [_format_value(value, digits=15) for value in values]
+    differences = _describe_list_differences(full_texts)
+    ends = [_keep_end(text) for text in full_texts]
+    for texts in (brief_texts, differences, ends):
+        names = [shorten(text, _MAX_NAME_LENGTH) for text in texts]
+        if len(set(names)) == len(values):
+            return dict(zip(values, names, strict=True))
+
+    room = _MAX_NAME_LENGTH - len("99. ")
+    names = [f"{number}. {shorten(text, room)}" for number, text in enumerate(full_texts, start=1)]
+    return dict(zip(values, names, strict=True))
+
+
+def _format_value(value: object, digits: int) -> str:
+    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+
+
+def _keep_end(text: str) -> str:
+    room = _MAX_NAME_LENGTH - 1
+    if len(text) <= room:
+        return text
+    return "\N{HORIZONTAL ELLIPSIS}" + text[-room:]
+
+
+def _describe_list_differences(texts: list[str]) -> list[str]:
+    """Describe each of some JSON lists by where it differs from the most common entries.
+
+    An example is "#9: 0.0", for a list whose ninth entry is unusual. The entries of a JSON object
+    are named by their keys. The result is empty if the texts are not JSON.
+    """
+    try:
+        entries = pandas.DataFrame([json.loads(text) for text in texts]).astype(str)
+    except (ValueError, TypeError):
+        return []
+    most_common = entries.mode().iloc[0]
+    descriptions = []
+    for _, row in entries.iterrows():
+        differences = []
+        for position, entry in row[row != most_common].items():
+            name = position + 1 if isinstance(position, int) else position
+            differences.append(f"#{name}: {entry}")
+        descriptions.append(", ".join(differences) if differences else "the usual")
+    return descriptions

@@ -1,15 +1,13 @@
-"""What the page of a design or a plan says."""
+"""The page of a design or a plan."""
 
 import json
 import math
-import shlex
-from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from cranpos.design.design import Design
+from cranpos.design.outages import Outage
 from cranpos.errors import CranposError
 from cranpos.experiments.simulation.forecast import forecast
 from cranpos.experiments.simulation.practices import DESCRIPTIONS, practice_bounds_m
@@ -18,159 +16,186 @@ from cranpos.experiments.simulation.risks import risks
 from cranpos.optimize.solve import solve
 from cranpos.output import bit_rate, length
 from cranpos.presentation.reports import charts
+from cranpos.presentation.reports.page import ChartSection, Page, TableSection, format_command
+from cranpos.presentation.wording import mark_if_sampled
 from cranpos.scenario.coordinates import to_degrees
 from cranpos.scenario.quantities import mbps_per_bps_hz
 
+_BASELINE_METHODS = {"even": "the same share of every bin", "white": "white quantization"}
+# A value of the scenario that is longer than the first of these is cut to the second.
+_MAX_VALUE_LENGTH = 80
+_CUT_VALUE_LENGTH = 60
 
-def _worst(design: Design) -> str:
-    return "sampled " * design.worst_case_is_sampled + "worst error"
 
+def design_page(design: Design, source: str, simulation: Simulation | None) -> Page:
+    """Return the page of a design whose file is named `source`, with any simulation of it."""
+    spectrum, site_choices = charts.spectrum_chart(design)
+    error_map = charts.error_map_chart(design)
+    sections: list[ChartSection | TableSection] = [
+        ChartSection(title="Error bound over the region", id="map", chart=error_map),
+        _site_table(design),
+        ChartSection(
+            title="What a site sends", id="spectrum", chart=spectrum, choices=site_choices
+        ),
+        _baseline_table(design),
+    ]
+    if simulation:
+        title = f"Errors in {simulation.trials:,} simulated fixes"
+        distribution = charts.distribution_chart(simulation)
+        sections.append(ChartSection(title=title, id="simulation", chart=distribution))
+    sections.append(_assumption_table(design))
 
-def _expected(design: Design) -> str:
-    found = forecast(design)
-    if found.note:
-        return f"The errors cannot be forecast: {found.note}."
-    median, tail = (length(found.percentiles_m[percent], 2) for percent in ("50", "90"))
-    return f"Expect half of all fixes within {median}, and nine in ten within {tail}."
+    answer = _answer(design)
+    warnings = list(risks(design))
+    if design.message:
+        warnings.insert(0, design.message)
+    return Page(
+        kind="Plan" if design.plan else "Design",
+        answer=answer,
+        warnings=warnings,
+        sections=sections,
+        commands=_commands_to_repeat(design, source),
+    )
 
 
 def _answer(design: Design) -> list[str]:
-    total, plan = design.problem.capacity.sum() * mbps_per_bps_hz(design.scenario), design.plan
-    fixes = design.scenario.fronthaul.fixes_per_s
-    part = (
-        f"the best {100 * plan.coverage:.4g}% of the region"
-        if plan and plan.coverage
-        else "the covered area"
-    )
-    sampled = (
-        " That worst case is sampled, since the waveform is unknown." * design.worst_case_is_sampled
-    )
     lines = [
-        _expected(design),
-        f"The error bound is {length(design.worst_case_m)} at the worst point of {part}.{sampled}",
+        _describe_forecast(design),
+        _describe_worst_case(design),
         f"The coverage is {design.covered_share:.1%} of the region.",
-        f"It takes {bit_rate(total)} in all, on {len(design.problem.active)} links, "
-        + (f"for {fixes:g} fixes a second." if fixes else "while the signal lasts."),
+        _describe_fronthaul(design),
     ]
-    if plan and plan.outages:
+    if design.plan and design.plan.outages:
         lines.append(f"If any one site fails, the bound is at most {length(design.planned_m)}.")
-    best = "the best over the same area" if plan and plan.coverage else "the best there can be"
-    known = design.gap is not None and math.isfinite(design.gap)
-    gap = f"a gap of at most {design.gap:.1%}" if known else "an unknown gap"
-    return [*lines, f"Its status is {design.status}, with {gap} to {best}."]
+    lines.append(_describe_status(design))
+    return lines
 
 
-def _sites(design: Design) -> dict[str, Any]:
-    failures, rows = {outage.site: outage for outage in design.outages}, []
+def _describe_forecast(design: Design) -> str:
+    expected = forecast(design)
+    if expected.note:
+        return f"The errors cannot be forecast: {expected.note}."
+    median = length(expected.percentiles_m["50"], 2)
+    tail = length(expected.percentiles_m["90"], 2)
+    return f"Expect half of all fixes within {median}, and nine in ten within {tail}."
+
+
+def _describe_worst_case(design: Design) -> str:
+    area = "the covered area"
+    if design.plan and design.plan.coverage:
+        area = f"the best {100 * design.plan.coverage:.4g}% of the region"
+    text = f"The error bound is {length(design.worst_case_m)} at the worst point of {area}."
+    if design.worst_case_is_sampled:
+        text += " That worst case is sampled, since the waveform is unknown."
+    return text
+
+
+def _describe_fronthaul(design: Design) -> str:
+    total_mbps = design.problem.capacity.sum() * mbps_per_bps_hz(design.scenario)
+    fixes_per_s = design.scenario.fronthaul.fixes_per_s
+    when = f"for {fixes_per_s:g} fixes a second" if fixes_per_s else "while the signal lasts"
+    return f"It takes {bit_rate(total_mbps)} in all, on {len(design.problem.active)} links, {when}."
+
+
+def _describe_status(design: Design) -> str:
+    gap = "an unknown gap"
+    if design.gap is not None and math.isfinite(design.gap):
+        gap = f"a gap of at most {design.gap:.1%}"
+    best = "the best there can be"
+    if design.plan and design.plan.coverage:
+        best = "the best over the same area"
+    return f"Its status is {design.status}, with {gap} to {best}."
+
+
+def _site_table(design: Design) -> TableSection:
+    """Return each site's link, the effect of its failure and its position."""
     origin = design.scenario.sites.origin_deg
-    for row in design.table_rows():
-        lost = failures.get(row["name"])
-        cost = (
-            lost and (lost.worst_case_m or "no bound"),
-            lost and lost.covered_share and 100 * lost.covered_share,
-        )
-        place = [row["x_m"], row["y_m"]]
-        if origin:  # As text, since a table's four figures would be kilometres.
-            place = [f"{degrees:.6f}" for degrees in to_degrees(np.array([place]), origin)[0]]
-        rows.append(
-            [row["name"], row["capacity_mbps"], row["bytes_a_fix"], *cost, *place, row["z_m"]]
-        )
     columns = [
         "site",
         "Mbit/s",
         "bytes a fix",
-        f"{_worst(design)} if it fails (m)",
+        mark_if_sampled("worst error if it fails (m)", design.worst_case_is_sampled),
         "then covered (%)",
     ]
-    columns += (
-        ["longitude (°)", "latitude (°)", "height (m)"] if origin else ["x (m)", "y (m)", "z (m)"]
-    )
-    return {"columns": columns, "rows": sorted(rows, key=lambda row: not row[1])}
+    if origin:
+        columns += ["longitude (°)", "latitude (°)", "height (m)"]
+    else:
+        columns += ["x (m)", "y (m)", "z (m)"]
+
+    outages = {outage.site: outage for outage in design.outages}
+    connected_first = sorted(design.table_rows(), key=lambda site: site["capacity_mbps"] == 0)
+    rows = []
+    for site in connected_first:
+        position = [site["x_m"], site["y_m"]]
+        if origin:
+            # Degrees are given as text, since a number's four figures would be off by kilometres.
+            position = [f"{degrees:.6f}" for degrees in to_degrees(np.array([position]), origin)[0]]
+        link = [site["capacity_mbps"], site["bytes_a_fix"]]
+        failure = _outage_cells(outages.get(site["name"]))
+        rows.append([site["name"], *link, *failure, *position, site["z_m"]])
+    return TableSection(title="Sites", columns=columns, rows=rows)
 
 
-def _baselines(design: Design) -> list[list[Any]]:
+def _outage_cells(outage: Outage | None) -> list[Any]:
+    """Return the worst error in metres and the coverage in percent, after a site has failed."""
+    if outage is None:
+        return [None, None]
+    worst = outage.worst_case_m if outage.worst_case_m else "no bound"
+    covered_percent = None if outage.covered_share is None else 100 * outage.covered_share
+    return [worst, covered_percent]
+
+
+def _baseline_table(design: Design) -> TableSection:
     rows: list[list[Any]] = [["this design", design.worst_case_m]]
-    for method, name in (("even", "the same share of every bin"), ("white", "white quantization")):
-        with suppress(CranposError):  # A radio has no white design.
-            other = solve(design.scenario, method).restated(plan=design.plan)
-            rows.append([name, other.worst_case_m])
-    rows += [[DESCRIPTIONS[name], bound] for name, bound in practice_bounds_m(design).items()]
-    if design.plan and design.plan.equal_worst_case_m and not design.plan.target_m:
-        rows.append(["equal links, for the same budget", design.plan.equal_worst_case_m])
-    return rows
+    for method, description in _BASELINE_METHODS.items():
+        try:
+            # With the design's plan, the baseline's worst case is over the same area.
+            baseline = solve(design.scenario, method).restated(plan=design.plan)
+            rows.append([description, baseline.worst_case_m])
+        except CranposError:
+            continue  # A baseline may not exist. An O-RAN radio, for one, has no white design.
+    for practice, bound_m in practice_bounds_m(design).items():
+        rows.append([DESCRIPTIONS[practice], bound_m])
+    plan = design.plan
+    if plan and plan.equal_worst_case_m and not plan.target_m:
+        rows.append(["equal links, for the same budget", plan.equal_worst_case_m])
+    error_heading = mark_if_sampled("worst error bound (m)", design.worst_case_is_sampled)
+    return TableSection(title="Against the baselines", columns=["design", error_heading], rows=rows)
 
 
-def _assumptions(design: Design) -> list[list[Any]]:
-    tables = design.scenario.to_dict()
-    shown = (
-        (f"{table}.{key}", json.dumps(value, ensure_ascii=False))
-        for table, keys in tables.items()
-        for key, value in keys.items()
-    )
-    rows = [
-        [key, text if len(text) <= 80 else f"{text[:60]} ..."]
-        for key, text in shown
-        if text != "[]"
-    ]
-    place = design.problem.links.environment
-    return rows + [
-        [f"in effect, {key}", value]
-        for key, value in place._asdict().items()
-        if place.has_multipath
-    ]
+def _assumption_table(design: Design) -> TableSection:
+    """Return every key of the scenario, and the parameters of any multipath that it implies."""
+    rows: list[list[Any]] = []
+    for table_name, table in design.scenario.to_dict().items():
+        for key, value in table.items():
+            text = json.dumps(value, ensure_ascii=False)
+            if text == "[]":
+                continue
+            if len(text) > _MAX_VALUE_LENGTH:
+                text = f"{text[:_CUT_VALUE_LENGTH]} ..."
+            rows.append([f"{table_name}.{key}", text])
+    environment = design.problem.links.environment
+    if environment.has_multipath:
+        for key, value in environment._asdict().items():
+            rows.append([f"in effect, {key}", value])
+    return TableSection(title="Assumptions", columns=["key", "value"], rows=rows)
 
 
-def command(name: str, source: str, options: Mapping[str, Any], out: str) -> str:
-    """A command line, with a flag for each of the `options` that is set."""
-    words = ["cranpos", name, source]
-    for key, value in options.items():
-        if value:
-            shown = f"{value:.15g}" if isinstance(value, float) else str(value)
-            words += [f"--{key.replace('_', '-')}", *([] if value is True else [shown])]
-    return shlex.join([*words, "--out", out])
-
-
-def _command_again(design: Design, source: str) -> str:
-    """A design file stands for its scenario. "sections" is what the default method gives for an O-RAN radio."""
+def _commands_to_repeat(design: Design, source: str) -> list[str]:
+    """Return the command that makes the design again from its own file, if there is one."""
+    # Only an O-RAN design and that of a model edited in Python carry their own lower bound.
+    is_from_edited_model = design.floor is not None and not design.sections
+    if is_from_edited_model:
+        return []
     if design.plan:
         asked = {"budget_bps_hz", "budget_cost", "target_m", "most_sites", "outages", "coverage"}
-        return command("plan", source, design.plan.model_dump(include=asked), "again.json")
-    options = {"method": design.method != "sections" and design.method, "spread": design.spread}
-    if (
-        design.spread == 0
-        and design.problem.default_spread != 0
-        and design.method in ("dc", "direct")
-    ):
-        options["spread"] = "0"  # Without it there would be a penalty on sidelobes.
-    return command("solve", source, options, "again.json")
+        return [format_command("plan", source, design.plan.model_dump(include=asked), "again.json")]
 
-
-def design_page(design: Design, source: str, simulation: Simulation | None) -> dict[str, Any]:
-    spectrum, choices = charts.spectra(design)
-    sections: list[dict[str, Any]] = [
-        {"title": "Error bound over the region", "chart": charts.error_map(design), "id": "map"},
-        {"title": "Sites", **_sites(design)},
-        {"title": "What a site sends", "chart": spectrum, "id": "spectrum", "choices": choices},
-        {
-            "title": "Against the baselines",
-            "columns": ["design", f"{_worst(design)} bound (m)"],
-            "rows": _baselines(design),
-        },
-    ]
-    if simulation:
-        title = f"Errors in {simulation.trials:,} simulated fixes"
-        sections.append(
-            {"title": title, "chart": charts.distribution(simulation), "id": "simulation"}
-        )
-    sections.append(
-        {"title": "Assumptions", "columns": ["key", "value"], "rows": _assumptions(design)}
-    )
-    return {
-        "kind": "Plan" if design.plan else "Design",
-        "answer": _answer(design),
-        "warnings": [*filter(None, [design.message]), *risks(design)],
-        "sections": sections,
-        "commands": []
-        if design.floor and not design.sections
-        else [_command_again(design, source)],
-    }
+    options: dict[str, object] = {}
+    if design.method != "sections":  # That is what the default method gives for an O-RAN radio.
+        options["method"] = design.method
+    options["spread"] = design.spread
+    needs_explicit_zero = design.problem.default_spread != 0 and design.method in ("dc", "direct")
+    if design.spread == 0 and needs_explicit_zero:
+        options["spread"] = "0"  # It is text, because `format_command` leaves out the number 0.
+    return [format_command("solve", source, options, "again.json")]

@@ -1,8 +1,8 @@
-"""What the page of a fix says."""
+"""The page of a fix. Its maps show the same shapes as the picture of `plots/fix.py`."""
 
 from collections.abc import Sequence
-from typing import Any
 
+import numpy as np
 import plotly.graph_objects as go
 import shapely
 
@@ -10,95 +10,115 @@ from cranpos.output import figure
 from cranpos.presentation.fix_shapes import (
     Hyperbola,
     View,
-    hyperbolas,
-    outline,
+    choose_views,
+    ellipse_outline,
+    measured_hyperbolas,
     stated_region,
-    views,
 )
-from cranpos.presentation.plots.fix import ASIDE_COLOUR, FIX_COLOUR, PAIR_COLOURS
+from cranpos.presentation.plots.fix import FIX_COLOUR, HYPERBOLA_COLOURS, UNUSED_COLOUR
 from cranpos.presentation.plots.maps import axis_labels
 from cranpos.presentation.reports.charts import (
-    Chart,
-    chart,
-    map_axes,
-    outlines,
-    plain,
-    site_markers,
+    escape_text,
+    make_chart,
+    map_layout,
+    outline_traces,
+    outlined_marker,
+    site_traces,
 )
-from cranpos.recordings.fix import Fix
+from cranpos.presentation.reports.page import Chart, ChartSection, Page, TableSection
+from cranpos.recordings.fix import Fix, Place
 from cranpos.scenario.positions import located
 
-_DASHES = ("solid", "dash", "dashdot")
+_HYPERBOLA_DASHES = ("solid", "dash", "dashdot")  # Dots are kept for a site that was set aside.
 _NOTE = (
-    "The fix is from the differences between the times at which the sites heard the signal. Its ellipse rests on "
-    "the errors that the recordings reveal. With three sites, a wrong clock or a wrong position cannot be seen."
+    "The fix is from the differences between the times at which the sites heard the signal. "
+    "Its ellipse rests on the errors that the recordings reveal. "
+    "With three sites, a wrong clock or a wrong position cannot be seen."
 )
 
 
-def _map(fix: Fix, view: View, curves: Sequence[Hyperbola]) -> Chart:
-    traces = outlines(stated_region(fix), "region", "#999999")
-    for n, curve in enumerate(curves):
-        name = " \N{EN DASH} ".join(plain(fix.sites[site].name) for site in curve.sites)
-        colour, dash = (
-            (PAIR_COLOURS[n % len(PAIR_COLOURS)], _DASHES[n % 3])
-            if curve.used
-            else (ASIDE_COLOUR, "dot")
-        )
-        traces += [trace.update(line_dash=dash) for trace in outlines(curve.line, name, colour)]
-    best, *rivals = (outline(fix, place) for place in fix.places)
-    traces += outlines(best, "95% ellipse", FIX_COLOUR, "rgba(213,94,0,0.18)")
-    traces += [
-        t.update(line_dash="dash")
-        for t in outlines(shapely.MultiPolygon(rivals), "rival's ellipse", FIX_COLOUR)
-    ]
-    for used, name in ((True, "site"), (False, "site set aside")):
-        rows = zip(fix.sites, fix.layout.sites.tolist(), strict=True)
-        sites = [(site.name, place) for site, place in rows if site.used == used]
-        traces += site_markers(sites, name, "triangle-up" if used else "x", 11, named=True)
-    for places, name, colour in (
-        (fix.places[:1], "fix", FIX_COLOUR),
-        (fix.alternatives, "rival place", "white"),
-    ):
-        if places:
-            x, y = zip(*(place.position_m for place in places), strict=True)
-            marker = {
-                "symbol": "star",
-                "size": 13,
-                "color": colour,
-                "line": {"color": "black", "width": 1},
-            }
-            text = [located(fix.scenario, place.position_m) for place in places]
-            traces.append(
-                go.Scatter(
-                    x=x, y=y, name=name, mode="markers", marker=marker, text=text, hoverinfo="text"
-                )
-            )
-    axes = map_axes(*view.corners, fix.scenario.sites.origin_deg)
-    axes |= {f"{axis}axis_range": ends for axis, ends in zip("xy", view.limits, strict=True)}
-    return chart(traces, *axis_labels(fix.scenario), **axes)
-
-
-def fix_page(fix: Fix) -> dict[str, Any]:
-    curves, used = hyperbolas(fix), sum(site.used for site in fix.sites)
-    first, *others = (
-        {"title": view.title, "chart": _map(fix, view, curves), "id": f"map{'-closer' * n}"}
-        for n, view in enumerate(views(fix))
-    )
+def fix_page(fix: Fix) -> Page:
+    """Return the page of a fix, with a map for each of its views and a table of its sites."""
+    hyperbolas = measured_hyperbolas(fix)
+    sections: list[ChartSection | TableSection] = []
+    element_id = "map"
+    for view in choose_views(fix):
+        chart = _map_chart(fix, view, hyperbolas)
+        sections.append(ChartSection(title=view.title, id=element_id, chart=chart))
+        element_id += "-closer"
     columns, *rows = fix.site_table()
-    rivals = [
-        f"It could also be at {located(fix.scenario, own.position_m)}, with {fix.described(own)}."
-        for own in fix.alternatives
+    sections.append(TableSection(title="Sites", columns=columns, rows=rows))
+    return Page(
+        kind="Fix", answer=_answer(fix), warnings=list(fix.warnings), sections=sections, note=_NOTE
+    )
+
+
+def _answer(fix: Fix) -> list[str]:
+    lines = [
+        f"The transmitter is at {located(fix.scenario, fix.position_m)}.",
+        f"Its 95% ellipse has {fix.described(fix.places[0])}.",
     ]
-    return {
-        "kind": "Fix",
-        "answer": [
-            f"The transmitter is at {located(fix.scenario, fix.position_m)}.",
-            f"Its 95% ellipse has {fix.described(fix.places[0])}.",
-            *rivals,
-            f"The fix is from {figure(fix.duration_s)} s of signal, at {used} of {len(fix.sites)} sites.",
-        ],
-        "warnings": list(fix.warnings),
-        "sections": [first, *others, {"title": "Sites", "columns": columns, "rows": rows}],
-        "commands": [],
-        "note": _NOTE,
-    }
+    for place in fix.alternatives:
+        position = located(fix.scenario, place.position_m)
+        lines.append(f"It could also be at {position}, with {fix.described(place)}.")
+    used_sites = [site for site in fix.sites if site.used]
+    lines.append(
+        f"The fix is from {figure(fix.duration_s)} s of signal, "
+        f"at {len(used_sites)} of {len(fix.sites)} sites."
+    )
+    return lines
+
+
+def _map_chart(fix: Fix, view: View, hyperbolas: Sequence[Hyperbola]) -> Chart:
+    ellipse = ellipse_outline(fix, fix.places[0])
+    rivals = shapely.MultiPolygon([ellipse_outline(fix, place) for place in fix.alternatives])
+    traces = [
+        *outline_traces(stated_region(fix), "region", "#999999"),
+        *_hyperbola_traces(fix, hyperbolas),
+        *outline_traces(ellipse, "95% ellipse", FIX_COLOUR, fill_colour="rgba(213,94,0,0.18)"),
+        *outline_traces(rivals, "rival's ellipse", FIX_COLOUR, dash="dash"),
+        *_site_traces(fix, used=True, label="site", symbol="triangle-up"),
+        *_site_traces(fix, used=False, label="site set aside", symbol="x"),
+        _star_trace(fix, fix.places[:1], "fix", FIX_COLOUR),
+    ]
+    if fix.alternatives:
+        traces.append(_star_trace(fix, fix.alternatives, "rival place", "white"))
+
+    layout = map_layout(*view.corners, fix.scenario.sites.origin_deg)
+    layout["xaxis_range"] = view.x_limits
+    layout["yaxis_range"] = view.y_limits
+    x_label, y_label = axis_labels(fix.scenario)
+    return make_chart(traces, x_label, y_label, **layout)
+
+
+def _hyperbola_traces(fix: Fix, hyperbolas: Sequence[Hyperbola]) -> list[go.Scatter]:
+    traces = []
+    for index, hyperbola in enumerate(hyperbolas):
+        if hyperbola.used:
+            colour = HYPERBOLA_COLOURS[index % len(HYPERBOLA_COLOURS)]
+            dash = _HYPERBOLA_DASHES[index % len(_HYPERBOLA_DASHES)]
+        else:
+            colour = UNUSED_COLOUR
+            dash = "dot"
+        name = " \N{EN DASH} ".join(escape_text(fix.sites[site].name) for site in hyperbola.sites)
+        traces += outline_traces(hyperbola.line, name, colour, dash=dash)
+    return traces
+
+
+def _site_traces(fix: Fix, used: bool, label: str, symbol: str) -> list[go.Scatter]:
+    """Return the markers of the sites that were `used`, or of those that were not."""
+    is_chosen = np.array([site.used == used for site in fix.sites])
+    names = [site.name for site in fix.sites if site.used == used]
+    return site_traces(names, fix.layout.sites[is_chosen], label, symbol, size=11)
+
+
+def _star_trace(fix: Fix, places: Sequence[Place], label: str, colour: str) -> go.Scatter:
+    return go.Scatter(
+        x=[place.position_m[0] for place in places],
+        y=[place.position_m[1] for place in places],
+        name=label,
+        mode="markers",
+        marker=outlined_marker("star", 13, colour),
+        text=[located(fix.scenario, place.position_m) for place in places],
+        hoverinfo="text",
+    )

@@ -1,9 +1,11 @@
-"""`report`: a design, a plan, a fix or a study as one page that works offline."""
+"""The public `report`, which writes a design, a plan, a fix or a study as one HTML page.
 
+The page holds its own copy of Plotly, so it works offline.
+"""
+
+import os
 import warnings
-from os import PathLike as OsPath
 from pathlib import Path
-from typing import Any
 
 import jinja2
 
@@ -11,72 +13,105 @@ from cranpos._version import __version__
 from cranpos.design.design import Design
 from cranpos.errors import CranposWarning, InputError, warn
 from cranpos.output import PathLike, atomic, number, require_writable
-from cranpos.presentation.plots.plot import opened
-from cranpos.presentation.reports.design_page import command, design_page
+from cranpos.presentation.plots.plot import Result, open_result
+from cranpos.presentation.reports.design_page import design_page
+from cranpos.presentation.reports.page import Page, format_command
 from cranpos.progress import progress
 from cranpos.recordings.fix import Fix
 from cranpos.threads import on_one_thread
 
-
-def _shown(value: Any) -> str:
-    return "" if value is None else number(value) if isinstance(value, float) else str(value)
-
-
-def _rendered(page: dict[str, Any]) -> str:
-    from plotly.offline import get_plotlyjs
-
-    pages = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True
-    )
-    pages.filters["shown"] = _shown
-    return pages.get_template("page.html").render(page, version=__version__, plotly=get_plotlyjs())
+# The commands on a page use this name for a result that was not read from a file.
+_PLACEHOLDER_NAME = "design.json"
 
 
 @progress("Writing the report")
 @on_one_thread
 def report(
-    source: Any,
+    source: "Result | PathLike",
     out: PathLike,
     *,
     simulate: bool = False,
     trials: int | None = None,
     channels: PathLike | None = None,
 ) -> Path:
-    """Write the page to `out`. With `simulate`, `trials` or `channels`, it has a simulation's errors too."""
+    """Write one page about a design, a plan, a fix or a study, and return its path.
+
+    Parameters
+    ----------
+    source
+        The result itself or its path: a design file, a fix's GeoJSON, or a study's folder.
+    out
+        The HTML file to write.
+    simulate
+        Whether to simulate a design, and add the errors to its page.
+    trials, channels
+        The number of trials of that simulation, and a channel file for it to replay. Giving either
+        implies `simulate`.
+    """
     require_writable(out)
-    name = Path(source).resolve().name if isinstance(source, str | OsPath) else None
+    file_name = Path(source).resolve().name if isinstance(source, str | os.PathLike) else None
+    source_name = file_name or _PLACEHOLDER_NAME
     simulate = bool(simulate) or trials is not None or channels is not None
+
+    # Our warnings are caught, so that the page shows them too, and are then raised again.
     with warnings.catch_warnings(record=True, action="always", category=CranposWarning) as caught:
-        found = opened(source)
-        if isinstance(found, Design):
-            from cranpos.experiments.simulation.simulate import simulate as run
-
-            simulation = run(found, None, trials, channels=channels) if simulate else None
-            page = design_page(found, name or "design.json", simulation)
-        elif simulate:
-            raise InputError("a simulation is for a design or a plan, and not for a fix or a study")
-        elif isinstance(found, Fix):
-            from cranpos.presentation.reports.fix_page import fix_page
-
-            page = fix_page(found)
-        else:
-            from cranpos.presentation.reports.study_page import study_page
-
-            page = study_page(found)
-    said = list(
-        dict.fromkeys(
-            str(w.message) for w in caught or () if issubclass(w.category, CranposWarning)
-        )
-    )
-    for message in said:
+        result = open_result(source)
+        page = _make_page(result, source_name, simulate, trials, channels)
+    messages = _distinct_messages(caught or [])
+    for message in messages:
         warn(message)
-    options = {"simulate": simulate, "trials": trials, "channels": channels and Path(channels).name}
-    if name or not isinstance(found, Fix):
-        page["commands"].append(command("report", name or "design.json", options, Path(out).name))
+    page.warnings = [*messages, *page.warnings]
+
+    if file_name or not isinstance(result, Fix):
+        channels_name = Path(channels).name if channels else None
+        options = {"simulate": simulate, "trials": trials, "channels": channels_name}
+        page.commands.append(format_command("report", source_name, options, Path(out).name))
     with atomic(out) as scratch:
-        scratch.write_text(
-            _rendered(page | {"name": name, "warnings": [*said, *page["warnings"]]}),
-            "utf-8",
-            "replace",
-        )
+        scratch.write_text(_render(page, file_name), encoding="utf-8", errors="replace")
     return Path(out)
+
+
+def _make_page(
+    result: Result, source_name: str, simulate: bool, trials: int | None, channels: PathLike | None
+) -> Page:
+    if isinstance(result, Design):
+        from cranpos.experiments.simulation.simulate import simulate as run_simulation
+
+        simulation = run_simulation(result, None, trials, channels=channels) if simulate else None
+        return design_page(result, source_name, simulation)
+
+    if simulate:
+        raise InputError("a simulation is for a design or a plan, and not for a fix or a study")
+
+    if isinstance(result, Fix):
+        from cranpos.presentation.reports.fix_page import fix_page
+
+        return fix_page(result)
+
+    from cranpos.presentation.reports.study_page import study_page
+
+    return study_page(result)
+
+
+def _distinct_messages(caught: list[warnings.WarningMessage]) -> list[str]:
+    """Return the text of each of our own warnings, once and in order."""
+    ours = [warning for warning in caught if issubclass(warning.category, CranposWarning)]
+    return list(dict.fromkeys(str(warning.message) for warning in ours))
+
+
+def _render(page: Page, file_name: str | None) -> str:
+    from plotly.offline import get_plotlyjs
+
+    loader = jinja2.FileSystemLoader(Path(__file__).parent)
+    environment = jinja2.Environment(loader=loader, autoescape=True)
+    environment.filters["format_cell"] = _format_cell
+    template = environment.get_template("page.html")
+    return template.render(vars(page), name=file_name, version=__version__, plotly=get_plotlyjs())
+
+
+def _format_cell(value: object) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, float):
+        return number(value)
+    return str(value)
