@@ -10,6 +10,7 @@ import pytest
 import shapely
 
 import cranpos
+from cranpos.presentation.exports.geojson import write_error_map
 from support import paper
 
 
@@ -103,3 +104,15 @@ def test_the_gams_file_names_the_models_parts(cli):
     text = Path("d.gms").read_text()
     assert len(re.findall(r"^rate_limit\w+\.\.", text, re.MULTILINE)) == 16
     assert "USING nlp minimizing" in text
+
+
+def test_a_map_is_cut_at_the_antimeridian():
+    write_error_map(
+        cranpos.solve(paper(bins=4, sites__origin_deg=[179.9997, -16.5]), "global"), "m.geojson"
+    )
+    parts = shapely.get_parts(
+        shapely.get_parts(shapely.from_geojson(Path("m.geojson").read_text()))
+    )
+    west, _, east, _ = shapely.bounds(parts).T
+    assert (west.min(), east.max()) == (-180, 180)
+    assert (east - west).max() < 1e-3

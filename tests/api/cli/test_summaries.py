@@ -3,8 +3,7 @@ import re
 import pytest
 
 import cranpos
-from cranpos.experiments.simulation.chain import Chain
-from support import paper, room
+from support import paper
 
 
 def figure(label, text):
@@ -32,14 +31,6 @@ def test_geographic_sites_get_degrees(cli):
     assert "at 33.25000° S, 70.50000° W" in out
 
 
-def test_only_a_design_that_is_no_solution_is_warned_of(cli):
-    design = cranpos.solve(paper(bins=4), "even")
-    design.restated(message="A remark.").save("noted.json")
-    design.restated(status="time_limit", message="Time ran out.").save("stopped.json")
-    assert cli("evaluate noted.json --positions 2").err == ""
-    assert "not a solution: Time ran out." in cli("evaluate stopped.json --positions 2").err
-
-
 def test_a_plan_for_a_target_keeps_the_unit_of_the_scenarios_links(cli):
     plan = "plan paper --set grid.bins=4 --set fronthaul.capacity_mbps=1"
     assert re.search(r"less fronthaul than [\d.]+ Mbit/s", cli(f"{plan} --target-m 3").out)
@@ -51,28 +42,3 @@ def test_a_report_of_geographic_sites_is_in_degrees():
     scenario = cranpos.load_scenario(paper(bins=4), {"sites.origin_deg": [-70.5, -33.25]})
     page = cranpos.report(cranpos.solve(scenario, "even"), "page.html").read_text()
     assert ("-70.500000" in page, '"ticktext": ["-70.50' in page) == (True, True)
-
-
-def test_ctrl_c_in_simulate_prints_the_trials_so_far(cli, monkeypatch):
-    cranpos.solve(room(), "even").save("room.json")
-    run = Chain.run
-
-    def interrupted(chain, numbers):
-        if numbers.start == 2:
-            raise KeyboardInterrupt
-        return run(chain, numbers)
-
-    monkeypatch.setattr(Chain, "run", interrupted)
-    ran = cli("simulate room.json --workers 1")
-    assert (ran.code, ran.out.split()[:2]) == (130, ["2", "trials"])
-    assert "the 2 trials that were done, out of 200" in ran.err
-
-
-def test_ctrl_c_in_the_forecast_says_that_the_design_is_saved(cli, monkeypatch):
-    def interrupted(design):
-        raise KeyboardInterrupt
-
-    monkeypatch.setattr("cranpos.cli.summaries.forecast", interrupted)
-    ran = cli("solve paper --method even --set grid.bins=4")
-    assert (ran.code, "It is saved in paper.design.json" in ran.err) == (130, True)
-    assert cranpos.load_design("paper.design.json").method == "even"

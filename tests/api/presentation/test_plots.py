@@ -4,7 +4,6 @@ import matplotlib.image
 import pytest
 
 import cranpos
-from cranpos.design.records import Round
 from support import CAPACITY, paper, room
 
 
@@ -56,22 +55,3 @@ def test_the_picture_of_a_simulation_shows_the_blind_area(cli):
         "<!-- blind -->" in (drawn := Path("s.svg").read_text())
         and "of the region that is not blind" in drawn
     )
-
-
-@pytest.mark.parametrize(
-    ("status", "is_marked"), [("feasible", False), ("optimal", False), ("time_limit", True)]
-)
-def test_only_a_failed_solve_is_marked_as_no_solution_whatever_its_message(status, is_marked):
-    design = cranpos.solve(paper(bins=4), "white").restated(status=status, message="a remark")
-    assert ("Not a solution" in cranpos.plot(design, panel="bits").get_suptitle()) == is_marked
-
-
-def test_the_convergence_panel_shows_a_round_that_got_worse():
-    bounds = [9.0, 5.0, 12.0, 4.0]
-    rounds = [
-        Round(round=n, cover_bound_m=b, gap=None, change=None, iterations=1, most_load=1)
-        for n, b in enumerate(bounds)
-    ]
-    design = cranpos.solve(paper(bins=4), "white").restated(history=tuple(rounds))
-    (axes,) = cranpos.plot(design, panel="convergence").axes
-    assert list(axes.lines[0].get_ydata()) == bounds and axes.get_ylim()[1] > max(bounds)

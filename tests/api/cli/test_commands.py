@@ -145,3 +145,26 @@ def test_long_work_shows_progress_on_a_terminal():
 def test_a_usage_error_still_prints_one_json_object(cli):
     ran = cli("solve paper --max-rounds x --json")
     assert (ran.code, ran.json["status"]) == (2, "bad_input")
+
+
+def test_check_shows_what_was_read_without_capacities(cli):
+    ran = cli("check campus --plot read.png")
+    assert all(
+        word in ran.out
+        for word in ("Nearest pair", "longitude", "square metres", "noise.measured[0]")
+    )
+    assert Path("read.png").stat().st_size > 10_000
+    found = cli("check paper --set fronthaul=null --json").json
+    assert (found["sites"], found["extent_m"], found["region_area_m2"]) == (16, [500, 500], 40_000)
+    assert found["nearest_pair"]["distance_m"] == 125
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="this system has no full device")
+def test_a_full_device_gets_one_line():
+    with Path("/dev/full").open("w") as full:
+        command = [sys.executable, "-m", "cranpos", "check", "paper", "--json"]
+        ran = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True, check=False)
+    assert (ran.returncode, ran.stderr) == (
+        2,
+        "error: cannot write the output: No space left on device\n",
+    )

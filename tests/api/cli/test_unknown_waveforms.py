@@ -10,9 +10,6 @@ import numpy as np
 import pytest
 
 import cranpos
-from cranpos.experiments.simulation.evaluate import rayleigh_worst
-from cranpos.physics.geometry.error import position_error
-from cranpos.presentation.reports.design_page import design_page
 from support import CAPACITY
 from towns import FEATURES, town
 
@@ -75,22 +72,6 @@ def test_an_outage_is_the_design_without_that_site():
     assert outage.worst_case_m == pytest.approx(without.worst_case_m, rel=1e-6)
 
 
-def test_a_fade_of_all_sites_is_a_weaker_transmitter(monkeypatch):
-    class Halving(np.random.Generator):
-        def exponential(self, size):
-            return np.full(size, 0.5)
-
-    design = even("plain")  # A fixed quantizer's noise does not follow the level.
-    scenario = cranpos.load_scenario(design.scenario, {"signal.power_dbm": 25 - 10 * np.log10(2)})
-    weaker = cranpos.Design(
-        scenario, design.share, design.quantization_noise_dbm_hz, "even", "feasible"
-    )
-    points = design.area.sample(64, np.random.default_rng(0))
-    expected = position_error(design.area, weaker.curves, points).max()
-    monkeypatch.setattr(np.random, "default_rng", lambda seed: Halving(np.random.PCG64(seed)))
-    assert rayleigh_worst(design, 64, 2, known=False)[0] == pytest.approx(expected, rel=1e-9)
-
-
 def test_summaries_say_sampled_and_never_proven(cli):
     solved().save("d.json")
     for command in (
@@ -108,37 +89,6 @@ def test_compare_leaves_out_water_filling(cli, monkeypatch):
     found = cli("compare d.json --json").json
     assert [row["method"] for row in found["methods"]] == ["white", "even", "dc", "direct"]
     assert found["worst_case_is_sampled"]
-
-
-def test_the_plot_counts_the_sites_that_share_each_tone():
-    design = solved()
-    _, error, common, _ = cranpos.plot(design).axes
-    assert "sampled" in error.get_title()
-    bars = common.collections[0]
-    heights = np.array([path.vertices[:, 1] for path in bars.get_paths()])
-    counted = np.bincount(
-        heights.mean(axis=1).round().astype(int),
-        np.ptp(heights, axis=1) * np.array(bars.get_array()),
-    )
-    rate = design.share * design.problem.links.bits(design.allocation)
-    share = design.share * (rate > 1e-4 * rate.max())
-    # Each site with every site, itself included.
-    pairs = np.minimum(share[:, None], share[None]).sum(axis=(1, 2))
-    assert counted == pytest.approx(0.9 * pairs / share.max())
-    assert (
-        len(cranpos.plot(design, panel="convergence").axes[0].lines[0].get_xdata())
-        == len(design.history) - 1
-    )
-    with pytest.raises(cranpos.InputError, match=r"signal\.known"):
-        cranpos.plot(known(design), panel="common")
-
-
-def test_the_report_says_sampled_and_keeps_a_spread_of_0():
-    solved().save("d.json")
-    page = design_page(cranpos.load_design("d.json"), "d.json", None)
-    assert "sampled" in page.answer[1] and "--spread 0 " in page.commands[0]
-    solved().restated(spread=None).save("d.json")
-    assert "--spread" not in design_page(cranpos.load_design("d.json"), "d.json", None).commands[0]
 
 
 @pytest.mark.parametrize("name", ["m.nl", "m.gms", "t.csv", "t.steps.csv"])

@@ -1,0 +1,32 @@
+from pathlib import Path
+
+import pytest
+
+import cranpos
+from cranpos.presentation.exports.fix import write_fix
+from made_fixes import made_fix
+from support import room
+
+
+@pytest.mark.parametrize("gap", [None, float("inf")])
+def test_a_page_says_that_a_gap_is_unknown_and_repeats_the_method_that_made_the_design(gap):
+    design = cranpos.solve(room(grid__bins=8), "even").restated(message="even did better than dc")
+    vars(design)["gap"] = gap
+    text = cranpos.report(design, "r.html").read_text()
+    assert "with an unknown gap" in text and "even did better than dc" in text
+    assert "cranpos solve design.json --method even --out again.json" in text
+
+
+def test_the_page_of_a_fix_comes_from_its_geojson_too(cli):
+    write_fix(made_fix(origin=(5.0, 52.0)), "fix.geojson")
+    assert cli("report fix.geojson").code == 0
+    page = Path("fix.html").read_text().partition("<script>")[0]
+    for words in (
+        "52.00898° N, 5.02913° E",
+        "20 m and 5 m, the longer at 30°",
+        "also be at",
+        "mind the gap",
+        "&lt;b&gt;Air",
+    ):
+        assert words in page
+    assert cli("report fix.geojson --simulate").code == 2
