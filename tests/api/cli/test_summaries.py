@@ -1,3 +1,5 @@
+"""The units and the coordinates that summaries and pages show."""
+
 import re
 
 import pytest
@@ -6,29 +8,27 @@ import cranpos
 from support import paper
 
 
-def figure(label, text):
-    return float(re.search(label + r" +([\d.,]+)", text)[1].replace(",", ""))
+def number_after(label, text):
+    digits = re.search(label + r" +([\d.,]+)", text)[1]
+    return float(digits.replace(",", ""))
 
 
 def test_a_price_is_in_the_unit_of_the_budget(cli):
     plan = "plan paper --set grid.bins=4 --set signal.bandwidth_hz=2e6"
-    in_mbps, in_bps_hz = cli(f"{plan} --budget-mbps 4").out, cli(f"{plan} --budget-bps-hz 2").out
-    assert ("m per Mbit/s" in in_mbps, "m per bit/s/Hz" in in_bps_hz, "Lower bound" in in_mbps) == (
-        True,
-        True,
-        True,
-    )
+    in_mbps = cli(f"{plan} --budget-mbps 4").out
+    in_bps_hz = cli(f"{plan} --budget-bps-hz 2").out
+    assert "m per Mbit/s" in in_mbps
+    assert "m per bit/s/Hz" in in_bps_hz
+    assert "Lower bound" in in_mbps
+    price_per_mbps = number_after("Price of budget", in_mbps)
+    price_per_bps_hz = number_after("Price of budget", in_bps_hz)
     # Each is printed to three figures.
-    assert 2 * figure("Price of budget", in_mbps) == pytest.approx(
-        figure("Price of budget", in_bps_hz), rel=0.01
-    )
+    assert 2 * price_per_mbps == pytest.approx(price_per_bps_hz, rel=0.01)
 
 
 def test_geographic_sites_get_degrees(cli):
-    out = cli(
-        "solve paper --method global --set grid.bins=4 --set sites.origin_deg=[-70.5,-33.25]"
-    ).out
-    assert "at 33.25000° S, 70.50000° W" in out
+    ran = cli("solve paper --method global --set grid.bins=4 --set sites.origin_deg=[-70.5,-33.25]")
+    assert "at 33.25000° S, 70.50000° W" in ran.out
 
 
 def test_a_plan_for_a_target_keeps_the_unit_of_the_scenarios_links(cli):
@@ -41,4 +41,5 @@ def test_a_plan_for_a_target_keeps_the_unit_of_the_scenarios_links(cli):
 def test_a_report_of_geographic_sites_is_in_degrees():
     scenario = cranpos.load_scenario(paper(bins=4), {"sites.origin_deg": [-70.5, -33.25]})
     page = cranpos.report(cranpos.solve(scenario, "even"), "page.html").read_text()
-    assert ("-70.500000" in page, '"ticktext": ["-70.50' in page) == (True, True)
+    assert "-70.500000" in page
+    assert '"ticktext": ["-70.50' in page

@@ -1,3 +1,5 @@
+"""The files that `cranpos export` writes, as other tools read them."""
+
 import json
 import re
 import subprocess
@@ -10,20 +12,17 @@ import pytest
 import shapely
 
 import cranpos
-from cranpos.presentation.exports.geojson import write_error_map
 from support import paper
 
 
 def test_the_table_has_a_row_for_each_site_and_bin_and_its_names_stay_text(cli):
-    cranpos.solve(paper(bins=10, sites__names=["=1+1", 'a,"b"', *"cdefghijklmnop"]), "global").save(
-        "d.json"
-    )
+    names = ["=1+1", 'a,"b"', *"cdefghijklmnop"]
+    cranpos.solve(paper(bins=10, sites__names=names), "global").save("d.json")
     assert cli("export d.json --out t.csv").code == 0
     table = pandas.read_csv("t.csv")
     assert list(table.site.unique()[:2]) == ["'=1+1", 'a,"b"']
-    assert (table.share * table.bits).groupby(table.site).mean().to_numpy() == pytest.approx(
-        [0.1] * 16
-    )
+    rates = (table.share * table.bits).groupby(table.site).mean()
+    assert rates.to_numpy() == pytest.approx([0.1] * 16)
     assert (table.quantization_noise_dbm_hz.isna() == (table.share == 0)).all()
 
 
@@ -72,6 +71,7 @@ def test_the_exported_nl_gives_the_same_optimum_outside_the_package(cli):
     assert "rate_limit[0]" in Path("m.row").read_text().split()
 
 
+@pytest.mark.slow
 def test_ipopt_solves_an_exported_office_with_the_options_beside_it(cli, ipopt):
     files = cli("export indoor-office --set grid.bins=16 --out m.nl --json").json["files"]
     assert files == ["m.nl", "m.row", "m.col", "m.opt"]
@@ -91,9 +91,8 @@ def test_ipopt_solves_an_exported_office_with_the_options_beside_it(cli, ipopt):
 def test_an_export_replaces_its_own_options_file_but_not_the_users(cli):
     Path("m.opt").write_text("tol 1e-3\n")
     for _ in range(2):
-        assert (
-            cli("export paper --set grid.bins=2 --out m.nl --json").json["files"][-1] == "m.2.opt"
-        )
+        files = cli("export paper --set grid.bins=2 --out m.nl --json").json["files"]
+        assert files[-1] == "m.2.opt"
     assert Path("m.opt").read_text() == "tol 1e-3\n"
     assert "nlp_scaling_method none\n" in Path("m.2.opt").read_text()
 
@@ -106,13 +105,10 @@ def test_the_gams_file_names_the_models_parts(cli):
     assert "USING nlp minimizing" in text
 
 
-def test_a_map_is_cut_at_the_antimeridian():
-    write_error_map(
-        cranpos.solve(paper(bins=4, sites__origin_deg=[179.9997, -16.5]), "global"), "m.geojson"
-    )
-    parts = shapely.get_parts(
-        shapely.get_parts(shapely.from_geojson(Path("m.geojson").read_text()))
-    )
-    west, _, east, _ = shapely.bounds(parts).T
+def test_a_map_is_cut_at_the_antimeridian(cli):
+    cranpos.solve(paper(bins=4, sites__origin_deg=[179.9997, -16.5]), "global").save("d.json")
+    assert cli("export d.json --out m.geojson").code == 0
+    features = shapely.get_parts(shapely.from_geojson(Path("m.geojson").read_text()))
+    west, _, east, _ = shapely.bounds(shapely.get_parts(features)).T
     assert (west.min(), east.max()) == (-180, 180)
     assert (east - west).max() < 1e-3

@@ -1,3 +1,5 @@
+"""How the commands treat a missing argument, a failed design and Ctrl-C."""
+
 import pytest
 
 import cranpos
@@ -41,5 +43,6 @@ def test_ctrl_c_in_the_forecast_says_that_the_design_is_saved(cli, monkeypatch):
 
     monkeypatch.setattr("cranpos.cli.summaries.forecast", interrupted)
     ran = cli("solve paper --method even --set grid.bins=4")
-    assert (ran.code, "It is saved in paper.design.json" in ran.err) == (130, True)
+    assert ran.code == 130
+    assert "It is saved in paper.design.json" in ran.err
     assert cranpos.load_design("paper.design.json").method == "even"

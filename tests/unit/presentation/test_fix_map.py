@@ -1,3 +1,5 @@
+"""The picture of a fix."""
+
 import itertools
 
 import pytest
@@ -15,6 +17,18 @@ def ticks_in_view(axis):
     ]
 
 
+def visible_texts(figure):
+    texts = list(figure.texts)
+    for axes in figure.axes:
+        texts += [*axes.texts, axes.title]
+        if axes.get_legend():
+            texts += axes.get_legend().get_texts()
+        x_distances, y_distances = axes.child_axes
+        for axis in (axes.xaxis, axes.yaxis, x_distances.xaxis, y_distances.yaxis):
+            texts += [axis.label, *ticks_in_view(axis)]
+    return [text for text in texts if text.get_visible() and text.get_text()]
+
+
 @pytest.mark.parametrize(
     ("changes", "panels"),
     [
@@ -25,44 +39,31 @@ def ticks_in_view(axis):
     ],
 )
 def test_the_map_shows_everything_and_no_text_overlaps(changes, panels):
-    figure = cranpos.plot(fix := made_fix(**changes))
+    fix = made_fix(**changes)
+    figure = cranpos.plot(fix)
     figure.draw_without_rendering()
-    assert len(figure.axes) == panels and all(
-        axes.bbox.width > 3 * figure.dpi for axes in figure.axes
-    )
-    assert {
-        text.get_text() for axes in figure.axes for text in axes.texts if text.get_visible()
-    } >= set(NAMES)
-    whole, last = figure.axes[0], figure.axes[-1]
-    assert all(whole.viewLim.contains(*place.position_m) for place in fix.places)
-    assert (
-        last.viewLim.contains(*fix.position_m)
-        and 0.05 < fix.ellipse.major_m / last.viewLim.width < 0.5
-    )
-    legend = {text.get_text() for text in whole.get_legend().get_texts()}
-    assert {"fix", "95% ellipse", "site set aside"} <= legend and ("rival place" in legend) == bool(
-        fix.alternatives
-    )
-    texts = list(figure.texts)
-    for axes in figure.axes:
-        texts += [
-            *axes.texts,
-            axes.title,
-            *(axes.get_legend().get_texts() if axes.get_legend() else ()),
-        ]
-        edges = [axes.xaxis, axes.yaxis, axes.child_axes[0].xaxis, axes.child_axes[1].yaxis]
-        texts += [text for axis in edges for text in (axis.label, *ticks_in_view(axis))]
-    boxes = [
-        (text.get_text(), text.get_window_extent())
-        for text in texts
-        if text.get_visible() and text.get_text()
-    ]
-    assert not [
-        (a, b) for (a, one), (b, other) in itertools.combinations(boxes, 2) if one.overlaps(other)
-    ]
+    assert len(figure.axes) == panels
+    assert all(axes.bbox.width > 3 * figure.dpi for axes in figure.axes)
+    names = {text.get_text() for axes in figure.axes for text in axes.texts if text.get_visible()}
+    assert names >= set(NAMES)
+
+    overview = figure.axes[0]
+    closest = figure.axes[-1]
+    assert all(overview.viewLim.contains(*place.position_m) for place in fix.places)
+    assert closest.viewLim.contains(*fix.position_m)
+    assert 0.05 < fix.ellipse.major_m / closest.viewLim.width < 0.5
+
+    legend = {text.get_text() for text in overview.get_legend().get_texts()}
+    assert {"fix", "95% ellipse", "site set aside"} <= legend
+    assert ("rival place" in legend) == bool(fix.alternatives)
+
+    boxes = [(text.get_text(), text.get_window_extent()) for text in visible_texts(figure)]
+    for (text, box), (other_text, other_box) in itertools.combinations(boxes, 2):
+        assert not box.overlaps(other_box), (text, other_text)
 
 
 def test_a_geographic_map_has_degrees_and_distances():
-    whole, close = cranpos.plot(made_fix(origin=(5.0, 52.0))).axes
-    assert (whole.get_xlabel(), whole.child_axes[0].get_xlabel()) == ("longitude (°)", "east (km)")
-    assert close.child_axes[1].get_ylabel() == "north of the fix (m)"
+    overview, close_up = cranpos.plot(made_fix(origin=(5.0, 52.0))).axes
+    assert overview.get_xlabel() == "longitude (°)"
+    assert overview.child_axes[0].get_xlabel() == "east (km)"
+    assert close_up.child_axes[1].get_ylabel() == "north of the fix (m)"

@@ -1,3 +1,5 @@
+"""The names and the ticks on a map."""
+
 import itertools
 
 import numpy as np
@@ -29,45 +31,36 @@ def map_of(**changes):
 def test_names_stay_within_the_map_and_no_text_overlaps(layout, origin):
     axes = map_of(sites__names=FULL, sites__origin_deg=origin, **layout)
     assert [text.get_text() for text in axes.texts if text.get_visible()] == FULL
-    assert all(
-        axes.bbox.contains(*corner)
-        for text in axes.texts
-        for corner in text.get_window_extent().corners()
-    )
-    texts = [
-        *axes.texts,
-        axes.title,
-        axes.xaxis.label,
-        *axes.get_xticklabels(),
-        *axes.get_legend().get_texts(),
-    ]
-    assert not any(
-        a.overlaps(b) for a, b in itertools.combinations([t.get_window_extent() for t in texts], 2)
-    )
+    for name in axes.texts:
+        for corner in name.get_window_extent().corners():
+            assert axes.bbox.contains(*corner)
+    legend_texts = axes.get_legend().get_texts()
+    texts = [*axes.texts, axes.title, axes.xaxis.label, *axes.get_xticklabels(), *legend_texts]
+    for first, second in itertools.combinations(texts, 2):
+        assert not first.get_window_extent().overlaps(second.get_window_extent())
 
 
 def test_long_names_are_given_whole_in_a_key():
-    figure = cranpos.plot(
-        cranpos.solve(room(sites__names=LONG, grid__bins=8), "even"), panel=["error", "bits"]
-    )
-    assert [text.get_text() for text in figure.legends[0].get_texts()] == [
-        f"#{n + 1}  {LONG[n]}" for n in range(6)
-    ]
-    assert (
-        figure.axes[0].texts[5].get_text() == figure.axes[1].get_yticklabels()[5].get_text() == "#6"
-    )
+    design = cranpos.solve(room(sites__names=LONG, grid__bins=8), "even")
+    figure = cranpos.plot(design, panel=["error", "bits"])
+    key = [text.get_text() for text in figure.legends[0].get_texts()]
+    assert key == [f"#{number}  {name}" for number, name in enumerate(LONG, start=1)]
+    error_panel, bits_panel = figure.axes
+    assert error_panel.texts[5].get_text() == "#6"
+    assert bits_panel.get_yticklabels()[5].get_text() == "#6"
 
 
 @pytest.mark.parametrize("origin", [(5.1, 52.09), (179.7, -17.0)])
 def test_a_geographic_map_is_ticked_in_true_degrees(origin):
     axes = map_of(sites__positions_m=COUNTY, sites__origin_deg=origin)
-    corner = np.array([axes.get_xlim()[0], axes.get_ylim()[0]])
-    for n, axis in enumerate((axes.xaxis, axes.yaxis)):
-        points = np.where(np.arange(2) == n, axis.get_ticklocs()[:, None], corner)
+    corner = (axes.get_xlim()[0], axes.get_ylim()[0])
+    for dimension, axis in enumerate((axes.xaxis, axes.yaxis)):
         shown = [float(text.get_text()) for text in axis.get_ticklabels()]
-        assert len(shown) > 1 and (
-            to_degrees(points, origin)[:, n] - shown + 180
-        ) % 360 == pytest.approx(180, abs=1e-5)
+        assert len(shown) > 1
+        points = np.tile(corner, (len(shown), 1))
+        points[:, dimension] = axis.get_ticklocs()
+        misses = to_degrees(points, origin)[:, dimension] - shown
+        assert (misses + 180) % 360 == pytest.approx(180, abs=1e-5)
 
 
 def test_a_map_around_a_pole_stays_in_metres():

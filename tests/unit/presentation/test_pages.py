@@ -1,3 +1,6 @@
+"""What the pages of designs and fixes say, in cases that need the internals to set up."""
+
+import warnings
 from pathlib import Path
 
 import pytest
@@ -8,12 +11,34 @@ from made_fixes import made_fix
 from support import room
 
 
+@pytest.fixture(scope="module")
+def even_design():
+    return cranpos.solve(room(grid__bins=8), "even")
+
+
+def test_a_page_shows_a_warning_of_any_of_our_classes(even_design, monkeypatch):
+    class SpecialWarning(cranpos.CranposWarning):
+        pass
+
+    def warn_and_find_no_risk(design):
+        warnings.warn("a special case", SpecialWarning, stacklevel=1)
+        return []
+
+    monkeypatch.setattr("cranpos.presentation.reports.design_page.risks", warn_and_find_no_risk)
+    with pytest.warns(cranpos.CranposWarning, match="a special case"):
+        page = cranpos.report(even_design, "r.html")
+    assert "Warning: a special case" in page.read_text()
+
+
 @pytest.mark.parametrize("gap", [None, float("inf")])
-def test_a_page_says_that_a_gap_is_unknown_and_repeats_the_method_that_made_the_design(gap):
-    design = cranpos.solve(room(grid__bins=8), "even").restated(message="even did better than dc")
+def test_a_page_says_that_a_gap_is_unknown_and_repeats_the_method_that_made_the_design(
+    even_design, gap
+):
+    design = even_design.restated(message="even did better than dc")
     vars(design)["gap"] = gap
     text = cranpos.report(design, "r.html").read_text()
-    assert "with an unknown gap" in text and "even did better than dc" in text
+    assert "with an unknown gap" in text
+    assert "even did better than dc" in text
     assert "cranpos solve design.json --method even --out again.json" in text
 
 

@@ -1,3 +1,5 @@
+"""The internals behind what is shown of a design for an unknown waveform."""
+
 from functools import cache
 
 import numpy as np
@@ -13,17 +15,17 @@ pytestmark = pytest.mark.filterwarnings("ignore::cranpos.CranposWarning")
 
 
 @cache
-def even(feature):
+def even_design(feature):
     return cranpos.solve(town(feature), "even")
 
 
 @cache
-def solved():
+def dc_design():
     return cranpos.solve(town("timing", 4), spread=0)
 
 
-def known(design):
-    """The same spectra, for a known waveform."""
+def with_known_waveform(design):
+    """Return a design with the same spectra, for a known waveform."""
     scenario = cranpos.load_scenario(
         design.scenario, {"signal.known": True, "channel.clock": "unknown"}
     )
@@ -37,7 +39,7 @@ def test_a_fade_of_all_sites_is_a_weaker_transmitter(monkeypatch):
         def exponential(self, size):
             return np.full(size, 0.5)
 
-    design = even("plain")  # A fixed quantizer's noise does not follow the level.
+    design = even_design("plain")  # A fixed quantizer's noise does not follow the level.
     scenario = cranpos.load_scenario(design.scenario, {"signal.power_dbm": 25 - 10 * np.log10(2)})
     weaker = cranpos.Design(
         scenario, design.share, design.quantization_noise_dbm_hz, "even", "feasible"
@@ -49,31 +51,34 @@ def test_a_fade_of_all_sites_is_a_weaker_transmitter(monkeypatch):
 
 
 def test_the_plot_counts_the_sites_that_share_each_tone():
-    design = solved()
-    _, error, common, _ = cranpos.plot(design).axes
-    assert "sampled" in error.get_title()
-    bars = common.collections[0]
-    heights = np.array([path.vertices[:, 1] for path in bars.get_paths()])
-    counted = np.bincount(
-        heights.mean(axis=1).round().astype(int),
-        np.ptp(heights, axis=1) * np.array(bars.get_array()),
-    )
+    design = dc_design()
+    _, error_panel, common_panel, _ = cranpos.plot(design).axes
+    assert "sampled" in error_panel.get_title()
+
+    bars = common_panel.collections[0]
+    corner_heights = np.array([path.vertices[:, 1] for path in bars.get_paths()])
+    rows = corner_heights.mean(axis=1).round().astype(int)
+    sender_counts = np.array(bars.get_array())
+    drawn = np.bincount(rows, weights=np.ptp(corner_heights, axis=1) * sender_counts)
+
     rate = design.share * design.problem.links.bits(design.allocation)
     share = design.share * (rate > 1e-4 * rate.max())
-    # Each site with every site, itself included.
-    pairs = np.minimum(share[:, None], share[None]).sum(axis=(1, 2))
-    assert counted == pytest.approx(0.9 * pairs / share.max())
-    assert (
-        len(cranpos.plot(design, panel="convergence").axes[0].lines[0].get_xdata())
-        == len(design.history) - 1
-    )
+    # This is what each site has in common with every site, itself included.
+    in_common = np.minimum(share[:, None], share[None]).sum(axis=(1, 2))
+    assert drawn == pytest.approx(0.9 * in_common / share.max())
+
+    (convergence_panel,) = cranpos.plot(design, panel="convergence").axes
+    assert len(convergence_panel.lines[0].get_xdata()) == len(design.history) - 1
     with pytest.raises(cranpos.InputError, match=r"signal\.known"):
-        cranpos.plot(known(design), panel="common")
+        cranpos.plot(with_known_waveform(design), panel="common")
 
 
 def test_the_report_says_sampled_and_keeps_a_spread_of_0():
-    solved().save("d.json")
+    dc_design().save("d.json")
     page = design_page(cranpos.load_design("d.json"), "d.json", None)
-    assert "sampled" in page.answer[1] and "--spread 0 " in page.commands[0]
-    solved().restated(spread=None).save("d.json")
-    assert "--spread" not in design_page(cranpos.load_design("d.json"), "d.json", None).commands[0]
+    assert "sampled" in page.answer[1]
+    assert "--spread 0 " in page.commands[0]
+
+    dc_design().restated(spread=None).save("d.json")
+    page = design_page(cranpos.load_design("d.json"), "d.json", None)
+    assert "--spread" not in page.commands[0]

@@ -1,3 +1,5 @@
+"""A study on a Dask cluster whose workers go away."""
+
 import threading
 from pathlib import Path
 
@@ -10,6 +12,7 @@ from cranpos.experiments.studies import cluster
 from support import CAPACITY
 
 
+@pytest.mark.slow
 def test_a_study_whose_last_worker_goes_says_so_and_keeps_its_points(monkeypatch):
     from distributed import LocalCluster
 
@@ -19,21 +22,21 @@ def test_a_study_whose_last_worker_goes_says_so_and_keeps_its_points(monkeypatch
         "method": "global",
         "grid": {CAPACITY: {"start": 0.1, "stop": 1, "count": 300}},
     }
-    quiet = {
+    on_loopback = {
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
         "worker_dashboard_address": "127.0.0.1:0",
     }
     with LocalCluster(
-        n_workers=1, threads_per_worker=1, scheduler_kwargs={"dashboard": False}, **quiet
+        n_workers=1, threads_per_worker=1, scheduler_kwargs={"dashboard": False}, **on_loopback
     ) as local:
 
-        def leave():
+        def stop_worker_after_one_point():
             while not any(Path("out/designs").glob("*.json")):
                 threading.Event().wait(0.05)
             local.scale(0)
 
-        threading.Thread(target=leave, daemon=True).start()
+        threading.Thread(target=stop_worker_after_one_point, daemon=True).start()
         with (
             pytest.warns(CranposWarning, match="no workers left"),
             pytest.raises(SolveError, match="no workers for 2 s"),
