@@ -1,4 +1,4 @@
-"""How the commands treat a missing argument, a failed design and Ctrl-C."""
+"""The commands' help, and how they treat a missing argument, a failed design and Ctrl-C."""
 
 import pytest
 
@@ -6,6 +6,7 @@ import cranpos
 from cranpos import InputError
 from cranpos.cli import _as_command, solve
 from cranpos.experiments.simulation.chain import Chain
+from cranpos.presentation.plots.design import PANELS
 from support import paper, room
 
 
@@ -46,3 +47,8 @@ def test_ctrl_c_in_the_forecast_says_that_the_design_is_saved(cli, monkeypatch):
     assert ran.code == 130
     assert "It is saved in paper.design.json" in ran.err
     assert cranpos.load_design("paper.design.json").method == "even"
+
+
+def test_the_help_of_plot_names_every_panel(cli):
+    words = cli("plot --help").out.partition("Any of:")[2].partition(".")[0]
+    assert "".join(words.split()) == "".join(PANELS)

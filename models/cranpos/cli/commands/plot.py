@@ -24,7 +24,8 @@ def plot(
         list[str] | None,
         typer.Option(
             metavar="NAME",
-            help="Any of: layout error spectra bits convergence capacities trade-off.",
+            help="Any of: layout error spectra bits common sections convergence capacities "
+            "trade-off.",
         ),
     ] = None,
     y: Annotated[
