@@ -58,10 +58,8 @@ def compare(
 
 
 def _methods_for(problem: "Problem") -> list[str]:
-    if problem.scenario.fronthaul.quantizer == "bfp":
-        methods = ["even", "dc"]
-    else:
-        methods = ["white", "even", "dc", "direct"]
+    is_oran = problem.scenario.fronthaul.quantizer == "bfp"
+    methods = ["even", "dc"] if is_oran else ["white", "even", "dc", "direct"]
     if problem.solver_free_method == "global":
         methods.append("global")
     return methods

@@ -237,10 +237,8 @@ def _design_site_traces(design: Design) -> list[go.Scatter]:
 def spectrum_chart(design: Design) -> tuple[Chart, list[SiteChoice]]:
     """Return a chart of what the first connected site sends, and the menu of all such sites."""
     problem = design.problem
-    if problem.grid:
-        sent = design.share * problem.grid.symbols
-    else:
-        sent = design.share * problem.links.bits(design.allocation)
+    at_full_share = problem.grid.symbols if problem.grid else problem.links.bits(design.allocation)
+    sent = design.share * at_full_share
     unit_hz, unit = frequency_unit(design.scenario.signal.bandwidth_hz / 2)
     frequencies = _average_into_bars(design.frequency_hz / unit_hz)
     bar_heights = _average_into_bars(sent)
