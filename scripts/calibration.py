@@ -63,8 +63,9 @@ class Outcome:
 
     Attributes
     ----------
-    method
-        The method that the design reports. It is "even" if `solve` fell back to that design.
+    method, message
+        Those of the design. They show whether `solve` fell back to the even design, at all sites
+        or at some.
     forecast_m
         The forecast, or None if it is not to be relied on.
     forecast_interval_m, simulated_interval_m
@@ -83,6 +84,7 @@ class Outcome:
     simulated_m: float
     even_m: float
     over_even: list[float]
+    message: str | None = None
 
     @property
     def forecast_miss(self) -> float | None:
@@ -130,7 +132,7 @@ class Row:
 
 def _read_record(dataclass_type: type[Record], values: dict[str, Any]) -> Record:
     names = [field.name for field in fields(dataclass_type)]  # type: ignore[arg-type]
-    return dataclass_type(**{name: values[name] for name in names})
+    return dataclass_type(**{name: values[name] for name in names if name in values})
 
 
 def measure(design: cranpos.Design, trials: int, seed: int) -> Outcome:
@@ -142,6 +144,7 @@ def measure(design: cranpos.Design, trials: int, seed: int) -> Outcome:
     predicted = forecast(design)
     return Outcome(
         method=design.method,
+        message=design.message,
         forecast_m=None if predicted.note else predicted.percentiles_m["90"],
         forecast_trials=len(predicted.errors_m),
         forecast_interval_m=list(predicted.interval_m),

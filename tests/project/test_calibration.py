@@ -1,5 +1,7 @@
 """A few networks of the study in docs/explanation/accuracy.md."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
@@ -7,7 +9,18 @@ import calibration
 import cranpos
 from networks import network
 
-TRIALS = 40
+# A design must be shown, with 99.5% confidence, to have less than this many times the error of the
+# even design. So one that is this much worse fails, however few the trials are.
+TOLERATED_RATIO_TO_EVEN = 1.5
+# With this many trials, the confidence interval of a design that is as good as the even one ends
+# at about 1.2, and seldom above 1.35. With 40 trials it can pass 1.5 by chance.
+TRIALS = 100
+
+
+def assert_no_worse_than_even(outcome):
+    _, highest_ratio = outcome.over_even
+    assert highest_ratio < TOLERATED_RATIO_TO_EVEN, "the design may be far worse than even"
+    assert not outcome.is_worse_than_even
 
 
 def test_every_generated_network_is_a_valid_scenario_within_the_stated_ranges():
@@ -30,6 +43,7 @@ def test_a_network_has_the_same_sites_for_an_unknown_waveform():
 
 # Network 1 is Wi-Fi with no environment, and network 5 is NB-IoT in open country. In both, a
 # design that sends only the edges of the band would have outliers.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "known", "method"), [(1, True, "global"), (5, True, "global"), (1, False, "dc")]
 )
@@ -37,9 +51,24 @@ def test_the_design_is_no_worse_than_even_and_its_forecast_holds(
     number, known, method, whole_forecast
 ):
     outcome = calibration.study(number, seed=0, method=method, trials=TRIALS, known=known).outcome
+
+    # A design that fell back to the even one, even at a single site, would say so here.
     assert outcome.method == method
-    assert not outcome.is_worse_than_even
+    assert outcome.message is None
+    assert_no_worse_than_even(outcome)
     assert outcome.forecast_miss <= 1.5
+
+
+@pytest.mark.slow
+def test_a_design_that_ignores_the_multipath_fails_the_comparison_with_even():
+    scenario = cranpos.load_scenario(network(0, 5).scenario)
+    papers_setting = {"channel.environment": None, "fronthaul.quantizer": "fixed"}
+    band_edges = cranpos.solve(cranpos.load_scenario(scenario, papers_setting), "global")
+    spoilt = dataclasses.replace(band_edges, scenario=scenario)
+
+    outcome = calibration.measure(spoilt, TRIALS, seed=1)
+    with pytest.raises(AssertionError, match="far worse than even"):
+        assert_no_worse_than_even(outcome)
 
 
 @pytest.mark.parametrize("method", ["dc", "direct", "global"])
