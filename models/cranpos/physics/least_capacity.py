@@ -72,9 +72,8 @@ def _min_radio_bytes(grid: Grid) -> int:
         return grid.least_bytes()
     block_count = min(_MIN_RESOURCE_BLOCKS, grid.blocks)
     mantissa_bits = min(radio.widths, key=lambda width: abs(width - _PREFERRED_MANTISSA_BITS))
-    if radio.shared_packets:
-        section_count = block_count
-    else:
+    section_count = block_count
+    if not radio.shared_packets:
         section_count = min(block_count, _SECTIONS_IN_SEPARATE_PACKETS)
     symbol_count = min(math.ceil(section_count / radio.most_sections), grid.symbols)
     header_bytes = grid.header_bytes(symbol_count, section_count)

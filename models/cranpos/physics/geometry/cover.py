@@ -98,10 +98,8 @@ def _grid_cells(layout: Layout, cover: Cover) -> _Cells:
     radius_m = cover.radius_m
     lower_left, upper_right = np.reshape(layout.region.bounds, (2, 2))
     extent_m = upper_right - lower_left
-    if radius_m:
-        side_m = np.sqrt(2) * radius_m
-    else:
-        side_m = max(extent_m.min() / 2, extent_m.max() / _MAX_SQUARES_ALONG)
+    automatic_side_m = max(extent_m.min() / 2, extent_m.max() / _MAX_SQUARES_ALONG)
+    side_m = np.sqrt(2) * radius_m if radius_m else automatic_side_m
     counts = np.ceil(extent_m / side_m - _OVERLAP_TOLERANCE).clip(1)
     if radius_m:
         require_within_limit(

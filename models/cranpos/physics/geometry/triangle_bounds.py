@@ -91,10 +91,9 @@ def triangle_bounds(
     relative_size = np.minimum(radius_m[:, None] / nearest_m, _MAX_RELATIVE_SIZE)
     max_weight = layout.weight(nearest_m, curves)
     min_weight = corner_weight.min(axis=1)
+    far_field_factor = np.ones_like(nearest_m)
     if layout.unknown_clock:
         far_field_factor = _far_field_factor(sites, centre, radius_m, nearest_m)
-    else:
-        far_field_factor = np.ones_like(nearest_m)
 
     # The first way counts each site with its true weights.
     remainder = _remainder(layout.exponent, relative_size)
