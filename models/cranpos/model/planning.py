@@ -12,20 +12,22 @@ or cut, and no real plan can beat the optimum of this model.
 Adding a constraint
 -------------------
 Add a rule to `_add_limits`, with a Param in `_add_parameters` for any data that it needs. Give a
-capacity in the model's units, as `min_capacity` does. This file is the only statement of the MILP:
+capacity in the model's units, as `min_capacity` does. Sites are counted from 0, although unnamed
+sites are shown to the user as "1", "2" and so on. This file is the only statement of the MILP:
 
 - The user's solver, the independent check of its optimum and the LP and MPS exports all read the
-  Pyomo model that `build_model` returns.
+  Pyomo model that `build_milp` returns.
 - The search also proposes plans outside the MILP, by rounding and from equal links. It tests each
-  with `MasterProblem.allows`, which evaluates the rules of this model. That covers every rule on
-  `connected` and `capacity`. A rule that involves another variable is left to the solver alone.
+  with `MasterProblem.allows`, which evaluates the rules of this model. A rule may use `connected`,
+  `capacity`, `spent`, and variables of its own, though those can leave a wider gap. It must not use
+  `information` or `precision`, which are only upper bounds on those of a real plan.
 
 These do not read the model. None can make a plan break a rule, but they may deserve an edit:
 
 - `Network.within` and `Network.stretched` repair capacities for the ceilings, the groups and the
   budget only. With another rule that binds, the search takes more rounds.
-- The report compares a plan with equal links even if those break the rule, and lists prices only
-  for the budget, the groups and the ceilings (optimize/planning/report.py).
+- The report lists prices only for the budget, the groups and the ceilings
+  (optimize/planning/report.py). The summary calls every site without a link "not worth connecting".
 - Limits that leave no plan are explained before the search in optimize/planning/refusals.py.
 
 A plan for an unknown waveform does not use this model. See optimize/planning/unknown_waveform.py.
@@ -54,7 +56,7 @@ class Units(NamedTuple):
     spent: float  # in the unit of the budget
 
 
-def build_model(
+def build_milp(
     network: Network, spend: Limit, min_sites: int, max_information: np.ndarray, units: Units
 ) -> pyo.ConcreteModel:
     """Return the model without cuts, and with `connected` relaxed to the range from 0 to 1.
@@ -71,7 +73,7 @@ def build_model(
         `(bases,)`: an upper bound on each basis function of the sites' information.
     """
     model = pyo.ConcreteModel("cranpos plan")
-    model.sites = pyo.Set(initialize=range(len(network.ceiling)))
+    model.sites = pyo.Set(initialize=range(len(network.ceiling)), doc="counted from 0")
     model.groups = pyo.Set(initialize=range(len(network.groups)), doc="sites that share a limit")
     model.bases = pyo.Set(
         initialize=range(len(max_information)), doc="the basis functions of all sites' information"

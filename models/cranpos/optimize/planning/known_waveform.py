@@ -304,7 +304,10 @@ class KnownWaveformPlanner(Planner):
 
     def _with_report(self, design: Design, lower_bound: float, certificate: Certificate) -> Design:
         prices = shadow_prices(design, certificate, self.network)
-        report = complete_report(design, self.network, lower_bound, self._equal, prices)
+        baseline = self._equal
+        if baseline and not self.outer.master.meets_constraints(baseline.problem.capacity):
+            baseline = None  # Equal links are sized without the MILP, so they can break its rules.
+        report = complete_report(design, self.network, lower_bound, baseline, prices)
         return design.restated(solver=self.driver.label, iterations=self.outer.rounds, plan=report)
 
     def _best_so_far(self, stop: SearchStopped) -> Design | None:

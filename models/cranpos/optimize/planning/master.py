@@ -120,7 +120,7 @@ class MasterProblem:
         )
         # Twice the most that is possible, so that this bound never takes the price of a ceiling.
         max_information = 2 * values.tangents(network.ceiling)[0]
-        self.model = planning.build_model(network, spend, min_sites, max_information, self.units)
+        self.model = planning.build_milp(network, spend, min_sites, max_information, self.units)
 
         # Arrays over the model's variables have them in this order.
         self._variables = [
@@ -144,9 +144,15 @@ class MasterProblem:
         largest_terms = np.concatenate([np.ones(sites), network.ceiling, max_information])
         self._largest_terms = largest_terms / self._term_units
 
-        limits = matrix_form(planning.limit_constraints(self.model), self._variables)
+        constraints = planning.limit_constraints(self.model)
+        limits = matrix_form(constraints, self._variables)
         self._limits_on_sites = limits.within_first_columns(self._connected.stop)
         self._limits_on_links = limits.within_first_columns(self._capacity.stop)
+        # The model as shipped has no other limits but `budget`, which only defines `spent`.
+        others = [constraint for constraint in constraints if constraint is not self.model.budget]
+        has_other_limits = len(others) > len(self._limits_on_links.lower)
+        self._all_limits = limits if has_other_limits else None
+        self._spend = spend
 
         self._precision_cuts: list[_PrecisionCut] = []
         self._visibility_cuts: set[bytes] = set()
@@ -159,8 +165,30 @@ class MasterProblem:
         """Return whether `capacity`, `(sites,)`, keeps to the budget and to the model's limits."""
         if not self.network.allows(capacity, budget):  # This test has no tolerance to speak of.
             return False
+        return self.meets_constraints(capacity)
+
+    def meets_constraints(self, capacity: np.ndarray) -> bool:
+        """Return whether `capacity`, `(sites,)`, keeps to every constraint that is not a cut."""
         scaled = np.concatenate([capacity > 0, capacity / self.units.capacity])
-        return self._limits_on_links.is_satisfied(scaled, _VIOLATION)
+        if not self._limits_on_links.is_satisfied(scaled, _VIOLATION):
+            return False
+        if self._all_limits is None:
+            return True
+
+        # Some constraint has another variable. Fix those that the plan decides, and ask HiGHS
+        # whether the rest can take values that meet every constraint.
+        limits = self._all_limits
+        lower, upper = limits.column_bounds()
+        lower[: len(scaled)] = upper[: len(scaled)] = scaled
+        lower[self._spent] = upper[self._spent] = self._spend.used(capacity) / self.units.spent
+        solution = solve_linear(
+            np.zeros(len(lower)),
+            limits.matrix,
+            (limits.lower - _VIOLATION, limits.upper + _VIOLATION),
+            (lower, upper),
+            [variable.is_integer() for variable in limits.variables],
+        )
+        return solution.status == "solved"
 
     def allows_sites(self, chosen: np.ndarray) -> bool:
         """Return whether the mask `chosen` keeps to the limits that involve only `connected`."""

@@ -15,7 +15,7 @@ from cranpos.optimize.planning import search
 from cranpos.optimize.planning.sample_points import SamplePoints
 from cranpos.optimize.planning.sizing import LinkSizing
 from cranpos.physics.line_of_sight import LineOfSight
-from support import LINE_OF_SIGHT, dotted, paper, room
+from support import LINE_OF_SIGHT, dotted, paper, ring, room
 
 SITES = [[0, 0], [40, 0], [40, 25], [0, 25], [17, 0], [24, 25], [0, 11], [40, 15]]
 
@@ -146,3 +146,29 @@ def test_a_new_rule_on_sites_holds_in_the_plan_and_in_its_export(most_sites, add
     design.save("d.json")
     assert cli("export d.json --out m.lp").code == 0
     assert "new_rule" in Path("m.lp").read_text()
+
+
+def test_a_new_rule_holds_if_it_has_a_variable_of_its_own(monkeypatch):
+    add_limits = planning._add_limits
+
+    def add_either_or(model):
+        add_limits(model)
+        model.pick = pyo.Var(domain=pyo.Binary)
+        model.first = pyo.Constraint(expr=model.connected[0] <= model.pick)
+        model.second = pyo.Constraint(expr=model.connected[1] <= 1 - model.pick)
+
+    assert plan(ring(5), budget_bps_hz=2).problem.capacity[:2].all()
+    monkeypatch.setattr(planning, "_add_limits", add_either_or)
+    design = plan(ring(5), budget_bps_hz=2)
+    assert not design.problem.capacity[:2].all()
+    assert design.plan.floor_m <= design.worst_case_m
+
+
+@pytest.mark.parametrize("goal", [{"budget_bps_hz": 2}, {"target_m": 30}])
+def test_a_new_rule_on_the_spending_holds_and_rules_out_equal_links(goal, add_rule):
+    add_rule(lambda model: model.capacity_cost[0] * model.capacity[0] <= 0.05 * model.spent)
+    design = plan(ring(5), **goal)
+    capacity = design.problem.capacity
+    assert capacity[0] <= 0.05 * capacity.sum() * (1 + 1e-4)
+    assert design.status == "optimal"
+    assert design.plan.saving is None
