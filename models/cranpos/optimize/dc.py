@@ -7,7 +7,8 @@ point, so every iterate is feasible and the objective never rises.
 1. Start from white quantization noise, or from wherever the model's variables stand.
 2. Linearize h at the iterate, and solve the convex problem (10), warm from the last solution.
    Then add the circles of the cover that the solution violates.
-3. Stop if m has settled, or if the objective has stalled. Otherwise go back to step 2.
+3. Stop if the quantizers have settled, or if the objective has stalled. Otherwise repeat step 2.
+   `has_converged` is the whole of that rule.
 4. Recover the quantization noise from Sz / Sq = m / n, in `model.cells.to_allocation`.
 
 Under multipath, with an adaptive quantizer, or for an unknown waveform, the error has no algebraic
@@ -101,10 +102,14 @@ def solve_in_rounds(
 
 
 def has_converged(run: Run, step_rules: list[StepRule]) -> bool:
-    """The stopping rule, step 3: the last iterate is feasible, and m or the objective has settled.
+    """The stopping rule of step 3. It stops at a feasible iterate that passes one of these tests.
 
-    The paper tests only the change in m. The test for a stall is ours: m can drift for many rounds
-    along a direction in which the objective is flat.
+    1. The quantizers have settled, by `relative_change`. This is the paper's only test.
+    2. The objective has stalled. Quantizers can drift for many rounds along a direction in which
+       the objective is flat. A step rule may have a test of its own for that, which then takes the
+       place of ours: a trust region looks at the reduction that its surrogate predicts.
+
+    `direct` uses this rule too, wherever the model has a surrogate.
     """
     last = run.iterates[-1]
     if not last.is_feasible:
@@ -142,9 +147,13 @@ def _has_stalled(run: Run, tolerance: float) -> bool:
 
 
 def relative_change(before: np.ndarray, after: np.ndarray, site: np.ndarray) -> float:
-    """Return the sum of the changes in share * m over its own sum, at the site where it is largest.
+    """Return the largest relative change, at any site, in `kept`, which is share * m.
 
-    This is the paper's measure in step 3, made free of units. All three arrays are `(cells,)`.
+    The paper's step 3 sums the changes in m over all sites and bins. This differs in three ways. It
+    counts the share, which the paper holds at 1. It divides by the site's own sum, to be free of
+    units. And it takes the worst site, so that a weak one is not lost in the sum.
+
+    `before` and `after` are `kept`, and `site` is each cell's site. All three are `(cells,)`.
     """
     change = np.bincount(site, np.abs(after - before))
     total = np.bincount(site, after)

@@ -17,14 +17,16 @@ the user sees, and the function that decides. The warnings say that the site is 
 Rules 1 to 6 leave a site without a range. Each calls `Gathering.set_aside` with its reason.
 
 1. "has no usable file": the file is empty, or too damaged. See `recording_set.gather`.
-2. "has no time stamps, though others have", and they did not all start at one time. See
-   `Gathering.align_clocks`.
+2. "has no time stamps, though others have". Such a site is kept only if every file is raw, and the
+   files with stamps all start at the same instant. See `Gathering.align_clocks`.
 3. "hears no reference, so its clock is unknown", where references are given. See
    `_calibrated_clocks` below.
 4. "is tuned to another frequency". See `Gathering.common_band`.
 5. "does not overlap the others in time". See `Gathering.common_times`.
-6. "hears only noise": detection found no significant peak of the site's correlation with the others
-   (`dsp/arrivals/acquisition.py`), or no coherent band. See `arrival_times._set_aside_unheard`.
+6. "hears only noise": in no batch of frames does the site's correlation with the others have a
+   significant peak. `acquisition.acquire` in `dsp/arrivals` decides that, with the false-alarm
+   threshold of `cross_ambiguity.py`. A batch in which the sites have no coherent band counts for
+   none of them (`toa.py`). `arrival_times._set_aside_unheard` gives the warning.
 
 Rules 7 and 8 reject a measured range as an outlier. Both warn that "its range is ... off the
 others' fix". `exclusion.exclude_outliers` applies them.
