@@ -1,3 +1,5 @@
+"""The project as a whole: its packaging, the privacy of its packages, and its scripts."""
+
 import ast
 import os
 import re
@@ -6,6 +8,7 @@ import subprocess
 import sys
 import tomllib
 import zipfile
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
@@ -14,79 +17,103 @@ import yaml
 import cranpos
 
 ROOT = Path(__file__).parents[2]
+SOURCE = ROOT / "models/cranpos"
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 
 
-def run(*command, **settings):
-    return subprocess.check_output([sys.executable, *map(str, command)], text=True, **settings)
+def run_python(*arguments, **settings):
+    """Run Python in a new process, and return what it printed."""
+    return subprocess.check_output([sys.executable, *map(str, arguments)], text=True, **settings)
 
 
 def test_conda_gives_only_what_pip_cannot():
-    python, *others, by_pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
+    environment = yaml.safe_load((ROOT / "environment.yml").read_text())
+    python, *by_conda, by_pip = environment["dependencies"]
     assert python.startswith(f"python{PROJECT['requires-python']}")
-    assert (others, by_pip) == (["ipopt", "pip"], {"pip": ["-e ."]})
+    assert by_conda == ["ipopt", "pip"]
+    assert by_pip == {"pip": ["-e ."]}
 
 
-def test_a_wheel_solves_bundled_scenarios_from_any_folder():
-    run("-m", "hatchling", "build", "-t", "wheel", "-d", Path("dist").absolute(), cwd=ROOT)
-    with zipfile.ZipFile(next(Path("dist").glob("*.whl"))) as wheel:
-        wheel.extractall("site")
+@pytest.mark.slow
+def test_a_wheel_solves_bundled_scenarios_from_any_folder(tmp_path):
+    run_python("-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path / "dist", cwd=ROOT)
+    (wheel_path,) = (tmp_path / "dist").glob("*.whl")
+    site = tmp_path / "site"
+    with zipfile.ZipFile(wheel_path) as wheel:
+        wheel.extractall(site)
+
     code = "import cranpos; print(cranpos.__file__, cranpos.solve('campus', 'global').status)"
-    printed = run("-c", code, env=os.environ | {"PYTHONPATH": str(Path("site").absolute())})
-    assert printed.split() == [str(Path("site/cranpos/__init__.py").absolute()), "optimal"]
+    printed = run_python("-c", code, env=os.environ | {"PYTHONPATH": str(site)})
+    assert printed.split() == [str(site / "cranpos/__init__.py"), "optimal"]
 
 
-def test_private_attributes_stay_in_their_folder():
-    owners, users = {}, {}
-    for path in (ROOT / "models/cranpos").rglob("*.py"):
-        package = path.relative_to(ROOT / "models/cranpos").parts[0]
+def is_private(name):
+    """Return whether an attribute is private. A named tuple's `_replace` only looks it."""
+    return re.match("_[a-z]", name) is not None and name != "_replace"
+
+
+def test_a_private_attribute_is_read_only_in_a_package_that_defines_it():
+    defined_in = defaultdict(set)
+    read_in = defaultdict(set)
+    for path in SOURCE.rglob("*.py"):
+        package = path.relative_to(SOURCE).parts[0]
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.FunctionDef):
-                owners.setdefault(node.name, set()).add(package)
-            elif isinstance(node, ast.Attribute) and re.match("_(?!replace$)[a-z]", node.attr):
-                found = owners if isinstance(node.ctx, ast.Store) else users
-                found.setdefault(node.attr, set()).add(package)
-    assert not {name for name in users.keys() & owners.keys() if users[name] - owners[name]}
+                defined_in[node.name].add(package)
+            elif isinstance(node, ast.Attribute) and is_private(node.attr):
+                if isinstance(node.ctx, ast.Store):
+                    defined_in[node.attr].add(package)
+                else:
+                    read_in[node.attr].add(package)
+
+    # A name that the source never defines belongs to a library.
+    for name in read_in.keys() & defined_in.keys():
+        assert read_in[name] <= defined_in[name], name
 
 
 def test_every_public_name_exists():
     assert all(getattr(cranpos, name) for name in cranpos.__all__)
 
 
-def numbers(example):
-    return [
-        float(found) for found in re.findall(r"\d+\.\d+", run(ROOT / "scripts/examples" / example))
-    ]
+def numbers_printed_by(example):
+    """Run a script of scripts/examples, and return the decimal numbers that it prints."""
+    printed = run_python(ROOT / "scripts/examples" / example)
+    return [float(number) for number in re.findall(r"\d+\.\d+", printed)]
 
 
-def test_the_example_of_a_cap_on_bits():
-    capped, most_bits, free = numbers("cap_bits.py")
-    assert capped > free and most_bits == 2
+@pytest.mark.slow
+def test_the_example_of_a_cap_on_bits_meets_it_at_a_cost():
+    capped_m, max_bits, uncapped_m = numbers_printed_by("cap_bits.py")
+    assert capped_m > uncapped_m
+    assert max_bits == 2
 
 
-def test_the_example_of_solver_against_capacity():
-    found = numbers("solver_against_capacity.py")
-    assert found[1::3] == found[2::3] == sorted(found[1::3], reverse=True)
-    assert len(found) == 9
+@pytest.mark.slow
+def test_the_example_of_two_solvers_shows_equal_errors_that_fall_with_capacity():
+    # Each of three rows has a capacity, and the error that each solver reaches.
+    numbers = numbers_printed_by("solver_against_capacity.py")
+    assert len(numbers) == 9
+    first_errors_m = numbers[1::3]
+    second_errors_m = numbers[2::3]
+    assert first_errors_m == second_errors_m
+    assert first_errors_m == sorted(first_errors_m, reverse=True)
 
 
-def test_the_example_of_two_scenarios():
-    loose, _, _, tight, _ = numbers("two_scenarios.py")
-    assert 5 * tight < loose < 8 * tight  # Not ten times: echoes then count.
+@pytest.mark.slow
+def test_the_example_of_two_scenarios_shows_a_much_smaller_error_in_the_second():
+    first_m, _, _, second_m, _ = numbers_printed_by("two_scenarios.py")
+    # The ratio is less than ten, because echoes then limit the error.
+    assert 5 * second_m < first_m < 8 * second_m
 
 
-def test_the_papers_figures_are_drawn(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "scripts")
-    import paper_figures
+@pytest.mark.slow
+def test_the_papers_figures_are_drawn():
+    import paper_figures  # It imports Matplotlib, which is slow.
 
     paper_figures.paper_figures(Path())
     paper_figures.error_against_snr(Path("methods.png"), (-60,))
-    assert {path.stem for path in Path().glob("*.png")} == {
-        "layout",
-        "spectra",
-        "capacity",
-        "methods",
-    }
+    drawn = {path.stem for path in Path().glob("*.png")}
+    assert drawn == {"layout", "spectra", "capacity", "methods"}
 
 
 def test_the_sionna_example_says_what_it_needs(monkeypatch):

@@ -15,7 +15,7 @@ from cranpos.model.multipath import MultipathFormulation
 from cranpos.model.paper import formulation_for
 from cranpos.physics.band import Decoded
 from cranpos.physics.signal_model import SignalModel, Slope
-from support import JAMMER, C, error_at, ring
+from support import JAMMER, C, error_at, ring, slow
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*the fading average")
 
@@ -30,6 +30,8 @@ class KnownPhase(SignalModel):
 
 
 class KnownPhaseProblem(MultipathProblem):
+    """The toy problem class. It states its signal model, and inherits everything else."""
+
     signal_model = KnownPhase
 
     @classmethod
@@ -54,7 +56,7 @@ def known_phase_error_at_the_centre(design):
     return (2 * energy @ wavenumber**2) ** -0.5
 
 
-@pytest.mark.parametrize("method", ["global", "dc", "direct"])
+@pytest.mark.parametrize("method", ["global", "dc", slow("direct")])
 def test_a_new_problem_class_is_solved_by_every_method(jammed_ring, method):
     design = solve(jammed_ring, method)
     assert (design.method, design.status) == (method, "optimal")
@@ -101,13 +103,14 @@ def test_a_new_problem_class_can_bring_its_own_formulation(jammed_ring, monkeypa
 
 
 class HalfPrecision:
-    """Every tone as two 16-bit floating-point numbers."""
+    """A toy codec that sends every tone as two 16-bit floating-point numbers."""
 
     def __init__(self, sender):
         self.sender = sender
 
     def encode(self, samples):
-        return self.sender.band.to_tones(samples).view(np.float32).astype(np.float16).tobytes()
+        tones = self.sender.band.to_tones(samples)
+        return tones.view(np.float32).astype(np.float16).tobytes()
 
     def decode(self, frame):
         tones = np.frombuffer(frame, np.float16).astype(np.float32).view(np.complex64)
@@ -115,32 +118,29 @@ class HalfPrecision:
 
 
 def test_a_new_quantizer_sets_the_rate_and_the_bytes(monkeypatch):
-    monkeypatch.setitem(
-        QUANTIZERS, "half", Quantizer(HalfPrecision, adaptive=True, loss_db=lambda _: 20.0)
-    )
-    plain = ring(
+    quantizer = Quantizer(HalfPrecision, adaptive=True, loss_db=lambda _: 20.0)
+    monkeypatch.setitem(QUANTIZERS, "half", quantizer)
+    scenario = ring(
         4, signal__duration_s=0.002, signal__psd_dbm_hz=-125, fronthaul__capacity_bps_hz=32
     )
-    design = solve(
-        plain.model_copy(
-            update={"fronthaul": plain.fronthaul.model_copy(update={"quantizer": "half"})}
-        ),
-        "white",
-    )
+    # The schema knows only the bundled quantizers, and `model_copy` does not consult it.
+    fronthaul = scenario.fronthaul.model_copy(update={"quantizer": "half"})
+    design = solve(scenario.model_copy(update={"fronthaul": fronthaul}), "white")
+
     links = design.problem.links
-    heard = links.peak_gain[:, None] * links.signal + links.noise
-    assert np.log2(
-        1 + 100 * heard / 10 ** (design.quantization_noise_dbm_hz / 10)
-    ) == pytest.approx(32)
+    received = links.peak_gain[:, None] * links.signal + links.noise
+    quantization_noise = 10 ** (design.quantization_noise_dbm_hz / 10)
+    loss = 100  # The quantizer's 20 dB.
+    assert np.log2(1 + loss * received / quantization_noise) == pytest.approx(32)
+
     result = simulate(design, (0, 0), 3, baselines=["none"], workers=1)
     assert [site.measured_bps_hz for site in result.sites] == [32] * 4
-    assert result.estimates_m == pytest.approx(
-        result.baselines["none"].estimates_m, abs=result.bound_m / 100
-    )
+    uncompressed = result.baselines["none"]
+    assert result.estimates_m == pytest.approx(uncompressed.estimates_m, abs=result.bound_m / 100)
 
 
 class Centroid(Estimator):
-    """The sites' mean position, weighted by the power that each hears."""
+    """A toy estimator: the sites' mean position, weighted by the power that each receives."""
 
     def match(self, decoded, snr):
         return np.mean(np.abs(decoded.values) ** 2)
@@ -152,8 +152,10 @@ class Centroid(Estimator):
 def test_a_new_estimator_gives_the_positions(monkeypatch):
     monkeypatch.setattr(LineOfSightProblem, "estimator_for", lambda self, environment: Centroid)
     design = solve(ring(4, signal__duration_s=0.002, signal__psd_dbm_hz=-90), "white")
-    sites, target = design.problem.layout.sites[:, :2], np.array([15.0, 5.0])
-    expected = np.average(sites, axis=0, weights=np.hypot(*(sites - target).T) ** -2.0)
+    sites = np.array([site.position_m[:2] for site in design.sites])
+    target = np.array([15.0, 5.0])
+    distance_m = np.linalg.norm(sites - target, axis=1)
+    expected = np.average(sites, axis=0, weights=distance_m**-2)
     result = simulate(design, target, 2, baselines=["none"], workers=1).baselines["none"]
     # The noise is 40 dB down.
     assert result.estimates_m == pytest.approx(np.array([expected] * 2), abs=0.1)

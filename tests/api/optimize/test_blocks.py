@@ -1,56 +1,54 @@
-"""Our models as blocks of a larger one."""
+"""Models from `build_model` as blocks of a larger Pyomo model."""
 
 import pyomo.environ as pyo
 import pytest
+from scipy.optimize import minimize_scalar
 
 from cranpos import InputError, SolveError, build_model, solve, solve_blocks
-from support import ring, room
+from support import rates_of, ring, room, slow, under_one_budget
+
+WEAK_DBM_HZ = -140
+STRONG_DBM_HZ = -80
 
 
-def square(level, capacity=1):
-    return ring(4, signal__psd_dbm_hz=level, fronthaul__capacity_bps_hz=capacity)
+def square(signal_dbm_hz, capacity=1):
+    """Return a scenario of four sites, which by symmetry are worth the same."""
+    return ring(4, signal__psd_dbm_hz=signal_dbm_hz, fronthaul__capacity_bps_hz=capacity)
 
 
-def under_one_budget(first, second, budget):
-    top = pyo.ConcreteModel()
-    top.a, top.b = build_model(first), build_model(second)
-    top.a.objective.deactivate()
-    top.b.objective.deactivate()
-    top.budget = pyo.Constraint(expr=sum(top.a.rate.values()) + sum(top.b.rate.values()) <= budget)
-    top.objective = pyo.Objective(expr=top.a.t + top.b.t)
-    return top
+@pytest.fixture
+def top():
+    """A weak and a strong signal, whose eight sites share 1.6 bit/s/Hz."""
+    return under_one_budget(square(WEAK_DBM_HZ), square(STRONG_DBM_HZ), 1.6)
 
 
-@pytest.mark.parametrize("presolve", [True, False])
-@pytest.mark.parametrize("method", ["dc", "direct"])
-def test_two_scenarios_share_a_budget_as_a_search_over_its_split_does(method, presolve):
-    from scipy.optimize import minimize_scalar
-
-    top = under_one_budget(square(-140), square(-80), 1.6)
+@pytest.mark.parametrize("presolve", [True, slow(False)])
+@pytest.mark.parametrize("method", ["dc", slow("direct")])
+def test_two_scenarios_share_a_budget_as_a_search_over_its_split_does(top, method, presolve):
     designs = solve_blocks(top, method, presolve=presolve)
 
-    def objective(first):
-        parts = ((-140, first, top.a), (-80, 0.4 - first, top.b))
-        return sum(
-            solve(square(level, c), "global").cover_bound_m ** 2 / m.error_unit
-            for level, c, m in parts
-        )
+    def objective(weak_capacity):
+        weak = solve(square(WEAK_DBM_HZ, weak_capacity), "global")
+        strong = solve(square(STRONG_DBM_HZ, 0.4 - weak_capacity), "global")
+        return weak.cover_bound_m**2 / top.a.error_unit + strong.cover_bound_m**2 / top.b.error_unit
 
     best = minimize_scalar(objective, bounds=(0.01, 0.39), method="bounded")
+    total_rate = rates_of(designs["a"]).sum() + rates_of(designs["b"]).sum()
     assert top.objective() == pytest.approx(best.fun, rel=1e-4)
-    assert designs["a"].rates == pytest.approx(best.x, rel=5e-3)
-    assert designs["a"].rates.sum() + designs["b"].rates.sum() == pytest.approx(1.6, rel=1e-6)
-    assert [design.status for design in designs.values()] == ["optimal"] * 2
+    assert rates_of(designs["a"]) == pytest.approx(best.x, rel=5e-3)
+    assert total_rate == pytest.approx(1.6, rel=1e-6)
+    assert [design.status for design in designs.values()] == ["optimal", "optimal"]
 
 
+@pytest.mark.slow
 def test_a_block_under_multipath_shares_a_budget_with_one_in_line_of_sight():
     top = under_one_budget(square(-110), room(grid__bins=10), 0.5)
     designs = solve_blocks(top)
-    assert sum(design.rates.sum() for design in designs.values()) == pytest.approx(0.5, rel=1e-5)
+    total_rate = sum(rates_of(design).sum() for design in designs.values())
+    assert total_rate == pytest.approx(0.5, rel=1e-5)
     for name, design in designs.items():
-        assert top.component(name).squared_error() ** 0.5 == pytest.approx(
-            design.cover_bound_m, rel=1e-5
-        )
+        block = top.component(name)
+        assert block.squared_error() ** 0.5 == pytest.approx(design.cover_bound_m, rel=1e-5)
 
 
 def test_indexed_blocks_are_named_by_their_index():
@@ -60,28 +58,27 @@ def test_indexed_blocks_are_named_by_their_index():
         case.objective.deactivate()
     top.objective = pyo.Objective(expr=sum(case.t for case in top.case.values()))
     designs = solve_blocks(top)
-    assert designs["case[-110]"].cover_bound_m == pytest.approx(
-        solve(square(-110), "global").cover_bound_m, rel=1e-5
-    )
+    best = solve(square(-110), "global")
+    assert designs["case[-110]"].cover_bound_m == pytest.approx(best.cover_bound_m, rel=1e-5)
 
 
-def test_solve_points_to_solve_blocks_and_never_ignores_the_parent():
-    top = under_one_budget(square(-140), square(-80), 1.6)
+def test_solve_points_to_solve_blocks_and_never_ignores_the_parent(top):
     with pytest.raises(InputError, match="solve_blocks"):
         solve(top)
+
     top.a.objective.activate()
     with pytest.raises(InputError, match=r"budget is outside the block a.*solve_blocks"):
         solve(top.a)
     with pytest.raises(InputError, match=r"2 active objectives \(objective, a.objective\)"):
         solve_blocks(top)
+
     top.budget.deactivate()
     top.objective.deactivate()
     assert solve(top.a).status == "optimal"
 
 
-def test_a_failed_solve_keeps_a_design_for_each_block():
+def test_a_failed_solve_keeps_a_design_for_each_block(top):
     with pytest.raises(SolveError, match="iteration_limit") as failure:
-        solve_blocks(under_one_budget(square(-140), square(-80), 1.6), max_rounds=1)
-    assert {name: design.status for name, design in failure.value.design.items()} == dict.fromkeys(
-        "ab", "iteration_limit"
-    )
+        solve_blocks(top, max_rounds=1)
+    statuses = {name: design.status for name, design in failure.value.design.items()}
+    assert statuses == {"a": "iteration_limit", "b": "iteration_limit"}

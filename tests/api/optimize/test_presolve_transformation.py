@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 import pytest
 
 import cranpos
-from support import paper, room
+from support import paper, room, slow, slow_except, under_one_budget
 
 SCENARIOS = {
     "whole bins": lambda: paper(bins=6),
@@ -19,10 +19,12 @@ SCENARIOS = {
 
 
 def presolve():
+    """Return the transformation, which `build_model` has registered."""
     return pyo.TransformationFactory("cranpos.presolve")
 
 
 def with_a_budget(model):
+    """Add a limit on the total rate, and one on the rate of one bin, and return the model."""
     total = sum(model.capacity[j].value for j in model.sites)
     model.budget = pyo.Constraint(expr=sum(model.rate.values()) <= 0.6 * total)
     model.cap = pyo.Constraint(expr=model.share[0, 0] * model.bits[0, 0] <= 0.5)
@@ -30,12 +32,14 @@ def with_a_budget(model):
 
 
 def printed(model):
+    """Return the text of `pprint`."""
     stream = io.StringIO()
     model.pprint(stream)
     return stream.getvalue()
 
 
 def as_nl(model):
+    """Return the text of the model's NL file."""
     model.write("model.nl", io_options={"symbolic_solver_labels": True})
     return Path("model.nl").read_text()
 
@@ -45,6 +49,7 @@ class FirstCall(BaseException):
 
 
 def first_problem_of_solve(model, method, monkeypatch):
+    """Return the NL text of the first problem that `solve` hands to its solver."""
     solver = pyo.SolverFactory("ipopt_casadi")
     real_solve = solver.solve
 
@@ -59,8 +64,8 @@ def first_problem_of_solve(model, method, monkeypatch):
     return call.value.args[0]
 
 
-@pytest.mark.parametrize("method", ["dc", "direct"])
-@pytest.mark.parametrize("name", SCENARIOS)
+@pytest.mark.parametrize("method", ["dc", slow("direct")])
+@pytest.mark.parametrize("name", slow_except(SCENARIOS, "shares", "multipath"))
 def test_it_gives_the_very_problem_that_the_solver_is_first_handed(name, method, monkeypatch):
     model = with_a_budget(cranpos.build_model(SCENARIOS[name]()))
     presolved = presolve().create_using(model, linearize=method == "dc")
@@ -77,7 +82,7 @@ def test_the_result_can_be_printed_and_pickled_and_the_original_is_left_as_it_wa
     assert printed(pickle.loads(pickle.dumps(presolved))) == printed(presolved)
 
 
-@pytest.mark.parametrize("name", ["whole bins", "shares"])
+@pytest.mark.parametrize("name", [slow("whole bins"), "shares"])
 def test_a_pyomo_solver_finds_the_optimum_and_the_original_receives_it(name):
     model = with_a_budget(cranpos.build_model(SCENARIOS[name]()))
     expected = cranpos.solve(model.clone())
@@ -92,15 +97,24 @@ def test_a_pyomo_solver_finds_the_optimum_and_the_original_receives_it(name):
         assert pyo.value(constraint.body) == pytest.approx(1)
 
 
-def test_it_takes_a_model_of_several_blocks():
-    top = pyo.ConcreteModel()
-    top.a = cranpos.build_model(paper(bins=4))
-    top.b = cranpos.build_model(paper(bins=6))
-    top.a.objective.deactivate()
-    top.b.objective.deactivate()
-    top.budget = pyo.Constraint(expr=sum(top.a.rate.values()) + sum(top.b.rate.values()) <= 1)
-    top.objective = pyo.Objective(expr=top.a.t + top.b.t)
+def test_a_rate_with_a_lower_limit_is_not_linearized():
+    model = cranpos.build_model(paper(bins=4))
+    model.min_rate = pyo.Constraint(expr=model.rate[0] >= 0.05)
+    presolved = presolve().create_using(model, linearize=True)
+    assert "tangent" not in str(presolved.rate[0].expr)
+    assert "tangent" in str(presolved.rate[1].expr)
 
+
+def test_information_with_an_upper_limit_keeps_its_exact_definition():
+    model = cranpos.build_model(paper(bins=4))
+    model.max_information = pyo.Constraint(expr=model.information[0] <= 0.5)
+    presolved = presolve().create_using(model)
+    assert presolved.information_definition[0].active
+    assert not presolved.information_definition[1].active
+
+
+def test_it_takes_a_model_of_several_blocks():
+    top = under_one_budget(paper(bins=4), paper(bins=6), 1)
     presolved = presolve().create_using(top)
     pyo.SolverFactory("ipopt_casadi").solve(presolved)
     cranpos.solve_blocks(top)
