@@ -51,11 +51,11 @@ def print_bundled() -> None:
     """Print the errors of the bundled scenarios, as forecast and as simulated."""
     for name in ("paper", *BUNDLED_HALLS, "factory-oran", "campus", "depot"):
         simulation = cranpos.simulate(cranpos.solve(name), trials=TRIALS)
+        simulated = format_median_and_90th(simulation.percentiles_m)
         if simulation.forecast_note:
-            forecast = simulation.forecast_note
+            print_row(name, simulation.forecast_note, simulated)
         else:
-            forecast = format_median_and_90th(simulation.predicted_percentiles_m)
-        print_row(name, forecast, format_median_and_90th(simulation.percentiles_m))
+            print_row(name, format_median_and_90th(simulation.predicted_percentiles_m), simulated)
 
 
 def print_gains() -> None:
