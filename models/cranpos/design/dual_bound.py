@@ -2,7 +2,10 @@
 
 import numpy as np
 
-from cranpos.physics.links import LN2, Links
+from cranpos.design.operating_point import OperatingPoint
+from cranpos.physics.geometry.error import fisher
+from cranpos.physics.geometry.layout import Layout
+from cranpos.physics.links import LN2, Allocation, Links
 from cranpos.physics.rate import precision_for
 
 # A grid of nats a sample. Its step keeps the margin between points near 1%, and it starts far below any useful rate.
@@ -39,3 +42,51 @@ def most_worth(links: Links, gains: np.ndarray, worth: np.ndarray, capacity: flo
         over = nats[surplus.argmax(axis=2)].sum(axis=1) > budget
         low, high = np.where(over, middle, low), np.where(over, high, middle)
     return least
+
+
+def least_error(
+    layout: Layout,
+    operating: OperatingPoint,
+    capacity: np.ndarray,
+    sidelobes: np.ndarray,
+    near: Allocation,
+    points: np.ndarray,
+) -> float:
+    """A lower bound, in metres, on the worst error of any design whose sites' `sidelobes`, m^2, are no greater.
+
+    Precision, 1 / error^2, is concave in each bin's energy, so it lies under its tangent at the design `near`. The
+    worst precision is at most any weighted mean of those tangents over `points`, `(points, 2)`. That mean is linear in
+    the energies, so each site's most within its `capacity`, bit/s/Hz, is a Lagrangian dual of its own.
+    """
+    links, (ex, ey, distance) = operating.links, layout.heard(points)
+    gains = np.vstack([layout.gain(distance), operating.gain])
+    energy = np.array([links.energy(near, gain) for gain in gains])  # (points + 1, sites, bins)
+    found = [[links.signal_model.assess(row)[0] for row in rows] for rows in energy[:-1]]
+    information = np.array([[slope.value for slope in row] for row in found])
+    matrix = fisher(weight := layout.with_timing(information), ex, ey, layout.unknown_clock)
+    precision = 1 / matrix.squared_error()
+    pull = matrix.leverage() * (weight / np.maximum(information, 1e-300)) ** 2
+    means = np.array(
+        [(precision.min() / np.maximum(precision, 1e-300)) ** power for power in (30, 300, 3e4)]
+    )
+    means /= means.sum(axis=1, keepdims=True)
+    upper_bounds = means @ precision
+    for site in np.flatnonzero(capacity):
+        worth = (means * pull[:, site])[..., None] * np.array([row[site].gradient for row in found])
+        own, peaks = links.signal_model.assess(energy[-1, site], sidelobes=True)
+        # Any multiplier on the sidelobes gives a bound. Try some near the design's, which weighs them like variance.
+        usual = means @ (pull[:, site] * information[:, site] * own.value)
+        prices = np.outer(
+            [0, 0.4, 0.7, 1, 1.5, 3] if peaks.value * own.value > 1e-5 else [0], usual
+        )
+        worth = np.concatenate(
+            [np.tile(worth, (len(prices), 1, 1)), -prices.reshape(-1, 1, 1) * peaks.gradient], 1
+        )
+        gained = most_worth(
+            links.rows(slice(site, site + 1)), gains[:, site], worth, capacity[site]
+        )
+        gained -= (worth * energy[:, site]).sum(axis=(1, 2))
+        upper_bounds += (
+            gained.reshape(prices.shape) + prices * (sidelobes[site] - peaks.value)
+        ).min(axis=0)
+    return float(max(upper_bounds.min(), 1e-300) ** -0.5)

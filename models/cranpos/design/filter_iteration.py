@@ -5,10 +5,9 @@ filter held fixed, the cost is a constant plus sum(pull / kept), whose optimum u
 filter and the spectrum are updated in turn.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
+from cranpos.design.operating_point import Cost, OperatingPoint
 from cranpos.design.waterfilling.pricing import Bins
 from cranpos.physics.allocations import even, fit_capacity
 from cranpos.physics.links import LN2, Allocation, Links
@@ -17,47 +16,6 @@ from cranpos.physics.rate import entry_precision, nats_at
 # A gain in cost below this is a hundredth of the gap that is called optimal.
 _ROUNDS, _SETTLED = 40, 5e-4
 _LEAST_PULL = 1e-14  # Of a site's greatest. A bin that falls to it can still come back.
-
-
-class Cost(NamedTuple):
-    variance: np.ndarray  # (sites,), m^2: the CRB on range
-    sidelobes: np.ndarray  # (sites,), m^2: the squared error from sidelobes
-    fall: np.ndarray  # (sites, bins), m^2: minus the gradient of their sum in `Allocation.kept`
-
-    @property
-    def total(self) -> np.ndarray:
-        return self.variance + self.sidelobes
-
-
-class OperatingPoint(NamedTuple):
-    """Links, sized for the gains that they design for. Allocations here are those of these links."""
-
-    links: Links
-    gain: np.ndarray  # (sites,)
-    penalizes_sidelobes: bool = True  # Where the signal model has such a penalty.
-
-    def rows(self, which: np.ndarray) -> "OperatingPoint":
-        return OperatingPoint(self.links.rows(which), self.gain[which], self.penalizes_sidelobes)
-
-    def cost(self, allocation: Allocation) -> Cost:
-        return self.cost_of(allocation.kept)
-
-    def cost_of(self, kept: np.ndarray) -> Cost:
-        """For each bin's `Allocation.kept`, `(sites, bins)`."""
-        whole, assess = (
-            self.links.energy(self.links.unquantized(), self.gain),
-            self.links.signal_model.assess,
-        )
-        cost = Cost(np.full(len(kept), np.inf), np.zeros(len(kept)), np.zeros(kept.shape))
-        distinct, copies = self.links.alike(self.gain, kept.astype(np.float32))
-        for kind, site in enumerate(distinct):
-            information, sidelobes = assess(kept[site] * whole[site], self.penalizes_sidelobes)
-            if information.value > 1e-150:
-                cost.variance[kind], cost.sidelobes[kind] = 1 / information.value, sidelobes.value
-                cost.fall[kind] = whole[site] * (
-                    information.gradient / information.value**2 - sidelobes.gradient
-                )
-        return Cost(*(part[copies] for part in cost))
 
 
 def pull_of(cost: Cost, kept: np.ndarray) -> np.ndarray:

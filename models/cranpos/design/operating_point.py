@@ -1,9 +1,9 @@
 """Which gain each site designs for, where no design is best at every gain; and a lower bound on any design."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from cranpos.design.dual_bound import most_worth
-from cranpos.design.filter_iteration import OperatingPoint
 from cranpos.physics.allocations import even
 from cranpos.physics.curves import Curves, make_curves
 from cranpos.physics.geometry.error import fisher, position_error
@@ -18,6 +18,47 @@ _STEP_DB = 2.0  # Gains are rounded to this, so that sites which are much alike 
 _THRESHOLD, _MOST_LIFT_DB = float(from_db(12.0)), 20
 # For the lower bound. Any number gives a valid one, and each costs an assessment of every site.
 _POINTS = 6
+
+
+class Cost(NamedTuple):
+    variance: np.ndarray  # (sites,), m^2: the CRB on range
+    sidelobes: np.ndarray  # (sites,), m^2: the squared error from sidelobes
+    fall: np.ndarray  # (sites, bins), m^2: minus the gradient of their sum in `Allocation.kept`
+
+    @property
+    def total(self) -> np.ndarray:
+        return self.variance + self.sidelobes
+
+
+class OperatingPoint(NamedTuple):
+    """Links, sized for the gains that they design for. Allocations here are those of these links."""
+
+    links: Links
+    gain: np.ndarray  # (sites,)
+    penalizes_sidelobes: bool = True  # Where the signal model has such a penalty.
+
+    def rows(self, which: np.ndarray) -> "OperatingPoint":
+        return OperatingPoint(self.links.rows(which), self.gain[which], self.penalizes_sidelobes)
+
+    def cost(self, allocation: Allocation) -> Cost:
+        return self.cost_of(allocation.kept)
+
+    def cost_of(self, kept: np.ndarray) -> Cost:
+        """For each bin's `Allocation.kept`, `(sites, bins)`."""
+        whole, assess = (
+            self.links.energy(self.links.unquantized(), self.gain),
+            self.links.signal_model.assess,
+        )
+        cost = Cost(np.full(len(kept), np.inf), np.zeros(len(kept)), np.zeros(kept.shape))
+        distinct, copies = self.links.alike(self.gain, kept.astype(np.float32))
+        for kind, site in enumerate(distinct):
+            information, sidelobes = assess(kept[site] * whole[site], self.penalizes_sidelobes)
+            if information.value > 1e-150:
+                cost.variance[kind], cost.sidelobes[kind] = 1 / information.value, sidelobes.value
+                cost.fall[kind] = whole[site] * (
+                    information.gradient / information.value**2 - sidelobes.gradient
+                )
+        return Cost(*(part[copies] for part in cost))
 
 
 def _points(layout: Layout) -> np.ndarray:
@@ -85,51 +126,3 @@ def hardest_points(layout: Layout, curves: Curves, known: np.ndarray) -> np.ndar
         chosen.append(int(error.argmax()))
         error[np.hypot(*(points - points[chosen[-1]]).T) < layout.region.area**0.5 / 8] = 0
     return points[chosen]
-
-
-def least_error(
-    layout: Layout,
-    operating: OperatingPoint,
-    capacity: np.ndarray,
-    sidelobes: np.ndarray,
-    near: Allocation,
-    points: np.ndarray,
-) -> float:
-    """A lower bound, in metres, on the worst error of any design whose sites' `sidelobes`, m^2, are no greater.
-
-    Precision, 1 / error^2, is concave in each bin's energy, so it lies under its tangent at the design `near`. The
-    worst precision is at most any weighted mean of those tangents over `points`, `(points, 2)`. That mean is linear in
-    the energies, so each site's most within its `capacity`, bit/s/Hz, is a Lagrangian dual of its own.
-    """
-    links, (ex, ey, distance) = operating.links, layout.heard(points)
-    gains = np.vstack([layout.gain(distance), operating.gain])
-    energy = np.array([links.energy(near, gain) for gain in gains])  # (points + 1, sites, bins)
-    found = [[links.signal_model.assess(row)[0] for row in rows] for rows in energy[:-1]]
-    information = np.array([[slope.value for slope in row] for row in found])
-    matrix = fisher(weight := layout.with_timing(information), ex, ey, layout.unknown_clock)
-    precision = 1 / matrix.squared_error()
-    pull = matrix.leverage() * (weight / np.maximum(information, 1e-300)) ** 2
-    means = np.array(
-        [(precision.min() / np.maximum(precision, 1e-300)) ** power for power in (30, 300, 3e4)]
-    )
-    means /= means.sum(axis=1, keepdims=True)
-    upper_bounds = means @ precision
-    for site in np.flatnonzero(capacity):
-        worth = (means * pull[:, site])[..., None] * np.array([row[site].gradient for row in found])
-        own, peaks = links.signal_model.assess(energy[-1, site], sidelobes=True)
-        # Any multiplier on the sidelobes gives a bound. Try some near the design's, which weighs them like variance.
-        usual = means @ (pull[:, site] * information[:, site] * own.value)
-        prices = np.outer(
-            [0, 0.4, 0.7, 1, 1.5, 3] if peaks.value * own.value > 1e-5 else [0], usual
-        )
-        worth = np.concatenate(
-            [np.tile(worth, (len(prices), 1, 1)), -prices.reshape(-1, 1, 1) * peaks.gradient], 1
-        )
-        gained = most_worth(
-            links.rows(slice(site, site + 1)), gains[:, site], worth, capacity[site]
-        )
-        gained -= (worth * energy[:, site]).sum(axis=(1, 2))
-        upper_bounds += (
-            gained.reshape(prices.shape) + prices * (sidelobes[site] - peaks.value)
-        ).min(axis=0)
-    return float(max(upper_bounds.min(), 1e-300) ** -0.5)

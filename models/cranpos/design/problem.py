@@ -12,8 +12,8 @@ from typing import ClassVar, Protocol, Self
 
 import numpy as np
 
-from cranpos.design.filter_iteration import OperatingPoint
 from cranpos.design.gap import relative_gap
+from cranpos.design.operating_point import OperatingPoint
 from cranpos.design.quantizers import QUANTIZERS
 from cranpos.design.waterfilling.optimum import TRICKLE, Optimum
 from cranpos.dsp.estimators.ambiguity import Deployment, known_waveform_outlier_risk

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cranpos.design.filter_iteration import OperatingPoint
+from cranpos.design.operating_point import OperatingPoint
 from cranpos.physics.allocations import even, even_at, fit_capacity
 from cranpos.physics.links import Allocation
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import minimize
 
 from cranpos.design.classes import make_problem
-from cranpos.design.operating_point import least_error
+from cranpos.design.dual_bound import least_error
 from cranpos.physics.allocations import white
 from cranpos.physics.links import Allocation
 from support import dense_information, ring

@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from cranpos.design.filter_iteration import OperatingPoint
 from cranpos.design.gap import relative_gap
+from cranpos.design.operating_point import OperatingPoint
 from cranpos.design.problem import EvaluatedDesign, Problem
 from cranpos.design.waterfilling.optimum import Optimum, waterfill
 from cranpos.physics.allocations import even

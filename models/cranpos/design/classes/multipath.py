@@ -8,15 +8,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from cranpos.design.filter_iteration import (
-    OperatingPoint,
-    best_allocation,
-    fill,
-    information_upper_bound,
-    pull_of,
-)
+from cranpos.design.dual_bound import least_error
+from cranpos.design.filter_iteration import best_allocation, fill, information_upper_bound, pull_of
 from cranpos.design.gap import relative_gap
-from cranpos.design.operating_point import hardest_points, least_error, make_operating_point
+from cranpos.design.operating_point import OperatingPoint, hardest_points, make_operating_point
 from cranpos.design.problem import EvaluatedDesign, Problem
 from cranpos.design.waterfilling.optimum import Optimum, waterfill
 from cranpos.design.whole_tones import whole_even, whole_tones

@@ -8,9 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from cranpos.design.filter_iteration import OperatingPoint
 from cranpos.design.gap import relative_gap
-from cranpos.design.operating_point import hardest_points, make_operating_point
+from cranpos.design.operating_point import OperatingPoint, hardest_points, make_operating_point
 from cranpos.design.problem import EvaluatedDesign, Problem
 from cranpos.design.unknown_waveform_bound import least_joint_error
 from cranpos.design.waterfilling.optimum import Optimum, waterfill

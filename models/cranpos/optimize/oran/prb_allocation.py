@@ -7,7 +7,7 @@
 
 import numpy as np
 
-from cranpos.design.filter_iteration import OperatingPoint
+from cranpos.design.operating_point import OperatingPoint
 from cranpos.optimize.oran.patterns import Patterns
 from cranpos.optimize.oran.range_cost import RangeCost
 from cranpos.physics.oran.radio import Grid, Sections

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.design.filter_iteration import OperatingPoint
+from cranpos.design.operating_point import OperatingPoint
 from cranpos.physics.links import SPEED_OF_LIGHT
 from cranpos.physics.oran.block_float import block_bytes, noise_of
 from cranpos.physics.oran.numerology import TONES
