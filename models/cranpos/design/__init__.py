@@ -1,1 +1,10 @@
-"""A scenario as arrays, the one result type, and its file."""
+"""The design problem as arrays, what can be solved or bounded without a solver, and the result.
+
+- The problem: `problem` is the interface, and `classes` has one subclass for each problem class.
+  `network` has the costs and limits of a plan, and `quantizers` the kinds of quantizer.
+- Each site's optimum: `waterfilling` under line of sight. Otherwise `operating_point` chooses a
+  path gain, `filter_iteration` optimizes for it, and `whole_tones` rounds the result.
+- Lower bounds on the error: `dual_bound` and `unknown_waveform_bound`. `gap` turns one into a gap.
+- The result: `design`, with its `records` and `outages`. `load` and `verification` read its file,
+  and `senders` configures each site's encoder from it.
+"""

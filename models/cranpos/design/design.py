@@ -1,4 +1,7 @@
-"""The result of every method."""
+"""`Design`, the result of every method, and the writing of its file.
+
+Pickles name `cranpos.design.design.Design`, so the class must stay in this module.
+"""
 
 import hashlib
 import math
@@ -18,27 +21,38 @@ from cranpos.design.records import Floor, PlanReport, Round
 from cranpos.dsp.estimators.ambiguity import Deployment, worst_outlier_risk
 from cranpos.output import PathLike, atomic, length
 from cranpos.physics.curves import Curves
-from cranpos.physics.geometry import worst_case
 from cranpos.physics.geometry.coverage import share_of
 from cranpos.physics.geometry.layout import Layout
-from cranpos.physics.links import Allocation
+from cranpos.physics.geometry.worst_case import TOLERANCE, WorstCase, worst_case
+from cranpos.physics.links import Allocation, Links
 from cranpos.physics.oran.radio import Sections, on_grid
 from cranpos.scenario import quantities
 from cranpos.scenario.schema import Scenario
 from cranpos.tables import Tabular
 
+#: The version of the design file's format.
 FORMAT_VERSION = 1
-_DB = 10 / math.log(10)
-
-
-def finite(value: float) -> float | None:
-    """Strict JSON has no infinity."""
-    return float(value) if math.isfinite(value) else None
+# This turns the natural logarithm of a power into decibels.
+_DB_PER_LOG = 10 / math.log(10)
+# A rate is a rounding error under its capacity. This keeps that from costing a whole byte.
+_BYTE_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """One site of a design. Its arrays are `(bins,)`, and the noise is infinite in a dropped bin."""
+    """One site of a design.
+
+    Attributes
+    ----------
+    name, position_m
+        The site's name, and its x, y and z.
+    capacity_bps_hz, rate_bps_hz
+        What its link can carry, and what it sends.
+    shadow_price_m_per_bps_hz
+        How fast the worst error falls as its capacity grows.
+    share, quantization_noise_dbm_hz
+        Its rows of the design's arrays, `(bins,)`.
+    """
 
     name: str
     position_m: tuple[float, ...]
@@ -51,283 +65,391 @@ class Site:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design(Tabular):
-    """How every site quantizes. Every figure is computed from the spectra, on first use.
+    """How every site quantizes, and how well the network then locates.
 
-    docs/python.md lists the public attributes. The others, such as `problem`, are for the package's own folders.
+    A design is immutable, and can be pickled. Its figures are computed from the spectra when they
+    are first read. The attributes below are public, and so are the methods `save`, `to_dict` and
+    `to_dataframe`. The others, such as `problem`, are for use within cranpos.
+
+    Attributes
+    ----------
+    scenario
+        The scenario that the design is for.
+    frequency_hz
+        The frequency of each bin from the centre of the band, `(bins,)`.
+    share
+        The fraction of each bin that is sent, `(sites, bins)`.
+    quantization_noise_dbm_hz
+        The density of the quantization noise, `(sites, bins)`. It is infinite in a dropped bin.
+    sites
+        A `Site` for each site, with its rate and its shadow price.
+    sections
+        Each site's sections if it is an O-RAN radio, and otherwise None.
+    worst_case_m, worst_point_m, worst_case_is_sampled
+        The largest error bound in the region, where it is, and whether it is only sampled.
+    cover_bound_m
+        The root of the paper's objective, or None.
+    covered_share
+        The fraction of the region in which a target can be located.
+    gap
+        How far the design can be from the optimum, as a fraction.
+    outages
+        What the failure of each site would do, the worst first.
+    outlier_risk
+        The probability that a sidelobe is taken for the peak, or None.
+    method, solver, status, message, iterations, history
+        How the design was made, and how that ended.
+    spread
+        The fraction of each link that is spread over the band. It is None for an unknown waveform
+        that has its sidelobe penalty instead.
+    plan
+        What `plan` was asked for and found, or None.
+    floor
+        The bound that was proven for an edited model or for O-RAN sections, or None.
     """
 
     scenario: Scenario
-    share: np.ndarray  # (sites, bins)
-    quantization_noise_dbm_hz: np.ndarray  # (sites, bins), infinite in a dropped bin
+    share: np.ndarray
+    quantization_noise_dbm_hz: np.ndarray
     method: str
     status: str
     solver: str | None = None
     iterations: int = 0
     history: tuple[Round, ...] = ()
     message: str | None = None
-    # None where an unknown waveform has its penalty on sidelobes instead.
     spread: float | None = 0.0
     plan: PlanReport | None = None
     floor: Floor | None = None
-    sections: tuple[Sections, ...] | None = None  # For each site, with an O-RAN radio.
+    sections: tuple[Sections, ...] | None = None
 
     def __post_init__(self) -> None:
-        self.share.flags.writeable = self.quantization_noise_dbm_hz.flags.writeable = False
+        self.share.flags.writeable = False
+        self.quantization_noise_dbm_hz.flags.writeable = False
+
+    def _field_values(self) -> tuple[Any, ...]:
+        """Return the constructor's arguments, which are all that defines a design."""
+        return tuple(getattr(self, each.name) for each in fields(self))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), tuple(getattr(self, field.name) for field in fields(self))
+        return type(self), self._field_values()
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Design) and all(
-            np.array_equal(mine, theirs) if isinstance(mine, np.ndarray) else mine == theirs
-            for mine, theirs in zip(self.__reduce__()[1], other.__reduce__()[1], strict=True)
-        )
+        if not isinstance(other, Design):
+            return False
+        for mine, theirs in zip(self._field_values(), other._field_values(), strict=True):
+            is_array = isinstance(mine, np.ndarray)
+            is_equal = np.array_equal(mine, theirs) if is_array else mine == theirs
+            if not is_equal:
+                return False
+        return True
 
     def __hash__(self) -> int:
         return hash((self.scenario, self.method))
 
     def __repr__(self) -> str:
-        return f"<Design: {self.method}, {self.status}, {self.share.shape[0]} sites by {self.share.shape[1]} bins>"
+        sites, bins = self.share.shape
+        return f"<Design: {self.method}, {self.status}, {sites} sites by {bins} bins>"
 
-    def knowing(self, problem: Problem, proof: worst_case.WorstCase | None = None) -> "Design":
-        """This design, spared from working out again what its maker has at hand."""
-        vars(self).update({"problem": problem} | ({"proof": proof} if proof else {}))
+    # Copies.
+
+    def knowing(self, problem: Problem, proof: WorstCase | None = None) -> "Design":
+        """Return this design, with a problem and a worst case that its maker has at hand."""
+        vars(self)["problem"] = problem
+        if proof:
+            vars(self)["proof"] = proof
         return self
 
     def restated(self, **changes: Any) -> "Design":
-        """The same spectra under another status or name, with all that has been worked out of them."""
+        """Return a copy with other fields, which keeps all that has been computed."""
         design = replace(self, **changes)
         vars(design).update(vars(self) | changes)
         return design
 
-    @cached_property
-    def problem(self) -> Problem:
-        return make_problem(self.scenario)
-
-    @property
-    def allocation(self) -> Allocation:
-        return Allocation(
-            self.share, np.log(self.problem.links.noise) - self.quantization_noise_dbm_hz / _DB
-        )
-
-    @property
-    def codec_capacity(self) -> np.ndarray:
-        """What a frame's header must come out of. Sections have paid for theirs."""
-        return self.problem.capacity * (np.float64(1e6) if self.sections else 1)
-
-    @property
-    def deployment(self) -> Deployment:
-        problem, active = self.problem, self.problem.active
-        sending = (
-            problem.links.rows(active),
-            self.allocation.rows(active),
-            self.codec_capacity[active],
-        )
-        return Deployment(on_grid(self.scenario).signal, problem.active_layout, *sending)
-
-    @cached_property
-    def information(self) -> np.ndarray:
-        return self.problem.information(self.allocation)
-
-    @cached_property
-    def curves(self) -> Curves:
-        return self.problem.curves(self.allocation)
-
-    @cached_property
-    def rates(self) -> np.ndarray:
-        if (grid := self.problem.grid) and self.sections:
-            return np.array([8 * grid.wire_bytes(own) / grid.samples for own in self.sections])
-        return self.problem.links.rate(self.allocation)
-
-    @cached_property
-    def proof(self) -> worst_case.WorstCase:
-        tolerance = self.plan.proof_tolerance if self.plan else worst_case.TOLERANCE
-        return worst_case.worst_case(self.area, self.curves, tolerance)
-
-    @cached_property
-    def area(self) -> Layout:
-        """The layout, over the part of the region that the worst case is for."""
-        plan = self.plan
-        return (
-            held_area(self.problem.layout, self.curves, plan.outages, plan.coverage)
-            if plan
-            else self.problem.layout
-        )
-
-    @property
-    def covered_share(self) -> float:
-        """Of the region's area, the part where a target can be located."""
-        return share_of(self.problem.layout)
-
-    @cached_property
-    def outages(self) -> tuple[Outage, ...]:
-        """What each site's failure alone would do, the dearest first."""
-        outages, coverage = (self.plan.outages, self.plan.coverage) if self.plan else (0, None)
-        return ranked_outages(self.problem, self.curves, self.area, bool(outages), coverage)
+    # The public figures.
 
     @property
     def frequency_hz(self) -> np.ndarray:
-        """`(bins,)`, from the centre of the band, ascending."""
+        """The frequency of each bin from the centre of the band, `(bins,)`, in ascending order."""
         return self.problem.links.frequency_hz.copy()
 
     @property
     def worst_case_m(self) -> float:
-        """A proven upper bound on the error bound over the region, within 1% of its value at `worst_point_m`.
+        """A proven upper bound on the error bound over the region.
 
-        Where `worst_case_is_sampled`, it is that value.
+        It is within 1% of the error bound at `worst_point_m`. If `worst_case_is_sampled` is true,
+        it is just that value.
         """
         return float(self.proof.ceiling_m)
 
     @property
-    def worst_case_is_sampled(self) -> bool:
-        """Whether `worst_case_m` is only the worst that a search found, as for an unknown waveform."""
-        return self.problem.worst_case_is_sampled
-
-    @property
-    def planned_m(self) -> float:
-        """The error that a plan is held to."""
-        return (
-            (self.outages[0].worst_case_m or math.inf)
-            if self.plan and self.plan.outages
-            else self.worst_case_m
-        )
-
-    @property
     def worst_point_m(self) -> tuple[float, float]:
+        """The point of the region with the largest error bound that was found."""
         return self.proof.point_m
+
+    @property
+    def worst_case_is_sampled(self) -> bool:
+        """Whether `worst_case_m` is only the worst that a search found, and is not proven."""
+        return self.problem.worst_case_is_sampled
 
     @cached_property
     def cover_bound_m(self) -> float | None:
-        """The root of the paper's objective. None where no cover within the limit on circles gives a bound."""
+        """The root of the paper's objective, or None if no cover of circles gives a bound."""
         problem = self.problem
-        return (
-            None
-            if problem.circles is None
-            else problem.cover_bound(problem.circle_bounds(self.curves))
-        )
+        if problem.circles is None:
+            return None
+        return problem.cover_bound(problem.circle_bounds(self.curves))
+
+    @property
+    def covered_share(self) -> float:
+        """The fraction of the region's area in which a target can be located."""
+        return share_of(self.problem.layout)
 
     @cached_property
     def gap(self) -> float:
-        """What was minimized is at most 1 + gap times the least that any design within the same limits can reach."""
+        """The optimality gap, which is infinite if it is not known.
+
+        What was minimized is at most `1 + gap` times the least that is possible within the same
+        limits. For a known waveform with a sidelobe penalty, one of those limits is that the
+        penalty is no greater at any site.
+        """
         if self.floor:
             return self.floor.gap
-        if self.plan:
-            if self.plan.target_m:
-                return relative_gap(self.plan.cost, self.plan.floor_cost or 0.0)
-            return relative_gap(self.planned_m, self.plan.floor_m or 0.0)
-        return self.problem.design_gap(self)
+        if self.plan is None:
+            return self.problem.design_gap(self)
+        if self.plan.target_m:
+            value = self.plan.cost
+            lower_bound = self.plan.floor_cost
+        else:
+            value = self.planned_m
+            lower_bound = self.plan.floor_m
+        return relative_gap(value, 0.0 if lower_bound is None else lower_bound)
 
-    @property
-    def rate_unit(self) -> tuple[str, float]:
-        """The unit that the user gave rates in, and how much of it is a bit/s/Hz."""
-        return quantities.rate_unit(self.scenario, self.plan.asked_in_mbps if self.plan else None)
-
-    @property
-    def optimal_gap(self) -> float:
-        """Up to this gap, it is called optimal."""
-        return self.problem.optimal_gap(is_plan=self.plan is not None)
+    @cached_property
+    def outages(self) -> tuple[Outage, ...]:
+        """What the failure of each site alone would do, the worst first."""
+        keep_area = bool(self.plan and self.plan.outages)
+        coverage = self.plan.coverage if self.plan else None
+        return ranked_outages(self.problem, self.curves, self.area, keep_area, coverage)
 
     @cached_property
     def outlier_risk(self) -> float | None:
-        """The chance, at the worst of several points, that an estimator picks a wrong peak and misses the bound."""
+        """The probability that an estimator picks a wrong peak, at the worst of several points."""
         return worst_outlier_risk(self.deployment, self.worst_point_m, self.problem.outlier_risk)
 
     @cached_property
     def sites(self) -> tuple[Site, ...]:
-        problem = self.problem
-        prices = problem.prices(self.curves, np.array(self.worst_point_m))
-        columns = (
-            quantities.site_names(self.scenario),
-            map(tuple, quantities.site_positions(self.scenario).tolist()),
-            problem.capacity.tolist(),
-            self.rates.tolist(),
-            prices.tolist(),
-            self.share,
-            self.quantization_noise_dbm_hz,
+        """A record for each site, in the scenario's order."""
+        positions_m = quantities.site_positions(self.scenario).tolist()
+        prices = self.problem.prices(self.curves, np.array(self.worst_point_m))
+        return tuple(
+            Site(
+                name=name,
+                position_m=tuple(positions_m[index]),
+                capacity_bps_hz=float(self.problem.capacity[index]),
+                rate_bps_hz=float(self.rates[index]),
+                shadow_price_m_per_bps_hz=float(prices[index]),
+                share=self.share[index],
+                quantization_noise_dbm_hz=self.quantization_noise_dbm_hz[index],
+            )
+            for index, name in enumerate(quantities.site_names(self.scenario))
         )
-        return tuple(Site(*row) for row in zip(*columns, strict=True))
+
+    # What the other packages of cranpos use.
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The scenario as arrays."""
+        return make_problem(self.scenario)
+
+    @property
+    def allocation(self) -> Allocation:
+        """The spectra, in the form that the physics computes with."""
+        log_quantization_noise = self.quantization_noise_dbm_hz / _DB_PER_LOG
+        return Allocation(self.share, np.log(self.problem.links.noise) - log_quantization_noise)
+
+    @cached_property
+    def information(self) -> np.ndarray:
+        """What each site maximizes, `(sites,)` in 1/m^2. See `Problem.information`."""
+        return self.problem.information(self.allocation)
+
+    @cached_property
+    def curves(self) -> Curves:
+        """Each site's information about range, as a function of its path gain."""
+        return self.problem.curves(self.allocation)
+
+    @cached_property
+    def area(self) -> Layout:
+        """The layout, over the part of the region that the worst case is for."""
+        if self.plan is None:
+            return self.problem.layout
+        return held_area(self.problem.layout, self.curves, self.plan.outages, self.plan.coverage)
+
+    @cached_property
+    def proof(self) -> WorstCase:
+        """The bounds on the worst error over `area`, and the points at which it is reached."""
+        tolerance = self.plan.proof_tolerance if self.plan else TOLERANCE
+        return worst_case(self.area, self.curves, tolerance)
+
+    @cached_property
+    def rates(self) -> np.ndarray:
+        """What each site sends, `(sites,)` in bit/s/Hz. An O-RAN radio's includes its headers."""
+        grid = self.problem.grid
+        if grid and self.sections:
+            wire_bytes = np.array([grid.wire_bytes(sections) for sections in self.sections])
+            return 8 * wire_bytes / grid.samples
+        return self.problem.links.rate(self.allocation)
+
+    @property
+    def planned_m(self) -> float:
+        """The error that a plan is held to. That is after the worst failure, if it allows one."""
+        if not (self.plan and self.plan.outages):
+            return self.worst_case_m
+        worst_m = self.outages[0].worst_case_m
+        return math.inf if worst_m is None else worst_m
+
+    @property
+    def optimal_gap(self) -> float:
+        """The largest gap at which this design is called optimal."""
+        return self.problem.optimal_gap(is_plan=self.plan is not None)
+
+    @property
+    def rate_unit(self) -> tuple[str, float]:
+        """The unit that the user gave rates in, and how many of it make 1 bit/s/Hz."""
+        return quantities.rate_unit(self.scenario, self.plan.asked_in_mbps if self.plan else None)
+
+    @property
+    def deployment(self) -> Deployment:
+        """The sites that send and how they quantize, as the outlier risk needs them."""
+        problem = self.problem
+        active = problem.active
+        # A deployment's capacity only limits the room for a frame's header. Sections have paid for
+        # their headers already, so they have no such limit.
+        capacity = np.full(len(active), np.inf) if self.sections else problem.capacity[active]
+        return Deployment(
+            signal=on_grid(self.scenario).signal,
+            layout=problem.active_layout,
+            links=problem.links.rows(active),
+            allocation=self.allocation.rows(active),
+            capacity=capacity,
+        )
+
+    # The table, and the file.
 
     def headline(self) -> str:
-        worst = length(self.worst_case_m, 4) + " (sampled)" * self.worst_case_is_sampled
+        worst = length(self.worst_case_m, 4)
+        if self.worst_case_is_sampled:
+            worst += " (sampled)"
         return f"Worst error bound {worst}, {self.status}, gap {self.gap:.2%} ({self.method})"
 
     def table_rows(self) -> list[dict[str, Any]]:
-        """One for each site."""
-        signal, mbps = self.scenario.signal, quantities.mbps_per_bps_hz(self.scenario)
-        return [
-            {
+        """Return a row for each site."""
+        signal = self.scenario.signal
+        mbps_per_bps_hz = quantities.mbps_per_bps_hz(self.scenario)
+        rows = []
+        for site in self.sites:
+            x_m, y_m, z_m = site.position_m
+            bits_per_fix = site.rate_bps_hz * signal.bandwidth_hz * signal.duration_s
+            row = {
                 "name": site.name,
-                **dict(zip(("x_m", "y_m", "z_m"), site.position_m, strict=True)),
+                "x_m": x_m,
+                "y_m": y_m,
+                "z_m": z_m,
                 "capacity_bps_hz": site.capacity_bps_hz,
-                "capacity_mbps": site.capacity_bps_hz * mbps,
+                "capacity_mbps": site.capacity_bps_hz * mbps_per_bps_hz,
                 "rate_bps_hz": site.rate_bps_hz,
-                "bytes_a_fix": int(
-                    site.rate_bps_hz * signal.bandwidth_hz * signal.duration_s / 8 * (1 + 1e-9)
-                ),
+                "bytes_a_fix": int(bits_per_fix / 8 * (1 + _BYTE_TOLERANCE)),
                 "shadow_price_m_per_bps_hz": site.shadow_price_m_per_bps_hz,
             }
-            for site in self.sites
-        ]
+            rows.append(row)
+        return rows
 
     def to_dict(self) -> dict[str, Any]:
-        """The contents of the design file."""
-        noise = self.quantization_noise_dbm_hz.astype(object)
-        noise[np.isinf(self.quantization_noise_dbm_hz)] = None
+        """Return the contents of the design file."""
+        plan = self.plan.model_dump(mode="json", exclude_defaults=True) if self.plan else None
         return {
             "format_version": FORMAT_VERSION,
             "cranpos_version": __version__,
-            **{
-                key: getattr(self, key)
-                for key in ("method", "solver", "status", "message", "iterations", "spread")
-            },
+            "method": self.method,
+            "solver": self.solver,
+            "status": self.status,
+            "message": self.message,
+            "iterations": self.iterations,
+            "spread": self.spread,
             "worst_case_m": self.worst_case_m,
             "worst_case_is_sampled": self.worst_case_is_sampled,
             "worst_point_m": list(self.worst_point_m),
             "covered_share": self.covered_share,
             "cover_bound_m": self.cover_bound_m,
             "gap": finite(self.gap),
-            "floor": self.floor and self.floor.model_dump(),
-            "plan": self.plan and self.plan.model_dump(mode="json", exclude_defaults=True),
+            "floor": self.floor.model_dump() if self.floor else None,
+            "plan": plan,
             "history": [entry.model_dump() for entry in self.history],
             "scenario": self.scenario.to_dict(),
             "frequency_hz": self.frequency_hz.tolist(),
-            "sites": [
-                vars(site)
-                | {
-                    "position_m": list(site.position_m),
-                    "share": site.share.tolist(),
-                    "quantization_noise_dbm_hz": row,
-                }
-                | (
-                    {"sections": [section._asdict() for section in self.sections[n]]}
-                    if self.sections
-                    else {}
-                )
-                for n, (site, row) in enumerate(zip(self.sites, noise.tolist(), strict=True))
-            ],
+            "sites": [self._site_to_dict(index) for index in range(len(self.sites))],
         }
 
+    def _site_to_dict(self, index: int) -> dict[str, Any]:
+        site = self.sites[index]
+        noise_dbm_hz = site.quantization_noise_dbm_hz.astype(object)
+        noise_dbm_hz[np.isinf(site.quantization_noise_dbm_hz)] = None
+        entry = {
+            "name": site.name,
+            "position_m": list(site.position_m),
+            "capacity_bps_hz": site.capacity_bps_hz,
+            "rate_bps_hz": site.rate_bps_hz,
+            "shadow_price_m_per_bps_hz": site.shadow_price_m_per_bps_hz,
+            "share": site.share.tolist(),
+            "quantization_noise_dbm_hz": noise_dbm_hz.tolist(),
+        }
+        if self.sections:
+            entry["sections"] = [section._asdict() for section in self.sections[index]]
+        return entry
+
     def encoded(self) -> bytes:
+        """Return the bytes of the design file."""
         return to_json(self.to_dict(), inf_nan_mode="null")
 
     def save(self, path: PathLike) -> None:
-        """Write the design file, atomically."""
+        """Write the design file. If that fails, any earlier file stays as it was."""
         content = self.encoded()
         with atomic(path) as scratch:
             scratch.write_bytes(content)
 
 
-def digest(share: np.ndarray, noise_dbm_hz: np.ndarray) -> str:
-    return hashlib.sha256(np.array([share, noise_dbm_hz], dtype="<f8").tobytes()).hexdigest()[:16]
-
-
 def make_design(
-    problem: Problem, allocation: Allocation, method: str, status: str, **details: Any
+    problem: Problem,
+    allocation: Allocation,
+    method: str,
+    status: str,
+    floor: Floor | None = None,
+    **details: Any,
 ) -> Design:
-    noise_dbm_hz = _DB * (np.log(problem.links.noise) - allocation.log_noise_ratio)
+    """Return the design that has `allocation`. `details` are further fields of `Design`."""
+    share, noise_dbm_hz = to_spectra(problem.links, allocation)
+    if floor:
+        floor = floor.model_copy(update={"spectra": digest(share, noise_dbm_hz)})
+    design = Design(problem.scenario, share, noise_dbm_hz, method, status, floor=floor, **details)
+    return design.knowing(problem)
+
+
+def to_spectra(links: Links, allocation: Allocation) -> tuple[np.ndarray, np.ndarray]:
+    """Return the shares and the quantization noise in dBm/Hz. Both are `(sites, bins)`.
+
+    A dropped bin gets both a share of 0 and infinite noise.
+    """
+    noise_dbm_hz = _DB_PER_LOG * (np.log(links.noise) - allocation.log_noise_ratio)
     share = np.where(np.isinf(noise_dbm_hz), 0.0, allocation.share)
     noise_dbm_hz[share == 0] = np.inf
-    if floor := details.get("floor"):
-        details["floor"] = floor.model_copy(update={"spectra": digest(share, noise_dbm_hz)})
-    design = Design(problem.scenario, share, noise_dbm_hz, method, status, **details)
-    return design.knowing(problem)
+    return share, noise_dbm_hz
+
+
+def digest(share: np.ndarray, noise_dbm_hz: np.ndarray) -> str:
+    """Return a short fingerprint of the spectra. Saved files hold it, so it must never change."""
+    content = np.array([share, noise_dbm_hz], dtype="<f8").tobytes()
+    return hashlib.sha256(content).hexdigest()[:16]
+
+
+def finite(value: float) -> float | None:
+    """Return `value`, or None if it is not finite, since strict JSON has no infinity."""
+    return float(value) if math.isfinite(value) else None

@@ -1,4 +1,15 @@
-"""An upper bound on a weighted sum of one site's energies, at several gains at once, under its rate limit."""
+"""A lower bound on the worst error of any design for a known waveform, outside the paper's setting.
+
+A point's precision, 1 / error^2, is concave in the energy that each bin keeps. So:
+
+1. At each of a few hard points, the precision lies under its tangent at some design.
+2. The least precision over the region is at most any weighted mean of those tangents.
+3. That mean is linear in the energies, so the sites separate. A Lagrangian dual bounds what each
+   site can add to it within its capacity.
+
+The bound covers the designs whose sidelobe penalty is at no site greater than a given one. That
+limit is dualized too, with a second multiplier.
+"""
 
 import numpy as np
 
@@ -8,85 +19,161 @@ from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.links import LN2, Allocation, Links
 from cranpos.physics.rate import precision_for
 
-# A grid of nats a sample. Its step keeps the margin between points near 1%, and it starts far below any useful rate.
-# `_PLENTY` nats above the strongest bin's ln(1 + s), a bin has lost only e^-12 of its signal.
-_STEP, _FIRST, _PLENTY = 0.25, 1e-4, 12.0
+# Three weighted means are tried. A point's weight is its squared error to one of these powers.
+_ERROR_EXPONENTS = (30, 300, 3e4)
+# Any multiplier on the sidelobe penalty gives a bound. These multiples of the design's own, which
+# weighs the penalty like variance, are tried.
+_SIDELOBE_MULTIPLES = (0, 0.4, 0.7, 1, 1.5, 3)
+# A penalty under this fraction of the site's variance needs no multiplier.
+_NEGLIGIBLE_PENALTY = 1e-5
 
+# A bin's best rate is sought on a grid of nats for each sample. The grid starts far below any
+# useful rate, and is geometric at first. Its steps keep the margin between its points near 1%.
+_FIRST_NATS = 1e-4
+_GEOMETRIC_POINTS = 55
+_LINEAR_FROM_NATS = 1.5
+_STEP_NATS = 0.25
+# The grid ends this far above the strongest bin's ln(1 + s), where a bin loses e^-12 of its signal.
+_HEADROOM_NATS = 12.0
 
-def most_worth(links: Links, gains: np.ndarray, worth: np.ndarray, capacity: float) -> np.ndarray:
-    """For one site: upper bounds, `(cases,)`, on the sum of `worth`, `(cases, gains, bins)`, times the energy.
-
-    Each is a Lagrangian dual. A bin's best precision is sought on a grid, with a margin for what lies between.
-    """
-    snr = gains[:, None] * links.snr
-    load = np.broadcast_to(links.sized_for(gains).load, snr.shape)  # (gains, bins)
-    most = max(np.log1p(load.max()), capacity * LN2) + _PLENTY
-    nats = np.concatenate(
-        [[0], np.geomspace(_FIRST, 6 * _STEP, 55)[:-1], np.arange(6 * _STEP, most + _STEP, _STEP)]
-    )
-    scale = worth * (links.signal_model.direct_share * links.tones * snr)
-    value = np.einsum("cgk,gkn->ckn", scale, precision_for(load[..., None], nats), optimize=True)
-    # Each term's curvature is at most its slope, so it rises above a chord by no more than this.
-    width = np.diff(nats)
-    bulge = np.diff(value, axis=2) * (width * np.exp(width) / 8)
-    value[..., 1:] += np.maximum(bulge, np.roll(bulge, -1, axis=2))
-    value[..., 1] += 3 * bulge[..., 0]  # So that the chord from 0 passes above the first interval.
-    value[..., -1] = np.maximum(value[..., -1], scale.sum(axis=1))
-    budget = capacity * LN2 * snr.shape[1]
-    top = np.log((value[..., 1:] / nats[1:]).max(axis=(1, 2)) + 1e-300)
-    low, high, least = top - 40, top, np.exp(top) * budget
-    for _ in range(16):
-        price = np.exp(middle := (low + high) / 2)
-        surplus = value - price[:, None, None] * nats
-        least = np.minimum(least, surplus.max(axis=2).sum(axis=1) + price * budget)
-        over = nats[surplus.argmax(axis=2)].sum(axis=1) > budget
-        low, high = np.where(over, middle, low), np.where(over, high, middle)
-    return least
+# The price of a nat is sought over this range of its logarithm, with this many bisections.
+_LOG_PRICE_SPAN = 40
+_BISECTIONS = 16
+# This keeps logarithms and quotients finite where a site or a point has no information.
+_TINY = 1e-300
 
 
 def least_error(
     layout: Layout,
     operating: OperatingPoint,
     capacity: np.ndarray,
-    sidelobes: np.ndarray,
+    max_sidelobes: np.ndarray,
     near: Allocation,
     points: np.ndarray,
 ) -> float:
-    """A lower bound, in metres, on the worst error of any design whose sites' `sidelobes`, m^2, are no greater.
+    """Return a lower bound on the worst error, in metres.
 
-    Precision, 1 / error^2, is concave in each bin's energy, so it lies under its tangent at the design `near`. The
-    worst precision is at most any weighted mean of those tangents over `points`, `(points, 2)`. That mean is linear in
-    the energies, so each site's most within its `capacity`, bit/s/Hz, is a Lagrangian dual of its own.
+    Parameters
+    ----------
+    capacity
+        `(sites,)`, in bit/s/Hz.
+    max_sidelobes
+        The greatest sidelobe penalty that each site may have, `(sites,)` in m^2.
+    near
+        The allocation, for the links of `operating`, at which the tangents are taken. The bound is
+        valid for any, and tightest for the best.
+    points
+        The points at which they are taken, `(points, 2)` in metres.
     """
-    links, (ex, ey, distance) = operating.links, layout.heard(points)
+    links = operating.links
+    assess = links.signal_model.assess
+    ex, ey, distance = layout.heard(points)
+    # Each point has a row of gains. The last row is for the operating point, and its sidelobes.
     gains = np.vstack([layout.gain(distance), operating.gain])
     energy = np.array([links.energy(near, gain) for gain in gains])  # (points + 1, sites, bins)
-    found = [[links.signal_model.assess(row)[0] for row in rows] for rows in energy[:-1]]
-    information = np.array([[slope.value for slope in row] for row in found])
-    matrix = fisher(weight := layout.with_timing(information), ex, ey, layout.unknown_clock)
+
+    # Step 1: the precision at each point, and its gradient.
+    information = np.empty(distance.shape)  # (points, sites)
+    information_gradient = np.empty(energy[:-1].shape)
+    for point, site in np.ndindex(information.shape):
+        site_information, _ = assess(energy[point, site])
+        information[point, site] = site_information.value
+        information_gradient[point, site] = site_information.gradient
+    weight = layout.with_timing(information)
+    matrix = fisher(weight, ex, ey, layout.unknown_clock)
     precision = 1 / matrix.squared_error()
-    pull = matrix.leverage() * (weight / np.maximum(information, 1e-300)) ** 2
-    means = np.array(
-        [(precision.min() / np.maximum(precision, 1e-300)) ** power for power in (30, 300, 3e4)]
-    )
-    means /= means.sum(axis=1, keepdims=True)
-    upper_bounds = means @ precision
+    precision_slope = matrix.leverage() * (weight / np.maximum(information, _TINY)) ** 2
+
+    # Step 2: the weighted means.
+    point_weights = _point_weights(precision)  # (means, points)
+    precision_bounds = point_weights @ precision
+
+    # Step 3: what each site can add to each mean.
     for site in np.flatnonzero(capacity):
-        worth = (means * pull[:, site])[..., None] * np.array([row[site].gradient for row in found])
-        own, peaks = links.signal_model.assess(energy[-1, site], sidelobes=True)
-        # Any multiplier on the sidelobes gives a bound. Try some near the design's, which weighs them like variance.
-        usual = means @ (pull[:, site] * information[:, site] * own.value)
-        prices = np.outer(
-            [0, 0.4, 0.7, 1, 1.5, 3] if peaks.value * own.value > 1e-5 else [0], usual
-        )
-        worth = np.concatenate(
-            [np.tile(worth, (len(prices), 1, 1)), -prices.reshape(-1, 1, 1) * peaks.gradient], 1
-        )
-        gained = most_worth(
-            links.rows(slice(site, site + 1)), gains[:, site], worth, capacity[site]
-        )
-        gained -= (worth * energy[:, site]).sum(axis=(1, 2))
-        upper_bounds += (
-            gained.reshape(prices.shape) + prices * (sidelobes[site] - peaks.value)
-        ).min(axis=0)
-    return float(max(upper_bounds.min(), 1e-300) ** -0.5)
+        slope = precision_slope[:, site]
+        energy_value = (point_weights * slope)[..., None] * information_gradient[:, site]
+
+        operating_information, penalty = assess(energy[-1, site], sidelobes=True)
+        has_penalty = penalty.value * operating_information.value > _NEGLIGIBLE_PENALTY
+        multiples = _SIDELOBE_MULTIPLES if has_penalty else (0,)
+        usual = point_weights @ (slope * information[:, site] * operating_information.value)
+        multipliers = np.outer(multiples, usual)  # (multiples, means)
+
+        # There is one case for each multiplier. The value is `(cases, points + 1, bins)`.
+        value_at_points = np.tile(energy_value, (len(multiples), 1, 1))
+        value_of_penalty = -multipliers.reshape(-1, 1, 1) * penalty.gradient
+        value = np.concatenate([value_at_points, value_of_penalty], axis=1)
+        site_links = links.rows(slice(site, site + 1))
+        increase = most_worth(site_links, gains[:, site], value, capacity[site])
+        increase -= (value * energy[:, site]).sum(axis=(1, 2))
+
+        penalty_slack = max_sidelobes[site] - penalty.value
+        duals = increase.reshape(multipliers.shape) + multipliers * penalty_slack
+        precision_bounds += duals.min(axis=0)
+    return float(max(precision_bounds.min(), _TINY) ** -0.5)
+
+
+def _point_weights(precision: np.ndarray) -> np.ndarray:
+    """Return several sets of weights, `(means, points)`, that favour the least `precision`."""
+    relative_squared_error = precision.min() / np.maximum(precision, _TINY)
+    weights = np.array([relative_squared_error**exponent for exponent in _ERROR_EXPONENTS])
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def most_worth(
+    links: Links, gains: np.ndarray, energy_value: np.ndarray, capacity: float
+) -> np.ndarray:
+    """Return upper bounds, `(cases,)`, on a weighted sum of the energies that one site keeps.
+
+    Parameters
+    ----------
+    links
+        The link of that site alone.
+    gains
+        The sum runs over the bins, and over these path gains.
+    energy_value
+        The weights, `(cases, gains, bins)`.
+    capacity
+        The site's capacity, in bit/s/Hz.
+    """
+    snr = gains[:, None] * links.snr
+    peak_snr = np.broadcast_to(links.sized_for(gains).load, snr.shape)  # (gains, bins)
+    nats = _rate_grid(max(np.log1p(peak_snr.max()), capacity * LN2) + _HEADROOM_NATS)
+
+    # `value` is what each bin is worth at each rate of the grid, `(cases, bins, rates)`.
+    unquantized_value = energy_value * (links.signal_model.direct_share * links.tones * snr)
+    kept = precision_for(peak_snr[..., None], nats)
+    value = np.einsum("cgk,gkn->ckn", unquantized_value, kept, optimize=True)
+    _add_grid_margin(value, nats)
+    # The last point of the grid stands for every higher rate.
+    value[..., -1] = np.maximum(value[..., -1], unquantized_value.sum(axis=1))
+
+    budget = capacity * LN2 * snr.shape[1]
+    high = np.log((value[..., 1:] / nats[1:]).max(axis=(1, 2)) + _TINY)
+    low = high - _LOG_PRICE_SPAN
+    least_dual = np.exp(high) * budget
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        price = np.exp(middle)
+        surplus = value - price[:, None, None] * nats
+        least_dual = np.minimum(least_dual, surplus.max(axis=2).sum(axis=1) + price * budget)
+        overspends = nats[surplus.argmax(axis=2)].sum(axis=1) > budget
+        low = np.where(overspends, middle, low)
+        high = np.where(overspends, high, middle)
+    return least_dual
+
+
+def _rate_grid(max_nats: float) -> np.ndarray:
+    geometric = np.geomspace(_FIRST_NATS, _LINEAR_FROM_NATS, _GEOMETRIC_POINTS)[:-1]
+    linear = np.arange(_LINEAR_FROM_NATS, max_nats + _STEP_NATS, _STEP_NATS)
+    return np.concatenate([[0], geometric, linear])
+
+
+def _add_grid_margin(value: np.ndarray, nats: np.ndarray) -> None:
+    """Raise `value`, in place, until its chords lie above the true value between grid points."""
+    # Each term's curvature is at most its slope, which limits how far it rises above a chord.
+    step = np.diff(nats)
+    margin = np.diff(value, axis=2) * (step * np.exp(step) / 8)
+    value[..., 1:] += np.maximum(margin, np.roll(margin, -1, axis=2))
+    # The value at 0 stays 0, so the first interval takes four times its margin at its other end.
+    value[..., 1] += 3 * margin[..., 0]

@@ -1,9 +1,20 @@
-"""The best spectra for a signal model without a closed form, such as multipath. Each site designs for one gain.
+"""Each site's best allocation where there is no closed form, as under multipath.
 
-A site's cost is the variance of its range at that gain, plus the squared error from sidelobes. With the estimating
-filter held fixed, the cost is a constant plus sum(pull / kept), whose optimum under a rate has a closed form. The
-filter and the spectrum are updated in turn.
+A site's cost is the variance of its range at its operating point, plus a penalty for sidelobes.
+With the estimator's filter held fixed, the cost is a constant plus `sum(weight / kept)` over the
+bins, where `kept` is the fraction of a bin's SNR that is forwarded. That majorizes the true cost,
+and has a closed-form optimum under a rate limit. So the method is majorization-minimization:
+
+1. Find the majorizer's weights from the cost's gradient at the current allocation. This is the
+   update of the filter.
+2. Minimize the majorizer within the capacity.
+3. Keep the result if it lowers the cost. Steps are taken in the logarithms of the weights, and are
+   lengthened after a success and shortened after a failure.
+
+`information_upper_bound` then shows how far the result can be from the optimum.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,98 +24,174 @@ from cranpos.physics.allocations import even, fit_capacity
 from cranpos.physics.links import LN2, Allocation, Links
 from cranpos.physics.rate import entry_precision, nats_at
 
-# A gain in cost below this is a hundredth of the gap that is called optimal.
-_ROUNDS, _SETTLED = 40, 5e-4
-_LEAST_PULL = 1e-14  # Of a site's greatest. A bin that falls to it can still come back.
+_MAX_ROUNDS = 40
+# A site has converged when its cost has changed by less than this fraction in `_QUIET_ROUNDS`
+# rounds in a row. The fraction is a hundredth of the gap that is called optimal.
+_TOLERANCE = 5e-4
+_QUIET_ROUNDS = 2
+# These empirical factors trade a quick start against rejected steps.
+_STEP_GROWTH = 1.6
+_STEP_REDUCTION = 3
+_MAX_STEP = 8
+# No weight falls under this fraction of the site's largest, so that a dropped bin can come back.
+_MIN_RELATIVE_WEIGHT = 1e-14
+
+# The logarithm of the price of a nat is sought in this range. The bisections bring it near enough
+# for `fit_capacity` to finish.
+_LOG_PRICE_RANGE = (-200.0, 100.0)
+_BISECTIONS = 15
+# This keeps logarithms and quotients finite in a bin that is dropped, or has no signal.
+_TINY = 1e-300
 
 
-def pull_of(cost: Cost, kept: np.ndarray) -> np.ndarray:
-    """`(sites, bins)`: the weights for which sum(pull / kept) has the cost's slope at `kept`."""
-    return cost.fall * kept**2
+class InformationBound(NamedTuple):
+    """An upper bound on each site's information, and its slope. Both arrays are `(sites,)`."""
+
+    upper_bound: np.ndarray  # 1/m^2
+    slope: np.ndarray  # The derivative by the capacity in bit/s/Hz.
 
 
-def fill(links: Links, pull: np.ndarray, capacity: np.ndarray) -> Allocation:
-    """The least sum(pull / kept) within `capacity`. A bin takes a share at its entry precision until it is whole."""
-    load, budget = links.load, capacity * LN2 * pull.shape[1]
-    entry = entry_precision(load)
-    entry_nats = nats_at(load, entry, 1 - entry)
-    pull = np.maximum(pull / pull.max(axis=1, keepdims=True), _LEAST_PULL)
+class _BinChoice(NamedTuple):
+    """What each bin takes at some price. Each array is `(sites, bins)`."""
 
-    def at(log_price: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        ratio = np.exp(log_price)[:, None] / pull
-        # A whole bin's u solves (1 + s u)(1 - u) = ratio (1 + s) u^2.
-        square = load + ratio * (1 + load)
-        root = np.sqrt((load - 1) ** 2 + 4 * square)
-        u = np.where(
-            load > 1, (load - 1 + root) / (2 * square), 2 / np.maximum(root + 1 - load, 1e-300)
-        )
-        whole = u >= entry
-        share = np.where(whole, 1.0, np.maximum(ratio * entry * entry_nats, 1) ** -0.5) * (
-            links.signal > 0
-        )
-        return (
-            share,
-            np.where(whole, u, entry),
-            np.where(whole, ratio * (1 + load) * u**2 / (1 + load * u), 1 - entry),
-        )
-
-    low, high = np.full(len(budget), -200.0), np.full(len(budget), 100.0)
-    for _ in range(16):  # Near enough for `fit_capacity` to finish.
-        share, m, n = at(middle := (low + high) / 2)
-        over = (share * nats_at(load, m, n)).sum(axis=1) > budget
-        low, high = np.where(over, middle, low), np.where(over, high, middle)
-    return fit_capacity(links, Allocation(share, np.log(m / n)), capacity)
+    share: np.ndarray
+    precision: np.ndarray  # u
+    lost: np.ndarray  # 1 - u, which is computed apart so that it stays exact at a high rate.
 
 
 def best_allocation(operating: OperatingPoint, capacity: np.ndarray) -> Allocation:
-    """From the even design. A step that pays is lengthened, and one that does not is shortened and tried again."""
-    distinct, copies = operating.links.alike(operating.gain, capacity)
-    operating, capacity = operating.rows(distinct), capacity[distinct]
+    """Return each site's allocation of least cost for `capacity`, `(sites,)` in bit/s/Hz."""
+    distinct_sites, group_of_site = operating.links.alike(operating.gain, capacity)
+    operating = operating.rows(distinct_sites)
+    capacity = capacity[distinct_sites]
+    allocation = _iterate(operating, capacity)
+    return allocation.rows(group_of_site)
+
+
+def _iterate(operating: OperatingPoint, capacity: np.ndarray) -> Allocation:
+    """Run the iteration for all sites at once, from the even design."""
     best = even(operating.links, capacity)
     cost = operating.cost(best)
-    total, rows = cost.total, np.flatnonzero(np.isfinite(cost.total))
-    wanted = np.log(np.maximum(pull_of(cost, best.kept), 1e-300))
-    behind = np.log(np.maximum(best.kept**2, 1e-300))  # The pull that gives the present design.
-    stride, calm = np.ones(len(total)), np.zeros(len(total), dtype=int)
-    for _ in range(_ROUNDS):
-        if not len(rows):
+    best_cost = cost.total
+    # A step goes from the weights that give the best allocation, toward those of its majorizer.
+    log_weights = _safe_log(best.kept**2)
+    log_target = _safe_log(majorizer_weights(cost, best.kept))
+    step = np.ones(len(capacity))
+    quiet_rounds = np.zeros(len(capacity), dtype=int)
+
+    rows = np.flatnonzero(np.isfinite(best_cost))  # These sites are still being improved.
+    for _ in range(_MAX_ROUNDS):
+        if len(rows) == 0:
             break
-        part = operating.rows(rows)
-        tried = behind[rows] + stride[rows, None] * (wanted[rows] - behind[rows])
-        tried = np.maximum(tried - tried.max(axis=1, keepdims=True), np.log(_LEAST_PULL))
-        found = fill(part.links, np.exp(tried), capacity[rows])
-        cost = part.cost(found)
-        gained = 1 - cost.total / total[rows]
-        better, won = gained > 0, rows[gained > 0]
-        best.assign(won, found.rows(better))
-        pull = pull_of(cost, found.kept)[better]
-        total[won], behind[won], wanted[won] = (
-            cost.total[better],
-            tried[better],
-            np.log(np.maximum(pull, 1e-300)),
+        log_trial = log_weights[rows] + step[rows, None] * (log_target[rows] - log_weights[rows])
+        log_trial -= log_trial.max(axis=1, keepdims=True)
+        log_trial = np.maximum(log_trial, np.log(_MIN_RELATIVE_WEIGHT))
+        remaining = operating.rows(rows)
+        trial = minimize_majorizer(remaining.links, np.exp(log_trial), capacity[rows])
+        cost = remaining.cost(trial)
+
+        reduction = 1 - cost.total / best_cost[rows]
+        is_better = reduction > 0
+        improved = rows[is_better]
+        best.assign(improved, trial.rows(is_better))
+        best_cost[improved] = cost.total[is_better]
+        log_weights[improved] = log_trial[is_better]
+        log_target[improved] = _safe_log(majorizer_weights(cost, trial.kept)[is_better])
+
+        longer_step = np.minimum(_STEP_GROWTH * step[rows], _MAX_STEP)
+        step[rows] = np.where(is_better, longer_step, step[rows] / _STEP_REDUCTION)
+        quiet_rounds[rows] = np.where(np.abs(reduction) < _TOLERANCE, quiet_rounds[rows] + 1, 0)
+        rows = rows[quiet_rounds[rows] < _QUIET_ROUNDS]
+    return best
+
+
+def _safe_log(values: np.ndarray) -> np.ndarray:
+    return np.log(np.maximum(values, _TINY))
+
+
+def majorizer_weights(cost: Cost, kept: np.ndarray) -> np.ndarray:
+    """Return the weights, `(sites, bins)`, that give `sum(weight / kept)` the cost's gradient."""
+    return cost.fall * kept**2
+
+
+def minimize_majorizer(links: Links, weights: np.ndarray, capacity: np.ndarray) -> Allocation:
+    """Return the allocation with the least `sum(weights / kept)` within `capacity`.
+
+    `weights` is `(sites, bins)`, and `capacity` is `(sites,)` in bit/s/Hz. As the price of a nat
+    falls, a bin takes a growing share at the tangent point of its rate's convex envelope. Once all
+    of it is sent, its precision u rises. Bisection finds the price that spends the capacity.
+    """
+    peak_snr = links.load
+    budget = capacity * LN2 * weights.shape[1]
+    tangent_precision = entry_precision(peak_snr)
+    tangent_nats = nats_at(peak_snr, tangent_precision, 1 - tangent_precision)
+    weights = np.maximum(weights / weights.max(axis=1, keepdims=True), _MIN_RELATIVE_WEIGHT)
+
+    def choice_at(log_price: np.ndarray) -> _BinChoice:
+        price_ratio = np.exp(log_price)[:, None] / weights
+        precision = _whole_bin_precision(peak_snr, price_ratio)
+        lost = price_ratio * (1 + peak_snr) * precision**2 / (1 + peak_snr * precision)
+        is_whole = precision >= tangent_precision
+        partial_share = np.maximum(price_ratio * tangent_precision * tangent_nats, 1) ** -0.5
+        return _BinChoice(
+            share=np.where(is_whole, 1.0, partial_share) * (links.signal > 0),
+            precision=np.where(is_whole, precision, tangent_precision),
+            lost=np.where(is_whole, lost, 1 - tangent_precision),
         )
-        stride[rows] = np.where(better, np.minimum(1.6 * stride[rows], 8), stride[rows] / 3)
-        calm[rows] = np.where(np.abs(gained) < _SETTLED, calm[rows] + 1, 0)
-        rows = rows[calm[rows] < 2]
-    return best.rows(copies)
+
+    def overspends(log_price: np.ndarray) -> np.ndarray:
+        choice = choice_at(log_price)
+        nats = choice.share * nats_at(peak_snr, choice.precision, choice.lost)
+        return nats.sum(axis=1) > budget
+
+    low = np.full(len(budget), _LOG_PRICE_RANGE[0])
+    high = np.full(len(budget), _LOG_PRICE_RANGE[1])
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        is_too_low = overspends(middle)
+        low = np.where(is_too_low, middle, low)
+        high = np.where(is_too_low, high, middle)
+    choice = choice_at((low + high) / 2)
+    allocation = Allocation(choice.share, np.log(choice.precision / choice.lost))
+    return fit_capacity(links, allocation, capacity)
+
+
+def _whole_bin_precision(peak_snr: np.ndarray, price_ratio: np.ndarray) -> np.ndarray:
+    """Return the positive root u of (1 + s u)(1 - u) = `price_ratio` (1 + s) u^2."""
+    leading = peak_snr + price_ratio * (1 + peak_snr)
+    root = np.sqrt((peak_snr - 1) ** 2 + 4 * leading)
+    # The two forms are equal. Each is used where it has no cancellation.
+    strong_form = (peak_snr - 1 + root) / (2 * leading)
+    weak_form = 2 / np.maximum(root + 1 - peak_snr, _TINY)
+    return np.where(peak_snr > 1, strong_form, weak_form)
 
 
 def information_upper_bound(
-    operating: OperatingPoint, best: Allocation, capacity: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each `(sites,)`: an upper bound on 1 / (cost * gain), 1/m^2, and its slope for a bit/s/Hz of `capacity`.
+    operating: OperatingPoint, allocation: Allocation, capacity: np.ndarray
+) -> InformationBound:
+    """Return an upper bound on each site's information, 1 / (cost * gain), within `capacity`.
 
-    The cost is convex, so it lies above its tangent at `best`, and the Lagrangian dual bounds the least of that.
+    The cost is convex, so it lies above its tangent at `allocation`, and water-filling bounds the
+    least value of that tangent. The bound is valid for any allocation, and tight at the optimum.
     """
-    cost, links, nats = operating.cost(best), operating.links, LN2 * best.share.shape[1]
-    distinct, copies = links.alike(operating.gain, capacity)
-    fall = np.maximum(cost.fall, 1e-300)
-    filled = Bins(links.load[distinct], capacity[distinct] * nats).fill(
-        np.arange(len(distinct)), fall[distinct]
-    )
-    least = cost.total - (filled.dual[copies] - (fall * best.kept).sum(axis=1))
-    if (vacuous := least <= 0).any():  # No design has less variance than unquantized samples.
-        least = np.where(vacuous, operating.cost(links.unquantized()).variance, least)
-    return 1 / (operating.gain * least), ~vacuous * filled.price[copies] * nats / (
-        operating.gain * cost.total**2
+    links = operating.links
+    cost = operating.cost(allocation)
+    nats_per_bps_hz = LN2 * allocation.share.shape[1]
+    value = np.maximum(cost.fall, _TINY)
+
+    distinct_sites, group_of_site = links.alike(operating.gain, capacity)
+    bins = Bins(links.load[distinct_sites], capacity[distinct_sites] * nats_per_bps_hz)
+    filling = bins.fill(np.arange(len(distinct_sites)), value[distinct_sites])
+    max_reduction = filling.dual[group_of_site] - (value * allocation.kept).sum(axis=1)
+    min_cost = cost.total - max_reduction
+    price = filling.price[group_of_site]
+
+    is_vacuous = min_cost <= 0
+    if is_vacuous.any():
+        # No design has less variance than unquantized samples, whatever the capacity.
+        min_cost = np.where(is_vacuous, operating.cost(links.unquantized()).variance, min_cost)
+        price = np.where(is_vacuous, 0.0, price)
+    return InformationBound(
+        upper_bound=1 / (operating.gain * min_cost),
+        slope=price * nats_per_bps_hz / (operating.gain * cost.total**2),
     )

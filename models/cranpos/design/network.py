@@ -1,4 +1,7 @@
-"""What links cost, and what limits their capacities."""
+"""The fronthaul network that a plan chooses capacities for: what links cost, and their limits.
+
+Every array in this module is `(sites,)`, and every capacity is in bit/s/Hz.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,105 +14,183 @@ from cranpos.physics.oran.radio import make_grid
 from cranpos.scenario import quantities
 from cranpos.scenario.schema import Scenario
 
-# This many bit/s/Hz above its peak SNR, a link loses under 1e-12 of its information: more buys nothing.
-_PLENTY = 40.0
+# With this many bit/s/Hz above its peak SNR, a link loses under 1e-12 of its information. So more
+# capacity buys nothing.
+_HEADROOM_BPS_HZ = 40.0
+# A limit counts as kept up to this relative excess, which is floating-point error.
+_LIMIT_TOLERANCE = 1e-12
+# Capacities that are cut back aim this far under the limit, so that rounding cannot pass it.
+_CUT_BACK_MARGIN = 1e-14
+# This many bisections find a scale factor to the precision of a float.
+_BISECTIONS = 60
 
 
 class Limit(NamedTuple):
-    """sum(weight * capacity), and `each` for every link that is not off, is at most `most`."""
+    """A linear limit on the links, such as a budget, or the capacity of a shared backhaul.
+
+    Each link uses `weight` for a unit of its capacity, and `each` for being connected at all. The
+    total over the links must not exceed `most`.
+    """
 
     name: str
-    weight: np.ndarray  # (sites,)
+    weight: np.ndarray
     most: float
     each: np.ndarray | float = 0.0
 
     def used(self, capacity: np.ndarray, connected: np.ndarray | None = None) -> float:
-        """The left side, for `capacity`, `(sites,)`. `connected`, from 0 to 1, is for a relaxed plan."""
-        return float(
-            self.weight @ capacity
-            + np.sum(self.each * (capacity > 0 if connected is None else connected))
-        )
+        """Return how much of the limit `capacity` uses.
+
+        A link is connected if it has capacity. A relaxed plan can instead give `connected` as
+        fractions from 0 to 1.
+        """
+        if connected is None:
+            connected = capacity > 0
+        return float(self.weight @ capacity + np.sum(self.each * connected))
 
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """The fronthaul's costs and limits. Arrays are `(sites,)`. Capacities are in bit/s/Hz, and `cost` is for each."""
+    """The costs and limits of the fronthaul.
+
+    Attributes
+    ----------
+    cost
+        The cost of 1 bit/s/Hz on each link.
+    stated_ceiling
+        The largest capacity that the user allows each link, or infinity.
+    ceiling
+        The largest capacity that is both allowed and of use. It is 0 if it would be under `least`.
+    least
+        The smallest capacity of a link that is connected.
+    groups
+        The limits on the total capacity of groups of links.
+    site_cost
+        The cost of connecting each site at all.
+    required
+        Whether each site must be connected.
+    most_sites
+        The largest number of sites that may be connected.
+    """
 
     cost: np.ndarray
-    stated_ceiling: np.ndarray  # infinite where there is none
-    ceiling: np.ndarray  # 0 where that would be under `least`
-    least: np.ndarray  # of a link that is not off
+    stated_ceiling: np.ndarray
+    ceiling: np.ndarray
+    least: np.ndarray
     groups: tuple[Limit, ...]
-    site_cost: np.ndarray  # for connecting at all
+    site_cost: np.ndarray
     required: np.ndarray
     most_sites: int
 
     @property
     def is_choice(self) -> bool:
-        """Whether anything but a link's least capacity speaks against connecting a site."""
-        return bool(self.most_sites < np.count_nonzero(self.ceiling) or self.site_cost.any())
-
-    def within(self, capacity: np.ndarray, budget: Limit | None = None) -> np.ndarray:
-        """`capacity`, with what it has over `least` cut back in proportion wherever it passes a limit."""
-        least = np.minimum(self.least, self.ceiling) * (capacity > 0)
-        spare = np.clip(capacity, least, self.ceiling) - least
-        for limit in (*self.groups, budget) if budget else self.groups:
-            if (used := limit.weight @ spare) > (room := max(limit.most - limit.used(least), 0)):
-                spare = np.where(limit.weight > 0, spare * (room / used * (1 - 1e-14)), spare)
-        return least + spare
+        """Whether a plan must choose among the sites, because they have a cost or a limit."""
+        is_limited = self.most_sites < np.count_nonzero(self.ceiling)
+        return bool(is_limited or self.site_cost.any())
 
     def cost_of(self, capacity: np.ndarray) -> float:
-        """Of the links and of the sites that they connect."""
-        return Limit("cost", self.cost, np.inf, self.site_cost).used(capacity)
+        """Return the cost of the links, and of the sites that they connect."""
+        return Limit("cost", weight=self.cost, most=np.inf, each=self.site_cost).used(capacity)
 
     def allows(self, capacity: np.ndarray, budget: Limit) -> bool:
-        """Whether `capacity` keeps to the budget, the groups and the limit on sites, and has the required sites."""
-        is_within = all(
-            limit.used(capacity) <= limit.most * (1 + 1e-12) for limit in (*self.groups, budget)
-        )
-        return (
-            is_within
-            and int(np.count_nonzero(capacity)) <= self.most_sites
-            and bool(capacity[self.required].all())
-        )
+        """Return whether `capacity` keeps to the budget, the groups and the rules on sites."""
+        for limit in (*self.groups, budget):
+            if limit.used(capacity) > limit.most * (1 + _LIMIT_TOLERANCE):
+                return False
+        if np.count_nonzero(capacity) > self.most_sites:
+            return False
+        return bool(capacity[self.required].all())
+
+    def within(self, capacity: np.ndarray, budget: Limit | None = None) -> np.ndarray:
+        """Return `capacity`, brought within each link's range, the groups and any `budget`.
+
+        Every connected link keeps its smallest capacity. Where a limit is passed, what its links
+        have above that is cut back in proportion.
+        """
+        base = np.minimum(self.least, self.ceiling) * (capacity > 0)
+        extra = np.clip(capacity, base, self.ceiling) - base
+        limits = self.groups if budget is None else (*self.groups, budget)
+        for limit in limits:
+            used = limit.weight @ extra
+            available = max(limit.most - limit.used(base), 0)
+            if used > available:
+                factor = available / used * (1 - _CUT_BACK_MARGIN)
+                extra = np.where(limit.weight > 0, extra * factor, extra)
+        return base + extra
 
     def stretched(
         self, shape: np.ndarray, budget: Limit, factors: tuple[float, float] = (1e-20, 1e20)
     ) -> np.ndarray:
-        """The multiple of `shape` that spends the budget, or as much of it as the other limits allow."""
+        """Return the multiple of the capacities `shape` that spends the budget.
+
+        The other limits are kept too, and may leave some of the budget unspent. The multiple is
+        sought in the range `factors`.
+        """
+
+        def is_affordable(log_factor: np.ndarray) -> bool:
+            return budget.used(self.within(shape * np.exp(log_factor))) <= budget.most
+
+        # Ceilings make the spending flat in places, which bisection does not mind.
         low, high = np.log(factors)
-        for _ in range(60):
+        for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            spent = budget.used(self.within(shape * np.exp(middle)))
-            low, high = (middle, high) if spent <= budget.most else (low, middle)
+            if is_affordable(middle):
+                low = middle
+            else:
+                high = middle
         return self.within(shape * np.exp(low), budget)
 
 
 def make_network(scenario: Scenario, links: Links, most_sites: int | None = None) -> Network:
-    """From the scenario's `plan` table. `most_sites` limits how many sites are connected."""
-    plan, mbps = scenario.plan, quantities.mbps_per_bps_hz(scenario)
-    unit, given = (
-        ("bps_hz", plan.cost_per_bps_hz)
-        if plan.cost_per_mbps is None
-        else ("mbps", plan.cost_per_mbps)
-    )
-    cost = quantities.per_site(scenario, 1 if given is None else given, f"plan.cost_per_{unit}", 1)
-    cost = cost * mbps if unit == "mbps" else cost
-    stated = quantities.site_rates(scenario, "plan", "ceiling")
-    stated = np.full(len(links.peak_gain), np.inf) if stated is None else stated
-    ceiling = np.minimum(stated, _PLENTY + np.log1p(links.load.max(axis=1)) / LN2)
-    groups = []
-    for number, group in enumerate(plan.groups, 1):
-        members = quantities.select_sites(scenario, group.sites, "plan.groups")
-        most = (
-            (group.limit_mbps or 0.0) / mbps if group.limit_bps_hz is None else group.limit_bps_hz
-        )
-        groups.append(Limit(f"group {group.name or number}", members.astype(float), most))
-        ceiling[members] = np.minimum(ceiling[members], most)
-    least = least_capacity(links, make_grid(scenario))
-    ceiling[ceiling < least] = 0
-    site_cost = quantities.per_site(scenario, plan.cost_per_site or 0, "plan.cost_per_site", 0)
-    required = quantities.select_sites(scenario, plan.required or (), "plan.required")
+    """Return the network of the scenario's `plan` table. `most_sites` limits the sites in use."""
+    plan = scenario.plan
+    site_count = len(links.peak_gain)
+    cost = _capacity_cost(scenario)
+
+    stated_ceiling = quantities.site_rates(scenario, "plan", "ceiling")
+    if stated_ceiling is None:
+        stated_ceiling = np.full(site_count, np.inf)
+    useful_capacity = _HEADROOM_BPS_HZ + np.log1p(links.load.max(axis=1)) / LN2
+    ceiling = np.minimum(stated_ceiling, useful_capacity)
+    groups = _group_limits(scenario)
+    for group in groups:
+        is_member = group.weight > 0
+        ceiling[is_member] = np.minimum(ceiling[is_member], group.most)
+    min_capacity = least_capacity(links, make_grid(scenario))
+    ceiling[ceiling < min_capacity] = 0
+
+    site_cost = plan.cost_per_site if plan.cost_per_site else 0
+    required_names = () if plan.required is None else plan.required
     return Network(
-        cost, stated, ceiling, least, tuple(groups), site_cost, required, most_sites or len(cost)
+        cost=cost,
+        stated_ceiling=stated_ceiling,
+        ceiling=ceiling,
+        least=min_capacity,
+        groups=groups,
+        site_cost=quantities.per_site(scenario, site_cost, "plan.cost_per_site", 0),
+        required=quantities.select_sites(scenario, required_names, "plan.required"),
+        most_sites=most_sites if most_sites else site_count,
     )
+
+
+def _capacity_cost(scenario: Scenario) -> np.ndarray:
+    """Return the cost of 1 bit/s/Hz on each link. It is 1 where the scenario gives none."""
+    plan = scenario.plan
+    if plan.cost_per_mbps is not None:
+        cost_per_mbps = quantities.per_site(scenario, plan.cost_per_mbps, "plan.cost_per_mbps", 1)
+        return cost_per_mbps * quantities.mbps_per_bps_hz(scenario)
+    stated = 1 if plan.cost_per_bps_hz is None else plan.cost_per_bps_hz
+    return quantities.per_site(scenario, stated, "plan.cost_per_bps_hz", 1)
+
+
+def _group_limits(scenario: Scenario) -> tuple[Limit, ...]:
+    limits = []
+    for number, group in enumerate(scenario.plan.groups, start=1):
+        is_member = quantities.select_sites(scenario, group.sites, "plan.groups")
+        if group.limit_bps_hz is not None:
+            limit_bps_hz = group.limit_bps_hz
+        else:
+            assert group.limit_mbps is not None, "the schema requires one of the two"
+            limit_bps_hz = group.limit_mbps / quantities.mbps_per_bps_hz(scenario)
+        name = group.name if group.name else number
+        limits.append(Limit(f"group {name}", weight=is_member.astype(float), most=limit_bps_hz))
+    return tuple(limits)

@@ -1,29 +1,54 @@
-"""Which gain each site designs for, where no design is best at every gain; and a lower bound on any design."""
+"""The operating point: the path gain that each site designs for, and a design's cost there.
+
+Outside the paper's setting, no allocation is the best at every path gain. Each site then designs
+for one gain, which `make_operating_point` chooses in three steps:
+
+1. Evaluate the even design at sample points. Take each site's mean gain, in dB, over the points
+   where its noise adds most to the worst errors.
+2. Lower that to the site's usual gain, if it is above it.
+3. Raise it for a site that would keep too little energy to design for.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from cranpos.design.sample_points import sample_points
 from cranpos.physics.allocations import even
 from cranpos.physics.curves import Curves, make_curves
 from cranpos.physics.geometry.error import fisher, position_error
 from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.links import Allocation, Links, from_db
 
-_SAMPLES = 150  # Points of the region. They only set gains, which are rounded to 2 dB.
-# A point counts as its error to this power, so one at 90% of the worst counts an eighth.
-_SHARPNESS = 20
-_STEP_DB = 2.0  # Gains are rounded to this, so that sites which are much alike share one design.
-# Under this much energy sidelobes are everywhere, and their error says little. A site then designs as if it had this.
-_THRESHOLD, _MOST_LIFT_DB = float(from_db(12.0)), 20
-# For the lower bound. Any number gives a valid one, and each costs an assessment of every site.
-_POINTS = 6
+# Gains are rounded to this step, so that sites which are much alike share one design.
+_GAIN_STEP_DB = 2.0
+# This many points of the region are enough to set gains to within that step.
+_SAMPLE_POINTS = 150
+# A point's weight is its error to this power, so one at 90% of the worst error counts an eighth.
+_ERROR_EXPONENT = 20
+# Under this energy over the noise, sidelobes are everywhere and their penalty says little. A
+# weaker site designs as if it had this energy, but for a gain at most `_MAX_LIFT_DB` higher.
+_MIN_ENERGY = float(from_db(12.0))
+_MAX_LIFT_DB = 20
+# A site with less information than this, in 1/m^2, counts as silent. Its square is still a float.
+_MIN_INFORMATION = 1e-150
+# This avoids 0 / 0 for a site that hears nothing at some point, or at all of them.
+_TINY = 1e-300
+# Squared errors are clipped to this range, so that their logarithms are finite.
+_SQUARED_ERROR_RANGE = (1e-100, 1e100)
+
+# A lower bound is valid for any number of points, and each costs an assessment of every site.
+_HARDEST_POINT_COUNT = 6
+# Those points are at least this fraction of the region's width apart.
+_HARDEST_POINT_SPACING = 1 / 8
 
 
 class Cost(NamedTuple):
-    variance: np.ndarray  # (sites,), m^2: the CRB on range
-    sidelobes: np.ndarray  # (sites,), m^2: the squared error from sidelobes
-    fall: np.ndarray  # (sites, bins), m^2: minus the gradient of their sum in `Allocation.kept`
+    """What each site minimizes at its operating point. All three arrays are in m^2."""
+
+    variance: np.ndarray  # (sites,): the Cramér-Rao bound on the range.
+    sidelobes: np.ndarray  # (sites,): the penalty for sidelobes.
+    fall: np.ndarray  # (sites, bins): the negative gradient of `total` in `Allocation.kept`.
 
     @property
     def total(self) -> np.ndarray:
@@ -31,98 +56,129 @@ class Cost(NamedTuple):
 
 
 class OperatingPoint(NamedTuple):
-    """Links, sized for the gains that they design for. Allocations here are those of these links."""
+    """The gain that each site designs for, and the links as they quantize at that gain.
+
+    The methods take allocations for these links. `Problem.at_operating_gain` converts to them.
+    """
 
     links: Links
     gain: np.ndarray  # (sites,)
-    penalizes_sidelobes: bool = True  # Where the signal model has such a penalty.
+    penalizes_sidelobes: bool = True  # This has no effect if the signal model has no penalty.
 
     def rows(self, which: np.ndarray) -> "OperatingPoint":
-        return OperatingPoint(self.links.rows(which), self.gain[which], self.penalizes_sidelobes)
+        """Return the operating point of the sites `which`."""
+        return self._replace(links=self.links.rows(which), gain=self.gain[which])
 
     def cost(self, allocation: Allocation) -> Cost:
+        """Return each site's cost. It is infinite for a site that cannot measure a range."""
         return self.cost_of(allocation.kept)
 
     def cost_of(self, kept: np.ndarray) -> Cost:
-        """For each bin's `Allocation.kept`, `(sites, bins)`."""
-        whole, assess = (
-            self.links.energy(self.links.unquantized(), self.gain),
-            self.links.signal_model.assess,
+        """Return `cost`, from the fraction of each bin's SNR that is forwarded, `(sites, bins)`."""
+        links = self.links
+        unquantized_energy = links.energy(links.unquantized(), self.gain)
+        # An assessment is costly, so sites that agree to single precision share one.
+        distinct_sites, group_of_site = links.alike(self.gain, kept.astype(np.float32))
+        variance = np.full(len(distinct_sites), np.inf)
+        penalty = np.zeros(len(distinct_sites))
+        negative_gradient = np.zeros((len(distinct_sites), kept.shape[1]))
+        for group, site in enumerate(distinct_sites):
+            energy = kept[site] * unquantized_energy[site]
+            information, sidelobes = links.signal_model.assess(energy, self.penalizes_sidelobes)
+            if information.value > _MIN_INFORMATION:
+                variance[group] = 1 / information.value
+                penalty[group] = sidelobes.value
+                per_energy = information.gradient / information.value**2 - sidelobes.gradient
+                negative_gradient[group] = unquantized_energy[site] * per_energy
+        return Cost(
+            variance=variance[group_of_site],
+            sidelobes=penalty[group_of_site],
+            fall=negative_gradient[group_of_site],
         )
-        cost = Cost(np.full(len(kept), np.inf), np.zeros(len(kept)), np.zeros(kept.shape))
-        distinct, copies = self.links.alike(self.gain, kept.astype(np.float32))
-        for kind, site in enumerate(distinct):
-            information, sidelobes = assess(kept[site] * whole[site], self.penalizes_sidelobes)
-            if information.value > 1e-150:
-                cost.variance[kind], cost.sidelobes[kind] = 1 / information.value, sidelobes.value
-                cost.fall[kind] = whole[site] * (
-                    information.gradient / information.value**2 - sidelobes.gradient
-                )
-        return Cost(*(part[copies] for part in cost))
-
-
-def _points(layout: Layout) -> np.ndarray:
-    corners = layout.corners
-    corners = corners[:: len(corners) // _SAMPLES + 1]
-    return np.vstack(
-        [corners[layout.allows(corners)], layout.sample(_SAMPLES, np.random.default_rng(0))]
-    )
-
-
-def _operating_at(links: Links, level_db: np.ndarray) -> OperatingPoint:
-    gain = from_db(_STEP_DB * np.round(level_db / _STEP_DB))
-    return OperatingPoint(links.sized_for(gain), gain)
-
-
-def _usual_level_db(level_db: np.ndarray, needed: int) -> np.ndarray:
-    """`(sites,)`: the median of `level_db`, `(points, sites)`, where a site is among the `needed` + 1 strongest.
-
-    It is infinite for a site that never is.
-    """
-    is_needed = (-level_db).argsort(axis=1).argsort(axis=1) <= needed
-    return np.array(
-        [
-            np.median(own[where]) if where.any() else np.inf
-            for own, where in zip(level_db.T, is_needed.T, strict=True)
-        ]
-    )
 
 
 def make_operating_point(
     layout: Layout, links: Links, capacity: np.ndarray, lift_weak_sites: bool
 ) -> OperatingPoint:
-    """Each site's mean gain, in dB, over the points where its noise adds most to the worst errors of an even design.
+    """Choose the gain that each site designs for. `capacity` is `(sites,)`, in bit/s/Hz."""
+    points = sample_points(layout, _SAMPLE_POINTS)
+    gain = layout.gain(layout.heard(points).distance)
+    gain_db = 10 * np.log10(np.maximum(gain, layout.least_gain))
+    importance = _importance(layout, links, capacity, points, gain_db.mean())
+    chosen_db = (importance * gain_db).sum(axis=0) / importance.sum(axis=0)
 
-    It is at most the site's usual gain. The worst point is often beside a site, and a design for that gain would have
-    too few tones and too high sidelobes everywhere else.
-    """
-    ex, ey, distance = layout.heard(_points(layout))
-    level_db = 10 * np.log10(np.maximum(layout.gain(distance), layout.least_gain))
-    first = _operating_at(links, np.full(len(capacity), level_db.mean()))
-    baseline = first.links.carried_to(links, even(first.links, capacity))
-    curves = make_curves(links, baseline, layout.least_gain, rough=True)
-    weight = layout.weight(distance, curves)
-    matrix = fisher(weight, ex, ey, layout.unknown_clock)
-    error = np.log(np.clip(matrix.squared_error(), 1e-100, 1e100)) / 2
-    blame = matrix.leverage() * weight**2 / np.maximum(curves.at(layout.gain(distance)), 1e-300)
-    blame = blame * np.exp(_SHARPNESS * (error - error.max()))[:, None] + 1e-300
-    wanted = (blame * level_db).sum(axis=0) / blame.sum(axis=0)
-    wanted = np.minimum(wanted, _usual_level_db(level_db, layout.needed))
-    for _ in range(int(_MOST_LIFT_DB / _STEP_DB)):
-        operating = _operating_at(links, wanted)
-        energy = operating.links.energy(even(operating.links, capacity), operating.gain).sum(axis=1)
-        weak = energy < _THRESHOLD / from_db(_STEP_DB / 2)
-        if not (lift_weak_sites and weak.any()):
+    # The worst point is often beside a site. A design for that gain would have too few tones, and
+    # too high sidelobes, everywhere else.
+    chosen_db = np.minimum(chosen_db, _usual_gain_db(gain_db, layout.needed))
+    if not lift_weak_sites:
+        return _operating_point_at(links, chosen_db)
+
+    # A site that is still weak after the last step stays so, because the lift has a limit.
+    for _ in range(int(_MAX_LIFT_DB / _GAIN_STEP_DB)):
+        operating = _operating_point_at(links, chosen_db)
+        baseline = even(operating.links, capacity)
+        energy = operating.links.energy(baseline, operating.gain).sum(axis=1)
+        is_weak = energy < _MIN_ENERGY / from_db(_GAIN_STEP_DB / 2)
+        if not is_weak.any():
             break
-        wanted += _STEP_DB * weak
+        chosen_db[is_weak] += _GAIN_STEP_DB
     return operating
 
 
-def hardest_points(layout: Layout, curves: Curves, known: np.ndarray) -> np.ndarray:
-    """A few points with the largest errors, apart from each other, worst first. `known` are candidates."""
-    points = np.vstack([known, _points(layout)])
-    error, chosen = position_error(layout, curves, points), list[int]()
-    while len(chosen) < _POINTS and error.max() > 0:
-        chosen.append(int(error.argmax()))
-        error[np.hypot(*(points - points[chosen[-1]]).T) < layout.region.area**0.5 / 8] = 0
+def _operating_point_at(links: Links, gain_db: np.ndarray) -> OperatingPoint:
+    gain = from_db(_GAIN_STEP_DB * np.round(gain_db / _GAIN_STEP_DB))
+    return OperatingPoint(links=links.sized_for(gain), gain=gain)
+
+
+def _importance(
+    layout: Layout, links: Links, capacity: np.ndarray, points: np.ndarray, mean_gain_db: float
+) -> np.ndarray:
+    """Return how much each site's noise adds to the worst errors, `(points, sites)`.
+
+    The errors are those of the even design for `mean_gain_db`.
+    """
+    mean_links = _operating_point_at(links, np.full(len(capacity), mean_gain_db)).links
+    baseline = mean_links.carried_to(links, even(mean_links, capacity))
+    curves = make_curves(links, baseline, layout.least_gain, rough=True)
+
+    ex, ey, distance = layout.heard(points)
+    information = np.maximum(curves.at(layout.gain(distance)), _TINY)
+    weight = layout.weight(distance, curves)
+    matrix = fisher(weight, ex, ey, layout.unknown_clock)
+    # This is the derivative of 1 / error^2 by the logarithm of the site's information.
+    sensitivity = matrix.leverage() * weight**2 / information
+
+    log_error = np.log(np.clip(matrix.squared_error(), *_SQUARED_ERROR_RANGE)) / 2
+    point_weight = np.exp(_ERROR_EXPONENT * (log_error - log_error.max()))
+    return sensitivity * point_weight[:, None] + _TINY
+
+
+def _usual_gain_db(gain_db: np.ndarray, needed: int) -> np.ndarray:
+    """Return each site's median gain at the points where it is among the `needed + 1` strongest.
+
+    `gain_db` is `(points, sites)`. The result is infinite for a site that is never among them.
+    """
+    rank = (-gain_db).argsort(axis=1).argsort(axis=1)
+    is_among_strongest = rank <= needed
+    usual_db = np.full(gain_db.shape[1], np.inf)
+    for site in np.flatnonzero(is_among_strongest.any(axis=0)):
+        usual_db[site] = np.median(gain_db[is_among_strongest[:, site], site])
+    return usual_db
+
+
+def hardest_points(layout: Layout, curves: Curves, candidates: np.ndarray) -> np.ndarray:
+    """Return a few points with the largest errors, well apart from each other, the worst first.
+
+    They are chosen among `candidates` and a sample of the region. Both are `(points, 2)`, in m.
+    """
+    points = np.vstack([candidates, sample_points(layout, _SAMPLE_POINTS)])
+    error_m = position_error(layout, curves, points)
+    min_spacing_m = layout.region.area**0.5 * _HARDEST_POINT_SPACING
+    chosen: list[int] = []
+    while len(chosen) < _HARDEST_POINT_COUNT and error_m.max() > 0:
+        worst = int(error_m.argmax())
+        chosen.append(worst)
+        offset_m = points - points[worst]
+        is_too_near = np.hypot(offset_m[:, 0], offset_m[:, 1]) < min_spacing_m
+        error_m[is_too_near] = 0
     return points[chosen]

@@ -1,6 +1,6 @@
-"""What the failure of each site costs, and the area that a plan answers for."""
+"""What the failure of each site costs, and the part of the region that a plan answers for."""
 
-from contextlib import suppress
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,87 +16,128 @@ from cranpos.physics.links import blocks
 from cranpos.progress import progress
 from cranpos.scenario.quantities import site_names
 
-# Each failure takes a proof over the region. So past this many sites, only the worst at sample points are listed.
-_ALL_UP_TO, _LISTED = 64, 16
-_SAMPLES_A_SITE = 8  # A failure hurts near its site, so several points must fall there.
+# Each failure takes a proof over the region. So in a network of more sites than this, only the
+# `_CRITICAL_SITE_COUNT` failures that are worst at sample points are examined.
+_MAX_SITES_FOR_ALL_FAILURES = 64
+_CRITICAL_SITE_COUNT = 16
+# A failure hurts near its site, so several sample points must fall there.
+_SAMPLES_PER_SITE = 8
+# This limits the work for a region with a very detailed outline.
+_MAX_SAMPLED_CORNERS = 2000
 
 
 @dataclass(frozen=True)
 class Outage:
-    """What remains if `site` alone fails: the worst error in metres, and the share of the region that is covered."""
+    """What remains if one site fails.
+
+    Attributes
+    ----------
+    site
+        The name of that site.
+    worst_case_m
+        The worst error of the other sites, or None if it has no bound.
+    covered_share
+        The fraction of the region that they cover, or None if that is not known.
+    """
 
     site: str
-    worst_case_m: float | None  # None where the failure leaves the error without a bound.
+    worst_case_m: float | None
     covered_share: float | None
 
 
 def held_area(layout: Layout, curves: Curves, outages: int, coverage: float | None) -> Layout:
-    """What stays covered under `outages` or, of that, the share `coverage` of the region where the errors are least."""
+    """Return the layout over the part of the region that a plan answers for.
+
+    Among obstacles, that is the part that stays covered if any `outages` sites fail. If `coverage`
+    is given, it is cut down to that fraction of the region, where the errors are least.
+    """
     if outages and layout.sight:
         layout = layout.over(covered(layout.only(curves.level > 0), outages))
-    return (
-        layout.over(best_share(layout, curves, coverage, outages))
-        if coverage and len(layout.triangles)
-        else layout
-    )
-
-
-def _failed(curves: Curves, site: int) -> Curves:
-    return curves.at_level(curves.level * (np.arange(len(curves)) != site))
+    if coverage and len(layout.triangles):
+        layout = layout.over(best_share(layout, curves, coverage, outages))
+    return layout
 
 
 def worst_case_without(
     layout: Layout, curves: Curves, site: int, tolerance: float = TOLERANCE
 ) -> WorstCase:
-    """The worst case if `site` fails. Raises SolveError where the others leave a blind spot."""
-    left = _failed(curves, site)
-    check_geometry(layout.only(left.level > 0))
-    return worst_case(layout, left, tolerance)
+    """Return the worst case if `site` fails. Raise SolveError if it cannot be bounded."""
+    remaining = _without_site(curves, site)
+    check_geometry(layout.only(remaining.level > 0))
+    return worst_case(layout, remaining, tolerance)
+
+
+def _without_site(curves: Curves, site: int) -> Curves:
+    level = curves.level.copy()
+    level[site] = 0
+    return curves.at_level(level)
 
 
 def critical_sites(layout: Layout, curves: Curves) -> np.ndarray:
-    """Indices of the sites that send or, in a large network, those whose failure costs most at sample points."""
+    """Return the indices of the sites whose failure is worth examining.
+
+    They are all that send or, in a large network, those whose failure costs most at sample points.
+    """
     sites = np.flatnonzero(curves.level)
-    if len(sites) <= _ALL_UP_TO:
+    if len(sites) <= _MAX_SITES_FOR_ALL_FAILURES:
         return sites
-    points = np.vstack(
-        [
-            layout.corners[:2000],
-            layout.sample(_SAMPLES_A_SITE * len(sites), np.random.default_rng(0)),
-        ]
-    )
-    worst = np.zeros(len(curves))
+
+    interior = layout.sample(_SAMPLES_PER_SITE * len(sites), np.random.default_rng(0))
+    points = np.vstack([layout.corners[:_MAX_SAMPLED_CORNERS], interior])
+    worst_error = np.zeros(len(curves))
     for block in blocks(len(points), len(curves)):
         ex, ey, distance = layout.heard(points[block])
         weight = layout.weight(distance, curves)
-        lost = errors_without_each(
-            fisher(weight, ex, ey, layout.unknown_clock), weight, layout.unknown_clock
-        )
-        worst = np.maximum(worst, lost.max(axis=0))
-    return sites[np.argsort(-worst[sites], kind="stable")[:_LISTED]]
+        matrix = fisher(weight, ex, ey, layout.unknown_clock)
+        errors = errors_without_each(matrix, weight, layout.unknown_clock)
+        worst_error = np.maximum(worst_error, errors.max(axis=0))
+    worst_first = np.argsort(-worst_error[sites], kind="stable")
+    return sites[worst_first[:_CRITICAL_SITE_COUNT]]
 
 
 def ranked_outages(
     problem: Problem, curves: Curves, area: Layout, keep_area: bool, coverage: float | None
 ) -> tuple[Outage, ...]:
-    """Worst first. Each error is over `area` if that is kept, or else over what the others cover, up to `coverage`."""
-    names, sites, found = site_names(problem.scenario), critical_sites(area, curves), []
+    """Return the outage of each critical site, the worst first.
+
+    With `keep_area`, each error is the worst over `area`. Otherwise it is the worst over what the
+    other sites still cover, up to the fraction `coverage` of the region.
+    """
+    names = site_names(problem.scenario)
+    sites = critical_sites(area, curves)
+    layout = problem.layout
+    outages = []
     with progress("Failing each site", len(sites)) as step:
         for site in sites:
-            others, worst = np.setdiff1d(problem.active, site), None
-            left = problem.layout.over(covered(problem.layout.only(others)) if area.sight else None)
-            if len(left.triangles):
-                with suppress(SolveError):
-                    held = (
-                        area if keep_area else held_area(left, _failed(curves, site), 0, coverage)
-                    )
-                    worst = float(worst_case_without(held, curves, site).ceiling_m)
-            found.append(
-                Outage(names[site], worst, share_of(left) if worst or area.sight else None)
-            )
+            others = layout.only(np.setdiff1d(problem.active, site))
+            still_covered = layout.over(covered(others) if area.sight else None)
+
+            if len(still_covered.triangles) == 0:
+                worst_m = None
+            elif keep_area:
+                worst_m = _error_bound_without(area, curves, site)
+            else:
+                smaller_area = held_area(still_covered, _without_site(curves, site), 0, coverage)
+                worst_m = _error_bound_without(smaller_area, curves, site)
+
+            # Without obstacles, the only sign that the region is covered is a bound on its error.
+            is_coverage_known = area.sight or worst_m is not None
+            covered_share = share_of(still_covered) if is_coverage_known else None
+            outages.append(Outage(names[site], worst_case_m=worst_m, covered_share=covered_share))
             step("")
-    return tuple(
-        sorted(
-            found, key=lambda outage: (-(outage.worst_case_m or np.inf), outage.covered_share or 0)
-        )
-    )
+    return tuple(sorted(outages, key=_worst_first))
+
+
+def _error_bound_without(layout: Layout, curves: Curves, site: int) -> float | None:
+    """Return an upper bound on the error if `site` fails, in metres, or None if there is none."""
+    try:
+        return float(worst_case_without(layout, curves, site).ceiling_m)
+    except SolveError:
+        return None
+
+
+def _worst_first(outage: Outage) -> tuple[float, float]:
+    """Return a sort key that puts the largest error first and, of equals, the least coverage."""
+    error_m = math.inf if outage.worst_case_m is None else outage.worst_case_m
+    covered_share = 0 if outage.covered_share is None else outage.covered_share
+    return -error_m, covered_share

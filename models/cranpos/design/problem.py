@@ -47,6 +47,8 @@ from cranpos.scenario.schema import Scenario
 # The number of sample points that stand in for a cover where there is none. They only report an
 # error, so more of them would just enlarge the model.
 _STAND_IN_POINTS = 2000
+# A blocked link has no gain. This keeps a division by its gain from giving 0 / 0.
+_MIN_GAIN = 1e-300
 
 
 class EvaluatedDesign(Protocol):
@@ -365,7 +367,7 @@ class Problem(ABC):
         """
         gain = self.layout.gain(self.layout.heard(point).distance)
         information = curves.at(gain)
-        gain = np.maximum(gain, 1e-300)  # A blocked link has no gain.
+        gain = np.maximum(gain, _MIN_GAIN)
         precision, gradient = precision_tangent(
             self.layout, Curves(information / gain), point[None]
         )

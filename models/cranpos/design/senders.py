@@ -1,4 +1,4 @@
-"""What each site's codec is told of a design."""
+"""The configuration of each site's encoder, as it follows from a design."""
 
 from collections.abc import Iterator, Sequence
 
@@ -17,10 +17,22 @@ def senders(
     grid: Grid | None = None,
     sections: Sequence[Sections] = (),
 ) -> Iterator[Sender]:
-    """One for each site with capacity. `allocation` and `sections` are those of all sites."""
-    problem, names = design.problem, site_names(design.scenario)
-    for j in problem.active.tolist():
-        own = problem.links.rows(slice(j, j + 1)), allocation.rows(slice(j, j + 1))
+    """Yield the configuration of each site that has capacity.
+
+    `allocation` is the design's own, or a baseline on the same links. `grid` and `sections` are for
+    an O-RAN radio. `allocation` and `sections` have an entry for every site, even a silent one.
+    """
+    problem = design.problem
+    names = site_names(design.scenario)
+    for site in problem.active.tolist():
+        row = slice(site, site + 1)
         yield Sender(
-            names[j], j, band, *own, problem.capacity[j], grid, sections[j] if sections else ()
+            name=names[site],
+            number=site,
+            band=band,
+            links=problem.links.rows(row),
+            allocation=allocation.rows(row),
+            capacity=problem.capacity[site],
+            grid=grid,
+            sections=sections[site] if sections else (),
         )

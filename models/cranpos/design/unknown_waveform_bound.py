@@ -1,9 +1,19 @@
-"""A lower bound on the worst error of any design for an unknown waveform. docs/unknown-waveforms.md derives it.
+"""A lower bound on the worst error of any design for an unknown waveform.
 
-With the changes of phase of `JointError` held, a point's precision is at most a sum over tones. Each tone's term is at
-most a sum over sites of a u + b u^2, where u is the part of its SNR that the site keeps. The worst precision is at most
-any weighted mean of these. The sites then separate, and a Lagrangian dual bounds each one's most within its capacity.
+It is the larger of two bounds. The first suits strong signals, and is the optimum for a known
+waveform. The second suits weak signals:
+
+1. Fix the direction in position and carrier phase that has the least Fisher information at some
+   design. A point's precision, 1 / error^2, is at most the information along that direction.
+2. That is a sum over tones. Each term is at most a sum over sites of a u + b u^2, where u is the
+   fraction of its SNR that the site keeps.
+3. The least precision over the region is at most any weighted mean of these sums over points.
+4. The sites then separate, and a Lagrangian dual bounds what each adds within its capacity.
+
+docs/explanation/unknown-waveforms.md has the background.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,88 +26,126 @@ from cranpos.physics.links import LN2, Allocation, Links
 from cranpos.physics.pair_information import tone_snr
 from cranpos.physics.rate import precision_for
 
-_TOUCHING = (
-    # The u at which X / (1 + X) is replaced by its tangent. Any gives a bound, and a weak signal's is this.
-    0.7
-)
-# Nats a tone. Between two of them a tone is taken to keep as much as at the higher, for the price of the lower.
-_NATS = np.concatenate(
+# In step 2, X / (1 + X) is replaced by its tangent where every site keeps this u. Any value gives
+# a bound, and this one is the best u for a weak signal.
+_TANGENT_PRECISION = 0.7
+# In step 3, a point's weight is its squared error to this power.
+_ERROR_EXPONENT = 30
+# A tone's best rate is sought on this grid, in nats. Between two of its points, a tone is taken to
+# keep as much as at the higher one for the price of the lower one, so the bound stays valid.
+_RATE_GRID = np.concatenate(
     [[0], np.geomspace(1e-3, 0.5, 100, endpoint=False), np.geomspace(0.5, 60, 500)]
 )
-_TRICKLE = 1e-9  # A share that gives a silent site a phase of its own.
-_SHARPNESS = 30  # A point's weight in the mean is its squared error to this power.
+# The price of a nat is sought over this range of its logarithm, with this many bisections.
+_LOG_PRICE_SPAN = 30
+_BISECTIONS = 14
+# Every site is taken to send at least this share, so that a tone that none sends has a mean phase.
+_MIN_SHARE = 1e-9
+# This avoids 0 / 0 in a bin without signal.
+_TINY = 1e-300
 
 
-def _most(worth: np.ndarray, nats: float) -> float:
-    """An upper bound on what one site's bins are worth for `nats`. `worth` is a whole bin's, `(bins, len(_NATS))`."""
-    bins, least = np.arange(len(worth)), float(worth[:, -1].sum())
-    high = np.log((worth[:, 1:] / _NATS[1:]).max() + 1e-300)
-    low = high - 30
-    for _ in range(14):
-        price = np.exp(middle := (low + high) / 2)
-        best = (worth - price * _NATS).argmax(axis=1)
-        least = min(least, float(worth[bins, best].sum() + price * (nats - _NATS[best].sum())))
-        low, high = (middle, high) if _NATS[best].sum() > nats else (low, middle)
-    return least
+class _Coefficients(NamedTuple):
+    """The coefficients of a u + b u^2. Both are `(points, bins, sites)`, in 1/m^2."""
 
-
-def _coefficients(
-    links: Links, snr: np.ndarray, sent: np.ndarray, phase: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """a and b, for each tone's `snr` before compression. All are `(points, bins, sites)`, and `phase` has two of them.
-
-    A tone's term is 2 X / (1 + X) times the least weighted sum of squares about any one phase. `sent` chooses that.
-    """
-    common = (phase * sent[:, None]).sum(axis=-1, keepdims=True) / sent.sum(axis=-1, keepdims=True)[
-        :, None
-    ]
-    squares, total = (
-        2 * links.tones * snr * ((phase - common) ** 2).sum(axis=1),
-        snr.sum(axis=-1, keepdims=True),
-    )
-    slope = 1 / (1 + _TOUCHING * total) ** 2
-    # Since u v <= (u^2 + v^2) / 2.
-    crossed = (squares * total + snr * squares.sum(axis=-1, keepdims=True)) / 2
-    return (_TOUCHING * total) ** 2 * slope * squares, slope * crossed
-
-
-def joint_bound(
-    layout: Layout, links: Links, capacity: np.ndarray, near: Allocation, points: np.ndarray
-) -> float:
-    """In metres, for the worst of `points` and for `capacity`, `(sites,)` in bit/s/Hz.
-
-    `near` is any design. The bound is tightest where that is the best one, and `points` are its worst.
-    """
-    found, gain = (
-        joint_error(layout, links, near, points),
-        layout.gain(layout.heard(points).distance),
-    )
-    if not np.isfinite(found.squared).all():
-        return 0.0
-    snr = (gain * (capacity > 0))[:, None] * links.snr.T
-    sent = tone_snr(links, near.log_noise_ratio, gain) * near.share.T + _TRICKLE * snr + 1e-300
-    linear, square = _coefficients(links, snr, sent, found.phase)
-    weights = (found.squared / found.squared.max()) ** _SHARPNESS
-    means = np.unique([weights / weights.sum(), np.eye(len(points))[weights.argmax()]], axis=0)
-    loads, precisions = np.array([links.sized_for(own).load for own in gain]), means @ found.timing
-    for site in np.flatnonzero(capacity):
-        kept = precision_for(loads[:, site, :, None], np.append(_NATS[1:], np.inf))
-        worth = (linear[..., site, None] + square[..., site, None] * kept) * kept
-        precisions += [
-            _most(np.tensordot(mean, worth, 1), capacity[site] * LN2 * kept.shape[1])
-            for mean in means
-        ]
-    return float(precisions.min()) ** -0.5
+    linear: np.ndarray
+    quadratic: np.ndarray
 
 
 def least_joint_error(
     layout: Layout, links: Links, capacity: np.ndarray, near: Allocation, points: np.ndarray
 ) -> float:
-    """The best of `joint_bound`, the optimum for a known waveform at the first point, and that design's bound there."""
-    sized = links.sized_for(layout.gain(layout.sightlines(points[0]).distance))
-    known = waterfill(sized, np.maximum(capacity, TRICKLE))
+    """Return a lower bound on the worst error, in metres, for `capacity`, `(sites,)` in bit/s/Hz.
+
+    The bound is valid for any allocation `near` and any `points`, `(points, 2)` in metres. It is
+    tightest if `near` is the best design, and `points` are its hardest, with the worst first.
+    """
+    worst_point = points[:1]
+    links_there = links.sized_for(layout.gain(layout.sightlines(points[0]).distance))
+    known_optimum = waterfill(links_there, np.maximum(capacity, TRICKLE))
+    known_curves = Curves(known_optimum.upper_bound * (capacity > 0))
+    known_allocation = links_there.carried_to(links, known_optimum.allocation)
     return max(
-        joint_bound(layout, links, capacity, near, points),
-        joint_bound(layout, links, capacity, sized.carried_to(links, known.allocation), points[:1]),
-        float(position_error(layout, Curves(known.upper_bound * (capacity > 0)), points[:1])[0]),
+        _weak_signal_bound(layout, links, capacity, near, points),
+        _weak_signal_bound(layout, links, capacity, known_allocation, worst_point),
+        float(position_error(layout, known_curves, worst_point)[0]),
     )
+
+
+def _weak_signal_bound(
+    layout: Layout, links: Links, capacity: np.ndarray, near: Allocation, points: np.ndarray
+) -> float:
+    """Return the bound, in metres, along the directions that the design `near` has at `points`."""
+    error = joint_error(layout, links, near, points)
+    if not np.isfinite(error.squared).all():
+        return 0.0  # The design has no such direction, and so proves nothing.
+
+    gain = layout.gain(layout.heard(points).distance)
+    snr = (gain * (capacity > 0))[:, None] * links.snr.T
+    kept_snr = tone_snr(links, near.log_noise_ratio, gain) * near.share.T
+    kept_snr = kept_snr + _MIN_SHARE * snr + _TINY
+    linear, quadratic = _tone_coefficients(links, snr, kept_snr, error.phase)
+
+    # Two means are tried: a weighted one, and the worst point alone. They may be the same.
+    weights = (error.squared / error.squared.max()) ** _ERROR_EXPONENT
+    worst_alone = np.eye(len(points))[weights.argmax()]
+    point_weights = np.unique([weights / weights.sum(), worst_alone], axis=0)
+
+    peak_snr = np.array([links.sized_for(point_gain).load for point_gain in gain])
+    next_rate = np.append(_RATE_GRID[1:], np.inf)
+    precision_bounds = point_weights @ error.timing
+    for site in np.flatnonzero(capacity):
+        kept = precision_for(peak_snr[:, site, :, None], next_rate)  # (points, bins, rates)
+        value = (linear[..., site, None] + quadratic[..., site, None] * kept) * kept
+        budget = capacity[site] * LN2 * kept.shape[1]
+        precision_bounds += [
+            _max_site_value(np.tensordot(mean, value, 1), budget) for mean in point_weights
+        ]
+    return float(precision_bounds.min()) ** -0.5
+
+
+def _tone_coefficients(
+    links: Links, snr: np.ndarray, kept_snr: np.ndarray, phase: np.ndarray
+) -> _Coefficients:
+    """Return the coefficients of step 2.
+
+    A tone's term is 2 X / (1 + X) times the least weighted sum of the squared phase changes about
+    any one phase, where X is the sites' total SNR. So any fixed phase gives an upper bound, and the
+    mean phase under the weights `kept_snr` is used.
+
+    `snr`, before quantization, and `kept_snr` are `(points, bins, sites)`. `phase` is
+    `(points, 2, bins, sites)`, with the change in phase along each axis of the error ellipse.
+    """
+    weights = kept_snr[:, None]
+    mean_phase = (phase * weights).sum(axis=-1, keepdims=True) / weights.sum(axis=-1, keepdims=True)
+    squares = 2 * links.tones * snr * ((phase - mean_phase) ** 2).sum(axis=1)
+
+    total_snr = snr.sum(axis=-1, keepdims=True)
+    tangent_snr = _TANGENT_PRECISION * total_snr
+    slope = 1 / (1 + tangent_snr) ** 2
+    intercept = tangent_snr**2 * slope
+    # The slope multiplies products of two sites' u, and u v is at most (u^2 + v^2) / 2.
+    products = (squares * total_snr + snr * squares.sum(axis=-1, keepdims=True)) / 2
+    return _Coefficients(linear=intercept * squares, quadratic=slope * products)
+
+
+def _max_site_value(value: np.ndarray, budget: float) -> float:
+    """Return an upper bound on what one site's bins are worth, for `budget` nats.
+
+    `value`, `(bins, rates)`, is what each bin is worth at each rate of the grid.
+    """
+    bins = np.arange(len(value))
+    least_dual = float(value[:, -1].sum())
+    high = np.log((value[:, 1:] / _RATE_GRID[1:]).max() + _TINY)
+    low = high - _LOG_PRICE_SPAN
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        price = np.exp(middle)
+        best = (value - price * _RATE_GRID).argmax(axis=1)
+        spent = _RATE_GRID[best].sum()
+        least_dual = min(least_dual, float(value[bins, best].sum() + price * (budget - spent)))
+        if spent > budget:
+            low = middle
+        else:
+            high = middle
+    return least_dual

@@ -1,8 +1,10 @@
-"""Verifying what a design file states against its spectra."""
+"""Checking what a design file states against what its spectra give.
+
+A file can be edited after it was saved. So a plan that its spectra refute is dropped, and a status
+that they do not support becomes "feasible", with a warning.
+"""
 
 import math
-
-import numpy as np
 
 from cranpos.design.design import Design, finite
 from cranpos.design.gap import ROUNDING
@@ -12,40 +14,106 @@ from cranpos.errors import warn
 from cranpos.scenario.quantities import site_names
 
 # A plan keeps to its limits to about 1e-12, so this only allows for another machine's rounding.
-_OVER_LIMIT = 1e-6
-# The tolerance of a worst case. Two versions may prove figures this far apart.
-_PROOFS_DIFFER = 0.01
-_REGRADED = "It was optimal under the sidelobe penalty of the version that made it, which was lighter than this one."
+_LIMIT_TOLERANCE = 1e-6
+# A worst case is bounded to within this fraction, so two versions may state figures this far apart.
+_WORST_CASE_TOLERANCE = 0.01
+# A stated saving is kept if it is within this of the one that is computed again.
+_SAVING_TOLERANCE = _WORST_CASE_TOLERANCE / 4
+
+_LIGHTER_PENALTY_MESSAGE = (
+    "It was optimal under the sidelobe penalty of the version that made it, which was lighter "
+    "than this one."
+)
 
 
 def totals(design: Design, report: PlanReport) -> PlanReport:
-    """`report`, with every figure that follows from the design worked out from it."""
+    """Return `report`, with every figure that follows from the design computed from it."""
     capacity = design.problem.capacity
     cost = make_network(design.scenario, design.problem.links).cost_of(capacity)
-    ours, theirs = (
-        (cost, report.equal_cost)
-        if report.target_m
-        else (design.planned_m, report.equal_worst_case_m)
-    )
-    saving = None if theirs is None else 1 - ours / theirs if theirs else 0.0
-    is_confirmed = (
-        saving is not None
-        and report.saving is not None
-        and abs(saving - report.saving) < _PROOFS_DIFFER / 4
-    )
-    found = {
+    if report.target_m:
+        saving = _saving(cost, report.equal_cost, stated=report.saving)
+    else:
+        saving = _saving(design.planned_m, report.equal_worst_case_m, stated=report.saving)
+    names = site_names(design.scenario)
+    unconnected = tuple(name for site, name in enumerate(names) if capacity[site] == 0)
+    figures = {
         "total_bps_hz": float(capacity.sum()),
         "cost": cost,
         "outage_worst_case_m": finite(design.planned_m) if report.outages else None,
-        "saving": report.saving if is_confirmed else saving,
-        "unconnected": tuple(np.array(site_names(design.scenario), dtype=object)[capacity == 0]),
+        "saving": saving,
+        "unconnected": unconnected,
     }
-    return report.model_copy(update=found)
+    return report.model_copy(update=figures)
 
 
-def _refuted(design: Design, report: PlanReport) -> str | None:
-    """The name of the first statement of `report` that the design breaks."""
-    ordered = {
+def _saving(planned: float, with_equal_links: float | None, stated: float | None) -> float | None:
+    """Return the fraction that a plan saves over equal links. A `stated` one that agrees stands."""
+    if with_equal_links is None:
+        return None
+    saving = 0.0 if with_equal_links == 0 else 1 - planned / with_equal_links
+    if stated is not None and abs(saving - stated) < _SAVING_TOLERANCE:
+        return stated
+    return saving
+
+
+def verified(
+    design: Design, stated_worst_m: float | None, label: str, earlier_gap: float | None = None
+) -> Design:
+    """Return `design`, without any plan or status that its spectra refute.
+
+    Parameters
+    ----------
+    stated_worst_m
+        The worst case that the file states.
+    label
+        The name by which a warning calls the file.
+    earlier_gap
+        The gap that the file states, if it is from a version with a lighter sidelobe penalty.
+    """
+    if design.plan:
+        report = totals(design, design.plan)
+        claim = _first_refuted_claim(design, report)
+        if claim:
+            reason = f"its spectra refute its plan's {claim}, so the plan is dropped"
+            return _downgrade(design.restated(plan=None), label, reason)
+        design = design.restated(plan=report)
+
+    if design.status == "local_optimum" and _worst_case_differs(design, stated_worst_m):
+        reason = (
+            f"its spectra give {design.worst_case_m:.4g} m, "
+            f"and not the {stated_worst_m:.4g} m that it states"
+        )
+        return _downgrade(design, label, reason)
+
+    if design.status != "optimal":
+        return design
+    # A small gap confirms this status by itself, whatever worst case the file states.
+    worst_case_differs = _worst_case_differs(design, stated_worst_m)
+    if design.gap <= design.optimal_gap * (1 + _WORST_CASE_TOLERANCE) + _LIMIT_TOLERANCE:
+        return design
+
+    was_optimal = earlier_gap is not None and earlier_gap <= design.optimal_gap
+    has_sidelobe_penalty = not design.problem.has_exact_optimum
+    if was_optimal and has_sidelobe_penalty and not worst_case_differs:
+        return design.restated(status="feasible", message=_LIGHTER_PENALTY_MESSAGE)
+    return _downgrade(design, label, f"it is called optimal, but has a gap of {design.gap:.3g}")
+
+
+def _worst_case_differs(design: Design, stated_m: float | None) -> bool:
+    if not stated_m:
+        return False
+    return not math.isclose(stated_m, design.worst_case_m, rel_tol=_WORST_CASE_TOLERANCE)
+
+
+def _downgrade(design: Design, label: str, reason: str) -> Design:
+    warn(f"{label} was changed after it was saved: {reason}. It opens as feasible.")
+    return design.restated(status="feasible")
+
+
+def _first_refuted_claim(design: Design, report: PlanReport) -> str | None:
+    """Return the name of the first claim of `report` that the design breaks, or None."""
+    # Each claim is that its first figure does not exceed its second.
+    claims = {
         "budget": (report.total_bps_hz, report.budget_bps_hz),
         "budget of cost": (report.cost, report.budget_cost),
         "target": (design.planned_m, report.target_m),
@@ -54,45 +122,9 @@ def _refuted(design: Design, report: PlanReport) -> str | None:
         "lower bound": (report.floor_m, design.planned_m * (1 + ROUNDING)),
         "lower bound on cost": (report.floor_cost, report.cost * (1 + ROUNDING)),
     }
-    wrong = (
-        name
-        for name, (a, b) in ordered.items()
-        if a and b is not None and a > b * (1 + _OVER_LIMIT)
-    )
-    return next(
-        wrong, None if report.floor_m or report.floor_cost is not None else "lack of a lower bound"
-    )
-
-
-def verified(
-    design: Design, stated_worst_m: float | None, label: str, earlier_gap: float | None = None
-) -> Design:
-    """`design`, without any plan or status that its spectra refute. A warning then names the file by `label`.
-
-    `earlier_gap` is the gap that a file states, if it is from a version with a lighter sidelobe penalty.
-    """
-    doubt = None
-    if design.plan:
-        report = totals(design, design.plan)
-        if wrong := _refuted(design, report):
-            design, doubt = (
-                design.restated(plan=None),
-                f"its spectra refute its plan's {wrong}, so the plan is dropped",
-            )
-        else:
-            design = design.restated(plan=report)
-    if design.status in ("optimal", "local_optimum") and not doubt:
-        if stated_worst_m and not math.isclose(
-            stated_worst_m, design.worst_case_m, rel_tol=_PROOFS_DIFFER
-        ):
-            doubt = f"its spectra give {design.worst_case_m:.4g} m, and not the {stated_worst_m:.4g} m that it states"
-        if design.status == "optimal":
-            is_short = design.gap > design.optimal_gap * (1 + _PROOFS_DIFFER) + _OVER_LIMIT
-            was_optimal = earlier_gap is not None and earlier_gap <= design.optimal_gap
-            if is_short and was_optimal and not (doubt or design.problem.has_exact_optimum):
-                return design.restated(status="feasible", message=_REGRADED)
-            doubt = f"it is called optimal, but has a gap of {design.gap:.3g}" if is_short else None
-    if doubt is None:
-        return design
-    warn(f"{label} was changed after it was saved: {doubt}. It opens as feasible.")
-    return design.restated(status="feasible")
+    for name, (value, limit) in claims.items():
+        if value and limit is not None and value > limit * (1 + _LIMIT_TOLERANCE):
+            return name
+    if not report.floor_m and report.floor_cost is None:
+        return "lack of a lower bound"
+    return None

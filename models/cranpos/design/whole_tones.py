@@ -1,4 +1,12 @@
-"""Rounding shares to whole tones. A frame holds no half tones, and few tones tell few echoes apart."""
+"""Rounding each bin's share to whole tones.
+
+A frame holds no fractions of tones, and under multipath a few tones tell only a few echoes apart.
+So the rounding can cost much, and several are tried. Each site keeps the one of least cost, or the
+even design if that is better.
+
+In this module, `capacity` is `(sites,)` in bit/s/Hz. `tone_counts` is the number of tones in each
+bin, `(bins,)`, or None if the bins are not made of whole tones and nothing is to be rounded.
+"""
 
 import numpy as np
 
@@ -6,83 +14,91 @@ from cranpos.design.operating_point import OperatingPoint
 from cranpos.physics.allocations import even, even_at, fit_capacity
 from cranpos.physics.links import Allocation
 
-LEAST_TONES = 4
-# Times the tones of the unrounded design, each of them coarser.
-_MORE = (1.0, 1.2, 1.5, 2.0, 3.0, 4.5)
-_HARMLESS = 1.01  # A cost within this of the unrounded one ends the search.
+# A rounded allocation has at least this many tones at each site.
+_MIN_TONES = 4
+# Roundings are tried with these multiples of the tones, each of which is then coarser.
+_TONE_FACTORS = (1.0, 1.2, 1.5, 2.0, 3.0, 4.5)
+# A site's search ends once its cost is within this factor of the cost before rounding.
+_ACCEPTABLE_COST_RATIO = 1.01
+# A count this near under a whole number is that number, but for floating-point error.
+_COUNT_TOLERANCE = 1e-9
 
 
-def _rounded(wanted: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """`(bins,)`. The fractions become tones at uneven intervals, since even ones would alias."""
-    wanted = np.minimum(wanted * max(1, LEAST_TONES / wanted.sum()), counts)
-    whole = np.floor(wanted + 1e-9)
-    running = np.maximum(wanted - whole, 0).cumsum()
-    if extra := round(running[-1]):
-        places = (
-            (np.arange(extra) + np.random.default_rng(0).uniform(0.1, 0.9, extra))
-            * running[-1]
-            / extra
-        )
-        whole += np.bincount(np.searchsorted(running, places), minlength=len(wanted))
-    return np.minimum(whole, counts)
+class _Incumbent:
+    """Each site's best allocation so far, and its cost."""
 
+    def __init__(self, operating: OperatingPoint, allocation: Allocation, cost: np.ndarray) -> None:
+        self._operating = operating
+        self.allocation = allocation
+        self.cost = cost
 
-def _cheapest(
-    operating: OperatingPoint,
-    best: Allocation,
-    total: np.ndarray,
-    rows: np.ndarray,
-    tried: Allocation,
-) -> None:
-    cost = operating.rows(rows).cost(tried).total
-    better = (cost < total[rows]) | np.isinf(total[rows])
-    best.assign(rows[better], tried.rows(better))
-    total[rows[better]] = cost[better]
+    def offer(self, rows: np.ndarray, trial: Allocation) -> None:
+        """Take `trial`, an allocation for the sites `rows`, at each site where it costs less."""
+        cost = self._operating.rows(rows).cost(trial).total
+        is_better = (cost < self.cost[rows]) | np.isinf(self.cost[rows])
+        self.allocation.assign(rows[is_better], trial.rows(is_better))
+        self.cost[rows[is_better]] = cost[is_better]
 
 
 def whole_even(
-    operating: OperatingPoint, capacity: np.ndarray, counts: np.ndarray | None
+    operating: OperatingPoint, capacity: np.ndarray, tone_counts: np.ndarray | None
 ) -> Allocation:
-    """The even design with as many whole tones in every bin. `counts` are the tones of each, where it has any."""
-    ideal = even(operating.links, capacity)
-    if counts is None:
-        return ideal
-    wanted, rows = ideal.share.max(axis=1, keepdims=True) * counts.max(), np.arange(len(capacity))
-    best, total = Allocation.silent(ideal.share.shape), np.full(len(capacity), np.inf)
-    for tones in (np.floor(wanted), np.ceil(wanted)):
-        _cheapest(
-            operating,
-            best,
-            total,
-            rows,
-            even_at(operating.links, capacity, np.clip(tones, 1, counts) / counts),
-        )
-    return best
+    """Return the even design, with the same whole number of tones in every bin."""
+    unrounded = even(operating.links, capacity)
+    if tone_counts is None:
+        return unrounded
+
+    tones_per_bin = unrounded.share.max(axis=1, keepdims=True) * tone_counts.max()
+    silent = Allocation.silent(unrounded.share.shape)
+    best = _Incumbent(operating, silent, cost=np.full(len(capacity), np.inf))
+    for tones in (np.floor(tones_per_bin), np.ceil(tones_per_bin)):
+        share = np.clip(tones, 1, tone_counts) / tone_counts
+        best.offer(np.arange(len(capacity)), even_at(operating.links, capacity, share))
+    return best.allocation
 
 
 def whole_tones(
     operating: OperatingPoint,
     allocation: Allocation,
     capacity: np.ndarray,
-    counts: np.ndarray | None,
+    tone_counts: np.ndarray | None,
 ) -> Allocation:
-    """The best of several roundings, and of the even design, for each site."""
-    best = whole_even(operating, capacity, counts)
-    total, rows = operating.cost(best).total, np.flatnonzero(allocation.share.any(axis=1))
-    if counts is None:
-        _cheapest(operating, best, total, rows, allocation.rows(rows))
-        return best
-    enough = _HARMLESS * operating.cost(allocation).total
-    for more in _MORE:
-        share = np.array(
-            [_rounded(more * row * counts, counts) / counts for row in allocation.share[rows]]
-        )
-        tried = fit_capacity(
-            operating.links.rows(rows),
-            Allocation(share, allocation.log_noise_ratio[rows]),
-            capacity[rows],
-        )
-        _cheapest(operating, best, total, rows, tried)
-        if not len(rows := rows[total[rows] > enough[rows]]):
+    """Return each site's best rounding of `allocation`, or its even design if that costs less."""
+    baseline = whole_even(operating, capacity, tone_counts)
+    best = _Incumbent(operating, baseline, cost=operating.cost(baseline).total)
+    rows = np.flatnonzero(allocation.share.any(axis=1))
+    if tone_counts is None:
+        best.offer(rows, allocation.rows(rows))
+        return best.allocation
+
+    acceptable_cost = _ACCEPTABLE_COST_RATIO * operating.cost(allocation).total
+    for factor in _TONE_FACTORS:
+        wanted_tones = factor * allocation.share[rows] * tone_counts
+        tones = np.array([_round_tones(wanted, tone_counts) for wanted in wanted_tones])
+        rounded = Allocation(tones / tone_counts, allocation.log_noise_ratio[rows])
+        best.offer(rows, fit_capacity(operating.links.rows(rows), rounded, capacity[rows]))
+        rows = rows[best.cost[rows] > acceptable_cost[rows]]
+        if len(rows) == 0:
             break
-    return best
+    return best.allocation
+
+
+def _round_tones(wanted: np.ndarray, tone_counts: np.ndarray) -> np.ndarray:
+    """Return a whole number of tones for each bin, `(bins,)`, with about the total of `wanted`.
+
+    Each bin is rounded down. The fractions that are left over become further tones, by stratified
+    sampling across the band. Those tones lie at uneven intervals, since even ones would alias.
+    """
+    wanted = wanted * max(1, _MIN_TONES / wanted.sum())
+    wanted = np.minimum(wanted, tone_counts)
+    tones = np.floor(wanted + _COUNT_TOLERANCE)
+
+    cumulative_fraction = np.maximum(wanted - tones, 0).cumsum()
+    left_over = cumulative_fraction[-1]
+    extra_count = round(left_over)
+    if extra_count > 0:
+        jitter = np.random.default_rng(0).uniform(0.1, 0.9, extra_count)
+        positions = (np.arange(extra_count) + jitter) * left_over / extra_count
+        extra_bins = np.searchsorted(cumulative_fraction, positions)
+        tones += np.bincount(extra_bins, minlength=len(wanted))
+    return np.minimum(tones, tone_counts)

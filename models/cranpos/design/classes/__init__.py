@@ -11,7 +11,7 @@ from cranpos.design.classes.unknown_waveform import UnknownWaveformProblem
 from cranpos.design.problem import Problem
 from cranpos.scenario.schema import Scenario
 
-#: The first class that applies to a scenario is used. The last one applies to every scenario.
+#: The first class that applies to a scenario is used. Every scenario has at least one.
 PROBLEM_CLASSES: list[type[Problem]] = [
     UnknownWaveformProblem,
     LineOfSightProblem,
@@ -22,5 +22,5 @@ PROBLEM_CLASSES: list[type[Problem]] = [
 
 def make_problem(scenario: Scenario, cover_for_optimum: bool = False) -> Problem:
     """Return the scenario as a problem of the class that describes it."""
-    problem_class = next(each for each in PROBLEM_CLASSES if each.applies_to(scenario))
-    return problem_class(scenario, cover_for_optimum)
+    applicable = [candidate for candidate in PROBLEM_CLASSES if candidate.applies_to(scenario)]
+    return applicable[0](scenario, cover_for_optimum)

@@ -9,7 +9,12 @@ from typing import ClassVar
 import numpy as np
 
 from cranpos.design.dual_bound import least_error
-from cranpos.design.filter_iteration import best_allocation, fill, information_upper_bound, pull_of
+from cranpos.design.filter_iteration import (
+    best_allocation,
+    information_upper_bound,
+    majorizer_weights,
+    minimize_majorizer,
+)
 from cranpos.design.gap import relative_gap
 from cranpos.design.operating_point import OperatingPoint, hardest_points, make_operating_point
 from cranpos.design.problem import EvaluatedDesign, Problem
@@ -29,6 +34,8 @@ from cranpos.scenario.schema import Scenario
 _PRICE_STEP = 0.02
 # A second lower bound costs another optimization, and is tried only if the first leaves this gap.
 _GAP_WORTH_A_SECOND_BOUND = 0.02
+# This avoids 0 / 0 for a site whose weights are all 0.
+_MIN_WEIGHT = 1e-300
 
 
 class MultipathProblem(Problem):
@@ -105,8 +112,8 @@ class MultipathProblem(Problem):
     def _information_with_capacity(self, capacity: np.ndarray, gain: np.ndarray) -> np.ndarray:
         """Return the optimum's information at `gain`, after one step to a nearby `capacity`."""
         links = self.operating.links
-        weights = pull_of(self.operating.cost(self.ideal), self.ideal.kept)
-        allocation = fill(links, np.maximum(weights, 1e-300), capacity)
+        weights = majorizer_weights(self.operating.cost(self.ideal), self.ideal.kept)
+        allocation = minimize_majorizer(links, np.maximum(weights, _MIN_WEIGHT), capacity)
         energy = links.energy(allocation, gain)
         return np.array([links.signal_model.assess(row)[0].value for row in energy])
 

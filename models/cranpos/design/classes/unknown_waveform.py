@@ -1,7 +1,8 @@
 """A waveform that the centre does not know, so that it locates by cross-correlation.
 
 Only pairs of sites then have information, and no site has an optimum of its own. What this class
-computes for one site is for a known waveform. That is an upper bound, and gives the model its units.
+computes for one site is for a known waveform. That is an upper bound, and gives the model its
+units.
 """
 
 from functools import cached_property
@@ -11,6 +12,7 @@ import numpy as np
 from cranpos.design.gap import relative_gap
 from cranpos.design.operating_point import OperatingPoint, hardest_points, make_operating_point
 from cranpos.design.problem import EvaluatedDesign, Problem
+from cranpos.design.sample_points import sample_points
 from cranpos.design.unknown_waveform_bound import least_joint_error
 from cranpos.design.waterfilling.optimum import Optimum, waterfill
 from cranpos.dsp.estimators.ambiguity import Deployment, unknown_waveform_outlier_risk
@@ -29,14 +31,32 @@ from cranpos.physics.unknown_waveform import UnknownWaveform
 from cranpos.scenario.environments import Environment
 from cranpos.scenario.schema import Scenario
 
-_POINTS = 24  # Of the region. They only choose among a few shares.
-# A weak signal's information goes with the square of what a tone keeps, which is most at this rate.
-_WEAK_NATS = 1.3
-_FACTORS, _LEVELLING = 2.0 ** np.arange(-1.5, 2.1, 0.5), (0.0, 0.5, 1.0)
-# The model's points lie closer together where the error is over this of the worst.
-_HARD, _MOST_POINTS = 0.85, 300
-_NUDGE = 0.02  # Of a capacity: the step of the central difference for its price.
-_BOUND_POINTS = 4  # The worst points that the lower bound is taken at.
+# The even design is the best of a few candidates, which this many points are enough to rank.
+_EVEN_SAMPLE_POINTS = 24
+# A weak signal's information goes with the square of what a tone keeps. For each nat that is
+# spent, that is greatest at this rate.
+_WEAK_SIGNAL_NATS = 1.3
+# The candidates' shares are these multiples of a first estimate. They are also moved toward the
+# median share, by these fractions of the way on a logarithmic scale.
+_SHARE_FACTORS = 2.0 ** np.arange(-1.5, 2.1, 0.5)
+_LEVELLING_FRACTIONS = (0.0, 0.5, 1.0)
+# A site with under this fraction of the largest capacity is as good as silent.
+_SILENT_FRACTION = 1e-6
+# This keeps the share of a silent site above 0, so that it can be divided by.
+_MIN_NATS = 1e-300
+
+# A model holds at most this many points, and at most half of them are hard ones.
+_MAX_MODEL_POINTS = 300
+# A point is hard if its error is over this fraction of the worst.
+_HARD_FRACTION = 0.85
+# The region's width is this many times the spacing of the hard points, and of the others.
+_HARD_POINTS_ACROSS = 40
+_OTHER_POINTS_ACROSS = 12
+
+# The relative step in rate of the central difference that gives a price.
+_PRICE_STEP = 0.02
+# The lower bound is taken at this many of the hardest points.
+_BOUND_POINTS = 4
 
 
 class UnknownWaveformProblem(Problem):
@@ -76,7 +96,9 @@ class UnknownWaveformProblem(Problem):
 
     @cached_property
     def reference(self) -> Allocation:
-        return joint_even(self.layout, self.links, self.operating.links, self.priced_capacity)
+        return _best_even_design(
+            self.layout, self.links, self.operating.links, self.priced_capacity
+        )
 
     @property
     def reference_error(self) -> float:
@@ -98,7 +120,7 @@ class UnknownWaveformProblem(Problem):
         return None  # The paper's bound within a circle needs a weight for each site alone.
 
     def stand_in_points(self) -> np.ndarray:
-        return joint_points(self.active_layout, self.curves(self.reference)[self.active])
+        return _model_points(self.active_layout, self.curves(self.reference)[self.active])
 
     def circle_bounds(self, curves: Curves) -> np.ndarray:
         """Return the squared error at each of `model_circles`, which are points, in m^2."""
@@ -115,72 +137,85 @@ class UnknownWaveformProblem(Problem):
 
     def prices(self, curves: Curves, point: np.ndarray) -> np.ndarray:
         assert isinstance(curves, JointCurves), "they come from self.curves"
-        return joint_prices(self.layout, curves, self.capacity, point)
+        return _finite_difference_prices(self.layout, curves, self.capacity, point)
 
 
-def _errors(layout: Layout, links: Links, allocation: Allocation, points: np.ndarray) -> np.ndarray:
-    return position_error(
-        layout, JointCurves(np.ones(len(links.noise)), links=links, allocation=allocation), points
-    )
+def _errors_m(
+    layout: Layout, links: Links, allocation: Allocation, points: np.ndarray
+) -> np.ndarray:
+    """Return the error bound of `allocation` at each of `points`, `(points,)` in metres."""
+    curves = JointCurves(np.ones(len(links.noise)), links=links, allocation=allocation)
+    return position_error(layout, curves, points)
 
 
-def joint_even(layout: Layout, links: Links, sized: Links, capacity: np.ndarray) -> Allocation:
-    """The same share of every bin that holds signal. `sized` are the `links` at their operating gains.
+def _best_even_design(
+    layout: Layout, links: Links, operating_links: Links, capacity: np.ndarray
+) -> Allocation:
+    """Return a design in which each site sends the same share of every bin that holds signal.
 
-    Each site alone would send about ln(1 + s) nats a tone, but a tone that only one sends is lost. So the shares are
-    the best of a few between each site's own and one for all.
+    Each site alone would send about ln(1 + s) nats for a tone, but a tone that only one site sends
+    is lost. So the shares are the best of a few, from each site's own to one share for all.
     """
-    corners = layout.corners[:: len(layout.corners) // _POINTS + 1]
-    points = np.vstack(
-        [corners[layout.allows(corners)], layout.sample(_POINTS, np.random.default_rng(0))]
-    )
-    live = links.signal > 0
-    own = np.maximum(capacity * LN2 / live.mean(), 1e-300) / (
-        _WEAK_NATS + np.log1p(sized.load[:, live]).mean(axis=1)
-    )
-    own = np.minimum(own, np.sort(own)[-2])
-    usual = np.median(own[capacity > 1e-6 * capacity.max()])
-    shares = [
-        np.minimum(factor * own * (usual / own) ** level, 1)
-        for level in _LEVELLING
-        for factor in _FACTORS
-    ]
-    designs = (even_at(links, capacity, share[:, None]) for share in np.unique(shares, axis=0))
-    return min(designs, key=lambda design: _errors(layout, links, design, points).max())
+    has_signal = links.signal > 0
+    available_nats = np.maximum(capacity * LN2 / has_signal.mean(), _MIN_NATS)
+    entry_nats = np.log1p(operating_links.load[:, has_signal]).mean(axis=1)
+    site_share = available_nats / (_WEAK_SIGNAL_NATS + entry_nats)
+    second_largest = np.sort(site_share)[-2]
+    site_share = np.minimum(site_share, second_largest)
+    median_share = np.median(site_share[capacity > _SILENT_FRACTION * capacity.max()])
+
+    shares = []
+    for fraction in _LEVELLING_FRACTIONS:
+        levelling = (median_share / site_share) ** fraction
+        for factor in _SHARE_FACTORS:
+            shares.append(np.minimum(factor * site_share * levelling, 1))
+
+    points = sample_points(layout, _EVEN_SAMPLE_POINTS)
+    candidates = (even_at(links, capacity, share[:, None]) for share in np.unique(shares, axis=0))
+    return min(candidates, key=lambda candidate: _errors_m(layout, links, candidate, points).max())
 
 
-def joint_points(layout: Layout, curves: Curves) -> np.ndarray:
-    """`(points, 2)`, m: the worst points of the design with these `curves`, and others all over the region."""
-    points, errors = samples(layout, curves, worst_case(layout, curves).hot_points)
-    width = layout.region.area**0.5
-    hard = points[errors > _HARD * errors[0]]
-    hard, rest = (
-        hard[spread_out(hard, width / 40, _MOST_POINTS // 2)],
-        points[spread_out(points, width / 12, _MOST_POINTS)],
-    )
-    return np.array(list(dict.fromkeys(map(tuple, np.vstack([hard, rest]))))[:_MOST_POINTS])
+def _model_points(layout: Layout, curves: Curves) -> np.ndarray:
+    """Return the hardest points for `curves` and others all over the region, `(points, 2)` in m."""
+    points, errors_m = samples(layout, curves, worst_case(layout, curves).hot_points)
+    width_m = layout.region.area**0.5
+    worst_m = errors_m[0]  # The samples are sorted by their errors.
+    hard = points[errors_m > _HARD_FRACTION * worst_m]
+    hard = hard[spread_out(hard, width_m / _HARD_POINTS_ACROSS, _MAX_MODEL_POINTS // 2)]
+    others = points[spread_out(points, width_m / _OTHER_POINTS_ACROSS, _MAX_MODEL_POINTS)]
+
+    chosen = np.vstack([hard, others])
+    _, first_occurrences = np.unique(chosen, axis=0, return_index=True)
+    return chosen[np.sort(first_occurrences)[:_MAX_MODEL_POINTS]]
 
 
-def joint_prices(
+def _finite_difference_prices(
     layout: Layout, curves: JointCurves, capacity: np.ndarray, point: np.ndarray
 ) -> np.ndarray:
-    """`(sites,)`, m per bit/s/Hz: how fast the error at `point` falls as each site refines the tones that it sends.
+    """Return how fast the error at `point` falls with each site's rate, in m per bit/s/Hz.
 
-    A silent site takes a little of the even design's.
+    A site spends the extra rate on the tones that it sends already. A silent site instead starts
+    to send a few of the tones that the others send.
     """
-    links, allocation = curves.links, curves.allocation
+    links = curves.links
+    allocation = curves.allocation
     rates = links.rate(allocation)
-    step = _NUDGE * np.where(rates > 0, rates, np.median(capacity[capacity > 0]))
-    lent = even_at(links, 2 * step, np.tile(_NUDGE * allocation.share.max(axis=0), (len(rates), 1)))
-    less, more = (
-        fit_capacity(links, allocation, (rates + sign * step) * (rates > 0)) for sign in (-1, 1)
-    )
-    more.assign(rates == 0, lent.rows(rates == 0))
-    errors = np.empty((2, len(rates)))
-    for row, site in np.ndindex(errors.shape):
-        mine, other = (np.arange(len(rates)) == site)[:, None], (less, more)[row]
-        mixed = Allocation(
-            *(np.where(mine, new, old) for new, old in zip(other, allocation, strict=True))
-        )
-        errors[row, site] = _errors(layout, links, mixed, point[None])[0]
-    return (errors[0] - errors[1]) / (2 * step)
+    sends = rates > 0
+    step = _PRICE_STEP * np.where(sends, rates, np.median(capacity[capacity > 0]))
+
+    coarser = fit_capacity(links, allocation, np.where(sends, rates - step, 0.0))
+    finer = fit_capacity(links, allocation, np.where(sends, rates + step, 0.0))
+    first_share = np.tile(_PRICE_STEP * allocation.share.max(axis=0), (len(rates), 1))
+    first_tones = even_at(links, 2 * step, first_share)
+    finer.assign(~sends, first_tones.rows(~sends))
+
+    def error_if_changed(site: int, changed: Allocation) -> float:
+        trial = Allocation(allocation.share.copy(), allocation.log_noise_ratio.copy())
+        row = slice(site, site + 1)
+        trial.assign(row, changed.rows(row))
+        return _errors_m(layout, links, trial, point[None])[0]
+
+    reduction_m = np.empty(len(rates))
+    for site in range(len(rates)):
+        reduction_m[site] = error_if_changed(site, coarser) - error_if_changed(site, finer)
+    return reduction_m / (2 * step)

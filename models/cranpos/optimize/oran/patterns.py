@@ -113,7 +113,7 @@ class Patterns:
     def _lay_out_symbol(
         self, symbol: int, middles: list[int], lengths: list[int], step: int, width: int
     ) -> Sections:
-        """Return sections of these `lengths`, as near their `middles` as they can be side by side."""
+        """Return sections of these `lengths`, as near their `middles` as they fit."""
         sections = []
         first_free = 0
         blocks_to_place = sum(lengths)
@@ -161,7 +161,7 @@ class Patterns:
 
 
 def _middle_blocks(density: np.ndarray, count: int, jitter: float) -> np.ndarray:
-    """Return `count` blocks at quantiles of `density`. Without jitter they reach the band's ends."""
+    """Return `count` blocks at quantiles of `density`. Without jitter they span the band."""
     if jitter == 0 and count > 1:
         quantiles = np.linspace(_EDGE_QUANTILE, 1 - _EDGE_QUANTILE, count)
     else:
