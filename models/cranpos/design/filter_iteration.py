@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cranpos.design.bisection import Bracket, bisect
 from cranpos.design.operating_point import Cost, OperatingPoint
 from cranpos.design.waterfilling.pricing import Bins
 from cranpos.physics.allocations import even, fit_capacity
@@ -38,7 +39,8 @@ _MIN_RELATIVE_WEIGHT = 1e-14
 
 # The logarithm of the price of a nat is sought in this range. The bisections bring it near enough
 # for `fit_capacity` to finish.
-_LOG_PRICE_RANGE = (-200.0, 100.0)
+_MIN_LOG_PRICE = -200.0
+_MAX_LOG_PRICE = 100.0
 _BISECTIONS = 15
 # This keeps logarithms and quotients finite in a bin that is dropped, or has no signal.
 _TINY = 1e-300
@@ -144,14 +146,10 @@ def minimize_majorizer(links: Links, weights: np.ndarray, capacity: np.ndarray) 
         nats = choice.share * nats_at(peak_snr, choice.precision, choice.lost)
         return nats.sum(axis=1) > budget
 
-    low = np.full(len(budget), _LOG_PRICE_RANGE[0])
-    high = np.full(len(budget), _LOG_PRICE_RANGE[1])
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        is_too_low = overspends(middle)
-        low = np.where(is_too_low, middle, low)
-        high = np.where(is_too_low, high, middle)
-    choice = choice_at((low + high) / 2)
+    bracket = Bracket(
+        low=np.full(len(budget), _MIN_LOG_PRICE), high=np.full(len(budget), _MAX_LOG_PRICE)
+    )
+    choice = choice_at(bisect(overspends, bracket, _BISECTIONS).middle)
     allocation = Allocation(choice.share, np.log(choice.precision / choice.lost))
     return fit_capacity(links, allocation, capacity)
 

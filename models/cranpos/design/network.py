@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cranpos.design.bisection import Bracket, bisect
 from cranpos.physics.least_capacity import least_capacity
 from cranpos.physics.links import LN2, Links
 from cranpos.physics.oran.radio import make_grid
@@ -129,15 +130,9 @@ class Network:
         def is_affordable(log_factor: np.ndarray) -> bool:
             return budget.used(self.within(shape * np.exp(log_factor))) <= budget.most
 
-        # Ceilings make the spending flat in places, which bisection does not mind.
         low, high = np.log(factors)
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            if is_affordable(middle):
-                low = middle
-            else:
-                high = middle
-        return self.within(shape * np.exp(low), budget)
+        bracket = bisect(is_affordable, Bracket(low=low, high=high), _BISECTIONS)
+        return self.within(shape * np.exp(bracket.low), budget)
 
 
 def make_network(scenario: Scenario, links: Links, most_sites: int | None = None) -> Network:
