@@ -5,7 +5,7 @@ Pickles name `cranpos.design.design.Design`, so the class must stay in this modu
 
 import hashlib
 import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import InitVar, dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,9 +13,9 @@ import numpy as np
 from pydantic_core import to_json
 
 from cranpos._version import __version__
-from cranpos.design.classes import make_problem
+from cranpos.design.figures import Figures, Scope, Spectra
 from cranpos.design.gap import relative_gap
-from cranpos.design.outages import Outage, held_area, ranked_outages
+from cranpos.design.outages import Outage
 from cranpos.design.problem import Problem
 from cranpos.design.records import Floor, PlanReport, Round
 from cranpos.dsp.estimators.ambiguity import Deployment, worst_outlier_risk
@@ -23,8 +23,8 @@ from cranpos.output import PathLike, atomic, length
 from cranpos.physics.curves import Curves
 from cranpos.physics.geometry.coverage import share_of
 from cranpos.physics.geometry.layout import Layout
-from cranpos.physics.geometry.worst_case import TOLERANCE, WorstCase, worst_case
-from cranpos.physics.links import Allocation, Links
+from cranpos.physics.geometry.worst_case import WorstCase
+from cranpos.physics.links import Allocation
 from cranpos.physics.oran.radio import Sections, on_grid
 from cranpos.scenario import quantities
 from cranpos.scenario.schema import Scenario
@@ -32,8 +32,6 @@ from cranpos.tables import Tabular
 
 #: The version of the design file's format.
 FORMAT_VERSION = 1
-# This turns the natural logarithm of a power into decibels.
-_DB_PER_LOG = 10 / math.log(10)
 # A rate is a rounding error under its capacity. This keeps that from costing a whole byte.
 _BYTE_TOLERANCE = 1e-9
 
@@ -122,13 +120,27 @@ class Design(Tabular):
     floor: Floor | None = None
     sections: tuple[Sections, ...] | None = None
 
-    def __post_init__(self) -> None:
+    # A maker can pass figures that it has at hand. Those that hold for this design are reused.
+    known_figures: InitVar[Figures | None] = None
+    _figures: Figures = field(init=False)
+
+    def __post_init__(self, known_figures: Figures | None) -> None:
         self.share.flags.writeable = False
         self.quantization_noise_dbm_hz.flags.writeable = False
+        scope = Scope.from_plan(self.plan)
+        if known_figures is None:
+            figures = Figures(self.scenario, self._spectra, scope)
+        else:
+            figures = known_figures.reused_for(self.scenario, self._spectra, scope)
+        object.__setattr__(self, "_figures", figures)  # A frozen dataclass refuses assignment.
+
+    @property
+    def _spectra(self) -> Spectra:
+        return Spectra(share=self.share, noise_dbm_hz=self.quantization_noise_dbm_hz)
 
     def _field_values(self) -> tuple[Any, ...]:
-        """Return the constructor's arguments, which are all that defines a design."""
-        return tuple(getattr(self, each.name) for each in fields(self))
+        """Return the values of the fields that define a design, in the constructor's order."""
+        return tuple(getattr(self, entry.name) for entry in fields(self) if entry.init)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), self._field_values()
@@ -153,17 +165,13 @@ class Design(Tabular):
     # Copies.
 
     def knowing(self, problem: Problem, proof: WorstCase | None = None) -> "Design":
-        """Return this design, with a problem and a worst case that its maker has at hand."""
-        vars(self)["problem"] = problem
-        if proof:
-            vars(self)["proof"] = proof
-        return self
+        """Return a copy that uses this `problem` and this worst case, and does not compute them."""
+        figures = Figures(self.scenario, self._spectra, Scope.from_plan(self.plan), problem, proof)
+        return replace(self, known_figures=figures)
 
     def restated(self, **changes: Any) -> "Design":
-        """Return a copy with other fields, which keeps all that has been computed."""
-        design = replace(self, **changes)
-        vars(design).update(vars(self) | changes)
-        return design
+        """Return a copy with other values for some fields, and with the figures that still hold."""
+        return replace(self, known_figures=self._figures, **changes)
 
     # The public figures.
 
@@ -191,13 +199,10 @@ class Design(Tabular):
         """Whether `worst_case_m` is only the worst that a search found, and is not proven."""
         return self.problem.worst_case_is_sampled
 
-    @cached_property
+    @property
     def cover_bound_m(self) -> float | None:
         """The root of the paper's objective, or None if no cover of circles gives a bound."""
-        problem = self.problem
-        if problem.circles is None:
-            return None
-        return problem.cover_bound(problem.circle_bounds(self.curves))
+        return self._figures.cover_bound_m
 
     @property
     def covered_share(self) -> float:
@@ -215,7 +220,7 @@ class Design(Tabular):
         if self.floor:
             return self.floor.gap
         if self.plan is None:
-            return self.problem.design_gap(self)
+            return self._figures.gap
         if self.plan.target_m:
             value = self.plan.cost
             lower_bound = self.plan.floor_cost
@@ -224,12 +229,10 @@ class Design(Tabular):
             lower_bound = self.plan.floor_m
         return relative_gap(value, 0.0 if lower_bound is None else lower_bound)
 
-    @cached_property
+    @property
     def outages(self) -> tuple[Outage, ...]:
         """What the failure of each site alone would do, the worst first."""
-        keep_area = bool(self.plan and self.plan.outages)
-        coverage = self.plan.coverage if self.plan else None
-        return ranked_outages(self.problem, self.curves, self.area, keep_area, coverage)
+        return self._figures.outages
 
     @cached_property
     def outlier_risk(self) -> float | None:
@@ -256,39 +259,35 @@ class Design(Tabular):
 
     # What the other packages of cranpos use.
 
-    @cached_property
+    @property
     def problem(self) -> Problem:
         """The scenario as arrays."""
-        return make_problem(self.scenario)
+        return self._figures.problem
 
     @property
     def allocation(self) -> Allocation:
         """The spectra, in the form that the physics computes with."""
-        log_quantization_noise = self.quantization_noise_dbm_hz / _DB_PER_LOG
-        return Allocation(self.share, np.log(self.problem.links.noise) - log_quantization_noise)
+        return self._figures.allocation
 
-    @cached_property
+    @property
     def information(self) -> np.ndarray:
         """What each site maximizes, `(sites,)` in 1/m^2. See `Problem.information`."""
-        return self.problem.information(self.allocation)
+        return self._figures.information
 
-    @cached_property
+    @property
     def curves(self) -> Curves:
         """Each site's information about range, as a function of its path gain."""
-        return self.problem.curves(self.allocation)
+        return self._figures.curves
 
-    @cached_property
+    @property
     def area(self) -> Layout:
         """The layout, over the part of the region that the worst case is for."""
-        if self.plan is None:
-            return self.problem.layout
-        return held_area(self.problem.layout, self.curves, self.plan.outages, self.plan.coverage)
+        return self._figures.area
 
-    @cached_property
+    @property
     def proof(self) -> WorstCase:
         """The bounds on the worst error over `area`, and the points at which it is reached."""
-        tolerance = self.plan.proof_tolerance if self.plan else TOLERANCE
-        return worst_case(self.area, self.curves, tolerance)
+        return self._figures.proof
 
     @cached_property
     def rates(self) -> np.ndarray:
@@ -426,22 +425,11 @@ def make_design(
     **details: Any,
 ) -> Design:
     """Return the design that has `allocation`. `details` are further fields of `Design`."""
-    share, noise_dbm_hz = to_spectra(problem.links, allocation)
+    share, noise_dbm_hz = Spectra.from_allocation(problem.links, allocation)
     if floor:
         floor = floor.model_copy(update={"spectra": digest(share, noise_dbm_hz)})
     design = Design(problem.scenario, share, noise_dbm_hz, method, status, floor=floor, **details)
     return design.knowing(problem)
-
-
-def to_spectra(links: Links, allocation: Allocation) -> tuple[np.ndarray, np.ndarray]:
-    """Return the shares and the quantization noise in dBm/Hz. Both are `(sites, bins)`.
-
-    A dropped bin gets both a share of 0 and infinite noise.
-    """
-    noise_dbm_hz = _DB_PER_LOG * (np.log(links.noise) - allocation.log_noise_ratio)
-    share = np.where(np.isinf(noise_dbm_hz), 0.0, allocation.share)
-    noise_dbm_hz[share == 0] = np.inf
-    return share, noise_dbm_hz
 
 
 def digest(share: np.ndarray, noise_dbm_hz: np.ndarray) -> str:

@@ -9,7 +9,8 @@ from pydantic import ConfigDict, Field
 
 from cranpos import limits
 from cranpos.design.classes import make_problem
-from cranpos.design.design import FORMAT_VERSION, Design, digest, to_spectra
+from cranpos.design.design import FORMAT_VERSION, Design, digest
+from cranpos.design.figures import Spectra
 from cranpos.design.records import Floor, PlanReport, Round
 from cranpos.design.verification import verified
 from cranpos.errors import InputError
@@ -165,10 +166,8 @@ def _read_document(path: PathLike) -> dict[str, Any]:
     return document
 
 
-def _read_spectra(
-    saved: _SavedDesign, scenario: Scenario, path: PathLike
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the shares and the quantization noise in dBm/Hz. Both are `(sites, bins)`."""
+def _read_spectra(saved: _SavedDesign, scenario: Scenario, path: PathLike) -> Spectra:
+    """Return the saved spectra. Raise InputError if they do not have the scenario's shape."""
     site_count = len(quantities.site_names(scenario))
     bin_count = on_grid(scenario).grid.bins
     has_every_bin = all(
@@ -185,7 +184,7 @@ def _read_spectra(
     is_dropped = np.isnan(noise_dbm_hz) | (share == 0)
     share[is_dropped] = 0.0
     noise_dbm_hz[is_dropped] = np.inf
-    return share, noise_dbm_hz
+    return Spectra(share=share, noise_dbm_hz=noise_dbm_hz)
 
 
 def _with_saved_sections(design: Design, grid: Grid, saved: _SavedDesign, path: PathLike) -> Design:
@@ -200,7 +199,7 @@ def _with_saved_sections(design: Design, grid: Grid, saved: _SavedDesign, path: 
     design = design.restated(sections=tuple(sections))
 
     links = design.problem.links
-    share, noise_dbm_hz = to_spectra(links, grid.allocation(links, sections))
+    share, noise_dbm_hz = Spectra.from_allocation(links, grid.allocation(links, sections))
     same_share = np.array_equal(share, design.share)
     if same_share and np.allclose(noise_dbm_hz, design.quantization_noise_dbm_hz):
         return design

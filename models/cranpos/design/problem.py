@@ -52,7 +52,7 @@ _MIN_GAIN = 1e-300
 
 
 class EvaluatedDesign(Protocol):
-    """What a gap is computed from. `Design` computes each of these only when it is first read."""
+    """What a gap is computed from. `Figures` computes each of these only when it is first read."""
 
     @property
     def allocation(self) -> Allocation: ...
