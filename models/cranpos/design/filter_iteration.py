@@ -21,6 +21,7 @@ import numpy as np
 from cranpos.design.bisection import Bracket, bisect
 from cranpos.design.operating_point import Cost, OperatingPoint
 from cranpos.design.waterfilling.pricing import Bins
+from cranpos.errors import warn
 from cranpos.physics.allocations import even, fit_capacity
 from cranpos.physics.links import LN2, Allocation, Links
 from cranpos.physics.rate import entry_precision, nats_at
@@ -30,6 +31,9 @@ _MAX_ROUNDS = 40
 # rounds in a row. The fraction is a hundredth of the gap that is called optimal.
 _TOLERANCE = 5e-4
 _QUIET_ROUNDS = 2
+# A site that runs out of rounds matters if its information is short of the bound by this factor.
+# That is the gap in error up to which a design is called optimal.
+_HARMLESS_SHORTFALL = 1.05**2
 # These empirical factors trade a quick start against rejected steps.
 _STEP_GROWTH = 1.6
 _STEP_REDUCTION = 3
@@ -53,6 +57,11 @@ class InformationBound(NamedTuple):
     slope: np.ndarray  # The derivative by the capacity in bit/s/Hz.
 
 
+class _IterationResult(NamedTuple):
+    allocation: Allocation
+    converged: np.ndarray  # (sites,): false where the rounds ran out.
+
+
 class _BinChoice(NamedTuple):
     """What each bin takes at some price. Each array is `(sites, bins)`."""
 
@@ -66,11 +75,29 @@ def best_allocation(operating: OperatingPoint, capacity: np.ndarray) -> Allocati
     distinct_sites, group_of_site = operating.links.alike(operating.gain, capacity)
     operating = operating.rows(distinct_sites)
     capacity = capacity[distinct_sites]
-    allocation = _iterate(operating, capacity)
+    allocation, converged = _iterate(operating, capacity)
+    if not converged.all():
+        rows = np.flatnonzero(~converged)
+        _warn_if_short(operating.rows(rows), allocation.rows(rows), capacity[rows])
     return allocation.rows(group_of_site)
 
 
-def _iterate(operating: OperatingPoint, capacity: np.ndarray) -> Allocation:
+def _warn_if_short(operating: OperatingPoint, allocation: Allocation, capacity: np.ndarray) -> None:
+    """Warn if any of these sites, which ran out of rounds, is well short of its upper bound.
+
+    That bound holds at any allocation, so a design's gap shows the shortfall. But shadow prices
+    take the allocation for the optimum, and nothing else shows that it is not.
+    """
+    information = 1 / (operating.cost(allocation).total * operating.gain)
+    upper_bound = information_upper_bound(operating, allocation, capacity).upper_bound
+    if (_HARMLESS_SHORTFALL * information < upper_bound).any():
+        warn(
+            "the search for each site's best spectrum did not converge for some sites. The gap "
+            "still holds, but shadow prices may be inexact."
+        )
+
+
+def _iterate(operating: OperatingPoint, capacity: np.ndarray) -> _IterationResult:
     """Run the iteration for all sites at once, from the even design."""
     best = even(operating.links, capacity)
     cost = operating.cost(best)
@@ -104,7 +131,10 @@ def _iterate(operating: OperatingPoint, capacity: np.ndarray) -> Allocation:
         step[rows] = np.where(is_better, longer_step, step[rows] / _STEP_REDUCTION)
         quiet_rounds[rows] = np.where(np.abs(reduction) < _TOLERANCE, quiet_rounds[rows] + 1, 0)
         rows = rows[quiet_rounds[rows] < _QUIET_ROUNDS]
-    return best
+
+    converged = np.ones(len(capacity), dtype=bool)
+    converged[rows] = False
+    return _IterationResult(allocation=best, converged=converged)
 
 
 def _safe_log(values: np.ndarray) -> np.ndarray:
@@ -179,6 +209,7 @@ def information_upper_bound(
 
     distinct_sites, group_of_site = links.alike(operating.gain, capacity)
     bins = Bins(links.load[distinct_sites], capacity[distinct_sites] * nats_per_bps_hz)
+    # The dual is a bound even if the search for the price has not converged.
     filling = bins.fill(np.arange(len(distinct_sites)), value[distinct_sites])
     max_reduction = filling.dual[group_of_site] - (value * allocation.kept).sum(axis=1)
     min_cost = cost.total - max_reduction

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cranpos.design.problem import Problem
-from cranpos.errors import SolveError
+from cranpos.errors import BlindSpot, SolveError, warn
 from cranpos.physics.curves import Curves
 from cranpos.physics.geometry.coverage import best_share, covered, share_of
 from cranpos.physics.geometry.error import errors_without_each, fisher
@@ -35,7 +35,7 @@ class Outage:
     site
         The name of that site.
     worst_case_m
-        The worst error of the other sites, or None if it has no bound.
+        The worst error of the other sites, or None if no bound on it was proven.
     covered_share
         The fraction of the region that they cover, or None if that is not known.
     """
@@ -109,30 +109,46 @@ def ranked_outages(
     outages = []
     with progress("Failing each site", len(sites)) as step:
         for site in sites:
+            name = names[site]
             others = layout.only(np.setdiff1d(problem.active, site))
             still_covered = layout.over(covered(others) if area.sight else None)
 
             if len(still_covered.triangles) == 0:
                 worst_m = None
             elif keep_area:
-                worst_m = _error_bound_without(area, curves, site)
+                worst_m = _error_bound_without(area, curves, site, name)
             else:
                 smaller_area = held_area(still_covered, _without_site(curves, site), 0, coverage)
-                worst_m = _error_bound_without(smaller_area, curves, site)
+                worst_m = _error_bound_without(smaller_area, curves, site, name)
 
             # Without obstacles, the only sign that the region is covered is a bound on its error.
             is_coverage_known = area.sight or worst_m is not None
             covered_share = share_of(still_covered) if is_coverage_known else None
-            outages.append(Outage(names[site], worst_case_m=worst_m, covered_share=covered_share))
+            outages.append(Outage(name, worst_case_m=worst_m, covered_share=covered_share))
             step("")
     return tuple(sorted(outages, key=_worst_first))
 
 
-def _error_bound_without(layout: Layout, curves: Curves, site: int) -> float | None:
-    """Return an upper bound on the error if `site` fails, in metres, or None if there is none."""
+def _error_bound_without(layout: Layout, curves: Curves, site: int, name: str) -> float | None:
+    """Return an upper bound on the error if `site` fails, in metres, or None if there is none.
+
+    If the proof gives up, the result is None too, and a warning says so.
+    """
+    remaining = _without_site(curves, site)
     try:
-        return float(worst_case_without(layout, curves, site).ceiling_m)
+        check_geometry(layout.only(remaining.level > 0))
     except SolveError:
+        return None  # The other sites plainly cannot locate in all of the region.
+
+    try:
+        return float(worst_case(layout, remaining).ceiling_m)
+    except BlindSpot:
+        return None
+    except SolveError as error:
+        warn(
+            f"the worst error without site {name!r} is not known, and is listed as having no "
+            f"bound: {error}"
+        )
         return None
 
 

@@ -36,6 +36,7 @@ class MeanFrequencyResult(NamedTuple):
     dual: np.ndarray
     price: np.ndarray  # The price of a nat, at that dual.
     reference_hz: np.ndarray  # The reference frequency, at that dual.
+    converged: np.ndarray  # Whether the design reached the dual, which is a bound either way.
 
 
 class _Mixture(NamedTuple):
@@ -90,6 +91,7 @@ class _Search:
         self.dual = np.full(sites, np.inf)
         self.price = np.zeros(sites)
         self.best_reference_hz = np.zeros(sites)
+        self.price_converged = np.zeros(sites, dtype=bool)
 
         # The last two references, and the first moments of their designs about them. The secant
         # method seeks the reference at which the first moment is 0.
@@ -108,6 +110,7 @@ class _Search:
         self.dual[tightened] = filling.dual[is_tighter]
         self.price[tightened] = filling.price[is_tighter]
         self.best_reference_hz[tightened] = reference_hz[is_tighter]
+        self.price_converged[tightened] = filling.converged[is_tighter]
 
         cells = rows[:, None] * self._snr.shape[1] + filling.columns
         new_moments = moments(filling.kept * self._snr.take(cells), self._frequency_hz.take(cells))
@@ -178,4 +181,5 @@ def search_mean_frequency(
         dual=search.dual,
         price=search.price,
         reference_hz=search.best_reference_hz,
+        converged=search.price_converged & ~is_short,
     )

@@ -12,11 +12,15 @@ import numpy as np
 from cranpos.design.waterfilling.mean_frequency import MeanFrequencyResult, search_mean_frequency
 from cranpos.design.waterfilling.pricing import FEW_BINS, MAX_CANDIDATE_FRACTION, Bins
 from cranpos.design.waterfilling.screening import candidates_suffice, first_guess, pick_candidates
+from cranpos.errors import warn
 from cranpos.physics.allocations import fit_capacity
 from cranpos.physics.links import LN2, Allocation, Links, blocks
 
 # A link without capacity is given this much, in bit/s/Hz, so that its first bits have a price.
 TRICKLE = 1e-9
+# A search that runs out of steps matters if its information is short of the bound by this factor.
+# That is the gap in error up to which a design under line of sight is called optimal.
+_HARMLESS_SHORTFALL = (1 + 1e-4) ** 2
 
 
 class Optimum(NamedTuple):
@@ -43,6 +47,7 @@ class _Solution(NamedTuple):
     allocation: Allocation
     dual: np.ndarray  # (sites,)
     price: np.ndarray  # (sites,): the price of a nat.
+    converged: np.ndarray  # (sites,)
 
     @classmethod
     def empty(cls, links: Links) -> "_Solution":
@@ -51,6 +56,7 @@ class _Solution(NamedTuple):
             allocation=Allocation.silent(links.noise.shape),
             dual=np.empty(sites),
             price=np.empty(sites),
+            converged=np.empty(sites, dtype=bool),
         )
 
 
@@ -75,11 +81,28 @@ def waterfill(links: Links, capacity: np.ndarray) -> Optimum:
         fitted = fit_capacity(links.rows(block), allocation.rows(block), capacity[block])
         allocation.assign(block, fitted)
 
-    return Optimum(
+    optimum = Optimum(
         allocation=allocation,
         upper_bound=links.information_scale * solution.dual * (capacity > 0),
         slope=links.information_scale * solution.price * nats_per_bps_hz,
     )
+    if not solution.converged.all():
+        _warn_if_short(links, optimum, solution.converged)
+    return optimum
+
+
+def _warn_if_short(links: Links, optimum: Optimum, converged: np.ndarray) -> None:
+    """Warn if a search that ran out of steps has left some site well short of its bound.
+
+    The bound is still valid, so a design's gap shows the shortfall. But shadow prices and plans
+    take the bound and its slope for those of the optimum, and nothing else shows that they are not.
+    """
+    is_short = _HARMLESS_SHORTFALL * links.information(optimum.allocation) < optimum.upper_bound
+    if (is_short & ~converged).any():
+        warn(
+            "water-filling did not converge for some sites. The gap still holds, but shadow "
+            "prices may be inexact."
+        )
 
 
 def _fill_symmetric(links: Links, budget: np.ndarray) -> _Solution:
@@ -103,6 +126,7 @@ def _fill_symmetric(links: Links, budget: np.ndarray) -> _Solution:
         log_noise_ratio[:, lower_half] = log_noise_ratio[:, upper_half][:, ::-1]
         solution.dual[block] = 2 * filling.dual
         solution.price[block] = filling.price
+        solution.converged[block] = filling.converged
     return solution
 
 
@@ -135,6 +159,7 @@ def _fill_asymmetric(links: Links, budget: np.ndarray) -> _Solution:
 
         solution.dual[rows] = result.dual
         solution.price[rows] = result.price
+        solution.converged[rows] = result.converged
         reference_hz[rows] = result.reference_hz
         pending = np.concatenate([rows[~is_done], pending[len(rows) :]])
     return solution

@@ -52,6 +52,7 @@ class Filling(NamedTuple):
     kept: np.ndarray  # The share times u.
     dual: np.ndarray  # (sites,): an upper bound on the value that the budget can buy.
     price: np.ndarray  # (sites,): the value of one more nat.
+    converged: np.ndarray  # (sites,): whether the price was found. The dual is a bound either way.
 
 
 class _Spending(NamedTuple):
@@ -60,6 +61,7 @@ class _Spending(NamedTuple):
     share: np.ndarray  # (sites, width)
     nats: np.ndarray  # (sites, width): the rate of each sample that is sent.
     log_price: np.ndarray  # (sites,)
+    converged: np.ndarray  # (sites,)
 
 
 class _SortedBins(NamedTuple):
@@ -134,7 +136,7 @@ class _SortedBins(NamedTuple):
         left_for_marginal = budget - (nats.sum(axis=1) - marginal_nats)
         share = is_sent.astype(float)
         share[sites, marginal] = np.clip(left_for_marginal / marginal_nats, 0, 1)
-        return _Spending(share=share, nats=nats, log_price=log_price)
+        return _Spending(share=share, nats=nats, log_price=log_price, converged=converged)
 
 
 def guess_sent_count(log1p_snr: np.ndarray, budget: np.ndarray) -> np.ndarray:
@@ -238,4 +240,5 @@ class Bins:
             kept=kept,
             dual=dual * value_unit,
             price=price * value_unit,
+            converged=spending.converged,
         )
