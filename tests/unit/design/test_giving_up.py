@@ -39,18 +39,18 @@ def test_an_outage_that_leaves_too_few_sites_has_no_bound_and_no_warning():
 
 
 @pytest.mark.parametrize(
-    ("module", "limit", "interferers"),
+    ("module", "limit", "steps", "interferers"),
     [
-        (pricing, "_MAX_NEWTON_STEPS", []),
-        (mean_frequency, "_MAX_STEPS", [JAMMER | {"psd_dbm_hz": -165}]),
+        (pricing, "_MAX_NEWTON_STEPS", 0, []),
+        (mean_frequency, "_MAX_STEPS", 1, [JAMMER | {"psd_dbm_hz": -165}]),
     ],
 )
 def test_water_filling_that_runs_out_of_steps_warns_and_its_gap_still_holds(
-    module, limit, interferers, monkeypatch
+    module, limit, steps, interferers, monkeypatch
 ):
     scenario = ring(4, noise__interferers=interferers)
     best = cranpos.solve(scenario, "global")
-    monkeypatch.setattr(module, limit, 1)
+    monkeypatch.setattr(module, limit, steps)
     with pytest.warns(CranposWarning, match="water-filling did not converge"):
         unfinished = cranpos.solve(scenario, "global")
     assert unfinished.status == "feasible"

@@ -121,13 +121,14 @@ class _SortedBins(NamedTuple):
 
         # If all of the marginal bin fits, the price falls further. Newton's steps are monotone.
         tolerance = _RELATIVE_TOLERANCE * budget + _ABSOLUTE_TOLERANCE_NATS
-        for _ in range(_MAX_NEWTON_STEPS):
+        for steps_taken in range(_MAX_NEWTON_STEPS + 1):
             root = self._root(log_price, width)
             nats = self.log_weight[:, :width] - log_price[:, None] + 2 * np.log(root)
             nats = np.maximum(nats, 0) * is_sent
             unspent = budget - nats.sum(axis=1)
             converged = unspent < tolerance
-            if converged.all():
+            # The loop always ends here, because the dual needs rates that belong to the price.
+            if converged.all() or steps_taken == _MAX_NEWTON_STEPS:
                 break
             slope = (is_sent / np.maximum(2 * root - 1, _MIN_ROOT_SEPARATION)).sum(axis=1)
             log_price = log_price - np.maximum(unspent, 0) / slope
