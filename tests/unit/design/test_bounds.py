@@ -10,46 +10,55 @@ from cranpos.physics.allocations import white
 from cranpos.physics.links import Allocation
 from support import dense_information, ring
 
+BINS = 6
 MULTIPATH = {
     "channel__k_factor_db": 7,
     "channel__delay_spread_ns": 200,
     "signal__duration_s": 0.01,
-    "grid__bins": 6,
+    "grid__bins": BINS,
 }
+DIFFUSE_POWER = 10**-0.7  # This is relative to the direct path, at that K-factor.
+DELAY_SPREAD_S = 200e-9
 
 
 def best_error_at_the_middle(problem):
-    """Of four equal sites at right angles, by SLSQP over the bits of whole bins. Shares do not pay at this SNR."""
-    links, gain = problem.links, problem.layout.gain(np.array(100.0))
-    snr, sized_for = (
-        gain * links.snr[0],
-        links.snr[0] * (gain if links.adaptive else links.peak_gain[0]),
-    )
+    """Return the least error of four equal sites at right angles, by SLSQP over each bin's bits.
+
+    Every bin is sent whole, since a share of one does not pay at this SNR.
+    """
+    links = problem.links
+    gain = problem.layout.gain(np.array(100.0))
+    snr = gain * links.snr[0]
+    peak_gain = gain if links.adaptive else links.peak_gain[0]
+    peak_snr = peak_gain * links.snr[0]
 
     def error(bits):
-        energy = links.tones * snr / (1 + (1 + sized_for) / (2**bits - 1)) / (1 + 10**-0.7)
-        return dense_information(links.frequency_hz, energy, 10**-0.7, 200e-9) ** -0.5
+        quantization_noise = (1 + peak_snr) / (2**bits - 1)
+        energy = links.tones * snr / (1 + quantization_noise) / (1 + DIFFUSE_POWER)
+        return dense_information(links.frequency_hz, energy, DIFFUSE_POWER, DELAY_SPREAD_S) ** -0.5
 
-    spent = {"type": "eq", "fun": lambda bits: bits.mean() - problem.capacity[0]}
-    return minimize(
-        error, np.ones(6), method="SLSQP", bounds=[(1e-9, 6)] * 6, constraints=spent, tol=1e-12
-    ).fun
+    rate_limit = {"type": "eq", "fun": lambda bits: bits.mean() - problem.capacity[0]}
+    bounds = [(1e-9, 6)] * BINS
+    result = minimize(
+        error, np.ones(BINS), method="SLSQP", bounds=bounds, constraints=rate_limit, tol=1e-12
+    )
+    return result.fun
 
 
 @pytest.mark.parametrize("quantizer", ["fixed", "adaptive"])
-def test_the_lower_bound_under_multipath_is_under_the_best_error_from_any_tangent_and_tight_from_the_best(
-    quantizer,
-):
-    problem = make_problem(
-        ring(4, signal__psd_dbm_hz=-140, fronthaul__quantizer=quantizer, **MULTIPATH)
-    )
-    best, operating = best_error_at_the_middle(problem), problem.operating
+def test_the_multipath_lower_bound_holds_from_any_tangent_and_is_tight_from_the_best(quantizer):
+    scenario = ring(4, signal__psd_dbm_hz=-140, fronthaul__quantizer=quantizer, **MULTIPATH)
+    problem = make_problem(scenario)
+    operating = problem.operating
     sidelobes = operating.cost(problem.ideal).sidelobes
-    tight, loose = (
-        least_error(problem.layout, operating, problem.capacity, sidelobes, near, np.zeros((1, 2)))
-        for near in (problem.ideal, white(operating.links, problem.capacity))
-    )
-    assert loose < tight <= best < 1.01 * tight
+    middle = np.zeros((1, 2))
+
+    def lower_bound(near):
+        return least_error(problem.layout, operating, problem.capacity, sidelobes, near, middle)
+
+    tight = lower_bound(problem.ideal)
+    loose = lower_bound(white(operating.links, problem.capacity))
+    assert loose < tight <= best_error_at_the_middle(problem) < 1.01 * tight
 
 
 def test_the_gap_is_the_excess_error_of_the_weakest_site():

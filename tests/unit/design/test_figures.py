@@ -40,6 +40,7 @@ def test_a_copy_with_other_spectra_has_its_own_figures():
     assert replace(design, share=fewer_tones).worst_case_m == pytest.approx(2 * worst_m, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_design_whose_plan_is_dropped_answers_for_the_whole_region_again():
     planned = cranpos.plan(ring(4, radius=40), budget_bps_hz=4, coverage=0.5)
     worst_of_half_m = planned.worst_case_m

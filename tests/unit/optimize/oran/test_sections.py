@@ -10,7 +10,7 @@ import cranpos
 from cranpos import CranposWarning, solve
 from cranpos.design.classes import make_problem
 from cranpos.model.sections import SectionsModel
-from cranpos.optimize.oran import milp
+from cranpos.optimize.oran import milp, prb_allocation
 from cranpos.optimize.oran.prb_allocation import PrbAllocator
 from cranpos.optimize.oran.sections import choose_sections
 from cranpos.physics.oran.radio import Section
@@ -64,6 +64,23 @@ def least_score_by_enumeration(allocator):
     sections = [Section(0, start, length, step, WIDTH) for start, length, step in shapes]
     choices = [*combinations(sections, 1), *combinations(sections, 2)]
     return min(map(allocator.score, choices))
+
+
+def test_the_local_search_does_clearly_better_than_each_of_its_starts(monkeypatch):
+    # A thin link sends so few blocks that evenly spaced ones have strong aliases.
+    changes = {"fronthaul.capacity_bps_hz": 0.3, "channel.sync_error_ns": 0}
+    problem = make_problem(radio(changes, mantissa_bits=[4], most_sections=8, shared_packets=True))
+    flat = np.ones(problem.grid.blocks)
+    # This one never searches, so it scores all three choices alike.
+    score = first_site_allocator(problem).score
+
+    even = first_site_allocator(problem).best_baseline()
+    searched = first_site_allocator(problem).best(flat)
+    monkeypatch.setattr(prb_allocation, "_RANDOM_MOVES", 0)
+    best_pattern = first_site_allocator(problem).best(flat)
+
+    assert score(best_pattern) < 0.5 * score(even) < np.inf
+    assert score(searched) < 0.95 * score(best_pattern)
 
 
 @pytest.mark.slow
