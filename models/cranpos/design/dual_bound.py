@@ -13,6 +13,7 @@ limit is dualized too, with a second multiplier.
 
 import numpy as np
 
+from cranpos.design.lagrangian_dual import least_dual, log_price_range
 from cranpos.design.operating_point import OperatingPoint
 from cranpos.physics.geometry.error import fisher
 from cranpos.physics.geometry.layout import Layout
@@ -39,7 +40,7 @@ _HEADROOM_NATS = 12.0
 # The price of a nat is sought over this range of its logarithm, with this many bisections.
 _LOG_PRICE_SPAN = 40
 _BISECTIONS = 16
-# This keeps logarithms and quotients finite where a site or a point has no information.
+# This keeps quotients finite where a site or a point has no information.
 _TINY = 1e-300
 
 
@@ -149,18 +150,11 @@ def most_worth(
     value[..., -1] = np.maximum(value[..., -1], unquantized_value.sum(axis=1))
 
     budget = capacity * LN2 * snr.shape[1]
-    high = np.log((value[..., 1:] / nats[1:]).max(axis=(1, 2)) + _TINY)
-    low = high - _LOG_PRICE_SPAN
-    least_dual = np.exp(high) * budget
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        price = np.exp(middle)
-        surplus = value - price[:, None, None] * nats
-        least_dual = np.minimum(least_dual, surplus.max(axis=2).sum(axis=1) + price * budget)
-        overspends = nats[surplus.argmax(axis=2)].sum(axis=1) > budget
-        low = np.where(overspends, middle, low)
-        high = np.where(overspends, high, middle)
-    return least_dual
+    log_prices = log_price_range(value, nats, _LOG_PRICE_SPAN)
+    # At the highest price no bin has a surplus, so the dual is just the price of the budget.
+    dual_at_highest_price = np.exp(log_prices.high) * budget
+    dual = least_dual(value, nats, budget, log_prices, _BISECTIONS)
+    return np.minimum(dual, dual_at_highest_price)
 
 
 def _rate_grid(max_nats: float) -> np.ndarray:

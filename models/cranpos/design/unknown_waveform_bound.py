@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cranpos.design.lagrangian_dual import least_dual, log_price_range
 from cranpos.design.waterfilling.optimum import TRICKLE, waterfill
 from cranpos.physics.curves import Curves
 from cranpos.physics.geometry.error import position_error
@@ -134,18 +135,8 @@ def _max_site_value(value: np.ndarray, budget: float) -> float:
 
     `value`, `(bins, rates)`, is what each bin is worth at each rate of the grid.
     """
-    bins = np.arange(len(value))
-    least_dual = float(value[:, -1].sum())
-    high = np.log((value[:, 1:] / _RATE_GRID[1:]).max() + _TINY)
-    low = high - _LOG_PRICE_SPAN
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        price = np.exp(middle)
-        best = (value - price * _RATE_GRID).argmax(axis=1)
-        spent = _RATE_GRID[best].sum()
-        least_dual = min(least_dual, float(value[bins, best].sum() + price * (budget - spent)))
-        if spent > budget:
-            low = middle
-        else:
-            high = middle
-    return least_dual
+    one_case = value[None]
+    log_prices = log_price_range(one_case, _RATE_GRID, _LOG_PRICE_SPAN)
+    dual = least_dual(one_case, _RATE_GRID, budget, log_prices, _BISECTIONS)[0]
+    unquantized_value = value[:, -1].sum()
+    return float(min(dual, unquantized_value))
