@@ -157,10 +157,8 @@ class QuickSimulator(ABC):
     def position_error_m(self, scene: Scene) -> float:
         """Locate the scene's target from its strongest sites, and return the distance missed by."""
         sites = self.strongest_sites(scene)
-        if len(sites) == len(self.encoder_configs):
-            estimator = self._estimator_of_all_sites
-        else:
-            estimator = self._make_estimator(sites)
+        uses_all_sites = len(sites) == len(self.encoder_configs)
+        estimator = self._estimator_of_all_sites if uses_all_sites else self._make_estimator(sites)
 
         matches = []
         for site, decoded in zip(sites, self.decode_sites(scene, sites.tolist()), strict=True):

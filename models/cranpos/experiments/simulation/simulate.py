@@ -210,7 +210,8 @@ def _make_simulation(
     if drawn.point is None:
         risk = design.outlier_risk
     else:
-        risk = design.problem.outlier_risk(design.deployment, np.array(drawn.point))
+        target_m = np.array(drawn.point)
+        risk = design.problem.outlier_risk(design.deployment, target_m)
     finished_trials = len(results.targets_m)
     is_interrupted = finished_trials < requested_trials
     # Someone who has pressed Ctrl-C should not have to wait for a forecast.

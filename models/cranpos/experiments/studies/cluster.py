@@ -140,10 +140,8 @@ class _ClusterMonitor:
     def _check_wait_for_workers(self, now: float) -> None:
         # A cluster that is starting, or that scales itself, may rightly have none for a while.
         is_adaptive = getattr(self._client.cluster, "_adaptive", None)
-        if is_adaptive or not self._has_had_workers:
-            max_wait_s = self._job_timeout_s
-        else:
-            max_wait_s = self._short_wait_s
+        may_be_starting = is_adaptive or not self._has_had_workers
+        max_wait_s = self._job_timeout_s if may_be_starting else self._short_wait_s
 
         if self._without_workers_since is None:
             self._without_workers_since = now

@@ -51,13 +51,17 @@ def snr_of_pools(simulator, site, link, random):
     return np.sum(snr[decoded.tones] / decoded.noise)
 
 
-@pytest.mark.parametrize("quantizer", ["fixed", "adaptive", "bfp"])
-def test_pooled_tones_keep_the_signal_to_noise_ratio_that_real_bytes_do(quantizer):
-    if quantizer == "bfp":
-        scenario = "factory-oran"
-    else:
-        scenario = office(fronthaul__quantizer=quantizer, signal__power_dbm=-20)
-    setup = setup_of(solve(scenario, "even"))
+@pytest.mark.parametrize(
+    ("name", "changes"),
+    [
+        ("indoor-office", {"fronthaul.quantizer": "fixed", "signal.power_dbm": -20}),
+        ("indoor-office", {"fronthaul.quantizer": "adaptive", "signal.power_dbm": -20}),
+        ("factory-oran", {}),
+    ],
+    ids=["fixed", "adaptive", "bfp"],
+)
+def test_pooled_tones_keep_the_signal_to_noise_ratio_that_real_bytes_do(name, changes):
+    setup = setup_of(solve(load_scenario(name, changes), "even"))
     full = Chain(setup)
     quick = KnownWaveformQuickSimulator(setup)
     random = np.random.default_rng(0)
