@@ -69,14 +69,6 @@ class Links:
     reach_m: float = 0.0
 
     @property
-    def is_linear(self) -> bool:  # TO DELETE
-        return self.signal_kind.is_linear and not (self.adaptive or self.is_joint)
-
-    @property
-    def is_joint(self) -> bool:  # TO DELETE
-        return self.signal_kind.is_joint
-
-    @property
     def nests_tones(self) -> bool:
         """Whether all sites rank a bin's tones in one order, and each sends the first of them."""
         return self.signal_kind.needs_common_tones

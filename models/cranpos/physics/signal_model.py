@@ -63,7 +63,6 @@ class SignalModel(ABC):
 
     # Whether scaling the energy scales the information by the same factor, as in the paper.
     is_linear = False
-    is_joint = False  # TO DELETE
     # Whether a tone is useful only if several sites send it.
     needs_common_tones = False
     # The fraction of the received power that is in the direct path.

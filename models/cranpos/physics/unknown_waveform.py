@@ -39,7 +39,6 @@ class UnknownWaveform(LineOfSight):
     It inherits the information for a known waveform, which is an upper bound on its own.
     """
 
-    is_joint = True  # TO DELETE
     needs_common_tones = True
 
     def sidelobe_penalty(self, energy: np.ndarray, snr: np.ndarray) -> SidelobePenalty:

@@ -86,15 +86,8 @@ class Deployment(NamedTuple):
 OutlierRisk = Callable[[Deployment, np.ndarray], float]
 
 
-def outlier_risk(deployment: Deployment, point: np.ndarray) -> float:
-    """Return the risk for a target at `point`, for the deployment's kind of waveform."""
-    if deployment.links.nests_tones:
-        return unknown_waveform_outlier_risk(deployment, point)
-    return known_waveform_outlier_risk(deployment, point)
-
-
 def worst_outlier_risk(
-    deployment: Deployment, worst_point: tuple[float, float], risk_at: OutlierRisk = outlier_risk
+    deployment: Deployment, worst_point: tuple[float, float], risk_at: OutlierRisk
 ) -> float | None:
     """Return the highest `risk_at` the design's worst point and at a few seeded points.
 
