@@ -19,7 +19,7 @@ from cranpos.design.classes import make_problem
 from cranpos.design.problem import Problem
 from cranpos.optimize.dc import CHANGE_TOLERANCE, STALL_TOLERANCE, relative_change
 from cranpos.physics.allocations import white
-from cranpos.physics.links import logistic
+from cranpos.physics.numerics import logistic
 
 # This is the default of `cranpos.solve`.
 MAX_ROUNDS = 200

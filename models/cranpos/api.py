@@ -14,8 +14,8 @@ from cranpos.errors import InputError
 from cranpos.output import PathLike, require_writable
 from cranpos.recordings.fix import Fix
 from cranpos.recordings.locate import find_fix
-from cranpos.recordings.recording_set import Files
 from cranpos.recordings.references import References
+from cranpos.recordings.site_assignment import Files
 from cranpos.recordings.sources import SourceLike
 from cranpos.scenario.readers.documents import read_document
 

@@ -48,6 +48,13 @@ class BlindSpot(SolveError):
     point: tuple[float, float]
 
 
+class ProofGaveUp(SolveError):
+    """The proof of the worst case reached its limit on triangles.
+
+    Unlike a `BlindSpot`, this does not show that the error is unbounded.
+    """
+
+
 class Interrupted(KeyboardInterrupt):
     """The user pressed Ctrl-C. `kept` is the result that had been reached by then, or None.
 

@@ -12,7 +12,8 @@ import cranpos
 from benchmarks.halls import BUNDLED_HALLS, CAPACITY
 from benchmarks.measuring import allocated_mb, best_times
 from cranpos.experiments.channels.model import Drawn
-from cranpos.experiments.simulation.chain import Chain, Setup
+from cranpos.experiments.simulation.chain import Chain
+from cranpos.experiments.simulation.trial import Setup
 from cranpos.experiments.simulation.waveforms import complex_noise
 
 _TARGET_M = (47, 22)

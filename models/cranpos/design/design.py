@@ -20,11 +20,11 @@ from cranpos.design.problem import Problem
 from cranpos.design.records import Floor, PlanReport, Round
 from cranpos.dsp.estimators.ambiguity import Deployment, worst_outlier_risk
 from cranpos.output import PathLike, atomic, length
+from cranpos.physics.allocation import Allocation
 from cranpos.physics.curves import Curves
 from cranpos.physics.geometry.coverage import share_of
 from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.geometry.worst_case import WorstCase
-from cranpos.physics.links import Allocation
 from cranpos.physics.oran.radio import Sections, on_grid
 from cranpos.scenario import quantities
 from cranpos.scenario.schema import Scenario

@@ -15,10 +15,12 @@ import numpy as np
 
 from cranpos.design.lagrangian_dual import least_dual, log_price_range
 from cranpos.design.operating_point import OperatingPoint
+from cranpos.physics.allocation import Allocation
 from cranpos.physics.geometry.error import fisher
 from cranpos.physics.geometry.layout import Layout
-from cranpos.physics.links import LN2, Allocation, Links
+from cranpos.physics.links import Links
 from cranpos.physics.rate import precision_for
+from cranpos.physics.units import LN2
 
 # Three weighted means are tried. A point's weight is its squared error to one of these powers.
 _ERROR_EXPONENTS = (30, 300, 3e4)

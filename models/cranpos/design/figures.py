@@ -14,10 +14,11 @@ from cranpos.design.classes import make_problem
 from cranpos.design.outages import Outage, held_area, ranked_outages
 from cranpos.design.problem import Problem
 from cranpos.design.records import PlanReport
+from cranpos.physics.allocation import Allocation
 from cranpos.physics.curves import Curves
 from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.geometry.worst_case import TOLERANCE, WorstCase, worst_case
-from cranpos.physics.links import Allocation, Links
+from cranpos.physics.links import Links
 from cranpos.scenario.schema import Scenario
 
 # This turns the natural logarithm of a power into decibels.

@@ -22,9 +22,11 @@ from cranpos.design.bisection import Bracket, bisect
 from cranpos.design.operating_point import Cost, OperatingPoint
 from cranpos.design.waterfilling.pricing import Bins
 from cranpos.errors import warn
+from cranpos.physics.allocation import Allocation
 from cranpos.physics.allocations import even, fit_capacity
-from cranpos.physics.links import LN2, Allocation, Links
+from cranpos.physics.links import Links
 from cranpos.physics.rate import entry_precision, nats_at
+from cranpos.physics.units import LN2
 
 _MAX_ROUNDS = 40
 # A site has converged when its cost has changed by less than this fraction in `_QUIET_ROUNDS`

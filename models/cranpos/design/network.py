@@ -10,8 +10,9 @@ import numpy as np
 
 from cranpos.design.bisection import Bracket, bisect
 from cranpos.physics.least_capacity import least_capacity
-from cranpos.physics.links import LN2, Links
+from cranpos.physics.links import Links
 from cranpos.physics.oran.radio import make_grid
+from cranpos.physics.units import LN2
 from cranpos.scenario import quantities
 from cranpos.scenario.schema import Scenario
 

@@ -14,11 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from cranpos.design.sample_points import sample_points
+from cranpos.physics.allocation import Allocation
 from cranpos.physics.allocations import even
-from cranpos.physics.curves import Curves, make_curves
-from cranpos.physics.geometry.error import fisher, position_error
+from cranpos.physics.curves import make_curves
+from cranpos.physics.geometry.error import fisher
 from cranpos.physics.geometry.layout import Layout
-from cranpos.physics.links import Allocation, Links, from_db
+from cranpos.physics.links import Links
+from cranpos.physics.units import from_db
 
 # Gains are rounded to this step, so that sites which are much alike share one design.
 _GAIN_STEP_DB = 2.0
@@ -36,11 +38,6 @@ _MIN_INFORMATION = 1e-150
 _TINY = 1e-300
 # Squared errors are clipped to this range, so that their logarithms are finite.
 _SQUARED_ERROR_RANGE = (1e-100, 1e100)
-
-# A lower bound is valid for any number of points, and each costs an assessment of every site.
-_HARDEST_POINT_COUNT = 6
-# Those points are at least this fraction of the region's width apart.
-_HARDEST_POINT_SPACING = 1 / 8
 
 
 class Cost(NamedTuple):
@@ -164,21 +161,3 @@ def _usual_gain_db(gain_db: np.ndarray, needed: int) -> np.ndarray:
     for site in np.flatnonzero(is_among_strongest.any(axis=0)):
         usual_db[site] = np.median(gain_db[is_among_strongest[:, site], site])
     return usual_db
-
-
-def hardest_points(layout: Layout, curves: Curves, candidates: np.ndarray) -> np.ndarray:
-    """Return a few points with the largest errors, well apart from each other, the worst first.
-
-    They are chosen among `candidates` and a sample of the region. Both are `(points, 2)`, in m.
-    """
-    points = np.vstack([candidates, sample_points(layout, _SAMPLE_POINTS)])
-    error_m = position_error(layout, curves, points)
-    min_spacing_m = layout.region.area**0.5 * _HARDEST_POINT_SPACING
-    chosen: list[int] = []
-    while len(chosen) < _HARDEST_POINT_COUNT and error_m.max() > 0:
-        worst = int(error_m.argmax())
-        chosen.append(worst)
-        offset_m = points - points[worst]
-        is_too_near = np.hypot(offset_m[:, 0], offset_m[:, 1]) < min_spacing_m
-        error_m[is_too_near] = 0
-    return points[chosen]

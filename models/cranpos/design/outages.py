@@ -12,7 +12,7 @@ from cranpos.physics.geometry.coverage import best_share, covered, share_of
 from cranpos.physics.geometry.error import errors_without_each, fisher
 from cranpos.physics.geometry.layout import Layout, check_geometry
 from cranpos.physics.geometry.worst_case import TOLERANCE, WorstCase, worst_case
-from cranpos.physics.links import blocks
+from cranpos.physics.numerics import blocks
 from cranpos.progress import progress
 from cranpos.scenario.quantities import site_names
 

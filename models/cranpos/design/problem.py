@@ -21,6 +21,7 @@ from cranpos.dsp.estimators.estimator import Estimator
 from cranpos.dsp.estimators.matched_filter import MatchedFilter
 from cranpos.dsp.estimators.robust import FirstPathEstimator
 from cranpos.errors import InputError, SolveError
+from cranpos.physics.allocation import Allocation
 from cranpos.physics.allocations import even, white
 from cranpos.physics.curves import Curves, make_curves
 from cranpos.physics.geometry.circles import Circles, circle_bounds, make_circles
@@ -29,16 +30,11 @@ from cranpos.physics.geometry.coverage import covered
 from cranpos.physics.geometry.error import precision_tangent
 from cranpos.physics.geometry.layout import Layout, check_geometry, make_layout, peak_gain
 from cranpos.physics.geometry.worst_case import WorstCase
-from cranpos.physics.links import (
-    Allocation,
-    Links,
-    bin_frequencies,
-    from_db,
-    noise_density,
-    signal_density,
-)
+from cranpos.physics.links import Links
 from cranpos.physics.oran.radio import make_grid, on_grid
 from cranpos.physics.signal_model import SignalModel
+from cranpos.physics.spectral_densities import bin_frequencies, noise_density, signal_density
+from cranpos.physics.units import from_db
 from cranpos.scenario import quantities
 from cranpos.scenario.environments import Environment, environment_of
 from cranpos.scenario.load import load_scenario

@@ -2,7 +2,16 @@
 
 import numpy as np
 
+from cranpos.physics.curves import Curves
+from cranpos.physics.geometry.error import position_error
 from cranpos.physics.geometry.layout import Layout
+
+# The hardest points are sought among this many of the region, and as many of its corners.
+_SAMPLE_POINTS = 150
+# A lower bound is valid for any number of points, and each costs an assessment of every site.
+_HARDEST_POINT_COUNT = 6
+# Those points are at least this fraction of the region's width apart.
+_HARDEST_POINT_SPACING = 1 / 8
 
 
 def sample_points(layout: Layout, count: int) -> np.ndarray:
@@ -14,3 +23,21 @@ def sample_points(layout: Layout, count: int) -> np.ndarray:
     corners = corners[:: len(corners) // count + 1]
     interior = layout.sample(count, np.random.default_rng(0))
     return np.vstack([corners[layout.allows(corners)], interior])
+
+
+def hardest_points(layout: Layout, curves: Curves, candidates: np.ndarray) -> np.ndarray:
+    """Return a few points with the largest errors, well apart from each other, the worst first.
+
+    They are chosen among `candidates` and a sample of the region. Both are `(points, 2)`, in m.
+    """
+    points = np.vstack([candidates, sample_points(layout, _SAMPLE_POINTS)])
+    error_m = position_error(layout, curves, points)
+    min_spacing_m = layout.region.area**0.5 * _HARDEST_POINT_SPACING
+    chosen: list[int] = []
+    while len(chosen) < _HARDEST_POINT_COUNT and error_m.max() > 0:
+        worst = int(error_m.argmax())
+        chosen.append(worst)
+        offset_m = points - points[worst]
+        is_too_near = np.hypot(offset_m[:, 0], offset_m[:, 1]) < min_spacing_m
+        error_m[is_too_near] = 0
+    return points[chosen]

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 from cranpos.design.design import Design
 from cranpos.dsp.codec.quantizer import Sender
+from cranpos.physics.allocation import Allocation
 from cranpos.physics.band import Band
-from cranpos.physics.links import Allocation
 from cranpos.physics.oran.radio import Grid, Sections
 from cranpos.scenario.quantities import site_names
 

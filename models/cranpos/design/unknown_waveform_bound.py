@@ -19,13 +19,15 @@ import numpy as np
 
 from cranpos.design.lagrangian_dual import least_dual, log_price_range
 from cranpos.design.waterfilling.optimum import TRICKLE, waterfill
+from cranpos.physics.allocation import Allocation
 from cranpos.physics.curves import Curves
 from cranpos.physics.geometry.error import position_error
 from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.geometry.unknown_waveform_error import joint_error
-from cranpos.physics.links import LN2, Allocation, Links
-from cranpos.physics.pair_information import tone_snr
+from cranpos.physics.links import Links
 from cranpos.physics.rate import precision_for
+from cranpos.physics.site_pairs import tone_snr
+from cranpos.physics.units import LN2
 
 # In step 2, X / (1 + X) is replaced by its tangent where every site keeps this u. Any value gives
 # a bound, and this one is the best u for a weak signal.

@@ -11,8 +11,8 @@ bin, `(bins,)`, or None if the bins are not made of whole tones and nothing is t
 import numpy as np
 
 from cranpos.design.operating_point import OperatingPoint
+from cranpos.physics.allocation import Allocation
 from cranpos.physics.allocations import even, even_at, fit_capacity
-from cranpos.physics.links import Allocation
 
 # A rounded allocation has at least this many tones at each site.
 _MIN_TONES = 4

@@ -22,7 +22,7 @@ from scipy.fft import prev_fast_len
 
 from cranpos.dsp.recording import WEEK_S
 from cranpos.errors import InputError
-from cranpos.physics.links import SPEED_OF_LIGHT
+from cranpos.physics.units import SPEED_OF_LIGHT
 from cranpos.scenario import quantities
 from cranpos.scenario.schema import Scenario
 

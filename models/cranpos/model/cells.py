@@ -7,7 +7,8 @@ import numpy as np
 from pyomo.core.base.var import VarData
 
 from cranpos.model.scaling import Scaling
-from cranpos.physics.links import Allocation, logistic
+from cranpos.physics.allocation import Allocation
+from cranpos.physics.numerics import logistic
 
 #: A start closer than this to n = 0 gains nothing, and makes the gradient of log(n) unmanageable.
 MIN_START_N = 1e-8

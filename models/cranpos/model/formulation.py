@@ -23,8 +23,8 @@ from cranpos.model import circles
 from cranpos.model.cells import MIN_START_N, CellValues, from_allocation, store, values_of
 from cranpos.model.originals import Originals, full_name
 from cranpos.model.scaling import TINY, Scaling
+from cranpos.physics.allocation import Allocation
 from cranpos.physics.curves import Curves
-from cranpos.physics.links import Allocation
 
 
 class Formulation(ABC):

@@ -32,7 +32,8 @@ from cranpos.model.multipath import MultipathFormulation
 from cranpos.model.originals import DefaultShare, Originals
 from cranpos.model.scaling import Scaling, make_scaling
 from cranpos.model.unknown_waveform import UnknownWaveformFormulation
-from cranpos.physics.links import LN2, Allocation
+from cranpos.physics.allocation import Allocation
+from cranpos.physics.units import LN2
 from cranpos.scenario.quantities import site_names
 
 #: The weight of the reward for information. It is small enough to leave the optimum alone when a

@@ -14,8 +14,9 @@ from itertools import pairwise
 import numpy as np
 
 from cranpos.design.problem import Problem
+from cranpos.physics.allocation import Allocation
 from cranpos.physics.curves import Curves
-from cranpos.physics.links import LN2, Allocation
+from cranpos.physics.units import LN2
 from cranpos.scenario.schema import Scenario
 
 #: A floor for denominators that are exactly 0 at a silent site or in a dropped bin.

@@ -17,11 +17,13 @@ from typing import NamedTuple
 import numpy as np
 
 from cranpos.model.scaling import TINY, Scaling
+from cranpos.physics.allocation import Allocation
 from cranpos.physics.geometry.error import fisher
 from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.geometry.unknown_waveform_error import JointError, joint_error
-from cranpos.physics.links import Allocation, Links, blocks, logistic
-from cranpos.physics.pair_information import Layers, from_the_end, tone_snr, wavenumber
+from cranpos.physics.links import Links
+from cranpos.physics.numerics import blocks, logistic
+from cranpos.physics.site_pairs import Layers, from_the_end, tone_snr, wavenumber
 
 # Shares that differ by less than this fraction count as equal, and so as being on a kink.
 _TIE_FRACTION = 0.03

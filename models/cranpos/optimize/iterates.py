@@ -27,7 +27,7 @@ from cranpos.optimize.feasibility import (
     value_or_none,
     worst_violation,
 )
-from cranpos.physics.links import Allocation
+from cranpos.physics.allocation import Allocation
 
 
 class BlockDesign(NamedTuple):

@@ -11,8 +11,8 @@ import numpy as np
 from cranpos.design.design import Design, make_design
 from cranpos.design.problem import Problem
 from cranpos.output import listed
+from cranpos.physics.allocation import Allocation
 from cranpos.physics.allocations import spread_over_band
-from cranpos.physics.links import Allocation
 from cranpos.scenario.quantities import site_names
 
 

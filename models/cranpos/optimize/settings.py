@@ -12,8 +12,8 @@ from cranpos.design.design import Design
 from cranpos.design.load import DesignLike, as_design
 from cranpos.design.problem import Problem
 from cranpos.errors import InputError, require_count, suggest
+from cranpos.physics.allocation import Allocation
 from cranpos.physics.allocations import fit_capacity, white
-from cranpos.physics.links import Allocation
 
 #: This is far more than any method needs, so that it ends only a loop that will not settle.
 MAX_ROUNDS = 200

@@ -13,15 +13,9 @@ from cranpos.physics.allocation import Allocation
 from cranpos.physics.numerics import blocks, logistic
 from cranpos.physics.rate import sample_nats
 from cranpos.physics.signal_model import SignalModel
-from cranpos.physics.spectral_densities import (
-    bin_frequencies,  # noqa: F401  moved
-    noise_density,  # noqa: F401  moved
-    signal_density,  # noqa: F401  moved
-)
 from cranpos.physics.units import (
     LN2,
     SPEED_OF_LIGHT,
-    from_db,  # noqa: F401  moved
 )
 from cranpos.scenario.environments import Environment
 

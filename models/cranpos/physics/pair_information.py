@@ -34,10 +34,8 @@ from cranpos.physics.site_pairs import (
     Layers,
     attenuation,
     eliminate_phases,
-    from_the_end,  # noqa: F401  moved
     pair_information,
     tone_snr,
-    wavenumber,  # noqa: F401  moved
 )
 
 # At most this many of the points that are worst for a known waveform are sampled. Each one costs

@@ -18,12 +18,12 @@ from cranpos.dsp.arrivals.toa import ToaEstimate, estimate_toas
 from cranpos.dsp.channelizer import cut
 from cranpos.dsp.estimators.space import TIMING_SIGMAS
 from cranpos.dsp.framing import Framing, framing_of, longest_lag_s, tuning_errors
-from cranpos.dsp.recording import Recording, Span
+from cranpos.dsp.recording import Recording, Span, later
 from cranpos.errors import InputError, SolveError, warn
 from cranpos.output import figure, listed
-from cranpos.physics.links import SPEED_OF_LIGHT
+from cranpos.physics.units import SPEED_OF_LIGHT
 from cranpos.progress import progress
-from cranpos.recordings.recording_set import Band, Gathering, later
+from cranpos.recordings.recording_set import Band, Gathering
 from cranpos.recordings.schedule import Stretch, fit_framing, stretches, total_duration_s
 from cranpos.scenario.quantities import site_names
 from cranpos.scenario.schema import Scenario

@@ -18,7 +18,7 @@ from cranpos.dsp.arrivals.outliers import (
 from cranpos.dsp.arrivals.pooling import ExcessVariance
 from cranpos.errors import InputError, SolveError, warn
 from cranpos.output import figure, length, listed
-from cranpos.physics.links import SPEED_OF_LIGHT
+from cranpos.physics.units import SPEED_OF_LIGHT
 
 # Three hyperbolas that miss each other at all are suspect. So the disagreement that three sites may
 # have is this many times smaller than for more sites.

@@ -57,11 +57,11 @@ from cranpos.errors import CranposWarning, warn
 from cranpos.output import PathLike, length, listed
 from cranpos.physics.geometry import geodesics
 from cranpos.physics.geometry.layout import Layout
-from cranpos.physics.links import SPEED_OF_LIGHT
+from cranpos.physics.units import SPEED_OF_LIGHT
 from cranpos.recordings.arrival_times import ArrivalTimes, estimate_arrival_times, warn_of_faults
 from cranpos.recordings.exclusion import exclude_outliers
 from cranpos.recordings.fix import Ellipse, Fix, Place, Receiver, search_layout
-from cranpos.recordings.recording_set import Files, Gathering, gather
+from cranpos.recordings.recording_set import Gathering, gather
 from cranpos.recordings.references import (
     Clocks,
     Reference,
@@ -69,6 +69,7 @@ from cranpos.recordings.references import (
     calibrate_clocks,
     parse_references,
 )
+from cranpos.recordings.site_assignment import Files
 from cranpos.recordings.sources import Source, SourceLike, open_source
 from cranpos.scenario import coordinates, quantities
 from cranpos.scenario.positions import located

@@ -16,7 +16,8 @@ from cranpos.output import PathLike
 from cranpos.physics.geometry.layout import Layout
 from cranpos.progress import progress
 from cranpos.recordings.arrival_times import ArrivalTimes, estimate_arrival_times
-from cranpos.recordings.recording_set import Files, gather
+from cranpos.recordings.recording_set import gather
+from cranpos.recordings.site_assignment import Files
 from cranpos.recordings.sources import Source
 from cranpos.scenario import coordinates
 

@@ -17,10 +17,11 @@ from cranpos.dsp.arrivals.multilateration import MIN_SITES
 from cranpos.dsp.framing import best_period, longest_lag_s
 from cranpos.errors import InputError, require_positive, warn
 from cranpos.output import PathLike, atomic, listed, require_writable
-from cranpos.physics.links import SPEED_OF_LIGHT
+from cranpos.physics.units import SPEED_OF_LIGHT
 from cranpos.recordings.arrival_times import ArrivalTimes, estimate_arrival_times, warn_of_faults
-from cranpos.recordings.recording_set import Files, Gathering, gather
+from cranpos.recordings.recording_set import Gathering, gather
 from cranpos.recordings.schedule import bridge_gaps, total_duration_s
+from cranpos.recordings.site_assignment import Files
 from cranpos.recordings.sources import SourceLike, open_source
 from cranpos.recordings.survey_text import format_survey
 from cranpos.scenario.load import load_scenario

@@ -6,8 +6,8 @@ from scipy.optimize import minimize
 
 from cranpos.design.classes import make_problem
 from cranpos.design.dual_bound import least_error
+from cranpos.physics.allocation import Allocation
 from cranpos.physics.allocations import white
-from cranpos.physics.links import Allocation
 from support import dense_information, ring
 
 BINS = 6

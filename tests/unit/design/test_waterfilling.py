@@ -8,7 +8,7 @@ import pytest
 import cranpos
 from cranpos.design.classes import make_problem
 from cranpos.design.waterfilling.optimum import waterfill
-from cranpos.physics.links import Allocation
+from cranpos.physics.allocation import Allocation
 from support import CAPACITY, JAMMER, error_at, paper, random_scenario, ring
 
 

@@ -8,12 +8,14 @@ from scipy.special import ndtr
 from scipy.stats import gamma
 
 from cranpos.design.dual_bound import most_worth
-from cranpos.design.filter_iteration import OperatingPoint, best_allocation, information_upper_bound
+from cranpos.design.filter_iteration import best_allocation, information_upper_bound
+from cranpos.design.operating_point import OperatingPoint
 from cranpos.design.whole_tones import whole_tones
+from cranpos.physics.allocation import Allocation
 from cranpos.physics.allocations import even
 from cranpos.physics.curves import make_curves
 from cranpos.physics.line_of_sight import LineOfSight, LineOfSightWithSidelobes
-from cranpos.physics.links import Allocation, Links
+from cranpos.physics.links import Links
 from cranpos.physics.multipath import Multipath
 from cranpos.scenario.environments import Environment
 from support import C, dense_information

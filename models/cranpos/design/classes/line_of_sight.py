@@ -12,11 +12,11 @@ from cranpos.design.gap import relative_gap
 from cranpos.design.operating_point import OperatingPoint
 from cranpos.design.problem import EvaluatedDesign, Problem
 from cranpos.design.waterfilling.optimum import Optimum, waterfill
+from cranpos.physics.allocation import Allocation
 from cranpos.physics.allocations import even
 from cranpos.physics.curves import Curves
 from cranpos.physics.geometry.worst_case import worst_case
 from cranpos.physics.line_of_sight import LineOfSight
-from cranpos.physics.links import Allocation
 from cranpos.scenario.environments import environment_of
 from cranpos.scenario.schema import Scenario
 

@@ -16,14 +16,15 @@ from cranpos.design.filter_iteration import (
     minimize_majorizer,
 )
 from cranpos.design.gap import relative_gap
-from cranpos.design.operating_point import OperatingPoint, hardest_points, make_operating_point
+from cranpos.design.operating_point import OperatingPoint, make_operating_point
 from cranpos.design.problem import EvaluatedDesign, Problem
+from cranpos.design.sample_points import hardest_points
 from cranpos.design.waterfilling.optimum import Optimum, waterfill
 from cranpos.design.whole_tones import whole_even, whole_tones
+from cranpos.physics.allocation import Allocation
 from cranpos.physics.band import tone_counts
 from cranpos.physics.curves import Curves
 from cranpos.physics.line_of_sight import LineOfSightWithSidelobes
-from cranpos.physics.links import Allocation
 from cranpos.physics.multipath import Multipath
 from cranpos.physics.signal_model import SignalModel
 from cranpos.scenario.environments import environment_of

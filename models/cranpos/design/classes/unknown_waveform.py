@@ -10,14 +10,15 @@ from functools import cached_property
 import numpy as np
 
 from cranpos.design.gap import relative_gap
-from cranpos.design.operating_point import OperatingPoint, hardest_points, make_operating_point
+from cranpos.design.operating_point import OperatingPoint, make_operating_point
 from cranpos.design.problem import EvaluatedDesign, Problem
-from cranpos.design.sample_points import sample_points
+from cranpos.design.sample_points import hardest_points, sample_points
 from cranpos.design.unknown_waveform_bound import least_joint_error
 from cranpos.design.waterfilling.optimum import Optimum, waterfill
 from cranpos.dsp.estimators.ambiguity import Deployment, unknown_waveform_outlier_risk
 from cranpos.dsp.estimators.cross_correlation import CrossCorrelator
 from cranpos.dsp.estimators.estimator import Estimator
+from cranpos.physics.allocation import Allocation
 from cranpos.physics.allocations import even_at, fit_capacity
 from cranpos.physics.curves import Curves
 from cranpos.physics.geometry.circles import Circles
@@ -25,8 +26,9 @@ from cranpos.physics.geometry.error import position_error
 from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.geometry.sampling import samples, spread_out
 from cranpos.physics.geometry.worst_case import worst_case
-from cranpos.physics.links import LN2, Allocation, Links
+from cranpos.physics.links import Links
 from cranpos.physics.pair_information import JointCurves
+from cranpos.physics.units import LN2
 from cranpos.physics.unknown_waveform import UnknownWaveform
 from cranpos.scenario.environments import Environment
 from cranpos.scenario.schema import Scenario

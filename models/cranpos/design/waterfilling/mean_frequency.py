@@ -18,8 +18,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cranpos.design.waterfilling.pricing import Bins, Filling
+from cranpos.physics.allocation import Allocation
 from cranpos.physics.allocations import mix
-from cranpos.physics.links import Allocation, moments
+from cranpos.physics.links import moments
 
 # The relative difference between the dual and the design's information at which the search stops.
 # It is far under any gap that is reported.

@@ -13,8 +13,11 @@ from cranpos.design.waterfilling.mean_frequency import MeanFrequencyResult, sear
 from cranpos.design.waterfilling.pricing import FEW_BINS, MAX_CANDIDATE_FRACTION, Bins
 from cranpos.design.waterfilling.screening import candidates_suffice, first_guess, pick_candidates
 from cranpos.errors import warn
+from cranpos.physics.allocation import Allocation
 from cranpos.physics.allocations import fit_capacity
-from cranpos.physics.links import LN2, Allocation, Links, blocks
+from cranpos.physics.links import Links
+from cranpos.physics.numerics import blocks
+from cranpos.physics.units import LN2
 
 # A link without capacity is given this much, in bit/s/Hz, so that its first bits have a price.
 TRICKLE = 1e-9

@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cranpos.design.waterfilling.pricing import guess_sent_count
-from cranpos.physics.links import Links, blocks
+from cranpos.physics.links import Links
+from cranpos.physics.numerics import blocks
 from cranpos.physics.rate import log_entry_price
 
 # A first guess is made from at least this many bins, if the signal has them.

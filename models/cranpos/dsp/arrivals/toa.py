@@ -23,8 +23,8 @@ from cranpos.dsp.arrivals.delays import apply_likelihood_weights, fit_delays
 from cranpos.dsp.arrivals.lobes import find_ambiguous_lags, find_best_lobes
 from cranpos.dsp.arrivals.whitening import whiten
 from cranpos.dsp.framing import Framing
-from cranpos.physics.links import SPEED_OF_LIGHT
 from cranpos.physics.pair_weights import principal_phases
+from cranpos.physics.units import SPEED_OF_LIGHT
 from cranpos.scenario.quantities import average_over
 
 # In choosing a lobe, SNRs are capped at this. One strong band with a distorted phase could

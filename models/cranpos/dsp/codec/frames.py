@@ -25,8 +25,9 @@ from cranpos.dsp.codec.range_coding import SymbolRun, range_decode, range_encode
 from cranpos.dsp.codec.tone_groups import ToneGroups
 from cranpos.dsp.codec.uniform import DROPPED, nearest_quantizer, performance, uniform_quantizer
 from cranpos.errors import InputError
+from cranpos.physics.allocation import Allocation
 from cranpos.physics.band import LEAST_FRAME_BYTES, Decoded, frame_bytes
-from cranpos.physics.links import Allocation, Links
+from cranpos.physics.links import Links
 
 # After its checksum, a frame has one byte for the level and one for the back-off.
 _HEADER_BYTES = 2

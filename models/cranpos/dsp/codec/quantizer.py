@@ -5,8 +5,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from cranpos.physics.allocation import Allocation
 from cranpos.physics.band import Band, Decoded
-from cranpos.physics.links import Allocation, Links
+from cranpos.physics.links import Links
 from cranpos.physics.oran.radio import Grid, Sections
 from cranpos.scenario.schema import Scenario
 

@@ -12,7 +12,8 @@ import numpy as np
 from cranpos.dsp.codec.frames import Codec
 from cranpos.dsp.codec.quantizer import Sender
 from cranpos.errors import InputError, as_input_error
-from cranpos.physics.links import Allocation, Links
+from cranpos.physics.allocation import Allocation
+from cranpos.physics.links import Links
 
 # The bins are scaled to whatever power the header's level stands for, so any level would do.
 _LEVEL = 0

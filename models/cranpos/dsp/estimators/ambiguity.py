@@ -25,20 +25,17 @@ from cranpos.dsp.estimators.line_of_sight_likelihood import LineOfSightLikelihoo
 from cranpos.dsp.estimators.pair_correlation import PairCorrelations, PairCorrelator
 from cranpos.dsp.estimators.pair_likelihood import PairLikelihood
 from cranpos.dsp.estimators.space import Space
+from cranpos.physics.allocation import Allocation
 from cranpos.physics.allocations import fit_capacity
 from cranpos.physics.curves import Curves
 from cranpos.physics.geometry.error import position_error
 from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.geometry.unknown_waveform_error import joint_error
 from cranpos.physics.least_capacity import FRAME_BITS
-from cranpos.physics.links import SPEED_OF_LIGHT, Allocation, Links
-from cranpos.physics.pair_information import (
-    JointCurves,
-    Layers,
-    pair_information,
-    tone_snr,
-    wavenumber,
-)
+from cranpos.physics.links import Links
+from cranpos.physics.pair_information import JointCurves
+from cranpos.physics.site_pairs import Layers, pair_information, tone_snr, wavenumber
+from cranpos.physics.units import SPEED_OF_LIGHT
 from cranpos.scenario.schema import Signal
 
 # An error of this many times the bound is an outlier. A Gaussian estimate has such an error once

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.fft import ifft, next_fast_len
 
 from cranpos.dsp.estimators.interpolation import NODE_COUNT, interpolate, interpolation_weights
-from cranpos.physics.links import SPEED_OF_LIGHT
+from cranpos.physics.units import SPEED_OF_LIGHT
 
 # The grid has this many steps in c / B. The interpolation's accuracy relies on it.
 OVERSAMPLING = 8

@@ -19,7 +19,7 @@ from cranpos.dsp.estimators.site_gains import gains_from_coherence, gains_from_p
 from cranpos.dsp.estimators.space import Space
 from cranpos.physics.band import Band, Decoded
 from cranpos.physics.geometry.layout import Layout
-from cranpos.physics.links import SPEED_OF_LIGHT
+from cranpos.physics.units import SPEED_OF_LIGHT
 from cranpos.scenario.environments import Environment
 
 # A gain is refined if its relative error is above this. So much error in every weight adds under

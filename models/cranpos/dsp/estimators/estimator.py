@@ -11,7 +11,7 @@ from cranpos.dsp.estimators.space import Space
 from cranpos.errors import InputError
 from cranpos.physics.band import Band, Decoded
 from cranpos.physics.geometry.layout import Layout
-from cranpos.physics.links import SPEED_OF_LIGHT
+from cranpos.physics.units import SPEED_OF_LIGHT
 from cranpos.scenario.environments import Environment
 
 # What an estimator keeps of one site's signal. Each estimator has a type of its own.

@@ -16,7 +16,7 @@ import numpy as np
 
 from cranpos.dsp.estimators.correlation import OVERSAMPLING, Correlator
 from cranpos.dsp.estimators.interpolation import interpolation_nodes, interpolation_weights
-from cranpos.physics.links import SPEED_OF_LIGHT
+from cranpos.physics.units import SPEED_OF_LIGHT
 from cranpos.scenario.environments import Environment
 
 # A site passes on this many peaks, so that the other sites can settle a doubtful first path.

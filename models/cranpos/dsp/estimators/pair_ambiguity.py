@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from cranpos.physics.allocation import Allocation
 from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.geometry.unknown_waveform_error import joint_error
-from cranpos.physics.links import Allocation, Links
+from cranpos.physics.links import Links
 
 # Where `kept_signal_db` is under this, noise can outdo the true peak. The value is from simulation:
 # see docs/explanation/unknown-waveforms.md.

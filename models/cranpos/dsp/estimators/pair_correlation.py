@@ -16,8 +16,8 @@ from cranpos.dsp.estimators.correlation import OVERSAMPLING
 from cranpos.dsp.estimators.interpolation import NODE_COUNT, interpolate
 from cranpos.dsp.estimators.nonuniform_fft import NonuniformFft
 from cranpos.errors import InputError
-from cranpos.physics.links import SPEED_OF_LIGHT
 from cranpos.physics.pair_weights import site_weights
+from cranpos.physics.units import SPEED_OF_LIGHT
 
 # This limits the lags of all pairs together. The transform then takes about a gigabyte.
 _MAX_LAGS = 30_000_000

@@ -23,7 +23,7 @@ from cranpos.dsp.estimators.first_path import PEAK_COUNT, FirstPathFinder, PathC
 from cranpos.dsp.estimators.space import Space
 from cranpos.physics.band import Band, Decoded
 from cranpos.physics.geometry.layout import Layout
-from cranpos.physics.links import SPEED_OF_LIGHT
+from cranpos.physics.units import SPEED_OF_LIGHT
 from cranpos.scenario.environments import Environment
 
 # However sure a site is, its first path is none of its candidates with this probability.

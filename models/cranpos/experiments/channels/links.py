@@ -11,7 +11,7 @@ import numpy as np
 
 from cranpos.experiments.channels.interpolation import interpolate_response
 from cranpos.physics.band import Band
-from cranpos.physics.links import SPEED_OF_LIGHT
+from cranpos.physics.units import SPEED_OF_LIGHT
 
 
 class Link(Protocol):

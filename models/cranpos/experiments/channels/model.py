@@ -15,7 +15,7 @@ import numpy as np
 
 from cranpos.experiments.channels.links import Link, Paths
 from cranpos.physics.geometry.layout import Layout
-from cranpos.physics.links import SPEED_OF_LIGHT
+from cranpos.physics.units import SPEED_OF_LIGHT
 from cranpos.scenario.environments import Environment, diffuse_share
 
 # TR 38.901's factory has 25 clusters. That is enough for their sum to be nearly Gaussian.

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from cranpos.experiments.channels.channel_file import ChannelFile
-from cranpos.physics.links import SPEED_OF_LIGHT
+from cranpos.physics.units import SPEED_OF_LIGHT
 from cranpos.scenario.schema import Signal
 
 # A response needs at least this many frequencies.

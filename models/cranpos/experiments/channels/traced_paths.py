@@ -8,7 +8,7 @@ so a file whose delays cannot be that is refused.
 import numpy as np
 
 from cranpos.experiments.channels.channel_file import ChannelFile
-from cranpos.physics.links import SPEED_OF_LIGHT
+from cranpos.physics.units import SPEED_OF_LIGHT
 
 # A first path that is this much shorter than the straight line is impossible.
 _MAX_SHORTFALL_M = 1.0

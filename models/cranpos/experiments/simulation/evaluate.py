@@ -7,7 +7,7 @@ import numpy as np
 
 from cranpos.design.design import Design, finite
 from cranpos.design.load import DesignLike, as_design
-from cranpos.design.operating_point import hardest_points
+from cranpos.design.sample_points import hardest_points
 from cranpos.errors import require_count, warn
 from cranpos.experiments.simulation.fading import average_rate
 from cranpos.experiments.simulation.forecast import PERCENTILES, forecast

@@ -9,10 +9,12 @@ import numpy as np
 from scipy.special import exp1
 
 from cranpos.design.design import Design
+from cranpos.physics.allocation import Allocation
 from cranpos.physics.geometry.error import centred_directions, diagonalized, fisher
-from cranpos.physics.links import LN2, Allocation, Links, blocks, logistic
+from cranpos.physics.links import Links
+from cranpos.physics.numerics import blocks, logistic, softplus
 from cranpos.physics.pair_information import JointCurves
-from cranpos.physics.rate import softplus
+from cranpos.physics.units import LN2
 from cranpos.progress import progress
 
 _MIN_DEFAULT_DRAWS = 100

@@ -15,7 +15,7 @@ from cranpos.experiments.simulation.schemes import Scheme
 from cranpos.experiments.simulation.trial import Setup
 from cranpos.physics.curves import Curves
 from cranpos.physics.geometry.error import Fisher, fisher, fisher_at
-from cranpos.physics.links import blocks
+from cranpos.physics.numerics import blocks
 from cranpos.progress import progress
 from cranpos.workers import Lost, run_jobs
 

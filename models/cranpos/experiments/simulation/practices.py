@@ -17,12 +17,14 @@ from cranpos.dsp.codec.baselines import BURST_NOISE, Burst, Slice, burst_samples
 from cranpos.dsp.codec.frames import Codec
 from cranpos.dsp.codec.quantizer import Sender, SiteCodec
 from cranpos.errors import BlindSpot, InputError, SolveError, warn
+from cranpos.physics.allocation import Allocation
 from cranpos.physics.allocations import even_at
 from cranpos.physics.band import Band, make_band
 from cranpos.physics.geometry.error import position_error
 from cranpos.physics.geometry.worst_case import worst_case
-from cranpos.physics.links import SPEED_OF_LIGHT, Allocation, Links
+from cranpos.physics.links import Links
 from cranpos.physics.pair_information import JointCurves
+from cranpos.physics.units import SPEED_OF_LIGHT
 
 # A slice is tried at each of these bits per complex sample, from 1-bit I and Q to 8-bit.
 _SLICE_BIT_DEPTHS = (2, 4, 8, 16)

@@ -28,8 +28,8 @@ from cranpos.experiments.simulation.trial import (
     require_representable,
 )
 from cranpos.physics.band import Band, Decoded
-from cranpos.physics.links import SPEED_OF_LIGHT
 from cranpos.physics.oran.radio import on_grid
+from cranpos.physics.units import SPEED_OF_LIGHT
 
 # A noise power is capped here, so that it stays finite in single precision.
 MAX_NOISE = 1e30

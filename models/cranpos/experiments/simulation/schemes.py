@@ -22,10 +22,10 @@ from cranpos.dsp.codec.quantizer import SiteCodec
 from cranpos.errors import InputError
 from cranpos.experiments.simulation.practices import PRACTICES
 from cranpos.optimize.oran.sections import choose_sections
+from cranpos.physics.allocation import Allocation
 from cranpos.physics.allocations import white
 from cranpos.physics.band import Band
 from cranpos.physics.curves import Curves
-from cranpos.physics.links import Allocation
 from cranpos.physics.oran.radio import Sections
 
 BASELINES = (*PRACTICES, "white", "even", "none", "bfp", "two-step")

@@ -12,9 +12,10 @@ from cranpos.dsp.estimators.pair_ambiguity import THRESHOLD_DB, kept_signal_db
 from cranpos.dsp.estimators.space import Space
 from cranpos.experiments.simulation.known_waveform_risks import resolves_typical_multipath
 from cranpos.output import figure, length
+from cranpos.physics.allocation import Allocation
 from cranpos.physics.geometry.error import position_error
-from cranpos.physics.links import SPEED_OF_LIGHT, Allocation
 from cranpos.physics.pair_information import JointCurves
+from cranpos.physics.units import SPEED_OF_LIGHT
 from cranpos.scenario.environments import ORDINARY
 from cranpos.scenario.positions import located
 

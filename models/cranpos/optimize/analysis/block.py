@@ -20,8 +20,8 @@ from cranpos.model.originals import DefaultShare
 from cranpos.model.scaling import Scaling
 from cranpos.optimize.analysis.edits import find_as_built
 from cranpos.optimize.analysis.terms import QUANTIZER_KINDS, SHARE_PRODUCTS, SITE_KINDS, Quantity
-from cranpos.physics.links import LN2
 from cranpos.physics.rate import precision_for, slope_of_nats
+from cranpos.physics.units import LN2
 
 # Bounds on m that cross by less than this are equal but for rounding.
 _BOUND_ROUNDING = 1e-12

@@ -20,11 +20,12 @@ from cranpos.model.scaling import TINY
 from cranpos.optimize.analysis.block import BlockAnalysis, Interval, interval_of
 from cranpos.optimize.analysis.terms import Quantity
 from cranpos.optimize.lower_bound.program import LinearProgram
+from cranpos.physics.allocation import Allocation
 from cranpos.physics.curves import Curves
 from cranpos.physics.geometry.circles import bound_tangent
 from cranpos.physics.geometry.error import precision_tangent
-from cranpos.physics.links import LN2, Allocation
 from cranpos.physics.rate import entry_precision, nats_at, precision_for, slope_of_nats
+from cranpos.physics.units import LN2
 
 #: A tangent nearer than this to m = 1 is too steep for a linear solver.
 MAX_TANGENT_M = 1 - 1e-6

@@ -18,7 +18,7 @@ from cranpos.optimize.analysis.structure import Analysis
 from cranpos.optimize.analysis.terms import ERROR_KINDS, ONE, QUANTIZER_KINDS, LinearTerms, Quantity
 from cranpos.optimize.lower_bound.cuts import MAX_TANGENT_M, BlockCuts
 from cranpos.optimize.lower_bound.program import LinearProgram
-from cranpos.physics.links import LN2
+from cranpos.physics.units import LN2
 from cranpos.solvers.cutting_planes import CuttingPlanes
 
 # The bound is valid wherever the loop stops, so running out of rounds only leaves a wider gap.

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cranpos.design.operating_point import OperatingPoint
-from cranpos.physics.links import SPEED_OF_LIGHT
 from cranpos.physics.oran.block_float import block_bytes, noise_of
 from cranpos.physics.oran.numerology import TONES
 from cranpos.physics.oran.radio import Grid, Sections
+from cranpos.physics.units import SPEED_OF_LIGHT
 
 # The lags of the integral are c / B apart, divided by this.
 _LAGS_PER_LOBE = 4

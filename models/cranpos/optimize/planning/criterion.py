@@ -13,7 +13,7 @@ from cranpos.physics.curves import Curves
 from cranpos.physics.geometry.error import errors_without_each, fisher
 from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.geometry.worst_case import WorstCase, worst_case
-from cranpos.physics.links import blocks
+from cranpos.physics.numerics import blocks
 
 # In a tangent, even a site that is off keeps this share of its weight. Otherwise the Fisher matrix
 # at a blind spot would be singular, and give no tangent.

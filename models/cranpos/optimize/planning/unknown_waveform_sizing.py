@@ -5,9 +5,9 @@ import numpy as np
 from cranpos.design.design import Design, make_design
 from cranpos.design.network import Network
 from cranpos.optimize.planning.link_scaling import CheckedLinks, LinkScaling
+from cranpos.physics.allocation import Allocation
 from cranpos.physics.allocations import fit_capacity
 from cranpos.physics.geometry.error import position_error
-from cranpos.physics.links import Allocation
 
 
 def resize(design: Design, capacity: np.ndarray) -> Design:

@@ -15,14 +15,15 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from cranpos.design.classes.line_of_sight import LineOfSightProblem
-from cranpos.design.filter_iteration import OperatingPoint
 from cranpos.design.network import Network
+from cranpos.design.operating_point import OperatingPoint
 from cranpos.design.problem import Problem
 from cranpos.design.waterfilling.optimum import Optimum, waterfill
 from cranpos.optimize.planning.criterion import PrecisionTangents
 from cranpos.physics.curves import Curves, Shapes, gain_nodes, through
 from cranpos.physics.geometry.layout import Layout
-from cranpos.physics.links import Links, from_db
+from cranpos.physics.links import Links
+from cranpos.physics.units import from_db
 from cranpos.progress import progress
 
 # The table is solved at capacities that are this ratio apart. A smaller ratio is more accurate,

@@ -16,7 +16,7 @@ from cranpos.optimize.interior import Interior
 from cranpos.optimize.presolve.cells import CellVariables
 from cranpos.optimize.presolve.definitions import relaxation_for
 from cranpos.optimize.tangent import Tangent
-from cranpos.physics.links import LN2
+from cranpos.physics.units import LN2
 
 
 class BlockPresolve:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.errors import BlindSpot, SolveError
+from cranpos.errors import BlindSpot, ProofGaveUp
 from cranpos.physics.curves import Curves
 from cranpos.physics.geometry import mesh
 from cranpos.physics.geometry.error import fisher, position_error
@@ -52,13 +52,6 @@ _RETRY_FRACTION = 0.7
 # With a weight of 1 for each site, a smaller eigenvalue of J per site means that the directions
 # are the same but for rounding.
 _MIN_DIRECTION_SPREAD = 1e-13
-
-
-class ProofGaveUp(SolveError):
-    """The proof of the worst case reached its limit on triangles.
-
-    Unlike a `BlindSpot`, this does not show that the error is unbounded.
-    """
 
 
 class WorstCase(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import shapely
 
-from cranpos.errors import BlindSpot
+from cranpos.errors import BlindSpot, ProofGaveUp
 from cranpos.physics.curves import Curves
 from cranpos.physics.geometry import mesh
 from cranpos.physics.geometry.circles import bound_tangent, make_circles
@@ -18,7 +18,7 @@ from cranpos.physics.geometry.coverage import DILUTION, best_share, covered
 from cranpos.physics.geometry.error import errors_without_each, fisher, position_error
 from cranpos.physics.geometry.layout import make_layout, peak_gain
 from cranpos.physics.geometry.triangle_bounds import _far_field_factor, _remainder
-from cranpos.physics.geometry.worst_case import ProofGaveUp, _BranchAndBound, worst_case
+from cranpos.physics.geometry.worst_case import _BranchAndBound, worst_case
 from cranpos.scenario.schema import Cover
 from support import random_scenario, ring, room
 

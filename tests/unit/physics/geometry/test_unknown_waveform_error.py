@@ -7,10 +7,10 @@ from cranpos import load_scenario, solve
 from cranpos.design.classes import make_problem
 from cranpos.design.design import make_design
 from cranpos.design.unknown_waveform_bound import least_joint_error
+from cranpos.physics.allocation import Allocation
 from cranpos.physics.allocations import fit_capacity
 from cranpos.physics.geometry.error import position_error
 from cranpos.physics.geometry.unknown_waveform_error import joint_error
-from cranpos.physics.links import Allocation
 from support import C
 from unknown_search import town
 
