@@ -147,7 +147,7 @@ def measure(design: cranpos.Design, trials: int, seed: int) -> Outcome:
         message=design.message,
         forecast_m=None if predicted.note else predicted.percentiles_m["90"],
         forecast_trials=len(predicted.errors_m),
-        forecast_interval_m=list(predicted.interval_m),
+        forecast_interval_m=list(predicted.tail_interval_m),
         simulated_interval_m=np.percentile(resampled_m, [10, 90]).tolist(),
         simulated_m=simulation.percentiles_m["90"],
         even_m=even.percentiles_m["90"],

@@ -18,7 +18,7 @@ import cranpos
 from cranpos.design.classes import make_problem
 from cranpos.design.problem import Problem
 from cranpos.optimize.dc import CHANGE_TOLERANCE, STALL_TOLERANCE, relative_change
-from cranpos.physics.allocations import white
+from cranpos.physics.allocations import white_allocation
 from cranpos.physics.numerics import logistic
 
 # This is the default of `cranpos.solve`.
@@ -47,7 +47,7 @@ class Subproblem:
 
     def __init__(self, problem: Problem, upper_half: slice) -> None:
         links = problem.links
-        self.peak_snr = links.load[:, upper_half]
+        self.peak_snr = links.peak_snr[:, upper_half]
         sites, bins = self.peak_snr.shape
 
         # The information and the error are scaled to be 1 for the even design.
@@ -112,7 +112,7 @@ def solve(scenario: cranpos.Scenario) -> Result:
     upper_half = slice(scenario.grid.bins // 2, None)
     subproblem = Subproblem(problem, upper_half)
 
-    start = white(problem.links, problem.capacity)
+    start = white_allocation(problem.links, problem.capacity)
     previous_m = logistic(start.log_noise_ratio[:, upper_half])
     previous_t = math.inf
     sites, bins = previous_m.shape

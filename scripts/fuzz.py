@@ -23,8 +23,8 @@ with atheris.instrument_imports(include=["cranpos"]):
     from cranpos.design.design import Design
     from cranpos.design.load import load_design
     from cranpos.experiments.channels.replay import read_channels
-    from cranpos.recordings.encoded_files import open_encoded, stated_site
-    from cranpos.recordings.encoder_settings import Encoding, SiteSettings
+    from cranpos.recordings.encoded_files import open_encoded, site_name_in_header
+    from cranpos.recordings.encoder_settings import EncoderSettings, SiteSettings
     from cranpos.recordings.formats.opening import open_recording
     from cranpos.scenario.load import load_scenario
 
@@ -52,7 +52,7 @@ def sample_design() -> Design:
 
 @cache
 def sample_encoding() -> SiteSettings:
-    return Encoding(sample_design()).of_site(1)
+    return EncoderSettings(sample_design()).for_site(1)
 
 
 def read_sites(path: Path) -> None:
@@ -72,7 +72,7 @@ def read_channel_file(path: Path) -> None:
 
 
 def read_encoded_file(path: Path) -> None:
-    stated_site(path)
+    site_name_in_header(path)
     frame_numbers = [frame.number for frame in open_encoded(path, sample_design()).frames()]
     assert frame_numbers == sorted(set(frame_numbers))
 
@@ -80,8 +80,8 @@ def read_encoded_file(path: Path) -> None:
 def decode_frame(path: Path) -> None:
     """Decode the input as the payload of a frame with a right checksum, which no mutation finds."""
     codec = sample_encoding().codec
-    payload = b"\0" + path.read_bytes()[: codec.room + 1]
-    decoded = codec.decode_frame(codec.sealed(payload))
+    payload = b"\0" + path.read_bytes()[: codec.max_code_bytes + 1]
+    decoded = codec.decode_frame(codec.frame_with_body(payload))
     assert np.isfinite(decoded).all()
 
 

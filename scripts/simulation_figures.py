@@ -21,7 +21,12 @@ import numpy as np
 import cranpos
 
 # These private helpers give the picture the style of cranpos's own plots.
-from cranpos.presentation.plots.style import legend_below, line_style, log_if_wide, picture
+from cranpos.presentation.plots.style import (
+    add_legend_below,
+    line_style,
+    saved_panels,
+    use_log_scale_if_wide,
+)
 
 TRIALS = 200
 CAPACITY = "fronthaul.capacity_bps_hz"
@@ -91,7 +96,7 @@ def draw_threshold() -> None:
     for scheme in baselines:
         results_of_scheme[scheme] = [simulation.baselines[scheme] for simulation in simulations]
 
-    with picture("figures/two-step.png") as (axes,):
+    with saved_panels("figures/two-step.png") as (axes,):
         for number, (scheme, results) in enumerate(results_of_scheme.items()):
             outlier_shares = [f"{result.outlier_share:.1%}" for result in results]
             print_row(scheme, *outlier_shares)
@@ -102,9 +107,9 @@ def draw_threshold() -> None:
             ylabel="90th percentile of the error (m)",
             title="indoor-office",
         )
-        log_if_wide(axes, "y", [line.get_ydata() for line in axes.lines])
+        use_log_scale_if_wide(axes, "y", [line.get_ydata() for line in axes.lines])
         axes.grid()
-        legend_below(axes)
+        add_legend_below(axes)
 
 
 def print_bits() -> None:

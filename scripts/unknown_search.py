@@ -158,7 +158,7 @@ def _range_fisher(problem: Problem, share: casadi.SX, snr: casadi.SX) -> casadi.
             group_snr = snr[:, k] * (shares >= shares[j])
             total_snr = casadi.sum1(group_snr)
             laplacian = total_snr * casadi.diag(group_snr) - group_snr @ group_snr.T
-            phase_fisher = 2 * links.tones * group_share / (1 + total_snr) * laplacian
+            phase_fisher = 2 * links.tones_per_bin * group_share / (1 + total_snr) * laplacian
             for power in range(3):
                 moments[power] = moments[power] + wavenumber**power * phase_fisher
 
@@ -239,7 +239,7 @@ def search(problem: Problem, points_m: np.ndarray, starts: int, steps: int = 500
         variables = _descend(gradient_and_nats, start, step_scale, steps)
 
         _, nats = gradient_and_nats(variables)
-        log_noise_ratio = np.log(np.expm1(nats.full()) / (1 + links.load))
+        log_noise_ratio = np.log(np.expm1(nats.full()) / (1 + links.peak_snr))
         allocation = Allocation(share=variables[:, :bins], log_noise_ratio=log_noise_ratio)
         allocation = fit_capacity(links, allocation, problem.capacity)
         designs.append(make_design(problem, allocation, "search", "feasible"))

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import cranpos
-from cranpos.dsp.estimators.ambiguity import OUTLIER, as_coded
+from cranpos.dsp.estimators.ambiguity import OUTLIER_FACTOR, leave_room_for_header
 from cranpos.dsp.estimators.pair_ambiguity import kept_signal_db
-from cranpos.experiments.simulation.unknown_waveform_risks import out_of_reach
+from cranpos.experiments.simulation.unknown_waveform_risks import bound_warnings
 from cranpos.physics.geometry.error import position_error
 from unknown_search import town
 
@@ -56,7 +56,7 @@ def simulate_town(seed: int, trials: int) -> Fixes:
     targets_m = simulation.targets_m
 
     signal, layout, links, allocation, capacity = design.deployment
-    coded_allocation = as_coded(signal, links, allocation, capacity)
+    coded_allocation = leave_room_for_header(signal, links, allocation, capacity)
     kept_db = kept_signal_db(layout, links, coded_allocation, targets_m)
 
     line = (
@@ -65,7 +65,7 @@ def simulate_town(seed: int, trials: int) -> Fixes:
         f"RMSE over the bound {simulation.rmse_m / simulation.bound_m:6.2f}, "
         f"outliers {simulation.outlier_share:4.0%}"
     )
-    if any(out_of_reach(design)):
+    if any(bound_warnings(design)):
         line += ", warned"
     print(line, flush=True)
 
@@ -84,7 +84,7 @@ def print_table(towns: list[Fixes]) -> None:
         if len(ratios) == 0:
             continue
         rms = np.sqrt(np.mean(ratios**2))
-        outlier_share = np.mean(ratios > OUTLIER)
+        outlier_share = np.mean(ratios > OUTLIER_FACTOR)
         print(f"| {low_db:g} to {high_db:g} | {len(ratios)} | {rms:.2f} | {outlier_share:.1%} |")
 
 

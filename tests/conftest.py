@@ -33,14 +33,14 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
 def _brief_forecasts(request, monkeypatch):
     """Most commands make a forecast, and few tests read it. Those that do use `whole_forecast`."""
     if "whole_forecast" not in request.fixturenames:
-        monkeypatch.setattr("cranpos.experiments.simulation.forecast._MOST_TRIALS", 4)
+        monkeypatch.setattr("cranpos.experiments.simulation.forecast._MAX_TRIALS", 4)
 
 
 @pytest.fixture
 def whole_forecast():
-    from cranpos.experiments.simulation.forecast import _forecast
+    from cranpos.experiments.simulation.forecast import _cached_forecast
 
-    _forecast.cache_clear()
+    _cached_forecast.cache_clear()
 
 
 @pytest.fixture(scope="session", autouse=True)

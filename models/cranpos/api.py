@@ -15,14 +15,14 @@ from cranpos.output import PathLike, require_writable
 from cranpos.recordings.fix import Fix
 from cranpos.recordings.locate import find_fix
 from cranpos.recordings.references import References
-from cranpos.recordings.site_assignment import Files
+from cranpos.recordings.site_assignment import RecordingFiles
 from cranpos.recordings.sources import SourceLike
 from cranpos.scenario.readers.documents import read_document
 
 
 def locate(
     source: SourceLike,
-    files: Files,
+    files: RecordingFiles,
     *,
     reference: References = (),
     region: PathLike | None = None,

@@ -31,7 +31,7 @@ _MAX_WITHOUT_EXPONENT = 1e12
 
 
 @contextmanager
-def atomic(path: PathLike) -> Iterator[Path]:
+def atomic_write(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path to write to, which replaces `path` in one step if the block succeeds.
 
     A crash thus leaves either the old file or the whole new one. An OSError becomes an InputError.
@@ -70,7 +70,10 @@ def _nearest_existing_parent(path: Path) -> Path:
 
 def write_table(path: PathLike, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Write a CSV file, one row at a time. None becomes an empty cell."""
-    with atomic(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as stream:
+    with (
+        atomic_write(path) as temporary,
+        temporary.open("w", newline="", encoding="utf-8") as stream,
+    ):
         writer = csv.writer(stream)
         writer.writerow([_escape_formula(heading) for heading in columns])
         for row in rows:
@@ -89,7 +92,7 @@ def _escape_formula(value: object) -> object:
 # Text
 
 
-def printable(text: str) -> str:
+def escape_control_characters(text: str) -> str:
     """Return `text` with its control characters escaped, so that it cannot drive a terminal."""
     characters = []
     for character in text:
@@ -100,11 +103,11 @@ def printable(text: str) -> str:
     return "".join(characters)
 
 
-def listed(names: Sequence[str], most: int = 12) -> str:
+def format_list(names: Sequence[str], max_names: int = 12) -> str:
     """Join names with commas. A long list is cut short, as in "a, b, c and 7 more"."""
-    text = ", ".join(names[:most])
-    if len(names) > most:
-        text += f" and {len(names) - most} more"
+    text = ", ".join(names[:max_names])
+    if len(names) > max_names:
+        text += f" and {len(names) - max_names} more"
     return text
 
 
@@ -116,22 +119,22 @@ def _round_to_digits(value: float, digits: int) -> Decimal:
     return Decimal(f"{unsigned_if_zero:.{digits}g}")
 
 
-def figure(value: float, digits: int = 3) -> str:
+def format_significant(value: float, digits: int = 3) -> str:
     """Format a number to `digits` significant figures, with no exponent, as in "12,300"."""
     return f"{_round_to_digits(value, digits).normalize():,f}"
 
 
-def number(value: float) -> str:
+def format_number(value: float) -> str:
     """Format a number for a table, to four significant figures.
 
     Only an extreme one, such as a solver's last gap, gets an exponent.
     """
     if _MIN_WITHOUT_EXPONENT <= abs(value) < _MAX_WITHOUT_EXPONENT:
-        return figure(value, 4)
+        return format_significant(value, 4)
     return f"{value:.4g}"
 
 
-def length(metres: float, digits: int = 3) -> str:
+def format_length(metres: float, digits: int = 3) -> str:
     """Format a length to `digits` significant figures, as in "3.1 mm", "590 m" or "12.5 km"."""
     if math.isnan(metres):
         return "unknown"
@@ -147,15 +150,15 @@ def length(metres: float, digits: int = 3) -> str:
     return f"{rounded_m.scaleb(-3).normalize():,f} km"
 
 
-def hertz(frequency_hz: float) -> str:
+def format_frequency(frequency_hz: float) -> str:
     """Format a frequency in kHz or MHz, with enough digits to show a receiver's tuning."""
     if frequency_hz >= 1e6:
-        return f"{figure(frequency_hz / 1e6, 9)} MHz"
-    return f"{figure(frequency_hz / 1e3, 7)} kHz"
+        return f"{format_significant(frequency_hz / 1e6, 9)} MHz"
+    return f"{format_significant(frequency_hz / 1e3, 7)} kHz"
 
 
-def bit_rate(mbps: float, digits: int = 4) -> str:
+def format_bit_rate(mbps: float, digits: int = 4) -> str:
     """Format a rate in Mbit/s, or in bit/s if it is very low."""
     if 0 < mbps < _BITS_PER_SECOND_BELOW_MBPS:
-        return f"{figure(mbps * 1e6, digits)} bit/s"
-    return f"{figure(mbps, digits)} Mbit/s"
+        return f"{format_significant(mbps * 1e6, digits)} bit/s"
+    return f"{format_significant(mbps, digits)} Mbit/s"

@@ -43,14 +43,14 @@ _MAX_WAIT_S = 0.5
 _KILL_INTERVAL_S = 0.05
 
 
-class Lost(NamedTuple):
+class JobFailure(NamedTuple):
     """What a job returns in place of its result, if it gave none."""
 
     status: str  # Either "crashed" or "timed_out".
     cause: str
 
 
-def default_workers() -> int:
+def available_cores() -> int:
     """Return the number of cores that this process may use."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
@@ -69,7 +69,7 @@ class Worker:
         self._timed_out = False
 
     def call(self, function: Callable[[Job], Any], job: Job, timeout_s: float | None) -> Any:
-        """Return `function(job)`, computed in the child, or a `Lost` if that gives no result.
+        """Return `function(job)`, computed in the child, or a `JobFailure` if that gives no result.
 
         The function, the job and the result must all be picklable.
         """
@@ -87,9 +87,9 @@ class Worker:
             exit_status = self.close()
             if self._timed_out:
                 cause = f"the worker gave no result in {timeout_s:g} s, and was stopped"
-                return Lost(status="timed_out", cause=cause)
+                return JobFailure(status="timed_out", cause=cause)
             cause = f"the worker process died with exit status {exit_status}"
-            return Lost(status="crashed", cause=cause)
+            return JobFailure(status="crashed", cause=cause)
         finally:
             timer.cancel()
 
@@ -145,8 +145,8 @@ class _ThreadState(threading.local):
 _this_thread = _ThreadState()
 
 
-def isolated(function: Callable[[Job], Any], job: Job, timeout_s: float | None) -> Any:
-    """Return `function(job)`, computed by this thread's own worker, or else a `Lost`."""
+def run_in_worker(function: Callable[[Job], Any], job: Job, timeout_s: float | None) -> Any:
+    """Return `function(job)`, computed by this thread's own worker, or else a `JobFailure`."""
     if _this_thread.worker is None:
         _this_thread.worker = Worker()
     return _this_thread.worker.call(function, job, timeout_s)
@@ -160,7 +160,7 @@ def run_jobs(
 ) -> Generator[tuple[Job, Any], None, None]:
     """Run the jobs on so many `workers`, and yield each job with its result as it finishes.
 
-    The result is `function(job)`, or a `Lost`. `timeout_s` applies to each job. Only a few jobs
+    The result is `function(job)`, or a `JobFailure`. `timeout_s` applies to each job. Only a few jobs
     are drawn ahead, so `jobs` can be a long generator. Closing this generator kills the workers.
     """
     all_workers = [Worker() for _ in range(workers)]
@@ -176,7 +176,7 @@ def run_jobs(
         while True:
             free_places = _JOBS_PER_WORKER * workers - len(submitted)
             for job in islice(waiting_jobs, free_places):
-                future = threads.submit(isolated, function, job, timeout_s)
+                future = threads.submit(run_in_worker, function, job, timeout_s)
                 submitted[future] = job
             if not submitted:
                 return
@@ -255,6 +255,6 @@ def serve() -> None:
         try:
             result = function(job)
         except Exception as error:  # Whatever a job raises is reported as that job's failure.
-            result = Lost(status="crashed", cause=f"{type(error).__name__}: {error}")
+            result = JobFailure(status="crashed", cause=f"{type(error).__name__}: {error}")
         result_pipe.write(pickle.dumps(result))
         result_pipe.flush()

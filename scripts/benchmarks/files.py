@@ -15,7 +15,7 @@ from benchmarks.halls import hall
 from benchmarks.measuring import allocated_mb, best_times
 
 # This private function caches the obstacles' shapes, and a repeat must not find them ready.
-from cranpos.scenario.obstacles import _solids
+from cranpos.scenario.obstacles import _build_geometry
 
 _CIRCLE_RADIUS_M = 200
 _BUILDING_SIDE_M = 6
@@ -51,7 +51,7 @@ def _measure_reading(folder: Path, table: str, make_text: Callable[[int], str], 
 
 
 def _load_with_file(table: str, path: Path) -> None:
-    _solids.cache_clear()
+    _build_geometry.cache_clear()
     overrides: dict[str, Any] = {f"{table}.file": path, "cover": None}
     if table == "obstacles":
         overrides["sites.height_m"] = 30  # This is above every roof.

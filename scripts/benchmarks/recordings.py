@@ -19,7 +19,7 @@ from benchmarks.halls import CAPACITY
 from benchmarks.measuring import allocated_mb, best_times
 
 # The plain FFTs have the length of the encoder's frames, which is not public.
-from cranpos.dsp.framing import framing_of
+from cranpos.dsp.framing import scenario_framing
 
 _RTL_SDR_RATE_HZ = 2.4e6
 # A KiwiSDR's true rate is not a round number, so its recordings must be resampled.
@@ -89,7 +89,7 @@ def _measure_encoding(design: cranpos.Design, path: Path, rate_hz: float, length
     encoded_path = path.with_suffix(".cranpos")
     encode_file = partial(cranpos.encode, design_path, path, encoded_path, "Harbour", rate_hz)
 
-    frame_length = framing_of(design.scenario).tones
+    frame_length = scenario_framing(design.scenario).tone_count
     frames = round(rate_hz * length_s / frame_length)
     samples = np.ones((frames, frame_length), np.complex64)
     encode_s, block_ffts_s, one_fft_s = best_times(

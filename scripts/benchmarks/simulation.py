@@ -11,9 +11,9 @@ import numpy as np
 import cranpos
 from benchmarks.halls import BUNDLED_HALLS, CAPACITY
 from benchmarks.measuring import allocated_mb, best_times
-from cranpos.experiments.channels.model import Drawn
-from cranpos.experiments.simulation.chain import Chain
-from cranpos.experiments.simulation.trial import Setup
+from cranpos.experiments.channels.model import RandomChannels
+from cranpos.experiments.simulation.chain import FullSimulator
+from cranpos.experiments.simulation.trial import SimulatorInput
 from cranpos.experiments.simulation.waveforms import complex_noise
 
 _TARGET_M = (47, 22)
@@ -35,8 +35,8 @@ def simulate() -> None:
 def _time_trials(name: str, overrides: dict[str, Any], trials: int) -> cranpos.Design:
     """Print the row of one bundled scenario, and return the design that was simulated."""
     design = cranpos.solve(cranpos.load_scenario(name, overrides), "global")
-    channels = Drawn(design.problem.links.environment, _TARGET_M)
-    chain = Chain(Setup(design, channels))
+    channels = RandomChannels(design.problem.links.environment, _TARGET_M)
+    chain = FullSimulator(SimulatorInput(design, channels))
     trials_s, reference_s = best_times(
         partial(chain.run, range(trials)), partial(_draw_and_transform, chain, trials), repeats=3
     )
@@ -48,9 +48,9 @@ def _time_trials(name: str, overrides: dict[str, Any], trials: int) -> cranpos.D
     return design
 
 
-def _draw_and_transform(chain: Chain, trials: int) -> None:
+def _draw_and_transform(chain: FullSimulator, trials: int) -> None:
     """Do the work that no simulation can avoid: draw each site's noise, and take its FFT."""
     random = np.random.default_rng(0)
-    sites = len(chain.scale)
+    sites = len(chain.response_scale)
     for _ in range(trials * sites):
         chain.band.to_tones(complex_noise(random, chain.band.samples))

@@ -9,12 +9,12 @@ from cranpos.design import classes
 from cranpos.design.classes.line_of_sight import LineOfSightProblem
 from cranpos.design.classes.multipath import MultipathProblem
 from cranpos.design.quantizers import QUANTIZERS
-from cranpos.dsp.codec.quantizer import Quantizer
+from cranpos.dsp.codec.quantizer import QuantizerKind
 from cranpos.dsp.estimators.estimator import Estimator
 from cranpos.model.multipath import MultipathFormulation
 from cranpos.model.paper import formulation_for
-from cranpos.physics.band import Decoded
-from cranpos.physics.signal_model import SignalModel, Slope
+from cranpos.physics.band import DecodedTones
+from cranpos.physics.signal_model import SignalModel, ValueAndGradient
 from support import JAMMER, C, error_at, ring, slow
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*the fading average")
@@ -23,10 +23,10 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*the fading average")
 class KnownPhase(SignalModel):
     """With the carrier's phase known, information is the second moment about the carrier."""
 
-    def assess(self, energy, sidelobes=False):
+    def range_accuracy(self, energy, sidelobes=False):
         gradient = 2 * self.wavenumber**2
-        no_sidelobes = Slope(0.0, np.zeros(len(energy)))
-        return Slope(energy @ gradient, gradient), no_sidelobes
+        no_sidelobes = ValueAndGradient(0.0, np.zeros(len(energy)))
+        return ValueAndGradient(energy @ gradient, gradient), no_sidelobes
 
 
 class KnownPhaseProblem(MultipathProblem):
@@ -52,7 +52,7 @@ def known_phase_error_at_the_centre(design):
     wavenumber = 2 * np.pi * design.frequency_hz / C
     noise = links.noise[0] + 10 ** (design.quantization_noise_dbm_hz[0] / 10)
     gain = design.problem.layout.gain(np.array(100.0))
-    energy = gain * links.tones * design.share[0] * links.signal / noise
+    energy = gain * links.tones_per_bin * design.share[0] * links.signal / noise
     return (2 * energy @ wavenumber**2) ** -0.5
 
 
@@ -61,7 +61,7 @@ def test_a_new_problem_class_is_solved_by_every_method(jammed_ring, method):
     design = solve(jammed_ring, method)
     assert (design.method, design.status) == (method, "optimal")
     # With an unknown phase, the bin below the jammer would be a second edge, and be sent.
-    kept = design.allocation.kept
+    kept = design.allocation.kept_fraction
     assert (kept[:, 5] < 0.05 * kept[:, 0]).all()
     # A tabulated curve is good to 0.2%.
     expected = known_phase_error_at_the_centre(design)
@@ -114,11 +114,11 @@ class HalfPrecision:
 
     def decode(self, frame):
         tones = np.frombuffer(frame, np.float16).astype(np.float32).view(np.complex64)
-        return Decoded(slice(None), tones * self.sender.whitening, 1.0)
+        return DecodedTones(slice(None), tones * self.sender.whitening, 1.0)
 
 
 def test_a_new_quantizer_sets_the_rate_and_the_bytes(monkeypatch):
-    quantizer = Quantizer(HalfPrecision, adaptive=True, loss_db=lambda _: 20.0)
+    quantizer = QuantizerKind(HalfPrecision, adaptive=True, loss_db=lambda _: 20.0)
     monkeypatch.setitem(QUANTIZERS, "half", quantizer)
     scenario = ring(
         4, signal__duration_s=0.002, signal__psd_dbm_hz=-125, fronthaul__capacity_bps_hz=32

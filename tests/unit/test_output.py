@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from cranpos.output import length
+from cranpos.output import format_length
 
 
 @pytest.mark.parametrize(
@@ -26,4 +26,4 @@ from cranpos.output import length
     ],
 )
 def test_a_length_of_any_size_is_printed_with_its_unit_and_no_exponent(metres, digits, text):
-    assert length(metres, digits) == text
+    assert format_length(metres, digits) == text

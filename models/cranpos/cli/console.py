@@ -9,7 +9,7 @@ from pathlib import Path
 
 from rich.cells import cell_len, set_cell_size
 
-from cranpos.output import length, number, printable
+from cranpos.output import escape_control_characters, format_length, format_number
 
 #: A row of a summary: a label, and its text.
 Row = tuple[str, str]
@@ -32,12 +32,12 @@ def print_json(document: object) -> None:
 
 def print_line(line: str = "") -> None:
     """Print a line, with any control characters in it escaped."""
-    print(printable(line))
+    print(escape_control_characters(line))
 
 
 def print_problem(severity: str, message: str) -> None:
     """Print a message on standard error. The `severity` is "warning" or "error"."""
-    print(f"{severity}: {printable(message)}", file=sys.stderr, flush=True)
+    print(f"{severity}: {escape_control_characters(message)}", file=sys.stderr, flush=True)
 
 
 def print_saved(paths: Sequence[Path], as_json: bool) -> None:
@@ -63,8 +63,8 @@ def _format_cell(value: object) -> str:
     if value is None:
         return "-"
     if isinstance(value, float):
-        return number(value)
-    return printable(str(value))
+        return format_number(value)
+    return escape_control_characters(str(value))
 
 
 def print_site_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
@@ -84,7 +84,9 @@ def command_line(words: Sequence[str]) -> str:
 
 def format_percentiles(percentiles_m: dict[str, float]) -> str:
     """Return percentiles of the error in words, as in "50% within 1.2 m, 90% within 3 m"."""
-    phrases = [f"{percent}% within {length(error_m)}" for percent, error_m in percentiles_m.items()]
+    phrases = [
+        f"{percent}% within {format_length(error_m)}" for percent, error_m in percentiles_m.items()
+    ]
     return ", ".join(phrases)
 
 

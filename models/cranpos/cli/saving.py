@@ -36,7 +36,7 @@ def _save_and_summarize(design: "Design", path: Path, as_json: bool, warn_of_ris
     # The summary and the risks take a simulation, which is long enough to be interrupted.
     try:
         from cranpos.cli.summaries import print_design_summary, print_plan_summary
-        from cranpos.experiments.simulation.risks import risks
+        from cranpos.experiments.simulation.risks import design_warnings
 
         if as_json:
             print_json(design.to_dict())
@@ -45,7 +45,7 @@ def _save_and_summarize(design: "Design", path: Path, as_json: bool, warn_of_ris
         else:
             print_design_summary(design, path)
         if warn_of_risks:
-            for risk in risks(design):
+            for risk in design_warnings(design):
                 warn(risk)
     except KeyboardInterrupt:
         warn(f"interrupted while the design was being checked. It is saved in {path}")

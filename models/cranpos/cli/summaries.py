@@ -7,11 +7,11 @@ from cranpos.cli.console import Row, format_forecast, print_line, print_table
 from cranpos.design.design import Design
 from cranpos.design.records import PlanReport, Price
 from cranpos.experiments.simulation.forecast import forecast
-from cranpos.experiments.simulation.practices import practice_bounds_m
+from cranpos.experiments.simulation.practices import sample_baseline_bounds_m
 from cranpos.optimize.solve import solve
-from cranpos.output import figure, length, listed
+from cranpos.output import format_length, format_list, format_significant
 from cranpos.presentation.wording import is_solution
-from cranpos.scenario.positions import located
+from cranpos.scenario.positions import format_position
 from cranpos.scenario.quantities import mbps_per_bps_hz
 
 # These keep a plan's summary to about one screen. The design file has everything.
@@ -48,7 +48,7 @@ def _error_rows(design: Design) -> list[Row]:
     if not design.scenario.signal.known and not design.problem.links.environment.is_free_space:
         rows.append(("Environment", "only the errors to expect count its multipath and NLOS links"))
     if design.plan and design.plan.outages:
-        worst_m = length(design.planned_m, 4)
+        worst_m = format_length(design.planned_error_m, 4)
         rows.append(("If a site fails", f"{worst_m} at worst, without {design.outages[0].site}"))
     if design.scenario.obstacles:
         covered = f"{design.covered_share:.1%} of the region"
@@ -67,8 +67,8 @@ def _describe_forecast(design: Design) -> str:
 
 
 def _describe_worst_case(design: Design) -> str:
-    place = located(design.scenario, design.worst_point_m)
-    text = f"{length(design.worst_case_m, 4)} at {place}, a Cramér-Rao bound"
+    place = format_position(design.scenario, design.worst_point_m)
+    text = f"{format_length(design.worst_case_m, 4)} at {place}, a Cramér-Rao bound"
     if design.worst_case_is_sampled:
         text += ", sampled over the region"
     if design.plan and design.plan.coverage:
@@ -83,11 +83,11 @@ def _gain_rows(design: Design) -> list[Row]:
     if design.method not in ("white", baseline):
         baseline_m = solve(design.scenario, baseline).worst_case_m
         gain = baseline_m / design.worst_case_m
-        text = f"{gain:.2f} times ({baseline} gives {length(baseline_m, 4)})"
+        text = f"{gain:.2f} times ({baseline} gives {format_length(baseline_m, 4)})"
         rows.append((f"Gain over {baseline}", text))
-    for practice, bound_m in practice_bounds_m(design).items():
+    for practice, bound_m in sample_baseline_bounds_m(design).items():
         gain = bound_m / design.worst_case_m
-        text = f"{gain:.2f} times (it gives {length(bound_m, 4)})"
+        text = f"{gain:.2f} times (it gives {format_length(bound_m, 4)})"
         rows.append((f"Gain over a {practice}", text))
     return rows
 
@@ -130,14 +130,16 @@ def _has_link_costs(plan: PlanReport) -> bool:
 
 def _describe_fronthaul(design: Design, plan: PlanReport) -> str:
     """Return the total rate, first in the user's unit, with the number of links and their cost."""
-    in_bps_hz = f"{figure(plan.total_bps_hz, 4)} bit/s/Hz"
-    in_mbps = f"{figure(plan.total_bps_hz * mbps_per_bps_hz(design.scenario), 4)} Mbit/s"
+    in_bps_hz = f"{format_significant(plan.total_bps_hz, 4)} bit/s/Hz"
+    in_mbps = (
+        f"{format_significant(plan.total_bps_hz * mbps_per_bps_hz(design.scenario), 4)} Mbit/s"
+    )
     unit, _ = design.rate_unit
     total = f"{in_bps_hz} ({in_mbps})" if unit == "bit/s/Hz" else f"{in_mbps} ({in_bps_hz})"
     link_count = len(design.sites) - len(plan.unconnected)
     text = f"{total} on {link_count} links"
     if _has_link_costs(plan):
-        text += f", costing {figure(plan.cost, 4)}"
+        text += f", costing {format_significant(plan.cost, 4)}"
     return text
 
 
@@ -147,18 +149,18 @@ def _cost_name(plan: PlanReport) -> str:
 
 def _format_cost(design: Design, plan: PlanReport, cost: float) -> str:
     if _has_link_costs(plan):
-        return figure(cost, 4)
+        return format_significant(cost, 4)
     unit, per_bps_hz = design.rate_unit
-    return f"{figure(per_bps_hz * cost, 4)} {unit}"
+    return f"{format_significant(per_bps_hz * cost, 4)} {unit}"
 
 
 def _describe_lower_bound(design: Design, plan: PlanReport) -> str:
     """Return what was proven: a least error for a budget, or a least cost for a target."""
     area = " over the same area" if plan.coverage else ""
     if plan.floor_m:
-        text = f"no plan within this budget is under {length(plan.floor_m, 4)}{area}"
+        text = f"no plan within this budget is under {format_length(plan.floor_m, 4)}{area}"
     else:
-        target = length(plan.target_m or 0, 6)
+        target = format_length(plan.target_m or 0, 6)
         least_cost = _format_cost(design, plan, plan.floor_cost or 0.0)
         text = f"no plan meets {target}{area} with less {_cost_name(plan)} than {least_cost}"
 
@@ -177,7 +179,7 @@ def _describe_saving(design: Design, plan: PlanReport) -> str:
     if is_for_budget:
         if plan.saving is None:
             return "equal links to every site are not within the limits"
-        equal_error = length(plan.equal_worst_case_m or math.inf, 4)
+        equal_error = format_length(plan.equal_worst_case_m or math.inf, 4)
         return f"{plan.saving:.1%} less error than equal links ({equal_error})"
     if plan.saving is None:
         return "equal links cannot meet this target within the limits"
@@ -190,12 +192,12 @@ def _connection_rows(design: Design, plan: PlanReport) -> list[Row]:
     link_count = len(design.sites) - len(plan.unconnected)
     if link_count < len(plan.unconnected):
         connected = [site.name for site in design.sites if site.capacity_bps_hz]
-        return [("Connected", listed(connected, _MAX_CONNECTED_NAMES))]
+        return [("Connected", format_list(connected, _MAX_CONNECTED_NAMES))]
     if design.scenario.signal.known:
-        return [("Not worth connecting", listed(plan.unconnected) or "none")]
+        return [("Not worth connecting", format_list(plan.unconnected) or "none")]
     # A plan for an unknown waveform does not choose among the sites.
     if plan.unconnected:
-        return [("Left out by their limits", listed(plan.unconnected))]
+        return [("Left out by their limits", format_list(plan.unconnected))]
     return []
 
 
@@ -221,4 +223,6 @@ def _format_price(design: Design, plan: PlanReport, price: Price) -> str:
     numerator, denominator = price.unit.split(" per ")
     gain_unit, gain_scale = user_unit(numerator)
     limit_unit, limit_scale = user_unit(denominator)
-    return f"{figure(price.price * gain_scale / limit_scale)} {gain_unit} per {limit_unit}"
+    return (
+        f"{format_significant(price.price * gain_scale / limit_scale)} {gain_unit} per {limit_unit}"
+    )

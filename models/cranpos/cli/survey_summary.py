@@ -6,7 +6,7 @@ from typing import TypedDict
 import numpy as np
 
 from cranpos.cli.console import command_line, print_line, print_table
-from cranpos.output import figure, hertz
+from cranpos.output import format_frequency, format_significant
 from cranpos.scenario import quantities
 from cranpos.scenario.schema import Scenario
 
@@ -73,12 +73,12 @@ def _mean_snr_db(scenario: Scenario) -> dict[str | int, float]:
 
 def print_survey_summary(summary: SurveySummary, path: Path) -> None:
     """Print the band and the sites of a survey that is saved at `path`."""
-    band = hertz(summary["bandwidth_hz"])
+    band = format_frequency(summary["bandwidth_hz"])
     if summary["center_frequency_hz"]:
-        band += f" around {hertz(summary['center_frequency_hz'])}"
+        band += f" around {format_frequency(summary['center_frequency_hz'])}"
     overview = [
         ("Band", f"{band}, in {summary['bins']} bins"),
-        ("Duration", f"{figure(summary['duration_s'])} s"),
+        ("Duration", f"{format_significant(summary['duration_s'])} s"),
         ("Saved", str(path)),
         ("Next", command_line(["cranpos", "solve", str(path)])),
     ]

@@ -19,13 +19,13 @@ from cranpos.design.outages import Outage
 from cranpos.design.problem import Problem
 from cranpos.design.records import Floor, PlanReport, Round
 from cranpos.dsp.estimators.ambiguity import Deployment, worst_outlier_risk
-from cranpos.output import PathLike, atomic, length
+from cranpos.output import PathLike, atomic_write, format_length
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.curves import Curves
-from cranpos.physics.geometry.coverage import share_of
+from cranpos.physics.curves import InformationCurves
+from cranpos.physics.geometry.coverage import assessed_fraction
 from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.geometry.worst_case import WorstCase
-from cranpos.physics.oran.radio import Sections, on_grid
+from cranpos.physics.oran.radio import Sections, on_resource_grid
 from cranpos.scenario import quantities
 from cranpos.scenario.schema import Scenario
 from cranpos.tables import Tabular
@@ -164,12 +164,16 @@ class Design(Tabular):
 
     # Copies.
 
-    def knowing(self, problem: Problem, proof: WorstCase | None = None) -> "Design":
+    def with_known_figures(
+        self, problem: Problem, worst_case_bound: WorstCase | None = None
+    ) -> "Design":
         """Return a copy that uses this `problem` and this worst case, and does not compute them."""
-        figures = Figures(self.scenario, self._spectra, Scope.from_plan(self.plan), problem, proof)
+        figures = Figures(
+            self.scenario, self._spectra, Scope.from_plan(self.plan), problem, worst_case_bound
+        )
         return replace(self, known_figures=figures)
 
-    def restated(self, **changes: Any) -> "Design":
+    def with_changes(self, **changes: Any) -> "Design":
         """Return a copy with other values for some fields, and with the figures that still hold."""
         return replace(self, known_figures=self._figures, **changes)
 
@@ -187,12 +191,12 @@ class Design(Tabular):
         It is within 1% of the error bound at `worst_point_m`. If `worst_case_is_sampled` is true,
         it is just that value.
         """
-        return float(self.proof.ceiling_m)
+        return float(self.worst_case_bound.upper_bound_m)
 
     @property
     def worst_point_m(self) -> tuple[float, float]:
         """The point of the region with the largest error bound that was found."""
-        return self.proof.point_m
+        return self.worst_case_bound.point_m
 
     @property
     def worst_case_is_sampled(self) -> bool:
@@ -207,7 +211,7 @@ class Design(Tabular):
     @property
     def covered_share(self) -> float:
         """The fraction of the region's area in which a target can be located."""
-        return share_of(self.problem.layout)
+        return assessed_fraction(self.problem.layout)
 
     @cached_property
     def gap(self) -> float:
@@ -225,7 +229,7 @@ class Design(Tabular):
             value = self.plan.cost
             lower_bound = self.plan.floor_cost
         else:
-            value = self.planned_m
+            value = self.planned_error_m
             lower_bound = self.plan.floor_m
         return relative_gap(value, 0.0 if lower_bound is None else lower_bound)
 
@@ -275,7 +279,7 @@ class Design(Tabular):
         return self._figures.information
 
     @property
-    def curves(self) -> Curves:
+    def curves(self) -> InformationCurves:
         """Each site's information about range, as a function of its path gain."""
         return self._figures.curves
 
@@ -285,9 +289,9 @@ class Design(Tabular):
         return self._figures.area
 
     @property
-    def proof(self) -> WorstCase:
+    def worst_case_bound(self) -> WorstCase:
         """The bounds on the worst error over `area`, and the points at which it is reached."""
-        return self._figures.proof
+        return self._figures.worst_case_bound
 
     @cached_property
     def rates(self) -> np.ndarray:
@@ -299,7 +303,7 @@ class Design(Tabular):
         return self.problem.links.rate(self.allocation)
 
     @property
-    def planned_m(self) -> float:
+    def planned_error_m(self) -> float:
         """The error that a plan is held to. That is after the worst failure, if it allows one."""
         if not (self.plan and self.plan.outages):
             return self.worst_case_m
@@ -325,17 +329,17 @@ class Design(Tabular):
         # their headers already, so they have no such limit.
         capacity = np.full(len(active), np.inf) if self.sections else problem.capacity[active]
         return Deployment(
-            signal=on_grid(self.scenario).signal,
+            signal=on_resource_grid(self.scenario).signal,
             layout=problem.active_layout,
-            links=problem.links.rows(active),
-            allocation=self.allocation.rows(active),
+            links=problem.links.select_sites(active),
+            allocation=self.allocation.select_sites(active),
             capacity=capacity,
         )
 
     # The table, and the file.
 
     def headline(self) -> str:
-        worst = length(self.worst_case_m, 4)
+        worst = format_length(self.worst_case_m, 4)
         if self.worst_case_is_sampled:
             worst += " (sampled)"
         return f"Worst error bound {worst}, {self.status}, gap {self.gap:.2%} ({self.method})"
@@ -379,7 +383,7 @@ class Design(Tabular):
             "worst_point_m": list(self.worst_point_m),
             "covered_share": self.covered_share,
             "cover_bound_m": self.cover_bound_m,
-            "gap": finite(self.gap),
+            "gap": finite_or_none(self.gap),
             "floor": self.floor.model_dump() if self.floor else None,
             "plan": plan,
             "history": [entry.model_dump() for entry in self.history],
@@ -405,14 +409,14 @@ class Design(Tabular):
             entry["sections"] = [section._asdict() for section in self.sections[index]]
         return entry
 
-    def encoded(self) -> bytes:
+    def to_json_bytes(self) -> bytes:
         """Return the bytes of the design file."""
         return to_json(self.to_dict(), inf_nan_mode="null")
 
     def save(self, path: PathLike) -> None:
         """Write the design file. If that fails, any earlier file stays as it was."""
-        content = self.encoded()
-        with atomic(path) as scratch:
+        content = self.to_json_bytes()
+        with atomic_write(path) as scratch:
             scratch.write_bytes(content)
 
 
@@ -427,17 +431,17 @@ def make_design(
     """Return the design that has `allocation`. `details` are further fields of `Design`."""
     share, noise_dbm_hz = Spectra.from_allocation(problem.links, allocation)
     if floor:
-        floor = floor.model_copy(update={"spectra": digest(share, noise_dbm_hz)})
+        floor = floor.model_copy(update={"spectra": spectra_digest(share, noise_dbm_hz)})
     design = Design(problem.scenario, share, noise_dbm_hz, method, status, floor=floor, **details)
-    return design.knowing(problem)
+    return design.with_known_figures(problem)
 
 
-def digest(share: np.ndarray, noise_dbm_hz: np.ndarray) -> str:
+def spectra_digest(share: np.ndarray, noise_dbm_hz: np.ndarray) -> str:
     """Return a short fingerprint of the spectra. Saved files hold it, so it must never change."""
     content = np.array([share, noise_dbm_hz], dtype="<f8").tobytes()
     return hashlib.sha256(content).hexdigest()[:16]
 
 
-def finite(value: float) -> float | None:
+def finite_or_none(value: float) -> float | None:
     """Return `value`, or None if it is not finite, since strict JSON has no infinity."""
     return float(value) if math.isfinite(value) else None

@@ -16,10 +16,10 @@ import numpy as np
 from cranpos.design.lagrangian_dual import least_dual, log_price_range
 from cranpos.design.operating_point import OperatingPoint
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.geometry.error import fisher
+from cranpos.physics.geometry.error import fisher_from_weights
 from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.links import Links
-from cranpos.physics.rate import precision_for
+from cranpos.physics.rate import m_for_nats
 from cranpos.physics.units import LN2
 
 # Three weighted means are tried. A point's weight is its squared error to one of these powers.
@@ -46,7 +46,7 @@ _BISECTIONS = 16
 _TINY = 1e-300
 
 
-def least_error(
+def error_lower_bound(
     layout: Layout,
     operating: OperatingPoint,
     capacity: np.ndarray,
@@ -69,8 +69,8 @@ def least_error(
         The points at which they are taken, `(points, 2)` in metres.
     """
     links = operating.links
-    assess = links.signal_model.assess
-    ex, ey, distance = layout.heard(points)
+    assess = links.signal_model.range_accuracy
+    ex, ey, distance = layout.obstructed_sightlines(points)
     # Each point has a row of gains. The last row is for the operating point, and its sidelobes.
     gains = np.vstack([layout.gain(distance), operating.gain])
     energy = np.array([links.energy(near, gain) for gain in gains])  # (points + 1, sites, bins)
@@ -82,10 +82,10 @@ def least_error(
         site_information, _ = assess(energy[point, site])
         information[point, site] = site_information.value
         information_gradient[point, site] = site_information.gradient
-    weight = layout.with_timing(information)
-    matrix = fisher(weight, ex, ey, layout.unknown_clock)
+    weight = layout.add_timing_error(information)
+    matrix = fisher_from_weights(weight, ex, ey, layout.unknown_clock)
     precision = 1 / matrix.squared_error()
-    precision_slope = matrix.leverage() * (weight / np.maximum(information, _TINY)) ** 2
+    precision_slope = matrix.precision_gradient() * (weight / np.maximum(information, _TINY)) ** 2
 
     # Step 2: the weighted means.
     point_weights = _point_weights(precision)  # (means, points)
@@ -106,8 +106,8 @@ def least_error(
         value_at_points = np.tile(energy_value, (len(multiples), 1, 1))
         value_of_penalty = -multipliers.reshape(-1, 1, 1) * penalty.gradient
         value = np.concatenate([value_at_points, value_of_penalty], axis=1)
-        site_links = links.rows(slice(site, site + 1))
-        increase = most_worth(site_links, gains[:, site], value, capacity[site])
+        site_links = links.select_sites(slice(site, site + 1))
+        increase = max_weighted_energy(site_links, gains[:, site], value, capacity[site])
         increase -= (value * energy[:, site]).sum(axis=(1, 2))
 
         penalty_slack = max_sidelobes[site] - penalty.value
@@ -123,7 +123,7 @@ def _point_weights(precision: np.ndarray) -> np.ndarray:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def most_worth(
+def max_weighted_energy(
     links: Links, gains: np.ndarray, energy_value: np.ndarray, capacity: float
 ) -> np.ndarray:
     """Return upper bounds, `(cases,)`, on a weighted sum of the energies that one site keeps.
@@ -140,12 +140,14 @@ def most_worth(
         The site's capacity, in bit/s/Hz.
     """
     snr = gains[:, None] * links.snr
-    peak_snr = np.broadcast_to(links.sized_for(gains).load, snr.shape)  # (gains, bins)
+    peak_snr = np.broadcast_to(links.at_gain(gains).peak_snr, snr.shape)  # (gains, bins)
     nats = _rate_grid(max(np.log1p(peak_snr.max()), capacity * LN2) + _HEADROOM_NATS)
 
     # `value` is what each bin is worth at each rate of the grid, `(cases, bins, rates)`.
-    unquantized_value = energy_value * (links.signal_model.direct_share * links.tones * snr)
-    kept = precision_for(peak_snr[..., None], nats)
+    unquantized_value = energy_value * (
+        links.signal_model.direct_power_fraction * links.tones_per_bin * snr
+    )
+    kept = m_for_nats(peak_snr[..., None], nats)
     value = np.einsum("cgk,gkn->ckn", unquantized_value, kept, optimize=True)
     _add_grid_margin(value, nats)
     # The last point of the grid stands for every higher rate.

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cranpos.design.classes import make_problem
-from cranpos.design.outages import Outage, held_area, ranked_outages
+from cranpos.design.outages import Outage, planned_area, ranked_outages
 from cranpos.design.problem import Problem
 from cranpos.design.records import PlanReport
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.curves import Curves
+from cranpos.physics.curves import InformationCurves
 from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.geometry.worst_case import TOLERANCE, WorstCase, worst_case
 from cranpos.physics.links import Links
@@ -61,7 +61,7 @@ class Scope(NamedTuple):
 class Figures:
     """The figures of `spectra` within `scope`. `Design` describes each of them.
 
-    A caller that already has the scenario's `problem`, or the `proof` of the worst case, can pass
+    A caller that already has the scenario's `problem`, or the `worst_case_bound`, can pass
     them, and they are then not computed again.
     """
 
@@ -71,13 +71,13 @@ class Figures:
         spectra: Spectra,
         scope: Scope,
         problem: Problem | None = None,
-        proof: WorstCase | None = None,
+        worst_case_bound: WorstCase | None = None,
     ) -> None:
         self._scenario = scenario
         self._spectra = spectra
         self._scope = scope
         self._problem = problem
-        self._proof = proof
+        self._worst_case_bound = worst_case_bound
 
     def reused_for(self, scenario: Scenario, spectra: Spectra, scope: Scope) -> "Figures":
         """Return the figures for these inputs, with all of this object's work that still holds."""
@@ -91,7 +91,9 @@ class Figures:
             return self
         # A bound on the same area stays valid, whatever tolerance it was proven to.
         same_area = scope.outages == self._scope.outages and scope.coverage == self._scope.coverage
-        return Figures(scenario, spectra, scope, self._problem, self._proof if same_area else None)
+        return Figures(
+            scenario, spectra, scope, self._problem, self._worst_case_bound if same_area else None
+        )
 
     @property
     def problem(self) -> Problem:
@@ -100,10 +102,10 @@ class Figures:
         return self._problem
 
     @property
-    def proof(self) -> WorstCase:
-        if self._proof is None:
-            self._proof = worst_case(self.area, self.curves, self._scope.tolerance)
-        return self._proof
+    def worst_case_bound(self) -> WorstCase:
+        if self._worst_case_bound is None:
+            self._worst_case_bound = worst_case(self.area, self.curves, self._scope.tolerance)
+        return self._worst_case_bound
 
     @property
     def allocation(self) -> Allocation:
@@ -115,13 +117,13 @@ class Figures:
         return self.problem.information(self.allocation)
 
     @cached_property
-    def curves(self) -> Curves:
+    def curves(self) -> InformationCurves:
         return self.problem.curves(self.allocation)
 
     @cached_property
     def area(self) -> Layout:
         scope = self._scope
-        return held_area(self.problem.layout, self.curves, scope.outages, scope.coverage)
+        return planned_area(self.problem.layout, self.curves, scope.outages, scope.coverage)
 
     @cached_property
     def cover_bound_m(self) -> float | None:

@@ -19,13 +19,13 @@ from typing import NamedTuple
 import numpy as np
 
 from cranpos.design.bisection import Bracket, bisect
-from cranpos.design.operating_point import Cost, OperatingPoint
+from cranpos.design.operating_point import OperatingPoint, SiteCost
 from cranpos.design.waterfilling.pricing import Bins
 from cranpos.errors import warn
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.allocations import even, fit_capacity
+from cranpos.physics.allocations import even_allocation, fit_capacity
 from cranpos.physics.links import Links
-from cranpos.physics.rate import entry_precision, nats_at
+from cranpos.physics.rate import envelope_m_for, nats_for_m
 from cranpos.physics.units import LN2
 
 _MAX_ROUNDS = 40
@@ -74,14 +74,14 @@ class _BinChoice(NamedTuple):
 
 def best_allocation(operating: OperatingPoint, capacity: np.ndarray) -> Allocation:
     """Return each site's allocation of least cost for `capacity`, `(sites,)` in bit/s/Hz."""
-    distinct_sites, group_of_site = operating.links.alike(operating.gain, capacity)
-    operating = operating.rows(distinct_sites)
+    distinct_sites, group_of_site = operating.links.distinct_sites(operating.gain, capacity)
+    operating = operating.select_sites(distinct_sites)
     capacity = capacity[distinct_sites]
     allocation, converged = _iterate(operating, capacity)
     if not converged.all():
         rows = np.flatnonzero(~converged)
-        _warn_if_short(operating.rows(rows), allocation.rows(rows), capacity[rows])
-    return allocation.rows(group_of_site)
+        _warn_if_short(operating.select_sites(rows), allocation.rows(rows), capacity[rows])
+    return allocation.select_sites(group_of_site)
 
 
 def _warn_if_short(operating: OperatingPoint, allocation: Allocation, capacity: np.ndarray) -> None:
@@ -101,12 +101,12 @@ def _warn_if_short(operating: OperatingPoint, allocation: Allocation, capacity: 
 
 def _iterate(operating: OperatingPoint, capacity: np.ndarray) -> _IterationResult:
     """Run the iteration for all sites at once, from the even design."""
-    best = even(operating.links, capacity)
+    best = even_allocation(operating.links, capacity)
     cost = operating.cost(best)
     best_cost = cost.total
     # A step goes from the weights that give the best allocation, toward those of its majorizer.
-    log_weights = _safe_log(best.kept**2)
-    log_target = _safe_log(majorizer_weights(cost, best.kept))
+    log_weights = _safe_log(best.kept_fraction**2)
+    log_target = _safe_log(majorizer_weights(cost, best.kept_fraction))
     step = np.ones(len(capacity))
     quiet_rounds = np.zeros(len(capacity), dtype=int)
 
@@ -117,17 +117,17 @@ def _iterate(operating: OperatingPoint, capacity: np.ndarray) -> _IterationResul
         log_trial = log_weights[rows] + step[rows, None] * (log_target[rows] - log_weights[rows])
         log_trial -= log_trial.max(axis=1, keepdims=True)
         log_trial = np.maximum(log_trial, np.log(_MIN_RELATIVE_WEIGHT))
-        remaining = operating.rows(rows)
+        remaining = operating.select_sites(rows)
         trial = minimize_majorizer(remaining.links, np.exp(log_trial), capacity[rows])
         cost = remaining.cost(trial)
 
         reduction = 1 - cost.total / best_cost[rows]
         is_better = reduction > 0
         improved = rows[is_better]
-        best.assign(improved, trial.rows(is_better))
+        best.assign(improved, trial.select_sites(is_better))
         best_cost[improved] = cost.total[is_better]
         log_weights[improved] = log_trial[is_better]
-        log_target[improved] = _safe_log(majorizer_weights(cost, trial.kept)[is_better])
+        log_target[improved] = _safe_log(majorizer_weights(cost, trial.kept_fraction)[is_better])
 
         longer_step = np.minimum(_STEP_GROWTH * step[rows], _MAX_STEP)
         step[rows] = np.where(is_better, longer_step, step[rows] / _STEP_REDUCTION)
@@ -143,9 +143,9 @@ def _safe_log(values: np.ndarray) -> np.ndarray:
     return np.log(np.maximum(values, _TINY))
 
 
-def majorizer_weights(cost: Cost, kept: np.ndarray) -> np.ndarray:
+def majorizer_weights(cost: SiteCost, kept: np.ndarray) -> np.ndarray:
     """Return the weights, `(sites, bins)`, that give `sum(weight / kept)` the cost's gradient."""
-    return cost.fall * kept**2
+    return cost.negative_gradient * kept**2
 
 
 def minimize_majorizer(links: Links, weights: np.ndarray, capacity: np.ndarray) -> Allocation:
@@ -155,10 +155,10 @@ def minimize_majorizer(links: Links, weights: np.ndarray, capacity: np.ndarray) 
     falls, a bin takes a growing share at the tangent point of its rate's convex envelope. Once all
     of it is sent, its precision u rises. Bisection finds the price that spends the capacity.
     """
-    peak_snr = links.load
+    peak_snr = links.peak_snr
     budget = capacity * LN2 * weights.shape[1]
-    tangent_precision = entry_precision(peak_snr)
-    tangent_nats = nats_at(peak_snr, tangent_precision, 1 - tangent_precision)
+    tangent_precision = envelope_m_for(peak_snr)
+    tangent_nats = nats_for_m(peak_snr, tangent_precision, 1 - tangent_precision)
     weights = np.maximum(weights / weights.max(axis=1, keepdims=True), _MIN_RELATIVE_WEIGHT)
 
     def choice_at(log_price: np.ndarray) -> _BinChoice:
@@ -175,7 +175,7 @@ def minimize_majorizer(links: Links, weights: np.ndarray, capacity: np.ndarray) 
 
     def overspends(log_price: np.ndarray) -> np.ndarray:
         choice = choice_at(log_price)
-        nats = choice.share * nats_at(peak_snr, choice.precision, choice.lost)
+        nats = choice.share * nats_for_m(peak_snr, choice.precision, choice.lost)
         return nats.sum(axis=1) > budget
 
     bracket = Bracket(
@@ -207,13 +207,13 @@ def information_upper_bound(
     links = operating.links
     cost = operating.cost(allocation)
     nats_per_bps_hz = LN2 * allocation.share.shape[1]
-    value = np.maximum(cost.fall, _TINY)
+    value = np.maximum(cost.negative_gradient, _TINY)
 
-    distinct_sites, group_of_site = links.alike(operating.gain, capacity)
-    bins = Bins(links.load[distinct_sites], capacity[distinct_sites] * nats_per_bps_hz)
+    distinct_sites, group_of_site = links.distinct_sites(operating.gain, capacity)
+    bins = Bins(links.peak_snr[distinct_sites], capacity[distinct_sites] * nats_per_bps_hz)
     # The dual is a bound even if the search for the price has not converged.
     filling = bins.fill(np.arange(len(distinct_sites)), value[distinct_sites])
-    max_reduction = filling.dual[group_of_site] - (value * allocation.kept).sum(axis=1)
+    max_reduction = filling.dual[group_of_site] - (value * allocation.kept_fraction).sum(axis=1)
     min_cost = cost.total - max_reduction
     price = filling.price[group_of_site]
 

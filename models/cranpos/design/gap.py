@@ -7,7 +7,7 @@ from cranpos.errors import warn
 # A bound and a value count as equal up to this relative difference. They come from different
 # solvers, each feasible to about 1e-7, and an objective can be a hundred times as sensitive as its
 # constraints.
-ROUNDING = 1e-5
+BOUND_TOLERANCE = 1e-5
 # Near 0 a relative difference means nothing, and a solver's absolute tolerance applies instead.
 _ABSOLUTE_TOLERANCE = 1e-9
 
@@ -23,7 +23,7 @@ def relative_gap(value: float, lower_bound: float) -> float:
     have_same_sign = value * lower_bound > 0
     if not have_same_sign and abs(value - lower_bound) < _ABSOLUTE_TOLERANCE:
         return 0.0
-    if lower_bound - value > ROUNDING * abs(value):
+    if lower_bound - value > BOUND_TOLERANCE * abs(value):
         warn(
             f"the lower bound {lower_bound:.8g} is above the value {value:.8g} that was reached, "
             "so one of them is wrong, and the gap is not known. Please report this."

@@ -9,19 +9,19 @@ from pydantic import ConfigDict, Field
 
 from cranpos import limits
 from cranpos.design.classes import make_problem
-from cranpos.design.design import FORMAT_VERSION, Design, digest
+from cranpos.design.design import FORMAT_VERSION, Design, spectra_digest
 from cranpos.design.figures import Spectra
 from cranpos.design.records import Floor, PlanReport, Round
-from cranpos.design.verification import verified
+from cranpos.design.verification import verify_design
 from cranpos.errors import InputError
 from cranpos.output import PathLike
-from cranpos.physics.oran.radio import Grid, Section, on_grid
+from cranpos.physics.oran.radio import ResourceGrid, Section, on_resource_grid
 from cranpos.scenario import bundled, quantities
 from cranpos.scenario.load import ScenarioSource
 from cranpos.scenario.readers.documents import parse_json
 from cranpos.scenario.readers.text import read_text
 from cranpos.scenario.saved import is_before_0_4, saved_scenario
-from cranpos.scenario.schema import Number, Scenario, Table, Text, Whole
+from cranpos.scenario.schema import Integer, Number, Scenario, Table, Text
 from cranpos.scenario.validation import validate
 
 DesignLike = Design | PathLike
@@ -32,11 +32,11 @@ _RATE_TOLERANCE = 1e-9
 
 
 class _SavedSection(Table):
-    symbol: Whole
-    start_prb: Whole
-    prbs: Whole
-    step: Whole
-    mantissa_bits: Whole
+    symbol: Integer
+    start_prb: Integer
+    prbs: Integer
+    step: Integer
+    mantissa_bits: Integer
 
 
 class _SavedSite(Table):
@@ -68,7 +68,7 @@ class _SavedDesign(Table):
     worst_case_m: Number | None = None
     gap: Number | None = None
     solver: Text | None = None
-    iterations: Whole = 0
+    iterations: Integer = 0
     history: tuple[Round, ...] = ()
     message: Text | None = None
     spread: _Fraction | None = 0.0
@@ -77,7 +77,7 @@ class _SavedDesign(Table):
 
 
 class _UnverifiedDesign(NamedTuple):
-    """A design with the status that its file states, and the figures that `verified` checks."""
+    """A design with the status that its file states, and the figures that `verify_design` checks."""
 
     design: Design
     stated_worst_m: float | None
@@ -87,7 +87,7 @@ class _UnverifiedDesign(NamedTuple):
 def load_design(path: PathLike) -> Design:
     """Open a file that `Design.save` or a command wrote."""
     design, stated_worst_m, earlier_gap = _read_design(path)
-    return verified(design, stated_worst_m, str(path), earlier_gap)
+    return verify_design(design, stated_worst_m, str(path), earlier_gap)
 
 
 def as_design(source: DesignLike) -> Design:
@@ -95,7 +95,7 @@ def as_design(source: DesignLike) -> Design:
     return source if isinstance(source, Design) else load_design(source)
 
 
-def as_spectra(source: DesignLike) -> Design:
+def as_unverified_design(source: DesignLike) -> Design:
     """Return `as_design`, but skip the slow check of a file's status and plan.
 
     This is for work that reads only the spectra.
@@ -107,17 +107,19 @@ def is_design_file(path: PathLike) -> bool:
     """Return whether `path` names a file that looks like a design's, without parsing it."""
     if not Path(path).is_file():
         return False
-    return '"format_version"' in read_text(Path(path), most=limits.DESIGN_BYTES)
+    return '"format_version"' in read_text(Path(path), max_bytes=limits.DESIGN_BYTES)
 
 
 def _read_design(path: PathLike) -> _UnverifiedDesign:
     document = _read_document(path)
     saved = validate(_SavedDesign, document, str(path))
-    scenario = ScenarioSource(saved_scenario(document), f"{path}, scenario").vary({})
+    scenario = ScenarioSource(saved_scenario(document), f"{path}, scenario").with_overrides({})
     share, noise_dbm_hz = _read_spectra(saved, scenario, path)
 
     # A bound holds only for the spectra that it was proven for.
-    is_bound_valid = saved.floor is not None and saved.floor.spectra == digest(share, noise_dbm_hz)
+    is_bound_valid = saved.floor is not None and saved.floor.spectra == spectra_digest(
+        share, noise_dbm_hz
+    )
     is_old_file = is_before_0_4(document)
     problem = make_problem(scenario, cover_for_optimum=is_old_file)
     design = Design(
@@ -133,7 +135,7 @@ def _read_design(path: PathLike) -> _UnverifiedDesign:
         spread=saved.spread,
         plan=saved.plan,
         floor=saved.floor if is_bound_valid else None,
-    ).knowing(problem)
+    ).with_known_figures(problem)
     if problem.grid:
         design = _with_saved_sections(design, problem.grid, saved, path)
     _check_rates(design, path)
@@ -149,10 +151,10 @@ def _read_document(path: PathLike) -> dict[str, Any]:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"a design is a Design or the path of its file, not {type(path).__name__}")
     not_a_design = f"{path} is not a design file. Make one with `cranpos solve`."
-    if str(path) in bundled.names("scenario") and not Path(path).is_file():
+    if str(path) in bundled.bundled_names("scenario") and not Path(path).is_file():
         raise InputError(not_a_design)
 
-    text = read_text(Path(path), most=limits.DESIGN_BYTES)
+    text = read_text(Path(path), max_bytes=limits.DESIGN_BYTES)
     if not text.lstrip().startswith("{"):
         raise InputError(not_a_design)
     document = parse_json(text, Path(path))
@@ -169,7 +171,7 @@ def _read_document(path: PathLike) -> dict[str, Any]:
 def _read_spectra(saved: _SavedDesign, scenario: Scenario, path: PathLike) -> Spectra:
     """Return the saved spectra. Raise InputError if they do not have the scenario's shape."""
     site_count = len(quantities.site_names(scenario))
-    bin_count = on_grid(scenario).grid.bins
+    bin_count = on_resource_grid(scenario).grid.bins
     has_every_bin = all(
         len(site.share) == len(site.quantization_noise_dbm_hz) == bin_count for site in saved.sites
     )
@@ -187,23 +189,25 @@ def _read_spectra(saved: _SavedDesign, scenario: Scenario, path: PathLike) -> Sp
     return Spectra(share=share, noise_dbm_hz=noise_dbm_hz)
 
 
-def _with_saved_sections(design: Design, grid: Grid, saved: _SavedDesign, path: PathLike) -> Design:
+def _with_saved_sections(
+    design: Design, grid: ResourceGrid, saved: _SavedDesign, path: PathLike
+) -> Design:
     """Return the design with its O-RAN sections. They overrule spectra that disagree with them."""
     sections = []
     for name, site in zip(quantities.site_names(design.scenario), saved.sites, strict=True):
         site_sections = tuple(sorted(Section(**dict(section)) for section in site.sections))
-        fault = grid.fault(site_sections)
+        fault = grid.why_unsendable(site_sections)
         if fault:
             raise InputError(f"{path}: the sections of site {name!r} {fault}")
         sections.append(site_sections)
-    design = design.restated(sections=tuple(sections))
+    design = design.with_changes(sections=tuple(sections))
 
     links = design.problem.links
     share, noise_dbm_hz = Spectra.from_allocation(links, grid.allocation(links, sections))
     same_share = np.array_equal(share, design.share)
     if same_share and np.allclose(noise_dbm_hz, design.quantization_noise_dbm_hz):
         return design
-    return design.restated(share=share, quantization_noise_dbm_hz=noise_dbm_hz, floor=None)
+    return design.with_changes(share=share, quantization_noise_dbm_hz=noise_dbm_hz, floor=None)
 
 
 def _check_rates(design: Design, path: PathLike) -> None:

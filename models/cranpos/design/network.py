@@ -11,7 +11,7 @@ import numpy as np
 from cranpos.design.bisection import Bracket, bisect
 from cranpos.physics.least_capacity import least_capacity
 from cranpos.physics.links import Links
-from cranpos.physics.oran.radio import make_grid
+from cranpos.physics.oran.radio import make_resource_grid
 from cranpos.physics.units import LN2
 from cranpos.scenario import quantities
 from cranpos.scenario.schema import Scenario
@@ -30,16 +30,16 @@ _BISECTIONS = 60
 class Limit(NamedTuple):
     """A linear limit on the links, such as a budget, or the capacity of a shared backhaul.
 
-    Each link uses `weight` for a unit of its capacity, and `each` for being connected at all. The
-    total over the links must not exceed `most`.
+    Each link uses `weight` for a unit of its capacity, and `per_link` for being connected at all. The
+    total over the links must not exceed `maximum`.
     """
 
     name: str
     weight: np.ndarray
-    most: float
-    each: np.ndarray | float = 0.0
+    maximum: float
+    per_link: np.ndarray | float = 0.0
 
-    def used(self, capacity: np.ndarray, connected: np.ndarray | None = None) -> float:
+    def usage(self, capacity: np.ndarray, connected: np.ndarray | None = None) -> float:
         """Return how much of the limit `capacity` uses.
 
         A link is connected if it has capacity. A relaxed plan can instead give `connected` as
@@ -47,7 +47,7 @@ class Limit(NamedTuple):
         """
         if connected is None:
             connected = capacity > 0
-        return float(self.weight @ capacity + np.sum(self.each * connected))
+        return float(self.weight @ capacity + np.sum(self.per_link * connected))
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +61,7 @@ class Network:
     stated_ceiling
         The largest capacity that the user allows each link, or infinity.
     ceiling
-        The largest capacity that is both allowed and of use. It is 0 if it would be under `least`.
+        The largest capacity that is both allowed and of use. It is 0 if it would be under `min_capacity`.
     least
         The smallest capacity of a link that is connected.
     groups
@@ -77,49 +77,51 @@ class Network:
     cost: np.ndarray
     stated_ceiling: np.ndarray
     ceiling: np.ndarray
-    least: np.ndarray
+    min_capacity: np.ndarray
     groups: tuple[Limit, ...]
     site_cost: np.ndarray
     required: np.ndarray
     most_sites: int
 
     @property
-    def is_choice(self) -> bool:
+    def must_choose_sites(self) -> bool:
         """Whether a plan must choose among the sites, because they have a cost or a limit."""
         is_limited = self.most_sites < np.count_nonzero(self.ceiling)
         return bool(is_limited or self.site_cost.any())
 
     def cost_of(self, capacity: np.ndarray) -> float:
         """Return the cost of the links, and of the sites that they connect."""
-        return Limit("cost", weight=self.cost, most=np.inf, each=self.site_cost).used(capacity)
+        return Limit("cost", weight=self.cost, maximum=np.inf, per_link=self.site_cost).usage(
+            capacity
+        )
 
     def allows(self, capacity: np.ndarray, budget: Limit) -> bool:
         """Return whether `capacity` keeps to the budget, the groups and the rules on sites."""
         for limit in (*self.groups, budget):
-            if limit.used(capacity) > limit.most * (1 + _LIMIT_TOLERANCE):
+            if limit.usage(capacity) > limit.maximum * (1 + _LIMIT_TOLERANCE):
                 return False
         if np.count_nonzero(capacity) > self.most_sites:
             return False
         return bool(capacity[self.required].all())
 
-    def within(self, capacity: np.ndarray, budget: Limit | None = None) -> np.ndarray:
+    def clip_to_limits(self, capacity: np.ndarray, budget: Limit | None = None) -> np.ndarray:
         """Return `capacity`, brought within each link's range, the groups and any `budget`.
 
         Every connected link keeps its smallest capacity. Where a limit is passed, what its links
         have above that is cut back in proportion.
         """
-        base = np.minimum(self.least, self.ceiling) * (capacity > 0)
+        base = np.minimum(self.min_capacity, self.ceiling) * (capacity > 0)
         extra = np.clip(capacity, base, self.ceiling) - base
         limits = self.groups if budget is None else (*self.groups, budget)
         for limit in limits:
             used = limit.weight @ extra
-            available = max(limit.most - limit.used(base), 0)
+            available = max(limit.maximum - limit.usage(base), 0)
             if used > available:
                 factor = available / used * (1 - _CUT_BACK_MARGIN)
                 extra = np.where(limit.weight > 0, extra * factor, extra)
         return base + extra
 
-    def stretched(
+    def scale_to_budget(
         self, shape: np.ndarray, budget: Limit, factors: tuple[float, float] = (1e-20, 1e20)
     ) -> np.ndarray:
         """Return the multiple of the capacities `shape` that spends the budget.
@@ -129,11 +131,11 @@ class Network:
         """
 
         def is_affordable(log_factor: np.ndarray) -> bool:
-            return budget.used(self.within(shape * np.exp(log_factor))) <= budget.most
+            return budget.usage(self.clip_to_limits(shape * np.exp(log_factor))) <= budget.maximum
 
         low, high = np.log(factors)
         bracket = bisect(is_affordable, Bracket(low=low, high=high), _BISECTIONS)
-        return self.within(shape * np.exp(bracket.low), budget)
+        return self.clip_to_limits(shape * np.exp(bracket.low), budget)
 
 
 def make_network(scenario: Scenario, links: Links, most_sites: int | None = None) -> Network:
@@ -145,13 +147,13 @@ def make_network(scenario: Scenario, links: Links, most_sites: int | None = None
     stated_ceiling = quantities.site_rates(scenario, "plan", "ceiling")
     if stated_ceiling is None:
         stated_ceiling = np.full(site_count, np.inf)
-    useful_capacity = _HEADROOM_BPS_HZ + np.log1p(links.load.max(axis=1)) / LN2
+    useful_capacity = _HEADROOM_BPS_HZ + np.log1p(links.peak_snr.max(axis=1)) / LN2
     ceiling = np.minimum(stated_ceiling, useful_capacity)
     groups = _group_limits(scenario)
     for group in groups:
         is_member = group.weight > 0
-        ceiling[is_member] = np.minimum(ceiling[is_member], group.most)
-    min_capacity = least_capacity(links, make_grid(scenario))
+        ceiling[is_member] = np.minimum(ceiling[is_member], group.maximum)
+    min_capacity = least_capacity(links, make_resource_grid(scenario))
     ceiling[ceiling < min_capacity] = 0
 
     site_cost = plan.cost_per_site if plan.cost_per_site else 0
@@ -160,7 +162,7 @@ def make_network(scenario: Scenario, links: Links, most_sites: int | None = None
         cost=cost,
         stated_ceiling=stated_ceiling,
         ceiling=ceiling,
-        least=min_capacity,
+        min_capacity=min_capacity,
         groups=groups,
         site_cost=quantities.per_site(scenario, site_cost, "plan.cost_per_site", 0),
         required=quantities.select_sites(scenario, required_names, "plan.required"),
@@ -188,5 +190,5 @@ def _group_limits(scenario: Scenario) -> tuple[Limit, ...]:
             assert group.limit_mbps is not None, "the schema requires one of the two"
             limit_bps_hz = group.limit_mbps / quantities.mbps_per_bps_hz(scenario)
         name = group.name if group.name else number
-        limits.append(Limit(f"group {name}", weight=is_member.astype(float), most=limit_bps_hz))
+        limits.append(Limit(f"group {name}", weight=is_member.astype(float), maximum=limit_bps_hz))
     return tuple(limits)

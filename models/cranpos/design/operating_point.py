@@ -15,9 +15,9 @@ import numpy as np
 
 from cranpos.design.sample_points import sample_points
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.allocations import even
+from cranpos.physics.allocations import even_allocation
 from cranpos.physics.curves import make_curves
-from cranpos.physics.geometry.error import fisher
+from cranpos.physics.geometry.error import fisher_from_weights
 from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.links import Links
 from cranpos.physics.units import from_db
@@ -40,12 +40,14 @@ _TINY = 1e-300
 _SQUARED_ERROR_RANGE = (1e-100, 1e100)
 
 
-class Cost(NamedTuple):
+class SiteCost(NamedTuple):
     """What each site minimizes at its operating point. All three arrays are in m^2."""
 
     variance: np.ndarray  # (sites,): the Cramér-Rao bound on the range.
     sidelobes: np.ndarray  # (sites,): the penalty for sidelobes.
-    fall: np.ndarray  # (sites, bins): the negative gradient of `total` in `Allocation.kept`.
+    negative_gradient: (
+        np.ndarray
+    )  # (sites, bins): the negative gradient of `total` in `Allocation.kept_fraction`.
 
     @property
     def total(self) -> np.ndarray:
@@ -64,33 +66,35 @@ class OperatingPoint(NamedTuple):
 
     def rows(self, which: np.ndarray) -> "OperatingPoint":
         """Return the operating point of the sites `which`."""
-        return self._replace(links=self.links.rows(which), gain=self.gain[which])
+        return self._replace(links=self.links.select_sites(which), gain=self.gain[which])
 
-    def cost(self, allocation: Allocation) -> Cost:
+    def cost(self, allocation: Allocation) -> SiteCost:
         """Return each site's cost. It is infinite for a site that cannot measure a range."""
-        return self.cost_of(allocation.kept)
+        return self.cost_of_kept(allocation.kept_fraction)
 
-    def cost_of(self, kept: np.ndarray) -> Cost:
+    def cost_of_kept(self, kept: np.ndarray) -> SiteCost:
         """Return `cost`, from the fraction of each bin's SNR that is forwarded, `(sites, bins)`."""
         links = self.links
         unquantized_energy = links.energy(links.unquantized(), self.gain)
         # An assessment is costly, so sites that agree to single precision share one.
-        distinct_sites, group_of_site = links.alike(self.gain, kept.astype(np.float32))
+        distinct_sites, group_of_site = links.distinct_sites(self.gain, kept.astype(np.float32))
         variance = np.full(len(distinct_sites), np.inf)
         penalty = np.zeros(len(distinct_sites))
         negative_gradient = np.zeros((len(distinct_sites), kept.shape[1]))
         for group, site in enumerate(distinct_sites):
             energy = kept[site] * unquantized_energy[site]
-            information, sidelobes = links.signal_model.assess(energy, self.penalizes_sidelobes)
+            information, sidelobes = links.signal_model.range_accuracy(
+                energy, self.penalizes_sidelobes
+            )
             if information.value > _MIN_INFORMATION:
                 variance[group] = 1 / information.value
                 penalty[group] = sidelobes.value
                 per_energy = information.gradient / information.value**2 - sidelobes.gradient
                 negative_gradient[group] = unquantized_energy[site] * per_energy
-        return Cost(
+        return SiteCost(
             variance=variance[group_of_site],
             sidelobes=penalty[group_of_site],
-            fall=negative_gradient[group_of_site],
+            negative_gradient=negative_gradient[group_of_site],
         )
 
 
@@ -99,21 +103,21 @@ def make_operating_point(
 ) -> OperatingPoint:
     """Choose the gain that each site designs for. `capacity` is `(sites,)`, in bit/s/Hz."""
     points = sample_points(layout, _SAMPLE_POINTS)
-    gain = layout.gain(layout.heard(points).distance)
-    gain_db = 10 * np.log10(np.maximum(gain, layout.least_gain))
+    gain = layout.gain(layout.obstructed_sightlines(points).distance_m)
+    gain_db = 10 * np.log10(np.maximum(gain, layout.min_gain))
     importance = _importance(layout, links, capacity, points, gain_db.mean())
     chosen_db = (importance * gain_db).sum(axis=0) / importance.sum(axis=0)
 
     # The worst point is often beside a site. A design for that gain would have too few tones, and
     # too high sidelobes, everywhere else.
-    chosen_db = np.minimum(chosen_db, _usual_gain_db(gain_db, layout.needed))
+    chosen_db = np.minimum(chosen_db, _usual_gain_db(gain_db, layout.sites_needed))
     if not lift_weak_sites:
         return _operating_point_at(links, chosen_db)
 
     # A site that is still weak after the last step stays so, because the lift has a limit.
     for _ in range(int(_MAX_LIFT_DB / _GAIN_STEP_DB)):
         operating = _operating_point_at(links, chosen_db)
-        baseline = even(operating.links, capacity)
+        baseline = even_allocation(operating.links, capacity)
         energy = operating.links.energy(baseline, operating.gain).sum(axis=1)
         is_weak = energy < _MIN_ENERGY / from_db(_GAIN_STEP_DB / 2)
         if not is_weak.any():
@@ -124,7 +128,7 @@ def make_operating_point(
 
 def _operating_point_at(links: Links, gain_db: np.ndarray) -> OperatingPoint:
     gain = from_db(_GAIN_STEP_DB * np.round(gain_db / _GAIN_STEP_DB))
-    return OperatingPoint(links=links.sized_for(gain), gain=gain)
+    return OperatingPoint(links=links.at_gain(gain), gain=gain)
 
 
 def _importance(
@@ -135,15 +139,15 @@ def _importance(
     The errors are those of the even design for `mean_gain_db`.
     """
     mean_links = _operating_point_at(links, np.full(len(capacity), mean_gain_db)).links
-    baseline = mean_links.carried_to(links, even(mean_links, capacity))
-    curves = make_curves(links, baseline, layout.least_gain, rough=True)
+    baseline = mean_links.restate_allocation(links, even_allocation(mean_links, capacity))
+    curves = make_curves(links, baseline, layout.min_gain, rough=True)
 
-    ex, ey, distance = layout.heard(points)
-    information = np.maximum(curves.at(layout.gain(distance)), _TINY)
+    ex, ey, distance = layout.obstructed_sightlines(points)
+    information = np.maximum(curves.information_at(layout.gain(distance)), _TINY)
     weight = layout.weight(distance, curves)
-    matrix = fisher(weight, ex, ey, layout.unknown_clock)
+    matrix = fisher_from_weights(weight, ex, ey, layout.unknown_clock)
     # This is the derivative of 1 / error^2 by the logarithm of the site's information.
-    sensitivity = matrix.leverage() * weight**2 / information
+    sensitivity = matrix.precision_gradient() * weight**2 / information
 
     log_error = np.log(np.clip(matrix.squared_error(), *_SQUARED_ERROR_RANGE)) / 2
     point_weight = np.exp(_ERROR_EXPONENT * (log_error - log_error.max()))

@@ -7,12 +7,12 @@ import numpy as np
 
 from cranpos.design.problem import Problem
 from cranpos.errors import BlindSpot, SolveError, warn
-from cranpos.physics.curves import Curves
-from cranpos.physics.geometry.coverage import best_share, covered, share_of
-from cranpos.physics.geometry.error import errors_without_each, fisher
+from cranpos.physics.curves import InformationCurves
+from cranpos.physics.geometry.coverage import assessed_fraction, best_area, covered_area
+from cranpos.physics.geometry.error import fisher_from_weights, leave_one_out_errors
 from cranpos.physics.geometry.layout import Layout, check_geometry
 from cranpos.physics.geometry.worst_case import TOLERANCE, WorstCase, worst_case
-from cranpos.physics.numerics import blocks
+from cranpos.physics.numerics import chunk_slices
 from cranpos.progress import progress
 from cranpos.scenario.quantities import site_names
 
@@ -45,35 +45,39 @@ class Outage:
     covered_share: float | None
 
 
-def held_area(layout: Layout, curves: Curves, outages: int, coverage: float | None) -> Layout:
+def planned_area(
+    layout: Layout, curves: InformationCurves, outages: int, coverage: float | None
+) -> Layout:
     """Return the layout over the part of the region that a plan answers for.
 
     Among obstacles, that is the part that stays covered if any `outages` sites fail. If `coverage`
     is given, it is cut down to that fraction of the region, where the errors are least.
     """
     if outages and layout.sight:
-        layout = layout.over(covered(layout.only(curves.level > 0), outages))
+        layout = layout.with_assessed_area(
+            covered_area(layout.select_sites(curves.level > 0), outages)
+        )
     if coverage and len(layout.triangles):
-        layout = layout.over(best_share(layout, curves, coverage, outages))
+        layout = layout.with_assessed_area(best_area(layout, curves, coverage, outages))
     return layout
 
 
 def worst_case_without(
-    layout: Layout, curves: Curves, site: int, tolerance: float = TOLERANCE
+    layout: Layout, curves: InformationCurves, site: int, tolerance: float = TOLERANCE
 ) -> WorstCase:
     """Return the worst case if `site` fails. Raise SolveError if it cannot be bounded."""
     remaining = _without_site(curves, site)
-    check_geometry(layout.only(remaining.level > 0))
+    check_geometry(layout.select_sites(remaining.level > 0))
     return worst_case(layout, remaining, tolerance)
 
 
-def _without_site(curves: Curves, site: int) -> Curves:
+def _without_site(curves: InformationCurves, site: int) -> InformationCurves:
     level = curves.level.copy()
     level[site] = 0
-    return curves.at_level(level)
+    return curves.with_level(level)
 
 
-def critical_sites(layout: Layout, curves: Curves) -> np.ndarray:
+def critical_sites(layout: Layout, curves: InformationCurves) -> np.ndarray:
     """Return the indices of the sites whose failure is worth examining.
 
     They are all that send or, in a large network, those whose failure costs most at sample points.
@@ -82,21 +86,25 @@ def critical_sites(layout: Layout, curves: Curves) -> np.ndarray:
     if len(sites) <= _MAX_SITES_FOR_ALL_FAILURES:
         return sites
 
-    interior = layout.sample(_SAMPLES_PER_SITE * len(sites), np.random.default_rng(0))
+    interior = layout.random_points(_SAMPLES_PER_SITE * len(sites), np.random.default_rng(0))
     points = np.vstack([layout.corners[:_MAX_SAMPLED_CORNERS], interior])
     worst_error = np.zeros(len(curves))
-    for block in blocks(len(points), len(curves)):
-        ex, ey, distance = layout.heard(points[block])
+    for block in chunk_slices(len(points), len(curves)):
+        ex, ey, distance = layout.obstructed_sightlines(points[block])
         weight = layout.weight(distance, curves)
-        matrix = fisher(weight, ex, ey, layout.unknown_clock)
-        errors = errors_without_each(matrix, weight, layout.unknown_clock)
+        matrix = fisher_from_weights(weight, ex, ey, layout.unknown_clock)
+        errors = leave_one_out_errors(matrix, weight, layout.unknown_clock)
         worst_error = np.maximum(worst_error, errors.max(axis=0))
     worst_first = np.argsort(-worst_error[sites], kind="stable")
     return sites[worst_first[:_CRITICAL_SITE_COUNT]]
 
 
 def ranked_outages(
-    problem: Problem, curves: Curves, area: Layout, keep_area: bool, coverage: float | None
+    problem: Problem,
+    curves: InformationCurves,
+    area: Layout,
+    keep_area: bool,
+    coverage: float | None,
 ) -> tuple[Outage, ...]:
     """Return the outage of each critical site, the worst first.
 
@@ -110,38 +118,40 @@ def ranked_outages(
     with progress("Failing each site", len(sites)) as step:
         for site in sites:
             name = names[site]
-            others = layout.only(np.setdiff1d(problem.active, site))
-            still_covered = layout.over(covered(others) if area.sight else None)
+            others = layout.select_sites(np.setdiff1d(problem.active, site))
+            still_covered = layout.with_assessed_area(covered_area(others) if area.sight else None)
 
             if len(still_covered.triangles) == 0:
                 worst_m = None
             elif keep_area:
                 worst_m = _error_bound_without(area, curves, site, name)
             else:
-                smaller_area = held_area(still_covered, _without_site(curves, site), 0, coverage)
+                smaller_area = planned_area(still_covered, _without_site(curves, site), 0, coverage)
                 worst_m = _error_bound_without(smaller_area, curves, site, name)
 
             # Without obstacles, the only sign that the region is covered is a bound on its error.
             is_coverage_known = area.sight or worst_m is not None
-            covered_share = share_of(still_covered) if is_coverage_known else None
+            covered_share = assessed_fraction(still_covered) if is_coverage_known else None
             outages.append(Outage(name, worst_case_m=worst_m, covered_share=covered_share))
             step("")
     return tuple(sorted(outages, key=_worst_first))
 
 
-def _error_bound_without(layout: Layout, curves: Curves, site: int, name: str) -> float | None:
+def _error_bound_without(
+    layout: Layout, curves: InformationCurves, site: int, name: str
+) -> float | None:
     """Return an upper bound on the error if `site` fails, in metres, or None if there is none.
 
     If the proof gives up, the result is None too, and a warning says so.
     """
     remaining = _without_site(curves, site)
     try:
-        check_geometry(layout.only(remaining.level > 0))
+        check_geometry(layout.select_sites(remaining.level > 0))
     except SolveError:
         return None  # The other sites plainly cannot locate in all of the region.
 
     try:
-        return float(worst_case(layout, remaining).ceiling_m)
+        return float(worst_case(layout, remaining).upper_bound_m)
     except BlindSpot:
         return None
     except SolveError as error:

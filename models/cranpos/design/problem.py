@@ -15,23 +15,23 @@ import numpy as np
 from cranpos.design.gap import relative_gap
 from cranpos.design.operating_point import OperatingPoint
 from cranpos.design.quantizers import QUANTIZERS
-from cranpos.design.waterfilling.optimum import TRICKLE, Optimum
+from cranpos.design.waterfilling.optimum import SILENT_LINK_CAPACITY, Optimum
 from cranpos.dsp.estimators.ambiguity import Deployment, known_waveform_outlier_risk
 from cranpos.dsp.estimators.estimator import Estimator
 from cranpos.dsp.estimators.matched_filter import MatchedFilter
 from cranpos.dsp.estimators.robust import FirstPathEstimator
 from cranpos.errors import InputError, SolveError
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.allocations import even, white
-from cranpos.physics.curves import Curves, make_curves
+from cranpos.physics.allocations import even_allocation, white_allocation
+from cranpos.physics.curves import InformationCurves, make_curves
 from cranpos.physics.geometry.circles import Circles, circle_bounds, make_circles
 from cranpos.physics.geometry.cover import make_cover
-from cranpos.physics.geometry.coverage import covered
+from cranpos.physics.geometry.coverage import covered_area
 from cranpos.physics.geometry.error import precision_tangent
 from cranpos.physics.geometry.layout import Layout, check_geometry, make_layout, peak_gain
 from cranpos.physics.geometry.worst_case import WorstCase
 from cranpos.physics.links import Links
-from cranpos.physics.oran.radio import make_grid, on_grid
+from cranpos.physics.oran.radio import make_resource_grid, on_resource_grid
 from cranpos.physics.signal_model import SignalModel
 from cranpos.physics.spectral_densities import bin_frequencies, noise_density, signal_density
 from cranpos.physics.units import from_db
@@ -57,10 +57,10 @@ class EvaluatedDesign(Protocol):
     def information(self) -> np.ndarray: ...
 
     @property
-    def curves(self) -> Curves: ...
+    def curves(self) -> InformationCurves: ...
 
     @property
-    def proof(self) -> WorstCase: ...
+    def worst_case_bound(self) -> WorstCase: ...
 
 
 class Problem(ABC):
@@ -107,18 +107,18 @@ class Problem(ABC):
         self.layout = make_layout(scenario)
         self.quantizer = QUANTIZERS[scenario.fronthaul.quantizer or "fixed"]
         self.links = self._make_links()
-        self.grid = make_grid(scenario)
+        self.grid = make_resource_grid(scenario)
         self.rate_scale = self.grid.rate_scale if self.grid else 1.0
         self.capacity = _checked_capacity(scenario)
         self.active = np.flatnonzero(self.capacity)
-        check_geometry(self.layout.only(self.active))
+        check_geometry(self.layout.select_sites(self.active))
         if self.layout.sight:
             self.layout = _restrict_to_coverage(self.layout, self.active)
-        self.active_layout: Layout = self.layout.only(self.active)
+        self.active_layout: Layout = self.layout.select_sites(self.active)
 
     def _make_links(self) -> Links:
         scenario = self.scenario
-        binned = on_grid(scenario)
+        binned = on_resource_grid(scenario)
         environment = environment_of(scenario)
         region_extent_m = np.ptp(np.reshape(self.layout.region.bounds, (2, 2)), axis=0)
         return Links(
@@ -127,11 +127,12 @@ class Problem(ABC):
             signal=signal_density(binned),
             noise=noise_density(binned),
             quantizer_loss=float(from_db(self.quantizer.loss_db(scenario))),
-            tones=binned.signal.duration_s * (binned.signal.bandwidth_hz / binned.grid.bins),
-            signal_kind=self.signal_model,
+            tones_per_bin=binned.signal.duration_s
+            * (binned.signal.bandwidth_hz / binned.grid.bins),
+            signal_model_class=self.signal_model,
             adaptive=self.quantizer.adaptive,
             environment=environment,
-            reach_m=float(np.hypot(*region_extent_m)),
+            search_radius_m=float(np.hypot(*region_extent_m)),
         )
 
     # What each problem class must supply.
@@ -168,7 +169,7 @@ class Problem(ABC):
         """Return how far the design's worst error can be above the optimum, as a ratio less 1."""
 
     @abstractmethod
-    def prices(self, curves: Curves, point: np.ndarray) -> np.ndarray:
+    def prices(self, curves: InformationCurves, point: np.ndarray) -> np.ndarray:
         """Return how fast the error at `point` falls with each link's capacity.
 
         The result is `(sites,)`, in metres per bit/s/Hz. `curves` are those of a design.
@@ -190,26 +191,26 @@ class Problem(ABC):
 
     def default_start(self) -> Allocation:
         """Return where `dc` and `direct` begin. The paper begins at white quantization noise."""
-        return white(self.links, self.capacity)
+        return white_allocation(self.links, self.capacity)
 
     def buildable(self, allocation: Allocation) -> Allocation:
         """Return the allocation as a real frame can hold it, where that changes its error."""
         return allocation
 
-    def curves(self, allocation: Allocation) -> Curves:
+    def curves(self, allocation: Allocation) -> InformationCurves:
         """Return each site's information about range, as a function of its path gain."""
-        return make_curves(self.links, allocation, self.layout.least_gain)
+        return make_curves(self.links, allocation, self.layout.min_gain)
 
-    def curves_at_level(self, allocation: Allocation, information: np.ndarray) -> Curves:
+    def curves_at_level(self, allocation: Allocation, information: np.ndarray) -> InformationCurves:
         """Return each site's own curve, with `information`, `(sites,)` in 1/m^2, as its level."""
-        return make_curves(self.links, allocation, self.layout.least_gain).counted_as(information)
+        return make_curves(self.links, allocation, self.layout.min_gain).renormalized(information)
 
     @cached_property
-    def best_curves(self) -> Curves:
+    def best_curves(self) -> InformationCurves:
         """The curves of `optimum`, raised to its upper bound."""
         allocation = self.at_peak_gain(self.ideal)
         curves = self.curves_at_level(allocation, self.information(allocation))
-        return curves.at_level(self.optimum.upper_bound)
+        return curves.with_level(self.optimum.upper_bound)
 
     @cached_property
     def reference(self) -> Allocation:
@@ -217,7 +218,7 @@ class Problem(ABC):
 
         It sets the cover and the model's units, so that neither depends on the optimum.
         """
-        return self.at_peak_gain(even(self.operating.links, self.priced_capacity))
+        return self.at_peak_gain(even_allocation(self.operating.links, self.priced_capacity))
 
     @property
     def reference_error(self) -> float:
@@ -227,7 +228,7 @@ class Problem(ABC):
     @cached_property
     def convex(self) -> bool:
         """Whether the rate is convex in every bin, so that it is best to send whole bins."""
-        return bool(self.operating.links.rows(self.active).load.max() <= 1)
+        return bool(self.operating.links.select_sites(self.active).peak_snr.max() <= 1)
 
     @cached_property
     def circles(self) -> Circles | None:
@@ -239,9 +240,9 @@ class Problem(ABC):
 
     def stand_in_points(self) -> np.ndarray:
         """Return the points, `(points, 2)` in metres, that a model holds if there is no cover."""
-        return self.layout.sample(_STAND_IN_POINTS, np.random.default_rng(0))
+        return self.layout.random_points(_STAND_IN_POINTS, np.random.default_rng(0))
 
-    def circle_bounds(self, curves: Curves) -> np.ndarray:
+    def circle_bounds(self, curves: InformationCurves) -> np.ndarray:
         """Return an upper bound on the squared error within each of `model_circles`, in m^2."""
         return circle_bounds(self.active_layout, self.model_circles, curves[self.active])
 
@@ -275,7 +276,7 @@ class Problem(ABC):
     @cached_property
     def priced_capacity(self) -> np.ndarray:
         """Each site's bits for a tone. A site without capacity gets a few, to give it a price."""
-        return np.where(self.capacity > 0, self.capacity * self.rate_scale, TRICKLE)
+        return np.where(self.capacity > 0, self.capacity * self.rate_scale, SILENT_LINK_CAPACITY)
 
     @cached_property
     def operating(self) -> OperatingPoint:
@@ -284,11 +285,11 @@ class Problem(ABC):
 
     def at_operating_gain(self, allocation: Allocation) -> Allocation:
         """Return the same quantizers, with the noise that they have at the operating gains."""
-        return self.links.carried_to(self.operating.links, allocation)
+        return self.links.restate_allocation(self.operating.links, allocation)
 
     def at_peak_gain(self, allocation: Allocation) -> Allocation:
         """Undo `at_operating_gain`."""
-        return self.operating.links.carried_to(self.links, allocation)
+        return self.operating.links.restate_allocation(self.links, allocation)
 
     @cached_property
     def _unrounded_optimum(self) -> Optimum:
@@ -307,7 +308,7 @@ class Problem(ABC):
         allocation = unrounded.allocation
         if not sends.all():
             allocation = Allocation.silent(allocation.share.shape)
-            allocation.assign(sends, self.ideal.rows(sends))
+            allocation.assign(sends, self.ideal.select_sites(sends))
         return Optimum(
             allocation=self.at_peak_gain(allocation),
             upper_bound=unrounded.upper_bound * sends,
@@ -315,11 +316,11 @@ class Problem(ABC):
         )
 
     @cached_property
-    def reference_curves(self) -> Curves:
+    def reference_curves(self) -> InformationCurves:
         """The curves of `reference`, at the level of its information. A silent site's is 0."""
         information = self.information(self.reference)
         curves = self.curves_at_level(self.reference, information)
-        return curves.at_level(information * (self.capacity > 0))
+        return curves.with_level(information * (self.capacity > 0))
 
     @cached_property
     def model_circles(self) -> Circles:
@@ -353,7 +354,7 @@ class Problem(ABC):
         return max(relative_gap(float(ratio), 1.0) for ratio in extremes)
 
     def chain_prices(
-        self, curves: Curves, point: np.ndarray, best: np.ndarray, slope: np.ndarray
+        self, curves: InformationCurves, point: np.ndarray, best: np.ndarray, slope: np.ndarray
     ) -> np.ndarray:
         """Return `prices` by the chain rule, where each site has information of its own.
 
@@ -361,11 +362,11 @@ class Problem(ABC):
         its derivative by the capacity. A design that is short of the best is taken to stay short
         by the same factor.
         """
-        gain = self.layout.gain(self.layout.heard(point).distance)
-        information = curves.at(gain)
+        gain = self.layout.gain(self.layout.obstructed_sightlines(point).distance_m)
+        information = curves.information_at(gain)
         gain = np.maximum(gain, _MIN_GAIN)
         precision, gradient = precision_tangent(
-            self.layout, Curves(information / gain), point[None]
+            self.layout, InformationCurves(information / gain), point[None]
         )
         efficiency = np.divide(information, best, out=np.ones_like(best), where=best > 0)
         error_slope = 0.5 * precision[0] ** -1.5 * gradient[0] / gain
@@ -393,11 +394,11 @@ def _checked_capacity(scenario: Scenario) -> np.ndarray:
 
 def _restrict_to_coverage(layout: Layout, active: np.ndarray) -> Layout:
     """Return the layout over the part of the region that the active sites can locate."""
-    layout = layout.over(covered(layout.only(active)))
+    layout = layout.with_assessed_area(covered_area(layout.select_sites(active)))
     if not len(layout.triangles):
         raise SolveError(
             "no part of the region can be located: the obstacles leave none that "
-            f"{layout.needed} sites with capacity see from different directions. "
+            f"{layout.sites_needed} sites with capacity see from different directions. "
             "Add sites, or raise them."
         )
     return layout

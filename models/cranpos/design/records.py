@@ -10,17 +10,17 @@ from typing import Annotated
 from pydantic import Field
 
 from cranpos.design.gap import relative_gap
-from cranpos.scenario.schema import Number, Table, Text, Whole
+from cranpos.scenario.schema import Integer, Number, Table, Text
 
 
 class Round(Table):
     """One iterate of an iterative method. Round 0 is its start."""
 
-    round: Whole
+    round: Integer
     cover_bound_m: Number | None
     gap: Number | None
     change: Number | None
-    iterations: Whole  # The solver's own iterations in this round.
+    iterations: Integer  # The solver's own iterations in this round.
     most_load: Number  # The largest ratio of a site's rate to its capacity.
 
 
@@ -92,8 +92,8 @@ class PlanReport(Table):
     unconnected: tuple[Text, ...]
     prices: tuple[Price, ...]
     proof_tolerance: Annotated[Number, Field(gt=0, le=0.01)]
-    most_sites: Whole | None = None
-    outages: Annotated[Whole, Field(ge=0, le=1)] = 0
+    most_sites: Integer | None = None
+    outages: Annotated[Integer, Field(ge=0, le=1)] = 0
     coverage: Annotated[Number, Field(gt=0, le=1)] | None = None
     outage_worst_case_m: Number | None = None
     in_mbps: Annotated[bool, Field(strict=True)] = False

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cranpos.physics.curves import Curves
+from cranpos.physics.curves import InformationCurves
 from cranpos.physics.geometry.error import position_error
 from cranpos.physics.geometry.layout import Layout
 
@@ -21,11 +21,11 @@ def sample_points(layout: Layout, count: int) -> np.ndarray:
     """
     corners = layout.corners
     corners = corners[:: len(corners) // count + 1]
-    interior = layout.sample(count, np.random.default_rng(0))
+    interior = layout.random_points(count, np.random.default_rng(0))
     return np.vstack([corners[layout.allows(corners)], interior])
 
 
-def hardest_points(layout: Layout, curves: Curves, candidates: np.ndarray) -> np.ndarray:
+def hardest_points(layout: Layout, curves: InformationCurves, candidates: np.ndarray) -> np.ndarray:
     """Return a few points with the largest errors, well apart from each other, the worst first.
 
     They are chosen among `candidates` and a sample of the region. Both are `(points, 2)`, in m.

@@ -3,20 +3,20 @@
 from collections.abc import Iterator, Sequence
 
 from cranpos.design.design import Design
-from cranpos.dsp.codec.quantizer import Sender
+from cranpos.dsp.codec.quantizer import EncoderConfig
 from cranpos.physics.allocation import Allocation
 from cranpos.physics.band import Band
-from cranpos.physics.oran.radio import Grid, Sections
+from cranpos.physics.oran.radio import ResourceGrid, Sections
 from cranpos.scenario.quantities import site_names
 
 
-def senders(
+def encoder_configs(
     design: Design,
     band: Band,
     allocation: Allocation,
-    grid: Grid | None = None,
+    grid: ResourceGrid | None = None,
     sections: Sequence[Sections] = (),
-) -> Iterator[Sender]:
+) -> Iterator[EncoderConfig]:
     """Yield the configuration of each site that has capacity.
 
     `allocation` is the design's own, or a baseline on the same links. `grid` and `sections` are for
@@ -26,12 +26,12 @@ def senders(
     names = site_names(design.scenario)
     for site in problem.active.tolist():
         row = slice(site, site + 1)
-        yield Sender(
+        yield EncoderConfig(
             name=names[site],
-            number=site,
+            site_index=site,
             band=band,
-            links=problem.links.rows(row),
-            allocation=allocation.rows(row),
+            links=problem.links.select_sites(row),
+            allocation=allocation.select_sites(row),
             capacity=problem.capacity[site],
             grid=grid,
             sections=sections[site] if sections else (),

@@ -18,14 +18,14 @@ from typing import NamedTuple
 import numpy as np
 
 from cranpos.design.lagrangian_dual import least_dual, log_price_range
-from cranpos.design.waterfilling.optimum import TRICKLE, waterfill
+from cranpos.design.waterfilling.optimum import SILENT_LINK_CAPACITY, waterfill
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.curves import Curves
+from cranpos.physics.curves import InformationCurves
 from cranpos.physics.geometry.error import position_error
 from cranpos.physics.geometry.layout import Layout
-from cranpos.physics.geometry.unknown_waveform_error import joint_error
+from cranpos.physics.geometry.unknown_waveform_error import error_sensitivity
 from cranpos.physics.links import Links
-from cranpos.physics.rate import precision_for
+from cranpos.physics.rate import m_for_nats
 from cranpos.physics.site_pairs import tone_snr
 from cranpos.physics.units import LN2
 
@@ -55,7 +55,7 @@ class _Coefficients(NamedTuple):
     quadratic: np.ndarray
 
 
-def least_joint_error(
+def unknown_waveform_lower_bound(
     layout: Layout, links: Links, capacity: np.ndarray, near: Allocation, points: np.ndarray
 ) -> float:
     """Return a lower bound on the worst error, in metres, for `capacity`, `(sites,)` in bit/s/Hz.
@@ -64,10 +64,10 @@ def least_joint_error(
     tightest if `near` is the best design, and `points` are its hardest, with the worst first.
     """
     worst_point = points[:1]
-    links_there = links.sized_for(layout.gain(layout.sightlines(points[0]).distance))
-    known_optimum = waterfill(links_there, np.maximum(capacity, TRICKLE))
-    known_curves = Curves(known_optimum.upper_bound * (capacity > 0))
-    known_allocation = links_there.carried_to(links, known_optimum.allocation)
+    links_there = links.at_gain(layout.gain(layout.sightlines(points[0]).distance_m))
+    known_optimum = waterfill(links_there, np.maximum(capacity, SILENT_LINK_CAPACITY))
+    known_curves = InformationCurves(known_optimum.upper_bound * (capacity > 0))
+    known_allocation = links_there.restate_allocation(links, known_optimum.allocation)
     return max(
         _weak_signal_bound(layout, links, capacity, near, points),
         _weak_signal_bound(layout, links, capacity, known_allocation, worst_point),
@@ -79,26 +79,26 @@ def _weak_signal_bound(
     layout: Layout, links: Links, capacity: np.ndarray, near: Allocation, points: np.ndarray
 ) -> float:
     """Return the bound, in metres, along the directions that the design `near` has at `points`."""
-    error = joint_error(layout, links, near, points)
-    if not np.isfinite(error.squared).all():
+    error = error_sensitivity(layout, links, near, points)
+    if not np.isfinite(error.squared_error).all():
         return 0.0  # The design has no such direction, and so proves nothing.
 
-    gain = layout.gain(layout.heard(points).distance)
+    gain = layout.gain(layout.obstructed_sightlines(points).distance_m)
     snr = (gain * (capacity > 0))[:, None] * links.snr.T
     kept_snr = tone_snr(links, near.log_noise_ratio, gain) * near.share.T
     kept_snr = kept_snr + _MIN_SHARE * snr + _TINY
-    linear, quadratic = _tone_coefficients(links, snr, kept_snr, error.phase)
+    linear, quadratic = _tone_coefficients(links, snr, kept_snr, error.phase_change)
 
     # Two means are tried: a weighted one, and the worst point alone. They may be the same.
-    weights = (error.squared / error.squared.max()) ** _ERROR_EXPONENT
+    weights = (error.squared_error / error.squared_error.max()) ** _ERROR_EXPONENT
     worst_alone = np.eye(len(points))[weights.argmax()]
     point_weights = np.unique([weights / weights.sum(), worst_alone], axis=0)
 
-    peak_snr = np.array([links.sized_for(point_gain).load for point_gain in gain])
+    peak_snr = np.array([links.at_gain(point_gain).peak_snr for point_gain in gain])
     next_rate = np.append(_RATE_GRID[1:], np.inf)
-    precision_bounds = point_weights @ error.timing
+    precision_bounds = point_weights @ error.range_error_term
     for site in np.flatnonzero(capacity):
-        kept = precision_for(peak_snr[:, site, :, None], next_rate)  # (points, bins, rates)
+        kept = m_for_nats(peak_snr[:, site, :, None], next_rate)  # (points, bins, rates)
         value = (linear[..., site, None] + quadratic[..., site, None] * kept) * kept
         budget = capacity[site] * LN2 * kept.shape[1]
         precision_bounds += [
@@ -121,7 +121,7 @@ def _tone_coefficients(
     """
     weights = kept_snr[:, None]
     mean_phase = (phase * weights).sum(axis=-1, keepdims=True) / weights.sum(axis=-1, keepdims=True)
-    squares = 2 * links.tones * snr * ((phase - mean_phase) ** 2).sum(axis=1)
+    squares = 2 * links.tones_per_bin * snr * ((phase - mean_phase) ** 2).sum(axis=1)
 
     total_snr = snr.sum(axis=-1, keepdims=True)
     tangent_snr = _TANGENT_PRECISION * total_snr

@@ -6,8 +6,8 @@ that they do not support becomes "feasible", with a warning.
 
 import math
 
-from cranpos.design.design import Design, finite
-from cranpos.design.gap import ROUNDING
+from cranpos.design.design import Design, finite_or_none
+from cranpos.design.gap import BOUND_TOLERANCE
 from cranpos.design.network import make_network
 from cranpos.design.records import PlanReport
 from cranpos.errors import warn
@@ -26,20 +26,20 @@ _LIGHTER_PENALTY_MESSAGE = (
 )
 
 
-def totals(design: Design, report: PlanReport) -> PlanReport:
+def with_computed_totals(design: Design, report: PlanReport) -> PlanReport:
     """Return `report`, with every figure that follows from the design computed from it."""
     capacity = design.problem.capacity
     cost = make_network(design.scenario, design.problem.links).cost_of(capacity)
     if report.target_m:
         saving = _saving(cost, report.equal_cost, stated=report.saving)
     else:
-        saving = _saving(design.planned_m, report.equal_worst_case_m, stated=report.saving)
+        saving = _saving(design.planned_error_m, report.equal_worst_case_m, stated=report.saving)
     names = site_names(design.scenario)
     unconnected = tuple(name for site, name in enumerate(names) if capacity[site] == 0)
     figures = {
         "total_bps_hz": float(capacity.sum()),
         "cost": cost,
-        "outage_worst_case_m": finite(design.planned_m) if report.outages else None,
+        "outage_worst_case_m": finite_or_none(design.planned_error_m) if report.outages else None,
         "saving": saving,
         "unconnected": unconnected,
     }
@@ -56,7 +56,7 @@ def _saving(planned: float, with_equal_links: float | None, stated: float | None
     return saving
 
 
-def verified(
+def verify_design(
     design: Design, stated_worst_m: float | None, label: str, earlier_gap: float | None = None
 ) -> Design:
     """Return `design`, without any plan or status that its spectra refute.
@@ -71,12 +71,12 @@ def verified(
         The gap that the file states, if it is from a version with a lighter sidelobe penalty.
     """
     if design.plan:
-        report = totals(design, design.plan)
+        report = with_computed_totals(design, design.plan)
         claim = _first_refuted_claim(design, report)
         if claim:
             reason = f"its spectra refute its plan's {claim}, so the plan is dropped"
-            return _downgrade(design.restated(plan=None), label, reason)
-        design = design.restated(plan=report)
+            return _downgrade(design.with_changes(plan=None), label, reason)
+        design = design.with_changes(plan=report)
 
     if design.status == "local_optimum" and _worst_case_differs(design, stated_worst_m):
         reason = (
@@ -95,7 +95,7 @@ def verified(
     was_optimal = earlier_gap is not None and earlier_gap <= design.optimal_gap
     has_sidelobe_penalty = not design.problem.has_exact_optimum
     if was_optimal and has_sidelobe_penalty and not worst_case_differs:
-        return design.restated(status="feasible", message=_LIGHTER_PENALTY_MESSAGE)
+        return design.with_changes(status="feasible", message=_LIGHTER_PENALTY_MESSAGE)
     return _downgrade(design, label, f"it is called optimal, but has a gap of {design.gap:.3g}")
 
 
@@ -107,7 +107,7 @@ def _worst_case_differs(design: Design, stated_m: float | None) -> bool:
 
 def _downgrade(design: Design, label: str, reason: str) -> Design:
     warn(f"{label} was changed after it was saved: {reason}. It opens as feasible.")
-    return design.restated(status="feasible")
+    return design.with_changes(status="feasible")
 
 
 def _first_refuted_claim(design: Design, report: PlanReport) -> str | None:
@@ -116,11 +116,11 @@ def _first_refuted_claim(design: Design, report: PlanReport) -> str | None:
     claims = {
         "budget": (report.total_bps_hz, report.budget_bps_hz),
         "budget of cost": (report.cost, report.budget_cost),
-        "target": (design.planned_m, report.target_m),
+        "target": (design.planned_error_m, report.target_m),
         "limit on sites": (len(design.problem.active), report.most_sites),
         "coverage": (report.coverage, design.covered_share),
-        "lower bound": (report.floor_m, design.planned_m * (1 + ROUNDING)),
-        "lower bound on cost": (report.floor_cost, report.cost * (1 + ROUNDING)),
+        "lower bound": (report.floor_m, design.planned_error_m * (1 + BOUND_TOLERANCE)),
+        "lower bound on cost": (report.floor_cost, report.cost * (1 + BOUND_TOLERANCE)),
     }
     for name, (value, limit) in claims.items():
         if value and limit is not None and value > limit * (1 + _LIMIT_TOLERANCE):

@@ -12,7 +12,7 @@ import numpy as np
 
 from cranpos.design.operating_point import OperatingPoint
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.allocations import even, even_at, fit_capacity
+from cranpos.physics.allocations import even_allocation, even_allocation_with_share, fit_capacity
 
 # A rounded allocation has at least this many tones at each site.
 _MIN_TONES = 4
@@ -36,15 +36,15 @@ class _Incumbent:
         """Take `trial`, an allocation for the sites `rows`, at each site where it costs less."""
         cost = self._operating.rows(rows).cost(trial).total
         is_better = (cost < self.cost[rows]) | np.isinf(self.cost[rows])
-        self.allocation.assign(rows[is_better], trial.rows(is_better))
+        self.allocation.assign(rows[is_better], trial.select_sites(is_better))
         self.cost[rows[is_better]] = cost[is_better]
 
 
-def whole_even(
+def even_in_whole_tones(
     operating: OperatingPoint, capacity: np.ndarray, tone_counts: np.ndarray | None
 ) -> Allocation:
     """Return the even design, with the same whole number of tones in every bin."""
-    unrounded = even(operating.links, capacity)
+    unrounded = even_allocation(operating.links, capacity)
     if tone_counts is None:
         return unrounded
 
@@ -53,22 +53,24 @@ def whole_even(
     best = _Incumbent(operating, silent, cost=np.full(len(capacity), np.inf))
     for tones in (np.floor(tones_per_bin), np.ceil(tones_per_bin)):
         share = np.clip(tones, 1, tone_counts) / tone_counts
-        best.offer(np.arange(len(capacity)), even_at(operating.links, capacity, share))
+        best.offer(
+            np.arange(len(capacity)), even_allocation_with_share(operating.links, capacity, share)
+        )
     return best.allocation
 
 
-def whole_tones(
+def round_to_whole_tones(
     operating: OperatingPoint,
     allocation: Allocation,
     capacity: np.ndarray,
     tone_counts: np.ndarray | None,
 ) -> Allocation:
     """Return each site's best rounding of `allocation`, or its even design if that costs less."""
-    baseline = whole_even(operating, capacity, tone_counts)
+    baseline = even_in_whole_tones(operating, capacity, tone_counts)
     best = _Incumbent(operating, baseline, cost=operating.cost(baseline).total)
     rows = np.flatnonzero(allocation.share.any(axis=1))
     if tone_counts is None:
-        best.offer(rows, allocation.rows(rows))
+        best.offer(rows, allocation.select_sites(rows))
         return best.allocation
 
     acceptable_cost = _ACCEPTABLE_COST_RATIO * operating.cost(allocation).total
@@ -76,7 +78,7 @@ def whole_tones(
         wanted_tones = factor * allocation.share[rows] * tone_counts
         tones = np.array([_round_tones(wanted, tone_counts) for wanted in wanted_tones])
         rounded = Allocation(tones / tone_counts, allocation.log_noise_ratio[rows])
-        best.offer(rows, fit_capacity(operating.links.rows(rows), rounded, capacity[rows]))
+        best.offer(rows, fit_capacity(operating.links.select_sites(rows), rounded, capacity[rows]))
         rows = rows[best.cost[rows] > acceptable_cost[rows]]
         if len(rows) == 0:
             break

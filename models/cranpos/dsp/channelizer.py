@@ -25,7 +25,7 @@ from scipy.fft import fft, ifft, next_fast_len
 
 from cranpos import limits
 from cranpos.dsp.framing import Frame, Framing
-from cranpos.dsp.recording import Chunk, Recording, Unusable
+from cranpos.dsp.recording import Chunk, Recording, UnusableRecording
 
 # The window tapers this fraction of a frame at each end. That costs 7% of the information. In
 # return a carrier's leakage falls by 18 dB an octave, from 16 tones away.
@@ -39,7 +39,7 @@ _GRID_TOLERANCE_SAMPLES = 0.1
 _LENGTH_DECIMALS = 4
 
 
-def ramp(cycles: float, count: int, first: int = 0) -> np.ndarray:
+def phase_ramp(cycles: float, count: int, first: int = 0) -> np.ndarray:
     """Return exp(2 pi i `cycles` n) for `count` integers n from `first`, as complex64.
 
     It is the outer product of two tables, so it takes only about 2 sqrt(`count`) exponentials.
@@ -93,7 +93,7 @@ def _tones_by_fft(samples: np.ndarray, centre_tone: float, tones: int) -> np.nda
     count = len(samples)
     nearest_tone = round(centre_tone)
     if centre_tone != nearest_tone:
-        samples *= ramp((nearest_tone - centre_tone) / count, count)
+        samples *= phase_ramp((nearest_tone - centre_tone) / count, count)
     spectrum = fft(samples, overwrite_x=True)
 
     # The spectrum is periodic, and the wanted tones may wrap round its end, even several times.
@@ -111,7 +111,7 @@ def _tones_by_bluestein(
     """Do as `_tones_by_fft`, for a frame whose length `frame_samples` is not a whole number."""
     count = len(samples)
     factors = _bluestein_factors(frame_samples, count, tones)
-    samples *= factors.input_chirp * ramp(-centre_tone / frame_samples, count)
+    samples *= factors.input_chirp * phase_ramp(-centre_tone / frame_samples, count)
     product = fft(samples, len(factors.kernel_spectrum)) * factors.kernel_spectrum
     convolution = ifft(product, overwrite_x=True)
     return convolution[count - 1 : count - 1 + tones] * factors.output_chirp
@@ -230,7 +230,7 @@ def _frame_tones(
     if framing.centre_hz and buffer.oldest.frequency_hz:
         centre_hz += framing.centre_hz - buffer.oldest.frequency_hz
     centre_tone = centre_hz * float(framing.length_s)
-    tones = framing.tones
+    tones = framing.tone_count
     bands_overlap = abs(centre_tone) < (frame_samples + tones) / 2
     if not bands_overlap:
         return None
@@ -241,7 +241,7 @@ def _frame_tones(
         values = _tones_by_bluestein(samples, frame_samples, centre_tone, tones)
     if first_sample != start:
         # A delay by a fraction of a sample is a phase ramp across the tones.
-        values *= ramp((start - first_sample) / frame_samples, tones, first=-(tones // 2))
+        values *= phase_ramp((start - first_sample) / frame_samples, tones, first=-(tones // 2))
     _zero_aliases(values, frame_samples, centre_tone)
     return values
 
@@ -274,7 +274,7 @@ class _Channelizer:
         """Yield the frames that end by `until_s`, and have not been yielded."""
         while True:
             number = self._next_number
-            start_s = self._framing.start(number)
+            start_s = self._framing.frame_start_s(number)
             if start_s is None:
                 self._buffer.discard_before(until_s)
                 return
@@ -285,20 +285,20 @@ class _Channelizer:
             self._next_number = max(number + 1, self._earliest_number())
             values = _frame_tones(self._buffer, start_s, self._framing, self._offset_hz)
             if values is not None:
-                yield Frame(number=self._framing.first_from(start_s), values=values)
+                yield Frame(number=self._framing.first_frame_from(start_s), values=values)
 
     def _earliest_number(self) -> int:
         """Return the number of the first frame that the buffered samples could fill."""
-        return self._framing.first_from(self._buffer.oldest.time_s - self._overhang_s)
+        return self._framing.first_frame_from(self._buffer.oldest.time_s - self._overhang_s)
 
 
-def cut(recording: Recording, framing: Framing, offset_hz: float = 0.0) -> Iterator[Frame]:
+def channelize(recording: Recording, framing: Framing, offset_hz: float = 0.0) -> Iterator[Frame]:
     """Yield a recording's frames in order. A frame that lacks too many samples is left out.
 
     `offset_hz` is the receiver's tuning error: how far above its true frequency it hears a signal.
     """
     if recording.rate_hz * framing.length_s > limits.SAMPLES:
-        raise Unusable(
+        raise UnusableRecording(
             f"{recording.label}: its sample rate is too far above the band. "
             "Lower recordings.frame_s."
         )

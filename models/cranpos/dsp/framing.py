@@ -5,7 +5,7 @@ coefficients. Sites have different sample rates, tunings and starting times. The
 fixed to GPS time and to the scenario's band, so that tone k of frame n is the same part of the
 signal at every site.
 
-The period that `framing_of` chooses is part of the format of encoded files. Changing how it is
+The period that `scenario_framing` chooses is part of the format of encoded files. Changing how it is
 chosen, or any constant here, makes saved files unreadable: see `recordings.encoder_settings`.
 """
 
@@ -27,8 +27,8 @@ from cranpos.scenario import quantities
 from cranpos.scenario.schema import Scenario
 
 # These are the limits on the number of tones in a frame.
-LEAST_TONES = 256
-MOST_TONES = 2**20
+MIN_TONES = 256
+MAX_TONES = 2**20
 
 # This factor keeps a whole number of tones from being rounded down to the one below it.
 _ROUNDING_MARGIN = 1 + 1e-9
@@ -76,21 +76,21 @@ class Framing:
     starts: tuple[Fraction, ...] = ()
 
     @cached_property
-    def tones(self) -> int:
+    def tone_count(self) -> int:
         """Return the number of tones in a frame, rounded down to a size that has a fast FFT."""
         return prev_fast_len(int(self.bandwidth_hz * self.period_s * _ROUNDING_MARGIN))
 
     @cached_property
     def length_s(self) -> Fraction:
-        """Return the duration of a frame, which is under the period if `tones` was rounded."""
-        return self.tones / Fraction(self.bandwidth_hz)
+        """Return the duration of a frame, which is under the period if `tone_count` was rounded."""
+        return self.tone_count / Fraction(self.bandwidth_hz)
 
     @property
-    def per_week(self) -> int:
+    def frames_per_week(self) -> int:
         """Return the number of frames in a week."""
         return round(WEEK_S / self.period_s)
 
-    def start(self, number: int) -> Fraction | None:
+    def frame_start_s(self, number: int) -> Fraction | None:
         """Return the time at which a frame starts, or None if it is past the last of `starts`."""
         if not self.starts:
             return number * self.period_s
@@ -98,7 +98,7 @@ class Framing:
             return self.starts[number]
         return None
 
-    def first_from(self, time_s: Fraction) -> int:
+    def first_frame_from(self, time_s: Fraction) -> int:
         """Return the number of the first frame that starts at or after `time_s`."""
         if self.starts:
             return bisect_left(self.starts, time_s)
@@ -121,7 +121,7 @@ def _nearest_divisor_of_week(seconds: float) -> Fraction:
 def _candidate_periods(bandwidth_hz: float) -> list[Fraction]:
     """Return round periods, ascending: 1/n of a second, or about a multiple of half a second."""
     # The range lies inside the limits, so that the rounded periods do too.
-    tone_counts = np.geomspace(LEAST_TONES * 1.1, MOST_TONES / 2, _CANDIDATE_PERIODS)
+    tone_counts = np.geomspace(MIN_TONES * 1.1, MAX_TONES / 2, _CANDIDATE_PERIODS)
     periods = set()
     for seconds in tone_counts / bandwidth_hz:
         if seconds < 1:
@@ -172,9 +172,9 @@ def best_period(scenario: Scenario, lag_s: float, covered: Callable[[Fraction], 
 
 def _stated_period(frame_s: float, bandwidth_hz: float) -> Fraction:
     period_s = _nearest_divisor_of_week(frame_s)
-    if not LEAST_TONES <= bandwidth_hz * period_s <= MOST_TONES:
-        shortest_s = LEAST_TONES / bandwidth_hz
-        longest_s = MOST_TONES / bandwidth_hz
+    if not MIN_TONES <= bandwidth_hz * period_s <= MAX_TONES:
+        shortest_s = MIN_TONES / bandwidth_hz
+        longest_s = MAX_TONES / bandwidth_hz
         raise InputError(
             f"recordings.frame_s is {frame_s:g}. "
             f"In this band it must be from {shortest_s:.3g} to {longest_s:.3g}."
@@ -182,7 +182,7 @@ def _stated_period(frame_s: float, bandwidth_hz: float) -> Fraction:
     return period_s
 
 
-def framing_of(scenario: Scenario) -> Framing:
+def scenario_framing(scenario: Scenario) -> Framing:
     """Return the framing that every site uses when it encodes for this scenario."""
     signal = scenario.signal
 
@@ -199,7 +199,7 @@ def framing_of(scenario: Scenario) -> Framing:
     )
 
 
-def tuning_errors(scenario: Scenario) -> np.ndarray:
+def tuning_errors_hz(scenario: Scenario) -> np.ndarray:
     """Return how far above its true frequency each site hears a signal, `(sites,)`, in Hz."""
     key = "recordings.frequency_offset_hz"
     if scenario.recordings and scenario.recordings.frequency_offset_hz:

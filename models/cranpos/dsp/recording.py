@@ -24,7 +24,7 @@ Clock = Literal["gps", "week", "none"]
 Span = tuple[Fraction, Fraction]
 
 
-class Unusable(InputError):
+class UnusableRecording(InputError):
     """One site's file holds nothing to locate with.
 
     Unlike other input errors, this one need not stop the work: the site is left out if enough
@@ -91,7 +91,7 @@ def shift_spans(spans: tuple[Span, ...], seconds: Fraction | int) -> tuple[Span,
     return tuple((start + seconds, end + seconds) for start, end in spans)
 
 
-def later(recording: Recording, seconds: Fraction | int) -> Recording:
+def shift_in_time(recording: Recording, seconds: Fraction | int) -> Recording:
     """Return the recording with `seconds` added to all its times."""
     if not seconds:
         return recording

@@ -16,8 +16,8 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 
 from cranpos.model.scaling import Scaling
-from cranpos.physics.curves import Curves
-from cranpos.physics.geometry.circles import tighten
+from cranpos.physics.curves import InformationCurves
+from cranpos.physics.geometry.circles import best_counted_weights
 
 #: Maps sites and their path gains, both `(count,)`, to an expression for each one's information at
 #: that gain, divided by the even design's.
@@ -64,14 +64,18 @@ def add_circle(
     """Fill `block` with the variables and constraints of circle number `index` of the cover."""
     problem = scaling.cover_problem
     layout = problem.active_layout
-    circle = problem.model_circles.rows([index])
+    circle = problem.model_circles.select([index])
     even_weight = circle.weight(layout, scaling.unit_curves[problem.active])
-    even_counted = tighten(circle, even_weight, layout.unknown_clock, _STEPS_FOR_UNITS)[0][0]
+    even_counted = best_counted_weights(
+        circle, even_weight, layout.unknown_clock, _STEPS_FOR_UNITS
+    )[0][0]
     used = np.flatnonzero(even_weight[0] > 0)
     # A very near site outweighs the rest by far more than a bound can use, so its unit is capped.
     unit = np.minimum(even_weight[0], even_counted.sum())[used]
     sites = problem.active[circle.site[0, used]]
-    weights = _relative_weights(scaling, sites, layout.gain(circle.farthest[0, used]), information)
+    weights = _relative_weights(
+        scaling, sites, layout.gain(circle.farthest_m[0, used]), information
+    )
 
     # A site's term in Q is indefinite, so counting all of its weight can loosen the bound.
     block.sites = pyo.Set(initialize=sites.tolist())
@@ -108,7 +112,7 @@ def add_circle(
 
 
 def set_circle_variables(
-    model: BlockData, scaling: Scaling, units: dict[int, CircleUnits], curves: Curves
+    model: BlockData, scaling: Scaling, units: dict[int, CircleUnits], curves: InformationCurves
 ) -> float:
     """Give the variables of the circles in `units` their best values for a design with `curves`.
 
@@ -118,9 +122,9 @@ def set_circle_variables(
         return 0.0
     problem = scaling.cover_problem
     layout = problem.active_layout
-    circles = problem.model_circles.rows(list(units))
+    circles = problem.model_circles.select(list(units))
     weight = circles.weight(layout, curves[problem.active])
-    counted, bounds = tighten(circles, weight, layout.unknown_clock, _STEPS_FOR_VALUES)
+    counted, bounds = best_counted_weights(circles, weight, layout.unknown_clock, _STEPS_FOR_VALUES)
     for (index, unit), counted_weight in zip(units.items(), counted, strict=True):
         block = model.circle[index]
         values = (counted_weight[unit.used] / unit.weight).tolist()
@@ -140,8 +144,8 @@ def squared_error_at_point(
 ) -> Any:
     """Return an expression for trace(inverse(J)) at `point`, in units of `error_unit`."""
     sites = scaling.model_sites
-    layout = scaling.problem.layout.only(sites)
-    ex, ey, distance = layout.heard(np.array(point))
+    layout = scaling.problem.layout.select_sites(sites)
+    ex, ey, distance = layout.obstructed_sightlines(np.array(point))
     unit = layout.weight(distance, scaling.unit_curves[sites]) * scaling.error_unit
     weights = _relative_weights(scaling, sites, layout.gain(distance), information)
     sums = _fisher_sums(weights, unit, ex, ey, shrink=0.0)
@@ -163,7 +167,9 @@ def _relative_weights(
     The weight is 1 / (1 / I + sigma^2), for information I and a timing error sigma.
     """
     # The timing variance over the noise variance, in the even design.
-    timing_ratios = scaling.unit_curves[sites].at(gains) * scaling.problem.layout.sync_error_m**2
+    timing_ratios = (
+        scaling.unit_curves[sites].information_at(gains) * scaling.problem.layout.sync_error_m**2
+    )
     weights = []
     for relative, ratio in zip(information(sites, gains), timing_ratios.tolist(), strict=True):
         if ratio:

@@ -83,7 +83,7 @@ def follow_cover(formulation: Formulation, is_silent: np.ndarray) -> None:
     problem = scaling.problem
     cover_problem = problem
     if formulation.is_separable and is_silent[problem.active].any():
-        curves = scaling.unit_curves.at_level(scaling.information_unit * ~is_silent)
+        curves = scaling.unit_curves.with_level(scaling.information_unit * ~is_silent)
         if problem.circle_bounds(curves).max() > _USELESS_BOUND_FACTOR * scaling.error_unit:
             # This fails if too few sites are left to locate. The solve then reports that.
             with suppress(SolveError):

@@ -24,7 +24,7 @@ from cranpos.model.cells import MIN_START_N, CellValues, from_allocation, store,
 from cranpos.model.originals import Originals, full_name
 from cranpos.model.scaling import TINY, Scaling
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.curves import Curves
+from cranpos.physics.curves import InformationCurves
 
 
 class Formulation(ABC):
@@ -95,7 +95,7 @@ class Formulation(ABC):
         """Return an expression for each site's information at its gain, over the even design's."""
 
     @abstractmethod
-    def curves(self) -> Curves:
+    def curves(self) -> InformationCurves:
         """Return the sites' information against their gain, at the values of the variables."""
 
     # The surrogate. The paper's model has none.

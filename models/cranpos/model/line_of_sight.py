@@ -18,7 +18,7 @@ from pyomo.core.base.block import BlockData
 from cranpos.model.cells import values_of
 from cranpos.model.formulation import Formulation, formulation_of
 from cranpos.model.scaling import TINY
-from cranpos.physics.curves import Curves
+from cranpos.physics.curves import InformationCurves
 
 
 def moment(model: BlockData, j: int, order: int) -> Any:
@@ -88,7 +88,7 @@ class LineOfSightFormulation(Formulation):
         information = self.model.information
         return [information[j] for j in sites.tolist()]
 
-    def curves(self) -> Curves:
+    def curves(self) -> InformationCurves:
         level = np.zeros(self.scaling.site_count)
         level[self.scaling.model_sites] = values_of(self.model.information.values())
-        return Curves(level * self.scaling.information_unit)
+        return InformationCurves(level * self.scaling.information_unit)

@@ -26,7 +26,7 @@ from cranpos.model.cells import CellValues, to_allocation, values_of
 from cranpos.model.formulation import Formulation
 from cranpos.model.line_of_sight import moment
 from cranpos.model.scaling import TINY, Scaling
-from cranpos.physics.curves import Curves
+from cranpos.physics.curves import InformationCurves
 
 # `slack` is this fraction of a site's mean of share * m. It keeps the reciprocal finite in a bin
 # that is dropped.
@@ -121,10 +121,10 @@ class MultipathFormulation(Formulation):
     def information_and_gradient(self, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         scaling = self.scaling
         operating = scaling.problem.operating
-        cost = operating.cost_of(scaling.unfolded(kept))
+        cost = operating.cost_of_kept(scaling.unfolded(kept))
         unit = scaling.information_unit * operating.gain
         information = np.divide(1 / cost.total, unit, out=np.zeros(len(unit)), where=unit > 0)
-        cost_reduction = scaling.bins_per_cell * cost.fall[scaling.site, scaling.bin]
+        cost_reduction = scaling.bins_per_cell * cost.negative_gradient[scaling.site, scaling.bin]
         return information, cost_reduction * (information**2 * unit)[scaling.site]
 
     def defined_values(self, kept: np.ndarray) -> dict[str, np.ndarray]:
@@ -140,13 +140,13 @@ class MultipathFormulation(Formulation):
             for j, g in keys
         ]
 
-    def curves(self) -> Curves:
+    def curves(self) -> InformationCurves:
         """Return the surrogate's curves, scaled by each site's change in energy since the fit."""
         scaling = self.scaling
         energy = np.zeros(scaling.site_count)
         energy[scaling.model_sites] = values_of(self.model.energy.values())
         fitted_energy = np.maximum(self.surrogate.energy(scaling, self.surrogate.kept), TINY)
-        return self._table_as_curves(self.surrogate.information).at_level(energy / fitted_energy)
+        return self._table_as_curves(self.surrogate.information).with_level(energy / fitted_energy)
 
     def fit_surrogate(self, cells: CellValues, at_every_gain: bool = True) -> None:
         scaling = self.scaling
@@ -207,8 +207,8 @@ class MultipathFormulation(Formulation):
         surrogate = self.surrogate
         site = np.array([j for j, _ in keys])
         gain = np.array([g for _, g in keys])
-        information = self._table_as_curves(surrogate.information)[site].at(gain)
-        thinned = self._table_as_curves(surrogate.thinned_information)[site].at(gain)
+        information = self._table_as_curves(surrogate.information)[site].information_at(gain)
+        thinned = self._table_as_curves(surrogate.thinned_information)[site].information_at(gain)
 
         # The variance has the form a + b / energy. Its values for the two designs give the
         # elasticity of the information in the energy, which is b / (a * energy + b).
@@ -216,18 +216,20 @@ class MultipathFormulation(Formulation):
         elasticity = np.clip(elasticity, _MIN_ELASTICITY, 1)
         energy = np.maximum(surrogate.energy(scaling, surrogate.kept)[site], _SILENT)
         scale = elasticity * energy
-        even_information = np.maximum(scaling.unit_curves[site].at(gain), TINY)
+        even_information = np.maximum(scaling.unit_curves[site].information_at(gain), TINY)
 
         set_parameter = self.originals.set_surrogate_parameter
         set_parameter("curve", keys, information / even_information / scale)
         set_parameter("saturation", keys, (1 - elasticity) / scale * (information > 0))
 
-    def _table_as_curves(self, table: np.ndarray) -> Curves:
+    def _table_as_curves(self, table: np.ndarray) -> InformationCurves:
         shapes = self.scaling.unit_curves.shapes
         assert shapes is not None, "these problem classes tabulate their curves"
-        return Curves(np.ones(len(table)), shapes._replace(values=table), np.arange(len(table)))
+        return InformationCurves(
+            np.ones(len(table)), shapes._replace(values=table), np.arange(len(table))
+        )
 
 
-def _curves_as_table(curves: Curves) -> np.ndarray:
+def _curves_as_table(curves: InformationCurves) -> np.ndarray:
     assert curves.shapes is not None, "these problem classes tabulate their curves"
-    return curves.level[:, None] * curves.shapes.values[curves.row]
+    return curves.level[:, None] * curves.shapes.values[curves.shape_row]

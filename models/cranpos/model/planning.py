@@ -24,7 +24,7 @@ sites are shown to the user as "1", "2" and so on. This file is the only stateme
 
 These do not read the model. None can make a plan break a rule, but they may deserve an edit:
 
-- `Network.within` and `Network.stretched` repair capacities for the ceilings, the groups and the
+- `Network.clip_to_limits` and `Network.scale_to_budget` repair capacities for the ceilings, the groups and the
   budget only. With another rule that binds, the search takes more rounds.
 - The report lists prices only for the budget, the groups and the ceilings
   (optimize/planning/report.py). The summary calls every site without a link "not worth connecting".
@@ -100,10 +100,10 @@ def _add_parameters(
         site_values = np.broadcast_to(values, len(model.sites)).tolist()
         return pyo.Param(model.sites, initialize=dict(enumerate(site_values)), doc=doc)
 
-    model.min_capacity = by_site(network.least / units.capacity, "the thinnest usable link")
+    model.min_capacity = by_site(network.min_capacity / units.capacity, "the thinnest usable link")
     model.max_capacity = by_site(network.ceiling / units.capacity, "the link's ceiling")
     model.big_m = by_site(_BIG_M_MARGIN * network.ceiling / units.capacity, "above the ceiling")
-    model.site_cost = by_site(spend.each / units.spent, "for connecting the site at all")
+    model.site_cost = by_site(spend.per_link / units.spent, "for connecting the site at all")
     model.capacity_cost = by_site(spend.weight * units.capacity / units.spent, "per unit capacity")
 
     model.min_sites = pyo.Param(initialize=min_sites)
@@ -114,7 +114,7 @@ def _add_parameters(
         model.groups, initialize=lambda _, g: np.flatnonzero(groups[g].weight).tolist()
     )
     model.group_capacity = pyo.Param(
-        model.groups, initialize=lambda _, g: groups[g].most / units.capacity
+        model.groups, initialize=lambda _, g: groups[g].maximum / units.capacity
     )
 
     scaled_information = (max_information / units.information).tolist()

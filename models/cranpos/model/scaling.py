@@ -15,7 +15,7 @@ import numpy as np
 
 from cranpos.design.problem import Problem
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.curves import Curves
+from cranpos.physics.curves import InformationCurves
 from cranpos.physics.units import LN2
 from cranpos.scenario.schema import Scenario
 
@@ -53,7 +53,7 @@ class Scaling:
     #: `(sites,)`, in 1/m^2. It is 0 for a site without capacity.
     information_unit: np.ndarray
     #: The curves of the even design, whose level is `information_unit`.
-    unit_curves: Curves
+    unit_curves: InformationCurves
     #: In m^2.
     error_unit: float
 
@@ -99,7 +99,7 @@ class Scaling:
     @cached_property
     def even_kept(self) -> np.ndarray:
         """The mean of share * m in the even design, `(sites,)`."""
-        return self.even.kept.mean(axis=1)
+        return self.even.kept_fraction.mean(axis=1)
 
     def sum_by_site(self, values: np.ndarray) -> np.ndarray:
         """Return the sum of `values`, `(cells,)`, over each site's cells, as `(sites,)`."""
@@ -121,13 +121,13 @@ def make_scaling(problem: Problem, start: Allocation, fold: bool) -> Scaling:
     """
     links = problem.operating.links
     curves = problem.reference_curves
-    folded = fold and links.symmetric and _is_symmetric(start)
+    folded = fold and links.is_symmetric and _is_symmetric(start)
 
     is_held = links.frequency_hz > 0 if folded else np.ones(len(links.frequency_hz), dtype=bool)
     site, bin_ = np.nonzero((problem.capacity > 0)[:, None] & is_held)
 
     even = problem.at_operating_gain(problem.reference)
-    total, mean_hz, second_moment = links.moments(links.kept_snr(even))
+    total, mean_hz, second_moment = links.spectral_moments(links.kept_snr(even))
     rms_bandwidth_hz = np.sqrt(second_moment[site] / total[site])
     centre_hz = 0 if folded else mean_hz[site]
     information_scale = (2 if folded else 1) * links.information_scale
@@ -140,7 +140,7 @@ def make_scaling(problem: Problem, start: Allocation, fold: bool) -> Scaling:
         folded=folded,
         site=site,
         bin=bin_,
-        peak_snr=links.load[site, bin_],
+        peak_snr=links.peak_snr[site, bin_],
         even=even,
         offset=(links.frequency_hz[bin_] - centre_hz) / rms_bandwidth_hz,
         strength=strength,

@@ -15,8 +15,8 @@ import numpy as np
 import pyomo.environ as pyo
 
 from cranpos.physics.oran.block_float import block_bytes
-from cranpos.physics.oran.numerology import SYMBOLS_A_SLOT
-from cranpos.physics.oran.radio import LEAST_PACKET, Grid, Section, Sections
+from cranpos.physics.oran.numerology import SYMBOLS_PER_SLOT
+from cranpos.physics.oran.radio import MIN_PACKET_BYTES, ResourceGrid, Section, Sections
 
 # Solvers drop a coefficient under 1e-9, which would make its cut too strong.
 _MIN_SLOPE = 1e-8
@@ -28,7 +28,7 @@ class SectionsModel:
     `model` is the Pyomo model. If `relaxed` is true, its binary variables are continuous.
     """
 
-    def __init__(self, grid: Grid, width: int, frame_bytes: int, relaxed: bool) -> None:
+    def __init__(self, grid: ResourceGrid, width: int, frame_bytes: int, relaxed: bool) -> None:
         self.width = width
         self.model = _build_model(grid, width, frame_bytes)
         if relaxed:
@@ -67,7 +67,7 @@ def _is_one(binary: pyo.Var) -> bool:
     return binary.value is not None and binary.value > 0.5
 
 
-def _build_model(grid: Grid, width: int, frame_bytes: int) -> pyo.ConcreteModel:
+def _build_model(grid: ResourceGrid, width: int, frame_bytes: int) -> pyo.ConcreteModel:
     """Return the model without cuts.
 
     It leaves out the extra headers that a small MTU causes. That can only lower its optimum, which
@@ -75,11 +75,11 @@ def _build_model(grid: Grid, width: int, frame_bytes: int) -> pyo.ConcreteModel:
     """
     model = pyo.ConcreteModel("cranpos sections")
     # Each symbol that is sent takes at least one packet.
-    symbol_count = min(grid.symbols, frame_bytes // LEAST_PACKET)
+    symbol_count = min(grid.symbols, frame_bytes // MIN_PACKET_BYTES)
     model.symbols = pyo.RangeSet(0, symbol_count - 1)
     model.blocks = pyo.RangeSet(0, grid.blocks - 1)
     model.steps = pyo.Set(initialize=grid.steps)
-    model.slots = pyo.RangeSet(0, (symbol_count - 1) // SYMBOLS_A_SLOT)
+    model.slots = pyo.RangeSet(0, (symbol_count - 1) // SYMBOLS_PER_SLOT)
 
     cells = (model.symbols, model.steps, model.blocks)
     model.sent = pyo.Var(*cells, domain=pyo.Binary, doc="the block is in a section of this step")
@@ -107,9 +107,9 @@ def _build_model(grid: Grid, width: int, frame_bytes: int) -> pyo.ConcreteModel:
 
     @model.Constraint(model.slots)
     def sections_per_slot(model: pyo.ConcreteModel, slot: int) -> Any:
-        symbols = [s for s in model.symbols if s // SYMBOLS_A_SLOT == slot]
+        symbols = [s for s in model.symbols if s // SYMBOLS_PER_SLOT == slot]
         sections = sum(sum(model.starts[s, :, :]) for s in symbols)
-        return sections <= grid.radio.limits.sections_a_slot
+        return sections <= grid.radio.limits.max_sections_per_slot
 
     @model.Constraint(model.blocks)
     def times_sent_definition(model: pyo.ConcreteModel, k: int) -> Any:
@@ -128,9 +128,9 @@ def _build_model(grid: Grid, width: int, frame_bytes: int) -> pyo.ConcreteModel:
     return model
 
 
-def _add_padding(model: pyo.ConcreteModel, grid: Grid, width: int) -> None:
+def _add_padding(model: pyo.ConcreteModel, grid: ResourceGrid, width: int) -> None:
     """Add the bytes that bring a short section's own packet up to Ethernet's minimum size."""
-    min_payload_bytes = LEAST_PACKET - grid.header_bytes(1, 1)
+    min_payload_bytes = MIN_PACKET_BYTES - grid.header_bytes(1, 1)
     bytes_per_block = block_bytes(width)
     cells = (model.symbols, model.steps, model.blocks)
     model.padding = pyo.Var(*cells, bounds=(0, None), doc="bytes, for the section that begins here")

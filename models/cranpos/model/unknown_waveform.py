@@ -38,9 +38,9 @@ from cranpos.model.unknown_waveform_tangent import (
     perturb,
 )
 from cranpos.physics.geometry.layout import Layout
-from cranpos.physics.geometry.sampling import spread_out
-from cranpos.physics.geometry.unknown_waveform_error import joint_error
-from cranpos.physics.unknown_waveform import SLACK
+from cranpos.physics.geometry.sampling import choose_separated_points
+from cranpos.physics.geometry.unknown_waveform_error import error_sensitivity
+from cranpos.physics.unknown_waveform import ENERGY_PADDING
 
 Point = tuple[float, float]
 
@@ -98,16 +98,18 @@ class ErrorSurrogate:
 
     @property
     def layout(self) -> Layout:
-        return self.scaling.problem.layout.only(self.scaling.model_sites)
+        return self.scaling.problem.layout.select_sites(self.scaling.model_sites)
 
     @cached_property
     def errors(self) -> np.ndarray:
         """The design's squared error, in m^2, at each point that the epigraph can hold."""
-        links = self.scaling.problem.operating.links.rows(self.scaling.model_sites)
+        links = self.scaling.problem.operating.links.select_sites(self.scaling.model_sites)
         allocation = self.design.allocation
         points = self.scaling.cover_problem.model_circles.centre
         errors = [
-            joint_error(self.layout, links, allocation, chunk, self.penalizes_sidelobes).squared
+            error_sensitivity(
+                self.layout, links, allocation, chunk, self.penalizes_sidelobes
+            ).squared_error
             for chunk in np.array_split(points, len(points) // _POINTS_PER_CHUNK + 1)
         ]
         return np.concatenate(errors)
@@ -229,7 +231,7 @@ class UnknownWaveformFormulation(LineOfSightFormulation):
         """Pass over points near one that is picked, since each has a term for every cell."""
         points = self.scaling.cover_problem.model_circles.centre[worst_first]
         region_width_m = self.scaling.problem.layout.region.area**0.5
-        return worst_first[spread_out(points, region_width_m / 6, count)].tolist()
+        return worst_first[choose_separated_points(points, region_width_m / 6, count)].tolist()
 
     def error_at(self, point: Point) -> Any:
         return self._errors_at([point])[0]
@@ -257,7 +259,7 @@ class UnknownWaveformFormulation(LineOfSightFormulation):
         """Add the variable `precision` at one point, with the constraints that bound it."""
         model = self.model
         p = self.point_numbers[point]
-        ex, ey, distance = self.surrogate.layout.heard(np.array(point))
+        ex, ey, distance = self.surrogate.layout.obstructed_sightlines(np.array(point))
         is_heard = distance < np.inf
         sites = self.scaling.model_sites[is_heard].tolist()
         by_formula = self._add_known_waveform_precision(p, sites, ex[is_heard], ey[is_heard])
@@ -397,7 +399,7 @@ class UnknownWaveformFormulation(LineOfSightFormulation):
             "m_metric": m_metric,
             "m_slack": m_slack,
             "gap_metric": np.tensordot(point_weight, tangent.penalty_slope, 1) / site_sensitivity,
-            "gap_slack": np.broadcast_to(SLACK * mean_kept, kept.shape),
+            "gap_slack": np.broadcast_to(ENERGY_PADDING * mean_kept, kept.shape),
             "pattern": kept * common.mean() / common,
         }
         set_parameter = self.originals.set_surrogate_parameter

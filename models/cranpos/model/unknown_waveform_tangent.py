@@ -18,12 +18,12 @@ import numpy as np
 
 from cranpos.model.scaling import TINY, Scaling
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.geometry.error import fisher
+from cranpos.physics.geometry.error import fisher_from_weights
 from cranpos.physics.geometry.layout import Layout
-from cranpos.physics.geometry.unknown_waveform_error import JointError, joint_error
+from cranpos.physics.geometry.unknown_waveform_error import ErrorSensitivity, error_sensitivity
 from cranpos.physics.links import Links
-from cranpos.physics.numerics import blocks, logistic
-from cranpos.physics.site_pairs import Layers, from_the_end, tone_snr, wavenumber
+from cranpos.physics.numerics import chunk_slices, logistic
+from cranpos.physics.site_pairs import ToneLayers, reverse_cumsum, tone_snr, wavenumber
 
 # Shares that differ by less than this fraction count as equal, and so as being on a kink.
 _TIE_FRACTION = 0.03
@@ -96,7 +96,7 @@ class _PairSlopes(NamedTuple):
 
 def perturb(scaling: Scaling, design: ExpansionPoint) -> ExpansionPoint:
     """Return `design` with a few more tones in every bin, at each site's mean m."""
-    even = scaling.even.rows(scaling.model_sites)
+    even = scaling.even.select_sites(scaling.model_sites)
     faint_even = ExpansionPoint(
         share=_SILENT_FRACTION * even.share,
         m=logistic(even.log_noise_ratio),
@@ -126,8 +126,12 @@ def known_waveform_precision(
     `information`, in 1/m^2, and the extra `variance` of each range, in m^2, are `(points, sites)`.
     """
     ex, ey, _ = layout.sightlines(points)
-    matrix = fisher(information / (1 + information * variance), ex, ey, unknown_clock=True)
-    return 1 / matrix.squared_error(), matrix.leverage() / (1 + information * variance) ** 2
+    matrix = fisher_from_weights(
+        information / (1 + information * variance), ex, ey, unknown_clock=True
+    )
+    return 1 / matrix.squared_error(), matrix.precision_gradient() / (
+        1 + information * variance
+    ) ** 2
 
 
 class PrecisionExpansion:
@@ -145,8 +149,8 @@ class PrecisionExpansion:
         penalizes_sidelobes: bool,
     ) -> None:
         self._sites = scaling.model_sites
-        self._layout = scaling.problem.layout.only(self._sites)
-        self._links = scaling.problem.operating.links.rows(self._sites)
+        self._layout = scaling.problem.layout.select_sites(self._sites)
+        self._links = scaling.problem.operating.links.select_sites(self._sites)
         self._information = information
         self._design = design
         self._perturbed = perturbed
@@ -156,11 +160,13 @@ class PrecisionExpansion:
         """Return the tangent at `points`, `(points, 2)` in metres."""
         # The work for one point takes arrays of bins by sites by sites.
         size_per_point = self._design.share.size * len(self._sites) // 4
-        parts = [self._tangent_at(points[chunk]) for chunk in blocks(len(points), size_per_point)]
+        parts = [
+            self._tangent_at(points[chunk]) for chunk in chunk_slices(len(points), size_per_point)
+        ]
         return PrecisionTangent(*(np.concatenate(field) for field in zip(*parts, strict=True)))
 
-    def _error(self, design: ExpansionPoint, points: np.ndarray) -> JointError:
-        return joint_error(
+    def _error(self, design: ExpansionPoint, points: np.ndarray) -> ErrorSensitivity:
+        return error_sensitivity(
             self._layout, self._links, design.allocation, points, self._penalizes_sidelobes
         )
 
@@ -173,9 +179,9 @@ class PrecisionExpansion:
         design = self._design
         perturbed = self._perturbed
         error = self._error(perturbed, points)
-        gain = layout.gain(layout.heard(points).distance)
+        gain = layout.gain(layout.obstructed_sightlines(points).distance_m)
         snr = tone_snr(self._links, perturbed.allocation.log_noise_ratio, gain)
-        pair_slopes = _pair_slopes(self._links, perturbed.share, snr, error.by_pair)
+        pair_slopes = _pair_slopes(self._links, perturbed.share, snr, error.gradient_by_pair)
 
         # Change the variables from the SNR and the share to share * m and the share.
         slope = self._slope_in_kept(pair_slopes.by_snr, snr.swapaxes(1, 2), gain)
@@ -187,14 +193,14 @@ class PrecisionExpansion:
         ranging = self._matching_information(error, points)
         information, gradient = self._model_information(perturbed)
         weight = ranging / np.maximum(information, TINY)
-        _, by_ranging = known_waveform_precision(layout, points, ranging, error.variance)
+        _, by_ranging = known_waveform_precision(layout, points, ranging, error.range_variance_m2)
         by_kept = slope - (by_ranging * weight)[..., None] * gradient
 
         # The constant makes the value exact at the design itself.
-        precision = 1 / self._error(design, points).squared
+        precision = 1 / self._error(design, points).squared_error
         design_information, _ = self._model_information(design)
         by_formula, _ = known_waveform_precision(
-            layout, points, weight * design_information, error.variance
+            layout, points, weight * design_information, error.range_variance_m2
         )
         linear_terms = (by_kept * design.kept + by_share * design.share).sum(axis=(1, 2))
         constant = precision - by_formula
@@ -204,14 +210,14 @@ class PrecisionExpansion:
         return PrecisionTangent(
             precision=precision,
             weight=weight,
-            variance=error.variance,
+            variance=error.range_variance_m2,
             by_kept=by_kept,
             by_share=by_share,
             by_common=pair_slopes.by_common,
             constant=constant,
             slope=slope,
             energy_fraction=energy_fraction.swapaxes(1, 2) / perturbed.kept,
-            penalty_slope=(error.by_gap * error.energy).swapaxes(1, 2) / perturbed.kept,
+            penalty_slope=(error.own_term_gradient * error.energy).swapaxes(1, 2) / perturbed.kept,
             saturation=np.abs(slope) * saturated,
         )
 
@@ -226,15 +232,17 @@ class PrecisionExpansion:
             noise_factor = power_at_point / (1 + links.peak_gain[:, None] * links.snr)
         return by_snr * snr * noise_factor / (m * (m + n * noise_factor) * share)
 
-    def _matching_information(self, error: JointError, points: np.ndarray) -> np.ndarray:
+    def _matching_information(self, error: ErrorSensitivity, points: np.ndarray) -> np.ndarray:
         """Return information, `(points, sites)`, for which the paper's formula nears `error`."""
         energy = error.energy
         wavenumbers = wavenumber(self._links)[:, None]
         total_energy = np.maximum(energy.sum(axis=1, keepdims=True), TINY)
         mean_wavenumber = (energy * wavenumbers).sum(axis=1, keepdims=True) / total_energy
         information = 2 * (energy * (wavenumbers - mean_wavenumber) ** 2).sum(axis=1)
-        precision, _ = known_waveform_precision(self._layout, points, information, error.variance)
-        scale = 1 / np.maximum(error.squared * precision, TINY)
+        precision, _ = known_waveform_precision(
+            self._layout, points, information, error.range_variance_m2
+        )
+        scale = 1 / np.maximum(error.squared_error * precision, TINY)
         return information * np.clip(scale, _MIN_SCALE, _MAX_SCALE)[:, None]
 
 
@@ -248,11 +256,11 @@ def _pair_slopes(
     A tone of that layer is worth sum(by_pair[i, j] x_i x_j) / (1 + sum(x)) over those sites, where
     x is the SNR.
     """
-    layers = Layers.of(share)
+    layers = ToneLayers.from_shares(share)
     order = layers.order
     sites = np.arange(len(share))
     bins = np.arange(share.shape[1])[:, None]
-    x = layers.sorted(snr)
+    x = layers.to_share_order(snr)
 
     # For each site and each layer: what a unit of the site's x adds to the numerator.
     sorted_by_pair = by_pair[:, bins[..., None], order[:, :, None], order[:, None, :]]
@@ -262,7 +270,7 @@ def _pair_slopes(
     tone_worth = numerator / denominator
     layer_weight = layers.width / denominator
     through_numerator = (np.triu(partners) @ layer_weight[..., None])[..., 0]
-    by_snr = through_numerator - from_the_end(tone_worth * layer_weight)
+    by_snr = through_numerator - reverse_cumsum(tone_worth * layer_weight)
 
     # A site's last tones are in the layer of all sites whose shares are about as large as its own.
     # Its slope is that layer's worth, less the layer's worth without the site.
@@ -278,9 +286,9 @@ def _pair_slopes(
     by_share -= (np.minimum(excess, 0) / layers.share.sum(axis=1))[..., None]
     by_common = np.maximum(excess, 0) / layers.share[:, 0]
 
-    scale = 2 * links.tones
+    scale = 2 * links.tones_per_bin
     return _PairSlopes(
-        by_snr=(scale * layers.unsorted(by_snr)).swapaxes(1, 2),
-        by_share=(scale * layers.unsorted(by_share)).swapaxes(1, 2),
+        by_snr=(scale * layers.to_site_order(by_snr)).swapaxes(1, 2),
+        by_share=(scale * layers.to_site_order(by_share)).swapaxes(1, 2),
         by_common=scale * by_common,
     )

@@ -17,7 +17,7 @@ from cranpos.model.scaling import TINY
 from cranpos.model.unknown_waveform import UnknownWaveformFormulation
 from cranpos.model.unknown_waveform_tangent import ExpansionPoint
 from cranpos.optimize.analysis.block import BlockAnalysis
-from cranpos.physics.rate import entry_precision, nats_at, precision_for
+from cranpos.physics.rate import envelope_m_for, m_for_nats, nats_for_m
 
 # A cell with less than this fraction of the even design's share is dropped, and its m is arbitrary.
 _DROPPED_FRACTION = 1e-5
@@ -46,7 +46,7 @@ class Interior:
         self.block = block
         scaling = block.scaling
         bounds = block.bounds
-        self.envelope_m = np.clip(entry_precision(scaling.peak_snr), bounds.min_m, bounds.max_m)
+        self.envelope_m = np.clip(envelope_m_for(scaling.peak_snr), bounds.min_m, bounds.max_m)
         self.has_free_share = (bounds.min_share < bounds.max_share) & ~bounds.is_off
         may_drop_share = (bounds.min_share == 0) & ~block.usage.more_share_helps
         self.stays_on_envelope = self.has_free_share & may_drop_share
@@ -89,17 +89,17 @@ class Interior:
         """Return a point well inside the bounds, which spends about as much on each cell."""
         scaling = self.block.scaling
         bounds = self.block.bounds
-        nats = cells.share * nats_at(scaling.peak_snr, cells.m, cells.n)
+        nats = cells.share * nats_for_m(scaling.peak_snr, cells.m, cells.n)
         spent = np.maximum(scaling.sum_by_site(nats), TINY)
         nats *= np.minimum(self._site_nats / spent, 1)[scaling.site]
         nats = (1 - _EVEN_FRACTION) * nats + _EVEN_FRACTION * self.even_nats
 
         # Take the m that those nats buy at the largest share, and then the share that they buy.
-        m = precision_for(scaling.peak_snr, nats / np.maximum(bounds.max_share, TINY))
+        m = m_for_nats(scaling.peak_snr, nats / np.maximum(bounds.max_share, TINY))
         m = np.clip(m, 0, 1 - MIN_START_N)
         m = self._within_bounds(np.where(self.stays_on_envelope, np.maximum(m, self.envelope_m), m))
         n = np.maximum(1 - m, MIN_START_N)
-        share = nats / np.maximum(nats_at(scaling.peak_snr, m, n), TINY)
+        share = nats / np.maximum(nats_for_m(scaling.peak_snr, m, n), TINY)
         return CellValues(share=np.clip(share, bounds.min_share, bounds.max_share), m=m, n=n)
 
     def _within_bounds(self, m: np.ndarray) -> np.ndarray:
@@ -131,7 +131,7 @@ class UnknownWaveformInterior(Interior):
         cells = self.block.formulation.read_cells()
         m = self._within_bounds(cells.m)
         n = np.where(m == cells.m, cells.n, np.maximum(1 - m, MIN_START_N))
-        spent = scaling.sum_by_site(cells.share * nats_at(scaling.peak_snr, m, n))
+        spent = scaling.sum_by_site(cells.share * nats_for_m(scaling.peak_snr, m, n))
         is_over = self.block.as_built.rate_limit & (spent > self._site_nats)
         factor = np.where(is_over, self._site_nats / np.maximum(spent, TINY), 1)[scaling.site]
         share = np.clip(factor * cells.share * (m > 0), bounds.min_share, bounds.max_share)

@@ -10,7 +10,7 @@ import numpy as np
 
 from cranpos.design.design import Design, make_design
 from cranpos.design.problem import Problem
-from cranpos.output import listed
+from cranpos.output import format_list
 from cranpos.physics.allocation import Allocation
 from cranpos.physics.allocations import spread_over_band
 from cranpos.scenario.quantities import site_names
@@ -48,10 +48,10 @@ def grade(design: Design, otherwise: str, may_use_even: bool = True) -> Design:
     if not (design.problem.has_exact_optimum or design.spread):
         design = _compare_with_even(design, may_use_even)
     if design.gap <= design.optimal_gap:
-        return design.restated(status="optimal")
+        return design.with_changes(status="optimal")
     if design.spread or design.method == "even":
         return design  # No method has optimized this design as it stands.
-    return design.restated(status=otherwise)
+    return design.with_changes(status=otherwise)
 
 
 def _compare_with_even(design: Design, may_use_even: bool) -> Design:
@@ -69,7 +69,7 @@ def _compare_with_even(design: Design, may_use_even: bool) -> Design:
 
     is_even_everywhere = len(even_sites) == len(problem.active)
     if is_even_everywhere or (may_use_even and even.worst_case_m < design.worst_case_m):
-        return even.restated(
+        return even.with_changes(
             message=f"{design.method} found nothing better than the even design.",
             solver=design.solver,
             iterations=design.iterations,
@@ -77,8 +77,8 @@ def _compare_with_even(design: Design, may_use_even: bool) -> Design:
             floor=design.floor,
         )
     if even_sites:
-        sites = listed(even_sites)
-        return design.restated(
+        sites = format_list(even_sites)
+        return design.with_changes(
             message=f"In whole tones the even design was better at {sites}, so it is used."
         )
     return design

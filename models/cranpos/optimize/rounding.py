@@ -81,7 +81,7 @@ def _round_design(block: BlockAnalysis, design: BlockDesign, level: Rounding) ->
     capacity = np.where(block.as_built.rate_limit, problem.capacity, design.rates)
 
     if level >= Rounding.NO_TRACES:
-        bits = links.bits(allocation) * allocation.share
+        bits = links.bits_per_sample(allocation) * allocation.share
         # At a site that is off even the fullest bin is a trace, so the capacity counts too.
         fullest = np.maximum(bits.max(axis=1), 0.1 * capacity)
         is_sent = bits > _TRACE_FRACTION * fullest[:, None]

@@ -13,7 +13,7 @@ from cranpos.design.load import DesignLike, as_design
 from cranpos.design.problem import Problem
 from cranpos.errors import InputError, require_count, suggest
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.allocations import fit_capacity, white
+from cranpos.physics.allocations import fit_capacity, white_allocation
 
 #: This is far more than any method needs, so that it ends only a loop that will not settle.
 MAX_ROUNDS = 200
@@ -52,7 +52,7 @@ def starting_allocation(problem: Problem, start: DesignLike) -> Allocation:
     if start == "auto":
         return problem.default_start()
     if start == "white":
-        return white(problem.links, problem.capacity)
+        return white_allocation(problem.links, problem.capacity)
     if start == "global":
         return problem.optimum.allocation
 
@@ -67,7 +67,9 @@ def starting_allocation(problem: Problem, start: DesignLike) -> Allocation:
     allocation = fit_capacity(problem.links, design.allocation, problem.capacity)
     min_information = _USELESS_FRACTION * problem.reference_curves.level
     silent = np.flatnonzero(problem.information(allocation) < min_information)
-    allocation.assign(silent, white(problem.links.rows(silent), problem.capacity[silent]))
+    allocation.assign(
+        silent, white_allocation(problem.links.select_sites(silent), problem.capacity[silent])
+    )
     return allocation
 
 

@@ -31,7 +31,7 @@ from cranpos.optimize.rounding import load_allocations, round_iterate
 from cranpos.optimize.run import Run, SolverStopped
 from cranpos.optimize.settings import Settings
 from cranpos.optimize.solver_support import require_supported
-from cranpos.output import listed
+from cranpos.output import format_list
 from cranpos.physics.band import tone_counts
 from cranpos.progress import progress
 from cranpos.solvers.discovery import open_solver
@@ -216,7 +216,7 @@ def _warn_of_fractional_tones(problem: Problem, design: BlockDesign) -> None:
 
 
 def _site_list(sites: np.ndarray) -> str:
-    return listed([str(site) for site in sites])
+    return format_list([str(site) for site in sites])
 
 
 def _is_solved_anyway(stop: Outcome, designs: dict[str, Design]) -> bool:
@@ -231,7 +231,8 @@ def _stopped_error(driver: Driver, stop: Outcome, designs: dict[str, Design]) ->
     cause = f"{driver.name} stopped with status {status} ({stop.message})"
     message = f"{cause}. This is the best feasible design that it reached, not a solution."
     kept = {
-        name: design.restated(status=status, message=message) for name, design in designs.items()
+        name: design.with_changes(status=status, message=message)
+        for name, design in designs.items()
     }
     return SolveError(f"{cause}. The last feasible design is kept.", kept)
 
@@ -241,7 +242,7 @@ def _no_design_error(run: Run, stop: Outcome, seconds: float) -> SolveError:
     names = [constraint.parent_component().name for constraint in run.analysis.user_constraints]
     edits = ""
     if names:
-        edits = f" Those that were added or edited are: {listed(list(dict.fromkeys(names)))}."
+        edits = f" Those that were added or edited are: {format_list(list(dict.fromkeys(names)))}."
     if proves_infeasible(run, stop, seconds):
         return SolveError(
             f"the model is infeasible: no design met its constraints, and none can.{edits}"

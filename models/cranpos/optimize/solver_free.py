@@ -1,11 +1,11 @@
-"""The methods that need no solver: `global`, and the baselines `white` and `even`."""
+"""The methods that need no solver: `global`, and the baselines `white_allocation` and `even`."""
 
 from cranpos.design.design import Design, make_design
 from cranpos.design.problem import Problem
 from cranpos.errors import InputError, warn
 from cranpos.optimize.results import design_with_spread, grade, without_spread
 from cranpos.optimize.settings import Settings
-from cranpos.physics.allocations import white
+from cranpos.physics.allocations import white_allocation
 
 
 def solve_global(problem: Problem, settings: Settings) -> Design:
@@ -29,14 +29,14 @@ def solve_global(problem: Problem, settings: Settings) -> Design:
 def solve_baseline(problem: Problem, settings: Settings) -> Design:
     """Return a design to compare with.
 
-    `white` has the same quantization noise at every frequency, and `even` the same share of every
+    `white_allocation` has the same quantization noise at every frequency, and `even` the same share of every
     bin.
     """
     _warn_of_unused_solver(settings)
     if settings.spread:
         warn(f"{settings.method} quantization fills the band already, so spread is not used")
     if settings.method == "white":
-        allocation = white(problem.links, problem.capacity)
+        allocation = white_allocation(problem.links, problem.capacity)
     else:
         allocation = problem.even()
     return make_design(problem, allocation, settings.method, "feasible")

@@ -29,11 +29,11 @@ class Allocation(NamedTuple):
         return cls(share=np.zeros(shape), log_noise_ratio=np.full(shape, -np.inf))
 
     @property
-    def kept(self) -> np.ndarray:
+    def kept_fraction(self) -> np.ndarray:
         """The fraction of each bin's SNR that reaches the centre, share * m, `(sites, bins)`."""
         return self.share * logistic(self.log_noise_ratio)
 
-    def rows(self, which: slice | np.ndarray) -> "Allocation":
+    def select_sites(self, which: slice | np.ndarray) -> "Allocation":
         """Return the allocation of the sites that a slice, a mask or indices select."""
         return Allocation(share=self.share[which], log_noise_ratio=self.log_noise_ratio[which])
 

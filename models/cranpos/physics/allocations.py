@@ -9,7 +9,7 @@ from cranpos.errors import SolveError
 from cranpos.physics.allocation import Allocation
 from cranpos.physics.links import Links
 from cranpos.physics.numerics import TINY, softplus
-from cranpos.physics.rate import log_noise_ratio_for, precision_for
+from cranpos.physics.rate import log_noise_ratio_for_nats, m_for_nats
 from cranpos.physics.units import LN2
 
 # A rate is aimed this fraction under the capacity. That keeps it within the capacity after the
@@ -35,7 +35,7 @@ def fit_capacity(links: Links, allocation: Allocation, capacity: np.ndarray) -> 
     fitted = Allocation.silent(links.noise.shape)
     bin_count = links.noise.shape[1]
     all_sites = np.arange(len(capacity))
-    for chunk in links.blocks:
+    for chunk in links.site_chunks:
         is_sent = (allocation.share[chunk] > 0) & (allocation.log_noise_ratio[chunk] > -np.inf)
         is_active = (capacity[chunk] > 0) & is_sent.any(axis=1)
         sites = all_sites[chunk][is_active]
@@ -44,7 +44,7 @@ def fit_capacity(links: Links, allocation: Allocation, capacity: np.ndarray) -> 
         log_noise_ratio = np.where(is_sent, allocation.log_noise_ratio[sites], -np.inf)
 
         target_nats = capacity[sites] * (1 - _CAPACITY_MARGIN) * LN2 * bin_count
-        log_sqnr = log_noise_ratio + np.log1p(links.rows(sites).load)
+        log_sqnr = log_noise_ratio + np.log1p(links.select_sites(sites).peak_snr)
         sent_bins = is_sent.any(axis=0)
         shift = _shift_to_rate(
             share.compress(sent_bins, axis=1), log_sqnr.compress(sent_bins, axis=1), target_nats
@@ -82,36 +82,36 @@ def _shift_to_rate(share: np.ndarray, log_sqnr: np.ndarray, target_nats: np.ndar
     return shift
 
 
-def white(links: Links, capacity: np.ndarray) -> Allocation:
+def white_allocation(links: Links, capacity: np.ndarray) -> Allocation:
     """Return the paper's baseline, which has the same quantization noise at every frequency."""
     log_noise = np.log(links.noise)
     # The search starts with as much quantization noise as the loudest bin has power.
-    log_quantization_noise = (log_noise + np.log1p(links.load)).max(axis=1, keepdims=True)
+    log_quantization_noise = (log_noise + np.log1p(links.peak_snr)).max(axis=1, keepdims=True)
     start = Allocation(
         share=np.ones_like(log_noise), log_noise_ratio=log_noise - log_quantization_noise
     )
     return fit_capacity(links, start, capacity)
 
 
-def even_at(links: Links, capacity: np.ndarray, share: np.ndarray) -> Allocation:
+def even_allocation_with_share(links: Links, capacity: np.ndarray, share: np.ndarray) -> Allocation:
     """Send the given share of each bin that holds signal, with the same bits for every sample.
 
     `share` is `(sites, 1)` or `(sites, bins)`.
     """
     has_signal = links.signal > 0
-    start = Allocation(share=share * has_signal, log_noise_ratio=-np.log1p(links.load))
+    start = Allocation(share=share * has_signal, log_noise_ratio=-np.log1p(links.peak_snr))
     return fit_capacity(links, start, capacity)
 
 
-def even(links: Links, capacity: np.ndarray) -> Allocation:
+def even_allocation(links: Links, capacity: np.ndarray) -> Allocation:
     """Send the same share of each bin that holds signal, choosing the share that keeps most SNR."""
     has_signal = links.signal > 0
     whole_bin_nats = np.maximum(capacity * LN2 / has_signal.mean(), TINY)
     nats = np.empty(len(capacity))
-    for chunk in links.blocks:
-        nats[chunk] = _most_efficient_nats(links.rows(chunk), whole_bin_nats[chunk])
+    for chunk in links.site_chunks:
+        nats[chunk] = _most_efficient_nats(links.select_sites(chunk), whole_bin_nats[chunk])
     share = whole_bin_nats / nats
-    return even_at(links, capacity, share[:, None])
+    return even_allocation_with_share(links, capacity, share[:, None])
 
 
 def _most_efficient_nats(links: Links, min_nats: np.ndarray) -> np.ndarray:
@@ -121,12 +121,12 @@ def _most_efficient_nats(links: Links, min_nats: np.ndarray) -> np.ndarray:
     would stop at a slightly different point, and so change every even design.
     """
     snr = links.snr
-    peak_snr = links.load
+    peak_snr = links.peak_snr
     low = min_nats
     high = np.maximum(min_nats, 2 * np.log1p(peak_snr.max(axis=1)) + 1)
     for _ in range(_TERNARY_STEPS):
         probes = np.array([2 * low + high, low + 2 * high]) / 3
-        kept_snr = (snr * precision_for(peak_snr, probes[..., None])).sum(axis=2)
+        kept_snr = (snr * m_for_nats(peak_snr, probes[..., None])).sum(axis=2)
         snr_per_nat = kept_snr / probes
         is_rising = snr_per_nat[0] < snr_per_nat[1]
         low = np.where(is_rising, probes[0], low)
@@ -134,7 +134,7 @@ def _most_efficient_nats(links: Links, min_nats: np.ndarray) -> np.ndarray:
     return low
 
 
-def mix(first: Allocation, second: Allocation, weight: np.ndarray) -> Allocation:
+def mix_allocations(first: Allocation, second: Allocation, weight: np.ndarray) -> Allocation:
     """Return the mixture that has `weight`, `(sites,)`, of `first` and the rest of `second`."""
     first_share = weight[:, None] * first.share
     second_share = (1 - weight[:, None]) * second.share
@@ -160,10 +160,10 @@ def spread_over_band(
     nats_if_all_sent = spare[:, None] * LN2 / np.maximum(unsent_fraction, TINY)
     # Below about ln(1 + s) nats a sample keeps little of a strong signal, and below one nat real
     # quantizers are wasteful. So fewer samples are sent at that rate, and not all at a lower one.
-    nats = np.clip(nats_if_all_sent, np.log1p(links.load) + 1, _MAX_SPARE_NATS)
+    nats = np.clip(nats_if_all_sent, np.log1p(links.peak_snr) + 1, _MAX_SPARE_NATS)
     added = Allocation(
         share=unsent_share * np.minimum(nats_if_all_sent / nats, 1),
-        log_noise_ratio=log_noise_ratio_for(links.load, nats),
+        log_noise_ratio=log_noise_ratio_for_nats(links.peak_snr, nats),
     )
     return fit_capacity(links, _merge_quantizers(allocation, added), capacity)
 

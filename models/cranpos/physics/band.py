@@ -17,14 +17,14 @@ from cranpos.errors import InputError
 from cranpos.scenario.schema import Scenario
 
 # A frame's header takes three bytes, and the rest is the least that holds a few tones.
-LEAST_FRAME_BYTES = 8
+MIN_FRAME_BYTES = 8
 # A capacity of exactly a whole number of bytes must not lose its last byte to rounding.
 _ROUNDING_ALLOWANCE = 1 + 1e-12
 # The edges of the bins are computed in floats, which hold whole numbers exactly below this.
 _MAX_EXACT_INTEGER = 2**53
 
 
-class Decoded(NamedTuple):
+class DecodedTones(NamedTuple):
     """The tones that the centre has decoded from one site, scaled so that its noise has power 1.
 
     Attributes
@@ -66,7 +66,7 @@ class Band:
     samples: int
     bandwidth_hz: float
     bins: int
-    run: int = 1
+    run_length: int = 1
 
     @cached_property
     def edges(self) -> np.ndarray:
@@ -74,13 +74,13 @@ class Band:
         return np.round(np.arange(self.bins + 1) * (self.samples / self.bins)).astype(int)
 
     @cached_property
-    def counts(self) -> np.ndarray:
+    def tones_per_bin(self) -> np.ndarray:
         """The number of tones in each bin, `(bins,)`."""
         return np.diff(self.edges)
 
     def per_tone(self, values: np.ndarray) -> np.ndarray:
         """Repeat each bin's value for its tones. The result is `(tones,)`, in single precision."""
-        return np.repeat(values.astype(np.float32), self.counts)
+        return np.repeat(values.astype(np.float32), self.tones_per_bin)
 
     def kept_counts(self, share: np.ndarray, nested: bool = False) -> np.ndarray:
         """Round a site's share of each bin, `(bins,)`, to a whole number of tones.
@@ -89,16 +89,16 @@ class Band:
         shares are instead rounded with a dither that is the same for all sites, so that equal
         shares give equal counts.
         """
-        exact_counts = share * self.counts
+        exact_counts = share * self.tones_per_bin
         if nested:
-            dither = (_scrambled(np.arange(self.bins)).argsort() + 0.5) / self.bins
+            dither = (_splitmix64(np.arange(self.bins)).argsort() + 0.5) / self.bins
             rounded = np.floor(exact_counts + dither)
         else:
             running_total = np.floor(np.cumsum(exact_counts) + 0.5)
             rounded = np.diff(running_total, prepend=0)
-        return rounded.astype(int).clip(0, self.counts)
+        return rounded.astype(int).clip(0, self.tones_per_bin)
 
-    def kept_tones(self, kept_counts: np.ndarray, seed: int) -> np.ndarray:
+    def jittered_tones(self, kept_counts: np.ndarray, seed: int) -> np.ndarray:
         """Choose `kept_counts` tones of each bin, and return their indices in ascending order.
 
         This is stratified sampling: a bin is cut into equal strata, and one tone is drawn from
@@ -107,7 +107,7 @@ class Band:
         bin_of_tone = np.repeat(np.arange(self.bins), kept_counts)
         kept_before_bin = np.cumsum(kept_counts) - kept_counts
         stratum = np.arange(len(bin_of_tone)) - kept_before_bin[bin_of_tone]
-        bin_size = self.counts[bin_of_tone]
+        bin_size = self.tones_per_bin[bin_of_tone]
         stratum_count = kept_counts[bin_of_tone]
         stratum_start = stratum * bin_size // stratum_count
         stratum_end = (stratum + 1) * bin_size // stratum_count
@@ -120,7 +120,7 @@ class Band:
         A hash ranks the runs of each bin, and every site sends the first tones in that ranking.
         So a site's tones include those of any site that sends fewer.
         """
-        bin_hashes = _scrambled(np.arange(self.bins)).tolist()
+        bin_hashes = _splitmix64(np.arange(self.bins)).tolist()
         tones = [np.empty(0, dtype=int)]
         for index in np.flatnonzero(kept_counts).tolist():
             tones.append(self._nested_tones_of_bin(index, kept_counts[index], bin_hashes[index]))
@@ -128,9 +128,9 @@ class Band:
 
     def _nested_tones_of_bin(self, index: int, kept_count: int, bin_hash: int) -> np.ndarray:
         first_tone = self.edges[index]
-        bin_size = int(self.counts[index])
-        run_length = min(self.run, bin_size)
-        run_hashes = _scrambled(first_tone + np.arange(0, bin_size, run_length))
+        bin_size = int(self.tones_per_bin[index])
+        run_length = min(self.run_length, bin_size)
+        run_hashes = _splitmix64(first_tone + np.arange(0, bin_size, run_length))
 
         # Two more runs may be needed, since the bin's last run can be short and another is sent
         # only in part.
@@ -180,7 +180,7 @@ def tone_counts(scenario: Scenario) -> np.ndarray | None:
     bins = scenario.grid.bins
     if not bins <= samples < _MAX_EXACT_INTEGER:
         return None
-    return Band(samples=samples, bandwidth_hz=scenario.signal.bandwidth_hz, bins=bins).counts
+    return Band(samples=samples, bandwidth_hz=scenario.signal.bandwidth_hz, bins=bins).tones_per_bin
 
 
 def frame_bytes(capacity: float, samples: float) -> int:
@@ -192,7 +192,7 @@ def _sample_count(scenario: Scenario) -> int:
     return round(scenario.signal.bandwidth_hz * scenario.signal.duration_s)
 
 
-def _scrambled(numbers: np.ndarray) -> np.ndarray:
+def _splitmix64(numbers: np.ndarray) -> np.ndarray:
     """Hash whole numbers by SplitMix64.
 
     Unlike a library's random numbers, the result is the same in every version.

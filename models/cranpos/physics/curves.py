@@ -28,7 +28,7 @@ _SAFETY_FACTOR = 1 - 3e-4
 _DECIMALS_COMPARED = 9
 
 
-class Shapes(NamedTuple):
+class ShapeTable(NamedTuple):
     """A table of concave functions of the gain, one in each row.
 
     Its gains are `_TABLE_STEP` apart in their logarithm. A function is linear in the gain between
@@ -54,7 +54,7 @@ class Shapes(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Curves:
+class InformationCurves:
     """Each site's information about range, in 1/m^2, as its level times a shape of the gain.
 
     Indexing the curves is like indexing `level`.
@@ -71,31 +71,31 @@ class Curves:
     """
 
     level: np.ndarray
-    shapes: Shapes | None = None
-    row: np.ndarray | None = None
+    shapes: ShapeTable | None = None
+    shape_row: np.ndarray | None = None
 
-    def __getitem__(self, which: Any) -> "Curves":
-        row = None if self.row is None else self.row[which]
-        return Curves(level=self.level[which], shapes=self.shapes, row=row)
+    def __getitem__(self, which: Any) -> "InformationCurves":
+        row = None if self.shape_row is None else self.shape_row[which]
+        return InformationCurves(level=self.level[which], shapes=self.shapes, shape_row=row)
 
     def __len__(self) -> int:
         return len(self.level)
 
     def shape_at(self, gain: np.ndarray) -> np.ndarray:
         """Return the information that each site would have at a level of 1, `(..., sites)`."""
-        if self.shapes is None or self.row is None:
+        if self.shapes is None or self.shape_row is None:
             return gain
-        return self.shapes.at(self.row, gain)
+        return self.shapes.at(self.shape_row, gain)
 
-    def at(self, gain: np.ndarray) -> np.ndarray:
+    def information_at(self, gain: np.ndarray) -> np.ndarray:
         """Return each site's information at `gain`, `(..., sites)`, in 1/m^2."""
         return self.level * self.shape_at(gain)
 
-    def at_level(self, level: np.ndarray) -> "Curves":
+    def with_level(self, level: np.ndarray) -> "InformationCurves":
         """Return curves of the same shapes with other levels, and so with other information."""
         return replace(self, level=level)
 
-    def counted_as(self, level: np.ndarray) -> "Curves":
+    def renormalized(self, level: np.ndarray) -> "InformationCurves":
         """Return the same information, with the shapes rescaled so that the levels are `level`.
 
         `level` is `(sites,)`. Curves without a table have nothing to rescale, and stay as they are.
@@ -103,40 +103,42 @@ class Curves:
         if self.shapes is None:
             return self
         scale = np.divide(self.level, level, out=np.zeros(len(level)), where=level > 0)
-        shapes = self.shapes._replace(values=self.shapes.values[self.row] * scale[:, None])
-        return Curves(level=level, shapes=shapes, row=np.arange(len(level)))
+        shapes = self.shapes._replace(values=self.shapes.values[self.shape_row] * scale[:, None])
+        return InformationCurves(level=level, shapes=shapes, shape_row=np.arange(len(level)))
 
 
 def make_curves(
     links: Links, allocation: Allocation, min_gain: float, rough: bool = False
-) -> Curves:
+) -> InformationCurves:
     """Return each site's information against its gain, for an allocation.
 
     `min_gain` is the least gain that any site has from a point of the region. `rough` curves use
     about a third of the nodes, and are good to about 2%.
     """
-    if links.signal_kind.is_linear and not links.adaptive:
-        return Curves(level=links.information(allocation))
+    if links.signal_model_class.is_linear_in_energy and not links.adaptive:
+        return InformationCurves(level=links.information(allocation))
 
-    log_gains = gain_nodes(min_gain, links.peak_gain.max())
+    log_gains = log_gain_nodes(min_gain, links.peak_gain.max())
     if rough:
         log_gains = log_gains[len(_NODES_BELOW) - 1 :: 3]
 
     # Adaptive quantizers that differ only in their peak gain are equal at one common gain.
-    common_links = links.sized_for(np.full(len(links.peak_gain), min_gain))
-    allocation = links.carried_to(common_links, allocation)
-    distinct_sites, group_of_site = common_links.alike(
+    common_links = links.at_gain(np.full(len(links.peak_gain), min_gain))
+    allocation = links.restate_allocation(common_links, allocation)
+    distinct_sites, group_of_site = common_links.distinct_sites(
         allocation.share, allocation.log_noise_ratio.round(_DECIMALS_COMPARED)
     )
     information, elasticity = _evaluate_nodes(
-        common_links.rows(distinct_sites), allocation.rows(distinct_sites), log_gains
+        common_links.select_sites(distinct_sites),
+        allocation.select_sites(distinct_sites),
+        log_gains,
     )
     # A rising concave function through the origin has an elasticity from 0 to 1.
-    distinct_curves = through(log_gains, information, np.clip(elasticity, 0, 1))
+    distinct_curves = interpolate_curves(log_gains, information, np.clip(elasticity, 0, 1))
     return distinct_curves[group_of_site]
 
 
-def gain_nodes(min_gain: float, max_gain: float) -> np.ndarray:
+def log_gain_nodes(min_gain: float, max_gain: float) -> np.ndarray:
     """Return the logarithms of the nodes, for a region whose gains have this range."""
     log_min, log_max = np.log([min_gain, max_gain])
     count = np.ceil((log_max - log_min) / _NODE_STEP) + 1
@@ -156,14 +158,16 @@ def _evaluate_nodes(
         energy = links.energy(allocation, gains)
         energy_by_log_gain = energy * links.energy_elasticity(allocation, gains)
         for site in range(site_count):
-            (value, gradient), _ = links.signal_model.assess(energy[site])
+            (value, gradient), _ = links.signal_model.range_accuracy(energy[site])
             information[site, node] = value
             if value:
                 elasticity[site, node] = gradient @ energy_by_log_gain[site] / value
     return information, elasticity
 
 
-def through(log_gains: np.ndarray, information: np.ndarray, elasticity: np.ndarray) -> Curves:
+def interpolate_curves(
+    log_gains: np.ndarray, information: np.ndarray, elasticity: np.ndarray
+) -> InformationCurves:
     """Return concave curves that interpolate the information at some nodes.
 
     Parameters
@@ -190,9 +194,11 @@ def through(log_gains: np.ndarray, information: np.ndarray, elasticity: np.ndarr
     gain_steps = np.diff(np.exp(table_log_gains), prepend=0)
     slopes = np.maximum(np.diff(values, axis=1, prepend=0), 0) / gain_steps
     slopes = np.minimum.accumulate(slopes, axis=1)
-    shapes = Shapes(
+    shapes = ShapeTable(
         first_log_gain=float(table_log_gains[0]), values=(slopes * gain_steps).cumsum(axis=1)
     )
-    return Curves(
-        level=has_information.astype(float), shapes=shapes, row=np.arange(len(has_information))
+    return InformationCurves(
+        level=has_information.astype(float),
+        shapes=shapes,
+        shape_row=np.arange(len(has_information)),
     )

@@ -10,12 +10,12 @@ import numpy as np
 
 from cranpos.physics.links import Links
 from cranpos.physics.oran.block_float import block_bytes
-from cranpos.physics.oran.radio import LEAST_PACKET, Grid
-from cranpos.physics.rate import entry_precision, nats_at
+from cranpos.physics.oran.radio import MIN_PACKET_BYTES, ResourceGrid
+from cranpos.physics.rate import envelope_m_for, nats_for_m
 from cranpos.physics.units import LN2
 
 # A frame spends 3 bytes on its header, and up to 2 on ending its entropy code.
-FRAME_BITS = 40
+FRAME_OVERHEAD_BITS = 40
 
 # A range needs this many tones. Under multipath it also needs a few for each path that the band
 # resolves within the delay spread.
@@ -35,15 +35,15 @@ _PREFERRED_MANTISSA_BITS = 3
 _SECTIONS_IN_SEPARATE_PACKETS = 4
 
 
-def least_capacity(links: Links, grid: Grid | None = None) -> np.ndarray:
+def least_capacity(links: Links, grid: ResourceGrid | None = None) -> np.ndarray:
     """Return the capacity below which a real codec falls far short of the bound.
 
     The result is `(sites,)`, in bit/s/Hz. `grid` is that of an O-RAN radio, if the sites have one.
     """
     if grid:
         return np.full(len(links.peak_gain), 8 * _min_radio_bytes(grid) / grid.samples)
-    frame_bits = FRAME_BITS + _min_tones(links) * _bits_per_tone(links)
-    samples = links.tones * len(links.frequency_hz)
+    frame_bits = FRAME_OVERHEAD_BITS + _min_tones(links) * _bits_per_tone(links)
+    samples = links.tones_per_bin * len(links.frequency_hz)
     return 8 * np.ceil(frame_bits / 8) / samples
 
 
@@ -60,16 +60,18 @@ def _bits_per_tone(links: Links) -> np.ndarray:
         return np.full(len(links.peak_gain), _MIN_BITS_PER_TONE)
     # A fixed quantizer must span the peak level. A design then sends no tone more coarsely than
     # where the convex envelope touches the rate.
-    peak_snr = np.concatenate([links.rows(chunk).load.max(axis=1) for chunk in links.blocks])
-    m = entry_precision(peak_snr)
-    return np.maximum(nats_at(peak_snr, m, 1 - m) / LN2, _MIN_BITS_PER_TONE)
+    peak_snr = np.concatenate(
+        [links.select_sites(chunk).peak_snr.max(axis=1) for chunk in links.site_chunks]
+    )
+    m = envelope_m_for(peak_snr)
+    return np.maximum(nats_for_m(peak_snr, m, 1 - m) / LN2, _MIN_BITS_PER_TONE)
 
 
-def _min_radio_bytes(grid: Grid) -> int:
+def _min_radio_bytes(grid: ResourceGrid) -> int:
     """Return the bytes that an O-RAN radio needs on its link for one fix."""
     radio = grid.radio
     if radio.limits.whole_band:
-        return grid.least_bytes()
+        return grid.min_wire_bytes()
     block_count = min(_MIN_RESOURCE_BLOCKS, grid.blocks)
     mantissa_bits = min(radio.widths, key=lambda width: abs(width - _PREFERRED_MANTISSA_BITS))
     section_count = block_count
@@ -77,4 +79,4 @@ def _min_radio_bytes(grid: Grid) -> int:
         section_count = min(block_count, _SECTIONS_IN_SEPARATE_PACKETS)
     symbol_count = min(math.ceil(section_count / radio.most_sections), grid.symbols)
     header_bytes = grid.header_bytes(symbol_count, section_count)
-    return max(header_bytes + block_count * block_bytes(mantissa_bits), LEAST_PACKET)
+    return max(header_bytes + block_count * block_bytes(mantissa_bits), MIN_PACKET_BYTES)

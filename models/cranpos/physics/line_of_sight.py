@@ -2,25 +2,29 @@
 
 import numpy as np
 
-from cranpos.physics.signal_model import SignalModel, Slope
+from cranpos.physics.signal_model import SignalModel, ValueAndGradient
 
 
 class LineOfSight(SignalModel):
     """The information is the second moment of the kept spectrum, and sidelobes do not count."""
 
-    is_linear = True
+    is_linear_in_energy = True
 
-    def assess(self, energy: np.ndarray, sidelobes: bool = False) -> tuple[Slope, Slope]:
-        return _information(self.wavenumber, energy), Slope.zero(len(energy))
+    def range_accuracy(
+        self, energy: np.ndarray, sidelobes: bool = False
+    ) -> tuple[ValueAndGradient, ValueAndGradient]:
+        return _information(self.wavenumber, energy), ValueAndGradient.zero(len(energy))
 
 
 class LineOfSightWithSidelobes(SignalModel):
     """The same information as `LineOfSight`, for a design that also keeps its sidelobes low."""
 
-    def assess(self, energy: np.ndarray, sidelobes: bool = False) -> tuple[Slope, Slope]:
+    def range_accuracy(
+        self, energy: np.ndarray, sidelobes: bool = False
+    ) -> tuple[ValueAndGradient, ValueAndGradient]:
         information = _information(self.wavenumber, energy)
         if not sidelobes or not energy.any():
-            return information, Slope.zero(len(energy))
+            return information, ValueAndGradient.zero(len(energy))
 
         correlation = self._delayed_responses @ energy
         separation = 2 * (energy.sum() - np.abs(correlation))
@@ -32,12 +36,12 @@ class LineOfSightWithSidelobes(SignalModel):
         return information, self._ziv_zakai_error(separation, separation_gradient)
 
 
-def _information(wavenumber: np.ndarray, energy: np.ndarray) -> Slope:
+def _information(wavenumber: np.ndarray, energy: np.ndarray) -> ValueAndGradient:
     """Return twice the second moment of the energy about its mean wavenumber, in 1/m^2."""
     total_energy = energy.sum()
     mean_wavenumber = energy @ wavenumber / total_energy if total_energy else 0.0
     gradient = 2 * (wavenumber - mean_wavenumber) ** 2
     if np.count_nonzero(energy) < 2:
         # One bin cannot tell a delay from a phase, but rounding would leave a trace of information.
-        return Slope(value=np.float64(0), gradient=gradient)
-    return Slope(value=energy @ gradient, gradient=gradient)
+        return ValueAndGradient(value=np.float64(0), gradient=gradient)
+    return ValueAndGradient(value=energy @ gradient, gradient=gradient)

@@ -10,7 +10,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.numerics import blocks, logistic
+from cranpos.physics.numerics import chunk_slices, logistic
 from cranpos.physics.rate import sample_nats
 from cranpos.physics.signal_model import SignalModel
 from cranpos.physics.units import (
@@ -56,16 +56,16 @@ class Links:
     noise: np.ndarray
     peak_gain: np.ndarray
     quantizer_loss: float
-    tones: float
-    signal_kind: type[SignalModel]
+    tones_per_bin: float
+    signal_model_class: type[SignalModel]
     adaptive: bool = False
     environment: Environment = Environment()  # noqa: RUF009  It is immutable.
-    reach_m: float = 0.0
+    search_radius_m: float = 0.0
 
     @property
     def nests_tones(self) -> bool:
         """Whether all sites rank a bin's tones in one order, and each sends the first of them."""
-        return self.signal_kind.needs_common_tones
+        return self.signal_model_class.needs_common_tones
 
     @property
     def has_multipath(self) -> bool:
@@ -76,22 +76,25 @@ class Links:
     def signal_model(self) -> SignalModel:
         """The signal model for this band and environment."""
         return _shared_signal_model(
-            self.signal_kind, self.frequency_hz.tobytes(), self.environment, self.reach_m
+            self.signal_model_class,
+            self.frequency_hz.tobytes(),
+            self.environment,
+            self.search_radius_m,
         )
 
     # Selecting sites
 
-    def rows(self, which: slice | np.ndarray) -> "Links":
+    def select_sites(self, which: slice | np.ndarray) -> "Links":
         """Return the links of the sites that a slice, a mask or indices select."""
         return replace(self, noise=self.noise[which], peak_gain=self.peak_gain[which])
 
     @property
-    def blocks(self) -> list[slice]:
+    def site_chunks(self) -> list[slice]:
         """Slices of the sites, each so short that its `(sites, bins)` arrays stay in the cache."""
         site_count, bin_count = self.noise.shape
-        return blocks(site_count, bin_count)
+        return chunk_slices(site_count, bin_count)
 
-    def alike(self, *site_data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def distinct_sites(self, *site_data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Group the sites whose links are identical, so that work is done once for each group.
 
         Sites of one group must also be equal in each of `site_data`, whose first axis runs over
@@ -117,7 +120,7 @@ class Links:
         return self.signal / self.noise
 
     @property
-    def load(self) -> np.ndarray:
+    def peak_snr(self) -> np.ndarray:
         """The effective peak SNR, s = L (1 + G_peak Sx / Sz) - 1, `(sites, bins)`.
 
         For an ideal quantizer it is the SNR at the peak gain. A bin's rate is convex in m only
@@ -126,9 +129,9 @@ class Links:
         return self.quantizer_loss * self.peak_gain[:, None] * self.snr + (self.quantizer_loss - 1)
 
     @cached_property
-    def symmetric(self) -> bool:
+    def is_symmetric(self) -> bool:
         """Whether every spectrum mirrors itself, so that half of the band stands for all of it."""
-        spectra = [self.signal[None]] + [self.noise[chunk] for chunk in self.blocks]
+        spectra = [self.signal[None]] + [self.noise[chunk] for chunk in self.site_chunks]
         return all(
             np.allclose(spectrum, spectrum[:, ::-1], rtol=_SYMMETRY_TOLERANCE, atol=0)
             for spectrum in spectra
@@ -143,9 +146,9 @@ class Links:
 
     # What an allocation costs
 
-    def bits(self, allocation: Allocation) -> np.ndarray:
+    def bits_per_sample(self, allocation: Allocation) -> np.ndarray:
         """Return the bits that each forwarded complex sample takes, `(sites, bins)`."""
-        return sample_nats(self.load, allocation.log_noise_ratio) / LN2
+        return sample_nats(self.peak_snr, allocation.log_noise_ratio) / LN2
 
     def rate(self, allocation: Allocation) -> np.ndarray:
         """Return each site's rate at its peak gain, `(sites,)`, in bit/s/Hz.
@@ -153,8 +156,8 @@ class Links:
         With whole bins and an ideal quantizer, this is the left side of the paper's (9c).
         """
         rates = []
-        for chunk in self.blocks:
-            bits = self.rows(chunk).bits(allocation.rows(chunk))
+        for chunk in self.site_chunks:
+            bits = self.select_sites(chunk).bits_per_sample(allocation.select_sites(chunk))
             rates.append((allocation.share[chunk] * bits).mean(axis=1))
         return np.concatenate(rates)
 
@@ -162,19 +165,19 @@ class Links:
 
     def kept_snr(self, allocation: Allocation) -> np.ndarray:
         """Return the SNR that is kept at a gain of 1, share Sx / (Sz + Sq), `(sites, bins)`."""
-        return self.snr * allocation.kept
+        return self.snr * allocation.kept_fraction
 
-    def moments(self, kept_snr: np.ndarray) -> np.ndarray:
+    def spectral_moments(self, kept_snr: np.ndarray) -> np.ndarray:
         """Return the total, the mean frequency and the second central moment of each spectrum.
 
         `kept_snr` is `(sites, bins)`, and the result is `(3, sites)`.
         """
-        return moments(kept_snr, self.frequency_hz)
+        return spectral_moments(kept_snr, self.frequency_hz)
 
     @property
     def information_scale(self) -> float:
         """The factor from the kept SNR's second moment, in Hz^2, to information, in 1/m^2."""
-        return 8 * np.pi**2 * self.tones / SPEED_OF_LIGHT**2
+        return 8 * np.pi**2 * self.tones_per_bin / SPEED_OF_LIGHT**2
 
     def information(self, allocation: Allocation) -> np.ndarray:
         """Return each site's Fisher information about range at a gain of 1, `(sites,)`, in 1/m^2.
@@ -183,15 +186,15 @@ class Links:
         (4), but with the moment taken about the mean frequency, since the phase is unknown.
         """
         second_moments = []
-        for chunk in self.blocks:
-            kept_snr = self.rows(chunk).kept_snr(allocation.rows(chunk))
-            _, _, second_moment = self.moments(kept_snr)
+        for chunk in self.site_chunks:
+            kept_snr = self.select_sites(chunk).kept_snr(allocation.select_sites(chunk))
+            _, _, second_moment = self.spectral_moments(kept_snr)
             second_moments.append(second_moment)
         return self.information_scale * np.concatenate(second_moments)
 
     # At other gains than the peak
 
-    def sized_for(self, gain: np.ndarray) -> "Links":
+    def at_gain(self, gain: np.ndarray) -> "Links":
         """Return these links as they quantize while the sites receive at `gain`, `(sites,)`.
 
         An adaptive quantizer behaves as if that were its peak gain. A fixed one does not change.
@@ -200,7 +203,7 @@ class Links:
             return replace(self, peak_gain=gain)
         return self
 
-    def carried_to(self, other: "Links", allocation: Allocation) -> Allocation:
+    def restate_allocation(self, other: "Links", allocation: Allocation) -> Allocation:
         """Restate an allocation of these links for `other`, which are the same at other gains.
 
         An adaptive quantizer keeps its bits, so its noise follows the power that it receives.
@@ -219,9 +222,11 @@ class Links:
 
         This is its kept SNR at `gain`, `(sites,)`, summed over each bin's tones.
         """
-        allocation_at_gain = self.carried_to(self.sized_for(gain), allocation)
+        allocation_at_gain = self.restate_allocation(self.at_gain(gain), allocation)
         kept_snr = self.kept_snr(allocation_at_gain)
-        return self.signal_model.direct_share * self.tones * gain[:, None] * kept_snr
+        return (
+            self.signal_model.direct_power_fraction * self.tones_per_bin * gain[:, None] * kept_snr
+        )
 
     def energy_elasticity(self, allocation: Allocation, gain: np.ndarray) -> np.ndarray:
         """Return d ln(energy) / d ln(gain) at `gain`, `(sites,)`. The result is `(sites, bins)`.
@@ -232,12 +237,12 @@ class Links:
         snr = gain[:, None] * self.snr
         if not self.adaptive:
             return np.ones_like(snr)
-        allocation_at_gain = self.carried_to(self.sized_for(gain), allocation)
+        allocation_at_gain = self.restate_allocation(self.at_gain(gain), allocation)
         lost_fraction = logistic(-allocation_at_gain.log_noise_ratio)
         return 1 - lost_fraction * snr / (1 + snr)
 
 
-def moments(weight: np.ndarray, frequency_hz: np.ndarray) -> np.ndarray:
+def spectral_moments(weight: np.ndarray, frequency_hz: np.ndarray) -> np.ndarray:
     """Return the total of each spectrum, its mean frequency, and its second moment about that.
 
     `weight` is `(sites, bins)`, and the result is `(3, sites)`. The moment is not divided by the

@@ -13,7 +13,7 @@ import numpy as np
 
 from cranpos import limits
 from cranpos.errors import InputError
-from cranpos.physics.signal_model import SignalModel, Slope
+from cranpos.physics.signal_model import SignalModel, ValueAndGradient
 from cranpos.physics.units import from_db
 from cranpos.scenario.environments import Environment
 from cranpos.threads import on_one_thread
@@ -45,13 +45,15 @@ class Multipath(SignalModel):
         self._modes = np.ascontiguousarray(modes.T) * clutter_power**0.5  # (modes, bins)
         self._mode_powers = mode_powers * clutter_power
         self._white_clutter_power = _WHITE_CLUTTER * clutter_power * len(frequency_hz)
-        self.direct_share = 1 / (1 + clutter_power)
+        self.direct_power_fraction = 1 / (1 + clutter_power)
 
     @on_one_thread
-    def assess(self, energy: np.ndarray, sidelobes: bool = False) -> tuple[Slope, Slope]:
+    def range_accuracy(
+        self, energy: np.ndarray, sidelobes: bool = False
+    ) -> tuple[ValueAndGradient, ValueAndGradient]:
         bins = len(energy)
         if not energy.any():
-            return Slope.zero(bins), Slope.zero(bins)
+            return ValueAndGradient.zero(bins), ValueAndGradient.zero(bins)
 
         # The white clutter acts as more noise, so it lowers each bin's energy.
         energy_factor = 1 / (1 + self._white_clutter_power * energy)
@@ -73,9 +75,9 @@ class Multipath(SignalModel):
         if np.count_nonzero(energy) < 2:
             value = np.float64(0)  # One bin cannot tell a delay from a phase.
         gradient = 2 * (energy_factor * np.abs(derivative_residual)) ** 2
-        information = Slope(value=max(value, 0.0), gradient=gradient)
+        information = ValueAndGradient(value=max(value, 0.0), gradient=gradient)
         if not sidelobes:
-            return information, Slope.zero(bins)
+            return information, ValueAndGradient.zero(bins)
 
         # For the delayed response x, the separation is 1' M 1 + x' M x - 2 |1' M x|.
         correlation = with_direct[_FIRST_LAG:]

@@ -10,7 +10,7 @@ TINY = 1e-300
 _CHUNK_ELEMENTS = 2**16
 
 
-def blocks(rows: int, width: int) -> list[slice]:
+def chunk_slices(rows: int, width: int) -> list[slice]:
     """Split `rows` rows into chunks, for work that needs `width` array elements for each row.
 
     Working on one chunk at a time keeps the temporary arrays in the cache, and their memory the

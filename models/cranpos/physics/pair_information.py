@@ -1,6 +1,6 @@
 """The position error and its worst case for an unknown waveform.
 
-Geometry takes a design in the form of its `Curves`, and has two functions that depend on their
+Geometry takes a design in the form of its `InformationCurves`, and has two functions that depend on their
 class: `position_information` and `search_region`. This module defines the class for an unknown
 waveform, and registers its version of each function.
 """
@@ -12,15 +12,15 @@ import numpy as np
 
 from cranpos.errors import BlindSpot
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.curves import Curves
+from cranpos.physics.curves import InformationCurves
 from cranpos.physics.geometry.error import (
-    Fisher,
+    FisherMatrix,
     centred_directions,
-    diagonalized,
+    fisher_from_range_matrix,
     position_information,
 )
 from cranpos.physics.geometry.layout import Layout
-from cranpos.physics.geometry.sampling import samples
+from cranpos.physics.geometry.sampling import sample_errors
 from cranpos.physics.geometry.worst_case import (
     LOOSEST_TOLERANCE,
     NEAR_WORST,
@@ -29,9 +29,9 @@ from cranpos.physics.geometry.worst_case import (
     worst_case,
 )
 from cranpos.physics.links import Links
-from cranpos.physics.numerics import blocks
+from cranpos.physics.numerics import chunk_slices
 from cranpos.physics.site_pairs import (
-    Layers,
+    ToneLayers,
     attenuation,
     eliminate_phases,
     pair_information,
@@ -44,7 +44,7 @@ _MAX_SEED_POINTS = 300
 
 
 @dataclass(frozen=True, eq=False)
-class JointCurves(Curves):
+class UnknownWaveformCurves(InformationCurves):
     """A design for an unknown waveform, whose information belongs to pairs of sites.
 
     The inherited curves are each site's information if the waveform were known, which is an upper
@@ -54,17 +54,17 @@ class JointCurves(Curves):
     links: Links = field(kw_only=True)
     allocation: Allocation = field(kw_only=True)
 
-    def __getitem__(self, which: Any) -> Curves:
+    def __getitem__(self, which: Any) -> InformationCurves:
         curves = super().__getitem__(which)
         if curves.level.ndim != 1:
             # The result is not one set of sites, so only the upper bound carries over.
             return curves
-        return JointCurves(
+        return UnknownWaveformCurves(
             level=curves.level,
             shapes=curves.shapes,
-            row=curves.row,
-            links=self.links.rows(which),
-            allocation=self.allocation.rows(which),
+            shape_row=curves.shape_row,
+            links=self.links.select_sites(which),
+            allocation=self.allocation.select_sites(which),
         )
 
     def range_information(self, gain: np.ndarray, timing_variance_m2: float) -> np.ndarray:
@@ -73,7 +73,7 @@ class JointCurves(Curves):
         `gain` is `(points, sites)`. Every site has a timing error of the given variance.
         """
         is_sending = self.level > 0
-        layers = Layers.of(self.allocation.share * is_sending[:, None])
+        layers = ToneLayers.from_shares(self.allocation.share * is_sending[:, None])
         snr = tone_snr(self.links, self.allocation.log_noise_ratio, gain)
         pairs = pair_information(self.links, layers, snr)
         information = eliminate_phases(self.links, pairs).matrix
@@ -83,32 +83,38 @@ class JointCurves(Curves):
 
 
 @position_information.register
-def _information_from_pairs(curves: JointCurves, layout: Layout, points: np.ndarray) -> Fisher:
+def _information_from_pairs(
+    curves: UnknownWaveformCurves, layout: Layout, points: np.ndarray
+) -> FisherMatrix:
     """Return J = E' F E, where F is the full matrix of information about the ranges."""
-    ex, ey, distance_m = layout.heard(points)
+    ex, ey, distance_m = layout.obstructed_sightlines(points)
     gain = layout.gain(distance_m).reshape(-1, len(curves))
     # A point takes bins * sites^2 elements. The chunks are four times the usual size.
     elements_per_point = curves.allocation.share.size * len(curves)
     matrices = [
         curves.range_information(gain[chunk], layout.sync_error_m**2)
-        for chunk in blocks(len(gain), elements_per_point // 4)
+        for chunk in chunk_slices(len(gain), elements_per_point // 4)
     ]
     information = np.concatenate(matrices).reshape(*ex.shape, -1)
     ex, ey = centred_directions(information, ex, ey)
-    return diagonalized(information, ex, ey)
+    return fisher_from_range_matrix(information, ex, ey)
 
 
 @search_region.register
-def _sample_worst_case(curves: JointCurves, layout: Layout, tolerance: float) -> WorstCase:
+def _sample_worst_case(
+    curves: UnknownWaveformCurves, layout: Layout, tolerance: float
+) -> WorstCase:
     """Return the worst case that sampling finds. It is not proven, and ignores `tolerance`."""
     # The proof for a known waveform finds any blind spot of the geometry, and the narrow ridges of
     # error that a mesh could miss.
-    known_curves = Curves(level=curves.level, shapes=curves.shapes, row=curves.row)
+    known_curves = InformationCurves(
+        level=curves.level, shapes=curves.shapes, shape_row=curves.shape_row
+    )
     known = worst_case(layout, known_curves, LOOSEST_TOLERANCE)
-    stride = len(known.hot_points) // _MAX_SEED_POINTS + 1
-    seed_points = np.vstack([known.point_m, known.hot_points[::stride]])
+    stride = len(known.near_worst_points) // _MAX_SEED_POINTS + 1
+    seed_points = np.vstack([known.point_m, known.near_worst_points[::stride]])
 
-    points, errors_m = samples(layout, curves, seed_points)
+    points, errors_m = sample_errors(layout, curves, seed_points)
     x, y = points[0].tolist()
     worst_m = float(errors_m[0])
     if np.isinf(worst_m):
@@ -119,8 +125,8 @@ def _sample_worst_case(curves: JointCurves, layout: Layout, tolerance: float) ->
         error.point = (x, y)
         raise error
     return WorstCase(
-        ceiling_m=worst_m,
+        upper_bound_m=worst_m,
         point_m=(x, y),
-        at_point_m=worst_m,
-        hot_points=points[errors_m**2 > NEAR_WORST * worst_m**2],
+        error_at_point_m=worst_m,
+        near_worst_points=points[errors_m**2 > NEAR_WORST * worst_m**2],
     )

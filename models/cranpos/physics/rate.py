@@ -32,30 +32,30 @@ def sample_nats(peak_snr: np.ndarray, log_noise_ratio: np.ndarray) -> np.ndarray
     return softplus(log_noise_ratio + np.log1p(peak_snr))
 
 
-def log_noise_ratio_for(peak_snr: np.ndarray, nats: np.ndarray) -> np.ndarray:
+def log_noise_ratio_for_nats(peak_snr: np.ndarray, nats: np.ndarray) -> np.ndarray:
     """Return the ln(Sz / Sq) at which a sample takes `nats`. This inverts `sample_nats`."""
     with np.errstate(divide="ignore"):  # A rate of 0 rightly gives minus infinity.
         return nats + np.log(-np.expm1(-nats)) - np.log1p(peak_snr)
 
 
-def nats_at(peak_snr: np.ndarray, m: np.ndarray, n: np.ndarray) -> np.ndarray:
+def nats_for_m(peak_snr: np.ndarray, m: np.ndarray, n: np.ndarray) -> np.ndarray:
     """Return the rate r(m) in nats a sample, from the paper's variables m and n = 1 - m."""
     m = np.maximum(m, 0)  # A solver can leave it just under 0.
     with np.errstate(divide="ignore"):
         return sample_nats(peak_snr, np.log(m / n))
 
 
-def slope_of_nats(peak_snr: np.ndarray | float, m: np.ndarray | float) -> np.ndarray | float:
+def nats_derivative(peak_snr: np.ndarray | float, m: np.ndarray | float) -> np.ndarray | float:
     """Return the derivative of the rate r(m), in nats a sample."""
     return peak_snr / (1 + peak_snr * m) + 1 / (1 - m)
 
 
-def precision_for(peak_snr: np.ndarray | float, nats: np.ndarray | float) -> np.ndarray:
+def m_for_nats(peak_snr: np.ndarray | float, nats: np.ndarray | float) -> np.ndarray:
     """Return the m at which a sample takes `nats`. This inverts the rate r(m)."""
     return -np.expm1(-nats) / (1 + peak_snr * np.exp(-nats))
 
 
-def half_root(scaled_price: np.ndarray) -> np.ndarray:
+def larger_root(scaled_price: np.ndarray) -> np.ndarray:
     """Return the larger root z of 4 z (1 - z) = `scaled_price`, or 1/2 where there is none.
 
     This gives the best m at a price. If a nat costs v and a bin is worth w m, the best m solves
@@ -85,15 +85,15 @@ def log_entry_price(peak_snr: np.ndarray, log1p_peak_snr: np.ndarray) -> np.ndar
     for _ in range(_DINKELBACH_STEPS):
         expm1_nats = np.expm1(nats)
         price = expm1_nats / ((expm1_nats + 1 + s) * nats)
-        root = half_root(4 * price * s / (1 + s))
+        root = larger_root(4 * price * s / (1 + s))
         nats = log1p_s + np.log(root**2 / price)
     log_price[nonconvex] = np.log(price)
     return log_price
 
 
-def entry_precision(peak_snr: np.ndarray) -> np.ndarray:
+def envelope_m_for(peak_snr: np.ndarray) -> np.ndarray:
     """Return the m at which the convex envelope touches the rate, or 0 where the rate is convex."""
     entry_price = np.exp(log_entry_price(peak_snr, np.log1p(peak_snr)))
-    root = half_root(4 * entry_price * peak_snr / (1 + peak_snr))
+    root = larger_root(4 * entry_price * peak_snr / (1 + peak_snr))
     m = np.maximum((1 + peak_snr) * root - 1, 0) / np.maximum(peak_snr, 1)
     return np.where(peak_snr > _MAX_CONVEX_PEAK_SNR, m, 0.0)

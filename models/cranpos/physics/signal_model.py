@@ -36,20 +36,20 @@ _NEGLIGIBLE_MARGIN = 100.0
 _MIN_SEPARATION = 1e-9
 
 
-class Slope(NamedTuple):
+class ValueAndGradient(NamedTuple):
     """A value, and its gradient with respect to the energy of each bin, `(bins,)`."""
 
     value: float
     gradient: np.ndarray
 
     @classmethod
-    def zero(cls, bins: int) -> "Slope":
+    def zero(cls, bins: int) -> "ValueAndGradient":
         """Return a value of 0 that does not depend on the energy."""
         return cls(value=0.0, gradient=np.zeros(bins))
 
 
 class SignalModel(ABC):
-    """How well a site can measure its range in one band. A subclass implements `assess`.
+    """How well a site can measure its range in one band. A subclass implements `range_accuracy`.
 
     Parameters
     ----------
@@ -62,11 +62,11 @@ class SignalModel(ABC):
     """
 
     # Whether scaling the energy scales the information by the same factor, as in the paper.
-    is_linear = False
+    is_linear_in_energy = False
     # Whether a tone is useful only if several sites send it.
     needs_common_tones = False
     # The fraction of the received power that is in the direct path.
-    direct_share = 1.0
+    direct_power_fraction = 1.0
 
     def __init__(
         self, frequency_hz: np.ndarray, environment: Environment, search_radius_m: float = 0.0
@@ -75,7 +75,9 @@ class SignalModel(ABC):
         self.search_radius_m = search_radius_m
 
     @abstractmethod
-    def assess(self, energy: np.ndarray, sidelobes: bool = False) -> tuple[Slope, Slope]:
+    def range_accuracy(
+        self, energy: np.ndarray, sidelobes: bool = False
+    ) -> tuple[ValueAndGradient, ValueAndGradient]:
         """Return a site's Fisher information about range, and its squared error from sidelobes.
 
         Parameters
@@ -109,7 +111,7 @@ class SignalModel(ABC):
 
     def _ziv_zakai_error(
         self, separation: np.ndarray, separation_gradient: Callable[[np.ndarray], np.ndarray]
-    ) -> Slope:
+    ) -> ValueAndGradient:
         """Integrate the lag times the probability of mistaking it for the true delay, in m^2.
 
         Parameters
@@ -129,7 +131,7 @@ class SignalModel(ABC):
 
         error_probability = stdtr(_DEGREES_OF_FREEDOM, -margin)
         slope_by_separation = -(lag_weight_m2 * _student_density(margin) / (4 * margin))
-        return Slope(
+        return ValueAndGradient(
             value=float(lag_weight_m2 @ error_probability),
             gradient=slope_by_separation @ separation_gradient(counted),
         )

@@ -26,7 +26,7 @@ _RIDGE = 1e-12
 _MIN_PHASE_INFORMATION = 1e-280
 
 
-class Layers(NamedTuple):
+class ToneLayers(NamedTuple):
     """Each bin's tones, grouped into layers by the sites that send them.
 
     The shares are nested, so layer l is sent by the l + 1 sites that have the largest shares.
@@ -37,7 +37,7 @@ class Layers(NamedTuple):
     share: np.ndarray  # (bins, sites): the shares, in that order
 
     @classmethod
-    def of(cls, share: np.ndarray) -> "Layers":
+    def from_shares(cls, share: np.ndarray) -> "ToneLayers":
         """Return the layers of an allocation's shares, `(sites, bins)`."""
         return cls(order=np.argsort(-share.T, axis=1, kind="stable"), share=-np.sort(-share.T))
 
@@ -46,12 +46,12 @@ class Layers(NamedTuple):
         """The fraction of each bin's tones that is in each layer, `(bins, layers)`."""
         return -np.diff(self.share, axis=1, append=0)
 
-    def sorted(self, values: np.ndarray) -> np.ndarray:
+    def to_share_order(self, values: np.ndarray) -> np.ndarray:
         """Rearrange `values`, `(..., bins, sites)`, from the order of the sites to `order`."""
         bins = np.arange(len(self.order))[:, None]
         return values[..., bins, self.order]
 
-    def unsorted(self, values: np.ndarray) -> np.ndarray:
+    def to_site_order(self, values: np.ndarray) -> np.ndarray:
         """Rearrange `values`, `(..., bins, sites)`, from `order` back to the order of the sites."""
         bins = np.arange(len(self.order))[:, None]
         return values[..., bins, self.order.argsort(axis=1)]
@@ -68,7 +68,7 @@ class RangeInformation(NamedTuple):
     phase_response: np.ndarray
 
 
-def from_the_end(values: np.ndarray) -> np.ndarray:
+def reverse_cumsum(values: np.ndarray) -> np.ndarray:
     """Return the sum of each element and all that follow it, along the last axis."""
     return values[..., ::-1].cumsum(axis=-1)[..., ::-1]
 
@@ -92,18 +92,18 @@ def tone_snr(links: Links, log_noise_ratio: np.ndarray, gain: np.ndarray) -> np.
     return received_snr * logistic(log_noise_ratio)
 
 
-def pair_information(links: Links, layers: Layers, snr: np.ndarray) -> np.ndarray:
+def pair_information(links: Links, layers: ToneLayers, snr: np.ndarray) -> np.ndarray:
     """Return each pair's information about its difference of phase in each bin.
 
     `snr` is the result of `tone_snr`. The result is `(points, bins, sites, sites)`, with a
     diagonal of 0.
     """
     # A layer's weight is 2 / (1 + X) for each of its tones, where X counts the sites that send it.
-    layer_snr = layers.sorted(snr).cumsum(axis=-1)
-    layer_weight = 2 * links.tones * layers.width / (1 + layer_snr)
+    layer_snr = layers.to_share_order(snr).cumsum(axis=-1)
+    layer_weight = 2 * links.tones_per_bin * layers.width / (1 + layer_snr)
     # A site sends its own layer and all later ones. A pair shares the layers of whichever of the
     # two sends less, and that one has the smaller sum.
-    site_weight = layers.unsorted(from_the_end(layer_weight))
+    site_weight = layers.to_site_order(reverse_cumsum(layer_weight))
     information = np.minimum(site_weight[..., :, None], site_weight[..., None, :])
     information *= snr[..., :, None]
     information *= snr[..., None, :]

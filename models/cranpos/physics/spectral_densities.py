@@ -98,4 +98,4 @@ def _average_over_bins(spectrum: Spectrum, edges_hz: np.ndarray) -> np.ndarray:
         for level in spectrum.psd_dbm_hz
     ]
     density = from_db(np.array(levels_dbm_hz))
-    return quantities.average_over(np.array(spectrum.edges_hz), density, edges_hz)
+    return quantities.average_over_bins(np.array(spectrum.edges_hz), density, edges_hz)

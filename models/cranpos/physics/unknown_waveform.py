@@ -17,7 +17,7 @@ from cranpos.physics.line_of_sight import LineOfSight
 _PENALTY_WEIGHT = 0.15
 # This fraction of the energy that a bin would have in an even spread is added to its actual
 # energy, so that an empty bin has a finite penalty.
-SLACK = 0.03
+ENERGY_PADDING = 0.03
 # These two floors keep the penalty finite for a site that receives nothing, or sends nothing.
 _MIN_BIN_WEIGHT = 1e-100
 _MIN_TOTAL_ENERGY = 1e-30
@@ -30,7 +30,7 @@ class SidelobePenalty(NamedTuple):
     gradient: np.ndarray  # (..., bins)
     # (..., bins): the negative derivative of each bin's own term, which is inversely proportional
     # to the bin's energy. The rest of the gradient comes through the total energy.
-    fall: np.ndarray
+    own_term_descent: np.ndarray
 
 
 class UnknownWaveform(LineOfSight):
@@ -63,15 +63,17 @@ class UnknownWaveform(LineOfSight):
         scale_m2 = _PENALTY_WEIGHT / (4 * wavenumber_variance)
 
         total_energy = np.maximum(energy.sum(axis=-1, keepdims=True), _MIN_TOTAL_ENERGY)
-        weight_over_energy = bin_weight / (energy + SLACK * bin_weight * total_energy)
+        weight_over_energy = bin_weight / (energy + ENERGY_PADDING * bin_weight * total_energy)
         noise_m2 = scale_m2 * (bin_weight * weight_over_energy).sum(axis=-1, keepdims=True)
-        even_noise_m2 = scale_m2 / (1 + SLACK) / total_energy
+        even_noise_m2 = scale_m2 / (1 + ENERGY_PADDING) / total_energy
         excess_m2 = noise_m2 - even_noise_m2
 
         own_term_descent = scale_m2 * weight_over_energy**2
-        padding_descent = SLACK * (bin_weight * own_term_descent).sum(axis=-1, keepdims=True)
+        padding_descent = ENERGY_PADDING * (bin_weight * own_term_descent).sum(
+            axis=-1, keepdims=True
+        )
         return SidelobePenalty(
             value=np.maximum(excess_m2[..., 0], 0),
             gradient=even_noise_m2 / total_energy - own_term_descent - padding_descent,
-            fall=own_term_descent,
+            own_term_descent=own_term_descent,
         )

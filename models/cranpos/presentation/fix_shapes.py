@@ -10,7 +10,7 @@ import numpy as np
 import shapely
 from contourpy import contour_generator
 
-from cranpos.output import length
+from cranpos.output import format_length
 from cranpos.recordings.fix import Fix, Place
 from cranpos.scenario import quantities
 from cranpos.scenario.coordinates import GEODESIC_RANGE_M, to_degrees, to_metres
@@ -97,7 +97,7 @@ def stated_region(fix: Fix) -> shapely.Geometry | None:
     """Return the outline of the region, or None if the user gave none."""
     region = fix.scenario.region
     if region.polygon_m or region.parts_m:
-        return quantities.outline(fix.scenario)
+        return quantities.region_outline(fix.scenario)
     return None
 
 
@@ -132,8 +132,8 @@ def _view_around(title: str, points_m: np.ndarray) -> View:
 
 
 def _close_up(fix: Fix) -> View:
-    major = length(fix.ellipse.major_m, 2)
-    minor = length(fix.ellipse.minor_m, 2)
+    major = format_length(fix.ellipse.major_m, 2)
+    minor = format_length(fix.ellipse.minor_m, 2)
     return View(
         title=f"Close-up: semi-axes of {major} and {minor}",
         centre_m=np.array(fix.position_m),
@@ -149,12 +149,12 @@ def measured_hyperbolas(fix: Fix) -> list[Hyperbola]:
     """
     pairs = _pairs_to_draw(fix)
     sites = sorted({site for pair in pairs for site in pair})
-    layout = fix.layout.only(np.array(sites))
+    layout = fix.layout.select_sites(np.array(sites))
     residuals_m = [fix.sites[site].residual_m or 0 for site in sites]
-    measured_m = layout.sightlines(np.array(fix.position_m)).distance + residuals_m
+    measured_m = layout.sightlines(np.array(fix.position_m)).distance_m + residuals_m
     x, y = _contour_grid(fix)
     grid_points = np.stack(np.meshgrid(x, y), axis=-1)
-    ranges_m = layout.sightlines(grid_points).distance  # (y, x, sites)
+    ranges_m = layout.sightlines(grid_points).distance_m  # (y, x, sites)
 
     hyperbolas = []
     for pair in pairs:

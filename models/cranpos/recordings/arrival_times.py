@@ -15,16 +15,16 @@ import numpy as np
 
 from cranpos.dsp.arrivals.pooling import pool_measurements
 from cranpos.dsp.arrivals.toa import ToaEstimate, estimate_toas
-from cranpos.dsp.channelizer import cut
+from cranpos.dsp.channelizer import channelize
 from cranpos.dsp.estimators.space import TIMING_SIGMAS
-from cranpos.dsp.framing import Framing, framing_of, longest_lag_s, tuning_errors
-from cranpos.dsp.recording import Recording, Span, later
+from cranpos.dsp.framing import Framing, longest_lag_s, scenario_framing, tuning_errors_hz
+from cranpos.dsp.recording import Recording, Span, shift_in_time
 from cranpos.errors import InputError, SolveError, warn
-from cranpos.output import figure, listed
+from cranpos.output import format_list, format_significant
 from cranpos.physics.units import SPEED_OF_LIGHT
 from cranpos.progress import progress
-from cranpos.recordings.recording_set import Band, Gathering
-from cranpos.recordings.schedule import Stretch, fit_framing, stretches, total_duration_s
+from cranpos.recordings.recording_set import RecordingSet, WidthAndCentre
+from cranpos.recordings.schedule import Stretch, find_stretches, fit_framing, total_duration_s
 from cranpos.scenario.quantities import site_names
 from cranpos.scenario.schema import Scenario
 
@@ -50,7 +50,7 @@ class ArrivalTimes(NamedTuple):
 
     sites: list[int]  # the scenario's index of each row of `toa`, whether it is heard or not
     toa: ToaEstimate  # Its frequency offsets are from the median site's, and include stated ones.
-    band: Band  # that the recordings were cut to
+    band: WidthAndCentre  # that the recordings were cut to
 
 
 class _SiteFrame(NamedTuple):
@@ -60,7 +60,9 @@ class _SiteFrame(NamedTuple):
 
 
 def estimate_arrival_times(
-    recordings: Gathering, stated_band: Band | None, clock_offsets_m: np.ndarray | None = None
+    recordings: RecordingSet,
+    stated_band: WidthAndCentre | None,
+    clock_offsets_m: np.ndarray | None = None,
 ) -> ArrivalTimes:
     """Estimate when the signal arrived at each site.
 
@@ -89,18 +91,18 @@ def estimate_arrival_times(
             "their errors say. Is the signal very weak, or is there more than one?"
         )
 
-    offset_hz = toa.frequency_offset_hz + tuning_errors(recordings.scenario)[sites]
+    offset_hz = toa.frequency_offset_hz + tuning_errors_hz(recordings.scenario)[sites]
     offset_hz -= np.median(offset_hz[toa.is_heard])
     return ArrivalTimes(sites=sites, toa=toa._replace(frequency_offset_hz=offset_hz), band=band)
 
 
-def warn_of_faults(recordings: Gathering, consequence: str) -> None:
+def warn_of_faults(recordings: RecordingSet, consequence: str) -> None:
     """Warn of each site that was set aside, with its reason and then the sentence `consequence`."""
     for reason in recordings.reasons():
         warn(f"{reason[0].lower()}{reason[1:]} {consequence}")
 
 
-def _set_aside_unheard(recordings: Gathering, sites: list[int], is_heard: np.ndarray) -> None:
+def _set_aside_unheard(recordings: RecordingSet, sites: list[int], is_heard: np.ndarray) -> None:
     """Set aside the sites that heard the signal in no batch. Raise if too few are left."""
     if not is_heard.any():
         raise SolveError(
@@ -118,7 +120,7 @@ def _set_aside_unheard(recordings: Gathering, sites: list[int], is_heard: np.nda
 
 
 def _estimate_batches(
-    recordings: Gathering, band: Band, clock_offsets_m: np.ndarray, may_recut: bool
+    recordings: RecordingSet, band: WidthAndCentre, clock_offsets_m: np.ndarray, may_recut: bool
 ) -> list[ToaEstimate]:
     """Return the estimate from each batch. `clock_offsets_m` has a value for each recording.
 
@@ -131,7 +133,7 @@ def _estimate_batches(
     bandwidth_hz, _ = band
     metres_per_sample = SPEED_OF_LIGHT / bandwidth_hz
     # An encoded file was cut into frames at its site, and cannot be cut again.
-    all_raw = len(recordings.raw) == len(sites)
+    all_raw = len(recordings.raw_sources) == len(sites)
 
     advance = np.zeros(len(sites), int)  # samples
     if all_raw:
@@ -145,12 +147,14 @@ def _estimate_batches(
 
     overlaps = _find_overlaps(recordings, advance_s)
     overlap_s = total_duration_s(stretch.span for stretch in overlaps)
-    framing = _fit_raw_framing(recordings, band, overlaps) if all_raw else framing_of(scenario)
+    framing = (
+        _fit_raw_framing(recordings, band, overlaps) if all_raw else scenario_framing(scenario)
+    )
     if framing is None:
         raise _overlap_too_short(scenario, sites, overlap_s)
 
     max_difference_m = _max_range_difference_m(scenario)
-    recut_above_m = max(_MAX_LAG_PER_FRAME * framing.tones, _MIN_RECUT_LAG) * metres_per_sample
+    recut_above_m = max(_MAX_LAG_PER_FRAME * framing.tone_count, _MIN_RECUT_LAG) * metres_per_sample
     estimates = []
     for batch in _read_batches(recordings, framing, advance_s, overlap_s):
         toa = estimate_toas(batch, framing, max_difference_m, clock_offsets_m - advance_m)
@@ -168,16 +172,18 @@ def _estimate_batches(
     return estimates
 
 
-def _find_overlaps(recordings: Gathering, advance_s: dict[int, Fraction]) -> list[Stretch]:
+def _find_overlaps(recordings: RecordingSet, advance_s: dict[int, Fraction]) -> list[Stretch]:
     """Return the times at which enough sites have samples, once each recording is advanced."""
     spans: dict[int, list[Span]] = {}
     for site, source in recordings.sources.items():
         shift_s = advance_s[site]
         spans[site] = [(start - shift_s, end - shift_s) for start, end in source.spans]
-    return stretches(spans, recordings.least)
+    return find_stretches(spans, recordings.min_sites)
 
 
-def _fit_raw_framing(recordings: Gathering, band: Band, overlaps: list[Stretch]) -> Framing | None:
+def _fit_raw_framing(
+    recordings: RecordingSet, band: WidthAndCentre, overlaps: list[Stretch]
+) -> Framing | None:
     """Return frames that fill the raw recordings' overlaps, or None if those are too short."""
     if not overlaps:
         return None
@@ -194,18 +200,18 @@ def _max_range_difference_m(scenario: Scenario) -> float:
 
 def _overlap_too_short(scenario: Scenario, sites: list[int], overlap_s: Fraction) -> InputError:
     return InputError(
-        f"the recordings of {_quote(scenario, sites)} overlap for {figure(float(overlap_s))} s, "
+        f"the recordings of {_quote(scenario, sites)} overlap for {format_significant(float(overlap_s))} s, "
         "too short a time to correlate"
     )
 
 
 def _quote(scenario: Scenario, sites: list[int]) -> str:
     names = site_names(scenario)
-    return listed([repr(names[site]) for site in sites])
+    return format_list([repr(names[site]) for site in sites])
 
 
 def _read_batches(
-    recordings: Gathering, framing: Framing, advance_s: dict[int, Fraction], overlap_s: Fraction
+    recordings: RecordingSet, framing: Framing, advance_s: dict[int, Fraction], overlap_s: Fraction
 ) -> Iterator[np.ndarray]:
     """Yield the frames that at least two sites have, in batches of `(sites, frames, tones)`.
 
@@ -213,7 +219,7 @@ def _read_batches(
     """
     rows = {site: row for row, site in enumerate(recordings.sources)}
     max_tones_per_site = min(_MAX_BATCH_TONES_PER_SITE, _MAX_BATCH_TONES // len(rows))
-    max_frames = max(min(max_tones_per_site // framing.tones, _MAX_BATCH_FRAMES), 1)
+    max_frames = max(min(max_tones_per_site // framing.tone_count, _MAX_BATCH_FRAMES), 1)
     expected_frames = int(overlap_s / framing.period_s) + 1
     expected_batches = (expected_frames + max_frames - 1) // max_frames
     batch_frames = min(expected_frames // expected_batches + 1, max_frames)
@@ -228,7 +234,7 @@ def _read_batches(
             if len(simultaneous) < 2:
                 continue
             if batch is None:
-                batch = np.zeros((len(rows), batch_frames, framing.tones), np.complex64)
+                batch = np.zeros((len(rows), batch_frames, framing.tone_count), np.complex64)
             for frame in simultaneous:
                 batch[rows[frame.site], filled] = frame.values
             filled += 1
@@ -242,17 +248,17 @@ def _read_batches(
 
 
 def _read_frames(
-    recordings: Gathering, site: int, framing: Framing, advance_s: Fraction
+    recordings: RecordingSet, site: int, framing: Framing, advance_s: Fraction
 ) -> Iterator[_SiteFrame]:
     """Yield one site's frames, in order. A fault in its file ends them, with a warning."""
     source = recordings.sources[site]
-    offset_hz = float(tuning_errors(recordings.scenario)[site])
+    offset_hz = float(tuning_errors_hz(recordings.scenario)[site])
     if isinstance(source, Recording):
-        frames = cut(later(source, -advance_s), framing, offset_hz)
+        frames = channelize(shift_in_time(source, -advance_s), framing, offset_hz)
     else:
         frames = source.frames()
     # An encoded file whose stamps lack their week numbers its frames from the start of a week.
-    first_number = recordings.weeks.get(site, 0) * framing.per_week
+    first_number = recordings.week_offsets.get(site, 0) * framing.frames_per_week
     try:
         for frame in frames:
             yield _SiteFrame(number=first_number + frame.number, site=site, values=frame.values)

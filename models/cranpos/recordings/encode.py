@@ -17,16 +17,16 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from cranpos.design.load import DesignLike, as_spectra
-from cranpos.dsp.channelizer import cut
-from cranpos.dsp.codec.stream import END_BYTES, Format, Header
-from cranpos.dsp.framing import Framing, tuning_errors
-from cranpos.dsp.recording import Chunk, Recording, Unusable
+from cranpos.design.load import DesignLike, as_unverified_design
+from cranpos.dsp.channelizer import channelize
+from cranpos.dsp.codec.stream import END_MARK_BYTES, FrameFormat, Header
+from cranpos.dsp.framing import Framing, tuning_errors_hz
+from cranpos.dsp.recording import Chunk, Recording, UnusableRecording
 from cranpos.errors import InputError, Interrupted, as_input_error, require_choice
-from cranpos.output import PathLike, atomic, figure, require_writable
+from cranpos.output import PathLike, atomic_write, format_significant, require_writable
 from cranpos.progress import progress
 from cranpos.recordings.encoded_files import is_encoded
-from cranpos.recordings.encoder_settings import BYTE_ROUNDING_MARGIN, Encoding, SiteSettings
+from cranpos.recordings.encoder_settings import BYTE_ROUNDING_MARGIN, EncoderSettings, SiteSettings
 from cranpos.recordings.formats.opening import open_recording
 from cranpos.recordings.site_assignment import site_of
 from cranpos.scenario.quantities import band_edges
@@ -74,7 +74,7 @@ class Sent:
         """Return the summary as one line of text."""
         noun = "frame" if self.frames == 1 else "frames"
         return (
-            f"Site {self.site!r}: {figure(self.seconds, 4)} s in {self.frames:,} {noun}, "
+            f"Site {self.site!r}: {format_significant(self.seconds, 4)} s in {self.frames:,} {noun}, "
             f"{self.bytes:,} bytes of the {self.allowed_bytes:,} allowed"
         )
 
@@ -88,13 +88,13 @@ class _RateLimiter:
     """It writes each frame once the samples so far have earned it, its header and the end mark."""
 
     def __init__(
-        self, header: Header, file_format: Format, bytes_per_s: float, write: _Write
+        self, header: Header, file_format: FrameFormat, bytes_per_s: float, write: _Write
     ) -> None:
         self._header = header
         self._format = file_format
         self._bytes_per_s = bytes_per_s
         self._write = write
-        self._file_overhead_bytes = len(header.packed()) + END_BYTES
+        self._file_overhead_bytes = len(header.to_bytes()) + END_MARK_BYTES
         frames_delayed = self._file_overhead_bytes // file_format.frame_bytes
         self._queue_limit = _MAX_QUEUED_FRAMES + frames_delayed
         self._queue: deque[_QueuedFrame] = deque()
@@ -133,7 +133,7 @@ class _RateLimiter:
         """Write the end mark, unless nothing was written. Frames still unearned are not sent."""
         self._write_earned_frames()
         if self.frames_written:
-            self.bytes_written += END_BYTES
+            self.bytes_written += END_MARK_BYTES
             self._write(self._format.end_mark(self._frames_since_header))
 
     def _write_earned_frames(self) -> None:
@@ -141,7 +141,7 @@ class _RateLimiter:
             frame = self._queue[0]
             preamble = self._preamble(frame.number)
             content = preamble + frame.content
-            if self.bytes_written + len(content) + END_BYTES > self.allowed_bytes:
+            if self.bytes_written + len(content) + END_MARK_BYTES > self.allowed_bytes:
                 return
             self._queue.popleft()
             if preamble:
@@ -154,9 +154,9 @@ class _RateLimiter:
 
     def _preamble(self, number: int) -> bytes:
         """Return the bytes that must come before a frame. For most frames there are none."""
-        if self.frames_written and self._format.follows(number, self._last_number):
+        if self.frames_written and self._format.is_soon_after(number, self._last_number):
             return b""
-        header = self._header._replace(day=self._format.day(number)).packed()
+        header = self._header._replace(day=self._format.day_of_frame(number)).to_bytes()
         if not self.frames_written:
             return header
         # A frame states its time only within the week, so a pause of days needs a new header.
@@ -186,7 +186,7 @@ def _open_output(out: PathLike, is_live: bool) -> Iterator[_Write]:
             nonlocal file
             if file is None:
                 Path(out).parent.mkdir(parents=True, exist_ok=True)
-                path = Path(out) if is_live else stack.enter_context(atomic(out))
+                path = Path(out) if is_live else stack.enter_context(atomic_write(out))
                 file = stack.enter_context(path.open("wb"))
             file.write(content)
             if is_live:
@@ -213,14 +213,14 @@ def _require_usable_output(out: PathLike, design: DesignLike, recording: PathLik
 
 
 def _describe_band(width_hz: float, centre_hz: float | None) -> str:
-    width = f"{figure(width_hz / 1e3, 4)} kHz"
+    width = f"{format_significant(width_hz / 1e3, 4)} kHz"
     if not centre_hz:
         return width
-    return f"{width} at {figure(centre_hz / 1e6, 9)} MHz"
+    return f"{width} at {format_significant(centre_hz / 1e6, 9)} MHz"
 
 
 def _require_signal_in_band(
-    recording: Recording, settings: Encoding, tuning_error_hz: float, label: str
+    recording: Recording, settings: EncoderSettings, tuning_error_hz: float, label: str
 ) -> None:
     """Refuse a recording whose band misses most of the signal that the design is for."""
     centre_hz = settings.framing.centre_hz
@@ -283,11 +283,11 @@ def _metered(recording: Recording, limiter: _RateLimiter) -> Recording:
 
 def _no_frames_error(
     label: str, frames_read: int, limiter: _RateLimiter, framing: Framing
-) -> Unusable:
+) -> UnusableRecording:
     """Return the error that says why no frame was written."""
     if frames_read and not limiter.has_queued_frames:
-        return Unusable(f"{label} holds only zeros, or no numbers, in the design's band")
-    return Unusable(
+        return UnusableRecording(f"{label} holds only zeros, or no numbers, in the design's band")
+    return UnusableRecording(
         f"{label} is too short to encode: it has {limiter.earned_s:.3g} s of samples. "
         f"It must cover a frame of {float(framing.length_s):.3g} s, and the smallest file takes "
         f"{limiter.smallest_file_s:.3g} s of the site's capacity."
@@ -295,13 +295,13 @@ def _no_frames_error(
 
 
 def _encode_recording(
-    recording: Recording, settings: Encoding, site_settings: SiteSettings, out: PathLike
+    recording: Recording, settings: EncoderSettings, site_settings: SiteSettings, out: PathLike
 ) -> Sent:
     site = site_settings.format.site
     name = settings.names[site]
     label = f"{recording.label} (site {name!r})"
     framing = settings.framing
-    tuning_error_hz = float(tuning_errors(settings.design.scenario)[site])
+    tuning_error_hz = float(tuning_errors_hz(settings.design.scenario)[site])
     _require_signal_in_band(recording, settings, tuning_error_hz, label)
     file_format, codec = site_settings.with_stamps(recording.clock != "none")
     header = Header(digest=settings.digest, site=site, name=name, clock=recording.clock)
@@ -314,7 +314,7 @@ def _encode_recording(
     ):
         limiter = _RateLimiter(header, file_format, settings.bytes_per_s(site), write)
         try:
-            for frame in cut(_metered(recording, limiter), framing, tuning_error_hz):
+            for frame in channelize(_metered(recording, limiter), framing, tuning_error_hz):
                 frames_read += 1
                 payload = codec.encode_frame(frame.values)
                 if payload:  # A frame of zeros has none.
@@ -375,11 +375,11 @@ def encode(
     Sent
         The number of frames and bytes that were written, and the bytes that were allowed.
     """
-    settings = Encoding(as_spectra(design))
+    settings = EncoderSettings(as_unverified_design(design))
     if recording != _PIPE and is_encoded(recording):
         raise InputError(f"{recording} is encoded already. Give the receiver's own recording.")
     site_index, path = _resolve_site(site, recording, settings.names)
     _require_usable_output(out, design, path)
-    site_settings = settings.of_site(site_index)
+    site_settings = settings.for_site(site_index)
     samples = open_recording(os.fspath(path), sample_rate_hz, form)
     return _encode_recording(samples, settings, site_settings, out)

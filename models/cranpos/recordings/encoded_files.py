@@ -18,12 +18,20 @@ from typing import NamedTuple
 import numpy as np
 
 from cranpos.design.design import Design
-from cranpos.dsp.codec.stream import COUNTS, END_BYTES, MAGIC, VERSION, Bytes, Header, read_header
+from cranpos.dsp.codec.stream import (
+    END_MARK_BYTES,
+    END_MARK_MODULUS,
+    MAGIC,
+    VERSION,
+    FileContents,
+    Header,
+    read_header,
+)
 from cranpos.dsp.framing import Frame, Framing
-from cranpos.dsp.recording import Clock, Span, Unusable
+from cranpos.dsp.recording import Clock, Span, UnusableRecording
 from cranpos.errors import InputError, as_input_error, warn
-from cranpos.output import PathLike, figure
-from cranpos.recordings.encoder_settings import Encoding, SiteSettings
+from cranpos.output import PathLike, format_significant
+from cranpos.recordings.encoder_settings import EncoderSettings, SiteSettings
 
 ENCODED_SUFFIX = ".cranpos"
 
@@ -33,7 +41,7 @@ _FIRST_SEARCH_BYTES = 2**16
 _SEARCH_GROWTH = 16
 
 
-class Encoded(NamedTuple):
+class EncodedRecording(NamedTuple):
     """An encoded recording describes one site's file, and decodes its frames on demand.
 
     Attributes
@@ -58,7 +66,7 @@ class Encoded(NamedTuple):
 
 
 @contextmanager
-def _mapped_bytes(path: PathLike) -> Iterator[Bytes]:
+def _mapped_bytes(path: PathLike) -> Iterator[FileContents]:
     """Map a file into memory, so that it can be searched without being loaded."""
     file_path = Path(path)
     with as_input_error(f"cannot read {path}", OSError):
@@ -81,7 +89,7 @@ def is_encoded(path: PathLike) -> bool:
     return Path(path).suffix.lower() == ENCODED_SUFFIX
 
 
-def _leading_header(data: Bytes) -> Header | None:
+def _leading_header(data: FileContents) -> Header | None:
     result = read_header(data)
     if result is None:
         return None
@@ -89,7 +97,7 @@ def _leading_header(data: Bytes) -> Header | None:
     return header
 
 
-def stated_site(path: PathLike) -> str | None:
+def site_name_in_header(path: PathLike) -> str | None:
     """Return the site's name in a file's header, or None if the header is lost."""
     with _mapped_bytes(path) as data:
         header = _leading_header(data)
@@ -102,7 +110,7 @@ def _version_error(label: str, version: int) -> InputError:
     )
 
 
-def _require_same_design(header: Header, settings: Encoding, path: PathLike) -> None:
+def _require_same_design(header: Header, settings: EncoderSettings, path: PathLike) -> None:
     label = f"{path} (site {header.name!r})"
     if header.version != VERSION:
         raise _version_error(label, header.version)
@@ -113,12 +121,14 @@ def _require_same_design(header: Header, settings: Encoding, path: PathLike) -> 
         )
 
 
-def _site_of_first_frame(data: Bytes, settings: Encoding, path: PathLike) -> SiteSettings | None:
+def _site_of_first_frame(
+    data: FileContents, settings: EncoderSettings, path: PathLike
+) -> SiteSettings | None:
     """Return the settings under which a frame's checksum holds, trying those of every site."""
     candidates = []
     for site in settings.senders:
         try:
-            site_settings = settings.of_site(site)
+            site_settings = settings.for_site(site)
         except InputError:  # This site has too little capacity to have encoded anything.
             continue
         candidates.append(site_settings.with_stamps(True))
@@ -128,7 +138,7 @@ def _site_of_first_frame(data: Bytes, settings: Encoding, path: PathLike) -> Sit
     while searched_bytes < len(data):
         searched_bytes = max(_SEARCH_GROWTH * searched_bytes, _FIRST_SEARCH_BYTES)
         for candidate in candidates:
-            parts = candidate.format.parts(data, candidate.codec.is_whole, searched_bytes)
+            parts = candidate.format.scan(data, candidate.codec.is_undamaged, searched_bytes)
             for content, _, _ in parts:
                 if not isinstance(content, Header):
                     return candidate
@@ -136,14 +146,14 @@ def _site_of_first_frame(data: Bytes, settings: Encoding, path: PathLike) -> Sit
     return None
 
 
-def _identify_site(data: Bytes, settings: Encoding, path: PathLike) -> SiteSettings:
+def _identify_site(data: FileContents, settings: EncoderSettings, path: PathLike) -> SiteSettings:
     """Return the settings that a file was encoded with, or say why they cannot be told."""
     if len(data) == 0:
-        raise Unusable(f"{path} is empty")
+        raise UnusableRecording(f"{path} is empty")
     header = _leading_header(data)
     if header is not None:
         _require_same_design(header, settings, path)
-        return settings.of_site(header.site).with_stamps(header.clock != "none")
+        return settings.for_site(header.site).with_stamps(header.clock != "none")
 
     site_settings = _site_of_first_frame(data, settings, path)
     if site_settings is not None:
@@ -153,7 +163,7 @@ def _identify_site(data: Bytes, settings: Encoding, path: PathLike) -> SiteSetti
         version = data[len(MAGIC)]
         if version > VERSION:
             raise _version_error(str(path), version)
-    raise Unusable(
+    raise UnusableRecording(
         f"{path} has no header and no whole frame. It is cut, damaged, or for another design."
     )
 
@@ -173,7 +183,7 @@ class _FrameIndex(NamedTuple):
 class _Scanner:
     """It makes the index of a file, in one pass over the intact headers and frames."""
 
-    def __init__(self, data: Bytes, site_settings: SiteSettings) -> None:
+    def __init__(self, data: FileContents, site_settings: SiteSettings) -> None:
         self._data = data
         self._format = site_settings.format
         self._codec = site_settings.codec
@@ -181,7 +191,7 @@ class _Scanner:
         self._numbers = array("q")
         self._offsets = array("q")
         # Without a header the week is unknown, but the frames' checksums tell if there are stamps.
-        self._clock: Clock = "week" if self._format.stamped else "none"
+        self._clock: Clock = "week" if self._format.has_clock else "none"
         self._has_header = False
         self._lacks_end_mark = False
         self._lost_frames = 0
@@ -195,7 +205,7 @@ class _Scanner:
 
     def scan(self, check_header: Callable[[Header], None]) -> _FrameIndex:
         """Return the index. `check_header` is called on each header, and may raise an error."""
-        for content, start, end in self._format.parts(self._data, self._codec.is_whole):
+        for content, start, end in self._format.scan(self._data, self._codec.is_undamaged):
             if isinstance(content, Header):
                 check_header(content)
                 self._begin_segment(content, start)
@@ -227,14 +237,14 @@ class _Scanner:
         # If the first header is lost, the frames so far count from an unknown week. The later
         # frames must count from the same one, so a later header's day is not used.
         if self._has_header:
-            self._nearby_number = self._format.first_of(header.day)
+            self._nearby_number = self._format.first_frame_of_day(header.day)
         self._segment_start = len(self._numbers)
         self._segment_skipped_bytes = 0
 
     def _add_frame(self, number_in_week: int, start: int) -> None:
         number = number_in_week
         if self._nearby_number is not None:
-            number = self._format.unwrapped(number_in_week, self._nearby_number)
+            number = self._format.unwrap_number(number_in_week, self._nearby_number)
         self._nearby_number = number
         self._numbers.append(number)
         self._offsets.append(start)
@@ -248,21 +258,21 @@ class _Scanner:
             self._lacks_end_mark = True
             self._lost_frames += unread_bytes // self._format.frame_bytes
         else:
-            unread_bytes -= END_BYTES
+            unread_bytes -= END_MARK_BYTES
             intact_count = len(np.unique(self._numbers[self._segment_start :]))
             # The end mark counts modulo COUNTS. The unread bytes tell how often it has wrapped.
-            lost_by_count = (stated_count - intact_count) % COUNTS
+            lost_by_count = (stated_count - intact_count) % END_MARK_MODULUS
             lost_by_size = unread_bytes // self._format.frame_bytes
-            wraps = max(round((lost_by_size - lost_by_count) / COUNTS), 0)
-            self._lost_frames += lost_by_count + COUNTS * wraps
+            wraps = max(round((lost_by_size - lost_by_count) / END_MARK_MODULUS), 0)
+            self._lost_frames += lost_by_count + END_MARK_MODULUS * wraps
         self._unused_bytes += unread_bytes
 
     def _read_end_mark(self, stop: int) -> int | None:
         """Return the count of an end mark that follows the last frame, or ends at `stop`."""
-        if stop - self._position < END_BYTES:
+        if stop - self._position < END_MARK_BYTES:
             return None
-        for offset in (self._position, stop - END_BYTES):
-            count = self._format.counted(self._data[offset : offset + END_BYTES])
+        for offset in (self._position, stop - END_MARK_BYTES):
+            count = self._format.read_end_mark(self._data[offset : offset + END_MARK_BYTES])
             if count is not None:
                 return count
         return None
@@ -270,7 +280,7 @@ class _Scanner:
 
 def _describe_frames(count: int, period_s: float) -> str:
     noun = "frame" if count == 1 else "frames"
-    return f"{count:,} {noun} ({figure(count * period_s)} s)"
+    return f"{count:,} {noun} ({format_significant(count * period_s)} s)"
 
 
 def _describe_damage(index: _FrameIndex, period_s: float) -> str | None:
@@ -327,20 +337,20 @@ def _decode_frames(
             yield Frame(number=int(number), values=site_settings.codec.decode_frame(payload))
 
 
-def _settings_of(design: Design, path: PathLike) -> Encoding:
+def _settings_of(design: Design, path: PathLike) -> EncoderSettings:
     """Return the design's settings. A design that cannot encode is not the one that made a file."""
     try:
-        return Encoding(design)
+        return EncoderSettings(design)
     except InputError as error:
-        name = stated_site(path)
+        name = site_name_in_header(path)
         label = f"{path} (site {name!r})" if name else str(path)
         raise InputError(f"{label} is for another design: {error}") from error
 
 
-def open_encoded(path: PathLike, design: Design) -> Encoded:
+def open_encoded(path: PathLike, design: Design) -> EncodedRecording:
     """Open a file that was encoded for this design, and warn once of any damage in it.
 
-    `Unusable` is raised if no frame is intact, and InputError if the file is for another design.
+    `UnusableRecording` is raised if no frame is intact, and InputError if the file is for another design.
     """
     settings = _settings_of(design, path)
     with _mapped_bytes(path) as data:
@@ -359,11 +369,11 @@ def open_encoded(path: PathLike, design: Design) -> Encoded:
         index = _Scanner(data, site_settings).scan(check_header)
 
     if len(index.numbers) == 0:
-        raise Unusable(f"{label} has no whole frame. It is cut short or damaged.")
+        raise UnusableRecording(f"{label} has no whole frame. It is cut short or damaged.")
     damage = _describe_damage(index, float(settings.framing.period_s))
     if damage is not None:
         warn(f"{label} {damage}")
-    return Encoded(
+    return EncodedRecording(
         label=label,
         site=site,
         clock=index.clock,

@@ -20,13 +20,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.design.design import Design, digest
-from cranpos.design.senders import senders
+from cranpos.design.design import Design, spectra_digest
+from cranpos.design.senders import encoder_configs
 from cranpos.dsp.codec.recorded import RecordedCodec
-from cranpos.dsp.codec.stream import END_BYTES, Format, Header
-from cranpos.dsp.framing import framing_of, tuning_errors
+from cranpos.dsp.codec.stream import END_MARK_BYTES, FrameFormat, Header
+from cranpos.dsp.framing import scenario_framing, tuning_errors_hz
 from cranpos.errors import InputError
-from cranpos.physics.band import LEAST_FRAME_BYTES, Band
+from cranpos.physics.band import MIN_FRAME_BYTES, Band
 from cranpos.scenario.quantities import site_names, site_positions
 from cranpos.scenario.schema import Scenario
 
@@ -66,15 +66,15 @@ BYTE_ROUNDING_MARGIN = 1 + 1e-12
 class SiteSettings(NamedTuple):
     """One site's settings are the layout of its file, and the codec of its frames."""
 
-    format: Format
+    format: FrameFormat
     codec: RecordedCodec
 
     def with_stamps(self, is_stamped: bool) -> "SiteSettings":
         """Return the settings for a recording that has time stamps, or for one that has none."""
-        return self._replace(format=replace(self.format, stamped=is_stamped))
+        return self._replace(format=replace(self.format, has_clock=is_stamped))
 
 
-class Encoding:
+class EncoderSettings:
     """These are the encoder settings of every site of a design.
 
     Attributes
@@ -96,24 +96,26 @@ class Encoding:
         _require_encodable(scenario)
         self.design = design
         self.names = site_names(scenario)
-        self.framing = framing_of(scenario)
+        self.framing = scenario_framing(scenario)
 
-        band = Band(self.framing.tones, scenario.signal.bandwidth_hz, scenario.grid.bins)
+        band = Band(self.framing.tone_count, scenario.signal.bandwidth_hz, scenario.grid.bins)
         allocation = design.allocation._replace(share=design.share * self._affordable_fraction())
         tone_counts = [
             band.kept_counts(share, nested=True).sum()
             for share in allocation.share[design.problem.active]
         ]
         run_tones = max(_MIN_RUN_TONES, int(np.median(tone_counts)) // _TARGET_RUN_COUNT)
-        band = replace(band, run=run_tones)
-        self.senders = {sender.number: sender for sender in senders(design, band, allocation)}
+        band = replace(band, run_length=run_tones)
+        self.senders = {
+            sender.site_index: sender for sender in encoder_configs(design, band, allocation)
+        }
         self.digest = self._compute_digest()
 
     def bytes_per_s(self, site: int) -> float:
         """Return the capacity of a site's link, in bytes a second."""
         return float(self.design.problem.capacity[site]) * self.framing.bandwidth_hz / 8
 
-    def of_site(self, site: int) -> SiteSettings:
+    def for_site(self, site: int) -> SiteSettings:
         """Return one site's settings, for a recording that has time stamps.
 
         InputError is raised if the site has too little capacity to send a frame.
@@ -125,15 +127,15 @@ class Encoding:
                 "Give it some, and solve again."
             )
         frame_bytes = self._frame_bytes(site)
-        file_format = Format(
+        file_format = FrameFormat(
             digest=self.digest,
             site=site,
-            stamped=True,
-            per_week=self.framing.per_week,
+            has_clock=True,
+            frames_per_week=self.framing.frames_per_week,
             frame_bytes=frame_bytes,
         )
-        if file_format.payload_bytes < LEAST_FRAME_BYTES:
-            needed_bytes = frame_bytes - file_format.payload_bytes + LEAST_FRAME_BYTES
+        if file_format.payload_bytes < MIN_FRAME_BYTES:
+            needed_bytes = frame_bytes - file_format.payload_bytes + MIN_FRAME_BYTES
             raise InputError(
                 f"the capacity of site {name!r} is too small to encode: a frame of "
                 f"{float(self.framing.period_s):.3g} s has {max(frame_bytes, 0)} bytes, and needs "
@@ -179,11 +181,11 @@ class Encoding:
         paid_s = period_s * min(periods / frames_sent, 1)
 
         header = Header(digest=self.digest, site=site, name=self.names[site], clock="none")
-        file_overhead_bytes = len(header.packed()) + END_BYTES
+        file_overhead_bytes = len(header.to_bytes()) + END_MARK_BYTES
         overhead_per_frame = file_overhead_bytes / periods * paid_s / period_s
         affordable_bytes = self.bytes_per_s(site) * paid_s - overhead_per_frame
 
-        tone_count = int(self.senders[site].kept.sum())
+        tone_count = int(self.senders[site].kept_counts.sum())
         useful_bytes = _MAX_BYTES_PER_TONE * tone_count + _SPARE_BYTES
         return min(int(affordable_bytes * BYTE_ROUNDING_MARGIN), useful_bytes)
 
@@ -191,19 +193,19 @@ class Encoding:
         """Return a hash of everything that the encoded bytes depend on."""
         design = self.design
         texts = [
-            digest(design.share, design.quantization_noise_dbm_hz),
+            spectra_digest(design.share, design.quantization_noise_dbm_hz),
             str(self.framing.period_s),
             *self.names,
         ]
         for sender in self.senders.values():
-            texts.append(f"{sender.band.run} {sender.kept.tolist()}")
+            texts.append(f"{sender.band.run_length} {sender.kept_counts.tolist()}")
 
         signal = design.scenario.signal
         centre_hz = signal.center_frequency_hz if signal.center_frequency_hz else 0
         arrays = (
             (signal.bandwidth_hz, signal.duration_s, centre_hz),
             design.problem.capacity,
-            tuning_errors(design.scenario),
+            tuning_errors_hz(design.scenario),
             site_positions(design.scenario),
             _rounded_levels(design),
         )

@@ -17,7 +17,7 @@ from cranpos.dsp.arrivals.outliers import (
 )
 from cranpos.dsp.arrivals.pooling import ExcessVariance
 from cranpos.errors import InputError, SolveError, warn
-from cranpos.output import figure, length, listed
+from cranpos.output import format_length, format_list, format_significant
 from cranpos.physics.units import SPEED_OF_LIGHT
 
 # Three hyperbolas that miss each other at all are suspect. So the disagreement that three sites may
@@ -96,7 +96,7 @@ def _require_consistent_majority(
     is_inconsistent = fit.is_used & ~is_consistent
     typical_range_m = np.median(fit.ranges_m[is_consistent])
     difference_m = np.abs(fit.ranges_m[is_inconsistent] - typical_range_m).max()
-    microseconds = figure(difference_m / SPEED_OF_LIGHT * 1e6)
+    microseconds = format_significant(difference_m / SPEED_OF_LIGHT * 1e6)
     raise SolveError(
         f"no place fits: the times of {_quote(names, is_inconsistent)} are up to {microseconds} "
         f"microseconds from those of {_quote(names, is_consistent)}. {_CLOCK_ADVICE}"
@@ -111,8 +111,8 @@ def _require_useful_precision(
     if third_best_error_m > longest_baseline_m > 0:
         raise SolveError(
             "the signal is too narrow or too weak to locate: the ranges of "
-            f"{_quote(names, fit.is_used)} are good to {length(third_best_error_m, 2)}, and those "
-            f"sites are within {length(longest_baseline_m, 2)} of each other. Record for longer."
+            f"{_quote(names, fit.is_used)} are good to {format_length(third_best_error_m, 2)}, and those "
+            f"sites are within {format_length(longest_baseline_m, 2)} of each other. Record for longer."
         )
 
 
@@ -144,7 +144,7 @@ def _warn_of_excluded_sites(
     miss_m = np.abs(fit.residuals_m(fit.best))
     for site in excluded:
         warn(
-            f"site {names[site]!r} is set aside: its range is {length(miss_m[site], 2)} "
+            f"site {names[site]!r} is set aside: its range is {format_length(miss_m[site], 2)} "
             f"off the others' fix. {_CLOCK_ADVICE}"
         )
 
@@ -162,9 +162,9 @@ def _warn_of_disagreement(fit: Multilateration, names: Sequence[str]) -> None:
 def _describe_largest_residual(fit: Multilateration, names: Sequence[str]) -> str:
     miss_m = np.where(fit.is_used, np.abs(fit.residuals_m(fit.best)), 0)
     worst = int(miss_m.argmax())
-    return f"{names[worst]!r} by the most, {length(miss_m[worst], 2)}"
+    return f"{names[worst]!r} by the most, {format_length(miss_m[worst], 2)}"
 
 
 def _quote(names: Sequence[str], is_chosen: np.ndarray) -> str:
     """Return the names in a mask, in quotes and with commas between them."""
-    return listed([repr(names[site]) for site in np.flatnonzero(is_chosen).tolist()])
+    return format_list([repr(names[site]) for site in np.flatnonzero(is_chosen).tolist()])

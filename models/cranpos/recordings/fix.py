@@ -11,12 +11,12 @@ from pydantic import BaseModel, ConfigDict
 
 from cranpos import limits
 from cranpos.errors import InputError
-from cranpos.output import PathLike, length
+from cranpos.output import PathLike, format_length
 from cranpos.physics.geometry.layout import Layout
 from cranpos.scenario import quantities
 from cranpos.scenario.coordinates import within_degree_range
 from cranpos.scenario.load import ScenarioSource
-from cranpos.scenario.positions import located
+from cranpos.scenario.positions import format_position
 from cranpos.scenario.readers.documents import parse_json
 from cranpos.scenario.readers.text import read_text
 from cranpos.scenario.schema import Scenario
@@ -122,8 +122,10 @@ class Fix(Tabular):
 
     def headline(self) -> str:
         """Return the fix as one sentence, without its full stop."""
-        position = located(self.scenario, self.position_m)
-        axes = f"{length(self.ellipse.major_m, 2)} by {length(self.ellipse.minor_m, 2)}"
+        position = format_position(self.scenario, self.position_m)
+        axes = (
+            f"{format_length(self.ellipse.major_m, 2)} by {format_length(self.ellipse.minor_m, 2)}"
+        )
         sentence = f"The transmitter is at {position}, within {axes} at 95%"
         if len(self.alternatives) == 1:
             sentence += ", or at a rival place"
@@ -131,12 +133,12 @@ class Fix(Tabular):
             sentence += f", or at one of {len(self.alternatives)} rival places"
         return sentence
 
-    def described(self, place: Place) -> str:
+    def describe_ellipse(self, place: Place) -> str:
         """Return the ellipse of one of `places` in words."""
         ellipse = place.ellipse
         zero_bearing = "north" if self.position_deg else "the y axis"
         return (
-            f"semi-axes of {length(ellipse.major_m, 2)} and {length(ellipse.minor_m, 2)}, "
+            f"semi-axes of {format_length(ellipse.major_m, 2)} and {format_length(ellipse.minor_m, 2)}, "
             f"the longer at {round(ellipse.bearing_deg) % 180}° from {zero_bearing}"
         )
 
@@ -172,7 +174,7 @@ class Fix(Tabular):
             "warnings": list(self.warnings),
         }
 
-    def saved(self) -> dict[str, Any]:
+    def to_saved_dict(self) -> dict[str, Any]:
         """Return all that `load_fix` needs, as plain data for JSON."""
         return {
             "format_version": FORMAT_VERSION,
@@ -208,8 +210,8 @@ def search_layout(
         sites=quantities.site_positions(scenario) - (0, 0, scenario.region.height_m),
         region=region,
         keep_out_m=0.0,
-        keep_out=np.empty((0, 3)),
-        exponent=0.0,
+        keep_out_discs=np.empty((0, 3)),
+        path_loss_exponent=0.0,
         gain_at_1m=1.0,
         unknown_clock=True,
         sync_error_m=sync_error_m,
@@ -218,7 +220,7 @@ def search_layout(
 
 
 class _SavedFix(BaseModel):
-    """The schema of what `Fix.saved` returns."""
+    """The schema of what `Fix.to_saved_dict` returns."""
 
     model_config = ConfigDict(allow_inf_nan=False)
 
@@ -233,20 +235,20 @@ class _SavedFix(BaseModel):
     scenario: dict[str, Any]
 
 
-def is_map_file(path: PathLike) -> bool:
+def is_geojson_file(path: PathLike) -> bool:
     """Return whether a file is GeoJSON, by its name or by its first characters."""
     if Path(path).suffix.lower() == ".geojson":
         return True
     if not Path(path).is_file():
         return False
-    text = read_text(Path(path), most=limits.DESIGN_BYTES)
+    text = read_text(Path(path), max_bytes=limits.DESIGN_BYTES)
     return '"FeatureCollection"' in text[:_GEOJSON_HEAD_CHARACTERS]
 
 
 def load_fix(path: PathLike) -> Fix:
     """Open the GeoJSON that `locate` wrote."""
     saved = _read_saved_fix(path)
-    scenario = ScenarioSource(saved.scenario, f"{path}, scenario").vary({})
+    scenario = ScenarioSource(saved.scenario, f"{path}, scenario").with_overrides({})
     names = quantities.site_names(scenario)
     rows = [names.index(site.name) for site in saved.sites if site.name in names]
     layout = search_layout(scenario, shapely.box(*saved.searched_m))
@@ -259,7 +261,7 @@ def load_fix(path: PathLike) -> Fix:
         warnings=saved.warnings,
         duration_s=saved.duration_s,
         scenario=scenario,
-        layout=layout.only(np.array(rows, dtype=int)),
+        layout=layout.select_sites(np.array(rows, dtype=int)),
     )
 
     all_sites_known = len(rows) == len(fix.sites)
@@ -275,7 +277,7 @@ def load_fix(path: PathLike) -> Fix:
 
 def _read_saved_fix(path: PathLike) -> _SavedFix:
     """Read and validate the member "fix" of a GeoJSON file."""
-    document = parse_json(read_text(Path(path), most=limits.DESIGN_BYTES), Path(path))
+    document = parse_json(read_text(Path(path), max_bytes=limits.DESIGN_BYTES), Path(path))
     member = document.get("fix") if isinstance(document, dict) else None
     if not isinstance(member, dict):
         raise InputError(

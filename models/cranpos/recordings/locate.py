@@ -14,15 +14,15 @@ When a site is left out
 These are all the rules, in the order in which they apply. Each has the words of the warning that
 the user sees, and the function that decides. The warnings say that the site is "set aside".
 
-Rules 1 to 6 leave a site without a range. Each calls `Gathering.set_aside` with its reason.
+Rules 1 to 6 leave a site without a range. Each calls `RecordingSet.set_aside` with its reason.
 
-1. "has no usable file": the file is empty, or too damaged. See `recording_set.gather`.
+1. "has no usable file": the file is empty, or too damaged. See `recording_set.open_recording_set`.
 2. "has no time stamps, though others have". Such a site is kept only if every file is raw, and the
-   files with stamps all start at the same instant. See `Gathering.align_clocks`.
+   files with stamps all start at the same instant. See `RecordingSet.align_clocks`.
 3. "hears no reference, so its clock is unknown", where references are given. See
    `_calibrated_clocks` below.
-4. "is tuned to another frequency". See `Gathering.common_band`.
-5. "does not overlap the others in time". See `Gathering.common_times`.
+4. "is tuned to another frequency". See `RecordingSet.common_band`.
+5. "does not overlap the others in time". See `RecordingSet.common_times`.
 6. "hears only noise": in no batch of frames does the site's correlation with the others have a
    significant peak. `acquisition.acquire` in `dsp/arrivals` decides that, with the false-alarm
    threshold of `cross_ambiguity.py`. A batch in which the sites have no coherent band counts for
@@ -54,14 +54,14 @@ from cranpos.dsp.arrivals.confidence import Candidate, find_candidates
 from cranpos.dsp.arrivals.multilateration import MIN_SITES, Minimum, Multilateration
 from cranpos.dsp.arrivals.toa import ToaEstimate
 from cranpos.errors import CranposWarning, warn
-from cranpos.output import PathLike, length, listed
+from cranpos.output import PathLike, format_length, format_list
 from cranpos.physics.geometry import geodesics
 from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.units import SPEED_OF_LIGHT
 from cranpos.recordings.arrival_times import ArrivalTimes, estimate_arrival_times, warn_of_faults
 from cranpos.recordings.exclusion import exclude_outliers
 from cranpos.recordings.fix import Ellipse, Fix, Place, Receiver, search_layout
-from cranpos.recordings.recording_set import Gathering, gather
+from cranpos.recordings.recording_set import RecordingSet, open_recording_set
 from cranpos.recordings.references import (
     Clocks,
     Reference,
@@ -69,10 +69,10 @@ from cranpos.recordings.references import (
     calibrate_clocks,
     parse_references,
 )
-from cranpos.recordings.site_assignment import Files
+from cranpos.recordings.site_assignment import RecordingFiles
 from cranpos.recordings.sources import Source, SourceLike, open_source
 from cranpos.scenario import coordinates, quantities
-from cranpos.scenario.positions import located
+from cranpos.scenario.positions import format_position
 from cranpos.scenario.schema import Scenario
 from cranpos.threads import on_one_thread
 
@@ -89,7 +89,7 @@ _MIN_SNR = 1e-10
 @on_one_thread
 def find_fix(
     source: SourceLike,
-    files: Files,
+    files: RecordingFiles,
     reference: References,
     region: PathLike | None,
     sample_rate_hz: float | None,
@@ -114,14 +114,19 @@ def find_fix(
 
 
 def _locate(
-    source: Source, files: Files, given_references: References, sample_rate_hz: float | None
+    source: Source,
+    files: RecordingFiles,
+    given_references: References,
+    sample_rate_hz: float | None,
 ) -> Fix:
     scenario = source.scenario
     layout = _make_search_layout(scenario)
     references = parse_references(given_references, layout)
 
     # Measure the ranges. The numbers are those of the rules that leave a site out.
-    recordings = gather(files, scenario, source.design, sample_rate_hz, MIN_SITES)  # 1 and 2
+    recordings = open_recording_set(
+        files, scenario, source.design, sample_rate_hz, MIN_SITES
+    )  # 1 and 2
     if references:
         clocks = _calibrated_clocks(recordings, references, source, layout, sample_rate_hz)  # 3
     else:
@@ -131,7 +136,7 @@ def _locate(
 
     # Fit a position to them.
     fit = Multilateration(
-        layout=layout.only(np.array(arrivals.sites)),
+        layout=layout.select_sites(np.array(arrivals.sites)),
         ranges_m=arrivals.toa.range_m - clocks.offset_m[arrivals.sites],
         variance=_range_variance(arrivals, clocks, scenario, has_references=bool(references)),
         ambiguities_m=arrivals.toa.ambiguities_m,
@@ -149,7 +154,7 @@ def _locate(
 def _stated_region(scenario: Scenario) -> shapely.Geometry | None:
     """Return the scenario's region, or None if it gives no outline."""
     if scenario.region.polygon_m or scenario.region.parts_m:
-        return quantities.outline(scenario)
+        return quantities.region_outline(scenario)
     return None
 
 
@@ -175,7 +180,7 @@ def _max_distance_m(layout: Layout) -> float:
 
 
 def _calibrated_clocks(
-    recordings: Gathering,
+    recordings: RecordingSet,
     references: list[Reference],
     source: Source,
     layout: Layout,
@@ -188,7 +193,7 @@ def _calibrated_clocks(
     return clocks
 
 
-def _stated_clocks(recordings: Gathering, layout: Layout) -> Clocks:
+def _stated_clocks(recordings: RecordingSet, layout: Layout) -> Clocks:
     """Take the clocks to be right, to within the scenario's synchronization error."""
     if all(recording.clock == "none" for recording in recordings.sources.values()):
         warn(
@@ -229,7 +234,7 @@ def _prefer_region(candidates: list[Candidate], scenario: Scenario) -> list[Cand
     if inside:
         return inside
     distance_m = region.distance(shapely.Point(candidates[0].minimum.point))
-    warn(f"the fix is {length(distance_m, 2)} outside the region.")
+    warn(f"the fix is {format_length(distance_m, 2)} outside the region.")
     return candidates
 
 
@@ -237,7 +242,7 @@ def _warn_if_not_converged(candidates: list[Candidate], scenario: Scenario) -> N
     """Warn of each reported place whose descent ran out of steps. Other descents do not matter."""
     for candidate in candidates:
         if not candidate.minimum.converged:
-            position = located(scenario, tuple(candidate.minimum.point.tolist()))
+            position = format_position(scenario, tuple(candidate.minimum.point.tolist()))
             warn(
                 f"the fit of the place {position} did not converge, so it and its ellipse may be "
                 "off. Another site, or a longer recording, would help."
@@ -245,7 +250,7 @@ def _warn_if_not_converged(candidates: list[Candidate], scenario: Scenario) -> N
 
 
 def _describe_receivers(
-    recordings: Gathering, arrivals: ArrivalTimes, fit: Multilateration, minimum: Minimum
+    recordings: RecordingSet, arrivals: ArrivalTimes, fit: Multilateration, minimum: Minimum
 ) -> dict[int, Receiver]:
     """Return the figures of every site that has a file, by its index in the scenario, in order."""
     names = quantities.site_names(recordings.scenario)
@@ -287,7 +292,9 @@ def _make_fix(
     """Return the fix at the first candidate, and warn if there are others."""
     best, *alternatives = [_make_place(candidate, layout) for candidate in candidates]
     if alternatives:
-        positions = listed([located(scenario, place.position_m) for place in alternatives])
+        positions = format_list(
+            [format_position(scenario, place.position_m) for place in alternatives]
+        )
         # Each position has a comma of its own.
         positions = positions.replace("), (", "); (")
         warn(
@@ -295,7 +302,7 @@ def _make_fix(
             "Another site, or a region, would tell the places apart."
         )
 
-    map_layout = layout.only(np.array(list(receivers)))
+    map_layout = layout.select_sites(np.array(list(receivers)))
     region = _stated_region(scenario)
     if region:
         map_layout = replace(map_layout, region=region)

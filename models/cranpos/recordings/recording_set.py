@@ -11,25 +11,37 @@ from pathlib import Path
 from statistics import median_high
 
 from cranpos.design.design import Design
-from cranpos.dsp.recording import WEEK_S, Recording, Unusable, later, shift_spans, weeks_between
+from cranpos.dsp.recording import (
+    WEEK_S,
+    Recording,
+    UnusableRecording,
+    shift_in_time,
+    shift_spans,
+    weeks_between,
+)
 from cranpos.errors import InputError, warn
-from cranpos.output import figure, hertz, listed
-from cranpos.recordings.encoded_files import Encoded, is_encoded, open_encoded, stated_site
+from cranpos.output import format_frequency, format_list, format_significant
+from cranpos.recordings.encoded_files import (
+    EncodedRecording,
+    is_encoded,
+    open_encoded,
+    site_name_in_header,
+)
 from cranpos.recordings.formats.opening import join_recordings, open_recording
-from cranpos.recordings.schedule import Stretch, stretches
-from cranpos.recordings.site_assignment import Files, files_by_site
+from cranpos.recordings.schedule import Stretch, find_stretches
+from cranpos.recordings.site_assignment import RecordingFiles, files_by_site
 from cranpos.scenario.quantities import site_names
 from cranpos.scenario.schema import Scenario
 
 # A band is its width and its centre, in Hz. The centre is None if it is unknown.
-Band = tuple[float, float | None]
+WidthAndCentre = tuple[float, float | None]
 
 # Recordings whose stamps are closer than this started together.
 _SAME_START_S = 1e-9
 
 
 @dataclass
-class Gathering:
+class RecordingSet:
     """A recording set holds the sites' recordings of one transmitter.
 
     Attributes
@@ -47,13 +59,13 @@ class Gathering:
     """
 
     scenario: Scenario
-    least: int
-    sources: dict[int, Recording | Encoded] = field(default_factory=dict)
+    min_sites: int
+    sources: dict[int, Recording | EncodedRecording] = field(default_factory=dict)
     faults: dict[int, str] = field(default_factory=dict)
-    weeks: dict[int, int] = field(default_factory=dict)
+    week_offsets: dict[int, int] = field(default_factory=dict)
 
     @property
-    def raw(self) -> dict[int, Recording]:
+    def raw_sources(self) -> dict[int, Recording]:
         """Return the recordings in use that hold samples, and are not encoded files."""
         return {
             site: source for site, source in self.sources.items() if isinstance(source, Recording)
@@ -63,12 +75,12 @@ class Gathering:
         """Stop using these sites, for these reasons. Raise InputError if too few remain."""
         self.faults |= faults
         self.sources = {site: source for site, source in self.sources.items() if site not in faults}
-        if len(self.sources) >= self.least:
+        if len(self.sources) >= self.min_sites:
             return
         remaining = "none"
         if self.sources:
             remaining = "only " + " and ".join(self._quoted_names(self.sources))
-        summary = f"too few sites: it takes {self.least}, and {remaining} can serve."
+        summary = f"too few sites: it takes {self.min_sites}, and {remaining} can serve."
         raise InputError(" ".join([summary, *self.reasons()]))
 
     def reasons(self) -> list[str]:
@@ -76,7 +88,7 @@ class Gathering:
         names = site_names(self.scenario)
         return [f"Site {names[site]!r} {fault.rstrip('.')}." for site, fault in self.faults.items()]
 
-    def common_band(self, stated: Band | None) -> Band:
+    def common_band(self, stated: WidthAndCentre | None) -> WidthAndCentre:
         """Return the band to correlate in, and set aside the sites that are tuned outside it.
 
         The band is the `stated` one, if there is one, and else the part that all the remaining
@@ -84,7 +96,9 @@ class Gathering:
         """
         stated_centre_hz = None
         if stated is None:
-            width_hz = median_high(float(recording.rate_hz) for recording in self.raw.values())
+            width_hz = median_high(
+                float(recording.rate_hz) for recording in self.raw_sources.values()
+            )
         else:
             width_hz, stated_centre_hz = stated
 
@@ -92,43 +106,43 @@ class Gathering:
             centre_hz = stated_centre_hz
             expectation = "the scenario is for"
         else:
-            centre_hz = _median_tuning_hz(self.raw.values())
+            centre_hz = _median_tuning_hz(self.raw_sources.values())
             expectation = "most sites are at"
 
         faults = {}
-        for site, recording in self.raw.items():
+        for site, recording in self.raw_sources.items():
             if not _overlaps_band(recording, width_hz, centre_hz):
                 faults[site] = (
-                    f"is tuned to another frequency, {hertz(_tuning_hz(recording, centre_hz))}, "
-                    f"and {expectation} {hertz(centre_hz)}"
+                    f"is tuned to another frequency, {format_frequency(_tuning_hz(recording, centre_hz))}, "
+                    f"and {expectation} {format_frequency(centre_hz)}"
                 )
         self.set_aside(faults)
 
         if stated is None:
-            width_hz, centre_hz = _shared_band(list(self.raw.values()), width_hz, centre_hz)
+            width_hz, centre_hz = _shared_band(list(self.raw_sources.values()), width_hz, centre_hz)
         return width_hz, (centre_hz if centre_hz else None)
 
     def common_times(self) -> list[Stretch]:
         """Return the intervals in which enough sites have samples, and set aside those in none."""
         spans = {site: source.spans for site, source in self.sources.items()}
-        intervals = stretches(dict(spans), self.least)
+        intervals = find_stretches(dict(spans), self.min_sites)
         overlapping: set[int] = set()
         for interval in intervals:
             overlapping |= interval.sites
         if not intervals:
             # This will be an error. It blames the sites outside the largest group that does
             # overlap, or all of them if that group would be enough.
-            groups = [interval.sites for interval in stretches(dict(spans), 2)]
+            groups = [interval.sites for interval in find_stretches(dict(spans), 2)]
             largest_group = max(groups, key=len, default=frozenset[int]())
-            if len(largest_group) < self.least:
+            if len(largest_group) < self.min_sites:
                 overlapping = set(largest_group)
 
         origin_s = min(self._start_s(site) for site in (overlapping if overlapping else spans))
         faults = {}
         for site in spans:
             if site not in overlapping:
-                start = figure(float(self._start_s(site) - origin_s), 6)
-                end = figure(float(self._end_s(site) - origin_s), 6)
+                start = format_significant(float(self._start_s(site) - origin_s), 6)
+                end = format_significant(float(self._end_s(site) - origin_s), 6)
                 faults[site] = (
                     "does not overlap the others in time: "
                     f"its samples run from {start} to {end} s after their start"
@@ -153,11 +167,11 @@ class Gathering:
             if source.clock == "week":
                 weeks = weeks_between(self._start_s(site), reference_s)
             if isinstance(source, Recording):
-                self.sources[site] = later(source, weeks * WEEK_S)
+                self.sources[site] = shift_in_time(source, weeks * WEEK_S)
             else:
                 spans = shift_spans(source.spans, weeks * WEEK_S)
                 self.sources[site] = source._replace(spans=spans)
-                self.weeks[site] = weeks
+                self.week_offsets[site] = weeks
 
     def _align_unstamped(self, stamped: list[int]) -> None:
         """Start the recordings without stamps with the others, if those all start together."""
@@ -166,17 +180,17 @@ class Gathering:
             return
         starts_s = [self._start_s(site) for site in stamped]
         # An encoded file tells when its first frame starts, but not when its recording did.
-        all_raw = len(self.raw) == len(self.sources)
+        all_raw = len(self.raw_sources) == len(self.sources)
         if not all_raw or max(starts_s) - min(starts_s) >= _SAME_START_S:
             fault = "has no time stamps, though others have. Its start is unknown"
             self.set_aside(dict.fromkeys(unstamped, fault))
             return
         warn(
-            f"{listed(self._quoted_names(unstamped))} gave no time stamps, "
+            f"{format_list(self._quoted_names(unstamped))} gave no time stamps, "
             "so all sites are taken to start together."
         )
         for site in unstamped:
-            self.sources[site] = later(self.raw[site], min(starts_s))
+            self.sources[site] = shift_in_time(self.raw_sources[site], min(starts_s))
 
     def _start_s(self, site: int) -> Fraction:
         start_s, _ = self.sources[site].spans[0]
@@ -235,12 +249,12 @@ def _shared_band(
 
 def _open_site(
     paths: list[Path], design: Design | None, sample_rate_hz: float | None
-) -> Recording | Encoded:
+) -> Recording | EncodedRecording:
     """Open one site's encoded file if there is a design to decode it, and else its raw files."""
     encoded_paths = [path for path in paths if is_encoded(path)]
     if encoded_paths and design is not None:
         if len(encoded_paths) > 1:
-            listing = listed([str(path) for path in encoded_paths])
+            listing = format_list([str(path) for path in encoded_paths])
             raise InputError(f"{listing} are all of one site. Join them, as `cat` does.")
         return open_encoded(encoded_paths[0], design)
 
@@ -253,13 +267,13 @@ def _open_site(
     return join_recordings([open_recording(path, sample_rate_hz) for path in raw_paths])
 
 
-def gather(
-    files: Files,
+def open_recording_set(
+    files: RecordingFiles,
     scenario: Scenario,
     design: Design | None,
     sample_rate_hz: float | None,
-    least: int,
-) -> Gathering:
+    min_sites: int,
+) -> RecordingSet:
     """Assign the files to the scenario's sites, open them, and put them on one clock.
 
     Parameters
@@ -275,13 +289,13 @@ def gather(
     least
         The number of sites that must be usable. With fewer, InputError is raised.
     """
-    recording_set = Gathering(scenario, least)
-    paths_by_site = files_by_site(files, site_names(scenario), read_site_name=stated_site)
+    recording_set = RecordingSet(scenario, min_sites)
+    paths_by_site = files_by_site(files, site_names(scenario), read_site_name=site_name_in_header)
     faults = {}
     for site, paths in paths_by_site.items():
         try:
             recording_set.sources[site] = _open_site(paths, design, sample_rate_hz)
-        except Unusable as error:
+        except UnusableRecording as error:
             faults[site] = f"has no usable file: {error}"
     recording_set.set_aside(faults)
     recording_set.align_clocks()

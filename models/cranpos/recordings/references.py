@@ -16,14 +16,16 @@ from cranpos.output import PathLike
 from cranpos.physics.geometry.layout import Layout
 from cranpos.progress import progress
 from cranpos.recordings.arrival_times import ArrivalTimes, estimate_arrival_times
-from cranpos.recordings.recording_set import gather
-from cranpos.recordings.site_assignment import Files
+from cranpos.recordings.recording_set import open_recording_set
+from cranpos.recordings.site_assignment import RecordingFiles
 from cranpos.recordings.sources import Source
 from cranpos.scenario import coordinates
 
 # The user gives each reference as the text FILES=X,Y, as an item of a dict, or as a pair.
 References = (
-    str | Mapping[PathLike, Sequence[float]] | Iterable[str | tuple[Files, Sequence[float]]]
+    str
+    | Mapping[PathLike, Sequence[float]]
+    | Iterable[str | tuple[RecordingFiles, Sequence[float]]]
 )
 
 # Two sites that hear a reference tell the difference of their clocks.
@@ -37,7 +39,7 @@ _SWAPPED_DISTANCE_RATIO = 10
 class Reference(NamedTuple):
     """The recordings of a transmitter at a known place."""
 
-    files: Files
+    files: RecordingFiles
     position_m: np.ndarray  # (2,)
 
 
@@ -121,7 +123,7 @@ def calibrate_clocks(
             except CranposError as error:
                 raise type(error)(f"{label}: {error}") from error
             toa = arrivals.toa
-            distance_m = layout.sightlines(reference.position_m).distance
+            distance_m = layout.sightlines(reference.position_m).distance_m
             offset_m[row, arrivals.sites] = toa.range_m - distance_m[arrivals.sites]
             variance[row, arrivals.sites] = toa.noise_variance + toa.distortion_variance
             count_step("")
@@ -143,11 +145,11 @@ def _measure_reference(
     reference: Reference, source: Source, sample_rate_hz: float | None, expected_m: np.ndarray
 ) -> ArrivalTimes:
     """Estimate a reference's times of arrival, and warn of the sites that cannot take part."""
-    recordings = gather(
+    recordings = open_recording_set(
         reference.files, source.scenario, source.design, sample_rate_hz, _MIN_SITES_PER_REFERENCE
     )
     # Raw recordings of a reference can be in any band. Encoded ones are in that of the design.
-    all_raw = len(recordings.raw) == len(recordings.sources)
+    all_raw = len(recordings.raw_sources) == len(recordings.sources)
     band = None if all_raw else source.band
     arrivals = estimate_arrival_times(recordings, band, expected_m)
     for reason in recordings.reasons():

@@ -10,7 +10,7 @@ from fractions import Fraction
 from itertools import pairwise
 from typing import NamedTuple
 
-from cranpos.dsp.framing import LEAST_TONES, MOST_TONES, Framing
+from cranpos.dsp.framing import MAX_TONES, MIN_TONES, Framing
 from cranpos.dsp.recording import Span
 
 # A gap of no more than this part of the samples before it is lost samples, and not a pause.
@@ -68,7 +68,7 @@ def bridge_gaps(spans: Iterable[Span]) -> list[Span]:
     return bridged
 
 
-def stretches(spans: Mapping[int, Sequence[Span]], min_sites: int) -> list[Stretch]:
+def find_stretches(spans: Mapping[int, Sequence[Span]], min_sites: int) -> list[Stretch]:
     """Return the times at which at least `min_sites` have samples. `spans` are by site."""
     runs: list[list[_Interval]] = []
     for interval in _intervals(spans):
@@ -118,7 +118,7 @@ def fit_framing(
     wanted_s = _wanted_frame_s(float(longest_s), bandwidth_hz, max_lag_s, has_stamps)
     # A whole number of periods fills the longest of the best spans.
     period_s = longest_s / math.ceil(longest_s / wanted_s)
-    if period_s * bandwidth_hz < LEAST_TONES:
+    if period_s * bandwidth_hz < MIN_TONES:
         return None
     length_s = Framing(bandwidth_hz, centre_hz, period_s).length_s
 
@@ -145,5 +145,5 @@ def _wanted_frame_s(
         # Such recordings may have started well apart, which only long frames can show.
         frame_s = min(4 * frame_s, 2 * _COHERENCE_TIME_S)
     # Fitting frames to the stretch can halve them, so this asks for twice the fewest tones.
-    frame_s = max(frame_s, _MIN_LAGS_PER_FRAME * max_lag_s, 2 * LEAST_TONES / bandwidth_hz)
-    return min(frame_s, MOST_TONES / bandwidth_hz)
+    frame_s = max(frame_s, _MIN_LAGS_PER_FRAME * max_lag_s, 2 * MIN_TONES / bandwidth_hz)
+    return min(frame_s, MAX_TONES / bandwidth_hz)

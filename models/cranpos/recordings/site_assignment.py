@@ -22,7 +22,7 @@ from cranpos.recordings.formats.opening import FORM_BY_SUFFIX, recording_suffix
 from cranpos.recordings.formats.sigmf import metadata_file, named_dataset
 
 # The recordings can be one path, several, or a mapping from site names. A path may be a folder.
-Files = PathLike | Sequence[PathLike] | Mapping[str, PathLike | Sequence[PathLike]]
+RecordingFiles = PathLike | Sequence[PathLike] | Mapping[str, PathLike | Sequence[PathLike]]
 
 # These numbers in a file's name must not be mistaken for a site that is named by a number.
 _TIMES_AND_FREQUENCIES = re.compile(
@@ -218,7 +218,7 @@ def _as_sequence(paths: PathLike | Sequence[PathLike]) -> Sequence[PathLike]:
     return [paths] if isinstance(paths, str | os.PathLike) else paths
 
 
-def _parse_arguments(files: Files, names: Sequence[str]) -> Iterator[_GivenFile]:
+def _parse_arguments(files: RecordingFiles, names: Sequence[str]) -> Iterator[_GivenFile]:
     if isinstance(files, Mapping):
         for name, paths in files.items():
             for path in _as_sequence(paths):
@@ -256,7 +256,7 @@ def _expand_folder(path: Path, names: Sequence[str]) -> list[Path]:
     return paths
 
 
-def _distinct_files(files: Files, names: Sequence[str]) -> dict[Path, _GivenFile]:
+def _distinct_files(files: RecordingFiles, names: Sequence[str]) -> dict[Path, _GivenFile]:
     """Return each file once, by its resolved path. A SigMF pair counts as its metadata file."""
     distinct: dict[Path, _GivenFile] = {}
     for argument in _parse_arguments(files, names):
@@ -311,7 +311,7 @@ def _assign_site(
 
 
 def files_by_site(
-    files: Files,
+    files: RecordingFiles,
     names: Sequence[str],
     *,
     read_site_name: Callable[[Path], str | None] = lambda path: None,

@@ -12,7 +12,7 @@ from cranpos.design.design import Design
 from cranpos.design.load import is_design_file, load_design
 from cranpos.errors import InputError
 from cranpos.output import PathLike
-from cranpos.recordings.recording_set import Band
+from cranpos.recordings.recording_set import WidthAndCentre
 from cranpos.scenario import bundled
 from cranpos.scenario.load import ScenarioLike, as_scenario, load_scenario
 from cranpos.scenario.quantities import site_names
@@ -27,7 +27,7 @@ class Source(NamedTuple):
 
     scenario: Scenario
     design: Design | None  # Encoded files can be read only with one.
-    band: Band | None  # A site list has none, and leaves the band to the recordings.
+    band: WidthAndCentre | None  # A site list has none, and leaves the band to the recordings.
 
 
 def open_source(source: SourceLike, region: PathLike | None) -> Source:
@@ -45,13 +45,13 @@ def open_source(source: SourceLike, region: PathLike | None) -> Source:
 
 
 def _is_site_list(path: PathLike) -> bool:
-    is_bundled_name = str(path) in bundled.names("scenario") and not Path(path).is_file()
+    is_bundled_name = str(path) in bundled.bundled_names("scenario") and not Path(path).is_file()
     if is_bundled_name:
         return False
     suffix = Path(path).suffix.lower()
     if suffix == ".json":
         # A scenario and a design both have this key, and a GeoJSON site list does not.
-        return '"signal"' not in read_text(Path(path), most=limits.DESIGN_BYTES)
+        return '"signal"' not in read_text(Path(path), max_bytes=limits.DESIGN_BYTES)
     return suffix not in (".toml", ".yaml", ".yml")
 
 

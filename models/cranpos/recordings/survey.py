@@ -16,12 +16,12 @@ from cranpos.dsp.arrivals.cross_spectra import MAX_BANDS
 from cranpos.dsp.arrivals.multilateration import MIN_SITES
 from cranpos.dsp.framing import best_period, longest_lag_s
 from cranpos.errors import InputError, require_positive, warn
-from cranpos.output import PathLike, atomic, listed, require_writable
+from cranpos.output import PathLike, atomic_write, format_list, require_writable
 from cranpos.physics.units import SPEED_OF_LIGHT
 from cranpos.recordings.arrival_times import ArrivalTimes, estimate_arrival_times, warn_of_faults
-from cranpos.recordings.recording_set import Gathering, gather
+from cranpos.recordings.recording_set import RecordingSet, open_recording_set
 from cranpos.recordings.schedule import bridge_gaps, total_duration_s
-from cranpos.recordings.site_assignment import Files
+from cranpos.recordings.site_assignment import RecordingFiles
 from cranpos.recordings.sources import SourceLike, open_source
 from cranpos.recordings.survey_text import format_survey
 from cranpos.scenario.load import load_scenario
@@ -78,7 +78,7 @@ class _Subband(NamedTuple):
 @on_one_thread
 def survey(
     sites: SourceLike,
-    recordings: Files,
+    recordings: RecordingFiles,
     out: PathLike | None = None,
     *,
     capacity_bps_hz: float = 0.05,
@@ -107,7 +107,7 @@ def survey(
         _check_output(out, sites)
     # What an earlier survey measured must not steer this one.
     network = open_source(sites, region).scenario.model_copy(update={"recordings": None})
-    opened = gather(recordings, network, None, sample_rate_hz, MIN_SITES)
+    opened = open_recording_set(recordings, network, None, sample_rate_hz, MIN_SITES)
     arrivals = estimate_arrival_times(opened, stated_band=None)
     warn_of_faults(opened, "It gets no capacity.")
     _warn_of_missing_recordings(opened)
@@ -116,7 +116,7 @@ def survey(
     scenario = load_scenario(document)
     if out:
         recorded_hz, _ = arrivals.band
-        with atomic(out) as scratch:
+        with atomic_write(out) as scratch:
             scratch.write_text(format_survey(document, recorded_hz), encoding="utf-8")
     return scenario
 
@@ -130,19 +130,19 @@ def _check_output(out: PathLike, sites: SourceLike) -> None:
         )
 
 
-def _warn_of_missing_recordings(recordings: Gathering) -> None:
+def _warn_of_missing_recordings(recordings: RecordingSet) -> None:
     has_file = recordings.sources.keys() | recordings.faults.keys()
     names = site_names(recordings.scenario)
     missing = [repr(name) for site, name in enumerate(names) if site not in has_file]
     if missing:
         warn(
-            f"there is no recording of {listed(missing)}. "
+            f"there is no recording of {format_list(missing)}. "
             "A site without one gets no capacity, and cannot encode."
         )
 
 
 def _describe_network(
-    network: Scenario, recordings: Gathering, arrivals: ArrivalTimes, capacity_bps_hz: float
+    network: Scenario, recordings: RecordingSet, arrivals: ArrivalTimes, capacity_bps_hz: float
 ) -> dict[str, Any]:
     """Return the surveyed scenario, as the tables of a TOML file."""
     names = site_names(network)
@@ -253,14 +253,14 @@ def _spectrum_table(levels_dbm_hz: np.ndarray, bandwidth_hz: float) -> dict[str,
     return {"edges_hz": edges_hz.tolist(), "psd_dbm_hz": rounded.tolist()}
 
 
-def _common_duration_s(recordings: Gathering, sites: list[int]) -> Fraction:
+def _common_duration_s(recordings: RecordingSet, sites: list[int]) -> Fraction:
     """Return how long the recordings overlap, or the length of the shortest if that is less."""
     lengths_s = [total_duration_s(bridge_gaps(recordings.sources[site].spans)) for site in sites]
     overlap_s = total_duration_s(stretch.span for stretch in recordings.common_times())
     return min(*lengths_s, overlap_s)
 
 
-def _best_frame_s(scenario: Scenario, recordings: Gathering, max_lag_s: float) -> Fraction:
+def _best_frame_s(scenario: Scenario, recordings: RecordingSet, max_lag_s: float) -> Fraction:
     """Return the period of the encoder's frames that would have served these recordings best."""
     spans = [stretch.best_span for stretch in recordings.common_times()]
     total_s = total_duration_s(spans)
@@ -277,7 +277,7 @@ def _best_frame_s(scenario: Scenario, recordings: Gathering, max_lag_s: float) -
 
 
 def _recordings_table(
-    recordings: Gathering, arrivals: ArrivalTimes, frame_s: Fraction, centre_shift_hz: float
+    recordings: RecordingSet, arrivals: ArrivalTimes, frame_s: Fraction, centre_shift_hz: float
 ) -> dict[str, Any]:
     """Return the scenario's table `recordings`, which steers `encode` and `locate`."""
     toa = arrivals.toa
@@ -295,7 +295,7 @@ def _recordings_table(
         offset_hz = float(toa.frequency_offset_hz[row])
         # A file that does not state its tuning is taken to be tuned to the scenario's centre. Where
         # that has moved from the recordings' centre, the offset makes up for it.
-        if not recordings.raw[site].frequency_hz:
+        if not recordings.raw_sources[site].frequency_hz:
             offset_hz += centre_shift_hz
         offsets_hz[names[site]] = offset_hz
     if max(abs(hz) for hz in offsets_hz.values()) * frame_s > _NEGLIGIBLE_OFFSET_TONES:

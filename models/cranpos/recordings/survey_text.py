@@ -3,7 +3,7 @@
 import textwrap
 from typing import TYPE_CHECKING, Any
 
-from cranpos.output import figure
+from cranpos.output import format_significant
 
 if TYPE_CHECKING:
     from tomlkit.items import Item, Table
@@ -72,7 +72,7 @@ def _opening_comment(bandwidth_hz: float, recorded_hz: float) -> list[str]:
     if factor > 1:
         lines += [
             f"The signal is narrow, so the band is 1/{factor:g} of the "
-            f"{figure(recorded_hz, 7)} Hz recorded.",
+            f"{format_significant(recorded_hz, 7)} Hz recorded.",
             f"Each capacity is {factor:g} times what was asked for, "
             "and so has as many bits a second.",
         ]

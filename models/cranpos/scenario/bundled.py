@@ -11,13 +11,13 @@ DATA = _PACKAGE / "data" if (_PACKAGE / "data").is_dir() else _PACKAGE.parents[1
 _FOLDER_OF_KIND = {"scenario": "scenarios", "study": "studies"}
 
 
-def names(kind: str) -> list[str]:
+def bundled_names(kind: str) -> list[str]:
     """Return the sorted names of the bundled files of a kind, which is "scenario" or "study"."""
     folder = DATA / _FOLDER_OF_KIND[kind]
     return sorted(path.stem for path in folder.glob("*.toml"))
 
 
-def locate(source: PathLike, kind: str, folder: Path = Path()) -> Path:
+def find_file(source: PathLike, kind: str, folder: Path = Path()) -> Path:
     """Return the path of a "scenario" or a "study".
 
     `source` is a path relative to `folder` or, if there is no such file, a bundled name.
@@ -27,7 +27,7 @@ def locate(source: PathLike, kind: str, folder: Path = Path()) -> Path:
         if path.is_file():
             return path
 
-    available_names = names(kind)
+    available_names = bundled_names(kind)
     if str(source) in available_names:
         return DATA / _FOLDER_OF_KIND[kind] / f"{source}.toml"
     raise InputError(

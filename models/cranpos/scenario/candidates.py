@@ -8,7 +8,7 @@ import shapely
 from cranpos import limits
 from cranpos.errors import InputError
 from cranpos.scenario import quantities
-from cranpos.scenario.obstacles import solids
+from cranpos.scenario.obstacles import obstacle_geometry
 from cranpos.scenario.schema import Scenario
 
 # A candidate keeps this far from obstacles and existing sites, so that it is not in a wall and
@@ -25,7 +25,7 @@ _MAX_GRID_POINTS = 1000 * limits.CANDIDATES
 def candidate_positions(scenario: Scenario) -> np.ndarray:
     """Return the candidates' positions, `(candidates, 3)`, m. Without `plan.candidates`, none."""
     candidates = scenario.plan.candidates
-    region = quantities.outline(scenario)
+    region = quantities.region_outline(scenario)
     if candidates is None:
         return np.empty((0, 3))
     if not region.area:
@@ -58,7 +58,7 @@ def _grid_points_in(region: shapely.Geometry, spacing_m: float) -> np.ndarray:
 def _drop_occupied(points: np.ndarray, scenario: Scenario) -> np.ndarray:
     """Remove the Shapely points that are too near an existing site or an obstacle."""
     occupied = shapely.points(quantities.site_positions(scenario)[:, :2])
-    obstacles = solids(scenario)
+    obstacles = obstacle_geometry(scenario)
     if obstacles is not None:
         occupied = np.append(occupied, obstacles.shapes)
     too_near, _ = shapely.STRtree(occupied).query(points, "dwithin", _CLEARANCE_M)
@@ -73,7 +73,7 @@ def _too_many_error(region: shapely.Geometry, spacing_m: float) -> InputError:
     )
 
 
-def with_candidates(scenario: Scenario) -> dict[str, Any]:
+def candidate_overrides(scenario: Scenario) -> dict[str, Any]:
     """Return the overrides that turn the candidates into sites, named "new 1", "new 2" and so on.
 
     Where a key of the plan lists one value for each site, the candidates get the least favourable

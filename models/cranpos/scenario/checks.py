@@ -7,12 +7,12 @@ import shapely
 
 from cranpos import limits
 from cranpos.errors import InputError, require_within_limit
-from cranpos.output import length
+from cranpos.output import format_length
 from cranpos.scenario import quantities
 from cranpos.scenario.candidates import candidate_positions
 from cranpos.scenario.environments import environment_of
 from cranpos.scenario.misplaced_obstacles import warn_if_misplaced
-from cranpos.scenario.obstacles import solids
+from cranpos.scenario.obstacles import obstacle_geometry
 from cranpos.scenario.schema import Group, Interferer, Measured, Scenario
 
 # The relative error that is forgiven where two computed numbers should be equal.
@@ -51,7 +51,7 @@ def _check_sizes(scenario: Scenario) -> None:
     require_within_limit(sites, limits.SITES, f"there are {sites:,} sites", split_the_area)
     if not scenario.signal.known:
         description = f"there are {sites:,} sites, and signal.known is false"
-        require_within_limit(sites, limits.JOINT_SITES, description, split_the_area)
+        require_within_limit(sites, limits.UNKNOWN_WAVEFORM_SITES, description, split_the_area)
 
     bins = scenario.grid.bins
     description = f"there are {sites:,} sites by {bins:,} bins"
@@ -142,7 +142,7 @@ def _check_fronthaul(scenario: Scenario) -> None:
 
 
 def _check_region(scenario: Scenario) -> None:
-    region = quantities.outline(scenario)
+    region = quantities.region_outline(scenario)
     sites_m = quantities.site_positions(scenario)[:, :2]
     if len(sites_m) < 3 or region.area == 0:
         return  # Such a layout cannot locate anything, which is reported when it is solved.
@@ -152,7 +152,7 @@ def _check_region(scenario: Scenario) -> None:
     max_distance_m = max(_MAX_REGION_DISTANCE_IN_EXTENTS * extent_m, _MAX_REGION_DISTANCE_M)
     if extent_m > 0 and distance_m > max_distance_m:
         raise InputError(
-            f"the region lies {length(distance_m)} from sites that span {length(extent_m)}. "
+            f"the region lies {format_length(distance_m)} from sites that span {format_length(extent_m)}. "
             "Give both in the same coordinate frame."
         )
 
@@ -186,7 +186,7 @@ def covering_radius(region: shapely.Geometry, centers: np.ndarray) -> float:
 
 
 def _check_obstacles(scenario: Scenario) -> None:
-    obstacles = solids(scenario)
+    obstacles = obstacle_geometry(scenario)
     if obstacles is None:
         return
 

@@ -76,7 +76,7 @@ def looks_like_degrees(points: np.ndarray) -> bool:
 # The local frame
 
 
-def centre_of(lon_lat: np.ndarray) -> Origin:
+def mean_position(lon_lat: np.ndarray) -> Origin:
     """Return the mean of positions in degrees, `(points, 2)`, as the origin for a local frame."""
     # The circular mean of the longitudes is right across the antimeridian too.
     phasor_sum = np.exp(1j * np.radians(lon_lat[:, 0])).sum()
@@ -85,7 +85,7 @@ def centre_of(lon_lat: np.ndarray) -> Origin:
     return round(longitude, _ORIGIN_DECIMALS), round(latitude, _ORIGIN_DECIMALS)
 
 
-def range_for(known: bool) -> float:
+def max_range_for(known: bool) -> float:
     """Return how far from the origin a position may be, m, for a known or an unknown waveform.
 
     The bound on the worst-case error for a known waveform needs a flat frame.
@@ -138,7 +138,7 @@ def to_degrees(points: np.ndarray, origin: Origin) -> np.ndarray:
 
 
 @lru_cache(maxsize=128)
-def system_named(name: str | int, where: str) -> "CRS":
+def parse_crs(name: str | int, where: str) -> "CRS":
     """Return the coordinate reference system for an authority's code, or for WKT or PROJ text.
 
     A bare number is an EPSG code. `where` begins the message of the InputError for a bad name.
@@ -155,7 +155,7 @@ def system_named(name: str | int, where: str) -> "CRS":
     raise InputError(f'{where}: unknown crs {text[:80]!r}. Give a code such as "EPSG:32632".')
 
 
-def unit_of(system: "CRS") -> float:
+def metres_per_unit(system: "CRS") -> float:
     """Return the metres in one unit of a system that is not geographic."""
     if not system.axis_info:
         return 1.0
@@ -167,7 +167,7 @@ def is_on_earth(system: "CRS | None") -> bool:
     return system is not None and (system.is_geographic or system.is_projected)
 
 
-def from_system(points: np.ndarray, system: "CRS", label: str) -> np.ndarray:
+def crs_to_degrees(points: np.ndarray, system: "CRS", label: str) -> np.ndarray:
     """Convert a system's coordinates, `(points, 2)` with east first, to longitude and latitude.
 
     `label` begins the message of the InputError for points that do not belong to the system.
@@ -195,7 +195,7 @@ def is_true_to_scale(system: "CRS", point: np.ndarray) -> bool:
     from pyproj import Geod
 
     steps = np.array([[0, 0], [_SCALE_TEST_STEP, 0], [0, _SCALE_TEST_STEP]])
-    start, east, north = from_system(point + steps, system, system.name)
+    start, east, north = crs_to_degrees(point + steps, system, system.name)
     ellipsoid = Geod(ellps="WGS84")
     scale_errors = []
     for end in (east, north):

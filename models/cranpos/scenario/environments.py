@@ -71,7 +71,7 @@ class Environment(NamedTuple):
         """Whether there is neither multipath nor a chance that a link is blocked."""
         return self == Environment()
 
-    def clear_chance(self, distance_m: np.ndarray | float) -> np.ndarray:
+    def line_of_sight_probability(self, distance_m: np.ndarray | float) -> np.ndarray:
         """Return the probability of a line of sight for links of these lengths, obstacles aside."""
         distance_m = np.asarray(distance_m)
         if self.line_of_sight_law == "exponential" or self.line_of_sight_m == math.inf:
@@ -208,7 +208,7 @@ PRESETS = {
 
 # This preset lies between the others. It stands in where a typical multipath is needed, and the
 # scenario names none.
-ORDINARY = PRESETS["factory"]
+TYPICAL_ENVIRONMENT = PRESETS["factory"]
 
 
 def environment_of(scenario: Scenario) -> Environment:

@@ -17,9 +17,9 @@ from cranpos.scenario import coordinates
 from cranpos.scenario.bins import choose_grid
 from cranpos.scenario.quantities import band_edges, spectrum_tables
 from cranpos.scenario.readers.footprints import read_obstacles
-from cranpos.scenario.readers.outlines import Drawing, Frame, read_drawing, region_parts
-from cranpos.scenario.readers.places import Places
-from cranpos.scenario.readers.sites import masts, read_sites, settled_heights
+from cranpos.scenario.readers.outlines import Drawing, LocalFrame, read_drawing, region_parts
+from cranpos.scenario.readers.places import PointList
+from cranpos.scenario.readers.sites import read_sites, resolve_site_heights, site_rows_to_keep
 from cranpos.scenario.readers.spectra import read_trace
 from cranpos.scenario.schema import FromFile, FromMap, FromSpectrum, Obstacles, Scenario
 from cranpos.scenario.units import length_unit
@@ -73,18 +73,20 @@ class Inliner:
         region_drawing = self._read_drawing(scenario.region, "region")
         obstacle_drawing = self._read_drawing(scenario.obstacles, "obstacles")
 
-        frame = Frame(origin=sites.origin_deg, system=None, local=True, units=sites.units)
+        frame = LocalFrame(
+            origin_deg=sites.origin_deg, crs=None, given_as_lengths=True, units=sites.units
+        )
         has_only_candidates = sites.positions_m == ()
         if sites.file is not None:
             drawings = [drawing for drawing in (region_drawing, obstacle_drawing) if drawing]
             frame = self._inline_sites(scenario, self._resolve(sites.file), drawings, document)
-        elif has_only_candidates and region_drawing is not None and frame.origin is None:
+        elif has_only_candidates and region_drawing is not None and frame.origin_deg is None:
             # There are no sites to centre the frame on, so a geographic region supplies it.
-            region_frame = region_drawing.own_frame()
+            region_frame = region_drawing.centred_frame()
             if region_frame is not None:
                 frame = region_frame
-            document["sites"]["origin_deg"] = frame.origin
-        frame = frame._replace(range_m=coordinates.range_for(scenario.signal.known))
+            document["sites"]["origin_deg"] = frame.origin_deg
+        frame = frame._replace(range_m=coordinates.max_range_for(scenario.signal.known))
 
         if region_drawing is not None:
             _replace_file(document["region"], parts_m=region_parts(region_drawing, frame))
@@ -94,7 +96,7 @@ class Inliner:
 
     def _inline_sites(
         self, scenario: Scenario, path: Path, drawings: list[Drawing], document: dict[str, Any]
-    ) -> Frame:
+    ) -> LocalFrame:
         """Put the sites of a file into `document`, and return the local frame that they fix."""
         sites = scenario.sites
         region = scenario.region
@@ -102,9 +104,11 @@ class Inliner:
         prefer_metres = has_typed_metres and sites.origin_deg is None
         site_list = self._read_cached(read_sites, path, _reading_options(sites), prefer_metres)
 
-        points_m, frame = _sites_in_metres(site_list.places, scenario, drawings, path)
-        heights_m = settled_heights(site_list.places.heights_m, sites, region.height_m, path)
-        kept_rows = masts(points_m, sites, path).tolist()
+        points_m, frame = _sites_in_metres(site_list.point_list, scenario, drawings, path)
+        heights_m = resolve_site_heights(
+            site_list.point_list.heights_m, sites, region.height_m, path
+        )
+        kept_rows = site_rows_to_keep(points_m, sites, path).tolist()
 
         positions_m = []
         for row in kept_rows:
@@ -121,7 +125,7 @@ class Inliner:
 
         document["sites"].pop("merge_colocated", None)
         _replace_file(
-            document["sites"], positions_m=positions_m, names=names, origin_deg=frame.origin
+            document["sites"], positions_m=positions_m, names=names, origin_deg=frame.origin_deg
         )
         if site_list.capacity_key is not None:
             capacities = [site_list.capacities[row] for row in kept_rows]
@@ -141,7 +145,7 @@ class Inliner:
             shape_only = getattr(table, "power_dbm", None) is not None
             path = self._resolve(table.file)
             trace = self._read_cached(read_trace, path, _reading_options(table), key, shape_only)
-            spectrum = trace.binned(edges_hz, scenario.signal.center_frequency_hz)
+            spectrum = trace.average_over_bins(edges_hz, scenario.signal.center_frequency_hz)
             _replace_file(destination, spectrum=spectrum)
 
     def _read_drawing(self, table: FromMap | None, key: str) -> Drawing | None:
@@ -211,17 +215,17 @@ def _inline_capacities(
 
 
 def _sites_in_metres(
-    places: Places, scenario: Scenario, drawings: list[Drawing], path: Path
-) -> tuple[np.ndarray, Frame]:
+    places: PointList, scenario: Scenario, drawings: list[Drawing], path: Path
+) -> tuple[np.ndarray, LocalFrame]:
     """Return the sites of a file, `(rows, 2)`, m, and the local frame that they are in."""
     sites = scenario.sites
     if places.in_degrees:
-        return _project_sites(places.points, places.system, scenario, path)
+        return _project_sites(places.points, places.crs, scenario, path)
 
     centre = places.points.mean(axis=0)
     projection = _projection_shared_with(drawings, centre)
     if projection is not None and not coordinates.is_true_to_scale(projection, centre):
-        lon_lat = coordinates.from_system(places.points, projection, str(path))
+        lon_lat = coordinates.crs_to_degrees(places.points, projection, str(path))
         return _project_sites(lon_lat, projection, scenario, path)
 
     # UTM is true to scale, but other projections with such large coordinates need not be.
@@ -233,30 +237,32 @@ def _sites_in_metres(
             "Web Mercator is far from that. "
             'Name the grid, as in sites.crs = "EPSG:3857", or set sites.units = "m".'
         )
-    frame = Frame(origin=sites.origin_deg, system=None, local=True, units=sites.units)
+    frame = LocalFrame(
+        origin_deg=sites.origin_deg, crs=None, given_as_lengths=True, units=sites.units
+    )
     return places.points, frame
 
 
 def _projection_shared_with(drawings: list[Drawing], centre: np.ndarray) -> "CRS | None":
     """Return the map projection of the first drawing that lies near the sites' `centre`."""
     for drawing in drawings:
-        if drawing.system is None or not drawing.system.is_projected:
+        if drawing.crs is None or not drawing.crs.is_projected:
             continue
         if np.hypot(*(drawing.centre - centre)) < _MAX_DISTANCE_IN_SAME_PROJECTION:
-            return drawing.system
+            return drawing.crs
     return None
 
 
 def _project_sites(
     lon_lat: np.ndarray, file_system: "CRS | None", scenario: Scenario, path: Path
-) -> tuple[np.ndarray, Frame]:
+) -> tuple[np.ndarray, LocalFrame]:
     origin = scenario.sites.origin_deg
     if origin is None:
-        origin = coordinates.centre_of(lon_lat)
+        origin = coordinates.mean_position(lon_lat)
     advice = (
         "Check that longitude and latitude are not swapped. "
         'If x and y are metres, set sites.units = "m".'
     )
-    max_range_m = coordinates.range_for(scenario.signal.known)
+    max_range_m = coordinates.max_range_for(scenario.signal.known)
     points_m = coordinates.to_metres(lon_lat, origin, str(path), advice, max_range_m)
-    return points_m, Frame(origin=origin, system=file_system, local=False)
+    return points_m, LocalFrame(origin_deg=origin, crs=file_system, given_as_lengths=False)

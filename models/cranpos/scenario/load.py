@@ -14,7 +14,7 @@ from cranpos.output import PathLike
 from cranpos.scenario import bundled
 from cranpos.scenario.checks import check_scenario
 from cranpos.scenario.inline import Inliner
-from cranpos.scenario.overrides import apply_overrides, flatten, plain
+from cranpos.scenario.overrides import apply_overrides, flatten_overrides, to_plain_data
 from cranpos.scenario.readers.documents import read_document
 from cranpos.scenario.saved import saved_scenario
 from cranpos.scenario.schema import Scenario
@@ -43,7 +43,7 @@ def load_scenario(
     """
     if overrides is not None and not isinstance(overrides, Mapping):
         raise InputError('overrides must be a dict, such as {"fronthaul.capacity_bps_hz": 1}')
-    return ScenarioSource.open(path_or_name).vary(overrides or {})
+    return ScenarioSource.open(path_or_name).with_overrides(overrides or {})
 
 
 def as_scenario(source: ScenarioLike) -> Scenario:
@@ -86,27 +86,27 @@ class ScenarioSource:
             return cls(document=document)
 
         if isinstance(source, Mapping):
-            return cls(document=plain(source), inliner=Inliner(folder))
+            return cls(document=to_plain_data(source), inliner=Inliner(folder))
 
         if not isinstance(source, str | os.PathLike):
             raise InputError(
                 f"a scenario is a path, a bundled name or a dict, not {type(source).__name__}"
             )
-        path = bundled.locate(source, "scenario", folder)
+        path = bundled.find_file(source, "scenario", folder)
         document = read_document(path)
         is_design_file = "format_version" in document and isinstance(document.get("scenario"), dict)
         if is_design_file:
             document = saved_scenario(document)
         return cls(document=document, label=str(source), inliner=Inliner(path.parent))
 
-    def vary(self, overrides: Mapping[str, Any], folder: Path = Path()) -> Scenario:
+    def with_overrides(self, overrides: Mapping[str, Any], folder: Path = Path()) -> Scenario:
         """Return the loaded scenario with `overrides`.
 
         A file that an override names is looked for in `folder` first, and then beside the scenario.
         """
         resolved_overrides = {
             key: _resolve_file_paths(key, value, folder)
-            for key, value in flatten(overrides).items()
+            for key, value in flatten_overrides(overrides).items()
         }
         document = apply_overrides(self.document, resolved_overrides)
         scenario = validate(Scenario, document, self.label)

@@ -8,9 +8,9 @@ import numpy as np
 import shapely
 
 from cranpos.errors import warn
-from cranpos.output import length
+from cranpos.output import format_length
 from cranpos.scenario import coordinates, quantities
-from cranpos.scenario.obstacles import Solids
+from cranpos.scenario.obstacles import ObstacleGeometry
 from cranpos.scenario.schema import Scenario
 
 # The metres in a millimetre, a centimetre, an inch and a foot, which drawings often use.
@@ -31,12 +31,12 @@ _OTHER_DATUM_M = 100.0
 _MIN_OBSTACLES_FOR_A_PATTERN = 3
 
 
-def warn_if_misplaced(scenario: Scenario, obstacles: Solids, sites_m: np.ndarray) -> None:
+def warn_if_misplaced(scenario: Scenario, obstacles: ObstacleGeometry, sites_m: np.ndarray) -> None:
     """Warn if the obstacles lie elsewhere than the links, are tiny, or have unlikely heights.
 
     `sites_m`, `(sites, 3)`, holds the positions of the sites and of the candidates.
     """
-    region_corners = shapely.get_coordinates(quantities.outline(scenario))
+    region_corners = shapely.get_coordinates(quantities.region_outline(scenario))
     link_ends = np.vstack([sites_m[:, :2], region_corners])
     area = shapely.multipoints(link_ends).convex_hull  # Every link lies in it.
     if area.area == 0 or len(obstacles.shapes) == 0:
@@ -59,8 +59,8 @@ def warn_if_misplaced(scenario: Scenario, obstacles: Solids, sites_m: np.ndarray
     are_tiny = obstacle_span_m < _MAX_RATIO_FOR_LARGER_UNIT * area_size_m
     if are_tiny and len(obstacles.shapes) >= _MIN_OBSTACLES_FOR_A_PATTERN:
         warn(
-            f"all the obstacles together span {length(obstacle_span_m)}, in an area of "
-            f"{length(area_size_m)}, so they block next to nothing. Check obstacles.units."
+            f"all the obstacles together span {format_length(obstacle_span_m)}, in an area of "
+            f"{format_length(area_size_m)}, so they block next to nothing. Check obstacles.units."
         )
         return
 
@@ -81,10 +81,10 @@ def _diagonal_m(shape: shapely.Geometry) -> float:
 
 
 def _describe_distant_obstacles(
-    obstacles: Solids, area: shapely.Geometry, origin: coordinates.Origin | None
+    obstacles: ObstacleGeometry, area: shapely.Geometry, origin: coordinates.Origin | None
 ) -> str:
     gap_m = shapely.distance(area, obstacles.shapes).min()
-    where = f"the nearest is {length(gap_m)} away" if gap_m else "they only touch its edge"
+    where = f"the nearest is {format_length(gap_m)} away" if gap_m else "they only touch its edge"
     cause = _guess_why_distant(shapely.get_coordinates(obstacles.shapes), area, origin)
     return f"no obstacle is near the region, so none blocks a link: {where}. {cause}"
 

@@ -32,7 +32,7 @@ _SLIVER_SHARE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Solids:
+class ObstacleGeometry:
     """The obstacles in the local frame.
 
     Attributes
@@ -67,7 +67,7 @@ class Solids:
         is_enclosed = is_footprint & (depth_m > ON_THE_WALL_M) & is_at_its_level
         return position[is_enclosed], obstacle[is_enclosed]
 
-    def block(self, sites: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    def blocked_links(self, sites: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """Return the mask, `(links,)`, of the links that an obstacle blocks.
 
         Each link runs from a row of `sites` to that row of `targets`. Both are `(links, 3)`, m.
@@ -98,30 +98,32 @@ class Solids:
         return np.bincount(link[is_blocked], minlength=len(sites)) > 0
 
 
-def solids(scenario: Scenario) -> Solids | None:
+def obstacle_geometry(scenario: Scenario) -> ObstacleGeometry | None:
     """Return the scenario's obstacles in the local frame, or None if it has none."""
     if scenario.obstacles is None:
         return None
-    outline = quantities.outline(scenario)
-    return _solids(scenario.obstacles, outline, scenario.region.height_m).solids
+    outline = quantities.region_outline(scenario)
+    return _build_geometry(scenario.obstacles, outline, scenario.region.height_m).solids
 
 
 def region_shape(scenario: Scenario) -> shapely.Geometry:
     """Return where the target can be, in metres: the region without the obstacles' footprints."""
-    outline = quantities.outline(scenario)
+    outline = quantities.region_outline(scenario)
     if scenario.obstacles is None:
         return outline
-    return _solids(scenario.obstacles, outline, scenario.region.height_m).free_region
+    return _build_geometry(scenario.obstacles, outline, scenario.region.height_m).free_region
 
 
 class _Geometry(NamedTuple):
-    solids: Solids
+    solids: ObstacleGeometry
     free_region: shapely.Geometry
 
 
 # Many modules ask for the same scenario's geometry, which is slow to build for a large map.
 @lru_cache(maxsize=4)
-def _solids(obstacles: Obstacles, outline: shapely.Geometry, target_height_m: float) -> _Geometry:
+def _build_geometry(
+    obstacles: Obstacles, outline: shapely.Geometry, target_height_m: float
+) -> _Geometry:
     """Build the obstacles' shapes, and cut their footprints out of the region's outline."""
     prisms = _build_prisms(obstacles)
     if not obstacles.solid:
@@ -142,7 +144,7 @@ def _solids(obstacles: Obstacles, outline: shapely.Geometry, target_height_m: fl
     return _Geometry(solids=prisms, free_region=free_region)
 
 
-def _build_prisms(obstacles: Obstacles) -> Solids:
+def _build_prisms(obstacles: Obstacles) -> ObstacleGeometry:
     entries = obstacles.shapes or ()
     corners = sum(_count_corners(entry) for entry in entries)
     description = f"the obstacles have {corners:,} corners"
@@ -165,7 +167,7 @@ def _build_prisms(obstacles: Obstacles) -> Solids:
     )
     # An obstacle whose base is above the default height gets no thickness.
     heights_m = np.maximum(heights_m, bases_m)
-    return Solids(shapes=shapes, heights_m=heights_m, bases_m=bases_m)
+    return ObstacleGeometry(shapes=shapes, heights_m=heights_m, bases_m=bases_m)
 
 
 def _count_corners(obstacle: Obstacle) -> int:
@@ -181,13 +183,13 @@ def _shape_of(obstacle: Obstacle) -> shapely.Geometry:
     return shapely.LineString(obstacle.line_m)
 
 
-def _keep_only_walls(prisms: Solids) -> Solids:
+def _keep_only_walls(prisms: ObstacleGeometry) -> ObstacleGeometry:
     """Replace each footprint by walls along its rings, as the rooms of a floor plan need."""
     walls = np.flatnonzero(shapely.area(prisms.shapes) == 0)
     rings, footprint_of_ring = shapely.get_rings(prisms.shapes, return_index=True)
     shapes = np.append(prisms.shapes[walls], [shapely.LineString(ring) for ring in rings])
     originals = np.append(walls, footprint_of_ring)
-    return Solids(
+    return ObstacleGeometry(
         shapes=shapes, heights_m=prisms.heights_m[originals], bases_m=prisms.bases_m[originals]
     )
 

@@ -17,7 +17,7 @@ from cranpos.scenario.schema import Scenario
 from cranpos.scenario.validation import describe_unknown_key, subtable
 
 
-def plain(value: Any) -> Any:
+def to_plain_data(value: Any) -> Any:
     """Return a deep copy made only of dicts, lists and Python scalars.
 
     This lets a user give NumPy values, tuples and paths where a file would have plain data.
@@ -25,9 +25,9 @@ def plain(value: Any) -> Any:
     if type(value) in (float, int, str, bool):
         return value
     if isinstance(value, list | tuple | range):
-        return [plain(item) for item in value]
+        return [to_plain_data(item) for item in value]
     if isinstance(value, Mapping):
-        return {key: plain(item) for key, item in value.items()}
+        return {key: to_plain_data(item) for key, item in value.items()}
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if hasattr(value, "tolist"):
@@ -83,10 +83,10 @@ def check_key(key: str) -> type[BaseModel] | None:
     return parent_table
 
 
-def flatten(overrides: Mapping[str, Any]) -> dict[str, Any]:
+def flatten_overrides(overrides: Mapping[str, Any]) -> dict[str, Any]:
     """Rewrite overrides such as `{"signal": {"duration_s": 1}}` as `{"signal.duration_s": 1}`."""
     flat_overrides = {}
-    for key, value in plain(overrides).items():
+    for key, value in to_plain_data(overrides).items():
         if isinstance(value, dict) and key in Scenario.model_fields:
             for inner_key, inner_value in value.items():
                 flat_overrides[f"{key}.{inner_key}"] = inner_value
@@ -97,8 +97,8 @@ def flatten(overrides: Mapping[str, Any]) -> dict[str, Any]:
 
 def apply_overrides(document: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """Return a copy of `document` with the overrides applied. A value of None removes its key."""
-    changed: dict[str, Any] = plain(document)
-    flat_overrides = flatten(overrides)
+    changed: dict[str, Any] = to_plain_data(document)
+    flat_overrides = flatten_overrides(overrides)
     for key in flat_overrides:
         _apply_override(changed, key, flat_overrides)
     return changed

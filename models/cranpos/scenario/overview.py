@@ -10,7 +10,7 @@ import shapely
 
 from cranpos.scenario import quantities
 from cranpos.scenario.candidates import candidate_positions
-from cranpos.scenario.obstacles import Solids, region_shape, solids
+from cranpos.scenario.obstacles import ObstacleGeometry, obstacle_geometry, region_shape
 from cranpos.scenario.schema import Scenario, Spectrum
 
 # TOML has no null, so a level below this stands for no power at all.
@@ -26,7 +26,7 @@ def overview(scenario: Scenario) -> dict[str, Any]:
     # The extent and the heights are those of the candidates only if there is no site.
     positions_m = sites_m if len(sites_m) > 0 else candidates_m
 
-    obstacles = solids(scenario)
+    obstacles = obstacle_geometry(scenario)
     obstacle_count = 0
     obstacle_summary = None
     if obstacles is not None:
@@ -104,7 +104,7 @@ def _nearest_pair(sites_m: np.ndarray, names: tuple[str, ...]) -> dict[str, Any]
 
 
 def _summarize_obstacles(
-    scenario: Scenario, obstacles: Solids, sites_m: np.ndarray
+    scenario: Scenario, obstacles: ObstacleGeometry, sites_m: np.ndarray
 ) -> dict[str, Any]:
     table = scenario.to_dict()["obstacles"]
     footprint_count = int((shapely.area(obstacles.shapes) > 0).sum())
@@ -134,7 +134,7 @@ def _summarize_obstacles(
 
 
 def _estimate_blocked_share(
-    scenario: Scenario, obstacles: Solids, sites_m: np.ndarray
+    scenario: Scenario, obstacles: ObstacleGeometry, sites_m: np.ndarray
 ) -> float | None:
     """Return the share of the links from a site to a random point that an obstacle blocks."""
     region = region_shape(scenario)
@@ -146,7 +146,7 @@ def _estimate_blocked_share(
     targets_m = np.column_stack([points_m, np.full(_SAMPLED_LINKS, scenario.region.height_m)])
     # The sites take turns, in a random order.
     link_sites_m = np.resize(random.permutation(sites_m), (_SAMPLED_LINKS, 3))
-    return float(obstacles.block(link_sites_m, targets_m).mean())
+    return float(obstacles.blocked_links(link_sites_m, targets_m).mean())
 
 
 def _draw_uniform_points(

@@ -8,7 +8,7 @@ from cranpos.scenario.coordinates import to_degrees
 from cranpos.scenario.schema import Scenario
 
 
-def located(scenario: Scenario, point_m: Sequence[float]) -> str:
+def format_position(scenario: Scenario, point_m: Sequence[float]) -> str:
     """Format a point of the local frame, `(2,)`, m, for a message.
 
     It is given in degrees, to about a metre, if the sites are geographic, and otherwise in metres.

@@ -135,7 +135,7 @@ def site_rates(scenario: Scenario, table: str, stem: str) -> np.ndarray | None:
     return None
 
 
-def sending(scenario: Scenario) -> np.ndarray:
+def sites_with_capacity(scenario: Scenario) -> np.ndarray:
     """Return the mask, `(sites,)`, of the sites with capacity, or of all if none is stated."""
     capacity = site_rates(scenario, "fronthaul", "capacity")
     if capacity is None:
@@ -165,7 +165,7 @@ def rate_unit(scenario: Scenario, asked_in_mbps: bool | None = None) -> tuple[st
 # The region
 
 
-def outline(scenario: Scenario) -> shapely.Geometry:
+def region_outline(scenario: Scenario) -> shapely.Geometry:
     """Return the region in metres, before the obstacles' footprints are cut out of it.
 
     The default is the convex hull of the sites, which is a line or a point for a poor layout.
@@ -215,7 +215,7 @@ def band_edges(scenario: Scenario) -> np.ndarray:
     return (np.arange(bins + 1) - bins / 2) * bin_width_hz
 
 
-def average_over(edges: np.ndarray, density: np.ndarray, bin_edges: np.ndarray) -> np.ndarray:
+def average_over_bins(edges: np.ndarray, density: np.ndarray, bin_edges: np.ndarray) -> np.ndarray:
     """Return the mean in each bin, `(bins,)`, of a piecewise constant density.
 
     Parameters

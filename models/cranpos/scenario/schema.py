@@ -65,7 +65,7 @@ def _integer_as_list(value: object) -> object:
 
 # Strict types refuse what Pydantic would otherwise convert, such as "3" or true for a number.
 Text = Annotated[str, Field(strict=True)]
-Whole = Annotated[int, Field(strict=True)]
+Integer = Annotated[int, Field(strict=True)]
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 
 # These ranges are wide enough for any radio, and keep products of values within a float.
@@ -94,9 +94,9 @@ Ring = Annotated[tuple[Point, ...], Field(min_length=3)]
 Polygon = Annotated[tuple[Ring, ...], Field(min_length=1)]
 
 # Sites and the columns of a file are referred to by a name or by a number.
-NameOrNumber = Text | Whole
+NameOrNumber = Text | Integer
 SiteNames = Annotated[tuple[NameOrNumber, ...], Field(min_length=1)]
-Counts = Annotated[dict[Text, Whole], AfterValidator(ByName)]
+Counts = Annotated[dict[Text, Integer], AfterValidator(ByName)]
 
 # The next two types have several forms. The discriminator picks the form that the user meant, so
 # that a bad value gets one error, and not one for each form.
@@ -111,7 +111,7 @@ Layers = Annotated[
     Discriminator(_form_of_layers),
 ]
 
-MantissaWidth = Annotated[Whole, Field(ge=1, le=16)]
+MantissaWidth = Annotated[Integer, Field(ge=1, le=16)]
 MantissaWidths = Annotated[
     tuple[MantissaWidth, ...], Field(min_length=1), BeforeValidator(_integer_as_list)
 ]
@@ -258,7 +258,7 @@ class HeightColumn(Table):
 
     column: Text
     unit: Text
-    count: Whole
+    count: Integer
 
 
 class ObstacleSource(Table):
@@ -430,10 +430,10 @@ class Radio(Table):
     """The table `fronthaul.bfp`: the resource grid and the limits of an O-RAN radio."""
 
     subcarrier_spacing_hz: Positive = 30e3
-    resource_blocks: Annotated[Whole, Field(ge=2, le=1024)] | None = None
+    resource_blocks: Annotated[Integer, Field(ge=2, le=1024)] | None = None
     mantissa_bits: MantissaWidths = (9,)
-    most_sections: Annotated[Whole, Field(ge=1, le=4095)] = 16
-    mtu_bytes: Annotated[Whole, Field(ge=68, le=65_535)] = 1500
+    most_sections: Annotated[Integer, Field(ge=1, le=4095)] = 16
+    mtu_bytes: Annotated[Integer, Field(ge=68, le=65_535)] = 1500
     stack: Literal["srsran", "xran", "oai"] | None = None
     vlan: StrictBool = False
     compression_header: StrictBool = False
@@ -496,7 +496,7 @@ class Fronthaul(Table):
 class Grid(Table):
     """The table `grid`: the frequency bins that the band is divided into."""
 
-    bins: Annotated[Whole, Field(ge=2)] = 100
+    bins: Annotated[Integer, Field(ge=2)] = 100
     rule: Literal["midpoint", "paper"] = "midpoint"
 
     @model_validator(mode="after")

@@ -28,17 +28,20 @@ class Stack(NamedTuple):
 
     widths: tuple[int, ...] = tuple(range(1, 17))
     whole_band: bool = False
-    sections_a_slot: int = 4095
-    packets_a_section: int = 1024
+    max_sections_per_slot: int = 4095
+    max_packets_per_section: int = 1024
     eaxc_ids: range = range(0, 2**16, 2**8)
     compression_header: bool = True
 
 
 STACKS = {
     "srsran": Stack(widths=(8, 9, 12, 14, 16), whole_band=True, eaxc_ids=range(32)),
-    "xran": Stack(sections_a_slot=32, packets_a_section=4),
+    "xran": Stack(max_sections_per_slot=32, max_packets_per_section=4),
     # OpenAirInterface takes a width of 16 to mean samples without an exponent.
     "oai": Stack(
-        widths=tuple(range(1, 16)), whole_band=True, packets_a_section=32, compression_header=False
+        widths=tuple(range(1, 16)),
+        whole_band=True,
+        max_packets_per_section=32,
+        compression_header=False,
     ),
 }

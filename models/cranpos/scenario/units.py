@@ -15,7 +15,7 @@ def _metric_names() -> dict[str, float]:
 
 
 # The metres in each unit, by its spellings in lower case.
-METRES = {
+METRES_PER_UNIT = {
     **dict.fromkeys(("ft", "feet", "foot"), 0.3048),
     **dict.fromkeys(("ftus", "usft"), 1200 / 3937),  # The US survey foot.
     **dict.fromkeys(("inch", "inches"), 0.0254),
@@ -31,7 +31,7 @@ METRES = {
 # These mean a unit only if they stand alone. In a heading such as "height in m", they do not.
 _ABBREVIATIONS = {"in": "inch", '"': "inch", "'": "ft"}
 
-DEGREES = {"deg", "degree", "degrees", "dd", "decimaldegrees", "\N{DEGREE SIGN}"}
+DEGREE_SPELLINGS = {"deg", "degree", "degrees", "dd", "decimaldegrees", "\N{DEGREE SIGN}"}
 
 _SURVEY_FOOT = re.compile(
     r"""
@@ -47,16 +47,16 @@ _SURVEY_FOOT = re.compile(
 )
 
 
-def with_survey_feet(text: str) -> str:
+def normalize_survey_feet(text: str) -> str:
     """Return `text` with every spelling of the US survey foot replaced by the one word "ftus"."""
     return _SURVEY_FOOT.sub(" ftus ", text)
 
 
 def length_unit(text: str) -> float | None:
     """Return the metres in the unit that `text` names, or None if it names no unit of length."""
-    spelling = with_survey_feet(text).strip(" .()[]").casefold()
+    spelling = normalize_survey_feet(text).strip(" .()[]").casefold()
     spelling = _ABBREVIATIONS.get(spelling, spelling)
-    return METRES.get(spelling)
+    return METRES_PER_UNIT.get(spelling)
 
 
 def is_storeys(text: str) -> bool:
@@ -67,4 +67,4 @@ def is_storeys(text: str) -> bool:
 def is_degrees(text: str) -> bool:
     """Return whether `text` names the degree."""
     words = text.strip("()[]").casefold().split()
-    return "".join(words) in DEGREES
+    return "".join(words) in DEGREE_SPELLINGS

@@ -117,7 +117,7 @@ def open_solver(
 
 
 @solver_lock()
-def survey() -> list[SolverReport]:
+def report_solvers() -> list[SolverReport]:
     """Try each solver that cranpos knows of on a tiny model, and report which ones work."""
     default_name = _find_driver("ipopt").name
     reports = []

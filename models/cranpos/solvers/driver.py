@@ -141,7 +141,7 @@ class Driver:
         ignores_suffixes = re.search("casadi|cyipopt|appsi", self.name)
         return takes_ipopt_options(self.name) and not ignores_suffixes
 
-    def with_effort(self, gap: float, nodes: int) -> "Driver":
+    def with_search_limits(self, gap: float, nodes: int) -> "Driver":
         """Return a copy that ends a branch and bound at a relative `gap`, or after so many `nodes`.
 
         The user's own options overrule these limits. The copy keeps the deadline.

@@ -5,7 +5,7 @@ import pytest
 import cranpos
 from cranpos import InputError
 from cranpos.cli import _as_command, solve
-from cranpos.experiments.simulation.chain import Chain
+from cranpos.experiments.simulation.chain import FullSimulator
 from cranpos.presentation.plots.design import PANELS
 from support import paper, room
 
@@ -17,22 +17,22 @@ def test_an_argument_that_typer_lets_through_as_none_is_named():
 
 def test_only_a_design_that_is_no_solution_is_warned_of(cli):
     design = cranpos.solve(paper(bins=4), "even")
-    design.restated(message="A remark.").save("noted.json")
-    design.restated(status="time_limit", message="Time ran out.").save("stopped.json")
+    design.with_changes(message="A remark.").save("noted.json")
+    design.with_changes(status="time_limit", message="Time ran out.").save("stopped.json")
     assert cli("evaluate noted.json --positions 2").err == ""
     assert "not a solution: Time ran out." in cli("evaluate stopped.json --positions 2").err
 
 
 def test_ctrl_c_in_simulate_prints_the_trials_so_far(cli, monkeypatch):
     cranpos.solve(room(), "even").save("room.json")
-    run = Chain.run
+    run = FullSimulator.run
 
     def interrupted(chain, numbers):
         if numbers.start == 2:
             raise KeyboardInterrupt
         return run(chain, numbers)
 
-    monkeypatch.setattr(Chain, "run", interrupted)
+    monkeypatch.setattr(FullSimulator, "run", interrupted)
     ran = cli("simulate room.json --workers 1")
     assert (ran.code, ran.out.split()[:2]) == (130, ["2", "trials"])
     assert "the 2 trials that were done, out of 200" in ran.err

@@ -5,9 +5,9 @@ import pytest
 from scipy.optimize import minimize
 
 from cranpos.design.classes import make_problem
-from cranpos.design.dual_bound import least_error
+from cranpos.design.dual_bound import error_lower_bound
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.allocations import white
+from cranpos.physics.allocations import white_allocation
 from support import dense_information, ring
 
 BINS = 6
@@ -34,7 +34,7 @@ def best_error_at_the_middle(problem):
 
     def error(bits):
         quantization_noise = (1 + peak_snr) / (2**bits - 1)
-        energy = links.tones * snr / (1 + quantization_noise) / (1 + DIFFUSE_POWER)
+        energy = links.tones_per_bin * snr / (1 + quantization_noise) / (1 + DIFFUSE_POWER)
         return dense_information(links.frequency_hz, energy, DIFFUSE_POWER, DELAY_SPREAD_S) ** -0.5
 
     rate_limit = {"type": "eq", "fun": lambda bits: bits.mean() - problem.capacity[0]}
@@ -54,10 +54,12 @@ def test_the_multipath_lower_bound_holds_from_any_tangent_and_is_tight_from_the_
     middle = np.zeros((1, 2))
 
     def lower_bound(near):
-        return least_error(problem.layout, operating, problem.capacity, sidelobes, near, middle)
+        return error_lower_bound(
+            problem.layout, operating, problem.capacity, sidelobes, near, middle
+        )
 
     tight = lower_bound(problem.ideal)
-    loose = lower_bound(white(operating.links, problem.capacity))
+    loose = lower_bound(white_allocation(operating.links, problem.capacity))
     assert loose < tight <= best_error_at_the_middle(problem) < 1.01 * tight
 
 

@@ -25,7 +25,7 @@ def proofs(monkeypatch):
 
 def test_the_worst_case_is_proven_on_first_use_and_once_for_all_copies(proofs):
     design = cranpos.solve(ring(4), "global")
-    copy = design.restated(message="A remark.")
+    copy = design.with_changes(message="A remark.")
     assert proofs == []
     assert copy.worst_case_m == design.worst_case_m
     assert len(proofs) == 1
@@ -36,7 +36,9 @@ def test_a_copy_with_other_spectra_has_its_own_figures():
     worst_m = design.worst_case_m
     # A quarter of the tones doubles the error.
     fewer_tones = design.share / 4
-    assert design.restated(share=fewer_tones).worst_case_m == pytest.approx(2 * worst_m, rel=1e-3)
+    assert design.with_changes(share=fewer_tones).worst_case_m == pytest.approx(
+        2 * worst_m, rel=1e-3
+    )
     assert replace(design, share=fewer_tones).worst_case_m == pytest.approx(2 * worst_m, rel=1e-3)
 
 
@@ -46,4 +48,4 @@ def test_a_design_whose_plan_is_dropped_answers_for_the_whole_region_again():
     worst_of_half_m = planned.worst_case_m
     whole_region_m = replace(planned, plan=None).worst_case_m
     assert whole_region_m > 1.02 * worst_of_half_m
-    assert planned.restated(plan=None).worst_case_m == whole_region_m
+    assert planned.with_changes(plan=None).worst_case_m == whole_region_m

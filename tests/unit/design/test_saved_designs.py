@@ -7,7 +7,7 @@ import pytest
 
 import cranpos
 from cranpos import InputError
-from cranpos.output import atomic
+from cranpos.output import atomic_write
 from cranpos.scenario.environments import environment_of
 
 # This folder has files that version 0.3.0 wrote.
@@ -34,7 +34,7 @@ def test_an_old_o_ran_design_keeps_its_grid():
 
 def test_a_failed_write_leaves_the_old_file():
     Path("d.json").write_text("old")
-    with pytest.raises(InputError, match="No space"), atomic("d.json") as scratch:
+    with pytest.raises(InputError, match="No space"), atomic_write("d.json") as scratch:
         scratch.write_text("half")
         raise OSError(28, "No space left on device")
     assert [path.read_text() for path in Path().iterdir()] == ["old"]

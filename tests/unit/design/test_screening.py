@@ -71,7 +71,7 @@ def test_candidates_suffice_just_above_the_highest_entry_price_that_they_leave_o
     candidates = pick_candidates(links, reference_hz, 20, exact=seed < 4)
 
     entry_price = links.snr * (links.frequency_hz - reference_hz[:, None]) ** 2
-    entry_price *= np.exp(log_entry_price(links.load, np.log1p(links.load)))
+    entry_price *= np.exp(log_entry_price(links.peak_snr, np.log1p(links.peak_snr)))
     np.put_along_axis(entry_price, candidates, 0, axis=1)
     highest = entry_price.max(axis=1)
 

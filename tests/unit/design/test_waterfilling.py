@@ -43,9 +43,9 @@ def test_brute_force_on_three_bins_comes_up_to_the_upper_bound_and_never_passes_
     problem = make_problem(scenario)
     shares, bits = three_bin_grid()
     # Each design is tried on its own copy of the first site's link.
-    links = problem.links.rows(np.zeros(len(bits), dtype=int))
+    links = problem.links.select_sites(np.zeros(len(bits), dtype=int))
     with np.errstate(divide="ignore"):
-        tried = Allocation(shares, np.log((2**bits - 1) / (1 + links.load)))
+        tried = Allocation(shares, np.log((2**bits - 1) / (1 + links.peak_snr)))
     np.testing.assert_allclose(links.rate(tried), 1, rtol=1e-6)
 
     upper_bound = problem.optimum.upper_bound[0]

@@ -6,7 +6,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from cranpos.dsp.channelizer import cut
+from cranpos.dsp.channelizer import channelize
 from cranpos.dsp.framing import Framing
 from cranpos.recordings.formats.opening import open_recording
 from invent_recordings import LIGHT_M_S, Scene, write
@@ -20,14 +20,14 @@ SCENE = Scene(
     snr_db=np.inf,
 )
 FRAMING = Framing(bandwidth_hz=50e3, centre_hz=SCENE.centre_hz, period_s=Fraction(1, 10))
-TONES_HZ = (np.arange(FRAMING.tones) - FRAMING.tones // 2) / float(FRAMING.length_s)
+TONES_HZ = (np.arange(FRAMING.tone_count) - FRAMING.tone_count // 2) / float(FRAMING.length_s)
 
 
 def record_frames(scene, form="sigmf", second_offset_hz=0.0):
     """Return each of the two sites' tones, by the number of the frame."""
     first_path, second_path = write(scene, ".", form)
-    first = dict(cut(open_recording(first_path), FRAMING))
-    second = dict(cut(open_recording(second_path), FRAMING, second_offset_hz))
+    first = dict(channelize(open_recording(first_path), FRAMING))
+    second = dict(channelize(open_recording(second_path), FRAMING, second_offset_hz))
     return first, second
 
 

@@ -26,7 +26,7 @@ def suitable_scenarios():
     is too slow to solve for every recipe.
     """
     names = []
-    for name in bundled.names("scenario"):
+    for name in bundled.bundled_names("scenario"):
         scenario = cranpos.load_scenario(name)
         if scenario.fronthaul.quantizer != "bfp" and scenario.signal.known:
             names.append(name)
@@ -52,7 +52,7 @@ def run_recipe(recipe, scenario, target_m=6):
     Only the scenario is replaced, with the target, the site's name and the points that go with it.
     """
     layout = cranpos.solve(scenario, "even").problem.layout
-    points = layout.sample(2, np.random.default_rng(0)).tolist()
+    points = layout.random_points(2, np.random.default_rng(0)).tolist()
     code = re.sub(r'build_model\("[\w-]+"\)', "build_model(scenario)", recipe)
     code = code.replace("6**2", f"{target_m}**2")
     code = code.replace('model.site_named["Gate"]', "model.sites.first()")

@@ -26,7 +26,7 @@ def information_by_linear_program(scenario, max_bits=30.0, max_edge_rate=1e3):
     links = solve(scenario, "white").problem.links
     bin_count = len(links.frequency_hz)
     bits = np.linspace(0, max_bits, 601)[1:]
-    kept = (2**bits - 1) / (2**bits + links.load[0, :, None])
+    kept = (2**bits - 1) / (2**bits + links.peak_snr[0, :, None])
     information = (links.snr[0] * links.frequency_hz**2)[:, None] * kept
 
     # The variables are the fraction of each bin that each quantizer gets.

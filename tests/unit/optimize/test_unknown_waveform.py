@@ -9,7 +9,7 @@ from cranpos.model.cells import CellValues
 from cranpos.model.epigraph import set_epigraph_variables
 from cranpos.model.formulation import formulation_of
 from cranpos.model.unknown_waveform_tangent import ExpansionPoint
-from cranpos.physics.geometry.unknown_waveform_error import joint_error
+from cranpos.physics.geometry.unknown_waveform_error import error_sensitivity
 from support import CAPACITY, assert_constraints_hold, slow, slow_except, under_one_budget
 from unknown_search import compare, town
 
@@ -50,8 +50,10 @@ def surrogate_and_true_error(model, point, share, m):
     problem = formulation.scaling.problem
     allocation = ExpansionPoint(*(values.reshape(4, 8) for values in cells)).allocation
     points = np.array([point])
-    true = joint_error(problem.layout, problem.operating.links, allocation, points, guard=True)
-    return pyo.value(model.squared_error_at(*point)), true.squared[0]
+    true = error_sensitivity(
+        problem.layout, problem.operating.links, allocation, points, penalize_sidelobes=True
+    )
+    return pyo.value(model.squared_error_at(*point)), true.squared_error[0]
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2, 3])
@@ -152,7 +154,7 @@ def test_random_edits_are_honoured(seed):
     assert_constraints_hold(model)
     assert model.common[7].value <= model.common[7].ub + 1e-7
     kept_in_model = [model.share[cell].value * model.m[cell].value for cell in model.cells]
-    kept = design.problem.at_operating_gain(design.allocation).kept
+    kept = design.problem.at_operating_gain(design.allocation).kept_fraction
     assert kept.ravel() == pytest.approx(kept_in_model, abs=1e-7, rel=0.3)
 
 

@@ -5,7 +5,7 @@ import pytest
 
 from cranpos import SolveError
 from cranpos.design.classes import make_problem
-from cranpos.physics.allocations import white
+from cranpos.physics.allocations import white_allocation
 from support import paper
 
 
@@ -16,7 +16,7 @@ def links():
 
 @pytest.mark.parametrize("capacity", [1e-12, 0.1, 40.0])
 def test_a_fitted_rate_is_just_under_the_capacity(links, capacity):
-    rate = links.rate(white(links, np.full(len(links.peak_gain), capacity)))
+    rate = links.rate(white_allocation(links, np.full(len(links.peak_gain), capacity)))
     assert (rate <= capacity).all()
     assert (rate > capacity * (1 - 1e-11)).all()
 
@@ -24,4 +24,4 @@ def test_a_fitted_rate_is_just_under_the_capacity(links, capacity):
 def test_a_fit_that_runs_out_of_steps_raises_an_error(links, monkeypatch):
     monkeypatch.setattr("cranpos.physics.allocations._MAX_NEWTON_STEPS", 1)
     with pytest.raises(SolveError, match="did not converge"):
-        white(links, np.full(len(links.peak_gain), 0.1))
+        white_allocation(links, np.full(len(links.peak_gain), 0.1))

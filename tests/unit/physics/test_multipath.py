@@ -7,12 +7,12 @@ import pytest
 from scipy.special import ndtr
 from scipy.stats import gamma
 
-from cranpos.design.dual_bound import most_worth
+from cranpos.design.dual_bound import max_weighted_energy
 from cranpos.design.filter_iteration import best_allocation, information_upper_bound
 from cranpos.design.operating_point import OperatingPoint
-from cranpos.design.whole_tones import whole_tones
+from cranpos.design.whole_tones import round_to_whole_tones
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.allocations import even
+from cranpos.physics.allocations import even_allocation
 from cranpos.physics.curves import make_curves
 from cranpos.physics.line_of_sight import LineOfSight, LineOfSightWithSidelobes
 from cranpos.physics.links import Links
@@ -31,8 +31,8 @@ def site(adaptive=False, noise=np.ones(100)):  # noqa: B008
         noise=noise[None],
         peak_gain=np.array([1e4]),
         quantizer_loss=1.0,
-        tones=143.0,
-        signal_kind=Multipath,
+        tones_per_bin=143.0,
+        signal_model_class=Multipath,
         adaptive=adaptive,
         environment=Environment(7, 60),
     )
@@ -48,13 +48,13 @@ def site(adaptive=False, noise=np.ones(100)):  # noqa: B008
 )
 def test_range_errors_have_their_reference_values(level_db, clear, flat, best):
     energy = np.full(100, 10 ** (level_db / 10) / 100)
-    assert LineOfSight(BAND, Environment()).assess(energy)[0].value ** -0.5 == pytest.approx(
-        clear, rel=1e-3
-    )
-    assert CLUTTER.assess(energy)[0].value ** -0.5 == pytest.approx(flat, rel=1e-3)
+    assert LineOfSight(BAND, Environment()).range_accuracy(energy)[
+        0
+    ].value ** -0.5 == pytest.approx(clear, rel=1e-3)
+    assert CLUTTER.range_accuracy(energy)[0].value ** -0.5 == pytest.approx(flat, rel=1e-3)
     links = replace(site(), peak_gain=np.array([1e9]))
     capacity = np.array([0.5])
-    gain = energy.sum() / links.energy(even(links, capacity), np.ones(1)).sum(axis=1)
+    gain = energy.sum() / links.energy(even_allocation(links, capacity), np.ones(1)).sum(axis=1)
     operating = OperatingPoint(links, gain, penalizes_sidelobes=False)
     assert operating.cost(best_allocation(operating, capacity)).variance[0] ** 0.5 == pytest.approx(
         best, rel=0.01
@@ -62,7 +62,9 @@ def test_range_errors_have_their_reference_values(level_db, clear, flat, best):
 
 
 def test_two_edge_bins_lose_to_echoes_and_to_sidelobes():
-    information, sidelobes = CLUTTER.assess(np.isin(np.arange(100), (0, 99)) * 5e3, sidelobes=True)
+    information, sidelobes = CLUTTER.range_accuracy(
+        np.isin(np.arange(100), (0, 99)) * 5e3, sidelobes=True
+    )
     assert information.value**-0.5 == pytest.approx(0.21531, rel=1e-3)
     assert sidelobes.value > 100 / information.value
 
@@ -75,8 +77,8 @@ def test_the_low_rank_form_agrees_with_the_dense_one_and_its_tangents_are_bounds
     spread = random.uniform(10e-9, 100e-9)
     energy, other = random.lognormal(0, 1, (2, len(band))) * 10 ** random.uniform(1, 5) / len(band)
     clutter = Multipath(band, Environment(-10 * np.log10(power), spread * 1e9))
-    information, peaks = clutter.assess(energy, True)
-    moved = clutter.assess(other, True)
+    information, peaks = clutter.range_accuracy(energy, True)
+    moved = clutter.range_accuracy(other, True)
     assert information.value == pytest.approx(
         dense_information(band, energy, power, spread), rel=1e-3
     )
@@ -84,14 +86,14 @@ def test_the_low_rank_form_agrees_with_the_dense_one_and_its_tangents_are_bounds
         1 + 1e-3
     )
     assert moved[1].value >= peaks.value + peaks.gradient @ (other - energy) - 1e-9
-    nudged = clutter.assess(energy * (1 + 1e-6), True)[0]
+    nudged = clutter.range_accuracy(energy * (1 + 1e-6), True)[0]
     assert nudged.value - information.value == pytest.approx(
         1e-6 * information.gradient @ energy, rel=1e-2
     )
 
 
 def test_an_adaptive_quantizer_keeps_what_its_closed_form_says_at_any_gain():
-    links = replace(site(True), signal_kind=LineOfSight)
+    links = replace(site(True), signal_model_class=LineOfSight)
     capacity = np.array([6.0])
     whole = Allocation(np.ones((1, 100)), np.full((1, 100), np.log(63 / (1 + 1e4))))
     assert links.rate(whole) == pytest.approx(capacity)
@@ -102,12 +104,15 @@ def test_an_adaptive_quantizer_keeps_what_its_closed_form_says_at_any_gain():
 @pytest.mark.parametrize("adaptive", [False, True])
 def test_a_curve_is_just_under_the_information_at_every_gain(adaptive):
     links = site(adaptive, np.random.default_rng(0).lognormal(0, 1, 100))
-    allocation = even(links, np.array([0.3]))
+    allocation = even_allocation(links, np.array([0.3]))
     gains = np.geomspace(1e-3, 1e4, 60)
     true = np.array(
-        [CLUTTER.assess(links.energy(allocation, np.array([gain]))[0])[0].value for gain in gains]
+        [
+            CLUTTER.range_accuracy(links.energy(allocation, np.array([gain]))[0])[0].value
+            for gain in gains
+        ]
     )
-    ratio = make_curves(links, allocation, 1e-3).at(gains[:, None])[:, 0] / true
+    ratio = make_curves(links, allocation, 1e-3).information_at(gains[:, None])[:, 0] / true
     assert ratio.min() > 0.998 and ratio.max() <= 1
 
 
@@ -118,10 +123,10 @@ def test_no_allocation_passes_the_upper_bound_and_the_best_comes_near(adaptive, 
     capacity = np.array([0.4])
     links = site(adaptive)
     worth = np.array([[1.0], [second]]) * np.ones(100)
-    upper_bound = most_worth(links, gains, worth[None], capacity[0])[0]
+    upper_bound = max_weighted_energy(links, gains, worth[None], capacity[0])[0]
     found = []
     for bits in np.geomspace(0.4, 25, 300):
-        log_noise_ratio = np.log(2**bits - 1) - np.log1p(links.load)
+        log_noise_ratio = np.log(2**bits - 1) - np.log1p(links.peak_snr)
         tried = Allocation(np.full((1, 100), 0.4 / bits), log_noise_ratio)
         found.append(
             sum(
@@ -138,7 +143,7 @@ def test_whole_tones_spend_the_capacity_and_cost_little_on_a_wide_link():
     operating = OperatingPoint(replace(site(True), peak_gain=np.array([100.0])), np.array([100.0]))
     capacity = np.array([0.5])
     ideal = best_allocation(operating, capacity)
-    whole = whole_tones(operating, ideal, capacity, np.full(100, 143))
+    whole = round_to_whole_tones(operating, ideal, capacity, np.full(100, 143))
     assert whole.share * 143 == pytest.approx(np.round(whole.share * 143))
     assert operating.links.rate(whole) == pytest.approx(capacity)
     assert operating.cost(whole).total < 1.01 * operating.cost(ideal).total
@@ -154,10 +159,12 @@ def test_the_dual_bound_allows_for_values_of_m_between_those_of_its_grid(peak_sn
             (kept * np.minimum(capacity * np.log(2) / nats, 1)).max()
             * 100
             * 143
-            * CLUTTER.direct_share
+            * CLUTTER.direct_power_fraction
         )
         assert (
-            best <= most_worth(links, np.ones(1), np.ones((1, 1, 100)), capacity)[0] < 1.02 * best
+            best
+            <= max_weighted_energy(links, np.ones(1), np.ones((1, 1, 100)), capacity)[0]
+            < 1.02 * best
         )
 
 
@@ -172,7 +179,7 @@ def test_the_bound_on_information_holds_from_a_poor_design_too(gain):
         assert (
             reached
             <= information_upper_bound(
-                operating, even(operating.links, spent * capacity), capacity
+                operating, even_allocation(operating.links, spent * capacity), capacity
             )[0]
             < np.inf
         )
@@ -193,10 +200,10 @@ def test_the_sidelobe_penalty_is_a_quarter_of_the_ziv_zakai_integral_under_fadin
         @ gamma.pdf(fades, 4, scale=1 / 4)
         / 500
     )
-    penalty, gradient = model.assess(energy, sidelobes=True)[1]
+    penalty, gradient = model.range_accuracy(energy, sidelobes=True)[1]
     assert penalty == pytest.approx(lags_m * np.gradient(lags_m) @ chance / 4, rel=1e-4)
     step = 1e-5 * np.random.default_rng(0).random(100)
-    assert model.assess(energy + step, sidelobes=True)[1].value - penalty == pytest.approx(
+    assert model.range_accuracy(energy + step, sidelobes=True)[1].value - penalty == pytest.approx(
         gradient @ step, rel=1e-3
     )
 
@@ -204,7 +211,8 @@ def test_the_sidelobe_penalty_is_a_quarter_of_the_ziv_zakai_integral_under_fadin
 def test_line_of_sight_is_the_limit_of_faint_multipath():
     energy = np.random.default_rng(0).random(100) * np.linspace(0, 2, 100)
     clear, faint = (
-        kind(BAND, Environment(90, 60)).assess(energy)[0] for kind in (LineOfSight, Multipath)
+        kind(BAND, Environment(90, 60)).range_accuracy(energy)[0]
+        for kind in (LineOfSight, Multipath)
     )
     assert clear.value == pytest.approx(dense_information(BAND, energy, 0, 0))
     assert clear.gradient == pytest.approx(faint.gradient, abs=1e-6)

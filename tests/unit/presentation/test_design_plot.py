@@ -18,7 +18,7 @@ def white_design():
 def test_only_a_failed_solve_is_marked_as_no_solution_whatever_its_message(
     white_design, status, is_marked
 ):
-    design = white_design.restated(status=status, message="a remark")
+    design = white_design.with_changes(status=status, message="a remark")
     assert ("Not a solution" in cranpos.plot(design, panel="bits").get_suptitle()) == is_marked
 
 
@@ -28,7 +28,7 @@ def test_the_convergence_panel_shows_a_round_that_got_worse(white_design):
         Round(round=number, cover_bound_m=bound, gap=None, change=None, iterations=1, most_load=1)
         for number, bound in enumerate(bounds)
     ]
-    design = white_design.restated(history=tuple(rounds))
+    design = white_design.with_changes(history=tuple(rounds))
     (axes,) = cranpos.plot(design, panel="convergence").axes
     assert list(axes.lines[0].get_ydata()) == bounds
     assert axes.get_ylim()[1] > max(bounds)

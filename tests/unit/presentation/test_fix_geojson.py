@@ -92,7 +92,7 @@ def test_the_file_opens_as_the_same_fix():
     fix = made_fix(origin=(5.0, 52.0))
     write_fix(fix, "fix.json")
     again = load_fix("fix.json")
-    assert again.saved() == fix.saved()
+    assert again.to_saved_dict() == fix.to_saved_dict()
     assert (again.layout.sites == fix.layout.sites).all()
     assert cranpos.plot("fix.json").get_suptitle() == fix.headline()
 
@@ -108,7 +108,7 @@ def test_the_file_opens_as_the_same_fix():
     ],
 )
 def test_a_changed_file_is_refused(cli, key, value, words):
-    Path("fix.geojson").write_text(json.dumps({"fix": made_fix().saved() | {key: value}}))
+    Path("fix.geojson").write_text(json.dumps({"fix": made_fix().to_saved_dict() | {key: value}}))
     ran = cli("plot fix.geojson")
     assert ran.code == 2
     assert words in ran.err

@@ -24,7 +24,9 @@ def test_a_page_shows_a_warning_of_any_of_our_classes(even_design, monkeypatch):
         warnings.warn("a special case", SpecialWarning, stacklevel=1)
         return []
 
-    monkeypatch.setattr("cranpos.presentation.reports.design_page.risks", warn_and_find_no_risk)
+    monkeypatch.setattr(
+        "cranpos.presentation.reports.design_page.design_warnings", warn_and_find_no_risk
+    )
     with pytest.warns(cranpos.CranposWarning, match="a special case"):
         page = cranpos.report(even_design, "r.html")
     assert "Warning: a special case" in page.read_text()
@@ -34,7 +36,7 @@ def test_a_page_shows_a_warning_of_any_of_our_classes(even_design, monkeypatch):
 def test_a_page_says_that_a_gap_is_unknown_and_repeats_the_method_that_made_the_design(
     even_design, gap
 ):
-    design = even_design.restated(message="even did better than dc")
+    design = even_design.with_changes(message="even did better than dc")
     vars(design)["gap"] = gap
     text = cranpos.report(design, "r.html").read_text()
     assert "with an unknown gap" in text

@@ -44,10 +44,12 @@ def test_a_fade_of_all_sites_is_a_weaker_transmitter(monkeypatch):
     weaker = cranpos.Design(
         scenario, design.share, design.quantization_noise_dbm_hz, "even", "feasible"
     )
-    points = design.area.sample(64, np.random.default_rng(0))
+    points = design.area.random_points(64, np.random.default_rng(0))
     expected = position_error(design.area, weaker.curves, points).max()
     monkeypatch.setattr(np.random, "default_rng", lambda seed: Halving(np.random.PCG64(seed)))
-    assert rayleigh_worst(design, 64, 2, known=False)[0] == pytest.approx(expected, rel=1e-9)
+    assert rayleigh_worst(design, 64, 2, with_worst_points=False)[0] == pytest.approx(
+        expected, rel=1e-9
+    )
 
 
 def test_the_plot_counts_the_sites_that_share_each_tone():
@@ -61,7 +63,7 @@ def test_the_plot_counts_the_sites_that_share_each_tone():
     sender_counts = np.array(bars.get_array())
     drawn = np.bincount(rows, weights=np.ptp(corner_heights, axis=1) * sender_counts)
 
-    rate = design.share * design.problem.links.bits(design.allocation)
+    rate = design.share * design.problem.links.bits_per_sample(design.allocation)
     share = design.share * (rate > 1e-4 * rate.max())
     # This is what each site has in common with every site, itself included.
     in_common = np.minimum(share[:, None], share[None]).sum(axis=(1, 2))
@@ -79,6 +81,6 @@ def test_the_report_says_sampled_and_keeps_a_spread_of_0():
     assert "sampled" in page.answer[1]
     assert "--spread 0 " in page.commands[0]
 
-    dc_design().restated(spread=None).save("d.json")
+    dc_design().with_changes(spread=None).save("d.json")
     page = design_page(cranpos.load_design("d.json"), "d.json", None)
     assert "--spread" not in page.commands[0]

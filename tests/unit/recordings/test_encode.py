@@ -16,12 +16,17 @@ import pytest
 
 import cranpos
 from cranpos import InputError
-from cranpos.dsp.channelizer import cut
-from cranpos.dsp.codec.stream import END_BYTES, read_header
-from cranpos.dsp.framing import framing_of
-from cranpos.dsp.recording import WEEK_S, Chunk, Recording, Unusable
-from cranpos.recordings.encoded_files import Encoded, is_encoded, open_encoded, stated_site
-from cranpos.recordings.encoder_settings import Encoding
+from cranpos.dsp.channelizer import channelize
+from cranpos.dsp.codec.stream import END_MARK_BYTES, read_header
+from cranpos.dsp.framing import scenario_framing
+from cranpos.dsp.recording import WEEK_S, Chunk, Recording, UnusableRecording
+from cranpos.recordings.encoded_files import (
+    EncodedRecording,
+    is_encoded,
+    open_encoded,
+    site_name_in_header,
+)
+from cranpos.recordings.encoder_settings import EncoderSettings
 from invent_recordings import LIGHT_M_S, Scene, write
 from towns import town
 
@@ -88,7 +93,7 @@ def encode(monkeypatch):
 
 
 class Decoded(NamedTuple):
-    file: Encoded
+    file: EncodedRecording
     frames: dict  # The tones, by the number of the frame.
     warnings: list
 
@@ -107,7 +112,7 @@ def decode(content=None, solved=None):
 
 
 def unquantized_frames(source, solved):
-    return dict(cut(source, framing_of(solved.scenario)))
+    return dict(channelize(source, scenario_framing(solved.scenario)))
 
 
 def coherence(decoded, tones):
@@ -132,7 +137,7 @@ def test_a_file_fills_its_capacity_and_gives_back_the_recording_s_tones(encode, 
     }
     assert 1240 < sent.bytes <= 1250
     assert is_encoded("a.cranpos")
-    assert stated_site("a.cranpos") == "east"
+    assert site_name_in_header("a.cranpos") == "east"
 
     file, frames, messages = decode(solved=solved)
     assert (file.site, file.clock, file.spans) == (1, "gps", ((START, START + 1),))
@@ -152,7 +157,7 @@ def test_no_recording_goes_over_however_short_or_broken(encode, seed):
     starts = np.cumsum(lengths + gaps) - lengths
     try:
         encode(recording(*zip(starts.tolist(), lengths.tolist(), strict=True)))
-    except Unusable as error:
+    except UnusableRecording as error:
         assert "too short" in str(error)
         assert lengths.sum() < 0.2
         assert not Path("a.cranpos").exists()
@@ -204,7 +209,7 @@ def test_damage_loses_just_the_frames_that_it_touches(encode, seed):
     content = Path("a.cranpos").read_bytes()
     intact = decode().frames
     _, header_bytes = read_header(content)
-    frame_bytes = (len(content) - header_bytes - END_BYTES) // 10
+    frame_bytes = (len(content) - header_bytes - END_MARK_BYTES) // 10
 
     # The first ten cases start where a frame does, and the first five are one frame long.
     random = np.random.default_rng(seed)
@@ -263,7 +268,7 @@ def test_a_file_without_its_header_still_tells_its_site_and_times(encode, clock,
     assert "header is lost" in message
     assert "Lost: 1 frame (0.1 s)" in message
     assert is_encoded("a.cranpos")
-    assert stated_site("a.cranpos") is None
+    assert site_name_in_header("a.cranpos") is None
 
 
 def test_files_that_cannot_be_used_say_why(encode):
@@ -272,15 +277,15 @@ def test_files_that_cannot_be_used_say_why(encode):
     encode(recording((START, 1)))
     content = Path("a.cranpos").read_bytes()
     header, header_bytes = read_header(content)
-    of_later_format = header._replace(version=2).packed() + content[header_bytes:]
+    of_later_format = header._replace(version=2).to_bytes() + content[header_bytes:]
     cases = [
         (content, design(fronthaul__capacity_bps_hz=0.6), InputError, "'east'.*another design"),
         (content, design(signal__known=True), InputError, "'east'.*another design"),
         (of_later_format, design(), InputError, "'east'.*format 2"),
         (content + of_other_site, design(), InputError, "'east'.*'hill' too"),
-        (b"", design(), Unusable, "empty"),
-        (content[:10], design(), Unusable, "no whole frame"),
-        (content[:60], design(), Unusable, "'east'.*no whole frame"),
+        (b"", design(), UnusableRecording, "empty"),
+        (content[:10], design(), UnusableRecording, "no whole frame"),
+        (content[:60], design(), UnusableRecording, "'east'.*no whole frame"),
     ]
     for given, solved, error_type, cause in cases:
         with pytest.raises(InputError, match=f"a.cranpos.*{cause}") as raised:
@@ -345,7 +350,7 @@ def test_captures_that_are_a_little_short_of_a_frame_are_all_sent(encode, capaci
 
 def test_the_digest_outlasts_saving_and_loading():
     design().save("d.json")
-    assert Encoding(cranpos.load_design("d.json")).digest == Encoding(design()).digest
+    assert EncoderSettings(cranpos.load_design("d.json")).digest == EncoderSettings(design()).digest
 
 
 def test_a_saved_file_of_format_1_still_opens():
@@ -372,7 +377,7 @@ def test_the_default_frame_period_stays_as_saved_files_need_it(
     scenario = town(
         signal__bandwidth_hz=bandwidth_hz, signal__duration_s=duration_s, noise__interferers=None
     )
-    assert framing_of(scenario).period_s == Fraction(1, frames_per_s)
+    assert scenario_framing(scenario).period_s == Fraction(1, frames_per_s)
 
 
 @pytest.mark.slow

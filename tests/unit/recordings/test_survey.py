@@ -8,7 +8,7 @@ import pytest
 import cranpos
 from cranpos import CranposWarning, InputError
 from cranpos.experiments.simulation.forecast import forecast
-from cranpos.experiments.simulation.unknown_waveform_risks import bent_phase
+from cranpos.experiments.simulation.unknown_waveform_risks import range_error_warnings
 from invent_recordings import Scene, write
 from located_scenes import (
     SIGMAS_AT_95,
@@ -82,7 +82,7 @@ def test_phase_distortion_goes_into_the_scenario_and_from_there_into_a_warning_a
 
     scenario = cranpos.survey("sites.csv", raw_files, capacity_bps_hz=0.2, sample_rate_hz=50e3)
     design = cranpos.solve(scenario, "even")
-    assert "recordings.range_error_m" in next(bent_phase(design))
+    assert "recordings.range_error_m" in next(range_error_warnings(design))
     assert forecast(design).percentiles_m["50"] > 3 * design.worst_case_m
     fix = locate_quietly(design, encode_quietly(design, raw_files, sample_rate_hz=50e3))
     assert min(site.error_m for site in fix.sites) >= design.scenario.recordings.range_error_m > 100

@@ -14,7 +14,7 @@ import shapely
 
 import cranpos
 from cranpos import CranposWarning, InputError
-from cranpos.scenario.obstacles import region_shape, solids
+from cranpos.scenario.obstacles import obstacle_geometry, region_shape
 from cranpos.scenario.overview import overview
 from cranpos.scenario.readers.areas.height_values import read_height_m
 from support import dotted
@@ -58,7 +58,7 @@ def write_geojson(rows, shapes=None, **members):
 def read_tops(*rows, **obstacle_keys):
     """Return the height in metres of a shed with each row of properties."""
     write_geojson(rows)
-    return solids(load(**obstacle_keys)).heights_m.tolist()
+    return obstacle_geometry(load(**obstacle_keys)).heights_m.tolist()
 
 
 def spellings(metres, *cells):
@@ -174,8 +174,8 @@ def test_bare_heights_on_a_grid_in_feet_are_feet_unless_the_key_says_otherwise()
     write_geojson([{"height": 40}], [shapely.box(*corner + 50, *corner + 90)], crs="EPSG:2263")
     overrides = {"sites__origin_deg": [-73.9, 40.7]}
     with pytest.warns(CranposWarning, match="as feet.*height_units"):
-        assert solids(load(overrides=overrides)).heights_m == [40 * FOOT]
-    assert solids(load(overrides=overrides, height_units="m")).heights_m == [40]
+        assert obstacle_geometry(load(overrides=overrides)).heights_m == [40 * FOOT]
+    assert obstacle_geometry(load(overrides=overrides, height_units="m")).heights_m == [40]
 
 
 def test_what_is_off_the_ground_has_an_underside_and_what_is_under_it_is_left_out():
@@ -194,7 +194,7 @@ def test_what_is_off_the_ground_has_an_underside_and_what_is_under_it_is_left_ou
     ]
     write_geojson(raised + gone)
     scenario = load()
-    obstacles = solids(scenario)
+    obstacles = obstacle_geometry(scenario)
     assert obstacles.bases_m.tolist() == [10, 9, 5.5, 9, -np.inf]
     assert obstacles.heights_m.tolist() == [14, 12, 6, 12, 8]
     assert region_shape(scenario).area == 120 * 80 - 100
@@ -206,7 +206,7 @@ def test_what_is_off_the_ground_has_an_underside_and_what_is_under_it_is_left_ou
 
 def test_a_minimum_among_statistics_of_the_roof_is_no_underside():
     write_geojson([{"MIN_HEIGHT": 6, "MAX_HEIGHT": 9, "AVG_HEIGHT": 8}])
-    assert solids(load()).bases_m == [-np.inf]
+    assert obstacle_geometry(load()).bases_m == [-np.inf]
 
 
 def polygon(*corners):
@@ -225,7 +225,7 @@ def test_bad_footprints_are_repaired_or_left_out_with_one_warning():
     ]
     write_geojson([{}] * 10, [*map(shed, range(3)), *bad])
     with pytest.warns(CranposWarning, match=r"1 is repaired \(feature 4.*6 are left out") as caught:
-        assert shapely.area(solids(load()).shapes).tolist() == [100, 100, 100, 25, 25]
+        assert shapely.area(obstacle_geometry(load()).shapes).tolist() == [100, 100, 100, 25, 25]
     assert len(caught) == 1
     with pytest.raises(InputError, match="feature 10: it has no geometry"):
         cranpos.load_scenario(YARD, {"region.file": "b.dat"})
@@ -238,7 +238,7 @@ def test_features_need_no_collection_and_a_bad_line_loses_only_itself():
     for text in (as_list, as_lines):
         Path("b.dat").write_text(text)
         with pytest.warns(CranposWarning, match=r"1 is left out \(feature 1"):
-            assert solids(load()).heights_m.tolist() == [4, 5]
+            assert obstacle_geometry(load()).heights_m.tolist() == [4, 5]
 
 
 @pytest.mark.parametrize(("driver", "name"), [("ESRI Shapefile", "b.shp"), ("GPKG", "b.gpkg")])
@@ -254,7 +254,7 @@ def test_a_record_with_no_geometry_does_not_refuse_a_gis_file(driver, name):
         crs="EPSG:32631",
     )
     with pytest.warns(CranposWarning, match="1 is left out"):
-        assert solids(load(name)).heights_m.tolist() == [4, np.inf]
+        assert obstacle_geometry(load(name)).heights_m.tolist() == [4, np.inf]
 
 
 @pytest.mark.parametrize(
@@ -411,7 +411,7 @@ def test_annotations_are_not_walls(binary):
 
 def test_a_layer_may_have_any_letters_and_a_round_column_a_thickness():
     write_dxf([entity("CIRCLE", "St\u00fctzen", (39, 3), (10, 20), (20, 20), (40, 1))])
-    assert shapely.length(solids(load(layer="ST\u00dcTZEN")).shapes) == pytest.approx(
+    assert shapely.length(obstacle_geometry(load(layer="ST\u00dcTZEN")).shapes) == pytest.approx(
         [2 * np.pi], rel=1e-3
     )
 
@@ -419,7 +419,10 @@ def test_a_layer_may_have_any_letters_and_a_round_column_a_thickness():
 def test_footprints_that_were_exported_as_hatching_are_not_lost_in_silence():
     square = [(30, 30), (40, 30), (40, 40), (30, 40)]
     write_dxf([hatch("Houses", square, "SOLID"), line("Fence", 20, 10, 20, 60)])
-    assert shapely.area(solids(load(layer=["Houses", "Fence"])).shapes).tolist() == [0, 100]
+    assert shapely.area(obstacle_geometry(load(layer=["Houses", "Fence"])).shapes).tolist() == [
+        0,
+        100,
+    ]
     with pytest.warns(CranposWarning, match="solid hatching with no outline"):
         assert read_walls() == [[20, 10, 20, 60]]
 
@@ -548,7 +551,7 @@ def test_buildings_keep_their_outlines_and_heights_in_every_form(form, seed):
     town = Town(seed)
     keys = WRITERS[form](town)
     scenario = town.load(**keys)
-    buildings = solids(scenario)
+    buildings = obstacle_geometry(scenario)
     assert shapely.hausdorff_distance(buildings.shapes, shapely.polygons(town.rings)).max() < 1e-3
     assert buildings.heights_m == pytest.approx(town.heights, abs=1e-4)
     saved = json.dumps(scenario.to_dict())
@@ -558,10 +561,10 @@ def test_buildings_keep_their_outlines_and_heights_in_every_form(form, seed):
 def test_the_z_of_kml_counts_by_its_altitude_mode():
     town = Town(0)
     write_extruded_kml(town, "clampToGround")
-    assert np.isinf(solids(town.load()).heights_m).all()
+    assert np.isinf(obstacle_geometry(town.load()).heights_m).all()
     write_extruded_kml(town, "absolute")
     with pytest.warns(CranposWarning, match="above sea level"):
-        assert solids(town.load()).heights_m.tolist() == town.heights
+        assert obstacle_geometry(town.load()).heights_m.tolist() == town.heights
 
 
 def test_check_shows_the_obstacles_as_read(cli):

@@ -43,7 +43,7 @@ def solve_once(driver, model):
 @pytest.mark.parametrize("name", MILP_SOLVERS)
 def test_a_finished_search_has_the_optimum_for_its_bound(name, sign):
     driver = open_solver(name, time_limit_s=86400.5, linear=True)
-    outcome = solve_once(driver.with_effort(0, 10**6), knapsack(sign))
+    outcome = solve_once(driver.with_search_limits(0, 10**6), knapsack(sign))
     assert (outcome.status, outcome.bound) == ("solved", pytest.approx(sign * BEST))
 
 
@@ -57,7 +57,7 @@ def test_a_search_that_ends_early_keeps_its_point_and_the_bound_that_it_proved(n
     else:
         gap = 0
         expected_status = "iteration_limit"
-    outcome = solve_once(open_solver(name, linear=True).with_effort(gap, 1), model)
+    outcome = solve_once(open_solver(name, linear=True).with_search_limits(gap, 1), model)
     assert outcome.loaded
     assert outcome.status == expected_status
     assert sign * pyo.value(model.objective) <= BEST + 1e-6
@@ -110,6 +110,6 @@ def test_a_run_that_is_out_of_time_proves_only_what_its_log_says(name, log, pyom
 def test_a_copy_with_less_effort_keeps_the_users_options_and_the_deadline(seconds_for_solves):
     driver = open_solver("highs", {"mip_rel_gap": 0.5}, seconds_for_solves(1), linear=True)
     assert solve_once(driver, knapsack()).status == "solved"
-    limited = driver.with_effort(1e-3, 7)
+    limited = driver.with_search_limits(1e-3, 7)
     assert limited.options == {"mip_rel_gap": 0.5, "mip_max_nodes": 7}
     assert solve_once(limited, knapsack()).status == "time_limit"

@@ -10,7 +10,7 @@ import typer
 
 from cranpos.cli import options
 from cranpos.cli.console import Row, print_json, print_table
-from cranpos.output import figure, listed
+from cranpos.output import format_list, format_significant
 
 if TYPE_CHECKING:
     from cranpos.scenario.schema import Scenario
@@ -135,7 +135,7 @@ def _obstacle_rows(obstacles: dict[str, Any]) -> list[Row]:
         ("  layers", _format_counts(obstacles["layers"])),
         ("  heights", heights),
         ("  heights from", _format_counts(height_sources)),
-        ("  columns not used", listed(obstacles["unused_columns"])),
+        ("  columns not used", format_list(obstacles["unused_columns"])),
         ("  endless", endless),
         ("  off the ground", f"{obstacles['raised']:,}" if obstacles["raised"] else ""),
         ("  left out", _format_counts(obstacles["left_out"])),
@@ -146,12 +146,12 @@ def _obstacle_rows(obstacles: dict[str, Any]) -> list[Row]:
 
 def _format_range(ends: list[float], unit: str) -> str:
     """Return a range such as "2 to 5 m", or one figure if its ends look the same."""
-    distinct = dict.fromkeys(figure(end, 6) for end in ends)
+    distinct = dict.fromkeys(format_significant(end, 6) for end in ends)
     return f"{' to '.join(distinct)} {unit}"
 
 
 def _format_counts(counts: dict[str, int]) -> str:
-    return listed([f"{name} ({count:,})" for name, count in counts.items() if count])
+    return format_list([f"{name} ({count:,})" for name, count in counts.items() if count])
 
 
 def _format_share(share: float | None) -> str:

@@ -14,7 +14,7 @@ from cranpos.cli.console import (
     print_site_table,
     print_table,
 )
-from cranpos.output import length, listed
+from cranpos.output import format_length, format_list
 
 if TYPE_CHECKING:
     from cranpos.design.design import Design
@@ -47,26 +47,26 @@ def evaluate(
 
 
 def _region_rows(design: "Design", evaluation: "Evaluation") -> list[Row]:
-    from cranpos.scenario.positions import located
+    from cranpos.scenario.positions import format_position
 
     expected = format_forecast(
         evaluation.predicted_percentiles_m, evaluation.forecast_note, ("50", "80", "90", "95")
     )
-    worst_point = located(design.scenario, evaluation.worst_point_m)
-    worst = f"{length(evaluation.worst_case_m, 4)} at {worst_point}"
+    worst_point = format_position(design.scenario, evaluation.worst_point_m)
+    worst = f"{format_length(evaluation.worst_case_m, 4)} at {worst_point}"
     if evaluation.worst_case_is_sampled:
         worst += ", sampled"
     gap = "not known"
     if evaluation.gap is not None:
         gap = f"at most {evaluation.gap:.2%} over the best within the same limits"
-    standard_error = length(evaluation.rayleigh_standard_error_m, 1)
+    standard_error = format_length(evaluation.rayleigh_standard_error_m, 1)
 
     rows = [
         ("Errors to expect", expected),
         ("Worst error", worst),
         ("Gap", gap),
         ("Over the region", f"by the bound, {format_percentiles(evaluation.percentiles_m)}"),
-        ("Rayleigh worst", f"{length(evaluation.rayleigh_worst_m)} +- {standard_error}"),
+        ("Rayleigh worst", f"{format_length(evaluation.rayleigh_worst_m)} +- {standard_error}"),
         ("Outlier risk", _describe_outlier_risk(design, evaluation)),
     ]
     if evaluation.covered_share < 1:
@@ -89,16 +89,16 @@ def _describe_outlier_risk(design: "Design", evaluation: "Evaluation") -> str:
 
 def _point_rows(design: "Design", evaluation: "Evaluation") -> list[Row]:
     """Return a row for each point of `--at`."""
-    from cranpos.scenario.positions import located
+    from cranpos.scenario.positions import format_position
 
     rows = []
     for point in evaluation.points:
-        text = "no bound" if point.error_m is None else length(point.error_m, 4)
+        text = "no bound" if point.error_m is None else format_length(point.error_m, 4)
         if len(point.visible_sites) < len(evaluation.sites):
-            text += f", seen by {listed(point.visible_sites) or 'none'}"
+            text += f", seen by {format_list(point.visible_sites) or 'none'}"
         if not point.in_region:
             text += ", outside the region"
-        rows.append((f"At {located(design.scenario, point.position_m)}", text))
+        rows.append((f"At {format_position(design.scenario, point.position_m)}", text))
     return rows
 
 

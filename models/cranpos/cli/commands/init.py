@@ -8,7 +8,7 @@ import typer
 from cranpos.cli import options
 from cranpos.cli.console import print_saved
 from cranpos.errors import InputError, require_choice
-from cranpos.output import atomic
+from cranpos.output import atomic_write
 
 _DEFAULT_FILE = Path("scenario.toml")
 
@@ -33,7 +33,7 @@ def init(
                 f"{target} exists already, and is left as it is. Give another name, or remove it."
             )
     for target, original in originals.items():
-        with atomic(target) as scratch:
+        with atomic_write(target) as scratch:
             scratch.write_bytes(original.read_bytes())
     print_saved(list(originals), json)
 
@@ -44,7 +44,7 @@ def _files_to_copy(file: Path, example: str | None) -> dict[Path, Path]:
 
     if example is None:
         return {file: bundled.DATA / "template.toml"}
-    require_choice("scenario", example, bundled.names("scenario"))
+    require_choice("scenario", example, bundled.bundled_names("scenario"))
     folder = bundled.DATA / "scenarios"
     originals = {file: folder / f"{example}.toml"}
     for data_file in sorted(folder.glob(f"{example}/*")):

@@ -8,7 +8,7 @@ import typer
 import cranpos
 from cranpos.cli import options
 from cranpos.cli.console import print_json, print_line, print_table
-from cranpos.output import figure
+from cranpos.output import format_significant
 
 if TYPE_CHECKING:
     from cranpos.recordings.fix import Fix
@@ -64,17 +64,17 @@ def locate(
 
 
 def _print_summary(fix: "Fix", saved: list[Path]) -> None:
-    from cranpos.scenario.positions import located
+    from cranpos.scenario.positions import format_position
 
     rows = [
-        ("Fix", located(fix.scenario, fix.position_m)),
-        ("95% ellipse", fix.described(fix.places[0])),
+        ("Fix", format_position(fix.scenario, fix.position_m)),
+        ("95% ellipse", fix.describe_ellipse(fix.places[0])),
     ]
     for place in fix.alternatives:
-        position = located(fix.scenario, place.position_m)
-        rows.append(("Rival place", f"{position}, with {fix.described(place)}"))
+        position = format_position(fix.scenario, place.position_m)
+        rows.append(("Rival place", f"{position}, with {fix.describe_ellipse(place)}"))
     used_sites = [site for site in fix.sites if site.used]
-    duration = f"{figure(fix.duration_s)} s"
+    duration = f"{format_significant(fix.duration_s)} s"
     rows.append(("From", f"{duration} of signal, at {len(used_sites)} of {len(fix.sites)} sites"))
     if saved:
         rows.append(("Saved", ", ".join(str(path) for path in saved)))

@@ -10,7 +10,7 @@ import cranpos
 from cranpos.cli import options
 from cranpos.cli.console import print_json, print_line, print_site_table, print_table
 from cranpos.errors import Interrupted, warn
-from cranpos.output import figure
+from cranpos.output import format_significant
 
 if TYPE_CHECKING:
     from cranpos.design.design import Design
@@ -134,10 +134,10 @@ def _print_errors(design: "Design", simulation: "Simulation") -> None:
 
 
 def _describe_targets(design: "Design", simulation: "Simulation") -> str:
-    from cranpos.scenario.positions import located
+    from cranpos.scenario.positions import format_position
 
     if simulation.position_m:
-        return f"at {located(design.scenario, simulation.position_m)}"
+        return f"at {format_position(design.scenario, simulation.position_m)}"
     if simulation.channels:
         return f"on {simulation.channels}"
     if design.covered_share < 1:
@@ -153,7 +153,7 @@ def _scheme_row(name: str, trials: "Trials", per_bps_hz: float) -> list[object]:
         *trials.percentiles_m.values(),
         f"{trials.outlier_share:.1%}",
         trials.rmse_m,
-        f"{figure(low_m)} to {figure(high_m)}",
+        f"{format_significant(low_m)} to {format_significant(high_m)}",
         trials.bound_m,
         per_bps_hz * peak_rate_bps_hz,
     ]

@@ -6,9 +6,9 @@ from cranpos.cli.console import print_json, print_line, print_table
 
 def solvers(json: options.Json = False) -> None:
     """Solve a tiny model with each solver that is found here."""
-    from cranpos.solvers.discovery import survey
+    from cranpos.solvers.discovery import report_solvers
 
-    results = survey()
+    results = report_solvers()
     if json:
         print_json({"solvers": results})
         return

@@ -13,8 +13,8 @@ from cranpos.design.operating_point import OperatingPoint
 from cranpos.design.problem import EvaluatedDesign, Problem
 from cranpos.design.waterfilling.optimum import Optimum, waterfill
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.allocations import even
-from cranpos.physics.curves import Curves
+from cranpos.physics.allocations import even_allocation
+from cranpos.physics.curves import InformationCurves
 from cranpos.physics.geometry.worst_case import worst_case
 from cranpos.physics.line_of_sight import LineOfSight
 from cranpos.scenario.environments import environment_of
@@ -47,14 +47,14 @@ class LineOfSightProblem(Problem):
         return waterfill(operating.links, capacity)
 
     def even(self) -> Allocation:
-        return even(self.links, self.capacity)
+        return even_allocation(self.links, self.capacity)
 
-    def curves_at_level(self, allocation: Allocation, information: np.ndarray) -> Curves:
-        return Curves(information)
+    def curves_at_level(self, allocation: Allocation, information: np.ndarray) -> InformationCurves:
+        return InformationCurves(information)
 
     @cached_property
-    def best_curves(self) -> Curves:
-        return Curves(self.optimum.upper_bound)
+    def best_curves(self) -> InformationCurves:
+        return InformationCurves(self.optimum.upper_bound)
 
     def optimal_gap(self, is_plan: bool) -> float:
         return 0.01 if is_plan else 1e-4
@@ -63,10 +63,10 @@ class LineOfSightProblem(Problem):
         gap = self.gap(design.information)
         if gap <= _UNINFORMATIVE_GAP:
             return gap
-        lower_bound_m = worst_case(self.layout, self.best_curves).at_point_m
-        return min(gap, relative_gap(float(design.proof.ceiling_m), lower_bound_m))
+        lower_bound_m = worst_case(self.layout, self.best_curves).error_at_point_m
+        return min(gap, relative_gap(float(design.worst_case_bound.upper_bound_m), lower_bound_m))
 
-    def prices(self, curves: Curves, point: np.ndarray) -> np.ndarray:
-        gain = self.layout.gain(self.layout.heard(point).distance)
+    def prices(self, curves: InformationCurves, point: np.ndarray) -> np.ndarray:
+        gain = self.layout.gain(self.layout.obstructed_sightlines(point).distance_m)
         best = gain * self.optimum.upper_bound
         return self.chain_prices(curves, point, best, gain * self.optimum.slope)

@@ -8,7 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from cranpos.design.dual_bound import least_error
+from cranpos.design.dual_bound import error_lower_bound
 from cranpos.design.filter_iteration import (
     best_allocation,
     information_upper_bound,
@@ -20,10 +20,10 @@ from cranpos.design.operating_point import OperatingPoint, make_operating_point
 from cranpos.design.problem import EvaluatedDesign, Problem
 from cranpos.design.sample_points import hardest_points
 from cranpos.design.waterfilling.optimum import Optimum, waterfill
-from cranpos.design.whole_tones import whole_even, whole_tones
+from cranpos.design.whole_tones import even_in_whole_tones, round_to_whole_tones
 from cranpos.physics.allocation import Allocation
 from cranpos.physics.band import tone_counts
-from cranpos.physics.curves import Curves
+from cranpos.physics.curves import InformationCurves
 from cranpos.physics.line_of_sight import LineOfSightWithSidelobes
 from cranpos.physics.multipath import Multipath
 from cranpos.physics.signal_model import SignalModel
@@ -42,7 +42,7 @@ _MIN_WEIGHT = 1e-300
 class MultipathProblem(Problem):
     """A known waveform under multipath.
 
-    Its methods are numerical, and need only the `assess` of the signal model. So a subclass with
+    Its methods are numerical, and need only the `range_accuracy` of the signal model. So a subclass with
     another `signal_model` is a complete problem class.
     """
 
@@ -69,23 +69,27 @@ class MultipathProblem(Problem):
 
     def even(self) -> Allocation:
         counts = tone_counts(self.scenario)
-        return self.at_peak_gain(whole_even(self.operating, self.capacity, counts))
+        return self.at_peak_gain(even_in_whole_tones(self.operating, self.capacity, counts))
 
     def buildable(self, allocation: Allocation) -> Allocation:
         """Return the allocation in whole tones. A site gets the even design if that is better."""
         counts = tone_counts(self.scenario)
         unrounded = self.at_operating_gain(allocation)
-        return self.at_peak_gain(whole_tones(self.operating, unrounded, self.capacity, counts))
+        return self.at_peak_gain(
+            round_to_whole_tones(self.operating, unrounded, self.capacity, counts)
+        )
 
     def design_gap(self, design: EvaluatedDesign) -> float:
         """Return the gap among the designs whose sidelobe penalty is no greater at any site."""
-        worst_case_m = float(design.proof.ceiling_m)
+        worst_case_m = float(design.worst_case_bound.upper_bound_m)
         capacity = self.capacity * self.rate_scale
-        points = hardest_points(self.layout, self.best_curves, design.proof.hot_points)
+        points = hardest_points(
+            self.layout, self.best_curves, design.worst_case_bound.near_worst_points
+        )
         sidelobes = self.operating.cost(self.at_operating_gain(design.allocation)).sidelobes
 
         def lower_bound_m(near: Allocation, points: np.ndarray) -> float:
-            return least_error(self.layout, self.operating, capacity, sidelobes, near, points)
+            return error_lower_bound(self.layout, self.operating, capacity, sidelobes, near, points)
 
         bound_m = lower_bound_m(self.at_operating_gain(self.optimum.allocation), points)
         if worst_case_m > bound_m * (1 + _GAP_WORTH_A_SECOND_BOUND):
@@ -95,13 +99,15 @@ class MultipathProblem(Problem):
 
     def _optimum_for_point(self, point: np.ndarray, capacity: np.ndarray) -> Allocation:
         """Return the best design for a target at `point`, as it stands at the operating gains."""
-        gain = self.layout.gain(self.layout.sightlines(point).distance)
+        gain = self.layout.gain(self.layout.sightlines(point).distance_m)
         links = self.operating.links
-        at_point = OperatingPoint(links.sized_for(gain), gain, penalizes_sidelobes=False)
-        return at_point.links.carried_to(links, self.optimize_sites(at_point, capacity).allocation)
+        at_point = OperatingPoint(links.at_gain(gain), gain, penalizes_sidelobes=False)
+        return at_point.links.restate_allocation(
+            links, self.optimize_sites(at_point, capacity).allocation
+        )
 
-    def prices(self, curves: Curves, point: np.ndarray) -> np.ndarray:
-        gain = self.layout.gain(self.layout.heard(point).distance)
+    def prices(self, curves: InformationCurves, point: np.ndarray) -> np.ndarray:
+        gain = self.layout.gain(self.layout.obstructed_sightlines(point).distance_m)
         lower_capacity = (1 - _PRICE_STEP) * self.priced_capacity
         higher_capacity = (1 + _PRICE_STEP) * self.priced_capacity
         lower = self._information_with_capacity(lower_capacity, gain)
@@ -113,10 +119,10 @@ class MultipathProblem(Problem):
     def _information_with_capacity(self, capacity: np.ndarray, gain: np.ndarray) -> np.ndarray:
         """Return the optimum's information at `gain`, after one step to a nearby `capacity`."""
         links = self.operating.links
-        weights = majorizer_weights(self.operating.cost(self.ideal), self.ideal.kept)
+        weights = majorizer_weights(self.operating.cost(self.ideal), self.ideal.kept_fraction)
         allocation = minimize_majorizer(links, np.maximum(weights, _MIN_WEIGHT), capacity)
         energy = links.energy(allocation, gain)
-        return np.array([links.signal_model.assess(row)[0].value for row in energy])
+        return np.array([links.signal_model.range_accuracy(row)[0].value for row in energy])
 
 
 class SidelobeLimitedProblem(MultipathProblem):

@@ -13,21 +13,21 @@ from cranpos.design.gap import relative_gap
 from cranpos.design.operating_point import OperatingPoint, make_operating_point
 from cranpos.design.problem import EvaluatedDesign, Problem
 from cranpos.design.sample_points import hardest_points, sample_points
-from cranpos.design.unknown_waveform_bound import least_joint_error
+from cranpos.design.unknown_waveform_bound import unknown_waveform_lower_bound
 from cranpos.design.waterfilling.optimum import Optimum, waterfill
 from cranpos.dsp.estimators.ambiguity import Deployment, unknown_waveform_outlier_risk
-from cranpos.dsp.estimators.cross_correlation import CrossCorrelator
+from cranpos.dsp.estimators.cross_correlation import CrossCorrelationEstimator
 from cranpos.dsp.estimators.estimator import Estimator
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.allocations import even_at, fit_capacity
-from cranpos.physics.curves import Curves
+from cranpos.physics.allocations import even_allocation_with_share, fit_capacity
+from cranpos.physics.curves import InformationCurves
 from cranpos.physics.geometry.circles import Circles
 from cranpos.physics.geometry.error import position_error
 from cranpos.physics.geometry.layout import Layout
-from cranpos.physics.geometry.sampling import samples, spread_out
+from cranpos.physics.geometry.sampling import choose_separated_points, sample_errors
 from cranpos.physics.geometry.worst_case import worst_case
 from cranpos.physics.links import Links
-from cranpos.physics.pair_information import JointCurves
+from cranpos.physics.pair_information import UnknownWaveformCurves
 from cranpos.physics.units import LN2
 from cranpos.physics.unknown_waveform import UnknownWaveform
 from cranpos.scenario.environments import Environment
@@ -74,7 +74,7 @@ class UnknownWaveformProblem(Problem):
         return not scenario.signal.known
 
     def estimator_for(self, environment: Environment) -> type[Estimator]:
-        return CrossCorrelator
+        return CrossCorrelationEstimator
 
     def outlier_risk(self, deployment: Deployment, point: np.ndarray) -> float:
         return unknown_waveform_outlier_risk(deployment, point)
@@ -90,10 +90,10 @@ class UnknownWaveformProblem(Problem):
     def optimize_sites(self, operating: OperatingPoint, capacity: np.ndarray) -> Optimum:
         return waterfill(operating.links, capacity)
 
-    def curves(self, allocation: Allocation) -> JointCurves:
+    def curves(self, allocation: Allocation) -> UnknownWaveformCurves:
         known = super().curves(allocation)
-        return JointCurves(
-            known.level, known.shapes, known.row, links=self.links, allocation=allocation
+        return UnknownWaveformCurves(
+            known.level, known.shapes, known.shape_row, links=self.links, allocation=allocation
         )
 
     @cached_property
@@ -124,21 +124,23 @@ class UnknownWaveformProblem(Problem):
     def stand_in_points(self) -> np.ndarray:
         return _model_points(self.active_layout, self.curves(self.reference)[self.active])
 
-    def circle_bounds(self, curves: Curves) -> np.ndarray:
+    def circle_bounds(self, curves: InformationCurves) -> np.ndarray:
         """Return the squared error at each of `model_circles`, which are points, in m^2."""
         points = self.model_circles.centre
         return position_error(self.active_layout, curves[self.active], points) ** 2
 
     def design_gap(self, design: EvaluatedDesign) -> float:
-        points = hardest_points(self.layout, design.curves, design.proof.hot_points)
+        points = hardest_points(
+            self.layout, design.curves, design.worst_case_bound.near_worst_points
+        )
         capacity = self.capacity * self.rate_scale
-        lower_bound_m = least_joint_error(
+        lower_bound_m = unknown_waveform_lower_bound(
             self.layout, self.links, capacity, design.allocation, points[:_BOUND_POINTS]
         )
-        return relative_gap(float(design.proof.ceiling_m), lower_bound_m)
+        return relative_gap(float(design.worst_case_bound.upper_bound_m), lower_bound_m)
 
-    def prices(self, curves: Curves, point: np.ndarray) -> np.ndarray:
-        assert isinstance(curves, JointCurves), "they come from self.curves"
+    def prices(self, curves: InformationCurves, point: np.ndarray) -> np.ndarray:
+        assert isinstance(curves, UnknownWaveformCurves), "they come from self.curves"
         return _finite_difference_prices(self.layout, curves, self.capacity, point)
 
 
@@ -146,7 +148,7 @@ def _errors_m(
     layout: Layout, links: Links, allocation: Allocation, points: np.ndarray
 ) -> np.ndarray:
     """Return the error bound of `allocation` at each of `points`, `(points,)` in metres."""
-    curves = JointCurves(np.ones(len(links.noise)), links=links, allocation=allocation)
+    curves = UnknownWaveformCurves(np.ones(len(links.noise)), links=links, allocation=allocation)
     return position_error(layout, curves, points)
 
 
@@ -160,7 +162,7 @@ def _best_even_design(
     """
     has_signal = links.signal > 0
     available_nats = np.maximum(capacity * LN2 / has_signal.mean(), _MIN_NATS)
-    entry_nats = np.log1p(operating_links.load[:, has_signal]).mean(axis=1)
+    entry_nats = np.log1p(operating_links.peak_snr[:, has_signal]).mean(axis=1)
     site_share = available_nats / (_WEAK_SIGNAL_NATS + entry_nats)
     second_largest = np.sort(site_share)[-2]
     site_share = np.minimum(site_share, second_largest)
@@ -173,18 +175,25 @@ def _best_even_design(
             shares.append(np.minimum(factor * site_share * levelling, 1))
 
     points = sample_points(layout, _EVEN_SAMPLE_POINTS)
-    candidates = (even_at(links, capacity, share[:, None]) for share in np.unique(shares, axis=0))
+    candidates = (
+        even_allocation_with_share(links, capacity, share[:, None])
+        for share in np.unique(shares, axis=0)
+    )
     return min(candidates, key=lambda candidate: _errors_m(layout, links, candidate, points).max())
 
 
-def _model_points(layout: Layout, curves: Curves) -> np.ndarray:
+def _model_points(layout: Layout, curves: InformationCurves) -> np.ndarray:
     """Return the hardest points for `curves` and others all over the region, `(points, 2)` in m."""
-    points, errors_m = samples(layout, curves, worst_case(layout, curves).hot_points)
+    points, errors_m = sample_errors(layout, curves, worst_case(layout, curves).near_worst_points)
     width_m = layout.region.area**0.5
     worst_m = errors_m[0]  # The samples are sorted by their errors.
     hard = points[errors_m > _HARD_FRACTION * worst_m]
-    hard = hard[spread_out(hard, width_m / _HARD_POINTS_ACROSS, _MAX_MODEL_POINTS // 2)]
-    others = points[spread_out(points, width_m / _OTHER_POINTS_ACROSS, _MAX_MODEL_POINTS)]
+    hard = hard[
+        choose_separated_points(hard, width_m / _HARD_POINTS_ACROSS, _MAX_MODEL_POINTS // 2)
+    ]
+    others = points[
+        choose_separated_points(points, width_m / _OTHER_POINTS_ACROSS, _MAX_MODEL_POINTS)
+    ]
 
     chosen = np.vstack([hard, others])
     _, first_occurrences = np.unique(chosen, axis=0, return_index=True)
@@ -192,7 +201,7 @@ def _model_points(layout: Layout, curves: Curves) -> np.ndarray:
 
 
 def _finite_difference_prices(
-    layout: Layout, curves: JointCurves, capacity: np.ndarray, point: np.ndarray
+    layout: Layout, curves: UnknownWaveformCurves, capacity: np.ndarray, point: np.ndarray
 ) -> np.ndarray:
     """Return how fast the error at `point` falls with each site's rate, in m per bit/s/Hz.
 
@@ -208,13 +217,13 @@ def _finite_difference_prices(
     coarser = fit_capacity(links, allocation, np.where(sends, rates - step, 0.0))
     finer = fit_capacity(links, allocation, np.where(sends, rates + step, 0.0))
     first_share = np.tile(_PRICE_STEP * allocation.share.max(axis=0), (len(rates), 1))
-    first_tones = even_at(links, 2 * step, first_share)
-    finer.assign(~sends, first_tones.rows(~sends))
+    first_tones = even_allocation_with_share(links, 2 * step, first_share)
+    finer.assign(~sends, first_tones.select_sites(~sends))
 
     def error_if_changed(site: int, changed: Allocation) -> float:
         trial = Allocation(allocation.share.copy(), allocation.log_noise_ratio.copy())
         row = slice(site, site + 1)
-        trial.assign(row, changed.rows(row))
+        trial.assign(row, changed.select_sites(row))
         return _errors_m(layout, links, trial, point[None])[0]
 
     reduction_m = np.empty(len(rates))

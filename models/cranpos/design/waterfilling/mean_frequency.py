@@ -19,8 +19,8 @@ import numpy as np
 
 from cranpos.design.waterfilling.pricing import Bins, Filling
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.allocations import mix
-from cranpos.physics.links import moments
+from cranpos.physics.allocations import mix_allocations
+from cranpos.physics.links import spectral_moments
 
 # The relative difference between the dual and the design's information at which the search stops.
 # It is far under any gap that is reported.
@@ -114,7 +114,9 @@ class _Search:
         self.price_converged[tightened] = filling.converged[is_tighter]
 
         cells = rows[:, None] * self._snr.shape[1] + filling.columns
-        new_moments = moments(filling.kept * self._snr.take(cells), self._frequency_hz.take(cells))
+        new_moments = spectral_moments(
+            filling.kept * self._snr.take(cells), self._frequency_hz.take(cells)
+        )
         total, mean_hz, _ = new_moments
         self._previous_hz[rows] = self._latest_hz[rows]
         self._previous_moment[rows] = self._latest_moment[rows]
@@ -178,7 +180,9 @@ def search_mean_frequency(
         rows = np.flatnonzero(is_short)
         search.try_reference(rows, search.next_reference(mixture)[rows])
     return MeanFrequencyResult(
-        allocation=mix(search.lower.allocation, search.upper.allocation, mixture.weight),
+        allocation=mix_allocations(
+            search.lower.allocation, search.upper.allocation, mixture.weight
+        ),
         dual=search.dual,
         price=search.price,
         reference_hz=search.best_reference_hz,

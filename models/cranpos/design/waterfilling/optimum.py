@@ -16,11 +16,11 @@ from cranpos.errors import warn
 from cranpos.physics.allocation import Allocation
 from cranpos.physics.allocations import fit_capacity
 from cranpos.physics.links import Links
-from cranpos.physics.numerics import blocks
+from cranpos.physics.numerics import chunk_slices
 from cranpos.physics.units import LN2
 
 # A link without capacity is given this much, in bit/s/Hz, so that its first bits have a price.
-TRICKLE = 1e-9
+SILENT_LINK_CAPACITY = 1e-9
 # A search that runs out of steps matters if its information is short of the bound by this factor.
 # That is the gap in error up to which a design under line of sight is called optimal.
 _HARMLESS_SHORTFALL = (1 + 1e-4) ** 2
@@ -74,14 +74,16 @@ class _ScreenedResult(NamedTuple):
 def waterfill(links: Links, capacity: np.ndarray) -> Optimum:
     """Return the allocation with the most information for `capacity`, `(sites,)` in bit/s/Hz."""
     nats_per_bps_hz = LN2 * len(links.frequency_hz)
-    budget = np.where(capacity > 0, capacity, TRICKLE) * nats_per_bps_hz
-    fill = _fill_symmetric if links.symmetric else _fill_asymmetric
+    budget = np.where(capacity > 0, capacity, SILENT_LINK_CAPACITY) * nats_per_bps_hz
+    fill = _fill_symmetric if links.is_symmetric else _fill_asymmetric
     solution = fill(links, budget)
 
     # Mixing two designs saves a little rate, and rounding can cost a little.
     allocation = solution.allocation
-    for block in links.blocks:
-        fitted = fit_capacity(links.rows(block), allocation.rows(block), capacity[block])
+    for block in links.site_chunks:
+        fitted = fit_capacity(
+            links.select_sites(block), allocation.select_sites(block), capacity[block]
+        )
         allocation.assign(block, fitted)
 
     optimum = Optimum(
@@ -114,14 +116,14 @@ def _fill_symmetric(links: Links, budget: np.ndarray) -> _Solution:
     lower_half = slice(0, bins // 2)
     upper_half = slice(bins - bins // 2, None)
     solution = _Solution.empty(links)
-    for block in links.blocks:
-        block_links = links.rows(block)
+    for block in links.site_chunks:
+        block_links = links.select_sites(block)
         rows = np.arange(len(block_links.noise))
         value = block_links.snr[:, upper_half] * links.frequency_hz[upper_half] ** 2
-        filling = Bins(block_links.load[:, upper_half], budget[block] / 2).fill(rows, value)
+        filling = Bins(block_links.peak_snr[:, upper_half], budget[block] / 2).fill(rows, value)
 
         # These are views, so writing to them writes to the solution.
-        share, log_noise_ratio = solution.allocation.rows(block)
+        share, log_noise_ratio = solution.allocation.select_sites(block)
         sent = (rows[:, None], upper_half.start + filling.columns)
         share[sent] = filling.share
         log_noise_ratio[sent] = filling.log_noise_ratio
@@ -145,12 +147,12 @@ def _fill_asymmetric(links: Links, budget: np.ndarray) -> _Solution:
         pending = pending[np.argsort(-bins_per_side[pending], kind="stable")]
         count = int(bins_per_side[pending[0]])
         if bins <= FEW_BINS or 2 * count > MAX_CANDIDATE_FRACTION * bins:
-            rows = pending[blocks(len(pending), bins)[0]]
-            result = _solve_whole_band(links.rows(rows), budget[rows], reference_hz[rows])
+            rows = pending[chunk_slices(len(pending), bins)[0]]
+            result = _solve_whole_band(links.select_sites(rows), budget[rows], reference_hz[rows])
             solution.allocation.assign(rows, result.allocation)
             is_done = np.ones(len(rows), dtype=bool)
         else:
-            rows = pending[blocks(len(pending), 4 * count)[0]]
+            rows = pending[chunk_slices(len(pending), 4 * count)[0]]
             candidates, result, is_done = _solve_screened(
                 links, rows, budget[rows], reference_hz[rows], count, bool(was_tried[rows].any())
             )
@@ -172,7 +174,7 @@ def _solve_whole_band(
     links: Links, budget: np.ndarray, start_hz: np.ndarray
 ) -> MeanFrequencyResult:
     frequency_hz = np.tile(links.frequency_hz, (len(budget), 1))
-    return search_mean_frequency(Bins(links.load, budget), links.snr, frequency_hz, start_hz)
+    return search_mean_frequency(Bins(links.peak_snr, budget), links.snr, frequency_hz, start_hz)
 
 
 def _solve_screened(
@@ -185,24 +187,24 @@ def _solve_screened(
 ) -> _ScreenedResult:
     """Solve the sites `rows` on their best bins. `budget` and `start_hz` are for those sites."""
     # Screening and its check work on the whole band, so they take fewer sites at a time.
-    site_blocks = blocks(len(rows), len(links.frequency_hz))
+    site_blocks = chunk_slices(len(rows), len(links.frequency_hz))
     shape = (len(rows), 2 * bins_per_side)
     candidates = np.empty(shape, dtype=int)
     snr = np.empty(shape)
     peak_snr = np.empty(shape)
     for block in site_blocks:
-        block_links = links.rows(rows[block])
+        block_links = links.select_sites(rows[block])
         picked = pick_candidates(block_links, start_hz[block], bins_per_side, exact_ranking)
         candidates[block] = picked
         snr[block] = np.take_along_axis(block_links.snr, picked, axis=1)
-        peak_snr[block] = np.take_along_axis(block_links.load, picked, axis=1)
+        peak_snr[block] = np.take_along_axis(block_links.peak_snr, picked, axis=1)
 
     frequency_hz = links.frequency_hz[candidates]
     result = search_mean_frequency(Bins(peak_snr, budget), snr, frequency_hz, start_hz)
 
     suffices = np.empty(len(rows), dtype=bool)
     for block in site_blocks:
-        block_links = links.rows(rows[block])
+        block_links = links.select_sites(rows[block])
         suffices[block] = candidates_suffice(
             block_links, candidates[block], result.reference_hz[block], result.price[block]
         )

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.physics.rate import half_root, log_entry_price, log_noise_ratio_for
+from cranpos.physics.rate import larger_root, log_entry_price, log_noise_ratio_for_nats
 
 # Up to this many bins, it is quicker to sort them all than to pick candidates.
 FEW_BINS = 128
@@ -77,7 +77,7 @@ class _SortedBins(NamedTuple):
 
     def _root(self, log_price: np.ndarray, width: int) -> np.ndarray:
         """Return (1 + s u) / (1 + s) for the first `width` bins, at each site's price."""
-        return half_root(np.exp(log_price)[:, None] * self.nonconvexity[:, :width])
+        return larger_root(np.exp(log_price)[:, None] * self.nonconvexity[:, :width])
 
     def find_marginal_bin(
         self, budget: np.ndarray, usable_count: np.ndarray, guess: np.ndarray
@@ -230,7 +230,7 @@ class Bins:
 
         width = spending.nats.shape[1]
         price = np.exp(spending.log_price)
-        log_noise_ratio = log_noise_ratio_for(peak_snr[:, :width], spending.nats)
+        log_noise_ratio = log_noise_ratio_for_nats(peak_snr[:, :width], spending.nats)
         kept = spending.share / (1 + np.exp(-np.maximum(log_noise_ratio, _MIN_EXPONENT)))
         unspent = budget - (spending.share * spending.nats).sum(axis=1)
         dual = (kept * value[:, :width]).sum(axis=1) + price * unspent

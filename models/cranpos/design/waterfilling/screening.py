@@ -15,7 +15,7 @@ import numpy as np
 
 from cranpos.design.waterfilling.pricing import guess_sent_count
 from cranpos.physics.links import Links
-from cranpos.physics.numerics import blocks
+from cranpos.physics.numerics import chunk_slices
 from cranpos.physics.rate import log_entry_price
 
 # A first guess is made from at least this many bins, if the signal has them.
@@ -54,15 +54,15 @@ def first_guess(links: Links, budget: np.ndarray) -> FirstGuess:
 
     mean_hz = np.empty(len(budget))
     count = np.empty(len(budget), dtype=int)
-    for block in blocks(len(budget), len(sampled)):
-        block_links = links.rows(block)
+    for block in chunk_slices(len(budget), len(sampled)):
+        block_links = links.select_sites(block)
         sample = replace(
             block_links,
             frequency_hz=links.frequency_hz[sampled],
             signal=links.signal[sampled],
             noise=block_links.noise.take(sampled, axis=1),
         )
-        count[block] = guess_sent_count(np.log1p(sample.load), budget[block] / stride)
+        count[block] = guess_sent_count(np.log1p(sample.peak_snr), budget[block] / stride)
         mean_hz[block] = _balancing_frequency(sample, np.maximum(count[block], 1))
     return FirstGuess(mean_hz=mean_hz, sent_count=(count + 1) * stride)
 
@@ -70,7 +70,7 @@ def first_guess(links: Links, budget: np.ndarray) -> FirstGuess:
 def _balancing_frequency(links: Links, count: np.ndarray) -> np.ndarray:
     """Return the reference, `(sites,)` in Hz, about which each site's best `count` bins balance."""
     frequency_hz = links.frequency_hz
-    coefficient = _entry_coefficient(links.snr, links.load)
+    coefficient = _entry_coefficient(links.snr, links.peak_snr)
     sites = np.arange(len(count))
 
     reference_hz = np.full(len(count), (frequency_hz[-1] + frequency_hz[0]) / 2)
@@ -94,7 +94,7 @@ def pick_candidates(links: Links, reference_hz: np.ndarray, count: int, exact: b
     An `exact` ranking is slower, and matters only where the best entry prices are nearly level.
     """
     coefficient_of = _entry_coefficient if exact else _entry_coefficient_bound
-    coefficient = coefficient_of(links.snr, links.load)
+    coefficient = coefficient_of(links.snr, links.peak_snr)
     offset_hz = links.frequency_hz - reference_hz[:, None]
     # This is the entry price, with a minus sign below the reference.
     signed_price = coefficient * offset_hz * np.abs(offset_hz)
@@ -117,7 +117,7 @@ def candidates_suffice(
     The dual of the candidates is then that of the whole band.
     """
     snr = links.snr
-    peak_snr = links.load
+    peak_snr = links.peak_snr
     squared_offset = (links.frequency_hz - reference_hz[:, None]) ** 2
     # The quick bound rules out most bins, and only the others need their exact entry price.
     might_enter = _entry_coefficient_bound(snr, peak_snr) * squared_offset > price[:, None]

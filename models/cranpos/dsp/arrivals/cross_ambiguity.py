@@ -16,7 +16,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.fft import fft, fftfreq, ifft, next_fast_len
 from scipy.special import gammainccinv
 
-from cranpos.dsp.channelizer import ramp
+from cranpos.dsp.channelizer import phase_ramp
 
 # The chance that one search finds a signal in noise alone.
 _FALSE_ALARM_CHANCE = 1e-5
@@ -60,7 +60,7 @@ def delay(spectra: np.ndarray, lag: float) -> np.ndarray:
     if not lag:
         return spectra
     tones = spectra.shape[-1]
-    return spectra * ramp(-lag / tones, tones, -(tones // 2))
+    return spectra * phase_ramp(-lag / tones, tones, -(tones // 2))
 
 
 def shift_down(spectra: np.ndarray, offset: float) -> np.ndarray:
@@ -77,7 +77,7 @@ def shift_down(spectra: np.ndarray, offset: float) -> np.ndarray:
     if not fraction:
         return shifted
     tones = shifted.shape[-1]
-    samples = ifft(shifted) * ramp(-fraction / tones, tones)
+    samples = ifft(shifted) * phase_ramp(-fraction / tones, tones)
     return fft(samples, overwrite_x=True) * (shifted != 0)
 
 
@@ -198,7 +198,9 @@ def _refine_offset(
     block_phasors = np.exp(-1j * np.pi * np.outer(edges[1:] + edges[:-1], _FINE_OFFSETS) / tones)
     heights = []
     for centre in centres:
-        block_sums = np.add.reduceat(product * ramp(-centre / tones, tones), edges[:-1], axis=1)
+        block_sums = np.add.reduceat(
+            product * phase_ramp(-centre / tones, tones), edges[:-1], axis=1
+        )
         heights.append(power(block_sums @ block_phasors).sum(axis=0))
     best_centre, best_step = np.unravel_index(np.argmax(heights), np.shape(heights))
     return float(centres[best_centre] + _FINE_OFFSETS[best_step]), noise_variance

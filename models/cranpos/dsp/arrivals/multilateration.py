@@ -109,7 +109,7 @@ class Multilateration:
         """The distance between each pair of sites, `(sites, sites)`."""
         sites = self.layout.sites
         on_the_ground = replace(self.layout, sites=sites * [1, 1, 0])
-        horizontal_m = on_the_ground.sightlines(sites[:, :2]).distance
+        horizontal_m = on_the_ground.sightlines(sites[:, :2]).distance_m
         return np.hypot(horizontal_m, sites[:, 2, None] - sites[:, 2])
 
     def without(self, sites: np.ndarray | int) -> "Multilateration":
@@ -143,13 +143,13 @@ class Multilateration:
 
     def residuals_m(self, minimum: Minimum) -> np.ndarray:
         """Return each site's range less the fitted one, `(sites,)`. Unused sites have one too."""
-        distance_m = self.layout.sightlines(minimum.point).distance
+        distance_m = self.layout.sightlines(minimum.point).distance_m
         return self._remove_mean(minimum.ranges_m - distance_m)
 
     def linearize(self, points: np.ndarray, ranges_m: np.ndarray) -> Linearization:
         """Linearize at `points`, `(points, 2)`, for ranges that are `(points, sites)` or shared."""
         sightlines = self.layout.sightlines(points)
-        residual = self._remove_mean(ranges_m - sightlines.distance)
+        residual = self._remove_mean(ranges_m - sightlines.distance_m)
         # The Jacobian is stored transposed, as (points, 2, sites).
         jacobian = self._remove_mean(np.stack([sightlines.ex, sightlines.ey], axis=1))
         chi_squared = residual**2 @ self.weight

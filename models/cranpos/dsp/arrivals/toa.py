@@ -25,7 +25,7 @@ from cranpos.dsp.arrivals.whitening import whiten
 from cranpos.dsp.framing import Framing
 from cranpos.physics.pair_weights import principal_phases
 from cranpos.physics.units import SPEED_OF_LIGHT
-from cranpos.scenario.quantities import average_over
+from cranpos.scenario.quantities import average_over_bins
 
 # In choosing a lobe, SNRs are capped at this. One strong band with a distorted phase could
 # otherwise outvote all the rest.
@@ -132,7 +132,7 @@ def _nothing_heard(power: np.ndarray) -> ToaEstimate:
 def _resample_bands(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """Average `values`, `(rows, bands)` between `edges`, over `MAX_BANDS` equal bands."""
     new_edges = np.linspace(0, 1, MAX_BANDS + 1)
-    return np.array([average_over(edges / edges[-1], row, new_edges) for row in values])
+    return np.array([average_over_bins(edges / edges[-1], row, new_edges) for row in values])
 
 
 def _align(

@@ -2,9 +2,9 @@
 
 Each has a wire format of its own:
 
-- `Codec` follows a design, with uniform quantizers and range coding;
+- `TransformCodec` follows a design, with uniform quantizers and range coding;
 - `RecordedCodec` is that codec for real recordings, whose frames are kept in encoded files;
-- `Packer` writes O-RAN packets, with block floating point;
+- `OranCodec` writes O-RAN packets, with block floating point;
 - the module `baselines` holds what radios send without a design.
 
 A *tone* is one coefficient of the DFT of an observation. A *bin* is a slice of the band that holds

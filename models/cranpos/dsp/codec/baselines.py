@@ -6,8 +6,8 @@ arrival. All but the last follow the interface `SiteCodec`.
 
 import numpy as np
 
-from cranpos.dsp.codec.quantizer import Sender, SiteCodec
-from cranpos.physics.band import Band, Decoded, frame_bytes
+from cranpos.dsp.codec.quantizer import EncoderConfig, SiteCodec
+from cranpos.physics.band import Band, DecodedTones, frame_bytes
 
 # A burst's step, in standard deviations. Its 8 bits then span four either way, which is best for
 # a Gaussian.
@@ -31,16 +31,16 @@ _MIN_BYTES_WITH_PRECISION = 3
 class Uncompressed:
     """Sends every sample in single precision, which takes 64 bit/s/Hz."""
 
-    def __init__(self, sender: Sender) -> None:
+    def __init__(self, sender: EncoderConfig) -> None:
         self._band = sender.band
         self._whitening = sender.whitening
 
     def encode(self, samples: np.ndarray) -> bytes:
         return np.asarray(samples, np.complex64).tobytes()
 
-    def decode(self, frame: bytes) -> Decoded:
+    def decode(self, frame: bytes) -> DecodedTones:
         tones = self._band.to_tones(np.frombuffer(frame, np.complex64))
-        return Decoded(tones=slice(None), values=tones * self._whitening, noise=1.0)
+        return DecodedTones(tones=slice(None), values=tones * self._whitening, noise=1.0)
 
 
 def burst_samples(capacity: float, band: Band) -> int:
@@ -57,7 +57,7 @@ class Burst:
     tones repeat in time, so the stride must leave room for the longest lag.
     """
 
-    def __init__(self, sender: Sender, stride: int) -> None:
+    def __init__(self, sender: EncoderConfig, stride: int) -> None:
         band = sender.band
         self._band = band
         self._sample_count = burst_samples(sender.capacity, band)
@@ -79,7 +79,7 @@ class Burst:
         cells = np.floor(components / step).clip(-128, 127)
         return bytes([power_code]) + cells.astype(np.int8).tobytes()
 
-    def decode(self, frame: bytes) -> Decoded:
+    def decode(self, frame: bytes) -> DecodedTones:
         band = self._band
         power = _burst_power(frame[0])
         cell_centres = np.frombuffer(frame[1:], np.int8) + 0.5
@@ -88,7 +88,7 @@ class Burst:
         padded = np.zeros(band.samples, np.complex64)
         padded[: self._sample_count] = (cell_centres * scale).view(complex)
         noise = (self._receiver_noise + BURST_NOISE * power) * self._whitening**2
-        return Decoded(
+        return DecodedTones(
             tones=self._tones,
             values=band.to_tones(padded)[self._tones] * self._whitening,
             noise=noise.astype(np.float32),
@@ -108,7 +108,9 @@ class Slice:
     is what that codec applies.
     """
 
-    def __init__(self, sender: Sender, start: int, codec: SiteCodec, whitening: np.ndarray) -> None:
+    def __init__(
+        self, sender: EncoderConfig, start: int, codec: SiteCodec, whitening: np.ndarray
+    ) -> None:
         self._band = sender.band
         self._codec = codec
         self._tones = start + np.arange(len(whitening))
@@ -121,7 +123,7 @@ class Slice:
         tones = self._band.to_tones(samples)[self._tones] * self._scale
         return self._codec.encode(self._narrow_band.to_samples(tones))
 
-    def decode(self, frame: bytes) -> Decoded:
+    def decode(self, frame: bytes) -> DecodedTones:
         decoded = self._codec.decode(frame)
         return decoded._replace(tones=self._tones[decoded.tones])
 

@@ -20,13 +20,13 @@ from functools import cached_property
 
 import numpy as np
 
-from cranpos.dsp.codec.quantizer import Sender
+from cranpos.dsp.codec.quantizer import EncoderConfig
 from cranpos.dsp.codec.range_coding import SymbolRun, range_decode, range_encode
 from cranpos.dsp.codec.tone_groups import ToneGroups
-from cranpos.dsp.codec.uniform import DROPPED, nearest_quantizer, performance, uniform_quantizer
+from cranpos.dsp.codec.uniform import DROPPED, nearest_quantizer, rate_and_noise, uniform_quantizer
 from cranpos.errors import InputError
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.band import LEAST_FRAME_BYTES, Decoded, frame_bytes
+from cranpos.physics.band import MIN_FRAME_BYTES, DecodedTones, frame_bytes
 from cranpos.physics.links import Links
 
 # After its checksum, a frame has one byte for the level and one for the back-off.
@@ -58,7 +58,7 @@ _MAX_ROUNDING_LOSS = 0.2
 _NEGLIGIBLE_SHARE = 1e-3
 
 
-class Codec:
+class TransformCodec:
     """The transform codec of one site.
 
     Attributes
@@ -79,12 +79,12 @@ class Codec:
         The bytes of a frame that are left for the range code.
     """
 
-    def __init__(self, sender: Sender) -> None:
+    def __init__(self, sender: EncoderConfig) -> None:
         links = sender.links
         self.name = sender.name
         self.band = sender.band
-        self.kept = sender.kept
-        self._seed = sender.number
+        self.kept_counts = sender.kept_counts
+        self._seed = sender.site_index
         self._is_adaptive = links.adaptive
         self._nests_tones = links.nests_tones
 
@@ -96,7 +96,7 @@ class Codec:
 
         self.frame_bytes = frame_bytes(sender.capacity, self.band.samples)
         self.check_bytes = 2 if self.frame_bytes > _MAX_SHORT_FRAME_BYTES else 1
-        self.room = self.frame_bytes - self.check_bytes - _HEADER_BYTES
+        self.max_code_bytes = self.frame_bytes - self.check_bytes - _HEADER_BYTES
 
         self._groups_by_level: dict[int, ToneGroups] = {}
         self._bits_by_header: dict[tuple[int, int], float] = {}
@@ -109,11 +109,11 @@ class Codec:
         components = values.view(np.float32)
         energy = np.einsum("i,i->", components, components, dtype=float)
         signal_energy = energy - len(values)
-        level = self.level_of(signal_energy / (self.kept @ self.snr_shape))
+        level = self.level_of(signal_energy / (self.kept_counts @ self.snr_shape))
         body = self._encode_body(values, level)
         return self._checksum(body) + body
 
-    def decode(self, frame: bytes) -> Decoded:
+    def decode(self, frame: bytes) -> DecodedTones:
         """Return the tones of a frame, or raise an `InputError` if it is damaged."""
         body = frame[self.check_bytes :]
         if len(body) < _HEADER_BYTES or not self._has_valid_checksum(frame):
@@ -123,7 +123,7 @@ class Codec:
             )
         level, back_off = body[:_HEADER_BYTES]
         groups = self.groups(level)
-        indices = self.rungs(level, back_off)
+        indices = self.quantizer_indices(level, back_off)
         sent_groups = np.flatnonzero(indices != DROPPED)
         quantizers = [uniform_quantizer(index) for index in indices[sent_groups].tolist()]
         counts = (2 * groups.tone_counts[sent_groups]).tolist()
@@ -136,7 +136,7 @@ class Codec:
             numbers[group], noise[group] = quantizer.dequantize(group_symbols)
 
         power = self.unit_power(level)
-        return Decoded(
+        return DecodedTones(
             tones=self.tones,
             values=groups.unmix(numbers) * self._per_kept_tone(np.sqrt(power / 2)),
             noise=self._per_kept_tone(1 + power * noise[groups.of_bin]),
@@ -145,11 +145,11 @@ class Codec:
     @cached_property
     def tones(self) -> np.ndarray | slice:
         """The indices of the forwarded tones in the band."""
-        if self.kept.sum() == self.band.samples:
+        if self.kept_counts.sum() == self.band.samples:
             return slice(None)
         if self._nests_tones:
-            return self.band.nested_tones(self.kept)
-        return self.band.kept_tones(self.kept, self._seed)
+            return self.band.nested_tones(self.kept_counts)
+        return self.band.jittered_tones(self.kept_counts, self._seed)
 
     def level_of(self, snr: float) -> int:
         """Return the level, 0 to 255, that stands for this linear SNR in the best bin."""
@@ -157,34 +157,34 @@ class Codec:
         level = np.rint((snr_db - _LOWEST_LEVEL_DB) / _LEVEL_STEP_DB)
         return int(np.clip(level, 0, _HIGHEST_LEVEL))
 
-    def power(self, level: int) -> np.ndarray:
+    def power_at_level(self, level: int) -> np.ndarray:
         """Return each bin's power of signal and noise over its noise, `(bins,)`, at a level."""
         snr_db = _LOWEST_LEVEL_DB + level * _LEVEL_STEP_DB
         return 1 + self.snr_shape * 10 ** (snr_db / 10)
 
     def unit_power(self, level: int) -> np.ndarray:
         """Return the power over the noise, `(bins,)`, that is scaled to 1 for the quantizers."""
-        return self.power(level) * self.groups(level).stretch
+        return self.power_at_level(level) * self.groups(level).stretch
 
     def groups(self, level: int) -> ToneGroups:
         """Return the groups of tones that share a quantizer at a level."""
         # An adaptive quantizer keeps the design's ratio of noise to power, whatever the level.
         key = 0 if self._is_adaptive else level
         if key not in self._groups_by_level:
-            power = self._peak_power if self._is_adaptive else self.power(level)
+            power = self._peak_power if self._is_adaptive else self.power_at_level(level)
             log_noise = -np.maximum(self.log_noise_ratio, _MIN_LOG_NOISE_RATIO) - np.log(power)
-            self._groups_by_level[key] = ToneGroups(self.kept, log_noise)
+            self._groups_by_level[key] = ToneGroups(self.kept_counts, log_noise)
         return self._groups_by_level[key]
 
-    def rungs(self, level: int, back_off: int) -> np.ndarray:
+    def quantizer_indices(self, level: int, back_off: int) -> np.ndarray:
         """Return the index of each group's quantizer in `STEPS`, `(groups,)`, or `DROPPED`."""
         return nearest_quantizer(_LOG_NOISE_FACTOR[back_off] + self.groups(level).log_noise)
 
-    def least_back_off(self, level: int, excess_bits: float = 0.0) -> int:
+    def smallest_back_off(self, level: int, excess_bits: float = 0.0) -> int:
         """Return the first back-off at which a code fits, if it is `excess_bits` over its mean."""
 
         def fits(back_off: int) -> bool:
-            return self._expected_bits(level, back_off) + excess_bits <= 8 * self.room
+            return self._expected_bits(level, back_off) + excess_bits <= 8 * self.max_code_bytes
 
         lowest = 0 if self._is_adaptive else _NO_BACK_OFF
         # A code never grows with the back-off. If none fits, the result is `_SILENCE`.
@@ -194,7 +194,7 @@ class Codec:
         """Return the mean length of the range code, for Gaussian tones at this level."""
         header = (level, back_off)
         if header not in self._bits_by_header:
-            bits_per_tone = performance().bits[self.rungs(level, back_off)]
+            bits_per_tone = rate_and_noise().bits[self.quantizer_indices(level, back_off)]
             self._bits_by_header[header] = float(self.groups(level).tone_counts @ bits_per_tone)
         return self._bits_by_header[header]
 
@@ -208,24 +208,26 @@ class Codec:
         numbers = self.groups(level).mix(values * scale)
 
         # The first back-off is chosen for the mean length. The symbols then show how far off it is.
-        back_off = self.least_back_off(level)
+        back_off = self.smallest_back_off(level)
         runs = self._quantize(numbers, level, back_off)
         code_bits = sum(run.quantizer.code_bits(run.symbols) for run in runs)
-        corrected = self.least_back_off(level, code_bits - self._expected_bits(level, back_off))
+        corrected = self.smallest_back_off(level, code_bits - self._expected_bits(level, back_off))
         if corrected != back_off:
             back_off = corrected
             runs = self._quantize(numbers, level, back_off)
 
-        code = range_encode(runs, self.room)
+        code = range_encode(runs, self.max_code_bytes)
         while code is None:
             back_off += 1
-            code = range_encode(self._quantize(numbers, level, back_off), self.room)
+            code = range_encode(self._quantize(numbers, level, back_off), self.max_code_bytes)
         return bytes([level, back_off]) + code
 
     def _quantize(self, numbers: list[np.ndarray], level: int, back_off: int) -> list[SymbolRun]:
         """Return the symbols of each group that is not dropped."""
         runs = []
-        for index, group_numbers in zip(self.rungs(level, back_off).tolist(), numbers, strict=True):
+        for index, group_numbers in zip(
+            self.quantizer_indices(level, back_off).tolist(), numbers, strict=True
+        ):
             if index != DROPPED:
                 quantizer = uniform_quantizer(index)
                 runs.append(SymbolRun(quantizer, quantizer.quantize(group_numbers)))
@@ -233,7 +235,7 @@ class Codec:
 
     def _per_kept_tone(self, per_bin: np.ndarray) -> np.ndarray:
         """Repeat each bin's value for its forwarded tones, in single precision."""
-        return np.repeat(per_bin.astype(np.float32), self.kept)
+        return np.repeat(per_bin.astype(np.float32), self.kept_counts)
 
     def _checksum(self, body: bytes) -> bytes:
         """Return the CRC-16/CCITT of the body's length and the body, or only its high byte."""
@@ -246,7 +248,7 @@ class Codec:
     def _require_enough_tones(self, links: Links, allocation: Allocation) -> None:
         """Raise an `InputError` if the observation is too short to follow the design."""
         band = self.band
-        rounded = allocation._replace(share=(self.kept / band.counts)[None])
+        rounded = allocation._replace(share=(self.kept_counts / band.tones_per_bin)[None])
         designed_information = links.information(allocation)[0]
         if links.information(rounded)[0] < (1 - _MAX_ROUNDING_LOSS) * designed_information:
             share = allocation.share[0]
@@ -256,9 +258,9 @@ class Codec:
                 f"share: site {self.name!r} forwards {narrowest:.3g} of a bin of "
                 f"{band.samples / band.bins:.3g} samples. Raise signal.duration_s, and solve again."
             )
-        if self.frame_bytes < LEAST_FRAME_BYTES:
+        if self.frame_bytes < MIN_FRAME_BYTES:
             raise InputError(
                 f"the signal's {band.samples:,} samples are too few for the share of site "
                 f"{self.name!r}: its frame holds {self.frame_bytes} bytes, and needs "
-                f"{LEAST_FRAME_BYTES}. Raise signal.duration_s or its capacity."
+                f"{MIN_FRAME_BYTES}. Raise signal.duration_s or its capacity."
             )

@@ -19,18 +19,18 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from cranpos.dsp.codec.quantizer import Sender
+from cranpos.dsp.codec.quantizer import EncoderConfig
 from cranpos.errors import InputError
-from cranpos.physics.band import Band, Decoded
-from cranpos.physics.oran.block_float import LOUDEST, block_bytes, compress, expand
-from cranpos.physics.oran.numerology import SYMBOLS_A_SLOT, TONES
+from cranpos.physics.band import Band, DecodedTones
+from cranpos.physics.oran.block_float import FULL_LEVEL_AMPLITUDE, block_bytes, compress, expand
+from cranpos.physics.oran.numerology import SYMBOLS_PER_SLOT, TONES_PER_BLOCK
 from cranpos.physics.oran.radio import (
-    CHECK,
-    ETHERNET,
-    LEAST_PACKET,
-    SECTION,
-    VLAN_TAG,
-    Grid,
+    ETHERNET_HEADER_BYTES,
+    FRAME_CHECK_BYTES,
+    MIN_PACKET_BYTES,
+    SECTION_HEADER_BYTES,
+    VLAN_TAG_BYTES,
+    ResourceGrid,
     Section,
     Sections,
 )
@@ -72,7 +72,7 @@ _PCAP_MAX_PACKET_BYTES = 2**18
 _PCAP_LINK_ETHERNET = 1
 
 
-class Packer:
+class OranCodec:
     """The O-RAN codec of one site. Its frame is all the packets of one observation, end to end.
 
     Consecutive tones of the band play the part of one subcarrier in consecutive symbols.
@@ -84,20 +84,20 @@ class Packer:
         is fixed, since no packet could tell the centre of a change.
     """
 
-    def __init__(self, sender: Sender) -> None:
+    def __init__(self, sender: EncoderConfig) -> None:
         assert sender.grid, "only an O-RAN radio has this codec"
         self.name = sender.name
         self.band = sender.band
         self.grid = sender.grid
         self.sections = sender.sections
-        self._site_number = sender.number
+        self._site_number = sender.site_index
         self._radio = sender.grid.radio
         self._mantissa_bits = sender.sections[0].mantissa_bits
         self._whitening = sender.whitening
 
         links = sender.links
         peak_power = (links.peak_gain[0] * links.signal + links.noise[0]) / links.noise[0].mean()
-        self.gain = LOUDEST / np.sqrt(peak_power.max())
+        self.gain = FULL_LEVEL_AMPLITUDE / np.sqrt(peak_power.max())
 
     def encode(self, samples: np.ndarray) -> bytes:
         """Return the packets of `samples`, `(samples,)`, whose noise has a mean power of 1."""
@@ -114,7 +114,7 @@ class Packer:
             packets.append(self._packet(sequence, first_section.symbol, payload))
         return b"".join(packets)
 
-    def decode(self, frame: bytes) -> Decoded:
+    def decode(self, frame: bytes) -> DecodedTones:
         """Return the tones of one observation's packets, or raise an `InputError` for bad ones."""
         packets = list(split_packets(frame, self.name))
         requests = list(self.grid.packets(self.sections))
@@ -133,14 +133,14 @@ class Packer:
         exponents, mantissas = unpack_blocks(b"".join(blocks), self._mantissa_bits)
         components = expand(exponents, mantissas, self._radio.rounding) / self.gain
         values = components.astype(np.float32).view(np.complex64).ravel()
-        steps = np.repeat(2.0**exponents / self.gain, TONES)
+        steps = np.repeat(2.0**exponents / self.gain, TONES_PER_BLOCK)
 
         # The band's last tone may have been repeated, to fill the grid.
         tones, first = np.unique(np.concatenate(indices).ravel(), return_index=True)
         whitening = self._whitening[tones]
         # The real and the imaginary part each have a quantization noise of step^2 / 12.
         noise = 1 + (steps[first] * whitening) ** 2 / 6
-        return Decoded(
+        return DecodedTones(
             tones=tones, values=values[first] * whitening, noise=noise.astype(np.float32)
         )
 
@@ -149,7 +149,7 @@ class Packer:
 
         Where the grid is larger than the band, the band's last tone fills the rest.
         """
-        subcarriers = section.blocks[:, None] * TONES + np.arange(TONES)
+        subcarriers = section.blocks[:, None] * TONES_PER_BLOCK + np.arange(TONES_PER_BLOCK)
         tones = subcarriers * self.grid.symbols + section.symbol
         return np.minimum(tones, self.band.samples - 1)
 
@@ -159,7 +159,7 @@ class Packer:
             + self._ecpri_header(sequence, len(payload))
             + self._radio_header(symbol)
         )
-        packet = (headers + payload).ljust(LEAST_PACKET - CHECK, b"\0")
+        packet = (headers + payload).ljust(MIN_PACKET_BYTES - FRAME_CHECK_BYTES, b"\0")
         return packet + _frame_check(packet)
 
     def _ethernet_header(self) -> bytes:
@@ -183,7 +183,7 @@ class Packer:
     def _radio_header(self, symbol: int) -> bytes:
         """Return the header that says when a symbol was received. The first is at time 0."""
         slots_per_subframe = max(round(self._radio.subcarrier_spacing_hz / _BASE_SPACING_HZ), 1)
-        slots, symbol_id = divmod(symbol, SYMBOLS_A_SLOT)
+        slots, symbol_id = divmod(symbol, SYMBOLS_PER_SLOT)
         subframes, slot_id = divmod(slots, slots_per_subframe)
         frame_id, subframe_id = divmod(subframes, _SUBFRAMES_PER_FRAME)
         # The subframe has 4 bits, and the slot and the symbol have 6 each.
@@ -195,7 +195,7 @@ class Packer:
         # the first block (10) and the number of blocks (8).
         every_other = section.step - 1
         fields = (section_id << 20) | (every_other << 19) | (section.start_prb << 8) | section.prbs
-        header = fields.to_bytes(SECTION)
+        header = fields.to_bytes(SECTION_HEADER_BYTES)
         if self._radio.compression_header:
             # The width has four bits, in which 0 means 16. The second byte is reserved.
             width = self._mantissa_bits % 16
@@ -210,11 +210,13 @@ class Packer:
     def _read_sections(self, packet: bytes, sections: list[Section]) -> list[bytes]:
         """Return the blocks of each section in a packet, which must hold just these `sections`."""
         blocks = []
-        start = self.grid.packet_header - CHECK
+        start = self.grid.packet_header_bytes - FRAME_CHECK_BYTES
         for section in sections:
-            first_block = start + self.grid.section_header
+            first_block = start + self.grid.section_header_bytes
             end = first_block + section.prbs * block_bytes(self._mantissa_bits)
-            if not _header_describes(packet[start : start + SECTION], section) or end > len(packet):
+            if not _header_describes(
+                packet[start : start + SECTION_HEADER_BYTES], section
+            ) or end > len(packet):
                 raise InputError(
                     f"a packet of site {self.name!r} is damaged: its sections were not asked for"
                 )
@@ -236,7 +238,7 @@ def _header_describes(header: bytes, section: Section) -> bool:
 
 def _frame_check(packet: bytes) -> bytes:
     """Return Ethernet's frame check sequence."""
-    return zlib.crc32(packet).to_bytes(CHECK, "little")
+    return zlib.crc32(packet).to_bytes(FRAME_CHECK_BYTES, "little")
 
 
 def pack_blocks(exponents: np.ndarray, mantissas: np.ndarray, width: int) -> bytes:
@@ -273,8 +275,8 @@ def split_packets(frame: bytes, name: str) -> Iterator[bytes]:
                 f"a packet of site {name!r} is truncated: {len(frame) - start} of {length} bytes"
             )
         end = start + length
-        packet = frame[start : end - CHECK]
-        if frame[end - CHECK : end] != _frame_check(packet):
+        packet = frame[start : end - FRAME_CHECK_BYTES]
+        if frame[end - FRAME_CHECK_BYTES : end] != _frame_check(packet):
             raise InputError(
                 f"a packet of site {name!r} is damaged: its frame check does not match"
             )
@@ -284,16 +286,16 @@ def split_packets(frame: bytes, name: str) -> Iterator[bytes]:
 
 def _packet_length(frame: bytes, start: int) -> int:
     """Return the length, with padding and frame check, that the packet at `start` states."""
-    ethernet_header = frame[start : start + ETHERNET]
-    header_bytes = ETHERNET + _ECPRI_COMMON_BYTES
+    ethernet_header = frame[start : start + ETHERNET_HEADER_BYTES]
+    header_bytes = ETHERNET_HEADER_BYTES + _ECPRI_COMMON_BYTES
     if ethernet_header[_ETHERTYPE_PLACE] == _ETHERTYPE_VLAN:
-        header_bytes += VLAN_TAG
+        header_bytes += VLAN_TAG_BYTES
     size_end = start + header_bytes
     stated_size = int.from_bytes(frame[size_end - 2 : size_end])
-    return max(header_bytes + stated_size + CHECK, LEAST_PACKET)
+    return max(header_bytes + stated_size + FRAME_CHECK_BYTES, MIN_PACKET_BYTES)
 
 
-def capture(packets: Iterable[bytes]) -> bytes:
+def to_pcap(packets: Iterable[bytes]) -> bytes:
     """Return a pcap file of Ethernet `packets`, with time stamps a microsecond apart."""
     # The two zeros are the time zone and the accuracy of the stamps, which readers ignore.
     file_header = struct.pack(
@@ -307,17 +309,17 @@ def capture(packets: Iterable[bytes]) -> bytes:
     return b"".join(parts)
 
 
-def whole_band(band: Band, grid: Grid | None) -> tuple[Grid, Sections]:
+def whole_band_sections(band: Band, grid: ResourceGrid | None) -> tuple[ResourceGrid, Sections]:
     """Return a grid and the sections that send every tone in 9 bits, as radios do without a design.
 
     It is the given `grid`, if there is one. Otherwise the band is cut into the fewest symbols.
     """
     if grid is None:
-        symbols = math.ceil(band.samples / (TONES * _USUAL_BLOCKS))
-        grid = Grid(
+        symbols = math.ceil(band.samples / (TONES_PER_BLOCK * _USUAL_BLOCKS))
+        grid = ResourceGrid(
             radio=Radio(mtu_bytes=_JUMBO_MTU_BYTES),
-            blocks=math.ceil(band.samples / (TONES * symbols)),
+            blocks=math.ceil(band.samples / (TONES_PER_BLOCK * symbols)),
             symbols=symbols,
             samples=band.samples,
         )
-    return grid, grid.whole_band(grid.symbols, _USUAL_MANTISSA_BITS)
+    return grid, grid.whole_band_sections(grid.symbols, _USUAL_MANTISSA_BITS)

@@ -6,13 +6,13 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.band import Band, Decoded
+from cranpos.physics.band import Band, DecodedTones
 from cranpos.physics.links import Links
-from cranpos.physics.oran.radio import Grid, Sections
+from cranpos.physics.oran.radio import ResourceGrid, Sections
 from cranpos.scenario.schema import Scenario
 
 
-class Sender(NamedTuple):
+class EncoderConfig(NamedTuple):
     """The configuration of one site's codec, which both ends of its link know.
 
     Attributes
@@ -30,16 +30,16 @@ class Sender(NamedTuple):
     """
 
     name: str
-    number: int
+    site_index: int
     band: Band
     links: Links
     allocation: Allocation
     capacity: float
-    grid: Grid | None = None
+    grid: ResourceGrid | None = None
     sections: Sections = ()
 
     @property
-    def kept(self) -> np.ndarray:
+    def kept_counts(self) -> np.ndarray:
         """The number of tones that the site forwards in each bin, `(bins,)`."""
         return self.band.kept_counts(self.allocation.share[0], nested=self.links.nests_tones)
 
@@ -59,7 +59,7 @@ class SiteCodec(Protocol):
         `samples` is `(samples,)`, complex and in time, scaled so that the noise has a power of 1.
         """
 
-    def decode(self, frame: bytes) -> Decoded:
+    def decode(self, frame: bytes) -> DecodedTones:
         """Return the tones that a frame carries, and their noise."""
 
 
@@ -67,7 +67,7 @@ def _stated_loss_db(scenario: Scenario) -> float:
     return scenario.fronthaul.quantizer_loss_db
 
 
-class Quantizer(NamedTuple):
+class QuantizerKind(NamedTuple):
     """A kind of quantizer, which a scenario names in `fronthaul.quantizer`.
 
     Attributes
@@ -81,6 +81,6 @@ class Quantizer(NamedTuple):
         It returns the quantizer's loss against an ideal one, which is L of the rate formula.
     """
 
-    codec: Callable[[Sender], SiteCodec]
+    codec: Callable[[EncoderConfig], SiteCodec]
     adaptive: bool
     loss_db: Callable[[Scenario], float] = _stated_loss_db

@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from cranpos.dsp.codec.frames import Codec
-from cranpos.dsp.codec.quantizer import Sender
+from cranpos.dsp.codec.frames import TransformCodec
+from cranpos.dsp.codec.quantizer import EncoderConfig
 from cranpos.errors import InputError, as_input_error
 from cranpos.physics.allocation import Allocation
 from cranpos.physics.links import Links
@@ -29,24 +29,26 @@ _MEASURING_ROUNDS = 3
 _FAINTEST_TONE = np.float32(1e-6)
 
 
-class RecordedCodec(Codec):
+class RecordedCodec(TransformCodec):
     """The codec of one site's recording, frame by frame.
 
     Every frame is scaled to the same power, so a fixed quantizer is treated as an adaptive one.
     """
 
-    def __init__(self, sender: Sender) -> None:
+    def __init__(self, sender: EncoderConfig) -> None:
         super().__init__(sender._replace(links=replace(sender.links, adaptive=True)))
         band = self.band
-        counts = np.where(self.kept > 0, np.maximum(self.kept, _MIN_MEASURED_TONES), 0)
-        counts = counts.clip(max=band.counts)
+        counts = np.where(
+            self.kept_counts > 0, np.maximum(self.kept_counts, _MIN_MEASURED_TONES), 0
+        )
+        counts = counts.clip(max=band.tones_per_bin)
         # Tones are nested, so the measured ones include the forwarded ones.
         self._measured_tones = band.nested_tones(counts)
         self._measured_counts = counts[counts > 0]
         self._bin_starts = np.cumsum(self._measured_counts) - self._measured_counts
         forwarded_tones = np.arange(band.samples)[self.tones]
         self._sent_of_measured = self._measured_tones.searchsorted(forwarded_tones)
-        self._expected_power = self._per_kept_tone(self.power(_LEVEL))
+        self._expected_power = self._per_kept_tone(self.power_at_level(_LEVEL))
 
     def encode_frame(self, tones: np.ndarray) -> bytes | None:
         """Return a frame of exactly `frame_bytes`, from all `tones` of the band on any scale.
@@ -56,7 +58,9 @@ class RecordedCodec(Codec):
         values = self.equalize(tones)
         if values is None:
             return None
-        return self.sealed(self._encode_body(values * np.sqrt(self._expected_power), _LEVEL))
+        return self.frame_with_body(
+            self._encode_body(values * np.sqrt(self._expected_power), _LEVEL)
+        )
 
     def decode_frame(self, frame: bytes) -> np.ndarray:
         """Return all tones of the band, in complex64: 0 if not sent, and else of about power 1."""
@@ -70,7 +74,7 @@ class RecordedCodec(Codec):
         tones[self.tones] = values
         return tones
 
-    def sealed(self, body: bytes) -> bytes:
+    def frame_with_body(self, body: bytes) -> bytes:
         """Return the frame that holds `body`, padded to `frame_bytes` and with its checksum.
 
         The range decoder takes missing bytes for zeros, so the padding changes nothing.
@@ -78,7 +82,7 @@ class RecordedCodec(Codec):
         padded = body.ljust(self.frame_bytes - self.check_bytes, b"\0")
         return self._checksum(padded) + padded
 
-    def is_whole(self, frame: bytes) -> bool:
+    def is_undamaged(self, frame: bytes) -> bool:
         """Return whether `frame` has the level and the checksum of an undamaged one."""
         return frame[self.check_bytes] == _LEVEL and self._has_valid_checksum(frame)
 
@@ -119,7 +123,7 @@ class RecordedCodec(Codec):
 
     def _require_enough_tones(self, links: Links, allocation: Allocation) -> None:
         """Raise an `InputError` if a frame has no tone at all. A fix can span many frames."""
-        if not self.kept.any():
+        if not self.kept_counts.any():
             raise InputError(
                 f"the design gives site {self.name!r} none of a frame's {self.band.samples:,} "
                 "tones. Raise its capacity or recordings.frame_s, and solve again."

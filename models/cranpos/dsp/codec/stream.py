@@ -25,10 +25,10 @@ _LONG_CHECK_BYTES = 4
 # A frame of more bytes than this has the long checksum, which then costs under 0.5% more.
 _MAX_SHORT_FRAME_BYTES = 400
 
-# The end mark is a count of the frames, modulo `COUNTS`, and a short checksum.
+# The end mark is a count of the frames, modulo `END_MARK_MODULUS`, and a short checksum.
 _COUNT_BYTES = 2
-COUNTS = 256**_COUNT_BYTES
-END_BYTES = _COUNT_BYTES + _SHORT_CHECK_BYTES
+END_MARK_MODULUS = 256**_COUNT_BYTES
+END_MARK_BYTES = _COUNT_BYTES + _SHORT_CHECK_BYTES
 
 # A header starts with the magic, version, digest, site, clock, day and the length of the name.
 # Later versions keep this layout, so that a reader can say which version and site a file has.
@@ -40,7 +40,7 @@ _CLOCKS: tuple[Clock, ...] = ("none", "week", "gps")
 _DAYS_PER_WEEK = 7
 
 # The contents of a file, which may be mapped into memory.
-Bytes = bytes | mmap.mmap
+FileContents = bytes | mmap.mmap
 
 
 def _checksum(content: bytes, size: int) -> bytes:
@@ -61,7 +61,7 @@ class Header(NamedTuple):
     day: int = 0  # The day of the first frame, on that clock.
     version: int = VERSION
 
-    def packed(self) -> bytes:
+    def to_bytes(self) -> bytes:
         """Return the header's bytes."""
         if abs(self.day) >= 2 ** (8 * _DAY_BYTES - 1):
             raise InputError(
@@ -82,7 +82,7 @@ class Header(NamedTuple):
         return fields + name + _checksum(fields + name, _SHORT_CHECK_BYTES)
 
 
-def read_header(data: Bytes, start: int = 0) -> tuple[Header, int] | None:
+def read_header(data: FileContents, start: int = 0) -> tuple[Header, int] | None:
     """Return the header at `start` and the offset of its end, or None if no valid one is there."""
     name_start = start + _HEADER_FIELDS.size
     fields = data[start:name_start]
@@ -111,13 +111,13 @@ def read_header(data: Bytes, start: int = 0) -> tuple[Header, int] | None:
 class FilePart(NamedTuple):
     """An undamaged header or frame, and the offsets at which it starts and ends in its file."""
 
-    what: Header | int  # The header, or the frame's number within the week.
+    content: Header | int  # The header, or the frame's number within the week.
     start: int
     end: int
 
 
 @dataclass(frozen=True)
-class Format:
+class FrameFormat:
     """The layout of one site's frames.
 
     It follows from the design, so frames can be found even where the file's header is lost.
@@ -136,14 +136,14 @@ class Format:
 
     digest: bytes
     site: int
-    stamped: bool
-    per_week: int
+    has_clock: bool
+    frames_per_week: int
     frame_bytes: int
 
     @cached_property
     def _key(self) -> bytes:
         """The bytes that every checksum starts from, so that another site's frames fail it."""
-        return bytes([VERSION]) + self.digest + self.site.to_bytes(2) + bytes([self.stamped])
+        return bytes([VERSION]) + self.digest + self.site.to_bytes(2) + bytes([self.has_clock])
 
     @cached_property
     def _sync_word(self) -> bytes:
@@ -151,7 +151,7 @@ class Format:
 
     @cached_property
     def _number_bytes(self) -> int:
-        return (self.per_week.bit_length() + 7) // 8
+        return (self.frames_per_week.bit_length() + 7) // 8
 
     @cached_property
     def _payload_start(self) -> int:
@@ -170,7 +170,7 @@ class Format:
 
     def frame(self, number: int, payload: bytes) -> bytes:
         """Return the frame with this `number` that carries the codec's `payload`."""
-        within_week = number % self.per_week
+        within_week = number % self.frames_per_week
         content = self._sync_word + within_week.to_bytes(self._number_bytes) + payload
         return content + _checksum(self._key + content, self._check_bytes)
 
@@ -180,36 +180,36 @@ class Format:
 
     def end_mark(self, frames: int) -> bytes:
         """Return the mark that follows this many frames."""
-        count = (frames % COUNTS).to_bytes(_COUNT_BYTES)
+        count = (frames % END_MARK_MODULUS).to_bytes(_COUNT_BYTES)
         return count + _checksum(self._key + count, _SHORT_CHECK_BYTES)
 
-    def counted(self, mark: bytes) -> int | None:
-        """Return the frames that an end mark counts, modulo `COUNTS`, or None if it is not one."""
+    def read_end_mark(self, mark: bytes) -> int | None:
+        """Return the frames that an end mark counts, modulo `END_MARK_MODULUS`, or None if it is not one."""
         count = int.from_bytes(mark[:_COUNT_BYTES])
         return count if mark == self.end_mark(count) else None
 
-    def day(self, number: int) -> int:
+    def day_of_frame(self, number: int) -> int:
         """Return the day on which the frame with this `number` starts."""
-        return number * _DAYS_PER_WEEK // self.per_week
+        return number * _DAYS_PER_WEEK // self.frames_per_week
 
-    def first_of(self, day: int) -> int:
+    def first_frame_of_day(self, day: int) -> int:
         """Return the number of the first frame that starts on a day."""
         # The division rounds up, and stays in whole numbers to be exact.
-        return (day * self.per_week + _DAYS_PER_WEEK - 1) // _DAYS_PER_WEEK
+        return (day * self.frames_per_week + _DAYS_PER_WEEK - 1) // _DAYS_PER_WEEK
 
-    def follows(self, number: int, last: int) -> bool:
+    def is_soon_after(self, number: int, last: int) -> bool:
         """Return whether a frame is so soon after frame `last` that its week can be inferred."""
-        return 0 < number - last <= self.per_week // 2
+        return 0 < number - last <= self.frames_per_week // 2
 
-    def unwrapped(self, within_week: int, last: int) -> int:
+    def unwrap_number(self, within_week: int, last: int) -> int:
         """Return a frame's full number, in the week that puts it nearest to frame `last`."""
-        ahead = (within_week - last) % self.per_week
-        if ahead > self.per_week // 2:
-            return last + ahead - self.per_week
+        ahead = (within_week - last) % self.frames_per_week
+        if ahead > self.frames_per_week // 2:
+            return last + ahead - self.frames_per_week
         return last + ahead
 
-    def parts(
-        self, data: Bytes, is_whole: Callable[[bytes], bool], stop: int | None = None
+    def scan(
+        self, data: FileContents, is_whole: Callable[[bytes], bool], stop: int | None = None
     ) -> Iterator[FilePart]:
         """Yield every undamaged header and frame that starts before the offset `stop`, in order.
 
@@ -239,7 +239,7 @@ class Format:
                 next_magic = _find(data, MAGIC, position, stop)
 
     def _frame_at(
-        self, data: Bytes, start: int, is_whole: Callable[[bytes], bool]
+        self, data: FileContents, start: int, is_whole: Callable[[bytes], bool]
     ) -> FilePart | None:
         """Return the frame that starts at `start`, or None if no valid one does."""
         end = start + self.frame_bytes
@@ -248,21 +248,25 @@ class Format:
         frame = data[start:end]
         number = int.from_bytes(frame[_SYNC_BYTES : self._payload_start])
         payload = self.payload(frame)
-        if number < self.per_week and frame == self.frame(number, payload) and is_whole(payload):
-            return FilePart(what=number, start=start, end=end)
+        if (
+            number < self.frames_per_week
+            and frame == self.frame(number, payload)
+            and is_whole(payload)
+        ):
+            return FilePart(content=number, start=start, end=end)
         return None
 
 
-def _header_at(data: Bytes, start: int) -> FilePart | None:
+def _header_at(data: FileContents, start: int) -> FilePart | None:
     """Return the header that starts at `start`, or None if no valid one does."""
     header_and_end = read_header(data, start)
     if header_and_end is None:
         return None
     header, end = header_and_end
-    return FilePart(what=header, start=start, end=end)
+    return FilePart(content=header, start=start, end=end)
 
 
-def _find(data: Bytes, pattern: bytes, start: int, stop: int) -> int:
+def _find(data: FileContents, pattern: bytes, start: int, stop: int) -> int:
     """Return the first offset of `pattern` from `start` on, or `stop` if it is not before that."""
     offset = data.find(pattern, start, stop)
     return stop if offset < 0 else offset

@@ -117,7 +117,7 @@ class RateAndNoise(NamedTuple):
 
 
 @cache
-def performance() -> RateAndNoise:
+def rate_and_noise() -> RateAndNoise:
     """Return the rate and the noise of every quantizer, for an input with a power of 1."""
     bits = np.log2(2 * np.pi * np.e * (1 / STEPS**2 + 1 / 12))
     noise = STEPS**2 / 12
@@ -141,7 +141,7 @@ def nearest_quantizer(log_noise: np.ndarray) -> np.ndarray:
 @cache
 def _log_noise_boundaries() -> np.ndarray:
     """Return the greatest log-noise for which each quantizer is chosen."""
-    log_noise = np.log(performance().noise[:DROPPED])
+    log_noise = np.log(rate_and_noise().noise[:DROPPED])
     midpoints = (log_noise[1:] + log_noise[:-1]) / 2
     return np.append(midpoints, log_noise[-1])
 

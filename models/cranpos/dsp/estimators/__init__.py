@@ -4,7 +4,7 @@ There is one `Estimator` for each kind of signal:
 
 - `MatchedFilter`, for a known waveform under line of sight;
 - `FirstPathEstimator`, for a known waveform with multipath or blocked (NLOS) links;
-- `CrossCorrelator`, for an unknown waveform.
+- `CrossCorrelationEstimator`, for an unknown waveform.
 
 All three search the whole region by branch and bound, and refine its best cells by Gauss-Newton
 steps. Delays are stated as ranges, in metres. In comments, c is the speed of light and B is the

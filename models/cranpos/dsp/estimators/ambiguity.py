@@ -24,26 +24,26 @@ from cranpos.dsp.estimators.delay_prior import DelayPrior
 from cranpos.dsp.estimators.line_of_sight_likelihood import LineOfSightLikelihood
 from cranpos.dsp.estimators.pair_correlation import PairCorrelations, PairCorrelator
 from cranpos.dsp.estimators.pair_likelihood import PairLikelihood
-from cranpos.dsp.estimators.space import Space
+from cranpos.dsp.estimators.space import SearchSpace
 from cranpos.physics.allocation import Allocation
 from cranpos.physics.allocations import fit_capacity
-from cranpos.physics.curves import Curves
+from cranpos.physics.curves import InformationCurves
 from cranpos.physics.geometry.error import position_error
 from cranpos.physics.geometry.layout import Layout
-from cranpos.physics.geometry.unknown_waveform_error import joint_error
-from cranpos.physics.least_capacity import FRAME_BITS
+from cranpos.physics.geometry.unknown_waveform_error import error_sensitivity
+from cranpos.physics.least_capacity import FRAME_OVERHEAD_BITS
 from cranpos.physics.links import Links
-from cranpos.physics.pair_information import JointCurves
-from cranpos.physics.site_pairs import Layers, pair_information, tone_snr, wavenumber
+from cranpos.physics.pair_information import UnknownWaveformCurves
+from cranpos.physics.site_pairs import ToneLayers, pair_information, tone_snr, wavenumber
 from cranpos.physics.units import SPEED_OF_LIGHT
 from cranpos.scenario.schema import Signal
 
 # An error of this many times the bound is an outlier. A Gaussian estimate has such an error once
 # in 15,000 fixes at the most.
-OUTLIER = 4.0
+OUTLIER_FACTOR = 4.0
 # A risk is worth a warning from here on. Outliers of ten times the bound then add as much to the
 # mean squared error as the bound does.
-AT_RISK = 0.01
+RISK_WARNING_LEVEL = 0.01
 
 # Under this energy over the noise, 6 dB, a site's peak does not stand out from those of the noise.
 _MIN_DETECTABLE_ENERGY = 4.0
@@ -93,18 +93,20 @@ def worst_outlier_risk(
     layout = deployment.layout
     if layout.sync_error_m * deployment.signal.bandwidth_hz > _SEARCH_RADIUS_LOBES * SPEED_OF_LIGHT:
         return None
-    points = np.vstack([worst_point, layout.sample(_SAMPLED_POINTS, np.random.default_rng(0))])
+    points = np.vstack(
+        [worst_point, layout.random_points(_SAMPLED_POINTS, np.random.default_rng(0))]
+    )
     return max(risk_at(deployment, point) for point in points)
 
 
-def as_coded(
+def leave_room_for_header(
     signal: Signal, links: Links, allocation: Allocation, capacity: np.ndarray
 ) -> Allocation:
     """Return `allocation`, made coarser wherever it leaves a frame no room for its header.
 
     `capacity` is `(sites,)`, in bit/s/Hz. A header is never given more than 99% of it.
     """
-    header_rate = FRAME_BITS / (signal.bandwidth_hz * signal.duration_s)
+    header_rate = FRAME_OVERHEAD_BITS / (signal.bandwidth_hz * signal.duration_s)
     payload_rate = np.maximum(capacity - header_rate, capacity / 100)
     return fit_capacity(links, allocation, np.minimum(links.rate(allocation), payload_rate))
 
@@ -137,12 +139,14 @@ def known_waveform_outlier_risk(deployment: Deployment, point: np.ndarray) -> fl
     links = deployment.links
     sites = _strongest_sites(deployment, point)
     layout = sites.layout
-    if len(layout.sites) < min(layout.needed, len(deployment.layout.sites)):
+    if len(layout.sites) < min(layout.sites_needed, len(deployment.layout.sites)):
         return 1.0
     site_energy = sites.energy.sum(axis=1)
-    information = np.array([links.signal_model.assess(row)[0].value for row in sites.energy])
-    bound_m = position_error(layout, Curves(information / sites.gain), point[None])[0]
-    outlier_m = OUTLIER * bound_m
+    information = np.array(
+        [links.signal_model.range_accuracy(row)[0].value for row in sites.energy]
+    )
+    bound_m = position_error(layout, InformationCurves(information / sites.gain), point[None])[0]
+    outlier_m = OUTLIER_FACTOR * bound_m
 
     low, high = np.reshape(layout.region.bounds, (2, 2))
     region_radius_m = np.hypot(*(high - low)) / 2
@@ -153,7 +157,7 @@ def known_waveform_outlier_risk(deployment: Deployment, point: np.ndarray) -> fl
     lobe_m = SPEED_OF_LIGHT / deployment.signal.bandwidth_hz
     radius_m = _SEARCH_RADIUS_LOBES * lobe_m
     nearby = np.array([np.maximum(low, point - radius_m), np.minimum(high, point + radius_m)])
-    space = Space(layout, nearby)
+    space = SearchSpace(layout, nearby)
     low_m, high_m = space.common_window(lobe_m / OVERSAMPLING)
     correlations = _noiseless_correlations(deployment, sites, point, (low_m, high_m))
     peaks = _wrong_peaks(space, correlations, site_energy, point, outlier_m, lobe_m)
@@ -167,26 +171,32 @@ def known_waveform_outlier_risk(deployment: Deployment, point: np.ndarray) -> fl
         return risk
     # Under multipath, each site must first find its own direct path.
     noise_peaks = (high_m - low_m) / lobe_m
-    return max(risk, _probability_of_too_few_detections(site_energy, noise_peaks, layout.needed))
+    return max(
+        risk, _probability_of_too_few_detections(site_energy, noise_peaks, layout.sites_needed)
+    )
 
 
 def _strongest_sites(deployment: Deployment, point: np.ndarray) -> _HeardSites:
     """Return the sites that keep the most energy of a target at `point`, if they keep any."""
     layout = deployment.layout
     max_sites = _KNOWN_WAVEFORM_EFFORT.sites
-    gain = layout.gain(layout.heard(point).distance)
+    gain = layout.gain(layout.obstructed_sightlines(point).distance_m)
     # The gain alone gives a short list, so that a large network's other sites cost nothing.
     listed = np.argsort(-gain, kind="stable")[: 4 * max_sites]
     gain = gain[listed]
 
-    as_designed = deployment.links.rows(listed)
+    as_designed = deployment.links.select_sites(listed)
     links = replace(as_designed, peak_gain=gain)
-    allocation = as_designed.carried_to(links, deployment.allocation.rows(listed))
-    allocation = as_coded(deployment.signal, links, allocation, deployment.capacity[listed])
+    allocation = as_designed.restate_allocation(links, deployment.allocation.select_sites(listed))
+    allocation = leave_room_for_header(
+        deployment.signal, links, allocation, deployment.capacity[listed]
+    )
     energy = links.energy(allocation, gain)
 
     chosen = _largest_positive(energy.sum(axis=1), max_sites)
-    return _HeardSites(layout=layout.only(listed[chosen]), gain=gain[chosen], energy=energy[chosen])
+    return _HeardSites(
+        layout=layout.select_sites(listed[chosen]), gain=gain[chosen], energy=energy[chosen]
+    )
 
 
 def _largest_positive(energy: np.ndarray, count: int) -> np.ndarray:
@@ -207,10 +217,10 @@ def _noiseless_correlations(
     tones = tones_per_bin * bins
     tone_wavenumber = 2 * np.pi / lobe_m * (np.arange(tones) - (tones - 1) / 2) / tones
 
-    site_energy, mean_hz, second_moment = deployment.links.moments(sites.energy)
+    site_energy, mean_hz, second_moment = deployment.links.spectral_moments(sites.energy)
     bin_amplitude = sites.energy / np.sqrt(site_energy)[:, None] / tones_per_bin
     amplitudes = np.repeat(bin_amplitude, tones_per_bin, axis=1)
-    distances_m = sites.layout.sightlines(point).distance
+    distances_m = sites.layout.sightlines(point).distance_m
     correlator = Correlator(tones, bandwidth_hz, low_m, high_m)
     values = [
         correlator(amplitude * np.exp(-1j * tone_wavenumber * distance_m))
@@ -226,7 +236,7 @@ def _noiseless_correlations(
 
 
 def _wrong_peaks(
-    space: Space,
+    space: SearchSpace,
     correlations: Correlations,
     site_energy: np.ndarray,
     point: np.ndarray,
@@ -245,7 +255,7 @@ def _wrong_peaks(
     cells = cells[_distance_to(point, cells) > outlier_m / 2]
 
     # A peak is identified by the lobe of its correlation that each site is on.
-    true_m = space.layout.sightlines(point).distance
+    true_m = space.layout.sightlines(point).distance_m
     cell_lobes = np.round((space.ranges(cells) - true_m) / lobe_m)
     peaks = likelihood.climb(cells[first_occurrences(cell_lobes)[: effort.peaks]])
     range_error_m = peaks.ranges_m - true_m
@@ -274,25 +284,25 @@ def _probability_of_too_few_detections(
 def unknown_waveform_outlier_risk(deployment: Deployment, point: np.ndarray) -> float:
     """Return the outlier risk of an unknown waveform, for a target at `point`, `(2,)` in m."""
     signal, layout, links, allocation, capacity = deployment
-    allocation = as_coded(signal, links, allocation, capacity)
-    gain = layout.gain(layout.heard(point).distance)
-    site_energy = joint_error(layout, links, allocation, point[None]).energy[0].sum(axis=0)
+    allocation = leave_room_for_header(signal, links, allocation, capacity)
+    gain = layout.gain(layout.obstructed_sightlines(point).distance_m)
+    site_energy = error_sensitivity(layout, links, allocation, point[None]).energy[0].sum(axis=0)
     chosen = _largest_positive(site_energy, _UNKNOWN_WAVEFORM_EFFORT.sites)
-    if len(chosen) < min(layout.needed, len(layout.sites)):
+    if len(chosen) < min(layout.sites_needed, len(layout.sites)):
         return 1.0
-    layout = layout.only(chosen)
-    links = links.rows(chosen)
-    allocation = allocation.rows(chosen)
+    layout = layout.select_sites(chosen)
+    links = links.select_sites(chosen)
+    allocation = allocation.select_sites(chosen)
 
-    curves = JointCurves(np.ones(len(chosen)), links=links, allocation=allocation)
-    outlier_m = OUTLIER * position_error(layout, curves, point[None])[0]
-    space = Space(replace(layout, sight=None))
-    if outlier_m > space.size / 2 and np.median(site_energy[chosen]) < _MIN_DETECTABLE_ENERGY:
+    curves = UnknownWaveformCurves(np.ones(len(chosen)), links=links, allocation=allocation)
+    outlier_m = OUTLIER_FACTOR * position_error(layout, curves, point[None])[0]
+    space = SearchSpace(replace(layout, sight=None))
+    if outlier_m > space.size_m / 2 and np.median(site_energy[chosen]) < _MIN_DETECTABLE_ENERGY:
         # No peak is far enough off to count, but only because the true one is lost in the noise.
         return 1.0
 
     snr = tone_snr(links, allocation.log_noise_ratio, gain[None, chosen])
-    information = pair_information(links, Layers.of(allocation.share), snr)[0]
+    information = pair_information(links, ToneLayers.from_shares(allocation.share), snr)[0]
     score, sites_off_lobe = _wrong_pair_peaks(space, links, information, point, outlier_m)
     true_score = information.sum() / 2
     deficit = np.maximum(true_score - score, _MIN_DEFICIT)
@@ -300,14 +310,14 @@ def unknown_waveform_outlier_risk(deployment: Deployment, point: np.ndarray) -> 
     # The Bhattacharyya distance grows only as the logarithm of each tone's SNR, so a few strong
     # tones tell less than many weak ones. Only the tones that two sites send count.
     second_largest_share = np.sort(allocation.share, axis=0)[-2]
-    saturation = 4 * links.tones * second_largest_share.sum()
+    saturation = 4 * links.tones_per_bin * second_largest_share.sum()
     deficit = saturation * np.log1p(deficit / saturation)
     # Each site that is on another lobe finds a phase of its own there, which adds to the variance.
     return _union_bound(deficit, extra_variance=sites_off_lobe)
 
 
 def _wrong_pair_peaks(
-    space: Space, links: Links, information: np.ndarray, point: np.ndarray, outlier_m: float
+    space: SearchSpace, links: Links, information: np.ndarray, point: np.ndarray, outlier_m: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Find the peaks that are over `outlier_m` from `point`.
 
@@ -315,8 +325,8 @@ def _wrong_pair_peaks(
     and the number of its sites that are on another lobe than the true one. Both are `(peaks,)`.
     """
     effort = _UNKNOWN_WAVEFORM_EFFORT
-    prior = DelayPrior(clear_m=space.layout.sync_error_m)
-    true_m = space.layout.sightlines(point).distance
+    prior = DelayPrior(clear_sigma_m=space.layout.sync_error_m)
+    true_m = space.layout.sightlines(point).distance_m
     max_lag_m = longest_lag_m(space, prior)
     correlations = _noiseless_pair_correlations(links, information, true_m, max_lag_m)
     likelihood = PairLikelihood(space, correlations, prior)
@@ -326,7 +336,7 @@ def _wrong_pair_peaks(
     # position to a quarter of the space, since one lobe can stretch far.
     range_error_m = peaks.ranges_m - true_m
     lobes = np.round((range_error_m - range_error_m[:, :1]) / likelihood.lobe_m)
-    coarse_position = np.round(4 * (peaks.position_m - point) / space.size)
+    coarse_position = np.round(4 * (peaks.position_m - point) / space.size_m)
     distinct = first_occurrences(np.column_stack([lobes, coarse_position]))
     wrong = distinct[_distance_to(point, peaks.position_m[distinct]) > outlier_m]
     return peaks.score[wrong], np.count_nonzero(lobes[wrong], axis=1)

@@ -55,11 +55,11 @@ class Effort(NamedTuple):
 
 
 class Domain(Protocol):
-    """What the search needs to know of its space. `Space` documents these members."""
+    """What the search needs to know of its space. `SearchSpace` documents these members."""
 
     low: np.ndarray
     high: np.ndarray
-    size: float
+    size_m: float
     clock_m: float
 
     def distance_bounds(
@@ -116,7 +116,7 @@ class BranchAndBound:
     def __init__(
         self, space: Domain, table: np.ndarray, start_m: float, step_m: float, resolution_m: float
     ) -> None:
-        self.resolution_m = min(resolution_m, _MAX_FINAL_CELL * space.size)
+        self.resolution_m = min(resolution_m, _MAX_FINAL_CELL * space.size_m)
         self._space = space
         self._start_m = start_m
         self._step_m = step_m
@@ -146,14 +146,14 @@ class BranchAndBound:
         clock_directions = (-1, 1) if space.clock_m else (0,)
         directions = np.array(list(product((-1, 1), (-1, 1), clock_directions)))
         cells = np.append((space.low + space.high) / 2, 0.0)[None]
-        half_side_m = space.size / 2
+        half_side_m = space.size_m / 2
         while half_side_m > self.resolution_m and len(cells):
             half_side_m /= 2
             cells = (cells[:, None] + half_side_m * directions).reshape(-1, 3)
             cells = cells[space.may_touch_region(cells[:, :2], half_side_m)]
             bound = self._upper_bound(cells, half_side_m)
             ranking = np.argsort(-bound, kind="stable")
-            if half_side_m < _MAX_BEAM_CELL * space.size:
+            if half_side_m < _MAX_BEAM_CELL * space.size_m:
                 ranking = ranking[:beam]
             cells = cells[ranking[bound[ranking] >= threshold]]
         return cells

@@ -16,8 +16,8 @@ from cranpos.dsp.estimators.estimator import Estimator
 from cranpos.dsp.estimators.pair_correlation import PairCorrelator, WhitenedSpectra
 from cranpos.dsp.estimators.pair_likelihood import PairLikelihood
 from cranpos.dsp.estimators.site_gains import gains_from_coherence, gains_from_power
-from cranpos.dsp.estimators.space import Space
-from cranpos.physics.band import Band, Decoded
+from cranpos.dsp.estimators.space import SearchSpace
+from cranpos.physics.band import Band, DecodedTones
 from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.units import SPEED_OF_LIGHT
 from cranpos.scenario.environments import Environment
@@ -41,7 +41,7 @@ class SiteSpectrum(NamedTuple):
     looks: float
 
 
-def delay_errors(space: Space, environment: Environment, lobe_m: float) -> DelayPrior:
+def delay_prior_for(space: SearchSpace, environment: Environment, lobe_m: float) -> DelayPrior:
     """Return the prior of the sites' delay errors in an environment. `lobe_m` is c / B.
 
     A cross-correlation peaks at the strongest paths, and not at the first. So multipath counts as
@@ -53,7 +53,7 @@ def delay_errors(space: Space, environment: Environment, lobe_m: float) -> Delay
     multipath_sigma_m = environment.diffuse_share**0.5 * spread_m / resolution_factor
     clear_m = float(np.hypot(layout.sync_error_m, multipath_sigma_m))
     if environment.line_of_sight_m == np.inf and not layout.sight:
-        return DelayPrior(clear_m=clear_m)
+        return DelayPrior(clear_sigma_m=clear_m)
 
     # A blocked link's first path is late by a lognormal excess, whose median is given.
     exp_log_variance = np.exp((np.log(10) * environment.blocked_excess_decades) ** 2)
@@ -63,19 +63,21 @@ def delay_errors(space: Space, environment: Environment, lobe_m: float) -> Delay
     blocked_spread_m = spread_m * environment.blocked_spread_ratio
 
     def clear_probability(points: np.ndarray) -> np.ndarray:
-        distance_m = layout.sightlines(points).distance
-        probability = environment.clear_chance(distance_m) * space.sees(points)
+        distance_m = layout.sightlines(points).distance_m
+        probability = environment.line_of_sight_probability(distance_m) * space.is_unobstructed(
+            points
+        )
         return np.clip(probability, _MIN_LINK_PROBABILITY, 1 - _MIN_LINK_PROBABILITY)
 
     return DelayPrior(
-        clear_m=clear_m,
+        clear_sigma_m=clear_m,
         blocked_mean_m=excess_mean_m + blocked_spread_m,
         blocked_sigma_m=float(np.linalg.norm([clear_m, excess_sigma_m, blocked_spread_m])),
         clear_probability=clear_probability,
     )
 
 
-def longest_lag_m(space: Space, prior: DelayPrior) -> float:
+def longest_lag_m(space: SearchSpace, prior: DelayPrior) -> float:
     """Return the most by which two sites' ranges can differ, anywhere in the search."""
     sites = space.layout.sites
     longest_baseline_m = np.linalg.norm(sites[:, None] - sites, axis=2).max()
@@ -84,18 +86,18 @@ def longest_lag_m(space: Space, prior: DelayPrior) -> float:
     return from_geometry_m + prior.max_difference_m
 
 
-class CrossCorrelator(Estimator[SiteSpectrum]):
+class CrossCorrelationEstimator(Estimator[SiteSpectrum]):
     """Locates an unknown waveform. It uses no training signal, and has no two-step form."""
 
     def __init__(
         self, layout: Layout, band: Band, training: np.ndarray, environment: Environment
     ) -> None:
         super().__init__(layout, band, training, environment)
-        self._prior = delay_errors(self.space, environment, self.lobe_m)
+        self._prior = delay_prior_for(self.space, environment, self.lobe_m)
         max_lag_m = longest_lag_m(self.space, self._prior)
         self._correlator = PairCorrelator(len(layout.sites), band.bandwidth_hz, max_lag_m)
 
-    def match(self, decoded: Decoded, snr: np.ndarray) -> SiteSpectrum:
+    def match(self, decoded: DecodedTones, snr: np.ndarray) -> SiteSpectrum:
         tones = np.arange(self.band.samples)[decoded.tones]
         # A plain number would make the square root double precision, and the tones with it.
         noise = np.float32(1) * decoded.noise

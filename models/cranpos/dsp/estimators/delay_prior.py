@@ -25,7 +25,7 @@ class GaussianPrior(NamedTuple):
 
 
 class DelayPrior(NamedTuple):
-    """The mixture's parameters. With only `clear_m`, every link is clear.
+    """The mixture's parameters. With only `clear_sigma_m`, every link is clear.
 
     Attributes
     ----------
@@ -38,7 +38,7 @@ class DelayPrior(NamedTuple):
         `(points, sites)`. It is None where no link can be blocked.
     """
 
-    clear_m: float
+    clear_sigma_m: float
     blocked_mean_m: float = 0.0
     blocked_sigma_m: float = 0.0
     clear_probability: Callable[[np.ndarray], np.ndarray] | None = None
@@ -47,7 +47,7 @@ class DelayPrior(NamedTuple):
     def wide_sigma_m(self) -> float:
         """A standard deviation about 0 that allows for either kind of link."""
         blocked_m = float(np.hypot(self.blocked_sigma_m, self.blocked_mean_m / 2))
-        return max(self.clear_m, blocked_m)
+        return max(self.clear_sigma_m, blocked_m)
 
     @property
     def max_difference_m(self) -> float:
@@ -84,7 +84,7 @@ class DelayPrior(NamedTuple):
         """
         # The first axis of these arrays is the component: clear, and then blocked.
         means = np.array([0, self.blocked_mean_m])[:, None, None]
-        sigmas = np.array([self.clear_m, self.blocked_sigma_m])[:, None, None]
+        sigmas = np.array([self.clear_sigma_m, self.blocked_sigma_m])[:, None, None]
         variances = sigmas**2 + noise_variance_m2
         log_weights = np.log([clear_probability, 1 - clear_probability])
         misfits = (measured_m - means) ** 2 / variances + np.log(variances / noise_variance_m2)

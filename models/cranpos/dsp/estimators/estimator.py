@@ -7,9 +7,9 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from cranpos.dsp.estimators.correlation import OVERSAMPLING
-from cranpos.dsp.estimators.space import Space
+from cranpos.dsp.estimators.space import SearchSpace
 from cranpos.errors import InputError
-from cranpos.physics.band import Band, Decoded
+from cranpos.physics.band import Band, DecodedTones
 from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.units import SPEED_OF_LIGHT
 from cranpos.scenario.environments import Environment
@@ -29,7 +29,7 @@ class Estimator(ABC, Generic[Match]):
     """Estimates a transmitter's position from the tones that the sites forward.
 
     `match` reduces one site's tones, so that only one site's signal is in memory at a time. Direct
-    localization then calls `locate` on all sites' matches. Two-step localization calls `arrivals`
+    localization then calls `locate` on all sites' matches. Two-step localization calls `estimate_ranges`
     and then `trilaterate`, which an estimator need not offer.
 
     Parameters
@@ -47,7 +47,7 @@ class Estimator(ABC, Generic[Match]):
     def __init__(
         self, layout: Layout, band: Band, training: np.ndarray, environment: Environment
     ) -> None:
-        self.space = Space(layout)
+        self.space = SearchSpace(layout)
         self.band = band
         self.environment = environment
         self._training_conjugate = training.conj()
@@ -66,7 +66,7 @@ class Estimator(ABC, Generic[Match]):
             )
 
     @abstractmethod
-    def match(self, decoded: Decoded, snr: np.ndarray) -> Match:
+    def match(self, decoded: DecodedTones, snr: np.ndarray) -> Match:
         """Reduce one site's decoded tones to what the other methods need.
 
         `snr`, `(bins,)`, is the shape of the site's signal-to-noise ratio, on any scale.
@@ -76,7 +76,7 @@ class Estimator(ABC, Generic[Match]):
     def locate(self, matches: Sequence[Match]) -> np.ndarray:
         """Return the most likely position, `(2,)` in m, given every site's match."""
 
-    def arrivals(self, matches: Sequence[Match]) -> RangeEstimates:
+    def estimate_ranges(self, matches: Sequence[Match]) -> RangeEstimates:
         """Return each site's own estimate of its range, which is the first of two steps."""
         raise InputError(
             f"the estimator {type(self).__name__} has no two-step form. Leave that baseline out."
@@ -90,7 +90,7 @@ class Estimator(ABC, Generic[Match]):
         raise NotImplementedError
 
     def _apply_matched_filter(
-        self, decoded: Decoded, snr: np.ndarray
+        self, decoded: DecodedTones, snr: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Weight one site's tones by the conjugate of the training signal, over their noise.
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from cranpos.dsp.estimators.branch_and_bound import BranchAndBound, Effort, Peaks
 from cranpos.dsp.estimators.correlation import ACCURACY, Correlations
-from cranpos.dsp.estimators.space import TIMING_SIGMAS, Space
+from cranpos.dsp.estimators.space import TIMING_SIGMAS, SearchSpace
 
 # These limits bind only where many sidelobes are nearly level.
 _EFFORT = Effort(quick_beam=24, full_beam=1500, starts=24)
@@ -27,7 +27,9 @@ class LineOfSightLikelihood:
     A `coarseness` above 1 leaves the search's cells larger by that factor, which is faster.
     """
 
-    def __init__(self, space: Space, correlations: Correlations, coarseness: float = 1.0) -> None:
+    def __init__(
+        self, space: SearchSpace, correlations: Correlations, coarseness: float = 1.0
+    ) -> None:
         self._space = space
         self._correlations = correlations
         self._timing_sigma_m = space.layout.sync_error_m

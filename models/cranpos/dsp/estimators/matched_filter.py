@@ -13,7 +13,7 @@ import numpy as np
 from cranpos.dsp.estimators.correlation import Correlations, Correlator
 from cranpos.dsp.estimators.estimator import Estimator, RangeEstimates
 from cranpos.dsp.estimators.line_of_sight_likelihood import LineOfSightLikelihood
-from cranpos.physics.band import Band, Decoded
+from cranpos.physics.band import Band, DecodedTones
 from cranpos.physics.geometry.layout import Layout
 from cranpos.scenario.environments import Environment
 
@@ -43,12 +43,12 @@ class MatchedFilter(Estimator[SiteCorrelation]):
     ) -> None:
         super().__init__(layout, band, training, environment)
         self._correlator = Correlator(band.samples, band.bandwidth_hz, *self.window_m)
-        self._sampled_points = layout.sample(_SAMPLED_POINTS, np.random.default_rng(0))
+        self._sampled_points = layout.random_points(_SAMPLED_POINTS, np.random.default_rng(0))
         # Each tone's frequency is kept as a fraction of the bandwidth, from -1/2 to 1/2.
         tones_from_centre = np.arange(band.samples) - (band.samples - 1) / 2
         self._frequency = (tones_from_centre / band.samples).astype(np.float32)
 
-    def match(self, decoded: Decoded, snr: np.ndarray) -> SiteCorrelation:
+    def match(self, decoded: DecodedTones, snr: np.ndarray) -> SiteCorrelation:
         filtered, energy = self._apply_matched_filter(decoded, snr)
         total_energy = energy.sum(dtype=float)
         if not total_energy > 0:
@@ -70,11 +70,11 @@ class MatchedFilter(Estimator[SiteCorrelation]):
         likelihood = LineOfSightLikelihood(self.space, self._stack(matches))
         return likelihood.best_state()[:2]
 
-    def arrivals(self, matches: Sequence[SiteCorrelation]) -> RangeEstimates:
+    def estimate_ranges(self, matches: Sequence[SiteCorrelation]) -> RangeEstimates:
         correlations = self._stack(matches)
         grid_m = correlations.ranges_m
         step_m = correlations.step_m
-        low_m, high_m = self.space.windows()
+        low_m, high_m = self.space.range_windows()
         after_start = grid_m >= low_m[:, None] - step_m / 2
         before_end = grid_m <= high_m[:, None] + step_m / 2
         heights = np.where(after_start & before_end, correlations.upper_bounds(), -np.inf)
@@ -102,7 +102,7 @@ class MatchedFilter(Estimator[SiteCorrelation]):
 
         weights = np.tile(weight, (len(state), 1))
         for _ in range(_FIT_STEPS):
-            state = space.step_toward(state, ranges_m, weights, max_step_m=space.size / 10)
+            state = space.step_toward(state, ranges_m, weights, max_step_m=space.size_m / 10)
         return state[chi_squared(state).argmin(), :2]
 
     def _stack(self, matches: Sequence[SiteCorrelation]) -> Correlations:

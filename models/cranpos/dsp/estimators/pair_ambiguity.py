@@ -4,12 +4,12 @@ import numpy as np
 
 from cranpos.physics.allocation import Allocation
 from cranpos.physics.geometry.layout import Layout
-from cranpos.physics.geometry.unknown_waveform_error import joint_error
+from cranpos.physics.geometry.unknown_waveform_error import error_sensitivity
 from cranpos.physics.links import Links
 
 # Where `kept_signal_db` is under this, noise can outdo the true peak. The value is from simulation:
 # see docs/explanation/unknown-waveforms.md.
-THRESHOLD_DB = 13.0
+KEPT_SIGNAL_THRESHOLD_DB = 13.0
 # This keeps the logarithm finite for a site that keeps nothing.
 _MIN_KEPT_ENERGY = 1e-30
 
@@ -22,7 +22,7 @@ def kept_signal_db(
     Three sites fit any three peaks, so only a fourth tells the true ones from noise. Where there
     are only three, the weakest counts. `points` is `(points, 2)`, and the result is `(points,)`.
     """
-    site_energy = joint_error(layout, links, allocation, points).energy.sum(axis=1)
-    rank = min(layout.needed, len(layout.sites))
+    site_energy = error_sensitivity(layout, links, allocation, points).energy.sum(axis=1)
+    rank = min(layout.sites_needed, len(layout.sites))
     energy = np.sort(site_energy, axis=1)[:, -rank]
     return 10 * np.log10(energy + _MIN_KEPT_ENERGY)

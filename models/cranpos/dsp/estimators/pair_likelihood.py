@@ -21,7 +21,7 @@ import numpy as np
 from cranpos.dsp.estimators.delay_prior import DelayPrior, GaussianPrior
 from cranpos.dsp.estimators.pair_correlation import PairCorrelations
 from cranpos.dsp.estimators.pair_search import candidate_positions
-from cranpos.dsp.estimators.space import Space
+from cranpos.dsp.estimators.space import SearchSpace
 from cranpos.dsp.gauss_newton import NormalEquations
 from cranpos.physics.geometry.layout import Sightlines
 from cranpos.physics.pair_weights import laplacian, principal_phases
@@ -73,7 +73,7 @@ class _Iterate(NamedTuple):
 
     @property
     def delay_error_m(self) -> np.ndarray:
-        return self.ranges_m - self.sightlines.distance
+        return self.ranges_m - self.sightlines.distance_m
 
 
 class _QuadraticModel(NamedTuple):
@@ -93,7 +93,9 @@ class PairLikelihood:
         The width of the correlations' main lobe. It is c / B for a flat spectrum.
     """
 
-    def __init__(self, space: Space, correlations: PairCorrelations, prior: DelayPrior) -> None:
+    def __init__(
+        self, space: SearchSpace, correlations: PairCorrelations, prior: DelayPrior
+    ) -> None:
         self._space = space
         self._correlations = correlations
         self._prior = prior
@@ -108,7 +110,7 @@ class PairLikelihood:
         self._phases = slice(2 + sites, 2 + 2 * sites)
 
         # Where the sites heard nothing, a few times the space's size stands for infinity.
-        widest_m = 4 * space.size
+        widest_m = 4 * space.size_m
         height = correlations.expected.height
         variance = correlations.expected.wavenumber_variance
         # A flat spectrum from -k to k has the variance k^2 / 3, and a main lobe of pi / k.
@@ -162,7 +164,7 @@ class PairLikelihood:
     def _start_at(self, position_m: np.ndarray) -> _Iterate:
         """Return the first iterate, with good ranges and phases for each of `position_m`."""
         sightlines = self._space.layout.sightlines(position_m)
-        ranges_m = self._move_to_best_lobes(sightlines.distance)
+        ranges_m = self._move_to_best_lobes(sightlines.distance_m)
         values, _ = self._correlations.at(ranges_m @ self._incidence.T)
         matrix = np.zeros((len(ranges_m), self._sites, self._sites), dtype=complex)
         matrix[:, self._first, self._second] = values
@@ -240,7 +242,7 @@ class PairLikelihood:
     def _clear_sigma_at(self, step: int) -> float:
         """Return the standard deviation, in m, that a clear link's prior has at this step."""
         narrowings = max(step + 1 - _WIDE_PRIOR_STEPS, 0)
-        return max(self._prior.clear_m, self._prior.wide_sigma_m * _NARROWING**narrowings)
+        return max(self._prior.clear_sigma_m, self._prior.wide_sigma_m * _NARROWING**narrowings)
 
     def _prior_is_final(self, step: int) -> bool:
         """Return whether what is left of the narrowing at this step is lost in the noise."""
@@ -248,7 +250,7 @@ class PairLikelihood:
             return True
         if step < _WIDE_PRIOR_STEPS:
             return False
-        final_variance = self._prior.clear_m**2 + self._range_variance.min()
+        final_variance = self._prior.clear_sigma_m**2 + self._range_variance.min()
         return self._clear_sigma_at(step) ** 2 <= final_variance
 
     def _gaussian_prior(
@@ -272,7 +274,7 @@ class PairLikelihood:
         gradient = range_gradient + phase_gradient * mean_wavenumber
         measured_m = iterate.delay_error_m + self._range_variance * gradient
 
-        narrowed = self._prior._replace(clear_m=clear_sigma_m)
+        narrowed = self._prior._replace(clear_sigma_m=clear_sigma_m)
         return narrowed.matched_gaussian(measured_m, self._range_variance, clear_probability)
 
     def _gauss_newton_step(
@@ -280,7 +282,7 @@ class PairLikelihood:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the step, `(peaks, unknowns)`, and what it would gain at its full length."""
         sites = self._sites
-        size_m = self._space.size
+        size_m = self._space.size_m
         # The Jacobian takes a change in the unknowns to the change in the ranges and phases.
         jacobian = np.tile(np.eye(2 * sites, 2 + 2 * sites, k=2), (len(iterate.ranges_m), 1, 1))
         jacobian[:, :sites, 0] = iterate.sightlines.ex
@@ -321,7 +323,7 @@ class PairLikelihood:
         ranges_m = linear_distance_m + iterate.delay_error_m + move[:, self._delays]
         # What the step did not foresee of a distance goes to the range or to the delay error,
         # whichever is less certain.
-        unforeseen_m = sightlines.distance - linear_distance_m
+        unforeseen_m = sightlines.distance_m - linear_distance_m
         total_variance = self._range_variance + prior.variance_m2
         ranges_m += unforeseen_m * self._range_variance / total_variance
         return _Iterate(

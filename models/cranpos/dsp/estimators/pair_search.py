@@ -10,7 +10,7 @@ import numpy as np
 from cranpos.dsp.estimators.branch_and_bound import BranchAndBound
 from cranpos.dsp.estimators.delay_prior import DelayPrior
 from cranpos.dsp.estimators.pair_correlation import PairCorrelations
-from cranpos.dsp.estimators.space import Space
+from cranpos.dsp.estimators.space import SearchSpace
 
 # Only this many pairs are searched. The weaker pairs of a large network change no candidate, and
 # all pairs count in the climb that follows.
@@ -22,7 +22,7 @@ _DISTINCT_SEPARATION = 1 / 8
 
 
 class _LagDomain:
-    """Presents a `Space` to the search with pairs in place of sites, and lags for distances.
+    """Presents a `SearchSpace` to the search with pairs in place of sites, and lags for distances.
 
     `first` and `second`, both `(pairs,)`, are the sites of each pair.
     """
@@ -30,13 +30,13 @@ class _LagDomain:
     # The transmitter's clock cancels in a lag.
     clock_m = 0.0
 
-    def __init__(self, space: Space, first: np.ndarray, second: np.ndarray) -> None:
+    def __init__(self, space: SearchSpace, first: np.ndarray, second: np.ndarray) -> None:
         self._space = space
         self._first = first
         self._second = second
         self.low = space.low
         self.high = space.high
-        self.size = space.size
+        self.size_m = space.size_m
 
     def may_touch_region(self, centres: np.ndarray, half_side_m: float) -> np.ndarray:
         return self._space.may_touch_region(centres, half_side_m)
@@ -63,7 +63,7 @@ class _LagDomain:
 
 
 def candidate_positions(
-    space: Space,
+    space: SearchSpace,
     correlations: PairCorrelations,
     prior: DelayPrior,
     lobe_m: float,
@@ -77,7 +77,7 @@ def candidate_positions(
     """
     search = _search_over_pairs(space, correlations, prior, lobe_m)
     cells = search.best_cells(-np.inf, beam)[:, :2]
-    distance_m = space.layout.sightlines(cells).distance
+    distance_m = space.layout.sightlines(cells).distance_m
     same_lobe_m = max(lobe_m / 2, 2 * prior.wide_sigma_m)
 
     # This is non-maximum suppression: the best remaining cell removes those that are like it.
@@ -88,13 +88,13 @@ def candidate_positions(
         chosen.append(best)
         separation_m = np.abs(cells[remaining] - cells[best]).max(axis=1)
         largest_lag_change_m = np.ptp(distance_m[remaining] - distance_m[best], axis=1)
-        is_far = separation_m > _DISTINCT_SEPARATION * space.size
+        is_far = separation_m > _DISTINCT_SEPARATION * space.size_m
         remaining = remaining[is_far | (largest_lag_change_m > same_lobe_m)]
     return cells[chosen]
 
 
 def _search_over_pairs(
-    space: Space, correlations: PairCorrelations, prior: DelayPrior, lobe_m: float
+    space: SearchSpace, correlations: PairCorrelations, prior: DelayPrior, lobe_m: float
 ) -> BranchAndBound:
     """Set up the search, on each pair's best score near each lag over all delay errors."""
     from scipy.ndimage import grey_dilation

@@ -20,8 +20,8 @@ import shapely
 from cranpos.dsp.estimators.branch_and_bound import BranchAndBound, Effort, Peaks
 from cranpos.dsp.estimators.estimator import Estimator, RangeEstimates
 from cranpos.dsp.estimators.first_path import PEAK_COUNT, FirstPathFinder, PathCandidates
-from cranpos.dsp.estimators.space import Space
-from cranpos.physics.band import Band, Decoded
+from cranpos.dsp.estimators.space import SearchSpace
+from cranpos.physics.band import Band, DecodedTones
 from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.units import SPEED_OF_LIGHT
 from cranpos.scenario.environments import Environment
@@ -81,7 +81,11 @@ class Posterior:
     """
 
     def __init__(
-        self, space: Space, candidates: PathCandidates, environment: Environment, lobe_m: float
+        self,
+        space: SearchSpace,
+        candidates: PathCandidates,
+        environment: Environment,
+        lobe_m: float,
     ) -> None:
         self._space = space
         self._environment = environment
@@ -128,7 +132,7 @@ class Posterior:
         `unobstructed` is the probability that no obstacle of the scenario is in the way.
         """
         lowest = _MIN_LATE_PROBABILITY if self._can_block else _FADING_PROBABILITY
-        clear = self._environment.clear_chance(distance_m) * unobstructed
+        clear = self._environment.line_of_sight_probability(distance_m) * unobstructed
         return np.clip(1 - clear, lowest, _MAX_LATE_PROBABILITY)
 
     def _densities(self, delay_m: np.ndarray, sigma_m: np.ndarray) -> _Densities:
@@ -150,7 +154,7 @@ class Posterior:
         space = self._space
         half_step_m = self._step_m / 2
         grid_m = np.arange(*self._window_m, self._step_m, dtype=np.float32)
-        distance_m = space.layout.sightlines((space.low + space.high) / 2).distance
+        distance_m = space.layout.sightlines((space.low + space.high) / 2).distance_m
         late_probability = self._late_probability(distance_m, space.unobstructed_share)
 
         table = np.repeat(self._mistaken_density[:, None].astype(np.float32), len(grid_m), axis=1)
@@ -178,7 +182,7 @@ class Posterior:
             sigma_m = np.hypot(self._sigma_m, self._step_m * 0.5**step)
             delay_m = self._range_m - ranges_m[..., None]  # (states, sites, peaks)
             distance_m = ranges_m - state[:, 2:]
-            late = self._late_probability(distance_m, space.sees(state))[..., None]
+            late = self._late_probability(distance_m, space.is_unobstructed(state))[..., None]
             densities = self._densities(delay_m, sigma_m)
             terms = densities._replace(
                 clear=self._probability * (1 - late) * densities.clear,
@@ -275,7 +279,7 @@ class Posterior:
             return np.log(mixture).sum(axis=1)
 
         distance_m = ranges_m - state[:, 2:]
-        usually_late = self._late_probability(distance_m, self._space.sees(mode[None]))
+        usually_late = self._late_probability(distance_m, self._space.is_unobstructed(mode[None]))
         late_in_shadow = usually_late
         if self._can_block:
             late_in_shadow = np.maximum(usually_late, _BLOCKED_IN_SHADOW)
@@ -301,7 +305,7 @@ class FirstPathEstimator(Estimator[PathCandidates]):
         # An estimate may leave the region a little, or errors at the edge would look too small.
         self._allowed_region = layout.region.buffer(self.lobe_m / 3)
 
-    def match(self, decoded: Decoded, snr: np.ndarray) -> PathCandidates:
+    def match(self, decoded: DecodedTones, snr: np.ndarray) -> PathCandidates:
         filtered, energy = self._apply_matched_filter(decoded, snr)
         if not energy.any():
             return PathCandidates(
@@ -320,7 +324,7 @@ class FirstPathEstimator(Estimator[PathCandidates]):
     def locate(self, matches: Sequence[PathCandidates]) -> np.ndarray:
         return self._position(_stack(matches))
 
-    def arrivals(self, matches: Sequence[PathCandidates]) -> RangeEstimates:
+    def estimate_ranges(self, matches: Sequence[PathCandidates]) -> RangeEstimates:
         candidates = _stack(matches)
         return RangeEstimates(
             ranges_m=candidates.range_m[:, 0], precision=1 / candidates.variance_m2[:, 0]

@@ -31,7 +31,7 @@ _MIN_WEIGHT = 1e-300
 _DAMPING = 1e-14
 
 
-class Space:
+class SearchSpace:
     """The part of the layout's region within `bounds`, and the clock offsets, to be searched.
 
     `bounds` holds the lower and then the upper corner of a box, in m. The default is the box
@@ -51,8 +51,8 @@ class Space:
         self.layout = layout
         corners = layout.region.bounds if bounds is None else bounds
         self.low, self.high = np.reshape(corners, (2, 2))
-        self.size = float((self.high - self.low).max())
-        self.clock_m = self.size / 2 if layout.unknown_clock else 0.0
+        self.size_m = float((self.high - self.low).max())
+        self.clock_m = self.size_m / 2 if layout.unknown_clock else 0.0
         self._grown_regions: dict[float, shapely.Geometry] = {}
 
     @cached_property
@@ -61,7 +61,7 @@ class Space:
 
         It may leave the region a little, or else errors at the edge would look too small.
         """
-        margin_m = self.size / 10
+        margin_m = self.size_m / 10
         clock_limit_m = _CLOCK_MARGIN * self.clock_m
         lowest = np.append(self.low - margin_m, -clock_limit_m)
         highest = np.append(self.high + margin_m, clock_limit_m)
@@ -69,7 +69,7 @@ class Space:
 
     def ranges(self, state: np.ndarray) -> np.ndarray:
         """Return each site's range, `(states, sites)` in m, for `state`, `(states, 3)`."""
-        return self.layout.sightlines(state[:, :2]).distance + state[:, 2:]
+        return self.layout.sightlines(state[:, :2]).distance_m + state[:, 2:]
 
     def distance_bounds(
         self, centres: np.ndarray, half_side_m: np.ndarray | float
@@ -95,7 +95,7 @@ class Space:
         half_sides_m = (highest - lowest)[:2] / 2
         return self.distance_bounds(centre, half_sides_m)
 
-    def windows(self) -> tuple[np.ndarray, np.ndarray]:
+    def range_windows(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the least and the greatest range, `(sites,)` in m, that each site can measure."""
         nearest, farthest = self.distance_limits()
         _, highest = self.state_limits
@@ -107,7 +107,7 @@ class Space:
 
         Raises an `InputError` if that window is too long to search in steps of `step_m`.
         """
-        nearest, farthest = self.windows()
+        nearest, farthest = self.range_windows()
         steps = (farthest.max() - nearest.min()) / step_m
         if steps * len(nearest) > _MAX_TABLE_ENTRIES:
             raise InputError(
@@ -116,7 +116,7 @@ class Space:
             )
         return float(nearest.min()), float(farthest.max())
 
-    def sees(self, state: np.ndarray) -> np.ndarray | float:
+    def is_unobstructed(self, state: np.ndarray) -> np.ndarray | float:
         """Return whether the scenario's obstacles leave each link clear, `(states, sites)`.
 
         Without obstacles it is the number 1, so the result can always be used as a factor.
@@ -130,8 +130,8 @@ class Space:
         """The share of the region that each site sees, `(sites,)`, or 1 without obstacles."""
         if not self.layout.sight:
             return 1.0
-        points = self.layout.sample(_VISIBILITY_SAMPLES, np.random.default_rng(0))
-        return np.mean(self.sees(points), axis=0)
+        points = self.layout.random_points(_VISIBILITY_SAMPLES, np.random.default_rng(0))
+        return np.mean(self.is_unobstructed(points), axis=0)
 
     def may_touch_region(self, centres: np.ndarray, half_side_m: float) -> np.ndarray:
         """Return whether each square about `centres`, `(squares, 2)`, may meet the region."""

@@ -1,7 +1,7 @@
 """The channel of one link, from a target to a site, and its frequency response.
 
 A channel is given either as a list of paths or as samples of its frequency response. The simulation
-uses both through the `Link` protocol.
+uses both through the `LinkChannel` protocol.
 """
 
 import math
@@ -14,7 +14,7 @@ from cranpos.physics.band import Band
 from cranpos.physics.units import SPEED_OF_LIGHT
 
 
-class Link(Protocol):
+class LinkChannel(Protocol):
     """This is what a simulation needs of one link's channel."""
 
     @property
@@ -29,7 +29,7 @@ class Link(Protocol):
 
 
 class Paths(NamedTuple):
-    """This channel is a sum of discrete paths. It implements `Link`."""
+    """This channel is a sum of discrete paths. It implements `LinkChannel`."""
 
     gains: np.ndarray  # (paths,), complex, with the path loss included.
     ranges_m: np.ndarray  # (paths,), the length of each path.
@@ -59,7 +59,7 @@ class Paths(NamedTuple):
 
 
 class SampledResponse(NamedTuple):
-    """This channel's frequency response is known at some frequencies. It implements `Link`.
+    """This channel's frequency response is known at some frequencies. It implements `LinkChannel`.
 
     Samples give each delay only modulo one over their spacing. So the paths' delays must span less
     than that, and `distance_m`, the length of the direct path, says where they start.

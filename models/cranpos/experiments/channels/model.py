@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.experiments.channels.links import Link, Paths
+from cranpos.experiments.channels.links import LinkChannel, Paths
 from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.units import SPEED_OF_LIGHT
 from cranpos.scenario.environments import Environment, diffuse_share
@@ -58,7 +58,7 @@ class _LinkState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Drawn:
+class RandomChannels:
     """This source of channels draws them at random.
 
     Attributes
@@ -88,16 +88,18 @@ class Drawn:
 
     def scene(
         self, layout: Layout, number: int, random: np.random.Generator
-    ) -> tuple[np.ndarray, list[Link]]:
+    ) -> tuple[np.ndarray, list[LinkChannel]]:
         """Draw one trial's target, `(2,)` in m, and its link to each site of the layout.
 
         The trial's `number` is not used. It is here because a replay needs it.
         """
-        target_m = layout.sample(1, random)[0] if self.point is None else np.array(self.point)
-        distances_m = layout.sightlines(target_m).distance
-        is_hidden = np.isinf(layout.heard(target_m).distance)
+        target_m = (
+            layout.random_points(1, random)[0] if self.point is None else np.array(self.point)
+        )
+        distances_m = layout.sightlines(target_m).distance_m
+        is_hidden = np.isinf(layout.obstructed_sightlines(target_m).distance_m)
         path_gains = layout.gain(distances_m)
-        links: list[Link] = []
+        links: list[LinkChannel] = []
         for site, distance_m in enumerate(distances_m):
             links.append(self._draw_link(distance_m, path_gains[site], is_hidden[site], random))
         return target_m, links
@@ -106,7 +108,9 @@ class Drawn:
         self, distance_m: float, path_gain: float, is_hidden: bool, random: np.random.Generator
     ) -> Paths:
         """Draw one link. `path_gain` is its mean power gain, and an obstacle makes it hidden."""
-        is_blocked_by_chance = random.random() > self.environment.clear_chance(distance_m)
+        is_blocked_by_chance = random.random() > self.environment.line_of_sight_probability(
+            distance_m
+        )
         is_blocked = is_blocked_by_chance or is_hidden
         state = self._draw_blocked(random) if is_blocked else self._draw_line_of_sight(random)
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from cranpos.design.problem import Problem
 from cranpos.experiments.channels.channel_file import ChannelFile
-from cranpos.experiments.channels.links import NO_SIGNAL, Link, Paths, SampledResponse
+from cranpos.experiments.channels.links import NO_SIGNAL, LinkChannel, Paths, SampledResponse
 from cranpos.experiments.channels.sampled_responses import read_frequency_responses, read_taps
 from cranpos.experiments.channels.traced_paths import read_paths
 from cranpos.physics.geometry.layout import Layout
@@ -58,7 +58,7 @@ class _Channels(NamedTuple):
     def of_sites(self, sites: np.ndarray) -> "_Channels":
         return self._replace(values=self.values[:, sites], ranges_m=self.ranges_m[:, sites])
 
-    def link(self, target: int, site: int) -> Link:
+    def link(self, target: int, site: int) -> LinkChannel:
         values = self.values[target, site]
         ranges_m = self.ranges_m[target, site]
         if not (np.abs(values) > 0).any():
@@ -84,7 +84,7 @@ class _Channels(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Replay:
+class ReplayedChannels:
     """This source of channels replays those of a file.
 
     Attributes
@@ -104,7 +104,7 @@ class Replay:
 
     def scene(
         self, layout: Layout, number: int, random: np.random.Generator
-    ) -> tuple[np.ndarray, list[Link]]:
+    ) -> tuple[np.ndarray, list[LinkChannel]]:
         """Return the target of trial `number`, `(2,)` in m, and its link to each site that sends.
 
         `layout` and `random` are not used. They are here because random channels need them.
@@ -184,7 +184,7 @@ def _warn_of_misplaced_targets(file: ChannelFile, problem: Problem) -> None:
         )
 
     points_m = file.targets_m[:, :2]
-    is_outside = ~problem.layout.allows(points_m) & ~problem.layout.kept_out(points_m[:, None])
+    is_outside = ~problem.layout.allows(points_m) & ~problem.layout.is_kept_out(points_m[:, None])
     if is_outside.any():
         file.warn(
             f"{is_outside.sum()} of its {len(points_m)} targets are outside the region, "
@@ -202,7 +202,7 @@ def _warn_of_other_carrier(file: ChannelFile, signal: Signal) -> None:
         file.warn(f"carrier_hz is {carrier_hz:g}, but signal.center_frequency_hz is {centre_hz:g}")
 
 
-def read_channels(path: Path, problem: Problem) -> Replay:
+def read_channels(path: Path, problem: Problem) -> ReplayedChannels:
     """Read a channel file for a design's problem.
 
     A file that does not fit the design raises InputError, and a lesser difference gets a warning.
@@ -221,7 +221,7 @@ def read_channels(path: Path, problem: Problem) -> Replay:
     _warn_of_misplaced_targets(file, problem)
     _warn_of_other_carrier(file, signal)
 
-    return Replay(
+    return ReplayedChannels(
         identity=(str(path), path.stat().st_mtime_ns),
         targets_m=file.targets_m[:, :2],
         channels=channels,

@@ -13,14 +13,14 @@ import numpy as np
 
 from cranpos.design.design import Design
 from cranpos.errors import CranposError
-from cranpos.experiments.channels.links import Link, Paths
-from cranpos.experiments.channels.model import Drawn
+from cranpos.experiments.channels.links import LinkChannel, Paths
+from cranpos.experiments.channels.model import RandomChannels
 from cranpos.experiments.simulation.forecast import run_trial, summarize_trials
 from cranpos.experiments.simulation.problem_classes import make_quick_simulator, tools_for
 from cranpos.experiments.simulation.records import Forecast
-from cranpos.experiments.simulation.trial import Setup
+from cranpos.experiments.simulation.trial import SimulatorInput
 from cranpos.optimize.solve import solve
-from cranpos.output import figure, length
+from cranpos.output import format_length, format_significant
 from cranpos.physics.geometry.layout import Layout
 from cranpos.progress import progress
 from cranpos.scenario.load import load_scenario
@@ -156,7 +156,7 @@ def _find_capacity_factor(
 
 
 @dataclass(frozen=True)
-class _ImprovedChannels(Drawn):
+class _ImprovedChannels(RandomChannels):
     """The environment's random channels, but with more power or with no obstacles."""
 
     extra_power_db: float = 0.0
@@ -164,31 +164,35 @@ class _ImprovedChannels(Drawn):
 
     def scene(
         self, layout: Layout, number: int, random: np.random.Generator
-    ) -> tuple[np.ndarray, list[Link]]:
+    ) -> tuple[np.ndarray, list[LinkChannel]]:
         if not self.has_obstacles:
             layout = replace(layout, sight=None)
         target_m, links = super().scene(layout, number, random)
         amplitude_factor = 10 ** (self.extra_power_db / 20)
-        louder_links: list[Link] = []
+        louder_links: list[LinkChannel] = []
         for link in links:
             assert isinstance(link, Paths), "every link that is drawn is a sum of paths"
             louder_links.append(link._replace(gains=amplitude_factor * link.gains))
         return target_m, louder_links
 
 
-def _make_setup(design: Design, channels: Drawn | None = None, scheme: str = "design") -> Setup:
+def _make_setup(
+    design: Design, channels: RandomChannels | None = None, scheme: str = "design"
+) -> SimulatorInput:
     if channels is None:
-        channels = Drawn(design.problem.links.environment)
-    return Setup(design=design, channels=channels, schemes=(scheme,))
+        channels = RandomChannels(design.problem.links.environment)
+    return SimulatorInput(design=design, channels=channels, schemes=(scheme,))
 
 
-def _forecast_if_better(setup: Setup, original: Forecast) -> Forecast | None:
+def _forecast_if_better(setup: SimulatorInput, original: Forecast) -> Forecast | None:
     """Return the forecast of a remedy if it is clearly better than the original, or else None."""
     goal_m = _REQUIRED_TAIL_RATIO * original.errors_m[:_MAX_TRIALS]
     return _forecast_if_within(goal_m, setup, original)
 
 
-def _forecast_if_within(goal_m: np.ndarray, setup: Setup, original: Forecast) -> Forecast | None:
+def _forecast_if_within(
+    goal_m: np.ndarray, setup: SimulatorInput, original: Forecast
+) -> Forecast | None:
     """Return the setup's forecast if its tail is within that of `goal_m`, or else None.
 
     `goal_m`, `(trials,)`, has an error for each of the first trials of the `original` forecast.
@@ -222,7 +226,7 @@ def _tail_m(errors_m: np.ndarray) -> float:
 def _describe(result: Forecast) -> str:
     # A note means that the 90th percentile cannot be relied on.
     percent = "50" if result.note else "90"
-    return f"{percent}% of fixes are within {length(result.percentiles_m[percent], 2)}"
+    return f"{percent}% of fixes are within {format_length(result.percentiles_m[percent], 2)}"
 
 
 def _describe_capacity(design: Design, factor: int) -> str:
@@ -232,9 +236,9 @@ def _describe_capacity(design: Design, factor: int) -> str:
     unit, units_per_bps_hz = design.rate_unit
     scale = factor * units_per_bps_hz
     if np.ptp(capacities) == 0:
-        rate = f"{figure(scale * capacities[0])} {unit} a link"
+        rate = f"{format_significant(scale * capacities[0])} {unit} a link"
     else:
-        rate = f"{figure(scale * capacities.sum())} {unit} in all"
+        rate = f"{format_significant(scale * capacities.sum())} {unit} in all"
     text = f"{factor:,} times the capacity, {rate}"
     # The default method finds about what "global" does, so only another method needs naming.
     if problem.solver_free_method != "global":

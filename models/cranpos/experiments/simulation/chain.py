@@ -20,12 +20,12 @@ from cranpos.experiments.simulation.schemes import make_scheme
 from cranpos.experiments.simulation.trial import (
     FULL_SIMULATOR_STREAM,
     Scene,
-    Setup,
+    SimulatorInput,
     draw_scene,
     require_representable,
 )
 from cranpos.physics.band import make_band
-from cranpos.physics.oran.radio import on_grid
+from cranpos.physics.oran.radio import on_resource_grid
 
 
 class TrialResult(NamedTuple):
@@ -45,7 +45,7 @@ class BatchResult(NamedTuple):
     total_frame_bytes: np.ndarray  # (schemes, sites)
 
 
-class Chain:
+class FullSimulator:
     """Runs full trials. In every scheme, only the sites that have capacity take part.
 
     Attributes
@@ -64,16 +64,16 @@ class Chain:
         `(sites,)`: the factor on a channel's response that gives a site's noise a mean power of 1.
     """
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: SimulatorInput) -> None:
         problem = setup.design.problem
         self.setup = setup
-        self.band = make_band(on_grid(problem.scenario))
+        self.band = make_band(on_resource_grid(problem.scenario))
         self.layout = problem.real_layout
-        self.links = problem.links.rows(problem.active)
+        self.links = problem.links.select_sites(problem.active)
         self.schemes = [make_scheme(name, setup.design, self.band) for name in setup.schemes]
 
         peak_density = self.links.signal.max()
-        self.scale = np.sqrt(peak_density / self.links.noise.mean(axis=1))
+        self.response_scale = np.sqrt(peak_density / self.links.noise.mean(axis=1))
         self._snr = self.links.snr
         self._tone_amplitudes = self.band.per_tone(np.sqrt(self.links.signal / peak_density))
 
@@ -87,7 +87,7 @@ class Chain:
         estimator_class = problem.estimator_for(environment)
         self.estimator = estimator_class(self.layout, self.band, training, environment)
 
-        nearest_m, furthest_m = self.estimator.space.windows()
+        nearest_m, furthest_m = self.estimator.space.range_windows()
         frame_bits = problem.capacity[problem.active] * self.band.samples
         self.arrival_codecs = [
             ArrivalTime(window_m=(nearest_m[site], furthest_m[site]), bits=bits)
@@ -142,8 +142,8 @@ class Chain:
     def _receive(self, scene: Scene, site: int, sent: np.ndarray) -> np.ndarray:
         """Return one site's samples, `(samples,)`, scaled so that its noise has a power of 1."""
         link = scene.links[site]
-        require_representable(link.amplitude * self.scale[site])
-        response = link.response(self.band, self.scale[site], scene.clock_error_m[site])
+        require_representable(link.amplitude * self.response_scale[site])
+        response = link.response(self.band, self.response_scale[site], scene.clock_error_m[site])
         noise = self.links.noise[site]
         relative_noise = noise / noise.mean()
         return waveforms.received_samples(self.band, sent, relative_noise, response, scene.random)
@@ -153,7 +153,7 @@ class Chain:
 
         Each site estimates its own range, and only that estimate crosses its link.
         """
-        at_sites = self.estimator.arrivals(matches)
+        at_sites = self.estimator.estimate_ranges(matches)
         ranges_m = np.empty(len(matches))
         variances_m2 = np.empty(len(matches))
         frame_bytes = []

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cranpos.design.design import Design, finite
+from cranpos.design.design import Design, finite_or_none
 from cranpos.design.load import DesignLike, as_design
 from cranpos.design.sample_points import hardest_points
 from cranpos.errors import require_count, warn
@@ -81,7 +81,7 @@ def evaluate(
         draws=int(draws),
         seed=int(seed),
         warnings=tuple(warnings),
-        gap=finite(design.gap),
+        gap=finite_or_none(design.gap),
         covered_share=design.covered_share,
         outages=design.outages,
         worst_case_is_sampled=design.worst_case_is_sampled,
@@ -90,21 +90,27 @@ def evaluate(
 
 
 def rayleigh_worst(
-    design: Design, positions: int = 400, draws: int = 2000, seed: int = 0, known: bool = True
+    design: Design,
+    positions: int = 400,
+    draws: int = 2000,
+    seed: int = 0,
+    with_worst_points: bool = True,
 ) -> tuple[float, float]:
     """Return the worst RMS error bound under Rayleigh fading, and its standard error, in m.
 
-    The paper takes the worst over random positions alone. With `known`, the points that are worst
+    The paper takes the worst over random positions alone. With `with_worst_points`, the points that are worst
     without fading are tried too.
     """
     bound = tools_for(design.problem).fading_bound(design)
     random = np.random.default_rng(seed)
-    random_points = bound.layout.sample(positions, random)
+    random_points = bound.layout.random_points(positions, random)
     # One set of draws serves all positions. With a set for each, the worst would be the unluckiest.
     fading = random.exponential(size=(draws, len(bound.curves)))
     points = bound.shortlist(random_points, fading)
-    if known:
-        worst_points = hardest_points(bound.layout, bound.curves, design.proof.hot_points)
+    if with_worst_points:
+        worst_points = hardest_points(
+            bound.layout, bound.curves, design.worst_case_bound.near_worst_points
+        )
         points = np.vstack([points, worst_points])
 
     worst_mean_m2 = 0.0
@@ -116,9 +122,9 @@ def rayleigh_worst(
                 worst_mean_m2 = float(squared_errors.mean())
                 deviation_m2 = float(squared_errors.std())
             advance("")
-    if known:
+    if with_worst_points:
         # By Jensen's inequality fading can only raise the mean, so a lower one is sampling error.
-        worst_mean_m2 = max(design.proof.at_point_m**2, worst_mean_m2)
+        worst_mean_m2 = max(design.worst_case_bound.error_at_point_m**2, worst_mean_m2)
 
     # This is the standard error of the mean, times the derivative of the square root.
     standard_error_m = deviation_m2 / (4 * worst_mean_m2 * draws) ** 0.5
@@ -146,7 +152,7 @@ def _fading_warnings(design: Design, error_m: float, standard_error_m: float) ->
 def _percentiles_over_area(design: Design, seed: int) -> dict[str, float]:
     """Return percentiles of the bound without fading, in m, over random points of the region."""
     layout = design.problem.active_layout
-    points = layout.sample(_AREA_SAMPLES, np.random.default_rng(seed))
+    points = layout.random_points(_AREA_SAMPLES, np.random.default_rng(seed))
     bounds_m = position_error(layout, design.curves[design.problem.active], points)
     return {str(percent): float(np.percentile(bounds_m, percent)) for percent in PERCENTILES}
 
@@ -156,18 +162,20 @@ def _errors_at_points(design: Design, points_m: np.ndarray) -> tuple[PointError,
     problem = design.problem
     layout = problem.active_layout
     bounds_m = position_error(layout, design.curves[problem.active], points_m)
-    is_visible = np.isfinite(problem.layout.heard(points_m).distance)  # (points, all sites)
+    is_visible = np.isfinite(
+        problem.layout.obstructed_sightlines(points_m).distance_m
+    )  # (points, all sites)
     if layout.sight:
         # Obstacles can hide a point from so many sites that it has no fix.
         visible_senders = is_visible[:, problem.active].sum(axis=1)
-        bounds_m = np.where(visible_senders >= layout.needed, bounds_m, np.inf)
+        bounds_m = np.where(visible_senders >= layout.sites_needed, bounds_m, np.inf)
 
     is_in_region = layout.allows(points_m)
     names = site_names(design.scenario)
     return tuple(
         PointError(
             position_m=(x, y),
-            error_m=finite(bounds_m[row]),
+            error_m=finite_or_none(bounds_m[row]),
             in_region=bool(is_in_region[row]),
             visible_sites=[names[site] for site in np.flatnonzero(is_visible[row])],
         )
@@ -180,7 +188,10 @@ def _average_rates(design: Design) -> tuple[AverageRate, ...]:
     links = design.problem.links
     # The sites go in blocks, to limit the memory that a large network takes.
     averages = np.concatenate(
-        [average_rate(links.rows(block), design.allocation.rows(block)) for block in links.blocks]
+        [
+            average_rate(links.select_sites(block), design.allocation.select_sites(block))
+            for block in links.site_chunks
+        ]
     )
     return tuple(
         AverageRate(

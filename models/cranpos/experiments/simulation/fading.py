@@ -10,10 +10,14 @@ from scipy.special import exp1
 
 from cranpos.design.design import Design
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.geometry.error import centred_directions, diagonalized, fisher
+from cranpos.physics.geometry.error import (
+    centred_directions,
+    fisher_from_range_matrix,
+    fisher_from_weights,
+)
 from cranpos.physics.links import Links
-from cranpos.physics.numerics import blocks, logistic, softplus
-from cranpos.physics.pair_information import JointCurves
+from cranpos.physics.numerics import chunk_slices, logistic, softplus
+from cranpos.physics.pair_information import UnknownWaveformCurves
 from cranpos.physics.units import LN2
 from cranpos.progress import progress
 
@@ -39,7 +43,7 @@ class FadingBound:
     """A design's bound under fading, where each site has its own information about range."""
 
     def __init__(self, design: Design) -> None:
-        self.layout = design.area.only(design.problem.active)
+        self.layout = design.area.select_sites(design.problem.active)
         self.curves = design.curves[design.problem.active]
 
     @classmethod
@@ -54,10 +58,10 @@ class FadingBound:
         `fading`, `(draws, sites)`, holds the factors on the sites' path gains.
         """
         layout = self.layout
-        ex, ey, distance = layout.heard(point)
+        ex, ey, distance = layout.obstructed_sightlines(point)
         gain = layout.gain(distance) * fading
-        range_information = layout.with_timing(self.curves.at(gain))
-        return fisher(range_information, ex, ey, layout.unknown_clock).squared_error()
+        range_information = layout.add_timing_error(self.curves.information_at(gain))
+        return fisher_from_weights(range_information, ex, ey, layout.unknown_clock).squared_error()
 
     def shortlist(self, points: np.ndarray, fading: np.ndarray) -> np.ndarray:
         """Return those of `points`, `(points, 2)`, that get all the draws. Here, they all do."""
@@ -67,7 +71,7 @@ class FadingBound:
 class UnknownWaveformFadingBound(FadingBound):
     """A design's bound under fading, where only pairs of sites have information."""
 
-    curves: JointCurves
+    curves: UnknownWaveformCurves
 
     @classmethod
     def default_draws(cls, design: Design) -> int:
@@ -77,7 +81,7 @@ class UnknownWaveformFadingBound(FadingBound):
 
     def squared_errors(self, point: np.ndarray, fading: np.ndarray) -> np.ndarray:
         layout = self.layout
-        ex, ey, distance = layout.heard(point)
+        ex, ey, distance = layout.obstructed_sightlines(point)
         gain = layout.gain(distance) * fading
         timing_variance = layout.sync_error_m**2
         # A draw takes arrays of `(bins, sites, sites)`, so the draws go in blocks to limit memory.
@@ -85,11 +89,11 @@ class UnknownWaveformFadingBound(FadingBound):
         information = np.concatenate(
             [
                 self.curves.range_information(gain[block], timing_variance)
-                for block in blocks(len(gain), size_of_draw)
+                for block in chunk_slices(len(gain), size_of_draw)
             ]
         )
         centred_x, centred_y = centred_directions(information, ex, ey)
-        return diagonalized(information, centred_x, centred_y).squared_error()
+        return fisher_from_range_matrix(information, centred_x, centred_y).squared_error()
 
     def shortlist(self, points: np.ndarray, fading: np.ndarray) -> np.ndarray:
         """Return the points that are worst over the first few draws."""

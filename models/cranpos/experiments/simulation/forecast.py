@@ -13,14 +13,14 @@ import numpy as np
 from scipy.special import betainc, betaincinv
 
 from cranpos.design.design import Design
-from cranpos.dsp.estimators.ambiguity import OUTLIER
+from cranpos.dsp.estimators.ambiguity import OUTLIER_FACTOR
 from cranpos.errors import InputError
-from cranpos.experiments.channels.model import Drawn
-from cranpos.experiments.channels.replay import Replay
+from cranpos.experiments.channels.model import RandomChannels
+from cranpos.experiments.channels.replay import ReplayedChannels
 from cranpos.experiments.simulation.problem_classes import make_quick_simulator
 from cranpos.experiments.simulation.quick_simulator import QuickSimulator
 from cranpos.experiments.simulation.records import Forecast
-from cranpos.experiments.simulation.trial import Setup
+from cranpos.experiments.simulation.trial import SimulatorInput
 from cranpos.physics.geometry.error import position_error
 from cranpos.progress import progress
 
@@ -42,7 +42,7 @@ _MAX_SETTLED_OUTLIER_SHARE = 0.03
 _BATCH_TRIALS = 20
 # So many trials leave six beyond the 90th percentile.
 _MIN_TRIALS = 60
-_MOST_TRIALS = 400
+_MAX_TRIALS = 400
 # Between those limits, the trials may cost this much in all, in the units of
 # `QuickSimulator.cost_per_trial`. It is about what the rest of a `solve` command takes.
 _COST_BUDGET = 4000
@@ -51,24 +51,24 @@ _COST_BUDGET = 4000
 _MIN_ERROR_M = 1e-300
 
 
-def forecast(design: Design, channels: Drawn | Replay | None = None) -> Forecast:
+def forecast(design: Design, channels: RandomChannels | ReplayedChannels | None = None) -> Forecast:
     """Return the errors to expect of a design.
 
     By default the targets lie all over the region, with channels from the scenario's environment.
     If the design cannot be simulated, the result has no figures, and its `note` says why.
     """
     if channels is None:
-        channels = Drawn(design.problem.links.environment)
-    return _forecast(Setup(design=design, channels=channels))
+        channels = RandomChannels(design.problem.links.environment)
+    return _cached_forecast(SimulatorInput(design=design, channels=channels))
 
 
 # The summary of a design, its warnings and its report all ask for the same forecast.
 @lru_cache(maxsize=2)
-def _forecast(setup: Setup) -> Forecast:
+def _cached_forecast(setup: SimulatorInput) -> Forecast:
     try:
         simulator = make_quick_simulator(setup)
         affordable_trials = _COST_BUDGET / simulator.cost_per_trial
-        max_trials = int(np.clip(affordable_trials, _MIN_TRIALS, _MOST_TRIALS))
+        max_trials = int(np.clip(affordable_trials, _MIN_TRIALS, _MAX_TRIALS))
         return run_until_settled(simulator, max_trials)
     except InputError as error:  # `simulate` would refuse this design too.
         return Forecast.unavailable(str(error).rstrip("."))
@@ -110,7 +110,7 @@ def run_trial(simulator: QuickSimulator, number: int) -> tuple[float, float]:
 
     used_sites = simulator.strongest_sites(scene)
     if len(used_sites) < len(layout.sites):
-        used_layout = layout.only(used_sites)
+        used_layout = layout.select_sites(used_sites)
         subset_bound_m = float(position_error(used_layout, curves[used_sites], target_m)[0])
         error_m = rescale_to_all_sites(error_m, subset_bound_m, bound_m)
     return error_m, bound_m
@@ -122,7 +122,7 @@ def rescale_to_all_sites(error_m: float, subset_bound_m: float, full_bound_m: fl
     This is an assumption, and no trial tests it: that the other sites would improve a good fix by
     as much as they improve the bound, and that they would not correct an outlier.
     """
-    is_good_fix = np.isfinite(subset_bound_m) and error_m < OUTLIER * subset_bound_m
+    is_good_fix = np.isfinite(subset_bound_m) and error_m < OUTLIER_FACTOR * subset_bound_m
     if is_good_fix:
         return error_m * (full_bound_m / subset_bound_m)
     return error_m
@@ -147,15 +147,15 @@ def summarize_trials(errors_m: np.ndarray, bounds_m: np.ndarray) -> Forecast:
         )
     return Forecast(
         percentiles_m=percentiles_m,
-        interval_m=(low_m, high_m),
-        outlier_share=float(np.mean(errors_m > OUTLIER * bounds_m)),
+        tail_interval_m=(low_m, high_m),
+        outlier_share=float(np.mean(errors_m > OUTLIER_FACTOR * bounds_m)),
         errors_m=errors_m,
         note=note,
     )
 
 
 def _has_settled(result: Forecast) -> bool:
-    low_m, high_m = result.interval_m
+    low_m, high_m = result.tail_interval_m
     is_narrow = high_m < _SETTLED_INTERVAL_RATIO * low_m
     # Where there are outliers, a narrow interval most often comes from a lucky run with few of
     # them, and is then too low.

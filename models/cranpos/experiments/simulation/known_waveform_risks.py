@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from cranpos.design.design import Design
-from cranpos.dsp.estimators.ambiguity import OUTLIER
-from cranpos.output import figure
+from cranpos.dsp.estimators.ambiguity import OUTLIER_FACTOR
+from cranpos.output import format_significant
 from cranpos.physics.multipath import Multipath
 from cranpos.scenario.bins import needed_bins
-from cranpos.scenario.environments import ORDINARY
+from cranpos.scenario.environments import TYPICAL_ENVIRONMENT
 
 # Below this product of bandwidth and delay spread, no design can tell multipath from the direct
 # path, so a warning about multipath would be of no use.
@@ -26,7 +26,7 @@ _MIN_INFORMATION = 1e-300
 
 def resolves_typical_multipath(bandwidth_hz: float) -> bool:
     """Return whether a band is wide enough to tell typical multipath from the direct path."""
-    return bandwidth_hz * ORDINARY.delay_spread_ns * 1e-9 >= _MIN_RESOLVABLE_SPREAD
+    return bandwidth_hz * TYPICAL_ENVIRONMENT.delay_spread_ns * 1e-9 >= _MIN_RESOLVABLE_SPREAD
 
 
 def bound_warnings(design: Design) -> Iterator[str]:
@@ -47,10 +47,10 @@ def omission_warnings(design: Design) -> Iterator[str]:
         return
     total_growth, sidelobe_growth = _range_error_growth(design)
     # Errors from sidelobes are outliers, so it takes less of those to deserve a warning.
-    if total_growth > OUTLIER or sidelobe_growth > OUTLIER / 2:
+    if total_growth > OUTLIER_FACTOR or sidelobe_growth > OUTLIER_FACTOR / 2:
         yield (
             "this design counts on line of sight alone, and would fail under ordinary multipath: "
-            f"it would make its ranges about {figure(total_growth, 2)} times worse. "
+            f"it would make its ranges about {format_significant(total_growth, 2)} times worse. "
             'Set channel.environment to the kind of place, such as "office".'
         )
 
@@ -63,12 +63,14 @@ def _range_error_growth(design: Design) -> tuple[float, float]:
     """
     problem = design.problem
     layout = problem.layout
-    gain = layout.gain(layout.heard(np.array(design.worst_point_m)).distance)
+    gain = layout.gain(layout.obstructed_sightlines(np.array(design.worst_point_m)).distance_m)
     strongest_first = np.argsort(-np.where(problem.capacity > 0, gain, 0))
     sites = strongest_first[: min(_MAX_TESTED_SITES, len(problem.active))]
 
     multipath_variance, sidelobe_variance = _variances_under_multipath(design, sites, gain[sites])
-    clear_variance = 1 / np.maximum(design.curves[sites].at(gain[sites]), _MIN_INFORMATION)
+    clear_variance = 1 / np.maximum(
+        design.curves[sites].information_at(gain[sites]), _MIN_INFORMATION
+    )
     timing_variance = layout.sync_error_m**2
 
     as_designed = clear_variance + timing_variance
@@ -86,20 +88,22 @@ def _variances_under_multipath(
 
     Both are `(sites,)` in m^2, for these sites at these path gains.
     """
-    links = replace(design.problem.links, signal_kind=Multipath, environment=ORDINARY)
-    energy = links.rows(sites).energy(design.allocation.rows(sites), gain)
+    links = replace(
+        design.problem.links, signal_model_class=Multipath, environment=TYPICAL_ENVIRONMENT
+    )
+    energy = links.select_sites(sites).energy(design.allocation.select_sites(sites), gain)
 
     bins = energy.shape[1]
     first_bins = np.arange(0, bins, math.ceil(bins / _MAX_TESTED_BINS))
     merged_counts = np.diff(first_bins, append=bins)
     merged_frequency_hz = np.add.reduceat(links.frequency_hz, first_bins) / merged_counts
     merged_energy = np.add.reduceat(energy, first_bins, axis=1)
-    model = Multipath(merged_frequency_hz, ORDINARY)
+    model = Multipath(merged_frequency_hz, TYPICAL_ENVIRONMENT)
 
     multipath_variance = np.empty(len(sites))
     sidelobe_variance = np.empty(len(sites))
     for row, site_energy in enumerate(merged_energy):
-        information, sidelobes = model.assess(site_energy, sidelobes=True)
+        information, sidelobes = model.range_accuracy(site_energy, sidelobes=True)
         multipath_variance[row] = 1 / max(information.value, _MIN_INFORMATION)
         sidelobe_variance[row] = sidelobes.value
     return multipath_variance, sidelobe_variance

@@ -7,17 +7,17 @@ from functools import lru_cache, partial
 import numpy as np
 from scipy.special import chdtri
 
-from cranpos.dsp.estimators.ambiguity import OUTLIER
+from cranpos.dsp.estimators.ambiguity import OUTLIER_FACTOR
 from cranpos.errors import SolveError
-from cranpos.experiments.simulation.chain import BatchResult, Chain
+from cranpos.experiments.simulation.chain import BatchResult, FullSimulator
 from cranpos.experiments.simulation.records import MeasuredRate, Trials
 from cranpos.experiments.simulation.schemes import Scheme
-from cranpos.experiments.simulation.trial import Setup
-from cranpos.physics.curves import Curves
-from cranpos.physics.geometry.error import Fisher, fisher, fisher_at
-from cranpos.physics.numerics import blocks
+from cranpos.experiments.simulation.trial import SimulatorInput
+from cranpos.physics.curves import InformationCurves
+from cranpos.physics.geometry.error import FisherMatrix, fisher_at, fisher_from_weights
+from cranpos.physics.numerics import chunk_slices
 from cranpos.progress import progress
-from cranpos.workers import Lost, run_jobs
+from cranpos.workers import JobFailure, run_jobs
 
 SIMULATED_PERCENTILES = (50, 80, 90)
 
@@ -29,7 +29,7 @@ _SEARCH_COST_IN_SAMPLES = 1e5
 _WORKER_COST_IN_BATCHES = 2
 
 
-def run_trials(simulator: Chain, trials: int, workers: int) -> BatchResult:
+def run_trials(simulator: FullSimulator, trials: int, workers: int) -> BatchResult:
     """Run so many trials, on at most so many `workers`. The result does not depend on the latter.
 
     After Ctrl-C, the result has only the trials that had finished. If there are none, the
@@ -47,7 +47,7 @@ def run_trials(simulator: Chain, trials: int, workers: int) -> BatchResult:
     try:
         with closing(batches), progress("Trials", trials) as advance:
             for numbers, batch in batches:
-                if isinstance(batch, Lost):
+                if isinstance(batch, JobFailure):
                     raise SolveError(f"trial {numbers.start + 1} was lost: {batch.cause}")
                 targets_m[numbers] = batch.targets_m
                 estimates_m[numbers] = batch.estimates_m
@@ -67,7 +67,7 @@ def run_trials(simulator: Chain, trials: int, workers: int) -> BatchResult:
     )
 
 
-def summarize_scheme(simulator: Chain, results: BatchResult, row: int) -> Trials:
+def summarize_scheme(simulator: FullSimulator, results: BatchResult, row: int) -> Trials:
     """Return the statistics of one scheme, which is the simulator's scheme number `row`."""
     estimates_m = results.estimates_m[:, row]
     squared_errors = ((estimates_m - results.targets_m) ** 2).sum(axis=1)
@@ -81,7 +81,7 @@ def summarize_scheme(simulator: Chain, results: BatchResult, row: int) -> Trials
             str(percent): float(np.percentile(errors_m, percent))
             for percent in SIMULATED_PERCENTILES
         },
-        outlier_share=float(np.mean(squared_errors > OUTLIER**2 * squared_bounds)),
+        outlier_share=float(np.mean(squared_errors > OUTLIER_FACTOR**2 * squared_bounds)),
         bound_m=float(np.sqrt(squared_bounds.mean())),
         sites=_measured_rates(simulator, results, row),
         estimates_m=estimates_m,
@@ -90,8 +90,8 @@ def summarize_scheme(simulator: Chain, results: BatchResult, row: int) -> Trials
 
 
 def _run_batches(
-    simulator: Chain, trials: int, workers: int
-) -> Generator[tuple[range, BatchResult | Lost], None, None]:
+    simulator: FullSimulator, trials: int, workers: int
+) -> Generator[tuple[range, BatchResult | JobFailure], None, None]:
     """Yield the numbers of some trials with their result, until all the trials have run."""
     samples_per_scheme = len(simulator.layout.sites) * simulator.band.samples
     trial_cost = len(simulator.schemes) * (samples_per_scheme + _SEARCH_COST_IN_SAMPLES)
@@ -108,14 +108,14 @@ def _run_batches(
             yield numbers, simulator.run(numbers)
 
 
-def _run_in_worker(setup: Setup, numbers: range) -> BatchResult:
+def _run_in_worker(setup: SimulatorInput, numbers: range) -> BatchResult:
     return _cached_simulator(setup).run(numbers)
 
 
 @lru_cache(maxsize=1)
-def _cached_simulator(setup: Setup) -> Chain:
+def _cached_simulator(setup: SimulatorInput) -> FullSimulator:
     """Return a simulator, which a worker keeps from one batch to the next."""
-    return Chain(setup)
+    return FullSimulator(setup)
 
 
 def _rmse_interval(squared_errors: np.ndarray) -> tuple[float, float]:
@@ -133,7 +133,9 @@ def _rmse_interval(squared_errors: np.ndarray) -> tuple[float, float]:
     return float(low_m), float(high_m)
 
 
-def _measured_rates(simulator: Chain, results: BatchResult, row: int) -> tuple[MeasuredRate, ...]:
+def _measured_rates(
+    simulator: FullSimulator, results: BatchResult, row: int
+) -> tuple[MeasuredRate, ...]:
     """Return every site's rate in one scheme, from the sizes of its frames."""
     design = simulator.setup.design
     problem = design.problem
@@ -155,7 +157,9 @@ def _measured_rates(simulator: Chain, results: BatchResult, row: int) -> tuple[M
     )
 
 
-def _bound_covariances(simulator: Chain, scheme: Scheme, targets_m: np.ndarray) -> np.ndarray:
+def _bound_covariances(
+    simulator: FullSimulator, scheme: Scheme, targets_m: np.ndarray
+) -> np.ndarray:
     """Return a scheme's Cramér-Rao bound at each target, as matrices, `(trials, 2, 2)` in m^2."""
     layout = simulator.layout
     curves = scheme.make_curves()[simulator.setup.design.problem.active]
@@ -163,7 +167,7 @@ def _bound_covariances(simulator: Chain, scheme: Scheme, targets_m: np.ndarray) 
     min_information = layout.region.length**-2 if layout.sight else 0.0
 
     covariances = np.empty((len(targets_m), 2, 2))
-    for block in blocks(len(targets_m), len(layout.sites)):
+    for block in chunk_slices(len(targets_m), len(layout.sites)):
         if scheme.name == "two-step":
             information = _two_step_fisher(simulator, curves, targets_m[block])
         else:
@@ -179,11 +183,13 @@ def _bound_covariances(simulator: Chain, scheme: Scheme, targets_m: np.ndarray) 
     return covariances
 
 
-def _two_step_fisher(simulator: Chain, curves: Curves, targets_m: np.ndarray) -> Fisher:
+def _two_step_fisher(
+    simulator: FullSimulator, curves: InformationCurves, targets_m: np.ndarray
+) -> FisherMatrix:
     """Return the Fisher matrices where each range is also rounded to fit into its frame."""
     layout = simulator.layout
     rounding_variance = np.array([codec.variance_m2 for codec in simulator.arrival_codecs])
-    ex, ey, distance = layout.heard(targets_m)
+    ex, ey, distance = layout.obstructed_sightlines(targets_m)
     range_information = layout.weight(distance, curves)
     after_rounding = range_information / (1 + range_information * rounding_variance)
-    return fisher(after_rounding, ex, ey, layout.unknown_clock)
+    return fisher_from_weights(after_rounding, ex, ey, layout.unknown_clock)

@@ -14,16 +14,16 @@ import numpy as np
 from cranpos.design.design import Design
 from cranpos.design.problem import Problem
 from cranpos.dsp.codec.baselines import BURST_NOISE, Burst, Slice, burst_samples
-from cranpos.dsp.codec.frames import Codec
-from cranpos.dsp.codec.quantizer import Sender, SiteCodec
+from cranpos.dsp.codec.frames import TransformCodec
+from cranpos.dsp.codec.quantizer import EncoderConfig, SiteCodec
 from cranpos.errors import BlindSpot, InputError, SolveError, warn
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.allocations import even_at
+from cranpos.physics.allocations import even_allocation_with_share
 from cranpos.physics.band import Band, make_band
 from cranpos.physics.geometry.error import position_error
 from cranpos.physics.geometry.worst_case import worst_case
 from cranpos.physics.links import Links
-from cranpos.physics.pair_information import JointCurves
+from cranpos.physics.pair_information import UnknownWaveformCurves
 from cranpos.physics.units import SPEED_OF_LIGHT
 
 # A slice is tried at each of these bits per complex sample, from 1-bit I and Q to 8-bit.
@@ -43,8 +43,8 @@ _TIE_TOLERANCE = 1e-9
 class SampleBaseline(NamedTuple):
     """A burst or a slice, fitted to the links of one problem."""
 
-    curves: JointCurves  # The information of all sites, for the baseline's bound.
-    codec: Callable[[Sender], SiteCodec]  # It makes one site's codec.
+    curves: UnknownWaveformCurves  # The information of all sites, for the baseline's bound.
+    codec: Callable[[EncoderConfig], SiteCodec]  # It makes one site's codec.
 
 
 def make_burst(problem: Problem, band: Band) -> SampleBaseline:
@@ -76,7 +76,7 @@ def make_slice(problem: Problem, band: Band) -> SampleBaseline:
     It is the best case for a slice: it has the bit depth with the least bound, and it goes through
     the design's own entropy coder.
     """
-    points = problem.layout.sample(_COMPARISON_POINTS, np.random.default_rng(0))
+    points = problem.layout.random_points(_COMPARISON_POINTS, np.random.default_rng(0))
 
     def median_bound_m(candidate: SampleBaseline) -> float:
         return float(np.median(position_error(problem.layout, candidate.curves, points)))
@@ -85,11 +85,14 @@ def make_slice(problem: Problem, band: Band) -> SampleBaseline:
     return min(candidates, key=median_bound_m)
 
 
-PRACTICES = {"burst": make_burst, "slice": make_slice}
-DESCRIPTIONS = {"burst": "a short burst of 8-bit samples", "slice": "a narrow slice of the band"}
+SAMPLE_BASELINES = {"burst": make_burst, "slice": make_slice}
+SAMPLE_BASELINE_DESCRIPTIONS = {
+    "burst": "a short burst of 8-bit samples",
+    "slice": "a narrow slice of the band",
+}
 
 
-def practice_bounds_m(design: Design) -> dict[str, float]:
+def sample_baseline_bounds_m(design: Design) -> dict[str, float]:
     """Return the worst error bound of a burst and of a slice on the design's links, by name.
 
     The result is empty where there is nothing to compare with: for a known waveform, for a signal
@@ -100,9 +103,9 @@ def practice_bounds_m(design: Design) -> dict[str, float]:
     bounds_m = {}
     try:
         band = make_band(design.scenario)
-        for name, make_baseline in PRACTICES.items():
+        for name, make_baseline in SAMPLE_BASELINES.items():
             curves = make_baseline(design.problem, band).curves
-            bounds_m[name] = float(worst_case(design.area, curves).ceiling_m)
+            bounds_m[name] = float(worst_case(design.area, curves).upper_bound_m)
     except (InputError, BlindSpot):
         return {}
     except SolveError as error:
@@ -111,9 +114,9 @@ def practice_bounds_m(design: Design) -> dict[str, float]:
     return bounds_m
 
 
-def _pair_curves(links: Links, allocation: Allocation) -> JointCurves:
+def _pair_curves(links: Links, allocation: Allocation) -> UnknownWaveformCurves:
     sends = allocation.share.any(axis=1)
-    return JointCurves(level=sends.astype(float), links=links, allocation=allocation)
+    return UnknownWaveformCurves(level=sends.astype(float), links=links, allocation=allocation)
 
 
 def _slice_at_depth(problem: Problem, band: Band, bit_depth: float) -> SampleBaseline:
@@ -130,19 +133,19 @@ def _slice_at_depth(problem: Problem, band: Band, bit_depth: float) -> SampleBas
     capacity = problem.capacity * band.samples / tone_count
     # A link that is too thin for the whole slice at the least depth sends only a share of it.
     share = np.minimum(capacity / _SLICE_BIT_DEPTHS[0], 1)
-    allocation = even_at(links, capacity, share[:, None])
+    allocation = even_allocation_with_share(links, capacity, share[:, None])
 
-    def make_codec(config: Sender) -> Slice:
-        row = slice(config.number, config.number + 1)
-        slice_config = Sender(
+    def make_codec(config: EncoderConfig) -> Slice:
+        row = slice(config.site_index, config.site_index + 1)
+        slice_config = EncoderConfig(
             name=config.name,
-            number=config.number,
+            site_index=config.site_index,
             band=slice_band,
-            links=links.rows(row),
-            allocation=allocation.rows(row),
-            capacity=capacity[config.number],
+            links=links.select_sites(row),
+            allocation=allocation.select_sites(row),
+            capacity=capacity[config.site_index],
         )
-        return Slice(config, first_tone, Codec(slice_config), slice_config.whitening)
+        return Slice(config, first_tone, TransformCodec(slice_config), slice_config.whitening)
 
     return SampleBaseline(curves=_pair_curves(links, allocation), codec=make_codec)
 
@@ -153,7 +156,7 @@ def _best_slice_start(snr: np.ndarray, band: Band, tone_count: int) -> int:
     `snr` is `(sites, bins)`. A tone counts with the geometric mean of the sites' SNRs.
     """
     mean_snr = np.exp(np.log(snr / snr.max() + _MIN_RELATIVE_SNR).mean(axis=0))
-    snr_below_edge = np.append(0, np.cumsum(band.counts * mean_snr))
+    snr_below_edge = np.append(0, np.cumsum(band.tones_per_bin * mean_snr))
 
     # The SNR is constant within a bin, so some best slice starts or ends at a bin's edge.
     central_start = (band.samples - tone_count) // 2
@@ -175,7 +178,7 @@ def _links_within_slice(links: Links, band: Band, slice_band: Band, first_tone: 
 
     def rebin(density: np.ndarray) -> np.ndarray:
         sums = np.add.reduceat(density[..., bin_of_tone], slice_band.edges[:-1], axis=-1)
-        return sums / slice_band.counts
+        return sums / slice_band.tones_per_bin
 
     centre_tones = (slice_band.edges[1:] + slice_band.edges[:-1]) / 2
     return replace(
@@ -183,6 +186,6 @@ def _links_within_slice(links: Links, band: Band, slice_band: Band, first_tone: 
         frequency_hz=(centre_tones / tone_count - 0.5) * slice_band.bandwidth_hz,
         signal=rebin(links.signal),
         noise=rebin(links.noise),
-        tones=tone_count / slice_band.bins,
+        tones_per_bin=tone_count / slice_band.bins,
         adaptive=True,
     )

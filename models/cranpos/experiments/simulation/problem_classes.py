@@ -16,7 +16,7 @@ from cranpos.experiments.simulation.fading import FadingBound, UnknownWaveformFa
 from cranpos.experiments.simulation.quick_known_waveform import KnownWaveformQuickSimulator
 from cranpos.experiments.simulation.quick_simulator import QuickSimulator
 from cranpos.experiments.simulation.quick_unknown_waveform import UnknownWaveformQuickSimulator
-from cranpos.experiments.simulation.trial import Setup
+from cranpos.experiments.simulation.trial import SimulatorInput
 
 
 class SimulationTools(NamedTuple):
@@ -36,7 +36,7 @@ class SimulationTools(NamedTuple):
         Whether the even design is worth trying as a remedy for outliers.
     """
 
-    quick_simulator: Callable[[Setup], QuickSimulator]
+    quick_simulator: Callable[[SimulatorInput], QuickSimulator]
     fading_bound: type[FadingBound]
     bound_warnings: Callable[[Design], Iterator[str]]
     omission_warnings: Callable[[Design], Iterator[str]]
@@ -61,12 +61,12 @@ def _tools_for_unknown_waveform(problem: UnknownWaveformProblem) -> SimulationTo
     return SimulationTools(
         quick_simulator=UnknownWaveformQuickSimulator,
         fading_bound=UnknownWaveformFadingBound,
-        bound_warnings=unknown_waveform_risks.out_of_reach,
+        bound_warnings=unknown_waveform_risks.bound_warnings,
         omission_warnings=unknown_waveform_risks.omission_warnings,
         even_may_lower_sidelobes=True,
     )
 
 
-def make_quick_simulator(setup: Setup) -> QuickSimulator:
+def make_quick_simulator(setup: SimulatorInput) -> QuickSimulator:
     """Return the quick simulator that suits the setup's design."""
     return tools_for(setup.design.problem).quick_simulator(setup)

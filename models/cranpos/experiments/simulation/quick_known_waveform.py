@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cranpos.experiments.simulation.quick_simulator import MAX_NOISE, MIN_ENERGY, QuickSimulator
-from cranpos.experiments.simulation.trial import Scene, Setup
+from cranpos.experiments.simulation.trial import Scene, SimulatorInput
 from cranpos.experiments.simulation.waveforms import complex_noise
-from cranpos.physics.band import Decoded
+from cranpos.physics.band import DecodedTones
 
 # If the pools hold this many forwarded tones on average, those of one bin hold nearly equal
 # numbers, and the tones need not be counted one by one.
@@ -32,7 +32,7 @@ class _Pools(NamedTuple):
 class KnownWaveformQuickSimulator(QuickSimulator):
     """A quick simulator in whose `band` each tone is a pool of the real tones."""
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: SimulatorInput) -> None:
         super().__init__(setup)
         self.band = replace(self.full_band, samples=self.min_tones)
         self._pools_by_site: dict[int, _Pools] = {}
@@ -48,13 +48,15 @@ class KnownWaveformQuickSimulator(QuickSimulator):
         factoring_cost = min(resolved_paths / 7, 3) ** 2
         return search_cost + self.sites_per_trial * (transform_cost + factoring_cost)
 
-    def decode_sites(self, scene: Scene, sites: list[int]) -> list[Decoded]:
+    def decode_sites(self, scene: Scene, sites: list[int]) -> list[DecodedTones]:
         return [
             self.decode_site(site, self.channel_response(scene, site), scene.random)
             for site in sites
         ]
 
-    def decode_site(self, site: int, response: np.ndarray, random: np.random.Generator) -> Decoded:
+    def decode_site(
+        self, site: int, response: np.ndarray, random: np.random.Generator
+    ) -> DecodedTones:
         """Draw one site's pools, as if the training signal were 1 in each.
 
         `response` is that of the site's channel, `(tones of band,)`.
@@ -76,13 +78,13 @@ class KnownWaveformQuickSimulator(QuickSimulator):
         noise = np.minimum(site_noise.at_gain(measured_gain)[pools.bins] / energy, MAX_NOISE)
 
         values += complex_noise(random, len(values)) * np.sqrt(noise / 2)
-        return Decoded(
+        return DecodedTones(
             tones=pools.indices, values=values.astype(np.complex64), noise=noise.astype(np.float32)
         )
 
     def _find_pools(self, site: int) -> _Pools:
         forwarded = self.forwarded_counts(site)
-        pools_per_bin = self.band.counts
+        pools_per_bin = self.band.tones_per_bin
         if forwarded.sum() < _MIN_TONES_TO_AVERAGE * self.band.samples:
             tone_counts = self._count_tones_in_pools(site, forwarded)
         else:
@@ -94,8 +96,12 @@ class KnownWaveformQuickSimulator(QuickSimulator):
     def _count_tones_in_pools(self, site: int, forwarded: np.ndarray) -> np.ndarray:
         """Return how many of the very tones that the codec would forward fall into each pool."""
         full_band = self.full_band
-        tones = full_band.kept_tones(forwarded, self.encoder_configs[site].number).astype(int)
+        tones = full_band.jittered_tones(forwarded, self.encoder_configs[site].site_index).astype(
+            int
+        )
         bins = np.repeat(np.arange(full_band.bins), forwarded)
         tone_within_bin = tones - full_band.edges[bins]
-        pool_within_bin = tone_within_bin * self.band.counts[bins] // full_band.counts[bins]
+        pool_within_bin = (
+            tone_within_bin * self.band.tones_per_bin[bins] // full_band.tones_per_bin[bins]
+        )
         return np.bincount(self.band.edges[bins] + pool_within_bin, minlength=self.band.samples)

@@ -12,23 +12,23 @@ from functools import cached_property
 
 import numpy as np
 
-from cranpos.design.senders import senders
-from cranpos.dsp.codec.frames import Codec
-from cranpos.dsp.codec.quantizer import Sender
-from cranpos.dsp.codec.uniform import performance
+from cranpos.design.senders import encoder_configs
+from cranpos.dsp.codec.frames import TransformCodec
+from cranpos.dsp.codec.quantizer import EncoderConfig
+from cranpos.dsp.codec.uniform import rate_and_noise
 from cranpos.dsp.estimators.correlation import OVERSAMPLING
 from cranpos.dsp.estimators.estimator import Estimator
-from cranpos.dsp.estimators.space import Space
+from cranpos.dsp.estimators.space import SearchSpace
 from cranpos.errors import InputError
 from cranpos.experiments.simulation.trial import (
     QUICK_SIMULATOR_STREAM,
     Scene,
-    Setup,
+    SimulatorInput,
     draw_scene,
     require_representable,
 )
-from cranpos.physics.band import Band, Decoded
-from cranpos.physics.oran.radio import on_grid
+from cranpos.physics.band import Band, DecodedTones
+from cranpos.physics.oran.radio import on_resource_grid
 from cranpos.physics.units import SPEED_OF_LIGHT
 
 # A noise power is capped here, so that it stays finite in single precision.
@@ -55,7 +55,9 @@ class SiteNoise:
     site is taken to add exactly the noise that the design assumes.
     """
 
-    def __init__(self, config: Sender, codec: Codec | None, is_quantized: bool) -> None:
+    def __init__(
+        self, config: EncoderConfig, codec: TransformCodec | None, is_quantized: bool
+    ) -> None:
         self.snr = config.links.snr[0]  # (bins,), at a path gain of 1.
         self._config = config
         self._codec = codec
@@ -78,15 +80,15 @@ class SiteNoise:
 
     def _designed_noise(self, gain: float) -> np.ndarray:
         links = self._config.links
-        links_at_gain = links.sized_for(np.array([gain]))
-        allocation = links.carried_to(links_at_gain, self._config.allocation)
+        links_at_gain = links.at_gain(np.array([gain]))
+        allocation = links.restate_allocation(links_at_gain, self._config.allocation)
         return 1 + np.exp(np.minimum(-allocation.log_noise_ratio[0], _MAX_LOG_NOISE))
 
 
-def _codec_noise(codec: Codec, level: int) -> np.ndarray:
+def _codec_noise(codec: TransformCodec, level: int) -> np.ndarray:
     """Return `SiteNoise.at_gain` for a transform codec that measures this signal level."""
-    quantizer_of_group = codec.rungs(level, codec.least_back_off(level))
-    noise_of_group = performance().noise[quantizer_of_group]
+    quantizer_of_group = codec.quantizer_indices(level, codec.smallest_back_off(level))
+    noise_of_group = rate_and_noise().noise[quantizer_of_group]
     return 1 + codec.unit_power(level) * noise_of_group[codec.groups(level).of_bin]
 
 
@@ -109,25 +111,25 @@ class QuickSimulator(ABC):
 
     band: Band
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: SimulatorInput) -> None:
         design = setup.design
         problem = design.problem
         self.setup = setup
         self.layout = problem.real_layout
         self.is_quantized = setup.schemes[0] == "design"
 
-        signal = on_grid(design.scenario).signal
+        signal = on_resource_grid(design.scenario).signal
         samples = round(signal.bandwidth_hz * signal.duration_s)
         bins = design.share.shape[1]
         if not bins <= samples < 2**31:
             raise InputError(f"a signal of {samples:,} samples in {bins} bins cannot be simulated")
         self.full_band = Band(samples=samples, bandwidth_hz=signal.bandwidth_hz, bins=bins)
-        self.space = Space(self.layout)
+        self.space = SearchSpace(self.layout)
         self.min_tones = self._count_tones_without_alias()
 
         sections = design.sections or ()
         self.encoder_configs = list(
-            senders(design, self.full_band, design.allocation, problem.grid, sections)
+            encoder_configs(design, self.full_band, design.allocation, problem.grid, sections)
         )
         self.sites_per_trial = min(len(self.encoder_configs), _MAX_SITES)
         self._noise_by_site: dict[int, SiteNoise] = {}
@@ -141,7 +143,7 @@ class QuickSimulator(ABC):
         """
 
     @abstractmethod
-    def decode_sites(self, scene: Scene, sites: list[int]) -> list[Decoded]:
+    def decode_sites(self, scene: Scene, sites: list[int]) -> list[DecodedTones]:
         """Draw the tones of `band` that the centre would decode from each of these sites."""
 
     def draw_scene(self, number: int) -> Scene:
@@ -171,16 +173,16 @@ class QuickSimulator(ABC):
         if site not in self._noise_by_site:
             config = self.encoder_configs[site]
             codec = None
-            if self.is_quantized and self.setup.design.problem.quantizer.codec is Codec:
-                codec = Codec(config)
+            if self.is_quantized and self.setup.design.problem.quantizer.codec is TransformCodec:
+                codec = TransformCodec(config)
             self._noise_by_site[site] = SiteNoise(config, codec, self.is_quantized)
         return self._noise_by_site[site]
 
     def forwarded_counts(self, site: int) -> np.ndarray:
         """Return how many tones of the real signal a site forwards in each bin, `(bins,)`."""
         if self.is_quantized:
-            return self.encoder_configs[site].kept
-        return self.full_band.counts
+            return self.encoder_configs[site].kept_counts
+        return self.full_band.tones_per_bin
 
     def channel_response(self, scene: Scene, site: int) -> np.ndarray:
         """Return the response of a site's channel, `(tones of band,)`, with its clock error."""
@@ -190,7 +192,7 @@ class QuickSimulator(ABC):
         return link.response(self.band, 1.0, scene.clock_error_m[site])
 
     def _count_tones_without_alias(self) -> int:
-        nearest_m, furthest_m = self.space.windows()
+        nearest_m, furthest_m = self.space.range_windows()
         delay_spread_ns = self.setup.expected_environment.delay_spread_ns
         tail_m = _TAIL_DELAY_SPREADS * delay_spread_ns * 1e-9 * SPEED_OF_LIGHT
         span_m = furthest_m.max() - nearest_m.min() + tail_m
@@ -209,4 +211,4 @@ class QuickSimulator(ABC):
         environment = self.setup.expected_environment
         estimator_class = self.setup.design.problem.estimator_for(environment)
         training = np.ones(self.band.samples, np.complex64)
-        return estimator_class(self.layout.only(sites), self.band, training, environment)
+        return estimator_class(self.layout.select_sites(sites), self.band, training, environment)

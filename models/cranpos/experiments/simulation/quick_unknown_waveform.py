@@ -13,9 +13,9 @@ from dataclasses import replace
 import numpy as np
 
 from cranpos.experiments.simulation.quick_simulator import MAX_NOISE, MIN_ENERGY, QuickSimulator
-from cranpos.experiments.simulation.trial import Scene, Setup
+from cranpos.experiments.simulation.trial import Scene, SimulatorInput
 from cranpos.experiments.simulation.waveforms import unit_power_noise
-from cranpos.physics.band import Decoded
+from cranpos.physics.band import DecodedTones
 
 # The thinnest link is cut down to this many tones, which have no alias above -24 dB.
 _TONES_OF_THINNEST_LINK = 256
@@ -51,7 +51,7 @@ def draw_wishart_factor(
 class UnknownWaveformQuickSimulator(QuickSimulator):
     """A quick simulator in which each tone that is drawn stands for `looks` real tones."""
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: SimulatorInput) -> None:
         super().__init__(setup)
         site_count = len(self.encoder_configs)
         forwarded = np.array([self.forwarded_counts(site) for site in range(site_count)])
@@ -64,7 +64,7 @@ class UnknownWaveformQuickSimulator(QuickSimulator):
         self.band = replace(self.full_band, samples=min(tone_count, self.full_band.samples))
 
         # For each site, these are how many tones of `band` it sends in each bin, and which.
-        shares = forwarded / self.looks / self.band.counts
+        shares = forwarded / self.looks / self.band.tones_per_bin
         self._counts = [self.band.kept_counts(share, nested=True) for share in shares]
         self._tones = [self.band.nested_tones(counts) for counts in self._counts]
         # A trial draws each tone that any site sends. A site's columns are its tones among those.
@@ -78,10 +78,10 @@ class UnknownWaveformQuickSimulator(QuickSimulator):
         pair_count = self.sites_per_trial * (self.sites_per_trial - 1) / 2
         cost_per_tone = 2 if self.looks > 1 else 1
         tone_cost = len(self._drawn_tones) * cost_per_tone / 2e4
-        region_in_lobes = self.space.size * self.band.bandwidth_hz / 3e8
+        region_in_lobes = self.space.size_m * self.band.bandwidth_hz / 3e8
         return search_cost + pair_count * (0.2 + tone_cost + region_in_lobes / 500)
 
-    def decode_sites(self, scene: Scene, sites: list[int]) -> list[Decoded]:
+    def decode_sites(self, scene: Scene, sites: list[int]) -> list[DecodedTones]:
         # The first row is the waveform, and each of the others is one site's noise.
         rows = draw_wishart_factor(scene.random, len(sites) + 1, self.looks, len(self._drawn_tones))
         waveform = rows[0]
@@ -102,7 +102,7 @@ class UnknownWaveformQuickSimulator(QuickSimulator):
 
     def _decode_site(
         self, scene: Scene, site: int, waveform: np.ndarray, unit_noise: np.ndarray
-    ) -> Decoded:
+    ) -> DecodedTones:
         """Return one site's tones. `waveform` and `unit_noise` are `(blocks, drawn tones)`."""
         site_noise = self.site_noise(site)
         counts = self._counts[site]
@@ -118,6 +118,6 @@ class UnknownWaveformQuickSimulator(QuickSimulator):
         noise = np.repeat(noise_per_bin, counts).astype(np.float32)
 
         values = signal + unit_noise[:, columns] * np.sqrt(noise)
-        return Decoded(
+        return DecodedTones(
             tones=tones, values=values.astype(np.complex64), noise=noise, looks=self.looks
         )

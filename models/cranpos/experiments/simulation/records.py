@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cranpos.design.outages import Outage
-from cranpos.output import length
+from cranpos.output import format_length
 from cranpos.tables import Tabular
 from cranpos.threads import on_one_thread
 
@@ -35,7 +35,7 @@ class Forecast(NamedTuple):
     """
 
     percentiles_m: dict[str, float]
-    interval_m: tuple[float, float]
+    tail_interval_m: tuple[float, float]
     outlier_share: float
     errors_m: np.ndarray
     note: str | None
@@ -45,7 +45,7 @@ class Forecast(NamedTuple):
         """Return a forecast that has no figures, and the `reason` as its note."""
         return cls(
             percentiles_m={},
-            interval_m=(0.0, np.inf),
+            tail_interval_m=(0.0, np.inf),
             outlier_share=0.0,
             errors_m=np.empty(0),
             note=reason,
@@ -136,7 +136,7 @@ class Evaluation(_WithForecast, Tabular):
 
     def headline(self) -> str:
         """Return the line that stands above the table."""
-        worst_case = length(self.worst_case_m, 4)
+        worst_case = format_length(self.worst_case_m, 4)
         if self.worst_case_is_sampled:
             worst_case += " (sampled)"
         return (

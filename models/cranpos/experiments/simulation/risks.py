@@ -8,12 +8,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from cranpos.design.design import Design
-from cranpos.dsp.estimators.ambiguity import AT_RISK, OUTLIER
+from cranpos.dsp.estimators.ambiguity import OUTLIER_FACTOR, RISK_WARNING_LEVEL
 from cranpos.experiments.simulation.advice import advise
 from cranpos.experiments.simulation.forecast import forecast
 from cranpos.experiments.simulation.problem_classes import tools_for
 from cranpos.experiments.simulation.records import Forecast
-from cranpos.output import length, listed
+from cranpos.output import format_length, format_list
 from cranpos.physics.least_capacity import least_capacity
 from cranpos.scenario.quantities import site_names
 
@@ -27,7 +27,7 @@ _MAX_TAIL_OVER_BOUND = 5.0
 _MIN_REPORTED_OUTLIER_SHARE = 0.04
 
 
-def risks(design: Design) -> Iterator[str]:
+def design_warnings(design: Design) -> Iterator[str]:
     """Yield the warnings about a design.
 
     At most one of them is about its forecast, and only that one says how to improve the design.
@@ -57,9 +57,11 @@ def _thin_links(design: Design) -> str | None:
     if len(thin_sites) == 0:
         return None
     bins = design.share.shape[1]
-    min_bits = min_capacity[thin_sites].min() * problem.links.tones * bins * problem.rate_scale
+    min_bits = (
+        min_capacity[thin_sites].min() * problem.links.tones_per_bin * bins * problem.rate_scale
+    )
     names = site_names(design.scenario)
-    thin_names = listed([names[site] for site in thin_sites])
+    thin_names = format_list([names[site] for site in thin_sites])
     return (
         f"these links carry too few bits a fix for a real codec, which needs about {min_bits:.0f}, "
         f"so the bound is out of reach: {thin_names}."
@@ -72,8 +74,8 @@ def _useless_bound(design: Design) -> str | None:
     if design.worst_case_m <= _MAX_BOUND_OVER_WIDTH * width_m:
         return None
     return (
-        f"the bound of {length(design.worst_case_m)} nears or passes the region's size, about "
-        f"{length(width_m)} across, so a fix there says next to nothing."
+        f"the bound of {format_length(design.worst_case_m)} nears or passes the region's size, about "
+        f"{format_length(width_m)} across, so a fix there says next to nothing."
     )
 
 
@@ -89,14 +91,14 @@ def _poor_forecast(design: Design, expected: Forecast) -> str | None:
             return None
         return (
             f"about {expected.outlier_share:.0%} of fixes are outliers, "
-            f"over {OUTLIER:g} times the bound away."
+            f"over {OUTLIER_FACTOR:g} times the bound away."
         )
     if expected.note:
         return "too many fixes are outliers for the bound to be a guide."
     tail_m = expected.percentiles_m["90"]
     if tail_m > _MAX_TAIL_OVER_BOUND * design.worst_case_m:
         return (
-            f"one fix in ten misses by over {length(tail_m, 2)}, "
+            f"one fix in ten misses by over {format_length(tail_m, 2)}, "
             f"which is {tail_m / design.worst_case_m:,.0f} times the worst bound."
         )
     return None
@@ -105,9 +107,9 @@ def _poor_forecast(design: Design, expected: Forecast) -> str | None:
 def _rare_outliers(design: Design) -> Iterator[str]:
     """Yield a warning about outliers that are too few, or too local, for the forecast to show."""
     risk = design.outlier_risk
-    if risk is not None and risk >= AT_RISK:
+    if risk is not None and risk >= RISK_WARNING_LEVEL:
         yield (
             "this design is at risk of outliers: in parts of the region an estimator picks an "
-            f"ambiguous sidelobe in roughly {risk:.0%} of fixes, and misses by over {OUTLIER:g} "
+            f"ambiguous sidelobe in roughly {risk:.0%} of fixes, and misses by over {OUTLIER_FACTOR:g} "
             "times the bound. Check with `cranpos simulate`."
         )

@@ -2,7 +2,7 @@
 
 A scheme is a way for the sites to use their links. The baselines are:
 
-- `white`: white quantization noise, which is the paper's baseline;
+- `white_allocation`: white quantization noise, which is the paper's baseline;
 - `even`: the same share of every bin;
 - `none`: uncompressed samples, whatever the capacity;
 - `bfp`: the whole band in O-RAN's block floating point, whatever the capacity;
@@ -15,20 +15,20 @@ from functools import partial
 from typing import NamedTuple
 
 from cranpos.design.design import Design
-from cranpos.design.senders import senders
+from cranpos.design.senders import encoder_configs
 from cranpos.dsp.codec.baselines import Uncompressed
-from cranpos.dsp.codec.packets import Packer, whole_band
+from cranpos.dsp.codec.packets import OranCodec, whole_band_sections
 from cranpos.dsp.codec.quantizer import SiteCodec
 from cranpos.errors import InputError
-from cranpos.experiments.simulation.practices import PRACTICES
+from cranpos.experiments.simulation.practices import SAMPLE_BASELINES
 from cranpos.optimize.oran.sections import choose_sections
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.allocations import white
+from cranpos.physics.allocations import white_allocation
 from cranpos.physics.band import Band
-from cranpos.physics.curves import Curves
+from cranpos.physics.curves import InformationCurves
 from cranpos.physics.oran.radio import Sections
 
-BASELINES = (*PRACTICES, "white", "even", "none", "bfp", "two-step")
+BASELINES = (*SAMPLE_BASELINES, "white", "even", "none", "bfp", "two-step")
 
 
 class Scheme(NamedTuple):
@@ -45,15 +45,17 @@ class Scheme(NamedTuple):
 
     name: str
     codecs: list[SiteCodec]
-    make_curves: Callable[[], Curves]
+    make_curves: Callable[[], InformationCurves]
 
 
 def make_scheme(name: str, design: Design, band: Band) -> Scheme:
     """Return the scheme "design", or a baseline on the same links, for the tones of `band`."""
     problem = design.problem
-    if name in PRACTICES:
-        baseline = PRACTICES[name](problem, band)
-        codecs = [baseline.codec(config) for config in senders(design, band, design.allocation)]
+    if name in SAMPLE_BASELINES:
+        baseline = SAMPLE_BASELINES[name](problem, band)
+        codecs = [
+            baseline.codec(config) for config in encoder_configs(design, band, design.allocation)
+        ]
         return Scheme(name=name, codecs=codecs, make_curves=lambda: baseline.curves)
 
     make_codec = problem.quantizer.codec
@@ -68,11 +70,11 @@ def make_scheme(name: str, design: Design, band: Band) -> Scheme:
         make_codec = Uncompressed
     elif name == "bfp":
         allocation = problem.links.unquantized()
-        make_codec = Packer
-        grid, site_sections = whole_band(band, grid)
+        make_codec = OranCodec
+        grid, site_sections = whole_band_sections(band, grid)
         sections = (site_sections,) * len(problem.capacity)
     elif name == "white":
-        allocation = white(problem.links, problem.capacity)
+        allocation = white_allocation(problem.links, problem.capacity)
     elif name == "even" and grid:
         sections = choose_sections(problem, "even")[0]
         allocation = grid.allocation(problem.links, sections)
@@ -81,7 +83,9 @@ def make_scheme(name: str, design: Design, band: Band) -> Scheme:
     else:
         raise ValueError(f"there is no scheme {name!r}")
 
-    codecs = [make_codec(config) for config in senders(design, band, allocation, grid, sections)]
+    codecs = [
+        make_codec(config) for config in encoder_configs(design, band, allocation, grid, sections)
+    ]
     if name == "design":
         return Scheme(name=name, codecs=codecs, make_curves=lambda: design.curves)
     return Scheme(name=name, codecs=codecs, make_curves=partial(problem.curves, allocation))
@@ -95,7 +99,7 @@ def choose_baselines(design: Design, requested: tuple[str, ...] | None) -> tuple
     objections = _unsuitable_baselines(design)
     suitable = tuple(name for name in BASELINES if name not in objections)
     if requested is None:
-        return tuple(name for name in suitable if name in PRACTICES)
+        return tuple(name for name in suitable if name in SAMPLE_BASELINES)
     for name in requested:
         if name in objections:
             alternatives = "even" if design.sections else ", ".join(suitable)
@@ -118,7 +122,7 @@ def _unsuitable_baselines(design: Design) -> dict[str, str]:
         }
     reasons = {
         name: f"the {name} baseline is for an unknown waveform, with signal.known = false"
-        for name in PRACTICES
+        for name in SAMPLE_BASELINES
     }
     if design.sections:
         reasons["white"] = 'a "bfp" radio sends whole blocks, so it has no white baseline'

@@ -12,12 +12,12 @@ import numpy as np
 from cranpos import limits
 from cranpos.design.design import Design
 from cranpos.design.load import DesignLike, as_design
-from cranpos.dsp.codec.packets import capture, split_packets
+from cranpos.dsp.codec.packets import split_packets, to_pcap
 from cranpos.dsp.codec.uniform import entropy_library
 from cranpos.errors import InputError, Interrupted, require_choice, require_count, require_positive
-from cranpos.experiments.channels.model import Drawn
-from cranpos.experiments.channels.replay import Replay, read_channels
-from cranpos.experiments.simulation.chain import BatchResult, Chain
+from cranpos.experiments.channels.model import RandomChannels
+from cranpos.experiments.channels.replay import ReplayedChannels, read_channels
+from cranpos.experiments.simulation.chain import BatchResult, FullSimulator
 from cranpos.experiments.simulation.forecast import forecast
 from cranpos.experiments.simulation.monte_carlo import (
     SIMULATED_PERCENTILES,
@@ -27,11 +27,11 @@ from cranpos.experiments.simulation.monte_carlo import (
 from cranpos.experiments.simulation.records import Forecast, Simulation, Trials
 from cranpos.experiments.simulation.schemes import BASELINES, choose_baselines
 from cranpos.experiments.simulation.target_positions import parse_points, points_in_metres
-from cranpos.experiments.simulation.trial import Setup
-from cranpos.output import PathLike, atomic
+from cranpos.experiments.simulation.trial import SimulatorInput
+from cranpos.output import PathLike, atomic_write
 from cranpos.progress import progress
 from cranpos.threads import on_one_thread
-from cranpos.workers import default_workers
+from cranpos.workers import available_cores
 
 _DEFAULT_TRIALS = 200  # So many trials give an RMS error to about 4%.
 
@@ -83,11 +83,11 @@ def simulate(
         The number of processes. The default is one for each core. It does not change the result.
     """
     if workers is None:
-        workers = default_workers()
+        workers = available_cores()
     _check_numbers(trials, seed, echoes, workers, echo_power_db, echo_delay_ns)
     requested_baselines = _parse_baselines(baselines)
     design = as_design(design)
-    drawn = Drawn(
+    drawn = RandomChannels(
         environment=design.problem.links.environment,
         point=None if at is None else _parse_target(design, at),
         fading=bool(fading),
@@ -97,7 +97,7 @@ def simulate(
     )
     source = drawn if channels is None else _read_replay(design, channels, drawn)
     if trials is None:
-        trials = len(source.targets_m) if isinstance(source, Replay) else _DEFAULT_TRIALS
+        trials = len(source.targets_m) if isinstance(source, ReplayedChannels) else _DEFAULT_TRIALS
     if pcap is not None and not design.sections:
         raise InputError(
             "pcap saves O-RAN packets, and this design has none. "
@@ -107,7 +107,9 @@ def simulate(
         entropy_library()  # If it is missing, say so here, and not from within a worker.
 
     schemes = ("design", *choose_baselines(design, requested_baselines))
-    simulator = Chain(Setup(design=design, channels=source, schemes=schemes, seed=seed))
+    simulator = FullSimulator(
+        SimulatorInput(design=design, channels=source, schemes=schemes, seed=seed)
+    )
     if pcap is not None:
         _save_packets(simulator, pcap)
     results = run_trials(simulator, trials, workers)
@@ -169,7 +171,7 @@ def _parse_target(design: Design, at: Any) -> tuple[float, float]:
     return x, y
 
 
-def _read_replay(design: Design, path: object, drawn: Drawn) -> Replay:
+def _read_replay(design: Design, path: object, drawn: RandomChannels) -> ReplayedChannels:
     """Read a file of channels. `drawn` has the options for random channels, which must be unset."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"channels is the path of an .npz file, not {type(path).__name__}")
@@ -181,20 +183,20 @@ def _read_replay(design: Design, path: object, drawn: Drawn) -> Replay:
     return read_channels(Path(path), design.problem)
 
 
-def _save_packets(simulator: Chain, path: PathLike) -> None:
+def _save_packets(simulator: FullSimulator, path: PathLike) -> None:
     """Save the O-RAN packets that all sites send in the first trial, as a pcap file."""
-    with atomic(path) as scratch:
+    with atomic_write(path) as scratch:
         frames: list[bytes] = []
         simulator.run_trial(0, design_frames=frames)
         packets = [packet for frame in frames for packet in split_packets(frame, "")]
-        scratch.write_bytes(capture(packets))
+        scratch.write_bytes(to_pcap(packets))
 
 
 def _make_simulation(
-    simulator: Chain,
+    simulator: FullSimulator,
     results: BatchResult,
     requested_trials: int,
-    drawn: Drawn,
+    drawn: RandomChannels,
     channels_path: PathLike | None,
 ) -> Simulation:
     """Return the statistics of every scheme, with the settings that they were found under."""
@@ -232,7 +234,7 @@ def _make_simulation(
     )
 
 
-def _matching_forecast(design: Design, channels: Drawn | Replay) -> Forecast:
+def _matching_forecast(design: Design, channels: RandomChannels | ReplayedChannels) -> Forecast:
     """Return the forecast for these channels, with only the percentiles that a simulation has."""
     result = forecast(design, channels)
     percentiles_m = {

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cranpos.design.design import Design
-from cranpos.dsp.estimators.space import Space
+from cranpos.dsp.estimators.space import SearchSpace
 from cranpos.errors import InputError
-from cranpos.experiments.channels.links import Link
-from cranpos.experiments.channels.model import Drawn
-from cranpos.experiments.channels.replay import Replay
-from cranpos.scenario.environments import ORDINARY, Environment
+from cranpos.experiments.channels.links import LinkChannel
+from cranpos.experiments.channels.model import RandomChannels
+from cranpos.experiments.channels.replay import ReplayedChannels
+from cranpos.scenario.environments import TYPICAL_ENVIRONMENT, Environment
 
 # The two simulators draw from separate streams, so a simulation is an independent test of a
 # forecast whatever their seeds.
@@ -30,7 +30,7 @@ _MAX_AMPLITUDE_OVER_NOISE = 1e7
 
 
 @dataclass(frozen=True)
-class Setup:
+class SimulatorInput:
     """The input of a simulator. It is hashable, so that it can be the key of a cache.
 
     Attributes
@@ -42,7 +42,7 @@ class Setup:
     """
 
     design: Design
-    channels: Drawn | Replay
+    channels: RandomChannels | ReplayedChannels
     schemes: tuple[str, ...] = ("design",)
     seed: int = 0
 
@@ -55,11 +55,11 @@ class Setup:
         that expected more there would mistake a sidelobe for a path.
         """
         stated = self.design.problem.links.environment
-        is_drawn = isinstance(self.channels, Drawn)
+        is_drawn = isinstance(self.channels, RandomChannels)
         if is_drawn and not self.design.scenario.obstacles:
             return stated
-        expected = stated if is_drawn or stated.has_multipath else ORDINARY
-        line_of_sight_m = min(stated.line_of_sight_m, ORDINARY.line_of_sight_m)
+        expected = stated if is_drawn or stated.has_multipath else TYPICAL_ENVIRONMENT
+        line_of_sight_m = min(stated.line_of_sight_m, TYPICAL_ENVIRONMENT.line_of_sight_m)
         return expected._replace(line_of_sight_m=line_of_sight_m)
 
 
@@ -67,12 +67,12 @@ class Scene(NamedTuple):
     """The target and the channels of one trial. Its sites are those that have capacity."""
 
     target_m: np.ndarray  # (2,)
-    links: list[Link]  # There is one for each site.
+    links: list[LinkChannel]  # There is one for each site.
     clock_error_m: np.ndarray  # (sites,): the common clock offset plus each site's timing error.
     random: np.random.Generator  # The trial goes on to draw its waveform and noise from this.
 
 
-def draw_scene(setup: Setup, space: Space, stream: int, number: int) -> Scene:
+def draw_scene(setup: SimulatorInput, space: SearchSpace, stream: int, number: int) -> Scene:
     """Draw the clock errors, the target and the links of the trial with this `number`.
 
     `space` is the estimator's search space, over all the sites that have capacity.

@@ -6,18 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from cranpos.design.design import Design
-from cranpos.dsp.estimators.ambiguity import OUTLIER, Deployment, as_coded
-from cranpos.dsp.estimators.cross_correlation import delay_errors
-from cranpos.dsp.estimators.pair_ambiguity import THRESHOLD_DB, kept_signal_db
-from cranpos.dsp.estimators.space import Space
+from cranpos.dsp.estimators.ambiguity import OUTLIER_FACTOR, Deployment, leave_room_for_header
+from cranpos.dsp.estimators.cross_correlation import delay_prior_for
+from cranpos.dsp.estimators.pair_ambiguity import KEPT_SIGNAL_THRESHOLD_DB, kept_signal_db
+from cranpos.dsp.estimators.space import SearchSpace
 from cranpos.experiments.simulation.known_waveform_risks import resolves_typical_multipath
-from cranpos.output import figure, length
+from cranpos.output import format_length, format_significant
 from cranpos.physics.allocation import Allocation
 from cranpos.physics.geometry.error import position_error
-from cranpos.physics.pair_information import JointCurves
+from cranpos.physics.pair_information import UnknownWaveformCurves
 from cranpos.physics.units import SPEED_OF_LIGHT
-from cranpos.scenario.environments import ORDINARY
-from cranpos.scenario.positions import located
+from cranpos.scenario.environments import TYPICAL_ENVIRONMENT
+from cranpos.scenario.positions import format_position
 
 # A design is tested at its worst point, and at this many random points of its region.
 _RANDOM_POINTS = 64
@@ -26,31 +26,31 @@ _RANDOM_POINTS = 64
 _MAX_BOUND_GROWTH = 1.09
 
 
-def out_of_reach(design: Design) -> Iterator[str]:
+def bound_warnings(design: Design) -> Iterator[str]:
     """Yield a warning if the frames are too short, or the signal too weak, to reach the bound."""
     deployment = design.deployment
-    with_headers = as_coded(
+    with_headers = leave_room_for_header(
         deployment.signal, deployment.links, deployment.allocation, deployment.capacity
     )
-    random_points = design.area.sample(_RANDOM_POINTS, np.random.default_rng(0))
+    random_points = design.area.random_points(_RANDOM_POINTS, np.random.default_rng(0))
     points = np.vstack([design.worst_point_m, random_points])
 
     growth = _bound_growth(deployment, with_headers, points)
     if growth > _MAX_BOUND_GROWTH:
         yield (
             "the frames are so short that their headers, which the bound leaves out, raise it "
-            f"{figure(growth, 2)} times. Raise signal.duration_s or the capacities."
+            f"{format_significant(growth, 2)} times. Raise signal.duration_s or the capacities."
         )
 
     correlation_db = kept_signal_db(deployment.layout, deployment.links, with_headers, points)
-    is_weak = correlation_db < THRESHOLD_DB
+    is_weak = correlation_db < KEPT_SIGNAL_THRESHOLD_DB
     if is_weak.any():
-        weakest_point = located(design.scenario, tuple(points[correlation_db.argmin()]))
+        weakest_point = format_position(design.scenario, tuple(points[correlation_db.argmin()]))
         yield (
             "the sites keep too little signal for the bound to be relied on in "
             f"{is_weak.mean():.0%} of the region. At {weakest_point} the correlation is "
             f"{correlation_db.min():.1f} dB over its noise, and under the threshold of "
-            f"{THRESHOLD_DB:g} dB noise can give a higher peak. "
+            f"{KEPT_SIGNAL_THRESHOLD_DB:g} dB noise can give a higher peak. "
             "Raise signal.duration_s or the capacities, or add sites."
         )
 
@@ -58,7 +58,7 @@ def out_of_reach(design: Design) -> Iterator[str]:
 def omission_warnings(design: Design) -> Iterator[str]:
     """Yield warnings about multipath and about real receivers, which the bound leaves out."""
     yield from multipath_warnings(design)
-    yield from bent_phase(design)
+    yield from range_error_warnings(design)
 
 
 def multipath_warnings(design: Design) -> Iterator[str]:
@@ -76,19 +76,21 @@ def multipath_warnings(design: Design) -> Iterator[str]:
 
     # The error that multipath gives to each delay acts on the bound as a timing error does.
     lobe_m = SPEED_OF_LIGHT / bandwidth_hz
-    delay_error_m = delay_errors(Space(problem.layout), ORDINARY, lobe_m).clear_m
+    delay_error_m = delay_prior_for(
+        SearchSpace(problem.layout), TYPICAL_ENVIRONMENT, lobe_m
+    ).clear_sigma_m
     layout = replace(problem.layout, sync_error_m=delay_error_m)
     bound_m = position_error(layout, design.curves, np.array([design.worst_point_m]))[0]
     growth = bound_m / design.worst_case_m
-    if growth > OUTLIER:
+    if growth > OUTLIER_FACTOR:
         yield (
             "these figures count on line of sight alone, and ordinary multipath would make the "
-            f"errors about {figure(growth, 2)} times worse. "
+            f"errors about {format_significant(growth, 2)} times worse. "
             'Set channel.environment to the kind of place, such as "office".'
         )
 
 
-def bent_phase(design: Design) -> Iterator[str]:
+def range_error_warnings(design: Design) -> Iterator[str]:
     """Yield a warning if the range error that a survey measured raises the bound noticeably."""
     problem = design.problem
     recordings = design.scenario.recordings
@@ -98,9 +100,9 @@ def bent_phase(design: Design) -> Iterator[str]:
     bound_m = position_error(problem.real_layout, curves, np.array([design.worst_point_m]))[0]
     if bound_m > _MAX_BOUND_GROWTH * design.worst_case_m:
         yield (
-            f"receivers and paths add about {length(recordings.range_error_m, 2)} to each range, "
+            f"receivers and paths add about {format_length(recordings.range_error_m, 2)} to each range, "
             "as recordings.range_error_m states, and that raises the bound to "
-            f"{length(bound_m, 2)}. No design lowers it. "
+            f"{format_length(bound_m, 2)}. No design lowers it. "
             "The errors to expect count it, so go by those."
         )
 
@@ -114,7 +116,7 @@ def _bound_growth(deployment: Deployment, allocation: Allocation, points: np.nda
 
     def bounds_m(allocation: Allocation) -> np.ndarray:
         level = np.ones(len(deployment.capacity))
-        curves = JointCurves(level=level, links=deployment.links, allocation=allocation)
+        curves = UnknownWaveformCurves(level=level, links=deployment.links, allocation=allocation)
         return position_error(deployment.layout, curves, points)
 
     designed_m = bounds_m(deployment.allocation)

@@ -30,7 +30,7 @@ def training_signal(band: Band, seed: int) -> np.ndarray:
     random = np.random.default_rng([seed, _TRAINING_STREAM])
     tones = complex_noise(random, band.samples)
     energy_per_bin = np.add.reduceat(np.abs(tones) ** 2, band.edges[:-1], dtype=float)
-    return tones * band.per_tone(np.sqrt(band.counts / energy_per_bin))
+    return tones * band.per_tone(np.sqrt(band.tones_per_bin / energy_per_bin))
 
 
 def received_samples(

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 from uuid import uuid4
 
 from cranpos.errors import InputError, SolveError, as_input_error, warn
-from cranpos.workers import Job, Lost, isolated
+from cranpos.workers import Job, JobFailure, run_in_worker
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 # A live scheduler answers at once, so this long a silence means that it is gone.
 _REPLY_TIMEOUT_S = 10
 # This is long enough for a lost worker to be restarted.
-_WAIT_S = 60
+_WORKER_RESTART_WAIT_S = 60
 # While no job ends, the cluster is checked at this interval.
 _CHECK_INTERVAL_S = 1
 # So many jobs are submitted ahead for each thread of the cluster, so that none of them idles.
@@ -59,7 +59,7 @@ def run_on_cluster(
 ) -> Generator[tuple[Job, Any], None, None]:
     """Run the jobs on a cluster, and yield each job with its result as it finishes.
 
-    The result is `function(job)`, or a `Lost`. `timeout_s` applies to each job. A SolveError is
+    The result is `function(job)`, or a `JobFailure`. `timeout_s` applies to each job. A SolveError is
     raised if the cluster stops working.
     """
     waiting_jobs = iter(jobs)
@@ -70,7 +70,7 @@ def run_on_cluster(
     def submit(count: int) -> None:
         for job in islice(waiting_jobs, count):
             # The arguments are bound here, or Dask would search the job for tasks of its own.
-            task = partial(isolated, function, job, timeout_s)
+            task = partial(run_in_worker, function, job, timeout_s)
             future = client.submit(task, key=f"cranpos-{uuid4()}")
             submitted[future] = job
             future.add_done_callback(ended.put)
@@ -96,7 +96,7 @@ def run_on_cluster(
                 continue
             if future.status != "error":
                 raise SolveError(_SCHEDULER_LOST) from error
-            result = Lost(status="crashed", cause=f"{type(error).__name__}: {error}")
+            result = JobFailure(status="crashed", cause=f"{type(error).__name__}: {error}")
         monitor.note_result()
         yield submitted.pop(future), result
         submit(1)
@@ -108,7 +108,7 @@ class _ClusterMonitor:
     def __init__(self, client: "Client", job_timeout_s: float) -> None:
         self._client = client
         self._job_timeout_s = job_timeout_s
-        self._short_wait_s = min(_WAIT_S, job_timeout_s)
+        self._short_wait_s = min(_WORKER_RESTART_WAIT_S, job_timeout_s)
         self._has_had_workers = False
         # These two times are readings of `time.monotonic`.
         self._silent_since = time.monotonic()
@@ -158,7 +158,7 @@ class _ClusterMonitor:
             cause = self._version_mismatch
         else:
             # A worker stops each job at its timeout, so by now one of them should have ended.
-            max_wait_s = self._job_timeout_s + _WAIT_S
+            max_wait_s = self._job_timeout_s + _WORKER_RESTART_WAIT_S
             cause = "the cluster may be busy with other work, or its Dask may differ from this one"
         if now - self._silent_since > max_wait_s:
             raise SolveError(f"no point has ended in {max_wait_s:g} s: {cause}. {_HOW_TO_RESUME}")

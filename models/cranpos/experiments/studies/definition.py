@@ -12,7 +12,7 @@ from cranpos.experiments.studies.schema import PLAN_GOAL_KEYS, SOLVE_KEYS, Point
 from cranpos.output import PathLike
 from cranpos.scenario import bundled
 from cranpos.scenario.load import ScenarioSource
-from cranpos.scenario.overrides import check_key, flatten, plain
+from cranpos.scenario.overrides import check_key, flatten_overrides, to_plain_data
 from cranpos.scenario.readers.documents import read_document
 from cranpos.scenario.validation import validate
 
@@ -47,11 +47,11 @@ class StudyDefinition:
 
     def __init__(self, source: StudyLike) -> None:
         if isinstance(source, Mapping):
-            document = plain(source)
+            document = to_plain_data(source)
             self.label = "study"
             self.folder = Path()
         elif isinstance(source, str | os.PathLike):
-            path = bundled.locate(source, "study")
+            path = bundled.find_file(source, "study")
             document = read_document(path)
             self.label = str(source)
             self.folder = path.parent
@@ -61,7 +61,7 @@ class StudyDefinition:
             )
         self.study = validate(Study, document, self.label)
         self.points = make_points(self.study, self.label)
-        self._fixed_overrides = flatten(self.study.set)
+        self._fixed_overrides = flatten_overrides(self.study.set)
         self._fixed_settings = self.study.model_dump(
             include=set(PointSettings.model_fields), exclude_unset=True
         )
@@ -96,7 +96,9 @@ class StudyDefinition:
     def make_job(self, point: Point) -> Job:
         """Return the job of one point, or raise an InputError if its values are invalid."""
         varied = {key: value for key, value in point.items() if is_scenario_key(key)}
-        scenario = self._base_scenario(point).vary(self._fixed_overrides | varied, self.folder)
+        scenario = self._base_scenario(point).with_overrides(
+            self._fixed_overrides | varied, self.folder
+        )
         return Job(scenario=scenario, settings=self._make_settings(point))
 
     def check(self, on_cluster: bool) -> None:

@@ -78,7 +78,7 @@ def run_job(job: Job) -> JobResult:
     except SolveError as error:
         return _failed_solve(error)
     seconds = time.perf_counter() - started
-    return JobResult(row=row, design_file=design.encoded(), seconds=seconds)
+    return JobResult(row=row, design_file=design.to_json_bytes(), seconds=seconds)
 
 
 def _solve_or_plan(scenario: Scenario, settings: PointSettings) -> Design:
@@ -118,7 +118,7 @@ def _result_row(design: Design, settings: PointSettings) -> dict[str, Any]:
 
         # The paper takes the worst over random positions alone.
         with_worst_points = settings.rayleigh != "paper"
-        row["rayleigh_worst_m"], _ = rayleigh_worst(design, known=with_worst_points)
+        row["rayleigh_worst_m"], _ = rayleigh_worst(design, with_worst_points=with_worst_points)
     return row
 
 
@@ -130,5 +130,5 @@ def _failed_solve(error: SolveError) -> JobResult:
     # An iteration limit would be reached again. A time limit or a solver's error might not.
     is_final = status == "iteration_limit"
     return JobResult.failure(
-        status, str(error), is_final=is_final, design_file=error.design.encoded()
+        status, str(error), is_final=is_final, design_file=error.design.to_json_bytes()
     )

@@ -5,9 +5,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from cranpos import limits
-from cranpos.scenario.schema import Number, Positive, Table, Text, Whole
+from cranpos.scenario.schema import Integer, Number, Positive, Table, Text
 
-PointCount = Annotated[Whole, Field(ge=1, le=limits.STUDY_POINTS)]
+PointCount = Annotated[Integer, Field(ge=1, le=limits.STUDY_POINTS)]
 StrictBool = Annotated[bool, Field(strict=True)]
 
 # These settings are arguments of `solve` alone, so a plan takes none of them.
@@ -42,7 +42,7 @@ class Sampling(Table):
     """The size and the seed of a study's Latin hypercube sample."""
 
     count: PointCount
-    seed: Annotated[Whole, Field(ge=0)] = 0
+    seed: Annotated[Integer, Field(ge=0)] = 0
 
 
 class PointSettings(Table):
@@ -63,8 +63,8 @@ class PointSettings(Table):
     budget_mbps: Number | None = None
     budget_cost: Number | None = None
     target_m: Number | None = None
-    most_sites: Whole | None = None
-    outages: Whole | None = None
+    most_sites: Integer | None = None
+    outages: Integer | None = None
     coverage: Number | None = None
     rayleigh: StrictBool | Literal["paper"] = False
 

@@ -22,7 +22,7 @@ from pydantic_core import from_json
 
 from cranpos.errors import as_input_error, warn
 from cranpos.experiments.studies.job import JobResult
-from cranpos.output import atomic, require_writable, write_table
+from cranpos.output import atomic_write, require_writable, write_table
 
 RESULTS_FILE = "results.csv"
 
@@ -82,7 +82,7 @@ class Store:
         row = dict(result.row)
         if result.design_file is not None:
             row["design"] = f"designs/{key}.json"
-            with atomic(self.folder / row["design"]) as scratch:
+            with atomic_write(self.folder / row["design"]) as scratch:
                 scratch.write_bytes(result.design_file)
         entry = (key, json.dumps(row), result.is_final, result.seconds)
         self._journal.execute("INSERT OR REPLACE INTO results VALUES (?, ?, ?, ?)", entry)

@@ -13,7 +13,7 @@ from cranpos.experiments.studies.job import Job, JobResult, run_job
 from cranpos.experiments.studies.store import RESULTS_FILE, Store, open_store
 from cranpos.output import PathLike
 from cranpos.progress import progress
-from cranpos.workers import Lost, default_workers, run_jobs
+from cranpos.workers import JobFailure, available_cores, run_jobs
 
 if TYPE_CHECKING:
     import pandas
@@ -79,7 +79,7 @@ def finished_study(
             "give workers or a scheduler, not both: a Dask cluster has its own workers"
         )
     if workers is None:
-        workers = default_workers()
+        workers = available_cores()
     require_count("workers", workers, 1, _MAX_WORKERS)
     definition = StudyDefinition(study)
     if timeout_s is None:
@@ -116,7 +116,7 @@ def _run_points(
             results = run_on_cluster(client, run_job, jobs, timeout_s)
         with closing(results):
             for job, result in results:
-                if isinstance(result, Lost):
+                if isinstance(result, JobFailure):
                     result = JobResult.failure(result.status, result.cause, is_final=False)
                 store.record(job.key(), result)
                 advance("")

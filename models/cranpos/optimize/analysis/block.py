@@ -20,7 +20,7 @@ from cranpos.model.originals import DefaultShare
 from cranpos.model.scaling import Scaling
 from cranpos.optimize.analysis.edits import find_as_built
 from cranpos.optimize.analysis.terms import QUANTIZER_KINDS, SHARE_PRODUCTS, SITE_KINDS, Quantity
-from cranpos.physics.rate import precision_for, slope_of_nats
+from cranpos.physics.rate import m_for_nats, nats_derivative
 from cranpos.physics.units import LN2
 
 # Bounds on m that cross by less than this are equal but for rounding.
@@ -255,8 +255,8 @@ class BlockAnalysis:
             return 1 - limit, -1.0
         if quantity.kind == "bits" and limit >= 0:
             peak_snr = self.scaling.peak_snr[quantity.number]
-            m = float(precision_for(peak_snr, LN2 * limit))
-            return m, LN2 / float(slope_of_nats(peak_snr, min(m, 1 - 1e-16)))
+            m = float(m_for_nats(peak_snr, LN2 * limit))
+            return m, LN2 / float(nats_derivative(peak_snr, min(m, 1 - 1e-16)))
         # A negative limit on the bits serves as one on m too, since both are 0 or more.
         return limit, 1.0
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.design.design import finite
+from cranpos.design.design import finite_or_none
 from cranpos.design.gap import relative_gap
 from cranpos.design.records import Floor, Round
 from cranpos.optimize.feasibility import FEASIBILITY_TOLERANCE
@@ -37,8 +37,8 @@ def certify(run: Run, final: Iterate, seconds: float) -> Certificate:
             objective="cover_bound_m"
             if analysis.has_default_objective
             else analysis.objective.name,
-            value=finite(sign * final.objective),
-            best=finite(sign * bound),
+            value=finite_or_none(sign * final.objective),
+            best=finite_or_none(sign * bound),
         )
     histories = [_history(run, position, bound) for position in range(len(analysis.blocks))]
     return Certificate(floor, histories)
@@ -103,7 +103,7 @@ def _history(run: Run, position: int, bound: float | None) -> tuple[Round, ...]:
             Round(
                 round=number,
                 cover_bound_m=design.cover_bound_m,
-                gap=finite(gap),
+                gap=finite_or_none(gap),
                 change=iterate.change,
                 iterations=iterate.iterations,
                 most_load=float(utilization.max()),

@@ -21,10 +21,10 @@ from cranpos.optimize.analysis.block import BlockAnalysis, Interval, interval_of
 from cranpos.optimize.analysis.terms import Quantity
 from cranpos.optimize.lower_bound.program import LinearProgram
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.curves import Curves
+from cranpos.physics.curves import InformationCurves
 from cranpos.physics.geometry.circles import bound_tangent
 from cranpos.physics.geometry.error import precision_tangent
-from cranpos.physics.rate import entry_precision, nats_at, precision_for, slope_of_nats
+from cranpos.physics.rate import envelope_m_for, m_for_nats, nats_derivative, nats_for_m
 from cranpos.physics.units import LN2
 
 #: A tangent nearer than this to m = 1 is too steep for a linear solver.
@@ -70,13 +70,13 @@ def envelope_tangent(
     """
     # Above `min_m`, the rate has the same form as above 0, with this peak SNR.
     shifted_snr = peak_snr * (1 - min_m) / (1 + peak_snr * min_m)
-    chord_end = np.minimum(min_m + (1 - min_m) * entry_precision(shifted_snr), max_m)
+    chord_end = np.minimum(min_m + (1 - min_m) * envelope_m_for(shifted_snr), max_m)
     at = np.clip(m, chord_end, max_m)
-    nats = nats_at(peak_snr, at, 1 - at)
-    min_nats = nats_at(peak_snr, np.asarray(min_m), 1 - np.asarray(min_m))
+    nats = nats_for_m(peak_snr, at, 1 - at)
+    min_nats = nats_for_m(peak_snr, np.asarray(min_m), 1 - np.asarray(min_m))
     chord_slope = (nats - min_nats) / np.maximum(at - min_m, TINY)
     is_on_chord = (at == chord_end) & (at > min_m)
-    slope = np.where(is_on_chord, chord_slope, slope_of_nats(peak_snr, at))
+    slope = np.where(is_on_chord, chord_slope, nats_derivative(peak_snr, at))
     return RateTangent(slope=slope, intercept=nats - slope * at)
 
 
@@ -111,7 +111,7 @@ class BlockCuts:
         bounds = block.bounds
         design = self.design
         n = np.maximum(design.n, 1 - MAX_TANGENT_M)
-        site_nats = scaling.sum_by_site(design.share * nats_at(scaling.peak_snr, design.m, n))
+        site_nats = scaling.sum_by_site(design.share * nats_for_m(scaling.peak_snr, design.m, n))
         if site_nats.any():
             site_nats = np.maximum(site_nats, 1e-3 * site_nats.max())
         else:
@@ -208,7 +208,7 @@ class BlockCuts:
         if not formulation.has_surrogate:
             # A site's information at every gain follows from its column `information`.
             information, _ = formulation.information_and_gradient(cells.kept)
-            curves = Curves(information * scaling.information_unit)
+            curves = InformationCurves(information * scaling.information_unit)
             tangent = self._level_tangent(error, curves, circle_count)
             return _PrecisionBound(
                 precision=tangent.precision,
@@ -220,7 +220,9 @@ class BlockCuts:
         allocation = self._perturbed_allocation(cells)
         curves = scaling.problem.curves(allocation)
         tangent = self._level_tangent(error, curves, circle_count)
-        by_information = tangent.gradient * curves.level / np.maximum(curves.at(tangent.gain), TINY)
+        by_information = (
+            tangent.gradient * curves.level / np.maximum(curves.information_at(tangent.gain), TINY)
+        )
         return self._bound_in_cells(allocation, tangent, by_information)
 
     def _perturbed_allocation(self, cells: CellValues) -> Allocation:
@@ -232,7 +234,9 @@ class BlockCuts:
         n = np.maximum(1 - m, 1 - MAX_TANGENT_M)
         return to_allocation(scaling, CellValues(share=share, m=m, n=n))
 
-    def _level_tangent(self, error: Quantity, curves: Curves, circle_count: int) -> _LevelTangent:
+    def _level_tangent(
+        self, error: Quantity, curves: InformationCurves, circle_count: int
+    ) -> _LevelTangent:
         scaling = self._scaling
         if error.kind == "point":
             layout = scaling.problem.layout
@@ -242,19 +246,19 @@ class BlockCuts:
                 precision=precision,
                 intercept=precision - gradient @ curves.level,
                 gradient=gradient,
-                gain=layout.gain(layout.heard(point).distance),
+                gain=layout.gain(layout.obstructed_sightlines(point).distance_m),
             )
 
         problem = scaling.cover_problem
         worst = worst_first(problem.circle_bounds(curves))[:circle_count].tolist()
-        circles = problem.model_circles.rows(worst)
+        circles = problem.model_circles.select(worst)
         precision, intercept, active_gradient = bound_tangent(
             problem.active_layout, circles, curves[problem.active]
         )
         gradient = np.zeros((len(precision), len(curves)))
         gradient[:, problem.active] = active_gradient * scaling.error_unit
         gain = np.zeros(gradient.shape)
-        farthest_gain = problem.layout.gain(circles.farthest)
+        farthest_gain = problem.layout.gain(circles.farthest_m)
         np.put_along_axis(gain, problem.active[circles.site], farthest_gain, axis=1)
         return _LevelTangent(
             precision=precision * scaling.error_unit,
@@ -281,7 +285,7 @@ class BlockCuts:
             energy = links.energy(allocation, gain)
             by_energy = np.zeros(allocation.share.shape)
             for site in np.flatnonzero(by_information[row]):
-                information, slope = links.signal_model.assess(energy[site])[0]
+                information, slope = links.signal_model.range_accuracy(energy[site])[0]
                 intercept[row] += by_information[row, site] * (information - slope @ energy[site])
                 by_energy[site] = by_information[row, site] * slope
             gradient = (by_energy * links.energy(links.unquantized(), gain))[cells]
@@ -308,16 +312,16 @@ class BlockCuts:
         links = scaling.problem.links
         bounds = self.block.bounds
         cells = (scaling.site, scaling.bin)
-        nats = LN2 * (allocation.share * links.bits(allocation))[cells]
+        nats = LN2 * (allocation.share * links.bits_per_sample(allocation))[cells]
         max_share = np.maximum(bounds.max_share, 1e-12)
         max_m = np.minimum(bounds.max_m, 1 - 1e-16)
-        max_nats = nats_at(scaling.peak_snr, max_m, 1 - max_m)
+        max_nats = nats_for_m(scaling.peak_snr, max_m, 1 - max_m)
 
-        snr_at_gain = links.sized_for(gain).load[cells]
+        snr_at_gain = links.at_gain(gain).peak_snr[cells]
         slope, intercept = envelope_tangent(
             snr_at_gain,
-            precision_for(snr_at_gain, nats / max_share),
-            max_m=np.minimum(precision_for(snr_at_gain, max_nats), MAX_TANGENT_M),
+            m_for_nats(snr_at_gain, nats / max_share),
+            max_m=np.minimum(m_for_nats(snr_at_gain, max_nats), MAX_TANGENT_M),
         )
         by_nats = by_kept / slope
         return by_nats, by_nats @ (np.minimum(intercept, 0) * max_share)
@@ -327,9 +331,9 @@ class BlockCuts:
         peak_snr = self._scaling.peak_snr
         if self._scaling.problem.links.adaptive:  # The errors then depend on the nats alone.
             nats = np.maximum(solution[self.columns["nats"]], 0)
-            min_m = np.maximum(entry_precision(peak_snr), 1e-12)
-            m = np.clip(precision_for(peak_snr, nats), min_m, MAX_TANGENT_M)
-            share = np.minimum(nats / nats_at(peak_snr, m, 1 - m), 1)
+            min_m = np.maximum(envelope_m_for(peak_snr), 1e-12)
+            m = np.clip(m_for_nats(peak_snr, nats), min_m, MAX_TANGENT_M)
+            share = np.minimum(nats / nats_for_m(peak_snr, m, 1 - m), 1)
         else:
             share = np.maximum(solution[self.columns["share"]], 0)
             kept = np.maximum(solution[self.columns["kept"]], 0)

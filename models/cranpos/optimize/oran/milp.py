@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from cranpos.design.gap import relative_gap
 from cranpos.errors import warn
 from cranpos.optimize.oran.prb_allocation import PrbAllocator
-from cranpos.physics.oran.radio import LEAST_PACKET, Sections
+from cranpos.physics.oran.radio import MIN_PACKET_BYTES, Sections
 from cranpos.solvers.cutting_planes import CuttingPlanes
 
 if TYPE_CHECKING:
@@ -90,7 +90,7 @@ class _SearchAtOneWidth(CuttingPlanes[Sections]):
         sections have too few blocks to measure a range. One is as good as at the sections
         themselves. The other is further off, and less steep in the blocks that are not sent.
         """
-        times_sent = self._allocator.grid.sent(sections)
+        times_sent = self._allocator.grid.times_sent(sections)
         very_near = times_sent + 1e-6
         further_off = times_sent + 0.05 * times_sent.mean() + 1e-3
         for point in (very_near, further_off):
@@ -115,11 +115,11 @@ def improve_by_milp(allocator: PrbAllocator, start: Sections, driver: Driver) ->
         search.run(_MAX_ROUNDS)
         best = search.best
         lower_bounds.append(search.lower_bound)
-    cost = allocator.cost.tangent(allocator.grid.sent(best), best[0].mantissa_bits).value
+    cost = allocator.cost.tangent(allocator.grid.times_sent(best), best[0].mantissa_bits).value
     return MilpResult(sections=best, gap=relative_gap(cost**0.5, min(lower_bounds) ** 0.5))
 
 
 def _model_size(allocator: PrbAllocator) -> int:
     """Return the number of blocks, times the number of symbols that the link has packets for."""
-    symbols = min(allocator.grid.symbols, allocator.frame_bytes // LEAST_PACKET)
+    symbols = min(allocator.grid.symbols, allocator.frame_bytes // MIN_PACKET_BYTES)
     return allocator.grid.blocks * symbols

@@ -10,8 +10,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from cranpos.physics.oran.block_float import block_bytes
-from cranpos.physics.oran.numerology import SYMBOLS_A_SLOT
-from cranpos.physics.oran.radio import LEAST_PACKET, Grid, Section, Sections
+from cranpos.physics.oran.numerology import SYMBOLS_PER_SLOT
+from cranpos.physics.oran.radio import MIN_PACKET_BYTES, ResourceGrid, Section, Sections
 
 # Patterns are tried with sections of these multiples of the shortest section's bytes.
 _LENGTH_FACTORS = (1, 1.3, 2, 4)
@@ -33,21 +33,21 @@ class Patterns:
     that does not fit.
     """
 
-    def __init__(self, grid: Grid, frame_bytes: int) -> None:
+    def __init__(self, grid: ResourceGrid, frame_bytes: int) -> None:
         self._grid = grid
         self._frame_bytes = frame_bytes
 
     def fits(self, sections: Sections) -> bool:
         """Return whether the radio can send `sections`, and the link can carry them."""
-        if self._grid.fault(sections):
+        if self._grid.why_unsendable(sections):
             return False
         return self._grid.wire_bytes(sections) <= self._frame_bytes
 
     def whole_band(self, width: int) -> Sections:
         """Return as many symbols of the whole band as the link carries."""
         grid = self._grid
-        symbols = self._frame_bytes // grid.wire_bytes(grid.whole_band(1, width))
-        return grid.whole_band(min(symbols, grid.symbols), width)
+        symbols = self._frame_bytes // grid.wire_bytes(grid.whole_band_sections(1, width))
+        return grid.whole_band_sections(min(symbols, grid.symbols), width)
 
     def baselines(self, widths: Iterable[int]) -> Iterator[Sections]:
         """Yield, for each width, the two layouts that one would choose without a design.
@@ -131,7 +131,7 @@ class Patterns:
     def _min_symbols(self, width: int) -> int:
         """Return how many symbols it takes to use the link's bytes."""
         grid = self._grid
-        bytes_per_symbol = grid.packet_header + block_bytes(width) * grid.blocks
+        bytes_per_symbol = grid.packet_header_bytes + block_bytes(width) * grid.blocks
         symbols = self._frame_bytes / bytes_per_symbol + _ROUND_SYMBOLS_UP
         return int(np.clip(symbols, 1, grid.symbols))
 
@@ -139,17 +139,19 @@ class Patterns:
         """Return how many sections fit, if each has `length_factor` times the fewest bytes."""
         grid = self._grid
         radio = grid.radio
-        shortest_bytes = grid.section_header + block_bytes(width)
+        shortest_bytes = grid.section_header_bytes + block_bytes(width)
         if radio.shared_packets:
-            affordable = (self._frame_bytes - grid.packet_header * symbols) // shortest_bytes
+            affordable = (self._frame_bytes - grid.packet_header_bytes * symbols) // shortest_bytes
         else:
-            affordable = self._frame_bytes // max(grid.packet_header + shortest_bytes, LEAST_PACKET)
+            affordable = self._frame_bytes // max(
+                grid.packet_header_bytes + shortest_bytes, MIN_PACKET_BYTES
+            )
 
         radio_limit = symbols * min(radio.most_sections, grid.blocks)
-        stack_limit = radio.limits.sections_a_slot
-        if symbols > SYMBOLS_A_SLOT:
+        stack_limit = radio.limits.max_sections_per_slot
+        if symbols > SYMBOLS_PER_SLOT:
             # A pattern gives each symbol the same number of sections, or one more.
-            stack_limit = stack_limit // SYMBOLS_A_SLOT * symbols
+            stack_limit = stack_limit // SYMBOLS_PER_SLOT * symbols
         return min(int(affordable / length_factor), radio_limit, stack_limit)
 
     def _min_sections_per_symbol(self, width: int) -> int:

@@ -10,7 +10,7 @@ import numpy as np
 from cranpos.design.operating_point import OperatingPoint
 from cranpos.optimize.oran.patterns import Patterns
 from cranpos.optimize.oran.range_cost import RangeCost
-from cranpos.physics.oran.radio import Grid, Sections
+from cranpos.physics.oran.radio import ResourceGrid, Sections
 
 # These limit steps 2 and 3. A plan runs the search for every site, so it must be quick.
 _WIDTHS_TRIED = 3
@@ -31,7 +31,7 @@ class PrbAllocator:
     """The search for one site's sections. Its arguments are those of `RangeCost`."""
 
     def __init__(
-        self, grid: Grid, operating: OperatingPoint, frame_bytes: int, max_lag_m: float
+        self, grid: ResourceGrid, operating: OperatingPoint, frame_bytes: int, max_lag_m: float
     ) -> None:
         self.grid = grid
         self.frame_bytes = frame_bytes
@@ -51,7 +51,7 @@ class PrbAllocator:
     def _compute_score(self, sections: Sections) -> float:
         if not sections or not self._patterns.fits(sections):
             return np.inf
-        score = self.cost.tangent(self.grid.sent(sections), sections[0].mantissa_bits).value
+        score = self.cost.tangent(self.grid.times_sent(sections), sections[0].mantissa_bits).value
         # The penalty takes time, and is skipped for sections that have lost even without it.
         if self._baseline_variance < np.inf and score < self._best_penalized_score:
             excess_variance = max(self.cost.variance(sections) - self._baseline_variance, 0)
@@ -65,7 +65,11 @@ class PrbAllocator:
         A further symbol never harms, so there is just one candidate for each mantissa width.
         """
         candidates = [self._patterns.whole_band(width) for width in self.grid.radio.widths]
-        valid = [sections for sections in candidates if sections and not self.grid.fault(sections)]
+        valid = [
+            sections
+            for sections in candidates
+            if sections and not self.grid.why_unsendable(sections)
+        ]
         if not valid:
             return candidates[0]  # The caller reports what is wrong with it.
         # Every candidate has every block, so aliases do not set them apart.

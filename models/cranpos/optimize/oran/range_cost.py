@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cranpos.design.operating_point import OperatingPoint
-from cranpos.physics.oran.block_float import block_bytes, noise_of
-from cranpos.physics.oran.numerology import TONES
-from cranpos.physics.oran.radio import Grid, Sections
+from cranpos.physics.oran.block_float import block_bytes, relative_quantization_noise
+from cranpos.physics.oran.numerology import TONES_PER_BLOCK
+from cranpos.physics.oran.radio import ResourceGrid, Sections
 from cranpos.physics.units import SPEED_OF_LIGHT
 
 # The lags of the integral are c / B apart, divided by this.
@@ -54,7 +54,7 @@ class RangeCost:
     """
 
     def __init__(
-        self, grid: Grid, operating: OperatingPoint, frame_bytes: int, max_lag_m: float
+        self, grid: ResourceGrid, operating: OperatingPoint, frame_bytes: int, max_lag_m: float
     ) -> None:
         self._grid = grid
         self._operating = operating
@@ -77,16 +77,16 @@ class RangeCost:
 
     def variance(self, sections: Sections) -> float:
         """Return the variance of the range, in m^2, as a design's error bound counts it."""
-        return float(self._operating.cost_of(self._kept(sections)).variance[0])
+        return float(self._operating.cost_of_kept(self._kept(sections)).variance[0])
 
     def without_aliases(self, sections: Sections) -> float:
         """Return `variance` plus the operating point's own sidelobe penalty, in m^2."""
-        return float(self._operating.cost_of(self._kept(sections)).total[0])
+        return float(self._operating.cost_of_kept(self._kept(sections)).total[0])
 
     def tangent(self, times_sent: np.ndarray, width: int) -> Tangent:
         """Return the whole cost of sending each block in `times_sent`, `(blocks,)`, symbols."""
         kept_per_symbol = self._kept_per_symbol(width, _UNMODELLED_MULTIPATH)
-        near = self._operating.cost_of((times_sent * kept_per_symbol)[None])
+        near = self._operating.cost_of_kept((times_sent * kept_per_symbol)[None])
 
         energy = self._unquantized_energy * kept_per_symbol
         affordable_blocks = self._frame_bytes / block_bytes(width)
@@ -95,7 +95,7 @@ class RangeCost:
         far = self._alias_penalty(times_sent, energy)
         return Tangent(
             value=float(near.total[0] + far.value),
-            negative_gradient=near.fall[0] * kept_per_symbol + far.negative_gradient,
+            negative_gradient=near.negative_gradient[0] * kept_per_symbol + far.negative_gradient,
         )
 
     def _alias_penalty(self, times_sent: np.ndarray, energy: np.ndarray) -> Tangent:
@@ -119,13 +119,17 @@ class RangeCost:
     def _kept(self, sections: Sections) -> np.ndarray:
         """Return the fraction of each block's SNR that `sections` forward, `(1, blocks)`."""
         kept_per_symbol = self._kept_per_symbol(sections[0].mantissa_bits, unmodelled=0)
-        return (self._grid.sent(sections) * kept_per_symbol)[None]
+        return (self._grid.times_sent(sections) * kept_per_symbol)[None]
 
     def _kept_per_symbol(self, width: int, unmodelled: float) -> np.ndarray:
         """Return the fraction of each block's SNR that one symbol forwards, `(blocks,)`."""
         links = self._operating.links
-        multipath_noise = TONES * unmodelled * (1 - links.signal_model.direct_share)
+        multipath_noise = (
+            TONES_PER_BLOCK * unmodelled * (1 - links.signal_model.direct_power_fraction)
+        )
         # Both noises are relative to the received power, which the block's exponent follows.
-        relative_noise = noise_of(width, self._grid.radio.rounding) + multipath_noise
+        relative_noise = (
+            relative_quantization_noise(width, self._grid.radio.rounding) + multipath_noise
+        )
         received_power = 1 + self._operating.gain[0] * links.snr[0]
         return 1 / (1 + relative_noise * received_power) / self._grid.symbols

@@ -18,8 +18,8 @@ from cranpos.design.records import Floor
 from cranpos.errors import InputError, warn
 from cranpos.optimize.oran import milp
 from cranpos.optimize.oran.prb_allocation import PrbAllocator
-from cranpos.physics.oran.numerology import departure
-from cranpos.physics.oran.radio import Grid, Sections
+from cranpos.physics.oran.numerology import describe_nonstandard_grid
+from cranpos.physics.oran.radio import ResourceGrid, Sections
 from cranpos.scenario.quantities import site_names
 
 if TYPE_CHECKING:
@@ -69,7 +69,7 @@ def solve_sections(
         design = design_sections(problem, "sections", "feasible", driver)
         replaced = f"the method {method!r}"
     source = "a local search, followed by a MILP" if design.solver else "a local search"
-    return design.restated(
+    return design.with_changes(
         status="optimal" if design.gap <= design.optimal_gap else "feasible",
         message=(
             f'A "bfp" radio sends whole blocks, so {replaced} does not apply. '
@@ -86,7 +86,7 @@ def design_sections(
     The design names `driver` as its solver only if that was run.
     """
     grid = _grid_of(problem)
-    difference = departure(grid.radio, problem.scenario.signal)
+    difference = describe_nonstandard_grid(grid.radio, problem.scenario.signal)
     if difference:
         warn(
             f"the radio's grid is not one of 5G's: {difference}. "
@@ -121,12 +121,12 @@ def choose_sections(problem: Problem, method: str, driver: Driver | None = None)
     operating = problem.operating
     frame_bytes = np.array([grid.frame_bytes(capacity) for capacity in problem.capacity])
     for site in problem.active:
-        if frame_bytes[site] < grid.least_bytes():
+        if frame_bytes[site] < grid.min_wire_bytes():
             name = site_names(problem.scenario)[site]
             raise InputError(_describe_thin_link(grid, name, frame_bytes[site]))
 
     # Sites with equal links and equal bytes share one search.
-    distinct_sites, group_of_site = operating.links.alike(operating.gain, frame_bytes)
+    distinct_sites, group_of_site = operating.links.distinct_sites(operating.gain, frame_bytes)
     max_lag_m = problem.layout.region.envelope.length / 2
     group_sections: list[Sections] = []
     gaps = []
@@ -153,17 +153,17 @@ def _choose_without_solver(
     elif method == "even":
         sections = allocator.best_baseline()
     else:
-        ideal_bits = problem.ideal.share * problem.operating.links.bits(problem.ideal)
+        ideal_bits = problem.ideal.share * problem.operating.links.bits_per_sample(problem.ideal)
         sections = allocator.best(ideal_bits[site])
 
-    fault = allocator.grid.fault(sections)
+    fault = allocator.grid.why_unsendable(sections)
     if fault:
         name = site_names(problem.scenario)[site]
         raise InputError(f"the sections of site {name!r} {fault}. Raise mtu_bytes.")
     return sections
 
 
-def _grid_of(problem: Problem) -> Grid:
+def _grid_of(problem: Problem) -> ResourceGrid:
     assert problem.grid is not None, "only a scenario with an O-RAN radio has sections"
     return problem.grid
 
@@ -182,12 +182,12 @@ def _open_milp_solver(
             "Use highs or scip."
         )
     # Each master problem is solved more closely than the gap that the whole search must reach.
-    return driver.with_effort(milp.TOLERANCE / 10, milp.MAX_NODES)
+    return driver.with_search_limits(milp.TOLERANCE / 10, milp.MAX_NODES)
 
 
-def _describe_thin_link(grid: Grid, name: str, frame_bytes: int) -> str:
+def _describe_thin_link(grid: ResourceGrid, name: str, frame_bytes: int) -> str:
     """Return the message for a link that cannot carry the least that the radio can send."""
-    min_bytes = grid.least_bytes()
+    min_bytes = grid.min_wire_bytes()
     if not grid.radio.limits.whole_band:
         return (
             f"the capacity of site {name!r} is too small for one packet: it carries {frame_bytes} "

@@ -13,13 +13,18 @@ import numpy as np
 import shapely
 
 from cranpos.design.network import Network
-from cranpos.design.outages import held_area
+from cranpos.design.outages import planned_area
 from cranpos.design.problem import Problem
 from cranpos.errors import SolveError
 from cranpos.optimize.planning.criterion import ErrorCriterion
 from cranpos.optimize.planning.local_search import FEW_SITES, LocalSearch
-from cranpos.physics.curves import Curves
-from cranpos.physics.geometry.coverage import DILUTION, covered, left_out, share_of
+from cranpos.physics.curves import InformationCurves
+from cranpos.physics.geometry.coverage import (
+    MAX_GDOP,
+    assessed_fraction,
+    covered_area,
+    unassessed_area,
+)
 
 # The number of random points that the local search is scored at.
 _SEARCH_POINTS = 1000
@@ -40,7 +45,11 @@ _Selector = Callable[[list[np.ndarray]], np.ndarray | None]
 
 
 def criterion_for_sites(
-    problem: Problem, curves: Curves, sites: np.ndarray, outages: int, coverage: float | None
+    problem: Problem,
+    curves: InformationCurves,
+    sites: np.ndarray,
+    outages: int,
+    coverage: float | None,
 ) -> ErrorCriterion:
     """Return the criterion over the area that the mask `sites` covers.
 
@@ -49,10 +58,10 @@ def criterion_for_sites(
     """
     layout = problem.layout
     if layout.sight and not sites.all() and not outages:
-        layout = layout.over(covered(layout.only(sites)))
-    area = held_area(layout, curves.at_level(curves.level * sites), outages, coverage)
+        layout = layout.with_assessed_area(covered_area(layout.select_sites(sites)))
+    area = planned_area(layout, curves.with_level(curves.level * sites), outages, coverage)
 
-    share = share_of(area)
+    share = assessed_fraction(area)
     required_share = _MIN_SHARE if coverage is None else coverage
     if share < required_share * (1 - _SHARE_TOLERANCE):
         which = "all the sites" if sites.all() else f"the best {sites.sum()} sites that were found"
@@ -66,18 +75,20 @@ def criterion_for_sites(
 
 
 def widest_sites(
-    criterion: ErrorCriterion, network: Network, curves: Curves, count: int
+    criterion: ErrorCriterion, network: Network, curves: InformationCurves, count: int
 ) -> np.ndarray:
     """Return a mask of `count` sites that cover as much of the region as a local search can find.
 
     Random points miss thin blind spots, so each round adds a point in each spot that is left.
     """
     layout = criterion.layout
-    points = layout.sample(_SEARCH_POINTS, np.random.default_rng(0))
-    coverable = layout.region.difference(left_out(layout, layout.region) or shapely.Polygon())
+    points = layout.random_points(_SEARCH_POINTS, np.random.default_rng(0))
+    coverable = layout.region.difference(
+        unassessed_area(layout, layout.region) or shapely.Polygon()
+    )
     # A point counts as blind if its error is that of a typical link, at the limit of dilution.
-    weight = layout.weight(layout.heard(points).distance, curves)
-    blind_m = DILUTION / np.sqrt(np.median(weight[weight > 0]))
+    weight = layout.weight(layout.obstructed_sightlines(points).distance_m, curves)
+    blind_m = MAX_GDOP / np.sqrt(np.median(weight[weight > 0]))
 
     tried: list[np.ndarray] = []
     widest = None
@@ -89,26 +100,34 @@ def widest_sites(
             break
         tried.append(sites)
 
-        area = layout.over(covered(layout.only(sites), criterion.outages))
-        share = round(share_of(area), 6)  # Rounding error must not decide between equal areas.
+        area = layout.with_assessed_area(
+            covered_area(layout.select_sites(sites), criterion.outages)
+        )
+        share = round(
+            assessed_fraction(area), 6
+        )  # Rounding error must not decide between equal areas.
         if share > widest_share:
             widest = sites
             widest_share = share
 
-        blind_spots = shapely.get_parts(left_out(area, coverable))
+        blind_spots = shapely.get_parts(unassessed_area(area, coverable))
         blind_points = shapely.get_coordinates(shapely.point_on_surface(blind_spots))
-        points = np.vstack([points, blind_points[layout.counts(blind_points)]])
+        points = np.vstack([points, blind_points[layout.is_assessed(blind_points)]])
 
     assert widest is not None
     return widest
 
 
 def best_sites_for_coverage(
-    criterion: ErrorCriterion, network: Network, curves: Curves, count: int, coverage: float
+    criterion: ErrorCriterion,
+    network: Network,
+    curves: InformationCurves,
+    count: int,
+    coverage: float,
 ) -> np.ndarray:
     """Return a mask of `count` sites that do well over the share `coverage` of the region."""
-    points = criterion.layout.sample(_SEARCH_POINTS, np.random.default_rng(0))
-    ignored_share = 1 - coverage / share_of(criterion.layout) - _COVERAGE_MARGIN
+    points = criterion.layout.random_points(_SEARCH_POINTS, np.random.default_rng(0))
+    ignored_share = 1 - coverage / assessed_fraction(criterion.layout) - _COVERAGE_MARGIN
     ignored_points = max(int(_SEARCH_POINTS * ignored_share), 0)
     local_search = LocalSearch(criterion, network, curves, points, ignored_points=ignored_points)
     return local_search.choose(count)[0]
@@ -117,7 +136,7 @@ def best_sites_for_coverage(
 def cheapest_sites_for_target(
     criterion: ErrorCriterion,
     network: Network,
-    curves: Curves,
+    curves: InformationCurves,
     max_count: int,
     coverage: float,
     target_m: float,
@@ -126,9 +145,9 @@ def cheapest_sites_for_target(
 
     If no such choice is found, it returns the best of `max_count` sites.
     """
-    points = criterion.layout.sample(_CHECK_POINTS, np.random.default_rng(1))
-    required_share = min(coverage / share_of(criterion.layout) + _COVERAGE_MARGIN, 1)
-    site_cost = network.site_cost + network.cost * network.least
+    points = criterion.layout.random_points(_CHECK_POINTS, np.random.default_rng(1))
+    required_share = min(coverage / assessed_fraction(criterion.layout) + _COVERAGE_MARGIN, 1)
+    site_cost = network.site_cost + network.cost * network.min_capacity
 
     def cheapest_that_meets_target(choices: list[np.ndarray]) -> np.ndarray | None:
         for sites in sorted(choices, key=lambda sites: sites @ site_cost):

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cranpos.design.outages import critical_sites, worst_case_without
-from cranpos.physics.curves import Curves
-from cranpos.physics.geometry.error import errors_without_each, fisher
+from cranpos.physics.curves import InformationCurves
+from cranpos.physics.geometry.error import fisher_from_weights, leave_one_out_errors
 from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.geometry.worst_case import WorstCase, worst_case
-from cranpos.physics.numerics import blocks
+from cranpos.physics.numerics import chunk_slices
 
 # In a tangent, even a site that is off keeps this share of its weight. Otherwise the Fisher matrix
 # at a blind spot would be singular, and give no tangent.
@@ -45,30 +45,32 @@ class ErrorCriterion(NamedTuple):
     @property
     def sites_needed(self) -> int:
         """The number of connected sites that must see each point."""
-        return min(self.layout.needed, len(self.layout.sites)) + self.outages
+        return min(self.layout.sites_needed, len(self.layout.sites)) + self.outages
 
     def without_outages(self) -> "ErrorCriterion":
         """Return the criterion for the same area, with every site working."""
         return self._replace(outages=0)
 
-    def errors(self, curves: Curves, connected: np.ndarray, points: np.ndarray) -> np.ndarray:
+    def errors(
+        self, curves: InformationCurves, connected: np.ndarray, points: np.ndarray
+    ) -> np.ndarray:
         """Return the error in metres at each of `points`, `(points, 2)`.
 
         Each site's weight is multiplied by `connected`, `(sites,)`, which is a mask or a share.
         The error is infinite where too few sites see the point.
         """
         sites = np.flatnonzero(connected)
-        layout = self.layout.only(sites)
+        layout = self.layout.select_sites(sites)
         curves = curves[sites]
         connected = connected[sites].astype(float)
 
         squared_error = np.empty(len(points))
-        for block in blocks(len(points), len(curves)):
-            ex, ey, distance_m = layout.heard(points[block])
+        for block in chunk_slices(len(points), len(curves)):
+            ex, ey, distance_m = layout.obstructed_sightlines(points[block])
             weight = connected * layout.weight(distance_m, curves)
-            matrix = fisher(weight, ex, ey, layout.unknown_clock)
+            matrix = fisher_from_weights(weight, ex, ey, layout.unknown_clock)
             if self.outages:
-                block_error = errors_without_each(matrix, weight, layout.unknown_clock).max(axis=1)
+                block_error = leave_one_out_errors(matrix, weight, layout.unknown_clock).max(axis=1)
             else:
                 block_error = matrix.squared_error()
             sites_in_sight = np.isfinite(distance_m) @ connected
@@ -77,16 +79,16 @@ class ErrorCriterion(NamedTuple):
         return np.sqrt(squared_error)
 
     def tangents(
-        self, curves: Curves, connected: np.ndarray, points: np.ndarray
+        self, curves: InformationCurves, connected: np.ndarray, points: np.ndarray
     ) -> PrecisionTangents:
         """Return the tangents of the precision at `points`, for the same arguments as `errors`."""
         unknown_clock = self.layout.unknown_clock
-        ex, ey, distance_m = self.layout.heard(points)
+        ex, ey, distance_m = self.layout.obstructed_sightlines(points)
         weight = np.maximum(connected, _MIN_CONNECTION) * self.layout.weight(distance_m, curves)
 
         if self.outages:
-            matrix = fisher(weight, ex, ey, unknown_clock)
-            error_without = errors_without_each(matrix, weight, unknown_clock)
+            matrix = fisher_from_weights(weight, ex, ey, unknown_clock)
+            error_without = leave_one_out_errors(matrix, weight, unknown_clock)
             # The worst failure comes first. Of equal ones, that of the strongest site does.
             worst_first = np.lexsort((-weight, -error_without), axis=1)
             failed_site = worst_first[:, :_FAILURES_PER_POINT].ravel()
@@ -100,13 +102,13 @@ class ErrorCriterion(NamedTuple):
             distance_m[rows, failed_site] = np.inf
             weight[rows, failed_site] = 0
 
-        matrix = fisher(weight, ex, ey, unknown_clock)
+        matrix = fisher_from_weights(weight, ex, ey, unknown_clock)
         has_tangent = matrix.major > 0
         return PrecisionTangents(
-            distance_m=distance_m[has_tangent], leverage=matrix.leverage()[has_tangent]
+            distance_m=distance_m[has_tangent], leverage=matrix.precision_gradient()[has_tangent]
         )
 
-    def prove(self, curves: Curves, tolerance: float) -> WorstCase:
+    def prove(self, curves: InformationCurves, tolerance: float) -> WorstCase:
         """Return the worst case over the whole area, proven to a relative `tolerance`.
 
         Raises SolveError if the error has no bound, or if the proof gives up.
@@ -118,7 +120,9 @@ class ErrorCriterion(NamedTuple):
             worst_case_without(self.layout, curves, site, tolerance)
             for site in critical_sites(self.layout, curves)
         ]
-        worst = max(proofs, key=lambda proof: proof.ceiling_m)
-        near_worst_m = _NEAR_WORST_FAILURE * worst.ceiling_m
-        hot_points = [proof.hot_points for proof in proofs if proof.ceiling_m > near_worst_m]
-        return worst._replace(hot_points=np.vstack(hot_points))
+        worst = max(proofs, key=lambda proof: proof.upper_bound_m)
+        near_worst_m = _NEAR_WORST_FAILURE * worst.upper_bound_m
+        hot_points = [
+            proof.near_worst_points for proof in proofs if proof.upper_bound_m > near_worst_m
+        ]
+        return worst._replace(near_worst_points=np.vstack(hot_points))

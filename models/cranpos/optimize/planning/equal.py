@@ -19,7 +19,7 @@ _NO_BASELINE = "the plan is not compared with equal links"
 
 def equal_for_budget(network: Network, budget: Limit) -> np.ndarray | None:
     """Return equal links, `(sites,)`, that use the budget, or None if it is too small for them."""
-    capacity = network.stretched(np.ones_like(network.cost), budget)
+    capacity = network.scale_to_budget(np.ones_like(network.cost), budget)
     return capacity if network.allows(capacity, budget) else None
 
 
@@ -60,8 +60,8 @@ class _EqualLinkScaling(LinkScaling[np.ndarray]):
     max_rounds = 20  # Each round adds a single point.
 
     def __init__(self, criterion: ErrorCriterion, values: ValueFunction, network: Network) -> None:
-        log_range = (np.log(network.least.min()), np.log(network.ceiling.max()))
-        super().__init__(network, np.ones_like(network.least), log_range)
+        log_range = (np.log(network.min_capacity.min()), np.log(network.ceiling.max()))
+        super().__init__(network, np.ones_like(network.min_capacity), log_range)
         self._criterion = criterion
         self._values = values
 
@@ -72,5 +72,7 @@ class _EqualLinkScaling(LinkScaling[np.ndarray]):
     def check(self, capacity: np.ndarray) -> CheckedLinks[np.ndarray]:
         proof = self._criterion.prove(self._values.curves(capacity), TOLERANCE)
         return CheckedLinks(
-            result=capacity, worst_case_m=proof.ceiling_m, worst_points=np.array([proof.point_m])
+            result=capacity,
+            worst_case_m=proof.upper_bound_m,
+            worst_points=np.array([proof.point_m]),
         )

@@ -33,8 +33,8 @@ from cranpos.optimize.planning.search import (
 )
 from cranpos.optimize.planning.tightening import Attempt, tighten_until_met
 from cranpos.optimize.planning.value_function import make_value_function
-from cranpos.output import length
-from cranpos.physics.geometry.coverage import share_of
+from cranpos.output import format_length
+from cranpos.physics.geometry.coverage import assessed_fraction
 from cranpos.physics.geometry.worst_case import WorstCase
 from cranpos.progress import progress
 from cranpos.solvers.driver import Driver
@@ -86,18 +86,18 @@ class KnownWaveformPlanner(Planner):
         """Return how many sites the limits allow, and about how large each link would be."""
         network = self.network
         spend = self.objective.spend
-        budget = self.objective.limit.most
+        budget = self.objective.limit.maximum
 
-        link_spending = spend.weight * network.least + spend.each
+        link_spending = spend.weight * network.min_capacity + spend.per_link
         # What the cheapest 1, 2, 3, ... links take at their least capacity.
         total_spending = np.sort(link_spending[network.ceiling > 0]).cumsum()
         count = min(network.most_sites, int(np.searchsorted(total_spending, budget, "right")))
 
         if budget < np.inf and spend.weight.any():
             spare_per_link = (budget - total_spending[count - 1]) / count
-            typical = network.least + spare_per_link / spend.weight.mean()
+            typical = network.min_capacity + spare_per_link / spend.weight.mean()
         else:
-            typical = _TYPICAL_OVER_LEAST * network.least
+            typical = _TYPICAL_OVER_LEAST * network.min_capacity
         return count, np.minimum(typical, network.ceiling)
 
     def _choose_sites_for_area(self) -> np.ndarray | None:
@@ -109,7 +109,7 @@ class KnownWaveformPlanner(Planner):
         criterion = ErrorCriterion(self.problem.layout, self.request.outages)
         curves = self._values.curves(self._typical_capacity)
 
-        if coverage and target_m and network.is_choice:
+        if coverage and target_m and network.must_choose_sites:
             return areas.cheapest_sites_for_target(
                 criterion, network, curves, count, coverage, target_m
             )
@@ -135,14 +135,14 @@ class KnownWaveformPlanner(Planner):
 
     def _shrink_area(self) -> None:
         """Start again, for the widest area that a choice of sites within the limits covers."""
-        full_share = share_of(self._criterion.layout)
+        full_share = assessed_fraction(self._criterion.layout)
         self._area_sites = self._choose_sites_for_area()
         self._criterion = self._make_criterion()
         self._lower_bound = None
         warn(
             f"no choice within the limits was found that covers the {full_share:.2%} of the region "
             "that all sites could. The plan and its lower bound are for the "
-            f"{share_of(self._criterion.layout):.2%} that a quick choice covers. "
+            f"{assessed_fraction(self._criterion.layout):.2%} that a quick choice covers. "
             "Its hardest corners then rule: a lower coverage gives a far smaller error."
         )
         self.outer = self._make_outer_approximation()
@@ -177,7 +177,7 @@ class KnownWaveformPlanner(Planner):
         )
         if has_real_information and is_plain_worst_case:
             # The design's own proof is then the same one, so it need not be made twice.
-            return self._design_for(capacity, tolerance).proof
+            return self._design_for(capacity, tolerance).worst_case_bound
         return self._criterion.prove(self._values.curves(capacity), tolerance)
 
     @progress("Sizing equal links")
@@ -186,7 +186,7 @@ class KnownWaveformPlanner(Planner):
         network = self.network
         if network.most_sites < np.count_nonzero(network.ceiling):
             return None
-        if self.request.outages and network.is_choice:
+        if self.request.outages and network.must_choose_sites:
             return None  # The failure of every candidate site would take a proof of its own.
 
         if self.objective.target_m is not None:
@@ -199,7 +199,7 @@ class KnownWaveformPlanner(Planner):
         if capacity is None:
             return None
         design = self._design_for(capacity, equal.TOLERANCE)
-        return Attempt(result=design, reached_m=design.planned_m)
+        return Attempt(result=design, reached_m=design.planned_error_m)
 
     # The search.
 
@@ -230,8 +230,8 @@ class KnownWaveformPlanner(Planner):
         if design.gap <= design.optimal_gap:
             return design
         if answer.search.stopped is not None:
-            return design.restated(status=answer.search.stopped.status)
-        return design.restated(status="feasible")
+            return design.with_changes(status=answer.search.stopped.status)
+        return design.with_changes(status="feasible")
 
     def _search(self) -> _Answer | None:
         """Return the plan for the present area, or None if no plan was found that locates in it.
@@ -266,7 +266,9 @@ class KnownWaveformPlanner(Planner):
             self._lower_bound = result.lower_bound
 
         design = self._design_for(result.best.capacity, result.best.tolerance)
-        return Attempt(result=_Answer(design=design, search=result), reached_m=design.planned_m)
+        return Attempt(
+            result=_Answer(design=design, search=result), reached_m=design.planned_error_m
+        )
 
     # The outcome.
 
@@ -275,7 +277,7 @@ class KnownWaveformPlanner(Planner):
         valid = [
             design
             for design in designs
-            if self.objective.is_met_by(design.planned_m)
+            if self.objective.is_met_by(design.planned_error_m)
             and self.outer.master.allows(design.problem.capacity, self.objective.limit)
         ]
         return self._best_of(valid) if valid else None
@@ -292,14 +294,14 @@ class KnownWaveformPlanner(Planner):
         designs = [design, self._equal]
         if self.objective.budget and not self._values.is_exact:
             halfway = (design.problem.capacity + self._equal.problem.capacity) / 2
-            if (halfway >= self.network.least).all():
+            if (halfway >= self.network.min_capacity).all():
                 designs.append(self._design_for(halfway))
 
         best = self._best_valid(designs)
         if best is None:
             return design
         if best is self._equal:
-            return best.restated(message=EQUAL_LINKS_ARE_BEST)
+            return best.with_changes(message=EQUAL_LINKS_ARE_BEST)
         return best
 
     def _with_report(self, design: Design, lower_bound: float, certificate: Certificate) -> Design:
@@ -308,7 +310,9 @@ class KnownWaveformPlanner(Planner):
         if baseline and not self.outer.master.meets_constraints(baseline.problem.capacity):
             baseline = None  # Equal links are sized without the MILP, so they can break its rules.
         report = complete_report(design, self.network, lower_bound, baseline, prices)
-        return design.restated(solver=self.driver.label, iterations=self.outer.rounds, plan=report)
+        return design.with_changes(
+            solver=self.driver.label, iterations=self.outer.rounds, plan=report
+        )
 
     def _best_so_far(self, stop: SearchStopped) -> Design | None:
         designs = []
@@ -331,7 +335,7 @@ class KnownWaveformPlanner(Planner):
         """Return the error for a search without any plan. It claims none exists only if proven."""
         aim = "locates everywhere"
         if self.objective.target_m:
-            aim = f"meets a target of {length(self.objective.target_m, 6)}"
+            aim = f"meets a target of {format_length(self.objective.target_m, 6)}"
         if self._lower_bound == np.inf:
             return SolveError(
                 f"no plan within the limits {aim}{self._area_note}: too few sites can be connected"

@@ -86,4 +86,4 @@ class LinkScaling(ABC, Generic[Result]):
         return brentq(log_excess, self._log_least, self._log_largest, xtol=self.log_tolerance)
 
     def _links(self, log_factor: float) -> np.ndarray:
-        return self.network.within(self._shape * np.exp(log_factor))
+        return self.network.clip_to_limits(self._shape * np.exp(log_factor))

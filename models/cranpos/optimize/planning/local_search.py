@@ -13,7 +13,7 @@ import numpy as np
 from cranpos.design.network import Network
 from cranpos.optimize.planning.criterion import ErrorCriterion
 from cranpos.optimize.planning.sample_points import SamplePoints
-from cranpos.physics.curves import Curves
+from cranpos.physics.curves import InformationCurves
 
 #: Up to this many chosen sites, each matters enough to repay a search. Beyond it, one site more or
 #: less changes little.
@@ -71,7 +71,7 @@ class LocalSearch:
         self,
         criterion: ErrorCriterion,
         network: Network,
-        curves: Curves,
+        curves: InformationCurves,
         points: np.ndarray,
         ignored_points: int = 0,
         target_m: float | None = None,
@@ -83,7 +83,9 @@ class LocalSearch:
         self._target_m = target_m
         self._moments = self._site_moments(points)
 
-        weight = criterion.layout.weight(criterion.layout.heard(points).distance, curves)
+        weight = criterion.layout.weight(
+            criterion.layout.obstructed_sightlines(points).distance_m, curves
+        )
         self._ridge = _RIDGE * np.median(weight[weight > 0])
 
     def choose(self, count: int, start: np.ndarray | None = None) -> list[np.ndarray]:
@@ -192,7 +194,7 @@ class LocalSearch:
 
         With these, adding or dropping a site takes one addition, however many sites are chosen.
         """
-        ex, ey, distance_m = self.criterion.layout.heard(points)
+        ex, ey, distance_m = self.criterion.layout.obstructed_sightlines(points)
         weight = self.criterion.layout.weight(distance_m, self._curves)
         moments = (
             weight * ex * ex,
@@ -232,7 +234,11 @@ class IteratedLocalSearch(LocalSearch):
     """
 
     def __init__(
-        self, criterion: ErrorCriterion, network: Network, curves: Curves, samples: SamplePoints
+        self,
+        criterion: ErrorCriterion,
+        network: Network,
+        curves: InformationCurves,
+        samples: SamplePoints,
     ) -> None:
         super().__init__(criterion, network, curves, samples.subset(_FIRST_POINTS))
         self._samples = samples

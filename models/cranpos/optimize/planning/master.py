@@ -17,7 +17,7 @@ from cranpos.design.network import Limit, Network
 from cranpos.errors import SolveError, warn
 from cranpos.model import planning
 from cranpos.optimize.planning.matrix_form import matrix_form
-from cranpos.optimize.planning.objective import Question
+from cranpos.optimize.planning.objective import PlanObjective
 from cranpos.optimize.planning.value_function import LinearBounds, ValueFunction
 from cranpos.solvers.driver import Driver, Outcome
 from cranpos.solvers.linear import solve_linear
@@ -111,7 +111,7 @@ class MasterProblem:
         sites = len(network.ceiling)
         bases = len(values.site)
 
-        typical_spending = float(np.max(typical_capacity * spend.weight + spend.each))
+        typical_spending = float(np.max(typical_capacity * spend.weight + spend.per_link))
         self.units = planning.Units(
             capacity=typical_capacity,
             information=values.tangents(np.full(sites, typical_capacity))[0],
@@ -180,7 +180,7 @@ class MasterProblem:
         limits = self._all_limits
         lower, upper = limits.column_bounds()
         lower[: len(scaled)] = upper[: len(scaled)] = scaled
-        lower[self._spent] = upper[self._spent] = self._spend.used(capacity) / self.units.spent
+        lower[self._spent] = upper[self._spent] = self._spend.usage(capacity) / self.units.spent
         solution = solve_linear(
             np.zeros(len(lower)),
             limits.matrix,
@@ -316,7 +316,7 @@ class MasterProblem:
         else:
             planning.fix_sites(self.model, chosen, chosen, binary)
 
-    def solve_relaxation(self, driver: Driver, objective: Question) -> MasterSolution | None:
+    def solve_relaxation(self, driver: Driver, objective: PlanObjective) -> MasterSolution | None:
         """Return the optimum of the linear program, or None if `certify` confirms there is none.
 
         Raises SearchStopped if the solver fails on a program that is feasible.
@@ -329,7 +329,7 @@ class MasterProblem:
         raise _stopped_by(driver, outcome)
 
     def solve_milp(
-        self, driver: Driver, objective: Question
+        self, driver: Driver, objective: PlanObjective
     ) -> tuple[MasterSolution | None, float]:
         """Return the best solution found with binary sites, and the solver's bound on the score."""
         self.fix_sites(None, binary=True)
@@ -349,7 +349,7 @@ class MasterProblem:
         solution = self._read_solution() if outcome.loaded else None
         return solution, lower_bound
 
-    def certify(self, objective: Question) -> Certificate | None:
+    def certify(self, objective: PlanObjective) -> Certificate | None:
         """Return the optimum of the linear program, or None if it is infeasible.
 
         HiGHS solves the model's matrix afresh, so the user's solver and options play no part.
@@ -382,7 +382,7 @@ class MasterProblem:
             ceiling_prices=bound_prices[self._capacity] / self.units.capacity,
         )
 
-    def model_for_export(self, objective: Question) -> pyo.ConcreteModel:
+    def model_for_export(self, objective: PlanObjective) -> pyo.ConcreteModel:
         """Return the MILP with its objective in real units: a cost, or minus 1 / error^2.
 
         That rescales the model itself, so this object must not solve it again.
@@ -392,7 +392,7 @@ class MasterProblem:
         self.model.objective.expr *= abs(self._objective_unit(objective))
         return self.model
 
-    def _set_goal(self, objective: Question) -> None:
+    def _set_goal(self, objective: PlanObjective) -> None:
         budget = None
         precision = None
         if objective.target_m:
@@ -401,13 +401,13 @@ class MasterProblem:
             budget = objective.budget / self.units.spent
         planning.set_goal(self.model, budget, precision)
 
-    def _objective_unit(self, objective: Question) -> float:
+    def _objective_unit(self, objective: PlanObjective) -> float:
         """Return the factor from the model's objective to a real spending or precision."""
         if objective.target_m:
             return self.units.spent
         return -self.units.precision  # The model minimizes minus the precision.
 
-    def _run_solver(self, driver: Driver, objective: Question) -> Outcome:
+    def _run_solver(self, driver: Driver, objective: PlanObjective) -> Outcome:
         self._set_goal(objective)
         with driver.session(self.model):
             outcome, _ = driver.solve_with_retries(self.model, warm=False)

@@ -11,7 +11,7 @@ from cranpos.design.records import PlanReport
 MIN_PRECISION = 1e-300
 
 
-class Question(NamedTuple):
+class PlanObjective(NamedTuple):
     """The objective of a plan. At most one of `budget` and `target_m` is given.
 
     With neither, it is the least error within the scenario's own limits. A plan's *score* is what
@@ -26,13 +26,13 @@ class Question(NamedTuple):
     def limit(self) -> Limit:
         """The budget as a limit on the capacities. It is infinite if there is no budget."""
         if self.budget is None:
-            return self.spend._replace(most=np.inf)
-        return self.spend._replace(most=self.budget)
+            return self.spend._replace(maximum=np.inf)
+        return self.spend._replace(maximum=self.budget)
 
     def score(self, capacity: np.ndarray, worst_error_m: float) -> float:
         """Return the score of a plan with this error and these capacities, `(sites,)`."""
         if self.target_m:
-            return self.spend.used(capacity)
+            return self.spend.usage(capacity)
         return float(worst_error_m)
 
     def score_of_optimum(self, optimum: float) -> float:
@@ -48,13 +48,13 @@ class Question(NamedTuple):
         return self.target_m is None or worst_error_m <= self.target_m
 
 
-def make_objective(request: PlanReport, network: Network) -> Question:
+def make_objective(request: PlanReport, network: Network) -> PlanObjective:
     """Return the objective that the user asked for. Only a budget in bit/s/Hz ignores the costs."""
     if request.budget_bps_hz is not None:
         total_capacity = Limit("budget", np.ones_like(network.cost), np.inf)
-        return Question(spend=total_capacity, budget=request.budget_bps_hz, target_m=None)
+        return PlanObjective(spend=total_capacity, budget=request.budget_bps_hz, target_m=None)
     total_cost = Limit("budget", network.cost, np.inf, network.site_cost)
-    return Question(spend=total_cost, budget=request.budget_cost, target_m=request.target_m)
+    return PlanObjective(spend=total_cost, budget=request.budget_cost, target_m=request.target_m)
 
 
 def error_from_precision(precision: float) -> float:

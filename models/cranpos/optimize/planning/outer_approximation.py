@@ -14,7 +14,7 @@ import numpy as np
 from cranpos.design.network import Limit, Network
 from cranpos.optimize.planning.criterion import ErrorCriterion
 from cranpos.optimize.planning.master import FractionalPlan, MasterProblem, MasterSolution
-from cranpos.optimize.planning.objective import Question, error_from_precision
+from cranpos.optimize.planning.objective import PlanObjective, error_from_precision
 from cranpos.optimize.planning.p_norm import minimize_p_norm
 from cranpos.optimize.planning.sample_points import ErrorFunction, SamplePoints
 from cranpos.optimize.planning.value_function import ValueFunction
@@ -92,14 +92,14 @@ class OuterApproximation:
 
         self.samples = SamplePoints(criterion.layout)
         proof = criterion.without_outages().prove(values.curves(start), _FIRST_PROOF_TOLERANCE)
-        self.samples.add(proof.hot_points, self.error_function(self.centre))
+        self.samples.add(proof.near_worst_points, self.error_function(self.centre))
 
         self.master = MasterProblem(
             values,
             network,
             spend,
             typical_capacity=float(start.max()),
-            typical_precision=proof.ceiling_m**-2,
+            typical_precision=proof.upper_bound_m**-2,
             min_sites=criterion.sites_needed,
         )
         self.add_cuts(self.centre, last=None)
@@ -108,7 +108,7 @@ class OuterApproximation:
         """Return the capacity that each site would have if it were wholly connected, `(sites,)`."""
         capacity = plan.capacity / np.maximum(plan.connected, _MIN_CONNECTED)
         capacity = np.where(plan.connected > _MIN_CONNECTED, capacity, 0)
-        return np.maximum(capacity, self.network.least)
+        return np.maximum(capacity, self.network.min_capacity)
 
     def error_function(self, plan: FractionalPlan) -> ErrorFunction:
         """Return the function that gives the plan's true error at any points."""
@@ -132,10 +132,10 @@ class OuterApproximation:
         if layout.sight:
             self.master.add_visibility_cuts(layout.sight.sees(peaks), self.criterion.sites_needed)
 
-        if exact or self.network.is_choice:
+        if exact or self.network.must_choose_sites:
             surely_connected = np.zeros(len(capacity), dtype=bool)
         else:
-            surely_connected = plan.capacity > 2 * self.network.least
+            surely_connected = plan.capacity > 2 * self.network.min_capacity
         tangents = self.criterion.tangents(self.values.curves(capacity), plan.connected, peaks)
         bounds = self.values.linear_bounds(layout, tangents, capacity)
         return self.master.add_precision_cuts(bounds, capacity, surely_connected, last)
@@ -161,20 +161,20 @@ class OuterApproximation:
         self.master.add_visibility_cuts(sight.sees(hardest), self.criterion.sites_needed)
         return True
 
-    def equal_links_on(self, chosen: np.ndarray, objective: Question) -> np.ndarray:
+    def equal_links_on(self, chosen: np.ndarray, objective: PlanObjective) -> np.ndarray:
         """Return equal links on the `chosen` sites that use the budget, or the centre's total."""
         if objective.budget:
-            return self.network.stretched(chosen.astype(float), objective.limit)
-        return self.network.within(chosen * self.centre.capacity.sum() / chosen.sum())
+            return self.network.scale_to_budget(chosen.astype(float), objective.limit)
+        return self.network.clip_to_limits(chosen * self.centre.capacity.sum() / chosen.sum())
 
     def recentre(self, budget: Limit) -> None:
         """Move the centre to near the optimum with every link on, by the p-norm heuristic.
 
         Once the heuristic has stalled, it is not run again until the budget changes.
         """
-        if abs(budget.most - self._stalled_budget) <= self.gap / 4 * budget.most:
+        if abs(budget.maximum - self._stalled_budget) <= self.gap / 4 * budget.maximum:
             return
-        rescaled = self.network.stretched(self.start, budget)
+        rescaled = self.network.scale_to_budget(self.start, budget)
         if not self.master.allows(rescaled, budget):
             return
 
@@ -185,7 +185,7 @@ class OuterApproximation:
         improved_m = self._sampled_error(FractionalPlan.from_capacity(improved))
         centre_m = self._sampled_error(self.centre)
         if improved_m > min(rescaled_m, centre_m) * (1 - _MIN_P_NORM_GAIN):
-            self._stalled_budget = budget.most
+            self._stalled_budget = budget.maximum
 
         if improved_m < rescaled_m:
             self._restart_from(improved)

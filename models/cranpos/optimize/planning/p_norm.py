@@ -48,7 +48,7 @@ def minimize_p_norm(
     is_on = start > 0
     # Each limit is `row @ capacity <= 1`. At first only the budget has a multiplier.
     limits = [budget, *network.groups]
-    limit_rows = np.array([limit.weight / limit.most for limit in limits if limit.most > 0])
+    limit_rows = np.array([limit.weight / limit.maximum for limit in limits if limit.maximum > 0])
     multipliers = np.zeros(len(limit_rows))
     multipliers[0] = 1.0
 
@@ -65,8 +65,8 @@ def minimize_p_norm(
         penalty_gradient = updated @ limit_rows * capacity
         return norm / unit + penalty, norm_gradient / unit + penalty_gradient
 
-    log_bounds = np.log([network.least, np.maximum(network.ceiling, network.least)]).T
-    log_capacity = np.log(np.maximum(start, network.least))
+    log_bounds = np.log([network.min_capacity, np.maximum(network.ceiling, network.min_capacity)]).T
+    log_capacity = np.log(np.maximum(start, network.min_capacity))
     capacity = start
     points = np.empty((0, 2))
     for power in _POWERS:
@@ -92,7 +92,7 @@ def minimize_p_norm(
         log_capacity = result.x
         unscaled = np.exp(log_capacity) * is_on
         multipliers = updated_multipliers(unscaled)
-        capacity = network.stretched(unscaled, budget, _RESCALING_RANGE)
+        capacity = network.scale_to_budget(unscaled, budget, _RESCALING_RANGE)
     return capacity
 
 

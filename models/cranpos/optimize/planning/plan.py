@@ -17,7 +17,7 @@ from cranpos.optimize.planning.refusals import refuse_site_choices
 from cranpos.optimize.planning.report import make_request
 from cranpos.progress import progress
 from cranpos.scenario import quantities
-from cranpos.scenario.candidates import with_candidates
+from cranpos.scenario.candidates import candidate_overrides
 from cranpos.scenario.load import ScenarioLike, ScenarioSource, load_scenario
 from cranpos.scenario.schema import Scenario
 from cranpos.solvers.lock import solver_lock
@@ -130,7 +130,7 @@ def load_for_planning(source: ScenarioLike) -> Scenario:
 def make_planning_problem(scenario: Scenario) -> Problem:
     """Return the problem for a scenario from `load_for_planning`, with its candidates as sites."""
     if scenario.plan.candidates:
-        scenario = load_scenario(scenario, with_candidates(scenario))
+        scenario = load_scenario(scenario, candidate_overrides(scenario))
     site_count = len(quantities.site_names(scenario))
     if site_count > limits.PLAN_SITES:
         raise InputError(

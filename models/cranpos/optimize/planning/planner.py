@@ -16,7 +16,7 @@ from cranpos.design.records import PlanReport
 from cranpos.errors import Interrupted, SolveError
 from cranpos.optimize.planning.master import SearchStopped
 from cranpos.optimize.planning.objective import make_objective
-from cranpos.output import length
+from cranpos.output import format_length
 from cranpos.solvers.discovery import open_solver
 from cranpos.solvers.driver import Driver
 
@@ -85,7 +85,7 @@ class Planner(ABC):
         if best is None:
             return SolveError(f"{stop}, before any plan within the limits was found.")
         message = f"{stop}. This is the best plan so far within the limits, not a solution."
-        best = best.restated(status=stop.status, message=message)
+        best = best.with_changes(status=stop.status, message=message)
         return SolveError(f"{stop}. The best plan so far is kept.", best)
 
     def _best_of(self, designs: Iterable[Design]) -> Design:
@@ -93,10 +93,10 @@ class Planner(ABC):
         target_m = self.objective.target_m
 
         def rank(design: Design) -> tuple[float, float]:
-            excess_m = design.planned_m
+            excess_m = design.planned_error_m
             if target_m is not None:
-                excess_m = max(design.planned_m - target_m, 0)
-            return excess_m, self.objective.spend.used(design.problem.capacity)
+                excess_m = max(design.planned_error_m - target_m, 0)
+            return excess_m, self.objective.spend.usage(design.problem.capacity)
 
         return min(designs, key=rank)
 
@@ -105,10 +105,10 @@ class Planner(ABC):
     ) -> SolveError:
         """Return the error for a target that was not met. It says "no plan" only if `is_proven`."""
         assert self.objective.target_m is not None
-        verdict = f"meets a target of {length(self.objective.target_m, 6)}{area_note}"
+        verdict = f"meets a target of {format_length(self.objective.target_m, 6)}{area_note}"
         if not is_proven:
             verdict = f"was found that {verdict}, though one may exist"
         return SolveError(
             f"no plan within the scenario's limits {verdict}. "
-            f"The least error that was reached is {length(closest.planned_m)}. {advice}"
+            f"The least error that was reached is {format_length(closest.planned_error_m)}. {advice}"
         )

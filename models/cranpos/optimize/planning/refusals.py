@@ -10,9 +10,9 @@ from cranpos.design.records import PlanReport
 from cranpos.errors import InputError, SolveError
 from cranpos.optimize.planning.criterion import ErrorCriterion
 from cranpos.optimize.planning.objective import make_objective
-from cranpos.output import figure, length
-from cranpos.physics.curves import Curves
-from cranpos.scenario.positions import located
+from cranpos.output import format_length, format_significant
+from cranpos.physics.curves import InformationCurves
+from cranpos.scenario.positions import format_position
 from cranpos.scenario.quantities import rate_unit, site_names
 from cranpos.scenario.schema import Scenario
 
@@ -54,7 +54,7 @@ def check_all_connected(problem: Problem, network: Network, request: PlanReport)
     sites_needed = max(ErrorCriterion(problem.layout).sites_needed, int(is_usable.sum()))
     check_limits(problem, network, request, sites_needed)
     for group in network.groups:
-        if group.used(network.least * is_usable) > group.most:
+        if group.usage(network.min_capacity * is_usable) > group.maximum:
             raise InputError(
                 f"the limit of {group.name} is too small for a usable link to each of its sites, "
                 "and with signal.known = false all are connected. "
@@ -115,7 +115,7 @@ def _check_budget(
         return
 
     # The cheapest plan has the thinnest links to the required sites and to the cheapest others.
-    link_spending = objective.spend.weight * network.least + objective.spend.each
+    link_spending = objective.spend.weight * network.min_capacity + objective.spend.per_link
     is_optional = (network.ceiling > 0) & ~network.required
     link_count = max(sites_needed, network.required.sum())
     optional_count = link_count - network.required.sum()
@@ -126,9 +126,9 @@ def _check_budget(
 
     def describe(spending: float) -> str:
         if request.budget_bps_hz is None:
-            return figure(spending, 4)
+            return format_significant(spending, 4)
         unit, scale = rate_unit(problem.scenario, request.asked_in_mbps)
-        return f"{figure(scale * spending, 4)} {unit}"
+        return f"{format_significant(scale * spending, 4)} {unit}"
 
     raise BudgetTooSmall(
         f"the budget of {describe(objective.budget)} is too small: "
@@ -140,7 +140,7 @@ def _check_budget(
 
 def _describe_thinnest_link(problem: Problem, network: Network, request: PlanReport) -> str:
     unit, scale = rate_unit(problem.scenario, request.asked_in_mbps)
-    capacity = figure(scale * network.least.min())
+    capacity = format_significant(scale * network.min_capacity.min())
     return f"{capacity} {unit}, the thinnest link whose frames hold enough tones"
 
 
@@ -155,23 +155,23 @@ def check_reachable(
     criterion = criterion.without_outages()
     curves = problem.curves(problem.links.unquantized())
     proof = criterion.prove(curves, _COARSE_TOLERANCE)
-    if proof.at_point_m < target_m <= proof.ceiling_m:
+    if proof.error_at_point_m < target_m <= proof.upper_bound_m:
         proof = criterion.prove(curves, _FINE_TOLERANCE)
-    if target_m > proof.ceiling_m:
+    if target_m > proof.upper_bound_m:
         return
 
-    digits = 3 if proof.at_point_m > _CLOSE_TO_TARGET * target_m else 6
-    cause = _cause_of_error(problem, criterion, curves, proof.at_point_m)
+    digits = 3 if proof.error_at_point_m > _CLOSE_TO_TARGET * target_m else 6
+    cause = _cause_of_error(problem, criterion, curves, proof.error_at_point_m)
     raise SolveError(
-        f"no fronthaul meets a target of {length(target_m, 6)}{area_note}. "
+        f"no fronthaul meets a target of {format_length(target_m, 6)}{area_note}. "
         "With unlimited fronthaul at every site the error is still "
-        f"{length(proof.at_point_m, digits)}, at {located(problem.scenario, proof.point_m)}. "
+        f"{format_length(proof.error_at_point_m, digits)}, at {format_position(problem.scenario, proof.point_m)}. "
         f"The cause is {cause}."
     )
 
 
 def _cause_of_error(
-    problem: Problem, criterion: ErrorCriterion, curves: Curves, error_m: float
+    problem: Problem, criterion: ErrorCriterion, curves: InformationCurves, error_m: float
 ) -> str:
     """Return the main cause of the error that is left without quantization, and what would help."""
     layout = criterion.layout
@@ -183,11 +183,11 @@ def _cause_of_error(
 
     if layout.sync_error_m:
         synchronized = ErrorCriterion(replace(layout, sync_error_m=0.0))
-        synchronized_m = synchronized.prove(curves, _COARSE_TOLERANCE).at_point_m
+        synchronized_m = synchronized.prove(curves, _COARSE_TOLERANCE).error_at_point_m
         if 2 * synchronized_m**2 < error_m**2:  # Timing gives over half of the squared error.
             cause = (
                 "the sites' timing error, channel.sync_error_ns. "
-                f"Without it the error is {length(synchronized_m)}"
+                f"Without it the error is {format_length(synchronized_m)}"
             )
 
     if layout.sight:

@@ -5,10 +5,10 @@ A `PlanReport` in which only the question is filled in is called a request.
 
 import numpy as np
 
-from cranpos.design.design import Design, finite
+from cranpos.design.design import Design, finite_or_none
 from cranpos.design.network import Network
 from cranpos.design.records import PlanReport, Price
-from cranpos.design.verification import totals
+from cranpos.design.verification import with_computed_totals
 from cranpos.optimize.planning.master import Certificate
 from cranpos.physics.geometry.worst_case import TOLERANCE
 from cranpos.scenario import quantities
@@ -67,9 +67,9 @@ def complete_report(
     bound_key = "floor_cost" if request.target_m else "floor_m"
     results: dict[str, object] = {bound_key: float(lower_bound), "prices": tuple(prices)}
     if equal is not None:
-        results["equal_worst_case_m"] = finite(equal.planned_m)
+        results["equal_worst_case_m"] = finite_or_none(equal.planned_error_m)
         results["equal_cost"] = network.cost_of(equal.problem.capacity)
-    return totals(design, request.model_copy(update=results))
+    return with_computed_totals(design, request.model_copy(update=results))
 
 
 def shadow_prices(design: Design, certificate: Certificate, network: Network) -> list[Price]:
@@ -127,7 +127,7 @@ def capacity_prices(
         if ceiling == network.stated_ceiling[site]:
             add_if_binding(f"ceiling of {name}", ceiling, certificate.ceiling_prices[site])
     for group, dual in zip(network.groups, _group_duals(certificate, network), strict=True):
-        add_if_binding(group.name, group.most, dual)
+        add_if_binding(group.name, group.maximum, dual)
     return prices
 
 
@@ -140,7 +140,7 @@ def _group_duals(certificate: Certificate, network: Network) -> np.ndarray:
     duals = certificate.group_prices.copy()
     for site in np.flatnonzero(network.ceiling != network.stated_ceiling):
         for number, group in enumerate(network.groups):
-            if group.weight[site] and group.most == network.ceiling[site]:
+            if group.weight[site] and group.maximum == network.ceiling[site]:
                 with_ceiling = certificate.group_prices[number] + certificate.ceiling_prices[site]
                 duals[number] = max(duals[number], with_ceiling)
                 break

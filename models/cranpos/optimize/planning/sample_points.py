@@ -52,14 +52,18 @@ class SamplePoints:
         self._cell_m = float(np.sqrt(layout.region.area / (_CELLS_PER_SITE * sites)))
         self._random_count = _RANDOM_POINTS_PER_SITE * sites
 
-        corners = layout.over(mesh.at_least(layout.triangles, _MIN_TRIANGLES)).corners
+        corners = layout.with_assessed_area(
+            mesh.refine_to_count(layout.triangles, _MIN_TRIANGLES)
+        ).corners
         corners = self._random.permutation(corners)[: _EXTRA_CORNERS + self._random_count]
         # A site says nothing about a target right below it, so the error often peaks there.
         below_sites = self._off_walls(layout.sites[:, :2])
         likely_peaks = np.vstack([corners, below_sites])
-        likely_peaks = likely_peaks[layout.counts(likely_peaks)]
+        likely_peaks = likely_peaks[layout.is_assessed(likely_peaks)]
 
-        self.points = np.vstack([likely_peaks, layout.sample(self._random_count, self._random)])
+        self.points = np.vstack(
+            [likely_peaks, layout.random_points(self._random_count, self._random)]
+        )
         self._last_peaks = self.points[:1]
 
     def add(self, points: np.ndarray, errors_at: ErrorFunction) -> np.ndarray:
@@ -135,7 +139,7 @@ class SamplePoints:
         fractions = self._random.random(len(layout.sites))
         outline = shapely.line_interpolate_point(layout.region.boundary, fractions, normalized=True)
         outline = self._off_walls(shapely.get_coordinates(outline))
-        inside = layout.sample(self._random_count, self._random)
+        inside = layout.random_points(self._random_count, self._random)
         return np.vstack([inside, outline[self._is_assessed(outline)]])
 
     def _into_region(self, points: np.ndarray) -> np.ndarray:
@@ -160,10 +164,10 @@ class SamplePoints:
     def _is_assessed(self, points: np.ndarray) -> np.ndarray:
         """Return which of `points` the plan answers for. They are in the region, or beside it."""
         layout = self._layout
-        if layout.pieces is None and not layout.sight:
+        if layout.assessed_triangles is None and not layout.sight:
             # The whole region counts, even where rounding puts a point just outside its outline.
-            return ~layout.kept_out(points[:, None])
-        return layout.counts(points)
+            return ~layout.is_kept_out(points[:, None])
+        return layout.is_assessed(points)
 
 
 def _worst_in_each_cell(points: np.ndarray, error: np.ndarray, cell_m: float) -> np.ndarray:

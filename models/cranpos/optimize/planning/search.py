@@ -22,7 +22,7 @@ from cranpos.optimize.planning.master import (
     MasterSolution,
     SearchStopped,
 )
-from cranpos.optimize.planning.objective import Question
+from cranpos.optimize.planning.objective import PlanObjective
 from cranpos.optimize.planning.outer_approximation import OuterApproximation, VerifiedPlan
 from cranpos.optimize.planning.sizing import LinkSizing
 from cranpos.physics.geometry.worst_case import TOLERANCE
@@ -76,7 +76,9 @@ class NoPlanFound(Exception):
         self.is_proven = is_proven
 
 
-def search(outer: OuterApproximation, objective: Question, hint: np.ndarray | None) -> SearchResult:
+def search(
+    outer: OuterApproximation, objective: PlanObjective, hint: np.ndarray | None
+) -> SearchResult:
     """Return the best plan. `hint` is a mask of sites to try first.
 
     Raises NoPlanFound or SearchStopped if the search ends without any plan.
@@ -89,7 +91,7 @@ def search(outer: OuterApproximation, objective: Question, hint: np.ndarray | No
         try:
             best = sizing.solve()
         except SearchStopped as error:
-            if not outer.network.is_choice:
+            if not outer.network.must_choose_sites:
                 raise
             # A heuristic's choice of sites is still worth having.
             best = None
@@ -123,7 +125,9 @@ def search(outer: OuterApproximation, objective: Question, hint: np.ndarray | No
     )
 
 
-def relaxation_bound(outer: OuterApproximation, objective: Question) -> tuple[float, Certificate]:
+def relaxation_bound(
+    outer: OuterApproximation, objective: PlanObjective
+) -> tuple[float, Certificate]:
     """Return the lower bound of the linear relaxation with all sites free, and its certificate.
 
     Raises NoPlanFound if the relaxation shows that there is no plan.
@@ -138,7 +142,9 @@ def relaxation_bound(outer: OuterApproximation, objective: Question) -> tuple[fl
     return lower_bound, certificate
 
 
-def reported_bound(outer: OuterApproximation, objective: Question, lower_bound: float) -> float:
+def reported_bound(
+    outer: OuterApproximation, objective: PlanObjective, lower_bound: float
+) -> float:
     """Return a bound of the master problem, lowered to allow for an inexact value function."""
     if objective.target_m:
         return lower_bound / outer.values.cost_slack
@@ -151,7 +157,7 @@ class _SiteSelection(CuttingPlanes[MasterSolution]):
     def __init__(
         self,
         outer: OuterApproximation,
-        objective: Question,
+        objective: PlanObjective,
         lower_bound: float,
         show_progress: Callable[[str], None],
     ) -> None:
@@ -212,9 +218,9 @@ class _SiteSelection(CuttingPlanes[MasterSolution]):
         equal_links = outer.equal_links_on(chosen, objective)
         max_doublings = 0 if objective.budget else _MAX_DOUBLINGS
         for doublings in range(max_doublings + 1):
-            capacity = outer.network.within(2.0**doublings * equal_links)
+            capacity = outer.network.clip_to_limits(2.0**doublings * equal_links)
             try:
-                worst_m = outer.prove(capacity, TOLERANCE).ceiling_m
+                worst_m = outer.prove(capacity, TOLERANCE).upper_bound_m
             except SolveError:
                 # Without a proof it is no plan. The caller reports why the search stopped.
                 continue
@@ -254,7 +260,7 @@ class _SiteSelection(CuttingPlanes[MasterSolution]):
         count = int(favoured.sum())
         if count * len(favoured) > _MAX_SWAP_PAIRS:
             yield favoured
-        elif self.outer.network.is_choice:
+        elif self.outer.network.must_choose_sites:
             yield from self._local_search_choices(favoured)
         else:
             # Only the thinnest links are in doubt, so the relaxed plan is a good guide.
@@ -271,7 +277,9 @@ class _SiteSelection(CuttingPlanes[MasterSolution]):
         network = outer.network
         count = int(start.sum())
         mean_capacity = outer.equal_links_on(start, self.objective).sum() / count
-        capacity = np.clip(mean_capacity, network.least, np.maximum(network.ceiling, network.least))
+        capacity = np.clip(
+            mean_capacity, network.min_capacity, np.maximum(network.ceiling, network.min_capacity)
+        )
         local_search = IteratedLocalSearch(
             outer.criterion, network, outer.values.curves(capacity), outer.samples
         )
@@ -296,7 +304,7 @@ class _SiteSelection(CuttingPlanes[MasterSolution]):
         if self._has_stalled():
             return None, -np.inf
         max_nodes = min(_MAX_MILP_NODES, _MILP_NODES_EFFORT // self._sites_squared + 1)
-        driver = self.outer.driver.with_effort(_MILP_GAP, max_nodes)
+        driver = self.outer.driver.with_search_limits(_MILP_GAP, max_nodes)
         return self.outer.master.solve_milp(driver, self.objective)
 
     def _has_stalled(self) -> bool:

@@ -16,7 +16,7 @@ import numpy as np
 
 from cranpos.errors import BlindSpot, SolveError
 from cranpos.optimize.planning.master import FractionalPlan, MasterSolution, SearchStopped
-from cranpos.optimize.planning.objective import Question, error_from_precision
+from cranpos.optimize.planning.objective import PlanObjective, error_from_precision
 from cranpos.optimize.planning.outer_approximation import OuterApproximation, VerifiedPlan
 from cranpos.solvers.cutting_planes import CuttingPlanes
 
@@ -77,7 +77,7 @@ class LinkSizing(CuttingPlanes[MasterSolution]):
     def __init__(
         self,
         outer: OuterApproximation,
-        objective: Question,
+        objective: PlanObjective,
         chosen: np.ndarray | None,
         score_to_beat: float,
         show_progress: Callable[[str], None],
@@ -119,10 +119,10 @@ class LinkSizing(CuttingPlanes[MasterSolution]):
         """Move the stability centre to a plan that connects just the `chosen` sites."""
         outer = self.outer
         connected = chosen.astype(float)
-        if outer.is_large and not outer.network.is_choice:
+        if outer.is_large and not outer.network.must_choose_sites:
             # Only links near their least capacity were in doubt, so the relaxed plan and its cuts
             # still serve.
-            capacity = np.maximum(outer.centre.capacity, outer.network.least) * chosen
+            capacity = np.maximum(outer.centre.capacity, outer.network.min_capacity) * chosen
             outer.centre = FractionalPlan(connected=connected, capacity=capacity)
         else:
             capacity = outer.equal_links_on(chosen, self.objective)
@@ -159,7 +159,7 @@ class LinkSizing(CuttingPlanes[MasterSolution]):
 
         has_free_sites = self._chosen is None
         if has_free_sites:
-            if not outer.network.is_choice:
+            if not outer.network.must_choose_sites:
                 plan = self._connected_as_far_as_possible(plan)
                 outer.centre = self._connected_as_far_as_possible(outer.centre)
             outer.master.drop_idle_cuts(solution)
@@ -177,7 +177,7 @@ class LinkSizing(CuttingPlanes[MasterSolution]):
 
     def _connected_as_far_as_possible(self, plan: FractionalPlan) -> FractionalPlan:
         """Where connecting is free, nothing makes the master problem raise `connected`."""
-        connected = np.minimum(plan.capacity / self.outer.network.least, 1)
+        connected = np.minimum(plan.capacity / self.outer.network.min_capacity, 1)
         return FractionalPlan(connected=connected, capacity=plan.capacity)
 
     def _has_relaxation_converged(self, solution: MasterSolution) -> bool:
@@ -187,11 +187,11 @@ class LinkSizing(CuttingPlanes[MasterSolution]):
 
         outer = self.outer
         # The centre may still be close to a start that spends far too much.
-        spending = self._budget.used(outer.centre.capacity, outer.centre.connected)
-        if 0 < self._budget.most * (1 + _RELAXED_GAP) < spending:
+        spending = self._budget.usage(outer.centre.capacity, outer.centre.connected)
+        if 0 < self._budget.maximum * (1 + _RELAXED_GAP) < spending:
             return False
 
-        gap = _RELAXED_GAP if outer.network.is_choice else outer.gap / 2
+        gap = _RELAXED_GAP if outer.network.must_choose_sites else outer.gap / 2
         limit_m = error_from_precision(solution.precision) * (1 + gap)
         return not outer.samples.any_above(outer.error_function(outer.centre), limit_m)
 
@@ -205,7 +205,7 @@ class LinkSizing(CuttingPlanes[MasterSolution]):
 
     def _is_time_for_p_norm(self) -> bool:
         """Return whether the cuts have been slow, on a problem that suits the p-norm heuristic."""
-        if self.outer.network.is_choice or not 0 < self._budget.most < np.inf:
+        if self.outer.network.must_choose_sites or not 0 < self._budget.maximum < np.inf:
             return False
         if self.outer.is_large:
             return self._rounds >= _LARGE_PLAN_ROUNDS_BEFORE_P_NORM
@@ -243,11 +243,11 @@ class LinkSizing(CuttingPlanes[MasterSolution]):
                 self._failed_proof = error
                 continue
 
-            outer.samples.add(proof.hot_points, errors_at)
+            outer.samples.add(proof.near_worst_points, errors_at)
             outer.last_proven = capacity
-            if proof.ceiling_m > goal_m:
+            if proof.upper_bound_m > goal_m:
                 return None
-            score = self.objective.score(capacity, proof.ceiling_m)
+            score = self.objective.score(capacity, proof.upper_bound_m)
             return VerifiedPlan(capacity=capacity, score=score, tolerance=tolerance)
         return None
 
@@ -257,14 +257,17 @@ class LinkSizing(CuttingPlanes[MasterSolution]):
         network = outer.network
         for rounding in _ROUNDINGS:
             connected = self._sites_to_connect(solution, rounding.threshold)
-            capacity = np.maximum(outer.centre.capacity, network.least) * connected
-            capacity = network.stretched(capacity, self._budget, _RESCALING_RANGE)
+            capacity = np.maximum(outer.centre.capacity, network.min_capacity) * connected
+            capacity = network.scale_to_budget(capacity, self._budget, _RESCALING_RANGE)
             if not outer.master.allows(capacity, self._budget):
                 continue
 
             # If only the gap's extra spending lifts the links over their least, try without it.
-            if self.objective.target_m and (capacity <= network.least * (1 + 2 * outer.gap)).all():
-                thinnest = network.least * connected
+            if (
+                self.objective.target_m
+                and (capacity <= network.min_capacity * (1 + 2 * outer.gap)).all()
+            ):
+                thinnest = network.min_capacity * connected
                 if outer.master.allows(thinnest, self._budget):
                     yield thinnest, rounding.gap_share
             yield capacity, rounding.gap_share
@@ -280,5 +283,5 @@ class LinkSizing(CuttingPlanes[MasterSolution]):
         connected = solution.plan.capacity > threshold * solution.plan.capacity.mean()
         largest_first = np.argsort(-outer.centre.capacity)
         connected[largest_first[: outer.criterion.sites_needed]] = True
-        connected &= outer.centre.capacity > outer.network.least / 2
+        connected &= outer.centre.capacity > outer.network.min_capacity / 2
         return connected | outer.network.required

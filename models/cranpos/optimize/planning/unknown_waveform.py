@@ -93,19 +93,23 @@ class UnknownWaveformPlanner(Planner):
         message = EQUAL_LINKS_ARE_BEST if best is self._best_equal() else None
         design = self._with_report(best, bound)
         status = "optimal" if design.gap <= design.optimal_gap else "local_optimum"
-        return design.restated(status=status, message=message)
+        return design.with_changes(status=status, message=message)
 
     def _even_start(self) -> Design:
         """Return the even design on the equal links of the budget, or about those of the target."""
         network = self.network
         target_m = self.objective.target_m
         if target_m is None:
-            return self._even_design(network.stretched(self._unit_links, self.objective.limit))
+            return self._even_design(
+                network.scale_to_budget(self._unit_links, self.objective.limit)
+            )
 
-        capacity = network.within(self._unit_links * network.least.max() * _START_RATIO)
+        capacity = network.clip_to_limits(
+            self._unit_links * network.min_capacity.max() * _START_RATIO
+        )
         design = self._even_design(capacity)
         while design.worst_case_m > _START_RATIO**0.5 * target_m:
-            larger = network.within(self._unit_links * capacity.max() * _START_RATIO)
+            larger = network.clip_to_limits(self._unit_links * capacity.max() * _START_RATIO)
             if larger.sum() < _SIGNIFICANT_RESIZING * capacity.sum():
                 break  # The ceilings and the groups allow little more.
             capacity = larger
@@ -147,27 +151,27 @@ class UnknownWaveformPlanner(Planner):
                 solved, self.network, self._unit_links, self.objective.target_m
             )
         design = make_design(solved.problem, solved.allocation, "plan", "feasible")
-        return design.knowing(solved.problem, solved.proof)
+        return design.with_known_figures(solved.problem, solved.worst_case_bound)
 
     def _solve_with_free_links(self, start: Design) -> Design | None:
         budget = self.objective.limit
         if self.objective.target_m:
-            budget = budget._replace(most=budget.used(start.problem.capacity))
+            budget = budget._replace(maximum=budget.usage(start.problem.capacity))
         link_model = LinkModel(start, self.network, budget)
         solved = self._solve(link_model.model)
         if solved is None:
             return None
 
-        rates = np.maximum(solved.rates, self.network.least) * self._unit_links
+        rates = np.maximum(solved.rates, self.network.min_capacity) * self._unit_links
         if self.objective.target_m:
             design = resize_for_target(solved, self.network, rates, self.objective.target_m)
         else:
-            design = resize(solved, self.network.stretched(rates, budget))
+            design = resize(solved, self.network.scale_to_budget(rates, budget))
 
         if self._stopped is not None:
             return design  # A solve that failed has no duals.
         prices = self._prices(link_model.savings(), design)
-        return design.restated(plan=self.request.model_copy(update={"prices": tuple(prices)}))
+        return design.with_changes(plan=self.request.model_copy(update={"prices": tuple(prices)}))
 
     def _solve(self, source: Scenario | pyo.ConcreteModel) -> Design | None:
         """Solve by `dc`. If that fails, note why, and return its last feasible design or None."""
@@ -235,17 +239,17 @@ class UnknownWaveformPlanner(Planner):
 
         # Unlimited fronthaul bounds the error too, and more tightly where signals are weak.
         unquantized = self.problem.curves(self.problem.links.unquantized())
-        return max(bound, worst_case(self.problem.layout, unquantized).at_point_m)
+        return max(bound, worst_case(self.problem.layout, unquantized).error_at_point_m)
 
     def _with_report(self, design: Design, bound: float) -> Design:
         if design.plan is None:
-            design = design.restated(plan=self.request)
+            design = design.with_changes(plan=self.request)
         assert design.plan is not None
 
         equal = self._best_equal()
         baseline = equal if self.objective.is_met_by(equal.worst_case_m) else None
         report = complete_report(design, self.network, bound, baseline, list(design.plan.prices))
-        return design.restated(solver=self.driver.label, iterations=self._rounds, plan=report)
+        return design.with_changes(solver=self.driver.label, iterations=self._rounds, plan=report)
 
     def _prices(self, savings: list[tuple[Limit, float]], design: Design) -> list[Price]:
         """Return the prices of the limits that bind.
@@ -273,4 +277,4 @@ class UnknownWaveformPlanner(Planner):
 
 
 def _price(limit: Limit, price: float, unit: str) -> Price:
-    return Price(limit=limit.name, value=float(limit.most), price=price, unit=unit)
+    return Price(limit=limit.name, value=float(limit.maximum), price=price, unit=unit)

@@ -16,7 +16,7 @@ from cranpos.design.network import Limit, Network
 from cranpos.model.formulation import formulation_of
 from cranpos.optimize.analysis.structure import Analysis
 from cranpos.optimize.lower_bound.relaxation import relax
-from cranpos.optimize.planning.objective import Question
+from cranpos.optimize.planning.objective import PlanObjective
 from cranpos.optimize.solve import build_model
 from cranpos.scenario.quantities import site_names
 
@@ -40,13 +40,15 @@ class LinkModel:
         self.model = model = build_model(start.scenario, start=start)
         self.unit = unit = float(capacity[start.problem.active].mean())
         limits = [budget, *_ceilings(start, network), *network.groups]
-        self.limits = [limit for limit in limits if limit.most < np.inf and limit.weight @ capacity]
+        self.limits = [
+            limit for limit in limits if limit.maximum < np.inf and limit.weight @ capacity
+        ]
 
         # A stated ceiling is a constraint, so that it has a price. Without one, a link that costs
         # nothing would grow without end, so it is bounded well beyond any useful capacity.
         is_unlimited = network.stated_ceiling > network.ceiling
         max_link = np.where(is_unlimited, 2 * network.ceiling, np.inf)
-        bounds = {j: (network.least[j] / unit, max_link[j] / unit) for j in model.sites}
+        bounds = {j: (network.min_capacity[j] / unit, max_link[j] / unit) for j in model.sites}
         model.link = pyo.Var(model.sites, bounds=bounds, doc="the capacity, over its unit")
         model.link.set_values({j: capacity[j] / unit for j in model.sites}, skip_validation=True)
 
@@ -54,7 +56,7 @@ class LinkModel:
         model.carried = pyo.Constraint(model.sites, rule=lambda m, j: m.rate[j] / unit <= m.link[j])
         model.limit = pyo.ConstraintList()
         for limit in self.limits:
-            model.limit.add(self.use_of(limit) / limit.most <= 1)
+            model.limit.add(self.use_of(limit) / limit.maximum <= 1)
         model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
 
     def use_of(self, limit: Limit) -> Any:
@@ -73,11 +75,11 @@ class LinkModel:
             reduction_in_t = -model.dual.get(constraint, 0.0)
             if constraint.uslack() < _BINDING_SLACK and reduction_in_t > 0:
                 # The error is the root of t, so it changes by half as large a fraction.
-                savings.append((limit, float(reduction_in_t / limit.most / (2 * model.t.value))))
+                savings.append((limit, float(reduction_in_t / limit.maximum / (2 * model.t.value))))
         return savings
 
 
-def lower_bound(near: Design, network: Network, objective: Question, seconds: float) -> float:
+def lower_bound(near: Design, network: Network, objective: PlanObjective, seconds: float) -> float:
     """Return a lower bound on the error within a budget, or on the cost of meeting a target.
 
     It is infinite if no plan meets the target. It comes from the model's linear relaxation, which
@@ -91,7 +93,7 @@ def lower_bound(near: Design, network: Network, objective: Question, seconds: fl
         min_t = _relaxed_optimum(model, near.worst_case_m**2 / error_unit, seconds)
         return float(np.sqrt(min_t * error_unit))
 
-    cost_unit = objective.spend.used(near.problem.capacity)
+    cost_unit = objective.spend.usage(near.problem.capacity)
     if cost_unit == 0:
         cost_unit = 1.0
     model.objective.deactivate()

@@ -24,7 +24,7 @@ def resize_for_target(
     If no multiple is found that does, the result misses the target, so the caller must check.
     """
     scaling = _DesignScaling(design, network, shape)
-    links = scaling.solve(target_m, design.proof.hot_points)
+    links = scaling.solve(target_m, design.worst_case_bound.near_worst_points)
     if links is None:
         return resize(design, scaling.widest)
     return links.result
@@ -48,7 +48,7 @@ class _DesignScaling(LinkScaling[Design]):
 
     def __init__(self, design: Design, network: Network, shape: np.ndarray) -> None:
         sends = shape > 0
-        least_factor = (network.least[sends] / shape[sends]).min()
+        least_factor = (network.min_capacity[sends] / shape[sends]).min()
         largest_factor = (network.ceiling[sends] / shape[sends]).max()
         super().__init__(network, shape, (np.log(least_factor), np.log(largest_factor)))
         self._design = design
@@ -61,5 +61,7 @@ class _DesignScaling(LinkScaling[Design]):
     def check(self, capacity: np.ndarray) -> CheckedLinks[Design]:
         resized = resize(self._design, capacity)
         return CheckedLinks(
-            result=resized, worst_case_m=resized.worst_case_m, worst_points=resized.proof.hot_points
+            result=resized,
+            worst_case_m=resized.worst_case_m,
+            worst_points=resized.worst_case_bound.near_worst_points,
         )

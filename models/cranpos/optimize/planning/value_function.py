@@ -20,7 +20,7 @@ from cranpos.design.operating_point import OperatingPoint
 from cranpos.design.problem import Problem
 from cranpos.design.waterfilling.optimum import Optimum, waterfill
 from cranpos.optimize.planning.criterion import PrecisionTangents
-from cranpos.physics.curves import Curves, Shapes, gain_nodes, through
+from cranpos.physics.curves import InformationCurves, ShapeTable, interpolate_curves, log_gain_nodes
 from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.links import Links
 from cranpos.physics.units import from_db
@@ -70,7 +70,7 @@ class ValueFunction(Protocol):
     def tangents(self, capacity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the value and the slope of each basis at `capacity`, `(sites,)` in bit/s/Hz."""
 
-    def curves(self, capacity: np.ndarray) -> Curves:
+    def curves(self, capacity: np.ndarray) -> InformationCurves:
         """Return information against gain. No design within `capacity` has more at any gain."""
 
     def linear_bounds(
@@ -99,9 +99,9 @@ class WaterFillingValue:
             self._cached_capacity = capacity.copy()
         return self._cached_optimum.upper_bound, self._cached_optimum.slope
 
-    def curves(self, capacity: np.ndarray) -> Curves:
+    def curves(self, capacity: np.ndarray) -> InformationCurves:
         information, _ = self.tangents(capacity)
-        return Curves(information)
+        return InformationCurves(information)
 
     def linear_bounds(
         self, layout: Layout, tangents: PrecisionTangents, capacity: np.ndarray
@@ -136,14 +136,14 @@ class TabulatedValue:
     def __init__(self, problem: Problem, network: Network) -> None:
         log_gains = _table_log_gains(problem)
         links = _with_rounded_peak_gains(problem.links)
-        distinct_sites, self._table_of_site = links.alike()
+        distinct_sites, self._table_of_site = links.distinct_sites()
         self._knots = _capacity_knots(network)
 
         tables = [
             _tabulate(problem, links, site, log_gains, self._knots) for site in distinct_sites
         ]
         # There is one row for each table and knot.
-        self._shapes = Shapes(float(log_gains[0]), np.vstack(tables))
+        self._shapes = ShapeTable(float(log_gains[0]), np.vstack(tables))
         self.site = np.repeat(np.arange(len(links.peak_gain)), len(self._knots))
 
     def tangents(self, capacity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -151,7 +151,7 @@ class TabulatedValue:
         slope = np.where(capacity[:, None] < self._knots, 1.0, 0.0)
         return value.ravel(), slope.ravel()
 
-    def curves(self, capacity: np.ndarray) -> Curves:
+    def curves(self, capacity: np.ndarray) -> InformationCurves:
         below = self._knot_below(capacity)
         fraction = (capacity - self._knots[below]) / np.diff(self._knots)[below]
         fraction = np.clip(fraction, 0, 1)[:, None]
@@ -162,7 +162,7 @@ class TabulatedValue:
         shapes = self._shapes._replace(values=lower + fraction * (upper - lower))
         # Under the first knot, the information falls in a straight line to 0.
         level = np.minimum(capacity / self._knots[0], 1)
-        return Curves(level, shapes, np.arange(len(capacity)))
+        return InformationCurves(level, shapes, np.arange(len(capacity)))
 
     def linear_bounds(
         self, layout: Layout, tangents: PrecisionTangents, capacity: np.ndarray
@@ -179,7 +179,9 @@ class TabulatedValue:
         # What each site adds to the precision at those knots, `(rows, sites, window)`.
         table_row = self._table_of_site[:, None] * knot_count + table_knot
         information = self._shapes.at(table_row, layout.gain(tangents.distance_m)[..., None])
-        precision = tangents.leverage[..., None] * layout.with_timing(information) * (knot >= 0)
+        precision = (
+            tangents.leverage[..., None] * layout.add_timing_error(information) * (knot >= 0)
+        )
         slope = _concave_slopes(precision, knot_capacity)
 
         # A concave, piecewise linear function is its last slope times the capacity, plus the fall
@@ -222,7 +224,7 @@ def _table_log_gains(problem: Problem) -> np.ndarray:
 
     They are every second node of a design's curves, without those far outside the region's gains.
     """
-    nodes = gain_nodes(problem.layout.least_gain, problem.links.peak_gain.max())
+    nodes = log_gain_nodes(problem.layout.min_gain, problem.links.peak_gain.max())
     return np.append(nodes[3:-2:2], nodes[-2])
 
 
@@ -239,7 +241,7 @@ def _with_rounded_peak_gains(links: Links) -> Links:
 
 def _capacity_knots(network: Network) -> np.ndarray:
     """Return capacities in geometric steps, from the thinnest link to the highest ceiling."""
-    thinnest = network.least.min()
+    thinnest = network.min_capacity.min()
     range_ratio = max(network.ceiling.max() / thinnest, 1)
     spans = int(np.ceil(np.log(range_ratio) / np.log(_SOLVED_CAPACITY_RATIO)))
     spans = max(spans, 2)
@@ -259,14 +261,14 @@ def _best_information(
     problem: Problem, links: Links, gain: np.ndarray, capacity: np.ndarray
 ) -> _BestInformation:
     """Optimize each row of `links` for its own gain and capacity alone, with any sidelobes."""
-    operating = OperatingPoint(links.sized_for(gain), gain, penalizes_sidelobes=False)
+    operating = OperatingPoint(links.at_gain(gain), gain, penalizes_sidelobes=False)
     optimum = problem.optimize_sites(operating, capacity)
     energy = operating.links.energy(optimum.allocation, gain)
     energy_growth = energy * operating.links.energy_elasticity(optimum.allocation, gain)
 
     gain_elasticity = np.empty(len(gain))
     for row in range(len(gain)):
-        information, gradient = links.signal_model.assess(energy[row])[0]
+        information, gradient = links.signal_model.range_accuracy(energy[row])[0]
         gain_elasticity[row] = gradient @ energy_growth[row] / information
 
     return _BestInformation(
@@ -279,7 +281,7 @@ def _best_information(
 def _tabulate(
     problem: Problem, links: Links, site: int, log_gains: np.ndarray, knots: np.ndarray
 ) -> np.ndarray:
-    """Return one site's best information at each knot, as the rows of a `Shapes`."""
+    """Return one site's best information at each knot, as the rows of a `ShapeTable`."""
     from scipy.interpolate import CubicHermiteSpline
 
     log_knots = np.log(knots)
@@ -288,7 +290,7 @@ def _tabulate(
     capacity = np.exp(log_capacity_grid).ravel()
     gain = np.exp(log_gain_grid).ravel()
 
-    copies_of_link = links.rows(np.full(len(gain), site))
+    copies_of_link = links.select_sites(np.full(len(gain), site))
     best = _best_information(problem, copies_of_link, gain, capacity * problem.rate_scale)
 
     # From the solved capacities to all knots, on logarithmic axes.
@@ -302,7 +304,7 @@ def _tabulate(
     gain_elasticity = np.array([np.interp(log_knots, log_solved, column) for column in columns]).T
 
     # From the tabulated gains to the fine steps of a curve.
-    shapes = through(log_gains, information, gain_elasticity.clip(0, 1)).shapes
+    shapes = interpolate_curves(log_gains, information, gain_elasticity.clip(0, 1)).shapes
     assert shapes is not None
     return shapes.values
 

@@ -6,17 +6,17 @@ far that direction can turn. The sum over the sites is the matrix Q of the paper
 trace(Q^-1) bounds the CRB.
 
 A site's term is indefinite, so a strong site can loosen the bound. But the bound stays valid if a
-site is counted with any weight from 0 up to w. `tighten` searches for the best such weights.
+site is counted with any weight from 0 up to w. `best_counted_weights` searches for the best such weights.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.physics.curves import Curves
-from cranpos.physics.geometry.error import fisher
+from cranpos.physics.curves import InformationCurves
+from cranpos.physics.geometry.error import fisher_from_weights
 from cranpos.physics.geometry.layout import Layout
-from cranpos.physics.numerics import TINY, blocks
+from cranpos.physics.numerics import TINY, chunk_slices
 
 # A circle may leave out any site. Counting at most this many keeps the work linear in the size of
 # a large network.
@@ -32,7 +32,7 @@ _UNLIMITED_SCALE = 1e100
 # The higher this is, the more a site whose direction is uncertain is left out of the first guess.
 _GEOMETRIC_WEIGHT_EXPONENT = 8
 
-# The ascent in `tighten` takes at most so many steps, for a rough bound and for a tight one.
+# The ascent in `best_counted_weights` takes at most so many steps, for a rough bound and for a tight one.
 _ROUGH_STEPS = 20
 _TIGHT_STEPS = 400
 # Its step size grows after a step that lowers the bound, and shrinks after any other.
@@ -65,15 +65,15 @@ class Circles(NamedTuple):
     ey: np.ndarray
     shrink: np.ndarray
     factor: np.ndarray
-    farthest: np.ndarray  # m, from the site to the circle's farthest point
+    farthest_m: np.ndarray  # m, from the site to the circle's farthest point
 
-    def rows(self, which: slice | np.ndarray | list[int]) -> "Circles":
+    def select(self, which: slice | np.ndarray | list[int]) -> "Circles":
         """Return the circles that a slice, a mask or indices select."""
         return Circles(*(array[which] for array in self))
 
-    def weight(self, layout: Layout, curves: Curves) -> np.ndarray:
+    def weight(self, layout: Layout, curves: InformationCurves) -> np.ndarray:
         """Return the most weight with which each site may be counted, in 1/m^2."""
-        return self.factor * layout.weight(self.farthest, curves[self.site])
+        return self.factor * layout.weight(self.farthest_m, curves[self.site])
 
 
 class BoundTangent(NamedTuple):
@@ -128,7 +128,7 @@ def make_circles(layout: Layout, centre: np.ndarray, radius_m: np.ndarray) -> Ci
         ey=ey,
         shrink=shrink,
         factor=factor,
-        farthest=np.hypot(horizontal_m + radius_column_m, height_m),
+        farthest_m=np.hypot(horizontal_m + radius_column_m, height_m),
     )
 
 
@@ -146,7 +146,7 @@ def too_coarse(circles: Circles, unknown_clock: bool) -> np.ndarray:
     return np.isinf(_evaluate(circles, _geometric_weights(circles), unknown_clock).bound)
 
 
-def tighten(
+def best_counted_weights(
     circles: Circles,
     weight: np.ndarray,
     unknown_clock: bool,
@@ -190,7 +190,7 @@ def tighten(
         log_ratio = np.log(np.maximum(benefit[active], TINY) / np.maximum(harm[active], TINY))
         log_change = np.clip(step_size[active, None] * log_ratio, -_MAX_LOG_CHANGE, _MAX_LOG_CHANGE)
         trial_weight = np.minimum(weight[active], counted_weight[active] * np.exp(log_change))
-        trial = _evaluate(circles.rows(active), trial_weight, unknown_clock)
+        trial = _evaluate(circles.select(active), trial_weight, unknown_clock)
 
         is_better = trial.bound < bound[active] * (1 - _MIN_IMPROVEMENT)
         step_size[active] *= np.where(is_better, _STEP_GROWTH, _STEP_SHRINKAGE)
@@ -203,7 +203,7 @@ def tighten(
 
 
 def rough_bounds(
-    layout: Layout, circles: Circles, curves: Curves, good_enough: float = 0.0
+    layout: Layout, circles: Circles, curves: InformationCurves, good_enough: float = 0.0
 ) -> np.ndarray:
     """Return a quick bound on the CRB in each circle, `(circles,)`, in m^2.
 
@@ -211,15 +211,15 @@ def rough_bounds(
     """
     circle_count, counted_site_count = circles.site.shape
     bounds = np.empty(circle_count)
-    for chunk in blocks(circle_count, counted_site_count):
-        batch = circles.rows(chunk)
-        _, bounds[chunk] = tighten(
+    for chunk in chunk_slices(circle_count, counted_site_count):
+        batch = circles.select(chunk)
+        _, bounds[chunk] = best_counted_weights(
             batch, batch.weight(layout, curves), layout.unknown_clock, _ROUGH_STEPS, good_enough
         )
     return bounds
 
 
-def circle_bounds(layout: Layout, circles: Circles, curves: Curves) -> np.ndarray:
+def circle_bounds(layout: Layout, circles: Circles, curves: InformationCurves) -> np.ndarray:
     """Return a bound on the CRB in each circle, `(circles,)`, in m^2. Only the largest is tight."""
     bounds = rough_bounds(layout, circles, curves)
     largest_first = np.argsort(-bounds)
@@ -228,25 +228,27 @@ def circle_bounds(layout: Layout, circles: Circles, curves: Curves) -> np.ndarra
         rows = largest_first[start : start + _CIRCLES_PER_BATCH]
         if bounds[rows[0]] <= largest_tight_bound:
             break  # No later circle can be the largest.
-        batch = circles.rows(rows)
+        batch = circles.select(rows)
         weight = batch.weight(layout, curves)
-        _, bounds[rows] = tighten(
+        _, bounds[rows] = best_counted_weights(
             batch, weight, layout.unknown_clock, _TIGHT_STEPS, good_enough=largest_tight_bound
         )
         largest_tight_bound = max(largest_tight_bound, bounds[rows].max())
     return bounds
 
 
-def bound_tangent(layout: Layout, circles: Circles, curves: Curves) -> BoundTangent:
+def bound_tangent(layout: Layout, circles: Circles, curves: InformationCurves) -> BoundTangent:
     """Return the inverse of each circle's tight bound, and a tangent that lies above it."""
     weight = circles.weight(layout, curves)
-    counted_weight, bound = tighten(circles, weight, layout.unknown_clock, _TIGHT_STEPS)
+    counted_weight, bound = best_counted_weights(
+        circles, weight, layout.unknown_clock, _TIGHT_STEPS
+    )
     _, benefit, harm = _evaluate(circles, counted_weight, layout.unknown_clock)
     # A site that does more harm than good is not counted in full, so more of its weight is no use.
     with np.errstate(invalid="ignore"):
         by_weight = np.where(np.isfinite(bound)[:, None], np.maximum(benefit - harm, 0), 0)
 
-    weight_by_level = layout.weight_slope(circles.farthest, curves[circles.site])
+    weight_by_level = layout.weight_slope(circles.farthest_m, curves[circles.site])
     gradient = np.zeros((len(bound), len(curves)))
     np.put_along_axis(gradient, circles.site, by_weight * circles.factor * weight_by_level, axis=1)
     intercept = (by_weight * weight).sum(axis=1) - gradient @ curves.level
@@ -263,14 +265,14 @@ def _counted_sites(layout: Layout, centre: np.ndarray) -> np.ndarray:
     far_ranks = np.linspace(_NEAREST_COUNTED_SITES, site_count - 1, far_count).astype(int)
     ranks = np.concatenate([np.arange(_NEAREST_COUNTED_SITES), far_ranks])
     counted_sites = []
-    for chunk in blocks(len(centre), site_count):
-        nearest_first = np.argsort(layout.sightlines(centre[chunk]).distance, axis=1)
+    for chunk in chunk_slices(len(centre), site_count):
+        nearest_first = np.argsort(layout.sightlines(centre[chunk]).distance_m, axis=1)
         counted_sites.append(nearest_first[:, ranks])
     return np.concatenate(counted_sites)
 
 
 def _evaluate(circles: Circles, counted_weight: np.ndarray, unknown_clock: bool) -> _Evaluation:
-    matrix = fisher(counted_weight, circles.ex, circles.ey, unknown_clock)
+    matrix = fisher_from_weights(counted_weight, circles.ex, circles.ey, unknown_clock)
     total_shrink = (counted_weight * circles.shrink).sum(axis=1)
     major = matrix.major - total_shrink
     minor = matrix.minor - total_shrink
@@ -278,7 +280,7 @@ def _evaluate(circles: Circles, counted_weight: np.ndarray, unknown_clock: bool)
         harm_per_shrink = (major**2 + minor**2) / (major + minor) ** 2
         return _Evaluation(
             bound=matrix.squared_error(total_shrink),
-            benefit=matrix.leverage(total_shrink),
+            benefit=matrix.precision_gradient(total_shrink),
             harm=circles.shrink * harm_per_shrink[:, None],
         )
 

@@ -12,7 +12,7 @@ import shapely
 
 from cranpos import limits
 from cranpos.errors import require_within_limit
-from cranpos.physics.curves import Curves
+from cranpos.physics.curves import InformationCurves
 from cranpos.physics.geometry.circles import (
     Circles,
     join_circles,
@@ -48,7 +48,7 @@ class _Cells(NamedTuple):
     half_side_m: np.ndarray  # (cells,)
 
 
-def make_cover(layout: Layout, cover: Cover, curves: Curves) -> Circles | None:
+def make_cover(layout: Layout, cover: Cover, curves: InformationCurves) -> Circles | None:
     """Return circles that cover the region, and that each give a finite bound.
 
     `cover` is the scenario's table. If it gives neither centres nor a radius, the circles are also
@@ -73,7 +73,7 @@ def make_cover(layout: Layout, cover: Cover, curves: Curves) -> Circles | None:
             worst_error_m = errors_m.max(initial=worst_error_m)
             good_enough = (_MAX_LOOSENESS * worst_error_m) ** 2
             must_split |= rough_bounds(layout, circles, curves, good_enough) > good_enough
-        accepted = circles.rows(~must_split)
+        accepted = circles.select(~must_split)
         accepted_by_depth.append(accepted)
         accepted_count += len(accepted.radius)
         cells = _quarters(layout, cells.centre[must_split], cells.half_side_m[must_split])
@@ -139,4 +139,4 @@ def _may_hold_target(layout: Layout, centre: np.ndarray, half_side_m: np.ndarray
     x_max, y_max = (centre + inner_half_side_m).T
     overlaps_region = shapely.intersects(layout.region, shapely.box(x_min, y_min, x_max, y_max))
     corners = centre[:, None] + inner_half_side_m[:, None] * _QUADRANTS
-    return overlaps_region & ~layout.kept_out(corners)
+    return overlaps_region & ~layout.is_kept_out(corners)

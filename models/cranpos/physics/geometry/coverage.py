@@ -10,15 +10,15 @@ from dataclasses import replace
 import numpy as np
 import shapely
 
-from cranpos.physics.curves import Curves
+from cranpos.physics.curves import InformationCurves
 from cranpos.physics.geometry import mesh
-from cranpos.physics.geometry.error import errors_without_each, fisher
+from cranpos.physics.geometry.error import fisher_from_weights, leave_one_out_errors
 from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.geometry.triangle_bounds import triangle_bounds
-from cranpos.physics.numerics import blocks
+from cranpos.physics.numerics import chunk_slices
 
 # Above a GDOP of 20, satellite navigation customarily rates a fix as poor.
-DILUTION = 20.0
+MAX_GDOP = 20.0
 # The border of the covered area is resolved to this fraction of the region's width, which is about
 # one pixel of a map.
 _PIXEL_FRACTION = 1 / 400
@@ -44,17 +44,17 @@ _MAX_SLIVER_FRACTION = 1e-5
 _SNAP_FRACTION = 1e-5
 
 
-def share_of(layout: Layout) -> float:
+def assessed_fraction(layout: Layout) -> float:
     """Return the fraction of the region's area that is assessed."""
-    if layout.pieces is None:
+    if layout.assessed_triangles is None:
         return 1.0
-    fraction = float(mesh.areas(layout.pieces).sum() / layout.region.area)
+    fraction = float(mesh.areas(layout.assessed_triangles).sum() / layout.region.area)
     return 1.0 if fraction > 1 - _MAX_SLIVER_FRACTION else fraction
 
 
-def left_out(layout: Layout, within: shapely.Geometry) -> shapely.Geometry | None:
+def unassessed_area(layout: Layout, within: shapely.Geometry) -> shapely.Geometry | None:
     """Return the part of `within` that is not assessed, for drawing, or None if there is none."""
-    if share_of(layout) == 1:
+    if assessed_fraction(layout) == 1:
         return None
     grid_m = _SNAP_FRACTION * layout.region.area**0.5
     assessed = shapely.union_all(shapely.polygons(layout.triangles), grid_size=grid_m)
@@ -64,21 +64,23 @@ def left_out(layout: Layout, within: shapely.Geometry) -> shapely.Geometry | Non
     return shapely.multipolygons(polygons) if len(polygons) else None
 
 
-def covered(layout: Layout, outages: int = 0) -> np.ndarray:
+def covered_area(layout: Layout, outages: int = 0) -> np.ndarray:
     """Return the area that the layout's sites cover, `(triangles, 3, 2)`, in metres.
 
     If `outages` is 1, a place must stay covered when its most critical site fails.
     """
     # With no path loss and no timing error every weight is 1, so the CRB is the squared GDOP.
-    unit_layout = replace(layout, exponent=0.0, gain_at_1m=1.0, sync_error_m=0.0)
-    limit = DILUTION**2
+    unit_layout = replace(layout, path_loss_exponent=0.0, gain_at_1m=1.0, sync_error_m=0.0)
+    limit = MAX_GDOP**2
     pixel_m = _PIXEL_FRACTION * layout.region.area**0.5
 
-    triangles = mesh.at_least(layout.triangles, mesh.MIN_START_TRIANGLES)
+    triangles = mesh.refine_to_count(layout.triangles, mesh.MIN_START_TRIANGLES)
     covered_triangles = [np.empty((0, 3, 2))]
     while len(triangles):
         visibility = layout.visibility(triangles)
-        upper_bound, best_corner = _squared_gdop(unit_layout, triangles, visibility.sure, outages)
+        upper_bound, best_corner = _squared_gdop(
+            unit_layout, triangles, visibility.sees_all, outages
+        )
         _, radius_m = mesh.enclosing_circles(triangles)
         radius_pixels = radius_m / pixel_m
         is_pixel = visibility.is_uniform & (radius_pixels < 1)
@@ -87,14 +89,14 @@ def covered(layout: Layout, outages: int = 0) -> np.ndarray:
         # Beside a site the directions turn so fast that no upper bound is tight. The corners then
         # decide for a triangle of one pixel.
         is_nearly_proven = (best_corner <= limit) & (upper_bound <= _PIXEL_BOUND_FACTOR * limit)
-        is_in_keep_out = layout.kept_out(triangles) & (best_corner < np.inf)
+        is_in_keep_out = layout.is_kept_out(triangles) & (best_corner < np.inf)
         is_covered = (upper_bound <= limit) | (is_pixel & (is_nearly_proven | is_in_keep_out))
         covered_triangles.append(triangles[is_covered])
 
-        has_too_few_sites = visibility.maybe.sum(axis=1) < layout.needed + outages
+        has_too_few_sites = visibility.sees_part.sum(axis=1) < layout.sites_needed + outages
         is_hopeless = is_small & (best_corner > _HOPELESS_FACTOR * limit)
         is_undecided = ~(is_covered | is_pixel | has_too_few_sites | is_hopeless)
-        triangles, _ = visibility.rows(is_undecided).split(triangles[is_undecided])
+        triangles, _ = visibility.select(is_undecided).split(triangles[is_undecided])
     return np.concatenate(covered_triangles)
 
 
@@ -108,17 +110,21 @@ def _squared_gdop(
     upper_bound = np.empty(len(triangles))
     best_corner = np.empty(len(triangles))
     # A site's direction has two components at each of the three corners.
-    for chunk in blocks(len(triangles), 6 * len(unit_layout.sites)):
+    for chunk in chunk_slices(len(triangles), 6 * len(unit_layout.sites)):
         weight = is_visible[chunk].astype(float)
         if outages:
             lost_site = _most_critical_site(unit_layout, triangles[chunk], weight)
             weight[np.arange(len(weight)), lost_site] = 0
         upper_bound[chunk], at_corners = triangle_bounds(
-            unit_layout, triangles[chunk], unit_layout.sites[None], Curves(weight), DILUTION**-2
+            unit_layout,
+            triangles[chunk],
+            unit_layout.sites[None],
+            InformationCurves(weight),
+            MAX_GDOP**-2,
         )
         best_corner[chunk] = at_corners.min(axis=1)
 
-    has_too_few_sites = is_visible.sum(axis=1) < unit_layout.needed + outages
+    has_too_few_sites = is_visible.sum(axis=1) < unit_layout.sites_needed + outages
     upper_bound[has_too_few_sites] = np.inf
     best_corner[has_too_few_sites] = np.inf
     return upper_bound, best_corner
@@ -128,19 +134,21 @@ def _most_critical_site(layout: Layout, triangles: np.ndarray, weight: np.ndarra
     """Return the site whose loss gives the largest error at a corner of each triangle."""
     ex, ey, _ = layout.sightlines(triangles)
     corner_weight = np.broadcast_to(weight[:, None], ex.shape)
-    matrix = fisher(corner_weight, ex, ey, layout.unknown_clock)
-    error_if_lost = errors_without_each(matrix, corner_weight, layout.unknown_clock).max(axis=1)
+    matrix = fisher_from_weights(corner_weight, ex, ey, layout.unknown_clock)
+    error_if_lost = leave_one_out_errors(matrix, corner_weight, layout.unknown_clock).max(axis=1)
     return np.where(weight > 0, error_if_lost, 0).argmax(axis=1)
 
 
-def best_share(layout: Layout, curves: Curves, fraction: float, outages: int = 0) -> np.ndarray:
+def best_area(
+    layout: Layout, curves: InformationCurves, fraction: float, outages: int = 0
+) -> np.ndarray:
     """Return the `fraction` of the region that has the least errors, `(triangles, 3, 2)`, in m.
 
     If the layout's assessed area is smaller than that, all of it is returned. If `outages` is 1,
     the error at a place is that without its most critical site.
     """
     is_sending = curves.level > 0
-    layout = layout.only(is_sending)
+    layout = layout.select_sites(is_sending)
     curves = curves[is_sending]
     missing_area_m2 = fraction * layout.region.area * _AREA_ALLOWANCE
     triangles = mesh.refine_to_area(layout.triangles, layout.region.area / _START_TRIANGLES)
@@ -149,8 +157,8 @@ def best_share(layout: Layout, curves: Curves, fraction: float, outages: int = 0
     for round_number in range(1, _REFINEMENT_ROUNDS + 1):
         visibility = layout.visibility(triangles)
         areas_m2 = mesh.areas(triangles)
-        high = _corner_errors(layout, curves, triangles, visibility.sure, outages).max(axis=1)
-        low = _corner_errors(layout, curves, triangles, visibility.maybe, outages).min(axis=1)
+        high = _corner_errors(layout, curves, triangles, visibility.sees_all, outages).max(axis=1)
+        low = _corner_errors(layout, curves, triangles, visibility.sees_part, outages).min(axis=1)
 
         # The error on the border lies between these two thresholds. So a triangle that is wholly
         # under the first is in, and one that is wholly over the second is out.
@@ -163,23 +171,27 @@ def best_share(layout: Layout, curves: Curves, fraction: float, outages: int = 0
         missing_area_m2 -= areas_m2[is_chosen].sum()
 
         is_undecided = ~is_chosen & (low <= high_threshold)
-        triangles, _ = visibility.rows(is_undecided).split(triangles[is_undecided])
+        triangles, _ = visibility.select(is_undecided).split(triangles[is_undecided])
         if not len(triangles):
             break
     return np.concatenate(chosen_triangles)
 
 
 def _corner_errors(
-    layout: Layout, curves: Curves, triangles: np.ndarray, is_visible: np.ndarray, outages: int
+    layout: Layout,
+    curves: InformationCurves,
+    triangles: np.ndarray,
+    is_visible: np.ndarray,
+    outages: int,
 ) -> np.ndarray:
     """Return the CRB at each corner, `(triangles, 3)`, in m^2, from the sites that are visible."""
     squared_error = np.empty((len(triangles), 3))
-    for chunk in blocks(len(triangles), 3 * len(curves)):
+    for chunk in chunk_slices(len(triangles), 3 * len(curves)):
         ex, ey, distance_m = layout.sightlines(triangles[chunk])
         weight = layout.weight(distance_m, curves) * is_visible[chunk, None]
-        matrix = fisher(weight, ex, ey, layout.unknown_clock)
+        matrix = fisher_from_weights(weight, ex, ey, layout.unknown_clock)
         if outages:
-            error_if_lost = errors_without_each(matrix, weight, layout.unknown_clock)
+            error_if_lost = leave_one_out_errors(matrix, weight, layout.unknown_clock)
             squared_error[chunk] = error_if_lost.max(axis=2)
         else:
             squared_error[chunk] = matrix.squared_error()

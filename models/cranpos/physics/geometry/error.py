@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.physics.curves import Curves
+from cranpos.physics.curves import InformationCurves
 from cranpos.physics.geometry.layout import Layout
-from cranpos.physics.numerics import TINY, blocks, diagonal_view
+from cranpos.physics.numerics import TINY, chunk_slices, diagonal_view
 
 # J counts as singular if the ratio of its eigenvalues is below this. The smaller one could then be
 # nothing but the square of a rounding error in the directions.
@@ -22,7 +22,7 @@ _MIN_EIGENVALUE_RATIO = 1e-26
 _MIN_DETERMINANT_RATIO = 1e-9
 
 
-class Fisher(NamedTuple):
+class FisherMatrix(NamedTuple):
     """Fisher matrices of the position, each in its own principal axes.
 
     Attributes
@@ -52,7 +52,7 @@ class Fisher(NamedTuple):
             is_definite = np.minimum(major, minor) > _MIN_EIGENVALUE_RATIO * major
             return np.where(is_definite, 1 / major + 1 / minor, np.inf)
 
-    def leverage(self, shrink: np.ndarray | float = 0.0) -> np.ndarray:
+    def precision_gradient(self, shrink: np.ndarray | float = 0.0) -> np.ndarray:
         """Return the derivative of 1 / `squared_error` by each site's weight, `(..., sites)`."""
         major = (self.major - shrink)[..., None]
         minor = (self.minor - shrink)[..., None]
@@ -60,7 +60,9 @@ class Fisher(NamedTuple):
         return ((self.along * minor) ** 2 + (self.across * major) ** 2) / squared_trace
 
 
-def fisher(weight: np.ndarray, ex: np.ndarray, ey: np.ndarray, unknown_clock: bool) -> Fisher:
+def fisher_from_weights(
+    weight: np.ndarray, ex: np.ndarray, ey: np.ndarray, unknown_clock: bool
+) -> FisherMatrix:
     """Return J for sites whose ranges are independent. The arrays are `(..., sites)`.
 
     With an unknown clock, which is TDoA, the weighted mean of the directions is first subtracted
@@ -77,7 +79,7 @@ def fisher(weight: np.ndarray, ex: np.ndarray, ey: np.ndarray, unknown_clock: bo
     # The eigenvalues are summed anew in the principal axes. That stays accurate where one site
     # outweighs the rest by 1e16 or more, and the determinant would be all rounding error.
     along, across = _in_rotated_axes(ex, ey, angle)
-    return Fisher(
+    return FisherMatrix(
         major=_sum_over_sites(weight * along, along),
         minor=_sum_over_sites(weight * across, across),
         angle=angle,
@@ -86,11 +88,13 @@ def fisher(weight: np.ndarray, ex: np.ndarray, ey: np.ndarray, unknown_clock: bo
     )
 
 
-def diagonalized(information: np.ndarray, ex: np.ndarray, ey: np.ndarray) -> Fisher:
+def fisher_from_range_matrix(
+    information: np.ndarray, ex: np.ndarray, ey: np.ndarray
+) -> FisherMatrix:
     """Return J = E' F E, for sites whose ranges are correlated.
 
     F is the `information` about the ranges, `(..., sites, sites)`, in 1/m^2. The rows of E are the
-    sites' directions, whose components are `(..., sites)`. `fisher` is the case of a diagonal F.
+    sites' directions, whose components are `(..., sites)`. `fisher_from_weights` is the case of a diagonal F.
     """
 
     def bilinear_form(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -101,7 +105,7 @@ def diagonalized(information: np.ndarray, ex: np.ndarray, ey: np.ndarray) -> Fis
     j_yy = bilinear_form(ey, ey)
     angle = 0.5 * np.arctan2(2 * j_xy, j_xx - j_yy)
     along, across = _in_rotated_axes(ex, ey, angle)
-    return Fisher(
+    return FisherMatrix(
         major=bilinear_form(along, along),
         minor=bilinear_form(across, across),
         angle=angle,
@@ -121,48 +125,52 @@ def centred_directions(
 
 
 @singledispatch
-def position_information(curves: Curves, layout: Layout, points: np.ndarray) -> Fisher:
+def position_information(
+    curves: InformationCurves, layout: Layout, points: np.ndarray
+) -> FisherMatrix:
     """Return J at `points`, by the rule for this class of curves. Call it through `fisher_at`.
 
-    By default the sites' ranges are independent. A subclass of `Curves` for which they are not
+    By default the sites' ranges are independent. A subclass of `InformationCurves` for which they are not
     registers its own function.
     """
-    ex, ey, distance_m = layout.heard(points)
-    return fisher(layout.weight(distance_m, curves), ex, ey, layout.unknown_clock)
+    ex, ey, distance_m = layout.obstructed_sightlines(points)
+    return fisher_from_weights(layout.weight(distance_m, curves), ex, ey, layout.unknown_clock)
 
 
-def fisher_at(layout: Layout, curves: Curves, points: np.ndarray) -> Fisher:
+def fisher_at(layout: Layout, curves: InformationCurves, points: np.ndarray) -> FisherMatrix:
     """Return the Fisher matrix of the position at `points`, `(..., 2)`, in metres."""
     return position_information(curves, layout, points)
 
 
-def position_error(layout: Layout, curves: Curves, points: np.ndarray) -> np.ndarray:
+def position_error(layout: Layout, curves: InformationCurves, points: np.ndarray) -> np.ndarray:
     """Return the root of the CRB, `(points,)`, at `points`, `(points, 2)`. Both are in metres."""
     squared_error = np.empty(len(points))
-    for chunk in blocks(len(points), len(curves)):
+    for chunk in chunk_slices(len(points), len(curves)):
         squared_error[chunk] = fisher_at(layout, curves, points[chunk]).squared_error()
     return np.sqrt(squared_error)
 
 
 def precision_tangent(
-    layout: Layout, curves: Curves, points: np.ndarray
+    layout: Layout, curves: InformationCurves, points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the precision at each point, in 1/m^2, and its gradient in the curves' levels.
 
     They are `(points,)` and `(points, sites)`. The precision is concave in the levels, so the
     tangent lies above it. The sites' ranges must be independent.
     """
-    ex, ey, distance_m = layout.heard(points)
-    matrix = fisher(layout.weight(distance_m, curves), ex, ey, layout.unknown_clock)
+    ex, ey, distance_m = layout.obstructed_sightlines(points)
+    matrix = fisher_from_weights(layout.weight(distance_m, curves), ex, ey, layout.unknown_clock)
     precision = 1 / matrix.squared_error()
-    gradient = matrix.leverage() * layout.weight_slope(distance_m, curves)
+    gradient = matrix.precision_gradient() * layout.weight_slope(distance_m, curves)
     return precision, gradient
 
 
-def errors_without_each(matrix: Fisher, weight: np.ndarray, unknown_clock: bool) -> np.ndarray:
+def leave_one_out_errors(
+    matrix: FisherMatrix, weight: np.ndarray, unknown_clock: bool
+) -> np.ndarray:
     """Return the CRB if one site is lost, for each site in turn, `(..., sites)`, in m^2.
 
-    `matrix` is the result of `fisher` for this `weight`. Losing a site changes J by a matrix of
+    `matrix` is the result of `fisher_from_weights` for this `weight`. Losing a site changes J by a matrix of
     rank 1, so the Sherman-Morrison formula gives the new inverse.
     """
     with np.errstate(all="ignore"):  # A singular J gives NaN here, and infinity in the result.

@@ -14,13 +14,13 @@ import numpy as np
 import shapely
 
 from cranpos.errors import InputError, SolveError
-from cranpos.physics.curves import Curves
+from cranpos.physics.curves import InformationCurves
 from cranpos.physics.geometry import geodesics, mesh
 from cranpos.physics.geometry.sight import Sight, Visibility, make_sight
 from cranpos.physics.units import SPEED_OF_LIGHT, from_db
 from cranpos.scenario import quantities
 from cranpos.scenario.coordinates import FLAT_RANGE_M, Origin
-from cranpos.scenario.obstacles import region_shape, solids
+from cranpos.scenario.obstacles import obstacle_geometry, region_shape
 from cranpos.scenario.schema import Scenario
 
 # A target is taken to be at least a nanometre from a site, so that its direction is defined.
@@ -48,7 +48,7 @@ class Sightlines(NamedTuple):
     # The horizontal components of the unit vector in 3-D.
     ex: np.ndarray
     ey: np.ndarray
-    distance: np.ndarray  # m, in 3-D
+    distance_m: np.ndarray  # m, in 3-D
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,28 +85,28 @@ class Layout:
     sites: np.ndarray
     region: shapely.Geometry
     keep_out_m: float
-    keep_out: np.ndarray
-    exponent: float
+    keep_out_discs: np.ndarray
+    path_loss_exponent: float
     gain_at_1m: float
     unknown_clock: bool
     sync_error_m: float
     sight: Sight | None = None
-    pieces: np.ndarray | None = None
+    assessed_triangles: np.ndarray | None = None
     origin: Origin | None = None
 
-    def only(self, which: np.ndarray) -> "Layout":
+    def select_sites(self, which: np.ndarray) -> "Layout":
         """Return the same region with only the sites that a mask or indices select."""
         sight = self.sight.select_sites(which) if self.sight else None
         return replace(self, sites=self.sites[which], sight=sight)
 
-    def over(self, triangles: np.ndarray | None) -> "Layout":
+    def with_assessed_area(self, triangles: np.ndarray | None) -> "Layout":
         """Return the layout with these triangles as its assessed area, or all of it for None."""
         if triangles is not None:
             triangles = self.without_slivers(triangles)
-        return replace(self, pieces=triangles)
+        return replace(self, assessed_triangles=triangles)
 
     @property
-    def needed(self) -> int:
+    def sites_needed(self) -> int:
         """The number of sites that must see a target to locate it without ambiguity."""
         return 4 if self.unknown_clock else 3
 
@@ -114,13 +114,13 @@ class Layout:
 
     def gain(self, distance_m: np.ndarray) -> np.ndarray:
         """Return the path gain at each distance, as a power ratio. It is 0 at infinity."""
-        if self.exponent == 0:
+        if self.path_loss_exponent == 0:
             is_finite = distance_m < np.inf
             return self.gain_at_1m * is_finite
-        return self.gain_at_1m * distance_m**-self.exponent
+        return self.gain_at_1m * distance_m**-self.path_loss_exponent
 
     @property
-    def least_gain(self) -> float:
+    def min_gain(self) -> float:
         """A lower bound on the path gain from any site to any point of the region."""
         lower_left, upper_right = np.reshape(self.region.bounds, (2, 2))
         site_xy = self.sites[:, :2]
@@ -128,20 +128,20 @@ class Layout:
         horizontal_m = np.hypot(to_far_corner[:, 0], to_far_corner[:, 1])
         return float(self.gain(np.hypot(horizontal_m, self.sites[:, 2]).max()))
 
-    def with_timing(self, information: np.ndarray) -> np.ndarray:
+    def add_timing_error(self, information: np.ndarray) -> np.ndarray:
         """Reduce a site's information about range, in 1/m^2, by its timing error."""
         if not self.sync_error_m:
             return information
         return information / (1 + information * self.sync_error_m**2)
 
-    def weight(self, distance_m: np.ndarray, curves: Curves) -> np.ndarray:
+    def weight(self, distance_m: np.ndarray, curves: InformationCurves) -> np.ndarray:
         """Return the inverse variance of each site's range, in 1/m^2, with its timing error.
 
         `distance_m` and the result are `(..., sites)`.
         """
-        return self.with_timing(curves.at(self.gain(distance_m)))
+        return self.add_timing_error(curves.information_at(self.gain(distance_m)))
 
-    def weight_slope(self, distance_m: np.ndarray, curves: Curves) -> np.ndarray:
+    def weight_slope(self, distance_m: np.ndarray, curves: InformationCurves) -> np.ndarray:
         """Return the derivative of `weight` by each curve's level, in which it is concave."""
         shape = curves.shape_at(self.gain(distance_m))
         return shape / (1 + shape * curves.level * self.sync_error_m**2) ** 2
@@ -161,13 +161,13 @@ class Layout:
             dx, dy = geodesics.offsets(sites[..., :2], points[..., None, :], self.origin)
         squared_height = np.maximum(sites[..., 2] ** 2, MIN_SQUARED_DISTANCE_M2)
         distance_m = np.sqrt(dx * dx + dy * dy + squared_height)
-        return Sightlines(ex=dx / distance_m, ey=dy / distance_m, distance=distance_m)
+        return Sightlines(ex=dx / distance_m, ey=dy / distance_m, distance_m=distance_m)
 
-    def heard(self, points: np.ndarray) -> Sightlines:
+    def obstructed_sightlines(self, points: np.ndarray) -> Sightlines:
         """Return `sightlines` in which a blocked line is infinitely long, and so has no gain."""
         lines = self.sightlines(points)
         if self.sight:
-            lines.distance[~self.sight.sees(points)] = np.inf
+            lines.distance_m[~self.sight.sees(points)] = np.inf
         return lines
 
     def visibility(self, triangles: np.ndarray) -> Visibility:
@@ -181,8 +181,8 @@ class Layout:
     @cached_property
     def triangles(self) -> np.ndarray:
         """An exact triangulation of the assessed area, `(triangles, 3, 2)`, in metres."""
-        if self.pieces is not None:
-            return self.pieces
+        if self.assessed_triangles is not None:
+            return self.assessed_triangles
         polygons = shapely.get_parts(shapely.constrained_delaunay_triangles(self.region))
         closed_rings = shapely.get_coordinates(polygons).reshape(-1, 4, 2)
         return closed_rings[:, :3]
@@ -207,35 +207,35 @@ class Layout:
             return triangles
         return triangles[mesh.is_thicker_than_sliver(triangles)]
 
-    def kept_out(self, corners: np.ndarray) -> np.ndarray:
+    def is_kept_out(self, corners: np.ndarray) -> np.ndarray:
         """Return whether each shape lies wholly inside one keep-out disc, `(shapes,)`.
 
         `corners` is `(shapes, corners, 2)`. A point is a shape that has one corner.
         """
         is_kept_out = np.zeros(len(corners), dtype=bool)
-        if len(self.keep_out):
+        if len(self.keep_out_discs):
             # These are the pairs of a shape and a disc whose bounding box holds its first corner.
             shape, disc = self._disc_tree.query(shapely.points(corners[:, 0]))
-            offsets = corners[shape] - self.keep_out[disc, None, :2]
+            offsets = corners[shape] - self.keep_out_discs[disc, None, :2]
             farthest_m = np.hypot(offsets[..., 0], offsets[..., 1]).max(axis=1, initial=0)
-            is_inside_disc = farthest_m < self.keep_out[disc, 2] * _DISC_SHRINKAGE
+            is_inside_disc = farthest_m < self.keep_out_discs[disc, 2] * _DISC_SHRINKAGE
             is_kept_out[shape[is_inside_disc]] = True
         return is_kept_out
 
     def allows(self, points: np.ndarray) -> np.ndarray:
         """Return whether the target can be at each of `points`, `(points, 2)`."""
         in_region = shapely.dwithin(self.region, shapely.points(points), _BORDER_TOLERANCE_M)
-        return in_region & ~self.kept_out(points[:, None])
+        return in_region & ~self.is_kept_out(points[:, None])
 
-    def counts(self, points: np.ndarray) -> np.ndarray:
+    def is_assessed(self, points: np.ndarray) -> np.ndarray:
         """Return whether each of `points`, `(points, 2)`, is allowed and in the assessed area."""
-        if self.pieces is None:
+        if self.assessed_triangles is None:
             return self.allows(points)
         points_in_a_triangle, _ = self._triangle_tree.query(shapely.points(points), "intersects")
         in_area = np.isin(np.arange(len(points)), points_in_a_triangle)
-        return in_area & ~self.kept_out(points[:, None])
+        return in_area & ~self.is_kept_out(points[:, None])
 
-    def sample(self, count: int, random: np.random.Generator) -> np.ndarray:
+    def random_points(self, count: int, random: np.random.Generator) -> np.ndarray:
         """Draw `count` points uniformly from the assessed area, outside the keep-out discs.
 
         The result is `(count, 2)`, in metres.
@@ -251,7 +251,7 @@ class Layout:
             is_outside = fractions.sum(axis=1, keepdims=True) > 1
             fractions = np.where(is_outside, 1 - fractions, fractions)
             drawn = first_corner[chosen] + np.einsum("pi,pij->pj", fractions, sides[chosen])
-            points = np.vstack([points, drawn[~self.kept_out(drawn[:, None])]])
+            points = np.vstack([points, drawn[~self.is_kept_out(drawn[:, None])]])
             if len(points) >= count:
                 return points[:count]
         raise self.empty_region_error()
@@ -269,7 +269,7 @@ class Layout:
 
     @cached_property
     def _disc_tree(self) -> shapely.STRtree:
-        x, y, radius = self.keep_out.T
+        x, y, radius = self.keep_out_discs.T
         return shapely.STRtree(shapely.box(x - radius, y - radius, x + radius, y + radius))
 
 
@@ -286,7 +286,7 @@ def make_layout(scenario: Scenario) -> Layout:
         )
     shapely.prepare(region)
 
-    obstacles = solids(scenario)
+    obstacles = obstacle_geometry(scenario)
     sight = make_sight(obstacles, sites, target_height_m, region) if obstacles else None
     # The proof of the worst case for a known waveform assumes straight sight lines.
     follows_geodesics = not scenario.signal.known and _is_too_wide_to_be_flat(sites, region)
@@ -295,8 +295,8 @@ def make_layout(scenario: Scenario) -> Layout:
         sites=sites,
         region=region,
         keep_out_m=scenario.region.keep_out_m,
-        keep_out=_keep_out_discs(sites, region, scenario.region.keep_out_m),
-        exponent=channel.path_loss_exponent,
+        keep_out_discs=_keep_out_discs(sites, region, scenario.region.keep_out_m),
+        path_loss_exponent=channel.path_loss_exponent,
         gain_at_1m=float(from_db(-channel.loss_at_1m_db)),
         unknown_clock=channel.clock == "unknown" or not scenario.signal.known,
         sync_error_m=channel.sync_error_ns * 1e-9 * SPEED_OF_LIGHT,

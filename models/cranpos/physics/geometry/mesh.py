@@ -81,7 +81,7 @@ def bisect(triangles: np.ndarray) -> np.ndarray:
     return halves
 
 
-def at_least(triangles: np.ndarray, count: int) -> np.ndarray:
+def refine_to_count(triangles: np.ndarray, count: int) -> np.ndarray:
     """Halve all the triangles, again and again, until there are at least `count`."""
     while 0 < len(triangles) < count:
         triangles = bisect(triangles)

@@ -7,7 +7,7 @@ largest errors are split.
 
 import numpy as np
 
-from cranpos.physics.curves import Curves
+from cranpos.physics.curves import InformationCurves
 from cranpos.physics.geometry import mesh
 from cranpos.physics.geometry.error import position_error
 from cranpos.physics.geometry.layout import Layout
@@ -26,8 +26,8 @@ _ROUNDS = 16
 _MAX_EXTRAPOLATION = 1.2
 
 
-def samples(
-    layout: Layout, curves: Curves, seed_points: np.ndarray
+def sample_errors(
+    layout: Layout, curves: InformationCurves, seed_points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Search for the largest error, and return all points that were evaluated, the worst first.
 
@@ -56,7 +56,9 @@ def samples(
     return sampler.worst_first()
 
 
-def spread_out(points: np.ndarray, min_distance_m: float, max_count: int) -> np.ndarray:
+def choose_separated_points(
+    points: np.ndarray, min_distance_m: float, max_count: int
+) -> np.ndarray:
     """Choose points that are far apart, preferring the earlier ones, and return their indices.
 
     `points` is `(points, 2)`. Each choice is the first point that is more than `min_distance_m`
@@ -79,7 +81,7 @@ def _first_mesh(layout: Layout) -> np.ndarray:
 class _Sampler:
     """Evaluates the error at points, and remembers it, since neighbours share their corners."""
 
-    def __init__(self, layout: Layout, curves: Curves) -> None:
+    def __init__(self, layout: Layout, curves: InformationCurves) -> None:
         self._layout = layout
         self._curves = curves
         self._error_m: dict[tuple[float, float], float] = {}
@@ -89,7 +91,7 @@ class _Sampler:
         keys = [(x, y) for x, y in points.tolist()]
         distinct_keys = dict.fromkeys(keys)
         new_points = np.reshape([key for key in distinct_keys if key not in self._error_m], (-1, 2))
-        new_points = new_points[~self._layout.kept_out(new_points[:, None])]
+        new_points = new_points[~self._layout.is_kept_out(new_points[:, None])]
         new_errors_m = position_error(self._layout, self._curves, new_points)
         for (x, y), error_m in zip(new_points.tolist(), new_errors_m.tolist(), strict=True):
             self._error_m[x, y] = error_m

@@ -14,7 +14,7 @@ import numpy as np
 import shapely
 
 from cranpos.physics.geometry.mesh import cross_product
-from cranpos.scenario.obstacles import ON_THE_WALL_M, Solids
+from cranpos.scenario.obstacles import ON_THE_WALL_M, ObstacleGeometry
 
 # Shapes that are nearer than this count as touching.
 _TOUCHING_M = 1e-6
@@ -37,7 +37,7 @@ _CLIP_MARGIN_M = 1
 
 
 def shadow(
-    obstacles: Solids, site: np.ndarray, target_height_m: float, area: shapely.Geometry
+    obstacles: ObstacleGeometry, site: np.ndarray, target_height_m: float, area: shapely.Geometry
 ) -> shapely.Geometry:
     """Return the polygon in which a site cannot see the target. It is valid within `area`.
 

@@ -13,7 +13,7 @@ import shapely
 
 from cranpos.physics.geometry import mesh
 from cranpos.physics.geometry.shadows import shadow
-from cranpos.scenario.obstacles import Solids
+from cranpos.scenario.obstacles import ObstacleGeometry
 
 # A triangle that more shadow edges cross is bisected first, since many cuts would make slivers.
 _MAX_EDGES_TO_CUT = 6
@@ -27,8 +27,8 @@ _BOX_MARGIN_M = 1e-3
 class Visibility(NamedTuple):
     """Which sites have a line of sight to which triangles, and how best to split each triangle."""
 
-    sure: np.ndarray  # (triangles, sites): whether the site sees all of the triangle
-    maybe: np.ndarray  # (triangles, sites): whether it sees at least a part
+    sees_all: np.ndarray  # (triangles, sites): whether the site sees all of the triangle
+    sees_part: np.ndarray  # (triangles, sites): whether it sees at least a part
     should_cut: np.ndarray  # (triangles,): whether to cut the triangle along a shadow's edge
     cut_line: np.ndarray  # (triangles, 2, 2), m: the two ends of that edge
 
@@ -37,8 +37,8 @@ class Visibility(NamedTuple):
         """Return the visibility where there are no obstacles."""
         all_visible = np.broadcast_to(True, (triangle_count, site_count))
         return cls(
-            sure=all_visible,
-            maybe=all_visible,
+            sees_all=all_visible,
+            sees_part=all_visible,
             should_cut=np.broadcast_to(False, triangle_count),
             cut_line=np.broadcast_to(0.0, (triangle_count, 2, 2)),
         )
@@ -46,9 +46,9 @@ class Visibility(NamedTuple):
     @property
     def is_uniform(self) -> np.ndarray:
         """Whether every site sees either all of a triangle or none of it, `(triangles,)`."""
-        return (self.sure == self.maybe).all(axis=1)
+        return (self.sees_all == self.sees_part).all(axis=1)
 
-    def rows(self, which: np.ndarray) -> "Visibility":
+    def select(self, which: np.ndarray) -> "Visibility":
         """Return the visibility of the triangles that a mask or indices select."""
         return Visibility(*(array[which] for array in self))
 
@@ -94,7 +94,7 @@ class Sight:
         `(sites,)`: the polygon in which each site has no line of sight.
     """
 
-    obstacles: Solids
+    obstacles: ObstacleGeometry
     sites: np.ndarray
     target_height_m: float
     bounds: tuple[float, ...]
@@ -138,8 +138,8 @@ class Sight:
         width_m = np.ptp(np.reshape(self.bounds, (2, 2)), axis=0).max()
         is_small = radius_m <= width_m / _SMALL_TRIANGLES_ACROSS
         return Visibility(
-            sure=sees_centre & ~is_crossed,
-            maybe=sees_centre | is_crossed,
+            sees_all=sees_centre & ~is_crossed,
+            sees_part=sees_centre | is_crossed,
             should_cut=(edge_count > 0) & (is_small | (edge_count <= _MAX_EDGES_TO_CUT)),
             cut_line=cut_line,
         )
@@ -160,7 +160,7 @@ class Sight:
 
 
 def make_sight(
-    obstacles: Solids, sites: np.ndarray, target_height_m: float, region: shapely.Geometry
+    obstacles: ObstacleGeometry, sites: np.ndarray, target_height_m: float, region: shapely.Geometry
 ) -> Sight:
     """Cast each site's shadow over the region.
 
@@ -171,7 +171,10 @@ def make_sight(
 
 @lru_cache(maxsize=2)
 def _cached_shadows(
-    obstacles: Solids, site_bytes: bytes, target_height_m: float, bounds: tuple[float, ...]
+    obstacles: ObstacleGeometry,
+    site_bytes: bytes,
+    target_height_m: float,
+    bounds: tuple[float, ...],
 ) -> Sight:
     """Cast the shadows once for all scenarios that have this geometry, since that is slow.
 
@@ -182,7 +185,10 @@ def _cached_shadows(
 
 
 def _cast_shadows(
-    obstacles: Solids, sites: np.ndarray, target_height_m: float, bounds: tuple[float, ...]
+    obstacles: ObstacleGeometry,
+    sites: np.ndarray,
+    target_height_m: float,
+    bounds: tuple[float, ...],
 ) -> Sight:
     x_min, y_min, x_max, y_max = bounds
     box = shapely.box(

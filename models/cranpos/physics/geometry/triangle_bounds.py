@@ -18,9 +18,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.physics.curves import Curves
+from cranpos.physics.curves import InformationCurves
 from cranpos.physics.geometry import mesh
-from cranpos.physics.geometry.error import fisher
+from cranpos.physics.geometry.error import fisher_from_weights
 from cranpos.physics.geometry.layout import MIN_SQUARED_DISTANCE_M2, Layout
 from cranpos.physics.numerics import TINY
 
@@ -55,7 +55,7 @@ def triangle_bounds(
     layout: Layout,
     triangles: np.ndarray,
     sites: np.ndarray,
-    curves: Curves,
+    curves: InformationCurves,
     typical_information: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return an upper bound on the CRB in each triangle, and the CRB at its corners.
@@ -85,7 +85,7 @@ def triangle_bounds(
     centre, radius_m = mesh.enclosing_circles(triangles)
     ex, ey, distance_m = layout.sightlines(triangles, sites[:, None])
     corner_weight = layout.weight(distance_m, curves[:, None])
-    at_corners = fisher(corner_weight, ex, ey, layout.unknown_clock).squared_error()
+    at_corners = fisher_from_weights(corner_weight, ex, ey, layout.unknown_clock).squared_error()
 
     nearest_m = _nearest_distance(sites, centre, radius_m)
     relative_size = np.minimum(radius_m[:, None] / nearest_m, _MAX_RELATIVE_SIZE)
@@ -96,7 +96,7 @@ def triangle_bounds(
         far_field_factor = _far_field_factor(sites, centre, radius_m, nearest_m)
 
     # The first way counts each site with its true weights.
-    remainder = _remainder(layout.exponent, relative_size)
+    remainder = _remainder(layout.path_loss_exponent, relative_size)
     true_radial = max_weight * remainder.radial
     true_isotropic = max_weight * remainder.isotropic * far_field_factor
 
@@ -121,7 +121,7 @@ def triangle_bounds(
         (constant_weight * (1 - remainder.radial))[:, None],
     )
     isotropic = np.where(use_true_weight, true_isotropic, constant_isotropic)
-    matrix = fisher(counted_weight, ex, ey, layout.unknown_clock)
+    matrix = fisher_from_weights(counted_weight, ex, ey, layout.unknown_clock)
     upper_bound = matrix.squared_error(isotropic.sum(axis=1, keepdims=True)).max(axis=1)
     return upper_bound, at_corners
 

@@ -12,12 +12,16 @@ from typing import NamedTuple
 import numpy as np
 
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.geometry.error import Fisher, centred_directions, diagonalized
+from cranpos.physics.geometry.error import (
+    FisherMatrix,
+    centred_directions,
+    fisher_from_range_matrix,
+)
 from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.links import Links
-from cranpos.physics.numerics import TINY, blocks, diagonal_view
+from cranpos.physics.numerics import TINY, chunk_slices, diagonal_view
 from cranpos.physics.site_pairs import (
-    Layers,
+    ToneLayers,
     attenuation,
     eliminate_phases,
     pair_information,
@@ -27,7 +31,7 @@ from cranpos.physics.site_pairs import (
 from cranpos.physics.unknown_waveform import SidelobePenalty, UnknownWaveform
 
 
-class JointError(NamedTuple):
+class ErrorSensitivity(NamedTuple):
     """The CRB at some points, and the derivatives of its inverse, the precision.
 
     Attributes
@@ -52,43 +56,49 @@ class JointError(NamedTuple):
         The part of that derivative that comes from each bin's own term of the penalty.
     """
 
-    squared: np.ndarray
-    phase: np.ndarray
-    timing: np.ndarray
+    squared_error: np.ndarray
+    phase_change: np.ndarray
+    range_error_term: np.ndarray
     energy: np.ndarray
-    variance: np.ndarray
-    by_energy: np.ndarray
-    by_gap: np.ndarray
+    range_variance_m2: np.ndarray
+    gradient_by_energy: np.ndarray
+    own_term_gradient: np.ndarray
 
     @property
-    def by_pair(self) -> np.ndarray:
+    def gradient_by_pair(self) -> np.ndarray:
         """The derivative of the precision by each pair's information.
 
         It is `(points, bins, sites, sites)`. A pair has two entries, and each holds the whole
         derivative.
         """
-        derivative = (self.by_energy[..., :, None] + self.by_energy[..., None, :]) / 2
-        for axis_phase in self.phase.swapaxes(0, 1):
+        derivative = (
+            self.gradient_by_energy[..., :, None] + self.gradient_by_energy[..., None, :]
+        ) / 2
+        for axis_phase in self.phase_change.swapaxes(0, 1):
             derivative += (axis_phase[..., :, None] - axis_phase[..., None, :]) ** 2
         diagonal_view(derivative)[...] = 0
         return derivative
 
 
-def joint_error(
-    layout: Layout, links: Links, allocation: Allocation, points: np.ndarray, guard: bool = False
-) -> JointError:
+def error_sensitivity(
+    layout: Layout,
+    links: Links,
+    allocation: Allocation,
+    points: np.ndarray,
+    penalize_sidelobes: bool = False,
+) -> ErrorSensitivity:
     """Return the CRB and its derivatives at `points`, `(points, 2)`, in metres.
 
-    With `guard`, each site's sidelobe penalty is added to the variance of its timing error.
+    With `penalize_sidelobes`, each site's sidelobe penalty is added to the variance of its timing error.
     """
     # A point takes bins * sites^2 elements. The chunks are four times the usual size.
     elements_per_point = allocation.share.size * len(layout.sites)
     results = [
-        _error_for_chunk(layout, links, allocation, points[chunk], guard)
-        for chunk in blocks(len(points), elements_per_point // 4)
+        _error_for_chunk(layout, links, allocation, points[chunk], penalize_sidelobes)
+        for chunk in chunk_slices(len(points), elements_per_point // 4)
     ]
     fields = [np.concatenate(chunks_of_field) for chunks_of_field in zip(*results, strict=True)]
-    return JointError(*fields)
+    return ErrorSensitivity(*fields)
 
 
 def _error_for_chunk(
@@ -97,11 +107,11 @@ def _error_for_chunk(
     allocation: Allocation,
     points: np.ndarray,
     penalize_sidelobes: bool,
-) -> JointError:
-    ex, ey, distance_m = layout.heard(points)
+) -> ErrorSensitivity:
+    ex, ey, distance_m = layout.obstructed_sightlines(points)
     gain = layout.gain(distance_m)
     snr = tone_snr(links, allocation.log_noise_ratio, gain)
-    pairs = pair_information(links, Layers.of(allocation.share), snr)
+    pairs = pair_information(links, ToneLayers.from_shares(allocation.share), snr)
     ranges = eliminate_phases(links, pairs)
     energy = pairs.sum(axis=-1) / 2
 
@@ -112,11 +122,11 @@ def _error_for_chunk(
     if penalize_sidelobes:
         penalty = _sidelobe_penalty(links, gain, energy)
         variance_m2 = variance_m2 + penalty.value
-        variance_slopes = np.array([-penalty.gradient, penalty.fall]).swapaxes(2, 3)
+        variance_slopes = np.array([-penalty.gradient, penalty.own_term_descent]).swapaxes(2, 3)
 
     attenuation_factor = attenuation(ranges.matrix, variance_m2)
     ex, ey = centred_directions(ranges.matrix, ex, ey)
-    matrix = diagonalized(ranges.matrix @ attenuation_factor, ex, ey)
+    matrix = fisher_from_range_matrix(ranges.matrix @ attenuation_factor, ex, ey)
 
     # The range errors absorb a part of the displacement, and the carrier phases hide some more.
     range_change = attenuation_factor @ _least_favourable_ranges(matrix)
@@ -125,14 +135,14 @@ def _error_for_chunk(
 
     loss_by_variance = ((ranges.matrix @ range_change) ** 2).sum(axis=2)
     by_energy, by_own_term = loss_by_variance[:, None] * variance_slopes
-    return JointError(
-        squared=matrix.squared_error(),
-        phase=phase_change,
-        timing=(loss_by_variance * variance_m2).sum(axis=1),
+    return ErrorSensitivity(
+        squared_error=matrix.squared_error(),
+        phase_change=phase_change,
+        range_error_term=(loss_by_variance * variance_m2).sum(axis=1),
         energy=energy,
-        variance=variance_m2,
-        by_energy=by_energy,
-        by_gap=by_own_term,
+        range_variance_m2=variance_m2,
+        gradient_by_energy=by_energy,
+        own_term_gradient=by_own_term,
     )
 
 
@@ -146,7 +156,7 @@ def _sidelobe_penalty(links: Links, gain: np.ndarray, energy: np.ndarray) -> Sid
     return model.sidelobe_penalty(energy.swapaxes(1, 2), snr_against_others)
 
 
-def _least_favourable_ranges(matrix: Fisher) -> np.ndarray:
+def _least_favourable_ranges(matrix: FisherMatrix) -> np.ndarray:
     """Return the change of each range under that displacement of the position.
 
     The result is `(points, sites, 2)`. The displacement is J^-1 / trace(J^-1), so each principal

@@ -14,13 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from cranpos.errors import BlindSpot, ProofGaveUp
-from cranpos.physics.curves import Curves
+from cranpos.physics.curves import InformationCurves
 from cranpos.physics.geometry import mesh
-from cranpos.physics.geometry.error import fisher, position_error
+from cranpos.physics.geometry.error import fisher_from_weights, position_error
 from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.geometry.sight import Visibility
 from cranpos.physics.geometry.triangle_bounds import triangle_bounds
-from cranpos.physics.numerics import blocks
+from cranpos.physics.numerics import chunk_slices
 from cranpos.progress import progress
 
 # The relative tolerance on the error. It is well within the 1% that `Design.worst_case_m` promises.
@@ -69,13 +69,15 @@ class WorstCase(NamedTuple):
         `(points, 2)`, m: the points that were evaluated and have an error within 1% of that.
     """
 
-    ceiling_m: float
+    upper_bound_m: float
     point_m: tuple[float, float]
-    at_point_m: float
-    hot_points: np.ndarray
+    error_at_point_m: float
+    near_worst_points: np.ndarray
 
 
-def worst_case(layout: Layout, curves: Curves, tolerance: float = TOLERANCE) -> WorstCase:
+def worst_case(
+    layout: Layout, curves: InformationCurves, tolerance: float = TOLERANCE
+) -> WorstCase:
     """Return the worst position error over the layout's assessed area, for `curves`, `(sites,)`.
 
     The upper bound is within the relative `tolerance` of the truth, or within 0.9% where that would
@@ -89,15 +91,15 @@ def worst_case(layout: Layout, curves: Curves, tolerance: float = TOLERANCE) -> 
         If no bound could be proven within the limit on triangles.
     """
     is_sending = curves.level > 0
-    return search_region(curves[is_sending], layout.only(is_sending), tolerance)
+    return search_region(curves[is_sending], layout.select_sites(is_sending), tolerance)
 
 
 @singledispatch
-def search_region(curves: Curves, layout: Layout, tolerance: float) -> WorstCase:
+def search_region(curves: InformationCurves, layout: Layout, tolerance: float) -> WorstCase:
     """Find the worst case by the method for this class of curves. Call it through `worst_case`.
 
     The default is the branch and bound, which needs the sites' ranges to be independent. A subclass
-    of `Curves` for which they are not registers its own function.
+    of `InformationCurves` for which they are not registers its own function.
     """
     return _BranchAndBound(layout, curves).run(tolerance)
 
@@ -105,7 +107,7 @@ def search_region(curves: Curves, layout: Layout, tolerance: float) -> WorstCase
 class _BranchAndBound:
     """One proof of the worst case. All errors in it are squared, in m^2."""
 
-    def __init__(self, layout: Layout, curves: Curves) -> None:
+    def __init__(self, layout: Layout, curves: InformationCurves) -> None:
         self.layout = layout
         self.curves = curves
         self.worst_error = 0.0
@@ -124,9 +126,9 @@ class _BranchAndBound:
     def run(self, tolerance: float) -> WorstCase:
         """Split triangles until every one is closed, and return what has been proven."""
         layout = self.layout
-        open_triangles = mesh.at_least(layout.triangles, mesh.MIN_START_TRIANGLES)
+        open_triangles = mesh.refine_to_count(layout.triangles, mesh.MIN_START_TRIANGLES)
         stride = len(open_triangles) // _MAX_EVALUATED_AT_START + 1 if layout.sight else 1
-        self.evaluate_at(layout.over(open_triangles[::stride]).corners)
+        self.evaluate_at(layout.with_assessed_area(open_triangles[::stride]).corners)
 
         priority = np.zeros(len(open_triangles))
         largest_closed_bound = 0.0
@@ -138,7 +140,7 @@ class _BranchAndBound:
                 order = np.argsort(-priority, kind="stable")
                 batch = open_triangles[order[:_BATCH_TRIANGLES]]
                 waiting = order[_BATCH_TRIANGLES:]
-                batch = layout.without_slivers(batch[~layout.kept_out(batch)])
+                batch = layout.without_slivers(batch[~layout.is_kept_out(batch)])
 
                 visibility = layout.visibility(batch)
                 upper_bound, worst_corner = self.bound(batch, visibility)
@@ -151,7 +153,7 @@ class _BranchAndBound:
                 largest_closed_bound = max(
                     largest_closed_bound, upper_bound[is_closed].max(initial=0)
                 )
-                children, parents = visibility.rows(~is_closed).split(batch[~is_closed])
+                children, parents = visibility.select(~is_closed).split(batch[~is_closed])
                 open_triangles = np.concatenate([open_triangles[waiting], children])
                 priority = np.concatenate([priority[waiting], worst_corner[~is_closed][parents]])
                 report(f"{len(open_triangles)} triangles open")
@@ -169,10 +171,10 @@ class _BranchAndBound:
         points = np.concatenate(self.recorded_points)
         errors = np.concatenate(self.recorded_errors)
         return WorstCase(
-            ceiling_m=max(largest_closed_bound, self.worst_error) ** 0.5,
+            upper_bound_m=max(largest_closed_bound, self.worst_error) ** 0.5,
             point_m=(float(self.worst_point[0]), float(self.worst_point[1])),
-            at_point_m=self.worst_error**0.5,
-            hot_points=points[errors > NEAR_WORST * self.worst_error],
+            error_at_point_m=self.worst_error**0.5,
+            near_worst_points=points[errors > NEAR_WORST * self.worst_error],
         )
 
     # Upper bounds
@@ -187,14 +189,14 @@ class _BranchAndBound:
         remaining = np.arange(len(triangles))
         for neighbour_count in [*self.neighbour_counts, None]:
             upper_bound[remaining], at_corners = self._bound_with_nearest_sites(
-                triangles[remaining], visibility.sure[remaining], neighbour_count
+                triangles[remaining], visibility.sees_all[remaining], neighbour_count
             )
             worst_corner[remaining] = at_corners.max(axis=1)
             if neighbour_count is not None:
                 remaining = remaining[worst_corner[remaining] > _RETRY_FRACTION * self.worst_error]
 
         if self.layout.sight:
-            sees_too_few = visibility.sure.sum(axis=1) < self.layout.needed
+            sees_too_few = visibility.sees_all.sum(axis=1) < self.layout.sites_needed
             upper_bound[sees_too_few] = np.inf
             worst_corner[sees_too_few] = np.inf
             self._evaluate_inside_corners(triangles, visibility, worst_corner)
@@ -213,7 +215,7 @@ class _BranchAndBound:
         typical_information = 2 / self.worst_error if self.worst_error else 1.0
         site_count = len(self.curves) if neighbour_count is None else neighbour_count
         # A site's direction has two components at each of the three corners.
-        for chunk in blocks(len(triangles), 6 * site_count):
+        for chunk in chunk_slices(len(triangles), 6 * site_count):
             if neighbour_count is None:
                 sites = self.layout.sites[np.newaxis]
                 curves = self.curves[np.newaxis]
@@ -224,7 +226,7 @@ class _BranchAndBound:
                 curves = self.curves[nearest]
                 in_sight = np.take_along_axis(is_visible[chunk], nearest, axis=1)
             if self.layout.sight:
-                curves = curves.at_level(curves.level * in_sight)
+                curves = curves.with_level(curves.level * in_sight)
             upper_bound[chunk], at_corners[chunk] = triangle_bounds(
                 self.layout, triangles[chunk], sites, curves, typical_information
             )
@@ -237,7 +239,7 @@ class _BranchAndBound:
         errors = position_error(self.layout, self.curves, points) ** 2
         if self.layout.sight:
             visible_sites = self.layout.sight.sees(points).sum(axis=1)
-            errors[visible_sites < self.layout.needed] = np.inf
+            errors[visible_sites < self.layout.sites_needed] = np.inf
         self._update_incumbent(points, errors)
 
     def _evaluate_inside_corners(
@@ -255,7 +257,7 @@ class _BranchAndBound:
 
     def _update_incumbent(self, points: np.ndarray, errors: np.ndarray) -> None:
         near_worst = np.flatnonzero(errors > NEAR_WORST * self.worst_error)
-        candidates = near_worst[~self.layout.kept_out(points[near_worst, None])]
+        candidates = near_worst[~self.layout.is_kept_out(points[near_worst, None])]
         points = points[candidates]
         errors = errors[candidates]
         self.recorded_points.append(points)
@@ -270,7 +272,7 @@ class _BranchAndBound:
     def _check_for_blind_spot(self) -> None:
         """Raise BlindSpot if no weights at all could locate a target at the worst point."""
         ex, ey, _ = self.layout.sightlines(self.worst_point)
-        unweighted = fisher(np.ones_like(ex), ex, ey, self.layout.unknown_clock)
+        unweighted = fisher_from_weights(np.ones_like(ex), ex, ey, self.layout.unknown_clock)
         if np.isinf(self.worst_error) or unweighted.minor < _MIN_DIRECTION_SPREAD * len(ex):
             x, y = self.worst_point
             error = BlindSpot(

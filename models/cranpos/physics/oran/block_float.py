@@ -8,12 +8,12 @@ from functools import cache
 
 import numpy as np
 
-from cranpos.physics.oran.numerology import TONES
+from cranpos.physics.oran.numerology import TONES_PER_BLOCK
 
 SAMPLE_BITS = 16
 # A radio holds the strongest signal that it expects at this amplitude. That leaves 18 dB for peaks
 # and fading.
-LOUDEST = 2.0 ** (SAMPLE_BITS - 4)
+FULL_LEVEL_AMPLITUDE = 2.0 ** (SAMPLE_BITS - 4)
 
 # The largest mantissa is one less than a power of two. With this factor, a peak of exactly that
 # power takes the next exponent.
@@ -49,7 +49,7 @@ def expand(exponent: np.ndarray, mantissas: np.ndarray, rounding: bool = True) -
 
 
 @cache
-def noise_of(mantissa_bits: int, rounding: bool = True) -> float:
+def relative_quantization_noise(mantissa_bits: int, rounding: bool = True) -> float:
     """Return the power of the format's quantization noise, relative to that of its input.
 
     It is measured on Gaussian tones with a fixed seed. The noise depends on where their level lies
@@ -57,8 +57,8 @@ def noise_of(mantissa_bits: int, rounding: bool = True) -> float:
     """
     random = np.random.default_rng(0)
     octave = np.linspace(0, 1, _NOISE_TRIAL_BLOCKS, endpoint=False)[:, None]
-    level = LOUDEST / 2 * 2.0**octave
-    tones = random.standard_normal((_NOISE_TRIAL_BLOCKS, 2 * TONES))
+    level = FULL_LEVEL_AMPLITUDE / 2 * 2.0**octave
+    tones = random.standard_normal((_NOISE_TRIAL_BLOCKS, 2 * TONES_PER_BLOCK))
     exponent, mantissas = compress(tones * level, mantissa_bits, rounding)
     restored = expand(exponent, mantissas, rounding) / level
     # A coarse quantizer also changes the signal's gain, which is not noise.

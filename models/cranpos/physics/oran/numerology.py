@@ -2,8 +2,8 @@
 
 from cranpos.scenario.schema import Radio, Signal
 
-TONES = 12  # The subcarriers of one resource block.
-SYMBOLS_A_SLOT = 14
+TONES_PER_BLOCK = 12  # The subcarriers of one resource block.
+SYMBOLS_PER_SLOT = 14
 
 # A symbol's mean length over that of its useful part, with the normal cyclic prefix.
 _LENGTH_WITH_PREFIX = 15 / 14
@@ -40,7 +40,9 @@ def count_blocks(radio: Radio, signal: Signal) -> int:
     bandwidth_mhz = signal.bandwidth_hz / 1e6
     if bandwidth_mhz in blocks_by_mhz:
         return blocks_by_mhz[bandwidth_mhz]
-    return int(_DEFAULT_OCCUPANCY * signal.bandwidth_hz / (TONES * radio.subcarrier_spacing_hz))
+    return int(
+        _DEFAULT_OCCUPANCY * signal.bandwidth_hz / (TONES_PER_BLOCK * radio.subcarrier_spacing_hz)
+    )
 
 
 def count_symbols(radio: Radio, signal: Signal) -> int:
@@ -53,7 +55,7 @@ def count_symbols(radio: Radio, signal: Signal) -> int:
     return int(useful_parts / _LENGTH_WITH_PREFIX)
 
 
-def departure(radio: Radio, signal: Signal) -> str | None:
+def describe_nonstandard_grid(radio: Radio, signal: Signal) -> str | None:
     """Say how the radio's grid differs from those of 5G, or return None if it is one of them."""
     blocks_by_mhz = _standard_channels(radio, signal)
     block_count = count_blocks(radio, signal)

@@ -19,18 +19,23 @@ from cranpos.errors import InputError
 from cranpos.physics.allocation import Allocation
 from cranpos.physics.band import frame_bytes
 from cranpos.physics.links import Links
-from cranpos.physics.oran.block_float import block_bytes, noise_of
-from cranpos.physics.oran.numerology import SYMBOLS_A_SLOT, TONES, count_blocks, count_symbols
+from cranpos.physics.oran.block_float import block_bytes, relative_quantization_noise
+from cranpos.physics.oran.numerology import (
+    SYMBOLS_PER_SLOT,
+    TONES_PER_BLOCK,
+    count_blocks,
+    count_symbols,
+)
 from cranpos.scenario.schema import Radio, Scenario
 
 # The sizes of the parts of a packet, in bytes.
-ETHERNET = 14
-VLAN_TAG = 4
+ETHERNET_HEADER_BYTES = 14
+VLAN_TAG_BYTES = 4
 _MESSAGE_HEADER_BYTES = 12  # The eCPRI header and the radio application's header together.
-SECTION = 4
+SECTION_HEADER_BYTES = 4
 _COMPRESSION_HEADER_BYTES = 2
-CHECK = 4
-LEAST_PACKET = 64  # Ethernet pads a shorter packet to this size.
+FRAME_CHECK_BYTES = 4
+MIN_PACKET_BYTES = 64  # Ethernet pads a shorter packet to this size.
 
 # A section's header has 8 bits for its number of blocks, and 10 for its first block.
 _MAX_BLOCKS_PER_HEADER = 255
@@ -63,7 +68,7 @@ Packet = list[tuple[int, Section]]
 
 
 @dataclass(frozen=True)
-class Grid:
+class ResourceGrid:
     """A radio's resource grid for one fix.
 
     Attributes
@@ -87,7 +92,7 @@ class Grid:
     @property
     def rate_scale(self) -> float:
         """The bits that a capacity of 1 bit/s/Hz gives to each tone of the grid."""
-        return self.samples / (TONES * self.blocks * self.symbols)
+        return self.samples / (TONES_PER_BLOCK * self.blocks * self.symbols)
 
     def frame_bytes(self, capacity: float) -> int:
         """Return the whole bytes that a link of `capacity` bit/s/Hz carries for one fix."""
@@ -103,9 +108,9 @@ class Grid:
     def longest_section(self, mantissa_bits: int) -> int:
         """Return the most blocks in a section, which a stack assembles from only a few packets."""
         blocks_per_packet = self._blocks_that_fit(self._payload_bytes, mantissa_bits)
-        return blocks_per_packet * self.radio.limits.packets_a_section
+        return blocks_per_packet * self.radio.limits.max_packets_per_section
 
-    def whole_band(self, symbols: int, mantissa_bits: int) -> Sections:
+    def whole_band_sections(self, symbols: int, mantissa_bits: int) -> Sections:
         """Return the sections that send every block of the first `symbols` symbols."""
         return tuple(
             Section(
@@ -126,7 +131,7 @@ class Grid:
             identifiers.extend(range(len(list(in_slot))))
         return identifiers
 
-    def sent(self, sections: Sequence[Section]) -> np.ndarray:
+    def times_sent(self, sections: Sequence[Section]) -> np.ndarray:
         """Return the number of times that the sections send each block, `(blocks,)`."""
         if not sections:
             return np.zeros(self.blocks, dtype=int)
@@ -139,12 +144,16 @@ class Grid:
         A block's exponent follows its level, so the quantization noise is a fixed fraction of the
         received power. That makes the quantizer an adaptive one.
         """
-        share = np.array([self.sent(site_sections) for site_sections in sections]) / self.symbols
+        share = (
+            np.array([self.times_sent(site_sections) for site_sections in sections]) / self.symbols
+        )
         relative_noise = np.ones(len(sections))
         for site, site_sections in enumerate(sections):
             if site_sections:
                 mantissa_bits = site_sections[0].mantissa_bits
-                relative_noise[site] = noise_of(mantissa_bits, self.radio.rounding)
+                relative_noise[site] = relative_quantization_noise(
+                    mantissa_bits, self.radio.rounding
+                )
         log_peak_power = np.log1p(links.peak_gain[:, None] * links.snr)
         log_noise_ratio = -np.log(relative_noise)[:, None] - log_peak_power
         return Allocation(
@@ -154,17 +163,17 @@ class Grid:
     # Packets
 
     @cached_property
-    def packet_header(self) -> int:
+    def packet_header_bytes(self) -> int:
         """The bytes of a packet that are outside its sections, with the frame check sequence."""
-        vlan_bytes = VLAN_TAG if self.radio.vlan else 0
-        return ETHERNET + vlan_bytes + _MESSAGE_HEADER_BYTES + CHECK
+        vlan_bytes = VLAN_TAG_BYTES if self.radio.vlan else 0
+        return ETHERNET_HEADER_BYTES + vlan_bytes + _MESSAGE_HEADER_BYTES + FRAME_CHECK_BYTES
 
     @cached_property
-    def section_header(self) -> int:
+    def section_header_bytes(self) -> int:
         """The bytes that precede a section's blocks in a packet."""
         if self.radio.compression_header:
-            return SECTION + _COMPRESSION_HEADER_BYTES
-        return SECTION
+            return SECTION_HEADER_BYTES + _COMPRESSION_HEADER_BYTES
+        return SECTION_HEADER_BYTES
 
     @property
     def _payload_bytes(self) -> int:
@@ -173,7 +182,7 @@ class Grid:
 
     def _blocks_that_fit(self, free_bytes: int, mantissa_bits: int) -> int:
         """Return how many blocks fit behind one section header. It is under 1 if none does."""
-        count = (free_bytes - self.section_header) // block_bytes(mantissa_bits)
+        count = (free_bytes - self.section_header_bytes) // block_bytes(mantissa_bits)
         return min(count, _MAX_BLOCKS_PER_HEADER)
 
     def header_bytes(self, symbols: int, sections: int) -> int:
@@ -182,7 +191,7 @@ class Grid:
         This leaves out padding, and the headers of sections that continue in another packet.
         """
         packet_count = symbols if self.radio.shared_packets else sections
-        return self.packet_header * packet_count + self.section_header * sections
+        return self.packet_header_bytes * packet_count + self.section_header_bytes * sections
 
     def packets(self, sections: Sequence[Section]) -> Iterator[Packet]:
         """Yield the packets that carry the sections, which must be in order of their symbols.
@@ -214,17 +223,17 @@ class Grid:
             yield packet
 
     def _section_bytes(self, section: Section) -> int:
-        return self.section_header + section.prbs * block_bytes(section.mantissa_bits)
+        return self.section_header_bytes + section.prbs * block_bytes(section.mantissa_bits)
 
     def wire_bytes(self, sections: Sequence[Section]) -> int:
         """Return the bytes that the sections take on the link, with all headers and padding."""
         total = 0
         for packet in self.packets(sections):
             payload = sum(self._section_bytes(piece) for _, piece in packet)
-            total += max(self.packet_header + payload, LEAST_PACKET)
+            total += max(self.packet_header_bytes + payload, MIN_PACKET_BYTES)
         return total
 
-    def least_bytes(self) -> int:
+    def min_wire_bytes(self) -> int:
         """Return the fewest bytes on the link that can give a range.
 
         They hold two blocks, or one whole symbol if the stack asks for no less.
@@ -236,7 +245,7 @@ class Grid:
 
     # Checks
 
-    def fault(self, sections: Sequence[Section]) -> str | None:
+    def why_unsendable(self, sections: Sequence[Section]) -> str | None:
         """Say why the radio could not send these sections, or return None if it could.
 
         The text completes a sentence whose subject is "the sections".
@@ -250,7 +259,7 @@ class Grid:
             return "leave the grid"
         for _, group in groupby(sorted(sections), key=lambda section: section.symbol):
             in_symbol = list(group)
-            if len(in_symbol) > self.radio.most_sections or self.sent(in_symbol).max() > 1:
+            if len(in_symbol) > self.radio.most_sections or self.times_sent(in_symbol).max() > 1:
                 return "overlap, or are too many for a symbol"
         if any(section.step not in self.steps for section in sections):
             return "take every other block, and fronthaul.bfp.every_other_block is false"
@@ -270,22 +279,22 @@ class Grid:
         if limits.whole_band and any(section.prbs != self.blocks for section in sections):
             return f"are not the whole band, which is all that {stack} asks for"
         sections_by_slot = Counter(_slot_of(section) for section in sections)
-        if max(sections_by_slot.values()) > limits.sections_a_slot:
-            return f"are more than the {limits.sections_a_slot} a slot that {stack} holds"
+        if max(sections_by_slot.values()) > limits.max_sections_per_slot:
+            return f"are more than the {limits.max_sections_per_slot} a slot that {stack} holds"
         longest = max(section.prbs for section in sections)
         if longest > self.longest_section(sections[0].mantissa_bits):
             return (
-                f"need more than the {limits.packets_a_section} packets each that {stack} puts "
+                f"need more than the {limits.max_packets_per_section} packets each that {stack} puts "
                 "together"
             )
         return None
 
 
 def _slot_of(section: Section) -> int:
-    return section.symbol // SYMBOLS_A_SLOT
+    return section.symbol // SYMBOLS_PER_SLOT
 
 
-def make_grid(scenario: Scenario) -> Grid | None:
+def make_resource_grid(scenario: Scenario) -> ResourceGrid | None:
     """Return the resource grid of the scenario's O-RAN radio, or None if it has no such radio."""
     if scenario.fronthaul.quantizer != "bfp":
         return None
@@ -294,7 +303,7 @@ def make_grid(scenario: Scenario) -> Grid | None:
         radio = Radio()
     signal = scenario.signal
 
-    block_hz = TONES * radio.subcarrier_spacing_hz
+    block_hz = TONES_PER_BLOCK * radio.subcarrier_spacing_hz
     block_count = count_blocks(radio, signal)
     blocks_in_band = signal.bandwidth_hz / block_hz * _ROUNDING_ALLOWANCE
     if not 2 <= block_count <= min(blocks_in_band, _MAX_BLOCKS):
@@ -310,7 +319,7 @@ def make_grid(scenario: Scenario) -> Grid | None:
             f"{symbol_count:,} symbols of {radio.subcarrier_spacing_hz:g} Hz subcarriers, and must "
             f"hold 1 to {_MAX_SYMBOLS:,}"
         )
-    return Grid(
+    return ResourceGrid(
         radio=radio,
         blocks=block_count,
         symbols=symbol_count,
@@ -318,19 +327,19 @@ def make_grid(scenario: Scenario) -> Grid | None:
     )
 
 
-def on_grid(scenario: Scenario) -> Scenario:
+def on_resource_grid(scenario: Scenario) -> Scenario:
     """Restate a scenario on its radio's resource grid. One without a radio stays as it is.
 
     Each bin becomes a resource block, and the signal gets the bandwidth of the blocks and the
     duration of the symbols' useful parts.
     """
-    grid = make_grid(scenario)
+    grid = make_resource_grid(scenario)
     if grid is None:
         return scenario
     spacing_hz = grid.radio.subcarrier_spacing_hz
     signal = scenario.signal.model_copy(
         update={
-            "bandwidth_hz": TONES * spacing_hz * grid.blocks,
+            "bandwidth_hz": TONES_PER_BLOCK * spacing_hz * grid.blocks,
             "duration_s": grid.symbols / spacing_hz,
         }
     )

@@ -11,7 +11,7 @@ from cranpos.recordings.fix import Fix
 def write_fix(fix: Fix, path: PathLike) -> None:
     """Write the places with their ellipses, the sites and the hyperbolas, each with its `kind`."""
     features = [*_place_features(fix), *_site_features(fix), *_hyperbola_features(fix)]
-    write_features(path, features, fix.scenario.sites.origin_deg, {"fix": fix.saved()})
+    write_features(path, features, fix.scenario.sites.origin_deg, {"fix": fix.to_saved_dict()})
 
 
 def _place_features(fix: Fix) -> list[Feature]:

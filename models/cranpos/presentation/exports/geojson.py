@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 
-from cranpos.design.design import Design, finite
-from cranpos.output import PathLike, atomic
+from cranpos.design.design import Design, finite_or_none
+from cranpos.output import PathLike, atomic_write
 from cranpos.physics.geometry.error import position_error
 from cranpos.scenario.coordinates import Origin, to_degrees
 
@@ -33,7 +33,7 @@ def write_error_map(design: Design, path: PathLike) -> None:
     features = []
     cells, errors_m = _error_cells(design)
     for cell, error_m in zip(cells, errors_m, strict=True):
-        properties = {"kind": "cell", "error_m": finite(error_m)}
+        properties = {"kind": "cell", "error_m": finite_or_none(error_m)}
         features.append(Feature(shape=cell, properties=properties))
     for site in design.sites:
         properties = {"kind": "site", "name": site.name, "capacity_bps_hz": site.capacity_bps_hz}
@@ -56,7 +56,7 @@ def _error_cells(design: Design) -> tuple[np.ndarray, np.ndarray]:
     cells = _cut_into_cells(layout.region)
     points = shapely.get_coordinates(shapely.point_on_surface(cells))
     errors_m = position_error(layout, design.curves, points)
-    errors_m = np.where(layout.counts(points), errors_m, np.inf)
+    errors_m = np.where(layout.is_assessed(points), errors_m, np.inf)
     is_allowed = layout.allows(points)
     return shapely.orient_polygons(cells[is_allowed]), errors_m[is_allowed]
 
@@ -93,7 +93,7 @@ def write_features(
         for shape, feature in zip(shapes, features, strict=True)
     ]
     document.update(foreign_members or {})
-    with atomic(path) as scratch:
+    with atomic_write(path) as scratch:
         scratch.write_text(json.dumps(document), "utf-8")
 
 

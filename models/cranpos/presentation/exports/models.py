@@ -12,7 +12,7 @@ from typing import TextIO
 from cranpos.design.design import Design
 from cranpos.errors import InputError
 from cranpos.optimize.standalone import standalone_model
-from cranpos.output import PathLike, atomic
+from cranpos.output import PathLike, atomic_write
 from cranpos.scenario.schema import Scenario
 from cranpos.solvers.lock import solver_lock
 from cranpos.solvers.tuning import default_options
@@ -45,7 +45,7 @@ def write_nl(source: Design | Scenario, path: PathLike) -> list[Path]:
     with ExitStack() as stack:
 
         def open_atomically(file_path: Path) -> TextIO:
-            scratch = stack.enter_context(atomic(file_path))
+            scratch = stack.enter_context(atomic_write(file_path))
             return stack.enter_context(scratch.open("w", newline="", encoding="utf-8"))
 
         model_file = open_atomically(model_path)
@@ -97,7 +97,7 @@ def _may_overwrite(path: Path) -> bool:
 def write_gams(source: Design | Scenario, path: PathLike) -> None:
     """Write the model of the spectra as a GAMS file."""
     model = standalone_model(source)
-    with atomic(path) as scratch:
+    with atomic_write(path) as scratch:
         model.write(str(scratch), format="gams", io_options={"symbolic_solver_labels": True})
 
 
@@ -148,5 +148,5 @@ def _write_plan(
 
     model = planner.outer.master.model_for_export(planner.objective)
     io_options = {"symbolic_solver_labels": True, **writer_options}
-    with atomic(path) as scratch:
+    with atomic_write(path) as scratch:
         model.write(str(scratch), format=file_format, io_options=io_options)

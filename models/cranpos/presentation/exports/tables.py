@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cranpos.design.design import Design, finite
+from cranpos.design.design import Design, finite_or_none
 from cranpos.errors import InputError
 from cranpos.output import PathLike, write_table
 from cranpos.physics.oran.radio import Section
 
 if TYPE_CHECKING:
-    from cranpos.dsp.codec.frames import Codec
+    from cranpos.dsp.codec.frames import TransformCodec
 
 _SPECTRA_HEADER = ("site", "frequency_hz", "share", "bits", "quantization_noise_dbm_hz")
 _STEPS_HEADER = (
@@ -40,9 +40,9 @@ def _spectrum_rows(design: Design) -> Iterator[tuple[object, ...]]:
     frequencies_hz = design.frequency_hz.tolist()
     for index, site in enumerate(design.sites):
         only_this_site = slice(index, index + 1)
-        link = design.problem.links.rows(only_this_site)
-        bits = link.bits(allocation.rows(only_this_site))[0].tolist()
-        noise_dbm_hz = [finite(level) for level in site.quantization_noise_dbm_hz.tolist()]
+        link = design.problem.links.select_sites(only_this_site)
+        bits = link.bits_per_sample(allocation.select_sites(only_this_site))[0].tolist()
+        noise_dbm_hz = [finite_or_none(level) for level in site.quantization_noise_dbm_hz.tolist()]
         for cells in zip(frequencies_hz, site.share.tolist(), bits, noise_dbm_hz, strict=True):
             yield (site.name, *cells)
 
@@ -52,14 +52,14 @@ def write_steps(design: Design, path: PathLike) -> None:
 
     The steps are those for a target at the peak gain, which is the hardest case for the link.
     """
-    from cranpos.design.senders import senders
-    from cranpos.dsp.codec.frames import Codec
+    from cranpos.design.senders import encoder_configs
+    from cranpos.dsp.codec.frames import TransformCodec
     from cranpos.physics.band import make_band
 
     if design.sections:
         raise InputError("an O-RAN radio has no table of steps. Use --format sections.")
     band = make_band(design.scenario)
-    codecs = [Codec(sender) for sender in senders(design, band, design.allocation)]
+    codecs = [TransformCodec(sender) for sender in encoder_configs(design, band, design.allocation)]
 
     def rows() -> Iterator[tuple[object, ...]]:
         for site, codec in zip(design.problem.active.tolist(), codecs, strict=True):
@@ -68,32 +68,32 @@ def write_steps(design: Design, path: PathLike) -> None:
     write_table(path, _STEPS_HEADER, rows())
 
 
-def _step_rows(design: Design, site: int, codec: "Codec") -> Iterator[tuple[object, ...]]:
+def _step_rows(design: Design, site: int, codec: "TransformCodec") -> Iterator[tuple[object, ...]]:
     """Yield one site's row for each bin. A bin that is not sent has no step and no group."""
-    from cranpos.dsp.codec.uniform import DROPPED, STEPS, performance
+    from cranpos.dsp.codec.uniform import DROPPED, STEPS, rate_and_noise
 
-    link = design.problem.links.rows(slice(site, site + 1))
+    link = design.problem.links.select_sites(slice(site, site + 1))
     level = codec.level_of(link.peak_gain[0] * link.snr.max())
     groups = codec.groups(level)
-    group_quantizers = codec.rungs(level, codec.least_back_off(level))
+    group_quantizers = codec.quantizer_indices(level, codec.smallest_back_off(level))
     # This is an index into STEPS for each bin, or DROPPED, which is one past the last.
-    quantizers = np.where(codec.kept > 0, group_quantizers[groups.of_bin], DROPPED)
+    quantizers = np.where(codec.kept_counts > 0, group_quantizers[groups.of_bin], DROPPED)
 
-    tones_sent = np.where(quantizers != DROPPED, codec.kept, 0)
+    tones_sent = np.where(quantizers != DROPPED, codec.kept_counts, 0)
     step_sigma = np.append(STEPS, np.inf)[quantizers] * np.sqrt(groups.stretch)
     # The real and the imaginary part of a tone each have half of its power.
-    sigma_sqrt_mw_hz = np.sqrt(codec.power(level) * link.noise[0] / 2)
+    sigma_sqrt_mw_hz = np.sqrt(codec.power_at_level(level) * link.noise[0] / 2)
     step_sqrt_mw_hz = step_sigma * sigma_sqrt_mw_hz
-    bits = performance().bits[quantizers]
+    bits = rate_and_noise().bits[quantizers]
     group_if_sent = groups.of_bin.astype(object)
     group_if_sent[bits == 0] = None
 
     columns = (
         design.frequency_hz.tolist(),
-        codec.band.counts.tolist(),
+        codec.band.tones_per_bin.tolist(),
         tones_sent.tolist(),
-        [finite(step) for step in step_sigma.tolist()],
-        [finite(step) for step in step_sqrt_mw_hz.tolist()],
+        [finite_or_none(step) for step in step_sigma.tolist()],
+        [finite_or_none(step) for step in step_sqrt_mw_hz.tolist()],
         bits.tolist(),
         group_if_sent.tolist(),
     )

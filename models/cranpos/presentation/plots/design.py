@@ -15,20 +15,20 @@ from matplotlib.ticker import MaxNLocator
 from cranpos.design.design import Design
 from cranpos.design.records import PlanReport
 from cranpos.errors import InputError, require_choice
-from cranpos.physics.oran.radio import on_grid
+from cranpos.physics.oran.radio import on_resource_grid
 from cranpos.presentation.plots import maps
 from cranpos.presentation.plots.labels import make_site_labels
 from cranpos.presentation.plots.style import (
     COLOURS,
     add_colour_bar,
+    add_legend_below,
     dash_style,
     figure_of,
     frequency_unit,
-    legend_below,
     line_style,
-    log_if_wide,
     new_panels,
     shorten,
+    use_log_scale_if_wide,
 )
 from cranpos.presentation.wording import is_solution, mark_if_sampled
 from cranpos.scenario.quantities import band_edges
@@ -91,7 +91,7 @@ def _draw_layout(axes: Axes, design: Design) -> None:
 
 def _set_frequency_axis(axes: Axes, design: Design) -> np.ndarray:
     """Make the x axis span the band, and return the bins' edges in the unit of that axis."""
-    edges_hz = band_edges(on_grid(design.scenario))
+    edges_hz = band_edges(on_resource_grid(design.scenario))
     unit_hz, unit = frequency_unit(edges_hz[-1])
     limits = (1.02 * edges_hz[0] / unit_hz, 1.02 * edges_hz[-1] / unit_hz)
     axes.set(xlabel=f"frequency from the centre ({unit})", xlim=limits)
@@ -127,7 +127,7 @@ def _draw_spectra(axes: Axes, design: Design) -> None:
         axes.stairs(receiver_dbm_hz[index], edges, baseline=None, linewidth=0.7, **receiver_style)
     axes.plot([], [], color="grey", linewidth=0.7, label="receiver noise (thin)")
     axes.set(ylabel="noise density (dBm/Hz)", title="Quantization noise (a gap is a dropped bin)")
-    legend_below(axes, 2)
+    add_legend_below(axes, 2)
 
 
 def _draw_bits(axes: Axes, design: Design) -> None:
@@ -139,7 +139,9 @@ def _draw_bits(axes: Axes, design: Design) -> None:
         per_bps_hz /= design.scenario.signal.bandwidth_hz / 1e6
 
     sites = design.problem.active[:_MAX_SITE_ROWS]
-    bits_a_tone = design.problem.links.rows(sites).bits(design.allocation.rows(sites))
+    bits_a_tone = design.problem.links.select_sites(sites).bits_per_sample(
+        design.allocation.select_sites(sites)
+    )
     rate_bps_hz = design.share[sites] * bits_a_tone
     negligible = _NEGLIGIBLE_RATE * per_bps_hz * rate_bps_hz.max()
     rate = np.ma.masked_less_equal(rate_bps_hz * per_bps_hz, negligible)
@@ -157,7 +159,7 @@ def _draw_common(axes: Axes, design: Design) -> None:
     if not problem.links.nests_tones:
         raise InputError('the panel "common" is for a design whose signal.known is false')
     edges = _set_frequency_axis(axes, design)
-    rate = design.share * problem.links.bits(design.allocation)
+    rate = design.share * problem.links.bits_per_sample(design.allocation)
     is_sent = rate > _NEGLIGIBLE_RATE * rate.max()
     share = np.where(is_sent, design.share, 0.0)[problem.active]
 
@@ -255,7 +257,7 @@ def _draw_spectral_changes(axes: Axes, design: Design) -> None:
     changes = [entry.change for entry in design.history if entry.change]
     axes.plot(rounds, changes, **line_style(0))
     axes.set(xlabel="round", ylabel="relative change in the spectra", title="Convergence")
-    log_if_wide(axes, "y", changes)
+    use_log_scale_if_wide(axes, "y", changes)
     axes.locator_params("x", integer=True)
     axes.grid()
 
@@ -277,10 +279,10 @@ def _draw_trade_off(axes: Axes, design: Design) -> None:
         ylabel=mark_if_sampled("worst-case error bound (m)", design.worst_case_is_sampled),
         title="Error against fronthaul",
     )
-    log_if_wide(axes, "x", totals_bps_hz)
-    log_if_wide(axes, "y", list(curves_m.values()), ratio=4)
+    use_log_scale_if_wide(axes, "x", totals_bps_hz)
+    use_log_scale_if_wide(axes, "y", list(curves_m.values()), ratio=4)
     axes.grid()
-    legend_below(axes, 4)
+    add_legend_below(axes, 4)
 
 
 #: Each panel, under the name by which a user asks for it.

@@ -8,15 +8,15 @@ from cranpos.output import PathLike
 from cranpos.presentation.plots.maps import draw_layout
 from cranpos.presentation.plots.obstacles import draw_all_obstacles, draw_heights, network_view
 from cranpos.presentation.plots.style import (
+    add_legend_below,
     dash_style,
     frequency_unit,
-    legend_below,
-    picture,
+    saved_panels,
     shorten,
 )
 from cranpos.presentation.wording import plural
 from cranpos.scenario.candidates import candidate_positions
-from cranpos.scenario.obstacles import solids
+from cranpos.scenario.obstacles import obstacle_geometry
 from cranpos.scenario.overview import EMPTY_DBM_HZ, spectrum_label
 from cranpos.scenario.quantities import spectra_of
 from cranpos.scenario.schema import Scenario
@@ -31,7 +31,7 @@ def plot_inputs(scenario: Scenario, path: PathLike) -> None:
     The first panel is its map. A second shows all the obstacles, if some lie beyond that map, and
     the last shows any spectra that were read from tables.
     """
-    obstacles = solids(scenario)
+    obstacles = obstacle_geometry(scenario)
     view = network_view(scenario)
     obstacle_count = 0
     visible_count = 0
@@ -46,7 +46,7 @@ def plot_inputs(scenario: Scenario, path: PathLike) -> None:
         panel_count += 1
     if has_spectra:
         panel_count += 1
-    with picture(path, panel_count) as panels:
+    with saved_panels(path, panel_count) as panels:
         map_axes = panels[0]
         if obstacles:
             draw_heights(map_axes, obstacles, view)
@@ -82,4 +82,4 @@ def _draw_spectra(axes: Axes, scenario: Scenario) -> None:
     axes.set_ylabel("density (dBm/Hz)")
     axes.set_title("Spectra")
     axes.grid()
-    legend_below(axes, 2)
+    add_legend_below(axes, 2)

@@ -20,7 +20,7 @@ from matplotlib.text import Annotation
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import Bbox
 
-from cranpos.output import length, printable
+from cranpos.output import escape_control_characters, format_length
 from cranpos.presentation.plots.style import figure_of, shorten
 from cranpos.scenario import quantities
 from cranpos.scenario.coordinates import Origin, to_degrees
@@ -134,7 +134,7 @@ def make_site_labels(figure: Figure, scenario: Scenario) -> list[str]:
     """
     names = quantities.site_names(scenario)
     labels = [
-        printable(name) if len(name) <= _MAX_NAME_LENGTH else f"#{number}"
+        escape_control_characters(name) if len(name) <= _MAX_NAME_LENGTH else f"#{number}"
         for number, name in enumerate(names, start=1)
     ]
     key_entries = [
@@ -149,7 +149,7 @@ def make_site_labels(figure: Figure, scenario: Scenario) -> list[str]:
 
 def _sites_worth_naming(scenario: Scenario) -> np.ndarray:
     """Return the indices of all sites of a small network, or of the connected ones of another."""
-    is_connected = quantities.sending(scenario)
+    is_connected = quantities.sites_with_capacity(scenario)
     if len(is_connected) <= MAX_LABELS // 2:
         return np.arange(len(is_connected))
     return np.flatnonzero(is_connected)
@@ -205,7 +205,7 @@ def degree_ticks(low: np.ndarray, high: np.ndarray, origin: Origin) -> DegreeTic
         bottom_edge[:, 0],
         longitudes,
         max_ticks=round(_MAX_LONGITUDE_TICKS * width_m / longer_side_m),
-        label=f"longitude (°), {length(width_m, 2)} across",
+        label=f"longitude (°), {format_length(width_m, 2)} across",
     )
     latitude = _ticks_along_edge(
         left_edge[:, 1],

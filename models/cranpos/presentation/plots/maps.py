@@ -15,21 +15,21 @@ from matplotlib.patches import Circle, PathPatch
 from shapely.plotting import patch_from_polygon
 
 from cranpos.design.design import Design
-from cranpos.output import length
+from cranpos.output import format_length
 from cranpos.physics.geometry.circles import Circles
-from cranpos.physics.geometry.coverage import left_out, share_of
+from cranpos.physics.geometry.coverage import assessed_fraction, unassessed_area
 from cranpos.physics.geometry.error import position_error
 from cranpos.presentation.plots.labels import label_sites, mark_degrees
 from cranpos.presentation.plots.style import (
     BLUE,
     VERMILION,
     add_colour_bar,
+    add_legend_below,
     format_tick,
-    legend_below,
 )
 from cranpos.presentation.wording import plural
 from cranpos.scenario import quantities
-from cranpos.scenario.obstacles import region_shape, solids
+from cranpos.scenario.obstacles import obstacle_geometry, region_shape
 from cranpos.scenario.schema import Scenario
 
 # With this many cells along each side of the error map, a cell is about two pixels of the picture.
@@ -115,7 +115,7 @@ def draw_error(axes: Axes, design: Design) -> None:
     target_m = design.plan.target_m if design.plan else None
     if target_m and smallest_m < target_m < largest_m:
         axes.contour(x, y, error_m, [target_m], colors=VERMILION)
-        axes.plot([], [], color=VERMILION, label=f"target, {length(target_m, 6)}")
+        axes.plot([], [], color=VERMILION, label=f"target, {format_length(target_m, 6)}")
 
     margin_m = _MARGIN * (high - low).max()
     view_low = low - margin_m
@@ -150,7 +150,7 @@ def _errors_on_grid(
     points = np.column_stack([x.ravel(), y.ravel()])
     # Cells just outside the region are filled too, so that the colour reaches its outline.
     is_shown = shapely.dwithin(layout.region, shapely.points(points), cell_diagonal_m)
-    is_shown &= ~layout.kept_out(points[:, None])
+    is_shown &= ~layout.is_kept_out(points[:, None])
     top_m = design.worst_case_m
     if design.plan and design.plan.coverage:
         top_m *= _COLOUR_HEADROOM
@@ -173,16 +173,16 @@ def _draw_worst_point(axes: Axes, design: Design) -> None:
 
 
 def _error_title(design: Design, target_m: float | None) -> str:
-    title = f"Error bound: {length(design.worst_case_m)} at worst"
+    title = f"Error bound: {format_length(design.worst_case_m)} at worst"
     if design.worst_case_is_sampled:
         title += " (sampled)"
-    area_share = share_of(design.area)
+    area_share = assessed_fraction(design.area)
     if area_share < 1:
         title += f", over {area_share:.1%} of the region"
     elif target_m:
         # After "(sampled)" there is only room for the shorter wording.
         words = "target" if design.worst_case_is_sampled else "the target is"
-        title += f"; {words} {length(target_m, 6)}"
+        title += f"; {words} {format_length(target_m, 6)}"
     return title
 
 
@@ -239,7 +239,7 @@ def _draw_obstacles(axes: Axes, scenario: Scenario, view: shapely.Geometry) -> N
 
 def obstacles_within(scenario: Scenario, view: shapely.Geometry) -> tuple[np.ndarray, np.ndarray]:
     """Return the footprints and the walls, clipped to the bounding box of `view`."""
-    obstacles = solids(scenario)
+    obstacles = obstacle_geometry(scenario)
     shapes = obstacles.shapes if obstacles else np.empty(0, dtype=object)
     clipped = shapely.get_parts(shapely.clip_by_rect(shapes, *view.bounds))
     areas = shapely.area(clipped)
@@ -250,11 +250,11 @@ def draw_uncovered_areas(axes: Axes, design: Design) -> None:
     """Hatch the part of the region that is blind, and the part that a plan's coverage omits."""
     layout = design.problem.layout
     remaining = layout.region
-    blind = left_out(layout, remaining)
+    blind = unassessed_area(layout, remaining)
     if blind is not None:
         _draw_hatched(axes, blind, label="blind", colour="white", hatch="xxxx")
         remaining = remaining.difference(blind)
-    omitted = left_out(design.area, remaining)
+    omitted = unassessed_area(design.area, remaining)
     if omitted is not None:
         _draw_hatched(axes, omitted, label="left out", colour="#DDDDDD", hatch="////")
 
@@ -275,7 +275,7 @@ def _draw_hatched(axes: Axes, area: shapely.Geometry, label: str, colour: str, h
 def draw_sites(axes: Axes, scenario: Scenario, **style: Any) -> PathCollection:
     """Draw every site, and return the markers of the connected ones, which have the `style`."""
     positions_m = quantities.site_positions(scenario)
-    is_connected = quantities.sending(scenario)
+    is_connected = quantities.sites_with_capacity(scenario)
     connected = positions_m[is_connected]
     others = positions_m[~is_connected]
     size = 40 if len(positions_m) <= 100 else 10
@@ -318,5 +318,5 @@ def finish_map(axes: Axes, scenario: Scenario, title: str) -> None:
     else:
         # A tall map has room for fewer ticks along its bottom.
         axes.locator_params("x", nbins=max(3, int(6 * sides_m[0] / sides_m.max())))
-    legend_below(axes, 4)
+    add_legend_below(axes, 4)
     label_sites(axes, scenario)

@@ -14,9 +14,9 @@ from matplotlib.colors import ListedColormap, Normalize, to_rgba
 from matplotlib.patches import Rectangle
 
 from cranpos.presentation.plots.maps import axis_labels, polygon_patch
-from cranpos.presentation.plots.style import PURPLE, VERMILION, add_colour_bar, legend_below
+from cranpos.presentation.plots.style import PURPLE, VERMILION, add_colour_bar, add_legend_below
 from cranpos.scenario import quantities
-from cranpos.scenario.obstacles import Solids
+from cranpos.scenario.obstacles import ObstacleGeometry
 from cranpos.scenario.schema import Scenario
 
 _MARGIN = 0.1  # The view reaches beyond the sites and the region by this share of their width.
@@ -27,7 +27,7 @@ _ENDLESS_COLOUR = PURPLE  # It is unlike any colour of the scale.
 
 def network_view(scenario: Scenario) -> shapely.Geometry:
     """Return the box around the sites and the region, with a margin."""
-    corners = shapely.get_coordinates(quantities.outline(scenario))
+    corners = shapely.get_coordinates(quantities.region_outline(scenario))
     points = np.vstack([quantities.site_positions(scenario)[:, :2], corners])
     width_m = np.ptp(points, axis=0).max()
     margin_m = _MARGIN * width_m if width_m > 0 else 1.0
@@ -36,7 +36,7 @@ def network_view(scenario: Scenario) -> shapely.Geometry:
     return shapely.box(*low, *high)
 
 
-def draw_heights(axes: Axes, obstacles: Solids, view: shapely.Geometry) -> None:
+def draw_heights(axes: Axes, obstacles: ObstacleGeometry, view: shapely.Geometry) -> None:
     """Draw the obstacles within the box `view`, and set the limits of the axes to that box."""
     clipped = shapely.intersection(obstacles.shapes, view)
     shapes, owners = shapely.get_parts(clipped, return_index=True)
@@ -98,7 +98,7 @@ def _draw_shapes(axes: Axes, shapes: np.ndarray, colours: np.ndarray, as_outline
 
 
 def draw_all_obstacles(
-    axes: Axes, scenario: Scenario, obstacles: Solids, view: shapely.Geometry
+    axes: Axes, scenario: Scenario, obstacles: ObstacleGeometry, view: shapely.Geometry
 ) -> None:
     """Draw every obstacle as a dot, and show where the box `view` lies among them."""
     centroids = shapely.get_coordinates(shapely.centroid(obstacles.shapes))
@@ -118,4 +118,4 @@ def draw_all_obstacles(
     axes.set_aspect("equal", "datalim")
     axes.ticklabel_format(useOffset=False, style="plain")
     axes.locator_params(nbins=4)
-    legend_below(axes, 2)
+    add_legend_below(axes, 2)

@@ -15,7 +15,7 @@ from cranpos.presentation.plots.design import design_figure
 from cranpos.presentation.plots.fix import fix_figure
 from cranpos.presentation.plots.style import check_picture_path, save_figure
 from cranpos.progress import progress
-from cranpos.recordings.fix import Fix, is_map_file, load_fix
+from cranpos.recordings.fix import Fix, is_geojson_file, load_fix
 
 if TYPE_CHECKING:
     import pandas
@@ -97,6 +97,6 @@ def open_result(source: "Result | PathLike") -> Result:
             from cranpos.presentation.plots.study import read_results
 
             return read_results(source)
-        if is_map_file(source):
+        if is_geojson_file(source):
             return load_fix(source)
     return as_design(source)

@@ -12,8 +12,8 @@ from matplotlib.colors import LogNorm
 
 from cranpos.design.design import Design
 from cranpos.experiments.simulation.records import Simulation
-from cranpos.output import PathLike, length
-from cranpos.physics.geometry.coverage import share_of
+from cranpos.output import PathLike, format_length
+from cranpos.physics.geometry.coverage import assessed_fraction
 from cranpos.presentation.plots.maps import (
     draw_region,
     draw_sites,
@@ -24,13 +24,13 @@ from cranpos.presentation.plots.style import (
     BLUE,
     VERMILION,
     add_colour_bar,
+    add_legend_below,
     dash_style,
-    legend_below,
-    picture,
+    saved_panels,
     shorten,
     use_plain_log_ticks,
 )
-from cranpos.scenario.positions import located
+from cranpos.scenario.positions import format_position
 
 # An ellipse of this many standard deviations holds 90% of a Gaussian in two dimensions.
 _RADIUS_90 = np.sqrt(-2 * np.log(0.1))
@@ -40,12 +40,12 @@ _MIN_ERROR_M = 1e-9  # A logarithmic colour scale cannot show an error of 0.
 def plot_simulation(design: Design, simulation: Simulation, path: PathLike) -> None:
     """Save the picture of a simulation of `design`."""
     if simulation.position_m:
-        targets = f"at {located(design.scenario, simulation.position_m)}"
+        targets = f"at {format_position(design.scenario, simulation.position_m)}"
     elif simulation.channels:
         targets = f"on {shorten(Path(simulation.channels).name)}"
     else:
         targets = "over the region"
-    with picture(path, 2, f"{simulation.trials:,} trials {targets}") as (left, right):
+    with saved_panels(path, 2, f"{simulation.trials:,} trials {targets}") as (left, right):
         if simulation.position_m:
             _draw_estimates(left, simulation)
         else:
@@ -63,9 +63,11 @@ def _draw_estimates(axes: Axes, simulation: Simulation) -> None:
     reach_m = 1.1 * max(np.abs(offsets_m).max(), np.abs(ellipse_m).max())
     axes.set(aspect="equal", xlim=(-reach_m, reach_m), ylim=(-reach_m, reach_m))
     axes.set(xlabel="x error (m)", ylabel="y error (m)")
-    axes.set_title(f"RMSE {length(simulation.rmse_m)}, bound {length(simulation.bound_m)}")
+    axes.set_title(
+        f"RMSE {format_length(simulation.rmse_m)}, bound {format_length(simulation.bound_m)}"
+    )
     axes.locator_params(nbins=6)
-    legend_below(axes)
+    add_legend_below(axes)
 
 
 def _ellipse_90(covariance_m2: np.ndarray) -> np.ndarray:
@@ -93,8 +95,8 @@ def _draw_error_map(axes: Axes, design: Design, simulation: Simulation) -> None:
     draw_sites(axes, design.scenario, color="white")
 
     percentiles_m = simulation.percentiles_m
-    title = f"Median {length(percentiles_m['50'])}, 90% within {length(percentiles_m['90'])}"
-    covered_share = share_of(design.problem.layout)
+    title = f"Median {format_length(percentiles_m['50'])}, 90% within {format_length(percentiles_m['90'])}"
+    covered_share = assessed_fraction(design.problem.layout)
     # The targets of a channel file may lie anywhere, even where the region is blind.
     if covered_share < 1 and not simulation.channels:
         title += f",\nover the {covered_share:.1%} of the region that is not blind"
@@ -121,4 +123,4 @@ def _draw_distributions(axes: Axes, simulation: Simulation) -> None:
     )
     use_plain_log_ticks(axes.xaxis)
     axes.grid()
-    legend_below(axes)
+    add_legend_below(axes)

@@ -16,12 +16,12 @@ from pandas.api.types import is_numeric_dtype
 from cranpos.errors import InputError, as_input_error, require_choice
 from cranpos.output import PathLike
 from cranpos.presentation.plots.style import (
+    add_legend_below,
     figure_of,
-    legend_below,
     line_style,
-    log_if_wide,
     new_panels,
     shorten,
+    use_log_scale_if_wide,
 )
 
 _MAX_SERIES = 12  # More lines could not be told apart.
@@ -158,7 +158,7 @@ def _draw_panel(axes: Axes, table: pandas.DataFrame, x: str, y: str, keys: list[
         axes.plot(series.rows[x], series.rows[y], label=_series_label(series, table), **style)
     keys_in_label = len(all_series[0].fixed_values)
     if keys_in_label:
-        legend_below(axes, columns=2 if keys_in_label == 1 else 1)
+        add_legend_below(axes, columns=2 if keys_in_label == 1 else 1)
     _format_axes(axes, table, x, y)
 
 
@@ -173,9 +173,9 @@ def _series_label(series: Series, table: pandas.DataFrame) -> str:
 
 def _format_axes(axes: Axes, table: pandas.DataFrame, x: str, y: str) -> None:
     if is_numeric_dtype(table[x]):
-        log_if_wide(axes, "x", table[x], _LOG_AXIS_RATIO)
+        use_log_scale_if_wide(axes, "x", table[x], _LOG_AXIS_RATIO)
     if is_numeric_dtype(table[y]):
-        log_if_wide(axes, "y", table[y], _LOG_AXIS_RATIO)
+        use_log_scale_if_wide(axes, "y", table[y], _LOG_AXIS_RATIO)
     if not is_numeric_dtype(table[x]):
         axes.margins(x=0.2)
         is_crowded = table[x].nunique() > 4

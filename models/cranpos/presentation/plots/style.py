@@ -23,7 +23,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from cranpos.errors import InputError
-from cranpos.output import PathLike, atomic, printable, require_writable
+from cranpos.output import PathLike, atomic_write, escape_control_characters, require_writable
 from cranpos.presentation.plots.fonts import choose_fonts
 
 # These are Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -86,7 +86,7 @@ def new_panels(count: int = 1, title: str = "", max_columns: int = 2) -> Iterato
 
 
 @contextmanager
-def picture(path: PathLike, count: int = 1, title: str = "") -> Iterator[list[Axes]]:
+def saved_panels(path: PathLike, count: int = 1, title: str = "") -> Iterator[list[Axes]]:
     """Yield the panels of a new figure, and save it at `path` when the `with` block ends."""
     check_picture_path(path)
     with new_panels(count, title) as panels:
@@ -112,7 +112,7 @@ def check_picture_path(path: PathLike) -> str:
 
 def save_figure(figure: Figure, path: PathLike) -> None:
     """Write a figure atomically, in the format that `path` names."""
-    with _ignore_missing_glyphs(), atomic(path) as scratch:
+    with _ignore_missing_glyphs(), atomic_write(path) as scratch:
         figure.savefig(scratch, format=check_picture_path(path), dpi=130, bbox_inches="tight")
 
 
@@ -138,7 +138,7 @@ def line_style(index: int) -> dict[str, Any]:
     return dash_style(index) | {"marker": marker, "markersize": 4}
 
 
-def legend_below(axes: Axes, columns: int = 3) -> None:
+def add_legend_below(axes: Axes, columns: int = 3) -> None:
     """Add a legend under a panel."""
     axes.legend(ncols=columns, **LEGEND_BELOW)
 
@@ -152,7 +152,7 @@ def add_colour_bar(axes: Axes, mappable: ScalarMappable, label: str) -> Colorbar
     return bar
 
 
-def log_if_wide(
+def use_log_scale_if_wide(
     axes: Axes, name: Literal["x", "y"], values: Iterable[Any], ratio: float = 10
 ) -> None:
     """Make an axis logarithmic, if its finite values are all positive and span this `ratio`."""
@@ -211,7 +211,7 @@ def shorten(text: object, max_length: int = 60) -> str:
 
     Long text loses its middle, since long names tend to differ at their ends.
     """
-    escaped = printable(str(text))
+    escaped = escape_control_characters(str(text))
     if len(escaped) <= max_length:
         return escaped
     head_length = max_length // 2

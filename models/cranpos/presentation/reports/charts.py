@@ -14,8 +14,8 @@ import shapely
 
 from cranpos.design.design import Design
 from cranpos.experiments.simulation.records import Simulation
-from cranpos.output import length
-from cranpos.physics.geometry.coverage import left_out
+from cranpos.output import format_length
+from cranpos.physics.geometry.coverage import unassessed_area
 from cranpos.physics.geometry.error import position_error
 from cranpos.presentation.plots.labels import MAX_LABELS, degree_ticks
 from cranpos.presentation.plots.maps import axis_labels, error_map_cells, obstacles_within
@@ -150,7 +150,7 @@ def error_map_chart(design: Design) -> Chart:
     low, high = np.reshape(layout.region.bounds, (2, 2))
     view = layout.region.buffer(0.1 * (high - low).max())
     footprints, walls = obstacles_within(design.scenario, view)
-    blind = left_out(layout, layout.region)
+    blind = unassessed_area(layout, layout.region)
 
     grid = _error_grid(design, low, high)
     traces = [
@@ -178,7 +178,7 @@ def _error_grid(design: Design, low: np.ndarray, high: np.ndarray) -> dict[str, 
     x = np.linspace(low[0], high[0], 2 * cells + 1)[1::2]
     y = np.linspace(low[1], high[1], 2 * cells + 1)[1::2]
     points = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
-    is_covered = layout.counts(points)
+    is_covered = layout.is_assessed(points)
     error_m = np.full(len(points), np.nan)
     error_m[is_covered] = position_error(layout, design.curves, points[is_covered])
     rows = [_round_for_page(row) for row in error_m.reshape(cells, cells)]
@@ -204,7 +204,7 @@ def _error_heatmap(design: Design, grid: dict[str, list[Any]]) -> go.Heatmap:
 def _target_contour(grid: dict[str, list[Any]], target_m: float) -> go.Contour:
     return go.Contour(
         grid,
-        name=f"target, {length(target_m, 6)}",
+        name=f"target, {format_length(target_m, 6)}",
         line_color=VERMILION,
         line_width=2,
         hoverinfo="skip",
@@ -237,7 +237,9 @@ def _design_site_traces(design: Design) -> list[go.Scatter]:
 def spectrum_chart(design: Design) -> tuple[Chart, list[SiteChoice]]:
     """Return a chart of what the first connected site sends, and the menu of all such sites."""
     problem = design.problem
-    at_full_share = problem.grid.symbols if problem.grid else problem.links.bits(design.allocation)
+    at_full_share = (
+        problem.grid.symbols if problem.grid else problem.links.bits_per_sample(design.allocation)
+    )
     sent = design.share * at_full_share
     unit_hz, unit = frequency_unit(design.scenario.signal.bandwidth_hz / 2)
     frequencies = _average_into_bars(design.frequency_hz / unit_hz)

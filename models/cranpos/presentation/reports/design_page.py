@@ -10,11 +10,14 @@ from cranpos.design.design import Design
 from cranpos.design.outages import Outage
 from cranpos.errors import CranposError
 from cranpos.experiments.simulation.forecast import forecast
-from cranpos.experiments.simulation.practices import DESCRIPTIONS, practice_bounds_m
+from cranpos.experiments.simulation.practices import (
+    SAMPLE_BASELINE_DESCRIPTIONS,
+    sample_baseline_bounds_m,
+)
 from cranpos.experiments.simulation.records import Simulation
-from cranpos.experiments.simulation.risks import risks
+from cranpos.experiments.simulation.risks import design_warnings
 from cranpos.optimize.solve import solve
-from cranpos.output import bit_rate, length
+from cranpos.output import format_bit_rate, format_length
 from cranpos.presentation.reports import charts
 from cranpos.presentation.reports.page import ChartSection, Page, TableSection, format_command
 from cranpos.presentation.wording import mark_if_sampled
@@ -46,7 +49,7 @@ def design_page(design: Design, source: str, simulation: Simulation | None) -> P
     sections.append(_assumption_table(design))
 
     answer = _answer(design)
-    warnings = list(risks(design))
+    warnings = list(design_warnings(design))
     if design.message:
         warnings.insert(0, design.message)
     return Page(
@@ -66,7 +69,9 @@ def _answer(design: Design) -> list[str]:
         _describe_fronthaul(design),
     ]
     if design.plan and design.plan.outages:
-        lines.append(f"If any one site fails, the bound is at most {length(design.planned_m)}.")
+        lines.append(
+            f"If any one site fails, the bound is at most {format_length(design.planned_error_m)}."
+        )
     lines.append(_describe_status(design))
     return lines
 
@@ -75,8 +80,8 @@ def _describe_forecast(design: Design) -> str:
     expected = forecast(design)
     if expected.note:
         return f"The errors cannot be forecast: {expected.note}."
-    median = length(expected.percentiles_m["50"], 2)
-    tail = length(expected.percentiles_m["90"], 2)
+    median = format_length(expected.percentiles_m["50"], 2)
+    tail = format_length(expected.percentiles_m["90"], 2)
     return f"Expect half of all fixes within {median}, and nine in ten within {tail}."
 
 
@@ -84,7 +89,7 @@ def _describe_worst_case(design: Design) -> str:
     area = "the covered area"
     if design.plan and design.plan.coverage:
         area = f"the best {100 * design.plan.coverage:.4g}% of the region"
-    text = f"The error bound is {length(design.worst_case_m)} at the worst point of {area}."
+    text = f"The error bound is {format_length(design.worst_case_m)} at the worst point of {area}."
     if design.worst_case_is_sampled:
         text += " That worst case is sampled, since the waveform is unknown."
     return text
@@ -94,7 +99,7 @@ def _describe_fronthaul(design: Design) -> str:
     total_mbps = design.problem.capacity.sum() * mbps_per_bps_hz(design.scenario)
     fixes_per_s = design.scenario.fronthaul.fixes_per_s
     when = f"for {fixes_per_s:g} fixes a second" if fixes_per_s else "while the signal lasts"
-    return f"It takes {bit_rate(total_mbps)} in all, on {len(design.problem.active)} links, {when}."
+    return f"It takes {format_bit_rate(total_mbps)} in all, on {len(design.problem.active)} links, {when}."
 
 
 def _describe_status(design: Design) -> str:
@@ -150,12 +155,12 @@ def _baseline_table(design: Design) -> TableSection:
     for method, description in _BASELINE_METHODS.items():
         try:
             # With the design's plan, the baseline's worst case is over the same area.
-            baseline = solve(design.scenario, method).restated(plan=design.plan)
+            baseline = solve(design.scenario, method).with_changes(plan=design.plan)
             rows.append([description, baseline.worst_case_m])
         except CranposError:
             continue  # A baseline may not exist. An O-RAN radio, for one, has no white design.
-    for practice, bound_m in practice_bounds_m(design).items():
-        rows.append([DESCRIPTIONS[practice], bound_m])
+    for practice, bound_m in sample_baseline_bounds_m(design).items():
+        rows.append([SAMPLE_BASELINE_DESCRIPTIONS[practice], bound_m])
     plan = design.plan
     if plan and plan.equal_worst_case_m and not plan.target_m:
         rows.append(["equal links, for the same budget", plan.equal_worst_case_m])

@@ -6,7 +6,7 @@ import numpy as np
 import plotly.graph_objects as go
 import shapely
 
-from cranpos.output import figure
+from cranpos.output import format_significant
 from cranpos.presentation.fix_shapes import (
     Hyperbola,
     View,
@@ -27,7 +27,7 @@ from cranpos.presentation.reports.charts import (
 )
 from cranpos.presentation.reports.page import Chart, ChartSection, Page, TableSection
 from cranpos.recordings.fix import Fix, Place
-from cranpos.scenario.positions import located
+from cranpos.scenario.positions import format_position
 
 _HYPERBOLA_DASHES = ("solid", "dash", "dashdot")  # Dots are kept for a site that was set aside.
 _NOTE = (
@@ -55,15 +55,15 @@ def fix_page(fix: Fix) -> Page:
 
 def _answer(fix: Fix) -> list[str]:
     lines = [
-        f"The transmitter is at {located(fix.scenario, fix.position_m)}.",
-        f"Its 95% ellipse has {fix.described(fix.places[0])}.",
+        f"The transmitter is at {format_position(fix.scenario, fix.position_m)}.",
+        f"Its 95% ellipse has {fix.describe_ellipse(fix.places[0])}.",
     ]
     for place in fix.alternatives:
-        position = located(fix.scenario, place.position_m)
-        lines.append(f"It could also be at {position}, with {fix.described(place)}.")
+        position = format_position(fix.scenario, place.position_m)
+        lines.append(f"It could also be at {position}, with {fix.describe_ellipse(place)}.")
     used_sites = [site for site in fix.sites if site.used]
     lines.append(
-        f"The fix is from {figure(fix.duration_s)} s of signal, "
+        f"The fix is from {format_significant(fix.duration_s)} s of signal, "
         f"at {len(used_sites)} of {len(fix.sites)} sites."
     )
     return lines
@@ -119,6 +119,6 @@ def _star_trace(fix: Fix, places: Sequence[Place], label: str, colour: str) -> g
         name=label,
         mode="markers",
         marker=outlined_marker("star", 13, colour),
-        text=[located(fix.scenario, place.position_m) for place in places],
+        text=[format_position(fix.scenario, place.position_m) for place in places],
         hoverinfo="text",
     )

@@ -12,7 +12,7 @@ import jinja2
 from cranpos._version import __version__
 from cranpos.design.design import Design
 from cranpos.errors import CranposWarning, InputError, warn
-from cranpos.output import PathLike, atomic, number, require_writable
+from cranpos.output import PathLike, atomic_write, format_number, require_writable
 from cranpos.presentation.plots.plot import Result, open_result
 from cranpos.presentation.reports.design_page import design_page
 from cranpos.presentation.reports.page import Page, format_command
@@ -66,7 +66,7 @@ def report(
         channels_name = Path(channels).name if channels else None
         options = {"simulate": simulate, "trials": trials, "channels": channels_name}
         page.commands.append(format_command("report", source_name, options, Path(out).name))
-    with atomic(out) as scratch:
+    with atomic_write(out) as scratch:
         scratch.write_text(_render(page, file_name), encoding="utf-8", errors="replace")
     return Path(out)
 
@@ -113,5 +113,5 @@ def _format_cell(value: object) -> str:
     if value is None:
         return ""
     if isinstance(value, float):
-        return number(value)
+        return format_number(value)
     return str(value)

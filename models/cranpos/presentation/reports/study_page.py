@@ -4,7 +4,7 @@ import pandas
 import plotly.graph_objects as go
 from pandas.api.types import is_numeric_dtype
 
-from cranpos.output import length
+from cranpos.output import format_length
 from cranpos.presentation.plots.study import (
     column_label,
     has_sampled_worst_case,
@@ -40,8 +40,8 @@ def study_page(table: pandas.DataFrame) -> Page:
 
 def _describe_errors(solved: pandas.DataFrame, keys: list[str]) -> list[str]:
     best = solved.loc[solved.worst_case_m.idxmin()]
-    smallest = length(best.worst_case_m)
-    largest = length(solved.worst_case_m.max())
+    smallest = format_length(best.worst_case_m)
+    largest = format_length(solved.worst_case_m.max())
     lines = [f"The worst error bound runs from {smallest} to {largest}."]
     if has_sampled_worst_case(solved):
         lines.append("Where the waveform is unknown, that worst case is sampled.")

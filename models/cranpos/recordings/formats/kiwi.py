@@ -22,7 +22,7 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from cranpos.dsp.recording import WEEK_S, Clock, Recording, Unusable, weeks_between
+from cranpos.dsp.recording import WEEK_S, Clock, Recording, UnusableRecording, weeks_between
 from cranpos.errors import warn
 from cranpos.recordings.formats.gps_time import parse_gps_time
 from cranpos.recordings.formats.kiwi_stamps import Track, find_tracks, fit_clock
@@ -207,15 +207,15 @@ def _timed_runs(
 ) -> list[SampleRun]:
     """Return the runs of all samples that can be timed, with their times within the GPS week."""
     if len(index.offsets) == 0:
-        raise Unusable(f"{label} is empty: it has a header, but no samples.")
+        raise UnusableRecording(f"{label} is empty: it has a header, but no samples.")
     if not index.stamps_ns[index.has_stamp].any():
-        raise Unusable(
+        raise UnusableRecording(
             f"{label} has no GPS fix, so its samples have no times. "
             "Record again when the receiver has one."
         )
     tracks = find_tracks(index.sample_counts, index.has_stamp, index.stamps_ns, rate_hz)
     if not tracks:
-        raise Unusable(
+        raise UnusableRecording(
             f"{label} has no usable GPS fix: too few of its time stamps agree with one another "
             f"and with its sample rate of {rate_hz:g} Hz."
         )

@@ -9,7 +9,14 @@ from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
-from cranpos.dsp.recording import WEEK_S, Chunk, Recording, Unusable, later, weeks_between
+from cranpos.dsp.recording import (
+    WEEK_S,
+    Chunk,
+    Recording,
+    UnusableRecording,
+    shift_in_time,
+    weeks_between,
+)
 from cranpos.errors import InputError, as_input_error, require_choice, require_positive
 from cranpos.recordings.formats.headerless import (
     HEADERLESS_TYPES,
@@ -122,7 +129,7 @@ def _open_file(path: Path, rate_hz: float | None, form: str | None) -> Recording
             f"{path} is a pipe, so its samples must be headerless: {', '.join(HEADERLESS_TYPES)}."
         )
     if not is_pipe and size_bytes == 0:
-        raise Unusable(f"{path} is empty.")
+        raise UnusableRecording(f"{path} is empty.")
     return _READERS[form](path, rate_hz)
 
 
@@ -174,7 +181,7 @@ def _in_week_of(reference: Recording, recording: Recording) -> Recording:
         return recording
     reference_start_s, _ = reference.spans[0]
     start_s, _ = recording.spans[0]
-    return later(recording, weeks_between(start_s, reference_start_s) * WEEK_S)
+    return shift_in_time(recording, weeks_between(start_s, reference_start_s) * WEEK_S)
 
 
 def _require_continuation(previous: Recording, following: Recording) -> None:

@@ -20,7 +20,7 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from cranpos.dsp.recording import Chunk, Clock, Recording, Span, Unusable
+from cranpos.dsp.recording import Chunk, Clock, Recording, Span, UnusableRecording
 from cranpos.errors import InputError, as_input_error, warn
 
 # At most this many samples are read at once, so memory does not grow with a file's length.
@@ -259,10 +259,12 @@ class _SignalCheck:
 
     def require_signal(self) -> None:
         if self._first_sample is None:
-            raise Unusable(f"{self._label} is empty: it has no samples.")
+            raise UnusableRecording(f"{self._label} is empty: it has no samples.")
         if not self.has_signal:
             constant = "zeros" if self._first_sample == 0 else "the same"
-            raise Unusable(f"{self._label} holds no signal: its samples are all {constant}.")
+            raise UnusableRecording(
+                f"{self._label} holds no signal: its samples are all {constant}."
+            )
 
 
 def file_recording(
@@ -277,7 +279,7 @@ def file_recording(
 ) -> Recording:
     """Return the recording that consists of these runs of a file.
 
-    The file is read as far as the first two samples that differ, and `Unusable` is raised if none
+    The file is read as far as the first two samples that differ, and `UnusableRecording` is raised if none
     do. `is_cut_short` says that the caller found part of the file missing, which gets a warning.
     """
     ordered_runs = _sort_without_overlap(runs)
@@ -315,7 +317,7 @@ def file_recording(
 def pipe_recording(
     label: str, opener: Opener, sample_type: SampleType, rate_hz: float
 ) -> Recording:
-    """Return the recording of a pipe. If it had no signal, `Unusable` is raised at its end."""
+    """Return the recording of a pipe. If it had no signal, `UnusableRecording` is raised at its end."""
     run = SampleRun(
         offset_bytes=0,
         block_count=_ENDLESS_SAMPLES,

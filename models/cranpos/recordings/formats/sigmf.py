@@ -14,7 +14,7 @@ from itertools import islice
 from pathlib import Path, PurePosixPath
 from typing import IO, NamedTuple, cast
 
-from cranpos.dsp.recording import Recording, Unusable
+from cranpos.dsp.recording import Recording, UnusableRecording
 from cranpos.errors import CranposError, InputError, warn
 from cranpos.recordings.formats.samples import (
     ARCHIVE_ERRORS,
@@ -53,7 +53,9 @@ def read_sigmf(path: Path, rate_hz: float | None) -> Recording:
         # tarfile and zipfile raise all of these for nonsense in an archive's headers.
         first_line, _, _ = str(error).partition("\n")
         cause = first_line.rstrip(":")
-        raise Unusable(f"{path} is damaged, or is not a SigMF archive: {cause}.") from error
+        raise UnusableRecording(
+            f"{path} is damaged, or is not a SigMF archive: {cause}."
+        ) from error
 
 
 def metadata_file(path: Path) -> Path:
@@ -70,7 +72,7 @@ def named_dataset(path: Path) -> Path | None:
     try:
         with path.open("rb") as stream:
             name = SigmfMetadata(str(path), stream).dataset_name()
-    except (OSError, Unusable):
+    except (OSError, UnusableRecording):
         return None  # The fault is reported when the recording is opened.
     if name is None:
         return None
@@ -169,7 +171,7 @@ def _read_pair(path: Path, rate_hz: float | None) -> Recording:
     data_path = standard_path if dataset_name is None else meta_path.parent / dataset_name
     if not data_path.is_file():
         if metadata.is_metadata_only():
-            raise Unusable(
+            raise UnusableRecording(
                 f"{meta_path} is empty: it is metadata alone (core:metadata_only), with no samples."
             )
         raise InputError(
@@ -255,9 +257,9 @@ def _find_metadata_name(path: Path, listing: _Listing) -> str:
         if name.endswith(_META_SUFFIX) and not PurePosixPath(name).name.startswith("._")
     ]
     if not names and listing.is_cut_short:
-        raise Unusable(f"{path} is cut short before its SigMF metadata.")
+        raise UnusableRecording(f"{path} is cut short before its SigMF metadata.")
     if not names:
-        raise Unusable(f"{path} holds no SigMF metadata.")
+        raise UnusableRecording(f"{path} holds no SigMF metadata.")
     if len(names) > 1:
         raise InputError(f"{path} holds {len(names)} recordings. Unpack it, and give their files.")
     return names[0]
@@ -272,7 +274,7 @@ def _find_dataset(
     for name, member in listing.members.items():
         if PurePosixPath(name) in (named_path, standard_path):
             return member
-    raise Unusable(f"{path} is empty: it holds metadata, but no {named_path.name}.")
+    raise UnusableRecording(f"{path} is empty: it holds metadata, but no {named_path.name}.")
 
 
 def _read_archive(path: Path, is_zip: bool, rate_hz: float | None) -> Recording:

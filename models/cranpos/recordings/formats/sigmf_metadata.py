@@ -10,7 +10,7 @@ import re
 from typing import IO, Any, NamedTuple
 
 from cranpos import limits
-from cranpos.dsp.recording import Unusable
+from cranpos.dsp.recording import UnusableRecording
 from cranpos.recordings.formats.gps_time import GpsTime, parse_gps_time
 from cranpos.recordings.formats.samples import MAX_RATE_HZ, MIN_RATE_HZ, SampleType
 
@@ -40,7 +40,7 @@ class Capture(NamedTuple):
 class SigmfMetadata:
     """It reads a metadata file. Each value is checked when it is asked for.
 
-    A value that cannot be used raises `Unusable`, with `label` as the name of the recording.
+    A value that cannot be used raises `UnusableRecording`, with `label` as the name of the recording.
     """
 
     def __init__(self, label: str, stream: IO[bytes]) -> None:
@@ -51,9 +51,9 @@ class SigmfMetadata:
         self._document: JsonObject = document
         self._global: JsonObject = document["global"]
 
-    def damage_error(self, cause: str) -> Unusable:
+    def damage_error(self, cause: str) -> UnusableRecording:
         """Return the error to raise for a fault in this metadata."""
-        return Unusable(f"{self.label} has damaged SigMF metadata: {cause}.")
+        return UnusableRecording(f"{self.label} has damaged SigMF metadata: {cause}.")
 
     def is_metadata_only(self) -> bool:
         """Return whether the metadata declares that it comes without samples."""
@@ -89,13 +89,13 @@ class SigmfMetadata:
                 f"core:datatype is {datatype!r:.60}, but must be a type such as 'ci16_le'"
             )
         if match["domain"] == "r":
-            raise Unusable(
+            raise UnusableRecording(
                 f"{self.label} holds real samples ({datatype}). "
                 "Only complex ones, I and Q, can be used."
             )
         channels = self._count(self._global, "core:num_channels")
         if channels not in (None, 1):
-            raise Unusable(
+            raise UnusableRecording(
                 f"{self.label} has {channels} channels (core:num_channels). "
                 "Give each its own recording."
             )
@@ -126,7 +126,7 @@ class SigmfMetadata:
     def _parse_json(self, stream: IO[bytes]) -> object:
         content = stream.read(limits.FILE_BYTES + 1)
         if not content.strip():
-            raise Unusable(f"{self.label} is empty: it has no metadata.")
+            raise UnusableRecording(f"{self.label} is empty: it has no metadata.")
         if len(content) > limits.FILE_BYTES:
             raise self.damage_error(f"it is over {limits.FILE_BYTES:,} bytes")
         try:

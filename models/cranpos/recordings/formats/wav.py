@@ -20,7 +20,7 @@ from fractions import Fraction
 from pathlib import Path
 from typing import IO
 
-from cranpos.dsp.recording import Recording, Unusable
+from cranpos.dsp.recording import Recording, UnusableRecording
 from cranpos.recordings.formats.kiwi import parse_recorder_name, read_kiwi
 from cranpos.recordings.formats.samples import SampleRun, SampleType, file_recording
 
@@ -87,7 +87,9 @@ def _is_chunk_at(stream: IO[bytes], offset: int, file_bytes: int) -> bool:
 def _walk_chunks(label: str, stream: IO[bytes], file_bytes: int) -> _WavContents:
     header = stream.read(_FILE_HEADER_BYTES)
     if header[:4] not in _SIGNATURES or header[8:] != b"WAVE":
-        raise Unusable(f"{label} is not a recording: it does not begin as a WAV file does.")
+        raise UnusableRecording(
+            f"{label} is not a recording: it does not begin as a WAV file does."
+        )
     riff_size = int.from_bytes(header[4:8], "little")
 
     contents = _WavContents()
@@ -123,24 +125,26 @@ def _walk_chunks(label: str, stream: IO[bytes], file_bytes: int) -> _WavContents
 def _parse_format(label: str, body: bytes) -> tuple[SampleType, float]:
     """Return the sample type and the sample rate in Hz, from the body of the "fmt " chunk."""
     if len(body) < _FORMAT_FIELDS.size:
-        raise Unusable(f"{label} is damaged: its header does not give the format of its samples.")
+        raise UnusableRecording(
+            f"{label} is damaged: its header does not give the format of its samples."
+        )
     tag, channels, rate_hz, _, sample_bytes, _ = _FORMAT_FIELDS.unpack_from(body)
     if tag == _EXTENSIBLE:
         tag = int.from_bytes(body[_EXTENSIBLE_TAG_FIELD], "little")
     if channels != 2:
         count = "one channel" if channels == 1 else f"{channels} channels"
-        raise Unusable(
+        raise UnusableRecording(
             f"{label} has {count}, but I and Q need two. "
             "Record in IQ mode, not the demodulated audio."
         )
     number_bytes, odd_byte = divmod(sample_bytes, 2)
     if odd_byte or (tag, number_bytes) not in _NUMBER_KINDS:
-        raise Unusable(
+        raise UnusableRecording(
             f"{label} has WAV format {tag} with {sample_bytes} bytes a sample. "
             "Only PCM and floats can be read."
         )
     if rate_hz == 0:
-        raise Unusable(f"{label} is damaged: its header gives a sample rate of 0.")
+        raise UnusableRecording(f"{label} is damaged: its header gives a sample rate of 0.")
     sample_type = SampleType(kind=_NUMBER_KINDS[tag, number_bytes], number_bytes=number_bytes)
     return sample_type, float(rate_hz)
 
@@ -169,7 +173,7 @@ def read_wav(path: Path, _rate_hz: float | None) -> Recording:
     if contents.kiwi_offset is not None:
         return read_kiwi(path, contents.kiwi_offset, sample_type, rate_hz, contents.is_cut_short)
     if contents.data_offset is None:
-        raise Unusable(f"{label} is empty: it has a header, but no samples.")
+        raise UnusableRecording(f"{label} is empty: it has a header, but no samples.")
 
     frequency_hz = _parse_tuning_hz(contents.metadata.get(b"auxi", b""))
     if frequency_hz is None:

@@ -11,12 +11,12 @@ import numpy as np
 import shapely
 
 from cranpos.errors import InputError, warn
-from cranpos.output import listed
+from cranpos.output import format_list
 from cranpos.scenario.readers.areas.feature_tags import FeatureTags, flatten_tags
 from cranpos.scenario.readers.areas.height_columns import Z_COLUMN, Properties
 from cranpos.scenario.readers.areas.obstacle_heights import HeightReader, VerticalExtent
 from cranpos.scenario.readers.maps.shapes import Shape
-from cranpos.scenario.readers.outlines import Drawing, Frame, polygon_rings, project_drawing
+from cranpos.scenario.readers.outlines import Drawing, LocalFrame, polygon_rings, project_drawing
 from cranpos.scenario.schema import Obstacles
 
 _RAISED_WITHOUT_HEIGHT = "bridges and canopies of unknown height"
@@ -24,7 +24,7 @@ _RAISED_WITHOUT_HEIGHT = "bridges and canopies of unknown height"
 _MAX_UPRIGHT_FACE_WIDTH_M = 1e-3
 
 
-def read_obstacles(drawing: Drawing, frame: Frame, options: Obstacles) -> dict[str, Any]:
+def read_obstacles(drawing: Drawing, frame: LocalFrame, options: Obstacles) -> dict[str, Any]:
     """Return the keys `shapes` and `source` of the scenario's table `obstacles`, in metres."""
     features = [_feature_properties(shape, drawing.file_format) for shape in drawing.shapes]
     heights = HeightReader(drawing, features, options)
@@ -130,7 +130,7 @@ def _no_obstacles(drawing: Drawing, left_out: Counter[str]) -> InputError:
     return InputError(message)
 
 
-def _valid_geometries(drawing: Drawing, frame: Frame) -> tuple[np.ndarray, int]:
+def _valid_geometries(drawing: Drawing, frame: LocalFrame) -> tuple[np.ndarray, int]:
     """Return a valid geometry in metres for each shape, and the number of shapes that are lost.
 
     The geometry is empty for a shape that cannot be repaired.
@@ -178,7 +178,7 @@ def _warn_of_several_levels(
     levels = sorted({str(room["level"]) for room in rooms if "level" in room})
     if len(levels) > 1:
         warn(
-            f"{drawing.path} has rooms on the levels {listed(levels)}, and all are taken as one "
+            f"{drawing.path} has rooms on the levels {format_list(levels)}, and all are taken as one "
             "floor. Export one."
         )
 

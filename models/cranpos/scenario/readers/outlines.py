@@ -17,7 +17,7 @@ from cranpos.scenario import coordinates
 from cranpos.scenario.readers.file_types import read_tables_or_map
 from cranpos.scenario.readers.maps.dxf import keep_walls
 from cranpos.scenario.readers.maps.shapes import NO_GEOMETRY, Shape, VectorMap
-from cranpos.scenario.readers.places import layer_crs, read_places
+from cranpos.scenario.readers.places import layer_crs, read_point_list
 from cranpos.scenario.readers.tables.sheets import Sheet
 from cranpos.scenario.schema import FromMap
 from cranpos.scenario.units import is_degrees, length_unit
@@ -46,7 +46,7 @@ _SNAP_GRID_M = 1e-6
 _MAX_QUOTED_LENGTH = 40
 
 
-class Frame(NamedTuple):
+class LocalFrame(NamedTuple):
     """The local frame, in which the positions of the sites are metres east and north.
 
     Attributes
@@ -63,9 +63,9 @@ class Frame(NamedTuple):
         How far from the origin a point may lie.
     """
 
-    origin: coordinates.Origin | None = None
-    system: "CRS | None" = None
-    local: bool = True
+    origin_deg: coordinates.Origin | None = None
+    crs: "CRS | None" = None
+    given_as_lengths: bool = True
     units: str | None = None
     range_m: float = coordinates.FLAT_RANGE_M
 
@@ -93,7 +93,7 @@ class Drawing(NamedTuple):
     key: str
     shapes: list[Shape]
     geometries: np.ndarray
-    system: "CRS | None"
+    crs: "CRS | None"
     units: str | None
     file_format: str
     unusable: tuple[str, ...] = ()
@@ -104,14 +104,18 @@ class Drawing(NamedTuple):
         """The mean of all corners, `(2,)`, in the file's coordinates."""
         return shapely.get_coordinates(self.geometries).mean(axis=0)
 
-    def own_frame(self) -> Frame | None:
+    def centred_frame(self) -> LocalFrame | None:
         """Return a local frame that is centred on the drawing, or None if it is not geographic."""
         points = shapely.get_coordinates(self.geometries)
-        if self.system is not None and coordinates.is_on_earth(self.system):
-            degrees = coordinates.from_system(points, self.system, str(self.path))
-            return Frame(origin=coordinates.centre_of(degrees), system=self.system, local=False)
+        if self.crs is not None and coordinates.is_on_earth(self.crs):
+            degrees = coordinates.crs_to_degrees(points, self.crs, str(self.path))
+            return LocalFrame(
+                origin_deg=coordinates.mean_position(degrees), crs=self.crs, given_as_lengths=False
+            )
         if not self.units and coordinates.looks_like_degrees(points):
-            return Frame(origin=coordinates.centre_of(points), system=None, local=False)
+            return LocalFrame(
+                origin_deg=coordinates.mean_position(points), crs=None, given_as_lengths=False
+            )
         return None
 
 
@@ -174,7 +178,7 @@ def _drawing_from_map(
         key=key,
         shapes=shapes,
         geometries=_to_geometries(shapes),
-        system=crs,
+        crs=crs,
         units=units,
         file_format=source_map.file_format,
         left_out=source_map.left_out,
@@ -189,7 +193,7 @@ def _warn_of_ignored_line(source_map: VectorMap, layers: set[str], path: Path, k
 
 
 def _drawing_from_table(sheets: list[Sheet], path: Path, options: FromMap, key: str) -> Drawing:
-    corners = read_places(sheets, path, options, key, limits.REGION_VERTICES)
+    corners = read_point_list(sheets, path, options, key, limits.REGION_VERTICES)
     polygon = Shape(
         location="its corners, in the order of its rows",
         kind="polygon",
@@ -199,7 +203,7 @@ def _drawing_from_table(sheets: list[Sheet], path: Path, options: FromMap, key: 
     crs = None
     units = None
     if corners.in_degrees:
-        crs = coordinates.system_named("OGC:CRS84", str(path))  # Longitude and latitude on WGS 84.
+        crs = coordinates.parse_crs("OGC:CRS84", str(path))  # Longitude and latitude on WGS 84.
     elif corners.has_unit:
         units = "m"
     return Drawing(
@@ -207,7 +211,7 @@ def _drawing_from_table(sheets: list[Sheet], path: Path, options: FromMap, key: 
         key=key,
         shapes=[polygon],
         geometries=_to_geometries([polygon]),
-        system=crs,
+        crs=crs,
         units=units,
         file_format="table",
     )
@@ -288,7 +292,7 @@ def _outlier_indices(drawing: Drawing) -> list[int]:
     return outliers if len(outliers) <= max_outliers else []
 
 
-def project_drawing(drawing: Drawing, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
+def project_drawing(drawing: Drawing, frame: LocalFrame) -> tuple[np.ndarray, np.ndarray]:
     """Return the geometries in the metres of the frame, and a mask of the invalid polygons."""
     projected = shapely.transform(
         drawing.geometries, lambda points: _points_to_frame(points, drawing, frame)
@@ -300,28 +304,28 @@ def project_drawing(drawing: Drawing, frame: Frame) -> tuple[np.ndarray, np.ndar
     return projected, is_invalid & is_polygon
 
 
-def _points_to_frame(points: np.ndarray, drawing: Drawing, frame: Frame) -> np.ndarray:
+def _points_to_frame(points: np.ndarray, drawing: Drawing, frame: LocalFrame) -> np.ndarray:
     """Convert `(points, 2)` from a drawing's coordinates to the metres of the frame.
 
     A drawing that states no unit or no CRS takes that of the sites, where its numbers allow it.
     """
     units = drawing.units
-    if not units and frame.local:
+    if not units and frame.given_as_lengths:
         units = frame.units
     unit_m = length_unit(units or "")
     stated_unit_m = unit_m if drawing.units else None
 
-    crs = drawing.system
+    crs = drawing.crs
     is_on_unnamed_grid = crs is None and not unit_m and not coordinates.within_degree_range(points)
-    if is_on_unnamed_grid and frame.system is not None and not frame.system.is_geographic:
-        crs = frame.system
+    if is_on_unnamed_grid and frame.crs is not None and not frame.crs.is_geographic:
+        crs = frame.crs
 
     if crs is not None and coordinates.is_on_earth(crs):
         return _georeferenced_to_frame(points, crs, stated_unit_m, drawing, frame)
     if crs is not None:  # This is a local CRS, which has a unit and no place on the Earth.
         _require_local_sites(drawing, frame, units)
-        return points * (coordinates.unit_of(crs) if unit_m is None else unit_m)
-    if unit_m is not None and (stated_unit_m is not None or frame.origin is None):
+        return points * (coordinates.metres_per_unit(crs) if unit_m is None else unit_m)
+    if unit_m is not None and (stated_unit_m is not None or frame.origin_deg is None):
         _require_local_sites(drawing, frame, units)
         return points * unit_m
 
@@ -332,13 +336,13 @@ def _points_to_frame(points: np.ndarray, drawing: Drawing, frame: Frame) -> np.n
             f'Set {drawing.key}.units, such as "mm".'
         )
     in_degrees = is_degrees(drawing.units or "") or coordinates.looks_like_degrees(points)
-    if frame.local and not in_degrees:
+    if frame.given_as_lengths and not in_degrees:
         return points * (1.0 if unit_m is None else unit_m)
     return _degrees_to_frame(points, drawing, frame)
 
 
-def _require_local_sites(drawing: Drawing, frame: Frame, units: str | None) -> None:
-    if not frame.local:
+def _require_local_sites(drawing: Drawing, frame: LocalFrame, units: str | None) -> None:
+    if not frame.given_as_lengths:
         raise InputError(
             f"{drawing.path} is a drawing in {units or 'local units'}, but the sites are "
             f"geographic. Name its system in {drawing.key}.crs."
@@ -346,22 +350,22 @@ def _require_local_sites(drawing: Drawing, frame: Frame, units: str | None) -> N
 
 
 def _georeferenced_to_frame(
-    points: np.ndarray, crs: "CRS", stated_unit_m: float | None, drawing: Drawing, frame: Frame
+    points: np.ndarray, crs: "CRS", stated_unit_m: float | None, drawing: Drawing, frame: LocalFrame
 ) -> np.ndarray:
     """Convert from a geographic or a projected CRS. A stated unit overrules that of the latter."""
     if crs.is_projected:
-        crs_unit_m = coordinates.unit_of(crs)
+        crs_unit_m = coordinates.metres_per_unit(crs)
         unit_m = crs_unit_m if stated_unit_m is None else stated_unit_m
-        if frame.origin is None:  # The sites are taken to be on the same grid.
+        if frame.origin_deg is None:  # The sites are taken to be on the same grid.
             return points * unit_m
         points = points * (unit_m / crs_unit_m)
-    degrees = coordinates.from_system(points, crs, str(drawing.path))
+    degrees = coordinates.crs_to_degrees(points, crs, str(drawing.path))
     return _degrees_to_frame(degrees, drawing, frame)
 
 
-def _degrees_to_frame(degrees: np.ndarray, drawing: Drawing, frame: Frame) -> np.ndarray:
+def _degrees_to_frame(degrees: np.ndarray, drawing: Drawing, frame: LocalFrame) -> np.ndarray:
     key = drawing.key
-    if frame.origin is None:
+    if frame.origin_deg is None:
         raise InputError(
             f"{drawing.path} is in degrees, but the sites are in metres. If those are on a map's "
             f'grid, name it, as in sites.crs = "{coordinates.utm_code(*degrees[0])}" for UTM '
@@ -370,10 +374,12 @@ def _degrees_to_frame(degrees: np.ndarray, drawing: Drawing, frame: Frame) -> np
         )
     advice = (
         "If it is on a map's grid, name that, as in "
-        f'{key}.crs = "{coordinates.utm_code(*frame.origin)}" for UTM at the sites. '
+        f'{key}.crs = "{coordinates.utm_code(*frame.origin_deg)}" for UTM at the sites. '
         "Otherwise it must be [longitude, latitude], and near them."
     )
-    return coordinates.to_metres(degrees, frame.origin, str(drawing.path), advice, frame.range_m)
+    return coordinates.to_metres(
+        degrees, frame.origin_deg, str(drawing.path), advice, frame.range_m
+    )
 
 
 def polygon_rings(polygon: shapely.Polygon) -> list[Ring]:
@@ -381,7 +387,7 @@ def polygon_rings(polygon: shapely.Polygon) -> list[Ring]:
     return [shapely.get_coordinates(ring)[:-1].tolist() for ring in shapely.get_rings(polygon)]
 
 
-def region_parts(drawing: Drawing, frame: Frame) -> list[list[Ring]]:
+def region_parts(drawing: Drawing, frame: LocalFrame) -> list[list[Ring]]:
     """Return the rings in metres of each polygon, and of each area that the lines enclose."""
     geometries, is_invalid = project_drawing(drawing, frame)
     if is_invalid.any():

@@ -42,7 +42,7 @@ _MIN_ROOM_SPAN = 1
 _MAX_ROOM_SPAN = 180
 
 
-class Places(NamedTuple):
+class PointList(NamedTuple):
     """The points of a file, one for each row of `table`.
 
     Attributes
@@ -64,18 +64,18 @@ class Places(NamedTuple):
     points: np.ndarray
     heights_m: list[float | None]
     in_degrees: bool
-    system: "CRS | None"
+    crs: "CRS | None"
     has_unit: bool
 
 
-def read_places(
+def read_point_list(
     content: list[Sheet] | VectorMap,
     path: Path,
     options: FromMap,
     key: str,
     max_rows: int,
     prefer_metres: bool = False,
-) -> Places:
+) -> PointList:
     """Return the points in the tables or the map that a file holds.
 
     A table with both kinds of coordinates gives its degrees, unless `prefer_metres` is set or the
@@ -86,7 +86,7 @@ def read_places(
 
     crs = None
     if options.crs is not None:
-        crs = coordinates.system_named(options.crs, f"{key}.crs")
+        crs = coordinates.parse_crs(options.crs, f"{key}.crs")
     wants_metres = prefer_metres or options.units == "m" or _is_in_lengths(crs)
     prefer_degrees = is_degrees(options.units or "") or not wants_metres
     table = find_point_table(content, path, options.columns or SiteColumns(), prefer_degrees, key)
@@ -98,13 +98,13 @@ def layer_crs(
 ) -> "CRS | None":
     """Return the CRS of a map's layer, if it has one. The scenario's key overrules the file."""
     if options.crs is not None:
-        return coordinates.system_named(options.crs, f"{key}.crs")
+        return coordinates.parse_crs(options.crs, f"{key}.crs")
     if layer not in source_map.crs_by_layer:
         return None
     # GIS programs label GeoJSON as geographic even if it is a floor plan in metres.
     if options.units == "m" and source_map.file_format == "geojson":
         return None
-    crs = coordinates.system_named(source_map.crs_by_layer[layer], label)
+    crs = coordinates.parse_crs(source_map.crs_by_layer[layer], label)
     return None if crs.name.lower().startswith("undefined") else crs
 
 
@@ -115,7 +115,7 @@ def _is_in_lengths(crs: "CRS | None") -> bool:
 
 def _read_map_points(
     source_map: VectorMap, path: Path, options: FromMap, key: str, max_rows: int
-) -> Places:
+) -> PointList:
     """Lay out a map's points as a table, beside their properties, and read that."""
     label = str(path)
     points = source_map.select(("point",), options.layers, label, key)
@@ -165,11 +165,11 @@ def _read_coordinates(
     crs: "CRS | None",
     source_map: VectorMap | None,
     prefer_metres: bool,
-) -> Places:
+) -> PointList:
     """Read a table's coordinates, and convert them to degrees or to metres."""
     reader = CoordinateReader(table, options, key, source_map.units if source_map else None)
     crs_is_in_lengths = _is_in_lengths(crs)
-    crs_unit_m = coordinates.unit_of(crs) if crs is not None and crs_is_in_lengths else 1.0
+    crs_unit_m = coordinates.metres_per_unit(crs) if crs is not None and crs_is_in_lengths else 1.0
     if table.axes == GEOGRAPHIC_AXES:
         in_degrees = True
     elif crs is not None:
@@ -199,18 +199,18 @@ def _read_coordinates(
         points, crs = _rows_to_degrees(points, row_crs_names, in_degrees, has_unit, table.label)
         in_degrees = True
     elif crs is not None and coordinates.is_on_earth(crs) and crs_describes_points:
-        points = coordinates.from_system(points / crs_unit_m, crs, table.label)
+        points = coordinates.crs_to_degrees(points / crs_unit_m, crs, table.label)
         in_degrees = True
     elif not (in_degrees or has_unit or crs_is_in_lengths):
         in_degrees = _bare_numbers_are_degrees(points, source_map, table.label, key)
 
-    return Places(
+    return PointList(
         table=table,
         numbers=reader.numbers,
         points=points,
         heights_m=reader.read_heights_m(crs_unit_m),
         in_degrees=in_degrees,
-        system=crs,
+        crs=crs,
         has_unit=has_unit,
     )
 
@@ -222,7 +222,7 @@ def _rows_to_degrees(
     degrees = np.empty_like(points)
     used_crs = None
     for name in set(crs_names):
-        crs = coordinates.system_named(name, label)
+        crs = coordinates.parse_crs(name, label)
         rows = np.array(crs_names) == name
         if in_degrees and not crs.is_geographic:
             # The column of systems describes other coordinates than those that were read.
@@ -230,8 +230,8 @@ def _rows_to_degrees(
             used_crs = None
         else:
             # Numbers with a stated unit are in metres by now, and others in the unit of the CRS.
-            unit_m = coordinates.unit_of(crs) if has_unit and not crs.is_geographic else 1.0
-            degrees[rows] = coordinates.from_system(points[rows] / unit_m, crs, label)
+            unit_m = coordinates.metres_per_unit(crs) if has_unit and not crs.is_geographic else 1.0
+            degrees[rows] = coordinates.crs_to_degrees(points[rows] / unit_m, crs, label)
             used_crs = crs
     return degrees, used_crs
 

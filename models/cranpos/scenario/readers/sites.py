@@ -9,7 +9,7 @@ import numpy as np
 from cranpos import limits
 from cranpos.errors import require_within_limit, warn
 from cranpos.scenario.readers.file_types import read_tables_or_map
-from cranpos.scenario.readers.places import Places, read_places
+from cranpos.scenario.readers.places import PointList, read_point_list
 from cranpos.scenario.readers.points.point_tables import MAX_TITLE_ROWS, PointTable
 from cranpos.scenario.readers.points.roles import is_ignored
 from cranpos.scenario.readers.tables.numbers import is_blank
@@ -34,7 +34,7 @@ _TALLEST_MAST_M = 100.0
 class SiteList(NamedTuple):
     """The content of a site list, with one entry for each of its rows."""
 
-    places: Places
+    point_list: PointList
     names: list[str] | None
     capacity_key: str | None  # This is the key of `fronthaul` whose unit the capacities have.
     capacities: list[float | None]
@@ -47,7 +47,7 @@ def read_sites(path: Path, options: Sites, prefer_metres: bool) -> SiteList:
     """
     max_rows = limits.SITES * _MAX_ROWS_PER_SITE + MAX_TITLE_ROWS
     content = read_tables_or_map(path, options, max_rows, purpose="sites")
-    places = read_places(content, path, options, "sites", max_rows, prefer_metres)
+    places = read_point_list(content, path, options, "sites", max_rows, prefer_metres)
     table = places.table
     user_columns = options.columns or SiteColumns()
 
@@ -67,7 +67,10 @@ def read_sites(path: Path, options: Sites, prefer_metres: bool) -> SiteList:
     else:
         capacities = _read_capacities(places, capacity_role)
     return SiteList(
-        places=places, names=_read_names(table), capacity_key=capacity_role, capacities=capacities
+        point_list=places,
+        names=_read_names(table),
+        capacity_key=capacity_role,
+        capacities=capacities,
     )
 
 
@@ -93,7 +96,7 @@ def _capacity_role(table: PointTable, user_columns: SiteColumns) -> str | None:
     return None
 
 
-def _read_capacities(places: Places, role: str) -> list[float | None]:
+def _read_capacities(places: PointList, role: str) -> list[float | None]:
     column = places.table.columns[role]
     scale = 1.0
     rate_unit = _RATE_UNIT.search(column.heading)
@@ -123,7 +126,7 @@ def _warn_of_unused_column(
             return
 
 
-def settled_heights(
+def resolve_site_heights(
     heights_m: list[float | None], sites: Sites, target_height_m: float, path: Path
 ) -> list[float | None]:
     """Return the heights to use for a site list, and warn of those that are probably wrong.
@@ -161,7 +164,7 @@ def settled_heights(
     return heights_m
 
 
-def masts(points_m: np.ndarray, sites: Sites, path: Path) -> np.ndarray:
+def site_rows_to_keep(points_m: np.ndarray, sites: Sites, path: Path) -> np.ndarray:
     """Return the indices of the rows to keep, given their `(rows, 2)` positions in metres.
 
     With `sites.merge_colocated` only the first row of each mast is kept, and otherwise all are.

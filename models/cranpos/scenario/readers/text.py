@@ -83,6 +83,6 @@ def decode(data: bytes, path: Path, encoding: str | None = None) -> str:
     return text
 
 
-def read_text(path: Path, encoding: str | None = None, most: int = limits.FILE_BYTES) -> str:
-    """Return a file's text, as `decode` gives it. `most` limits the file's size in bytes."""
-    return decode(read_bytes(path, most), path, encoding)
+def read_text(path: Path, encoding: str | None = None, max_bytes: int = limits.FILE_BYTES) -> str:
+    """Return a file's text, as `decode` gives it. `max_bytes` limits the file's size in bytes."""
+    return decode(read_bytes(path, max_bytes), path, encoding)

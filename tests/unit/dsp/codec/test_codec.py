@@ -6,18 +6,18 @@ import numpy as np
 import pytest
 
 from cranpos import InputError, solve
-from cranpos.design.senders import senders
+from cranpos.design.senders import encoder_configs
 from cranpos.dsp.codec.baselines import ArrivalTime
-from cranpos.dsp.codec.frames import Codec
-from cranpos.dsp.codec.uniform import DROPPED, performance
+from cranpos.dsp.codec.frames import TransformCodec
+from cranpos.dsp.codec.uniform import DROPPED, rate_and_noise
 from cranpos.experiments.simulation.waveforms import complex_noise
 from cranpos.physics.band import make_band
 from support import paper, room
 
 
 def site_codec(design, site):
-    all_senders = list(senders(design, make_band(design.scenario), design.allocation))
-    return Codec(all_senders[site])
+    all_senders = list(encoder_configs(design, make_band(design.scenario), design.allocation))
+    return TransformCodec(all_senders[site])
 
 
 def paper_codec(capacity, method="global", psd_dbm_hz=-60):
@@ -84,14 +84,14 @@ def test_with_room_to_spare_the_quantization_noise_is_the_designs():
     codec = paper_codec(1, psd_dbm_hz=-30)
     samples, _ = draw_signal(codec, snr=30)
     quantization_noise = codec.decode(codec.encode(samples)).noise - 1
-    designed = np.repeat(np.exp(-codec.log_noise_ratio), codec.kept)
+    designed = np.repeat(np.exp(-codec.log_noise_ratio), codec.kept_counts)
     # The noises of two neighbouring quantizers differ by 2%.
     assert quantization_noise == pytest.approx(designed, rel=0.02)
 
 
 def test_the_quantizers_lie_between_the_ideal_and_its_known_high_rate_loss():
-    ideal_bits = np.log2(1 + 1 / performance().noise[:DROPPED])
-    excess_bits = performance().bits[:DROPPED] - ideal_bits
+    ideal_bits = np.log2(1 + 1 / rate_and_noise().noise[:DROPPED])
+    excess_bits = rate_and_noise().bits[:DROPPED] - ideal_bits
     assert excess_bits.min() > 0
     assert excess_bits.max() == pytest.approx(np.log2(np.pi * np.e / 6), abs=1e-3)
 

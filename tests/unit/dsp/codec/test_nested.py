@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import cranpos
-from cranpos.design.senders import senders
-from cranpos.dsp.codec.frames import Codec
-from cranpos.experiments.simulation.practices import PRACTICES
+from cranpos.design.senders import encoder_configs
+from cranpos.dsp.codec.frames import TransformCodec
+from cranpos.experiments.simulation.practices import SAMPLE_BASELINES
 from cranpos.physics.band import Band, make_band
 
 
@@ -16,7 +16,7 @@ def design():
 
 
 def sender_of(design, site):
-    return list(senders(design, make_band(design.scenario), design.allocation))[site]
+    return list(encoder_configs(design, make_band(design.scenario), design.allocation))[site]
 
 
 def gaussian_samples(band, power):
@@ -40,7 +40,7 @@ def test_a_smaller_share_is_part_of_a_larger_and_equal_shares_are_equal_tones(se
     bins_that_differ = band.edges.searchsorted(list(first ^ second), side="right") - 1
     assert (bins_that_differ % 2 == 1).all()
     # The tolerance is three standard deviations of 17 roundings.
-    assert len(first) == pytest.approx(shares[0] @ band.counts, abs=5)
+    assert len(first) == pytest.approx(shares[0] @ band.tones_per_bin, abs=5)
 
 
 @pytest.mark.parametrize("bins", [8, 2048])
@@ -55,21 +55,21 @@ def test_the_common_tones_have_no_alias(bins):
 
 @pytest.mark.parametrize("snr", [3, 3e5])
 def test_the_level_follows_what_is_heard_in_either_precision(design, snr):
-    codec = Codec(sender_of(design, 2))
+    codec = TransformCodec(sender_of(design, 2))
     samples = gaussian_samples(codec.band, 1 + snr)
     frame = codec.encode(samples)
     assert frame == codec.encode(samples.astype(np.complex64))
     level = frame[codec.check_bytes]
     # Two neighbouring levels differ by 19%.
-    assert codec.power(level) == pytest.approx(1 + snr, rel=0.3)
+    assert codec.power_at_level(level) == pytest.approx(1 + snr, rel=0.3)
 
 
-@pytest.mark.parametrize("name", PRACTICES)
+@pytest.mark.parametrize("name", SAMPLE_BASELINES)
 def test_a_practice_fills_its_frame_and_has_the_noise_that_it_reports(design, name):
     sender = sender_of(design, 3)
     band = sender.band
     samples = gaussian_samples(band, 1e6)
-    codec = PRACTICES[name](design.problem, band).codec(sender)
+    codec = SAMPLE_BASELINES[name](design.problem, band).codec(sender)
     frame = codec.encode(samples)
     decoded = codec.decode(frame)
     assert 0.97 * 400 < len(frame) <= 400  # The link has 32 kbit/s, for ten fixes a second.

@@ -12,13 +12,13 @@ import pytest
 
 import cranpos
 from cranpos import InputError, solve
-from cranpos.design.senders import senders
-from cranpos.dsp.codec.packets import Packer, split_packets, unpack_blocks, whole_band
+from cranpos.design.senders import encoder_configs
+from cranpos.dsp.codec.packets import OranCodec, split_packets, unpack_blocks, whole_band_sections
 from cranpos.experiments.simulation.waveforms import complex_noise
 from cranpos.optimize.oran.prb_allocation import PrbAllocator
 from cranpos.physics.band import make_band
-from cranpos.physics.oran.block_float import LOUDEST, noise_of
-from cranpos.physics.oran.radio import Section, on_grid
+from cranpos.physics.oran.block_float import FULL_LEVEL_AMPLITUDE, relative_quantization_noise
+from cranpos.physics.oran.radio import Section, on_resource_grid
 from support import room
 
 
@@ -43,14 +43,18 @@ def design():
 
 def first_packer(design, sections):
     """Return the first site's codec, for these sections."""
-    band = make_band(on_grid(design.scenario))
-    return Packer(next(senders(design, band, design.allocation, design.problem.grid, [sections])))
+    band = make_band(on_resource_grid(design.scenario))
+    return OranCodec(
+        next(encoder_configs(design, band, design.allocation, design.problem.grid, [sections]))
+    )
 
 
 def draw_tones(packer):
     """Return Gaussian tones, and their amplitudes, which span the octave under the loudest."""
     band = packer.band
-    amplitude = band.per_tone(2 ** np.linspace(-1, 0, band.bins)) * LOUDEST / packer.gain
+    amplitude = (
+        band.per_tone(2 ** np.linspace(-1, 0, band.bins)) * FULL_LEVEL_AMPLITUDE / packer.gain
+    )
     return complex_noise(np.random.default_rng(0), band.samples) * amplitude, amplitude
 
 
@@ -64,11 +68,13 @@ def test_the_models_noise_and_bytes_are_the_packers(design, width):
     # Ethernet's header does not count toward the MTU.
     assert max(len(packet) for packet in split_packets(frame, "A")) <= 14 + 200
     relative_error = (packer.decode(frame).values - tones) / amplitude
-    assert np.mean(np.abs(relative_error) ** 2) / 2 == pytest.approx(noise_of(width), rel=0.1)
+    assert np.mean(np.abs(relative_error) ** 2) / 2 == pytest.approx(
+        relative_quantization_noise(width), rel=0.1
+    )
 
 
 def test_the_usual_rate_is_near_18_7():
-    grid, sections = whole_band(make_band(room()), None)
+    grid, sections = whole_band_sections(make_band(room()), None)
     assert 18.7 < 8 * grid.wire_bytes(sections) / 14300 < 18.9
 
 
@@ -90,7 +96,7 @@ def test_a_cut_or_corrupt_packet_is_refused(design, damage, message):
 @pytest.mark.slow
 def test_sections_keep_to_the_radio_and_pass_through_files_and_a_simulation(design, cli):
     assert (design.rates <= 0.3).all()
-    assert not any(design.problem.grid.fault(sections) for sections in design.sections)
+    assert not any(design.problem.grid.why_unsendable(sections) for sections in design.sections)
 
     design.save("d.json")
     assert cranpos.load_design("d.json").to_dict() == design.to_dict()

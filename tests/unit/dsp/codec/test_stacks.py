@@ -12,12 +12,12 @@ import pytest
 import cranpos
 from cranpos import solve
 from cranpos.design.classes import make_problem
-from cranpos.design.senders import senders
-from cranpos.dsp.codec.packets import Packer, capture, split_packets
+from cranpos.design.senders import encoder_configs
+from cranpos.dsp.codec.packets import OranCodec, split_packets, to_pcap
 from cranpos.experiments.simulation.waveforms import complex_noise
 from cranpos.optimize.oran.sections import design_sections
 from cranpos.physics.band import make_band
-from cranpos.physics.oran.radio import Section, make_grid, on_grid
+from cranpos.physics.oran.radio import Section, make_resource_grid, on_resource_grid
 from stock_decoder import read_packet, read_pcap
 from support import room
 
@@ -40,8 +40,10 @@ def whole_band_design(width, **keys):
 
 def first_packer(design, sections):
     """Return the first site's codec, for these sections."""
-    band = make_band(on_grid(design.scenario))
-    return Packer(next(senders(design, band, design.allocation, design.problem.grid, [sections])))
+    band = make_band(on_resource_grid(design.scenario))
+    return OranCodec(
+        next(encoder_configs(design, band, design.allocation, design.problem.grid, [sections]))
+    )
 
 
 def read_capture(content, width=None):
@@ -52,7 +54,7 @@ def send(packer, tones, width=None):
     """Return the packets of `tones`, as the stock decoder reads them."""
     frame = packer.encode(packer.band.to_samples(tones.copy()))
     assert len(frame) == packer.grid.wire_bytes(packer.sections)
-    return read_capture(capture(split_packets(frame, "A")), width)
+    return read_capture(to_pcap(split_packets(frame, "A")), width)
 
 
 @pytest.mark.parametrize("width", [3, 4, 9, 14, 16])
@@ -169,7 +171,7 @@ def test_xran_gets_at_most_32_sections_a_slot_and_4_packets_a_section(seed):
 
 
 def test_the_bundled_factory_names_a_stack():
-    grid = make_grid(cranpos.load_scenario("factory-oran"))
+    grid = make_resource_grid(cranpos.load_scenario("factory-oran"))
     assert (grid.radio.stack, grid.blocks, grid.symbols) == ("xran", 273, 4)
 
 

@@ -7,10 +7,10 @@ from scipy.special import ndtr
 import cranpos
 from cranpos.dsp.estimators.ambiguity import (
     _probability_of_too_few_detections,
-    as_coded,
     known_waveform_outlier_risk,
+    leave_room_for_header,
 )
-from cranpos.physics.least_capacity import FRAME_BITS
+from cranpos.physics.least_capacity import FRAME_OVERHEAD_BITS
 from support import ring
 
 
@@ -25,8 +25,10 @@ def test_the_chance_that_too_few_sites_hear_is_a_binomial_tail():
 def test_a_frames_header_comes_out_of_the_capacity():
     design = cranpos.solve(ring(4, signal__duration_s=0.001), "white")
     links = design.problem.links
-    coded = as_coded(design.scenario.signal, links, design.allocation, design.problem.capacity)
-    assert links.rate(coded) == pytest.approx(1 - FRAME_BITS / 1000)
+    coded = leave_room_for_header(
+        design.scenario.signal, links, design.allocation, design.problem.capacity
+    )
+    assert links.rate(coded) == pytest.approx(1 - FRAME_OVERHEAD_BITS / 1000)
 
 
 def test_the_band_edges_risk_a_sidelobe_where_a_flat_spectrum_does_not():

@@ -11,7 +11,7 @@ from cranpos.dsp.estimators.delay_prior import DelayPrior
 from cranpos.dsp.estimators.pair_correlation import PairCorrelator, WhitenedSpectra
 from cranpos.dsp.estimators.pair_likelihood import PairLikelihood
 from cranpos.dsp.estimators.site_gains import gains_from_coherence, gains_from_power
-from cranpos.dsp.estimators.space import Space
+from cranpos.dsp.estimators.space import SearchSpace
 from cranpos.physics.geometry.layout import Layout, Sightlines, make_layout
 from support import C
 
@@ -45,7 +45,7 @@ def locate(spectra, layout=LAYOUT, timing_error_m=0.0):
     """Return the position of the likelihood's highest peak."""
     correlator = PairCorrelator(6, BANDWIDTH_HZ, 2 * MAX_LAG_M)
     correlations = correlator(spectra, gains_from_power(spectra).for_weights)
-    likelihood = PairLikelihood(Space(layout), correlations, DelayPrior(timing_error_m))
+    likelihood = PairLikelihood(SearchSpace(layout), correlations, DelayPrior(timing_error_m))
     return likelihood.climb(likelihood.candidates()).position_m[0]
 
 
@@ -82,15 +82,17 @@ def test_the_pairs_add_up_to_the_gaussian_log_likelihood(blocks):
 @pytest.mark.parametrize("deaf_site", range(6))
 def test_any_site_may_hear_nothing_and_the_order_of_the_sites_changes_nothing(deaf_site):
     seed = deaf_site
-    target = LAYOUT.sample(1, np.random.default_rng(seed))[0]
+    target = LAYOUT.random_points(1, np.random.default_rng(seed))[0]
     snr = np.ones(6)
     snr[deaf_site] = 0
-    spectra, _ = draw_spectra(seed, LAYOUT.sightlines(target).distance + 5e3, snr)
+    spectra, _ = draw_spectra(seed, LAYOUT.sightlines(target).distance_m + 5e3, snr)
     position = locate(spectra)
     assert position == pytest.approx(target, abs=25)  # The main lobe is 150 m wide.
 
     backward = spectra._replace(values=spectra.values[::-1], snr_shape=spectra.snr_shape[::-1])
-    assert locate(backward, LAYOUT.only(np.arange(6)[::-1])) == pytest.approx(position, abs=0.3)
+    assert locate(backward, LAYOUT.select_sites(np.arange(6)[::-1])) == pytest.approx(
+        position, abs=0.3
+    )
 
 
 def test_distances_need_not_be_those_of_a_plane():
@@ -102,7 +104,7 @@ def test_distances_need_not_be_those_of_a_plane():
 
     curved = Curved(**{field.name: getattr(LAYOUT, field.name) for field in fields(LAYOUT)})
     target = np.array([-1500.0, -900.0])
-    ranges_m = curved.sightlines(target).distance
+    ranges_m = curved.sightlines(target).distance_m
     spectra, _ = draw_spectra(0, ranges_m, np.full(6, 100), tones=100, blocks=4)
     assert locate(spectra, curved) == pytest.approx(target, abs=1)
     assert np.linalg.norm(locate(spectra) - target) > 30
@@ -111,10 +113,10 @@ def test_distances_need_not_be_those_of_a_plane():
 @pytest.mark.parametrize("seed", range(4))
 def test_timing_errors_of_several_lobes_leave_the_least_squares_fit(seed):
     timing_errors_m = np.random.default_rng(seed).normal(0, 300, 6)
-    ranges_m = LAYOUT.sightlines(np.array([300.0, 200.0])).distance + timing_errors_m
+    ranges_m = LAYOUT.sightlines(np.array([300.0, 200.0])).distance_m + timing_errors_m
 
     def residuals(state):
-        return LAYOUT.sightlines(state[:2]).distance + state[2] - ranges_m
+        return LAYOUT.sightlines(state[:2]).distance_m + state[2] - ranges_m
 
     fit = least_squares(residuals, np.zeros(3)).x
     spectra, _ = draw_spectra(seed, ranges_m, np.full(6, 30))

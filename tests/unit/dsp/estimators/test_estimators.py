@@ -11,8 +11,8 @@ from cranpos.dsp.estimators.correlation import Correlations, Correlator
 from cranpos.dsp.estimators.line_of_sight_likelihood import LineOfSightLikelihood
 from cranpos.dsp.estimators.matched_filter import MatchedFilter
 from cranpos.dsp.estimators.robust import FirstPathEstimator
-from cranpos.dsp.estimators.space import Space
-from cranpos.physics.band import Band, Decoded
+from cranpos.dsp.estimators.space import SearchSpace
+from cranpos.physics.band import Band, DecodedTones
 from cranpos.physics.geometry.layout import make_layout
 from cranpos.scenario.environments import Environment
 from support import C, ring
@@ -46,12 +46,12 @@ def receive(paths, energy=1e3, random=None):
     tones = response * np.sqrt(energy / 1024)
     if random:
         tones += random.standard_normal(2048).view(complex) / np.sqrt(2)
-    return Decoded(slice(None), tones.astype(np.complex64), 1.0)
+    return DecodedTones(slice(None), tones.astype(np.complex64), 1.0)
 
 
 def edge_correlations(layout, tones):
     """Return the fast correlations of the band's edges of `tones`, `(sites, 1024)`."""
-    correlator = Correlator(1024, 1e8, *Space(layout).common_window(0.3))
+    correlator = Correlator(1024, 1e8, *SearchSpace(layout).common_window(0.3))
     values = np.array([correlator(row * BAND_EDGES) for row in tones])
     return Correlations(
         values=values / np.sqrt(BAND_EDGES.sum()),
@@ -77,7 +77,7 @@ def narrow_band_estimator(environment, **changes):
 
 
 def test_the_distances_to_a_box_are_those_of_its_nearest_and_farthest_points():
-    space = Space(ring_layout())
+    space = SearchSpace(ring_layout())
     grid = np.array(list(product(np.linspace(-8, 8, 161), repeat=2)))
     for centre in ([3.0, -9.0], [45.0, 2.0]):  # The second box holds a site.
         nearest, farthest = space.distance_bounds(np.array(centre), 8.0)
@@ -89,7 +89,7 @@ def test_the_distances_to_a_box_are_those_of_its_nearest_and_farthest_points():
 @pytest.mark.parametrize(("clock", "unknowns"), [("known", 2), ("unknown", 3)])
 @pytest.mark.parametrize("seed", range(3))
 def test_branch_and_bound_keeps_every_state_that_passes_the_threshold(seed, clock, unknowns):
-    space = Space(ring_layout(clock))
+    space = SearchSpace(ring_layout(clock))
     random = np.random.default_rng(seed)
     start_m, end_m = space.common_window(1.0)
     table = random.random((6, int(end_m - start_m) + 2)) ** 4
@@ -131,7 +131,7 @@ def test_the_likeliest_position_is_at_least_as_likely_as_any_on_a_fine_grid(seed
     grid_m = distances(layout, np.stack(np.meshgrid(axis_m, axis_m), axis=-1))
     on_grid = sum(np.interp(grid_m[..., site], ranges_m, table[:, site]) for site in range(4))
 
-    best = LineOfSightLikelihood(Space(layout), edge_correlations(layout, tones)).best_state()
+    best = LineOfSightLikelihood(SearchSpace(layout), edge_correlations(layout, tones)).best_state()
     at_best = edge_log_likelihood(tones, distances(layout, best[:2])).sum()
     assert at_best >= on_grid.max() * (1 - 1e-5)
 
@@ -148,7 +148,7 @@ def test_without_noise_both_routes_find_the_target(kind, environment, within_m, 
     true_m = distances(layout, TARGET) + offset_m
     matches = [estimator.match(receive([(range_m, 1)]), FLAT_SNR) for range_m in true_m]
     assert estimator.locate(matches) == pytest.approx(TARGET, abs=within_m)
-    ranges_m, precision = estimator.arrivals(matches)
+    ranges_m, precision = estimator.estimate_ranges(matches)
     assert ranges_m == pytest.approx(true_m, abs=within_m)
     assert estimator.trilaterate(ranges_m, 1 / precision) == pytest.approx(TARGET, abs=within_m)
 
@@ -162,7 +162,7 @@ def test_the_matched_filters_ranges_reach_the_cramer_rao_bound_and_report_it():
     precisions = []
     for _ in range(50):
         matches = [estimator.match(receive([(r, 1)], 1e3, random), FLAT_SNR) for r in true_m]
-        ranges_m, precision = estimator.arrivals(matches)
+        ranges_m, precision = estimator.estimate_ranges(matches)
         errors_m.append(ranges_m - true_m)
         precisions.append(precision)
 
@@ -192,7 +192,7 @@ def test_trilateration_is_weighted_least_squares(clock, offset_m):
 def test_only_the_first_path_estimator_ignores_a_stronger_reflection(kind, expected_m):
     signal = receive([(44.0, 1), (59.0, 1.5j)], 1e3, np.random.default_rng(0))
     estimator = kind(ring_layout(), BAND, TRAINING, FACTORY)
-    ranges_m, _ = estimator.arrivals([estimator.match(signal, FLAT_SNR)] * 6)
+    ranges_m, _ = estimator.estimate_ranges([estimator.match(signal, FLAT_SNR)] * 6)
     assert ranges_m[0] == pytest.approx(expected_m, abs=0.3)  # This is a tenth of c / B.
 
 
@@ -216,7 +216,7 @@ def test_the_first_path_is_found_among_high_sidelobes_wherever_it_falls_on_the_g
     edges = np.flatnonzero(np.abs(wavenumber) > 0.9 * wavenumber.max())
     for range_m in np.linspace(2000, 3000, 21):
         tones = 10 * np.exp(-1j * wavenumber[edges] * range_m)
-        candidates = estimator.match(Decoded(edges, tones.astype(np.complex64), 1.0), FLAT_SNR)
+        candidates = estimator.match(DecodedTones(edges, tones.astype(np.complex64), 1.0), FLAT_SNR)
         assert candidates.range_m[0] == pytest.approx(range_m, abs=estimator.lobe_m / 20)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from cranpos import InputError
-from cranpos.experiments.channels.model import Drawn
+from cranpos.experiments.channels.model import RandomChannels
 from cranpos.scenario.environments import environment_of
 from support import C, room
 
@@ -21,7 +21,7 @@ SPREAD_TOLERANCE = 0.08
 def sound(distance_m=30.0, hidden=False, point=None, **keys):
     """Return the power and the excess delay in ns of many links' paths, each `(DRAWS, paths)`."""
     scenario = room(**{f"channel__{key}": value for key, value in keys.items()})
-    channels = Drawn(environment_of(scenario), point)
+    channels = RandomChannels(environment_of(scenario), point)
     random = np.random.default_rng(0)
     links = [channels._draw_link(distance_m, 1.0, hidden, random) for _ in range(DRAWS)]
     gains = np.array([link.gains for link in links])
@@ -102,7 +102,7 @@ def test_links_are_clear_as_often_as_in_the_standard(name, distance_m, share):
 
 def test_a_stated_line_of_sight_is_exponential_in_any_environment():
     place = environment_of(room(channel__environment="urban", channel__line_of_sight_m=50))
-    assert place.clear_chance(100) == pytest.approx(np.exp(-2))
+    assert place.line_of_sight_probability(100) == pytest.approx(np.exp(-2))
 
 
 @pytest.mark.parametrize("k", [-10, 3, 15])

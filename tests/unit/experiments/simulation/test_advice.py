@@ -5,17 +5,17 @@ import re
 import pytest
 
 from cranpos import load_scenario, simulate, solve
-from cranpos.experiments.simulation.risks import risks
+from cranpos.experiments.simulation.risks import design_warnings
 from support import CAPACITY, LINE_OF_SIGHT, room
 
 
 @pytest.fixture(autouse=True)
 def _fewer_trials(whole_forecast, monkeypatch):
-    monkeypatch.setattr("cranpos.experiments.simulation.forecast._MOST_TRIALS", 40)
+    monkeypatch.setattr("cranpos.experiments.simulation.forecast._MAX_TRIALS", 40)
 
 
 def warnings_of(scenario, changes):
-    return list(risks(solve(load_scenario(scenario, changes), "global")))
+    return list(design_warnings(solve(load_scenario(scenario, changes), "global")))
 
 
 @pytest.mark.slow

@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 from cranpos import evaluate, load_scenario, simulate, solve
-from cranpos.experiments.channels.model import Drawn
+from cranpos.experiments.channels.model import RandomChannels
 from cranpos.experiments.simulation import forecast as forecasting
 from cranpos.experiments.simulation import waveforms
-from cranpos.experiments.simulation.chain import Chain
+from cranpos.experiments.simulation.chain import FullSimulator
 from cranpos.experiments.simulation.forecast import forecast, rescale_to_all_sites
 from cranpos.experiments.simulation.quick_known_waveform import KnownWaveformQuickSimulator
 from cranpos.experiments.simulation.quick_simulator import QuickSimulator
-from cranpos.experiments.simulation.trial import Setup
+from cranpos.experiments.simulation.trial import SimulatorInput
 from support import LINE_OF_SIGHT, dotted, paper, room
 
 GOOD_FIX_M = 1.0
@@ -26,13 +26,13 @@ def office(**changes):
 
 
 def setup_of(design):
-    return Setup(design=design, channels=Drawn(design.problem.links.environment))
+    return SimulatorInput(design=design, channels=RandomChannels(design.problem.links.environment))
 
 
 def snr_through_codec(simulator, site, link, random):
     """Return the SNR, summed over the tones, that is left after a site's real codec."""
     band = simulator.band
-    response = link.response(band, simulator.scale[site], 0)
+    response = link.response(band, simulator.response_scale[site], 0)
     noiseless = response * simulator.known_signal
     samples = waveforms.received_samples(
         band, simulator.known_signal, np.ones(band.bins), response, random
@@ -62,7 +62,7 @@ def snr_of_pools(simulator, site, link, random):
 )
 def test_pooled_tones_keep_the_signal_to_noise_ratio_that_real_bytes_do(name, changes):
     setup = setup_of(solve(load_scenario(name, changes), "even"))
-    full = Chain(setup)
+    full = FullSimulator(setup)
     quick = KnownWaveformQuickSimulator(setup)
     random = np.random.default_rng(0)
 
@@ -77,7 +77,7 @@ def test_pooled_tones_keep_the_signal_to_noise_ratio_that_real_bytes_do(name, ch
 @pytest.mark.slow
 def test_without_outliers_the_forecast_is_a_gaussian_error_of_the_bounds_size(whole_forecast):
     design = solve(paper(bins=10), "global")
-    result = forecast(design, Drawn(design.problem.links.environment, point=(0.0, 0.0)))
+    result = forecast(design, RandomChannels(design.problem.links.environment, point=(0.0, 0.0)))
     bound_m = evaluate(design, (0, 0), positions=1).points[0].error_m
     # The length of a circular Gaussian error has a Rayleigh distribution.
     rayleigh_90th_percentile_m = bound_m * math.log(10) ** 0.5
@@ -89,7 +89,7 @@ def test_without_outliers_the_forecast_is_a_gaussian_error_of_the_bounds_size(wh
 @pytest.mark.slow
 def test_the_forecast_counts_outliers(whole_forecast, monkeypatch):
     # With fewer trials, a handful of outliers would set the percentile.
-    monkeypatch.setattr(forecasting, "_MOST_TRIALS", 120)
+    monkeypatch.setattr(forecasting, "_MAX_TRIALS", 120)
     weak_signal = office(signal__power_dbm=-45, fronthaul__quantizer="fixed")
     design = solve(load_scenario(weak_signal, LINE_OF_SIGHT), "global")
     result = simulate(design, trials=120, workers=1)
@@ -102,7 +102,7 @@ def test_sites_beyond_those_of_a_trial_count(monkeypatch, whole_forecast):
     design = solve(paper(bins=10), "global")
     with_all_sites_m = forecast(design).percentiles_m["80"]
     monkeypatch.setattr("cranpos.experiments.simulation.quick_simulator._MAX_SITES", 5)
-    forecasting._forecast.cache_clear()
+    forecasting._cached_forecast.cache_clear()
     assert forecast(design).percentiles_m["80"] == pytest.approx(with_all_sites_m, rel=0.25)
 
 
@@ -147,8 +147,8 @@ def test_a_result_computes_its_forecast_only_when_it_is_read(monkeypatch):
         return KnownWaveformQuickSimulator(setup)
 
     monkeypatch.setattr(forecasting, "make_quick_simulator", recording_simulator)
-    monkeypatch.setattr(forecasting, "_MOST_TRIALS", 4)
-    forecasting._forecast.cache_clear()
+    monkeypatch.setattr(forecasting, "_MAX_TRIALS", 4)
+    forecasting._cached_forecast.cache_clear()
     result = simulate(solve(room(), "even"), trials=1, workers=1)
     assert not setups
     assert list(result.to_dict()["predicted_percentiles_m"]) == ["50", "80", "90"]
@@ -157,14 +157,14 @@ def test_a_result_computes_its_forecast_only_when_it_is_read(monkeypatch):
 
 def test_ctrl_c_keeps_the_trials_that_are_done(monkeypatch):
     design = solve(room(), "even")
-    run = Chain.run
+    run = FullSimulator.run
 
     def run_until_fourth_trial(simulator, numbers):
         if numbers.start == 3:
             raise KeyboardInterrupt
         return run(simulator, numbers)
 
-    monkeypatch.setattr(Chain, "run", run_until_fourth_trial)
+    monkeypatch.setattr(FullSimulator, "run", run_until_fourth_trial)
     with pytest.raises(KeyboardInterrupt, match="the 3 trials that were done, out of 50") as caught:
         simulate(design, trials=50, workers=1)
     partial = caught.value.kept

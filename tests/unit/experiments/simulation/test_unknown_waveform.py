@@ -6,17 +6,17 @@ import numpy as np
 import pytest
 
 from cranpos import CranposWarning, InputError, SolveError, load_scenario, simulate, solve
-from cranpos.dsp.estimators.space import Space
-from cranpos.experiments.channels.model import Drawn
+from cranpos.dsp.estimators.space import SearchSpace
+from cranpos.experiments.channels.model import RandomChannels
 from cranpos.experiments.simulation import practices
 from cranpos.experiments.simulation.forecast import run_trial
 from cranpos.experiments.simulation.quick_unknown_waveform import (
     UnknownWaveformQuickSimulator,
     draw_wishart_factor,
 )
-from cranpos.experiments.simulation.risks import risks
-from cranpos.experiments.simulation.trial import Setup
-from cranpos.experiments.simulation.unknown_waveform_risks import multipath_warnings, out_of_reach
+from cranpos.experiments.simulation.risks import design_warnings
+from cranpos.experiments.simulation.trial import SimulatorInput
+from cranpos.experiments.simulation.unknown_waveform_risks import bound_warnings, multipath_warnings
 from networks import network
 from support import dotted, ring
 from unknown_search import town
@@ -31,8 +31,10 @@ def small_town(seed, snr_db, duration_s=0.01, **changes):
 
 
 def quick_simulator(design, scheme="design"):
-    channels = Drawn(design.problem.links.environment)
-    return UnknownWaveformQuickSimulator(Setup(design=design, channels=channels, schemes=(scheme,)))
+    channels = RandomChannels(design.problem.links.environment)
+    return UnknownWaveformQuickSimulator(
+        SimulatorInput(design=design, channels=channels, schemes=(scheme,))
+    )
 
 
 def assert_within_capacity(result):
@@ -52,7 +54,7 @@ def write_spectrum(name, levels_dbm_hz):
 def test_above_the_threshold_real_bytes_come_near_the_bound(seed, snr_db):
     design = solve(small_town(seed, snr_db))
     result = simulate(design, trials=60, baselines=(), workers=1)
-    assert not list(out_of_reach(design))
+    assert not list(bound_warnings(design))
     assert 0.85 < result.rmse_m / result.bound_m < 1.3  # 60 trials are good to 7%.
     assert result.outlier_share <= 0.02
     assert result.outlier_risk < 0.01
@@ -83,7 +85,7 @@ def test_a_comparison_with_the_baselines_that_gives_up_says_so(monkeypatch):
     design = solve(small_town(4, 10), "even")
     monkeypatch.setattr(practices, "worst_case", give_up)
     with pytest.warns(CranposWarning, match="could not be compared .* the proof gave up"):
-        assert practices.practice_bounds_m(design) == {}
+        assert practices.sample_baseline_bounds_m(design) == {}
 
 
 @pytest.mark.parametrize(
@@ -96,16 +98,16 @@ def test_a_baseline_that_makes_no_sense_is_refused_by_name(is_known, name):
 
 
 def test_below_the_threshold_there_is_a_warning_and_there_are_outliers(monkeypatch):
-    monkeypatch.setattr("cranpos.experiments.simulation.forecast._MOST_TRIALS", 4)
+    monkeypatch.setattr("cranpos.experiments.simulation.forecast._MAX_TRIALS", 4)
     design = solve(small_town(1, -12), "even")
-    assert any("threshold of 13 dB" in warning for warning in risks(design))
+    assert any("threshold of 13 dB" in warning for warning in design_warnings(design))
     assert design.outlier_risk > 0.05
     assert simulate(design, trials=30, baselines=(), workers=1).outlier_share > 0.05
 
 
 def test_frames_that_are_mostly_header_get_a_warning():
     design = solve(small_town(4, 30, fronthaul__capacity_bps_hz=0.03), "even")
-    (warning,) = out_of_reach(design)
+    (warning,) = bound_warnings(design)
     assert "headers" in warning
 
 
@@ -170,6 +172,6 @@ def test_heights_timing_error_a_wall_and_measured_spectra_together_come_near_the
 
     design = solve(scenario, "even")
     result = simulate(design, trials=50, baselines=(), workers=1)
-    assert not Space(design.problem.layout).sees(result.targets_m).all()
+    assert not SearchSpace(design.problem.layout).is_unobstructed(result.targets_m).all()
     assert 0.8 < result.rmse_m / result.bound_m < 1.3  # 50 trials are good to 8%.
     assert_within_capacity(result)

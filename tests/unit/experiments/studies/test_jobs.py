@@ -86,7 +86,7 @@ def test_a_worker_takes_the_next_job_after_one_that_never_ends():
 
 
 def test_a_solved_point_keeps_its_message_and_is_no_failure(monkeypatch):
-    design = cranpos.solve(paper(bins=4), "white").restated(message="a remark")
+    design = cranpos.solve(paper(bins=4), "white").with_changes(message="a remark")
     monkeypatch.setattr(job, "solve", lambda *arguments, **keywords: design)
     solved = run_job(Job(scenario=design.scenario, settings=PointSettings()))
     failed = JobResult.failure("no_solution", "a cause", is_final=True)

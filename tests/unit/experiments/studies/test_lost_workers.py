@@ -16,7 +16,7 @@ from support import CAPACITY
 def test_a_study_whose_last_worker_goes_says_so_and_keeps_its_points(monkeypatch):
     from distributed import LocalCluster
 
-    monkeypatch.setattr(cluster, "_WAIT_S", 2)
+    monkeypatch.setattr(cluster, "_WORKER_RESTART_WAIT_S", 2)
     study = {
         "scenario": "paper",
         "method": "global",

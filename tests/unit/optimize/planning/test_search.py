@@ -40,8 +40,8 @@ def best_four_sites():
 def test_a_blocked_site_has_no_weight():
     design = solve("depot", "global")
     layout = design.problem.layout
-    points = layout.sample(300, np.random.default_rng(0))
-    weight = layout.weight(layout.heard(points).distance, design.curves)
+    points = layout.random_points(300, np.random.default_rng(0))
+    weight = layout.weight(layout.obstructed_sightlines(points).distance_m, design.curves)
     assert np.array_equal(weight > 0, layout.sight.sees(points))
 
 
@@ -68,7 +68,9 @@ def test_a_tabulated_value_function_gives_a_close_bound_that_holds(changes, monk
     monkeypatch.setattr(SidelobeLimitedProblem, "signal_model", LineOfSight)
     design = plan(room(grid__bins=12, channel__sync_error_ns=0, **changes), budget_bps_hz=0.6)
     assert not design.problem.has_exact_optimum
-    assert design.worst_case_m / 1.05 < design.plan.floor_m <= design.proof.at_point_m
+    assert (
+        design.worst_case_m / 1.05 < design.plan.floor_m <= design.worst_case_bound.error_at_point_m
+    )
 
 
 def test_at_a_time_limit_a_quick_choice_is_returned_with_its_gap(

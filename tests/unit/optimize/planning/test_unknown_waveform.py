@@ -28,7 +28,7 @@ def reopened(design):
     assert opened.plan == design.plan
     assert opened.status == design.status
     network = make_network(opened.scenario, opened.problem.links)
-    assert (opened.problem.capacity >= network.least).all()
+    assert (opened.problem.capacity >= network.min_capacity).all()
     return opened
 
 

@@ -24,7 +24,9 @@ def test_no_point_in_a_circle_exceeds_its_bound(seed):
     design = cranpos.solve(random_scenario(seed), "white")
     random = np.random.default_rng(seed)
     problem = design.problem
-    curves = design.curves.at_level(design.curves.level * random.lognormal(0, 1, len(design.sites)))
+    curves = design.curves.with_level(
+        design.curves.level * random.lognormal(0, 1, len(design.sites))
+    )
     centre = problem.circles.centre[:, None]
     radius = problem.circles.radius[:, None]
     offset = (
@@ -55,7 +57,9 @@ def test_no_point_in_a_triangle_exceeds_its_bound(seed):
 
 def check_upper_bound(design):
     layout = design.problem.layout
-    sampled = position_error(layout, design.curves, layout.sample(10_000, np.random.default_rng(0)))
+    sampled = position_error(
+        layout, design.curves, layout.random_points(10_000, np.random.default_rng(0))
+    )
     at_point = position_error(layout, design.curves, np.array([design.worst_point_m]))[0]
     assert layout.allows(np.array([design.worst_point_m])).all()
     assert max(sampled.max(), at_point) <= design.worst_case_m <= 1.01 * at_point

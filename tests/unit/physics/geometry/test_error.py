@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import cranpos
-from cranpos.physics.curves import Curves
+from cranpos.physics.curves import InformationCurves
 from cranpos.physics.geometry.error import position_error, precision_tangent
 from support import JAMMER, C, error_at, random_scenario, ring
 
@@ -97,13 +97,13 @@ def test_the_tangent_of_precision_is_its_slope_and_lies_above_it(seed):
     random = np.random.default_rng(seed)
     layout = design.problem.layout
     information = design.information
-    points = layout.sample(20, random)
-    precision, gradient = precision_tangent(layout, Curves(information), points)
+    points = layout.random_points(20, random)
+    precision, gradient = precision_tangent(layout, InformationCurves(information), points)
     nudge = 1e-6 * information * random.uniform(0.5, 1, len(information))
-    moved = position_error(layout, Curves(information + nudge), points) ** -2
+    moved = position_error(layout, InformationCurves(information + nudge), points) ** -2
     assert moved - precision == pytest.approx(gradient @ nudge, rel=1e-3)
     other = information * random.lognormal(0, 2, len(information))
     assert (
-        position_error(layout, Curves(other), points) ** -2
+        position_error(layout, InformationCurves(other), points) ** -2
         <= precision + gradient @ (other - information)
     ).all()

@@ -60,6 +60,6 @@ def test_a_continent_wide_scenario_solves_and_simulates_near_its_bound():
     design = solve(load_scenario(scenario))
     layout = design.problem.layout
     between = EARTH.inv(*np.tile(places[0], (4, 1)).T, *places[1:].T)[2]
-    assert layout.sightlines(layout.sites[0, :2]).distance[1:] == pytest.approx(between, abs=0.01)
+    assert layout.sightlines(layout.sites[0, :2]).distance_m[1:] == pytest.approx(between, abs=0.01)
     result = simulate(design, trials=16, baselines=(), workers=1)
     assert 0.6 < result.rmse_m / result.bound_m < 1.45  # 16 trials are good to 15%.

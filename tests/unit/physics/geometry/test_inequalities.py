@@ -10,12 +10,12 @@ import pytest
 import shapely
 
 from cranpos.errors import BlindSpot, ProofGaveUp
-from cranpos.physics.curves import Curves
+from cranpos.physics.curves import InformationCurves
 from cranpos.physics.geometry import mesh
 from cranpos.physics.geometry.circles import bound_tangent, make_circles
 from cranpos.physics.geometry.cover import make_cover
-from cranpos.physics.geometry.coverage import DILUTION, best_share, covered
-from cranpos.physics.geometry.error import errors_without_each, fisher, position_error
+from cranpos.physics.geometry.coverage import MAX_GDOP, best_area, covered_area
+from cranpos.physics.geometry.error import fisher_from_weights, leave_one_out_errors, position_error
 from cranpos.physics.geometry.layout import make_layout, peak_gain
 from cranpos.physics.geometry.triangle_bounds import _far_field_factor, _remainder
 from cranpos.physics.geometry.worst_case import _BranchAndBound, worst_case
@@ -32,7 +32,7 @@ def random():
 
 def layout_and_curves(seed):
     layout = make_layout(random_scenario(seed))
-    return layout, Curves(
+    return layout, InformationCurves(
         np.random.default_rng(seed).lognormal(0, 1, len(layout.sites)) / layout.gain(50.0)
     )
 
@@ -105,10 +105,10 @@ def test_a_search_that_stops_short_of_the_worst_point_still_bounds_it():
     sites = [[0, 0], [30, 8], [60, 0]]
     outline = [[80, -13], [100, -13], [100, 20], [80, 20]]
     layout = make_layout(ring(3, sites__positions_m=sites, region__polygon_m=outline))
-    curves = Curves(np.ones(3))
+    curves = InformationCurves(np.ones(3))
     loose, tight = (worst_case(layout, curves, tolerance) for tolerance in (0.5, 1e-4))
-    assert loose.at_point_m < tight.at_point_m <= loose.ceiling_m
-    assert [loose.at_point_m] == pytest.approx(
+    assert loose.error_at_point_m < tight.error_at_point_m <= loose.upper_bound_m
+    assert [loose.error_at_point_m] == pytest.approx(
         position_error(layout, curves, np.array([loose.point_m])), rel=ROUNDING
     )
 
@@ -118,14 +118,14 @@ def test_a_triangles_bound_counts_only_the_sites_that_see_all_of_it(clock, rando
     layout = make_layout(
         room(obstacles__shapes=[{"line_m": [[30, 3], [30, 22]]}], channel__clock=clock)
     )
-    curves = Curves(np.full(6, 1 / layout.gain(20.0)))
-    triangles = mesh.at_least(layout.triangles, 2000)
+    curves = InformationCurves(np.full(6, 1 / layout.gain(20.0)))
+    triangles = mesh.refine_to_count(layout.triangles, 2000)
     # It would stop at the first blind spot.
     monkeypatch.setattr(_BranchAndBound, "evaluate_at", lambda *_: None)
     upper = _BranchAndBound(layout, curves).bound(triangles, layout.visibility(triangles))[0]
     points = (random.dirichlet([1] * 3, (len(triangles), 5)) @ triangles).reshape(-1, 2)
     squared = position_error(layout, curves, points) ** 2
-    squared[layout.sight.sees(points).sum(axis=1) < layout.needed] = np.inf
+    squared[layout.sight.sees(points).sum(axis=1) < layout.sites_needed] = np.inf
     assert np.isinf(squared).any() and np.isfinite(upper).mean() > 0.5
     assert (squared.reshape(-1, 5).max(axis=1) <= upper).all()
 
@@ -136,7 +136,7 @@ def test_in_a_circle_each_site_adds_at_least_what_is_counted_for_it(
     unknown_clock, exponent, random
 ):
     layout, curves = layout_and_curves(0)
-    layout = replace(layout, unknown_clock=unknown_clock, exponent=exponent)
+    layout = replace(layout, unknown_clock=unknown_clock, path_loss_exponent=exponent)
     circles = make_circles(layout, random.uniform(-30, 30, (5000, 2)), random.uniform(0.1, 5, 5000))
     on_the_rim, axis = np.exp(2j * np.pi * random.random((2, 5000, 1))).view(float)
     true, distance = unit_vectors(
@@ -153,7 +153,7 @@ def test_in_a_circle_each_site_adds_at_least_what_is_counted_for_it(
 @pytest.mark.parametrize("seed", range(2))
 def test_the_tangent_of_a_circles_inverse_bound_touches_it_and_lies_above_it(seed, random):
     layout, curves = layout_and_curves(seed)
-    circles = make_circles(layout, layout.sample(20, random), np.full(20, 0.5))
+    circles = make_circles(layout, layout.random_points(20, random), np.full(20, 0.5))
     value, intercept, slope = bound_tangent(layout, circles, curves)
     assert value.min() > 0
     # The plane is a dual bound, so it is above the value by the gap at which the ascent stopped.
@@ -161,7 +161,7 @@ def test_the_tangent_of_a_circles_inverse_bound_touches_it_and_lies_above_it(see
     for spread in (0, 0.01, 1):
         other = curves.level * random.lognormal(0, spread, len(curves))
         assert (
-            bound_tangent(layout, circles, Curves(other))[0]
+            bound_tangent(layout, circles, InformationCurves(other))[0]
             <= (intercept + slope @ other) * (1 + ROUNDING)
         ).all()
 
@@ -172,7 +172,7 @@ def test_the_tangent_of_a_circles_inverse_bound_touches_it_and_lies_above_it(see
 def test_the_circles_of_a_cover_leave_no_point_out(cover, random):
     layout, curves = layout_and_curves(0)
     circles = make_cover(layout, cover, curves)
-    distance = np.linalg.norm(layout.sample(1000, random)[:, None] - circles.centre, axis=2)
+    distance = np.linalg.norm(layout.random_points(1000, random)[:, None] - circles.centre, axis=2)
     assert (distance <= circles.radius).any(axis=1).all()
 
 
@@ -180,10 +180,10 @@ def test_every_path_gain_is_between_the_least_and_the_sites_peak(random):
     scenario = ring(5, sites__height_m=7)
     layout = make_layout(scenario)
     points = np.vstack(
-        [layout.sample(500, random), shapely.get_coordinates(layout.region.segmentize(0.1))]
+        [layout.random_points(500, random), shapely.get_coordinates(layout.region.segmentize(0.1))]
     )
     gain = unit_vectors(points[:, None], layout.sites)[1] ** -2
-    assert layout.least_gain == pytest.approx(gain.min())
+    assert layout.min_gain == pytest.approx(gain.min())
     # The outline is sampled.
     assert peak_gain(scenario, layout) == pytest.approx(gain.max(axis=0), rel=1e-5)
 
@@ -192,11 +192,11 @@ def test_every_path_gain_is_between_the_least_and_the_sites_peak(random):
 def test_the_error_without_each_site_is_that_of_the_others(unknown_clock, random):
     weight = random.lognormal(0, 1, 6)
     ex, ey = random.uniform(-0.7, 0.7, (2, 6))
-    others = fisher(
+    others = fisher_from_weights(
         weight * (1 - np.eye(6)), np.tile(ex, (6, 1)), np.tile(ey, (6, 1)), unknown_clock
     ).squared_error()
-    assert errors_without_each(
-        fisher(weight, ex, ey, unknown_clock), weight, unknown_clock
+    assert leave_one_out_errors(
+        fisher_from_weights(weight, ex, ey, unknown_clock), weight, unknown_clock
     ) == pytest.approx(others)
 
 
@@ -206,22 +206,22 @@ def test_the_covered_area_ends_where_the_gdop_passes_its_limit(outages, random):
     layout = make_layout(
         ring(6, 10, sites__height_m=3, region__polygon_m=outline, channel__clock="unknown")
     )
-    points = layout.sample(2000, random)
+    points = layout.random_points(2000, random)
     remaining = (
         [np.delete(layout.sites, lost, axis=0) for lost in range(6)] if outages else [layout.sites]
     )
     worst = np.max([gdop(points, sites) for sites in remaining], axis=0)
-    inside = layout.over(covered(layout, outages)).counts(points)
+    inside = layout.with_assessed_area(covered_area(layout, outages)).is_assessed(points)
     # The border is followed to 0.2 m, over which the GDOP changes by a few percent here.
-    assert worst[inside].max() < 1.05 * DILUTION and worst[~inside].min() > 0.95 * DILUTION
+    assert worst[inside].max() < 1.05 * MAX_GDOP and worst[~inside].min() > 0.95 * MAX_GDOP
 
 
 def test_the_best_share_has_that_area_and_the_least_errors(random):
     layout, curves = layout_and_curves(0)
-    best = layout.over(best_share(layout, curves, 0.8))
-    points = layout.sample(2000, random)
+    best = layout.with_assessed_area(best_area(layout, curves, 0.8))
+    points = layout.random_points(2000, random)
     errors = position_error(layout, curves, points)
-    inside = best.counts(points)
+    inside = best.is_assessed(points)
     assert 0.8 <= mesh.areas(best.triangles).sum() / layout.region.area < 0.81
     # Triangles are ranked by their corners, so a few points beside the border fall on its wrong
     # side.

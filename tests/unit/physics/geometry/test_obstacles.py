@@ -8,7 +8,7 @@ import cranpos
 from cranpos import solve
 from cranpos.physics.geometry.error import position_error
 from cranpos.physics.geometry.layout import make_layout
-from cranpos.scenario.obstacles import solids
+from cranpos.scenario.obstacles import obstacle_geometry
 from support import LINE_OF_SIGHT, dotted, room
 
 pytestmark = pytest.mark.filterwarnings("ignore::cranpos.CranposWarning")
@@ -49,14 +49,14 @@ def test_sight_coverage_and_the_worst_case_agree_with_samples(seed):
     design = solve(walled(*shapes, region__height_m=[1, 3.5][seed % 2]), "global")
     layout = design.problem.layout
     height = design.scenario.region.height_m
-    points = layout.over(None).sample(4000, random)
+    points = layout.with_assessed_area(None).random_points(4000, random)
     seen = layout.sight.sees(points)
     for point, row in zip(points[:150], seen, strict=False):
         assert list(row) == [
             not any(is_blocked(s.position_m, [*point, height], o) for o in shapes)
             for s in design.sites
         ]
-    covered = layout.counts(points)
+    covered = layout.is_assessed(points)
     assert design.covered_share == pytest.approx(covered.mean(), abs=0.03)
     assert (seen[covered].sum(axis=1) >= 4).all() and covered[seen.sum(axis=1) >= 5].mean() > 0.98
     assert position_error(layout, design.curves, points[covered]).max() <= design.worst_case_m
@@ -80,8 +80,8 @@ def test_a_raised_obstacle_blocks_only_the_links_that_pass_through_it(target_m):
     sites = np.array([[0, 0, 2], [40, 0, 3], [40, 25, 8], [0, 25, 0], [1, 3, 6], [20, 0, 4]])
     scenario = walled(*shapes, region__height_m=target_m, sites__positions_m=sites)
     layout = make_layout(scenario)
-    found = solids(scenario)
-    points = layout.over(None).sample(60, random)
+    found = obstacle_geometry(scenario)
+    points = layout.with_assessed_area(None).random_points(60, random)
     starts = np.tile(sites, (60, 1))
     ends = np.repeat(np.column_stack([points, np.full(60, target_m)]), 6, axis=0)
     expected = []
@@ -97,7 +97,7 @@ def test_a_raised_obstacle_blocks_only_the_links_that_pass_through_it(target_m):
     assert 0.03 < np.mean(expected) < 0.7
     assert (
         (~layout.sight.sees(points)).ravel().tolist()
-        == found.block(starts, ends).tolist()
+        == found.blocked_links(starts, ends).tolist()
         == expected
     )
 
@@ -124,7 +124,7 @@ def test_the_thin_shadows_of_a_round_tank_leave_no_false_blind_spot():
         {"rings_m": [ring + place]} for place in ((20, 20), (60, 40), (80, 60), (40, 60))
     ]
     design = solve(cranpos.load_scenario("factory-dense", changes), "global")
-    points = design.problem.layout.sample(2000, np.random.default_rng(0))
+    points = design.problem.layout.random_points(2000, np.random.default_rng(0))
     assert (
         position_error(design.problem.layout, design.curves, points).max()
         <= design.worst_case_m

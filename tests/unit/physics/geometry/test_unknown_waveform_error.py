@@ -6,11 +6,11 @@ import pytest
 from cranpos import load_scenario, solve
 from cranpos.design.classes import make_problem
 from cranpos.design.design import make_design
-from cranpos.design.unknown_waveform_bound import least_joint_error
+from cranpos.design.unknown_waveform_bound import unknown_waveform_lower_bound
 from cranpos.physics.allocation import Allocation
 from cranpos.physics.allocations import fit_capacity
 from cranpos.physics.geometry.error import position_error
-from cranpos.physics.geometry.unknown_waveform_error import joint_error
+from cranpos.physics.geometry.unknown_waveform_error import error_sensitivity
 from support import C
 from unknown_search import town
 
@@ -96,8 +96,8 @@ def test_the_bound_is_that_of_slepian_and_bangs(seed):
     assert position_error(problem.layout, design.curves, point[None]) == pytest.approx(
         expected, rel=1e-6
     )
-    found = joint_error(problem.layout, problem.links, design.allocation, point[None])
-    assert found.squared**0.5 == pytest.approx(expected, rel=1e-6)
+    found = error_sensitivity(problem.layout, problem.links, design.allocation, point[None])
+    assert found.squared_error**0.5 == pytest.approx(expected, rel=1e-6)
 
 
 @pytest.mark.parametrize("snr_db", [-15, 10, 40])
@@ -106,11 +106,16 @@ def test_two_sites_have_knapp_and_carters_bound(snr_db):
     links = design.problem.links
     gain = design.problem.links.peak_gain[:2] / [30, 7]
     pair = design.curves[np.arange(2)]
-    snr = links.rows(slice(2)).energy(design.allocation.rows(slice(2)), gain) / links.tones
+    snr = (
+        links.select_sites(slice(2)).energy(design.allocation.select_sites(slice(2)), gain)
+        / links.tones_per_bin
+    )
     coherence = (snr / (1 + snr)).prod(axis=0)  # Its squared magnitude.
     weight = coherence / (1 - coherence)
     angular = 2 * np.pi * links.frequency_hz
-    variance = 1 / (2 * links.tones * weight @ (angular - np.average(angular, weights=weight)) ** 2)
+    variance = 1 / (
+        2 * links.tones_per_bin * weight @ (angular - np.average(angular, weights=weight)) ** 2
+    )
     expected = np.array([[1, -1], [-1, 1]]) / (C**2 * variance)
     assert pair.range_information(gain[None], 0.0)[0] == pytest.approx(expected, rel=1e-6)
 
@@ -148,7 +153,9 @@ def test_no_design_is_under_the_lower_bound_whichever_design_it_is_taken_from(se
     points = np.vstack([designs[0].worst_point_m, random.uniform(-3e3, 3e3, (2, 2))])
     for some in (points, points[:1], points[1:]):
         bounds = [
-            least_joint_error(problem.layout, problem.links, problem.capacity, d.allocation, some)
+            unknown_waveform_lower_bound(
+                problem.layout, problem.links, problem.capacity, d.allocation, some
+            )
             for d in designs
         ]
         assert (
@@ -168,7 +175,7 @@ def test_the_sampled_worst_case_is_that_of_a_fine_grid(seed):
     grid = np.reshape(
         np.meshgrid(*np.linspace(*np.reshape(layout.region.bounds, (2, 2)), 90).T), (2, -1)
     ).T
-    worst = position_error(layout, design.curves, grid[layout.counts(grid)]).max()
+    worst = position_error(layout, design.curves, grid[layout.is_assessed(grid)]).max()
     assert design.worst_case_is_sampled
     assert design.worst_case_m >= 0.995 * worst
     assert position_error(layout, design.curves, np.array([design.worst_point_m])) == pytest.approx(

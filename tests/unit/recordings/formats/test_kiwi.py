@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from cranpos import CranposWarning
-from cranpos.dsp.recording import WEEK_S, Unusable
+from cranpos.dsp.recording import WEEK_S, UnusableRecording
 from cranpos.recordings.formats.opening import open_recording
 from invent_recordings import kiwi_block, wav_bytes
 
@@ -109,9 +109,9 @@ def test_blocks_without_a_fix_are_timed_only_between_good_stamps():
 
 
 def test_no_fix_or_no_sense_in_the_stamps_is_unusable():
-    with pytest.raises(Unusable, match=r"a\.wav has no GPS fix"):
+    with pytest.raises(UnusableRecording, match=r"a\.wav has no GPS fix"):
         open_recording(write_kiwi(range(20), ages=dict.fromkeys(range(20), 255)))
-    with pytest.raises(Unusable, match=r"a\.wav has no usable GPS fix"):
+    with pytest.raises(UnusableRecording, match=r"a\.wav has no usable GPS fix"):
         open_recording(write_kiwi(range(20), clock=lambda sample: 0))
 
 

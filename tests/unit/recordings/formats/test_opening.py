@@ -15,7 +15,7 @@ import pytest
 from scipy.io import wavfile
 
 from cranpos import CranposError, CranposWarning, InputError
-from cranpos.dsp.recording import Unusable
+from cranpos.dsp.recording import UnusableRecording
 from cranpos.recordings.formats.gps_time import parse_gps_time
 from cranpos.recordings.formats.opening import join_recordings, open_recording
 from cranpos.recordings.formats.samples import CHUNK_SAMPLES
@@ -122,7 +122,7 @@ def test_random_damage_gives_finite_samples_in_order_or_a_clear_error(form):
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_a_fault_of_one_site_names_the_file_and_the_cause(name, data, cause):
-    with pytest.raises(Unusable, match=f"{name} .*{cause}"):
+    with pytest.raises(UnusableRecording, match=f"{name} .*{cause}"):
         open_recording(write_file(name, data), 1e5)
 
 
@@ -144,7 +144,7 @@ def test_a_fault_of_the_command_is_not_one_of_the_site(arguments, cause):
         write_file(name, b"1234")
     with pytest.raises(InputError, match=cause) as raised:
         open_recording(*arguments)
-    assert not isinstance(raised.value, Unusable)
+    assert not isinstance(raised.value, UnusableRecording)
 
 
 def test_a_form_overrules_the_suffix():
@@ -161,7 +161,7 @@ def test_a_pipe_may_give_a_few_bytes_at_a_time(monkeypatch):
     assert second.time_s == Fraction(len(first.samples), 2_400_000)
     numbers = np.r_[first.samples, second.samples].view(np.float32)
     assert np.array_equal(128 * numbers + 127.5, np.frombuffer(data, "u1"))
-    with pytest.raises(Unusable, match="standard input is empty"):
+    with pytest.raises(UnusableRecording, match="standard input is empty"):
         list(open_recording("-", 2.4e6).chunks())
 
 

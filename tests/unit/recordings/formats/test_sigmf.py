@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from cranpos import CranposWarning
-from cranpos.dsp.recording import Unusable
+from cranpos.dsp.recording import UnusableRecording
 from cranpos.recordings.formats.opening import open_recording
 from invent_recordings import Scene, as_bytes, write
 
@@ -170,5 +170,5 @@ def test_headers_and_trailing_bytes_in_a_named_dataset_are_skipped(first):
     ],
 )
 def test_what_cannot_be_read_is_refused_by_name(captures, global_keys, cause):
-    with pytest.raises(Unusable, match=f"a.sigmf-meta .*{cause}"):
+    with pytest.raises(UnusableRecording, match=f"a.sigmf-meta .*{cause}"):
         open_pair(captures, **global_keys)

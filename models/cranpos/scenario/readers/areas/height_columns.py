@@ -17,7 +17,7 @@ from cranpos.scenario.readers.areas.height_values import read_height_m
 from cranpos.scenario.readers.outlines import Drawing
 from cranpos.scenario.readers.tables.headings import first_length_unit_m, heading_words
 from cranpos.scenario.schema import Obstacles
-from cranpos.scenario.units import METRES, is_storeys, length_unit
+from cranpos.scenario.units import METRES_PER_UNIT, is_storeys, length_unit
 
 Properties = dict[str, Any]
 
@@ -78,7 +78,7 @@ class HeightColumn(NamedTuple):
     def unit_name(self) -> str:
         if self.counts_storeys:
             return f"storeys of {self.unit_m:g} m"
-        for name, size_m in METRES.items():
+        for name, size_m in METRES_PER_UNIT.items():
             if abs(size_m / self.unit_m - 1) < _UNIT_NAME_TOLERANCE:
                 return name
         return f"{self.unit_m:g} m"
@@ -171,14 +171,18 @@ def _name_words(name: str) -> list[str]:
 
 def _stem(name: str) -> str:
     """Return a name without its unit and its filler words: "Building Height (ft)" is "height"."""
-    kept = [word for word in _name_words(name) if word not in _FILLER_WORDS and word not in METRES]
+    kept = [
+        word
+        for word in _name_words(name)
+        if word not in _FILLER_WORDS and word not in METRES_PER_UNIT
+    ]
     return _FILLER_PREFIX.sub("", "".join(kept))
 
 
 def _unit_in_name_m(name: str) -> float | None:
     name_words = _name_words(name)
     if name_words and name_words[-1] == "in":
-        return METRES["inch"]
+        return METRES_PER_UNIT["inch"]
     return first_length_unit_m(name_words[1:])
 
 
@@ -262,9 +266,9 @@ def _infer_unit_m(
         return 1.0  # Every value has a unit of its own.
 
     grid_unit_m = 1.0
-    if drawing.system is not None and drawing.system.is_projected:
-        grid_unit_m = coordinates.unit_of(drawing.system)
-    grid_is_in_feet = abs(grid_unit_m / METRES["ft"] - 1) < _FOOT_TOLERANCE
+    if drawing.crs is not None and drawing.crs.is_projected:
+        grid_unit_m = coordinates.metres_per_unit(drawing.crs)
+    grid_is_in_feet = abs(grid_unit_m / METRES_PER_UNIT["ft"] - 1) < _FOOT_TOLERANCE
     has_new_york_name = stems.get(name) == "heightroof"
     is_new_york = has_new_york_name and not _NEW_YORK_STEMS.isdisjoint(stems.values())
 
@@ -273,7 +277,7 @@ def _infer_unit_m(
     if grid_is_in_feet or is_new_york:
         reason = "like the map's grid" if grid_unit_m != 1 else "as New York City publishes it"
         warn(f"{assumption} feet, {reason}. {fix}")
-        return METRES["ft"]
+        return METRES_PER_UNIT["ft"]
 
     typical_storey_m = None
     if storey_names:

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from cranpos.scenario.units import METRES, is_storeys, length_unit, with_survey_feet
+from cranpos.scenario.units import METRES_PER_UNIT, is_storeys, length_unit, normalize_survey_feet
 
 # No building is taller than this.
 _TALLEST_BUILDING_M = 830.0
@@ -76,8 +76,8 @@ def read_height_m(
         imperial = _FEET_AND_INCHES.fullmatch(item)
         quantity = _NUMBER_AND_UNIT.fullmatch(item)
         if imperial:
-            feet_m = float(imperial["feet"]) * METRES["ft"]
-            inches_m = float(imperial["inches"]) * METRES["inch"]
+            feet_m = float(imperial["feet"]) * METRES_PER_UNIT["ft"]
+            inches_m = float(imperial["inches"]) * METRES_PER_UNIT["inch"]
             heights_m.append(_plausible_height_m(feet_m + inches_m, unit_m=1.0))
         elif quantity:
             if quantity["unit"]:
@@ -91,7 +91,7 @@ def read_height_m(
 def _normalize(value: object) -> str:
     text = ";".join(str(item) for item in value) if isinstance(value, list) else str(value)
     text = unicodedata.normalize("NFKC", text[:_MAX_TEXT_LENGTH]).translate(_TYPOGRAPHIC_MARKS)
-    return with_survey_feet(text).casefold().strip()
+    return normalize_survey_feet(text).casefold().strip()
 
 
 def _split_items(text: str) -> list[str]:

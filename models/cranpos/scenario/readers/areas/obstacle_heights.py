@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from cranpos.errors import warn
-from cranpos.output import listed
+from cranpos.output import format_list
 from cranpos.scenario.readers.areas.height_columns import (
     HeightColumn,
     Properties,
@@ -121,7 +121,7 @@ class HeightReader:
             )
         if self._overlooked_names and not self._options.height_from:
             names = sorted(self._overlooked_names)
-            quoted_names = listed([repr(name) for name in names])
+            quoted_names = format_list([repr(name) for name in names])
             verb = "is" if len(names) == 1 else "are"
             warn(
                 f"{self._path}: {quoted_names} could hold heights, and {verb} not used. "

@@ -24,7 +24,7 @@ from cranpos.errors import InputError, as_input_error, warn
 from cranpos.scenario.readers.maps.dxf import HATCH_PATTERN, extract_model_space
 from cranpos.scenario.readers.maps.geojson import single_shapes
 from cranpos.scenario.readers.maps.shapes import VectorMap
-from cranpos.workers import Lost, Worker
+from cranpos.workers import JobFailure, Worker
 
 # What a file is read for. In a list of sites, a block of a CAD drawing is one point. Among
 # obstacles, a feature without a geometry is reported.
@@ -270,7 +270,7 @@ def _run_gdal(
             _refuse_virtual_tables(copy, path)
         job = _GdalJob(path=str(copy), encoding=encoding, blocks_as_points=blocks_as_points)
         result = _gdal_worker().call(_read_in_worker, job, _TIMEOUT_PER_MAP_S)
-    if isinstance(result, _GdalFailure | Lost):
+    if isinstance(result, _GdalFailure | JobFailure):
         raise InputError(f"{path} is not a readable .{file_format} file: {result.cause}")
     return result
 

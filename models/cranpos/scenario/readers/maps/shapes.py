@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from cranpos.errors import InputError, suggest
-from cranpos.output import listed
+from cranpos.output import format_list
 
 # This is the kind of a shape whose feature has no geometry that can be read.
 NO_GEOMETRY = "missing"
@@ -70,7 +70,7 @@ class VectorMap(NamedTuple):
             _require_one_layer(layers, label, key)
         if len({self.crs_by_layer.get(layer) for layer in layers}) > 1:
             raise InputError(
-                f"{label}: the layers {listed(layers)} differ in their coordinate systems. "
+                f"{label}: the layers {format_list(layers)} differ in their coordinate systems. "
                 "Export to one."
             )
         selected_layers = set(layers)
@@ -105,5 +105,5 @@ def _require_one_layer(layers: list[str], label: str, key: str) -> None:
     if len({layer.casefold() for layer in layers}) > 1:
         raise InputError(
             f"{label} has several layers that could be meant: "
-            f"{listed(layers, _MAX_LAYERS_LISTED)}. Choose one with {key}.layer, or a list of them."
+            f"{format_list(layers, _MAX_LAYERS_LISTED)}. Choose one with {key}.layer, or a list of them."
         )

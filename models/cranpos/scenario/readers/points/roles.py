@@ -22,10 +22,10 @@ from cranpos.scenario.readers.tables.headings import (
 from cranpos.scenario.readers.tables.numbers import Cell
 from cranpos.scenario.readers.tables.sheets import cell_text, column_index, words
 from cranpos.scenario.schema import SiteColumns
-from cranpos.scenario.units import DEGREES, METRES
+from cranpos.scenario.units import DEGREE_SPELLINGS, METRES_PER_UNIT
 
 # Beside the name of an angle, these words say only that it is in degrees.
-_DEGREE_WORDS = {*DEGREES, "d", "dms", "dec"}
+_DEGREE_WORDS = {*DEGREE_SPELLINGS, "d", "dms", "dec"}
 _HEMISPHERE_HEADING = {"latitude": "ns", "longitude": "ew"}
 
 
@@ -104,7 +104,7 @@ def _describe_column(headings: Sequence[Cell], position: int, role: str) -> Poin
         position=position,
         heading=heading,
         unit_m=first_length_unit_m(unit_words) if role in LENGTH_ROLES else None,
-        in_degrees="\N{DEGREE SIGN}" in heading or not DEGREES.isdisjoint(unit_words),
+        in_degrees="\N{DEGREE SIGN}" in heading or not DEGREE_SPELLINGS.isdisjoint(unit_words),
     )
 
 
@@ -119,7 +119,7 @@ def _stems_without_tilt(headings: Sequence[Cell]) -> list[str]:
         if not stems[position].startswith("elev"):
             continue
         may_be_angle = has_azimuth or _describe_column(headings, position, "height").in_degrees
-        if may_be_angle and METRES.keys().isdisjoint(heading_words(heading)):
+        if may_be_angle and METRES_PER_UNIT.keys().isdisjoint(heading_words(heading)):
             stems[position] = ""
     return stems
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cranpos.errors import InputError, suggest, warn
-from cranpos.output import listed
+from cranpos.output import format_list
 from cranpos.scenario.readers.spectra.column_headings import (
     edge_columns,
     frequency_candidates,
@@ -231,7 +231,7 @@ def _keep_node(table: _LevelTable, node: str | int, key: str) -> _LevelTable:
     if not rows:
         nodes = sorted({row.text(column) for row in table.rows})
         raise InputError(
-            f"{table.label} has no node {node!r} for {key}.node. It has {listed(nodes)}."
+            f"{table.label} has no node {node!r} for {key}.node. It has {format_list(nodes)}."
         )
     return replace(table, rows=rows)
 
@@ -382,7 +382,7 @@ def _warn_of_averaged_nodes(table: _LevelTable, frequency_hz: np.ndarray, key: s
     node_changes = np.count_nonzero(np.diff(node_of_row[by_frequency]))
     if node_changes >= len(nodes):
         warn(
-            f"{table.label} holds the rows of several nodes, {listed(nodes.tolist())}, which are "
+            f"{table.label} holds the rows of several nodes, {format_list(nodes.tolist())}, which are "
             f'averaged as power. To use one, set {key}.node = "{nodes[0]}".'
         )
 

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from cranpos.errors import InputError, warn
-from cranpos.scenario.quantities import average_over
+from cranpos.scenario.quantities import average_over_bins
 
 # Overlaps may cut a file's bins into this many pieces each, on average, plus a fixed allowance.
 # That keeps the work linear in the size of the file.
@@ -117,7 +117,9 @@ class Trace:
             high_hz = np.where(ends_run, points_hz + median_step_hz / 2, high_hz)
         return cls.from_bins(label, key, low_hz, high_hz, mean)
 
-    def binned(self, bin_edges_hz: np.ndarray, center_hz: float | None) -> dict[str, Any]:
+    def average_over_bins(
+        self, bin_edges_hz: np.ndarray, center_hz: float | None
+    ) -> dict[str, Any]:
         """Return the mean density in each bin of a band, as a scenario's `spectrum` table.
 
         `bin_edges_hz` holds `(bins + 1,)` offsets from the centre frequency, `center_hz`.
@@ -133,7 +135,7 @@ class Trace:
         filled = np.where(is_missing, interpolated, self.density_mw_hz)
         psd_dbm_hz = [
             float(10 * np.log10(density)) if density > _MIN_DENSITY_MW_HZ else None
-            for density in average_over(self.edges_hz, filled, band_hz)
+            for density in average_over_bins(self.edges_hz, filled, band_hz)
         ]
         return {"edges_hz": bin_edges_hz.tolist(), "psd_dbm_hz": psd_dbm_hz}
 

@@ -9,7 +9,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from cranpos.errors import InputError
-from cranpos.output import listed
+from cranpos.output import format_list
 from cranpos.scenario.readers.tables.numbers import is_nan, looks_numeric, without_unit
 from cranpos.scenario.readers.tables.sheets import Row, Sheet, cell_text, joined_words, words
 
@@ -47,7 +47,7 @@ def choose_section(sheet: Sheet, wanted: str | None, key: str) -> TraceSection:
     if wanted is not None:
         sections = [section for section in sections if _is_named(section, wanted)]
         if not sections:
-            available = listed(names) if names else "none"
+            available = format_list(names) if names else "none"
             raise InputError(
                 f"{sheet.label} has no trace {wanted!r} for {key}.sheet. It has {available}."
             )
@@ -55,7 +55,7 @@ def choose_section(sheet: Sheet, wanted: str | None, key: str) -> TraceSection:
         raise InputError(f"{sheet.label} holds no rows of frequency and level")
     if len({section.name for section in sections}) > 1:
         raise InputError(
-            f"{sheet.label} holds several traces: {listed(names)}. "
+            f"{sheet.label} holds several traces: {format_list(names)}. "
             f'Choose one, as in {key}.sheet = "{names[0]}".'
         )
     # Several sections with one name are repeated sweeps of that trace.

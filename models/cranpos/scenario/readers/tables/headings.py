@@ -8,7 +8,7 @@ import re
 
 from cranpos.scenario.readers.tables.numbers import Cell
 from cranpos.scenario.readers.tables.sheets import cell_text, words
-from cranpos.scenario.units import DEGREES, METRES, with_survey_feet
+from cranpos.scenario.units import DEGREE_SPELLINGS, METRES_PER_UNIT, normalize_survey_feet
 
 # These are the usual names for each role. Where a table has several, the earliest is used.
 ROLE_NAMES = {
@@ -69,14 +69,14 @@ _CAMEL_CASE_BOUNDARY = re.compile(
 )
 _AXIS_PREFIXES = "|".join(sorted(_AXIS_BY_WORD.keys() - {"h"}))
 _AXIS_SUFFIXES = "|".join(
-    sorted({*METRES, *ANGLE_COMPONENT_BY_WORD, *DEGREES, "unit", "units", "d"})
+    sorted({*METRES_PER_UNIT, *ANGLE_COMPONENT_BY_WORD, *DEGREE_SPELLINGS, "unit", "units", "d"})
 )
 _AXIS_WITH_SUFFIX = re.compile(rf"({_AXIS_PREFIXES})({_AXIS_SUFFIXES})")
 
 
 def heading_words(heading: Cell) -> list[str]:
     """Split a heading into lower-case words, even if it is written as "heightFt" or "latdeg"."""
-    text = with_survey_feet(cell_text(heading)[:MAX_HEADING_LENGTH])
+    text = normalize_survey_feet(cell_text(heading)[:MAX_HEADING_LENGTH])
     split_words: list[str] = []
     for word in words(_CAMEL_CASE_BOUNDARY.sub(" ", text)):
         compound = _AXIS_WITH_SUFFIX.fullmatch(word)
@@ -93,7 +93,9 @@ def heading_stem(heading: Cell) -> str:
     if not all_words:
         return ""
     first_word, *later_words = all_words
-    later_words = [word for word in later_words if word not in METRES and word not in DEGREES]
+    later_words = [
+        word for word in later_words if word not in METRES_PER_UNIT and word not in DEGREE_SPELLINGS
+    ]
     telling_words = [word for word in (first_word, *later_words) if word not in FILLER_WORDS]
     stem = "".join(telling_words) if telling_words else first_word
     return _STEM_SYNONYMS.get(stem, stem)
@@ -110,6 +112,6 @@ def mentioned_axis(heading: Cell) -> str | None:
 def first_length_unit_m(candidates: list[str]) -> float | None:
     """Return the size in metres of the first unit of length among some words, if there is one."""
     for word in candidates:
-        if word in METRES:
-            return METRES[word]
+        if word in METRES_PER_UNIT:
+            return METRES_PER_UNIT[word]
     return None
