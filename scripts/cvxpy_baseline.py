@@ -18,7 +18,7 @@ import cranpos
 from cranpos.design.classes import make_problem
 from cranpos.design.problem import Problem
 from cranpos.optimize.dc import CHANGE_TOLERANCE, STALL_TOLERANCE, relative_change
-from cranpos.physics.allocations import white_allocation
+from cranpos.physics.allocation_rules import white_allocation
 from cranpos.physics.numerics import logistic
 
 # This is the default of `cranpos.solve`.

@@ -21,7 +21,7 @@ import cranpos
 from cranpos.design.design import make_design
 from cranpos.design.problem import Problem
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.allocations import fit_capacity
+from cranpos.physics.allocation_rules import fit_capacity
 
 # The towns take these SNRs in turn. Each holds at the reference distance from the transmitter.
 SNRS_DB = (-15, -5, 5, 15, 25, 40)

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import cranpos
-from cranpos.dsp.estimators.ambiguity import OUTLIER_FACTOR, leave_room_for_header
-from cranpos.dsp.estimators.pair_ambiguity import kept_signal_db
+from cranpos.dsp.estimators.kept_signal import kept_signal_db
+from cranpos.dsp.estimators.outlier_risk import OUTLIER_FACTOR, leave_room_for_header
 from cranpos.experiments.simulation.unknown_waveform_risks import bound_warnings
 from cranpos.physics.geometry.error import position_error
 from unknown_search import town

@@ -65,7 +65,8 @@ def ipopt(_hidden_ipopt, monkeypatch):
     """The real executable's path. It is back on PATH for this test."""
     if _hidden_ipopt is None:
         pytest.skip(
-            "no ipopt executable on PATH. On Debian, scripts/fetch-ipopt prints a folder that has one"
+            "no ipopt executable on PATH. On Debian, scripts/fetch-ipopt prints a folder that has "
+            "one"
         )
     monkeypatch.setenv("PATH", str(Path(_hidden_ipopt).parent), prepend=os.pathsep)
     return _hidden_ipopt

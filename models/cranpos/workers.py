@@ -160,8 +160,9 @@ def run_jobs(
 ) -> Generator[tuple[Job, Any], None, None]:
     """Run the jobs on so many `workers`, and yield each job with its result as it finishes.
 
-    The result is `function(job)`, or a `JobFailure`. `timeout_s` applies to each job. Only a few jobs
-    are drawn ahead, so `jobs` can be a long generator. Closing this generator kills the workers.
+    The result is `function(job)`, or a `JobFailure`. `timeout_s` applies to each job. Only a few
+    jobs are drawn ahead, so `jobs` can be a long generator. Closing this generator kills the
+    workers.
     """
     all_workers = [Worker() for _ in range(workers)]
     unassigned_workers = list(all_workers)

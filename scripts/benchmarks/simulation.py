@@ -11,8 +11,8 @@ import numpy as np
 import cranpos
 from benchmarks.halls import BUNDLED_HALLS, CAPACITY
 from benchmarks.measuring import allocated_mb, best_times
-from cranpos.experiments.channels.model import RandomChannels
-from cranpos.experiments.simulation.chain import FullSimulator
+from cranpos.experiments.channels.random_channels import RandomChannels
+from cranpos.experiments.simulation.full_simulator import FullSimulator
 from cranpos.experiments.simulation.trial import SimulatorInput
 from cranpos.experiments.simulation.waveforms import complex_noise
 

@@ -3,8 +3,9 @@
 A file does not say which tones it holds or how they are quantized. Both ends compute that from the
 design, so a small change to the physics or to the codec's tables can make saved files unreadable.
 
-Each folder in encoded/ has a design, a file for each site, and the fix that the release found. Never
-write them again. To add one, add it to SAMPLES and run this file under a release, with its name.
+Each folder in encoded/ has a design, a file for each site, and the fix that the release found.
+Never write them again. To add one, add it to SAMPLES and run this file under a release, with its
+name.
 """
 
 import json

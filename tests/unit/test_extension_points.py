@@ -9,7 +9,7 @@ from cranpos.design import classes
 from cranpos.design.classes.line_of_sight import LineOfSightProblem
 from cranpos.design.classes.multipath import MultipathProblem
 from cranpos.design.quantizers import QUANTIZERS
-from cranpos.dsp.codec.quantizer import QuantizerKind
+from cranpos.dsp.codec.interface import QuantizerKind
 from cranpos.dsp.estimators.estimator import Estimator
 from cranpos.model.multipath import MultipathFormulation
 from cranpos.model.paper import formulation_for

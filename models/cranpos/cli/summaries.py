@@ -7,11 +7,11 @@ from cranpos.cli.console import Row, format_forecast, print_line, print_table
 from cranpos.design.design import Design
 from cranpos.design.records import PlanReport, Price
 from cranpos.experiments.simulation.forecast import forecast
-from cranpos.experiments.simulation.practices import sample_baseline_bounds_m
+from cranpos.experiments.simulation.sample_baselines import sample_baseline_bounds_m
 from cranpos.optimize.solve import solve
 from cranpos.output import format_length, format_list, format_significant
 from cranpos.presentation.wording import is_solution
-from cranpos.scenario.positions import format_position
+from cranpos.scenario.coordinates import format_position
 from cranpos.scenario.quantities import mbps_per_bps_hz
 
 # These keep a plan's summary to about one screen. The design file has everything.

@@ -4,8 +4,8 @@
   `network` has the costs and limits of a plan, and `quantizers` the kinds of quantizer.
 - Each site's optimum: `waterfilling` under line of sight. Otherwise `operating_point` chooses a
   path gain, `filter_iteration` optimizes for it, and `whole_tones` rounds the result.
-- Lower bounds on the error: `dual_bound` and `unknown_waveform_bound`, which share
+- Lower bounds on the error: `multipath_bound` and `unknown_waveform_bound`, which share
   `lagrangian_dual`. `gap` turns a bound into a gap.
 - The result: `design`, with its `figures`, `records` and `outages`. `load` and `verification` read
-  its file, and `senders` configures each site's encoder from it.
+  its file, and `encoder_configs` configures each site's encoder from it.
 """

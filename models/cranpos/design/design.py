@@ -18,7 +18,7 @@ from cranpos.design.gap import relative_gap
 from cranpos.design.outages import Outage
 from cranpos.design.problem import Problem
 from cranpos.design.records import Floor, PlanReport, Round
-from cranpos.dsp.estimators.ambiguity import Deployment, worst_outlier_risk
+from cranpos.dsp.estimators.outlier_risk import Deployment, worst_outlier_risk
 from cranpos.output import PathLike, atomic_write, format_length
 from cranpos.physics.allocation import Allocation
 from cranpos.physics.curves import InformationCurves

@@ -23,7 +23,7 @@ from cranpos.design.operating_point import OperatingPoint, SiteCost
 from cranpos.design.waterfilling.pricing import Bins
 from cranpos.errors import warn
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.allocations import even_allocation, fit_capacity
+from cranpos.physics.allocation_rules import even_allocation, fit_capacity
 from cranpos.physics.links import Links
 from cranpos.physics.rate import envelope_m_for, nats_for_m
 from cranpos.physics.units import LN2

@@ -77,7 +77,7 @@ class _SavedDesign(Table):
 
 
 class _UnverifiedDesign(NamedTuple):
-    """A design with the status that its file states, and the figures that `verify_design` checks."""
+    """A design with the status that its file states, and the figures for `verify_design`."""
 
     design: Design
     stated_worst_m: float | None

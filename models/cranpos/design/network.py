@@ -30,8 +30,8 @@ _BISECTIONS = 60
 class Limit(NamedTuple):
     """A linear limit on the links, such as a budget, or the capacity of a shared backhaul.
 
-    Each link uses `weight` for a unit of its capacity, and `per_link` for being connected at all. The
-    total over the links must not exceed `maximum`.
+    Each link uses `weight` for a unit of its capacity, and `per_link` for being connected at all.
+    The total over the links must not exceed `maximum`.
     """
 
     name: str
@@ -61,7 +61,8 @@ class Network:
     stated_ceiling
         The largest capacity that the user allows each link, or infinity.
     ceiling
-        The largest capacity that is both allowed and of use. It is 0 if it would be under `min_capacity`.
+        The largest capacity that is both allowed and of use. It is 0 if it would be under
+        `min_capacity`.
     least
         The smallest capacity of a link that is connected.
     groups

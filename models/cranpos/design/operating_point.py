@@ -15,7 +15,7 @@ import numpy as np
 
 from cranpos.design.sample_points import sample_points
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.allocations import even_allocation
+from cranpos.physics.allocation_rules import even_allocation
 from cranpos.physics.curves import make_curves
 from cranpos.physics.geometry.error import fisher_from_weights
 from cranpos.physics.geometry.layout import Layout

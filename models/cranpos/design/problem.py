@@ -16,13 +16,13 @@ from cranpos.design.gap import relative_gap
 from cranpos.design.operating_point import OperatingPoint
 from cranpos.design.quantizers import QUANTIZERS
 from cranpos.design.waterfilling.optimum import SILENT_LINK_CAPACITY, Optimum
-from cranpos.dsp.estimators.ambiguity import Deployment, known_waveform_outlier_risk
 from cranpos.dsp.estimators.estimator import Estimator
+from cranpos.dsp.estimators.first_path_estimator import FirstPathEstimator
 from cranpos.dsp.estimators.matched_filter import MatchedFilter
-from cranpos.dsp.estimators.robust import FirstPathEstimator
+from cranpos.dsp.estimators.outlier_risk import Deployment, known_waveform_outlier_risk
 from cranpos.errors import InputError, SolveError
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.allocations import even_allocation, white_allocation
+from cranpos.physics.allocation_rules import even_allocation, white_allocation
 from cranpos.physics.curves import InformationCurves, make_curves
 from cranpos.physics.geometry.circles import Circles, circle_bounds, make_circles
 from cranpos.physics.geometry.cover import make_cover

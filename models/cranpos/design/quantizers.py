@@ -1,8 +1,8 @@
 """The quantizers that a scenario can name in `fronthaul.quantizer`."""
 
-from cranpos.dsp.codec.frames import TransformCodec
-from cranpos.dsp.codec.packets import OranCodec
-from cranpos.dsp.codec.quantizer import QuantizerKind
+from cranpos.dsp.codec.interface import QuantizerKind
+from cranpos.dsp.codec.oran_packets import OranCodec
+from cranpos.dsp.codec.transform_codec import TransformCodec
 
 QUANTIZERS = {
     "fixed": QuantizerKind(TransformCodec, adaptive=False),

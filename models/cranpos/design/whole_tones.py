@@ -12,7 +12,11 @@ import numpy as np
 
 from cranpos.design.operating_point import OperatingPoint
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.allocations import even_allocation, even_allocation_with_share, fit_capacity
+from cranpos.physics.allocation_rules import (
+    even_allocation,
+    even_allocation_with_share,
+    fit_capacity,
+)
 
 # A rounded allocation has at least this many tones at each site.
 _MIN_TONES = 4

@@ -5,8 +5,8 @@ coefficients. Sites have different sample rates, tunings and starting times. The
 fixed to GPS time and to the scenario's band, so that tone k of frame n is the same part of the
 signal at every site.
 
-The period that `scenario_framing` chooses is part of the format of encoded files. Changing how it is
-chosen, or any constant here, makes saved files unreadable: see `recordings.encoder_settings`.
+The period that `scenario_framing` chooses is part of the format of encoded files. Changing how it
+is chosen, or any constant here, makes saved files unreadable: see `recordings.encoder_settings`.
 """
 
 import math

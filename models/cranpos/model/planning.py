@@ -24,8 +24,8 @@ sites are shown to the user as "1", "2" and so on. This file is the only stateme
 
 These do not read the model. None can make a plan break a rule, but they may deserve an edit:
 
-- `Network.clip_to_limits` and `Network.scale_to_budget` repair capacities for the ceilings, the groups and the
-  budget only. With another rule that binds, the search takes more rounds.
+- `Network.clip_to_limits` and `Network.scale_to_budget` repair capacities for the ceilings, the
+  groups and the budget only. With another rule that binds, the search takes more rounds.
 - The report lists prices only for the budget, the groups and the ceilings
   (optimize/planning/report.py). The summary calls every site without a link "not worth connecting".
 - Limits that leave no plan are explained before the search in optimize/planning/refusals.py.

@@ -12,7 +12,7 @@ from cranpos.design.design import Design, make_design
 from cranpos.design.problem import Problem
 from cranpos.output import format_list
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.allocations import spread_over_band
+from cranpos.physics.allocation_rules import spread_over_band
 from cranpos.scenario.quantities import site_names
 
 

@@ -14,7 +14,7 @@ from cranpos.optimize.analysis.block import BlockAnalysis
 from cranpos.optimize.analysis.structure import Analysis
 from cranpos.optimize.iterates import BlockDesign, Iterate, restore
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.allocations import fit_capacity
+from cranpos.physics.allocation_rules import fit_capacity
 
 # In a bin that it drops, the solver leaves less than this fraction of the rate of the fullest bin.
 _TRACE_FRACTION = 1e-5

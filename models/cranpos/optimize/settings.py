@@ -13,7 +13,7 @@ from cranpos.design.load import DesignLike, as_design
 from cranpos.design.problem import Problem
 from cranpos.errors import InputError, require_count, suggest
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.allocations import fit_capacity, white_allocation
+from cranpos.physics.allocation_rules import fit_capacity, white_allocation
 
 #: This is far more than any method needs, so that it ends only a loop that will not settle.
 MAX_ROUNDS = 200

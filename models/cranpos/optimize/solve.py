@@ -12,7 +12,7 @@ from cranpos.design.design import Design
 from cranpos.design.load import DesignLike
 from cranpos.design.problem import Problem
 from cranpos.errors import InputError, SolveError, require_choice, warn
-from cranpos.optimize.oran.sections import solve_sections
+from cranpos.optimize.oran.network_design import solve_sections
 from cranpos.optimize.results import without_spread
 from cranpos.optimize.settings import MAX_ROUNDS, Settings, starting_allocation
 from cranpos.optimize.solver_free import solve_baseline, solve_global

@@ -5,7 +5,7 @@ from cranpos.design.problem import Problem
 from cranpos.errors import InputError, warn
 from cranpos.optimize.results import design_with_spread, grade, without_spread
 from cranpos.optimize.settings import Settings
-from cranpos.physics.allocations import white_allocation
+from cranpos.physics.allocation_rules import white_allocation
 
 
 def solve_global(problem: Problem, settings: Settings) -> Design:
@@ -29,8 +29,8 @@ def solve_global(problem: Problem, settings: Settings) -> Design:
 def solve_baseline(problem: Problem, settings: Settings) -> Design:
     """Return a design to compare with.
 
-    `white_allocation` has the same quantization noise at every frequency, and `even` the same share of every
-    bin.
+    `white_allocation` has the same quantization noise at every frequency, and `even` the same share
+    of every bin.
     """
     _warn_of_unused_solver(settings)
     if settings.spread:

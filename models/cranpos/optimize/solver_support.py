@@ -14,7 +14,7 @@ from pyomo.core.expr.numvalue import native_types
 from cranpos.errors import InputError
 from cranpos.optimize.analysis.structure import Analysis
 from cranpos.solvers.driver import Driver
-from cranpos.solvers.tuning import takes_ipopt_options
+from cranpos.solvers.options import takes_ipopt_options
 
 # Kinds of component that every solver takes, or that state nothing until a constraint uses them.
 _UNIVERSAL_KINDS = {

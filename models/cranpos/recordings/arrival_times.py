@@ -16,7 +16,7 @@ import numpy as np
 from cranpos.dsp.arrivals.pooling import pool_measurements
 from cranpos.dsp.arrivals.toa import ToaEstimate, estimate_toas
 from cranpos.dsp.channelizer import channelize
-from cranpos.dsp.estimators.space import TIMING_SIGMAS
+from cranpos.dsp.estimators.search_space import TIMING_SIGMAS
 from cranpos.dsp.framing import Framing, longest_lag_s, scenario_framing, tuning_errors_hz
 from cranpos.dsp.recording import Recording, Span, shift_in_time
 from cranpos.errors import InputError, SolveError, warn
@@ -200,8 +200,8 @@ def _max_range_difference_m(scenario: Scenario) -> float:
 
 def _overlap_too_short(scenario: Scenario, sites: list[int], overlap_s: Fraction) -> InputError:
     return InputError(
-        f"the recordings of {_quote(scenario, sites)} overlap for {format_significant(float(overlap_s))} s, "
-        "too short a time to correlate"
+        f"the recordings of {_quote(scenario, sites)} overlap for "
+        f"{format_significant(float(overlap_s))} s, too short a time to correlate"
     )
 
 

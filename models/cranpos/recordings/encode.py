@@ -19,7 +19,7 @@ import numpy as np
 
 from cranpos.design.load import DesignLike, as_unverified_design
 from cranpos.dsp.channelizer import channelize
-from cranpos.dsp.codec.stream import END_MARK_BYTES, FrameFormat, Header
+from cranpos.dsp.codec.file_format import END_MARK_BYTES, FrameFormat, Header
 from cranpos.dsp.framing import Framing, tuning_errors_hz
 from cranpos.dsp.recording import Chunk, Recording, UnusableRecording
 from cranpos.errors import InputError, Interrupted, as_input_error, require_choice
@@ -74,8 +74,8 @@ class Sent:
         """Return the summary as one line of text."""
         noun = "frame" if self.frames == 1 else "frames"
         return (
-            f"Site {self.site!r}: {format_significant(self.seconds, 4)} s in {self.frames:,} {noun}, "
-            f"{self.bytes:,} bytes of the {self.allowed_bytes:,} allowed"
+            f"Site {self.site!r}: {format_significant(self.seconds, 4)} s in {self.frames:,} "
+            f"{noun}, {self.bytes:,} bytes of the {self.allowed_bytes:,} allowed"
         )
 
 

@@ -1,7 +1,7 @@
 """Read the files that `encode` writes. Damage loses only the frames that it touches.
 
 A file has one or more segments. Each is a header, frames of one size, and an end mark that counts
-those frames. `dsp.codec.stream` defines their bytes. A file is opened in three steps:
+those frames. `dsp.codec.file_format` defines their bytes. A file is opened in three steps:
 
 1. Identify the site, from the header. If that is lost, try each site's checksum on the frames.
 2. Scan the file for intact frames, and count what is missing, for one warning.
@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cranpos.design.design import Design
-from cranpos.dsp.codec.stream import (
+from cranpos.dsp.codec.file_format import (
     END_MARK_BYTES,
     END_MARK_MODULUS,
     MAGIC,
@@ -350,7 +350,8 @@ def _settings_of(design: Design, path: PathLike) -> EncoderSettings:
 def open_encoded(path: PathLike, design: Design) -> EncodedRecording:
     """Open a file that was encoded for this design, and warn once of any damage in it.
 
-    `UnusableRecording` is raised if no frame is intact, and InputError if the file is for another design.
+    `UnusableRecording` is raised if no frame is intact, and InputError if the file is for another
+    design.
     """
     settings = _settings_of(design, path)
     with _mapped_bytes(path) as data:

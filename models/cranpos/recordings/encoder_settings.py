@@ -8,9 +8,9 @@ a 4-byte digest of them, and a file whose digest differs is refused.
 changes the digest, and one byte more or less changes where each frame lies. So the constants, the
 rounding, the order of floating-point operations and the text that is hashed are all part of the
 file format. The same holds for what they are computed from: `dsp.framing`, the tone counts of
-`physics.band`, `design.senders`, and the links' peak gain and SNR. A deliberate change needs a new
-format version in `dsp.codec.stream`, with the present one still readable. The tests open saved
-files to guard this.
+`physics.band`, `design.encoder_configs`, and the links' peak gain and SNR. A deliberate change
+needs a new format version in `dsp.codec.file_format`, with the present one still readable. The
+tests open saved files to guard this.
 """
 
 import hashlib
@@ -21,9 +21,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cranpos.design.design import Design, spectra_digest
-from cranpos.design.senders import encoder_configs
-from cranpos.dsp.codec.recorded import RecordedCodec
-from cranpos.dsp.codec.stream import END_MARK_BYTES, FrameFormat, Header
+from cranpos.design.encoder_configs import encoder_configs
+from cranpos.dsp.codec.file_format import END_MARK_BYTES, FrameFormat, Header
+from cranpos.dsp.codec.recorded_codec import RecordedCodec
 from cranpos.dsp.framing import scenario_framing, tuning_errors_hz
 from cranpos.errors import InputError
 from cranpos.physics.band import MIN_FRAME_BYTES, Band

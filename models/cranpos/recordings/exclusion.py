@@ -111,8 +111,10 @@ def _require_useful_precision(
     if third_best_error_m > longest_baseline_m > 0:
         raise SolveError(
             "the signal is too narrow or too weak to locate: the ranges of "
-            f"{_quote(names, fit.is_used)} are good to {format_length(third_best_error_m, 2)}, and those "
-            f"sites are within {format_length(longest_baseline_m, 2)} of each other. Record for longer."
+            f"{_quote(names, fit.is_used)} are good to {format_length(third_best_error_m, 2)}, and "
+            "those "
+            f"sites are within {format_length(longest_baseline_m, 2)} of each other. Record for "
+            "longer."
         )
 
 

@@ -14,9 +14,8 @@ from cranpos.errors import InputError
 from cranpos.output import PathLike, format_length
 from cranpos.physics.geometry.layout import Layout
 from cranpos.scenario import quantities
-from cranpos.scenario.coordinates import within_degree_range
+from cranpos.scenario.coordinates import format_position, within_degree_range
 from cranpos.scenario.load import ScenarioSource
-from cranpos.scenario.positions import format_position
 from cranpos.scenario.readers.documents import parse_json
 from cranpos.scenario.readers.text import read_text
 from cranpos.scenario.schema import Scenario
@@ -138,7 +137,8 @@ class Fix(Tabular):
         ellipse = place.ellipse
         zero_bearing = "north" if self.position_deg else "the y axis"
         return (
-            f"semi-axes of {format_length(ellipse.major_m, 2)} and {format_length(ellipse.minor_m, 2)}, "
+            f"semi-axes of {format_length(ellipse.major_m, 2)} and "
+            f"{format_length(ellipse.minor_m, 2)}, "
             f"the longer at {round(ellipse.bearing_deg) % 180}° from {zero_bearing}"
         )
 

@@ -72,7 +72,7 @@ from cranpos.recordings.references import (
 from cranpos.recordings.site_assignment import RecordingFiles
 from cranpos.recordings.sources import Source, SourceLike, open_source
 from cranpos.scenario import coordinates, quantities
-from cranpos.scenario.positions import format_position
+from cranpos.scenario.coordinates import format_position
 from cranpos.scenario.schema import Scenario
 from cranpos.threads import on_one_thread
 

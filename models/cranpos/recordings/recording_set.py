@@ -113,7 +113,8 @@ class RecordingSet:
         for site, recording in self.raw_sources.items():
             if not _overlaps_band(recording, width_hz, centre_hz):
                 faults[site] = (
-                    f"is tuned to another frequency, {format_frequency(_tuning_hz(recording, centre_hz))}, "
+                    "is tuned to another frequency, "
+                    f"{format_frequency(_tuning_hz(recording, centre_hz))}, "
                     f"and {expectation} {format_frequency(centre_hz)}"
                 )
         self.set_aside(faults)

@@ -31,5 +31,6 @@ def find_file(source: PathLike, kind: str, folder: Path = Path()) -> Path:
     if str(source) in available_names:
         return DATA / _FOLDER_OF_KIND[kind] / f"{source}.toml"
     raise InputError(
-        f"{str(source)!r} is neither a file nor a bundled {kind}. {suggest(source, available_names)}"
+        f"{str(source)!r} is neither a file nor a bundled {kind}. "
+        f"{suggest(source, available_names)}"
     )

@@ -152,8 +152,8 @@ def _check_region(scenario: Scenario) -> None:
     max_distance_m = max(_MAX_REGION_DISTANCE_IN_EXTENTS * extent_m, _MAX_REGION_DISTANCE_M)
     if extent_m > 0 and distance_m > max_distance_m:
         raise InputError(
-            f"the region lies {format_length(distance_m)} from sites that span {format_length(extent_m)}. "
-            "Give both in the same coordinate frame."
+            f"the region lies {format_length(distance_m)} from sites that span "
+            f"{format_length(extent_m)}. Give both in the same coordinate frame."
         )
 
     cover = scenario.cover

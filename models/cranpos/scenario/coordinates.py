@@ -6,6 +6,7 @@ Arrays of degrees hold the longitude first.
 """
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import lru_cache
 from typing import TYPE_CHECKING
@@ -13,6 +14,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cranpos.errors import InputError, as_input_error
+from cranpos.scenario.schema import Scenario
 
 if TYPE_CHECKING:
     from pyproj import CRS, Proj
@@ -209,3 +211,24 @@ def utm_code(longitude: float, latitude: float) -> str:
     first_code = _FIRST_UTM_CODE_NORTH if latitude >= 0 else _FIRST_UTM_CODE_SOUTH
     zone_index = int((longitude + 180) // 6) % 60
     return f"EPSG:{first_code + zone_index}"
+
+
+# Formatting a position for people to read.
+
+
+def format_position(scenario: Scenario, point_m: Sequence[float]) -> str:
+    """Format a point of the local frame, `(2,)`, m, for a message.
+
+    It is given in degrees, to about a metre, if the sites are geographic, and otherwise in metres.
+    """
+    origin = scenario.sites.origin_deg
+    if origin is None:
+        # Adding 0.0 turns -0.0 into 0.0.
+        x_m = round(point_m[0], 2) + 0.0
+        y_m = round(point_m[1], 2) + 0.0
+        return f"({x_m:.10g}, {y_m:.10g})"
+
+    longitude, latitude = to_degrees(np.array([point_m]), origin)[0]
+    north_or_south = "S" if latitude < 0 else "N"
+    east_or_west = "W" if longitude < 0 else "E"
+    return f"{abs(latitude):.5f}° {north_or_south}, {abs(longitude):.5f}° {east_or_west}"

@@ -16,10 +16,14 @@ from cranpos.errors import InputError, UnusedCapacitiesWarning, warn
 from cranpos.scenario import coordinates
 from cranpos.scenario.bins import choose_grid
 from cranpos.scenario.quantities import band_edges, spectrum_tables
-from cranpos.scenario.readers.footprints import read_obstacles
-from cranpos.scenario.readers.outlines import Drawing, LocalFrame, read_drawing, region_parts
-from cranpos.scenario.readers.places import PointList
-from cranpos.scenario.readers.sites import read_sites, resolve_site_heights, site_rows_to_keep
+from cranpos.scenario.readers.areas.footprints import read_obstacles
+from cranpos.scenario.readers.areas.outlines import Drawing, LocalFrame, read_drawing, region_parts
+from cranpos.scenario.readers.points.point_lists import PointList
+from cranpos.scenario.readers.points.site_lists import (
+    read_sites,
+    resolve_site_heights,
+    site_rows_to_keep,
+)
 from cranpos.scenario.readers.spectra import read_trace
 from cranpos.scenario.schema import FromFile, FromMap, FromSpectrum, Obstacles, Scenario
 from cranpos.scenario.units import length_unit

@@ -28,8 +28,8 @@ from cranpos.solvers.driver import Driver, Outcome
 from cranpos.solvers.executable import IpoptExecutable, identify_executable
 from cranpos.solvers.failures import SolverFailure, call_third_party
 from cranpos.solvers.lock import solver_lock
+from cranpos.solvers.options import takes_ipopt_options
 from cranpos.solvers.scip import Scip
-from cranpos.solvers.tuning import takes_ipopt_options
 
 PyomoSolver: TypeAlias = SolverBase | OptSolver
 SolverLike: TypeAlias = str | os.PathLike[str] | PyomoSolver

@@ -29,19 +29,19 @@ from pyomo.opt import OptSolver, SolverResults
 from cranpos.errors import warn
 from cranpos.solvers.failures import SolverFailure, call_third_party
 from cranpos.solvers.lock import solver_lock
+from cranpos.solvers.options import (
+    Options,
+    default_options,
+    has_retry_options,
+    search_limit_options,
+    takes_ipopt_options,
+)
 from cranpos.solvers.termination import (
     LIMIT_STATUSES,
     finite_bound,
     read_legacy_termination,
     reason_in_log,
     status_of,
-)
-from cranpos.solvers.tuning import (
-    Options,
-    default_options,
-    has_retry_options,
-    search_limit_options,
-    takes_ipopt_options,
 )
 
 # A local solver can call a feasible model infeasible, so that status is worth a retry too.
@@ -97,7 +97,7 @@ class Driver:
     solver
         A Pyomo solver of either interface.
     options
-        The user's solver options, which overrule those of `tuning.default_options`.
+        The user's solver options, which overrule those of `options.default_options`.
     time_limit_s
         The limit for all solves together, counted from the start of the first session.
     log

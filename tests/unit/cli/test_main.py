@@ -5,7 +5,7 @@ import pytest
 import cranpos
 from cranpos import InputError
 from cranpos.cli import _as_command, solve
-from cranpos.experiments.simulation.chain import FullSimulator
+from cranpos.experiments.simulation.full_simulator import FullSimulator
 from cranpos.presentation.plots.design import PANELS
 from support import paper, room
 

@@ -5,9 +5,9 @@ import pytest
 from scipy.optimize import minimize
 
 from cranpos.design.classes import make_problem
-from cranpos.design.dual_bound import error_lower_bound
+from cranpos.design.multipath_bound import error_lower_bound
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.allocations import white_allocation
+from cranpos.physics.allocation_rules import white_allocation
 from support import dense_information, ring
 
 BINS = 6

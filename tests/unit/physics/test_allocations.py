@@ -5,7 +5,7 @@ import pytest
 
 from cranpos import SolveError
 from cranpos.design.classes import make_problem
-from cranpos.physics.allocations import white_allocation
+from cranpos.physics.allocation_rules import white_allocation
 from support import paper
 
 
@@ -22,6 +22,6 @@ def test_a_fitted_rate_is_just_under_the_capacity(links, capacity):
 
 
 def test_a_fit_that_runs_out_of_steps_raises_an_error(links, monkeypatch):
-    monkeypatch.setattr("cranpos.physics.allocations._MAX_NEWTON_STEPS", 1)
+    monkeypatch.setattr("cranpos.physics.allocation_rules._MAX_NEWTON_STEPS", 1)
     with pytest.raises(SolveError, match="did not converge"):
         white_allocation(links, np.full(len(links.peak_gain), 0.1))

@@ -7,12 +7,12 @@ import pytest
 from scipy.special import ndtr
 from scipy.stats import gamma
 
-from cranpos.design.dual_bound import max_weighted_energy
 from cranpos.design.filter_iteration import best_allocation, information_upper_bound
+from cranpos.design.multipath_bound import max_weighted_energy
 from cranpos.design.operating_point import OperatingPoint
 from cranpos.design.whole_tones import round_to_whole_tones
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.allocations import even_allocation
+from cranpos.physics.allocation_rules import even_allocation
 from cranpos.physics.curves import make_curves
 from cranpos.physics.line_of_sight import LineOfSight, LineOfSightWithSidelobes
 from cranpos.physics.links import Links

@@ -17,7 +17,7 @@ import pytest
 import cranpos
 from cranpos import InputError
 from cranpos.dsp.channelizer import channelize
-from cranpos.dsp.codec.stream import END_MARK_BYTES, read_header
+from cranpos.dsp.codec.file_format import END_MARK_BYTES, read_header
 from cranpos.dsp.framing import scenario_framing
 from cranpos.dsp.recording import WEEK_S, Chunk, Recording, UnusableRecording
 from cranpos.recordings.encoded_files import (

@@ -47,7 +47,7 @@ def evaluate(
 
 
 def _region_rows(design: "Design", evaluation: "Evaluation") -> list[Row]:
-    from cranpos.scenario.positions import format_position
+    from cranpos.scenario.coordinates import format_position
 
     expected = format_forecast(
         evaluation.predicted_percentiles_m, evaluation.forecast_note, ("50", "80", "90", "95")
@@ -89,7 +89,7 @@ def _describe_outlier_risk(design: "Design", evaluation: "Evaluation") -> str:
 
 def _point_rows(design: "Design", evaluation: "Evaluation") -> list[Row]:
     """Return a row for each point of `--at`."""
-    from cranpos.scenario.positions import format_position
+    from cranpos.scenario.coordinates import format_position
 
     rows = []
     for point in evaluation.points:

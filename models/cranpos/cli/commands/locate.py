@@ -64,7 +64,7 @@ def locate(
 
 
 def _print_summary(fix: "Fix", saved: list[Path]) -> None:
-    from cranpos.scenario.positions import format_position
+    from cranpos.scenario.coordinates import format_position
 
     rows = [
         ("Fix", format_position(fix.scenario, fix.position_m)),

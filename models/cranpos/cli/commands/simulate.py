@@ -134,7 +134,7 @@ def _print_errors(design: "Design", simulation: "Simulation") -> None:
 
 
 def _describe_targets(design: "Design", simulation: "Simulation") -> str:
-    from cranpos.scenario.positions import format_position
+    from cranpos.scenario.coordinates import format_position
 
     if simulation.position_m:
         return f"at {format_position(design.scenario, simulation.position_m)}"

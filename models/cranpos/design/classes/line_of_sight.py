@@ -13,7 +13,7 @@ from cranpos.design.operating_point import OperatingPoint
 from cranpos.design.problem import EvaluatedDesign, Problem
 from cranpos.design.waterfilling.optimum import Optimum, waterfill
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.allocations import even_allocation
+from cranpos.physics.allocation_rules import even_allocation
 from cranpos.physics.curves import InformationCurves
 from cranpos.physics.geometry.worst_case import worst_case
 from cranpos.physics.line_of_sight import LineOfSight

@@ -8,7 +8,6 @@ from typing import ClassVar
 
 import numpy as np
 
-from cranpos.design.dual_bound import error_lower_bound
 from cranpos.design.filter_iteration import (
     best_allocation,
     information_upper_bound,
@@ -16,6 +15,7 @@ from cranpos.design.filter_iteration import (
     minimize_majorizer,
 )
 from cranpos.design.gap import relative_gap
+from cranpos.design.multipath_bound import error_lower_bound
 from cranpos.design.operating_point import OperatingPoint, make_operating_point
 from cranpos.design.problem import EvaluatedDesign, Problem
 from cranpos.design.sample_points import hardest_points
@@ -42,8 +42,8 @@ _MIN_WEIGHT = 1e-300
 class MultipathProblem(Problem):
     """A known waveform under multipath.
 
-    Its methods are numerical, and need only the `range_accuracy` of the signal model. So a subclass with
-    another `signal_model` is a complete problem class.
+    Its methods are numerical, and need only the `range_accuracy` of the signal model. So a subclass
+    with another `signal_model` is a complete problem class.
     """
 
     signal_model: ClassVar[type[SignalModel]] = Multipath

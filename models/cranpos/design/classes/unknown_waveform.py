@@ -15,11 +15,11 @@ from cranpos.design.problem import EvaluatedDesign, Problem
 from cranpos.design.sample_points import hardest_points, sample_points
 from cranpos.design.unknown_waveform_bound import unknown_waveform_lower_bound
 from cranpos.design.waterfilling.optimum import Optimum, waterfill
-from cranpos.dsp.estimators.ambiguity import Deployment, unknown_waveform_outlier_risk
 from cranpos.dsp.estimators.cross_correlation import CrossCorrelationEstimator
 from cranpos.dsp.estimators.estimator import Estimator
+from cranpos.dsp.estimators.outlier_risk import Deployment, unknown_waveform_outlier_risk
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.allocations import even_allocation_with_share, fit_capacity
+from cranpos.physics.allocation_rules import even_allocation_with_share, fit_capacity
 from cranpos.physics.curves import InformationCurves
 from cranpos.physics.geometry.circles import Circles
 from cranpos.physics.geometry.error import position_error
@@ -27,9 +27,9 @@ from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.geometry.sampling import choose_separated_points, sample_errors
 from cranpos.physics.geometry.worst_case import worst_case
 from cranpos.physics.links import Links
-from cranpos.physics.pair_information import UnknownWaveformCurves
 from cranpos.physics.units import LN2
 from cranpos.physics.unknown_waveform import UnknownWaveform
+from cranpos.physics.unknown_waveform_curves import UnknownWaveformCurves
 from cranpos.scenario.environments import Environment
 from cranpos.scenario.schema import Scenario
 

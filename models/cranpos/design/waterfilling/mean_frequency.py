@@ -19,7 +19,7 @@ import numpy as np
 
 from cranpos.design.waterfilling.pricing import Bins, Filling
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.allocations import mix_allocations
+from cranpos.physics.allocation_rules import mix_allocations
 from cranpos.physics.links import spectral_moments
 
 # The relative difference between the dual and the design's information at which the search stops.

@@ -14,7 +14,7 @@ from cranpos.design.waterfilling.pricing import FEW_BINS, MAX_CANDIDATE_FRACTION
 from cranpos.design.waterfilling.screening import candidates_suffice, first_guess, pick_candidates
 from cranpos.errors import warn
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.allocations import fit_capacity
+from cranpos.physics.allocation_rules import fit_capacity
 from cranpos.physics.links import Links
 from cranpos.physics.numerics import chunk_slices
 from cranpos.physics.units import LN2

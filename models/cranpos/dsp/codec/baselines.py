@@ -6,7 +6,7 @@ arrival. All but the last follow the interface `SiteCodec`.
 
 import numpy as np
 
-from cranpos.dsp.codec.quantizer import EncoderConfig, SiteCodec
+from cranpos.dsp.codec.interface import EncoderConfig, SiteCodec
 from cranpos.physics.band import Band, DecodedTones, frame_bytes
 
 # A burst's step, in standard deviations. Its 8 bits then span four either way, which is best for

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.dsp.codec.uniform import UniformQuantizer, entropy_library
+from cranpos.dsp.codec.uniform_quantizers import UniformQuantizer, entropy_library
 
 _WORD_BYTES = 4
 # The coder's state has two words. The decoder reads that far ahead, and no more can be cut off.

@@ -15,8 +15,8 @@ from cranpos.dsp.estimators.delay_prior import DelayPrior
 from cranpos.dsp.estimators.estimator import Estimator
 from cranpos.dsp.estimators.pair_correlation import PairCorrelator, WhitenedSpectra
 from cranpos.dsp.estimators.pair_likelihood import PairLikelihood
+from cranpos.dsp.estimators.search_space import SearchSpace
 from cranpos.dsp.estimators.site_gains import gains_from_coherence, gains_from_power
-from cranpos.dsp.estimators.space import SearchSpace
 from cranpos.physics.band import Band, DecodedTones
 from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.units import SPEED_OF_LIGHT

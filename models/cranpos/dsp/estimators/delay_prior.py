@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.dsp.estimators.space import TIMING_SIGMAS
+from cranpos.dsp.estimators.search_space import TIMING_SIGMAS
 
 # A prior's variance is at least this share of the measurement's, since it is a divisor.
 _MIN_VARIANCE_RATIO = 1e-6

@@ -7,7 +7,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from cranpos.dsp.estimators.correlation import OVERSAMPLING
-from cranpos.dsp.estimators.space import SearchSpace
+from cranpos.dsp.estimators.search_space import SearchSpace
 from cranpos.errors import InputError
 from cranpos.physics.band import Band, DecodedTones
 from cranpos.physics.geometry.layout import Layout
@@ -29,8 +29,8 @@ class Estimator(ABC, Generic[Match]):
     """Estimates a transmitter's position from the tones that the sites forward.
 
     `match` reduces one site's tones, so that only one site's signal is in memory at a time. Direct
-    localization then calls `locate` on all sites' matches. Two-step localization calls `estimate_ranges`
-    and then `trilaterate`, which an estimator need not offer.
+    localization then calls `locate` on all sites' matches. Two-step localization calls
+    `estimate_ranges` and then `trilaterate`, which an estimator need not offer.
 
     Parameters
     ----------

@@ -9,7 +9,7 @@ import numpy as np
 
 from cranpos.dsp.estimators.branch_and_bound import BranchAndBound, Effort, Peaks
 from cranpos.dsp.estimators.correlation import ACCURACY, Correlations
-from cranpos.dsp.estimators.space import TIMING_SIGMAS, SearchSpace
+from cranpos.dsp.estimators.search_space import TIMING_SIGMAS, SearchSpace
 
 # These limits bind only where many sidelobes are nearly level.
 _EFFORT = Effort(quick_beam=24, full_beam=1500, starts=24)

@@ -21,7 +21,7 @@ import numpy as np
 from cranpos.dsp.estimators.delay_prior import DelayPrior, GaussianPrior
 from cranpos.dsp.estimators.pair_correlation import PairCorrelations
 from cranpos.dsp.estimators.pair_search import candidate_positions
-from cranpos.dsp.estimators.space import SearchSpace
+from cranpos.dsp.estimators.search_space import SearchSpace
 from cranpos.dsp.gauss_newton import NormalEquations
 from cranpos.physics.geometry.layout import Sightlines
 from cranpos.physics.pair_weights import laplacian, principal_phases

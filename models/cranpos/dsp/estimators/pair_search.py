@@ -10,7 +10,7 @@ import numpy as np
 from cranpos.dsp.estimators.branch_and_bound import BranchAndBound
 from cranpos.dsp.estimators.delay_prior import DelayPrior
 from cranpos.dsp.estimators.pair_correlation import PairCorrelations
-from cranpos.dsp.estimators.space import SearchSpace
+from cranpos.dsp.estimators.search_space import SearchSpace
 
 # Only this many pairs are searched. The weaker pairs of a large network change no candidate, and
 # all pairs count in the climb that follows.

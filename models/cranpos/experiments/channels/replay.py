@@ -12,7 +12,7 @@ import numpy as np
 
 from cranpos.design.problem import Problem
 from cranpos.experiments.channels.channel_file import ChannelFile
-from cranpos.experiments.channels.links import NO_SIGNAL, LinkChannel, Paths, SampledResponse
+from cranpos.experiments.channels.link_channel import NO_SIGNAL, LinkChannel, Paths, SampledResponse
 from cranpos.experiments.channels.sampled_responses import read_frequency_responses, read_taps
 from cranpos.experiments.channels.traced_paths import read_paths
 from cranpos.physics.geometry.layout import Layout

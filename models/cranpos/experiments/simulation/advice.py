@@ -13,8 +13,8 @@ import numpy as np
 
 from cranpos.design.design import Design
 from cranpos.errors import CranposError
-from cranpos.experiments.channels.links import LinkChannel, Paths
-from cranpos.experiments.channels.model import RandomChannels
+from cranpos.experiments.channels.link_channel import LinkChannel, Paths
+from cranpos.experiments.channels.random_channels import RandomChannels
 from cranpos.experiments.simulation.forecast import run_trial, summarize_trials
 from cranpos.experiments.simulation.problem_classes import make_quick_simulator, tools_for
 from cranpos.experiments.simulation.records import Forecast

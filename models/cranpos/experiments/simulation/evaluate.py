@@ -98,8 +98,8 @@ def rayleigh_worst(
 ) -> tuple[float, float]:
     """Return the worst RMS error bound under Rayleigh fading, and its standard error, in m.
 
-    The paper takes the worst over random positions alone. With `with_worst_points`, the points that are worst
-    without fading are tried too.
+    The paper takes the worst over random positions alone. With `with_worst_points`, the points that
+    are worst without fading are tried too.
     """
     bound = tools_for(design.problem).fading_bound(design)
     random = np.random.default_rng(seed)

@@ -17,8 +17,8 @@ from cranpos.physics.geometry.error import (
 )
 from cranpos.physics.links import Links
 from cranpos.physics.numerics import chunk_slices, logistic, softplus
-from cranpos.physics.pair_information import UnknownWaveformCurves
 from cranpos.physics.units import LN2
+from cranpos.physics.unknown_waveform_curves import UnknownWaveformCurves
 from cranpos.progress import progress
 
 _MIN_DEFAULT_DRAWS = 100

@@ -13,9 +13,9 @@ import numpy as np
 from scipy.special import betainc, betaincinv
 
 from cranpos.design.design import Design
-from cranpos.dsp.estimators.ambiguity import OUTLIER_FACTOR
+from cranpos.dsp.estimators.outlier_risk import OUTLIER_FACTOR
 from cranpos.errors import InputError
-from cranpos.experiments.channels.model import RandomChannels
+from cranpos.experiments.channels.random_channels import RandomChannels
 from cranpos.experiments.channels.replay import ReplayedChannels
 from cranpos.experiments.simulation.problem_classes import make_quick_simulator
 from cranpos.experiments.simulation.quick_simulator import QuickSimulator

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from cranpos.design.design import Design
-from cranpos.dsp.estimators.ambiguity import OUTLIER_FACTOR
+from cranpos.dsp.estimators.outlier_risk import OUTLIER_FACTOR
 from cranpos.output import format_significant
 from cranpos.physics.multipath import Multipath
 from cranpos.scenario.bins import needed_bins

@@ -7,9 +7,9 @@ from functools import lru_cache, partial
 import numpy as np
 from scipy.special import chdtri
 
-from cranpos.dsp.estimators.ambiguity import OUTLIER_FACTOR
+from cranpos.dsp.estimators.outlier_risk import OUTLIER_FACTOR
 from cranpos.errors import SolveError
-from cranpos.experiments.simulation.chain import BatchResult, FullSimulator
+from cranpos.experiments.simulation.full_simulator import BatchResult, FullSimulator
 from cranpos.experiments.simulation.records import MeasuredRate, Trials
 from cranpos.experiments.simulation.schemes import Scheme
 from cranpos.experiments.simulation.trial import SimulatorInput

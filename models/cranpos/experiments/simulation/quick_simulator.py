@@ -12,13 +12,13 @@ from functools import cached_property
 
 import numpy as np
 
-from cranpos.design.senders import encoder_configs
-from cranpos.dsp.codec.frames import TransformCodec
-from cranpos.dsp.codec.quantizer import EncoderConfig
-from cranpos.dsp.codec.uniform import rate_and_noise
+from cranpos.design.encoder_configs import encoder_configs
+from cranpos.dsp.codec.interface import EncoderConfig
+from cranpos.dsp.codec.transform_codec import TransformCodec
+from cranpos.dsp.codec.uniform_quantizers import rate_and_noise
 from cranpos.dsp.estimators.correlation import OVERSAMPLING
 from cranpos.dsp.estimators.estimator import Estimator
-from cranpos.dsp.estimators.space import SearchSpace
+from cranpos.dsp.estimators.search_space import SearchSpace
 from cranpos.errors import InputError
 from cranpos.experiments.simulation.trial import (
     QUICK_SIMULATOR_STREAM,

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cranpos.design.design import Design
-from cranpos.dsp.estimators.ambiguity import OUTLIER_FACTOR, RISK_WARNING_LEVEL
+from cranpos.dsp.estimators.outlier_risk import OUTLIER_FACTOR, RISK_WARNING_LEVEL
 from cranpos.experiments.simulation.advice import advise
 from cranpos.experiments.simulation.forecast import forecast
 from cranpos.experiments.simulation.problem_classes import tools_for
@@ -74,8 +74,8 @@ def _useless_bound(design: Design) -> str | None:
     if design.worst_case_m <= _MAX_BOUND_OVER_WIDTH * width_m:
         return None
     return (
-        f"the bound of {format_length(design.worst_case_m)} nears or passes the region's size, about "
-        f"{format_length(width_m)} across, so a fix there says next to nothing."
+        f"the bound of {format_length(design.worst_case_m)} nears or passes the region's size, "
+        f"about {format_length(width_m)} across, so a fix there says next to nothing."
     )
 
 
@@ -110,6 +110,6 @@ def _rare_outliers(design: Design) -> Iterator[str]:
     if risk is not None and risk >= RISK_WARNING_LEVEL:
         yield (
             "this design is at risk of outliers: in parts of the region an estimator picks an "
-            f"ambiguous sidelobe in roughly {risk:.0%} of fixes, and misses by over {OUTLIER_FACTOR:g} "
-            "times the bound. Check with `cranpos simulate`."
+            f"ambiguous sidelobe in roughly {risk:.0%} of fixes, and misses by over "
+            f"{OUTLIER_FACTOR:g} times the bound. Check with `cranpos simulate`."
         )

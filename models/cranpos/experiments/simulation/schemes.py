@@ -15,15 +15,15 @@ from functools import partial
 from typing import NamedTuple
 
 from cranpos.design.design import Design
-from cranpos.design.senders import encoder_configs
+from cranpos.design.encoder_configs import encoder_configs
 from cranpos.dsp.codec.baselines import Uncompressed
-from cranpos.dsp.codec.packets import OranCodec, whole_band_sections
-from cranpos.dsp.codec.quantizer import SiteCodec
+from cranpos.dsp.codec.interface import SiteCodec
+from cranpos.dsp.codec.oran_packets import OranCodec, whole_band_sections
 from cranpos.errors import InputError
-from cranpos.experiments.simulation.practices import SAMPLE_BASELINES
-from cranpos.optimize.oran.sections import choose_sections
+from cranpos.experiments.simulation.sample_baselines import SAMPLE_BASELINES
+from cranpos.optimize.oran.network_design import choose_sections
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.allocations import white_allocation
+from cranpos.physics.allocation_rules import white_allocation
 from cranpos.physics.band import Band
 from cranpos.physics.curves import InformationCurves
 from cranpos.physics.oran.radio import Sections

@@ -12,13 +12,13 @@ import numpy as np
 from cranpos import limits
 from cranpos.design.design import Design
 from cranpos.design.load import DesignLike, as_design
-from cranpos.dsp.codec.packets import split_packets, to_pcap
-from cranpos.dsp.codec.uniform import entropy_library
+from cranpos.dsp.codec.oran_packets import split_packets, to_pcap
+from cranpos.dsp.codec.uniform_quantizers import entropy_library
 from cranpos.errors import InputError, Interrupted, require_choice, require_count, require_positive
-from cranpos.experiments.channels.model import RandomChannels
+from cranpos.experiments.channels.random_channels import RandomChannels
 from cranpos.experiments.channels.replay import ReplayedChannels, read_channels
-from cranpos.experiments.simulation.chain import BatchResult, FullSimulator
 from cranpos.experiments.simulation.forecast import forecast
+from cranpos.experiments.simulation.full_simulator import BatchResult, FullSimulator
 from cranpos.experiments.simulation.monte_carlo import (
     SIMULATED_PERCENTILES,
     run_trials,

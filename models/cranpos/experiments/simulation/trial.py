@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cranpos.design.design import Design
-from cranpos.dsp.estimators.space import SearchSpace
+from cranpos.dsp.estimators.search_space import SearchSpace
 from cranpos.errors import InputError
-from cranpos.experiments.channels.links import LinkChannel
-from cranpos.experiments.channels.model import RandomChannels
+from cranpos.experiments.channels.link_channel import LinkChannel
+from cranpos.experiments.channels.random_channels import RandomChannels
 from cranpos.experiments.channels.replay import ReplayedChannels
 from cranpos.scenario.environments import TYPICAL_ENVIRONMENT, Environment
 

@@ -6,18 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from cranpos.design.design import Design
-from cranpos.dsp.estimators.ambiguity import OUTLIER_FACTOR, Deployment, leave_room_for_header
 from cranpos.dsp.estimators.cross_correlation import delay_prior_for
-from cranpos.dsp.estimators.pair_ambiguity import KEPT_SIGNAL_THRESHOLD_DB, kept_signal_db
-from cranpos.dsp.estimators.space import SearchSpace
+from cranpos.dsp.estimators.kept_signal import KEPT_SIGNAL_THRESHOLD_DB, kept_signal_db
+from cranpos.dsp.estimators.outlier_risk import OUTLIER_FACTOR, Deployment, leave_room_for_header
+from cranpos.dsp.estimators.search_space import SearchSpace
 from cranpos.experiments.simulation.known_waveform_risks import resolves_typical_multipath
 from cranpos.output import format_length, format_significant
 from cranpos.physics.allocation import Allocation
 from cranpos.physics.geometry.error import position_error
-from cranpos.physics.pair_information import UnknownWaveformCurves
 from cranpos.physics.units import SPEED_OF_LIGHT
+from cranpos.physics.unknown_waveform_curves import UnknownWaveformCurves
+from cranpos.scenario.coordinates import format_position
 from cranpos.scenario.environments import TYPICAL_ENVIRONMENT
-from cranpos.scenario.positions import format_position
 
 # A design is tested at its worst point, and at this many random points of its region.
 _RANDOM_POINTS = 64
@@ -100,8 +100,8 @@ def range_error_warnings(design: Design) -> Iterator[str]:
     bound_m = position_error(problem.real_layout, curves, np.array([design.worst_point_m]))[0]
     if bound_m > _MAX_BOUND_GROWTH * design.worst_case_m:
         yield (
-            f"receivers and paths add about {format_length(recordings.range_error_m, 2)} to each range, "
-            "as recordings.range_error_m states, and that raises the bound to "
+            f"receivers and paths add about {format_length(recordings.range_error_m, 2)} to each "
+            "range, as recordings.range_error_m states, and that raises the bound to "
             f"{format_length(bound_m, 2)}. No design lowers it. "
             "The errors to expect count it, so go by those."
         )

@@ -59,8 +59,8 @@ def run_on_cluster(
 ) -> Generator[tuple[Job, Any], None, None]:
     """Run the jobs on a cluster, and yield each job with its result as it finishes.
 
-    The result is `function(job)`, or a `JobFailure`. `timeout_s` applies to each job. A SolveError is
-    raised if the cluster stops working.
+    The result is `function(job)`, or a `JobFailure`. `timeout_s` applies to each job. A SolveError
+    is raised if the cluster stops working.
     """
     waiting_jobs = iter(jobs)
     submitted: dict[Future, Job] = {}

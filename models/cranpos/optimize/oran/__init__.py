@@ -7,5 +7,5 @@ symbol, in block floating point with one mantissa width. Each site is designed o
 - `patterns` lays out regular sections that fit the link.
 - `prb_allocation` takes the best pattern, and improves it by a local search.
 - `milp` improves that result on a small grid, and proves a lower bound on the cost.
-- `sections` runs these for every site, and makes the design.
+- `network_design` runs these for every site, and makes the design.
 """

@@ -16,7 +16,7 @@ from cranpos.design.design import Design, make_design
 from cranpos.design.problem import Problem
 from cranpos.design.records import PlanReport
 from cranpos.errors import SolveError, warn
-from cranpos.optimize.oran.sections import design_sections
+from cranpos.optimize.oran.network_design import design_sections
 from cranpos.optimize.planning import areas, equal
 from cranpos.optimize.planning.criterion import ErrorCriterion
 from cranpos.optimize.planning.master import Certificate, SearchStopped

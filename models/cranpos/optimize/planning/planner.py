@@ -110,5 +110,6 @@ class Planner(ABC):
             verdict = f"was found that {verdict}, though one may exist"
         return SolveError(
             f"no plan within the scenario's limits {verdict}. "
-            f"The least error that was reached is {format_length(closest.planned_error_m)}. {advice}"
+            f"The least error that was reached is {format_length(closest.planned_error_m)}. "
+            f"{advice}"
         )

@@ -12,7 +12,7 @@ from cranpos.optimize.planning.criterion import ErrorCriterion
 from cranpos.optimize.planning.objective import make_objective
 from cranpos.output import format_length, format_significant
 from cranpos.physics.curves import InformationCurves
-from cranpos.scenario.positions import format_position
+from cranpos.scenario.coordinates import format_position
 from cranpos.scenario.quantities import rate_unit, site_names
 from cranpos.scenario.schema import Scenario
 
@@ -165,8 +165,8 @@ def check_reachable(
     raise SolveError(
         f"no fronthaul meets a target of {format_length(target_m, 6)}{area_note}. "
         "With unlimited fronthaul at every site the error is still "
-        f"{format_length(proof.error_at_point_m, digits)}, at {format_position(problem.scenario, proof.point_m)}. "
-        f"The cause is {cause}."
+        f"{format_length(proof.error_at_point_m, digits)}, at "
+        f"{format_position(problem.scenario, proof.point_m)}. The cause is {cause}."
     )
 
 

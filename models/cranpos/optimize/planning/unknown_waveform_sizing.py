@@ -6,7 +6,7 @@ from cranpos.design.design import Design, make_design
 from cranpos.design.network import Network
 from cranpos.optimize.planning.link_scaling import CheckedLinks, LinkScaling
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.allocations import fit_capacity
+from cranpos.physics.allocation_rules import fit_capacity
 from cranpos.physics.geometry.error import position_error
 
 

@@ -6,7 +6,8 @@ far that direction can turn. The sum over the sites is the matrix Q of the paper
 trace(Q^-1) bounds the CRB.
 
 A site's term is indefinite, so a strong site can loosen the bound. But the bound stays valid if a
-site is counted with any weight from 0 up to w. `best_counted_weights` searches for the best such weights.
+site is counted with any weight from 0 up to w. `best_counted_weights` searches for the best such
+weights.
 """
 
 from typing import NamedTuple
@@ -32,7 +33,8 @@ _UNLIMITED_SCALE = 1e100
 # The higher this is, the more a site whose direction is uncertain is left out of the first guess.
 _GEOMETRIC_WEIGHT_EXPONENT = 8
 
-# The ascent in `best_counted_weights` takes at most so many steps, for a rough bound and for a tight one.
+# The ascent in `best_counted_weights` takes at most so many steps, for a rough bound and for a
+# tight one.
 _ROUGH_STEPS = 20
 _TIGHT_STEPS = 400
 # Its step size grows after a step that lowers the bound, and shrinks after any other.

@@ -94,7 +94,8 @@ def fisher_from_range_matrix(
     """Return J = E' F E, for sites whose ranges are correlated.
 
     F is the `information` about the ranges, `(..., sites, sites)`, in 1/m^2. The rows of E are the
-    sites' directions, whose components are `(..., sites)`. `fisher_from_weights` is the case of a diagonal F.
+    sites' directions, whose components are `(..., sites)`. `fisher_from_weights` is the case of a
+    diagonal F.
     """
 
     def bilinear_form(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -130,8 +131,8 @@ def position_information(
 ) -> FisherMatrix:
     """Return J at `points`, by the rule for this class of curves. Call it through `fisher_at`.
 
-    By default the sites' ranges are independent. A subclass of `InformationCurves` for which they are not
-    registers its own function.
+    By default the sites' ranges are independent. A subclass of `InformationCurves` for which they
+    are not registers its own function.
     """
     ex, ey, distance_m = layout.obstructed_sightlines(points)
     return fisher_from_weights(layout.weight(distance_m, curves), ex, ey, layout.unknown_clock)
@@ -170,8 +171,8 @@ def leave_one_out_errors(
 ) -> np.ndarray:
     """Return the CRB if one site is lost, for each site in turn, `(..., sites)`, in m^2.
 
-    `matrix` is the result of `fisher_from_weights` for this `weight`. Losing a site changes J by a matrix of
-    rank 1, so the Sherman-Morrison formula gives the new inverse.
+    `matrix` is the result of `fisher_from_weights` for this `weight`. Losing a site changes J by a
+    matrix of rank 1, so the Sherman-Morrison formula gives the new inverse.
     """
     with np.errstate(all="ignore"):  # A singular J gives NaN here, and infinity in the result.
         # These are the components of J^-1 e.

@@ -89,7 +89,8 @@ def error_sensitivity(
 ) -> ErrorSensitivity:
     """Return the CRB and its derivatives at `points`, `(points, 2)`, in metres.
 
-    With `penalize_sidelobes`, each site's sidelobe penalty is added to the variance of its timing error.
+    With `penalize_sidelobes`, each site's sidelobe penalty is added to the variance of its timing
+    error.
     """
     # A point takes bins * sites^2 elements. The chunks are four times the usual size.
     elements_per_point = allocation.share.size * len(layout.sites)

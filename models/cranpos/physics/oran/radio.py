@@ -284,8 +284,8 @@ class ResourceGrid:
         longest = max(section.prbs for section in sections)
         if longest > self.longest_section(sections[0].mantissa_bits):
             return (
-                f"need more than the {limits.max_packets_per_section} packets each that {stack} puts "
-                "together"
+                f"need more than the {limits.max_packets_per_section} packets each that {stack} "
+                "puts together"
             )
         return None
 

@@ -15,7 +15,7 @@ from cranpos.optimize.standalone import standalone_model
 from cranpos.output import PathLike, atomic_write
 from cranpos.scenario.schema import Scenario
 from cranpos.solvers.lock import solver_lock
-from cranpos.solvers.tuning import default_options
+from cranpos.solvers.options import default_options
 
 # This is only a guard against a search without end for a free file name.
 _MAX_OPTIONS_NAMES = 99

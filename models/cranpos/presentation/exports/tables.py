@@ -15,7 +15,7 @@ from cranpos.output import PathLike, write_table
 from cranpos.physics.oran.radio import Section
 
 if TYPE_CHECKING:
-    from cranpos.dsp.codec.frames import TransformCodec
+    from cranpos.dsp.codec.transform_codec import TransformCodec
 
 _SPECTRA_HEADER = ("site", "frequency_hz", "share", "bits", "quantization_noise_dbm_hz")
 _STEPS_HEADER = (
@@ -52,8 +52,8 @@ def write_steps(design: Design, path: PathLike) -> None:
 
     The steps are those for a target at the peak gain, which is the hardest case for the link.
     """
-    from cranpos.design.senders import encoder_configs
-    from cranpos.dsp.codec.frames import TransformCodec
+    from cranpos.design.encoder_configs import encoder_configs
+    from cranpos.dsp.codec.transform_codec import TransformCodec
     from cranpos.physics.band import make_band
 
     if design.sections:
@@ -70,7 +70,7 @@ def write_steps(design: Design, path: PathLike) -> None:
 
 def _step_rows(design: Design, site: int, codec: "TransformCodec") -> Iterator[tuple[object, ...]]:
     """Yield one site's row for each bin. A bin that is not sent has no step and no group."""
-    from cranpos.dsp.codec.uniform import DROPPED, STEPS, rate_and_noise
+    from cranpos.dsp.codec.uniform_quantizers import DROPPED, STEPS, rate_and_noise
 
     link = design.problem.links.select_sites(slice(site, site + 1))
     level = codec.level_of(link.peak_gain[0] * link.snr.max())

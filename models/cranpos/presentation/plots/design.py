@@ -264,7 +264,7 @@ def _draw_spectral_changes(axes: Axes, design: Design) -> None:
 
 def _draw_trade_off(axes: Axes, design: Design) -> None:
     """Draw the error of plans that have from an eighth to eight times this design's fronthaul."""
-    from cranpos.optimize.planning.curve import trade_off
+    from cranpos.optimize.planning.trade_off import trade_off
 
     total_bps_hz = float(design.problem.capacity.sum())
     unit, per_bps_hz = design.rate_unit

@@ -30,7 +30,7 @@ from cranpos.presentation.plots.style import (
     shorten,
     use_plain_log_ticks,
 )
-from cranpos.scenario.positions import format_position
+from cranpos.scenario.coordinates import format_position
 
 # An ellipse of this many standard deviations holds 90% of a Gaussian in two dimensions.
 _RADIUS_90 = np.sqrt(-2 * np.log(0.1))
@@ -95,7 +95,8 @@ def _draw_error_map(axes: Axes, design: Design, simulation: Simulation) -> None:
     draw_sites(axes, design.scenario, color="white")
 
     percentiles_m = simulation.percentiles_m
-    title = f"Median {format_length(percentiles_m['50'])}, 90% within {format_length(percentiles_m['90'])}"
+    median = format_length(percentiles_m["50"])
+    title = f"Median {median}, 90% within {format_length(percentiles_m['90'])}"
     covered_share = assessed_fraction(design.problem.layout)
     # The targets of a channel file may lie anywhere, even where the region is blind.
     if covered_share < 1 and not simulation.channels:

@@ -10,12 +10,12 @@ from cranpos.design.design import Design
 from cranpos.design.outages import Outage
 from cranpos.errors import CranposError
 from cranpos.experiments.simulation.forecast import forecast
-from cranpos.experiments.simulation.practices import (
+from cranpos.experiments.simulation.records import Simulation
+from cranpos.experiments.simulation.risks import design_warnings
+from cranpos.experiments.simulation.sample_baselines import (
     SAMPLE_BASELINE_DESCRIPTIONS,
     sample_baseline_bounds_m,
 )
-from cranpos.experiments.simulation.records import Simulation
-from cranpos.experiments.simulation.risks import design_warnings
 from cranpos.optimize.solve import solve
 from cranpos.output import format_bit_rate, format_length
 from cranpos.presentation.reports import charts
@@ -99,7 +99,8 @@ def _describe_fronthaul(design: Design) -> str:
     total_mbps = design.problem.capacity.sum() * mbps_per_bps_hz(design.scenario)
     fixes_per_s = design.scenario.fronthaul.fixes_per_s
     when = f"for {fixes_per_s:g} fixes a second" if fixes_per_s else "while the signal lasts"
-    return f"It takes {format_bit_rate(total_mbps)} in all, on {len(design.problem.active)} links, {when}."
+    links = len(design.problem.active)
+    return f"It takes {format_bit_rate(total_mbps)} in all, on {links} links, {when}."
 
 
 def _describe_status(design: Design) -> str:

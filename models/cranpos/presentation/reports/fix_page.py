@@ -27,7 +27,7 @@ from cranpos.presentation.reports.charts import (
 )
 from cranpos.presentation.reports.page import Chart, ChartSection, Page, TableSection
 from cranpos.recordings.fix import Fix, Place
-from cranpos.scenario.positions import format_position
+from cranpos.scenario.coordinates import format_position
 
 _HYPERBOLA_DASHES = ("solid", "dash", "dashdot")  # Dots are kept for a site that was set aside.
 _NOTE = (

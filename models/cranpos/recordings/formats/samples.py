@@ -279,8 +279,9 @@ def file_recording(
 ) -> Recording:
     """Return the recording that consists of these runs of a file.
 
-    The file is read as far as the first two samples that differ, and `UnusableRecording` is raised if none
-    do. `is_cut_short` says that the caller found part of the file missing, which gets a warning.
+    The file is read as far as the first two samples that differ, and `UnusableRecording` is raised
+    if none do. `is_cut_short` says that the caller found part of the file missing, which gets a
+    warning.
     """
     ordered_runs = _sort_without_overlap(runs)
     reader = _ChunkReader(label, sample_type, CHUNK_SAMPLES)
@@ -317,7 +318,7 @@ def file_recording(
 def pipe_recording(
     label: str, opener: Opener, sample_type: SampleType, rate_hz: float
 ) -> Recording:
-    """Return the recording of a pipe. If it had no signal, `UnusableRecording` is raised at its end."""
+    """Return the recording of a pipe. Without a signal, it ends in `UnusableRecording`."""
     run = SampleRun(
         offset_bytes=0,
         block_count=_ENDLESS_SAMPLES,

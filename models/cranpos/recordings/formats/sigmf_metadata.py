@@ -40,7 +40,8 @@ class Capture(NamedTuple):
 class SigmfMetadata:
     """It reads a metadata file. Each value is checked when it is asked for.
 
-    A value that cannot be used raises `UnusableRecording`, with `label` as the name of the recording.
+    A value that cannot be used raises `UnusableRecording`, with `label` as the name of the
+    recording.
     """
 
     def __init__(self, label: str, stream: IO[bytes]) -> None:

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from cranpos import InputError, solve
-from cranpos.design.senders import encoder_configs
+from cranpos.design.encoder_configs import encoder_configs
 from cranpos.dsp.codec.baselines import ArrivalTime
-from cranpos.dsp.codec.frames import TransformCodec
-from cranpos.dsp.codec.uniform import DROPPED, rate_and_noise
+from cranpos.dsp.codec.transform_codec import TransformCodec
+from cranpos.dsp.codec.uniform_quantizers import DROPPED, rate_and_noise
 from cranpos.experiments.simulation.waveforms import complex_noise
 from cranpos.physics.band import make_band
 from support import paper, room

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import cranpos
-from cranpos.design.senders import encoder_configs
-from cranpos.dsp.codec.frames import TransformCodec
-from cranpos.experiments.simulation.practices import SAMPLE_BASELINES
+from cranpos.design.encoder_configs import encoder_configs
+from cranpos.dsp.codec.transform_codec import TransformCodec
+from cranpos.experiments.simulation.sample_baselines import SAMPLE_BASELINES
 from cranpos.physics.band import Band, make_band
 
 

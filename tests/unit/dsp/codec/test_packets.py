@@ -12,8 +12,13 @@ import pytest
 
 import cranpos
 from cranpos import InputError, solve
-from cranpos.design.senders import encoder_configs
-from cranpos.dsp.codec.packets import OranCodec, split_packets, unpack_blocks, whole_band_sections
+from cranpos.design.encoder_configs import encoder_configs
+from cranpos.dsp.codec.oran_packets import (
+    OranCodec,
+    split_packets,
+    unpack_blocks,
+    whole_band_sections,
+)
 from cranpos.experiments.simulation.waveforms import complex_noise
 from cranpos.optimize.oran.prb_allocation import PrbAllocator
 from cranpos.physics.band import make_band

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import cranpos
-from cranpos.design.senders import encoder_configs
-from cranpos.dsp.codec.recorded import RecordedCodec
+from cranpos.design.encoder_configs import encoder_configs
+from cranpos.dsp.codec.recorded_codec import RecordedCodec
 from cranpos.physics.band import Band, _splitmix64
 from towns import town
 

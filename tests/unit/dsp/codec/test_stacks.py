@@ -12,10 +12,10 @@ import pytest
 import cranpos
 from cranpos import solve
 from cranpos.design.classes import make_problem
-from cranpos.design.senders import encoder_configs
-from cranpos.dsp.codec.packets import OranCodec, split_packets, to_pcap
+from cranpos.design.encoder_configs import encoder_configs
+from cranpos.dsp.codec.oran_packets import OranCodec, split_packets, to_pcap
 from cranpos.experiments.simulation.waveforms import complex_noise
-from cranpos.optimize.oran.sections import design_sections
+from cranpos.optimize.oran.network_design import design_sections
 from cranpos.physics.band import make_band
 from cranpos.physics.oran.radio import Section, make_resource_grid, on_resource_grid
 from stock_decoder import read_packet, read_pcap

@@ -5,7 +5,7 @@ import pytest
 from scipy.special import ndtr
 
 import cranpos
-from cranpos.dsp.estimators.ambiguity import (
+from cranpos.dsp.estimators.outlier_risk import (
     _probability_of_too_few_detections,
     known_waveform_outlier_risk,
     leave_room_for_header,

@@ -10,8 +10,8 @@ import cranpos
 from cranpos.dsp.estimators.delay_prior import DelayPrior
 from cranpos.dsp.estimators.pair_correlation import PairCorrelator, WhitenedSpectra
 from cranpos.dsp.estimators.pair_likelihood import PairLikelihood
+from cranpos.dsp.estimators.search_space import SearchSpace
 from cranpos.dsp.estimators.site_gains import gains_from_coherence, gains_from_power
-from cranpos.dsp.estimators.space import SearchSpace
 from cranpos.physics.geometry.layout import Layout, Sightlines, make_layout
 from support import C
 

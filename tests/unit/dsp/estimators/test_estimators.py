@@ -8,10 +8,10 @@ from scipy.optimize import least_squares
 
 from cranpos.dsp.estimators.branch_and_bound import BranchAndBound
 from cranpos.dsp.estimators.correlation import Correlations, Correlator
+from cranpos.dsp.estimators.first_path_estimator import FirstPathEstimator
 from cranpos.dsp.estimators.line_of_sight_likelihood import LineOfSightLikelihood
 from cranpos.dsp.estimators.matched_filter import MatchedFilter
-from cranpos.dsp.estimators.robust import FirstPathEstimator
-from cranpos.dsp.estimators.space import SearchSpace
+from cranpos.dsp.estimators.search_space import SearchSpace
 from cranpos.physics.band import Band, DecodedTones
 from cranpos.physics.geometry.layout import make_layout
 from cranpos.scenario.environments import Environment

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 from cranpos import evaluate, load_scenario, simulate, solve
-from cranpos.experiments.channels.model import RandomChannels
+from cranpos.experiments.channels.random_channels import RandomChannels
 from cranpos.experiments.simulation import forecast as forecasting
 from cranpos.experiments.simulation import waveforms
-from cranpos.experiments.simulation.chain import FullSimulator
 from cranpos.experiments.simulation.forecast import forecast, rescale_to_all_sites
+from cranpos.experiments.simulation.full_simulator import FullSimulator
 from cranpos.experiments.simulation.quick_known_waveform import KnownWaveformQuickSimulator
 from cranpos.experiments.simulation.quick_simulator import QuickSimulator
 from cranpos.experiments.simulation.trial import SimulatorInput

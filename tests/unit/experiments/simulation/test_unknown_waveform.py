@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from cranpos import CranposWarning, InputError, SolveError, load_scenario, simulate, solve
-from cranpos.dsp.estimators.space import SearchSpace
-from cranpos.experiments.channels.model import RandomChannels
-from cranpos.experiments.simulation import practices
+from cranpos.dsp.estimators.search_space import SearchSpace
+from cranpos.experiments.channels.random_channels import RandomChannels
+from cranpos.experiments.simulation import sample_baselines
 from cranpos.experiments.simulation.forecast import run_trial
 from cranpos.experiments.simulation.quick_unknown_waveform import (
     UnknownWaveformQuickSimulator,
@@ -83,9 +83,9 @@ def test_a_comparison_with_the_baselines_that_gives_up_says_so(monkeypatch):
         raise SolveError("the proof gave up")
 
     design = solve(small_town(4, 10), "even")
-    monkeypatch.setattr(practices, "worst_case", give_up)
+    monkeypatch.setattr(sample_baselines, "worst_case", give_up)
     with pytest.warns(CranposWarning, match="could not be compared .* the proof gave up"):
-        assert practices.sample_baseline_bounds_m(design) == {}
+        assert sample_baselines.sample_baseline_bounds_m(design) == {}
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,8 @@ from cranpos import CranposWarning, solve
 from cranpos.design.classes import make_problem
 from cranpos.model.sections import SectionsModel
 from cranpos.optimize.oran import milp, prb_allocation
+from cranpos.optimize.oran.network_design import choose_sections
 from cranpos.optimize.oran.prb_allocation import PrbAllocator
-from cranpos.optimize.oran.sections import choose_sections
 from cranpos.physics.oran.radio import Section
 from cranpos.solvers.discovery import open_solver
 from support import CBC, GLPK, room

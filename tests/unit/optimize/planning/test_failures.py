@@ -8,7 +8,7 @@ import pytest
 import cranpos
 from cranpos import CranposWarning, SolveError, plan
 from cranpos.errors import BlindSpot, UnusedCapacitiesWarning
-from cranpos.optimize.planning import curve, equal, known_waveform, sizing
+from cranpos.optimize.planning import equal, known_waveform, sizing, trade_off
 from cranpos.optimize.planning import plan as plan_module
 from cranpos.optimize.planning.criterion import ErrorCriterion
 from cranpos.optimize.planning.master import MasterProblem
@@ -133,16 +133,16 @@ def test_sizing_that_never_gets_a_proof_names_that_cause(monkeypatch):
 
 @WITHOUT_WARNINGS
 def test_the_trade_off_has_a_silent_gap_where_the_budget_is_too_small():
-    _, errors_m = curve.trade_off(paper(bins=8), np.array([1e-6, 1.6]))
+    _, errors_m = trade_off.trade_off(paper(bins=8), np.array([1e-6, 1.6]))
     for too_small, enough in errors_m.values():
         assert np.isnan(too_small)
         assert 1 < enough < np.inf
 
 
 def test_the_trade_off_names_any_other_cause_of_a_gap(monkeypatch):
-    monkeypatch.setattr(curve, "plan", give_up)
+    monkeypatch.setattr(trade_off, "plan", give_up)
     with pytest.warns(CranposWarning, match=f"gap at a total of 1.6 bit/s/Hz: {GAVE_UP}"):
-        _, errors_m = curve.trade_off(paper(bins=8), np.array([1.6]))
+        _, errors_m = trade_off.trade_off(paper(bins=8), np.array([1.6]))
     assert np.isnan(errors_m["planned"][0])
 
 

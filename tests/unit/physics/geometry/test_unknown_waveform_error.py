@@ -8,7 +8,7 @@ from cranpos.design.classes import make_problem
 from cranpos.design.design import make_design
 from cranpos.design.unknown_waveform_bound import unknown_waveform_lower_bound
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.allocations import fit_capacity
+from cranpos.physics.allocation_rules import fit_capacity
 from cranpos.physics.geometry.error import position_error
 from cranpos.physics.geometry.unknown_waveform_error import error_sensitivity
 from support import C

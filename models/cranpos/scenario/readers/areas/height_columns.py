@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from cranpos.errors import InputError, suggest, warn
 from cranpos.scenario import coordinates
 from cranpos.scenario.readers.areas.height_values import read_height_m
-from cranpos.scenario.readers.outlines import Drawing
+from cranpos.scenario.readers.areas.outlines import Drawing
 from cranpos.scenario.readers.tables.headings import first_length_unit_m, heading_words
 from cranpos.scenario.schema import Obstacles
 from cranpos.scenario.units import METRES_PER_UNIT, is_storeys, length_unit

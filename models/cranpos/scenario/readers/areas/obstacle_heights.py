@@ -14,7 +14,7 @@ from cranpos.scenario.readers.areas.height_columns import (
     storey_height_m,
 )
 from cranpos.scenario.readers.areas.height_values import read_height_m
-from cranpos.scenario.readers.outlines import Drawing
+from cranpos.scenario.readers.areas.outlines import Drawing
 from cranpos.scenario.schema import Obstacles
 
 _MAX_QUOTED_LENGTH = 40

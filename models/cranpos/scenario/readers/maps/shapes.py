@@ -105,5 +105,6 @@ def _require_one_layer(layers: list[str], label: str, key: str) -> None:
     if len({layer.casefold() for layer in layers}) > 1:
         raise InputError(
             f"{label} has several layers that could be meant: "
-            f"{format_list(layers, _MAX_LAYERS_LISTED)}. Choose one with {key}.layer, or a list of them."
+            f"{format_list(layers, _MAX_LAYERS_LISTED)}. Choose one with {key}.layer, or a list of "
+            "them."
         )

@@ -382,7 +382,8 @@ def _warn_of_averaged_nodes(table: _LevelTable, frequency_hz: np.ndarray, key: s
     node_changes = np.count_nonzero(np.diff(node_of_row[by_frequency]))
     if node_changes >= len(nodes):
         warn(
-            f"{table.label} holds the rows of several nodes, {format_list(nodes.tolist())}, which are "
+            f"{table.label} holds the rows of several nodes, {format_list(nodes.tolist())}, which "
+            "are "
             f'averaged as power. To use one, set {key}.node = "{nodes[0]}".'
         )
 

@@ -24,18 +24,18 @@ from cranpos.dsp.estimators.delay_prior import DelayPrior
 from cranpos.dsp.estimators.line_of_sight_likelihood import LineOfSightLikelihood
 from cranpos.dsp.estimators.pair_correlation import PairCorrelations, PairCorrelator
 from cranpos.dsp.estimators.pair_likelihood import PairLikelihood
-from cranpos.dsp.estimators.space import SearchSpace
+from cranpos.dsp.estimators.search_space import SearchSpace
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.allocations import fit_capacity
+from cranpos.physics.allocation_rules import fit_capacity
 from cranpos.physics.curves import InformationCurves
 from cranpos.physics.geometry.error import position_error
 from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.geometry.unknown_waveform_error import error_sensitivity
 from cranpos.physics.least_capacity import FRAME_OVERHEAD_BITS
 from cranpos.physics.links import Links
-from cranpos.physics.pair_information import UnknownWaveformCurves
 from cranpos.physics.site_pairs import ToneLayers, pair_information, tone_snr, wavenumber
 from cranpos.physics.units import SPEED_OF_LIGHT
+from cranpos.physics.unknown_waveform_curves import UnknownWaveformCurves
 from cranpos.scenario.schema import Signal
 
 # An error of this many times the bound is an outlier. A Gaussian estimate has such an error once

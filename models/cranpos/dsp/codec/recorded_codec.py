@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from cranpos.dsp.codec.frames import TransformCodec
-from cranpos.dsp.codec.quantizer import EncoderConfig
+from cranpos.dsp.codec.interface import EncoderConfig
+from cranpos.dsp.codec.transform_codec import TransformCodec
 from cranpos.errors import InputError, as_input_error
 from cranpos.physics.allocation import Allocation
 from cranpos.physics.links import Links

@@ -1,8 +1,8 @@
 """The position error and its worst case for an unknown waveform.
 
-Geometry takes a design in the form of its `InformationCurves`, and has two functions that depend on their
-class: `position_information` and `search_region`. This module defines the class for an unknown
-waveform, and registers its version of each function.
+Geometry takes a design in the form of its `InformationCurves`, and has two functions that depend on
+their class: `position_information` and `search_region`. This module defines the class for an
+unknown waveform, and registers its version of each function.
 """
 
 from dataclasses import dataclass, field

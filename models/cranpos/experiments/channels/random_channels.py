@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cranpos.experiments.channels.links import LinkChannel, Paths
+from cranpos.experiments.channels.link_channel import LinkChannel, Paths
 from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.units import SPEED_OF_LIGHT
 from cranpos.scenario.environments import Environment, diffuse_share

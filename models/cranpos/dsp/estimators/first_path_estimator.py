@@ -20,7 +20,7 @@ import shapely
 from cranpos.dsp.estimators.branch_and_bound import BranchAndBound, Effort, Peaks
 from cranpos.dsp.estimators.estimator import Estimator, RangeEstimates
 from cranpos.dsp.estimators.first_path import PEAK_COUNT, FirstPathFinder, PathCandidates
-from cranpos.dsp.estimators.space import SearchSpace
+from cranpos.dsp.estimators.search_space import SearchSpace
 from cranpos.physics.band import Band, DecodedTones
 from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.units import SPEED_OF_LIGHT

@@ -15,8 +15,13 @@ from cranpos.output import format_list
 from cranpos.scenario.readers.areas.feature_tags import FeatureTags, flatten_tags
 from cranpos.scenario.readers.areas.height_columns import Z_COLUMN, Properties
 from cranpos.scenario.readers.areas.obstacle_heights import HeightReader, VerticalExtent
+from cranpos.scenario.readers.areas.outlines import (
+    Drawing,
+    LocalFrame,
+    polygon_rings,
+    project_drawing,
+)
 from cranpos.scenario.readers.maps.shapes import Shape
-from cranpos.scenario.readers.outlines import Drawing, LocalFrame, polygon_rings, project_drawing
 from cranpos.scenario.schema import Obstacles
 
 _RAISED_WITHOUT_HEIGHT = "bridges and canopies of unknown height"
@@ -178,8 +183,8 @@ def _warn_of_several_levels(
     levels = sorted({str(room["level"]) for room in rooms if "level" in room})
     if len(levels) > 1:
         warn(
-            f"{drawing.path} has rooms on the levels {format_list(levels)}, and all are taken as one "
-            "floor. Export one."
+            f"{drawing.path} has rooms on the levels {format_list(levels)}, and all are taken as "
+            "one floor. Export one."
         )
 
 

@@ -184,7 +184,7 @@ class FrameFormat:
         return count + _checksum(self._key + count, _SHORT_CHECK_BYTES)
 
     def read_end_mark(self, mark: bytes) -> int | None:
-        """Return the frames that an end mark counts, modulo `END_MARK_MODULUS`, or None if it is not one."""
+        """Return an end mark's count of frames, modulo `END_MARK_MODULUS`, or None if not one."""
         count = int.from_bytes(mark[:_COUNT_BYTES])
         return count if mark == self.end_mark(count) else None
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from cranpos.design.design import Design
-from cranpos.dsp.codec.quantizer import EncoderConfig
+from cranpos.dsp.codec.interface import EncoderConfig
 from cranpos.physics.allocation import Allocation
 from cranpos.physics.band import Band
 from cranpos.physics.oran.radio import ResourceGrid, Sections

@@ -17,7 +17,7 @@ from cranpos.scenario import coordinates
 from cranpos.scenario.readers.file_types import read_tables_or_map
 from cranpos.scenario.readers.maps.dxf import keep_walls
 from cranpos.scenario.readers.maps.shapes import NO_GEOMETRY, Shape, VectorMap
-from cranpos.scenario.readers.places import layer_crs, read_point_list
+from cranpos.scenario.readers.points.point_lists import layer_crs, read_point_list
 from cranpos.scenario.readers.tables.sheets import Sheet
 from cranpos.scenario.schema import FromMap
 from cranpos.scenario.units import is_degrees, length_unit

@@ -14,17 +14,17 @@ import numpy as np
 from cranpos.design.design import Design
 from cranpos.design.problem import Problem
 from cranpos.dsp.codec.baselines import BURST_NOISE, Burst, Slice, burst_samples
-from cranpos.dsp.codec.frames import TransformCodec
-from cranpos.dsp.codec.quantizer import EncoderConfig, SiteCodec
+from cranpos.dsp.codec.interface import EncoderConfig, SiteCodec
+from cranpos.dsp.codec.transform_codec import TransformCodec
 from cranpos.errors import BlindSpot, InputError, SolveError, warn
 from cranpos.physics.allocation import Allocation
-from cranpos.physics.allocations import even_allocation_with_share
+from cranpos.physics.allocation_rules import even_allocation_with_share
 from cranpos.physics.band import Band, make_band
 from cranpos.physics.geometry.error import position_error
 from cranpos.physics.geometry.worst_case import worst_case
 from cranpos.physics.links import Links
-from cranpos.physics.pair_information import UnknownWaveformCurves
 from cranpos.physics.units import SPEED_OF_LIGHT
+from cranpos.physics.unknown_waveform_curves import UnknownWaveformCurves
 
 # A slice is tried at each of these bits per complex sample, from 1-bit I and Q to 8-bit.
 _SLICE_BIT_DEPTHS = (2, 4, 8, 16)

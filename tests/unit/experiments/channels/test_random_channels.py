@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from cranpos import InputError
-from cranpos.experiments.channels.model import RandomChannels
+from cranpos.experiments.channels.random_channels import RandomChannels
 from cranpos.scenario.environments import environment_of
 from support import C, room
 

@@ -19,7 +19,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from cranpos.dsp.codec.quantizer import EncoderConfig
+from cranpos.dsp.codec.interface import EncoderConfig
 from cranpos.errors import InputError
 from cranpos.physics.band import Band, DecodedTones
 from cranpos.physics.oran.block_float import FULL_LEVEL_AMPLITUDE, block_bytes, compress, expand

@@ -9,7 +9,7 @@ import numpy as np
 from cranpos import limits
 from cranpos.errors import require_within_limit, warn
 from cranpos.scenario.readers.file_types import read_tables_or_map
-from cranpos.scenario.readers.places import PointList, read_point_list
+from cranpos.scenario.readers.points.point_lists import PointList, read_point_list
 from cranpos.scenario.readers.points.point_tables import MAX_TITLE_ROWS, PointTable
 from cranpos.scenario.readers.points.roles import is_ignored
 from cranpos.scenario.readers.tables.numbers import is_blank

@@ -20,10 +20,15 @@ from functools import cached_property
 
 import numpy as np
 
-from cranpos.dsp.codec.quantizer import EncoderConfig
+from cranpos.dsp.codec.interface import EncoderConfig
 from cranpos.dsp.codec.range_coding import SymbolRun, range_decode, range_encode
 from cranpos.dsp.codec.tone_groups import ToneGroups
-from cranpos.dsp.codec.uniform import DROPPED, nearest_quantizer, rate_and_noise, uniform_quantizer
+from cranpos.dsp.codec.uniform_quantizers import (
+    DROPPED,
+    nearest_quantizer,
+    rate_and_noise,
+    uniform_quantizer,
+)
 from cranpos.errors import InputError
 from cranpos.physics.allocation import Allocation
 from cranpos.physics.band import MIN_FRAME_BYTES, DecodedTones, frame_bytes
