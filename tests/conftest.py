@@ -1,3 +1,9 @@
+"""Fixtures for all tests.
+
+The folder unit/ mirrors the source, and may import private modules. The folder api/ uses only the
+public interface. A test that takes long is marked `slow`, and runs with `scripts/test --all`.
+"""
+
 import itertools
 import json
 import os
@@ -6,15 +12,16 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import NamedTuple
 
-for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):  # Tests run side by side already.
+import pytest
+
+# The tests run side by side already. This must be set before NumPy is imported.
+for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
 
-import pytest  # noqa: E402
-
-from cranpos.cli import main  # noqa: E402
+SECONDS_IN_A_DAY = 86400
 
 
-class Ran(NamedTuple):
+class CommandResult(NamedTuple):
     code: int
     out: str
     err: str
@@ -24,20 +31,37 @@ class Ran(NamedTuple):
         return json.loads(self.out)
 
 
+@pytest.fixture
+def cli(capfd):
+    """Return a function that runs a command, given as one string and any further words."""
+    from cranpos.cli import main
+
+    def run(command, *more):
+        capfd.readouterr()
+        with pytest.raises(SystemExit) as ended:
+            main([*command.split(), *map(str, more)])
+        out, err = capfd.readouterr()
+        return CommandResult(code=ended.value.code or 0, out=out, err=err)
+
+    return run
+
+
 @pytest.fixture(autouse=True)
 def _in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.fixture(autouse=True)
-def _brief_forecasts(request, monkeypatch):
-    """Most commands make a forecast, and few tests read it. Those that do use `whole_forecast`."""
-    if "whole_forecast" not in request.fixturenames:
-        monkeypatch.setattr("cranpos.experiments.simulation.forecast._MAX_TRIALS", 4)
-
-
 @pytest.fixture
-def whole_forecast():
+def brief_forecast(monkeypatch):
+    """Cut each forecast to 4 trials, for a test that causes one but does not read it.
+
+    A real forecast takes seconds. Every other test sees the figures that a user would.
+    """
+    monkeypatch.setattr("cranpos.experiments.simulation.forecast._MAX_TRIALS", 4)
+
+
+@pytest.fixture(autouse=True)
+def _no_forecast_from_another_test():
     from cranpos.experiments.simulation.forecast import _cached_forecast
 
     _cached_forecast.cache_clear()
@@ -45,28 +69,39 @@ def whole_forecast():
 
 @pytest.fixture(scope="session", autouse=True)
 def _hidden_ipopt(tmp_path_factory):
-    """Take `ipopt` off PATH, so that the default solver is the same on every machine. Yields where it was."""
-    found = shutil.which("ipopt")
-    folders = os.environ.get("PATH", "").split(os.pathsep)
-    for place, folder in enumerate(folders):
-        if folder and (program := shutil.which("ipopt", path=folder)):
-            # The folder's other programs stay on PATH.
-            folders[place] = rest = tmp_path_factory.mktemp("bin")
-            for other in set(Path(folder).absolute().iterdir()) - {Path(program).absolute()}:
-                (rest / other.name).symlink_to(other)
+    """Take `ipopt` off PATH, so that the default solver is the same on every machine.
+
+    Yields its path, or None. The fixture `ipopt` puts it back for the tests of the executable.
+    """
+    executable = shutil.which("ipopt")
+    folders = []
+    for folder in os.environ.get("PATH", "").split(os.pathsep):
+        if folder and shutil.which("ipopt", path=folder):
+            folders.append(_link_all_but_ipopt(Path(folder), tmp_path_factory.mktemp("bin")))
+        else:
+            folders.append(folder)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("PATH", os.pathsep.join(map(str, folders)))
+        patch.setenv("PATH", os.pathsep.join(folders))
         patch.setenv("IDAES_DATA", str(tmp_path_factory.mktemp("idaes")))
-        yield found
+        yield executable
+
+
+def _link_all_but_ipopt(folder, copy):
+    """Link the folder's other programs into `copy`, so that they stay on PATH."""
+    hidden = Path(shutil.which("ipopt", path=folder)).absolute()
+    for program in folder.absolute().iterdir():
+        if program != hidden:
+            (copy / program.name).symlink_to(program)
+    return str(copy)
 
 
 @pytest.fixture
 def ipopt(_hidden_ipopt, monkeypatch):
-    """The real executable's path. It is back on PATH for this test."""
+    """Return the path of the real executable, which is back on PATH for this test."""
     if _hidden_ipopt is None:
         pytest.skip(
-            "no ipopt executable on PATH. On Debian, scripts/fetch-ipopt prints a folder that has "
-            "one"
+            "no ipopt executable on PATH. "
+            "On Debian, scripts/fetch-ipopt prints a folder that has one"
         )
     monkeypatch.setenv("PATH", str(Path(_hidden_ipopt).parent), prepend=os.pathsep)
     return _hidden_ipopt
@@ -74,23 +109,13 @@ def ipopt(_hidden_ipopt, monkeypatch):
 
 @pytest.fixture
 def seconds_for_solves(monkeypatch):
-    """Stop the solvers' clock, but for a day at each reading. Gives the time limit that lasts for so many solves."""
-    readings = itertools.count(0, 86400)
-    monkeypatch.setattr(
-        "cranpos.solvers.driver.time", SimpleNamespace(monotonic=lambda: next(readings))
-    )
+    """Return a function that gives the time limit which lasts for so many solves.
+
+    The solvers' clock is replaced by one that advances a day at each reading, so that a test of a
+    time limit does not depend on the machine's speed.
+    """
+    readings = itertools.count(0, SECONDS_IN_A_DAY)
+    clock = SimpleNamespace(monotonic=lambda: next(readings))
+    monkeypatch.setattr("cranpos.solvers.driver.time", clock)
     # A session and its solve each count one reading.
-    return lambda solves: (2 * solves + 0.5) * 86400
-
-
-@pytest.fixture
-def cli(capfd):
-    """Run a command, given as one string or as words."""
-
-    def run(command, *more):
-        capfd.readouterr()
-        with pytest.raises(SystemExit) as ended:
-            main([*command.split(), *map(str, more)])
-        return Ran(ended.value.code or 0, *capfd.readouterr())
-
-    return run
+    return lambda solves: (2 * solves + 0.5) * SECONDS_IN_A_DAY

@@ -118,7 +118,6 @@ def shell(cli, capfd, monkeypatch):
     return run
 
 
-@pytest.mark.usefixtures("whole_forecast")
 @pytest.mark.parametrize("blocks", example_cases())
 def test_the_examples_of_a_page_print_what_it_shows(blocks, shell, capfd):
     namespace = {}

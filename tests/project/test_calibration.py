@@ -47,9 +47,7 @@ def test_a_network_has_the_same_sites_for_an_unknown_waveform():
 @pytest.mark.parametrize(
     ("number", "known", "method"), [(1, True, "global"), (5, True, "global"), (1, False, "dc")]
 )
-def test_the_design_is_no_worse_than_even_and_its_forecast_holds(
-    number, known, method, whole_forecast
-):
+def test_the_design_is_no_worse_than_even_and_its_forecast_holds(number, known, method):
     outcome = calibration.study(number, seed=0, method=method, trials=TRIALS, known=known).outcome
 
     # A design that fell back to the even one, even at a single site, would say so here.

@@ -11,7 +11,7 @@ from support import CAPACITY, room
 
 
 @pytest.mark.slow
-def test_a_thin_link_is_as_good_as_uncompressed_samples_and_as_forecast(whole_forecast):
+def test_a_thin_link_is_as_good_as_uncompressed_samples_and_as_forecast():
     design = solve(load_scenario("indoor-office", {CAPACITY: 0.03}), "global")
     result = simulate(design, trials=60, baselines=["none", "two-step"], workers=1)
     error_m = result.percentiles_m["80"]
@@ -40,7 +40,7 @@ def test_with_every_link_clear_the_estimator_is_near_the_bound_that_echoes_set()
 
 
 @pytest.mark.slow
-def test_the_forecast_counts_blocked_links(whole_forecast):
+def test_the_forecast_counts_blocked_links():
     clear = evaluate(solve(room(channel__line_of_sight_m=math.inf), "even"), positions=2)
     cluttered_design = solve(room(channel__line_of_sight_m=3), "even")
     cluttered = evaluate(cluttered_design, positions=2)

@@ -10,7 +10,7 @@ from support import CAPACITY, LINE_OF_SIGHT, room
 
 
 @pytest.fixture(autouse=True)
-def _fewer_trials(whole_forecast, monkeypatch):
+def _fewer_trials(monkeypatch):
     monkeypatch.setattr("cranpos.experiments.simulation.forecast._MAX_TRIALS", 40)
 
 

@@ -75,7 +75,7 @@ def test_pooled_tones_keep_the_signal_to_noise_ratio_that_real_bytes_do(name, ch
 
 
 @pytest.mark.slow
-def test_without_outliers_the_forecast_is_a_gaussian_error_of_the_bounds_size(whole_forecast):
+def test_without_outliers_the_forecast_is_a_gaussian_error_of_the_bounds_size():
     design = solve(paper(bins=10), "global")
     result = forecast(design, RandomChannels(design.problem.links.environment, point=(0.0, 0.0)))
     bound_m = evaluate(design, (0, 0), positions=1).points[0].error_m
@@ -87,7 +87,7 @@ def test_without_outliers_the_forecast_is_a_gaussian_error_of_the_bounds_size(wh
 
 
 @pytest.mark.slow
-def test_the_forecast_counts_outliers(whole_forecast, monkeypatch):
+def test_the_forecast_counts_outliers(monkeypatch):
     # With fewer trials, a handful of outliers would set the percentile.
     monkeypatch.setattr(forecasting, "_MAX_TRIALS", 120)
     weak_signal = office(signal__power_dbm=-45, fronthaul__quantizer="fixed")
@@ -98,7 +98,7 @@ def test_the_forecast_counts_outliers(whole_forecast, monkeypatch):
 
 
 @pytest.mark.slow
-def test_sites_beyond_those_of_a_trial_count(monkeypatch, whole_forecast):
+def test_sites_beyond_those_of_a_trial_count(monkeypatch):
     design = solve(paper(bins=10), "global")
     with_all_sites_m = forecast(design).percentiles_m["80"]
     monkeypatch.setattr("cranpos.experiments.simulation.quick_simulator._MAX_SITES", 5)
@@ -114,7 +114,7 @@ def test_sites_that_are_left_out_improve_a_good_fix_but_no_outlier():
 
 @pytest.mark.parametrize(("outliers_in_ten", "has_figure"), [(0, True), (1, False), (4, True)])
 def test_no_figure_is_given_for_a_percentile_between_good_fixes_and_outliers(
-    outliers_in_ten, has_figure, cli, monkeypatch, whole_forecast
+    outliers_in_ten, has_figure, cli, monkeypatch
 ):
     errors_m = itertools.cycle(np.where(np.arange(10) < outliers_in_ten, OUTLIER_M, GOOD_FIX_M))
     monkeypatch.setattr(QuickSimulator, "position_error_m", lambda self, scene: next(errors_m))
