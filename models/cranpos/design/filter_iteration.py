@@ -80,7 +80,7 @@ def best_allocation(operating: OperatingPoint, capacity: np.ndarray) -> Allocati
     allocation, converged = _iterate(operating, capacity)
     if not converged.all():
         rows = np.flatnonzero(~converged)
-        _warn_if_short(operating.select_sites(rows), allocation.rows(rows), capacity[rows])
+        _warn_if_short(operating.select_sites(rows), allocation.select_sites(rows), capacity[rows])
     return allocation.select_sites(group_of_site)
 
 

@@ -64,7 +64,7 @@ class OperatingPoint(NamedTuple):
     gain: np.ndarray  # (sites,)
     penalizes_sidelobes: bool = True  # This has no effect if the signal model has no penalty.
 
-    def rows(self, which: np.ndarray) -> "OperatingPoint":
+    def select_sites(self, which: np.ndarray) -> "OperatingPoint":
         """Return the operating point of the sites `which`."""
         return self._replace(links=self.links.select_sites(which), gain=self.gain[which])
 

@@ -38,7 +38,7 @@ class _Incumbent:
 
     def offer(self, rows: np.ndarray, trial: Allocation) -> None:
         """Take `trial`, an allocation for the sites `rows`, at each site where it costs less."""
-        cost = self._operating.rows(rows).cost(trial).total
+        cost = self._operating.select_sites(rows).cost(trial).total
         is_better = (cost < self.cost[rows]) | np.isinf(self.cost[rows])
         self.allocation.assign(rows[is_better], trial.select_sites(is_better))
         self.cost[rows[is_better]] = cost[is_better]

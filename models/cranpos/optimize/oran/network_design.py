@@ -134,7 +134,7 @@ def choose_sections(problem: Problem, method: str, driver: Driver | None = None)
         if frame_bytes[site] == 0:
             group_sections.append(())
             continue
-        site_operating = operating.rows(np.array([site]))
+        site_operating = operating.select_sites(np.array([site]))
         allocator = PrbAllocator(grid, site_operating, int(frame_bytes[site]), max_lag_m)
         sections = _choose_without_solver(problem, site, allocator, method)
         if driver and sections:

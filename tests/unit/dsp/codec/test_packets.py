@@ -135,7 +135,7 @@ def test_on_a_small_grid_the_model_finds_the_optimum_of_brute_force():
     problem = found.problem
     allocator = PrbAllocator(
         problem.grid,
-        problem.operating.rows(np.array([0])),
+        problem.operating.select_sites(np.array([0])),
         95,
         problem.layout.region.envelope.length / 2,
     )

@@ -54,7 +54,9 @@ def tiny_problem():
 def first_site_allocator(problem):
     frame_bytes = problem.grid.frame_bytes(problem.capacity[0])
     max_lag_m = problem.layout.region.envelope.length / 2
-    return PrbAllocator(problem.grid, problem.operating.rows(np.array([0])), frame_bytes, max_lag_m)
+    return PrbAllocator(
+        problem.grid, problem.operating.select_sites(np.array([0])), frame_bytes, max_lag_m
+    )
 
 
 def least_score_by_enumeration(allocator):
