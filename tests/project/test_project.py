@@ -71,6 +71,42 @@ def test_a_private_attribute_is_read_only_in_a_package_that_defines_it():
         assert read_in[name] <= defined_in[name], name
 
 
+def test_the_tests_of_the_public_interface_import_nothing_private():
+    for path in [*(ROOT / "tests/api").rglob("*.py"), ROOT / "tests/support.py"]:
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                assert not any(name.name.startswith("cranpos.") for name in node.names), path
+            elif isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "cranpos":
+                assert node.module == "cranpos", path
+                assert {name.name for name in node.names} <= set(cranpos.__all__), path
+
+
+def test_every_path_on_the_contributors_page_exists():
+    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    paths = re.findall(r"`([\w/]+(?:/|\.py))`", page)
+    folders = [ROOT, ROOT / "tests", SOURCE, SOURCE / "optimize"]
+    assert len(paths) > 30
+    assert not [path for path in paths if not any((folder / path).exists() for folder in folders)]
+
+
+def documented_names(node):
+    """Return the names in the sections Attributes and Parameters of a NumPy-style docstring."""
+    docstring = ast.get_docstring(node) or ""
+    sections = re.findall(r"(?:Attributes|Parameters)\n-+\n(.*?)(?=\n\n\S|\Z)", docstring, re.S)
+    headings = re.findall(r"^(\w+(?:, \w+)*)(?: ?:.*)?$", "\n".join(sections), re.M)
+    return {name for heading in headings for name in heading.split(", ")}
+
+
+def test_every_name_that_a_docstring_describes_is_in_its_code():
+    for path in SOURCE.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ClassDef | ast.FunctionDef) and documented_names(node):
+                documented = documented_names(node)
+                del node.body[0]
+                in_code = set(re.findall(r"\w+", ast.unparse(node)))
+                assert documented <= in_code, f"{path.name}: {node.name}"
+
+
 def test_every_public_name_exists():
     assert all(getattr(cranpos, name) for name in cranpos.__all__)
 

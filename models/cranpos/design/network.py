@@ -63,7 +63,7 @@ class Network:
     ceiling
         The largest capacity that is both allowed and of use. It is 0 if it would be under
         `min_capacity`.
-    least
+    min_capacity
         The smallest capacity of a link that is connected.
     groups
         The limits on the total capacity of groups of links.

@@ -58,7 +58,7 @@ class Band:
         The two-sided bandwidth, which is also the sample rate.
     bins
         The number of bins.
-    run
+    run_length
         Nested tones are chosen in runs of this many neighbours. Two sites' tones then still
         overlap if their receivers are offset in frequency.
     """

@@ -66,7 +66,7 @@ class InformationCurves:
     shapes
         The table of shapes. Without one the shape is the gain itself, as in the paper, and the
         level is the information at a gain of 1.
-    row
+    shape_row
         `(..., sites)`: each site's row in the table, if there is a table.
     """
 

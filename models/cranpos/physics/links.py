@@ -39,15 +39,15 @@ class Links:
         `(sites,)`: the largest gain at which a link must stay within its capacity.
     quantizer_loss
         The factor L on the quantization noise at a given rate. It is 1 for an ideal quantizer.
-    tones
+    tones_per_bin
         The number of tones in a bin, which is its width times the signal's duration.
-    signal_kind
+    signal_model_class
         The class of the signal model.
     adaptive
         Whether a site scales its quantizer's steps to the level that it receives.
     environment
         The statistics of the multipath.
-    reach_m
+    search_radius_m
         How far from the true range the estimator searches. Sidelobes beyond that do not count.
     """
 

@@ -48,13 +48,13 @@ class RecordingSet:
     ----------
     scenario
         It gives the sites. The dictionaries below are keyed by a site's index in it.
-    least
+    min_sites
         The number of sites that must remain.
     sources
         The raw or encoded recording of each site that is still in use.
     faults
         Why each other site was set aside, in words that follow "Site NAME" in a sentence.
-    weeks
+    week_offsets
         The whole weeks to add to the frames of an encoded file that does not know its GPS week.
     """
 
@@ -287,7 +287,7 @@ def open_recording_set(
         The design that encoded files were made for. Without one, only raw files can be used.
     sample_rate_hz
         The sample rate of files that state none.
-    least
+    min_sites
         The number of sites that must be usable. With fewer, InputError is raised.
     """
     recording_set = RecordingSet(scenario, min_sites)

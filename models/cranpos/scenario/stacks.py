@@ -15,9 +15,9 @@ class Stack(NamedTuple):
         The mantissa widths, in bits, of the block floating point samples that it can read.
     whole_band
         Whether it asks for every resource block of a symbol, as one section with the number 0.
-    sections_a_slot
+    max_sections_per_slot
         The most sections in one slot.
-    packets_a_section
+    max_packets_per_section
         The most packets that one section may be split into.
     eaxc_ids
         The antenna-carrier identifiers that the sites are given in turn. By default their low

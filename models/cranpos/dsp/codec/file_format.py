@@ -126,9 +126,9 @@ class FrameFormat:
     ----------
     digest, site
         As in the `Header`.
-    stamped
+    has_clock
         Whether the recording had a clock.
-    per_week
+    frames_per_week
         The number of frames in a week.
     frame_bytes
         The size of a frame, with its sync word, its number and its checksum.

@@ -17,7 +17,7 @@ class EncoderConfig(NamedTuple):
 
     Attributes
     ----------
-    name, number
+    name, site_index
         The site's name, and its index in the scenario.
     band
         The tones of one observation.

@@ -68,7 +68,7 @@ class TransformCodec:
 
     Attributes
     ----------
-    kept
+    kept_counts
         `(bins,)`: the number of tones that are forwarded in each bin.
     snr_shape
         `(bins,)`: the signal-to-noise ratio over that of the best bin.
@@ -80,7 +80,7 @@ class TransformCodec:
         The most that the link carries for one observation.
     check_bytes
         The length of a frame's checksum.
-    room
+    max_code_bytes
         The bytes of a frame that are left for the range code.
     """
 

@@ -29,7 +29,7 @@ class DelayPrior(NamedTuple):
 
     Attributes
     ----------
-    clear_m
+    clear_sigma_m
         The standard deviation of a clear link's error, whose mean is 0.
     blocked_mean_m, blocked_sigma_m
         The mean and the standard deviation of a blocked link's error.

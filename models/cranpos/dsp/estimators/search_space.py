@@ -41,7 +41,7 @@ class SearchSpace:
     ----------
     low, high
         `(2,)`, m: the corners of that box.
-    size
+    size_m
         The length of the box's longer side, in m.
     clock_m
         The largest clock offset that is searched, either way. It is 0 if the clock is known.

@@ -60,7 +60,7 @@ class FullSimulator:
         `(tones,)`: the waveform of every trial, or None if each trial draws an unknown one.
     arrival_codecs
         Each site's codec for its time of arrival, in the scheme "two-step".
-    scale
+    response_scale
         `(sites,)`: the factor on a channel's response that gives a site's noise a mean power of 1.
     """
 

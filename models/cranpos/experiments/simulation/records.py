@@ -24,7 +24,7 @@ class Forecast(NamedTuple):
     ----------
     percentiles_m
         Percentiles of the error. There are none if the design cannot be simulated.
-    interval_m
+    tail_interval_m
         A confidence interval for the 90th percentile.
     outlier_share
         The fraction of the trials whose error was far above the bound.

@@ -63,9 +63,9 @@ class Layout:
         The polygon in which the target lies.
     keep_out_m
         The least distance in 3-D between the target and a site.
-    keep_out
+    keep_out_discs
         `(discs, 3)`, m: x, y and radius of each disc that this distance takes from the region.
-    exponent
+    path_loss_exponent
         The path loss exponent, of power.
     gain_at_1m
         The path gain at a distance of 1 m, as a power ratio.
@@ -75,7 +75,7 @@ class Layout:
         Each site's RMS timing error, times the speed of light.
     sight
         The shadows of the obstacles, or None if there are no obstacles.
-    pieces
+    assessed_triangles
         `(triangles, 3, 2)`, m: the assessed area, or None if it is the whole region.
     origin
         The longitude and latitude of the flat frame's origin, if sight lines are to follow

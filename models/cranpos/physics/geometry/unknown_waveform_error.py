@@ -36,23 +36,23 @@ class ErrorSensitivity(NamedTuple):
 
     Attributes
     ----------
-    squared
+    squared_error
         `(points,)`, m^2: the CRB.
-    phase
+    phase_change
         `(points, 2, bins, sites)`, rad/m: the change of each phase under the least favourable
         displacement, for each of the two axes of the error ellipse.
-    timing
+    range_error_term
         `(points,)`, 1/m^2: the part of the quadratic form that comes from the range errors, and not
         from the tones.
     energy
         `(points, bins, sites)`: half of each site's information about its phase against all others.
-    variance
+    range_variance_m2
         `(points, sites)`, m^2: the variance of each site's own range error. It comes from the
         timing error and the sidelobe penalty.
-    by_energy
+    gradient_by_energy
         `(points, bins, sites)`, 1/m^2: the derivative of the precision by `energy`, through the
         sidelobe penalty.
-    by_gap
+    own_term_gradient
         The part of that derivative that comes from each bin's own term of the penalty.
     """
 

@@ -59,13 +59,13 @@ class WorstCase(NamedTuple):
 
     Attributes
     ----------
-    ceiling_m
+    upper_bound_m
         An upper bound on the error. If the worst case is only sampled, it is the largest one seen.
     point_m
         The worst point that was found.
-    at_point_m
+    error_at_point_m
         The error at that point, which is a lower bound on the worst case.
-    hot_points
+    near_worst_points
         `(points, 2)`, m: the points that were evaluated and have an error within 1% of that.
     """
 

@@ -51,11 +51,11 @@ class LocalFrame(NamedTuple):
 
     Attributes
     ----------
-    origin
+    origin_deg
         The longitude and latitude of (0, 0), if they are known.
-    system
+    crs
         The coordinate reference system (CRS) from which the sites were converted, if any.
-    local
+    given_as_lengths
         Whether the sites were given as lengths, and not converted from geographic coordinates.
     units
         The value of `sites.units`.
@@ -79,7 +79,7 @@ class Drawing(NamedTuple):
         The file, and the scenario table that names it.
     shapes, geometries
         Each shape as it was read, and as a Shapely geometry in two dimensions.
-    system, units
+    crs, units
         The CRS and the unit of the coordinates, where the file or the scenario states them.
     file_format
         That of the map, or "table" for a table of corners.

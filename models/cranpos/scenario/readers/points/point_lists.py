@@ -53,7 +53,7 @@ class PointList(NamedTuple):
         `(rows, 2)` longitudes and latitudes if `in_degrees`, and otherwise x and y in metres.
     heights_m
         The height of each point, or None where it has none.
-    system
+    crs
         The CRS that the file or the scenario names, if any.
     has_unit
         Whether a unit of length was stated for x and y, so that metres are not just assumed.
