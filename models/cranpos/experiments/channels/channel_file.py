@@ -1,7 +1,7 @@
 """Open a channel file, and arrange its arrays by target and site.
 
-The file is a NumPy .npz archive, whose arrays docs/reference/channel-files.md lists. It may come
-from anywhere, so no pickle is ever loaded, and each array's size is checked before it is read.
+The file is a NumPy .npz archive, whose arrays docs/reference/channel-files.md lists. The file is
+untrusted, so no pickle is ever loaded, and each array's size is checked before it is read.
 """
 
 import zipfile
@@ -79,7 +79,8 @@ def _arrays_to_read(members: list[str]) -> dict[str, str]:
         if present:
             stored_names[name] = present[0]
 
-    # A file may hold its channels in several forms. Paths are preferred, and then responses.
+    # A file may hold its channels in several forms. Paths are preferred, and then responses. Taps
+    # beside a response that is stored under an alias are read and checked, but never replayed.
     unused: tuple[str, ...] = ()
     if "gains" in stored_names or "a" in stored_names:
         unused = _TAP_ARRAYS + _RESPONSE_ARRAYS
@@ -111,7 +112,7 @@ def _read_arrays(path: Path) -> dict[str, np.ndarray]:
 
 
 def _has_shape(array: np.ndarray, shape: tuple[int | str, ...]) -> bool:
-    """Return whether an array is not empty and has this shape, in which a word is any length."""
+    """Return whether an array is not empty and has `shape`, where a string matches any length."""
     if array.ndim != len(shape) or array.size == 0:
         return False
     return all(
@@ -121,7 +122,9 @@ def _has_shape(array: np.ndarray, shape: tuple[int | str, ...]) -> bool:
 
 
 class ChannelFile:
-    """A channel file gives checked access to its arrays.
+    """The arrays of a channel file, with accessors that check them.
+
+    The constructor and the accessors raise an InputError for an array that is missing or malformed.
 
     Attributes
     ----------
@@ -161,13 +164,13 @@ class ChannelFile:
     def complex_array(self, name: str, shape: tuple[int | str, ...]) -> np.ndarray:
         """Return an array as complex numbers, or raise InputError if it has another shape.
 
-        A word in `shape` names an axis that may have any length. Extra axes of length 1 at either
+        A string in `shape` names an axis that may have any length. Extra axes of length 1 at either
         end, such as a batch's, are dropped.
         """
         return self._with_shape(name, shape).astype(complex)
 
     def number(self, name: str) -> float:
-        """Return an array of one finite number, as a float."""
+        """Return the value of an array that must hold exactly one finite number."""
         value = float(self.real_array(name, shape=()))
         if not np.isfinite(value):
             raise self.error(f"{name} is {value}, but must be finite")
@@ -178,7 +181,7 @@ class ChannelFile:
         array = self._stored(name)
         axes = ("receivers", "antennas", "transmitters", "antennas", *last_axes)
         if array.ndim == len(axes) + 1 and len(array) == 2 and not np.iscomplexobj(array):
-            # Without out_type, Sionna RT gives the real and the imaginary part apart.
+            # Without out_type, Sionna RT stacks the real and the imaginary part on a first axis.
             real, imaginary = array
             array = real + 1j * imaginary
         if array.ndim not in (len(axes), len(axes) + 1) or array.size == 0:
@@ -194,8 +197,9 @@ class ChannelFile:
     ) -> list[np.ndarray]:
         """Rearrange arrays of `(batch, receivers, transmitters, n)` as `(targets, sites, n)`.
 
-        Either the sites or the targets may be the transmitters. If the counts fit both ways,
-        `misfit` is called with the arrays of each, and the way with the lower value is taken.
+        Either the sites or the targets may be the transmitters. If the counts fit both
+        orientations, `misfit(*arrays)` scores each of them, and the lower score wins. If the batch
+        repeats the same targets, only its first item is used, with a warning.
         """
         batch_size, receivers, transmitters, depth = arrays[0].shape
         target_count, site_count = self.distances_m.shape
@@ -207,7 +211,7 @@ class ChannelFile:
         if receivers == site_count:
             orientations.append((transmitters, [array.swapaxes(1, 2) for array in arrays]))
 
-        # A data set spreads its targets along the batch axis.
+        # First try the layout of a data set, which spreads its targets along the batch axis.
         shape = (target_count, site_count, depth)
         candidates = [
             [array.reshape(shape) for array in oriented]

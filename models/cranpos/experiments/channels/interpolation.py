@@ -18,15 +18,18 @@ _PRECURSOR_FRACTION = 0.1
 # The grid has this many samples beyond each end. Their taper blurs a delay by about 1 / (24 Δf),
 # which is well within the precursor.
 _MARGIN_SAMPLES = 24
-# A frequency that is within this fraction of a step of the grid is on it, but was rounded.
+# A frequency that is within this fraction of a step of a grid point counts as that point.
 _GRID_TOLERANCE = 1e-3
 # The grid has at most this many steps for each sample. That keeps the work in proportion where a
 # few frequencies lie far from the rest.
 _MAX_STEPS_PER_SAMPLE = 8
-# With this many points a sample, linear interpolation is within 0.4% even for the latest path.
+# With this many points per sample, linear interpolation is within 0.4% even for the latest path.
 _OVERSAMPLING = 32
 
-# One stretch of missing samples is predicted from this many. The work grows as their cube.
+# Missing samples are predicted in stretches of at most this many steps, so that the known samples
+# that are used stay near to the predicted ones.
+_STRETCH_STEPS = 24
+# A stretch is predicted from this many known samples. The work grows as the cube of their number.
 _NEIGHBOURS = 48
 # Each pass sharpens the estimate of the power delay profile. More of them gain little.
 _PROFILE_PASSES = 5
@@ -53,10 +56,15 @@ def _wiener_predict(
 ) -> np.ndarray:
     """Return the Wiener estimate of the response at `wanted_steps`, from its known `values`.
 
-    The filter needs the power delay profile, which is estimated in turn from the filter's path
-    gains. Frequencies are in steps of the even grid, and delays in units of one over that step.
+    The response is modelled as A g, where g holds the complex gains of paths on a grid of delays,
+    and A[k, d] = exp(-2 pi i frequency[k] delay[d]) is the steering matrix. With the power delay
+    profile on the diagonal of P, the estimate is g = P A^H (A P A^H + loading)^-1 values. The
+    profile is unknown, so each pass takes it from the |g|^2 of the pass before.
+
+    Frequencies are in steps of the even grid, and delays in units of one over that step.
     """
-    # There are about three delays to a resolution cell. A multiple of ten puts one of them at 0.
+    # The grid has about three delays per resolution cell. The precursor is a tenth of the window,
+    # so a count that is a multiple of ten puts one delay at exactly 0.
     span_steps = np.ptp(np.append(known_steps, wanted_steps))
     delay_count = 10 * int(0.3 * span_steps + 1)
     delays = np.arange(delay_count) / delay_count - _PRECURSOR_FRACTION
@@ -88,7 +96,7 @@ def _fill_even_grid(steps: np.ndarray, values: np.ndarray) -> np.ndarray:
 
     missing = np.setdiff1d(np.arange(len(grid)), known_indices)
     while len(missing):
-        stretch = missing[missing < missing[0] + _MARGIN_SAMPLES]
+        stretch = missing[missing < missing[0] + _STRETCH_STEPS]
         nearest = np.argsort(np.abs(steps - grid[stretch].mean()))[:_NEIGHBOURS]
         filled[stretch] = _wiener_predict(steps[nearest], values[nearest], grid[stretch])
         missing = missing[len(stretch) :]
@@ -96,7 +104,7 @@ def _fill_even_grid(steps: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _grid_spacing_hz(offsets_hz: np.ndarray) -> float:
-    """Return a spacing near the median one, of which the band holds a whole number."""
+    """Return a spacing that is near the median gap, and divides the band into whole steps."""
     gaps_hz = np.diff(offsets_hz)
     step_count = np.round(gaps_hz / np.median(gaps_hz)).sum()
     return np.ptp(offsets_hz) / min(step_count, _MAX_STEPS_PER_SAMPLE * len(gaps_hz))
@@ -119,12 +127,12 @@ def interpolate_response(
     The delay of the direct path must have been removed from `values`.
     """
     spacing_hz = _grid_spacing_hz(offsets_hz)
-    even = _fill_even_grid((offsets_hz - offsets_hz[0]) / spacing_hz, values)
+    on_grid = _fill_even_grid((offsets_hz - offsets_hz[0]) / spacing_hz, values)
 
     taper = np.sin(np.pi / 2 * (np.arange(_MARGIN_SAMPLES) + 0.5) / _MARGIN_SAMPLES) ** 2
-    even[:_MARGIN_SAMPLES] *= taper
-    even[-_MARGIN_SAMPLES:] *= taper[::-1]
+    on_grid[:_MARGIN_SAMPLES] *= taper
+    on_grid[-_MARGIN_SAMPLES:] *= taper[::-1]
 
-    dense = _oversample(even)
+    dense = _oversample(on_grid)
     dense_steps = np.arange(len(dense)) / _OVERSAMPLING - _MARGIN_SAMPLES
     return np.interp(wanted_hz, offsets_hz[0] + spacing_hz * dense_steps, dense)

@@ -15,21 +15,21 @@ from cranpos.physics.units import SPEED_OF_LIGHT
 
 
 class LinkChannel(Protocol):
-    """This is what a simulation needs of one link's channel."""
+    """What a simulation needs of one link's channel."""
 
     @property
     def amplitude(self) -> float:
         """Return the square root of the link's mean power gain."""
 
-    def response(self, band: Band, scale: float, late_m: float) -> np.ndarray:
+    def response(self, band: Band, scale: float, clock_error_m: float) -> np.ndarray:
         """Return the frequency response times `scale`, on the band's tones, `(tones,)`, complex64.
 
-        `late_m` is the site's clock error, as a distance. It lengthens every path.
+        The site's clock error, which is given as a distance, lengthens every path.
         """
 
 
 class Paths(NamedTuple):
-    """This channel is a sum of discrete paths. It implements `LinkChannel`."""
+    """A `LinkChannel` that is a sum of discrete paths."""
 
     gains: np.ndarray  # (paths,), complex, with the path loss included.
     ranges_m: np.ndarray  # (paths,), the length of each path.
@@ -38,14 +38,14 @@ class Paths(NamedTuple):
     def amplitude(self) -> float:
         return float(np.linalg.norm(self.gains))
 
-    def response(self, band: Band, scale: float, late_m: float) -> np.ndarray:
+    def response(self, band: Band, scale: float, clock_error_m: float) -> np.ndarray:
         """Return the sum over the paths of gain * exp(-2 pi i f range / c), at each tone's f."""
         tone_count = band.samples
         phase_per_tone_and_metre = -2j * np.pi * band.bandwidth_hz / tone_count / SPEED_OF_LIGHT
-        phase_per_tone = phase_per_tone_and_metre * (self.ranges_m + late_m)
+        phase_per_tone = phase_per_tone_and_metre * (self.ranges_m + clock_error_m)
 
-        # Each tone's number is a coarse one plus a fine one. So the response is the product of two
-        # tables, and a path takes only about 2 sqrt(tones) exponentials.
+        # Write each tone's number as coarse + fine. Then exp(phase * tone) is the product of an
+        # entry from each of two tables, and a path needs only about 2 sqrt(tones) exponentials.
         table_size = math.isqrt(tone_count) + 1
         coarse_tones = np.arange(table_size) * table_size - tone_count // 2
         fine_tones = np.arange(table_size)
@@ -59,10 +59,10 @@ class Paths(NamedTuple):
 
 
 class SampledResponse(NamedTuple):
-    """This channel's frequency response is known at some frequencies. It implements `LinkChannel`.
+    """A `LinkChannel` whose frequency response is known only at some frequencies.
 
-    Samples give each delay only modulo one over their spacing. So the paths' delays must span less
-    than that, and `distance_m`, the length of the direct path, says where they start.
+    Samples that are Δf apart give a delay only modulo 1 / Δf. So the paths' delays must span less
+    than 1 / Δf, and `distance_m`, the length of the direct path, says where that span starts.
     """
 
     offsets_hz: np.ndarray  # (samples,), ascending, from the centre of the band.
@@ -73,7 +73,7 @@ class SampledResponse(NamedTuple):
     def amplitude(self) -> float:
         return float(np.sqrt(np.mean(np.abs(self.values) ** 2)))
 
-    def response(self, band: Band, scale: float, late_m: float) -> np.ndarray:
+    def response(self, band: Band, scale: float, clock_error_m: float) -> np.ndarray:
         """Remove the direct path's delay, interpolate what is left, and put the delay back."""
         direct_phase = 2j * np.pi * self.offsets_hz * self.distance_m / SPEED_OF_LIGHT
         undelayed = self.values * np.exp(direct_phase)
@@ -81,7 +81,7 @@ class SampledResponse(NamedTuple):
         tones_hz = (np.arange(band.samples) - band.samples // 2) * tone_spacing_hz
         interpolated = interpolate_response(self.offsets_hz, undelayed, tones_hz)
         direct_path = Paths(gains=np.ones(1), ranges_m=np.array([self.distance_m]))
-        delay = direct_path.response(band, scale, late_m)
+        delay = direct_path.response(band, scale, clock_error_m)
         return delay * interpolated.astype(np.complex64)
 
 

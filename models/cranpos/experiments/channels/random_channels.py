@@ -5,7 +5,8 @@ or is blocked, and then arrives late with no dominant path. Either kind has refl
 exponential power delay profile, and log-normal shadowing. docs/reference/environments.md gives the
 parameters and their sources.
 
-Seeded simulations depend on the order of the random draws here, even of those with no spread.
+Seeded simulations depend on the order of the random draws here, so a value is drawn even where its
+standard deviation is 0.
 """
 
 from dataclasses import dataclass
@@ -36,9 +37,10 @@ def _draw_reflections(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return gains and delays, each `(count,)`, of an exponential profile with a mean delay of 1.
 
-    As in TR 38.901, the delays are drawn twice as wide as the profile, and the later paths are made
-    weaker. If so few were drawn from the profile itself they would often miss its tail, and the
-    median link would have 15% too little delay spread.
+    As in TR 38.901, the delays are drawn with a mean of 2, and each path's power is weighted by
+    2 exp(-delay / 2), which gives the profile exp(-delay). A few delays that were drawn from the
+    profile itself would often miss its tail, and the median link would have 15% too little delay
+    spread.
     """
     # The sampling is stratified: there is one path in each of `count` equally likely intervals.
     tail_probability = 1 - (np.arange(count) + random.random(count)) / count
@@ -48,7 +50,7 @@ def _draw_reflections(
 
 
 class _LinkState(NamedTuple):
-    """These parameters of a link depend on whether it has a line of sight."""
+    """The parameters of a link that depend on whether it has a line of sight."""
 
     first_gain: np.ndarray  # (1,), the complex gain of the first path, before the path loss.
     excess_delay_ns: float  # How much later than the straight line the first path arrives.
@@ -59,15 +61,16 @@ class _LinkState(NamedTuple):
 
 @dataclass(frozen=True)
 class RandomChannels:
-    """This source of channels draws them at random.
+    """A source of targets and channels that draws them at random.
 
     Attributes
     ----------
     environment
         The statistics of the channels.
     point
-        The target's position, in m. The links to a fixed target keep the median K factor and
-        power. If this is None, targets lie all over the region, and those vary.
+        The target's position, in m. The links to such a fixed target have the median K factor and
+        no shadowing. If `point` is None, the targets lie all over the region, and the K factor and
+        the shadowing are drawn for each link.
     fading
         Whether the direct path has Rayleigh fading.
     echoes
@@ -91,7 +94,7 @@ class RandomChannels:
     ) -> tuple[np.ndarray, list[LinkChannel]]:
         """Draw one trial's target, `(2,)` in m, and its link to each site of the layout.
 
-        The trial's `number` is not used. It is here because a replay needs it.
+        The trial's `number` is not used. It matches the signature of `ReplayedChannels.scene`.
         """
         target_m = (
             layout.random_points(1, random)[0] if self.point is None else np.array(self.point)
@@ -107,10 +110,9 @@ class RandomChannels:
     def _draw_link(
         self, distance_m: float, path_gain: float, is_hidden: bool, random: np.random.Generator
     ) -> Paths:
-        """Draw one link. `path_gain` is its mean power gain, and an obstacle makes it hidden."""
-        is_blocked_by_chance = random.random() > self.environment.line_of_sight_probability(
-            distance_m
-        )
+        """Draw one link. `is_hidden` says that an obstacle blocks it."""
+        line_of_sight_probability = self.environment.line_of_sight_probability(distance_m)
+        is_blocked_by_chance = random.random() > line_of_sight_probability
         is_blocked = is_blocked_by_chance or is_hidden
         state = self._draw_blocked(random) if is_blocked else self._draw_line_of_sight(random)
 
@@ -160,6 +162,6 @@ class RandomChannels:
         )
 
     def _draw_variation_db(self, random: np.random.Generator, deviation_db: float) -> float:
-        """Draw how far a link is from the median, which is 0 for a fixed target or free space."""
+        """Draw a link's deviation from the median, in dB. A fixed target or free space has none."""
         links_vary = self.point is None and not self.environment.is_free_space
         return random.normal(0, deviation_db if links_vary else 0.0)

@@ -1,7 +1,8 @@
 """Replay the channels of a file, such as a ray tracer's or a measurement's, in a simulation.
 
 The file may hold paths, frequency responses or taps: docs/reference/channel-files.md gives the
-forms. Its sites are matched to the design's by position, and each trial takes its next target.
+forms. Its sites are matched to the design's by position, and the trials take the file's targets in
+turn, starting again after the last.
 """
 
 from dataclasses import dataclass, field
@@ -24,13 +25,14 @@ _SITE_TOLERANCE_M = 0.1
 # A target's height may differ this much from the region's, as a handset's does.
 _HEIGHT_TOLERANCE_M = 0.5
 
-# The gains have no path loss in them if some link's gain is above the first of these, which free
-# space loses within half a wavelength, and the median link is the second above the scenario's.
+# These four are for `_warn_if_normalized`.
+# No real link has a power gain above this. Free space loses more within half a wavelength.
 _LOSSLESS_GAIN_DB = -15.0
+# The median link may be this much stronger than the scenario's path loss predicts.
 _MAX_MEDIAN_EXCESS_DB = 10
-# They were also normalized if they vary by less than this fraction of what the path loss does. The
-# margin keeps that test from applying where the links have nearly one length.
+# The links' power gains, in dB, should span at least this fraction of what the path loss predicts.
 _MIN_SPREAD_FRACTION = 0.1
+# This is taken off that least span, so that links of nearly one length give no false alarm.
 _SPREAD_MARGIN_DB = 0.1
 # Powers are clipped to this range, so that their decibels are finite.
 _MIN_POWER = 1e-300
@@ -38,7 +40,7 @@ _MAX_POWER = 1e300
 
 
 class _Channels(NamedTuple):
-    """These are the channels of all links, as paths or as sampled frequency responses.
+    """The channels of all links, as paths or as sampled frequency responses.
 
     Attributes
     ----------
@@ -59,6 +61,7 @@ class _Channels(NamedTuple):
         return self._replace(values=self.values[:, sites], ranges_m=self.ranges_m[:, sites])
 
     def link(self, target: int, site: int) -> LinkChannel:
+        """Return one link's channel, without its padding or its missing samples."""
         values = self.values[target, site]
         ranges_m = self.ranges_m[target, site]
         if not (np.abs(values) > 0).any():
@@ -75,7 +78,7 @@ class _Channels(NamedTuple):
 
     def power_gains(self, is_selected: np.ndarray) -> np.ndarray:
         """Return the power gain of the links in a `(targets, sites)` mask."""
-        # Gains so large that this overflows are refused when they are replayed.
+        # An overflow is harmless here, since a trial refuses a link that is so strong.
         with np.errstate(over="ignore"):
             powers = np.abs(self.values[is_selected]) ** 2
             if self.offsets_hz is None:
@@ -85,13 +88,13 @@ class _Channels(NamedTuple):
 
 @dataclass(frozen=True)
 class ReplayedChannels:
-    """This source of channels replays those of a file.
+    """A source of targets and channels that replays those of a file.
 
     Attributes
     ----------
     identity
-        The file's path and its time of modification. Replays are compared by this alone, so that a
-        worker can tell cheaply that it may reuse what it has set up.
+        The file's path and its time of modification. Equality and the hash use only this field, so
+        a worker can tell cheaply that it may reuse its cached simulator.
     targets_m
         The targets' positions, `(targets, 2)`.
     channels
@@ -107,7 +110,7 @@ class ReplayedChannels:
     ) -> tuple[np.ndarray, list[LinkChannel]]:
         """Return the target of trial `number`, `(2,)` in m, and its link to each site that sends.
 
-        `layout` and `random` are not used. They are here because random channels need them.
+        `layout` and `random` are not used. They match the signature of `RandomChannels.scene`.
         """
         target = number % len(self.targets_m)
         site_count = self.channels.values.shape[1]
@@ -116,7 +119,10 @@ class ReplayedChannels:
 
 
 def _match_sites(file: ChannelFile, problem: Problem) -> np.ndarray:
-    """Return, for each site of the design that sends, the index of the file's site at its place."""
+    """Return, for each site of the design that sends, the index of the file's site at its place.
+
+    An InputError is raised if the file lacks one of those sites.
+    """
     from scipy.optimize import linear_sum_assignment
 
     positions_m = quantities.site_positions(problem.scenario)[problem.active]
@@ -157,14 +163,20 @@ def _read_any_form(file: ChannelFile, signal: Signal) -> _Channels:
     )
 
 
-def _warn_if_normalized(file: ChannelFile, gains: np.ndarray, expected_gains: np.ndarray) -> None:
-    """Compare the links' power gains with those that the scenario's path loss gives them."""
-    gains_db = 10 * np.log10(np.clip(gains, _MIN_POWER, _MAX_POWER))
+def _warn_if_normalized(
+    file: ChannelFile, power_gains: np.ndarray, expected_gains: np.ndarray
+) -> None:
+    """Warn if the path loss seems to have been removed from the links' power gains.
+
+    `expected_gains` are those of the scenario's path loss. There are two signs: the links are
+    impossibly strong, or they hardly weaken with distance.
+    """
+    gains_db = 10 * np.log10(np.clip(power_gains, _MIN_POWER, _MAX_POWER))
     expected_db = 10 * np.log10(np.maximum(expected_gains, _MIN_POWER))
     median_excess_db = np.median(gains_db - expected_db)
     has_no_loss = gains_db.max() > _LOSSLESS_GAIN_DB and median_excess_db > _MAX_MEDIAN_EXCESS_DB
-    is_level = np.ptp(gains_db) < _MIN_SPREAD_FRACTION * np.ptp(expected_db) - _SPREAD_MARGIN_DB
-    if has_no_loss or is_level:
+    is_flat = np.ptp(gains_db) < _MIN_SPREAD_FRACTION * np.ptp(expected_db) - _SPREAD_MARGIN_DB
+    if has_no_loss or is_flat:
         file.warn(
             f"its gains seem to be normalized: its links have {gains_db.min():z.1f} to "
             f"{gains_db.max():z.1f} dB, where the scenario's path loss gives "
@@ -184,6 +196,7 @@ def _warn_of_misplaced_targets(file: ChannelFile, problem: Problem) -> None:
         )
 
     points_m = file.targets_m[:, :2]
+    # A target in a site's keep-out disc does not count as outside.
     is_outside = ~problem.layout.allows(points_m) & ~problem.layout.is_kept_out(points_m[:, None])
     if is_outside.any():
         file.warn(

@@ -1,6 +1,6 @@
 """Read channels that a file gives as samples of their frequency response or impulse response.
 
-Most of this module looks for common mistakes, any of which would give wrong errors without a sign:
+Most of this module looks for common mistakes, any of which would silently spoil the results:
 delays that were normalized, the opposite sign convention, a band that is too narrow, and a response
 in an FFT's order beside frequencies that are not. Its thresholds are empirical. Each trades a
 missed mistake against a false alarm on a channel with strong multipath.
@@ -17,13 +17,16 @@ from cranpos.scenario.schema import Signal
 
 # A response needs at least this many frequencies.
 _MIN_FREQUENCIES = 8
-# Larger values than these are taken for damage.
+# A larger frequency is taken for damage to the file.
 _MAX_FREQUENCY_HZ = 1e15
+# So is a larger magnitude. It is a float64 because it would overflow when compared with a float32.
 _MAX_GAIN = np.float64(1e100)
 # An array with this many axes is in Sionna's layout.
 _SIONNA_NDIM = 6
-# Up to this fraction of the band, or of one link's samples, may be missing and be interpolated.
-_MAX_MISSING_FRACTION = 0.1
+# If more than this fraction of the band has no samples, there is a warning.
+_MAX_MISSING_BAND_FRACTION = 0.1
+# A link is left out if more than this fraction of its samples are missing.
+_MAX_MISSING_LINK_FRACTION = 0.1
 # A gap of more than this many median steps counts as a missing part of the band.
 _MAX_GAP_STEPS = 4.5
 # Beyond this fraction of the taps' sample rate, a truncated sinc no longer gives the channel.
@@ -32,9 +35,9 @@ _USABLE_TAP_BANDWIDTH = 0.9
 # These are for `_peaks_at_wrong_range`.
 # The main lobe of the correlation reaches this many resolution cells from its peak.
 _MAIN_LOBE_CELLS = 1.5
-# A link looks wrong if the wrong range has this many times the power of the right one, and has
-# this fraction of the link's power.
+# A link looks wrong only if the wrong range has this many times the power of the right one.
 _WRONG_POWER_RATIO = 4
+# The wrong range must also have this fraction of all the link's power.
 _WRONG_POWER_FRACTION = 0.05
 # An echo can fall at the wrong range by chance on some links, but not on this fraction of them.
 _WRONG_LINK_FRACTION = 0.6
@@ -44,8 +47,8 @@ _MIN_LINKS_TO_JUDGE = 4
 # These are for `_has_jump_at_centre`.
 # A sample is predicted from at most this many earlier ones.
 _MAX_PREDICTOR_ORDER = 8
-# A receiver's DC offset or filter may spoil this many tones at the centre, so the predictor steps
-# over that many.
+# A receiver's DC offset or filter may spoil this many tones at the centre, so the predictor skips
+# as many tones between its inputs and its output.
 _NOTCH_TONES = 3
 # A step that is within this fraction of the median one is even enough for the predictor.
 _EVEN_STEP_TOLERANCE = 0.01
@@ -80,7 +83,7 @@ def _power_fraction_at(
 
 
 def _direct_path_misfit(file: ChannelFile, offsets_hz: np.ndarray, response: np.ndarray) -> float:
-    """Return a score that is the lower, the more power arrives from the links' true distances."""
+    """Return a score that falls as more of the power arrives from the links' true distances."""
     return -np.nansum(_power_fraction_at(offsets_hz, response, file.distances_m))
 
 
@@ -92,8 +95,8 @@ def _peaks_at_wrong_range(
     wrong_ranges_m: np.ndarray,
 ) -> bool:
     """Return whether most links have far more power at `wrong_ranges_m` than at their distance."""
-    # Samples give a range only modulo this. A link can be judged only if its right and its wrong
-    # range are then further apart than the main lobe.
+    # Samples give a range only modulo `ambiguity_m`. A link can be judged only if its right and its
+    # wrong range, so wrapped, are further apart than the main lobe.
     ambiguity_m = SPEED_OF_LIGHT / np.median(np.diff(offsets_hz))
     difference_m = file.distances_m - wrong_ranges_m
     separation_m = np.abs((difference_m + ambiguity_m / 2) % ambiguity_m - ambiguity_m / 2)
@@ -132,7 +135,8 @@ def _has_jump_at_centre(offsets_hz: np.ndarray, response: np.ndarray) -> bool:
     A linear predictor can follow any sum of a few paths. So one is fitted to each link away from
     the centre, and its error across the centre is compared with its error elsewhere.
     """
-    # A window has `order` inputs, then the tones that are stepped over, and then its target.
+    # A window has `order` inputs, then the tones that are skipped, and then the output to predict.
+    # A short response gets a lower order, to leave enough windows for the fit.
     order = min(_MAX_PREDICTOR_ORDER, len(offsets_hz) // 6)
     window_steps = order + _NOTCH_TONES
     gaps_hz = np.diff(offsets_hz)
@@ -143,15 +147,15 @@ def _has_jump_at_centre(offsets_hz: np.ndarray, response: np.ndarray) -> bool:
     middle_hz = offsets_hz[[0, -1]].mean()
     centre = np.searchsorted(offsets_hz, middle_hz - 0.25 * np.median(gaps_hz))
     first_after_notch = centre + _NOTCH_TONES // 2 + 1
-    targets_past_notch = (
-        np.arange(window_steps, len(offsets_hz))[is_even_window] - first_after_notch
-    )
-    is_across = targets_past_notch == 0
+    output_indices = np.arange(window_steps, len(offsets_hz))[is_even_window]
+    outputs_past_notch = output_indices - first_after_notch
+    # One window has its inputs below the notch, and its output just above.
+    is_across = outputs_past_notch == 0
     # Windows that touch the centre are left out of the fit, which would otherwise bend to them.
-    is_clear = (targets_past_notch < -_NOTCH_TONES) | (targets_past_notch >= window_steps)
+    is_fitted = (outputs_past_notch < -_NOTCH_TONES) | (outputs_past_notch >= window_steps)
 
     complete_links = response[np.isfinite(response).all(axis=2) & response.any(axis=2)]
-    if len(complete_links) == 0 or not is_across.any() or is_clear.sum() <= 2 * order:
+    if len(complete_links) == 0 or not is_across.any() or is_fitted.sum() <= 2 * order:
         return False
 
     error_ratios = []
@@ -159,21 +163,22 @@ def _has_jump_at_centre(offsets_hz: np.ndarray, response: np.ndarray) -> bool:
     for link in complete_links[::stride]:
         windows = sliding_window_view(link / np.abs(link).max(), window_steps + 1)[is_even_window]
         inputs = windows[:, :order]
-        targets = windows[:, -1]
-        coefficients, *_ = np.linalg.lstsq(inputs[is_clear], targets[is_clear], rcond=1e-4)
-        errors = np.abs(inputs @ coefficients - targets) ** 2
-        error_ratios.append(errors[is_across].item() / (errors[is_clear].mean() + _ERROR_FLOOR))
+        outputs = windows[:, -1]
+        coefficients, *_ = np.linalg.lstsq(inputs[is_fitted], outputs[is_fitted], rcond=1e-4)
+        errors = np.abs(inputs @ coefficients - outputs) ** 2
+        error_ratios.append(errors[is_across].item() / (errors[is_fitted].mean() + _ERROR_FLOOR))
     return bool(np.median(error_ratios) > _JUMP_RATIO)
 
 
 def _read_samples(
     file: ChannelFile, name: str, length: int | str, misfit: Callable[[np.ndarray], float]
 ) -> np.ndarray:
-    """Return the array of this name as `(targets, sites, length)`, where a word is any length.
+    """Return the array of this name as `(targets, sites, length)`, where a string is any length.
 
-    Of an array in Sionna's layout, that is the first antennas at the first instant. `misfit` is as
-    for `ChannelFile.by_target_and_site`.
+    An array in Sionna's layout is reduced to its first antennas and its first instant. `misfit` is
+    as for `ChannelFile.by_target_and_site`.
     """
+    # A missing array passes these two tests, and `complex_array` then reports it.
     magnitudes = np.abs(file.arrays.get(name, 0))
     if (np.isfinite(magnitudes) & (magnitudes > _MAX_GAIN)).any():
         raise file.error(f"{name} has values over 1e100, which no channel has")
@@ -203,7 +208,7 @@ def _read_offsets_hz(file: ChannelFile, signal: Signal) -> np.ndarray:
     if frequencies_hz.min() < signal.bandwidth_hz / 2:
         return frequencies_hz
 
-    # None lies in the band, so they are radio frequencies, as a network analyser gives them.
+    # All of them lie above the band, so they are radio frequencies, such as a network analyser's.
     centre_hz = signal.center_frequency_hz
     if not centre_hz and "carrier_hz" in file.arrays:
         centre_hz = file.number("carrier_hz")
@@ -230,9 +235,11 @@ def _covers_band(offsets_hz: np.ndarray, bandwidth_hz: float) -> bool:
 def _usable_offsets(
     file: ChannelFile, offsets_hz: np.ndarray, response: np.ndarray, bandwidth_hz: float
 ) -> np.ndarray:
-    """Return a mask of the ascending offsets to keep, and check that they cover the band.
+    """Return a mask of the ascending offsets to keep.
 
-    A radio's null tones are NaN or 0 on every link. They are dropped, and so interpolated.
+    A radio's null tones are NaN or 0 on every link. They are dropped, and so interpolated. An
+    InputError is raised if too few samples are left, or if those that are not NaN do not cover the
+    band. Zeros at the band's edges only get a warning.
     """
     is_finite = np.isfinite(response).any(axis=(0, 1))
     if is_finite.sum() < _MIN_FREQUENCIES:
@@ -266,7 +273,7 @@ def _warn_of_gaps(file: ChannelFile, offsets_hz: np.ndarray, bandwidth_hz: float
     gaps_in_band_hz = np.diff(np.clip(offsets_hz, -bandwidth_hz / 2, bandwidth_hz / 2))
     is_wide = gaps_in_band_hz > _MAX_GAP_STEPS * np.median(np.diff(offsets_hz))
     missing_fraction = gaps_in_band_hz[is_wide].sum() / bandwidth_hz
-    if missing_fraction > _MAX_MISSING_FRACTION:
+    if missing_fraction > _MAX_MISSING_BAND_FRACTION:
         file.warn(
             f"response has no samples in {missing_fraction:.0%} of the band, where it can only be "
             "predicted. Check that it is in the order of offsets_hz"
@@ -274,13 +281,13 @@ def _warn_of_gaps(file: ChannelFile, offsets_hz: np.ndarray, bandwidth_hz: float
 
 
 def _drop_patchy_links(file: ChannelFile, response: np.ndarray) -> None:
-    """Set to NaN, in place, all of each link that lacks too many of its samples."""
+    """Warn of the links that lack too many samples, and set all their samples to NaN in place."""
     missing_fraction = np.isnan(response).mean(axis=2)
-    is_patchy = (missing_fraction > _MAX_MISSING_FRACTION) & (missing_fraction < 1)
+    is_patchy = (missing_fraction > _MAX_MISSING_LINK_FRACTION) & (missing_fraction < 1)
     if is_patchy.any():
         file.warn(
-            f"{is_patchy.sum()} of its links are NaN at over {_MAX_MISSING_FRACTION:.0%} of the "
-            "offsets, and are left out"
+            f"{is_patchy.sum()} of its links are NaN at over {_MAX_MISSING_LINK_FRACTION:.0%} of "
+            "the offsets, and are left out"
         )
         response[is_patchy] = np.nan
 
@@ -288,7 +295,8 @@ def _drop_patchy_links(file: ChannelFile, response: np.ndarray) -> None:
 def read_frequency_responses(file: ChannelFile, signal: Signal) -> tuple[np.ndarray, np.ndarray]:
     """Return the responses, `(targets, sites, offsets)`, and their ascending offsets in Hz.
 
-    A missing sample is NaN, as it is in the file.
+    A missing sample is NaN. A mistake that makes the responses unusable raises an InputError, and
+    one that is only suspected gets a warning.
     """
     stored_offsets_hz = _read_offsets_hz(file, signal)
     response = _read_samples(
@@ -320,6 +328,7 @@ def _transform_taps(
     taps: np.ndarray, rate_hz: float, first_tap: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return ascending offsets in Hz, and the frequency response of the taps at them."""
+    # Padding to twice the length puts the aliases of the taps' delays well beyond the last tap.
     fft_size = max(2 * taps.shape[2], _MIN_FREQUENCIES)
     cycles_per_tap = np.fft.fftshift(np.fft.fftfreq(fft_size))
     finite_taps = np.where(np.isfinite(taps), taps, 0)

@@ -2,7 +2,7 @@
 
 The arrays are either `gains` and `delays_s`, or Sionna's `a` and `tau`. Links have different
 numbers of paths, so the arrays are padded. Positions can only come from absolute delays in seconds,
-so a file whose delays cannot be that is refused.
+so a file is refused if its delays seem to be normalized, or in another unit.
 """
 
 import numpy as np
@@ -12,13 +12,13 @@ from cranpos.physics.units import SPEED_OF_LIGHT
 
 # A first path that is this much shorter than the straight line is impossible.
 _MAX_SHORTFALL_M = 1.0
-# If more than this fraction of the links have such a path, the delays were normalized.
+# If more than this fraction of the links have an impossible path, the delays were normalized.
 _MAX_IMPOSSIBLE_FRACTION = 0.25
 # If the median first path is this much longer than the straight line, the unit is not seconds.
 _MAX_EXCESS_M = 30_000.0
 
 
-def _zero_padding(gains: np.ndarray, delays_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _with_padding_zeroed(gains: np.ndarray, delays_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the gains and the delays, with both set to 0 wherever there is no path."""
     is_path = (gains != 0) & ~np.isnan(gains) & np.isfinite(delays_s)
     return np.where(is_path, gains, 0), np.where(is_path, delays_s, 0)
@@ -26,7 +26,7 @@ def _zero_padding(gains: np.ndarray, delays_s: np.ndarray) -> tuple[np.ndarray, 
 
 def _first_path_excess_m(file: ChannelFile, gains: np.ndarray, delays_s: np.ndarray) -> np.ndarray:
     """Return how much longer than the straight line the first path is, on each link with a path."""
-    gains, delays_s = _zero_padding(gains, delays_s)
+    gains, delays_s = _with_padding_zeroed(gains, delays_s)
     first_delays_s = np.where(gains != 0, delays_s, np.inf).min(axis=2)
     excess_m = first_delays_s * SPEED_OF_LIGHT - file.distances_m
     return excess_m[gains.any(axis=2)]
@@ -63,6 +63,7 @@ def _read_sionna_paths(file: ChannelFile) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _require_absolute_delays(file: ChannelFile, gains: np.ndarray, delays_s: np.ndarray) -> None:
+    """Raise an InputError if the first paths are far too early or too late for their links."""
     excess_m = _first_path_excess_m(file, gains, delays_s)
     if len(excess_m) == 0:
         return
@@ -85,7 +86,8 @@ def _require_absolute_delays(file: ChannelFile, gains: np.ndarray, delays_s: np.
 def read_paths(file: ChannelFile) -> tuple[np.ndarray, np.ndarray]:
     """Return the paths' complex gains and their lengths in m, each `(targets, sites, paths)`.
 
-    Padding has a gain of 0.
+    Padding has a gain of 0. A path without a finite delay becomes padding, with a warning. Infinite
+    gains, and delays that are not absolute, raise an InputError.
     """
     if file.has_any("gains", "delays_s"):
         gains = file.complex_array("gains", (*file.distances_m.shape, "paths"))
@@ -100,6 +102,6 @@ def read_paths(file: ChannelFile) -> tuple[np.ndarray, np.ndarray]:
         file.warn(
             f"{paths_without_delay} of its paths have a gain but no finite delay, and are left out"
         )
-    gains, delays_s = _zero_padding(gains, delays_s)
+    gains, delays_s = _with_padding_zeroed(gains, delays_s)
     _require_absolute_delays(file, gains, delays_s)
     return gains, delays_s * SPEED_OF_LIGHT

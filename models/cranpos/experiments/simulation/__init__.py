@@ -3,7 +3,7 @@
 There are three entry points:
 
 - `simulate` runs the full simulator, which encodes real waveforms into real bytes.
-- `forecast` runs a quick simulator, which has neither, and gives the errors to expect.
+- `forecast` gives the errors to expect, from a quick simulator that needs no waveforms or bytes.
 - `evaluate` gives the bound over the region, at chosen points, and under Rayleigh fading.
 
 `risks` words the warnings about a design, and `advice` tests what would mend a poor one. What

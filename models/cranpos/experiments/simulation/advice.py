@@ -1,6 +1,6 @@
 """Find what would mend a design whose forecast is poor.
 
-The remedies are tried from the cheapest to build to the dearest: another design, wider links, more
+The remedies are tried from the cheapest to the most expensive: another design, wider links, more
 power, and a line of sight to every site. Each is simulated on the forecast's own targets, and the
 first one that works is named.
 """
@@ -25,19 +25,22 @@ from cranpos.physics.geometry.layout import Layout
 from cranpos.progress import progress
 from cranpos.scenario.load import load_scenario
 
-# A remedy works if it shrinks the tail of the errors by this factor, which chance alone would not.
+# A remedy works if it brings the tail of the errors (see `_tail_m`) down to this fraction of the
+# original's. Sampling error alone would not do so.
 _REQUIRED_TAIL_RATIO = 1 / 1.4
-# Links are wide enough if their tail is within this factor of that of uncompressed samples. With
-# the sampling error, they are then within 1.5.
+# Links are wide enough if their tail is at most this many times the tail of uncompressed samples.
+# Allowing for the sampling error, the true factor is then at most 1.5.
 _MAX_TAIL_OVER_UNCOMPRESSED = 1.2
 # The tail is made of the errors above this quantile.
 _TAIL_START = 0.8
-# A remedy has the forecast's own targets. Such a paired comparison needs no more trials than this.
+# A remedy is run on the original forecast's targets. Such a paired comparison needs few trials.
 _MAX_TRIALS = 80
-# At this capacity the quantization noise is over 20 dB below what is heard, so more adds little.
+# At this capacity the quantization noise is over 20 dB below the received power, so a wider link
+# adds little.
 _AMPLE_CAPACITY_BPS_HZ = 8.0
-# These are the sizes of two of the remedies: the added power, and the argument `spread` of `solve`.
+# The remedy of more power adds this much.
 _EXTRA_POWER_DB = 10
+# The remedy of another design first tries `solve` with this `spread`.
 _SPREAD = 0.3
 
 _FRONTHAUL_AND_POWER = f"uncompressed samples and {_EXTRA_POWER_DB} dB more power"
@@ -45,7 +48,12 @@ _NOTHING_HELPS = f"Even {_FRONTHAUL_AND_POWER} would gain little."
 
 
 def advise(design: Design, original: Forecast) -> str:
-    """Return a sentence or two on how to improve a design, whose forecast is `original`."""
+    """Return a sentence or two on how to improve a design, whose forecast is `original`.
+
+    This can solve and simulate several other designs, and so take longer than the forecast did. If
+    one of them raises a CranposError, the sentence reports that error instead.
+    """
+    # Each remedy returns None if it does not apply or does not help.
     remedies = (_try_other_designs, _try_wider_links, _try_more_power, _try_line_of_sight)
     try:
         with progress("Trying remedies"):
@@ -84,21 +92,21 @@ def _try_wider_links(design: Design, original: Forecast) -> str | None:
     if uncompressed is None:
         return None
     advice = f"The links are too thin: with uncompressed samples, {_describe(uncompressed)}."
-    enough = _find_capacity_factor(design, original, uncompressed)
-    if enough is None:
+    widening = _find_capacity_factor(design, original, uncompressed)
+    if widening is None:
         return advice
-    factor, result = enough
+    factor, result = widening
     return f"{advice} With {_describe_capacity(design, factor)}, {_describe(result)}."
 
 
 def _try_more_power(design: Design, original: Forecast) -> str | None:
     """Return advice if a stronger signal does better, alone or with uncompressed samples."""
-    louder = _ImprovedChannels(design.problem.links.environment, extra_power_db=_EXTRA_POWER_DB)
+    stronger = _ImprovedChannels(design.problem.links.environment, extra_power_db=_EXTRA_POWER_DB)
     # If the two together fail, then power alone would fail too.
-    with_both = _forecast_if_better(_make_setup(design, louder, scheme="none"), original)
+    with_both = _forecast_if_better(_make_setup(design, stronger, scheme="none"), original)
     if with_both is None:
         return None
-    with_power = _forecast_if_better(_make_setup(design, louder), original)
+    with_power = _forecast_if_better(_make_setup(design, stronger), original)
     if with_power is not None:
         return (
             f"The signal is too weak: with {_EXTRA_POWER_DB} dB more power, "
@@ -119,6 +127,7 @@ def _try_line_of_sight(design: Design, original: Forecast) -> str | None:
     result = _forecast_if_better(_make_setup(design, unblocked), original)
     if result is None:
         return None
+    # This remedy is tried last, so more fronthaul and more power are known to have failed.
     return (
         f"Blocked links are the cause: with a line of sight to every site, {_describe(result)}. "
         f"{_NOTHING_HELPS}"
@@ -140,6 +149,7 @@ def _find_capacity_factor(
     sufficient: dict[int, Forecast] = {}
 
     def is_too_small(factor: int) -> bool:
+        """Solve and simulate with wider links. A forecast that is good enough is also saved."""
         scenario = load_scenario(design.scenario, {"fronthaul.capacity_bps_hz": factor * capacity})
         wider_design = solve(scenario, design.problem.solver_free_method)
         result = _forecast_if_within(goal_m, _make_setup(wider_design), original)
@@ -147,7 +157,8 @@ def _find_capacity_factor(
             sufficient[factor] = result
         return result is None
 
-    # The factors descend, so those that are enough come before those that are too small.
+    # The factors descend. Wider links are assumed to do no worse, so the factors that are enough
+    # come before those that are too small, and a bisection finds the boundary.
     first_too_small = bisect_left(factors, True, key=is_too_small)
     if first_too_small == 0:
         return None
@@ -169,11 +180,11 @@ class _ImprovedChannels(RandomChannels):
             layout = replace(layout, sight=None)
         target_m, links = super().scene(layout, number, random)
         amplitude_factor = 10 ** (self.extra_power_db / 20)
-        louder_links: list[LinkChannel] = []
+        stronger_links: list[LinkChannel] = []
         for link in links:
             assert isinstance(link, Paths), "every link that is drawn is a sum of paths"
-            louder_links.append(link._replace(gains=amplitude_factor * link.gains))
-        return target_m, louder_links
+            stronger_links.append(link._replace(gains=amplitude_factor * link.gains))
+        return target_m, stronger_links
 
 
 def _make_setup(
@@ -200,8 +211,9 @@ def _forecast_if_within(
     simulator = make_quick_simulator(setup)
     trials = len(goal_m)
     max_tail_m = _tail_m(goal_m)
-    # A trial that has not run counts with almost no error. So the tail can only grow, and the
-    # trials can stop once it is too large. Those that were worst before go first, to stop soon.
+    # A trial that has not run yet counts as almost no error. So the tail can only grow, and the
+    # loop can stop as soon as it is too large. To get there soon, the worst trials of the original
+    # forecast run first.
     errors_m = np.full(trials, np.finfo(float).tiny)
     bounds_m = np.empty(trials)
     worst_first = np.argsort(-original.errors_m[:trials])

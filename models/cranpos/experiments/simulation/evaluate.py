@@ -19,10 +19,10 @@ from cranpos.progress import progress
 from cranpos.scenario.quantities import site_names
 from cranpos.threads import on_one_thread
 
-# So many random points of the region leave 40 beyond the 99th percentile.
+# Of this many random points in the region, 40 lie beyond the 99th percentile.
 _AREA_SAMPLES = 4000
-# With fewer sites, two deep fades at once give the squared error a variance, or even a mean, that
-# is all but infinite. An unknown clock takes one site more.
+# With fewer sites, two deep fades at once make the variance of the squared error, or even its mean,
+# practically infinite. An unknown clock needs one more site.
 _MIN_SITES_FOR_FADING = 5
 # A relative standard error above this spoils the second digit.
 _MAX_RELATIVE_STANDARD_ERROR = 0.05
@@ -123,10 +123,11 @@ def rayleigh_worst(
                 deviation_m2 = float(squared_errors.std())
             advance("")
     if with_worst_points:
-        # By Jensen's inequality fading can only raise the mean, so a lower one is sampling error.
+        # By Jensen's inequality fading can only raise the mean, so a value below the bound without
+        # fading is sampling error.
         worst_mean_m2 = max(design.worst_case_bound.error_at_point_m**2, worst_mean_m2)
 
-    # This is the standard error of the mean, times the derivative of the square root.
+    # By the delta method, this is (deviation / sqrt(draws)) / (2 sqrt(mean)).
     standard_error_m = deviation_m2 / (4 * worst_mean_m2 * draws) ** 0.5
     return worst_mean_m2**0.5, standard_error_m
 
@@ -162,9 +163,8 @@ def _errors_at_points(design: Design, points_m: np.ndarray) -> tuple[PointError,
     problem = design.problem
     layout = problem.active_layout
     bounds_m = position_error(layout, design.curves[problem.active], points_m)
-    is_visible = np.isfinite(
-        problem.layout.obstructed_sightlines(points_m).distance_m
-    )  # (points, all sites)
+    distances_m = problem.layout.obstructed_sightlines(points_m).distance_m
+    is_visible = np.isfinite(distances_m)  # (points, all sites)
     if layout.sight:
         # Obstacles can hide a point from so many sites that it has no fix.
         visible_senders = is_visible[:, problem.active].sum(axis=1)
@@ -186,11 +186,11 @@ def _errors_at_points(design: Design, points_m: np.ndarray) -> tuple[PointError,
 def _average_rates(design: Design) -> tuple[AverageRate, ...]:
     """Return each site's mean rate under fading, beside the rate that the design reserves."""
     links = design.problem.links
-    # The sites go in blocks, to limit the memory that a large network takes.
+    # The sites go in chunks, to limit the memory that a large network takes.
     averages = np.concatenate(
         [
-            average_rate(links.select_sites(block), design.allocation.select_sites(block))
-            for block in links.site_chunks
+            average_rate(links.select_sites(chunk), design.allocation.select_sites(chunk))
+            for chunk in links.site_chunks
         ]
     )
     return tuple(

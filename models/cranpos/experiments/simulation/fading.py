@@ -21,17 +21,21 @@ from cranpos.physics.units import LN2
 from cranpos.physics.unknown_waveform_curves import UnknownWaveformCurves
 from cranpos.progress import progress
 
+# The default number of draws stays within this range, which trades sampling error against time.
 _MIN_DEFAULT_DRAWS = 100
 _MAX_DEFAULT_DRAWS = 2000
-# Many sites average the fading out between them. So by default, draws times sites is at most this.
+# Many sites average the fading out between them, and so need fewer draws. The default aims at this
+# product of draws and sites.
 _MAX_DEFAULT_GAINS = 50_000
-# For an unknown waveform, a draw costs a term for each bin and pair of sites. By default, one
-# position takes at most this many terms.
+# For an unknown waveform, a draw costs a term for each bin and pair of sites. The default aims at
+# no more than this many terms for one position.
 _MAX_DEFAULT_PAIR_TERMS = 10**7
-# For the same reason, one draw in this many ranks the positions, and then only one position in this
-# many gets all the draws.
-_SCREENING_RATIO = 16
+# Since those draws are costly, the positions are first ranked by one draw in this many.
+_DRAWS_PER_SCREENING_DRAW = 16
+# A ranking by fewer draws than this would be too noisy.
 _MIN_SCREENING_DRAWS = 100
+# After the ranking, only one position in this many gets all the draws.
+_POSITIONS_PER_SHORTLISTED = 16
 
 # This guards the division by an SNR, which is 0 in a bin with no signal.
 _MIN_SNR = 1e-100
@@ -64,7 +68,7 @@ class FadingBound:
         return fisher_from_weights(range_information, ex, ey, layout.unknown_clock).squared_error()
 
     def shortlist(self, points: np.ndarray, fading: np.ndarray) -> np.ndarray:
-        """Return those of `points`, `(points, 2)`, that get all the draws. Here, they all do."""
+        """Return those of `points`, `(points, 2)`, that get all the draws: by default, all."""
         return points
 
 
@@ -84,12 +88,13 @@ class UnknownWaveformFadingBound(FadingBound):
         ex, ey, distance = layout.obstructed_sightlines(point)
         gain = layout.gain(distance) * fading
         timing_variance = layout.sync_error_m**2
-        # A draw takes arrays of `(bins, sites, sites)`, so the draws go in blocks to limit memory.
+        # A draw takes arrays of `(bins, sites, sites)`, so the draws go in chunks to limit memory.
+        # Counting a quarter of that size puts four times the usual number of draws into a chunk.
         size_of_draw = self.curves.allocation.share.size * len(self.curves) // 4
         information = np.concatenate(
             [
-                self.curves.range_information(gain[block], timing_variance)
-                for block in chunk_slices(len(gain), size_of_draw)
+                self.curves.range_information(gain[chunk], timing_variance)
+                for chunk in chunk_slices(len(gain), size_of_draw)
             ]
         )
         centred_x, centred_y = centred_directions(information, ex, ey)
@@ -97,7 +102,7 @@ class UnknownWaveformFadingBound(FadingBound):
 
     def shortlist(self, points: np.ndarray, fading: np.ndarray) -> np.ndarray:
         """Return the points that are worst over the first few draws."""
-        draw_count = max(len(fading) // _SCREENING_RATIO, _MIN_SCREENING_DRAWS)
+        draw_count = max(len(fading) // _DRAWS_PER_SCREENING_DRAW, _MIN_SCREENING_DRAWS)
         mean_errors_m = []
         with progress("Ranking positions under fading", len(points)) as advance:
             for point in points:
@@ -105,7 +110,7 @@ class UnknownWaveformFadingBound(FadingBound):
                 errors_m = np.sqrt(self.squared_errors(point, fading[:draw_count]))
                 mean_errors_m.append(errors_m.mean())
                 advance("")
-        point_count = len(points) // _SCREENING_RATIO + 1
+        point_count = len(points) // _POSITIONS_PER_SHORTLISTED + 1
         return points[np.argsort(mean_errors_m)[-point_count:]]
 
 
@@ -117,8 +122,9 @@ def average_rate(links: Links, allocation: Allocation) -> np.ndarray:
     if links.adaptive:  # An adaptive quantizer spends the same rate at any level.
         return links.rate(allocation)
 
-    # In nats, a tone's rate is ln(1 + L Sz / Sq) + ln(1 + h / x), where h is the fading. For
-    # exponential h, the mean of the second term is e^x E1(x).
+    # Let Sz and Sq be the receiver's and the quantizer's noise, L the quantizer's loss, h the
+    # fading, and 1 / x the SNR after quantization at h = 1. In nats, a tone's rate is
+    # ln(1 + L Sz / Sq) + ln(1 + h / x). For exponential h, the second term has the mean e^x E1(x).
     log_noise_ratio = allocation.log_noise_ratio + np.log(links.quantizer_loss)
     noise_nats = softplus(log_noise_ratio)
     quantized_snr = links.peak_gain[:, None] * links.snr * logistic(log_noise_ratio)

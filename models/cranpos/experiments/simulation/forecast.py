@@ -32,16 +32,18 @@ _TAIL_QUANTILE = 0.9
 _CONFIDENCE = 0.8
 # The quantile has settled once the ends of its interval are within this factor.
 _SETTLED_INTERVAL_RATIO = 1.3
-# An interval that stays wider than this allows no figure: its ends are half and twice its middle.
+# Above this ratio of its ends, the interval reaches beyond half and twice its middle. The forecast
+# then has a note that it cannot be relied on.
 _MAX_USABLE_INTERVAL_RATIO = 4.0
-# The trials end early only under this share of outliers, which allows one in the fewest trials. If
-# a tenth of all fixes were outliers, that would happen in one forecast out of 70.
+# The trials end early only below this share of outliers, which allows one outlier in 60 trials. If
+# a tenth of all fixes were outliers, only one forecast in 70 would see so few.
 _MAX_SETTLED_OUTLIER_SHARE = 0.03
 
 # The stopping rule is tested after each batch of this many trials.
 _BATCH_TRIALS = 20
-# So many trials leave six beyond the 90th percentile.
+# Of this many trials, six lie beyond the 90th percentile.
 _MIN_TRIALS = 60
+# This limits the time of a forecast whose trials are cheap, but which does not settle.
 _MAX_TRIALS = 400
 # Between those limits, the trials may cost this much in all, in the units of
 # `QuickSimulator.cost_per_trial`. It is about what the rest of a `solve` command takes.
@@ -56,6 +58,7 @@ def forecast(design: Design, channels: RandomChannels | ReplayedChannels | None 
 
     By default the targets lie all over the region, with channels from the scenario's environment.
     If the design cannot be simulated, the result has no figures, and its `note` says why.
+    The trials have a fixed seed, and the last two results are cached.
     """
     if channels is None:
         channels = RandomChannels(design.problem.links.environment)
@@ -77,8 +80,8 @@ def _cached_forecast(setup: SimulatorInput) -> Forecast:
 def run_until_settled(simulator: QuickSimulator, max_trials: int) -> Forecast:
     """Run trials until the 90th percentile has settled, but at most `max_trials`.
 
-    To run out of trials is no failure. The result has the percentile's confidence interval, and a
-    note if that is too wide to be of use.
+    Running out of trials is not a failure. The result has the percentile's confidence interval, and
+    a note if that is too wide to be of use.
     """
     errors_m = np.empty(max_trials)
     bounds_m = np.empty(max_trials)
@@ -163,7 +166,10 @@ def _has_settled(result: Forecast) -> bool:
 
 
 def _rank_distribution(count: int, quantile: float) -> tuple[float, float]:
-    """Return the parameters of the beta distribution of a sample quantile's true rank, 0 to 1."""
+    """Return the beta distribution's parameters for the true rank of a sample quantile.
+
+    A value's true rank is the fraction of the population that lies below it.
+    """
     return quantile * (count + 1), (1 - quantile) * (count + 1)
 
 

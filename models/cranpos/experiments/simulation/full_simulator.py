@@ -55,7 +55,7 @@ class FullSimulator:
     layout, links
         The geometry and the spectra of the sites that take part.
     schemes
-        The codecs of each of the setup's schemes.
+        A `Scheme` for each name in `setup.schemes`.
     known_signal
         `(tones,)`: the waveform of every trial, or None if each trial draws an unknown one.
     arrival_codecs
@@ -78,6 +78,7 @@ class FullSimulator:
         self._tone_amplitudes = self.band.per_tone(np.sqrt(self.links.signal / peak_density))
 
         self.known_signal: np.ndarray | None = None
+        # The estimator of an unknown waveform has no training signal, so it gets an empty one.
         training: np.ndarray = np.empty(0, np.complex64)
         if problem.scenario.signal.known:
             training = waveforms.training_signal(self.band, setup.seed)
@@ -106,7 +107,10 @@ class FullSimulator:
         )
 
     def run_trial(self, number: int, design_frames: list[bytes] | None = None) -> TrialResult:
-        """Run one trial. If `design_frames` is a list, the design's frames are appended to it."""
+        """Run one trial, and append the design's frames to `design_frames` if that is given.
+
+        An InputError is raised if a site's signal is too strong for single precision.
+        """
         scene = draw_scene(self.setup, self.estimator.space, FULL_SIMULATOR_STREAM, number)
         sent = self._transmitted_signal(scene.random)
 
@@ -127,6 +131,7 @@ class FullSimulator:
         estimates_m = np.empty((len(self.schemes), 2))
         for row, scheme in enumerate(self.schemes):
             if scheme.name == "two-step":
+                # The frames above stayed at the sites, so those of the ranges replace their sizes.
                 estimates_m[row], frame_bytes[row] = self._locate_in_two_steps(matches[row])
             else:
                 estimates_m[row] = self.estimator.locate(matches[row])

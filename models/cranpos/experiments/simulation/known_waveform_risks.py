@@ -16,7 +16,7 @@ from cranpos.scenario.environments import TYPICAL_ENVIRONMENT
 # Below this product of bandwidth and delay spread, no design can tell multipath from the direct
 # path, so a warning about multipath would be of no use.
 _MIN_RESOLVABLE_SPREAD = 0.25
-# Multipath is tested at so many sites nearest to the worst point. The others add little there.
+# Multipath is tested at this many sites, the strongest at the worst point. Others add little there.
 _MAX_TESTED_SITES = 16
 # The test merges the bins into at most this many, which is quick, and fine enough for a warning.
 _MAX_TESTED_BINS = 256
@@ -46,7 +46,7 @@ def omission_warnings(design: Design) -> Iterator[str]:
     if not resolves_typical_multipath(design.scenario.signal.bandwidth_hz):
         return
     total_growth, sidelobe_growth = _range_error_growth(design)
-    # Errors from sidelobes are outliers, so it takes less of those to deserve a warning.
+    # Errors from sidelobes are outliers, so their threshold is lower.
     if total_growth > OUTLIER_FACTOR or sidelobe_growth > OUTLIER_FACTOR / 2:
         yield (
             "this design counts on line of sight alone, and would fail under ordinary multipath: "
@@ -58,8 +58,8 @@ def omission_warnings(design: Design) -> Iterator[str]:
 def _range_error_growth(design: Design) -> tuple[float, float]:
     """Return the factors by which typical multipath would raise the error of a range.
 
-    The first counts all its effects, and the second only the sidelobes that it lifts over the main
-    lobe. Each is the median over the sites nearest to the design's worst point.
+    The first factor counts all effects of the multipath. The second counts only the sidelobes that
+    it lifts over the main lobe. Each is the median over the strongest sites at the worst point.
     """
     problem = design.problem
     layout = problem.layout
@@ -68,9 +68,8 @@ def _range_error_growth(design: Design) -> tuple[float, float]:
     sites = strongest_first[: min(_MAX_TESTED_SITES, len(problem.active))]
 
     multipath_variance, sidelobe_variance = _variances_under_multipath(design, sites, gain[sites])
-    clear_variance = 1 / np.maximum(
-        design.curves[sites].information_at(gain[sites]), _MIN_INFORMATION
-    )
+    clear_information = design.curves[sites].information_at(gain[sites])
+    clear_variance = 1 / np.maximum(clear_information, _MIN_INFORMATION)
     timing_variance = layout.sync_error_m**2
 
     as_designed = clear_variance + timing_variance

@@ -21,19 +21,20 @@ from cranpos.workers import JobFailure, run_jobs
 
 SIMULATED_PERCENTILES = (50, 80, 90)
 
-# A worker's batch of trials processes about this many samples, which outweighs handing it over.
+# A worker's batch of trials processes about this many samples, so that its work outweighs the cost
+# of sending it to the worker.
 _SAMPLES_PER_BATCH = 4e6
 # The search for one position costs about as much as this many samples.
 _SEARCH_COST_IN_SAMPLES = 1e5
-# To start a worker costs about as much as this many batches.
+# Starting a worker costs about as much as this many batches.
 _WORKER_COST_IN_BATCHES = 2
 
 
 def run_trials(simulator: FullSimulator, trials: int, workers: int) -> BatchResult:
-    """Run so many trials, on at most so many `workers`. The result does not depend on the latter.
+    """Run the trials on at most `workers` processes, whose number does not affect the result.
 
     After Ctrl-C, the result has only the trials that had finished. If there are none, the
-    KeyboardInterrupt is raised.
+    KeyboardInterrupt is raised. A SolveError is raised if a worker is lost.
     """
     scheme_count = len(simulator.schemes)
     site_count = len(simulator.layout.sites)
@@ -121,13 +122,14 @@ def _cached_simulator(setup: SimulatorInput) -> FullSimulator:
 def _rmse_interval(squared_errors: np.ndarray) -> tuple[float, float]:
     """Return a 95% confidence interval for the RMS error, by Satterthwaite's approximation.
 
-    The mean square is taken to be chi-squared, with the degrees of freedom that give it the
-    variance that was seen. They are at most the two a trial of a Gaussian error in the plane, and
-    outliers lower them.
+    The mean square is taken to be a scaled chi-squared variable. Its degrees of freedom are
+    2 n mean^2 / variance, from the mean and the variance of the n squared errors. They are capped
+    at 2 n, which is their value for a circular Gaussian error in the plane. Outliers lower them.
     """
     mean_square = squared_errors.mean()
     variance = max(squared_errors.var(), mean_square**2)
     degrees_of_freedom = 2 * len(squared_errors) * mean_square**2 / variance
+    # `chdtri` inverts the upper tail, so the larger value comes first, and gives the lower end.
     chi_squared = chdtri(degrees_of_freedom, [0.025, 0.975])
     low_m, high_m = np.sqrt(mean_square) * np.sqrt(degrees_of_freedom / chi_squared)
     return float(low_m), float(high_m)
@@ -163,21 +165,23 @@ def _bound_covariances(
     """Return a scheme's Cramér-Rao bound at each target, as matrices, `(trials, 2, 2)` in m^2."""
     layout = simulator.layout
     curves = scheme.make_curves()[simulator.setup.design.problem.active]
-    # Obstacles can hide a target from too many sites. Its error is still within the region's size.
-    min_information = layout.region.length**-2 if layout.sight else 0.0
+    # Obstacles can hide a target from too many sites. Its error is still within the region's size,
+    # so the bound along each axis is capped at the region's perimeter.
+    perimeter_m = layout.region.length
+    min_information = perimeter_m**-2 if layout.sight else 0.0
 
     covariances = np.empty((len(targets_m), 2, 2))
-    for block in chunk_slices(len(targets_m), len(layout.sites)):
+    for chunk in chunk_slices(len(targets_m), len(layout.sites)):
         if scheme.name == "two-step":
-            information = _two_step_fisher(simulator, curves, targets_m[block])
+            information = _two_step_fisher(simulator, curves, targets_m[chunk])
         else:
-            information = fisher_at(layout, curves, targets_m[block])
+            information = fisher_at(layout, curves, targets_m[chunk])
         cos = np.cos(information.angle)
         sin = np.sin(information.angle)
         eigenvectors = np.array([[cos, -sin], [sin, cos]])
         eigenvalues = np.maximum([information.major, information.minor], min_information)
         # For each target t, the inverse of the Fisher matrix is V diag(1 / eigenvalues) V'.
-        covariances[block] = np.einsum(
+        covariances[chunk] = np.einsum(
             "iat,at,jat->tij", eigenvectors, 1 / eigenvalues, eigenvectors
         )
     return covariances
@@ -191,5 +195,6 @@ def _two_step_fisher(
     rounding_variance = np.array([codec.variance_m2 for codec in simulator.arrival_codecs])
     ex, ey, distance = layout.obstructed_sightlines(targets_m)
     range_information = layout.weight(distance, curves)
+    # The variances add, so this is 1 / (1 / range_information + rounding_variance).
     after_rounding = range_information / (1 + range_information * rounding_variance)
     return fisher_from_weights(after_rounding, ex, ey, layout.unknown_clock)

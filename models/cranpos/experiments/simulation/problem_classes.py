@@ -25,13 +25,13 @@ class SimulationTools(NamedTuple):
     Attributes
     ----------
     quick_simulator
-        It makes the simulator of the forecast.
+        The class of the forecast's simulator.
     fading_bound
-        It computes the bound under Rayleigh fading.
+        The class that computes the bound under Rayleigh fading.
     bound_warnings
-        It yields the reasons why the bound is unreliable, even in the scenario as it is stated.
+        A function that yields the reasons why the bound is unreliable even in the stated scenario.
     omission_warnings
-        It yields warnings about what the model leaves out, and a real place may have.
+        A function that yields warnings about real effects that the model leaves out.
     even_may_lower_sidelobes
         Whether the even design is worth trying as a remedy for outliers.
     """

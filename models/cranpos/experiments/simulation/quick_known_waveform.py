@@ -14,8 +14,8 @@ from cranpos.experiments.simulation.trial import Scene, SimulatorInput
 from cranpos.experiments.simulation.waveforms import complex_noise
 from cranpos.physics.band import DecodedTones
 
-# If the pools hold this many forwarded tones on average, those of one bin hold nearly equal
-# numbers, and the tones need not be counted one by one.
+# If a pool holds this many forwarded tones on average, the pools of one bin hold nearly equal
+# numbers of them. The tones then need not be counted one by one.
 _MIN_TONES_TO_AVERAGE = 16
 # This guards the division by a pool's energy, which is 0 if its gamma draw underflows.
 _MIN_POOL_ENERGY = 1e-9
@@ -24,7 +24,7 @@ _MIN_POOL_ENERGY = 1e-9
 class _Pools(NamedTuple):
     """The pools in which one site forwards any tone. Each field is `(pools,)`."""
 
-    indices: np.ndarray  # Each pool is the tone of the trial's band that has this index.
+    indices: np.ndarray  # The tone of the trial's `band` that stands for the pool.
     tone_counts: np.ndarray  # The number of forwarded tones, which may be an average.
     bins: np.ndarray  # The bin that the pool lies in.
 
@@ -75,6 +75,7 @@ class KnownWaveformQuickSimulator(QuickSimulator):
         received_energy = energy @ np.abs(values) ** 2
         energy_at_unit_gain = pools.tone_counts @ amplitude**2
         measured_gain = received_energy / max(energy_at_unit_gain, MIN_ENERGY)
+        # Matched filtering over a pool divides its noise by the training signal's energy there.
         noise = np.minimum(site_noise.at_gain(measured_gain)[pools.bins] / energy, MAX_NOISE)
 
         values += complex_noise(random, len(values)) * np.sqrt(noise / 2)
@@ -94,11 +95,10 @@ class KnownWaveformQuickSimulator(QuickSimulator):
         return _Pools(indices=indices, tone_counts=tone_counts[indices], bins=bins)
 
     def _count_tones_in_pools(self, site: int, forwarded: np.ndarray) -> np.ndarray:
-        """Return how many of the very tones that the codec would forward fall into each pool."""
+        """Return how many of the tones that the codec really forwards fall into each pool."""
         full_band = self.full_band
-        tones = full_band.jittered_tones(forwarded, self.encoder_configs[site].site_index).astype(
-            int
-        )
+        site_index = self.encoder_configs[site].site_index
+        tones = full_band.jittered_tones(forwarded, site_index).astype(int)
         bins = np.repeat(np.arange(full_band.bins), forwarded)
         tone_within_bin = tones - full_band.edges[bins]
         pool_within_bin = (

@@ -2,7 +2,7 @@
 
 A quick trial has the real channels and the real estimator, but takes three short cuts:
 
-- It has far fewer tones than the signal has. Each subclass has its own way to do without them.
+- It has far fewer tones than the signal has. Each subclass reduces them in its own way.
 - It encodes no bytes. Gaussian noise, of the power that the codec would add, stands in for them.
 - It uses only the strongest `_MAX_SITES` sites. `forecast.run_trial` corrects for the others.
 """
@@ -16,7 +16,6 @@ from cranpos.design.encoder_configs import encoder_configs
 from cranpos.dsp.codec.interface import EncoderConfig
 from cranpos.dsp.codec.transform_codec import TransformCodec
 from cranpos.dsp.codec.uniform_quantizers import rate_and_noise
-from cranpos.dsp.estimators.correlation import OVERSAMPLING
 from cranpos.dsp.estimators.estimator import Estimator
 from cranpos.dsp.estimators.search_space import SearchSpace
 from cranpos.errors import InputError
@@ -39,11 +38,13 @@ MIN_ENERGY = 1e-300
 # A trial uses no more sites than this, so that its cost does not grow with the network.
 _MAX_SITES = 24
 # With fewer tones a signal repeats sooner. Its period must be this many times the span of ranges
-# that is searched. At 2 the estimator sees no alias, and the rest keeps the tones close enough to
-# follow the channel's response.
+# that is searched. A factor of 2 would avoid aliases. The larger one also keeps the tones close
+# enough to follow the channel's response.
 _PERIOD_OVER_SPAN = 3
-# That span includes the tail of the multipath, which is taken to end after so many delay spreads.
+# That span includes the tail of the multipath, which is taken to end after this many delay spreads.
 _TAIL_DELAY_SPREADS = 6
+# The span also has a margin of this many main lobes, each c / bandwidth wide.
+_MARGIN_LOBES = 8
 # The logarithm of a quantizer's noise is capped here, so that its exponential cannot overflow.
 _MAX_LOG_NOISE = 200
 
@@ -52,7 +53,8 @@ class SiteNoise:
     """The Gaussian noise that stands in for one site's codec.
 
     `codec` is the site's transform codec, whose noise is known from its tables. If it is None, the
-    site is taken to add exactly the noise that the design assumes.
+    site is taken to add exactly the noise that the design assumes. Without `is_quantized`, the site
+    sends uncompressed samples, and adds no noise.
     """
 
     def __init__(
@@ -65,9 +67,10 @@ class SiteNoise:
         self._noise_by_level: dict[int, np.ndarray] = {}
 
     def at_gain(self, gain: float) -> np.ndarray:
-        """Return the receiver's plus the quantizer's noise, `(bins,)`, over the receiver's.
+        """Return the total noise over the receiver's, 1 + Sq / Sz, for each bin, `(bins,)`.
 
-        `gain` is the channel's power gain, which the quantizer may adapt to.
+        Sq is the quantizer's noise, and Sz the receiver's. `gain` is the channel's power gain,
+        which the quantizer may adapt to.
         """
         if not self._is_quantized:
             return np.ones(len(self.snr))
@@ -95,7 +98,8 @@ def _codec_noise(codec: TransformCodec, level: int) -> np.ndarray:
 class QuickSimulator(ABC):
     """Runs quick trials of the setup's first scheme, which must be "design" or "none".
 
-    A site's index counts only the sites that have capacity.
+    A site's index counts only the sites that have capacity. The constructor raises an InputError if
+    the signal has too few or too many samples to be simulated.
 
     Attributes
     ----------
@@ -137,14 +141,17 @@ class QuickSimulator(ABC):
     @property
     @abstractmethod
     def cost_per_trial(self) -> float:
-        """An estimate of one trial's time, in about milliseconds.
+        """An estimate of one trial's time, roughly in milliseconds.
 
-        It is counted and not timed, so that a forecast is the same on every machine.
+        It is computed and not timed, so that a forecast is the same on every machine.
         """
 
     @abstractmethod
     def decode_sites(self, scene: Scene, sites: list[int]) -> list[DecodedTones]:
-        """Draw the tones of `band` that the centre would decode from each of these sites."""
+        """Draw the tones of `band` that the centre would decode from each of these sites.
+
+        The draws advance `scene.random`, so a second call with the same scene gives other noise.
+        """
 
     def draw_scene(self, number: int) -> Scene:
         """Draw the target and the channels of the trial with this number."""
@@ -157,7 +164,7 @@ class QuickSimulator(ABC):
         return np.sort(strongest_first[: self.sites_per_trial])
 
     def position_error_m(self, scene: Scene) -> float:
-        """Locate the scene's target from its strongest sites, and return the distance missed by."""
+        """Locate the target from the scene's strongest sites, and return the error in m."""
         sites = self.strongest_sites(scene)
         uses_all_sites = len(sites) == len(self.encoder_configs)
         estimator = self._estimator_of_all_sites if uses_all_sites else self._make_estimator(sites)
@@ -196,9 +203,9 @@ class QuickSimulator(ABC):
         delay_spread_ns = self.setup.expected_environment.delay_spread_ns
         tail_m = _TAIL_DELAY_SPREADS * delay_spread_ns * 1e-9 * SPEED_OF_LIGHT
         span_m = furthest_m.max() - nearest_m.min() + tail_m
-        # A signal of n tones repeats after n main lobes. A few more lobes are a margin.
+        # A signal of n tones repeats after n main lobes.
         lobe_m = SPEED_OF_LIGHT / self.full_band.bandwidth_hz
-        span_in_lobes = span_m / lobe_m + OVERSAMPLING
+        span_in_lobes = span_m / lobe_m + _MARGIN_LOBES
         bins = self.full_band.bins
         tones_per_bin = int(np.ceil(_PERIOD_OVER_SPAN * span_in_lobes / bins))
         return min(bins * tones_per_bin, self.full_band.samples)

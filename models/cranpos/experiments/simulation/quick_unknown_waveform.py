@@ -1,11 +1,12 @@
 """The quick simulator for an unknown waveform, whose tones cannot be pooled site by site.
 
-It draws only the tones that are forwarded. Where those are many, a few stand for all, as if the
-signal were cut into many short blocks. Each block is then one more independent *look* at a tone.
+It draws only the tones that are forwarded. If there are many of them, a few tones stand for all, as
+if the signal were cut into many short segments. Each segment is an independent *look* at a tone.
 
 The estimator needs only each tone's sample covariance over its looks, which has a complex Wishart
-distribution. Bartlett's decomposition draws that matrix from as many blocks as there are sites,
-and one more for the waveform, however many looks they stand for.
+distribution. Bartlett's decomposition gives that matrix as the product of a small square factor and
+its adjoint. The factor has a row for the waveform and for each site's noise, however many looks
+there are. Its columns are called *blocks*, and the estimator takes them in place of the looks.
 """
 
 from dataclasses import replace
@@ -19,9 +20,10 @@ from cranpos.physics.band import DecodedTones
 
 # The thinnest link is cut down to this many tones, which have no alias above -24 dB.
 _TONES_OF_THINNEST_LINK = 256
-# But the widest link keeps no more than this many, which limits the cost of a trial.
+# The widest link keeps no more than this many, which limits the cost of a trial.
 _MAX_TONES_OF_WIDEST_LINK = 4096
-# A trial's band is made up to this many tones, since so short a response is quick to compute.
+# A trial's band has about this many tones even if fewer would do, since a response of this length
+# is quick to compute.
 _CHEAP_BAND_TONES = 2**14
 
 
@@ -45,6 +47,7 @@ def draw_wishart_factor(
     diagonal = np.arange(rows)
     squared_diagonal = random.standard_gamma(looks - diagonal[:, None], (rows, tones))
     factor[diagonal, diagonal] = np.sqrt(squared_diagonal)
+    # The products sum to those over all the looks. This scale makes the two means equal instead.
     return factor * np.float32((rows / looks) ** 0.5)
 
 
@@ -63,11 +66,12 @@ class UnknownWaveformQuickSimulator(QuickSimulator):
         tone_count = max(tones_for_fullest_bin, self.min_tones, cheap_tones)
         self.band = replace(self.full_band, samples=min(tone_count, self.full_band.samples))
 
-        # For each site, these are how many tones of `band` it sends in each bin, and which.
         shares = forwarded / self.looks / self.band.tones_per_bin
+        # For each site: the number of tones of `band` that it sends in each bin.
         self._counts = [self.band.kept_counts(share, nested=True) for share in shares]
+        # For each site: the indices of those tones.
         self._tones = [self.band.nested_tones(counts) for counts in self._counts]
-        # A trial draws each tone that any site sends. A site's columns are its tones among those.
+        # A trial draws each tone that any site sends. `_columns` locates each site's tones in them.
         self._drawn_tones = np.unique(np.concatenate(self._tones))
         self._columns = [self._drawn_tones.searchsorted(tones) for tones in self._tones]
 
@@ -91,11 +95,12 @@ class UnknownWaveformQuickSimulator(QuickSimulator):
         ]
 
     def _choose_looks(self, tones_per_site: np.ndarray) -> float:
+        """Return how many real tones a drawn tone stands for. It need not be a whole number."""
         looks = max(
             tones_per_site.min() / _TONES_OF_THINNEST_LINK,
             tones_per_site.max() / _MAX_TONES_OF_WIDEST_LINK,
         )
-        # Bartlett's decomposition takes this many blocks, so it saves nothing for fewer looks.
+        # Bartlett's factor has `sites_per_trial + 1` blocks, so it saves nothing for fewer looks.
         if looks <= self.sites_per_trial + 1:
             return 1.0
         return float(looks)

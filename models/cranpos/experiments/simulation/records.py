@@ -1,6 +1,8 @@
 """The results of `evaluate`, of `simulate` and of the forecast.
 
-The names of the first two's fields are public, and docs/reference/results.md describes each one.
+The fields of `Evaluation` and `Simulation`, and of the records within them, are public.
+docs/reference/results.md describes each one. `Forecast` is internal.
+
 Percentiles are keyed by their number as text, such as "90", as they are in JSON.
 """
 
@@ -42,7 +44,10 @@ class Forecast(NamedTuple):
 
     @classmethod
     def unavailable(cls, reason: str) -> "Forecast":
-        """Return a forecast that has no figures, and the `reason` as its note."""
+        """Return a forecast that has no figures, and the `reason` as its note.
+
+        Callers recognize it by its empty `percentiles_m`. Its other numbers are placeholders.
+        """
         return cls(
             percentiles_m={},
             tail_interval_m=(0.0, np.inf),
@@ -56,7 +61,8 @@ class Forecast(NamedTuple):
 class _WithForecast:
     """A result that computes its forecast only when that is first read, since it takes seconds.
 
-    `forecaster` computes it. It is None for a run that was interrupted.
+    `forecaster` computes the forecast, and is None for a run that was interrupted. The first use of
+    `predicted_percentiles_m`, `forecast_note` or `to_dict` calls it, and the result is kept.
     """
 
     forecaster: Callable[[], Forecast] | None = field(
@@ -80,8 +86,11 @@ class _WithForecast:
         return self._forecast.note
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the result and its forecast as plain data, without the arrays."""
-        # `asdict` makes a deep copy of each field, and the forecaster holds a whole design.
+        """Return the result and its forecast as plain data, without the arrays.
+
+        If the forecast has not been read yet, this runs its simulation, which can take seconds.
+        """
+        # The forecaster is dropped first, or `asdict` would deep-copy the design that it holds.
         data = asdict(replace(self, forecaster=None), dict_factory=_dict_without_arrays)
         del data["forecaster"]
         data["predicted_percentiles_m"] = self.predicted_percentiles_m
@@ -144,7 +153,10 @@ class Evaluation(_WithForecast, Tabular):
         )
 
     def table_rows(self) -> list[dict[str, Any]]:
-        """Return a row for each percentile, with its bound and its error to expect."""
+        """Return a row for each percentile, with its bound and its error to expect.
+
+        Like `to_dict`, this runs the forecast if it has not been read yet.
+        """
         return [
             {
                 "percentile": int(percent),
@@ -157,26 +169,44 @@ class Evaluation(_WithForecast, Tabular):
 
 @dataclass(frozen=True)
 class MeasuredRate:
-    """The rate that one site really sent, from the sizes of its frames."""
+    """The rate that one site really sent, from the sizes of its frames.
+
+    `measured_bps_hz` is the maximum over the trials, and so is the one to compare with the
+    capacity. `mean_bps_hz` is the mean over the trials.
+    """
 
     name: str
     capacity_bps_hz: float
-    measured_bps_hz: float  # This is the largest rate of any trial.
+    measured_bps_hz: float
     mean_bps_hz: float
 
 
 @dataclass(frozen=True)
 class Trials:
-    """The statistics of one scheme, which is the design or a baseline, over all the trials."""
+    """The statistics of one scheme, which is the design or a baseline, over all the trials.
+
+    Attributes
+    ----------
+    rmse_interval_m
+        The 95% confidence interval of `rmse_m`.
+    outlier_share
+        The fraction of the trials whose error was over `OUTLIER_FACTOR` times their bound.
+    bound_m
+        The RMS of the Cramér-Rao bound over the same targets.
+    estimates_m
+        `(trials, 2)`: the estimated positions. This is the only field with a value for each trial.
+    bound_covariance_m2
+        `(2, 2)`: the Cramér-Rao bound as a matrix, averaged over the targets.
+    """
 
     rmse_m: float
-    rmse_interval_m: tuple[float, float]  # The confidence level is 95%.
+    rmse_interval_m: tuple[float, float]
     percentiles_m: dict[str, float]
     outlier_share: float
-    bound_m: float  # This is the RMS of the Cramér-Rao bound over the same targets.
+    bound_m: float
     sites: tuple[MeasuredRate, ...]
-    estimates_m: np.ndarray = field(repr=False, compare=False)  # (trials, 2)
-    bound_covariance_m2: np.ndarray = field(repr=False, compare=False)  # (2, 2)
+    estimates_m: np.ndarray = field(repr=False, compare=False)
+    bound_covariance_m2: np.ndarray = field(repr=False, compare=False)
 
 
 @dataclass(frozen=True)

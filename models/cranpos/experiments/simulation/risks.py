@@ -17,20 +17,21 @@ from cranpos.output import format_length, format_list
 from cranpos.physics.least_capacity import least_capacity
 from cranpos.scenario.quantities import site_names
 
-# A bound above this fraction of the region's width is of little use. To guess the region's middle
-# misses by only twice that.
+# A bound above this fraction of the region's width is of little use. Simply guessing the region's
+# middle has an RMS error of about 0.4 of the width.
 _MAX_BOUND_OVER_WIDTH = 0.2
-# A 90th percentile above this many times the worst bound is poor. That of a Gaussian error is under
-# 1.7 times.
+# A 90th percentile above this many times the worst bound is poor. For a Gaussian error, the factor
+# is under 1.7.
 _MAX_TAIL_OVER_BOUND = 5.0
-# With this share of outliers even the shortest forecast has three, which is no accident.
+# At this share, even the shortest forecast has seen three outliers, which chance does not explain.
 _MIN_REPORTED_OUTLIER_SHARE = 0.04
 
 
 def design_warnings(design: Design) -> Iterator[str]:
     """Yield the warnings about a design.
 
-    At most one of them is about its forecast, and only that one says how to improve the design.
+    This runs the forecast. If the design has a fault, it also simulates remedies, and adds the
+    advice to that one warning. Both can take seconds.
     """
     tools = tools_for(design.problem)
     bound_warnings = list(tools.bound_warnings(design))
@@ -38,18 +39,23 @@ def design_warnings(design: Design) -> Iterator[str]:
 
     expected = forecast(design)
     # Only the most basic fault is reported, since it tends to cause those after it.
-    fault = _thin_links(design) or _useless_bound(design) or _poor_forecast(design, expected)
+    fault = _thin_links_warning(design)
+    if fault is None:
+        fault = _useless_bound_warning(design)
+    if fault is None:
+        fault = _poor_forecast_warning(design, expected)
+
     if fault and expected.percentiles_m:
         yield f"{fault} {advise(design, expected)}"
-    elif fault:
+    elif fault:  # The design cannot be simulated, so no remedy can be tested.
         yield fault
     elif not design.problem.links.environment.has_multipath and not bound_warnings:
-        yield from _rare_outliers(design)
+        yield from _rare_outlier_warnings(design)
 
     yield from tools.omission_warnings(design)
 
 
-def _thin_links(design: Design) -> str | None:
+def _thin_links_warning(design: Design) -> str | None:
     """Return a warning if some link has under half the capacity that a real codec needs."""
     problem = design.problem
     min_capacity = least_capacity(problem.links, problem.grid)
@@ -57,9 +63,8 @@ def _thin_links(design: Design) -> str | None:
     if len(thin_sites) == 0:
         return None
     bins = design.share.shape[1]
-    min_bits = (
-        min_capacity[thin_sites].min() * problem.links.tones_per_bin * bins * problem.rate_scale
-    )
+    needed_bps_hz = min_capacity[thin_sites].min()
+    min_bits = needed_bps_hz * problem.links.tones_per_bin * bins * problem.rate_scale
     names = site_names(design.scenario)
     thin_names = format_list([names[site] for site in thin_sites])
     return (
@@ -68,7 +73,7 @@ def _thin_links(design: Design) -> str | None:
     )
 
 
-def _useless_bound(design: Design) -> str | None:
+def _useless_bound_warning(design: Design) -> str | None:
     """Return a warning if the bound is not much smaller than the region."""
     width_m = design.problem.layout.region.area**0.5
     if design.worst_case_m <= _MAX_BOUND_OVER_WIDTH * width_m:
@@ -79,13 +84,13 @@ def _useless_bound(design: Design) -> str | None:
     )
 
 
-def _poor_forecast(design: Design, expected: Forecast) -> str | None:
+def _poor_forecast_warning(design: Design, expected: Forecast) -> str | None:
     """Return a warning if the errors to expect are far above the bound."""
     if not expected.percentiles_m:
         return None
 
     # In free space every link is clear, so even a few outliers are a fault. Elsewhere some come
-    # from blocked links whatever the design, and it is judged by its 90th percentile.
+    # from blocked links whatever the design, so only the 90th percentile is judged.
     if design.problem.links.environment.is_free_space and not design.scenario.obstacles:
         if expected.outlier_share < _MIN_REPORTED_OUTLIER_SHARE:
             return None
@@ -104,7 +109,7 @@ def _poor_forecast(design: Design, expected: Forecast) -> str | None:
     return None
 
 
-def _rare_outliers(design: Design) -> Iterator[str]:
+def _rare_outlier_warnings(design: Design) -> Iterator[str]:
     """Yield a warning about outliers that are too few, or too local, for the forecast to show."""
     risk = design.outlier_risk
     if risk is not None and risk >= RISK_WARNING_LEVEL:

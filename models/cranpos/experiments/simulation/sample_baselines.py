@@ -28,7 +28,7 @@ from cranpos.physics.unknown_waveform_curves import UnknownWaveformCurves
 
 # A slice is tried at each of these bits per complex sample, from 1-bit I and Q to 8-bit.
 _SLICE_BIT_DEPTHS = (2, 4, 8, 16)
-# So many bins give a slice's bound to 0.2%.
+# This many bins give a slice's bound to 0.2%.
 _SLICE_BINS = 16
 # A link that is too thin for this many tones still gets a slice of them.
 _MIN_SLICE_TONES = 4
@@ -44,7 +44,7 @@ class SampleBaseline(NamedTuple):
     """A burst or a slice, fitted to the links of one problem."""
 
     curves: UnknownWaveformCurves  # The information of all sites, for the baseline's bound.
-    codec: Callable[[EncoderConfig], SiteCodec]  # It makes one site's codec.
+    codec: Callable[[EncoderConfig], SiteCodec]  # The function that makes one site's codec.
 
 
 def make_burst(problem: Problem, band: Band) -> SampleBaseline:
@@ -61,8 +61,10 @@ def make_burst(problem: Problem, band: Band) -> SampleBaseline:
     allocation = Allocation(share=share, log_noise_ratio=np.log(links.noise / quantization_noise))
 
     # The decoder keeps every stride-th tone, which makes the signal repeat that much sooner. One
-    # period must hold the correlation of two bursts at the longest lag, in samples.
-    longest_lag = 4 * problem.layout.region.length * band.bandwidth_hz / SPEED_OF_LIGHT
+    # period must hold the correlation of two bursts at the longest lag, in samples. Four
+    # perimeters of the region are a generous limit on a difference of ranges.
+    perimeter_m = problem.layout.region.length
+    longest_lag = 4 * perimeter_m * band.bandwidth_hz / SPEED_OF_LIGHT
     min_period = 2 * sample_counts.max() + longest_lag + band.bins
     stride = max(int(band.samples / min_period), 1)
     return SampleBaseline(
@@ -96,7 +98,8 @@ def sample_baseline_bounds_m(design: Design) -> dict[str, float]:
     """Return the worst error bound of a burst and of a slice on the design's links, by name.
 
     The result is empty where there is nothing to compare with: for a known waveform, for a signal
-    that is too short or too long to simulate, and if either baseline has a blind spot.
+    that is too short or too long to simulate, and if either baseline has a blind spot. It is
+    also empty, with a warning, if the search for the worst case fails.
     """
     if design.scenario.signal.known:
         return {}
@@ -130,6 +133,7 @@ def _slice_at_depth(problem: Problem, band: Band, bit_depth: float) -> SampleBas
         bins=min(_SLICE_BINS, tone_count),
     )
     links = _links_within_slice(problem.links, band, slice_band, first_tone)
+    # The same bits are spread over fewer tones, so the capacity in bit/s/Hz of the slice is higher.
     capacity = problem.capacity * band.samples / tone_count
     # A link that is too thin for the whole slice at the least depth sends only a share of it.
     share = np.minimum(capacity / _SLICE_BIT_DEPTHS[0], 1)
@@ -151,9 +155,10 @@ def _slice_at_depth(problem: Problem, band: Band, bit_depth: float) -> SampleBas
 
 
 def _best_slice_start(snr: np.ndarray, band: Band, tone_count: int) -> int:
-    """Return the first tone of the slice with the most SNR. Of equals, it is the most central.
+    """Return the first tone of the slice with the most SNR. A tie goes to the most central.
 
-    `snr` is `(sites, bins)`. A tone counts with the geometric mean of the sites' SNRs.
+    `snr` is `(sites, bins)`. A slice's SNR is the sum over its tones of the geometric mean of the
+    sites' SNRs.
     """
     mean_snr = np.exp(np.log(snr / snr.max() + _MIN_RELATIVE_SNR).mean(axis=0))
     snr_below_edge = np.append(0, np.cumsum(band.tones_per_bin * mean_snr))

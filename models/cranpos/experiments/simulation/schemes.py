@@ -2,7 +2,7 @@
 
 A scheme is a way for the sites to use their links. The baselines are:
 
-- `white_allocation`: white quantization noise, which is the paper's baseline;
+- `white`: white quantization noise, which is the paper's baseline;
 - `even`: the same share of every bin;
 - `none`: uncompressed samples, whatever the capacity;
 - `bfp`: the whole band in O-RAN's block floating point, whatever the capacity;
@@ -39,8 +39,8 @@ class Scheme(NamedTuple):
     codecs
         The codec of each site that has capacity.
     make_curves
-        It returns the information of all sites, for the scheme's bound. It is a function because
-        curves can be slow to compute, and the workers that run the trials do not need them.
+        A function that returns the information of all sites, for the scheme's bound. Curves can be
+        slow to compute, and the workers that run the trials never need them.
     """
 
     name: str
@@ -65,7 +65,7 @@ def make_scheme(name: str, design: Design, band: Band) -> Scheme:
     if name == "design":
         allocation = design.allocation
     elif name in ("none", "two-step"):
-        # In two steps a site works on its own samples, before anything is quantized.
+        # In the two-step scheme a site works on its own samples, before anything is quantized.
         allocation = problem.links.unquantized()
         make_codec = Uncompressed
     elif name == "bfp":

@@ -33,7 +33,7 @@ from cranpos.progress import progress
 from cranpos.threads import on_one_thread
 from cranpos.workers import available_cores
 
-_DEFAULT_TRIALS = 200  # So many trials give an RMS error to about 4%.
+_DEFAULT_TRIALS = 200  # This many trials give an RMS error to about 4%.
 
 
 @progress("Simulating")
@@ -55,7 +55,8 @@ def simulate(
 ) -> Simulation:
     """Locate targets from the bytes that a design's codecs really send, and return the errors.
 
-    After Ctrl-C, the attribute `kept` of the KeyboardInterrupt has the results so far.
+    After Ctrl-C, the attribute `kept` of the KeyboardInterrupt has the results so far, if any trial
+    had finished.
 
     Parameters
     ----------
@@ -73,7 +74,8 @@ def simulate(
         The path at which to save the O-RAN packets of the first trial.
     baselines
         Other schemes to run on the same signals: any of white, even, none, bfp and two-step, or
-        "all". An unknown waveform has burst and slice in place of the last two, and by default.
+        "all". An unknown waveform has burst and slice in place of bfp and two-step. By default,
+        burst and slice are run for an unknown waveform, and no baseline for a known one.
     fading
         Whether the direct paths have Rayleigh fading.
     echoes, echo_power_db, echo_delay_ns
@@ -87,7 +89,7 @@ def simulate(
     _check_numbers(trials, seed, echoes, workers, echo_power_db, echo_delay_ns)
     requested_baselines = _parse_baselines(baselines)
     design = as_design(design)
-    drawn = RandomChannels(
+    random_channels = RandomChannels(
         environment=design.problem.links.environment,
         point=None if at is None else _parse_target(design, at),
         fading=bool(fading),
@@ -95,7 +97,9 @@ def simulate(
         echo_power_db=echo_power_db,
         echo_delay_ns=echo_delay_ns,
     )
-    source = drawn if channels is None else _read_replay(design, channels, drawn)
+    source: RandomChannels | ReplayedChannels = random_channels
+    if channels is not None:
+        source = _read_replay(design, channels, random_channels)
     if trials is None:
         trials = len(source.targets_m) if isinstance(source, ReplayedChannels) else _DEFAULT_TRIALS
     if pcap is not None and not design.sections:
@@ -104,7 +108,7 @@ def simulate(
             'Solve with fronthaul.quantizer = "bfp".'
         )
     if not design.sections:
-        entropy_library()  # If it is missing, say so here, and not from within a worker.
+        entropy_library()  # This raises if the coder is missing, before any worker starts.
 
     schemes = ("design", *choose_baselines(design, requested_baselines))
     simulator = FullSimulator(
@@ -114,7 +118,7 @@ def simulate(
         _save_packets(simulator, pcap)
     results = run_trials(simulator, trials, workers)
 
-    simulation = _make_simulation(simulator, results, trials, drawn, channels)
+    simulation = _make_simulation(simulator, results, trials, random_channels, channels)
     if simulation.interrupted:
         raise Interrupted(
             f"interrupted: these results are of the {simulation.trials:,} trials that were done, "
@@ -171,11 +175,14 @@ def _parse_target(design: Design, at: Any) -> tuple[float, float]:
     return x, y
 
 
-def _read_replay(design: Design, path: object, drawn: RandomChannels) -> ReplayedChannels:
-    """Read a file of channels. `drawn` has the options for random channels, which must be unset."""
+def _read_replay(design: Design, path: object, random_channels: RandomChannels) -> ReplayedChannels:
+    """Read a file of channels, which cannot go with a fixed target, fading or echoes.
+
+    An InputError is raised if `random_channels` asks for any of those, or if the file is unusable.
+    """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"channels is the path of an .npz file, not {type(path).__name__}")
-    if drawn.point or drawn.fading or drawn.echoes:
+    if random_channels.point or random_channels.fading or random_channels.echoes:
         raise InputError(
             "a channel file has its own targets and paths, "
             "so at, fading and echoes cannot go with it"
@@ -196,7 +203,7 @@ def _make_simulation(
     simulator: FullSimulator,
     results: BatchResult,
     requested_trials: int,
-    drawn: RandomChannels,
+    random_channels: RandomChannels,
     channels_path: PathLike | None,
 ) -> Simulation:
     """Return the statistics of every scheme, with the settings that they were found under."""
@@ -209,10 +216,10 @@ def _make_simulation(
     of_design = by_scheme.pop("design")
     design_fields = {field.name: getattr(of_design, field.name) for field in fields(Trials)}
 
-    if drawn.point is None:
+    if random_channels.point is None:
         risk = design.outlier_risk
     else:
-        target_m = np.array(drawn.point)
+        target_m = np.array(random_channels.point)
         risk = design.problem.outlier_risk(design.deployment, target_m)
     finished_trials = len(results.targets_m)
     is_interrupted = finished_trials < requested_trials
@@ -220,11 +227,11 @@ def _make_simulation(
     forecaster = None if is_interrupted else partial(_matching_forecast, design, setup.channels)
     return Simulation(
         **design_fields,
-        position_m=drawn.point,
+        position_m=random_channels.point,
         trials=finished_trials,
         seed=int(setup.seed),
-        fading=drawn.fading,
-        echoes=int(drawn.echoes),
+        fading=random_channels.fading,
+        echoes=int(random_channels.echoes),
         outlier_risk=risk,
         baselines=by_scheme,
         forecaster=forecaster,

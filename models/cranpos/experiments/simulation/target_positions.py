@@ -13,12 +13,13 @@ from cranpos.scenario import coordinates
 _MAX_COORDINATE_M = 1e8
 # This is a degree of latitude. A degree of longitude is shorter.
 _METRES_PER_DEGREE = 111e3
-# A pair may be degrees if it is within this many of the origin, or within this many times the
-# region's own reach. Both are generous, since the position is tested again after its projection.
+# A pair within this many degrees of the origin may be a longitude and a latitude. The limit is
+# generous, since the position is tested again after its projection.
 _MIN_NEARBY_DEG = 2.0
+# For a large region, the limit grows to this many times the region's largest coordinate.
 _NEARBY_OVER_REACH = 3
-# A pair was meant as metres after all if, as degrees, it is further from the region than the
-# region's perimeter plus this.
+# After the projection, the pair must be within the region's perimeter plus this margin of the
+# region. Otherwise it is taken as metres.
 _NEARBY_MARGIN_M = 1000.0
 
 
@@ -56,7 +57,9 @@ def points_in_metres(design: Design, points: np.ndarray) -> np.ndarray:
         east_deg, north_deg = (point - origin_deg + 180) % 360 - 180
         if np.hypot(east_deg, north_deg) >= nearby_deg:
             continue
-        projected_m = coordinates.to_metres(point[None], origin_deg, "at", "", np.inf)[0]
+        (projected_m,) = coordinates.to_metres(
+            point[None], origin_deg, label="at", advice="", max_range_m=np.inf
+        )
         if region.dwithin(shapely.Point(projected_m), region.length + _NEARBY_MARGIN_M):
             points_m[row] = projected_m
     return points_m

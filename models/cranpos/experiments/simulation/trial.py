@@ -31,7 +31,7 @@ _MAX_AMPLITUDE_OVER_NOISE = 1e7
 
 @dataclass(frozen=True)
 class SimulatorInput:
-    """The input of a simulator. It is hashable, so that it can be the key of a cache.
+    """The setup that a simulator is given. It is hashable, so that it can be the key of a cache.
 
     Attributes
     ----------
@@ -51,14 +51,14 @@ class SimulatorInput:
         """The multipath and the blockage that the estimator is told to expect.
 
         Obstacles and channel files bring blocked links, and a file also brings multipath, whatever
-        the scenario states. Drawn channels have only the multipath that is stated. An estimator
-        that expected more there would mistake a sidelobe for a path.
+        the scenario states. Random channels have only the multipath that is stated, and an
+        estimator that expected more of them would mistake a sidelobe for a path.
         """
         stated = self.design.problem.links.environment
-        is_drawn = isinstance(self.channels, RandomChannels)
-        if is_drawn and not self.design.scenario.obstacles:
+        is_random = isinstance(self.channels, RandomChannels)
+        if is_random and not self.design.scenario.obstacles:
             return stated
-        expected = stated if is_drawn or stated.has_multipath else TYPICAL_ENVIRONMENT
+        expected = stated if is_random or stated.has_multipath else TYPICAL_ENVIRONMENT
         line_of_sight_m = min(stated.line_of_sight_m, TYPICAL_ENVIRONMENT.line_of_sight_m)
         return expected._replace(line_of_sight_m=line_of_sight_m)
 

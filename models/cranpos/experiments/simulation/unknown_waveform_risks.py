@@ -22,7 +22,7 @@ from cranpos.scenario.environments import TYPICAL_ENVIRONMENT
 # A design is tested at its worst point, and at this many random points of its region.
 _RANDOM_POINTS = 64
 # What the bound leaves out may raise it by this factor without a warning. A real quantizer can cost
-# a further 1.19, and the error is then 1.3 times the bound.
+# a further factor of 1.19, and the two together make the error 1.3 times the bound.
 _MAX_BOUND_GROWTH = 1.09
 
 
@@ -76,10 +76,8 @@ def multipath_warnings(design: Design) -> Iterator[str]:
 
     # The error that multipath gives to each delay acts on the bound as a timing error does.
     lobe_m = SPEED_OF_LIGHT / bandwidth_hz
-    delay_error_m = delay_prior_for(
-        SearchSpace(problem.layout), TYPICAL_ENVIRONMENT, lobe_m
-    ).clear_sigma_m
-    layout = replace(problem.layout, sync_error_m=delay_error_m)
+    delay_prior = delay_prior_for(SearchSpace(problem.layout), TYPICAL_ENVIRONMENT, lobe_m)
+    layout = replace(problem.layout, sync_error_m=delay_prior.clear_sigma_m)
     bound_m = position_error(layout, design.curves, np.array([design.worst_point_m]))[0]
     growth = bound_m / design.worst_case_m
     if growth > OUTLIER_FACTOR:
@@ -111,7 +109,8 @@ def _bound_growth(deployment: Deployment, allocation: Allocation, points: np.nda
     """Return the factor by which the bound grows if `allocation` replaces the deployment's own.
 
     The first of `points` is the worst point. Thin links may matter little there and much elsewhere,
-    so the result is the larger of the factor there and its mean over all the points.
+    so the result is the larger of the factor there and its mean over all the points. Points
+    with no finite bound are left out, and the first one that is left stands for the worst point.
     """
 
     def bounds_m(allocation: Allocation) -> np.ndarray:

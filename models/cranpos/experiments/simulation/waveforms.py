@@ -8,12 +8,12 @@ import numpy as np
 
 from cranpos.physics.band import Band
 
-# The first random stream of a seed is the training signal's. Those of the trials follow it.
+# The training signal draws from this random stream of a seed. `trial` numbers the other streams.
 _TRAINING_STREAM = 0
 
 
 def complex_noise(random: np.random.Generator, count: int) -> np.ndarray:
-    """Return `(count,)` complex Gaussian values with a mean power of 2, which is 1 in each part."""
+    """Return `(count,)` complex Gaussian values with a mean power of 2: 1 each in I and Q."""
     return random.standard_normal(2 * count, dtype=np.float32).view(np.complex64)
 
 

@@ -27,9 +27,9 @@ _REPLY_TIMEOUT_S = 10
 _WORKER_RESTART_WAIT_S = 60
 # While no job ends, the cluster is checked at this interval.
 _CHECK_INTERVAL_S = 1
-# So many jobs are submitted ahead for each thread of the cluster, so that none of them idles.
+# This many jobs are submitted ahead for each thread of the cluster, so that none of them idles.
 _JOBS_PER_THREAD = 4
-# An adaptive cluster grows only if work is waiting, so at least so many jobs are submitted.
+# An adaptive cluster grows only if work is waiting, so at least this many jobs are submitted.
 _MIN_SUBMITTED_JOBS = 64
 
 _HOW_TO_RESUME = "Finished points are kept. Run the study again to do the rest."
@@ -38,7 +38,10 @@ _SCHEDULER_LOST = f"the Dask scheduler was lost. {_HOW_TO_RESUME}"
 
 @contextmanager
 def connect(scheduler: Any) -> Iterator["Client"]:
-    """Yield a client for an address, a cluster or a client. The user's own client is left open."""
+    """Yield a client for an address, a cluster or a client. The user's own client is left open.
+
+    An InputError is raised if Dask is not installed, or if the scheduler cannot be reached.
+    """
     try:
         from distributed import Client
     except ImportError as error:
@@ -47,8 +50,8 @@ def connect(scheduler: Any) -> Iterator["Client"]:
     if isinstance(scheduler, Client):
         yield scheduler
         return
-    problem = f"cannot reach a Dask scheduler at {scheduler}"
-    with as_input_error(problem, OSError, ValueError, TypeError):
+    failure = f"cannot reach a Dask scheduler at {scheduler}"
+    with as_input_error(failure, OSError, ValueError, TypeError):
         client = Client(scheduler, timeout=_REPLY_TIMEOUT_S, set_as_default=False)
     with client:
         yield client
@@ -69,7 +72,7 @@ def run_on_cluster(
 
     def submit(count: int) -> None:
         for job in islice(waiting_jobs, count):
-            # The arguments are bound here, or Dask would search the job for tasks of its own.
+            # A job is a tuple. Passed as an argument, Dask would search it for nested tasks.
             task = partial(run_in_worker, function, job, timeout_s)
             future = client.submit(task, key=f"cranpos-{uuid4()}")
             submitted[future] = job
@@ -88,7 +91,8 @@ def run_on_cluster(
         try:
             result = future.result(timeout=_REPLY_TIMEOUT_S)
         except (Exception, CancelledError) as error:
-            # Dask raises whatever the task did, so only the status tells these cases apart.
+            # Dask re-raises whatever the task raised. So only the future's status tells a failed
+            # task from a lost worker or a lost scheduler.
             if future.status in ("lost", "pending"):
                 # The result went with its worker, and Dask will compute it again.
                 monitor.check()
@@ -108,10 +112,12 @@ class _ClusterMonitor:
     def __init__(self, client: "Client", job_timeout_s: float) -> None:
         self._client = client
         self._job_timeout_s = job_timeout_s
+        # This limit applies where a fault is already suspected: lost workers, or another version.
         self._short_wait_s = min(_WORKER_RESTART_WAIT_S, job_timeout_s)
         self._has_had_workers = False
-        # These two times are readings of `time.monotonic`.
+        # The `time.monotonic` of the last result, or of the workers' arrival if that was later.
         self._silent_since = time.monotonic()
+        # The `time.monotonic` at which no workers were first seen, or None while there are some.
         self._without_workers_since: float | None = None
         # This describes how the workers' version of Dask differs from ours, if it does.
         self._version_mismatch: str | None = None
@@ -122,7 +128,11 @@ class _ClusterMonitor:
         self._version_mismatch = None
 
     def check(self) -> None:
-        """Raise a SolveError if the cluster has gone too long without workers or results."""
+        """Raise a SolveError if the cluster has gone too long without workers or results.
+
+        Each call asks the scheduler for its workers, and updates the timers. It warns when the
+        workers are first missed, and when workers arrive with another version of Dask.
+        """
         now = time.monotonic()
         has_workers = bool(self._ask_scheduler("ncores"))
         if not has_workers:
@@ -138,7 +148,7 @@ class _ClusterMonitor:
         self._check_wait_for_results(now)
 
     def _check_wait_for_workers(self, now: float) -> None:
-        # A cluster that is starting, or that scales itself, may rightly have none for a while.
+        # A cluster that is starting, or that scales itself, may have no workers for a while.
         is_adaptive = getattr(self._client.cluster, "_adaptive", None)
         may_be_starting = is_adaptive or not self._has_had_workers
         max_wait_s = self._job_timeout_s if may_be_starting else self._short_wait_s
@@ -164,7 +174,10 @@ class _ClusterMonitor:
             raise SolveError(f"no point has ended in {max_wait_s:g} s: {cause}. {_HOW_TO_RESUME}")
 
     def _compare_versions(self) -> None:
-        """Warn if any worker has another version of Dask, since it may then never answer."""
+        """Warn if any worker has another version of Dask, since it may then never answer.
+
+        The mismatch is also recorded, which shortens the wait for a first result.
+        """
         from distributed import __version__ as our_version
 
         try:

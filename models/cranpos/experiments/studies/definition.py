@@ -102,7 +102,7 @@ class StudyDefinition:
         return Job(scenario=scenario, settings=self._make_settings(point))
 
     def check(self, on_cluster: bool) -> None:
-        """Raise an InputError if anything is misspelt, or if no point is valid.
+        """Raise an InputError for a misspelling, an unusable solver, or if no point is valid.
 
         A value that is merely out of range passes, since it fails only the points that have it.
         """
@@ -110,8 +110,8 @@ class StudyDefinition:
         valid_point = self._first_valid_point()
         varies_solver = any(key.startswith(("method", "solver")) for key in self.points.keys)
         solver_uses = self._distinct_solver_uses(self.points if varies_solver else [valid_point])
-        # A solver that is missing here may be on the cluster's workers. And if it is one of several
-        # that are compared, the others are still worth running.
+        # A solver that is missing here may be installed on the cluster's workers. In a study that
+        # compares several solvers, the others are still worth running.
         may_be_missing = on_cluster or len(solver_uses) > 1
         for name, settings in solver_uses:
             _check_solver(name, settings, may_be_missing)
@@ -119,14 +119,17 @@ class StudyDefinition:
     def _base_scenario(self, point: Point) -> ScenarioSource:
         """Return the point's scenario before any override. Each scenario is opened only once."""
         scenario = point.get("scenario", self.study.scenario)
-        # A scenario can be a dict, which has no hash. The study keeps each one alive, so its id
-        # serves instead.
+        # A scenario can be a dict, which has no hash. The study keeps every scenario alive, so
+        # an id is never reused, and can be the key.
         if id(scenario) not in self._opened_scenarios:
             self._opened_scenarios[id(scenario)] = ScenarioSource.open(scenario, self.folder)
         return self._opened_scenarios[id(scenario)]
 
     def _make_settings(self, point: Point) -> PointSettings:
-        """Return the study's fixed settings, overridden by those that the point varies."""
+        """Return the study's fixed settings, overridden by those that the point varies.
+
+        An InputError is raised if a setting is invalid, or if the settings contradict each other.
+        """
         values = dict(self._fixed_settings)
         solver_options = {}
         for key, value in point.items():
@@ -187,7 +190,9 @@ class StudyDefinition:
             except InputError:
                 continue  # This fails only its own point, whose row will give the cause.
             # A solver that is named is checked even where the method does not use it.
-            name = settings.solver_name or settings.solver
+            name = settings.solver_name
+            if name is None:
+                name = settings.solver
             if name:
                 uses.setdefault((name, *settings.solver_options), (name, settings))
         return list(uses.values())
@@ -198,7 +203,7 @@ def _check_solver(name: str, settings: PointSettings, may_be_missing: bool) -> N
     is_plan = bool(settings.plan_goal)
     default_name = "highs" if is_plan else "ipopt"
     if name == default_name and not settings.solver_options:
-        # The default is always installed, and importing Pyomo to see so would delay the workers.
+        # The default is always installed. To confirm that would import Pyomo, which is slow.
         return
     from cranpos.solvers.discovery import MissingSolver, open_solver
 

@@ -13,7 +13,7 @@ from cranpos.scenario.schema import Scenario
 
 # These columns of the results are the attributes of `Design.plan` that have the same names.
 PLAN_COLUMNS = ("cost", "floor_m", "floor_cost", "saving")
-# A key keeps this many hexadecimal digits of its hash. It is also the name of a design's file.
+# A job's key keeps this many hexadecimal digits of the hash. The key also names the design's file.
 _KEY_LENGTH = 24
 
 
@@ -43,9 +43,9 @@ class JobResult(NamedTuple):
     design_file
         The contents of the design's file, or None if there is no design.
     is_final
-        False if the point failed in a way that may pass, so that the next run tries it again.
+        False if the point's failure may be temporary, so that the next run tries it again.
     seconds
-        The time taken to solve the point and to find its worst case.
+        The time taken to solve the point and to find its worst case. It is 0 for a failure.
     """
 
     row: dict[str, Any]
@@ -73,7 +73,7 @@ def run_job(job: Job) -> JobResult:
         design = _solve_or_plan(job.scenario, job.settings)
         row = _result_row(design, job.settings)
     except InputError as error:
-        # The cause may be a solver that this worker lacks, and that can be installed.
+        # This is not final: the cause may be a missing solver, which the user can then install.
         return JobResult.failure("bad_input", str(error), is_final=False)
     except SolveError as error:
         return _failed_solve(error)

@@ -62,6 +62,7 @@ class Points:
         return {key: values[0] for key, values in (self.grid | self.samples).items()}
 
     def __iter__(self) -> Iterator[Point]:
+        # Without a sample, one empty tuple gives each combination of the grid a single point.
         samples: list[tuple[Any, ...]] = [()]
         if self.samples:
             samples = list(zip(*self.samples.values(), strict=True))
@@ -120,11 +121,11 @@ def _expand_grid(table: Mapping[str, Any], label: str) -> dict[str, list[Any]]:
 def _draw_samples(table: Mapping[str, Any], label: str) -> dict[str, list[Any]]:
     """Return each key of the table `sample` with its values in a Latin hypercube.
 
-    The hypercube is drawn here, because SciPy's gives other points for one seed in other versions.
+    SciPy's sampler is not used, because its points for one seed differ between SciPy's versions.
     """
     options = {key: value for key, value in table.items() if key in Sampling.model_fields}
-    others = {key: value for key, value in table.items() if key not in options}
-    varied = _varied_keys(others, label)
+    to_vary = {key: value for key, value in table.items() if key not in options}
+    varied = _varied_keys(to_vary, label)
     sampling = validate(Sampling, options, label)
     random = np.random.default_rng(sampling.seed)
 

@@ -10,7 +10,7 @@ from cranpos.scenario.schema import Integer, Number, Positive, Table, Text
 PointCount = Annotated[Integer, Field(ge=1, le=limits.STUDY_POINTS)]
 StrictBool = Annotated[bool, Field(strict=True)]
 
-# These settings are arguments of `solve` alone, so a plan takes none of them.
+# Only `solve` has these arguments, so a plan takes none of them.
 SOLVE_KEYS = {"method", "start", "spread", "presolve"}
 # A point that has one of these settings is planned instead of solved.
 PLAN_GOAL_KEYS = {"budget_bps_hz", "budget_mbps", "budget_cost", "target_m"}

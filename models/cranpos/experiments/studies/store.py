@@ -47,7 +47,7 @@ class _FinishedPoint(NamedTuple):
     varied_values: list[Any]
     row: dict[str, Any]
     seconds: float
-    was_reused: bool  # An earlier run solved it.
+    was_reused: bool  # Whether an earlier run solved the point.
 
 
 class Store:
@@ -78,7 +78,7 @@ class Store:
         return is_finished
 
     def record(self, key: str, result: JobResult) -> None:
-        """Save a job's result. Its design is written first, so the journal never lacks a file."""
+        """Save a job's result. The design goes first, so no row names a missing file."""
         row = dict(result.row)
         if result.design_file is not None:
             row["design"] = f"designs/{key}.json"
@@ -140,7 +140,9 @@ class Store:
 def open_store(folder: Path) -> Iterator[Store]:
     """Open a study's folder, or create it, and lock it until the block ends.
 
-    A second run in the same folder waits for the first, and then finds the work done.
+    A second run in the same folder waits for the first, and then finds the work done. Opening
+    deletes half-written designs, and the results that are not final. An error of the file system
+    or of SQLite, here or within the block, is raised as an InputError.
     """
     require_writable(folder / RESULTS_FILE)
     lock = FileLock(folder / ".lock")

@@ -127,7 +127,8 @@ def _unfinished_jobs(
 ) -> Iterator[Job]:
     """Add each point to the store, and yield the jobs of those that have no result yet.
 
-    A point that is invalid or finished needs no job, so it advances the progress bar at once.
+    A point that is invalid or finished needs no job, so it advances the progress bar at once. An
+    invalid point's failure is recorded here. Points are added only as the generator is consumed.
     """
     for number, point in enumerate(definition.points, start=1):
         varied_values = list(point.values())
