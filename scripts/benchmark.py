@@ -29,7 +29,7 @@ MODULE_OF_PART = {
     "locate": "recordings",
     "threads": "blas_threads",
 }
-# With this flag, the script runs one part in its own process.
+# With this flag, the script runs one part itself, and starts no new process for it.
 IN_THIS_PROCESS = "--here"
 
 

@@ -30,9 +30,10 @@ Record = TypeVar("Record")
 
 # The bootstrap then has ten resamples beyond each end of a 99% interval.
 RESAMPLES = 2000
-# The summary and the plot count the forecasts that are within these factors of the outcome.
+# The summary and the plot show how many forecasts are within this factor of the outcome.
 CLOSE_FACTOR = 1.5
-ROUGH_FACTOR = 3
+# They also show how many are within this wider factor.
+WIDE_FACTOR = 3
 # Each radio has a colour, from Okabe and Ito's palette for colour-blind readers, and a marker.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
 MARKERS = ("o", "s", "^", "D", "v", "<")
@@ -64,12 +65,13 @@ class Outcome:
     Attributes
     ----------
     method, message
-        Those of the design. They show whether `solve` fell back to the even design, at all sites
-        or at some.
+        The design's method and message. They show whether `solve` fell back to the even design, at
+        all sites or at some.
     forecast_m
         The forecast, or None if it is not to be relied on.
     forecast_interval_m, simulated_interval_m
-        Their 80% confidence intervals. If these overlap, chance can explain a difference.
+        The 80% confidence intervals of `forecast_m` and `simulated_m`. If they overlap, chance can
+        explain the difference.
     simulated_m, even_m
         The simulated errors of the design and of the even design.
     over_even
@@ -88,7 +90,7 @@ class Outcome:
 
     @property
     def forecast_miss(self) -> float | None:
-        """The factor between the forecast and the simulation, either way, or None without one."""
+        """The larger of the two errors over the smaller, or None if there is no forecast."""
         if self.forecast_m is None:
             return None
         ratio = self.simulated_m / self.forecast_m
@@ -168,7 +170,10 @@ def _bootstrap_90th_percentile(estimates_m: np.ndarray, targets_m: np.ndarray) -
 
 
 def study(number: int, seed: int, method: str, trials: int, known: bool = True) -> Row:
-    """Generate one network, solve it by `method`, and measure the design."""
+    """Generate one network, solve it by `method`, and measure the design.
+
+    If cranpos refuses the network or fails to solve it, the row has that error and no outcome.
+    """
     generated = network(seed, number, known)
     features = _features(generated, number, known)
     try:
@@ -268,11 +273,11 @@ def format_summary(rows: list[Row]) -> str:
         else:
             in_other_settings.append(row.outcome)
 
-    close = sum(miss <= CLOSE_FACTOR for miss in misses)
-    rough = sum(miss <= ROUGH_FACTOR for miss in misses)
+    close_count = sum(miss <= CLOSE_FACTOR for miss in misses)
+    wide_count = sum(miss <= WIDE_FACTOR for miss in misses)
     lines = [
-        f"Of {len(rows)} networks, {close} are within {CLOSE_FACTOR} times the forecast, "
-        f"{rough} are within {ROUGH_FACTOR} times, {len(misses) - rough} are further off, "
+        f"Of {len(rows)} networks, {close_count} are within {CLOSE_FACTOR} times the forecast, "
+        f"{wide_count} are within {WIDE_FACTOR} times, {len(misses) - wide_count} are further off, "
         f"and {len(rows) - len(misses)} have no forecast."
     ]
     if in_other_settings:
@@ -327,12 +332,12 @@ def plot(rows: list[Row], path: Path) -> None:
 
 def _draw_panel(axes: "Axes", points: list[Point], reference_name: str) -> None:
     errors_m = [point.simulated_m for point in points]
-    limits_m = np.array([min(errors_m) / ROUGH_FACTOR, max(errors_m) * ROUGH_FACTOR])
-    for factor, grey in ((ROUGH_FACTOR, "0.94"), (CLOSE_FACTOR, "0.84")):
+    limits_m = np.array([min(errors_m) / WIDE_FACTOR, max(errors_m) * WIDE_FACTOR])
+    for factor, grey in ((WIDE_FACTOR, "0.94"), (CLOSE_FACTOR, "0.84")):
         label = f"within {factor:g} times"
         axes.fill_between(limits_m, limits_m / factor, limits_m * factor, color=grey, label=label)
 
-    # A plot of no points only makes an entry in the legend.
+    # Each `plot([], [])` draws nothing, and only adds an entry to the legend.
     for kind, colour, marker in zip(RADIOS, COLOURS, MARKERS, strict=True):
         axes.plot([], [], marker, color=colour, markersize=5, label=kind)
         for point in points:

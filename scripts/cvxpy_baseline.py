@@ -38,7 +38,8 @@ class Subproblem:
     Attributes
     ----------
     m
-        The paper's variable Sz / (Sz + Sq), `(sites, bins)`.
+        The paper's variable Sz / (Sz + Sq), `(sites, bins)`, where Sz is the receiver's noise and
+        Sq the quantizer's.
     t
         The largest squared error of any circle, in units of `unit_m2`.
     slope, intercept
@@ -107,7 +108,10 @@ class Subproblem:
 
 
 def solve(scenario: cranpos.Scenario) -> Result:
-    """Run Algorithm 1 from white quantization, until the design or its objective stops changing."""
+    """Run Algorithm 1 from white quantization, until the design or its objective stops changing.
+
+    A RuntimeError is raised if Clarabel fails, or if `MAX_ROUNDS` are not enough.
+    """
     problem = make_problem(scenario)
     upper_half = slice(scenario.grid.bins // 2, None)
     subproblem = Subproblem(problem, upper_half)
@@ -116,12 +120,12 @@ def solve(scenario: cranpos.Scenario) -> Result:
     previous_m = logistic(start.log_noise_ratio[:, upper_half])
     previous_t = math.inf
     sites, bins = previous_m.shape
-    site_of_cell = np.repeat(np.arange(sites), bins)
+    site_of_entry = np.repeat(np.arange(sites), bins)
 
     for rounds in range(1, MAX_ROUNDS + 1):
         subproblem.linearize(previous_m)
         m, t = subproblem.solve()
-        change = relative_change(previous_m.ravel(), m.ravel(), site_of_cell)
+        change = relative_change(previous_m.ravel(), m.ravel(), site_of_entry)
         improvement = previous_t / t - 1
         if change < CHANGE_TOLERANCE or improvement < STALL_TOLERANCE:
             return Result(cover_bound_m=math.sqrt(t * subproblem.unit_m2), rounds=rounds)

@@ -149,7 +149,7 @@ RADIOS = {
 _SITE_COUNT = (4, 21)
 _TARGET_HEIGHT_M = 1.2
 _NOISE_FIGURE_DB = (4, 8)
-# The bytes that a link carries for each fix start at the shortest frame that the codec can write.
+# A link carries this many bytes for each fix. The low end is the codec's shortest frame.
 _FRAME_BYTES = (8, 4000)
 # A cross-correlation needs some tens of tones.
 _FRAME_BYTES_UNKNOWN_WAVEFORM = (40, 4000)
@@ -159,16 +159,17 @@ _BINS_UNKNOWN_WAVEFORM = 16
 _MULTIPATH_PROBABILITY = 0.7
 _ADAPTIVE_QUANTIZER_PROBABILITY = 0.7
 _UNKNOWN_CLOCK_PROBABILITY = 0.75
-# Networks with fewer sites always have them on the perimeter, and others with this probability.
+# A network with fewer sites than this always has them on its perimeter.
 _MIN_SITES_FOR_GRID = 8
+# A larger network has its sites on the perimeter with this probability, and else on a grid.
 _PERIMETER_PROBABILITY = 0.4
 
 
 def network(seed: int, number: int, known: bool = True) -> Network:
     """Return the network that a seed and a number define. The radios take turns by `number`.
 
-    Without a `known` waveform it is the same network, but its links carry the samples of a
-    monitoring receiver.
+    With `known=False` the network is the same, but its waveform is unknown, its frames are at least
+    40 bytes long, and its grid of bins is coarse.
     """
     random = np.random.default_rng([seed, number])
     kind = list(RADIOS)[number % len(RADIOS)]
@@ -211,7 +212,7 @@ def _log_uniform(random: np.random.Generator, limits: Range) -> float:
 
 
 def _draw_size(random: np.random.Generator, place: Place, site_count: int) -> np.ndarray:
-    """Return the width and the depth of the network's rectangle, in m. Their ratio is 1 to 2."""
+    """Return the width and the depth of the network's rectangle, in m, at most 2 to 1."""
     stretch = random.uniform(1, 2) ** 0.5
     spacing_m = _log_uniform(random, place.site_spacing_m)
     square_side_m = spacing_m * (math.sqrt(site_count) - 1)
@@ -219,7 +220,7 @@ def _draw_size(random: np.random.Generator, place: Place, site_count: int) -> np
 
 
 def _draw_duration(random: np.random.Generator, radio: Radio, bandwidth_hz: float) -> float:
-    """Return a duration in s whose number of samples suits an FFT, as that of real symbols does."""
+    """Return a duration in s whose number of samples suits an FFT, as a real symbol's does."""
     duration_s = _log_uniform(random, radio.duration_s)
     samples = next_fast_len(int(bandwidth_hz * duration_s), real=True)
     return samples / bandwidth_hz

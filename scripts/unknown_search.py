@@ -39,11 +39,13 @@ _SMOOTH_MAX_POWER = 60
 # A share stays positive, since a site's rate is scaled by dividing by a sum over its shares.
 _MIN_SHARE = 1e-7
 
-# Adam's step size falls geometrically, by this factor from the first step to the last.
+# Adam starts with this step size.
 _FIRST_STEP_SIZE = 0.15
+# The step size falls geometrically, to this fraction of the first one at the last step.
 _STEP_SIZE_DECAY = 0.01
-# The weights of the newest gradient in Adam's two moving averages: 1 - beta1 and 1 - beta2.
+# The newest gradient has this weight in Adam's moving average of the gradient: 1 - beta1.
 _FIRST_MOMENT_WEIGHT = 0.2
+# It has this weight in the moving average of the squared gradient: 1 - beta2.
 _SECOND_MOMENT_WEIGHT = 0.02
 # This keeps Adam's step finite where the gradient is zero.
 _ADAM_EPSILON = 1e-12
@@ -102,7 +104,7 @@ def _default_snr_db(seed: int) -> int:
 
 
 def _draw_sites(random: np.random.Generator, count: int) -> np.ndarray:
-    """Return `(count, 3)` positions, in m, on a rough ring about the origin."""
+    """Return `(count, 3)` positions, in m, on a jittered ring about the origin."""
     angle = 2 * np.pi * (np.arange(count) + random.uniform(-0.3, 0.3, count)) / count
     radius_m = random.uniform(4e3, 7e3, count)
     height_m = random.uniform(20, 60, count)
@@ -112,8 +114,8 @@ def _draw_sites(random: np.random.Generator, count: int) -> np.ndarray:
 def _squared_error_function(problem: Problem) -> casadi.Function:
     """Return the bound on the squared error at one point, in m^2, as a function of four arguments.
 
-    They are each bin's share and the nats of each of its tones, both `(sites, bins)`, and each
-    site's channel gain, `(sites,)`, and direction to the point, `(sites, 2)`.
+    The arguments are each bin's share and its nats per tone, both `(sites, bins)`, and each
+    site's path gain, `(sites,)`, and direction to the point, `(sites, 2)`.
     """
     links = problem.links
     sites, bins = links.noise.shape
@@ -131,7 +133,8 @@ def _squared_error_function(problem: Problem) -> casadi.Function:
     range_fisher = _range_fisher(problem, share, quantized_snr)
     timing_variance_m2 = problem.layout.sync_error_m**2
     if timing_variance_m2 > 0:
-        # This adds the variance to the inverse of the matrix, which itself may be singular.
+        # For the matrix J and the variance v, this is (J^-1 + v I)^-1, in a form that allows a
+        # singular J.
         range_fisher = casadi.solve(np.eye(sites) + timing_variance_m2 * range_fisher, range_fisher)
     position_fisher = direction.T @ range_fisher @ direction
     squared_error = casadi.trace(casadi.inv(position_fisher))
@@ -147,8 +150,8 @@ def _range_fisher(problem: Problem, share: casadi.SX, snr: casadi.SX) -> casadi.
     """
     links = problem.links
     sites = share.shape[0]
-    # These are the information about the phases, times the wavenumber to the powers 0, 1 and 2.
-    moments = [casadi.SX(sites, sites) for _ in range(3)]
+    # `blocks[p]` sums the information about the phases over the bins, weighted by wavenumber^p.
+    blocks = [casadi.SX(sites, sites) for _ in range(3)]
     for k, frequency_hz in enumerate(links.frequency_hz):
         wavenumber = 2 * np.pi * frequency_hz / speed_of_light
         shares = share[:, k] + _TIE_BREAK * np.arange(sites)
@@ -160,10 +163,10 @@ def _range_fisher(problem: Problem, share: casadi.SX, snr: casadi.SX) -> casadi.
             laplacian = total_snr * casadi.diag(group_snr) - group_snr @ group_snr.T
             phase_fisher = 2 * links.tones_per_bin * group_share / (1 + total_snr) * laplacian
             for power in range(3):
-                moments[power] = moments[power] + wavenumber**power * phase_fisher
+                blocks[power] = blocks[power] + wavenumber**power * phase_fisher
 
-    # The Schur complement removes the phases. That of site 0 is the reference, and is left out.
-    phase_block, cross_block, range_block = moments
+    # The Schur complement removes the phases. Site 0's phase is the reference, so it is left out.
+    phase_block, cross_block, range_block = blocks
     return range_block - cross_block[:, 1:] @ casadi.solve(phase_block[1:, 1:], cross_block[1:, :])
 
 
@@ -189,7 +192,7 @@ def _gradient_function(problem: Problem, points_m: np.ndarray) -> casadi.Functio
     log_errors = casadi.log(at_all_points(share, nats, gains, directions))
 
     objective = casadi.logsumexp(_SMOOTH_MAX_POWER * log_errors.T)
-    return casadi.Function("slope", [variables], [casadi.gradient(objective, variables), nats])
+    return casadi.Function("gradient", [variables], [casadi.gradient(objective, variables), nats])
 
 
 def _draw_start(random: np.random.Generator, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
@@ -208,7 +211,7 @@ def _draw_start(random: np.random.Generator, problem: Problem) -> tuple[np.ndarr
 def _descend(
     gradient_and_nats: casadi.Function, variables: np.ndarray, step_scale: np.ndarray, steps: int
 ) -> np.ndarray:
-    """Return the variables after so many steps of Adam, with the shares kept within bounds."""
+    """Return the variables after `steps` steps of Adam, with the shares kept within bounds."""
     bins = variables.shape[1] // 2
     beta1 = 1 - _FIRST_MOMENT_WEIGHT
     beta2 = 1 - _SECOND_MOMENT_WEIGHT
@@ -219,6 +222,7 @@ def _descend(
         gradient = np.nan_to_num(raw_gradient.full())
         first_moment = beta1 * first_moment + _FIRST_MOMENT_WEIGHT * gradient
         second_moment = beta2 * second_moment + _SECOND_MOMENT_WEIGHT * gradient**2
+        # Only the second moment has its bias corrected, which just shortens the first few steps.
         gradient_rms = np.sqrt(second_moment / (1 - beta2**step)) + _ADAM_EPSILON
 
         step_size = _FIRST_STEP_SIZE * _STEP_SIZE_DECAY ** (step / steps)
@@ -228,7 +232,7 @@ def _descend(
 
 
 def search(problem: Problem, points_m: np.ndarray, starts: int, steps: int = 500) -> cranpos.Design:
-    """Return the best design from so many random starts, for the errors at `(points, 2)`, in m."""
+    """Return the best design from `starts` random starts. `points_m` is `(points, 2)`."""
     links = problem.links
     _, bins = links.noise.shape
     gradient_and_nats = _gradient_function(problem, points_m)

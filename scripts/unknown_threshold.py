@@ -1,6 +1,8 @@
 """Find how much signal the sites must keep for fixes of an unknown waveform to meet their bound.
 
-It simulates the default design in the towns of unknown_search.py, and groups the fixes by their
+The *kept signal* is the SNR of a site's correlation with the others: see `kept_signal_db`.
+
+The script solves and simulates the towns of unknown_search.py, and groups the fixes by their
 kept signal. This makes the table of the threshold in docs/explanation/accuracy.md. The kept signal
 is not part of the public interface, so the script imports private modules.
 """

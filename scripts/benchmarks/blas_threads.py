@@ -1,6 +1,6 @@
 """The part `threads`, which shows whether users must limit the threads of BLAS themselves.
 
-It starts each command eight times in turn, so it needs an idle machine and several minutes.
+It times each command eight times, so it needs an idle machine and several minutes.
 """
 
 import os
@@ -54,7 +54,7 @@ def threads() -> None:
 def _run_copies(
     arguments: list[str], folder: str, environment: dict[str, str], copies: int
 ) -> None:
-    """Start so many copies of a Python command at once, and wait for all of them."""
+    """Start `copies` copies of a Python command at once, and wait for all of them."""
     processes = []
     for _ in range(copies):
         process = subprocess.Popen(

@@ -34,7 +34,10 @@ def reading() -> None:
 
 
 def _measure_reading(folder: Path, table: str, make_text: Callable[[int], str], rows: int) -> None:
-    """Read a file of `rows` rows for a table of the scenario, and a file ten times as long."""
+    """Read a file of `rows` rows for a table of the scenario, and a file ten times as long.
+
+    It prints the time of the long file, and the ratios of the two times and of the two memories.
+    """
     reads = []
     for count in (rows, 10 * rows):
         path = folder / f"{table}{count}.txt"
@@ -75,7 +78,7 @@ def _noise_trace_csv(points: int) -> str:
 
 
 def _buildings_geojson(corners: int) -> str:
-    """Return square buildings with so many corners in all, on a grid that starts in the region."""
+    """Return square buildings with `corners` corners in all, on a grid from inside the region."""
     buildings = corners // 4
     grid_side = int(np.ceil(np.sqrt(corners / 4)))
     features = []

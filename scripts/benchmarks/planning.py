@@ -46,7 +46,7 @@ def plan() -> None:
 
 
 def choices() -> None:
-    """Print the time that it takes to choose 10 of 100 sites, and what obstacles add to a proof."""
+    """Print the time to choose 10 of 100 sites, and how obstacles slow the worst-case bound."""
     # A plan warns that its ten sites do not see all that a hundred could.
     warnings.simplefilter("ignore", cranpos.CranposWarning)
     plan_without_choice = partial(cranpos.plan, hall(5, 4, MULTIPATH), budget_bps_hz=10)
@@ -72,7 +72,7 @@ def choices() -> None:
 
 
 def _pillars(corners: int) -> dict[str, Any]:
-    """Return the overrides for four pillars, each a regular polygon with so many corners."""
+    """Return the overrides for four pillars, each a regular polygon with `corners` corners."""
     angles = np.linspace(0, 2 * np.pi, corners, endpoint=False)
     ring_m = _PILLAR_RADIUS_M * np.column_stack([np.cos(angles), np.sin(angles)])
     shapes = [{"rings_m": [ring_m + centre_m]} for centre_m in _PILLAR_CENTRES_M]

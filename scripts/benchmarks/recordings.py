@@ -1,6 +1,6 @@
 """The parts that measure the work on recordings: `encode` and `locate`.
 
-Both measure processor time. They compare it with plain FFTs of as many samples, which are already
+Both measure processor time. They compare it with plain FFTs of the same number of samples, held
 in memory and in single precision.
 """
 
@@ -25,7 +25,7 @@ _RTL_SDR_RATE_HZ = 2.4e6
 # A KiwiSDR's true rate is not a round number, so its recordings must be resampled.
 _KIWI_RATE_HZ = 12001.135
 _KIWI_NOMINAL_RATE_HZ = 12001
-# `locate` is compared with FFTs of this many samples.
+# `locate` is compared with FFTs whose blocks have this many samples.
 _FFT_BLOCK = 2**14
 # Each site's frequency offset, in units of 1e-5 of the sample rate.
 _FREQUENCY_OFFSETS = (0, 3, -2, 5, -4)
@@ -83,7 +83,7 @@ def _even_design(band_hz: float, duration_s: float) -> cranpos.Design:
 
 
 def _measure_encoding(design: cranpos.Design, path: Path, rate_hz: float, length_s: float) -> Cost:
-    """Print the row of one recording, timed from the design's file to the encoded file."""
+    """Encode one recording from file to file, print its row, and return its cost."""
     design_path = path.with_suffix(".json")
     design.save(design_path)
     encoded_path = path.with_suffix(".cranpos")

@@ -1,6 +1,6 @@
 """The part `simulate`, which measures the time of one trial, and the memory of many.
 
-It times the private chain of a simulation, since `simulate` would add its setup and statistics.
+It times the private `FullSimulator` directly, since `simulate` would add its setup and statistics.
 """
 
 from functools import partial
@@ -36,9 +36,11 @@ def _time_trials(name: str, overrides: dict[str, Any], trials: int) -> cranpos.D
     """Print the row of one bundled scenario, and return the design that was simulated."""
     design = cranpos.solve(cranpos.load_scenario(name, overrides), "global")
     channels = RandomChannels(design.problem.links.environment, _TARGET_M)
-    chain = FullSimulator(SimulatorInput(design, channels))
+    simulator = FullSimulator(SimulatorInput(design, channels))
     trials_s, reference_s = best_times(
-        partial(chain.run, range(trials)), partial(_draw_and_transform, chain, trials), repeats=3
+        partial(simulator.run, range(trials)),
+        partial(_draw_and_transform, simulator, trials),
+        repeats=3,
     )
     shown_overrides = str(overrides) if overrides else ""
     print(
@@ -48,9 +50,9 @@ def _time_trials(name: str, overrides: dict[str, Any], trials: int) -> cranpos.D
     return design
 
 
-def _draw_and_transform(chain: FullSimulator, trials: int) -> None:
+def _draw_and_transform(simulator: FullSimulator, trials: int) -> None:
     """Do the work that no simulation can avoid: draw each site's noise, and take its FFT."""
     random = np.random.default_rng(0)
-    sites = len(chain.response_scale)
+    sites = len(simulator.response_scale)
     for _ in range(trials * sites):
-        chain.band.to_tones(complex_noise(random, chain.band.samples))
+        simulator.band.to_tones(complex_noise(random, simulator.band.samples))

@@ -8,7 +8,7 @@ import cranpos
 from benchmarks.halls import BUNDLED_HALLS, CAPACITY, MULTIPATH, hall
 from benchmarks.measuring import allocated_mb, best_times, peak_mb
 
-# A design proves its worst case only once, so repeated timing needs the private function.
+# A design caches its worst-case bound, so repeated timing needs the private function.
 from cranpos.physics.geometry.worst_case import worst_case
 
 # The subcarriers of a 5G carrier of 100 MHz.
@@ -47,7 +47,7 @@ def _print_growth(label: str, costs: list[float]) -> None:
 
 
 def scale() -> None:
-    """Print the cost of `global`, and of the proof of the worst case, for up to 1,000 sites."""
+    """Print the cost of `global`, and of the worst-case bound, for up to 1,000 sites."""
     interferer = {"offset_hz": 3e7, "bandwidth_hz": 2e7, "psd_dbm_hz": -140}
     spectra = {"even": {}, "asymmetric": {"noise.interferers": [interferer]}}
     for label, overrides in spectra.items():
@@ -67,10 +67,10 @@ def scale() -> None:
             f"{large_s / log_pass_s:.0f} log passes, peak {peak_mb():.0f} MB"
         )
 
-    # The proofs are for the halls of the last row, which have the interferer.
+    # `small` and `large` are the halls of the last row, which have the interferer.
     designs = [cranpos.solve(scenario, "global") for scenario in ("paper", small, large)]
-    proofs = [partial(worst_case, design.problem.layout, design.curves) for design in designs]
-    paper_s, small_s, large_s = best_times(*proofs, repeats=2)
+    jobs = [partial(worst_case, design.problem.layout, design.curves) for design in designs]
+    paper_s, small_s, large_s = best_times(*jobs, repeats=2)
     print(
         f"proof at 16, 100 and 1000 sites: {paper_s:.3g}, {small_s:.3g} and {large_s:.3g} s "
         f"peak {peak_mb():.0f} MB"
@@ -85,7 +85,7 @@ def memory() -> None:
             # Every capacity is new, so that no cache can spare a solve.
             overrides = {CAPACITY: 0.1 + count / 1000, "grid.bins": 20}
             scenario = cranpos.load_scenario("paper", overrides)
-            # Reading the worst case runs its proof too.
+            # The worst-case bound is computed only when it is read, and it might leak too.
             worst_case_m = cranpos.solve(scenario, method).worst_case_m
             assert worst_case_m > 0
             peak_mb_after[count] = peak_mb()

@@ -10,12 +10,12 @@ from typing import NamedTuple
 from benchmarks.halls import CAPACITY
 from benchmarks.measuring import best_times, peak_mb
 
-# This is what the command runs. The public `sweep` would add pandas and its table to the memory.
+# The command runs this function. The public `sweep` would add pandas and its table to the memory.
 from cranpos.experiments.studies.sweep import finished_study
 
 
 class StudyTimes(NamedTuple):
-    """The time of a whole study, and the part of it that went into solving and proving."""
+    """The time of a whole study, and the part of it that the workers spent on the points."""
 
     total_s: float
     solving_s: float
