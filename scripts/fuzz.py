@@ -72,14 +72,21 @@ def read_channel_file(path: Path) -> None:
 
 
 def read_encoded_file(path: Path) -> None:
+    """Read the header and the frames, whose numbers must rise strictly even in a damaged file."""
     site_name_in_header(path)
     frame_numbers = [frame.number for frame in open_encoded(path, sample_design()).frames()]
     assert frame_numbers == sorted(set(frame_numbers))
 
 
 def decode_frame(path: Path) -> None:
-    """Decode the input as the payload of a frame with a right checksum, which no mutation finds."""
+    """Decode the input as the contents of one frame.
+
+    Random bytes would nearly always fail the checksum, and so never reach the range decoder. The
+    input is therefore wrapped in a frame whose checksum is correct.
+    """
     codec = sample_encoding().codec
+    # After its checksum, a frame has a byte for the level, which is 0 for every recording. The
+    # input supplies the rest: one byte for the back-off, and then the code.
     payload = b"\0" + path.read_bytes()[: codec.max_code_bytes + 1]
     decoded = codec.decode_frame(codec.frame_with_body(payload))
     assert np.isfinite(decoded).all()

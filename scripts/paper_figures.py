@@ -48,7 +48,7 @@ def paper_figures(folder: Path) -> None:
 
 
 def peak_snr_db(scenario: cranpos.Scenario) -> float:
-    """The highest signal-to-noise ratio that any site can receive in any bin."""
+    """Return the highest signal-to-noise ratio that any site can receive in any bin."""
     model = cranpos.build_model(scenario)
     return float(10 * np.log10(max(model.peak_snr.values())))
 

@@ -14,8 +14,8 @@ import numpy as np
 
 import cranpos
 
-DEFAULT_CARRIER_HZ = 3.5e9  # For a scenario that gives no centre frequency.
-MAX_INTERACTIONS = 3  # Of one ray with the scene.
+DEFAULT_CARRIER_HZ = 3.5e9  # This is used if the scenario gives no centre frequency.
+MAX_INTERACTIONS = 3  # A ray is followed through at most this many reflections or refractions.
 
 parser = argparse.ArgumentParser(
     description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -36,7 +36,7 @@ except ImportError as error:
         "whose library DRJIT_LIBLLVM_PATH can name."
     )
 
-# Each trial of a simulation draws one target from the region. Only those positions are used.
+# A simulation is run only to get random targets, since each trial draws one from the region.
 try:
     design = cranpos.solve(arguments.scenario, "even")
     simulation = cranpos.simulate(design, trials=arguments.targets)

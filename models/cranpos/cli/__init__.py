@@ -35,7 +35,7 @@ from cranpos.errors import CranposError, CranposWarning, InputError
 from cranpos.progress import progress
 from cranpos.threads import default_to_one_thread
 
-_EXIT_BAD_INPUT = 2  # Typer exits with this too, for a command line that it cannot parse.
+_EXIT_BAD_INPUT = 2  # Typer uses the same status for a command line that it cannot parse.
 _EXIT_NO_SOLUTION = 3
 _STDOUT_DESCRIPTOR = 1
 
@@ -115,7 +115,8 @@ def main(arguments: list[str] | None = None) -> None:
         finally:
             sys.stdout.flush()
     except OSError as error:
-        # A failure to write a file is an InputError, so this is nearly always standard output.
+        # A failure to write a file arrives as an InputError. So an OSError nearly always means
+        # that standard output cannot be written. A closed pipe, as after `| head`, gets no message.
         if not isinstance(error, BrokenPipeError):
             target = error.filename or "the output"
             print_problem("error", f"cannot write {target}: {error.strerror or error}")
@@ -127,16 +128,19 @@ def main(arguments: list[str] | None = None) -> None:
 def _run(arguments: list[str] | None) -> None:
     """Run one command, and report an expected failure without a traceback."""
     words = sys.argv[1:] if arguments is None else arguments
+    # The flag is looked for here, since a command line that Typer rejects also gets a JSON error.
     wants_json = "--json" in words
+    # A process may call `main` several times, and each command may print its own JSON object.
     JsonOutput.is_taken = False
+    # A site's name may have letters that the terminal's encoding lacks.
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = partial(_show_warning_once, set())
-            # None is passed on, because only then does Typer expand patterns such as *.wav, which
-            # no Windows shell does.
+            # Typer gets `arguments` and not `words`. Only if they are None does it expand patterns
+            # such as *.wav, which no Windows shell does.
             app(arguments, prog_name="cranpos")
     except SystemExit as ending:
         if ending.code == _EXIT_BAD_INPUT and wants_json:
@@ -162,9 +166,10 @@ def _fail(cause: str, status: str, exit_code: int, wants_json: bool) -> NoReturn
 def _show_warning_once(
     shown: set[str], message: Warning | str, category: type[Warning], *_: object, **__: object
 ) -> None:
-    """Print a warning of ours, unless its text is among those `shown` already.
+    """Print a CranposWarning and add its text to `shown`, unless the text is there already.
 
-    A command also solves baselines, which would repeat the warnings of the design itself.
+    A command also solves baselines, which would repeat the warnings of the design itself. Warnings
+    of other classes, which come from libraries, are not shown.
     """
     text = str(message)
     if issubclass(category, CranposWarning) and text not in shown:

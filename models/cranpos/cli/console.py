@@ -18,13 +18,19 @@ _MAX_SITE_ROWS = 24  # This is about one screen of a terminal.
 
 
 class JsonOutput:
-    """Keeps standard output to one JSON object: a result or, failing that, an error."""
+    """Process-wide state that limits a command to printing one JSON object.
+
+    A command can print its result and then fail, as `solve` does when it has only a feasible
+    design. The error must not follow as a second object. So `print_json` sets `is_taken`, and
+    prints nothing once it is set. `main` clears the flag before each command, and `encode` sets it
+    when standard output carries encoded bytes.
+    """
 
     is_taken = False
 
 
 def print_json(document: object) -> None:
-    """Print the document as one line of JSON, unless standard output is taken already."""
+    """Print the document as one line of JSON. Later calls print nothing: see `JsonOutput`."""
     if not JsonOutput.is_taken:
         JsonOutput.is_taken = True
         print(json.dumps(document, allow_nan=False))

@@ -109,8 +109,9 @@ def parse_position(text: str) -> tuple[float, float]:
 
 
 def output_path(out: Path | None, source: str | Path, ending: str) -> Path:
-    """Return `out`, or else the name of `source` with this `ending`, in the working folder.
+    """Return `out` or, if it is None, a path in the working folder that is named after `source`.
 
+    For example, the source `runs/paper.design.json` and the `ending` ".png" give `paper.png`.
     Raises InputError if the path cannot be written or is the source. Call it before any long work.
     """
     source = Path(source)

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 def run_and_save(optimize: Callable[[], "Design"], path: Path, as_json: bool) -> None:
     """Call `optimize`, save its design at `path`, and print a summary.
 
-    If it fails or is interrupted after it has reached a feasible design, that design is saved and
+    If `optimize` fails or is interrupted after reaching a feasible design, that design is saved and
     summarized, and then the error is raised again.
     """
     try:
@@ -33,7 +33,8 @@ def run_and_save(optimize: Callable[[], "Design"], path: Path, as_json: bool) ->
 
 def _save_and_summarize(design: "Design", path: Path, as_json: bool, warn_of_risks: bool) -> None:
     design.save(path)
-    # The summary and the risks take a simulation, which is long enough to be interrupted.
+    # The summary and the risks need a simulation, which takes seconds. The design is saved first,
+    # so that Ctrl-C during the simulation does not lose it.
     try:
         from cranpos.cli.summaries import print_design_summary, print_plan_summary
         from cranpos.experiments.simulation.risks import design_warnings

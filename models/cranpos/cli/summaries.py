@@ -14,13 +14,16 @@ from cranpos.presentation.wording import is_solution
 from cranpos.scenario.coordinates import format_position
 from cranpos.scenario.quantities import mbps_per_bps_hz
 
-# These keep a plan's summary to about one screen. The design file has everything.
+# These two limits keep a plan's summary to about one screen. The design file has everything.
 _MAX_PRICES = 10
 _MAX_CONNECTED_NAMES = 24
 
 
 def print_design_summary(design: Design, path: Path) -> None:
-    """Print the errors, gains and status of a design that is saved at `path`."""
+    """Print the errors, the gains over baselines and the status of a design saved at `path`.
+
+    This can take seconds, since it forecasts the errors and solves a baseline.
+    """
     print_table([*_error_rows(design), *_gain_rows(design), *_status_rows(design, path)])
     if design.status == "local_optimum" and design.problem.has_exact_optimum:
         print_line("The method stalled, and left a gap. Try --method global.")
@@ -77,7 +80,10 @@ def _describe_worst_case(design: Design) -> str:
 
 
 def _gain_rows(design: Design) -> list[Row]:
-    """Return the design's gain over a baseline method, and over each usual practice."""
+    """Return rows that say how many times smaller the worst error is than each baseline's.
+
+    The first baseline is another method, which is solved here. The others send raw samples.
+    """
     rows = []
     baseline = _baseline_method(design)
     if design.method not in ("white", baseline):
@@ -93,7 +99,11 @@ def _gain_rows(design: Design) -> list[Row]:
 
 
 def _baseline_method(design: Design) -> str:
-    """Return the method to compare with: the paper's "white", or "even" where that is the rival."""
+    """Return the method to compare a design with.
+
+    It is "white", as in the paper, except under multipath, for an unknown waveform and for O-RAN
+    radios. There it is "even".
+    """
     problem = design.problem
     if problem.links.has_multipath or problem.solver_free_method == "even" or design.sections:
         return "even"
@@ -155,7 +165,8 @@ def _format_cost(design: Design, plan: PlanReport, cost: float) -> str:
 
 
 def _describe_lower_bound(design: Design, plan: PlanReport) -> str:
-    """Return what was proven: a least error for a budget, or a least cost for a target."""
+    """Return the lower bound in words: on the error for a budget, or on the cost for a target."""
+    # A plan for a budget has `floor_m`. A plan for a target has `target_m` and `floor_cost`.
     area = " over the same area" if plan.coverage else ""
     if plan.floor_m:
         text = f"no plan within this budget is under {format_length(plan.floor_m, 4)}{area}"

@@ -51,9 +51,10 @@ def summarize_survey(scenario: Scenario) -> SurveySummary:
 
 
 def _mean_snr_db(scenario: Scenario) -> dict[str | int, float]:
-    """Return each site's SNR, as a mean over the bins that hold the signal.
+    """Return each site's SNR in dB, as a weighted mean over the bins.
 
-    A bin's weight is the signal's share of its power, summed over the sites.
+    A bin's weight is SNR / (1 + SNR), summed over the sites' noise tables, so bins without signal
+    hardly count. A site that did not hear the signal has no noise table, and is left out.
     """
     signal = scenario.signal.spectrum
     assert signal is not None, "a survey always writes the signal's spectrum"

@@ -1,6 +1,7 @@
 """The shapes on the map of a fix, which its picture, its page and its GeoJSON all draw.
 
-They are in metres, in the flat frame of the fix's scenario.
+The shapes are in metres, in the flat frame of the fix's scenario. A place is a position that fits
+the recordings: the first of `Fix.places` is the fix itself, and any others are its rivals.
 """
 
 from itertools import combinations
@@ -19,21 +20,24 @@ _ELLIPSE_CORNERS = 120
 
 # A view is this much wider than what it must show.
 _VIEW_MARGIN = 1.3
-# An ellipse widens the overview by at most about this factor. Any more of it is cut off.
+# A large ellipse widens the overview by at most about this factor, and is cut off beyond that.
 _MAX_WIDENING = 6.0
-# The sites, or the ellipse, get a view of their own if they are under this share of the overview.
+# The sites get a view of their own if its width would be under this share of the overview's.
 _SMALL_SITES = 0.2
+# The ellipse gets a close-up if its length is under this share of the overview's width.
 _SMALL_ELLIPSE = 0.1
-_MIN_CLOSE_UP_M = 0.01  # This is the least half width of the view of the ellipse.
+_MIN_CLOSE_UP_M = 0.01  # This is the smallest half width of the close-up.
 
-# These limit the number of hyperbolas, since more would be a tangle.
+# The next three constants limit the number of hyperbolas, since more could not be told apart.
 _MAX_SITES_FOR_ALL_PAIRS = 4
 _MAX_USED_PAIRS = 6
 _MAX_UNUSED_PAIRS = 2
-# Hyperbolas are traced on a grid with this many even lines each way, and this many more on each
-# side of the fix, which close in on it.
+
+# Hyperbolas are traced on a grid, which has this many evenly spaced lines along each axis.
 _EVEN_GRID_LINES = 100
+# The grid has this many more lines on each side of the fix, in a geometric progression.
 _NEAR_GRID_LINES = 24
+# The nearest of those lines is at least this far from the fix, even for an ellipse of no width.
 _MIN_GRID_STEP_M = 1e-3
 
 
@@ -62,7 +66,7 @@ class View(NamedTuple):
 
 
 class Hyperbola(NamedTuple):
-    """The points at which the range to one site, less that to another, is what was measured."""
+    """The points whose range to the first site, minus that to the second, is `difference_m`."""
 
     sites: tuple[int, int]  # indices into `Fix.sites`
     difference_m: float
@@ -73,14 +77,14 @@ class Hyperbola(NamedTuple):
 def ellipse_outline(fix: Fix, place: Place) -> shapely.Polygon:
     """Return the 95% ellipse of one of `fix.places`.
 
-    For geographic sites, its axes are lengths on the ground and its bearing is from true north. It
-    is then laid out around the place itself, and projected into the scenario's frame from there.
+    For geographic sites, the axes are lengths on the ground and the bearing is from true north. So
+    the ellipse is drawn in a frame centred on the place, and projected into the scenario's frame.
     """
     major_m, minor_m, bearing_deg = place.ellipse
     if place.position_deg:  # A longer axis would wrap around the globe.
         major_m = min(major_m, GEODESIC_RANGE_M)
         minor_m = min(minor_m, GEODESIC_RANGE_M)
-    # Points are complex numbers here, x + iy, so that a product turns them.
+    # Points are complex numbers here, x + iy, so that multiplying by exp(i angle) rotates them.
     angle = np.linspace(0, 2 * np.pi, _ELLIPSE_CORNERS, endpoint=False)
     along_x = major_m * np.cos(angle) + 1j * minor_m * np.sin(angle)
     turned = along_x * np.exp(1j * np.radians(90 - bearing_deg))
@@ -151,6 +155,7 @@ def measured_hyperbolas(fix: Fix) -> list[Hyperbola]:
     sites = sorted({site for pair in pairs for site in pair})
     layout = fix.layout.select_sites(np.array(sites))
     residuals_m = [fix.sites[site].residual_m or 0 for site in sites]
+    # A residual is the measured range minus the range to the fix.
     measured_m = layout.sightlines(np.array(fix.position_m)).distance_m + residuals_m
     x, y = _contour_grid(fix)
     grid_points = np.stack(np.meshgrid(x, y), axis=-1)
@@ -179,8 +184,9 @@ def measured_hyperbolas(fix: Fix) -> list[Hyperbola]:
 def _pairs_to_draw(fix: Fix) -> list[tuple[int, int]]:
     """Return pairs of indices into `fix.sites`. The second site of a pair is always a used one.
 
-    A few used sites are paired in every way. Otherwise each site is paired with the reference,
-    which is the used site whose range is best known.
+    If few sites were used, all their pairs are drawn. Otherwise the used sites with the smallest
+    range errors are each paired with the anchor, which has the smallest of all. A site that was set
+    aside is always paired with the anchor.
     """
     heard = [index for index, site in enumerate(fix.sites) if site.residual_m is not None]
     used = [index for index in heard if fix.sites[index].used]
@@ -197,7 +203,7 @@ def _pairs_to_draw(fix: Fix) -> list[tuple[int, int]]:
 def _contour_grid(fix: Fix) -> tuple[np.ndarray, np.ndarray]:
     """Return the x and the y of the grid's lines, in metres.
 
-    They crowd together towards the fix, so that a hyperbola is also accurate in the close-up.
+    The lines are denser near the fix, so that a hyperbola is also accurate in the close-up.
     """
     view = _overview(fix)
     low, high = view.corners

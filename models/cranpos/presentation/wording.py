@@ -4,12 +4,12 @@ from cranpos.design.design import Design
 
 
 def is_solution(design: Design) -> bool:
-    """Return whether the design is from a solve that ended well, and not from one that failed."""
+    """Return whether the solve that made this design succeeded. A failed one can leave a design."""
     return design.status in ("optimal", "local_optimum", "feasible")
 
 
 def mark_if_sampled(label: str, is_sampled: bool) -> str:
-    """Put "sampled" before the label of a worst case that is only the worst a search found."""
+    """Return the label of a worst case, with "sampled" before it if the case is not proven."""
     return f"sampled {label}" if is_sampled else label
 
 

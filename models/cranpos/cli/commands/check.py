@@ -1,6 +1,7 @@
 """The command `check`, which shows what was read from a scenario's files and solves nothing.
 
-The figures are those of `scenario.overview.overview`, whose dictionary `--json` prints as it is.
+The figures come from the dictionary that `scenario.overview.overview` returns, which is called
+`facts` here. With `--json`, that dictionary is printed unchanged.
 """
 
 from pathlib import Path
@@ -112,7 +113,7 @@ def _describe_spectrum(levels: dict[str, Any]) -> str:
 
 
 def _obstacle_rows(obstacles: dict[str, Any]) -> list[Row]:
-    """Return the rows on the obstacles, but for those that have nothing to say."""
+    """Return the rows that describe the obstacles. A row whose text is empty is left out."""
     from cranpos.presentation.wording import plural
 
     counts = {"footprint": obstacles["footprints"], "wall": obstacles["walls"]}
@@ -155,6 +156,7 @@ def _format_counts(counts: dict[str, int]) -> str:
 
 
 def _format_share(share: float | None) -> str:
+    """Return a share as a percentage, or an empty text, which drops its row, for None."""
     if share is None:
         return ""
     if 0 < share < 0.01:

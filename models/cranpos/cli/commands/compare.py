@@ -66,7 +66,11 @@ def _methods_for(problem: "Problem") -> list[str]:
 
 
 def _run_method(scenario: "Scenario", method: str, keywords: dict[str, Any]) -> dict[str, Any]:
-    """Solve, and return a value for each column. A failure has a "message" and no figures."""
+    """Solve by one method, and return a value for each column.
+
+    If the method fails after reaching a design, the result has a "message" and its figures are
+    None. A SolveError without a design is raised again.
+    """
     started = time.perf_counter()
     try:
         design = cranpos.solve(scenario, method, **keywords)

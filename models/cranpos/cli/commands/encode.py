@@ -60,9 +60,10 @@ def _default_output(recording: str) -> str:
 
 
 def _print_summary(sent: "Sent", out: str, as_json: bool) -> None:
-    """Print what was sent: on standard error, if the encoded bytes have standard output."""
+    """Print what was sent. If the encoded bytes went to standard output, use standard error."""
     is_streamed = out == _STANDARD_STREAM
     with redirect_stdout(sys.stderr if is_streamed else sys.stdout):
+        # `encode` may have set this flag to protect the bytes, which the redirection does here.
         JsonOutput.is_taken = False
         if as_json:
             print_json(sent.to_dict())

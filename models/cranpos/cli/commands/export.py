@@ -52,6 +52,7 @@ def export(
         _write_design(cranpos.load_design(source), file_format, path)
         written = [path]
     elif overrides or not is_design_file(source):
+        # With `--set`, a design file serves only for the scenario that it holds.
         written = _write_model(options.open_scenario(source, overrides), file_format, path)
     else:
         written = _write_model(cranpos.load_design(source), file_format, path)

@@ -97,7 +97,9 @@ def simulate(
         simulation = error.kept
         interruption = error
     try:
-        _ = simulation.forecast_note  # The forecast is made when it is first read.
+        # The forecast is made when it is first read, and takes seconds. It is read here, so that
+        # Ctrl-C during the forecast does not lose the trials.
+        _ = simulation.forecast_note
     except KeyboardInterrupt:
         simulation = replace(simulation, forecaster=None)
         message = "interrupted: all trials were done, but not the forecast"

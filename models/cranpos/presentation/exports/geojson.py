@@ -50,7 +50,7 @@ def write_error_map(design: Design, path: PathLike) -> None:
 def _error_cells(design: Design) -> tuple[np.ndarray, np.ndarray]:
     """Return the cells where a target can be, and the error bound in metres at a point of each.
 
-    The error is infinite in a blind cell.
+    A cell is a square of the map's grid. The error is infinite where the region is blind.
     """
     layout = design.problem.layout
     cells = _cut_into_cells(layout.region)
@@ -115,7 +115,7 @@ def _shapes_in_degrees(shapes: list[shapely.Geometry], origin: Origin) -> list[s
 
 
 def _cut_at_antimeridian(shape: shapely.Geometry, origin_longitude: float) -> shapely.Geometry:
-    """Move the part of a shape that is past 180 degrees to the other edge of the map."""
+    """Return the shape with its part beyond 180 degrees moved to the other edge of the map."""
     full_turn = np.array([np.copysign(360, origin_longitude), 0])
     moved = shapely.transform(shape, lambda degrees: degrees - full_turn)
     world = shapely.box(-180, -90, 180, 90)

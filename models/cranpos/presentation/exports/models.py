@@ -17,7 +17,7 @@ from cranpos.scenario.schema import Scenario
 from cranpos.solvers.lock import solver_lock
 from cranpos.solvers.options import default_options
 
-# This is only a guard against a search without end for a free file name.
+# The search for a free name for the options file gives up after this many names.
 _MAX_OPTIONS_NAMES = 99
 # The first line of an options file marks it as one that an export may replace.
 _OPTIONS_HEADING = (
@@ -30,7 +30,8 @@ _OPTIONS_HEADING = (
 def write_nl(source: Design | Scenario, path: PathLike) -> list[Path]:
     """Write the model of the spectra as AMPL's `.nl` file, and return the paths of four files.
 
-    Beside the model go its names, in `.row` and `.col`, and IPOPT's options, in `.opt`.
+    The other three hold the names of the constraints (`.row`), the names of the variables (`.col`)
+    and IPOPT's options (`.opt`).
     """
     from pyomo.repn.plugins.nl_writer import NLWriter
 
@@ -41,7 +42,7 @@ def write_nl(source: Design | Scenario, path: PathLike) -> list[Path]:
     options_path = _free_options_path(model_path)
     options = default_options("ipopt_executable", warm=False, retry=False, log=False)
 
-    # No file takes its name until all four are written.
+    # Each file is written under a temporary name, and is renamed only after all four are written.
     with ExitStack() as stack:
 
         def open_atomically(file_path: Path) -> TextIO:
@@ -117,7 +118,10 @@ def write_mps(source: Design | Scenario, path: PathLike) -> None:
 def _write_plan(
     source: Design | Scenario, path: PathLike, file_format: str, **writer_options: bool
 ) -> None:
-    """Write the MILP of a plan. A design does not hold the cuts, so it is planned again."""
+    """Write the MILP of a plan, or raise InputError if `source` is no plan for a known waveform.
+
+    A design does not hold the MILP's cuts, so the planner is run again, with its default solver.
+    """
     from cranpos.optimize.planning.known_waveform import KnownWaveformPlanner
     from cranpos.optimize.planning.plan import load_for_planning, make_planning_problem
     from cranpos.optimize.planning.planner import SolverSettings

@@ -80,6 +80,8 @@ def _step_rows(design: Design, site: int, codec: "TransformCodec") -> Iterator[t
     quantizers = np.where(codec.kept_counts > 0, group_quantizers[groups.of_bin], DROPPED)
 
     tones_sent = np.where(quantizers != DROPPED, codec.kept_counts, 0)
+    # This is the step in standard deviations of the bin's tones. It is infinite in a dropped bin,
+    # which leaves its cell empty. The codec divides a bin's power by `stretch` before quantizing.
     step_sigma = np.append(STEPS, np.inf)[quantizers] * np.sqrt(groups.stretch)
     # The real and the imaginary part of a tone each have half of its power.
     sigma_sqrt_mw_hz = np.sqrt(codec.power_at_level(level) * link.noise[0] / 2)

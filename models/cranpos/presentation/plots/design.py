@@ -33,17 +33,17 @@ from cranpos.presentation.plots.style import (
 from cranpos.presentation.wording import is_solution, mark_if_sampled
 from cranpos.scenario.quantities import band_edges
 
-_MAX_SITE_ROWS = 24  # The names of no more sites fit down the side of a panel.
+_MAX_SITE_ROWS = 24  # Only this many names of sites fit down the side of a panel.
 _MAX_SPECTRA = 3  # The spectra of more sites would hide each other.
 _MARKERS_IN_A_SPECTRUM = 100  # A spectrum with many more bins marks only some of them.
 # A bin whose rate is under this share of the largest in any bin is drawn as not sent.
 _NEGLIGIBLE_RATE = 1e-4
-# These are the heights of a site's bars, where the sites' rows are 1 apart.
-_SHARE_BAR_HEIGHT = 0.9
-_SECTION_BAR_HEIGHT = 0.8
-# The trade-off takes seven more plans, so only a plan with this few sites gets it unasked.
+# The sites' rows are 1 apart, so a bar that is less high leaves a gap to the next row.
+_SHARE_BAR_HEIGHT = 0.9  # in the panel "common"
+_SECTION_BAR_HEIGHT = 0.8  # in the panel "sections"
+# The trade-off solves seven more plans, so it is a default panel only up to this many sites.
 _MAX_SITES_FOR_TRADE_OFF = 20
-# The convergence is shown unasked only if the cover bound varied by more than this factor.
+# The convergence is a default panel only if the cover bound varied by more than this factor.
 _VISIBLE_PROGRESS = 1.2
 
 
@@ -79,7 +79,7 @@ def _default_panels(design: Design) -> list[str]:
 
 
 def _has_quick_trade_off(design: Design, plan: PlanReport) -> bool:
-    """Return whether the plan is small and in the paper's setting, so that more are quick."""
+    """Return whether other budgets are quick to plan: for few sites, in the paper's setting."""
     if design.scenario.obstacles or plan.outages or plan.coverage or plan.most_sites:
         return False
     return design.problem.has_exact_optimum and len(design.sites) <= _MAX_SITES_FOR_TRADE_OFF
@@ -233,7 +233,10 @@ def _draw_sections(axes: Axes, design: Design) -> None:
 
 
 def _draw_convergence(axes: Axes, design: Design) -> None:
-    """Draw the cover bound of each round's own iterate, which can be worse than the one before."""
+    """Draw the cover bound of each round's iterate, which can be worse than the one before.
+
+    If the design has no cover, the change in the spectra is drawn instead.
+    """
     history = design.history
     rounds = [entry.round for entry in history if entry.cover_bound_m is not None]
     bounds_m = [entry.cover_bound_m for entry in history if entry.cover_bound_m is not None]
@@ -252,7 +255,7 @@ def _draw_convergence(axes: Axes, design: Design) -> None:
 
 
 def _draw_spectral_changes(axes: Axes, design: Design) -> None:
-    """Draw the paper's own test of convergence, for a design that has no cover to give a bound."""
+    """Draw each round's relative change in the spectra, the paper's measure of convergence."""
     rounds = [entry.round for entry in design.history if entry.change]
     changes = [entry.change for entry in design.history if entry.change]
     axes.plot(rounds, changes, **line_style(0))
@@ -263,7 +266,7 @@ def _draw_spectral_changes(axes: Axes, design: Design) -> None:
 
 
 def _draw_trade_off(axes: Axes, design: Design) -> None:
-    """Draw the error of plans that have from an eighth to eight times this design's fronthaul."""
+    """Plan for budgets from an eighth to eight times this design's total, and draw their errors."""
     from cranpos.optimize.planning.trade_off import trade_off
 
     total_bps_hz = float(design.problem.capacity.sum())

@@ -50,7 +50,7 @@ FIX_COLOUR = VERMILION
 UNUSED_COLOUR = "#777777"  # This is for a site that was set aside, and for its hyperbola.
 HYPERBOLA_COLOURS = tuple(colour for colour in COLOURS if colour != FIX_COLOUR)
 
-_HYPERBOLA_DASHES = ("-", "--", "-.")  # Dots are kept for a site that was set aside.
+_HYPERBOLA_DASHES = ("-", "--", "-.")  # A dotted line is reserved for a site that was set aside.
 _KILOMETRES_ABOVE_M = 2500  # A view whose half width is more than this is ticked in km.
 _GRATICULE_SAMPLES = 30  # Meridians and parallels are traced on a grid of this many points a side.
 
@@ -134,7 +134,8 @@ def _draw_place(axes: Axes, fix: Fix, place: Place, rank: int) -> None:
         "linewidth": 1.4,
     }
     axes.add_artist(patch_from_polygon(ellipse_outline(fix, place), zorder=2.5, **ellipse_style))
-    axes.fill([], [], label=ellipse_label, **ellipse_style)  # This stands for it in the legend.
+    # An empty polygon stands for the ellipse in the legend.
+    axes.fill([], [], label=ellipse_label, **ellipse_style)
 
 
 def _draw_sites(axes: Axes, positions_m: np.ndarray, marker: str, colour: str, label: str) -> None:
@@ -206,7 +207,7 @@ def _mark_edges(axes: Axes, fix: Fix, view: View) -> None:
     """Tick the edges of a panel.
 
     Distances go along the bottom and the left. If the sites are geographic, degrees go there
-    instead, and distances go along the top and the right.
+    instead, and distances go along the top and the right. A view around a pole gets no degrees.
     """
     origin = fix.scenario.sites.origin_deg
     ticks = degree_ticks(*view.corners, origin) if origin else None

@@ -1,9 +1,9 @@
 """The text of a map: the names of its sites, and the degrees along its edges.
 
-Names are placed greedily, each on the first side of its site where it fits. The libraries
-`textalloc` and `adjustText` do not serve here, because they place labels once, when they are
-called. A map's size is only settled when the figure is drawn, and a user may resize the figure
-that `plot` returns. Their labels then overlap and leave the frame, so ours are placed at each draw.
+Names are placed greedily, each on the first side of its site where it fits. They are placed again
+each time the figure is drawn, because a map's size is only settled then, and a user may resize the
+figure that `plot` returns. The libraries `textalloc` and `adjustText` place labels only once, so
+their labels would overlap or leave the frame.
 """
 
 from collections.abc import Sequence
@@ -28,13 +28,12 @@ from cranpos.scenario.schema import Scenario
 
 MAX_LABELS = 40  # More names than this would hide the map.
 _MAX_NAME_LENGTH = 14  # A longer name would cover a quarter of the map's width.
-_MAX_NAME_LENGTH_IN_KEY = 100
+_MAX_NAME_LENGTH_IN_KEY = 100  # The key under the figure shortens a longer name.
 _LETTER_WIDTH_INCHES = 0.08  # This is the width of a capital in a legend's font.
 _OFFSET_POINTS = 7  # A name at this distance from its site clears the largest marker.
 
-# Longitudes stand side by side and can have ten characters, so fewer of them fit.
-_MAX_LONGITUDE_TICKS = 4
-_MAX_LATITUDE_TICKS = 6
+_MAX_LONGITUDE_TICKS = 4  # Longitudes stand side by side and can have ten characters, so few fit.
+_MAX_LATITUDE_TICKS = 6  # Latitudes stand one above another, so more fit.
 _EDGE_SAMPLES = 50  # Degrees are interpolated between this many points along an edge.
 
 
@@ -63,7 +62,7 @@ _SIDES = (
 class _LabelPlacer(Artist):
     """An invisible artist that moves each label to a free side of its point, or else hides it."""
 
-    zorder = 0  # It must run before the labels are drawn.
+    zorder = 0  # Matplotlib draws the lowest first, so the labels are moved before they are drawn.
 
     def __init__(self, panel: Axes, labels: Sequence[Annotation]) -> None:
         super().__init__()
@@ -130,7 +129,8 @@ def label_points(axes: Axes, texts: Sequence[str], points: np.ndarray) -> None:
 def make_site_labels(figure: Figure, scenario: Scenario) -> list[str]:
     """Return a label for each site: its name or, if that is long, its number.
 
-    The long names are given in a key, which is added under the figure unless it has one already.
+    If any name is long, this also changes `figure`: it adds a key to the numbers under the panels,
+    and makes the figure taller. A figure that has such a key already is left as it is.
     """
     names = quantities.site_names(scenario)
     labels = [
@@ -148,7 +148,7 @@ def make_site_labels(figure: Figure, scenario: Scenario) -> list[str]:
 
 
 def _sites_worth_naming(scenario: Scenario) -> np.ndarray:
-    """Return the indices of all sites of a small network, or of the connected ones of another."""
+    """Return the indices of all the sites or, in a large network, of only the connected ones."""
     is_connected = quantities.sites_with_capacity(scenario)
     if len(is_connected) <= MAX_LABELS // 2:
         return np.arange(len(is_connected))
@@ -156,7 +156,7 @@ def _sites_worth_naming(scenario: Scenario) -> np.ndarray:
 
 
 def _add_key(figure: Figure, entries: list[str]) -> None:
-    """List the entries under the figure, and make the figure taller by as much as they take."""
+    """List the entries under the panels, and make the figure taller by the height of the list."""
     width, height = figure.get_size_inches()
     longest = max(len(entry) for entry in entries)
     legend = figure.legend(

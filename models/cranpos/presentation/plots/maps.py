@@ -34,11 +34,12 @@ from cranpos.scenario.schema import Scenario
 
 # With this many cells along each side of the error map, a cell is about two pixels of the picture.
 _ERROR_MAP_CELLS = 240
-# Where the error at a point is a sum over bins and pairs of sites, a map gets about this many terms
-# in all. It trades the map's sharpness against the time to draw it.
+# For an unknown waveform, the error at one point is a sum of about bins * sites^2 terms. A map gets
+# about this many terms in all, which trades its sharpness against the time to draw it.
 _MAX_TERMS = 4e7
+# However slow its points are, a map has at least this many cells along each side.
 _MIN_CELLS = 60
-# This is a map's short side over its long one. Any less leaves no room for the text along it.
+# A map's short side is at least this share of its long side, to leave room for the text along it.
 _MIN_ASPECT = 0.45
 # The error map and the obstacles reach beyond the region by this share of its width.
 _MARGIN = 0.04
@@ -79,7 +80,8 @@ def _draw_cover(axes: Axes, circles: Circles) -> None:
     axes.add_collection(
         PatchCollection(patches, facecolor="none", edgecolor=BLUE, linewidth=line_width)
     )
-    axes.plot([], [], color=BLUE, label="cover")  # An empty line stands for them in the legend.
+    # An empty line stands for the circles in the legend.
+    axes.plot([], [], color=BLUE, label="cover")
 
 
 def draw_capacities(axes: Axes, design: Design) -> None:
@@ -130,8 +132,8 @@ def draw_error(axes: Axes, design: Design) -> None:
 
 
 def error_map_cells(design: Design, max_cells: int) -> int:
-    """Return the number of cells along each side of a map of the error."""
-    # A worst case is only sampled where the error is not a sum of one cheap term for each site.
+    """Return the number of cells along each side of a map of the error, at most `max_cells`."""
+    # A design with a proven worst case has one cheap term for each site, so its map is quick.
     if not design.worst_case_is_sampled:
         return max_cells
     sites, bins = design.share.shape
@@ -144,7 +146,7 @@ def _errors_on_grid(
 ) -> np.ndarray:
     """Return the error bound in metres at each point of a mesh, up to the top of the colour scale.
 
-    It is NaN, which Matplotlib leaves blank, where no target can be.
+    Where no transmitter can be, the result is NaN, which Matplotlib leaves blank.
     """
     layout = design.problem.layout
     points = np.column_stack([x.ravel(), y.ravel()])
@@ -186,7 +188,7 @@ def _error_title(design: Design, target_m: float | None) -> str:
     return title
 
 
-# The rest are the parts that maps are made of.
+# The functions below draw the parts of a map, for the panels above and for other pictures.
 
 
 def axis_labels(scenario: Scenario) -> tuple[str, str]:
@@ -206,7 +208,7 @@ def draw_region(
 ) -> PathPatch:
     """Set up the axes of a map, draw the region and its obstacles, and return the region's patch.
 
-    The `style` is that of the patch.
+    The `style` holds Matplotlib's keywords for that patch.
     """
     x_label, y_label = axis_labels(scenario)
     axes.set(aspect="equal", xlabel=x_label, ylabel=y_label)
@@ -303,7 +305,10 @@ def draw_sites(axes: Axes, scenario: Scenario, **style: Any) -> PathCollection:
 
 
 def finish_map(axes: Axes, scenario: Scenario, title: str) -> None:
-    """Frame a map, and add its title, its ticks, its legend and the names of its sites."""
+    """Set a map's limits, and add its title, its ticks, its legend and the names of its sites.
+
+    Call it last, since the limits and the legend depend on what has been drawn.
+    """
     if axes.get_autoscale_on():
         axes.margins(0.1)
         axes.autoscale_view()

@@ -1,7 +1,7 @@
 """The obstacles in the picture of `check`, drawn so that a misread height is easy to see.
 
 They are coloured by the height of their tops. An endless obstacle, which has no top, has a colour
-of its own. One that is off the ground, such as a bridge, is only a dashed outline.
+of its own. An obstacle that is off the ground, such as a bridge, is only a dashed outline.
 """
 
 import numpy as np
@@ -45,6 +45,7 @@ def draw_heights(axes: Axes, obstacles: ObstacleGeometry, view: shapely.Geometry
     order = visible[np.argsort(obstacles.heights_m[owners[visible]], kind="stable")]
     shapes = shapes[order]
     tops_m = obstacles.heights_m[owners[order]]
+    # An obstacle on the ground has its base at -inf, and one without a top has its top at +inf.
     is_raised = obstacles.bases_m[owners[order]] > -np.inf
     has_top = tops_m < np.inf
 

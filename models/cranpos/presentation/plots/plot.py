@@ -83,10 +83,13 @@ def _draw(result: Result, panel: str | Sequence[str], x: str | None, y: str | No
 
 
 def open_result(source: "Result | PathLike") -> Result:
-    """Return the design, the fix or the study's table that `source` is, or is the path of."""
+    """Return a design, a fix or a study's table, and load it first if `source` is a path.
+
+    Raises InputError if `source` is none of these.
+    """
     if isinstance(source, Fix):
         return source
-    # A table is known by its attribute, so that pandas is imported only for a study.
+    # A DataFrame is recognized by its attribute, so that pandas is imported only for a study.
     if hasattr(source, "columns"):
         if not {"point", "status"} <= set(source.columns):
             raise InputError("this table is not a study's results. Make some with `cranpos.sweep`.")

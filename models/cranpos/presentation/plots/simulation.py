@@ -73,7 +73,8 @@ def _draw_estimates(axes: Axes, simulation: Simulation) -> None:
 def _ellipse_90(covariance_m2: np.ndarray) -> np.ndarray:
     """Return the outline, `(2, points)` in metres, that holds 90% of a centred Gaussian."""
     variances_m2, directions = np.linalg.eigh(covariance_m2)
-    semi_axes_m = _RADIUS_90 * directions * np.sqrt(np.abs(variances_m2))  # Each is a column.
+    # Each column is one semi-axis. Rounding can make a variance slightly negative.
+    semi_axes_m = _RADIUS_90 * directions * np.sqrt(np.abs(variances_m2))
     angle = np.linspace(0, 2 * np.pi, 200)
     unit_circle = np.array([np.cos(angle), np.sin(angle)])
     return semi_axes_m @ unit_circle

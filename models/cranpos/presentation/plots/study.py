@@ -1,7 +1,7 @@
 """The picture of a study: one column of its results against the keys that it varied.
 
 The results are a table with a row for each point. Its first column is `point`, and the study's
-keys stand between that and `status`.
+keys are the columns between `point` and `status`. A point is one combination of the keys' values.
 """
 
 import json
@@ -28,7 +28,7 @@ _MAX_SERIES = 12  # More lines could not be told apart.
 _MAX_PANELS = 8  # More panels would not fit a page.
 _MAX_NAME_LENGTH = 24  # This limits a value's name, in a tick or in a legend.
 _LOG_AXIS_RATIO = 20  # A column that spans this ratio gets a logarithmic axis.
-# A column's name ends in its unit. An ending stands before any shorter one that it contains.
+# A column's name ends in its unit. The first match counts, so "_bps_hz" must come before "_hz".
 _UNITS = {
     "_dbm_hz": "dBm/Hz",
     "_bps_hz": "bit/s/Hz",
@@ -74,6 +74,7 @@ def has_sampled_worst_case(table: pandas.DataFrame) -> bool:
     """Return whether the worst case of any point is only sampled."""
     if "worst_case_is_sampled" not in table:  # The results of an older release lack the column.
         return False
+    # The column can hold booleans, their text, or nothing for a point that failed.
     return bool(table.worst_case_is_sampled.astype(str).eq("True").any())
 
 
@@ -190,8 +191,12 @@ def _format_axes(axes: Axes, table: pandas.DataFrame, x: str, y: str) -> None:
 def _short_names(column: pandas.Series) -> dict[object, str]:
     """Return a short name for each value of a column. No two values get the same name.
 
-    The first of these that tells all the values apart is used: the values themselves; the entries
-    in which they differ, if they are lists; their ends; and last, a number for each.
+    These forms are tried in order, until one tells all the values apart:
+
+    1. the values themselves, with numbers rounded to six figures;
+    2. for lists, the entries in which they differ;
+    3. the last characters of the values;
+    4. the values with a serial number before each.
     """
     values = list(column.dropna().unique())
     brief_texts = [_format_value(value, digits=6) for value in values]

@@ -70,7 +70,11 @@ class _NotebookFigure(Figure):
 
 @contextmanager
 def new_panels(count: int = 1, title: str = "", max_columns: int = 2) -> Iterator[list[Axes]]:
-    """Yield the panels of a new figure, to be drawn on within the `with` block."""
+    """Yield the panels of a new figure, to be drawn on within the `with` block.
+
+    The pictures' style is in force only within the block. When the block ends, the title is added
+    and each text gets the fonts that it needs.
+    """
     columns = min(count, max_columns)
     rows = math.ceil(count / max_columns)
     size_inches = (_PANEL_WIDTH_INCHES * columns, _PANEL_HEIGHT_INCHES * rows)
@@ -102,7 +106,10 @@ def figure_of(axes: Axes) -> Figure:
 
 
 def check_picture_path(path: PathLike) -> str:
-    """Return the file format that `path` names. Raise InputError if it cannot be written."""
+    """Check that a picture can be saved at `path`, and return its format, such as "png".
+
+    Raises InputError if the suffix is not that of a picture, or if the path cannot be written.
+    """
     file_format = Path(path).suffix.lower().lstrip(".")
     if file_format not in _FILE_FORMATS:
         raise InputError(f"cannot draw {path}: its name must end in .png, .pdf or .svg")
@@ -155,7 +162,7 @@ def add_colour_bar(axes: Axes, mappable: ScalarMappable, label: str) -> Colorbar
 def use_log_scale_if_wide(
     axes: Axes, name: Literal["x", "y"], values: Iterable[Any], ratio: float = 10
 ) -> None:
-    """Make an axis logarithmic, if its finite values are all positive and span this `ratio`."""
+    """Make an axis logarithmic, if its finite values are positive and max / min >= `ratio`."""
     numbers = np.asarray(values, dtype=float)
     finite = numbers[np.isfinite(numbers)]
     if len(finite) == 0 or finite.min() <= 0 or finite.max() < ratio * finite.min():
@@ -198,7 +205,7 @@ def format_tick(value: float, digits: int = 6) -> str:
 
 
 def frequency_unit(edge_hz: float) -> tuple[float, str]:
-    """Return a unit, in hertz and by name, for an axis that reaches `edge_hz` from the centre."""
+    """Return a unit's size in Hz and its name, for an axis from -`edge_hz` to `edge_hz`."""
     if edge_hz >= 0.5e6:
         return 1e6, "MHz"
     if edge_hz >= 0.5e3:

@@ -23,10 +23,10 @@ from cranpos.presentation.plots.style import BLACK, COLOURS, PURPLE, VERMILION, 
 from cranpos.presentation.reports.page import Chart, SiteChoice
 from cranpos.scenario.coordinates import Origin
 
-# Each value of a chart is text in the page, so these limit the page's size.
-_MAX_MAP_CELLS = 160  # along each side
-_MAX_BARS = 300
-_MAX_TRIALS = 1000
+# Each value of a chart is text in the page, so these three constants limit the page's size.
+_MAX_MAP_CELLS = 160  # along each side of the error map
+_MAX_BARS = 300  # in the chart of a site's spectrum
+_MAX_TRIALS = 1000  # drawn in the distribution of the simulated errors
 
 
 def escape_text(text: object) -> str:
@@ -66,7 +66,7 @@ def outline_traces(
     y = []
     for line in lines:
         corners_m = shapely.get_coordinates(line).round(2)
-        # Plotly lifts the pen at None.
+        # Plotly breaks a line at None, which keeps the outlines apart.
         x += [*corners_m[:, 0].tolist(), None]
         y += [*corners_m[:, 1].tolist(), None]
     trace = go.Scatter(
@@ -139,7 +139,7 @@ def map_layout(low: np.ndarray, high: np.ndarray, origin: Origin | None) -> dict
 
 
 def _round_for_page(values: np.ndarray) -> list[float | None]:
-    """Return the values to four figures. One that is not finite becomes None, which is a gap."""
+    """Round to four figures. A value that is not finite becomes None, which is drawn as a gap."""
     return [float(f"{value:.4g}") if math.isfinite(value) else None for value in values.tolist()]
 
 
@@ -235,7 +235,7 @@ def _design_site_traces(design: Design) -> list[go.Scatter]:
 
 
 def spectrum_chart(design: Design) -> tuple[Chart, list[SiteChoice]]:
-    """Return a chart of what the first connected site sends, and the menu of all such sites."""
+    """Return a chart of what the first connected site sends, and a menu of the connected sites."""
     problem = design.problem
     at_full_share = (
         problem.grid.symbols if problem.grid else problem.links.bits_per_sample(design.allocation)

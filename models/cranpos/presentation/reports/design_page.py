@@ -25,13 +25,16 @@ from cranpos.scenario.coordinates import to_degrees
 from cranpos.scenario.quantities import mbps_per_bps_hz
 
 _BASELINE_METHODS = {"even": "the same share of every bin", "white": "white quantization"}
-# A value of the scenario that is longer than the first of these is cut to the second.
-_MAX_VALUE_LENGTH = 80
-_CUT_VALUE_LENGTH = 60
+_MAX_VALUE_LENGTH = 80  # The table of assumptions cuts a value that has more characters.
+_CUT_VALUE_LENGTH = 60  # A value that is cut keeps this many characters.
 
 
 def design_page(design: Design, source: str, simulation: Simulation | None) -> Page:
-    """Return the page of a design whose file is named `source`, with any simulation of it."""
+    """Return the page of a design whose file is named `source`, with any simulation of it.
+
+    This can take seconds, since it forecasts the errors, solves the baselines and assesses the
+    failure of each site.
+    """
     spectrum, site_choices = charts.spectrum_chart(design)
     error_map = charts.error_map_chart(design)
     sections: list[ChartSection | TableSection] = [
@@ -143,7 +146,10 @@ def _site_table(design: Design) -> TableSection:
 
 
 def _outage_cells(outage: Outage | None) -> list[Any]:
-    """Return the worst error in metres and the coverage in percent, after a site has failed."""
+    """Return the worst error in metres and the coverage in percent, after a site has failed.
+
+    A site that has no `outage`, such as one that is not connected, gets two empty cells.
+    """
     if outage is None:
         return [None, None]
     worst = outage.worst_case_m if outage.worst_case_m else "no bound"
@@ -159,7 +165,8 @@ def _baseline_table(design: Design) -> TableSection:
             baseline = solve(design.scenario, method).with_changes(plan=design.plan)
             rows.append([description, baseline.worst_case_m])
         except CranposError:
-            continue  # A baseline may not exist. An O-RAN radio, for one, has no white design.
+            # A baseline that cannot be solved gets no row. An O-RAN radio has no white design.
+            continue
     for practice, bound_m in sample_baseline_bounds_m(design).items():
         rows.append([SAMPLE_BASELINE_DESCRIPTIONS[practice], bound_m])
     plan = design.plan
@@ -189,7 +196,8 @@ def _assumption_table(design: Design) -> TableSection:
 
 def _commands_to_repeat(design: Design, source: str) -> list[str]:
     """Return the command that makes the design again from its own file, if there is one."""
-    # Only an O-RAN design and that of a model edited in Python carry their own lower bound.
+    # No command can repeat the design of a model that was edited in Python. Such a design is
+    # recognized by its stored lower bound, `floor`, which otherwise only an O-RAN design has.
     is_from_edited_model = design.floor is not None and not design.sections
     if is_from_edited_model:
         return []
@@ -198,9 +206,11 @@ def _commands_to_repeat(design: Design, source: str) -> list[str]:
         return [format_command("plan", source, design.plan.model_dump(include=asked), "again.json")]
 
     options: dict[str, object] = {}
-    if design.method != "sections":  # That is what the default method gives for an O-RAN radio.
+    # An O-RAN design records its method as "sections", and is made by the default `--method`.
+    if design.method != "sections":
         options["method"] = design.method
     options["spread"] = design.spread
+    # For an unknown waveform, `--spread 0` turns off the default penalty on sidelobes.
     needs_explicit_zero = design.problem.default_spread != 0 and design.method in ("dc", "direct")
     if design.spread == 0 and needs_explicit_zero:
         options["spread"] = "0"  # It is text, because `format_command` leaves out the number 0.

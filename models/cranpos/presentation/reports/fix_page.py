@@ -29,7 +29,8 @@ from cranpos.presentation.reports.page import Chart, ChartSection, Page, TableSe
 from cranpos.recordings.fix import Fix, Place
 from cranpos.scenario.coordinates import format_position
 
-_HYPERBOLA_DASHES = ("solid", "dash", "dashdot")  # Dots are kept for a site that was set aside.
+# A dotted line is reserved for a site that was set aside.
+_HYPERBOLA_DASHES = ("solid", "dash", "dashdot")
 _NOTE = (
     "The fix is from the differences between the times at which the sites heard the signal. "
     "Its ellipse rests on the errors that the recordings reveal. "
@@ -45,7 +46,7 @@ def fix_page(fix: Fix) -> Page:
     for view in choose_views(fix):
         chart = _map_chart(fix, view, hyperbolas)
         sections.append(ChartSection(title=view.title, id=element_id, chart=chart))
-        element_id += "-closer"
+        element_id += "-closer"  # Each map needs an id of its own that starts with "map".
     columns, *rows = fix.site_table()
     sections.append(TableSection(title="Sites", columns=columns, rows=rows))
     return Page(

@@ -20,7 +20,8 @@ class ChartSection(TypedDict):
     """A section that shows a chart. It is a dictionary, as the page's script gets it in JSON."""
 
     title: str
-    id: str  # of its HTML element. The style sheet makes a chart taller if this starts with "map".
+    # The style sheet makes a chart taller if the id of its HTML element starts with "map".
+    id: str
     chart: Chart
     choices: NotRequired[list[SiteChoice]]
 
@@ -44,7 +45,7 @@ class Page:
     answer
         The findings, a sentence to a line. The first is set in large type.
     warnings
-        Whatever the reader should know before relying on them.
+        Whatever the reader should know before relying on the findings.
     sections
         The charts and the tables.
     note

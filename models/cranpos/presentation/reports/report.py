@@ -53,7 +53,8 @@ def report(
     source_name = file_name or _PLACEHOLDER_NAME
     simulate = bool(simulate) or trials is not None or channels is not None
 
-    # Our warnings are caught, so that the page shows them too, and are then raised again.
+    # Each CranposWarning is recorded, so that the page shows it too, and is then issued again.
+    # Warnings of other classes are dropped.
     with warnings.catch_warnings(record=True, action="always", category=CranposWarning) as caught:
         result = open_result(source)
         page = _make_page(result, source_name, simulate, trials, channels)
@@ -62,6 +63,7 @@ def report(
         warn(message)
     page.warnings = [*messages, *page.warnings]
 
+    # A fix that was not read from a file gets no command, since the placeholder names a design.
     if file_name or not isinstance(result, Fix):
         channels_name = Path(channels).name if channels else None
         options = {"simulate": simulate, "trials": trials, "channels": channels_name}

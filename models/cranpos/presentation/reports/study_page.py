@@ -15,7 +15,7 @@ from cranpos.presentation.reports.charts import escape_text, make_chart
 from cranpos.presentation.reports.page import Chart, ChartSection, Page, TableSection
 from cranpos.presentation.wording import mark_if_sampled
 
-# These keep the page small enough to send. The study's results.csv has everything.
+# These three limits keep the page small enough to send. The study's results.csv has everything.
 _MAX_CHARTS = 6
 _MAX_ROWS = 5000
 _MAX_WARNINGS = 10
