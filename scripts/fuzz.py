@@ -51,7 +51,7 @@ def sample_design() -> Design:
 
 
 @cache
-def sample_encoding() -> SiteSettings:
+def sample_site_settings() -> SiteSettings:
     return EncoderSettings(sample_design()).for_site(1)
 
 
@@ -84,11 +84,12 @@ def decode_frame(path: Path) -> None:
     Random bytes would nearly always fail the checksum, and so never reach the range decoder. The
     input is therefore wrapped in a frame whose checksum is correct.
     """
-    codec = sample_encoding().codec
+    codec = sample_site_settings().codec
     # After its checksum, a frame has a byte for the level, which is 0 for every recording. The
     # input supplies the rest: one byte for the back-off, and then the code.
-    payload = b"\0" + path.read_bytes()[: codec.max_code_bytes + 1]
-    decoded = codec.decode_frame(codec.frame_with_body(payload))
+    level = b"\0"
+    back_off_and_code = path.read_bytes()[: 1 + codec.max_code_bytes]
+    decoded = codec.decode_frame(codec.frame_with_body(level + back_off_and_code))
     assert np.isfinite(decoded).all()
 
 

@@ -21,7 +21,7 @@ DOTS_PER_INCH = 130
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE = "#0072B2"
-ORANGE = "#D55E00"
+VERMILION = "#D55E00"
 GREEN = "#009E73"
 BLACK = "#000000"
 
@@ -29,7 +29,7 @@ BLACK = "#000000"
 METHOD_STYLES: dict[str, dict[str, Any]] = {
     "white": {"color": BLUE, "marker": "o"},
     "global": {"color": GREEN},
-    "direct": {"color": ORANGE, "marker": "s", "markersize": 9, "fillstyle": "none", "ls": ""},
+    "direct": {"color": VERMILION, "marker": "s", "markersize": 9, "fillstyle": "none", "ls": ""},
     "dc": {"color": BLACK, "marker": "x", "ls": ""},
 }
 
@@ -76,34 +76,35 @@ def error_against_snr(path: Path, levels_dbm_hz: Sequence[float] = SIGNAL_LEVELS
 
 
 def rate_and_envelope(path: Path, peak_snr: float = 100.0) -> None:
-    """Draw one bin's rate against its precision u, with the rate's convex envelope.
+    """Draw one bin's rate against the fraction u of its SNR that is kept, with the envelope.
 
-    The rate is the integrand of the paper's equation (9c), with u = Sz m and n = 1 - u.
+    The rate r(u) is the integrand of the paper's equation (9c), with u = Sz m and n = 1 - u. Its
+    convex envelope follows a line from the origin up to the tangent point u*, and r(u) after that.
     """
-    precision = np.linspace(0, 0.99, 2000)
-    rate_bits = np.log2((1 + peak_snr * precision) / (1 - precision))
+    kept_fraction = np.linspace(0, 0.99, 2000)
+    rate_bits = np.log2((1 + peak_snr * kept_fraction) / (1 - kept_fraction))
 
     # A line from the origin touches the rate where u / r(u) is largest. That is 0 / 0 at u = 0.
-    tangent_index = 1 + np.argmax(precision[1:] / rate_bits[1:])
-    tangent_precision = precision[tangent_index]
+    tangent_index = 1 + np.argmax(kept_fraction[1:] / rate_bits[1:])
+    tangent_fraction = kept_fraction[tangent_index]
     tangent_bits = rate_bits[tangent_index]
-    chord_bits = tangent_bits * precision / tangent_precision
-    envelope_bits = np.where(precision < tangent_precision, chord_bits, rate_bits)
+    chord_bits = tangent_bits * kept_fraction / tangent_fraction
+    envelope_bits = np.where(kept_fraction < tangent_fraction, chord_bits, rate_bits)
 
     figure = Figure(FIGURE_SIZE_INCHES, layout="constrained")
     axes = figure.add_subplot()
-    axes.plot(precision, rate_bits, color=BLUE, label="rate $r(u)$: send the whole bin")
+    axes.plot(kept_fraction, rate_bits, color=BLUE, label="rate $r(u)$: send the whole bin")
     axes.plot(
-        precision,
+        kept_fraction,
         envelope_bits,
-        color=ORANGE,
+        color=VERMILION,
         linestyle="--",
         label="convex envelope: send a share of the bin at $u^*$",
     )
-    axes.plot(tangent_precision, tangent_bits, "o", color=BLACK)
+    axes.plot(tangent_fraction, tangent_bits, "o", color=BLACK)
     axes.annotate(
-        f"$u^*$ = {tangent_precision:.2f}",
-        (tangent_precision, tangent_bits),
+        f"$u^*$ = {tangent_fraction:.2f}",
+        (tangent_fraction, tangent_bits),
         xytext=(4, -16),
         textcoords="offset points",
     )

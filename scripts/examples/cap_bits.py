@@ -19,6 +19,6 @@ capped = cranpos.solve(model)
 uncapped = cranpos.solve(scenario)
 
 # `solve` leaves the model at its solution, so its expressions can be read.
-most_bits = max(pyo.value(bits) for bits in model.bits.values())
-print(f"with the cap: {capped.worst_case_m:.3f} m, at most {most_bits:.3f} bits a sample")
+peak_bits = max(pyo.value(bits) for bits in model.bits.values())
+print(f"with the cap: {capped.worst_case_m:.3f} m, at most {peak_bits:.3f} bits a sample")
 print(f"without it:   {uncapped.worst_case_m:.3f} m")

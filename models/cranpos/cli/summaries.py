@@ -51,8 +51,8 @@ def _error_rows(design: Design) -> list[Row]:
     if not design.scenario.signal.known and not design.problem.links.environment.is_free_space:
         rows.append(("Environment", "only the errors to expect count its multipath and NLOS links"))
     if design.plan and design.plan.outages:
-        worst_m = format_length(design.planned_error_m, 4)
-        rows.append(("If a site fails", f"{worst_m} at worst, without {design.outages[0].site}"))
+        worst = format_length(design.planned_error_m, 4)
+        rows.append(("If a site fails", f"{worst} at worst, without {design.outages[0].site}"))
     if design.scenario.obstacles:
         covered = f"{design.covered_share:.1%} of the region"
         if design.covered_share < 1:
@@ -88,13 +88,13 @@ def _gain_rows(design: Design) -> list[Row]:
     baseline = _baseline_method(design)
     if design.method not in ("white", baseline):
         baseline_m = solve(design.scenario, baseline).worst_case_m
-        gain = baseline_m / design.worst_case_m
-        text = f"{gain:.2f} times ({baseline} gives {format_length(baseline_m, 4)})"
+        ratio = baseline_m / design.worst_case_m
+        text = f"{ratio:.2f} times ({baseline} gives {format_length(baseline_m, 4)})"
         rows.append((f"Gain over {baseline}", text))
-    for practice, bound_m in sample_baseline_bounds_m(design).items():
-        gain = bound_m / design.worst_case_m
-        text = f"{gain:.2f} times (it gives {format_length(bound_m, 4)})"
-        rows.append((f"Gain over a {practice}", text))
+    for sample_baseline, bound_m in sample_baseline_bounds_m(design).items():
+        ratio = bound_m / design.worst_case_m
+        text = f"{ratio:.2f} times (it gives {format_length(bound_m, 4)})"
+        rows.append((f"Gain over a {sample_baseline}", text))
     return rows
 
 
@@ -141,9 +141,8 @@ def _has_link_costs(plan: PlanReport) -> bool:
 def _describe_fronthaul(design: Design, plan: PlanReport) -> str:
     """Return the total rate, first in the user's unit, with the number of links and their cost."""
     in_bps_hz = f"{format_significant(plan.total_bps_hz, 4)} bit/s/Hz"
-    in_mbps = (
-        f"{format_significant(plan.total_bps_hz * mbps_per_bps_hz(design.scenario), 4)} Mbit/s"
-    )
+    total_mbps = plan.total_bps_hz * mbps_per_bps_hz(design.scenario)
+    in_mbps = f"{format_significant(total_mbps, 4)} Mbit/s"
     unit, _ = design.rate_unit
     total = f"{in_bps_hz} ({in_mbps})" if unit == "bit/s/Hz" else f"{in_mbps} ({in_bps_hz})"
     link_count = len(design.sites) - len(plan.unconnected)
@@ -172,8 +171,8 @@ def _describe_lower_bound(design: Design, plan: PlanReport) -> str:
         text = f"no plan within this budget is under {format_length(plan.floor_m, 4)}{area}"
     else:
         target = format_length(plan.target_m or 0, 6)
-        least_cost = _format_cost(design, plan, plan.floor_cost or 0.0)
-        text = f"no plan meets {target}{area} with less {_cost_name(plan)} than {least_cost}"
+        cost_bound = _format_cost(design, plan, plan.floor_cost or 0.0)
+        text = f"no plan meets {target}{area} with less {_cost_name(plan)} than {cost_bound}"
 
     # Outside the paper's setting, the bound is that of an easier problem.
     if not design.scenario.signal.known:
@@ -228,12 +227,12 @@ def _format_price(design: Design, plan: PlanReport, price: Price) -> str:
     """Return a price with its rates in the user's unit. The design file has them in bit/s/Hz."""
 
     def user_unit(unit: str) -> tuple[str, float]:
+        """Return the unit to show in place of `unit`, and the factor that converts to it."""
         is_rate = unit == "bit/s/Hz" or (unit == "cost" and not _has_link_costs(plan))
         return design.rate_unit if is_rate else (unit, 1.0)
 
     numerator, denominator = price.unit.split(" per ")
-    gain_unit, gain_scale = user_unit(numerator)
+    objective_unit, objective_scale = user_unit(numerator)
     limit_unit, limit_scale = user_unit(denominator)
-    return (
-        f"{format_significant(price.price * gain_scale / limit_scale)} {gain_unit} per {limit_unit}"
-    )
+    value = price.price * objective_scale / limit_scale
+    return f"{format_significant(value)} {objective_unit} per {limit_unit}"

@@ -87,13 +87,14 @@ def ellipse_outline(fix: Fix, place: Place) -> shapely.Polygon:
     # Points are complex numbers here, x + iy, so that multiplying by exp(i angle) rotates them.
     angle = np.linspace(0, 2 * np.pi, _ELLIPSE_CORNERS, endpoint=False)
     along_x = major_m * np.cos(angle) + 1j * minor_m * np.sin(angle)
-    turned = along_x * np.exp(1j * np.radians(90 - bearing_deg))
-    offsets_m = np.column_stack([turned.real, turned.imag])
+    rotated = along_x * np.exp(1j * np.radians(90 - bearing_deg))
+    offsets_m = np.column_stack([rotated.real, rotated.imag])
 
     origin = fix.scenario.sites.origin_deg
     if place.position_deg and origin:
         degrees = to_degrees(offsets_m, place.position_deg)
-        return shapely.Polygon(to_metres(degrees, origin, "the ellipse", "", np.inf))
+        outline_m = to_metres(degrees, origin, "the ellipse", "", np.inf)  # No range is too far.
+        return shapely.Polygon(outline_m)
     return shapely.Polygon(offsets_m + place.position_m)
 
 
@@ -124,8 +125,8 @@ def _overview(fix: Fix) -> View:
     tightest = _view_around("", points_m)
     widest = tightest._replace(half_width_m=_MAX_WIDENING * tightest.half_width_m)
     ellipses = [ellipse_outline(fix, place) for place in fix.places]
-    rims_m = shapely.get_coordinates(ellipses).clip(*widest.corners)
-    return _view_around("The sites and the fix", np.vstack([points_m, rims_m]))
+    outline_points_m = shapely.get_coordinates(ellipses).clip(*widest.corners)
+    return _view_around("The sites and the fix", np.vstack([points_m, outline_points_m]))
 
 
 def _view_around(title: str, points_m: np.ndarray) -> View:
@@ -191,12 +192,12 @@ def _pairs_to_draw(fix: Fix) -> list[tuple[int, int]]:
     heard = [index for index, site in enumerate(fix.sites) if site.residual_m is not None]
     used = [index for index in heard if fix.sites[index].used]
     unused = [index for index in heard if not fix.sites[index].used]
-    reference, *others = sorted(used, key=lambda index: fix.sites[index].error_m or 0)
+    anchor, *others = sorted(used, key=lambda index: fix.sites[index].error_m or 0)
     if len(used) <= _MAX_SITES_FOR_ALL_PAIRS:
         used_pairs = list(combinations(used, 2))
     else:
-        used_pairs = [(index, reference) for index in sorted(others[:_MAX_USED_PAIRS])]
-    unused_pairs = [(index, reference) for index in unused[:_MAX_UNUSED_PAIRS]]
+        used_pairs = [(index, anchor) for index in sorted(others[:_MAX_USED_PAIRS])]
+    unused_pairs = [(index, anchor) for index in unused[:_MAX_UNUSED_PAIRS]]
     return used_pairs + unused_pairs
 
 

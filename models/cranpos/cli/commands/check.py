@@ -147,8 +147,10 @@ def _obstacle_rows(obstacles: dict[str, Any]) -> list[Row]:
 
 def _format_range(ends: list[float], unit: str) -> str:
     """Return a range such as "2 to 5 m", or one figure if its ends look the same."""
-    distinct = dict.fromkeys(format_significant(end, 6) for end in ends)
-    return f"{' to '.join(distinct)} {unit}"
+    low, high = [format_significant(end, 6) for end in ends]
+    if low == high:
+        return f"{low} {unit}"
+    return f"{low} to {high} {unit}"
 
 
 def _format_counts(counts: dict[str, int]) -> str:

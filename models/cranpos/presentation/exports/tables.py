@@ -59,7 +59,8 @@ def write_steps(design: Design, path: PathLike) -> None:
     if design.sections:
         raise InputError("an O-RAN radio has no table of steps. Use --format sections.")
     band = make_band(design.scenario)
-    codecs = [TransformCodec(sender) for sender in encoder_configs(design, band, design.allocation)]
+    configs = encoder_configs(design, band, design.allocation)
+    codecs = [TransformCodec(config) for config in configs]
 
     def rows() -> Iterator[tuple[object, ...]]:
         for site, codec in zip(design.problem.active.tolist(), codecs, strict=True):

@@ -139,10 +139,9 @@ def _draw_bits(axes: Axes, design: Design) -> None:
         per_bps_hz /= design.scenario.signal.bandwidth_hz / 1e6
 
     sites = design.problem.active[:_MAX_SITE_ROWS]
-    bits_a_tone = design.problem.links.select_sites(sites).bits_per_sample(
-        design.allocation.select_sites(sites)
-    )
-    rate_bps_hz = design.share[sites] * bits_a_tone
+    links = design.problem.links.select_sites(sites)
+    bits_per_sample = links.bits_per_sample(design.allocation.select_sites(sites))
+    rate_bps_hz = design.share[sites] * bits_per_sample
     negligible = _NEGLIGIBLE_RATE * per_bps_hz * rate_bps_hz.max()
     rate = np.ma.masked_less_equal(rate_bps_hz * per_bps_hz, negligible)
 
@@ -169,8 +168,8 @@ def _draw_common(axes: Axes, design: Design) -> None:
     colour_bar.ax.yaxis.set_major_locator(MaxNLocator(integer=True))
 
     sites = problem.active[:_MAX_SITE_ROWS]
-    baselines = np.arange(len(sites)) + _SHARE_BAR_HEIGHT / 2
-    axes.hlines(baselines, edges[0], edges[-1], color="#BBBBBB", linewidth=0.5, zorder=0)
+    row_bottoms = np.arange(len(sites)) + _SHARE_BAR_HEIGHT / 2
+    axes.hlines(row_bottoms, edges[0], edges[-1], color="#BBBBBB", linewidth=0.5, zorder=0)
     _label_site_rows(axes, design, sites)
     axes.set_title(f"Tones in common (a full bar is {100 * share.max():.3g}% of a bin)")
 
@@ -189,10 +188,10 @@ def _layered_bars(share: np.ndarray, edges: np.ndarray) -> PolyCollection:
     sender_counts = sends_layer.sum(axis=0)
 
     rows, layers, bins = np.nonzero(sends_layer[:_MAX_SITE_ROWS])
-    # The y axis points down, so a bar grows from its baseline towards smaller y.
-    baseline = rows + _SHARE_BAR_HEIGHT / 2
-    bottom = baseline - _SHARE_BAR_HEIGHT * levels[layers, bins] / share.max()
-    top = baseline - _SHARE_BAR_HEIGHT * levels[layers + 1, bins] / share.max()
+    # The y axis points down, so a bar grows from the bottom of its row towards smaller y.
+    row_bottom = rows + _SHARE_BAR_HEIGHT / 2
+    bottom = row_bottom - _SHARE_BAR_HEIGHT * levels[layers, bins] / share.max()
+    top = row_bottom - _SHARE_BAR_HEIGHT * levels[layers + 1, bins] / share.max()
     left = edges[bins]
     right = edges[bins + 1]
     corners = np.array([[left, bottom], [right, bottom], [right, top], [left, top]])

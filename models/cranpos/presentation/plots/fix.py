@@ -269,7 +269,7 @@ def _draw_graticule(axes: Axes, view: View, origin: Origin, ticks: DegreeTicks) 
     def draw_lines(degrees: np.ndarray, origin_degrees: float, axis_ticks: Ticks) -> None:
         # Angles are shifted to put the origin at 180, so that they do not wrap within the map.
         shifted = (degrees.reshape(x.shape) - origin_degrees + 180) % 360
-        levels = np.sort((np.array(axis_ticks.texts, float) - origin_degrees + 180) % 360)
+        levels = np.sort((np.array(axis_ticks.degrees) - origin_degrees + 180) % 360)
         if len(levels):
             axes.contour(x, y, shifted, levels, colors="#DDDDDD", linewidths=0.6, zorder=0.7)
 

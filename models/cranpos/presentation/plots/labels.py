@@ -176,6 +176,7 @@ class Ticks(NamedTuple):
     """The ticks of one axis of a map, and the label of that axis."""
 
     positions_m: list[float]
+    degrees: list[float]  # from -180 to 180, and rounded as in `texts`
     texts: list[str]
     label: str
 
@@ -224,12 +225,14 @@ def _ticks_along_edge(metres: np.ndarray, degrees: np.ndarray, max_ticks: int, l
     # The 0.01 keeps a rounding error in a step such as 0.1 from adding a decimal.
     decimals = max(0, int(np.ceil(-np.log10(step) - 0.01)))
     ticks = ticks[(ticks >= degrees[0]) & (ticks <= degrees[-1])]
-    texts = []
-    for tick in ticks:
-        wrapped = (tick + 180) % 360 - 180
-        rounded = round(wrapped, decimals) + 0.0  # Adding zero turns -0.0 into 0.0.
-        texts.append(f"{rounded:.{decimals}f}")
-    return Ticks(positions_m=np.interp(ticks, degrees, metres).tolist(), texts=texts, label=label)
+    wrapped = (ticks + 180) % 360 - 180
+    rounded = wrapped.round(decimals) + 0.0  # Adding zero turns -0.0 into 0.0.
+    return Ticks(
+        positions_m=np.interp(ticks, degrees, metres).tolist(),
+        degrees=rounded.tolist(),
+        texts=[f"{tick:.{decimals}f}" for tick in rounded],
+        label=label,
+    )
 
 
 def mark_degrees(axes: Axes, origin: Origin) -> None:

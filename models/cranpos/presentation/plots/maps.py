@@ -41,8 +41,10 @@ _MAX_TERMS = 4e7
 _MIN_CELLS = 60
 # A map's short side is at least this share of its long side, to leave room for the text along it.
 _MIN_ASPECT = 0.45
-# The error map and the obstacles reach beyond the region by this share of its width.
-_MARGIN = 0.04
+# The view of the error map reaches beyond the region by this share of the region's longer side.
+_VIEW_MARGIN = 0.04
+# Obstacles are drawn beyond the region by this share of the square root of its area.
+_OBSTACLE_MARGIN = 0.04
 # A plan for part of the region has larger errors outside that part. The colour scale shows them
 # up to this multiple of its worst case.
 _COLOUR_HEADROOM = 1.5
@@ -119,7 +121,7 @@ def draw_error(axes: Axes, design: Design) -> None:
         axes.contour(x, y, error_m, [target_m], colors=VERMILION)
         axes.plot([], [], color=VERMILION, label=f"target, {format_length(target_m, 6)}")
 
-    margin_m = _MARGIN * (high - low).max()
+    margin_m = _VIEW_MARGIN * (high - low).max()
     view_low = low - margin_m
     view_high = high + margin_m
     sites_m = layout.sites[:, :2]
@@ -153,11 +155,12 @@ def _errors_on_grid(
     # Cells just outside the region are filled too, so that the colour reaches its outline.
     is_shown = shapely.dwithin(layout.region, shapely.points(points), cell_diagonal_m)
     is_shown &= ~layout.is_kept_out(points[:, None])
-    top_m = design.worst_case_m
+    scale_top_m = design.worst_case_m
     if design.plan and design.plan.coverage:
-        top_m *= _COLOUR_HEADROOM
+        scale_top_m *= _COLOUR_HEADROOM
     error_m = np.full(len(points), np.nan)
-    error_m[is_shown] = np.minimum(position_error(layout, design.curves, points[is_shown]), top_m)
+    shown_error_m = position_error(layout, design.curves, points[is_shown])
+    error_m[is_shown] = np.minimum(shown_error_m, scale_top_m)
     return error_m.reshape(x.shape)
 
 
@@ -220,7 +223,7 @@ def draw_region(
     patch = polygon_patch(region if has_area else region.buffer(1e-6), **style)
     axes.add_patch(patch)
     if with_obstacles:
-        margin_m = _MARGIN * region.area**0.5 if has_area else 1
+        margin_m = _OBSTACLE_MARGIN * region.area**0.5 if has_area else 1
         _draw_obstacles(axes, scenario, region.buffer(margin_m))
     return patch
 

@@ -208,8 +208,10 @@ def _short_names(column: pandas.Series) -> dict[object, str]:
         if len(set(names)) == len(values):
             return dict(zip(values, names, strict=True))
 
-    room = _MAX_NAME_LENGTH - len("99. ")
-    names = [f"{number}. {shorten(text, room)}" for number, text in enumerate(full_texts, start=1)]
+    max_length = _MAX_NAME_LENGTH - len("99. ")
+    names = [
+        f"{number}. {shorten(text, max_length)}" for number, text in enumerate(full_texts, start=1)
+    ]
     return dict(zip(values, names, strict=True))
 
 
@@ -218,10 +220,10 @@ def _format_value(value: object, digits: int) -> str:
 
 
 def _keep_end(text: str) -> str:
-    room = _MAX_NAME_LENGTH - 1
-    if len(text) <= room:
+    max_length = _MAX_NAME_LENGTH - 1
+    if len(text) <= max_length:
         return text
-    return "\N{HORIZONTAL ELLIPSIS}" + text[-room:]
+    return "\N{HORIZONTAL ELLIPSIS}" + text[-max_length:]
 
 
 def _describe_list_differences(texts: list[str]) -> list[str]:

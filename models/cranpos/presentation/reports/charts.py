@@ -165,9 +165,9 @@ def error_map_chart(design: Design) -> Chart:
     traces += _design_site_traces(design)
 
     shown_m = np.vstack([low, high, layout.sites[:, :2]])
-    axes = map_layout(shown_m.min(axis=0), shown_m.max(axis=0), origin)
+    axis_settings = map_layout(shown_m.min(axis=0), shown_m.max(axis=0), origin)
     x_label, y_label = axis_labels(design.scenario)
-    return make_chart(traces, x_label, y_label, **axes)
+    return make_chart(traces, x_label, y_label, **axis_settings)
 
 
 def _error_grid(design: Design, low: np.ndarray, high: np.ndarray) -> dict[str, list[Any]]:
@@ -237,10 +237,10 @@ def _design_site_traces(design: Design) -> list[go.Scatter]:
 def spectrum_chart(design: Design) -> tuple[Chart, list[SiteChoice]]:
     """Return a chart of what the first connected site sends, and a menu of the connected sites."""
     problem = design.problem
-    at_full_share = (
-        problem.grid.symbols if problem.grid else problem.links.bits_per_sample(design.allocation)
-    )
-    sent = design.share * at_full_share
+    if problem.grid:  # An O-RAN radio's share of a block is its share of the grid's symbols.
+        sent = design.share * problem.grid.symbols
+    else:
+        sent = design.share * problem.links.bits_per_sample(design.allocation)
     unit_hz, unit = frequency_unit(design.scenario.signal.bandwidth_hz / 2)
     frequencies = _average_into_bars(design.frequency_hz / unit_hz)
     bar_heights = _average_into_bars(sent)

@@ -25,6 +25,8 @@ from cranpos.scenario.coordinates import to_degrees
 from cranpos.scenario.quantities import mbps_per_bps_hz
 
 _BASELINE_METHODS = {"even": "the same share of every bin", "white": "white quantization"}
+# These fields of a plan's report are also options of `cranpos plan`.
+_PLAN_OPTIONS = {"budget_bps_hz", "budget_cost", "target_m", "most_sites", "outages", "coverage"}
 _MAX_VALUE_LENGTH = 80  # The table of assumptions cuts a value that has more characters.
 _CUT_VALUE_LENGTH = 60  # A value that is cut keeps this many characters.
 
@@ -102,8 +104,8 @@ def _describe_fronthaul(design: Design) -> str:
     total_mbps = design.problem.capacity.sum() * mbps_per_bps_hz(design.scenario)
     fixes_per_s = design.scenario.fronthaul.fixes_per_s
     when = f"for {fixes_per_s:g} fixes a second" if fixes_per_s else "while the signal lasts"
-    links = len(design.problem.active)
-    return f"It takes {format_bit_rate(total_mbps)} in all, on {links} links, {when}."
+    link_count = len(design.problem.active)
+    return f"It takes {format_bit_rate(total_mbps)} in all, on {link_count} links, {when}."
 
 
 def _describe_status(design: Design) -> str:
@@ -167,8 +169,8 @@ def _baseline_table(design: Design) -> TableSection:
         except CranposError:
             # A baseline that cannot be solved gets no row. An O-RAN radio has no white design.
             continue
-    for practice, bound_m in sample_baseline_bounds_m(design).items():
-        rows.append([SAMPLE_BASELINE_DESCRIPTIONS[practice], bound_m])
+    for sample_baseline, bound_m in sample_baseline_bounds_m(design).items():
+        rows.append([SAMPLE_BASELINE_DESCRIPTIONS[sample_baseline], bound_m])
     plan = design.plan
     if plan and plan.equal_worst_case_m and not plan.target_m:
         rows.append(["equal links, for the same budget", plan.equal_worst_case_m])
@@ -202,8 +204,8 @@ def _commands_to_repeat(design: Design, source: str) -> list[str]:
     if is_from_edited_model:
         return []
     if design.plan:
-        asked = {"budget_bps_hz", "budget_cost", "target_m", "most_sites", "outages", "coverage"}
-        return [format_command("plan", source, design.plan.model_dump(include=asked), "again.json")]
+        request = design.plan.model_dump(include=_PLAN_OPTIONS)
+        return [format_command("plan", source, request, "again.json")]
 
     options: dict[str, object] = {}
     # An O-RAN design records its method as "sections", and is made by the default `--method`.
