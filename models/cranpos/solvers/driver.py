@@ -239,7 +239,7 @@ class Driver:
             retry=retry,
             log=self.log,
             objective_size=self.objective_size,
-            rough=self.rough,
+            inexact=self.rough,
         )
         if self._has_modern_interface:
             object_options = self.solver.config.solver_options.value()

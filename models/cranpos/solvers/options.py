@@ -32,10 +32,10 @@ _IPOPT_WARM: Options = {
     "max_iter": 300,
 }
 
-# A rough solve is only one step of an outer loop. It needs less accuracy, and its optimum can lie
+# An inexact solve is only one step of an outer loop. It needs less accuracy, and its optimum can lie
 # far from the last one, so a warm start must stay further from the bounds.
-_IPOPT_ROUGH: Options = {"tol": 1e-6, "bound_push": 1e-6, "mu_init": 1e-3}
-_IPOPT_ROUGH_AND_WARM: Options = {
+_IPOPT_INEXACT: Options = {"tol": 1e-6, "bound_push": 1e-6, "mu_init": 1e-3}
+_IPOPT_INEXACT_AND_WARM: Options = {
     "warm_start_bound_push": 1e-5,
     "warm_start_slack_bound_push": 1e-5,
     "warm_start_mult_bound_push": 1e-5,
@@ -101,7 +101,12 @@ def has_retry_options(name: str) -> bool:
 
 
 def default_options(
-    name: str, warm: bool, retry: bool, log: bool, objective_size: float = 1.0, rough: bool = False
+    name: str,
+    warm: bool,
+    retry: bool,
+    log: bool,
+    objective_size: float = 1.0,
+    inexact: bool = False,
 ) -> Options:
     """Return our options for one solve.
 
@@ -117,7 +122,7 @@ def default_options(
         Whether the user wants to see the solver's log.
     objective_size
         About how large the objective is at the optimum.
-    rough
+    inexact
         Whether it is only a step of an outer loop, which needs less accuracy.
     """
     options: Options = {}
@@ -129,10 +134,10 @@ def default_options(
             options["obj_scaling_factor"] = 1 / objective_size
         if warm:
             options |= _IPOPT_WARM
-        if rough:
-            options |= _IPOPT_ROUGH
-        if warm and rough:
-            options |= _IPOPT_ROUGH_AND_WARM
+        if inexact:
+            options |= _IPOPT_INEXACT
+        if warm and inexact:
+            options |= _IPOPT_INEXACT_AND_WARM
         if retry:
             options |= _IPOPT_RETRY
     elif name == "highs":

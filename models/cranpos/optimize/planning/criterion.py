@@ -22,7 +22,7 @@ _MIN_CONNECTION = 1e-6
 # makes the next the worst.
 _FAILURES_PER_POINT = 2
 # A failure adds its worst points to a proof if its error is within this ratio of the worst of all.
-_NEAR_WORST_FAILURE = 0.9
+_NEAR_WORST_FRACTION = 0.9
 
 
 class PrecisionTangents(NamedTuple):
@@ -121,8 +121,8 @@ class ErrorCriterion(NamedTuple):
             for site in critical_sites(self.layout, curves)
         ]
         worst = max(proofs, key=lambda proof: proof.upper_bound_m)
-        near_worst_m = _NEAR_WORST_FAILURE * worst.upper_bound_m
-        hot_points = [
+        near_worst_m = _NEAR_WORST_FRACTION * worst.upper_bound_m
+        near_worst_points = [
             proof.near_worst_points for proof in proofs if proof.upper_bound_m > near_worst_m
         ]
-        return worst._replace(near_worst_points=np.vstack(hot_points))
+        return worst._replace(near_worst_points=np.vstack(near_worst_points))

@@ -19,7 +19,7 @@ from cranpos.errors import SolveError, warn
 from cranpos.optimize.oran.network_design import design_sections
 from cranpos.optimize.planning import areas, equal
 from cranpos.optimize.planning.criterion import ErrorCriterion
-from cranpos.optimize.planning.master import Certificate, SearchStopped
+from cranpos.optimize.planning.master import MasterDuals, SearchStopped
 from cranpos.optimize.planning.outer_approximation import OuterApproximation
 from cranpos.optimize.planning.planner import EQUAL_LINKS_ARE_BEST, Planner, SolverSettings
 from cranpos.optimize.planning.refusals import check_limits, check_reachable
@@ -41,7 +41,7 @@ from cranpos.solvers.driver import Driver
 
 # Without a budget, a link is guessed to have this multiple of its least capacity. The guess only
 # sets the start and the model's units.
-_TYPICAL_OVER_LEAST = 8
+_TYPICAL_OVER_MIN_CAPACITY = 8
 # The message for a missed target names this many limits at most.
 _MAX_LIMITS_NAMED = 5
 
@@ -97,7 +97,7 @@ class KnownWaveformPlanner(Planner):
             spare_per_link = (budget - total_spending[count - 1]) / count
             typical = network.min_capacity + spare_per_link / spend.weight.mean()
         else:
-            typical = _TYPICAL_OVER_LEAST * network.min_capacity
+            typical = _TYPICAL_OVER_MIN_CAPACITY * network.min_capacity
         return count, np.minimum(typical, network.ceiling)
 
     def _choose_sites_for_area(self) -> np.ndarray | None:
@@ -226,7 +226,7 @@ class KnownWaveformPlanner(Planner):
 
         design = self._no_worse_than_equal_links(answer.design)
         assert self._lower_bound is not None
-        design = self._with_report(design, self._lower_bound, answer.search.certificate)
+        design = self._with_report(design, self._lower_bound, answer.search.duals)
         if design.gap <= design.optimal_gap:
             return design
         if answer.search.stopped is not None:
@@ -304,8 +304,8 @@ class KnownWaveformPlanner(Planner):
             return best.with_changes(message=EQUAL_LINKS_ARE_BEST)
         return best
 
-    def _with_report(self, design: Design, lower_bound: float, certificate: Certificate) -> Design:
-        prices = shadow_prices(design, certificate, self.network)
+    def _with_report(self, design: Design, lower_bound: float, duals: MasterDuals) -> Design:
+        prices = shadow_prices(design, duals, self.network)
         baseline = self._equal
         if baseline and not self.outer.master.meets_constraints(baseline.problem.capacity):
             baseline = None  # Equal links are sized without the MILP, so they can break its rules.
@@ -325,11 +325,11 @@ class KnownWaveformPlanner(Planner):
             return None
 
         try:
-            lower_bound, certificate = relaxation_bound(self.outer, self.objective)
+            lower_bound, duals = relaxation_bound(self.outer, self.objective)
         except (SearchStopped, NoPlanFound):
             return None  # A plan's report needs a lower bound, and the cuts so far give none.
         lower_bound = reported_bound(self.outer, self.objective, lower_bound)
-        return self._with_report(best, lower_bound, certificate)
+        return self._with_report(best, lower_bound, duals)
 
     def _no_plan(self) -> SolveError:
         """Return the error for a search without any plan. It claims none exists only if proven."""
@@ -349,7 +349,7 @@ class KnownWaveformPlanner(Planner):
         """Return the error for a missed target. `closest` is the plan of least error."""
         assert self.objective.target_m is not None
         design = self._design_for(closest.best.capacity)
-        prices = capacity_prices(design, closest.certificate, self.network)
+        prices = capacity_prices(design, closest.duals, self.network)
         binding = [price.limit for price in sorted(prices, key=lambda price: -price.price)]
         if len(design.problem.active) == self.request.most_sites:
             binding.insert(0, f"the limit of {self.request.most_sites} sites")

@@ -44,9 +44,9 @@ class LinkScaling(ABC, Generic[Result]):
         """`log_range` has the logarithms of the least and the largest factor to try."""
         self.network = network
         self._shape = shape
-        self._log_least, self._log_largest = log_range
-        self.thinnest = self._links(self._log_least)
-        self.widest = self._links(self._log_largest)
+        self._min_log_factor, self._max_log_factor = log_range
+        self.thinnest = self._links(self._min_log_factor)
+        self.widest = self._links(self._max_log_factor)
 
     @abstractmethod
     def errors(self, capacity: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -63,7 +63,7 @@ class LinkScaling(ABC, Generic[Result]):
         were tried, and its `worst_case_m` is over the target.
         """
         for _ in range(self.max_rounds):
-            log_factor = self._least_log_factor(target_m, points)
+            log_factor = self._log_factor_for_target(target_m, points)
             if log_factor is None:
                 return None
             checked = self.check(self._links(log_factor))
@@ -72,18 +72,20 @@ class LinkScaling(ABC, Generic[Result]):
             points = np.vstack([points, checked.worst_points])
         return checked
 
-    def _least_log_factor(self, target_m: float, points: np.ndarray) -> float | None:
+    def _log_factor_for_target(self, target_m: float, points: np.ndarray) -> float | None:
         from scipy.optimize import brentq
 
         def log_excess(log_factor: float) -> float:
             worst_m = min(self.errors(self._links(log_factor), points).max(), _MAX_ERROR_M)
             return float(np.log(worst_m * (1 + self.margin) / target_m))
 
-        if log_excess(self._log_largest) > 0:
+        if log_excess(self._max_log_factor) > 0:
             return None
-        if log_excess(self._log_least) <= 0:
-            return self._log_least
-        return brentq(log_excess, self._log_least, self._log_largest, xtol=self.log_tolerance)
+        if log_excess(self._min_log_factor) <= 0:
+            return self._min_log_factor
+        return brentq(
+            log_excess, self._min_log_factor, self._max_log_factor, xtol=self.log_tolerance
+        )
 
     def _links(self, log_factor: float) -> np.ndarray:
         return self.network.clip_to_limits(self._shape * np.exp(log_factor))

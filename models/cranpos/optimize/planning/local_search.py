@@ -29,7 +29,7 @@ _SOFT_POWERS = (2, 8)
 # wherever the search stops.
 _MAX_PASSES = 30
 # A swap must lower the score by this share, so that rounding cannot make the search cycle.
-_MIN_GAIN = 1e-6
+_MIN_IMPROVEMENT = 1e-6
 # The weight of a term that only decides between choices whose scores are equal.
 _TIE_BREAK = 1e-6
 # Every swap is scored at every point, so the iterated search starts with few points and adds few.
@@ -42,7 +42,7 @@ _MAX_DROPPED = 5
 # chance.
 _MAX_FAILURES = 20
 # Errors within this ratio count as equal. It is well inside the gap allowed to a choice of sites.
-_SAME_ERROR = 1.003
+_SAME_ERROR_RATIO = 1.003
 
 
 class _Choice(NamedTuple):
@@ -81,7 +81,7 @@ class LocalSearch:
         self._curves = curves
         self._ignored_points = ignored_points
         self._target_m = target_m
-        self._moments = self._site_moments(points)
+        self._fisher_terms = self._fisher_terms_at(points)
 
         weight = criterion.layout.weight(
             criterion.layout.obstructed_sightlines(points).distance_m, curves
@@ -126,7 +126,7 @@ class LocalSearch:
             has_improved = False
             for site in self._optional(best.sites):
                 swapped = self._add_best_site(_without(best.sites, site), power)
-                if swapped.score < best.score * (1 - _MIN_GAIN):
+                if swapped.score < best.score * (1 - _MIN_IMPROVEMENT):
                     best = swapped
                     has_improved = True
             if not has_improved:
@@ -178,25 +178,27 @@ class LocalSearch:
 
     def _squared_errors_with_each(self, sites: list[int], candidates: np.ndarray) -> np.ndarray:
         """Return the squared errors, `(candidates, points)` in m^2, under the worst failure."""
-        base = self._moments[sites].sum(axis=0)
-        added = self._moments[candidates]
+        base = self._fisher_terms[sites].sum(axis=0)
+        added = self._fisher_terms[candidates]
         if not self.criterion.outages:
             return self._squared_error(base + added)
 
         # The candidate itself can fail, and so can each of the others.
         worst = np.tile(self._squared_error(base), (len(candidates), 1))
         for failed in sites:
-            np.maximum(worst, self._squared_error(base - self._moments[failed] + added), out=worst)
+            np.maximum(
+                worst, self._squared_error(base - self._fisher_terms[failed] + added), out=worst
+            )
         return worst
 
-    def _site_moments(self, points: np.ndarray) -> np.ndarray:
+    def _fisher_terms_at(self, points: np.ndarray) -> np.ndarray:
         """Return what each site adds to the seven sums of `_squared_error`, `(sites, 7, points)`.
 
         With these, adding or dropping a site takes one addition, however many sites are chosen.
         """
         ex, ey, distance_m = self.criterion.layout.obstructed_sightlines(points)
         weight = self.criterion.layout.weight(distance_m, self._curves)
-        moments = (
+        terms = (
             weight * ex * ex,
             weight * ex * ey,
             weight * ey * ey,
@@ -205,7 +207,7 @@ class LocalSearch:
             weight,
             weight > 0,
         )
-        return np.array(moments).transpose(2, 0, 1).copy()
+        return np.array(terms).transpose(2, 0, 1).copy()
 
     def _squared_error(self, sums: np.ndarray) -> np.ndarray:
         """Return the trace of the inverse Fisher matrix, from the `sums`, `(..., 7, points)`."""
@@ -259,7 +261,7 @@ class IteratedLocalSearch(LocalSearch):
             power = self._random.choice(_SOFT_POWERS)
             choice = self._fill_and_improve(perturbed, len(best.sites), power)
             choices.append(choice)
-            if choice.score * _SAME_ERROR**2 < best.score:
+            if choice.score * _SAME_ERROR_RATIO**2 < best.score:
                 failures = 0
             else:
                 failures += 1
@@ -284,12 +286,14 @@ class IteratedLocalSearch(LocalSearch):
                 break  # It is no new best, and more points could only make it worse.
 
             errors_at = partial(self.criterion.errors, self._curves, self._mask(sites))
-            limit_m = np.sqrt(choice.score) * _SAME_ERROR
+            limit_m = np.sqrt(choice.score) * _SAME_ERROR_RATIO
             missed = self._samples.points_above(errors_at, limit_m)[:_POINTS_ADDED]
             if len(missed) == 0:
                 self._best_checked_score = choice.score
                 break
-            self._moments = np.concatenate([self._moments, self._site_moments(missed)], axis=2)
+            self._fisher_terms = np.concatenate(
+                [self._fisher_terms, self._fisher_terms_at(missed)], axis=2
+            )
         return choice
 
 

@@ -70,7 +70,7 @@ class MasterSolution(NamedTuple):
     scaled: np.ndarray  # The values of all variables, in the model's units.
 
 
-class Certificate(NamedTuple):
+class MasterDuals(NamedTuple):
     """The optimum of the linear relaxation, and its duals, in real units.
 
     A price is what one unit more of a limit would add to the precision or take off the spending.
@@ -349,7 +349,7 @@ class MasterProblem:
         solution = self._read_solution() if outcome.loaded else None
         return solution, lower_bound
 
-    def certify(self, objective: PlanObjective) -> Certificate | None:
+    def certify(self, objective: PlanObjective) -> MasterDuals | None:
         """Return the optimum of the linear program, or None if it is infeasible.
 
         HiGHS solves the model's matrix afresh, so the user's solver and options play no part.
@@ -375,7 +375,7 @@ class MasterProblem:
         # The budget and the ceilings are upper bounds of variables, whose reduced costs are
         # negative. A positive reduced cost belongs to a lower bound.
         bound_prices = np.maximum(-result.column_duals, 0) * abs(unit)
-        return Certificate(
+        return MasterDuals(
             optimum=result.objective * unit,
             budget_price=bound_prices[self._spent] / self.units.spent,
             group_prices=-group_duals * abs(unit) / self.units.capacity,

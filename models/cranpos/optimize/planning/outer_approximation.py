@@ -29,7 +29,7 @@ _LARGE_PLAN_SITES = 50
 # The first proof only gives points and a unit, so it can be loose.
 _FIRST_PROOF_TOLERANCE = 2 * _LARGE_PLAN_GAP
 # The p-norm heuristic has stalled if it gains less than this share, a twentieth of the gap.
-_MIN_P_NORM_GAIN = 1e-4
+_MIN_P_NORM_IMPROVEMENT = 1e-4
 # A site that is connected by less than this is off. Solvers keep to bounds only to about 1e-7.
 _MIN_CONNECTED = 1e-6
 
@@ -184,7 +184,7 @@ class OuterApproximation:
         rescaled_m = self._sampled_error(FractionalPlan.from_capacity(rescaled))
         improved_m = self._sampled_error(FractionalPlan.from_capacity(improved))
         centre_m = self._sampled_error(self.centre)
-        if improved_m > min(rescaled_m, centre_m) * (1 - _MIN_P_NORM_GAIN):
+        if improved_m > min(rescaled_m, centre_m) * (1 - _MIN_P_NORM_IMPROVEMENT):
             self._stalled_budget = budget.maximum
 
         if improved_m < rescaled_m:

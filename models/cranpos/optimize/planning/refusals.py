@@ -120,8 +120,8 @@ def _check_budget(
     link_count = max(sites_needed, network.required.sum())
     optional_count = link_count - network.required.sum()
     cheapest_optional = np.sort(link_spending[is_optional])[:optional_count]
-    least_spending = link_spending[network.required].sum() + cheapest_optional.sum()
-    if least_spending <= objective.budget:
+    min_spending = link_spending[network.required].sum() + cheapest_optional.sum()
+    if min_spending <= objective.budget:
         return
 
     def describe(spending: float) -> str:
@@ -132,7 +132,7 @@ def _check_budget(
 
     raise BudgetTooSmall(
         f"the budget of {describe(objective.budget)} is too small: "
-        f"{link_count} links take at least {describe(least_spending)}, "
+        f"{link_count} links take at least {describe(min_spending)}, "
         f"since each needs {_describe_thinnest_link(problem, network, request)}. "
         "Raise the budget, or signal.duration_s."
     )

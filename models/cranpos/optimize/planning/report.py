@@ -9,7 +9,7 @@ from cranpos.design.design import Design, finite_or_none
 from cranpos.design.network import Network
 from cranpos.design.records import PlanReport, Price
 from cranpos.design.verification import with_computed_totals
-from cranpos.optimize.planning.master import Certificate
+from cranpos.optimize.planning.master import MasterDuals
 from cranpos.physics.geometry.worst_case import TOLERANCE
 from cranpos.scenario import quantities
 
@@ -72,17 +72,17 @@ def complete_report(
     return with_computed_totals(design, request.model_copy(update=results))
 
 
-def shadow_prices(design: Design, certificate: Certificate, network: Network) -> list[Price]:
+def shadow_prices(design: Design, duals: MasterDuals, network: Network) -> list[Price]:
     """Return the prices of the limits that bind, in metres under a budget and else in cost."""
     request = design.plan
     assert request is not None
     if request.target_m:
-        return capacity_prices(design, certificate, network)
+        return capacity_prices(design, duals, network)
 
     # The duals are in precision. The error is precision^(-1/2), and this is minus its derivative.
-    metres_per_precision = 0.5 * certificate.optimum**-1.5
-    prices = capacity_prices(design, certificate, network, metres_per_precision, "m")
-    if certificate.budget_price <= 0:
+    metres_per_precision = 0.5 * duals.optimum**-1.5
+    prices = capacity_prices(design, duals, network, metres_per_precision, "m")
+    if duals.budget_price <= 0:
         return prices
 
     if request.budget_cost is None:
@@ -95,7 +95,7 @@ def shadow_prices(design: Design, certificate: Certificate, network: Network) ->
     budget_price = Price(
         limit="budget",
         value=budget,
-        price=float(certificate.budget_price * metres_per_precision),
+        price=float(duals.budget_price * metres_per_precision),
         unit=f"m per {budget_unit}",
     )
     return [budget_price, *prices]
@@ -103,16 +103,16 @@ def shadow_prices(design: Design, certificate: Certificate, network: Network) ->
 
 def capacity_prices(
     design: Design,
-    certificate: Certificate,
+    duals: MasterDuals,
     network: Network,
     scale: float = 1.0,
     unit: str = "cost",
 ) -> list[Price]:
     """Return the prices of the ceilings and the groups that bind.
 
-    They are the duals of `certificate` times `scale`, in `unit` per bit/s/Hz.
+    They are the duals of `duals` times `scale`, in `unit` per bit/s/Hz.
     """
-    min_dual = _MIN_RELATIVE_PRICE * certificate.optimum / design.problem.capacity.sum()
+    min_dual = _MIN_RELATIVE_PRICE * duals.optimum / design.problem.capacity.sum()
     prices = []
 
     def add_if_binding(name: str, limit: float, dual: float) -> None:
@@ -125,23 +125,23 @@ def capacity_prices(
     for site, name in enumerate(quantities.site_names(design.scenario)):
         ceiling = network.ceiling[site]
         if ceiling == network.stated_ceiling[site]:
-            add_if_binding(f"ceiling of {name}", ceiling, certificate.ceiling_prices[site])
-    for group, dual in zip(network.groups, _group_duals(certificate, network), strict=True):
+            add_if_binding(f"ceiling of {name}", ceiling, duals.ceiling_prices[site])
+    for group, dual in zip(network.groups, _duals_of_groups(duals, network), strict=True):
         add_if_binding(group.name, group.maximum, dual)
     return prices
 
 
-def _group_duals(certificate: Certificate, network: Network) -> np.ndarray:
+def _duals_of_groups(duals: MasterDuals, network: Network) -> np.ndarray:
     """Return each group's dual, `(groups,)`, with that of any ceiling that stands for the group.
 
     A group's limit is also the ceiling of each of its links. If one link takes all of the limit,
     the solver may put the dual on that ceiling.
     """
-    duals = certificate.group_prices.copy()
+    group_duals = duals.group_prices.copy()
     for site in np.flatnonzero(network.ceiling != network.stated_ceiling):
         for number, group in enumerate(network.groups):
             if group.weight[site] and group.maximum == network.ceiling[site]:
-                with_ceiling = certificate.group_prices[number] + certificate.ceiling_prices[site]
-                duals[number] = max(duals[number], with_ceiling)
+                with_ceiling = duals.group_prices[number] + duals.ceiling_prices[site]
+                group_duals[number] = max(group_duals[number], with_ceiling)
                 break
-    return duals
+    return group_duals

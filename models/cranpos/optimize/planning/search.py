@@ -17,8 +17,8 @@ from cranpos.design.gap import relative_gap
 from cranpos.errors import SolveError
 from cranpos.optimize.planning.local_search import FEW_SITES, IteratedLocalSearch
 from cranpos.optimize.planning.master import (
-    Certificate,
     FractionalPlan,
+    MasterDuals,
     MasterSolution,
     SearchStopped,
 )
@@ -64,7 +64,7 @@ class SearchResult(NamedTuple):
 
     best: VerifiedPlan
     lower_bound: float  # No plan has a lower score.
-    certificate: Certificate
+    duals: MasterDuals
     stopped: SearchStopped | None  # Why the search ended early, if it did.
 
 
@@ -96,7 +96,7 @@ def search(
             # A heuristic's choice of sites is still worth having.
             best = None
             stopped = error
-        lower_bound, certificate = relaxation_bound(outer, objective)
+        lower_bound, duals = relaxation_bound(outer, objective)
 
         if best is None:
             selection = _SiteSelection(outer, objective, lower_bound, show_progress)
@@ -115,31 +115,31 @@ def search(
             outer.master.fix_sites(best.capacity > 0)
             for_chosen_sites = outer.master.certify(objective)
             if for_chosen_sites is not None:
-                certificate = for_chosen_sites
+                duals = for_chosen_sites
 
     return SearchResult(
         best=best,
         lower_bound=reported_bound(outer, objective, lower_bound),
-        certificate=certificate,
+        duals=duals,
         stopped=stopped,
     )
 
 
 def relaxation_bound(
     outer: OuterApproximation, objective: PlanObjective
-) -> tuple[float, Certificate]:
-    """Return the lower bound of the linear relaxation with all sites free, and its certificate.
+) -> tuple[float, MasterDuals]:
+    """Return the lower bound of the linear relaxation with all sites free, and its duals.
 
     Raises NoPlanFound if the relaxation shows that there is no plan.
     """
     outer.master.fix_sites(None)
-    certificate = outer.master.certify(objective)
-    if certificate is None:
+    duals = outer.master.certify(objective)
+    if duals is None:
         raise NoPlanFound(is_proven=True)
-    lower_bound = objective.score_of_optimum(certificate.optimum)
+    lower_bound = objective.score_of_optimum(duals.optimum)
     if lower_bound == np.inf:
         raise NoPlanFound(is_proven=True)
-    return lower_bound, certificate
+    return lower_bound, duals
 
 
 def reported_bound(

@@ -140,10 +140,10 @@ class LinkSizing(CuttingPlanes[MasterSolution]):
 
         # No real plan meets the target for the least spending of the relaxation. So the round
         # spends a gap more than that, and asks for the least error that this buys.
-        least_spending = solution.spent
-        within_gap = self.objective._replace(budget=least_spending * (1 + outer.gap), target_m=None)
+        min_spending = solution.spent
+        within_gap = self.objective._replace(budget=min_spending * (1 + outer.gap), target_m=None)
         self._budget = within_gap.limit
-        return outer.master.solve_relaxation(outer.driver, within_gap), least_spending
+        return outer.master.solve_relaxation(outer.driver, within_gap), min_spending
 
     def separate(self, solution: MasterSolution) -> bool:
         self._result = self._verified_plan(solution)

@@ -48,9 +48,9 @@ class _DesignScaling(LinkScaling[Design]):
 
     def __init__(self, design: Design, network: Network, shape: np.ndarray) -> None:
         sends = shape > 0
-        least_factor = (network.min_capacity[sends] / shape[sends]).min()
-        largest_factor = (network.ceiling[sends] / shape[sends]).max()
-        super().__init__(network, shape, (np.log(least_factor), np.log(largest_factor)))
+        min_factor = (network.min_capacity[sends] / shape[sends]).min()
+        max_factor = (network.ceiling[sends] / shape[sends]).max()
+        super().__init__(network, shape, (np.log(min_factor), np.log(max_factor)))
         self._design = design
 
     def errors(self, capacity: np.ndarray, points: np.ndarray) -> np.ndarray:
