@@ -7,7 +7,9 @@
 
 Precision is 1 / (worst error)^2. A site's information is concave in its capacity, and the
 precision at a point is concave in the information. So every tangent of either is an upper bound,
-or cut, and no real plan can beat the optimum of this model.
+or cut, and no real plan can beat the optimum of this model. The variable `information` is indexed
+by *bases*: concave functions of one site's capacity, of which its information is a weighted sum
+(optimize/planning/value_function.py).
 
 Adding a constraint
 -------------------
@@ -22,7 +24,8 @@ sites are shown to the user as "1", "2" and so on. This file is the only stateme
   `capacity`, `spent`, and variables of its own, though those can leave a wider gap. It must not use
   `information` or `precision`, which are only upper bounds on those of a real plan.
 
-These do not read the model. None can make a plan break a rule, but they may deserve an edit:
+The following code does not read the model. It cannot make a plan break a new rule, but it may
+deserve an edit:
 
 - `Network.clip_to_limits` and `Network.scale_to_budget` repair capacities for the ceilings, the
   groups and the budget only. With another rule that binds, the search takes more rounds.
@@ -163,7 +166,7 @@ def _add_limits(model: pyo.ConcreteModel) -> None:
     def enough_sites(model: Any) -> Any:
         return sum(model.connected[j] for j in model.sites) >= model.min_sites
 
-    # A link is either off, or between its least capacity and its ceiling.
+    # A link is either off, or between its minimum capacity and its ceiling.
     @model.Block(model.sites)
     def link(link: Any, j: int) -> None:
         link.minimum_link = pyo.Constraint(

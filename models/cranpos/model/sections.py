@@ -18,7 +18,8 @@ from cranpos.physics.oran.block_float import block_bytes
 from cranpos.physics.oran.numerology import SYMBOLS_PER_SLOT
 from cranpos.physics.oran.radio import MIN_PACKET_BYTES, ResourceGrid, Section, Sections
 
-# Solvers drop a coefficient under 1e-9, which would make its cut too strong.
+# Solvers drop a coefficient under 1e-9, which would make its cut too strong. So smaller slopes are
+# raised to this, which only weakens the cut.
 _MIN_SLOPE = 1e-8
 
 
@@ -39,8 +40,8 @@ class SectionsModel:
         """Add the tangent of the cost at `times_sent`. Both arrays are `(blocks,)`."""
         model = self.model
         intercept = cost + float(negative_gradient @ times_sent)
-        # This is coefficient tightening. A block is sent a whole number of times, so a slope that
-        # equals the intercept already satisfies the cut with one block.
+        # Capping the slopes at the intercept is coefficient tightening. A block is sent a whole
+        # number of times, so at that slope one block already satisfies the cut.
         slopes = np.maximum(np.minimum(negative_gradient, intercept), _MIN_SLOPE).tolist()
         reduction = sum(slope * model.times_sent[k] for k, slope in enumerate(slopes))
         model.cuts.add(model.cost + reduction >= intercept)
@@ -81,6 +82,7 @@ def _build_model(grid: ResourceGrid, width: int, frame_bytes: int) -> pyo.Concre
     model.steps = pyo.Set(initialize=grid.steps)
     model.slots = pyo.RangeSet(0, (symbol_count - 1) // SYMBOLS_PER_SLOT)
 
+    # In the rules, s is a symbol and k is a block.
     cells = (model.symbols, model.steps, model.blocks)
     model.sent = pyo.Var(*cells, domain=pyo.Binary, doc="the block is in a section of this step")
     model.starts = pyo.Var(*cells, bounds=(0, 1), doc="a section begins at this block")

@@ -236,7 +236,7 @@ class _NonlinearProgram:
         if cache_key in self._solvers:
             return self._solvers[cache_key]
         if len(self._solvers) >= _MAX_CACHED_SOLVERS:
-            self._solvers.popitem()
+            self._solvers.popitem()  # This drops the newest, and keeps the first that was built.
 
         settings = {
             **_CASADI_OPTIONS,
@@ -275,7 +275,7 @@ class _NonlinearProgram:
             raise SolverFailure(" ".join(str(error).split())) from error
 
         inputs = {
-            "x0": [variable.value or 0.0 for variable in variables],
+            "x0": [variable.value or 0.0 for variable in variables],  # 0 if it has no value
             "p": parameter_values,
             "lbx": [-np.inf if lower is None else lower for lower, _ in variable_bounds],
             "ubx": [np.inf if upper is None else upper for _, upper in variable_bounds],

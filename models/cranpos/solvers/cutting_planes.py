@@ -41,7 +41,7 @@ class CuttingPlanes(ABC, Generic[Point]):
         """Solve the master problem, and return its solution and the lower bound that was proven.
 
         A solution of None ends the loop. The bound is infinity if the master problem is
-        infeasible, and minus infinity if the solver proved nothing.
+        infeasible. If the solver proved nothing, it is a trivial bound such as minus infinity.
         """
 
     @abstractmethod

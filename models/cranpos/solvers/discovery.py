@@ -96,7 +96,7 @@ def open_solver(
     log
         Whether to print the solver's log.
     linear
-        Whether the models that it will get are linear.
+        Whether the models that the solver will get are linear.
 
     Raises
     ------
@@ -155,7 +155,7 @@ def report_solvers() -> list[SolverReport]:
 
 
 def _find_driver(solver: SolverLike) -> Driver:
-    # Pyomo logs a warning for each solver that it looks for in vain.
+    # Pyomo logs a warning for each solver that it does not find. Those warnings are discarded.
     with LoggingIntercept(module="pyomo", level=logging.WARNING):
         if isinstance(solver, str | os.PathLike):
             return _driver_for_name(os.fspath(solver))
@@ -229,7 +229,10 @@ def _default_idaes_folder() -> Path:
 
 
 def _driver_for_executable(path: str, ipopt_name: str | None = None) -> Driver:
-    """Return the driver for an AMPL solver. `ipopt_name` is for one known to behave like IPOPT."""
+    """Return the driver for an AMPL solver.
+
+    `ipopt_name` is the driver's name, if the program is already known to behave like IPOPT.
+    """
     program, version = identify_executable(path)
     if ipopt_name is not None:
         name = ipopt_name

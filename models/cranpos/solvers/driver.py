@@ -104,8 +104,6 @@ class Driver:
         Whether the solver's log is printed to standard error.
     objective_size
         About how large the objective is at the optimum. IPOPT scales the objective by it.
-    rough
-        Whether each solve is only a step of an outer loop, which needs less accuracy.
     """
 
     name: str
@@ -115,6 +113,7 @@ class Driver:
     time_limit_s: float | None = None
     log: bool = False
     objective_size: float = 1.0
+    #: Whether each solve is only a step of an outer loop, which needs less accuracy.
     rough: bool = False
     _deadline: float | None = None
     _should_warn_of_multipliers: bool = False
@@ -151,7 +150,10 @@ class Driver:
 
     @contextmanager
     def session(self, model: pyo.Block) -> Iterator[None]:
-        """Prepare for a run of solves of one model, which share the lock and their multipliers."""
+        """Prepare for a run of solves of one model, which share the lock and their multipliers.
+
+        The driver's first session starts the clock of the time limit.
+        """
         suffixes = model.component_objects(pyo.Suffix, active=True)
         self._should_warn_of_multipliers = any(suffix.import_enabled() for suffix in suffixes)
 
@@ -173,14 +175,19 @@ class Driver:
             yield
 
     def has_failed(self, outcome: Outcome) -> bool:
-        """Return whether another start could mend this outcome. A user's limit is no failure."""
+        """Return whether another starting point could mend this outcome.
+
+        Reaching a `max_iter` that is in `options` is the user's wish, and no failure. A limit that
+        is set on the solver object is not looked at, so reaching that one counts as a failure.
+        """
         is_stuck = outcome.status == "iteration_limit" and "max_iter" not in self.options
         return outcome.status in _RETRY_STATUSES or is_stuck
 
     def solve_with_retries(self, model: pyo.Block, warm: bool) -> tuple[Outcome, int]:
         """Solve, and after a failure try a cold start and then other options.
 
-        Returns the outcome, and the iterations of all attempts together.
+        Returns the outcome, and the iterations of all attempts together. If the attempt with other
+        options gives no point either, the outcome is normally that of the attempt before it.
         """
         outcome = self.solve(model, warm)
         iterations = outcome.iterations
@@ -193,7 +200,8 @@ class Driver:
         if outcome.status in _RETRY_STATUSES and has_retry_options(self.name):
             retried = self.solve(model, retry=True)
             iterations += retried.iterations
-            # SCIP's "infeasible" claims a proof, so it falls if the retry could not confirm it.
+            # SCIP's "infeasible" claims a proof. If the retry reaches a limit before it confirms
+            # that claim, the limit is reported instead.
             is_unconfirmed = "scip" in self.name and retried.status in LIMIT_STATUSES
             if retried.loaded or is_unconfirmed:
                 outcome = retried
@@ -218,7 +226,8 @@ class Driver:
 
         try:
             with ExitStack() as stack:
-                # Pyomo logs to standard output, which is reserved for results.
+                # Pyomo's warnings are discarded, since it would log them to standard output, which
+                # is reserved for results. The outcome says how the solve ended.
                 stack.enter_context(LoggingIntercept(module="pyomo", level=logging.WARNING))
                 if "highs" in self.name:
                     from cranpos.solvers.linear import fresh_highs_threads

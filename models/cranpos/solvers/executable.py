@@ -23,7 +23,7 @@ _NAME_AND_VERSION = re.compile(r"([a-z]+)\D{1,12}(\d+(?:\.\d+)+)")
 def identify_executable(path: str) -> tuple[str, str]:
     """Return the name, in lower case, and the version that a program prints for `-v`.
 
-    Both are empty if it prints none. A program that cannot run is reported when it is to solve.
+    Both are empty if it prints none. A program that cannot run is reported by the first solve.
     """
     try:
         process = subprocess.run(

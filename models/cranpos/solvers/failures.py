@@ -1,7 +1,7 @@
 """Telling the failure of a solver from a bug in the code that drives it.
 
 Solver libraries, and Pyomo's interfaces to them, raise exceptions of any class. So the class does
-not say whose fault an exception is, and the place where it arose must. Every call of a solver's
+not say whose fault an exception is, but the place where it arose does. Every call of a solver's
 code goes through `call_third_party`, which turns that code's exceptions into a `SolverFailure`.
 The driver reports a `SolverFailure` as the status "solver_error", and lets all else propagate.
 """

@@ -71,7 +71,8 @@ def solve_linear(
 ) -> LinearSolution:
     """Minimize `cost @ x`, with `matrix @ x` within `row_bounds` and `x` within `column_bounds`.
 
-    A scalar can stand for any of the vectors.
+    A scalar can stand for any of the vectors. A failure of HiGHS is returned as a status, but an
+    option that it rejects raises ValueError.
 
     Parameters
     ----------

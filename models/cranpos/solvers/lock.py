@@ -61,6 +61,7 @@ def redirect_this_thread(name: Literal["stdout", "stderr"], target: TextIO) -> I
         previous_owner_thread = proxy.owner_thread
         previous_owner_stream = proxy.owner_stream
 
+        # Only the outermost call records the stream that the other threads go on writing to.
         if proxy.owner_thread is None and previous_stream is not proxy:
             proxy.original_stream = previous_stream
         proxy.owner_stream = target

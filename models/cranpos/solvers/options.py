@@ -32,9 +32,10 @@ _IPOPT_WARM: Options = {
     "max_iter": 300,
 }
 
-# An inexact solve is only one step of an outer loop. It needs less accuracy, and its optimum can lie
-# far from the last one, so a warm start must stay further from the bounds.
+# An inexact solve is only one step of an outer loop. It needs less accuracy.
 _IPOPT_INEXACT: Options = {"tol": 1e-6, "bound_push": 1e-6, "mu_init": 1e-3}
+# The optimum of such a step can lie far from the last one, so a warm start must stay further from
+# the bounds.
 _IPOPT_INEXACT_AND_WARM: Options = {
     "warm_start_bound_push": 1e-5,
     "warm_start_slack_bound_push": 1e-5,
@@ -58,13 +59,13 @@ _IPOPT_IN_PROCESS: Options = {
 
 _SCIP: Options = {
     "limits/gap": 1e-6,
-    # With a tighter tolerance, SCIP asks more of its LP solver than that can give, and calls
+    # With a tighter tolerance, SCIP asks for more accuracy than its LP solver has, and calls
     # feasible models infeasible.
     "numerics/feastol": 1e-7,
 }
 
-# These check a claim of infeasibility, without the steps in which rounding errors can cut off
-# every feasible point.
+# A retry with these options checks a claim of infeasibility. They turn off the steps in which
+# rounding errors can cut off every feasible point.
 _SCIP_RETRY: Options = {
     "numerics/feastol": 1e-6,
     "presolving/maxrounds": 0,

@@ -20,11 +20,14 @@ if TYPE_CHECKING:
 
 # The search stops at this relative gap, which is the smallest that any design is held to.
 TOLERANCE = 1e-4
-# Effort is counted and not timed, so that a design is the same on every machine.
+# The limit on the branch-and-bound nodes of one solve. Effort is counted and not timed, so that a
+# design is the same on every machine.
 MAX_NODES = 2000
+# The limit on the solves for one mantissa width.
 _MAX_ROUNDS = 60
-# These limit the number of blocks times the number of symbols.
+# A model's size is its blocks times its symbols. Up to this size, it is solved as a MILP.
 _MAX_INTEGER_SIZE = 80
+# Up to this size, its linear relaxation is solved instead.
 _MAX_RELAXED_SIZE = 1200
 # A tangent at more than this many times the starting cost is scaled down to that. It then stays
 # valid, and its coefficients stay within what a solver can handle.
@@ -87,8 +90,8 @@ class _SearchAtOneWidth(CuttingPlanes[Sections]):
         """Add two tangents of the cost near `sections`.
 
         Both are at points that send a little of every block, where the cost is finite even if the
-        sections have too few blocks to measure a range. One is as good as at the sections
-        themselves. The other is further off, and less steep in the blocks that are not sent.
+        sections have too few blocks to measure a range. The first point is practically the sections
+        themselves. The second is further off, so its tangent is less steep in the unsent blocks.
         """
         times_sent = self._allocator.grid.times_sent(sections)
         very_near = times_sent + 1e-6
@@ -115,6 +118,7 @@ def improve_by_milp(allocator: PrbAllocator, start: Sections, driver: Driver) ->
         search.run(_MAX_ROUNDS)
         best = search.best
         lower_bounds.append(search.lower_bound)
+    # The bounds are on the cost, so the gap uses the cost too, without the penalty in `score`.
     cost = allocator.cost.tangent(allocator.grid.times_sent(best), best[0].mantissa_bits).value
     return MilpResult(sections=best, gap=relative_gap(cost**0.5, min(lower_bounds) ** 0.5))
 

@@ -83,7 +83,8 @@ def design_sections(
 ) -> Design:
     """Return a design with the sections of `choose_sections`, and `details` as further fields.
 
-    The design names `driver` as its solver only if that was run.
+    The design names `driver` as its solver only if the MILP was run. A warning is issued if the
+    radio's grid is not a standard one.
     """
     grid = _grid_of(problem)
     difference = describe_nonstandard_grid(grid.radio, problem.scenario.signal)
@@ -115,7 +116,8 @@ def design_sections(
 def choose_sections(problem: Problem, method: str, driver: Driver | None = None) -> ChosenSections:
     """Choose each site's sections: evenly spaced ones for the method "even", and else the best.
 
-    With a `driver`, the MILP then improves and bounds them.
+    With a `driver`, the MILP then improves and bounds them. Raises InputError if a link is too thin
+    for one packet, or if the radio cannot send a site's sections.
     """
     grid = _grid_of(problem)
     operating = problem.operating
@@ -127,6 +129,8 @@ def choose_sections(problem: Problem, method: str, driver: Driver | None = None)
 
     # Sites with equal links and equal bytes share one search.
     distinct_sites, group_of_site = operating.links.distinct_sites(operating.gain, frame_bytes)
+    # Half of the bounding box's perimeter is its width plus its height, which exceeds any distance
+    # within the region.
     max_lag_m = problem.layout.region.envelope.length / 2
     group_sections: list[Sections] = []
     gaps = []

@@ -97,7 +97,7 @@ class Patterns:
             symbols * grid.blocks // step,
         )
         middles = _middle_blocks(density, count, jitter)
-        # Padding and split packets cost bytes that are not counted above, so it may take fewer.
+        # Padding and split packets cost bytes that are not counted above, so fewer blocks may fit.
         for total_blocks in range(max_blocks, count - 1, -1):
             lengths = np.diff(np.arange(count + 1) * total_blocks // count)
             sections: Sections = ()

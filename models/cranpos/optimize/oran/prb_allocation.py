@@ -12,8 +12,9 @@ from cranpos.optimize.oran.patterns import Patterns
 from cranpos.optimize.oran.range_cost import RangeCost
 from cranpos.physics.oran.radio import ResourceGrid, Sections
 
-# These limit steps 2 and 3. A plan runs the search for every site, so it must be quick.
+# The number of widths in step 2. A plan runs the search for every site, so it must be quick.
 _WIDTHS_TRIED = 3
+# The number of moves in step 3, which is small for the same reason.
 _RANDOM_MOVES = 150
 # The weight of the penalty on any variance above that of the best baseline. It is steep, so that a
 # design gives up the baselines' error bound only to escape strong aliases.
@@ -21,7 +22,8 @@ _EXCESS_VARIANCE_WEIGHT = 20
 # This fraction of the mean density is added to every block, so that a pattern can reach any block.
 _DENSITY_FLOOR = 1e-3
 
-# A random move is one of four, with equal chances. The two that have no name here are shifts.
+# A random move is one of four kinds, with equal chances. The two that have no name here shift a
+# section, and so does a switch of the step where no switch is possible.
 _MOVE_KINDS = 4
 _TRANSFER_BLOCK = 0
 _SWITCH_STEP = 1
@@ -38,12 +40,20 @@ class PrbAllocator:
         self.cost = RangeCost(grid, operating, frame_bytes, max_lag_m)
         self._patterns = Patterns(grid, frame_bytes)
         self._scores: dict[Sections, float] = {}
-        # `best` sets this. Until then, no score has the penalty on excess variance.
+        # The smallest variance of any baseline, which `best` sets. While it is infinite, no score
+        # has the penalty on excess variance.
         self._baseline_variance = np.inf
+        # The lowest score so far that includes that penalty.
         self._best_penalized_score = np.inf
 
     def score(self, sections: Sections) -> float:
-        """Return what the search minimizes, in m^2. It is infinite if the sections do not fit."""
+        """Return what the search minimizes, in m^2. It is infinite if the sections do not fit.
+
+        The score depends on the calls before it. Until `best` is called, it is the cost alone.
+        From then on it includes the penalty on excess variance, except for sections whose cost
+        alone already loses to the lowest score so far. So a comparison with the best sections is
+        always right, but two losing sections may be ranked wrongly.
+        """
         if sections not in self._scores:
             self._scores[sections] = self._compute_score(sections)
         return self._scores[sections]
@@ -76,13 +86,14 @@ class PrbAllocator:
         return min(valid, key=self.cost.without_aliases)
 
     def best_baseline(self) -> Sections:
-        """Return the best of the evenly spaced sections, or none if none fit."""
+        """Return the best of the evenly spaced sections, or an empty tuple if none fit."""
         return min(self._patterns.baselines(self.grid.radio.widths), key=self.score, default=())
 
     def best(self, density: np.ndarray) -> Sections:
-        """Return the best sections that the search finds, or none if none fit.
+        """Return the best sections that the search finds, or an empty tuple if none fit.
 
-        `density`, `(blocks,)`, is where an ideal quantizer would spend its bits.
+        `density`, `(blocks,)`, is where an ideal quantizer would spend its bits. The call turns on
+        the penalty in `score`, for this search and for all later calls.
         """
         density = density + _DENSITY_FLOOR * density.mean()
         widths = self._best_widths(density)
@@ -119,7 +130,8 @@ class PrbAllocator:
         section = sections[chosen]
         moved = list(sections)
         if kind == _TRANSFER_BLOCK:
-            # One section gives up a block, and the chosen one grows at either end.
+            # The donor gives up a block, and the chosen section grows at either end. If the two
+            # are the same section, the second assignment replaces the first, and it only grows.
             moved[donor] = sections[donor]._replace(prbs=sections[donor].prbs - 1)
             blocks_downward = int(random.integers(2))
             start = section.start_prb - section.step * blocks_downward

@@ -2,7 +2,13 @@
 
 The cost is that of the site's operating point: the variance of its range, and the penalty for
 sidelobes near the main lobe. A few evenly spaced blocks also have strong aliases far from the main
-lobe, so a Ziv-Zakai integral over those lags is added.
+lobe, so a Ziv-Zakai integral over those lags is added:
+
+    penalty = sum over lags d of  d * step * Q(sqrt(margin(d))),    margin(d) = R(0) - |R(d)|.
+
+Here Q is the Gaussian tail probability, `step` is the spacing of the lags, and R is the correlation
+of the blocks that are sent, each weighted by its SNR. The main lobe is about c / B wide, where c is
+the speed of light and B the bandwidth.
 """
 
 from typing import NamedTuple
@@ -15,7 +21,7 @@ from cranpos.physics.oran.numerology import TONES_PER_BLOCK
 from cranpos.physics.oran.radio import ResourceGrid, Sections
 from cranpos.physics.units import SPEED_OF_LIGHT
 
-# The lags of the integral are c / B apart, divided by this.
+# The integral has this many lags in each c / B.
 _LAGS_PER_LOBE = 4
 # The lags before this one are within the main lobe.
 _FIRST_LAG = 3
@@ -91,6 +97,7 @@ class RangeCost:
         energy = self._unquantized_energy * kept_per_symbol
         affordable_blocks = self._frame_bytes / block_bytes(width)
         max_blocks = min(affordable_blocks, len(times_sent) * self._grid.symbols)
+        # Scale the energies down, so that no affordable choice of blocks exceeds the trusted SNR.
         energy *= min(1, _MAX_TRUSTED_SNR / (energy.max() * max_blocks))
         far = self._alias_penalty(times_sent, energy)
         return Tangent(

@@ -2,7 +2,7 @@
 
 With a `coverage`, or where the sites that may be connected cannot see all of the region, the area
 depends on the sites. The master problem needs a fixed one. So a local search first chooses sites,
-and the area is where those do best. The plan's lower bound is then for that area.
+and the area is where those sites do best. The plan's lower bound holds only for that area.
 """
 
 from bisect import bisect_left
@@ -28,7 +28,8 @@ from cranpos.physics.geometry.coverage import (
 
 # The number of random points that the local search is scored at.
 _SEARCH_POINTS = 1000
-# The number that a choice's share is checked at. They give 95% to 0.15%, half of the margin below.
+# The number of random points at which the coverage of a choice is checked. A coverage of 95% then
+# has a standard error of 0.15%, which is half of `_COVERAGE_MARGIN`.
 _CHECK_POINTS = 20_000
 # This share of the area is added to the coverage, since a random sample can flatter a choice.
 _COVERAGE_MARGIN = 0.003
@@ -40,7 +41,7 @@ _SHARE_TOLERANCE = 1e-5
 # A smaller share of the region than this counts as none.
 _MIN_SHARE = 1e-9
 
-#: Returns the cheapest of some masks of sites that is good enough, or None if none is.
+#: Takes some masks of sites, and returns the cheapest that meets the target, or None if none does.
 _Selector = Callable[[list[np.ndarray]], np.ndarray | None]
 
 
@@ -53,8 +54,8 @@ def criterion_for_sites(
 ) -> ErrorCriterion:
     """Return the criterion over the area that the mask `sites` covers.
 
-    With a `coverage`, the area is that share of the region where they do best with these `curves`.
-    Raises SolveError if they cover too little.
+    With a `coverage`, the area is that share of the region in which the errors of these sites, with
+    these `curves`, are smallest. Raises SolveError if the sites cover too little.
     """
     layout = problem.layout
     if layout.sight and not sites.all() and not outages:
@@ -86,7 +87,7 @@ def widest_sites(
     coverable = layout.region.difference(
         unassessed_area(layout, layout.region) or shapely.Polygon()
     )
-    # A point counts as blind if its error is that of a typical link, at the limit of dilution.
+    # A point counts as blind if its error is above MAX_GDOP times the range error of a median link.
     weight = layout.weight(layout.obstructed_sightlines(points).distance_m, curves)
     blind_m = MAX_GDOP / np.sqrt(np.median(weight[weight > 0]))
 
@@ -103,9 +104,8 @@ def widest_sites(
         area = layout.with_assessed_area(
             covered_area(layout.select_sites(sites), criterion.outages)
         )
-        share = round(
-            assessed_fraction(area), 6
-        )  # Rounding error must not decide between equal areas.
+        # The share is rounded, so that floating-point error cannot decide between equal areas.
+        share = round(assessed_fraction(area), 6)
         if share > widest_share:
             widest = sites
             widest_share = share
@@ -155,8 +155,8 @@ def cheapest_sites_for_target(
                 return sites
         return None
 
-    # The local search knows no costs. So it is run a second time, and then has to keep the sites
-    # that are much cheaper than most, such as masts that already stand.
+    # The local search knows no costs. So a second search is made, which must keep the sites that
+    # cost under half of the median, such as masts that already stand.
     networks = [network]
     is_bargain = (site_cost < np.median(site_cost) / 2) & (network.ceiling > 0)
     if (is_bargain & ~network.required).any():

@@ -21,7 +21,7 @@ _MIN_CONNECTION = 1e-6
 # At each point, this many of the worst failures get a tangent. Guarding against the worst one
 # makes the next the worst.
 _FAILURES_PER_POINT = 2
-# A failure adds its worst points to a proof if its error is within this ratio of the worst of all.
+# A failure adds its worst points to a proof if its error is above this fraction of the largest.
 _NEAR_WORST_FRACTION = 0.9
 
 
@@ -74,7 +74,8 @@ class ErrorCriterion(NamedTuple):
             else:
                 block_error = matrix.squared_error()
             sites_in_sight = np.isfinite(distance_m) @ connected
-            is_seen = sites_in_sight > self.sites_needed - 0.5  # The count can be a fraction.
+            # Sites that are connected in part make the count a fraction, so it is rounded.
+            is_seen = sites_in_sight > self.sites_needed - 0.5
             squared_error[block] = np.where(is_seen, block_error, np.inf)
         return np.sqrt(squared_error)
 
@@ -89,7 +90,7 @@ class ErrorCriterion(NamedTuple):
         if self.outages:
             matrix = fisher_from_weights(weight, ex, ey, unknown_clock)
             error_without = leave_one_out_errors(matrix, weight, unknown_clock)
-            # The worst failure comes first. Of equal ones, that of the strongest site does.
+            # The failures are sorted by falling error, and ties by the site's falling weight.
             worst_first = np.lexsort((-weight, -error_without), axis=1)
             failed_site = worst_first[:, :_FAILURES_PER_POINT].ravel()
 
@@ -103,7 +104,7 @@ class ErrorCriterion(NamedTuple):
             weight[rows, failed_site] = 0
 
         matrix = fisher_from_weights(weight, ex, ey, unknown_clock)
-        has_tangent = matrix.major > 0
+        has_tangent = matrix.major > 0  # A point without any information gives no row.
         return PrecisionTangents(
             distance_m=distance_m[has_tangent], leverage=matrix.precision_gradient()[has_tangent]
         )
@@ -111,7 +112,14 @@ class ErrorCriterion(NamedTuple):
     def prove(self, curves: InformationCurves, tolerance: float) -> WorstCase:
         """Return the worst case over the whole area, proven to a relative `tolerance`.
 
-        Raises SolveError if the error has no bound, or if the proof gives up.
+        Raises
+        ------
+        BlindSpot
+            If the error is infinite at some point.
+        ProofGaveUp
+            If no bound could be proven. The error may still be finite, and even small.
+        SolveError
+            If a failure leaves sites whose geometry cannot locate, such as too few of them.
         """
         if not self.outages:
             return worst_case(self.layout, curves, tolerance)

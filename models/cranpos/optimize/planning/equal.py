@@ -11,7 +11,7 @@ from cranpos.optimize.planning.value_function import ValueFunction
 #: The tolerance of the baseline's proof. It is tight, since the cost is far more sensitive than the
 #: error, and the saving is stated to 0.1%.
 TOLERANCE = 1e-4
-# The proof for the widest links only gives the first point to check at, so it can be loose.
+# The proof for the widest links only supplies the first point of the scaling, so it can be loose.
 _FIRST_TOLERANCE = 20 * TOLERANCE
 
 _NO_BASELINE = "the plan is not compared with equal links"
@@ -28,7 +28,8 @@ def equal_for_target(
 ) -> np.ndarray | None:
     """Return the thinnest equal links, `(sites,)`, that meet the target, or None if none do.
 
-    It also returns None, with a warning, if it cannot tell. A plan can do without its baseline.
+    The result is also None, with a warning, if a proof gives up or the scaling does not converge.
+    That says nothing about the target: the plan is only left without its baseline.
     """
     scaling = _EqualLinkScaling(criterion, values, network)
     no_budget = Limit("budget", network.cost, np.inf)

@@ -39,7 +39,7 @@ from cranpos.physics.geometry.worst_case import WorstCase
 from cranpos.progress import progress
 from cranpos.solvers.driver import Driver
 
-# Without a budget, a link is guessed to have this multiple of its least capacity. The guess only
+# Without a budget, a link is guessed to have this multiple of its minimum capacity. The guess only
 # sets the start and the model's units.
 _TYPICAL_OVER_MIN_CAPACITY = 8
 # The message for a missed target names this many limits at most.
@@ -63,7 +63,7 @@ class KnownWaveformPlanner(Planner):
         self._values = make_value_function(problem, self.network)
 
         # The lower bound for the user's own target or budget. It is None until a search has given
-        # one, and infinite if it is proven that no plan exists.
+        # one, and infinite if the master problem is infeasible. A failed proof never sets it.
         self._lower_bound: float | None = None
         self._last_design: Design | None = None
 
@@ -89,7 +89,7 @@ class KnownWaveformPlanner(Planner):
         budget = self.objective.limit.maximum
 
         link_spending = spend.weight * network.min_capacity + spend.per_link
-        # What the cheapest 1, 2, 3, ... links take at their least capacity.
+        # What the cheapest 1, 2, 3, ... links take at their minimum capacity.
         total_spending = np.sort(link_spending[network.ceiling > 0]).cumsum()
         count = min(network.most_sites, int(np.searchsorted(total_spending, budget, "right")))
 
@@ -150,12 +150,15 @@ class KnownWaveformPlanner(Planner):
     # Real designs.
 
     def _design_for(self, capacity: np.ndarray, tolerance: float | None = None) -> Design:
-        """Return the best spectra for `capacity`, `(sites,)`, with a proof to that `tolerance`."""
+        """Return the design with the best spectra for `capacity`, `(sites,)`.
+
+        Its worst case is proven to the relative `tolerance`, or with None to that of the request.
+        """
         request = self.request
         if tolerance is not None:
             request = request.model_copy(update={"proof_tolerance": tolerance})
 
-        # The last capacities that were proven are usually the plan, whose proof is then at hand.
+        # The last capacities that were proven usually become the plan, so their design is cached.
         last = self._last_design
         if last and last.plan == request and np.array_equal(last.problem.capacity, capacity):
             return last
@@ -236,7 +239,8 @@ class KnownWaveformPlanner(Planner):
     def _search(self) -> _Answer | None:
         """Return the plan for the present area, or None if no plan was found that locates in it.
 
-        Raises SolveError if there are such plans, but none was found that meets the target.
+        Raises SolveError if some plans locate, but none was found that meets the target. If the
+        solver fails, or the proofs keep giving up, SearchStopped is raised with that cause.
         """
         if self.objective.target_m is None:
             attempt = self._attempt(None)
@@ -252,7 +256,10 @@ class KnownWaveformPlanner(Planner):
         raise self._target_beyond_limits(closest)
 
     def _attempt(self, target_m: float | None) -> Attempt[_Answer] | None:
-        """Search once, for the budget or else for `target_m`, and make the real design."""
+        """Search once, for `target_m` or with None for the budget, and make the real design.
+
+        Returns None if no plan was found. The first lower bound is stored in `_lower_bound`.
+        """
         # Later attempts have a tighter target than the user's, so only the first bound is kept.
         try:
             result = search(
@@ -265,6 +272,8 @@ class KnownWaveformPlanner(Planner):
         if self._lower_bound is None:
             self._lower_bound = result.lower_bound
 
+        # With outages, the design proves each failure again. If such a proof gives up, the design
+        # warns of it and its planned error is infinite, so the attempt counts as a miss.
         design = self._design_for(result.best.capacity, result.best.tolerance)
         return Attempt(
             result=_Answer(design=design, search=result), reached_m=design.planned_error_m
@@ -286,7 +295,7 @@ class KnownWaveformPlanner(Planner):
         """Return the best of `design`, equal links, and the capacities halfway between the two.
 
         The search counts on the best spectra at every gain. A real design serves one gain and
-        guards against sidelobes. So unless the value function is exact, the others can be better.
+        guards against sidelobes. So unless the value function is exact, `design` may not be best.
         """
         if self._equal is None:
             return design
@@ -308,7 +317,7 @@ class KnownWaveformPlanner(Planner):
         prices = shadow_prices(design, duals, self.network)
         baseline = self._equal
         if baseline and not self.outer.master.meets_constraints(baseline.problem.capacity):
-            baseline = None  # Equal links are sized without the MILP, so they can break its rules.
+            baseline = None  # Equal links are sized without the MILP, and can break its rules.
         report = complete_report(design, self.network, lower_bound, baseline, prices)
         return design.with_changes(
             solver=self.driver.label, iterations=self.outer.rounds, plan=report
@@ -332,7 +341,10 @@ class KnownWaveformPlanner(Planner):
         return self._with_report(best, lower_bound, duals)
 
     def _no_plan(self) -> SolveError:
-        """Return the error for a search without any plan. It claims none exists only if proven."""
+        """Return the error for a search that found no plan.
+
+        The message says that no plan exists only if the master problem is infeasible.
+        """
         aim = "locates everywhere"
         if self.objective.target_m:
             aim = f"meets a target of {format_length(self.objective.target_m, 6)}"
@@ -357,8 +369,8 @@ class KnownWaveformPlanner(Planner):
             binding = ["the target"]
         advice = f"Raise first: {', '.join(binding[:_MAX_LIMITS_NAMED])}."
 
-        # An infeasible master problem proves nothing if the value function is a table. The bound on
-        # the least error does, since it allows for the table's own error.
+        # An infeasible master problem proves nothing if the value function is a table. The lower
+        # bound on the error is a proof in both cases, since it allows for the table's own error.
         is_infeasible = self._lower_bound == np.inf and self._values.is_exact
         is_proven = is_infeasible or closest.lower_bound > self.objective.target_m
         return self._target_missed(design, is_proven, advice, self._area_note)

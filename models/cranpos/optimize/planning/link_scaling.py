@@ -1,8 +1,8 @@
 """Scaling all links by one factor, until a target error is just met.
 
-The worst case over a region is too slow to find the root of. So Brent's method finds the factor at
-which the worst of a few points meets the target. The true worst case for those links then either
-confirms it, or gives more points for the next round.
+Computing the worst case over a region is too slow for use inside a root finder. So Brent's method
+finds the factor at which the worst of a few points meets the target. The true worst case for those
+links then either meets the target too, or gives more points for the next round.
 """
 
 from abc import ABC, abstractmethod
@@ -27,21 +27,22 @@ class CheckedLinks(NamedTuple, Generic[Result]):
 
 
 class LinkScaling(ABC, Generic[Result]):
-    """Finds the least multiple of the capacities `shape`, `(sites,)`, that meets a target.
+    """Finds the smallest multiple of the capacities `shape`, `(sites,)`, that meets a target.
 
     Each multiple is cut back to the network's ceilings and groups. A subclass says how the error is
     computed.
     """
 
-    #: The points must be under the target by this share, to leave room for the true worst case.
+    #: The error at the points must be this fraction under the target, since the true worst case
+    #: can be higher.
     margin: ClassVar[float]
     #: The tolerance of the root, in the logarithm of the factor.
     log_tolerance: ClassVar[float]
-    #: How often points are added at most.
+    #: The limit on the rounds, each of which finds a root and checks the true worst case.
     max_rounds: ClassVar[int]
 
     def __init__(self, network: Network, shape: np.ndarray, log_range: tuple[float, float]) -> None:
-        """`log_range` has the logarithms of the least and the largest factor to try."""
+        """`log_range` has the logarithms of the smallest and the largest factor."""
         self.network = network
         self._shape = shape
         self._min_log_factor, self._max_log_factor = log_range
@@ -59,8 +60,8 @@ class LinkScaling(ABC, Generic[Result]):
     def solve(self, target_m: float, points: np.ndarray) -> CheckedLinks[Result] | None:
         """Return the thinnest links that meet the target, or None if even the widest miss it.
 
-        `points` are the first to check at. If the rounds run out, the result is the last links that
-        were tried, and its `worst_case_m` is over the target.
+        The first round evaluates the error at `points`, `(points, 2)`. If the rounds run out, the
+        result is the last links that were tried, and its `worst_case_m` is over the target.
         """
         for _ in range(self.max_rounds):
             log_factor = self._log_factor_for_target(target_m, points)

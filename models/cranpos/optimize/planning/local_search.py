@@ -15,7 +15,7 @@ from cranpos.optimize.planning.criterion import ErrorCriterion
 from cranpos.optimize.planning.sample_points import SamplePoints
 from cranpos.physics.curves import InformationCurves
 
-#: Up to this many chosen sites, each matters enough to repay a search. Beyond it, one site more or
+#: A choice of up to this many sites is worth an extra search. In a larger choice, one site more or
 #: less changes little.
 FEW_SITES = 24
 
@@ -25,21 +25,25 @@ _RIDGE = 1e-6
 # The worst point alone is a poor guide at first. So a search starts on a p-norm of the errors, with
 # each of these p, before it turns to their maximum.
 _SOFT_POWERS = (2, 8)
-# A search ends at the first pass that gains nothing, so this is only a guard. A choice is valid
-# wherever the search stops.
+# A search ends at the first pass of swaps that does not help, so this limit is only a guard. A
+# choice is valid wherever the search stops.
 _MAX_PASSES = 30
+# The iterated search adds points and swaps again at most this often. The choice stays valid, but
+# its score may then be too low.
+_MAX_POINT_ROUNDS = 30
 # A swap must lower the score by this share, so that rounding cannot make the search cycle.
 _MIN_IMPROVEMENT = 1e-6
 # The weight of a term that only decides between choices whose scores are equal.
 _TIE_BREAK = 1e-6
-# Every swap is scored at every point, so the iterated search starts with few points and adds few.
+# Every swap is scored at every point, so the iterated search starts with only this many points.
 _FIRST_POINTS = 150
+# When a choice proves to be worse at other points, the search adds this many of them.
 _POINTS_ADDED = 4
 # A perturbation drops from 2 to 5 sites.
 _MIN_DROPPED = 2
 _MAX_DROPPED = 5
-# This many failed perturbations in a row end the search. If one in five would work, that has a 1%
-# chance.
+# This many failed perturbations in a row end the search. If one perturbation in five succeeds, so
+# many failures have a probability of 1%.
 _MAX_FAILURES = 20
 # Errors within this ratio count as equal. It is well inside the gap allowed to a choice of sites.
 _SAME_ERROR_RATIO = 1.003
@@ -62,7 +66,8 @@ class LocalSearch:
     points
         `(points, 2)`, in metres.
     ignored_points
-        The score is the worst squared error, without this many of the worst points.
+        A choice's score is its largest squared error, once this many of the worst points are left
+        out. A lower score is better.
     target_m
         If this is given, the score is the share of the points that miss it instead.
     """
@@ -120,6 +125,8 @@ class LocalSearch:
         return self._improve_by_swaps(soft_choice.sites, np.inf)
 
     def _improve_by_swaps(self, sites: list[int], power: float) -> _Choice:
+        """Replace each optional site in turn by the best other site, until no swap helps."""
+        # The score of `sites` is that of all but the last, with the last as the only candidate.
         score = self._scores(sites[:-1], np.array(sites[-1:]), power)[0]
         best = _Choice(score=float(score), sites=sites)
         for _ in range(_MAX_PASSES):
@@ -157,12 +164,18 @@ class LocalSearch:
     # Scoring.
 
     def _scores(self, sites: list[int], candidates: np.ndarray, power: float) -> np.ndarray:
-        """Return the score of `sites` together with each one of `candidates`, `(candidates,)`."""
+        """Return the score of `sites` together with each one of `candidates`, `(candidates,)`.
+
+        Without a target, it is the squared p-norm of the errors, with a mean in place of the sum
+        and p = `power`. An infinite power gives the maximum.
+        """
         squared_error = self._squared_errors_with_each(sites, candidates)
 
         if self._target_m:
             is_missed = squared_error > self._target_m**2
             # This grows with the number of sites that a blind point lacks, and is near 0 elsewhere.
+            # It guides the search while no single site would bring a point under the target. Its
+            # weight falls as the power rises, until it only breaks ties.
             blindness = np.log1p(squared_error * self._ridge)
             return np.mean(is_missed + (2 / power + _TIE_BREAK) * blindness, axis=1)
 
@@ -277,13 +290,17 @@ class IteratedLocalSearch(LocalSearch):
         return kept
 
     def _improve_by_swaps(self, sites: list[int], power: float) -> _Choice:
-        """Swap. Where that gives a new best, check it at all points, add the worst, and repeat."""
-        for _ in range(_MAX_PASSES):
+        """Improve by swaps, and check a new best choice at all the sample points.
+
+        If the choice is worse there, its worst points are added to those that every later score
+        uses, and the swaps are repeated.
+        """
+        for _ in range(_MAX_POINT_ROUNDS):
             choice = super()._improve_by_swaps(sites, power)
             sites = choice.sites
             is_blind = choice.score > 0.5 / self._ridge  # A missing site adds 1 / ridge.
             if power < np.inf or is_blind or choice.score >= self._best_checked_score:
-                break  # It is no new best, and more points could only make it worse.
+                break  # The choice is not a new best, and more points could only raise its score.
 
             errors_at = partial(self.criterion.errors, self._curves, self._mask(sites))
             limit_m = np.sqrt(choice.score) * _SAME_ERROR_RATIO

@@ -22,9 +22,11 @@ from cranpos.optimize.planning.value_function import LinearBounds, ValueFunction
 from cranpos.solvers.driver import Driver, Outcome
 from cranpos.solvers.linear import solve_linear
 
-# A constraint counts as violated only by more than this, which is above a solver's own tolerance.
-_VIOLATION = 1e-6
-# The violation of a cut is relative to its value. This is added, for a cut whose value is 0.
+# A plan may exceed a limit by this much, in the model's units. It is above a solver's tolerance.
+_LIMIT_TOLERANCE = 1e-6
+# A cut is added only if the last solution exceeds it by more than this fraction of its value.
+_RELATIVE_VIOLATION = 1e-6
+# An information cut also allows this absolute excess, since its value can be 0.
 _ABSOLUTE_VIOLATION = 1e-12
 # A term that can add less than this to the precision goes into the intercept of its cut, at its
 # largest value. That keeps the cuts sparse.
@@ -73,7 +75,8 @@ class MasterSolution(NamedTuple):
 class MasterDuals(NamedTuple):
     """The optimum of the linear relaxation, and its duals, in real units.
 
-    A price is what one unit more of a limit would add to the precision or take off the spending.
+    A price is the rise in precision or, with a target, the fall in spending, for one unit more of
+    a limit.
     """
 
     optimum: float  # The spending if there is a target, and otherwise the precision in 1/m^2.
@@ -118,7 +121,8 @@ class MasterProblem:
             precision=typical_precision,
             spent=typical_spending if typical_spending > 0 else 1.0,
         )
-        # Twice the most that is possible, so that this bound never takes the price of a ceiling.
+        # This bound is twice the information at the ceilings. It therefore never binds, and cannot
+        # take the dual that belongs to a ceiling.
         max_information = 2 * values.tangents(network.ceiling)[0]
         self.model = planning.build_milp(network, spend, min_sites, max_information, self.units)
 
@@ -148,7 +152,9 @@ class MasterProblem:
         limits = matrix_form(constraints, self._variables)
         self._limits_on_sites = limits.within_first_columns(self._connected.stop)
         self._limits_on_links = limits.within_first_columns(self._capacity.stop)
-        # The model as shipped has no other limits but `budget`, which only defines `spent`.
+        # A limit that involves a variable besides `connected` and `capacity` needs a solver to test
+        # it. `budget` is exempt, since it only defines `spent`. The model as shipped has no other
+        # such limit, and `_all_limits` is then None.
         others = [constraint for constraint in constraints if constraint is not self.model.budget]
         has_other_limits = len(others) > len(self._limits_on_links.lower)
         self._all_limits = limits if has_other_limits else None
@@ -163,14 +169,15 @@ class MasterProblem:
 
     def allows(self, capacity: np.ndarray, budget: Limit) -> bool:
         """Return whether `capacity`, `(sites,)`, keeps to the budget and to the model's limits."""
-        if not self.network.allows(capacity, budget):  # This test has no tolerance to speak of.
+        # The network's own test is far stricter than `_LIMIT_TOLERANCE`.
+        if not self.network.allows(capacity, budget):
             return False
         return self.meets_constraints(capacity)
 
     def meets_constraints(self, capacity: np.ndarray) -> bool:
         """Return whether `capacity`, `(sites,)`, keeps to every constraint that is not a cut."""
         scaled = np.concatenate([capacity > 0, capacity / self.units.capacity])
-        if not self._limits_on_links.is_satisfied(scaled, _VIOLATION):
+        if not self._limits_on_links.is_satisfied(scaled, _LIMIT_TOLERANCE):
             return False
         if self._all_limits is None:
             return True
@@ -184,7 +191,7 @@ class MasterProblem:
         solution = solve_linear(
             np.zeros(len(lower)),
             limits.matrix,
-            (limits.lower - _VIOLATION, limits.upper + _VIOLATION),
+            (limits.lower - _LIMIT_TOLERANCE, limits.upper + _LIMIT_TOLERANCE),
             (lower, upper),
             [variable.is_integer() for variable in limits.variables],
         )
@@ -192,7 +199,7 @@ class MasterProblem:
 
     def allows_sites(self, chosen: np.ndarray) -> bool:
         """Return whether the mask `chosen` keeps to the limits that involve only `connected`."""
-        return self._limits_on_sites.is_satisfied(chosen.astype(float), _VIOLATION)
+        return self._limits_on_sites.is_satisfied(chosen.astype(float), _LIMIT_TOLERANCE)
 
     # Adding and dropping cuts.
 
@@ -206,9 +213,10 @@ class MasterProblem:
     def add_information_cuts(
         self, capacity: np.ndarray, last: MasterSolution | None, wanted: np.ndarray | None = None
     ) -> None:
-        """Add the tangents at `capacity`, `(sites,)`, that the solution `last` violates, or all.
+        """Add the tangents at `capacity`, `(sites,)`, that the solution `last` violates.
 
-        They are for the basis functions in the mask `wanted`, or else for those that are in use.
+        If `last` is None, every tangent is added. The tangents are for the basis functions in the
+        mask `wanted` or, if that is None, for those that some precision cut has involved.
         """
         site = self.values.site
         value, slope = self.values.tangents(capacity)
@@ -227,7 +235,7 @@ class MasterProblem:
             last_connected = last.scaled[self._connected][site]
             last_capacity = last.scaled[self._capacity][site]
             tangent = intercept * last_connected + slope * last_capacity
-            allowed = tangent * (1 + _VIOLATION) + _ABSOLUTE_VIOLATION
+            allowed = tangent * (1 + _RELATIVE_VIOLATION) + _ABSOLUTE_VIOLATION
             wanted = wanted & (last.scaled[self._information] > allowed)
 
         intercept = np.where(intercept > 0, np.maximum(intercept, _MIN_COEFFICIENT), 0.0)
@@ -243,10 +251,11 @@ class MasterProblem:
         surely_connected: np.ndarray,
         last: MasterSolution | None,
     ) -> int:
-        """Add the `bounds` on the precision that `last` violates, or all, and return their number.
+        """Add the `bounds` on the precision that `last` violates, and return their number.
 
-        The bounds are exact at `capacity`, `(sites,)`. The sites in the mask `surely_connected`
-        count as connected, which makes the cuts weaker but sparser.
+        If `last` is None, every bound is added. The bounds are exact at `capacity`, `(sites,)`. The
+        sites in the mask `surely_connected` count as connected, which makes the cuts weaker but
+        sparser. A basis function that is new to the cuts also gets its first information cuts.
         """
         slopes = np.hstack([bounds.connected, bounds.capacity, bounds.bases])
         slopes = slopes * self._term_units / self.units.precision
@@ -259,7 +268,7 @@ class MasterProblem:
 
         if last is not None:
             tangents = intercepts + slopes @ last.scaled[self._terms]
-            is_violated = last.scaled[self._precision] > tangents * (1 + _VIOLATION)
+            is_violated = last.scaled[self._precision] > tangents * (1 + _RELATIVE_VIOLATION)
             slopes = slopes[is_violated]
             intercepts = intercepts[is_violated]
 
@@ -291,7 +300,10 @@ class MasterProblem:
             self._is_basis_used |= is_new
 
     def drop_idle_cuts(self, solution: MasterSolution) -> None:
-        """Drop precision cuts that have long been slack. They are dense, and slow the solver."""
+        """Drop precision cuts that have long been slack. They are dense, and slow the solver.
+
+        Each call counts as one round, so call this once for each solution.
+        """
         precision = solution.scaled[self._precision]
         kept = []
         for cut in self._precision_cuts:
@@ -310,7 +322,10 @@ class MasterProblem:
     # Solving.
 
     def fix_sites(self, chosen: np.ndarray | None, binary: bool = False) -> None:
-        """Connect just the sites in the mask `chosen` or, with None, leave that to the solver."""
+        """Connect just the sites in the mask `chosen` or, with None, let the solver choose them.
+
+        The setting holds for every later solve and for `certify`, until the next call.
+        """
         if chosen is None:
             planning.fix_sites(self.model, self.network.required, self.network.ceiling > 0, binary)
         else:
@@ -331,7 +346,12 @@ class MasterProblem:
     def solve_milp(
         self, driver: Driver, objective: PlanObjective
     ) -> tuple[MasterSolution | None, float]:
-        """Return the best solution found with binary sites, and the solver's bound on the score."""
+        """Return the best solution with binary sites, or None, and a lower bound on the score.
+
+        The bound is infinite if the MILP is infeasible, and 0 if the solver proved none. All sites
+        are left free and binary. A failure of the solver gives a warning, and SearchStopped is
+        raised if the time runs out before any solution.
+        """
         self.fix_sites(None, binary=True)
         outcome = self._run_solver(driver, objective)
         if outcome.status == "time_limit" and not outcome.loaded:
@@ -350,9 +370,10 @@ class MasterProblem:
         return solution, lower_bound
 
     def certify(self, objective: PlanObjective) -> MasterDuals | None:
-        """Return the optimum of the linear program, or None if it is infeasible.
+        """Return the optimum and the duals of the linear program, or None if it is infeasible.
 
         HiGHS solves the model's matrix afresh, so the user's solver and options play no part.
+        Raises SearchStopped if HiGHS fails.
         """
         self._set_goal(objective)
         constraints = list(self.model.component_data_objects(pyo.Constraint, active=True))

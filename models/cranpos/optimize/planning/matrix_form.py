@@ -55,7 +55,7 @@ def matrix_form(constraints: Sequence[ConstraintData], variables: Sequence[VarDa
     """Return the constraints as a matrix with one row for each.
 
     The first columns are those of `variables`. Any other variable that a constraint involves gets
-    a column after them.
+    a column after them. Raises ValueError if a constraint is not linear.
     """
     columns = list(variables)
     column_of = {id(variable): column for column, variable in enumerate(columns)}

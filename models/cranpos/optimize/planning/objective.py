@@ -14,11 +14,11 @@ MIN_PRECISION = 1e-300
 class PlanObjective(NamedTuple):
     """The objective of a plan. At most one of `budget` and `target_m` is given.
 
-    With neither, it is the least error within the scenario's own limits. A plan's *score* is what
+    With neither, the error is minimized within the scenario's own limits. A plan's *score* is what
     is minimized: its spending if there is a target, and otherwise its worst error in metres.
     """
 
-    spend: Limit  # What counts as spending: capacity, or cost. Its own limit is infinite.
+    spend: Limit  # What counts as spending: capacity, or cost. Its `maximum` is infinite.
     budget: float | None
     target_m: float | None
 

@@ -21,14 +21,15 @@ from cranpos.optimize.planning.value_function import ValueFunction
 from cranpos.physics.geometry.worst_case import WorstCase
 from cranpos.solvers.driver import Driver
 
-# The relative gap at which sizing stops. Its last part costs the most, so large plans stop sooner.
+# The relative gap at which sizing stops.
 _GAP = 0.002
+# Closing the last part of the gap takes the most rounds, so a large plan stops at a wider one.
 _LARGE_PLAN_GAP = 0.009
 # A plan is large if it can connect more sites than this.
 _LARGE_PLAN_SITES = 50
 # The first proof only gives points and a unit, so it can be loose.
 _FIRST_PROOF_TOLERANCE = 2 * _LARGE_PLAN_GAP
-# The p-norm heuristic has stalled if it gains less than this share, a twentieth of the gap.
+# The p-norm heuristic has stalled if the error falls by less than this fraction, `_GAP` / 20.
 _MIN_P_NORM_IMPROVEMENT = 1e-4
 # A site that is connected by less than this is off. Solvers keep to bounds only to about 1e-7.
 _MIN_CONNECTED = 1e-6
@@ -55,7 +56,7 @@ class OuterApproximation:
     centre
         The stability centre, at which the next cuts are taken.
     start
-        The best capacities with every link on that were found without the master problem.
+        Capacities with every link on, found without the master problem. `recentre` improves them.
     last_proven
         The capacities that were proven last, or `start` as it was given.
     incumbent
@@ -74,7 +75,10 @@ class OuterApproximation:
         start: np.ndarray,
         prove: Prover,
     ) -> None:
-        """Build the master problem, with cuts at `start`: capacities of about the right size."""
+        """Build the master problem, with cuts at `start`: capacities of about the right size.
+
+        This proves the worst case of `start`, and so can raise BlindSpot or ProofGaveUp.
+        """
         self.criterion = criterion
         self.values = values
         self.network = network
@@ -118,10 +122,11 @@ class OuterApproximation:
     def add_cuts(
         self, plan: FractionalPlan, last: MasterSolution | None, exact: bool = False
     ) -> int:
-        """Add the tangents at `plan` that cut off the solution `last`, or all of them.
+        """Add the tangents at `plan` that cut off the solution `last`, or with None all of them.
 
-        Unless the cuts must be `exact`, a site with ample capacity counts as connected, which
-        makes them sparser. Returns the number of new precision cuts.
+        The tangents are taken at the peaks of the plan's error, which also join `samples`. Unless
+        the cuts must be `exact`, a site with over twice its minimum capacity counts as connected,
+        which makes the cuts sparser. Returns the number of new precision cuts.
         """
         layout = self.criterion.layout
         capacity = self.capacity_if_connected(plan)
@@ -141,9 +146,9 @@ class OuterApproximation:
         return self.master.add_precision_cuts(bounds, capacity, surely_connected, last)
 
     def cut_off_if_blind(self, chosen: np.ndarray) -> bool:
-        """Return whether too few of the `chosen` sites see some sample point.
+        """Add visibility cuts if too few of the `chosen` sites see some sample point.
 
-        If so, visibility cuts rule out that choice, which is far cheaper than sizing its links.
+        Returns whether the choice was ruled out. This test is far cheaper than sizing its links.
         """
         sight = self.criterion.layout.sight
         if not sight:
@@ -170,7 +175,8 @@ class OuterApproximation:
     def recentre(self, budget: Limit) -> None:
         """Move the centre to near the optimum with every link on, by the p-norm heuristic.
 
-        Once the heuristic has stalled, it is not run again until the budget changes.
+        `start` moves with the centre. Once the heuristic has stalled, it is not run again until
+        the budget changes by more than a quarter of the gap.
         """
         if abs(budget.maximum - self._stalled_budget) <= self.gap / 4 * budget.maximum:
             return
@@ -189,7 +195,7 @@ class OuterApproximation:
 
         if improved_m < rescaled_m:
             self._restart_from(improved)
-        elif rescaled_m < centre_m:  # What a larger budget adds to the start is a gain too.
+        elif rescaled_m < centre_m:  # Scaling the start to a larger budget can be enough.
             self._restart_from(rescaled)
 
     def _restart_from(self, capacity: np.ndarray) -> None:

@@ -1,11 +1,12 @@
 """The p-norm heuristic: capacities near the best for a budget, with every link on.
 
-Cuts learn a few directions a round. Where a handful of points depend on hundreds of links, that
-takes many rounds, while one set of cuts near the optimum closes the gap at once.
+A round of cuts constrains the capacities in only a few directions. Where a handful of points depend
+on hundreds of links, the cutting-plane method therefore takes many rounds, whereas one set of cuts
+near the optimum closes the gap at once.
 
-To get near it, the maximum of the errors is replaced by their p-norm, which is smooth. L-BFGS-B
-minimizes that over the logarithms of the capacities, for a rising p. The budget and the groups
-enter by an augmented Lagrangian, whose multipliers are updated after each p.
+To get near the optimum, the maximum of the squared errors is replaced by their p-norm, which is
+smooth. L-BFGS-B minimizes the norm over the logarithms of the capacities, for a rising p. The
+budget and the groups enter by an augmented Lagrangian, whose multipliers are updated after each p.
 """
 
 from functools import partial
@@ -28,7 +29,7 @@ _NEAR_WORST = 0.93
 # The penalty weight of the augmented Lagrangian. Passing a limit by 5% doubles the budget's first
 # multiplier.
 _PENALTY = 20
-# The descent ends if more capacity at every site would gain less than this, on logarithmic axes.
+# The descent ends if the elasticity, -d ln(norm) / d ln(all capacities), is under this.
 _MIN_ELASTICITY = 1e-9
 # After a round, the capacities are scaled to the budget by a factor in this range.
 _RESCALING_RANGE = (0.5, 1.1)
@@ -42,7 +43,10 @@ def minimize_p_norm(
     budget: Limit,
     start: np.ndarray,
 ) -> np.ndarray:
-    """Return capacities, `(sites,)` in bit/s/Hz. A site that is off in `start` stays off."""
+    """Return capacities, `(sites,)` in bit/s/Hz. A site that is off in `start` stays off.
+
+    The budget must be finite and above 0. The peaks of the error that are met join `samples`.
+    """
     from scipy.optimize import minimize
 
     is_on = start > 0

@@ -63,6 +63,14 @@ def plan(
     -------
     Design
         Its `plan` holds the lower bound, the saving over equal links, and the shadow prices.
+
+    Raises
+    ------
+    InputError
+        If an argument or the scenario is wrong, or the budget is too small for enough links.
+    SolveError
+        If no plan is found, or the search stops early. Its `design` is then the best plan so far,
+        or None.
     """
     _check_one_goal(
         budget_bps_hz=budget_bps_hz,

@@ -33,7 +33,7 @@ class SolverSettings(NamedTuple):
     log: bool = False
 
     def open(self, linear: bool) -> Driver:
-        """Return the driver, once it is checked that it takes a linear or a nonlinear model."""
+        """Return the driver, after checking that the solver takes a `linear` or nonlinear model."""
         return open_solver(self.solver, self.options, self.time_limit_s, self.log, linear=linear)
 
 
@@ -89,7 +89,10 @@ class Planner(ABC):
         return SolveError(f"{stop}. The best plan so far is kept.", best)
 
     def _best_of(self, designs: Iterable[Design]) -> Design:
-        """Return the design with the least error over any target, and then the least spending."""
+        """Return the design whose error is smallest. Ties go to the one that spends less.
+
+        With a target, only the excess over it counts, so the cheapest design that meets it wins.
+        """
         target_m = self.objective.target_m
 
         def rank(design: Design) -> tuple[float, float]:

@@ -16,9 +16,9 @@ from cranpos.scenario.coordinates import format_position
 from cranpos.scenario.quantities import rate_unit, site_names
 from cranpos.scenario.schema import Scenario
 
-# The tolerances of the proofs without quantization. The fine one is used only if the target lies
-# between the two bounds of the coarse one.
+# The relative tolerance of the proof without quantization.
 _COARSE_TOLERANCE = 2e-3
+# The proof is repeated with this tolerance if the target lies between its lower and upper bounds.
 _FINE_TOLERANCE = 1e-5
 # An error within this ratio of the target is printed with more digits, so that the two differ.
 _CLOSE_TO_TARGET = 1.005
@@ -149,7 +149,9 @@ def check_reachable(
 ) -> None:
     """Raise SolveError if the target is missed even without quantization.
 
-    `area_note` follows the target in the message, if the criterion's area needs naming.
+    A target that still lies between the two bounds of the finer proof is refused too. A BlindSpot
+    or a ProofGaveUp passes through with its own message. `area_note` follows the target in the
+    message, if the criterion's area needs naming.
     """
     # Every failure of a site would take a proof of its own, so those are left to the search.
     criterion = criterion.without_outages()

@@ -1,6 +1,6 @@
 """The report of a plan: what was asked, the lower bound, the saving and the shadow prices.
 
-A `PlanReport` in which only the question is filled in is called a request.
+A `PlanReport` that holds only the user's arguments, and no results yet, is called a request.
 """
 
 import numpy as np
@@ -10,10 +10,10 @@ from cranpos.design.network import Network
 from cranpos.design.records import PlanReport, Price
 from cranpos.design.verification import with_computed_totals
 from cranpos.optimize.planning.master import MasterDuals
-from cranpos.physics.geometry.worst_case import TOLERANCE
+from cranpos.physics.geometry import worst_case
 from cranpos.scenario import quantities
 
-# A limit on capacity binds if its price is over this share of the optimum per total capacity. A
+# A limit on capacity binds if its dual is above this fraction of optimum / (total capacity). A
 # smaller dual is within the solver's tolerance.
 _MIN_RELATIVE_PRICE = 1e-7
 
@@ -28,7 +28,7 @@ def make_request(
     coverage: float | None,
     in_mbps: bool = False,
 ) -> PlanReport:
-    """Return a report that holds only the question. The arguments are those of `plan`."""
+    """Return a report without any results. The arguments are those of `plan`."""
     return PlanReport(
         budget_bps_hz=budget_bps_hz,
         budget_cost=budget_cost,
@@ -37,7 +37,7 @@ def make_request(
         outages=outages,
         coverage=coverage,
         in_mbps=in_mbps,
-        proof_tolerance=TOLERANCE,
+        proof_tolerance=worst_case.TOLERANCE,
         total_bps_hz=0,
         cost=0,
         floor_m=None,
@@ -110,7 +110,8 @@ def capacity_prices(
 ) -> list[Price]:
     """Return the prices of the ceilings and the groups that bind.
 
-    They are the duals of `duals` times `scale`, in `unit` per bit/s/Hz.
+    Each price is a dual times `scale`, in `unit` per bit/s/Hz. A ceiling is listed only if it is
+    the one that the user stated.
     """
     min_dual = _MIN_RELATIVE_PRICE * duals.optimum / design.problem.capacity.sum()
     prices = []
@@ -135,7 +136,8 @@ def _duals_of_groups(duals: MasterDuals, network: Network) -> np.ndarray:
     """Return each group's dual, `(groups,)`, with that of any ceiling that stands for the group.
 
     A group's limit is also the ceiling of each of its links. If one link takes all of the limit,
-    the solver may put the dual on that ceiling.
+    the solver may put the dual on that ceiling. One more unit of the limit can go to only one link,
+    so the group gets the largest dual of such ceilings, and not their sum.
     """
     group_duals = duals.group_prices.copy()
     for site in np.flatnonzero(network.ceiling != network.stated_ceiling):

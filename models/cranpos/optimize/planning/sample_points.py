@@ -16,19 +16,23 @@ from cranpos.physics.geometry.layout import Layout
 #: Gives the error in metres, `(points,)`, at points, `(points, 2)`.
 ErrorFunction = Callable[[np.ndarray], np.ndarray]
 
-# The error has about one peak between neighbouring sites. So the numbers of random points, of grid
-# cells and of peaks to climb are in proportion to the number of sites.
+# The error has about one peak between neighbouring sites, so the next three counts are per site.
+# This many random points are drawn at a time.
 _RANDOM_POINTS_PER_SITE = 8
+# The thinning grid has this many square cells.
 _CELLS_PER_SITE = 3
+# At most this many points climb to a peak in one search.
 _PEAKS_PER_SITE = 2
+# This many more may climb, however few the sites are.
 _EXTRA_PEAKS = 8
 # The first points include corners of a mesh of the region, with at least this many triangles.
 _MIN_TRIANGLES = 64
-# A region with many corners gives only this many of them, on top of its share for each site.
+# The corners are limited to the number of random points plus this many.
 _EXTRA_CORNERS = 500
-# A random point joins the set, and a known point climbs, if its error is at least this share of
-# the limit. A point that is just under the limit may be near a peak that is over it.
+# A random point joins the set if its error is above this fraction of the limit. A point that is
+# just under the limit may be near a peak that is over it.
 _WORTH_KEEPING = 0.97
+# A point of the set climbs to a peak if its error is at least this fraction of the limit.
 _WORTH_CLIMBING = 0.99
 # Each step of a climb is a quarter of the last, so the third places a peak to 1/64 of a cell.
 _CLIMB_STEPS = 3
@@ -89,7 +93,7 @@ class SamplePoints:
 
     def any_above(self, errors_at: ErrorFunction, limit_m: float) -> bool:
         """Return whether the error at any point of the set is above `limit_m`."""
-        # The last peaks are few, and often settle it.
+        # The last peaks are few, and one of them is often above the limit.
         if errors_at(self._last_peaks).max(initial=0) > limit_m:
             return True
         return bool(errors_at(self.points).max(initial=0) > limit_m)

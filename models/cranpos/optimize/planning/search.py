@@ -25,24 +25,27 @@ from cranpos.optimize.planning.master import (
 from cranpos.optimize.planning.objective import PlanObjective
 from cranpos.optimize.planning.outer_approximation import OuterApproximation, VerifiedPlan
 from cranpos.optimize.planning.sizing import LinkSizing
-from cranpos.physics.geometry.worst_case import TOLERANCE
+from cranpos.physics.geometry import worst_case
 from cranpos.progress import progress
 from cranpos.solvers.cutting_planes import CuttingPlanes
 
 # The gap at which the choice of sites stops. It is under the 1% at which a plan is called optimal.
 _SELECTION_GAP = 0.008
-# The gap at which one solve of the MILP stops, which is a small part of that.
+# The gap at which one solve of the MILP stops. It is a small part of `_SELECTION_GAP`.
 _MILP_GAP = 1e-3
 
 # Effort is counted and not timed, so that a plan is the same on every machine. A MILP's cost grows
 # fast with its sites, so each "effort" is divided by the square of their number to give a count.
+# This one gives the number of solves of the MILP.
 _MILP_ROUNDS_EFFORT = 30_000
+# This one gives the number of branch-and-bound nodes in each solve.
 _MILP_NODES_EFFORT = 300_000
+# No solve gets more nodes than this, however few the sites are.
 _MAX_MILP_NODES = 300
 # The MILP is given up unless, within a number of rounds, the gap falls to this share of itself.
 _REQUIRED_GAP_RATIO = 0.8
-# The effort for that number. Where links are at their least, the bound rises a whole link at a
-# time, and on 18 sites it can stand still for more than four rounds before it does.
+# This effort gives that number of rounds. Where links are at their minimum capacity, the bound
+# rises by a whole link at a time. On 18 sites it can stand still for more than four rounds first.
 _PATIENCE_EFFORT = 3000
 
 # The heuristics try at most this many numbers of sites. The steps between the numbers grow, so that
@@ -69,7 +72,11 @@ class SearchResult(NamedTuple):
 
 
 class NoPlanFound(Exception):
-    """No plan was found within the limits. `is_proven` says whether there is surely none."""
+    """No plan was found within the limits.
+
+    `is_proven` is true only if the master problem shows that there is none. A proof of the worst
+    case that gives up shows no such thing, and leads to SearchStopped instead.
+    """
 
     def __init__(self, is_proven: bool) -> None:
         super().__init__()
@@ -81,7 +88,8 @@ def search(
 ) -> SearchResult:
     """Return the best plan. `hint` is a mask of sites to try first.
 
-    Raises NoPlanFound or SearchStopped if the search ends without any plan.
+    If the search ends without any plan, it raises SearchStopped for a failure of the solver or of
+    the proofs, and otherwise NoPlanFound. If it stops early with a plan, `stopped` holds the cause.
     """
     stopped = None
     with progress("Searching") as show_progress:
@@ -130,7 +138,8 @@ def relaxation_bound(
 ) -> tuple[float, MasterDuals]:
     """Return the lower bound of the linear relaxation with all sites free, and its duals.
 
-    Raises NoPlanFound if the relaxation shows that there is no plan.
+    The sites are left free. Raises NoPlanFound if the relaxation shows that there is no plan, and
+    SearchStopped if HiGHS fails on it.
     """
     outer.master.fix_sites(None)
     duals = outer.master.certify(objective)
@@ -212,7 +221,11 @@ class _SiteSelection(CuttingPlanes[MasterSolution]):
             self.outer.incumbent = plan.capacity
 
     def _plan_without_solver(self, chosen: np.ndarray) -> VerifiedPlan | None:
-        """Return equal links on the `chosen` sites, if they keep to the limits and any target."""
+        """Return equal links on the `chosen` sites, or None if they miss a limit or the target.
+
+        This is the last resort after the search has stopped. Without a budget, the links are
+        doubled until they meet the target.
+        """
         outer = self.outer
         objective = self.objective
         equal_links = outer.equal_links_on(chosen, objective)
@@ -220,23 +233,28 @@ class _SiteSelection(CuttingPlanes[MasterSolution]):
         for doublings in range(max_doublings + 1):
             capacity = outer.network.clip_to_limits(2.0**doublings * equal_links)
             try:
-                worst_m = outer.prove(capacity, TOLERANCE).upper_bound_m
+                worst_m = outer.prove(capacity, worst_case.TOLERANCE).upper_bound_m
             except SolveError:
-                # Without a proof it is no plan. The caller reports why the search stopped.
+                # Whether these sites cannot locate or the proof gave up, the links are no plan.
+                # Nothing is concluded from that: the caller reports why the search stopped.
                 continue
             if objective.is_met_by(worst_m) and outer.master.allows(capacity, objective.limit):
                 score = objective.score(capacity, worst_m)
-                return VerifiedPlan(capacity=capacity, score=score, tolerance=TOLERANCE)
+                return VerifiedPlan(capacity=capacity, score=score, tolerance=worst_case.TOLERANCE)
         return None
 
     # Step 2. The choices are generated lazily, since each depends on the plans found before it.
 
     def _heuristic_choices(self) -> Iterator[np.ndarray]:
-        """Yield masks of as many sites as the relaxed plan connects, then more while that pays."""
+        """Yield masks of as many sites as the relaxed plan connects, then of more sites.
+
+        The number grows for as long as the best plan uses all the sites that it is offered.
+        """
         network = self.outer.network
         centre = self.outer.centre
         is_usable = network.ceiling > 0
-        # The last key counts most: usable sites, required ones, and then the relaxed plan's favour.
+        # `lexsort` sorts by its last key first. So usable sites lead, then required ones, and then
+        # those to which the relaxed plan gives the largest `connected` and the most capacity.
         ranking = np.lexsort(
             (-centre.capacity, -centre.connected.round(2), ~network.required, ~is_usable)
         )
@@ -252,7 +270,8 @@ class _SiteSelection(CuttingPlanes[MasterSolution]):
             if count == max_count:
                 return
             if step > 0 and self.best is not None and count > np.count_nonzero(self.best.capacity):
-                return  # The last sites that were added did not pay.
+                return  # The sites that were added last did not improve the plan.
+            # Each step adds one site, and a further eighth of the count for each earlier step.
             count = min(count + 1 + step * count // 8, max_count)
 
     def _choices_like(self, favoured: np.ndarray) -> Iterator[np.ndarray]:

@@ -22,23 +22,28 @@ from cranpos.solvers.cutting_planes import CuttingPlanes
 
 # This is only a guard against a loop without end. Plans take tens of rounds.
 _MAX_ROUNDS = 1000
-# Where sites must be chosen, the relaxed plan is only a guide. So the loop gives way to that choice
-# after this many rounds, or at this gap.
+# A relaxed plan that connects sites in part is only a guide to the choice of sites. So the loop
+# gives way to that choice after this many rounds.
 _MAX_RELAXED_ROUNDS = 60
+# Where sites must be chosen, the loop gives way as soon as the error is within this relative gap.
 _RELAXED_GAP = 0.02
+# The loop does not give way early while the centre exceeds the budget by more than this fraction.
+_MAX_OVERSPENDING = 0.02
 # A site is connected in part if `connected` is further than this from both 0 and 1.
 _INTEGRALITY_TOLERANCE = 1e-3
 # The start is offered as the plan only after the master problem has had these rounds to beat it.
 _ROUNDS_BEFORE_START = 3
 # The rounds before the p-norm heuristic is used. It costs more than a round of a small plan.
 _ROUNDS_BEFORE_P_NORM = 12
+# A large plan's rounds are slow, so it uses the heuristic sooner.
 _LARGE_PLAN_ROUNDS_BEFORE_P_NORM = 2
-# The gap is shared between the error at the sample points and the tolerance of the proof, and the
-# shares add up to less than 1. A large plan's samples get less, since its proof costs too much to
-# lose to a peak between them.
+# The error at the sample points may use this share of the gap.
 _SAMPLES_SHARE = 0.55
+# A large plan's proof is slow, so more room is left for a peak between the sample points.
 _LARGE_PLAN_SAMPLES_SHARE = 0.35
+# The tolerance of the proof is this share of the gap. With the samples' share, it is under 1.
 _PROOF_SHARE = 0.4
+# The tolerance must stay positive, even if the target leaves no room above the lower bound.
 _MIN_PROOF_TOLERANCE = 1e-9
 # Rounded capacities are scaled to the budget by a factor in this range. A larger one would push
 # every link to its ceiling, and lose the shape within each group.
@@ -53,6 +58,7 @@ class _Rounding(NamedTuple):
 
 
 # Plans with fewer links come first. One that keeps nearly empty links must be nearer to the bound.
+# The negative threshold keeps even the links to which the solution gives nothing.
 _ROUNDINGS = (
     _Rounding(threshold=1e-3, gap_share=1.0),
     _Rounding(threshold=1e-6, gap_share=0.7),
@@ -69,7 +75,8 @@ class LinkSizing(CuttingPlanes[MasterSolution]):
         A mask of the sites to connect. With None the master problem is free to connect sites, and
         there is no result if it connects some only in part.
     score_to_beat
-        There is no result either if the lower bound shows that this cannot be beaten.
+        The score of the best plan so far, or infinity. There is no result if the lower bound shows
+        that these sites cannot beat it.
     show_progress
         It is called with a short text after each round.
     """
@@ -98,7 +105,13 @@ class LinkSizing(CuttingPlanes[MasterSolution]):
         return self._score_to_beat
 
     def solve(self) -> VerifiedPlan | None:
-        """Return the best plan, or None. Raises SearchStopped if the solver or the loop fails."""
+        """Return the best plan, or None. The master problem keeps the new cuts.
+
+        None means that the master problem is infeasible, that `score_to_beat` cannot be beaten, or
+        that sites must still be chosen. A failed proof never ends the loop. If the rounds run out,
+        SearchStopped is raised, and names the last proof that failed. It is also raised if the
+        solver fails.
+        """
         self.outer.master.fix_sites(self._chosen)
         if self._chosen is not None:
             self._centre_on(self._chosen)
@@ -120,7 +133,7 @@ class LinkSizing(CuttingPlanes[MasterSolution]):
         outer = self.outer
         connected = chosen.astype(float)
         if outer.is_large and not outer.network.must_choose_sites:
-            # Only links near their least capacity were in doubt, so the relaxed plan and its cuts
+            # Only links near their minimum capacity were in doubt, so the relaxed plan and its cuts
             # still serve.
             capacity = np.maximum(outer.centre.capacity, outer.network.min_capacity) * chosen
             outer.centre = FractionalPlan(connected=connected, capacity=capacity)
@@ -138,8 +151,8 @@ class LinkSizing(CuttingPlanes[MasterSolution]):
         if not self.objective.target_m:
             return solution, self.objective.score_of_optimum(solution.precision)
 
-        # No real plan meets the target for the least spending of the relaxation. So the round
-        # spends a gap more than that, and asks for the least error that this buys.
+        # The relaxation's spending is a lower bound, too low for a real plan to meet the target.
+        # So the round takes (1 + gap) times that spending as a budget, and minimizes the error.
         min_spending = solution.spent
         within_gap = self.objective._replace(budget=min_spending * (1 + outer.gap), target_m=None)
         self._budget = within_gap.limit
@@ -176,19 +189,25 @@ class LinkSizing(CuttingPlanes[MasterSolution]):
         return True
 
     def _connected_as_far_as_possible(self, plan: FractionalPlan) -> FractionalPlan:
-        """Where connecting is free, nothing makes the master problem raise `connected`."""
+        """Return `plan` with each site's `connected` as high as its capacity allows.
+
+        Where connecting costs nothing, the master problem has no reason to raise it.
+        """
         connected = np.minimum(plan.capacity / self.outer.network.min_capacity, 1)
         return FractionalPlan(connected=connected, capacity=plan.capacity)
 
     def _has_relaxation_converged(self, solution: MasterSolution) -> bool:
-        """Return whether the centre is about as cheap and as good as `solution`, or time is up."""
+        """Return whether the centre is about as cheap and as accurate as `solution`.
+
+        After `_MAX_RELAXED_ROUNDS` the answer is True in any case.
+        """
         if self._rounds > _MAX_RELAXED_ROUNDS:
             return True
 
         outer = self.outer
         # The centre may still be close to a start that spends far too much.
         spending = self._budget.usage(outer.centre.capacity, outer.centre.connected)
-        if 0 < self._budget.maximum * (1 + _RELAXED_GAP) < spending:
+        if 0 < self._budget.maximum * (1 + _MAX_OVERSPENDING) < spending:
             return False
 
         gap = _RELAXED_GAP if outer.network.must_choose_sites else outer.gap / 2
@@ -214,7 +233,8 @@ class LinkSizing(CuttingPlanes[MasterSolution]):
     def _verified_plan(self, solution: MasterSolution) -> VerifiedPlan | None:
         """Return a plan that is proven to be close enough to `solution`, if one is at hand.
 
-        A proof is slow. So only the first candidate that passes at the sample points gets one.
+        A proof is slow. So a candidate gets one only if it passes at the sample points, and the
+        first proof that succeeds ends the round. Its worst points join the samples.
         """
         outer = self.outer
         bound_m = error_from_precision(solution.precision)
@@ -224,7 +244,7 @@ class LinkSizing(CuttingPlanes[MasterSolution]):
         headroom = goal_m / bound_m - 1
         tolerance = max(_PROOF_SHARE * min(headroom, outer.gap), _MIN_PROOF_TOLERANCE)
         samples_share = _LARGE_PLAN_SAMPLES_SHARE if outer.is_large else _SAMPLES_SHARE
-        # A plan that is this far under the goal is good enough, however low the bound is.
+        # A candidate that is three gaps under the goal is worth a proof, however low the bound is.
         surely_enough_m = goal_m / (1 + 3 * outer.gap)
 
         for capacity, gap_share in self._candidates(solution):
@@ -239,7 +259,9 @@ class LinkSizing(CuttingPlanes[MasterSolution]):
                 outer.samples.add(np.array([blind_spot.point]), errors_at)
                 continue
             except SolveError as error:
-                # These sites cannot locate, or the proof gave up. Other capacities may yet do.
+                # The proof gave up (ProofGaveUp), or the connected sites have a bad geometry. That
+                # adds no cut and no point, so it cannot make a plan look impossible. Another
+                # candidate may succeed, and `solve` reports the error if none ever does.
                 self._failed_proof = error
                 continue
 
@@ -262,11 +284,9 @@ class LinkSizing(CuttingPlanes[MasterSolution]):
             if not outer.master.allows(capacity, self._budget):
                 continue
 
-            # If only the gap's extra spending lifts the links over their least, try without it.
-            if (
-                self.objective.target_m
-                and (capacity <= network.min_capacity * (1 + 2 * outer.gap)).all()
-            ):
+            # If only the round's extra budget lifts the links over their minimum, try without it.
+            is_near_minimum = (capacity <= network.min_capacity * (1 + 2 * outer.gap)).all()
+            if self.objective.target_m and is_near_minimum:
                 thinnest = network.min_capacity * connected
                 if outer.master.allows(thinnest, self._budget):
                     yield thinnest, rounding.gap_share
@@ -278,7 +298,11 @@ class LinkSizing(CuttingPlanes[MasterSolution]):
             yield outer.start, 1.0
 
     def _sites_to_connect(self, solution: MasterSolution, threshold: float) -> np.ndarray:
-        """Return a mask of the sites that both `solution` and the centre give a real link."""
+        """Return a mask of the sites that both `solution` and the centre give a real link.
+
+        For the centre's largest links, as many as it takes to locate, `solution` need not agree.
+        The required sites are always included.
+        """
         outer = self.outer
         connected = solution.plan.capacity > threshold * solution.plan.capacity.mean()
         largest_first = np.argsort(-outer.centre.capacity)

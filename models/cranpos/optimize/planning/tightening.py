@@ -36,8 +36,8 @@ def tighten_until_met(
 ) -> Result | None:
     """Lower the target that is given to `plan_for`, until its result meets `target_m`.
 
-    `plan_for` returns None if it finds no plan. This function returns None if it does so for
-    `target_m` itself, or if no attempt meets that.
+    `plan_for` returns None if it finds no plan. This function returns None if there is no plan for
+    `target_m` itself, or if no design meets `target_m` within `_MAX_ATTEMPTS` attempts.
     """
     attempt = plan_for(target_m)
     if attempt is None:
@@ -47,8 +47,8 @@ def tighten_until_met(
 
     asked_m = target_m
     infeasible_m = 0.0  # The last planning target for which there was no plan.
-    missed_asked_m = target_m  # The last one whose design missed, and what that design reached.
-    missed_reached_m = attempt.reached_m
+    missed_asked_m = target_m  # The last planning target whose design missed `target_m`.
+    missed_reached_m = attempt.reached_m  # The error of that design.
     for number in range(_MAX_ATTEMPTS - 1):
         if attempt is None:
             infeasible_m = asked_m
@@ -56,6 +56,7 @@ def tighten_until_met(
         else:
             missed_asked_m = asked_m
             missed_reached_m = attempt.reached_m
+            # The step grows with each attempt, but goes at most halfway to `infeasible_m`.
             factor = (target_m / attempt.reached_m) ** (1 + number / 2)
             asked_m = max(asked_m * factor * _EXTRA_TIGHTENING, (asked_m + infeasible_m) / 2)
 
@@ -68,7 +69,8 @@ def tighten_until_met(
     if attempt.reached_m > _CLOSE_ENOUGH * target_m:
         return attempt.result
 
-    # Interpolate between this attempt and the last miss, aiming at the middle of what is close.
+    # Interpolate between this attempt and the last miss. The aim is the geometric mean of the
+    # target and of `_CLOSE_ENOUGH` times the target.
     aim_m = _CLOSE_ENOUGH**0.5 * target_m
     looser_m = np.interp(aim_m, [attempt.reached_m, missed_reached_m], [asked_m, missed_asked_m])
     looser = plan_for(looser_m)

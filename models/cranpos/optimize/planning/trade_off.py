@@ -19,8 +19,8 @@ def trade_off(scenario: Scenario, totals: np.ndarray) -> tuple[np.ndarray, dict[
     """Return `totals`, and the worst error at each for planned links and for two baselines.
 
     `totals` is `(budgets,)` in bit/s/Hz. The errors are in metres, under the label of their curve.
-    They are NaN, which leaves a gap in a plot, where there is no design. If that has any cause but
-    a small budget or a blind spot, a warning gives it.
+    They are NaN, which leaves a gap in a plot, where there is no design. A warning gives the cause,
+    such as a proof that gave up, unless the cause is a small budget or a blind spot.
     """
     errors_m = {label: np.full(len(totals), np.nan) for label in _LABELS}
     with progress("Planning other budgets", len(totals)) as advance:

@@ -38,12 +38,14 @@ from cranpos.solvers.driver import Driver
 
 # If meeting a target scales the links by more than this factor, their spectra are solved again.
 _SIGNIFICANT_RESIZING = 1.2
-# That is repeated for this many solves at most. Each gives a valid plan, so the limit costs only
-# some of the saving.
+# Solving and resizing alternate at most this often. Each solve gives a valid plan, so the limit
+# costs only some of the saving.
 _MAX_SOLVES = 3
 # The ratio between the equal links that are tried as the start for a target. Their errors differ
 # by its square root, or a little more.
 _START_RATIO = 4.0
+# The start stops growing once the limits let its total capacity grow by less than this factor.
+_MIN_START_GROWTH = 1.2
 # The lower bound may take this share of the time limit, on top of that limit.
 _BOUND_TIME_SHARE = 0.25
 # `solve` refuses a time limit of 0, so a solve that starts too late gets this one.
@@ -110,7 +112,7 @@ class UnknownWaveformPlanner(Planner):
         design = self._even_design(capacity)
         while design.worst_case_m > _START_RATIO**0.5 * target_m:
             larger = network.clip_to_limits(self._unit_links * capacity.max() * _START_RATIO)
-            if larger.sum() < _SIGNIFICANT_RESIZING * capacity.sum():
+            if larger.sum() < _MIN_START_GROWTH * capacity.sum():
                 break  # The ceilings and the groups allow little more.
             capacity = larger
             design = self._even_design(capacity)
@@ -174,14 +176,18 @@ class UnknownWaveformPlanner(Planner):
         return design.with_changes(plan=self.request.model_copy(update={"prices": tuple(prices)}))
 
     def _solve(self, source: Scenario | pyo.ConcreteModel) -> Design | None:
-        """Solve by `dc`. If that fails, note why, and return its last feasible design or None."""
+        """Solve by `dc`, and return the design.
+
+        If the solve fails, the cause is stored in `_stopped`, for `_improve` to raise. The result
+        is then the last feasible design, or None.
+        """
         time_left_s = None
         if self._time_limit_s < np.inf:
             time_left_s = max(self._deadline - time.monotonic(), _MIN_TIME_LIMIT_S)
 
         design: Design | None
         with warnings.catch_warnings():
-            # The capacities are variables here, so it is no news that the model raises some.
+            # The capacities are variables here, so a raised capacity needs no warning.
             warnings.simplefilter("ignore", CapacityRaisedWarning)
             try:
                 design = solve(

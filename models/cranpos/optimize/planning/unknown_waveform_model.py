@@ -2,8 +2,10 @@
 
 minimize    t
 subject to  rate[j] <= link[j]    at each site, in place of `rate_limit`
-            link[j] >= the least useful capacity
+            link[j] >= the minimum useful capacity
             the budget, each site's ceiling, and the limit of each group
+
+Here t is the worst squared error, in the model's unit `error_unit`, and j is a site.
 """
 
 from typing import Any
@@ -39,6 +41,7 @@ class LinkModel:
         capacity = start.problem.capacity
         self.model = model = build_model(start.scenario, start=start)
         self.unit = unit = float(capacity[start.problem.active].mean())
+        # A limit is left out if it is infinite, or if no connected site counts towards it.
         limits = [budget, *_ceilings(start, network), *network.groups]
         self.limits = [
             limit for limit in limits if limit.maximum < np.inf and limit.weight @ capacity
@@ -99,6 +102,7 @@ def lower_bound(near: Design, network: Network, objective: PlanObjective, second
     model.objective.deactivate()
     model.target = pyo.Constraint(expr=model.t <= objective.target_m**2 / model.error_unit)
     model.cost = pyo.Objective(expr=links.use_of(objective.spend) / cost_unit)
+    # The relaxation takes the objective of a feasible point, or infinity if none is known.
     cost_of_near = 1.0 if near.worst_case_m <= objective.target_m else np.inf
     return _relaxed_optimum(model, cost_of_near, seconds) * cost_unit
 

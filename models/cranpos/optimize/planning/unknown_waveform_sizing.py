@@ -19,7 +19,7 @@ def resize(design: Design, capacity: np.ndarray) -> Design:
 def resize_for_target(
     design: Design, network: Network, shape: np.ndarray, target_m: float
 ) -> Design:
-    """Return `design` on the least multiple of `shape`, `(sites,)`, that meets the target.
+    """Return `design` on the smallest multiple of `shape`, `(sites,)`, that meets the target.
 
     If no multiple is found that does, the result misses the target, so the caller must check.
     """

@@ -34,10 +34,11 @@ _KNOTS_PER_SPAN = 3
 # Sites whose peak gains round down to the same multiple of this step share a table.
 _PEAK_GAIN_STEP_DB = 2.0
 # A cut bends only at the two knots on each side of a site's capacity, so that it stays sparse. One
-# more knot at each end gives the slopes that lead there. These count from the knot below.
+# more knot at each end gives the outer slopes. These are the offsets of all six knots from the knot
+# below the capacity.
 _WINDOW = np.arange(-2, 4)
 _KNOT_BELOW = 2  # The place in `_WINDOW` of the knot below the capacity.
-# A site with less than this share of a point's precision gets no bends at all, for the same reason.
+# A site with less than this share of a point's precision gets no bends, which is sparser still.
 _MINOR_SHARE = 0.01
 
 
@@ -127,8 +128,8 @@ class TabulatedValue:
     is_exact = False
     # The true function is concave, so between the knots it is a little above the table. The master
     # problem's optimum is then not quite a lower bound. These two allowances make up for that. They
-    # are empirical: no bound on the error of the interpolation is proven. That for the cost is the
-    # larger, since a small change in error takes a large change in capacity.
+    # are empirical: no bound on the error of the interpolation is proven. The cost needs the
+    # larger allowance, since a small change in error takes a large change in capacity.
     error_slack = 1.002
     cost_slack = 1.02
 
@@ -171,7 +172,7 @@ class TabulatedValue:
         sites = np.arange(len(capacity))
 
         # The knots of each site's window, `(sites, window)`. Knot -1 stands for a capacity of 0.
-        # One past the last stands for twice the last capacity, with no more information.
+        # Knot `knot_count` stands for twice the last knot's capacity, with the same information.
         knot = np.clip(self._knot_below(capacity)[:, None] + _WINDOW, -1, knot_count)
         knot_capacity = np.concatenate([[0], self._knots, [2 * self._knots[-1]]])[knot + 1]
         table_knot = knot.clip(0, knot_count - 1)
@@ -222,7 +223,8 @@ def _concave_slopes(precision: np.ndarray, knot_capacity: np.ndarray) -> np.ndar
 def _table_log_gains(problem: Problem) -> np.ndarray:
     """Return the logarithms of the gains to tabulate.
 
-    They are every second node of a design's curves, without those far outside the region's gains.
+    They are every second node of a design's curves. The first three nodes and the last one are far
+    outside the region's gains, and are left out.
     """
     nodes = log_gain_nodes(problem.layout.min_gain, problem.links.peak_gain.max())
     return np.append(nodes[3:-2:2], nodes[-2])
