@@ -17,6 +17,7 @@ def unknown() -> None:
     solve_more_sites = partial(cranpos.solve, town(_TOWN_SEED, sites=32, bins=64))
     solve_more_bins = partial(cranpos.solve, town(_TOWN_SEED, sites=8, bins=640))
 
+    # The peak memory never falls, so the small case must be measured before the larger ones.
     paper_s, small_s = best_times(partial(cranpos.solve, "paper"), solve_small, repeats=3)
     small_mb = peak_mb()
     print(

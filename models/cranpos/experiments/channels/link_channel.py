@@ -85,5 +85,5 @@ class SampledResponse(NamedTuple):
         return delay * interpolated.astype(np.complex64)
 
 
-# This is the channel of a link on which nothing arrives.
+# The channel of a link on which nothing arrives.
 NO_SIGNAL = Paths(gains=np.zeros(1), ranges_m=np.zeros(1))

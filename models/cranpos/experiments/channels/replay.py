@@ -32,7 +32,7 @@ _LOSSLESS_GAIN_DB = -15.0
 _MAX_MEDIAN_EXCESS_DB = 10
 # The links' power gains, in dB, should span at least this fraction of what the path loss predicts.
 _MIN_SPREAD_FRACTION = 0.1
-# This is taken off that least span, so that links of nearly one length give no false alarm.
+# The required span is lowered by this, so that links of nearly one length give no false alarm.
 _SPREAD_MARGIN_DB = 0.1
 # Powers are clipped to this range, so that their decibels are finite.
 _MIN_POWER = 1e-300

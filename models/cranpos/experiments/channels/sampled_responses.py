@@ -19,7 +19,8 @@ from cranpos.scenario.schema import Signal
 _MIN_FREQUENCIES = 8
 # A larger frequency is taken for damage to the file.
 _MAX_FREQUENCY_HZ = 1e15
-# So is a larger magnitude. It is a float64 because it would overflow when compared with a float32.
+# A larger magnitude is taken for damage too. The limit is a float64, since a plain float would
+# overflow when NumPy compares it with an array of float32.
 _MAX_GAIN = np.float64(1e100)
 # An array with this many axes is in Sionna's layout.
 _SIONNA_NDIM = 6

@@ -43,6 +43,7 @@ _EXTRA_POWER_DB = 10
 # The remedy of another design first tries `solve` with this `spread`.
 _SPREAD = 0.3
 
+# Several messages share these phrases.
 _FRONTHAUL_AND_POWER = f"uncompressed samples and {_EXTRA_POWER_DB} dB more power"
 _NOTHING_HELPS = f"Even {_FRONTHAUL_AND_POWER} would gain little."
 
@@ -236,6 +237,7 @@ def _tail_m(errors_m: np.ndarray) -> float:
 
 
 def _describe(result: Forecast) -> str:
+    """Return a clause that gives a remedy's 90th percentile, or else its median."""
     # A note means that the 90th percentile cannot be relied on.
     percent = "50" if result.note else "90"
     return f"{percent}% of fixes are within {format_length(result.percentiles_m[percent], 2)}"

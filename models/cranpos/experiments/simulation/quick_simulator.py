@@ -82,6 +82,7 @@ class SiteNoise:
         return self._noise_by_level[level]
 
     def _designed_noise(self, gain: float) -> np.ndarray:
+        """Return `at_gain` for a quantizer that adds exactly the noise that the design assumes."""
         links = self._config.links
         links_at_gain = links.at_gain(np.array([gain]))
         allocation = links.restate_allocation(links_at_gain, self._config.allocation)

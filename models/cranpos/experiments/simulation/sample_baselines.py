@@ -118,6 +118,7 @@ def sample_baseline_bounds_m(design: Design) -> dict[str, float]:
 
 
 def _pair_curves(links: Links, allocation: Allocation) -> UnknownWaveformCurves:
+    """Return the information of an allocation. A curve's level only marks whether a site sends."""
     sends = allocation.share.any(axis=1)
     return UnknownWaveformCurves(level=sends.astype(float), links=links, allocation=allocation)
 
