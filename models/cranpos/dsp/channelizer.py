@@ -27,12 +27,13 @@ from cranpos import limits
 from cranpos.dsp.framing import Frame, Framing
 from cranpos.dsp.recording import Chunk, Recording, UnusableRecording
 
-# The window tapers this fraction of a frame at each end. That costs 7% of the information. In
-# return a carrier's leakage falls by 18 dB an octave, from 16 tones away.
+# The window tapers this fraction of a frame at each end. The taper costs 7% of the information. In
+# return, a carrier's leakage falls by 18 dB per octave beyond a distance of 16 tones.
 _TAPER_FRACTION = 1 / 16
 # A frame that has a smaller fraction of its samples is left out.
 _MIN_FILL = Fraction(3, 4)
-# A jump in time that is this near to a whole number of samples means that many lost samples.
+# A gap between two chunks counts as lost samples if it is within this tolerance of a whole number
+# of samples. Any other gap means that the grid of sample times has changed.
 _GRID_TOLERANCE_SAMPLES = 0.1
 # A frame's length in samples is rounded to this many decimals. Frames of nearly equal length can
 # then share their cached chirps, and one of nearly whole length takes the plain FFT.
@@ -42,7 +43,8 @@ _LENGTH_DECIMALS = 4
 def phase_ramp(cycles: float, count: int, first: int = 0) -> np.ndarray:
     """Return exp(2 pi i `cycles` n) for `count` integers n from `first`, as complex64.
 
-    It is the outer product of two tables, so it takes only about 2 sqrt(`count`) exponentials.
+    The ramp is built as the outer product of two short tables, which takes only about
+    2 sqrt(`count`) exponentials.
     """
     width = math.isqrt(count) + 1
     phase_step = 2j * np.pi * cycles
@@ -108,7 +110,10 @@ def _tones_by_fft(samples: np.ndarray, centre_tone: float, tones: int) -> np.nda
 def _tones_by_bluestein(
     samples: np.ndarray, frame_samples: float, centre_tone: float, tones: int
 ) -> np.ndarray:
-    """Do as `_tones_by_fft`, for a frame whose length `frame_samples` is not a whole number."""
+    """Return `tones` tones about `centre_tone`, of a frame that is `frame_samples` long.
+
+    Unlike in `_tones_by_fft`, that length need not be a whole number. `samples` is overwritten.
+    """
     count = len(samples)
     factors = _bluestein_factors(frame_samples, count, tones)
     samples *= factors.input_chirp * phase_ramp(-centre_tone / frame_samples, count)
@@ -134,7 +139,8 @@ class _BufferedChunk(NamedTuple):
 class _SampleBuffer:
     """The buffer holds the latest chunks that share one tuning and one grid of sample times.
 
-    Positions are in samples, from the first sample of the oldest chunk. It is never empty.
+    A position counts samples from the start of the oldest chunk, so `discard_before` invalidates
+    the positions that were returned before it. The buffer is never empty.
     """
 
     def __init__(self, chunk: Chunk) -> None:
@@ -184,7 +190,7 @@ class _SampleBuffer:
     def windowed_samples(self, first: int, count: int) -> np.ndarray | None:
         """Return `count` samples from position `first`, without their DC offset, and windowed.
 
-        The result is None if too many of them are lost.
+        The result is None if too many of the samples are lost.
         """
         samples = np.zeros(count, np.complex64)
         window = _tukey_window(count)
@@ -207,6 +213,7 @@ class _SampleBuffer:
 
         # Every receiver has a spike at 0 Hz, and two sites' spikes would correlate.
         dc_offset = np.einsum("i,i->", samples, window) / filled_weight
+        # Subtracting through the views leaves the lost samples at 0.
         for view in filled_views:
             view -= dc_offset
         samples *= window
@@ -216,7 +223,10 @@ class _SampleBuffer:
 def _frame_tones(
     buffer: _SampleBuffer, start_s: Fraction, framing: Framing, offset_hz: float
 ) -> np.ndarray | None:
-    """Return the tones of the frame at `start_s`, or None if it lacks the samples or the band."""
+    """Return the tones of the frame at `start_s`.
+
+    The result is None if too many samples are lost, or if the receiver was tuned outside the band.
+    """
     start = buffer.position(start_s)
     end = buffer.position(start_s + framing.length_s)
     frame_samples = round(end - start, _LENGTH_DECIMALS)
@@ -225,7 +235,8 @@ def _frame_tones(
     if samples is None:
         return None
 
-    # Find where the centre of the grid's band lies in the receiver's baseband.
+    # Find where the centre of the grid's band lies in the receiver's baseband. If either frequency
+    # is unknown, the receiver is assumed to be tuned to that centre.
     centre_hz = offset_hz
     if framing.centre_hz and buffer.oldest.frequency_hz:
         centre_hz += framing.centre_hz - buffer.oldest.frequency_hz
@@ -247,7 +258,10 @@ def _frame_tones(
 
 
 class _Channelizer:
-    """It takes chunks in order of time, and yields each frame once its samples have arrived."""
+    """Takes chunks in order of time, and yields each frame once its samples have arrived.
+
+    The methods are generators that advance the state, so each must be exhausted before the next.
+    """
 
     def __init__(self, first_chunk: Chunk, framing: Framing, offset_hz: float) -> None:
         self._framing = framing
@@ -260,7 +274,7 @@ class _Channelizer:
     def push(self, chunk: Chunk) -> Iterator[Frame]:
         """Take the next chunk, and yield the frames that it completes."""
         if not self._buffer.try_append(chunk):
-            # The tuning or the grid of samples has changed, and no frame can span that.
+            # The tuning or the grid of samples has changed, and no frame can span such a change.
             yield from self.flush()
             self._buffer = _SampleBuffer(chunk)
             self._next_number = max(self._next_number, self._earliest_number())
@@ -276,6 +290,7 @@ class _Channelizer:
             number = self._next_number
             start_s = self._framing.frame_start_s(number)
             if start_s is None:
+                # The framing lists no more frames.
                 self._buffer.discard_before(until_s)
                 return
             self._buffer.discard_before(start_s)
@@ -285,6 +300,7 @@ class _Channelizer:
             self._next_number = max(number + 1, self._earliest_number())
             values = _frame_tones(self._buffer, start_s, self._framing, self._offset_hz)
             if values is not None:
+                # The number looked up here is `number`, unless the framing lists a start twice.
                 yield Frame(number=self._framing.first_frame_from(start_s), values=values)
 
     def _earliest_number(self) -> int:
@@ -296,6 +312,7 @@ def channelize(recording: Recording, framing: Framing, offset_hz: float = 0.0) -
     """Yield a recording's frames in order. A frame that lacks too many samples is left out.
 
     `offset_hz` is the receiver's tuning error: how far above its true frequency it hears a signal.
+    Raises `UnusableRecording` if one frame would hold more samples than `limits.SAMPLES`.
     """
     if recording.rate_hz * framing.length_s > limits.SAMPLES:
         raise UnusableRecording(

@@ -26,8 +26,9 @@ from cranpos.physics.units import SPEED_OF_LIGHT
 from cranpos.scenario import quantities
 from cranpos.scenario.schema import Scenario
 
-# These are the limits on the number of tones in a frame.
+# A frame has at least this many tones.
 MIN_TONES = 256
+# A frame has at most this many tones.
 MAX_TONES = 2**20
 
 # This factor keeps a whole number of tones from being rounded down to the one below it.
@@ -37,11 +38,13 @@ _ROUNDING_MARGIN = 1 + 1e-9
 _CANDIDATE_PERIODS = 300
 # A frame spends about this much on its time stamp, checksums and header.
 _FRAME_OVERHEAD_BYTES = 12
-# A lag between two sites shortens the part of a frame that they share. That loss has this weight.
+# A lag between two sites shortens the part of a frame that they share. The loss is taken to be
+# this weight times lag / period.
 _LAG_WEIGHT = 4
-# An oscillator or a sky wave holds its phase for seconds, so a frame this long would lose it all.
+# An oscillator or a sky wave holds its phase only for seconds. The loss of coherence within a frame
+# is taken to be the period over this time.
 _COHERENCE_TIME_S = 20.0
-# A damaged frame loses its whole share of the recording. That risk has this weight.
+# A damaged frame is lost whole. The loss is taken to be this weight times period / duration.
 _DAMAGE_WEIGHT = 0.25
 
 
@@ -67,7 +70,7 @@ class Framing:
         Frame n starts at n periods. For encoded files a week must hold a whole number of periods,
         since some receivers' time stamps wrap at the end of the week.
     starts
-        If this is not empty, frame n starts at `starts[n]` instead.
+        Ascending start times. If any are given, frame n starts at `starts[n]` instead.
     """
 
     bandwidth_hz: float
@@ -144,16 +147,16 @@ def best_period(scenario: Scenario, lag_s: float, covered: Callable[[Fraction], 
 
     A short frame spends much of its size on overhead, and loses much to a lag between two sites.
     A long frame loses phase coherence, loses more when it is damaged, and fits a recording less
-    well.
+    well. The score is `covered(period)` times exp(-sum of the losses).
 
     Parameters
     ----------
     scenario
-        It gives the band, the duration and the capacities.
+        The source of the band, the duration and the capacities.
     lag_s
         The largest time difference between two sites.
     covered
-        Given a period, it returns the fraction of a recording that lies in whole frames.
+        A function from a period to the fraction of a recording that lies in whole frames.
     """
     signal = scenario.signal
     capacity_bps_hz = _lowest_capacity(scenario)
@@ -183,7 +186,10 @@ def _stated_period(frame_s: float, bandwidth_hz: float) -> Fraction:
 
 
 def scenario_framing(scenario: Scenario) -> Framing:
-    """Return the framing that every site uses when it encodes for this scenario."""
+    """Return the framing that every site uses when it encodes for this scenario.
+
+    Raises an `InputError` if `recordings.frame_s` gives a frame too few or too many tones.
+    """
     signal = scenario.signal
 
     def expected_coverage(period_s: Fraction) -> float:

@@ -38,7 +38,7 @@ def normal_equations(
     Parameters
     ----------
     jacobian
-        `(starts, unknowns, sites)`: the derivative of each predicted range in each unknown.
+        `(starts, unknowns, sites)`: the derivative of each predicted range by each unknown.
     weight
         `(sites,)` or `(starts, sites)`: in proportion to the inverse variance of each range.
     residual

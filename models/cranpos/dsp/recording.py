@@ -16,7 +16,7 @@ WEEK_S = 604_800
 
 # A clock says what a recording's times count from:
 #   "gps":  the start of GPS time, in 1980;
-#   "week": the start of a GPS week, though the recording does not say of which;
+#   "week": the start of a GPS week, though the recording does not say which week;
 #   "none": the first sample, since the recording has no time stamps.
 Clock = Literal["gps", "week", "none"]
 

@@ -9,12 +9,12 @@ import numpy as np
 from cranpos.dsp.codec.interface import EncoderConfig, SiteCodec
 from cranpos.physics.band import Band, DecodedTones, frame_bytes
 
-# A burst's step, in standard deviations. Its 8 bits then span four either way, which is best for
-# a Gaussian.
+# A burst's quantization step, in standard deviations. Its 8 bits then span four standard
+# deviations either way, which is best for a Gaussian.
 _BURST_STEP = 1 / 32
 # A burst's quantization noise, over the power that is received.
 BURST_NOISE = _BURST_STEP**2 / 12
-# A burst's first byte states its power, in steps up from the lowest.
+# A burst's first byte n states its power, which is `_LOWEST_POWER_DB` + n `_POWER_STEP_DB`.
 _LOWEST_POWER_DB = -20.0
 _POWER_STEP_DB = 0.75
 # This keeps the logarithm finite for a burst of zeros.
@@ -22,7 +22,7 @@ _MIN_POWER = 1e-30
 
 # A time of arrival has up to this many bits, which resolve any window far below the noise.
 _TIME_BITS = 32
-# Its precision is sent in this many bits, in whole dB.
+# The time's precision (1 / variance) is sent in this many bits, in whole dB.
 _PRECISION_BITS = 8
 # A shorter report than this spends all of its bytes on the time.
 _MIN_BYTES_WITH_PRECISION = 3
@@ -31,9 +31,9 @@ _MIN_BYTES_WITH_PRECISION = 3
 class Uncompressed:
     """Sends every sample in single precision, which takes 64 bit/s/Hz."""
 
-    def __init__(self, sender: EncoderConfig) -> None:
-        self._band = sender.band
-        self._whitening = sender.whitening
+    def __init__(self, config: EncoderConfig) -> None:
+        self._band = config.band
+        self._whitening = config.whitening
 
     def encode(self, samples: np.ndarray) -> bytes:
         return np.asarray(samples, np.complex64).tobytes()
@@ -53,20 +53,21 @@ def burst_samples(capacity: float, band: Band) -> int:
 class Burst:
     """Sends the first samples of the observation as 8-bit I and Q, with automatic gain control.
 
-    The decoder pads the burst with zeros, and returns every `stride`-th tone of the result. Those
-    tones repeat in time, so the stride must leave room for the longest lag.
+    The decoder pads the burst with zeros, and returns every `stride`-th tone of the result. That
+    makes the signal periodic in `band.samples / stride` samples, so the caller must choose a stride
+    whose period holds the longest lag.
     """
 
-    def __init__(self, sender: EncoderConfig, stride: int) -> None:
-        band = sender.band
+    def __init__(self, config: EncoderConfig, stride: int) -> None:
+        band = config.band
         self._band = band
-        self._sample_count = burst_samples(sender.capacity, band)
+        self._sample_count = burst_samples(config.capacity, band)
         self._tones = np.arange(0, band.samples, stride)
-        self._whitening = sender.whitening[self._tones]
+        self._whitening = config.whitening[self._tones]
 
-        # So short a window leaks an interferer into the tones beside it. That smooths the noise's
+        # A short burst leaks an interferer into the tones beside it. The leak smooths the noise's
         # spectrum by Fejér's kernel, which is a triangular window on its autocorrelation.
-        autocorrelation = band.to_samples(sender.whitening.astype(complex) ** -2)
+        autocorrelation = band.to_samples(config.whitening.astype(complex) ** -2)
         lags = np.minimum(np.arange(band.samples), np.arange(band.samples, 0, -1))
         triangle = np.maximum(1 - lags / max(self._sample_count, 1), 0)
         self._receiver_noise = band.to_tones(autocorrelation * triangle).real[self._tones]
@@ -105,19 +106,19 @@ class Slice:
     """Sends a narrow slice of the band, from the tone `start` on.
 
     `codec` is a codec for a band as narrow as the slice, and `whitening`, `(tones of the slice,)`,
-    is what that codec applies.
+    is the factor that this codec applies to the tones.
     """
 
     def __init__(
-        self, sender: EncoderConfig, start: int, codec: SiteCodec, whitening: np.ndarray
+        self, config: EncoderConfig, start: int, codec: SiteCodec, whitening: np.ndarray
     ) -> None:
-        self._band = sender.band
+        self._band = config.band
         self._codec = codec
         self._tones = start + np.arange(len(whitening))
         # Only this band's transform is used, so its bandwidth and its bins do not matter.
         self._narrow_band = Band(samples=len(whitening), bandwidth_hz=1.0, bins=1)
-        # With this, the narrow codec's own whitening leaves each tone's noise at a power of 1.
-        self._scale = sender.whitening[self._tones] / whitening
+        # After this scale and the narrow codec's own whitening, each tone's noise has a power of 1.
+        self._scale = config.whitening[self._tones] / whitening
 
     def encode(self, samples: np.ndarray) -> bytes:
         tones = self._band.to_tones(samples)[self._tones] * self._scale
@@ -159,7 +160,10 @@ class ArrivalTime:
         return report.to_bytes(self._bytes, "little")
 
     def decode(self, frame: bytes) -> tuple[float, float]:
-        """Return the range, in m, and its variance with that of the quantization, in m^2."""
+        """Return the range, in m, and its variance, in m^2, which includes the quantization's.
+
+        If the report has no room for the precision, the variance is the quantization's alone.
+        """
         cell, precision_db = divmod(int.from_bytes(frame, "little"), 2**self._precision_bits)
         range_m = self._low_m + (cell + 0.5) * self._span_m / self.cells
         variance_m2 = self.variance_m2

@@ -62,7 +62,10 @@ class Header(NamedTuple):
     version: int = VERSION
 
     def to_bytes(self) -> bytes:
-        """Return the header's bytes."""
+        """Return the header's bytes, or raise an `InputError` if the day does not fit its field.
+
+        A name of more than `_MAX_NAME_BYTES` is cut short.
+        """
         if abs(self.day) >= 2 ** (8 * _DAY_BYTES - 1):
             raise InputError(
                 f"the recording of site {self.name!r} has a time that is over 20,000 years from now"
@@ -184,7 +187,7 @@ class FrameFormat:
         return count + _checksum(self._key + count, _SHORT_CHECK_BYTES)
 
     def read_end_mark(self, mark: bytes) -> int | None:
-        """Return an end mark's count of frames, modulo `END_MARK_MODULUS`, or None if not one."""
+        """Return the count of frames, modulo `END_MARK_MODULUS`, or None if `mark` is invalid."""
         count = int.from_bytes(mark[:_COUNT_BYTES])
         return count if mark == self.end_mark(count) else None
 
@@ -209,11 +212,12 @@ class FrameFormat:
         return last + ahead
 
     def scan(
-        self, data: FileContents, is_whole: Callable[[bytes], bool], stop: int | None = None
+        self, data: FileContents, is_undamaged: Callable[[bytes], bool], stop: int | None = None
     ) -> Iterator[FilePart]:
-        """Yield every undamaged header and frame that starts before the offset `stop`, in order.
+        """Yield every undamaged header and frame, in order.
 
-        `is_whole` is the codec's own test of a payload.
+        `is_undamaged` is the codec's own test of a payload. With the offset `stop`, only the parts
+        whose magic or sync word lies wholly before that offset are yielded.
         """
         stop = len(data) if stop is None else min(stop, len(data))
         position = 0
@@ -226,7 +230,7 @@ class FrameFormat:
             if start == next_magic:
                 part = _header_at(data, start)
             if part is None and start == next_sync:
-                part = self._frame_at(data, start, is_whole)
+                part = self._frame_at(data, start, is_undamaged)
 
             if part is None:
                 position = start + 1
@@ -239,7 +243,7 @@ class FrameFormat:
                 next_magic = _find(data, MAGIC, position, stop)
 
     def _frame_at(
-        self, data: FileContents, start: int, is_whole: Callable[[bytes], bool]
+        self, data: FileContents, start: int, is_undamaged: Callable[[bytes], bool]
     ) -> FilePart | None:
         """Return the frame that starts at `start`, or None if no valid one does."""
         end = start + self.frame_bytes
@@ -251,7 +255,7 @@ class FrameFormat:
         if (
             number < self.frames_per_week
             and frame == self.frame(number, payload)
-            and is_whole(payload)
+            and is_undamaged(payload)
         ):
             return FilePart(content=number, start=start, end=end)
         return None
@@ -267,6 +271,6 @@ def _header_at(data: FileContents, start: int) -> FilePart | None:
 
 
 def _find(data: FileContents, pattern: bytes, start: int, stop: int) -> int:
-    """Return the first offset of `pattern` from `start` on, or `stop` if it is not before that."""
+    """Return the first offset of `pattern` in `data[start:stop]`, or `stop` if it is not there."""
     offset = data.find(pattern, start, stop)
     return stop if offset < 0 else offset

@@ -45,7 +45,7 @@ class EncoderConfig(NamedTuple):
 
     @property
     def whitening(self) -> np.ndarray:
-        """The factor, `(tones,)`, that gives each tone's noise a power of 1, from a mean of 1."""
+        """The factor, `(tones,)`, that turns noise with a mean power of 1 into white noise."""
         noise = self.links.noise[0]
         return self.band.per_tone(np.sqrt(noise.mean() / noise))
 
@@ -73,12 +73,12 @@ class QuantizerKind(NamedTuple):
     Attributes
     ----------
     codec
-        It makes one site's codec.
+        A function that makes one site's codec.
     adaptive
-        Whether the quantization noise follows the level that is received. If not, it stays as it
-        is at the peak gain.
+        Whether the quantization noise follows the received power. If not, the noise keeps the value
+        that it has at the peak gain.
     loss_db
-        It returns the quantizer's loss against an ideal one, which is L of the rate formula.
+        A function that returns the loss against an ideal quantizer, which is L of the rate formula.
     """
 
     codec: Callable[[EncoderConfig], SiteCodec]

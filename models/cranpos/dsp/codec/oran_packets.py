@@ -36,7 +36,7 @@ from cranpos.physics.oran.radio import (
 )
 from cranpos.scenario.schema import Radio
 
-# Ethernet addresses that begin with 2 are for local use. A site's ends with its number, from 1.
+# Ethernet addresses that begin with 2 are for local use. A site's ends with its index + 1.
 _CENTRE_ADDRESS = bytes([2, 0, 0, 0, 0, 0])
 _SITE_ADDRESS_PREFIX = bytes([2, 0, 1, 0])
 # The EtherType follows the two addresses.
@@ -52,8 +52,9 @@ _ECPRI_IQ_DATA = 0
 _ECPRI_LAST_FRAGMENT = 0x80
 # eCPRI's common header ends with two bytes that state the size of all that follows it.
 _ECPRI_COMMON_BYTES = 4
-# That size counts the rest of eCPRI's header and the radio's, beside the sections.
+# Besides the sections, that size counts the rest of eCPRI's header (4 bytes) and the radio's (4).
 _COUNTED_HEADER_BYTES = 8
+# The radio's header starts with this byte: the direction is uplink, and the payload version is 1.
 _UPLINK_VERSION_1 = 0x10
 # A subframe has one slot at this subcarrier spacing, and more in proportion to a wider one.
 _BASE_SPACING_HZ = 15e3
@@ -61,9 +62,11 @@ _SUBFRAMES_PER_FRAME = 10
 # This is the number of block floating point among O-RAN's methods of compression.
 _BLOCK_FLOATING_POINT = 1
 
-# Without a design, a radio sends mantissas of 9 bits, NR's 273 blocks in 100 MHz, and jumbo frames.
+# Without a design, a radio sends mantissas of this width.
 _USUAL_MANTISSA_BITS = 9
+# Without a stated grid, a symbol has at most as many resource blocks as NR has in 100 MHz.
 _USUAL_BLOCKS = 273
+# Without a stated grid, the packets are Ethernet jumbo frames.
 _JUMBO_MTU_BYTES = 9000
 
 _PCAP_MAGIC = 0xA1B2C3D4
@@ -80,22 +83,22 @@ class OranCodec:
     Attributes
     ----------
     gain
-        The factor from a tone, with noise of a mean power of 1, to the radio's 16-bit samples. It
-        is fixed, since no packet could tell the centre of a change.
+        The radio's amplitude gain, from a tone whose noise has a mean power of 1 to the 16-bit
+        samples. The gain is fixed, since a packet has no field that could announce a change.
     """
 
-    def __init__(self, sender: EncoderConfig) -> None:
-        assert sender.grid, "only an O-RAN radio has this codec"
-        self.name = sender.name
-        self.band = sender.band
-        self.grid = sender.grid
-        self.sections = sender.sections
-        self._site_number = sender.site_index
-        self._radio = sender.grid.radio
-        self._mantissa_bits = sender.sections[0].mantissa_bits
-        self._whitening = sender.whitening
+    def __init__(self, config: EncoderConfig) -> None:
+        assert config.grid, "only an O-RAN radio has this codec"
+        self.name = config.name
+        self.band = config.band
+        self.grid = config.grid
+        self.sections = config.sections
+        self._site_index = config.site_index
+        self._radio = config.grid.radio
+        self._mantissa_bits = config.sections[0].mantissa_bits
+        self._whitening = config.whitening
 
-        links = sender.links
+        links = config.links
         peak_power = (links.peak_gain[0] * links.signal + links.noise[0]) / links.noise[0].mean()
         self.gain = FULL_LEVEL_AMPLITUDE / np.sqrt(peak_power.max())
 
@@ -117,15 +120,15 @@ class OranCodec:
     def decode(self, frame: bytes) -> DecodedTones:
         """Return the tones of one observation's packets, or raise an `InputError` for bad ones."""
         packets = list(split_packets(frame, self.name))
-        requests = list(self.grid.packets(self.sections))
-        if len(packets) != len(requests):
+        expected_packets = list(self.grid.packets(self.sections))
+        if len(packets) != len(expected_packets):
             raise InputError(
                 f"the packets of site {self.name!r} are truncated: "
-                f"{len(packets)} of {len(requests)} came"
+                f"{len(packets)} of {len(expected_packets)} came"
             )
         indices = []
         blocks = []
-        for packet, parts in zip(packets, requests, strict=True):
+        for packet, parts in zip(packets, expected_packets, strict=True):
             sections = [section for _, section in parts]
             indices += [self._tone_indices(section) for section in sections]
             blocks += self._read_sections(packet, sections)
@@ -135,7 +138,7 @@ class OranCodec:
         values = components.astype(np.float32).view(np.complex64).ravel()
         steps = np.repeat(2.0**exponents / self.gain, TONES_PER_BLOCK)
 
-        # The band's last tone may have been repeated, to fill the grid.
+        # The band's last tone may have been repeated to fill the grid. Only its first copy is kept.
         tones, first = np.unique(np.concatenate(indices).ravel(), return_index=True)
         whitening = self._whitening[tones]
         # The real and the imaginary part each have a quantization noise of step^2 / 12.
@@ -163,7 +166,7 @@ class OranCodec:
         return packet + _frame_check(packet)
 
     def _ethernet_header(self) -> bytes:
-        site_address = _SITE_ADDRESS_PREFIX + (self._site_number + 1).to_bytes(2)
+        site_address = _SITE_ADDRESS_PREFIX + (self._site_index + 1).to_bytes(2)
         tag = _ETHERTYPE_VLAN + _VLAN_CONTROL if self._radio.vlan else b""
         return _CENTRE_ADDRESS + site_address + tag + _ETHERTYPE_ECPRI
 
@@ -175,7 +178,7 @@ class OranCodec:
             _ECPRI_REVISION_1,
             _ECPRI_IQ_DATA,
             _COUNTED_HEADER_BYTES + payload_bytes,
-            eaxc_ids[self._site_number % len(eaxc_ids)],
+            eaxc_ids[self._site_index % len(eaxc_ids)],
             sequence % 256,
             _ECPRI_LAST_FRAGMENT,
         )
@@ -210,13 +213,13 @@ class OranCodec:
     def _read_sections(self, packet: bytes, sections: list[Section]) -> list[bytes]:
         """Return the blocks of each section in a packet, which must hold just these `sections`."""
         blocks = []
+        # `packet_header_bytes` counts the frame check too, although that comes last.
         start = self.grid.packet_header_bytes - FRAME_CHECK_BYTES
         for section in sections:
             first_block = start + self.grid.section_header_bytes
             end = first_block + section.prbs * block_bytes(self._mantissa_bits)
-            if not _header_describes(
-                packet[start : start + SECTION_HEADER_BYTES], section
-            ) or end > len(packet):
+            header = packet[start : start + SECTION_HEADER_BYTES]
+            if not _header_describes(header, section) or end > len(packet):
                 raise InputError(
                     f"a packet of site {self.name!r} is damaged: its sections were not asked for"
                 )
@@ -312,7 +315,7 @@ def to_pcap(packets: Iterable[bytes]) -> bytes:
 def whole_band_sections(band: Band, grid: ResourceGrid | None) -> tuple[ResourceGrid, Sections]:
     """Return a grid and the sections that send every tone in 9 bits, as radios do without a design.
 
-    It is the given `grid`, if there is one. Otherwise the band is cut into the fewest symbols.
+    A given `grid` is returned as it is. For None, the band is cut into the fewest symbols.
     """
     if grid is None:
         symbols = math.ceil(band.samples / (TONES_PER_BLOCK * _USUAL_BLOCKS))

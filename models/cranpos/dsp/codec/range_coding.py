@@ -1,7 +1,7 @@
 """Range coding of quantized symbols, to the byte.
 
 The library's coder writes whole words of four bytes, which a frame of 30 bytes cannot spare. So a
-code that is slightly too long is cut to the bytes that there are, if it then still decodes.
+code that is slightly too long is cut to the available bytes, provided that it still decodes.
 """
 
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from cranpos.dsp.codec.uniform_quantizers import UniformQuantizer, entropy_libra
 _WORD_BYTES = 4
 # The coder's state has two words. The decoder reads that far ahead, and no more can be cut off.
 _STATE_BYTES = 2 * _WORD_BYTES
-# In a longer code a word is under 0.5%, and is not worth decoding twice for.
+# Longer codes are not trimmed. A word is under 0.5% of them, which is not worth a trial decoding.
 _MAX_TRIMMED_BYTES = 1000
 
 
@@ -36,7 +36,8 @@ def range_encode(runs: Sequence[SymbolRun], max_bytes: int) -> bytes | None:
     if len(code) > max_bytes + _STATE_BYTES or max_bytes > _MAX_TRIMMED_BYTES:
         return None
 
-    # Any number within an interval is a valid code. Rounded up or down, this one may still be.
+    # A range code is a number, and any number in the coder's final interval decodes to the same
+    # symbols. Rounded up or down to `max_bytes`, the code may still lie in that interval.
     rounded_down = int.from_bytes(code[:max_bytes])
     for number in (rounded_down + 1, rounded_down):
         if number.bit_length() > 8 * max_bytes:

@@ -2,7 +2,7 @@
 
 A receiver has gain control and hears carriers, so its tones are not those that the design expects.
 Each bin of each frame is therefore first brought to the expected power, and its carriers are
-limited. The centre whitens what it gets, so no scale factor is sent. All frames have one size.
+limited. The centre whitens the tones anyway, so no scale factor is sent. All frames have one size.
 """
 
 from dataclasses import replace
@@ -22,8 +22,8 @@ _MAX_TONE_POWER = 8.0
 # A bin's power is measured on at least this many tones, even if fewer are sent. A lone tone that
 # was scaled by its own power would keep nothing but its phase.
 _MIN_MEASURED_TONES = 16
-# The power is measured this many times. Each round can raise it by `_MAX_TONE_POWER` times the
-# part of the bin that a strong signal fills.
+# A bin's winsorized power is refined in this many rounds. If a strong signal fills the fraction f
+# of the bin, each round can raise the estimate by a factor of about f * `_MAX_TONE_POWER`.
 _MEASURING_ROUNDS = 3
 # A tone that decodes to 0 is given this value, since 0 means that it was not sent.
 _FAINTEST_TONE = np.float32(1e-6)
@@ -35,8 +35,8 @@ class RecordedCodec(TransformCodec):
     Every frame is scaled to the same power, so a fixed quantizer is treated as an adaptive one.
     """
 
-    def __init__(self, sender: EncoderConfig) -> None:
-        super().__init__(sender._replace(links=replace(sender.links, adaptive=True)))
+    def __init__(self, config: EncoderConfig) -> None:
+        super().__init__(config._replace(links=replace(config.links, adaptive=True)))
         band = self.band
         counts = np.where(
             self.kept_counts > 0, np.maximum(self.kept_counts, _MIN_MEASURED_TONES), 0
@@ -53,20 +53,22 @@ class RecordedCodec(TransformCodec):
     def encode_frame(self, tones: np.ndarray) -> bytes | None:
         """Return a frame of exactly `frame_bytes`, from all `tones` of the band on any scale.
 
-        It is None where there is nothing to send.
+        The result is None if the tones are unusable, as `equalize` defines that.
         """
         values = self.equalize(tones)
         if values is None:
             return None
-        return self.frame_with_body(
-            self._encode_body(values * np.sqrt(self._expected_power), _LEVEL)
-        )
+        body = self._encode_body(values * np.sqrt(self._expected_power), _LEVEL)
+        return self.frame_with_body(body)
 
     def decode_frame(self, frame: bytes) -> np.ndarray:
-        """Return all tones of the band, in complex64: 0 if not sent, and else of about power 1."""
+        """Return all tones of the band, in complex64: 0 if not sent, and else of about power 1.
+
+        Raises an `InputError` if the frame is damaged.
+        """
         with as_input_error(f"a frame of site {self.name!r} is no valid code", AssertionError):
             decoded = self.decode(frame)
-        # The decoder's noise includes the receiver's, of power 1, which the expected power has too.
+        # Both terms include the receiver's noise, of power 1, so it is subtracted once.
         values = decoded.values / np.sqrt(self._expected_power + decoded.noise - 1)
         was_sent = np.isfinite(decoded.noise)
         values[was_sent & (values == 0)] = _FAINTEST_TONE
@@ -87,9 +89,9 @@ class RecordedCodec(TransformCodec):
         return frame[self.check_bytes] == _LEVEL and self._has_valid_checksum(frame)
 
     def equalize(self, tones: np.ndarray) -> np.ndarray | None:
-        """Return the forwarded ones of the band's `tones`, scaled to a power of 1 in each bin.
+        """Pick the forwarded tones from the band's `tones`, and scale each bin to a power of 1.
 
-        It is None if the receiver gave only zeros there, or any number that is not finite.
+        The result is None if all forwarded tones are 0, or if any measured tone is not finite.
         """
         sent = self._sent_of_measured
         values = tones[self._measured_tones]
@@ -97,14 +99,14 @@ class RecordedCodec(TransformCodec):
         is_present = power > 0
         if not np.isfinite(power.sum()) or not is_present[sent].any():
             return None
-        # A missing tone then adds nothing to a sum of logarithms, and is no divisor of 0.
+        # With a power of 1, a missing tone adds nothing to the sum of logarithms in `_bin_power`.
         power[~is_present] = 1
 
         bin_power = np.repeat(self._bin_power(power, is_present), self._measured_counts)
-        power_gain = 1 / np.maximum(bin_power, power / _MAX_TONE_POWER)[sent]
-        scaled_power = power_gain * power[sent]
-        power_gain /= np.mean(scaled_power[is_present[sent]])
-        return (values[sent] * np.sqrt(power_gain)).astype(np.complex64)
+        power_scale = 1 / np.maximum(bin_power, power / _MAX_TONE_POWER)[sent]
+        scaled_power = power_scale * power[sent]
+        power_scale /= np.mean(scaled_power[is_present[sent]])
+        return (values[sent] * np.sqrt(power_scale)).astype(np.complex64)
 
     def _bin_power(self, power: np.ndarray, is_present: np.ndarray) -> np.ndarray:
         """Return each measured bin's mean power, with its carriers limited: a winsorized mean."""
@@ -113,8 +115,8 @@ class RecordedCodec(TransformCodec):
         def mean_in_bins(per_tone: np.ndarray) -> np.ndarray:
             return np.add.reduceat(per_tone, self._bin_starts) / present_counts
 
-        # A carrier hardly moves the geometric mean, which for Gaussian tones is the power over
-        # e to Euler's constant.
+        # Start from the geometric mean, which a carrier hardly moves. For Gaussian tones of the
+        # power P, the mean of ln |tone|^2 is ln P - gamma, where gamma is Euler's constant.
         bin_power = np.exp(mean_in_bins(np.log(power)) + np.euler_gamma)
         for _ in range(_MEASURING_ROUNDS):
             limit = np.repeat(_MAX_TONE_POWER * bin_power, self._measured_counts)
@@ -122,7 +124,10 @@ class RecordedCodec(TransformCodec):
         return bin_power
 
     def _require_enough_tones(self, links: Links, allocation: Allocation) -> None:
-        """Raise an `InputError` if a frame has no tone at all. A fix can span many frames."""
+        """Raise an `InputError` if a frame has no tone at all.
+
+        This is more lenient than the base class, because a fix can span many short frames.
+        """
         if not self.kept_counts.any():
             raise InputError(
                 f"the design gives site {self.name!r} none of a frame's {self.band.samples:,} "

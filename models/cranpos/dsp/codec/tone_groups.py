@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.fft import fft, ifft
 
-# The bins of a group want quantization noises within this factor of each other. Sharing a
-# quantizer then costs at most 0.03 bit a tone.
+# The bins of a group have designed quantization noises within this factor of each other.
+# Sharing a quantizer then costs at most 0.03 bit a tone.
 _MAX_NOISE_RATIO = 2
 _LOG_GROUP_WIDTH = np.log(_MAX_NOISE_RATIO)
 # Groups are numbered in one byte.
@@ -19,11 +19,11 @@ _MAX_GROUP = 255
 
 
 class ToneGroups:
-    """The forwarded tones of one site, grouped by the quantization noise that their bins want.
+    """The forwarded tones of one site, grouped by the designed quantization noise of their bins.
 
     Parameters
     ----------
-    kept
+    kept_counts
         `(bins,)`: the number of tones that are forwarded in each bin.
     log_noise
         `(bins,)`: the natural logarithm of each bin's quantization noise over its power.
@@ -37,25 +37,27 @@ class ToneGroups:
     log_noise
         `(groups,)`: the logarithm of the noise that each group's quantizer should have.
     stretch
-        `(bins,)`: each bin's power is divided by this before it is quantized. That leaves its
-        group's mean power at 1, and gives the bin its own noise from the shared quantizer.
+        `(bins,)`: each bin's designed noise over its group's. The bin's power is divided by this
+        factor before quantization, and multiplied by it afterwards. So the shared quantizer gives
+        each bin its designed noise, and the group's mean power stays 1.
     """
 
-    def __init__(self, kept: np.ndarray, log_noise: np.ndarray) -> None:
-        self._kept = kept
-        is_sent = kept > 0
+    def __init__(self, kept_counts: np.ndarray, log_noise: np.ndarray) -> None:
+        self._kept_counts = kept_counts
+        is_sent = kept_counts > 0
         lowest = log_noise[is_sent].min()
         above_lowest = np.clip(log_noise - lowest, 0, _MAX_GROUP * _LOG_GROUP_WIDTH)
 
         # The log-noise is cut into intervals, and each that holds a forwarded bin is a group.
         interval = (above_lowest / _LOG_GROUP_WIDTH).astype(int)
         used_intervals = np.unique(interval[is_sent])
+        # A bin that forwards nothing gets an arbitrary group, to which it adds no tone.
         group = used_intervals.searchsorted(interval).clip(max=len(used_intervals) - 1)
         self.of_bin = group.astype(np.uint8)
-        self.tone_counts = np.bincount(self.of_bin, weights=kept).astype(int)
+        self.tone_counts = np.bincount(self.of_bin, weights=kept_counts).astype(int)
 
         # A group's noise is the harmonic mean of its tones' noises.
-        total_precision = np.bincount(self.of_bin, weights=kept * np.exp(-above_lowest))
+        total_precision = np.bincount(self.of_bin, weights=kept_counts * np.exp(-above_lowest))
         mean_precision = total_precision / self.tone_counts
         self.log_noise = lowest - np.log(mean_precision)
         noise_over_group = np.exp(above_lowest) * mean_precision[self.of_bin]
@@ -77,5 +79,5 @@ class ToneGroups:
         """Return the indices of each group's tones among the forwarded ones."""
         if len(self.tone_counts) == 1:
             return [slice(None)]
-        by_group = np.repeat(self.of_bin, self._kept).argsort(kind="stable")
+        by_group = np.repeat(self.of_bin, self._kept_counts).argsort(kind="stable")
         return np.split(by_group, np.cumsum(self.tone_counts)[:-1])

@@ -5,7 +5,8 @@ A site encodes one observation in five steps:
 1. Transform the samples to tones, and keep the design's share of each bin.
 2. Measure the signal's *level*, which is its SNR in the best bin, and scale the tones by it.
 3. Mix the tones in groups that share a quantizer (`tone_groups`).
-4. Quantize each group with the step that gives the design's quantization noise (`uniform`).
+4. Quantize each group with the step that gives the design's quantization noise
+   (`uniform_quantizers`).
 5. Range-code the symbols (`range_coding`).
 
 A real quantizer needs more bits than the design's ideal one. So the site scales all quantization
@@ -43,7 +44,7 @@ _MAX_SHORT_FRAME_BYTES = 128
 _LOWEST_LEVEL_DB = -40.0
 _LEVEL_STEP_DB = 0.75
 _HIGHEST_LEVEL = 255
-# A measured SNR can be negative. It is raised to this, to have a logarithm.
+# A measured SNR can be negative, so it is raised to this value before its logarithm is taken.
 _MIN_SNR = 1e-30
 
 # This back-off leaves the quantization noise as it was designed.
@@ -54,10 +55,11 @@ _SILENCE = 255
 # 0.15 dB near `_NO_BACK_OFF`, and wider further out.
 _LOG_NOISE_FACTOR = np.append(1.4 * np.sinh((np.arange(_SILENCE) - _NO_BACK_OFF) / 40), np.inf)
 
-# This stands for the minus infinity of a dropped bin, which could not be subtracted from.
+# A dropped bin's log noise ratio is minus infinity. This value replaces it, so that the arithmetic
+# on it stays finite.
 _MIN_LOG_NOISE_RATIO = -1e9
-# Rounding shares to whole tones may lose this much of the information. Past it, the design's error
-# bound would be off by over 10%.
+# Rounding shares to whole tones may lose this fraction of the information. With a larger loss, the
+# design's error bound would be off by over 10%.
 _MAX_ROUNDING_LOSS = 0.2
 # A message leaves out the shares that are under this fraction of a site's largest.
 _NEGLIGIBLE_SHARE = 1e-3
@@ -65,6 +67,8 @@ _NEGLIGIBLE_SHARE = 1e-3
 
 class TransformCodec:
     """The transform codec of one site.
+
+    The constructor raises an `InputError` if the observation is too short to follow the design.
 
     Attributes
     ----------
@@ -77,35 +81,35 @@ class TransformCodec:
     log_noise_ratio
         `(bins,)`: the design's ln(Sz / Sq), the receiver's noise over the quantization noise.
     frame_bytes
-        The most that the link carries for one observation.
+        The largest frame that the link carries for one observation.
     check_bytes
         The length of a frame's checksum.
     max_code_bytes
         The bytes of a frame that are left for the range code.
     """
 
-    def __init__(self, sender: EncoderConfig) -> None:
-        links = sender.links
-        self.name = sender.name
-        self.band = sender.band
-        self.kept_counts = sender.kept_counts
-        self._seed = sender.site_index
+    def __init__(self, config: EncoderConfig) -> None:
+        links = config.links
+        self.name = config.name
+        self.band = config.band
+        self.kept_counts = config.kept_counts
+        self._seed = config.site_index
         self._is_adaptive = links.adaptive
         self._nests_tones = links.nests_tones
 
         snr = links.snr[0]
         self.snr_shape = snr / snr.max()
         self.noise_shape = links.noise[0] / links.noise[0].mean()
-        self.log_noise_ratio = sender.allocation.log_noise_ratio[0]
+        self.log_noise_ratio = config.allocation.log_noise_ratio[0]
         self._peak_power = 1 + links.peak_gain[0] * snr
 
-        self.frame_bytes = frame_bytes(sender.capacity, self.band.samples)
+        self.frame_bytes = frame_bytes(config.capacity, self.band.samples)
         self.check_bytes = 2 if self.frame_bytes > _MAX_SHORT_FRAME_BYTES else 1
         self.max_code_bytes = self.frame_bytes - self.check_bytes - _HEADER_BYTES
 
         self._groups_by_level: dict[int, ToneGroups] = {}
         self._bits_by_header: dict[tuple[int, int], float] = {}
-        self._require_enough_tones(links, sender.allocation)
+        self._require_enough_tones(links, config.allocation)
 
     def encode(self, samples: np.ndarray) -> bytes:
         """Return the frame of `samples`, `(samples,)`, whose noise has a mean power of 1."""
@@ -113,7 +117,7 @@ class TransformCodec:
         values = tones[self.tones] * self._per_kept_tone(self.noise_shape**-0.5)
         components = values.view(np.float32)
         energy = np.einsum("i,i->", components, components, dtype=float)
-        signal_energy = energy - len(values)
+        signal_energy = energy - len(values)  # The noise adds 1 to each tone.
         level = self.level_of(signal_energy / (self.kept_counts @ self.snr_shape))
         body = self._encode_body(values, level)
         return self._checksum(body) + body
@@ -168,7 +172,10 @@ class TransformCodec:
         return 1 + self.snr_shape * 10 ** (snr_db / 10)
 
     def unit_power(self, level: int) -> np.ndarray:
-        """Return the power over the noise, `(bins,)`, that is scaled to 1 for the quantizers."""
+        """Return the power, `(bins,)`, that the encoder divides each bin by before quantizing.
+
+        Like `power_at_level`, it is in units of the receiver's noise.
+        """
         return self.power_at_level(level) * self.groups(level).stretch
 
     def groups(self, level: int) -> ToneGroups:
@@ -186,7 +193,7 @@ class TransformCodec:
         return nearest_quantizer(_LOG_NOISE_FACTOR[back_off] + self.groups(level).log_noise)
 
     def smallest_back_off(self, level: int, excess_bits: float = 0.0) -> int:
-        """Return the first back-off at which a code fits, if it is `excess_bits` over its mean."""
+        """Return the smallest back-off at which the expected code, plus `excess_bits`, fits."""
 
         def fits(back_off: int) -> bool:
             return self._expected_bits(level, back_off) + excess_bits <= 8 * self.max_code_bytes
@@ -206,13 +213,14 @@ class TransformCodec:
     def _encode_body(self, values: np.ndarray, level: int) -> bytes:
         """Return a frame without its checksum.
 
-        `values` are the forwarded tones, in complex64, and have the `power` of this level.
+        `values` are the forwarded tones, in complex64, and their power is `power_at_level(level)`.
         """
         # The real and the imaginary parts each get a variance of 1.
         scale = self._per_kept_tone(np.sqrt(2 / self.unit_power(level)))
         numbers = self.groups(level).mix(values * scale)
 
-        # The first back-off is chosen for the mean length. The symbols then show how far off it is.
+        # The first back-off is chosen for the expected length of the code. It is then corrected
+        # once, by how much the actual symbols exceed that length.
         back_off = self.smallest_back_off(level)
         runs = self._quantize(numbers, level, back_off)
         code_bits = sum(run.quantizer.code_bits(run.symbols) for run in runs)
@@ -222,6 +230,7 @@ class TransformCodec:
             runs = self._quantize(numbers, level, back_off)
 
         code = range_encode(runs, self.max_code_bytes)
+        # The loop ends at `_SILENCE` at the latest, whose code is empty.
         while code is None:
             back_off += 1
             code = range_encode(self._quantize(numbers, level, back_off), self.max_code_bytes)
@@ -230,9 +239,8 @@ class TransformCodec:
     def _quantize(self, numbers: list[np.ndarray], level: int, back_off: int) -> list[SymbolRun]:
         """Return the symbols of each group that is not dropped."""
         runs = []
-        for index, group_numbers in zip(
-            self.quantizer_indices(level, back_off).tolist(), numbers, strict=True
-        ):
+        indices = self.quantizer_indices(level, back_off).tolist()
+        for index, group_numbers in zip(indices, numbers, strict=True):
             if index != DROPPED:
                 quantizer = uniform_quantizer(index)
                 runs.append(SymbolRun(quantizer, quantizer.quantize(group_numbers)))

@@ -2,8 +2,8 @@
 
 The quantizers differ only in their step, and are known by their index in `STEPS`. Each rounds a
 number to the nearest multiple of its step, and decodes it to the centroid of that cell. Centroids
-shrink the signal, so the decoder divides by that gain. The noise that is left is uncorrelated
-with the input, as the design assumes.
+shrink the signal by a factor, the Bussgang gain, so the decoder divides by that factor. The
+remaining noise is uncorrelated with the input, as the design assumes.
 
 Encoded files depend on every number that is computed here.
 """
@@ -51,7 +51,7 @@ class _Response(NamedTuple):
     """What a quantizer makes of a Gaussian input at each of `_INPUT_POWERS`."""
 
     output_power: np.ndarray  # The mean square of the centroids.
-    gain: np.ndarray  # The slope of the centroids against the input.
+    gain: np.ndarray  # The Bussgang gain, E[output * input] / E[input^2].
     noise: np.ndarray  # The power of the error, once that gain is undone.
 
 
@@ -73,7 +73,7 @@ class UniformQuantizer(NamedTuple):
     def dequantize(self, symbols: np.ndarray) -> tuple[np.ndarray, float]:
         """Return unbiased estimates of the numbers, and the variance of their error.
 
-        Both depend on how loud the input was, which is estimated from the symbols themselves.
+        Both depend on the input's power, which is estimated from the symbols themselves.
         """
         response = self.response
         values = self.centroids.take(symbols)
@@ -89,7 +89,7 @@ class UniformQuantizer(NamedTuple):
         return values / np.float32(gain), float(noise)
 
     def code_bits(self, symbols: np.ndarray) -> float:
-        """Return the bits that the range coder needs for `symbols`, but for its last word."""
+        """Return the bits that the range coder needs for `symbols`, before rounding to words."""
         return float(self.symbol_bits.take(symbols).sum(dtype=float))
 
 
@@ -133,7 +133,8 @@ def rate_and_noise() -> RateAndNoise:
 def nearest_quantizer(log_noise: np.ndarray) -> np.ndarray:
     """Return the index of the quantizer whose noise is nearest to each exp(`log_noise`).
 
-    The noise is over the input's power. Past that of the coarsest, the index is `DROPPED`.
+    The noise is relative to the input's power. For more noise than the coarsest quantizer has, the
+    index is `DROPPED`.
     """
     return _log_noise_boundaries().searchsorted(log_noise)
 
@@ -163,6 +164,7 @@ def _cells(step: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _response(step: float, centroids: np.ndarray) -> _Response:
+    """Tabulate a quantizer's output power, Bussgang gain and noise at each of `_INPUT_POWERS`."""
     if step <= _MAX_HIGH_RESOLUTION_STEP:
         noise = step**2 / 12
         return _Response(
