@@ -7,7 +7,8 @@ of states (x, y, clock offset) that holds the whole space, and repeats three ste
 2. Bound each cell's score from above, by each site's best score over the ranges in the cell.
 3. Drop the cells whose bound is under a threshold, and keep only a beam of the best.
 
-The cells that remain are starting points for a local climb.
+The cells that remain are starting points for a local climb. Because of the beam, the search is a
+heuristic: it can drop the cell that holds the maximum.
 """
 
 from collections.abc import Callable
@@ -18,10 +19,11 @@ import numpy as np
 
 # Random multipliers that hash a row of up to 64 whole numbers into one.
 _HASH_MULTIPLIERS = np.random.default_rng(0).integers(2**62, size=64)
-# Cells are split until their half side is at most this share of the space's size.
-_MAX_FINAL_CELL = 1 / 32
-# The beam applies only to cells under this share. Larger cells' bounds are too loose to rank.
-_MAX_BEAM_CELL = 1 / 16
+# Cells are split until their half side is at most this fraction of the space's size.
+_MAX_FINAL_CELL_FRACTION = 1 / 32
+# The beam applies only once the half side is under this fraction of the space's size. The bounds
+# of larger cells are too loose to rank.
+_MAX_BEAM_CELL_FRACTION = 1 / 16
 # Two climbs start no closer than about this many of the finest half sides.
 _START_SPACING = 4
 # The first, quick pass climbs from this many cells.
@@ -49,9 +51,9 @@ class Peaks(NamedTuple):
 class Effort(NamedTuple):
     """Limits on the work of `BranchAndBound.best_state`."""
 
-    quick_beam: int  # The cells that the first pass keeps at each level.
-    full_beam: int  # The cells that the second pass keeps at each level.
-    starts: int  # The cells that the second pass climbs from.
+    quick_beam: int  # How many cells the first pass keeps at each level.
+    full_beam: int  # How many cells the second pass keeps at each level.
+    starts: int  # How many cells the second pass climbs from.
 
 
 class Domain(Protocol):
@@ -106,17 +108,18 @@ class BranchAndBound:
     space
         The positions and clock offsets to search.
     table
-        `(sites, ranges)`: the most that each site scores within half a step of each range.
+        `(sites, ranges)`: each site's highest score within half a step of each range.
     start_m, step_m
         The table's first range, and the step between its ranges.
     resolution_m
-        Cells are split until their half side is no more than this.
+        Cells are split until their half side is no more than this. The attribute of the same name
+        is smaller if the space is small: see `_MAX_FINAL_CELL_FRACTION`.
     """
 
     def __init__(
         self, space: Domain, table: np.ndarray, start_m: float, step_m: float, resolution_m: float
     ) -> None:
-        self.resolution_m = min(resolution_m, _MAX_FINAL_CELL * space.size_m)
+        self.resolution_m = min(resolution_m, _MAX_FINAL_CELL_FRACTION * space.size_m)
         self._space = space
         self._start_m = start_m
         self._step_m = step_m
@@ -143,6 +146,7 @@ class BranchAndBound:
         There are at most `beam` of them, and the one with the highest bound is first.
         """
         space = self._space
+        # A `clock_m` of 0 means that the clock is known, and its axis is then not split.
         clock_directions = (-1, 1) if space.clock_m else (0,)
         directions = np.array(list(product((-1, 1), (-1, 1), clock_directions)))
         cells = np.append((space.low + space.high) / 2, 0.0)[None]
@@ -153,7 +157,7 @@ class BranchAndBound:
             cells = cells[space.may_touch_region(cells[:, :2], half_side_m)]
             bound = self._upper_bound(cells, half_side_m)
             ranking = np.argsort(-bound, kind="stable")
-            if half_side_m < _MAX_BEAM_CELL * space.size_m:
+            if half_side_m < _MAX_BEAM_CELL_FRACTION * space.size_m:
                 ranking = ranking[:beam]
             cells = cells[ranking[bound[ranking] >= threshold]]
         return cells
@@ -172,11 +176,12 @@ class BranchAndBound:
         Parameters
         ----------
         climb
-            It takes states, `(states, 3)`, to the peaks near them.
+            A function from states, `(states, 3)`, to the peaks near them.
         effort
             The widths of the beams, and the number of climbs.
         margin
-            It takes the quick pass's score, and says how far under it a cell's bound may lie.
+            A function of the quick pass's best score. The full pass keeps the cells whose bound is
+            at least `score - margin(score)`.
         """
         quick = climb(self._starts(-np.inf, effort.quick_beam, _QUICK_STARTS))
         threshold = -np.inf

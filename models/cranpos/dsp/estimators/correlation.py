@@ -18,12 +18,13 @@ from cranpos.physics.units import SPEED_OF_LIGHT
 OVERSAMPLING = 8
 # The relative error of a log-likelihood. It covers the Taylor series and the interpolation.
 ACCURACY = 1e-5
-# The Taylor series has this many terms, which make it exact to 2e-6 up to the phase below.
+# The Taylor series of exp(i phase) has this many terms.
 _TAYLOR_TERMS = 7
+# Up to this phase, so many terms are exact to 2e-6. It limits the width of a block.
 _MAX_TAYLOR_PHASE_RAD = 0.5
 # The grid extends this many steps past each end of the window, to interpolate from.
 _MARGIN_STEPS = NODE_COUNT
-# This keeps the precision positive for a site that heard nothing, since it is a divisor.
+# This keeps the precision positive for a site that heard nothing. A Newton step divides by it.
 _MIN_PRECISION = 1e-30
 
 _WAVENUMBER_PER_HZ = 2 * np.pi / SPEED_OF_LIGHT
@@ -37,7 +38,9 @@ class Correlator:
     computed as a pruned FFT:
 
     1. Neighbouring tones form blocks, so narrow that exp(i k r) is a short Taylor series in each.
-    2. Each block is reduced to one moment for each term of that series.
+    2. Each block is reduced to one moment for each term of that series. The moment of order p is
+       the block's sum of z exp(i k r0) (k - k0)^p, up to a known factor. Here k0 is the block's
+       centre, and r0 is the window's.
     3. Each order of moments is transformed by an FFT over the blocks, and the series is summed.
 
     The result has `range_count` ranges, from `start_m` in steps of `step_m`.
@@ -139,7 +142,8 @@ class Correlations:
         log_likelihood = np.abs(value) ** 2
         gradient = 2 * (value.conj() * slope).real
 
-        # This is the curvature at the peak, even on its flank, so the step does not overshoot.
+        # Even on a flank, this estimates the curvature at the peak itself. The local curvature
+        # would be smaller, and the Newton step would overshoot.
         rms_wavenumber = _WAVENUMBER_PER_HZ * self.rms_bandwidth_hz[sites]
         precision = 2 * (rms_wavenumber**2 * log_likelihood + np.abs(slope) ** 2) + _MIN_PRECISION
         return LocalPeak(
@@ -164,7 +168,8 @@ class Correlations:
         heights = self._peak_heights(self.ranges_m[index], sites)
         bound[sites, index] = np.maximum(bound[sites, index], heights)
 
-        # The ends of the grid lack neighbours to interpolate from.
+        # The ends of the grid lack neighbours to interpolate from. They lie in the margin outside
+        # the window, so they can be given the lowest possible value.
         edge = NODE_COUNT // 2
         bound[:, :edge] = 0
         bound[:, -edge:] = 0
@@ -173,7 +178,8 @@ class Correlations:
     def _peak_heights(self, ranges_m: np.ndarray, sites: np.ndarray) -> np.ndarray:
         """Return the heights of the peaks that lie within half a step of `ranges_m`.
 
-        It takes one Newton step, and adds what a second of up to a quarter step would gain.
+        After one Newton step, the height is raised by the increase that a second one predicts.
+        That second step is limited to a quarter of the grid's step.
         """
         half_step_m = self.step_m / 2
         first_step_m = np.clip(self.at(ranges_m, sites).to_peak_m, -half_step_m, half_step_m)

@@ -22,12 +22,13 @@ from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.units import SPEED_OF_LIGHT
 from cranpos.scenario.environments import Environment
 
-# A gain is refined if its relative error is above this. So much error in every weight adds under
-# 1% to the position's error.
+# A gain is refined if its relative error is above this. An error of this size in every weight adds
+# under 1% to the position's error.
 _MAX_GAIN_ERROR = 0.25
-# With this probability, a link is not as the environment and the obstacles have it.
+# A link is clear, and is blocked, with at least this probability each, since the environment and
+# the obstacles may be described wrongly.
 _MIN_LINK_PROBABILITY = 0.02
-# Reflections that come later than this share of c / B shift the direct path's peak less and less.
+# Reflections that come later than this fraction of c / B shift the direct peak less and less.
 _UNRESOLVED_DELAY = 0.4
 _METRES_PER_NS = 1e-9 * SPEED_OF_LIGHT
 
@@ -49,36 +50,38 @@ def delay_prior_for(space: SearchSpace, environment: Environment, lobe_m: float)
     """
     layout = space.layout
     spread_m = environment.delay_spread_ns * _METRES_PER_NS if environment.has_multipath else 0.0
+    # The error grows with the delay spread while the reflections lie within the main lobe. This
+    # factor makes it fall again once they are resolved.
     resolution_factor = 1 + (spread_m / (_UNRESOLVED_DELAY * lobe_m)) ** 1.5
     multipath_sigma_m = environment.diffuse_share**0.5 * spread_m / resolution_factor
-    clear_m = float(np.hypot(layout.sync_error_m, multipath_sigma_m))
+    clear_sigma_m = float(np.hypot(layout.sync_error_m, multipath_sigma_m))
     if environment.line_of_sight_m == np.inf and not layout.sight:
-        return DelayPrior(clear_sigma_m=clear_m)
+        return DelayPrior(clear_sigma_m=clear_sigma_m)
 
     # A blocked link's first path is late by a lognormal excess, whose median is given.
     exp_log_variance = np.exp((np.log(10) * environment.blocked_excess_decades) ** 2)
     excess_mean_m = environment.blocked_excess_ns * _METRES_PER_NS * exp_log_variance**0.5
     excess_sigma_m = excess_mean_m * (exp_log_variance - 1) ** 0.5
-    # Its strongest paths follow at an exponential delay, whose mean and deviation are the spread.
+    # The strongest paths follow the first after an exponential delay, whose mean and standard
+    # deviation both equal the delay spread.
     blocked_spread_m = spread_m * environment.blocked_spread_ratio
 
     def clear_probability(points: np.ndarray) -> np.ndarray:
         distance_m = layout.sightlines(points).distance_m
-        probability = environment.line_of_sight_probability(distance_m) * space.is_unobstructed(
-            points
-        )
+        is_unobstructed = space.is_unobstructed(points)
+        probability = environment.line_of_sight_probability(distance_m) * is_unobstructed
         return np.clip(probability, _MIN_LINK_PROBABILITY, 1 - _MIN_LINK_PROBABILITY)
 
     return DelayPrior(
-        clear_sigma_m=clear_m,
+        clear_sigma_m=clear_sigma_m,
         blocked_mean_m=excess_mean_m + blocked_spread_m,
-        blocked_sigma_m=float(np.linalg.norm([clear_m, excess_sigma_m, blocked_spread_m])),
+        blocked_sigma_m=float(np.linalg.norm([clear_sigma_m, excess_sigma_m, blocked_spread_m])),
         clear_probability=clear_probability,
     )
 
 
 def longest_lag_m(space: SearchSpace, prior: DelayPrior) -> float:
-    """Return the most by which two sites' ranges can differ, anywhere in the search."""
+    """Return the largest difference of two sites' ranges, anywhere in the search."""
     sites = space.layout.sites
     longest_baseline_m = np.linalg.norm(sites[:, None] - sites, axis=2).max()
     nearest_m, farthest_m = space.distance_limits()
@@ -99,7 +102,8 @@ class CrossCorrelationEstimator(Estimator[SiteSpectrum]):
 
     def match(self, decoded: DecodedTones, snr: np.ndarray) -> SiteSpectrum:
         tones = np.arange(self.band.samples)[decoded.tones]
-        # A plain number would make the square root double precision, and the tones with it.
+        # The noise may be a Python float. Its square root would then be a float64, and would
+        # promote the tones to double precision.
         noise = np.float32(1) * decoded.noise
         return SiteSpectrum(
             tones=tones,

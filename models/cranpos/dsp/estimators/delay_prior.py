@@ -11,7 +11,7 @@ import numpy as np
 
 from cranpos.dsp.estimators.search_space import TIMING_SIGMAS
 
-# A prior's variance is at least this share of the measurement's, since it is a divisor.
+# A prior's variance is at least this fraction of the measurement's, since the climb divides by it.
 _MIN_VARIANCE_RATIO = 1e-6
 
 
@@ -34,7 +34,7 @@ class DelayPrior(NamedTuple):
     blocked_mean_m, blocked_sigma_m
         The mean and the standard deviation of a blocked link's error.
     clear_probability
-        It takes points, `(points, 2)`, to the probability that each link is clear,
+        A function from points, `(points, 2)`, to the probability that each link is clear,
         `(points, sites)`. It is None where no link can be blocked.
     """
 

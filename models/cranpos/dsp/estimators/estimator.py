@@ -42,6 +42,11 @@ class Estimator(ABC, Generic[Match]):
         `(tones,)`: the transmitted signal. It is empty if the waveform is unknown.
     environment
         The multipath and blockage to expect.
+
+    Raises
+    ------
+    InputError
+        If the observation is shorter than the span of the delays, or the region is too large.
     """
 
     def __init__(
@@ -77,7 +82,11 @@ class Estimator(ABC, Generic[Match]):
         """Return the most likely position, `(2,)` in m, given every site's match."""
 
     def estimate_ranges(self, matches: Sequence[Match]) -> RangeEstimates:
-        """Return each site's own estimate of its range, which is the first of two steps."""
+        """Return each site's own estimate of its range, which is the first of two steps.
+
+        An estimator with a two-step form overrides both this method and `trilaterate`. The default
+        raises an `InputError`, so that the default of `trilaterate` is never reached.
+        """
         raise InputError(
             f"the estimator {type(self).__name__} has no two-step form. Leave that baseline out."
         )

@@ -21,17 +21,20 @@ from cranpos.scenario.environments import Environment
 
 # A site passes on this many peaks, so that the other sites can settle a doubtful first path.
 PEAK_COUNT = 16
-# The coarse pass scores at least this many ranges, and follows up at most this many.
+# The coarse pass scores the ranges of this many highest correlations, and some ranges near the
+# highest. At most this many of them are followed up.
 _COARSE_CANDIDATES = 4 * PEAK_COUNT
 # The taps lie half of c / B apart, which is this many steps of the correlator's grid.
 _STEPS_PER_TAP = OVERSAMPLING // 2
+# The coarse pass scores up to this many taps from the strongest path on, counting that path's own.
+_TAPS_FROM_STRONGEST = 4
 # The taps span this many delay spreads, which hold 99.75% of the reflections' power.
 _PROFILE_SPREADS = 6.0
 # Even a short profile has this many taps.
 _MIN_TAPS = 8
 # The work grows as the cube of the number of taps.
 _MAX_TAPS = 256
-# This stands for a delay spread of 0, which is a divisor.
+# A delay spread of 0 is raised to this, since the delay profile divides by it.
 _MIN_SPREAD_M = 1e-9
 # The SNR that is assumed of the reflections is capped, since no real channel fits the profile.
 _MAX_DIFFUSE_SNR = 3000.0
@@ -119,7 +122,8 @@ class FirstPathFinder:
         self._fine_step_m = (_FINE_OFFSETS[1] - _FINE_OFFSETS[0]) * self._step_m
         self._tap_steps = _STEPS_PER_TAP * np.arange(taps)
 
-        # Each tap has the reflections' power within half a tap of it. The first is the direct path.
+        # Each tap has the power of the reflections within half a tap of it. The first tap also has
+        # the power of the direct path.
         self._diffuse_share = environment.diffuse_share
         edges_m = np.maximum(np.arange(taps + 1) - 0.5, 0) * _STEPS_PER_TAP * self._step_m
         share_beyond = np.exp(-edges_m / max(spread_m, _MIN_SPREAD_M))
@@ -149,8 +153,8 @@ class FirstPathFinder:
         """
         total_energy = tone_energy.sum(dtype=float)
         correlation = self._correlator(filtered) / np.sqrt(total_energy)
-        on_its_grid = self._autocorrelator(tone_energy.astype(np.complex64))
-        at_tap_lags = (on_its_grid[self._lag_nodes] * self._lag_weights).sum(axis=1)
+        autocorrelation = self._autocorrelator(tone_energy.astype(np.complex64))
+        at_tap_lags = (autocorrelation[self._lag_nodes] * self._lag_weights).sum(axis=1)
         strongest_path = float(np.abs(correlation).max()) ** 2
         snr = max(excess_energy, strongest_path, _MIN_SNR)
         whitening = self._whitening(at_tap_lags / total_energy, snr)
@@ -183,13 +187,13 @@ class FirstPathFinder:
         coarse = every_tap[self._is_worth_scoring(np.abs(correlation[every_tap]) ** 2)]
         score[coarse] = scorer.on_grid(coarse)
 
-        followed_up = _around_the_best(score, coarse)
+        followed_up = _indices_to_follow_up(score, coarse)
         score[followed_up] = scorer.on_grid(followed_up)
 
         peaks = self._fit_parabolas(scorer, _highest_maxima(score, followed_up))
 
         # A peak's probability is in proportion to the area of its Gaussian. The ranges that were
-        # not followed up take a share too, and one that was not scored counts as the lowest.
+        # not followed up take a share too. An unscored range is given the lowest coarse score.
         top_score = peaks.score.max()
         area = np.exp(peaks.score - top_score) / np.sqrt(peaks.curvature)
         left_behind = np.setdiff1d(coarse, followed_up, assume_unique=True)
@@ -197,6 +201,7 @@ class FirstPathFinder:
         lowest_score = min(score[coarse].min(), top_score)
         other_area = np.exp(score[left_behind] - top_score).sum()
         other_area += unscored_count * np.exp(lowest_score - top_score)
+        # Each such range is one tap wide. `area` is in units of sqrt(2 pi) fine steps.
         other_area *= _STEPS_PER_TAP * self._step_m / self._fine_step_m / np.sqrt(2 * np.pi)
 
         return _pad_and_sort(
@@ -210,13 +215,14 @@ class FirstPathFinder:
     def _is_worth_scoring(self, power: np.ndarray) -> np.ndarray:
         """Choose ranges for the coarse pass, from the correlation's `power` at every tap's spacing.
 
-        They are the loudest ones, and all those whose reflections could include the very loudest.
+        The mask has the ranges with the highest power. It also has every range from which the
+        delay profile would reach the strongest path, since the first path can be much weaker.
         """
         chosen = np.zeros(len(power), dtype=bool)
         chosen[np.argsort(-power)[:_COARSE_CANDIDATES]] = True
-        loudest = power.argmax()
-        earliest = max(loudest - len(self._tap_steps), 0)
-        chosen[earliest : loudest + _STEPS_PER_TAP] = True
+        strongest = power.argmax()
+        earliest = max(strongest - len(self._tap_steps), 0)
+        chosen[earliest : strongest + _TAPS_FROM_STRONGEST] = True
         return chosen
 
     def _fit_parabolas(self, scorer: _Scorer, maxima: np.ndarray) -> _FinePeaks:
@@ -241,7 +247,7 @@ class FirstPathFinder:
         )
 
 
-def _around_the_best(score: np.ndarray, coarse: np.ndarray) -> np.ndarray:
+def _indices_to_follow_up(score: np.ndarray, coarse: np.ndarray) -> np.ndarray:
     """Return every index of the grid within a tap of a `coarse` one that may be near a high peak.
 
     The score climbs gently toward the first path and then drops sharply, so it can be sampled

@@ -30,11 +30,11 @@ from cranpos.scenario.environments import Environment
 _MIN_MISTAKEN_PROBABILITY = 0.01
 # A link that is likely clear is still late with this probability, since a direct path can fade.
 _MIN_LATE_PROBABILITY = 0.2
-# This takes its place in an environment that never blocks a link.
+# In an environment that never blocks a link, this probability replaces `_MIN_LATE_PROBABILITY`.
 _FADING_PROBABILITY = 0.02
 # A link that is surely blocked is late with only this probability, since a detour can be short.
 _MAX_LATE_PROBABILITY = 0.9
-# A site that has missed a faint first path is typically late by this share of c / B.
+# A site that has missed a faint first path is typically late by this fraction of c / B.
 _MISSED_PATH_DELAY = 0.3
 # A candidate's variance is multiplied by this, since its flanks are heavier than a Gaussian's.
 _VARIANCE_INFLATION = 1.5
@@ -51,8 +51,8 @@ _NOISE_SIGMAS = 3
 _LOGISTIC_SCALE = 1.7
 # Exponents are clipped to this size, which single precision can represent.
 _MAX_EXPONENT = 60
-# This keeps the weight positive for a site that fits nowhere near, since it is a divisor.
-_MIN_WEIGHT = 1e-30
+# A step divides by the curvature. This keeps it positive for a site with no candidate nearby.
+_MIN_CURVATURE = 1e-30
 
 # Wider beams and more starts would miss fewer modes, and take longer.
 _EFFORT = Effort(quick_beam=48, full_beam=600, starts=16)
@@ -61,6 +61,11 @@ _EFFORT = Effort(quick_beam=48, full_beam=600, starts=16)
 _SEARCH_MARGIN = 1.0
 # A climb blurs the candidates, and halves that blur in each of this many steps.
 _CLIMB_STEPS = 12
+# The narrow proposal of importance sampling has this multiple of the peak's variance, since a
+# proposal must be wider than its target.
+_NARROW_PROPOSAL_VARIANCE = 1.5
+# The wide proposal has this multiple of the peak's standard deviation, to cover the flanks.
+_WIDE_PROPOSAL_SIGMAS = 3
 # Importance sampling uses these fixed draws, so that an estimate can be repeated.
 _NORMAL_DRAWS = np.random.default_rng(0).standard_normal((96, 3))
 
@@ -92,8 +97,8 @@ class Posterior:
         self._can_block = environment.line_of_sight_m < np.inf
         timing_sigma_m = space.layout.sync_error_m
 
-        peaks_of_site = (candidates.probability > _NEGLIGIBLE_PROBABILITY).sum(axis=1)
-        peaks = max(int(peaks_of_site.max()), 1)
+        peak_counts = (candidates.probability > _NEGLIGIBLE_PROBABILITY).sum(axis=1)
+        peaks = max(int(peak_counts.max()), 1)
         self._range_m = candidates.range_m[:, :peaks]
         self._probability = candidates.probability[:, :peaks]
         variance_m2 = candidates.variance_m2[:, :peaks]
@@ -102,7 +107,8 @@ class Posterior:
         missed_path_m = _MISSED_PATH_DELAY * lobe_m
         spread_m = environment.delay_spread_ns * 1e-9 * SPEED_OF_LIGHT
         if spread_m:
-            # Even in a narrow band, a site that misses the first path is only as late as the rest.
+            # A site that misses the first path finds a reflection. However narrow the band is, a
+            # reflection is typically no later than the delay spread.
             missed_path_m = min(missed_path_m, spread_m)
         detour_m = environment.blocked_excess_ns * 1e-9 * SPEED_OF_LIGHT
         self._median_excess_m = detour_m + missed_path_m
@@ -141,6 +147,7 @@ class Posterior:
         exponent = np.minimum(sigmas**2, 2 * _MAX_EXPONENT) / 2
         clear = np.exp(-exponent) / (np.sqrt(2 * np.pi) * sigma_m)
         onset = 1 / (1 + np.exp(np.minimum(-_LOGISTIC_SCALE * sigmas, _MAX_EXPONENT)))
+        # The Lomax density of shape 1 and median m is m / (m + delay)^2.
         median_m = self._median_excess_m
         blocked = onset * median_m / (median_m + np.maximum(delay_m, 0)) ** 2
         return _Densities(clear=clear, blocked=blocked, onset=onset)
@@ -177,6 +184,7 @@ class Posterior:
         search's resolution, so that a start is drawn to a peak that is far narrower than its cell.
         """
         space = self._space
+        # The last pass takes no step. It only scores the final states.
         for step in range(_CLIMB_STEPS + 1):
             ranges_m = space.ranges(state)
             sigma_m = np.hypot(self._sigma_m, self._step_m * 0.5**step)
@@ -216,7 +224,7 @@ class Posterior:
         onset_curvature = (1 - terms.onset) / sigma_m**2
         tail_curvature = tail_slope / (np.abs(delay_m) + sigma_m)
         curvature = terms.clear / sigma_m**2 + terms.blocked * (onset_curvature + tail_curvature)
-        return slope.sum(axis=2), curvature.sum(axis=2) + _MIN_WEIGHT
+        return slope.sum(axis=2), curvature.sum(axis=2) + _MIN_CURVATURE
 
     def _mean_near(self, mode: np.ndarray) -> np.ndarray:
         """Return the posterior's mean about `mode`, by importance sampling.
@@ -242,10 +250,12 @@ class Posterior:
         closeness = np.exp(-((delay_m / self._sigma_m) ** 2) / 8)
         weight = (self._probability * closeness / self._sigma_m**2).sum(axis=1)
 
-        of_excess = np.eye(unknowns) / self._median_excess_m**2
-        of_peak = (jacobian * weight) @ jacobian.T + of_excess
-        of_wide_peak = of_peak / 9 + np.eye(unknowns) / (3 * self._median_excess_m) ** 2
-        return [of_peak / 1.5, of_wide_peak, of_excess]
+        excess_precision = np.eye(unknowns) / self._median_excess_m**2
+        peak_precision = (jacobian * weight) @ jacobian.T + excess_precision
+        wide_excess_m = _WIDE_PROPOSAL_SIGMAS * self._median_excess_m
+        wide_precision = peak_precision / _WIDE_PROPOSAL_SIGMAS**2
+        wide_precision += np.eye(unknowns) / wide_excess_m**2
+        return [peak_precision / _NARROW_PROPOSAL_VARIANCE, wide_precision, excess_precision]
 
     def _draw_about(self, mode: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return states, `(draws, 3)`, and the density that they were drawn with, on any scale."""
@@ -308,6 +318,7 @@ class FirstPathEstimator(Estimator[PathCandidates]):
     def match(self, decoded: DecodedTones, snr: np.ndarray) -> PathCandidates:
         filtered, energy = self._apply_matched_filter(decoded, snr)
         if not energy.any():
+            # The site forwarded none of the signal, so all of its candidates are padding.
             return PathCandidates(
                 range_m=np.zeros(PEAK_COUNT),
                 variance_m2=np.full(PEAK_COUNT, np.ptp(self.window_m) ** 2),
@@ -322,7 +333,7 @@ class FirstPathEstimator(Estimator[PathCandidates]):
         return self._find_first_path(filtered, tone_energy, excess_energy)
 
     def locate(self, matches: Sequence[PathCandidates]) -> np.ndarray:
-        return self._position(_stack(matches))
+        return self._estimate_position(_stack(matches))
 
     def estimate_ranges(self, matches: Sequence[PathCandidates]) -> RangeEstimates:
         candidates = _stack(matches)
@@ -338,9 +349,9 @@ class FirstPathEstimator(Estimator[PathCandidates]):
             variance_m2=variance_m2[:, None],
             probability=has_peak.astype(float)[:, None],
         )
-        return self._position(candidates)
+        return self._estimate_position(candidates)
 
-    def _position(self, candidates: PathCandidates) -> np.ndarray:
+    def _estimate_position(self, candidates: PathCandidates) -> np.ndarray:
         """Return the point of the allowed region that is nearest to the posterior's estimate."""
         state = Posterior(self.space, candidates, self.environment, self.lobe_m).estimate()
         from_region = shapely.shortest_line(self._allowed_region, shapely.Point(state[:2]))

@@ -9,7 +9,7 @@ import numpy as np
 # The grid points that are read, counted from the one at or just before the wanted position.
 _NODES = np.arange(-3, 5)
 NODE_COUNT = len(_NODES)
-# This takes the values at the nodes to the polynomial's coefficients, the constant term first.
+# This matrix maps the values at the nodes to the polynomial's coefficients, constant term first.
 _TO_COEFFICIENTS = np.linalg.inv(np.vander(_NODES.astype(float), increasing=True)).T
 
 

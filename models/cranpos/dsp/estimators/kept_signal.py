@@ -7,8 +7,8 @@ from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.geometry.unknown_waveform_error import error_sensitivity
 from cranpos.physics.links import Links
 
-# Where `kept_signal_db` is under this, noise can outdo the true peak. The value is from simulation:
-# see docs/explanation/unknown-waveforms.md.
+# Where `kept_signal_db` is under this, noise can exceed the true peak. The value is from
+# simulation: see docs/explanation/unknown-waveforms.md.
 KEPT_SIGNAL_THRESHOLD_DB = 13.0
 # This keeps the logarithm finite for a site that keeps nothing.
 _MIN_KEPT_ENERGY = 1e-30
@@ -19,8 +19,9 @@ def kept_signal_db(
 ) -> np.ndarray:
     """Return the SNR, in dB, of the fourth best site's correlation with all the other sites.
 
-    Three sites fit any three peaks, so only a fourth tells the true ones from noise. Where there
-    are only three, the weakest counts. `points` is `(points, 2)`, and the result is `(points,)`.
+    Any three arrival times fit some position, so it takes a fourth site to tell true peaks from
+    noise. In a network of three sites, the weakest counts. `points` is `(points, 2)`, and the
+    result is `(points,)`.
     """
     site_energy = error_sensitivity(layout, links, allocation, points).energy.sum(axis=1)
     rank = min(layout.sites_needed, len(layout.sites))

@@ -68,7 +68,8 @@ class LineOfSightLikelihood:
             measured_m = ranges_m + peak.to_peak_m
             weight = peak.precision / (1 + peak.precision * timing_variance)
             new_state = space.step_toward(state, measured_m, weight, max_step_m)
-            # The timing errors take up their share of what the new state leaves unexplained.
+            # The most likely timing error is the residual at the new state, times
+            # timing variance / (timing variance + measurement variance).
             predicted_m = space.ranges(new_state)
             new_ranges_m = predicted_m + (measured_m - predicted_m) * weight * timing_variance
 
@@ -92,7 +93,7 @@ class LineOfSightLikelihood:
         # Both ranges can lie half a step off the grid, so the error can be a whole step smaller.
         smallest_error_m = np.maximum(np.abs(self._shifts) - 1, 0) * self._correlations.step_m
         log_prior = -0.5 * (smallest_error_m / self._timing_sigma_m) ** 2
-        # A dilation is a convolution that takes the maximum of sums.
+        # The dilation gives the maximum over the shifts s of bounds[range + s] + log_prior[s].
         return grey_dilation(self._upper_bounds, structure=log_prior[None], mode="nearest")
 
     def _add_best_timing_errors(self, ranges_m: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The estimator for a known waveform under line of sight.
 
-There, correlating each site's signal with the training signal gives the maximum-likelihood
+In this case, correlating each site's signal with the training signal gives the maximum-likelihood
 position. The two-step form takes each site's highest peak, and fits a position to those ranges by
 weighted least squares.
 """
@@ -21,9 +21,10 @@ from cranpos.scenario.environments import Environment
 _SAMPLED_POINTS = 600
 # Gauss-Newton steps start from this many of the best of those points.
 _FIT_STARTS = 4
-# Each start takes this many steps. The best fit is then chosen, so none is tested for convergence.
+# Each start takes this many steps, with no test of convergence. The lowest misfit reached wins.
 _FIT_STEPS = 20
-# Newton steps on a site's peak. They start within half a grid step of it, so a few are enough.
+# A site's peak is refined by this many Newton steps. A few are enough, since the first starts
+# within half a grid step of the peak.
 _PEAK_STEPS = 6
 
 

@@ -39,34 +39,37 @@ from cranpos.physics.unknown_waveform_curves import UnknownWaveformCurves
 from cranpos.scenario.schema import Signal
 
 # An error of this many times the bound is an outlier. A Gaussian estimate has such an error once
-# in 15,000 fixes at the most.
+# in 15,000 fixes, or less often.
 OUTLIER_FACTOR = 4.0
-# A risk is worth a warning from here on. Outliers of ten times the bound then add as much to the
-# mean squared error as the bound does.
+# A risk of this size or more is worth a warning. Outliers of ten times the bound then add as much
+# to the mean squared error as the bound does.
 RISK_WARNING_LEVEL = 0.01
 
 # Under this energy over the noise, 6 dB, a site's peak does not stand out from those of the noise.
 _MIN_DETECTABLE_ENERGY = 4.0
-# A known waveform's wrong peaks are sought within this many c / B, since the nearer are the higher.
+# A known waveform's wrong peaks are sought within this many c / B of the target, since the nearer
+# peaks are the higher ones.
 _SEARCH_RADIUS_LOBES = 40
 # A peak that is more than this many standard deviations under the true one adds less than 1e-4.
 _NEGLIGIBLE_SIGMAS = 4.0
 # This avoids 0 / 0 for a peak that is as high as the true one.
 _MIN_DEFICIT = 1e-12
+# The sites with the highest path gains make a short list, of this many times the sites that count.
+_SHORTLIST_FACTOR = 4
 # The worst risk is sought at the worst point and at this many others.
 _SAMPLED_POINTS = 8
 
 
-class _Effort(NamedTuple):
+class _RiskEffort(NamedTuple):
     """Limits on the work, since every `solve` command computes the risk."""
 
-    sites: int  # Only the strongest sites are counted, which can only raise the risk.
-    beam: int  # The cells that the search keeps at each level.
-    peaks: int  # The cells that are climbed from.
+    sites: int  # How many of the strongest sites count. Leaving out others can only raise the risk.
+    beam: int  # How many cells the search keeps at each level.
+    peaks: int  # How many cells are climbed from.
 
 
-_KNOWN_WAVEFORM_EFFORT = _Effort(sites=32, beam=6000, peaks=1000)
-_UNKNOWN_WAVEFORM_EFFORT = _Effort(sites=10, beam=1000, peaks=48)
+_KNOWN_WAVEFORM_EFFORT = _RiskEffort(sites=32, beam=6000, peaks=1000)
+_UNKNOWN_WAVEFORM_EFFORT = _RiskEffort(sites=10, beam=1000, peaks=48)
 
 
 class Deployment(NamedTuple):
@@ -86,9 +89,9 @@ OutlierRisk = Callable[[Deployment, np.ndarray], float]
 def worst_outlier_risk(
     deployment: Deployment, worst_point: tuple[float, float], risk_at: OutlierRisk
 ) -> float | None:
-    """Return the highest `risk_at` the design's worst point and at a few seeded points.
+    """Return the highest value of `risk_at`, over the worst point and a few seeded points.
 
-    It is None where the timing error spans too many peaks to count them.
+    The result is None if the timing error spans too many peaks to count them.
     """
     layout = deployment.layout
     if layout.sync_error_m * deployment.signal.bandwidth_hz > _SEARCH_RADIUS_LOBES * SPEED_OF_LIGHT:
@@ -114,7 +117,7 @@ def leave_room_for_header(
 def _union_bound(deficit: np.ndarray, extra_variance: np.ndarray) -> float:
     """Return a bound on the probability that noise lifts any wrong peak above the true one.
 
-    `deficit`, `(peaks,)`, is each one's log-likelihood under the true peak's. With noise, that
+    `deficit`, `(peaks,)`, is the true peak's log-likelihood less each wrong one's. With noise, that
     difference is about Gaussian, with a variance of twice `deficit + extra_variance`.
     """
     sigma = np.sqrt(2 * (deficit + extra_variance))
@@ -135,7 +138,10 @@ class _HeardSites(NamedTuple):
 
 
 def known_waveform_outlier_risk(deployment: Deployment, point: np.ndarray) -> float:
-    """Return the outlier risk of a known waveform, for a target at `point`, `(2,)` in m."""
+    """Return the outlier risk of a known waveform, for a target at `point`, `(2,)` in m.
+
+    The risk is 1 if too few sites hear the target, or if the true peak is lost in the noise.
+    """
     links = deployment.links
     sites = _strongest_sites(deployment, point)
     layout = sites.layout
@@ -145,6 +151,7 @@ def known_waveform_outlier_risk(deployment: Deployment, point: np.ndarray) -> fl
     information = np.array(
         [links.signal_model.range_accuracy(row)[0].value for row in sites.energy]
     )
+    # `position_error` applies each site's path gain, which the energy already includes.
     bound_m = position_error(layout, InformationCurves(information / sites.gain), point[None])[0]
     outlier_m = OUTLIER_FACTOR * bound_m
 
@@ -163,17 +170,16 @@ def known_waveform_outlier_risk(deployment: Deployment, point: np.ndarray) -> fl
     peaks = _wrong_peaks(space, correlations, site_energy, point, outlier_m, lobe_m)
 
     deficit = np.maximum(site_energy.sum() - peaks.score, _MIN_DEFICIT)
-    # A site's score is a squared magnitude, so the square of its noise adds to the variance. That
-    # cancels between two peaks as far as the site's correlations there are alike.
-    likeness = correlations.at(peaks.ranges_m).log_likelihood / site_energy
-    risk = _union_bound(deficit, extra_variance=np.clip(1 - likeness, 0, 1).sum(axis=1))
+    # A site's score is a squared magnitude, so the square of its noise adds to the variance. This
+    # term cancels between two peaks by their overlap, which is 1 if the site's range is the same.
+    overlap = correlations.at(peaks.ranges_m).log_likelihood / site_energy
+    risk = _union_bound(deficit, extra_variance=np.clip(1 - overlap, 0, 1).sum(axis=1))
     if not links.has_multipath:
         return risk
     # Under multipath, each site must first find its own direct path.
     noise_peaks = (high_m - low_m) / lobe_m
-    return max(
-        risk, _probability_of_too_few_detections(site_energy, noise_peaks, layout.sites_needed)
-    )
+    miss_risk = _probability_of_too_few_detections(site_energy, noise_peaks, layout.sites_needed)
+    return max(risk, miss_risk)
 
 
 def _strongest_sites(deployment: Deployment, point: np.ndarray) -> _HeardSites:
@@ -182,20 +188,22 @@ def _strongest_sites(deployment: Deployment, point: np.ndarray) -> _HeardSites:
     max_sites = _KNOWN_WAVEFORM_EFFORT.sites
     gain = layout.gain(layout.obstructed_sightlines(point).distance_m)
     # The gain alone gives a short list, so that a large network's other sites cost nothing.
-    listed = np.argsort(-gain, kind="stable")[: 4 * max_sites]
-    gain = gain[listed]
+    shortlist = np.argsort(-gain, kind="stable")[: _SHORTLIST_FACTOR * max_sites]
+    gain = gain[shortlist]
 
-    as_designed = deployment.links.select_sites(listed)
+    as_designed = deployment.links.select_sites(shortlist)
     links = replace(as_designed, peak_gain=gain)
-    allocation = as_designed.restate_allocation(links, deployment.allocation.select_sites(listed))
+    allocation = as_designed.restate_allocation(
+        links, deployment.allocation.select_sites(shortlist)
+    )
     allocation = leave_room_for_header(
-        deployment.signal, links, allocation, deployment.capacity[listed]
+        deployment.signal, links, allocation, deployment.capacity[shortlist]
     )
     energy = links.energy(allocation, gain)
 
     chosen = _largest_positive(energy.sum(axis=1), max_sites)
     return _HeardSites(
-        layout=layout.select_sites(listed[chosen]), gain=gain[chosen], energy=energy[chosen]
+        layout=layout.select_sites(shortlist[chosen]), gain=gain[chosen], energy=energy[chosen]
     )
 
 
@@ -246,12 +254,13 @@ def _wrong_peaks(
     """Return the high peaks that are over `outlier_m` from `point`, with a site on another lobe."""
     effort = _KNOWN_WAVEFORM_EFFORT
     likelihood = LineOfSightLikelihood(space, correlations, coarseness=2)
-    # A peak with a larger deficit is negligible in `_union_bound`, even with the most extra
-    # variance, which is 1 for each site.
+    # A peak with a larger deficit than d is negligible in `_union_bound`, where d solves
+    # d = sigmas * sqrt(2 (d + sites)). The extra variance is at most 1 for each site.
     sigmas = _NEGLIGIBLE_SIGMAS
     max_deficit = sigmas**2 + sigmas * np.sqrt(sigmas**2 + 2 * len(site_energy))
     threshold = site_energy.sum() * (1 - ACCURACY) - max_deficit
     cells = likelihood.search.best_cells(threshold, effort.beam)
+    # A climb moves a cell a little, so the exact test of the distance comes after it.
     cells = cells[_distance_to(point, cells) > outlier_m / 2]
 
     # A peak is identified by the lobe of its correlation that each site is on.
@@ -282,7 +291,10 @@ def _probability_of_too_few_detections(
 
 
 def unknown_waveform_outlier_risk(deployment: Deployment, point: np.ndarray) -> float:
-    """Return the outlier risk of an unknown waveform, for a target at `point`, `(2,)` in m."""
+    """Return the outlier risk of an unknown waveform, for a target at `point`, `(2,)` in m.
+
+    The risk is 1 if too few sites hear the target, or if the true peak is lost in the noise.
+    """
     signal, layout, links, allocation, capacity = deployment
     allocation = leave_room_for_header(signal, links, allocation, capacity)
     gain = layout.gain(layout.obstructed_sightlines(point).distance_m)
@@ -321,8 +333,8 @@ def _wrong_pair_peaks(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Find the peaks that are over `outlier_m` from `point`.
 
-    `information` is from `pair_information`, `(bins, sites, sites)`. It returns each peak's score,
-    and the number of its sites that are on another lobe than the true one. Both are `(peaks,)`.
+    `information` is from `pair_information`, `(bins, sites, sites)`. The results, both `(peaks,)`,
+    are each peak's score, and the number of its sites that are on another lobe than the true one.
     """
     effort = _UNKNOWN_WAVEFORM_EFFORT
     prior = DelayPrior(clear_sigma_m=space.layout.sync_error_m)

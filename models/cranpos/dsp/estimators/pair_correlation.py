@@ -75,8 +75,8 @@ class PairCorrelations:
     step_m
         The step between lags.
     moments
-        `(3, sites, sites)`: the sum over tones of what each adds to a pair's expected peak, times
-        its wavenumber to the powers 0, 1 and 2.
+        `(3, sites, sites)`: the sums over tones of h, h k and h k^2. Here k is a tone's wavenumber,
+        and h is what the tone adds to the height of the pair's expected peak.
     """
 
     values: np.ndarray
@@ -99,6 +99,7 @@ class PairCorrelations:
 
     @cached_property
     def expected(self) -> ExpectedPeaks:
+        """The peak that each pair's correlation would have without noise."""
         first, second = self.pairs
         height, first_moment, second_moment = self.moments[:, first, second]
         divisor = np.maximum(height, _MIN_PEAK)
@@ -114,7 +115,10 @@ class PairCorrelations:
 
 
 class PairCorrelator:
-    """Correlates tones at any frequencies within `bandwidth_hz`, for lags up to `max_lag_m`."""
+    """Correlates tones at any frequencies within `bandwidth_hz`, for lags up to `max_lag_m`.
+
+    The constructor raises an `InputError` if the correlations would take too much memory.
+    """
 
     def __init__(self, sites: int, bandwidth_hz: float, max_lag_m: float) -> None:
         self.pairs = np.triu_indices(sites, 1)
@@ -138,7 +142,7 @@ class PairCorrelator:
         grid = np.zeros((self.transform.grid_length, pair_count), np.complex64)
         moments = np.zeros((3, sites, sites))
 
-        # Each chunk makes a whole grid, so one with fewer tones than that would save nothing.
+        # Each chunk allocates a whole grid, so a chunk shorter than the grid would save no memory.
         chunk_tones = max(_CHUNK_PRODUCTS // pair_count, self.transform.grid_length)
         for start in range(0, tones, chunk_tones):
             chunk = slice(start, start + chunk_tones)

@@ -37,17 +37,19 @@ _WIDE_PRIOR_STEPS = 4
 # A clear link's prior then narrows by this factor in each step. If it narrowed at once, every link
 # would look like a blocked one.
 _NARROWING = 0.7
-# A step that gains less log-likelihood than this is about a twentieth of a standard deviation.
-_CONVERGED_GAIN = 1e-3
+# A climb has converged when a step would add less log-likelihood than this. Such a step is about
+# a twentieth of a standard deviation long.
+_CONVERGED_INCREASE = 1e-3
 # A candidate is given up if it could not catch the best in this many steps like its last one.
 _CATCH_UP_STEPS = 20.0
 # Each site's best lag is chosen in this many passes, since the first sites see few others.
 _LOBE_PASSES = 2
 
-# These avoid 0 / 0 where the sites heard nothing: in the lobe's width, in a pair's curvature and
-# in the scaling of the normal equations.
+# This keeps the lobe's width finite where no pair heard anything.
 _MIN_TOTAL = 1e-300
+# This avoids 0 / 0 in the curvature of a pair that heard nothing.
 _MIN_HEIGHT = 1e-100
+# This keeps the scaling of the normal equations finite for a site that heard nothing.
 _MIN_DIAGONAL = 1e-90
 # A phase that all sites share changes nothing, so the scaled equations need this to be solvable.
 _DAMPING = 1e-13
@@ -100,14 +102,14 @@ class PairLikelihood:
         self._correlations = correlations
         self._prior = prior
         sites = correlations.site_count
-        self._sites = sites
+        self._site_count = sites
         self._first, self._second = correlations.pairs
         # This matrix, (pairs, sites), takes the sites' values to each pair's difference.
         self._incidence = np.eye(sites)[self._first] - np.eye(sites)[self._second]
-        # These are the places of the unknowns.
-        self._position = slice(0, 2)
-        self._delays = slice(2, 2 + sites)
-        self._phases = slice(2 + sites, 2 + 2 * sites)
+        # These slices pick each kind of unknown from a vector of all of them.
+        self._position_slice = slice(0, 2)
+        self._delay_slice = slice(2, 2 + sites)
+        self._phase_slice = slice(2 + sites, 2 + 2 * sites)
 
         # Where the sites heard nothing, a few times the space's size stands for infinity.
         widest_m = 4 * space.size_m
@@ -129,9 +131,11 @@ class PairLikelihood:
     def climb(self, position_m: np.ndarray, every_peak: bool = False) -> PairPeaks:
         """Return the peaks that are reached from each of `position_m`, `(peaks, 2)`.
 
-        Without `every_peak`, it stops once the highest peak is certain, and the others are rough.
+        Without `every_peak`, the climb stops once the highest peak is certain. The lower peaks may
+        then not have converged.
         """
         iterate = self._start_at(position_m)
+        # While this is None, every link has the wide prior. It stays None if none can be blocked.
         clear_probability = None
         converged = False
         # Running out of steps is harmless, since each iterate is scored where it then stands.
@@ -142,15 +146,16 @@ class PairLikelihood:
             model = self._quadratic_model(iterate)
             prior = self._gaussian_prior(iterate, model, clear_probability, clear_sigma_m)
             score = model.log_likelihood + _log_density(prior, iterate.delay_error_m)
+            # The loop ends here and not after a step, so that `score` belongs to the last iterate.
             if converged or step == _MAX_STEPS:
                 break
 
-            move, gain = self._gauss_newton_step(iterate, model, prior)
+            move, increase = self._gauss_newton_step(iterate, model, prior)
             iterate = self._apply_step(iterate, move, prior)
 
-            is_finished = gain < _CONVERGED_GAIN
+            is_finished = increase < _CONVERGED_INCREASE
             if not every_peak:
-                is_finished |= score + _CATCH_UP_STEPS * gain < score.max()
+                is_finished |= score + _CATCH_UP_STEPS * increase < score.max()
             converged = bool(is_finished.all()) and self._prior_is_final(step)
 
         order = np.argsort(-score, kind="stable")
@@ -166,7 +171,7 @@ class PairLikelihood:
         sightlines = self._space.layout.sightlines(position_m)
         ranges_m = self._move_to_best_lobes(sightlines.distance_m)
         values, _ = self._correlations.at(ranges_m @ self._incidence.T)
-        matrix = np.zeros((len(ranges_m), self._sites, self._sites), dtype=complex)
+        matrix = np.zeros((len(ranges_m), self._site_count, self._site_count), dtype=complex)
         matrix[:, self._first, self._second] = values
         return _Iterate(
             position_m=position_m,
@@ -192,7 +197,7 @@ class PairLikelihood:
         table = 2 * np.abs(correlations.values)
 
         ranges_m = distance_m.copy()
-        is_placed = np.zeros(self._sites, dtype=bool)
+        is_placed = np.zeros(self._site_count, dtype=bool)
         strongest_first = np.argsort(self._range_variance, kind="stable")
         for site in np.tile(strongest_first, _LOBE_PASSES):
             as_first = (self._first == site) & is_placed[self._second]
@@ -215,7 +220,8 @@ class PairLikelihood:
         slope = 2 * slope * rotation
         gradient = np.hstack([slope.real @ self._incidence, value.imag @ self._incidence])
 
-        # This is the curvature at the peak, even on its flank, so the step does not overshoot.
+        # Even on a flank, this estimates the curvature at the peak itself. The local curvature
+        # would be smaller, and the step would overshoot.
         mean = self._correlations.expected.mean_wavenumber
         variance = self._correlations.expected.wavenumber_variance
         height = np.abs(value) + _MIN_HEIGHT
@@ -223,18 +229,18 @@ class PairLikelihood:
         from_flank = np.minimum(np.abs(envelope_slope) ** 2 / height, 4 * height * variance)
         curvature = height * variance + from_flank
 
-        of_ranges = self._laplacian(curvature + height * mean**2)
-        of_both = self._laplacian(-height * mean)
-        of_phases = self._laplacian(height)
+        range_block = self._laplacian(curvature + height * mean**2)
+        mixed_block = self._laplacian(-height * mean)
+        phase_block = self._laplacian(height)
         return _QuadraticModel(
             log_likelihood=value.real.sum(axis=1),
             gradient=gradient,
-            information=np.block([[of_ranges, of_both], [of_both, of_phases]]),
+            information=np.block([[range_block, mixed_block], [mixed_block, phase_block]]),
         )
 
     def _laplacian(self, weight: np.ndarray) -> np.ndarray:
         """Return the Laplacians, `(peaks, sites, sites)`, of `weight`, `(peaks, pairs)`."""
-        matrix = np.zeros((len(weight), self._sites, self._sites))
+        matrix = np.zeros((len(weight), self._site_count, self._site_count))
         matrix[:, self._first, self._second] = weight
         matrix[:, self._second, self._first] = weight
         return laplacian(matrix)
@@ -266,8 +272,8 @@ class PairLikelihood:
 
         # A site measures the error at which its own likelihood peaks, a Newton step away. Along
         # that step its best phase follows its range, at the rate of its mean wavenumber.
-        ranges = np.arange(self._sites)
-        phases = self._sites + ranges
+        ranges = np.arange(self._site_count)
+        phases = self._site_count + ranges
         information = model.information
         mean_wavenumber = -information[:, ranges, phases] / information[:, phases, phases]
         range_gradient, phase_gradient = np.hsplit(model.gradient, 2)
@@ -280,8 +286,11 @@ class PairLikelihood:
     def _gauss_newton_step(
         self, iterate: _Iterate, model: _QuadraticModel, prior: GaussianPrior
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the step, `(peaks, unknowns)`, and what it would gain at its full length."""
-        sites = self._sites
+        """Return the step, `(peaks, unknowns)`, and the score's predicted increase, `(peaks,)`.
+
+        The step may be shortened, but the increase is that of the full Gauss-Newton step.
+        """
+        sites = self._site_count
         size_m = self._space.size_m
         # The Jacobian takes a change in the unknowns to the change in the ranges and phases.
         jacobian = np.tile(np.eye(2 * sites, 2 + 2 * sites, k=2), (len(iterate.ranges_m), 1, 1))
@@ -291,10 +300,10 @@ class PairLikelihood:
         gradient = (model.gradient[:, None] @ jacobian)[:, 0]
 
         diagonal = np.einsum("pii->pi", matrix)  # This is a view, so it writes to `matrix`.
-        diagonal[:, self._delays] += 1 / prior.variance_m2
-        gradient[:, self._delays] -= (iterate.delay_error_m - prior.mean_m) / prior.variance_m2
+        diagonal[:, self._delay_slice] += 1 / prior.variance_m2
+        gradient[:, self._delay_slice] -= (iterate.delay_error_m - prior.mean_m) / prior.variance_m2
         # Where the sites say nothing about the position, this keeps it in place.
-        diagonal[:, self._position] += size_m**-2
+        diagonal[:, self._position_slice] += size_m**-2
 
         # The unknowns have different units, so the equations are scaled to a diagonal of 1.
         scale = (diagonal + _MIN_DIAGONAL) ** -0.5
@@ -302,35 +311,37 @@ class PairLikelihood:
             matrix=scale[..., None] * matrix * scale[:, None], right_side=scale * gradient
         )
         move = scale * scaled.damped(_DAMPING).step()
-        gain = (move * gradient).sum(axis=1) / 2
+        increase = (move * gradient).sum(axis=1) / 2
 
         # The model holds only nearby. So no lag may change by more than a third of a lobe, and no
         # position by more than an eighth of the space.
         range_change_m = (jacobian @ move[..., None])[:, :sites, 0]
-        lag_excess = np.ptp(range_change_m, axis=1) * 3 / self.lobe_m
-        position_excess = np.hypot(move[:, 0], move[:, 1]) * 8 / size_m
-        shortening = np.maximum(np.maximum(lag_excess, position_excess), 1)
-        return move / shortening[:, None], gain
+        lag_overshoot = np.ptp(range_change_m, axis=1) * 3 / self.lobe_m
+        position_overshoot = np.hypot(move[:, 0], move[:, 1]) * 8 / size_m
+        shortening = np.maximum(np.maximum(lag_overshoot, position_overshoot), 1)
+        return move / shortening[:, None], increase
 
     def _apply_step(self, iterate: _Iterate, move: np.ndarray, prior: GaussianPrior) -> _Iterate:
         """Return the iterate after `move`, `(peaks, unknowns)`."""
         lowest, highest = self._space.state_limits
-        position_m = np.clip(iterate.position_m + move[:, self._position], lowest[:2], highest[:2])
+        position_m = np.clip(
+            iterate.position_m + move[:, self._position_slice], lowest[:2], highest[:2]
+        )
         sightlines = self._space.layout.sightlines(position_m)
 
         ex, ey, distance_m = iterate.sightlines
         linear_distance_m = distance_m + ex * move[:, :1] + ey * move[:, 1:2]
-        ranges_m = linear_distance_m + iterate.delay_error_m + move[:, self._delays]
-        # What the step did not foresee of a distance goes to the range or to the delay error,
-        # whichever is less certain.
-        unforeseen_m = sightlines.distance_m - linear_distance_m
+        ranges_m = linear_distance_m + iterate.delay_error_m + move[:, self._delay_slice]
+        # The new distance differs from its linearization. The difference is split between the range
+        # and the delay error, in proportion to their variances.
+        linearization_error_m = sightlines.distance_m - linear_distance_m
         total_variance = self._range_variance + prior.variance_m2
-        ranges_m += unforeseen_m * self._range_variance / total_variance
+        ranges_m += linearization_error_m * self._range_variance / total_variance
         return _Iterate(
             position_m=position_m,
             sightlines=sightlines,
             ranges_m=ranges_m,
-            phase=iterate.phase + move[:, self._phases],
+            phase=iterate.phase + move[:, self._phase_slice],
         )
 
 

@@ -15,9 +15,9 @@ from cranpos.dsp.estimators.search_space import SearchSpace
 # Only this many pairs are searched. The weaker pairs of a large network change no candidate, and
 # all pairs count in the climb that follows.
 _SEARCHED_PAIRS = 64
-# The search resolves this share of the main lobe's width, unless the delay errors are coarser.
+# The search resolves this fraction of the main lobe's width, unless the delay errors are coarser.
 _RESOLUTION_IN_LOBES = 1 / 16
-# Two cells that are this share of the space's size apart are two candidates, even on one lobe.
+# Two cells that are this fraction of the space's size apart are two candidates, even on one lobe.
 _DISTINCT_SEPARATION = 1 / 8
 
 
@@ -102,7 +102,7 @@ def _search_over_pairs(
     pairs = _strongest_pairs(correlations)
     table = 2 * np.abs(correlations.values[pairs])
 
-    # Lags that are closer than half a delay error are pooled, and keep their maximum.
+    # Lags within half the delay errors' standard deviation are pooled, and keep their maximum.
     sigma_m = prior.wide_sigma_m
     pool = max(int(sigma_m / 2 / correlations.step_m), 1)
     table = np.maximum.reduceat(table, np.arange(0, table.shape[1], pool), axis=1).astype(float)
@@ -115,7 +115,7 @@ def _search_over_pairs(
         smallest_error_m = np.maximum(np.abs(shifts) - 0.5, 0) * step_m
         # Divided by the number of sites, the pairs' terms add up to the sites' own prior.
         log_prior = -0.5 * (smallest_error_m / sigma_m) ** 2 / correlations.site_count
-        # A dilation is a convolution that takes the maximum of sums.
+        # The dilation gives the maximum over the shifts s of table[lag + s] + log_prior[s].
         table = grey_dilation(table, structure=log_prior[None], mode="nearest")
 
     first, second = correlations.pairs

@@ -26,8 +26,8 @@ _VISIBILITY_SAMPLES = 500
 _GROWTH_IN_HALF_SIDES = 1.7
 # This avoids 0 / 0 where no site has any weight.
 _MIN_WEIGHT = 1e-300
-# A known clock leaves the normal equations singular. This share of the largest weight is added to
-# their diagonal, so that they can be solved.
+# With a known clock, the clock's row of the normal equations is 0. This fraction of the largest
+# weight is added to their diagonal, so that they can be solved.
 _DAMPING = 1e-14
 
 
@@ -59,7 +59,7 @@ class SearchSpace:
     def state_limits(self) -> tuple[np.ndarray, np.ndarray]:
         """The lowest and the highest state, each `(3,)`, that refinement may reach.
 
-        It may leave the region a little, or else errors at the edge would look too small.
+        A state may leave the region a little, or else errors at the edge would look too small.
         """
         margin_m = self.size_m / 10
         clock_limit_m = _CLOCK_MARGIN * self.clock_m
@@ -119,7 +119,7 @@ class SearchSpace:
     def is_unobstructed(self, state: np.ndarray) -> np.ndarray | float:
         """Return whether the scenario's obstacles leave each link clear, `(states, sites)`.
 
-        Without obstacles it is the number 1, so the result can always be used as a factor.
+        Without obstacles the result is the scalar 1, which can be used as a factor like the mask.
         """
         if not self.layout.sight:
             return 1.0

@@ -10,12 +10,13 @@ import numpy as np
 
 from cranpos.dsp.estimators.pair_correlation import WhitenedSpectra
 
-# The best weights depend on the gain itself, but only weakly, so a few rounds of reweighting do.
+# The best weights depend on the gain itself, but only weakly, so a few rounds are enough.
 _REWEIGHTING_ROUNDS = 3
 # This avoids 0 / 0 for a site that has no tone in common with another.
 _MIN_ENERGY = 1e-300
-# Such a site's amplitude and its variance are capped, so that their powers do not overflow.
+# Such a site's amplitude is capped, so that its square does not overflow.
 _MAX_AMPLITUDE = 1e50
+# The amplitude's variance is capped for the same reason.
 _MAX_AMPLITUDE_VARIANCE = 1e100
 
 
@@ -30,7 +31,7 @@ class Gains(NamedTuple):
 
     @property
     def for_weights(self) -> np.ndarray:
-        """The estimate, kept above its error so that a site which may hear keeps some weight."""
+        """The gains to weight by. Each is at least its standard error, so a weak site counts."""
         return np.hypot(np.maximum(self.estimate, 0), self.standard_error)
 
 
@@ -50,7 +51,7 @@ def gains_from_power(spectra: WhitenedSpectra) -> Gains:
         values = spectra.values[site]
         excess_power = (np.abs(values[:, sent]) ** 2).mean(axis=0) - 1
         for _ in range(_REWEIGHTING_ROUNDS):
-            # The power of a Gaussian tone has a variance of its mean squared.
+            # The power of a Gaussian tone has a variance equal to the square of its mean.
             mean_power = 1 + max(estimate[site], 0) * shape
             weight = shape / mean_power**2
             information = weight @ shape
@@ -75,8 +76,8 @@ def gains_from_coherence(
     snr = (gains.for_weights[:, None] * spectra.snr_shape).astype(np.float32)
     others_precision = 1 + np.maximum(snr.sum(axis=0) - snr, 0)
     weighted = aligned * np.sqrt(snr)[:, None]
-    wiener_gain = np.sqrt(spectra.snr_shape) / others_precision
-    predicted = (weighted.sum(axis=0) - weighted) * wiener_gain[:, None]
+    wiener_filter = np.sqrt(spectra.snr_shape) / others_precision
+    predicted = (weighted.sum(axis=0) - weighted) * wiener_filter[:, None]
 
     # The error of that prediction adds to the site's own noise.
     weight = 1 / (1 + snr / others_precision)
@@ -91,8 +92,8 @@ def gains_from_coherence(
     variance = 4 * estimate * amplitude_variance + 2 * amplitude_variance**2
 
     # The two estimates are combined by their inverse variances.
-    share = gains.standard_error**2 / (gains.standard_error**2 + variance)
+    new_weight = gains.standard_error**2 / (gains.standard_error**2 + variance)
     return Gains(
-        estimate=gains.estimate + share * (estimate - gains.estimate),
-        standard_error=gains.standard_error * np.sqrt(1 - share),
+        estimate=gains.estimate + new_weight * (estimate - gains.estimate),
+        standard_error=gains.standard_error * np.sqrt(1 - new_weight),
     )
