@@ -23,24 +23,27 @@ from cranpos.dsp.arrivals.cross_ambiguity import (
     power,
     shift_down,
 )
-from cranpos.dsp.arrivals.whitening import WhitenedSpectra
+from cranpos.dsp.arrivals.whitening import WhitenedFrames
 
 # To save time, a quick search takes only this many tones of each site, from the strongest frames.
 _QUICK_SEARCH_TONES = 2**17
 # A quick search that left frames out is trusted only if its peak is this many times the threshold.
 _QUICK_SEARCH_MARGIN = 4.0
-# The points of FFTs that a search may use. These set how far in frequency offset it reaches.
+# A narrow search may use this many FFT points for each tone. The budget of points sets how far a
+# search reaches in frequency offset.
 _NARROW_SEARCH_POINTS_PER_TONE = 8
+# A wide search may use this many FFT points in all.
 _WIDE_SEARCH_POINTS = 2**24
 # Whitened tones are clipped to this amplitude, so that a spur cannot win a search.
 _MAX_AMPLITUDE = 3.0
-# So many of the strongest sites are tried against all the others, to find the first pair.
+# This many of the strongest sites are tried against all the others, to find the first pair.
 _MAX_PIVOTS = 3
-# If no quick search finds a pair, so many of the pairs are searched thoroughly.
+# If no quick search finds a pair, this many of the pairs are searched thoroughly.
 _MAX_THOROUGH_PAIRS = 2 * _MAX_PIVOTS
-# The signal may lie under the noise floor, so every band has this part of the mean weight, and a
-# little more in case that is 0.
+# The signal may lie under the noise floor, so this fraction of the mean weight is added to every
+# band's weight.
 _RELATIVE_MIN_WEIGHT = 0.05
+# This is added too, in case no band has any excess power.
 _MIN_WEIGHT = 1e-6
 # In the weights of a beam's bands, the first guess counts this much beside the sites' agreement.
 _FIRST_GUESS_WEIGHT = 0.3
@@ -69,10 +72,10 @@ class _Stage(NamedTuple):
     frames: int
     max_lag: float  # samples, either way
     max_offset: int  # tones, either way
-    weights_bands: bool = True
+    uses_band_weight: bool = True
 
 
-def acquire(spectra: WhitenedSpectra, max_lag: float, expected_lags: np.ndarray) -> Acquisition:
+def acquire(spectra: WhitenedFrames, max_lag: float, expected_lags: np.ndarray) -> Acquisition:
     """Find the sites that hear one signal, and the coarse lag and frequency offset of each.
 
     `expected_lags`, `(sites,)`, says how late each site's clock is thought to be, in samples.
@@ -106,7 +109,10 @@ def acquire(spectra: WhitenedSpectra, max_lag: float, expected_lags: np.ndarray)
 
 
 def _find_first_pair(search: "_Search", sites: list[int]) -> tuple[int, dict[int, Peak]] | None:
-    """Return a pivot, and the peaks of it and of one partner. `sites` has the strongest first."""
+    """Return a pivot and the peaks of the pivot and one partner, or None if no pair has a peak.
+
+    `sites` has the strongest first.
+    """
     pairs = [pair for pair in combinations(sites, 2) if pair[0] in sites[:_MAX_PIVOTS]]
     for thorough, tried_pairs in ((False, pairs), (True, pairs[:_MAX_THOROUGH_PAIRS])):
         for pivot, partner in tried_pairs:
@@ -124,7 +130,7 @@ def _clip_amplitude(values: np.ndarray) -> np.ndarray:
 class _Search:
     """The searches of one acquisition. They share `band_weight`, a guess of where the signal is."""
 
-    def __init__(self, spectra: WhitenedSpectra, max_lag: float, expected_lags: np.ndarray) -> None:
+    def __init__(self, spectra: WhitenedFrames, max_lag: float, expected_lags: np.ndarray) -> None:
         self.spectra = spectra
         self.tones = spectra.values.shape[2]
         self.max_lag = min(max_lag, self.tones / 2)
@@ -146,14 +152,15 @@ class _Search:
     def correlate(self, site: int, template: _Template, thorough: bool) -> Peak | None:
         """Return the peak of a site against a template, or None if no stage finds one.
 
-        If only the stage without weights finds it, the guess was wrong, and `band_weight` is reset.
+        If the peak is found by the stage that ignores the bands' weights, those weights were a
+        wrong guess. As a side effect, `self.band_weight` is then made uniform for later searches.
         """
         spectra = self.spectra
-        joint_power = spectra.frame_power[site] * spectra.frame_power[template.pivot]
-        shared_frames = int(np.count_nonzero(joint_power))
+        power_product = spectra.frame_power[site] * spectra.frame_power[template.pivot]
+        shared_frames = int(np.count_nonzero(power_product))
         if not shared_frames:
             return None
-        strongest_first = np.argsort(-joint_power, kind="stable")[:shared_frames]
+        strongest_first = np.argsort(-power_product, kind="stable")[:shared_frames]
         expected_lag = float(self.expected_lags[site] - self.expected_lags[template.pivot])
         tone_weight = spectra.per_tone(template.band_weight / template.band_weight.max())
 
@@ -161,13 +168,13 @@ class _Search:
             frames = strongest_first[: stage.frames]
             first = delay(_clip_amplitude(spectra.values[site, frames]), -expected_lag)
             second = _clip_amplitude(template.values[frames])
-            if stage.weights_bands:
+            if stage.uses_band_weight:
                 second *= tone_weight
             peak = find_peak(first, second, self.max_lag, stage.max_lag, stage.max_offset)
             if peak is None:
                 continue
             if thorough or peak.margin > _QUICK_SEARCH_MARGIN or stage.frames == shared_frames:
-                if not stage.weights_bands:
+                if not stage.uses_band_weight:
                     self.band_weight = np.ones_like(template.band_weight)
                 return peak._replace(lag=peak.lag + expected_lag)
         return None
@@ -181,8 +188,9 @@ class _Search:
         if not thorough:
             return [quick]
 
+        # Each stage is named for the reason why the earlier ones may have failed.
         weak_signal = quick._replace(frames=frames)
-        wrong_guess = weak_signal._replace(weights_bands=False)
+        wrong_guess = weak_signal._replace(uses_band_weight=False)
         wrong_clock = _Stage(frames=min(4 * few_frames, frames), max_lag=tones / 2, max_offset=1)
         stages = [weak_signal, wrong_guess, wrong_clock]
         # Last come the wide searches for a mistuned site, with a right clock and with a wrong one.
@@ -207,8 +215,8 @@ class _Search:
             agreement += (cross * phasor).real.sum(axis=0)
             # A site that correlates weakly with the beam is mostly noise, and adds less to it.
             similarity = np.abs(correlation) / (power(beam) @ tone_weight + _TINY)
-            gain = np.minimum(similarity, 1).mean() ** 0.5
-            beam += aligned * (phasor * gain)
+            beam_weight = np.minimum(similarity, 1).mean() ** 0.5
+            beam += aligned * (phasor * beam_weight)
 
         # Only the agreement beyond two standard deviations of noise counts.
         band_starts = spectra.band_edges[:-1]

@@ -25,9 +25,10 @@ from cranpos.dsp.arrivals.cross_spectra import CrossSpectra, sum_by_label
 # The natural logarithm of an SNR stays in this range, which is -130 to 61 dB.
 _MIN_LOG_SNR = -30
 _MAX_LOG_SNR = 14.0
-# Both loops have a fixed length, and no test of convergence. The SNRs only weight the fit of the
-# lags, and `delays` measures errors that hold even where those weights are wrong.
+# The spectrum and the frames are fitted in turn this many times, with no test of convergence. The
+# SNRs only weight the fit of the lags, and `delays` measures errors that hold for wrong weights.
 _ALTERNATIONS = 2
+# Each of those fits takes this many steps, and needs no such test for the same reason.
 _GAUSS_NEWTON_STEPS = 12
 # One step changes a log SNR by no more than this, since the model is far from linear.
 _MAX_STEP = 1.5
@@ -35,12 +36,18 @@ _MAX_STEP = 1.5
 _DAMPING = 0.1
 # Paths and filters differ between sites, so a coherence has this error however many tones it has.
 _MODEL_ERROR = 0.02
-# A group of bands must gain this much log-likelihood beyond what the best one gains on noise alone.
-_MIN_LOG_LIKELIHOOD_GAIN = 10.0
-# The prior standard deviations of the log SNR that all sites share, from group to group and from
-# frame to frame. Each site also has a deviation of its own, of 1.
+# A group of bands holds a signal if its log-likelihood ratio, against no coherence, is this much
+# higher than the best group's would be on noise alone.
+_DETECTION_MARGIN = 10.0
+# The part of the log SNR that all sites share has this prior standard deviation from group to
+# group. Each site also has a standard deviation of its own, of 1.
 _BAND_PRIOR_SIGMA = 5.0
+# The shared part has this prior standard deviation from frame to frame.
 _FRAME_PRIOR_SIGMA = 1.5
+# A starting coherence is clipped to this range, so that its logit is finite.
+_START_COHERENCE_RANGE = (1e-4, 1 - 1e-6)
+# This keeps the weights of an average from summing to 0 for a site that shares no tones.
+_MIN_AVERAGING_WEIGHT = 1e-9
 # The group of a band in which the sites have no signal in common.
 _NO_SIGNAL = -1
 # This keeps a denominator above 0 where a pair of sites has no tones in common.
@@ -74,8 +81,9 @@ class _PairSums(NamedTuple):
     def coherence(self, is_aligned: bool) -> np.ndarray:
         """Return each pair's coherence.
 
-        It is the magnitude, so that phase distortion is not taken for noise. But once the sites are
-        aligned, a phase beyond 60 degrees is another signal's, and counts for 0 by 90 degrees.
+        The magnitude is used, so that phase distortion is not taken for noise. Once the sites are
+        aligned, however, a large phase points to another signal. The magnitude is then multiplied
+        by 2 cos(phase), clipped to [0, 1], which falls from 1 at 60 degrees to 0 at 90 degrees.
         """
         normalized = self.cross / (np.sqrt(self.power * self.power.swapaxes(1, 2)) + _TINY)
         magnitude = np.minimum(np.abs(normalized), expit(_MAX_LOG_SNR))
@@ -140,8 +148,10 @@ def estimate_snr(
         # Scale each group to a mean power of 1.
         segment_group = band_group[spectra.band]
         has_signal = segment_group != _NO_SIGNAL
-        group_gain = np.sqrt(group_sums.weight.sum(axis=2) / (group_sums.power.sum(axis=2) + _TINY))
-        spectra = spectra.scaled(np.where(has_signal[:, None], group_gain[segment_group], 1))
+        group_scale = np.sqrt(
+            group_sums.weight.sum(axis=2) / (group_sums.power.sum(axis=2) + _TINY)
+        )
+        spectra = spectra.scaled(np.where(has_signal[:, None], group_scale[segment_group], 1))
 
         # Fit the frames' SNRs, given the spectrum. A last row has the SNRs of all frames together.
         group_weight = _hannan_thomson_weight(group_log_snr)
@@ -202,9 +212,9 @@ def _hannan_thomson_weight(log_snr: np.ndarray) -> np.ndarray:
 def _group_bands(band_sums: _PairSums, is_aligned: bool) -> np.ndarray:
     """Return the group of each band, `(bands,)`, from 0, or `_NO_SIGNAL`.
 
-    This finds the dyadic partition of the band with the best penalized likelihood. It starts from
-    single bands, and doubles their width. At each width, a block becomes one group if that scores
-    more than the best partition of its two halves. A band that is in no group scores 0.
+    This finds the dyadic partition with the best penalized likelihood. A block is a run of bands.
+    The blocks start as single bands, and double in width. At each width, a block becomes one group
+    if it then scores more than the best partition of its two halves. A band in no group scores 0.
     """
     bands, sites, _ = band_sums.cross.shape
     block_sums = band_sums
@@ -214,9 +224,9 @@ def _group_bands(band_sums: _PairSums, is_aligned: bool) -> np.ndarray:
         blocks = len(block_sums.cross)
         width = bands // blocks
         coherence = block_sums.coherence(is_aligned)
-        pair_gain = -(block_sums.degrees_of_freedom * np.log1p(-(coherence**2)))
+        pair_log_ratio = -(block_sums.degrees_of_freedom * np.log1p(-(coherence**2)))
         # The matrix has each pair twice.
-        score = pair_gain.sum(axis=(1, 2)) / 2 - _group_penalty(sites, blocks, is_aligned)
+        score = pair_log_ratio.sum(axis=(1, 2)) / 2 - _group_penalty(sites, blocks, is_aligned)
 
         is_joined = np.repeat(score > score_if_split, width)
         block_start = np.arange(bands) // width * width
@@ -233,13 +243,14 @@ def _group_bands(band_sums: _PairSums, is_aligned: bool) -> np.ndarray:
 
 
 def _group_penalty(sites: int, blocks: int, is_aligned: bool) -> float:
-    """Return the log-likelihood that one of `blocks` must gain, to count as holding a signal."""
+    """Return the log-likelihood ratio above which one of `blocks` counts as holding a signal."""
     pairs = sites * (sites - 1) / 2
-    # These are the mean and the variance of one pair's gain on noise alone.
+    # These are the mean and the variance of one pair's log-likelihood ratio on noise alone.
     noise_mean = 0.4 if is_aligned else 1.0
     noise_variance = 0.6 if is_aligned else 1.0
-    noise_gain = noise_mean * pairs + 3 * math.sqrt(noise_variance * pairs)
-    return noise_gain + math.log(blocks) + _MIN_LOG_LIKELIHOOD_GAIN
+    noise_log_ratio = noise_mean * pairs + 3 * math.sqrt(noise_variance * pairs)
+    # The best of n blocks of noise is higher than a single one by about ln n.
+    return noise_log_ratio + math.log(blocks) + _DETECTION_MARGIN
 
 
 def _fit_log_snr(sums: _PairSums, prior_sigma: float, is_aligned: bool) -> np.ndarray:
@@ -247,7 +258,7 @@ def _fit_log_snr(sums: _PairSums, prior_sigma: float, is_aligned: bool) -> np.nd
 
     Gauss-Newton steps fit Fisher's z-transform of the coherences, whose error is nearly Gaussian. A
     Gaussian prior ties each row to the sites' mean levels, which are fitted too. So where the
-    coherences say little of a site, it follows the others at its usual distance from them.
+    coherences say little of a site, its SNR keeps its usual ratio to those of the other sites.
     """
     sites = sums.cross.shape[1]
     coherence = sums.coherence(is_aligned)
@@ -260,8 +271,8 @@ def _fit_log_snr(sums: _PairSums, prior_sigma: float, is_aligned: bool) -> np.nd
 
     # Start as if each site's best partner had the same SNR. Few tones overstate a coherence.
     best_coherence = (coherence * freedom / (freedom + 2)).max(axis=2)
-    log_snr = logit(np.clip(best_coherence, 1e-4, 1 - 1e-6))
-    mean_log_snr = np.average(log_snr, axis=0, weights=freedom.max(axis=2) + 1e-9)
+    log_snr = logit(np.clip(best_coherence, *_START_COHERENCE_RANGE))
+    mean_log_snr = np.average(log_snr, axis=0, weights=freedom.max(axis=2) + _MIN_AVERAGING_WEIGHT)
 
     for _ in range(_GAUSS_NEWTON_STEPS):
         normal_matrix, data_gradient = _normal_equations(log_snr, measured_z, weight)

@@ -23,8 +23,8 @@ _MAX_ALTERNATIVES = 5
 _MAX_DEGREES_OF_FREEDOM = 1e6
 # The valley is sampled at these multiples of the semi-major axis, on both sides of the minimum.
 _VALLEY_SAMPLES = np.geomspace(0.1, 300, 48)
-# Each sample takes this fixed number of Newton steps across the valley, towards its floor. They
-# need no test of convergence, because a sample counts by the cost at the point that it has reached.
+# Each sample takes this many Newton steps across the valley, towards its floor. No test of
+# convergence is needed, because a sample is judged by the last point whose cost was evaluated.
 _VALLEY_STEPS = 8
 # A longer ellipse can be narrower and still hold the valley. These multiples of the shortest length
 # are tried, and the smallest area wins.
@@ -84,8 +84,9 @@ def find_candidates(fit: Multilateration, excesses: Sequence[ExcessVariance]) ->
 def _cost_quantile(fit: Multilateration, excesses: Sequence[ExcessVariance]) -> float:
     """Return how far above the minimum the cost is, at the edge of the confidence region.
 
-    With known variances it is a quantile of chi-squared, for two coordinates. With estimated ones
-    it is from the F distribution, with the degrees of freedom of the Welch-Satterthwaite equation.
+    The result is twice a quantile of the F distribution with 2 and n degrees of freedom, where n
+    comes from the Welch-Satterthwaite equation. With no estimated variances n is huge, and the
+    result is the quantile of chi-squared for two coordinates.
     """
     typical_variance = np.median(fit.variance[fit.is_used])
     inverse_freedom = 1 / _MAX_DEGREES_OF_FREEDOM

@@ -29,7 +29,8 @@ _FINE_OFFSETS = np.linspace(-_FINE_SPAN_TONES, _FINE_SPAN_TONES, 751)
 _NOISE_POINTS = 4096
 # A periodic signal has many peaks, so one that geometry rules out must win by this ratio of powers.
 _OUT_OF_RANGE_POWER_RATIO = 1.5
-# The coarse peak may be a sidelobe of a peak outside the search, so it is refined up to this often.
+# The coarse peak may be a sidelobe of a peak outside the search, so the refinement is repeated
+# up to this many times.
 _MAX_REFINEMENTS = 3
 # This keeps a denominator above 0 for an empty frame or a flat peak, even in single precision.
 _TINY = 1e-20
@@ -84,8 +85,10 @@ def shift_down(spectra: np.ndarray, offset: float) -> np.ndarray:
 def affordable_offset(fft_points: float, tones: int, max_lag: float) -> int:
     """Return the largest offset, in tones, that a search can reach with `fft_points` a frame.
 
-    It is at least one tone, and at most an eighth of the band.
+    The offset is at least one tone, and at most an eighth of the band.
     """
+    # `_search_coarse_grid` transforms about 16 * offset * channels points: half of them to get the
+    # offsets, and half to get the lags.
     affordable = int(fft_points * _tones_per_channel(tones, max_lag) / (16 * tones))
     return max(min(affordable, tones // 8), 1)
 
@@ -228,7 +231,7 @@ def _refine_lag(
         taper = 1 - np.abs(lags) / tones
         best = int((heights * taper).argmax())
 
-    # Interpolate with a parabola through three amplitudes.
+    # Interpolate with a parabola through three amplitudes, which lie half a sample apart.
     before, at, after = np.sqrt(heights.take([best - 1, best, best + 1], mode="wrap"))
     correction = (after - before) / (2 * at - before - after + _TINY) / 4
     lag = lags[best] + np.clip(correction, -0.25, 0.25)

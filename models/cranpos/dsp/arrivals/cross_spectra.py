@@ -22,9 +22,10 @@ _MIN_TONES_PER_BAND = 8
 # To bound time and memory, there are fewer bands where the array of cross-spectra would have more
 # entries than this. That loses only what a signal within one band would tell.
 _MAX_ENTRIES = 2**20
-# Even then, there are this many bands, and enough that the phase turns little across one band at
-# the largest lag.
+# That bound never reduces the number of bands below this.
 _MIN_BANDS = 64
+# Nor does it leave fewer than about this many bands for each sample of the largest lag, so that
+# the phase turns little across one band.
 _BANDS_PER_SAMPLE_OF_LAG = 8
 # This keeps a denominator above 0 in a segment that has no power.
 _TINY = 1e-30
@@ -54,12 +55,12 @@ class CrossSpectra:
         phasor = np.exp(1j * (2 * np.pi * self.frequency[..., None] * lags - phases[:, None]))
         return replace(self, cross=self.cross * phasor[..., None] * phasor.conj()[..., None, :])
 
-    def scaled(self, gain: np.ndarray) -> "CrossSpectra":
-        """Multiply each site's amplitude by `gain`, `(frames, segments, sites)`."""
+    def scaled(self, factor: np.ndarray) -> "CrossSpectra":
+        """Multiply each site's amplitude by `factor`, `(frames, segments, sites)`."""
         return replace(
             self,
-            cross=self.cross * (gain[..., None] * gain[..., None, :]),
-            power=self.power * gain**2,
+            cross=self.cross * (factor[..., None] * factor[..., None, :]),
+            power=self.power * factor**2,
         )
 
     def select(self, segments: np.ndarray) -> "CrossSpectra":

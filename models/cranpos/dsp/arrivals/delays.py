@@ -20,26 +20,32 @@ import numpy as np
 from cranpos.dsp.arrivals.cross_spectra import CrossSpectra
 from cranpos.physics.pair_weights import laplacian, principal_phases, site_weights
 
+# This limits the time of a fit. One that runs out of steps says so in `Delays.converged`.
 _MAX_STEPS = 12
-# The fit has converged when a step would gain less log-likelihood than this.
-_GAIN_TOLERANCE = 1e-3
+# The fit has converged when the squared Newton decrement, step @ gradient, is below this. That is
+# twice the increase in log-likelihood that the step predicts.
+_DECREMENT_TOLERANCE = 1e-3
 # The log-likelihood is a cosine in each phase, so a step in phase is no longer than this.
 _MAX_PHASE_STEP_RAD = 1
 # Distortion is measured by this many powers of the frequency, from the second on.
 _DISTORTION_TERMS = 3
-# Noise alone passes this chi-squared, of those three terms, in 1% of cases.
+# On noise alone, the chi-squared of those three terms exceeds this in 1% of cases.
 _DISTORTION_THRESHOLD = 11.3
-# A lag is unknown if its information is below this part of its weights, which is rounding error.
+# A lag is unknown if its information is below this fraction of the site's total weight, since
+# so little information is only rounding error.
 _MIN_RELATIVE_INFORMATION = 1e-12
 # A site whose diagonal entry in a Laplacian is below this has no link to any other site.
 _MIN_DIAGONAL = 1e-200
-# These small additions to a diagonal keep a matrix invertible. The first is for sites that fall
-# into separate groups, and the second for a single pair, whose variance could be split in any way.
+# This ridge keeps a Laplacian invertible when the sites fall into separate groups.
 _LAPLACIAN_RIDGE = 1e-9
+# This ridge keeps `_site_variances` solvable for a single pair, whose variance could be split
+# between its two sites in any way.
 _VARIANCE_RIDGE = 1e-6
+# A basis vector of the distortion is dropped if its singular value is below this.
+_MIN_SINGULAR_VALUE = 1e-6
 # The variance of a difference of lags is at least this, in samples squared, since it is a divisor.
 _MIN_PAIR_VARIANCE = 1e-30
-# A site's variance is at least this part of that of its best pair, so that no lag counts as exact.
+# A site's variance is at least this fraction of its best pair's, so that no lag counts as exact.
 _MIN_VARIANCE_SHARE = 0.05
 # This keeps a denominator above 0 where a site has no weight.
 _TINY = 1e-300
@@ -85,15 +91,16 @@ def fit_delays(spectra: CrossSpectra, snr: np.ndarray) -> Delays:
         lag_gradient = expected.lag_score(phase_score).sum(axis=(0, 1))
         phase_step = (expected.phase_covariance @ phase_gradient[..., None])[..., 0]
         lag_step = expected.lag_covariance @ lag_gradient
-        gain = lag_step @ lag_gradient + (phase_step * phase_gradient).sum()
-        converged = bool(gain < _GAIN_TOLERANCE)
+        squared_decrement = lag_step @ lag_gradient + (phase_step * phase_gradient).sum()
+        converged = bool(squared_decrement < _DECREMENT_TOLERANCE)
         if converged:
             break
         lags = lags + lag_step
         phase_step = phase_step.clip(-_MAX_PHASE_STEP_RAD, _MAX_PHASE_STEP_RAD)
         phases = phases + phase_step + expected.phase_per_lag @ lag_step
 
-    # The sandwich estimate holds where the weights are wrong, and the bound where segments are few.
+    # The sandwich estimate holds even where the weights are wrong, and the Cramér-Rao bound even
+    # where segments are few. If the fit ran out of steps, `cross` is from before the last step.
     observed = _Information(cross.real, omega)
     influence = observed.lag_score(phase_score).reshape(-1, sites) @ observed.lag_covariance
     sandwich_variance = _site_variances(influence.T @ influence)
@@ -184,8 +191,9 @@ def _distortion_variance(weight: np.ndarray, phase_score: np.ndarray, omega: np.
     """Return the variance of one site's lag from group-delay distortion, in samples squared.
 
     Paths and filters add a phase that varies across the band. Its linear term is an error in lag
-    that nothing reveals. So that is taken to be as large as the next few powers of the frequency
-    together, if those stand out of the noise. Each argument is `(frames, segments)`.
+    that cannot be observed. The linear term is therefore assumed to be as large as the next few
+    polynomial terms together. The result is 0 if those terms do not stand out of the noise. Each
+    argument is `(frames, segments)`.
     """
     total_weight = weight.sum()
     if not total_weight:
@@ -209,12 +217,12 @@ def _distortion_variance(weight: np.ndarray, phase_score: np.ndarray, omega: np.
 def _nonlinear_basis(frequency: np.ndarray, root_weight: np.ndarray) -> np.ndarray:
     """Return orthonormal columns that span the weighted powers of `frequency` from the second on.
 
-    They are orthogonal to a constant and to a straight line, which the phase and the lag have
-    taken. A signal with few distinct frequencies has fewer columns.
+    The columns are orthogonal to a constant and to a straight line, which the fitted phase and lag
+    have absorbed. A signal with few distinct frequencies has fewer columns.
     """
     powers = frequency[:, None] ** np.arange(_DISTORTION_TERMS + 2)
     linear, _, _ = np.linalg.svd(root_weight[:, None] * powers[:, :2], full_matrices=False)
     nonlinear = root_weight[:, None] * powers[:, 2:]
     nonlinear = nonlinear - linear @ (linear.T @ nonlinear)
     basis, singular_values, _ = np.linalg.svd(nonlinear, full_matrices=False)
-    return basis[:, singular_values > 1e-6]
+    return basis[:, singular_values > _MIN_SINGULAR_VALUE]

@@ -15,17 +15,19 @@ from cranpos.dsp.arrivals.cross_spectra import CrossSpectra, sum_by_label
 
 # The correlation is evaluated at this many lags a sample.
 _OVERSAMPLING = 8
-# Another lobe is ambiguous if it is within this log-likelihood of the chosen one, which noise could
-# explain, or if it has this part of its height, which phase distortion could explain.
+# A lobe is ambiguous if it is within this log-likelihood of the chosen one. Noise could explain
+# such a difference.
 _AMBIGUOUS_LOG_LIKELIHOOD = 5.0
+# A lobe is also ambiguous if it has this fraction of the chosen one's height. Phase distortion
+# could explain such a difference.
 _AMBIGUOUS_HEIGHT_RATIO = 0.95
 # Each ambiguous lag multiplies the work of fitting the position.
 _MAX_AMBIGUOUS_LAGS = 3
 # A site moves only to a lobe that is higher by this fraction. A periodic signal's lobes are closer
 # in height than that, and acquisition has already taken the likeliest of them.
-_MIN_RELATIVE_GAIN = 0.01
-# Two peaks are separate lobes if the correlation between them falls below this part of the height
-# that makes a lobe ambiguous.
+_MIN_RELATIVE_INCREASE = 0.01
+# Two peaks are separate lobes if the correlation between them falls below this fraction of the
+# height that makes a lobe ambiguous.
 _VALLEY_RATIO = 0.9
 
 
@@ -40,16 +42,17 @@ def find_best_lobes(spectra: CrossSpectra, max_lag: float) -> tuple[np.ndarray, 
     is_current_lobe = np.abs(grid) <= 0.5
     lags = np.zeros(sites)
     phases = np.zeros((frames, sites))
-    # The site that gains most moves first, since the others' correlations depend on it. Running out
-    # of moves is harmless, because `find_ambiguous_lags` reports any higher lobe that is left.
+    # One site moves at a time, since the others' correlations depend on it. It is the site whose
+    # height increases most. Running out of moves is harmless, because `find_ambiguous_lags` reports
+    # any higher lobe that is left.
     for _ in range(sites):
         aligned = spectra.aligned(lags, phases) if lags.any() else spectra
         correlations = [_correlate_with_others(aligned, site, grid) for site in range(sites)]
         heights = np.array([np.abs(correlation).sum(axis=0) for correlation in correlations])
         current_heights = heights[:, is_current_lobe].max(axis=1, keepdims=True)
-        gains = heights - current_heights * (1 + _MIN_RELATIVE_GAIN)
-        site, best = np.unravel_index(gains.argmax(), gains.shape)
-        if gains[site, best] <= 0:
+        increases = heights - current_heights * (1 + _MIN_RELATIVE_INCREASE)
+        site, best = np.unravel_index(increases.argmax(), increases.shape)
+        if increases[site, best] <= 0:
             break
         lags[site] += grid[best]
         phases[:, site] += np.angle(correlations[site][:, best])

@@ -22,29 +22,33 @@ from cranpos.physics.geometry.layout import Layout
 # A fix has three unknowns, two coordinates and the time of sending, so it takes three sites.
 MIN_SITES = 3
 
+# This limits the time of a descent. One that runs out of steps says so in `Minimum.converged`.
 _MAX_STEPS = 80
 # A descent has converged when a step would lower its cost by less than this, times 1 + chi-squared.
 _COST_TOLERANCE = 1e-6
-# The step length is multiplied by the first after a step that lowers the cost, up to a full step,
-# and is divided by the second after one that does not.
+# After a step that lowers the cost, the step length is multiplied by this, up to a full step.
 _STEP_GROWTH = 2
+# After any other step, the step length is divided by this.
 _STEP_SHRINKAGE = 4
-# A Cauchy density in two dimensions falls as (1 + r^2) to the power of minus half of this.
+# A Cauchy density in two dimensions is (1 + r^2)^(-3/2), so its cost is 3 ln(1 + r^2).
 _PRIOR_EXPONENT = 3
-# This part of its trace is added to a normal matrix's diagonal, so that it is never singular.
+# This fraction of its trace is added to a normal matrix's diagonal, so that it is never singular.
 _RELATIVE_RIDGE = 1e-13
 
-# The starts lie on a grid over the search region, and on a finer one over the sites. These are the
-# points along one side of each.
+# Some starts lie on a grid over the search region, with this many points along one side.
 _REGION_GRID_SIDE = 8
+# Others lie on a grid over the box around the sites, with this many points along one side.
 _NETWORK_GRID_SIDE = 5
 # The cost changes fastest near a site, so there are also starts just inside and outside each one,
-# at these multiples of its distance from the centre. To save time, only so many sites get them.
+# at these multiples of its distance from the centre.
 _NEAR_SITE_FACTORS = (0.9, 1.1)
+# To save time, only the first sites get such starts, up to this many.
 _MAX_SITES_WITH_STARTS = 24
 
-# Of the combinations of ambiguous ranges, the first number are listed, and the second are fitted.
+# The combinations of ambiguous ranges grow exponentially with the sites, so only this many are
+# listed.
 _MAX_LISTED_COMBINATIONS = 4096
+# Of those, this many are fitted. Each takes a descent from every start.
 _MAX_FITTED_COMBINATIONS = 16
 # A site's other lobe must lower the cost by this much, to be preferred to its best one.
 _OTHER_LOBE_PENALTY = 2.0
@@ -242,7 +246,10 @@ class Multilateration:
         return np.vstack(starts)
 
     def _ambiguity_combinations(self) -> np.ndarray:
-        """Return shifts of the ranges, `(combinations, sites)`. Those of fewest sites are first."""
+        """Return shifts of the ranges, `(combinations, sites)`, those that move fewest sites first.
+
+        Where the limits cut the list short, the shifts of the last sites are the ones kept.
+        """
         choices = []
         for shifts_m, is_used in zip(self.ambiguities_m, self.is_used, strict=True):
             choices.append((0.0, *shifts_m) if is_used else (0.0,))

@@ -13,7 +13,7 @@ from scipy.special import chdtri, fdtri
 from cranpos.dsp.arrivals.multilateration import Multilateration
 from cranpos.dsp.arrivals.pooling import SIGNIFICANCE_LEVEL
 
-# A range that is wrong by this part of the longest baseline tells nothing of the position.
+# A range that is wrong by this fraction of the longest baseline tells nothing of the position.
 GROSS_ERROR_FRACTION = 0.25
 # The baseline test also allows for this many standard deviations of a range difference.
 _BASELINE_SIGMAS = 5.0
@@ -28,8 +28,9 @@ def find_consistent_sites(fit: Multilateration) -> np.ndarray:
     """Return the mask, `(sites,)`, of the used sites that pass the baseline test together.
 
     Wherever the transmitter is, the ranges of two sites differ by no more than the baseline between
-    them. A pair conflicts if it exceeds that by more than a gross error and its noise. The site
-    with the most conflicts is dropped, until none are left. The caller checks for a majority.
+    them. A pair conflicts if its difference exceeds the baseline by more than a gross error plus
+    the noise. The site with the most conflicts is dropped, until no conflict is left. The caller
+    checks that a majority of the sites remains.
     """
     baseline_m = fit.baselines_m
     gross_error_m = GROSS_ERROR_FRACTION * baseline_m.max()
@@ -57,7 +58,8 @@ def find_faulty_site(fit: Multilateration) -> int | None:
     2. Significance: leaving out the suspect lowers it by a significant amount, in an F-test.
     3. Isolation: leaving out any other site does clearly less well.
 
-    Any three sites usually fit exactly. So four can detect a fault, and it takes five to isolate.
+    Any three sites usually fit exactly. So four sites can detect a fault, but it takes five to
+    tell which site has it.
     """
     if fit.degrees_of_freedom < 1:
         return None

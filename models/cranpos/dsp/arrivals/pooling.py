@@ -18,7 +18,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import chdtri
 
-# Residuals show a further error if the stated errors would reach them with less than this chance.
+# Residuals are significantly large if the stated errors would give them with less than this chance.
 SIGNIFICANCE_LEVEL = 0.01
 # Reweighting has this fixed number of rounds, and no test of convergence. Each round's result is a
 # valid weighted fit, and the later rounds only shift weight further away from the outliers.
@@ -27,8 +27,9 @@ _REWEIGHTING_ROUNDS = 25
 _GROSS_ERROR_SIGMAS = 10.0
 # With fewer degrees of freedom than this, the residuals cannot tell which range is wrong.
 _MIN_FREEDOM_FOR_OUTLIERS = 3
-# Cauchy's weight halves at this many standard deviations, and Huber's starts to fall at this many.
+# Cauchy's weight halves at a residual of this many standard deviations.
 _CAUCHY_SIGMAS = 2
+# Huber's weight starts to fall at a residual of this many standard deviations.
 _HUBER_SIGMAS = 1.5
 # The standard deviation of a Gaussian is this many times its median absolute deviation.
 _SIGMA_PER_MAD = 1.4826
@@ -37,6 +38,7 @@ _LOG_VARIANCE_SPAN = 40
 # The estimate is uncertain by tens of percent. It is rounded up to this step in its logarithm,
 # about 1%, so that a fix does not depend on where the root finder happened to stop.
 _LOG_VARIANCE_STEP = _LOG_VARIANCE_SPAN / 4096
+# The root finder's tolerance is far below that step.
 _LOG_VARIANCE_TOLERANCE = 1e-6
 # The common offset of all sites is undetermined. This cutoff drops its singular value.
 _SINGULAR_VALUE_CUTOFF = 1e-12
@@ -103,7 +105,7 @@ def pool_measurements(measured: np.ndarray, variance: np.ndarray) -> PooledEstim
         is_inlier = _keep_largest_component(_find_inliers(measured, variance, is_present))
 
     def chi_squared(extra_variance: float) -> float:
-        weight = is_inlier / (variance + extra_variance)
+        weight = is_inlier / (variance + extra_variance)  # The mask gives the others no weight.
         _, residual = _fit_least_squares(measured, weight)
         return float((weight * residual**2).sum())
 

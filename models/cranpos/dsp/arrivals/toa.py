@@ -5,7 +5,7 @@
 1. Whiten the spectra, and acquire the signal: find the sites that hear it, with coarse lags and
    frequency offsets.
 2. Form the cross-spectra of those sites.
-3. Align them: estimate rough SNRs, move each site to its best lobe, and fit the lags once.
+3. Align them: estimate the SNRs, move each site to its best lobe, and fit the lags once.
 4. Estimate the SNRs again, now from aligned sites, and fit the lags and their errors with those.
 5. List the other lobes that fit about as well.
 
@@ -61,6 +61,8 @@ def estimate_toas(
     values: np.ndarray, framing: Framing, max_difference_m: float, clock_offsets_m: np.ndarray
 ) -> ToaEstimate:
     """Estimate each site's time of arrival from one batch of frames.
+
+    If no two sites hear one signal, nothing is raised: `is_heard` is false for every site.
 
     Parameters
     ----------
@@ -138,9 +140,10 @@ def _resample_bands(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
 def _align(
     spectra: CrossSpectra, coarse_lags: np.ndarray, segment_weight: np.ndarray, max_lag: float
 ) -> tuple[CrossSpectra, np.ndarray]:
-    """Return the cross-spectra with each site on its best lobe, and the lags taken out in all.
+    """Return the cross-spectra with each site on its best lobe, and the total lags taken out.
 
-    Acquisition found `coarse_lags`, `(sites,)`, with rough weights, and may have taken a sidelobe.
+    Acquisition found `coarse_lags`, `(sites,)`, with guessed weights, so it may have taken a
+    sidelobe. If nothing is coherent, only the phases are aligned, and the lags stay as they are.
     """
     phases = principal_phases(np.tensordot(segment_weight, spectra.cross, (0, 1)))
     spectra = spectra.aligned(np.zeros(len(coarse_lags)), phases)
@@ -151,7 +154,7 @@ def _align(
     capped_snr = np.minimum(signal.snr, _LOBE_SNR_CAP)
     capped = apply_likelihood_weights(signal.spectra, capped_snr)
     lobe_lags, lobe_phases = find_best_lobes(capped, max_lag)
-    # This fit need not converge, since the last one goes on from where it stops.
+    # This fit need not converge, since the fit in `estimate_toas` continues from its result.
     delays = fit_delays(signal.spectra.aligned(lobe_lags, lobe_phases), capped_snr)
     spectra = spectra.aligned(lobe_lags + delays.lags, lobe_phases + delays.phases)
     return spectra, coarse_lags + lobe_lags + delays.lags

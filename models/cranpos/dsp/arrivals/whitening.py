@@ -2,7 +2,9 @@
 
 Receivers differ in gain and in their filters, and a strong carrier would dominate a correlation.
 So the tones are grouped into narrow bands, and each band is scaled to a mean power of 1. The power
-that was there before gives a first guess of where the signal is, in frequency and in time.
+before whitening gives a first guess of where the signal is, in frequency and in time.
+
+These bands are not those of `cross_spectra`, which divides the tones anew.
 """
 
 from typing import NamedTuple
@@ -17,11 +19,11 @@ _MAX_BANDS = 512
 # A receiver's passband can fill any part of the band, so each of these quantiles of the bands'
 # powers is tried as the noise floor.
 _NOISE_FLOOR_QUANTILES = [0.25, 0.5, 0.75]
-# Every band counts this much towards a frame's power, so that a flat spectrum has one too.
+# Every band has at least this weight in `frame_power`, which would else be 0 for a flat spectrum.
 _MIN_BAND_WEIGHT = 1e-3
 
 
-class WhitenedSpectra(NamedTuple):
+class WhitenedFrames(NamedTuple):
     """All sites' frames after whitening, and what their power was before it."""
 
     values: np.ndarray  # (sites, frames, tones), with a mean power of 1 in each band
@@ -35,7 +37,7 @@ class WhitenedSpectra(NamedTuple):
         return np.repeat(per_band, np.diff(self.band_edges)).astype(np.float32)
 
 
-def whiten(values: np.ndarray) -> WhitenedSpectra:
+def whiten(values: np.ndarray) -> WhitenedFrames:
     """Whiten `values`, `(sites, frames, tones)`, in place. A tone that is absent is 0."""
     sites, frames, tones = values.shape
     bands = min(tones // _MIN_TONES_PER_BAND, _MAX_BANDS)
@@ -60,7 +62,7 @@ def whiten(values: np.ndarray) -> WhitenedSpectra:
             excess[site] = _excess_over_noise_floor(band_power[site], counts[site])
 
     band_weight = (excess.mean(axis=0) + _MIN_BAND_WEIGHT) / divisor
-    return WhitenedSpectra(
+    return WhitenedFrames(
         values=values,
         band_edges=edges,
         band_power=band_power,
@@ -72,7 +74,7 @@ def whiten(values: np.ndarray) -> WhitenedSpectra:
 def _excess_over_noise_floor(band_power: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Return the fraction of each band's power that stands above one site's noise floor.
 
-    `band_power`, `(bands,)`, is the mean over `counts`, `(bands,)`, values.
+    Both arguments are `(bands,)`. `counts` says how many values each band's power is the mean of.
     """
     is_present = band_power > 0
     floors = np.quantile(band_power[is_present], _NOISE_FLOOR_QUANTILES)
