@@ -1,7 +1,8 @@
 """Readers for the files that a scenario names, in the forms in which people save them.
 
-A reader does not guess. Where a file could be read in two ways, it raises an `InputError` that
-names the scenario key which settles the matter. Each part imports only from those listed above it:
+Where a file could be read in two ways, a reader raises an `InputError` that names the scenario key
+which settles the matter. Where one way is far more likely, the reader takes it, and may warn. Each
+part imports only from the parts that are listed above it:
 
 - `text` and `documents` decode bytes, and parse TOML, JSON and YAML.
 - `tables` reads CSV files, workbooks and JSON or YAML records as rows of cells.
@@ -11,6 +12,6 @@ names the scenario key which settles the matter. Each part imports only from tho
 - `areas` reads the outline of the region, and obstacles with their heights.
 - `spectra` reads measured power spectral densities.
 
-Two arguments recur, and both serve only for messages. `label` names the file, and the sheet if
-there are several. `key` is the scenario table that names the file, such as "sites" or "noise".
+Three arguments recur. `key` is the name of the scenario table that names the file, such as "sites"
+or "noise", and `options` is that table. `label` is what messages call the file, and its sheet.
 """

@@ -46,6 +46,7 @@ def parse_json(text: str, path: Path) -> Any:
 def parse_yaml(text: str, path: Path) -> Any:
     """Parse YAML, and return its one document, or a list if there are several.
 
+    Raises InputError if the text is malformed or too long, or repeats a key.
     Every scalar stays text, because YAML would read a site named NO as false, and 010 as 8.
     """
     import yaml
@@ -83,7 +84,7 @@ def parse_toml(text: str) -> dict[str, Any]:
 
 
 def _escape_windows_paths(toml_text: str) -> str:
-    r"""Double the backslashes in file names, or TOML would find a line break in "data\new.csv"."""
+    r"""Double the backslashes in file names. TOML would read a line break in "data\new.csv"."""
 
     def escape(assignment: re.Match[str]) -> str:
         escaped_path = _PATH_SEPARATOR.sub(r"\\\\", assignment["path"])

@@ -76,6 +76,7 @@ def _parse_text(
     if document is None:
         return [read_delimited(text, str(path), max_rows)]
 
+    # A file of obstacles may be a list of GeoJSON features, with no collection around it.
     may_be_bare_features = purpose == "obstacles" and isinstance(document, list)
     if may_be_bare_features and any(is_geojson(entry) for entry in document):
         document = {"type": "FeatureCollection", "features": document}
@@ -85,6 +86,7 @@ def _parse_text(
     sheets = find_record_sheets(document, str(path), max_rows)
     if sheet_name is None:
         return sheets
+    # The label of a list of records ends in the key under which the document holds the list.
     return [sheet for sheet in sheets if sheet.label.endswith(f", {sheet_name}")]
 
 
@@ -112,6 +114,7 @@ def _parse_json_or_yaml(text: str, path: Path) -> Any:
 
 
 def _require_unpacked_size(size_bytes: int, path: Path) -> None:
+    """Refuse an archive whose contents are larger than a plain file may be."""
     if size_bytes > limits.FILE_BYTES:
         raise InputError(
             f"{path} unpacks to more than the limit of {limits.FILE_BYTES / 1e6:,.0f} MB"

@@ -1,4 +1,4 @@
-"""Reading a file as bytes or as text. No other module deals with encodings."""
+"""Reading a file as bytes or as text, and detecting the text's encoding."""
 
 import codecs
 from pathlib import Path
@@ -55,7 +55,8 @@ def decode(data: bytes, path: Path, encoding: str | None = None) -> str:
 
     An encoding that the bytes themselves reveal overrules `encoding`. With neither, the text is
     read as UTF-8, or else as Windows-1252 with a warning. Byte-order marks are removed, and so are
-    the NUL characters that some instruments write.
+    the NUL characters that some instruments write. Raises InputError if the bytes do not fit the
+    stated or detected encoding, or if the text is blank.
     """
     detected = _detect_unicode_encoding(data)
     known_encoding = encoding if detected is None else detected

@@ -19,7 +19,7 @@ _CANOPY_THICKNESS_M = 0.5  # This allows for a roof with its beams.
 
 
 def flatten_tags(properties: dict[str, Any]) -> dict[str, Any]:
-    """Return the properties that have a value, with those inside `tags` and `other_tags`."""
+    """Return the properties that have a value, and the tags nested in `tags` and `other_tags`."""
     tags = {}
     if isinstance(properties.get("tags"), dict):
         tags.update(properties["tags"])
@@ -42,6 +42,7 @@ class FeatureTags:
         self._kinds = {self._tags.get(key) for key in _KIND_KEYS}
 
     def _has_any(self, *keys: str) -> bool:
+        """Tell whether any of these tags is present, with a value that does not mean "no"."""
         return any(self._tags.get(key, "") not in _FALSE_VALUES for key in keys)
 
     def is_underground(self, has_height: bool) -> bool:
@@ -76,7 +77,7 @@ class FeatureTags:
         )
 
     def is_open_ground(self, has_height: bool) -> bool:
-        """Tell whether it is a road, a park or a border, as the export of a whole area holds."""
+        """Tell whether the feature is a road, a park, a border or other open ground."""
         if has_height or self._has_any(*_BUILT_KEYS):
             return False
         if "building" in self._tags:

@@ -1,7 +1,7 @@
 """Turning the polygons and lines of a map into obstacles, each with its top and its underside.
 
-A city's map always has some bad shapes, so those are repaired or left out, with one warning. What
-blocks no radio link, such as a road or a basement, is left out and counted.
+A city's map always has some invalid shapes. They are repaired or left out, with one warning. A
+feature that blocks no radio link, such as a road or a basement, is left out and counted.
 """
 
 from collections import Counter
@@ -30,7 +30,10 @@ _MAX_UPRIGHT_FACE_WIDTH_M = 1e-3
 
 
 def read_obstacles(drawing: Drawing, frame: LocalFrame, options: Obstacles) -> dict[str, Any]:
-    """Return the keys `shapes` and `source` of the scenario's table `obstacles`, in metres."""
+    """Return the keys `shapes` and `source` of the scenario's table `obstacles`, in metres.
+
+    Warns of repaired shapes and of doubtful heights. Raises InputError if no obstacle is left.
+    """
     features = [_feature_properties(shape, drawing.file_format) for shape in drawing.shapes]
     heights = HeightReader(drawing, features, options)
     geometries, invalid_count = _valid_geometries(drawing, frame)
@@ -57,7 +60,7 @@ def read_obstacles(drawing: Drawing, frame: LocalFrame, options: Obstacles) -> d
                 heights.record_obstacle(feature, extent.top_column)
 
     if not obstacles:
-        raise _no_obstacles(drawing, left_out)
+        raise _no_obstacles_error(drawing, left_out)
     heights.warn_of_doubts()
     _warn_of_several_levels(drawing, features, options)
     _warn_of_altitudes(drawing, features, heights, options)
@@ -90,7 +93,7 @@ def _feature_properties(shape: Shape, file_format: str) -> Properties:
 
 
 def _highest_z(shape: Shape) -> float | None:
-    """Return the largest z of a line or an outer ring, or None unless those are numbers."""
+    """Return the largest z of a line or an outer ring, or None if it has no z or a bad one."""
     corners = shape.coordinates[0] if shape.kind == "polygon" else shape.coordinates
     try:
         return max((float(corner[2]) for corner in corners if len(corner) > 2), default=None)
@@ -127,7 +130,7 @@ def _outline_keys(geometry: shapely.Geometry) -> dict[str, Any]:
     return {"line_m": shapely.get_coordinates(geometry).tolist()}
 
 
-def _no_obstacles(drawing: Drawing, left_out: Counter[str]) -> InputError:
+def _no_obstacles_error(drawing: Drawing, left_out: Counter[str]) -> InputError:
     message = f"{drawing.path} holds no footprint or wall of any size"
     if left_out:
         reasons = ", ".join(f"{reason} ({count:,})" for reason, count in left_out.items())
@@ -138,7 +141,8 @@ def _no_obstacles(drawing: Drawing, left_out: Counter[str]) -> InputError:
 def _valid_geometries(drawing: Drawing, frame: LocalFrame) -> tuple[np.ndarray, int]:
     """Return a valid geometry in metres for each shape, and the number of shapes that are lost.
 
-    The geometry is empty for a shape that cannot be repaired.
+    The geometry is empty for a shape that cannot be repaired. One warning names the first shape
+    that was repaired and the first that was lost.
     """
     geometries, is_invalid = project_drawing(drawing, frame)
     valid = shapely.make_valid(geometries, method="structure", keep_collapsed=False)
@@ -191,7 +195,7 @@ def _warn_of_several_levels(
 def _warn_of_altitudes(
     drawing: Drawing, features: list[Properties], heights: HeightReader, options: Obstacles
 ) -> None:
-    """Warn if tops come from a z that KML measures from sea level, unless the user asked for it."""
+    """Warn if tops come from a z that KML measures from sea level, unless `height_from` is set."""
     uses_z = any(column.name == Z_COLUMN for column in heights.top_counts)
     if not uses_z or options.height_from:
         return

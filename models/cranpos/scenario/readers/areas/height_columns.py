@@ -39,9 +39,9 @@ _STOREY_STEMS = (
 )  # fmt: skip
 _BASE_HEIGHT_STEMS = ("minheight", "renderminheight")
 _BASE_STOREY_STEMS = ("minlevel", "minfloor")
-# Beside these, min_height is the lowest point of the roof, and not the underside.
+# In a map with one of these columns, min_height is the roof's lowest point, and not the underside.
 _ROOF_STATISTIC_STEMS = {"avgheight", "meanheight", "maxheight"}
-# Beside these, the map is that of New York City, which gives height_roof in feet.
+# A map with one of these columns is New York City's, which gives height_roof in feet.
 _NEW_YORK_STEMS = {"groundelev", "groundelevation", "doittid"}
 # In OpenStreetMap these keys give the height of the roof alone, and the headroom of a passage.
 _OTHER_HEIGHT_KEYS = ("roof:height", "building:roof:height", "maxheight")
@@ -68,7 +68,7 @@ _UNIT_NAME_TOLERANCE = 1e-5
 
 
 class HeightColumn(NamedTuple):
-    """A column of heights, with the size in metres of a bare number in it."""
+    """A column of heights. `unit_m` is the unit of its bare numbers, which are those with none."""
 
     name: str
     unit_m: float
@@ -111,7 +111,7 @@ def storey_height_m(options: Obstacles) -> float:
 def height_if_readable_m(
     feature: Properties, column: HeightColumn, options: Obstacles
 ) -> float | None:
-    """Return a feature's height from one column, or None if that has none that can be read."""
+    """Return a feature's height in one column, or None if the value is missing or unreadable."""
     value = feature.get(column.name)
     try:
         return read_height_m(value, column.unit_m, storey_height_m(options), options.decimal)
@@ -122,8 +122,13 @@ def height_if_readable_m(
 def choose_height_columns(
     drawing: Drawing, features: Sequence[Properties], options: Obstacles
 ) -> HeightColumns:
-    """Rank the columns of a map, given the properties of each of its shapes."""
+    """Rank the columns of a map, given the properties of each of its shapes.
+
+    Warns if the unit of the heights is in doubt. Raises InputError if `obstacles.height_from` names
+    a column that the map lacks.
+    """
     distinct_names = {name for feature in features for name in feature}
+    # Among columns with the same stem, this order prefers the shortest name.
     names = sorted(distinct_names, key=lambda name: (len(name), name))
     stems = {name: _stem(name) for name in names if name not in _OTHER_HEIGHT_KEYS}
 
@@ -192,7 +197,10 @@ def _suggests_height(name: str) -> bool:
 
 
 def _names_with(wanted_stems: tuple[str, ...], stems: dict[str, str]) -> list[str]:
-    """Return the names that have one of the wanted stems, in the order of those stems."""
+    """Return the names that have a wanted stem, in the order of `wanted_stems`.
+
+    `stems` maps each column's name to its stem.
+    """
     return [name for wanted in wanted_stems for name, stem in stems.items() if stem == wanted]
 
 
@@ -215,7 +223,7 @@ def _usual_top_names(
     storey_names = _names_with(_STOREY_STEMS, stems)
     has_polygons = any(shape.kind == "polygon" for shape in drawing.shapes)
     is_floor_plan = not options.solid or "indoor" in stems or not has_polygons
-    if is_floor_plan:  # There "floor" says which floor it is, and not how many there are.
+    if is_floor_plan:  # On a plan, "floor" is the number of a floor, and not a count of floors.
         storey_names = [name for name in storey_names if stems[name] != "floor"]
 
     length_names = _names_with(_HEIGHT_STEMS, stems)
@@ -228,7 +236,7 @@ def _usual_top_names(
 def _user_top_names(
     drawing: Drawing, names: list[str], wanted: str, options: Obstacles
 ) -> tuple[list[str], list[str]]:
-    """Return the column that the user names, either among the heights or among the storeys."""
+    """Return the columns of heights and of storeys. One list is the user's column, one is empty."""
     matches = [name for name in names if name.casefold() == wanted.casefold()]
     if not matches:
         hint = suggest(wanted, names) if names else "It has no columns."
@@ -242,7 +250,7 @@ def _user_top_names(
 
 
 def _stated_unit_m(drawing: Drawing, options: Obstacles) -> float | None:
-    """Return the unit of `obstacles.height_units`, or else that of the map, if it is a length."""
+    """Return the metres in `obstacles.height_units`, or else in the map's unit, or else None."""
     unit_m = length_unit(options.height_units or "")
     if unit_m is None:
         return length_unit(drawing.units or "")
@@ -281,7 +289,7 @@ def _infer_unit_m(
 
     typical_storey_m = None
     if storey_names:
-        typical_storey_m = _median_ratio(features, name, storey_names[0], options)
+        typical_storey_m = _median_storey_height(features, name, storey_names[0], options)
     if typical_storey_m is not None and typical_storey_m > _MAX_TYPICAL_STOREY_M:
         warn(f"{assumption} metres, so a typical storey is {typical_storey_m:.3g} m. {fix}")
     elif has_new_york_name:
@@ -289,7 +297,7 @@ def _infer_unit_m(
     return 1.0
 
 
-def _median_ratio(
+def _median_storey_height(
     features: Sequence[Properties], height_name: str, storeys_name: str, options: Obstacles
 ) -> float | None:
     """Return the median height of a storey, over the features that give both numbers."""

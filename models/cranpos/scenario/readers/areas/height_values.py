@@ -5,9 +5,9 @@ import unicodedata
 
 from cranpos.scenario.units import METRES_PER_UNIT, is_storeys, length_unit, normalize_survey_feet
 
-# No building is taller than this.
+# No building is taller than this. It settles whether "1,250" has a thousands mark.
 _TALLEST_BUILDING_M = 830.0
-# No roof is further than this above the sea.
+# No roof is further than this above the sea, so a larger value marks an unknown height.
 _HIGHEST_ROOF_M = 9000.0
 # A larger number is refused before any arithmetic, in which an integer from JSON could overflow.
 _MAX_NUMBER = 1e15
@@ -114,8 +114,8 @@ def _unit_size_m(unit: str, storey_m: float) -> float:
 def _parse_number_m(number: str, unit_m: float, decimal_mark: str | None) -> float | None:
     """Parse a number in which a mark before three digits may separate thousands.
 
-    Unless the user states the decimal mark, the size decides: 1,250 ft is a tower, whereas
-    12,500 m can only be 12.5 m.
+    Unless the user states the decimal mark, a point is a decimal mark, and for a comma the size
+    decides: 1,250 ft is a tower, whereas 12,500 m can only be 12.5 m.
     """
     grouped = _POSSIBLE_THOUSANDS.fullmatch(number)
     if grouped and grouped["mark"] != (decimal_mark or "."):

@@ -47,13 +47,18 @@ class HeightReader:
         self.top_counts: Counter[HeightColumn] = Counter()
         # These unused columns hold what could be a height, for some obstacle.
         self.unused_names: set[str] = set()
-        # These do so for an obstacle that has no top, or only a number of storeys.
+        # These unused columns could give the top of an obstacle that has none, or only storeys.
         self._overlooked_names: set[str] = set()
+        # This gives the location and the text of each value that is not a height.
         self._unreadable_values: list[str] = []
+        # This counts the obstacles without a top that have some value in a column of tops.
         self._marked_unknown_count = 0
 
     def read_extent(self, feature: Properties, location: str) -> VerticalExtent:
-        """Read a feature's underside and top, each from the first column in which it has one."""
+        """Read a feature's underside and top, each from the first column that gives it.
+
+        Unreadable values are recorded for `warn_of_doubts`.
+        """
         base_m, _ = self._first_height(feature, self._columns.bases, location)
         top_m, top_column = self._first_height(feature, self._columns.tops, location)
         # A top that is not above the base is measured from the base, as Overture Maps defines it.

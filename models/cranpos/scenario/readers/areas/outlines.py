@@ -28,10 +28,11 @@ if TYPE_CHECKING:
 # A ring is a list of [x, y] corners, without a repeat of the first.
 Ring = list[list[float]]
 
-# A shape is an outlier if it lies further from the middle of the map than this many times the
-# median distance, and also further than one of the two distances below, which exceed any city.
+# An outlier lies further from the middle of the map than this many times the median distance.
 _OUTLIER_DISTANCE_RATIO = 100
+# In a map in degrees, an outlier also lies further than this, which is more than any city spans.
 _OUTLIER_DISTANCE_DEG = 2.0
+# This is about the same distance, for a map in lengths.
 _OUTLIER_DISTANCE_M = 2e5
 # If more than one shape in this many is far away, the map just covers several places.
 _SHAPES_PER_OUTLIER = 20
@@ -82,7 +83,7 @@ class Drawing(NamedTuple):
     crs, units
         The CRS and the unit of the coordinates, where the file or the scenario states them.
     file_format
-        That of the map, or "table" for a table of corners.
+        The format of the map, or "table" for a table of corners.
     unusable
         The location and the fault of each obstacle that is not among the shapes.
     left_out
@@ -123,6 +124,7 @@ def read_drawing(path: Path, options: FromMap, key: str, as_obstacles: bool = Fa
     """Read the polygons of a map, or the one polygon whose corners a table lists in order.
 
     With `as_obstacles`, lines are read too, and a bad shape is left out instead of being an error.
+    The lines of a CAD drawing are always read, since together they may outline an area.
     """
     content = read_tables_or_map(
         path, options, limits.REGION_VERTICES, purpose="obstacles" if as_obstacles else "other"
@@ -243,7 +245,10 @@ def _to_geometry(shape: Shape) -> shapely.Geometry | None:
 
 
 def _without_unusable_shapes(drawing: Drawing, as_obstacles: bool) -> Drawing:
-    """Leave out obstacles that have no geometry or are outliers. In a region, none may be bad."""
+    """Leave out the obstacles that have no geometry or are outliers.
+
+    Raises InputError if any shape of a region has no geometry, or if no obstacle has one.
+    """
     faults = {}
     for index in np.flatnonzero(shapely.is_missing(drawing.geometries)).tolist():
         shape = drawing.shapes[index]
@@ -272,7 +277,7 @@ def _describe_bad_geometry(kind: str) -> str:
 
 
 def _outlier_indices(drawing: Drawing) -> list[int]:
-    """Find the few shapes with a corner far from all the rest, as where a lost value became 0."""
+    """Find the few shapes with a corner far from all others, such as a missing value saved as 0."""
     # The bounding boxes are `(shapes, 2 corners, 2)`, and NaN for a shape without a geometry.
     boxes = shapely.bounds(drawing.geometries).reshape(-1, 2, 2)
     if np.isfinite(boxes[:, 0, 0]).sum() < _MIN_SHAPES_FOR_OUTLIERS:
@@ -297,8 +302,8 @@ def project_drawing(drawing: Drawing, frame: LocalFrame) -> tuple[np.ndarray, np
     projected = shapely.transform(
         drawing.geometries, lambda points: _points_to_frame(points, drawing, frame)
     )
-    # A polygon is invalid only if it is so both before and after. Projection can push rings that
-    # only touched into crossing, and it can mend a ring that spans the antimeridian.
+    # A polygon counts as invalid only if it is invalid both before and after the projection, which
+    # can make touching rings cross, and can mend a ring that spans the antimeridian.
     is_invalid = ~shapely.is_valid(drawing.geometries) & ~shapely.is_valid(projected)
     is_polygon = shapely.get_type_id(projected) == shapely.GeometryType.POLYGON
     return projected, is_invalid & is_polygon
@@ -307,7 +312,12 @@ def project_drawing(drawing: Drawing, frame: LocalFrame) -> tuple[np.ndarray, np
 def _points_to_frame(points: np.ndarray, drawing: Drawing, frame: LocalFrame) -> np.ndarray:
     """Convert `(points, 2)` from a drawing's coordinates to the metres of the frame.
 
-    A drawing that states no unit or no CRS takes that of the sites, where its numbers allow it.
+    A drawing that states no unit takes the sites' unit. A drawing with no CRS and no unit takes the
+    sites' projection, if its numbers are too large for degrees. The cases are then, in order:
+
+    1. A CRS on the Earth is converted by `_georeferenced_to_frame`.
+    2. A local CRS, or a unit of length that is beyond doubt, needs only scaling to metres.
+    3. Other numbers are lengths if the sites are, unless they are stated or seem to be degrees.
     """
     units = drawing.units
     if not units and frame.given_as_lengths:
@@ -352,7 +362,7 @@ def _require_local_sites(drawing: Drawing, frame: LocalFrame, units: str | None)
 def _georeferenced_to_frame(
     points: np.ndarray, crs: "CRS", stated_unit_m: float | None, drawing: Drawing, frame: LocalFrame
 ) -> np.ndarray:
-    """Convert from a geographic or a projected CRS. A stated unit overrules that of the latter."""
+    """Convert from a geographic or a projected CRS. A stated unit overrules a projection's unit."""
     if crs.is_projected:
         crs_unit_m = coordinates.metres_per_unit(crs)
         unit_m = crs_unit_m if stated_unit_m is None else stated_unit_m
@@ -388,7 +398,10 @@ def polygon_rings(polygon: shapely.Polygon) -> list[Ring]:
 
 
 def region_parts(drawing: Drawing, frame: LocalFrame) -> list[list[Ring]]:
-    """Return the rings in metres of each polygon, and of each area that the lines enclose."""
+    """Return the rings in metres of each polygon, and of each area that the lines enclose.
+
+    Raises InputError if a polygon is invalid, or if there is no area.
+    """
     geometries, is_invalid = project_drawing(drawing, frame)
     if is_invalid.any():
         index = is_invalid.argmax()

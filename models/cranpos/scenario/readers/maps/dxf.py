@@ -69,9 +69,9 @@ class ModelSpace(NamedTuple):
 
     data: bytes  # This is a DXF file in text.
     units: str | None
-    hidden_layers: frozenset[str]  # They are frozen or switched off, and named in lower case.
+    hidden_layers: frozenset[str]  # The layers that are frozen or switched off, in lower case.
     left_out: dict[str, int]  # This counts the entities that were removed, by reason.
-    encoding: str | None  # It is set where it overrules the code page in the header.
+    encoding: str | None  # The text's encoding, or None to trust the header's code page.
 
 
 def extract_model_space(data: bytes) -> ModelSpace:
@@ -99,6 +99,7 @@ def extract_model_space(data: bytes) -> ModelSpace:
             reason = _reason_to_leave_out(record_type, fields, section)
             if reason:
                 # The section BLOCKS only defines, and draws nothing, so it adds to no count.
+                # Adding 0 still fixes the order in which the reasons are reported.
                 left_out[reason] += 1 if section == b"ENTITIES" else 0
                 continue
         # Given a thickness, GDAL makes a round column into a 3D surface, which has no outline.
@@ -160,7 +161,7 @@ def _reason_to_leave_out(
 def keep_walls(drawing: VectorMap, named_layers: tuple[str, ...], label: str) -> VectorMap:
     """Remove a drawing's points and hatching, and count what is left out.
 
-    Unless the user names layers, those that are hidden or hold annotations are removed too. GIS
+    Unless the user names layers, hidden layers and layers of annotations are removed too. GIS
     programs export polygons as hatching, so hatching stays where a named layer, or the whole
     drawing, has nothing else.
     """

@@ -20,7 +20,7 @@ _COMMENT_CODE = 999
 _DEPENDENT_RECORD_TYPES = (b"VERTEX", b"ATTRIB", b"SEQEND")
 
 _BINARY_SIGNATURE = b"AutoCAD Binary DXF\r\n\x1a\0"
-# Release 12 writes a group code in one byte. This byte announces a code in two.
+# AutoCAD Release 12 writes a group code in one byte. This value announces a two-byte code.
 _LONG_CODE_ESCAPE = 255
 # In a binary file the group code gives the type of the value. These are the ranges of codes,
 # inclusive, for each format of `struct`. A code that is not listed below has text.

@@ -32,8 +32,9 @@ Purpose = Literal["sites", "obstacles", "other"]
 
 SHAPEFILE_SIDECAR_SUFFIXES = (".shx", ".dbf", ".prj", ".cpg")
 _ALLOWED_DRIVERS = {"LIBKML", "KML", "ESRI Shapefile", "GPKG", "DXF"}
-# These two bound the time that a bad file can take.
+# GDAL can hang on a damaged map, so it is stopped after this time.
 _TIMEOUT_PER_MAP_S = 120
+# Each map has a timeout of its own, so this bounds the time for a whole archive.
 _MAX_MAPS_PER_ARCHIVE = 200
 
 # A format is recognized from this many bytes at the start of the file.
@@ -49,8 +50,8 @@ _DXF_START = re.compile(
     rb"0\s*[\r\n]\s*SECTION\s"
     rb"|AutoCAD Binary DXF"
 )
-# GDAL reports a damaged file by a RuntimeWarning, as it does harmless matters, and goes on with
-# what it could read. Only the wording tells the two apart.
+# GDAL gives a RuntimeWarning both for a damaged file and for harmless matters, and then returns
+# what it could read. Only the wording tells the two kinds of warning apart.
 _DAMAGE_WARNING = re.compile("corrupt|error|invalid|fread", re.IGNORECASE)
 # These warnings are about one bad shape, which is repaired or left out later.
 _BAD_SHAPE_WARNING = re.compile(
@@ -99,7 +100,7 @@ def detect_gis_format(data: bytes) -> str | None:
 def read_gis(
     members: dict[str, bytes], path: Path, encoding: str | None, purpose: Purpose
 ) -> VectorMap:
-    """Read all the maps among some files as one.
+    """Read every map among `members`, and merge them into one map.
 
     `members` holds, by name, the files of a zip archive, or one file with its sidecar files.
     `encoding` is that of a shapefile's attributes.
@@ -198,15 +199,15 @@ def _layers_to_map(
 ) -> VectorMap:
     """Split GDAL's features into single shapes.
 
-    A feature without a geometry is skipped, unless it is to be reported. Then it becomes a shape
-    of the kind NO_GEOMETRY.
+    A feature without a geometry is skipped or, with `report_missing_geometry`, becomes a shape of
+    the kind NO_GEOMETRY.
     """
     shapes = []
     crs_by_layer = {}
     for layer in layers:
         for number, feature in enumerate(layer.features, 1):
             layer_name = layer.name
-            if file_format == "dxf":  # GDAL gives a drawing one layer, and its own as a field.
+            if file_format == "dxf":  # GDAL puts all entities in one layer. A field names theirs.
                 layer_name = str(feature.properties.get("Layer", layer.name))
             properties = _without_nan(feature.properties)
 
@@ -244,7 +245,7 @@ def _is_block_attribute(geometry: dict[str, Any], dxf_fields: dict[str, Any]) ->
 
 
 def _hatch_properties(dxf_fields: dict[str, Any]) -> dict[str, Any]:
-    """Keep of a DXF feature's fields only the pattern of a hatch, which GDAL gives as its text."""
+    """Return the pattern of a DXF hatch, which GDAL gives as its text, or {} for other features."""
     pattern = dxf_fields.get("Text")
     if pattern or "Hatch" in str(dxf_fields.get("SubClasses")):
         return {HATCH_PATTERN: str(pattern)}
@@ -297,6 +298,7 @@ def _refuse_virtual_tables(copy: Path, path: Path) -> None:
 
 @cache
 def _gdal_worker() -> Worker:
+    """Return the one worker that runs GDAL, which is closed when the program exits."""
     try:
         import pyogrio
     except ImportError as error:
@@ -307,7 +309,7 @@ def _gdal_worker() -> Worker:
     environment = {
         "GDAL_SKIP": ",".join(sorted(other_drivers)),
         "PROJ_NETWORK": "OFF",
-        "SHAPE_RESTORE_SHX": "YES",
+        "SHAPE_RESTORE_SHX": "YES",  # This rebuilds a shapefile's index if the user left it out.
         "LIBKML_EXTERNAL_STYLE": "NO",
     }
     worker = Worker(environment)

@@ -56,7 +56,9 @@ class VectorMap(NamedTuple):
     ) -> list[Shape]:
         """Return the shapes of some kinds, from the named layers or the only layer that has any.
 
-        A feature without a geometry is an error, unless `kinds` includes NO_GEOMETRY.
+        All layers of a KML file count as one. Raises InputError if several layers could be meant,
+        if a named layer is missing, or if the layers differ in their CRS. A feature without a
+        geometry is an error too, unless `kinds` includes NO_GEOMETRY.
         """
         if NO_GEOMETRY not in kinds:
             self._require_geometries(label)
@@ -92,6 +94,7 @@ def _named_layers(
     available = {layer.casefold() for layer in layers}
     wanted = {name.casefold(): name for name in names}
     for folded_name, name in wanted.items():
+        # If no layer has such shapes at all, the caller says so in a better message.
         if available and folded_name not in available:
             content = f"{kinds[0]} or a line" if "linestring" in kinds else kinds[0]
             raise InputError(

@@ -43,6 +43,7 @@ _UTM_ZONE = re.compile(
     r"(?:utm)? ?(?:zone)? ?0?(?P<number>[1-9]|[1-5]\d|60) ?(?P<letter>north|south|[c-x])?",
     re.ASCII,
 )
+# Every easting of a UTM zone is above this.
 _MIN_UTM_EASTING_M = 1e5
 # The latitude band S, from 32 to 40 degrees north, lies between these northings. There the letter
 # in "32S" could mean that band or the southern hemisphere.
@@ -78,7 +79,7 @@ class CoordinateReader:
     def read_xy_m(self, default_unit_m: float) -> tuple[np.ndarray, bool]:
         """Return x and y in metres, `(rows, 2)`, and whether any of them has a stated unit.
 
-        `default_unit_m` is the unit of those that have none.
+        `default_unit_m` is the unit of a coordinate that has no stated unit.
         """
         xy_m = np.empty((2, len(self.table.rows)))
         has_unit = False
@@ -127,7 +128,10 @@ class CoordinateReader:
         return np.array([longitudes, latitudes]).T
 
     def read_row_crs_names(self, points: np.ndarray) -> list[str]:
-        """Return the name of each row's CRS, or [] if there are none or `crs` overrules them."""
+        """Return the name of each row's CRS, from a column of systems or of UTM zones.
+
+        Returns [] if the table names none, or if the scenario's key `crs` overrules the table.
+        """
         if self._options.crs is not None:
             return []
         names = self.qualifiers.crs_names or []
@@ -204,7 +208,7 @@ class CoordinateReader:
             if angle is not None:
                 return angle
         degrees = self.numbers.read(cell, row.location, heading)
-        # The sign is taken from the text, because in "-0" beside 30 minutes it still counts.
+        # The sign is taken from the text, because "-0" degrees and 30 minutes is a negative angle.
         has_minus_sign = normalize_number(text).startswith("-")
         return Angle(components=[abs(degrees)], has_minus_sign=has_minus_sign, hemisphere="")
 
@@ -239,7 +243,7 @@ class CoordinateReader:
         zone = _UTM_ZONE.fullmatch(zone_text.casefold())
         if not zone:
             raise unusable_zone("is no UTM zone")
-        letter = zone["letter"] or "n"
+        letter = zone["letter"] or "n"  # A zone without a letter is taken to be northern.
         hemispheres = self.qualifiers.utm_hemispheres
         if hemispheres and hemispheres[index]:
             is_south = hemispheres[index].casefold() == "s"

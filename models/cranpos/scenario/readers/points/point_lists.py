@@ -37,7 +37,8 @@ _POSITION_PROPERTY = re.compile(
 )
 # No coordinate on the Earth comes near this, in metres or in degrees.
 _MAX_COORDINATE = 1e9
-# Coordinates that span between these values, from near the origin, could be a room in metres.
+# Coordinates that start near the origin, and whose span is in this range, could be a room in
+# metres.
 _MIN_ROOM_SPAN = 1
 _MAX_ROOM_SPAN = 180
 
@@ -218,7 +219,11 @@ def _read_coordinates(
 def _rows_to_degrees(
     points: np.ndarray, crs_names: list[str], in_degrees: bool, has_unit: bool, label: str
 ) -> "tuple[np.ndarray, CRS | None]":
-    """Convert each row from its own CRS, and return the degrees and one CRS that was used."""
+    """Convert each row from its own CRS, and return the degrees and one CRS that was used.
+
+    If the rows name several systems, the one that is returned is arbitrary. It is None for a
+    projected CRS beside columns that are in degrees already.
+    """
     degrees = np.empty_like(points)
     used_crs = None
     for name in set(crs_names):
@@ -241,7 +246,8 @@ def _bare_numbers_are_degrees(
 ) -> bool:
     """Decide for x and y that have neither a unit nor a CRS, or raise InputError if in doubt.
 
-    A table is expected to be in metres, and a map in degrees.
+    A table is expected to be in metres, so it is in doubt if it looks like degrees. A map is
+    expected to be in degrees, so it is in doubt if it could be a room.
     """
     if source_map is None:
         if not coordinates.looks_like_degrees(points):

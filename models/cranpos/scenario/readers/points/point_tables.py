@@ -1,7 +1,7 @@
 """Finding the table of points in a file: its row of headings, and the rows that hold points.
 
-The headings are the first row that names a pair of coordinates. Titles above it are searched for
-notes such as "Units: mm", and a row of units below it is merged into it.
+The headings are the first row that names a pair of coordinates. The titles above the headings are
+searched for notes such as "Units: mm". A row of units below the headings is merged into them.
 """
 
 import re
@@ -28,9 +28,11 @@ CARTESIAN_AXES = ("x", "y")
 GEOGRAPHIC_AXES = ("longitude", "latitude")
 # The headings are looked for this far down. Titles and notes above a table are far shorter.
 MAX_TITLE_ROWS = 100
-# These bound the time that is spent on a very wide row, and on a long title.
+# This bounds the time that is spent on a very wide row.
 MAX_HEADINGS = 1000
+# A note is looked for in this many cells at the start of a title.
 _MAX_TITLE_CELLS = 3
+# This bounds the time that the patterns spend on a long title.
 _MAX_TITLE_LENGTH = 300
 # When no coordinates are found, the message shows this much of the top of the file.
 _PREVIEW_ROWS = 5
@@ -53,9 +55,9 @@ class PointTable:
     sheet: Sheet
     header: Row  # In a table without headings, this is the first row of data.
     rows: list[Row]
-    columns: dict[str, PointColumn]  # They are keyed by role.
+    columns: dict[str, PointColumn]  # The keys are the roles.
     axes: tuple[str, str]  # This is CARTESIAN_AXES or GEOGRAPHIC_AXES.
-    notes: Notes  # They come from the document, or from the titles above the table.
+    notes: Notes  # The notes of the document, and those in the titles above the table.
 
     @property
     def label(self) -> str:
@@ -126,7 +128,7 @@ def _preview_headings(sheets: list[Sheet]) -> list[str]:
 def _search_sheet(
     sheet: Sheet, user_columns: SiteColumns, axis_pairs: list[tuple[str, str]], key: str
 ) -> PointTable | None:
-    """Return the rows below the first one that names a pair of coordinates, if any does."""
+    """Return the table under the first row that names a pair of coordinates, or else None."""
     for index, row in enumerate(sheet.rows[:MAX_TITLE_ROWS]):
         try:
             columns = assign_roles(row.cells[:MAX_HEADINGS], user_columns, sheet.label, key)
@@ -170,7 +172,7 @@ def _title_notes(title_rows: list[Row]) -> list[tuple[str, str]]:
 
 
 def _merge_unit_row(table: PointTable, user_columns: SiteColumns, key: str) -> PointTable:
-    """If the row below the headings holds units and no numbers, append those to the headings."""
+    """If the row below the headings holds units and no numbers, merge it into the headings."""
     if not table.rows:
         return table
     first_row = table.rows[0]
@@ -202,7 +204,10 @@ def _merge_unit_row(table: PointTable, user_columns: SiteColumns, key: str) -> P
 
 
 def _point_rows(table: PointTable) -> list[Row]:
-    """Return the rows without comments and repeated headings. Each of the rest must be a point."""
+    """Return the rows without comments and repeated headings, and raise InputError if none is left.
+
+    Each row is also checked by `_check_row`.
+    """
 
     def has_coordinate(row: Row) -> bool:
         return any(is_coordinate(table.cell(row, role)) for role in table.axes)
@@ -225,6 +230,7 @@ def _point_rows(table: PointTable) -> list[Row]:
 
 
 def _check_row(row: Row, table: PointTable) -> None:
+    """Refuse a row with more cells than headings, and a total in one of the last two rows."""
     # A decimal comma, or a space in a name, would shift the cells after it to other columns.
     heading_count = len(table.header.cells)
     if table.sheet.separator in (",", " ") and len(row.cells) > heading_count:

@@ -1,7 +1,7 @@
 """Columns and notes that change what the coordinates in a table mean.
 
 Such a qualifier gives a unit, a hemisphere, a UTM zone or a coordinate reference system (CRS).
-Ignoring one would put the sites in the wrong place without a sign. So a column that seems to bear
+Ignoring one would put the sites in the wrong place with no warning. So a column that seems to bear
 on position and is not understood, such as an offset or an unusual datum, is an error.
 """
 
@@ -54,7 +54,7 @@ _MAX_QUOTED_LENGTH = 40
 
 @dataclass
 class Qualifiers:
-    """What qualifies the coordinates. Each list has a text for each row, which may be empty.
+    """The qualifiers of one table. Each list has one text for each row, and a text may be empty.
 
     `units` is keyed by role or by ALL_ROLES, and `hemispheres` by "longitude" or "latitude".
     """
@@ -81,7 +81,10 @@ class _Field:
 
 
 def read_qualifiers(table: PointTable, options: FromMap, key: str) -> Qualifiers:
-    """Interpret a table's notes, and its columns that have no role."""
+    """Interpret a table's notes, and its columns that have no role.
+
+    Raises InputError for a note or a column that seems to bear on position and is not understood.
+    """
     reader = _QualifierReader(table, options, key)
     for name, value in table.notes:
         reader.interpret(_Field(name=name.strip(), values=[value] * len(table.rows), is_note=True))
@@ -148,7 +151,8 @@ def _names_transform(field: _Field) -> bool:
     if mentioned_axis(field.name):
         return True
     # A bare "offset" or "rotation" in each row is more likely to describe the radio.
-    is_bare = name_words - _POSITION_WORDS - _HORIZONTAL_WORDS <= _TRANSFORM_WORDS
+    other_words = name_words - _POSITION_WORDS - _HORIZONTAL_WORDS
+    is_bare = other_words <= _TRANSFORM_WORDS
     return is_bare and (field.is_note or "scale" in name_words)
 
 
@@ -160,7 +164,7 @@ def _utm_hemisphere_of_band(band: str) -> str:
 
 
 class _QualifierReader:
-    """This collects the qualifiers of one table, a field at a time."""
+    """A collector of the qualifiers of one table, which takes one field at a time."""
 
     def __init__(self, table: PointTable, options: FromMap, key: str) -> None:
         self._table = table
@@ -226,7 +230,7 @@ class _QualifierReader:
             roles = [ALL_ROLES]
         elif role in ("height", "y"):
             roles = [role]
-        else:
+        else:  # The unit of x serves for y too, unless a later field gives y a unit of its own.
             roles = ["x", "y"]
         self.qualifiers.units.update(dict.fromkeys(roles, field.values))
 

@@ -32,7 +32,7 @@ _HEMISPHERE_HEADING = {"latitude": "ns", "longitude": "ew"}
 class PointColumn(NamedTuple):
     """A column of a table of points, and what its heading says of its unit."""
 
-    position: int  # It is counted from 0.
+    position: int  # The index of the column, counted from 0.
     heading: str
     unit_m: float | None  # This is the size of the unit of length that the heading names, if any.
     in_degrees: bool
@@ -50,7 +50,8 @@ def assign_roles(
 ) -> dict[str, PointColumn]:
     """Return the column for each role that the user names or that the headings have.
 
-    Raises InputError if two columns could have the same role, other than that of the name.
+    Raises InputError if two columns could have the same role. Only for the role "name" is the
+    first of them taken.
     """
     headings = ["" if is_ignored(heading, user_columns) else heading for heading in headings]
     stems = _stems_without_tilt(headings)
@@ -67,8 +68,9 @@ def assign_roles(
         # The decimal column is then preferred.
         split_copies = []
         if len(candidates) > 1:
-            split_copies = [n for n in candidates if n + 1 in components.get("minutes", ())]
-            candidates = [n for n in candidates if n not in split_copies]
+            minute_positions = components.get("minutes", [])
+            split_copies = [index for index in candidates if index + 1 in minute_positions]
+            candidates = [index for index in candidates if index not in split_copies]
 
         user_choice = getattr(user_columns, role)
         if user_choice is not None:
@@ -111,7 +113,8 @@ def _describe_column(headings: Sequence[Cell], position: int, role: str) -> Poin
 def _stems_without_tilt(headings: Sequence[Cell]) -> list[str]:
     """Return the stem of each heading, or "" for an "elevation" that is the tilt of an antenna.
 
-    It is a tilt if it is in degrees or stands beside an azimuth, and names no unit of length.
+    An elevation is a tilt if it names no unit of length, and either it is in degrees or the table
+    has an azimuth.
     """
     stems = [heading_stem(heading) for heading in headings]
     has_azimuth = "azimuth" in stems
@@ -125,7 +128,7 @@ def _stems_without_tilt(headings: Sequence[Cell]) -> list[str]:
 
 
 def _columns_with_best_name(stems: list[str], names: tuple[str, ...]) -> list[int]:
-    """Return the columns that bear the earliest of `names` that any column bears."""
+    """Find the first of `names` that is among the stems, and return the columns with that stem."""
     for name in names:
         if name in stems:
             return [position for position, stem in enumerate(stems) if stem == name]

@@ -47,8 +47,8 @@ def read_sites(path: Path, options: Sites, prefer_metres: bool) -> SiteList:
     """
     max_rows = limits.SITES * _MAX_ROWS_PER_SITE + MAX_TITLE_ROWS
     content = read_tables_or_map(path, options, max_rows, purpose="sites")
-    places = read_point_list(content, path, options, "sites", max_rows, prefer_metres)
-    table = places.table
+    point_list = read_point_list(content, path, options, "sites", max_rows, prefer_metres)
+    table = point_list.table
     user_columns = options.columns or SiteColumns()
 
     if "height" not in table.columns:
@@ -65,9 +65,9 @@ def read_sites(path: Path, options: Sites, prefer_metres: bool) -> SiteList:
         _warn_of_unused_column(table, user_columns, _CAPACITY_LIKE_HEADING, fix)
         capacities = [None] * len(table.rows)
     else:
-        capacities = _read_capacities(places, capacity_role)
+        capacities = _read_capacities(point_list, capacity_role)
     return SiteList(
-        point_list=places,
+        point_list=point_list,
         names=_read_names(table),
         capacity_key=capacity_role,
         capacities=capacities,
@@ -96,20 +96,20 @@ def _capacity_role(table: PointTable, user_columns: SiteColumns) -> str | None:
     return None
 
 
-def _read_capacities(places: PointList, role: str) -> list[float | None]:
-    column = places.table.columns[role]
+def _read_capacities(point_list: PointList, role: str) -> list[float | None]:
+    column = point_list.table.columns[role]
     scale = 1.0
     rate_unit = _RATE_UNIT.search(column.heading)
     if role == "capacity_mbps" and rate_unit:
         scale = _MBPS_BY_PREFIX[rate_unit["prefix"].lower()]
 
     capacities: list[float | None] = []
-    for row in places.table.rows:
+    for row in point_list.table.rows:
         cell = row.get(column.position)
         if is_blank(cell):
             capacities.append(None)
         else:
-            capacities.append(scale * places.numbers.read(cell, row.location, column.heading))
+            capacities.append(scale * point_list.numbers.read(cell, row.location, column.heading))
     return capacities
 
 
@@ -168,6 +168,7 @@ def site_rows_to_keep(points_m: np.ndarray, sites: Sites, path: Path) -> np.ndar
     """Return the indices of the rows to keep, given their `(rows, 2)` positions in metres.
 
     With `sites.merge_colocated` only the first row of each mast is kept, and otherwise all are.
+    Warns if rows share a mast and that key is not set. Raises InputError for too many sites.
     """
     mast_rows = _first_row_of_each_mast(points_m)
     if len(mast_rows) < len(points_m) and sites.merge_colocated is None:
@@ -187,6 +188,7 @@ def site_rows_to_keep(points_m: np.ndarray, sites: Sites, path: Path) -> np.ndar
 
 
 def _first_row_of_each_mast(points_m: np.ndarray) -> np.ndarray:
+    """Return the indices of the rows that have no earlier row within `_SAME_MAST_DISTANCE_M`."""
     from scipy.spatial import KDTree
 
     _, distinct_rows = np.unique(points_m, axis=0, return_index=True)

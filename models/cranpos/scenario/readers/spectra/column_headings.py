@@ -135,7 +135,7 @@ def rbw_column(descriptions: dict[int, str]) -> int | None:
 
 
 def level_candidates(descriptions: dict[int, str], headings: Sequence[str]) -> list[int]:
-    """Return the columns that may hold the level. Of several statistics of it, that is the mean."""
+    """Return the columns that may hold the level. The mean is preferred to other statistics."""
     possible = [
         column
         for column, text in descriptions.items()
@@ -164,7 +164,11 @@ def _statistic_rank(word: str) -> int | None:
 
 
 def _nearest_to_mean(columns: list[int], headings: Sequence[str]) -> list[int]:
-    """Keep the best statistic among columns of one quantity. In any doubt, keep all columns."""
+    """Among columns of one quantity, keep those whose statistic is nearest to the mean.
+
+    All columns are returned if they may hold different quantities, or if all are extremes. The
+    caller then asks the user to choose. A heading's "telling" words are all but the generic ones.
+    """
     telling_words = {}
     ranks = {}
     quantities = set()
@@ -173,17 +177,18 @@ def _nearest_to_mean(columns: list[int], headings: Sequence[str]) -> list[int]:
         telling = [word for word in heading_words if not _GENERIC_LEVEL_WORD.fullmatch(word)]
         telling_words[column] = set(telling)
         word_ranks = [_statistic_rank(word) for word in telling]
-        ranks[column] = max((r for r in word_ranks if r is not None), default=_UNSTATED_RANK)
+        stated_ranks = [rank for rank in word_ranks if rank is not None]
+        ranks[column] = max(stated_ranks, default=_UNSTATED_RANK)
         quantity = tuple(word for word in telling if _statistic_rank(word) is None)
         if quantity:
             quantities.add(quantity)
 
-    best_rank = min(ranks.values())
-    if len(quantities) > 1 or best_rank == _EXTREME_RANK:
+    lowest_rank = min(ranks.values())
+    if len(quantities) > 1 or lowest_rank == _EXTREME_RANK:
         return columns
     # Beside avg_dbm, a name without a statistic, such as noise_dbm, may be another quantity.
     for column in columns:
         all_share_name = all(telling_words[column] <= other for other in telling_words.values())
         if ranks[column] == _UNSTATED_RANK and not all_share_name:
             return columns
-    return [column for column in columns if ranks[column] == best_rank]
+    return [column for column in columns if ranks[column] == lowest_rank]

@@ -77,7 +77,11 @@ class _ChosenColumns(NamedTuple):
 
 @dataclass(frozen=True)
 class _LevelTable:
-    """The rows of one trace, with their headings."""
+    """The rows of one trace, with their headings.
+
+    `header` is every row above the data, with the instrument's settings. `heading_rows` are the
+    last one or two of those rows, if they name the columns.
+    """
 
     label: str
     header: list[Row]
@@ -92,7 +96,7 @@ class _LevelTable:
         return self.headings[column] if column < len(self.headings) else ""
 
     def text_beside(self, row: Row, column: int) -> str:
-        """Return the cell to the right of a column, if that could hold the column's unit."""
+        """Return the text to the right of a column if it could be the column's unit, or else ""."""
         neighbour = column + 1
         if neighbour in self.numeric_columns or neighbour == self.node_column:
             return ""
@@ -210,7 +214,10 @@ def _heading_rows(section: TraceSection) -> list[Row]:
 
 
 def _node_column(rows: list[Row], headings: list[str]) -> int | None:
-    """Return the column that says which receiver measured each row, if there is one."""
+    """Return the column that says which receiver measured each row, if there is one.
+
+    Of several such columns, the one with the most distinct values is taken.
+    """
     node_counts = {}
     for column, heading in enumerate(headings):
         if is_node_heading(heading):
@@ -309,7 +316,10 @@ def _frequency_units_hz(
     options: FromSpectrum,
     key: str,
 ) -> list[float]:
-    """Return the size in Hz of each row's unit. An upper edge may share that of `main_column`."""
+    """Return the size in Hz of each row's unit in `column`.
+
+    A column of upper edges whose heading has no unit takes the unit of `main_column`.
+    """
     if options.frequency_unit is not None:
         if options.frequency_unit.lower() not in HZ_BY_UNIT:
             raise InputError(
@@ -377,14 +387,13 @@ def _warn_of_averaged_nodes(table: _LevelTable, frequency_hz: np.ndarray, key: s
         return
     names = [row.text(table.node_column) for row in table.rows]
     nodes, node_of_row = np.unique(names, return_inverse=True)
-    # If each node has its own part of the band, the node changes once between each two parts.
+    # If each of n nodes has its own part of the band, the node changes n - 1 times along the band.
     by_frequency = np.lexsort((node_of_row, frequency_hz))
     node_changes = np.count_nonzero(np.diff(node_of_row[by_frequency]))
     if node_changes >= len(nodes):
         warn(
             f"{table.label} holds the rows of several nodes, {format_list(nodes.tolist())}, which "
-            "are "
-            f'averaged as power. To use one, set {key}.node = "{nodes[0]}".'
+            f'are averaged as power. To use one, set {key}.node = "{nodes[0]}".'
         )
 
 

@@ -32,8 +32,9 @@ _DBM_OFFSET_BY_UNIT = {
 }
 _UNCALIBRATED_UNITS = ("dbfs", "dbc", "dbr", "db")
 _MILLIWATTS_BY_UNIT = {"w": 1e3, "mw": 1.0, "uw": 1e-3, "nw": 1e-6, "pw": 1e-9}
-# Larger numbers cannot be levels in dB, or in a linear unit, so the stated unit must be wrong.
+# A larger number cannot be a level in dB, so the stated unit must be wrong.
 _MAX_LEVEL_DB = 300
+# This is the same limit for a level in watts or a fraction of a watt.
 _MAX_LINEAR_LEVEL = 1e30
 # This keeps the division by a bandwidth from overflowing.
 _MIN_BANDWIDTH_HZ = 1e-9
@@ -117,8 +118,9 @@ def rbw_in_header_hz(
 ) -> float | None:
     """Return the RBW in an instrument's header, or None unless it states one beyond doubt.
 
-    An RBW without a unit is taken as Hz, unless it could also be in the unit of the file's
-    frequencies. That is judged from `frequency_unit_hz` and from the span of the trace.
+    An RBW without a unit is taken as Hz. It is in doubt if it is below 1, or if it would also fit
+    within `span_hz` when read in the unit of the file's frequencies, `frequency_unit_hz`. Several
+    different values are in doubt too.
     """
     lines = {}
     for row in header:

@@ -31,7 +31,7 @@ _ROWS_INSPECTED = 20
 
 # Both programs print the width of a bin to two decimals.
 _WIDTH_ROUNDING_HZ = 0.005
-# A smaller width cannot come from either program, and is not divided by.
+# A smaller width cannot come from either program. Refusing it also avoids a division by 0.
 _MIN_WIDTH_HZ = 1e-3
 # Rounding gives the number of bins only if its uncertainty is safely below a half.
 _MAX_COUNT_UNCERTAINTY = 0.4
@@ -99,7 +99,8 @@ def _levels_within_hop(
         return []
     estimated_count = (high_hz - low_hz) / width_hz
     uncertainty = estimated_count * _WIDTH_ROUNDING_HZ / width_hz
-    # With narrow bins the rounded width leaves their number open, so only the repeat is dropped.
+    # If the bins are narrow, their rounded width does not determine their number. Only the repeated
+    # last level is then dropped.
     if uncertainty > _MAX_COUNT_UNCERTAINTY:
         min_levels = estimated_count - uncertainty
         max_levels = estimated_count + uncertainty + _MAX_EXTRA_LEVELS

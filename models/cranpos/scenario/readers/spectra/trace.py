@@ -1,4 +1,8 @@
-"""A measured power spectral density, and its mean over each bin of a scenario's band."""
+"""A measured power spectral density, and its mean over each bin of a scenario's band.
+
+The bins of a file may overlap or leave gaps. A `Trace` cuts them into "intervals", which adjoin
+each other. Only `Trace.average_over_bins` deals with the bins of the scenario.
+"""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -8,18 +12,21 @@ import numpy as np
 from cranpos.errors import InputError, warn
 from cranpos.scenario.quantities import average_over_bins
 
-# Overlaps may cut a file's bins into this many pieces each, on average, plus a fixed allowance.
-# That keeps the work linear in the size of the file.
+# Overlaps may cut a file's bins into this many pieces each, on average. The limit keeps the work
+# linear in the size of the file.
 _MAX_PIECES_PER_BIN = 20
+# This many more pieces are allowed, so that the limit never refuses a small file.
 _EXTRA_PIECES = 1e6
 # Rounded frequencies leave slivers between bins. Below this share of a bin, they are closed.
 _MAX_SLIVER_BINS = 0.05
 
-# A trace is evenly stepped if it has enough points, and most steps are near the median step.
+# With fewer points than this, a trace is never taken to be evenly stepped.
 _MIN_EVEN_POINTS = 8
+# In an evenly stepped trace, more than this share of the steps equal the median step.
 _MIN_EVEN_SHARE = 0.8
+# A step equals the median step within this relative tolerance.
 _STEP_TOLERANCE = 0.1
-# In such a trace, a step of more than this many median steps is a hole.
+# In an evenly stepped trace, a step of more than this many median steps is a hole.
 _MIN_HOLE_STEPS = 5
 
 # Holes up to this share of the band are interpolated. A larger one could hide an interferer.
@@ -80,7 +87,7 @@ class Trace:
 
         is_wide = np.diff(edges_hz) > max_gap_bins * np.median(high_hz - low_hz)
         is_kept = ~np.isnan(mean) | is_wide
-        is_kept[0] = True
+        is_kept[0] = True  # The first interval has none below it to join.
         kept_edges_hz = np.append(edges_hz[:-1][is_kept], edges_hz[-1])
         return cls(label=label, key=key, edges_hz=kept_edges_hz, density_mw_hz=mean[is_kept])
 
@@ -122,7 +129,9 @@ class Trace:
     ) -> dict[str, Any]:
         """Return the mean density in each bin of a band, as a scenario's `spectrum` table.
 
-        `bin_edges_hz` holds `(bins + 1,)` offsets from the centre frequency, `center_hz`.
+        `bin_edges_hz` holds `(bins + 1,)` offsets from the centre frequency, `center_hz`. Small
+        holes are interpolated, with a warning. Raises InputError if the trace misses an end of the
+        band, or much of it.
         """
         band_hz = self._band_on_own_axis(bin_edges_hz, center_hz)
         self._check_coverage(band_hz)
@@ -144,7 +153,8 @@ class Trace:
 
     def _band_on_own_axis(self, bin_edges_hz: np.ndarray, center_hz: float | None) -> np.ndarray:
         """Return a band's edges as offsets or as absolute frequencies, whichever the trace has."""
-        # Only a file of offsets from the centre reaches well below 0 Hz.
+        # The band's lowest offset is negative. A trace that reaches half-way down to it holds
+        # offsets, since absolute frequencies go at most half a step below 0 Hz.
         if self.edges_hz[0] < 0.5 * bin_edges_hz[0]:
             return bin_edges_hz
         if center_hz is None:

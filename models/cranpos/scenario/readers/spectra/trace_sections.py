@@ -77,7 +77,10 @@ def _numeric_columns(row: Row) -> tuple[int, ...]:
 
 
 def _usual_numeric_columns(rows: list[Row]) -> tuple[int, ...]:
-    """Return the commonest set of two or more numeric columns near the end of the file."""
+    """Return the commonest set of two or more numeric columns near the end of the file.
+
+    If no row there has two numbers, the first two columns are assumed.
+    """
     patterns = [_numeric_columns(row) for row in rows[-_ROWS_INSPECTED:]]
     counts = Counter(pattern for pattern in patterns if len(pattern) > 1)
     if not counts:
@@ -126,7 +129,11 @@ def _first_data_index(rows: list[Row], numeric_columns: tuple[int, ...]) -> int:
 
 
 def _is_damaged_data(row: Row, rows_below: list[Row], numeric_columns: tuple[int, ...]) -> bool:
-    """Tell whether a row starts like those below, but for its digits, and has a number too."""
+    """Tell whether a row above the data is itself data, with a number missing.
+
+    Such a row has a number in some numeric column, and its first cell differs only in its digits
+    from the first cell of some row below.
+    """
 
     def first_cell_pattern(row: Row) -> str:
         return re.sub(r"\d+", "0", row.text(0))
@@ -146,7 +153,7 @@ def _split_sections(sheet: Sheet) -> list[TraceSection]:
         return TraceSection(name=name, header=header, body=[], numeric_columns=numeric_columns)
 
     # Blank traces may come first, with a title and no data. So the header of the file ends at the
-    # first title, and the data belong to the last.
+    # first title, and the first data belong to the last title above them.
     title_indices = [index for index, row in enumerate(header) if _trace_title(row)]
     if title_indices:
         file_header = header[: title_indices[0]]

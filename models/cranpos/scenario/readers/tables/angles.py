@@ -87,7 +87,10 @@ def _normalize_angle(text: str) -> str:
 
 
 def _unpack_components(integer_digits: str, value: float, hemisphere: str) -> list[float] | None:
-    """Split a number of the form DDMM.m or DDMMSS.s, in which a longitude has three digits D."""
+    """Split a number of the form DDMM.m or DDMMSS.s, or return None if it has neither form.
+
+    A longitude has three digits for its degrees, and a latitude has two.
+    """
     degree_digits = 2 if hemisphere in HEMISPHERE_SIGNS["latitude"] else 3
     degrees = float(integer_digits[:degree_digits])
     other_digits = integer_digits[degree_digits:]

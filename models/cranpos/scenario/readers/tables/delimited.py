@@ -76,12 +76,13 @@ def _detect_separator(lines: Sequence[str]) -> str:
     data_line_counts = {}
     for separator in _SEPARATORS:
         data_line_counts[separator] = sum(_splits_into_data(line, separator) for line in sample)
-    best_count = max(data_line_counts.values())
-    if best_count == 0:
+    max_count = max(data_line_counts.values())
+    if max_count == 0:  # No line holds data, so the commonest mark is taken.
         sample_text = "".join(sample)
         return max(_SEPARATORS_EXCEPT_SPACE, key=sample_text.count)
 
-    plausible = [mark for mark in _SEPARATORS if data_line_counts[mark] > best_count / 2]
+    # A mark is plausible if it splits over half as many lines as the most successful mark does.
+    plausible = [mark for mark in _SEPARATORS if data_line_counts[mark] > max_count / 2]
     if plausible[0] != " ":
         return plausible[0]
 

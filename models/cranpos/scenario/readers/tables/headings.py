@@ -44,6 +44,7 @@ ANGLE_COMPONENT_BY_WORD = {
         ("dir", "direction", "hem", "hemi", "hemisphere", "ref", "ns", "ew", "h"), "hemisphere"
     ),
 }
+# Filler words are not removed from a heading that is written as one word, so these are listed.
 _STEM_SYNONYMS = {
     "sitename": "name",
     "siteid": "id",

@@ -110,8 +110,9 @@ class NumberReader:
     ) -> Self:
         """Make a reader with the mark that the user states, or else the one that `cells` reveal.
 
-        `separator` is the one between the file's columns. Raises InputError if no cell settles the
-        decimal mark and some cell depends on it.
+        The first cell that can be read in only one way settles the mark. If there is none, the mark
+        that usually goes with `separator`, the file's column separator, is taken. Raises InputError
+        if a cell then holds the other mark, since that could be a decimal or a thousands mark.
         """
         if stated_mark:
             return cls(label=label, decimal_mark=stated_mark)

@@ -115,7 +115,7 @@ def _sheet_from_mapping(
     if not _holds_several_records(list(entries.values())):
         return None
     records = [(f"record {key}", _flatten(entry) | {"key": key}) for key, entry in entries.items()]
-    # The records' own fields were collected as notes, before they were known to be records.
+    # `_notes_in` took the fields of these records for notes, so those notes are removed again.
     record_prefixes = tuple(f"{key} " for key in entries)
     notes = tuple((name, value) for name, value in notes if not name.startswith(record_prefixes))
     return records_to_sheet(records, label, max_rows, notes)
@@ -162,7 +162,11 @@ def _is_note(value: object) -> bool:
 
 
 def _notes_in(mapping: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    """Yield what a mapping says beside its records, such as their units, down to one level."""
+    """Yield the name and value of each scalar or position in a mapping, such as its units.
+
+    A nested mapping that holds only such values is included. Its names get its key as a prefix,
+    unless the key is one of `_METADATA_KEYS`.
+    """
     for key, value in list(mapping.items())[:_MAX_ENTRIES_INSPECTED]:
         if _is_note(value):
             yield str(key), str(value)

@@ -73,7 +73,10 @@ def joined_words(cell: Cell) -> str:
 
 
 def column_index(headings: Sequence[Cell], wanted: str | int) -> int | None:
-    """Return the index of a column that the user gives by its heading, or by its number from 1."""
+    """Return the index of a column that the user gives by its heading, or by its number from 1.
+
+    Returns None for an unknown heading or a number below 1. A number may lie past the last heading.
+    """
     if isinstance(wanted, int):
         return wanted - 1 if wanted > 0 else None
     for index, heading in enumerate(headings):
@@ -102,7 +105,7 @@ def collect_rows(
 
 
 def require_one_sheet(candidates: Sequence[Sheet], key: str) -> None:
-    """Ask the user to choose if several sheets could hold the data."""
+    """Raise an InputError that asks the user to choose, if several sheets could hold the data."""
     if len(candidates) > 1:
         raise InputError(
             f"{candidates[0].label} and {candidates[1].label} could both be meant. "

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 # These patterns match the XML of a worksheet, in which <c r="B7"> is a cell and <row r="7"> a row.
 _EMPTY_CELL = re.compile(rb'<((?:\w+:)?c) (?=[^<>]*\br=")[^<>]*?(?:/>|></\1>)')
 _CELL_PAST_COLUMN_ZZ = re.compile(rb'<(?:\w+:)?c [^<>]*\br="[A-Z]{3}')
+# A sheet has 1,048,576 rows, so a row number with eight digits is past the last.
 _ROW_PAST_THE_LAST = re.compile(rb'<(?:\w+:)?row [^<>]*\br="\d{8}')
 # Each cell past column ZZ makes openpyxl pad its row with hundreds or thousands of cells.
 _MAX_CELLS_PAST_COLUMN_ZZ = 1000
