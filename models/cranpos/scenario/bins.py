@@ -20,7 +20,8 @@ _MAX_CHOSEN_BINS = 512
 def needed_bins(scenario: Scenario) -> int:
     """Return the least even number of bins that resolves the multipath.
 
-    It is never more than the signal's tones, since a bin of one tone is flat.
+    The result is at most the number of the signal's tones, which is its bandwidth times its
+    duration, because the channel is flat in a bin of one tone.
     """
     signal = scenario.signal
     delay_spread_ns = environment_of(scenario).delay_spread_ns
@@ -30,7 +31,10 @@ def needed_bins(scenario: Scenario) -> int:
 
 
 def choose_grid(scenario: Scenario, site_count: int) -> Grid:
-    """Return the scenario's grid, with more bins if it states no number and needs more."""
+    """Return the scenario's grid, with more bins if the user states none and multipath needs more.
+
+    The number chosen is capped by the size of the model, so it can be below `needed_bins`.
+    """
     grid = scenario.grid
     if "bins" in grid.model_fields_set:
         return grid
@@ -40,8 +44,10 @@ def choose_grid(scenario: Scenario, site_count: int) -> Grid:
     max_bins_in_model = limits.MODEL_SITE_BINS // max(site_count, 1)
     max_bins = _round_down_to_even(min(_MAX_CHOSEN_BINS, max_bins_in_model))
     bins = max(grid.bins, min(needed_bins(scenario), max_bins))
-    # The bins stay marked as not stated, so that they are chosen again after an override.
-    return Grid.model_construct(grid.model_fields_set, bins=bins, rule=grid.rule)
+    # `model_copy` would mark the bins as stated by the user. They must stay unmarked, so that they
+    # are chosen again after an override.
+    values = dict(grid) | {"bins": bins}
+    return Grid.model_construct(grid.model_fields_set, **values)
 
 
 def _round_down_to_even(count: int) -> int:

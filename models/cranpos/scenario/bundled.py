@@ -20,7 +20,8 @@ def bundled_names(kind: str) -> list[str]:
 def find_file(source: PathLike, kind: str, folder: Path = Path()) -> Path:
     """Return the path of a "scenario" or a "study".
 
-    `source` is a path relative to `folder` or, if there is no such file, a bundled name.
+    `source` is a path relative to `folder` or, if there is no such file, a bundled name. Raises an
+    InputError if it is neither.
     """
     path = folder / Path(source).expanduser()
     with as_input_error(f"cannot read {path}", OSError):

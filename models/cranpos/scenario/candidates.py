@@ -11,11 +11,12 @@ from cranpos.scenario import quantities
 from cranpos.scenario.obstacles import obstacle_geometry
 from cranpos.scenario.schema import Scenario
 
-# A candidate keeps this far from obstacles and existing sites, so that it is not in a wall and
-# does not double a mast.
+# A candidate keeps this far from obstacles and existing sites, so that it is neither in a wall nor
+# on an existing mast.
 _CLEARANCE_M = 0.25
-# These two keep rounding errors from dropping a row of points on the region's edge.
+# This is added to the number of steps across the region, so that 2.999... steps count as 3.
 _STEP_ROUNDING = 1e-9
+# A point this near the region counts as inside, so that rounding drops no point on the edge.
 _EDGE_TOLERANCE_M = 1e-6
 # The grid over the region's bounding box is built first. A thin region keeps few of its points,
 # so that grid may be much larger than the limit on candidates, but it must fit in memory.
@@ -23,7 +24,11 @@ _MAX_GRID_POINTS = 1000 * limits.CANDIDATES
 
 
 def candidate_positions(scenario: Scenario) -> np.ndarray:
-    """Return the candidates' positions, `(candidates, 3)`, m. Without `plan.candidates`, none."""
+    """Return the candidates' positions, `(candidates, 3)`, m.
+
+    The array is empty without `plan.candidates`. Raises an InputError if the region has no area,
+    or if there are too many candidates.
+    """
     candidates = scenario.plan.candidates
     region = quantities.region_outline(scenario)
     if candidates is None:

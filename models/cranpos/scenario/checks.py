@@ -15,20 +15,23 @@ from cranpos.scenario.misplaced_obstacles import warn_if_misplaced
 from cranpos.scenario.obstacles import obstacle_geometry
 from cranpos.scenario.schema import Group, Interferer, Measured, Scenario
 
-# The relative error that is forgiven where two computed numbers should be equal.
+# The relative tolerance where two computed numbers should be equal.
 _ROUNDING = 1e-9
-# The relative error that is forgiven in a typed radius: 70.7 is meant as 50 sqrt(2).
+# The relative tolerance of a radius that the user typed: 70.7 is meant as 50 sqrt(2).
 _RADIUS_ROUNDING = 1e-3
 # An interferer that lies this many half bands out was probably given by its radio frequency.
 _MAX_INTERFERER_HALF_BANDS = 20
-# A region is taken to be in another frame than the sites if it is further from them than both
-# this multiple of their extent and this distance.
+# A region further from the sites than this multiple of their extent is in another coordinate frame.
 _MAX_REGION_DISTANCE_IN_EXTENTS = 100
-_MAX_REGION_DISTANCE_M = 1e4
+# A region within this distance is accepted however close together the sites are.
+_ACCEPTED_REGION_DISTANCE_M = 1e4
 
 
 def check_scenario(scenario: Scenario) -> None:
-    """Raise an InputError unless the tables agree with each other and fit the size limits."""
+    """Raise an InputError unless the tables agree with each other and fit the size limits.
+
+    It also warns of obstacles that seem to be misplaced.
+    """
     _check_sizes(scenario)
     environment_of(scenario)  # It refuses a delay spread that does not suit the K factor.
     _check_rates(scenario)
@@ -69,8 +72,8 @@ def _check_sizes(scenario: Scenario) -> None:
     require_within_limit(corners, limits.REGION_VERTICES, description, "Simplify its outline.")
 
 
-# The next three checks read keys that refer to sites. Reading raises an InputError for a site that
-# does not exist, and for a list of the wrong length.
+# The next three checks read the keys that refer to sites, and discard the values. Reading a key
+# raises an InputError for a site that does not exist, and for a list of the wrong length.
 
 
 def _check_rates(scenario: Scenario) -> None:
@@ -102,6 +105,7 @@ def _check_plan_and_recordings(scenario: Scenario) -> None:
 
 
 def _check_interferers(scenario: Scenario) -> None:
+    """Refuse an offset that seems to be a radio frequency, which is always positive."""
     if not scenario.signal.center_frequency_hz:
         return
     half_band_hz = scenario.signal.bandwidth_hz / 2
@@ -149,7 +153,7 @@ def _check_region(scenario: Scenario) -> None:
 
     extent_m = float(np.hypot(*np.ptp(sites_m, axis=0)))
     distance_m = region.distance(shapely.multipoints(sites_m))
-    max_distance_m = max(_MAX_REGION_DISTANCE_IN_EXTENTS * extent_m, _MAX_REGION_DISTANCE_M)
+    max_distance_m = max(_MAX_REGION_DISTANCE_IN_EXTENTS * extent_m, _ACCEPTED_REGION_DISTANCE_M)
     if extent_m > 0 and distance_m > max_distance_m:
         raise InputError(
             f"the region lies {format_length(distance_m)} from sites that span "
@@ -170,8 +174,8 @@ def _check_region(scenario: Scenario) -> None:
 def covering_radius(region: shapely.Geometry, centers: np.ndarray) -> float:
     """Return the least radius, m, at which circles at `centers`, `(circles, 2)`, cover the region.
 
-    Each circle must cover the region's part of its centre's Voronoi cell, and the furthest point
-    of that part is one of its corners.
+    Each circle must cover the intersection of the region with its centre's Voronoi cell. That
+    intersection is a polygon, so its furthest point from the centre is a corner.
     """
     centers = np.unique(centers, axis=0)
     cells = [region]

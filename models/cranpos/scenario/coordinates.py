@@ -32,16 +32,18 @@ _MAX_DEGREES = (180, 90)
 # An origin is rounded to this many decimals of a degree, which is about 0.1 m.
 _ORIGIN_DECIMALS = 6
 
-# Points that span less than this are not a network in metres.
+# Points that span less than this, in the file's unit, are too close to be a network in metres.
 _TINY_EXTENT = 0.5
-# Nor are points that span less than this, if they also lie several extents away from 0.
+# Points that span less than this could be a small room, unless they also lie far from 0.
 _SMALL_EXTENT = 5
+# "Far from 0" means that the largest coordinate exceeds this multiple of the points' extent.
 _FAR_FROM_ZERO_IN_EXTENTS = 6
 # Points whose longitudes are all beyond this may lie on both sides of the antimeridian.
 _NEAR_ANTIMERIDIAN_DEG = 179
 
-# A projection's scale is measured over a step of this many units, and may be off by this fraction.
+# A projection's scale is measured over a step of this many of its units.
 _SCALE_TEST_STEP = 100
+# A projection is true to scale within this relative error, like the local frame in FLAT_RANGE_M.
 _MAX_SCALE_ERROR = 1e-3
 
 # PROJ text with these words makes PROJ open other files, which an input file must not cause.
@@ -170,7 +172,7 @@ def is_on_earth(system: "CRS | None") -> bool:
 
 
 def crs_to_degrees(points: np.ndarray, system: "CRS", label: str) -> np.ndarray:
-    """Convert a system's coordinates, `(points, 2)` with east first, to longitude and latitude.
+    """Convert coordinates in `system`, `(points, 2)` with east first, to longitude and latitude.
 
     `label` begins the message of the InputError for points that do not belong to the system.
     """
@@ -219,7 +221,7 @@ def utm_code(longitude: float, latitude: float) -> str:
 def format_position(scenario: Scenario, point_m: Sequence[float]) -> str:
     """Format a point of the local frame, `(2,)`, m, for a message.
 
-    It is given in degrees, to about a metre, if the sites are geographic, and otherwise in metres.
+    The text is in degrees, to about a metre, if the sites are geographic, and otherwise in metres.
     """
     origin = scenario.sites.origin_deg
     if origin is None:

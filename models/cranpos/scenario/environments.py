@@ -11,17 +11,17 @@ import numpy as np
 from cranpos.errors import InputError
 from cranpos.scenario.schema import LONGEST_SPREAD_NS, Scenario
 
-# Without a preset, the excess delay of a blocked link grows with the square of the delay spread,
-# until the two are equal at this spread. That gives about TR 38.901's excess delays for offices
-# and factories, 3 and 32 ns, at spreads of 20 and 60 ns.
+# Without a preset, the excess delay of a blocked link is spread * min(spread / this constant, 1).
+# Spreads of 20 and 60 ns then give about TR 38.901's excess delays for offices and factories,
+# which are 3 and 32 ns.
 _EXCESS_EQUALS_SPREAD_NS = 120
 
 
 class Environment(NamedTuple):
     """The statistics of the radio channel. The defaults are those of free space.
 
-    The error bound and the design rest on the first two fields. A link is "clear" if it has a line
-    of sight, and otherwise "blocked".
+    The error bound and the design depend on `k_factor_db` and `delay_spread_ns`. A link is "clear"
+    if it has a line of sight, and otherwise "blocked".
 
     Attributes
     ----------
@@ -38,11 +38,11 @@ class Environment(NamedTuple):
     shadowing_db, blocked_shadowing_db
         The standard deviation of the power of a clear link, and of a blocked one.
     blocked_spread_ratio
-        The delay spread of a blocked link, over `delay_spread_ns`.
+        The delay spread of a blocked link, divided by `delay_spread_ns`.
     blocked_excess_ns
         The median delay of a blocked link's first path, beyond that of the straight line.
     blocked_excess_decades
-        The standard deviation of the log10 of that delay.
+        The standard deviation of the log10 of a blocked link's excess delay.
     """
 
     k_factor_db: float = math.inf
@@ -87,7 +87,9 @@ def diffuse_share(k_factor_db: float) -> float:
 def _mean_excess_delay_ns(rms_spread_ns: float, k_factor_db: float) -> float:
     """Return the mean delay of an exponential profile of reflections after a direct path.
 
-    The two together have the given rms delay spread.
+    `rms_spread_ns` is the rms delay spread of the direct path and the reflections together. With
+    the diffuse share s and the reflections' mean delay t, the delay has the mean s t and the mean
+    square 2 s t^2. So rms^2 = s (2 - s) t^2.
     """
     share = diffuse_share(k_factor_db)
     return rms_spread_ns / math.sqrt(share * (2 - share))
@@ -212,7 +214,10 @@ TYPICAL_ENVIRONMENT = PRESETS["factory"]
 
 
 def environment_of(scenario: Scenario) -> Environment:
-    """Return the scenario's preset, or free space, as overruled by the other keys of `channel`."""
+    """Return the scenario's preset, or free space, as overruled by the other keys of `channel`.
+
+    Raises an InputError if the rms delay spread is too long for the K factor.
+    """
     channel = scenario.channel
     environment = PRESETS[channel.environment] if channel.environment else Environment()
     if channel.k_factor_db is not None:
@@ -243,6 +248,7 @@ def environment_of(scenario: Scenario) -> Environment:
 
 
 def _spread_from_rms(rms_spread_ns: float, k_factor_db: float) -> float:
+    """Convert the user's rms delay spread to a mean excess delay, and refuse one too long."""
     spread_ns = _mean_excess_delay_ns(rms_spread_ns, k_factor_db)
     if spread_ns > LONGEST_SPREAD_NS:
         raise InputError(

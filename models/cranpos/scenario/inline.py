@@ -44,7 +44,7 @@ _MAX_CACHED_FILES = 64
 _MAX_DISTANCE_IN_SAME_PROJECTION = 1e5
 # Coordinates beyond this are hardly local metres, and probably belong to a map projection.
 _MAX_LOCAL_COORDINATE_M = 1e6
-# Every easting of a UTM zone lies between these.
+# Every easting of a UTM zone lies in the range that these two constants give.
 _MIN_UTM_EASTING_M = 1e5
 _MAX_UTM_EASTING_M = 9e5
 
@@ -54,10 +54,15 @@ class Inliner:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
+        # One cache serves all readers: `_read_cached(reader, *arguments)`. A reader that is served
+        # from the cache does not repeat its warnings.
         self._read_cached = lru_cache(maxsize=_MAX_CACHED_FILES)(_call_reader)
 
     def inline(self, scenario: Scenario) -> Scenario:
-        """Return the scenario with its files' contents in place of their names, and its bins."""
+        """Return the scenario with its files' contents in place of their names.
+
+        The number of bins is chosen here too, if the scenario does not state it.
+        """
         if not _names_any_file(scenario):
             _refuse_units_without_a_file(scenario)
             grid = choose_grid(scenario, len(scenario.sites.positions_m or ()))
@@ -69,6 +74,7 @@ class Inliner:
         self._inline_spectra(scenario.model_copy(update={"grid": grid}), document)
 
         inlined = validate(Scenario, document, "the scenario's data files")
+        # The document still holds the old number of bins, and validation marks it as stated.
         return inlined.model_copy(update={"grid": grid})
 
     def _inline_geometry(self, scenario: Scenario, document: dict[str, Any]) -> None:
@@ -104,6 +110,7 @@ class Inliner:
         """Put the sites of a file into `document`, and return the local frame that they fix."""
         sites = scenario.sites
         region = scenario.region
+        # A region or a cover that is typed in matches a file's x and y, and not its degrees.
         has_typed_metres = bool(region.polygon_m or region.parts_m or scenario.cover.centers_m)
         prefer_metres = has_typed_metres and sites.origin_deg is None
         site_list = self._read_cached(read_sites, path, _reading_options(sites), prefer_metres)
@@ -179,6 +186,7 @@ def _names_any_file(scenario: Scenario) -> bool:
 
 
 def _refuse_units_without_a_file(scenario: Scenario) -> None:
+    """Refuse any `region.units`, and a `sites.units` that is a length other than the metre."""
     metres_per_site_unit = length_unit(scenario.sites.units or "m")
     if metres_per_site_unit not in (1, None) or scenario.region.units:
         raise InputError(
@@ -187,14 +195,17 @@ def _refuse_units_without_a_file(scenario: Scenario) -> None:
 
 
 def _reading_options(table: FileTable) -> FileTable:
-    """Return a table with only its reading keys, so that a change to another key hits the cache."""
+    """Return a copy of a table with only its reading keys.
+
+    The copy is part of the cache's key, so a change to any other key does not read the file again.
+    """
     table_class = type(table)
     options = {key: getattr(table, key) for key in _READING_KEYS if key in table_class.model_fields}
     return table_class.model_construct(**options)
 
 
 def _replace_file(table: dict[str, Any], **contents: object) -> None:
-    """Remove a table's reading keys, and give it those of the `contents` that are not None."""
+    """Remove a table's reading keys in place, and add each of `contents` that is not None."""
     for key in _READING_KEYS:
         table.pop(key, None)
     for key, value in contents.items():
@@ -205,7 +216,7 @@ def _replace_file(table: dict[str, Any], **contents: object) -> None:
 def _inline_capacities(
     fronthaul: dict[str, Any], key: str, capacities: list[float | None], path: Path
 ) -> None:
-    """Put a site file's column of capacities into the fronthaul table, unless that has its own."""
+    """Put a site file's capacities into `fronthaul`, or warn if `fronthaul` already has some."""
     if "capacity_bps_hz" in fronthaul or "capacity_mbps" in fronthaul:
         warn(
             f"{path}: its capacities are not used, since the fronthaul table gives some",
@@ -219,17 +230,21 @@ def _inline_capacities(
 
 
 def _sites_in_metres(
-    places: PointList, scenario: Scenario, drawings: list[Drawing], path: Path
+    point_list: PointList, scenario: Scenario, drawings: list[Drawing], path: Path
 ) -> tuple[np.ndarray, LocalFrame]:
-    """Return the sites of a file, `(rows, 2)`, m, and the local frame that they are in."""
-    sites = scenario.sites
-    if places.in_degrees:
-        return _project_sites(places.points, places.crs, scenario, path)
+    """Return the sites of a file, `(rows, 2)`, m, and the local frame that they are in.
 
-    centre = places.points.mean(axis=0)
+    Sites that are given as lengths stay as they are, unless a nearby drawing shows that they are in
+    a projection which distorts lengths.
+    """
+    sites = scenario.sites
+    if point_list.in_degrees:
+        return _project_sites(point_list.points, point_list.crs, scenario, path)
+
+    centre = point_list.points.mean(axis=0)
     projection = _projection_shared_with(drawings, centre)
     if projection is not None and not coordinates.is_true_to_scale(projection, centre):
-        lon_lat = coordinates.crs_to_degrees(places.points, projection, str(path))
+        lon_lat = coordinates.crs_to_degrees(point_list.points, projection, str(path))
         return _project_sites(lon_lat, projection, scenario, path)
 
     # UTM is true to scale, but other projections with such large coordinates need not be.
@@ -244,7 +259,7 @@ def _sites_in_metres(
     frame = LocalFrame(
         origin_deg=sites.origin_deg, crs=None, given_as_lengths=True, units=sites.units
     )
-    return places.points, frame
+    return point_list.points, frame
 
 
 def _projection_shared_with(drawings: list[Drawing], centre: np.ndarray) -> "CRS | None":
@@ -258,8 +273,9 @@ def _projection_shared_with(drawings: list[Drawing], centre: np.ndarray) -> "CRS
 
 
 def _project_sites(
-    lon_lat: np.ndarray, file_system: "CRS | None", scenario: Scenario, path: Path
+    lon_lat: np.ndarray, file_crs: "CRS | None", scenario: Scenario, path: Path
 ) -> tuple[np.ndarray, LocalFrame]:
+    """Convert degrees to metres in a frame about `sites.origin_deg`, or else the sites' mean."""
     origin = scenario.sites.origin_deg
     if origin is None:
         origin = coordinates.mean_position(lon_lat)
@@ -269,4 +285,4 @@ def _project_sites(
     )
     max_range_m = coordinates.max_range_for(scenario.signal.known)
     points_m = coordinates.to_metres(lon_lat, origin, str(path), advice, max_range_m)
-    return points_m, LocalFrame(origin_deg=origin, crs=file_system, given_as_lengths=False)
+    return points_m, LocalFrame(origin_deg=origin, crs=file_crs, given_as_lengths=False)

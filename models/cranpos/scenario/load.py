@@ -64,7 +64,7 @@ class ScenarioSource:
     label
         What error messages call the scenario.
     inliner
-        The reader of its data files. It reads each file once, for all variations.
+        The reader of the scenario's data files, which caches them for all variations.
     """
 
     document: Mapping[str, Any]
@@ -76,6 +76,7 @@ class ScenarioSource:
         """Open anything that `load_scenario` takes. Relative paths start from `folder`."""
         scenario_of_design = getattr(source, "scenario", None)
         if isinstance(scenario_of_design, Scenario):
+            # A design's bins count as stated, so they stay the same under any override.
             return cls(document=scenario_of_design.to_dict())
 
         if isinstance(source, Scenario):

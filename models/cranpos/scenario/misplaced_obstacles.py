@@ -1,7 +1,8 @@
 """Warning of obstacles that can block no link, and guessing why.
 
 A map in the wrong frame, unit or height datum loads without an error, and the design then ignores
-its buildings. These checks look for the signs of that.
+its buildings. These checks look for the signs of such a mistake. "The area" is the convex hull of
+the sites and the region, in which every link lies. Sizes are diagonals of bounding boxes.
 """
 
 import numpy as np
@@ -15,13 +16,14 @@ from cranpos.scenario.schema import Scenario
 
 # The metres in a millimetre, a centimetre, an inch and a foot, which drawings often use.
 _SMALLER_UNITS_M = (1e-3, 1e-2, 0.0254, 0.3048)
-# Only obstacles that span more than this multiple of the area can be in such a unit.
+# Only obstacles that span more than this multiple of the area's size can be in such a unit.
 _MIN_RATIO_FOR_SMALLER_UNIT = 2
-# Once they are scaled, they may stick out of the area by this much, as its outer walls would.
+# Obstacles that are rescaled to metres may stick out of the area by this much, as outer walls do.
 _OUTER_WALL_MARGIN_M = 1
-# Obstacles that together span less than this share of the area were drawn in a larger unit.
+# Obstacles that together span less than this share of the area's size are in a larger unit.
 _MAX_RATIO_FOR_LARGER_UNIT = 0.005
-# Obstacles that surround the area, and span less than this multiple of it, are its own walls.
+# Obstacles that surround the area, and span less than this multiple of its size, are the walls of
+# the room that holds it. They rightly block no link.
 _MAX_RATIO_FOR_OWN_WALLS = 3
 # The area is shrunk by this share of its size, so that an obstacle on its edge is not within it.
 _EDGE_MARGIN = 1e-6
@@ -38,7 +40,7 @@ def warn_if_misplaced(scenario: Scenario, obstacles: ObstacleGeometry, sites_m: 
     """
     region_corners = shapely.get_coordinates(quantities.region_outline(scenario))
     link_ends = np.vstack([sites_m[:, :2], region_corners])
-    area = shapely.multipoints(link_ends).convex_hull  # Every link lies in it.
+    area = shapely.multipoints(link_ends).convex_hull
     if area.area == 0 or len(obstacles.shapes) == 0:
         return
 
@@ -126,7 +128,11 @@ def _guess_why_distant(
 def _describe_unlikely_heights(
     tops_m: np.ndarray, bases_m: np.ndarray, site_heights_m: np.ndarray, target_height_m: float
 ) -> str | None:
-    """Return a warning if the obstacles are all below or far above the links, and else None."""
+    """Return a warning's text, or None if the heights are plausible.
+
+    The three signs of a mistake are that all tops are below the links, that all bases are above
+    the links, and that all tops are far above the links.
+    """
     link_end_heights_m = np.append(site_heights_m, target_height_m)
     lowest_end_m = link_end_heights_m.min()
     highest_end_m = link_end_heights_m.max()

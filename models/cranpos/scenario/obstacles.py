@@ -18,11 +18,13 @@ from cranpos.scenario.schema import Obstacle, Obstacles, Scenario
 
 # A site that is inside a footprint by less than this is taken to be mounted on its outer wall.
 ON_THE_WALL_M = 0.05
-# The first stretch of each link is ignored, so that the wall a site is mounted on does not block
-# it. A footprint needs a little more than the depth above, and a thin wall next to nothing.
+# A footprint does not block this first stretch of a link. The stretch is a little longer than
+# ON_THE_WALL_M, so that a site can see out of the wall on which it is mounted.
 _FOOTPRINT_CLEARANCE_M = 1.2 * ON_THE_WALL_M
+# A wall has no thickness, so the stretch that it does not block need only exceed rounding errors.
 _WALL_CLEARANCE_M = 1e-6
-# This stands in for the rise of a level link, and the length of a vertical one, as a divisor.
+# This avoids a division by 0 for a level link, which has no rise, and for a vertical link, which
+# has no length on the ground.
 _TINY_LENGTH_M = 1e-12
 
 # A footprint that covers more than this share of the region is the building that the region is in.
@@ -61,10 +63,9 @@ class ObstacleGeometry:
 
         is_footprint = shapely.area(shapes) > 0
         depth_m = shapely.distance(shapely.boundary(shapes), points[position])
-        is_at_its_level = (self.bases_m[obstacle] <= height_m) & (
-            height_m < self.heights_m[obstacle]
-        )
-        is_enclosed = is_footprint & (depth_m > ON_THE_WALL_M) & is_at_its_level
+        is_above_base = self.bases_m[obstacle] <= height_m
+        is_below_top = height_m < self.heights_m[obstacle]
+        is_enclosed = is_footprint & (depth_m > ON_THE_WALL_M) & is_above_base & is_below_top
         return position[is_enclosed], obstacle[is_enclosed]
 
     def blocked_links(self, sites: np.ndarray, targets: np.ndarray) -> np.ndarray:
@@ -85,7 +86,7 @@ class ObstacleGeometry:
         levels_m = np.stack([self.bases_m[obstacle], self.heights_m[obstacle]])
         fractions = np.sort((levels_m - start_m[:, 2]) / rise_m, axis=0)
 
-        # Keep only the part of it that lies between the site's mounting and the target.
+        # Clip the stretch to the link itself, without the clearance next to the site.
         clearance_m = np.where(shapely.area(shapes) > 0, _FOOTPRINT_CLEARANCE_M, _WALL_CLEARANCE_M)
         track_length_m = shapely.length(ground_tracks)[link] + _TINY_LENGTH_M
         min_fraction = np.minimum(clearance_m / track_length_m, 1)
@@ -103,11 +104,14 @@ def obstacle_geometry(scenario: Scenario) -> ObstacleGeometry | None:
     if scenario.obstacles is None:
         return None
     outline = quantities.region_outline(scenario)
-    return _build_geometry(scenario.obstacles, outline, scenario.region.height_m).solids
+    return _build_geometry(scenario.obstacles, outline, scenario.region.height_m).obstacles
 
 
 def region_shape(scenario: Scenario) -> shapely.Geometry:
-    """Return where the target can be, in metres: the region without the obstacles' footprints."""
+    """Return where the target can be, in metres: the region without the obstacles' footprints.
+
+    Raises an InputError if the footprints cover all of the region.
+    """
     outline = quantities.region_outline(scenario)
     if scenario.obstacles is None:
         return outline
@@ -115,7 +119,7 @@ def region_shape(scenario: Scenario) -> shapely.Geometry:
 
 
 class _Geometry(NamedTuple):
-    solids: ObstacleGeometry
+    obstacles: ObstacleGeometry
     free_region: shapely.Geometry
 
 
@@ -138,10 +142,10 @@ def _build_geometry(
     is_room = excludes_target & (shapely.area(shapes) > min_room_area)
     overlap = shapely.area(shapely.intersection(shapes[is_room], outline))
     is_room[is_room] = overlap > min_room_area
-    shapes[is_room] = shapely.boundary(shapes[is_room])
+    shapes[is_room] = shapely.boundary(shapes[is_room])  # This changes `prisms` in place.
 
     free_region = _cut_out(shapes[excludes_target & ~is_room], outline)
-    return _Geometry(solids=prisms, free_region=free_region)
+    return _Geometry(obstacles=prisms, free_region=free_region)
 
 
 def _build_prisms(obstacles: Obstacles) -> ObstacleGeometry:
@@ -195,7 +199,7 @@ def _keep_only_walls(prisms: ObstacleGeometry) -> ObstacleGeometry:
 
 
 def _cut_out(footprints: np.ndarray, outline: shapely.Geometry) -> shapely.Geometry:
-    """Return the part of the outline that no footprint covers."""
+    """Return the part of the outline that no footprint covers, and raise if no area is left."""
     covered = shapely.union_all(footprints[shapely.intersects(outline, footprints)])
     pieces = shapely.get_parts(shapely.difference(outline, covered))
     pieces = pieces[shapely.area(pieces) > _SLIVER_SHARE * outline.area]

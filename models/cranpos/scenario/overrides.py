@@ -105,7 +105,10 @@ def apply_overrides(document: Mapping[str, Any], overrides: Mapping[str, Any]) -
 
 
 def _apply_override(document: dict[str, Any], key: str, overrides: Mapping[str, Any]) -> None:
-    """Set one key of `document` to its value in `overrides`."""
+    """Set one key of `document` to its value in `overrides`, in place.
+
+    A value of None removes the key. Any other value also removes the keys that exclude this one.
+    """
     table_schema = check_key(key)
     *parent_steps, last_step = key.split(".")
 
@@ -124,14 +127,14 @@ def _apply_override(document: dict[str, Any], key: str, overrides: Mapping[str, 
     container[subscript] = value
 
     if key == "obstacles.shapes":
-        container.pop("source", None)  # It describes how the replaced shapes were read.
+        container.pop("source", None)  # The record of how the old shapes were read is out of date.
 
     # The new value displaces a key that says the same in another way. If the overrides set both,
     # both stay, so that validation reports the conflict.
-    for rival in _keys_excluded_by(last_step, table_schema):
-        rival_key = ".".join([*parent_steps, rival])
-        if overrides.get(rival_key) is None:
-            container.pop(rival, None)
+    for excluded in _keys_excluded_by(last_step, table_schema):
+        excluded_key = ".".join([*parent_steps, excluded])
+        if overrides.get(excluded_key) is None:
+            container.pop(excluded, None)
 
 
 def _subscript_for(container: object, step: str, key: str) -> str | int:

@@ -136,7 +136,10 @@ def _summarize_obstacles(
 def _estimate_blocked_share(
     scenario: Scenario, obstacles: ObstacleGeometry, sites_m: np.ndarray
 ) -> float | None:
-    """Return the share of the links from a site to a random point that an obstacle blocks."""
+    """Return the blocked share of links from the sites to random points of the region.
+
+    Returns None if the region has no area. The seed is fixed, so the estimate is repeatable.
+    """
     region = region_shape(scenario)
     if region.area == 0:
         return None
@@ -144,7 +147,7 @@ def _estimate_blocked_share(
     random = np.random.default_rng(0)
     points_m = _draw_uniform_points(region, _SAMPLED_LINKS, random)
     targets_m = np.column_stack([points_m, np.full(_SAMPLED_LINKS, scenario.region.height_m)])
-    # The sites take turns, in a random order.
+    # `np.resize` repeats the shuffled sites until there is one for each link.
     link_sites_m = np.resize(random.permutation(sites_m), (_SAMPLED_LINKS, 3))
     return float(obstacles.blocked_links(link_sites_m, targets_m).mean())
 

@@ -125,7 +125,8 @@ def site_rates(scenario: Scenario, table: str, stem: str) -> np.ndarray | None:
     """Read the key `<stem>_bps_hz` or `<stem>_mbps` of a table, as `(sites,)`, in bit/s/Hz.
 
     For example, `site_rates(scenario, "fronthaul", "capacity")` gives the capacities. Returns None
-    if the table has neither key.
+    if the table has neither key. The stem "cost_per" serves only to check the keys, because a cost
+    per unit of rate converts the other way.
     """
     units_per_bps_hz = {f"{stem}_bps_hz": 1.0, f"{stem}_mbps": mbps_per_bps_hz(scenario)}
     for key, scale in units_per_bps_hz.items():
@@ -168,7 +169,8 @@ def rate_unit(scenario: Scenario, asked_in_mbps: bool | None = None) -> tuple[st
 def region_outline(scenario: Scenario) -> shapely.Geometry:
     """Return the region in metres, before the obstacles' footprints are cut out of it.
 
-    The default is the convex hull of the sites, which is a line or a point for a poor layout.
+    The default is the convex hull of the sites, which is a line or a point if they are collinear.
+    Raises an InputError for a stated polygon that crosses itself or has no area.
     """
     region = scenario.region
     if region.parts_m:
@@ -234,7 +236,8 @@ def average_over_bins(edges: np.ndarray, density: np.ndarray, bin_edges: np.ndar
     step_of_piece = np.clip(np.searchsorted(edges, midpoints) - 1, 0, len(density) - 1)
     piece_power = density[step_of_piece] * np.diff(cuts)
 
-    # Differences of a running integral would lose the precision of a quiet bin beside a loud one.
+    # Each bin sums its own pieces. With differences of a cumulative sum, a weak bin after a strong
+    # one would be lost in rounding errors.
     first_piece_of_bin = np.searchsorted(cuts, bin_edges[:-1])
     bin_power = np.add.reduceat(piece_power, first_piece_of_bin)
     return bin_power / np.diff(bin_edges)

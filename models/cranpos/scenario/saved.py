@@ -2,7 +2,8 @@
 
 Version 0.4 changed some presets and defaults. A scenario from an older file gets the earlier
 values as explicit keys, so that it still describes the problem that its design was made for.
-The file is not validated yet, so anything malformed is left for the validation to report.
+The scenario has not been validated at this point, so a malformed table is passed on unchanged, for
+the validation to report.
 """
 
 import re

@@ -40,6 +40,7 @@ class ByName(dict[str, float]):
 
 
 def _form_of_per_site(value: object) -> str:
+    """Return the tag of the branch of `PerSite`, below, that a value is validated against."""
     if isinstance(value, list | tuple):
         return "each"
     if isinstance(value, dict):
@@ -48,6 +49,7 @@ def _form_of_per_site(value: object) -> str:
 
 
 def _form_of_layers(value: object) -> str:
+    """Return the tag of the branch of `Layers`, below, that a value is validated against."""
     return "each" if isinstance(value, list | tuple) else "one"
 
 
@@ -68,7 +70,7 @@ Text = Annotated[str, Field(strict=True)]
 Integer = Annotated[int, Field(strict=True)]
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 
-# These ranges are wide enough for any radio, and keep products of values within a float.
+# These ranges are wide enough for any radio, and keep products of values from overflowing.
 Positive = Annotated[Number, Field(gt=0, le=1e15)]
 NonNegative = Annotated[Number, Field(ge=0, le=1e15)]
 Decibels = Annotated[Number, Field(ge=-400, le=200)]
@@ -315,7 +317,10 @@ class Cover(Table):
 
 
 class Spectrum(Table):
-    """A power spectral density that is constant between neighbouring edges. None is no power."""
+    """A power spectral density that is constant between neighbouring edges.
+
+    The edges are offsets from the centre frequency. A level of None means no power.
+    """
 
     edges_hz: tuple[Number, ...]
     psd_dbm_hz: Annotated[tuple[Decibels | None, ...], Field(min_length=1)]
@@ -587,5 +592,5 @@ class Scenario(Table):
         return {**document, "sites": {**sites, "positions_m": []}}
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the scenario as plain data, which `load_scenario` accepts."""
+        """Return the scenario as plain data, with its defaults, which `load_scenario` accepts."""
         return self.model_dump(mode="json", exclude_none=True)

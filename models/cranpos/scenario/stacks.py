@@ -12,18 +12,18 @@ class Stack(NamedTuple):
     Attributes
     ----------
     widths
-        The mantissa widths, in bits, of the block floating point samples that it can read.
+        The mantissa widths, in bits, of the block floating point samples that the stack can read.
     whole_band
-        Whether it asks for every resource block of a symbol, as one section with the number 0.
+        Whether the stack asks for all resource blocks of a symbol, as one section numbered 0.
     max_sections_per_slot
-        The most sections in one slot.
+        The largest number of sections in one slot.
     max_packets_per_section
-        The most packets that one section may be split into.
+        The largest number of packets that one section may be split into.
     eaxc_ids
         The antenna-carrier identifiers that the sites are given in turn. By default their low
         byte, which holds the carrier and the antenna port, stays 0.
     compression_header
-        Whether it can read a section that states its compression in a header.
+        Whether the stack can read a section that states its compression in a header.
     """
 
     widths: tuple[int, ...] = tuple(range(1, 17))

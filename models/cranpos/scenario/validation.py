@@ -54,7 +54,7 @@ def validate(root: type[Model], document: object, source: str) -> Model:
 
 def _main_causes(errors: list[ErrorDetails]) -> list[ErrorDetails]:
     """Return the few errors that are worth reporting, without those that follow from others."""
-    # A misspelt key also makes the right key missing. The misspelling is the cause, so it leads.
+    # A misspelt key also makes the right key missing. The misspelling is the cause, so it is first.
     unknown_keys = [error for error in errors if error["type"] == _UNKNOWN_KEY]
     other_errors = [error for error in errors if error["type"] != _UNKNOWN_KEY]
     errors = unknown_keys + other_errors
@@ -67,6 +67,7 @@ def _main_causes(errors: list[ErrorDetails]) -> list[ErrorDetails]:
 
 
 def _has_error_within(outer: ErrorDetails, errors: Sequence[ErrorDetails]) -> bool:
+    """Return whether any of `errors` is about a part of the value that `outer` is about."""
     depth = len(outer["loc"])
     return any(
         len(error["loc"]) > depth and error["loc"][:depth] == outer["loc"] for error in errors
@@ -126,7 +127,7 @@ def tables_with(root: type[BaseModel], key: str) -> list[str]:
 
 @cache
 def subtable(table: type[BaseModel], key: str) -> type[BaseModel] | None:
-    """Return the schema of the table, or list of tables, under `key`. A plain value has none."""
+    """Return the schema of the table or list of tables under `key`, or None for a plain value."""
     return _first_table_in(table.model_fields[key].annotation)
 
 
