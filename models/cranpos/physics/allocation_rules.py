@@ -31,6 +31,7 @@ def fit_capacity(links: Links, allocation: Allocation, capacity: np.ndarray) -> 
     """Scale each site's quantization noise by one factor, so that its rate equals its capacity.
 
     A site that has no capacity, or that sends nothing in `allocation`, is silent in the result.
+    Raises SolveError if the search for the factor does not converge.
     """
     fitted = Allocation.silent(links.noise.shape)
     bin_count = links.noise.shape[1]
@@ -123,6 +124,7 @@ def _most_efficient_nats(links: Links, min_nats: np.ndarray) -> np.ndarray:
     snr = links.snr
     peak_snr = links.peak_snr
     low = min_nats
+    # The best rate is near ln(1 + peak SNR), so this is well above it.
     high = np.maximum(min_nats, 2 * np.log1p(peak_snr.max(axis=1)) + 1)
     for _ in range(_TERNARY_STEPS):
         probes = np.array([2 * low + high, low + 2 * high]) / 3
@@ -158,8 +160,9 @@ def spread_over_band(
     unsent_share = (1 - allocation.share) * (links.signal > 0)
     unsent_fraction = unsent_share.mean(axis=1, keepdims=True)
     nats_if_all_sent = spare[:, None] * LN2 / np.maximum(unsent_fraction, TINY)
-    # Below about ln(1 + s) nats a sample keeps little of a strong signal, and below one nat real
-    # quantizers are wasteful. So fewer samples are sent at that rate, and not all at a lower one.
+    # Below about ln(1 + peak SNR) nats a sample keeps little of a strong signal, and below one nat
+    # real quantizers are wasteful. So no sample gets less than the sum of the two. If the spare
+    # capacity is too small for that, fewer samples are sent.
     nats = np.clip(nats_if_all_sent, np.log1p(links.peak_snr) + 1, _MAX_SPARE_NATS)
     added = Allocation(
         share=unsent_share * np.minimum(nats_if_all_sent / nats, 1),

@@ -16,7 +16,7 @@ from cranpos import limits
 from cranpos.errors import InputError
 from cranpos.scenario.schema import Scenario
 
-# A frame's header takes three bytes, and the rest is the least that holds a few tones.
+# A frame's header takes three bytes, and the other five are enough for a few tones.
 MIN_FRAME_BYTES = 8
 # A capacity of exactly a whole number of bytes must not lose its last byte to rounding.
 _ROUNDING_ALLOWANCE = 1 + 1e-12
@@ -184,7 +184,7 @@ def tone_counts(scenario: Scenario) -> np.ndarray | None:
 
 
 def frame_bytes(capacity: float, samples: float) -> int:
-    """Return the whole bytes that a link of `capacity` bit/s/Hz carries for so many samples."""
+    """Return the whole bytes that a link of `capacity` bit/s/Hz carries for this many samples."""
     return int(capacity * samples / 8 * _ROUNDING_ALLOWANCE)
 
 

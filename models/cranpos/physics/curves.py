@@ -3,7 +3,7 @@
 In the paper's setting the information is proportional to the gain, so one number describes a
 site. Under multipath, or with an adaptive quantizer, it is only concave in the gain. The signal
 model is too slow to evaluate at every point of a region. So it is evaluated at a few gains, the
-nodes, and a spline through those fills a fine table.
+nodes, and a spline through the nodes fills a fine table.
 """
 
 from dataclasses import dataclass, replace
@@ -17,7 +17,9 @@ from cranpos.physics.numerics import TINY
 
 # Gains are handled as natural logarithms, and this is 1 dB in that unit.
 _ONE_DB = np.log(10) / 10
+# The table is interpolated linearly, so its steps must be fine.
 _TABLE_STEP = 0.25 * _ONE_DB
+# Each node costs an evaluation of the signal model for each site, so nodes are far apart.
 _NODE_STEP = 4 * _ONE_DB
 # These nodes extend a curve beyond the gains of the region, for fades and for points outside it.
 _NODES_BELOW = np.array([-48, -36, -24, -14, -6]) * _ONE_DB
@@ -160,7 +162,7 @@ def _evaluate_nodes(
         for site in range(site_count):
             (value, gradient), _ = links.signal_model.range_accuracy(energy[site])
             information[site, node] = value
-            if value:
+            if value:  # A site without information keeps an elasticity of 0.
                 elasticity[site, node] = gradient @ energy_by_log_gain[site] / value
     return information, elasticity
 

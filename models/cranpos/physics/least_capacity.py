@@ -17,10 +17,11 @@ from cranpos.physics.units import LN2
 # A frame spends 3 bytes on its header, and up to 2 on ending its entropy code.
 FRAME_OVERHEAD_BITS = 40
 
-# A range needs this many tones. Under multipath it also needs a few for each path that the band
-# resolves within the delay spread.
+# A range needs this many tones under line of sight.
 _MIN_TONES = 12
+# A range needs at least this many tones under multipath.
 _MIN_TONES_WITH_MULTIPATH = 24
+# It also needs this many for each path that the band resolves within the delay spread.
 _TONES_PER_RESOLVED_PATH = 3
 # This puts a tone 24 dB over its quantization noise. That is enough at any SNR, provided that the
 # quantizer's steps suit the level that it receives.

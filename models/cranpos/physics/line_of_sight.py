@@ -6,7 +6,11 @@ from cranpos.physics.signal_model import SignalModel, ValueAndGradient
 
 
 class LineOfSight(SignalModel):
-    """The information is the second moment of the kept spectrum, and sidelobes do not count."""
+    """The information is the second moment of the kept spectrum, and sidelobes do not count.
+
+    The paper takes that moment about 0 Hz. Here it is taken about the spectrum's mean frequency,
+    because the carrier phase is unknown. The two agree for a symmetric spectrum.
+    """
 
     is_linear_in_energy = True
 
@@ -17,7 +21,12 @@ class LineOfSight(SignalModel):
 
 
 class LineOfSightWithSidelobes(SignalModel):
-    """The same information as `LineOfSight`, for a design that also keeps its sidelobes low."""
+    """The same information as `LineOfSight`, for a design that also keeps its sidelobes low.
+
+    The information is proportional to the energy here too, but `is_linear_in_energy` stays False.
+    A site maximizes 1 / (variance + sidelobe error), which is not proportional to it. That figure
+    becomes the level of the site's curve, and only tabulated curves can be `renormalized` to it.
+    """
 
     def range_accuracy(
         self, energy: np.ndarray, sidelobes: bool = False

@@ -1,7 +1,8 @@
 """The sites' links: the rate that an allocation costs, and the SNR and information that it keeps.
 
 Sx, Sz and Sq are the densities of the signal, the receiver's noise and the quantization noise.
-G is the power gain of the path from the target to a site.
+G is the power gain of the path from the target to a site. A forwarded tone keeps the fraction
+m = Sz / (Sz + Sq) of its SNR.
 """
 
 from dataclasses import dataclass, replace
@@ -13,10 +14,7 @@ from cranpos.physics.allocation import Allocation
 from cranpos.physics.numerics import chunk_slices, logistic
 from cranpos.physics.rate import sample_nats
 from cranpos.physics.signal_model import SignalModel
-from cranpos.physics.units import (
-    LN2,
-    SPEED_OF_LIGHT,
-)
+from cranpos.physics.units import LN2, SPEED_OF_LIGHT
 from cranpos.scenario.environments import Environment
 
 # A spectrum counts as symmetric if it differs from its mirror image by no more than rounding.

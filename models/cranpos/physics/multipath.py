@@ -38,7 +38,7 @@ class Multipath(SignalModel):
         self, frequency_hz: np.ndarray, environment: Environment, search_radius_m: float = 0.0
     ) -> None:
         super().__init__(frequency_hz, environment, search_radius_m)
-        clutter_power = float(from_db(-environment.k_factor_db))  # Over the direct path's.
+        clutter_power = float(from_db(-environment.k_factor_db))  # The direct path has power 1.
         modes, mode_powers = _clutter_modes(
             frequency_hz, environment.delay_spread_ns * 1e-9, tolerance=_WHITE_CLUTTER / 10
         )
@@ -147,7 +147,7 @@ def _clutter_modes(
     The modes are orthogonal columns U, and U U' is the clutter's correlation to within
     `tolerance`. An exponential delay profile has the correlation 1 / (1 + 2 pi i df spread) between
     bins that are df apart. A pivoted Cholesky factorization finds the modes without forming that
-    whole matrix.
+    whole matrix. Raises InputError if that takes more than `limits.ECHO_MODES` modes.
     """
     bins = len(frequency_hz)
     residual_diagonal = np.ones(bins)

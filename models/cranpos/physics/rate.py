@@ -79,6 +79,7 @@ def log_entry_price(peak_snr: np.ndarray, log1p_peak_snr: np.ndarray) -> np.ndar
 
     s = peak_snr[nonconvex]
     log1p_s = log1p_peak_snr[nonconvex]
+    # The start approximates the best rate for a large s, and goes to 0 as s falls to 1.
     nats = np.log(s)
     nats += np.log1p(nats / 2)
     # Each step takes the ratio at the present rate as the price, and finds the best rate for it.

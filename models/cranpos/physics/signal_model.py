@@ -17,10 +17,10 @@ from scipy.special import beta, stdtr
 from cranpos.physics.units import SPEED_OF_LIGHT
 from cranpos.scenario.environments import Environment
 
-# The lags at which sidelobes are evaluated, in widths c / B of the main lobe. The near ones start
-# at the edge of the main lobe. The far ones only show whether a few tones alias, so they can be
-# sparser.
+# Sidelobes are always evaluated at these lags, which start at the edge of the main lobe. The unit
+# is the width of that lobe, which is the speed of light over the bandwidth.
 _NEAR_LAGS = np.arange(5, 65) / 8
+# These lags, in the same unit, only show whether a few tones alias, so they can be sparser.
 _FAR_LAGS = np.arange(25, 151) / 3
 # A link is often weaker than the gain that it is designed for. It is taken to have Nakagami fading
 # of shape 4, which is about 2.3 dB. A Gaussian tail that is averaged over such fades is the tail
@@ -61,7 +61,8 @@ class SignalModel(ABC):
         How far from the true range the estimator searches. Sidelobes beyond that do not count.
     """
 
-    # Whether scaling the energy scales the information by the same factor, as in the paper.
+    # Whether what a site maximizes is proportional to its energy, as in the paper. With a fixed
+    # quantizer, one number then describes a site, and its curve needs no table.
     is_linear_in_energy = False
     # Whether a tone is useful only if several sites send it.
     needs_common_tones = False

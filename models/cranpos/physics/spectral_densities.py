@@ -23,7 +23,10 @@ def bin_frequencies(scenario: Scenario) -> np.ndarray:
 
 
 def signal_density(scenario: Scenario) -> np.ndarray:
-    """Return the density Sx of the signal as it is transmitted, `(bins,)`, in mW/Hz."""
+    """Return the density Sx of the signal as it is transmitted, `(bins,)`, in mW/Hz.
+
+    Raises InputError if fewer than two bins have power.
+    """
     signal = scenario.signal
     if signal.spectrum:
         density = _average_over_bins(signal.spectrum, quantities.band_edges(scenario))

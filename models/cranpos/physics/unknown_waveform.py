@@ -18,8 +18,9 @@ _PENALTY_WEIGHT = 0.15
 # This fraction of the energy that a bin would have in an even spread is added to its actual
 # energy, so that an empty bin has a finite penalty.
 ENERGY_PADDING = 0.03
-# These two floors keep the penalty finite for a site that receives nothing, or sends nothing.
+# This keeps the penalty finite for a site that receives nothing.
 _MIN_BIN_WEIGHT = 1e-100
+# This keeps the penalty finite for a site that sends nothing.
 _MIN_TOTAL_ENERGY = 1e-30
 
 
@@ -46,7 +47,12 @@ class UnknownWaveform(LineOfSight):
 
         A correlator has low sidelobes if it weights the whole band evenly. The penalty is
         proportional to that correlator's noise, less the noise that it would have if the same
-        energy were spread evenly. So it is 0 for an even spread.
+        energy were spread evenly. Let w be a bin's weight in the even spread, with a sum of 1, e
+        its energy, E the total energy and p the `ENERGY_PADDING`. The penalty is a scale times
+
+            sum(w^2 / (e + p w E)) - 1 / ((1 + p) E),
+
+        which is 0 for the even spread e = w E.
 
         Parameters
         ----------

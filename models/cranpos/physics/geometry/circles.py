@@ -1,9 +1,9 @@
 """The paper's upper bound on the CRB within a circle, and its counterpart for TDoA.
 
 Throughout a circle, a site adds at least w (e e' - shrink * identity) to the Fisher matrix. Here w
-is its least weight in the circle, e is its direction at the centre, and the shrink allows for how
-far that direction can turn. The sum over the sites is the matrix Q of the paper's (7a), and
-trace(Q^-1) bounds the CRB.
+is the site's smallest weight in the circle times `Circles.factor`, and e is its direction at the
+centre. The shrink allows for how far that direction can turn. The sum over the sites is the matrix
+Q of the paper's (7a), and trace(Q^-1) bounds the CRB.
 
 A site's term is indefinite, so a strong site can loosen the bound. But the bound stays valid if a
 site is counted with any weight from 0 up to w. `best_counted_weights` searches for the best such
@@ -22,32 +22,40 @@ from cranpos.physics.numerics import TINY, chunk_slices
 # A circle may leave out any site. Counting at most this many keeps the work linear in the size of
 # a large network.
 _MAX_COUNTED_SITES = 64
-# So many of them are the nearest sites. The rest are farther, in case the near ones are in a row.
+# This many counted sites are the nearest. The rest are farther, in case the near ones are in a row.
 _NEAREST_COUNTED_SITES = 48
-# This avoids 0 / 0 for a site that is directly above a circle's centre, or inside the circle.
-_NEGLIGIBLE = 1e-100
+# This avoids 0 / 0 for a site that is directly above a circle's centre.
+_MIN_COS_ELEVATION = 1e-100
+# This avoids 0 / 0 for a site that is inside a circle, at the target's height.
+_TINY_M2 = 1e-100
 # A weight is divided by a geometric weight of at least this, so that the ratio cannot overflow.
 _MIN_GEOMETRIC_WEIGHT = 1e-200
 # This stands for infinity where it may be multiplied by 0.
 _UNLIMITED_SCALE = 1e100
-# The higher this is, the more a site whose direction is uncertain is left out of the first guess.
+# The higher this empirical exponent is, the less `_geometric_weights` counts a site whose direction
+# is uncertain. It sets the ascent's first guess and the test `too_coarse`, and so shapes the cover.
 _GEOMETRIC_WEIGHT_EXPONENT = 8
 
-# The ascent in `best_counted_weights` takes at most so many steps, for a rough bound and for a
-# tight one.
+# The constants below tune the ascent in `best_counted_weights`. They are empirical, and trade its
+# time against the tightness of its bound.
+
+# The most steps in `rough_bounds`, which serves to rank circles and to decide which to split.
 _ROUGH_STEPS = 20
+# The most steps for a bound that is reported or linearized.
 _TIGHT_STEPS = 400
-# Its step size grows after a step that lowers the bound, and shrinks after any other.
+# The step size is multiplied by this after a step that lowers the bound.
 _STEP_GROWTH = 1.5
+# The step size is multiplied by this after a step that is rejected.
 _STEP_SHRINKAGE = 0.3
 # One step changes the logarithm of a weight by at most this.
 _MAX_LOG_CHANGE = 3
-# A step must lower the bound by more than this fraction, which is rounding error.
+# A step must lower the bound by more than this fraction. A smaller change may be rounding error.
 _MIN_IMPROVEMENT = 1e-13
-# A circle is finished when its step size is this small, or its relative duality gap is.
+# A circle's ascent has stalled when its step size falls to this.
 _MIN_STEP_SIZE = 1e-4
+# A circle's ascent has converged when its relative duality gap falls to this.
 _GAP_TOLERANCE = 1e-9
-# So many circles are tightened at once. Smaller batches stop sooner, and larger ones vectorize.
+# This many circles are tightened at once. Smaller batches stop sooner, and larger ones vectorize.
 _CIRCLES_PER_BATCH = 16
 
 
@@ -74,7 +82,7 @@ class Circles(NamedTuple):
         return Circles(*(array[which] for array in self))
 
     def weight(self, layout: Layout, curves: InformationCurves) -> np.ndarray:
-        """Return the most weight with which each site may be counted, in 1/m^2."""
+        """Return the largest weight with which each site may be counted, in 1/m^2."""
         return self.factor * layout.weight(self.farthest_m, curves[self.site])
 
 
@@ -103,13 +111,14 @@ def make_circles(layout: Layout, centre: np.ndarray, radius_m: np.ndarray) -> Ci
     site = _counted_sites(layout, centre)
     ex, ey, distance_m = layout.sightlines(centre, layout.sites[site])
     height_m = layout.sites[site, 2]
-    cos_elevation = np.maximum(np.hypot(ex, ey), _NEGLIGIBLE)
+    cos_elevation = np.maximum(np.hypot(ex, ey), _MIN_COS_ELEVATION)
     horizontal_m = cos_elevation * distance_m
     radius_column_m = radius_m[:, None]
 
     if layout.unknown_clock:
-        # Within the circle the unit vector moves by at most the chord d. For any component g of it,
-        # (g + d)^2 >= (1 - k) (g^2 - d^2 / k), and k is chosen as the root of d.
+        # Within the circle the unit vector moves by at most the chord d. So a component that is g
+        # at the centre has a square of at least (1 - k) (g^2 - d^2 / k), for any k from 0 to 1.
+        # With k = sqrt(d), the factor is 1 - sqrt(d) and the shrink is d^1.5.
         max_angle = np.arcsin(np.minimum(radius_column_m / distance_m, 1))
         chord = np.minimum(2 * np.sin(max_angle / 2), 1)
         shrink = chord**1.5
@@ -121,7 +130,7 @@ def make_circles(layout: Layout, centre: np.ndarray, radius_m: np.ndarray) -> Ci
         ey = ey / cos_elevation
         shrink = np.minimum(radius_column_m / horizontal_m, 1)
         nearest_m = np.maximum(horizontal_m - radius_column_m, 0)
-        factor = nearest_m**2 / (nearest_m**2 + height_m**2 + _NEGLIGIBLE)
+        factor = nearest_m**2 / (nearest_m**2 + height_m**2 + _TINY_M2)
     return Circles(
         centre=centre,
         radius=radius_m,
@@ -164,7 +173,7 @@ def best_counted_weights(
     Parameters
     ----------
     weight
-        `(circles, counted sites)`, 1/m^2: the most that may be counted, from `Circles.weight`.
+        `(circles, counted sites)`, 1/m^2: the upper limits, from `Circles.weight`.
     steps
         The largest number of steps.
     good_enough
@@ -181,7 +190,8 @@ def best_counted_weights(
     bound, benefit, harm = _evaluate(circles, counted_weight, unknown_clock)
     step_size = np.ones(len(bound))
     for _ in range(steps):
-        # By concavity, no choice of weights gives a bound below this one.
+        # The bound's inverse is concave and scales with the weights, so it is at most its gradient
+        # times any other weights. Hence no choice of weights gives a bound below this one.
         with np.errstate(all="ignore"):
             best_possible = 1 / (weight * np.maximum(benefit - harm, 0)).sum(axis=1)
         goal = np.maximum(best_possible * (1 + _GAP_TOLERANCE), good_enough)
@@ -209,7 +219,8 @@ def rough_bounds(
 ) -> np.ndarray:
     """Return a quick bound on the CRB in each circle, `(circles,)`, in m^2.
 
-    The bounds are valid, but may be a little loose. None is tightened below `good_enough`.
+    The bounds are valid, but may be a little loose. A bound is not tightened further once it is
+    below `good_enough`, in m^2.
     """
     circle_count, counted_site_count = circles.site.shape
     bounds = np.empty(circle_count)
@@ -288,7 +299,7 @@ def _evaluate(circles: Circles, counted_weight: np.ndarray, unknown_clock: bool)
 
 
 def _geometric_weights(circles: Circles) -> np.ndarray:
-    """Return weights from geometry alone, which all but omit a site of uncertain direction."""
+    """Return weights from geometry alone. A site whose direction is uncertain gets almost 0."""
     return (1 - circles.shrink) ** _GEOMETRIC_WEIGHT_EXPONENT * (circles.factor > 0)
 
 

@@ -25,14 +25,15 @@ from cranpos.physics.geometry.layout import Layout
 from cranpos.scenario.checks import covering_radius
 from cranpos.scenario.schema import Cover
 
-# An automatic cover is refined until its bound is within this factor of the worst error seen, or
-# until it has about this many circles. A loose cover costs no accuracy, since the worst case is
-# proven separately, whereas each circle enlarges the model.
+# An automatic cover is refined until its bound is within this factor of the worst error seen. A
+# loose cover costs no accuracy, since the worst case is proven separately.
 _MAX_LOOSENESS = 1.5
+# Each circle enlarges the model, so refinement for tightness stops at about this many circles.
 _ENOUGH_CIRCLES = 2000
 # An automatic grid has two squares across the region, but at most this many along it.
 _MAX_SQUARES_ALONG = 16
-# A square that has been quartered this often is 1e-12 of its first size, and will never do.
+# A square that has been quartered this often is 1e-12 of its first size. If it still gives no
+# bound, then no cover is made.
 _MAX_DEPTH = 40
 # A square must not be added because rounding makes it overlap the region by this fraction.
 _OVERLAP_TOLERANCE = 1e-9
@@ -52,8 +53,10 @@ def make_cover(layout: Layout, cover: Cover, curves: InformationCurves) -> Circl
     """Return circles that cover the region, and that each give a finite bound.
 
     `cover` is the scenario's table. If it gives neither centres nor a radius, the circles are also
-    refined until they bound the design with these `curves` fairly closely. Returns None if the
-    cover would pass the limit on circles.
+    refined until they bound the design with these `curves` fairly closely.
+
+    Returns None if no such cover exists within the limits on circles and on depth. Raises
+    InputError if the given radius takes too many circles, or the keep-out discs leave no region.
     """
     is_automatic = not (cover.centers_m or cover.radius_m)
     cells = _given_cells(layout, cover) if cover.centers_m else _grid_cells(layout, cover)

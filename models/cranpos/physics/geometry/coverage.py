@@ -2,7 +2,8 @@
 
 A place is covered if enough sites see it, and their geometric dilution of precision (GDOP) is at
 most `MAX_GDOP`. The GDOP is the position error for range errors of 1, so it depends on geometry
-alone. Both searches here split only the triangles that the border may pass through.
+alone. `covered_area` and `best_area` both split only the triangles that the border of their area
+may pass through. The region's width means the square root of its area.
 """
 
 from dataclasses import replace
@@ -22,19 +23,20 @@ MAX_GDOP = 20.0
 # The border of the covered area is resolved to this fraction of the region's width, which is about
 # one pixel of a map.
 _PIXEL_FRACTION = 1 / 400
-# A triangle of one pixel is covered if a corner is, and its upper bound on the squared GDOP is
-# within this factor of the limit.
+# A triangle whose radius is under one pixel counts as covered if one of its corners is covered, and
+# its upper bound on the squared GDOP is within this empirical factor of the limit.
 _PIXEL_BOUND_FACTOR = 4
-# A triangle of up to this many pixels is given up, if the squared GDOP at every corner is past the
-# limit by this factor. That saves time, and could lose a small covered patch.
+# A triangle whose radius is under this many pixels may be dropped on the evidence of its corners
+# alone. That saves time, and could lose a small covered patch.
 _HOPELESS_PIXELS = 8
+# Such a triangle is dropped if the squared GDOP at every corner is past the limit by this factor.
 _HOPELESS_FACTOR = 2
 
-# The search for the best part starts from triangles of at most 1/2000 of the region's area. It then
-# refines those on the border, for so many rounds.
+# No triangle that `best_area` starts from is larger than the region's area over this.
 _START_TRIANGLES = 2000
+# Each round of `best_area` about halves the width of the triangles on the border.
 _REFINEMENT_ROUNDS = 5
-# It aims slightly high, so that rounding cannot leave the area short.
+# `best_area` aims slightly high, so that rounding cannot leave the area short.
 _AREA_ALLOWANCE = 1 + 1e-6
 
 # Cutting triangles drops slivers, so an area that lacks less than this fraction counts as whole.
@@ -59,7 +61,7 @@ def unassessed_area(layout: Layout, within: shapely.Geometry) -> shapely.Geometr
     grid_m = _SNAP_FRACTION * layout.region.area**0.5
     assessed = shapely.union_all(shapely.polygons(layout.triangles), grid_size=grid_m)
     polygons = shapely.get_parts(within.difference(assessed))
-    # Snapping leaves strips along the border that are a few steps of the grid wide.
+    # Snapping leaves thin strips along the border. This drops those under four grid steps wide.
     polygons = polygons[shapely.area(polygons) > 2 * grid_m * shapely.length(polygons)]
     return shapely.multipolygons(polygons) if len(polygons) else None
 
@@ -89,6 +91,7 @@ def covered_area(layout: Layout, outages: int = 0) -> np.ndarray:
         # Beside a site the directions turn so fast that no upper bound is tight. The corners then
         # decide for a triangle of one pixel.
         is_nearly_proven = (best_corner <= limit) & (upper_bound <= _PIXEL_BOUND_FACTOR * limit)
+        # A target cannot be in a keep-out disc, so a poor GDOP there must not count as a hole.
         is_in_keep_out = layout.is_kept_out(triangles) & (best_corner < np.inf)
         is_covered = (upper_bound <= limit) | (is_pixel & (is_nearly_proven | is_in_keep_out))
         covered_triangles.append(triangles[is_covered])
@@ -103,7 +106,7 @@ def covered_area(layout: Layout, outages: int = 0) -> np.ndarray:
 def _squared_gdop(
     unit_layout: Layout, triangles: np.ndarray, is_visible: np.ndarray, outages: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return an upper bound on the squared GDOP in each triangle, and its least at a corner.
+    """Return an upper bound on the squared GDOP in each triangle, and the best corner's value.
 
     `is_visible` is `(triangles, sites)`. Both results are infinite where too few sites are visible.
     """
@@ -120,7 +123,7 @@ def _squared_gdop(
             triangles[chunk],
             unit_layout.sites[None],
             InformationCurves(weight),
-            MAX_GDOP**-2,
+            typical_information=MAX_GDOP**-2,
         )
         best_corner[chunk] = at_corners.min(axis=1)
 
@@ -145,7 +148,9 @@ def best_area(
     """Return the `fraction` of the region that has the least errors, `(triangles, 3, 2)`, in m.
 
     If the layout's assessed area is smaller than that, all of it is returned. If `outages` is 1,
-    the error at a place is that without its most critical site.
+    the error at a place is the error after its most critical site fails.
+
+    A triangle is judged by its corners alone. So the area is near the best, and not proven best.
     """
     is_sending = curves.level > 0
     layout = layout.select_sites(is_sending)
@@ -160,8 +165,8 @@ def best_area(
         high = _corner_errors(layout, curves, triangles, visibility.sees_all, outages).max(axis=1)
         low = _corner_errors(layout, curves, triangles, visibility.sees_part, outages).min(axis=1)
 
-        # The error on the border lies between these two thresholds. So a triangle that is wholly
-        # under the first is in, and one that is wholly over the second is out.
+        # The error on the border lies between these two thresholds. So a triangle is chosen if its
+        # `high` error is under the first, and dropped if its `low` error is over the second.
         low_threshold = _error_at_area(low, areas_m2, missing_area_m2)
         high_threshold = _error_at_area(high, areas_m2, missing_area_m2)
         is_chosen = high < low_threshold

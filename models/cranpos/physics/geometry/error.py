@@ -120,7 +120,7 @@ def centred_directions(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Subtract a mean direction from the sites' directions, to reduce the rounding error in J.
 
-    The rows of `information`, `(..., sites, sites)`, sum to 0, so J is otherwise unchanged.
+    The rows of `information`, `(..., sites, sites)`, sum to 0, so only J's rounding changes.
     """
     return _subtract_weighted_mean(diagonal_view(information), ex, ey)
 
@@ -179,7 +179,7 @@ def leave_one_out_errors(
         solved_along = matrix.along / matrix.major[..., None]
         solved_across = matrix.across / matrix.minor[..., None]
         range_variance = solved_along * matrix.along + solved_across * matrix.across
-        if unknown_clock:
+        if unknown_clock:  # The estimate of the clock adds its own variance.
             range_variance = range_variance + 1 / weight.sum(axis=-1, keepdims=True)
         determinant_ratio = 1 - weight * range_variance
         increase = weight * (solved_along**2 + solved_across**2) / determinant_ratio

@@ -26,17 +26,17 @@ from cranpos.scenario.schema import Scenario
 # A target is taken to be at least a nanometre from a site, so that its direction is defined.
 MIN_SQUARED_DISTANCE_M2 = 1e-18
 
-# In spite of rounding, a point on the region's border must count as inside the region, and a point
-# on the rim of a keep-out disc as outside the disc.
+# In spite of rounding, a point on the region's border must count as inside the region.
 _BORDER_TOLERANCE_M = 1e-6
+# In spite of rounding, a point on the rim of a keep-out disc must count as outside the disc.
 _DISC_SHRINKAGE = 1 - 1e-12
 # If this many rounds of random points do not give enough, the keep-out discs cover all but about a
 # thousandth of the region.
 _MAX_SAMPLING_ROUNDS = 1000
 
-# These tell a line from an area in spite of rounding. The first is a region's area over its squared
-# perimeter, and the second is the sites' spread across their line over their spread along it.
+# A region counts as a line if its area over its squared perimeter is at most this.
 _MIN_AREA_RATIO = 1e-12
+# Sites count as collinear if their spread across their line over that along it is at most this.
 _MIN_SPREAD_RATIO = 1e-7
 # A line touches the region if it is nearer than this fraction of its own length.
 _TOUCHING_FRACTION = 1e-9
@@ -100,7 +100,10 @@ class Layout:
         return replace(self, sites=self.sites[which], sight=sight)
 
     def with_assessed_area(self, triangles: np.ndarray | None) -> "Layout":
-        """Return the layout with these triangles as its assessed area, or all of it for None."""
+        """Return the layout with these triangles as its assessed area.
+
+        None stands for the whole region. Among obstacles, slivers are dropped.
+        """
         if triangles is not None:
             triangles = self.without_slivers(triangles)
         return replace(self, assessed_triangles=triangles)
@@ -114,7 +117,7 @@ class Layout:
 
     def gain(self, distance_m: np.ndarray) -> np.ndarray:
         """Return the path gain at each distance, as a power ratio. It is 0 at infinity."""
-        if self.path_loss_exponent == 0:
+        if self.path_loss_exponent == 0:  # Infinity to the power 0 would give a blocked link gain.
             is_finite = distance_m < np.inf
             return self.gain_at_1m * is_finite
         return self.gain_at_1m * distance_m**-self.path_loss_exponent
@@ -238,7 +241,7 @@ class Layout:
     def random_points(self, count: int, random: np.random.Generator) -> np.ndarray:
         """Draw `count` points uniformly from the assessed area, outside the keep-out discs.
 
-        The result is `(count, 2)`, in metres.
+        The result is `(count, 2)`, in metres. Raises InputError if the discs leave next to nothing.
         """
         first_corner = self.triangles[:, 0]
         sides = self.triangles[:, 1:] - self.triangles[:, :1]

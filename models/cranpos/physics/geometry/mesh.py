@@ -66,7 +66,7 @@ def is_thicker_than_sliver(triangles: np.ndarray) -> np.ndarray:
 
 
 def inset(triangles: np.ndarray, distance_m: float) -> np.ndarray:
-    """Move every side inward by `distance_m`, but at most halfway to the triangle's middle."""
+    """Move every side inward by `distance_m`, but at most halfway to the triangle's incentre."""
     centre, radius_m = incircles(triangles)
     scale = 1 - distance_m / np.maximum(radius_m, 2 * distance_m)
     return centre[:, None] + (triangles - centre[:, None]) * scale[:, None, None]

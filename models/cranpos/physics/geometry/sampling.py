@@ -19,7 +19,8 @@ _START_TRIANGLES = 256
 _MAX_EVALUATED_AT_START = 2000
 # More triangles in a round follow more local maxima, and take longer.
 _TRIANGLES_SPLIT_PER_ROUND = 24
-# After this many rounds, the triangles at the worst point are under 1/4000 of the region's width.
+# Each round about halves the width of the triangles at the worst point. More rounds place that
+# point more exactly, and take longer.
 _ROUNDS = 16
 # The error inside a triangle is guessed to be at most this multiple of its worst corner's. Without
 # this limit, a triangle with a small error and a steep slope could outrank the worst ones.
@@ -38,7 +39,7 @@ def sample_errors(
     sampler.errors_at(seed_points)
     triangles = _first_mesh(layout)
     stride = len(triangles) // _MAX_EVALUATED_AT_START + 1
-    priority = np.zeros(len(triangles))
+    priority = np.zeros(len(triangles))  # A triangle that the stride skips keeps this 0.
     with progress("Sampling the worst case", _ROUNDS) as report:
         priority[::stride] = sampler.guess_largest_errors(triangles[::stride])
         for _ in range(_ROUNDS):

@@ -5,7 +5,7 @@ and its top. Put the site at the origin of the plane. A point p of an obstacle t
 targets at k p, for every k from a near scale to a far scale, which depend only on the heights.
 
 So an obstacle's shadow is the area that it sweeps while it is enlarged from the near scale to the
-far one. That is the union of its two enlarged copies and the areas that its outline sweeps.
+far one. That area is the union of its two enlarged copies and the areas that its outline sweeps.
 """
 
 from itertools import pairwise
@@ -22,15 +22,17 @@ _TOUCHING_M = 1e-6
 _MAX_SCALE = 1e4
 # A side whose line passes this near the site is seen edge-on, and sweeps no area.
 _EDGE_ON_M = 1e-9
-# An outline is swept in stretches of about this angle, a little under a quarter turn. Each stretch
-# then gives a simple polygon.
+# An outline is cut into stretches where its total angle at the site passes a multiple of this. A
+# stretch of several sides can span twice this angle, which must be under pi for a simple polygon.
 _MAX_STRETCH_RAD = 1.5
-# A shadow without end is closed by an arc of this many points. The arc's radius is this multiple of
-# the largest coordinate, so that its chords lie beyond the area too.
+# An unbounded shadow is closed by an arc of this many points. A stretch spans less than pi, so the
+# arc's chords stay beyond 0.92 of its radius.
 _ARC_POINTS = 5
+# The arc's radius is this multiple of the largest coordinate. No point of the area or of an
+# obstacle is farther than sqrt(2) times that coordinate, so the chords lie well beyond them all.
 _ARC_RADIUS_FACTOR = 4
-# A site on a wall gets a notch in the footprint. It is cut as an octagon, whose radius is enlarged
-# by this factor so that it contains the circle of `ON_THE_WALL_M`.
+# A site on a wall gets an octagonal notch in the footprint. The octagon's radius is this multiple
+# of `ON_THE_WALL_M`. Any factor over 1.09 makes it contain the circle of that radius.
 _NOTCH_FACTOR = 1.2
 # The shadow is clipped this far outside the area, so that the clip adds no edge inside it.
 _CLIP_MARGIN_M = 1
@@ -84,7 +86,8 @@ def _shadow_scales(
 def _grazing_scale(site_height_m: float, edge_height_m: np.ndarray) -> np.ndarray:
     """Return the scale of the target whose link just touches an edge, for a site above the target.
 
-    It is 1 for an edge below the target, and infinite for an edge as high as the site.
+    The scale is h / (h - e), for a site at the height h and an edge at the height e. It is 1 for an
+    edge below the target, and infinite for an edge that is at least as high as the site.
     """
     with np.errstate(divide="ignore", invalid="ignore"):
         scale = site_height_m / (site_height_m - edge_height_m)
@@ -97,6 +100,7 @@ def _swept_by_obstacle(
     shape: shapely.Geometry, near_scale: float, far_scale: float, arc_radius_m: float
 ) -> list[shapely.Geometry]:
     """Return polygons whose union is the shadow of a footprint, or of a wall, which has no area."""
+    # Only an obstacle that reaches the site's own height can have the site on its wall.
     if shape.area and far_scale == np.inf:
         shape = _clear_of_site(shape)
 
@@ -123,6 +127,7 @@ def _clear_of_site(footprint: shapely.Geometry) -> shapely.Geometry:
         return footprint
     notch = site.buffer(_NOTCH_FACTOR * ON_THE_WALL_M, quad_segs=2)
     footprint = footprint.difference(notch).buffer(0)
+    # If the notch did not free the site, the whole footprint is shrunk as well.
     if site.dwithin(footprint, _TOUCHING_M):
         return footprint.buffer(-ON_THE_WALL_M)
     return footprint
@@ -143,7 +148,7 @@ def _swept_by_line(
 
     polygons = []
     for first, last in pairwise([0, *breaks, len(side_angles)]):
-        if side_angles[first] == 0:
+        if side_angles[first] == 0:  # The stretch is seen edge-on.
             continue
         stretch = corners[first : last + 1]
         if far_scale <= _MAX_SCALE:

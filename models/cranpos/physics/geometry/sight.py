@@ -15,10 +15,11 @@ from cranpos.physics.geometry import mesh
 from cranpos.physics.geometry.shadows import shadow
 from cranpos.scenario.obstacles import ObstacleGeometry
 
-# A triangle that more shadow edges cross is bisected first, since many cuts would make slivers.
+# A triangle that is crossed by more shadow edges than this is bisected, and not cut along one of
+# them, since many cuts would make slivers.
 _MAX_EDGES_TO_CUT = 6
-# A triangle whose radius is less than the region's width over this is cut all the same. Many edges
-# can meet in one corner, where bisection would never part them.
+# A triangle whose radius is less than the region's width over this is cut however many edges cross
+# it. Many edges can meet in one corner, where bisection would never separate them.
 _SMALL_TRIANGLES_ACROSS = 200
 # The box in which shadows are cast has this margin, so that it has an area even for one point.
 _BOX_MARGIN_M = 1e-3
@@ -108,7 +109,7 @@ class Sight:
         """Return whether each site sees each of `points`, `(..., 2)`, as `(..., sites)`."""
         is_visible = ~shapely.contains_xy(self.shadows, points[..., :1], points[..., 1:])
         is_outside = ((points < self.bounds[:2]) | (points > self.bounds[2:])).any(axis=-1)
-        if is_outside.any():
+        if is_outside.any():  # The shadows are valid only within `bounds`, so new ones are cast.
             outside_points = points[is_outside]
             bounds = shapely.multipoints(outside_points).bounds
             sight = _cast_shadows(self.obstacles, self.sites, self.target_height_m, bounds)
@@ -126,7 +127,8 @@ class Sight:
         centres, _ = mesh.incircles(triangles)
         sees_centre = self.sees(centres)
 
-        # Each triangle is cut along its longest edge, which is the last to be assigned to it.
+        # Each triangle is cut along the longest shadow edge that crosses it. Where an index
+        # repeats, NumPy keeps the last assignment, so the edges are assigned from short to long.
         ends = self._edges.ends[edge]
         manhattan_length_m = np.abs(np.diff(ends, axis=1)).sum(axis=(1, 2))
         longest_last = np.argsort(manhattan_length_m, kind="stable")

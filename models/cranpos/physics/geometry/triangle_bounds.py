@@ -2,16 +2,19 @@
 
 Inside a triangle, the Fisher matrix J is at least the linear interpolation of its values at the
 corners, less a remainder from its second derivative. The function trace(J^-1) is convex, so its
-values at the corners then bound the whole triangle. The remainder falls with the square of the
-triangle's size. The argument holds for any weight that is concave in the gain.
+values at the corners then bound the whole triangle. The remainder vanishes as the triangle shrinks,
+and `_remainder` derives it. The argument holds for any weight that is concave in the gain.
 
-It stays valid if a site is counted with less than its true weight. So each site is counted in one
-of two ways, whichever is expected to lose less:
+The bound stays valid if a site is counted with less than its true weight. So each site is counted
+in one of two ways, whichever is expected to lose less:
 
 - With its true weight at each corner. The remainder must then allow for the change of the weight
   across the triangle, as well as for that of the direction.
-- With a constant weight, which is no more than its least in the triangle. Only the direction then
-  changes. This suits a site that is very near or very strong.
+- With a constant weight, which is at most the site's smallest weight in the triangle. Only the
+  direction then changes. This suits a site that is very near or very strong.
+
+The symbols w and e are those of the module `error`. A triangle's relative size is its radius over
+its smallest distance from a site.
 """
 
 from typing import NamedTuple
@@ -24,23 +27,25 @@ from cranpos.physics.geometry.error import fisher_from_weights
 from cranpos.physics.geometry.layout import MIN_SQUARED_DISTANCE_M2, Layout
 from cranpos.physics.numerics import TINY
 
-# The largest second derivative of a unit vector, times the squared distance.
+# As the target moves along a line, the second derivative of the unit vector from a site is at most
+# this over the squared distance.
 _CURVATURE = 2 / np.sqrt(3)
 
-# These limits only keep the arithmetic finite, for a triangle that has no size, touches a site,
-# lies among the sites, or has a singular J at every corner.
-_MIN_RELATIVE_SIZE = 1e-12
-_MAX_RELATIVE_SIZE = 1e3
-_MIN_CLEARANCE_M = 1e-30
-_MAX_SQUARED_ERROR_M2 = 1e100
+# Each of these four limits keeps the arithmetic finite in one degenerate case.
+_MIN_RELATIVE_SIZE = 1e-12  # The triangle has no size.
+_MAX_RELATIVE_SIZE = 1e3  # The triangle touches a site.
+_MIN_CLEARANCE_M = 1e-30  # The triangle lies among the sites.
+_MAX_SQUARED_ERROR_M2 = 1e100  # J is singular at every corner.
 
-# The rest are empirical. They choose among bounds that are all valid, so they affect only how many
-# triangles a proof needs.
+# The constants below are empirical. They choose among bounds that are all valid, so they affect
+# how tight a bound is, and hence how many triangles a proof needs.
+
 # Below this relative size, more of the remainder's cross term goes on the site's own direction.
 _SMALL_RELATIVE_SIZE = 0.02
-# Above this squared GDOP, the weight that a site needs is taken to grow in proportion.
+# Above this squared geometric dilution of precision (GDOP), the estimate of the weight that a site
+# needs grows in proportion to the squared GDOP.
 _HIGH_SQUARED_GDOP = 20
-# A site is not counted at a constant weight if its isotropic remainder is this fraction or more.
+# A site's constant weight is 0 if its isotropic remainder would be this fraction of it, or more.
 _MAX_ISOTROPIC_REMAINDER = 0.4
 
 
@@ -63,7 +68,7 @@ def triangle_bounds(
     Parameters
     ----------
     layout
-        It gives the path loss, the timing error and the kind of clock.
+        The source of the path loss, the timing error and the kind of clock.
     triangles
         `(triangles, 3, 2)`, m.
     sites
@@ -105,11 +110,13 @@ def triangle_bounds(
     isotropic_fraction = remainder.isotropic * far_field_factor
     useful_weight = _useful_weight(min_weight, at_corners, typical_information, layout)
     is_usable = (isotropic_fraction < _MAX_ISOTROPIC_REMAINDER) & (remainder.radial < 1)
+    # The root gives about the weight that minimizes `constant_loss`, below.
     constant_weight = np.minimum(min_weight, useful_weight / np.sqrt(isotropic_fraction + TINY))
     constant_weight *= is_usable
     constant_isotropic = constant_weight * isotropic_fraction
 
-    # A weight w is worth about useful * w / (w + useful), since it saturates at the useful weight.
+    # The first way loses its isotropic remainder. The second also loses the weight that it omits.
+    # A weight w is valued at useful * w / (w + useful), which saturates at the useful weight.
     max_saturation = max_weight / (max_weight + useful_weight)
     constant_saturation = constant_weight / (constant_weight + useful_weight)
     constant_loss = constant_isotropic + useful_weight * (max_saturation - constant_saturation)
@@ -137,18 +144,23 @@ def _nearest_distance(sites: np.ndarray, centre: np.ndarray, radius_m: np.ndarra
 def _remainder(path_loss_exponent: float, relative_size: np.ndarray) -> _Remainder:
     """Return the remainder of the interpolation, for a site whose largest weight is 1.
 
-    `relative_size` is the triangle's radius over its least distance from the site. The second
-    derivative of w e e' has a term along e, a term in any direction, and a cross term.
+    Let g be the magnitude of e's component on any axis, and d the distance from the site. Along any
+    line, the second derivative of w g^2 is at most (a g^2 + b g + 2) / d^2. Linear interpolation
+    errs by at most radius^2 / 2 times that. Within the triangle g exceeds its value at a corner by
+    at most t. So, with g as that value, the error is at most
+
+        relative_size^2 / 2 * (a g^2 + 2 (a t + b / 2) g + (a t + b) t + 2).
+
+    The term in g^2 is radial, the constant is isotropic, and the cross term in g is split.
     """
-    # This bounds the weight's second derivative, in units of the weight over the squared distance.
-    weight_curvature = path_loss_exponent * (path_loss_exponent + 1)
-    mixed_curvature = 4 * path_loss_exponent + 2 * _CURVATURE
-    max_turn = 2 * relative_size  # Of the direction, across the triangle.
+    weight_curvature = path_loss_exponent * (path_loss_exponent + 1)  # a
+    mixed_curvature = 4 * path_loss_exponent + 2 * _CURVATURE  # b
+    max_turn = 2 * relative_size  # t
     cross_term = weight_curvature * max_turn + mixed_curvature / 2
     turn_term = (weight_curvature * max_turn + mixed_curvature) * max_turn
 
-    # By Young's inequality, any split of the cross term between the other two is valid. A small
-    # triangle can spare more along the site's own direction.
+    # By Young's inequality, 2 g <= split g^2 + 1 / split for any split above 0. A small triangle
+    # has a small radial remainder, so it can afford a larger split.
     split = np.maximum(_SMALL_RELATIVE_SIZE / np.maximum(relative_size, _MIN_RELATIVE_SIZE), 1)
     half_squared_size = 0.5 * relative_size * relative_size
     return _Remainder(
@@ -172,11 +184,13 @@ def _far_field_factor(
     triangle_distance_m = (np.hypot(to_centre[:, 0], to_centre[:, 1]) - radius_m)[:, None]
     clearance_m = np.maximum(triangle_distance_m - site_offset_m, _MIN_CLEARANCE_M)
 
-    # The ratio must hold for the first derivative and for the second. For the second it uses that
-    # a unit vector's third derivative is at most 3 over the cube of the distance.
+    # `speed_ratio` bounds the first and the second derivative of the difference, relative to the
+    # bounds on those of the direction itself. The 3 is from a unit vector's third derivative, which
+    # is at most 3 over the cube of the distance.
     derivative_factor = np.maximum(_CURVATURE, 3 / _CURVATURE * nearest_m / clearance_m)
     speed_ratio = site_offset_m * nearest_m / clearance_m**2 * derivative_factor
     is_far = (speed_ratio < 1) & (triangle_distance_m > site_offset_m)
+    # The centroid's direction must be subtracted from every site or from none.
     is_far_from_all = is_far.all(axis=1, keepdims=True)
     return np.where(is_far_from_all, np.minimum(speed_ratio, 1) ** 2, 1.0)
 

@@ -116,8 +116,8 @@ def _error_for_chunk(
     ranges = eliminate_phases(links, pairs)
     energy = pairs.sum(axis=-1) / 2
 
-    # The two slopes say how fast the variance falls with the energy: in all, and through each bin's
-    # own term.
+    # Both slopes are negative derivatives of the variance by the energy. The first is that of the
+    # whole penalty, and the second that of each bin's own term.
     variance_m2 = np.full(ex.shape, layout.sync_error_m**2)
     variance_slopes = np.zeros((2, *energy.shape))
     if penalize_sidelobes:
@@ -158,7 +158,7 @@ def _sidelobe_penalty(links: Links, gain: np.ndarray, energy: np.ndarray) -> Sid
 
 
 def _least_favourable_ranges(matrix: FisherMatrix) -> np.ndarray:
-    """Return the change of each range under that displacement of the position.
+    """Return the change of each range under the least favourable displacement of the position.
 
     The result is `(points, sites, 2)`. The displacement is J^-1 / trace(J^-1), so each principal
     axis is scaled by the other's eigenvalue over the sum of both.

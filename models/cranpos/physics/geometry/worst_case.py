@@ -27,21 +27,22 @@ from cranpos.progress import progress
 TOLERANCE = 2e-3
 # A slow proof settles for this tolerance, which is still within that 1%.
 LOOSEST_TOLERANCE = 9e-3
-# A proof counts as slow after this many triangles. A network of more than `_LARGE_NETWORK_SITES`
-# is allowed more, in proportion to its sites.
+# A proof counts as slow after this many triangles.
 _TRIANGLES_BEFORE_LOOSENING = 300_000
+# A network of more sites than this is allowed more triangles, in proportion to its sites.
 _LARGE_NETWORK_SITES = 200
 # After this many triangles the proof gives up, which limits its time.
 _MAX_TRIANGLES = 5_000_000
 
 # A squared error above this fraction of the largest is an error within 1% of the worst.
 NEAR_WORST = 0.98
-# So many triangles are bounded at once. That is enough to vectorize, and few enough that the worst
-# triangles still come first.
+# This many triangles are bounded at once. That is enough to vectorize, and few enough that the
+# worst triangles still come first.
 _BATCH_TRIANGLES = 8192
-# Among obstacles each point costs a test of visibility. So the incumbent is sought in at most so
-# many triangles, at the start and in each batch.
+# Among obstacles each point costs a test of visibility. So the first incumbent is sought at the
+# corners of at most this many triangles.
 _MAX_EVALUATED_AT_START = 300
+# For the same reason, at most this many triangles of each batch may update the incumbent.
 _MAX_EVALUATED_PER_BATCH = 600
 # A triangle is first bounded with only this many of its nearest sites. That is cheaper, and leaving
 # out sites keeps a bound valid.
@@ -49,8 +50,8 @@ _NEIGHBOUR_COUNTS = (24, 128)
 # More sites are tried if a corner's squared error is above this fraction of the incumbent's. A
 # lower value costs time in the bounds, and a higher one splits triangles that could have closed.
 _RETRY_FRACTION = 0.7
-# With a weight of 1 for each site, a smaller eigenvalue of J per site means that the directions
-# are the same but for rounding.
+# A point is a blind spot if, with a weight of 1 for each site, the smaller eigenvalue of J is under
+# this times the number of sites. The directions then differ only by rounding error.
 _MIN_DIRECTION_SPREAD = 1e-13
 
 
@@ -89,6 +90,8 @@ def worst_case(
         If the error is infinite somewhere.
     ProofGaveUp
         If no bound could be proven within the limit on triangles.
+    InputError
+        If the keep-out discs cover the whole assessed area.
     """
     is_sending = curves.level > 0
     return search_region(curves[is_sending], layout.select_sites(is_sending), tolerance)
@@ -182,12 +185,12 @@ class _BranchAndBound:
     def bound(self, triangles: np.ndarray, visibility: Visibility) -> tuple[np.ndarray, np.ndarray]:
         """Return each triangle's upper bound and its largest error at a corner, `(triangles,)`.
 
-        The incumbent is updated from the corners.
+        This also updates the incumbent from the corners, which raises BlindSpot at a blind spot.
         """
         upper_bound = np.empty(len(triangles))
         worst_corner = np.empty(len(triangles))
         remaining = np.arange(len(triangles))
-        for neighbour_count in [*self.neighbour_counts, None]:
+        for neighbour_count in [*self.neighbour_counts, None]:  # None stands for all sites.
             upper_bound[remaining], at_corners = self._bound_with_nearest_sites(
                 triangles[remaining], visibility.sees_all[remaining], neighbour_count
             )
@@ -208,7 +211,7 @@ class _BranchAndBound:
     def _bound_with_nearest_sites(
         self, triangles: np.ndarray, is_visible: np.ndarray, neighbour_count: int | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return `triangle_bounds` with so many of the nearest sites, or with all for None."""
+        """Return `triangle_bounds` with the nearest `neighbour_count` sites, or all if None."""
         upper_bound = np.empty(len(triangles))
         at_corners = np.empty((len(triangles), 3))
         # Two equal eigenvalues of this size would give the incumbent's error.
@@ -256,6 +259,7 @@ class _BranchAndBound:
         self.evaluate_at(mesh.inset(triangles[chosen], mesh.SLIVER_M).reshape(-1, 2))
 
     def _update_incumbent(self, points: np.ndarray, errors: np.ndarray) -> None:
+        """Record the points near the worst. Raise BlindSpot if a new worst is a blind spot."""
         near_worst = np.flatnonzero(errors > NEAR_WORST * self.worst_error)
         candidates = near_worst[~self.layout.is_kept_out(points[near_worst, None])]
         points = points[candidates]

@@ -77,11 +77,15 @@ def describe_nonstandard_grid(radio: Radio, signal: Signal) -> str | None:
 
 
 def _standard_channels(radio: Radio, signal: Signal) -> dict[float, int]:
-    """Return the number of blocks by bandwidth in MHz, at the radio's subcarrier spacing."""
+    """Return the number of blocks by bandwidth in MHz, at the radio's subcarrier spacing.
+
+    This is lenient: the channels of both frequency ranges are returned, whatever the carrier.
+    """
     spacing_khz = radio.subcarrier_spacing_hz / 1e3
     fr1 = _FR1_BLOCKS.get(spacing_khz, {})
     fr2 = _FR2_BLOCKS.get(spacing_khz, {})
-    # Where both frequency ranges have a bandwidth, the carrier's own range prevails.
+    # Where both frequency ranges have a bandwidth, the carrier's own range prevails. An unknown
+    # carrier counts as FR1.
     carrier_hz = signal.center_frequency_hz
     if carrier_hz is not None and carrier_hz >= _FR2_START_HZ:
         return fr1 | fr2

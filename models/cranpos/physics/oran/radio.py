@@ -37,8 +37,9 @@ _COMPRESSION_HEADER_BYTES = 2
 FRAME_CHECK_BYTES = 4
 MIN_PACKET_BYTES = 64  # Ethernet pads a shorter packet to this size.
 
-# A section's header has 8 bits for its number of blocks, and 10 for its first block.
+# A section's header has 8 bits for its number of blocks.
 _MAX_BLOCKS_PER_HEADER = 255
+# A section's header has 10 bits for the index of its first block.
 _MAX_BLOCKS = 1024
 # This is 100 slots. It limits the size of the search for the best sections.
 _MAX_SYMBOLS = 1400
@@ -142,7 +143,8 @@ class ResourceGrid:
         """Return the allocation that each site's sections amount to, with a bin for each block.
 
         A block's exponent follows its level, so the quantization noise is a fixed fraction of the
-        received power. That makes the quantizer an adaptive one.
+        received power. That makes the quantizer an adaptive one. All sections of one site must have
+        the same mantissa width.
         """
         share = (
             np.array([self.times_sent(site_sections) for site_sections in sections]) / self.symbols
@@ -186,7 +188,7 @@ class ResourceGrid:
         return min(count, _MAX_BLOCKS_PER_HEADER)
 
     def header_bytes(self, symbols: int, sections: int) -> int:
-        """Return the bytes of all headers, for so many sections in so many symbols.
+        """Return the bytes of all headers, for these numbers of symbols and sections.
 
         This leaves out padding, and the headers of sections that continue in another packet.
         """
@@ -216,7 +218,7 @@ class ResourceGrid:
                     if self.radio.shared_packets:
                         free_bytes -= self._section_bytes(piece)
                     else:
-                        free_bytes = 0
+                        free_bytes = 0  # The next piece must start a packet of its own.
                     unsent = unsent._replace(
                         start_prb=unsent.start_prb + count * unsent.step, prbs=unsent.prbs - count
                     )
@@ -236,7 +238,7 @@ class ResourceGrid:
     def min_wire_bytes(self) -> int:
         """Return the fewest bytes on the link that can give a range.
 
-        They hold two blocks, or one whole symbol if the stack asks for no less.
+        They hold two blocks, or one whole symbol if the stack asks only for the whole band.
         """
         prbs = self.blocks if self.radio.limits.whole_band else 2
         narrowest = self.radio.widths[0]
@@ -295,7 +297,10 @@ def _slot_of(section: Section) -> int:
 
 
 def make_resource_grid(scenario: Scenario) -> ResourceGrid | None:
-    """Return the resource grid of the scenario's O-RAN radio, or None if it has no such radio."""
+    """Return the resource grid of the scenario's O-RAN radio, or None if it has no such radio.
+
+    Raises InputError if the grid does not fit the signal's band or its duration.
+    """
     if scenario.fronthaul.quantizer != "bfp":
         return None
     radio = scenario.fronthaul.bfp
