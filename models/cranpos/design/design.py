@@ -32,7 +32,7 @@ from cranpos.tables import Tabular
 
 #: The version of the design file's format.
 FORMAT_VERSION = 1
-# A rate is a rounding error under its capacity. This keeps that from costing a whole byte.
+# A rate lies just under its capacity. This keeps that margin from costing a whole byte.
 _BYTE_TOLERANCE = 1e-9
 
 
@@ -120,7 +120,7 @@ class Design(Tabular):
     floor: Floor | None = None
     sections: tuple[Sections, ...] | None = None
 
-    # A maker can pass figures that it has at hand. Those that hold for this design are reused.
+    # A caller can pass figures that are computed already. Any that hold for this design are reused.
     known_figures: InitVar[Figures | None] = None
     _figures: Figures = field(init=False)
 
@@ -167,7 +167,7 @@ class Design(Tabular):
     def with_known_figures(
         self, problem: Problem, worst_case_bound: WorstCase | None = None
     ) -> "Design":
-        """Return a copy that uses this `problem` and this worst case, and does not compute them."""
+        """Return a copy that reuses `problem` and any `worst_case_bound`, to save time."""
         figures = Figures(
             self.scenario, self._spectra, Scope.from_plan(self.plan), problem, worst_case_bound
         )
@@ -304,7 +304,7 @@ class Design(Tabular):
 
     @property
     def planned_error_m(self) -> float:
-        """The error that a plan is held to. That is after the worst failure, if it allows one."""
+        """The worst error, or the worst after any one failure if the plan must survive one."""
         if not (self.plan and self.plan.outages):
             return self.worst_case_m
         worst_m = self.outages[0].worst_case_m

@@ -133,7 +133,7 @@ class Figures:
 
     @cached_property
     def gap(self) -> float:
-        """The gap to the problem's own lower bound, which a plan or an edited model replaces."""
+        """The gap to the problem's own lower bound. A plan or an edited model has another gap."""
         return self.problem.design_gap(self)
 
     @cached_property

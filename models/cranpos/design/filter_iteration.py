@@ -2,7 +2,7 @@
 
 A site's cost is the variance of its range at its operating point, plus a penalty for sidelobes.
 With the estimator's filter held fixed, the cost is a constant plus `sum(weight / kept)` over the
-bins, where `kept` is the fraction of a bin's SNR that is forwarded. That majorizes the true cost,
+bins, where `kept` is `Allocation.kept_fraction`, or share * m. This sum majorizes the true cost,
 and has a closed-form optimum under a rate limit. So the method is majorization-minimization:
 
 1. Find the majorizer's weights from the cost's gradient at the current allocation. This is the
@@ -28,13 +28,15 @@ from cranpos.physics.links import Links
 from cranpos.physics.rate import envelope_m_for, nats_for_m
 from cranpos.physics.units import LN2
 
+# This limits the time. `_warn_if_short` checks a site that runs out of rounds.
 _MAX_ROUNDS = 40
-# A site has converged when its cost has changed by less than this fraction in `_QUIET_ROUNDS`
-# rounds in a row. The fraction is a hundredth of the gap that is called optimal.
+# A round is quiet if it changes a site's cost by less than this fraction, which is a hundredth of
+# the gap that is called optimal.
 _TOLERANCE = 5e-4
+# A site has converged after this many quiet rounds in a row.
 _QUIET_ROUNDS = 2
 # A site that runs out of rounds matters if its information is short of the bound by this factor.
-# That is the gap in error up to which a design is called optimal.
+# The factor is an error 5% above its bound, the largest gap at which a design is called optimal.
 _HARMLESS_SHORTFALL = 1.05**2
 # These empirical factors trade a quick start against rejected steps.
 _STEP_GROWTH = 1.6
@@ -43,10 +45,10 @@ _MAX_STEP = 8
 # No weight falls under this fraction of the site's largest, so that a dropped bin can come back.
 _MIN_RELATIVE_WEIGHT = 1e-14
 
-# The logarithm of the price of a nat is sought in this range. The bisections bring it near enough
-# for `fit_capacity` to finish.
+# The logarithm of the price of a nat is sought in this range.
 _MIN_LOG_PRICE = -200.0
 _MAX_LOG_PRICE = 100.0
+# These find the price to about 1%, and `fit_capacity` then spends the capacity exactly.
 _BISECTIONS = 15
 # This keeps logarithms and quotients finite in a bin that is dropped, or has no signal.
 _TINY = 1e-300
@@ -68,12 +70,15 @@ class _BinChoice(NamedTuple):
     """What each bin takes at some price. Each array is `(sites, bins)`."""
 
     share: np.ndarray
-    precision: np.ndarray  # u
-    lost: np.ndarray  # 1 - u, which is computed apart so that it stays exact at a high rate.
+    m: np.ndarray  # The fraction of its SNR that a forwarded tone keeps.
+    n: np.ndarray  # 1 - m, which is computed separately so that it stays exact at a high rate.
 
 
 def best_allocation(operating: OperatingPoint, capacity: np.ndarray) -> Allocation:
-    """Return each site's allocation of least cost for `capacity`, `(sites,)` in bit/s/Hz."""
+    """Return each site's allocation of least cost for `capacity`, `(sites,)` in bit/s/Hz.
+
+    Warns if a site runs out of rounds while it is well short of its upper bound.
+    """
     distinct_sites, group_of_site = operating.links.distinct_sites(operating.gain, capacity)
     operating = operating.select_sites(distinct_sites)
     capacity = capacity[distinct_sites]
@@ -153,41 +158,46 @@ def minimize_majorizer(links: Links, weights: np.ndarray, capacity: np.ndarray) 
 
     `weights` is `(sites, bins)`, and `capacity` is `(sites,)` in bit/s/Hz. As the price of a nat
     falls, a bin takes a growing share at the tangent point of its rate's convex envelope. Once all
-    of it is sent, its precision u rises. Bisection finds the price that spends the capacity.
+    of it is sent, its m rises. Bisection finds the price that spends the capacity.
     """
     peak_snr = links.peak_snr
     budget = capacity * LN2 * weights.shape[1]
-    tangent_precision = envelope_m_for(peak_snr)
-    tangent_nats = nats_for_m(peak_snr, tangent_precision, 1 - tangent_precision)
+    envelope_m = envelope_m_for(peak_snr)
+    tangent_nats = nats_for_m(peak_snr, envelope_m, 1 - envelope_m)
     weights = np.maximum(weights / weights.max(axis=1, keepdims=True), _MIN_RELATIVE_WEIGHT)
 
     def choice_at(log_price: np.ndarray) -> _BinChoice:
         price_ratio = np.exp(log_price)[:, None] / weights
-        precision = _whole_bin_precision(peak_snr, price_ratio)
-        lost = price_ratio * (1 + peak_snr) * precision**2 / (1 + peak_snr * precision)
-        is_whole = precision >= tangent_precision
-        partial_share = np.maximum(price_ratio * tangent_precision * tangent_nats, 1) ** -0.5
+        m = _whole_bin_m(peak_snr, price_ratio)
+        n = price_ratio * (1 + peak_snr) * m**2 / (1 + peak_snr * m)
+        is_whole = m >= envelope_m
+        # This share minimizes weight / (share * m) + price * share * nats, at the tangent point.
+        partial_share = np.maximum(price_ratio * envelope_m * tangent_nats, 1) ** -0.5
         return _BinChoice(
             share=np.where(is_whole, 1.0, partial_share) * (links.signal > 0),
-            precision=np.where(is_whole, precision, tangent_precision),
-            lost=np.where(is_whole, lost, 1 - tangent_precision),
+            m=np.where(is_whole, m, envelope_m),
+            n=np.where(is_whole, n, 1 - envelope_m),
         )
 
     def overspends(log_price: np.ndarray) -> np.ndarray:
         choice = choice_at(log_price)
-        nats = choice.share * nats_for_m(peak_snr, choice.precision, choice.lost)
+        nats = choice.share * nats_for_m(peak_snr, choice.m, choice.n)
         return nats.sum(axis=1) > budget
 
     bracket = Bracket(
         low=np.full(len(budget), _MIN_LOG_PRICE), high=np.full(len(budget), _MAX_LOG_PRICE)
     )
     choice = choice_at(bisect(overspends, bracket, _BISECTIONS).middle)
-    allocation = Allocation(choice.share, np.log(choice.precision / choice.lost))
+    allocation = Allocation(choice.share, np.log(choice.m / choice.n))
     return fit_capacity(links, allocation, capacity)
 
 
-def _whole_bin_precision(peak_snr: np.ndarray, price_ratio: np.ndarray) -> np.ndarray:
-    """Return the positive root u of (1 + s u)(1 - u) = `price_ratio` (1 + s) u^2."""
+def _whole_bin_m(peak_snr: np.ndarray, price_ratio: np.ndarray) -> np.ndarray:
+    """Return the positive root m of (1 + s m)(1 - m) = `price_ratio` (1 + s) m^2.
+
+    Here s is `peak_snr`, and `price_ratio` is the price of a nat over the bin's weight. The root
+    minimizes weight / m + price * r(m), where r is the rate of `physics.rate`.
+    """
     leading = peak_snr + price_ratio * (1 + peak_snr)
     root = np.sqrt((peak_snr - 1) ** 2 + 4 * leading)
     # The two forms are equal. Each is used where it has no cancellation.
@@ -217,7 +227,7 @@ def information_upper_bound(
     min_cost = cost.total - max_reduction
     price = filling.price[group_of_site]
 
-    is_vacuous = min_cost <= 0
+    is_vacuous = min_cost <= 0  # The tangent then proves nothing.
     if is_vacuous.any():
         # No design has less variance than unquantized samples, whatever the capacity.
         min_cost = np.where(is_vacuous, operating.cost(links.unquantized()).variance, min_cost)

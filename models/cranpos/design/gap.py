@@ -8,15 +8,18 @@ from cranpos.errors import warn
 # solvers, each feasible to about 1e-7, and an objective can be a hundred times as sensitive as its
 # constraints.
 BOUND_TOLERANCE = 1e-5
-# Near 0 a relative difference means nothing, and a solver's absolute tolerance applies instead.
+# If a value and its bound lie on opposite sides of 0, or one of them is 0, they have no ratio. They
+# then count as equal within this absolute tolerance. Figures of the same sign always use their
+# ratio, however small they are, because a small figure may just be in a large unit.
 _ABSOLUTE_TOLERANCE = 1e-9
 
 
 def relative_gap(value: float, lower_bound: float) -> float:
     """Return how far `value`, which was minimized, can be above the optimum.
 
-    If both arguments are positive, that is `value / lower_bound - 1`. The gap is infinite where it
-    is not known. That includes a bound above the value, since one of the two is then wrong.
+    If both arguments are positive, the gap is `value / lower_bound - 1`. It is infinite where it is
+    not known: if an argument is not finite, or if the two differ and are not of the same sign. A
+    bound above the value gives infinity and a warning, since one of the two is then wrong.
     """
     if not (math.isfinite(value) and math.isfinite(lower_bound)):
         return math.inf

@@ -15,7 +15,7 @@ _MIN_PRICE = 1e-300
 
 
 def log_price_range(value: np.ndarray, nats: np.ndarray, span: float) -> Bracket:
-    """Return a range of ln(price), `(cases,)`, that ends where no rate above 0 has a surplus.
+    """Return a range of ln(price), `(cases,)`, whose top leaves no positive rate a surplus.
 
     The range is `span` wide. The other arguments are those of `least_dual`.
     """
@@ -26,7 +26,7 @@ def log_price_range(value: np.ndarray, nats: np.ndarray, span: float) -> Bracket
 def least_dual(
     value: np.ndarray, nats: np.ndarray, budget: float, log_prices: Bracket, bisections: int
 ) -> np.ndarray:
-    """Return the least dual that the search meets, `(cases,)`.
+    """Return the smallest dual among the prices that bisection tries, `(cases,)`.
 
     Parameters
     ----------

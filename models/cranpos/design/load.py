@@ -85,7 +85,11 @@ class _UnverifiedDesign(NamedTuple):
 
 
 def load_design(path: PathLike) -> Design:
-    """Open a file that `Design.save` or a command wrote."""
+    """Open a file that `Design.save` or a command wrote.
+
+    Raises InputError if it is not a design file, or if its spectra do not fit its scenario. A plan
+    or a status that the spectra refute is dropped, with a warning.
+    """
     design, stated_worst_m, earlier_gap = _read_design(path)
     return verify_design(design, stated_worst_m, str(path), earlier_gap)
 
@@ -117,9 +121,8 @@ def _read_design(path: PathLike) -> _UnverifiedDesign:
     share, noise_dbm_hz = _read_spectra(saved, scenario, path)
 
     # A bound holds only for the spectra that it was proven for.
-    is_bound_valid = saved.floor is not None and saved.floor.spectra == spectra_digest(
-        share, noise_dbm_hz
-    )
+    digest = spectra_digest(share, noise_dbm_hz)
+    is_bound_valid = saved.floor is not None and saved.floor.spectra == digest
     is_old_file = is_before_0_4(document)
     problem = make_problem(scenario, cover_for_optimum=is_old_file)
     design = Design(

@@ -30,17 +30,18 @@ _SIDELOBE_MULTIPLES = (0, 0.4, 0.7, 1, 1.5, 3)
 # A penalty under this fraction of the site's variance needs no multiplier.
 _NEGLIGIBLE_PENALTY = 1e-5
 
-# A bin's best rate is sought on a grid of nats for each sample. The grid starts far below any
-# useful rate, and is geometric at first. Its steps keep the margin between its points near 1%.
-_FIRST_NATS = 1e-4
+# A bin's best rate is sought on a grid of nats for each sample, which is geometric at first and
+# then linear. Its steps keep what `_add_grid_margin` adds near 1%.
+_FIRST_NATS = 1e-4  # The first rate after 0, which is far below any useful rate.
 _GEOMETRIC_POINTS = 55
 _LINEAR_FROM_NATS = 1.5
-_STEP_NATS = 0.25
-# The grid ends this far above the strongest bin's ln(1 + s), where a bin loses e^-12 of its signal.
+_STEP_NATS = 0.25  # The step of the linear part.
+# The grid ends this far above the largest ln(1 + peak SNR). A bin then loses e^-12 of its signal.
 _HEADROOM_NATS = 12.0
 
-# The price of a nat is sought over this range of its logarithm, with this many bisections.
+# The price of a nat is sought over this range of its logarithm.
 _LOG_PRICE_SPAN = 40
+# These find the price to under 0.1%. Any price gives a valid bound.
 _BISECTIONS = 16
 # This keeps quotients finite where a site or a point has no information.
 _TINY = 1e-300
@@ -66,20 +67,20 @@ def error_lower_bound(
         The allocation, for the links of `operating`, at which the tangents are taken. The bound is
         valid for any, and tightest for the best.
     points
-        The points at which they are taken, `(points, 2)` in metres.
+        The points at which the tangents are taken, `(points, 2)` in metres.
     """
     links = operating.links
-    assess = links.signal_model.range_accuracy
-    ex, ey, distance = layout.obstructed_sightlines(points)
+    range_accuracy = links.signal_model.range_accuracy
+    ex, ey, distance_m = layout.obstructed_sightlines(points)
     # Each point has a row of gains. The last row is for the operating point, and its sidelobes.
-    gains = np.vstack([layout.gain(distance), operating.gain])
+    gains = np.vstack([layout.gain(distance_m), operating.gain])
     energy = np.array([links.energy(near, gain) for gain in gains])  # (points + 1, sites, bins)
 
     # Step 1: the precision at each point, and its gradient.
-    information = np.empty(distance.shape)  # (points, sites)
+    information = np.empty(distance_m.shape)  # (points, sites)
     information_gradient = np.empty(energy[:-1].shape)
     for point, site in np.ndindex(information.shape):
-        site_information, _ = assess(energy[point, site])
+        site_information, _ = range_accuracy(energy[point, site])
         information[point, site] = site_information.value
         information_gradient[point, site] = site_information.gradient
     weight = layout.add_timing_error(information)
@@ -96,11 +97,14 @@ def error_lower_bound(
         slope = precision_slope[:, site]
         energy_value = (point_weights * slope)[..., None] * information_gradient[:, site]
 
-        operating_information, penalty = assess(energy[-1, site], sidelobes=True)
+        operating_information, penalty = range_accuracy(energy[-1, site], sidelobes=True)
         has_penalty = penalty.value * operating_information.value > _NEGLIGIBLE_PENALTY
         multiples = _SIDELOBE_MULTIPLES if has_penalty else (0,)
-        usual = point_weights @ (slope * information[:, site] * operating_information.value)
-        multipliers = np.outer(multiples, usual)  # (multiples, means)
+        # This multiplier weighs the penalty like variance, as the design itself does.
+        design_multiplier = point_weights @ (
+            slope * information[:, site] * operating_information.value
+        )
+        multipliers = np.outer(multiples, design_multiplier)  # (multiples, means)
 
         # There is one case for each multiplier. The value is `(cases, points + 1, bins)`.
         value_at_points = np.tile(energy_value, (len(multiples), 1, 1))
@@ -147,8 +151,8 @@ def max_weighted_energy(
     unquantized_value = energy_value * (
         links.signal_model.direct_power_fraction * links.tones_per_bin * snr
     )
-    kept = m_for_nats(peak_snr[..., None], nats)
-    value = np.einsum("cgk,gkn->ckn", unquantized_value, kept, optimize=True)
+    m = m_for_nats(peak_snr[..., None], nats)
+    value = np.einsum("cgk,gkn->ckn", unquantized_value, m, optimize=True)
     _add_grid_margin(value, nats)
     # The last point of the grid stands for every higher rate.
     value[..., -1] = np.maximum(value[..., -1], unquantized_value.sum(axis=1))

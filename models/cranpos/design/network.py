@@ -23,7 +23,7 @@ _HEADROOM_BPS_HZ = 40.0
 _LIMIT_TOLERANCE = 1e-12
 # Capacities that are cut back aim this far under the limit, so that rounding cannot pass it.
 _CUT_BACK_MARGIN = 1e-14
-# This many bisections find a scale factor to the precision of a float.
+# This many bisections find a scale factor to within a float's rounding error.
 _BISECTIONS = 60
 
 
@@ -92,9 +92,8 @@ class Network:
 
     def cost_of(self, capacity: np.ndarray) -> float:
         """Return the cost of the links, and of the sites that they connect."""
-        return Limit("cost", weight=self.cost, maximum=np.inf, per_link=self.site_cost).usage(
-            capacity
-        )
+        total_cost = Limit("cost", weight=self.cost, maximum=np.inf, per_link=self.site_cost)
+        return total_cost.usage(capacity)
 
     def allows(self, capacity: np.ndarray, budget: Limit) -> bool:
         """Return whether `capacity` keeps to the budget, the groups and the rules on sites."""
@@ -108,8 +107,9 @@ class Network:
     def clip_to_limits(self, capacity: np.ndarray, budget: Limit | None = None) -> np.ndarray:
         """Return `capacity`, brought within each link's range, the groups and any `budget`.
 
-        Every connected link keeps its smallest capacity. Where a limit is passed, what its links
-        have above that is cut back in proportion.
+        Every connected link keeps its smallest capacity. Where a limit is exceeded, its links'
+        capacity above that minimum is cut back in proportion. So the result still exceeds a limit
+        that the minimum capacities alone exceed.
         """
         base = np.minimum(self.min_capacity, self.ceiling) * (capacity > 0)
         extra = np.clip(capacity, base, self.ceiling) - base

@@ -5,8 +5,8 @@ for one gain, which `make_operating_point` chooses in three steps:
 
 1. Evaluate the even design at sample points. Take each site's mean gain, in dB, over the points
    where its noise adds most to the worst errors.
-2. Lower that to the site's usual gain, if it is above it.
-3. Raise it for a site that would keep too little energy to design for.
+2. Cap that gain at the site's median gain over the points where it is among the strongest sites.
+3. Raise the gain of a site that would keep too little energy to design for.
 """
 
 from typing import NamedTuple
@@ -29,8 +29,9 @@ _SAMPLE_POINTS = 150
 # A point's weight is its error to this power, so one at 90% of the worst error counts an eighth.
 _ERROR_EXPONENT = 20
 # Under this energy over the noise, sidelobes are everywhere and their penalty says little. A
-# weaker site designs as if it had this energy, but for a gain at most `_MAX_LIFT_DB` higher.
+# weaker site designs for a higher gain, at which it would have this energy.
 _MIN_ENERGY = float(from_db(12.0))
+# A weak site's gain is raised by less than this. The last gain that is tried is one step under it.
 _MAX_LIFT_DB = 20
 # A site with less information than this, in 1/m^2, counts as silent. Its square is still a float.
 _MIN_INFORMATION = 1e-150
@@ -45,9 +46,8 @@ class SiteCost(NamedTuple):
 
     variance: np.ndarray  # (sites,): the Cramér-Rao bound on the range.
     sidelobes: np.ndarray  # (sites,): the penalty for sidelobes.
-    negative_gradient: (
-        np.ndarray
-    )  # (sites, bins): the negative gradient of `total` in `Allocation.kept_fraction`.
+    # (sites, bins): the negative gradient of `total` in `Allocation.kept_fraction`.
+    negative_gradient: np.ndarray
 
     @property
     def total(self) -> np.ndarray:
@@ -76,7 +76,7 @@ class OperatingPoint(NamedTuple):
         """Return `cost`, from the fraction of each bin's SNR that is forwarded, `(sites, bins)`."""
         links = self.links
         unquantized_energy = links.energy(links.unquantized(), self.gain)
-        # An assessment is costly, so sites that agree to single precision share one.
+        # `range_accuracy` is costly, so sites that are equal as 32-bit floats share one call.
         distinct_sites, group_of_site = links.distinct_sites(self.gain, kept.astype(np.float32))
         variance = np.full(len(distinct_sites), np.inf)
         penalty = np.zeros(len(distinct_sites))
@@ -101,7 +101,10 @@ class OperatingPoint(NamedTuple):
 def make_operating_point(
     layout: Layout, links: Links, capacity: np.ndarray, lift_weak_sites: bool
 ) -> OperatingPoint:
-    """Choose the gain that each site designs for. `capacity` is `(sites,)`, in bit/s/Hz."""
+    """Choose the gain that each site designs for.
+
+    `capacity` is `(sites,)`, in bit/s/Hz. Step 3 is taken only with `lift_weak_sites`.
+    """
     points = sample_points(layout, _SAMPLE_POINTS)
     gain = layout.gain(layout.obstructed_sightlines(points).distance_m)
     gain_db = 10 * np.log10(np.maximum(gain, layout.min_gain))
@@ -119,6 +122,7 @@ def make_operating_point(
         operating = _operating_point_at(links, chosen_db)
         baseline = even_allocation(operating.links, capacity)
         energy = operating.links.energy(baseline, operating.gain).sum(axis=1)
+        # Gains move in whole steps, so an energy within half a step of the minimum is enough.
         is_weak = energy < _MIN_ENERGY / from_db(_GAIN_STEP_DB / 2)
         if not is_weak.any():
             break
@@ -142,9 +146,9 @@ def _importance(
     baseline = mean_links.restate_allocation(links, even_allocation(mean_links, capacity))
     curves = make_curves(links, baseline, layout.min_gain, rough=True)
 
-    ex, ey, distance = layout.obstructed_sightlines(points)
-    information = np.maximum(curves.information_at(layout.gain(distance)), _TINY)
-    weight = layout.weight(distance, curves)
+    ex, ey, distance_m = layout.obstructed_sightlines(points)
+    information = np.maximum(curves.information_at(layout.gain(distance_m)), _TINY)
+    weight = layout.weight(distance_m, curves)
     matrix = fisher_from_weights(weight, ex, ey, layout.unknown_clock)
     # This is the derivative of 1 / error^2 by the logarithm of the site's information.
     sensitivity = matrix.precision_gradient() * weight**2 / information

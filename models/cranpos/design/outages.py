@@ -16,9 +16,9 @@ from cranpos.physics.numerics import chunk_slices
 from cranpos.progress import progress
 from cranpos.scenario.quantities import site_names
 
-# Each failure takes a proof over the region. So in a network of more sites than this, only the
-# `_CRITICAL_SITE_COUNT` failures that are worst at sample points are examined.
+# Each failure takes a proof over the region, so all are examined only up to this many sites.
 _MAX_SITES_FOR_ALL_FAILURES = 64
+# In a larger network, this many failures are examined. They are the worst at sample points.
 _CRITICAL_SITE_COUNT = 16
 # A failure hurts near its site, so several sample points must fall there.
 _SAMPLES_PER_SITE = 8
@@ -50,8 +50,8 @@ def planned_area(
 ) -> Layout:
     """Return the layout over the part of the region that a plan answers for.
 
-    Among obstacles, that is the part that stays covered if any `outages` sites fail. If `coverage`
-    is given, it is cut down to that fraction of the region, where the errors are least.
+    Among obstacles, the part must stay covered if any `outages` sites fail. If `coverage` is given,
+    the part is cut down to that fraction of the region, where the errors are least.
     """
     if outages and layout.sight:
         layout = layout.with_assessed_area(
@@ -80,7 +80,8 @@ def _without_site(curves: InformationCurves, site: int) -> InformationCurves:
 def critical_sites(layout: Layout, curves: InformationCurves) -> np.ndarray:
     """Return the indices of the sites whose failure is worth examining.
 
-    They are all that send or, in a large network, those whose failure costs most at sample points.
+    In a small network these are all the sites that send. In a large one they are the sites whose
+    failure gives the largest errors at sample points.
     """
     sites = np.flatnonzero(curves.level)
     if len(sites) <= _MAX_SITES_FOR_ALL_FAILURES:
@@ -89,9 +90,9 @@ def critical_sites(layout: Layout, curves: InformationCurves) -> np.ndarray:
     interior = layout.random_points(_SAMPLES_PER_SITE * len(sites), np.random.default_rng(0))
     points = np.vstack([layout.corners[:_MAX_SAMPLED_CORNERS], interior])
     worst_error = np.zeros(len(curves))
-    for block in chunk_slices(len(points), len(curves)):
-        ex, ey, distance = layout.obstructed_sightlines(points[block])
-        weight = layout.weight(distance, curves)
+    for chunk in chunk_slices(len(points), len(curves)):
+        ex, ey, distance_m = layout.obstructed_sightlines(points[chunk])
+        weight = layout.weight(distance_m, curves)
         matrix = fisher_from_weights(weight, ex, ey, layout.unknown_clock)
         errors = leave_one_out_errors(matrix, weight, layout.unknown_clock)
         worst_error = np.maximum(worst_error, errors.max(axis=0))

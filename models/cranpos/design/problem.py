@@ -72,6 +72,8 @@ class Problem(ABC):
         The geometry of all sites, and of the sites that have capacity.
     links
         The spectra, and the gains for which the rates are reserved.
+    quantizer
+        The kind of quantizer that the sites use.
     grid
         The resource grid of an O-RAN radio, or None.
     rate_scale
@@ -97,7 +99,10 @@ class Problem(ABC):
     default_spread: ClassVar[float | None] = 0.0
 
     def __init__(self, scenario: Scenario, cover_for_optimum: bool = False) -> None:
-        """Raise SolveError if the geometry cannot locate, or if no link has capacity.
+        """Turn the scenario into arrays.
+
+        Raises SolveError if the geometry cannot locate, or if no link has capacity. Raises
+        InputError if the capacities are missing or out of range.
 
         The cover is refined for the even design. With `cover_for_optimum` it is refined for the
         optimum instead, as design files from before version 0.4 expect.
@@ -121,14 +126,14 @@ class Problem(ABC):
         binned = on_resource_grid(scenario)
         environment = environment_of(scenario)
         region_extent_m = np.ptp(np.reshape(self.layout.region.bounds, (2, 2)), axis=0)
+        bin_width_hz = binned.signal.bandwidth_hz / binned.grid.bins
         return Links(
             frequency_hz=bin_frequencies(binned),
             peak_gain=peak_gain(scenario, self.layout),
             signal=signal_density(binned),
             noise=noise_density(binned),
             quantizer_loss=float(from_db(self.quantizer.loss_db(scenario))),
-            tones_per_bin=binned.signal.duration_s
-            * (binned.signal.bandwidth_hz / binned.grid.bins),
+            tones_per_bin=binned.signal.duration_s * bin_width_hz,
             signal_model_class=self.signal_model,
             adaptive=self.quantizer.adaptive,
             environment=environment,
@@ -150,7 +155,8 @@ class Problem(ABC):
     def information(self, allocation: Allocation) -> np.ndarray:
         """Return what each site maximizes, `(sites,)` in 1/m^2.
 
-        That is its information about range at its operating gain, divided by that gain.
+        This is the site's information about range at its operating gain, divided by that gain.
+        A problem class may reduce it by a penalty for sidelobes.
         """
 
     @abstractmethod
@@ -259,7 +265,9 @@ class Problem(ABC):
         that it was built at.
         """
         problem = self.with_capacity(capacity)
-        _ = problem.circles  # The cover is the new scenario's own, so it is made first.
+        # The cover is cached, and must come from the new problem's own operating point. So it is
+        # computed before that point is replaced.
+        _ = problem.circles
         problem.operating = self.operating
         return problem
 
@@ -275,7 +283,10 @@ class Problem(ABC):
 
     @cached_property
     def priced_capacity(self) -> np.ndarray:
-        """Each site's bits for a tone. A site without capacity gets a few, to give it a price."""
+        """The capacities times `rate_scale`, `(sites,)`, in bits for each tone of `links`.
+
+        A site without capacity gets `SILENT_LINK_CAPACITY`, so that it has a shadow price.
+        """
         return np.where(self.capacity > 0, self.capacity * self.rate_scale, SILENT_LINK_CAPACITY)
 
     @cached_property
@@ -354,13 +365,17 @@ class Problem(ABC):
         return max(relative_gap(float(ratio), 1.0) for ratio in extremes)
 
     def chain_prices(
-        self, curves: InformationCurves, point: np.ndarray, best: np.ndarray, slope: np.ndarray
+        self,
+        curves: InformationCurves,
+        point: np.ndarray,
+        max_information: np.ndarray,
+        slope: np.ndarray,
     ) -> np.ndarray:
         """Return `prices` by the chain rule, where each site has information of its own.
 
-        `best` is the most information that each site can have at `point`, in 1/m^2, and `slope` is
-        its derivative by the capacity. A design that is short of the best is taken to stay short
-        by the same factor.
+        `max_information` is the optimum of each site at `point`, in 1/m^2, and `slope` is its
+        derivative by the capacity. A design that is short of that optimum is assumed to stay short
+        by the same factor as the capacity grows.
         """
         gain = self.layout.gain(self.layout.obstructed_sightlines(point).distance_m)
         information = curves.information_at(gain)
@@ -368,7 +383,14 @@ class Problem(ABC):
         precision, gradient = precision_tangent(
             self.layout, InformationCurves(information / gain), point[None]
         )
-        efficiency = np.divide(information, best, out=np.ones_like(best), where=best > 0)
+        efficiency = np.divide(
+            information,
+            max_information,
+            out=np.ones_like(max_information),
+            where=max_information > 0,
+        )
+        # The error is precision^-0.5. Dividing by the gain turns a derivative by the level into one
+        # by the information at the point.
         error_slope = 0.5 * precision[0] ** -1.5 * gradient[0] / gain
         return error_slope * slope * efficiency * self.rate_scale
 

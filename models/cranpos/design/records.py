@@ -37,8 +37,8 @@ class Floor(Table):
         """The relative gap between `value` and `best`, or infinity if either is unknown."""
         if self.value is None or self.best is None:
             return math.inf
-        # The objective may have been maximized. The maker of this record has checked that the bound
-        # is on the right side of the value.
+        # The objective may have been maximized. The code that made this record has checked that the
+        # bound is on the correct side of the value.
         return relative_gap(max(self.value, self.best), min(self.value, self.best))
 
 

@@ -6,9 +6,9 @@ from cranpos.physics.curves import InformationCurves
 from cranpos.physics.geometry.error import position_error
 from cranpos.physics.geometry.layout import Layout
 
-# The hardest points are sought among this many of the region, and as many of its corners.
+# The hardest points are sought among this many random points, and up to as many corners.
 _SAMPLE_POINTS = 150
-# A lower bound is valid for any number of points, and each costs an assessment of every site.
+# A lower bound is valid for any number of points, and each runs every site's signal model.
 _HARDEST_POINT_COUNT = 6
 # Those points are at least this fraction of the region's width apart.
 _HARDEST_POINT_SPACING = 1 / 8
@@ -39,5 +39,5 @@ def hardest_points(layout: Layout, curves: InformationCurves, candidates: np.nda
         chosen.append(worst)
         offset_m = points - points[worst]
         is_too_near = np.hypot(offset_m[:, 0], offset_m[:, 1]) < min_spacing_m
-        error_m[is_too_near] = 0
+        error_m[is_too_near] = 0  # This rules them out, and the chosen point with them.
     return points[chosen]

@@ -15,6 +15,8 @@ from cranpos.scenario.quantities import site_names
 
 # A plan keeps to its limits to about 1e-12, so this only allows for another machine's rounding.
 _LIMIT_TOLERANCE = 1e-6
+# This is added to the largest gap that is called optimal, for another machine's rounding.
+_GAP_TOLERANCE = 1e-6
 # A worst case is bounded to within this fraction, so two versions may state figures this far apart.
 _WORST_CASE_TOLERANCE = 0.01
 # A stated saving is kept if it is within this of the one that is computed again.
@@ -47,7 +49,10 @@ def with_computed_totals(design: Design, report: PlanReport) -> PlanReport:
 
 
 def _saving(planned: float, with_equal_links: float | None, stated: float | None) -> float | None:
-    """Return the fraction that a plan saves over equal links. A `stated` one that agrees stands."""
+    """Return the fraction that a plan saves over equal links, or None if that is not known.
+
+    The `stated` saving is returned if it agrees with the computed one.
+    """
     if with_equal_links is None:
         return None
     saving = 0.0 if with_equal_links == 0 else 1 - planned / with_equal_links
@@ -60,6 +65,8 @@ def verify_design(
     design: Design, stated_worst_m: float | None, label: str, earlier_gap: float | None = None
 ) -> Design:
     """Return `design`, without any plan or status that its spectra refute.
+
+    Dropping either gives a warning, except for a status that only a lighter penalty supported.
 
     Parameters
     ----------
@@ -89,7 +96,7 @@ def verify_design(
         return design
     # A small gap confirms this status by itself, whatever worst case the file states.
     worst_case_differs = _worst_case_differs(design, stated_worst_m)
-    if design.gap <= design.optimal_gap * (1 + _WORST_CASE_TOLERANCE) + _LIMIT_TOLERANCE:
+    if design.gap <= design.optimal_gap * (1 + _WORST_CASE_TOLERANCE) + _GAP_TOLERANCE:
         return design
 
     was_optimal = earlier_gap is not None and earlier_gap <= design.optimal_gap
@@ -112,7 +119,7 @@ def _downgrade(design: Design, label: str, reason: str) -> Design:
 
 def _first_refuted_claim(design: Design, report: PlanReport) -> str | None:
     """Return the name of the first claim of `report` that the design breaks, or None."""
-    # Each claim is that its first figure does not exceed its second.
+    # Each claim is that its first figure does not exceed its second. None means no claim.
     claims = {
         "budget": (report.total_bps_hz, report.budget_bps_hz),
         "budget of cost": (report.cost, report.budget_cost),
@@ -125,6 +132,7 @@ def _first_refuted_claim(design: Design, report: PlanReport) -> str | None:
     for name, (value, limit) in claims.items():
         if value and limit is not None and value > limit * (1 + _LIMIT_TOLERANCE):
             return name
+    # Every plan records one of the two lower bounds, so a report without either has been edited.
     if not report.floor_m and report.floor_cost is None:
         return "lack of a lower bound"
     return None

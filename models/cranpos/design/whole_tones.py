@@ -20,11 +20,12 @@ from cranpos.physics.allocation_rules import (
 
 # A rounded allocation has at least this many tones at each site.
 _MIN_TONES = 4
-# Roundings are tried with these multiples of the tones, each of which is then coarser.
+# Roundings are tried with these multiples of the allocation's number of tones. The capacity is
+# fixed, so a rounding with more tones has fewer bits for each.
 _TONE_FACTORS = (1.0, 1.2, 1.5, 2.0, 3.0, 4.5)
 # A site's search ends once its cost is within this factor of the cost before rounding.
 _ACCEPTABLE_COST_RATIO = 1.01
-# A count this near under a whole number is that number, but for floating-point error.
+# Floating-point error must not cost a tone, so this is added to a count before it is rounded down.
 _COUNT_TOLERANCE = 1e-9
 
 
@@ -37,7 +38,10 @@ class _Incumbent:
         self.cost = cost
 
     def offer(self, rows: np.ndarray, trial: Allocation) -> None:
-        """Take `trial`, an allocation for the sites `rows`, at each site where it costs less."""
+        """Take `trial`, an allocation for the sites `rows`, at each site where it costs less.
+
+        A site whose cost is still infinite takes any trial, so that it does not stay silent.
+        """
         cost = self._operating.select_sites(rows).cost(trial).total
         is_better = (cost < self.cost[rows]) | np.isinf(self.cost[rows])
         self.allocation.assign(rows[is_better], trial.select_sites(is_better))

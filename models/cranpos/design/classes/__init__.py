@@ -21,6 +21,9 @@ PROBLEM_CLASSES: list[type[Problem]] = [
 
 
 def make_problem(scenario: Scenario, cover_for_optimum: bool = False) -> Problem:
-    """Return the scenario as a problem of the class that describes it."""
+    """Return the scenario as a problem of the class that describes it.
+
+    `Problem.__init__` explains `cover_for_optimum`, and the errors that are raised.
+    """
     applicable = [candidate for candidate in PROBLEM_CLASSES if candidate.applies_to(scenario)]
     return applicable[0](scenario, cover_for_optimum)

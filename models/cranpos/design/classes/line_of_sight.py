@@ -21,7 +21,7 @@ from cranpos.scenario.environments import environment_of
 from cranpos.scenario.schema import Scenario
 
 # A gap this large means that some site with capacity sends next to nothing. The worst case may
-# hardly depend on that site.
+# hardly depend on that site, so the gap is then also computed from the worst case itself.
 _UNINFORMATIVE_GAP = 100
 
 
@@ -68,5 +68,5 @@ class LineOfSightProblem(Problem):
 
     def prices(self, curves: InformationCurves, point: np.ndarray) -> np.ndarray:
         gain = self.layout.gain(self.layout.obstructed_sightlines(point).distance_m)
-        best = gain * self.optimum.upper_bound
-        return self.chain_prices(curves, point, best, gain * self.optimum.slope)
+        max_information = gain * self.optimum.upper_bound
+        return self.chain_prices(curves, point, max_information, gain * self.optimum.slope)

@@ -99,6 +99,8 @@ class MultipathProblem(Problem):
 
     def _optimum_for_point(self, point: np.ndarray, capacity: np.ndarray) -> Allocation:
         """Return the best design for a target at `point`, as it stands at the operating gains."""
+        # Obstacles are ignored, because a site cannot be optimized for a gain of 0. The result
+        # only places the tangents of the lower bound, which is valid for any allocation.
         gain = self.layout.gain(self.layout.sightlines(point).distance_m)
         links = self.operating.links
         at_point = OperatingPoint(links.at_gain(gain), gain, penalizes_sidelobes=False)
@@ -112,9 +114,9 @@ class MultipathProblem(Problem):
         higher_capacity = (1 + _PRICE_STEP) * self.priced_capacity
         lower = self._information_with_capacity(lower_capacity, gain)
         higher = self._information_with_capacity(higher_capacity, gain)
-        best = (higher + lower) / 2 * (self.capacity > 0)
+        max_information = (higher + lower) / 2 * (self.capacity > 0)
         slope = (higher - lower) / (higher_capacity - lower_capacity)
-        return self.chain_prices(curves, point, best, slope)
+        return self.chain_prices(curves, point, max_information, slope)
 
     def _information_with_capacity(self, capacity: np.ndarray, gain: np.ndarray) -> np.ndarray:
         """Return the optimum's information at `gain`, after one step to a nearby `capacity`."""

@@ -1,8 +1,11 @@
 """A waveform that the centre does not know, so that it locates by cross-correlation.
 
 Only pairs of sites then have information, and no site has an optimum of its own. What this class
-computes for one site is for a known waveform. That is an upper bound, and gives the model its
-units.
+computes for one site is the information that the site would have about a known waveform. That
+information is an upper bound, and gives the model its units.
+
+The paper's cover of circles gives no bound here. A model holds sample points in its place, as
+circles of radius 0, so `model_circles` and `circle_bounds` refer to those points.
 """
 
 from functools import cached_property
@@ -35,14 +38,14 @@ from cranpos.scenario.schema import Scenario
 
 # The even design is the best of a few candidates, which this many points are enough to rank.
 _EVEN_SAMPLE_POINTS = 24
-# A weak signal's information goes with the square of what a tone keeps. For each nat that is
-# spent, that is greatest at this rate.
+# At r nats, a tone of a weak signal keeps m = 1 - e^-r of its SNR, and a pair's information goes
+# with m^2. The information for each nat, m^2 / r, is greatest at about this r.
 _WEAK_SIGNAL_NATS = 1.3
-# The candidates' shares are these multiples of a first estimate. They are also moved toward the
-# median share, by these fractions of the way on a logarithmic scale.
+# The candidates' shares are these multiples of a first estimate.
 _SHARE_FACTORS = 2.0 ** np.arange(-1.5, 2.1, 0.5)
+# The estimate is also moved toward the median share, by these fractions on a logarithmic scale.
 _LEVELLING_FRACTIONS = (0.0, 0.5, 1.0)
-# A site with under this fraction of the largest capacity is as good as silent.
+# A site with under this fraction of the largest capacity is left out of the median share.
 _SILENT_FRACTION = 1e-6
 # This keeps the share of a silent site above 0, so that it can be divided by.
 _MIN_NATS = 1e-300
@@ -51,12 +54,15 @@ _MIN_NATS = 1e-300
 _MAX_MODEL_POINTS = 300
 # A point is hard if its error is over this fraction of the worst.
 _HARD_FRACTION = 0.85
-# The region's width is this many times the spacing of the hard points, and of the others.
+# The region's width is this many times the spacing of the hard points.
 _HARD_POINTS_ACROSS = 40
+# The region's width is this many times the spacing of the other points.
 _OTHER_POINTS_ACROSS = 12
 
 # The relative step in rate of the central difference that gives a price.
 _PRICE_STEP = 0.02
+# To find its price, a silent site sends this fraction of the tones that the other sites send.
+_TRIAL_TONE_FRACTION = 0.02
 # The lower bound is taken at this many of the hardest points.
 _BOUND_POINTS = 4
 
@@ -157,13 +163,16 @@ def _best_even_design(
 ) -> Allocation:
     """Return a design in which each site sends the same share of every bin that holds signal.
 
-    Each site alone would send about ln(1 + s) nats for a tone, but a tone that only one site sends
-    is lost. So the shares are the best of a few, from each site's own to one share for all.
+    With s as its effective peak SNR, a site alone would best spend about
+    `_WEAK_SIGNAL_NATS` + ln(1 + s) nats on a tone, which gives a first estimate of its share. But a
+    tone that only one site sends is lost. So several candidates are compared, which range from
+    each site's own estimate to one share for all.
     """
     has_signal = links.signal > 0
     available_nats = np.maximum(capacity * LN2 / has_signal.mean(), _MIN_NATS)
-    entry_nats = np.log1p(operating_links.peak_snr[:, has_signal]).mean(axis=1)
-    site_share = available_nats / (_WEAK_SIGNAL_NATS + entry_nats)
+    strong_signal_nats = np.log1p(operating_links.peak_snr[:, has_signal]).mean(axis=1)
+    site_share = available_nats / (_WEAK_SIGNAL_NATS + strong_signal_nats)
+    # The sites' tones are nested, so those beyond the second largest share would have no partner.
     second_largest = np.sort(site_share)[-2]
     site_share = np.minimum(site_share, second_largest)
     median_share = np.median(site_share[capacity > _SILENT_FRACTION * capacity.max()])
@@ -216,7 +225,8 @@ def _finite_difference_prices(
 
     coarser = fit_capacity(links, allocation, np.where(sends, rates - step, 0.0))
     finer = fit_capacity(links, allocation, np.where(sends, rates + step, 0.0))
-    first_share = np.tile(_PRICE_STEP * allocation.share.max(axis=0), (len(rates), 1))
+    # A silent site goes from a rate of 0 to twice the step, so that every difference is as wide.
+    first_share = np.tile(_TRIAL_TONE_FRACTION * allocation.share.max(axis=0), (len(rates), 1))
     first_tones = even_allocation_with_share(links, 2 * step, first_share)
     finer.assign(~sends, first_tones.select_sites(~sends))
 

@@ -17,6 +17,6 @@ The steps, and the files that hold them:
 Start reading at `pricing`. With symmetric spectra, as in the paper, the mean frequency is 0 and
 step 2 is all that runs.
 
-In these files, u is the fraction of its SNR that a bin keeps, and s is its effective peak SNR, as
-in `physics.rate`. docs/explanation/model.md has the mathematics.
+In these files, m is the fraction of its SNR that a forwarded tone keeps, and s is its effective
+peak SNR, as in `physics.rate`. docs/explanation/model.md has the mathematics, and writes m as u.
 """

@@ -25,6 +25,7 @@ from cranpos.physics.links import spectral_moments
 # The relative difference between the dual and the design's information at which the search stops.
 # It is far under any gap that is reported.
 _TOLERANCE = 1e-9
+# This limits the time. A site that runs out of steps is reported as not converged.
 _MAX_STEPS = 80
 # This avoids 0 / 0 where two designs have the same mean. Its square is still a float.
 _MIN_SEPARATION_HZ = 1e-100
@@ -49,7 +50,10 @@ class _Mixture(NamedTuple):
 
 
 class _BracketEnd:
-    """Each site's latest reference on one side of the best reference, and the design for it."""
+    """Each site's latest reference on one side of the best reference, and the design for it.
+
+    A reference is infinite until a design falls on this side.
+    """
 
     def __init__(self, shape: tuple[int, ...], reference_hz: float) -> None:
         self.reference_hz = np.full(shape[0], reference_hz)
@@ -98,8 +102,8 @@ class _Search:
         # method seeks the reference at which the first moment is 0.
         self._previous_hz = np.zeros(sites)
         self._latest_hz = np.zeros(sites)
-        self._previous_moment = np.zeros(sites)
-        self._latest_moment = np.zeros(sites)
+        self._previous_first_moment = np.zeros(sites)
+        self._latest_first_moment = np.zeros(sites)
 
     def try_reference(self, rows: np.ndarray, reference_hz: np.ndarray) -> None:
         """Fill the bins of the sites `rows` about `reference_hz`, and narrow their brackets."""
@@ -119,9 +123,9 @@ class _Search:
         )
         total, mean_hz, _ = new_moments
         self._previous_hz[rows] = self._latest_hz[rows]
-        self._previous_moment[rows] = self._latest_moment[rows]
+        self._previous_first_moment[rows] = self._latest_first_moment[rows]
         self._latest_hz[rows] = reference_hz
-        self._latest_moment[rows] = total * (mean_hz - reference_hz)
+        self._latest_first_moment[rows] = total * (mean_hz - reference_hz)
 
         self.lower.update(rows, mean_hz >= reference_hz, reference_hz, filling, new_moments)
         self.upper.update(rows, mean_hz <= reference_hz, reference_hz, filling, new_moments)
@@ -129,20 +133,22 @@ class _Search:
     def best_mixture(self) -> _Mixture:
         """Return the mixture of the designs at the two ends that has the most information."""
         # Design a is for the lower reference, and so has the higher mean.
-        total_a, mean_a, moment_a = self.lower.moments
-        total_b, mean_b, moment_b = self.upper.moments
+        total_a, mean_a, second_moment_a = self.lower.moments
+        total_b, mean_b, second_moment_b = self.upper.moments
         separation = np.maximum(mean_a - mean_b, _MIN_SEPARATION_HZ)
 
-        # The best mixture has its mean where the designs' second moments about it are equal. That
-        # is a quadratic equation for the fraction of the way from the mean of a to that of b.
-        constant = (moment_b - moment_a) / separation**2 + total_b
+        # The best mixture has its mean where the designs' second moments about it are equal. Let
+        # that mean lie the fraction t of the way from the mean of a to that of b, a distance d:
+        #     second_moment_a + total_a (t d)^2 = second_moment_b + total_b ((1 - t) d)^2.
+        # So `fraction` is the root t of (total_a - total_b) t^2 + 2 total_b t = constant.
+        constant = (second_moment_b - second_moment_a) / separation**2 + total_b
         with np.errstate(over="ignore"):
             root = np.sqrt(np.maximum(total_b**2 + (total_a - total_b) * constant, 0))
         fraction = np.clip(constant / (total_b + root), 0, 1)
 
         weight = (1 - fraction) * total_b / ((1 - fraction) * total_b + fraction * total_a)
-        information_a = moment_a + total_a * (fraction * separation) ** 2
-        information_b = moment_b + total_b * ((1 - fraction) * separation) ** 2
+        information_a = second_moment_a + total_a * (fraction * separation) ** 2
+        information_b = second_moment_b + total_b * ((1 - fraction) * separation) ** 2
         return _Mixture(
             weight=weight,
             information=weight * information_a + (1 - weight) * information_b,
@@ -155,9 +161,14 @@ class _Search:
         The secant method suits a smooth dual, and is used for as long as it halves the first
         moment. Otherwise the reference is the mean of the mixture, which suits a kink.
         """
-        is_converging = np.abs(self._latest_moment) < 0.5 * np.abs(self._previous_moment)
-        change = np.where(is_converging, self._previous_moment - self._latest_moment, np.inf)
-        step_hz = (self._latest_hz - self._previous_hz) * (self._latest_moment / change)
+        is_converging = np.abs(self._latest_first_moment) < 0.5 * np.abs(
+            self._previous_first_moment
+        )
+        # An infinite change gives a step of 0 where the secant is not used, and avoids 0 / 0.
+        change = np.where(
+            is_converging, self._previous_first_moment - self._latest_first_moment, np.inf
+        )
+        step_hz = (self._latest_hz - self._previous_hz) * (self._latest_first_moment / change)
         secant_hz = self._latest_hz + step_hz
         is_inside = (self.lower.reference_hz < secant_hz) & (secant_hz < self.upper.reference_hz)
         return np.where(is_converging & is_inside, secant_hz, mixture.mean_hz)
@@ -179,6 +190,8 @@ def search_mean_frequency(
             break
         rows = np.flatnonzero(is_short)
         search.try_reference(rows, search.next_reference(mixture)[rows])
+    # If the steps ran out, `mixture.weight` is from before the last step moved an end. Any weight
+    # gives a design within the budget, and `converged` is false for such a site.
     return MeanFrequencyResult(
         allocation=mix_allocations(
             search.lower.allocation, search.upper.allocation, mixture.weight

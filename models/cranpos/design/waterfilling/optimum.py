@@ -1,6 +1,6 @@
 """The entry point of water-filling, `waterfill`. The package's docstring describes the steps.
 
-Sites are solved in blocks that fit the processor's cache. Symmetric spectra need one filling of
+Sites are solved in chunks that fit the processor's cache. Symmetric spectra need one filling of
 half the band. Asymmetric ones need the search for the mean frequency, which runs on screened bins
 if the band is wide.
 """
@@ -22,7 +22,8 @@ from cranpos.physics.units import LN2
 # A link without capacity is given this much, in bit/s/Hz, so that its first bits have a price.
 SILENT_LINK_CAPACITY = 1e-9
 # A search that runs out of steps matters if its information is short of the bound by this factor.
-# That is the gap in error up to which a design under line of sight is called optimal.
+# The factor is an error 0.01% above its bound, the largest gap at which a design under line of
+# sight is called optimal.
 _HARMLESS_SHORTFALL = (1 + 1e-4) ** 2
 
 
@@ -45,7 +46,7 @@ class Optimum(NamedTuple):
 
 
 class _Solution(NamedTuple):
-    """The primal and dual solutions of all sites, which are written block by block."""
+    """The primal and dual solutions of all sites, which are written chunk by chunk."""
 
     allocation: Allocation
     dual: np.ndarray  # (sites,)
@@ -72,7 +73,11 @@ class _ScreenedResult(NamedTuple):
 
 
 def waterfill(links: Links, capacity: np.ndarray) -> Optimum:
-    """Return the allocation with the most information for `capacity`, `(sites,)` in bit/s/Hz."""
+    """Return the allocation with the most information for `capacity`, `(sites,)` in bit/s/Hz.
+
+    A site without capacity is silent and has a bound of 0, but still gets a slope. Warns if a
+    search runs out of steps while a site is well short of its bound.
+    """
     nats_per_bps_hz = LN2 * len(links.frequency_hz)
     budget = np.where(capacity > 0, capacity, SILENT_LINK_CAPACITY) * nats_per_bps_hz
     fill = _fill_symmetric if links.is_symmetric else _fill_asymmetric
@@ -80,11 +85,11 @@ def waterfill(links: Links, capacity: np.ndarray) -> Optimum:
 
     # Mixing two designs saves a little rate, and rounding can cost a little.
     allocation = solution.allocation
-    for block in links.site_chunks:
+    for chunk in links.site_chunks:
         fitted = fit_capacity(
-            links.select_sites(block), allocation.select_sites(block), capacity[block]
+            links.select_sites(chunk), allocation.select_sites(chunk), capacity[chunk]
         )
-        allocation.assign(block, fitted)
+        allocation.assign(chunk, fitted)
 
     optimum = Optimum(
         allocation=allocation,
@@ -116,22 +121,22 @@ def _fill_symmetric(links: Links, budget: np.ndarray) -> _Solution:
     lower_half = slice(0, bins // 2)
     upper_half = slice(bins - bins // 2, None)
     solution = _Solution.empty(links)
-    for block in links.site_chunks:
-        block_links = links.select_sites(block)
-        rows = np.arange(len(block_links.noise))
-        value = block_links.snr[:, upper_half] * links.frequency_hz[upper_half] ** 2
-        filling = Bins(block_links.peak_snr[:, upper_half], budget[block] / 2).fill(rows, value)
+    for chunk in links.site_chunks:
+        chunk_links = links.select_sites(chunk)
+        rows = np.arange(len(chunk_links.noise))
+        value = chunk_links.snr[:, upper_half] * links.frequency_hz[upper_half] ** 2
+        filling = Bins(chunk_links.peak_snr[:, upper_half], budget[chunk] / 2).fill(rows, value)
 
         # These are views, so writing to them writes to the solution.
-        share, log_noise_ratio = solution.allocation.select_sites(block)
+        share, log_noise_ratio = solution.allocation.select_sites(chunk)
         sent = (rows[:, None], upper_half.start + filling.columns)
         share[sent] = filling.share
         log_noise_ratio[sent] = filling.log_noise_ratio
         share[:, lower_half] = share[:, upper_half][:, ::-1]
         log_noise_ratio[:, lower_half] = log_noise_ratio[:, upper_half][:, ::-1]
-        solution.dual[block] = 2 * filling.dual
-        solution.price[block] = filling.price
-        solution.converged[block] = filling.converged
+        solution.dual[chunk] = 2 * filling.dual
+        solution.price[chunk] = filling.price
+        solution.converged[chunk] = filling.converged
     return solution
 
 
@@ -140,12 +145,14 @@ def _fill_asymmetric(links: Links, budget: np.ndarray) -> _Solution:
     bins = len(links.frequency_hz)
     solution = _Solution.empty(links)
     reference_hz, bins_per_side = first_guess(links, budget)
+    # A site's first screening uses the quick ranking, and any later one the exact ranking.
     was_tried = np.zeros(len(budget), dtype=bool)
     pending = np.arange(len(budget))
     while len(pending):
         # Sites that need about as many candidates are solved together.
         pending = pending[np.argsort(-bins_per_side[pending], kind="stable")]
         count = int(bins_per_side[pending[0]])
+        # Either branch takes the first chunk of the pending sites. The rest wait for a later pass.
         if bins <= FEW_BINS or 2 * count > MAX_CANDIDATE_FRACTION * bins:
             rows = pending[chunk_slices(len(pending), bins)[0]]
             result = _solve_whole_band(links.select_sites(rows), budget[rows], reference_hz[rows])
@@ -187,25 +194,25 @@ def _solve_screened(
 ) -> _ScreenedResult:
     """Solve the sites `rows` on their best bins. `budget` and `start_hz` are for those sites."""
     # Screening and its check work on the whole band, so they take fewer sites at a time.
-    site_blocks = chunk_slices(len(rows), len(links.frequency_hz))
+    site_chunks = chunk_slices(len(rows), len(links.frequency_hz))
     shape = (len(rows), 2 * bins_per_side)
     candidates = np.empty(shape, dtype=int)
     snr = np.empty(shape)
     peak_snr = np.empty(shape)
-    for block in site_blocks:
-        block_links = links.select_sites(rows[block])
-        picked = pick_candidates(block_links, start_hz[block], bins_per_side, exact_ranking)
-        candidates[block] = picked
-        snr[block] = np.take_along_axis(block_links.snr, picked, axis=1)
-        peak_snr[block] = np.take_along_axis(block_links.peak_snr, picked, axis=1)
+    for chunk in site_chunks:
+        chunk_links = links.select_sites(rows[chunk])
+        picked = pick_candidates(chunk_links, start_hz[chunk], bins_per_side, exact_ranking)
+        candidates[chunk] = picked
+        snr[chunk] = np.take_along_axis(chunk_links.snr, picked, axis=1)
+        peak_snr[chunk] = np.take_along_axis(chunk_links.peak_snr, picked, axis=1)
 
     frequency_hz = links.frequency_hz[candidates]
     result = search_mean_frequency(Bins(peak_snr, budget), snr, frequency_hz, start_hz)
 
     suffices = np.empty(len(rows), dtype=bool)
-    for block in site_blocks:
-        block_links = links.select_sites(rows[block])
-        suffices[block] = candidates_suffice(
-            block_links, candidates[block], result.reference_hz[block], result.price[block]
+    for chunk in site_chunks:
+        chunk_links = links.select_sites(rows[chunk])
+        suffices[chunk] = candidates_suffice(
+            chunk_links, candidates[chunk], result.reference_hz[chunk], result.price[chunk]
         )
     return _ScreenedResult(candidates=candidates, result=result, suffices=suffices)

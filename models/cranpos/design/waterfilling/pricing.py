@@ -1,10 +1,11 @@
 """The core of water-filling: the price of a nat at which a site's bins spend its budget.
 
-A bin of value w adds w u to the objective. At the price v it takes the larger root u of
+A bin of value w adds w m to the objective. At the price v it takes the larger root m of
 
-    (1 + s u)(1 - u) = v (1 + s) / w,
+    (1 + s m)(1 - m) = v (1 + s) / w,
 
-or is dropped if that pays more. So each bin has an entry price, and is sent only below it.
+or is dropped if w m is less than the price of its nats. So each bin has an entry price, and is
+sent only below that price. The package's docstring defines m and s.
 
 1. Sort the bins by their entry prices, highest first. Most bins are dropped, so in a wide band
    only those with the highest entry prices are sorted.
@@ -21,13 +22,15 @@ from cranpos.physics.rate import larger_root, log_entry_price, log_noise_ratio_f
 
 # Up to this many bins, it is quicker to sort them all than to pick candidates.
 FEW_BINS = 128
-# The same holds if the candidates would be more than this fraction of the bins.
+# It is also quicker to sort them all if the candidates would be more than this fraction of them.
 MAX_CANDIDATE_FRACTION = 0.75
-# The candidates exceed the expected number of sent bins by this factor, and by this many more.
-# Too few candidates cost a second attempt, and too many a longer sort.
+# The candidates exceed the expected number of sent bins by this factor. Too few candidates cost a
+# second attempt, and too many a longer sort.
 _CANDIDATE_FACTOR = 1.25
+# This many more are added, which is the margin where few bins are sent.
 _EXTRA_CANDIDATES = 16
 
+# This limits the time. A site that runs out of steps is reported as not converged.
 _MAX_NEWTON_STEPS = 60
 # Newton's method stops when the unspent nats are within these tolerances.
 _RELATIVE_TOLERANCE = 1e-11
@@ -49,7 +52,7 @@ class Filling(NamedTuple):
     columns: np.ndarray  # The index of each bin.
     share: np.ndarray
     log_noise_ratio: np.ndarray
-    kept: np.ndarray  # The share times u.
+    kept: np.ndarray  # The share times m.
     dual: np.ndarray  # (sites,): an upper bound on the value that the budget can buy.
     price: np.ndarray  # (sites,): the value of one more nat.
     converged: np.ndarray  # (sites,): whether the price was found. The dual is a bound either way.
@@ -68,7 +71,7 @@ class _SortedBins(NamedTuple):
     """Bins in the order in which they enter as the price falls. Each array is `(sites, width)`.
 
     At the price v, a bin takes `log_weight - ln(v) + 2 ln(root)` nats, where `root` is
-    (1 + s u) / (1 + s) and depends only on `v * nonconvexity`.
+    (1 + s m) / (1 + s) and depends only on `v * nonconvexity`.
     """
 
     log_entry_price: np.ndarray
@@ -76,7 +79,7 @@ class _SortedBins(NamedTuple):
     nonconvexity: np.ndarray  # 4 s / ((1 + s) w)
 
     def _root(self, log_price: np.ndarray, width: int) -> np.ndarray:
-        """Return (1 + s u) / (1 + s) for the first `width` bins, at each site's price."""
+        """Return (1 + s m) / (1 + s) for the first `width` bins, at each site's price."""
         return larger_root(np.exp(log_price)[:, None] * self.nonconvexity[:, :width])
 
     def find_marginal_bin(
@@ -144,7 +147,7 @@ def guess_sent_count(log1p_snr: np.ndarray, budget: np.ndarray) -> np.ndarray:
     """Guess how many bins each site sends, `(sites,)`, for its `budget` in nats.
 
     `log1p_snr` is ln(1 + s), `(sites, bins)`. If n of the N bins of a flat band are sent, each
-    takes about ln(1 + s) + n / N nats. That gives a quadratic equation for n.
+    takes about ln(1 + s) + n / N nats. So n solves n (ln(1 + s) + n / N) = `budget`.
     """
     bins = log1p_snr.shape[1]
     entry_nats = log1p_snr.mean(axis=1)
@@ -176,7 +179,8 @@ class Bins:
     def fill(self, rows: np.ndarray, value: np.ndarray) -> Filling:
         """Return the best use of the budgets of the sites `rows`.
 
-        `value`, `(rows, bins)`, is what each bin is worth at u = 1.
+        `value`, `(rows, bins)`, is what each bin is worth at m = 1. Each call remembers how many
+        bins were sent, and the next call starts its search from that number.
         """
         bins = value.shape[1]
         entry_price = value * self._unit_entry_price[rows]
@@ -201,7 +205,7 @@ class Bins:
         budget = self._budget[rows]
         row_number = np.arange(len(rows))[:, None]
 
-        # Each site's values are scaled so that the largest is 1.
+        # Each site's values are scaled so that the largest is 1. A bin of value 0 is unusable.
         value = value.take(row_number * bins + columns)
         value_unit = value.max(axis=1)
         with np.errstate(divide="ignore"):

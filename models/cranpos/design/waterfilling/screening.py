@@ -27,7 +27,7 @@ _NO_SIGNAL_RANK = 1e300
 
 
 class FirstGuess(NamedTuple):
-    """A rough description of each site's best design. Both arrays are `(sites,)`."""
+    """An estimate of each site's best design. Both arrays are `(sites,)`."""
 
     mean_hz: np.ndarray
     sent_count: np.ndarray
@@ -41,7 +41,7 @@ def _entry_coefficient(snr: np.ndarray, peak_snr: np.ndarray) -> np.ndarray:
 def _entry_coefficient_bound(snr: np.ndarray, peak_snr: np.ndarray) -> np.ndarray:
     """Return an upper bound on `_entry_coefficient` that is quicker to compute.
 
-    It holds because a bin takes ln(1 + s u) - ln(1 - u) nats, which is at least u (ln(1 + s) + 1).
+    It holds because a bin takes ln(1 + s m) - ln(1 - m) nats, which is at least m (ln(1 + s) + 1).
     """
     return snr / (1 + np.log1p(peak_snr))
 
@@ -54,16 +54,16 @@ def first_guess(links: Links, budget: np.ndarray) -> FirstGuess:
 
     mean_hz = np.empty(len(budget))
     count = np.empty(len(budget), dtype=int)
-    for block in chunk_slices(len(budget), len(sampled)):
-        block_links = links.select_sites(block)
+    for chunk in chunk_slices(len(budget), len(sampled)):
+        chunk_links = links.select_sites(chunk)
         sample = replace(
-            block_links,
+            chunk_links,
             frequency_hz=links.frequency_hz[sampled],
             signal=links.signal[sampled],
-            noise=block_links.noise.take(sampled, axis=1),
+            noise=chunk_links.noise.take(sampled, axis=1),
         )
-        count[block] = guess_sent_count(np.log1p(sample.peak_snr), budget[block] / stride)
-        mean_hz[block] = _balancing_frequency(sample, np.maximum(count[block], 1))
+        count[chunk] = guess_sent_count(np.log1p(sample.peak_snr), budget[chunk] / stride)
+        mean_hz[chunk] = _balancing_frequency(sample, np.maximum(count[chunk], 1))
     return FirstGuess(mean_hz=mean_hz, sent_count=(count + 1) * stride)
 
 
@@ -91,7 +91,8 @@ def pick_candidates(links: Links, reference_hz: np.ndarray, count: int, exact: b
 
     The result is `(sites, 2 * count)`, and has no bin twice. The two sides are ranked apart,
     because moving the reference shifts rate between them, but hardly changes the order in either.
-    An `exact` ranking is slower, and matters only where the best entry prices are nearly level.
+    An `exact` ranking uses the entry prices, and not their quick bound. It is slower, and matters
+    only where the highest entry prices are nearly equal.
     """
     coefficient_of = _entry_coefficient if exact else _entry_coefficient_bound
     coefficient = coefficient_of(links.snr, links.peak_snr)
