@@ -96,11 +96,11 @@ def _show_version(wanted: bool) -> None:
 @app.callback(context_settings={"help_option_names": ["-h", "--help"]})
 def _root(
     version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show it.")
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    """Design how radio sites quantize for their fronthaul, so that the worst position error is
-    least.
+    """Design how radio sites quantize for their fronthaul, to minimize the worst position error.
 
     Try `cranpos solve paper`. Exit status: 0 done, 2 bad input, 3 no acceptable solution.
     """

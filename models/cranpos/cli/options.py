@@ -34,10 +34,14 @@ Solver = Annotated[
     typer.Option(metavar="NAME", help="A solver that Pyomo knows, or an AMPL executable's path."),
 ]
 SolverOptions = Annotated[
-    list[str] | None, typer.Option("--solver-option", metavar="K=V", help="Repeatable.")
+    list[str] | None,
+    typer.Option("--solver-option", metavar="K=V", help="An option for the solver. Repeatable."),
 ]
 TimeLimit = Annotated[
-    float | None, typer.Option("--time-limit-s", "--time-limit", help="For all solves together.")
+    float | None,
+    typer.Option(
+        "--time-limit-s", "--time-limit", help="A limit in seconds, for all solves together."
+    ),
 ]
 SolverLog = Annotated[
     bool, typer.Option("--solver-log", help="Show the solver's log, on standard error.")
@@ -46,23 +50,29 @@ Start = Annotated[
     str,
     typer.Option(
         metavar="auto|white|global|FILE",
-        help="Where dc and direct begin. auto is white, or even for an unknown waveform.",
+        help="The design that the methods dc and direct start from. "
+        "auto means white, or even for an unknown waveform.",
     ),
 ]
 
 # These are for the commands that run experiments.
 Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
-Workers = Annotated[int | None, typer.Option(help="Processes. Default: one a core.")]
+Workers = Annotated[
+    int | None, typer.Option(help="The number of processes. Default: one per core.")
+]
 
 # These are for the commands that read the sites' recordings.
-FILE_NAMING_HELP = "A file belongs to the site whose name is in its own, or is given as NAME=FILE."
+FILE_NAMING_HELP = "A file's name must contain its site's name, unless it is given as NAME=FILE."
 Region = Annotated[
     Path | None,
     typer.Option(
-        metavar="FILE", help="Where the transmitter can be. Default: all around the sites."
+        metavar="FILE",
+        help="An outline of where the transmitter can be. Default: all around the sites.",
     ),
 ]
-SampleRate = Annotated[float | None, typer.Option(metavar="R", help="For files without a header.")]
+SampleRate = Annotated[
+    float | None, typer.Option(metavar="R", help="The sample rate of files that have no header.")
+]
 
 
 def open_scenario(name: str, overrides: list[str] | None) -> "Scenario":

@@ -20,21 +20,34 @@ _STANDARD_STREAM = "-"
 def encode(
     design: options.DesignFile,
     recording: Annotated[
-        str, typer.Argument(metavar="RECORDING", help="One site's samples. - is standard input.")
+        str,
+        typer.Argument(metavar="RECORDING", help="One site's samples, or - for standard input."),
     ],
     out: Annotated[
         str | None,
-        typer.Option(metavar="FILE", help="- is standard output. Default: NAME.cranpos, here."),
+        typer.Option(
+            metavar="FILE",
+            help="The encoded file, or - for standard output. Default: the recording's name with "
+            "the suffix .cranpos, in the current folder, or - if the recording is -.",
+        ),
     ] = None,
     site: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Default: the one in the file's name.")
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="The site that recorded. Default: the site named in the file's name.",
+        ),
     ] = None,
     sample_rate_hz: Annotated[
-        float | None, typer.Option(help="For samples without a header.")
+        float | None, typer.Option(help="The sample rate of a recording that has no header.")
     ] = None,
     form: Annotated[
         str | None,
-        typer.Option(metavar="cu8|cs8|cs16|cf32", help="Of those samples. Default: by the suffix."),
+        typer.Option(
+            metavar="cu8|cs8|cs16|cf32",
+            help="The sample format of a recording that has no header. "
+            "Default: the file's suffix, or cu8 for standard input.",
+        ),
     ] = None,
     json: options.Json = False,
 ) -> None:

@@ -25,16 +25,20 @@ def evaluate(
     design: options.DesignFile,
     at: Annotated[
         list[str] | None,
-        typer.Option(metavar="X,Y", help="Metres, or longitude and latitude. Repeatable."),
+        typer.Option(
+            metavar="X,Y",
+            help="Also give the bound at this point, in metres or as longitude and latitude. "
+            "Repeatable.",
+        ),
     ] = None,
     positions: Annotated[int, typer.Option(help="Random positions for the fading average.")] = 400,
     draws: Annotated[
-        int | None, typer.Option(help="Fading draws at each. Default: up to 2000.")
+        int | None, typer.Option(help="Fading draws at each position. Default: up to 2000.")
     ] = None,
     seed: options.Seed = 0,
     json: options.Json = False,
 ) -> None:
-    """A design's error over the region, at points and under fading."""
+    """Show a design's error overall, at points and under fading."""
     points = [options.parse_position(text) for text in at or []]
     loaded = options.open_design(design)
     evaluation = cranpos.evaluate(loaded, points, positions=positions, draws=draws, seed=seed)

@@ -28,14 +28,24 @@ _ENDINGS = _DESIGN_ENDINGS | _MODEL_ENDINGS
 def export(
     source: Annotated[
         str,
-        typer.Argument(metavar="SOURCE", help="A design file. For nl and gams, a scenario too."),
+        typer.Argument(
+            metavar="SOURCE", help="A design file. The formats nl and gams also take a scenario."
+        ),
     ],
     format_: Annotated[
         str | None,
-        typer.Option("--format", metavar="|".join(_ENDINGS), help="Default: by the name in --out."),
+        typer.Option(
+            "--format",
+            metavar="|".join(_ENDINGS),
+            help="Default: the format that the name in --out ends in, or csv without --out.",
+        ),
     ] = None,
     out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Default: NAME and the format's ending.")
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="The file to write. Default: the source's name with the format's ending.",
+        ),
     ] = None,
     overrides: options.Overrides = None,
     json: options.Json = False,

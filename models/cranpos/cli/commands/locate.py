@@ -36,13 +36,13 @@ def locate(
     region: options.Region = None,
     sample_rate_hz: options.SampleRate = None,
     plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The map, as a .png, .pdf or .svg.")
+        Path | None, typer.Option(metavar="FILE", help="Draw the map as a .png, .pdf or .svg.")
     ] = None,
     out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The same, as a .geojson.")
+        Path | None, typer.Option(metavar="FILE", help="Save the fix and its map as a .geojson.")
     ] = None,
     report: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A page to send, as a .html.")
+        Path | None, typer.Option(metavar="FILE", help="Write a report as a .html page.")
     ] = None,
     json: options.Json = False,
 ) -> None:

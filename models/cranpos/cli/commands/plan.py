@@ -14,20 +14,28 @@ from cranpos.errors import InputError
 def plan(
     scenario: options.ScenarioName,
     budget_bps_hz: Annotated[
-        float | None, typer.Option(help="Least error for this total capacity.")
+        float | None, typer.Option(help="Minimize the worst error for this total capacity.")
     ] = None,
-    budget_mbps: Annotated[float | None, typer.Option(help="The same, in Mbit/s.")] = None,
+    budget_mbps: Annotated[
+        float | None,
+        typer.Option(help="Minimize the worst error for this total capacity in Mbit/s."),
+    ] = None,
     budget_cost: Annotated[
-        float | None, typer.Option(help="Least error for this total of the links' costs.")
+        float | None,
+        typer.Option(help="Minimize the worst error for this total of the links' costs."),
     ] = None,
     target_m: Annotated[
-        float | None, typer.Option(help="Least total, or cost, for this worst error.")
+        float | None,
+        typer.Option(
+            help="Minimize the cost, or the total capacity if links have no costs, "
+            "for this worst error."
+        ),
     ] = None,
     most_sites: Annotated[
         int | None, typer.Option(metavar="K", help="Connect at most this many sites.")
     ] = None,
     outages: Annotated[
-        int, typer.Option(metavar="0|1", help="1 plans for the failure of any one site.")
+        int, typer.Option(metavar="0|1", help="With 1, plan for the failure of any one site.")
     ] = 0,
     coverage: Annotated[
         float | None, typer.Option(metavar="F", help="Plan for this share of the area.")
@@ -38,7 +46,11 @@ def plan(
     solver_log: options.SolverLog = False,
     overrides: options.Overrides = None,
     out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Default: NAME-plan.design.json, here.")
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="The design file. Default: SCENARIO-plan.design.json, in the current folder.",
+        ),
     ] = None,
     json: options.Json = False,
 ) -> None:

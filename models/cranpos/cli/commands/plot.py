@@ -18,7 +18,11 @@ def plot(
         ),
     ],
     out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A .png, .pdf or .svg. Default: NAME.png.")
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="A .png, .pdf or .svg. Default: the source's name with the suffix .png.",
+        ),
     ] = None,
     panel: Annotated[
         list[str] | None,
@@ -30,11 +34,17 @@ def plot(
     ] = None,
     y: Annotated[
         str | None,
-        typer.Option("--y", metavar="COLUMN", help="For a study. Default: worst_case_m."),
+        typer.Option(
+            "--y", metavar="COLUMN", help="For a study, the column to draw. Default: worst_case_m."
+        ),
     ] = None,
     x: Annotated[
         str | None,
-        typer.Option("--x", metavar="KEY", help="For a study. Default: each varied key."),
+        typer.Option(
+            "--x",
+            metavar="KEY",
+            help="For a study, the column on the horizontal axis. Default: each varied key.",
+        ),
     ] = None,
     json: options.Json = False,
 ) -> None:

@@ -17,13 +17,21 @@ def report(
             metavar="SOURCE", help="A design, a plan, a fix's GeoJSON, or a study's folder."
         ),
     ],
-    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Default: NAME.html.")] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="The page to write. Default: the source's name with the suffix .html.",
+        ),
+    ] = None,
     simulate: Annotated[
         bool, typer.Option("--simulate", help="Add a simulation's errors.")
     ] = False,
-    trials: Annotated[int | None, typer.Option(help="Of that simulation.")] = None,
+    trials: Annotated[
+        int | None, typer.Option(help="Add a simulation with this many trials.")
+    ] = None,
     channels: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="For that simulation.")
+        Path | None, typer.Option(metavar="FILE", help="Add a simulation on this file of channels.")
     ] = None,
     json: options.Json = False,
 ) -> None:

@@ -38,7 +38,11 @@ def simulate(
         Path | None, typer.Option(metavar="FILE", help="Replay the channels of an .npz file.")
     ] = None,
     trials: Annotated[
-        int | None, typer.Option(help="Fixes to simulate. Default: 200, or a file's targets.")
+        int | None,
+        typer.Option(
+            help="The number of fixes to simulate. "
+            "Default: 200, or the number of targets in --channels."
+        ),
     ] = None,
     seed: options.Seed = 0,
     baselines: Annotated[
@@ -54,9 +58,9 @@ def simulate(
     ] = False,
     echoes: Annotated[int, typer.Option(help="Multipath components at each site.")] = 0,
     echo_power_db: Annotated[
-        float, typer.Option(help="Their total power, over the direct path's.")
+        float, typer.Option(help="The echoes' total power, relative to the direct path.")
     ] = -10.0,
-    echo_delay_ns: Annotated[float, typer.Option(help="Their mean excess delay.")] = 30.0,
+    echo_delay_ns: Annotated[float, typer.Option(help="The echoes' mean excess delay.")] = 30.0,
     pcap: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Save the first trial's O-RAN packets.")
     ] = None,

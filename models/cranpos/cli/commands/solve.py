@@ -13,7 +13,10 @@ from cranpos.cli.saving import run_and_save
 def solve(
     scenario: options.ScenarioName,
     method: Annotated[
-        str, typer.Option(metavar="dc|direct|global|even|white", help="global needs no solver.")
+        str,
+        typer.Option(
+            metavar="dc|direct|global|even|white", help="The method. global needs no solver."
+        ),
     ] = "dc",
     solver: options.Solver = "ipopt",
     solver_option: options.SolverOptions = None,
@@ -21,19 +24,24 @@ def solve(
     spread: Annotated[
         float | None,
         typer.Option(
-            help="Part of the rate to spread over the band, against outliers. "
-            "For an unknown waveform, 0 gives the bound's own optimum."
+            help="The fraction of each link to spread over the whole band, to prevent outliers. "
+            "For an unknown waveform, any value, even 0, replaces the penalty on sidelobes."
         ),
     ] = None,
-    max_rounds: Annotated[int, typer.Option(help="The most rounds of dc.")] = 200,
+    max_rounds: Annotated[int, typer.Option(help="The limit on the rounds of dc.")] = 200,
     presolve: Annotated[
-        bool, typer.Option(help="Without it, the solver gets the model as it is written.")
+        bool, typer.Option(help="Simplify the model before the solver gets it.")
     ] = True,
     time_limit_s: options.TimeLimit = None,
     solver_log: options.SolverLog = False,
     overrides: options.Overrides = None,
     out: Annotated[
-        Path | None, typer.Option("--out", metavar="FILE", help="Default: NAME.design.json, here.")
+        Path | None,
+        typer.Option(
+            "--out",
+            metavar="FILE",
+            help="The design file. Default: SCENARIO.design.json, in the current folder.",
+        ),
     ] = None,
     json: options.Json = False,
 ) -> None:

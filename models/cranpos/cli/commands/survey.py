@@ -20,7 +20,7 @@ def survey(
     ],
     out: Annotated[Path, typer.Option(metavar="FILE.toml", help="The scenario to write.")],
     capacity_bps_hz: Annotated[
-        float, typer.Option(help="Each link's, for each Hz that was recorded.")
+        float, typer.Option(help="Each link's capacity, for each Hz that was recorded.")
     ] = 0.05,
     region: options.Region = None,
     sample_rate_hz: options.SampleRate = None,

@@ -11,10 +11,15 @@ from cranpos.errors import SolveError, warn
 
 
 def sweep(
-    study: Annotated[str, typer.Argument(metavar="STUDY", help="A TOML file, or: paper-capacity.")],
+    study: Annotated[
+        str,
+        typer.Argument(metavar="STUDY", help="A TOML file, or the bundled name paper-capacity."),
+    ],
     out: Annotated[
         Path,
-        typer.Option(metavar="DIR", help="Keeps results.csv and the designs. Run again to resume."),
+        typer.Option(
+            metavar="DIR", help="The folder for results.csv and the designs. Run again to resume."
+        ),
     ],
     workers: options.Workers = None,
     scheduler: Annotated[
