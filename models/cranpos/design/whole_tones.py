@@ -83,13 +83,13 @@ def round_to_whole_tones(
 
     acceptable_cost = _ACCEPTABLE_COST_RATIO * operating.cost(allocation).total
     for factor in _TONE_FACTORS:
+        if len(rows) == 0:
+            break
         wanted_tones = factor * allocation.share[rows] * tone_counts
         tones = np.array([_round_tones(wanted, tone_counts) for wanted in wanted_tones])
         rounded = Allocation(tones / tone_counts, allocation.log_noise_ratio[rows])
         best.offer(rows, fit_capacity(operating.links.select_sites(rows), rounded, capacity[rows]))
         rows = rows[best.cost[rows] > acceptable_cost[rows]]
-        if len(rows) == 0:
-            break
     return best.allocation
 
 
