@@ -15,7 +15,7 @@ import numpy as np
 from cranpos.design.design import Design, make_design
 from cranpos.design.problem import Problem
 from cranpos.design.records import PlanReport
-from cranpos.errors import SolveError, warn
+from cranpos.errors import ProofGaveUp, SolveError, warn
 from cranpos.optimize.oran.network_design import design_sections
 from cranpos.optimize.planning import areas, equal
 from cranpos.optimize.planning.criterion import ErrorCriterion
@@ -66,6 +66,8 @@ class KnownWaveformPlanner(Planner):
         # one, and infinite if the master problem is infeasible. A failed proof never sets it.
         self._lower_bound: float | None = None
         self._last_design: Design | None = None
+        # The last attempt's design for which no bound on the planned error was found, if any.
+        self._unbounded_design: Design | None = None
 
         self._affordable_sites, self._typical_capacity = self._estimate_links()
         # The sites that the area is drawn for, or None if it is drawn for all.
@@ -240,7 +242,8 @@ class KnownWaveformPlanner(Planner):
         """Return the plan for the present area, or None if no plan was found that locates in it.
 
         Raises SolveError if some plans locate, but none was found that meets the target. If the
-        solver fails, or the proofs keep giving up, SearchStopped is raised with that cause.
+        solver fails, or the search's proofs keep giving up, SearchStopped is raised with that
+        cause. ProofGaveUp is raised if a real design missed the target only for want of a proof.
         """
         if self.objective.target_m is None:
             attempt = self._attempt(None)
@@ -249,6 +252,7 @@ class KnownWaveformPlanner(Planner):
         answer = tighten_until_met(self.objective.target_m, self._attempt)
         if answer is not None:
             return answer
+        self._raise_if_proof_gave_up()
         try:
             closest = search(self.outer, self.objective._replace(target_m=None), self._area_sites)
         except NoPlanFound:
@@ -275,9 +279,28 @@ class KnownWaveformPlanner(Planner):
         # With outages, the design proves each failure again. If such a proof gives up, the design
         # warns of it and its planned error is infinite, so the attempt counts as a miss.
         design = self._design_for(result.best.capacity, result.best.tolerance)
+        if design.planned_error_m == np.inf:
+            self._unbounded_design = design
         return Attempt(
             result=_Answer(design=design, search=result), reached_m=design.planned_error_m
         )
+
+    def _raise_if_proof_gave_up(self) -> None:
+        """Raise ProofGaveUp if that is why an attempt's design had an infinite planned error.
+
+        A design lists a failure as unbounded both at a blind spot and if the proof gave up. So the
+        proof is repeated here, to tell the two apart before the target is called missed.
+        """
+        design = self._unbounded_design
+        if design is None:
+            return
+        criterion = ErrorCriterion(design.area, self.request.outages)
+        try:
+            criterion.prove(design.curves, self.request.proof_tolerance)
+        except ProofGaveUp:
+            raise
+        except SolveError:
+            pass  # The other sites really cannot locate, so that design did miss the target.
 
     # The outcome.
 
