@@ -29,6 +29,7 @@ def test_solve_summarizes_and_saves(cli):
 
 
 @pytest.mark.parametrize("name", BUNDLED_SCENARIOS)
+@pytest.mark.usefixtures("brief_forecast")
 def test_json_prints_the_design_file_of_every_bundled_scenario(cli, name):
     # An unknown waveform takes long to solve, and its lower bound is loose.
     is_known = name != "monitoring"
@@ -88,6 +89,7 @@ def test_compare_shows_every_method(cli):
     assert rows["dc"]["cover_bound_m"] == pytest.approx(rows["global"]["cover_bound_m"], rel=1e-5)
 
 
+@pytest.mark.usefixtures("brief_forecast")
 def test_init_gives_a_scenario_that_every_command_takes_and_overwrites_nothing(cli):
     assert cli("init").code == 0
     assert cli("solve scenario.toml --out d.json").code == 0

@@ -20,6 +20,7 @@ def is_a_picture(path):
         pytest.param("plan paper --budget-bps-hz 1 --set grid.bins=8", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.usefixtures("brief_forecast")
 def test_a_design_is_drawn(cli, command):
     cli(command, "--out", "d.json")
     assert cli("plot d.json").code == 0

@@ -16,6 +16,7 @@ def even_design():
     return cranpos.solve(room(grid__bins=8), "even")
 
 
+@pytest.mark.usefixtures("brief_forecast")
 def test_a_page_shows_a_warning_of_any_of_our_classes(even_design, monkeypatch):
     class SpecialWarning(cranpos.CranposWarning):
         pass
@@ -33,11 +34,12 @@ def test_a_page_shows_a_warning_of_any_of_our_classes(even_design, monkeypatch):
 
 
 @pytest.mark.parametrize("gap", [None, float("inf")])
+@pytest.mark.usefixtures("brief_forecast")
 def test_a_page_says_that_a_gap_is_unknown_and_repeats_the_method_that_made_the_design(
-    even_design, gap
+    even_design, gap, monkeypatch
 ):
     design = even_design.with_changes(message="even did better than dc")
-    vars(design)["gap"] = gap
+    monkeypatch.setattr(cranpos.Design, "gap", gap)
     text = cranpos.report(design, "r.html").read_text()
     assert "with an unknown gap" in text
     assert "even did better than dc" in text

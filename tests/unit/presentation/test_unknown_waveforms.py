@@ -75,6 +75,7 @@ def test_the_plot_counts_the_sites_that_share_each_tone():
         cranpos.plot(with_known_waveform(design), panel="common")
 
 
+@pytest.mark.usefixtures("brief_forecast")
 def test_the_report_says_sampled_and_keeps_a_spread_of_0():
     dc_design().save("d.json")
     page = design_page(cranpos.load_design("d.json"), "d.json", None)

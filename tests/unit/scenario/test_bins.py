@@ -8,6 +8,7 @@ from support import room
 
 
 @pytest.mark.parametrize(("bins", "is_warned"), [(None, False), (100, True)])
+@pytest.mark.usefixtures("brief_forecast")
 def test_only_stated_bins_are_warned_of(bins, is_warned):
     overrides = {"grid.bins": bins, "signal.bandwidth_hz": 500e6, "channel.environment": "factory"}
     design = cranpos.solve(cranpos.load_scenario(room(), overrides), "even")

@@ -62,6 +62,7 @@ def test_a_signal_lost_in_noise_is_not_called_safe():
     assert solve(room(signal__power_dbm=-120), "global").outlier_risk == 1
 
 
+@pytest.mark.usefixtures("brief_forecast")
 def test_the_command_draws_a_map_of_the_errors(cli):
     solve(room(), "even").save("d.json")
     ran = cli("simulate d.json --trials 4 --plot map.png")

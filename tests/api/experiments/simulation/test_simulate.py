@@ -58,6 +58,7 @@ def test_every_scheme_reaches_its_bound_with_an_unknown_clock_timing_error_and_a
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("brief_forecast")
 def test_any_number_of_workers_gives_the_same_result():
     design = office_design()
     serial = simulate(design, OFFICE_POINT, 64, seed=3, fading=True, workers=1)

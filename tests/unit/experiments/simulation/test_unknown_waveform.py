@@ -136,6 +136,7 @@ def test_a_wall_and_an_environment_are_simulated_and_the_warning_says_what_the_b
     assert "ignore the environment's multipath" in warning
 
 
+@pytest.mark.usefixtures("brief_forecast")
 def test_the_summary_says_what_counts_the_environment(cli):
     ran = cli("solve monitoring --method even --set grid.bins=4 --set channel.environment=rural")
     assert "only the errors to expect count its multipath" in ran.out

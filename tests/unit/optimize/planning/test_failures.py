@@ -46,7 +46,8 @@ def test_a_wrong_bound_is_shown_as_it_is_and_proves_nothing(goal, factor, monkey
     with pytest.warns(CranposWarning, match="lower bound .* is above"):
         design = plan(paper(bins=8), **goal)
     assert design.status == "feasible"
-    assert design.gap == np.inf
+    with pytest.warns(CranposWarning, match="lower bound .* is above"):
+        assert design.gap == np.inf
     assert lower_bound(design) > score(design)
 
 
