@@ -173,3 +173,17 @@ def test_a_room_in_geojson_is_not_taken_for_degrees():
     with pytest.raises(InputError, match=r"sites\.units"):
         load(room, "s.geojson")
     assert load(room, "s.geojson", sites__units="m").sites.positions_m[2] == (4, 4)
+
+
+def test_a_region_on_an_unnamed_grid_is_refused_if_the_sites_are_in_two_zones():
+    rows = ["x,y,crs"]
+    for lon, lat, zone in [(5.99, 48, 32631), (6.01, 48, 32632), (6.01, 48.01, 32632)]:
+        x, y = pyproj.Transformer.from_crs(4326, zone, always_xy=True).transform(lon, lat)
+        rows.append(f"{x},{y},EPSG:{zone}")
+    Path("r.csv").write_text("x,y\n276500,5321000\n276900,5321000\n276900,5321400\n")
+    sites = "\n".join(rows)
+
+    with pytest.raises(InputError, match=r"region\.crs"):
+        load(sites, region__file="r.csv")
+    scenario = load(sites, region__file="r.csv", region__crs="EPSG:32632")
+    assert np.abs(scenario.region.parts_m).max() < 1000

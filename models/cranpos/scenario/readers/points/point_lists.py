@@ -219,26 +219,28 @@ def _read_coordinates(
 def _rows_to_degrees(
     points: np.ndarray, crs_names: list[str], in_degrees: bool, has_unit: bool, label: str
 ) -> "tuple[np.ndarray, CRS | None]":
-    """Convert each row from its own CRS, and return the degrees and one CRS that was used.
+    """Convert each row from its own CRS, and return the degrees and the CRS of the file.
 
-    If the rows name several systems, the one that is returned is arbitrary. It is None for a
-    projected CRS beside columns that are in degrees already.
+    Another file that names no CRS is assumed to share this one. So it is None if the rows use
+    several systems, or if their coordinates are not in the system that they name.
     """
     degrees = np.empty_like(points)
-    used_crs = None
-    for name in set(crs_names):
+    used_systems: list[CRS | None] = []
+    for name in sorted(set(crs_names)):
         crs = coordinates.parse_crs(name, label)
         rows = np.array(crs_names) == name
         if in_degrees and not crs.is_geographic:
             # The column of systems describes other coordinates than those that were read.
             degrees[rows] = points[rows]
-            used_crs = None
+            used_systems.append(None)
         else:
             # Numbers with a stated unit are in metres by now, and others in the unit of the CRS.
             unit_m = coordinates.metres_per_unit(crs) if has_unit and not crs.is_geographic else 1.0
             degrees[rows] = coordinates.crs_to_degrees(points[rows] / unit_m, crs, label)
-            used_crs = crs
-    return degrees, used_crs
+            used_systems.append(crs)
+    if all(crs == used_systems[0] for crs in used_systems):
+        return degrees, used_systems[0]
+    return degrees, None
 
 
 def _bare_numbers_are_degrees(
