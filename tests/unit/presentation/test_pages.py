@@ -59,3 +59,14 @@ def test_the_page_of_a_fix_comes_from_its_geojson_too(cli):
     ):
         assert words in page
     assert cli("report fix.geojson --simulate").code == 2
+
+
+@pytest.mark.usefixtures("brief_forecast")
+def test_a_page_warns_of_a_baseline_that_failed(even_design, monkeypatch):
+    def fail(*_):
+        raise cranpos.SolveError("the proof gave up")
+
+    monkeypatch.setattr("cranpos.presentation.reports.design_page.solve", fail)
+    with pytest.warns(cranpos.CranposWarning, match="the baseline .* failed: the proof gave up"):
+        page = cranpos.report(even_design, "r.html")
+    assert "failed: the proof gave up" in page.read_text()

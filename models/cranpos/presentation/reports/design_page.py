@@ -8,7 +8,7 @@ import numpy as np
 
 from cranpos.design.design import Design
 from cranpos.design.outages import Outage
-from cranpos.errors import CranposError
+from cranpos.errors import InputError, SolveError, warn
 from cranpos.experiments.simulation.forecast import forecast
 from cranpos.experiments.simulation.records import Simulation
 from cranpos.experiments.simulation.risks import design_warnings
@@ -166,9 +166,11 @@ def _baseline_table(design: Design) -> TableSection:
             # With the design's plan, the baseline's worst case is over the same area.
             baseline = solve(design.scenario, method).with_changes(plan=design.plan)
             rows.append([description, baseline.worst_case_m])
-        except CranposError:
-            # A baseline that cannot be solved gets no row. An O-RAN radio has no white design.
+        except InputError:
+            # The method does not apply to this scenario. An O-RAN radio has no white design.
             continue
+        except SolveError as failure:
+            warn(f"the baseline {method!r} is left out, because it failed: {failure}")
     for sample_baseline, bound_m in sample_baseline_bounds_m(design).items():
         rows.append([SAMPLE_BASELINE_DESCRIPTIONS[sample_baseline], bound_m])
     plan = design.plan
