@@ -70,7 +70,7 @@ from cranpos.recordings.references import (
     parse_references,
 )
 from cranpos.recordings.site_assignment import RecordingFiles
-from cranpos.recordings.sources import Source, SourceLike, open_source
+from cranpos.recordings.site_setup import Source, SourceLike, open_source
 from cranpos.scenario import coordinates, quantities
 from cranpos.scenario.coordinates import format_position
 from cranpos.scenario.schema import Scenario

@@ -18,7 +18,7 @@ from cranpos.progress import progress
 from cranpos.recordings.arrival_times import ArrivalTimes, estimate_arrival_times
 from cranpos.recordings.recording_set import open_recording_set
 from cranpos.recordings.site_assignment import RecordingFiles
-from cranpos.recordings.sources import Source
+from cranpos.recordings.site_setup import Source
 from cranpos.scenario import coordinates
 
 # The user gives each reference as the text FILES=X,Y, as an item of a dict, or as a pair.

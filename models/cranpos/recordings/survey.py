@@ -22,7 +22,7 @@ from cranpos.recordings.arrival_times import ArrivalTimes, estimate_arrival_time
 from cranpos.recordings.recording_set import RecordingSet, open_recording_set
 from cranpos.recordings.schedule import bridge_gaps, total_duration_s
 from cranpos.recordings.site_assignment import RecordingFiles
-from cranpos.recordings.sources import SourceLike, open_source
+from cranpos.recordings.site_setup import SourceLike, open_source
 from cranpos.recordings.survey_text import format_survey
 from cranpos.scenario.load import load_scenario
 from cranpos.scenario.quantities import site_names
