@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from cranpos.scenario.schema import Scenario
 
 # Imported on first use, so that a command pays only for what it needs.
-_HOMES = {
+_MODULE_BY_NAME = {
     "Design": "design.design",
     "Scenario": "scenario.schema",
     "build_model": "optimize.solve",
@@ -67,9 +67,9 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in _MODULE_BY_NAME:
         raise AttributeError(f"module 'cranpos' has no attribute {name!r}")
-    return getattr(import_module(f"cranpos.{_HOMES[name]}"), name)
+    return getattr(import_module(f"cranpos.{_MODULE_BY_NAME[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -16,12 +16,12 @@ from cranpos.recordings.fix import Fix
 from cranpos.recordings.locate import find_fix
 from cranpos.recordings.references import References
 from cranpos.recordings.site_assignment import RecordingFiles
-from cranpos.recordings.site_setup import SourceLike
+from cranpos.recordings.site_setup import SiteSetupLike
 from cranpos.scenario.readers.documents import read_document
 
 
 def locate(
-    source: SourceLike,
+    source: SiteSetupLike,
     files: RecordingFiles,
     *,
     reference: References = (),

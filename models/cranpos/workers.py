@@ -76,7 +76,7 @@ class Worker:
         timer = threading.Timer(min(timeout_s or 0, threading.TIMEOUT_MAX), self._time_out)
         timer.daemon = True
         try:
-            process = self._running_process()
+            process = self._ensure_process()
             assert process.stdin is not None and process.stdout is not None
             if timeout_s:
                 timer.start()
@@ -117,7 +117,7 @@ class Worker:
         self._timed_out = True
         self.kill()
 
-    def _running_process(self) -> subprocess.Popen[bytes]:
+    def _ensure_process(self) -> subprocess.Popen[bytes]:
         # The timer can fire just after a result has arrived, and leave a dead child behind.
         if self._process is not None and not self._timed_out:
             return self._process

@@ -35,9 +35,9 @@ _MAX_BATCH_FRAMES = 128
 # A lag takes part of a frame away from a pair of sites. If it is more than this part of a frame,
 # and more than this many samples, the recordings are cut again so that their frames coincide.
 _MAX_LAG_PER_FRAME = 1 / 64
-_MIN_RECUT_LAG = 2
+_MIN_RECUT_LAG_SAMPLES = 2
 # The user is warned if more than this part of the batches' ranges are outliers.
-_MAX_QUIET_OUTLIER_FRACTION = 0.1
+_OUTLIER_FRACTION_TO_WARN = 0.1
 # A batch in which a site hears nothing has this weight in its spectra, in case no batch is better.
 _UNHEARD_WEIGHT = 1e-9
 # Frequency offsets have no measured errors. With one huge variance, in Hz^2, pooling weights them
@@ -59,7 +59,7 @@ class _SiteFrame(NamedTuple):
     values: np.ndarray  # (tones,)
 
 
-def estimate_arrival_times(
+def screen_sites_and_estimate_arrivals(
     recordings: RecordingSet,
     stated_band: WidthAndCentre | None,
     clock_offsets_m: np.ndarray | None = None,
@@ -79,9 +79,9 @@ def estimate_arrival_times(
         How late each of the scenario's sites is thought to be, times the speed of light. It only
         guides the search, and is not taken out of the result.
     """
-    band = recordings.common_band(stated_band)  # Rule 4.
-    recordings.common_times()  # Rule 5.
-    sites = list(recordings.sources)
+    band = recordings.restrict_to_common_band(stated_band)  # Rule 4.
+    recordings.restrict_to_common_times()  # Rule 5.
+    sites = list(recordings.in_use)
     offsets_m = np.zeros(len(sites)) if clock_offsets_m is None else clock_offsets_m[sites]
     toa = _pool_batches(_estimate_batches(recordings, band, offsets_m, may_recut=True))
     _set_aside_unheard(recordings, sites, toa.is_heard)  # Rule 6.
@@ -129,11 +129,11 @@ def _estimate_batches(
     `may_recut` is true, the work starts again with the offsets that this batch measured.
     """
     scenario = recordings.scenario
-    sites = list(recordings.sources)
+    sites = list(recordings.in_use)
     bandwidth_hz, _ = band
     metres_per_sample = SPEED_OF_LIGHT / bandwidth_hz
     # An encoded file was cut into frames at its site, and cannot be cut again.
-    all_raw = len(recordings.raw_sources) == len(sites)
+    all_raw = len(recordings.raw_in_use) == len(sites)
 
     advance = np.zeros(len(sites), int)  # samples
     if all_raw:
@@ -154,7 +154,9 @@ def _estimate_batches(
         raise _overlap_too_short(scenario, sites, overlap_s)
 
     max_difference_m = _max_range_difference_m(scenario)
-    recut_above_m = max(_MAX_LAG_PER_FRAME * framing.tone_count, _MIN_RECUT_LAG) * metres_per_sample
+    recut_above_m = (
+        max(_MAX_LAG_PER_FRAME * framing.tone_count, _MIN_RECUT_LAG_SAMPLES) * metres_per_sample
+    )
     estimates = []
     for batch in _read_batches(recordings, framing, advance_s, overlap_s):
         toa = estimate_toas(batch, framing, max_difference_m, clock_offsets_m - advance_m)
@@ -175,9 +177,9 @@ def _estimate_batches(
 def _find_overlaps(recordings: RecordingSet, advance_s: dict[int, Fraction]) -> list[Stretch]:
     """Return the times at which enough sites have samples, once each recording is advanced."""
     spans: dict[int, list[Span]] = {}
-    for site, source in recordings.sources.items():
+    for site, recording in recordings.in_use.items():
         shift_s = advance_s[site]
-        spans[site] = [(start - shift_s, end - shift_s) for start, end in source.spans]
+        spans[site] = [(start - shift_s, end - shift_s) for start, end in recording.spans]
     return find_stretches(spans, recordings.min_sites)
 
 
@@ -187,8 +189,8 @@ def _fit_raw_framing(
     """Return frames that fill the raw recordings' overlaps, or None if those are too short."""
     if not overlaps:
         return None
-    first_source = next(iter(recordings.sources.values()))
-    has_stamps = first_source.clock != "none"
+    first_recording = next(iter(recordings.in_use.values()))
+    has_stamps = first_recording.clock != "none"
     return fit_framing(band, overlaps, longest_lag_s(recordings.scenario), has_stamps)
 
 
@@ -217,7 +219,7 @@ def _read_batches(
 
     A site that lacks a frame has zeros there. The batches are of about equal size.
     """
-    rows = {site: row for row, site in enumerate(recordings.sources)}
+    rows = {site: row for row, site in enumerate(recordings.in_use)}
     max_tones_per_site = min(_MAX_BATCH_TONES_PER_SITE, _MAX_BATCH_TONES // len(rows))
     max_frames = max(min(max_tones_per_site // framing.tone_count, _MAX_BATCH_FRAMES), 1)
     expected_frames = int(overlap_s / framing.period_s) + 1
@@ -251,12 +253,12 @@ def _read_frames(
     recordings: RecordingSet, site: int, framing: Framing, advance_s: Fraction
 ) -> Iterator[_SiteFrame]:
     """Yield one site's frames, in order. A fault in its file ends them, with a warning."""
-    source = recordings.sources[site]
+    recording = recordings.in_use[site]
     offset_hz = float(tuning_errors_hz(recordings.scenario)[site])
-    if isinstance(source, Recording):
-        frames = channelize(shift_in_time(source, -advance_s), framing, offset_hz)
+    if isinstance(recording, Recording):
+        frames = channelize(shift_in_time(recording, -advance_s), framing, offset_hz)
     else:
-        frames = source.frames()
+        frames = recording.frames()
     # An encoded file whose stamps lack their week numbers its frames from the start of a week.
     first_number = recordings.week_offsets.get(site, 0) * framing.frames_per_week
     try:
@@ -272,7 +274,7 @@ def _pool_batches(batches: list[ToaEstimate]) -> ToaEstimate:
     variance = np.array([batch.noise_variance for batch in batches])  # (batches, sites)
     is_heard = np.isfinite(variance)
     ranges = pool_measurements(np.array([batch.range_m for batch in batches]), variance)
-    if ranges.outliers > _MAX_QUIET_OUTLIER_FRACTION * is_heard.sum():
+    if ranges.outliers > _OUTLIER_FRACTION_TO_WARN * is_heard.sum():
         warn(
             f"{ranges.outliers} of {is_heard.sum()} ranges disagree with the rest, and are left "
             "out. Did a clock jump, or another transmitter send?"

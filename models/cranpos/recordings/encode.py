@@ -268,7 +268,7 @@ def _expected_frames(recording: Recording, framing: Framing) -> int | None:
     return count if count else None
 
 
-def _metered(recording: Recording, limiter: _RateLimiter) -> Recording:
+def _meter_recording(recording: Recording, limiter: _RateLimiter) -> Recording:
     """Return the recording, such that reading each chunk earns its duration."""
 
     def chunks() -> Iterator[Chunk]:
@@ -314,7 +314,7 @@ def _encode_recording(
     ):
         limiter = _RateLimiter(header, file_format, settings.bytes_per_s(site), write)
         try:
-            for frame in channelize(_metered(recording, limiter), framing, tuning_error_hz):
+            for frame in channelize(_meter_recording(recording, limiter), framing, tuning_error_hz):
                 frames_read += 1
                 payload = codec.encode_frame(frame.values)
                 if payload:  # A frame of zeros has none.

@@ -337,7 +337,7 @@ def _decode_frames(
             yield Frame(number=int(number), values=site_settings.codec.decode_frame(payload))
 
 
-def _settings_of(design: Design, path: PathLike) -> EncoderSettings:
+def _require_encoder_settings(design: Design, path: PathLike) -> EncoderSettings:
     """Return the design's settings. A design that cannot encode is not the one that made a file."""
     try:
         return EncoderSettings(design)
@@ -353,7 +353,7 @@ def open_encoded(path: PathLike, design: Design) -> EncodedRecording:
     `UnusableRecording` is raised if no frame is intact, and InputError if the file is for another
     design.
     """
-    settings = _settings_of(design, path)
+    settings = _require_encoder_settings(design, path)
     with _mapped_bytes(path) as data:
         site_settings = _identify_site(data, settings, path)
         site = site_settings.format.site

@@ -63,7 +63,7 @@ def exclude_outliers(
         fit = fit.without(is_inconsistent)
 
     longest_baseline_m = fit.baselines_m[np.ix_(is_consistent, is_consistent)].max()
-    _require_useful_precision(fit, longest_baseline_m, names)
+    _require_useful_accuracy(fit, longest_baseline_m, names)
     _require_distinct_places(fit, names)
 
     # Rule 8, fault detection and exclusion. It leaves out one site at a time.
@@ -103,7 +103,7 @@ def _require_consistent_majority(
     )
 
 
-def _require_useful_precision(
+def _require_useful_accuracy(
     fit: Multilateration, longest_baseline_m: float, names: Sequence[str]
 ) -> None:
     """Raise unless at least three ranges have errors smaller than the network."""

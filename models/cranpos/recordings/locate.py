@@ -20,9 +20,9 @@ Rules 1 to 6 leave a site without a range. Each calls `RecordingSet.set_aside` w
 2. "has no time stamps, though others have". Such a site is kept only if every file is raw, and the
    files with stamps all start at the same instant. See `RecordingSet.align_clocks`.
 3. "hears no reference, so its clock is unknown", where references are given. See
-   `_calibrated_clocks` below.
-4. "is tuned to another frequency". See `RecordingSet.common_band`.
-5. "does not overlap the others in time". See `RecordingSet.common_times`.
+   `_calibrate_and_screen_clocks` below.
+4. "is tuned to another frequency". See `RecordingSet.restrict_to_common_band`.
+5. "does not overlap the others in time". See `RecordingSet.restrict_to_common_times`.
 6. "hears only noise": in no batch of frames does the site's correlation with the others have a
    significant peak. `acquisition.acquire` in `dsp/arrivals` decides that, with the false-alarm
    threshold of `cross_ambiguity.py`. A batch in which the sites have no coherent band counts for
@@ -58,7 +58,11 @@ from cranpos.output import PathLike, format_length, format_list
 from cranpos.physics.geometry import geodesics
 from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.units import SPEED_OF_LIGHT
-from cranpos.recordings.arrival_times import ArrivalTimes, estimate_arrival_times, warn_of_faults
+from cranpos.recordings.arrival_times import (
+    ArrivalTimes,
+    screen_sites_and_estimate_arrivals,
+    warn_of_faults,
+)
 from cranpos.recordings.exclusion import exclude_outliers
 from cranpos.recordings.fix import Ellipse, Fix, Place, Receiver, search_layout
 from cranpos.recordings.recording_set import RecordingSet, open_recording_set
@@ -70,7 +74,7 @@ from cranpos.recordings.references import (
     parse_references,
 )
 from cranpos.recordings.site_assignment import RecordingFiles
-from cranpos.recordings.site_setup import Source, SourceLike, open_source
+from cranpos.recordings.site_setup import SiteSetup, SiteSetupLike, open_site_setup
 from cranpos.scenario import coordinates, quantities
 from cranpos.scenario.coordinates import format_position
 from cranpos.scenario.schema import Scenario
@@ -78,8 +82,8 @@ from cranpos.threads import on_one_thread
 
 # The search starts within the first of these many radii of the network, and can go out to the
 # second. Far from the sites, times of arrival tell little more than a bearing.
-_START_RADII = 3.0
-_MAX_RADII = 50.0
+_START_WITHIN_RADII = 3.0
+_MAX_DISTANCE_RADII = 50.0
 # An ellipse is tested against the region as a polygon with this many corners.
 _ELLIPSE_CORNERS = 32
 # An SNR of 0 is raised to this, so that it has a value in dB.
@@ -88,7 +92,7 @@ _MIN_SNR = 1e-10
 
 @on_one_thread
 def find_fix(
-    source: SourceLike,
+    source: SiteSetupLike,
     files: RecordingFiles,
     reference: References,
     region: PathLike | None,
@@ -102,7 +106,7 @@ def find_fix(
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", CranposWarning)
-            fix = _locate(open_source(source, region), files, reference, sample_rate_hz)
+            fix = _locate(open_site_setup(source, region), files, reference, sample_rate_hz)
     finally:
         distinct = {str(warning.message): warning for warning in caught}
         for warning in distinct.values():
@@ -114,24 +118,28 @@ def find_fix(
 
 
 def _locate(
-    source: Source,
+    setup: SiteSetup,
     files: RecordingFiles,
     given_references: References,
     sample_rate_hz: float | None,
 ) -> Fix:
-    scenario = source.scenario
+    scenario = setup.scenario
     layout = _make_search_layout(scenario)
     references = parse_references(given_references, layout)
 
     # Measure the ranges. The numbers are those of the rules that leave a site out.
     recordings = open_recording_set(
-        files, scenario, source.design, sample_rate_hz, MIN_SITES
+        files, scenario, setup.design, sample_rate_hz, MIN_SITES
     )  # 1 and 2
     if references:
-        clocks = _calibrated_clocks(recordings, references, source, layout, sample_rate_hz)  # 3
+        clocks = _calibrate_and_screen_clocks(
+            recordings, references, setup, layout, sample_rate_hz
+        )  # 3
     else:
-        clocks = _stated_clocks(recordings, layout)
-    arrivals = estimate_arrival_times(recordings, source.band, clocks.offset_m)  # 4, 5 and 6
+        clocks = _assume_clocks(recordings, layout)
+    arrivals = screen_sites_and_estimate_arrivals(
+        recordings, setup.band, clocks.offset_m
+    )  # 4, 5 and 6
     warn_of_faults(recordings, "It is set aside.")
 
     # Fit a position to them.
@@ -163,7 +171,7 @@ def _make_search_layout(scenario: Scenario) -> Layout:
     sites = quantities.site_positions(scenario)[:, :2]
     centre = sites.mean(axis=0)
     radius_m = np.hypot(*(sites - centre).T).max()
-    half_side_m = min(_START_RADII * radius_m, coordinates.GEODESIC_RANGE_M)
+    half_side_m = min(_START_WITHIN_RADII * radius_m, coordinates.GEODESIC_RANGE_M)
     around_sites = shapely.box(*(centre - half_side_m), *(centre + half_side_m))
     box = shapely.envelope(shapely.union_all([around_sites, _stated_region(scenario)]))
     sync_error_m = scenario.channel.sync_error_ns * 1e-9 * SPEED_OF_LIGHT
@@ -173,29 +181,29 @@ def _make_search_layout(scenario: Scenario) -> Layout:
 def _max_distance_m(layout: Layout) -> float:
     """Return how far from the sites' centre a fix can be."""
     box_side_m = np.ptp(np.reshape(layout.region.bounds, (2, 2)), axis=0).max()
-    max_distance_m = _MAX_RADII / _START_RADII * box_side_m / 2
+    max_distance_m = _MAX_DISTANCE_RADII / _START_WITHIN_RADII * box_side_m / 2
     if layout.origin:
         return min(max_distance_m, 2 * coordinates.GEODESIC_RANGE_M)
     return max_distance_m
 
 
-def _calibrated_clocks(
+def _calibrate_and_screen_clocks(
     recordings: RecordingSet,
     references: list[Reference],
-    source: Source,
+    setup: SiteSetup,
     layout: Layout,
     sample_rate_hz: float | None,
 ) -> Clocks:
     """Measure the clocks from references, and set aside the sites that they miss (rule 3)."""
-    clocks = calibrate_clocks(references, source, layout, sample_rate_hz)
-    uncalibrated = [site for site in recordings.sources if np.isinf(clocks.variance[site])]
+    clocks = calibrate_clocks(references, setup, layout, sample_rate_hz)
+    uncalibrated = [site for site in recordings.in_use if np.isinf(clocks.variance[site])]
     recordings.set_aside(dict.fromkeys(uncalibrated, "hears no reference, so its clock is unknown"))
     return clocks
 
 
-def _stated_clocks(recordings: RecordingSet, layout: Layout) -> Clocks:
+def _assume_clocks(recordings: RecordingSet, layout: Layout) -> Clocks:
     """Take the clocks to be right, to within the scenario's synchronization error."""
-    if all(recording.clock == "none" for recording in recordings.sources.values()):
+    if all(recording.clock == "none" for recording in recordings.in_use.values()):
         warn(
             "the recordings have no time stamps, so they are taken to start together. "
             "If they did not, use --reference."

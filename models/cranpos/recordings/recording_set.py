@@ -50,7 +50,7 @@ class RecordingSet:
         It gives the sites. The dictionaries below are keyed by a site's index in it.
     min_sites
         The number of sites that must remain.
-    sources
+    in_use
         The raw or encoded recording of each site that is still in use.
     faults
         Why each other site was set aside, in words that follow "Site NAME" in a sentence.
@@ -60,26 +60,30 @@ class RecordingSet:
 
     scenario: Scenario
     min_sites: int
-    sources: dict[int, Recording | EncodedRecording] = field(default_factory=dict)
+    in_use: dict[int, Recording | EncodedRecording] = field(default_factory=dict)
     faults: dict[int, str] = field(default_factory=dict)
     week_offsets: dict[int, int] = field(default_factory=dict)
 
     @property
-    def raw_sources(self) -> dict[int, Recording]:
+    def raw_in_use(self) -> dict[int, Recording]:
         """Return the recordings in use that hold samples, and are not encoded files."""
         return {
-            site: source for site, source in self.sources.items() if isinstance(source, Recording)
+            site: recording
+            for site, recording in self.in_use.items()
+            if isinstance(recording, Recording)
         }
 
     def set_aside(self, faults: Mapping[int, str]) -> None:
         """Stop using these sites, for these reasons. Raise InputError if too few remain."""
         self.faults |= faults
-        self.sources = {site: source for site, source in self.sources.items() if site not in faults}
-        if len(self.sources) >= self.min_sites:
+        self.in_use = {
+            site: recording for site, recording in self.in_use.items() if site not in faults
+        }
+        if len(self.in_use) >= self.min_sites:
             return
         remaining = "none"
-        if self.sources:
-            remaining = "only " + " and ".join(self._quoted_names(self.sources))
+        if self.in_use:
+            remaining = "only " + " and ".join(self._quoted_names(self.in_use))
         summary = f"too few sites: it takes {self.min_sites}, and {remaining} can serve."
         raise InputError(" ".join([summary, *self.reasons()]))
 
@@ -88,7 +92,7 @@ class RecordingSet:
         names = site_names(self.scenario)
         return [f"Site {names[site]!r} {fault.rstrip('.')}." for site, fault in self.faults.items()]
 
-    def common_band(self, stated: WidthAndCentre | None) -> WidthAndCentre:
+    def restrict_to_common_band(self, stated: WidthAndCentre | None) -> WidthAndCentre:
         """Return the band to correlate in, and set aside the sites that are tuned outside it.
 
         The band is the `stated` one, if there is one, and else the part that all the remaining
@@ -97,7 +101,7 @@ class RecordingSet:
         stated_centre_hz = None
         if stated is None:
             width_hz = median_high(
-                float(recording.rate_hz) for recording in self.raw_sources.values()
+                float(recording.rate_hz) for recording in self.raw_in_use.values()
             )
         else:
             width_hz, stated_centre_hz = stated
@@ -106,11 +110,11 @@ class RecordingSet:
             centre_hz = stated_centre_hz
             expectation = "the scenario is for"
         else:
-            centre_hz = _median_tuning_hz(self.raw_sources.values())
+            centre_hz = _median_tuning_hz(self.raw_in_use.values())
             expectation = "most sites are at"
 
         faults = {}
-        for site, recording in self.raw_sources.items():
+        for site, recording in self.raw_in_use.items():
             if not _overlaps_band(recording, width_hz, centre_hz):
                 faults[site] = (
                     "is tuned to another frequency, "
@@ -120,12 +124,12 @@ class RecordingSet:
         self.set_aside(faults)
 
         if stated is None:
-            width_hz, centre_hz = _shared_band(list(self.raw_sources.values()), width_hz, centre_hz)
+            width_hz, centre_hz = _shared_band(list(self.raw_in_use.values()), width_hz, centre_hz)
         return width_hz, (centre_hz if centre_hz else None)
 
-    def common_times(self) -> list[Stretch]:
+    def restrict_to_common_times(self) -> list[Stretch]:
         """Return the intervals in which enough sites have samples, and set aside those in none."""
-        spans = {site: source.spans for site, source in self.sources.items()}
+        spans = {site: recording.spans for site, recording in self.in_use.items()}
         intervals = find_stretches(dict(spans), self.min_sites)
         overlapping: set[int] = set()
         for interval in intervals:
@@ -153,35 +157,35 @@ class RecordingSet:
 
     def align_clocks(self) -> None:
         """Shift the recordings' times so that all count from the same instant."""
-        stamped = [site for site, source in self.sources.items() if source.clock != "none"]
+        stamped = [site for site, recording in self.in_use.items() if recording.clock != "none"]
         if stamped:
             self._align_weeks(stamped)
             self._align_unstamped(stamped)
 
     def _align_weeks(self, stamped: list[int]) -> None:
         """Put each recording that does not know its GPS week in the week of the others."""
-        dated = [site for site in stamped if self.sources[site].clock == "gps"]
-        reference_s = self._start_s(dated[0] if dated else stamped[0])
+        dated = [site for site in stamped if self.in_use[site].clock == "gps"]
+        anchor_s = self._start_s(dated[0] if dated else stamped[0])
         for site in stamped:
-            source = self.sources[site]
+            recording = self.in_use[site]
             weeks = 0
-            if source.clock == "week":
-                weeks = weeks_between(self._start_s(site), reference_s)
-            if isinstance(source, Recording):
-                self.sources[site] = shift_in_time(source, weeks * WEEK_S)
+            if recording.clock == "week":
+                weeks = weeks_between(self._start_s(site), anchor_s)
+            if isinstance(recording, Recording):
+                self.in_use[site] = shift_in_time(recording, weeks * WEEK_S)
             else:
-                spans = shift_spans(source.spans, weeks * WEEK_S)
-                self.sources[site] = source._replace(spans=spans)
+                spans = shift_spans(recording.spans, weeks * WEEK_S)
+                self.in_use[site] = recording._replace(spans=spans)
                 self.week_offsets[site] = weeks
 
     def _align_unstamped(self, stamped: list[int]) -> None:
         """Start the recordings without stamps with the others, if those all start together."""
-        unstamped = [site for site in self.sources if site not in stamped]
+        unstamped = [site for site in self.in_use if site not in stamped]
         if not unstamped:
             return
         starts_s = [self._start_s(site) for site in stamped]
         # An encoded file tells when its first frame starts, but not when its recording did.
-        all_raw = len(self.raw_sources) == len(self.sources)
+        all_raw = len(self.raw_in_use) == len(self.in_use)
         if not all_raw or max(starts_s) - min(starts_s) >= _SAME_START_S:
             fault = "has no time stamps, though others have. Its start is unknown"
             self.set_aside(dict.fromkeys(unstamped, fault))
@@ -191,14 +195,14 @@ class RecordingSet:
             "so all sites are taken to start together."
         )
         for site in unstamped:
-            self.sources[site] = shift_in_time(self.raw_sources[site], min(starts_s))
+            self.in_use[site] = shift_in_time(self.raw_in_use[site], min(starts_s))
 
     def _start_s(self, site: int) -> Fraction:
-        start_s, _ = self.sources[site].spans[0]
+        start_s, _ = self.in_use[site].spans[0]
         return start_s
 
     def _end_s(self, site: int) -> Fraction:
-        _, end_s = self.sources[site].spans[-1]
+        _, end_s = self.in_use[site].spans[-1]
         return end_s
 
     def _quoted_names(self, sites: Iterable[int]) -> list[str]:
@@ -295,7 +299,7 @@ def open_recording_set(
     faults = {}
     for site, paths in paths_by_site.items():
         try:
-            recording_set.sources[site] = _open_site(paths, design, sample_rate_hz)
+            recording_set.in_use[site] = _open_site(paths, design, sample_rate_hz)
         except UnusableRecording as error:
             faults[site] = f"has no usable file: {error}"
     recording_set.set_aside(faults)

@@ -15,10 +15,10 @@ from cranpos.errors import CranposError, InputError, SolveError, warn
 from cranpos.output import PathLike
 from cranpos.physics.geometry.layout import Layout
 from cranpos.progress import progress
-from cranpos.recordings.arrival_times import ArrivalTimes, estimate_arrival_times
+from cranpos.recordings.arrival_times import ArrivalTimes, screen_sites_and_estimate_arrivals
 from cranpos.recordings.recording_set import open_recording_set
 from cranpos.recordings.site_assignment import RecordingFiles
-from cranpos.recordings.site_setup import Source
+from cranpos.recordings.site_setup import SiteSetup
 from cranpos.scenario import coordinates
 
 # The user gives each reference as the text FILES=X,Y, as an item of a dict, or as a pair.
@@ -103,7 +103,7 @@ def _parse_place(place: str | Sequence[float], label: str, layout: Layout) -> np
 
 
 def calibrate_clocks(
-    references: list[Reference], source: Source, layout: Layout, sample_rate_hz: float | None
+    references: list[Reference], setup: SiteSetup, layout: Layout, sample_rate_hz: float | None
 ) -> Clocks:
     """Measure the sites' clocks. References that are not heard are left out, unless all are."""
     shape = (len(references), len(layout.sites))
@@ -116,7 +116,7 @@ def calibrate_clocks(
             # The references so far tell where to search for this one.
             expected_m = pool_measurements(offset_m, variance).values
             try:
-                arrivals = _measure_reference(reference, source, sample_rate_hz, expected_m)
+                arrivals = _measure_reference(reference, setup, sample_rate_hz, expected_m)
             except SolveError as error:
                 unheard.append(f"{label}: {error}")
                 continue
@@ -142,16 +142,16 @@ def calibrate_clocks(
 
 
 def _measure_reference(
-    reference: Reference, source: Source, sample_rate_hz: float | None, expected_m: np.ndarray
+    reference: Reference, setup: SiteSetup, sample_rate_hz: float | None, expected_m: np.ndarray
 ) -> ArrivalTimes:
     """Estimate a reference's times of arrival, and warn of the sites that cannot take part."""
     recordings = open_recording_set(
-        reference.files, source.scenario, source.design, sample_rate_hz, _MIN_SITES_PER_REFERENCE
+        reference.files, setup.scenario, setup.design, sample_rate_hz, _MIN_SITES_PER_REFERENCE
     )
     # Raw recordings of a reference can be in any band. Encoded ones are in that of the design.
-    all_raw = len(recordings.raw_sources) == len(recordings.sources)
-    band = None if all_raw else source.band
-    arrivals = estimate_arrival_times(recordings, band, expected_m)
+    all_raw = len(recordings.raw_in_use) == len(recordings.in_use)
+    band = None if all_raw else setup.band
+    arrivals = screen_sites_and_estimate_arrivals(recordings, band, expected_m)
     for reason in recordings.reasons():
         warn(f"the reference {reference.files}: {reason}")
     return arrivals

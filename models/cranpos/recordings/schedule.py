@@ -33,7 +33,7 @@ class Stretch(NamedTuple):
     """An unbroken time in which enough sites have samples."""
 
     span: Span
-    best_span: Span  # the part of it that is worth most, by its sites and its length
+    main_span: Span  # the part of it that is worth most, by its sites and its length
     sites: frozenset[int]  # those that have samples in any part of it
 
 
@@ -45,7 +45,7 @@ class _Interval(NamedTuple):
     sites: frozenset[int]
 
     @property
-    def worth(self) -> Fraction:
+    def pair_seconds(self) -> Fraction:
         """Its length, weighted by about the number of pairs of sites."""
         return len(self.sites) ** 2 * (self.end_s - self.start_s)
 
@@ -98,10 +98,10 @@ def _intervals(spans: Mapping[int, Sequence[Span]]) -> list[_Interval]:
 
 
 def _join_intervals(run: list[_Interval]) -> Stretch:
-    best = max(run, key=lambda interval: interval.worth)
+    best = max(run, key=lambda interval: interval.pair_seconds)
     return Stretch(
         span=(run[0].start_s, run[-1].end_s),
-        best_span=(best.start_s, best.end_s),
+        main_span=(best.start_s, best.end_s),
         sites=frozenset(site for interval in run for site in interval.sites),
     )
 
@@ -114,7 +114,7 @@ def fit_framing(
     `band` is the bandwidth and its centre, in Hz. `max_lag_s` is the longest lag between two sites.
     """
     bandwidth_hz, centre_hz = band
-    longest_s = max(end - start for start, end in (stretch.best_span for stretch in overlaps))
+    longest_s = max(end - start for start, end in (stretch.main_span for stretch in overlaps))
     wanted_s = _wanted_frame_s(float(longest_s), bandwidth_hz, max_lag_s, has_stamps)
     # A whole number of periods fills the longest of the best spans.
     period_s = longest_s / math.ceil(longest_s / wanted_s)
@@ -126,7 +126,7 @@ def fit_framing(
     starts: list[Fraction] = []
     for stretch in overlaps:
         start, end = stretch.span
-        anchor, _ = stretch.best_span
+        anchor, _ = stretch.main_span
         first = math.ceil((start - anchor) / length_s)
         stop = math.floor((end - anchor) / length_s + _MAX_OVERHANG)
         starts += [anchor + number * length_s for number in range(first, stop)]

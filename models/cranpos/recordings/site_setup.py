@@ -19,10 +19,10 @@ from cranpos.scenario.quantities import site_names
 from cranpos.scenario.readers.text import read_text
 from cranpos.scenario.schema import Scenario
 
-SourceLike = Design | ScenarioLike
+SiteSetupLike = Design | ScenarioLike
 
 
-class Source(NamedTuple):
+class SiteSetup(NamedTuple):
     """What is known of the network before any recording is read."""
 
     scenario: Scenario
@@ -30,14 +30,16 @@ class Source(NamedTuple):
     band: WidthAndCentre | None  # A site list has none, and leaves the band to the recordings.
 
 
-def open_source(source: SourceLike, region: PathLike | None) -> Source:
+def open_site_setup(source: SiteSetupLike, region: PathLike | None) -> SiteSetup:
     """Open a design, a scenario or a site list. The file `region` overrules a scenario's region."""
     overrides = {}
     if region:
         overrides = {"region.file": str(Path(region).absolute()), "cover": None}
 
     if isinstance(source, str | os.PathLike) and _is_site_list(source):
-        opened = Source(scenario=_scenario_of_site_list(source, overrides), design=None, band=None)
+        opened = SiteSetup(
+            scenario=_scenario_of_site_list(source, overrides), design=None, band=None
+        )
     else:
         opened = _open_design_or_scenario(source, overrides)
     _require_distinct_names(opened.scenario)
@@ -65,7 +67,7 @@ def _scenario_of_site_list(path: PathLike, overrides: dict[str, str | None]) -> 
     return load_scenario(document, overrides)
 
 
-def _open_design_or_scenario(source: SourceLike, overrides: dict[str, str | None]) -> Source:
+def _open_design_or_scenario(source: SiteSetupLike, overrides: dict[str, str | None]) -> SiteSetup:
     if isinstance(source, str | os.PathLike) and is_design_file(source):
         source = load_design(source)
     if isinstance(source, Design):
@@ -77,7 +79,7 @@ def _open_design_or_scenario(source: SourceLike, overrides: dict[str, str | None
     if overrides:
         scenario = load_scenario(scenario, overrides)
     band = (scenario.signal.bandwidth_hz, scenario.signal.center_frequency_hz)
-    return Source(scenario=scenario, design=design, band=band)
+    return SiteSetup(scenario=scenario, design=design, band=band)
 
 
 def _require_distinct_names(scenario: Scenario) -> None:

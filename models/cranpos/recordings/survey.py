@@ -18,11 +18,15 @@ from cranpos.dsp.framing import best_period, longest_lag_s
 from cranpos.errors import InputError, require_positive, warn
 from cranpos.output import PathLike, atomic_write, format_list, require_writable
 from cranpos.physics.units import SPEED_OF_LIGHT
-from cranpos.recordings.arrival_times import ArrivalTimes, estimate_arrival_times, warn_of_faults
+from cranpos.recordings.arrival_times import (
+    ArrivalTimes,
+    screen_sites_and_estimate_arrivals,
+    warn_of_faults,
+)
 from cranpos.recordings.recording_set import RecordingSet, open_recording_set
 from cranpos.recordings.schedule import bridge_gaps, total_duration_s
 from cranpos.recordings.site_assignment import RecordingFiles
-from cranpos.recordings.site_setup import SourceLike, open_source
+from cranpos.recordings.site_setup import SiteSetupLike, open_site_setup
 from cranpos.recordings.survey_text import format_survey
 from cranpos.scenario.load import load_scenario
 from cranpos.scenario.quantities import site_names
@@ -77,7 +81,7 @@ class _Subband(NamedTuple):
 
 @on_one_thread
 def survey(
-    sites: SourceLike,
+    sites: SiteSetupLike,
     recordings: RecordingFiles,
     out: PathLike | None = None,
     *,
@@ -106,9 +110,9 @@ def survey(
     if out:
         _check_output(out, sites)
     # What an earlier survey measured must not steer this one.
-    network = open_source(sites, region).scenario.model_copy(update={"recordings": None})
+    network = open_site_setup(sites, region).scenario.model_copy(update={"recordings": None})
     opened = open_recording_set(recordings, network, None, sample_rate_hz, MIN_SITES)
-    arrivals = estimate_arrival_times(opened, stated_band=None)
+    arrivals = screen_sites_and_estimate_arrivals(opened, stated_band=None)
     warn_of_faults(opened, "It gets no capacity.")
     _warn_of_missing_recordings(opened)
 
@@ -121,7 +125,7 @@ def survey(
     return scenario
 
 
-def _check_output(out: PathLike, sites: SourceLike) -> None:
+def _check_output(out: PathLike, sites: SiteSetupLike) -> None:
     require_writable(out)
     is_the_input = isinstance(sites, str | Path) and Path(sites).resolve() == Path(out).resolve()
     if Path(out).suffix.lower() != ".toml" or is_the_input:
@@ -131,7 +135,7 @@ def _check_output(out: PathLike, sites: SourceLike) -> None:
 
 
 def _warn_of_missing_recordings(recordings: RecordingSet) -> None:
-    has_file = recordings.sources.keys() | recordings.faults.keys()
+    has_file = recordings.in_use.keys() | recordings.faults.keys()
     names = site_names(recordings.scenario)
     missing = [repr(name) for site, name in enumerate(names) if site not in has_file]
     if missing:
@@ -204,9 +208,9 @@ def _choose_subband(snr: np.ndarray) -> _Subband:
     lowest, highest = np.searchsorted(cumulative, tails).tolist()
     signal_bands = highest - lowest + 1
 
-    affordable_bins = _power_of_2_below(_MAX_SITES_TIMES_BINS / len(snr))
+    affordable_bins = _round_down_to_power_of_2(_MAX_SITES_TIMES_BINS / len(snr))
     max_bins = min(max(affordable_bins, _MIN_BINS), _MAX_BINS)
-    bands = min(_power_of_2_below(signal_bands * max_bins / _MIN_SIGNAL_BINS), MAX_BANDS)
+    bands = min(_round_down_to_power_of_2(signal_bands * max_bins / _MIN_SIGNAL_BINS), MAX_BANDS)
     wanted_bins = 2 ** math.ceil(math.log2(_WANTED_SIGNAL_BINS * bands / signal_bands))
     bins = min(max(wanted_bins, _MIN_BINS), max_bins, bands)
 
@@ -215,7 +219,7 @@ def _choose_subband(snr: np.ndarray) -> _Subband:
     return _Subband(first_band=first_band, bands=bands, bins=bins)
 
 
-def _power_of_2_below(limit: float) -> int:
+def _round_down_to_power_of_2(limit: float) -> int:
     return 2 ** int(math.log2(limit))
 
 
@@ -255,17 +259,17 @@ def _spectrum_table(levels_dbm_hz: np.ndarray, bandwidth_hz: float) -> dict[str,
 
 def _common_duration_s(recordings: RecordingSet, sites: list[int]) -> Fraction:
     """Return how long the recordings overlap, or the length of the shortest if that is less."""
-    lengths_s = [total_duration_s(bridge_gaps(recordings.sources[site].spans)) for site in sites]
-    overlap_s = total_duration_s(stretch.span for stretch in recordings.common_times())
+    lengths_s = [total_duration_s(bridge_gaps(recordings.in_use[site].spans)) for site in sites]
+    overlap_s = total_duration_s(stretch.span for stretch in recordings.restrict_to_common_times())
     return min(*lengths_s, overlap_s)
 
 
 def _best_frame_s(scenario: Scenario, recordings: RecordingSet, max_lag_s: float) -> Fraction:
     """Return the period of the encoder's frames that would have served these recordings best."""
-    spans = [stretch.best_span for stretch in recordings.common_times()]
+    spans = [stretch.main_span for stretch in recordings.restrict_to_common_times()]
     total_s = total_duration_s(spans)
 
-    def part_in_whole_frames(period_s: Fraction) -> float:
+    def fraction_in_whole_frames(period_s: Fraction) -> float:
         frames = 0
         for start, end in spans:
             first = math.ceil(start / period_s)
@@ -273,7 +277,7 @@ def _best_frame_s(scenario: Scenario, recordings: RecordingSet, max_lag_s: float
             frames += max(stop - first, 0)
         return min(float(frames * period_s / total_s), 1.0)
 
-    return best_period(scenario, max_lag_s, part_in_whole_frames)
+    return best_period(scenario, max_lag_s, fraction_in_whole_frames)
 
 
 def _recordings_table(
@@ -295,7 +299,7 @@ def _recordings_table(
         offset_hz = float(toa.frequency_offset_hz[row])
         # A file that does not state its tuning is taken to be tuned to the scenario's centre. Where
         # that has moved from the recordings' centre, the offset makes up for it.
-        if not recordings.raw_sources[site].frequency_hz:
+        if not recordings.raw_in_use[site].frequency_hz:
             offset_hz += centre_shift_hz
         offsets_hz[names[site]] = offset_hz
     if max(abs(hz) for hz in offsets_hz.values()) * frame_s > _NEGLIGIBLE_OFFSET_TONES:

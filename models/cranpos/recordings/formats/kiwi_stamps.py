@@ -117,7 +117,7 @@ class _ChainFinder:
         """Return the chains that are long enough to be tracks, longest first."""
         chains = []
         for stamp in range(len(self._stamps_ns)):
-            chain = self._chain_to_extend(stamp)
+            chain = self._match_to_chain(stamp)
             if chain is None:
                 chain = self._open_new_chain()
                 chains.append(chain)
@@ -139,7 +139,7 @@ class _ChainFinder:
             return lost_blocks
         return None
 
-    def _chain_to_extend(self, stamp: int) -> array | None:
+    def _match_to_chain(self, stamp: int) -> array | None:
         """Return the chain that a stamp follows. If it disproves that chain's last, drop that."""
         for chain in self._open_chains:
             if self._lost_blocks(chain[-1], stamp) is not None:
@@ -269,9 +269,9 @@ def _fit_linear_spline(
     # The normal equations are therefore tridiagonal.
     diagonal = sum_by_knot(segments, left**2) + sum_by_knot(segments + 1, right**2)
     superdiagonal = sum_by_knot(segments + 1, left * right)
-    left_moments = sum_by_knot(segments, left * values_ns)
-    right_moments = sum_by_knot(segments + 1, right * values_ns)
-    return solveh_banded([superdiagonal, diagonal], left_moments + right_moments)
+    left_projections = sum_by_knot(segments, left * values_ns)
+    right_projections = sum_by_knot(segments + 1, right * values_ns)
+    return solveh_banded([superdiagonal, diagonal], left_projections + right_projections)
 
 
 def fit_clock(track: Track) -> FittedClock:

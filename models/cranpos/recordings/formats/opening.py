@@ -144,8 +144,8 @@ def join_recordings(recordings: Sequence[Recording]) -> Recording:
     _require_time_stamps(recordings)
 
     dated = [recording for recording in recordings if recording.clock == "gps"]
-    reference = dated[0] if dated else recordings[0]
-    pieces = [_in_week_of(reference, recording) for recording in recordings]
+    anchor = dated[0] if dated else recordings[0]
+    pieces = [_shift_to_week_of(anchor, recording) for recording in recordings]
     pieces.sort(key=lambda piece: piece.spans[0])
     for previous, following in pairwise(pieces):
         _require_continuation(previous, following)
@@ -160,7 +160,7 @@ def join_recordings(recordings: Sequence[Recording]) -> Recording:
         label=f"{first.label} and {len(pieces) - 1} more",
         rate_hz=first.rate_hz,
         frequency_hz=first.frequency_hz,
-        clock=reference.clock,
+        clock=anchor.clock,
         spans=merge_spans(spans, first.rate_hz),
         chunks=chunks,
     )
@@ -176,12 +176,12 @@ def _require_time_stamps(recordings: Sequence[Recording]) -> None:
             )
 
 
-def _in_week_of(reference: Recording, recording: Recording) -> Recording:
+def _shift_to_week_of(anchor: Recording, recording: Recording) -> Recording:
     if recording.clock != "week":
         return recording
-    reference_start_s, _ = reference.spans[0]
+    anchor_start_s, _ = anchor.spans[0]
     start_s, _ = recording.spans[0]
-    return shift_in_time(recording, weeks_between(start_s, reference_start_s) * WEEK_S)
+    return shift_in_time(recording, weeks_between(start_s, anchor_start_s) * WEEK_S)
 
 
 def _require_continuation(previous: Recording, following: Recording) -> None:
