@@ -47,13 +47,14 @@ _ROLL_OFF = 0.25
 # The largest I or Q of a recording is this fraction of full scale, so that none clips.
 _PEAK_LEVEL = 0.9
 
-# A value can be one for all sites, one for each, or a mapping from some sites' indices.
+# This is one value for all sites, a value for each, or a mapping from some sites' indices to their
+# values. A site that the mapping lacks gets the field's default.
 PerSite = float | Sequence[float] | Mapping[int, float]
 
 
 class _Waveform(NamedTuple):
     period_s: float
-    amplitudes: np.ndarray  # Of tones that are one over the period apart, with 0 Hz in the middle.
+    amplitudes: np.ndarray  # One for each tone. The tones are 1 / period_s apart, around 0 Hz.
 
 
 @dataclass(frozen=True)
@@ -165,7 +166,7 @@ class Scene:
         elapsed_s = sample / Fraction(self.of("sample_rate_hz", site))
         return round((start_s + elapsed_s) * 10**9)
 
-    def kept(self, site: int, block: int = 1) -> list[tuple[int, int]]:
+    def kept_stretches(self, site: int, block: int = 1) -> list[tuple[int, int]]:
         """Return the first sample and the end of each stretch of a site's samples that is not lost.
 
         Each loss is widened to whole blocks of `block` samples.
@@ -242,7 +243,7 @@ class Scene:
         delayed = amplitudes * np.exp(2j * np.pi * tones_hz * self._emission_time_s(site))
         is_in_passband = np.abs(tones_hz + shift_hz) < rate_hz / 2
 
-        # The sum puts the lowest tone at 0 Hz, so it is then mixed to that tone's frequency.
+        # `_sum_of_tones` puts the lowest tone at 0 Hz, so the sum is then shifted to its place.
         signal = _sum_of_tones(delayed * is_in_passband, period_s * rate_hz, count)
         cycles = (tones_hz[0] + shift_hz) / rate_hz * np.arange(count) + carrier_phase_cycles
         signal *= np.exp(2j * np.pi * cycles)
@@ -274,7 +275,7 @@ def _sum_of_tones(amplitudes: np.ndarray, period_samples: float, count: int) -> 
 
 
 def as_bytes(samples: np.ndarray, dtype: str) -> bytes:
-    """Return I and Q in turn, as numbers of this type. A value of 1 is an integer's full scale."""
+    """Return I and Q interleaved, as numbers of this type. 1 becomes an integer's full scale."""
     number_type = np.dtype(dtype)
     numbers = np.ascontiguousarray(samples, complex).view(float)
     if number_type.kind != "f":
@@ -316,7 +317,9 @@ def kiwi_block(stamp_ns: int, samples: np.ndarray, age: int = 1) -> bytes:
 def _kept_bytes(scene: Scene, site: int, dtype: str) -> bytes:
     """Return a site's samples without the lost ones, as numbers of this type."""
     samples = scene.samples(site)
-    return b"".join(as_bytes(samples[start:end], dtype) for start, end in scene.kept(site))
+    return b"".join(
+        as_bytes(samples[start:end], dtype) for start, end in scene.kept_stretches(site)
+    )
 
 
 def _write_kiwi(scene: Scene, site: int, folder: Path) -> Path:
@@ -326,7 +329,7 @@ def _write_kiwi(scene: Scene, site: int, folder: Path) -> Path:
 
     # The first block has no valid stamp, as in a real file.
     blocks = [kiwi_block(0, np.zeros(_KIWI_BLOCK_SAMPLES), age=0)]
-    for start, end in scene.kept(site, _KIWI_BLOCK_SAMPLES):
+    for start, end in scene.kept_stretches(site, _KIWI_BLOCK_SAMPLES):
         for first in range(start, end, _KIWI_BLOCK_SAMPLES):
             stamp_ns = gps_ns + scene.stamp_ns(site, first)
             blocks.append(kiwi_block(stamp_ns, samples[first : first + _KIWI_BLOCK_SAMPLES]))
@@ -348,7 +351,7 @@ def _write_sigmf_pair(scene: Scene, site: int, folder: Path) -> Path:
     data = _kept_bytes(scene, site, "<i2")
     captures = []
     samples_written = 0
-    for start, end in scene.kept(site):
+    for start, end in scene.kept_stretches(site):
         capture = {
             "core:sample_start": samples_written,
             "core:global_index": start,

@@ -21,7 +21,8 @@ from invent_recordings import LIGHT_M_S, Scene, write
 if TYPE_CHECKING:
     from cranpos.recordings.fix import Fix
 
-# Each network is surveyed and solved once, and then records its transmitter again and again.
+# The trials are shared among this many networks. Each is surveyed and solved once, and then
+# records its transmitter anew for each trial.
 NETWORKS = 10
 WGS84 = Geod(ellps="WGS84")
 
@@ -63,7 +64,7 @@ def draw_network(number: int) -> Scene:
     jitter = random.uniform(-0.2, 0.2, site_count)
     bearings_deg = 360 * (np.arange(site_count) + jitter) / site_count
     sites = [from_centre(bearing, radius_m * random.uniform(0.8, 1.2)) for bearing in bearings_deg]
-    # Away from their centre, three sites can leave two places that fit.
+    # With three sites, two places can fit if the transmitter is far from their centre.
     max_radii = 0.3 if site_count == 3 else 1.2
     transmitter = from_centre(random.uniform(0, 360), radius_m * random.uniform(0, max_radii))
     return Scene(
@@ -103,7 +104,11 @@ def measure_error(scene: Scene, fix: "Fix") -> FixError:
 
 
 def raw_bound_m(scene: Scene) -> float:
-    """Return the root of the Cramér-Rao bound for a flat Gaussian signal, over the whole scene."""
+    """Return the root of the Cramér-Rao bound on the position, for a flat Gaussian signal.
+
+    With bandwidth B, duration T and the vector s of the sites' SNRs, the Fisher matrix of the
+    ranges is 2 B T (2 pi B / c)^2 / 12 * (sum(s) diag(s) - s s') / (1 + sum(s)).
+    """
     snr_db = np.array([scene.of("snr_db", site) for site in range(len(scene.sites))])
     snr = 10 ** (snr_db / 10)
     tones = scene.bandwidth_hz * scene.duration_s
@@ -130,7 +135,9 @@ def run_trials(number: int, count: int, folder: Path, capacity_bps_hz: float) ->
     scenario = cranpos.survey(site_list, write(scene, folder), capacity_bps_hz=capacity_bps_hz)
     design = cranpos.solve(scenario)
     evaluation = cranpos.evaluate(design, at=[scene.transmitter], positions=1, draws=2)
-    encoded_bound_m = evaluation.points[0].error_m or np.inf
+    encoded_bound_m = evaluation.points[0].error_m
+    if encoded_bound_m is None:  # The bound is not finite at the transmitter.
+        encoded_bound_m = np.inf
 
     trials = []
     for seed in range(1, count + 1):

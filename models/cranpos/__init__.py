@@ -22,7 +22,8 @@ if TYPE_CHECKING:
     from cranpos.scenario.load import load_scenario
     from cranpos.scenario.schema import Scenario
 
-# Imported on first use, so that a command pays only for what it needs.
+# Each public name is imported from its module on first use, so that a command loads only what it
+# needs.
 _MODULE_BY_NAME = {
     "Design": "design.design",
     "Scenario": "scenario.schema",

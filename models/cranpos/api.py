@@ -80,8 +80,9 @@ def check_outputs(
 ) -> None:
     """Raise InputError if an output cannot be written, is an input, or has the wrong suffix.
 
-    `outputs` maps each flag to its path, or None, and the suffixes that it allows. The paths among
-    `inputs` are protected. Recordings need not be among them, since none has such a suffix.
+    `outputs` maps each flag to a pair: its path or None, and the suffixes that it allows. No output
+    may be one of the paths among `inputs`, or a file that a scenario among them names. Recordings
+    need not be listed in `inputs`, since no recording has the suffix of an output.
     """
     for flag, (path, suffixes) in outputs.items():
         if path is None:
@@ -115,7 +116,7 @@ def _input_paths(inputs: Sequence[object]) -> Iterator[Path]:
         try:
             document = read_document(path)
         except InputError:
-            continue  # The error is reported when the file is opened for its own sake.
+            continue  # The error is reported later, when the file is loaded as an input.
         for name in _files_named_in(document):
             yield path.parent / name
 

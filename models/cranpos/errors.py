@@ -34,7 +34,7 @@ class Misspelling(InputError):
 class SolveError(CranposError, RuntimeError):
     """There is no acceptable solution. Commands exit with status 3.
 
-    `design` is the last feasible design, where there is one. Its status names the failure.
+    `design` is the last feasible design, or None if there is none. Its status names the failure.
     """
 
     def __init__(self, message: str, design: Any = None) -> None:
@@ -58,7 +58,7 @@ class ProofGaveUp(SolveError):
 class Interrupted(KeyboardInterrupt):
     """The user pressed Ctrl-C. `kept` is the result that had been reached by then, or None.
 
-    It is not a `CranposError`, so that it also ends a script that catches those.
+    It is not a `CranposError`, so that it also ends a script that catches every `CranposError`.
     """
 
     def __init__(self, message: str, kept: Any) -> None:
@@ -87,7 +87,8 @@ def warn(message: str, category: type[CranposWarning] = CranposWarning) -> None:
 def as_input_error(problem: str, *kinds: type[Exception], fix: str = "") -> Iterator[None]:
     """Turn a library's exceptions of the given `kinds` into an InputError.
 
-    The message reads "<problem>: <the library's reason>. <fix>".
+    The message reads "<problem>: <the library's reason>. <fix>", where `fix` is advice to the user.
+    A `CranposError` passes through unchanged, even if it is of one of the `kinds`.
     """
     try:
         yield

@@ -6,9 +6,7 @@ docs/reference/keys.md lists them under "Size limits", with what to do about eac
 # The network
 SITES = 5_000
 PLAN_SITES = 500  # The sites and candidates of a plan, whose choice is a mixed-integer program.
-UNKNOWN_WAVEFORM_SITES = (
-    100  # The sites for an unknown waveform, where the work grows with the pairs.
-)
+UNKNOWN_WAVEFORM_SITES = 100  # For an unknown waveform, the work grows with the pairs of sites.
 CANDIDATES = 400  # The places on the grid of `plan.candidates`.
 
 # The spectrum

@@ -17,10 +17,11 @@ PathLike = str | os.PathLike[str]
 # The Unicode categories of control characters, formatting characters and lone surrogates.
 _UNPRINTABLE_CATEGORIES = ("Cc", "Cf", "Cs")
 
-# Lengths are given in metres over this wide range, so that most figures share one unit.
+# Lengths are given in metres between these two limits. The range is wide, so that most figures
+# share one unit.
 _MILLIMETRES_BELOW_M = Decimal("0.01")
 _KILOMETRES_FROM_M = 10_000
-# A slower rate is given in bit/s, to avoid a run of leading zeros.
+# A rate below this is given in bit/s, to avoid a run of leading zeros.
 _BITS_PER_SECOND_BELOW_MBPS = 0.01
 # Outside this range, a number without an exponent would be too wide for a table.
 _MIN_WITHOUT_EXPONENT = 1e-6

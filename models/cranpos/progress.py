@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from rich.progress import Progress
     from rich.table import Table
 
-# An inner bar appears only after this long. The line for a briefer step would only flicker.
+# An inner bar appears only after this long. For a briefer task it would only flicker.
 _INNER_BAR_DELAY_S = 0.3
 
 

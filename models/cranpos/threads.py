@@ -1,6 +1,6 @@
 """Limiting BLAS to one thread.
 
-Our matrices are small, so more threads only get in each other's way. One thread is 2 to 7 times
+The matrices here are small, so threads cost more than they save. One thread is 2 to 7 times
 as fast as several.
 """
 

@@ -71,9 +71,12 @@ class Worker:
     def call(self, function: Callable[[Job], Any], job: Job, timeout_s: float | None) -> Any:
         """Return `function(job)`, computed in the child, or a `JobFailure` if that gives no result.
 
-        The function, the job and the result must all be picklable.
+        The function, the job and the result must all be picklable. An exception in the function
+        also gives a `JobFailure`. With a `timeout_s` of None or 0 there is no time limit.
         """
-        timer = threading.Timer(min(timeout_s or 0, threading.TIMEOUT_MAX), self._time_out)
+        # Without a time limit the timer is never started, so its interval does not matter.
+        interval_s = min(timeout_s, threading.TIMEOUT_MAX) if timeout_s else 0
+        timer = threading.Timer(interval_s, self._time_out)
         timer.daemon = True
         try:
             process = self._ensure_process()
@@ -100,7 +103,7 @@ class Worker:
             _kill_with_descendants(process.pid)
 
     def close(self) -> int | None:
-        """Kill the child, wait for it, and return its exit status. That is None without a child."""
+        """Kill the child, wait for it, and return its exit status, or None if there is no child."""
         self.kill()
         process = self._process
         self._process = None
@@ -118,6 +121,7 @@ class Worker:
         self.kill()
 
     def _ensure_process(self) -> subprocess.Popen[bytes]:
+        """Return the child, and first start a new one if there is none or it has timed out."""
         # The timer can fire just after a result has arrived, and leave a dead child behind.
         if self._process is not None and not self._timed_out:
             return self._process
@@ -158,7 +162,7 @@ def run_jobs(
     workers: int,
     timeout_s: float | None = None,
 ) -> Generator[tuple[Job, Any], None, None]:
-    """Run the jobs on so many `workers`, and yield each job with its result as it finishes.
+    """Run the jobs on `workers` processes, and yield each job with its result as it finishes.
 
     The result is `function(job)`, or a `JobFailure`. `timeout_s` applies to each job. Only a few
     jobs are drawn ahead, so `jobs` can be a long generator. Closing this generator kills the
@@ -205,7 +209,7 @@ def _abandon(futures: Iterable[Future[Any]], workers: list[Worker]) -> None:
 
 
 def _kill_with_descendants(pid: int) -> None:
-    """Kill a worker, and any solver that it has started. A process that has ended is no error."""
+    """Kill a worker, and any solver that it has started. They may have ended already."""
     with suppress(OSError):
         if sys.platform != "win32":
             os.killpg(pid, signal.SIGKILL)
@@ -224,7 +228,7 @@ def _kill_process_tree(pid: int) -> None:
         if pid == os.getpid():
             processes.append(root)  # This process must live until it has killed the others.
         else:
-            processes.insert(0, root)  # It could otherwise start another solver.
+            processes.insert(0, root)  # The worker dies first, so that it starts no new solver.
         for process in processes:
             with suppress(psutil.Error):
                 process.kill()

@@ -28,29 +28,36 @@ from cranpos.recordings.schedule import Stretch, find_stretches, fit_framing, to
 from cranpos.scenario.quantities import site_names
 from cranpos.scenario.schema import Scenario
 
-# These bound the memory of one batch. A larger batch would find a weaker signal.
+# A larger batch finds a weaker signal, but takes more memory. A tone takes 8 bytes, so one site's
+# frames in a batch take at most 32 MiB.
 _MAX_BATCH_TONES_PER_SITE = 2**22
+# All sites' frames together take at most 128 MiB.
 _MAX_BATCH_TONES = 2**24
+# Short frames would come to thousands within those limits, so their number is limited too.
 _MAX_BATCH_FRAMES = 128
-# A lag takes part of a frame away from a pair of sites. If it is more than this part of a frame,
-# and more than this many samples, the recordings are cut again so that their frames coincide.
+# Where one site lags another, their frames hold partly different signal. If the lag is more than
+# this fraction of a frame, the recordings are cut into frames again, with the lag taken out.
 _MAX_LAG_PER_FRAME = 1 / 64
+# A recording can be shifted only by whole samples, so a lag of up to this many is never taken out.
 _MIN_RECUT_LAG_SAMPLES = 2
-# The user is warned if more than this part of the batches' ranges are outliers.
+# The user is warned if more than this fraction of the batches' ranges are outliers.
 _OUTLIER_FRACTION_TO_WARN = 0.1
-# A batch in which a site hears nothing has this weight in its spectra, in case no batch is better.
+# A site's spectra are means over the batches in which it hears the signal. The other batches get
+# this tiny weight, so that the mean is defined for a site that never hears the signal.
 _UNHEARD_WEIGHT = 1e-9
-# Frequency offsets have no measured errors. With one huge variance, in Hz^2, pooling weights them
-# equally and rejects none.
+# Frequency offsets have no measured errors. All get this huge variance, in Hz^2, so that pooling
+# weights them equally and rejects none.
 _OFFSET_VARIANCE = 1e12
 
 
 class ArrivalTimes(NamedTuple):
     """What was measured of one transmitter."""
 
-    sites: list[int]  # the scenario's index of each row of `toa`, whether it is heard or not
-    toa: ToaEstimate  # Its frequency offsets are from the median site's, and include stated ones.
-    band: WidthAndCentre  # that the recordings were cut to
+    sites: list[int]  # the scenario's index of each row of `toa`, with the unheard sites too
+    # The frequency offsets are relative to the median site's, and include those that the scenario
+    # states.
+    toa: ToaEstimate
+    band: WidthAndCentre  # the band in which the recordings were correlated
 
 
 class _SiteFrame(NamedTuple):
@@ -64,20 +71,29 @@ def screen_sites_and_estimate_arrivals(
     stated_band: WidthAndCentre | None,
     clock_offsets_m: np.ndarray | None = None,
 ) -> ArrivalTimes:
-    """Estimate when the signal arrived at each site.
+    """Set aside the sites that cannot be timed, and estimate when the signal reached the others.
 
-    This sets aside, in `recordings`, the sites that are tuned elsewhere, that recorded at another
-    time, or that hear only noise. Those are rules 4, 5 and 6 of the list in `locate.py`.
+    This changes `recordings`. It sets aside the sites that are tuned elsewhere, that recorded at
+    another time, or that hear only noise: rules 4, 5 and 6 of the list in `locate.py`. The result
+    has no row for a site that rule 4 or 5 sets aside. A site that hears only noise keeps its row,
+    with an infinite variance.
 
     Parameters
     ----------
     recordings
         The sites' files, opened.
     stated_band
-        The band to use. With None, it is the one that most recordings have.
+        The band to use. With None, the band is the part that the recordings share.
     clock_offsets_m
-        How late each of the scenario's sites is thought to be, times the speed of light. It only
-        guides the search, and is not taken out of the result.
+        How late each of the scenario's sites is thought to be, times the speed of light. The
+        offsets only guide the search, and are not taken out of the result. None stands for zeros.
+
+    Raises
+    ------
+    InputError
+        If too few sites share a band and a time.
+    SolveError
+        If too few sites hear the signal.
     """
     band = recordings.restrict_to_common_band(stated_band)  # Rule 4.
     recordings.restrict_to_common_times()  # Rule 5.
@@ -125,15 +141,15 @@ def _estimate_batches(
     """Return the estimate from each batch. `clock_offsets_m` has a value for each recording.
 
     A raw recording is advanced by its clock's offset, in whole samples, so that all sites' frames
-    hold the same part of the signal. If the first batch with a signal shows that they do not, and
-    `may_recut` is true, the work starts again with the offsets that this batch measured.
+    hold the same part of the signal. The first batch with a signal may show that a large lag is
+    left. If `may_recut` is true, the work then starts again, once, with that batch's offsets.
     """
     scenario = recordings.scenario
     sites = list(recordings.in_use)
-    bandwidth_hz, _ = band
+    bandwidth_hz = band.width_hz
     metres_per_sample = SPEED_OF_LIGHT / bandwidth_hz
     # An encoded file was cut into frames at its site, and cannot be cut again.
-    all_raw = len(recordings.raw_in_use) == len(sites)
+    all_raw = recordings.all_raw
 
     advance = np.zeros(len(sites), int)  # samples
     if all_raw:
@@ -147,16 +163,16 @@ def _estimate_batches(
 
     overlaps = _find_overlaps(recordings, advance_s)
     overlap_s = total_duration_s(stretch.span for stretch in overlaps)
-    framing = (
-        _fit_raw_framing(recordings, band, overlaps) if all_raw else scenario_framing(scenario)
-    )
+    if all_raw:
+        framing = _fit_raw_framing(recordings, band, overlaps)
+    else:
+        framing = scenario_framing(scenario)
     if framing is None:
         raise _overlap_too_short(scenario, sites, overlap_s)
 
     max_difference_m = _max_range_difference_m(scenario)
-    recut_above_m = (
-        max(_MAX_LAG_PER_FRAME * framing.tone_count, _MIN_RECUT_LAG_SAMPLES) * metres_per_sample
-    )
+    recut_above_samples = max(_MAX_LAG_PER_FRAME * framing.tone_count, _MIN_RECUT_LAG_SAMPLES)
+    recut_above_m = recut_above_samples * metres_per_sample
     estimates = []
     for batch in _read_batches(recordings, framing, advance_s, overlap_s):
         toa = estimate_toas(batch, framing, max_difference_m, clock_offsets_m - advance_m)
@@ -164,8 +180,10 @@ def _estimate_batches(
         estimates.append(toa._replace(range_m=range_m))
 
         if all_raw and may_recut and toa.is_heard.any():
-            may_recut = False
+            may_recut = False  # Only the first batch with a signal is tested.
             if np.ptp(toa.range_m[toa.is_heard]) > recut_above_m:
+                # The heard sites' ranges become their offsets. The shift that they have in common
+                # is removed, which keeps them in step with the offsets of the unheard sites.
                 common_m = np.median((range_m - clock_offsets_m)[toa.is_heard])
                 measured_offsets_m = np.where(toa.is_heard, range_m - common_m, clock_offsets_m)
                 return _estimate_batches(recordings, band, measured_offsets_m, may_recut=False)
@@ -189,9 +207,12 @@ def _fit_raw_framing(
     """Return frames that fill the raw recordings' overlaps, or None if those are too short."""
     if not overlaps:
         return None
+    # The first recording speaks for all. Stamped and unstamped recordings are in use side by side
+    # only if all are taken to start together, and then the answer only sets the frames' length.
     first_recording = next(iter(recordings.in_use.values()))
     has_stamps = first_recording.clock != "none"
-    return fit_framing(band, overlaps, longest_lag_s(recordings.scenario), has_stamps)
+    max_lag_s = longest_lag_s(recordings.scenario)
+    return fit_framing(band.width_hz, band.centre_hz, overlaps, max_lag_s, has_stamps)
 
 
 def _max_range_difference_m(scenario: Scenario) -> float:
@@ -259,11 +280,12 @@ def _read_frames(
         frames = channelize(shift_in_time(recording, -advance_s), framing, offset_hz)
     else:
         frames = recording.frames()
-    # An encoded file whose stamps lack their week numbers its frames from the start of a week.
-    first_number = recordings.week_offsets.get(site, 0) * framing.frames_per_week
+    # If an encoded file does not know its GPS week, its frame numbers count from the start of a
+    # week, and the whole weeks are added here.
+    added_frames = recordings.week_offsets.get(site, 0) * framing.frames_per_week
     try:
         for frame in frames:
-            yield _SiteFrame(number=first_number + frame.number, site=site, values=frame.values)
+            yield _SiteFrame(number=added_frames + frame.number, site=site, values=frame.values)
     except InputError as error:
         name = site_names(recordings.scenario)[site]
         warn(f"site {name!r} is used only up to a fault: {error}")
@@ -284,15 +306,16 @@ def _pool_batches(batches: list[ToaEstimate]) -> ToaEstimate:
         np.where(is_heard, _OFFSET_VARIANCE, np.inf),
     )
 
-    # A site's ambiguities are those of its best batch, and its spectra are means over the batches.
+    # A site's ambiguities come from the batch in which its variance is smallest.
     best_batches = variance.argmin(axis=0)
     ambiguities_m = [batches[best].ambiguities_m[site] for site, best in enumerate(best_batches)]
+    # Its spectra and its distortion are means over the batches.
     weight = np.where(is_heard, 1.0, 0.0) + _UNHEARD_WEIGHT
     weight /= weight.sum(axis=0)
     distortion_variance = np.array([batch.distortion_variance for batch in batches])
     return ToaEstimate(
         range_m=ranges.values,
-        # An excess between batches is a drift, which does not average out.
+        # Scatter between batches beyond their stated errors is drift, which does not average out.
         noise_variance=np.maximum(ranges.variance, ranges.excess.variance),
         distortion_variance=(weight * distortion_variance).sum(axis=0),
         ambiguities_m=tuple(ambiguities_m),

@@ -35,8 +35,8 @@ from cranpos.scenario.quantities import band_edges
 _PIPE = "-"
 # A recording's band must hold at least this fraction of the power of the design's signal.
 _MIN_SIGNAL_FRACTION = 0.5
-# This many frames may wait to be earned, beside those that the header delays. Further frames are
-# dropped: lost samples earn nothing, so after a loss the queue would never catch up.
+# This many frames may wait in the queue, in addition to those that wait while the header is earned.
+# Further frames are dropped: lost samples earn nothing, so the queue could never make up a loss.
 _MAX_QUEUED_FRAMES = 3
 
 _Write = Callable[[bytes], None]
@@ -85,7 +85,10 @@ class _QueuedFrame(NamedTuple):
 
 
 class _RateLimiter:
-    """It writes each frame once the samples so far have earned it, its header and the end mark."""
+    """A token bucket that writes a frame once the samples so far have earned its bytes.
+
+    The bytes of any header before the frame, and of the final end mark, must be earned too.
+    """
 
     def __init__(
         self, header: Header, file_format: FrameFormat, bytes_per_s: float, write: _Write
@@ -118,12 +121,12 @@ class _RateLimiter:
         return (self._file_overhead_bytes + self._format.frame_bytes) / self._bytes_per_s
 
     def earn(self, seconds: float) -> None:
-        """Add the allowance for this many seconds of samples."""
+        """Add the allowance for this many seconds of samples, and write any frames now earned."""
         self.earned_s += seconds
         self._write_earned_frames()
 
     def submit(self, number: int, payload: bytes) -> None:
-        """Queue a frame, or drop it if the queue is full."""
+        """Queue a frame, or drop it if the queue is full. Then write the frames that are earned."""
         if len(self._queue) < self._queue_limit:
             content = self._format.frame(number, payload)
             self._queue.append(_QueuedFrame(number=number, content=content))
@@ -269,11 +272,12 @@ def _expected_frames(recording: Recording, framing: Framing) -> int | None:
 
 
 def _meter_recording(recording: Recording, limiter: _RateLimiter) -> Recording:
-    """Return the recording, such that reading each chunk earns its duration."""
+    """Return a copy of the recording that credits `limiter` with each chunk as it is read."""
 
     def chunks() -> Iterator[Chunk]:
         for chunk in recording.chunks():
-            # The higher of the true and the stated rate keeps the file within capacity by both.
+            # The higher of the measured and the stated sample rate gives the shorter duration, so
+            # the file is within capacity by either rate.
             rate_hz = max(chunk.rate_hz, recording.rate_hz)
             limiter.earn(len(chunk.samples) / rate_hz)
             yield chunk
@@ -308,8 +312,9 @@ def _encode_recording(
 
     frames_read = 0
     was_interrupted = False
+    is_pipe = not recording.spans  # A pipe's spans are not known in advance.
     with (
-        _open_output(out, is_live=not recording.spans) as write,
+        _open_output(out, is_live=is_pipe) as write,
         progress(f"encoding {name}", _expected_frames(recording, framing)) as report_step,
     ):
         limiter = _RateLimiter(header, file_format, settings.bytes_per_s(site), write)
@@ -317,7 +322,7 @@ def _encode_recording(
             for frame in channelize(_meter_recording(recording, limiter), framing, tuning_error_hz):
                 frames_read += 1
                 payload = codec.encode_frame(frame.values)
-                if payload:  # A frame of zeros has none.
+                if payload:  # A frame of zeros has no payload, and is not sent.
                     limiter.submit(frame.number, payload)
                 report_step(f"{limiter.bytes_written:,} bytes")
         except KeyboardInterrupt:
@@ -353,7 +358,7 @@ def encode(
 ) -> Sent:
     """Compress one site's recording to a file that is within that site's capacity.
 
-    Ctrl-C ends the file properly, and keeps it.
+    Ctrl-C ends the file properly and keeps it, and KeyboardInterrupt is then raised.
 
     Parameters
     ----------
@@ -364,7 +369,7 @@ def encode(
     out
         The file to write, or "-" for standard output.
     site
-        The site's name. By default it is the site whose name is in the file's.
+        The site's name. By default it is the site that the file's name mentions.
     sample_rate_hz
         The sample rate of a recording that does not state it.
     form

@@ -35,9 +35,10 @@ from cranpos.recordings.encoder_settings import EncoderSettings, SiteSettings
 
 ENCODED_SUFFIX = ".cranpos"
 
-# Without a header, every site's frames must be sought. So that a wrong site does not cost a scan
-# of the whole file, the search covers this many bytes at first, and then grows by this factor.
+# Without a header, the file is searched for the frames of each site in turn. The first search
+# covers only this many bytes, so that each wrong site does not cost a scan of the whole file.
 _FIRST_SEARCH_BYTES = 2**16
+# If no site's frame is found, the search is repeated over this many times as many bytes.
 _SEARCH_GROWTH = 16
 
 
@@ -124,7 +125,10 @@ def _require_same_design(header: Header, settings: EncoderSettings, path: PathLi
 def _site_of_first_frame(
     data: FileContents, settings: EncoderSettings, path: PathLike
 ) -> SiteSettings | None:
-    """Return the settings under which a frame's checksum holds, trying those of every site."""
+    """Return the site's settings under which some frame's checksum holds, or None if none do.
+
+    InputError is raised if the search meets a header of another design.
+    """
     candidates = []
     for site in settings.senders:
         try:
@@ -175,13 +179,13 @@ class _FrameIndex(NamedTuple):
     offsets: np.ndarray  # Where each frame starts in the file, in bytes.
     clock: Clock
     has_header: bool
-    lacks_end_mark: bool
-    lost_frames: int
+    lacks_end_mark: bool  # True if any segment lacks its end mark, and not only the last.
+    lost_frames: int  # This is a lower bound if an end mark is lacking.
     unused_bytes: int
 
 
 class _Scanner:
-    """It makes the index of a file, in one pass over the intact headers and frames."""
+    """A scanner makes the index of a file, in one pass over the intact headers and frames."""
 
     def __init__(self, data: FileContents, site_settings: SiteSettings) -> None:
         self._data = data
@@ -199,6 +203,7 @@ class _Scanner:
 
         self._position = 0  # The end of the last intact header or frame.
         # A frame states its number only within the week. This nearby full number gives the week.
+        # It is None until the first header or frame.
         self._nearby_number: int | None = None
         self._segment_start = 0  # The index in `_numbers` of the current segment's first frame.
         self._segment_skipped_bytes = 0  # The damaged bytes between that segment's frames.
@@ -228,12 +233,14 @@ class _Scanner:
         )
 
     def _begin_segment(self, header: Header, start: int) -> None:
-        if self._has_header or len(self._numbers) > 0:
-            self._end_segment(start)
-        else:
+        # `_has_header` says whether the file's first intact part is a header, and not a frame.
+        is_first_part = not self._has_header and len(self._numbers) == 0
+        if is_first_part:
             self._has_header = True
             self._clock = header.clock
             self._unused_bytes = start
+        else:
+            self._end_segment(start)
         # If the first header is lost, the frames so far count from an unknown week. The later
         # frames must count from the same one, so a later header's day is not used.
         if self._has_header:
@@ -260,7 +267,8 @@ class _Scanner:
         else:
             unread_bytes -= END_MARK_BYTES
             intact_count = len(np.unique(self._numbers[self._segment_start :]))
-            # The end mark counts modulo COUNTS. The unread bytes tell how often it has wrapped.
+            # The end mark counts modulo END_MARK_MODULUS, so it gives the lost frames only up to a
+            # multiple of that. The number of unread bytes tells which multiple.
             lost_by_count = (stated_count - intact_count) % END_MARK_MODULUS
             lost_by_size = unread_bytes // self._format.frame_bytes
             wraps = max(round((lost_by_size - lost_by_count) / END_MARK_MODULUS), 0)
@@ -295,6 +303,8 @@ def _describe_damage(index: _FrameIndex, period_s: float) -> str | None:
         noun = "byte" if index.unused_bytes == 1 else "bytes"
         faults.append(f"{index.unused_bytes:,} {noun} cannot be used")
     if index.lacks_end_mark:
+        # The words suit a file that is cut short. They are also given if an earlier segment lacks
+        # its mark, although the later segments are then read.
         faults.append("it has no end mark, so whatever followed is lost")
     if not faults and index.lost_frames:
         faults.append("frames are missing")
@@ -338,7 +348,7 @@ def _decode_frames(
 
 
 def _require_encoder_settings(design: Design, path: PathLike) -> EncoderSettings:
-    """Return the design's settings. A design that cannot encode is not the one that made a file."""
+    """Return the design's settings. If it cannot encode, raise that the file is for another."""
     try:
         return EncoderSettings(design)
     except InputError as error:

@@ -30,22 +30,23 @@ from cranpos.physics.band import MIN_FRAME_BYTES, Band
 from cranpos.scenario.quantities import site_names, site_positions
 from cranpos.scenario.schema import Scenario
 
-# Tones are sent in runs of neighbours. A run of this length outlasts a frequency offset of several
-# tones between two sites.
+# Tones are sent in runs of neighbours. Two sites' runs of this length still overlap if the sites
+# differ in frequency by several tones.
 _MIN_RUN_TONES = 16
 # A typical site sends about this many runs, which keeps the sidelobes of the correlation low.
 _TARGET_RUN_COUNT = 16
 
-# A frame and a file each spend about this much on things other than tones.
+# Each frame spends about this much on things other than tones.
 _FRAME_OVERHEAD_BYTES = 12
+# Each file spends about this much on its header and its end mark.
 _FILE_OVERHEAD_BYTES = 28
 # An entropy-coded uniform quantizer has this much more noise than an ideal one of the same rate.
 _UNIFORM_QUANTIZER_LOSS_DB = 1.5
 # One more bit for a complex value lowers its quantization noise by this much.
 _DB_PER_BIT = 3
 
-# The fraction of tones that is sent is rounded to steps of 1 over this, so that both ends agree
-# even if their floating-point results differ a little.
+# The fraction of tones that is sent is rounded to a multiple of 1 / _TONE_FRACTION_STEPS, so that
+# both ends agree even if their floating-point results differ a little.
 _TONE_FRACTION_STEPS = 32
 # However large the overheads are, at least this fraction of the design's tones is sent.
 _MIN_TONE_FRACTION = 0.5
@@ -76,6 +77,8 @@ class SiteSettings(NamedTuple):
 
 class EncoderSettings:
     """These are the encoder settings of every site of a design.
+
+    The constructor raises InputError for a design that cannot encode recordings.
 
     Attributes
     ----------
@@ -219,8 +222,8 @@ class EncoderSettings:
 def _rounded_levels(design: Design) -> np.ndarray:
     """Return the logarithmic levels that set each quantizer, `(sites, bins)`, coarsely rounded.
 
-    They come from library functions whose last bits may differ between machines, so they cannot
-    be hashed exactly, as the figures that a design states are.
+    The figures that a design states are hashed exactly. These levels cannot be, since they come
+    from library functions whose last bits may differ between machines.
     """
     links = design.problem.links
     log_peak_power = np.log1p(links.peak_gain[:, None] * links.snr)

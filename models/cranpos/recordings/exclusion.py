@@ -20,8 +20,8 @@ from cranpos.errors import InputError, SolveError, warn
 from cranpos.output import format_length, format_list, format_significant
 from cranpos.physics.units import SPEED_OF_LIGHT
 
-# Three hyperbolas that miss each other at all are suspect. So the disagreement that three sites may
-# have is this many times smaller than for more sites.
+# Three ranges normally fit some position exactly, so any residual among three sites is suspect. The
+# disagreement that is tolerated is therefore this many times smaller than for more sites.
 _THREE_SITE_STRICTNESS = 10
 _CLOCK_ADVICE = (
     "If a clock is wrong, calibrate it with --reference. Check the sites' positions too."
@@ -43,16 +43,17 @@ def exclude_outliers(
     Returns
     -------
     fit
-        The same, without the outliers, and with variances as large as the residuals show.
+        The fit without the outliers, and with variances as large as the residuals show.
     excess
-        The variance that was added to each range for that. It is 0 if the sites agree.
+        The variance that was added to each range to explain the residuals. It is 0 if the sites
+        agree.
 
     Raises
     ------
     SolveError
-        If no position fits the sites that are left, or their ranges are too imprecise.
+        If no position fits the sites that are left, or their ranges are too inaccurate.
     InputError
-        If they stand at fewer than three places.
+        If the sites that are left stand at fewer than three places.
     """
     # Rule 7, the baseline test. It comes first, since a gross error would wreck any fit.
     is_consistent = find_consistent_sites(fit)
@@ -74,7 +75,7 @@ def exclude_outliers(
         excluded.append(faulty_site)
         fit = fit.without(faulty_site)
 
-    # Any disagreement that is left cannot be laid on one site, so it counts as an error of all.
+    # Any disagreement that is left cannot be blamed on one site, so every variance is raised.
     excess = estimate_range_excess(fit)
     if excess.variance:
         fit = fit.with_extra_variance(excess.variance)
@@ -108,13 +109,13 @@ def _require_useful_accuracy(
 ) -> None:
     """Raise unless at least three ranges have errors smaller than the network."""
     third_best_error_m = np.sort(fit.variance)[MIN_SITES - 1] ** 0.5
+    # A baseline of 0 gets the clearer error of `_require_distinct_places`.
     if third_best_error_m > longest_baseline_m > 0:
         raise SolveError(
             "the signal is too narrow or too weak to locate: the ranges of "
-            f"{_quote(names, fit.is_used)} are good to {format_length(third_best_error_m, 2)}, and "
-            "those "
-            f"sites are within {format_length(longest_baseline_m, 2)} of each other. Record for "
-            "longer."
+            f"{_quote(names, fit.is_used)} are good to {format_length(third_best_error_m, 2)}, "
+            f"and those sites are within {format_length(longest_baseline_m, 2)} of each other. "
+            "Record for longer."
         )
 
 

@@ -63,19 +63,20 @@ class Place(NamedTuple):
 
 
 class Receiver(NamedTuple):
-    """One site that has a file. Its figures are None if it was not heard to have the signal."""
+    """One site that has a file. Its figures are None if it has no measured range."""
 
     name: str
     used: bool  # whether its range went into the fix
     snr_db: float | None = None  # where the signal is, after any compression
     residual_m: float | None = None  # its measured range, less that of the fix
-    error_m: float | None = None  # the standard error of that range
-    frequency_offset_hz: float | None = None  # above the median site's
+    # The standard error of that range. For a site that is not used, it counts only the noise.
+    error_m: float | None = None
+    frequency_offset_hz: float | None = None  # relative to the median site's
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fix(Tabular):
-    """Where a transmitter is, how sure that is, and what each site contributed.
+    """A transmitter's position, the uncertainty of that position, and what each site contributed.
 
     Attributes
     ----------
@@ -94,8 +95,8 @@ class Fix(Tabular):
     duration_s
         The time for which the sites heard the signal together.
     scenario, layout
-        What a map needs. The layout has a row for each of `sites`, and its region is where the
-        search looked.
+        What a map needs. The layout has a row for each of `sites`. Its region is the stated one, or
+        else the box in which the search started. In a fix from `load_fix`, it is always a box.
     """
 
     position_m: tuple[float, float]
@@ -207,6 +208,7 @@ def search_layout(
     A fix rests on measured SNRs, so it needs only the geometry.
     """
     return Layout(
+        # A layout measures the sites' heights from that of the transmitter.
         sites=quantities.site_positions(scenario) - (0, 0, scenario.region.height_m),
         region=region,
         keep_out_m=0.0,
@@ -246,7 +248,7 @@ def is_geojson_file(path: PathLike) -> bool:
 
 
 def load_fix(path: PathLike) -> Fix:
-    """Open the GeoJSON that `locate` wrote."""
+    """Open the GeoJSON that `locate` wrote. Raise InputError if it holds no consistent fix."""
     saved = _read_saved_fix(path)
     scenario = ScenarioSource(saved.scenario, f"{path}, scenario").with_overrides({})
     names = quantities.site_names(scenario)

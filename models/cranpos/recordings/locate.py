@@ -34,12 +34,12 @@ others' fix". `exclusion.exclude_outliers` applies them.
 7. The baseline test: the site's range differs from the others' by more than the distances between
    the sites allow. See `outliers.find_consistent_sites` in `dsp/arrivals`.
 8. Fault detection and exclusion: the fit's chi-squared is too large, and leaving out this site
-   lowers it far more than leaving out any other. It takes five sites. See
+   lowers it far more than leaving out any other. This test needs five sites. See
    `outliers.find_faulty_site`.
 
 A site that is left out stays in `Fix.sites`, with `used` false. A site that has no file is not
-listed. If fewer than three sites remain, there is no fix, and the error says why. Sites that
-disagree, with none to blame, are all kept, and the ellipse is widened.
+listed. If fewer than three sites remain, there is no fix, and the error says why. If the sites
+disagree and no single one can be blamed, all are kept, and the ellipse is widened.
 
 docs/explanation/locating.md describes the method.
 """
@@ -54,7 +54,7 @@ from cranpos.dsp.arrivals.confidence import Candidate, find_candidates
 from cranpos.dsp.arrivals.multilateration import MIN_SITES, Minimum, Multilateration
 from cranpos.dsp.arrivals.toa import ToaEstimate
 from cranpos.errors import CranposWarning, warn
-from cranpos.output import PathLike, format_length, format_list
+from cranpos.output import PathLike, format_length
 from cranpos.physics.geometry import geodesics
 from cranpos.physics.geometry.layout import Layout
 from cranpos.physics.units import SPEED_OF_LIGHT
@@ -80,9 +80,11 @@ from cranpos.scenario.coordinates import format_position
 from cranpos.scenario.schema import Scenario
 from cranpos.threads import on_one_thread
 
-# The search starts within the first of these many radii of the network, and can go out to the
-# second. Far from the sites, times of arrival tell little more than a bearing.
+# The network's radius is the distance from the sites' centre to the farthest site. The fit's
+# starting points lie in a box that reaches this many radii from that centre.
 _START_WITHIN_RADII = 3.0
+# The fit may leave that box, up to this many radii from the centre. Further out, times of arrival
+# tell little more than a bearing.
 _MAX_DISTANCE_RADII = 50.0
 # An ellipse is tested against the region as a polygon with this many corners.
 _ELLIPSE_CORNERS = 32
@@ -100,7 +102,8 @@ def find_fix(
 ) -> Fix:
     """Locate a transmitter. The public `locate`, in `cranpos/api.py`, describes the arguments.
 
-    Each warning is issued once, although a file may be read twice, and is also kept in the fix.
+    A file may be read twice, and would then give its warnings twice. So the warnings are held back
+    until the work has ended or failed, and each is then issued once. The fix keeps their texts.
     """
     caught: list[warnings.WarningMessage] = []
     try:
@@ -127,22 +130,19 @@ def _locate(
     layout = _make_search_layout(scenario)
     references = parse_references(given_references, layout)
 
-    # Measure the ranges. The numbers are those of the rules that leave a site out.
-    recordings = open_recording_set(
-        files, scenario, setup.design, sample_rate_hz, MIN_SITES
-    )  # 1 and 2
+    # Measure the ranges. Each step can set sites aside, which removes them from
+    # `recordings.in_use`. Opening the files applies rules 1 and 2.
+    recordings = open_recording_set(files, scenario, setup.design, sample_rate_hz, MIN_SITES)
     if references:
-        clocks = _calibrate_and_screen_clocks(
-            recordings, references, setup, layout, sample_rate_hz
-        )  # 3
+        # This applies rule 3.
+        clocks = _calibrate_and_screen_clocks(recordings, references, setup, layout, sample_rate_hz)
     else:
         clocks = _assume_clocks(recordings, layout)
-    arrivals = screen_sites_and_estimate_arrivals(
-        recordings, setup.band, clocks.offset_m
-    )  # 4, 5 and 6
+    # This applies rules 4, 5 and 6.
+    arrivals = screen_sites_and_estimate_arrivals(recordings, setup.band, clocks.offset_m)
     warn_of_faults(recordings, "It is set aside.")
 
-    # Fit a position to them.
+    # Fit a position to the ranges.
     fit = Multilateration(
         layout=layout.select_sites(np.array(arrivals.sites)),
         ranges_m=arrivals.toa.range_m - clocks.offset_m[arrivals.sites],
@@ -151,7 +151,8 @@ def _locate(
         max_distance_m=_max_distance_m(layout),
     )
     names = quantities.site_names(scenario)
-    fit, excess = exclude_outliers(fit, [names[site] for site in arrivals.sites])  # 7 and 8
+    # This applies rules 7 and 8.
+    fit, excess = exclude_outliers(fit, [names[site] for site in arrivals.sites])
     candidates = _prefer_region(find_candidates(fit, [excess, clocks.excess]), scenario)
     _warn_if_not_converged(candidates, scenario)
 
@@ -179,7 +180,10 @@ def _make_search_layout(scenario: Scenario) -> Layout:
 
 
 def _max_distance_m(layout: Layout) -> float:
-    """Return how far from the sites' centre a fix can be."""
+    """Return how far from the sites' centre a fix can be.
+
+    The limit is in proportion to the search box, so a large stated region extends it.
+    """
     box_side_m = np.ptp(np.reshape(layout.region.bounds, (2, 2)), axis=0).max()
     max_distance_m = _MAX_DISTANCE_RADII / _START_WITHIN_RADII * box_side_m / 2
     if layout.origin:
@@ -202,7 +206,10 @@ def _calibrate_and_screen_clocks(
 
 
 def _assume_clocks(recordings: RecordingSet, layout: Layout) -> Clocks:
-    """Take the clocks to be right, to within the scenario's synchronization error."""
+    """Take the clocks to be right, to within the scenario's synchronization error.
+
+    The user is warned if no recording has time stamps.
+    """
     if all(recording.clock == "none" for recording in recordings.in_use.values()):
         warn(
             "the recordings have no time stamps, so they are taken to start together. "
@@ -215,9 +222,9 @@ def _assume_clocks(recordings: RecordingSet, layout: Layout) -> Clocks:
 def _range_variance(
     arrivals: ArrivalTimes, clocks: Clocks, scenario: Scenario, has_references: bool
 ) -> np.ndarray:
-    """Return the whole variance of each range, in m^2. It is infinite if the site is not heard."""
+    """Return the total variance of each range, in m^2. It is infinite if the site is not heard."""
     # Encoded files have too few tones to show distortion, so `survey` states what it measured.
-    # References calibrate the receivers' distortion away with their clocks.
+    # With references that figure is not added, since the clocks' offsets absorb the distortion.
     surveyed_error_m = 0.0
     if scenario.recordings and not has_references:
         surveyed_error_m = scenario.recordings.range_error_m or 0.0
@@ -228,7 +235,7 @@ def _range_variance(
 
 
 def _prefer_region(candidates: list[Candidate], scenario: Scenario) -> list[Candidate]:
-    """Drop the candidates whose ellipses miss a stated region, unless all of them do."""
+    """Drop the candidates whose ellipses miss a stated region. If all do, warn and keep them."""
     region = _stated_region(scenario)
     if region is None:
         return candidates
@@ -265,6 +272,8 @@ def _describe_receivers(
     toa = arrivals.toa
     snr_db = _mean_snr_db(toa)
     residual_m = fit.residuals_m(minimum)
+    # The fit gives an excluded site an infinite variance, so its error is that of its noise alone.
+    # A used site's error also counts distortion, its clock and any disagreement among the sites.
     error_m = np.sqrt(np.where(fit.is_used, fit.variance, toa.noise_variance))
 
     receivers = {}
@@ -284,7 +293,10 @@ def _describe_receivers(
 
 
 def _mean_snr_db(toa: ToaEstimate) -> np.ndarray:
-    """Return each site's SNR in dB, as a mean that weights each band by its share of signal."""
+    """Return each site's SNR in dB, as a weighted mean over the bands, `(sites,)`.
+
+    A band's weight is the sum over the sites of SNR / (1 + SNR), so empty bands do not count.
+    """
     band_weight = (toa.snr / (1 + toa.snr)).sum(axis=0)
     snr_db = 10 * np.log10(np.maximum(toa.snr, _MIN_SNR))
     return snr_db @ band_weight / band_weight.sum()
@@ -300,11 +312,11 @@ def _make_fix(
     """Return the fix at the first candidate, and warn if there are others."""
     best, *alternatives = [_make_place(candidate, layout) for candidate in candidates]
     if alternatives:
-        positions = format_list(
-            [format_position(scenario, place.position_m) for place in alternatives]
-        )
-        # Each position has a comma of its own.
-        positions = positions.replace("), (", "); (")
+        labels = [format_position(scenario, place.position_m) for place in alternatives]
+        # Positions in metres, "(x, y)", are separated by semicolons, and those in degrees by
+        # commas. Both forms have a comma of their own.
+        separator = ", " if layout.origin else "; "
+        positions = separator.join(labels)
         warn(
             f"the times fit {positions} about as well. "
             "Another site, or a region, would tell the places apart."
@@ -334,10 +346,14 @@ def _make_place(candidate: Candidate, layout: Layout) -> Place:
     position_deg = None
     if layout.origin:
         position_deg = tuple(coordinates.to_degrees(point[None], layout.origin)[0].tolist())
-        # Away from its origin, the flat frame is stretched, and its y axis is not north.
-        to_ground = geodesics.offsets(point - np.eye(2), point, layout.origin, true_north=True)
-        semi_axes = semi_axes @ to_ground.T
+        # Away from its origin, the flat frame is stretched, and its y axis is not north. The
+        # Jacobian from the frame to east and north on the ground is found by finite differences:
+        # its columns are the ground vectors of a step of 1 m in x, and of one in y.
+        step_starts = point - np.eye(2)
+        jacobian = geodesics.offsets(step_starts, point, layout.origin, true_north=True)
+        semi_axes = semi_axes @ jacobian.T
 
+    # The mapped vectors need not be perpendicular. The SVD gives the principal axes, longest first.
     _, lengths_m, directions = np.linalg.svd(semi_axes)
     east, north = directions[0]
     ellipse = Ellipse(

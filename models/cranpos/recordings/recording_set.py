@@ -1,7 +1,8 @@
 """Open all sites' recordings of one transmitter, and check that they share a band and a time.
 
 A fault of one site need not stop the work. That site is set aside with its reason, and an error is
-raised only when too few sites remain. The error then gives every reason.
+raised only when too few sites remain. The error then gives every reason. A `RecordingSet` thus
+shrinks as it is used, and a site that has been set aside never returns.
 """
 
 from collections.abc import Iterable, Mapping
@@ -9,6 +10,7 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 from pathlib import Path
 from statistics import median_high
+from typing import NamedTuple
 
 from cranpos.design.design import Design
 from cranpos.dsp.recording import (
@@ -33,11 +35,15 @@ from cranpos.recordings.site_assignment import RecordingFiles, files_by_site
 from cranpos.scenario.quantities import site_names
 from cranpos.scenario.schema import Scenario
 
-# A band is its width and its centre, in Hz. The centre is None if it is unknown.
-WidthAndCentre = tuple[float, float | None]
-
 # Recordings whose stamps are closer than this started together.
 _SAME_START_S = 1e-9
+
+
+class WidthAndCentre(NamedTuple):
+    """A band of frequencies."""
+
+    width_hz: float
+    centre_hz: float | None  # This is None if neither the scenario nor any file states it.
 
 
 @dataclass
@@ -47,7 +53,7 @@ class RecordingSet:
     Attributes
     ----------
     scenario
-        It gives the sites. The dictionaries below are keyed by a site's index in it.
+        The scenario that lists the sites. The dictionaries below are keyed by a site's index.
     min_sites
         The number of sites that must remain.
     in_use
@@ -73,6 +79,11 @@ class RecordingSet:
             if isinstance(recording, Recording)
         }
 
+    @property
+    def all_raw(self) -> bool:
+        """Return whether no recording in use is an encoded file."""
+        return len(self.raw_in_use) == len(self.in_use)
+
     def set_aside(self, faults: Mapping[int, str]) -> None:
         """Stop using these sites, for these reasons. Raise InputError if too few remain."""
         self.faults |= faults
@@ -96,7 +107,8 @@ class RecordingSet:
         """Return the band to correlate in, and set aside the sites that are tuned outside it.
 
         The band is the `stated` one, if there is one, and else the part that all the remaining
-        sites recorded.
+        sites recorded. Encoded files are not tested, since `encode` has checked their band.
+        InputError is raised if too few sites remain.
         """
         stated_centre_hz = None
         if stated is None:
@@ -104,8 +116,10 @@ class RecordingSet:
                 float(recording.rate_hz) for recording in self.raw_in_use.values()
             )
         else:
-            width_hz, stated_centre_hz = stated
+            width_hz = stated.width_hz
+            stated_centre_hz = stated.centre_hz
 
+        # Below, a centre of 0 Hz stands for one that nothing states, as in `_median_tuning_hz`.
         if stated_centre_hz:
             centre_hz = stated_centre_hz
             expectation = "the scenario is for"
@@ -125,19 +139,23 @@ class RecordingSet:
 
         if stated is None:
             width_hz, centre_hz = _shared_band(list(self.raw_in_use.values()), width_hz, centre_hz)
-        return width_hz, (centre_hz if centre_hz else None)
+        return WidthAndCentre(width_hz=width_hz, centre_hz=centre_hz if centre_hz else None)
 
     def restrict_to_common_times(self) -> list[Stretch]:
-        """Return the intervals in which enough sites have samples, and set aside those in none."""
+        """Return the stretches in which enough sites have samples, and set aside the other sites.
+
+        InputError is raised if too few sites remain.
+        """
         spans = {site: recording.spans for site, recording in self.in_use.items()}
-        intervals = find_stretches(dict(spans), self.min_sites)
+        stretches = find_stretches(dict(spans), self.min_sites)
         overlapping: set[int] = set()
-        for interval in intervals:
-            overlapping |= interval.sites
-        if not intervals:
-            # This will be an error. It blames the sites outside the largest group that does
-            # overlap, or all of them if that group would be enough.
-            groups = [interval.sites for interval in find_stretches(dict(spans), 2)]
+        for stretch in stretches:
+            overlapping |= stretch.sites
+        if not stretches:
+            # `set_aside` will raise below, and this only chooses the sites that its message blames.
+            # They are the sites outside the largest group that overlaps in pairs. If that group has
+            # enough sites, but never enough at once, every site is blamed.
+            groups = [stretch.sites for stretch in find_stretches(dict(spans), 2)]
             largest_group = max(groups, key=len, default=frozenset[int]())
             if len(largest_group) < self.min_sites:
                 overlapping = set(largest_group)
@@ -153,10 +171,13 @@ class RecordingSet:
                     f"its samples run from {start} to {end} s after their start"
                 )
         self.set_aside(faults)
-        return intervals
+        return stretches
 
     def align_clocks(self) -> None:
-        """Shift the recordings' times so that all count from the same instant."""
+        """Shift the recordings' times so that all count from the same instant.
+
+        A site without time stamps is set aside if its start cannot be told from the other sites'.
+        """
         stamped = [site for site, recording in self.in_use.items() if recording.clock != "none"]
         if stamped:
             self._align_weeks(stamped)
@@ -179,14 +200,13 @@ class RecordingSet:
                 self.week_offsets[site] = weeks
 
     def _align_unstamped(self, stamped: list[int]) -> None:
-        """Start the recordings without stamps with the others, if those all start together."""
+        """Give the unstamped recordings the common start of the stamped ones, or set them aside."""
         unstamped = [site for site in self.in_use if site not in stamped]
         if not unstamped:
             return
         starts_s = [self._start_s(site) for site in stamped]
         # An encoded file tells when its first frame starts, but not when its recording did.
-        all_raw = len(self.raw_in_use) == len(self.in_use)
-        if not all_raw or max(starts_s) - min(starts_s) >= _SAME_START_S:
+        if not self.all_raw or max(starts_s) - min(starts_s) >= _SAME_START_S:
             fault = "has no time stamps, though others have. Its start is unknown"
             self.set_aside(dict.fromkeys(unstamped, fault))
             return
@@ -237,7 +257,10 @@ def _overlaps_band(recording: Recording, width_hz: float, centre_hz: float) -> b
 def _shared_band(
     recordings: list[Recording], median_width_hz: float, median_centre_hz: float
 ) -> tuple[float, float]:
-    """Return the width and the centre of the band that all the recordings hold."""
+    """Return the width and the centre of the band that all the recordings hold.
+
+    If they share under a quarter of the narrowest recording, the median band is returned instead.
+    """
     edges_hz = [_edges_hz(recording, median_centre_hz) for recording in recordings]
     low_hz = max(low for low, _ in edges_hz)
     high_hz = min(high for _, high in edges_hz)
@@ -255,7 +278,10 @@ def _shared_band(
 def _open_site(
     paths: list[Path], design: Design | None, sample_rate_hz: float | None
 ) -> Recording | EncodedRecording:
-    """Open one site's encoded file if there is a design to decode it, and else its raw files."""
+    """Open one site's encoded file if there is a design to decode it, and else its raw files.
+
+    Where a site has files of both kinds, those of the other kind are ignored.
+    """
     encoded_paths = [path for path in paths if is_encoded(path)]
     if encoded_paths and design is not None:
         if len(encoded_paths) > 1:
@@ -281,12 +307,14 @@ def open_recording_set(
 ) -> RecordingSet:
     """Assign the files to the scenario's sites, open them, and put them on one clock.
 
+    A site whose file is unusable, or whose start is unknown, is set aside in the result.
+
     Parameters
     ----------
     files
         The recordings, as the user gave them.
     scenario
-        It gives the sites and their names.
+        The scenario that lists the sites and their names.
     design
         The design that encoded files were made for. Without one, only raw files can be used.
     sample_rate_hz

@@ -1,8 +1,8 @@
 """Calibration of the sites' clocks, from recordings of transmitters at known places.
 
 A reference's measured range, less its true distance from a site, is the offset of that site's clock
-plus the unknown time of sending. Pooling these over the references gives one offset for each site.
-The offsets are taken to be the same in all recordings.
+plus the unknown time of sending. Pooling those differences over the references gives one offset for
+each site. A site's offset is taken to be the same in all recordings.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -32,7 +32,8 @@ References = (
 _MIN_SITES_PER_REFERENCE = 2
 # No place on Earth has a coordinate as large as this, in metres or in degrees.
 _MAX_COORDINATE = 1e8
-# A place that would be this many times nearer the sites with its coordinates swapped was meant so.
+# A place is refused as latitude first if it is this many times as far from the sites as it would be
+# with its coordinates swapped, and also this many times the network's radius away.
 _SWAPPED_DISTANCE_RATIO = 10
 
 
@@ -46,9 +47,10 @@ class Reference(NamedTuple):
 class Clocks(NamedTuple):
     """The clock of each of the scenario's sites. Times are multiplied by the speed of light."""
 
-    offset_m: np.ndarray  # (sites,): how late each is. Only differences mean anything.
+    offset_m: np.ndarray  # (sites,): how late each clock is. Only differences matter.
     variance: np.ndarray  # (sites,), m^2; infinite where the clock is unknown
-    # How far the references disagree. The transmitter's own ranges are taken to stray as far.
+    # The variance by which the references disagree, beyond their stated errors. It is added to the
+    # transmitter's own ranges too.
     excess: ExcessVariance = ExcessVariance()
 
 
@@ -105,7 +107,11 @@ def _parse_place(place: str | Sequence[float], label: str, layout: Layout) -> np
 def calibrate_clocks(
     references: list[Reference], setup: SiteSetup, layout: Layout, sample_rate_hz: float | None
 ) -> Clocks:
-    """Measure the sites' clocks. References that are not heard are left out, unless all are."""
+    """Measure the offset of each site's clock from the references.
+
+    A reference that too few sites hear is left out, with a warning. If that leaves no reference,
+    SolveError is raised. A fault in a reference's files raises InputError.
+    """
     shape = (len(references), len(layout.sites))
     offset_m = np.zeros(shape)
     variance = np.full(shape, np.inf)
@@ -113,7 +119,7 @@ def calibrate_clocks(
     with progress("References", len(references)) as count_step:
         for row, reference in enumerate(references):
             label = f"the reference {reference.files}"
-            # The references so far tell where to search for this one.
+            # The offsets from the earlier references centre the search for this reference's lags.
             expected_m = pool_measurements(offset_m, variance).values
             try:
                 arrivals = _measure_reference(reference, setup, sample_rate_hz, expected_m)
@@ -149,8 +155,7 @@ def _measure_reference(
         reference.files, setup.scenario, setup.design, sample_rate_hz, _MIN_SITES_PER_REFERENCE
     )
     # Raw recordings of a reference can be in any band. Encoded ones are in that of the design.
-    all_raw = len(recordings.raw_in_use) == len(recordings.in_use)
-    band = None if all_raw else setup.band
+    band = None if recordings.all_raw else setup.band
     arrivals = screen_sites_and_estimate_arrivals(recordings, band, expected_m)
     for reason in recordings.reasons():
         warn(f"the reference {reference.files}: {reason}")

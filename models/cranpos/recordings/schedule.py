@@ -13,19 +13,21 @@ from typing import NamedTuple
 from cranpos.dsp.framing import MAX_TONES, MIN_TONES, Framing
 from cranpos.dsp.recording import Span
 
-# A gap of no more than this part of the samples before it is lost samples, and not a pause.
+# A gap counts as lost samples, and not as a pause, if it is at most this fraction of the time from
+# the last pause to the end of the samples that follow the gap.
 _MAX_GAP_FRACTION = 0.05
 # A stretch is usually cut into this many frames, each with a phase and an SNR of its own.
 _USUAL_FRAMES = 8
-# But a short stretch is not cut finer than the first of these many tones a frame, and a frame of
-# more than the second would not stay in the processor's cache.
+# A short stretch is cut into fewer frames, so that each frame still has this many tones.
 _MIN_USUAL_TONES = 2**14
+# A frame of more tones than this would not stay in the processor's cache.
 _MAX_USUAL_TONES = 2**17
 # A sky wave holds its phase for about this long, so a frame is usually no longer.
 _COHERENCE_TIME_S = 2
-# A lag takes part of a frame away from a pair of sites, so a frame lasts this many longest lags.
+# Where one site lags another, their frames hold the same signal only for the frame's length less
+# the lag. To keep that loss small, a frame is at least this many times the longest lag.
 _MIN_LAGS_PER_FRAME = 64
-# The last frame of a stretch may run past its end by this part of its length.
+# The last frame of a stretch may run past the stretch's end by this fraction of a frame.
 _MAX_OVERHANG = Fraction(1, 8)
 
 
@@ -33,8 +35,8 @@ class Stretch(NamedTuple):
     """An unbroken time in which enough sites have samples."""
 
     span: Span
-    main_span: Span  # the part of it that is worth most, by its sites and its length
-    sites: frozenset[int]  # those that have samples in any part of it
+    main_span: Span  # The interval with the most `pair_seconds`. The frames are fitted to it.
+    sites: frozenset[int]  # The sites that have samples in any part of the stretch.
 
 
 class _Interval(NamedTuple):
@@ -46,7 +48,7 @@ class _Interval(NamedTuple):
 
     @property
     def pair_seconds(self) -> Fraction:
-        """Its length, weighted by about the number of pairs of sites."""
+        """The length times the square of the number of sites, which stands in for their pairs."""
         return len(self.sites) ** 2 * (self.end_s - self.start_s)
 
 
@@ -69,7 +71,7 @@ def bridge_gaps(spans: Iterable[Span]) -> list[Span]:
 
 
 def find_stretches(spans: Mapping[int, Sequence[Span]], min_sites: int) -> list[Stretch]:
-    """Return the times at which at least `min_sites` have samples. `spans` are by site."""
+    """Return the times at which at least `min_sites` have samples. `spans` is keyed by site."""
     runs: list[list[_Interval]] = []
     for interval in _intervals(spans):
         if len(interval.sites) < min_sites:
@@ -82,7 +84,7 @@ def find_stretches(spans: Mapping[int, Sequence[Span]], min_sites: int) -> list[
 
 
 def _intervals(spans: Mapping[int, Sequence[Span]]) -> list[_Interval]:
-    """Divide time at every moment at which a site starts or stops."""
+    """Divide time at every instant at which a site starts or stops."""
     events = []
     for site, site_spans in spans.items():
         for start, end in bridge_gaps(site_spans):
@@ -98,31 +100,35 @@ def _intervals(spans: Mapping[int, Sequence[Span]]) -> list[_Interval]:
 
 
 def _join_intervals(run: list[_Interval]) -> Stretch:
-    best = max(run, key=lambda interval: interval.pair_seconds)
+    main = max(run, key=lambda interval: interval.pair_seconds)
     return Stretch(
         span=(run[0].start_s, run[-1].end_s),
-        main_span=(best.start_s, best.end_s),
+        main_span=(main.start_s, main.end_s),
         sites=frozenset(site for interval in run for site in interval.sites),
     )
 
 
 def fit_framing(
-    band: tuple[float, float | None], overlaps: list[Stretch], max_lag_s: float, has_stamps: bool
+    bandwidth_hz: float,
+    centre_hz: float | None,
+    overlaps: list[Stretch],
+    max_lag_s: float,
+    has_stamps: bool,
 ) -> Framing | None:
     """Return frames that fill `overlaps`, or None if those are too short for any.
 
-    `band` is the bandwidth and its centre, in Hz. `max_lag_s` is the longest lag between two sites.
+    `overlaps` must not be empty. `max_lag_s` is the longest lag between two sites, and
+    `has_stamps` says whether the recordings have time stamps.
     """
-    bandwidth_hz, centre_hz = band
     longest_s = max(end - start for start, end in (stretch.main_span for stretch in overlaps))
     wanted_s = _wanted_frame_s(float(longest_s), bandwidth_hz, max_lag_s, has_stamps)
-    # A whole number of periods fills the longest of the best spans.
+    # A whole number of periods fills the longest of the main spans.
     period_s = longest_s / math.ceil(longest_s / wanted_s)
     if period_s * bandwidth_hz < MIN_TONES:
         return None
     length_s = Framing(bandwidth_hz, centre_hz, period_s).length_s
 
-    # In each stretch, one frame starts with the best span, and the others adjoin it.
+    # In each stretch, one frame starts with the main span, and the others adjoin it.
     starts: list[Fraction] = []
     for stretch in overlaps:
         start, end = stretch.span

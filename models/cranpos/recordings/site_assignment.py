@@ -52,8 +52,9 @@ _SEPARATOR = r"[\W_]"
 
 # A name with fewer characters would turn up inside other words by chance.
 _MIN_SUBSTRING_CHARACTERS = 4
-# An error message lists at most this many of the sites that match, or of all sites.
+# The error for a file that matches several sites lists at most this many of them.
 _MAX_MATCHES_LISTED = 5
+# The error for a file that matches no site lists at most this many of the scenario's sites.
 _MAX_SITES_LISTED = 20
 
 
@@ -89,7 +90,10 @@ def _fold(text: str) -> str:
 
 
 def _forbidden_neighbour(word: str, boundary: _Boundary) -> str | None:
-    """Return a pattern for the characters that may not touch this word, at an end of a name."""
+    """Return a pattern for the characters that may not touch a name's first or last word.
+
+    The result is None if any character may.
+    """
     if boundary is _Boundary.WORD:
         return _LETTER_OR_DIGIT
     if word.isdigit():
@@ -131,7 +135,7 @@ def _name_pattern(name: str, boundary: _Boundary) -> str | None:
 
 
 def _sites_named(text: str, names: Sequence[str]) -> list[int]:
-    """Return the sites whose name is the whole text: exactly, or else but for case and accents."""
+    """Return the sites whose name is the whole text: exactly, or else ignoring case and accents."""
     exact = [site for site, name in enumerate(names) if name == text]
     if exact:
         return exact
@@ -163,7 +167,10 @@ def _sites_mentioned(text: str, names: Sequence[str], boundary: _Boundary) -> li
 
 
 def site_of(path: PathLike, names: Sequence[str]) -> int:
-    """Return the index of the site whose name is in the file's name, or else in its folder's."""
+    """Return the index of the site whose name is in the file's name, or else in its folder's.
+
+    InputError is raised if no site matches, or if several match equally well.
+    """
     path = Path(path)
     suffix = recording_suffix(path)
     stem = path.stem if suffix is None else path.name[: -len(suffix)]
@@ -206,7 +213,7 @@ def _given_for(name: str, path: PathLike, names: Sequence[str]) -> _GivenFile:
 
 
 def _parse_argument(argument: PathLike, names: Sequence[str]) -> _GivenFile:
-    """Read FILE or NAME=FILE. A file whose own name has "=" in it is taken as FILE."""
+    """Read FILE or NAME=FILE. An existing file whose own name has "=" in it is taken as FILE."""
     name, _, path = os.fspath(argument).partition("=")
     could_be_pair = path != "" and not Path(argument).exists()
     if could_be_pair and (_sites_named(name, names) or Path(path).exists()):
@@ -284,6 +291,7 @@ def _without_named_datasets(distinct: dict[Path, _GivenFile]) -> list[_GivenFile
         dataset = named_dataset(file.path)
         if dataset is not None:
             datasets.add(dataset.resolve())
+    # Metadata that is itself named as a dataset is kept, so that it cannot vanish without an error.
     return [
         file
         for resolved, file in distinct.items()
@@ -294,6 +302,7 @@ def _without_named_datasets(distinct: dict[Path, _GivenFile]) -> list[_GivenFile
 def _assign_site(
     file: _GivenFile, names: Sequence[str], read_site_name: Callable[[Path], str | None]
 ) -> int:
+    """Return a file's site: from its header, or else as the user stated, or else from its name."""
     header_name = None
     if file.path.suffix.lower() == ENCODED_SUFFIX:
         header_name = read_site_name(file.path)

@@ -1,6 +1,6 @@
-"""The first argument of `survey` and `locate`, which tells where the sites are.
+"""Open the first argument of `survey` and `locate`, which tells where the sites are.
 
-It can be a design, a scenario or a plain site list. Each is opened as a scenario.
+The argument can be a design, a scenario or a plain site list. Each is opened as a scenario.
 """
 
 import os
@@ -26,7 +26,7 @@ class SiteSetup(NamedTuple):
     """What is known of the network before any recording is read."""
 
     scenario: Scenario
-    design: Design | None  # Encoded files can be read only with one.
+    design: Design | None  # Encoded files can be read only with a design.
     band: WidthAndCentre | None  # A site list has none, and leaves the band to the recordings.
 
 
@@ -34,16 +34,17 @@ def open_site_setup(source: SiteSetupLike, region: PathLike | None) -> SiteSetup
     """Open a design, a scenario or a site list. The file `region` overrules a scenario's region."""
     overrides = {}
     if region:
+        # The scenario's circles cover its own region, so they are dropped with that region.
         overrides = {"region.file": str(Path(region).absolute()), "cover": None}
 
     if isinstance(source, str | os.PathLike) and _is_site_list(source):
-        opened = SiteSetup(
+        setup = SiteSetup(
             scenario=_scenario_of_site_list(source, overrides), design=None, band=None
         )
     else:
-        opened = _open_design_or_scenario(source, overrides)
-    _require_distinct_names(opened.scenario)
-    return opened
+        setup = _open_design_or_scenario(source, overrides)
+    _require_distinct_names(setup.scenario)
+    return setup
 
 
 def _is_site_list(path: PathLike) -> bool:
@@ -58,7 +59,7 @@ def _is_site_list(path: PathLike) -> bool:
 
 
 def _scenario_of_site_list(path: PathLike, overrides: dict[str, str | None]) -> Scenario:
-    # A scenario must have a signal and a channel. Nothing is computed from these.
+    # A scenario must have a signal and a channel. These values are placeholders, and go unused.
     document = {
         "sites": {"file": str(path)},
         "signal": {"bandwidth_hz": 1e6, "psd_dbm_hz": 0.0, "known": False},
@@ -78,7 +79,8 @@ def _open_design_or_scenario(source: SiteSetupLike, overrides: dict[str, str | N
         scenario = as_scenario(source)
     if overrides:
         scenario = load_scenario(scenario, overrides)
-    band = (scenario.signal.bandwidth_hz, scenario.signal.center_frequency_hz)
+    signal = scenario.signal
+    band = WidthAndCentre(width_hz=signal.bandwidth_hz, centre_hz=signal.center_frequency_hz)
     return SiteSetup(scenario=scenario, design=design, band=band)
 
 

@@ -33,31 +33,37 @@ from cranpos.scenario.quantities import site_names
 from cranpos.scenario.schema import Scenario
 from cranpos.threads import on_one_thread
 
-# The signal should span the first of these many bins. If it would span fewer than the second, the
-# scenario's band is narrowed.
+# The number of bins is chosen so that the signal spans about this many, which resolves its shape.
 _WANTED_SIGNAL_BINS = 16
+# If the signal would span fewer bins than this even on the finest grid, the band is narrowed.
 _MIN_SIGNAL_BINS = 8
-# `solve` takes seconds for this many sites times bins. The number of bins also stays in a range.
+# `solve` takes seconds for this many sites times bins.
 _MAX_SITES_TIMES_BINS = 1024
+# However many sites there are, the grid may have this many bins.
 _MIN_BINS = 32
+# However few sites there are, the grid has no more bins than this.
 _MAX_BINS = 256
-# The signal's width leaves out this part of it at each end.
+# The signal's width leaves out this fraction of its summed ln(1 + SNR) at each end.
 _TAIL_FRACTION = 0.005
-# Receivers are not calibrated, so all levels are shifted to put the best site's noise here.
+# Receivers are not calibrated, so all levels are shifted to put the strongest site's median
+# noise here.
 _NOMINAL_NOISE_DBM_HZ = -100.0
 # Noise levels are clipped to this range, which keeps them finite where a site has no tones.
 _MIN_NOISE_DBM_HZ = -170.0
 _MAX_NOISE_DBM_HZ = 40.0
 # This level stands for no signal at all.
 _NO_SIGNAL_DBM_HZ = -400
-# A frame counts as whole if it runs past the end of the recordings by no more than this part.
+# A frame counts as whole if it runs past the end of the recordings by at most this fraction.
 _FRAME_OVERHANG = Fraction(1, 50)
-# A frequency offset of less than this part of a tone loses under 1% of a correlation.
+# A frequency offset of less than this fraction of the tone spacing loses under 1% of a correlation.
 _NEGLIGIBLE_OFFSET_TONES = 0.05
 
 
 class _Subband(NamedTuple):
-    """The run of measured bands that the scenario covers, and how many bins it is divided into."""
+    """The part of the recorded bandwidth that the scenario covers, and its number of bins.
+
+    The spectra are measured in `MAX_BANDS` equal bands. A subband is a run of those bands.
+    """
 
     first_band: int
     bands: int
@@ -65,16 +71,16 @@ class _Subband(NamedTuple):
 
     @property
     def fraction(self) -> float:
-        """Its width, as a part of the recorded bandwidth."""
+        """The subband's width, as a fraction of the recorded bandwidth."""
         return self.bands / MAX_BANDS
 
     @property
     def centre(self) -> float:
-        """How far its centre is above that of the recordings, as a part of their bandwidth."""
+        """The subband's centre less the recordings', as a fraction of the recorded bandwidth."""
         return (self.first_band + self.bands / 2) / MAX_BANDS - 0.5
 
     def average_into_bins(self, values: np.ndarray) -> np.ndarray:
-        """Return `(sites, bins)`, from `(sites, MAX_BANDS)`."""
+        """Return the mean in each bin, `(sites, bins)`, of values that are `(sites, MAX_BANDS)`."""
         inside = values[:, self.first_band : self.first_band + self.bands]
         return inside.reshape(len(values), self.bins, -1).mean(axis=2)
 
@@ -94,7 +100,7 @@ def survey(
     Parameters
     ----------
     sites
-        A site list, with names.
+        A site list with names, or else a scenario or a design, for its sites and its region.
     recordings
         The sites' raw recordings of one transmitter, in any of the forms that `locate` takes.
     out
@@ -111,15 +117,15 @@ def survey(
         _check_output(out, sites)
     # What an earlier survey measured must not steer this one.
     network = open_site_setup(sites, region).scenario.model_copy(update={"recordings": None})
-    opened = open_recording_set(recordings, network, None, sample_rate_hz, MIN_SITES)
-    arrivals = screen_sites_and_estimate_arrivals(opened, stated_band=None)
-    warn_of_faults(opened, "It gets no capacity.")
-    _warn_of_missing_recordings(opened)
+    recording_set = open_recording_set(recordings, network, None, sample_rate_hz, MIN_SITES)
+    arrivals = screen_sites_and_estimate_arrivals(recording_set, stated_band=None)
+    warn_of_faults(recording_set, "It gets no capacity.")
+    _warn_of_missing_recordings(recording_set)
 
-    document = _describe_network(network, opened, arrivals, float(capacity_bps_hz))
+    document = _describe_network(network, recording_set, arrivals, float(capacity_bps_hz))
     scenario = load_scenario(document)
     if out:
-        recorded_hz, _ = arrivals.band
+        recorded_hz = arrivals.band.width_hz
         with atomic_write(out) as scratch:
             scratch.write_text(format_survey(document, recorded_hz), encoding="utf-8")
     return scenario
@@ -157,14 +163,15 @@ def _describe_network(
         toa.snr[toa.is_heard], toa.power[toa.is_heard], subband
     )
 
-    recorded_hz, recorded_centre_hz = arrivals.band
+    recorded_hz = arrivals.band.width_hz
+    recorded_centre_hz = arrivals.band.centre_hz
     bandwidth_hz = recorded_hz * subband.fraction
     centre_shift_hz = recorded_hz * subband.centre
     duration_s = _common_duration_s(recordings, heard_sites)
     signal: dict[str, Any] = {
         "known": False,
         "bandwidth_hz": bandwidth_hz,
-        "duration_s": float(f"{float(duration_s):.6g}"),
+        "duration_s": float(f"{float(duration_s):.6g}"),  # Six digits keep the file readable.
     }
     if recorded_centre_hz:
         signal["center_frequency_hz"] = recorded_centre_hz + centre_shift_hz
@@ -201,9 +208,9 @@ def _choose_subband(snr: np.ndarray) -> _Subband:
 
     The numbers of bands and of bins are powers of 2, so that each bin has whole bands.
     """
-    # It takes two sites to correlate, so the second best SNR says what a band is worth.
-    second_best_snr = np.sort(snr, axis=0)[-2]
-    cumulative = np.log1p(second_best_snr).cumsum()
+    # It takes two sites to correlate, so a band is weighted by its second highest SNR.
+    second_highest_snr = np.sort(snr, axis=0)[-2]
+    cumulative = np.log1p(second_highest_snr).cumsum()
     tails = cumulative[-1] * np.array([_TAIL_FRACTION, 1 - _TAIL_FRACTION])
     lowest, highest = np.searchsorted(cumulative, tails).tolist()
     signal_bands = highest - lowest + 1
@@ -229,23 +236,25 @@ def _spectral_densities(
     """Return the signal's density, `(bins,)`, and each site's noise, `(sites, bins)`, in dBm/Hz.
 
     The arguments are `(sites, MAX_BANDS)`. A scenario has one signal for all sites, which here is
-    the one that the best site hears. Each site's noise is set so as to give its measured SNR.
+    the one that the strongest site hears. Each site's noise is set to give its measured SNR.
     """
     power = subband.average_into_bins(band_power)
-    # In a mean of ln(1 + SNR) a carrier counts for little, as it does in the timing.
+    # The mean is of ln(1 + SNR), so that a strong carrier, which tells little of the time of
+    # arrival, does not dominate its bin.
     snr = np.expm1(subband.average_into_bins(np.log1p(band_snr)))
     site_noise = power / (1 + snr)
     site_signal = power * snr / (1 + snr)
-    best_site = int(np.log1p(snr).sum(axis=1).argmax())
-    signal = np.where(snr.any(axis=0), site_signal[best_site], 0)
+    strongest_site = int(np.log1p(snr).sum(axis=1).argmax())
+    signal = np.where(snr.any(axis=0), site_signal[strongest_site], 0)
     has_signal = signal > 0
-    site_gain = site_signal.sum(axis=1, keepdims=True) / signal.sum()
+    relative_level = site_signal.sum(axis=1, keepdims=True) / signal.sum()
 
     with np.errstate(divide="ignore", invalid="ignore"):
-        # Where there is no signal there is no SNR, so the site's own noise is scaled by its gain.
-        noise = np.where(has_signal, signal / snr, site_noise / site_gain)
+        # Where there is no signal there is no SNR, so the site's own noise is used. It is divided
+        # by the level of the site's signal relative to the strongest site's.
+        noise = np.where(has_signal, signal / snr, site_noise / relative_level)
         noise = np.where(power > 0, noise, np.inf)
-        nominal_noise = np.median(noise[best_site, has_signal])
+        nominal_noise = np.median(noise[strongest_site, has_signal])
         signal_dbm_hz = 10 * np.log10(signal / nominal_noise) + _NOMINAL_NOISE_DBM_HZ
         noise_dbm_hz = 10 * np.log10(noise / nominal_noise) + _NOMINAL_NOISE_DBM_HZ
     return signal_dbm_hz, noise_dbm_hz.clip(_MIN_NOISE_DBM_HZ, _MAX_NOISE_DBM_HZ)
@@ -258,7 +267,11 @@ def _spectrum_table(levels_dbm_hz: np.ndarray, bandwidth_hz: float) -> dict[str,
 
 
 def _common_duration_s(recordings: RecordingSet, sites: list[int]) -> Fraction:
-    """Return how long the recordings overlap, or the length of the shortest if that is less."""
+    """Return how long the recordings overlap, or the length of the shortest if that is less.
+
+    The overlap is found anew, without the sites that hear only noise. A site that then has no time
+    in common with enough others is set aside, and InputError is raised if too few remain.
+    """
     lengths_s = [total_duration_s(bridge_gaps(recordings.in_use[site].spans)) for site in sites]
     overlap_s = total_duration_s(stretch.span for stretch in recordings.restrict_to_common_times())
     return min(*lengths_s, overlap_s)

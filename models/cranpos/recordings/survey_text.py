@@ -61,6 +61,7 @@ def format_survey(tables: dict[str, Any], recorded_hz: float) -> str:
     for line in _opening_comment(tables["signal"]["bandwidth_hz"], recorded_hz):
         document.add(tomlkit.comment(line))
     document.add(tomlkit.nl())
+    # The sort is stable, so it only moves the long tables to the end.
     for name in sorted(tables, key=lambda name: name in _LONG_TABLES):
         document.add(name, _make_table(name, tables[name]))
     return tomlkit.dumps(document)

@@ -7,8 +7,8 @@ steps:
 2. Fit the true times of the samples to the stamps, which `kiwi_stamps` does.
 3. Group the blocks into runs that have one sample rate and no loss.
 
-A stamp gives only the time within the GPS week. The week comes from the file's name, if that is
-as kiwirecorder wrote it.
+A stamp gives only the time within the GPS week. The week comes from the file's name, if the file
+still has the name that kiwirecorder gave it.
 """
 
 import re
@@ -35,7 +35,8 @@ _BLOCK_MARKER = b"kiwi\x0a\0\0\0"
 _BLOCK_HEADER = struct.Struct("<8sBxII4sI")
 # An age from this value up means that the receiver had no fix, or none for a long time.
 _NO_FIX_AGE = 252
-# After this long without a fix, a crystal that drifts by 1e-9 a second is half a microsecond out.
+# The user is warned of a GPS fix older than this. If a crystal's relative rate drifts by d = 1e-9 a
+# second, the error after t = 30 s is d t^2 / 2, or about half a microsecond.
 _OLD_FIX_S = 30
 # The user is warned if more than this fraction of the samples cannot be timed.
 _MAX_UNTIMED_FRACTION = 0.25
@@ -48,7 +49,7 @@ _RECORDER_NAME = re.compile(
 
 
 class RecorderName(NamedTuple):
-    """This is what a file's name states. A field that it does not state is None."""
+    """This is what a file's name states. A field that the name does not state is None."""
 
     gps_time_s: Fraction | None = None
     frequency_hz: float | None = None
@@ -159,8 +160,8 @@ def _index_blocks(path: Path, offset: int, sample_bytes: int) -> _BlockIndex:
 def _number_samples(track: Track, sample_counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the blocks that a track can time, and the number of the first sample of each.
 
-    These include blocks without a good stamp, if no samples were lost between the good stamps on
-    either side. Next to a loss, such a block could lie on either side of it, and is left out.
+    A block without a good stamp is included if no samples were lost between the good stamps before
+    and after it. Otherwise the block could lie on either side of the loss, and is left out.
     """
     blocks = np.arange(track.blocks[0], track.blocks[-1] + 1)
     counts = sample_counts[blocks]

@@ -44,7 +44,8 @@ _SEGMENT_S = 20.0
 # The fit is made this many times, each without the outliers of the one before. A track has no
 # gross errors, so there is no test of convergence.
 _FIT_PASSES = 3
-# A residual over this many times the median one is an outlier. It is five standard deviations.
+# A residual over this many times the median residual is an outlier. For Gaussian jitter, that is
+# five standard deviations.
 _OUTLIER_RATIO = 7.5
 # Stamps are whole nanoseconds, so a residual of this size is never an outlier.
 _STAMP_RESOLUTION_NS = 1
@@ -87,7 +88,7 @@ def _segments_of(knot_samples: np.ndarray, sample_numbers: np.ndarray) -> np.nda
 
 
 def _wrap_to_half_week(step_ns: np.ndarray) -> np.ndarray:
-    """Return differences of stamps, as they are if the week ended between the two."""
+    """Wrap differences of stamps to within half a week of 0, since stamps restart each week."""
     return (step_ns + _WEEK_NS // 2) % _WEEK_NS - _WEEK_NS // 2
 
 
@@ -97,7 +98,7 @@ def _running_total(steps: np.ndarray) -> np.ndarray:
 
 
 class _ChainFinder:
-    """It sorts stamps into chains, in which each stamp agrees with the one before it.
+    """A finder sorts stamps into chains, in which each stamp agrees with the one before it.
 
     A chain is an array of indices of stamps. Each stamp joins the longest open chain that it
     agrees with, or else starts a chain.
@@ -140,7 +141,10 @@ class _ChainFinder:
         return None
 
     def _match_to_chain(self, stamp: int) -> array | None:
-        """Return the chain that a stamp follows. If it disproves that chain's last, drop that."""
+        """Return the longest open chain that a stamp can extend, or None if there is none.
+
+        If the stamp shows that the chain's last stamp was wrong, that last stamp is removed.
+        """
         for chain in self._open_chains:
             if self._lost_blocks(chain[-1], stamp) is not None:
                 return chain
@@ -156,7 +160,8 @@ class _ChainFinder:
 
     def _open_new_chain(self) -> array:
         if len(self._open_chains) == _MAX_OPEN_CHAINS:
-            # Close the chain that has waited longest for a stamp, and a short one if there is one.
+            # Close the chain that has waited longest for a stamp. A chain that is long enough to be
+            # a track is closed only if all are.
             short_chains = [chain for chain in self._open_chains if len(chain) < _MIN_TRACK_STAMPS]
             closable = short_chains if short_chains else self._open_chains
             self._open_chains.remove(min(closable, key=lambda chain: chain[-1]))
@@ -168,7 +173,7 @@ class _ChainFinder:
 def _median_sample_ns(
     stored_before: np.ndarray, stamps_ns: np.ndarray, rate_hz: float
 ) -> float | None:
-    """Return the time between samples that the stamps imply, if any fit the header's rate."""
+    """Return the median time between samples, or None if no stamps fit the header's rate."""
     sample_ns = _wrap_to_half_week(np.diff(stamps_ns)) / np.diff(stored_before)
     is_plausible = np.abs(sample_ns * rate_hz / 1e9 - 1) < _HEADER_RATE_TOLERANCE
     if not is_plausible.any():
@@ -280,7 +285,7 @@ def fit_clock(track: Track) -> FittedClock:
     elapsed_ns = track.stamps_ns - track.stamps_ns[0]
     knots = _place_knots(samples, elapsed_ns)
 
-    # Only the small deviation from a straight line is fitted, which keeps the precision.
+    # Only the small deviation from a straight line is fitted, which limits rounding error.
     mean_sample_ns = elapsed_ns[-1] / samples[-1]
     deviation_ns = elapsed_ns - mean_sample_ns * samples
     weights = np.ones(len(samples))

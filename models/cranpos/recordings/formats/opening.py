@@ -74,7 +74,7 @@ def open_recording(
 
     Raises
     ------
-    Unusable
+    UnusableRecording
         If the file's contents are at fault, so that other sites' files may still serve.
     InputError
         If the arguments are at fault.
@@ -137,7 +137,8 @@ def join_recordings(recordings: Sequence[Recording]) -> Recording:
     """Join the files of one site into one recording, in order of time.
 
     A file that does not know its GPS week takes the week that puts it nearest to the first file
-    that does, or else to the first file.
+    that knows its week. If no file does, the first file serves. InputError is raised if the files
+    lack time stamps, differ in sample rate, or overlap in time.
     """
     if len(recordings) == 1:
         return recordings[0]

@@ -40,7 +40,8 @@ ARCHIVE_ERRORS = (
     lzma.LZMAError,
 )
 
-# No receiver's scale is this large, and sums of larger squares overflow single precision.
+# A larger sample counts as bad. No receiver's scale is this large, and
+# sums of larger squares overflow single precision.
 _MAX_AMPLITUDE = 1e12
 # This many bad samples in a row become a gap. Fewer become zeros, which keeps chunks long.
 _MIN_GAP_SAMPLES = 256
@@ -115,7 +116,7 @@ class SampleType(NamedTuple):
         return values.reshape(-1).view(np.complex64)
 
     def _stored_numbers(self, data: bytes, blocks: int, run: SampleRun) -> np.ndarray:
-        """Return I and Q in turn, unscaled, `(blocks, 2 * run.block_samples)`."""
+        """Return I and Q interleaved, unscaled, `(blocks, 2 * run.block_samples)`."""
         shape = (blocks, 2 * run.block_samples)
         strides = (run.stride_bytes, self.number_bytes)
         if self.number_bytes != 3:
@@ -175,13 +176,13 @@ def _read_fully(stream: IO[bytes], size: int) -> bytes:
 
 
 class _ChunkReader:
-    """It reads one recording's chunks, and gives each warning once, however often it reads."""
+    """A reader of one recording's chunks. It gives each warning once, however often it reads."""
 
     def __init__(self, label: str, sample_type: SampleType, chunk_samples: int) -> None:
         self._label = label
         self._sample_type = sample_type
         self._chunk_samples = chunk_samples
-        self._warn_once = cache(warn)
+        self._warn_once = cache(warn)  # A repeated message hits the cache, and is not issued.
 
     def warn_cut_short(self) -> None:
         self._warn_once(f"{self._label} is cut short or damaged. What is left of it is used.")
@@ -244,7 +245,7 @@ class _ChunkReader:
 
 
 class _SignalCheck:
-    """It watches for two samples that differ. A dead receiver gives one constant value."""
+    """A check that some two samples differ. A dead receiver gives one constant value."""
 
     def __init__(self, label: str) -> None:
         self._label = label
@@ -318,7 +319,10 @@ def file_recording(
 def pipe_recording(
     label: str, opener: Opener, sample_type: SampleType, rate_hz: float
 ) -> Recording:
-    """Return the recording of a pipe. Without a signal, it ends in `UnusableRecording`."""
+    """Return the recording of a pipe, which can be read only once.
+
+    If all the samples are the same, reading raises `UnusableRecording` when the pipe ends.
+    """
     run = SampleRun(
         offset_bytes=0,
         block_count=_ENDLESS_SAMPLES,

@@ -32,15 +32,15 @@ _ARCHIVE_SUFFIXES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.bz2", ".sigmf.z
 SIGMF_SUFFIXES = (_META_SUFFIX, _DATA_SUFFIX, *_ARCHIVE_SUFFIXES)
 
 _ZIP_SIGNATURE = b"PK\3\4"
-# No more members of a tar archive are looked at. An archive of one recording has two or three.
+# At most this many members of a tar archive are read. An archive of one recording has two or three.
 _MAX_TAR_MEMBERS = 10_000
-# The user is warned if overlapping captures leave a smaller fraction of the samples. A clock's
-# drift makes them overlap by far less.
+# The user is warned if overlapping captures leave less than this fraction of the samples. A
+# clock's drift makes them overlap by far less.
 _MIN_KEPT_FRACTION = 0.99
 
 
 def read_sigmf(path: Path, rate_hz: float | None) -> Recording:
-    """Open either file of a pair, or an archive. `rate_hz` serves if the metadata has no rate."""
+    """Open either file of a pair, or an archive. `rate_hz` is used if the metadata has none."""
     if path.suffix.lower() in (_META_SUFFIX, _DATA_SUFFIX):
         return _read_pair(path, rate_hz)
     with path.open("rb") as stream:

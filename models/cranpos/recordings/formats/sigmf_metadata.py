@@ -22,8 +22,9 @@ _DATATYPE = re.compile(
 )
 # A plain file name has no separator, no NUL and no lone surrogate.
 _PLAIN_FILE_NAME = re.compile(r"[^/\\\0\ud800-\udfff]{1,255}")
-# A larger count or frequency is taken for damage.
+# A larger count of samples or bytes is taken for damage.
 _MAX_COUNT = 2**64
+# A higher frequency is taken for damage. No radio tunes to 10 THz.
 _MAX_FREQUENCY_HZ = 1e13
 
 
@@ -38,7 +39,7 @@ class Capture(NamedTuple):
 
 
 class SigmfMetadata:
-    """It reads a metadata file. Each value is checked when it is asked for.
+    """The contents of one metadata file. Each value is checked when it is asked for.
 
     A value that cannot be used raises `UnusableRecording`, with `label` as the name of the
     recording.
@@ -115,8 +116,9 @@ class SigmfMetadata:
         captures = [self._parse_capture(entry) for entry in entries]
         captures.sort(key=lambda capture: capture.sample_start)
 
-        # Writers differ on whether a capture's start includes core:offset. It is taken to, unless
-        # the first start would then lie before the dataset.
+        # core:offset is the number of the dataset's first sample. Some writers add it to each
+        # core:sample_start, and others do not. If the first start is below the offset, the starts
+        # cannot include the offset. Otherwise they are assumed to, and the offset is subtracted.
         offset = self._count_or_zero(self._global, "core:offset")
         if captures[0].sample_start < offset:
             return captures
@@ -187,5 +189,6 @@ def _load_json(content: bytes) -> object:
     try:
         return json.loads(content)
     except UnicodeDecodeError:
-        # Only descriptions can be other than ASCII. They are not used, so any encoding will do.
+        # The file is not valid Unicode. The bytes at fault are most likely in free text, such as a
+        # description, which is not used. Latin-1 decodes any bytes, and leaves ASCII as it is.
         return json.loads(content.decode("latin-1"))

@@ -1,7 +1,7 @@
 """Work out when each capture of a SigMF recording starts.
 
-There are two sources. Counting samples is exact, but does not see a pause or an unreported loss.
-A time stamp sees those, but may be rounded to many samples. So the count is trusted, unless a
+Two things tell the time. Counting samples is exact, but does not see a pause or an unreported loss.
+A time stamp sees both, but may be rounded by many samples. So the count is trusted, unless a
 stamp differs from it by more than its rounding can explain:
 
 1. Number each capture's first sample, including the losses that core:global_index reports.
@@ -24,8 +24,8 @@ from cranpos.recordings.formats.sigmf_metadata import Capture, SigmfMetadata
 _ROUNDED_RESOLUTION_S = Fraction(1, 1000)
 # A receiver's sample rate is wrong by at most this fraction.
 _MAX_RATE_ERROR = 1e-4
-# A drift is steady if the stamps stay within this fraction of it from a straight line. After a
-# single loss of samples, they stray by a third or more.
+# A drift is steady if no stamp is further from a straight line than this fraction of the total
+# drift. After a single loss of samples, some stamp is off the line by a third of it or more.
 _STEADY_DRIFT_TOLERANCE = 0.05
 
 
@@ -37,7 +37,7 @@ class CaptureTimes(NamedTuple):
 
 
 def _sample_numbers(metadata: SigmfMetadata, captures: list[Capture]) -> list[int]:
-    """Return the samples from the first capture to each, with those that are known to be lost."""
+    """Return the number of each capture's first sample, from 0, counting known losses too."""
     first = captures[0]
     # The global index runs ahead of the position in the dataset by this much. A loss adds to it.
     index_lead = 0
@@ -60,7 +60,10 @@ def _sample_numbers(metadata: SigmfMetadata, captures: list[Capture]) -> list[in
 
 
 def _stamps_by_sample(captures: list[Capture], sample_numbers: list[int]) -> dict[int, Fraction]:
-    """Return the stamps' times. Some writers repeat the first stamp, so repeats are left out."""
+    """Return each stamp's time, by its sample's number.
+
+    Some writers copy the first stamp to every capture, so a repeat of the last stamp is left out.
+    """
     stamps_s = {}
     previous_s = None
     for capture, sample in zip(captures, sample_numbers, strict=True):
@@ -99,7 +102,7 @@ def _drift_corrected_rate(
 
 
 def _snap_to_samples(jump_s: Fraction, rate_hz: Fraction, resolution_s: Fraction) -> Fraction:
-    """Round a jump to whole samples, if the stamps are fine enough to show that it is so many."""
+    """Round a jump to whole samples, if the stamps resolve samples and agree with the result."""
     snapped_s = round(jump_s * rate_hz) / rate_hz
     resolves_samples = 2 * resolution_s * rate_hz < 1
     if resolves_samples and abs(jump_s - snapped_s) < resolution_s:

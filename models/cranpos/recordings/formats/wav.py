@@ -56,8 +56,9 @@ _PLACEHOLDER_SIZES = (0, 0x7FFFF000, 0x7FFFFFFF, 0x80000000, 0xFFFFFFFF)
 # In a binary "auxi", the tuning follows two times of 16 bytes each.
 _AUXI_TUNING_FIELD = slice(32, 36)
 
-# These limit the work on a damaged file: the chunks visited, and the bytes kept of each.
+# At most this many chunks are visited, which limits the work on a damaged file.
 _MAX_CHUNKS = 1_000
+# At most this much of a chunk other than the samples is kept, in case its stated size is wrong.
 _MAX_METADATA_BYTES = 65_536
 
 
@@ -94,7 +95,7 @@ def _walk_chunks(label: str, stream: IO[bytes], file_bytes: int) -> _WavContents
 
     contents = _WavContents()
     offset = _FILE_HEADER_BYTES
-    # If this limit is reached before the samples are found, the caller reports that it has none.
+    # If this limit is reached before the samples are found, the caller reports an empty file.
     for _ in range(_MAX_CHUNKS):
         body_offset = offset + _CHUNK_HEADER.size
         if body_offset > file_bytes:
