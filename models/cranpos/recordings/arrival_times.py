@@ -268,6 +268,7 @@ def _read_batches(
                 count_step("")
         if batch is not None:
             yield batch[:, :filled]
+            count_step("")
 
 
 def _read_frames(

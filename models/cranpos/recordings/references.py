@@ -125,6 +125,7 @@ def calibrate_clocks(
                 arrivals = _measure_reference(reference, setup, sample_rate_hz, expected_m)
             except SolveError as error:
                 unheard.append(f"{label}: {error}")
+                count_step("")
                 continue
             except CranposError as error:
                 raise type(error)(f"{label}: {error}") from error
