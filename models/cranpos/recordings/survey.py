@@ -119,6 +119,7 @@ def survey(
     network = open_site_setup(sites, region).scenario.model_copy(update={"recordings": None})
     recording_set = open_recording_set(recordings, network, None, sample_rate_hz, MIN_SITES)
     arrivals = screen_sites_and_estimate_arrivals(recording_set, stated_band=None)
+    arrivals = _keep_overlapping_sites(recording_set, arrivals)
     warn_of_faults(recording_set, "It gets no capacity.")
     _warn_of_missing_recordings(recording_set)
 
@@ -138,6 +139,17 @@ def _check_output(out: PathLike, sites: SiteSetupLike) -> None:
         raise InputError(
             f"cannot write {out}: the scenario needs a name of its own, which ends in .toml"
         )
+
+
+def _keep_overlapping_sites(recordings: RecordingSet, arrivals: ArrivalTimes) -> ArrivalTimes:
+    """Set aside each site that overlapped enough others only with the help of unheard sites.
+
+    The result marks such a site as unheard too. InputError is raised if too few sites remain.
+    """
+    recordings.restrict_to_common_times()
+    is_in_use = np.isin(arrivals.sites, list(recordings.in_use))
+    noise_variance = np.where(is_in_use, arrivals.toa.noise_variance, np.inf)
+    return arrivals._replace(toa=arrivals.toa._replace(noise_variance=noise_variance))
 
 
 def _warn_of_missing_recordings(recordings: RecordingSet) -> None:
@@ -267,11 +279,7 @@ def _spectrum_table(levels_dbm_hz: np.ndarray, bandwidth_hz: float) -> dict[str,
 
 
 def _common_duration_s(recordings: RecordingSet, sites: list[int]) -> Fraction:
-    """Return how long the recordings overlap, or the length of the shortest if that is less.
-
-    The overlap is found anew, without the sites that hear only noise. A site that then has no time
-    in common with enough others is set aside, and InputError is raised if too few remain.
-    """
+    """Return how long the recordings overlap, or the length of the shortest if that is less."""
     lengths_s = [total_duration_s(bridge_gaps(recordings.in_use[site].spans)) for site in sites]
     overlap_s = total_duration_s(stretch.span for stretch in recordings.restrict_to_common_times())
     return min(*lengths_s, overlap_s)

@@ -86,3 +86,13 @@ def test_phase_distortion_goes_into_the_scenario_and_from_there_into_a_warning_a
     assert forecast(design).percentiles_m["50"] > 3 * design.worst_case_m
     fix = locate_quietly(design, encode_quietly(design, raw_files, sample_rate_hz=50e3))
     assert min(site.error_m for site in fix.sites) >= design.scenario.recordings.range_error_m > 100
+
+
+def test_a_site_that_overlaps_only_with_the_help_of_an_unheard_one_gets_no_capacity():
+    # The first three sites overlap, and so do the last three, of which one hears only noise.
+    scene = Scene(duration_s=1, start_s=(0, 0, 0.5, 1.1, 1.1), snr_db=(10, 10, 30, 10, -np.inf))
+    with pytest.warns(CranposWarning) as caught:
+        scenario = cranpos.survey("sites.csv", write(scene, "."))
+    assert any("does not overlap" in str(warning.message) for warning in caught)
+    has_capacity = np.array(scenario.fronthaul.capacity_bps_hz) > 0
+    assert has_capacity.tolist() == [True, True, True, False, False]
