@@ -114,7 +114,7 @@ class Driver:
     log: bool = False
     objective_size: float = 1.0
     #: Whether each solve is only a step of an outer loop, which needs less accuracy.
-    rough: bool = False
+    is_inexact: bool = False
     _deadline: float | None = None
     _should_warn_of_multipliers: bool = False
 
@@ -248,7 +248,7 @@ class Driver:
             retry=retry,
             log=self.log,
             objective_size=self.objective_size,
-            inexact=self.rough,
+            inexact=self.is_inexact,
         )
         if self._has_modern_interface:
             object_options = self.solver.config.solver_options.value()

@@ -17,7 +17,7 @@ from cranpos.physics.units import SPEED_OF_LIGHT
 # The grid has this many steps in c / B. The interpolation's accuracy relies on it.
 OVERSAMPLING = 8
 # The relative error of a log-likelihood. It covers the Taylor series and the interpolation.
-ACCURACY = 1e-5
+LIKELIHOOD_TOLERANCE = 1e-5
 # The Taylor series of exp(i phase) has this many terms.
 _TAYLOR_TERMS = 7
 # Up to this phase, so many terms are exact to 2e-6. It limits the width of a block.

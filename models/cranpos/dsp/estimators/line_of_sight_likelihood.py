@@ -8,7 +8,7 @@ finds the cells that may hold the maximum, and Gauss-Newton steps climb from the
 import numpy as np
 
 from cranpos.dsp.estimators.branch_and_bound import BranchAndBound, Effort, Peaks
-from cranpos.dsp.estimators.correlation import ACCURACY, Correlations
+from cranpos.dsp.estimators.correlation import LIKELIHOOD_TOLERANCE, Correlations
 from cranpos.dsp.estimators.search_space import TIMING_SIGMAS, SearchSpace
 
 # These limits bind only where many sidelobes are nearly level.
@@ -49,7 +49,9 @@ class LineOfSightLikelihood:
 
     def best_state(self) -> np.ndarray:
         """Return the most likely state (x, y, clock offset), in m."""
-        return self.search.best_state(self.climb, _EFFORT, margin=lambda score: ACCURACY * score)
+        return self.search.best_state(
+            self.climb, _EFFORT, margin=lambda score: LIKELIHOOD_TOLERANCE * score
+        )
 
     def climb(self, state: np.ndarray) -> Peaks:
         """Return the peak near each of `state`, `(states, 3)`.

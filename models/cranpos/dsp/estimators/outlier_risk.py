@@ -18,7 +18,12 @@ import numpy as np
 from scipy.special import ndtr
 
 from cranpos.dsp.estimators.branch_and_bound import Peaks, first_occurrences
-from cranpos.dsp.estimators.correlation import ACCURACY, OVERSAMPLING, Correlations, Correlator
+from cranpos.dsp.estimators.correlation import (
+    LIKELIHOOD_TOLERANCE,
+    OVERSAMPLING,
+    Correlations,
+    Correlator,
+)
 from cranpos.dsp.estimators.cross_correlation import longest_lag_m
 from cranpos.dsp.estimators.delay_prior import DelayPrior
 from cranpos.dsp.estimators.line_of_sight_likelihood import LineOfSightLikelihood
@@ -258,7 +263,7 @@ def _wrong_peaks(
     # d = sigmas * sqrt(2 (d + sites)). The extra variance is at most 1 for each site.
     sigmas = _NEGLIGIBLE_SIGMAS
     max_deficit = sigmas**2 + sigmas * np.sqrt(sigmas**2 + 2 * len(site_energy))
-    threshold = site_energy.sum() * (1 - ACCURACY) - max_deficit
+    threshold = site_energy.sum() * (1 - LIKELIHOOD_TOLERANCE) - max_deficit
     cells = likelihood.search.best_cells(threshold, effort.beam)
     # A climb moves a cell a little, so the exact test of the distance comes after it.
     cells = cells[_distance_to(point, cells) > outlier_m / 2]

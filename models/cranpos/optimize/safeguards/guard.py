@@ -69,7 +69,7 @@ class Safeguards:
         self._subproblem = subproblem
         self._restoration = FeasibilityRestoration(run, subproblem)
         self.step_rules = make_step_rules(run.analysis)
-        run.driver.rough = any(rule.takes_short_steps for rule in self.step_rules)
+        run.driver.is_inexact = any(rule.takes_short_steps for rule in self.step_rules)
 
     def prepare_surrogates(self) -> None:
         for rule in self.step_rules:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from cranpos.dsp.estimators.correlation import ACCURACY, Correlations, Correlator
+from cranpos.dsp.estimators.correlation import LIKELIHOOD_TOLERANCE, Correlations, Correlator
 from support import C
 
 
@@ -25,9 +25,12 @@ def test_the_fast_correlation_equals_the_plain_sum_on_its_grid_and_between(tones
         mean_hz=np.zeros(1),
         rms_bandwidth_hz=np.array([4.7e7]),
     )
-    assert np.abs(fast.values[0] - plain_sum(fast.ranges_m)).max() < ACCURACY * peak
+    assert np.abs(fast.values[0] - plain_sum(fast.ranges_m)).max() < LIKELIHOOD_TOLERANCE * peak
 
     between_m = np.random.default_rng(0).uniform(low_m, high_m, 200)
     interpolated = fast.at(between_m[:, None]).log_likelihood[:, 0]
-    assert np.abs(interpolated - np.abs(plain_sum(between_m)) ** 2).max() < ACCURACY * peak**2
-    assert fast.upper_bounds().max() == pytest.approx(peak**2, rel=ACCURACY)
+    assert (
+        np.abs(interpolated - np.abs(plain_sum(between_m)) ** 2).max()
+        < LIKELIHOOD_TOLERANCE * peak**2
+    )
+    assert fast.upper_bounds().max() == pytest.approx(peak**2, rel=LIKELIHOOD_TOLERANCE)
