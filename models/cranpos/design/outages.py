@@ -53,7 +53,7 @@ def planned_area(
     Among obstacles, the part must stay covered if any `outages` sites fail. If `coverage` is given,
     the part is cut down to that fraction of the region, where the errors are least.
     """
-    if outages and layout.sight:
+    if outages and layout.has_obstacles:
         layout = layout.with_assessed_area(
             covered_area(layout.select_sites(curves.level > 0), outages)
         )
@@ -120,18 +120,22 @@ def ranked_outages(
         for site in sites:
             name = names[site]
             others = layout.select_sites(np.setdiff1d(problem.active, site))
-            still_covered = layout.with_assessed_area(covered_area(others) if area.sight else None)
+            still_covered = layout.with_assessed_area(
+                covered_area(others) if area.has_obstacles else None
+            )
 
             if len(still_covered.triangles) == 0:
                 worst_m = None
             elif keep_area:
                 worst_m = _error_bound_without(area, curves, site, name)
             else:
-                smaller_area = planned_area(still_covered, _without_site(curves, site), 0, coverage)
+                smaller_area = planned_area(
+                    still_covered, _without_site(curves, site), outages=0, coverage=coverage
+                )
                 worst_m = _error_bound_without(smaller_area, curves, site, name)
 
             # Without obstacles, the only sign that the region is covered is a bound on its error.
-            is_coverage_known = area.sight or worst_m is not None
+            is_coverage_known = area.has_obstacles or worst_m is not None
             covered_share = assessed_fraction(still_covered) if is_coverage_known else None
             outages.append(Outage(name, worst_case_m=worst_m, covered_share=covered_share))
             step("")

@@ -117,7 +117,7 @@ class Problem(ABC):
         self.capacity = _checked_capacity(scenario)
         self.active = np.flatnonzero(self.capacity)
         check_geometry(self.layout.select_sites(self.active))
-        if self.layout.sight:
+        if self.layout.has_obstacles:
             self.layout = _restrict_to_coverage(self.layout, self.active)
         self.active_layout: Layout = self.layout.select_sites(self.active)
 
@@ -239,7 +239,7 @@ class Problem(ABC):
     @cached_property
     def circles(self) -> Circles | None:
         """The cover, whose site numbers index `active`, or None if no cover gives a bound."""
-        if self.layout.sight:  # No circle stays on one side of every shadow.
+        if self.layout.has_obstacles:  # No circle stays on one side of every shadow.
             return None
         curves = self.best_curves if self._cover_for_optimum else self.reference_curves
         return make_cover(self.active_layout, self.scenario.cover, curves[self.active])

@@ -55,7 +55,7 @@ def delay_prior_for(space: SearchSpace, environment: Environment, lobe_m: float)
     resolution_factor = 1 + (spread_m / (_UNRESOLVED_DELAY * lobe_m)) ** 1.5
     multipath_sigma_m = environment.diffuse_share**0.5 * spread_m / resolution_factor
     clear_sigma_m = float(np.hypot(layout.sync_error_m, multipath_sigma_m))
-    if environment.line_of_sight_m == np.inf and not layout.sight:
+    if environment.line_of_sight_m == np.inf and not layout.has_obstacles:
         return DelayPrior(clear_sigma_m=clear_sigma_m)
 
     # A blocked link's first path is late by a lognormal excess, whose median is given.

@@ -121,14 +121,14 @@ class SearchSpace:
 
         Without obstacles the result is the scalar 1, which can be used as a factor like the mask.
         """
-        if not self.layout.sight:
+        if self.layout.sight is None:
             return 1.0
         return self.layout.sight.sees(np.clip(state[:, :2], self.low, self.high))
 
     @cached_property
     def unobstructed_share(self) -> np.ndarray | float:
         """The share of the region that each site sees, `(sites,)`, or 1 without obstacles."""
-        if not self.layout.sight:
+        if not self.layout.has_obstacles:
             return 1.0
         points = self.layout.random_points(_VISIBILITY_SAMPLES, np.random.default_rng(0))
         return np.mean(self.is_unobstructed(points), axis=0)

@@ -165,7 +165,7 @@ def _errors_at_points(design: Design, points_m: np.ndarray) -> tuple[PointError,
     bounds_m = position_error(layout, design.curves[problem.active], points_m)
     distances_m = problem.layout.obstructed_sightlines(points_m).distance_m
     is_visible = np.isfinite(distances_m)  # (points, all sites)
-    if layout.sight:
+    if layout.has_obstacles:
         # Obstacles can hide a point from so many sites that it has no fix.
         visible_senders = is_visible[:, problem.active].sum(axis=1)
         bounds_m = np.where(visible_senders >= layout.sites_needed, bounds_m, np.inf)

@@ -168,7 +168,7 @@ def _bound_covariances(
     # Obstacles can hide a target from too many sites. Its error is still within the region's size,
     # so the bound along each axis is capped at the region's perimeter.
     perimeter_m = layout.region.length
-    min_information = perimeter_m**-2 if layout.sight else 0.0
+    min_information = perimeter_m**-2 if layout.has_obstacles else 0.0
 
     covariances = np.empty((len(targets_m), 2, 2))
     for chunk in chunk_slices(len(targets_m), len(layout.sites)):

@@ -58,7 +58,7 @@ def criterion_for_sites(
     these `curves`, are smallest. Raises SolveError if the sites cover too little.
     """
     layout = problem.layout
-    if layout.sight and not sites.all() and not outages:
+    if layout.has_obstacles and not sites.all() and not outages:
         layout = layout.with_assessed_area(covered_area(layout.select_sites(sites)))
     area = planned_area(layout, curves.with_level(curves.level * sites), outages, coverage)
 

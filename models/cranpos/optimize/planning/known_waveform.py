@@ -178,7 +178,7 @@ class KnownWaveformPlanner(Planner):
         """Return the worst case that planning counts on for `capacity`, `(sites,)`."""
         has_real_information = self._values.is_exact and not self.problem.grid
         is_plain_worst_case = not (
-            self.problem.layout.sight or self.request.outages or self.request.coverage
+            self.problem.layout.has_obstacles or self.request.outages or self.request.coverage
         )
         if has_real_information and is_plain_worst_case:
             # The design's own proof is then the same one, so it need not be made twice.
@@ -222,7 +222,7 @@ class KnownWaveformPlanner(Planner):
 
     def _find_plan(self) -> Design:
         answer = self._search()
-        if answer is None and self.problem.layout.sight and not self.request.coverage:
+        if answer is None and self.problem.layout.has_obstacles and not self.request.coverage:
             # Among obstacles, the sites that may be connected can fail to see all of the area.
             self._shrink_area()
             answer = self._search()

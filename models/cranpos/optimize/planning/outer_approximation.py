@@ -134,7 +134,7 @@ class OuterApproximation:
 
         limit_m = 0.0 if last is None else error_from_precision(last.precision)
         peaks = self.samples.find_peaks(self.error_function(plan), limit_m)
-        if layout.sight:
+        if layout.sight is not None:
             self.master.add_visibility_cuts(layout.sight.sees(peaks), self.criterion.sites_needed)
 
         if exact or self.network.must_choose_sites:

@@ -192,6 +192,6 @@ def _cause_of_error(
                 f"Without it the error is {format_length(synchronized_m)}"
             )
 
-    if layout.sight:
+    if layout.has_obstacles:
         cause += ". Few sites see that place, so a coverage under 1 may spare it"
     return cause

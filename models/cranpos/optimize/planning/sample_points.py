@@ -161,14 +161,14 @@ class SamplePoints:
 
         Exactly on a wall, rounding decides which sites see a point, and that can be none at all.
         """
-        if not self._layout.sight:
+        if not self._layout.has_obstacles:
             return points
         return points + self._random.normal(size=points.shape) * _WALL_OFFSET_M
 
     def _is_assessed(self, points: np.ndarray) -> np.ndarray:
         """Return which of `points` the plan answers for. They are in the region, or beside it."""
         layout = self._layout
-        if layout.assessed_triangles is None and not layout.sight:
+        if layout.assessed_triangles is None and not layout.has_obstacles:
             # The whole region counts, even where rounding puts a point just outside its outline.
             return ~layout.is_kept_out(points[:, None])
         return layout.is_assessed(points)

@@ -94,6 +94,10 @@ class Layout:
     assessed_triangles: np.ndarray | None = None
     origin: Origin | None = None
 
+    @property
+    def has_obstacles(self) -> bool:
+        return self.sight is not None
+
     def select_sites(self, which: np.ndarray) -> "Layout":
         """Return the same region with only the sites that a mask or indices select."""
         sight = self.sight.select_sites(which) if self.sight else None
@@ -169,13 +173,13 @@ class Layout:
     def obstructed_sightlines(self, points: np.ndarray) -> Sightlines:
         """Return `sightlines` in which a blocked line is infinitely long, and so has no gain."""
         lines = self.sightlines(points)
-        if self.sight:
+        if self.sight is not None:
             lines.distance_m[~self.sight.sees(points)] = np.inf
         return lines
 
     def visibility(self, triangles: np.ndarray) -> Visibility:
         """Return which sites have a line of sight to which triangles."""
-        if self.sight:
+        if self.sight is not None:
             return self.sight.visibility(triangles)
         return Visibility.unobstructed(len(triangles), len(self.sites))
 
@@ -197,7 +201,7 @@ class Layout:
         Among obstacles they are moved slightly inward, so that none lies on a shadow's edge.
         """
         triangles = self.triangles
-        if self.sight:
+        if self.has_obstacles:
             triangles = mesh.inset(triangles, mesh.SLIVER_M)
         return np.unique(triangles.reshape(-1, 2), axis=0)
 
@@ -206,7 +210,7 @@ class Layout:
 
         The test of visibility ignores a thin rim of each triangle. Without obstacles all are kept.
         """
-        if not self.sight:
+        if not self.has_obstacles:
             return triangles
         return triangles[mesh.is_thicker_than_sliver(triangles)]
 
@@ -347,7 +351,7 @@ def check_geometry(layout: Layout) -> None:
             "locating needs at least three sites with capacity, at different places, and there "
             f"are {len(places)}"
         )
-    if layout.sight:
+    if layout.has_obstacles:
         return  # Among obstacles, a place that cannot be located is left out of the assessed area.
 
     # A line of this length, from any site, reaches beyond the region.

@@ -100,7 +100,7 @@ class _Sampler:
 
     def guess_largest_errors(self, triangles: np.ndarray) -> np.ndarray:
         """Guess the largest error in each triangle, by extrapolating from its two worst corners."""
-        if self._layout.sight:
+        if self._layout.has_obstacles:
             # The error jumps at the edge of a shadow, so the corners are moved inward.
             triangles = mesh.inset(triangles, mesh.SLIVER_M)
         at_corners_m = self.errors_at(triangles.reshape(-1, 2)).reshape(-1, 3)

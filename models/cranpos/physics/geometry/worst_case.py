@@ -130,7 +130,7 @@ class _BranchAndBound:
         """Split triangles until every one is closed, and return what has been proven."""
         layout = self.layout
         open_triangles = mesh.refine_to_count(layout.triangles, mesh.MIN_START_TRIANGLES)
-        stride = len(open_triangles) // _MAX_EVALUATED_AT_START + 1 if layout.sight else 1
+        stride = len(open_triangles) // _MAX_EVALUATED_AT_START + 1 if layout.has_obstacles else 1
         self.evaluate_at(layout.with_assessed_area(open_triangles[::stride]).corners)
 
         priority = np.zeros(len(open_triangles))
@@ -198,7 +198,7 @@ class _BranchAndBound:
             if neighbour_count is not None:
                 remaining = remaining[worst_corner[remaining] > _RETRY_FRACTION * self.worst_error]
 
-        if self.layout.sight:
+        if self.layout.has_obstacles:
             sees_too_few = visibility.sees_all.sum(axis=1) < self.layout.sites_needed
             upper_bound[sees_too_few] = np.inf
             worst_corner[sees_too_few] = np.inf
@@ -228,7 +228,7 @@ class _BranchAndBound:
                 sites = self.layout.sites[nearest]
                 curves = self.curves[nearest]
                 in_sight = np.take_along_axis(is_visible[chunk], nearest, axis=1)
-            if self.layout.sight:
+            if self.layout.has_obstacles:
                 curves = curves.with_level(curves.level * in_sight)
             upper_bound[chunk], at_corners[chunk] = triangle_bounds(
                 self.layout, triangles[chunk], sites, curves, typical_information
@@ -240,7 +240,7 @@ class _BranchAndBound:
     def evaluate_at(self, points: np.ndarray) -> None:
         """Compute the error at `points`, `(points, 2)`, and update the incumbent."""
         errors = position_error(self.layout, self.curves, points) ** 2
-        if self.layout.sight:
+        if self.layout.sight is not None:
             visible_sites = self.layout.sight.sees(points).sum(axis=1)
             errors[visible_sites < self.layout.sites_needed] = np.inf
         self._update_incumbent(points, errors)
