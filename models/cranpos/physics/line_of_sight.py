@@ -23,9 +23,9 @@ class LineOfSight(SignalModel):
 class LineOfSightWithSidelobes(SignalModel):
     """The same information as `LineOfSight`, for a design that also keeps its sidelobes low.
 
-    The information is proportional to the energy here too, but `is_linear_in_energy` stays False.
-    A site maximizes 1 / (variance + sidelobe error), which is not proportional to it. That figure
-    becomes the level of the site's curve, and only tabulated curves can be `renormalized` to it.
+    `is_linear_in_energy` stays False, because a site maximizes 1 / (variance + sidelobe error),
+    which is not linear in the energy. With True, `physics/curves.py` would not tabulate the
+    information against the path gain, and `InformationCurves.renormalized` needs that table.
     """
 
     def range_accuracy(

@@ -36,7 +36,8 @@ _PIPE = "-"
 # A recording's band must hold at least this fraction of the power of the design's signal.
 _MIN_SIGNAL_FRACTION = 0.5
 # This many frames may wait in the queue, in addition to those that wait while the header is earned.
-# Further frames are dropped: lost samples earn nothing, so the queue could never make up a loss.
+# Further frames are dropped. A frame with missing samples costs its full size but earns fewer
+# bytes, so a backlog of such frames would never clear.
 _MAX_QUEUED_FRAMES = 3
 
 _Write = Callable[[bytes], None]

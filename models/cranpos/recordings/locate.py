@@ -16,7 +16,8 @@ the user sees, and the function that decides. The warnings say that the site is 
 
 Rules 1 to 6 leave a site without a range. Each calls `RecordingSet.set_aside` with its reason.
 
-1. "has no usable file": the file is empty, or too damaged. See `recording_set.open_recording_set`.
+1. "has no usable file": a reader in `formats` raised `UnusableRecording`. It does so for a file
+   that is empty, too damaged, constant or not I/Q, and for a KiwiSDR's file without a GPS fix.
 2. "has no time stamps, though others have". Such a site is kept only if every file is raw, and the
    files with stamps all start at the same instant. See `RecordingSet.align_clocks`.
 3. "hears no reference, so its clock is unknown", where references are given. See
@@ -26,7 +27,8 @@ Rules 1 to 6 leave a site without a range. Each calls `RecordingSet.set_aside` w
 6. "hears only noise": in no batch of frames does the site's correlation with the others have a
    significant peak. `acquisition.acquire` in `dsp/arrivals` decides that, with the false-alarm
    threshold of `cross_ambiguity.py`. A batch in which the sites have no coherent band counts for
-   none of them (`toa.py`). `arrival_times._set_aside_unheard` gives the warning.
+   none of them. `coherence._group_penalty` is the threshold for such a band.
+   `arrival_times._set_aside_unheard` gives the warning.
 
 Rules 7 and 8 reject a measured range as an outlier. Both warn that "its range is ... off the
 others' fix". `exclusion.exclude_outliers` applies them.

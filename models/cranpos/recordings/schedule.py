@@ -24,6 +24,10 @@ _MIN_USUAL_TONES = 2**14
 _MAX_USUAL_TONES = 2**17
 # A sky wave holds its phase for about this long, so a frame is usually no longer.
 _COHERENCE_TIME_S = 2
+# Recordings without time stamps get frames that are this many times as long, up to the next limit.
+_UNSTAMPED_FRAME_FACTOR = 4
+# Such a frame may outlast the coherence time, since finding the lag at all matters more.
+_MAX_UNSTAMPED_FRAME_S = 2 * _COHERENCE_TIME_S
 # Where one site lags another, their frames hold the same signal only for the frame's length less
 # the lag. To keep that loss small, a frame is at least this many times the longest lag.
 _MIN_LAGS_PER_FRAME = 64
@@ -126,6 +130,7 @@ def fit_framing(
     period_s = longest_s / math.ceil(longest_s / wanted_s)
     if period_s * bandwidth_hz < MIN_TONES:
         return None
+    # A frame has a whole number of tones, so it can be slightly shorter than the period.
     length_s = Framing(bandwidth_hz, centre_hz, period_s).length_s
 
     # In each stretch, one frame starts with the main span, and the others adjoin it.
@@ -149,7 +154,7 @@ def _wanted_frame_s(
     frame_s = min(frame_s, _MAX_USUAL_TONES / bandwidth_hz, _COHERENCE_TIME_S)
     if not has_stamps:
         # Such recordings may have started well apart, which only long frames can show.
-        frame_s = min(4 * frame_s, 2 * _COHERENCE_TIME_S)
+        frame_s = min(_UNSTAMPED_FRAME_FACTOR * frame_s, _MAX_UNSTAMPED_FRAME_S)
     # Fitting frames to the stretch can halve them, so this asks for twice the fewest tones.
     frame_s = max(frame_s, _MIN_LAGS_PER_FRAME * max_lag_s, 2 * MIN_TONES / bandwidth_hz)
     return min(frame_s, MAX_TONES / bandwidth_hz)

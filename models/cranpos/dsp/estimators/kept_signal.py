@@ -19,11 +19,12 @@ def kept_signal_db(
 ) -> np.ndarray:
     """Return the SNR, in dB, of the fourth best site's correlation with all the other sites.
 
-    Any three arrival times fit some position, so it takes a fourth site to tell true peaks from
-    noise. In a network of three sites, the weakest counts. `points` is `(points, 2)`, and the
-    result is `(points,)`.
+    The time of sending is unknown, so any three arrival times fit some position. It takes a fourth
+    site to tell true peaks from noise. In a network of three sites, the weakest counts. `points`
+    is `(points, 2)`, and the result is `(points,)`.
     """
-    site_energy = error_sensitivity(layout, links, allocation, points).energy.sum(axis=1)
+    energy_by_bin = error_sensitivity(layout, links, allocation, points).energy
+    site_energy = energy_by_bin.sum(axis=1)  # (points, sites)
     rank = min(layout.sites_needed, len(layout.sites))
     energy = np.sort(site_energy, axis=1)[:, -rank]
     return 10 * np.log10(energy + _MIN_KEPT_ENERGY)

@@ -11,8 +11,8 @@ import numpy as np
 from cranpos.physics.oran.numerology import TONES_PER_BLOCK
 
 SAMPLE_BITS = 16
-# A radio holds the strongest signal that it expects at this amplitude. That leaves 18 dB for peaks
-# and fading.
+# A radio scales the strongest signal that it expects to this RMS amplitude of a complex tone. That
+# leaves 18 dB for peaks and fading.
 FULL_LEVEL_AMPLITUDE = 2.0 ** (SAMPLE_BITS - 4)
 
 # The largest mantissa is one less than a power of two. With this factor, a peak of exactly that
@@ -53,7 +53,8 @@ def relative_quantization_noise(mantissa_bits: int, rounding: bool = True) -> fl
     """Return the power of the format's quantization noise, relative to that of its input.
 
     It is measured on Gaussian tones with a fixed seed. The noise depends on where their level lies
-    between two exponents, so the levels span one octave about the loudest.
+    between two exponents, so the levels span one octave. The octave is centred on
+    `FULL_LEVEL_AMPLITUDE` / sqrt(2), which is the RMS of the loudest tone's real or imaginary part.
     """
     random = np.random.default_rng(0)
     octave = np.linspace(0, 1, _NOISE_TRIAL_BLOCKS, endpoint=False)[:, None]
