@@ -73,7 +73,7 @@ def set_epigraph_variables(
     store([model.t], np.array([t]))
 
 
-def follow_cover(formulation: Formulation, is_silent: np.ndarray) -> None:
+def update_cover(formulation: Formulation, is_silent: np.ndarray) -> None:
     """Replace the model's circles if its cover has changed.
 
     The cover follows the capacities. It is also refined if it bounds nothing without the sites that
@@ -82,7 +82,7 @@ def follow_cover(formulation: Formulation, is_silent: np.ndarray) -> None:
     scaling = formulation.scaling
     problem = scaling.problem
     cover_problem = problem
-    if formulation.is_separable and is_silent[problem.active].any():
+    if formulation.information_is_per_site and is_silent[problem.active].any():
         curves = scaling.unit_curves.with_level(scaling.information_unit * ~is_silent)
         if problem.circle_bounds(curves).max() > _USELESS_BOUND_FACTOR * scaling.error_unit:
             # This fails if too few sites are left to locate. The solve then reports that.

@@ -44,7 +44,7 @@ class Formulation(ABC):
     has_surrogate: ClassVar[bool] = False
     #: Whether the error depends on each site's own spectrum alone. If not, the sites share tones,
     #: and a larger share can help even at no more rate.
-    is_separable: ClassVar[bool] = True
+    information_is_per_site: ClassVar[bool] = True
     #: Whether `information` is concave in share * m, so that its tangents are upper bounds.
     information_is_concave: ClassVar[bool] = True
     #: The variables, indexed by site, that `information` is defined through, with their bounds.
@@ -197,7 +197,7 @@ class Formulation(ABC):
         `active_ids` holds the id of every active constraint.
         """
 
-    def follow_capacities(self) -> None:
+    def update_capacities(self) -> None:
         """Bring `scaling.problem` up to date with the values of the Param `capacity`."""
         problem = self.scaling.problem
         capacity = problem.capacity.copy()

@@ -61,7 +61,7 @@ class LineOfSightFormulation(Formulation):
 
     def moment(self, site: int, order: int, kept: Sequence[Any]) -> Any:
         scaling = self.scaling
-        cells = scaling.cells_of[site]
+        cells = scaling.cells_by_site[site]
         weights = (scaling.strength[cells] * scaling.offset[cells] ** order).tolist()
         return pyo.quicksum(weight * term for weight, term in zip(weights, kept, strict=True))
 

@@ -40,7 +40,7 @@ _THINNING = 0.8
 # A floor on the elasticity of the information. At 0, `curve` and `saturation` would be infinite.
 _MIN_ELASTICITY = 1e-3
 # A floor that keeps the variance and the energy of a silent site finite.
-_SILENT = 1 / 1e30
+_MIN_DIVISOR = 1 / 1e30
 
 
 class FilterSurrogate(NamedTuple):
@@ -61,7 +61,7 @@ class FilterSurrogate(NamedTuple):
     def energy(self, scaling: Scaling, kept: np.ndarray) -> np.ndarray:
         """Return the variable `energy`, `(sites,)`, for share * m, `(cells,)`."""
         noise_variance = scaling.sum_by_site(self.weight / (kept + self.slack[scaling.site]))
-        return 1 / np.maximum(noise_variance, _SILENT)
+        return 1 / np.maximum(noise_variance, _MIN_DIVISOR)
 
 
 def energy_definition(model: BlockData, j: int) -> Any:
@@ -167,7 +167,7 @@ class MultipathFormulation(Formulation):
 
         # The weights are those for which sum(weight / padded_kept) has the variance's gradient.
         information, gradient = self.information_and_gradient(kept)
-        variance = 1 / np.maximum(information, _SILENT)
+        variance = 1 / np.maximum(information, _MIN_DIVISOR)
         weight = gradient * (variance[site] * padded_kept) ** 2
         weight = np.where(information[site] > 0, weight, 1.0)
         # The sidelobe penalty can fall faster than 1 / kept. The weights are then scaled down, so
@@ -186,13 +186,13 @@ class MultipathFormulation(Formulation):
             )
         )
 
-    def set_surrogate(self, surrogate: FilterSurrogate, margin: float = 1.0) -> None:
-        """Set the Params. The model counts on `margin` times the information at other gains."""
+    def set_surrogate(self, surrogate: FilterSurrogate, trusted_fraction: float = 1.0) -> None:
+        """Set the Params. The model counts on `trusted_fraction` times the information at other gains."""
         self.surrogate = surrogate._replace(
-            information=margin * surrogate.information,
-            thinned_information=margin * surrogate.thinned_information,
+            information=trusted_fraction * surrogate.information,
+            thinned_information=trusted_fraction * surrogate.thinned_information,
         )
-        sites = list(self.scaling.cells_of)
+        sites = list(self.scaling.cells_by_site)
         set_parameter = self.originals.set_surrogate_parameter
         set_parameter("filter_weight", self.scaling.cell_keys, surrogate.weight)
         set_parameter("clutter", sites, surrogate.clutter[sites])
@@ -214,7 +214,7 @@ class MultipathFormulation(Formulation):
         # elasticity of the information in the energy, which is b / (a * energy + b).
         elasticity = (information / np.maximum(thinned, TINY) - 1) / (1 / _THINNING - 1)
         elasticity = np.clip(elasticity, _MIN_ELASTICITY, 1)
-        energy = np.maximum(surrogate.energy(scaling, surrogate.kept)[site], _SILENT)
+        energy = np.maximum(surrogate.energy(scaling, surrogate.kept)[site], _MIN_DIVISOR)
         scale = elasticity * energy
         even_information = np.maximum(scaling.unit_curves[site].information_at(gain), TINY)
 

@@ -151,7 +151,7 @@ def _(problem: UnknownWaveformProblem) -> type[Formulation]:
 
 def _add_sets_and_parameters(model: Model, scaling: Scaling) -> None:
     problem = scaling.problem
-    sites = list(scaling.cells_of)
+    sites = list(scaling.cells_by_site)
     bins = np.unique(scaling.bin).tolist()
     model.sites = pyo.Set(initialize=sites, doc="j: sites with capacity, counted from 0")
     model.bins = pyo.Set(initialize=bins, doc="k: bins, counted from the lowest frequency")

@@ -80,7 +80,7 @@ class Scaling:
         return len(self.information_unit)
 
     @cached_property
-    def cells_of(self) -> dict[int, slice]:
+    def cells_by_site(self) -> dict[int, slice]:
         """The cells of each site that the model holds."""
         sites, starts = np.unique(self.site, return_index=True)
         ranges = pairwise([*starts.tolist(), len(self.site)])
@@ -89,7 +89,7 @@ class Scaling:
     @property
     def model_sites(self) -> np.ndarray:
         """The indices of the sites that the model holds, which had capacity when it was built."""
-        return np.array(list(self.cells_of))
+        return np.array(list(self.cells_by_site))
 
     @cached_property
     def cell_keys(self) -> list[tuple[int, int]]:

@@ -77,7 +77,7 @@ _PROPORTIONAL_DAMPING = 0.02
 # also fall this far below 0, which leaves a silent site's constraint an interior.
 _SLACK_FRACTION = 1e-3
 # A floor on variables that are divided by, at a point that the design cannot locate.
-_UNLOCATED = 1 / 1e30
+_MIN_DIVISOR = 1 / 1e30
 # The errors are computed for this many points at a time, which limits the memory.
 _POINTS_PER_CHUNK = 32
 
@@ -149,7 +149,7 @@ class UnknownWaveformFormulation(LineOfSightFormulation):
     """The model for an unknown waveform. Its `information` is that for a known one."""
 
     has_surrogate = True
-    is_separable = False
+    information_is_per_site = False
     surrogate_constraints = (
         "nested",
         "step_definition",
@@ -262,13 +262,13 @@ class UnknownWaveformFormulation(LineOfSightFormulation):
         ex, ey, distance = self.surrogate.layout.obstructed_sightlines(np.array(point))
         is_heard = distance < np.inf
         sites = self.scaling.model_sites[is_heard].tolist()
-        by_formula = self._add_known_waveform_precision(p, sites, ex[is_heard], ey[is_heard])
+        known_precision = self._add_known_waveform_precision(p, sites, ex[is_heard], ey[is_heard])
 
         cells = list(product(sites, model.bins))
         correction = pyo.quicksum(model.by_kept[p, j, k] * model.kept[j, k] for j, k in cells)
         correction += pyo.quicksum(model.by_share[p, j, k] * model.share[j, k] for j, k in cells)
         correction -= pyo.quicksum(model.by_common[p, k] * model.common[k] for k in model.bins)
-        self._define("precision", p, by_formula + correction + model.constant[p], concave=True)
+        self._define("precision", p, known_precision + correction + model.constant[p], concave=True)
 
     def _add_known_waveform_precision(
         self, p: int, sites: list[int], ex: np.ndarray, ey: np.ndarray
@@ -324,19 +324,19 @@ class UnknownWaveformFormulation(LineOfSightFormulation):
     # The values of the Params.
 
     def fit_surrogate(self, cells: CellValues, at_every_gain: bool = True) -> None:
-        shape = (len(self.scaling.cells_of), -1)
+        shape = (len(self.scaling.cells_by_site), -1)
         design = ExpansionPoint(
             share=cells.share.reshape(shape), m=cells.m.reshape(shape), n=cells.n.reshape(shape)
         )
         self.surrogate = ErrorSurrogate(self.scaling, design, self._penalizes_sidelobes)
-        self.set_damping(0.0, margin=1.0)
+        self.set_damping(0.0, trusted_fraction=1.0)
         if self.point_numbers:
             self._set_parameters()
 
-    def set_damping(self, damping: float, margin: float) -> None:
+    def set_damping(self, damping: float, trusted_fraction: float) -> None:
         """Set the weight of the proximal term, and the part of the precision that is counted on."""
         self.originals.set_surrogate_parameter("damping", [None], np.array([damping]))
-        self.originals.set_surrogate_parameter("margin", [None], np.array([margin]))
+        self.originals.set_surrogate_parameter("margin", [None], np.array([trusted_fraction]))
 
     def _set_parameters(self) -> None:
         surrogate = self.surrogate
@@ -430,7 +430,7 @@ class UnknownWaveformFormulation(LineOfSightFormulation):
         # Each definition depends only on those before it.
         for definition in model.fisher_definition.values():
             variable, expression = definition.expr.args
-            floor = _UNLOCATED if variable.lb == 0 else -np.inf
+            floor = _MIN_DIVISOR if variable.lb == 0 else -np.inf
             if not variable.fixed:
                 variable.set_value(max(pyo.value(expression), floor), skip_validation=True)
 
@@ -438,7 +438,7 @@ class UnknownWaveformFormulation(LineOfSightFormulation):
         if tangent is None:
             return
         precision = self._precision_of(tangent, share, m) if has_moved else tangent.precision
-        scaled = np.maximum(precision * self.scaling.error_unit, _UNLOCATED)
+        scaled = np.maximum(precision * self.scaling.error_unit, _MIN_DIVISOR)
         store(model.precision.values(), scaled[list(model.precision)])
 
     def _precision_of(
@@ -447,14 +447,14 @@ class UnknownWaveformFormulation(LineOfSightFormulation):
         """Return the surrogate's precision away from its design, as a start for the solver."""
         information = values_of(self.model.information.values())
         points = np.array(list(self.point_numbers))
-        by_formula, _ = known_waveform_precision(
+        known_precision, _ = known_waveform_precision(
             self.surrogate.layout, points, tangent.weight * information, tangent.variance
         )
         linear_terms = ((tangent.by_kept * m + tangent.by_share) * share).sum(axis=(1, 2))
         correction = linear_terms - tangent.by_common @ share.max(axis=0)
         # The correction can make the precision negative, and a start must be well above 0.
-        floor = 0.1 * np.maximum(tangent.precision, by_formula)
-        return np.maximum(by_formula + correction + tangent.constant, floor)
+        floor = 0.1 * np.maximum(tangent.precision, known_precision)
+        return np.maximum(known_precision + correction + tangent.constant, floor)
 
     # A user's edits.
 

@@ -199,11 +199,11 @@ class PrecisionExpansion:
         # The constant makes the value exact at the design itself.
         precision = 1 / self._error(design, points).squared_error
         design_information, _ = self._model_information(design)
-        by_formula, _ = known_waveform_precision(
+        known_precision, _ = known_waveform_precision(
             layout, points, weight * design_information, error.range_variance_m2
         )
         linear_terms = (by_kept * design.kept + by_share * design.share).sum(axis=(1, 2))
-        constant = precision - by_formula
+        constant = precision - known_precision
         constant += pair_slopes.by_common @ design.share.max(axis=0) - linear_terms
 
         energy_fraction = error.energy / np.maximum(error.energy.sum(axis=1, keepdims=True), TINY)

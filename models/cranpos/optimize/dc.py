@@ -26,7 +26,7 @@ from cranpos.optimize.iterates import (
     Iterate,
     add_violated_circles,
     check_iterate,
-    evaluate,
+    evaluate_iterate,
     read_designs,
 )
 from cranpos.optimize.run import Run, SolverStopped
@@ -65,7 +65,7 @@ def solve_in_rounds(
     safeguards = Safeguards(run, subproblem)
 
     # Step 1: start.
-    current = evaluate(analysis)
+    current = evaluate_iterate(analysis)
     run.iterates.append(current)
 
     for _ in range(max_rounds):

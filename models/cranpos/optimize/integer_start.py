@@ -16,7 +16,7 @@ from pyomo.core.base.var import VarData
 from cranpos.optimize.analysis.structure import Analysis
 from cranpos.optimize.changes import Changes
 from cranpos.optimize.dc import dc
-from cranpos.optimize.iterates import Iterate, best_of, restore
+from cranpos.optimize.iterates import Iterate, best_feasible, load_iterate
 from cranpos.optimize.lower_bound.relaxation import relax
 from cranpos.optimize.rounding import round_iterate
 from cranpos.optimize.run import Run, SolverStopped
@@ -30,7 +30,7 @@ _INTEGER_TOLERANCE = 1e-4
 _MAX_SOLVES = 5
 
 
-def start_integers(top: BlockData, seconds: float | None) -> bool:
+def find_integer_start(top: BlockData, seconds: float | None) -> bool:
     """Leave the model at the best design that rounding finds, if it finds any.
 
     Returns whether it tried, which it does if the model has free integer variables and no SOS.
@@ -52,9 +52,9 @@ def start_integers(top: BlockData, seconds: float | None) -> bool:
             iterate = _solve_continuous(top, seconds_each)
         if iterate is not None:
             candidates.append(iterate)
-    best = best_of(candidates)
+    best = best_feasible(candidates)
     if best is not None:
-        restore(Analysis(top), best)
+        load_iterate(Analysis(top), best)
     return True
 
 
@@ -89,7 +89,7 @@ def _solve_continuous(top: BlockData, seconds: float | None) -> Iterate | None:
     run = Run(Analysis(top), open_solver("ipopt_casadi", None, seconds))
     with suppress(SolverStopped):  # This assignment may be infeasible, and others are tried.
         dc(run, _MAX_ROUNDS)
-    best = best_of(run.iterates)
+    best = best_feasible(run.iterates)
     return None if best is None else round_iterate(run.analysis, best)
 
 

@@ -1,7 +1,7 @@
 """An iterate: the point that a solver returned, checked against the model as the user left it.
 
 A solver's answer is trusted only for share, m and n, and for the user's own variables. All else is
-computed from those in three steps, which `evaluate` runs in order:
+computed from those in three steps, which `evaluate_iterate` runs in order:
 
 1. `read_designs` fits each surrogate at the point, and sets the information.
 2. `add_violated_circles` sets t, and adds the circles that the point violates.
@@ -68,14 +68,16 @@ class Iterate:
         return self.violation.size <= FEASIBILITY_TOLERANCE
 
 
-def evaluate(analysis: Analysis, is_final: bool = False) -> Iterate:
+def evaluate_iterate(analysis: Analysis, is_final: bool = False) -> Iterate:
     """Return the iterate at the model's values, after setting all that follows from them."""
     designs = read_designs(analysis)
     added_circles = add_violated_circles(analysis, designs, is_final)
     return check_iterate(analysis, designs, added_circles)
 
 
-def restore(analysis: Analysis, iterate: Iterate, cells: list[CellValues] | None = None) -> Iterate:
+def load_iterate(
+    analysis: Analysis, iterate: Iterate, cells: list[CellValues] | None = None
+) -> Iterate:
     """Put the model at `iterate`, or at other `cells` with the user's variables as they were."""
     if cells is None:
         cells = [design.cells for design in iterate.designs]
@@ -83,10 +85,10 @@ def restore(analysis: Analysis, iterate: Iterate, cells: list[CellValues] | None
         block.formulation.store_cells(block_cells)
     for variable, value in iterate.other_values:
         variable.set_value(value, skip_validation=True)
-    return evaluate(analysis, is_final=True)
+    return evaluate_iterate(analysis, is_final=True)
 
 
-def best_of(iterates: list[Iterate]) -> Iterate | None:
+def best_feasible(iterates: list[Iterate]) -> Iterate | None:
     """Return the best feasible iterate, and the latest of equals, or None if none is feasible."""
     feasible = [iterate for iterate in reversed(iterates) if iterate.is_feasible]
     return min(feasible, key=lambda iterate: iterate.merit, default=None)
@@ -236,7 +238,7 @@ def _objective_and_merit(analysis: Analysis, designs: list[BlockDesign]) -> tupl
         information = [variable.value or 0.0 for variable in block.model.information.values()]
         merit = -float(np.log1p(information).sum())
         cover_bound_m = designs[0].cover_bound_m
-        if cover_bound_m and block.as_built.physics:
+        if cover_bound_m and block.as_built.has_original_definitions:
             return cover_bound_m, merit
         return float(np.sqrt(designs[0].circle_errors.max())), merit
 

@@ -12,12 +12,12 @@ from cranpos.model.cells import CellValues
 from cranpos.model.scaling import TINY
 from cranpos.optimize.analysis.block import BlockAnalysis
 from cranpos.optimize.analysis.structure import Analysis
-from cranpos.optimize.iterates import BlockDesign, Iterate, restore
+from cranpos.optimize.iterates import BlockDesign, Iterate, load_iterate
 from cranpos.physics.allocation import Allocation
 from cranpos.physics.allocation_rules import fit_capacity
 
 # In a bin that it drops, the solver leaves less than this fraction of the rate of the fullest bin.
-_TRACE_FRACTION = 1e-5
+_RESIDUE_FRACTION = 1e-5
 # A relative loss in the objective that is within the solver's own accuracy.
 _HARMLESS_LOSS = 1e-6
 # Rounding may raise the violation of a constraint to this, which is what solvers promise.
@@ -28,7 +28,7 @@ class Rounding(IntEnum):
     """How much to round. Each level includes those below it."""
 
     WITHIN_CAPACITY = 0
-    NO_TRACES = 1
+    NO_RESIDUE = 1
     FULL_LINKS = 2
     WHOLE_TONES = 3
 
@@ -50,7 +50,7 @@ def round_iterate(analysis: Analysis, best: Iterate) -> Iterate:
         is_as_feasible = rounded.violation.size <= max(best.violation.size, _HARMLESS_VIOLATION)
         if is_acceptable and (analysis.is_unedited or is_as_feasible):
             return rounded
-    return restore(analysis, best)
+    return load_iterate(analysis, best)
 
 
 def load_allocations(analysis: Analysis, allocations: list[Allocation], near: Iterate) -> Iterate:
@@ -61,11 +61,11 @@ def load_allocations(analysis: Analysis, allocations: list[Allocation], near: It
             analysis.blocks, allocations, near.designs, strict=True
         )
     ]
-    return restore(analysis, near, cells)
+    return load_iterate(analysis, near, cells)
 
 
 def _levels_to_try(analysis: Analysis) -> list[Rounding]:
-    levels = [Rounding.NO_TRACES, Rounding.WITHIN_CAPACITY]
+    levels = [Rounding.NO_RESIDUE, Rounding.WITHIN_CAPACITY]
     if analysis.has_default_objective:  # Under another objective, more rate need not be better.
         levels.insert(0, Rounding.FULL_LINKS)
         if analysis.blocks[0].scaling.problem.needs_whole_tones:
@@ -80,11 +80,11 @@ def _round_design(block: BlockAnalysis, design: BlockDesign, level: Rounding) ->
     # A site whose rate limit the user has changed keeps the rate that it has.
     capacity = np.where(block.as_built.rate_limit, problem.capacity, design.rates)
 
-    if level >= Rounding.NO_TRACES:
+    if level >= Rounding.NO_RESIDUE:
         bits = links.bits_per_sample(allocation) * allocation.share
         # At a site that is off even the fullest bin is a trace, so the capacity counts too.
         fullest = np.maximum(bits.max(axis=1), 0.1 * capacity)
-        is_sent = bits > _TRACE_FRACTION * fullest[:, None]
+        is_sent = bits > _RESIDUE_FRACTION * fullest[:, None]
         allocation = allocation._replace(share=allocation.share * is_sent)
 
     if level >= Rounding.FULL_LINKS:

@@ -23,8 +23,8 @@ from cranpos.optimize.analysis.structure import Analysis
 from cranpos.optimize.dc import dc
 from cranpos.optimize.direct import direct
 from cranpos.optimize.feasibility import FEASIBILITY_TOLERANCE
-from cranpos.optimize.integer_start import start_integers
-from cranpos.optimize.iterates import BlockDesign, Iterate, best_of
+from cranpos.optimize.integer_start import find_integer_start
+from cranpos.optimize.iterates import BlockDesign, Iterate, best_feasible
 from cranpos.optimize.lower_bound.certificate import certify, proves_infeasible
 from cranpos.optimize.results import design_with_spread, grade
 from cranpos.optimize.rounding import load_allocations, round_iterate
@@ -69,7 +69,7 @@ def solve_model(
         analysis = _analyse(top, settings, driver, extra_seconds)
         run, stop = _run_method(analysis, driver, settings)
 
-        best = best_of(run.iterates)
+        best = best_feasible(run.iterates)
         if best is None:
             assert stop is not None, "a run converges only at a feasible iterate"
             raise _no_design_error(run, stop, extra_seconds) from stop.cause
@@ -97,7 +97,7 @@ def _analyse(top: BlockData, settings: Settings, driver: Driver, extra_seconds: 
     _refuse_outside_constraints(analysis)
     require_supported(analysis, driver)
     seconds = extra_seconds if settings.time_limit_s else None
-    if driver.takes_integers and start_integers(top, seconds):
+    if driver.takes_integers and find_integer_start(top, seconds):
         return Analysis(top)  # That search may have added circles.
     return analysis
 

@@ -30,7 +30,7 @@ def standalone_model(source: Design | Scenario) -> BlockData:
         model = build_model(design.scenario, start=design)
 
     formulation = formulation_of(model)
-    if formulation.is_separable:
+    if formulation.information_is_per_site:
         problem = formulation.scaling.problem
         errors = problem.circle_bounds(problem.best_curves)
         count = _MAX_CIRCLES

@@ -13,7 +13,7 @@ from cranpos.errors import InputError
 from cranpos.model.formulation import formulation_of, models_in
 from cranpos.optimize.analysis.structure import Analysis
 from cranpos.optimize.changes import ScratchBlocks
-from cranpos.optimize.iterates import evaluate
+from cranpos.optimize.iterates import evaluate_iterate
 from cranpos.optimize.presolve.cells import store_m_and_n
 from cranpos.optimize.safeguards.guard import make_step_rules
 from cranpos.optimize.subproblem import Subproblem
@@ -51,7 +51,7 @@ class PresolveTransformation(Transformation):
             )
         analysis = Analysis(model)
         subproblem = Subproblem(analysis, ScratchBlocks(), linearize=linearize, presolve=True)
-        start = evaluate(analysis)
+        start = evaluate_iterate(analysis)
         subproblem.linearize_at(start)
         for rule in make_step_rules(analysis):
             rule.prepare_surrogate()
@@ -93,4 +93,4 @@ class PresolveTransformation(Transformation):
             changed = [position[key] for key in presolve.kept]
             substituted = [position[key] for key in presolve.m]
             store_m_and_n(block, presolve, changed, substituted)
-        evaluate(analysis, is_final=True)
+        evaluate_iterate(analysis, is_final=True)

@@ -110,7 +110,7 @@ class BlockAnalysis:
             uses_share=np.zeros(cell_count, dtype=bool),
             # Where sites share tones, a strong site does best to send all of its partners' tones,
             # however coarsely.
-            more_share_helps=np.full(cell_count, not formulation.is_separable),
+            more_share_helps=np.full(cell_count, not formulation.information_is_per_site),
             more_bits_help=np.zeros(cell_count, dtype=bool),
             more_cell_rate_helps=np.zeros(cell_count, dtype=bool),
             more_rate_helps=np.zeros(self.scaling.site_count, dtype=bool),
@@ -190,7 +190,7 @@ class BlockAnalysis:
             self.bounds.max_share[quantity.number] = 0
             self.usage.uses_share[quantity.number] = True
         elif quantity.kind in SITE_KINDS:
-            self.bounds.max_m[self.scaling.cells_of[quantity.number]] = 0
+            self.bounds.max_m[self.scaling.cells_by_site[quantity.number]] = 0
         else:
             self.bounds.max_m[quantity.number] = 0
 
@@ -273,7 +273,7 @@ class BlockAnalysis:
         bounds.max_m[contradicts] = 1
         bounds.min_m = np.minimum(bounds.min_m, bounds.max_m)
 
-        if not self.formulation.is_separable:
+        if not self.formulation.information_is_per_site:
             self._drop_useless_shares()
 
     def _note_internal_variables(self, variables: list[VarData]) -> None:

@@ -30,7 +30,7 @@ class AsBuilt:
     edited_circles: set[int]
 
     @property
-    def physics(self) -> bool:
+    def has_original_definitions(self) -> bool:
         """Whether m, n, the information and t all still mean what the manual says."""
         is_defined = self.charnes_cooper.all() and self.information.all()
         return bool(is_defined and not self.edited_circles)

@@ -15,7 +15,7 @@ from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.objective import ObjectiveData
 
 from cranpos.errors import InputError
-from cranpos.model.epigraph import follow_cover
+from cranpos.model.epigraph import update_cover
 from cranpos.model.formulation import formulation_of, models_in
 from cranpos.model.paper import TIE_BREAK
 from cranpos.optimize.analysis.block import BlockAnalysis, Interval
@@ -78,7 +78,7 @@ class Analysis:
         for formulation in formulations:
             _refuse_presolved(formulation.model, formulation.presolve_block)
             formulation.refuse_lost_edits()
-            formulation.follow_capacities()
+            formulation.update_capacities()
 
         constraints = list(top.component_data_objects(pyo.Constraint, active=True))
         active_ids = {id(constraint) for constraint in constraints}
@@ -96,17 +96,17 @@ class Analysis:
         self.has_default_objective = self._has_default_objective()
 
         first = self.blocks[0]
-        self._joins_sites = first.usage.uses_t or bool(first.as_built.edited_circles)
+        self._couples_sites = first.usage.uses_t or bool(first.as_built.edited_circles)
         self._read_constraints()
         with _naming_missing_values(self.objective):
             self.objective_terms = self._read_objective()
-        self._is_stated_by_site = self.has_default_objective and not self._joins_sites
-        self.is_separable = self._is_stated_by_site and first.formulation.is_separable
+        self._is_uncoupled = self.has_default_objective and not self._couples_sites
+        self.is_separable = self._is_uncoupled and first.formulation.information_is_per_site
 
         for block in self.blocks:
             block.finish(self.reader.variables)
             if not block.as_built.edited_circles:
-                follow_cover(block.formulation, block.is_silent)
+                update_cover(block.formulation, block.is_silent)
 
     @property
     def has_surrogate(self) -> bool:
@@ -116,13 +116,13 @@ class Analysis:
     @cached_property
     def is_unedited(self) -> bool:
         """Whether the model states its scenario's own problem, and nothing else."""
-        if self.user_constraints or not self._is_stated_by_site:
+        if self.user_constraints or not self._is_uncoupled:
             return False
         block = self.blocks[0]
         bounds = block.bounds
         usage = block.usage
         problem = block.scaling.problem
-        if not (block.as_built.physics and block.as_built.rate_limit.all()):
+        if not (block.as_built.has_original_definitions and block.as_built.rate_limit.all()):
             return False
         if usage.less_information_helps.any() or block.model.tie_break.value != TIE_BREAK:
             return False
@@ -154,7 +154,7 @@ class Analysis:
             with _naming_missing_values(constraint):
                 self._read_constraint(constraint)
         for ordered_set in self.top.component_data_objects(pyo.SOSConstraint, active=True):
-            self._joins_sites = True
+            self._couples_sites = True
             for variable in ordered_set.get_variables():
                 self._note_nonlinear_use(self.reader.quantities_in(variable))
 
@@ -168,7 +168,7 @@ class Analysis:
         is_within_one_site = len(sites) <= 1 and None not in sites
 
         if terms is None or any(quantity.kind == "reward" for quantity in terms):
-            self._joins_sites |= not is_within_one_site
+            self._couples_sites |= not is_within_one_site
             self._note_nonlinear_use(quantities)
             return
 
@@ -185,7 +185,7 @@ class Analysis:
             self.forcing_constraints.append(constraint)
             return
 
-        self._joins_sites |= not is_within_one_site
+        self._couples_sites |= not is_within_one_site
         if self._is_bound_on_m(row):
             [(quantity, coefficient)] = row.terms.items()
             limits = Interval(row.lower, row.upper)
@@ -222,7 +222,11 @@ class Analysis:
         for quantity, coefficient in terms.items():
             block = self.blocks[quantity.block]
             is_zero_when_off = quantity.kind in CELL_KINDS + SITE_KINDS and quantity.kind != "n"
-            if coefficient <= 0 or not is_zero_when_off or not block.as_built.physics:
+            if (
+                coefficient <= 0
+                or not is_zero_when_off
+                or not block.as_built.has_original_definitions
+            ):
                 return False
             if quantity.kind == "rate":
                 at_capacity.append(coefficient * block.scaling.problem.capacity[quantity.number])

@@ -73,7 +73,7 @@ def _lower_bound(run: Run, final: Iterate, seconds: float) -> float | None:
         return relax(analysis, cells, final.objective, seconds).lower_bound
 
     squared_bound = 0.0
-    if is_exact and block.as_built.physics and block.as_built.rate_limit.all():
+    if is_exact and block.as_built.has_original_definitions and block.as_built.rate_limit.all():
         # The user's constraints can only raise the scenario's optimum, so that is a lower bound.
         is_at_optimum = scaling.problem.gap(final.designs[0].information) <= FEASIBILITY_TOLERANCE
         if is_at_optimum and not block.usage.more_t_helps:

@@ -61,7 +61,7 @@ def relax(
     value, or infinity if it is not feasible.
     """
     no_bound = RelaxationResult(-np.inf, [])
-    if not all(block.as_built.physics for block in analysis.blocks):
+    if not all(block.as_built.has_original_definitions for block in analysis.blocks):
         return no_bound  # The cuts are tangents of our own formulas, and not of the user's.
     relaxation = _Relaxation(analysis, designs, objective, seconds)
     if not relaxation.has_objective and np.isfinite(objective):

@@ -48,17 +48,19 @@ class BlockPresolve:
         model = analysis.model
         formulation = analysis.formulation
         expressions = self.changes.expressions
-        cells_of = {j: range(s.start, s.stop) for j, s in analysis.scaling.cells_of.items()}
+        cells_by_site = {
+            j: range(s.start, s.stop) for j, s in analysis.scaling.cells_by_site.items()
+        }
         for j in model.sites:
             if analysis.as_built.rate[j]:
-                rate = analysis.scaling.rate_per_nat * self.cells.nats(cells_of[j])
+                rate = analysis.scaling.rate_per_nat * self.cells.nats(cells_by_site[j])
                 expressions.append((model.rate[j], rate))
         for cell, kept in enumerate(formulation.originals["kept"].members):
             expressions.append((kept, self.cells.kept(cell)))
         is_unedited = formulation.originals["moment"].unedited()
         for position, ((j, order), moment) in enumerate(model.moment.items()):
             if is_unedited[position]:
-                kept_terms = [self.cells.kept(cell) for cell in cells_of[j]]
+                kept_terms = [self.cells.kept(cell) for cell in cells_by_site[j]]
                 expressions.append((moment, formulation.moment(j, order, kept_terms)))
 
     def _definitions_of(self, site: int) -> list[ConstraintData]:

@@ -12,7 +12,7 @@ from cranpos.model.scaling import Scaling
 from cranpos.optimize.analysis.block import BlockAnalysis
 from cranpos.optimize.analysis.structure import Analysis
 from cranpos.optimize.iterates import Iterate
-from cranpos.optimize.safeguards.step_rule import SURROGATE_MARGIN, StepRule
+from cranpos.optimize.safeguards.step_rule import TRUSTED_FRACTION, StepRule
 
 # A filter follows the sidelobe penalty, which a user's objective does not count, so the two need
 # not have a fixed point. After about as many rounds as a site needs by itself, each step is
@@ -45,10 +45,10 @@ class FilterDamping(StepRule):
             if position in self._last_surrogate:
                 last = self._last_surrogate[position]
             else:
-                last = _first_surrogate(formulation)
+                last = _fit_first_surrogate(formulation)
             damped = _damp(formulation.scaling, last, fitted, damping)
             self._last_surrogate[position] = damped
-            formulation.set_surrogate(damped, SURROGATE_MARGIN)
+            formulation.set_surrogate(damped, TRUSTED_FRACTION)
 
     def review_step(self, current: Iterate, candidate: Iterate, predicted_merit: float) -> bool:
         self._iterates_seen += 1
@@ -65,7 +65,7 @@ class FilterDamping(StepRule):
         return True
 
 
-def _first_surrogate(formulation: MultipathFormulation) -> FilterSurrogate:
+def _fit_first_surrogate(formulation: MultipathFormulation) -> FilterSurrogate:
     """Return the start's surrogate, or the even design's if the start leaves a site silent."""
     scaling = formulation.scaling
     if not formulation.surrogate.information[scaling.model_sites].any(axis=1).all():

@@ -9,7 +9,7 @@ from cranpos.model.unknown_waveform import UnknownWaveformFormulation
 from cranpos.optimize.analysis.block import BlockAnalysis
 from cranpos.optimize.analysis.structure import Analysis
 from cranpos.optimize.feasibility import value_or_none
-from cranpos.optimize.iterates import Iterate, restore
+from cranpos.optimize.iterates import Iterate, load_iterate
 from cranpos.optimize.run import Run
 from cranpos.optimize.safeguards.damping import FilterDamping
 from cranpos.optimize.safeguards.restoration import FeasibilityRestoration
@@ -107,7 +107,7 @@ class Safeguards:
         while current.is_feasible and run.driver.has_failed(outcome):
             if not any(rule.shorten_step() for rule in self.step_rules):
                 break
-            restore(run.analysis, current)
+            load_iterate(run.analysis, current)
             self.prepare_surrogates()
             run.is_warm = False
             outcome = run.solve(self._subproblem, current)
@@ -120,5 +120,5 @@ class Safeguards:
         ]
         if all(verdicts):
             return candidate
-        restore(self._run.analysis, current)
+        load_iterate(self._run.analysis, current)
         return current

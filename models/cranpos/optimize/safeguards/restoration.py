@@ -24,7 +24,7 @@ from cranpos.optimize.subproblem import Subproblem
 from cranpos.solvers.driver import Outcome
 
 # The search gives up if a round leaves more than this fraction of the last violation.
-_MIN_PROGRESS = 0.999
+_MAX_REMAINING_FRACTION = 0.999
 
 
 class FeasibilityRestoration:
@@ -52,7 +52,7 @@ class FeasibilityRestoration:
         run.driver.objective_size = objective_size
 
         last_violation = np.inf if self._last_violation is None else self._last_violation
-        is_stuck = violation > max(FEASIBILITY_TOLERANCE, _MIN_PROGRESS * last_violation)
+        is_stuck = violation > max(FEASIBILITY_TOLERANCE, _MAX_REMAINING_FRACTION * last_violation)
         if outcome.loaded and is_stuck:
             message = f"the constraints' relative violation stays at {violation:.3g}"
             return Outcome("infeasible", 0, message)

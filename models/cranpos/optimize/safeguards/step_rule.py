@@ -8,7 +8,7 @@ from cranpos.optimize.iterates import Iterate
 
 #: A surrogate moves a little in each round, so a limit that it just meets may then be broken. The
 #: model therefore counts on only this fraction of the information, which costs 0.1% of an error.
-SURROGATE_MARGIN = 0.998
+TRUSTED_FRACTION = 0.998
 
 
 class StepRule(ABC):

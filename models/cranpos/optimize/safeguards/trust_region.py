@@ -11,7 +11,7 @@ from cranpos.model.unknown_waveform import UnknownWaveformFormulation
 from cranpos.optimize.analysis.block import BlockAnalysis
 from cranpos.optimize.analysis.structure import Analysis
 from cranpos.optimize.iterates import Iterate
-from cranpos.optimize.safeguards.step_rule import SURROGATE_MARGIN, StepRule
+from cranpos.optimize.safeguards.step_rule import TRUSTED_FRACTION, StepRule
 
 # At a weight of 1, a round changes the number of a bin's tones by about half.
 _FIRST_WEIGHT = 0.4
@@ -40,10 +40,10 @@ class TrustRegion(StepRule):
 
     def prepare_surrogate(self) -> None:
         # Under the default objective t is free, so no limit on the error needs a margin.
-        margin = 1.0 if self.analysis.has_default_objective else SURROGATE_MARGIN
+        trusted_fraction = 1.0 if self.analysis.has_default_objective else TRUSTED_FRACTION
         for block in self.blocks:
             assert isinstance(block.formulation, UnknownWaveformFormulation)
-            block.formulation.set_damping(self._weight, margin)
+            block.formulation.set_damping(self._weight, trusted_fraction)
 
     def shorten_step(self) -> bool:
         self._weight *= 8
