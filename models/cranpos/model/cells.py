@@ -55,8 +55,8 @@ def from_allocation(
 ) -> CellValues:
     """Return the values that stand for `allocation`, with n at least about `min_n`.
 
-    Where `is_whole`, `(cells,)`, the share must be 1. Such a cell gets the coarser quantizer that
-    keeps as much of the whole bin as the allocation keeps with its share.
+    Where `is_whole`, `(cells,)`, the share must be 1. If the allocation has a smaller share there,
+    the cell gets a coarser quantizer, so that share * m stays the same.
     """
     at_operating_gain = scaling.problem.at_operating_gain(allocation)
     share = at_operating_gain.share[scaling.site, scaling.bin]

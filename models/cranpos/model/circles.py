@@ -23,8 +23,9 @@ from cranpos.physics.geometry.circles import best_counted_weights
 #: that gain, divided by the even design's.
 RelativeInformation = Callable[[np.ndarray, np.ndarray], list[Any]]
 
-# The steps of the search for the best weights to count: few to choose units, many for a solution.
+# The steps of `best_counted_weights` when it only chooses units, which need no accuracy.
 _STEPS_FOR_UNITS = 20
+# Its steps when it sets t, which must be as tight as the solver's own value.
 _STEPS_FOR_VALUES = 400
 
 
@@ -66,9 +67,9 @@ def add_circle(
     layout = problem.active_layout
     circle = problem.model_circles.select([index])
     even_weight = circle.weight(layout, scaling.unit_curves[problem.active])
-    even_counted = best_counted_weights(
-        circle, even_weight, layout.unknown_clock, _STEPS_FOR_UNITS
-    )[0][0]
+    # `circle` is a selection of one, so each array has a first axis of length 1.
+    counted, _ = best_counted_weights(circle, even_weight, layout.unknown_clock, _STEPS_FOR_UNITS)
+    even_counted = counted[0]
     used = np.flatnonzero(even_weight[0] > 0)
     # A very near site outweighs the rest by far more than a bound can use, so its unit is capped.
     unit = np.minimum(even_weight[0], even_counted.sum())[used]
@@ -77,7 +78,8 @@ def add_circle(
         scaling, sites, layout.gain(circle.farthest_m[0, used]), information
     )
 
-    # A site's term in Q is indefinite, so counting all of its weight can loosen the bound.
+    # A site adds weight * (e e' - shrink * I) to Q, for its direction e. That is indefinite, so all
+    # of the weight can loosen the bound. The solver therefore chooses how much of it to count.
     block.sites = pyo.Set(initialize=sites.tolist())
     block.counted = pyo.Var(
         block.sites, bounds=(0, None), doc="how much of a site's weight the bound uses"
@@ -90,7 +92,7 @@ def add_circle(
     ex = circle.ex[0, used]
     ey = circle.ey[0, used]
     if layout.unknown_clock:
-        # Only differences of directions count. Taken from their mean, the sums do not cancel.
+        # Only differences of directions count. Subtracting their mean avoids cancellation below.
         ex = ex - (even_counted @ circle.ex[0]) / even_counted.sum()
         ey = ey - (even_counted @ circle.ey[0]) / even_counted.sum()
     sums = _fisher_sums(
@@ -100,7 +102,8 @@ def add_circle(
     trace, difference, cross = _define_variables(block, "q", entries, nonnegative="trace")
 
     if layout.unknown_clock:
-        # Q is the Schur complement of the clock. As an equality it would hide the convexity.
+        # Q is the Schur complement that eliminates the clock offset. It is substituted into the
+        # epigraph, since defining variables by these nonlinear equalities would not be convex.
         clock_row = {"x": sums.x, "y": sums.y, "weight": sums.weight}
         x, y, total = _define_variables(block, "total", clock_row, nonnegative="weight")
         trace = trace - (x**2 + y**2) / total
@@ -164,7 +167,9 @@ def _relative_weights(
 ) -> list[Any]:
     """Return each site's weight at its gain, divided by the even design's.
 
-    The weight is 1 / (1 / I + sigma^2), for information I and a timing error sigma.
+    The weight is 1 / (1 / I + sigma^2), for information I and a timing error sigma. With I0 for the
+    even design's information, `relative` is I / I0 and `ratio` is I0 sigma^2. The result is then
+    relative * (1 + ratio) / (1 + ratio * relative).
     """
     # The timing variance over the noise variance, in the even design.
     timing_ratios = (

@@ -76,8 +76,8 @@ def set_epigraph_variables(
 def update_cover(formulation: Formulation, is_silent: np.ndarray) -> None:
     """Replace the model's circles if its cover has changed.
 
-    The cover follows the capacities. It is also refined if it bounds nothing without the sites that
-    the user's constraints silence, which `is_silent`, `(sites,)`, marks.
+    The cover changes when a capacity does. It also changes if the user's constraints silence some
+    sites, and the cover gives no useful bound without them. `is_silent`, `(sites,)`, marks those.
     """
     scaling = formulation.scaling
     problem = scaling.problem

@@ -42,8 +42,8 @@ class Formulation(ABC):
 
     #: Whether the model holds a surrogate, and so is exact at one design only.
     has_surrogate: ClassVar[bool] = False
-    #: Whether the error depends on each site's own spectrum alone. If not, the sites share tones,
-    #: and a larger share can help even at no more rate.
+    #: Whether each site has information of its own, which depends on its own spectrum alone. If
+    #: not, the sites share tones, and a larger share can help even at no more rate.
     information_is_per_site: ClassVar[bool] = True
     #: Whether `information` is concave in share * m, so that its tangents are upper bounds.
     information_is_concave: ClassVar[bool] = True
@@ -55,7 +55,7 @@ class Formulation(ABC):
 
     def __init__(self, model: BlockData, scaling: Scaling) -> None:
         self.scaling = scaling
-        self.originals = Originals(model)
+        self.originals = Originals(model)  # `paper.build` records them again once all are added.
         self.circle_originals: dict[int, Originals] = {}
         self.presolve_block: BlockData | None = None
         self._circle_units: dict[int, circles.CircleUnits] = {}
@@ -110,7 +110,7 @@ class Formulation(ABC):
         """
 
     def use_spread(self, spread: float | None) -> None:  # noqa: B027
-        """Take note of the `spread` of the coming solve."""
+        """Record the `spread` of the coming solve, for a surrogate that depends on it."""
 
     # The epigraph. By default it is the paper's bound within each circle of a cover.
 
@@ -128,7 +128,7 @@ class Formulation(ABC):
         return circles.set_circle_variables(self.model, self.scaling, units, self.curves())
 
     def set_point_variables(self) -> None:  # noqa: B027
-        """Give their values to the variables that `error_at` stands on, if there are any."""
+        """Set the values of any auxiliary variables in the expressions of `error_at`."""
 
     def circle_errors(self) -> np.ndarray:
         """Return the squared error bound, in m^2, in every circle that the model can hold."""
@@ -150,7 +150,7 @@ class Formulation(ABC):
 
     @property
     def defined_variables(self) -> tuple[str, ...]:
-        """The names of the variables that have a definition, each after those that it needs."""
+        """The names of the variables that have a definition, in order of dependence."""
         return (*self.auxiliary_variables, "information")
 
     def read_cells(self) -> CellValues:

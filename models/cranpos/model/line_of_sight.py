@@ -6,6 +6,8 @@ carrier's phase is unknown. The two agree for a symmetric spectrum.
     moment[j, order] = sum over bins of strength * offset^order * share * m
     moment[j, 1] = centre[j] * moment[j, 0]
     information[j] = moment[j, 2] - centre[j] * moment[j, 1]
+
+`strength` is a bin's SNR and `offset` is its frequency, both in the units of scaling.py.
 """
 
 from collections.abc import Sequence

@@ -7,7 +7,8 @@ spectrum. With the filter of one design held fixed, the variance is convex in sh
     energy[j] = 1 / moment[j, -1]
     information[j] = 1 / (clutter[j] + 1 / energy[j])
 
-That is at the site's operating gain. At another gain g, its information is taken to be
+Here 1 / energy is the variance from noise, and `clutter` is the variance from echoes, which no rate
+removes. These hold at the site's operating gain. At another path gain g, its information is
 
     curve[j, g] * energy[j] / (1 + saturation[j, g] * energy[j])
 
@@ -31,15 +32,16 @@ from cranpos.physics.curves import InformationCurves
 # `slack` is this fraction of a site's mean of share * m. It keeps the reciprocal finite in a bin
 # that is dropped.
 _SLACK_FRACTION = 1e-3
-# For that purpose the mean is at least this fraction of the even design's, since a solver could not
-# resolve a smaller slack.
+# In `slack`, the mean counts as at least this fraction of the even design's mean, since a solver
+# could not resolve a smaller slack.
 _MIN_MEAN_KEPT = 1e-4
 # `saturation` comes from a second design, whose shares are scaled by this. A smaller change would
 # be lost in the error of the tabulated curves.
 _THINNING = 0.8
-# A floor on the elasticity of the information. At 0, `curve` and `saturation` would be infinite.
+# A floor on the elasticity, d ln(information) / d ln(energy). At 0, `curve` and `saturation` would
+# be infinite.
 _MIN_ELASTICITY = 1e-3
-# A floor that keeps the variance and the energy of a silent site finite.
+# A floor on divisors, which keeps the variance and the energy of a silent site finite.
 _MIN_DIVISOR = 1 / 1e30
 
 
@@ -124,6 +126,7 @@ class MultipathFormulation(Formulation):
         cost = operating.cost_of_kept(scaling.unfolded(kept))
         unit = scaling.information_unit * operating.gain
         information = np.divide(1 / cost.total, unit, out=np.zeros(len(unit)), where=unit > 0)
+        # The information is 1 / (unit * cost), so its gradient is -information^2 * unit * dcost.
         cost_reduction = scaling.bins_per_cell * cost.negative_gradient[scaling.site, scaling.bin]
         return information, cost_reduction * (information**2 * unit)[scaling.site]
 
@@ -169,7 +172,7 @@ class MultipathFormulation(Formulation):
         information, gradient = self.information_and_gradient(kept)
         variance = 1 / np.maximum(information, _MIN_DIVISOR)
         weight = gradient * (variance[site] * padded_kept) ** 2
-        weight = np.where(information[site] > 0, weight, 1.0)
+        weight = np.where(information[site] > 0, weight, 1.0)  # A silent site gets a flat filter.
         # The sidelobe penalty can fall faster than 1 / kept. The weights are then scaled down, so
         # that the clutter is not negative.
         noise_variance = scaling.sum_by_site(weight / padded_kept)
@@ -187,7 +190,7 @@ class MultipathFormulation(Formulation):
         )
 
     def set_surrogate(self, surrogate: FilterSurrogate, trusted_fraction: float = 1.0) -> None:
-        """Set the Params. The model counts on `trusted_fraction` times the information at other gains."""
+        """Set the Params from `surrogate`, with its curves scaled by `trusted_fraction`."""
         self.surrogate = surrogate._replace(
             information=trusted_fraction * surrogate.information,
             thinned_information=trusted_fraction * surrogate.thinned_information,

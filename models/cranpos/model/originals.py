@@ -64,6 +64,7 @@ class Originals:
         return Original(component=None, members=[], expressions=[])
 
     def constraints(self) -> list[Original]:
+        """Return the record of every constraint component."""
         records = self._components.values()
         return [record for record in records if record.component.ctype is pyo.Constraint]
 

@@ -1,6 +1,6 @@
 """The paper's problem (9), discretized in frequency, as a Pyomo model.
 
-    minimize    t                                                                  (9a)
+    minimize    t - tie_break * reward                                             (9a)
     subject to  trace(inverse(Q)) <= t    in each circle of the cover: circles.py  (9b)
                 rate <= capacity          at each site                             (9c)
                 m + n = 1                 in each bin of each site                 (9d)
@@ -8,6 +8,13 @@
 m and n are the Charnes-Cooper variables, with the paper's m multiplied by Sz to be free of units.
 Q is linear in each site's `information`, which the problem's `Formulation` defines. The paper sends
 every bin whole. Here a site may send only a `share` of a bin, which is better at a high SNR.
+
+The paper minimizes t alone. The `reward` is the sum of ln(1 + information) over the sites. With its
+small weight, it only makes a site use its capacity where t does not depend on that site.
+
+A bin that is sent takes log2((1 + s m) / n) bits a sample, where s = L (1 + G_peak Sx / Sz) - 1.
+Sx and Sz are the spectra of the signal and the noise, and G_peak is the site's largest path gain.
+L is the quantizer's loss, which is 1 for the paper's ideal one. It is not the paper's set L.
 
 The rules stand at the top level of their modules, so that a model can be pickled.
 """
@@ -40,6 +47,7 @@ from cranpos.scenario.quantities import site_names
 #: user's constraints make the sites compete.
 TIE_BREAK = 1e-5
 
+# No point on Earth is this far from the origin, so a larger coordinate is a mistake.
 _MAX_COORDINATE_M = 1e8
 
 
@@ -49,7 +57,11 @@ class Model(pyo.ConcreteModel):
     _formulation: Formulation
 
     def squared_error_at(self, x: float, y: float) -> Any:
-        """Return an expression for the squared error bound at (x, y), in m^2."""
+        """Return an expression for the squared error bound at (x, y), in m^2.
+
+        The first call for a point adds the expression to the model, as a member of `point_error`.
+        Raises InputError unless x and y are coordinates in metres.
+        """
         for value in (x, y):
             if not (isinstance(value, Real) and abs(float(value)) <= _MAX_COORDINATE_M):
                 raise InputError(
@@ -70,7 +82,7 @@ def h(model: BlockData, j: int, k: int) -> Any:
 
 
 def bits(model: BlockData, j: int, k: int) -> Any:
-    """The bits for each sample that is sent. It is a difference of the convex -log(n) and -h."""
+    """The bits for each sample that is sent: the concave h plus the convex -ln(n), over ln(2)."""
     return (model.h[j, k] - pyo.log(model.n[j, k])) / LN2
 
 
@@ -128,7 +140,7 @@ def build(problem: Problem, start: Allocation, fold: bool) -> Model:
 
     formulation.add_surrogate()
     _add_unused_components(model)
-    formulation.originals = Originals(model)
+    formulation.originals = Originals(model)  # Any change from here on counts as a user's edit.
     _initialize(formulation)
     return model
 

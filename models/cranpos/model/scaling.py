@@ -42,7 +42,7 @@ class Scaling:
     #: The index of each cell's site, and of its bin.
     site: np.ndarray
     bin: np.ndarray
-    #: s = L (1 + G Sx / Sz) - 1, the effective peak SNR of the rate formula.
+    #: The effective peak SNR, which is s in the rate formula of paper.py.
     peak_snr: np.ndarray
     #: The even design at the operating gains, with arrays `(sites, bins)`.
     even: Allocation
@@ -52,9 +52,9 @@ class Scaling:
     strength: np.ndarray
     #: `(sites,)`, in 1/m^2. It is 0 for a site without capacity.
     information_unit: np.ndarray
-    #: The curves of the even design, whose level is `information_unit`.
+    #: Each site's information against path gain in the even design. Its level is the unit above.
     unit_curves: InformationCurves
-    #: In m^2.
+    #: The even design's squared error bound, in m^2.
     error_unit: float
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Scaling":
@@ -129,6 +129,7 @@ def make_scaling(problem: Problem, start: Allocation, fold: bool) -> Scaling:
     even = problem.at_operating_gain(problem.reference)
     total, mean_hz, second_moment = links.spectral_moments(links.kept_snr(even))
     rms_bandwidth_hz = np.sqrt(second_moment[site] / total[site])
+    # A folded band has its mean at 0 Hz, and each of its cells counts for two bins.
     centre_hz = 0 if folded else mean_hz[site]
     information_scale = (2 if folded else 1) * links.information_scale
     strength = information_scale * links.snr[site, bin_] * rms_bandwidth_hz**2 / curves.level[site]

@@ -7,6 +7,7 @@ At each point p that it holds, the model has instead:
     precision[p] <= 1 / trace(inverse(Q)) + a linear correction
     error[p] = 1 / precision[p] + sum over sites of step_price[p, j] * step[j]
 
+`common` is the fraction of a bin that any site sends, and the *precision* is 1 / squared error.
 Q is the paper's matrix for a known waveform. Its weights and the correction are fitted at one
 design, where they make the precision and its slopes exact: see unknown_waveform_tangent.py. `step`
 is a proximal term. It is 0 at that design, and keeps a round from going where the fit is poor.
@@ -66,16 +67,29 @@ _POINT_PARAMETERS = {
     "step_price": "the weight of a site's proximal term in the error",
 }
 
-# A change in m has at least this fraction of its slope as its weight. A tangent cannot see that the
-# precision ends at m = 0.
+# The weight of a change in m is at least this fraction of the precision's slope. Without it, the
+# linear correction would still promise some precision at m = 0.
 _MIN_SATURATION = 0.1
 # The weight of a change in m grows by this much for each unit of `damping`.
 _M_DAMPING_FACTOR = 3
-# A bin's shares meet no kink if they all grow in proportion, so such a move is damped this little.
+# The precision has a kink wherever two shares cross. Shares that all grow in proportion never
+# cross, so such a move gets only this fraction of the damping.
 _PROPORTIONAL_DAMPING = 0.02
-# This fraction of share * m keeps a quotient finite in a bin that is dropped. A site's weight may
-# also fall this far below 0, which leaves a silent site's constraint an interior.
+# This fraction of share * m keeps a quotient finite in a bin that is dropped.
 _SLACK_FRACTION = 1e-3
+# A site's weight may fall this far below 0, so that a silent site's constraint has an interior.
+# Much more would let Q become indefinite at the solver's iterates.
+_MIN_WEIGHT = -1e-3
+# Points that are added in one round are at least the region's width over this number apart.
+_POINTS_ACROSS_REGION = 6
+# A point that the design cannot locate has no precision to divide by. So a precision counts as at
+# least this fraction of the median over the points.
+_MIN_PRECISION_FRACTION = 1e-3
+# In case the median is 0 too, that fraction of the even design's precision is divided by this
+# number, which is 1000 but for rounding, and is added.
+_EVEN_PRECISION_DIVISOR = 1e30**0.1
+# The relative sensitivity of a precision to one site counts as at most this in `step_price`.
+_MAX_SENSITIVITY = 2
 # A floor on variables that are divided by, at a point that the design cannot locate.
 _MIN_DIVISOR = 1 / 1e30
 # The errors are computed for this many points at a time, which limits the memory.
@@ -120,13 +134,25 @@ def kept(model: BlockData, j: int, k: int) -> Any:
 
 
 def nested(model: BlockData, j: int, k: int) -> Any:
-    """All sites rank a bin's tones in one order, and each sends the first of them."""
+    """share <= common, scaled to be about 1.
+
+    All sites rank a bin's tones in one order, and each sends the first ones. So the tones that any
+    site sends are those of the largest share.
+    """
     usual_share = float(formulation_of(model).scaling.even.share[j].max())
     return (model.share[j, k] - model.common[k]) / usual_share <= 0
 
 
 def step_definition(model: BlockData, j: int) -> Any:
-    """The proximal term: how far a site has moved from the surrogate's own design."""
+    """The proximal term: how far a site has moved from the design that the surrogate is fitted at.
+
+    `step` is at least the sum of three convex distances, each summed over the bins:
+
+    - The squared change in share * m. A change that all sites make in proportion, which the
+      variable `shift` measures, counts for little.
+    - That squared change over share * m. It is large if a bin empties, which raises sidelobes.
+    - The squared change in m, times the share squared, over share * m.
+    """
     kept_terms = []
     gap_terms = []
     m_terms = []
@@ -171,6 +197,7 @@ class UnknownWaveformFormulation(LineOfSightFormulation):
         return False
 
     def use_spread(self, spread: float | None) -> None:
+        # Any given spread, even 0, replaces the penalty on sidelobes.
         self._penalizes_sidelobes = spread is None
 
     def add_surrogate(self) -> None:
@@ -228,10 +255,11 @@ class UnknownWaveformFormulation(LineOfSightFormulation):
         return self.circle_errors()
 
     def pick_circles(self, worst_first: np.ndarray, count: int) -> list[int]:
-        """Pass over points near one that is picked, since each has a term for every cell."""
+        """Pick points that lie apart, since each point costs a term for every cell."""
         points = self.scaling.cover_problem.model_circles.centre[worst_first]
         region_width_m = self.scaling.problem.layout.region.area**0.5
-        return worst_first[choose_separated_points(points, region_width_m / 6, count)].tolist()
+        min_distance_m = region_width_m / _POINTS_ACROSS_REGION
+        return worst_first[choose_separated_points(points, min_distance_m, count)].tolist()
 
     def error_at(self, point: Point) -> Any:
         return self._errors_at([point])[0]
@@ -280,7 +308,7 @@ class UnknownWaveformFormulation(LineOfSightFormulation):
             information = model.weight[p, j] * model.information[j]
             with_timing = information / (1 + information * model.variance[p, j])
             weight = self._define("fisher", (p, j), with_timing, concave=True)
-            weight.setlb(-_SLACK_FRACTION)  # Q must stay positive definite at every iterate.
+            weight.setlb(_MIN_WEIGHT)
             weights.append(weight)
 
         def define_sum(name: str, factors: np.ndarray) -> VarData:
@@ -288,7 +316,7 @@ class UnknownWaveformFormulation(LineOfSightFormulation):
             total = pyo.quicksum(factor * weight for factor, weight in terms)
             return self._define("fisher", (p, name), total)
 
-        # Only differences of directions count. Taken from their mean, the sums cancel less.
+        # Only differences of directions count. Subtracting their mean reduces cancellation below.
         ex = ex - ex.sum() / max(len(ex), 1)
         ey = ey - ey.sum() / max(len(ey), 1)
         trace = define_sum("trace", ex**2 + ey**2)
@@ -299,7 +327,7 @@ class UnknownWaveformFormulation(LineOfSightFormulation):
         total_weight = define_sum("w", np.ones_like(ex))
         total_weight.setlb(0)
 
-        # The Schur complement of the clock.
+        # The Schur complement eliminates the clock offset. For the last line, see circles.epigraph.
         trace = self._define("fisher", (p, "without_clock"), trace - (x**2 + y**2) / total_weight)
         trace.setlb(0)
         difference = difference - (x**2 - y**2) / total_weight
@@ -309,8 +337,8 @@ class UnknownWaveformFormulation(LineOfSightFormulation):
     def _define(self, name: str, key: Any, expression: Any, concave: bool = False) -> VarData:
         """Return a new variable `name[key]` that stands for `expression`.
 
-        More of a `concave` expression never hurts. Its variable is therefore only held to be at
-        most the expression, which is a convex constraint.
+        With `concave`, the constraint is variable <= expression, which is convex. Use it only where
+        a larger value never hurts, so that the inequality binds at an optimum.
         """
         variable = self.model.component(name)[key]
         definitions = self.model.component(f"{name}_definition")
@@ -334,7 +362,7 @@ class UnknownWaveformFormulation(LineOfSightFormulation):
             self._set_parameters()
 
     def set_damping(self, damping: float, trusted_fraction: float) -> None:
-        """Set the weight of the proximal term, and the part of the precision that is counted on."""
+        """Set the proximal term's weight, and the fraction of the precision that is counted on."""
         self.originals.set_surrogate_parameter("damping", [None], np.array([damping]))
         self.originals.set_surrogate_parameter("margin", [None], np.array([trusted_fraction]))
 
@@ -349,9 +377,9 @@ class UnknownWaveformFormulation(LineOfSightFormulation):
         )
         tangent = expansion.tangent_at(np.array(list(self.point_numbers)))
         surrogate.tangent = tangent
-        # A point that the design cannot locate has no precision to divide by.
-        floor = 1e-3 * np.median(tangent.precision) + 1e-3 / self.scaling.error_unit / 1e30**0.1
-        precision = np.maximum(tangent.precision, floor)
+        min_precision = _MIN_PRECISION_FRACTION * np.median(tangent.precision)
+        min_precision += _MIN_PRECISION_FRACTION / self.scaling.error_unit / _EVEN_PRECISION_DIVISOR
+        precision = np.maximum(tangent.precision, min_precision)
         self._set_point_parameters(tangent, precision)
         self._set_proximal_parameters(tangent, precision)
 
@@ -364,7 +392,8 @@ class UnknownWaveformFormulation(LineOfSightFormulation):
         by_cell = list(product(points, sites, bins))
         # A site's proximal term counts as much as the precision depends on that site, up to a cap.
         sensitivity = (np.abs(tangent.slope) * self.surrogate.perturbed.kept).sum(axis=2)
-        step_price = np.minimum(sensitivity / precision[:, None], 2) / (precision * unit)[:, None]
+        relative_sensitivity = np.minimum(sensitivity / precision[:, None], _MAX_SENSITIVITY)
+        step_price = relative_sensitivity / (precision * unit)[:, None]
 
         set_parameter = self.originals.set_surrogate_parameter
         set_parameter("weight", by_site, (tangent.weight * unit).ravel())
@@ -381,7 +410,8 @@ class UnknownWaveformFormulation(LineOfSightFormulation):
         kept = perturbed.kept
         mean_kept = kept.mean(axis=1, keepdims=True)
 
-        # The points with the largest errors count most in the weights of each cell.
+        # All points share one proximal term, so their slopes are averaged. Dividing by the
+        # precision makes a slope relative, and the empirical fourth power favours the worst points.
         point_weight = (precision.min() / precision) ** 4 / precision
         slope = np.tensordot(point_weight, np.abs(tangent.slope), 1)
         saturation = np.tensordot(point_weight, np.abs(tangent.saturation), 1)
@@ -422,6 +452,7 @@ class UnknownWaveformFormulation(LineOfSightFormulation):
         store(model.shift.values(), np.zeros(len(model.shift)))
         steps = np.zeros(len(model.step))
         if has_moved:
+            # The left side of each `step_definition` is the site's distance from the design.
             steps = np.array(
                 [pyo.value(row.expr.args[0]) for row in model.step_definition.values()]
             )
@@ -435,7 +466,7 @@ class UnknownWaveformFormulation(LineOfSightFormulation):
                 variable.set_value(max(pyo.value(expression), floor), skip_validation=True)
 
         tangent = self.surrogate.tangent
-        if tangent is None:
+        if tangent is None:  # The model holds no point yet.
             return
         precision = self._precision_of(tangent, share, m) if has_moved else tangent.precision
         scaled = np.maximum(precision * self.scaling.error_unit, _MIN_DIVISOR)

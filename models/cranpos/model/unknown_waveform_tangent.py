@@ -9,6 +9,8 @@ kinks. A share's slope is taken to be what its site adds to the tones that it ha
 others. These slopes add up to more than a tone is worth, and the excess is charged to `common`, the
 part of the bin that any site sends. That charge is the cost of learning the waveform. It makes a
 tone that only one site sends worth nothing.
+
+In this file, a name `by_x` is a derivative of the precision with respect to x.
 """
 
 from collections.abc import Callable
@@ -32,7 +34,8 @@ _TIE_FRACTION = 0.03
 _PERTURBATION = 1e-3
 # A silent site has no mean, and is given this fraction of its shares in the even design.
 _SILENT_FRACTION = 1e-3
-# The known-waveform information is scaled to match the true error, within these factors.
+# The known-waveform information is scaled to match the true error, by a factor within this range.
+# The scale affects only the surrogate's curvature, since the correction fixes its value and slope.
 _MIN_SCALE = 0.25
 _MAX_SCALE = 4
 
@@ -76,13 +79,13 @@ class PrecisionTangent(NamedTuple):
     constant: np.ndarray
 
     # The rest are `(points, sites, bins)`, and set the weights of the proximal term.
-    #: The whole derivative of the precision by share * m, with the share held.
+    #: The derivative of the true precision by share * m, at a constant share.
     slope: np.ndarray
     #: A bin's fraction of its site's energy, for each unit of share * m.
     energy_fraction: np.ndarray
     #: The part of `slope` that comes from the reciprocals in the sidelobe penalty.
     penalty_slope: np.ndarray
-    #: The size of `slope`, times the degree to which a finer quantizer has ceased to help.
+    #: |slope| times a fraction that is 0 if only share * m matters, and 1 if only the share does.
     saturation: np.ndarray
 
 
@@ -129,9 +132,8 @@ def known_waveform_precision(
     matrix = fisher_from_weights(
         information / (1 + information * variance), ex, ey, unknown_clock=True
     )
-    return 1 / matrix.squared_error(), matrix.precision_gradient() / (
-        1 + information * variance
-    ) ** 2
+    gradient = matrix.precision_gradient() / (1 + information * variance) ** 2
+    return 1 / matrix.squared_error(), gradient
 
 
 class PrecisionExpansion:
@@ -233,7 +235,10 @@ class PrecisionExpansion:
         return by_snr * snr * noise_factor / (m * (m + n * noise_factor) * share)
 
     def _matching_information(self, error: ErrorSensitivity, points: np.ndarray) -> np.ndarray:
-        """Return information, `(points, sites)`, for which the paper's formula nears `error`."""
+        """Return the information, `(points, sites)`, that makes the paper's formula near `error`.
+
+        It is each site's information for a known waveform, times one factor for each point.
+        """
         energy = error.energy
         wavenumbers = wavenumber(self._links)[:, None]
         total_energy = np.maximum(energy.sum(axis=1, keepdims=True), TINY)
@@ -262,7 +267,8 @@ def _pair_slopes(
     bins = np.arange(share.shape[1])[:, None]
     x = layers.to_share_order(snr)
 
-    # For each site and each layer: what a unit of the site's x adds to the numerator.
+    # partners[..., i, l] is the sum of by_pair[i, j] x_j over the sites j of layer l. It is the
+    # derivative of that layer's numerator by x_i.
     sorted_by_pair = by_pair[:, bins[..., None], order[:, :, None], order[:, None, :]]
     partners = (sorted_by_pair * x[:, :, None, :]).cumsum(axis=-1)
     numerator = (x * partners[..., sites, sites]).cumsum(axis=-1)
@@ -275,6 +281,7 @@ def _pair_slopes(
     # A site's last tones are in the layer of all sites whose shares are about as large as its own.
     # Its slope is that layer's worth, less the layer's worth without the site.
     is_as_large = layers.share[:, None, :] >= (1 - _TIE_FRACTION) * layers.share[:, :, None]
+    # Layer 0 has one site and so no pair. The site with the largest share uses layer 1 instead.
     last = np.maximum(is_as_large.sum(axis=2) - 1, 1)
     numerator_without = numerator[:, bins, last] - x * partners[:, bins, sites, last]
     denominator_without = np.maximum(denominator[:, bins, last] - x, 1)

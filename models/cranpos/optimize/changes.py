@@ -42,7 +42,7 @@ class ScratchBlocks:
 
 @dataclass
 class Changes:
-    """Changes to a model, which `apply` makes for good and `applied` makes for a while."""
+    """Changes to a model. `apply` makes them permanently, and `applied` within a `with` block."""
 
     #: Named expressions, each with the expression that it is to hold.
     expressions: list[tuple[ExpressionData, Any]] = field(default_factory=list)
@@ -53,7 +53,7 @@ class Changes:
     deactivated: list[Any] = field(default_factory=list)
     #: Variables, each with the value to fix it at. One that is fixed already keeps its value.
     fixed: list[tuple[VarData, float]] = field(default_factory=list)
-    #: Variables that are to have no bound but that of being 0 or more.
+    #: Variables to unfix, and to give the bounds (0, None).
     freed: list[VarData] = field(default_factory=list)
 
     def apply(self) -> None:
@@ -66,6 +66,7 @@ class Changes:
         for component in self.deactivated:
             if component.active:
                 component.deactivate()
+        # The list is made first, so that a variable that is named twice gets its last value.
         for variable, value in [pair for pair in self.fixed if not pair[0].fixed]:
             variable.fix(value, skip_validation=True)
         for variable in self.freed:

@@ -1,8 +1,9 @@
 """Algorithm 1 of the paper: the difference-of-convex (DC) algorithm.
 
 A cell's rate is h(m) - ln(n), in which h is concave. With the tangent of h in its place the problem
-is convex, and a point that meets its rate limits meets the true ones. The last iterate is such a
-point, so every iterate is feasible and the objective never rises.
+is convex. The tangent lies above h, so a point that meets the linearized rate limits meets the true
+ones, and every iterate is feasible. The tangent is exact at the last iterate, so that iterate is
+still available to the solver, and the objective never rises.
 
 1. Start from white quantization noise, or from wherever the model's variables stand.
 2. Linearize h at the iterate, and solve the convex problem (10), warm from the last solution.
@@ -14,7 +15,23 @@ point, so every iterate is feasible and the objective never rises.
 Under multipath, with an adaptive quantizer, or for an unknown waveform, the error has no algebraic
 form. Each round then also fits a convex surrogate of it, so the method is *successive convex
 approximation*, and the guarantees above do not hold. The package `safeguards` has what keeps it
-converging there. The paper's own case enters none of that.
+converging there. The paper's own case needs no safeguard.
+
+One round
+---------
+A round starts with the model at the iterate `current`, and with each surrogate fitted there.
+
+a. `Subproblem.linearize_at` moves the tangents to `current`.
+b. `Safeguards.solve` has each step rule adjust its surrogate: it damps the filters, or sets the
+   weight of the trust region. It then calls the solver, with the tangents and the presolve applied
+   for that call only. If the solver fails, it shortens the step or seeks a feasible point.
+c. `read_designs` fits each surrogate at the solver's point. This discards the adjustments of (b),
+   so that the model is exact there.
+d. `add_violated_circles` and `check_iterate` give the `candidate`, with its true objective.
+e. `Safeguards.next_iterate` has each step rule review the step. If one rejects it, the model is put
+   back at `current`, and the surrogates are fitted there again.
+
+No lower bound is used in the loop. lower_bound/certificate.py proves one afterwards.
 """
 
 from collections.abc import Callable
@@ -23,6 +40,7 @@ import numpy as np
 
 from cranpos.model.scaling import TINY
 from cranpos.optimize.iterates import (
+    MIN_MERIT_SCALE,
     Iterate,
     add_violated_circles,
     check_iterate,
@@ -75,7 +93,7 @@ def solve_in_rounds(
         if not step.outcome.loaded:
             raise SolverStopped(step.outcome)
 
-        # Add what the solution violates, and check it against the true model.
+        # Add the circles that the solution violates, and check it against the true model.
         designs = read_designs(analysis)
         added_circles = add_violated_circles(analysis, designs)
         candidate = check_iterate(analysis, designs, added_circles)
@@ -85,8 +103,8 @@ def solve_in_rounds(
         _raise_if_failed(run, step, candidate)
         run.show(f"objective {candidate.objective:.6g}")
 
-        # If the next subproblem differs by more than its tangents, this solution settles nothing,
-        # and its multipliers are stale.
+        # New circles or a new scale change the next subproblem by more than its tangents. This
+        # solution then cannot show convergence, and its multipliers cannot start the next solve.
         is_same_problem = False
         if not step.sought_feasibility:
             was_rescaled = run.rescale_objective()
@@ -106,8 +124,8 @@ def has_converged(run: Run, step_rules: list[StepRule]) -> bool:
 
     1. The quantizers have settled, by `relative_change`. This is the paper's only test.
     2. The objective has stalled. Quantizers can drift for many rounds along a direction in which
-       the objective is flat. A step rule may have a test of its own for that, which then takes the
-       place of ours: a trust region looks at the reduction that its surrogate predicts.
+       the objective is flat. A step rule may replace this test with its own: a trust region
+       looks at the reduction that its surrogate predicts.
 
     `direct` uses this rule too, wherever the model has a surrogate.
     """
@@ -128,6 +146,7 @@ def has_converged(run: Run, step_rules: list[StepRule]) -> bool:
 def _has_stalled(run: Run, tolerance: float) -> bool:
     """Return whether the last round improved on the earlier ones by less than `tolerance`."""
     last = run.iterates[-1]
+    # Round 0 is left out, since it is the start and not a solver's answer.
     earlier = [iterate for iterate in run.iterates[1:-1] if iterate.is_feasible]
     if not earlier:
         return False
@@ -138,12 +157,12 @@ def _has_stalled(run: Run, tolerance: float) -> bool:
         return bool((last.designs[0].information <= best_before * (1 + tolerance)).all())
 
     merits = [iterate.merit for iterate in (*earlier, last)]
-    min_gain = tolerance * max(abs(last.merit), 1e-9)  # The floor is for an objective of 0.
-    if abs(merits[-1] - merits[-2]) <= min_gain:
+    min_improvement = tolerance * max(abs(last.merit), MIN_MERIT_SCALE)
+    if abs(merits[-1] - merits[-2]) <= min_improvement:
         return True
     if len(merits) <= STALL_ROUNDS:
         return False
-    return bool(min(merits[-STALL_ROUNDS:]) > min(merits[:-STALL_ROUNDS]) - min_gain)
+    return bool(min(merits[-STALL_ROUNDS:]) > min(merits[:-STALL_ROUNDS]) - min_improvement)
 
 
 def relative_change(before: np.ndarray, after: np.ndarray, site: np.ndarray) -> float:
@@ -173,7 +192,8 @@ def _raise_if_failed(run: Run, step: Step, candidate: Iterate) -> None:
     """Raise SolverStopped if the solver reached a limit, or called an infeasible point optimal."""
     if step.outcome.status != "solved":
         raise SolverStopped(step.outcome)
-    # In these cases a violation is expected, and the next round allows for it.
+    # A violation is expected while feasibility is being restored, in a circle that the solver has
+    # not seen yet, and where the solver saw only a surrogate. Later rounds remove it.
     is_explained = step.sought_feasibility or candidate.added_circles or run.analysis.has_surrogate
     if not (candidate.is_feasible or is_explained):
         size, name = candidate.violation
@@ -184,7 +204,11 @@ def _raise_if_failed(run: Run, step: Step, candidate: Iterate) -> None:
 def _solve_for_duals(
     run: Run, subproblem: Subproblem, safeguards: Safeguards, current: Iterate
 ) -> None:
-    """Solve once more if the user wants multipliers, and presolve has changed the objective."""
+    """Solve once more with the model's own `tie_break`, if the user wants multipliers.
+
+    Presolve may have raised that weight, which keeps the optimum but changes the multipliers. This
+    solve only fills the suffix `dual`, and adds no iterate. Raises SolverStopped if it fails.
+    """
     presolve = subproblem.presolve
     if not (run.analysis.wants_duals and presolve and presolve.raises_tie_break):
         return

@@ -61,8 +61,8 @@ def _relative_excess(
 def _scale_of(limit: float, scale_at_zero: float) -> float:
     if limit == 0:
         return scale_at_zero
-    # The scale is 1 for a limit a little under 1. One that is far smaller, perhaps only because of
-    # its unit, must still hold to a hundred times the tolerance of itself.
+    # The scale is |limit| above 1, and 1 from there down to 0.01. Below that it is 100 |limit|, so
+    # that a limit which is small only because of its unit still holds to 1e-4 of itself.
     return max(abs(limit), min(100 * abs(limit), 1.0))
 
 
@@ -91,7 +91,10 @@ def _variable_violation(variable: VarData) -> float:
 
 
 def _sos_violation(constraint: SOSConstraintData) -> float:
-    """Return the largest member of a special ordered set outside its best run of neighbours."""
+    """Return the largest member of a special ordered set that should be 0.
+
+    Only `level` neighbours may be nonzero. They are chosen so that the violation is least.
+    """
     by_weight = sorted(constraint.get_items(), key=lambda item: item[1])
     values = [variable.value for variable, _ in by_weight]
     if None in values:

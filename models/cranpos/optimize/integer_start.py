@@ -33,7 +33,8 @@ _MAX_SOLVES = 5
 def find_integer_start(top: BlockData, seconds: float | None) -> bool:
     """Leave the model at the best design that rounding finds, if it finds any.
 
-    Returns whether it tried, which it does if the model has free integer variables and no SOS.
+    Returns whether a search was made, and not whether it succeeded. A search is made if the model
+    has free integer variables and no SOS. `seconds` is None for no limit on time.
     """
     variables = top.component_data_objects(pyo.Var, active=True)
     integers = [
@@ -61,7 +62,10 @@ def find_integer_start(top: BlockData, seconds: float | None) -> bool:
 def _round_continuous_relaxation(
     top: BlockData, integers: list[VarData], seconds: float | None
 ) -> list[tuple[int, ...]]:
-    """Return the optimum without integrality, rounded to the nearest integers and rounded up."""
+    """Return two roundings of the optimum without integrality: to the nearest, and upward.
+
+    The list is empty if no feasible point is found.
+    """
     with _relaxed(integers):
         if _solve_continuous(top, seconds) is None:
             return []
@@ -85,7 +89,10 @@ def _solve_linear_relaxation(
 
 
 def _solve_continuous(top: BlockData, seconds: float | None) -> Iterate | None:
-    """Return the best design of a model with no free integers, and leave the model there."""
+    """Solve a model with no free integers, and leave it at its best design.
+
+    Returns that design's iterate, or None if no iterate was feasible.
+    """
     run = Run(Analysis(top), open_solver("ipopt_casadi", None, seconds))
     with suppress(SolverStopped):  # This assignment may be infeasible, and others are tried.
         dc(run, _MAX_ROUNDS)

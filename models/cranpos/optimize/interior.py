@@ -25,6 +25,9 @@ _DROPPED_FRACTION = 1e-5
 _EVEN_FRACTION = 0.5
 # A value that would lie on a constraint is scaled by this, since a barrier needs a start inside.
 _INSIDE = 0.9
+# For an unknown waveform, a starting share is this fraction of the design's share, and the rest is
+# the site's mean share. So no share starts at 0.
+_DESIGN_FRACTION = 0.9
 
 
 class Interior:
@@ -39,7 +42,8 @@ class Interior:
     stays_on_envelope
         Whether m is at least `envelope_m` at an optimum, since nothing asks for a larger share.
     even_nats, even_share
-        What a cell gets if its site's capacity is spread evenly. They set the scale of a cell.
+        The nats, and roughly the share, that a cell gets if its site's capacity is spread evenly.
+        They serve as the cell's units.
     """
 
     def __init__(self, block: BlockAnalysis) -> None:
@@ -60,10 +64,11 @@ class Interior:
         """Change the model's values before round 0, if they cannot serve as they are."""
 
     def tangent_point(self, cells: CellValues, is_first_round: bool) -> np.ndarray:
-        """Return the m at which to linearize h: that of `cells`, or `envelope_m` if that is more.
+        """Return the m at which to linearize h: the m of `cells`, raised to `envelope_m`.
 
-        The rate for the same share * m is then no higher. After the first round, a cell whose m is
-        in a user's constraint keeps its own m, so that the iterate stays feasible.
+        With the larger m, a smaller share keeps the same share * m at no higher a rate. Only cells
+        that `stays_on_envelope` marks are raised. After the first round, a cell whose m is in a
+        user's constraint keeps its own m too, so that the iterate stays feasible.
         """
         m = self._within_bounds(cells.m)
         is_sent = cells.share > _DROPPED_FRACTION * self.even_share
@@ -94,7 +99,8 @@ class Interior:
         nats *= np.minimum(self._site_nats / spent, 1)[scaling.site]
         nats = (1 - _EVEN_FRACTION) * nats + _EVEN_FRACTION * self.even_nats
 
-        # Take the m that those nats buy at the largest share, and then the share that they buy.
+        # Solve nats = share * (h(m) - ln n) for m at the largest share. Then move m within its
+        # limits, and solve the same equation for the share.
         m = m_for_nats(scaling.peak_snr, nats / np.maximum(bounds.max_share, TINY))
         m = np.clip(m, 0, 1 - MIN_START_N)
         m = self._within_bounds(np.where(self.stays_on_envelope, np.maximum(m, self.envelope_m), m))
@@ -107,7 +113,7 @@ class Interior:
 
 
 class MultipathInterior(Interior):
-    """Presolve makes the energy and the information inequalities, so a start lies below both."""
+    """Starts the energy and the information below their definitions, which presolve relaxes."""
 
     def _store_information(self, cells: CellValues) -> None:
         super()._store_information(cells)
@@ -125,7 +131,10 @@ class UnknownWaveformInterior(Interior):
         return formulation.surrogate.perturbed
 
     def adjust_first_iterate(self) -> None:
-        """Move the start within the bounds and the capacities, which one short step might not."""
+        """Move the start within the bounds and the capacities.
+
+        The trust region allows only short steps, so the first round might not reach them.
+        """
         scaling = self.block.scaling
         bounds = self.block.bounds
         cells = self.block.formulation.read_cells()
@@ -147,7 +156,7 @@ class UnknownWaveformInterior(Interior):
         bounds = self.block.bounds
         design = self._fitted_design
         mean_share = design.share.mean(axis=1, keepdims=True)
-        share = _INSIDE * (_INSIDE * design.share + (1 - _INSIDE) * mean_share)
+        share = _INSIDE * (_DESIGN_FRACTION * design.share + (1 - _DESIGN_FRACTION) * mean_share)
         m = self._within_bounds(design.m.ravel())
         n = np.where(m == design.m.ravel(), design.n.ravel(), 1 - m)
         return CellValues(

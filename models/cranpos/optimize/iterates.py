@@ -29,6 +29,9 @@ from cranpos.optimize.feasibility import (
 )
 from cranpos.physics.allocation import Allocation
 
+#: A relative test on the merit uses at least this scale, so that it can pass at a merit of 0.
+MIN_MERIT_SCALE = 1e-9
+
 
 class BlockDesign(NamedTuple):
     """The design that an iterate stands for, in one model from `build_model`."""
@@ -41,6 +44,7 @@ class BlockDesign(NamedTuple):
     rates: np.ndarray
     #: The model's squared error, in m^2, in every circle that it can hold.
     circle_errors: np.ndarray
+    #: The bound on the error over the whole region, or None if no cover of circles gives one.
     cover_bound_m: float | None
 
 
@@ -54,7 +58,8 @@ class Iterate:
     violation: Violation
     #: What is minimized, without the reward that breaks ties. For the default objective, in metres.
     objective: float
-    #: What ranks the iterates, with that reward. Less is better.
+    #: The value that ranks the iterates, which includes that reward. Less is better. For a
+    #: separable problem it is minus the reward alone.
     merit: float
     #: Whether it violated circles that the model did not hold, and that were then added.
     added_circles: bool
@@ -69,7 +74,11 @@ class Iterate:
 
 
 def evaluate_iterate(analysis: Analysis, is_final: bool = False) -> Iterate:
-    """Return the iterate at the model's values, after setting all that follows from them."""
+    """Return the iterate at the model's values, by the three steps of the module's docstring.
+
+    This changes the model: it refits the surrogates, sets the information and t, and may add
+    circles. For `is_final`, see `add_violated_circles`.
+    """
     designs = read_designs(analysis)
     added_circles = add_violated_circles(analysis, designs, is_final)
     return check_iterate(analysis, designs, added_circles)
@@ -78,7 +87,10 @@ def evaluate_iterate(analysis: Analysis, is_final: bool = False) -> Iterate:
 def load_iterate(
     analysis: Analysis, iterate: Iterate, cells: list[CellValues] | None = None
 ) -> Iterate:
-    """Put the model at `iterate`, or at other `cells` with the user's variables as they were."""
+    """Put the model at `iterate`, evaluate it there again, and return the new iterate.
+
+    If `cells` are given, one for each block, they replace the iterate's share, m and n.
+    """
     if cells is None:
         cells = [design.cells for design in iterate.designs]
     for block, block_cells in zip(analysis.blocks, cells, strict=True):
@@ -95,7 +107,7 @@ def best_feasible(iterates: list[Iterate]) -> Iterate | None:
 
 
 def read_designs(analysis: Analysis) -> list[BlockDesign]:
-    """Return each model's design, and make the model exact there."""
+    """Return each block's design, after fitting its surrogate and setting its information there."""
     return [_read_design(block, analysis.is_separable) for block in analysis.blocks]
 
 
@@ -105,6 +117,7 @@ def _read_design(block: BlockAnalysis, is_separable: bool) -> BlockDesign:
     cover_problem = block.scaling.cover_problem
     cells = formulation.read_cells()
     allocation = to_allocation(block.scaling, cells)
+    # In a separable problem each site is optimized at its operating gain alone.
     formulation.fit_surrogate(cells, at_every_gain=not is_separable)
     formulation.store_information(cells.kept, where=block.as_built.information)
     _apply_edited_definitions(block)
@@ -146,8 +159,9 @@ def add_violated_circles(
 ) -> bool:
     """Add to each model the worst circles that its design violates, and set t to hold in them.
 
-    Returns whether circles were added that can change the design. They cannot if nothing uses t, or
-    if each site's optimum is its own. Then t is set only for the final design.
+    Returns whether the added circles can change the design. Circles cannot change it if nothing
+    uses t, or if the problem is separable. In those two cases the work is skipped, unless
+    `is_final` says that the user will see the model at this design.
     """
     added = False
     for block, design in zip(analysis.blocks, designs, strict=True):
@@ -156,7 +170,7 @@ def add_violated_circles(
             block.formulation.set_point_variables()
             continue
         edited = block.as_built.edited_circles
-        # Where a larger t can help, the solver's own value may be above every circle's.
+        # If a larger t can help, as under a lower limit on t, the solver's t must not be reduced.
         min_t = (block.model.t.value or 0.0) if block.usage.more_t_helps else 0.0
         set_epigraph_variables(block.formulation, edited, min_t)
         violated = violated_circles(block.formulation, design.circle_errors)
@@ -219,7 +233,11 @@ def _violation(analysis: Analysis, designs: list[BlockDesign]) -> Violation:
 
 
 def _ids_not_to_check(analysis: Analysis) -> set[int]:
-    """Return the ids of the rate limits without capacity, and of the circles if t is not set."""
+    """Return the ids of the components that `_violation` must skip.
+
+    They are the rate limits that would divide by a capacity of 0, and the parts of the circles
+    whose variables `add_violated_circles` leaves unset.
+    """
     skipped = []
     for block in analysis.blocks:
         capacity = block.model.capacity
@@ -246,6 +264,7 @@ def _objective_and_merit(analysis: Analysis, designs: list[BlockDesign]) -> tupl
     merit = np.inf if value is None else int(analysis.objective.sense) * value
     if analysis.has_default_objective:
         return float(np.sqrt(block.model.t.value * block.scaling.error_unit)), merit
+    # The reward's term includes its weight and its sign.
     reward = sum(
         weight * pyo.value(analysis.reader.expression(quantity))
         for quantity, weight in (analysis.objective_terms or {}).items()

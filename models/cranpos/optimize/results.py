@@ -1,7 +1,7 @@
-"""From a method's allocation to a design, with a status and a method's name that are true of it.
+"""Turning a method's allocation into a `Design`, and choosing the design's status.
 
-With `spread`, a method places only the rest of each capacity. That fraction is then spread over the
-band, which costs a little in the bound and lowers the sidelobes.
+`spread` is a fraction of each capacity that is withheld from the method. Afterwards that fraction
+is spread over the whole band, which lowers the sidelobes at a small cost in the error bound.
 """
 
 from typing import Any
@@ -39,28 +39,33 @@ def design_with_spread(
     return make_design(problem, allocation, method, "feasible", spread=recorded_spread, **details)
 
 
-def grade(design: Design, otherwise: str, may_use_even: bool = True) -> Design:
-    """Return the design with the status "optimal" if its gap allows that, or else `otherwise`.
+def with_status(design: Design, unless_optimal: str) -> Design:
+    """Return the design with the status that its gap supports.
 
-    With `may_use_even`, the even design is returned instead if it is better. That is only right
-    where nothing but the capacities constrains the design.
+    The status is "optimal" if the gap is small enough. Otherwise it is `unless_optimal`, except
+    that a spread design or the even design stays "feasible", since it is no method's optimum.
     """
-    if not (design.problem.has_exact_optimum or design.spread):
-        design = _compare_with_even(design, may_use_even)
     if design.gap <= design.optimal_gap:
         return design.with_changes(status="optimal")
     if design.spread or design.method == "even":
-        return design  # No method has optimized this design as it stands.
-    return design.with_changes(status=otherwise)
+        return design
+    return design.with_changes(status=unless_optimal)
 
 
-def _compare_with_even(design: Design, may_use_even: bool) -> Design:
-    """Return the even design if it is as good, and say in the message wherever it is used.
+def fall_back_to_even(design: Design, may_replace: bool = True) -> Design:
+    """Return the even design if `design` is no better, and otherwise `design`.
 
-    A site that designs for one gain can lose a little at another, and rounding to whole tones can
-    cost a site more than it had gained.
+    A method can lose to the even design where the optimum is not exact. Each site is optimized for
+    one path gain and can lose a little at another, and rounding to whole tones has a cost too.
+
+    Without `may_replace`, the even design is returned only if `design` equals it. Pass False if
+    anything but the capacities constrains the design, since the even one might break that.
+
+    The design's message says so if it is the even one, at all sites or at some.
     """
     problem = design.problem
+    if problem.has_exact_optimum or design.spread:
+        return design
     even = make_design(problem, problem.even(), "even", "feasible")
     is_same = np.isclose(design.share, even.share)
     is_same &= np.isclose(design.quantization_noise_dbm_hz, even.quantization_noise_dbm_hz)
@@ -68,7 +73,7 @@ def _compare_with_even(design: Design, may_use_even: bool) -> Design:
     even_sites = [names[j] for j in problem.active if is_same[j].all()]
 
     is_even_everywhere = len(even_sites) == len(problem.active)
-    if is_even_everywhere or (may_use_even and even.worst_case_m < design.worst_case_m):
+    if is_even_everywhere or (may_replace and even.worst_case_m < design.worst_case_m):
         return even.with_changes(
             message=f"{design.method} found nothing better than the even design.",
             solver=design.solver,

@@ -1,6 +1,6 @@
 """From the best iterate to a design that can be built, as far as the model's constraints allow.
 
-An interior-point solver leaves a trace of rate in every bin that it drops, and meets a capacity
+An interior-point solver leaves a residue of rate in every bin that it drops, and meets a capacity
 only to its tolerance. Under multipath, a share must also be a whole number of tones.
 """
 
@@ -27,24 +27,34 @@ _HARMLESS_VIOLATION = 1e-8
 class Rounding(IntEnum):
     """How much to round. Each level includes those below it."""
 
+    #: Reduce any rate that is above its capacity.
     WITHIN_CAPACITY = 0
+    #: Drop the bins that hold only the solver's residue.
     NO_RESIDUE = 1
+    #: Raise every rate to its capacity.
     FULL_LINKS = 2
+    #: Make every share a whole number of tones.
     WHOLE_TONES = 3
 
 
 def round_iterate(analysis: Analysis, best: Iterate) -> Iterate:
-    """Return `best` after the most rounding that breaks no constraint. The model is left there."""
+    """Return `best` at the highest level of rounding that is harmless, and leave the model there.
+
+    A level is harmless if it breaks no constraint and does not worsen the merit. If no level is
+    harmless, `best` is returned unrounded.
+    """
     for level in _levels_to_try(analysis):
         allocations = [
             _round_design(block, design, level)
             for block, design in zip(analysis.blocks, best.designs, strict=True)
         ]
         rounded = load_allocations(analysis, allocations, best)
-        if analysis.is_unedited:  # A folded model cannot hold whole tones, which are asymmetric.
+        if analysis.is_unedited:
+            # Whole tones can be asymmetric, which a folded model cannot hold. So the allocation
+            # that is read back from the model is replaced by the rounded one.
             rounded.designs[0] = rounded.designs[0]._replace(allocation=allocations[0])
 
-        # Whole tones cost a little, and are taken all the same.
+        # Whole tones may worsen the merit, since a radio cannot send a fraction of a tone.
         is_as_good = rounded.merit <= best.merit + _HARMLESS_LOSS * abs(best.merit)
         is_acceptable = is_as_good or level is Rounding.WHOLE_TONES
         is_as_feasible = rounded.violation.size <= max(best.violation.size, _HARMLESS_VIOLATION)
@@ -82,7 +92,7 @@ def _round_design(block: BlockAnalysis, design: BlockDesign, level: Rounding) ->
 
     if level >= Rounding.NO_RESIDUE:
         bits = links.bits_per_sample(allocation) * allocation.share
-        # At a site that is off even the fullest bin is a trace, so the capacity counts too.
+        # At a site that is off even the fullest bin is residue, so the capacity sets a minimum.
         fullest = np.maximum(bits.max(axis=1), 0.1 * capacity)
         is_sent = bits > _RESIDUE_FRACTION * fullest[:, None]
         allocation = allocation._replace(share=allocation.share * is_sent)
@@ -99,7 +109,8 @@ def _cells_for(block: BlockAnalysis, allocation: Allocation, unrounded: CellValu
     """Return `allocation` in the model's variables, with each dropped cell within its bounds."""
     share, m, n = block.formulation.cells_from(allocation, min_n=TINY)
     bounds = block.bounds
-    # A cell is dropped by a share of 0. If its share must stay, or its m is 0 already, m drops it.
+    # A dropped cell normally gets share = 0. It gets m = 0 instead, and keeps its share, if that
+    # share has a lower bound or if m was 0 already.
     is_dropped = share == 0
     dropped_by_m = is_dropped & ((bounds.min_share > 0) | (unrounded.m == 0))
     dropped_by_share = is_dropped & ~dropped_by_m

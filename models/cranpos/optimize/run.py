@@ -14,9 +14,10 @@ from cranpos.optimize.iterates import Iterate
 from cranpos.optimize.subproblem import Subproblem
 from cranpos.solvers.driver import Driver, Outcome
 
-# A solver's tolerances are absolute. So it is told the size of the objective if that differs by
-# more than this factor from the size that it assumes, at most so many times in a run.
+# A solver's tolerances are absolute. So the objective is rescaled if its size differs by more than
+# this factor from the size that the solver assumes.
 _RESCALE_FACTOR = 100
+# Rescaling costs a cold start and another round, so a run does it at most this often.
 _MAX_RESCALES = 2
 # An objective below this is taken to be 0, and not to be in a small unit.
 _MIN_OBJECTIVE_SIZE = 1e-7
@@ -32,7 +33,7 @@ class SolverStopped(Exception):
 
 @dataclass
 class Run:
-    """The settings and the state of a run. They outlast it, whether it converges or stops."""
+    """The settings and the state of a run. The iterates remain here if the method raises."""
 
     analysis: Analysis
     driver: Driver
@@ -51,7 +52,11 @@ class Run:
 
     @contextmanager
     def subproblem(self, linearize: bool) -> Iterator[Subproblem]:
-        """Yield the subproblem of this run. On exit the model has only its own components again."""
+        """Yield the subproblem of this run.
+
+        On exit, any multipliers are passed to the model's own constraints, and the subproblem's
+        components are deleted.
+        """
         with ScratchBlocks() as scratch:
             subproblem = Subproblem(
                 self.analysis, scratch, linearize=linearize, presolve=self.presolve
@@ -82,7 +87,7 @@ class Run:
         return outcome
 
     def rescale_objective(self) -> bool:
-        """Tell the solver the objective's size if it assumed a far other one. Return if it did."""
+        """Update `driver.objective_size` if it is far off, and return whether it was updated."""
         if self.analysis.is_separable or self._rescales == _MAX_RESCALES:
             return False
         # Add up the sizes of the terms, so that terms which cancel do not make it look small.

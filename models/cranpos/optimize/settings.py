@@ -47,7 +47,11 @@ class Settings:
 
 
 def starting_allocation(problem: Problem, start: DesignLike) -> Allocation:
-    """Return a start that is within the capacities. Only "global" takes it from water-filling."""
+    """Return the allocation that `start` names, fitted to the capacities.
+
+    A site that is silent in a given design starts from white quantization noise instead. Raises
+    InputError for an unknown start, or for a design of another shape.
+    """
     _check_start(start)
     if start == "auto":
         return problem.default_start()

@@ -91,6 +91,7 @@ def solve(
     problem = make_problem(as_scenario(scenario))
     if problem.grid is None:
         return METHODS[method](problem, settings)
+    # Only an O-RAN radio has a resource grid. It has a model of its own, for every method.
     if spread or start != "auto":
         raise InputError(
             'spread and start are for shares of bins, and a "bfp" radio sends whole blocks'
@@ -212,7 +213,10 @@ def _solve_users_model(model: Any, settings: Settings) -> Design:
 def _solve_single_model(
     model: Any, settings: Settings, full_problem: Problem | None = None
 ) -> Design:
-    """Do `solve_model`, with one design in place of a dictionary, in the result and the error."""
+    """Call `solve_model` on one model, and return its design instead of a dictionary.
+
+    The `design` of a SolveError is unpacked in the same way.
+    """
     from cranpos.optimize.solve_model import solve_model
 
     try:

@@ -26,7 +26,7 @@ from cranpos.optimize.feasibility import FEASIBILITY_TOLERANCE
 from cranpos.optimize.integer_start import find_integer_start
 from cranpos.optimize.iterates import BlockDesign, Iterate, best_feasible
 from cranpos.optimize.lower_bound.certificate import certify, proves_infeasible
-from cranpos.optimize.results import design_with_spread, grade
+from cranpos.optimize.results import design_with_spread, fall_back_to_even, with_status
 from cranpos.optimize.rounding import load_allocations, round_iterate
 from cranpos.optimize.run import Run, SolverStopped
 from cranpos.optimize.settings import Settings
@@ -42,12 +42,14 @@ from cranpos.solvers.lock import solver_lock
 #: converged.
 MODEL_METHODS: dict[str, Callable[[Run, int], bool]] = {"dc": dc, "direct": direct}
 
-# The lower bound gets this fraction of the time limit, on top of it. So does a start for integers.
+# The lower bound and the start for integers each get this fraction of the time limit as extra time.
 _EXTRA_TIME_FRACTION = 0.25
 # A site with less than this fraction of the largest rate is off, to the solver's accuracy.
 _OFF_FRACTION = 1e-3
-# A run that reaches a limit has solved the model all the same, if its gap is within this.
+# A run that reaches a limit on iterations or time still counts as solved if its gap is within this.
 _SOLVED_GAP = 1e-4
+# A rate that exceeds its capacity by less than this fraction differs only by rounding error.
+_RATE_ROUNDING = 1e-10
 
 
 def solve_model(
@@ -55,8 +57,8 @@ def solve_model(
 ) -> dict[str, Design]:
     """Return a design for each model from `build_model` within `top`, by the model's name.
 
-    If the model was built for a scenario, `full_problem` is that scenario's problem. It has the
-    capacity that `settings.spread` has withheld from the model.
+    `full_problem` is given if `solve` built the model itself, and is None for a user's model. It is
+    the scenario's problem, including the capacity that `settings.spread` withheld from the model.
 
     Raises SolveError if the method stops short. The error holds the best feasible designs.
     """
@@ -79,7 +81,7 @@ def solve_model(
             raise _stopped_error(driver, stop, designs) from stop.cause
 
         designs = {
-            name: grade(design, "local_optimum", may_use_even=analysis.is_unedited)
+            name: with_status(fall_back_to_even(design, analysis.is_unedited), "local_optimum")
             for name, design in designs.items()
         }
         if analysis.is_unedited:
@@ -90,7 +92,10 @@ def solve_model(
 
 
 def _analyse(top: BlockData, settings: Settings, driver: Driver, extra_seconds: float) -> Analysis:
-    """Return the model's analysis, after finding a start for any integer variables."""
+    """Return the model's analysis, after finding a start for any integer variables.
+
+    Raises InputError for any part of the model that the solve would ignore.
+    """
     for model in models_in(top):
         formulation_of(model).use_spread(settings.spread)
     analysis = Analysis(top)
@@ -125,7 +130,7 @@ def _refuse_outside_constraints(analysis: Analysis) -> None:
 def _run_method(
     analysis: Analysis, driver: Driver, settings: Settings
 ) -> tuple[Run, Outcome | None]:
-    """Return the run, and the reason why it stopped if it did not converge."""
+    """Return the run, and the reason why it stopped short, which is None if it converged."""
     with progress(f"Solving ({settings.method})") as show:
         run = Run(
             analysis, driver, presolve=settings.presolve, warm_start=settings.warm_start, show=show
@@ -164,7 +169,11 @@ def _make_designs(
 
 
 def _problem_to_save(block: BlockAnalysis, design: BlockDesign) -> Problem:
-    """Return the problem that a design is saved with, whose capacities hold the design's rates."""
+    """Return the problem to save a design with. A capacity below its site's rate is raised to it.
+
+    This also warns of what no real link or radio could send, and raises InputError if m and n stand
+    for no quantizer.
+    """
     problem = block.scaling.problem
     _refuse_broken_charnes_cooper(block, design)
     over_capacity = np.flatnonzero(design.rates > problem.capacity * (1 + FEASIBILITY_TOLERANCE))
@@ -178,10 +187,10 @@ def _problem_to_save(block: BlockAnalysis, design: BlockDesign) -> Problem:
         _warn_of_fractional_tones(problem, design)
 
     capacity = np.where(
-        design.rates > problem.capacity * (1 + 1e-10), design.rates, problem.capacity
+        design.rates > problem.capacity * (1 + _RATE_ROUNDING), design.rates, problem.capacity
     )
-    # After a change of capacity, a model keeps the operating gains that it was built with. A design
-    # must have those of its own scenario.
+    # If the user has changed a capacity, the model's problem still has the old operating gains. The
+    # saved design needs those of its own scenario, which `with_capacity` computes.
     is_as_built = problem.scenario is block.scaling.built_for
     if is_as_built and np.array_equal(capacity, problem.capacity):
         return problem

@@ -1,9 +1,14 @@
-"""The methods that need no solver: `global`, and the baselines `white_allocation` and `even`."""
+"""The methods that need no solver: `global`, and the baselines `white` and `even`."""
 
 from cranpos.design.design import Design, make_design
 from cranpos.design.problem import Problem
 from cranpos.errors import InputError, warn
-from cranpos.optimize.results import design_with_spread, grade, without_spread
+from cranpos.optimize.results import (
+    design_with_spread,
+    fall_back_to_even,
+    with_status,
+    without_spread,
+)
 from cranpos.optimize.settings import Settings
 from cranpos.physics.allocation_rules import white_allocation
 
@@ -11,7 +16,8 @@ from cranpos.physics.allocation_rules import white_allocation
 def solve_global(problem: Problem, settings: Settings) -> Design:
     """Return the design in which each site has its own optimum.
 
-    Under line of sight that is water-filling, in the package `design.waterfilling`.
+    Under line of sight that is water-filling, in the package `design.waterfilling`. The even design
+    is returned instead if it is better.
     """
     if problem.solver_free_method != "global":
         raise InputError(
@@ -23,14 +29,14 @@ def solve_global(problem: Problem, settings: Settings) -> Design:
     reduced = without_spread(problem, settings.spread)
     allocation = reduced.buildable(reduced.optimum.allocation)
     design = design_with_spread(problem, allocation, "global", settings.spread)
-    return grade(design, otherwise="feasible")
+    return with_status(fall_back_to_even(design), unless_optimal="feasible")
 
 
 def solve_baseline(problem: Problem, settings: Settings) -> Design:
     """Return a design to compare with.
 
-    `white_allocation` has the same quantization noise at every frequency, and `even` the same share
-    of every bin.
+    The baseline "white" has the same quantization noise at every frequency. The baseline "even" has
+    the same share of every bin.
     """
     _warn_of_unused_solver(settings)
     if settings.spread:

@@ -34,28 +34,31 @@ _UNIVERSAL_KINDS = {
     "Suffix",
     "Var",
 }
-# Other solvers get an SOS through AMPL's suffixes, which they are free to pass over.
+# Other solvers get an SOS through AMPL's suffixes, which they may silently ignore.
 _SOLVERS_WITH_SOS = "scip|gurobi|cplex|xpress"
 # These get a model through our own code, which knows a fixed list of operations.
 _IN_PROCESS_SOLVERS = ("ipopt_casadi", "scip_direct", "scip_persistent")
 
 
-def _call(transformation: str) -> str:
+def _advice_to_apply(transformation: str) -> str:
     return f'Call pyo.TransformationFactory("{transformation}").apply_to(model)'
 
 
-_GDP_ADVICE = f"{_call('gdp.bigm')}, with bigM=... if it asks, and use the solver 'scip'."
-_DAE_ADVICE = f"{_call('dae.finite_difference')} first."
+_GDP_ADVICE = (
+    f"{_advice_to_apply('gdp.bigm')}, with bigM=... if it asks, and use the solver 'scip'."
+)
+_DAE_ADVICE = f"{_advice_to_apply('dae.finite_difference')} first."
 # If a model holds several of these kinds, the first in this order is the one that is refused.
 _ADVICE_BY_KIND = {
     "Disjunction": _GDP_ADVICE,
     "Disjunct": f"Put it in a Disjunction. {_GDP_ADVICE}",
     # core.logical_to_linear would be shorter, but needs SymPy.
     "LogicalConstraint": (
-        f"{_call('contrib.logical_to_disjunctive')}, then gdp.bigm, and use the solver 'scip'."
+        f"{_advice_to_apply('contrib.logical_to_disjunctive')}, then gdp.bigm, "
+        "and use the solver 'scip'."
     ),
-    "Complementarity": f"{_call('mpec.simple_nonlinear')} first.",
-    "Arc": f"{_call('network.expand_arcs')} first.",
+    "Complementarity": f"{_advice_to_apply('mpec.simple_nonlinear')} first.",
+    "Arc": f"{_advice_to_apply('network.expand_arcs')} first.",
     "DerivativeVar": _DAE_ADVICE,
     "Integral": (
         "Declare it and its set on the model itself, since Pyomo misses one on a block. "
@@ -101,7 +104,7 @@ def require_supported(analysis: Analysis, driver: Driver) -> None:
         if node.is_variable_type():
             variables.append(node)  # It may live on a block that is not active.
         elif node.is_expression_type():
-            refusal = _refuse_operation(node, solver)
+            refusal = _refusal_for(node, solver)
             if refusal is not None:
                 raise InputError(
                     f"{solver} cannot take {refusal.operation} in {owner.name}. {refusal.advice}"
@@ -161,8 +164,11 @@ def _expression_nodes(owners: Iterable[Any]) -> Iterator[tuple[Any, Any]]:
                 waiting.extend(node.args)
 
 
-def _refuse_operation(node: Any, solver: str) -> _Refusal | None:
-    """Return why the solver cannot take this node. Unknown solvers raise errors of their own."""
+def _refusal_for(node: Any, solver: str) -> _Refusal | None:
+    """Return why the solver cannot take this node, or None if no reason is known.
+
+    A solver that is not known here is left to raise its own error.
+    """
     is_in_process = solver in _IN_PROCESS_SOLVERS
     is_ipopt = takes_ipopt_options(solver)
     if isinstance(node, nodes.ExternalFunctionExpression):
@@ -177,7 +183,8 @@ def _refuse_operation(node: Any, solver: str) -> _Refusal | None:
 
     name = node.getname()
     if name in _ADVICE_BY_NONSMOOTH_OPERATION:
-        if node.is_fixed():  # Pyomo's writers evaluate such a node.
+        # Pyomo's file writers replace a constant node by its value. The in-process solvers do not.
+        if node.is_fixed():
             advice = "It holds no free variable, so put its pyo.value in its place."
             return _Refusal(name, advice) if is_in_process else None
         advice = _ADVICE_BY_NONSMOOTH_OPERATION[name]

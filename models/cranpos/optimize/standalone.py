@@ -1,7 +1,7 @@
 """The model as it is exported, to be solved without cranpos.
 
-Once it has left, nothing will add circles to it or fit its surrogate anew. So it is built at a good
-design, and is given every circle that comes near to binding there.
+Outside cranpos, nothing adds circles to the model or refits its surrogate. So the model is built at
+a good design, and is given the circles that come near to binding there.
 """
 
 from pyomo.core.base.block import BlockData
@@ -17,10 +17,15 @@ from cranpos.scenario.schema import Scenario
 _MAX_CIRCLES = 200
 # Where the sites share tones, a circle is a point, and has a term for every site and bin.
 _MAX_POINTS = 40
+# A circle is nearly binding if its squared error is above this fraction of the largest.
+_NEARLY_BINDING = 0.5
 
 
 def standalone_model(source: Design | Scenario) -> BlockData:
-    """Return the model at a design, or at the best design of a scenario."""
+    """Return the model at a design, or at the best design of a scenario.
+
+    For a scenario with an unknown waveform, finding that design takes a whole solve.
+    """
     if isinstance(source, Design):
         model = build_model(source.scenario, start=source)
     elif source.signal.known:
@@ -44,7 +49,7 @@ def standalone_model(source: Design | Scenario) -> BlockData:
         count = _MAX_POINTS
 
     worst = worst_first(errors)[:count].tolist()
-    nearly_binding = [index for index in worst if errors[index] > errors.max() / 2]
+    nearly_binding = [index for index in worst if errors[index] > _NEARLY_BINDING * errors.max()]
     add_circles(formulation, [index for index in nearly_binding if index not in model.circles])
     set_epigraph_variables(formulation)
     return model

@@ -18,7 +18,8 @@ class Subproblem:
     """The user's model with two optional changes: the tangent in place of h, and the presolve.
 
     With `linearize`, this is the paper's convex problem (10). The components that it needs are
-    added to `scratch`, and are inactive outside `posed`.
+    added to `scratch`, and are inactive outside `posed`. The constructor may move the model's
+    starting values: see `Interior.adjust_first_iterate`.
     """
 
     def __init__(
@@ -37,7 +38,8 @@ class Subproblem:
         if presolve:
             self.presolve = Presolve(analysis, self._interiors, self.tangents, scratch)
 
-        # Presolve writes the tangent into the rates itself, but for cells that keep their m and n.
+        # Presolve writes the tangent into the rates itself. With presolve, `model.h` is therefore
+        # replaced only in the cells that keep their own m and n.
         self._linearization = []
         for tangent, block in zip(self.tangents, analysis.blocks, strict=False):
             needs_m_and_n = block.usage.needs_m_and_n

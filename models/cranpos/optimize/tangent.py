@@ -50,7 +50,10 @@ class Tangent:
         return self._slopes[cell]
 
     def intercept(self, cells: list[int], weights: Sequence[float] = (1.0,)) -> ParamData:
-        """Return a new Param that holds the weighted sum of the intercepts of `cells`."""
+        """Add a Param for the weighted sum of the intercepts of `cells`, and return it.
+
+        The Param is 0 until the next call of `move_to`.
+        """
         number = len(self._intercept_sums)
         self._intercept_sums.append((cells, weights))
         self.parameters.intercept[number] = 0.0
@@ -59,8 +62,10 @@ class Tangent:
     def replace_h(self, where: np.ndarray) -> Changes:
         """Return the changes that put the tangent in place of `model.h`, in a mask of cells.
 
-        An h stays as it is if the user has edited it. So does one of which more can help, as under
-        a lower limit on a rate, since the tangent would overstate that rate.
+        A cell keeps its exact h if the user has edited that h. It also does if more of its bits or
+        of its site's rate can help, as under a lower limit, since the tangent overstates both. An
+        edited h makes its site's rate limit a nonlinear constraint of the user's, in which either
+        direction is taken to help. So every h of that site then stays exact.
         """
         block = self._block
         h = block.formulation.originals["h"].members

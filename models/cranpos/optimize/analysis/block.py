@@ -2,8 +2,10 @@
 
 Two things are collected, as in the presolve of a MIP solver. `CellBounds` are the implied bounds on
 m and on the shares. `Usage` is the monotonicity: in which direction each quantity can help to meet
-a constraint or to improve the objective. A reformulation is safe only in the other direction. For
-example, a tangent may overstate a rate only where more rate cannot help.
+a constraint or to improve the objective. A reformulation may err only in a direction that cannot
+help. For example, a tangent may overstate a rate only where more rate cannot help.
+
+"By cell" means an array with an entry for each pair (site, bin), in the order of `model.cells`.
 """
 
 from dataclasses import dataclass, field
@@ -76,16 +78,19 @@ class Usage:
     needs_m_and_n: np.ndarray
     #: By cell: the share is in some constraint, or in the objective.
     uses_share: np.ndarray
-    #: By cell: whether more of the share, of the bits, or of share * bits can help. The last is
-    #: only for the linear expressions that presolve restates.
+    #: By cell: a larger share can help.
     more_share_helps: np.ndarray
+    #: By cell: more bits can help, alone or in share * bits.
     more_bits_help: np.ndarray
+    #: By cell: more of share * bits can help, in a linear expression that presolve restates.
     more_cell_rate_helps: np.ndarray
-    #: By site.
+    #: By site: a higher rate can help.
     more_rate_helps: np.ndarray
-    #: By site. The definition of the information must then stay an equality.
+    #: By site: less information can help, so its definition must stay an equality.
     less_information_helps: np.ndarray
+    #: t is in the objective or in a user's constraint, or has a user's bound.
     uses_t: bool
+    #: A larger t can help, as under a lower limit. t then need not equal the worst circle's error.
     more_t_helps: bool
 
 
@@ -93,7 +98,8 @@ class BlockAnalysis:
     """The analysis of one model from `build_model`.
 
     The constructor reads the model's own components. The caller then reports each constraint that
-    is not as built, through the `note_` methods, and calls `finish`.
+    is not as built, through the `note_` methods, and calls `finish`. `bounds` and `usage` are
+    complete only after that.
     """
 
     def __init__(self, formulation: Formulation, active_ids: set[int]) -> None:
@@ -157,7 +163,10 @@ class BlockAnalysis:
     def _read_variable_bounds(
         self, name: str, built_upper: float, mark_if_integer: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the lower and upper bounds of a cell variable, and mark its integer members."""
+        """Return the lower and upper bounds of a cell variable. Raise InputError if they are wider.
+
+        The mask `mark_if_integer` is changed in place: it is set wherever a member is an integer.
+        """
         variables = self.formulation.originals[name].members
         lower, upper = np.array([interval_of(variable) for variable in variables], dtype=float).T
         widened = np.flatnonzero((lower < 0) | (upper > built_upper))
@@ -171,6 +180,7 @@ class BlockAnalysis:
         return lower, upper
 
     def _read_site_bounds(self) -> None:
+        """Note what the capacities, and the bounds on each site's variables, imply."""
         model = self.model
         for j in model.sites:
             max_information = interval_of(model.information[j]).upper
@@ -250,18 +260,23 @@ class BlockAnalysis:
                 self.bounds.binding[cell, "lower"] = binding
 
     def _as_bound_on_m(self, quantity: Quantity, limit: float) -> tuple[float, float]:
-        """Return the m at which the quantity equals `limit`, and the derivative of that m."""
+        """Return the m at which the quantity equals `limit`, and the derivative dm / dlimit."""
         if quantity.kind == "n":
             return 1 - limit, -1.0
         if quantity.kind == "bits" and limit >= 0:
             peak_snr = self.scaling.peak_snr[quantity.number]
             m = float(m_for_nats(peak_snr, LN2 * limit))
+            # The rate's derivative is infinite at m = 1.
             return m, LN2 / float(nats_derivative(peak_snr, min(m, 1 - 1e-16)))
         # A negative limit on the bits serves as one on m too, since both are 0 or more.
         return limit, 1.0
 
     def finish(self, other_variables: list[VarData]) -> None:
-        """Complete the analysis. `other_variables` are those in use that have no kind."""
+        """Complete the analysis, and unfix the default shares that the user has used.
+
+        `other_variables` is `ExpressionReader.variables`: the variables in the user's expressions
+        other than share, m, n, the information and t.
+        """
         self._note_internal_variables(other_variables)
         self._free_default_shares()
 

@@ -13,7 +13,8 @@ from cranpos.model.formulation import Formulation
 class AsBuilt:
     """Masks that are true where a component is unedited and, if it is a constraint, active.
 
-    A mask over sites is also true at a site that the model does not hold.
+    A mask "by cell" has an entry for each pair (site, bin), in the order of `model.cells`. A mask
+    by site is also true at a site that the model does not hold.
     """
 
     #: By cell: the expression h.
@@ -22,7 +23,7 @@ class AsBuilt:
     charnes_cooper: np.ndarray
     #: By site: the expression `rate`, with the `bits` and h that it is made of.
     rate: np.ndarray
-    #: By site: all that, and the constraint that holds the rate to the capacity.
+    #: By site: the constraint `rate_limit`, together with the `rate` that it limits.
     rate_limit: np.ndarray
     #: By site: the definition of `information`, with all that it is made of.
     information: np.ndarray
@@ -31,18 +32,22 @@ class AsBuilt:
 
     @property
     def has_original_definitions(self) -> bool:
-        """Whether m, n, the information and t all still mean what the manual says."""
+        """Whether the constraints that define m, n, the information and t are all as built."""
         is_defined = self.charnes_cooper.all() and self.information.all()
         return bool(is_defined and not self.edited_circles)
 
 
 def find_as_built(formulation: Formulation, active_ids: set[int]) -> AsBuilt:
-    """Compare a model with its original. `active_ids` holds the id of every active constraint."""
+    """Compare a model with its original. `active_ids` holds the id of every active constraint.
+
+    Raises InputError if the user has edited the rate limit of a site whose capacity is 0.
+    """
     originals = formulation.originals
     scaling = formulation.scaling
     sites = scaling.model_sites
 
-    def holds(constraint_name: str) -> np.ndarray:
+    def is_intact(constraint_name: str) -> np.ndarray:
+        """Return whether each member of a constraint is both unedited and active."""
         original = originals[constraint_name]
         is_active = np.array([id(member) in active_ids for member in original.members], dtype=bool)
         return original.unedited() & is_active
@@ -54,8 +59,8 @@ def find_as_built(formulation: Formulation, active_ids: set[int]) -> AsBuilt:
 
     h = originals["h"].unedited()
     rate = all_by_site(h & originals["bits"].unedited()) & all_by_site(originals["rate"].unedited())
-    rate_limit = all_by_site(holds("rate_limit"))
-    edited_without_capacity = np.flatnonzero(~rate_limit & (scaling.problem.capacity == 0))
+    limit_is_intact = all_by_site(is_intact("rate_limit"))
+    edited_without_capacity = np.flatnonzero(~limit_is_intact & (scaling.problem.capacity == 0))
     if len(edited_without_capacity):
         capacity = formulation.model.capacity[int(edited_without_capacity[0])]
         raise InputError(
@@ -65,12 +70,12 @@ def find_as_built(formulation: Formulation, active_ids: set[int]) -> AsBuilt:
 
     information = all_by_site(originals["moment"].unedited())
     for name in formulation.defined_variables:
-        information &= all_by_site(holds(f"{name}_definition"))
+        information &= all_by_site(is_intact(f"{name}_definition"))
     return AsBuilt(
         h=h,
-        charnes_cooper=holds("charnes_cooper"),
+        charnes_cooper=is_intact("charnes_cooper"),
         rate=rate,
-        rate_limit=rate & rate_limit,
+        rate_limit=rate & limit_is_intact,
         information=information,
         edited_circles={i for i in formulation.model.circle if is_circle_edited(formulation, i)},
     )
@@ -89,6 +94,7 @@ def original_constraint_ids(formulation: Formulation, as_built: AsBuilt) -> set[
         # A definition can have no members, as that of `centre` in a folded model.
         pairs = zip(originals[name].members, mask, strict=False)
         ids.update(id(member) for member, is_as_built in pairs if is_as_built)
+    # These need no mask, since `refuse_unsupported_edits` raises if any of them was edited.
     for name in formulation.surrogate_constraints:
         ids.update(id(member) for member in originals[name].members)
     for index in formulation.model.circle:

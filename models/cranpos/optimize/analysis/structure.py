@@ -47,8 +47,10 @@ class LinearRow(NamedTuple):
 class Analysis:
     """What a solve needs to know about the model `top`.
 
-    Making it also brings the model up to date with the user's changes: each scenario follows the
-    Param `capacity`, the circles follow the scenario, and shares that the user has used are freed.
+    The constructor also changes the model, to match the user's edits. Each block's problem takes
+    its capacities from the Param `capacity`, the circles are replaced if the cover has changed, and
+    default shares that the user has used are unfixed. It raises InputError for an edit that cannot
+    be honoured.
 
     Attributes
     ----------
@@ -57,16 +59,17 @@ class Analysis:
     user_constraints
         The active constraints that were added or edited.
     linear_rows
-        Those of them that are linear in the quantities, other than plain bounds on one cell.
+        The user's constraints that are linear in the quantities of terms.py. Bounds on one cell's
+        m, n or bits are not among them, and neither are forcing constraints.
     forcing_constraints
-        Those of them that force all their terms to 0, such as `rate[j] <= 0`.
+        The user's constraints that force all their terms to 0, such as `rate[j] <= 0`.
     has_default_objective
         Whether the objective is that of `build_model`.
     objective_terms
         What is minimized, or None if that is not linear in the quantities.
     is_separable
-        Whether each site's optimum is its own: the objective is the default, and neither a
-        constraint nor the problem class joins two sites.
+        Whether each site can be optimized by itself: the objective is the default, and neither a
+        constraint nor the problem class couples two sites.
     wants_duals
         Whether the model has a suffix that imports multipliers.
     """
@@ -86,7 +89,7 @@ class Analysis:
         original_ids: set[int] = set()
         for block in self.blocks:
             original_ids |= original_constraint_ids(block.formulation, block.as_built)
-        self.user_constraints = [each for each in constraints if id(each) not in original_ids]
+        self.user_constraints = [row for row in constraints if id(row) not in original_ids]
 
         suffixes = top.component_objects(pyo.Suffix, active=True)
         self.wants_duals = any(suffix.import_enabled() for suffix in suffixes)
@@ -95,7 +98,10 @@ class Analysis:
         self.forcing_constraints: list[ConstraintData] = []
         self.has_default_objective = self._has_default_objective()
 
+        # Separability needs the default objective, and so a single block. Only the first matters.
         first = self.blocks[0]
+        # A bound on t couples the sites, and an edited circle may. Reading the constraints can
+        # find further coupling.
         self._couples_sites = first.usage.uses_t or bool(first.as_built.edited_circles)
         self._read_constraints()
         with _naming_missing_values(self.objective):
@@ -159,6 +165,7 @@ class Analysis:
                 self._note_nonlinear_use(self.reader.quantities_in(variable))
 
     def _read_constraint(self, constraint: ConstraintData) -> None:
+        """Record a constraint as nonlinear, as forcing, as a bound on m, or as a linear row."""
         terms = self.reader.linear_terms(constraint.body)
         if terms is None:
             quantities = self.reader.quantities_in(constraint.body)
@@ -218,6 +225,8 @@ class Analysis:
         """Return whether sum(terms) <= upper leaves each term only the value 0."""
         if not terms:
             return False
+        # A limit on rates counts as 0 if it is negligible beside each term's value at capacity.
+        # Other quantities have no such scale, so their limit must be exactly 0.
         at_capacity = []
         for quantity, coefficient in terms.items():
             block = self.blocks[quantity.block]
@@ -235,6 +244,7 @@ class Analysis:
         return 0 <= upper <= _NEGLIGIBLE_RATE * min(at_capacity)
 
     def _read_objective(self) -> LinearTerms | None:
+        """Note what the objective uses, and return the attribute `objective_terms`."""
         if self.has_default_objective:
             block = self.blocks[0]
             block.usage.uses_t = True
@@ -249,6 +259,7 @@ class Analysis:
         return terms
 
     def _site_of(self, quantity: Quantity) -> int | None:
+        """Return the quantity's site, or None for one that belongs to no single site, such as t."""
         if quantity.kind in CELL_KINDS:
             return int(self.blocks[quantity.block].scaling.site[quantity.number])
         if quantity.kind in SITE_KINDS:
@@ -285,7 +296,7 @@ def _active_objective(top: BlockData) -> ObjectiveData:
 
 
 def _refuse_presolved(model: BlockData, presolve_block: BlockData | None) -> None:
-    """In a presolved model, the presolve's changes could not be told from the user's."""
+    """Raise InputError for a presolved model, whose changes would be taken for the user's."""
     if presolve_block is not None:
         raise InputError(
             f"the model {model.name} has been through cranpos.presolve already, and is for a Pyomo "

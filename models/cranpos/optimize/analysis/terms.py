@@ -43,8 +43,9 @@ class Quantity(NamedTuple):
     """One quantity of one model."""
 
     kind: Kind
-    #: By its kind, the position among the cells, the site's index, the position in `point_error`,
-    #: or the position in `ExpressionReader.variables`.
+    #: Which one of its kind it is. For `CELL_KINDS` this is the cell's position, and for
+    #: `SITE_KINDS` the site's index. For a "point" it is the position in `model.point_error`, and
+    #: for a "variable" the position in `ExpressionReader.variables`.
     number: int = 0
     #: The position of its model among those that are solved together.
     block: int = 0
@@ -66,7 +67,7 @@ class ExpressionReader:
     """Reads expressions that hold the components of these formulations' models.
 
     A named expression stands for its quantity only if it, and all that it is made of, are as built.
-    Any other is read through to its parts.
+    An edited one is read like a user's expression, term by term.
 
     Attributes
     ----------
@@ -127,6 +128,7 @@ class ExpressionReader:
         return items[quantity.number] ** quantity.power
 
     def _quantity_of(self, node: Any) -> Quantity | None:
+        """Return the quantity that `node` is, or None. A new free variable joins `variables`."""
         if not self._quantities:
             for block, formulation in enumerate(self._formulations):
                 self._register_model(block, formulation)
@@ -136,6 +138,14 @@ class ExpressionReader:
         return self._quantities.get(id(node))
 
     def _register_model(self, block: int, formulation: Formulation) -> None:
+        """Record the id of each Pyomo object of one model that stands for a quantity.
+
+        A variable is recorded itself, from `members`. For most named expressions, the body that it
+        was built with is recorded instead, from `expressions`. The reader descends through the name
+        and meets that body only if the user has not replaced it, so an edit needs no test.
+
+        A rate is recorded by its name, from `members`, and so does need a test for edits.
+        """
         originals = formulation.originals
         sites = list(formulation.model.sites)
 
@@ -194,7 +204,10 @@ def _as_constant(terms: LinearTerms) -> float | None:
 
 
 def _multiply(left: LinearTerms, right: LinearTerms) -> LinearTerms | None:
-    """A product is linear if a factor is constant, or is a share times its own cell's m or bits."""
+    """Return the terms of a product, or None if it is not linear in the quantities.
+
+    It is linear if a factor is constant, or if it is a share times its own cell's m or bits.
+    """
     orders = ((left, right), (right, left))
     for first, second in orders:
         constant = _as_constant(first)
@@ -215,7 +228,7 @@ def _multiply(left: LinearTerms, right: LinearTerms) -> LinearTerms | None:
 
 
 def _power_of_error(base: LinearTerms, exponent: float | None) -> LinearTerms | None:
-    """A positive power of a positive multiple of one squared error is a quantity too."""
+    """Return the terms of (c * error)^exponent for positive c and exponent, or else None."""
     if len(base) != 1 or exponent is None or exponent <= 0:
         return None
     [(error, coefficient)] = base.items()

@@ -6,8 +6,9 @@ cuts tie them together, and each is valid for every design:
 
 - A cell's nats are at least any tangent of the convex envelope of its rate.
 - A site's information is concave in kept, so it is at most any of its tangents.
-- The *precision*, 1 / squared error, is concave in the information, and a power of the error is
-  convex in the precision. So the error is at least what the two tangents give.
+- The *precision* P = 1 / squared error is concave in the information, so P is at most its tangent.
+  A power of the squared error, P^-power, is convex and falling in P, so it is at least its own
+  tangent. Substituting the first tangent into the second gives a linear lower bound on the error.
 """
 
 from typing import NamedTuple
@@ -31,6 +32,14 @@ from cranpos.physics.units import LN2
 MAX_TANGENT_M = 1 - 1e-6
 # A silent site has no tangent, so this fraction of the even design is added where one is taken.
 _PERTURBATION = 1e-6
+# A site's unit of nats is at least this fraction of the largest, so that a silent site has a unit.
+_MIN_UNIT_FRACTION = 1e-3
+# The precision that sets an error's unit if the design locates nothing.
+_FALLBACK_PRECISION = 1e30
+# A cut is added only if the solution violates it by more than this fraction, which is rounding.
+_CUT_TOLERANCE = 1e-9
+# A floor on a share or an m that is divided by.
+_MIN_DIVISOR = 1e-12
 
 
 class RateTangent(NamedTuple):
@@ -41,7 +50,10 @@ class RateTangent(NamedTuple):
 
 
 class _LevelTangent(NamedTuple):
-    """The tangent of the precision in the curves' levels, with a row for each point or circle."""
+    """For each point or circle: the precision is at most intercept + gradient @ curves.level.
+
+    A site's `level` is the factor that scales its whole curve of information against path gain.
+    """
 
     precision: np.ndarray  # (rows,)
     intercept: np.ndarray  # (rows,)
@@ -66,7 +78,8 @@ def envelope_tangent(
 ) -> RateTangent:
     """Return the tangent at `m` of the rate's convex envelope between `min_m` and `max_m`.
 
-    The envelope is a chord from `min_m` to where that touches the rate, and the rate itself beyond.
+    The envelope starts as a chord from `min_m`, which ends where it is tangent to the rate. Beyond
+    that point, the envelope is the rate itself.
     """
     # Above `min_m`, the rate has the same form as above 0, with this peak SNR.
     shifted_snr = peak_snr * (1 - min_m) / (1 + peak_snr * min_m)
@@ -102,6 +115,7 @@ class BlockCuts:
         ones = np.ones(len(self._scaling.site))
         self._add_cell_rows(bounds.max_m != 0, kept=ones, share=-bounds.max_m)
         self._add_cell_rows(bounds.min_m != 0, kept=-ones, share=bounds.min_m)
+        # rate = rate_per_nat * sum(nats)
         self._add_site_rows("nats", self._scaling.rate_per_nat * ones, "rate", Interval(0, 0))
         self.cut_rates(np.zeros(len(ones)))
 
@@ -113,7 +127,7 @@ class BlockCuts:
         n = np.maximum(design.n, 1 - MAX_TANGENT_M)
         site_nats = scaling.sum_by_site(design.share * nats_for_m(scaling.peak_snr, design.m, n))
         if site_nats.any():
-            site_nats = np.maximum(site_nats, 1e-3 * site_nats.max())
+            site_nats = np.maximum(site_nats, _MIN_UNIT_FRACTION * site_nats.max())
         else:
             site_nats = np.ones_like(site_nats)
         cell_unit = np.minimum(site_nats, 1)[scaling.site]
@@ -155,10 +169,13 @@ class BlockCuts:
         )
 
     def error_column(self, error: Quantity) -> int:
-        """Return the column of a power of t, or of a power of the squared error at a point."""
+        """Return the column of a power of t, or of a power of the squared error at a point.
+
+        The column is added on first use. `cut_errors` cuts only the columns that exist by then.
+        """
         if error not in self._error_columns:
             precision = self._bound_precision(error, self.design, circle_count=1).precision
-            unit = precision[precision > 0].min(initial=1e30) ** -error.power
+            unit = precision[precision > 0].min(initial=_FALLBACK_PRECISION) ** -error.power
             is_t_itself = error.kind == "t" and error.power == 1
             lower, upper = interval_of(self.block.model.t) if is_t_itself else (0, np.inf)
             self._error_columns[error] = int(self._program.add_columns(lower, upper, unit)[0])
@@ -175,20 +192,22 @@ class BlockCuts:
             share = solution[self.columns["share"]]
             kept = solution[self.columns["kept"]]
             nats = solution[self.columns["nats"]]
-            where &= slope * kept + intercept * share > nats * (1 + 1e-9)
+            where &= slope * kept + intercept * share > nats * (1 + _CUT_TOLERANCE)
         self._add_cell_rows(where, share=intercept, kept=slope, nats=-np.ones(len(m)))
 
     def cut_errors(self, cells: CellValues, circle_count: int) -> None:
         """Add the tangents at `cells` of the information, the points, and the worst circles."""
         formulation = self.block.formulation
         if formulation.information_is_concave:
+            # The information is homogeneous of degree 1 in kept, so its tangent has no intercept.
             _, gradient = formulation.information_and_gradient(cells.kept)
             self._add_site_rows("kept", gradient, "information", Interval(0, np.inf))
         for error, column in self._error_columns.items():
             bound = self._bound_precision(error, cells, circle_count)
             is_located = bound.precision > 0
             precision = bound.precision[is_located]
-            # The error's power is precision^-power, which lies above its tangent, of this slope.
+            # With P0 for `precision`, the cut is column >= P0^-power - steepness * (P - P0), in
+            # which P is replaced by its upper bound, intercept + gradient @ columns.
             steepness = error.power * precision ** (-error.power - 1)
             gradient = steepness[:, None] * bound.gradient[is_located]
             lower = precision**-error.power + steepness * (precision - bound.intercept[is_located])
@@ -220,6 +239,7 @@ class BlockCuts:
         allocation = self._perturbed_allocation(cells)
         curves = scaling.problem.curves(allocation)
         tangent = self._level_tangent(error, curves, circle_count)
+        # Information is proportional to the level, so dP/dI = dP/dlevel * level / I.
         by_information = (
             tangent.gradient * curves.level / np.maximum(curves.information_at(tangent.gain), TINY)
         )
@@ -270,7 +290,10 @@ class BlockCuts:
     def _bound_in_cells(
         self, allocation: Allocation, tangent: _LevelTangent, by_information: np.ndarray
     ) -> _PrecisionBound:
-        """Restate a tangent in the cells' columns, where a site has no one information.
+        """Restate a tangent in the cells' columns, for a model with a surrogate.
+
+        A site's information at one gain then does not determine its information at another, so the
+        site's column `information` cannot be used.
 
         `by_information`, `(rows, sites)`, is the slope of the precision in each site's information
         at its gain. That information is concave in the energy of each bin, so its tangent is an
@@ -306,15 +329,16 @@ class BlockCuts:
         """Return the slopes in the nats, and a constant to subtract, that bound by_kept @ kept.
 
         What an adaptive quantizer keeps depends on the gain, but its nats do not. So the rate's
-        tangent at `gain` is solved for kept, with the share at its largest.
+        tangent at `gain` is solved for kept: kept <= (nats - intercept * share) / slope. The share
+        is taken at its largest, where that bound is weakest.
         """
         scaling = self._scaling
         links = scaling.problem.links
         bounds = self.block.bounds
         cells = (scaling.site, scaling.bin)
         nats = LN2 * (allocation.share * links.bits_per_sample(allocation))[cells]
-        max_share = np.maximum(bounds.max_share, 1e-12)
-        max_m = np.minimum(bounds.max_m, 1 - 1e-16)
+        max_share = np.maximum(bounds.max_share, _MIN_DIVISOR)
+        max_m = np.minimum(bounds.max_m, 1 - 1e-16)  # The rate is infinite at m = 1.
         max_nats = nats_for_m(scaling.peak_snr, max_m, 1 - max_m)
 
         snr_at_gain = links.at_gain(gain).peak_snr[cells]
@@ -331,7 +355,7 @@ class BlockCuts:
         peak_snr = self._scaling.peak_snr
         if self._scaling.problem.links.adaptive:  # The errors then depend on the nats alone.
             nats = np.maximum(solution[self.columns["nats"]], 0)
-            min_m = np.maximum(envelope_m_for(peak_snr), 1e-12)
+            min_m = np.maximum(envelope_m_for(peak_snr), _MIN_DIVISOR)
             m = np.clip(m_for_nats(peak_snr, nats), min_m, MAX_TANGENT_M)
             share = np.minimum(nats / nats_for_m(peak_snr, m, 1 - m), 1)
         else:

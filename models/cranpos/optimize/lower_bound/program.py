@@ -12,8 +12,8 @@ from scipy.sparse import coo_array
 
 from cranpos.solvers.linear import LinearSolution, solve_linear
 
-# The bound of a branch and bound holds wherever it stops. A limit on nodes, unlike one on time,
-# gives the same result on every machine.
+# A branch and bound gives a valid bound wherever it stops. This limit on nodes gives the same bound
+# on every machine. The time limit of `minimize` does not, but applies only if the user has set one.
 _MAX_NODES = 2000
 
 
@@ -73,7 +73,7 @@ class LinearProgram:
         values = values * self._unit[columns]
         largest = np.zeros(rows.max() + 1)
         np.maximum.at(largest, rows, np.abs(values))
-        # A small row is scaled up to 1. A large one is scaled down only by the root of its size, so
+        # A small row is scaled up to 1. A large one is divided by the root of its largest entry, so
         # that its small entries stay above what the solver drops.
         scale = np.where(largest > 0, np.sqrt(largest * np.minimum(largest, 1)), 1)
         self._rows.append(

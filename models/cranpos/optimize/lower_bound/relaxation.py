@@ -23,17 +23,20 @@ from cranpos.solvers.cutting_planes import CuttingPlanes
 
 # The bound is valid wherever the loop stops, so running out of rounds only leaves a wider gap.
 _MAX_ROUNDS = 40
-# The loop has stalled if this many rounds close less than this fraction of the remaining gap.
+# The loop has stalled if the bound has risen too little over this many rounds.
 _STALL_ROUNDS = 4
+# Too little is less than this fraction of the remaining gap.
 _STALL_FRACTION = 0.05
-# Each is a tenth of the gap that counts as optimal: in the paper's setting, and outside it.
+# The loop ends at this relative gap, which is a tenth of the gap that counts as optimal.
 _TOLERANCE = 1e-5
+# With a surrogate, a wider gap counts as optimal. This is a tenth of that one.
 _TOLERANCE_WITH_SURROGATE = 5e-3
 # New tangents are taken at these fractions of the way from the design to the program's solution.
 # Those near the design are tight, and those near the solution cut it off.
 _CUT_POSITIONS = (0.03, 0.999)
-# The worst circles that get a cut in the first round, and in each later one.
+# This many of the worst circles get a cut at the design, before the first round.
 _FIRST_CIRCLES = 64
+# This many get a cut at each later point. More would take fewer rounds, but slower ones.
 _LATER_CIRCLES = 8
 # With a surrogate a circle's row has an entry for every cell, so this many times fewer are cut.
 _DENSE_ROW_FACTOR = 4
@@ -57,8 +60,8 @@ def relax(
 ) -> RelaxationResult:
     """Return a lower bound on what the model minimizes, without the reward that breaks ties.
 
-    `designs` has a point for each block, near which the bound is made tight. `objective` is its
-    value, or infinity if it is not feasible.
+    `designs` has a point for each block, near which the bound is made tight. `objective` is the
+    objective's value at those points, or infinity if they are not feasible.
     """
     no_bound = RelaxationResult(-np.inf, [])
     if not all(block.as_built.has_original_definitions for block in analysis.blocks):
@@ -96,7 +99,8 @@ class _Relaxation(CuttingPlanes[np.ndarray]):
         terms = analysis.objective_terms
         form = None if terms is None else self._linear_form(terms)
         self.has_objective = form is not None
-        if form is None:  # Only feasibility is tested. The constant keeps the bound unknown.
+        if form is None:
+            # Only feasibility is tested. The constant holds a feasible program's bound at -inf.
             form = _LinearForm(np.zeros(0, dtype=int), np.zeros(0), constant=-np.inf)
         self._cost = np.bincount(form.columns, form.coefficients, self._program.column_count)
         self._cost_constant = form.constant
@@ -173,6 +177,7 @@ class _Relaxation(CuttingPlanes[np.ndarray]):
         return solution.x, solution.lower_bound + self._cost_constant
 
     def separate(self, point: np.ndarray) -> bool:
+        """Add cuts between the designs and `point`. Return False, with no cuts, after a stall."""
         self._bound_history.append(self.lower_bound)
         if self._has_stalled():
             return False

@@ -6,9 +6,9 @@
 3. Where more information never hurts, it need only be at most its definition, which is a convex
    constraint (definitions.py).
 4. Variables that can only be 0 are fixed, since a barrier method needs an interior (model.py).
-5. Where each site's optimum is its own, the weight `tie_break` becomes 1. The optimum is the same,
-   and every site's is then found to full accuracy (model.py).
+5. In a separable problem, the weight `tie_break` is raised to 1. The optimum is the same, and the
+   solver then finds every site's optimum to full accuracy (model.py).
 
 `solve` applies these steps for each call of the solver, unless `presolve=False`. A user can apply
-them for good as the Pyomo transformation "cranpos.presolve": see optimize/transformation.py.
+them for good, with the Pyomo transformation "cranpos.presolve": see optimize/transformation.py.
 """

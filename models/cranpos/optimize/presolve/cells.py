@@ -34,7 +34,9 @@ class CellVariables:
     Parameters
     ----------
     block
-        The block that receives the new variables and their constraints.
+        The Pyomo block that receives the new variables and their constraints.
+    interior
+        The model's `Interior`. It also gives the model's `BlockAnalysis`, as `interior.block`.
     tangent
         What stands in for h in the rates. Without one, h is exact.
     wants_duals
@@ -52,7 +54,8 @@ class CellVariables:
         self, block: BlockData, interior: Interior, tangent: Tangent | None, wants_duals: bool
     ) -> None:
         self._block = block
-        self._analysis = analysis = interior.block
+        analysis = interior.block
+        self._analysis = analysis
         self._tangent = tangent
         self._unit = interior.even_share
         self._m = analysis.formulation.originals["m"].members
@@ -70,7 +73,7 @@ class CellVariables:
         if not wants_duals:
             self.substituted_cells = self._cells_to_substitute(interior)
 
-        # These are lists, since they are read once for every cell.
+        # These are lists, since a list is quicker than an array to read one cell at a time.
         self._share_terms = self._make_share_terms(interior)
         more_helps = usage.more_rate_helps[analysis.scaling.site] | usage.more_cell_rate_helps
         self._needs_exact_h = more_helps.tolist()
@@ -84,6 +87,7 @@ class CellVariables:
         self._kept_terms: dict[int, Any] = {}
 
     def _cells_to_substitute(self, interior: Interior) -> list[int]:
+        """Return the cells with a fixed share in which n can safely become 1 - m."""
         analysis = self._analysis
         bounds = analysis.bounds
         has_fixed_share = self.is_whole | ~(interior.has_free_share | bounds.is_off)
@@ -160,7 +164,7 @@ class CellVariables:
                 h_terms.append(share * pyo.log(1 + self._peak_snr[cell] * m))
                 continue
             h_terms.append(tangent.slope(cell) * self.kept(cell))
-            if type(share) is float:
+            if type(share) is float:  # The share is known, so its term is a constant.
                 fixed_shares[cell] = share
             else:
                 h_terms.append(tangent.intercept([cell]) * share)
@@ -190,7 +194,12 @@ class CellVariables:
         store_m_and_n(self._analysis, self._block, self.changed_cells, self.substituted_cells)
 
     def recover_duals(self, duals: pyo.Suffix) -> None:
-        """Pass the multipliers of the new constraints to the ones that they stood in for."""
+        """Pass the multipliers of the new constraints to the ones that they stood in for.
+
+        The multiplier of `charnes_cooper` is that of the restated constraint, and need not be the
+        objective's slope in the original one. Where a share is strictly between 0 and 1, only the
+        restated constraint holds that share, so the multiplier is about 0.
+        """
         analysis = self._analysis
         originals = analysis.formulation.originals
         block = self._block

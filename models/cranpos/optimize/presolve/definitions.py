@@ -18,7 +18,8 @@ from cranpos.model.multipath import MultipathFormulation
 class RelaxedDefinitions:
     """The inequalities of one model, which are added to the presolve's `block`.
 
-    `may_relax` is a mask over the sites. This base class relaxes nothing, which is always valid.
+    `may_relax`, `(sites,)`, marks the sites at which less information can never help. This base
+    class relaxes nothing, which is always valid.
 
     Attributes
     ----------
@@ -35,6 +36,7 @@ class RelaxedDefinitions:
         self.sites = self._add_inequalities(formulation.model, may_relax)
 
     def _add_inequalities(self, model: BlockData, may_relax: np.ndarray) -> list[int]:
+        """Add the inequalities to the block, and return the sites that got one."""
         return []
 
     def start_at(self, kept: np.ndarray) -> None:
@@ -105,6 +107,7 @@ class RelaxedFilter(RelaxedDefinitions):
         model = self._formulation.model
         for j in self.sites:
             dual = duals.pop(self._block.energy_limit[j], 0.0)
+            # `energy_limit` is the definition times the energy, which scales the multiplier.
             duals[model.energy_definition[j]] = dual * model.energy[j].value
 
 

@@ -20,12 +20,16 @@ from cranpos.physics.units import LN2
 
 
 class BlockPresolve:
-    """The presolve of one model from `build_model`. Its components are in `block`."""
+    """The presolve of one model from `build_model`. Its components are in `block`.
+
+    The constructor only collects `changes`. The model is not altered until they are applied.
+    """
 
     def __init__(
         self, interior: Interior, tangent: Tangent | None, wants_duals: bool, scratch: ScratchBlocks
     ) -> None:
-        self._analysis = analysis = interior.block
+        analysis = interior.block
+        self._analysis = analysis
         self.block = scratch.add(analysis.model, "presolve")
         self.changes = Changes(activated=[self.block])
         self.cells = CellVariables(self.block, interior, tangent, wants_duals)
@@ -102,7 +106,7 @@ class BlockPresolve:
             self.changes.deactivated += self._definitions_of(j)
 
     def circle_changes(self) -> Changes:
-        """Return the changes to the circles that the model holds now, which grow in number."""
+        """Return the changes to the circles. Call it for each solve, since rounds add circles."""
         circles = self._analysis.unedited_circles()
         if not self._analysis.usage.uses_t:
             return Changes(deactivated=circles)
@@ -131,7 +135,7 @@ class BlockPresolve:
 
 
 class Presolve:
-    """The presolve of each of our models, and of the user's rows that hold a share product.
+    """The presolve of each block, and of the user's linear rows in share * m or share * bits.
 
     Attributes
     ----------
@@ -176,6 +180,7 @@ class Presolve:
     def _restate_objective(self) -> None:
         terms = self._analysis.objective_terms
         if terms and has_share_products(terms):
+            # `terms` are stated as a minimization, so the sign of a maximization is put back.
             sense = self._analysis.objective.sense
             expression = int(sense) * self._restate(terms)
             self._block.objective = pyo.Objective(expr=expression, sense=sense)
@@ -218,6 +223,6 @@ class Presolve:
         for block in self.blocks:
             block.recover_duals(duals)
         for constraint in self._analysis.forcing_constraints:
-            duals[constraint] = np.nan  # The objective has no finite slope there.
+            duals[constraint] = np.nan  # The objective has no finite slope at a limit of 0.
         for number, restated in self._block.row.items():
             duals[self._rows[number].constraint] = duals.pop(restated, 0.0)

@@ -14,25 +14,26 @@ from cranpos.optimize.analysis.structure import Analysis
 from cranpos.optimize.iterates import Iterate
 from cranpos.optimize.safeguards.step_rule import TRUSTED_FRACTION, StepRule
 
-# A filter follows the sidelobe penalty, which a user's objective does not count, so the two need
-# not have a fixed point. After about as many rounds as a site needs by itself, each step is
-# therefore made shorter than the last by a constant factor. This forces the run to settle, and not
-# necessarily at a stationary point. The gap says how good the result is.
+# The filters are fitted to a variance that includes the sidelobe penalty, which a user's objective
+# does not count. So unless the problem is separable, the rounds need not have a fixed point. After
+# this many rounds, about as many as a separable problem needs, the run is forced to settle. It may
+# not settle at a stationary point, and the gap says how good the result is.
 _UNFORCED_ROUNDS = 8
+# In each forced round, the cap on the weight of the newly fitted filter falls by this factor.
 _FORCED_SHRINKAGE = 0.6
 
 
 class FilterDamping(StepRule):
     """Accepts every step, and damps a site's filter more after a round that overshoots."""
 
-    # The filters near their optimum ever more slowly. Below this gain a round, rounding to whole
-    # tones costs more than is left to gain.
+    # The filters converge ever more slowly. Once a round improves the objective by less than this
+    # fraction, the remaining improvement is less than the cost of rounding to whole tones.
     stall_tolerance = 1e-3
 
     def __init__(self, analysis: Analysis, blocks: list[BlockAnalysis]) -> None:
         super().__init__(analysis, blocks)
         self._iterates_seen = 1  # Round 0 counts.
-        # Both are by the position of a block in `analysis.blocks`.
+        # Both dictionaries are keyed by the position of a block in `analysis.blocks`.
         positions = [analysis.blocks.index(block) for block in blocks]
         self._damping = {b: np.zeros(analysis.blocks[b].scaling.site_count) for b in positions}
         self._last_surrogate: dict[int, FilterSurrogate] = {}
@@ -41,7 +42,7 @@ class FilterDamping(StepRule):
         for position, damping in self._damping.items():
             formulation = self.analysis.blocks[position].formulation
             assert isinstance(formulation, MultipathFormulation)
-            fitted = formulation.surrogate
+            fitted = formulation.surrogate  # Read it first: `_fit_first_surrogate` may replace it.
             if position in self._last_surrogate:
                 last = self._last_surrogate[position]
             else:
@@ -61,12 +62,17 @@ class FilterDamping(StepRule):
             if is_separable:  # Each site is judged by itself.
                 before = current.designs[position].information
                 overshot = candidate.designs[position].information < before
+            # The damping moves halfway to 1 after an overshoot, and otherwise halfway to 0.
             damping[:] = np.maximum(np.where(overshot, (1 + damping) / 2, damping / 2), min_damping)
         return True
 
 
 def _fit_first_surrogate(formulation: MultipathFormulation) -> FilterSurrogate:
-    """Return the start's surrogate, or the even design's if the start leaves a site silent."""
+    """Return the surrogate that the first round is damped toward, which is normally the start's.
+
+    A site that is silent at the start has no filter. The formulation is then refitted at the even
+    design, and that surrogate is returned.
+    """
     scaling = formulation.scaling
     if not formulation.surrogate.information[scaling.model_sites].any(axis=1).all():
         formulation.fit_surrogate(formulation.cells_from(scaling.problem.reference))

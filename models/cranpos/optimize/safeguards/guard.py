@@ -53,7 +53,8 @@ class Step(NamedTuple):
     iterations: int
     #: Whether the round minimized the violation of the constraints, and not the objective.
     sought_feasibility: bool
-    #: The objective at the solver's point, by the surrogate of this round.
+    #: The objective at the solver's point, by the surrogate of this round. Only step rules read it.
+    #: It is 0 if there is no step rule or no point.
     predicted_merit: float
 
 
@@ -62,6 +63,8 @@ class Safeguards:
 
     In the paper's case `step_rules` is empty, and every iterate is feasible. `solve` is then one
     call of the solver, and every step is accepted.
+
+    The constructor also tells the run's driver whether the step rules allow inexact solves.
     """
 
     def __init__(self, run: Run, subproblem: Subproblem) -> None:
@@ -72,6 +75,7 @@ class Safeguards:
         run.driver.is_inexact = any(rule.takes_short_steps for rule in self.step_rules)
 
     def prepare_surrogates(self) -> None:
+        """Have each step rule adjust its surrogates for the coming solve."""
         for rule in self.step_rules:
             rule.prepare_surrogate()
 
@@ -92,7 +96,12 @@ class Safeguards:
         predicted_merit = 0.0
         if self.step_rules and outcome.loaded:
             objective = run.analysis.objective
-            predicted_merit = int(objective.sense) * (value_or_none(objective) or 0.0)
+            value = value_or_none(objective)
+            # An objective that cannot be evaluated leaves the prediction at 0. That can mislead the
+            # trust region's weight and its test of convergence. A step is still accepted or
+            # rejected on its true merit.
+            if value is not None:
+                predicted_merit = int(objective.sense) * value
         return Step(
             outcome=outcome,
             iterations=run.iterations - iterations_before,
@@ -114,7 +123,11 @@ class Safeguards:
         return outcome
 
     def next_iterate(self, current: Iterate, candidate: Iterate, step: Step) -> Iterate:
-        """Return where the next round starts: at `candidate`, unless a step rule rejects it."""
+        """Return where the next round starts: at `candidate`, unless a step rule rejects it.
+
+        Every rule updates its state from the step. After a rejection, the model is put back at
+        `current`.
+        """
         verdicts = [
             rule.review_step(current, candidate, step.predicted_merit) for rule in self.step_rules
         ]

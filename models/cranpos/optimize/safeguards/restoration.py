@@ -37,15 +37,18 @@ class FeasibilityRestoration:
 
     @property
     def is_under_way(self) -> bool:
-        """Whether the last round was such a round, and left some violation."""
+        """Whether the last round minimized the violation, and did not bring it to 0."""
         return self._last_violation is not None
 
     def solve(self, current: Iterate) -> Outcome:
-        """Minimize the violation in the subproblem at `current`."""
+        """Minimize the violation in the subproblem at `current`, and update `is_under_way`.
+
+        The outcome is "infeasible" if the violation has stopped falling.
+        """
         run = self._run
         run.start_cold(self._subproblem, current)
         objective_size = run.driver.objective_size
-        run.driver.objective_size = 1.0
+        run.driver.objective_size = 1.0  # The violations are relative, so their sum is about 1.
         with self._subproblem.posed(), _elastic(run.analysis, self._soft_constraints()) as total:
             outcome = run.call_solver()
             violation = pyo.value(total)
@@ -84,11 +87,12 @@ def _elastic(analysis: Analysis, constraints: list[ConstraintData]) -> Iterator[
 
     Yields the objective, which is the sum of the violations, each relative to its limit.
     """
-    limits = [_SoftLimit(each.lb, each.body, each.ub) for each in constraints]
+    limits = [_SoftLimit(row.lb, row.body, row.ub) for row in constraints]
     bounded_variables = []
     for model in (block.model for block in analysis.blocks):
         for variable in (model.t, *model.information.values()):
             lower, upper = interval_of(variable)
+            # (0, inf) are the bounds as built, and presolve fixes a silent site's information at 0.
             if (lower, upper) not in ((0, np.inf), (0, 0)):
                 bounded_variables.append(variable)
                 limits.append(_SoftLimit(lower if lower else None, variable, upper))

@@ -6,8 +6,8 @@ from cranpos.optimize.analysis.block import BlockAnalysis
 from cranpos.optimize.analysis.structure import Analysis
 from cranpos.optimize.iterates import Iterate
 
-#: A surrogate moves a little in each round, so a limit that it just meets may then be broken. The
-#: model therefore counts on only this fraction of the information, which costs 0.1% of an error.
+#: A surrogate changes a little in each round, so a limit that it just meets may then be broken. The
+#: model therefore counts on only this fraction of the information, which adds 0.1% to an error.
 TRUSTED_FRACTION = 0.998
 
 
@@ -25,7 +25,7 @@ class StepRule(ABC):
 
     @abstractmethod
     def prepare_surrogate(self) -> None:
-        """Adjust the surrogate, which is fitted at the current iterate, for the coming solve."""
+        """Adjust the surrogate for the coming solve. It must be freshly fitted at the iterate."""
 
     @abstractmethod
     def review_step(self, current: Iterate, candidate: Iterate, predicted_merit: float) -> bool:

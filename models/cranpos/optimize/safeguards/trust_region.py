@@ -1,8 +1,8 @@
 """A trust region for an unknown waveform, by the rule of Levenberg and Marquardt.
 
 The surrogate holds only near the design that it was fitted at, and a proximal term keeps each round
-there. The weight of that term falls after a round whose actual reduction in the objective is near
-the predicted one, and rises after a round whose is not. A step that makes things worse is rejected.
+there. The weight of that term falls if the actual reduction in the objective is near the predicted
+one, and rises if it is far less. A step that worsens the objective is rejected.
 """
 
 import numpy as np
@@ -10,21 +10,29 @@ import numpy as np
 from cranpos.model.unknown_waveform import UnknownWaveformFormulation
 from cranpos.optimize.analysis.block import BlockAnalysis
 from cranpos.optimize.analysis.structure import Analysis
-from cranpos.optimize.iterates import Iterate
+from cranpos.optimize.iterates import MIN_MERIT_SCALE, Iterate
 from cranpos.optimize.safeguards.step_rule import TRUSTED_FRACTION, StepRule
 
 # At a weight of 1, a round changes the number of a bin's tones by about half.
 _FIRST_WEIGHT = 0.4
+# The weight stays above this, so that a few poor steps can bring it back to where it acts.
 _MIN_WEIGHT = 1e-3
 # Above this weight, steps are too short to gain anything.
 _MAX_WEIGHT = 500.0
-# Ratios of the actual to the predicted reduction, above which a step is good, and below which poor.
+# The weight falls if the actual reduction is above this fraction of the predicted one.
 _GOOD_RATIO = 0.6
+# The weight rises if the actual reduction is below this fraction of the predicted one.
 _POOR_RATIO = 0.25
 # The run has converged when a round predicts a smaller relative reduction than this.
 _MIN_PREDICTED_REDUCTION = 4e-3
 # How often in a run a failed solve is tried again with a shorter step.
 _MAX_RETRIES = 4
+
+# The factors by which the weight changes are empirical. A worse outcome shortens the step more.
+_DECREASE_AFTER_GOOD_STEP = 3
+_INCREASE_AFTER_POOR_STEP = 2
+_INCREASE_AFTER_REJECTION = 4
+_INCREASE_AFTER_FAILURE = 8
 
 
 class TrustRegion(StepRule):
@@ -46,7 +54,7 @@ class TrustRegion(StepRule):
             block.formulation.set_damping(self._weight, trusted_fraction)
 
     def shorten_step(self) -> bool:
-        self._weight *= 8
+        self._weight *= _INCREASE_AFTER_FAILURE
         self._retries += 1
         return self._retries <= _MAX_RETRIES
 
@@ -54,28 +62,32 @@ class TrustRegion(StepRule):
         predicted = self._predict_reduction(current, predicted_merit)
         self._predicted_reduction = predicted
         if not candidate.is_feasible:  # Shorter steps restore feasibility.
-            self._weight *= 2
+            self._weight *= _INCREASE_AFTER_POOR_STEP
             return True
         if not current.is_feasible:  # The two objectives cannot be compared.
             return True
 
         actual = current.merit - candidate.merit
         if actual > _GOOD_RATIO * predicted:
-            self._weight = max(self._weight / 3, _MIN_WEIGHT)
+            self._weight = max(self._weight / _DECREASE_AFTER_GOOD_STEP, _MIN_WEIGHT)
         elif actual < _POOR_RATIO * predicted and not candidate.added_circles:
-            # Had points been added, the lack of them would explain the poor step.
-            self._weight *= 2 if actual >= 0 else 4
+            # If the round added circles, their absence explains the poor step, and not its length.
+            self._weight *= _INCREASE_AFTER_POOR_STEP if actual >= 0 else _INCREASE_AFTER_REJECTION
         return actual >= 0
 
     def _predict_reduction(self, current: Iterate, predicted_merit: float) -> float:
         reduction = current.merit - predicted_merit
         if current.is_feasible and self._weight > _MAX_WEIGHT:
-            return 0.0
+            return 0.0  # This makes `has_converged` end the run.
         if current.is_feasible and self.analysis.has_default_objective:
             return max(reduction, 0.0)
         # A round may have to give up some of the objective, to regain feasibility or the margin.
         return abs(reduction)
 
     def has_converged(self, last: Iterate) -> bool:
-        """Judge by the predicted reduction, since a round that gains nothing may have overshot."""
-        return self._predicted_reduction <= _MIN_PREDICTED_REDUCTION * max(abs(last.merit), 1e-9)
+        """Return whether the last `review_step` saw only a small predicted reduction.
+
+        The actual reduction is no guide, since it is also small after a step that overshoots.
+        """
+        scale = max(abs(last.merit), MIN_MERIT_SCALE)
+        return self._predicted_reduction <= _MIN_PREDICTED_REDUCTION * scale
