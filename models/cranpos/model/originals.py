@@ -58,10 +58,11 @@ class Originals:
             self._components[component.local_name] = Original(component, members, expressions)
 
     def __getitem__(self, name: str) -> Original:
-        """Return a component's record. It has no members if the block has no such component."""
-        if name in self._components:
-            return self._components[name]
-        return Original(component=None, members=[], expressions=[])
+        """Return a component's record. Raises KeyError if the block had no such component."""
+        return self._components[name]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._components
 
     def constraints(self) -> list[Original]:
         """Return the record of every constraint component."""

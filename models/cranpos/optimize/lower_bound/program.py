@@ -46,6 +46,7 @@ class LinearProgram:
         self, lower: ArrayLike, upper: ArrayLike, unit: ArrayLike, is_integer: bool = False
     ) -> np.ndarray:
         """Add as many columns as the arguments broadcast to, and return their indices."""
+        assert not is_integer or np.all(np.equal(unit, 1)), "another unit would change the integers"
         first = self.column_count
         lower, upper, unit = np.broadcast_arrays(np.atleast_1d(lower), upper, unit)
         self._lower = np.append(self._lower, lower)

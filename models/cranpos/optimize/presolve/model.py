@@ -59,8 +59,9 @@ class BlockPresolve:
             if analysis.as_built.rate[j]:
                 rate = analysis.scaling.rate_per_nat * self.cells.nats(cells_by_site[j])
                 expressions.append((model.rate[j], rate))
-        for cell, kept in enumerate(formulation.originals["kept"].members):
-            expressions.append((kept, self.cells.kept(cell)))
+        if "kept" in formulation.originals:  # Only some problem classes name share * m.
+            for cell, kept in enumerate(formulation.originals["kept"].members):
+                expressions.append((kept, self.cells.kept(cell)))
         is_unedited = formulation.originals["moment"].unedited()
         for position, ((j, order), moment) in enumerate(model.moment.items()):
             if is_unedited[position]:
