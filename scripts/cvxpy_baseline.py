@@ -52,7 +52,7 @@ class Subproblem:
         sites, bins = self.peak_snr.shape
 
         # The information and the error are scaled to be 1 for the even design.
-        even = problem.reference_curves
+        even = problem.even_curves
         self.unit_m2 = problem.circle_bounds(even).max()
         weighted_snr = (links.snr * links.frequency_hz**2)[:, upper_half]
         # Each bin counts twice, since it stands for its mirror image too.
@@ -83,7 +83,7 @@ class Subproblem:
         """
         circles = problem.circles
         assert circles is not None
-        weights = circles.weight(problem.layout, problem.reference_curves) * self.unit_m2
+        weights = circles.weight(problem.layout, problem.even_curves) * self.unit_m2
         constraints = []
         for circle, weight in enumerate(weights):
             ex = circles.ex[circle]

@@ -296,7 +296,7 @@ class Design(Tabular):
     @cached_property
     def rates(self) -> np.ndarray:
         """What each site sends, `(sites,)` in bit/s/Hz. An O-RAN radio's includes its headers."""
-        grid = self.problem.grid
+        grid = self.problem.resource_grid
         if grid and self.sections:
             wire_bytes = np.array([grid.wire_bytes(sections) for sections in self.sections])
             return 8 * wire_bytes / grid.samples

@@ -139,8 +139,8 @@ def _read_design(path: PathLike) -> _UnverifiedDesign:
         plan=saved.plan,
         floor=saved.floor if is_bound_valid else None,
     ).with_known_figures(problem)
-    if problem.grid:
-        design = _with_saved_sections(design, problem.grid, saved, path)
+    if problem.resource_grid:
+        design = _with_saved_sections(design, problem.resource_grid, saved, path)
     _check_rates(design, path)
     return _UnverifiedDesign(
         design=design,

@@ -144,7 +144,7 @@ def _importance(
     """
     mean_links = _operating_point_at(links, np.full(len(capacity), mean_gain_db)).links
     baseline = mean_links.restate_allocation(links, even_allocation(mean_links, capacity))
-    curves = make_curves(links, baseline, layout.min_gain, rough=True)
+    curves = make_curves(links, baseline, layout.min_gain, coarse=True)
 
     ex, ey, distance_m = layout.obstructed_sightlines(points)
     information = np.maximum(curves.information_at(layout.gain(distance_m)), _TINY)

@@ -74,7 +74,7 @@ class Problem(ABC):
         The spectra, and the gains for which the rates are reserved.
     quantizer
         The kind of quantizer that the sites use.
-    grid
+    resource_grid
         The resource grid of an O-RAN radio, or None.
     rate_scale
         The bits for each tone of `links` that a capacity of 1 bit/s/Hz carries.
@@ -112,8 +112,8 @@ class Problem(ABC):
         self.layout = make_layout(scenario)
         self.quantizer = QUANTIZERS[scenario.fronthaul.quantizer or "fixed"]
         self.links = self._make_links()
-        self.grid = make_resource_grid(scenario)
-        self.rate_scale = self.grid.rate_scale if self.grid else 1.0
+        self.resource_grid = make_resource_grid(scenario)
+        self.rate_scale = self.resource_grid.rate_scale if self.resource_grid else 1.0
         self.capacity = _checked_capacity(scenario)
         self.active = np.flatnonzero(self.capacity)
         check_geometry(self.layout.select_sites(self.active))
@@ -207,29 +207,31 @@ class Problem(ABC):
         """Return each site's information about range, as a function of its path gain."""
         return make_curves(self.links, allocation, self.layout.min_gain)
 
-    def curves_at_level(self, allocation: Allocation, information: np.ndarray) -> InformationCurves:
+    def renormalized_curves(
+        self, allocation: Allocation, information: np.ndarray
+    ) -> InformationCurves:
         """Return each site's own curve, with `information`, `(sites,)` in 1/m^2, as its level."""
         return make_curves(self.links, allocation, self.layout.min_gain).renormalized(information)
 
     @cached_property
     def best_curves(self) -> InformationCurves:
         """The curves of `optimum`, raised to its upper bound."""
-        allocation = self.at_peak_gain(self.ideal)
-        curves = self.curves_at_level(allocation, self.information(allocation))
+        allocation = self.at_peak_gain(self.optimum_at_operating_gain)
+        curves = self.renormalized_curves(allocation, self.information(allocation))
         return curves.with_level(self.optimum.upper_bound)
 
     @cached_property
-    def reference(self) -> Allocation:
+    def unrounded_even(self) -> Allocation:
         """The even design before rounding.
 
         It sets the cover and the model's units, so that neither depends on the optimum.
         """
-        return self.at_peak_gain(even_allocation(self.operating.links, self.priced_capacity))
+        return self.at_peak_gain(even_allocation(self.operating.links, self.capacity_per_tone))
 
     @property
-    def reference_error(self) -> float:
+    def even_error(self) -> float:
         """The largest of the even design's `circle_bounds`, in m^2."""
-        return float(self.circle_bounds(self.reference_curves).max())
+        return float(self.circle_bounds(self.even_curves).max())
 
     @cached_property
     def convex(self) -> bool:
@@ -241,7 +243,7 @@ class Problem(ABC):
         """The cover, whose site numbers index `active`, or None if no cover gives a bound."""
         if self.layout.has_obstacles:  # No circle stays on one side of every shadow.
             return None
-        curves = self.best_curves if self._cover_for_optimum else self.reference_curves
+        curves = self.best_curves if self._cover_for_optimum else self.even_curves
         return make_cover(self.active_layout, self.scenario.cover, curves[self.active])
 
     def stand_in_points(self) -> np.ndarray:
@@ -272,7 +274,7 @@ class Problem(ABC):
         return problem
 
     @cached_property
-    def real_layout(self) -> Layout:
+    def trial_layout(self) -> Layout:
         """`active_layout` for trials, which count a surveyed range error as more timing error."""
         layout = self.active_layout
         recordings = self.scenario.recordings
@@ -282,7 +284,7 @@ class Problem(ABC):
         return replace(layout, sync_error_m=sync_error_m)
 
     @cached_property
-    def priced_capacity(self) -> np.ndarray:
+    def capacity_per_tone(self) -> np.ndarray:
         """The capacities times `rate_scale`, `(sites,)`, in bits for each tone of `links`.
 
         A site without capacity gets `SILENT_LINK_CAPACITY`, so that it has a shadow price.
@@ -304,22 +306,22 @@ class Problem(ABC):
 
     @cached_property
     def _unrounded_optimum(self) -> Optimum:
-        return self.optimize_sites(self.operating, self.priced_capacity)
+        return self.optimize_sites(self.operating, self.capacity_per_tone)
 
     @property
-    def ideal(self) -> Allocation:
-        """Each site's optimum for `priced_capacity`, at its operating gain and before rounding."""
+    def optimum_at_operating_gain(self) -> Allocation:
+        """Each site's optimum for `capacity_per_tone`, before rounding."""
         return self._unrounded_optimum.allocation
 
     @cached_property
     def optimum(self) -> Optimum:
-        """`ideal` at the peak gain, in which a site without capacity sends nothing."""
+        """Each site's optimum at the peak gain, in which a site without capacity sends nothing."""
         unrounded = self._unrounded_optimum
         sends = self.capacity > 0
         allocation = unrounded.allocation
         if not sends.all():
             allocation = Allocation.silent(allocation.share.shape)
-            allocation.assign(sends, self.ideal.select_sites(sends))
+            allocation.assign(sends, self.optimum_at_operating_gain.select_sites(sends))
         return Optimum(
             allocation=self.at_peak_gain(allocation),
             upper_bound=unrounded.upper_bound * sends,
@@ -327,10 +329,10 @@ class Problem(ABC):
         )
 
     @cached_property
-    def reference_curves(self) -> InformationCurves:
-        """The curves of `reference`, at the level of its information. A silent site's is 0."""
-        information = self.information(self.reference)
-        curves = self.curves_at_level(self.reference, information)
+    def even_curves(self) -> InformationCurves:
+        """The curves of `unrounded_even`, with `information` as the level. A silent site has 0."""
+        information = self.information(self.unrounded_even)
+        curves = self.renormalized_curves(self.unrounded_even, information)
         return curves.with_level(information * (self.capacity > 0))
 
     @cached_property

@@ -120,13 +120,13 @@ def make_scaling(problem: Problem, start: Allocation, fold: bool) -> Scaling:
     With `fold`, only the upper half of the band is kept, if the spectra and `start` are symmetric.
     """
     links = problem.operating.links
-    curves = problem.reference_curves
+    curves = problem.even_curves
     folded = fold and links.is_symmetric and _is_symmetric(start)
 
     is_held = links.frequency_hz > 0 if folded else np.ones(len(links.frequency_hz), dtype=bool)
     site, bin_ = np.nonzero((problem.capacity > 0)[:, None] & is_held)
 
-    even = problem.at_operating_gain(problem.reference)
+    even = problem.at_operating_gain(problem.unrounded_even)
     total, mean_hz, second_moment = links.spectral_moments(links.kept_snr(even))
     rms_bandwidth_hz = np.sqrt(second_moment[site] / total[site])
     # A folded band has its mean at 0 Hz, and each of its cells counts for two bins.
@@ -147,7 +147,7 @@ def make_scaling(problem: Problem, start: Allocation, fold: bool) -> Scaling:
         strength=strength,
         information_unit=curves.level,
         unit_curves=curves,
-        error_unit=problem.reference_error,
+        error_unit=problem.even_error,
     )
 
 

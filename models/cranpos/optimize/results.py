@@ -16,7 +16,7 @@ from cranpos.physics.allocation_rules import spread_over_band
 from cranpos.scenario.quantities import site_names
 
 
-def without_spread(problem: Problem, spread: float | None) -> Problem:
+def withhold_spread_capacity(problem: Problem, spread: float | None) -> Problem:
     """Return the problem with only the capacity that the method may place."""
     if not spread:
         return problem
@@ -26,7 +26,7 @@ def without_spread(problem: Problem, spread: float | None) -> Problem:
 def design_with_spread(
     problem: Problem, allocation: Allocation, method: str, spread: float | None, **details: Any
 ) -> Design:
-    """Return the design of an `allocation` that was made for `without_spread(problem, spread)`.
+    """Return the design of an `allocation` that was made under `withhold_spread_capacity`.
 
     Its status is "feasible". `details` are further fields of the design.
     """

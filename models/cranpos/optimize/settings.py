@@ -69,7 +69,7 @@ def starting_allocation(problem: Problem, start: DesignLike) -> Allocation:
             f"{sites} sites by {bins}"
         )
     allocation = fit_capacity(problem.links, design.allocation, problem.capacity)
-    min_information = _USELESS_FRACTION * problem.reference_curves.level
+    min_information = _USELESS_FRACTION * problem.even_curves.level
     silent = np.flatnonzero(problem.information(allocation) < min_information)
     allocation.assign(
         silent, white_allocation(problem.links.select_sites(silent), problem.capacity[silent])

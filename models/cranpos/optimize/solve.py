@@ -13,7 +13,7 @@ from cranpos.design.load import DesignLike
 from cranpos.design.problem import Problem
 from cranpos.errors import InputError, SolveError, require_choice, warn
 from cranpos.optimize.oran.network_design import solve_sections
-from cranpos.optimize.results import without_spread
+from cranpos.optimize.results import withhold_spread_capacity
 from cranpos.optimize.settings import MAX_ROUNDS, Settings, starting_allocation
 from cranpos.optimize.solver_free import solve_baseline, solve_global
 from cranpos.progress import progress
@@ -89,7 +89,7 @@ def solve(
         return _solve_users_model(scenario, settings)
 
     problem = make_problem(as_scenario(scenario))
-    if problem.grid is None:
+    if problem.resource_grid is None:
         return METHODS[method](problem, settings)
     # Only an O-RAN radio has a resource grid. It has a model of its own, for every method.
     if spread or start != "auto":
@@ -172,7 +172,7 @@ def _build(problem: Problem, start: DesignLike, fold: bool) -> Any:
 
     from cranpos.model.paper import build
 
-    if problem.grid:
+    if problem.resource_grid:
         raise InputError(
             'this model has shares of bins, and a "bfp" radio sends whole blocks. '
             'Use solve, or "adaptive".'
@@ -194,7 +194,9 @@ def _solve_with_model(problem: Problem, settings: Settings) -> Design:
     from pyomo.common.gc_manager import PauseGC
 
     with solver_lock(), PauseGC():
-        model = _build(without_spread(problem, settings.spread), settings.start, fold=True)
+        model = _build(
+            withhold_spread_capacity(problem, settings.spread), settings.start, fold=True
+        )
         return _solve_single_model(model, settings, problem)
 
 

@@ -7,7 +7,7 @@ from cranpos.optimize.results import (
     design_with_spread,
     fall_back_to_even,
     with_status,
-    without_spread,
+    withhold_spread_capacity,
 )
 from cranpos.optimize.settings import Settings
 from cranpos.physics.allocation_rules import white_allocation
@@ -26,7 +26,7 @@ def solve_global(problem: Problem, settings: Settings) -> Design:
             'Use "dc" or "direct".'
         )
     _warn_of_unused_solver(settings)
-    reduced = without_spread(problem, settings.spread)
+    reduced = withhold_spread_capacity(problem, settings.spread)
     allocation = reduced.buildable(reduced.optimum.allocation)
     design = design_with_spread(problem, allocation, "global", settings.spread)
     return with_status(fall_back_to_even(design), unless_optimal="feasible")

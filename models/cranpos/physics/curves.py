@@ -110,18 +110,18 @@ class InformationCurves:
 
 
 def make_curves(
-    links: Links, allocation: Allocation, min_gain: float, rough: bool = False
+    links: Links, allocation: Allocation, min_gain: float, coarse: bool = False
 ) -> InformationCurves:
     """Return each site's information against its gain, for an allocation.
 
-    `min_gain` is the least gain that any site has from a point of the region. `rough` curves use
+    `min_gain` is the least gain that any site has from a point of the region. `coarse` curves use
     about a third of the nodes, and are good to about 2%.
     """
     if links.signal_model_class.is_linear_in_energy and not links.adaptive:
         return InformationCurves(level=links.information(allocation))
 
     log_gains = log_gain_nodes(min_gain, links.peak_gain.max())
-    if rough:
+    if coarse:
         log_gains = log_gains[len(_NODES_BELOW) - 1 :: 3]
 
     # Adaptive quantizers that differ only in their peak gain are equal at one common gain.

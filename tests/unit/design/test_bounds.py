@@ -50,7 +50,7 @@ def test_the_multipath_lower_bound_holds_from_any_tangent_and_is_tight_from_the_
     scenario = ring(4, signal__psd_dbm_hz=-140, fronthaul__quantizer=quantizer, **MULTIPATH)
     problem = make_problem(scenario)
     operating = problem.operating
-    sidelobes = operating.cost(problem.ideal).sidelobes
+    sidelobes = operating.cost(problem.optimum_at_operating_gain).sidelobes
     middle = np.zeros((1, 2))
 
     def lower_bound(near):
@@ -58,7 +58,7 @@ def test_the_multipath_lower_bound_holds_from_any_tangent_and_is_tight_from_the_
             problem.layout, operating, problem.capacity, sidelobes, near, middle
         )
 
-    tight = lower_bound(problem.ideal)
+    tight = lower_bound(problem.optimum_at_operating_gain)
     loose = lower_bound(white_allocation(operating.links, problem.capacity))
     assert loose < tight <= best_error_at_the_middle(problem) < 1.01 * tight
 

@@ -28,7 +28,7 @@ def test_an_old_design_keeps_its_own_keys_and_its_obstacles():
 
 
 def test_an_old_o_ran_design_keeps_its_grid():
-    grid = cranpos.load_design(SAMPLES / "radio_0_3.json").problem.grid
+    grid = cranpos.load_design(SAMPLES / "radio_0_3.json").problem.resource_grid
     assert (grid.blocks, grid.symbols) == (54, 15)
 
 

@@ -24,7 +24,7 @@ def forbid_water_filling(scenario, monkeypatch):
     """Make the test fail if anything asks for the optimum that water-filling gives."""
     forbidden = property(lambda _: pytest.fail("the method asked for the optimum"))
     problem_class = type(make_problem(scenario))
-    for name in ("optimum", "ideal", "best_curves"):
+    for name in ("optimum", "optimum_at_operating_gain", "best_curves"):
         monkeypatch.setattr(problem_class, name, forbidden)
     monkeypatch.setattr(
         "cranpos.design.waterfilling.pricing.Bins.fill", lambda *_: pytest.fail("water-filling ran")

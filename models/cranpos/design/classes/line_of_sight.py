@@ -49,7 +49,9 @@ class LineOfSightProblem(Problem):
     def even(self) -> Allocation:
         return even_allocation(self.links, self.capacity)
 
-    def curves_at_level(self, allocation: Allocation, information: np.ndarray) -> InformationCurves:
+    def renormalized_curves(
+        self, allocation: Allocation, information: np.ndarray
+    ) -> InformationCurves:
         return InformationCurves(information)
 
     @cached_property

@@ -55,7 +55,7 @@ class MultipathProblem(Problem):
 
     def find_operating_point(self) -> OperatingPoint:
         return make_operating_point(
-            self.layout, self.links, self.priced_capacity, lift_weak_sites=True
+            self.layout, self.links, self.capacity_per_tone, lift_weak_sites=True
         )
 
     def information(self, allocation: Allocation) -> np.ndarray:
@@ -88,13 +88,15 @@ class MultipathProblem(Problem):
         )
         sidelobes = self.operating.cost(self.at_operating_gain(design.allocation)).sidelobes
 
-        def lower_bound_m(near: Allocation, points: np.ndarray) -> float:
-            return error_lower_bound(self.layout, self.operating, capacity, sidelobes, near, points)
+        def lower_bound_m(tangent_at: Allocation, points: np.ndarray) -> float:
+            return error_lower_bound(
+                self.layout, self.operating, capacity, sidelobes, tangent_at, points
+            )
 
         bound_m = lower_bound_m(self.at_operating_gain(self.optimum.allocation), points)
         if worst_case_m > bound_m * (1 + _GAP_WORTH_A_SECOND_BOUND):
-            near = self._optimum_for_point(points[0], capacity)
-            bound_m = max(bound_m, lower_bound_m(near, points[:1]))
+            tangent_at = self._optimum_for_point(points[0], capacity)
+            bound_m = max(bound_m, lower_bound_m(tangent_at, points[:1]))
         return relative_gap(worst_case_m, bound_m)
 
     def _optimum_for_point(self, point: np.ndarray, capacity: np.ndarray) -> Allocation:
@@ -110,8 +112,8 @@ class MultipathProblem(Problem):
 
     def prices(self, curves: InformationCurves, point: np.ndarray) -> np.ndarray:
         gain = self.layout.gain(self.layout.obstructed_sightlines(point).distance_m)
-        lower_capacity = (1 - _PRICE_STEP) * self.priced_capacity
-        higher_capacity = (1 + _PRICE_STEP) * self.priced_capacity
+        lower_capacity = (1 - _PRICE_STEP) * self.capacity_per_tone
+        higher_capacity = (1 + _PRICE_STEP) * self.capacity_per_tone
         lower = self._information_with_capacity(lower_capacity, gain)
         higher = self._information_with_capacity(higher_capacity, gain)
         max_information = (higher + lower) / 2 * (self.capacity > 0)
@@ -121,7 +123,10 @@ class MultipathProblem(Problem):
     def _information_with_capacity(self, capacity: np.ndarray, gain: np.ndarray) -> np.ndarray:
         """Return the optimum's information at `gain`, after one step to a nearby `capacity`."""
         links = self.operating.links
-        weights = majorizer_weights(self.operating.cost(self.ideal), self.ideal.kept_fraction)
+        weights = majorizer_weights(
+            self.operating.cost(self.optimum_at_operating_gain),
+            self.optimum_at_operating_gain.kept_fraction,
+        )
         allocation = minimize_majorizer(links, np.maximum(weights, _MIN_WEIGHT), capacity)
         energy = links.energy(allocation, gain)
         return np.array([links.signal_model.range_accuracy(row)[0].value for row in energy])

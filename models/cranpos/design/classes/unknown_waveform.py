@@ -87,7 +87,7 @@ class UnknownWaveformProblem(Problem):
 
     def find_operating_point(self) -> OperatingPoint:
         return make_operating_point(
-            self.layout, self.links, self.priced_capacity, lift_weak_sites=False
+            self.layout, self.links, self.capacity_per_tone, lift_weak_sites=False
         )
 
     def information(self, allocation: Allocation) -> np.ndarray:
@@ -103,17 +103,17 @@ class UnknownWaveformProblem(Problem):
         )
 
     @cached_property
-    def reference(self) -> Allocation:
+    def unrounded_even(self) -> Allocation:
         return _best_even_design(
-            self.layout, self.links, self.operating.links, self.priced_capacity
+            self.layout, self.links, self.operating.links, self.capacity_per_tone
         )
 
     @property
-    def reference_error(self) -> float:
-        return float(self.circle_bounds(self.curves(self.reference)).max())
+    def even_error(self) -> float:
+        return float(self.circle_bounds(self.curves(self.unrounded_even)).max())
 
     def even(self) -> Allocation:
-        return fit_capacity(self.links, self.reference, self.capacity)
+        return fit_capacity(self.links, self.unrounded_even, self.capacity)
 
     def default_start(self) -> Allocation:
         """Return the even design. White quantization is too coarse to show a waveform."""
@@ -128,7 +128,7 @@ class UnknownWaveformProblem(Problem):
         return None  # The paper's bound within a circle needs a weight for each site alone.
 
     def stand_in_points(self) -> np.ndarray:
-        return _model_points(self.active_layout, self.curves(self.reference)[self.active])
+        return _model_points(self.active_layout, self.curves(self.unrounded_even)[self.active])
 
     def circle_bounds(self, curves: InformationCurves) -> np.ndarray:
         """Return the squared error at each of `model_circles`, which are points, in m^2."""

@@ -68,7 +68,7 @@ class FullSimulator:
         problem = setup.design.problem
         self.setup = setup
         self.band = make_band(on_resource_grid(problem.scenario))
-        self.layout = problem.real_layout
+        self.layout = problem.trial_layout
         self.links = problem.links.select_sites(problem.active)
         self.schemes = [make_scheme(name, setup.design, self.band) for name in setup.schemes]
 

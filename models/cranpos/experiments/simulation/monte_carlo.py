@@ -142,7 +142,7 @@ def _measured_rates(
     design = simulator.setup.design
     problem = design.problem
     # A rate in bit/s/Hz is the bits for each complex sample of the observation.
-    samples = problem.grid.samples if problem.grid else simulator.band.samples
+    samples = problem.resource_grid.samples if problem.resource_grid else simulator.band.samples
     mean_frame_bytes = results.total_frame_bytes[row] / len(results.targets_m)
     max_rates = np.zeros(len(design.sites))
     mean_rates = np.zeros(len(design.sites))

@@ -120,7 +120,7 @@ class QuickSimulator(ABC):
         design = setup.design
         problem = design.problem
         self.setup = setup
-        self.layout = problem.real_layout
+        self.layout = problem.trial_layout
         self.is_quantized = setup.schemes[0] == "design"
 
         signal = on_resource_grid(design.scenario).signal
@@ -134,7 +134,9 @@ class QuickSimulator(ABC):
 
         sections = design.sections or ()
         self.encoder_configs = list(
-            encoder_configs(design, self.full_band, design.allocation, problem.grid, sections)
+            encoder_configs(
+                design, self.full_band, design.allocation, problem.resource_grid, sections
+            )
         )
         self.sites_per_trial = min(len(self.encoder_configs), _MAX_SITES)
         self._noise_by_site: dict[int, SiteNoise] = {}

@@ -58,7 +58,7 @@ def design_warnings(design: Design) -> Iterator[str]:
 def _thin_links_warning(design: Design) -> str | None:
     """Return a warning if some link has under half the capacity that a real codec needs."""
     problem = design.problem
-    min_capacity = least_capacity(problem.links, problem.grid)
+    min_capacity = least_capacity(problem.links, problem.resource_grid)
     thin_sites = np.flatnonzero((problem.capacity > 0) & (problem.capacity < min_capacity / 2))
     if len(thin_sites) == 0:
         return None

@@ -59,7 +59,7 @@ def make_scheme(name: str, design: Design, band: Band) -> Scheme:
         return Scheme(name=name, codecs=codecs, make_curves=lambda: baseline.curves)
 
     make_codec = problem.quantizer.codec
-    grid = problem.grid
+    grid = problem.resource_grid
     sections: Sequence[Sections] = design.sections or ()
     allocation: Allocation
     if name == "design":

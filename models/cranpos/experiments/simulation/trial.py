@@ -77,7 +77,7 @@ def draw_scene(setup: SimulatorInput, space: SearchSpace, stream: int, number: i
 
     `space` is the estimator's search space, over all the sites that have capacity.
     """
-    layout = setup.design.problem.real_layout
+    layout = setup.design.problem.trial_layout
     random = np.random.default_rng([setup.seed, stream, number])
     clock_offset_m = _CLOCK_SPAN_FRACTION * space.clock_m * random.uniform(-1, 1)
     timing_errors_m = layout.sync_error_m * random.standard_normal(len(layout.sites))

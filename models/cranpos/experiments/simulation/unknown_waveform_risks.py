@@ -95,7 +95,7 @@ def range_error_warnings(design: Design) -> Iterator[str]:
     if not recordings or not recordings.range_error_m:
         return
     curves = design.curves[problem.active]
-    bound_m = position_error(problem.real_layout, curves, np.array([design.worst_point_m]))[0]
+    bound_m = position_error(problem.trial_layout, curves, np.array([design.worst_point_m]))[0]
     if bound_m > _MAX_BOUND_GROWTH * design.worst_case_m:
         yield (
             f"receivers and paths add about {format_length(recordings.range_error_m, 2)} to each "

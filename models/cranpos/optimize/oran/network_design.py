@@ -157,7 +157,10 @@ def _choose_without_solver(
     elif method == "even":
         sections = allocator.best_baseline()
     else:
-        ideal_bits = problem.ideal.share * problem.operating.links.bits_per_sample(problem.ideal)
+        ideal_bits = (
+            problem.optimum_at_operating_gain.share
+            * problem.operating.links.bits_per_sample(problem.optimum_at_operating_gain)
+        )
         sections = allocator.best(ideal_bits[site])
 
     fault = allocator.grid.why_unsendable(sections)
@@ -168,8 +171,8 @@ def _choose_without_solver(
 
 
 def _grid_of(problem: Problem) -> ResourceGrid:
-    assert problem.grid is not None, "only a scenario with an O-RAN radio has sections"
-    return problem.grid
+    assert problem.resource_grid is not None, "only a scenario with an O-RAN radio has sections"
+    return problem.resource_grid
 
 
 def _open_milp_solver(

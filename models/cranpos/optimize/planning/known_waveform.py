@@ -166,7 +166,7 @@ class KnownWaveformPlanner(Planner):
             return last
 
         problem = self.problem.with_capacity(capacity)
-        if problem.grid:
+        if problem.resource_grid:
             design = design_sections(problem, "plan", "optimal", plan=request)
         else:
             allocation = problem.buildable(problem.optimum.allocation)
@@ -176,7 +176,7 @@ class KnownWaveformPlanner(Planner):
 
     def _prove(self, capacity: np.ndarray, tolerance: float) -> WorstCase:
         """Return the worst case that planning counts on for `capacity`, `(sites,)`."""
-        has_real_information = self._values.is_exact and not self.problem.grid
+        has_real_information = self._values.is_exact and not self.problem.resource_grid
         is_plain_worst_case = not (
             self.problem.layout.has_obstacles or self.request.outages or self.request.coverage
         )

@@ -75,7 +75,7 @@ def _fit_first_surrogate(formulation: MultipathFormulation) -> FilterSurrogate:
     """
     scaling = formulation.scaling
     if not formulation.surrogate.information[scaling.model_sites].any(axis=1).all():
-        formulation.fit_surrogate(formulation.cells_from(scaling.problem.reference))
+        formulation.fit_surrogate(formulation.cells_from(scaling.problem.unrounded_even))
     return formulation.surrogate
 
 

@@ -50,7 +50,11 @@ def first_packer(design, sections):
     """Return the first site's codec, for these sections."""
     band = make_band(on_resource_grid(design.scenario))
     return OranCodec(
-        next(encoder_configs(design, band, design.allocation, design.problem.grid, [sections]))
+        next(
+            encoder_configs(
+                design, band, design.allocation, design.problem.resource_grid, [sections]
+            )
+        )
     )
 
 
@@ -101,7 +105,9 @@ def test_a_cut_or_corrupt_packet_is_refused(design, damage, message):
 @pytest.mark.slow
 def test_sections_keep_to_the_radio_and_pass_through_files_and_a_simulation(design, cli):
     assert (design.rates <= 0.3).all()
-    assert not any(design.problem.grid.why_unsendable(sections) for sections in design.sections)
+    assert not any(
+        design.problem.resource_grid.why_unsendable(sections) for sections in design.sections
+    )
 
     design.save("d.json")
     assert cranpos.load_design("d.json").to_dict() == design.to_dict()
@@ -134,7 +140,7 @@ def test_on_a_small_grid_the_model_finds_the_optimum_of_brute_force():
     found = solve(cranpos.load_scenario(small_radio, small_signal))
     problem = found.problem
     allocator = PrbAllocator(
-        problem.grid,
+        problem.resource_grid,
         problem.operating.select_sites(np.array([0])),
         95,
         problem.layout.region.envelope.length / 2,
@@ -174,7 +180,7 @@ def test_wireshark_reads_our_sections_exponents_and_samples(design):
 
     sent = []
     for sections in design.sections:
-        sent.extend(design.problem.grid.packets(sections))
+        sent.extend(design.problem.resource_grid.packets(sections))
     for fields, parts in zip(packets, sent, strict=True):
         assert "_ws.malformed" not in fields
         sections = [section for _, section in parts]

@@ -42,7 +42,11 @@ def first_packer(design, sections):
     """Return the first site's codec, for these sections."""
     band = make_band(on_resource_grid(design.scenario))
     return OranCodec(
-        next(encoder_configs(design, band, design.allocation, design.problem.grid, [sections]))
+        next(
+            encoder_configs(
+                design, band, design.allocation, design.problem.resource_grid, [sections]
+            )
+        )
     )
 
 
@@ -164,7 +168,7 @@ def test_xran_gets_at_most_32_sections_a_slot_and_4_packets_a_section(seed):
         sections_in_slot = Counter(section.symbol // 14 for section in sections)
         assert max(sections_in_slot.values()) <= 32
         packets_of_section = Counter()
-        for parts in design.problem.grid.packets(sections):
+        for parts in design.problem.resource_grid.packets(sections):
             index, _ = parts[0]
             packets_of_section[index] += 1
         assert max(packets_of_section.values()) <= 4

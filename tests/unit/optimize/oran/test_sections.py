@@ -52,10 +52,10 @@ def tiny_problem():
 
 
 def first_site_allocator(problem):
-    frame_bytes = problem.grid.frame_bytes(problem.capacity[0])
+    frame_bytes = problem.resource_grid.frame_bytes(problem.capacity[0])
     max_lag_m = problem.layout.region.envelope.length / 2
     return PrbAllocator(
-        problem.grid, problem.operating.select_sites(np.array([0])), frame_bytes, max_lag_m
+        problem.resource_grid, problem.operating.select_sites(np.array([0])), frame_bytes, max_lag_m
     )
 
 
@@ -72,7 +72,7 @@ def test_the_local_search_does_clearly_better_than_each_of_its_starts(monkeypatc
     # A thin link sends so few blocks that evenly spaced ones have strong aliases.
     changes = {"fronthaul.capacity_bps_hz": 0.3, "channel.sync_error_ns": 0}
     problem = make_problem(radio(changes, mantissa_bits=[4], most_sections=8, shared_packets=True))
-    flat = np.ones(problem.grid.blocks)
+    flat = np.ones(problem.resource_grid.blocks)
     # This one never searches, so it scores all three choices alike.
     score = first_site_allocator(problem).score
 
