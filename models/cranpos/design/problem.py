@@ -163,7 +163,7 @@ class Problem(ABC):
     def optimize_sites(self, operating: OperatingPoint, capacity: np.ndarray) -> Optimum:
         """Return each site's best allocation for itself, and an upper bound on its information.
 
-        `capacity` is `(sites,)`, in bit/s/Hz, and must be above 0 at every site.
+        `capacity` is `(sites,)`, in bits for each tone, and must be above 0 at every site.
         """
 
     @abstractmethod
@@ -210,7 +210,11 @@ class Problem(ABC):
     def renormalized_curves(
         self, allocation: Allocation, information: np.ndarray
     ) -> InformationCurves:
-        """Return each site's own curve, with `information`, `(sites,)` in 1/m^2, as its level."""
+        """Return each site's curve, split anew into a level and a shape.
+
+        The values of the curves do not change. The shapes are rescaled so that the levels equal
+        `information`, `(sites,)` in 1/m^2. A later `with_level` then scales a curve from there.
+        """
         return make_curves(self.links, allocation, self.layout.min_gain).renormalized(information)
 
     @cached_property
@@ -362,7 +366,8 @@ class Problem(ABC):
         """
         with np.errstate(divide="ignore"):
             error_ratio = np.sqrt(self.optimum.upper_bound[self.active] / information[self.active])
-        # The least ratio is checked too, since one below 1 would show that the bound is wrong.
+        # A ratio below 1 would show that the bound is wrong. `relative_gap` then warns and returns
+        # infinity, so the least ratio is passed to it too.
         extremes = (error_ratio.min(), error_ratio.max())
         return max(relative_gap(float(ratio), 1.0) for ratio in extremes)
 

@@ -75,7 +75,10 @@ class Changes:
 
     @contextmanager
     def applied(self) -> Iterator[None]:
-        """Apply the changes, and undo them on exit. Free variables keep their new values."""
+        """Apply the changes, and undo them on exit. Free variables keep their new values.
+
+        The components in `activated` are deactivated on exit, whatever they were before.
+        """
         reverse = Changes(
             expressions=[(named, named.expr) for named, _ in self.expressions],
             parameters=[(parameter, parameter.value) for parameter, _ in self.parameters],

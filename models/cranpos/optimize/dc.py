@@ -9,7 +9,8 @@ still available to the solver, and the objective never rises.
 2. Linearize h at the iterate, and solve the convex problem (10), warm from the last solution.
    Then add the circles of the cover that the solution violates.
 3. Stop if the quantizers have settled, or if the objective has stalled. Otherwise repeat step 2.
-   `has_converged` is the whole of that rule.
+   `has_converged` is that rule. It is not asked after a round that added circles or rescaled the
+   objective, since the next round then solves another problem.
 4. Recover the quantization noise from Sz / Sq = m / n, in `model.cells.to_allocation`.
 
 Under multipath, with an adaptive quantizer, or for an unknown waveform, the error has no algebraic
@@ -144,7 +145,11 @@ def has_converged(run: Run, step_rules: list[StepRule]) -> bool:
 
 
 def _has_stalled(run: Run, tolerance: float) -> bool:
-    """Return whether the last round improved on the earlier ones by less than `tolerance`."""
+    """Return whether the last round improved on the earlier ones by less than `tolerance`.
+
+    Where the sites are independent, as in the paper, it compares each site's information. Otherwise
+    it compares `Iterate.merit`.
+    """
     last = run.iterates[-1]
     # Round 0 is left out, since it is the start and not a solver's answer.
     earlier = [iterate for iterate in run.iterates[1:-1] if iterate.is_feasible]

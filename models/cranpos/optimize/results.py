@@ -82,6 +82,7 @@ def fall_back_to_even(design: Design, may_replace: bool = True) -> Design:
             floor=design.floor,
         )
     if even_sites:
+        # `Problem.buildable` gave these sites the even design while rounding. This only reports it.
         sites = format_list(even_sites)
         return design.with_changes(
             message=f"In whole tones the even design was better at {sites}, so it is used."

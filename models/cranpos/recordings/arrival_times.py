@@ -207,8 +207,8 @@ def _fit_raw_framing(
     """Return frames that fill the raw recordings' overlaps, or None if those are too short."""
     if not overlaps:
         return None
-    # The first recording speaks for all. Stamped and unstamped recordings are in use side by side
-    # only if all are taken to start together, and then the answer only sets the frames' length.
+    # It is enough to check one recording. Stamped and unstamped ones are mixed only when all start
+    # together, and `has_stamps` then affects only the frames' length.
     first_recording = next(iter(recordings.in_use.values()))
     has_stamps = first_recording.clock != "none"
     max_lag_s = longest_lag_s(recordings.scenario)

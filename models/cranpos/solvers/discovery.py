@@ -70,7 +70,7 @@ class SolverReport(TypedDict):
 
     name: str
     version: str | None
-    works: bool
+    works: bool  # Whether it solved a small nonlinear model. A MILP solver can plan without that.
     default: bool
     result: str
 

@@ -129,6 +129,7 @@ class MultipathProblem(Problem):
         )
         allocation = minimize_majorizer(links, np.maximum(weights, _MIN_WEIGHT), capacity)
         energy = links.energy(allocation, gain)
+        # A price is a slope of the error bound, which does not count the penalty on sidelobes.
         return np.array([links.signal_model.range_accuracy(row)[0].value for row in energy])
 
 

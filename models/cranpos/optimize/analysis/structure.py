@@ -174,6 +174,8 @@ class Analysis:
         sites = {self._site_of(quantity) for quantity in quantities}
         is_within_one_site = len(sites) <= 1 and None not in sites
 
+        # The tie-break reward is one term here, but it depends on every site's information. The
+        # linear programs have no column for it, so a constraint on it counts as nonlinear.
         if terms is None or any(quantity.kind == "reward" for quantity in terms):
             self._couples_sites |= not is_within_one_site
             self._note_nonlinear_use(quantities)
@@ -210,6 +212,7 @@ class Analysis:
         [quantity] = row.terms
         if quantity.kind not in QUANTIZER_KINDS:
             return False
+        # A bound on n or on the bits is a bound on m only while m + n = 1 is unedited.
         return bool(self.blocks[quantity.block].as_built.charnes_cooper[quantity.number])
 
     def _is_forcing(self, row: LinearRow) -> bool:

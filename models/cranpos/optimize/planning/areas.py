@@ -217,7 +217,8 @@ def _bisect_site_count(
         else:
             enough = count
 
-    # The counts descend, so that the key is first False and then True, as `bisect` needs.
+    # The counts descend, so that the key is first False and then True, as `bisect` needs. The
+    # position that it returns is not needed, because `is_too_few` records each accepted choice.
     bisect_left(range(enough - 1, too_few, -1), True, key=is_too_few)
     if not accepted:
         return None

@@ -49,7 +49,10 @@ class PlanObjective(NamedTuple):
 
 
 def make_objective(request: PlanReport, network: Network) -> PlanObjective:
-    """Return the objective that the user asked for. Only a budget in bit/s/Hz ignores the costs."""
+    """Return the objective that the user asked for. Only a budget in bit/s/Hz ignores the costs.
+
+    `request` is the plan's report, in which only the user's inputs are filled in so far.
+    """
     if request.budget_bps_hz is not None:
         total_capacity = Limit("budget", np.ones_like(network.cost), np.inf)
         return PlanObjective(spend=total_capacity, budget=request.budget_bps_hz, target_m=None)

@@ -85,7 +85,11 @@ class RelaxedMoments(RelaxedDefinitions):
 
 
 class RelaxedFilter(RelaxedDefinitions):
-    """energy <= 1 / moment[-1], and information <= 1 / (clutter + 1 / energy)."""
+    """energy <= 1 / moment[-1], and information <= 1 / (clutter + 1 / energy).
+
+    Here `moment[j, -1]` is not a moment of frequency. It is the variance from noise, which is the
+    sum over bins of filter_weight / (share * m + slack). See `model/multipath.py`.
+    """
 
     zero_when_silent = ("information", "energy")
 
@@ -95,7 +99,8 @@ class RelaxedFilter(RelaxedDefinitions):
         block.energy_limit = pyo.Constraint(pyo.Any)
         block.information_limit = pyo.Constraint(pyo.Any)
         for j in sites:
-            # Multiplied by the energy, each term is a square over a linear function, and so convex.
+            # This is energy * moment <= 1, times the energy. Each bin then adds a multiple of
+            # energy^2 / (share * m + slack), which is convex in the energy and in share * m.
             energy = model.energy[j]
             block.energy_limit[j] = energy**2 * model.moment[j, -1] - energy <= 0
             _, defined_information = model.information_definition[j].expr.args

@@ -13,7 +13,8 @@ from cranpos.optimize.analysis.structure import Analysis
 from cranpos.optimize.iterates import MIN_MERIT_SCALE, Iterate
 from cranpos.optimize.safeguards.step_rule import TRUSTED_FRACTION, StepRule
 
-# At a weight of 1, a round changes the number of a bin's tones by about half.
+# At a weight of 1, a round changes the number of a bin's tones by about half. The first round
+# takes a longer step than that. The value is empirical.
 _FIRST_WEIGHT = 0.4
 # The weight stays above this, so that a few poor steps can bring it back to where it acts.
 _MIN_WEIGHT = 1e-3
@@ -47,7 +48,8 @@ class TrustRegion(StepRule):
         self._predicted_reduction = np.inf
 
     def prepare_surrogate(self) -> None:
-        # Under the default objective t is free, so no limit on the error needs a margin.
+        # A cap on the error must hold for the true error, so the surrogate gets a safety factor.
+        # The default objective has no such cap, and needs no factor.
         trusted_fraction = 1.0 if self.analysis.has_default_objective else TRUSTED_FRACTION
         for block in self.blocks:
             assert isinstance(block.formulation, UnknownWaveformFormulation)
@@ -61,7 +63,8 @@ class TrustRegion(StepRule):
     def review_step(self, current: Iterate, candidate: Iterate, predicted_merit: float) -> bool:
         predicted = self._predict_reduction(current, predicted_merit)
         self._predicted_reduction = predicted
-        if not candidate.is_feasible:  # Shorter steps restore feasibility.
+        if not candidate.is_feasible:
+            # Accept the step, and shorten the next one to regain feasibility.
             self._weight *= _INCREASE_AFTER_POOR_STEP
             return True
         if not current.is_feasible:  # The two objectives cannot be compared.
@@ -81,7 +84,7 @@ class TrustRegion(StepRule):
             return 0.0  # This makes `has_converged` end the run.
         if current.is_feasible and self.analysis.has_default_objective:
             return max(reduction, 0.0)
-        # A round may have to give up some of the objective, to regain feasibility or the margin.
+        # A round may have to give up some of the objective, to meet a constraint again.
         return abs(reduction)
 
     def has_converged(self, last: Iterate) -> bool:
