@@ -110,8 +110,9 @@ def open_solver(
 
     driver = _find_driver(solver)
     driver = replace(driver, options=dict(options or {}), time_limit_s=time_limit_s, log=log)
-    # IPOPT takes linear and nonlinear models alike, so only its options can be wrong.
-    if driver.options or not takes_ipopt_options(driver.name):
+    # IPOPT takes every model and HiGHS every linear one, so for those only an option can be wrong.
+    is_known_to_fit = takes_ipopt_options(driver.name) or (linear and driver.name == "highs")
+    if driver.options or not is_known_to_fit:
         _check_driver(driver, linear)
     return driver
 
