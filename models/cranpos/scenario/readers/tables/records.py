@@ -151,8 +151,7 @@ def _flatten_nested(key: str, value: list[Any] | dict[str, Any]) -> dict[str, An
         return {f"{axis} {unit}": coordinate for axis, coordinate in _flatten(value).items()}
 
     scalars = {name: item for name, item in value.items() if is_scalar(item)}
-    has_braces = "{" in key or "}" in key
-    if first_word in _QUANTITY_KEYS and not has_braces:
+    if first_word in _QUANTITY_KEYS:
         return {f"{key} {name}": item for name, item in scalars.items()}
     return {f"{name} {unit}": item for name, item in scalars.items()}
 
