@@ -233,7 +233,7 @@ class Problem(ABC):
         return self.at_peak_gain(even_allocation(self.operating.links, self.capacity_per_tone))
 
     @property
-    def even_error(self) -> float:
+    def even_squared_error(self) -> float:
         """The largest of the even design's `circle_bounds`, in m^2."""
         return float(self.circle_bounds(self.even_curves).max())
 

@@ -8,7 +8,8 @@ from cranpos.physics.geometry.layout import Layout
 
 # The hardest points are sought among this many random points, and up to as many corners.
 _SAMPLE_POINTS = 150
-# A lower bound is valid for any number of points, and each runs every site's signal model.
+# A lower bound is valid with any number of points. Few are used, since each costs a run of every
+# site's signal model.
 _HARDEST_POINT_COUNT = 6
 # Those points are at least this fraction of the region's width apart.
 _HARDEST_POINT_SPACING = 1 / 8

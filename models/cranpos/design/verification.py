@@ -94,12 +94,13 @@ def verify_design(
 
     if design.status != "optimal":
         return design
-    # A small gap confirms this status by itself, whatever worst case the file states.
     worst_case_differs = _worst_case_differs(design, stated_worst_m)
+    # A small gap confirms this status by itself, whatever worst case the file states.
     if design.gap <= design.optimal_gap * (1 + _WORST_CASE_TOLERANCE) + _GAP_TOLERANCE:
         return design
 
     was_optimal = earlier_gap is not None and earlier_gap <= design.optimal_gap
+    # Only the exact optimum of the paper's setting ignores sidelobes.
     has_sidelobe_penalty = not design.problem.has_exact_optimum
     if was_optimal and has_sidelobe_penalty and not worst_case_differs:
         return design.with_changes(status="feasible", message=_LIGHTER_PENALTY_MESSAGE)

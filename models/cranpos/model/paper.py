@@ -138,6 +138,7 @@ def build(problem: Problem, start: Allocation, fold: bool) -> Model:
     model.reward = pyo.Expression(expr=sum(pyo.log(1 + model.information[j]) for j in model.sites))
     model.objective = pyo.Objective(expr=model.t - model.tie_break * model.reward)
 
+    # Outside the paper's setting, a convex approximation stands in for the error: the surrogate.
     formulation.add_surrogate()
     _add_unused_components(model)
     formulation.originals = Originals(model)  # Any change from here on counts as a user's edit.
@@ -208,7 +209,8 @@ def _add_unused_components(model: Model) -> None:
 def _initialize(formulation: Formulation) -> None:
     """Give every variable its starting value, and add the first circles."""
     if formulation.scaling.problem.convex:
-        # Whole bins are then best, and the model is the paper's own.
+        # Whole bins are then best, and the model is the paper's own. The type marks this 1 as ours
+        # and not the user's, so that `solve` may free the share.
         whole = DefaultShare(1)
         for share in formulation.model.share.values():
             share.fix(whole, skip_validation=True)

@@ -147,7 +147,7 @@ def make_scaling(problem: Problem, start: Allocation, fold: bool) -> Scaling:
         strength=strength,
         information_unit=curves.level,
         unit_curves=curves,
-        error_unit=problem.even_error,
+        error_unit=problem.even_squared_error,
     )
 
 

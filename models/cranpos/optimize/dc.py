@@ -1,5 +1,8 @@
 """Algorithm 1 of the paper: the difference-of-convex (DC) algorithm.
 
+A cell is one bin of one site. With noise Sz and quantization noise Sq, its variables are
+m = Sz / (Sz + Sq) and n = 1 - m.
+
 A cell's rate is h(m) - ln(n), in which h is concave. With the tangent of h in its place the problem
 is convex. The tangent lies above h, so a point that meets the linearized rate limits meets the true
 ones, and every iterate is feasible. The tangent is exact at the last iterate, so that iterate is
@@ -17,6 +20,9 @@ Under multipath, with an adaptive quantizer, or for an unknown waveform, the err
 form. Each round then also fits a convex surrogate of it, so the method is *successive convex
 approximation*, and the guarantees above do not hold. The package `safeguards` has what keeps it
 converging there. The paper's own case needs no safeguard.
+
+For a known waveform, the surrogate holds fixed the linear filter with which each site estimates its
+range (`model/multipath.py`). To damp that filter is to blend the new one with the last.
 
 One round
 ---------
@@ -157,7 +163,8 @@ def _has_stalled(run: Run, tolerance: float) -> bool:
         return False
 
     if run.analysis.is_separable:
-        # Every site must have stalled, and not only those that the worst circle depends on.
+        # Every site must have stalled, and not only those that the worst circle depends on. An
+        # iterate has a design for each model from `build_model`, and here there is just one.
         best_before = np.max([iterate.designs[0].information for iterate in earlier], axis=0)
         return bool((last.designs[0].information <= best_before * (1 + tolerance)).all())
 
@@ -211,6 +218,7 @@ def _solve_for_duals(
 ) -> None:
     """Solve once more with the model's own `tie_break`, if the user wants multipliers.
 
+    `tie_break` is the weight of the reward that breaks ties in the objective (`model/paper.py`).
     Presolve may have raised that weight, which keeps the optimum but changes the multipliers. This
     solve only fills the suffix `dual`, and adds no iterate. Raises SolverStopped if it fails.
     """

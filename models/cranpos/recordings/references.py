@@ -120,9 +120,9 @@ def calibrate_clocks(
         for row, reference in enumerate(references):
             label = f"the reference {reference.files}"
             # The offsets from the earlier references centre the search for this reference's lags.
-            expected_m = pool_measurements(offset_m, variance).values
+            expected_offset_m = pool_measurements(offset_m, variance).values
             try:
-                arrivals = _measure_reference(reference, setup, sample_rate_hz, expected_m)
+                arrivals = _measure_reference(reference, setup, sample_rate_hz, expected_offset_m)
             except SolveError as error:
                 unheard.append(f"{label}: {error}")
                 count_step("")
@@ -149,7 +149,10 @@ def calibrate_clocks(
 
 
 def _measure_reference(
-    reference: Reference, setup: SiteSetup, sample_rate_hz: float | None, expected_m: np.ndarray
+    reference: Reference,
+    setup: SiteSetup,
+    sample_rate_hz: float | None,
+    expected_offset_m: np.ndarray,
 ) -> ArrivalTimes:
     """Estimate a reference's times of arrival, and warn of the sites that cannot take part."""
     recordings = open_recording_set(
@@ -157,7 +160,7 @@ def _measure_reference(
     )
     # Raw recordings of a reference can be in any band. Encoded ones are in that of the design.
     band = None if recordings.all_raw else setup.band
-    arrivals = screen_sites_and_estimate_arrivals(recordings, band, expected_m)
+    arrivals = screen_sites_and_estimate_arrivals(recordings, band, expected_offset_m)
     for reason in recordings.reasons():
         warn(f"the reference {reference.files}: {reason}")
     return arrivals

@@ -109,7 +109,7 @@ class UnknownWaveformProblem(Problem):
         )
 
     @property
-    def even_error(self) -> float:
+    def even_squared_error(self) -> float:
         return float(self.circle_bounds(self.curves(self.unrounded_even)).max())
 
     def even(self) -> Allocation:

@@ -42,11 +42,11 @@ class ToneGroups:
         each bin its designed noise, and the group's mean power stays 1.
     """
 
-    def __init__(self, kept_counts: np.ndarray, log_noise: np.ndarray) -> None:
+    def __init__(self, kept_counts: np.ndarray, bin_log_noise: np.ndarray) -> None:
         self._kept_counts = kept_counts
         is_sent = kept_counts > 0
-        lowest = log_noise[is_sent].min()
-        above_lowest = np.clip(log_noise - lowest, 0, _MAX_GROUP * _LOG_GROUP_WIDTH)
+        lowest = bin_log_noise[is_sent].min()
+        above_lowest = np.clip(bin_log_noise - lowest, 0, _MAX_GROUP * _LOG_GROUP_WIDTH)
 
         # The log-noise is cut into intervals, and each that holds a forwarded bin is a group.
         interval = (above_lowest / _LOG_GROUP_WIDTH).astype(int)

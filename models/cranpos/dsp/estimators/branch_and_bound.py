@@ -134,10 +134,10 @@ class BranchAndBound:
     def _upper_bound(self, cells: np.ndarray, half_side_m: float) -> np.ndarray:
         """Return a bound, `(cells,)`, on the total score anywhere in each cell."""
         nearest, farthest = self._space.distance_bounds(cells, half_side_m)
-        clock_m = cells[:, 2:]
+        clock_offset_m = cells[:, 2:]
         clock_slack_m = half_side_m if self._space.clock_m else 0.0
-        first = self.nearest_column(nearest + (clock_m - clock_slack_m))
-        last = self.nearest_column(farthest + (clock_m + clock_slack_m))
+        first = self.nearest_column(nearest + (clock_offset_m - clock_slack_m))
+        last = self.nearest_column(farthest + (clock_offset_m + clock_slack_m))
         return self._range_maximum.between(first, last).sum(axis=1)
 
     def best_cells(self, threshold: float, beam: int) -> np.ndarray:

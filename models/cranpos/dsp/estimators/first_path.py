@@ -165,7 +165,7 @@ class FirstPathFinder:
 
         With the taps' standard deviations D and the signal's autocorrelation matrix R, the
         log-likelihood of the correlation c is c' D inverse(I + D R D) D c. This matrix is a square
-        root of that quadratic form.
+        root of that quadratic form, with the form scaled by `assumed_snr / snr`.
         """
         from scipy.linalg import cholesky, solve_triangular, toeplitz
 
@@ -180,9 +180,11 @@ class FirstPathFinder:
 
     def _find_peaks(self, correlation: np.ndarray, whitening: np.ndarray) -> PathCandidates:
         scorer = _Scorer(correlation, self._tap_steps, whitening)
-        # A range that no pass scores keeps minus infinity.
+        # The scores end where the taps would run off the correlation, plus one tap of padding. A
+        # range that no pass scores keeps minus infinity.
         score = np.full(len(correlation) - self._tap_steps[-1] + _STEPS_PER_TAP, -np.inf)
 
+        # The coarse pass starts at 1, so that each of its ranges has a neighbour on both sides.
         every_tap = np.arange(1, len(score) - _STEPS_PER_TAP - 1, _STEPS_PER_TAP)
         coarse = every_tap[self._is_worth_scoring(np.abs(correlation[every_tap]) ** 2)]
         score[coarse] = scorer.on_grid(coarse)

@@ -63,7 +63,7 @@ def _wiener_predict(
 
     Frequencies are in steps of the even grid, and delays in units of one over that step.
     """
-    # The grid has about three delays per resolution cell. The precursor is a tenth of the window,
+    # There are about three delays per resolution cell. The precursor is a tenth of the window,
     # so a count that is a multiple of ten puts one delay at exactly 0.
     span_steps = np.ptp(np.append(known_steps, wanted_steps))
     delay_count = 10 * int(0.3 * span_steps + 1)

@@ -41,6 +41,7 @@ def _read_sionna_delays(file: ChannelFile, gains_shape: tuple[int, ...]) -> np.n
     stored_ndim = file.arrays["tau"].ndim if "tau" in file.arrays else 0
     has_antenna_axes = stored_ndim >= len(gains_shape) - 1
     shape = gains_shape if has_antenna_axes else (batch_size, receivers, transmitters, paths)
+    # A batch axis of length 1 does not count, because `real_array` drops it.
     has_batch_axis = batch_size > 1 and stored_ndim == len(shape)
     stored_shape = shape if has_batch_axis else shape[1:]
     delays_s = np.broadcast_to(file.real_array("tau", stored_shape), shape)

@@ -29,7 +29,7 @@ from cranpos.scenario.load import load_scenario
 # original's. Sampling error alone would not do so.
 _REQUIRED_TAIL_RATIO = 1 / 1.4
 # Links are wide enough if their tail is at most this many times the tail of uncompressed samples.
-# Allowing for the sampling error, the true factor is then at most 1.5.
+# Allowing for the sampling error, the true ratio of the tails is then at most 1.5.
 _MAX_TAIL_OVER_UNCOMPRESSED = 1.2
 # The tail is made of the errors above this quantile.
 _TAIL_START = 0.8

@@ -89,12 +89,12 @@ class UnknownWaveformFadingBound(FadingBound):
         gain = layout.gain(distance) * fading
         timing_variance = layout.sync_error_m**2
         # A draw takes arrays of `(bins, sites, sites)`, so the draws go in chunks to limit memory.
-        # Counting a quarter of that size puts four times the usual number of draws into a chunk.
-        size_of_draw = self.curves.allocation.share.size * len(self.curves) // 4
+        # Only a quarter of that size is counted, to get fewer and larger chunks.
+        counted_size = self.curves.allocation.share.size * len(self.curves) // 4
         information = np.concatenate(
             [
                 self.curves.range_information(gain[chunk], timing_variance)
-                for chunk in chunk_slices(len(gain), size_of_draw)
+                for chunk in chunk_slices(len(gain), counted_size)
             ]
         )
         centred_x, centred_y = centred_directions(information, ex, ey)

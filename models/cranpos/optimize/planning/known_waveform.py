@@ -66,7 +66,7 @@ class KnownWaveformPlanner(Planner):
         # one, and infinite if the master problem is infeasible. A failed proof never sets it.
         self._lower_bound: float | None = None
         self._last_design: Design | None = None
-        # The last attempt's design for which no bound on the planned error was found, if any.
+        # The most recent design, of any attempt, whose planned error was infinite.
         self._unbounded_design: Design | None = None
 
         self._affordable_sites, self._typical_capacity = self._estimate_links()

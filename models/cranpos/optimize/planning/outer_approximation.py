@@ -125,8 +125,10 @@ class OuterApproximation:
         """Add the tangents at `plan` that cut off the solution `last`, or with None all of them.
 
         The tangents are taken at the peaks of the plan's error, which also join `samples`. Unless
-        the cuts must be `exact`, a site with over twice its minimum capacity counts as connected,
-        which makes the cuts sparser. Returns the number of new precision cuts.
+        the cuts must be `exact`, or the plan must choose among sites, a site with over twice its
+        minimum capacity counts as connected, which makes the cuts sparser.
+
+        Returns the number of new precision cuts.
         """
         layout = self.criterion.layout
         capacity = self.capacity_if_connected(plan)

@@ -36,16 +36,17 @@ _MILP_GAP = 1e-3
 
 # Effort is counted and not timed, so that a plan is the same on every machine. A MILP's cost grows
 # fast with its sites, so each "effort" is divided by the square of their number to give a count.
-# This one gives the number of solves of the MILP.
+# Solves of the MILP = _MILP_ROUNDS_EFFORT / sites^2.
 _MILP_ROUNDS_EFFORT = 30_000
-# This one gives the number of branch-and-bound nodes in each solve.
+# Branch-and-bound nodes in each solve = _MILP_NODES_EFFORT / sites^2.
 _MILP_NODES_EFFORT = 300_000
 # No solve gets more nodes than this, however few the sites are.
 _MAX_MILP_NODES = 300
 # The MILP is given up unless, within a number of rounds, the gap falls to this share of itself.
 _REQUIRED_GAP_RATIO = 0.8
-# This effort gives that number of rounds. Where links are at their minimum capacity, the bound
-# rises by a whole link at a time. On 18 sites it can stand still for more than four rounds first.
+# Rounds in which the gap must fall = _PATIENCE_EFFORT / sites^2. Where links are at their minimum
+# capacity, the bound rises by a whole link at a time. On 18 sites it can stand still for more than
+# four rounds first.
 _PATIENCE_EFFORT = 3000
 
 # The heuristics try at most this many numbers of sites. The steps between the numbers grow, so that
@@ -249,6 +250,9 @@ class _SiteSelection(CuttingPlanes[MasterSolution]):
         """Yield masks of as many sites as the relaxed plan connects, then of more sites.
 
         The number grows for as long as the best plan uses all the sites that it is offered.
+
+        `outer.centre` is where the last sizing ended. If a hint was sized before the first mask is
+        asked for, the hint's plan therefore takes the place of the relaxed plan below.
         """
         network = self.outer.network
         centre = self.outer.centre

@@ -59,6 +59,8 @@ class VectorMap(NamedTuple):
         All layers of a KML file count as one. Raises InputError if several layers could be meant,
         if a named layer is missing, or if the layers differ in their CRS. A feature without a
         geometry is an error too, unless `kinds` includes NO_GEOMETRY.
+
+        In messages, `label` names the file, and `key` is the scenario's table that names the layer.
         """
         if NO_GEOMETRY not in kinds:
             self._require_geometries(label)
