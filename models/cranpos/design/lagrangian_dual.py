@@ -40,11 +40,14 @@ def least_dual(
         The range of the search, and its number of steps. They affect only how tight the bound is.
     """
     duals = []
+    # These arrays are large. `argmax` would copy one that is not contiguous, at every step.
+    value = np.ascontiguousarray(value)
+    surplus = np.empty_like(value)
 
     def overspends(log_price: np.ndarray) -> np.ndarray:
         """Record the dual at this price, and return whether the bins then spend too much."""
         price = np.exp(log_price)
-        surplus = value - price[:, None, None] * nats
+        np.subtract(value, price[:, None, None] * nats, out=surplus)
         best_rate = surplus.argmax(axis=2)
         best_surplus = np.take_along_axis(surplus, best_rate[..., None], axis=2)[..., 0]
         duals.append(best_surplus.sum(axis=1) + price * budget)
