@@ -44,6 +44,8 @@ def find_integer_start(top: BlockData, seconds: float | None) -> bool:
         return False
     seconds_each = seconds / _MAX_SOLVES if seconds else None
 
+    # The order matters. The continuous relaxation leaves the model at its best design, and the
+    # linear one takes its first tangents at the model's values.
     rounded_assignments = _round_continuous_relaxation(top, integers, seconds_each)
     assignments = _solve_linear_relaxation(top, integers, seconds_each) + rounded_assignments
 

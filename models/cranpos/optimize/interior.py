@@ -3,6 +3,10 @@
 At a high SNR a cell's rate is not convex in m. Its convex envelope is a chord from 0 that touches
 the rate at some m, called `envelope_m` here. A smaller m is never best if the share is free, since
 a smaller share at `envelope_m` keeps as much signal for fewer bits, as in time sharing.
+
+A *cell* is one frequency bin of one site, and its share is the fraction of its tones that are sent.
+m is the fraction of a sent tone's SNR that the quantizer keeps, and n is 1 - m. A sent sample takes
+h - ln n nats, where h = ln(1 + peak_snr * m).
 """
 
 from functools import singledispatch
@@ -128,6 +132,8 @@ class UnknownWaveformInterior(Interior):
     def _fitted_design(self) -> ExpansionPoint:
         formulation = self.block.formulation
         assert isinstance(formulation, UnknownWaveformFormulation)
+        # This is the design with a few more tones in every bin, at which the surrogate's slopes are
+        # taken (`model/unknown_waveform.py`).
         return formulation.surrogate.perturbed
 
     def adjust_first_iterate(self) -> None:

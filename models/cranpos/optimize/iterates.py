@@ -6,6 +6,11 @@ computed from those in three steps, which `evaluate_iterate` runs in order:
 1. `read_designs` fits each surrogate at the point, and sets the information.
 2. `add_violated_circles` sets t, and adds the circles that the point violates.
 3. `check_iterate` measures the true objective and the violation of every constraint.
+
+`model/paper.py` defines share, m, n, t and the circles. A *surrogate* is a convex approximation of
+the error that is exact at one design. A problem is *separable* if each site can be optimized by
+itself. A model that is separable, is unedited or has the default objective has a single block, so
+`blocks[0]` and `designs[0]` then stand for all of it.
 """
 
 from contextlib import suppress
@@ -117,7 +122,8 @@ def _read_design(block: BlockAnalysis, is_separable: bool) -> BlockDesign:
     cover_problem = block.scaling.cover_problem
     cells = formulation.read_cells()
     allocation = to_allocation(block.scaling, cells)
-    # In a separable problem each site is optimized at its operating gain alone.
+    # In a separable problem each site is optimized at its operating gain alone. That is the one
+    # path gain that it designs for (`design/operating_point.py`).
     formulation.fit_surrogate(cells, at_every_gain=not is_separable)
     formulation.store_information(cells.kept, where=block.as_built.information)
     _apply_edited_definitions(block)

@@ -2,6 +2,11 @@
 
 `spread` is a fraction of each capacity that is withheld from the method. Afterwards that fraction
 is spread over the whole band, which lowers the sidelobes at a small cost in the error bound.
+
+The *even design* is the baseline that sends the same share of every bin. A site's *operating gain*
+is the path gain that it designs for (`design/operating_point.py`). An allocation states its noise
+at the site's largest path gain, the *peak gain*, and is restated at the operating gain to be
+spread.
 """
 
 from typing import Any

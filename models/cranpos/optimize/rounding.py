@@ -2,6 +2,10 @@
 
 An interior-point solver leaves a residue of rate in every bin that it drops, and meets a capacity
 only to its tolerance. Under multipath, a share must also be a whole number of tones.
+
+A *cell* is one bin of one site, and its share is the fraction of its tones that are sent. m is the
+fraction of a sent tone's SNR that the quantizer keeps, and n is 1 - m. An iterate's *merit* is the
+objective that ranks it, and less is better.
 """
 
 from enum import IntEnum
@@ -50,8 +54,9 @@ def round_iterate(analysis: Analysis, best: Iterate) -> Iterate:
         ]
         rounded = load_allocations(analysis, allocations, best)
         if analysis.is_unedited:
-            # Whole tones can be asymmetric, which a folded model cannot hold. So the allocation
-            # that is read back from the model is replaced by the rounded one.
+            # Whole tones can be asymmetric, which a model of half the band cannot hold. So the
+            # allocation that is read back from the model is replaced by the rounded one. An
+            # unedited model has just one block.
             rounded.designs[0] = rounded.designs[0]._replace(allocation=allocations[0])
 
         # Whole tones may worsen the merit, since a radio cannot send a fraction of a tone.

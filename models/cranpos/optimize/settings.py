@@ -20,6 +20,7 @@ MAX_ROUNDS = 200
 
 _NAMED_STARTS = ("auto", "white", "global")
 # A site with less than this fraction of the even design's information has no shape to start from.
+# The even design sends the same share of every bin, and `even_curves.level` is its information.
 _USELESS_FRACTION = 1e-12
 
 

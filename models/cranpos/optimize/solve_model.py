@@ -4,6 +4,9 @@
 2. Run the method.
 3. Round the best feasible iterate to a design that can be built.
 4. Prove a lower bound, and give the design the status that its gap supports.
+
+The *even design* is the baseline that sends the same share of every bin. `spread` is a fraction of
+each capacity that is withheld from the method, and then spread over the band (results.py).
 """
 
 from collections.abc import Callable
@@ -190,7 +193,8 @@ def _problem_to_save(block: BlockAnalysis, design: BlockDesign) -> Problem:
         design.rates > problem.capacity * (1 + _RATE_ROUNDING), design.rates, problem.capacity
     )
     # If the user has changed a capacity, the model's problem still has the old operating gains. The
-    # saved design needs those of its own scenario, which `with_capacity` computes.
+    # saved design needs those of its own scenario, which `with_capacity` computes. An operating
+    # gain is the path gain that a site designs for (`design/operating_point.py`).
     is_as_built = problem.scenario is block.scaling.built_for
     if is_as_built and np.array_equal(capacity, problem.capacity):
         return problem
@@ -198,6 +202,8 @@ def _problem_to_save(block: BlockAnalysis, design: BlockDesign) -> Problem:
 
 
 def _refuse_broken_charnes_cooper(block: BlockAnalysis, design: BlockDesign) -> None:
+    # For noise Sz and quantization noise Sq, m is Sz / (Sz + Sq) and n is Sq / (Sz + Sq). The
+    # constraint `charnes_cooper` is m + n = 1.
     share, m, n = design.cells
     is_broken = share * np.abs(m + n - 1) > FEASIBILITY_TOLERANCE
     broken = np.flatnonzero(is_broken & ~block.as_built.charnes_cooper)

@@ -1,4 +1,8 @@
-"""The problem that the solver is handed in one round of `dc` or `direct`."""
+"""The problem that the solver is handed in one round of `dc` or `direct`.
+
+A *cell* is one frequency bin of one site. Its rate is h(m) - ln(n), in which h is concave: see
+dc.py. The problem is convex once the tangent of h stands in its place.
+"""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager

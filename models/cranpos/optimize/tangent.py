@@ -1,4 +1,8 @@
-"""The linearization of Algorithm 1: the tangent of h = ln(1 + s m), equation (11) of the paper."""
+"""The linearization of Algorithm 1: the tangent of h = ln(1 + s m), equation (11) of the paper.
+
+A *cell* is one frequency bin of one site. m is the fraction of its SNR that the quantizer keeps,
+and s is its `peak_snr`. A sent sample takes h - ln(1 - m) nats, and h is the part that is concave.
+"""
 
 from collections.abc import Sequence
 

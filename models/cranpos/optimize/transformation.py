@@ -2,6 +2,8 @@
 
 It makes the changes that `solve` makes for each call of the solver, through the same `Subproblem`,
 and leaves them in place. Importing this module registers it, and `build_model` does so.
+
+m, n and h are the terms of a bin's rate, h(m) - ln(n), which dc.py defines.
 """
 
 import pyomo.environ as pyo

@@ -6,6 +6,10 @@ a constraint or to improve the objective. A reformulation may err only in a dire
 help. For example, a tangent may overstate a rate only where more rate cannot help.
 
 "By cell" means an array with an entry for each pair (site, bin), in the order of `model.cells`.
+A cell's share is the fraction of its tones that are sent, and m is the fraction of a sent tone's
+SNR that the quantizer keeps. The constraint `charnes_cooper` is m + n = 1. t is the largest squared
+error bound in the circles that cover the region. A component is *as built* if the user has not
+edited it.
 """
 
 from dataclasses import dataclass, field

@@ -1,4 +1,8 @@
-"""Which of a model's own constraints and expressions are still as `build_model` made them."""
+"""Which of a model's own constraints and expressions are still as `build_model` made them.
+
+`model/paper.py` states the model, and defines m, n, t and the circles. h is ln(1 + peak_snr * m),
+the concave part of a bin's rate.
+"""
 
 from dataclasses import dataclass
 
@@ -91,7 +95,8 @@ def original_constraint_ids(formulation: Formulation, as_built: AsBuilt) -> set[
 
     ids: set[int] = set()
     for name, mask in masks.items():
-        # A definition can have no members, as that of `centre` in a folded model.
+        # A definition can have no members, as that of `centre` in a folded model. That model holds
+        # half of a symmetric band, so it needs no variable for a site's mean frequency.
         pairs = zip(originals[name].members, mask, strict=False)
         ids.update(id(member) for member, is_as_built in pairs if is_as_built)
     # These need no mask, since `refuse_unsupported_edits` raises if any of them was edited.

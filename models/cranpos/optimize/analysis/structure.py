@@ -1,6 +1,12 @@
 """The structure of a Pyomo model: one from `build_model`, or one that holds several as blocks.
 
 A component of ours that the user has edited is read just like one that the user has added.
+
+A *cell* is one frequency bin of one site. Its share is the fraction of its tones that are sent, m
+is the fraction of a sent tone's SNR that the quantizer keeps, and n is 1 - m. The default objective
+is t - tie_break * reward (`model/paper.py`). t is the largest squared error bound in the circles
+that cover the region, and the reward grows with every site's information. A *default share* is one
+that `build_model`, and not the user, has fixed at 1.
 """
 
 from collections.abc import Iterator

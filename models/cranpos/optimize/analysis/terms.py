@@ -18,17 +18,17 @@ from cranpos.model.formulation import Formulation
 
 Kind = Literal[
     "one",  # the constant 1
-    "share",
-    "m",
-    "n",
-    "bits",
+    "share",  # the fraction of the tones that are sent in a cell, which is one bin of one site
+    "m",  # the fraction of a sent tone's SNR that the quantizer keeps
+    "n",  # 1 - m
+    "bits",  # the bits of each sample that a cell sends
     "kept",  # share * m
     "cell_rate",  # share * bits
     "rate",
     "information",
-    "t",
+    "t",  # the largest squared error bound in the circles that cover the region
     "point",  # the squared error at a point
-    "reward",
+    "reward",  # the sum of ln(1 + information) over the sites, which breaks ties
     "variable",  # any other variable
 ]
 

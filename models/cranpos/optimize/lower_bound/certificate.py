@@ -9,6 +9,10 @@ Which bound applies depends on the model:
 3. For a user's objective, the optimum of the linear relaxation.
 
 A bound of minus infinity means that nothing is known, and one of infinity that no design exists.
+
+A *block* is one model from `build_model`. The default objective minimizes t, the square of the
+cover bound, which bounds the error in every circle that covers the region. Only a model with a
+single block can have that objective or be unedited, so `blocks[0]` is then the whole model.
 """
 
 from typing import NamedTuple

@@ -9,6 +9,12 @@ cuts tie them together, and each is valid for every design:
 - The *precision* P = 1 / squared error is concave in the information, so P is at most its tangent.
   A power of the squared error, P^-power, is convex and falling in P, so it is at least its own
   tangent. Substituting the first tangent into the second gives a linear lower bound on the error.
+
+A *cell* is one frequency bin of one site, and its share is the fraction of its tones that are sent.
+m is the fraction of a sent tone's SNR that the quantizer keeps, n is 1 - m, and h is
+ln(1 + peak_snr * m). t is the squared error bound in the worst circle of the region's cover. The
+*even design* sends the same share of every bin. A model has a *surrogate* if it holds only a convex
+approximation of the error, as under multipath. The cuts are tangents of the true error even then.
 """
 
 from typing import NamedTuple
@@ -308,6 +314,7 @@ class BlockCuts:
             energy = links.energy(allocation, gain)
             by_energy = np.zeros(allocation.share.shape)
             for site in np.flatnonzero(by_information[row]):
+                # The second result is the error from sidelobes, which is not asked for and is 0.
                 information, slope = links.signal_model.range_accuracy(energy[site])[0]
                 intercept[row] += by_information[row, site] * (information - slope @ energy[site])
                 by_energy[site] = by_information[row, site] * slope

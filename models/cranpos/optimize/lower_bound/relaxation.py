@@ -3,6 +3,10 @@
 The user's constraints join the linear program of cuts.py if they are linear in its columns. Any
 others are left out, which can only lower the optimum. The bound rests on HiGHS alone, whichever
 solver found the design.
+
+A *block* is one model from `build_model`, and a *cell* is one frequency bin of one site. cuts.py
+defines a cell's share, m, n and kept. A block has a *surrogate* if it holds only a convex
+approximation of the error, as under multipath.
 """
 
 import time

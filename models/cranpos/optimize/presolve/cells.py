@@ -1,4 +1,12 @@
-"""The presolve's change of variables in each cell: steps 1 and 2 of the package's docstring."""
+"""The presolve's change of variables in each cell: steps 1 and 2 of the package's docstring.
+
+A *cell* is one frequency bin of one site, and its share is the fraction of its tones that are sent.
+m is the fraction of a sent tone's SNR that the quantizer keeps. The constraint `charnes_cooper` is
+m + n = 1. A sent sample takes h - ln n nats, where h = ln(1 + peak_snr * m).
+
+`Interior.even_nats` and `even_share` (interior.py) are the nats, and roughly the share, that a cell
+gets if its site's capacity is divided evenly among its cells.
+"""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -63,6 +71,7 @@ class CellVariables:
         bounds = analysis.bounds
         usage = analysis.usage
 
+        # `envelope_m` is where the rate meets its convex envelope, so at 0 the rate is convex in m.
         is_convex = interior.stays_on_envelope & (interior.envelope_m == 0)
         is_unused = ~(usage.uses_share | usage.needs_m_and_n)
         self.is_whole = is_convex & (bounds.max_share == 1) & is_unused
@@ -75,6 +84,7 @@ class CellVariables:
 
         # These are lists, since a list is quicker than an array to read one cell at a time.
         self._share_terms = self._make_share_terms(interior)
+        # The tangent overstates the rate, so it cannot stand in for h where more rate can help.
         more_helps = usage.more_rate_helps[analysis.scaling.site] | usage.more_cell_rate_helps
         self._needs_exact_h = more_helps.tolist()
         self._is_off = bounds.is_off.tolist()

@@ -2,6 +2,11 @@
 
 The information is concave in share * m, so "information <= its definition" is a convex constraint,
 and the equality is not. Where more information never hurts, the inequality binds at an optimum.
+
+share * m is the fraction of a bin's SNR that a site forwards. Under line of sight, the information
+is the second moment in frequency of the forwarded SNR, about its mean frequency `centre`.
+`model/line_of_sight.py` defines it as moment[2] - centre * moment[1], where centre is
+moment[1] / moment[0].
 """
 
 from functools import singledispatch
@@ -89,6 +94,8 @@ class RelaxedFilter(RelaxedDefinitions):
 
     Here `moment[j, -1]` is not a moment of frequency. It is the variance from noise, which is the
     sum over bins of filter_weight / (share * m + slack). See `model/multipath.py`.
+    `clutter` is the variance from echoes, which no rate removes. The filter is the linear one with
+    which the site estimates its range, and is held fixed during a solve.
     """
 
     zero_when_silent = ("information", "energy")

@@ -1,4 +1,10 @@
-"""The presolve of a whole model: the changes that make it, and the way back to the original."""
+"""The presolve of a whole model: the changes that make it, and the way back to the original.
+
+The package's docstring lists the steps. A *cell* is one frequency bin of one site, and cells.py
+defines its share, m, n and h. A site is *silent* if it can send nothing. The default objective is
+t - tie_break * reward (`model/paper.py`). t is the largest squared error bound in the circles that
+cover the region, and the reward grows with every site's information.
+"""
 
 from typing import Any
 
@@ -115,6 +121,8 @@ class BlockPresolve:
         for circle in circles:
             for j in self._silent_sites:
                 if j in circle.sites:
+                    # `counted` lies between 0 and the site's weight in the circle, which is 0 at a
+                    # silent site (`model/circles.py`).
                     changes.deactivated.append(circle.count_limit[j])
                     changes.fixed.append((circle.counted[j], 0.0))
         return changes
@@ -164,6 +172,7 @@ class Presolve:
         self._changes.deactivated += analysis.forcing_constraints
         self._restate_rows()
         self._restate_objective()
+        # A separable problem has a single block, so only the first weight matters.
         has_default_weight = analysis.blocks[0].model.tie_break.value == TIE_BREAK
         self.raises_tie_break = analysis.is_separable and has_default_weight
 

@@ -3,6 +3,11 @@
 Each round optimizes the spectra for fixed filters, and then fits the filters to the spectra. Left
 alone, the two can overshoot each other and oscillate. So a site's new filter is a geometric mean of
 its last one and the fitted one. The damping factor, from 0 to 1, is the weight of the last one.
+
+A site's *filter* is the linear filter with which it estimates its range, and has a weight for each
+bin. Its *curve* is its information against path gain. `FilterSurrogate` (`model/multipath.py`)
+holds both, as fitted at one design. The *even design* sends the same share of every bin. A problem
+is *separable* if each site can be optimized by itself.
 """
 
 import numpy as np

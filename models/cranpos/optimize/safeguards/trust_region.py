@@ -3,6 +3,9 @@
 The surrogate holds only near the design that it was fitted at, and a proximal term keeps each round
 there. The weight of that term falls if the actual reduction in the objective is near the predicted
 one, and rises if it is far less. A step that worsens the objective is rejected.
+
+The *surrogate* is the convex approximation of the error in `model/unknown_waveform.py`, which calls
+the weight `damping`. An iterate's *merit* is the objective that ranks it, and less is better.
 """
 
 import numpy as np
