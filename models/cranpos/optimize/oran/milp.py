@@ -3,6 +3,10 @@
 The master problem is the mixed-integer linear program (MILP) of `model.sections`, and its cuts are
 tangents of the site's cost. It is solved once for each mantissa width. On a grid of medium size
 only its linear relaxation is solved, which gives a bound but no sections. A large grid is skipped.
+
+A section is a run of resource blocks in one OFDM symbol. The cost is a squared range error
+(range_cost.py). Sections are ranked by `PrbAllocator.score`, which is the cost plus a penalty on
+any variance above that of evenly spaced sections. The cuts and the bound leave that penalty out.
 """
 
 from __future__ import annotations
@@ -119,6 +123,7 @@ def improve_by_milp(allocator: PrbAllocator, start: Sections, driver: Driver) ->
         best = search.best
         lower_bounds.append(search.lower_bound)
     # The bounds are on the cost, so the gap uses the cost too, without the penalty in `score`.
+    # All sections of a site have the same mantissa width.
     cost = allocator.cost.tangent(allocator.grid.times_sent(best), best[0].mantissa_bits).value
     return MilpResult(sections=best, gap=relative_gap(cost**0.5, min(lower_bounds) ** 0.5))
 

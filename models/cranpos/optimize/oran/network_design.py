@@ -2,6 +2,9 @@
 
 The methods of `solve` have other meanings here. "even" takes evenly spaced sections, "global" runs
 the local search, and "dc" follows the search with the MILP, and is reported as "sections".
+
+A section is a run of resource blocks in one OFDM symbol. A "bfp" radio compresses it by block
+floating point. A stack is the software at the central unit, and may accept less than O-RAN allows.
 """
 
 from __future__ import annotations
@@ -108,6 +111,7 @@ def design_sections(
         return design
     # The design's own gap is against an ideal quantizer. The smaller of the two is kept.
     if gap < design.gap:
+        # A `Floor` stores a value and its lower bound. Only their ratio is kept here.
         bound = Floor(objective="range error over its lower bound", value=1 + gap, best=1.0)
         return make_design(problem, allocation, method, status, floor=bound, **details)
     return design

@@ -2,6 +2,10 @@
 
 A pattern has a number of sections of nearly equal length, dealt out in turn to a number of symbols.
 Their middles lie at the quantiles of a density over the band.
+
+A section is a run of resource blocks in one OFDM symbol. With a `step` of 2 it takes every other
+block. A stack is the software at the central unit, and may accept less than O-RAN allows. A fix is
+one estimate of the position, and an alias is a sidelobe far from the correlation's main lobe.
 """
 
 import math

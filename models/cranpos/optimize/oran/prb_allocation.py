@@ -3,6 +3,11 @@
 1. Rank the radio's mantissa widths by a few patterns of sections at each.
 2. At the best widths, score the baselines and a fuller set of patterns.
 3. From the best of these, try random moves, and keep each one that lowers the score.
+
+A section is a run of blocks in one OFDM symbol, and all of a site's sections have the same mantissa
+width. A pattern is a regular layout of sections. The baselines are the evenly spaced patterns that
+one would choose without a design (patterns.py). The cost is a squared range error, which counts
+aliases: strong sidelobes far from the main lobe (range_cost.py).
 """
 
 import numpy as np

@@ -9,6 +9,10 @@ lobe, so a Ziv-Zakai integral over those lags is added:
 Here Q is the Gaussian tail probability, `step` is the spacing of the lags, and R is the correlation
 of the blocks that are sent, each weighted by its SNR. The main lobe is about c / B wide, where c is
 the speed of light and B the bandwidth.
+
+The operating point is the one path gain that the site designs for (design/operating_point.py). Its
+arrays have a row for each site, and here there is only row 0. A block's energy is its SNR, summed
+over its tones. All of a site's sections have the same mantissa width.
 """
 
 from typing import NamedTuple

@@ -3,6 +3,10 @@
 With a `coverage`, or where the sites that may be connected cannot see all of the region, the area
 depends on the sites. The master problem needs a fixed one. So a local search first chooses sites,
 and the area is where those sites do best. The plan's lower bound holds only for that area.
+
+`curves` give each site's information about range against its path gain. A curve's `level` is a
+factor on it, so a level of 0 silences the site (physics/curves.py). A layout's assessed area is the
+part of the region over which its worst error is taken.
 """
 
 from bisect import bisect_left

@@ -2,6 +2,10 @@
 
 `ErrorCriterion` gives that error at points, its tangents for the master problem, and a proof of
 its maximum over the area.
+
+`curves` give each site's information about range against its path gain (physics/curves.py). A
+site's weight at a point is the inverse variance of its range there. To prove a worst case is to
+compute an upper bound on the error that holds at every point of the area.
 """
 
 from typing import NamedTuple
@@ -104,7 +108,8 @@ class ErrorCriterion(NamedTuple):
             weight[rows, failed_site] = 0
 
         matrix = fisher_from_weights(weight, ex, ey, unknown_clock)
-        has_tangent = matrix.major > 0  # A point without any information gives no row.
+        # `major` is the larger eigenvalue. A point without any information gives no row.
+        has_tangent = matrix.major > 0
         return PrecisionTangents(
             distance_m=distance_m[has_tangent], leverage=matrix.precision_gradient()[has_tangent]
         )

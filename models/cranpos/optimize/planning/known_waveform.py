@@ -6,6 +6,10 @@
 4. Design the spectra for those capacities. If that design misses a target, search again for a
    tighter one (tightening.py).
 5. Keep the better of that design and equal links, and report the lower bound and the prices.
+
+A site's value function is the most information about range that a capacity can buy
+(value_function.py). The search counts on that. A real design has actual spectra, and can have less.
+Its planned error is its worst error or, with outages, the worst after any one site fails.
 """
 
 from typing import NamedTuple
@@ -166,6 +170,7 @@ class KnownWaveformPlanner(Planner):
             return last
 
         problem = self.problem.with_capacity(capacity)
+        # Only an O-RAN radio has a resource grid. It sends whole blocks, and not shares of bins.
         if problem.resource_grid:
             design = design_sections(problem, "plan", "optimal", plan=request)
         else:
@@ -253,6 +258,7 @@ class KnownWaveformPlanner(Planner):
         if answer is not None:
             return answer
         self._raise_if_proof_gave_up()
+        # The target was missed. The plan of least error shows by how much, and which limits bind.
         try:
             closest = search(self.outer, self.objective._replace(target_m=None), self._area_sites)
         except NoPlanFound:

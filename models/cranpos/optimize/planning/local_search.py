@@ -3,6 +3,9 @@
 `LocalSearch` adds sites greedily, and then swaps one site for another for as long as that helps.
 `IteratedLocalSearch` also perturbs the best choice at random, and searches again from there.
 Neither gives a bound. A choice is a list of site indices inside this module, and a mask outside it.
+
+A site's weight at a point is the inverse variance of its range there, and (ex, ey) is the
+horizontal part of its unit vector to the point. A point is blind if too few chosen sites see it.
 """
 
 from functools import partial

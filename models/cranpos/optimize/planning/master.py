@@ -4,6 +4,11 @@
 real units into cuts of that model, runs the user's solver on it, and converts the solution back.
 Its `certify` solves the linear relaxation again with HiGHS, so that a plan's lower bound and its
 prices do not depend on the user's solver or options.
+
+The precision is 1 / (worst error)^2. The variable `information` has an entry for each basis
+function, or basis: a concave function of one site's capacity (value_function.py). An information
+cut bounds one basis by a tangent in that capacity. A precision cut bounds the precision by a linear
+function of `connected`, `capacity` and `information`.
 """
 
 from dataclasses import dataclass

@@ -3,6 +3,9 @@
 Cuts hold for every budget, every target and every choice of sites. So sizing the links
 (sizing.py) and choosing the sites (search.py) both work on one `OuterApproximation`, which knows
 how to make the cuts at a given plan.
+
+The centre is the plan at which sizing takes its cuts. Each round moves it halfway to the master
+problem's solution. Sizing assigns to `centre` directly, so it stays where the last sizing left it.
 """
 
 from collections.abc import Callable
@@ -94,6 +97,7 @@ class OuterApproximation:
         self.rounds = 0
         self._stalled_budget = 0.0  # The budget at which the p-norm heuristic last stalled.
 
+        # Every search adds to these points, and later searches start with them.
         self.samples = SamplePoints(criterion.layout)
         proof = criterion.without_outages().prove(values.curves(start), _FIRST_PROOF_TOLERANCE)
         self.samples.add(proof.near_worst_points, self.error_function(self.centre))

@@ -7,6 +7,8 @@ near the optimum closes the gap at once.
 To get near the optimum, the maximum of the squared errors is replaced by their p-norm, which is
 smooth. L-BFGS-B minimizes the norm over the logarithms of the capacities, for a rising p. The
 budget and the groups enter by an augmented Lagrangian, whose multipliers are updated after each p.
+
+A group is a limit on the total capacity of some links. The precision at a point is 1 / error^2.
 """
 
 from functools import partial
@@ -112,6 +114,8 @@ def _log_p_norm(
     tangents = criterion.tangents(values.curves(capacity), capacity > 0, points)
     bounds = values.linear_bounds(criterion.layout, tangents, capacity)
     basis_value, basis_slope = values.tangents(capacity)
+    # Each row of `bounds` is linear in the sites' `connected`, their capacities, and their basis
+    # functions, which are concave functions of one capacity each (value_function.py).
     precision = (
         bounds.connected.sum(axis=1) + bounds.capacity @ capacity + bounds.bases @ basis_value
     )

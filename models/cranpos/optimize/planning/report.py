@@ -123,6 +123,8 @@ def capacity_prices(
                 Price(limit=name, value=float(limit), price=price, unit=f"{unit} per bit/s/Hz")
             )
 
+    # design/network.py lowers a stated ceiling to the limit of the site's groups, and to the
+    # capacity beyond which a link gains nothing.
     for site, name in enumerate(quantities.site_names(design.scenario)):
         ceiling = network.ceiling[site]
         if ceiling == network.stated_ceiling[site]:

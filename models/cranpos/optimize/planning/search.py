@@ -5,6 +5,11 @@
    Sizing the links of each choice gives a plan, and more cuts.
 3. While the gap is open, solve the master problem as a MILP and try the sites that it chooses.
    This also raises the lower bound.
+
+A plan's score is its spending if there is a target, and otherwise its worst error (objective.py).
+To size links is to find the best capacities by a loop of cuts (sizing.py). Every sizing changes the
+shared `OuterApproximation`: it adds cuts and sample points, and moves `centre`, which is the plan
+at which the cuts are taken.
 """
 
 from collections.abc import Callable, Iterator

@@ -7,6 +7,11 @@ Each round has these steps:
    of that bound, or meets the target.
 3. Move the centre halfway to the relaxation's solution, and add cuts there. The solutions
    themselves jump about, and would give weak cuts.
+
+The stability centre, `outer.centre`, is thus a running average of the solutions. It is shared, so a
+run leaves it changed for the next. A site is connected in part if its relaxed binary variable,
+`connected`, is between 0 and 1. A plan's score is its spending if there is a target, and otherwise
+its worst error (objective.py).
 """
 
 from collections.abc import Callable, Iterator
@@ -102,6 +107,8 @@ class LinkSizing(CuttingPlanes[MasterSolution]):
 
     @property
     def upper_bound(self) -> float:
+        # `run` therefore closes the gap only if these sites cannot beat the best plan so far. A
+        # plan of their own ends the loop through `separate` instead.
         return self._score_to_beat
 
     def solve(self) -> VerifiedPlan | None:

@@ -1,4 +1,8 @@
-"""The trade-off between the worst error and the total fronthaul, for a plot."""
+"""The trade-off between the worst error and the total fronthaul, for a plot.
+
+There are two baselines, both on equal links. "equal links" has designed spectra. "equal and white"
+has the same quantization noise at every frequency, which is the paper's baseline.
+"""
 
 import numpy as np
 

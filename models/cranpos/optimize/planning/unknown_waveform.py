@@ -9,6 +9,9 @@ ceiling allows a link is connected, and links and spectra are found together by 
 
 A target is for the error bound alone, while the model counts sidelobes too. So with a target the
 model shares out the spending at hand, and all links are then scaled until the target is just met.
+
+`dc` is the difference-of-convex method of `solve`. The even design is the baseline in which a site
+sends the same share of every bin.
 """
 
 import time

@@ -47,6 +47,8 @@ class LinkModel:
             limit for limit in limits if limit.maximum < np.inf and limit.weight @ capacity
         ]
 
+        # `network.ceiling` is under the stated one where a group's limit is lower, or where more
+        # capacity is of no use (design/network.py).
         # A stated ceiling is a constraint, so that it has a price. Without one, a link that costs
         # nothing would grow without end, so it is bounded well beyond any useful capacity.
         is_unlimited = network.stated_ceiling > network.ceiling

@@ -1,4 +1,8 @@
-"""Moving a design for an unknown waveform onto other links, without solving again."""
+"""Moving a design for an unknown waveform onto other links, without solving again.
+
+A share is the fraction of a frequency bin's tones that a site sends. A `shape` is a vector of
+capacities of which only the proportions matter.
+"""
 
 import numpy as np
 

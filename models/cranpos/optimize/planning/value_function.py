@@ -6,6 +6,11 @@ them, with coefficients that are not negative.
 
 In the paper's case water-filling gives the value function exactly, and one basis a site is enough.
 Otherwise it is interpolated from a table over gain and capacity.
+
+The paper's case has a known waveform, a fixed quantizer and no multipath. A gain is the path gain
+from the target to a site. A curve is a site's information against that gain, stored as a factor,
+the level, times a shape (physics/curves.py). A site's Fisher weight is that information, reduced by
+its timing error. The precision at a point is 1 / error^2.
 """
 
 from dataclasses import replace
@@ -270,6 +275,7 @@ def _best_information(
 
     gain_elasticity = np.empty(len(gain))
     for row in range(len(gain)):
+        # The second result is the error from sidelobes, which the table leaves out.
         information, gradient = links.signal_model.range_accuracy(energy[row])[0]
         gain_elasticity[row] = gradient @ energy_growth[row] / information
 
@@ -293,6 +299,7 @@ def _tabulate(
     gain = np.exp(log_gain_grid).ravel()
 
     copies_of_link = links.select_sites(np.full(len(gain), site))
+    # `rate_scale` turns bit/s/Hz into bits for each tone. It is 1 except for an O-RAN radio.
     best = _best_information(problem, copies_of_link, gain, capacity * problem.rate_scale)
 
     # From the solved capacities to all knots, on logarithmic axes.
