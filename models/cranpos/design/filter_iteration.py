@@ -12,6 +12,10 @@ and has a closed-form optimum under a rate limit. So the method is majorization-
    lengthened after a success and shortened after a failure.
 
 `information_upper_bound` then shows how far the result can be from the optimum.
+
+The *operating point* is the path gain that a site designs for. A *share* is the fraction of a bin's
+tones that is sent, and m is the fraction of its SNR that such a tone keeps. The *even design* sends
+the same share of every bin.
 """
 
 from typing import NamedTuple
@@ -110,6 +114,7 @@ def _iterate(operating: OperatingPoint, capacity: np.ndarray) -> _IterationResul
     cost = operating.cost(best)
     best_cost = cost.total
     # A step goes from the weights that give the best allocation, toward those of its majorizer.
+    # The least sum(weight / kept) for a given sum of kept has kept^2 in proportion to the weight.
     log_weights = _safe_log(best.kept_fraction**2)
     log_target = _safe_log(majorizer_weights(cost, best.kept_fraction))
     step = np.ones(len(capacity))

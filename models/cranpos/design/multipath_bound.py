@@ -8,7 +8,8 @@ A point's precision, 1 / error^2, is concave in the energy that each bin keeps. 
    site can add to it within its capacity.
 
 The bound covers the designs whose sidelobe penalty is at no site greater than a given one. That
-limit is dualized too, with a second multiplier.
+limit is dualized too, with a second multiplier. The penalty is added to the variance of a site's
+range, and is taken at its *operating point*, which is the path gain that the site designs for.
 """
 
 import numpy as np

@@ -7,6 +7,8 @@ for one gain, which `make_operating_point` chooses in three steps:
    where its noise adds most to the worst errors.
 2. Cap that gain at the site's median gain over the points where it is among the strongest sites.
 3. Raise the gain of a site that would keep too little energy to design for.
+
+The *even design* is the baseline in which a site sends the same share of every bin.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,9 @@
-"""What the failure of each site costs, and the part of the region that a plan answers for."""
+"""What the failure of each site costs, and the part of the region that a plan answers for.
+
+`curves` give each site's information about range as a function of its path gain. Their `level` is
+a factor for each site, which is 0 if it sends nothing (physics/curves.py). So a failure is modelled
+by setting that site's level to 0.
+"""
 
 import math
 from dataclasses import dataclass

@@ -3,6 +3,16 @@
 `Problem` holds what all problem classes share: the layout, the links and the capacities. Its
 abstract methods are the places where the mathematics differs. The package `design.classes` has one
 subclass for each problem class, and `make_problem` there chooses among them.
+
+Terms:
+
+- A site's *curve* is its information about range as a function of its path gain. It is stored as a
+  factor, the *level*, times a shape (physics/curves.py).
+- Its *operating gain* is the path gain that it designs for, and its *peak gain* is its largest. An
+  adaptive quantizer's noise follows the power that it receives, so an allocation is stated for one
+  of the two. A design's allocation is for the peak gain.
+- The *even design* is the baseline in which a site sends the same share of every bin.
+- The *cover* is a set of circles that together contain the region.
 """
 
 from abc import ABC, abstractmethod
@@ -349,6 +359,7 @@ class Problem(ABC):
         sight = self.active_layout.sight
         if not sight:
             return circles
+        # `factor` multiplies a site's weight in a circle, so a site that is blocked adds nothing.
         is_seen = np.take_along_axis(sight.sees(points), circles.site, 1)
         return circles._replace(factor=circles.factor * is_seen)
 

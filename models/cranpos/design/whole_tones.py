@@ -2,7 +2,8 @@
 
 A frame holds no fractions of tones, and under multipath a few tones tell only a few echoes apart.
 So the rounding can cost much, and several are tried. Each site keeps the one of least cost, or the
-even design if that is better.
+even design if that is better. The *even design* sends the same share of every bin. A site's *cost*
+is the variance of its range plus a penalty for sidelobes (operating_point.py).
 
 In this module, `capacity` is `(sites,)` in bit/s/Hz. `tone_counts` is the number of tones in each
 bin, `(bins,)`, or None if the bins are not made of whole tones and nothing is to be rounded.

@@ -1,4 +1,12 @@
-"""The values of the variables share, m and n, and their conversion to and from an allocation."""
+"""The values of the variables share, m and n, and their conversion to and from an allocation.
+
+A *cell* is one frequency bin of one site, and `share` is the fraction of its tones that is sent.
+A tone that is sent keeps the fraction m = Sz / (Sz + Sq) of its SNR, and n = 1 - m. Sz and Sq are
+the densities of the receiver's noise and of the quantization noise.
+
+An adaptive quantizer's Sq follows the power that it receives. The variables are for the path gain
+that each site designs for, its *operating gain*. A design's allocation is for its peak gain.
+"""
 
 from collections.abc import Iterable
 from typing import NamedTuple

@@ -5,7 +5,9 @@ weights. The paper's epigraph constraint (9b) is trace(inverse(Q)) <= t. A site'
 inverse variance of its range, in 1/m^2.
 
 The functions here take each site's information as a Pyomo expression, relative to that of the even
-design. So they serve every problem class in which a site has information of its own.
+design. So they serve every problem class in which a site has information of its own. The *even
+design* is the baseline in which a site sends the same share of every bin. The *cover* is a set of
+circles that together contain the region.
 """
 
 from collections.abc import Callable, Sequence

@@ -2,6 +2,10 @@
 
 A cover can have many thousands of circles, of which few bind at an optimum. So a model starts with
 the circles that are worst for the even design, and gains others when an iterate violates them.
+
+The *cover* is a set of circles that together contain the region. The *epigraph* constraints keep
+the squared error bound in each circle under the variable t, which is minimized. The *even design*
+is the baseline in which a site sends the same share of every bin.
 """
 
 from collections.abc import Container
@@ -83,6 +87,7 @@ def update_cover(formulation: Formulation, is_silent: np.ndarray) -> None:
     problem = scaling.problem
     cover_problem = problem
     if formulation.information_is_per_site and is_silent[problem.active].any():
+        # This is the even design's information, with that of the silent sites set to 0.
         curves = scaling.unit_curves.with_level(scaling.information_unit * ~is_silent)
         if problem.circle_bounds(curves).max() > _USELESS_BOUND_FACTOR * scaling.error_unit:
             # This fails if too few sites are left to locate. The solve then reports that.

@@ -6,6 +6,11 @@ for each problem class, say how the information and the error follow from the va
 In the paper's setting the Pyomo model is exact. In the other classes the true error has no
 algebraic form, and the model holds a *surrogate*: a convex approximation whose mutable Params are
 fitted at one design, where it is exact. `dc` and `direct` fit it anew in every round.
+
+The variables are indexed by *cell*, which is one frequency bin of one site. `share` is the fraction
+of its tones that is sent, m is the fraction of its SNR that such a tone keeps, and n is 1 - m.
+`kept` is share * m. Information and errors are in units of those of the *even design*, in which a
+site sends the same share of every bin (scaling.py).
 """
 
 import math
@@ -110,7 +115,11 @@ class Formulation(ABC):
         """
 
     def use_spread(self, spread: float | None) -> None:  # noqa: B027
-        """Record the `spread` of the coming solve, for a surrogate that depends on it."""
+        """Record the `spread` of the coming solve, for a surrogate that depends on it.
+
+        The spread is the fraction of each link that is spread over the band. It takes effect at the
+        next `fit_surrogate`.
+        """
 
     # The epigraph. By default it is the paper's bound within each circle of a cover.
 

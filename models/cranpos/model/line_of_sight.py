@@ -8,6 +8,8 @@ carrier's phase is unknown. The two agree for a symmetric spectrum.
     information[j] = moment[j, 2] - centre[j] * moment[j, 1]
 
 `strength` is a bin's SNR and `offset` is its frequency, both in the units of scaling.py.
+share * m, or `kept`, is the fraction of that SNR which is forwarded, and `centre` is the mean
+frequency. A *folded* model holds only the upper half of a symmetric band.
 """
 
 from collections.abc import Sequence

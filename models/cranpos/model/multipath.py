@@ -13,6 +13,10 @@ removes. These hold at the site's operating gain. At another path gain g, its in
     curve[j, g] * energy[j] / (1 + saturation[j, g] * energy[j])
 
 The five Params are fitted so that the values and the slopes are exact at the design.
+
+A *surrogate* is such a convex approximation of the true error. share * m, or `kept`, is the
+fraction of a bin's SNR that is forwarded. The *operating gain* is the path gain that a site designs
+for. The *even design* sends the same share of every bin, and sets the units (scaling.py).
 """
 
 from collections.abc import Sequence
@@ -162,6 +166,7 @@ class MultipathFormulation(Formulation):
             thinned = allocation._replace(share=_THINNING * allocation.share)
             thinned_table = _curves_as_table(scaling.problem.curves(thinned))
         else:
+            # This takes the information as proportional to the shares, so `saturation` is 0.
             thinned_table = _THINNING * table
 
         mean_kept = scaling.sum_by_site(kept) * scaling.bin_width
@@ -190,7 +195,10 @@ class MultipathFormulation(Formulation):
         )
 
     def set_surrogate(self, surrogate: FilterSurrogate, trusted_fraction: float = 1.0) -> None:
-        """Set the Params from `surrogate`, with its curves scaled by `trusted_fraction`."""
+        """Set the Params from `surrogate`, with its curves scaled by `trusted_fraction`.
+
+        A fraction under 1 understates the information, as a safety factor on the surrogate's error.
+        """
         self.surrogate = surrogate._replace(
             information=trusted_fraction * surrogate.information,
             thinned_information=trusted_fraction * surrogate.thinned_information,

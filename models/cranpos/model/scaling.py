@@ -2,9 +2,11 @@
 
 No solver copes with SI units here, since a spectral density is about 1e-18 and a frequency about
 1e7. Information and errors are therefore counted in units of those of the even design, which is
-known before any solve.
+known before any solve. In the *even design*, a site sends the same share of every bin.
 
 A *cell* is one frequency bin of one site. The model's variables share, m and n are indexed by cell.
+`share` is the fraction of its tones that is sent, m is the fraction of its SNR that such a tone
+keeps, and n is 1 - m. A site's *operating gain* is the path gain that it designs for.
 """
 
 from dataclasses import dataclass

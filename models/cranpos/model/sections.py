@@ -4,7 +4,8 @@ The model is for one mantissa width. It chooses which blocks each symbol sends, 
 bytes and the radio's limits on sections. A section is a run of blocks in one symbol, taken either
 one after another (a step of 1) or alternately (a step of 2), and each section costs a header.
 
-A site's cost is convex in how often each block is sent, so each of its tangents is a lower bound.
+A site's *cost* is the variance of its range plus a penalty for sidelobes. It is convex in how often
+each block is sent, so each of its tangents is a lower bound.
 The model starts without any tangent. `optimize.oran.milp` adds them as cuts, and solves it.
 """
 

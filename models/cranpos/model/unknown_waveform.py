@@ -13,6 +13,10 @@ design, where they make the precision and its slopes exact: see unknown_waveform
 is a proximal term. It is 0 at that design, and keeps a round from going where the fit is poor.
 
 The paper's bound within a circle does not apply here, so each "circle" of the epigraph is a point.
+
+For site j and bin k, which make one *cell*, `share` is the fraction of the tones that is sent. m is
+the fraction of its SNR that such a tone keeps, and `kept` is share * m. The *even design* sends the
+same share of every bin, and sets the units (scaling.py).
 """
 
 from dataclasses import dataclass
@@ -362,7 +366,10 @@ class UnknownWaveformFormulation(LineOfSightFormulation):
             self._set_parameters()
 
     def set_damping(self, damping: float, trusted_fraction: float) -> None:
-        """Set the proximal term's weight, and the fraction of the precision that is counted on."""
+        """Set the proximal term's weight, and the fraction of the precision that is counted on.
+
+        `fit_surrogate` resets them to 0 and 1, so call this after it.
+        """
         self.originals.set_surrogate_parameter("damping", [None], np.array([damping]))
         self.originals.set_surrogate_parameter("margin", [None], np.array([trusted_fraction]))
 

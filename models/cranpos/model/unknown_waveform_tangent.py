@@ -1,7 +1,8 @@
 """For an unknown waveform: the first-order expansion of the precision at some points.
 
 The *precision* at a point is the reciprocal of its squared error bound. It is expanded about one
-design, in the shares and in share * m.
+design, in the shares and in share * m. A *share* is the fraction of a bin's tones that a site
+sends. m is the fraction of its SNR that such a tone keeps, n is 1 - m, and `kept` is share * m.
 
 All sites send a bin's tones in the same order, so two sites have the smaller of their shares in
 common. The precision therefore has a kink wherever two shares are equal, and optima lie on such

@@ -52,6 +52,7 @@ class LineOfSightProblem(Problem):
     def renormalized_curves(
         self, allocation: Allocation, information: np.ndarray
     ) -> InformationCurves:
+        # Without a table of shapes, a curve is `information` times the gain, which is exact here.
         return InformationCurves(information)
 
     @cached_property

@@ -148,4 +148,5 @@ class SidelobeLimitedProblem(MultipathProblem):
     def optimize_sites(self, operating: OperatingPoint, capacity: np.ndarray) -> Optimum:
         if operating.penalizes_sidelobes:
             return super().optimize_sites(operating, capacity)
+        # Without the penalty, the cost is the paper's variance, which water-filling minimizes.
         return waterfill(operating.links, capacity)

@@ -6,6 +6,9 @@ information is an upper bound, and gives the model its units.
 
 The paper's cover of circles gives no bound here. A model holds sample points in its place, as
 circles of radius 0, so `model_circles` and `circle_bounds` refer to those points.
+
+A *share* is the fraction of a bin's tones that a site sends. The *even design* is the baseline in
+which a site sends the same share of every bin.
 """
 
 from functools import cached_property
@@ -172,7 +175,8 @@ def _best_even_design(
     available_nats = np.maximum(capacity * LN2 / has_signal.mean(), _MIN_NATS)
     strong_signal_nats = np.log1p(operating_links.peak_snr[:, has_signal]).mean(axis=1)
     site_share = available_nats / (_WEAK_SIGNAL_NATS + strong_signal_nats)
-    # The sites' tones are nested, so those beyond the second largest share would have no partner.
+    # All sites send a bin's tones in the same order, so those beyond the second largest share would
+    # have no partner.
     second_largest = np.sort(site_share)[-2]
     site_share = np.minimum(site_share, second_largest)
     median_share = np.median(site_share[capacity > _SILENT_FRACTION * capacity.max()])

@@ -5,7 +5,8 @@ A bin of value w adds w m to the objective. At the price v it takes the larger r
     (1 + s m)(1 - m) = v (1 + s) / w,
 
 or is dropped if w m is less than the price of its nats. So each bin has an entry price, and is
-sent only below that price. The package's docstring defines m and s.
+sent only below that price. Here m is the fraction of its SNR that a forwarded tone keeps, and s is
+its effective peak SNR. Such a tone takes ln(1 + s m) - ln(1 - m) nats (physics/rate.py).
 
 1. Sort the bins by their entry prices, highest first. Most bins are dropped, so in a wide band
    only those with the highest entry prices are sorted.

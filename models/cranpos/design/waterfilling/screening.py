@@ -6,6 +6,7 @@ poor choice costs time, and never accuracy.
 
 A bin's entry price is the price of a nat below which it is sent. It is proportional to the square
 of the bin's offset from the reference frequency, and the factor is called its entry coefficient.
+In the formulas, s is `peak_snr`, and m is the fraction of its SNR that a forwarded tone keeps.
 """
 
 from dataclasses import replace
