@@ -30,7 +30,7 @@ class Allocation(NamedTuple):
 
     @property
     def kept_fraction(self) -> np.ndarray:
-        """The fraction of each bin's SNR that reaches the centre, share * m, `(sites, bins)`."""
+        """The fraction of each bin's SNR that survives quantization, share * m, `(sites, bins)`."""
         return self.share * logistic(self.log_noise_ratio)
 
     def select_sites(self, which: slice | np.ndarray) -> "Allocation":

@@ -1,5 +1,9 @@
 """Simple rules that make an allocation: white, even, rescaled to a capacity, or mixed from two.
 
+An even allocation sends the same share of each bin that holds signal, with the same bits for every
+sample. A sent tone keeps the fraction m = Sz / (Sz + Sq) of its SNR, where Sz is the density of the
+receiver's noise and Sq that of the quantization noise.
+
 Every `capacity` here is `(sites,)`, in bit/s/Hz, and the allocation that is returned fills it.
 """
 
@@ -107,6 +111,7 @@ def even_allocation_with_share(links: Links, capacity: np.ndarray, share: np.nda
 def even_allocation(links: Links, capacity: np.ndarray) -> Allocation:
     """Send the same share of each bin that holds signal, choosing the share that keeps most SNR."""
     has_signal = links.signal > 0
+    # A sample gets this many nats if every tone that holds signal is sent.
     whole_bin_nats = np.maximum(capacity * LN2 / has_signal.mean(), TINY)
     nats = np.empty(len(capacity))
     for chunk in links.site_chunks:

@@ -3,6 +3,9 @@
 A tone is one coefficient of the observation's discrete Fourier transform, and a bin is a run of
 neighbouring tones. A frame does not list its tones: the site and the centre each compute them from
 the design. So any change to the counts or the choices here makes saved encoded files unreadable.
+
+The centre is the central unit, to which the sites send their frames. Nested tones are chosen in one
+order at all sites, so that the sites have tones in common to cross-correlate.
 """
 
 from dataclasses import dataclass

@@ -59,8 +59,9 @@ def _bits_per_tone(links: Links) -> np.ndarray:
     """Return the bits that each site needs for a tone, `(sites,)`."""
     if links.adaptive:
         return np.full(len(links.peak_gain), _MIN_BITS_PER_TONE)
-    # A fixed quantizer must span the peak level. A design then sends no tone more coarsely than
-    # where the convex envelope touches the rate.
+    # A fixed quantizer must span the peak received power. A design then sends no tone more coarsely
+    # than where the convex envelope touches the rate, since sending fewer tones is cheaper (see
+    # `rate.py`). At that point a tone keeps the fraction m of its SNR.
     peak_snr = np.concatenate(
         [links.select_sites(chunk).peak_snr.max(axis=1) for chunk in links.site_chunks]
     )

@@ -1,4 +1,8 @@
-"""The paper's signal model: a known waveform on the direct path alone, with an unknown phase."""
+"""The paper's signal model: a known waveform on the direct path alone, with an unknown phase.
+
+A bin's energy is the SNR that it keeps after quantization, summed over its tones. The base class,
+in `signal_model.py`, has the wavenumbers and the lags at which sidelobes are evaluated.
+"""
 
 import numpy as np
 
@@ -35,6 +39,8 @@ class LineOfSightWithSidelobes(SignalModel):
         if not sidelobes or not energy.any():
             return information, ValueAndGradient.zero(len(energy))
 
+        # The separation is the squared distance between the signal and its copy at each lag, over
+        # the noise. The copy has the carrier phase that brings it nearest.
         correlation = self._delayed_responses @ energy
         separation = 2 * (energy.sum() - np.abs(correlation))
         phase_alignment = np.exp(-1j * np.angle(correlation))[:, None]

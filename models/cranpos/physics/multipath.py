@@ -79,7 +79,9 @@ class Multipath(SignalModel):
         if not sidelobes:
             return information, ValueAndGradient.zero(bins)
 
-        # For the delayed response x, the separation is 1' M 1 + x' M x - 2 |1' M x|.
+        # The separation is the squared distance between the direct path and its delayed response x,
+        # in the metric M and at the phase that brings them nearest. It is
+        # 1' M 1 + x' M x - 2 |1' M x|.
         correlation = with_direct[_FIRST_LAG:]
         explained = fit.explained_energy()[_FIRST_LAG:]
         separation = with_direct[_DIRECT].real + energy.sum() - explained - 2 * np.abs(correlation)

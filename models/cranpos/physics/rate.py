@@ -87,6 +87,7 @@ def log_entry_price(peak_snr: np.ndarray, log1p_peak_snr: np.ndarray) -> np.ndar
         expm1_nats = np.expm1(nats)
         price = expm1_nats / ((expm1_nats + 1 + s) * nats)
         root = larger_root(4 * price * s / (1 + s))
+        # At the best m, 1 + s m = (1 + s) root and 1 - m = price / root. This is r(m) there.
         nats = log1p_s + np.log(root**2 / price)
     log_price[nonconvex] = np.log(price)
     return log_price

@@ -62,7 +62,8 @@ class SignalModel(ABC):
     """
 
     # Whether what a site maximizes is proportional to its energy, as in the paper. With a fixed
-    # quantizer, one number then describes a site, and its curve needs no table.
+    # quantizer, one number then describes a site, and `curves.py` need not tabulate its information
+    # against the path gain.
     is_linear_in_energy = False
     # Whether a tone is useful only if several sites send it.
     needs_common_tones = False

@@ -18,6 +18,7 @@ def bin_frequencies(scenario: Scenario) -> np.ndarray:
     """
     edges_hz = quantities.band_edges(scenario)
     if scenario.grid.rule == "paper":
+        # The middle edge, at 0 Hz, is the outer edge of no bin.
         return np.delete(edges_hz, len(edges_hz) // 2)
     return (edges_hz[1:] + edges_hz[:-1]) / 2
 

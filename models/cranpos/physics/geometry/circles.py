@@ -5,6 +5,9 @@ is the site's smallest weight in the circle times `Circles.factor`, and e is its
 centre. The shrink allows for how far that direction can turn. The sum over the sites is the matrix
 Q of the paper's (7a), and trace(Q^-1) bounds the CRB.
 
+A weight is a site's Fisher information about range, in 1/m^2. It comes from the site's curve, which
+is a factor, the level, times a function of the path gain (see `physics/curves.py`).
+
 A site's term is indefinite, so a strong site can loosen the bound. But the bound stays valid if a
 site is counted with any weight from 0 up to w. `best_counted_weights` searches for the best such
 weights.
@@ -261,6 +264,8 @@ def bound_tangent(layout: Layout, circles: Circles, curves: InformationCurves) -
     with np.errstate(invalid="ignore"):
         by_weight = np.where(np.isfinite(bound)[:, None], np.maximum(benefit - harm, 0), 0)
 
+    # The bound's inverse is at most the sum of `by_weight` times the weights. Each weight is
+    # concave in its level, so replacing it by its tangent keeps that sum above the inverse.
     weight_by_level = layout.weight_slope(circles.farthest_m, curves[circles.site])
     gradient = np.zeros((len(bound), len(curves)))
     np.put_along_axis(gradient, circles.site, by_weight * circles.factor * weight_by_level, axis=1)
@@ -290,6 +295,8 @@ def _evaluate(circles: Circles, counted_weight: np.ndarray, unknown_clock: bool)
     major = matrix.major - total_shrink
     minor = matrix.minor - total_shrink
     with np.errstate(all="ignore"):  # Errors arise only where the bound is infinite.
+        # The inverse of the bound is major * minor / (major + minor). It falls at this rate as both
+        # eigenvalues shrink.
         harm_per_shrink = (major**2 + minor**2) / (major + minor) ** 2
         return _Evaluation(
             bound=matrix.squared_error(total_shrink),

@@ -4,6 +4,10 @@ A place is covered if enough sites see it, and their geometric dilution of preci
 most `MAX_GDOP`. The GDOP is the position error for range errors of 1, so it depends on geometry
 alone. `covered_area` and `best_area` both split only the triangles that the border of their area
 may pass through. The region's width means the square root of its area.
+
+The assessed area is the part of the region over which errors are counted. A site's weight is its
+Fisher information about range. `InformationCurves` holds that as a factor, the level, times a
+function of the path gain. The level is 0 for a site that sends nothing.
 """
 
 from dataclasses import replace
@@ -162,6 +166,7 @@ def best_area(
     for round_number in range(1, _REFINEMENT_ROUNDS + 1):
         visibility = layout.visibility(triangles)
         areas_m2 = mesh.areas(triangles)
+        # `high` counts only the sites that see all of a triangle, and `low` all that see a part.
         high = _corner_errors(layout, curves, triangles, visibility.sees_all, outages).max(axis=1)
         low = _corner_errors(layout, curves, triangles, visibility.sees_part, outages).min(axis=1)
 

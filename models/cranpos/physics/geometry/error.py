@@ -4,6 +4,9 @@ A site's weight w is its Fisher information about range, in 1/m^2. Its direction
 horizontal part of the unit vector from it to the target. For a known waveform the sites' ranges are
 independent, and J is the sum of w e e', as in the paper's (4). The CRB on the squared error is
 trace(J^-1), and its inverse is called the precision.
+
+A site's curve gives its information as a factor, the level, times a function of the path gain. See
+`physics/curves.py`.
 """
 
 from functools import singledispatch

@@ -3,6 +3,9 @@
 The region is where the target can be, except in the keep-out discs around the sites. The assessed
 area is the part of the region over which errors are counted. It is smaller than the region if, for
 example, obstacles leave places where too few sites are in sight.
+
+A site's curve gives its Fisher information about range as a factor, the level, times a shape that
+depends on the path gain. See `physics/curves.py`.
 """
 
 from dataclasses import dataclass, replace

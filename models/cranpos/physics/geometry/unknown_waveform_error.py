@@ -134,6 +134,7 @@ def _error_for_chunk(
     phase_change = wavenumber(links)[:, None] * range_change.swapaxes(1, 2)[:, :, None]
     phase_change += (ranges.phase_response @ range_change).swapaxes(1, 2)[:, :, None]
 
+    # This is the negative derivative of the precision by the variance of each site's range error.
     loss_by_variance = ((ranges.matrix @ range_change) ** 2).sum(axis=2)
     by_energy, by_own_term = loss_by_variance[:, None] * variance_slopes
     return ErrorSensitivity(
@@ -153,6 +154,8 @@ def _sidelobe_penalty(links: Links, gain: np.ndarray, energy: np.ndarray) -> Sid
     assert isinstance(model, UnknownWaveform), "only this signal model has pairs of sites"
     snr = gain[..., None] * links.snr
     total_snr = snr.sum(axis=1, keepdims=True)
+    # This is the `energy` of one tone if no site quantized: half of the site's information about
+    # its phase, summed over its pairs. `physics/site_pairs.py` has the information of a pair.
     snr_against_others = snr * (total_snr - snr) / (1 + total_snr)
     return model.sidelobe_penalty(energy.swapaxes(1, 2), snr_against_others)
 

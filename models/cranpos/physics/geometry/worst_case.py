@@ -93,6 +93,7 @@ def worst_case(
     InputError
         If the keep-out discs cover the whole assessed area.
     """
+    # The level is the factor on a site's information, and is 0 if the site sends nothing.
     is_sending = curves.level > 0
     return search_region(curves[is_sending], layout.select_sites(is_sending), tolerance)
 
@@ -199,6 +200,7 @@ class _BranchAndBound:
                 remaining = remaining[worst_corner[remaining] > _RETRY_FRACTION * self.worst_error]
 
         if self.layout.has_obstacles:
+            # Fewer sites than this leave the position ambiguous, even where the CRB is finite.
             sees_too_few = visibility.sees_all.sum(axis=1) < self.layout.sites_needed
             upper_bound[sees_too_few] = np.inf
             worst_corner[sees_too_few] = np.inf
