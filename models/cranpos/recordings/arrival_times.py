@@ -3,6 +3,11 @@
 The recordings are read side by side, and cut into frames. The frames are taken a batch at a time,
 so that memory does not grow with a recording's length. `cranpos.dsp.arrivals.toa` estimates the
 times from each batch, and the batches' estimates are then pooled.
+
+A frame is the Fourier transform of a short interval of samples, and a tone is one of its
+coefficients. A range is a time of arrival times the speed of light. The time of sending is unknown,
+so only differences of ranges mean anything. Distortion is the error in a range that comes from
+group delay, and a longer recording does not reduce it.
 """
 
 import heapq
@@ -307,7 +312,8 @@ def _pool_batches(batches: list[ToaEstimate]) -> ToaEstimate:
         np.where(is_heard, _OFFSET_VARIANCE, np.inf),
     )
 
-    # A site's ambiguities come from the batch in which its variance is smallest.
+    # A site's ambiguities are the shifts of its range that fit about as well. They come from the
+    # batch in which its variance is smallest.
     best_batches = variance.argmin(axis=0)
     ambiguities_m = [batches[best].ambiguities_m[site] for site, best in enumerate(best_batches)]
     # Its spectra and its distortion are means over the batches.

@@ -6,6 +6,9 @@ those frames. `dsp.codec.file_format` defines their bytes. A file is opened in t
 1. Identify the site, from the header. If that is lost, try each site's checksum on the frames.
 2. Scan the file for intact frames, and count what is missing, for one warning.
 3. Decode the frames, one at a time, when they are asked for.
+
+A file's clock says what its times count from: "gps" is the start of GPS time, "week" is the start
+of an unknown GPS week, and "none" is the first sample, since the recording had no time stamps.
 """
 
 import mmap

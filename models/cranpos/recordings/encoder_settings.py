@@ -146,6 +146,7 @@ class EncoderSettings:
                 "and solve again."
             )
         sender = self.senders[site]
+        # The codec's capacity counts only the payload, and is per tone of the band, sent or not.
         payload_bits_per_tone = 8 * file_format.payload_bytes / sender.band.samples
         codec = RecordedCodec(sender._replace(capacity=payload_bits_per_tone))
         return SiteSettings(format=file_format, codec=codec)
@@ -221,6 +222,8 @@ class EncoderSettings:
 
 def _rounded_levels(design: Design) -> np.ndarray:
     """Return the logarithmic levels that set each quantizer, `(sites, bins)`, coarsely rounded.
+
+    A level is the logarithm of the quantizer's peak input power over its quantization noise.
 
     The figures that a design states are hashed exactly. These levels cannot be, since they come
     from library functions whose last bits may differ between machines.

@@ -2,6 +2,9 @@
 
 These are rules 7 and 8 of the list in `locate.py`. The two statistical tests are in
 `cranpos.dsp.arrivals.outliers`. This module applies them, and says to the user what they found.
+
+A range is a site's time of arrival times the speed of light. A baseline is the distance between two
+sites. A site that is left out keeps its index in the fit, with an infinite variance.
 """
 
 from collections.abc import Sequence

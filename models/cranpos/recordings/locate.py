@@ -158,6 +158,7 @@ def _locate(
     candidates = _prefer_region(find_candidates(fit, [excess, clocks.excess]), scenario)
     _warn_if_not_converged(candidates, scenario)
 
+    # The candidates are in order of fit, so the first is the fix.
     receivers = _describe_receivers(recordings, arrivals, fit, candidates[0].minimum)
     return _make_fix(scenario, layout, candidates, receivers, arrivals.toa.duration_s)
 
@@ -225,7 +226,8 @@ def _range_variance(
     arrivals: ArrivalTimes, clocks: Clocks, scenario: Scenario, has_references: bool
 ) -> np.ndarray:
     """Return the total variance of each range, in m^2. It is infinite if the site is not heard."""
-    # Encoded files have too few tones to show distortion, so `survey` states what it measured.
+    # Distortion is the error from group delay in the receivers and on the paths.
+    # Encoded files have too few tones to show it, so `survey` states what it measured.
     # With references that figure is not added, since the clocks' offsets absorb the distortion.
     surveyed_error_m = 0.0
     if scenario.recordings and not has_references:

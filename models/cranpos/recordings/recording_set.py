@@ -3,6 +3,10 @@
 A fault of one site need not stop the work. That site is set aside with its reason, and an error is
 raised only when too few sites remain. The error then gives every reason. A `RecordingSet` thus
 shrinks as it is used, and a site that has been set aside never returns.
+
+A raw recording holds a receiver's samples, and an encoded one is a file that `encode` wrote. A
+recording's `clock` says what its times count from: "gps" is the start of GPS time, "week" is the
+start of an unknown GPS week, and "none" is its first sample, since it has no time stamps.
 """
 
 from collections.abc import Iterable, Mapping

@@ -2,6 +2,9 @@
 
 Raw recordings start and stop when they like. The centre has them all, so it can fit its frames to
 their overlap. Encoded files must use the fixed grid of `cranpos.dsp.framing` instead.
+
+A frame is the Fourier transform of a short interval of samples, and a tone is one of its
+coefficients. A span is the start and the end of an interval, in seconds.
 """
 
 import math

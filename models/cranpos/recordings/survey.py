@@ -145,6 +145,7 @@ def _keep_overlapping_sites(recordings: RecordingSet, arrivals: ArrivalTimes) ->
     """Set aside each site that overlapped enough others only with the help of unheard sites.
 
     The result marks such a site as unheard too. InputError is raised if too few sites remain.
+    Later calls of `restrict_to_common_times` only return the times, and set no more sites aside.
     """
     recordings.restrict_to_common_times()
     is_in_use = np.isin(arrivals.sites, list(recordings.in_use))
@@ -205,6 +206,7 @@ def _describe_network(
         "region": given["region"],
         "signal": signal,
         "noise": {"measured": measured_noise},
+        # The spectra are as the sites heard them, so they already include the path loss.
         "channel": {"path_loss_exponent": 0},
         "fronthaul": {"capacity_bps_hz": capacities, "quantizer": "adaptive"},
         "grid": {"bins": subband.bins},
@@ -308,7 +310,8 @@ def _recordings_table(
     toa = arrivals.toa
     table: dict[str, Any] = {"frame_s": float(frame_s)}
 
-    # Encoded files have too few tones to show distortion, so it is stated here.
+    # Distortion is the error in a range from group delay. Encoded files have too few tones to show
+    # it, so it is stated here for `locate`.
     distortion_error_m = toa.distortion_variance[toa.is_heard].mean() ** 0.5
     if distortion_error_m:
         table["range_error_m"] = float(f"{distortion_error_m:.2g}")

@@ -144,6 +144,7 @@ def join_recordings(recordings: Sequence[Recording]) -> Recording:
         return recordings[0]
     _require_time_stamps(recordings)
 
+    # The clock "gps" counts from the start of GPS time, and "week" from that of an unknown week.
     dated = [recording for recording in recordings if recording.clock == "gps"]
     anchor = dated[0] if dated else recordings[0]
     pieces = [_shift_to_week_of(anchor, recording) for recording in recordings]
