@@ -8,6 +8,10 @@ No site is a fixed reference, since any of them may hear nothing. `acquire` has 
    found so far, and so has a higher SNR than any of them. This search is thorough.
 
 A site that none of these finds is taken to hear only noise. Each search is a `find_peak`.
+
+A *frame* is the DFT of a short interval of samples, and a *tone* is one of its coefficients. A
+*band* is a run of adjacent tones. Its *excess* is the fraction of its power that lay above the
+site's noise floor before whitening. `whitening` sets the bands and measures the excess.
 """
 
 from itertools import combinations

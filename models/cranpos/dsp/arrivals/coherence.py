@@ -12,6 +12,9 @@ spectrum times a gain for each frame, and `estimate_snr` fits the two in turn:
 2. Sum the cross-spectra over the band, and fit each frame's SNRs.
 
 Each sum is weighted by the other step's result.
+
+`cross_spectra` divides the spectrum into equal *bands*, whose number is a power of 2. A *segment*
+is a run of one band's tones that the same sites have.
 """
 
 import math

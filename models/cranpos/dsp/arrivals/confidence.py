@@ -3,6 +3,10 @@
 The confidence region holds the positions whose cost is within a quantile of the minimum. Near the
 sites it is the ellipse that the normal matrix gives. Far from them it is a long and curved valley,
 so the valley is traced, and the ellipse is enlarged to hold it.
+
+A *fix* is an estimate of the position. The *cost* is that of `multilateration`: the chi-squared of
+the sites' ranges, plus a weak prior's term. Near a minimum, a move d raises it by d' N d, where N
+is the normal matrix.
 """
 
 from collections.abc import Sequence

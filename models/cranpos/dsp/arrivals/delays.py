@@ -11,6 +11,9 @@ A lag's error has two parts, and both are measured from what the fit leaves over
 - Group-delay distortion, from paths and filters, gives an error that no averaging reduces.
 
 The weights are those of `cranpos.physics.pair_weights`.
+
+A *lag* is a delay in samples. A *frame* is the DFT of a short interval, and a *segment* is a run of
+its tones over which `cross_spectra` has summed. A *score* is a gradient of the log-likelihood.
 """
 
 from typing import NamedTuple

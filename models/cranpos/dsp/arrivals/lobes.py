@@ -5,7 +5,9 @@ A sparse spectrum or a periodic signal gives a correlation with several lobes of
 `find_ambiguous_lags` lists the lobes that cannot be ruled out, so that the fit of the position can
 try them too.
 
-Both take cross-spectra from `apply_likelihood_weights`, so that a height is a log-likelihood.
+Both take cross-spectra from `delays.apply_likelihood_weights`, so that a height is a
+log-likelihood. `cross_spectra` has summed them over narrow *segments*, each of which lies in one of
+`spectra.bands` equal *bands* of the spectrum.
 """
 
 import numpy as np

@@ -9,7 +9,10 @@
 4. Estimate the SNRs again, now from aligned sites, and fit the lags and their errors with those.
 5. List the other lobes that fit about as well.
 
-A TOA is given as a range, which is the time multiplied by the speed of light.
+A TOA is given as a range, which is the time multiplied by the speed of light. A *lag* is a
+delay in samples, and a *lobe* is one peak of a site's correlation with the others. `whitening` and
+`cross_spectra` each divide the spectrum into *bands* of their own. A *segment* is a run of tones,
+within one band of `cross_spectra`, that the same sites have.
 """
 
 from typing import NamedTuple
@@ -97,6 +100,7 @@ def estimate_toas(
     capped = apply_likelihood_weights(signal.spectra, np.minimum(signal.snr, _LOBE_SNR_CAP))
     ambiguous_lags = find_ambiguous_lags(capped.aligned(delays.lags, delays.phases), max_lag)
 
+    # The cross-spectra, and all that was fitted to them, hold only these sites, in this order.
     heard = list(peaks)
     toa.range_m[heard] = (lags + delays.lags) * metres_per_sample
     toa.noise_variance[heard] = delays.noise_variance * metres_per_sample**2

@@ -2,7 +2,11 @@
 
 A receiver has gain control and hears carriers, so its tones are not those that the design expects.
 Each bin of each frame is therefore first brought to the expected power, and its carriers are
-limited. The centre whitens the tones anyway, so no scale factor is sent. All frames have one size.
+limited. The central unit whitens the tones anyway, so no scale factor is sent. All frames have one
+size.
+
+As in `transform_codec`, a frame is a checksum and then a body: a byte for the level, a byte for the
+back-off, and the range code. The *level* stands for an SNR, which sets each bin's expected power.
 """
 
 from dataclasses import replace

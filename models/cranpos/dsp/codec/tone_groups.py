@@ -25,7 +25,7 @@ class ToneGroups:
     ----------
     kept_counts
         `(bins,)`: the number of tones that are forwarded in each bin.
-    log_noise
+    bin_log_noise
         `(bins,)`: the natural logarithm of each bin's quantization noise over its power.
 
     Attributes

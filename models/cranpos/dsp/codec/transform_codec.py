@@ -13,6 +13,9 @@ A real quantizer needs more bits than the design's ideal one. So the site scales
 noise by one factor, the *back-off*, until the frame fits its link. An adaptive quantizer may also
 lower the noise, to fill the frame. The level and the back-off are sent as one byte each, and the
 decoder works out every step from them. So a change to any number here makes saved files unreadable.
+
+An *adaptive* quantizer's noise follows the received power. A fixed one's does not depend on the
+level, before the back-off.
 """
 
 import binascii
@@ -97,6 +100,7 @@ class TransformCodec:
         self._is_adaptive = links.adaptive
         self._nests_tones = links.nests_tones
 
+        # The config's links and allocation have one row, which is this site's.
         snr = links.snr[0]
         self.snr_shape = snr / snr.max()
         self.noise_shape = links.noise[0] / links.noise[0].mean()

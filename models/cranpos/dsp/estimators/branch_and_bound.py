@@ -9,6 +9,9 @@ of states (x, y, clock offset) that holds the whole space, and repeats three ste
 
 The cells that remain are starting points for a local climb. Because of the beam, the search is a
 heuristic: it can drop the cell that holds the maximum.
+
+A *range* is a site's distance plus the clock offset, both in metres. A *cell* is a cube of states,
+given by its centre. The *beam* is the number of cells that are kept after each split.
 """
 
 from collections.abc import Callable

@@ -2,6 +2,9 @@
 
 `Correlator` computes it on a grid of ranges. `Correlations` holds it for all sites, and reads it
 between the grid's points as the log-likelihood of a range.
+
+A *range* is a time of arrival times the speed of light c. B is the bandwidth, so c / B is the width
+of the correlation's main lobe. The *window* is the interval of ranges that is wanted.
 """
 
 import math

@@ -117,6 +117,7 @@ class CrossCorrelationEstimator(Estimator[SiteSpectrum]):
         gains = gains_from_power(spectra)
         likelihood = self._likelihood(spectra, gains.for_weights)
         candidates = likelihood.candidates()
+        # `climb` sorts its peaks, so index 0 is the highest.
         peaks = likelihood.climb(candidates)
 
         if (gains.standard_error > _MAX_GAIN_ERROR * gains.for_weights).any():

@@ -2,6 +2,9 @@
 
 The error comes from the site's clock, from multipath and from the detour of a blocked (NLOS)
 link. Its prior is a mixture of two Gaussians, one for a clear link and one for a blocked link.
+
+A *range* is a time of arrival times the speed of light. The *climb* is the Gauss-Newton ascent in
+`pair_likelihood`, which needs a Gaussian prior at each step, and follows several peaks at once.
 """
 
 from collections.abc import Callable

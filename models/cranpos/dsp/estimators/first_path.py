@@ -8,6 +8,9 @@ wins, and not the strongest.
 The score is the squared norm of the matched filter's output at the taps, after a whitening
 matrix. Its peaks are found in three passes: at every tap's spacing, at every step of the grid
 near the best of those, and at fractions of a step by interpolation.
+
+A *range* is a time of arrival times the speed of light c, and B is the bandwidth. The *grid* holds
+the ranges at which `correlation.Correlator` gives that output, about `OVERSAMPLING` in each c / B.
 """
 
 from typing import NamedTuple

@@ -9,6 +9,10 @@ which links are clear, so the likelihood of a site's range is a mixture of three
 
 Branch and bound, followed by iteratively reweighted least squares, finds the posterior's mode. The
 estimate is the posterior's mean near that mode, by importance sampling.
+
+A *state* is (x, y, clock offset), in metres, and it predicts each site's *range*: the distance plus
+that offset. c / B is the speed of light over the bandwidth. `first_path` sorts each site's
+candidates, or peaks, with the most probable first.
 """
 
 from collections.abc import Sequence

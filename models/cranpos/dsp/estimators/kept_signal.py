@@ -23,6 +23,7 @@ def kept_signal_db(
     site to tell true peaks from noise. In a network of three sites, the weakest counts. `points`
     is `(points, 2)`, and the result is `(points,)`.
     """
+    # This is that SNR in each bin, as a ratio: `(points, bins, sites)`.
     energy_by_bin = error_sensitivity(layout, links, allocation, points).energy
     site_energy = energy_by_bin.sum(axis=1)  # (points, sites)
     rank = min(layout.sites_needed, len(layout.sites))

@@ -3,6 +3,9 @@
 The log-likelihood is the sum over sites of the correlation's squared magnitude at the site's
 range. Each site's timing error adds to that range, and has a Gaussian prior. Branch and bound
 finds the cells that may hold the maximum, and Gauss-Newton steps climb from them.
+
+A *state* is (x, y, clock offset), in metres, and a site's *range* is its distance plus that offset.
+A *cell* is a cube of states. The *grid* holds the ranges at which the correlations are tabulated.
 """
 
 import numpy as np

@@ -8,6 +8,11 @@ The Cramér-Rao bound ignores this. The risk is a union bound, found in three st
 
 A known and an unknown waveform have different likelihoods, so each has its own function. Both
 take only the direct paths, at their mean gain. docs/explanation/simulation.md describes the risk.
+
+A site's *energy* is the SNR that it keeps after quantization, summed over tones. For a known
+waveform, it is also the height of the site's true peak in the log-likelihood. A *range* is a time
+of arrival times the speed of light c. A *lobe* is one peak of a site's correlation, about c / B
+wide for the bandwidth B. A *cell* is a cube of (x, y, clock offset) in `branch_and_bound`.
 """
 
 from collections.abc import Callable
@@ -153,6 +158,7 @@ def known_waveform_outlier_risk(deployment: Deployment, point: np.ndarray) -> fl
     if len(layout.sites) < min(layout.sites_needed, len(deployment.layout.sites)):
         return 1.0
     site_energy = sites.energy.sum(axis=1)
+    # The first result of `range_accuracy` is the Fisher information about the range, in 1/m^2.
     information = np.array(
         [links.signal_model.range_accuracy(row)[0].value for row in sites.energy]
     )
@@ -196,6 +202,8 @@ def _strongest_sites(deployment: Deployment, point: np.ndarray) -> _HeardSites:
     shortlist = np.argsort(-gain, kind="stable")[: _SHORTLIST_FACTOR * max_sites]
     gain = gain[shortlist]
 
+    # A design is stated at each site's peak gain. It is restated at this target's gain, since an
+    # adaptive quantizer's noise follows the power that it receives (`physics/links.py`).
     as_designed = deployment.links.select_sites(shortlist)
     links = replace(as_designed, peak_gain=gain)
     allocation = as_designed.restate_allocation(

@@ -28,7 +28,7 @@ _MIN_PEAK = 1e-300
 
 
 class WhitenedSpectra(NamedTuple):
-    """The tones that the centre has of each site, on one set of frequencies.
+    """The tones that the central unit has of each site, on one set of frequencies.
 
     Attributes
     ----------

@@ -11,6 +11,9 @@ its difference of carrier phases. So the unknowns are, in this order:
 climb the posterior. Where links can be blocked, the prior of a clear link starts out wide and is
 narrowed step by step, which is graduated non-convexity.
 
+A site's *range* is its distance plus its delay error, in metres. A pair's *lag* is its first site's
+range less its second site's. A *lobe* is one peak of a pair's correlation.
+
 Distances come from the layout, and need not be those of a plane.
 """
 
@@ -294,6 +297,7 @@ class PairLikelihood:
         size_m = self._space.size_m
         # The Jacobian takes a change in the unknowns to the change in the ranges and phases.
         jacobian = np.tile(np.eye(2 * sites, 2 + 2 * sites, k=2), (len(iterate.ranges_m), 1, 1))
+        # `ex` and `ey` are the derivatives of each site's distance by x and y.
         jacobian[:, :sites, 0] = iterate.sightlines.ex
         jacobian[:, :sites, 1] = iterate.sightlines.ey
         matrix = jacobian.swapaxes(1, 2) @ model.information @ jacobian

@@ -3,6 +3,9 @@
 Whatever the sites' carrier phases, the log-likelihood is at most the sum of the correlations'
 magnitudes. Branch and bound finds the cells where that sum is highest. It runs on a table with a
 row for each pair, and a column for each lag.
+
+A pair's *lag* is the difference of its sites' times of arrival, in metres. A *cell* is a square of
+positions. A site's *delay error* comes from its clock and from indirect paths (see `delay_prior`).
 """
 
 import numpy as np

@@ -2,6 +2,9 @@
 
 The weights of a cross-correlation depend on these gains. They are first estimated from each
 site's power alone. Once the ranges are known, the sites' coherence with each other refines them.
+
+The tones are whitened (`pair_correlation.WhitenedSpectra`), so their noise has a power of 1. A
+site's `looks` is the number of independent observations of each of its tones.
 """
 
 from typing import NamedTuple
