@@ -100,6 +100,7 @@ class RandomChannels:
             layout.random_points(1, random)[0] if self.point is None else np.array(self.point)
         )
         distances_m = layout.sightlines(target_m).distance_m
+        # `obstructed_sightlines` gives an infinite length to a line that an obstacle blocks.
         is_hidden = np.isinf(layout.obstructed_sightlines(target_m).distance_m)
         path_gains = layout.gain(distances_m)
         links: list[LinkChannel] = []

@@ -40,7 +40,8 @@ _MAX_TRIALS = 80
 _AMPLE_CAPACITY_BPS_HZ = 8.0
 # The remedy of more power adds this much.
 _EXTRA_POWER_DB = 10
-# The remedy of another design first tries `solve` with this `spread`.
+# The remedy of another design first tries `solve` with this `spread`. That is the fraction of each
+# site's rate that is spread over the whole band, which lowers sidelobes.
 _SPREAD = 0.3
 
 # Several messages share these phrases.
@@ -80,6 +81,7 @@ def _try_other_designs(design: Design, original: Forecast) -> str | None:
         result = _forecast_if_better(_make_setup(spread_design), original)
         if result is not None:
             return f"{cause}: with --spread {_SPREAD}, {_describe(result)}."
+    # The even design sends the same share of every bin.
     even_design = solve(design.scenario, "even")
     result = _forecast_if_better(_make_setup(even_design), original)
     if result is not None:
@@ -191,6 +193,10 @@ class _ImprovedChannels(RandomChannels):
 def _make_setup(
     design: Design, channels: RandomChannels | None = None, scheme: str = "design"
 ) -> SimulatorInput:
+    """Return the setup of a remedy. With the scheme "none", the sites send uncompressed samples.
+
+    It has the default seed, as `forecast.forecast` does, which pairs their trials by number.
+    """
     if channels is None:
         channels = RandomChannels(design.problem.links.environment)
     return SimulatorInput(design=design, channels=channels, schemes=(scheme,))

@@ -164,6 +164,7 @@ def _errors_at_points(design: Design, points_m: np.ndarray) -> tuple[PointError,
     layout = problem.active_layout
     bounds_m = position_error(layout, design.curves[problem.active], points_m)
     distances_m = problem.layout.obstructed_sightlines(points_m).distance_m
+    # A line of sight that an obstacle blocks has an infinite length.
     is_visible = np.isfinite(distances_m)  # (points, all sites)
     if layout.has_obstacles:
         # Obstacles can hide a point from so many sites that it has no fix.

@@ -3,6 +3,9 @@
 The paper judges a design by the bound's mean over fading, at the worst of some random positions.
 That mean has no closed form, so it is a Monte Carlo average. A *draw* gives each site a factor on
 its path gain, which is exponential with a mean of 1.
+
+A site's *curve* gives its Fisher information about range at any path gain (physics/curves.py).
+`ex` and `ey` are the horizontal parts of the unit vector from each site to the target.
 """
 
 import numpy as np
@@ -119,7 +122,7 @@ def average_rate(links: Links, allocation: Allocation) -> np.ndarray:
 
     `Links.rate` is the paper's upper bound (3) on this mean, from Jensen's inequality.
     """
-    if links.adaptive:  # An adaptive quantizer spends the same rate at any level.
+    if links.adaptive:  # An adaptive quantizer spends the same rate at any gain.
         return links.rate(allocation)
 
     # Let Sz and Sq be the receiver's and the quantizer's noise, L the quantizer's loss, h the

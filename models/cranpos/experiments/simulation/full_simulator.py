@@ -8,6 +8,8 @@ One trial has these steps:
 4. Estimate the position from all the sites.
 
 Steps 3 and 4 are done once for each scheme, on the same samples, so the comparison is paired.
+A *scheme* is the design or a baseline (schemes.py). In the scheme "two-step", step 3 uses no
+compression and stays within each site, which then sends only its estimate of the range.
 """
 
 from typing import Any, NamedTuple

@@ -1,4 +1,8 @@
-"""Run many trials of the full simulator, on several processes, and compute their statistics."""
+"""Run many trials of the full simulator, on several processes, and compute their statistics.
+
+A *scheme* is the design or a baseline (schemes.py). In the scheme "two-step", each site estimates
+its own range, and sends only that.
+"""
 
 from collections.abc import Generator
 from contextlib import closing

@@ -33,7 +33,8 @@ class SimulationTools(NamedTuple):
     omission_warnings
         A function that yields warnings about real effects that the model leaves out.
     even_may_lower_sidelobes
-        Whether the even design is worth trying as a remedy for outliers.
+        Whether the even design, which sends the same share of every bin, is worth trying as a
+        remedy for outliers.
     """
 
     quick_simulator: Callable[[SimulatorInput], QuickSimulator]

@@ -5,6 +5,10 @@ A quick trial has the real channels and the real estimator, but takes three shor
 - It has far fewer tones than the signal has. Each subclass reduces them in its own way.
 - It encodes no bytes. Gaussian noise, of the power that the codec would add, stands in for them.
 - It uses only the strongest `_MAX_SITES` sites. `forecast.run_trial` corrects for the others.
+
+The transform codec (dsp/codec/transform_codec.py) measures a *level*, which is the SNR in the best
+bin, rounded to one byte. It then scales all its quantization noise by one factor, the *back-off*,
+so that the frame fits its link. Bins that share a quantizer form a *group*.
 """
 
 from abc import ABC, abstractmethod
@@ -60,6 +64,7 @@ class SiteNoise:
     def __init__(
         self, config: EncoderConfig, codec: TransformCodec | None, is_quantized: bool
     ) -> None:
+        # The `links` and the `allocation` of a config have one row, which is this site's.
         self.snr = config.links.snr[0]  # (bins,), at a path gain of 1.
         self._config = config
         self._codec = codec
@@ -86,6 +91,7 @@ class SiteNoise:
         links = self._config.links
         links_at_gain = links.at_gain(np.array([gain]))
         allocation = links.restate_allocation(links_at_gain, self._config.allocation)
+        # `log_noise_ratio` is ln(Sz / Sq), which is minus infinity in a bin that is dropped.
         return 1 + np.exp(np.minimum(-allocation.log_noise_ratio[0], _MAX_LOG_NOISE))
 
 
@@ -93,6 +99,7 @@ def _codec_noise(codec: TransformCodec, level: int) -> np.ndarray:
     """Return `SiteNoise.at_gain` for a transform codec that measures this signal level."""
     quantizer_of_group = codec.quantizer_indices(level, codec.smallest_back_off(level))
     noise_of_group = rate_and_noise().noise[quantizer_of_group]
+    # That noise is for an input of unit power. `unit_power` scales it to the receiver's noise.
     return 1 + codec.unit_power(level) * noise_of_group[codec.groups(level).of_bin]
 
 
@@ -151,7 +158,7 @@ class QuickSimulator(ABC):
 
     @abstractmethod
     def decode_sites(self, scene: Scene, sites: list[int]) -> list[DecodedTones]:
-        """Draw the tones of `band` that the centre would decode from each of these sites.
+        """Draw the tones of `band` that the central unit would decode from each of these sites.
 
         The draws advance `scene.random`, so a second call with the same scene gives other noise.
         """
@@ -220,5 +227,6 @@ class QuickSimulator(ABC):
     def _make_estimator(self, sites: np.ndarray) -> Estimator:
         environment = self.setup.expected_environment
         estimator_class = self.setup.design.problem.estimator_for(environment)
+        # `decode_sites` draws a known waveform's tones as if the training signal were 1 in each.
         training = np.ones(self.band.samples, np.complex64)
         return estimator_class(self.layout.select_sites(sites), self.band, training, environment)

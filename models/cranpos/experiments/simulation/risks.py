@@ -98,7 +98,7 @@ def _poor_forecast_warning(design: Design, expected: Forecast) -> str | None:
             f"about {expected.outlier_share:.0%} of fixes are outliers, "
             f"over {OUTLIER_FACTOR:g} times the bound away."
         )
-    if expected.note:
+    if expected.note:  # With figures, a note means that the 90th percentile is too uncertain.
         return "too many fixes are outliers for the bound to be a guide."
     tail_m = expected.percentiles_m["90"]
     if tail_m > _MAX_TAIL_OVER_BOUND * design.worst_case_m:

@@ -76,6 +76,8 @@ def make_scheme(name: str, design: Design, band: Band) -> Scheme:
     elif name == "white":
         allocation = white_allocation(problem.links, problem.capacity)
     elif name == "even" and grid:
+        # An O-RAN radio sends sections, which are ranges of resource blocks. The result's other
+        # item has the gaps that a solver proved, and no solver is used here.
         sections = choose_sections(problem, "even")[0]
         allocation = grid.allocation(problem.links, sections)
     elif name == "even":

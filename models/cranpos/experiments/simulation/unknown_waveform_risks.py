@@ -95,6 +95,7 @@ def range_error_warnings(design: Design) -> Iterator[str]:
     if not recordings or not recordings.range_error_m:
         return
     curves = design.curves[problem.active]
+    # `Problem.trial_layout` counts the surveyed range error as more timing error.
     bound_m = position_error(problem.trial_layout, curves, np.array([design.worst_point_m]))[0]
     if bound_m > _MAX_BOUND_GROWTH * design.worst_case_m:
         yield (
@@ -114,6 +115,7 @@ def _bound_growth(deployment: Deployment, allocation: Allocation, points: np.nda
     """
 
     def bounds_m(allocation: Allocation) -> np.ndarray:
+        # A level of 0 would mark a site that sends nothing. A deployment has only sites that send.
         level = np.ones(len(deployment.capacity))
         curves = UnknownWaveformCurves(level=level, links=deployment.links, allocation=allocation)
         return position_error(deployment.layout, curves, points)

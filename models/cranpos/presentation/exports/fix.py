@@ -1,4 +1,7 @@
-"""The map of a fix as GeoJSON, for a GIS. The file holds the whole fix, so it can be reopened."""
+"""The map of a fix as GeoJSON, for a GIS. The file holds the whole fix, so it can be reopened.
+
+A *place* is a position that fits the recordings. The first is the fix, and any others are *rivals*.
+"""
 
 import shapely
 

@@ -2,6 +2,10 @@
 
 Rows are made one site at a time, since a large design has millions of them. The columns are
 described in docs/reference/results.md.
+
+The steps follow dsp/codec/transform_codec.py. There, the *level* is the SNR in the best bin,
+rounded to one byte. The *back-off* scales all quantization noise, so that a frame fits its link.
+Bins that share a quantizer form a *group*.
 """
 
 from collections.abc import Iterator

@@ -1,6 +1,9 @@
 """The picture of a design: which panels it has, and those of them that are not maps.
 
 A panel is a function of the axes and the design. To add one, list it in `PANELS`.
+
+A *cover* is a set of circles that together contain the region. The *cover bound* is an upper bound
+on the error bound, computed circle by circle.
 """
 
 from collections.abc import Callable, Sequence
@@ -64,9 +67,9 @@ def design_figure(design: Design, panel_names: Sequence[str] = ()) -> Figure:
 
 def _default_panels(design: Design) -> list[str]:
     map_panels = ["capacities" if design.plan else "layout", "error"]
-    if design.sections:
+    if design.sections:  # Only the design of an O-RAN radio has sections.
         return [*map_panels, "sections"]
-    if design.problem.links.nests_tones:
+    if design.problem.links.nests_tones:  # This holds for an unknown waveform.
         return [*map_panels, "common", "bits"]
     if design.plan:
         if _has_quick_trade_off(design, design.plan):
@@ -226,7 +229,7 @@ def _draw_sections(axes: Axes, design: Design) -> None:
             )
         row_labels.append(f"{site_labels[site]}, {sections[0].mantissa_bits} bits")
     axes.set_yticks(range(len(sites)), row_labels)
-    block_count = design.share.shape[1]
+    block_count = design.share.shape[1]  # An O-RAN design has a bin for each resource block.
     axes.set(xlim=(0, block_count), ylim=(len(sites) - 0.4, -0.6), xlabel="resource block")
     axes.set_title("Blocks sent, with a colour for each symbol")
 

@@ -1,6 +1,7 @@
 """The map of a fix: its ellipse, any rival places, the sites, and the measured hyperbolas.
 
 The shapes come from `presentation.fix_shapes`. The picture has a panel for each of its views.
+A *place* is a position that fits the recordings. The first is the fix, and any others are *rivals*.
 """
 
 from collections.abc import Sequence

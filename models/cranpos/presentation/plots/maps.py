@@ -2,6 +2,12 @@
 
 A map is built in three steps: `draw_region`, then whatever it shows, and then `finish_map`. Its
 legend lists the parts in the order in which they were drawn.
+
+The *cover* is a set of circles that together contain the region. A *blind* part of the region is
+one where obstacles leave too few sites in sight, or too poor a geometry, for a fix. A layout's
+*assessed* area is the part that its worst case is taken over. That of `design.problem.layout`
+leaves out the blind part. That of `design.area` also leaves out what a plan does not answer for
+(`planned_area` in design/outages.py).
 """
 
 from typing import Any

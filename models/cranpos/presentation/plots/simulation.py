@@ -112,7 +112,7 @@ def _draw_distributions(axes: Axes, simulation: Simulation) -> None:
         # Later lines are thinner, so that schemes which agree can all be seen.
         line_width = 3.2 - 0.5 * index
         axes.ecdf(np.hypot(*offsets_m.T), linewidth=line_width, label=name, **dash_style(index))
-    if not simulation.forecast_note:
+    if not simulation.forecast_note:  # A note means that the forecast is missing or unreliable.
         forecast_m = simulation.predicted_percentiles_m
         shares = [int(percent) / 100 for percent in forecast_m]
         axes.plot(list(forecast_m.values()), shares, "kD", markersize=4, label="forecast")

@@ -150,6 +150,7 @@ def error_map_chart(design: Design) -> Chart:
     low, high = np.reshape(layout.region.bounds, (2, 2))
     view = layout.region.buffer(0.1 * (high - low).max())
     footprints, walls = obstacles_within(design.scenario, view)
+    # In the blind part, obstacles leave too few sites in sight, or too poor a geometry, for a fix.
     blind = unassessed_area(layout, layout.region)
 
     grid = _error_grid(design, low, high)
@@ -282,6 +283,7 @@ def distribution_chart(simulation: Simulation) -> Chart:
         mode="lines",
         line_shape="hv",
     )
+    # A note means that the forecast is missing or unreliable.
     forecast_m = {} if simulation.forecast_note else simulation.predicted_percentiles_m
     forecast = go.Scatter(
         x=list(forecast_m.values()),

@@ -1,4 +1,8 @@
-"""The page of a fix. Its maps show the same shapes as the picture of `plots/fix.py`."""
+"""The page of a fix. Its maps show the same shapes as the picture of `plots/fix.py`.
+
+A *place* is a position that fits the recordings. The first is the fix, and any others are *rivals*,
+which `Fix.alternatives` lists.
+"""
 
 from collections.abc import Sequence
 
