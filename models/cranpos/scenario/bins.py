@@ -2,6 +2,9 @@
 
 The model takes the channel to be flat within a bin. Under multipath, a bin must therefore be
 narrow compared with the coherence bandwidth, which is about one over the delay spread.
+
+The number chosen is even, so no bin is centred on 0 Hz. `Grid` in `schema.py` requires that under
+`rule = "paper"`.
 """
 
 import math

@@ -82,7 +82,8 @@ def candidate_overrides(scenario: Scenario) -> dict[str, Any]:
     """Return the overrides that turn the candidates into sites, named "new 1", "new 2" and so on.
 
     Where a key of the plan lists one value for each site, the candidates get the least favourable
-    value: the highest cost, or the lowest ceiling.
+    value: the highest cost, or the lowest ceiling. A ceiling is the largest capacity of a site's
+    link.
     """
     if scenario.plan.candidates is None:
         return {}

@@ -160,6 +160,7 @@ def _check_region(scenario: Scenario) -> None:
             f"{format_length(extent_m)}. Give both in the same coordinate frame."
         )
 
+    # The cover is a set of circles, which together must contain the region.
     cover = scenario.cover
     if cover.centers_m and cover.radius_m:
         needed_radius_m = covering_radius(region, np.array(cover.centers_m))

@@ -92,7 +92,9 @@ def mean_position(lon_lat: np.ndarray) -> Origin:
 def max_range_for(known: bool) -> float:
     """Return how far from the origin a position may be, m, for a known or an unknown waveform.
 
-    The bound on the worst-case error for a known waveform needs a flat frame.
+    The bound on the worst-case error for a known waveform needs a flat frame. For an unknown
+    waveform, `physics/geometry/layout.py` takes distances on the ellipsoid if the network reaches
+    beyond FLAT_RANGE_M.
     """
     return FLAT_RANGE_M if known else GEODESIC_RANGE_M
 

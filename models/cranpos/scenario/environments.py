@@ -234,6 +234,8 @@ def environment_of(scenario: Scenario) -> Environment:
         )
 
     if channel.delay_spread_ns is not None:
+        # This key applies to clear and blocked links alike. The rms spread, below, is that of clear
+        # links, and blocked links keep their ratio to it.
         spread_ns = channel.delay_spread_ns
         environment = environment._replace(delay_spread_ns=spread_ns, blocked_spread_ratio=1.0)
     elif channel.rms_delay_spread_ns is not None:

@@ -86,6 +86,7 @@ class Inliner:
         frame = LocalFrame(
             origin_deg=sites.origin_deg, crs=None, given_as_lengths=True, units=sites.units
         )
+        # `schema.Scenario` gives an empty list of positions to a scenario that has only candidates.
         has_only_candidates = sites.positions_m == ()
         if sites.file is not None:
             drawings = [drawing for drawing in (region_drawing, obstacle_drawing) if drawing]

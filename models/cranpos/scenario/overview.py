@@ -13,7 +13,8 @@ from cranpos.scenario.candidates import candidate_positions
 from cranpos.scenario.obstacles import ObstacleGeometry, obstacle_geometry, region_shape
 from cranpos.scenario.schema import Scenario, Spectrum
 
-# TOML has no null, so a level below this stands for no power at all.
+# TOML has no null, so a density below this stands for no power at all. The summary holds such a
+# density as it is. `cli/commands/check.py` and `presentation/plots/inputs.py` show it as empty.
 EMPTY_DBM_HZ = -300.0
 # With this many random links, the share that is blocked has a standard error below 1%.
 _SAMPLED_LINKS = 4000

@@ -13,7 +13,8 @@ import shapely
 from cranpos.errors import InputError, suggest
 from cranpos.scenario.schema import FromSpectrum, Scenario, Spectrum
 
-# What a site gets if a table by name leaves it out. A capacity has no default.
+# What a site gets if a table by name leaves it out. A capacity has no default. The keys are stems
+# for `site_rates`. A ceiling is the largest capacity that a plan may give a site's link.
 _DEFAULT_RATES = {"ceiling": np.inf, "cost_per": 1.0}
 
 
@@ -126,7 +127,7 @@ def site_rates(scenario: Scenario, table: str, stem: str) -> np.ndarray | None:
 
     For example, `site_rates(scenario, "fronthaul", "capacity")` gives the capacities. Returns None
     if the table has neither key. The stem "cost_per" serves only to check the keys, because a cost
-    per unit of rate converts the other way.
+    per unit of rate converts the other way. `design/network.py` does that conversion.
     """
     units_per_bps_hz = {f"{stem}_bps_hz": 1.0, f"{stem}_mbps": mbps_per_bps_hz(scenario)}
     for key, scale in units_per_bps_hz.items():

@@ -183,6 +183,7 @@ def _describe_outcome(shape_descriptions: list[str], outcome: str) -> str:
 def _warn_of_several_levels(
     drawing: Drawing, features: list[Properties], options: Obstacles
 ) -> None:
+    """Warn if the rooms differ in their tag `level`, which is the number of their floor."""
     rooms = [feature for feature in features if "indoor" in feature or not options.solid]
     levels = sorted({str(room["level"]) for room in rooms if "level" in room})
     if len(levels) > 1:

@@ -1,4 +1,8 @@
-"""Reading the top and the underside of each obstacle, and reporting what is in doubt."""
+"""Reading the top and the underside of each obstacle, and reporting what is in doubt.
+
+An obstacle whose top the map does not give takes `obstacles.height_m`. Without that key it is
+"endless": `scenario/obstacles.py` gives it an infinite height.
+"""
 
 from collections import Counter
 from collections.abc import Sequence

@@ -169,6 +169,7 @@ def _drawing_from_map(
     if "linestring" not in kinds:
         _warn_of_ignored_line(source_map, {shape.layer for shape in shapes}, path, key)
 
+    # `VectorMap.select`, in `maps/shapes.py`, has checked that the layers share one CRS.
     crs = layer_crs(source_map, shapes[0].layer, options, label, key)
     units = options.units if options.units else source_map.units
     if units and not (length_unit(units) or is_degrees(units)):
@@ -207,7 +208,7 @@ def _drawing_from_table(sheets: list[Sheet], path: Path, options: FromMap, key: 
     if corners.in_degrees:
         crs = coordinates.parse_crs("OGC:CRS84", str(path))  # Longitude and latitude on WGS 84.
     elif corners.has_unit:
-        units = "m"
+        units = "m"  # `read_point_list` has already converted the stated unit to metres.
     return Drawing(
         path=path,
         key=key,

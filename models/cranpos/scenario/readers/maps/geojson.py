@@ -44,6 +44,7 @@ def single_shapes(node: object, location: str, properties: dict[str, Any]) -> It
     members = _members(node)
     type_name = _type_name(members)
     if type_name == "feature":
+        # `ROLE_NAMES`, in `tables/headings.py`, takes this as the last choice for a site's name.
         properties = {"feature id": members.get("id")}
         if isinstance(members.get("properties"), dict):
             properties.update(members["properties"])

@@ -26,8 +26,9 @@ from cranpos.scenario.readers.maps.geojson import single_shapes
 from cranpos.scenario.readers.maps.shapes import VectorMap
 from cranpos.workers import JobFailure, Worker
 
-# What a file is read for. In a list of sites, a block of a CAD drawing is one point. Among
-# obstacles, a feature without a geometry is reported.
+# What a file is read for. In a list of sites, a block of a CAD drawing is one point. A feature
+# without a geometry is reported in a GeoPackage or a DXF file only among obstacles. Whatever the
+# purpose, it is reported in a shapefile, and skipped in KML.
 Purpose = Literal["sites", "obstacles", "other"]
 
 SHAPEFILE_SIDECAR_SUFFIXES = (".shx", ".dbf", ".prj", ".cpg")

@@ -2,6 +2,11 @@
 
 A unit may be stated in several places. In order of precedence, they are the cell itself, the
 heading, a column or a note of units, the scenario's key `units`, and the map file.
+
+A column's role is what it holds, such as "x", "height" or "latitude minutes" (`roles.py`). A note
+is a name and a value that the file states once for all rows, such as "Units: mm". The qualifiers
+are the units, hemispheres, UTM zones and CRS names that notes and other columns give
+(`qualifiers.py`). CRS stands for coordinate reference system.
 """
 
 import re

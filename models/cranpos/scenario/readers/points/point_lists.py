@@ -221,8 +221,9 @@ def _rows_to_degrees(
 ) -> "tuple[np.ndarray, CRS | None]":
     """Convert each row from its own CRS, and return the degrees and the CRS of the file.
 
-    Another file that names no CRS is assumed to share this one. So it is None if the rows use
-    several systems, or if their coordinates are not in the system that they name.
+    In `areas/outlines.py`, a map that names no CRS can take the projection of the sites' file. So
+    the CRS is None if the rows use several systems, or if their coordinates are not in the system
+    that they name.
     """
     degrees = np.empty_like(points)
     used_systems: list[CRS | None] = []

@@ -2,6 +2,8 @@
 
 The headings are the first row that names a pair of coordinates. The titles above the headings are
 searched for notes such as "Units: mm". A row of units below the headings is merged into them.
+
+A column's role is what it holds, such as "x", "latitude" or "name". `roles.py` assigns the roles.
 """
 
 import re

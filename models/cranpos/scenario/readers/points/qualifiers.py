@@ -3,6 +3,9 @@
 Such a qualifier gives a unit, a hemisphere, a UTM zone or a coordinate reference system (CRS).
 Ignoring one would put the sites in the wrong place with no warning. So a column that seems to bear
 on position and is not understood, such as an offset or an unusual datum, is an error.
+
+A column's role is what it holds, such as "x", "latitude" or "name" (`roles.py`). A note is a name
+and a value that the file states once for all rows, such as the title "Units: mm".
 """
 
 import dataclasses
@@ -89,6 +92,7 @@ def read_qualifiers(table: PointTable, options: FromMap, key: str) -> Qualifiers
     for name, value in table.notes:
         reader.interpret(_Field(name=name.strip(), values=[value] * len(table.rows), is_note=True))
 
+    # In a table without headings, `point_tables.py` makes the first row of data the header too.
     has_headings = table.header not in table.rows[:1]
     if has_headings:
         # A role such as "latitude minutes" counts as its first word.

@@ -4,6 +4,10 @@ The steps are to find the headings, keep the rows of one node if the user names 
 columns, read the numbers, and convert the levels to a density. A unit may be stated in several
 places. In order of precedence, they are the scenario, the cell or its neighbour, the heading, and
 the instrument's header.
+
+A level is a measured power or power density, in dB or in a linear unit. A trace is one series of
+levels over frequency. A node is the receiver that measured a row. The RBW is the resolution
+bandwidth, within which an analyser measures each power.
 """
 
 import re
@@ -86,7 +90,7 @@ class _LevelTable:
     label: str
     header: list[Row]
     rows: list[Row]
-    numeric_columns: tuple[int, ...]
+    numeric_columns: tuple[int, ...]  # `trace_sections.py` always gives two or more, ascending.
     heading_rows: list[Row]
     written_headings: list[str]
     headings: list[str]  # These have spaces between their words and units.
@@ -359,6 +363,7 @@ def _level_unit(table: _LevelTable, cells: _ColumnCells, column: int) -> LevelUn
 def _rbw_in_column_hz(table: _LevelTable, column: int, numbers: NumberReader) -> float | None:
     """Return the resolution bandwidth in a column, if it is positive and the same in every row."""
     rbw = table.read_finite(table.cells(column), numbers, "the resolution bandwidth")
+    # `column_headings.rbw_column` picks only a column that has a unit of frequency.
     rbw_hz = rbw * find_frequency_unit_hz(table.describe(column))
     if rbw_hz[0] > 0 and (rbw_hz == rbw_hz[0]).all():
         return float(rbw_hz[0])

@@ -112,7 +112,8 @@ class Trace:
         high_hz = np.append(midpoints_hz, points_hz[-1])
 
         # The points of an evenly stepped trace are the centres of bins. So it reaches half a step
-        # past its ends, and it can have holes. Other points are those of a curve.
+        # past its ends, and it can have holes. Any other trace ends at its first and last points,
+        # and a long step in it is not a hole.
         steps_hz = np.diff(points_hz)
         median_step_hz = np.median(steps_hz)
         is_usual_step = np.abs(steps_hz - median_step_hz) < _STEP_TOLERANCE * median_step_hz

@@ -114,6 +114,7 @@ def _sheet_from_mapping(
     entries = {key: entry for key, entry in mapping.items() if not is_scalar(entry)}
     if not _holds_several_records(list(entries.values())):
         return None
+    # `ROLE_NAMES` lists "key" among the headings of names, so a record's key can name its site.
     records = [(f"record {key}", _flatten(entry) | {"key": key}) for key, entry in entries.items()]
     # `_notes_in` took the fields of these records for notes, so those notes are removed again.
     record_prefixes = tuple(f"{key} " for key in entries)
