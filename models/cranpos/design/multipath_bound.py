@@ -87,6 +87,7 @@ def error_lower_bound(
     weight = layout.add_timing_error(information)
     matrix = fisher_from_weights(weight, ex, ey, layout.unknown_clock)
     precision = 1 / matrix.squared_error()
+    # (weight / information)^2 is the derivative of a site's weight by its information.
     precision_slope = matrix.precision_gradient() * (weight / np.maximum(information, _TINY)) ** 2
 
     # Step 2: the weighted means.
@@ -101,7 +102,9 @@ def error_lower_bound(
         operating_information, penalty = range_accuracy(energy[-1, site], sidelobes=True)
         has_penalty = penalty.value * operating_information.value > _NEGLIGIBLE_PENALTY
         multiples = _SIDELOBE_MULTIPLES if has_penalty else (0,)
-        # This multiplier weighs the penalty like variance, as the design itself does.
+        # This multiplier weighs the penalty like variance, as the design itself does. The penalty
+        # times the operating information is the relative rise in variance, and each point's
+        # information is taken to fall by that fraction.
         design_multiplier = point_weights @ (
             slope * information[:, site] * operating_information.value
         )

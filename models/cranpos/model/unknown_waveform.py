@@ -52,7 +52,7 @@ Point = tuple[float, float]
 # The Params of the proximal term, which are indexed by cell.
 _CELL_PARAMETERS = {
     "anchor_kept": "share * m of the design that the surrogate is fitted at",
-    "anchor_m": "m of that design",
+    "anchor_m": "m of that design, after `perturb`",
     "kept_metric": "the weight of a change in share * m",
     "m_metric": "the weight of a change in m",
     "m_slack": "keeps the quotient of that term finite",
@@ -429,6 +429,8 @@ class UnknownWaveformFormulation(LineOfSightFormulation):
         m_metric = np.maximum(saturation, _MIN_SATURATION * slope) / site_sensitivity
         m_slack = _SLACK_FRACTION * (kept + mean_kept)
         common = perturbed.share.max(axis=0)
+        # Let e = energy_fraction * kept be a bin's part of its site's energy. `kept_metric` makes
+        # the penalty on a step the chi-squared distance (change in e)^2 / (e + 1 / bins).
         values = {
             "anchor_kept": design.kept,
             "anchor_m": perturbed.m,
@@ -442,6 +444,8 @@ class UnknownWaveformFormulation(LineOfSightFormulation):
         set_parameter = self.originals.set_surrogate_parameter
         for name, array in values.items():
             set_parameter(name, self.scaling.cell_keys, array.ravel())
+        # `anchor_m` is perturbed, so the term in m is not 0 at the design itself. `step_at_anchor`
+        # is its value there, which the proximal term subtracts.
         m_change = design.kept - perturbed.m * design.share
         at_design = m_metric * m_change**2 / (design.kept + m_slack)
         set_parameter("step_at_anchor", list(self.model.sites), at_design.sum(axis=1))

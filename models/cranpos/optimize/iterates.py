@@ -62,6 +62,7 @@ class Iterate:
     other_values: list[tuple[VarData, float | None]]
     violation: Violation
     #: What is minimized, without the reward that breaks ties. For the default objective, in metres.
+    #: It does not rank the iterates: `merit` does.
     objective: float
     #: The value that ranks the iterates, which includes that reward. Less is better. For a
     #: separable problem it is minus the reward alone.

@@ -30,7 +30,7 @@ def standalone_model(source: Design | Scenario) -> BlockData:
         model = build_model(source.scenario, start=source)
     elif source.signal.known:
         model = build_model(source, start="global")
-    else:  # Water-filling has no answer.
+    else:  # Water-filling does not apply to an unknown waveform.
         design = solve(source)
         model = build_model(design.scenario, start=design)
 

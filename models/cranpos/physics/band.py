@@ -114,6 +114,7 @@ class Band:
         stratum_count = kept_counts[bin_of_tone]
         stratum_start = stratum * bin_size // stratum_count
         stratum_end = (stratum + 1) * bin_size // stratum_count
+        # Encoded files rely on NumPy's stream staying the same. test_saved_encodings.py checks it.
         index_in_bin = np.random.default_rng(seed).integers(stratum_start, stratum_end)
         return (self.edges[bin_of_tone] + index_in_bin).astype(np.int32)
 

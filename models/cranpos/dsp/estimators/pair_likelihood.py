@@ -229,6 +229,7 @@ class PairLikelihood:
         variance = self._correlations.expected.wavenumber_variance
         height = np.abs(value) + _MIN_HEIGHT
         envelope_slope = slope - 1j * mean * value
+        # Near a null the quotient diverges, so it is capped at four times the other term.
         from_flank = np.minimum(np.abs(envelope_slope) ** 2 / height, 4 * height * variance)
         curvature = height * variance + from_flank
 

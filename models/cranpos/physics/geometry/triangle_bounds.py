@@ -192,6 +192,8 @@ def _far_field_factor(
     is_far = (speed_ratio < 1) & (triangle_distance_m > site_offset_m)
     # The centroid's direction must be subtracted from every site or from none.
     is_far_from_all = is_far.all(axis=1, keepdims=True)
+    # With s as the speed ratio, b and t of `_remainder` shrink by s, and its 2 by s^2. Since
+    # 2 s g <= split g^2 + s^2 / split, the radial part stays, and the isotropic one shrinks by s^2.
     return np.where(is_far_from_all, np.minimum(speed_ratio, 1) ** 2, 1.0)
 
 

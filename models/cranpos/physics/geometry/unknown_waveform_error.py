@@ -5,6 +5,9 @@ the nuisance parameters. The form is a sum over tones and pairs of sites: each p
 times the square of the change in its difference of phase. The displacement that attains the
 minimum is called least favourable. By the envelope theorem it can be held fixed when the precision
 is differentiated, and holding it fixed gives an upper bound on the precision of any other design.
+
+The position has two displacements, which are the columns of a 2 by 2 matrix. Its trace is held at
+1, since the minimum would otherwise be 0.
 """
 
 from typing import NamedTuple
@@ -53,7 +56,9 @@ class ErrorSensitivity(NamedTuple):
         `(points, bins, sites)`, 1/m^2: the derivative of the precision by `energy`, through the
         sidelobe penalty.
     own_term_gradient
-        The part of that derivative that comes from each bin's own term of the penalty.
+        The penalty has one term for each bin, roughly proportional to 1 / energy (see
+        `UnknownWaveform.sidelobe_penalty`). This is the derivative through that term alone, with
+        the total energy fixed. `model/unknown_waveform_tangent.py` makes its `penalty_slope` of it.
     """
 
     squared_error: np.ndarray

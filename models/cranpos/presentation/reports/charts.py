@@ -238,9 +238,8 @@ def _design_site_traces(design: Design) -> list[go.Scatter]:
 def spectrum_chart(design: Design) -> tuple[Chart, list[SiteChoice]]:
     """Return a chart of what the first connected site sends, and a menu of the connected sites."""
     problem = design.problem
-    if (
-        problem.resource_grid
-    ):  # An O-RAN radio's share of a block is its share of the grid's symbols.
+    if problem.resource_grid:
+        # An O-RAN radio's share of a block is its share of the grid's symbols.
         sent = design.share * problem.resource_grid.symbols
     else:
         sent = design.share * problem.links.bits_per_sample(design.allocation)

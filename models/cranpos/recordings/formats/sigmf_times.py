@@ -121,7 +121,7 @@ def capture_times(metadata: SigmfMetadata, captures: list[Capture], rate_hz: flo
     if not stamps_s:
         return CaptureTimes(starts_s=[sample / rate for sample in sample_numbers], rate_hz=rate_hz)
 
-    # Some writers drop trailing zeros, so the longest stamp gives the resolution of all.
+    # Some writers drop trailing zeros, so the stamp with the most decimals gives the resolution.
     resolution_s = min(capture.stamp.resolution_s for capture in captures if capture.stamp)
     # Without a global index, the drift between just two stamps could as well be a few lost samples.
     losses_are_known = all(capture.global_index is not None for capture in captures)
