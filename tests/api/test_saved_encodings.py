@@ -81,6 +81,17 @@ SAMPLES = {
         },
         solve_options={"method": "dc", "spread": 0},
     ),
+    "even-fractional-frequency-offsets": Sample(
+        sample_rate_hz=12_000,
+        duration_s=0.5,
+        has_time_stamps=True,
+        overrides={
+            "grid.bins": 4,
+            "fronthaul.capacity_bps_hz": 0.8,
+            "recordings.frequency_offset_hz": {"north": 1.75, "south": -1.5, "west": 0.4},
+        },
+        solve_options={"method": "even"},
+    ),
 }
 
 

@@ -206,8 +206,18 @@ def scenario_framing(scenario: Scenario) -> Framing:
 
 
 def tuning_errors_hz(scenario: Scenario) -> np.ndarray:
-    """Return how far above its true frequency each site hears a signal, `(sites,)`, in Hz."""
+    """Return how far above its true frequency each site hears a signal, `(sites,)`, in Hz.
+
+    Only the whole hertz of each offset count, unless the table has an entry "default". Saved
+    encoded files depend on that rule, because their digest holds these numbers. `locate` estimates
+    the fraction that is left.
+    """
     key = "recordings.frequency_offset_hz"
-    if scenario.recordings and scenario.recordings.frequency_offset_hz:
-        return quantities.per_site(scenario, scenario.recordings.frequency_offset_hz, key, 0)
-    return quantities.per_site(scenario, 0, key, 0)
+    if not scenario.recordings or not scenario.recordings.frequency_offset_hz:
+        return np.zeros(len(quantities.site_names(scenario)))
+
+    table = scenario.recordings.frequency_offset_hz
+    offsets_hz = quantities.per_site(scenario, table, key, default=0)
+    if "default" in table:
+        return offsets_hz
+    return np.trunc(offsets_hz)
