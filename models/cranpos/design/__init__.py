@@ -6,6 +6,6 @@
   path gain, `filter_iteration` optimizes for it, and `whole_tones` rounds the result.
 - Lower bounds on the error: `multipath_bound` and `unknown_waveform_bound`, which share
   `lagrangian_dual`. `gap` turns a bound into a gap.
-- The result: `design`, with its `figures`, `records` and `outages`. `load` and `verification` read
-  its file, and `encoder_configs` configures each site's encoder from it.
+- The result: `design`, with its `figures`, `records` and `outages`. `load`, `verification` and
+  `rounded_costs` read its file, and `encoder_configs` configures each site's encoder from it.
 """

@@ -12,6 +12,7 @@ from cranpos.design.classes import make_problem
 from cranpos.design.design import FORMAT_VERSION, Design, spectra_digest
 from cranpos.design.figures import Spectra
 from cranpos.design.records import Floor, PlanReport, Round
+from cranpos.design.rounded_costs import with_costs_as_planned
 from cranpos.design.verification import verify_design
 from cranpos.errors import InputError
 from cranpos.output import PathLike
@@ -119,6 +120,8 @@ def _read_design(path: PathLike) -> _UnverifiedDesign:
     saved = validate(_SavedDesign, document, str(path))
     scenario = ScenarioSource(saved_scenario(document), f"{path}, scenario").with_overrides({})
     share, noise_dbm_hz = _read_spectra(saved, scenario, path)
+    if saved.plan:
+        scenario = with_costs_as_planned(scenario, saved.plan.cost, str(path))
 
     # A bound holds only for the spectra that it was proven for.
     digest = spectra_digest(share, noise_dbm_hz)

@@ -94,7 +94,7 @@ def _per_site_by_name(
         values = np.zeros(len(names))
         has_value = np.zeros(len(names), dtype=bool)
     else:
-        values = np.full(len(names), default)
+        values = np.full(len(names), default, dtype=float)
         has_value = np.ones(len(names), dtype=bool)
 
     for name, value in table.items():

@@ -6,6 +6,7 @@ import shutil
 from dataclasses import FrozenInstanceError
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import cranpos
@@ -16,6 +17,8 @@ FORMAT_1 = Path(__file__).with_name("format_1.json")
 # Version 0.3.0 wrote these two.
 FACTORY = Path(__file__).with_name("factory_0_3.json")
 RADIO = Path(__file__).with_name("radio_0_3.json")
+# Version 0.4.0 wrote this plan. Its scenario states costs of 2.5 and 1.75, and 2 and 1 were used.
+PLAN_WITH_ROUNDED_COSTS = Path(__file__).with_name("plan_0_4.json")
 
 
 def test_a_saved_design_is_strict_json_and_opens_the_same():
@@ -69,6 +72,28 @@ def test_an_old_o_ran_design_keeps_its_sections_and_its_figures():
     simulation = cranpos.simulate(design, trials=1, workers=1)
     measured = [site.measured_bps_hz for site in simulation.sites]
     assert measured == pytest.approx([site.rate_bps_hz for site in design.sites])
+
+
+def test_a_plan_that_was_made_with_rounded_costs_opens_with_them_and_says_so():
+    saved = json.loads(PLAN_WITH_ROUNDED_COSTS.read_text())
+
+    with pytest.warns(CranposWarning, match="plan.cost_per_bps_hz rounded down") as caught:
+        design = cranpos.load_design(PLAN_WITH_ROUNDED_COSTS)
+
+    assert len(caught) == 1
+    assert design.status == saved["status"]
+    assert design.plan.model_dump(mode="json").items() >= saved["plan"].items()
+    assert design.scenario.plan.cost_per_bps_hz == {"1": 2, "3": 1}
+
+
+@pytest.mark.filterwarnings("error")
+def test_planning_such_a_file_again_uses_the_costs_that_it_states():
+    design = cranpos.plan(PLAN_WITH_ROUNDED_COSTS, budget_cost=2)
+    capacities = [site.capacity_bps_hz for site in design.sites]
+    assert np.dot([2.5, 1, 1.75, 1], capacities) == pytest.approx(2)
+
+    design.save("again.json")
+    assert cranpos.load_design("again.json") == design
 
 
 @pytest.mark.slow

@@ -118,6 +118,19 @@ def test_an_expensive_link_gets_little_capacity():
     assert plan(scenario, budget_cost=design.plan.cost).worst_case_m == pytest.approx(1.2, rel=0.01)
 
 
+@pytest.mark.parametrize(
+    ("key", "default"), [("cost_per_bps_hz", 1), ("cost_per_mbps", 1), ("cost_per_site", 0)]
+)
+def test_costs_by_name_give_the_same_plan_as_a_list_of_them(key, default):
+    square = {"sites.positions_m": [[0, 0], [500, 0], [500, 500], [0, 500]], "grid.bins": 4}
+    by_name = cranpos.load_scenario("paper", {**square, f"plan.{key}": {"1": 0.25, "3": 1.75}})
+    as_list = cranpos.load_scenario(
+        "paper", {**square, f"plan.{key}": [0.25, default, 1.75, default]}
+    )
+
+    assert plan(by_name, budget_cost=4).plan == plan(as_list, budget_cost=4).plan
+
+
 @cache
 def total_with_highs():
     return plan("paper", target_m=1).plan.total_bps_hz
