@@ -9,7 +9,7 @@ import pytest
 from cranpos import SolveError, build_model, load_scenario, solve
 from cranpos.design.classes import make_problem
 from cranpos.optimize.analysis.structure import Analysis
-from cranpos.optimize.dc import has_converged
+from cranpos.optimize.dc import has_converged, solve_in_rounds
 from cranpos.optimize.lower_bound import certificate
 from cranpos.optimize.run import Run
 from cranpos.optimize.safeguards.damping import FilterDamping
@@ -167,6 +167,20 @@ def test_the_rounds_stop_once_m_has_settled_or_every_site_has_stalled():
 
 def test_the_rounds_never_stop_at_an_infeasible_iterate():
     assert not has_converged(run_ending_in(change=0, information=[1, 1], is_feasible=False), [])
+
+
+def test_the_rounds_never_stop_at_an_iterate_that_violated_a_new_circle(monkeypatch):
+    model = build_model(paper(1, 4, cover__radius_m=20, cover__centers_m=None))
+    model.shared = pyo.Constraint(expr=sum(model.rate.values()) <= 2)
+    run = Run(Analysis(model), open_solver("ipopt_casadi"), presolve=True)
+    monkeypatch.setattr(run, "rescale_objective", lambda: False)  # It would also delay the stop.
+
+    with run.subproblem(linearize=True) as subproblem:
+        converged = solve_in_rounds(run, subproblem, lambda *_: True, max_rounds=20)
+
+    assert converged
+    assert run.iterates[1].added_circles
+    assert not run.iterates[-1].added_circles
 
 
 def test_the_history_shows_a_round_that_the_solver_made_worse(monkeypatch):
