@@ -13,7 +13,7 @@ from cranpos.design.problem import Problem
 from cranpos.errors import InputError, UnusedCapacitiesWarning, require_count, require_positive
 from cranpos.optimize.planning.known_waveform import KnownWaveformPlanner
 from cranpos.optimize.planning.planner import Planner, SolverSettings
-from cranpos.optimize.planning.refusals import refuse_site_choices
+from cranpos.optimize.planning.refusals import check_unknown_waveform_options
 from cranpos.optimize.planning.report import make_request
 from cranpos.progress import progress
 from cranpos.scenario import quantities
@@ -82,7 +82,7 @@ def plan(
 
     loaded = load_for_planning(scenario)
     if not loaded.signal.known:
-        refuse_site_choices(loaded, most_sites, outages, coverage)
+        check_unknown_waveform_options(loaded, most_sites, outages, coverage)
     problem = make_planning_problem(loaded)
 
     # Rates are reported in the unit of the budget, or else in that of the scenario's links.

@@ -28,7 +28,7 @@ class BudgetTooSmall(InputError):
     """The budget does not pay for enough links to locate."""
 
 
-def refuse_site_choices(
+def check_unknown_waveform_options(
     scenario: Scenario, most_sites: int | None, outages: int, coverage: float | None
 ) -> None:
     """Raise InputError for any option that a plan for an unknown waveform does not have."""

@@ -92,14 +92,16 @@ def _damp(
     The filter is rescaled, so that the surrogate is still exact at its design. A silent site has no
     filter or curve of its own, and keeps the last ones.
     """
-    site = scaling.site
-    mean_weight = last.weight ** damping[site] * fitted.weight ** (1 - damping[site])
+    site_of_cell = scaling.site
+    mean_weight = last.weight ** damping[site_of_cell] * fitted.weight ** (
+        1 - damping[site_of_cell]
+    )
     mean_energy = fitted._replace(weight=mean_weight).energy(scaling, fitted.kept)
-    weight = mean_weight * (mean_energy / fitted.energy(scaling, fitted.kept))[site]
+    weight = mean_weight * (mean_energy / fitted.energy(scaling, fitted.kept))[site_of_cell]
     is_silent = fitted.information.max(axis=1) <= 0
     return FilterSurrogate(
-        kept=np.where(is_silent[site], last.kept, fitted.kept),
-        weight=np.where(is_silent[site], last.weight, weight),
+        kept=np.where(is_silent[site_of_cell], last.kept, fitted.kept),
+        weight=np.where(is_silent[site_of_cell], last.weight, weight),
         clutter=np.where(is_silent, last.clutter, fitted.clutter),
         slack=np.where(is_silent, last.slack, fitted.slack),
         information=np.where(is_silent[:, None], last.information, fitted.information),

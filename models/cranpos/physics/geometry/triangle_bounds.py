@@ -101,15 +101,15 @@ def triangle_bounds(
         far_field_factor = _far_field_factor(sites, centre, radius_m, nearest_m)
 
     # The first way counts each site with its true weights.
-    remainder = _remainder(layout.path_loss_exponent, relative_size)
-    true_radial = max_weight * remainder.radial
-    true_isotropic = max_weight * remainder.isotropic * far_field_factor
+    true_remainder = _remainder(layout.path_loss_exponent, relative_size)
+    true_radial = max_weight * true_remainder.radial
+    true_isotropic = max_weight * true_remainder.isotropic * far_field_factor
 
     # The second way counts it with a constant weight, as if the path loss exponent were 0.
-    remainder = _remainder(0.0, relative_size)
-    isotropic_fraction = remainder.isotropic * far_field_factor
+    constant_remainder = _remainder(0.0, relative_size)
+    isotropic_fraction = constant_remainder.isotropic * far_field_factor
     useful_weight = _useful_weight(min_weight, at_corners, typical_information, layout)
-    is_usable = (isotropic_fraction < _MAX_ISOTROPIC_REMAINDER) & (remainder.radial < 1)
+    is_usable = (isotropic_fraction < _MAX_ISOTROPIC_REMAINDER) & (constant_remainder.radial < 1)
     # The root gives about the weight that minimizes `constant_loss`, below.
     constant_weight = np.minimum(min_weight, useful_weight / np.sqrt(isotropic_fraction + TINY))
     constant_weight *= is_usable
@@ -125,7 +125,7 @@ def triangle_bounds(
     counted_weight = np.where(
         use_true_weight[:, None],
         corner_weight - true_radial[:, None],
-        (constant_weight * (1 - remainder.radial))[:, None],
+        (constant_weight * (1 - constant_remainder.radial))[:, None],
     )
     isotropic = np.where(use_true_weight, true_isotropic, constant_isotropic)
     matrix = fisher_from_weights(counted_weight, ex, ey, layout.unknown_clock)
