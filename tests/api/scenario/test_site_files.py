@@ -106,6 +106,30 @@ def test_columns_can_be_named_and_can_hold_capacities():
     assert scenario.fronthaul.capacity_mbps == (1, 2, 0)
 
 
+@pytest.mark.parametrize(
+    ("heading", "mbps"),
+    [
+        ("Capacity (Gbps)", 2000),
+        ("CapacityGbps", 2000),
+        ("UPLINKGBIT/S", 2000),
+        ("uplink_kbit", 0.002),
+        ("ratekbps", 0.002),
+        ("LinkBitrate", 2),
+    ],
+)
+def test_a_named_column_of_capacities_takes_its_unit_from_its_heading(heading, mbps):
+    content = f"x,y,{heading}\n0,0,2\n40,0,2\n0,30,2\n"
+    scenario = load(content, sites__columns={"capacity_mbps": heading})
+    assert scenario.fronthaul.capacity_mbps == pytest.approx((mbps,) * 3)
+
+
+@pytest.mark.parametrize("heading", ["AGL", "Site AGL (m)", "Tower AGL", "Height AGL"])
+def test_a_column_above_ground_level_holds_heights(heading):
+    sites = load(f"x,y,{heading}\n0.5,0,3\n40.25,0,3.5\n10,30,4\n").sites
+    assert sites.positions_m == POSITIONS
+    assert not sites.names
+
+
 def test_yaml_names_stay_text():
     content = "- {id: NO, x: 0, y: 0}\n- {id: 010, x: 9, y: 0}\n- {id: on, x: 0, y: 9}"
     assert load(content, "s.yml").sites.names == ("NO", "010", "on")

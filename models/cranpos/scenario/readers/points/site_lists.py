@@ -21,7 +21,9 @@ _MAX_ROWS_PER_SITE = 10
 _CAPACITY_ROLES = ("capacity_bps_hz", "capacity_mbps")
 _CAPACITY_LIKE_HEADING = re.compile(r"capacity|[kmg](bps|bits|bs$)|bitrate|datarate|throughput")
 _HEIGHT_LIKE_HEADING = re.compile("height")
-_RATE_UNIT = re.compile(r"(?<![a-z])(?P<prefix>[kg])(bps|bit|b/s)", re.IGNORECASE)
+# A whole unit counts anywhere, as in "CapacityGbps". A bare "kbit" or "gbit" must start a word, or
+# it would be found in "LinkBitrate".
+_RATE_UNIT = re.compile(r"[kg](bps|b/s|bits?/s)|(?<![a-z])[kg]bit", re.IGNORECASE)
 _MBPS_BY_PREFIX = {"k": 1e-3, "g": 1e3}
 # Rows this close share a mast. Six decimals of a degree round a position by up to 0.11 m.
 _SAME_MAST_DISTANCE_M = 0.25
@@ -101,7 +103,8 @@ def _read_capacities(point_list: PointList, role: str) -> list[float | None]:
     scale = 1.0
     rate_unit = _RATE_UNIT.search(column.heading)
     if role == "capacity_mbps" and rate_unit:
-        scale = _MBPS_BY_PREFIX[rate_unit["prefix"].lower()]
+        prefix = rate_unit.group()[0].lower()
+        scale = _MBPS_BY_PREFIX[prefix]
 
     capacities: list[float | None] = []
     for row in point_list.table.rows:

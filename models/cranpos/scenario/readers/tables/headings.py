@@ -98,7 +98,12 @@ def heading_stem(heading: Cell) -> str:
         word for word in later_words if word not in METRES_PER_UNIT and word not in DEGREE_SPELLINGS
     ]
     telling_words = [word for word in (first_word, *later_words) if word not in FILLER_WORDS]
-    stem = "".join(telling_words) if telling_words else first_word
+    if telling_words:
+        stem = "".join(telling_words)
+    elif "agl" in later_words:
+        stem = "agl"  # It is a filler word in "Height AGL", but it is the height in "Site AGL".
+    else:
+        stem = first_word
     return _STEM_SYNONYMS.get(stem, stem)
 
 
