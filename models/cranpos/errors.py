@@ -34,7 +34,7 @@ class Misspelling(InputError):
 class SolveError(CranposError, RuntimeError):
     """There is no acceptable solution. Commands exit with status 3.
 
-    `design` is the last feasible design, or None if there is none. Its status names the failure.
+    `design` is the best feasible design, or None if there is none. Its status names the failure.
     """
 
     def __init__(self, message: str, design: Any = None) -> None:

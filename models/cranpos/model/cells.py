@@ -31,7 +31,7 @@ class CellValues(NamedTuple):
 
     @property
     def kept(self) -> np.ndarray:
-        """The fraction of each cell's SNR that reaches the centre, which is share * m."""
+        """The fraction of each cell's SNR that survives quantization, which is share * m."""
         return self.share * self.m
 
 

@@ -21,9 +21,9 @@ from cranpos.physics.units import LN2
 
 # A link without capacity is given this much, in bit/s/Hz, so that its first bits have a price.
 SILENT_LINK_CAPACITY = 1e-9
-# A search that runs out of steps matters if its information is short of the bound by this factor.
-# The factor is an error 0.01% above its bound, the largest gap at which a design under line of
-# sight is called optimal.
+# A search that ran out of steps is harmless if its information is within this factor of the bound.
+# A design under line of sight is called optimal up to a gap of 1e-4 in the error. The information
+# varies as the inverse square of the error, hence the square.
 _HARMLESS_SHORTFALL = (1 + 1e-4) ** 2
 
 
@@ -116,7 +116,10 @@ def _warn_if_short(links: Links, optimum: Optimum, converged: np.ndarray) -> Non
 
 
 def _fill_symmetric(links: Links, budget: np.ndarray) -> _Solution:
-    """Fill the upper half of the band with half of `budget`, and mirror it. The mean is 0 Hz."""
+    """Fill the upper half of the band with half of `budget`, and mirror it. The mean is 0 Hz.
+
+    An odd number of bins leaves out the middle one, which is at 0 Hz and so has no value.
+    """
     bins = len(links.frequency_hz)
     lower_half = slice(0, bins // 2)
     upper_half = slice(bins - bins // 2, None)
@@ -159,6 +162,7 @@ def _fill_asymmetric(links: Links, budget: np.ndarray) -> _Solution:
             solution.allocation.assign(rows, result.allocation)
             is_done = np.ones(len(rows), dtype=bool)
         else:
+            # A site has 2 * count candidates. The chunks are half the usual size.
             rows = pending[chunk_slices(len(pending), 4 * count)[0]]
             candidates, result, is_done = _solve_screened(
                 links, rows, budget[rows], reference_hz[rows], count, bool(was_tried[rows].any())

@@ -131,6 +131,7 @@ def _trace_valley(
     results are the samples' distances from the minimum along each, `(samples,)`, in metres.
     """
     along, across = directions
+    # No two points that the fit allows are further apart than twice its largest distance.
     one_side_m = np.minimum(semi_major_m * _VALLEY_SAMPLES, 2 * fit.max_distance_m)
     along_m = np.concatenate([-one_side_m, one_side_m])
     across_m = np.zeros(len(along_m))
@@ -139,6 +140,8 @@ def _trace_valley(
         points = fit.clip_to_max_distance(points)
         local = fit.linearize(points, minimum.ranges_m)
         step_m = local.right_side @ across / (across @ local.normal_matrix @ across)
+        # A Gauss-Newton step can be huge where the valley is flat, so it is limited to the
+        # sample's distance along the axis.
         across_m += np.clip(step_m, -np.abs(along_m), np.abs(along_m))
 
     # On each side, the region ends at the first sample whose cost is too high.

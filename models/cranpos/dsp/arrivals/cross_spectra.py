@@ -20,12 +20,12 @@ from cranpos.dsp.arrivals.cross_ambiguity import Peak, delay, power, shift_down
 MAX_BANDS = 1024
 _MIN_TONES_PER_BAND = 8
 # To bound time and memory, there are fewer bands where the array of cross-spectra would have more
-# entries than this. That loses only what a signal within one band would tell.
+# entries than this. The cost is that a signal narrower than one band then gives no delay.
 _MAX_ENTRIES = 2**20
 # That bound never reduces the number of bands below this.
 _MIN_BANDS = 64
-# Nor does it leave fewer than about this many bands for each sample of the largest lag, so that
-# the phase turns little across one band.
+# Nor does it leave fewer than this many bands for each sample of the largest lag, so that the phase
+# turns little across one band. Rounding down to a power of 2 can halve that number.
 _BANDS_PER_SAMPLE_OF_LAG = 8
 # This keeps a denominator above 0 in a segment that has no power.
 _TINY = 1e-30

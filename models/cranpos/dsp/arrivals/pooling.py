@@ -96,7 +96,9 @@ def estimate_excess_variance(
 def pool_measurements(measured: np.ndarray, variance: np.ndarray) -> PooledEstimate:
     """Combine several measurements of all sites, each with an unknown offset, into one.
 
-    Both arguments are `(measurements, sites)`. The variance is infinite where a value is missing.
+    Both arguments are `(measurements, sites)`. The variance is infinite where a value is missing,
+    and that value must still be finite. The pooled variance is approximate: it takes the offsets as
+    known, and ignores Huber's weights.
     """
     is_present = _keep_largest_component(np.isfinite(variance))
     variance = np.where(is_present, variance, np.inf)

@@ -73,7 +73,7 @@ _SAMPLED_POINTS = 8
 class _RiskEffort(NamedTuple):
     """Limits on the work, since every `solve` command computes the risk."""
 
-    sites: int  # How many of the strongest sites count. Leaving out others can only raise the risk.
+    sites: int  # How many of the strongest sites count. Leaving out others tends to raise the risk.
     beam: int  # How many cells the search keeps at each level.
     peaks: int  # How many cells are climbed from.
 
@@ -266,6 +266,7 @@ def _wrong_peaks(
 ) -> Peaks:
     """Return the high peaks that are over `outlier_m` from `point`, with a site on another lobe."""
     effort = _KNOWN_WAVEFORM_EFFORT
+    # Coarse cells are enough to tell lobes apart, and each is climbed from afterwards.
     likelihood = LineOfSightLikelihood(space, correlations, coarseness=2)
     # A peak with a larger deficit than d is negligible in `_union_bound`, where d solves
     # d = sigmas * sqrt(2 (d + sites)). The extra variance is at most 1 for each site.
@@ -332,12 +333,16 @@ def unknown_waveform_outlier_risk(deployment: Deployment, point: np.ndarray) -> 
     true_score = information.sum() / 2
     deficit = np.maximum(true_score - score, _MIN_DEFICIT)
 
-    # The Bhattacharyya distance grows only as the logarithm of each tone's SNR, so a few strong
-    # tones tell less than many weak ones. Only the tones that two sites send count.
+    # `_union_bound` takes the noise as added to a known signal, so its probability falls as about
+    # exp(-D / 4) for a deficit D. But the waveform is random too. For N tones that share D, the
+    # exponent is then N ln(1 + D / 4N), which is the Bhattacharyya distance between the two peaks.
+    # Four times that distance takes the place of D, so a few strong tones tell less than many weak
+    # ones. N counts only the tones that two sites send.
     second_largest_share = np.sort(allocation.share, axis=0)[-2]
     saturation = 4 * links.tones_per_bin * second_largest_share.sum()
     deficit = saturation * np.log1p(deficit / saturation)
     # Each site that is on another lobe finds a phase of its own there, which adds to the variance.
+    # It is counted as 1, the most that a site adds for a known waveform. That is an approximation.
     return _union_bound(deficit, extra_variance=sites_off_lobe)
 
 
@@ -348,6 +353,8 @@ def _wrong_pair_peaks(
 
     `information` is from `pair_information`, `(bins, sites, sites)`. The results, both `(peaks,)`,
     are each peak's score, and the number of its sites that are on another lobe than the true one.
+    Lobes are counted against the first site, so that number is too high if that site is the one
+    that is off. This errs toward a higher risk.
     """
     effort = _UNKNOWN_WAVEFORM_EFFORT
     prior = DelayPrior(clear_sigma_m=space.layout.sync_error_m)

@@ -123,7 +123,7 @@ def _result_row(design: Design, settings: PointSettings) -> dict[str, Any]:
 
 
 def _failed_solve(error: SolveError) -> JobResult:
-    """Return the result of a solve that failed, with its last feasible design if it has one."""
+    """Return the result of a solve that failed, with its best feasible design if it has one."""
     if error.design is None:
         return JobResult.failure("no_solution", str(error), is_final=True)
     status = error.design.status

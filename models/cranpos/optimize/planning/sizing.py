@@ -172,11 +172,14 @@ class LinkSizing(CuttingPlanes[MasterSolution]):
 
         outer = self.outer
         plan = solution.plan
+        # The error is cut at the centre, which moves only halfway to each new plan.
         outer.centre = FractionalPlan(
             connected=(outer.centre.connected + plan.connected) / 2,
             capacity=(outer.centre.capacity + plan.capacity) / 2,
         )
 
+        # While the sites are free, this is a relaxation. It ends here if it has converged to a plan
+        # whose sites must still be chosen.
         has_free_sites = self._chosen is None
         if has_free_sites:
             if not outer.network.must_choose_sites:

@@ -73,7 +73,7 @@ class FilterDamping(StepRule):
 
 
 def _fit_first_surrogate(formulation: MultipathFormulation) -> FilterSurrogate:
-    """Return the surrogate that the first round is damped toward, which is normally the start's.
+    """Return the surrogate that stands for the last one in the first round: normally the start's.
 
     A site that is silent at the start has no filter. The formulation is then refitted at the even
     design, and that surrogate is returned.

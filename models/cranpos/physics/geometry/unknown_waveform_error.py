@@ -6,6 +6,11 @@ times the square of the change in its difference of phase. The displacement that
 minimum is called least favourable. By the envelope theorem it can be held fixed when the precision
 is differentiated, and holding it fixed gives an upper bound on the precision of any other design.
 
+With the fields of `ErrorSensitivity`, and `pairs` from `pair_information`, the precision is
+
+    range_error_term + sum over axes a, bins k and pairs of sites i < j of
+        pairs[k, i, j] * (phase_change[a, k, i] - phase_change[a, k, j])^2.
+
 The position has two displacements, which are the columns of a 2 by 2 matrix. Its trace is held at
 1, since the minimum would otherwise be 0.
 """
@@ -56,9 +61,10 @@ class ErrorSensitivity(NamedTuple):
         `(points, bins, sites)`, 1/m^2: the derivative of the precision by `energy`, through the
         sidelobe penalty.
     own_term_gradient
-        The penalty has one term for each bin, roughly proportional to 1 / energy (see
-        `UnknownWaveform.sidelobe_penalty`). This is the derivative through that term alone, with
-        the total energy fixed. `model/unknown_waveform_tangent.py` makes its `penalty_slope` of it.
+        `(points, bins, sites)`, 1/m^2: a part of `gradient_by_energy`. The penalty has one term for
+        each bin, roughly proportional to 1 / energy (see `UnknownWaveform.sidelobe_penalty`). This
+        is the derivative through that term alone, with the total energy fixed. It is not negative,
+        since more energy lowers the term.
     """
 
     squared_error: np.ndarray
