@@ -249,7 +249,7 @@ def _stopped_error(driver: Driver, stop: Outcome, designs: dict[str, Design]) ->
         name: design.with_changes(status=status, message=message)
         for name, design in designs.items()
     }
-    return SolveError(f"{cause}. The last feasible design is kept.", kept)
+    return SolveError(f"{cause}. The best feasible design is kept.", kept)
 
 
 def _no_design_error(run: Run, stop: Outcome, seconds: float) -> SolveError:
