@@ -115,7 +115,7 @@ def _squared_gdop(
     `is_visible` is `(triangles, sites)`. Both results are infinite where too few sites are visible.
     With an outage, they are for the loss of the site that is most critical at a corner. Inside the
     triangle another site's loss could be worse, so the covered area can be slightly too large. The
-    proof of the worst case does not rest on this, and tries every site's loss.
+    proof of the worst case over that area does not use this choice of site.
     """
     upper_bound = np.empty(len(triangles))
     best_corner = np.empty(len(triangles))
