@@ -10,7 +10,7 @@ from cranpos import CranposWarning, solve
 from support import room
 
 
-def radio(mhz=20, khz=30, duration_s=143e-6, carrier_hz=3.5e9, **keys):
+def radio_on_grid(mhz=20, khz=30, duration_s=143e-6, carrier_hz=3.5e9, **keys):
     return room(
         signal__bandwidth_hz=mhz * 1e6,
         signal__duration_s=duration_s,
@@ -35,14 +35,14 @@ def radio(mhz=20, khz=30, duration_s=143e-6, carrier_hz=3.5e9, **keys):
 )
 def test_a_grid_that_5g_lacks_solves_with_a_warning(keys, message):
     with pytest.warns(CranposWarning, match=message):
-        assert solve(radio(**keys), "even").sections[0]
+        assert solve(radio_on_grid(**keys), "even").sections[0]
 
 
 def test_a_standard_grid_gets_no_warning():
     with warnings.catch_warnings(action="error", category=CranposWarning):
-        assert solve(radio(), "even").sections[0]
+        assert solve(radio_on_grid(), "even").sections[0]
 
 
 def test_the_command_line_gives_that_warning_once(cli):
-    Path("s.json").write_text(json.dumps(radio(resource_blocks=54).to_dict()))
+    Path("s.json").write_text(json.dumps(radio_on_grid(resource_blocks=54).to_dict()))
     assert cli("solve s.json --method global").err.count("not one of 5G's") == 1

@@ -7,7 +7,7 @@ from cranpos.physics.oran.radio import make_resource_grid
 from support import room
 
 
-def radio(mhz=20, khz=30, duration_s=143e-6, carrier_hz=3.5e9, **keys):
+def radio_on_grid(mhz=20, khz=30, duration_s=143e-6, carrier_hz=3.5e9, **keys):
     return room(
         signal__bandwidth_hz=mhz * 1e6,
         signal__duration_s=duration_s,
@@ -26,7 +26,7 @@ def radio(mhz=20, khz=30, duration_s=143e-6, carrier_hz=3.5e9, **keys):
     ],
 )
 def test_the_default_blocks_are_those_of_ts_38_104(mhz, khz, ghz, blocks):
-    scenario = radio(mhz, khz, carrier_hz=ghz * 1e9)
+    scenario = radio_on_grid(mhz, khz, carrier_hz=ghz * 1e9)
     assert make_resource_grid(scenario).blocks == blocks
     assert describe_nonstandard_grid(scenario.fronthaul.bfp, scenario.signal) is None
 
@@ -35,4 +35,4 @@ def test_the_default_blocks_are_those_of_ts_38_104(mhz, khz, ghz, blocks):
     ("duration_s", "symbols"), [(5e-4, 14), (1e-2, 280), (143e-6, 4), (134e-6, 3), (1 / 30e3, 1)]
 )
 def test_symbols_include_the_cyclic_prefix(duration_s, symbols):
-    assert make_resource_grid(radio(duration_s=duration_s)).symbols == symbols
+    assert make_resource_grid(radio_on_grid(duration_s=duration_s)).symbols == symbols
