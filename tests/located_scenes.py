@@ -6,12 +6,21 @@ from pathlib import Path
 import numpy as np
 
 import cranpos
+from invent_recordings import Scene
 from locating_trials import measure_error, raw_bound_m
 
 # A 95% ellipse reaches this many standard deviations.
 SIGMAS_AT_95 = 2.448
 # The 95% ellipse, enlarged this many times, holds all but 1 fix in 2,000.
 ALMOST_SURE = 1.6
+
+TOWN = Scene(
+    sites=Scene.sites[:4],
+    sample_rate_hz=50e3,
+    bandwidth_hz=30e3,
+    duration_s=1,
+    snr_db=(3, 15, 8, 22),
+)
 
 
 def locate_quietly(source, files, **options):

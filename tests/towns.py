@@ -1,5 +1,7 @@
 """Small generated scenarios for an unknown waveform, each with one more feature."""
 
+from functools import cache
+
 import numpy as np
 
 import cranpos
@@ -42,3 +44,23 @@ def town(feature="plain", bins=6, **more):
         "grid": {"bins": bins},
     }
     return cranpos.load_scenario(document, FEATURES[feature] | dotted(more))
+
+
+@cache
+def even_design(feature):
+    return cranpos.solve(town(feature), "even")
+
+
+@cache
+def dc_design():
+    return cranpos.solve(town("timing", 4), spread=0)
+
+
+def with_known_waveform(design):
+    """Return a design with the same spectra, for a known waveform."""
+    scenario = cranpos.load_scenario(
+        design.scenario, {"signal.known": True, "channel.clock": "unknown"}
+    )
+    return cranpos.Design(
+        scenario, design.share, design.quantization_noise_dbm_hz, "even", "feasible"
+    )

@@ -3,7 +3,6 @@
 import csv
 import json
 import warnings
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -11,29 +10,9 @@ import pytest
 
 import cranpos
 from support import CAPACITY
-from towns import FEATURES, town
+from towns import FEATURES, dc_design, even_design, town, with_known_waveform
 
 pytestmark = pytest.mark.filterwarnings("ignore::cranpos.CranposWarning")
-
-
-@cache
-def even_design(feature):
-    return cranpos.solve(town(feature), "even")
-
-
-@cache
-def dc_design():
-    return cranpos.solve(town("timing", 4), spread=0)
-
-
-def with_known_waveform(design):
-    """Return a design with the same spectra, for a known waveform."""
-    scenario = cranpos.load_scenario(
-        design.scenario, {"signal.known": True, "channel.clock": "unknown"}
-    )
-    return cranpos.Design(
-        scenario, design.share, design.quantization_noise_dbm_hz, "even", "feasible"
-    )
 
 
 @pytest.mark.parametrize("feature", FEATURES)

@@ -4,16 +4,10 @@ import pytest
 
 import cranpos
 from cranpos import InputError, solve
+from rooms import radio
 from support import room
 
 STREET = {"channel.environment": "street"}
-
-
-def radio(capacity=0.3, **keys):
-    """Return a room whose sites are O-RAN radios, with these keys of `fronthaul.bfp`."""
-    return room(
-        fronthaul__quantizer="bfp", fronthaul__capacity_bps_hz=capacity, fronthaul__bfp=keys
-    )
 
 
 def narrow_radio(capacity=1.5, **keys):

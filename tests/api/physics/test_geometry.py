@@ -5,20 +5,11 @@ import pytest
 
 import cranpos
 from cranpos import InputError, load_scenario, solve
-from support import JAMMER, LINE_OF_SIGHT, dotted, paper, ring, room
+from rooms import box, walled
+from support import JAMMER, paper, ring, room
 from unknown_search import town
 
 pytestmark = pytest.mark.filterwarnings("ignore::cranpos.CranposWarning")
-
-
-def box(x, y, width, depth, **more):
-    return {"rings_m": [[[x, y], [x + width, y], [x + width, y + depth], [x, y + depth]]], **more}
-
-
-def walled(*shapes, **more):
-    return cranpos.load_scenario(
-        room(), {"obstacles.shapes": shapes, "grid.bins": 8, **LINE_OF_SIGHT, **dotted(more)}
-    )
 
 
 def test_a_jammed_half_band_counts_information_about_the_mean_frequency():

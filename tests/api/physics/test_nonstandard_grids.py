@@ -7,18 +7,7 @@ from pathlib import Path
 import pytest
 
 from cranpos import CranposWarning, solve
-from support import room
-
-
-def radio_on_grid(mhz=20, khz=30, duration_s=143e-6, carrier_hz=3.5e9, **keys):
-    return room(
-        signal__bandwidth_hz=mhz * 1e6,
-        signal__duration_s=duration_s,
-        signal__center_frequency_hz=carrier_hz,
-        fronthaul__capacity_bps_hz=2,
-        fronthaul__quantizer="bfp",
-        fronthaul__bfp={"subcarrier_spacing_hz": khz * 1e3, **keys},
-    )
+from rooms import radio_on_grid
 
 
 @pytest.mark.parametrize(

@@ -8,16 +8,8 @@ import pytest
 
 import cranpos
 from cranpos import CranposWarning
-from invent_recordings import Scene, write
-from located_scenes import encode_quietly, holds_the_truth, locate_quietly
-
-TOWN = Scene(
-    sites=Scene.sites[:4],
-    sample_rate_hz=50e3,
-    bandwidth_hz=30e3,
-    duration_s=1,
-    snr_db=(3, 15, 8, 22),
-)
+from invent_recordings import write
+from located_scenes import TOWN, encode_quietly, holds_the_truth, locate_quietly
 
 
 def test_a_narrow_signal_off_the_centre_gets_a_narrower_band_also_without_headers():

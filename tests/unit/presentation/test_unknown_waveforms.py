@@ -1,7 +1,5 @@
 """The internals behind what is shown of a design for an unknown waveform."""
 
-from functools import cache
-
 import numpy as np
 import pytest
 
@@ -9,29 +7,9 @@ import cranpos
 from cranpos.experiments.simulation.evaluate import rayleigh_worst
 from cranpos.physics.geometry.error import position_error
 from cranpos.presentation.reports.design_page import design_page
-from towns import town
+from towns import dc_design, even_design, with_known_waveform
 
 pytestmark = pytest.mark.filterwarnings("ignore::cranpos.CranposWarning")
-
-
-@cache
-def even_design(feature):
-    return cranpos.solve(town(feature), "even")
-
-
-@cache
-def dc_design():
-    return cranpos.solve(town("timing", 4), spread=0)
-
-
-def with_known_waveform(design):
-    """Return a design with the same spectra, for a known waveform."""
-    scenario = cranpos.load_scenario(
-        design.scenario, {"signal.known": True, "channel.clock": "unknown"}
-    )
-    return cranpos.Design(
-        scenario, design.share, design.quantization_noise_dbm_hz, "even", "feasible"
-    )
 
 
 def test_a_fade_of_all_sites_is_a_weaker_transmitter(monkeypatch):

@@ -12,18 +12,11 @@ from cranpos.experiments.simulation.unknown_waveform_risks import range_error_wa
 from invent_recordings import Scene, write
 from located_scenes import (
     SIGMAS_AT_95,
+    TOWN,
     ellipse_size_m,
     encode_quietly,
     holds_the_truth,
     locate_quietly,
-)
-
-TOWN = Scene(
-    sites=Scene.sites[:4],
-    sample_rate_hz=50e3,
-    bandwidth_hz=30e3,
-    duration_s=1,
-    snr_db=(3, 15, 8, 22),
 )
 
 

@@ -11,24 +11,12 @@ import pytest
 
 import cranpos
 from cranpos import InputError, SolveError, plan, solve
-from support import CAPACITY, CBC, GLPK, LINE_OF_SIGHT, dotted, room
+from rooms import yard
+from support import CAPACITY, CBC, GLPK, LINE_OF_SIGHT
 
 SLOW = pytest.mark.slow
 FENCE = {"shapes": [{"line_m": [[14, 1], [18, 1]]}]}
 WALL = {"shapes": [{"line_m": [[18, 11], [21, 13]]}]}
-SITES = [[0, 0], [40, 0], [40, 25], [0, 25], [17, 0], [24, 25], [0, 11], [40, 15]]
-
-
-def yard(**more):
-    """Eight sites around a rectangle, under line of sight."""
-    changes = {
-        "sites.positions_m": SITES,
-        "channel.clock": "known",
-        "grid.bins": 8,
-        **LINE_OF_SIGHT,
-        **dotted(more),
-    }
-    return cranpos.load_scenario(room(), changes)
 
 
 def designs_for_every_choice(scenario, site_count, chosen_count):

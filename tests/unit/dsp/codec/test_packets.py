@@ -12,9 +12,7 @@ import pytest
 
 import cranpos
 from cranpos import InputError, solve
-from cranpos.design.encoder_configs import encoder_configs
 from cranpos.dsp.codec.oran_packets import (
-    OranCodec,
     split_packets,
     unpack_blocks,
     whole_band_sections,
@@ -23,15 +21,10 @@ from cranpos.experiments.simulation.waveforms import complex_noise
 from cranpos.optimize.oran.prb_allocation import PrbAllocator
 from cranpos.physics.band import make_band
 from cranpos.physics.oran.block_float import FULL_LEVEL_AMPLITUDE, relative_quantization_noise
-from cranpos.physics.oran.radio import Section, on_resource_grid
+from cranpos.physics.oran.radio import Section
+from packers import first_packer
+from rooms import radio
 from support import room
-
-
-def radio(capacity=0.3, **keys):
-    """Return a room whose sites are O-RAN radios, with these keys of `fronthaul.bfp`."""
-    return room(
-        fronthaul__quantizer="bfp", fronthaul__capacity_bps_hz=capacity, fronthaul__bfp=keys
-    )
 
 
 @pytest.fixture(scope="module")
@@ -44,18 +37,6 @@ def design():
         every_other_block=True,
     )
     return solve(scenario, "global")
-
-
-def first_packer(design, sections):
-    """Return the first site's codec, for these sections."""
-    band = make_band(on_resource_grid(design.scenario))
-    return OranCodec(
-        next(
-            encoder_configs(
-                design, band, design.allocation, design.problem.resource_grid, [sections]
-            )
-        )
-    )
 
 
 def draw_tones(packer):

@@ -12,12 +12,11 @@ import pytest
 import cranpos
 from cranpos import solve
 from cranpos.design.classes import make_problem
-from cranpos.design.encoder_configs import encoder_configs
-from cranpos.dsp.codec.oran_packets import OranCodec, split_packets, to_pcap
+from cranpos.dsp.codec.oran_packets import split_packets, to_pcap
 from cranpos.experiments.simulation.waveforms import complex_noise
 from cranpos.optimize.oran.network_design import design_sections
-from cranpos.physics.band import make_band
-from cranpos.physics.oran.radio import Section, make_resource_grid, on_resource_grid
+from cranpos.physics.oran.radio import Section, make_resource_grid
+from packers import first_packer
 from stock_decoder import read_packet, read_pcap
 from support import room
 
@@ -36,18 +35,6 @@ def radio(capacity=1.5, duration_s=143e-6, **keys):
 @cache
 def whole_band_design(width, **keys):
     return solve(radio(40, mantissa_bits=[width], most_sections=1, **keys), "even")
-
-
-def first_packer(design, sections):
-    """Return the first site's codec, for these sections."""
-    band = make_band(on_resource_grid(design.scenario))
-    return OranCodec(
-        next(
-            encoder_configs(
-                design, band, design.allocation, design.problem.resource_grid, [sections]
-            )
-        )
-    )
 
 
 def read_capture(content, width=None):

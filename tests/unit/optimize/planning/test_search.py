@@ -7,7 +7,6 @@ import pyomo.environ as pyo
 import pytest
 import shapely
 
-import cranpos
 from cranpos import SolveError, plan, solve
 from cranpos.design.classes.multipath import SidelobeLimitedProblem
 from cranpos.model import planning
@@ -15,21 +14,8 @@ from cranpos.optimize.planning import search
 from cranpos.optimize.planning.sample_points import SamplePoints
 from cranpos.optimize.planning.sizing import LinkSizing
 from cranpos.physics.line_of_sight import LineOfSight
-from support import LINE_OF_SIGHT, dotted, paper, ring, room
-
-SITES = [[0, 0], [40, 0], [40, 25], [0, 25], [17, 0], [24, 25], [0, 11], [40, 15]]
-
-
-def yard(**more):
-    """Eight sites around a rectangle, under line of sight."""
-    changes = {
-        "sites.positions_m": SITES,
-        "channel.clock": "known",
-        "grid.bins": 8,
-        **LINE_OF_SIGHT,
-        **dotted(more),
-    }
-    return cranpos.load_scenario(room(), changes)
+from rooms import yard
+from support import paper, ring, room
 
 
 @pytest.fixture(scope="module")

@@ -9,19 +9,10 @@ from cranpos import solve
 from cranpos.physics.geometry.error import position_error
 from cranpos.physics.geometry.layout import make_layout
 from cranpos.scenario.obstacles import obstacle_geometry
-from support import LINE_OF_SIGHT, dotted, room
+from rooms import box, walled
+from support import LINE_OF_SIGHT
 
 pytestmark = pytest.mark.filterwarnings("ignore::cranpos.CranposWarning")
-
-
-def box(x, y, width, depth, **more):
-    return {"rings_m": [[[x, y], [x + width, y], [x + width, y + depth], [x, y + depth]]], **more}
-
-
-def walled(*shapes, **more):
-    return cranpos.load_scenario(
-        room(), {"obstacles.shapes": shapes, "grid.bins": 8, **LINE_OF_SIGHT, **dotted(more)}
-    )
 
 
 def is_blocked(site, target, shape):
