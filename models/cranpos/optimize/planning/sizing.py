@@ -172,7 +172,7 @@ class LinkSizing(CuttingPlanes[MasterSolution]):
 
         outer = self.outer
         plan = solution.plan
-        # The error is cut at the centre, which moves only halfway to each new plan.
+        # Cuts on the error are taken at the stability centre, which moves halfway to each plan.
         outer.centre = FractionalPlan(
             connected=(outer.centre.connected + plan.connected) / 2,
             capacity=(outer.centre.capacity + plan.capacity) / 2,

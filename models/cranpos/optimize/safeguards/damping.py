@@ -73,7 +73,7 @@ class FilterDamping(StepRule):
 
 
 def _fit_first_surrogate(formulation: MultipathFormulation) -> FilterSurrogate:
-    """Return the surrogate that stands for the last one in the first round: normally the start's.
+    """Return what the first round uses as its previous surrogate. It is normally the start's.
 
     A site that is silent at the start has no filter. The formulation is then refitted at the even
     design, and that surrogate is returned.
@@ -93,9 +93,8 @@ def _damp(
     filter or curve of its own, and keeps the last ones.
     """
     site_of_cell = scaling.site
-    mean_weight = last.weight ** damping[site_of_cell] * fitted.weight ** (
-        1 - damping[site_of_cell]
-    )
+    cell_damping = damping[site_of_cell]
+    mean_weight = last.weight**cell_damping * fitted.weight ** (1 - cell_damping)
     mean_energy = fitted._replace(weight=mean_weight).energy(scaling, fitted.kept)
     weight = mean_weight * (mean_energy / fitted.energy(scaling, fitted.kept))[site_of_cell]
     is_silent = fitted.information.max(axis=1) <= 0
